@@ -1,0 +1,101 @@
+"""Errors and warnings, and the checks of options that every verb shares."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from types import FrameType
+from typing import Any
+
+
+class SurvformError(Exception):
+    """The base of every error that survform raises on purpose."""
+
+
+class FormulaError(SurvformError, ValueError):
+    """A formula, expression or hypothesis cannot be read, or does not suit the model."""
+
+
+class DataError(SurvformError, ValueError):
+    """The data cannot support the analysis that was asked for."""
+
+
+class OptionError(SurvformError, ValueError):
+    """An argument has a value that is unknown, or that has no meaning for this model."""
+
+
+class StorageError(SurvformError, ValueError):
+    """A saved result cannot be read, or was saved without something that is now needed."""
+
+
+class SurvformWarning(UserWarning):
+    """The base of every warning that survform gives."""
+
+
+class ConvergenceWarning(SurvformWarning):
+    """A fit did not reach a finite optimum."""
+
+
+def warn(message: str, category: type[SurvformWarning] = SurvformWarning) -> None:
+    """Give a warning that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message: ``'a', 'b', ...``."""
+    first = list(islice(values, most + 1))
+    shown = [repr(str(v)) if isinstance(v, str) else _plain(v) for v in first[:most]]
+    return ", ".join(shown + ["..."] * (len(first) > most))
+
+
+def _plain(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """`` Did you mean ...?`` if a known name is close to `name`, else nothing."""
+    folded = {k.strip().casefold(): k for k in known}
+    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise OptionError(f"{name}={value!r} is not known. Use one of {listing(choices, 30)}.")
+    return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    if not (isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")):
+        raise OptionError(f"{name}={value!r} must be True or False.")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, least: int = 0) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    if not whole or value < least:
+        raise OptionError(f"{name}={value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    """Return `alpha` if it is a significance level."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
+    return float(alpha)

@@ -1,0 +1,1 @@
+"""From an R formula and a table to arrays: parser, evaluator, terms, design and model frame."""

@@ -1,0 +1,112 @@
+"""The caller's table, of whatever library, read one column at a time."""
+
+from __future__ import annotations
+
+import copy
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from survform.errors import DataError, FormulaError, listing, suggestion
+from survform.storage import Storable
+from survform.values import Value, read_column
+
+
+class Columns(Storable):
+    """Read-only access to a table. When saved, it keeps only the columns that were read."""
+
+    def __init__(self, data: Any) -> None:
+        self.used: list[str] = []
+        if isinstance(data, Columns):
+            vars(self).update(vars(data) | {"used": []})
+            return
+        library = type(data).__module__.partition(".")[0]
+        self.labelled = isinstance(data, pd.DataFrame)
+        if self.labelled:
+            self.table, self.keys, self.index = data.copy(deep=False), list(data), data.index
+        elif library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
+            self.keys = list(data.column_names if library == "pyarrow" else data.columns)
+            self.table, self.index = data, pd.RangeIndex(data.shape[0])
+        elif isinstance(data, Mapping):
+            self.table, self.keys = dict(data), list(data)
+            self.index, self.labelled = _common_index(self.table)
+        else:
+            raise DataError(
+                f"The data is a {type(data).__name__}, which cannot be used here. Give a pandas "
+                "or polars DataFrame (collected, if it is lazy), an Arrow table or a dict of "
+                "columns."
+            )
+        self.names = [str(key) for key in self.keys]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def read(self, name: str) -> Value:
+        if self.names.count(name) > 1:
+            raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
+        value = read_column(self.table[self.keys[self.names.index(name)]], name)
+        if name not in self.used:
+            self.used.append(name)
+        return value if len(value) == len(self) else value[[0] * len(self)]
+
+    def aligned(self, values: Any, name: str) -> Value:
+        """An array that the caller gave beside the table, checked to have one value per row."""
+        value = read_column(values, name)
+        if len(value) != len(self):
+            raise DataError(
+                f"{name} has {len(value)} values, but the data has {len(self)} rows. Give one per "
+                "row (before any subset), or the name of a column."
+            )
+        if isinstance(values, pd.Series) and self.labelled and not values.index.equals(self.index):
+            raise DataError(
+                f"{name} is a Series whose index is not that of the data. Reindex it, or use "
+                ".to_numpy() to match the rows by position."
+            )
+        return copy.deepcopy(value)
+
+    def unknown(self, name: str) -> FormulaError:
+        """The error for a name that is no column, with the likeliest cause."""
+        hint = suggestion(name, self.names)
+        canonical = unicodedata.normalize("NFKC", name)
+        if any(unicodedata.normalize("NFKC", known) == canonical for known in self.names):
+            hint += " The two are written with different Unicode characters."
+        elif any(
+            name in known.replace("\t", ";").replace(",", ";").split(";") for known in self.names
+        ):
+            hint = " The file was not split into columns: read it with the right sep=."
+        elif sum(known.startswith("Unnamed: ") or known.isdigit() for known in self.names) > 1:
+            hint += " The header may be on another line: read the file with header= or skiprows=."
+        elif hint:
+            hint += " (A name with spaces or symbols goes in backticks.)" * (" " in hint[15:])
+        return FormulaError(
+            f"There is no column {name!r} in the data.{hint} "
+            f"The columns are {listing(self.names, 12)}."
+        )
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        names = [name for name in self.names if name in self.used]
+        table = {name: self.read(name) for name in names}
+        return vars(self) | {"table": table, "keys": names, "names": names}
+
+
+def _common_index(table: dict[Any, Any]) -> tuple[pd.Index, bool]:
+    sized = {
+        name: len(column)
+        for name, column in table.items()
+        if hasattr(column, "__len__")
+        and not isinstance(column, str)
+        and getattr(column, "ndim", 1) != 0
+    }
+    if len(set(sized.values())) > 1:
+        sizes = ", ".join(f"{name} has {size}" for name, size in sized.items())
+        raise DataError(f"The columns must have the same length, but {sizes}.")
+    indexes = [column.index for column in table.values() if isinstance(column, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes[1:]):
+        raise DataError("The Series have different indexes. Put them in one DataFrame first.")
+    size = next(iter(sized.values()), min(len(table), 1))
+    return (indexes[0], True) if indexes else (pd.RangeIndex(size), False)

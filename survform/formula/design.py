@@ -1,0 +1,264 @@
+"""The design: how variables become columns, kept as plain data for prediction and saving."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from survform import limits
+from survform.errors import DataError, FormulaError, listing, suggestion
+from survform.formula.evaluate import special_name
+from survform.formula.factors import conform
+from survform.formula.specials import WITHOUT_COLUMNS
+from survform.formula.terms import Formula, labels_of, term_label
+from survform.numerics import Array
+from survform.numerics.linalg import row_blocks
+from survform.storage import Storable
+from survform.values import Basis, Factor, Logical, Value, text_advice, to_numbers
+
+
+@dataclass(frozen=True)
+class Variable(Storable):
+    """One variable of a formula. A factor has `levels`; a basis has `suffixes`."""
+
+    label: str
+    source: str
+    levels: list[str] | None = None
+    contrast: str = "treatment"
+    reference: str | None = None
+    logical: bool = False
+    suffixes: tuple[str, ...] = ("",)
+
+    def coding(self, indicators: bool) -> tuple[Array | None, tuple[str, ...]]:
+        """The row of columns for each level (None unless a factor), and the columns' suffixes."""
+        if self.levels is None:
+            return None, self.suffixes
+        levels = ("False", "True") if self.logical else tuple(self.levels)
+        if indicators:
+            return np.eye(len(levels)), tuple(f"[{level}]" for level in levels)
+        return _contrast(self.contrast, levels, self.reference)
+
+    def conform(self, value: Value) -> Array | Factor:
+        """A value of new data in the form that the fitted data had."""
+        if self.logical and not isinstance(value, Factor):
+            numbers = to_numbers(value, self.label)
+            if np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
+                value = Logical(numbers)
+        if self.levels is not None:
+            return conform(value, self.levels, self.label)
+        return value.values if isinstance(value, Basis) else to_numbers(value, self.label)
+
+
+@lru_cache(maxsize=32)
+def _contrast(
+    name: str, levels: tuple[str, ...], reference: str | None
+) -> tuple[Array, tuple[str, ...]]:
+    from formulaic.transforms import contrasts
+
+    coder = {
+        "treatment": lambda: contrasts.TreatmentContrasts(base=reference or levels[0]),
+        "sum": contrasts.SumContrasts,
+        "poly": contrasts.PolyContrasts,
+        "helmert": contrasts.HelmertContrasts,
+    }[name]()
+    matrix, form = coder.get_coding_matrix(list(levels)), coder.get_factor_format(list(levels))
+    return matrix.to_numpy(float), tuple(form.format(name="", field=c) for c in matrix.columns)
+
+
+@dataclass(frozen=True)
+class Term(Storable):
+    """A term, whose columns are ``start:stop``.
+
+    `indicators` says, for each of its variables, whether a factor has a column for every level
+    or takes contrasts. A special's term has its `special` name and `options`.
+    """
+
+    label: str
+    variables: list[str]
+    indicators: list[bool]
+    start: int
+    stop: int
+    special: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> Array:
+        return np.arange(self.start, self.stop)
+
+
+@dataclass(frozen=True)
+class Design(Storable):
+    """The right-hand side of a formula as it was fitted.
+
+    `terms` are those with columns; `markers` are the others (strata, cluster, offset, frailty).
+    """
+
+    variables: dict[str, Variable]
+    terms: list[Term]
+    markers: list[Term]
+    intercept: bool
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        names = ["Intercept"] * self.intercept
+        for term in self.terms:
+            parts = [
+                [label + suffix for suffix in self.variables[label].coding(full)[1]]
+                for label, full in zip(term.variables, term.indicators, strict=True)
+            ]
+            names += [":".join(reversed(combo)) for combo in itertools.product(*reversed(parts))]
+        return names
+
+    def special(self, name: str) -> list[Term]:
+        """The terms that are uses of one special."""
+        return [term for term in self.terms + self.markers if term.special == name]
+
+    def term(self, text: str) -> Term:
+        """The term written as `text`, in any spacing and order of its variables."""
+        by_label = {term.label: term for term in self.terms}
+        if text in by_label:
+            return by_label[text]
+        wanted = labels_of(text)
+        for term in self.terms:
+            if wanted == [frozenset(term.variables)]:
+                return term
+        raise FormulaError(
+            f"The model has no term {text!r}.{suggestion(text, by_label)} "
+            f"Its terms are {listing(by_label, 12)}."
+        )
+
+    def matrix(self, values: Mapping[str, Any], n: int, rows: Array | None = None) -> Array:
+        """The (n, p) design matrix, from conformed `values`, or from their `rows`."""
+        out = np.empty((n, len(self.column_names)))
+        out[:, : self.intercept] = 1.0
+        plan = [
+            [
+                (
+                    getattr(values[label], "codes", values[label]),
+                    self.variables[label].coding(full)[0],
+                )
+                for label, full in zip(term.variables, term.indicators, strict=True)
+            ]
+            for term in self.terms
+        ]
+        for block in row_blocks(n, min(out.shape[1], 16)):
+            source, target = block if rows is None else rows[block], out[block]
+            for term, parts in zip(self.terms, plan, strict=True):
+                product = None
+                for value, coding in parts:
+                    part = value[source] if coding is None else coding[value[source]]
+                    part = part.reshape(len(target), -1)
+                    if product is not None:  # the first variable varies fastest
+                        part = (part[:, :, None] * product[:, None, :]).reshape(len(target), -1)
+                    product = part
+                target[:, term.start : term.stop] = product
+        return out
+
+
+def learn_design(
+    formula: Formula,
+    values: dict[str, Any],
+    options: Mapping[str, dict[str, Any]],
+    rows: Array,
+    baseline: bool,
+) -> Design:
+    """Decide the coding of each term from the `rows` that are fitted, and conform `values` to it.
+
+    With a `baseline` hazard, terms are coded as if there were an intercept, but it gets no column.
+    """
+    variables: dict[str, Variable] = {}
+    terms, markers = [], []
+    intercept = formula.intercept and not baseline
+    position, spanned = int(intercept), formula.intercept or baseline
+    earlier: set[frozenset[str]] = set()
+    for nodes in formula.terms:
+        labels, special = [node.label for node in nodes], special_name(nodes[0])
+        special = special if len(nodes) == 1 else None
+        settings = options[labels[0]] if special else {}
+        if special in WITHOUT_COLUMNS:
+            markers.append(Term(labels[0], labels, [False], 0, 0, special, settings))
+            earlier.add(frozenset(labels))
+            continue
+        indicators = []
+        for node in nodes:
+            if node.label not in variables:
+                variables[node.label] = _describe(node.label, node.text, values[node.label], rows)
+                values[node.label] = _fitted_form(variables[node.label], values[node.label])
+            margin = frozenset(labels) - {node.label}
+            full = bool(margin) and margin not in earlier and not any(margin < t for t in earlier)
+            if not spanned and variables[node.label].levels is not None:
+                full = spanned = True
+            indicators.append(full)
+        earlier.add(frozenset(labels))
+        width = math.prod(_width(variables[v], f) for v, f in zip(labels, indicators, strict=True))
+        label = term_label(nodes)
+        terms.append(Term(label, labels, indicators, position, position + width, special, settings))
+        position += width
+    _check_size(terms, position, len(rows))
+    design = Design(variables, terms, markers, intercept)
+    if len(set(names := design.column_names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two columns of the model would be named {twice!r}. Rename one.")
+    return design
+
+
+def _width(variable: Variable, indicators: bool) -> int:
+    if variable.levels is None:
+        return len(variable.suffixes)
+    return len(variable.levels) - (not indicators)
+
+
+def _describe(label: str, source: str, value: Value, rows: Array) -> Variable:
+    if isinstance(value, Logical):
+        return Variable(label, source, ["FALSE", "TRUE"], logical=True)
+    if isinstance(value, Basis):
+        return Variable(label, source, suffixes=value.suffixes)
+    if not isinstance(value, Factor):
+        return Variable(label, source)
+    present = value[rows].used()
+    if value.text and (advice := text_advice(present, label)):
+        raise DataError(f"{advice} If the values really are categories, write factor({source}).")
+    levels = present.labels
+    if len(levels) < 2:
+        raise DataError(
+            f"{label} has only the level {listing(levels)} in the rows used, so it has no "
+            "effect to estimate. Remove it from the formula."
+        )
+    if len(levels) > max(100, 0.6 * len(rows)):
+        raise DataError(
+            f"{label} has {len(levels):,} levels in {len(rows):,} rows ({listing(levels, 3)}), so "
+            "it looks like an identifier. Remove it, or use it in cluster() or strata()."
+        )
+    if value.reference not in (None, *levels):
+        raise DataError(f"No row used has the reference {value.reference!r} of {label}.")
+    contrast = value.contrast or ("poly" if value.ordered else "treatment")
+    if contrast == "poly" and len(levels) > limits.DEGREE + 1:
+        raise DataError(
+            f"{label} is ordered with {len(levels)} levels, too many for polynomial contrasts. "
+            f"Use C({source}, Treatment)."
+        )
+    return Variable(label, source, levels, contrast, value.reference)
+
+
+def _fitted_form(variable: Variable, value: Value) -> Array | Factor:
+    """As `Variable.conform`, except that rows which are not fitted may have other levels."""
+    if isinstance(value, Factor) and variable.levels is not None:
+        return value.with_levels(variable.levels)
+    return variable.conform(value)
+
+
+def _check_size(terms: list[Term], columns: int, rows: int) -> None:
+    if columns > limits.DESIGN_COLUMNS or columns * rows > limits.MATRIX_CELLS:
+        widest = max(terms, key=lambda term: term.stop - term.start)
+        raise DataError(
+            f"The design would have {rows:,} rows by {columns:,} columns, over the limit of "
+            f"{limits.DESIGN_COLUMNS:,} columns or {limits.MATRIX_CELLS:,} numbers. The widest "
+            f"term is {widest.label}, with {widest.stop - widest.start:,}. If that is an "
+            "identifier, use it in cluster(), strata() or frailty()."
+        )

@@ -1,0 +1,206 @@
+"""The interpreter of expressions. Nothing but the listed functions and `context` can be called."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from survform.errors import DataError, FormulaError, suggestion
+from survform.formula import bases, calls, factors, functions, operators  # noqa: F401 (they register)
+from survform.formula.calls import FUNCTIONS, Call
+from survform.formula.columns import Columns
+from survform.formula.parser import Node
+from survform.formula.specials import SPECIALS, Special
+from survform.numerics import Array
+from survform.response import Surv
+from survform.values import (
+    Basis,
+    Factor,
+    Logical,
+    Value,
+    check_spelling,
+    is_missing,
+    numbers_of,
+    read_column,
+)
+
+_BUILT_IN: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
+
+
+def special_name(node: Node) -> str | None:
+    """Which special the variable is, if any. ``frailty.gamma`` is a frailty."""
+    name = node.value.partition(".")[0] if node.kind == "call" else None
+    return name if name in SPECIALS else None
+
+
+class Scope:
+    """Where names are looked up: columns first, then `context`. Functions are kept apart.
+
+    `learned` holds what the fitted data settled (levels, knots, means); it is filled when
+    `fitting` and only read for new data. `among` marks the rows of a subset.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        context: Mapping[str, Any],
+        learned: dict[str, Any] | None = None,
+    ) -> None:
+        self.columns, self.context = columns, context
+        self.fitting = learned is None
+        self.learned: dict[str, Any] = dict(learned or {})
+        self.among: Array | None = None
+        self.context_used: dict[str, Any] = {}
+        self.undefined: dict[str, Array] = {}
+        self._factors: dict[str, Factor] = {}
+
+    def column(self, node: Node, repeat: bool = False) -> Any:
+        """Evaluate a variable, which must have a value for each row (or one, to `repeat`)."""
+        with np.errstate(all="ignore"):
+            result = self._evaluate(node)
+        value = result.value if isinstance(result, Special) else result
+        if repeat and len(value) == 1 and value is result:
+            return value[np.zeros(len(self.columns), np.intp)]
+        if len(value) != len(self.columns):
+            raise FormulaError(
+                f"{node.text} has {len(value)} value(s), but the data has {len(self.columns)} "
+                "rows. It must give one value for each row."
+            )
+        return result
+
+    def _value(self, node: Node) -> Value:
+        value = self._evaluate(node)
+        if isinstance(value, Special | Surv):
+            raise FormulaError(f"{node.text} must stand by itself, not inside an expression.")
+        return value
+
+    def _evaluate(self, node: Node) -> Any:
+        if node.kind == "name":
+            return self._lookup(node.value)
+        if node.kind == "number":
+            return np.array([node.value])
+        if node.kind == "logical":
+            return Logical(np.array([node.value]))
+        if node.kind == "string":
+            return Factor.from_strings([node.value])
+        if node.kind == "bracket":
+            return self._evaluate(node.args[0])
+        if node.kind == "unary" and node.value != "~":
+            return operators.unary(node.value, self._value(node.args[0]), node.args[0].label)
+        call = Call(node, self.learned, self.fitting, len(self.columns), self.among)
+        if node.kind == "call":
+            return self._call(call)
+        if node.kind != "chain":
+            raise FormulaError(f"{node.text} cannot be used in an expression.")
+        left, name = self._value(node.args[0]), node.args[0].label
+        for operator, operand in zip(node.value, node.args[1:], strict=True):
+            right = self._value(operand)
+            result = operators.binary(call, operator, left, right, (name, operand.label))
+            left, name = self._note_undefined(node, result, [left, right]), node.text
+        return left
+
+    def _lookup(self, name: str) -> Value | Surv:
+        if name in self._factors:
+            return self._factors[name]
+        if name in self.columns:
+            value = self._on_fitted_levels(name, self.columns.read(name))
+            if isinstance(value, Factor):
+                self._factors[name] = value
+            return value
+        if name in self.context and not callable(given := self.context[name]):
+            if (
+                hasattr(given, "index")
+                and hasattr(given, "dtype")
+                and len(given) == len(self.columns)
+            ):
+                given = self.columns.aligned(given, name)
+            self.context_used[name] = given if isinstance(given, Surv) else _read(given, name)
+            return self.context_used[name]
+        # A name that was a column of the fitted data never falls back on a constant.
+        if name in factors.CONTRASTS and self._is_built_in(name):
+            return factors.contrast_named(name)
+        if name in _BUILT_IN and self._is_built_in(name):
+            return read_column(_BUILT_IN[name], name)
+        raise self.columns.unknown(name)
+
+    def _is_built_in(self, name: str) -> bool:
+        return self.learned.setdefault(f"built in: {name}", self.fitting)
+
+    def _on_fitted_levels(self, name: str, value: Value) -> Value:
+        """Give a column of new data the level order that it had as a fitted Categorical."""
+        key = f"levels: {name}"
+        if self.fitting and isinstance(value, Factor):
+            check_spelling(value, name)
+            if not value.text:
+                self.learned[key] = (value.labels, value.ordered)
+        elif key in self.learned:
+            labels, ordered = self.learned[key]
+            factor = Factor.of(value, name)
+            factor = factor.with_levels(list(dict.fromkeys(labels + factor.labels)))
+            return Factor(factor.codes, factor.levels, ordered)
+        return value
+
+    def _call(self, call: Call) -> Any:
+        node, name = call.node, call.node.value
+        own = self.context.get(name)
+        if not callable(own) and name not in FUNCTIONS:
+            raise FormulaError(
+                f"{name}() is not a function that formulas know.{suggestion(name, FUNCTIONS)} "
+                f"Compute a column, or supply it with context={{{name!r}: ...}}."
+            )
+        values = [None if arg.kind == "null" else self._value(arg) for arg in node.args]
+        if not callable(own) or special_name(node) or name == "Surv":
+            result = calls.apply(call, values)
+        else:
+            self.context_used[name] = own
+            plain = [self._plain(arg, v) for arg, v in zip(node.args, values, strict=True)]
+            pairs = list(zip(node.keywords, plain, strict=True))
+            result = own(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
+            result = _read(result, node.text)
+        return self._note_undefined(node, result, [v for v in values if v is not None])
+
+    def _plain(self, node: Node, value: Value | None) -> Any:
+        """An argument for a user's function: a NumPy array of its own, or a Python scalar."""
+        if value is None:
+            return None
+        if isinstance(value, Factor):
+            array = np.array([*value.labels, None], dtype=object)[value.codes]
+        else:
+            array = numbers_of(value).copy()
+        if isinstance(value, Logical) and not np.isnan(array).any():
+            array = array.astype(bool)
+        constant = node.kind in ("number", "string", "logical") or len(self.columns) != 1
+        if len(array) != 1 or array.ndim > 1 or not constant:
+            return array
+        item = array.item()
+        return int(item) if isinstance(item, float) and item.is_integer() else item
+
+    def _note_undefined(self, node: Node, result: Any, inputs: list[Value]) -> Any:
+        """Record rows made missing by an operation, such as the log of a negative number."""
+        watched = isinstance(result, np.ndarray) or node.value == "cut"
+        if (
+            watched
+            and len(result) == len(self.columns)
+            and node.value not in ("ifelse", "np.where")
+        ):
+            lost = is_missing(result)
+            for value in inputs if lost.any() else ():
+                if len(value) in (1, len(lost)):
+                    lost = lost & ~is_missing(value)
+            if lost.any():
+                self.undefined[node.text] = lost
+        return result
+
+
+def _read(given: Any, name: str) -> Value:
+    """A value from the context: a scalar, a column, or a matrix that makes one term."""
+    if getattr(given, "ndim", 1) != 2 or given.shape[1] == 1:
+        value = read_column(given, name)
+        return value.copy() if isinstance(value, np.ndarray) else value
+    try:
+        matrix = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name} has several columns, so they must all be numeric.") from None
+    return Basis(matrix, tuple(f"[{k + 1}]" for k in range(matrix.shape[1])))

@@ -1,0 +1,128 @@
+"""New data, read as the fitted data was."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.errors import DataError, listing, warn
+from survform.formula.columns import Columns
+from survform.formula.evaluate import Scope, special_name
+from survform.formula.factors import conform, cross
+from survform.formula.frame import ModelFrame, Recipe
+from survform.formula.parser import Node, names_in, parse
+from survform.formula.request import row_value
+from survform.formula.specials import Special
+from survform.formula.terms import expand
+from survform.numerics import Array
+from survform.response import Surv
+from survform.values import Factor, Value, is_missing
+
+
+class NewRows:
+    """Every row of a new table, with the same attributes as a `ModelFrame`.
+
+    Each part is evaluated when it is first read, so that a prediction needs only the columns
+    that it uses. Missing values are replaced by harmless ones, and `missing` marks the rows
+    that had one in any part read so far: blank those in the result.
+    """
+
+    def __init__(self, recipe: Recipe, data: Any) -> None:
+        if isinstance(data, pd.Series):
+            data = data.to_frame().T.infer_objects()
+        self.recipe, self.columns = recipe, Columns(data)
+        self.index = self.columns.index
+        if not len(self.index):
+            raise DataError("newdata is empty: it has no rows.")
+        self.missing = np.zeros(len(self.index), bool)
+        self._scope = Scope(self.columns, recipe.context, recipe.learned)
+        self._formula = expand(recipe.formula)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def exog(self) -> Array:
+        return self.part("")
+
+    def part(self, name: str) -> Array:
+        """The design matrix of the main formula ("") or of an extra one."""
+        design, values = self.recipe.designs[name], {}
+        if len(self) * len(design.column_names) > limits.MATRIX_CELLS:
+            raise DataError(f"newdata has too many rows ({len(self):,}). Predict in batches.")
+        for label, variable in design.variables.items():
+            values[label] = self._filled(
+                variable.conform(self._read(parse(variable.source))), label
+            )
+        return design.matrix(values, len(self))
+
+    @cached_property
+    def offset(self) -> Array | None:
+        offsets = [self._filled(self._read(node), node.text) for node in self._nodes("offset")]
+        return np.sum(offsets, axis=0) if offsets else None
+
+    def has(self, special: str) -> bool:
+        """Whether the table has any of the columns that a special (such as "strata") needs."""
+        return any(name in self.columns for node in self._nodes(special) for name in names_in(node))
+
+    @cached_property
+    def strata(self) -> Factor | None:
+        if self.recipe.strata is None:
+            return None
+        nodes = self._nodes("strata")
+        label = " + ".join(node.text for node in nodes)
+        value = cross([self._read(node) for node in nodes])
+        return self._filled(conform(value, self.recipe.strata, label), label)
+
+    @cached_property
+    def response(self) -> Surv:
+        assert self._formula.response is not None
+        response = self._scope.column(self._formula.response)
+        response.validate(self.index)
+        self.missing |= response.missing
+        return response
+
+    def special(self, name: str) -> list[Value]:
+        """The values of each use of a special, with missing values left in."""
+        return [self._read(node) for node in self._nodes(name)]
+
+    def argument(self, given: Any, name: str) -> Value:
+        """A per-row argument such as `id`: a column's name, an expression or an array."""
+        if isinstance(given, str):
+            return row_value(Scope(self.columns, self.recipe.context), given)
+        return self.columns.aligned(given, name)
+
+    def _nodes(self, special: str) -> list[Node]:
+        used = dict.fromkeys(node for term in self._formula.terms for node in term)
+        return [node for node in used if special_name(node) == special]
+
+    def _read(self, node: Node) -> Any:
+        result = self._scope.column(node)
+        value = result.value if isinstance(result, Special) else result
+        for text, rows in self._scope.undefined.items():
+            if (rows & is_missing(value)).any():
+                warn(f"{text} is undefined in newdata at index {listing(self.index[rows][:6])}.")
+        self._scope.undefined.clear()
+        return value
+
+    def _filled(self, value: Any, label: str) -> Any:
+        gaps = is_missing(value)
+        self.missing |= gaps
+        if isinstance(value, Factor):
+            return Factor(np.maximum(value.codes, 0), value.levels)
+        if (infinite := np.isinf(value).reshape(len(value), -1).any(axis=1)).any():
+            raise DataError(
+                f"{label} is infinite in newdata at index {listing(self.index[infinite][:6])}. "
+                "Correct those rows."
+            )
+        if gaps.any():
+            value = value.copy()
+            value[gaps] = 0.0 if gaps.all() else value[np.argmin(gaps)]
+        return value
+
+
+Rows = ModelFrame | NewRows

@@ -1,0 +1,137 @@
+"""R's operators, with three-valued logic."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.errors import DataError, listing, warn
+from survform.formula.calls import Call
+from survform.numerics import Array
+from survform.values import Basis, Dates, Days, Factor, Logical, Value, is_missing, to_numbers
+
+_ARITHMETIC = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+_COMPARISONS = {
+    "==": np.equal,
+    "!=": np.not_equal,
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+}
+Names = tuple[str, str]
+
+
+def unary(operator: str, value: Value, name: str) -> Value:
+    if operator == "!":
+        return Logical(1 - truth(value, name))
+    return to_numbers(value, name) * (-1 if operator == "-" else 1)
+
+
+def truth(value: Value, name: str) -> Array:
+    """1, 0 or NaN."""
+    return np.abs(np.sign(to_numbers(value, name)))
+
+
+def binary(call: Call, operator: str, left: Value, right: Value, names: Names) -> Value:
+    if operator == ":":
+        return sequence(call, to_numbers(left, names[0]), to_numbers(right, names[1]), None)
+    if operator == "%in%":
+        return _member(call, left, right, names)
+    call.common_length(left, right)
+    if operator in _ARITHMETIC:
+        return _arithmetic(operator, left, right, names)
+    if operator in _COMPARISONS:
+        a, b = _comparable(call, left, right, names, ordering=operator not in ("==", "!="))
+        return Logical(np.where(np.isnan(a) | np.isnan(b), np.nan, _COMPARISONS[operator](a, b)))
+    if operator not in ("&", "|"):
+        raise call.error(f"{operator} cannot be used here.")
+    a, b = truth(left, names[0]), truth(right, names[1])
+    decisive = float(operator == "|")
+    return Logical(np.where((a == decisive) | (b == decisive), decisive, a * b))
+
+
+def sequence(call: Call, start: Array, stop: Array, step: float | None) -> Array:
+    if len(start) != 1 or len(stop) != 1 or not np.isfinite(stop - start).all():
+        raise call.error("a range needs one finite number at each end. For a product, use *.")
+    step = (1.0 if stop[0] >= start[0] else -1.0) if step is None else step
+    count = np.floor((stop[0] - start[0]) / step + 1e-10) + 1 if step else 0
+    if not 1 <= count <= limits.RANGE_LENGTH:
+        raise call.error(f"a range must have between 1 and {limits.RANGE_LENGTH:,} values.")
+    return start[0] + step * np.arange(count)
+
+
+def _arithmetic(operator: str, left: Value, right: Value, names: Names) -> Value:
+    if isinstance(left, Dates) and isinstance(right, Dates) and operator == "-":
+        # Rounding to 0.1 ms removes the error of holding each date as days since 1970.
+        return Days(np.round((left.values - right.values) * 864e6) / 864e6)
+    if isinstance(left, Dates) and operator in ("+", "-"):
+        return Dates(_ARITHMETIC[operator](left.values, to_numbers(right, names[1])))
+    out = _ARITHMETIC[operator](to_numbers(left, names[0]), to_numbers(right, names[1]))
+    durations = isinstance(left, Days) or isinstance(right, Days)
+    return Days(out) if durations and operator in ("+", "-") else out
+
+
+def _member(call: Call, left: Value, right: Value, names: Names) -> Logical:
+    a, b = _comparable(call, left, right, names, ordering=False)
+    return Logical((np.isin(a, b) | np.isnan(a) & np.isnan(b).any()).astype(float))
+
+
+def _comparable(
+    call: Call, left: Value, right: Value, names: Names, ordering: bool
+) -> tuple[Array, Array]:
+    """Both sides as numbers that compare as the values do."""
+    if isinstance(left, Dates) or isinstance(right, Dates):
+        return as_dates(left, names[0]).values, as_dates(right, names[1]).values
+    if not isinstance(left, Factor) and not isinstance(right, Factor):
+        return to_numbers(left, names[0]), to_numbers(right, names[1])
+    if _precedence(right) > _precedence(left):
+        b, a = _comparable(call, right, left, (names[1], names[0]), ordering)
+        return a, b
+    assert isinstance(left, Factor)
+    other = Factor.of(right, names[1]).used()
+    strangers = [label for label in other.labels if label not in set(left.labels)]
+    if ordering and not left.ordered:
+        to_numbers(left, names[0])
+    if ordering and strangers:
+        raise call.error(f"{listing(strangers)} is not a level of {names[0]}.")
+    if call.fitting and strangers and len(other) != call.n_rows == len(left):
+        warn(
+            f"In {call.node.text}: {names[0]} is never {listing(strangers)}. "
+            f"Its values are {listing(left.labels, 8)}."
+        )
+    other = other.with_levels(left.labels + strangers)
+    return np.where(is_missing(left), np.nan, left.codes), np.where(
+        is_missing(other), np.nan, other.codes
+    )
+
+
+def _precedence(value: Value) -> tuple[bool, bool, int]:
+    """The side whose levels the other is read against: a factor, ordered, and a column."""
+    return isinstance(value, Factor), getattr(value, "ordered", False), len(value)
+
+
+def as_dates(value: Value, name: str) -> Dates:
+    """Dates, from dates or from text in the unambiguous form 2024-01-31."""
+    if isinstance(value, Dates):
+        return value
+    if isinstance(value, Factor):
+        stamps = pd.to_datetime(pd.Index(value.labels), format="ISO8601", errors="coerce", utc=True)
+        if not stamps.isna().any():
+            days = (stamps - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
+            return Dates(np.append(days, np.nan)[value.codes])
+    if not isinstance(value, Basis) and is_missing(value).all():
+        return Dates(np.full(len(value), np.nan))
+    raise DataError(
+        f"{name} must be a date, or text such as '2024-01-31'. "
+        "Convert it with pd.to_datetime(..., format=...)."
+    )

@@ -1,0 +1,242 @@
+"""A Pratt parser for the part of R's grammar that formulas use."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NoReturn
+
+from survform import limits
+from survform.errors import FormulaError
+from survform.values import level_label
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A piece of syntax, with its `text` as R would print it.
+
+    kind      value                   args
+    name      the name
+    number    a float
+    string    a str
+    logical   1, 0 or NaN
+    null
+    bracket                           the contents
+    unary     the operator            the operand
+    chain     a tuple of operators    one more operands; equal precedence, applied left to right
+    call      the function's name     the arguments, whose `keywords` are names or None
+    """
+
+    kind: str
+    text: str
+    value: Any = None
+    args: tuple[Node, ...] = ()
+    keywords: tuple[str | None, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """The text, but a lone name goes without backticks."""
+        return self.value if self.kind == "name" else self.text
+
+
+_MARKS = (
+    r"\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0eff\u1000-\u109f\u1780-\u17d3\u3099\u309a"
+)
+_NAME = rf"(?:[^\W\d]|\.(?!\d))[\w.{_MARKS}]*"
+_TOKEN = re.compile(
+    rf"""\s*(?:
+    (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?)
+    |(?P<name>{_NAME})
+    |`(?P<quoted>(?:[^`\\]|\\.)+)`
+    |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    |(?P<operator>%in%|%/%|%%|\*\*|::|[=!<>]=|&&|\|\||[-+*/^:~!&|<>=(),\[\]])
+    |(?P<other>\S))""",
+    re.VERBOSE | re.DOTALL,
+)
+_POWER = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11}
+_POWER |= dict.fromkeys(["==", "!=", "<", "<=", ">", ">="], 5)
+_POWER |= dict.fromkeys(["%in%", "%%", "%/%"], 8)
+_UNARY_POWER = {"~": 1, "!": 4, "-": 10, "+": 10}
+_SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
+_TIGHT = ("^", ":", "/", "%%", "%/%")
+_PACKAGES = ("survival", "splines", "stats", "base")
+_NAN = float("nan")
+_CONSTANTS = {
+    **dict.fromkeys(["TRUE", "True"], Node("logical", "TRUE", 1.0)),
+    **dict.fromkeys(["FALSE", "False"], Node("logical", "FALSE", 0.0)),
+    **dict.fromkeys(["NA", "NA_character_"], Node("logical", "NA", _NAN)),
+    **dict.fromkeys(["NaN", "NA_real_", "NA_integer_", "np.nan"], Node("number", "NaN", _NAN)),
+    **dict.fromkeys(["Inf", "np.inf"], Node("number", "Inf", float("inf"))),
+    **dict.fromkeys(["NULL", "None"], Node("null", "NULL")),
+}
+_HINTS = {
+    "$": "Name the column alone, without data$.",
+    "=": "To compare, write ==.",
+    "[": "Indexing is not supported. Use subset= or ifelse().",
+    '"': "The quotation is not closed.",
+    "'": "The quotation is not closed.",
+    "“": "Use straight quotes.",
+    "‘": "Use straight quotes.",
+    "and": "Write & for and.",
+    "or": "Write | for or.",
+}
+
+
+def name_node(name: str) -> Node:
+    plain = re.fullmatch(_NAME, name) and name not in _CONSTANTS and name != "."
+    return Node("name", name if plain else _quote(name, "`"), name)
+
+
+def _quote(text: str, mark: str) -> str:
+    return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
+
+
+def _unescape(text: str) -> str:
+    escapes = {"n": "\n", "t": "\t"}
+    return re.sub(r"\\(.)", lambda found: escapes.get(found[1], found[1]), text, flags=re.DOTALL)
+
+
+def parse(text: str) -> Node:
+    """The syntax tree of a formula or an expression."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"A formula is a string such as 'Surv(time, status) ~ age', not a "
+            f"{type(text).__name__}. The formula comes first, then the data."
+        )
+    if len(text) > limits.FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters, over the limit of "
+            f"{limits.FORMULA_LENGTH:,}. Use '.' for all other columns."
+        )
+    return _parse(text)
+
+
+@lru_cache(maxsize=512)
+def _parse(text: str) -> Node:
+    parser = _Parser(text)
+    node = parser.expression(0)
+    if parser.kind != "end":
+        parser.fail("an operator")
+    return node
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text, self.at, self.depth = text, 0, 0
+        self.tokens = [
+            (str(found.lastgroup), found[str(found.lastgroup)], found.end())
+            for found in _TOKEN.finditer(text.rstrip())
+        ] + [("end", "", len(text))] * 2
+
+    @property
+    def kind(self) -> str:
+        return self.tokens[self.at][0]
+
+    def operator(self, ahead: int = 0) -> str:
+        kind, word, _ = self.tokens[self.at + ahead]
+        return _SYNONYMS.get(word, word) if kind == "operator" else ""
+
+    def take(self) -> str:
+        self.at += 1
+        return self.tokens[self.at - 1][1]
+
+    def expect(self, operator: str) -> None:
+        if self.operator() != operator:
+            self.fail(repr(operator))
+        self.take()
+
+    def fail(self, wanted: str) -> NoReturn:
+        kind, word, end = self.tokens[self.at]
+        found = "it ends" if kind == "end" else f"found {word!r}"
+        if kind == "other" and not word.isascii():
+            found += f" ({unicodedata.name(word, 'an unusual character').lower()})"
+        hint = _HINTS.get(word, "")
+        if not hint and kind in ("name", "other"):
+            hint = "Put a name that has spaces or symbols in backticks, as in `dose (mg)`."
+        raise FormulaError(
+            f"Cannot read {self.text[max(0, end - 60) : end]!r}: expected {wanted}, but {found}. "
+            f"{hint}".rstrip()
+        )
+
+    def expression(self, least: int) -> Node:
+        """Read operators that bind more tightly than `least`."""
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            raise FormulaError(
+                f"The formula is nested more than {limits.NESTING} deep. "
+                "Compute the inner part as a column."
+            )
+        left = self.operand()
+        while (power := _POWER.get(self.operator(), 0)) > least:
+            operands, operators, text = [left], [], [left.text]
+            while _POWER.get(operator := self.operator()) == power:
+                self.take()
+                operands.append(self.expression(power - 1 if operator == "^" else power))
+                operators.append(operator)
+                text += [operator if operator in _TIGHT else f" {operator} ", operands[-1].text]
+            if power == _POWER["<"] and len(operators) > 1:
+                raise FormulaError(f"{''.join(text)} chains comparisons. Join two with &.")
+            left = Node("chain", "".join(text), tuple(operators), tuple(operands))
+        self.depth -= 1
+        return left
+
+    def operand(self) -> Node:
+        kind, operator = self.kind, self.operator()
+        if operator in _UNARY_POWER:
+            self.take()
+            inner = self.expression(_UNARY_POWER[operator])
+            return Node("unary", operator + inner.text, operator, (inner,))
+        if operator == "(":
+            self.take()
+            inner = self.expression(0)
+            self.expect(")")
+            return Node("bracket", f"({inner.text})", None, (inner,))
+        if operator == "[":
+            return self.call("c", "]")
+        if kind == "number":
+            number = float(self.take().rstrip("L"))
+            return Node("number", level_label(number), number)
+        if kind == "string":
+            string = _unescape(self.take()[1:-1])
+            return Node("string", _quote(string, '"'), string)
+        if kind == "quoted":
+            return name_node(_unescape(self.take()))
+        if kind != "name":
+            self.fail("a name or a value")
+        name = self.take()
+        if name in _PACKAGES and self.operator() == "::":
+            self.take()
+            if self.kind != "name":
+                self.fail("a function's name")
+            name = self.take()
+        if self.operator() == "(":
+            return self.call(name, ")")
+        return Node("dot", ".") if name == "." else _CONSTANTS.get(name) or name_node(name)
+
+    def call(self, name: str, closer: str) -> Node:
+        self.take()
+        args: list[Node] = []
+        keywords: list[str | None] = []
+        while self.operator() != closer:
+            if args:
+                if self.operator() != ",":
+                    self.fail(f"',' or {closer!r}")
+                self.take()
+            named = self.kind == "name" and self.operator(1) == "="
+            keywords.append(self.take() if named else None)
+            self.at += named
+            args.append(self.expression(0))
+        self.take()
+        if name == "Q" and len(args) == 1 and args[0].kind == "string" and args[0].value:
+            return name_node(args[0].value)
+        parts = [f"{k} = {a.text}" if k else a.text for k, a in zip(keywords, args, strict=True)]
+        return Node("call", f"{name}({', '.join(parts)})", name, tuple(args), tuple(keywords))
+
+
+def names_in(node: Node) -> list[str]:
+    """The variable names that appear in `node`."""
+    if node.kind == "name":
+        return [node.value]
+    return [name for arg in node.args for name in names_in(arg)]

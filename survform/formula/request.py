@@ -1,0 +1,170 @@
+"""What a caller asked for: a formula, a table, and the arguments that every verb shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import DataError, FormulaError, OptionError, check_choice
+from survform.formula.columns import Columns
+from survform.formula.evaluate import Scope, special_name
+from survform.formula.parser import name_node, parse
+from survform.formula.terms import expand
+from survform.numerics import Array
+from survform.response import Surv
+from survform.storage import Storable
+from survform.values import Logical, Value, numbers_of
+
+
+class Request(Storable):
+    """A formula and its data, before any model has been chosen.
+
+    A verb can look at `response` and `specials` to choose a model, which then turns the request
+    into a `ModelFrame`. A fit keeps its request so that it can be updated. `per_row` arguments
+    (weights, subset, id, cluster, ...) are each a column's name, an expression or an array.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+        **per_row: Any,
+    ) -> None:
+        parse(formula)
+        if context is not None and not isinstance(context, Mapping):
+            raise OptionError("context must be a dict of names to values or functions.")
+        self.formula, self.columns = formula, Columns(data)
+        self.missing = check_choice("missing", missing, ("drop", "raise"))
+        self.context = dict(context or {})
+        self.context_used: dict[str, Any] = {}
+        self.per_row: dict[str, Any] = {
+            name: given if isinstance(given, str) else self.columns.aligned(given, name)
+            for name, given in per_row.items()
+            if given is not None
+        }
+        if not len(self.columns):
+            raise DataError("The data is empty: it has no rows.")
+
+    @classmethod
+    def from_arrays(
+        cls,
+        response: Surv,
+        exog: Any,
+        *,
+        strata: Any = None,
+        offset: Any = None,
+        intercept: bool = True,
+        **arguments: Any,
+    ) -> Request:
+        """The request that arrays stand for, so that they take the same path as a formula."""
+        if not isinstance(response, Surv):
+            raise DataError("The response must be a Surv, as in CoxPH(sf.Surv(time, status), X).")
+        if exog is None:
+            exog = pd.DataFrame(index=range(len(response)))
+        elif isinstance(exog, np.ndarray | list | pd.Series):
+            named = isinstance(exog, pd.Series) and exog.name is not None
+            exog = pd.DataFrame(exog)
+            exog = (
+                exog
+                if named
+                else exog.set_axis([f"x{k + 1}" for k in range(exog.shape[1])], axis=1)
+            )
+        table = Columns(exog)
+        if len(table) != len(response):
+            raise DataError(f"The response has {len(response)} rows, but exog has {len(table)}.")
+        terms = [name_node(name).text for name in table.names]
+        if intercept and any(_is_one(table.read(name)) for name in table.names):
+            terms.insert(0, "0")
+        context: dict[str, Any] = {_unused("y", table): response}
+        for special, given in (("strata", strata), ("offset", offset)):
+            if given is not None:
+                context[name := _unused(special, table)] = table.aligned(given, special)
+                terms.append(f"{special}({name})")
+        formula = f"{next(iter(context))} ~ {' + '.join(terms) or '1'}"
+        return cls(formula, table, context=context, **arguments)
+
+    @cached_property
+    def expanded(self) -> Any:
+        """The `Formula`."""
+        return expand(self.formula, self.columns.names)
+
+    @property
+    def specials(self) -> set[str]:
+        return {name for term in self.expanded.terms for v in term if (name := special_name(v))}
+
+    @cached_property
+    def scope(self) -> Scope:
+        scope = Scope(self.columns, self.context)
+        scope.context_used = self.context_used
+        if (subset := self.subset) is not None:
+            scope.among = subset == 1
+        return scope
+
+    @cached_property
+    def subset(self) -> Array | None:
+        """1 for the rows asked for, 0 for the others, and NaN where that is not known."""
+        value = self.row_argument("subset")
+        if value is not None and not isinstance(value, Logical):
+            raise DataError(
+                "subset must be true or false for each row, as in subset='age > 60' or "
+                "subset='flag == 1'. To choose rows by position, use data.iloc[...]."
+            )
+        return None if value is None else numbers_of(value)
+
+    @cached_property
+    def response(self) -> Surv:
+        """The response on all rows, not yet validated."""
+        node = self.expanded.response
+        surv = node is not None and (node.value == "Surv" or node.kind == "name")
+        response = self.scope.column(node) if surv else None
+        if not isinstance(response, Surv):
+            raise FormulaError(
+                f"The left of the ~ in {self.formula[:80]!r} must be a Surv response, as in "
+                "'Surv(time, status) ~ age'."
+            )
+        return response
+
+    def row_argument(self, name: str) -> Value | None:
+        given = self.per_row.get(name)
+        if not isinstance(given, str):
+            return given
+        scope = Scope(self.columns, self.context)
+        scope.context_used = self.context_used
+        return row_value(scope, given)
+
+    def release(self) -> None:
+        """Forget what was evaluated, now that the model frame has what it needs."""
+        for name in ("scope", "response", "subset"):
+            vars(self).pop(name, None)
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords with which a verb would make this request again."""
+        return {**self.per_row, "missing": self.missing, "context": self.context}
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        return super()._state(rows) | {"context": self.context_used}
+
+
+def row_value(scope: Scope, text: str) -> Value:
+    """The column named `text`, or else the value of the expression."""
+    node = name_node(text) if text in scope.columns else parse(text)
+    if special_name(node) or node.value == "Surv":
+        raise FormulaError(f"{text} belongs in the formula. Here, give a column or an expression.")
+    return scope.column(node, repeat=True)
+
+
+def _is_one(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and bool((value == 1).all())
+
+
+def _unused(name: str, table: Columns) -> str:
+    while name in table:
+        name += "_"
+    return name

@@ -1,0 +1,42 @@
+"""Sizes past which survform refuses, before the time or the memory is spent.
+
+They are far above real use. Assign to one (``survform.limits.MATRIX_CELLS = ...``) to move it.
+"""
+
+from survform.errors import DataError
+
+FORMULA_LENGTH = 200_000
+"""Characters in a formula, expression or hypothesis."""
+
+NESTING = 60
+"""Depth of brackets, calls and unary operators."""
+
+TERMS = 10_000
+"""Terms after ``*``, ``^`` and ``.`` are expanded."""
+
+RANGE_LENGTH = 1_000_000
+"""Values in ``a:b`` or ``seq()``."""
+
+BASIS_COLUMNS = 200
+"""Degrees of freedom of a spline, and intervals of ``cut``."""
+
+DEGREE = 25
+"""Degree of a polynomial or of a spline's pieces."""
+
+DESIGN_COLUMNS = 5_000
+"""Columns of a design matrix."""
+
+MATRIX_CELLS = 1_000_000_000
+"""Numbers in a design matrix (8 GB)."""
+
+RESULT_CELLS = 100_000_000
+"""Numbers in one column set of a prediction or an expanded table (0.8 GB each)."""
+
+
+def check_result_size(rows: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse to build `what` if it would hold more than `RESULT_CELLS` numbers."""
+    if int(rows) * int(columns) > RESULT_CELLS:
+        raise DataError(
+            f"{what} would hold {rows:,} by {columns:,} numbers, over the limit of "
+            f"{RESULT_CELLS:,} (survform.limits.RESULT_CELLS). {remedy}"
+        )

@@ -1,0 +1,119 @@
+"""Linear algebra that is indifferent to the units of its variables."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from survform.numerics import Array
+
+ALIAS_TOLERANCE = 1e-11
+
+
+def row_blocks(n: int, width: int) -> list[slice]:
+    """Slices of `n` rows such that a block `width` numbers wide stays in cache."""
+    step = max(512, 65536 // max(width, 1))
+    return [slice(start, start + step) for start in range(0, n, step)]
+
+
+def gram(x: Array, weights: Array | None = None) -> Array:
+    """``x' diag(weights) x`` without a temporary the size of `x`."""
+    if weights is None:
+        return x.T @ x
+    out = np.zeros((x.shape[1], x.shape[1]))
+    # With a square root on each side, BLAS computes only one triangle.
+    root = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
+    for rows in row_blocks(*x.shape):
+        block = x[rows] * (weights if root is None else root)[rows, None]
+        out += block.T @ (x[rows] if root is None else block)
+    return out
+
+
+def group_sums(
+    codes: Array, size: int, weights: Array, x: Array | None = None, rows: Array | None = None
+) -> Array:
+    """Sums of `weights`, or of ``weights[:, None] * x[rows]``, over the entries with each code.
+
+    `rows` ascend, and are by default all of them.
+    """
+    if x is None:
+        return np.bincount(codes, weights, size).astype(float, copy=False)
+    if rows is None:
+        pointers = np.arange(len(x) + 1)
+    else:
+        pointers = np.bincount(rows + 1, minlength=len(x) + 1).cumsum()
+    return sparse.csc_array((weights, codes, pointers), shape=(size, len(x))) @ x
+
+
+def independent_columns(matrix: Array, magnitude: Array | None = None) -> Array:
+    """Which columns of a cross-product matrix are not combinations of earlier ones.
+
+    A column is dependent when what is left of its diagonal is rounding error beside
+    `magnitude`: the size of the sums it was computed from, by default the diagonal itself.
+    """
+    scale = np.sqrt(np.abs(np.diag(matrix) if magnitude is None else magnitude))
+    keep = scale > 0
+    scale = np.where(keep, scale, 1.0)
+    unit = matrix / np.outer(scale, scale)
+    factor, failed = lapack.dpotrf(unit, lower=1)
+    if not failed and (np.diag(factor) ** 2 > ALIAS_TOLERANCE).all():
+        return keep
+    factor = np.zeros_like(unit)
+    for j in np.flatnonzero(keep):
+        left = unit[j:, j] - factor[j:, :j] @ factor[j, :j]
+        keep[j] = left[0] > ALIAS_TOLERANCE
+        if keep[j]:
+            factor[j:, j] = left / np.sqrt(left[0])
+    return keep
+
+
+def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1.0
+    return matrix / scale / scale[:, None], scale
+
+
+def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, bool]:
+    """Solve a symmetric system, and say whether the matrix was positive definite.
+
+    If it was not, its eigenvalues are replaced by their sizes, which turns a Newton step
+    into a direction of ascent.
+    """
+    if not len(matrix):
+        return np.zeros(rhs.shape), True
+    unit, scale = _unit_diagonal(matrix)
+    scale = scale if rhs.ndim == 1 else scale[:, None]
+    factor, failed = lapack.dpotrf(unit, lower=1)
+    if not failed:
+        return lapack.dpotrs(factor, rhs / scale, lower=1)[0] / scale, True
+    values, vectors = np.linalg.eigh(unit)
+    values = np.maximum(np.abs(values), 1e-10 * max(np.abs(values).max(), 1.0))
+    return (vectors / values) @ (vectors.T @ (rhs / scale)) / scale, False
+
+
+def inverse(matrix: Array, keep: Array | None = None) -> Array:
+    """The inverse of a symmetric matrix's `keep` rows and columns, with zeros elsewhere."""
+    if keep is None or keep.all():
+        out = solve_positive(matrix, np.eye(len(matrix)))[0]
+        return (out + out.T) / 2
+    out = np.zeros_like(matrix)
+    out[np.ix_(keep, keep)] = inverse(matrix[np.ix_(keep, keep)])
+    return out
+
+
+def quadratic_form(vector: Array, variance: Array) -> tuple[float, int]:
+    """``v' V^- v`` and the rank of V: a chi-square statistic and its degrees of freedom."""
+    if not (np.isfinite(variance).all() and np.isfinite(vector).all()):
+        return np.nan, len(vector)
+    unit, scale = _unit_diagonal(variance)
+    values, vectors = np.linalg.eigh(unit)
+    keep = values > 1e-13 * values.max(initial=0.0)
+    return float(((vector / scale @ vectors[:, keep]) ** 2 / values[keep]).sum()), int(keep.sum())
+
+
+def cluster_outer(scores: Array, clusters: Array | None = None) -> Array:
+    """The filling of a sandwich variance: the cross-product of each cluster's total score."""
+    if clusters is not None:
+        scores = group_sums(clusters, int(clusters.max()) + 1, np.ones(len(clusters)), scores)
+    return scores.T @ scores

@@ -1,0 +1,136 @@
+"""Running sums and look-ups within the consecutive pieces of an array."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.storage import Storable
+
+_LONG = 2048
+
+
+class Segments(Storable):
+    """A division of axis 0 into consecutive pieces (strata, curves), some perhaps empty.
+
+    Piece k is ``bounds[k]:bounds[k + 1]``. No method loops over the pieces, and no piece's
+    sum passes through another's, so a large piece never costs a small one its digits.
+    """
+
+    def __init__(self, bounds: Array) -> None:
+        self.bounds = np.asarray(bounds, dtype=np.intp)
+
+    @classmethod
+    def from_sizes(cls, sizes: Array) -> Segments:
+        return cls(np.concatenate([[0], np.cumsum(sizes)]))
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    @property
+    def starts(self) -> Array:
+        return self.bounds[:-1]
+
+    @property
+    def stops(self) -> Array:
+        return self.bounds[1:]
+
+    @property
+    def sizes(self) -> Array:
+        return self.stops - self.starts
+
+    @cached_property
+    def ids(self) -> Array:
+        """The piece of each element."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def reduce(self, ufunc: np.ufunc, values: Array, empty: float = 0.0) -> Array:
+        """One value per piece: ``reduce(np.add, x)`` gives the totals."""
+        filled = self.sizes > 0
+        out = np.full((len(self), *values.shape[1:]), empty, dtype=float)
+        if filled.any():
+            out[filled] = ufunc.reduceat(values, self.starts[filled], axis=0)
+        return out
+
+    def cumsum(self, values: Array, reverse: bool = False) -> Array:
+        """Running sums down axis 0 that start afresh in each piece."""
+        return self.accumulate(np.add, np.array(values, dtype=float), reverse)
+
+    def cumprod(self, values: Array) -> Array:
+        return self.accumulate(np.multiply, np.array(values, dtype=float))
+
+    def accumulate(self, ufunc: np.ufunc, values: Array, reverse: bool = False) -> Array:
+        """Apply ``ufunc.accumulate`` within each piece, **in place**."""
+        long, batches = self._plan
+        for start, stop in long:
+            _accumulate_blocks(ufunc, values[start:stop][:: -1 if reverse else 1])
+        for index in batches:
+            index = index[::-1] if reverse else index
+            values[index] = ufunc.accumulate(values[index], axis=0)
+        return values
+
+    @cached_property
+    def _plan(self) -> tuple[list[list[int]], list[Array]]:
+        """Long pieces, taken one by one, and the short ones stacked by length."""
+        sizes = self.sizes
+        alone = (sizes >= _LONG) | (len(self) <= 8)
+        long = np.column_stack([self.starts, self.stops])[alone & (sizes > 1)].tolist()
+        short = np.flatnonzero(~alone & (sizes > 1))
+        if not len(short):
+            return long, []
+        short = short[np.argsort(sizes[short], kind="stable")]
+        batches = np.split(short, np.flatnonzero(np.diff(sizes[short])) + 1)
+        return long, [self.starts[b] + np.arange(sizes[b[0]])[:, None] for b in batches]
+
+    def lag(self, values: Array, first: float) -> Array:
+        """Each element's predecessor in its piece, and `first` where it has none."""
+        out = np.roll(np.asarray(values, dtype=float), 1, axis=0)
+        out[self.starts[self.sizes > 0]] = first
+        return out
+
+    def first(self, mask: Array) -> Array:
+        """The position of the first True of each piece, or -1."""
+        hits = np.append(np.flatnonzero(mask), self.bounds[-1])
+        found = hits[np.searchsorted(hits, self.starts)]
+        return np.where(found < self.stops, found, -1)
+
+    def search(
+        self, keys: Array, piece: Array, wanted: Array, side: Literal["left", "right"] = "right"
+    ) -> Array:
+        """`np.searchsorted` of each wanted value in its own piece of `keys`, by bisection.
+
+        `keys` ascend within pieces; `piece` and `wanted` broadcast. Positions count from the
+        start of the whole array.
+        """
+        piece, wanted = np.broadcast_arrays(piece, wanted)
+        if len(self) == 1:
+            return np.searchsorted(keys, wanted, side)
+        low, high = self.starts[piece], self.stops[piece]
+        for _ in range(int(self.sizes.max(initial=0)).bit_length()):
+            middle = (low + high) >> 1
+            key = keys[np.minimum(middle, len(keys) - 1)]
+            onward = ((key <= wanted) if side == "right" else (key < wanted)) & (low < high)
+            low, high = np.where(onward, middle + 1, low), np.where(onward, high, middle)
+        return low
+
+    def before(self, values: Array, piece: Array, position: Array, initial: float = 0.0) -> Array:
+        """``values[position - 1]``, or `initial` where `position` is the start of its piece.
+
+        With positions from `search`, this evaluates right-continuous step functions.
+        """
+        if not len(values):
+            return np.full(position.shape + values.shape[1:], initial)
+        out = values[position - 1].astype(float, copy=False)
+        out[position <= self.starts[piece]] = initial
+        return out
+
+
+def _accumulate_blocks(ufunc: np.ufunc, values: Array) -> None:
+    # NumPy walks a matrix one column at a time, so give it blocks that stay in cache.
+    step = len(values) if values.ndim == 1 else max(2, 32768 // max(values[0].size, 1))
+    for start in range(0, len(values), step):
+        block = values[max(start - 1, 0) : start + step]
+        ufunc.accumulate(block, axis=0, out=block)

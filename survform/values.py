@@ -1,0 +1,315 @@
+"""The kinds of value that a column or an expression can have, and reading columns into them.
+
+Numbers are plain float arrays with NaN for missing. A scalar is a value of length one.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import DataError, FormulaError, listing, warn
+from survform.numerics import Array
+from survform.storage import Storable
+
+
+@dataclass(frozen=True, eq=False)
+class _Tagged(Storable):
+    """Numbers with a meaning."""
+
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> Any:
+        return replace(self, values=self.values[rows])
+
+
+class Logical(_Tagged):
+    """Three-valued truth: 1, 0 or NaN."""
+
+
+class Days(_Tagged):
+    """Durations, in days."""
+
+
+class Dates(_Tagged):
+    """Points in time, in days since 1970."""
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(_Tagged):
+    """Several numeric columns that make one term; a column's name is the term's plus a suffix."""
+
+    suffixes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Factor(Storable):
+    """Codes into `levels` (numbers or strings), with -1 for missing.
+
+    `text` marks strings that nobody has declared a factor. `contrast` names a coding, and
+    `reference` the level that it leaves out.
+    """
+
+    codes: Array
+    levels: Array
+    ordered: bool = False
+    text: bool = False
+    contrast: str | None = None
+    reference: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Any) -> Factor:
+        return replace(self, codes=self.codes[rows])
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The levels as they print."""
+        return [level_label(level) for level in self.levels.tolist()]
+
+    @classmethod
+    def of(cls, value: Value, name: str) -> Factor:
+        """`value` as a factor, its levels in ascending order."""
+        if isinstance(value, Factor):
+            return replace(value, text=False) if value.text else value
+        if isinstance(value, Basis):
+            raise FormulaError(f"{name} has several columns, so it cannot define groups.")
+        if isinstance(value, Logical):
+            codes = np.nan_to_num(value.values, nan=-1).astype(np.intp)
+            return cls(codes, np.array(["FALSE", "TRUE"], dtype=object))
+        codes, levels = pd.factorize(numbers_of(value) + 0.0, sort=True)
+        if isinstance(value, Dates):
+            stamps = pd.to_datetime(levels, unit="D").round("ms")
+            return cls(codes, np.asarray(stamps.astype(str), dtype=object))
+        # Numbers that print alike, such as 0.1 + 0.2 and 0.3, are one level.
+        with np.errstate(invalid="ignore"):
+            alike = np.diff(levels) < 1e-15 * np.minimum(np.abs(levels[1:]), 1e14)
+        if alike.any():
+            fresh = np.append(True, ~alike)
+            codes, levels = np.append(np.cumsum(fresh) - 1, -1)[codes], levels[fresh]
+        return cls(codes, levels)
+
+    @classmethod
+    def from_strings(cls, strings: Any) -> Factor:
+        """Text, with its levels in the order of an English dictionary."""
+        if isinstance(strings, list):
+            strings = np.array(strings, dtype=object)
+        codes, found = pd.factorize(strings)
+        labels = [level_label(level) for level in np.asarray(found, dtype=object).tolist()]
+        levels = sorted(set(labels), key=_collation_key)
+        factor = cls(codes, np.array(labels, dtype=object), text=True)
+        return factor.with_levels(levels)
+
+    def with_levels(self, labels: Sequence[str]) -> Factor:
+        """The same values on other levels. Values that are not among them become missing."""
+        position = {label: k for k, label in enumerate(labels)}
+        new = np.array([position.get(label, -1) for label in self.labels] + [-1], dtype=np.intp)
+        return replace(self, codes=new[self.codes], levels=np.array(labels, dtype=object))
+
+    def used(self) -> Factor:
+        """The same values, without the levels that no row has."""
+        seen = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        if seen.all():
+            return self
+        codes = np.append(np.cumsum(seen) - 1, -1)[self.codes]
+        return replace(self, codes=codes, levels=self.levels[seen])
+
+
+Value = Array | Logical | Days | Dates | Basis | Factor
+
+
+def level_label(level: Any) -> str:
+    """A level as R prints it: 1, not 1.0."""
+    if isinstance(level, bool | np.bool_):
+        return "TRUE" if level else "FALSE"
+    if isinstance(level, float):
+        whole = level.is_integer() and abs(level) <= 2**53
+        return str(int(level)) if whole else f"{level:.15g}".replace("inf", "Inf")
+    return str(level)
+
+
+_PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+_PRIMARY = {ord(mark): rank for rank, mark in enumerate(_PUNCTUATION)}
+
+
+def _collation_key(text: str) -> tuple[str, str, str]:
+    """Unicode's default order: punctuation, digits, letters; then accents; lower case first."""
+    folded = bare = text.casefold()
+    if not text.isascii():
+        folded = unicodedata.normalize("NFD", folded)
+        bare = "".join(c for c in folded if not unicodedata.combining(c))
+    return bare.translate(_PRIMARY), folded, text.swapcase()
+
+
+def numbers_of(value: Array | _Tagged) -> Array:
+    return value.values if isinstance(value, _Tagged) else value
+
+
+def is_missing(value: Value) -> Array:
+    """Which rows have no value."""
+    if isinstance(value, Factor):
+        return value.codes < 0
+    gaps = np.isnan(numbers_of(value))
+    return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+
+
+def to_numbers(value: Value, name: str) -> Array:
+    """`value` as one column of numbers, or an error that says why it is not."""
+    if isinstance(value, Factor):
+        if not len(value.levels):
+            return np.full(len(value), np.nan)
+        kind = "text" if value.text else "a factor"
+        advice = text_advice(value, name) or f"Its values are {listing(value.labels)}."
+        raise DataError(f"{name} must be numeric, but is {kind}. {advice}")
+    if isinstance(value, Dates):
+        raise DataError(
+            f"{name} is a date, but a number is needed. Subtract a starting date from it, as in "
+            f"{name} - start, or use as.numeric({name}) for days since 1970."
+        )
+    numbers = numbers_of(value)
+    if numbers.ndim == 2 and numbers.shape[1] != 1:
+        raise FormulaError(f"{name} has {numbers.shape[1]} columns, but one is needed here.")
+    return numbers.reshape(-1)
+
+
+def read_column(column: Any, name: str) -> Value:
+    """Read a pandas, polars, Arrow or NumPy column, a list or a scalar. Nothing is changed."""
+    if isinstance(column, _Tagged | Factor):
+        return column  # type: ignore[return-value]
+    series = _as_series(column, name)
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and (
+        dtype.kind == "f" or dtype.kind in "iu" and dtype.itemsize < 8
+    ):
+        return np.asarray(series, dtype=float)
+    series = pd.Series(series) if isinstance(series, np.ndarray) else series
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return read_column(series.array.__arrow_array__(), name)
+    if isinstance(dtype, pd.CategoricalDtype):
+        levels = np.array([level_label(level) for level in dtype.categories.tolist()], dtype=object)
+        factor = Factor(series.cat.codes.to_numpy(np.intp), levels, ordered=bool(dtype.ordered))
+        return factor.with_levels(list(dict.fromkeys(levels)))
+    kind = _KINDS.get(dtype.kind) or pd.api.types.infer_dtype(series, skipna=True)
+    if kind == "mixed" and series.dropna().map(type).isin([bool, np.bool_]).all():
+        kind = "boolean"
+    if kind in ("datetime", "datetime64", "date"):
+        stamps = pd.to_datetime(series.astype(object) if kind == "date" else series, utc=True)
+        return Dates(_days(stamps - pd.Timestamp(0, unit="s", tz="UTC")))
+    if kind in ("timedelta", "timedelta64"):
+        return Days(_days(pd.to_timedelta(series)))
+    if kind in (
+        "boolean",
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "decimal",
+        "empty",
+        "integer-na",
+    ):
+        numbers = series.to_numpy(dtype=float, na_value=np.nan)
+        # Identifiers beyond 2**53 would collide as floats.
+        if kind == "integer" and np.nanmax(np.abs(numbers), initial=0) > 2**53:
+            return Factor.from_strings(series)
+        return Logical(numbers) if kind == "boolean" else numbers
+    if kind == "complex" or isinstance(next(iter(series), None), list | dict | set | np.ndarray):
+        raise DataError(f"{name} holds {series.iloc[0]!r}. Give one real number or label per row.")
+    return Factor.from_strings(series)
+
+
+_KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "c": "complex"}
+_KINDS |= {"M": "datetime", "m": "timedelta"}
+
+
+def _days(durations: pd.Series) -> Array:
+    return (durations / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
+
+
+def _as_series(column: Any, name: str) -> Any:
+    """A pandas Series or a one-dimensional NumPy array."""
+    library = type(column).__module__.partition(".")[0]
+    if isinstance(column, pd.Series):
+        return column
+    if library == "polars" and hasattr(column, "dtype"):
+        if type(column.dtype).__name__ == "Enum":
+            levels = column.dtype.categories.to_list()
+            return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+        return column.to_numpy()
+    if library == "pyarrow":
+        return column.to_pandas(integer_object_nulls=True)
+    if isinstance(column, np.ma.MaskedArray):
+        column = column.tolist()
+    if isinstance(column, np.ndarray | pd.DataFrame):
+        if column.ndim > 1 and column.shape[1:] != (1,):
+            raise DataError(f"{name} has shape {column.shape}, but must be a single column.")
+        return column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column.reshape(-1)
+    if isinstance(column, dict | set):
+        raise DataError(f"{name} is a {type(column).__name__}. Give a list or an array.")
+    return pd.Series(column if pd.api.types.is_list_like(column) else [column])
+
+
+_MISSING_MARKS = frozenset(
+    {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#value!", "#div/0!"}
+)
+_NUMBER = r"[-+−]?[$€£]?(\d[\d,.'’ \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s?[%€]?"
+_DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4})([ T]\d.*)?"
+
+
+def text_advice(value: Factor, name: str) -> str | None:
+    """If the text is really numbers or dates, what is wrong with it and what to do."""
+    sample = value.labels[:: len(value.levels) // 2000 + 1]
+    marks = [s for s in value.labels if s.strip().casefold() in _MISSING_MARKS]
+    words = [s for s in sample if s not in marks]
+    dates = [s for s in words if re.fullmatch(_DATE, s.strip())]
+    if dates and len(dates) >= 0.8 * len(words):
+        return (
+            f"{name} holds dates as text ({listing(dates, 3)}). "
+            "Convert it with pd.to_datetime(..., format=...)."
+        )
+    plain = [s for s in words if re.fullmatch(_NUMBER, s.strip())]
+    limits = [s for s in words if re.fullmatch(r"[<>≤≥]=?\s*" + _NUMBER, s.strip())]
+    if not plain or len(plain) + len(limits) * (len(plain) > 2) < 0.8 * len(words):
+        return None
+    # Quote the offenders in the order of the rows, so that the first is easy to find.
+    present = [value.labels[k] for k in pd.unique(value.codes[value.codes >= 0])]
+    parsed = pd.to_numeric(pd.Series(present, dtype=object), errors="coerce")
+    odd = [s for s, number in zip(present, parsed, strict=True) if np.isnan(number)]
+    if not odd:
+        return f"{name} holds numbers as text ({listing(present, 3)}). Use as.numeric({name})."
+    return (
+        f"{name} is nearly all numbers, but {listing(odd)} cannot be read as such. Correct them, "
+        "or read the file with decimal=',', thousands=',' or na_values=[...], as fits."
+    )
+
+
+def check_spelling(value: Factor, name: str) -> None:
+    """Warn of levels that look like one level typed two ways, or like a missing value."""
+    groups: dict[str, list[str]] = {}
+    for label in value.labels:
+        groups.setdefault(label.strip().casefold(), []).append(label)
+    twins = [label for labels in groups.values() if len(labels) > 1 for label in labels]
+    if twins:
+        warn(
+            f"{name} has levels that differ only by letter case or outer spaces: "
+            f"{listing(twins, 6)}. They count as different levels. If they are the same, "
+            "clean the column, for example with .str.strip().str.lower()."
+        )
+    # A lone "-" is a real level beside "+".
+    suspects = _MISSING_MARKS - ({"-", "--"} if any("+" in key for key in groups) else set())
+    marks = [label for key in sorted(suspects) for label in groups.get(key, ())]
+    if marks and value.text and not text_advice(value, name):
+        warn(
+            f"{name} has the level {listing(marks)}, which looks like a missing value but counts "
+            "as a level. If it is missing, read the file with na_values=[...]; if it is a real "
+            "level, make the column a Categorical."
+        )

@@ -1,0 +1,1 @@
+"""What all models and results share."""

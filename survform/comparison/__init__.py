@@ -1,0 +1,1 @@
+"""Comparing, choosing and scoring models."""

@@ -1,0 +1,175 @@
+"""The one Cox engine: the partial likelihood with Breslow's (1974) or Efron's (1977) ties.
+
+With r = w exp(eta) and H the cumulative hazard that a row lives through, the score is
+X'(w d - r H) and the information is X' diag(r H) X less the outer products of the risk sets'
+means. Efron's rule splits a slot with k tied events into k steps, in the j-th of which the tied
+rows keep 1 - j/k of their risk. That changes only scalars for each slot, so no p-by-p matrix is
+ever formed for a row or a time. Rows may be in any order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.linalg import gram, group_sums
+from survform.numerics.newton import Derivatives
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """The model at one linear predictor.
+
+    Per row: `risk`, which is w exp(eta - shift), and `expected`, the weighted number of events.
+    Per slot: `total`, the risk at risk. `first` and `second` are the sums over Efron's steps of
+    (event weight / k) f^a / q, for a = 0, 1, and of the same over q^2, for a = 0, 1, 2, where
+    f = j/k and q is the share of `total` left at step j. For a = 0 they have a value for every
+    slot, and otherwise for the tied slots only. `shift` has a value for each stratum.
+    """
+
+    loglik: float
+    shift: Array
+    risk: Array
+    expected: Array
+    total: Array
+    first: tuple[Array, Array]
+    second: tuple[Array, Array, Array]
+
+
+class PartialLikelihood:
+    """The partial likelihood of (n, p) covariates `x`.
+
+    It works on ``x - centre``, which is a copy only where centring is needed for accuracy.
+    """
+
+    def __init__(
+        self, x: Array, sets: RiskSets, weights: Array, offset: Array | None, efron: bool
+    ) -> None:
+        sample = x[:: len(x) // 2000 + 1]
+        mean = sample.mean(axis=0)
+        far = (np.abs(mean) > 10 * sample.std(axis=0)).any()
+        self.centre = mean if far else np.zeros(len(mean))
+        self.x = x - mean if far else x
+        self.sets, self.weights, self.offset = sets, weights, offset
+        self.observed = np.zeros(len(x))
+        self.observed[sets.event_rows] = weights[sets.event_rows]
+        self.deaths = sets.events(weights)
+        counts = np.bincount(sets.event_slots, minlength=len(sets))
+        is_tied = (counts > 1) & efron
+        self.tied = np.flatnonzero(is_tied)
+        among = is_tied[sets.event_slots]
+        self.tied_rows = sets.event_rows[among]
+        self.tied_codes = (np.cumsum(is_tied) - 1)[sets.event_slots[among]]
+        self._steps = steps = Segments.from_sizes(counts[self.tied])
+        self._fraction = (np.arange(len(steps.ids)) - steps.starts[steps.ids]) / steps.sizes[
+            steps.ids
+        ]
+
+    def predictor(self, beta: Array) -> Array:
+        eta = self.x @ beta
+        return eta if self.offset is None else eta + self.offset
+
+    def evaluate(self, beta: Array) -> Derivatives:
+        hazards = self.hazards(self.predictor(beta))
+        outer = gram(self.x, hazards.expected)
+        information = outer - self._mean_products(hazards, *self.means(hazards, self.x))
+        score = (self.observed - hazards.expected) @ self.x
+        return Derivatives(hazards.loglik, score, information, np.diag(outer))
+
+    def hazards(self, eta: Array) -> Hazards:
+        """Everything that depends on the linear predictor alone."""
+        shift = self._shift(eta)
+        eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
+        risk = self.weights * np.exp(eta)
+        total = self.sets.at_risk(risk)
+        loglik = self.observed @ eta - self.deaths @ np.log(total)
+        first, second, none = self.deaths.copy(), self.deaths.copy(), np.empty(0)
+        sums = [none] * 3
+        if len(self.tied):
+            steps, f = self._steps, self._fraction
+            failing = group_sums(self.tied_codes, len(steps), risk[self.tied_rows])
+            left = 1 - f * (failing / total[self.tied])[steps.ids]
+            each = self.deaths[self.tied] / steps.sizes
+
+            def over_steps(values: Array) -> Array:
+                return each * np.add.reduceat(values, steps.starts)
+
+            loglik -= over_steps(np.log(left)).sum()
+            inverse = 1 / left
+            shared = f * inverse
+            first[self.tied], second[self.tied] = over_steps(inverse), over_steps(inverse**2)
+            sums = [over_steps(shared), over_steps(shared * inverse), over_steps(shared**2)]
+        expected = risk * self.exposure(first / total, sums[0] / total[self.tied])
+        moments = (first, sums[0]), (second, sums[1], sums[2])
+        return Hazards(float(loglik), shift, risk, expected, total, *moments)
+
+    def _shift(self, eta: Array) -> Array:
+        """The middle of each stratum's range, which keeps exp() finite over the widest range."""
+        size, low, high = len(self.sets.strata), eta.min(), eta.max()
+        if size == 1 or high - low < 200:
+            return np.full(size, (low + high) / 2)
+        lows, highs = np.full(size, high), np.full(size, low)
+        np.minimum.at(lows, self.sets.row_strata, eta)
+        np.maximum.at(highs, self.sets.row_strata, eta)
+        return (lows + highs) / 2
+
+    def exposure(self, increments: Array, rebate: Array) -> Array:
+        """Per row, `increments` summed over its slots, less `rebate` if it fails in a tie."""
+        out = self.sets.accumulate(increments)
+        out[self.tied_rows] -= rebate[self.tied_codes]
+        return out
+
+    def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
+        """The risk sets' means of `x`, (m, p), and the part of the tied slots' that fails there."""
+        mean = self.sets.at_risk(hazards.risk, x)
+        mean /= hazards.total[:, None]
+        rows = self.tied_rows
+        if not len(rows):
+            return mean, np.empty((0, x.shape[1]))
+        failing = group_sums(self.tied_codes, len(self.tied), hazards.risk[rows], x, rows)
+        return mean, failing / hazards.total[self.tied, None]
+
+    def event_means(self, hazards: Hazards, mean: Array, failing: Array) -> Array:
+        """(m, p): the value of x that is expected of each slot's events."""
+        out = hazards.first[0][:, None] * mean
+        out[self.tied] -= hazards.first[1][:, None] * failing
+        return out / self.deaths[:, None]
+
+    def _mean_products(
+        self, hazards: Hazards, mean: Array, failing: Array, by: Array | None = None
+    ) -> Array:
+        c0, c1, c2 = hazards.second
+        if by is not None:
+            c0, c1, c2 = c0 * by, c1 * by[self.tied], c2 * by[self.tied]
+        out = gram(mean, c0)
+        if len(self.tied):
+            mixed = (mean[self.tied] * c1[:, None]).T @ failing
+            out += gram(failing, c2) - mixed - mixed.T
+        return out
+
+    def weighted_information(self, hazards: Hazards, x: Array, by: Array) -> Array:
+        """The information about `x`, with each slot's share multiplied by `by`."""
+        scale = by / hazards.total
+        exposure = self.exposure(hazards.first[0] * scale, hazards.first[1] * scale[self.tied])
+        products = self._mean_products(hazards, *self.means(hazards, x), by)
+        return gram(x, hazards.risk * exposure) - products
+
+    def scores(self, beta: Array) -> Array:
+        """(n, p): each row's weighted contribution to the score (Lin and Wei 1989)."""
+        hazards = self.hazards(self.predictor(beta))
+        mean, failing = self.means(hazards, self.x)
+        c0, c1, c2 = (c[:, None] for c in hazards.second)
+        increments = c0 * mean
+        increments[self.tied] -= c1 * failing
+        increments /= hazards.total[:, None]
+        rebate = (c1 * mean[self.tied] - c2 * failing) / hazards.total[self.tied, None]
+        out = self.exposure(increments, rebate)
+        out *= hazards.risk[:, None]
+        out += (self.observed - hazards.expected)[:, None] * self.x
+        rows, expected = self.sets.event_rows, self.event_means(hazards, mean, failing)
+        out[rows] -= self.weights[rows, None] * expected[self.sets.event_slots]
+        return out

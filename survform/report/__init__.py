@@ -1,0 +1,1 @@
+"""Tables and plots of plain data. Nothing here knows a model."""

@@ -1,0 +1,195 @@
+"""The one renderer: a title, tables and notes as text, HTML, LaTeX, CSV or Markdown.
+
+Cells hold users' names and levels, so every format escapes them.
+"""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+from survform.report.table import Table
+
+
+class Summary(summary.Summary):
+    """A printable report. It shows as a table in a notebook."""
+
+    def __init__(self, title: str, blocks: Sequence[Table], notes: Sequence[str] = ()) -> None:
+        self.title, self.notes = title, list(notes)
+        self.blocks = [block for block in blocks if block.rows]
+
+    @property
+    def tables(self) -> list[Any]:
+        """The tables, in statsmodels' class."""
+        return [SimpleTable(b.rows, b.header, title=b.title) for b in self.blocks]
+
+    @property
+    def extra_txt(self) -> str:
+        return "\n".join(self.notes)
+
+    def add_extra_txt(self, etext: Sequence[str]) -> None:
+        """Add notes below the tables."""
+        self.notes += list(etext)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> None:
+        return None  # notebooks cannot draw a tabular
+
+    def as_text(self) -> str:
+        """Plain text with aligned columns."""
+        parts = [_text_table(block) for block in self.blocks]
+        notes = [textwrap.fill(_line(note), 88, subsequent_indent="  ") for note in self.notes]
+        title = _line(self.title)
+        heading = f"{title}\n{'=' * _width(title)}\n" if title else ""
+        return heading + "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
+
+    def as_html(self) -> str:
+        """An HTML fragment that needs no style sheet."""
+        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"] * bool(self.title)
+        parts += [_html_table(block) for block in self.blocks]
+        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        # The classes stop notebooks from reading $...$ in a label as mathematics.
+        return "\n".join(['<div class="survform tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """LaTeX that needs the booktabs package."""
+        parts = [rf"\textbf{{{_latex(self.title)}}}"] * bool(self.title)
+        parts += [_latex_table(block) for block in self.blocks]
+        parts += [rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes]
+        body = "\n\n\\medskip\n".join(parts)
+        return f"\\begin{{flushleft}}\n{body}\n\\end{{flushleft}}"
+
+    def as_csv(self) -> str:
+        """CSV in which no cell is a spreadsheet formula."""
+        rows: list[list[str]] = [[self.title]] * bool(self.title)
+        for block in self.blocks:
+            rows += [[]] * bool(rows) + [[block.title]] * bool(block.title) + _all_rows(block)
+        rows += [[]] * bool(self.notes) + [[note] for note in self.notes]
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows([map(_inert, row) for row in rows])
+        return out.getvalue()
+
+    def as_markdown(self) -> str:
+        """Markdown with pipe tables."""
+        parts = [f"**{_markdown(self.title)}**"] * bool(self.title)
+        parts += [_markdown_table(block) for block in self.blocks]
+        return "\n\n".join(parts + [_markdown(note) for note in self.notes])
+
+
+def _all_rows(table: Table) -> list[list[str]]:
+    return table.rows if table.header is None else [table.header, *table.rows]
+
+
+def _line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
+
+
+def _indent(text: str) -> tuple[int, str]:
+    """Leading spaces, which mark a level under its term, and the rest."""
+    rest = text.lstrip(" ")
+    return len(text) - len(rest), rest
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    visible = [c for c in text if not unicodedata.combining(c)]
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in visible)
+
+
+def _text_table(table: Table) -> str:
+    rows = [[_line(cell) for cell in row] for row in _all_rows(table)]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [c + gaps[k] if k < table.labels else gaps[k] + c for k, c in enumerate(row)]
+        lines.append("  ".join(cells).rstrip())
+    if table.header is not None:
+        lines.insert(1, "-" * (sum(widths) + 2 * len(widths) - 2))
+    return "\n".join([_line(table.title)] * bool(table.title) + lines)
+
+
+def _html_table(table: Table) -> str:
+    def row(cells: list[str], tag: str, rule: str = "") -> str:
+        out = []
+        for k, cell in enumerate(cells):
+            spaces, text = _indent(cell)
+            side = "left" if k < table.labels else "right"
+            style = f"text-align:{side};padding:2px 10px 2px {10 + 8 * spaces}px{rule}"
+            out.append(f'<{tag} style="{style}">{html.escape(text)}</{tag}>')
+        return f"<tr>{''.join(out)}</tr>"
+
+    frame = "" if table.header is None else ";border-top:1px solid;border-bottom:1px solid"
+    lines = [f'<table style="border-collapse:collapse;margin:0 0 12px 0{frame}">']
+    if table.title:
+        lines.append(f'<caption style="text-align:left">{html.escape(table.title)}</caption>')
+    if table.header is not None:
+        lines.append(f"<thead>{row(table.header, 'th', ';border-bottom:1px solid')}</thead>")
+    return "\n".join([*lines, "<tbody>", *(row(r, "td") for r in table.rows), "</tbody></table>"])
+
+
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*-"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+}
+_LATEX |= {"`": r"\textasciigrave{}", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "μ": r"$\mu$"}
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+
+
+def _latex(text: str) -> str:
+    spaces, text = _indent(_line(text))
+    if _NUMBER.fullmatch(text):
+        return r"\enspace " * spaces + re.sub("^-", "$-$", text)
+    return r"\enspace " * spaces + text.translate(str.maketrans(_LATEX))
+
+
+def _latex_table(table: Table) -> str:
+    columns = "l" * table.labels + "r" * (len(table.rows[0]) - table.labels)
+    lines = [" & ".join(map(_latex, row)) + r" \\" for row in _all_rows(table)]
+    if table.header is None:
+        columns = r"lp{0.7\linewidth}"
+    else:
+        lines = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
+    title = [_latex(table.title) + r"\par\nopagebreak"] * bool(table.title)
+    return "\n".join([*title, rf"\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])
+
+
+def _inert(cell: str) -> str:
+    cell = _line(cell)
+    risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell.strip())
+    return "'" + cell if risky else cell
+
+
+def _markdown(text: str) -> str:
+    spaces, text = _indent(_line(text))
+    text = re.sub(r"([\\`*_\[\]|$~^#])", r"\\\1", html.escape(text, quote=False))
+    return "&nbsp;" * spaces + text
+
+
+def _markdown_table(table: Table) -> str:
+    width = len(table.rows[0])
+    rows = [
+        [_markdown(cell) for cell in row] for row in [table.header or [""] * width, *table.rows]
+    ]
+    rows.insert(1, [":--"] * table.labels + ["--:"] * (width - table.labels))
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return "\n".join([_markdown(table.title), ""] * bool(table.title) + lines)

@@ -1,0 +1,85 @@
+"""A table of text cells, and how numbers become text."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """`digits` significant digits, but never fewer than all those before the point."""
+    if math.isnan(value):
+        return "NA"
+    if math.isinf(value):
+        return "Inf" if value > 0 else "-Inf"
+    if value == 0:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits - 1}e}"
+    magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+    return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
+
+
+def format_pvalue(value: float) -> str:
+    """Never 0.000."""
+    if value < 1e-16:
+        return "<1e-16"
+    return f"{value:.1e}" if value < 1e-3 else format_number(value, 3)
+
+
+def format_likelihood(value: float) -> str:
+    """Log likelihoods are read as differences, so they keep their decimals."""
+    return f"{value:.3f}" if math.isfinite(value) else format_number(value)
+
+
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):.10g}%"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells ready to print. The first `labels` columns are text, and align left."""
+
+    header: list[str] | None
+    rows: list[list[str]]
+    labels: int = 1
+    title: str = ""
+
+    @classmethod
+    def of_facts(cls, facts: list[tuple[str, str]]) -> Table:
+        return cls(None, [[name, text] for name, text in facts], labels=2)
+
+    @classmethod
+    def of_frame(
+        cls, frame: pd.DataFrame, title: str = "", index: bool = True, most: int | None = None
+    ) -> Table:
+        """Format a frame by its columns' names and values, showing at `most` so many rows."""
+        hidden = 0 if most is None else max(len(frame) - most, 0)
+        frame = frame.iloc[: len(frame) - hidden]
+        header = [str(name) for name in frame.columns]
+        columns = [_cells(str(name), column.tolist()) for name, column in frame.items()]
+        numeric = [pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]
+        if index:
+            header.insert(0, str(frame.index.name or ""))
+            columns.insert(0, [str(label) for label in frame.index])
+        rows = [list(row) for row in zip(*columns, strict=True)]
+        if hidden:
+            rows.append([f"({hidden:,} more)"] + [""] * (len(header) - 1))
+        return cls(header, rows, index + [*numeric, True].index(True), title)
+
+
+def _cells(name: str, values: list[Any]) -> list[str]:
+    if not all(isinstance(value, numbers.Real) for value in values):
+        return ["" if value is None else str(value) for value in values]
+    if name == "p" or "pvalue" in name:
+        return [format_pvalue(value) for value in values]
+    if name.lower() in ("loglik", "aic", "bic"):
+        return [format_likelihood(value) for value in values]
+    known = [value for value in values if math.isfinite(value)]
+    if all(value % 1 == 0 and abs(value) < 1e15 for value in known):
+        return [f"{v + 0:.0f}" if math.isfinite(v) else format_number(v) for v in values]
+    return [format_number(value) for value in values]

@@ -1,0 +1,178 @@
+"""The one at-risk rule."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.linalg import group_sums
+from survform.numerics.segments import Segments
+from survform.response import Surv
+from survform.risksets import ranges
+from survform.values import Factor
+
+# A difference is recomputed without subtraction when it is this much smaller than its operands.
+_CANCELLATION = 1e4
+
+
+class RiskSets:
+    """The risk sets of right-censored or start-stop rows.
+
+    A row is at risk at t if start < t <= stop (start <= t if `closed`), in its own stratum.
+    A *slot* is a distinct event time of a stratum; with `every_time`, any distinct stop time.
+    Slots are ordered by stratum, then time, so row i is at risk in the slots
+    ``first[i]:last[i]``. Rows stay in the caller's order: no matrix is ever sorted.
+
+    Attributes
+    ----------
+    time : (m,) the time of each slot
+    strata : the slots' division into strata
+    first, last : (n,) each row's range of slots
+    event_rows, event_slots : the rows that end in an event, ascending, and their slots
+    """
+
+    def __init__(
+        self,
+        stop: Array,
+        event: Array,
+        start: Array | None = None,
+        strata: Array | None = None,
+        *,
+        n_strata: int | None = None,
+        closed: bool = False,
+        every_time: bool = False,
+    ) -> None:
+        n = len(stop)
+        self.late_entry = start is not None
+        self.row_strata = np.zeros(n, np.intp) if strata is None else strata
+        time, group, marked = stop, strata, np.ones(n, bool) if every_time else event
+        if start is not None:
+            time = np.concatenate([stop, start])
+            group = None if strata is None else np.tile(strata, 2)
+            marked = np.concatenate([marked, np.zeros(n, bool)])
+        run, example = distinct_times(time, group)
+        is_slot = np.zeros(len(example), bool)
+        is_slot[run[marked]] = True
+        through, example = np.cumsum(is_slot), example[is_slot]
+        self.time = time[example]
+        if group is None:
+            self.strata = Segments(np.array([0, len(example)]))
+        else:
+            size = n_strata or int(group.max(initial=0)) + 1
+            self.strata = Segments.from_sizes(np.bincount(group[example], minlength=size))
+        self.last = through[run[:n]]
+        if start is None:
+            self.first = self.strata.starts[self.row_strata]
+        else:
+            self.first = (through - is_slot if closed else through)[run[n:]]
+        self.event_rows = np.flatnonzero(event)
+        self.event_slots = self.last[self.event_rows] - 1
+
+    @classmethod
+    def of(cls, response: Surv, strata: Factor | None = None, every_time: bool = False) -> RiskSets:
+        """The risk sets of a right-censored or start-stop response."""
+        return cls(
+            response.time,
+            response.event,
+            response.entry,
+            None if strata is None else strata.codes,
+            n_strata=None if strata is None else len(strata.levels),
+            closed=response.closed,
+            every_time=every_time,
+        )
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def events(self, weights: Array, x: Array | None = None) -> Array:
+        """Per slot, the sum of `weights` (times the rows of `x`) over its events."""
+        rows = self.event_rows
+        return group_sums(self.event_slots, len(self), weights[rows], x, rows)
+
+    def exits(self, weights: Array, x: Array | None = None) -> Array:
+        """Per slot, the same sum over the rows for which it is the last one at risk."""
+        return group_sums(self._exit_bins, len(self) + 1, weights, x)[1:]
+
+    def at_risk(self, weights: Array, x: Array | None = None) -> Array:
+        """Per slot, the sum of `weights` (times the rows of `x`) over the rows at risk.
+
+        `weights` is (n,) and `x` is (n, p); the result is (m,) or (m, p).
+        """
+        if not self.late_entry:
+            return self._tail_sums(self._exit_bins, weights, x)
+        size = np.abs(weights)
+        gross = self._tail_sums(self._exit_bins, size)
+        net = gross - self._tail_sums(self._entry_bins, size)
+        sums = self._tail_sums(self._exit_bins, weights, x)
+        sums -= self._tail_sums(self._entry_bins, weights, x)
+        lossy = gross > _CANCELLATION * net
+        if lossy.any():
+            renumber = np.concatenate([[0], np.cumsum(lossy)])
+            first, last = renumber[self.first], renumber[self.last]
+            sums[lossy] = ranges.spread(first, last, renumber[-1], weights, x)
+        return sums
+
+    def accumulate(self, increments: Array) -> Array:
+        """Per row, the sum of `increments` over the slots in which it is at risk.
+
+        `increments` is (m,) or (m, p); the result is (n,) or (n, p).
+        """
+        running = self._head_sums(increments)
+        sums = running[self._exit_bins]
+        if self.late_entry:
+            sums -= running[self._entry_bins]
+            size = np.abs(increments)
+            running = self._head_sums(size if size.ndim == 1 else size.sum(axis=1))
+            gross = running[self._exit_bins]
+            lossy = gross > _CANCELLATION * (gross - running[self._entry_bins])
+            if lossy.any():
+                sums[lossy] = ranges.gather(self.first[lossy], self.last[lossy], increments)
+        return sums
+
+    @cached_property
+    def _exit_bins(self) -> Array:
+        """One more than each row's last slot; bin 0 takes the rows that are never at risk."""
+        return np.where(self.last > self.first, self.last, 0)
+
+    @cached_property
+    def _entry_bins(self) -> Array:
+        late = (self.last > self.first) & (self.first > self.strata.starts[self.row_strata])
+        return np.where(late, self.first, 0)
+
+    def _tail_sums(self, bins: Array, weights: Array, x: Array | None = None) -> Array:
+        binned = group_sums(bins, len(self) + 1, weights, x)[1:]
+        return self.strata.accumulate(np.add, binned, reverse=True)
+
+    def _head_sums(self, increments: Array) -> Array:
+        running = np.zeros((len(self) + 1, *increments.shape[1:]))
+        running[1:] = increments
+        self.strata.accumulate(np.add, running[1:])
+        return running
+
+
+def stratified_order(time: Array, strata: Array | None) -> Array:
+    """The order of rows by stratum, then time."""
+    order = np.argsort(time)
+    if strata is None:
+        return order
+    narrow = strata.astype(np.min_scalar_type(strata.max(initial=0)))  # allows a radix sort
+    return order[np.argsort(narrow[order], kind="stable")]
+
+
+def distinct_times(time: Array, strata: Array | None = None) -> tuple[Array, Array]:
+    """Number the distinct (stratum, time) pairs in order.
+
+    Returns each row's number, and one row for each number.
+    """
+    order = stratified_order(time, strata)
+    ordered = time[order]
+    fresh = np.ones(len(time), bool)
+    fresh[1:] = ordered[1:] != ordered[:-1]
+    if strata is not None:
+        ordered = strata[order]
+        fresh[1:] |= ordered[1:] != ordered[:-1]
+    number = np.empty(len(time), np.intp)
+    number[order] = np.cumsum(fresh) - 1
+    return number, order[fresh]

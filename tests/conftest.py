@@ -1,0 +1,16 @@
+import os
+
+# Tests run in parallel processes, which BLAS threads would only fight with.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+import survform as sf
+
+
+def _dataset_fixture(name):
+    return pytest.fixture(name=name)(lambda: sf.datasets.load(name))
+
+
+globals().update({f"_{name}": _dataset_fixture(name) for name in sf.datasets.names()})

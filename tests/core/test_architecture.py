@@ -1,0 +1,43 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import survform as sf
+
+LAYERS = """errors limits storage numerics values response formula risksets report base
+nonparametric cox parametric interval multistate semiparametric comparison distributed datasets
+api sklearn""".split()  # noqa: SIM905
+ROOT = Path(sf.__file__).parent
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1] for name in names if name.startswith("survform."))
+
+
+def test_each_layer_imports_only_those_before_it():
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+        layer = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+        later = [name for name in imported_layers(path) if LAYERS.index(name) > layer]
+        assert not later, f"{path} imports {later}"
+
+
+def test_nothing_is_evaluated_as_code():
+    for path in ROOT.rglob("*.py"):
+        names = {n.id for n in ast.walk(ast.parse(path.read_text("utf-8"))) if hasattr(n, "id")}
+        assert not names & {"eval", "exec", "compile", "__import__"}, path
+
+
+def test_import_loads_nothing_heavy():
+    code = "import sys, survform; print({'scipy', 'statsmodels', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_every_public_name_exists_and_is_documented():
+    assert all(getattr(sf, name).__doc__ for name in sf.__all__)

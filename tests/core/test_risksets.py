@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+from survform.risksets.pairs import count_pairs
+from tests.support import close, messy_sample, numerical_jacobian
+
+
+def build(seed, late, closed):
+    data = messy_sample(80, seed)
+    start, stop, event, s = (data[k].to_numpy() for k in ("start", "stop", "d", "c"))
+    s = s % (1, 3, 20)[seed % 3]
+    sets = RiskSets(stop, event == 1, start if late else None, s, closed=closed)
+    t = sets.time[:, None]
+    entered = ((start <= t) if closed else (start < t)) if late else True
+    return data, s, sets, entered & (t <= stop) & (sets.strata.ids[:, None] == s)
+
+
+CASES = [(seed, *kind) for seed in range(3) for kind in ((0, False), (1, False), (1, True))]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_sums_keep_their_digits_over_any_range(case):
+    data, _, sets, at_risk = build(*case)
+    rng = np.random.default_rng(1)
+    weights, x = np.exp(rng.uniform(-60, 60, len(data))), rng.random((len(data), 2))
+    close(sets.at_risk(weights), at_risk @ weights, 1e-10, 0)
+    close(sets.at_risk(weights, x), at_risk @ (weights[:, None] * x), 1e-9, 0)
+    increments = np.exp(rng.uniform(-60, 60, len(sets)))
+    close(sets.accumulate(increments), increments @ at_risk, 1e-10, 0)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_pairs_against_enumeration(case):
+    data, _, sets, at_risk = build(*case)
+    risk, stop, event = data.x.round(1).to_numpy(), data.stop.to_numpy(), data.d.to_numpy() == 1
+    rows, by_slot = sets.event_rows, 1 + np.arange(len(sets)) % 3
+    pairs = at_risk[sets.event_slots] & ~(event & (stop == stop[rows, None]))
+    pairs = pairs * by_slot[sets.event_slots, None]
+
+    def estimate(w):
+        agree = (np.sign(risk[rows, None] - risk) + 1) / 2
+        return w[rows] @ (pairs * agree) @ w / (w[rows] @ pairs @ w)
+
+    w = data.w.to_numpy()
+    counts = count_pairs(sets, risk, w, by_slot)
+    close(counts.estimate, estimate(w))
+    close(counts.influence, w * numerical_jacobian(estimate, w), 1e-5, 1e-9)
+
+
+def test_segments_against_a_loop():
+    rng = np.random.default_rng(0)
+    segments = Segments.from_sizes(np.append(rng.integers(0, 6, 30), 40000))
+    values = rng.random((segments.bounds[-1], 2))
+    pieces = np.split(values, segments.bounds[1:-1])
+    close(segments.cumsum(values), np.concatenate([p.cumsum(0) for p in pieces]))
+    close(segments.cumsum(values, True), np.concatenate([p[::-1].cumsum(0)[::-1] for p in pieces]))
+    keys = segments.cumsum(values[:, 0])
+    found = segments.search(keys, np.arange(31), np.array(1.0)) - segments.starts
+    assert found.tolist() == [(p[:, 0].cumsum() <= 1).sum() for p in pieces]

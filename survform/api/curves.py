@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from survform.formula.frame import Accepts, model_frame
+from survform.api.routing import route
+from survform.errors import OptionError
 from survform.formula.request import Request
-from survform.nonparametric.kaplan_meier import kaplan_meier
-from survform.nonparametric.logrank import logrank
+from survform.nonparametric.kaplan_meier import product_limit
+from survform.nonparametric.logrank import rank_test
 
 
 def survfit(
@@ -17,30 +18,133 @@ def survfit(
     *,
     conf_type: str = "log",
     alpha: float = 0.05,
+    estimator: str = "kaplan-meier",
+    variance: str | None = None,
+    start_time: float | None = None,
+    min_risk: float | None = None,
+    id: Any = None,
+    cluster: Any = None,
+    istate: Any = None,
+    length_biased: bool = False,
+    n_boot: int | None = None,
+    seed: int | None = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Estimate a survival curve for each combination of the variables right of the ~."""
+    """Estimate a survival curve for each combination of the variables right of the ~.
+
+    The response chooses the method: Kaplan-Meier for right-censored and start-stop data,
+    Aalen-Johansen for a factor status, and the nonparametric maximum likelihood estimate for
+    interval-censored or right-truncated data. An option that the method lacks is refused.
+
+    Parameters
+    ----------
+    conf_type : "log", "log-log", "plain", "logit", "arcsin", or "exact" (binomial limits, for
+        uncensored data)
+    alpha : 0.05 gives 95% limits
+    estimator : "kaplan-meier", "fleming-harrington" (exp of minus Nelson-Aalen), or "lai-ying",
+        which passes over the events at which few are at risk
+    variance : "greenwood", "aalen", "peto", "klein" (for the cumulative hazard) or "robust"; by
+        default robust with clusters, fractional weights or an `id` that has several events
+    start_time : estimate survival among those who last until this time
+    min_risk : for Lai-Ying, the least number at risk at which an event counts; by default the
+        fourth root of the group's size
+    id, cluster : the subject of each row, and its independent unit
+    istate : for a multi-state response, the state in which each row starts
+    length_biased : whether the chance of being sampled is proportional to the time
+    n_boot, seed : for the methods whose errors come from a bootstrap
+    weights : counts of identical rows or, with the robust variance, sampling weights
+    """
     request = Request(
-        formula, data, weights=weights, subset=subset, missing=missing, context=context
+        formula,
+        data,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        context=context,
+        id=id,
+        cluster=cluster,
+        istate=istate,
     )
-    accepts = Accepts("survfit", "curves", ("strata",), ("entry",), needs_events=False)
-    return kaplan_meier(model_frame(request, accepts), conf_type, alpha)
+    features = request.response.features
+    method: Any = product_limit
+    if "states" in features:
+        from survform.multistate.aalen_johansen import aalen_johansen as method
+    elif istate is not None:
+        raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
+    elif length_biased or features & {"interval", "right_trunc"}:
+        from survform.interval.curves import npmle as method
+    return route(
+        survfit,
+        method,
+        request,
+        conf_type=conf_type,
+        alpha=alpha,
+        estimator=estimator,
+        variance=variance,
+        start_time=start_time,
+        min_risk=min_risk,
+        length_biased=length_biased,
+        n_boot=n_boot,
+        seed=seed,
+    )
 
 
 def survdiff(
     formula: str,
     data: Any,
     *,
+    weighting: str | None = None,
+    rho: float = 0,
+    gamma: float = 0,
+    trend: Any = None,
+    alternative: str = "two-sided",
+    variance: str | None = None,
+    cluster: Any = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Test whether groups have the same survival, within any strata()."""
+    """Test whether groups have the same survival, within any strata().
+
+    The result has `statistic`, `df`, `pvalue`, `table` and `pairwise()`.
+
+    Parameters
+    ----------
+    weighting : "logrank" (default), "gehan", "tarone-ware" or "peto-prentice"; for
+        interval-censored data "sun" (default), "finkelstein" or "wilcoxon"
+    rho, gamma : Fleming and Harrington's weights, S^rho (1 - S)^gamma
+    trend : a score for each group (a list, a dict by label, or True for 1, 2, ...), to test for
+        a trend on one degree of freedom
+    alternative : "two-sided", or whether the hazard is "greater" or "less" in the second of two
+        groups, or at higher trend scores
+    variance : "hypergeometric", "permutation" or "robust"; by default hypergeometric, unless
+        clusters or fractional weights call for the robust one
+    cluster : the independent unit of each row
+    """
     request = Request(
-        formula, data, weights=weights, subset=subset, missing=missing, context=context
+        formula,
+        data,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        context=context,
+        cluster=cluster,
     )
-    return logrank(model_frame(request, Accepts("survdiff", "groups", ("strata",), ("entry",))))
+    method: Any = rank_test
+    if request.response.features & {"interval", "right_trunc"}:
+        from survform.interval.comparison import compare_groups as method
+    return route(
+        survdiff,
+        method,
+        request,
+        weighting=weighting,
+        rho=rho,
+        gamma=gamma,
+        trend=trend,
+        alternative=alternative,
+        variance=variance,
+    )

@@ -1,4 +1,4 @@
-"""Pointwise confidence limits for a probability."""
+"""Pointwise confidence limits for a probability or a hazard."""
 
 from __future__ import annotations
 
@@ -31,3 +31,31 @@ def probability_limits(
             lower, upper = (np.sin(np.clip(angle + s * half, 0, np.pi / 2)) ** 2 for s in (-1, 1))
     certain = (std_err == 0) & (p == 1)
     return np.where(certain, p, np.clip(lower, 0, 1)), np.where(certain, p, np.clip(upper, 0, 1))
+
+
+CUMHAZ_CONF_TYPES = ("log", "plain", "arcsin")
+
+
+def positive_limits(
+    value: Array, std_err: Array, multiplier: float | Array, conf_type: str = "log"
+) -> tuple[Array, Array]:
+    """Limits for a hazard or a cumulative hazard (Bie, Borgan and Liestol 1987)."""
+    with np.errstate(all="ignore"):
+        margin = multiplier * std_err
+        if conf_type == "plain":
+            lower, upper = np.maximum(value - margin, 0), value + margin
+        elif conf_type == "log":
+            lower, upper = value * np.exp(-margin / value), value * np.exp(margin / value)
+        else:
+            p = np.exp(-value)
+            upper, lower = -np.log(probability_limits(p, p * std_err, multiplier, "arcsin")) + 0.0
+    certain = (std_err == 0) & (value == 0)
+    return np.where(certain, 0.0, lower), np.where(certain, 0.0, upper)
+
+
+def binomial_limits(p: Array, n: Array, alpha: float) -> tuple[Array, Array]:
+    """Clopper and Pearson's exact limits for the share `p` of `n`."""
+    k = np.round(p * n)
+    lower = special.betaincinv(np.maximum(k, 1), n - k + 1, alpha / 2)
+    upper = special.betaincinv(k + 1, np.maximum(n - k, 1), 1 - alpha / 2)
+    return np.where(k == 0, 0.0, lower), np.where(k == n, 1.0, upper)

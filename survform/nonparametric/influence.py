@@ -1,0 +1,95 @@
+"""The infinitesimal jackknife of sums of hazard increments, by cluster, in O(n log n).
+
+Row i moves the sum of ``gain * hazard`` over slots by its weight times the sum of
+``gain / n_risk * (dN_i - Y_i hazard)``. Below, `loading` is ``gain / n_risk``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets, ranges
+from survform.storage import Storable
+
+
+@dataclass(frozen=True)
+class CurveRows(Storable):
+    """Each row's slots ``first:last``, event, weight and cluster (None if its own)."""
+
+    slots: Segments
+    first: Array
+    last: Array
+    event: Array
+    weights: Array
+    clusters: Array | None
+
+    @classmethod
+    def of(cls, sets: RiskSets, event: Array, weights: Array, clusters: Array | None) -> CurveRows:
+        """From risk sets that were built with ``every_time=True``."""
+        return cls(sets.strata, sets.first, sets.last, event, weights, clusters)
+
+    @cached_property
+    def group(self) -> Array:
+        return self.slots.ids[self.last - 1]
+
+    @cached_property
+    def units(self) -> tuple[Array, Array]:
+        """Each row's pair of a group and a cluster, numbered, and the group of each pair."""
+        if self.clusters is None:
+            return np.arange(len(self.group)), self.group
+        size = int(self.clusters.max()) + 1
+        pairs, unit = np.unique(self.group * size + self.clusters, return_inverse=True)
+        return unit, pairs // size
+
+    def _ends(self, loading: Array, hazard: Array) -> tuple[Array, Array, Array]:
+        """The running sum of ``loading * hazard``; each row's term at entry, and at exit."""
+        running = self.slots.cumsum(loading * hazard)
+        entry = self.weights * self.slots.before(running, self.group, self.first)
+        last = self.last - 1
+        return running, entry, self.weights * (self.event * loading[last] - running[last])
+
+    def total_variance(self, loading: Array, hazard: Array) -> tuple[Array, Array]:
+        """Per group, the variance of the whole sum, and its covariance with the first group's."""
+        _, entry, leaving = self._ends(loading, hazard)
+        influence, (unit, owner), size = entry + leaving, self.units, len(self.slots)
+        variance = np.bincount(owner, np.bincount(unit, influence) ** 2, size)
+        if self.clusters is None:
+            return variance, np.zeros(size)
+        of_first = np.bincount(self.clusters, influence * (self.group == 0))
+        return variance, np.bincount(self.group, influence * of_first[self.clusters], size)
+
+    def running_variance(self, loading: Array, hazard: Array) -> Array:
+        """(m,): the variance of the sum up to each slot.
+
+        Between the entries and exits of its rows, a cluster's influence is ``level - held * G``,
+        with G the running sum. The squares expand into three sums over ranges of slots.
+        """
+        running, entry, leaving = self._ends(loading, hazard)
+        order, units, begin, end, held = self._spells
+        level = units.cumsum(np.concatenate([entry, leaving])[order])
+        final = units.stops - 1
+        m = len(running)
+        settled = self.slots.cumsum(np.bincount(begin[final], level[final] ** 2, m))
+        moving = np.flatnonzero(end > begin)
+        level, held, begin, end = level[moving], held[moving], begin[moving], end[moving]
+        terms = np.column_stack([level**2, -2 * level * held, held**2])
+        sums = ranges.spread(begin, end, m, np.ones(len(terms)), terms)
+        return np.asarray(
+            np.maximum(settled + sums[:, 0] + running * (sums[:, 1] + running * sums[:, 2]), 0)
+        )
+
+    @cached_property
+    def _spells(self) -> tuple[Array, Segments, Array, Array, Array]:
+        """Entries and exits by cluster and slot: the slots until the next, and the weight held."""
+        unit, slot = np.tile(self.units[0], 2), np.concatenate([self.first, self.last - 1])
+        order = np.argsort(unit * int(self.slots.bounds[-1]) + slot, kind="stable")
+        units, begin = Segments.from_sizes(np.bincount(unit)), slot[order]
+        end = np.roll(begin, -1)
+        end[units.stops - 1] = begin[units.stops - 1]
+        held = units.cumsum(np.concatenate([self.weights, -self.weights])[order])
+        return order, units, begin, end, held

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -140,6 +141,7 @@ class Surv(Storable):
                     f"The status {name} is a factor with levels {listing(value.labels)}. It needs "
                     "censoring as its first level, then the states, and cannot be left-censored."
                 )
+            _check_censoring_level(value.labels, name)
             codes, self.states = value.codes, value.labels[1:]
             self.event_label = f"{name} is not {value.labels[0]!r}"
         else:
@@ -313,6 +315,16 @@ def _assign_roles(given: Mapping[str, Value], type: str | None) -> dict[str, str
     if "right_trunc" in given:
         roles["right_trunc"] = "right_trunc"
     return roles
+
+
+def _check_censoring_level(labels: list[str], name: str) -> None:
+    """Warn where the first level, which counts as censoring, seems to be an event."""
+    likely = [s for s in labels if re.match(r"\s*(cens|0$)", s, re.IGNORECASE)]
+    if labels[0] not in likely and (likely or (labels[0] == "1" and len(labels) > 2)):
+        warn(
+            f"The first level of {name}, {labels[0]!r}, counts as censored. If it is an event, "
+            f"put {(likely or ['0'])[0]!r} first, with factor(..., levels=c(...))."
+        )
 
 
 def _event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, str]:

@@ -54,6 +54,14 @@ class Columns(Storable):
             self.used.append(name)
         return value if len(value) == len(self) else value[[0] * len(self)]
 
+    def to_pandas(self) -> pd.DataFrame:
+        """The whole table, for the verbs that return rows."""
+        if isinstance(self.table, pd.DataFrame):
+            return self.table
+        if isinstance(self.table, dict):
+            return pd.DataFrame(self.table, index=self.index)
+        return self.table.to_pandas()
+
     def aligned(self, values: Any, name: str) -> Value:
         """An array that the caller gave beside the table, checked to have one value per row."""
         value = read_column(values, name)

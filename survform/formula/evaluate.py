@@ -52,6 +52,7 @@ class Scope:
         self.fitting = learned is None
         self.learned: dict[str, Any] = dict(learned or {})
         self.among: Array | None = None
+        self.status_is_state = False
         self.context_used: dict[str, Any] = {}
         self.undefined: dict[str, Array] = {}
         self._factors: dict[str, Factor] = {}
@@ -151,6 +152,8 @@ class Scope:
                 f"Compute a column, or supply it with context={{{name!r}: ...}}."
             )
         values = [None if arg.kind == "null" else self._value(arg) for arg in node.args]
+        if name == "Surv" and self.status_is_state:
+            values = self._with_causes(node, values)
         if not callable(own) or special_name(node) or name == "Surv":
             result = calls.apply(call, values)
         else:
@@ -160,6 +163,19 @@ class Scope:
             result = own(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
             result = _read(result, node.text)
         return self._note_undefined(node, result, [v for v in values if v is not None])
+
+    def _with_causes(self, node: Node, values: list[Value | None]) -> list[Value | None]:
+        """The arguments of Surv, with a status of whole numbers made a factor."""
+        places = [k for k, word in enumerate(node.keywords) if word in (None, "time", "time2")][:3]
+        place = node.keywords.index("event") if "event" in node.keywords else max(places, default=0)
+        status = values[place] if len(places) > 1 or "event" in node.keywords else None
+        if status is None or isinstance(status, Factor):
+            return values
+        return [
+            *values[:place],
+            factors.causes(status, node.args[place].label),
+            *values[place + 1 :],
+        ]
 
     def _plain(self, node: Node, value: Value | None) -> Any:
         """An argument for a user's function: a NumPy array of its own, or a Python scalar."""

@@ -48,6 +48,18 @@ def cross(factors: Sequence[Factor], separator: str = ", ") -> Factor:
     return out
 
 
+def causes(value: Value, name: str) -> Factor:
+    """Codes of competing causes as a factor whose first level, 0, is censoring."""
+    factor = Factor.of(to_numbers(value, name), name)
+    odd = factor.levels[(factor.levels < 0) | (factor.levels != np.floor(factor.levels))]
+    if len(odd) or np.isinf(factor.levels).any():
+        raise DataError(
+            f"The status {name} holds {listing(odd) or 'Inf'}. Use 0 for censored and 1, 2, ... "
+            "for the causes, or a factor whose first level is censoring."
+        )
+    return factor.with_levels(["0", *([s for s in factor.labels if s != "0"] or ["1"])])
+
+
 def _labels(call: Call, value: Value) -> list[str]:
     factor = Factor.of(value, call.node.text)
     return [factor.labels[code] for code in factor.codes if code >= 0]
@@ -159,7 +171,7 @@ def _interaction(call: Call, *values: Value, sep: str = ".", drop: bool = False)
     if len({len(value) for value in values}) > 1:
         raise call.error("the arguments must have the same length.")
     factors = [Factor.of(value, call.node.text) for value in values]
-    codes = cross(factors[::-1]).codes
+    codes = cross(factors[::-1]).used().codes
     found, rows = np.unique(codes, return_index=True)
     labels = [sep.join(f.labels[f.codes[row]] for f in factors) for row in rows[found >= 0]]
     if len(set(labels)) < len(labels):

@@ -26,7 +26,11 @@ class Request(Storable):
     A verb can look at `response` and `specials` to choose a model, which then turns the request
     into a `ModelFrame`. A fit keeps its request so that it can be updated. `per_row` arguments
     (weights, subset, id, cluster, ...) are each a column's name, an expression or an array.
+
+    A verb for competing risks sets `status_is_state`, to read whole numbers as causes.
     """
+
+    status_is_state = False
 
     def __init__(
         self,
@@ -103,6 +107,7 @@ class Request(Storable):
     def scope(self) -> Scope:
         scope = Scope(self.columns, self.context)
         scope.context_used = self.context_used
+        scope.status_is_state = self.status_is_state
         if (subset := self.subset) is not None:
             scope.among = subset == 1
         return scope

@@ -29,13 +29,14 @@ class Formula:
 
     @property
     def text(self) -> str:
-        terms = [":".join(map(_operand, term)) for term in self.terms]
+        terms = [term_text(term) for term in self.terms]
         right = " + ".join(terms if self.intercept else ["0", *terms]) or "1"
         return f"{self.response.text} ~ {right}" if self.response else f"~ {right}"
 
 
-def _operand(node: Node) -> str:
-    return f"({node.text})" if node.kind in ("chain", "unary") else node.text
+def term_text(term: Term) -> str:
+    """The term as it is written in a formula."""
+    return ":".join(f"({v.text})" if v.kind in ("chain", "unary") else v.text for v in term)
 
 
 def term_label(term: Term) -> str:

@@ -1,0 +1,47 @@
+"""The distribution of the censoring times, for inverse probability weights."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.inference import ratio
+from survform.risksets.sets import RiskSets
+
+
+class CensoringCurve:
+    """G(t), the chance of being uncensored, by the reverse Kaplan-Meier estimate.
+
+    An event comes before a censoring at the same time, so it is not at risk of that censoring.
+    Then S(t) G(t) is the share still followed, and weights 1 / G(T-) reproduce Kaplan-Meier.
+
+    Attributes
+    ----------
+    sets : risk sets whose slots are the censoring times
+    n_risk, n_censor, survival : per slot
+    """
+
+    def __init__(
+        self, time: Array, event: Array, weights: Array, strata: Array | None = None
+    ) -> None:
+        self.sets = sets = RiskSets(time, ~event, None, strata)
+        # A row that fails at a censoring time leaves the risk set one slot early.
+        tied = event & (sets.last > sets.first) & (np.append(np.nan, sets.time)[sets.last] == time)
+        sets.last = sets.last - tied
+        self.n_risk, self.n_censor = sets.at_risk(weights), sets.events(weights)
+        self.survival = sets.strata.cumprod(np.maximum(1 - ratio(self.n_censor, self.n_risk), 0))
+
+    def before(self, times: Array, strata: Array | None = None) -> Array:
+        """G just before `times`."""
+        return self._value(times, strata, "left")
+
+    def at(self, times: Array, strata: Array | None = None) -> Array:
+        return self._value(times, strata, "right")
+
+    def _value(self, times: Array, strata: Array | None, side: Literal["left", "right"]) -> Array:
+        times = np.atleast_1d(times)
+        piece, times = np.broadcast_arrays(0 if strata is None else strata, times)
+        position = self.sets.strata.search(self.sets.time, piece, times, side)
+        return self.sets.strata.before(self.survival, piece, position, 1.0)

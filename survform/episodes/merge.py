@@ -1,0 +1,275 @@
+"""`tmerge`: start-stop rows from a baseline table and dated measurements and events."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.episodes.check import history_faults
+from survform.episodes.split import cut_rows
+from survform.errors import DataError, FormulaError, OptionError, listing, warn
+from survform.formula.columns import Columns
+from survform.formula.evaluate import Scope
+from survform.formula.parser import Node, parse
+from survform.formula.request import row_value
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.values import Factor, Logical, Value, is_missing, to_numbers
+
+_KINDS = ("tdc", "cumtdc", "event", "cumevent")
+_EVENT_COLUMNS = "survform_events"
+
+
+@dataclass(frozen=True)
+class _Records:
+    """Dated values, by subject and then time; a later row of the table follows an earlier."""
+
+    subjects: Segments
+    time: Array
+    value: Value | None
+
+
+def tmerge(
+    base: Any,
+    updates: Any,
+    id: str,
+    *,
+    tstart: Any = None,
+    tstop: Any = None,
+    events: Sequence[str] | None = None,
+    **columns: str,
+) -> pd.DataFrame:
+    """Add time-dependent columns to `base`, cutting its rows where they change, as R's ``tmerge``.
+
+    Each keyword names a new column, and is one of these, evaluated in `updates`:
+
+    | value | the column holds |
+    |---|---|
+    | `"tdc(time, x)"` | the latest x measured by the row's start; missing before the first |
+    | `"tdc(time)"` | 0 before that time, and 1 after |
+    | `"cumtdc(time, x)"` | the sum of x (or the count) so far |
+    | `"event(time, x)"` | x (or 1) in the row that ends at that time, and otherwise 0 |
+    | `"cumevent(time, x)"` | the same, but the running total |
+
+    The first call takes one row for each `id`, and sets follow-up to (`tstart`, `tstop`]: by
+    default from 0 to the time of the first ``event()``. Later calls take its result as `base`.
+    If that was since rebuilt or read from a file, name its event columns in `events`, so that
+    an event is not copied to both halves of a row. Missing times and values are passed over.
+    """
+    rows, scope = Columns(base).to_pandas(), Scope(Columns(updates), {})
+    calls = {name: _read_call(name, text, id) for name, text in columns.items()}
+    known, subject, owner = _match_subjects(rows, scope.columns, id)
+    marks = list(rows.attrs.get(_EVENT_COLUMNS, ()) if events is None else events)
+    if {"tstart", "tstop"} <= set(rows.columns):
+        _check_continued(rows, subject, tstart is not None or tstop is not None, events)
+    else:
+        first = next((call.args[0].text for call in calls.values() if call.value == "event"), None)
+        stop = first if tstop is None else tstop
+        rows = _follow_up(rows, scope, known, owner, 0 if tstart is None else tstart, stop)
+    rows = rows.reset_index(drop=True)
+    for name, call in calls.items():
+        records = _records(call, scope, owner, len(known))
+        rows, subject = _cut(rows, subject, records, [m for m in marks if m in rows])
+        if "event" in call.value:
+            rows[name] = _event_column(name, call, rows, subject, records, name in marks)
+            marks = list(dict.fromkeys([*marks, name]))
+        else:
+            rows[name] = _covariate_column(name, call, rows, subject, records)
+    rows.attrs[_EVENT_COLUMNS] = marks
+    return rows
+
+
+def _read_call(name: str, text: str, id: str) -> Node:
+    call = parse(text) if isinstance(text, str) else None
+    plain = call is not None and call.kind == "call" and not any(call.keywords)
+    if call is None or not plain or call.value not in _KINDS or len(call.args) not in (1, 2):
+        raise FormulaError(
+            f"{name}={text!r} must be a string such as 'tdc(day, value)', with one of "
+            f"{listing(_KINDS)}, a time and perhaps a value."
+        )
+    if name == id:
+        raise OptionError(f"The new column {name!r} would replace the id. Give it another name.")
+    return call
+
+
+def _match_subjects(rows: pd.DataFrame, updates: Columns, id: str) -> tuple[pd.Index, Array, Array]:
+    """The subjects, and the number of each base row's and each update's subject."""
+    for table in (Columns(rows), updates):
+        if id not in table:
+            raise table.unknown(id)
+    subject, known = pd.factorize(rows[id].to_numpy())
+    given = updates.to_pandas()[id].to_numpy()
+    owner = pd.Index(known).get_indexer(given)
+    if (subject < 0).any():
+        raise DataError(f"{id} is missing at index {listing(rows.index[subject < 0][:6])} of base.")
+    if (owner < 0).any():
+        raise DataError(
+            f"updates has {id} {listing(pd.unique(given[owner < 0]))}, which base does not. "
+            "Check that the two columns have the same type, or remove those rows."
+        )
+    return pd.Index(known), subject, owner
+
+
+def _check_continued(rows: pd.DataFrame, subject: Array, ranged: bool, events: Any) -> None:
+    if ranged:
+        raise OptionError("base already has tstart and tstop, so they cannot be given again.")
+    if events is None and _EVENT_COLUMNS not in rows.attrs:
+        raise OptionError(
+            "base has start-stop rows that tmerge did not make. Name its event columns, as in "
+            "events=['death'], or give events=[]."
+        )
+    for name in events or ():
+        if name not in rows:
+            raise Columns(rows).unknown(name)
+    start, stop = rows["tstart"].to_numpy(float), rows["tstop"].to_numpy(float)
+    bad = ~(start < stop) | history_faults(subject, start, stop)[2]
+    if bad.any():
+        raise DataError(
+            f"base has empty or overlapping rows at index {listing(rows.index[bad][:6])}."
+        )
+
+
+def _follow_up(
+    rows: pd.DataFrame, scope: Scope, known: pd.Index, owner: Array, start: Any, stop: Any
+) -> pd.DataFrame:
+    if stop is None:
+        raise OptionError("The first call must end follow-up: give tstop= or an event() column.")
+    if len(known) < len(rows) or {"tstart", "tstop"} & set(rows.columns):
+        raise DataError(
+            "In the first call, base needs one row for each id, and no tstart or tstop."
+        )
+    ends = {}
+    for name, given, widest in (("tstart", start, np.fmin), ("tstop", stop, np.fmax)):
+        number = isinstance(given, int | float)
+        value = (
+            row_value(scope, str(given))
+            if number or isinstance(given, str)
+            else scope.columns.aligned(given, name)
+        )
+        ends[name] = np.full(len(known), np.nan)
+        widest.at(ends[name], owner, to_numbers(value, str(given)[:40]))
+    if (bad := ~(ends["tstart"] < ends["tstop"])).any():
+        raise DataError(
+            "Follow-up is missing, or does not end after it starts, for id "
+            f"{listing(known[bad][:6])}. "
+            "Correct their times, or remove them from both tables."
+        )
+    return rows.assign(**ends)
+
+
+def _records(call: Node, scope: Scope, owner: Array, size: int) -> _Records:
+    time = to_numbers(scope.column(call.args[0], repeat=True), call.args[0].label)
+    value = scope.column(call.args[1], repeat=True) if len(call.args) == 2 else None
+    if value is not None and (
+        call.value.startswith("cum") or not isinstance(value, Factor | Logical)
+    ):
+        value = to_numbers(value, call.args[1].label)
+    usable = np.flatnonzero(~np.isnan(time) & (True if value is None else ~is_missing(value)))
+    order = usable[np.lexsort((time[usable], owner[usable]))]
+    if value is not None and not call.value.startswith("cum"):
+        value, who, when = value[order], owner[order], time[order]
+        codes = Factor.of(value, call.text).codes
+        clash = (np.diff(who) == 0) & (when[1:] == when[:-1]) & (np.diff(codes) != 0)
+        if clash.any():
+            warn(
+                f"{call.text} has different values for one id at one time, at index "
+                f"{listing(scope.columns.index[order[1:][clash]][:6])} of updates. The last is "
+                "used."
+            )
+    elif value is not None:
+        value = value[order]
+    return _Records(
+        Segments.from_sizes(np.bincount(owner[order], minlength=size)), time[order], value
+    )
+
+
+def _cut(
+    rows: pd.DataFrame, subject: Array, records: _Records, marks: list[str]
+) -> tuple[pd.DataFrame, Array]:
+    who, time = records.subjects.ids, records.time
+    fresh = np.ones(len(time), bool)
+    fresh[1:] = (np.diff(who) != 0) | (time[1:] != time[:-1])
+    subjects = Segments.from_sizes(np.bincount(who[fresh], minlength=len(records.subjects)))
+    start, stop, cuts = rows["tstart"].to_numpy(float), rows["tstop"].to_numpy(float), time[fresh]
+    inside = subjects.search(cuts, subject, start), subjects.search(cuts, subject, stop, "left")
+    pieces = cut_rows(start, stop, cuts, *inside)
+    rows = (
+        rows.iloc[pieces.row].reset_index(drop=True).assign(tstart=pieces.start, tstop=pieces.stop)
+    )
+    for name in marks:
+        rows[name] = rows[name].where(pieces.final, _censored(rows[name]))
+    return rows, subject[pieces.row]
+
+
+def _censored(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.categories[0]
+    return False if pd.api.types.is_bool_dtype(column) else 0
+
+
+def _column(value: Value, positions: Array) -> pd.Series:
+    """`value` at `positions`, and missing where they are -1."""
+    if isinstance(value, Factor):
+        codes = np.append(value.codes, -1)[positions]
+        return pd.Series(pd.Categorical.from_codes(codes, value.labels, value.ordered))
+    numbers = pd.Series(np.append(to_numbers(value, ""), np.nan)[positions])
+    return numbers.astype("boolean") if isinstance(value, Logical) else numbers
+
+
+def _running_total(records: _Records) -> Array:
+    amounts = np.ones(len(records.time)) if records.value is None else records.value
+    return records.subjects.cumsum(to_numbers(amounts, ""))
+
+
+def _covariate_column(
+    name: str, call: Node, rows: pd.DataFrame, subject: Array, records: _Records
+) -> Any:
+    """A column that is already there supplies the value before a subject's first record."""
+    subjects = records.subjects
+    position = subjects.search(records.time, subject, rows["tstart"].to_numpy(float))
+    begun = position > subjects.starts[subject]
+    if call.value == "cumtdc":
+        total = subjects.before(_running_total(records), subject, position)
+        return total + rows[name] if name in rows else total
+    if records.value is None:
+        return rows[name].mask(begun, 1) if name in rows else begun.astype(int)
+    new = _column(records.value, np.where(begun, position - 1, -1))
+    if name not in rows:
+        return new
+    if isinstance(records.value, Factor):
+        old = rows[name].astype("category").cat.categories
+        levels = list(dict.fromkeys([*old, *records.value.labels]))
+        return pd.Categorical(
+            np.where(begun, new.astype(object), rows[name].astype(object)), levels
+        )
+    return new.where(begun, rows[name])
+
+
+def _event_column(
+    name: str, call: Node, rows: pd.DataFrame, subject: Array, records: _Records, extend: bool
+) -> Any:
+    stop, subjects = rows["tstop"].to_numpy(float), records.subjects
+    first, last = (subjects.search(records.time, subject, stop, side) for side in ("left", "right"))
+    value, hit = records.value, last > first
+    if isinstance(value, Factor) and value.text:
+        raise DataError(
+            f"In {call.text}, the value is text. Use factor(..., levels=), censoring first."
+        )
+    value = np.ones(len(records.time)) if value is None else value
+    real = np.append(
+        0, np.cumsum(value.codes > 0 if isinstance(value, Factor) else to_numbers(value, "") != 0)
+    )
+    happened = real[last] - real[first]
+    if lost := real[-1] - happened.sum():
+        warn(f"{lost} event(s) of {call.text} fall outside follow-up, so no row ends in them.")
+    if call.value == "cumevent":
+        value, hit = _running_total(records), happened > 0
+    elif (happened > 1).any():
+        warn(f"{call.text} has several events for one id at one time. {name} shows only one.")
+    new = _column(value, np.where(hit, last - 1, -1))
+    new = new.where(hit, rows[name] if extend else _censored(new))
+    return new.astype(bool) if isinstance(value, Logical) else new

@@ -17,7 +17,7 @@ from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.base.regression import RegressionResults, tests_frame
 from survform.base.result import TestResult
 from survform.errors import FormulaError, OptionError, check_choice, warn
-from survform.formula.terms import expand, labels_of, term_label
+from survform.formula.terms import expand, labels_of, term_label, term_text
 from survform.numerics import Array
 from survform.numerics.inference import critical_value
 from survform.numerics.linalg import inverse
@@ -238,7 +238,7 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         new = [t for t in expand(text).terms if frozenset(v.label for v in t) not in present]
         if not new:
             raise FormulaError(f"The model already has every term of {text!r}.")
-        fits = [self.update(". ~ . + " + ":".join(f"({v.text})" for v in term)) for term in new]
+        fits = [self.update(f". ~ . + {term_text(term)}") for term in new]
         index = pd.Index([term_label(term) for term in new], name="term")
         table = tests_frame([fit._against(self, test) for fit in fits], index)
         return table.assign(aic=[fit.aic for fit in fits])

@@ -41,6 +41,8 @@ class RegressionResults(Result, statsmodels.Results):
     """The short name of exp(coefficient), such as "HR", where that has a meaning."""
     _predictions: ClassVar[dict[str, str | None]] = {}
     """Each kind of prediction, the default first, and what it needs: "times", "probs" or None."""
+    _risk_sign: ClassVar[int] = 0
+    """1 if a higher linear predictor means earlier events, -1 if later, 0 if neither."""
 
     use_t = False
 
@@ -257,6 +259,15 @@ class RegressionResults(Result, statsmodels.Results):
 
     def _rows(self, newdata: Any) -> Rows:
         return self.model.frame if newdata is None else NewRows(self.model.recipe, newdata)
+
+    def _risk_scores(self, rows: Rows) -> Array:
+        """Scores that rank the rows from the latest event to the earliest."""
+        if not self._risk_sign or "lp" not in self._predictions:
+            raise OptionError(
+                f"A {self.model.verb} fit has no one risk score. Predict a quantity, and give it "
+                "to concordance as in 'Surv(time, status) ~ prediction'."
+            )
+        return self._risk_sign * self._predict(rows, "lp", None, None).estimate
 
     def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
         kinds = self._predictions

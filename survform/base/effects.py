@@ -1,0 +1,51 @@
+"""A fit's coefficients as a reader wants them: by term, with a row for every level."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import SurvformWarning
+
+
+def effect_table(fit: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
+    """`term level reference estimate lower upper pvalue term_pvalue`.
+
+    `level` is empty for a term with one numeric column. The p-value of a term is Wald's.
+    """
+    table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
+    numbers = table[["estimate", "lower", "upper", "pvalue"]].to_numpy()
+    terms, rows = {term.label: term for term in design.terms}, []
+    for label, columns in fit.model.term_columns.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SurvformWarning)  # an undefined test shows as NA
+            overall = fit.wald_test(terms=[label]).pvalue
+        names = [str(table.index[j]) for j in columns]
+        levels = [_level(name, label) for name in names]
+        own = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]
+        term = terms.get(label)
+        if term is not None and len(term.variables) == 1 and all("[T." in name for name in names):
+            variable = design.variables[label]
+            known = ["False", "True"] if variable.logical else variable.levels or []
+            if len(known) == len(own) + 1:
+                reference = known.index(variable.reference) if variable.reference else 0
+                own.insert(reference, (known[reference], True, 0.0, np.nan, np.nan, np.nan))
+        rows += [(label, *row, overall) for row in own]
+    names = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
+    out = pd.DataFrame(rows, columns=names)
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            out[names[3:6]] = np.exp(out[names[3:6]].astype(float))
+    return out
+
+
+def _level(name: str, term: str) -> str:
+    """What a column's name adds to its term's."""
+    if name == term:
+        return ""
+    if name.startswith(f"{term}[") and name.endswith("]"):
+        return name[len(term) + 1 : -1].removeprefix("T.")
+    return name

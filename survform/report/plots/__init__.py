@@ -1,0 +1,1 @@
+"""Plots of plain data. Each draws on an Axes and returns it; no global style is changed."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from survform.api.routing import route
@@ -76,13 +77,19 @@ def survfit(
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif length_biased or features & {"interval", "right_trunc"}:
         from survform.interval.curves import npmle as method
+    if estimator != "kaplan-meier":
+        if method is not product_limit:
+            raise OptionError(
+                f"estimator={estimator!r} has no meaning in survfit for this response, which is "
+                f"{request.response.describe()}. Remove it."
+            )
+        method = partial(product_limit, estimator=estimator)
     return route(
         survfit,
         method,
         request,
         conf_type=conf_type,
         alpha=alpha,
-        estimator=estimator,
         variance=variance,
         start_time=start_time,
         min_risk=min_risk,

@@ -21,6 +21,20 @@ def crossing_times(groups: Segments, time: Array, curve: Array, levels: Array) -
     return out
 
 
+def upper_crossing_times(groups: Segments, time: Array, curve: Array, levels: Array) -> Array:
+    """`crossing_times` of an upper confidence limit, which can rise again as the risk set thins.
+
+    As in R, the answer is then the time at which it is closest to the level from below.
+    """
+    out = np.empty((len(groups), len(levels)))
+    for k, level in enumerate(levels):
+        below = np.where(curve <= level + 1e-9, curve, -np.inf)
+        closest = groups.first(below >= groups.reduce(np.maximum, below)[groups.ids] - 1e-11)
+        onward = np.where(np.arange(len(curve)) >= closest[groups.ids], curve, np.nan)
+        out[:, k] = crossing_times(groups, time, onward, levels[k : k + 1])[:, 0]
+    return out
+
+
 def quantile_errors(
     groups: Segments, time: Array, curve: Array, std_err: Array, levels: Array, epsilon: float
 ) -> Array:

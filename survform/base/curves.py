@@ -23,7 +23,13 @@ from survform import limits
 from survform.base import curve_tails
 from survform.base.curve_bands import BAND_METHODS, band_multiplier
 from survform.base.curve_smoothing import KERNELS, kernel_weights, reference_bandwidth
-from survform.base.curve_steps import crossing_times, quantile_errors, step_widths, value_from
+from survform.base.curve_steps import (
+    crossing_times,
+    quantile_errors,
+    step_widths,
+    upper_crossing_times,
+    value_from,
+)
 from survform.base.curve_table import RiskTable, Steps
 from survform.base.intervals import (
     CONF_TYPES,
@@ -213,8 +219,9 @@ class Curves(Result):
         if method == "density":
             std_err = quantile_errors(groups, time, steps.survival, steps.std_err, levels, 0.05)
             return self._frame(group, prob=prob, quantile=quantile, **self._wald(quantile, std_err))
-        curves = self._group_limits(groups.ids, steps)
-        lower, upper = (crossing_times(groups, time, curve, levels) for curve in curves)
+        low, high = self._group_limits(groups.ids, steps)
+        lower = crossing_times(groups, time, low, levels)
+        upper = upper_crossing_times(groups, time, high, levels)
         return self._frame(group, prob=prob, quantile=quantile, lower=lower, upper=upper)
 
     def semi_iqr(self) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -77,11 +78,19 @@ class CurveRows(Storable):
         settled = self.slots.cumsum(np.bincount(begin[final], level[final] ** 2, m))
         moving = np.flatnonzero(end > begin)
         level, held, begin, end = level[moving], held[moving], begin[moving], end[moving]
-        terms = np.column_stack([level**2, -2 * level * held, held**2])
-        sums = ranges.spread(begin, end, m, np.ones(len(terms)), terms)
-        return np.asarray(
-            np.maximum(settled + sums[:, 0] + running * (sums[:, 1] + running * sums[:, 2]), 0)
-        )
+        terms = level**2, -2 * level * held, held**2
+        opened = [self.slots.cumsum(np.bincount(begin, term, m)) for term in terms]
+        closed = [self.slots.cumsum(np.bincount(end, term, m)) for term in terms]
+        variance = settled + polyval(running, np.subtract(opened, closed), tensor=False)
+        # Where that subtraction lost digits, add up the open spells alone.
+        if (lossy := opened[0] + running**2 * opened[2] > 1e4 * variance).any():
+            renumber = np.append(0, np.cumsum(lossy))
+            first, last = renumber[begin], renumber[end]
+            spanning = np.flatnonzero(last > first)
+            x = np.column_stack([term[spanning] for term in terms])
+            sums = ranges.spread(first[spanning], last[spanning], renumber[-1], np.ones(len(x)), x)
+            variance[lossy] = settled[lossy] + polyval(running[lossy], sums.T, tensor=False)
+        return np.asarray(np.maximum(variance, 0))
 
     @cached_property
     def _spells(self) -> tuple[Array, Segments, Array, Array, Array]:

@@ -141,14 +141,17 @@ class ProductLimitCurves(Curves):
         """Refuse exact limits that would not be exact, and warn of what the data cannot show."""
         if self.conf_type == "exact":
             self._check_binomial()
+        if self._table.entries is not None:
+            self._check_risk_sets()
+        self._check_clusters()
+
+    def _check_clusters(self) -> None:
         if self._rows is not None and self._rows.clusters is not None:
             lone = np.bincount(self._rows.units[1]) < 2
             if lone.all():
                 raise DataError("Each curve has only one cluster, so there is no robust variance.")
             if lone.any():
                 self._note(f"{self._named(lone)} has one cluster, so its errors of 0 mean nothing.")
-        if self._table.entries is not None:
-            self._check_risk_sets()
 
     def _note(self, text: str) -> None:
         warn(text)

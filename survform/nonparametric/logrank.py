@@ -224,6 +224,17 @@ def require_counts(frame: ModelFrame, verb: str, instead: str) -> None:
         )
 
 
+def two_groups(request: Request, accepts: Accepts) -> ModelFrame:
+    """The frame of a test that compares exactly two groups."""
+    frame = model_frame(request, accepts)
+    if len(labels := frame.groups["group"].labels) != 2:
+        raise DataError(
+            f"{accepts.verb} compares two groups, but the formula gives {len(labels)}: "
+            f"{listing(labels)}. Put groups right of the ~, and choose two with subset=."
+        )
+    return frame
+
+
 def rank_test(
     request: Request,
     weighting: str | None = None,

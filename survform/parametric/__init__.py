@@ -1,0 +1,1 @@
+"""Parametric regression: families of distributions, and one likelihood for them all."""

@@ -1,0 +1,181 @@
+"""From the options of `survreg` to a family, and the checks of the data against it."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from survform import limits
+from survform.base.prediction import read_times
+from survform.errors import DataError, OptionError, check_choice, check_count, listing
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+from survform.parametric import hazards
+from survform.parametric.distribution import CustomFamily, Distribution
+from survform.parametric.family import Family
+from survform.parametric.gamma import GammaFamily, GeneralizedGamma
+from survform.parametric.likelihood import Block
+from survform.parametric.location_scale import ExtremeValue, Logistic, Lomax, Normal, StudentT
+from survform.parametric.search import typical_times
+
+_SCALED = {
+    "weibull": (ExtremeValue, "Weibull", True),
+    "lognormal": (Normal, "Lognormal", True),
+    "loggaussian": (Normal, "Lognormal", True),
+    "loglogistic": (Logistic, "Log-logistic", True),
+    "gaussian": (Normal, "Gaussian", False),
+    "logistic": (Logistic, "Logistic", False),
+    "extreme": (ExtremeValue, "Extreme value", False),
+}
+_PLAIN = {
+    "rayleigh": lambda: ExtremeValue("Rayleigh", True, 0.5),
+    "gamma": GammaFamily,
+    "lomax": Lomax,
+    "gompertz": hazards.Gompertz,
+    "linear-hazard": hazards.LinearHazard,
+}
+OPTIONS = (
+    dict.fromkeys((*_SCALED, "gengamma"), ("scale",))
+    | dict.fromkeys(_PLAIN, ())
+    | {
+        "exponential": ("link",),
+        "t": ("scale", "df"),
+        "piecewise": ("breaks",),
+        "spline": ("df", "knots", "link"),
+    }
+)
+"""Each distribution, and the options that it takes."""
+
+
+def read_options(dist: Any, **given: Any) -> dict[str, Any]:
+    """The options as plain data. Those that mean nothing to `dist` are refused."""
+    own = isinstance(dist, Distribution)
+    if dist == "exp":
+        dist = "exponential"
+    takes = () if own else OPTIONS[check_choice("dist", dist, sorted(OPTIONS))]
+    if isinstance(given["scale"], numbers.Real) and given["scale"] == 0:
+        given["scale"] = None  # R's way to ask for an estimate
+    for name, value in given.items():
+        if value is not None and name not in takes:
+            users = listing([d for d, names in OPTIONS.items() if name in names], 12)
+            hint = f" That takes {listing(takes)}." * bool(takes)
+            raise OptionError(
+                f"{name}={value!r} has no meaning for dist={dist!r}.{hint} Remove it, or use "
+                f"one of {users}."
+            )
+    for name in ("scale", "df"):
+        value = given[name]
+        number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if value is not None and not (number and 0 < value < np.inf):
+            raise OptionError(f"{name}={value!r} must be a positive number.")
+    for name in ("breaks", "knots"):
+        if given[name] is not None:
+            given[name] = _read_cuts(given[name], name)
+    return {"dist": dist, **given}
+
+
+def _read_cuts(given: Any, name: str) -> list[float]:
+    if name == "breaks" and np.ndim(given) == 1:  # the outer ends may be spelled out
+        given = [cut for cut in given if not (isinstance(cut, numbers.Real) and cut in (0, np.inf))]
+    cuts = read_times(given, name)
+    if (cuts <= 0).any() or (np.diff(cuts) <= 0).any() or len(cuts) > limits.BASIS_COLUMNS:
+        raise OptionError(
+            f"{name}=[{listing(cuts)}] must be positive times in increasing order, and at most "
+            f"{limits.BASIS_COLUMNS} of them."
+        )
+    return cuts.tolist()
+
+
+def make_family(options: dict[str, Any], block: Block) -> Family:
+    """The family that the options name. `block`, which may be a sample, places a spline's knots."""
+    dist, scale, link = options["dist"], options["scale"], options["link"]
+    if isinstance(dist, Distribution):
+        return CustomFamily(dist)
+    if dist in _SCALED:
+        law, title, logged = _SCALED[dist]
+        return law(title, logged, scale)
+    if dist in _PLAIN:
+        return _PLAIN[dist]()
+    if dist == "exponential":
+        logged = check_choice("link", link or "log", ("log", "identity")) == "log"
+        return ExtremeValue("Exponential", True, 1.0) if logged else hazards.AdditiveExponential()
+    if dist == "t":
+        return StudentT(float(options["df"] or 4), scale)
+    if dist == "gengamma":
+        return GeneralizedGamma(scale)
+    if dist == "spline":
+        link = check_choice("link", link or "hazard", hazards.LINKS)
+        return hazards.RoystonParmar(_knots(options["df"], options["knots"], block), link)
+    if options["breaks"] is None:
+        raise OptionError("dist='piecewise' needs the times at which the hazard changes: breaks=.")
+    return hazards.PiecewiseExponential(np.array(options["breaks"]))
+
+
+def _knots(df: Any, inner: list[float] | None, block: Block) -> Array:
+    """Log event times: the first, the last, and equally spaced quantiles between them."""
+    t = typical_times(block, 0.0)
+    used = np.flatnonzero((block.upper < np.inf) & (t > 0))
+    used = used[np.argsort(t[used])]
+    if not len(used):
+        raise DataError("A spline needs positive event times, and there are none.")
+    x, weights = np.log(t[used]), block.weights[used]
+    if inner is not None:
+        if df is not None:
+            raise OptionError("Give df= or knots=, not both.")
+        knots = np.r_[x[0], np.log(inner), x[-1]]
+    else:
+        df = check_count("df", 3 if df is None else df, 1)
+        if df > limits.DEGREE:
+            raise OptionError(f"df={df} is too many for a spline. Use at most {limits.DEGREE}.")
+        counts = np.cumsum(weights / (weights.mean() if (weights % 1).any() else 1.0))
+        place = np.arange(1, df) * (counts[-1] - 1) / df
+        below, above = (
+            x[np.minimum(np.searchsorted(counts, np.floor(place) + k, "right"), len(x) - 1)]
+            for k in (0, 1)
+        )
+        knots = np.r_[x[0], below + (above - below) * (place % 1), x[-1]]
+    if len(knots) > 2 and (np.diff(knots) <= 0).any():
+        raise DataError(
+            f"The spline's knots ({listing(np.exp(knots).round(8), 12)}) must differ, and lie "
+            "between the first and last event times. Lower df=, or give other knots=."
+        )
+    return knots
+
+
+def check_times(family: Family, frame: ModelFrame, block: Block) -> None:
+    """Refuse times that the family cannot produce, and periods that nobody lives through."""
+    response = frame.response
+    lower, upper = response.bounds
+    if family.origin == 0:
+        known = np.where(np.isfinite(lower), lower, upper)
+        impossible = (known < 0) | ((upper == 0) & ((lower < 0) | (not family.zero_times)))
+        if response.upper is None and not family.zero_times:
+            impossible |= known == 0
+        if impossible.any():
+            raise DataError(
+                f"The {family.title} model needs positive times, but {response.names['time']} is "
+                f"zero or negative in {impossible.sum():,} row(s): {listing(known[impossible])} at "
+                f"index {listing(frame.index[impossible][:6])}. Correct them, write an event at "
+                "zero as left-censored, or use a distribution on the whole line (dist='gaussian')."
+            )
+        if not (np.where(np.isfinite(upper), upper, lower) > 0).any():
+            raise DataError(f"Every {response.names['time']} is zero, so no time is at risk.")
+    if isinstance(family, hazards.PiecewiseExponential):
+        _check_periods(family.breaks, frame, block)
+
+
+def _check_periods(breaks: Array, frame: ModelFrame, block: Block) -> None:
+    labels = [""] if frame.strata is None else [f" in {s}" for s in frame.strata.labels]
+    last = np.where(np.isfinite(block.upper), block.upper, block.lower)
+    counts = np.zeros((len(labels), len(breaks) + 2))
+    strata = 0 if block.strata is None else block.strata
+    np.add.at(counts, (strata, np.searchsorted(breaks, block.window[0], "right")), 1)
+    np.add.at(counts, (strata, np.searchsorted(breaks, last) + 1), -1)
+    for stratum, period in np.argwhere(counts.cumsum(axis=1)[:, :-1] <= 0):
+        start, stop = np.r_[0, breaks, np.inf][period : period + 2]
+        raise DataError(
+            f"Nobody is at risk from {start:g} to {stop:g}{labels[stratum]}, so the hazard there "
+            "cannot be estimated. Remove one of those from breaks=."
+        )

@@ -1,0 +1,388 @@
+"""`survreg` and its model class."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform import limits
+from survform.base.likelihood import Estimate, LikelihoodModel
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    check_count,
+    check_flag,
+    listing,
+    warn,
+)
+from survform.formula.frame import Accepts, Recipe
+from survform.formula.request import Request
+from survform.numerics import Array
+from survform.numerics.newton import MAXITER, Derivatives, Optimum
+from survform.parametric import catalogue, likelihood, search
+from survform.parametric.distribution import CustomFamily, Distribution
+from survform.parametric.family import CureMixture, Family, constants
+from survform.parametric.hazards import PiecewiseExponential, RoystonParmar
+from survform.parametric.likelihood import Block, LinearPart, ParametricSpec
+from survform.parametric.prediction import block_of
+from survform.parametric.results import SurvRegResults
+
+
+def survreg(
+    formula: str,
+    data: Any,
+    *,
+    dist: str | Distribution = "weibull",
+    scale: float | None = None,
+    robust: bool | None = None,
+    cure: str | None = None,
+    ancillary: str | None = None,
+    length_biased: bool = False,
+    breaks: Any = None,
+    df: float | None = None,
+    knots: Any = None,
+    link: str | None = None,
+    id: Any = None,
+    cluster: Any = None,
+    init: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> SurvRegResults:
+    """Fit a parametric survival model, under any kind of censoring and truncation.
+
+    Parameters
+    ----------
+    dist : with covariates on log time, "weibull", "exponential", "rayleigh", "lognormal",
+        "loglogistic", "gamma", "gengamma" or "lomax"; on time itself, "gaussian", "logistic",
+        "extreme" or "t"; on the log hazard, "gompertz", "linear-hazard", "piecewise" or "spline";
+        or a `Distribution` of your own
+    scale : fix the scale at this value, instead of estimating it
+    robust : use the sandwich variance; by default with clusters, or an `id` with several events
+    cure : a formula such as "~ 1" or "~ age" for the log odds of being cured
+    ancillary : a formula for the log scale, or for the first shape parameter
+    length_biased : whether rows were sampled in proportion to their times, as in a prevalent cohort
+    breaks : for "piecewise", the times at which the hazard changes
+    df : for "spline", its degrees of freedom (3); for "t", the distribution's (4)
+    knots : for "spline", the interior knots as times, instead of `df`
+    link : for "spline", "hazard" (the default), "odds" or "probit"; for "exponential", "log" (the
+        default) or "identity", which makes the rate itself linear in the covariates
+    id, cluster, weights, subset : a column's name, an R expression or an array
+    init, maxiter : starting values, and the most Newton steps from each start
+    missing : "drop" (and count) incomplete rows, or "raise"
+    context : extra values and functions for the formula
+    """
+    rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
+    model = SurvReg(
+        Request(formula, data, missing=missing, context=context, **rows),
+        dist=dist,
+        scale=scale,
+        robust=robust,
+        cure=cure,
+        ancillary=ancillary,
+        length_biased=length_biased,
+        breaks=breaks,
+        df=df,
+        knots=knots,
+        link=link,
+    )
+    return model.fit(init, maxiter)
+
+
+class SurvReg(LikelihoodModel):
+    """A parametric survival model.
+
+    Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
+    `strata`, `offset`, `cluster` and `id`. The other arguments are those of `survreg`.
+    """
+
+    _accepts = Accepts(
+        "survreg",
+        "intercept",
+        ("strata", "cluster", "offset"),
+        ("entry", "interval", "right_trunc"),
+        negative_times=True,  # the family decides
+        merge_ties=False,
+    )
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        dist: str | Distribution = "weibull",
+        scale: float | None = None,
+        robust: bool | None = None,
+        cure: str | None = None,
+        ancillary: str | None = None,
+        length_biased: bool = False,
+        breaks: Any = None,
+        df: float | None = None,
+        knots: Any = None,
+        link: str | None = None,
+        **rows: Any,
+    ) -> None:
+        options = catalogue.read_options(
+            dist, scale=scale, breaks=breaks, df=df, knots=knots, link=link
+        )
+        parts = {"ancillary": ancillary, "cure": cure}
+        for name, text in parts.items():
+            if not (text is None or (isinstance(text, str) and "~" in text)):
+                raise OptionError(f"{name}={text!r} must be a formula, such as '~ 1' or '~ age'.")
+        length_biased = check_flag("length_biased", length_biased)
+        super().__init__(endog, exog, parts=parts, **rows)
+        self.options = options | parts | {"robust": robust, "length_biased": length_biased}
+        family = catalogue.make_family(options, self._block)
+        catalogue.check_times(family, self.frame, self._block)
+        self._check_sampling(family)
+        self._spec = make_spec(family, self.recipe, self._sample, length_biased)
+        subjects = self.frame.groups.get("id")
+        repeats = subjects is not None and np.bincount(subjects.codes[self.endog.event]).max() > 1
+        self.robust = self._choose_robust(robust, bool(repeats))
+        known = search.typical_times(self._block, family.origin)
+        self._span = (0.0 if family.origin == 0 else float(known.min()), float(known.max()))
+        self._constant = self._constant_term()
+
+    def _check_sampling(self, family: Family) -> None:
+        block, cured = self._block, self.options["cure"] is not None
+        if cured and np.isfinite(block.window[1]).all():
+            raise DataError(
+                "Right-truncated rows have all had the event, so they say nothing of the cured "
+                "fraction. Remove cure=."
+            )
+        if not self.options["length_biased"]:
+            return
+        inexact = (block.lower < block.upper) & (block.upper < np.inf)
+        obstacles = {
+            "cure=, which makes the mean infinite": cured,
+            "right_trunc=": block.cutoff is not None,
+            f"the {family.title} model, whose times can be negative": family.origin < 0,
+            "interval censoring, unless left_trunc= gives the times of recruitment": (
+                block.entry is None and inexact.any()
+            ),
+            "a time of zero, which has no chance of being sampled": (block.upper == 0).any(),
+        }
+        subjects = self.frame.groups.get("id")
+        obstacles["several rows for one id"] = subjects is not None and (
+            len(subjects.levels) < len(block)
+        )
+        for obstacle in (text for text, present in obstacles.items() if present):
+            raise OptionError(f"length_biased=True cannot go with {obstacle}. Remove one of them.")
+
+    def _constant_term(self) -> str | None:
+        """The term that is a column of ones standing in for the intercept, if there is one."""
+        design = self.frame.design
+        for term in [] if design.intercept else design.terms:
+            if (self.frame.exog[:, term.start : term.stop] == 1).all():
+                return term.label
+        return None
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter."""
+        return [name for part in self._spec.parts for name in part.names]
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term, including those of `ancillary` and `cure`."""
+        terms = {k: v for k, v in super().term_columns.items() if k != self._constant}
+        for part, run in zip(self._spec.parts, self._spec.runs, strict=True):
+            if part.part:
+                first = run.start + max(part.constants - 1, 0)
+                design = self.recipe.designs[part.part]
+                terms |= {f"{part.part}:{t.label}": first + t.columns for t in design.terms}
+        return terms
+
+    @cached_property
+    def _block(self) -> Block:
+        return block_of(self.frame).observed(self.frame.response, self.frame.weights)
+
+    @cached_property
+    def _sample(self) -> Block:
+        return search.sample_of(self._block)
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self._spec.basis()
+
+    @cached_property
+    def _free_in_sample(self) -> Array:
+        return search.estimable(self._spec, likelihood.cross_products(self._spec, self._sample))
+
+    @cached_property
+    def _free(self) -> Array:
+        if self._sample is self._block or self._free_in_sample.all():
+            return self._free_in_sample
+        return search.estimable(self._spec, likelihood.cross_products(self._spec, self._block))
+
+    @cached_property
+    def _starts(self) -> list[Array]:
+        return search.starting_points(self._spec, self._sample)
+
+    @cached_property
+    def _start(self) -> Array:
+        return np.where(self._free, self._starts[0], 0.0)
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        return likelihood.evaluate(self._spec, self._block, working)
+
+    def _scores(self, working: Array) -> Array:
+        scores = likelihood.scores(self._spec, self._block, working)
+        scores *= self._block.weights[:, None]
+        return scores
+
+    def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> SurvRegResults:
+        return SurvRegResults(self, estimate, fit_options)
+
+    def _search(self, maxiter: int) -> Optimum | None:
+        """Climb from each start; on many rows, from where a sample's search ends."""
+        spec, several = self._spec, bool(self._spec.family.held)
+        if self._sample is not self._block and maxiter:
+            climb = search.climber(spec, self._sample, self._free_in_sample & self._free)
+            rough = search.best_of(map(climb, self._starts), several)
+            if rough is not None and rough.converged:
+                optimum = search.climber(spec, self._block, self._free, maxiter, False)(
+                    rough.params
+                )
+                if optimum is not None and optimum.converged:
+                    return optimum
+        climb = search.climber(spec, self._block, self._free, maxiter)
+        return search.best_of(map(climb, self._starts), several)
+
+    def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+        maxiter = check_count("maxiter", maxiter)
+        with np.errstate(all="ignore"):
+            optimum = self._search(maxiter) if init is None else None
+            if optimum is None:
+                estimate = super()._estimate(init, maxiter)
+            else:
+                notes = self._note_aliased(self._free)
+                if not optimum.converged:
+                    notes.append(self._convergence_note(optimum))
+                    if maxiter:
+                        warn(notes[-1], ConvergenceWarning)
+                estimate = self._estimate_at(optimum, self._free, notes)
+            self._check_fitted(estimate)
+        return estimate
+
+    def _check_fitted(self, estimate: Estimate) -> None:
+        """Make sure that what was fitted is a distribution."""
+        family, rows = self._spec.uncured, self._sample
+        if not isinstance(family, CustomFamily | RoystonParmar):
+            return
+        p = constants(self._spec.predictors(rows, estimate.params)[1])[: 1 + len(family.shapes)]
+        if isinstance(family, CustomFamily):
+            family.check(search.typical_times(rows, family.origin), p)
+            return
+        grid = np.linspace(family.knots[0], family.knots[-1], 60)
+        n = max(np.size(x.value) for x in p[1:])
+        falling = [x for x in grid if (family.slope(np.full(n, x), p).value < 0).any()]
+        if falling:
+            estimate.notes.append(
+                f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
+                "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
+            )
+            warn(estimate.notes[-1])
+
+    def _convergence_note(self, optimum: Optimum) -> str:
+        spec = self._spec
+        if spec.family.effect == "rate":
+            rate = spec.predictors(self._block, optimum.params)[1][0].value
+            if rate.min() < 1e-6 * rate.mean():
+                return (
+                    "The maximum is on the boundary, where the rate of some rows is zero. The "
+                    "search stopped there, so do not trust the estimates. Use link='log'."
+                )
+        moved = optimum.params - self._start
+        for j, (part, run) in enumerate(zip(spec.parts, spec.runs, strict=True)):
+            levels = np.arange(run.start, run.start + part.constants)
+            gone = (np.abs(moved[levels]) > 8) & (optimum.unbounded or "Q" in part.names)
+            # A slope that diverges drags its constant along, and that is separation.
+            if gone.any() and not optimum.moving[run.start + part.constants : run.stop].any():
+                limit = spec.family.limit(j, bool(moved[levels[gone][0]] > 0))
+                if limit is not None:
+                    names = listing(np.array(self.exog_names)[levels[gone]])
+                    return (
+                        f"The maximum is on the boundary: {names} is infinite, which gives "
+                        f"{limit}. Its estimate, standard error and Wald test mean nothing. Fit "
+                        "the simpler model, or another distribution."
+                    )
+        return super()._convergence_note(optimum)
+
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+        """As in the base class, and again from each start where there may be several maxima."""
+
+        def attempt(start: Array | None) -> Optimum:
+            twin, near = copy.copy(self), estimate
+            if start is not None:
+                vars(twin).pop("_at_start", None)
+                twin._start = np.where(estimate.free, start, 0.0)
+                near = replace(estimate, params=twin._start, converged=False)
+            return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
+
+        several = bool(self._spec.family.held) and self._sample is self._block
+        # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.
+        starts = [None, *self._starts] if estimate.converged else [*self._starts, None]
+        with np.errstate(all="ignore"):
+            return search.best_of(map(attempt, starts), several) or attempt(None)
+
+
+def make_spec(family: Family, recipe: Recipe, sample: Block, length_biased: bool) -> ParametricSpec:
+    """Lay out the parameters. `sample` supplies the centres of the covariates."""
+    designs, strata = recipe.designs, recipe.strata if len(recipe.strata or ()) > 1 else None
+    _check_layout(family, recipe, strata is not None)
+
+    def linear(names: list[str], part: str | None, constants: int, levels: int = 0) -> LinearPart:
+        centre = np.zeros(len(names))
+        if part is not None and constants:
+            centre[constants : len(names) - levels] = sample.matrices[part][:, 1:].mean(axis=0)
+        return LinearPart(names, part, constants, levels, centre)
+
+    levels = [f"Intercept[{s}]" for s in strata[1:]] if strata and family.own_baseline else []
+    main = designs[""]
+    parts = [linear([*main.column_names, *levels], "", int(main.intercept), len(levels))]
+    for j, shape in enumerate(family.shapes):
+        split = strata is not None and (j == 0 or family.own_baseline)
+        names = [f"{shape}[{s}]" for s in strata or ()] if split else [shape]
+        part = "ancillary" if j == 0 and "ancillary" in designs else None
+        slopes = [f"ancillary:{c}" for c in designs[part].column_names[1:]] if part else []
+        parts.append(linear(names + slopes, part, len(names)))
+    if "cure" in designs:
+        names = [f"cure:{c}" for c in designs["cure"].column_names]
+        parts.append(linear(names, "cure", int(designs["cure"].intercept)))
+        family = CureMixture(family)
+    names = [name for part in parts for name in part.names]
+    if not 0 < len(names) <= limits.DESIGN_COLUMNS:
+        raise FormulaError(
+            f"The model would have {len(names):,} parameters, and needs from 1 to "
+            f"{limits.DESIGN_COLUMNS:,}. With many strata, use coxph."
+        )
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two parameters would be named {twice!r}. Rename the column.")
+    return ParametricSpec(family, parts, length_biased)
+
+
+def _check_layout(family: Family, recipe: Recipe, stratified: bool) -> None:
+    ancillary = recipe.designs.get("ancillary")
+    if not family.shapes and (stratified or ancillary is not None):
+        raise OptionError(
+            f"{'strata()' if stratified else 'ancillary='} lets the scale vary, but this "
+            f"{family.title} model has a fixed scale. Remove it, or use dist='weibull' without "
+            "scale=."
+        )
+    if ancillary is not None and isinstance(family, PiecewiseExponential):
+        raise OptionError("dist='piecewise' has no one shape for ancillary=. Use strata() instead.")
+    if ancillary is not None and not ancillary.intercept:
+        raise FormulaError("ancillary= needs its intercept. Remove the 0 or -1.")
+    if "cure" in recipe.designs and not recipe.designs["cure"].column_names:
+        raise FormulaError("cure= has no parameters. Use cure='~ 1'.")

@@ -1,0 +1,152 @@
+"""When one parametric fit is a special case of another, and how to test it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survform.base.hypothesis import Hypothesis
+from survform.base.nesting import NotNested, check_same_rows, spanning_constraints
+from survform.errors import DataError
+from survform.numerics import Array
+from survform.parametric import hazards
+from survform.parametric.distribution import CustomFamily
+from survform.parametric.family import Family
+from survform.parametric.gamma import GammaFamily, GeneralizedGamma
+from survform.parametric.location_scale import ExtremeValue, LocationScale, Lomax, Normal
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """What each predictor of a family is, when it reduces to a smaller one.
+
+    A source is a constant (a float), the number of one of the small family's predictors (an int)
+    whose span it has, or None where the constraint is not linear. The linear predictor is `sign`
+    times the small one's (0 if the ratio has to be estimated). `boundary` says that the small
+    family is reached only in a limit. `ties` pairs predictors that are equal.
+    """
+
+    shapes: list[Any]
+    sign: float = 1.0
+    boundary: bool = False
+    ties: tuple[tuple[int, int], ...] = ()
+
+
+def _alike(big: Family, small: Family) -> Embedding | None:
+    """Between two members of one class of families."""
+    if isinstance(big, CustomFamily) and isinstance(small, CustomFamily):
+        same = (big.title, big.shapes) == (small.title, small.shapes)
+        return Embedding(list(range(1, 1 + len(big.shapes)))) if same else None
+    if big.effect != small.effect or getattr(big, "df", 0) != getattr(small, "df", 0):
+        return None
+    if isinstance(big, hazards.PiecewiseExponential):
+        if not np.isin(small.kinks, big.kinks).all():
+            return None
+        periods = np.searchsorted(small.kinks, big.kinks, "right").tolist()
+        ties = [(j, j + 1) for j in range(1, len(periods)) if periods[j - 1] == periods[j] > 0]
+        return Embedding([period or 0.0 for period in periods], ties=tuple(ties))
+    if isinstance(big, hazards.RoystonParmar):
+        match = np.isclose(big.kinks[:, None], small.kinks, rtol=1e-10, atol=0)
+        if not match.any(axis=0).all():
+            return None
+        return Embedding([1, *(int(row.argmax()) + 1 if row.any() else 0.0 for row in match[1:-1])])
+    fixed, other = getattr(big, "scale", None), getattr(small, "scale", None)
+    if fixed is not None and fixed != other:
+        return None
+    scale = [float(np.log(other))] if fixed is None and other is not None else []
+    return Embedding([*scale, *range(1, 1 + len(small.shapes))])
+
+
+def embedding(big: Family, small: Family) -> Embedding | None:
+    if type(big) is type(small):
+        return _alike(big, small)
+    if not isinstance(small, LocationScale) or small.effect != "time":
+        return None
+    weibull, fixed = type(small) is ExtremeValue, small.scale
+    if type(big) is GeneralizedGamma and big.scale in (None, fixed):
+        scale = [1 if fixed is None else float(np.log(fixed))] * (big.scale is None)
+        if isinstance(small, GammaFamily):
+            return Embedding([1, None])
+        return Embedding([*scale, float(weibull)]) if weibull or type(small) is Normal else None
+    if isinstance(big, hazards.RoystonParmar) and type(small) is hazards.LINKS[big.effect]:
+        straight = [1 if fixed is None else 1 / float(fixed)] + [0.0] * (len(big.shapes) - 1)
+        return Embedding(straight, 0.0 if fixed is None else -1 / fixed)
+    if weibull and fixed in (1, 0.5) and isinstance(big, hazards.LinearHazard):
+        return Embedding([None], -1 / fixed, boundary=True)
+    if not (weibull and fixed == 1):
+        return None
+    if isinstance(big, hazards.Gompertz | hazards.PiecewiseExponential):
+        return Embedding([0.0] * len(big.shapes), -1.0)
+    if isinstance(big, Lomax):
+        return Embedding([None], boundary=True)
+    return Embedding([0.0]) if isinstance(big, GammaFamily) else None
+
+
+def _columns(fit: Any, j: int) -> tuple[Array, Array]:
+    """The estimated parameters of a predictor, and their columns without the centring."""
+    spec = fit.model._spec
+    part, run = spec.parts[j], spec.runs[j]
+    free = np.flatnonzero(fit._free[run])
+    return run.start + free, (part.design(fit.model._block) + part.centre)[:, free]
+
+
+def _plan(big: Any, small: Any) -> tuple[Embedding, list[Any], int]:
+    """The embedding, the source of every predictor, and how many are on a boundary."""
+    if type(big) is not type(small):
+        raise NotNested(f"A SurvReg and a {type(small.model).__name__} are not nested.")
+    check_same_rows(big, small)
+    a, b = big.model._spec, small.model._spec
+    if a.length_biased != b.length_biased:
+        raise DataError("Only one of the fits is length_biased, so they cannot be compared.")
+    found = embedding(a.uncured, b.uncured)
+    cured, both = a.family is not a.uncured, b.family is not b.uncured
+    if found is None or (both and not cured):
+        raise NotNested(
+            f"The models are not nested: this {b.family.title} is not a special case of this "
+            f"{a.family.title}. Compare their AIC instead."
+        )
+    if not found.sign and (b.parts[1].part or len(b.parts[1].names) > 1):
+        raise NotNested("The models are not nested, since the scale varies. Compare their AIC.")
+    sources = [0, *found.shapes] + [len(b.parts) - 1 if both else None] * cured
+    edges = [1] * found.boundary + [len(sources) - 1] * (cured and not both)
+    return found, sources, sum(len(_columns(big, j)[0]) for j in edges)
+
+
+def restriction(big: Any, small: Any) -> tuple[Hypothesis | None, int]:
+    """The hypothesis that makes `big` into `small`, and the number of parameters on a boundary.
+
+    The hypothesis is None if it is not linear. Fits that are not nested are refused.
+    """
+    found, sources, on_boundary = _plan(big, small)
+    n, size, runs = big.nobs, len(big._free), big.model._spec.runs
+    offsets = [
+        np.zeros(n) if f.model._block.offset is None else f.model._block.offset
+        for f in (big, small)
+    ]
+    if not found.sign and offsets[1].any():
+        raise NotNested("The models are not nested: the offset has another meaning in each.")
+    matrices, values = [], []
+    for j, source in enumerate(sources):
+        if source is None:
+            continue
+        if isinstance(source, float):
+            inner, names = np.full((n, 1), source), []
+        else:
+            used, x = _columns(small, source)
+            shift = found.sign * offsets[1] - offsets[0] if j == 0 else np.zeros(n)
+            inner, names = np.column_stack([x, shift]), np.array(small.model.exog_names)[used]
+        free, outer = _columns(big, j)
+        rows, value = spanning_constraints(outer, inner, [*names, "the offset"])
+        matrices.append(np.zeros((len(rows), size)))
+        matrices[-1][:, free] = rows
+        values.append(value)
+    for i, j in found.ties:
+        matrices.append(np.eye(size)[runs[i]] - np.eye(size)[runs[j]])
+        values.append(np.zeros(len(matrices[-1])))
+    if None in sources:
+        return None, on_boundary
+    matrix = np.vstack(matrices)
+    label = f"the model is {small.formula}, {small.model._spec.family.title}"
+    return Hypothesis(matrix, np.concatenate(values), [label] * len(matrix)), 0

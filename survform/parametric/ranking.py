@@ -1,0 +1,120 @@
+"""Choosing a distribution by AIC."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.result import Result, make_summary
+from survform.errors import DataError, OptionError, SurvformWarning, check_choice, listing, warn
+from survform.parametric.catalogue import OPTIONS
+from survform.parametric.distribution import Distribution
+from survform.parametric.model import survreg
+from survform.parametric.results import SurvRegResults
+from survform.report.table import Table
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_USUAL = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
+_OWN = ("dist", "scale", "breaks", "df", "knots", "link")
+
+
+class DistributionRanking(Result):
+    """Fits of one formula under several distributions.
+
+    Attributes
+    ----------
+    fits : each distribution's result, by name, in order of rank
+    notes : what went wrong with any of them
+    """
+
+    def __init__(self, fits: dict[str, SurvRegResults], by: str, notes: list[str]) -> None:
+        order = sorted(fits, key=lambda name: getattr(fits[name], by))
+        self.fits, self._by, self.notes = {name: fits[name] for name in order}, by, notes
+
+    @property
+    def best(self) -> SurvRegResults:
+        """The best fit among those that converged, or the first if none did."""
+        fits = list(self.fits.values())
+        return next((fit for fit in fits if fit.converged), fits[0])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`n_params loglik aic bic delta weight converged`, the best first.
+
+        `delta` is the distance from the lowest criterion, and `weight` is Akaike's (or Schwarz's).
+        """
+        rows = [(f._n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
+        index = pd.Index(list(self.fits), name="dist")
+        table = pd.DataFrame(rows, index, ["n_params", "loglik", "aic", "bic"])
+        delta = table[self._by] - table[self._by].min()
+        support, converged = np.exp(-delta / 2), [fit.converged for fit in self.fits.values()]
+        return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
+
+    def summary(self) -> Summary:
+        """The data, and the table."""
+        table = self.table.assign(
+            converged=lambda t: t["converged"].map({True: "yes", False: "NO"})
+        )
+        tables = [Table.of_facts(self.best.model.sample.facts()), Table.of_frame(table)]
+        return make_summary(f"Distributions by {self._by.upper()}", tables, self.notes)
+
+
+def rank_distributions(
+    formula: str,
+    data: Any,
+    *,
+    dists: Sequence[str | Distribution] | Mapping[str, Mapping[str, Any]] | None = None,
+    by: str = "aic",
+    **options: Any,
+) -> DistributionRanking:
+    """Fit several distributions to the same rows, and rank them `by` "aic" or "bic".
+
+    `dists` lists names and `Distribution`s, or maps labels to keywords of `survreg`, as in
+    ``{"spline 2": {"dist": "spline", "df": 2}}``. By default it is the exponential, Weibull,
+    lognormal, log-logistic, gamma, generalized gamma and Gompertz. The other keywords (`weights`,
+    `subset`, `missing`, `context`, `cure`, ...) go to every fit. A distribution that cannot be
+    fitted is left out, with a warning.
+    """
+    check_choice("by", by, ("aic", "bic"))
+    if shared := [name for name in options if name in _OWN]:
+        raise OptionError(f"{listing(shared)} belongs to one distribution. Give it within dists=.")
+    fits, notes, errors = {}, [], []
+    for label, own in _candidates(dists).items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SurvformWarning)
+            try:
+                fits[label] = survreg(formula, data, **(options | dict(own)))
+            except (DataError, OptionError) as error:
+                errors.append(error)
+                notes.append(f"{label} was left out: {error}")
+        notes += [f"{label}: {warning.message}" for warning in caught]
+    if not fits:
+        raise errors[0]
+    if len({fit.nobs for fit in fits.values()}) > 1:
+        raise DataError(
+            "The fits use different rows, because of missing values. Use data.dropna()."
+        )
+    for note in notes:
+        warn(note)
+    return DistributionRanking(fits, by, notes)
+
+
+def _candidates(dists: Any) -> Mapping[str, Mapping[str, Any]]:
+    if isinstance(dists, Mapping):
+        allowed = {*_OWN, "cure", "ancillary", "init", "maxiter"}
+        if dists and all(isinstance(v, Mapping) and set(v) <= allowed for v in dists.values()):
+            return dists
+        raise OptionError(f"dists must map each label to some of {listing(sorted(allowed), 12)}.")
+    dists = _USUAL if dists is None else [dists] if isinstance(dists, str | Distribution) else dists
+    if not len(dists):
+        raise OptionError("dists is empty. Name some, as in dists=['weibull', 'lognormal'].")
+    return {
+        d.name if isinstance(d, Distribution) else check_choice("dists", d, OPTIONS): {"dist": d}
+        for d in dists
+    }

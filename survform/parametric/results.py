@@ -1,0 +1,319 @@
+"""A fitted parametric model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.hypothesis import Hypothesis
+from survform.base.likelihood_results import _INDEPENDENCE, TESTS, LikelihoodResults
+from survform.base.prediction import Prediction
+from survform.base.result import TestResult
+from survform.errors import OptionError, check_choice, listing, warn
+from survform.formula.newdata import Rows
+from survform.numerics import Array
+from survform.numerics.inference import chi2_pvalue, critical_value, normal_pvalue, ratio
+from survform.parametric import likelihood, nesting, residuals, search
+from survform.parametric.curves import ParametricCurves
+from survform.parametric.gamma import GammaFamily
+from survform.parametric.hazards import PiecewiseExponential, RoystonParmar
+from survform.parametric.location_scale import ExtremeValue, LocationScale, Logistic, StudentT
+from survform.parametric.prediction import FittedLaw, block_of
+from survform.report.table import format_number
+
+_EFFECTS = {
+    "time": ("log time", "TR"),
+    "shift": ("time", None),
+    "hazard": ("the log hazard", "HR"),
+    "odds": ("the log odds of failure", "OR"),
+    "probit": ("the probit of failure", None),
+    "rate": ("the hazard", None),
+    "": ("", None),
+}
+_RESIDUALS = "response deviance working coxsnell martingale score dfbeta dfbetas"
+
+
+class SurvRegResults(LikelihoodResults):
+    """A fitted parametric model.
+
+    `predict` and `get_prediction` take the kinds "response" (the default), "lp", "quantile",
+    "mean", "survival", "hazard", "cumhaz", "density", "rmst" and, with `cure`, "cured".
+    """
+
+    _predictions = {"response": None, "lp": None, "quantile": "probs", "mean": None, "cured": None}
+    _predictions |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"{self.model._spec.family.title} regression"
+
+    @property
+    def _ratio(self) -> str | None:  # type: ignore[override]
+        return _EFFECTS[self.model._spec.family.effect][1]
+
+    @property
+    def _risk_sign(self) -> int:  # type: ignore[override]
+        return {"time": -1, "shift": -1, "": 0}.get(self.model._spec.family.effect, 1)
+
+    @property
+    def _law(self) -> FittedLaw:
+        estimate = self._estimate
+        cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
+        return FittedLaw(self.model._spec, estimate.params, cov)
+
+    @property
+    def scale(self) -> Any:
+        """The scale of the error: a number, or a Series by stratum; None if the family has none.
+
+        With `ancillary`, it is the scale where those covariates are zero.
+        """
+        spec = self.model._spec
+        family = spec.uncured
+        if not isinstance(family, LocationScale) or isinstance(family, GammaFamily):
+            return None
+        if family.scale is not None:
+            return float(family.scale)
+        values = np.exp(self._beta[spec.runs[1]][: spec.parts[1].constants])
+        if len(values) == 1:
+            return float(values[0])
+        return pd.Series(values, index=self.model.recipe.strata, name="scale")
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log likelihood with an intercept, but without covariates."""
+        model, spec = self.model, self.model._spec
+        if spec.parts[0].constants or model._constant or not self.df_model:
+            return super().llnull
+        parts = [replace(p, names=p.names[: p.constants + p.levels], part=None) for p in spec.parts]
+        for j in (0, -1)[: 1 + (spec.family is not spec.uncured)]:
+            names = [""] * (1 + parts[j].levels)
+            parts[j] = replace(parts[j], names=names, part="", constants=1)
+        null = replace(spec, parts=[replace(p, centre=np.zeros(len(p.names))) for p in parts])
+        block = replace(model._block, matrices={"": np.ones((self.nobs, 1))})
+        climb = search.climber(null, block, np.ones(null.size, bool))
+        best = search.best_of(map(climb, search.starting_points(null, block)), True)
+        return np.nan if best is None else best.at.loglik
+
+    # Ratios
+
+    @property
+    def _main(self) -> Array:
+        """The covariates of the main formula."""
+        return self._covariates[self._covariates < self.model._spec.runs[0].stop]
+
+    def _ratio_table(self, name: str, alpha: float, method: str) -> pd.DataFrame:
+        designs = self.model.recipe.designs
+        shared = "ancillary" in designs and [
+            label for label in designs["ancillary"].variables if label in designs[""].variables
+        ]
+        if shared:
+            warn(
+                f"{listing(shared)} is also in ancillary=, so its effect is not one constant "
+                f"{name.replace('_', ' ')}. Compare predictions instead."
+            )
+        return self._ratios(name, alpha, method)
+
+    def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """`time_ratio lower upper pvalue`: the factor by which a covariate stretches time.
+
+        In a cure model, these are the ratios among the uncured.
+        """
+        if self.model._spec.family.effect != "time":
+            raise self._no_ratios("time ratios")
+        return self._ratio_table("time_ratio", alpha, method)
+
+    def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """`hazard_ratio lower upper pvalue`, where hazards are proportional.
+
+        For a Weibull they are exp(-coefficient / scale), with the delta method's limits. In a cure
+        model, these are the ratios among the uncured.
+        """
+        return self._proportional("hazard", ExtremeValue, alpha, method)
+
+    def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """`odds_ratio lower upper pvalue` of failure by any time, where odds are proportional."""
+        return self._proportional("odds", Logistic, alpha, method)
+
+    def _no_ratios(self, what: str, why: str = "") -> OptionError:
+        return OptionError(
+            f"This {self.model._spec.family.title} model has no constant {what}{why}. Compare "
+            "predictions, or fit dist='weibull' (time and hazard ratios) or 'loglogistic' (time "
+            "and odds ratios)."
+        )
+
+    def _proportional(self, effect: str, law: type, alpha: float, method: str) -> pd.DataFrame:
+        spec, name = self.model._spec, f"{effect}_ratio"
+        family: Any = spec.uncured
+        if family.effect == effect:
+            return self._ratio_table(name, alpha, method)
+        if type(family) is not law:
+            raise self._no_ratios(f"{effect} ratios")
+        if family.scale is None and len(spec.parts[1].names) > 1:
+            raise self._no_ratios(f"{effect} ratios", ", because its scale varies")
+        main = self._main
+        estimate, gradient = -self._beta[main] / self.scale, -np.eye(spec.size)[main] / self.scale
+        if family.scale is None:
+            check_choice("method", method, ("wald",))
+            gradient[:, spec.runs[1].start] = -estimate
+        error = np.sqrt(np.maximum(((gradient @ self._cov) * gradient).sum(axis=1), 0.0))
+        ends = estimate + np.outer([-1, 1], critical_value(alpha) * error)
+        if method != "wald":
+            ends = -self.conf_int(alpha, method).to_numpy()[main].T[::-1] / self.scale
+        with np.errstate(over="ignore"):
+            table = dict(zip((name, "lower", "upper"), np.exp([estimate, *ends]), strict=True))
+        table["pvalue"] = normal_pvalue(ratio(estimate, error, np.nan))
+        index = self.params.index[main]
+        return pd.DataFrame(table, index=index).mul(np.where(self._free[main], 1, np.nan), axis=0)
+
+    # Predictions and residuals
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        if options:
+            raise OptionError(f"survreg's predictions have no option {listing(options)}.")
+        law, spec = self._law, self.model._spec
+        if kind == "cured" and spec.family is spec.uncured:
+            raise OptionError("This model has no cured fraction. Fit it with cure='~ 1'.")
+        if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
+            law, block = law.location_only(), block_of(rows, [""], spec.parts[0].levels > 0)
+        else:
+            block = block_of(rows)
+        prediction = law.predict(block, kind, grid, alpha)
+        undefined = (
+            np.isnan(prediction.estimate).reshape(len(block), -1).any(axis=1) & ~rows.missing
+        )
+        if undefined.any():
+            warn(
+                f"The {kind} is undefined, and given as NaN, at index "
+                f"{listing(rows.index[undefined][:6])}: the fitted hazard is not positive there, "
+                "or the distribution has no such quantity."
+            )
+        return prediction
+
+    def survfit(
+        self, newdata: Any = None, *, conf_type: str = "log-log", alpha: float = 0.05
+    ) -> ParametricCurves:
+        """The fitted survival curve of each row of `newdata`.
+
+        A model without covariates needs no `newdata`, and has a curve for each stratum.
+        """
+        model, law = self.model, self._law
+        if newdata is not None:
+            rows = self._rows(newdata)
+            block, missing = block_of(rows), rows.missing
+            labels = rows.index if rows.index.is_unique else range(len(rows))
+        elif self.terms or model.recipe.designs[""].special("offset"):
+            raise OptionError("survfit needs newdata, with the covariates of each curve in a row.")
+        else:
+            labels = model.recipe.strata or ["all"]
+            n, missing = len(labels), np.zeros(len(labels), bool)
+            ones = {k: np.ones((n, len(d.column_names))) for k, d in model.recipe.designs.items()}
+            block = likelihood.Block(ones, None, np.arange(n))
+        facts = [("Formula", self.formula)]
+        groups = [str(label) for label in labels]
+        return ParametricCurves(
+            law, block, missing, groups, model._span, conf_type, alpha, facts, self.notes
+        )
+
+    def residuals(self, kind: str = "response") -> Any:
+        """Residuals, indexed like the rows used. As in R, none is multiplied by its row's weight.
+
+        `kind` is "response", "deviance", "working", "coxsnell" or "martingale", which give a
+        Series, or "score", "dfbeta" or "dfbetas", which have a column for each parameter.
+        """
+        check_choice("kind", kind, _RESIDUALS.split())
+        model, working = self.model, self._estimate.params
+        spec, block, index = model._spec, model._block, model.frame.index
+        with np.errstate(all="ignore"):
+            if kind in ("score", "dfbeta", "dfbetas"):
+                basis: Any = self._basis
+                turn = np.linalg.inv(basis) if kind == "score" else self._estimate.cov @ basis.T
+                values = likelihood.scores(spec, block, working) @ turn
+                values /= self.naive_bse.to_numpy() if kind == "dfbetas" else 1.0
+                return pd.DataFrame(np.where(self._free, values, np.nan), index, model.exog_names)
+            given = [self.predict().to_numpy()] if kind == "response" else []
+            p = spec.predictors(block, working)[1]
+            return pd.Series(getattr(residuals, kind)(spec, block, p, *given), index, name=kind)
+
+    # Nested models
+
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        hypothesis = nesting.restriction(self, small)[0]
+        if hypothesis is None:
+            raise OptionError(
+                "The smaller model is on the boundary of the larger, or is not a linear "
+                "restriction of it, so Wald and score tests do not apply. Use test='lr'."
+            )
+        return hypothesis
+
+    def _against(self, small: LikelihoodResults, test: str) -> TestResult:
+        if check_choice("test", test, TESTS) != "lr":
+            return self._reported(test, self._restriction_to(small))
+        on_boundary = nesting.restriction(self, small)[1]
+        statistic, df = 2 * (self.llf - small.llf), int(self._n_params - small._n_params)
+        notes = [_INDEPENDENCE] * self.model.robust
+        if statistic < -1e-6 * (1 + abs(self.llf)):
+            notes.append("The larger fit is not the maximum: the smaller is better. Try init=.")
+            statistic = np.nan
+        statistic = max(statistic, 0.0)
+        pvalue = chi2_pvalue(statistic, df)
+        if on_boundary == 1:  # Self and Liang (1987): an equal mixture of two chi-squares
+            lesser = chi2_pvalue(statistic, df - 1) if df > 1 else float(statistic < 1e-8)
+            pvalue = (pvalue + lesser) / 2
+        elif on_boundary:
+            notes.append(
+                f"The smaller model puts {on_boundary} parameters on a boundary, or leaves them "
+                "undefined, so the chi-square p-value is only a rough guide. Test one at a time."
+            )
+        for note in notes:
+            warn(note)
+        return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
+
+    def _droppable(self) -> list[str]:
+        """Only terms of the main formula, which are those that `update` can remove."""
+        main = {term.label for term in self.model.recipe.designs[""].terms}
+        return [term for term in super()._droppable() if term in main]
+
+    # The summary
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        spec, options = self.model._spec, self.model.options
+        family, among = spec.uncured, " of the uncured" * (options["cure"] is not None)
+        facts = [(name.capitalize(), options[name]) for name in ("ancillary", "cure")]
+        if family.effect:
+            facts.append(("Covariates act on", _EFFECTS[family.effect][0] + among))
+        if isinstance(family, RoystonParmar | PiecewiseExponential):
+            name = "Knots" if isinstance(family, RoystonParmar) else "Breaks"
+            facts.append((name, ", ".join(f"{cut:.4g}" for cut in family.kinks)))
+        if isinstance(family, StudentT):
+            facts.append(("Degrees of freedom", f"{family.df:g}"))
+        facts.append(("Sampling", "length-biased" * spec.length_biased))
+        return [(name, text) for name, text in facts if text]
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        if self.scale is None or self.model.options["ancillary"]:
+            return super()._fit_facts()
+        text = ", ".join(map(format_number, np.atleast_1d(self.scale)[:12]))
+        text += " (fixed)" * (self.model._spec.uncured.scale is not None)
+        return [("Scale", text + ", ..." * (np.size(self.scale) > 12)), *super()._fit_facts()]
+
+    def _ratios(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
+        """Those of the main formula alone: other coefficients are on other scales."""
+        return super()._ratios(name, alpha, method).iloc[: len(self._main)]
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table = super()._coefficient_table(alpha)
+        if self._ratio is None:
+            return table
+        ratios = table.iloc[:, -3:].astype(object)
+        for column in ratios:
+            ratios[column] = None
+            ratios.iloc[self._main, ratios.columns.get_loc(column)] = [
+                format_number(value) for value in table[column].iloc[self._main]
+            ]
+        return table.iloc[:, :-3].join(ratios) if len(self._main) else table.iloc[:, :-3]

@@ -1,0 +1,1 @@
+"""Interval censoring, truncation and length bias, by nonparametric maximum likelihood."""

@@ -9,11 +9,14 @@ ever formed for a row or a time. Rows may be in any order.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from survform.numerics import Array
+from survform.numerics.inference import ratio
 from survform.numerics.linalg import gram, group_sums
 from survform.numerics.newton import Derivatives
 from survform.numerics.segments import Segments
@@ -54,7 +57,7 @@ class PartialLikelihood:
         far = (np.abs(mean) > 10 * sample.std(axis=0)).any()
         self.centre = mean if far else np.zeros(len(mean))
         self.x = x - mean if far else x
-        self.sets, self.weights, self.offset = sets, weights, offset
+        self.sets, self.weights, self.offset, self.efron = sets, weights, offset, efron
         self.observed = np.zeros(len(x))
         self.observed[sets.event_rows] = weights[sets.event_rows]
         self.deaths = sets.events(weights)
@@ -68,6 +71,20 @@ class PartialLikelihood:
         self._fraction = (np.arange(len(steps.ids)) - steps.starts[steps.ids]) / steps.sizes[
             steps.ids
         ]
+
+    def using(self, x: Array, offset: Array | None) -> Self:
+        """The same risk sets with other covariates, taken as centred, and another offset."""
+        other = copy.copy(self)
+        other.x, other.offset = x, offset
+        return other
+
+    def among(self, rows: Array) -> Self:
+        """The likelihood of some of the rows."""
+        sets = self.sets
+        start = sets.first[rows] if sets.late_entry else None
+        part = RiskSets(sets.last[rows], self.observed[rows] > 0, start, sets.row_strata[rows])
+        offset = None if self.offset is None else self.offset[rows]
+        return type(self)(self.x[rows], part, self.weights[rows], offset, self.efron)
 
     def predictor(self, beta: Array) -> Array:
         eta = self.x @ beta
@@ -137,7 +154,7 @@ class PartialLikelihood:
         """(m, p): the value of x that is expected of each slot's events."""
         out = hazards.first[0][:, None] * mean
         out[self.tied] -= hazards.first[1][:, None] * failing
-        return out / self.deaths[:, None]
+        return ratio(out, self.deaths[:, None])
 
     def _mean_products(
         self, hazards: Hazards, mean: Array, failing: Array, by: Array | None = None
@@ -158,18 +175,51 @@ class PartialLikelihood:
         products = self._mean_products(hazards, *self.means(hazards, x), by)
         return gram(x, hazards.risk * exposure) - products
 
-    def scores(self, beta: Array) -> Array:
-        """(n, p): each row's weighted contribution to the score (Lin and Wei 1989)."""
+    def information(self, beta: Array, by: Array) -> Array:
+        """The information at `beta`, with each slot's share multiplied by `by`."""
+        return self.weighted_information(self.hazards(self.predictor(beta)), self.x, by)
+
+    def gradient(self, beta: Array) -> tuple[float, Array]:
+        """The log likelihood and the score, without the cost of the information."""
+        hazards = self.hazards(self.predictor(beta))
+        return hazards.loglik, (self.observed - hazards.expected) @ self.x
+
+    def expected_covariates(self, beta: Array) -> Array:
+        """(m, p): `event_means` at `beta`, from which Schoenfeld's residuals are measured."""
+        hazards = self.hazards(self.predictor(beta))
+        return self.event_means(hazards, *self.means(hazards, self.x))
+
+    def scores(self, beta: Array, by: Array | None = None) -> Array:
+        """(n, p): each row's weighted contribution to the score (Lin and Wei 1989).
+
+        Each slot's share is multiplied by `by`, if given.
+        """
         hazards = self.hazards(self.predictor(beta))
         mean, failing = self.means(hazards, self.x)
+        scale = (1.0 if by is None else by) / hazards.total
+        out = self.spread_means(hazards, mean, failing, scale)
+        rows, slots = self.sets.event_rows, self.sets.event_slots
+        observed, expected = self.observed, hazards.expected
+        if by is not None:
+            observed = observed.copy()
+            observed[rows] *= by[slots]
+            first = hazards.first[0] * scale, hazards.first[1] * scale[self.tied]
+            expected = hazards.risk * self.exposure(*first)
+        out += (observed - expected)[:, None] * self.x
+        out[rows] -= observed[rows, None] * self.event_means(hazards, mean, failing)[slots]
+        return out
+
+    def spread_means(self, hazards: Hazards, mean: Array, failing: Array, scale: Array) -> Array:
+        """(n, k): the risk sets' `means`, summed over each row's expected events.
+
+        With ``scale = 1 / total``, the information about the linear predictor times x is
+        ``expected[:, None] * x`` less this.
+        """
         c0, c1, c2 = (c[:, None] for c in hazards.second)
         increments = c0 * mean
         increments[self.tied] -= c1 * failing
-        increments /= hazards.total[:, None]
-        rebate = (c1 * mean[self.tied] - c2 * failing) / hazards.total[self.tied, None]
+        increments *= scale[:, None]
+        rebate = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
         out = self.exposure(increments, rebate)
         out *= hazards.risk[:, None]
-        out += (self.observed - hazards.expected)[:, None] * self.x
-        rows, expected = self.sets.event_rows, self.event_means(hazards, mean, failing)
-        out[rows] -= self.weights[rows, None] * expected[self.sets.event_slots]
         return out

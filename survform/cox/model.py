@@ -58,6 +58,12 @@ class CoxPH(LikelihoodModel):
             frame.exog, sets, frame.weights, frame.offset, self.ties == "efron"
         )
 
+    _effects: Any = None
+    _source: Any = None
+
+    def _by_row(self, values: Array) -> Array:
+        return values
+
     def _evaluate(self, working: Array) -> Derivatives:
         return self._engine.evaluate(working)
 

@@ -1,0 +1,113 @@
+"""Linear recurrences along a sequence of small matrices, without a loop over the sequence.
+
+Neighbouring matrices are multiplied in pairs, the pairs in pairs, and so on (the work-efficient
+prefix scan of Blelloch 1990). Nothing is inverted, so a matrix may be singular, and a matrix of
+zeros starts the recurrence afresh: that is how several curves share one sequence.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from survform.numerics import Array
+
+_TAYLOR_TERMS = 9  # enough for rounding error at a norm of 2**-4
+
+
+class Chain:
+    """The (m, k, k) matrices T[0], T[1], ..., which act on row vectors from the right."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.levels = [matrices]
+        while len(last := self.levels[-1]) > 1:
+            self.levels.append(last[:-1:2] @ last[1::2])
+
+    def forward(self, jumps: Array) -> Array:
+        """``x[t] = x[t - 1] @ T[t] + jumps[t]``, for (m, r, k) jumps."""
+        return self._scan(jumps, np.matmul)
+
+    def covariance(self, jumps: Array) -> Array:
+        """``v[t] = T[t]' @ v[t - 1] @ T[t] + jumps[t]``, for (m, k, k) jumps."""
+        return self._scan(jumps, lambda v, matrix: matrix.mT @ v @ matrix)
+
+    def backward(self, widths: Array) -> Array:
+        """``a[t] = widths[t] I + T[t + 1] @ a[t + 1]``: how a jump at t moves ``widths @ x``."""
+        following = np.roll(self.levels[0], -1, axis=0)[::-1].mT
+        jumps = widths[::-1, None, None] * np.eye(following.shape[1])
+        return Chain(following).forward(jumps)[::-1].mT
+
+    def _scan(self, jumps: Array, move: Callable[[Array, Array], Array], level: int = 0) -> Array:
+        out = jumps.astype(float)
+        if len(jumps) > 1:
+            matrices = self.levels[level]
+            pairs = move(jumps[:-1:2], matrices[1::2]) + jumps[1::2]
+            out[1::2] = self._scan(pairs, move, level + 1)
+            out[2::2] += move(out[1:-1:2], matrices[2::2])
+        return out
+
+    def carried(self, owner: Array, step: Array, jumps: Array) -> Array:
+        """Many sparse `forward` recurrences: each one's value just before each of its jumps.
+
+        The entries are distinct (owner, step) pairs in ascending order, with (n, k) `jumps`.
+        The cost is O(n k^2 log m), however the entries are shared among the owners.
+        """
+        return _times(self._arriving(owner, step, jumps, 0), self.levels[0][step])
+
+    def _arriving(self, owner: Array, step: Array, jumps: Array, level: int) -> Array:
+        """Each owner's value at the start of the block that `step` numbers on this level."""
+        out, same = np.zeros(jumps.shape), owner[1:] == owner[:-1]
+        shared = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        if not len(shared):
+            return out
+        owner, step, jumps, matrices = (
+            owner[shared],
+            step[shared],
+            jumps[shared],
+            self.levels[level],
+        )
+        block, odd = step >> 1, (step & 1).astype(bool)
+        second = np.append(False, (owner[1:] == owner[:-1]) & (block[1:] == block[:-1]))
+        parent, heads = np.cumsum(~second) - 1, np.flatnonzero(~second)
+        at_end = jumps.copy()
+        early = np.flatnonzero(~odd & (step + 1 < len(matrices)))
+        at_end[early] = _times(jumps[early], matrices[step[early] + 1])
+        merged, twins = at_end[heads], np.flatnonzero(second)
+        merged[parent[twins]] += at_end[twins]
+        value = self._arriving(owner[heads], block[heads], merged, level + 1)[parent]
+        late = np.flatnonzero(odd)
+        value[late] = _times(value[late], matrices[step[late] - 1])
+        value[twins] += jumps[twins - 1]
+        out[shared] = value
+        return out
+
+
+def _times(vectors: Array, matrices: Array) -> Array:
+    return np.einsum("ij,ijk->ik", vectors, matrices)
+
+
+def generator(rates: Array) -> Array:
+    """(m, k, k) rates from state to state, with a diagonal that makes each row sum to zero."""
+    out = rates * (1 - np.eye(rates.shape[1]))
+    np.einsum("tkk->tk", out)[:] = -out.sum(axis=2)
+    return out
+
+
+def exponential(generators: Array) -> Array:
+    """The exponential of each (k, k) generator, by scaling and squaring.
+
+    `scipy.linalg.expm` would take them one at a time.
+    """
+    size = -np.einsum("tkk->tk", generators).min(axis=1)
+    halvings = np.maximum(np.frexp(size)[1] + 5, 0) * (size > 0)
+    small, identity = np.ldexp(generators, -halvings[:, None, None]), np.eye(generators.shape[1])
+    out = identity + small / _TAYLOR_TERMS
+    for term in range(_TAYLOR_TERMS - 1, 0, -1):
+        out = identity + small @ out / term
+    todo = np.flatnonzero(halvings)
+    for done in range(1, halvings.max(initial=0) + 1):
+        square = out[todo] @ out[todo]
+        out[todo] = square / square.sum(axis=2, keepdims=True)
+        todo = todo[halvings[todo] > done]
+    return out

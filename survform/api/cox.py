@@ -1,11 +1,14 @@
-"""`coxph`."""
+"""`coxph` and `clogit`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from typing import Any
 
+from survform.api.routing import route
+from survform.cox.conditional import ConditionalLogit, with_one_time
 from survform.cox.model import CoxPH
+from survform.errors import OptionError
 from survform.formula.request import Request
 from survform.numerics.newton import MAXITER
 
@@ -18,6 +21,9 @@ def coxph(
     robust: bool | None = None,
     id: Any = None,
     cluster: Any = None,
+    istate: Any = None,
+    tt: Any = None,
+    firth: bool = False,
     init: Any = None,
     maxiter: int = MAXITER,
     weights: Any = None,
@@ -27,12 +33,19 @@ def coxph(
 ) -> Any:
     """Fit Cox's proportional hazards model.
 
+    Besides covariates, the formula may have strata(), cluster() and offset(); tt() and tvc() for
+    effects that change with time; and the penalised terms frailty(), ridge() and pspline().
+
     Parameters
     ----------
-    ties : "efron" or "breslow"
+    ties : "efron", "breslow", "exact" (Cox's discrete likelihood) or "marginal" (Kalbfleisch and
+        Prentice's, which SAS calls EXACT)
     robust : use the sandwich variance; by default with clusters, fractional weights, or an `id`
         that has several events
     id, cluster, weights, subset : a column's name, an R expression or an array
+    istate : each row's starting state, for a multi-state response
+    tt : the function ``f(x, t)`` of arrays for the tt() terms, or a list or dict of one for each
+    firth : penalise the likelihood as Firth does, which keeps the estimates finite
     init, maxiter : starting values, and the most Newton steps
     missing : "drop" (and count) incomplete rows, or "raise"
     context : extra values and functions for the formula
@@ -46,5 +59,53 @@ def coxph(
         context=context,
         id=id,
         cluster=cluster,
+        istate=istate,
     )
-    return CoxPH(request, ties=ties, robust=robust).fit(init, maxiter)
+    features = request.response.features
+    estimator: Any = _partial_likelihood
+    if "states" in features:
+        from survform.multistate.cox import multistate_cox as estimator
+    elif istate is not None:
+        raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
+    elif "interval" in features:
+        from survform.interval.regression import interval_cox as estimator
+    options = {"ties": ties, "robust": robust, "tt": tt, "firth": firth}
+    return route(coxph, estimator, request, **options, init=init, maxiter=maxiter)
+
+
+def _partial_likelihood(
+    request: Request,
+    ties: str = "efron",
+    robust: bool | None = None,
+    tt: Any = None,
+    firth: bool = False,
+    init: Any = None,
+    maxiter: int = MAXITER,
+) -> Any:
+    return CoxPH(request, ties=ties, robust=robust, tt=tt, firth=firth).fit(init, maxiter)
+
+
+def clogit(
+    formula: str,
+    data: Any,
+    *,
+    ties: str = "exact",
+    robust: bool | None = None,
+    cluster: Any = None,
+    firth: bool = False,
+    init: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Any:
+    """Fit a conditional logistic regression, as in ``"case ~ exposure + strata(set)"``.
+
+    The outcome is 0/1 or logical, and a matched set may have any number of cases. `ties` may name
+    one of `coxph`'s approximations, whose other arguments this shares. Weights count rows within
+    a set, and not copies of the set.
+    """
+    rows = {"weights": weights, "subset": subset, "cluster": cluster}
+    request = Request(with_one_time(formula), data, missing=missing, context=context, **rows)
+    return ConditionalLogit(request, ties=ties, robust=robust, firth=firth).fit(init, maxiter)

@@ -57,6 +57,9 @@ class CoxCurves(Curves):
         )
         self._trace = trace
 
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array]:
+        return self._trace.covariances(self._leverage(weights, of))
+
 
 def row_labels(index: pd.Index) -> list[str]:
     """A distinct name for each row: its label, or its position if labels repeat."""

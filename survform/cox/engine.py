@@ -156,6 +156,15 @@ class PartialLikelihood:
         out[self.tied] -= hazards.first[1][:, None] * failing
         return ratio(out, self.deaths[:, None])
 
+    def step_means(self, hazards: Hazards, mean: Array, failing: Array) -> tuple[Array, Array]:
+        """The event weight and the mean of x at each untied slot and each of Efron's steps."""
+        ids, f = self._steps.ids, self._fraction
+        slots, single = self.tied[ids], np.delete(np.arange(len(mean)), self.tied)
+        lost = self.sets.events(hazards.risk)[slots] / hazards.total[slots]
+        stepped = (mean[slots] - f[:, None] * failing[ids]) / (1 - f * lost)[:, None]
+        weight = np.append(self.deaths[single], self.deaths[slots] / self._steps.sizes[ids])
+        return weight, np.concatenate([mean[single], stepped])
+
     def _mean_products(
         self, hazards: Hazards, mean: Array, failing: Array, by: Array | None = None
     ) -> Array:

@@ -252,6 +252,8 @@ def squares(values: Array) -> Array:
 
 def variance_root(cov: Array) -> Array:
     """R with R R' = `cov`, which may be singular, and whose units may differ widely."""
+    if not np.isfinite(cov).all():
+        return np.full((len(cov), 1), np.nan)
     scale = np.sqrt(np.maximum(np.diag(cov), 0.0))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(cov / scale / scale[:, None])

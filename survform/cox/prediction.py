@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.concordance import Concordance
 from survform.base.curves import crossing_times
 from survform.base.intervals import CONF_TYPES, probability_limits
 from survform.base.prediction import Prediction
@@ -21,6 +22,7 @@ from survform.errors import DataError, OptionError, check_choice, check_flag, li
 from survform.formula.newdata import NewRows, Rows
 from survform.numerics import Array
 from survform.numerics.inference import critical_value, ratio
+from survform.risksets.pairs import count_pairs
 
 LINEAR = ("lp", "risk", "terms")
 _OPTIONS = {
@@ -38,7 +40,7 @@ class CoxPredictions(RegressionResults):
     """The predictions that every kind of Cox fit shares."""
 
     _ratio = "HR"
-    _kept = ["_baseline", "_centre"]
+    _kept = ["_baseline", "_centre", "_concordance"]
     _predictions = dict.fromkeys((*LINEAR, "expected")) | {
         "survival": "times",
         "cumhaz": "times",
@@ -64,6 +66,26 @@ class CoxPredictions(RegressionResults):
     @property
     def _level_error(self) -> float:
         return 0.0
+
+    @property
+    def _curve_notes(self) -> list[str]:
+        return [NOT_ROBUST] * self.model.robust + self.notes
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [("Ties", self.model.ties.capitalize())]
+
+    def concordance(self) -> Concordance:
+        """Harrell's C on the fitted rows, comparing only rows of the same stratum."""
+        return self._concordance
+
+    @cached_property
+    def _concordance(self) -> Concordance:
+        engine, source = self._engine, self.model._source
+        counts = count_pairs(engine.sets, engine.predictor(self._beta), engine.weights)
+        clusters = self.model._clusters if self.model.robust else None
+        if source is not None:
+            clusters = source if clusters is None else clusters[source]
+        return Concordance(counts, clusters)
 
     def _offset(self, rows: Rows) -> Array:
         return np.zeros(len(rows)) if rows.offset is None else rows.offset
@@ -114,7 +136,7 @@ class CoxPredictions(RegressionResults):
         if self.model._effects is not None:
             raise OptionError(
                 f"With tt() or tvc() the linear predictor changes with time, so there is no "
-                f"kind={kind!r}. Predict 'survival' or 'cumhaz' at times=, or use coefficient_curve."
+                f"kind={kind!r}. Predict 'survival' at times=, or use coefficient_curve."
             )
         default = "sample" if kind == "terms" else "strata"
         reference = default if reference is None else reference
@@ -228,7 +250,7 @@ class CoxPredictions(RegressionResults):
         for values in (trace.hazard, trace.drop, trace.noise) if missing.any() else ():
             values[missing[trace.groups.ids]] = np.nan
         table = PathTable.along(source, paths, trace)
-        notes = [NOT_ROBUST] * self.model.robust + self.notes
+        notes = self._curve_notes
         if newdata is None and len(self._beta):
             notes.append("The covariates are at their means, which may describe nobody.")
         return CoxCurves(

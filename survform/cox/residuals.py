@@ -50,7 +50,7 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any
         return values * weights[:, None]
 
     if kind in ("score", "dfbeta", "dfbetas"):
-        values = total(fit._row_scores() / frame.weights[:, None])
+        values = total(fit.model._by_row(fit._engine.scores(fit._beta)) / frame.weights[:, None])
         if kind != "score":
             values = values @ fit._estimate.cov
         if kind == "dfbetas":

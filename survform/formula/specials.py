@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from survform import limits
+from survform.errors import listing
+from survform.formula.bases import basis_of, check_size, observed
 from survform.formula.calls import Call, function
 from survform.formula.factors import conform, cross, named
 from survform.numerics import Array
@@ -84,14 +88,35 @@ def _tt(call: Call, x: Value) -> Special:
 
 @function("tvc")
 def _tvc(call: Call, x: Value, *, breaks: Array | None = None, df: int | None = None) -> Special:
+    if breaks is not None and df is not None:
+        raise call.error("give breaks= for steps or df= for a smooth curve, not both.")
+    if df is not None:
+        check_size(call, "df", df, 2, limits.BASIS_COLUMNS)
+    if breaks is not None:
+        check_size(call, "the number of breaks", len(breaks), 1, limits.BASIS_COLUMNS)
+        if not np.isfinite(breaks).all() or (np.diff(breaks) <= 0).any():
+            raise call.error(f"breaks must be finite and increasing, not {listing(breaks)}.")
     return Special(x, {"variable": call.subject, "breaks": breaks, "df": df})
 
 
-@function("frailty")
+@function("frailty", "frailty.gamma", "frailty.gaussian")
 def _frailty(
-    call: Call, x: Value, distribution: str = "gamma", *, theta: float | None = None
+    call: Call,
+    x: Value,
+    distribution: str | None = None,
+    *,
+    theta: float | None = None,
+    sparse: bool | None = None,
 ) -> Special:
-    return Special(Factor.of(x, call.subject), {"distribution": distribution, "theta": theta})
+    implied = call.node.value.partition(".")[2]
+    text = distribution or implied or "gamma"
+    found = [name for name in ("gamma", "gaussian") if name.startswith(text)]
+    if len(found) != 1 or implied not in ("", found[0]):
+        raise call.error(f"distribution must be {implied or 'gamma or gaussian'}, not {text!r}.")
+    if theta is not None and theta < 0:
+        raise call.error(f"theta is a variance, so it cannot be {theta:g}.")
+    options = {"distribution": found[0], "theta": theta, "sparse": sparse}
+    return Special(Factor.of(x, call.subject), options)
 
 
 @function("ridge")
@@ -102,12 +127,62 @@ def _ridge(
     df: float | None = None,
     scale: bool = True,
 ) -> Special:
+    """The penalty is theta / 2 times the sum of squared coefficients, each times its `scale`."""
     call.common_length(*values)
+    if theta is not None and (df is not None or theta < 0):
+        raise call.error("give either df, or a theta that is not negative.")
+    if df is not None and not 0 < df < len(values):
+        raise call.error(f"df must lie strictly between 0 and {len(values)}, not {df:g}.")
     names = tuple(f"[{call.texts[str(k)]}]" for k in range(len(values)))
-    columns = Basis(np.column_stack(np.broadcast_arrays(*values)), names)
-    return Special(columns, {"theta": theta, "df": df, "scale": scale})
+    columns = np.column_stack(np.broadcast_arrays(*values))
+    scales = np.ones(len(values))
+    if scale and call.fitting:  # on all rows, as in R
+        known = [column[np.isfinite(column)] for column in columns.T]
+        scales = np.array([column.var(ddof=1) if len(column) > 1 else 0.0 for column in known])
+    df = len(values) / 2 if df is None and theta is None else df
+    return Special(Basis(columns, names), {"theta": theta, "df": df, "scale": scales})
 
 
 @function("pspline")
-def _pspline(call: Call, x: Array, df: float = 4, theta: float | None = None) -> Special:
-    return Special(x, {"variable": call.subject, "df": df, "theta": theta})
+def _pspline(
+    call: Call,
+    x: Array,
+    df: float | None = None,
+    theta: float | None = None,
+    nterm: int | None = None,
+    degree: int = 3,
+    *,
+    boundary_knots: Array | None = None,
+) -> Special:
+    """B-splines on equally spaced knots (Eilers and Marx 1996). ``df=0`` asks for AIC's choice."""
+    if theta is not None and (df is not None or not 0 < theta < 1):
+        raise call.error("give either df, or a theta strictly between 0 and 1.")
+    df = 4.0 if df is None else df
+    if df <= 1 and df != 0:
+        raise call.error(f"df must be above 1, or 0 to choose it by AIC, not {df:g}.")
+    nterm = (round(2.5 * df) or 15) if nterm is None else nterm
+    check_size(call, "nterm", nterm, max(3, math.ceil(df)), limits.BASIS_COLUMNS)
+    check_size(call, "degree", degree, 1, limits.DEGREE)
+    if boundary_knots is not None and not (
+        len(boundary_knots) == 2 and -np.inf < boundary_knots[0] < boundary_knots[1] < np.inf
+    ):
+        raise call.error("Boundary.knots must be two increasing numbers.")
+    ends = call.remember(
+        lambda: np.quantile(observed(call, x), [0, 1]) if boundary_knots is None else boundary_knots
+    )
+    basis = basis_of(call, x, lambda known: _even_splines(known, ends, nterm, degree))
+    return Special(basis, {"df": df if theta is None else None, "theta": theta})
+
+
+def _even_splines(x: Array, ends: Array, intervals: int, degree: int) -> Array:
+    """All but the first of the splines, continued in straight lines beyond `ends`."""
+    from scipy.interpolate import BSpline
+
+    splines = BSpline(
+        np.arange(-degree, intervals + degree + 1), np.eye(intervals + degree), degree
+    )
+    position = (x - ends[0]) / (ends[1] - ends[0]) * intervals
+    inside = np.clip(position, 0, intervals)
+    basis, outside = splines(inside), np.flatnonzero(position != inside)
+    basis[outside] += (position - inside)[outside, None] * splines(inside[outside], 1)
+    return basis[:, 1:]

@@ -1,0 +1,251 @@
+"""Covariates that are functions of time: tt() and tvc().
+
+Each row is cut into *epochs*, runs of slots in which its covariates are constant, and the one
+engine then takes the epochs as strata. Step functions make few epochs; anything else makes one
+for each slot, so that its cost is the rows times the event times.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform import limits
+from survform.errors import DataError, FormulaError, OptionError, listing
+from survform.formula.design import Design, Term
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+from survform.storage import Storable
+
+
+@dataclass(frozen=True)
+class TimeEffects(Storable):
+    """How the columns of a design become covariates at a time.
+
+    By term: `suffixes` name the parameters of each of its columns (of the whole term, for tt);
+    `knots` are a smooth tvc's; `functions` are tt's. `pointwise` is False if some function
+    looks at other rows, as one that ranks them does.
+    """
+
+    design: Design
+    suffixes: dict[str, list[str]]
+    knots: dict[str, tuple[Array, Array]]
+    functions: dict[str, Any]
+    pointwise: bool
+
+    @classmethod
+    def of(cls, frame: ModelFrame, tt: Any) -> TimeEffects | None:
+        design, event = frame.design, frame.response.event
+        functions = _functions(design.special("tt"), tt)
+        if not functions and not design.special("tvc"):
+            return None
+        time, suffixes, knots, pointwise = frame.response.time[event], {}, {}, True
+        for term in design.special("tvc"):
+            breaks, df = term.options["breaks"], term.options["df"]
+            if breaks is None:
+                df = 4 if df is None else df
+                knots[term.label] = _knots(term, time, df)
+                suffixes[term.label] = [f"[{k + 1}]" for k in range(df)]
+            else:
+                edges = [f"{edge:.10g}" for edge in breaks]
+                inner = [f"[{a}<t<={b}]" for a, b in zip(edges[:-1], edges[1:], strict=True)]
+                suffixes[term.label] = [f"[t<={edges[0]}]", *inner, f"[t>{edges[-1]}]"]
+        for term in design.special("tt"):
+            x, half = frame.exog[event][:, term.columns], slice(len(time) // 2, None)
+            whole = _transform(term, functions[term.label], x, time)
+            with np.errstate(all="ignore"):
+                part = _call(functions[term.label], x[half], time[half])
+            pointwise &= np.allclose(whole[half].ravel(), np.ravel(part).astype(float))
+            own = [name.removeprefix(term.label) for name in _names(design, term)]
+            numbered = [f"[{k + 1}]" for k in range(whole.shape[1])]
+            suffixes[term.label] = own if len(own) == len(numbered) else numbered
+        return cls(design, suffixes, knots, functions, bool(pointwise))
+
+    @cached_property
+    def names(self) -> dict[str, list[str]]:
+        """The parameters of each term."""
+        names = {}
+        for term in self.design.terms:
+            stems = [term.label] if term.special == "tt" else _names(self.design, term)
+            ends = self.suffixes.get(term.label, [""])
+            names[term.label] = [stem + end for stem in stems for end in ends]
+        return names
+
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        stops = np.cumsum([len(names) for names in self.names.values()])
+        return dict(zip(self.names, np.split(np.arange(stops[-1]), stops[:-1]), strict=True))
+
+    @property
+    def width(self) -> int:
+        return sum(map(len, self.names.values()))
+
+    @property
+    def breaks(self) -> Array | None:
+        """The times at which the covariates change, or None if that is all the time."""
+        if self.knots or self.functions:
+            return None
+        return np.concatenate([term.options["breaks"] for term in self.design.special("tvc")])
+
+    def covariates(self, x: Array, time: Array, rows: Any = slice(None)) -> Array:
+        """The covariates of ``x[rows]``, each at its own time."""
+        out = np.empty((len(time), self.width))
+        if not len(time):
+            return out
+        distinct, back = np.unique(time, return_inverse=True)
+        for term in self.design.terms:
+            values = x[rows, term.start : term.stop]
+            if term.special == "tt":
+                values = _transform(term, self.functions[term.label], values, time)
+            elif term.special == "tvc":
+                values = values[:, :, None] * self._basis(term, distinct)[back, None, :]
+            columns = self.columns[term.label]
+            out[:, columns[0] : columns[-1] + 1] = values.reshape(len(time), len(columns))
+        return out
+
+    def for_new_rows(self, x: Array, time: Array) -> Array:
+        if not self.pointwise:
+            raise OptionError(
+                "The tt= function's value for one row depends on the other rows, so it cannot be "
+                "applied to new ones. Write it in terms of x, t and constants."
+            )
+        return self.covariates(x, time)
+
+    def _basis(self, term: Term, time: Array) -> Array:
+        if term.label not in self.knots:
+            breaks = term.options["breaks"]
+            return np.eye(len(breaks) + 1)[np.searchsorted(breaks, time)]
+        from survform.numerics.splines import natural_basis
+
+        return natural_basis(time, *self.knots[term.label], intercept=True)
+
+
+def _names(design: Design, term: Term) -> list[str]:
+    return design.column_names[term.start : term.stop]
+
+
+def _functions(terms: list[Term], tt: Any) -> dict[str, Any]:
+    """The function of each tt() term, from one function, a list or a dict."""
+    labels = [term.label for term in terms]
+    if not terms and tt is not None:
+        raise OptionError("tt= is given, but the formula has no tt() term. Add one, as in tt(age).")
+    if terms and tt is None:
+        raise OptionError(f"{labels[0]} needs a function: tt=lambda x, t: x * np.log(t), say.")
+    given = [tt] * len(terms)
+    if isinstance(tt, Mapping):
+        given = [tt.get(term.label, tt.get(term.options["variable"])) for term in terms]
+    elif isinstance(tt, list | tuple):
+        given = list(tt)
+    several = isinstance(tt, Mapping | list | tuple)
+    if (several and len(tt) != len(terms)) or not all(map(callable, given)):
+        raise OptionError(
+            f"tt= must be a function of (x, t), or a list or dict with one for each of "
+            f"{listing(labels)}."
+        )
+    return dict(zip(labels, given, strict=True))
+
+
+def _call(function: Any, x: Array, time: Array) -> Any:
+    """One column goes as a vector. Several go as a matrix, with the times as a column."""
+    single = x.shape[1] == 1
+    return function(*((x[:, 0].copy(), time.copy()) if single else (x.copy(), time[:, None] + 0)))
+
+
+def _transform(term: Term, function: Any, x: Array, time: Array) -> Array:
+    with np.errstate(all="ignore"):
+        result = _call(function, x, time)
+    try:
+        values = np.asarray(result, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(())
+    if values.ndim not in (1, 2) or len(values) != len(time) or not values.size:
+        raise OptionError(
+            f"The tt= function of {term.label} must give a number, or a row of numbers, for each "
+            f"of the {len(time):,} values of x and t, but gave the shape {values.shape}."
+        )
+    values = values.reshape(len(time), -1)
+    if (bad := ~(np.abs(values) < 1e100).all(axis=1)).any():
+        raise DataError(
+            f"The tt= function of {term.label} is not finite at x = {listing(x[bad][0])} and "
+            f"t = {listing(time[bad][:1])}. Change it, as from log(t) to log(t + 1)."
+        )
+    return values
+
+
+def _knots(term: Term, event_times: Array, df: int) -> tuple[Array, Array]:
+    """Equally spaced quantiles of the event times; of the distinct ones, if those coincide."""
+    for times in (event_times, np.unique(event_times)):
+        knots = np.quantile(times, np.linspace(0, 1, df))
+        if (np.diff(knots) > 0).all() and df <= len(np.unique(times)):
+            return knots[1:-1], knots[[0, -1]]
+    raise FormulaError(
+        f"{term.label} has {df} degrees of freedom, but there are only {len(times)} distinct "
+        "event times. Lower df."
+    )
+
+
+def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Array, Array]:
+    """Cut the rows into epochs at `breaks`, or at every slot; `width` numbers will go with each.
+
+    Gives the pieces' risk sets, whose slots are those of `sets`; each piece's row; and a time
+    within each piece's epoch.
+    """
+    fresh = np.ones(len(sets), bool)
+    if breaks is not None:
+        period = np.searchsorted(np.sort(breaks), sets.time)
+        fresh[1:] = (np.diff(period) != 0) | (np.diff(sets.strata.ids) != 0)
+    epochs = Segments(np.append(np.flatnonzero(fresh), len(sets)))
+    rows = np.flatnonzero(sets.last > sets.first)
+    first, last = epochs.ids[sets.first[rows]], epochs.ids[sets.last[rows] - 1]
+    pieces = Segments.from_sizes(last - first + 1)
+    limits.check_result_size(
+        pieces.bounds[-1],
+        width + 4,
+        "The table of rows at risk at each event time",
+        "Use tvc(x, breaks=...), or round the times so that fewer are distinct.",
+    )
+    source = rows[pieces.ids]
+    epoch = np.arange(len(source)) + (first - pieces.starts)[pieces.ids]
+    begins, stop = epochs.starts[epoch], np.minimum(sets.last[source], epochs.stops[epoch])
+    failed = np.zeros(len(sets.last), bool)
+    failed[sets.event_rows] = True
+    event = failed[source] & (stop == sets.last[source])
+    start = np.maximum(sets.first[source], begins)
+    late = (start > begins).any()
+    return RiskSets(stop, event, start if late else None, epoch), source, sets.time[begins]
+
+
+def contrast(design: Design, effects: TimeEffects | None, name: str, times: Array) -> Array:
+    """(times, parameters): the change in the covariates when `name` goes up by one."""
+    stems = list(design.column_names)
+    for term in design.terms:
+        if term.special in ("tt", "tvc"):
+            for j in term.columns:
+                stems[j] = term.options["variable"] + stems[j].removeprefix(term.label)
+    unit = np.array([[stem == name for stem in stems]] * len(times), dtype=float)
+    if not isinstance(name, str) or not unit.any():
+        raise OptionError(
+            f"The model has no covariate {name!r}. Use one of {listing(dict.fromkeys(stems), 12)}."
+        )
+    if effects is None:
+        return unit
+    others = [term.label for term in design.special("tt") if not unit[0, term.columns].any()]
+    silent = {label: _zeros(len(effects.names[label])) for label in others}
+    part = replace(effects, functions=effects.functions | silent)
+    one, two, many = (part.for_new_rows(unit * level, times) for level in (1.0, 2.0, 50.0))
+    if not np.allclose(many - one, 49 * (two - one), rtol=1e-8, atol=1e-9 * np.abs(many).max()):
+        raise OptionError(
+            f"The tt= function is not linear in {name}, so it has no coefficient at each time. "
+            "Compare predictions instead."
+        )
+    return two - one
+
+
+def _zeros(width: int) -> Any:
+    return lambda x, t: np.zeros((len(x), width))

@@ -133,11 +133,11 @@ def cases(*branches: tuple[Array, Callable[[Any], Jet]]) -> Jet:
 def taylor(value: Any, inputs: Sequence[Jet], grad: Sequence[Any], hess: dict) -> Jet:
     """f(inputs), given f, its gradient and the upper triangle of its Hessian."""
     moves = [Jet(0.0, x.grad, x.hess) for x in inputs]
-    out = sum((move * g for move, g in zip(moves, grad, strict=True)), Jet(value))
+    out = sum((move * g for move, g in zip(moves, grad, strict=True)), Jet(0.0))
     for (i, j), h in hess.items():
         product = Jet(0.0, moves[i].grad) * Jet(0.0, moves[j].grad)
         out = out + Jet(0.0, None, product.hess) * (h / 2 if i == j else h)
-    return out
+    return Jet(value, out.grad, out.hess)
 
 
 def differences(function: Callable[[Any], Array], centre: Array, step: Any) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from survform.errors import OptionError, check_choice, listing, warn
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.inference import chi2_pvalue, critical_value, normal_pvalue, ratio
+from survform.numerics.linalg import gram, solve_positive
 from survform.parametric import likelihood, nesting, residuals, search
 from survform.parametric.curves import ParametricCurves
 from survform.parametric.gamma import GammaFamily
@@ -240,7 +242,24 @@ class SurvRegResults(LikelihoodResults):
             p = spec.predictors(block, working)[1]
             return pd.Series(getattr(residuals, kind)(spec, block, p, *given), index, name=kind)
 
-    # Nested models
+    # Tests and nested models
+
+    def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        """Far from the maximum the likelihood need not be concave, and the score test needs that."""
+        if test != "score" or not len(hypothesis):
+            return super()._test(test, hypothesis)
+        null, free, model = self._restricted(hypothesis), self._free, self.model
+        observed = null.at.information[np.ix_(free, free)]
+        if not null.converged or solve_positive(observed, null.at.score[free])[1]:
+            return super()._test(test, hypothesis)
+        with np.errstate(all="ignore"):
+            scores = likelihood.scores(model._spec, model._block, null.params)
+        at = replace(null.at, information=gram(scores, model._block.weights))
+        twin: Any = copy.copy(self)
+        twin._restricted = lambda _: replace(null, at=at)
+        result = LikelihoodResults._test(twin, test, hypothesis)
+        result.name += " (outer product)"
+        return result
 
     def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         hypothesis = nesting.restriction(self, small)[0]
@@ -273,6 +292,23 @@ class SurvRegResults(LikelihoodResults):
         for note in notes:
             warn(note)
         return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
+
+    def drop1(self, test: str = "lr") -> pd.DataFrame:
+        """Test the removal of each term that is in no interaction: `statistic df pvalue aic`.
+
+        The terms of `ancillary` and `cure` come last.
+        """
+        table = super().drop1(test)
+        for part in ("ancillary", "cure"):
+            design = self.model.recipe.designs.get(part)
+            sets = {t.label: set(t.variables) for t in design.terms} if design else {}
+            for label in (k for k, v in sets.items() if not any(v < w for w in sets.values())):
+                hypothesis = self._hypothesis(terms=[f"{part}:{label}"])
+                found = self._reported(test, hypothesis)
+                loss = self.llf - self._restricted(hypothesis).at.loglik if found.df else 0.0
+                aic = self.aic + 2 * (loss - found.df)
+                table.loc[f"{part}:{label}"] = [found.statistic, found.df, found.pvalue, aic]
+        return table.astype({"df": int})
 
     def _droppable(self) -> list[str]:
         """Only terms of the main formula, which are those that `update` can remove."""
@@ -310,10 +346,8 @@ class SurvRegResults(LikelihoodResults):
         table = super()._coefficient_table(alpha)
         if self._ratio is None:
             return table
-        ratios = table.iloc[:, -3:].astype(object)
-        for column in ratios:
-            ratios[column] = None
-            ratios.iloc[self._main, ratios.columns.get_loc(column)] = [
-                format_number(value) for value in table[column].iloc[self._main]
-            ]
-        return table.iloc[:, :-3].join(ratios) if len(self._main) else table.iloc[:, :-3]
+        if not len(self._main):
+            ends = self.conf_int(alpha).set_axis(table.columns[-2:], axis=1)
+            return table.iloc[:, :-3].join(ends)
+        ratios = table.iloc[self._main, -3:].map(format_number)
+        return table.iloc[:, :-3].join(ratios.reindex(table.index, fill_value=""))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 from survform.api.routing import route
@@ -72,24 +71,22 @@ def survfit(
     features = request.response.features
     method: Any = product_limit
     if "states" in features:
-        from survform.multistate.aalen_johansen import aalen_johansen as method
+        from survform.multistate.aalen_johansen import aalen_johansen
+
+        method = aalen_johansen
     elif istate is not None:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif length_biased or features & {"interval", "right_trunc"}:
-        from survform.interval.curves import npmle as method
-    if estimator != "kaplan-meier":
-        if method is not product_limit:
-            raise OptionError(
-                f"estimator={estimator!r} has no meaning in survfit for this response, which is "
-                f"{request.response.describe()}. Remove it."
-            )
-        method = partial(product_limit, estimator=estimator)
+        from survform.interval.curves import npmle
+
+        method = npmle
     return route(
         survfit,
         method,
         request,
         conf_type=conf_type,
         alpha=alpha,
+        estimator=estimator,
         variance=variance,
         start_time=start_time,
         min_risk=min_risk,
@@ -143,7 +140,9 @@ def survdiff(
     )
     method: Any = rank_test
     if request.response.features & {"interval", "right_trunc"}:
-        from survform.interval.comparison import compare_groups as method
+        from survform.interval.comparison import compare_groups
+
+        method = compare_groups
     return route(
         survdiff,
         method,

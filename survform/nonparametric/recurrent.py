@@ -103,7 +103,7 @@ def mean_cumulative(
     if "id" in frame.groups:
         _check_spells(frame)
         facts.append(("Subjects", f"{len(frame.groups['id'].levels):,}"))
-    options = {"conf_type": conf_type, "alpha": alpha}
+    options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
     curves = ProductLimitCurves(frame, "fleming-harrington", "robust", **options)
     curves._check_clusters()
     return MeanCumulative(curves, facts)

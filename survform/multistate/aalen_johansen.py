@@ -104,7 +104,7 @@ class AalenJohansen(StateCurves):
         source = ProductIntegral(rows, group, rows.starters(group, start_time))
         timeline, p = source.timeline, source.probability
         occupied = np.bincount(rows.origin, minlength=len(rows.states)) > 0
-        finished = ~p[:, occupied].any(axis=1)
+        finished = p[:, occupied].sum(axis=1) == 0
         error = standard_errors(np.einsum("tkk->tk", source.covariance()), p)
         origin = time_origin(rows.response, start_time)
         values = Occupancy(timeline, p, error, finished[timeline.curves.stops - 1], origin)

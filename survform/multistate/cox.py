@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from survform import limits
 from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.cox.model import CoxPH
-from survform.errors import DataError, SurvformWarning, listing, warn
+from survform.errors import DataError, FormulaError, SurvformWarning, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.multistate.cox_results import MultiStateCoxResults
@@ -46,10 +46,16 @@ class MultiStateCox(LikelihoodModel):
     _row_level = ["_histories"]
 
     def __init__(self, endog: Request, *, ties: str = "efron", robust: bool | None = None) -> None:
+        if others := sorted(endog.specials - set(self._accepts.specials)):
+            raise FormulaError(
+                f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
+                "transition: fit.transition(origin, target).update('. ~ . + ...')."
+            )
         frame, self._histories = read_histories(endog, self._accepts)
         super().__init__(endog, _frame=frame)
         rows, self.options = self._histories, {"ties": ties, "robust": robust}
         self.robust = self._choose_robust(robust, frame.fractional_weights or "id" in frame.groups)
+        self._dependent = frame.fractional_weights or "cluster" in frame.groups
         self.states, self._counts = rows.states, rows.transitions()
         codes = np.unique((rows.origin * len(self.states) + rows.target)[rows.target >= 0])
         self._pairs = np.column_stack(np.divmod(codes, len(self.states)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,16 +16,15 @@ from survform.base.hypothesis import Hypothesis
 from survform.base.likelihood import Estimate
 from survform.base.likelihood_results import LikelihoodResults
 from survform.base.prediction import Prediction, read_time
-from survform.errors import DataError, OptionError, listing
+from survform.cox.prediction import NOT_ROBUST
+from survform.cox.results import CoxResults
+from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.newdata import Rows
 from survform.multistate.curves import Occupancy, StateCurves, standard_errors, state_limits
 from survform.multistate.occupancy import CovariatePaths, TransitionBaselines
 from survform.multistate.predicted_incidence import CurveCovariates
 from survform.numerics import Array
 from survform.values import level_label
-
-if TYPE_CHECKING:
-    from survform.cox.results import CoxResults
 
 _BATCH_STEPS = 100_000
 
@@ -41,7 +40,9 @@ class PredictedStates(StateCurves):
         origin = paths.start if started else fit._baselines.origin
         values = Occupancy(timeline, p, error, np.zeros(len(labels), bool), origin)
         facts = [("Formula", fit.formula)] + [("Start time", f"{paths.start:g}")] * int(started)
-        super().__init__(labels, fit.states, values, conf_type, alpha, facts, fit.notes)
+        super().__init__(
+            labels, fit.states, values, conf_type, alpha, facts, fit._warn_of_errors() + fit.notes
+        )
         self._source = replace(paths)
 
 
@@ -129,10 +130,9 @@ class MultiStateCoxResults(LikelihoodResults):
 
     @cached_property
     def _baselines(self) -> TransitionBaselines:
-        model = self.model
-        return TransitionBaselines.of(
-            model.frame, model._histories, model._pairs, self._coefficients
-        )
+        model, parts = self.model, [fit._baseline for fit in self._fits]
+        method = "efron" if model.options["ties"] == "efron" else "breslow"
+        return TransitionBaselines.of(model.frame, model._histories, model._pairs, parts, method)
 
     def _paths(self, rows: Rows | CurveCovariates, istate: Any, start_time: Any) -> CovariatePaths:
         base, x = self._baselines, rows.exog
@@ -154,6 +154,12 @@ class MultiStateCoxResults(LikelihoodResults):
         return CovariatePaths(
             base, self._coefficients, self._cov, x, offset, stratum, initial, start
         )
+
+    def _warn_of_errors(self) -> list[str]:
+        """An id alone calls for no warning: in a Markov model, its rows act as independent."""
+        if self.model._dependent:
+            warn(NOT_ROBUST)
+        return [NOT_ROBUST] * self.model._dependent
 
     def _state_number(self, given: Any, name: str) -> int:
         if given is None or level_label(given) not in self.states:
@@ -220,4 +226,5 @@ class MultiStateCoxResults(LikelihoodResults):
                 error[block] = np.where(unknown, np.nan, spread[step, state])
         if alpha is None:
             return Prediction(p)
+        self._warn_of_errors()
         return Prediction(p, error, *state_limits(p, error, alpha, "log"))

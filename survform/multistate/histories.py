@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from survform.episodes.check import history_faults
-from survform.errors import DataError, OptionError, listing
+from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.parser import parse
 from survform.formula.request import Request
 from survform.numerics import Array
 from survform.response import Surv
@@ -113,22 +114,39 @@ def _targets(response: Surv, states: list[str]) -> Array:
     )
 
 
+def _istate_kind(request: Request) -> str | None:
+    """The kind of syntax of istate=, unless it is a column or an array."""
+    given = request.per_row.get("istate")
+    return parse(given).kind if isinstance(given, str) and given not in request.columns else None
+
+
+def _check_arguments(request: Request) -> None:
+    response, given = request.response, request.per_row
+    if "id" not in given and response.entry is not None and "left_trunc" not in response.names:
+        raise OptionError(
+            "Start-stop rows with several states need id=, to tell whose each row is. If each "
+            "row is a subject who enters late, write Surv(time, state, left_trunc=start)."
+        )
+    if _istate_kind(request) == "name" and (name := given["istate"]) not in request.context:
+        raise FormulaError(
+            f"{request.columns.unknown(name)} To give everyone's starting state a name, quote "
+            f"it: istate={repr(name)!r}."
+        )
+
+
 def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Histories]:
     """The model frame, and the state of each of its rows.
 
     States are traced through all the rows of the subset, so a row that is dropped for a missing
     covariate still moves its subject on, and leaves no gap.
     """
+    _check_arguments(request)
+    by_row = "istate" in request.per_row and _istate_kind(request) != "string"
     response, subset, index = request.response, request.subset, request.columns.index
     subject, named = (
         None if (value := request.row_argument(name)) is None else Factor.of(value, name)
         for name in ("id", "istate")
     )
-    if subject is None and response.entry is not None and "left_trunc" not in response.names:
-        raise OptionError(
-            "Start-stop rows with several states need id=, to tell whose each row is. If each "
-            "row is a subject who enters late, write Surv(time, state, left_trunc=start)."
-        )
     frame = model_frame(request, accepts)
     known = ~response.missing
     for factor in (subject, named):
@@ -145,8 +163,8 @@ def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Hist
     )
     if subject is not None:
         trail = _Trail(subject[rows], traced, index[rows])
-        origin = trail.states(origin, states, declared=named is not None)
-        if named is None and subset is not None:
+        origin = trail.states(origin, states, declared=by_row)
+        if not by_row and subset is not None:
             left_out = known & (subset != 1) & response.event
             trail.check_nothing_before(subject.codes[left_out], response.time[left_out])
     return frame, Histories.of(frame, states, origin[np.searchsorted(rows, frame.positions)])
@@ -204,6 +222,6 @@ class _Trail:
         np.minimum.at(earliest, subjects, times)
         self._refuse(
             (self.previous < 0) & (earliest[self.subject.codes] <= self.start),
-            f"subset= leaves out an earlier event, so the first row is not in {START!r},",
+            "subset= leaves out an earlier event, so the first row is not in the starting state,",
             "Name each row's state with istate=, or keep whole subjects and use start_time=.",
         )

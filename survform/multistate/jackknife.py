@@ -169,7 +169,7 @@ class ProductIntegral(Storable):
         owners = Segments(np.flatnonzero(np.diff(owner, prepend=-1, append=-1)))
         y_after, r_before = owners.cumsum(y_jump), np.zeros_like(r_jump)
         y_after[owners.stops - 1] = 0.0
-        begun = owners.cumsum(r_jump.any(axis=1)) > 0
+        begun = owners.cumsum(np.abs(r_jump).sum(axis=1)) > 0
         r_before[begun] = chain.carried(owner[begun], step[begun], r_jump[begun])
         y_before, r_after = owners.lag(y_after, 0.0), r_before + r_jump
 

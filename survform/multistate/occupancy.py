@@ -1,7 +1,7 @@
 """State probabilities for given covariates, from the Cox fits of the transitions.
 
 At each event time the probabilities are multiplied by exp(dA), where dA holds each transition's
-Breslow increment times its relative risk. Unlike I + dA, that never leaves [0, 1]. Errors follow
+baseline increment times its relative risk. Unlike I + dA, that never leaves [0, 1]. Errors follow
 by the delta method (Andersen, Borgan, Gill and Keiding 1993, VII.2.3): the increments are
 uncorrelated with each other and with the coefficients.
 """
@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from survform import limits
+from survform.cox.baseline import Baseline
 from survform.formula.frame import ModelFrame
 from survform.multistate.aalen_johansen import time_origin
 from survform.multistate.histories import Histories
@@ -26,21 +27,24 @@ from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.storage import Storable
 
+_CERTAIN = 1e20  # an increment that leaves nobody behind, and whose square is still finite
+
 
 @dataclass(frozen=True)
 class TransitionBaselines(Storable):
     """The baselines of h transitions, on one timeline with a curve for each stratum.
 
-    `pairs` is (h, 2): the states from and to. `events` and `log_total` (the log of the summed
-    risk) are (steps, h), and `mean` is (steps, h, p), the risk sets' means of the covariates.
-    `initial` is (strata, k), the starting distributions, at the time `origin`. `centre` is the
-    mean of the covariates.
+    `pairs` is (h, 2): the states from and to. Three arrays are (steps, h): `hazard`, the
+    increment where the linear predictor is `level`, and `noise`, the variance of its log. `mean`
+    is (steps, h, p), the risk sets' means of the covariates. `initial` is (strata, k), the
+    starting distributions at the time `origin`. `centre` is the mean of the covariates.
     """
 
     timeline: Timeline
     pairs: Array
-    events: Array
-    log_total: Array
+    hazard: Array
+    level: Array
+    noise: Array
     mean: Array
     initial: Array
     centre: Array
@@ -48,39 +52,31 @@ class TransitionBaselines(Storable):
 
     @classmethod
     def of(
-        cls, frame: ModelFrame, rows: Histories, pairs: Array, beta: Array
+        cls, frame: ModelFrame, rows: Histories, pairs: Array, parts: list[Baseline], method: str
     ) -> TransitionBaselines:
-        """From (h, p) coefficients. The steps are the event times, and each stratum's last time."""
+        """The steps are the event times, and each stratum's last time."""
         y, x = frame.response, frame.exog
         stratum = np.zeros(len(x), np.intp) if frame.strata is None else frame.strata.codes
         end = np.full(int(stratum.max()) + 1, -np.inf)
         np.maximum.at(end, stratum, y.time)
-        sets = RiskSets(
-            y.time, y.event | (y.time == end[stratum]), y.entry, stratum, closed=y.closed
+        sets = RiskSets(y.time, y.event | (y.time == end[stratum]), None, stratum)
+        timeline = Timeline.of(sets)
+        shape = len(timeline.time), len(pairs)
+        limits.check_result_size(
+            shape[0], shape[1] * x.shape[1], "The baselines", "Round the times."
         )
-        limits.check_result_size(len(sets), beta.size, "The baselines", "Round the times.")
-        events, log_total = np.zeros((2, len(sets), len(pairs)))
-        mean = np.zeros((len(sets), *beta.shape))
-        for h, (origin, target) in enumerate(pairs):
-            here = rows.origin == origin
-            eta = x @ beta[h] + (0.0 if frame.offset is None else frame.offset)
-            shift = (eta[here].min() + eta[here].max()) / 2
-            risk = rows.weights * np.exp(np.where(here, np.clip(eta - shift, -600, 600), -np.inf))
-            events[:, h] = sets.events(rows.weights * (here & (rows.target == target)))
-            total = np.where(events[:, h] > 0, sets.at_risk(risk), 1.0)
-            log_total[:, h] = np.log(total) + shift
-            mean[:, h] = sets.at_risk(risk, x) / total[:, None] * (events[:, h, None] > 0)
+        (hazard, level, noise), mean = np.zeros((3, *shape)), np.zeros((*shape, x.shape[1]))
+        for h, ((origin, target), part) in enumerate(zip(pairs, parts, strict=True)):
+            step = np.unique(
+                (sets.last + stratum)[(rows.origin == origin) & (rows.target == target)]
+            )
+            each = part.increments(method)
+            hazard[step, h], level[step, h], mean[step, h] = each.hazard, part.level, each.mean
+            noise[step, h] = ratio(each.variance, each.hazard**2)
         initial = rows.starting_counts(stratum, len(end), rows.starters(stratum))
-        events, log_total, mean = (
-            np.insert(v, sets.strata.starts, 0.0, axis=0) for v in (events, log_total, mean)
-        )
-        initial, centre = (
-            initial / initial.sum(axis=1)[:, None],
-            rows.weights @ x / rows.weights.sum(),
-        )
-        return cls(
-            Timeline.of(sets), pairs, events, log_total, mean, initial, centre, time_origin(y, None)
-        )
+        initial /= initial.sum(axis=1)[:, None]
+        centre, start = rows.weights @ x / rows.weights.sum(), time_origin(y, None)
+        return cls(timeline, pairs, hazard, level, noise, mean, initial, centre, start)
 
 
 @dataclass(frozen=True)
@@ -123,7 +119,9 @@ class CovariatePaths(Storable):
         """(steps, h)"""
         base, step = self.baselines, self._step
         eta = (self.x @ self.beta.T + self.offset[:, None])[self.curves.ids]
-        out = base.events[step] * np.exp(np.minimum(eta - base.log_total[step], 50.0))
+        out = np.minimum(
+            base.hazard[step] * np.exp(np.minimum(eta - base.level[step], 350.0)), _CERTAIN
+        )
         out[self.curves.starts] = 0.0
         return out
 
@@ -166,7 +164,7 @@ class CovariatePaths(Storable):
             slope *= self._increments[:, h, None] / 6
             yield (
                 slope,
-                ratio(1.0, base.events[step, h]),
+                base.noise[step, h],
                 self.x[self.curves.ids] - base.mean[step, h],
             )
 

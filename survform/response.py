@@ -258,28 +258,40 @@ class Surv(Storable):
 
         As in R, neighbours are tied within `NEAR_TIE` times the mean size of the distinct times.
         """
+        if not self.timefix:
+            return self
         names = [n for n in _ARRAYS if n != "status" and getattr(self, n) is not None]
         times = np.concatenate([getattr(self, name) for name in names])
-        finite = np.flatnonzero(np.isfinite(times))
-        distinct = np.unique(times[finite])
-        if not self.timefix or len(distinct) < 2:
+        moved, targets = near_ties(times, self.names["time"])
+        if not len(moved):
             return self
-        apart = np.append(True, np.diff(distinct) > NEAR_TIE * np.abs(distinct).mean())
-        if apart.all():
-            return self
-        position = np.unique(times[finite], return_inverse=True)[1]
-        smallest = distinct[apart][np.cumsum(apart) - 1]
-        changed = np.count_nonzero(distinct - smallest > 1e-3 * np.abs(distinct))
-        if changed > max(1, 0.02 * len(distinct)):
-            warn(
-                f"{self.names['time']} spans so wide a range that {changed} clearly different "
-                "times count as ties, as they do in R. Surv(..., timefix=FALSE) keeps them apart."
-            )
-        times[finite] = smallest[position]
+        place = pd.Index(moved).get_indexer(times)
+        times[place >= 0] = targets[place[place >= 0]]
         merged = copy.copy(self)
         for name, values in zip(names, np.split(times, len(names)), strict=True):
             setattr(merged, name, values)
         return merged
+
+
+def near_ties(times: Array, name: str) -> tuple[Array, Array]:
+    """The distinct times that are within rounding error of a smaller one, and what they become."""
+    ordered = np.sort(times)
+    ordered = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
+    if len(ordered) < 2:
+        return ordered[:0], ordered[:0]
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    close = 1 + np.flatnonzero(np.diff(distinct) <= NEAR_TIE * np.abs(distinct).mean())
+    if not len(close):
+        return ordered[:0], ordered[:0]
+    heads = np.maximum.accumulate(np.where(np.diff(close, prepend=-1) > 1, close - 1, 0))
+    moved, targets = distinct[close], distinct[heads]
+    changed = np.count_nonzero(moved - targets > 1e-3 * np.abs(moved))
+    if changed > max(1, 0.02 * len(distinct)):
+        warn(
+            f"{name} spans so wide a range that {changed} clearly different times count as "
+            "ties, as they do in R. Surv(..., timefix=FALSE) keeps them apart."
+        )
+    return moved, targets
 
 
 FEATURE_NAMES = {

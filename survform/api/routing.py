@@ -17,7 +17,7 @@ def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def route(
-    verb: Callable[..., Any], estimator: Callable[..., Any], request: Request, **options: Any
+    verb: Callable[..., Any], estimator: Callable[..., Any], request: Request, /, **options: Any
 ) -> Any:
     """Call `estimator` with the options that differ from the verb's defaults, or refuse them."""
     defaults, known = _parameters(verb), _parameters(estimator)

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.errors import SurvformWarning
+from survform.errors import OptionError, SurvformWarning, listing
 
 
-def effect_table(fit: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
+def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
     """`term level reference estimate lower upper pvalue term_pvalue`.
 
-    `level` is empty for a term with one numeric column. The p-value of a term is Wald's.
+    Estimates are ratios where the model has them. `level` is empty for a term with one numeric
+    column. The p-value of a term is Wald's.
     """
+    if np.ndim(fit.params) != 1:
+        raise OptionError("This fit has several sets of coefficients. Choose one with at().")
+    exponentiate = fit._ratio is not None
+    shown = set(fit._ratios("ratio", alpha).index) if exponentiate else set(fit.params.index)
     table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
     numbers = table[["estimate", "lower", "upper", "pvalue"]].to_numpy()
     terms, rows = {term.label: term for term in design.terms}, []
     for label, columns in fit.model.term_columns.items():
+        if not shown.issuperset(table.index[columns]):  # a cure or shape term is no such ratio
+            continue
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurvformWarning)  # an undefined test shows as NA
             overall = fit.wald_test(terms=[label]).pvalue
@@ -40,6 +48,14 @@ def effect_table(fit: Any, alpha: float, exponentiate: bool) -> pd.DataFrame:
         with np.errstate(over="ignore"):
             out[names[3:6]] = np.exp(out[names[3:6]].astype(float))
     return out
+
+
+def rename_terms(effects: pd.DataFrame, labels: Mapping[str, str] | None) -> pd.DataFrame:
+    terms, labels = list(effects["term"].unique()), dict(labels or {})
+    names = {term: str(labels.get(term, term)) for term in terms}
+    if set(labels) - set(terms) or len(set(names.values())) < len(terms):
+        raise OptionError(f"labels= must give different names to some of {listing(terms, 12)}.")
+    return effects.assign(term=effects["term"].map(names))
 
 
 def _level(name: str, term: str) -> str:

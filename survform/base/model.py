@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.base import model as statsmodels
 
 from survform.errors import DataError, OptionError, check_flag, listing, warn
-from survform.formula.frame import Accepts, model_frame
+from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.numerics import Array
 from survform.response import Surv
@@ -36,6 +36,7 @@ class Model(Storable, statsmodels.Model):
         *,
         accepts: Accepts | None = None,
         parts: Mapping[str, str | None] | None = None,
+        _frame: ModelFrame | None = None,
         **rows: Any,
     ) -> None:
         # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
@@ -49,7 +50,7 @@ class Model(Storable, statsmodels.Model):
         else:
             intercept = accepts.terms == "intercept"
             self.request = Request.from_arrays(endog, exog, intercept=intercept, **rows)
-        self.frame = model_frame(self.request, accepts, parts)
+        self.frame = model_frame(self.request, accepts, parts) if _frame is None else _frame
         self.recipe, self.sample, self.verb = self.frame.recipe, self.frame.sample, accepts.verb
         self.options: dict[str, Any] = {}
         self.robust = False

@@ -14,6 +14,7 @@ from survform import limits
 from survform.base.hypothesis import Hypothesis, read_hypothesis
 from survform.base.model import Model
 from survform.base.prediction import Prediction, read_probs, read_times
+from survform.base.regression_plots import RegressionPlots
 from survform.base.result import Result, TestResult, make_summary
 from survform.errors import FormulaError, OptionError, check_alpha, check_choice, listing, warn
 from survform.formula import terms as algebra
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class RegressionResults(Result, statsmodels.Results):
+class RegressionResults(RegressionPlots, Result, statsmodels.Results):
     """A fitted regression.
 
     Attributes

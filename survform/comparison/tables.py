@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from survform.base.effects import effect_table
+from survform.base.effects import effect_table, rename_terms
 from survform.base.likelihood_results import LikelihoodResults
 from survform.base.nesting import check_same_rows, same_partition
 from survform.base.regression import RegressionResults
@@ -83,12 +83,12 @@ def regression_table(
     digits : decimals of the estimates
     """
     _check_fits([fit])
-    columns, fits = {"": _effects(fit, alpha)}, [fit]
+    columns, fits = {"": effect_table(fit, alpha)}, [fit]
     if check_flag("univariable", univariable):
         search, parts = TermSearch(fit), []
         for key in search.terms:
             fits.append(search.refit([other for other in search.terms if other <= key]))
-            alone = _effects(fits[-1], alpha)
+            alone = effect_table(fits[-1], alpha)
             parts.append(alone[alone["term"] == search.label(key)])
         columns = {"Univariable": pd.concat(parts), "Multivariable": columns[""]}
     sample = fit.model.sample
@@ -98,6 +98,12 @@ def regression_table(
     markers = [term.label for term in fit.model.recipe.designs[""].markers]
     notes[0] += f" With {' and '.join(markers)}." * bool(markers)
     notes[0] += f" {'Robust ' * fit.model.robust}Wald intervals, and Wald tests of whole terms."
+    if others := [
+        term
+        for term in fit.terms
+        if term not in set(columns["Multivariable" * univariable]["term"])
+    ]:
+        notes.append(f"The model also has {', '.join(others)}, which its summary shows.")
     notes += dict.fromkeys(note for each in fits for note in each.notes)
     return _layout(columns, [fit] * len(columns), [], notes, labels, digits, alpha)
 
@@ -135,7 +141,7 @@ def compare(
     if reason := next(filter(None, (_mismatch(likelihoods[0], f) for f in likelihoods[1:])), None):
         notes.append(f"The log likelihoods, AIC and BIC cannot be compared: {reason}.")
         warn(notes[-1])
-    columns = {title: _effects(fit, alpha) for title, fit in zip(titles, fits, strict=True)}
+    columns = {title: effect_table(fit, alpha) for title, fit in zip(titles, fits, strict=True)}
     return _layout(columns, fits, facts, notes, labels, digits, alpha)
 
 
@@ -165,10 +171,6 @@ def _mismatch(first: Any, second: Any) -> str | None:
     return "the fits have different strata" if partial and not same_partition(*strata) else None
 
 
-def _effects(fit: Any, alpha: float) -> pd.DataFrame:
-    return effect_table(fit, alpha, fit._ratio is not None)
-
-
 def _layout(
     columns: dict[str, pd.DataFrame],
     fits: Sequence[Any],
@@ -178,22 +180,17 @@ def _layout(
     digits: int,
     alpha: float,
 ) -> PublicationTable:
-    digits, labels = check_count("digits", digits, 1), dict(labels or {})
+    digits = check_count("digits", digits, 1)
     numbers = pd.concat(columns, names=["model"]).reset_index("model").reset_index(drop=True)
-    if strangers := [term for term in labels if term not in set(numbers["term"])]:
-        raise OptionError(
-            f"labels= has {listing(strangers)}, but the terms are "
-            f"{listing(numbers['term'].unique(), 12)}."
-        )
     header = ["Term"]
     for title, fit in zip(columns, fits, strict=True):
         header += [f"{title} {fit._ratio or 'coef'} ({confidence(alpha)} CI)".strip(), "p"]
     cells = []
-    for term, rows in numbers.groupby("term", sort=False):
+    for term, rows in rename_terms(numbers, labels).groupby("term", sort=False):
         found = {(row.model, row.level): row for row in rows.itertuples()}
         pvalues = dict(zip(rows["model"], rows["term_pvalue"], strict=True))
         for level in dict.fromkeys(["", *rows["level"]]):
-            line = [f"  {level}" if level else str(labels.get(term, term))]
+            line = [f"  {level}" if level else str(term)]
             for title in columns:
                 line.append(
                     _estimate(found[title, level], digits) if (title, level) in found else ""

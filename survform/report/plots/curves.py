@@ -32,15 +32,7 @@ def draw_curves(
         )
         colours[str(group)] = colour = look["color"]
         if ci and "lower" in rows:
-            ends = _finite(rows["lower"]), _finite(rows["upper"])
-            if steps:
-                time, ends = (
-                    np.repeat(time, 2)[1:],
-                    (np.repeat(ends[0], 2)[:-1], np.repeat(ends[1], 2)[:-1]),
-                )
-            ax.fill_between(
-                time, *ends, color=colour, alpha=0.16, linewidth=0, rasterized=len(time) > 20000
-            )
+            draw_interval(ax, time, rows["lower"], rows["upper"], colour, steps)
         if "mark" in rows:
             marked = rows[rows["mark"]]
             ax.plot(marked["time"], _finite(marked["estimate"]), "|", color=colour, markersize=6)
@@ -48,8 +40,17 @@ def draw_curves(
     return colours
 
 
-def _finite(column: pd.Series) -> Any:
-    values = column.to_numpy(float)
+def draw_interval(ax: Any, time: Any, lower: Any, upper: Any, colour: Any, steps: bool) -> None:
+    time, ends = np.asarray(time), [_finite(lower), _finite(upper)]
+    if steps:
+        time, ends = np.repeat(time, 2)[1:], [np.repeat(end, 2)[:-1] for end in ends]
+    ax.fill_between(
+        time, *ends, color=colour, alpha=0.16, linewidth=0, rasterized=len(time) > 20000
+    )
+
+
+def _finite(column: Any) -> Any:
+    values = np.asarray(column, dtype=float)
     return np.where(np.isfinite(values), values, np.nan)
 
 

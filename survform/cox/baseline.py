@@ -81,6 +81,7 @@ class Baseline(Storable):
     efron: tuple[Array, Array, Array]
 
     @classmethod
+    @np.errstate(all="ignore")  # a diverged fit overflows, and is refused when it predicts
     def of(
         cls, frame: ModelFrame, engine: PartialLikelihood, beta: Array, x: Array | None = None
     ) -> Baseline:
@@ -128,12 +129,21 @@ class Baseline(Storable):
         """The end of each stratum's follow-up."""
         return self.table.time[self.table.groups.stops - 1]
 
-    def increments(self, method: str) -> Increments:
+    @np.errstate(all="ignore")
+    def increments(self, method: str, typical: Array | float | None = None) -> Increments:
+        """The increments by one of `METHODS`.
+
+        Given a `typical` linear predictor, the variance is Greenwood's, as R's is for Kalbfleisch
+        and Prentice's estimate: it takes the events out of the risk set at that predictor.
+        """
         hazard = self.table.n_event[self.rows] / self.total
         variance, mean = hazard / self.total, self.mean
         if method == "efron" and len(self.tied):
             mean = mean.copy()
             hazard[self.tied], variance[self.tied], mean[self.tied] = self.efron
+        if typical is not None:
+            lost = hazard * np.exp(np.clip(typical - self.level, -340, 340))
+            variance /= np.where(lost < 1 - 1e-12, 1 - lost, 1.0)
         drop = self.product if method == "kalbfleisch-prentice" else hazard
         return Increments(hazard, drop, variance, mean)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from survform import limits
 from survform.base.curves import Steps
-from survform.cox.baseline import Baseline
+from survform.cox.baseline import Baseline, Increments
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.storage import Storable
@@ -114,13 +114,13 @@ class Forecast:
     def __init__(
         self,
         baseline: Baseline,
-        method: str,
+        increments: Increments,
         beta: Array,
         root: Array,
         varying: Callable[[Array, Array], Array] | None = None,
         level_error: float = 0.0,
     ) -> None:
-        self.baseline, self.increments = baseline, baseline.increments(method)
+        self.baseline, self.increments = baseline, increments
         self.beta, self.root, self.varying, self.level_error = beta, root, varying, level_error
 
     @property

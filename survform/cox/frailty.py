@@ -34,6 +34,9 @@ class FrailtyProfile:
     respect to the coefficients. They are also where the next call starts.
     """
 
+    tolerance = 1e-9
+    """Of `sensitivity`, and so of the information. A search for theta can do with less."""
+
     def __init__(
         self, engine: PartialLikelihood, codes: Array, size: int, gamma: bool, theta: float
     ) -> None:
@@ -51,7 +54,7 @@ class FrailtyProfile:
             return Derivatives(np.nan, at.score, at.information)
         self.beta, self.effects, self.hazards = beta, point.effects, point.hazards
         cross = self._information_times(point.hazards, engine.x)
-        self.sensitivity = self._solve(point, -cross, self.sensitivity, 1e-9)
+        self.sensitivity = self._solve(point, -cross, self.sensitivity, self.tolerance)
         lost = cross.T @ self.sensitivity
         return Derivatives(
             point.value, at.score, at.information + (lost + lost.T) / 2, at.magnitude

@@ -101,8 +101,8 @@ class CoxPH(LikelihoodModel):
             groups, label = self.frame.groups["frailty"], self._frailty.label
             if len(groups.levels) < 2:
                 raise DataError(f"{label} has only one group in the rows used. Remove it.")
-            pairs = np.unique(self._clusters * len(groups.levels) + groups.codes)
-            if self.robust and len(pairs) > len(groups.levels):
+            clusters = self.frame.groups.get("cluster", groups).codes
+            if len(np.unique(clusters * len(groups.levels) + groups.codes)) > len(groups.levels):
                 raise DataError(
                     f"A robust variance needs each group of {label} to lie within one cluster. "
                     "Remove cluster(), or use larger clusters."
@@ -233,7 +233,7 @@ class CoxPH(LikelihoodModel):
     def _under(self, penalty: Penalty) -> Self:
         """A copy whose likelihood has the penalty."""
         free, other = self._free, copy.copy(self)
-        vars(other).pop("_at_start", None)
+        other.__dict__.pop("_at_start", None)
         other._penalty, other._free = penalty, free
         return other
 

@@ -20,12 +20,14 @@ from survform.base.result import TestResult
 from survform.cox.baseline import Baseline
 from survform.cox.engine import PartialLikelihood
 from survform.cox.penalties import THETA_RANGE, Penalty, Smoother, Tuner, effective_df, term_df
+from survform.cox.residuals import level_index
 from survform.cox.results import CoxResults
 from survform.errors import ConvergenceWarning, OptionError, check_choice, check_count, warn
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Rows
 from survform.numerics import Array
 from survform.numerics.inference import chi2_pvalue
+from survform.numerics.linalg import independent_columns
 from survform.report.table import format_number, format_pvalue
 from survform.storage import Storable
 
@@ -53,10 +55,9 @@ def fit_penalized(model: Any, init: Any, maxiter: int) -> tuple[Estimate, dict[s
     if not model.firth:
         without = tuner.fit(model._engine.evaluate).at.loglik
     if term is not None:
-        theta, sparse = term.options["theta"], _is_sparse(model)
-        if theta is None:
-            theta = tuner.frailty_variance(model._profile(1.0), sparse)
-        tuner.fit(model._profile(theta) if theta else model._engine.evaluate)
+        theta, sparse, profile = term.options["theta"], _is_sparse(model), model._profile(1.0)
+        profile.theta = theta = tuner.frailty_variance(profile, sparse) if theta is None else theta
+        tuner.fit(profile if theta else model._engine.evaluate)
     penalty = Penalty(tuner.matrix, theta)
     penalized = model._under(penalty)
     estimate = penalized._estimate(tuner.beta, maxiter)
@@ -179,7 +180,7 @@ class PenalizedCoxResults(CoxResults):
     def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The log frailties with their approximate errors: `estimate std_err lower upper`."""
         frailty = self._frailty_or_refuse()
-        index = pd.Index(self.model.frame.groups["frailty"].levels, name="group")
+        index = level_index(self.model.frame.groups["frailty"]).rename("group")
         table = Prediction.wald(frailty.effects, frailty.std_err, alpha)
         return table.long(index, np.zeros(len(index), bool), None)
 
@@ -247,7 +248,7 @@ class PenalizedCoxResults(CoxResults):
 
     def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         wald = check_choice("test", test, TESTS) == "wald"
-        result = (super() if wald else self._view)._test(test, hypothesis)
+        result = super()._test(test, hypothesis) if wald else self._view._test(test, hypothesis)
         matrix, size = self._penalty.matrix, np.abs(hypothesis.matrix) * self._std_err
         if not (size[:, np.diag(matrix) > 0] > 1e-8 * size.max(initial=0.0)).any():
             return result
@@ -291,6 +292,42 @@ class PenalizedCoxResults(CoxResults):
             )
         return self.frailty_test()
 
+    def _restriction_to(self, small: Any) -> Hypothesis:
+        """Term by term where possible, since penalised columns need not be independent."""
+        identity, own, names = np.eye(len(self._free)), set(small.terms), self.model.exog_names
+        splines, rows = {one.term.label: one for one in self._splines}, [np.empty((0, len(names)))]
+        for label, columns in self.model.term_columns.items():
+            line = splines[label].term.options["variable"] if label in splines else None
+            if label in small.terms:
+                theirs = np.array(small.model.exog_names)[small.model.term_columns[label]]
+                own -= {label} if list(theirs) == [names[j] for j in columns] else set()
+            elif line in own and line not in self.terms:
+                own.remove(line)
+                rows.append(self._bends(splines[label]))
+            else:
+                rows.append(identity[columns[self._free[columns]]])
+        offsets = [fit.model.frame.offset for fit in (self, small)]
+        if own or not np.array_equal(*offsets) or not self._same_columns(small):
+            if not independent_columns(self.model._at_start.information)[self._free].all():
+                raise nesting.NotNested("The smaller model's terms must all be in the larger.")
+            return super()._restriction_to(small)
+        matrix = np.vstack(rows)
+        return Hypothesis(
+            matrix, np.zeros(len(matrix)), [f"the model is {small.formula}"] * len(matrix)
+        )
+
+    def _same_columns(self, other: Any) -> bool:
+        """Whether the columns that have one name in both designs have the same values."""
+        a, b = self.model.frame, other.model.frame
+        _, mine, theirs = np.intersect1d(
+            a.design.column_names, b.design.column_names, return_indices=True
+        )
+        return np.array_equal(a.exog[:, mine], b.exog[:, theirs])
+
+    def _bends(self, spline: Smoother) -> Array:
+        """The combinations of parameters that are zero if a spline is a straight line."""
+        return spline.rows[~(spline.rows != 0)[:, ~self._free].any(axis=1)]
+
     # The summary
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
@@ -306,7 +343,7 @@ class PenalizedCoxResults(CoxResults):
         tests, names = super()._global_tests(), self.model.exog_names
         for one in self._splines:
             whole = Hypothesis.zero(one.columns[self._free[one.columns]], names)
-            bends = one.rows[~(one.rows != 0)[:, ~self._free].any(axis=1)]
+            bends = self._bends(one)
             curved = Hypothesis(bends, np.zeros(len(bends)), ["no curvature"] * len(bends))
             for suffix, hypothesis in (("", whole), (", non-linear", curved)):
                 test = self._test("wald", hypothesis)

@@ -164,6 +164,7 @@ class Tuner:
             profile.theta = float(np.exp(log_theta))
             return profile.slope(inverse(self.fit(profile).at.information, self.free), sparse)
 
+        profile.tolerance = 1e-4
         return _falling_root(slope)
 
 
@@ -176,6 +177,6 @@ def _falling_root(slope: Callable[[float], float]) -> float:
     while low < here < high:
         there = float(np.clip(here + (1.2 if rising else -1.2 if here > -3 else -3), low, high))
         if (slope(there) > 0) != rising:
-            return float(np.exp(brentq(slope, here, there, xtol=1e-6)))
+            return float(np.exp(brentq(slope, here, there, xtol=1e-5)))
         here = there
     return THETA_RANGE[1] if rising else 0.0

@@ -98,8 +98,18 @@ class CoxPredictions(RegressionResults):
         root = variance_root(self._cov) if errors else np.empty((len(self._beta), 0))
         effects = self.model._effects
         varying = None if effects is None else effects.for_new_rows
-        level_error = self._level_error * errors
-        return Forecast(self._baseline, method, self._beta, root, varying, level_error)
+        base, typical = self._baseline, None
+        if errors and method == "kalbfleisch-prentice":
+            x = self._centre.sample[None]
+            x = x if varying is None else varying(x.repeat(len(base.time), axis=0), base.time)
+            typical = x @ self._beta + self._centre.offset
+        increments = base.increments(method, typical)
+        if not ((increments.variance > 0) & np.isfinite(increments.variance)).all():
+            raise DataError(
+                "The fitted risks differ too widely for a baseline hazard to be represented. An "
+                "estimate is infinite (use firth=True), or a covariate has an extreme value."
+            )
+        return Forecast(base, increments, self._beta, root, varying, self._level_error * errors)
 
     def _paths(self, rows: Rows) -> Paths:
         strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata.codes

@@ -13,6 +13,7 @@ from survform.errors import OptionError, check_choice, check_flag
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.numerics.linalg import group_sums
+from survform.values import Factor
 
 KINDS = (
     *("martingale", "deviance", "coxsnell", "score", "schoenfeld", "scaledsch"),
@@ -27,6 +28,14 @@ def schoenfeld(engine: PartialLikelihood, beta: Array) -> tuple[Array, Array, Ar
     return rows, slots, engine.x[rows] - engine.expected_covariates(beta)[slots]
 
 
+def level_index(factor: Factor) -> pd.Index:
+    """The levels, with whole numbers as integers."""
+    levels = factor.levels
+    whole = levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and not (levels % 1).any()
+    return pd.Index(levels.astype(np.int64) if whole else levels)
+
+
+@np.errstate(all="ignore")  # only a diverged fit overflows, and it has warned
 def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any:
     check_choice("kind", kind, KINDS)
     weighted = kind.startswith("dfbeta") if weighted is None else check_flag("weighted", weighted)
@@ -42,7 +51,7 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any
     if kind in ("schoenfeld", "scaledsch"):
         return _at_events(fit, kind == "scaledsch", weighted)
     weights = frame.weights if weighted else np.ones(len(frame))
-    index = pd.Index(units.levels) if collapse else frame.index
+    index = level_index(units) if collapse else frame.index
 
     def total(values: Array) -> Array:
         if collapse:

@@ -171,7 +171,7 @@ def _pspline(
         lambda: np.quantile(observed(call, x), [0, 1]) if boundary_knots is None else boundary_knots
     )
     basis = basis_of(call, x, lambda known: _even_splines(known, ends, nterm, degree))
-    return Special(basis, {"df": df if theta is None else None, "theta": theta})
+    return Special(basis, {"variable": call.subject, "df": None if theta else df, "theta": theta})
 
 
 def _even_splines(x: Array, ends: Array, intervals: int, degree: int) -> Array:

@@ -170,7 +170,7 @@ def _check_periods(breaks: Array, frame: ModelFrame, block: Block) -> None:
     labels = [""] if frame.strata is None else [f" in {s}" for s in frame.strata.labels]
     last = np.where(np.isfinite(block.upper), block.upper, block.lower)
     counts = np.zeros((len(labels), len(breaks) + 2))
-    strata = 0 if block.strata is None else block.strata
+    strata = np.zeros(len(block), int) if block.strata is None else block.strata
     np.add.at(counts, (strata, np.searchsorted(breaks, block.window[0], "right")), 1)
     np.add.at(counts, (strata, np.searchsorted(breaks, last) + 1), -1)
     for stratum, period in np.argwhere(counts.cumsum(axis=1)[:, :-1] <= 0):

@@ -191,15 +191,19 @@ class CureMixture(Family):
     def log_survival(self, t: Array, p: Predictors) -> Jet:
         rest = self.uncured.log_survival(t, p[:-1])
 
-        def late(i: Any) -> Jet:
+        def mostly_cured(i: Any) -> Jet:
             odds = p[-1].take(i)
             return jets.softplus(rest.take(i) - odds) - jets.softplus(-odds)
+
+        def mostly_not(i: Any) -> Jet:
+            odds, uncured = p[-1].take(i), rest.take(i)
+            return uncured + jets.softplus(odds - uncured) - jets.softplus(odds)
 
         def early(i: Any) -> Jet:
             return jets.log1p(jets.expm1(rest.take(i)) * jets.exp(-jets.softplus(p[-1].take(i))))
 
-        soon = rest.value > -1
-        return cases((~soon, late), (soon, early))
+        soon, cured = rest.value > -1, p[-1].value > rest.value  # among the survivors
+        return cases((soon, early), (~soon & cured, mostly_cured), (~soon & ~cured, mostly_not))
 
     def log_cdf(self, t: Array, p: Predictors) -> Jet:
         return self.uncured.log_cdf(t, p[:-1]) - jets.softplus(p[-1])

@@ -186,5 +186,5 @@ class RoystonParmar(Family):
 
     def starts(self, sketch: Sketch) -> list[list[float]]:
         centre = sketch.peak if self.effect == "hazard" else sketch.mean
-        slopes = (1 / sketch.spread, 1 + 2 / sketch.spread)
+        slopes = (1 / sketch.spread, 1 + 2 / sketch.spread, 0.03 / sketch.spread)
         return [[-centre * slope, slope] + [0.0] * (len(self.shapes) - 1) for slope in slopes]

@@ -238,4 +238,5 @@ _UFUNCS: dict[str, Callable[..., Jet]] = {
     "expit": lambda x: exp(-softplus(-x)),
     "log_expit": lambda x: -softplus(-x),
     "ndtr": lambda x: exp(log_ndtr(x)),
-} | {f.__name__: f for f in (exp, log, log1p, expm1, log_ndtr, gammaln)}
+    **{f.__name__: f for f in (exp, log, log1p, expm1, log_ndtr, gammaln)},
+}

@@ -243,9 +243,16 @@ class SurvReg(LikelihoodModel):
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> SurvRegResults:
         return SurvRegResults(self, estimate, fit_options)
 
+    @property
+    def _multimodal(self) -> bool:
+        """Whether the likelihood is known to have several maxima at times."""
+        truncated = self._block.entry is not None or self._block.cutoff is not None
+        family = self._spec.family
+        return bool(family.held) or (truncated and isinstance(family, RoystonParmar))
+
     def _search(self, maxiter: int) -> Optimum | None:
         """Climb from each start; on many rows, from where a sample's search ends."""
-        spec, several = self._spec, bool(self._spec.family.held)
+        spec, several = self._spec, self._multimodal
         if self._sample is not self._block and maxiter:
             climb = search.climber(spec, self._sample, self._free_in_sample & self._free)
             rough = search.best_of(map(climb, self._starts), several)
@@ -324,12 +331,12 @@ class SurvReg(LikelihoodModel):
         def attempt(start: Array | None) -> Optimum:
             twin, near = copy.copy(self), estimate
             if start is not None:
-                vars(twin).pop("_at_start", None)
+                twin.__dict__.pop("_at_start", None)
                 twin._start = np.where(estimate.free, start, 0.0)
                 near = replace(estimate, params=twin._start, converged=False)
             return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
 
-        several = bool(self._spec.family.held) and self._sample is self._block
+        several = self._multimodal and self._sample is self._block
         # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.
         starts = [None, *self._starts] if estimate.converged else [*self._starts, None]
         with np.errstate(all="ignore"):

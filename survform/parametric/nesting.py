@@ -132,7 +132,7 @@ def restriction(big: Any, small: Any) -> tuple[Hypothesis | None, int]:
         if source is None:
             continue
         if isinstance(source, float):
-            inner, names = np.full((n, 1), source), []
+            inner, names = np.full((n, 1), source), np.empty(0)
         else:
             used, x = _columns(small, source)
             shift = found.sign * offsets[1] - offsets[0] if j == 0 else np.zeros(n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -55,8 +56,10 @@ class FittedLaw(Storable):
     ) -> Prediction:
         """(n,) or (n, len(grid)) estimates; with errors and limits, if `alpha` is given."""
         family, points = self.spec.family, np.zeros(1) if grid is None else grid
-        if kind in ("hazard", "density", "rmst"):
-            _check_grid(family, kind, points)
+        if kind == "rmst" and (points < 0).any():
+            raise OptionError(
+                f"rmst is an area from 0, so it cannot end at {listing(points[points < 0])}."
+            )
         value, error = np.zeros((2, len(block), len(points)))
         with np.errstate(all="ignore"):
             for rows in self.spec.chunks(len(block), len(points)):
@@ -70,16 +73,6 @@ class FittedLaw(Storable):
             if grid is None:
                 value, error = value[:, 0], error[:, 0]
             return _unlinked(link_of(family, kind), value, error, alpha)
-
-
-def _check_grid(family: Family, kind: str, times: Array) -> None:
-    closed = family.zero_times and kind != "rmst"
-    bad = times < 0 if kind == "rmst" or closed else times <= family.origin
-    if bad.any():
-        raise OptionError(
-            f"The {kind} of the {family.title} model needs times above zero, not "
-            f"{listing(times[bad])}. Leave those out."
-        )
 
 
 def link_of(family: Family, kind: str) -> str:
@@ -110,7 +103,20 @@ def _linked(family: Family, kind: str, at: Array, p: Predictors) -> Jet:
         )
     if kind == "cured":
         return p[-1]
-    return family.log_hazard(at, p) if kind == "hazard" else family.log_density(at, p)
+    rate = family.log_hazard if kind == "hazard" else family.log_density
+    inside = at >= family.origin if family.zero_times else at > family.origin
+    return cases(
+        (inside, lambda i: rate(at[i], take(p, i))),
+        (~inside & (at == 0), lambda i: _at_zero(rate, len(at[i]), take(p, i))),
+        (~inside & (at < 0), lambda i: Jet(-np.inf)),
+    )
+
+
+def _at_zero(log_rate: Callable[..., Jet], n: int, p: Predictors) -> Jet:
+    """The limit of a rate that behaves as a power of time near zero."""
+    near, nearer = (log_rate(np.full(n, t), p) for t in (1e-100, 1e-200))
+    rise = nearer.value - near.value
+    return near + np.where(np.abs(rise) < 1e-9, 0.0, np.where(rise > 0, np.inf, -np.inf))
 
 
 def _log_cumhaz(family: Family, t: Array, p: Predictors) -> Jet:

@@ -147,7 +147,9 @@ class SurvRegResults(LikelihoodResults):
             "and odds ratios)."
         )
 
-    def _proportional(self, effect: str, law: type, alpha: float, method: str) -> pd.DataFrame:
+    def _proportional(
+        self, effect: str, law: type[LocationScale], alpha: float, method: str
+    ) -> pd.DataFrame:
         spec, name = self.model._spec, f"{effect}_ratio"
         family: Any = spec.uncured
         if family.effect == effect:
@@ -245,7 +247,7 @@ class SurvRegResults(LikelihoodResults):
     # Tests and nested models
 
     def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
-        """Far from the maximum the likelihood need not be concave, and the score test needs that."""
+        """Where the information at the null is not positive, scores' outer products stand in."""
         if test != "score" or not len(hypothesis):
             return super()._test(test, hypothesis)
         null, free, model = self._restricted(hypothesis), self._free, self.model
@@ -292,6 +294,15 @@ class SurvRegResults(LikelihoodResults):
         for note in notes:
             warn(note)
         return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
+
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        """Fit again with a changed formula (``". ~ . + x"``), data or arguments.
+
+        A new `dist` does not inherit the old one's `scale`, `breaks`, `df`, `knots` or `link`.
+        """
+        if changes.get("dist", self.model.options["dist"]) != self.model.options["dist"]:
+            changes = dict.fromkeys(("scale", "breaks", "df", "knots", "link")) | changes
+        return super().update(formula, data, **changes)
 
     def drop1(self, test: str = "lr") -> pd.DataFrame:
         """Test the removal of each term that is in no interaction: `statistic df pvalue aic`.

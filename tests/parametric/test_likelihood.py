@@ -2,13 +2,14 @@ import pickle
 
 import numpy as np
 import pytest
-from tests.parametric.laws import EVERY_KIND, LAWS, SLOPE, brute_loglik, draw, every_kind, options
 from scipy import integrate, special, stats
-from tests.support import close, numerical_jacobian
 
 import survform as sf
 from survform.parametric import gamma, likelihood, search
 from survform.parametric.jets import Jet
+from tests.parametric.laws import EVERY_KIND, LAWS, SLOPE, brute_loglik, draw, every_kind, options
+from tests.simulations.parametric import run
+from tests.support import close, numerical_jacobian
 
 SPLINES = [{"dist": "spline", "df": 3, "link": link} for link in ("hazard", "odds", "probit")]
 
@@ -207,3 +208,16 @@ def test_starting_from_a_sample_changes_nothing(monkeypatch):
     sampled = sf.survreg("Surv(time, status) ~ x + rare", data)
     close(sampled.summary_frame(), whole.summary_frame(), 1e-6)
     close(sampled.llnull, whole.llnull)
+
+
+def test_a_vanishing_cured_fraction_costs_no_digits():
+    formula, data = f"{EVERY_KIND} ~ x", every_kind()
+    expected = sf.SurvReg.from_formula(formula, data).loglike([0, 0.4, -1])
+    close(sf.SurvReg.from_formula(formula, data, cure="~ 1").loglike([0, 0.4, -1, -1e25]), expected)
+
+
+def test_quick_simulation():
+    table = run(4)
+    assert table["observed"].notna().all()
+    assert table.query("measure == 'coverage'")["observed"].mean() > 0.88
+    assert table.query("measure == 'size'")["observed"].mean() < 0.15

@@ -4,11 +4,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from tests.parametric.laws import LAWS, draw, options
 from scipy import integrate, stats
-from tests.support import close, frozen, numerical_jacobian
 
 import survform as sf
+from tests.parametric.laws import LAWS, draw, options
+from tests.support import close, frozen, numerical_jacobian
 
 R = frozen("parametric")
 KARNO = "Surv(time, status) ~ karno"
@@ -254,6 +254,11 @@ def test_fits_without_a_finite_maximum_say_so(veteran):
             assert not sf.survreg(formula, data, **extra).converged
 
 
+def test_update_to_another_distribution(veteran):
+    fit = sf.survreg(KARNO, veteran, dist="piecewise", breaks=[90])
+    assert fit.update(dist="weibull").llf == sf.survreg(KARNO, veteran).llf
+
+
 def test_aliased_columns_and_arrays(veteran):
     fit = sf.survreg(KARNO, veteran)
     with pytest.warns(sf.SurvformWarning, match="cannot be estimated"):
@@ -329,3 +334,12 @@ def test_ranking(veteran):
             f"{KARNO} + strata(trt)", veteran, dists=["exponential", "weibull"]
         )
     assert list(ranking.fits) == ["weibull"]
+
+
+def test_the_hazard_at_zero_is_its_limit(veteran):
+    fit = sf.survreg(KARNO, veteran, dist="exponential")
+    close(fit.predict(veteran[:1], "hazard", times=[-1, 0]), [0, 1 / fit.predict()[0]])
+    for scale, limit in [(0.9, 0.0), (1.1, np.inf)]:
+        close(
+            fit.update(dist="weibull", scale=scale).predict(veteran[:1], "density", times=0), limit
+        )

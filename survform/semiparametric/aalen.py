@@ -49,7 +49,7 @@ class _Increments:
     """
 
     def __init__(self, exposure: Exposure, z: Array, weights: Array, enough: Array) -> None:
-        self.exposure, self.z, sets = exposure, z, exposure.sets
+        self.exposure, self.z, self.enough, sets = exposure, z, enough, exposure.sets
         moments = np.stack([exposure.at_risk(weights * column, z) for column in z.T], axis=1)
         values, vectors = np.linalg.eigh(moments)
         self.usable = enough & (values[:, 0] > _SINGULAR * values[:, -1])
@@ -128,6 +128,27 @@ class AalenAdditive(EstimatingModel):
         cov = self._units.variance(influence) if self.robust else gram(jumps, fit.event_weights)
         return fit.event_weights @ jumps, cov, influence
 
+    def _note_unused(self, used: Array, end: int) -> list[str]:
+        """Warn of the events that add nothing, unless they are the few at the end of follow-up."""
+        fit, notes = self._increments, []
+        sets, counts = fit.exposure.sets, self._units.counts[self.endog.event]
+        if early := counts[~used & (sets.event_slots < end)].sum():
+            notes.append(
+                f"{early:g} event(s) before time {sets.time[end]:g} add nothing to the estimates: "
+                "too few rows had entered, or their covariates did not vary. The cumulative "
+                "coefficients leave out those times."
+            )
+        late = counts[(sets.event_slots > end) & fit.enough[sets.event_slots]].sum()
+        if late > 0.25 * counts.sum():
+            notes.append(
+                f"The estimates stop at time {sets.time[end]:g}, and {late:g} later events are not "
+                "used: the covariates of those still at risk are collinear, as when a level has "
+                "no rows left. Merge rare levels, or use addreg."
+            )
+        for note in notes:
+            warn(note)
+        return notes
+
     def fit(self) -> AalenResults:
         """Regress the events on the covariates in each risk set."""
         fit, notes = self._increments, self._note_aliased(self._scaling.free)
@@ -140,13 +161,7 @@ class AalenAdditive(EstimatingModel):
                 "of full rank. Use fewer covariates, or lower nmin."
             )
         end = sets.event_slots[used].max()
-        if skipped := int((~used & (sets.event_slots < end)).sum()):
-            notes.append(
-                f"{skipped} event(s) before time {sets.time[end]:g} add nothing to the estimates: "
-                "too few rows had entered, or their covariates did not vary. The cumulative "
-                "coefficients leave out those times."
-            )
-            warn(notes[-1])
+        notes += self._note_unused(used, end)
         params, cov, influence = self._weighted_sum(ratio(self._precision, exposure))
         results = AalenResults(self, params, influence, cov=cov, notes=notes)
         results.n_events_used, results.last_time = int(used.sum()), float(sets.time[end])

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from survform.errors import ConvergenceWarning, check_choice, check_count, warn
 from survform.formula.frame import Accepts
 from survform.numerics import Array
 from survform.numerics.linalg import gram, inverse
-from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
-from survform.semiparametric.hazard_pilot import Pilot
+from survform.numerics.newton import Derivatives, Optimum, maximize
+from survform.semiparametric.hazard_pilot import Pilot, choose_pilot
 from survform.semiparametric.rescaled_time import (
     RescaledTimeModel,
     RescaledTimeResults,
@@ -25,6 +24,8 @@ from survform.semiparametric.smoothing import PairSmoother, spread
 
 _WEIGHTINGS = ("efficient", "gehan", "logrank")
 _IDENTIFIED = 0.001  # the level at which a constant baseline must be rejected
+_NARROWING = 4
+_SOLVED = 0.1  # how near zero the equation must come, in its own standard deviations
 _CONSTANT = (
     "The baseline hazard is close to constant (p = {:.2g} against an exponential model). Speeding "
     "up a constant hazard changes nothing, so the coefficients are not identified, and their "
@@ -60,10 +61,14 @@ class AHReg(RescaledTimeModel):
         self._check_data()
 
     @cached_property
-    def _pilot(self) -> Pilot:
+    def _pilot_and_pvalue(self) -> tuple[Pilot, float]:
         weights, y = self.frame.weights, self._log_time
         scaled = weights * (self._units.counts.sum() / weights.sum())
-        return Pilot(y - np.average(y, weights=weights), self._z, self.endog.event, scaled)
+        return choose_pilot(y - np.average(y, weights=weights), self._z, self.endog.event, scaled)
+
+    @property
+    def _pilot(self) -> Pilot:
+        return self._pilot_and_pvalue[0]
 
     def _weight(self, log_time: Array, at_risk: Array) -> Array:
         if self.weighting == "efficient":
@@ -89,24 +94,25 @@ class AHReg(RescaledTimeModel):
         start, cov = pilot.best.params[:p], inverse(pilot.best.at.information)[:p, :p]
         widest = 0.25 * spread(self._log_time, weights)
         cov = cov * min(1.0, (widest / self._bandwidth(cov)) ** 2)
-        bandwidth, scores = self._bandwidth(cov), self._scores(start)
-        precision = inverse(gram(scores, weights**2 / self._units.counts))
+        precision = inverse(gram(self._scores(start), weights**2 / self._units.counts))
 
-        def equation(beta: Array) -> Array:
-            return self._equation(beta, bandwidth)
-
-        def objective(beta: Array) -> Derivatives:
+        def objective(beta: Array, bandwidth: float) -> Derivatives:
+            equation = partial(self._equation, bandwidth=bandwidth)
             value, slope = equation(beta), secant_slope(equation, beta, 1e-8 * cov)
             lean = precision @ value
             return Derivatives(-1 - value @ lean / 2, -lean @ slope, slope.T @ precision @ slope)
 
-        optimum = maximize(objective, start, maxiter=min(maxiter, 30))
-        solved = optimum.converged and optimum.at.loglik > -1 - 1e-8
-        slope = secant_slope(equation, optimum.params, cov)
-        influence = -self._scores(optimum.params) @ np.linalg.pinv(slope).T
+        # Smoothing biases this equation, so the wide bandwidth only leads the way to the root.
+        wide, narrow = self._bandwidth(cov), self._bandwidth(cov / _NARROWING**2)
+        for bandwidth in (wide, narrow):
+            optimum = maximize(partial(objective, bandwidth=bandwidth), start, maxiter=maxiter)
+            start = optimum.params
+        slope = secant_slope(partial(self._equation, bandwidth=narrow), start, 2 * cov)
+        influence = -self._scores(start) @ np.linalg.pinv(slope).T
+        solved = -2 * (optimum.at.loglik + 1) < _SOLVED**2
         return replace(optimum, converged=solved), influence
 
-    def fit(self, maxiter: int = MAXITER) -> AHResults:
+    def fit(self, maxiter: int = 20) -> AHResults:
         """Solve Chen and Wang's equation, starting from a fit with a spline for the baseline."""
         maxiter, notes = check_count("maxiter", maxiter), self._note_aliased(self._scaling.free)
         working, influence, converged, pvalue = np.zeros(0), self._z, True, np.nan
@@ -114,7 +120,7 @@ class AHReg(RescaledTimeModel):
             self._require_rank(self.endog.event, "the events")
             optimum, influence = self._solve(maxiter)
             working, converged = optimum.params, optimum.converged
-            pvalue = special.chdtrc(len(self._pilot.knots) - 1, max(self._pilot.gain, 0.0))
+            pvalue = self._pilot_and_pvalue[1]
             if pvalue > _IDENTIFIED:
                 notes.append(_CONSTANT.format(pvalue))
                 warn(notes[-1])
@@ -160,7 +166,7 @@ def ahreg(
     weighting: str = "efficient",
     robust: bool | None = None,
     cluster: Any = None,
-    maxiter: int = MAXITER,
+    maxiter: int = 20,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",

@@ -168,7 +168,8 @@ class AFTResults(RescaledTimeResults):
     """
 
     _title = "Semiparametric accelerated failure time model"
-    _ratio = "time ratio"
+    _ratio = "TR"
+    _risk_sign = -1
     _residual_kinds = ("response", *RescaledTimeResults._residual_kinds)
 
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

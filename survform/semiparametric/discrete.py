@@ -4,7 +4,7 @@ Gloeckler 1978)."""
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.inference import ratio
-from survform.numerics.newton import MAXITER, Derivatives
+from survform.numerics.newton import MAXITER, Derivatives, Optimum
 from survform.risksets import RiskSets
 from survform.semiparametric.estimating import choose_robust
 from survform.semiparametric.person_periods import PeriodLikelihood, cumulative_hazard
@@ -126,6 +126,11 @@ class DiscreteReg(LikelihoodModel):
     def _scores(self, working: Array) -> Array:
         return self._engine.scores(working)
 
+    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+        if self.link == "cloglog":  # the variance is from the expected information, as in R's glm
+            optimum = replace(optimum, at=self._engine.evaluate(optimum.params, observed=False))
+        return super()._estimate_at(optimum, free, notes)
+
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> DiscreteResults:
         return DiscreteResults(self, estimate, fit_options)
 
@@ -141,6 +146,7 @@ class DiscreteResults(SurvivalResults, LikelihoodResults):
     _title = "Discrete-time hazard model"
     _predictions = SurvivalResults._predictions | {"hazard": "times"}
     _residual_kinds = ("martingale", "score", "dfbeta")
+    _risk_sign = 1
     _kept = ["n_periods"]
 
     @property
@@ -224,6 +230,7 @@ class DiscreteResults(SurvivalResults, LikelihoodResults):
         if kind != "hazard":
             return super()._predict(rows, kind, grid, alpha, **options)
         self._refuse_options(kind, options)
+        assert grid is not None
         profiles, table = self._profiles(rows), self._baseline.table
         strata = profiles.strata[:, None]
         position = table.groups.search(table.time, strata, grid, "left")

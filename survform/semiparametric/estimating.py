@@ -213,6 +213,19 @@ class ResidualsMixin(RegressionResults):
         variance = np.einsum("ij,ij->i", x @ self._cov, x)
         return Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
 
+    def _note_exact(self) -> None:
+        """Warn of a sandwich variance that is zero, since it has no residuals to go by."""
+        exact = self._free & (self._std_err <= 1e-6 * np.abs(self._beta))
+        if self.converged and exact.any():
+            names = np.array(self.model.exog_names, dtype=object)
+            names = names[exact.reshape(-1, len(names)).any(axis=0)]
+            self.notes.append(
+                f"The standard error of {listing(names)} is zero, so its tests and limits mean "
+                "nothing: the model fits some rows exactly, or there are too few events or "
+                "clusters. Simplify the model."
+            )
+            warn(self.notes[-1])
+
     def _refuse_options(self, kind: str, options: dict[str, Any]) -> None:
         if options:
             raise OptionError(f"kind={kind!r} takes no {listing(options)} in {self.model.verb}.")
@@ -245,6 +258,7 @@ class EstimatingResults(ResidualsMixin):
             fit_options=fit_options,
         )
         self._influence = influence
+        self._note_exact()
 
     def _dfbeta(self) -> Array:
         return self.model.frame.weights[:, None] * self._influence

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.errors import check_flag
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
 from survform.numerics import Array
@@ -137,6 +138,7 @@ class LinYingResults(SurvivalResults, EstimatingResults):
 
     _title = "Lin-Ying additive hazards model"
     _residual_kinds = ("martingale", "coxsnell", "dfbeta")
+    _risk_sign = 1
     _may_fall = True
 
     @cached_property
@@ -145,7 +147,8 @@ class LinYingResults(SurvivalResults, EstimatingResults):
         exposure, running = solution.exposure, solution.exposure.sets.strata.cumsum
         elapsed, drift = running(exposure.width), -running(solution.mean * exposure.width[:, None])
         value = np.column_stack([running(solution.rate), np.outer(elapsed, solution.beta)])
-        cov = joint_variance(*model._nelson_aalen_variance(), drift, elapsed, model._working_cov)
+        own, cross = model._nelson_aalen_variance()
+        cov = joint_variance(own, cross, drift, elapsed, model._working_cov)
         seen = exposure.observed
         return LinearBaseline(observed_table(model), value[seen], cov[seen])
 
@@ -160,7 +163,7 @@ class LinYingResults(SurvivalResults, EstimatingResults):
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """`stratum time cumhaz`, at the covariates' means or at zero. It need not be monotone."""
         scaling, value = self.model._scaling, self._baseline.value
-        z = -scaling.centre / scaling.scale * (not centered)
+        z = -scaling.centre / scaling.scale * (not check_flag("centered", centered))
         return self._by_stratum(cumhaz=value[:, 0] + value[:, 1:] @ z)
 
     def _model_facts(self) -> list[tuple[str, str]]:

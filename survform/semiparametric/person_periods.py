@@ -99,7 +99,6 @@ class PeriodLikelihood:
         self.pooled[self.open] = (
             special.logit(share) if link == "logit" else np.log(-np.log1p(-share))
         )
-        self.n_trials = n_risk[self.open].sum()
         cuts = np.flatnonzero(np.diff(np.cumsum(n_risk[self.open]) // max(_BLOCK, len(x)))) + 1
         self.parts = np.split(self.open, cuts) if len(self.open) else []
         self.event_slot = np.full(len(x), -1)
@@ -133,7 +132,8 @@ class PeriodLikelihood:
             value, previous = value + step, np.abs(step)
         return value
 
-    def blocks(self, beta: Array) -> Iterator[Block]:
+    def blocks(self, beta: Array, observed: bool = False) -> Iterator[Block]:
+        """With the expected information, as in a GLM's variance, or with the `observed` one."""
         predictor = self.x @ beta + self.offset
         for slots in self.parts:
             trials = self._trials(slots)
@@ -142,16 +142,19 @@ class PeriodLikelihood:
                 intercepts = self._intercepts(trials, eta, weights)
             eta += intercepts[trials.period]
             score, curvature = _derivatives(self.link, eta, trials.events)
+            if self.link == "cloglog" and not observed:
+                u = np.exp(np.minimum(eta, 6.5))
+                curvature = u / special.exprel(u)
             information = trials.per_period(weights * curvature)
             totals = trials.matrix(weights * curvature, len(self.x)) @ self.x
             mean = ratio(totals, information[:, None])
             yield Block(trials, intercepts, eta, score, curvature, information, mean)
 
-    def evaluate(self, beta: Array) -> Derivatives:
+    def evaluate(self, beta: Array, observed: bool = True) -> Derivatives:
         """The profile log likelihood, whose information allows for the intercepts."""
         (n, p), loglik = self.x.shape, 0.0
         score, curvature, between = np.zeros(n), np.zeros(n), np.zeros((p, p))
-        for block in self.blocks(beta):
+        for block in self.blocks(beta, observed):
             rows = block.trials.rows
             loglik += self.weights[rows] @ _loglik(self.link, block.eta, block.trials.events)
             score += np.bincount(rows, block.score, n)

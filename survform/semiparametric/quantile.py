@@ -82,13 +82,15 @@ class CensoredQuantReg(EstimatingModel):
                 params[k], influence[:, k], solved[k] = basis @ level.beta, found @ basis.T, True
         if reached < further:
             notes += self._note_limit(reached, solved)
-        return QuantileResults(
+        results = QuantileResults(
             self,
             params.ravel(),
             self._units.variance(influence.reshape(len(influence), -1)),
             free=np.outer(solved, self._scaling.free).ravel(),
             notes=notes,
         )
+        results._note_exact()
+        return results
 
     def _note_limit(self, reached: float, solved: Array) -> list[str]:
         note = f"Censoring leaves the quantiles above {reached:.3g} inestimable."
@@ -111,7 +113,8 @@ class OneQuantileResults(ResidualsMixin):
     """
 
     _title = "Censored quantile regression"
-    _ratio = "time ratio"
+    _ratio = "TR"
+    _risk_sign = -1
     _predictions = {"quantile": None, "lp": None}
     _residual_kinds = ("response",)
     quantile: float
@@ -170,7 +173,7 @@ class QuantileResults(ResidualsMixin):
 
     @property
     def _solved(self) -> Array:
-        return self._free.reshape(len(self.quantiles), -1).any(axis=1)
+        return np.asarray(self._free.reshape(len(self.quantiles), -1).any(axis=1))
 
     @property
     def _stacked(self) -> pd.MultiIndex:

@@ -148,10 +148,14 @@ class PathInfluence:
         """Refine the slope with a bandwidth for each row, in proportion to its fitted value's
         standard error and at Hall and Sheather's rate, which adapts to unequal spreads."""
         z, meat = self.z, self.units.variance(scores)
+        # The plane passes through p events by construction, which says nothing of the density.
+        on_plane = self.event & (np.abs(residual) <= _ON_PLANE)
+        forced = z.shape[1] / max(self.units.counts[on_plane].sum(), z.shape[1])
+        counted = self.event * (1 - 0.99 * forced * on_plane)
         for _ in range(3):
             variance = np.einsum("ij,ij->i", z @ (bread @ meat @ bread), z) / z.shape[1]
             bandwidth = np.maximum(
                 1.1 * self.count ** (1 / 6) * np.sqrt(np.abs(variance)), self.floor
             )
-            bread = inverse(self._density(residual, bandwidth, self.event))
+            bread = inverse(self._density(residual, bandwidth, counted))
         return scores @ bread

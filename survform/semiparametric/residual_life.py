@@ -221,7 +221,7 @@ class MRLReg(EstimatingModel):
         else:
             theta, influence = theta * means[0], influence * means[0]
         fit = LandmarkFit(times, mass / mass.sum(), places, theta, self._units.variance(influence))
-        moving = optimum.moving[places[:, 1:]].any(axis=0)
+        moving = np.asarray(optimum.moving[places[:, 1:]].any(axis=0))
         return fit, influence, replace(optimum, moving=moving)
 
     def fit(self, maxiter: int = MAXITER) -> MRLResults:
@@ -301,6 +301,9 @@ class MRLResults(EstimatingResults):
         if alpha is not None:
             linear = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
         return linear.exp() if kind == "mrl" and self.model.link == "log" else linear
+
+    def _risk_scores(self, rows: Rows) -> Array:
+        return -self._predict(rows, "lp", self._fit.times[:1], None).estimate[:, 0]
 
     def _response(self) -> Array:
         restricted, first = self.model._restricted, self._fit.times[:1]

@@ -146,6 +146,7 @@ class RMSTResults(EstimatingResults):
 
     _title = "Restricted mean survival time regression"
     _predictions = {"rmst": None, "lp": None}
+    _risk_sign = -1
     _residual_kinds = ("response", "dfbeta")
 
     @property

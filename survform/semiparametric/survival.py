@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -87,7 +87,7 @@ class SurvivalResults(ResidualsMixin):
     """
 
     _predictions = {"lp": None, "survival": "times", "cumhaz": "times", "quantile": "probs"}
-    _residual_kinds: Any = ("martingale", "deviance", "coxsnell", "dfbeta")
+    _residual_kinds: ClassVar[tuple[str, ...]] = ("martingale", "deviance", "coxsnell", "dfbeta")
     _kept = ["_baseline", "_stratum_sizes"]
     _may_fall = False
     """Whether the estimated cumulative hazard can decrease."""
@@ -123,7 +123,9 @@ class SurvivalResults(ResidualsMixin):
         return slots, cumhaz
 
     def _error(self, profiles: Profiles, slots: Array) -> Array:
-        return np.sqrt(np.maximum(self._baseline.variance(profiles, slots), 0.0))
+        with np.errstate(over="ignore", invalid="ignore"):  # far outside the data, it is NaN
+            variance = self._baseline.variance(profiles, slots)
+        return np.sqrt(np.where(np.isfinite(variance), np.maximum(variance, 0.0), np.nan))
 
     def _at_times(
         self, profiles: Profiles, times: Array, errors: bool, monotone: bool

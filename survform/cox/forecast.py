@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from survform import limits
+from survform.base.curve_steps import step_widths
 from survform.base.curves import Steps
 from survform.cox.baseline import Baseline, Increments
 from survform.numerics import Array
@@ -95,11 +96,9 @@ class HazardTrace(Storable):
 
     def restricted_mean(self, tau: float) -> tuple[Array, Array]:
         """The area under each curve from 0 to `tau`, and its variance."""
-        groups, edges = self.groups, np.clip(self.time, 0, tau)
-        following = np.roll(edges, -1)
-        following[groups.stops - 1] = tau
-        areas = self.survival * (following - edges)
-        estimate = edges[groups.starts] + groups.reduce(np.add, areas)
+        groups = self.groups
+        areas = self.survival * step_widths(groups, self.time, tau)
+        estimate = np.minimum(self.time[groups.starts], tau) + groups.reduce(np.add, areas)
         return estimate, self.covariances(groups.cumsum(areas, reverse=True))[0]
 
 

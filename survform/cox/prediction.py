@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base.concordance import Concordance
-from survform.base.curves import crossing_times
+from survform.base.curve_steps import crossing_times, upper_crossing_times
 from survform.base.intervals import CONF_TYPES, probability_limits
 from survform.base.prediction import Prediction
 from survform.base.regression import RegressionResults
@@ -40,6 +40,7 @@ class CoxPredictions(RegressionResults):
     """The predictions that every kind of Cox fit shares."""
 
     _ratio = "HR"
+    _risk_sign = 1
     _kept = ["_baseline", "_centre", "_concordance"]
     _predictions = dict.fromkeys((*LINEAR, "expected")) | {
         "survival": "times",
@@ -325,7 +326,8 @@ def _quantiles(
             std_err = trace.steps().std_err
             curves += probability_limits(curves[0], std_err, critical_value(alpha), conf_type)
         for k, curve in enumerate(curves):
-            out[k, rows] = crossing_times(trace.groups, trace.time, curve, 1 - probs)
+            cross = upper_crossing_times if k == 2 else crossing_times
+            out[k, rows] = cross(trace.groups, trace.time, curve, 1 - probs)
     return Prediction(out[0], np.full(out[0].shape, np.nan), out[1], out[2])
 
 

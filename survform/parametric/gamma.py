@@ -1,7 +1,7 @@
 """The generalized gamma in Prentice's (1974) form, and the gamma as its special case.
 
 With k = 1/Q^2, k exp(QW) is gamma with shape k. Every formula is smooth through Q = 0, where W is
-normal. Only the tail's derivatives in Q have no closed form, and are taken numerically.
+normal. The tail's derivatives in Q have no closed form, and are taken numerically.
 """
 
 from __future__ import annotations
@@ -79,11 +79,11 @@ def log_tail(w: Jet, q: Jet) -> Jet:
     at, shape = np.broadcast_arrays(w.value, q.value)
     near = np.abs(shape) < _NEARLY_NORMAL
 
-    def tail(move: Any) -> Array:
+    def tail(move: Any, shift: Any = 0.0) -> Array:
         out, moved = np.empty(len(at)), shape + move
         for rows, method in ((near, _tail_near_normal), (~near, _tail_by_gamma)):
             if rows.any():
-                out[rows] = method(at[rows], moved[rows])
+                out[rows] = method((at + shift)[rows], moved[rows])
         return out
 
     value = tail(0.0)
@@ -98,6 +98,13 @@ def log_tail(w: Jet, q: Jet) -> Jet:
         (0, 1): np.where(hazard > 0, -hazard * (density.grad[1] - by_q), 0.0),
         (1, 1): by_qq,
     }
+    if (far := value < -1e4).any():  # the log density and log tail cancel in the hazard
+        reach = 4e-3 / np.maximum(np.abs(shape), 0.1)
+        by_w, by_ww = jets.differences(lambda h: tail(0.0, h), value, reach)
+        both = jets.differences(lambda k: tail(k * step, k * reach), value, 1.0)[1]
+        mixed = (both - by_qq * step**2 - by_ww * reach**2) / (2 * step * reach)
+        hazard = np.where(far, -by_w, hazard)
+        hess[0, 0], hess[0, 1] = np.where(far, by_ww, hess[0, 0]), np.where(far, mixed, hess[0, 1])
     return jets.taylor(value, [w, q], [-hazard, by_q], hess)
 
 

@@ -119,7 +119,7 @@ def test_far_tails(name):
     point = [0.0, *LAWS[name][3]]
     assert model.loglike(point) < -300
     close(model.score(point), numerical_jacobian(model.loglike, point), 1e-5)
-    assert np.isfinite(model.hessian(point)).all()
+    close(model.hessian(point), numerical_jacobian(model.score, point), 1e-5)
 
 
 @pytest.mark.parametrize("name", LAWS)

@@ -19,7 +19,7 @@ from survform.progress import track
 from survform.storage import Storable
 
 _BATCH_ROWS = 8_000  # small replicates are solved together, up to this many rows
-_QUIET_ROWS = 2_000_000  # rows in all replicates, past which a progress bar shows
+_QUIET_ROWS = 500_000  # rows in all replicates, past which a progress bar shows
 
 
 @dataclass(frozen=True)

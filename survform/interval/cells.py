@@ -84,9 +84,6 @@ class Cells(Storable):
     def __len__(self) -> int:
         return len(self.left)
 
-    def __getitem__(self, keep: Array) -> Cells:
-        return Cells(kept(self.strata, keep)[0], self.left[keep], self.right[keep])
-
 
 def innermost(response: Surv, strata: Array | None = None) -> tuple[Cells, CellRuns]:
     """The cells of each stratum, and each row's runs of them.
@@ -116,8 +113,8 @@ def innermost(response: Surv, strata: Array | None = None) -> tuple[Cells, CellR
     if times[np.isfinite(times) & (np.arange(4 * n) < 2 * n)].min(initial=0.0) >= 0:
         left = np.maximum(left, 0.0)  # an open left end starts at the origin
     segments = Segments.from_sizes(sizes)
-    first, opens = np.searchsorted(starts, low), np.searchsorted(starts, opens)
-    last, closes = np.searchsorted(ends, high, "right"), np.searchsorted(ends, closes, "right")
+    first, opens = np.searchsorted(starts, np.array([low, opens]))
+    last, closes = np.searchsorted(ends, np.array([high, closes]), "right")
     return Cells(segments, left, right), CellRuns(segments, first, last, opens, closes)
 
 

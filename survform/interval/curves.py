@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -23,7 +22,7 @@ from survform.errors import (
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.interval.bootstrap import CurveReader, Resampler
-from survform.interval.cells import CellRuns, Cells, innermost
+from survform.interval.cells import CellRuns, Cells, innermost, kept
 from survform.interval.masses import unlinked_cells
 from survform.interval.npmle import (
     Maximum,
@@ -32,7 +31,7 @@ from survform.interval.npmle import (
     maximum,
     observed_points,
 )
-from survform.interval.steps import MIDPOINT_NOTE, IntervalCurves, expected_table
+from survform.interval.steps import MIDPOINT_NOTE, IntervalCurves, expected_table, rows_of
 from survform.numerics import Array
 from survform.report.table import format_likelihood
 
@@ -166,15 +165,15 @@ def npmle(
     cells, rows = _biased_cells(frame) if biased else innermost(frame.response, group.codes)
     (runs, pattern), lengths = rows.distinct(), cells.left if biased else None
     best = maximum(runs, np.bincount(pattern, frame.weights), lengths)
-    notes = _checked(best, cells, runs, group.labels, start_time)
+    start = -np.inf if start_time is None else read_time(start_time, "start_time")
+    counted, facts = (cells.right > start) | (cells.left >= start), frame.sample.facts()
+    notes = _checked(best, cells, runs, group.labels, counted)
     mass = cell_masses(cells.strata, best.hazard)
     table, left, through = expected_table(cells, rows, frame.response, frame.weights, mass)
-    counted, facts = np.ones(len(cells), bool), frame.sample.facts()
     if start_time is not None:
-        start_time = read_time(start_time, "start_time")
-        counted, later = _from(start_time, cells, best.hazard, table, group.labels)
-        table, left, through = _rows_of(table, later), left[later], through[later]
-        facts.append(("Start time", f"{start_time:g}"))
+        later = _rows_from(start, cells, best.hazard, table, group.labels)
+        table = rows_of(table, kept(table.groups, later)[0], later)
+        left, through, facts = left[later], through[later], [*facts, ("Start time", f"{start:g}")]
     reader = CurveReader(cells, counted, table.groups, through)
     resampler = Resampler(runs, pattern, frame.weights, _units(frame), lengths, best.jumps, reader)
     notes += [MIDPOINT_NOTE] * bool((left < table.time).any())
@@ -191,7 +190,8 @@ def npmle(
         facts=facts,
         notes=notes + _conditions(frame, biased),
     )
-    curves._origin, curves._independent_groups = start_time or 0.0, "cluster" not in frame.groups
+    curves._origin = 0.0 if start_time is None else start
+    curves._independent_groups = "cluster" not in frame.groups
     return curves
 
 
@@ -234,7 +234,7 @@ def _boot_size(n_boot: int | None, n_rows: int, n_times: int) -> int:
 
 
 def _checked(
-    best: Maximum, cells: Cells, runs: CellRuns, labels: list[str], start: Any
+    best: Maximum, cells: Cells, runs: CellRuns, labels: list[str], counted: Array
 ) -> list[str]:
     """Refuse an estimate that does not exist, and warn of one that cannot be trusted."""
 
@@ -257,7 +257,7 @@ def _checked(
             "have failed just then, so no mass is left for earlier times, though rows have them. "
             "Leave out the earliest with subset=, or use survreg."
         )
-    elif len(starved := starved[cells.right[starved] >= _or_ever(start)]):
+    elif len(starved := starved[counted[starved]]):
         notes.append(
             f"The curve falls to 0 at {where(starved)}, since no row that had entered by then is "
             "known to have lived longer, and so later rows count for nothing. Give a later "
@@ -271,16 +271,11 @@ def _checked(
     return notes
 
 
-def _or_ever(start: Any) -> float:
-    return -np.inf if start is None else np.nextafter(read_time(start, "start_time"), np.inf)
-
-
-def _from(
+def _rows_from(
     start: float, cells: Cells, hazard: Array, table: RiskTable, labels: list[str]
-) -> tuple[Array, Array]:
-    """The cells, and the rows of the table, that count from `start` on."""
-    counted = (cells.right > start) | (cells.left >= start)
-    if len(split := np.flatnonzero(counted & (cells.left < start) & (hazard > 0))):
+) -> Array:
+    """The rows of the table that count from `start` on."""
+    if len(split := np.flatnonzero((cells.left < start) & (start < cells.right) & (hazard > 0))):
         raise OptionError(
             f"start_time={start:g} is inside ({cells.left[split[0]]:g}, {cells.right[split[0]]:g}]"
             ", where the curve is not known. Use one of those ends."
@@ -290,13 +285,7 @@ def _from(
         raise OptionError(
             f"start_time={start:g} is after all of {listing(np.array(labels)[ended])}. Lower it."
         )
-    return counted, later
-
-
-def _rows_of(table: RiskTable, keep: Array) -> RiskTable:
-    names = ("time", "n_risk", "n_event", "n_censor")
-    groups = Cells(table.groups, table.time, table.time)[keep].strata
-    return replace(table, groups=groups, **{name: getattr(table, name)[keep] for name in names})
+    return later
 
 
 def _title(frame: ModelFrame, runs: CellRuns, biased: bool) -> str:

@@ -96,7 +96,9 @@ def unlinked_cells(runs: CellRuns) -> Array:
     up, down = _nearest_reaching(runs), _nearest_reaching(runs.reversed())
     sources = np.concatenate([up, m - 1 - down])
     targets = np.concatenate([cells, cells[::-1]])
-    graph = sparse.csr_array((np.ones(2 * m), (sources, targets)), shape=(m, m))
+    graph = sparse.csr_array(
+        (np.ones(2 * m), tuple(np.array([sources, targets], np.int32))), shape=(m, m)
+    )
     part = csgraph.connected_components(graph, connection="strong")[1]
     return np.flatnonzero(inner & (part != np.roll(part, 1)))
 

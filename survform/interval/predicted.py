@@ -15,7 +15,7 @@ from survform.base.intervals import positive_limits, probability_limits
 from survform.base.prediction import Prediction
 from survform.interval.baseline import Transformation
 from survform.interval.links import LINKS
-from survform.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
+from survform.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, rows_of, undecided
 from survform.numerics import Array
 from survform.numerics.inference import critical_value
 from survform.numerics.linalg import group_sums
@@ -82,6 +82,10 @@ class TransformationCurves(IntervalCurves):
         z = subjects.baseline.level[self._source] + subjects.predictor[self._table.groups.ids]
         return LINKS[subjects.error].cumulative_hazard(z)[1]
 
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        steps, missing = super()._steps_at(group, time, tail), np.isnan(self._subjects.predictor)
+        return Steps(**{k: np.where(missing[group], np.nan, v) for k, v in vars(steps).items()})
+
     def _smooth(self, times: Array, width: Array, ends: tuple[Array, Array], kernel: str) -> Array:
         """Where a curve reaches 0 its hazard is infinite, and that last step is left out."""
         finite, groups = self.__copy__(), self._table.groups
@@ -99,12 +103,15 @@ class TransformationCurves(IntervalCurves):
             over = np.isinf(self._steps.cumhaz)
             last = groups.accumulate(np.maximum, np.where(over, -1, np.arange(len(over))))
             pull = np.bincount(last + 1, weights, len(over) + 1)[1:] * self._slopes
-        on_levels = group_sums(node * len(groups) + groups.ids, size * len(groups), pull)
+        on_levels = group_sums(
+            node * len(groups) + groups.ids, size * len(groups), np.nan_to_num(pull)
+        )
         on_levels = on_levels.reshape(size, -1)
         lean = on_levels.sum(axis=0)[:, None] * subjects.x - on_levels.T @ baseline.drift
         cross, spread = on_levels.T @ baseline.variance.cross, lean @ subjects.cov
         own, shared = baseline.variance.products(on_levels[1:])
-        own = own + np.einsum("ij,ij->i", lean, spread + 2 * cross)
+        own = np.where(np.isnan(subjects.predictor), np.nan, own)
+        own += np.einsum("ij,ij->i", lean, spread + 2 * cross)
         return np.maximum(own, 0.0), shared + (spread + cross) @ lean[0] + lean @ cross[0]
 
 
@@ -113,8 +120,7 @@ def _of_strata(table: RiskTable, strata: Array) -> tuple[RiskTable, Array]:
     groups = Segments.from_sizes(table.groups.sizes[strata])
     rows = np.arange(groups.bounds[-1]) + (table.groups.starts[strata] - groups.starts)[groups.ids]
     entries = None if table.entries is None else _of_strata(table.entries, strata)[0]
-    columns = (table.time, table.n_risk, table.n_event, table.n_censor)
-    return RiskTable(groups, *(column[rows] for column in columns), entries, table.closed), rows
+    return replace(rows_of(table, groups, rows), entries=entries), rows
 
 
 def at_times(

@@ -22,6 +22,9 @@ from survform.numerics.inference import ratio
 from survform.numerics.linalg import gram, group_sums, independent_columns
 from survform.numerics.newton import Derivatives
 
+EXTREME_SPREAD = 60.0
+"""A range of the linear predictor that is reached when coefficients diverge."""
+
 
 @dataclass(frozen=True)
 class Profiled:
@@ -55,6 +58,9 @@ class ProfileLikelihood:
         both = (both - self.means[strata]) * ladder.informative[:, None]
         self.x, self.offset = np.ascontiguousarray(both[:, :-1]), both[:, -1]
         self._rounding = 1e-14 * (self._counted @ x**2)
+        # Late entry can send a first level towards -inf, where the gradient would never recall it.
+        pinned = np.isin(np.flatnonzero(ladder.signed(link)), ladder.last - 1)
+        self._can_sink, self._reach = not pinned.all(), np.inf
         self._best: Profiled | None = None
         self._latest: Profiled | None = None
 
@@ -73,14 +79,23 @@ class ProfileLikelihood:
         for known in (self._latest, self._best):
             if known is not None and np.array_equal(known.params, params):
                 return known
+        if (spread := self.spread(params)) >= self._reach:
+            return None
         with np.errstate(all="ignore"):
-            point = None if self._best is None else self._from(params, self._guess(params))
+            warm = self._best is not None and not self._can_sink
+            point = self._from(params, self._guess(params)) if warm else None
             point = point or self._from(params, self.ladder.first_jumps(self.weights, self.link))
         if point is not None:
             self._latest = point
             if self._best is None or point.rows.loglik > self._best.rows.loglik:
                 self._best = point
+        elif spread > EXTREME_SPREAD:  # floating point has run out, so do not go as far again
+            self._reach = 0.9 * spread
         return point
+
+    def spread(self, params: Array) -> float:
+        """The range of the linear predictor."""
+        return float(np.ptp(self.x @ params + self.offset))
 
     def _guess(self, params: Array) -> Array:
         """The best baseline so far, moved along its tangent in a way that keeps jumps positive."""
@@ -108,6 +123,8 @@ class ProfileLikelihood:
         score = rows.by_predictor() @ x - rows.gradient[support] @ drift
         information = direct - (shared + shared.T) / 2
         derivatives = Derivatives(rows.loglik, score, information, np.abs(np.diag(direct)))
+        if not derivatives.finite:
+            return None
         return Profiled(params.copy(), found.jumps, support, rows, curvature, drift, derivatives)
 
     def level_scores(self, point: Profiled) -> sparse.csr_array:

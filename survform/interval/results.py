@@ -11,7 +11,7 @@ from survform.base.intervals import CONF_TYPES
 from survform.base.likelihood import Estimate
 from survform.base.likelihood_results import LikelihoodResults
 from survform.base.prediction import Prediction
-from survform.errors import DataError, OptionError, check_choice, check_flag, listing
+from survform.errors import OptionError, check_choice, check_flag, listing
 from survform.formula.newdata import NewRows, Rows
 from survform.interval import predicted
 from survform.interval.baseline import Transformation
@@ -127,31 +127,23 @@ class TransRegResults(LikelihoodResults):
 
         If `newdata` lacks the strata, each row gets a curve in every one.
         """
-        if newdata is None:
-            subjects, labels = self._typical(), self._strata
-        else:
-            rows = NewRows(self.model.recipe, newdata)
-            crossed = self.model.recipe.strata is not None and not rows.has("strata")
-            strata = np.zeros(len(rows), np.intp) if crossed else _codes(rows)
-            subjects = self._subjects(rows.exog, rows.offset, strata)
-            labels = [
-                str(label) for label in (rows.index if rows.index.is_unique else range(len(rows)))
-            ]
-            if rows.missing.any():
-                raise DataError(
-                    f"newdata has missing values at index {listing(rows.index[rows.missing][:6])}. "
-                    "Fill them in or drop those rows; predict() gives NaN for them."
-                )
-            if crossed:
-                which, strata = np.divmod(
-                    np.arange(len(rows) * len(self._strata)), len(self._strata)
-                )
-                offset = None if rows.offset is None else rows.offset[which]
-                subjects = self._subjects(rows.exog[which], offset, strata)
-                labels = [f"{label}, {stratum}" for label in labels for stratum in self._strata]
+        subjects, labels = self._typical(), self._strata
+        if newdata is not None:
+            subjects, labels = self._new_subjects(NewRows(self.model.recipe, newdata))
         options = {"conf_type": conf_type, "alpha": alpha, "notes": self.notes}
         title, facts = f"Predicted curves: {self._title}", self.model.sample.facts()
         return TransformationCurves(title, labels, subjects, True, facts=facts, **options)
+
+    def _new_subjects(self, rows: NewRows) -> tuple[Subjects, list[str]]:
+        labels = [str(name) for name in (rows.index if rows.index.is_unique else range(len(rows)))]
+        if self.model.recipe.strata is None or rows.has("strata"):
+            which, strata = np.arange(len(rows)), _codes(rows)
+        else:
+            which, strata = np.divmod(np.arange(len(rows) * len(self._strata)), len(self._strata))
+            labels = [f"{label}, {stratum}" for label in labels for stratum in self._strata]
+        x, offset = rows.exog, 0.0 if rows.offset is None else rows.offset
+        offset = np.where(rows.missing, np.nan, offset)
+        return self._subjects(x[which], offset[which], strata), labels
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any

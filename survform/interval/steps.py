@@ -14,6 +14,7 @@ from survform.base.curves import Curves, RiskTable, Steps
 from survform.errors import check_choice
 from survform.interval.cells import CellRuns, Cells
 from survform.numerics import Array
+from survform.numerics.segments import Segments
 from survform.response import Surv
 from survform.risksets import RiskSets, ranges
 
@@ -41,7 +42,10 @@ def expected_table(
     strata = np.concatenate([cells.strata.ids[shown], runs.row_strata[~event]])
     counts, falls = np.concatenate([deaths[shown], weights[~event]]), np.arange(len(time))
     sets = RiskSets(time, falls < shown.sum(), None, strata, n_strata=size, every_time=True)
-    n_event = np.round(sets.events(counts) / weights.min(), 11) * weights.min()
+    # Running totals are rounded to a binary grid, so that shares of events add up to whole ones.
+    grid = 2.0 ** (np.frexp(weights.sum())[1] - 40)
+    total = np.round(sets.strata.cumsum(sets.events(counts)) / grid) * grid
+    n_event = total - sets.strata.lag(total, 0.0)
     n_censor = sets.exits(np.where(falls < shown.sum(), 0.0, counts))
     table = RiskTable(sets.strata, sets.time, n_event, n_event, n_censor, None, response.closed)
     if response.entry is not None:
@@ -53,6 +57,12 @@ def expected_table(
     left = sets.time.copy()
     np.minimum.at(left, sets.event_slots, np.where(mass > 0, cells.left, cells.right)[shown])
     return table, left, cells.strata.search(cells.right, sets.strata.ids, sets.time)
+
+
+def rows_of(table: RiskTable, groups: Segments, rows: Array) -> RiskTable:
+    """A table of some of the rows of another, in new `groups`."""
+    names = ("time", "n_risk", "n_event", "n_censor")
+    return replace(table, groups=groups, **{name: getattr(table, name)[rows] for name in names})
 
 
 def placed(left: Array, right: Array, place: str) -> Array:
@@ -76,6 +86,12 @@ class IntervalCurves(Curves):
 
     _left: Array
     """For each row of the table, the start of the fall that ends there."""
+    _ends: Array | None = None
+    """The end of each group's follow-up, if the table's last row has been moved from there."""
+
+    @property
+    def _last_times(self) -> Array:
+        return super()._last_times if self._ends is None else self._ends
 
     @property
     def _survival(self) -> Array:
@@ -94,7 +110,10 @@ class IntervalCurves(Curves):
         groups, time, survival = self._table.groups, self._table.time, self._survival
         ends = groups.stops - 1
         group = np.append(groups.ids, np.arange(len(groups)))
-        left, right = np.append(self._left, time[ends]), np.append(time, np.full(len(ends), np.inf))
+        left, right = (
+            np.append(self._left, self._last_times),
+            np.append(time, np.full(len(ends), np.inf)),
+        )
         mass = np.append(groups.lag(survival, 1.0) - survival, survival[ends])
         rows = np.argsort(group, kind="stable")
         rows = rows[mass[rows] > 0]
@@ -112,7 +131,7 @@ class IntervalCurves(Curves):
         twin.notes = [note for note in self.notes if note != MIDPOINT_NOTE]
         if not self._sharp:
             twin.notes.append(f"The mass of each innermost interval is put at its {place}.")
-        twin._sharp = True
+        twin._sharp, twin._ends = True, self._last_times
         return twin
 
     @property
@@ -140,11 +159,11 @@ class IntervalCurves(Curves):
 
     def rmst(self, tau: Any = None) -> pd.DataFrame:
         """The area under each curve up to `tau`, with each fall at its interval's midpoint."""
-        return Curves.rmst(self._midway, self._latest if tau is None else tau)
+        return Curves.rmst(self._midway, tau)
 
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left before `tau` at each of `times`, with falls at midpoints."""
-        return Curves.mean_residual_life(self._midway, times, self._latest if tau is None else tau)
+        return Curves.mean_residual_life(self._midway, times, tau)
 
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
@@ -156,8 +175,4 @@ class IntervalCurves(Curves):
         """Each group against the first, in "survival" or "cumhaz" at `time`, or "rmst" up to it."""
         if measure != "rmst":
             return super().compare(measure, time)
-        return Curves.compare(self._midway, measure, self._latest if time is None else time)
-
-    @property
-    def _latest(self) -> float:
-        return self._read_tau(None)
+        return Curves.compare(self._midway, measure, time)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +16,10 @@ from survform.formula.request import Request
 from survform.interval.cells import Cells, innermost
 from survform.interval.likelihood import Ladder
 from survform.interval.links import LINKS
-from survform.interval.profile import Profiled, ProfileLikelihood
+from survform.interval.profile import EXTREME_SPREAD, Profiled, ProfileLikelihood
 from survform.interval.results import RESULTS, TransRegResults
 from survform.numerics import Array
-from survform.numerics.newton import MAXITER, Derivatives
+from survform.numerics.newton import MAXITER, Derivatives, Optimum
 
 
 class TransReg(LikelihoodModel):
@@ -83,6 +84,10 @@ class TransReg(LikelihoodModel):
                 "offset for extreme values, or use survreg."
             )
         return point
+
+    def _convergence_note(self, optimum: Optimum) -> str:
+        diverged = self._problem[1].spread(optimum.params) > EXTREME_SPREAD
+        return super()._convergence_note(replace(optimum, unbounded=optimum.unbounded or diverged))
 
     def _scores(self, working: Array) -> Array:
         return self._problem[1].scores(self._profiled(working))

@@ -184,7 +184,8 @@ class ProductLimitCurves(Curves):
         elif len(gaps) and self.estimator != "lai-ying":
             self._note(
                 f"No one is at risk in {self._where(gaps, 'just after')}, so the curve assumes no "
-                "hazard until the next entry. Condition on a later time with start_time=."
+                "hazard until the next entry. Read it only up to there, or condition on a later "
+                "time with start_time=."
             )
 
     def _where(self, slots: Array, word: str = "at") -> str:

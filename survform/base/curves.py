@@ -37,6 +37,7 @@ from survform.base.intervals import (
     positive_limits,
     probability_limits,
 )
+from survform.base.plots.curves import SurvivalPlots
 from survform.base.prediction import read_probs, read_time, read_times
 from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
@@ -50,7 +51,7 @@ if TYPE_CHECKING:
 __all__ = ["Curves", "RiskTable", "Steps", "crossing_times"]
 
 
-class Curves(Result):
+class Curves(SurvivalPlots, Result):
     """One survival curve for each group. Every table is long, and ordered by `group`."""
 
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES

@@ -13,8 +13,10 @@ from statsmodels.base import model as statsmodels
 from survform import limits
 from survform.base.hypothesis import Hypothesis, read_hypothesis
 from survform.base.model import Model
+from survform.base.plots.effects import EffectPlots
+from survform.base.plots.fit import FitPlots
+from survform.base.plots.residuals import ResidualPlots
 from survform.base.prediction import Prediction, read_probs, read_times
-from survform.base.regression_plots import RegressionPlots
 from survform.base.result import Result, TestResult, make_summary
 from survform.errors import FormulaError, OptionError, check_alpha, check_choice, listing, warn
 from survform.formula import terms as algebra
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class RegressionResults(RegressionPlots, Result, statsmodels.Results):
+class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodels.Results):
     """A fitted regression.
 
     Attributes

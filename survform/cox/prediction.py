@@ -40,7 +40,6 @@ class CoxPredictions(RegressionResults):
     """The predictions that every kind of Cox fit shares."""
 
     _ratio = "HR"
-    _risk_sign = 1
     _kept = ["_baseline", "_centre", "_concordance"]
     _predictions = dict.fromkeys((*LINEAR, "expected")) | {
         "survival": "times",
@@ -87,6 +86,10 @@ class CoxPredictions(RegressionResults):
         if source is not None:
             clusters = source if clusters is None else clusters[source]
         return Concordance(counts, clusters)
+
+    def _risk_scores(self, rows: Rows) -> Array:
+        """Measured from one point for all rows, so that scores compare across strata too."""
+        return self._linear(rows, "lp", None, "sample").estimate
 
     def _offset(self, rows: Rows) -> Array:
         return np.zeros(len(rows)) if rows.offset is None else rows.offset

@@ -29,6 +29,7 @@ from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER
 from survform.progress import track
+from survform.report.plots import style
 from survform.report.table import Table, format_likelihood, format_number
 from survform.values import Factor
 
@@ -172,6 +173,29 @@ class RegularizationPath(Result):
         best = table.loc[table["cv_deviance"].idxmin()]
         near = table["cv_deviance"] <= best["cv_deviance"] + best["std_err"]
         self.alpha_min, self.alpha_1se = float(best["alpha"]), float(table["alpha"][near].max())
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """The cross-validated deviance and the coefficients against alpha, in two Axes."""
+        made, table = style.panels(ax, 2), self.table
+        made[0].errorbar(
+            table["alpha"],
+            table["cv_deviance"],
+            table["std_err"],
+            fmt=".",
+            color=style.colour(0),
+            ecolor="0.7",
+        )
+        active = self.params.loc[:, (self.params.fillna(0) != 0).any()]
+        lines = [
+            made[1].plot(column, **style.line(k))[0] for k, (_, column) in enumerate(active.items())
+        ]
+        style.legend(made[1], lines, list(active.columns), fontsize="small")
+        for panel, name in zip(made, ("Cross-validated deviance", "Coefficient"), strict=True):
+            panel.set_xscale("log")
+            style.label_axes(panel, "alpha", name)
+            for chosen in (self.alpha_min, self.alpha_1se):
+                panel.axvline(chosen, **style.GUIDE)
+        return style.returned(made)
 
     def best(self, rule: str = "min") -> RegularizedCoxResults:
         """The fit at `alpha_min`, or with ``rule="1se"`` the sparser one at `alpha_1se`."""

@@ -15,6 +15,7 @@ from survform.errors import (
     DataError,
     OptionError,
     check_choice,
+    check_count,
     check_flag,
     listing,
     warn,
@@ -22,6 +23,9 @@ from survform.errors import (
 from survform.numerics import Array
 from survform.numerics.inference import chi2_pvalue, ratio
 from survform.numerics.linalg import cluster_outer, independent_columns, inverse, quadratic_form
+from survform.report.plots import style
+from survform.report.plots.forest import pvalue_text
+from survform.report.plots.scatter import draw_scatter, ticks_in_time
 from survform.report.table import Table
 from survform.response import Surv
 from survform.risksets import RiskSets
@@ -66,6 +70,30 @@ class ProportionalHazardsTest(TestResult):
             self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes
         )
 
+    def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:
+        """Each term's scaled Schoenfeld residuals over time, with a spline of `df` parameters.
+
+        A flat curve, along the dashed line of the estimate, is a proportional hazard. Returns
+        the Axes, or an array of them.
+        """
+        known = list(self.residuals.columns)
+        chosen = [check_choice("terms", t, known) for t in np.atleast_1d(terms or known).tolist()]
+        made = style.panels(ax, len(chosen))
+        for panel, term in zip(made, chosen, strict=True):
+            values, level = self.residuals[term].to_numpy(), self.estimates[term]
+            draw_scatter(
+                panel, self.transformed_time, values, level=level, df=check_count("df", df, 2)
+            )
+            if self.transform != "identity":
+                ticks_in_time(panel, self.transformed_time, self.time)
+            style.label_axes(
+                panel, "Time", f"{'Multiplier' if level == 1 else 'Coefficient'} of {term}"
+            )
+            panel.set_title(
+                pvalue_text(self.table.loc[term, "pvalue"]), loc="right", fontsize="medium"
+            )
+        return style.returned(made)
+
 
 def cox_zph(
     fit: Any, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
@@ -80,7 +108,10 @@ def cox_zph(
     robust : allow for the fit's clusters and sampling weights, which R's test does not
     """
     if not isinstance(fit, CoxResults) or fit.model.verb != "coxph":
-        raise OptionError(f"cox_zph takes a fit of coxph, not a {type(fit).__name__}.")
+        hint = " Test one of its transition() fits." * hasattr(fit, "transition")
+        raise OptionError(
+            f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.{hint}"
+        )
     if not fit._free.any():
         raise OptionError("The model has no covariates, so there is nothing to test.")
     notes = [_NOT_ROBUST] * (robust is None and fit.model.robust)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from survform import limits
 from survform.base.intervals import CONF_TYPES, probability_limits
+from survform.base.plots.curves import StatePlots
 from survform.base.prediction import read_time, read_times
 from survform.base.result import Result, make_summary
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn
@@ -71,7 +72,7 @@ def note_stuck(labels: Sequence[str], timeline: Timeline, finished: Array) -> li
     return [note]
 
 
-class StateTables(Result):
+class StateTables(StatePlots, Result):
     """Long tables of curves, ordered by group, then state, then time.
 
     Attributes
@@ -98,6 +99,10 @@ class StateTables(Result):
             check_alpha(alpha),
         )
         self._facts, self.notes = list(facts), list(notes)
+
+    @property
+    def _plot_origin(self) -> float:
+        return self._values.origin
 
     def _labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
         labels = {

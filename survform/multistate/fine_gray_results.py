@@ -16,6 +16,7 @@ from survform.base.prediction import Prediction
 from survform.base.result import TestResult
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.formula.newdata import Rows
+from survform.multistate.incidence import cuminc
 from survform.multistate.jackknife import Timeline
 from survform.multistate.predicted_incidence import CurveCovariates, PredictedIncidence
 from survform.numerics import Array
@@ -50,6 +51,7 @@ class FineGrayResults(LikelihoodResults):
 
     _title = "Fine-Gray subdistribution hazards model"
     _ratio = "SHR"
+    _risk_sign = 1
     _risk_sign = 1
     _kept = ["_baseline"]
     _predictions = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
@@ -156,6 +158,18 @@ class FineGrayResults(LikelihoodResults):
     def survfit(self, newdata: Any = None, *, alpha: float = 0.05) -> PredictedIncidence:
         """The curve of cumulative incidence for each row of `newdata`."""
         return PredictedIncidence(self, CurveCovariates.of(self.model.recipe, newdata), alpha)
+
+    @property
+    def _event_mask(self) -> Array:
+        return self.model.frame.response.status == self.model._code
+
+    def _fitted_survival(self, times: Array) -> Array:
+        return 1 - self.predict(kind="cif", times=times).to_numpy()
+
+    def _observed_survival(self, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
+        table = cuminc("y ~ group", data, **arguments).to_frame()
+        table = table[table["cause"] == self.model.cause]
+        return table.assign(survival=1 - table["incidence"])
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.base.plots.curves import StatePlots
 from survform.base.prediction import read_times
 from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_alpha, listing
@@ -49,13 +50,15 @@ class CurveCovariates(Storable):
         return found
 
 
-class PredictedIncidence(Result):
+class PredictedIncidence(StatePlots, Result):
     """The cumulative incidence of one cause, with a group for each row of new data.
 
     Attributes
     ----------
     groups : the labels of the rows
     """
+
+    _kind = "cause"
 
     def __init__(self, fit: Any, rows: CurveCovariates, alpha: float) -> None:
         self._fit, self._rows, self.alpha = fit, rows, check_alpha(alpha)

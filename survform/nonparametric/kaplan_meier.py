@@ -15,6 +15,7 @@ from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.nonparametric.influence import CurveRows
+from survform.nonparametric.logrank import table_pvalue
 from survform.nonparametric.weibull_tail import tail_shapes
 from survform.numerics import Array
 from survform.numerics.inference import ratio
@@ -136,6 +137,14 @@ class ProductLimitCurves(Curves):
 
     def _tail_shapes(self) -> Array:
         return tail_shapes(self._table, self._steps.survival, self._elapsed)
+
+    def _logrank_pvalue(self) -> float:
+        if self.variance == "robust" or len(self.groups) < 2 or not self.n_events:
+            raise OptionError(
+                "pvalue=True needs events in two or more groups of independent rows. Otherwise "
+                "give it a test, as in pvalue=sf.survdiff(...)."
+            )
+        return table_pvalue(self._table)
 
     def _check(self) -> None:
         """Refuse exact limits that would not be exact, and warn of what the data cannot show."""

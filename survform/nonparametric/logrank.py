@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.base.curve_table import RiskTable
 from survform.base.prediction import read_time
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -121,6 +122,25 @@ class RankRows(Storable):
             return np.zeros(2), np.zeros((2, 2))
         observed, expected, variance = RankTerms(two).test()
         return observed - expected, variance
+
+
+def table_pvalue(table: RiskTable) -> float:
+    """The plain log-rank test of a table's groups, whose counts stand in for the rows."""
+    parts = [
+        (table.time, table.groups.ids, table.n_event),
+        (table.time, table.groups.ids, table.n_censor),
+    ]
+    if (entries := table.entries) is not None:  # those yet to enter count against the risk set
+        time = np.nextafter(entries.time, -np.inf) if table.closed else entries.time
+        later = np.append(entries.n_risk[1:], 0.0)
+        later[entries.groups.stops - 1] = 0.0
+        parts.append((time, entries.groups.ids, later - entries.n_risk))
+    time, group, weights = map(np.concatenate, zip(*parts, strict=True))
+    response = Surv(time, (np.arange(len(time)) < len(table.time)) & (weights > 0))
+    weighting, size = RankWeighting("logrank"), len(table.groups)
+    rows = RankRows(response, group, size, None, weights, None, weighting, "hypergeometric")
+    observed, expected, variance = RankTerms(rows).test()
+    return GroupTest("", observed - expected, variance, pd.DataFrame(index=range(size))).pvalue
 
 
 class RankTerms:

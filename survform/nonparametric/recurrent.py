@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from survform.base.intervals import positive_limits
+from survform.base.plots.curves import with_origin
 from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.numerics.inference import critical_value
+from survform.report.plots import style
+from survform.report.plots.curves import draw_curves
 from survform.report.table import Table, confidence
 
 if TYPE_CHECKING:
@@ -37,6 +40,13 @@ class MeanCumulative(Result):
 
     def _last(self, labels: pd.Series) -> Any:
         return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
+
+    def plot(self, *, ax: Any = None, ci: bool = True) -> Any:
+        """Draw the mean counts over time, and return the Axes."""
+        ax, table = style.axes(ax), self.to_frame().rename(columns={"mean": "estimate"})
+        draw_curves(ax, with_origin(table, self._curves._plot_origins(), 0.0), ci=ci)
+        style.label_axes(ax, "Time", "Mean number of events")
+        return ax
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each observed time: `group time n_risk n_event mean std_err lower upper`."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform import limits
 from survform.base.intervals import CONF_TYPES, probability_limits
+from survform.base.plots.curves import SurvivalPlots
 from survform.base.prediction import Prediction, read_probs, read_time, read_times
 from survform.base.result import Result, make_summary
 from survform.errors import OptionError, check_alpha, check_choice
@@ -24,8 +25,10 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class ParametricCurves(Result):
+class ParametricCurves(SurvivalPlots, Result):
     """A fitted curve for each of `groups`. Every table is long, and ordered by `group`."""
+
+    _stepped = False
 
     def __init__(
         self,

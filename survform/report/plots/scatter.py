@@ -66,3 +66,15 @@ def draw_levels(ax: Any, labels: list[str], estimate: Array, lower: Array, upper
     slanted: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 36 else {}
     ax.set_xticks(places, [style.literal(label) for label in labels], **slanted)
     ax.set_xlim(-0.5, len(labels) - 0.5)
+
+
+def ticks_in_time(ax: Any, scaled: Array, time: Array) -> None:
+    """Label an axis of transformed time with round values of time itself."""
+    order = np.argsort(scaled)
+    wanted = np.interp(
+        np.linspace(scaled.min(), scaled.max(), 11)[1::2], scaled[order], time[order]
+    )
+    ticks = np.unique([float(f"{value:.2g}") for value in wanted])
+    if len(ticks) < len(np.unique(wanted)) or ticks[0] < time[0] or ticks[-1] > time[-1]:
+        ticks = np.unique([float(f"{value:.4g}") for value in wanted])
+    ax.set_xticks(np.interp(ticks, time, scaled), [f"{tick:g}" for tick in ticks])

@@ -173,6 +173,10 @@ class StatePlots(_Tables):
 
     _kind = "state"
 
+    @property
+    def _plot_origin(self) -> float:
+        return 0.0
+
     def plot(
         self,
         *,
@@ -203,10 +207,9 @@ class StatePlots(_Tables):
         errors = self._wants_intervals(ci, len(chosen) * len(names)) and not stacked
         if check_flag("stacked", stacked) and ci:
             raise OptionError("A stacked plot has no intervals. Remove ci= or stacked=.")
-        values = getattr(self, "_values", None)
-        origin = min(0.0, table["time"].min()) if values is None else values.origin
+        origin = self._plot_origin
         if "lower" not in table and errors:
-            times = np.unique(np.quantile(table["time"], np.linspace(0, 1, 2000), method="lower"))
+            times = np.unique(np.quantile(table["time"], np.linspace(0, 1, 300), method="lower"))
             table = self.at(times)
         start = self.at(np.nextafter(origin, -np.inf)) if value == "incidence" else self.at(origin)
         table = pd.concat([start.assign(time=origin), table]).rename(columns={value: "estimate"})

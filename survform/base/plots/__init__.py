@@ -1,0 +1,1 @@
+"""The plot methods of results, as mixins. They choose the data; `report.plots` draws it."""

@@ -10,18 +10,31 @@ import numpy as np
 from survform import limits
 from survform.errors import DataError, listing
 from survform.formula.calls import Call, function
+from survform.formula.known import Known
 from survform.numerics import Array
 from survform.values import Basis, Logical, Value, to_numbers
 
 
 def observed(call: Call, x: Array) -> Array:
     """The values that are not missing, checked to be able to carry a basis."""
-    known = x[~np.isnan(x)]
-    if np.isinf(known).any():
-        raise DataError(f"{call.subject} holds an infinite value, in {call.node.text}. Correct it.")
-    if call.fitting and (not len(known) or known.min() == known.max()):
+    if call.fitting:
+        _varying(call, x)
+    elif np.isinf(x).any():
+        raise _infinite(call)
+    return x[~np.isnan(x)]
+
+
+def _varying(call: Call, x: Array) -> Known:
+    known = call.known(x)
+    if known.count and np.isinf(known.ends).any():
+        raise _infinite(call)
+    if not known.ends[0] < known.ends[1]:
         raise DataError(f"{call.subject} does not vary, so {call.node.text} is undefined. Drop it.")
     return known
+
+
+def _infinite(call: Call) -> DataError:
+    return DataError(f"{call.subject} holds an infinite value, in {call.node.text}. Correct it.")
 
 
 def basis_of(call: Call, x: Array, columns: Callable[[Array], Any]) -> Basis:
@@ -50,9 +63,12 @@ def _scale(call: Call, x: Array, center: Value | None = None, scale: Value | Non
         return bool(numbers[0]) if value is None or isinstance(value, Logical) else numbers[0]
 
     def learn() -> dict[str, Any]:
-        state: dict[str, Any] = {}
-        standardise(observed(call, x), setting(center), setting(scale), _state=state)
-        return state
+        known, shift, spread = _varying(call, x), setting(center), setting(scale)
+        if isinstance(shift, bool):
+            shift = known.mean() if shift else 0.0
+        if isinstance(spread, bool):
+            spread = np.sqrt(known.variance(shift)) if spread else 1.0
+        return {"ddof": 1, "center": shift, "scale": spread}
 
     return np.asarray(standardise(x, _state=call.remember(learn)))
 
@@ -64,23 +80,41 @@ def _poly(call: Call, x: Array, degree: int = 1, *, raw: bool = False) -> Basis:
     check_size(call, "degree", degree, 1, limits.DEGREE)
     if raw:
         return basis_of(call, x, lambda known: known[:, None] ** np.arange(1, degree + 1))
-    if call.fitting and degree >= len(np.unique(observed(call, x))):
-        raise call.error(f"degree must be less than the number of values of {call.subject}.")
-    state: dict[str, Any] = call.remember(dict)
+    state = call.remember(lambda: _recurrence(call, _varying(call, x), degree))
     return basis_of(call, x, lambda known: poly(known, degree, _state=state))
+
+
+def _recurrence(call: Call, known: Known, degree: int) -> dict[str, Any]:
+    """The coefficients of the orthogonal polynomials' three-term recurrence (Forsythe 1957)."""
+    if degree >= known.n_distinct(degree + 1):
+        raise call.error(f"degree must be less than the number of values of {call.subject}.")
+    alpha: dict[int, float] = {}
+    norms: dict[int, float] = {}
+
+    def moments(x: Array) -> Array:
+        previous, latest = np.zeros(len(x)), np.ones(len(x))
+        for k in alpha:
+            lag = norms[k] / norms[k - 1] if k else 0.0
+            previous, latest = latest, (x - alpha[k]) * latest - lag * previous
+        return np.array([latest**2, x * latest**2])
+
+    for k in range(degree + 1):
+        norms[k], first = known.total(moments)
+        alpha[k] = first / norms[k]
+    return {"alpha": alpha, "norms2": norms}
 
 
 def _knots(
     call: Call, x: Array, count: int, knots: Array | None, boundary: Array | None
 ) -> tuple[Array, Array]:
     """Inner knots, by default `count` of them at equally spaced quantiles, and the boundary."""
-    known = observed(call, x)
-    ends = np.array([known.min(), known.max()]) if boundary is None else np.sort(boundary)
-    inside = known[(known >= ends[0]) & (known <= ends[-1])]
-    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1] or not len(inside):
+    known = _varying(call, x)
+    ends = known.ends if boundary is None else np.sort(boundary)
+    inside = known if boundary is None else known.within(ends[0], ends[-1])
+    if len(ends) != 2 or not np.isfinite(ends).all() or ends[0] == ends[1] or not inside.count:
         raise call.error("Boundary.knots must be two different numbers around the data.")
     if knots is None:
-        knots = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+        knots = inside.quantile(np.linspace(0, 1, count + 2)[1:-1])
         # As R 4.3 does, move a knot that falls on the boundary an eighth of the way inward.
         for end, nearest in zip(ends, (np.min, np.max), strict=True):
             if (knots == end).any() and (knots != end).any():

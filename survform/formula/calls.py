@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from survform.errors import FormulaError, listing
+from survform.formula.known import Known
 from survform.formula.parser import Node
 from survform.values import Factor, Value, to_numbers
 
@@ -36,7 +37,11 @@ def function(*names: str) -> Callable[[F], F]:
 
 @dataclass
 class Call:
-    """One use of a function: its syntax, and what it learned from the fitted data."""
+    """One use of a function: its syntax, and what it learned from the fitted data.
+
+    A function learns from numbers only through `known`, since its arguments may hold just some
+    of the rows. It is `quiet` where its warnings are given elsewhere.
+    """
 
     node: Node
     learned: dict[str, Any]
@@ -44,6 +49,8 @@ class Call:
     n_rows: int
     among: Any = None
     texts: dict[str, str] = field(default_factory=dict)
+    known: Callable[[Any], Known] = Known
+    quiet: bool = False
 
     @property
     def subject(self) -> str:

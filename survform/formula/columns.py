@@ -17,6 +17,9 @@ from survform.values import Value, read_column
 class Columns(Storable):
     """Read-only access to a table. When saved, it keeps only the columns that were read."""
 
+    source: Any = None
+    """Where the rows are, if they are in partitions and `table` only shows their form."""
+
     def __init__(self, data: Any) -> None:
         self.used: list[str] = []
         if isinstance(data, Columns):
@@ -32,6 +35,11 @@ class Columns(Storable):
         elif isinstance(data, Mapping):
             self.table, self.keys = dict(data), list(data)
             self.index, self.labelled = _common_index(self.table)
+        elif is_partitioned(data):
+            raise DataError(
+                "Only the functions survfit, survdiff, coxph and survreg take a Dask DataFrame. "
+                "Here, give rows that are in memory, such as data.compute() or one partition."
+            )
         else:
             raise DataError(
                 f"The data is a {type(data).__name__}, which cannot be used here. Give a pandas "
@@ -100,6 +108,13 @@ class Columns(Storable):
         names = [name for name in self.names if name in self.used]
         table = {name: self.read(name) for name in names}
         return vars(self) | {"table": table, "keys": names, "names": names}
+
+
+def is_partitioned(data: Any) -> bool:
+    """Whether the data is a Dask DataFrame. Dask is not imported to find out."""
+    if isinstance(data, Columns):
+        return data.source is not None
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "columns")
 
 
 def _common_index(table: dict[Any, Any]) -> tuple[pd.Index, bool]:

@@ -15,6 +15,7 @@ from survform import limits
 from survform.errors import DataError, FormulaError, listing, suggestion
 from survform.formula.evaluate import special_name
 from survform.formula.factors import conform
+from survform.formula.parser import Node
 from survform.formula.specials import WITHOUT_COLUMNS
 from survform.formula.terms import Formula, labels_of, term_label
 from survform.numerics import Array
@@ -133,6 +134,13 @@ class Design(Storable):
             f"Its terms are {listing(by_label, 12)}."
         )
 
+    def fitted_matrix(self, values: Mapping[str, Value], n: int, rows: Array | None) -> Array:
+        """`matrix`, from the values that the fitted data gave."""
+        _check_size(self.terms, len(self.column_names), n)
+        conformed = {label: _fitted_form(v, values[label]) for label, v in self.variables.items()}
+        with np.errstate(over="ignore"):
+            return self.matrix(conformed, n, rows)
+
     def matrix(self, values: Mapping[str, Any], n: int, rows: Array | None = None) -> Array:
         """The (n, p) design matrix, from conformed `values`, or from their `rows`."""
         out = np.empty((n, len(self.column_names)))
@@ -163,12 +171,13 @@ class Design(Storable):
 
 def learn_design(
     formula: Formula,
-    values: dict[str, Any],
+    values: Mapping[str, Any],
     options: Mapping[str, dict[str, Any]],
-    rows: Array,
+    rows: Array | slice,
+    n: int,
     baseline: bool,
 ) -> Design:
-    """Decide the coding of each term from the `rows` that are fitted, and conform `values` to it.
+    """Decide the coding of each term from the `rows` of `values`, which stand for `n` fitted rows.
 
     With a `baseline` hazard, terms are coded as if there were an intercept, but it gets no column.
     """
@@ -188,8 +197,7 @@ def learn_design(
         indicators = []
         for node in nodes:
             if node.label not in variables:
-                variables[node.label] = _describe(node.label, node.text, values[node.label], rows)
-                values[node.label] = _fitted_form(variables[node.label], values[node.label])
+                variables[node.label] = _describe(node, values[node.label], rows, n)
             margin = frozenset(labels) - {node.label}
             full = bool(margin) and margin not in earlier and not any(margin < t for t in earlier)
             if not spanned and variables[node.label].levels is not None:
@@ -200,7 +208,7 @@ def learn_design(
         label = term_label(nodes)
         terms.append(Term(label, labels, indicators, position, position + width, special, settings))
         position += width
-    _check_size(terms, position, len(rows))
+    _check_size(terms, position, 1 if isinstance(rows, slice) else n)
     design = Design(variables, terms, markers, intercept)
     if len(set(names := design.column_names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -214,7 +222,8 @@ def _width(variable: Variable, indicators: bool) -> int:
     return len(variable.levels) - (not indicators)
 
 
-def _describe(label: str, source: str, value: Value, rows: Array) -> Variable:
+def _describe(node: Node, value: Value, rows: Array | slice, n: int) -> Variable:
+    label, source = node.label, node.text
     if isinstance(value, Logical):
         return Variable(label, source, ["FALSE", "TRUE"], logical=True)
     if isinstance(value, Basis):
@@ -230,9 +239,9 @@ def _describe(label: str, source: str, value: Value, rows: Array) -> Variable:
             f"{label} has only the level {listing(levels)} in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
         )
-    if len(levels) > max(100, 0.6 * len(rows)):
+    if len(levels) > max(100, 0.6 * n):
         raise DataError(
-            f"{label} has {len(levels):,} levels in {len(rows):,} rows ({listing(levels, 3)}), so "
+            f"{label} has {len(levels):,} levels in {n:,} rows ({listing(levels, 3)}), so "
             "it looks like an identifier. Remove it, or use it in cluster() or strata()."
         )
     if value.reference not in (None, *levels):

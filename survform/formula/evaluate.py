@@ -106,7 +106,7 @@ class Scope:
         if name in self._factors:
             return self._factors[name]
         if name in self.columns:
-            value = self._on_fitted_levels(name, self.columns.read(name))
+            value = self._on_fitted_levels(name, self._column_named(name))
             if isinstance(value, Factor):
                 self._factors[name] = value
             return value
@@ -125,6 +125,9 @@ class Scope:
         if name in _BUILT_IN and self._is_built_in(name):
             return read_column(_BUILT_IN[name], name)
         raise self.columns.unknown(name)
+
+    def _column_named(self, name: str) -> Value:
+        return self.columns.read(name)
 
     def _is_built_in(self, name: str) -> bool:
         return self.learned.setdefault(f"built in: {name}", self.fitting)
@@ -155,14 +158,22 @@ class Scope:
         if name == "Surv" and self.status_is_state:
             values = self._with_causes(node, values)
         if not callable(own) or special_name(node) or name == "Surv":
-            result = calls.apply(call, values)
+            result = self._apply(call, values)
         else:
             self.context_used[name] = own
-            plain = [self._plain(arg, v) for arg, v in zip(node.args, values, strict=True)]
-            pairs = list(zip(node.keywords, plain, strict=True))
-            result = own(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
-            result = _read(result, node.text)
+            result = self._apply_own(node, values)
         return self._note_undefined(node, result, [v for v in values if v is not None])
+
+    def _apply(self, call: Call, values: list[Value | None]) -> Any:
+        return calls.apply(call, values)
+
+    def _apply_own(self, node: Node, values: list[Value | None]) -> Value:
+        """Call a function of the user's."""
+        plain = [self._plain(arg, v) for arg, v in zip(node.args, values, strict=True)]
+        pairs = list(zip(node.keywords, plain, strict=True))
+        own = self.context[node.value]
+        result = own(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
+        return _read(result, node.text)
 
     def _with_causes(self, node: Node, values: list[Value | None]) -> list[Value | None]:
         """The arguments of Surv, with a status of whole numbers made a factor."""

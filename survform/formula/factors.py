@@ -94,7 +94,8 @@ def _factor(
         wanted = _labels(call, levels)
         if len(set(wanted)) < len(wanted):
             raise call.error("a level is given twice.")
-        if left_out := [s for s in factor.used().labels if s not in wanted]:
+        left_out = [s for s in factor.used().labels if s not in wanted]
+        if left_out and not call.quiet:
             warn(f"In {call.node.text}: {listing(left_out)} is not a level, so counts as missing.")
         factor = factor.with_levels(wanted)
     if labels is not None:
@@ -211,11 +212,12 @@ def _edges(call: Call, x: Array, breaks: Array) -> Array:
         if len(np.unique(breaks)) < len(breaks):
             raise call.error(f"the breaks {listing(breaks, 12)} repeat. Use fewer.")
         return np.sort(breaks)
-    known = x[np.isfinite(x)]
-    if not len(known) or not np.ptp(known):
+    vast = np.finfo(float).max
+    low, high = call.known(x).within(-vast, vast).ends
+    if not low < high:
         raise call.error(f"{call.subject} does not vary.")
-    edges = np.linspace(known.min(), known.max(), int(count) + 1)
-    edges[[0, -1]] += np.ptp(known) / 1000 * np.array([-1, 1])
+    edges = np.linspace(low, high, int(count) + 1)
+    edges[[0, -1]] += (high - low) / 1000 * np.array([-1, 1])
     return edges
 
 

@@ -9,17 +9,17 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from survform.errors import DataError, FormulaError, OptionError, listing, warn
+from survform.errors import DataError, FormulaError, OptionError
 from survform.formula.design import Design, learn_design
 from survform.formula.evaluate import special_name
 from survform.formula.factors import cross, named
 from survform.formula.request import Request
-from survform.formula.specials import Special
+from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
 from survform.numerics import Array
 from survform.response import FEATURE_NAMES, Surv
 from survform.storage import Storable
-from survform.values import Factor, Value, is_missing, numbers_of, to_numbers
+from survform.values import Factor
 
 
 @dataclass(frozen=True)
@@ -154,63 +154,113 @@ def model_frame(
 
     `parts` are extra one-sided formulas, such as ``{"cure": "~ age"}``, on the same rows.
     """
+    formulas = formulas_of(request, accepts, parts)
+    evaluated = Evaluated(request, formulas)
+    rows, gaps = evaluated.complete_rows()
+    gaps.report(request.missing)
+    rows, weights = evaluated.weighted_rows(rows)
+    response, index = evaluated.checked_response(rows, accepts.negative_times)
+    if accepts.merge_ties and (merged := response.with_near_ties_merged()) is not response:
+        if response.entry is not None:
+            merged.validate(index)  # an interval may have shrunk to nothing
+        response = merged
+    n, n_events = len(rows), int(response.event.sum())
+    check_counts(accepts, response, n, n_events)
+    offset, strata, groups = row_roles(formulas[""], accepts, evaluated, rows)
+    designs = learn_designs(formulas, accepts, evaluated.values, evaluated.options, rows, n)
+    taken = None if n == len(request.columns) else rows
+    matrices = {name: d.fitted_matrix(evaluated.values, n, taken) for name, d in designs.items()}
+    n_clusters = len(groups["cluster"].levels) if "cluster" in groups else 0
+    sample = sample_of(request, gaps, n, n_events, strata, n_clusters)
+    recipe = recipe_of(request, designs, strata)
+    request.release()
+    return ModelFrame(
+        response, matrices, weights, offset, strata, groups, rows, index, recipe, sample
+    )
+
+
+def formulas_of(
+    request: Request, accepts: Accepts, parts: Mapping[str, str | None] | None = None
+) -> dict[str, Formula]:
+    """The main formula under "" and each part under its name, if the verb can handle them."""
     formulas = {"": request.expanded}
     formulas |= {
         name: _part(name, text) for name, text in (parts or {}).items() if text is not None
     }
-    response = request.response
     _check_support(request, accepts, formulas)
-    values, options = _evaluate(request, formulas)
-    given = {k: request.row_argument(k) for k in request.per_row if k != "subset"}
-    arguments = {name: value for name, value in given.items() if value is not None}
-    rows, n_missing = _complete_rows(request, response, values | _by_source(request, arguments))
-    weights = np.ones(len(rows))
-    if "weights" in arguments:
-        weights = _checked_weights(arguments.pop("weights"), rows, request.columns.index)
-    n_weightless = len(rows) - np.count_nonzero(weights)
-    if n_weightless:
-        rows, weights = rows[weights > 0], weights[weights > 0]
-    everything = len(rows) == len(request.columns)
-    index = request.columns.index if everything else request.columns.index[rows]
-    response = _checked_response(response[rows], index, accepts)
-    _check_finite(values, rows, index)
+    return formulas
 
-    main = formulas[""]
-    marked = _marked(main, values, rows)
-    groups = {name: Factor.of(value[rows], name).used() for name, value in arguments.items()}
-    groups |= {name: marked[name][0].used() for name in ("cluster", "frailty") if name in marked}
-    strata = cross(marked["strata"]).used() if "strata" in marked else None
-    designs: dict[str, Design] = {}
+
+def check_counts(accepts: Accepts, response: Surv, n: int, n_events: int) -> None:
+    if not n:
+        raise DataError("No rows are left, because all weights are zero.")
+    if accepts.needs_events and not n_events:
+        raise DataError(
+            f"There are no events ({response.event_label}) in the {n:,} rows used, "
+            "so nothing can be estimated. Check how the status is coded."
+        )
+
+
+def row_roles(
+    main: Formula, accepts: Accepts, evaluated: Evaluated, rows: Array
+) -> tuple[Array | None, Factor | None, dict[str, Factor]]:
+    """The offset, the strata and the `ModelFrame.groups` of `rows`."""
+    values, arguments = evaluated.values, evaluated.arguments
+    groups = {k: Factor.of(v[rows], k).used() for k, v in arguments.items() if k != "weights"}
+    for name in ("cluster", "frailty"):
+        for factor in _marked(main, name, values, rows):
+            groups[name] = factor.used()
+    strata, group = classify(main, accepts, values, rows)
+    offsets = _marked(main, "offset", values, rows)
+    groups |= {} if group is None else {"group": group}
+    return np.sum(offsets, axis=0) if offsets else None, strata, groups
+
+
+def classify(
+    main: Formula, accepts: Accepts, values: Mapping[str, Any], rows: Array
+) -> tuple[Factor | None, Factor | None]:
+    """The stratum of each of `rows` and, for a verb that has groups, its group."""
+    marked = [] if accepts.terms == "curves" else _marked(main, "strata", values, rows)
+    grouped = accepts.terms in ("groups", "curves")
+    group = _grouping(main, values, rows, accepts) if grouped else None
+    return cross(marked).used() if marked else None, group
+
+
+def learn_designs(
+    formulas: dict[str, Formula],
+    accepts: Accepts,
+    values: Mapping[str, Any],
+    options: Mapping[str, dict[str, Any]],
+    rows: Array | slice,
+    n: int,
+) -> dict[str, Design]:
+    """The design of each formula, as `learn_design` finds it."""
     if accepts.terms in ("groups", "curves"):
-        groups["group"] = _grouping(main, values, rows, accepts)
-        strata = None if accepts.terms == "curves" else strata
-    else:
-        for name, formula in formulas.items():
-            baseline = accepts.terms == "baseline" and not name
-            designs[name] = learn_design(formula, values, options, rows, baseline)
-    with np.errstate(over="ignore"):
-        taken = None if everything else rows
-        matrices = {name: d.matrix(values, len(rows), taken) for name, d in designs.items()}
-    subset = request.per_row.get("subset")
-    sample = Sample(
+        return {}
+    baseline = accepts.terms == "baseline"
+    return {
+        name: learn_design(formula, values, options, rows, n, baseline and not name)
+        for name, formula in formulas.items()
+    }
+
+
+def sample_of(
+    request: Request, gaps: Gaps, n: int, n_events: int, strata: Factor | None, n_clusters: int
+) -> Sample:
+    subset, response = request.per_row.get("subset"), request.response
+    return Sample(
         formula=" ".join(request.formula.split()),
-        nobs=len(rows),
-        n_events=int(response.event.sum()),
-        n_missing=n_missing,
-        n_weightless=int(n_weightless),
+        nobs=n,
+        n_events=n_events,
+        n_missing=gaps.lost.count,
+        n_weightless=gaps.complete - n,
         event_label=response.event_label,
         response_kind=response.describe(),
         unit=response.unit,
         weighted="weights" in request.per_row,
         subset=subset if subset is None or isinstance(subset, str) else "given as an array",
         n_strata=0 if strata is None else len(strata.levels),
-        n_clusters=len(groups["cluster"].levels) if "cluster" in groups else 0,
-    )
-    recipe = _recipe(request, designs, strata)
-    request.release()
-    offset = np.sum(marked["offset"], axis=0) if "offset" in marked else None
-    return ModelFrame(
-        response, matrices, weights, offset, strata, groups, rows, index, recipe, sample
+        n_clusters=n_clusters,
     )
 
 
@@ -252,120 +302,13 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
             raise FormulaError(f"{special} is given twice. To combine two, use interaction(a, b).")
 
 
-def _evaluate(
-    request: Request, formulas: dict[str, Formula]
-) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    values: dict[str, Any] = {}
-    options: dict[str, dict[str, Any]] = {}
-    sources: dict[str, str] = {}
-    for node in (node for formula in formulas.values() for node in formula.variables):
-        if sources.setdefault(node.label, node.text) != node.text:
-            raise FormulaError(f"The column `{node.label}` has the name of a term. Rename it.")
-        if node.label not in values:
-            scope = request.scope
-            # Who is in which cluster is of no use for new data, so it is not kept.
-            learned = dict(scope.learned) if special_name(node) == "cluster" else scope.learned
-            value = scope.column(node)
-            scope.learned = learned
-            if isinstance(value, Surv):
-                raise FormulaError(f"{node.text} belongs on the left of the ~.")
-            if isinstance(value, Special):
-                options[node.label], value = value.options, value.value
-            values[node.label] = value
-    return values, options
+def _marked(formula: Formula, special: str, values: Mapping[str, Any], rows: Array) -> list[Any]:
+    """The values on `rows` of each use of a special that is in a term."""
+    nodes = dict.fromkeys(node for term in formula.terms for node in term)
+    return [values[node.label][rows] for node in nodes if special_name(node) == special]
 
 
-def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value]:
-    def label(name: str) -> str:
-        given = request.per_row[name]
-        return f"{name}={given}" if isinstance(given, str) else f"{name}="
-
-    return {label(name): value for name, value in arguments.items()}
-
-
-def _complete_rows(request: Request, response: Surv, values: dict[str, Value]) -> tuple[Array, int]:
-    """The rows of the subset with no missing value, and how many others the subset had."""
-    subset, index = request.subset, request.columns.index
-    wanted = np.ones(len(index), bool) if subset is None else subset != 0
-    gaps = {request.expanded.response.text: response.missing}
-    if subset is not None:
-        gaps["subset="] = np.isnan(subset)
-    gaps |= {label: mask for label, v in values.items() if (mask := is_missing(v)).any()}
-    gaps = {label: mask & wanted for label, mask in gaps.items() if (mask & wanted).any()}
-    counts = ", ".join(f"{label} in {mask.sum():,}" for label, mask in gaps.items())
-    lost = np.logical_or.reduce(list(gaps.values())) if gaps else np.zeros(len(index), bool)
-    if gaps and request.missing == "raise":
-        raise DataError(
-            f"Values are missing: {counts} row(s), at index {listing(index[lost][:6])}. "
-            "Fill them in, or use missing='drop' to leave those rows out."
-        )
-    for text, undefined in request.scope.undefined.items():
-        hit = [mask & undefined for label, mask in gaps.items() if text in label]
-        if hit and hit[0].any():
-            warn(
-                f"{text} is undefined (out of its range) in {hit[0].sum():,} row(s), at index "
-                f"{listing(index[hit[0]][:6])}. They are dropped as missing."
-            )
-    rows = np.flatnonzero(wanted & ~lost)
-    if not len(rows):
-        cause = f"values are missing: {counts} row(s)" if gaps else "the subset is empty"
-        raise DataError(f"No rows are left, because {cause}.")
-    return rows, int(lost.sum())
-
-
-def _checked_weights(value: Value, rows: Array, index: pd.Index) -> Array:
-    weights = to_numbers(value, "weights")[rows]
-    bad = (weights < 0) | np.isinf(weights)
-    if bad.any():
-        raise DataError(
-            f"weights must be finite and not negative, but hold {listing(weights[bad])} at index "
-            f"{listing(index[rows[bad][:6]])}. Correct them."
-        )
-    if not weights.any():
-        raise DataError("No rows are left, because all weights are zero.")
-    return weights
-
-
-def _checked_response(response: Surv, index: pd.Index, accepts: Accepts) -> Surv:
-    response.validate(index, accepts.negative_times)
-    if accepts.merge_ties and (merged := response.with_near_ties_merged()) is not response:
-        if response.entry is not None:
-            merged.validate(index)  # an interval may have shrunk to nothing
-        response = merged
-    if accepts.needs_events and not response.event.any():
-        raise DataError(
-            f"There are no events ({response.event_label}) in the {len(response):,} rows used, "
-            "so nothing can be estimated. Check how the status is coded."
-        )
-    return response
-
-
-def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> None:
-    for label, value in values.items():
-        if isinstance(value, Factor):
-            continue
-        numbers = numbers_of(value)
-        if np.fmax.reduce(numbers, None) < 1e100 and np.fmin.reduce(numbers, None) > -1e100:
-            continue
-        numbers = numbers[rows].reshape(len(rows), -1)
-        if (bad := np.abs(numbers) >= 1e100).any():
-            raise DataError(
-                f"{label} is infinite or vast ({listing(numbers[bad])}) at index "
-                f"{listing(index[bad.any(axis=1)][:6])}. Correct those rows, or leave them out "
-                "with subset=."
-            )
-
-
-def _marked(formula: Formula, values: dict[str, Any], rows: Array) -> dict[str, list[Any]]:
-    """The values on `rows` of the strata, clusters, offsets and frailties that are in a term."""
-    marked: dict[str, list[Any]] = {}
-    for node in dict.fromkeys(node for term in formula.terms for node in term):
-        if (name := special_name(node)) in ("strata", "cluster", "offset", "frailty"):
-            marked.setdefault(str(name), []).append(values[node.label][rows])
-    return marked
-
-
-def _grouping(formula: Formula, values: dict[str, Any], rows: Array, accepts: Accepts) -> Factor:
+def _grouping(formula: Formula, values: Mapping[str, Any], rows: Array, accepts: Accepts) -> Factor:
     factors = []
     for (node,) in formula.terms:
         value, special = values[node.label][rows], special_name(node)
@@ -378,7 +321,7 @@ def _grouping(formula: Formula, values: dict[str, Any], rows: Array, accepts: Ac
     return replace(cross(factors), ordered=False)
 
 
-def _recipe(request: Request, designs: dict[str, Design], strata: Factor | None) -> Recipe:
+def recipe_of(request: Request, designs: dict[str, Design], strata: Factor | None) -> Recipe:
     # A context value with one entry per row is a column, which new data must bring for itself.
     context = {
         name: value

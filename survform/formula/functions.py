@@ -11,6 +11,7 @@ import pandas as pd
 
 from survform.errors import DataError, listing
 from survform.formula.calls import Call, function
+from survform.formula.known import Known
 from survform.formula.operators import as_dates, sequence, truth
 from survform.numerics import Array
 from survform.values import (
@@ -165,16 +166,16 @@ def _as_date(call: Call, x: Value) -> Dates:
     return Dates(np.floor(as_dates(x, call.subject).values))
 
 
-def _summarise(call: Call, x: Array, na_rm: bool, statistic: Callable[[Array], Any]) -> Array:
+def _summarise(call: Call, x: Array, na_rm: bool, statistic: Callable[[Known], Any]) -> Array:
     """A summary of the fitted data, which new data does not change."""
 
     def learn() -> Array:
-        known = x[~np.isnan(x)]
-        if not len(known):
+        known = call.known(x)
+        if not known.count:
             raise DataError(f"{call.subject} has no values for {call.node.text}.")
-        if len(known) < len(x) and not na_rm:
+        if known.n_missing and not na_rm:
             raise DataError(
-                f"{call.node.text} is NA, because {call.subject} has {len(x) - len(known)} "
+                f"{call.node.text} is NA, because {call.subject} has {known.n_missing} "
                 "missing value(s). Add na.rm=TRUE."
             )
         return np.atleast_1d(statistic(known)).astype(float)
@@ -182,15 +183,15 @@ def _summarise(call: Call, x: Array, na_rm: bool, statistic: Callable[[Array], A
     return call.remember(learn)
 
 
-_STATISTICS: dict[str, Callable[[Array], Any]] = {
-    "mean": np.mean,
-    "median": np.median,
-    "sum": np.sum,
-    "var": lambda x: x.var(ddof=1) if len(x) > 1 else np.nan,
-    "sd": lambda x: x.std(ddof=1) if len(x) > 1 else np.nan,
-    "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
-    "min": np.min,
-    "max": np.max,
+_STATISTICS: dict[str, Callable[[Known], Any]] = {
+    "mean": lambda x: x.mean(),
+    "median": lambda x: x.quantile([0.5]),
+    "sum": lambda x: x.total(),
+    "var": lambda x: x.variance(),
+    "sd": lambda x: np.sqrt(x.variance()),
+    "IQR": lambda x: np.ptp(x.quantile([0.25, 0.75])),
+    "min": lambda x: x.ends[0],
+    "max": lambda x: x.ends[1],
 }
 
 
@@ -210,4 +211,4 @@ def _quantile(call: Call, x: Array, probs: Array | None = None, na_rm: bool = Fa
     levels = np.linspace(0, 1, 5) if probs is None else probs
     if not ((levels >= 0) & (levels <= 1)).all():
         raise call.error("probs must lie between 0 and 1.")
-    return _summarise(call, x, na_rm, lambda known: np.quantile(known, levels))
+    return _summarise(call, x, na_rm, lambda known: known.quantile(levels))

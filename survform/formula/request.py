@@ -53,7 +53,7 @@ class Request(Storable):
             for name, given in per_row.items()
             if given is not None
         }
-        if not len(self.columns):
+        if not len(self.columns) and self.columns.source is None:
             raise DataError("The data is empty: it has no rows.")
 
     @classmethod
@@ -105,8 +105,7 @@ class Request(Storable):
 
     @cached_property
     def scope(self) -> Scope:
-        scope = Scope(self.columns, self.context)
-        scope.context_used = self.context_used
+        scope = self._new_scope()
         scope.status_is_state = self.status_is_state
         if (subset := self.subset) is not None:
             scope.among = subset == 1
@@ -138,11 +137,12 @@ class Request(Storable):
 
     def row_argument(self, name: str) -> Value | None:
         given = self.per_row.get(name)
-        if not isinstance(given, str):
-            return given
+        return row_value(self._new_scope(), given) if isinstance(given, str) else given
+
+    def _new_scope(self) -> Scope:
         scope = Scope(self.columns, self.context)
         scope.context_used = self.context_used
-        return row_value(scope, given)
+        return scope
 
     def release(self) -> None:
         """Forget what was evaluated, now that the model frame has what it needs."""

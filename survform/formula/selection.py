@@ -1,0 +1,169 @@
+"""The variables of a request on all rows, and the choice of the rows to use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import DataError, FormulaError, listing, warn
+from survform.formula.evaluate import special_name
+from survform.formula.request import Request
+from survform.formula.specials import Special
+from survform.formula.terms import Formula
+from survform.numerics import Array
+from survform.response import Surv
+from survform.values import Factor, Value, is_missing, numbers_of, to_numbers
+
+
+@dataclass(frozen=True)
+class Tally:
+    """A number of rows, and the index labels of the first few."""
+
+    count: int = 0
+    first: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, mask: Array, index: pd.Index) -> Tally:
+        rows = np.flatnonzero(mask)
+        return cls(len(rows), tuple(index[rows[:6]]) if len(rows) else ())
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(self.count + other.count, (self.first + other.first)[:6])
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """The rows of the subset that are `complete` or `lost`; the lost, by variable and by cause."""
+
+    complete: int
+    lost: Tally
+    counts: dict[str, int]
+    undefined: dict[str, Tally]
+
+    def __add__(self, other: Gaps) -> Gaps:
+        counts = {label: count + other.counts[label] for label, count in self.counts.items()}
+        undefined = {
+            text: self.undefined.get(text, Tally()) + other.undefined.get(text, Tally())
+            for text in self.undefined | other.undefined
+        }
+        return Gaps(self.complete + other.complete, self.lost + other.lost, counts, undefined)
+
+    def report(self, missing: str) -> None:
+        """Refuse or warn, as the policy `missing` asks."""
+        counts = ", ".join(f"{label} in {n:,}" for label, n in self.counts.items() if n)
+        if counts and missing == "raise":
+            raise DataError(
+                f"Values are missing: {counts} row(s), at index {listing(self.lost.first)}. "
+                "Fill them in, or use missing='drop' to leave those rows out."
+            )
+        for text, rows in self.undefined.items():
+            warn(
+                f"{text} is undefined (out of its range) in {rows.count:,} row(s), at index "
+                f"{listing(rows.first)}. They are dropped as missing."
+            )
+        if not self.complete:
+            cause = f"values are missing: {counts} row(s)" if counts else "the subset is empty"
+            raise DataError(f"No rows are left, because {cause}.")
+
+
+class Evaluated:
+    """The `response`, each variable's `values` and `options`, and the per-row `arguments`."""
+
+    def __init__(self, request: Request, formulas: dict[str, Formula]) -> None:
+        self.request, self.response = request, request.response
+        self.values, self.options = _evaluate(request, formulas)
+        given = {k: request.row_argument(k) for k in request.per_row if k != "subset"}
+        self.arguments = {name: value for name, value in given.items() if value is not None}
+
+    def complete_rows(self) -> tuple[Array, Gaps]:
+        """The rows of the subset with no missing value, and an account of the others."""
+        request = self.request
+        subset, index = request.subset, request.columns.index
+        wanted = np.ones(len(index), bool) if subset is None else subset != 0
+        masks = {request.expanded.response.text: self.response.missing}
+        if subset is not None:
+            masks["subset="] = np.isnan(subset)
+        values = self.values | _by_source(request, self.arguments)
+        masks |= {label: is_missing(value) for label, value in values.items()}
+        gaps = {label: mask & wanted for label, mask in masks.items() if mask.any()}
+        counts = {label: int(gaps[label].sum()) if label in gaps else 0 for label in masks}
+        lost = np.logical_or.reduce(list(gaps.values())) if gaps else np.zeros(len(index), bool)
+        undefined = {}
+        for text, rows in request.scope.undefined.items():
+            hit = [mask & rows for label, mask in gaps.items() if text in label and counts[label]]
+            if hit and hit[0].any():
+                undefined[text] = Tally.of(hit[0], index)
+        rows = np.flatnonzero(wanted & ~lost)
+        return rows, Gaps(len(rows), Tally.of(lost, index), counts, undefined)
+
+    def weighted_rows(self, rows: Array) -> tuple[Array, Array]:
+        """Those of `rows` whose weight is not zero, and their weights."""
+        if "weights" not in self.arguments:
+            return rows, np.ones(len(rows))
+        weights = to_numbers(self.arguments["weights"], "weights")[rows]
+        if (bad := (weights < 0) | np.isinf(weights)).any():
+            raise DataError(
+                f"weights must be finite and not negative, but hold {listing(weights[bad])} at "
+                f"index {listing(self.request.columns.index[rows[bad][:6]])}. Correct them."
+            )
+        return (rows, weights) if weights.all() else (rows[weights > 0], weights[weights > 0])
+
+    def checked_response(self, rows: Array, negative_times: bool) -> tuple[Surv, pd.Index]:
+        """The response and the index of `rows`, once all their values are found to be possible."""
+        index = self.request.columns.index
+        index = index if len(rows) == len(index) else index[rows]
+        response = self.response[rows]
+        response.validate(index, negative_times)
+        if len(rows):
+            _check_finite(self.values, rows, index)
+        return response, index
+
+
+def _evaluate(
+    request: Request, formulas: dict[str, Formula]
+) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    values: dict[str, Any] = {}
+    options: dict[str, dict[str, Any]] = {}
+    sources: dict[str, str] = {}
+    for node in (node for formula in formulas.values() for node in formula.variables):
+        if sources.setdefault(node.label, node.text) != node.text:
+            raise FormulaError(f"The column `{node.label}` has the name of a term. Rename it.")
+        if node.label not in values:
+            scope = request.scope
+            # Who is in which cluster is of no use for new data, so it is not kept.
+            learned = dict(scope.learned) if special_name(node) == "cluster" else scope.learned
+            value = scope.column(node)
+            scope.learned = learned
+            if isinstance(value, Surv):
+                raise FormulaError(f"{node.text} belongs on the left of the ~.")
+            if isinstance(value, Special):
+                options[node.label], value = value.options, value.value
+            values[node.label] = value
+    return values, options
+
+
+def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value]:
+    def label(name: str) -> str:
+        given = request.per_row[name]
+        return f"{name}={given}" if isinstance(given, str) else f"{name}="
+
+    return {label(name): value for name, value in arguments.items()}
+
+
+def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> None:
+    for label, value in values.items():
+        if isinstance(value, Factor):
+            continue
+        numbers = numbers_of(value)
+        if np.fmax.reduce(numbers, None) < 1e100 and np.fmin.reduce(numbers, None) > -1e100:
+            continue
+        numbers = numbers[rows].reshape(len(rows), -1)
+        if (bad := np.abs(numbers) >= 1e100).any():
+            raise DataError(
+                f"{label} is infinite or vast ({listing(numbers[bad])}) at index "
+                f"{listing(index[bad.any(axis=1)][:6])}. Correct those rows, or leave them out "
+                "with subset=."
+            )

@@ -256,6 +256,16 @@ class AalenResults(SurvivalResults, EstimatingResults):
         value, error = self._cumulative(times, True)
         return curve_frame(times, value[j], error[j] ** 2, alpha)
 
+    def _varying(self) -> list[str]:
+        return self.model.exog_names
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        return (
+            self.coefficient_curve(name, None, alpha),
+            "Time",
+            f"Cumulative coefficient of {name}",
+        )
+
     def constancy_test(self) -> TestResult:
         """Test that the effects are constant, as `addreg` takes them, against a trend in time.
 

@@ -212,6 +212,13 @@ class QuantileResults(ResidualsMixin):
         table = self.summary_frame(alpha).iloc[find_column(name, names) :: len(names)]
         return table.reset_index()[["quantile", "estimate", "std_err", "lower", "upper"]]
 
+    def _varying(self) -> list[str]:
+        return self.model.exog_names
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        table = self.coefficient_curve(name, alpha).rename(columns={"quantile": "time"})
+        return table, "Quantile", f"Coefficient of {name}"
+
     def _place(self, prob: float) -> int:
         if not (match := np.abs(self.model.quantiles - prob) < 1e-9).any():
             raise OptionError(

@@ -278,6 +278,9 @@ class MRLResults(EstimatingResults):
         estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
         return curve_frame(times, estimate[0], variance[0], alpha)
 
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        return self.coefficient_curve(name, None, alpha), "Time", f"Coefficient of {name}"
+
     def constancy_test(self) -> TestResult:
         """Test that the `tvc()` coefficients are constant, against a trend in time.
 

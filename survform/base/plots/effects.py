@@ -124,7 +124,7 @@ class EffectPlots(FittedRows):
         lines = [self._coefficient_line(name, alpha) for name in chosen]
         made = style.panels(ax, len(chosen))
         for panel, (table, *labels) in zip(made, lines, strict=True):
-            curves.draw_curves(panel, table.assign(group=""), steps=False)
+            curves.draw_curves(panel, table.assign(group="", mark=len(table) < 12), steps=False)
             panel.axhline(0, **style.GUIDE)
             style.label_axes(panel, *labels)
         return style.returned(made)

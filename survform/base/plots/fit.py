@@ -47,10 +47,12 @@ class FitPlots(FittedRows):
             raise OptionError("by= must put every row in one of at most 8 groups. Use cut().")
         names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
         observed = self._observed_survival(
-            {"group": groups.codes}, context={"y": response}, weights=frame.weights
+            {"group": pd.Categorical.from_codes(groups.codes, names)},
+            context={"y": response},
+            weights=frame.weights,
         )
         observed = observed[["time"]].assign(
-            group=observed["group"].map({f"group={k}": s for k, s in enumerate(names)}),
+            group=observed["group"].str.removeprefix("group="),
             estimate=observed["survival"],
         )
         ax, incidence = style.axes(ax), "cif" in self._predictions

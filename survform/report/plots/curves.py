@@ -102,8 +102,9 @@ def draw_medians(ax: Any, times: Any, height: float) -> None:
 
 def draw_note(ax: Any, text: str, falling: bool) -> None:
     """Write in the corner that the curves leave free."""
+    clear = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 1, "alpha": 0.85}
     x, side = (0.03, "left") if falling else (0.97, "right")
-    ax.text(x, 0.04, style.literal(text), transform=ax.transAxes, ha=side, va="bottom")
+    ax.text(x, 0.04, style.literal(text), transform=ax.transAxes, ha=side, va="bottom", bbox=clear)
 
 
 def visible_ticks(ax: Any) -> Any:
@@ -132,6 +133,17 @@ def draw_at_risk(ax: Any, counts: pd.DataFrame, colours: Mapping[str, Any]) -> N
         label.set_color(colours.get(str(group), rcParams["text.color"]))
     below.set_ylim(len(counts) - 0.5, -0.5)
     widest = len(f"{counts.iloc[:, 0].max():,.1f}".removesuffix(".0"))
-    below.tick_params(which="both", length=0, labelbottom=False, pad=2 + 3 * widest)
+    below.tick_params(which="both", length=0, labelbottom=False, pad=(gap := 8 + 3.3 * widest))
+    # Layout engines see only `ax`, so give it unseen copies of the labels to make room for.
+    for label in below.get_yticklabels():
+        ax.annotate(
+            label.get_text(),
+            (0, 0.5),
+            (-gap, 0),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="right",
+            alpha=0,
+        )
     below.set_frame_on(False)
     below.grid(False)

@@ -21,6 +21,9 @@ from survform.interval.results import RESULTS, TransRegResults
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 
+SMALL_STRATUM = 20
+"""The mean number of rows per stratum below which the bias of the full likelihood is reported."""
+
 
 class TransReg(LikelihoodModel):
     """The model g(T) = -x'b + error, with g increasing and otherwise unknown.
@@ -98,6 +101,14 @@ class TransReg(LikelihoodModel):
             estimate.notes.append(
                 f"{_interruption(cells, profile.ladder)} Predicted curves fall to 0 there; the "
                 "coefficients still use the later rows."
+            )
+            warn(estimate.notes[-1])
+        size = profile.ladder.informative.sum() / np.count_nonzero(profile.ladder.strata.sizes)
+        if len(cells.strata) > 2 and size < SMALL_STRATUM and estimate.free.any():
+            estimate.notes.append(
+                f"The strata hold only {size:.1f} informative rows on average, and each has its "
+                "own baseline, so the coefficients are biased away from 0 however many "
+                "strata there are. Merge strata, or use cluster() in place of strata()."
             )
             warn(estimate.notes[-1])
         return RESULTS[self.error](self, estimate, fit_options)

@@ -226,6 +226,11 @@ def test_a_diverging_coefficient_is_reported(visits, error, term):
         assert not sf.transreg(f"{Y} ~ x + {term}", data, error=error).converged
 
 
+def test_small_strata_are_reported(visits):
+    with pytest.warns(sf.SurvformWarning, match="biased away from 0"):
+        sf.coxph(f"{Y} ~ x + strata(c)", visits(120))
+
+
 def test_refusals(visits):
     data = visits()
     with pytest.raises(sf.OptionError, match="ties"):

@@ -137,19 +137,17 @@ DESIGNS = [
 ]
 
 
-def run(replicates: int) -> pd.DataFrame:
-    """Each design gets `replicates` over its cost. Samples with no estimate are not counted."""
-    rows = []
-    for seed, (scenario, trial, cost) in enumerate(DESIGNS):
-        rng = np.random.default_rng(seed)
-        for _ in range(int(replicates / cost)):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", sf.SurvformWarning)
-                try:
-                    rows += [(name, scenario, *rest) for name, *rest in list(trial(rng))]
-                except sf.DataError as error:
-                    if "does not exist" not in str(error):
-                        raise
+def simulate(seed, replicates):
+    """Design number `seed` gets `replicates` over its cost. Samples with no estimate drop."""
+    (scenario, trial, cost), rng, rows = DESIGNS[seed], np.random.default_rng(seed), []
+    for _ in range(int(replicates / cost)):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", sf.SurvformWarning)
+            try:
+                rows += [(name, scenario, *rest) for name, *rest in list(trial(rng))]
+            except sf.DataError as error:
+                if "does not exist" not in str(error):
+                    raise
     table = pd.DataFrame(rows, columns=["method", "scenario", "measure", "value"])
     groups = table.astype({"value": float}).groupby(["method", "scenario", "measure"], sort=False)
     table = groups["value"].agg(observed="mean", replicates="size").round(4).reset_index()
@@ -157,7 +155,11 @@ def run(replicates: int) -> pd.DataFrame:
     return table
 
 
+def run(replicates: int) -> pd.DataFrame:
+    return pd.concat([simulate(k, replicates) for k in range(len(DESIGNS))], ignore_index=True)
+
+
 if __name__ == "__main__":
-    results = run(200)
+    results = run(450)
     results.to_csv(Path(__file__).with_suffix(".csv"), index=False)
     print(results.to_string())

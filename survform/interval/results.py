@@ -70,6 +70,9 @@ class TransRegResults(LikelihoodResults):
         steps = len(self._baseline.drift) - 1
         return [("Baseline", f"nonparametric MLE, {steps:,} finite steps")]
 
+    def _fitted_survival(self, times: Array) -> Array:
+        return self.predict(kind="survival", times=times, mass_at="midpoint").to_numpy()
+
     def transformation(self) -> pd.DataFrame:
         """The estimate of g: `stratum left right estimate`, a row for each interval on which it
         rises, with its value at the right end."""

@@ -119,6 +119,25 @@ class IntervalCurves(Curves):
         rows = rows[mass[rows] > 0]
         return self._frame(group[rows], left=left[rows], right=right[rows], mass=mass[rows])
 
+    def _boxes(self) -> pd.DataFrame:
+        groups, time, low = self._table.groups, self._table.time, self._survival
+        high = groups.lag(low, 1.0)
+        boxes = self._frame(groups.ids, left=self._left, right=time, low=low, high=high)
+        return boxes[(self._left < time) & (low < high)]
+
+    def _plotted(self, errors: bool) -> pd.DataFrame:
+        """The curve crosses each box halfway. Without `errors`, no bootstrap is started."""
+        table, time = self._table, placed(self._left, self._table.time, "midpoint")
+        columns = self._estimates(self._steps) if errors else {"survival": self._survival}
+        rows = self._frame(table.groups.ids, time=time, n_censor=table.n_censor, **columns)
+        ends = rows.drop_duplicates("group", keep="last").assign(time=self._last_times, n_censor=0)
+        return pd.concat(
+            [
+                rows.drop(columns="cumhaz", errors="ignore"),
+                ends[rows.columns.difference(["cumhaz"])],
+            ]
+        ).sort_index(kind="stable")
+
     def with_mass_at(self, place: str = "midpoint") -> Self:
         """These curves with each fall at the "left", "midpoint" or "right" of its interval.
 

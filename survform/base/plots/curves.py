@@ -130,6 +130,7 @@ class SurvivalPlots(_Tables):
     def _on_scale(
         self, table: pd.DataFrame, fun: str, errors: bool, censor: Any, observed: bool
     ) -> pd.DataFrame:
+        table = table.reset_index(drop=True)
         out = table[["group", "time"]].assign(estimate=_scaled(table["survival"], fun))
         if fun == "cumhaz" and "cumhaz" in table:
             out["estimate"] = table["cumhaz"]

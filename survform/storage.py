@@ -74,6 +74,7 @@ class Withheld(Storable):
         )
 
     __getitem__ = __len__ = __iter__ = __array__ = _refuse
+    __dataclass_fields__ = property(_refuse)  # so that dataclasses.replace refuses too
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("__"):

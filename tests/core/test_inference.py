@@ -4,6 +4,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import survform as sf
+from tests.simulations import core
 from tests.support import close, frozen
 
 Y = "Surv(time, status) ~ "
@@ -82,3 +83,8 @@ def test_likelihood_ratio_of_a_robust_fit_warns(fit):
 
 def test_summary_col(fit):
     assert f"{fit.params['trt']:.4f}" in str(summary_col([fit, fit.update(". ~ trt")]))
+
+
+def test_size_and_coverage():
+    table = core.run(30)
+    assert (abs(table["observed"] - table["nominal"]) < 0.16).all()

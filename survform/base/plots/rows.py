@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope
 from survform.formula.parser import names_in, parse
 from survform.formula.request import row_value
@@ -23,7 +24,7 @@ class FittedRows:
     def _row_values(self, given: Any) -> Value:
         request = self.model.request
         if isinstance(given, str):
-            return row_value(Scope(request.columns, request.context), given)[
+            return row_value(Scope(Columns(request.columns), request.context), given)[
                 self.model.frame.positions
             ]
         if len(given) == self.nobs != len(request.columns):

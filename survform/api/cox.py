@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from survform.api.routing import route
+from survform.api.routing import check_partitioned, request_on, route
 from survform.cox.conditional import ConditionalLogit, with_one_time
 from survform.cox.model import CoxPH
 from survform.errors import OptionError
+from survform.formula.columns import is_partitioned
 from survform.formula.request import Request
 from survform.numerics.newton import MAXITER
 
@@ -26,6 +27,7 @@ def coxph(
     firth: bool = False,
     init: Any = None,
     maxiter: int = MAXITER,
+    progress: bool | None = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -47,12 +49,14 @@ def coxph(
     tt : the function ``f(x, t)`` of arrays for the tt() terms, or a list or dict of one for each
     firth : penalise the likelihood as Firth does, which keeps the estimates finite
     init, maxiter : starting values, and the most Newton steps
+    progress : for a Dask DataFrame, draw a bar for each pass over the rows
     missing : "drop" (and count) incomplete rows, or "raise"
     context : extra values and functions for the formula
     """
-    request = Request(
+    request = request_on(
         formula,
         data,
+        progress,
         weights=weights,
         subset=subset,
         missing=missing,
@@ -63,7 +67,10 @@ def coxph(
     )
     features = request.response.features
     estimator: Any = _partial_likelihood
-    if "states" in features:
+    if is_partitioned(data):
+        check_partitioned("coxph", request, istate=istate, tt=tt, firth=firth)
+        from survform.distributed.cox import partial_likelihood as estimator
+    elif "states" in features:
         from survform.multistate.cox import multistate_cox as estimator
     elif istate is not None:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")

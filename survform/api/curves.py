@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from survform.api.routing import route
+from survform.api.routing import check_partitioned, request_on, route
 from survform.errors import OptionError
-from survform.formula.request import Request
+from survform.formula.columns import is_partitioned
 from survform.nonparametric.kaplan_meier import product_limit
 from survform.nonparametric.logrank import rank_test
 
@@ -28,6 +28,7 @@ def survfit(
     length_biased: bool = False,
     n_boot: int | None = None,
     seed: int | None = None,
+    progress: bool | None = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -55,11 +56,13 @@ def survfit(
     istate : for a multi-state response, the state in which each row starts
     length_biased : whether the chance of being sampled is proportional to the time
     n_boot, seed : for the methods whose errors come from a bootstrap
+    progress : for a Dask DataFrame, draw a bar for each pass over the rows
     weights : counts of identical rows or, with the robust variance, sampling weights
     """
-    request = Request(
+    request = request_on(
         formula,
         data,
+        progress,
         weights=weights,
         subset=subset,
         missing=missing,
@@ -70,7 +73,12 @@ def survfit(
     )
     features = request.response.features
     method: Any = product_limit
-    if "states" in features:
+    if is_partitioned(data):
+        check_partitioned("survfit", request, istate=istate, length_biased=length_biased)
+        from survform.distributed.curves import spread_product_limit
+
+        method = spread_product_limit
+    elif "states" in features:
         from survform.multistate.aalen_johansen import aalen_johansen
 
         method = aalen_johansen
@@ -107,6 +115,7 @@ def survdiff(
     alternative: str = "two-sided",
     variance: str | None = None,
     cluster: Any = None,
+    progress: bool | None = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -128,10 +137,12 @@ def survdiff(
     variance : "hypergeometric", "permutation" or "robust"; by default hypergeometric, unless
         clusters or fractional weights call for the robust one
     cluster : the independent unit of each row
+    progress : for a Dask DataFrame, draw a bar for each pass over the rows
     """
-    request = Request(
+    request = request_on(
         formula,
         data,
+        progress,
         weights=weights,
         subset=subset,
         missing=missing,
@@ -139,7 +150,12 @@ def survdiff(
         cluster=cluster,
     )
     method: Any = rank_test
-    if request.response.features & {"interval", "right_trunc"}:
+    if is_partitioned(data):
+        check_partitioned("survdiff", request)
+        from survform.distributed.logrank import spread_rank_test
+
+        method = spread_rank_test
+    elif request.response.features & {"interval", "right_trunc"}:
         from survform.interval.comparison import compare_groups
 
         method = compare_groups

@@ -7,13 +7,37 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from survform.errors import OptionError
+from survform.errors import FormulaError, OptionError, check_flag
+from survform.formula.columns import is_partitioned
 from survform.formula.request import Request
 
 
 @cache
 def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
     return {name: p.default for name, p in inspect.signature(function).parameters.items()}
+
+
+def request_on(formula: str, data: Any, progress: bool | None, **arguments: Any) -> Request:
+    """The request of a verb that also takes a Dask DataFrame."""
+    if is_partitioned(data):
+        from survform.distributed.request import SpreadRequest
+
+        return SpreadRequest(formula, data, progress, **arguments)
+    if progress is not None and check_flag("progress", progress):
+        raise OptionError("progress=True shows the passes over a Dask DataFrame. Remove it.")
+    return Request(formula, data, **arguments)
+
+
+def check_partitioned(verb: str, request: Request, **unsupported: Any) -> None:
+    """Refuse the responses, and the options given, that a rank-based verb takes only in memory."""
+    remedy = "Fit rows that are in memory, such as data.compute() or a sample of them."
+    if request.response.features - {"entry"}:
+        raise FormulaError(
+            f"On a Dask DataFrame, {verb} takes only right-censored and start-stop data, and this "
+            f"response is {request.response.describe()}. {remedy}"
+        )
+    for name in (name for name, given in unsupported.items() if given):
+        raise OptionError(f"{verb} does not support {name}= on a Dask DataFrame. {remedy}")
 
 
 def route(

@@ -28,6 +28,7 @@ class Model(Storable, statsmodels.Model):
     _accepts: ClassVar[Accepts]
     _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
     _row_level = ["frame", "request"]
+    _read: Any = staticmethod(model_frame)
 
     def __init__(
         self,
@@ -50,7 +51,9 @@ class Model(Storable, statsmodels.Model):
         else:
             intercept = accepts.terms == "intercept"
             self.request = Request.from_arrays(endog, exog, intercept=intercept, **rows)
-        self.frame = model_frame(self.request, accepts, parts) if _frame is None else _frame
+        self.frame: ModelFrame = (
+            self._read(self.request, accepts, parts) if _frame is None else _frame
+        )
         self.recipe, self.sample, self.verb = self.frame.recipe, self.frame.sample, accepts.verb
         self.options: dict[str, Any] = {}
         self.robust = False
@@ -103,13 +106,17 @@ class Model(Storable, statsmodels.Model):
         factor = self.frame.groups.get("cluster", self.frame.groups.get("id"))
         return None if factor is None else factor.codes
 
+    @property
+    def _one_cluster(self) -> bool:
+        return self._clusters is not None and not self._clusters.any()
+
     def _choose_robust(self, robust: bool | None, default: bool = False) -> bool:
         """Whether to use a sandwich variance. Clusters call for one."""
         clustered = "cluster" in self.frame.groups
         chosen = clustered or default if robust is None else check_flag("robust", robust)
         if clustered and not chosen:
             raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
-        if chosen and self._clusters is not None and not self._clusters.any():
+        if chosen and self._one_cluster:
             raise DataError("All rows are in one cluster, so there is no robust variance.")
         return chosen
 

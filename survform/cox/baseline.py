@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -81,27 +82,13 @@ class Baseline(Storable):
     efron: tuple[Array, Array, Array]
 
     @classmethod
-    @np.errstate(all="ignore")  # a diverged fit overflows, and is refused when it predicts
     def of(
         cls, frame: ModelFrame, engine: PartialLikelihood, beta: Array, x: Array | None = None
     ) -> Baseline:
         """`x` is the derivative of the linear predictor, if that is not `engine.x`."""
         every = RiskSets.of(frame.response, frame.strata, every_time=True)
         table = RiskTable.of(every, frame.response, frame.weights)
-        centre, sets = engine.centre, engine.sets
-        if not engine.efron:
-            split = PartialLikelihood(engine.x[:, :0], sets, engine.weights, None, True)
-            engine = split.using(engine.x, engine.offset)
-        hazards = engine.hazards(engine.predictor(beta))
-        mean, failing = engine.means(hazards, engine.x if x is None else x)
-        tied, total = engine.tied, hazards.total
-        first, second = hazards.first[0][tied], hazards.second[0][tied]
-        drift = second[:, None] * mean[tied] - hazards.second[1][:, None] * failing
-        efron = first / total[tied], second / total[tied] ** 2, drift / first[:, None] + centre
-        level = hazards.shift[sets.strata.ids] + centre @ beta
-        product = _product_limit(engine, hazards)
-        sizes = np.bincount(every.row_strata)
-        return cls(table, sizes, level, total, mean + centre, product, tied, efron)
+        return cls(table, np.bincount(every.row_strata), *slot_sums(engine, beta, x))
 
     @cached_property
     def rows(self) -> Array:
@@ -148,6 +135,29 @@ class Baseline(Storable):
         return Increments(hazard, drop, variance, mean)
 
 
+@np.errstate(all="ignore")  # a diverged fit overflows, and is refused when it predicts
+def slot_sums(engine: PartialLikelihood, beta: Array, x: Array | None = None) -> tuple[Any, ...]:
+    """The fields of a `Baseline` from `level` on."""
+    centre, sets = engine.centre, engine.sets
+    if not engine.efron:
+        split = PartialLikelihood(engine.x[:, :0], sets, engine.weights, None, True)
+        engine = split.using(engine.x, engine.offset)
+    hazards = engine.hazards(engine.predictor(beta))
+    mean, failing = engine.means(hazards, engine.x if x is None else x)
+    tied, total = engine.tied, hazards.total
+    first, second = hazards.first[0][tied], hazards.second[0][tied]
+    drift = second[:, None] * mean[tied] - hazards.second[1][:, None] * failing
+    efron = first / total[tied], second / total[tied] ** 2, drift / first[:, None] + centre
+    level = hazards.shift[sets.strata.ids] + centre @ beta
+    return level, total, mean + centre, _product_limit(engine, hazards), tied, efron
+
+
+def product_limit_terms(mass: Array, risk: Array, drop: Array) -> tuple[Array, Array]:
+    """Each event's term in the equation of `_product_limit`, and minus its slope."""
+    odds = 1 / np.expm1(np.minimum(risk * drop, 700))
+    return mass * odds, mass * odds * risk * (1 + odds)
+
+
 def _product_limit(engine: PartialLikelihood, hazards: Hazards) -> Array:
     """Per slot, the h at which the events' w r / (exp(r h) - 1) add up to the survivors' risk.
 
@@ -167,9 +177,8 @@ def _product_limit(engine: PartialLikelihood, hazards: Hazards) -> Array:
     mass, risk, slots = mass[among], risk[among], slots[among]
     solved, codes = np.unique(slots, return_inverse=True)
     for _ in range(100 if len(solved) else 0):
-        odds = 1 / np.expm1(np.minimum(risk * drop[slots], 700))
-        gap = np.bincount(codes, mass * odds) - rest[solved]
-        step = gap / np.bincount(codes, mass * odds * risk * (1 + odds))
+        value, slope = product_limit_terms(mass, risk, drop[slots])
+        step = (np.bincount(codes, value) - rest[solved]) / np.bincount(codes, slope)
         drop[solved] += step
         if (np.abs(step) <= 1e-10 * drop[solved]).all():
             break

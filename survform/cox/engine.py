@@ -11,13 +11,14 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from survform.numerics import Array
+from survform.numerics import Array, parallel
 from survform.numerics.inference import ratio
-from survform.numerics.linalg import gram, group_sums
+from survform.numerics.linalg import gram, group_sums, product
 from survform.numerics.newton import Derivatives
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
@@ -87,15 +88,23 @@ class PartialLikelihood:
         return type(self)(self.x[rows], part, self.weights[rows], offset, self.efron)
 
     def predictor(self, beta: Array) -> Array:
-        eta = self.x @ beta
+        eta = product(self.x, beta)
         return eta if self.offset is None else eta + self.offset
 
     def evaluate(self, beta: Array) -> Derivatives:
-        hazards = self.hazards(self.predictor(beta))
-        outer = gram(self.x, hazards.expected)
-        information = outer - self._mean_products(hazards, *self.means(hazards, self.x))
-        score = (self.observed - hazards.expected) @ self.x
-        return Derivatives(hazards.loglik, score, information, np.diag(outer))
+        x = self.x
+
+        def over_rows(rows: slice) -> tuple[Array, Array]:
+            block, expected = x[rows], hazards.expected[rows]
+            return (self.observed[rows] - expected) @ block, gram(block, expected)
+
+        with parallel.quiet_blas(x.size):
+            hazards = self.hazards(self.predictor(beta))
+            tasks = [partial(over_rows, rows) for rows in parallel.pieces(len(x), x.size)]
+            first: Any = partial(self._mean_products, hazards, x)
+            products, *parts = parallel.run([first, *tasks], x.size)
+        score, outer = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
+        return Derivatives(hazards.loglik, score, outer - products, np.diag(outer))
 
     def hazards(self, eta: Array) -> Hazards:
         """Everything that depends on the linear predictor alone."""
@@ -144,11 +153,14 @@ class PartialLikelihood:
         """The risk sets' means of `x`, (m, p), and the part of the tied slots' that fails there."""
         mean = self.sets.at_risk(hazards.risk, x)
         mean /= hazards.total[:, None]
+        return mean, self._failing(hazards, x)
+
+    def _failing(self, hazards: Hazards, x: Array) -> Array:
         rows = self.tied_rows
         if not len(rows):
-            return mean, np.empty((0, x.shape[1]))
+            return np.empty((0, x.shape[1]))
         failing = group_sums(self.tied_codes, len(self.tied), hazards.risk[rows], x, rows)
-        return mean, failing / hazards.total[self.tied, None]
+        return failing / hazards.total[self.tied, None]
 
     def event_means(self, hazards: Hazards, mean: Array, failing: Array) -> Array:
         """(m, p): the value of x that is expected of each slot's events."""
@@ -165,23 +177,25 @@ class PartialLikelihood:
         weight = np.append(self.deaths[single], self.deaths[slots] / self._steps.sizes[ids])
         return weight, np.concatenate([mean[single], stepped])
 
-    def _mean_products(
-        self, hazards: Hazards, mean: Array, failing: Array, by: Array | None = None
-    ) -> Array:
-        c0, c1, c2 = hazards.second
+    def _mean_products(self, hazards: Hazards, x: Array, by: Array | None = None) -> Array:
+        """The sum over events of the outer product of the mean of `x` at risk."""
+        (c0, c1, c2), tied, failing = hazards.second, self.tied, self._failing(hazards, x)
         if by is not None:
-            c0, c1, c2 = c0 * by, c1 * by[self.tied], c2 * by[self.tied]
-        out = gram(mean, c0)
-        if len(self.tied):
-            mixed = (mean[self.tied] * c1[:, None]).T @ failing
-            out += gram(failing, c2) - mixed - mixed.T
+            c0, c1, c2 = c0 * by, c1 * by[tied], c2 * by[tied]
+        out = gram(failing, c2)
+        for slots, mean in self.sets.at_risk_blocks(hazards.risk, x):
+            mean /= hazards.total[slots, None]
+            out += gram(mean, c0[slots])
+            own = slice(*tied.searchsorted([slots.start, slots.stop]))
+            mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
+            out -= mixed + mixed.T
         return out
 
     def weighted_information(self, hazards: Hazards, x: Array, by: Array) -> Array:
         """The information about `x`, with each slot's share multiplied by `by`."""
         scale = by / hazards.total
         exposure = self.exposure(hazards.first[0] * scale, hazards.first[1] * scale[self.tied])
-        products = self._mean_products(hazards, *self.means(hazards, x), by)
+        products = self._mean_products(hazards, x, by)
         return gram(x, hazards.risk * exposure) - products
 
     def information(self, beta: Array, by: Array) -> Array:

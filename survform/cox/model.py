@@ -69,16 +69,9 @@ class CoxPH(LikelihoodModel):
         self._effects = time_effects.TimeEffects.of(self.frame, tt)
         if self._effects is not None and tt is not None and not callable(tt):
             self.options["tt"] = self._effects.functions
-        recurrent = self._frailty is None and self._recurrent()
+        recurrent = self._frailty is None and self.frame.recurrent
         self.robust = self._choose_robust(robust, self.frame.fractional_weights or recurrent)
         self._check_combination()
-
-    def _recurrent(self) -> bool:
-        """Whether some id has several events, which R takes as a call for a robust variance."""
-        subjects = self.frame.groups.get("id")
-        return subjects is not None and bool(
-            np.bincount(subjects.codes[self.endog.event]).max() > 1
-        )
 
     def _check_combination(self) -> None:
         if self.ties in _EXACT and self.frame.fractional_weights:

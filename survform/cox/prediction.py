@@ -23,6 +23,7 @@ from survform.formula.newdata import NewRows, Rows
 from survform.numerics import Array
 from survform.numerics.inference import critical_value, ratio
 from survform.risksets.pairs import count_pairs
+from survform.storage import Withheld
 
 LINEAR = ("lp", "risk", "terms")
 _OPTIONS = {
@@ -76,6 +77,8 @@ class CoxPredictions(RegressionResults):
 
     def concordance(self) -> Concordance:
         """Harrell's C on the fitted rows, comparing only rows of the same stratum."""
+        if isinstance(self._concordance, Withheld):
+            self._concordance._refuse()
         return self._concordance
 
     @cached_property

@@ -22,6 +22,7 @@ from survform.errors import check_choice
 from survform.formula import terms as algebra
 from survform.numerics import Array
 from survform.risksets import RiskSets
+from survform.storage import Withheld
 
 
 class CoxResults(CoxPredictions, LikelihoodResults):
@@ -167,5 +168,6 @@ class CoxResults(CoxPredictions, LikelihoodResults):
     def _fit_facts(self) -> list[tuple[str, str]]:
         most = -np.expm1(2 * self.llnull / self._weighted_counts[0])
         explained = f"{self.rsquared:.3f} (at most {most + 0:.3f})"
-        facts = [("Concordance", self._concordance.text), ("R-squared", explained)]
-        return facts + super()._fit_facts()
+        counted = not isinstance(self._concordance, Withheld)
+        facts = [("Concordance", self._concordance.text)] if counted else []
+        return [*facts, ("R-squared", explained), *super()._fit_facts()]

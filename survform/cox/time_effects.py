@@ -41,10 +41,11 @@ class TimeEffects(Storable):
 
     @classmethod
     def of(cls, frame: ModelFrame, tt: Any) -> TimeEffects | None:
-        design, event = frame.design, frame.response.event
+        design = frame.design
         functions = _functions(design.special("tt"), tt)
         if not functions and not design.special("tvc"):
             return None
+        event = frame.response.event
         time, suffixes, knots, pointwise = frame.response.time[event], {}, {}, True
         for term in design.special("tvc"):
             breaks, df = term.options["breaks"], term.options["df"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -137,6 +137,27 @@ class ModelFrame(Storable):
     @property
     def fractional_weights(self) -> bool:
         return self.sample.weighted and bool((self.weights % 1).any())
+
+    @property
+    def form(self) -> Surv:
+        """The response, to be asked only what kind it is."""
+        return self.response
+
+    @property
+    def recurrent(self) -> bool:
+        """Whether some id has several events, which R takes as a call for a robust variance."""
+        subjects = self.groups.get("id")
+        events = () if subjects is None else np.bincount(subjects.codes[self.response.event])
+        return bool(np.max(events, initial=0) > 1)
+
+    @property
+    def n_units(self) -> dict[str, int]:
+        """The number of clusters and of ids, where given."""
+        return {name: len(f.levels) for name, f in self.groups.items() if name in ("cluster", "id")}
+
+    def beside(self, other: Any, function: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+        """``function(self, other)``. Rows held in partitions would `merge` the results of each."""
+        return function(self, other)
 
     @property
     def missing(self) -> Array:

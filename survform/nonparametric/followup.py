@@ -13,6 +13,7 @@ from survform.base.intervals import CONF_TYPES
 from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
+from survform.nonparametric.curve_counts import CurveCounts
 from survform.nonparametric.kaplan_meier import ProductLimitCurves, choose_variance
 
 
@@ -47,6 +48,8 @@ def median_followup(
     response.status = 1 - response.status
     frame = replace(frame, response=response)
     variance = choose_variance(frame, None, "kaplan-meier")
-    curves = ProductLimitCurves(frame, "kaplan-meier", variance, conf_type=conf_type, alpha=alpha)
+    curves = ProductLimitCurves(
+        CurveCounts(frame), "kaplan-meier", variance, conf_type=conf_type, alpha=alpha
+    )
     curves._check()
     return curves.quantile(probs)

@@ -47,6 +47,10 @@ class CurveRows(Storable):
         pairs, unit = np.unique(self.group * size + self.clusters, return_inverse=True)
         return unit, pairs // size
 
+    def n_units(self) -> Array:
+        """The number of clusters in each group."""
+        return np.bincount(self.units[1], minlength=len(self.slots))
+
     def _ends(self, loading: Array, hazard: Array) -> tuple[Array, Array, Array]:
         """The running sum of ``loading * hazard``; each row's term at entry, and at exit."""
         running = self.slots.cumsum(loading * hazard)

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from survform.base.curves import Curves, RiskTable, Steps
+from survform.base.curves import Curves, Steps
 from survform.base.intervals import CONF_TYPES, binomial_limits
 from survform.base.prediction import read_time
-from survform.errors import DataError, OptionError, check_choice, listing, warn
+from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.nonparametric.influence import CurveRows
+from survform.nonparametric.curve_counts import CurveCounts
 from survform.nonparametric.logrank import table_pvalue
 from survform.nonparametric.weibull_tail import tail_shapes
 from survform.numerics import Array
 from survform.numerics.inference import ratio
-from survform.risksets import RiskSets
 
 ESTIMATORS = {
     "kaplan-meier": "Kaplan-Meier",
@@ -44,7 +43,7 @@ class ProductLimitCurves(Curves):
 
     def __init__(
         self,
-        frame: ModelFrame,
+        counts: CurveCounts,
         estimator: str,
         variance: str,
         *,
@@ -52,28 +51,24 @@ class ProductLimitCurves(Curves):
         min_risk: float | None = None,
         **options: Any,
     ) -> None:
-        group, response = frame.groups["group"], frame.response
+        frame, group = counts.frame, counts.frame.groups["group"]
         self.estimator, self.variance, self.start_time = estimator, variance, start_time
         self.nobs, self.n_events = len(frame), frame.sample.n_events
         self.n_dropped, self._origin = frame.sample.n_dropped, start_time or 0.0
-        sets = RiskSets.of(response, group, every_time=True)
-        self._table = table = RiskTable.of(sets, response, frame.weights)
-        self._hazard = _hazard(sets, table, frame)
+        self._table = table = counts.table
+        self._hazard = counts.hazard()
         facts = [*frame.sample.facts(), ("Variance", variance)]
         if start_time is not None:
             facts.append(("Conditional on", f"survival to {start_time:g}"))
         if estimator == "lai-ying":
-            sparse = (self._hazard > 0) & _too_few(sets, table, frame, min_risk)
+            sparse = (self._hazard > 0) & counts.too_few(min_risk)
             self._hazard[sparse] = 0.0
             facts.append(("Events left out", f"{table.n_event[sparse].sum():g}, with few at risk"))
-        clusters = independent_units(frame) if variance == "robust" else None
-        self._independent_groups = clusters is None
-        self._rows = None
-        if variance == "robust":
-            self._rows = CurveRows.of(sets, response.event, frame.weights, clusters)
+        self._rows = counts.influence() if variance == "robust" else None
+        self._independent_groups = self._rows is None or not frame.n_units
         title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
         title += " with a robust variance" * (variance == "robust")
-        sizes, steps = np.bincount(group.codes), self._estimate()
+        sizes, steps = counts.sizes, self._estimate()
         super().__init__(title, group.labels, table, steps, sizes=sizes, facts=facts, **options)
 
     def _estimate(self) -> Steps:
@@ -155,8 +150,8 @@ class ProductLimitCurves(Curves):
         self._check_clusters()
 
     def _check_clusters(self) -> None:
-        if self._rows is not None and self._rows.clusters is not None:
-            lone = np.bincount(self._rows.units[1]) < 2
+        if self._rows is not None and not self._independent_groups:
+            lone = self._rows.n_units() < 2
             if lone.all():
                 raise DataError("Each curve has only one cluster, so there is no robust variance.")
             if lone.any():
@@ -211,8 +206,10 @@ def product_limit(
     variance: str | None = None,
     start_time: Any = None,
     min_risk: Any = None,
+    read: Callable[..., Any] = model_frame,
+    count: type[CurveCounts] = CurveCounts,
 ) -> ProductLimitCurves:
-    """`survfit` for right-censored and start-stop data."""
+    """`survfit` for right-censored and start-stop data, which it must `read` and `count`."""
     check_choice("estimator", estimator, ESTIMATORS)
     if min_risk is not None:
         if estimator != "lai-ying":
@@ -220,29 +217,20 @@ def product_limit(
         if (min_risk := read_time(min_risk, "min_risk")) < 0:
             raise OptionError(f"min_risk={min_risk:g} must not be negative.")
     accepts = Accepts("survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False)
-    frame = model_frame(request, accepts)
-    if start_time is not None:
-        frame = _survivors(frame, start_time := read_time(start_time, "start_time"))
-    variance = choose_variance(frame, variance, estimator)
+    start_time = None if start_time is None else read_time(start_time, "start_time")
+    counts = count.of(read(request, accepts), start_time)
+    variance = choose_variance(counts.frame, variance, estimator)
     options = {"start_time": start_time, "min_risk": min_risk, "conf_type": conf_type}
-    curves = ProductLimitCurves(frame, estimator, variance, alpha=alpha, **options)
+    curves = ProductLimitCurves(counts, estimator, variance, alpha=alpha, **options)
     curves._check()
     return curves
-
-
-def independent_units(frame: ModelFrame) -> Array | None:
-    """Each row's cluster, else its id; None if rows are independent."""
-    factor = frame.groups.get("cluster", frame.groups.get("id"))
-    return None if factor is None else factor.codes
 
 
 def choose_variance(frame: ModelFrame, variance: str | None, estimator: str) -> str:
     """As in R, robust for clusters, fractional weights, or subjects with several events."""
     clustered = "cluster" in frame.groups
     if variance is None:
-        subject = frame.groups.get("id")
-        events = [0] if subject is None else np.bincount(subject.codes, frame.response.event)
-        if clustered or frame.fractional_weights or np.max(events) > 1:
+        if clustered or frame.fractional_weights or frame.recurrent:
             return "robust"
         return "aalen" if estimator == "fleming-harrington" else "greenwood"
     if check_choice("variance", variance, VARIANCES) != "robust" and clustered:
@@ -250,46 +238,3 @@ def choose_variance(frame: ModelFrame, variance: str | None, estimator: str) -> 
             f"Clusters matter only to a robust variance. Remove variance={variance!r}."
         )
     return variance
-
-
-def _hazard(sets: RiskSets, table: RiskTable, frame: ModelFrame) -> Array:
-    """The share of those at risk who fail: exactly 1 where all do, whatever the weights."""
-    hazard = np.minimum(table.n_event / table.n_risk, 1.0)
-    if frame.fractional_weights and sets.late_entry:
-        ones = np.ones(len(frame))
-        hazard[sets.at_risk(ones) == sets.events(ones)] = 1.0
-    return np.asarray(hazard)
-
-
-def _too_few(sets: RiskSets, table: RiskTable, frame: ModelFrame, min_risk: float | None) -> Array:
-    """Where fewer are at risk than `min_risk`: by default the fourth root of the group's size."""
-    counts = np.ones(len(frame)) if frame.fractional_weights else frame.weights
-    at_risk = sets.at_risk(counts)
-    if min_risk is not None:
-        return at_risk < min_risk
-    group, subject = frame.groups["group"].codes, frame.groups.get("id")
-    if subject is not None:
-        rows = np.unique(group * len(subject.levels) + subject.codes, return_index=True)[1]
-        group, counts = group[rows], counts[rows]
-    return np.asarray(at_risk**4 < np.bincount(group, counts)[table.groups.ids])
-
-
-def _survivors(frame: ModelFrame, start_time: float) -> ModelFrame:
-    """The rows that end at `start_time` or later."""
-    rows = np.flatnonzero(frame.response.time >= start_time)
-    if not len(rows):
-        raise DataError(
-            f"start_time={start_time:g} is past the last time, {frame.response.time.max():g}."
-        )
-    groups = {name: factor[rows].used() for name, factor in frame.groups.items()}
-    kept = set(groups["group"].labels)
-    if lost := [label for label in frame.groups["group"].labels if label not in kept]:
-        warn(
-            f"No row of {listing(lost)} lasts until start_time={start_time:g}, so it has no curve."
-        )
-    response = frame.response[rows]
-    sample = replace(frame.sample, nobs=len(rows), n_events=int(response.event.sum()))
-    if "cluster" in groups:
-        sample = replace(sample, n_clusters=len(groups["cluster"].levels))
-    kept_rows = {name: getattr(frame, name)[rows] for name in ("weights", "positions", "index")}
-    return replace(frame, response=response, groups=groups, sample=sample, **kept_rows)

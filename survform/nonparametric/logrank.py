@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -96,19 +97,23 @@ class RankRows(Storable):
     @classmethod
     def of(cls, frame: ModelFrame, weighting: RankWeighting, variance: str) -> RankRows:
         group, cluster = frame.groups["group"], frame.groups.get("cluster")
-        if len(group.levels) < 2:
-            raise DataError(
-                f"There is only the group {group.labels[0]}. Put groups right of the ~."
-            )
-        size, remedy = len(group.levels), "Use fewer groups: cut() a continuous variable."
-        limits.check_result_size(max(len(frame), 10 * size), size, "The test's risk table", remedy)
-        if cluster is not None and len(cluster.levels) < size:
-            raise DataError(
-                f"{len(cluster.levels)} cluster(s) are too few for a robust test of {size} groups."
-            )
+        size = check_groups(frame, len(frame))
         clusters = None if cluster is None else cluster.codes
         rows = frame.response, group.codes, size, frame.strata, frame.weights, clusters
         return cls(*rows, weighting, variance)
+
+    def sizes(self, weighted: bool) -> Array:
+        return np.bincount(self.group, self.weights if weighted else None, self.n_groups)
+
+    def test(self) -> tuple[Array, Array, Array]:
+        """As `RankTerms.test`."""
+        return RankTerms(self).test()
+
+    def slot_sums(self, sets: RiskSets) -> Array:
+        """(K + 1, m): the weight at risk in each group, then that of the events."""
+        # Group by group, so that one with no one at risk has a share of exactly 0.
+        parts = [sets.at_risk(self.weights * (self.group == g)) for g in range(self.n_groups)]
+        return np.array([*parts, sets.events(self.weights)])
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         rows = np.flatnonzero((self.group == first) | (self.group == second))
@@ -122,6 +127,18 @@ class RankRows(Storable):
             return np.zeros(2), np.zeros((2, 2))
         observed, expected, variance = RankTerms(two).test()
         return observed - expected, variance
+
+
+def check_groups(frame: ModelFrame, n_times: int) -> int:
+    """The number of groups, if they can be compared at so many times."""
+    group, clusters = frame.groups["group"], frame.n_units.get("cluster")
+    if (size := len(group.levels)) < 2:
+        raise DataError(f"There is only the group {group.labels[0]}. Put groups right of the ~.")
+    remedy = "Use fewer groups: cut() a continuous variable."
+    limits.check_result_size(max(n_times, 10 * size), size, "The test's risk table", remedy)
+    if clusters is not None and clusters < size:
+        raise DataError(f"{clusters} cluster(s) are too few for a robust test of {size} groups.")
+    return size
 
 
 def table_pvalue(table: RiskTable) -> float:
@@ -153,29 +170,44 @@ class RankTerms:
     spread : (m,) the events, with the hypergeometric correction for ties
     """
 
-    def __init__(self, rows: RankRows) -> None:
-        self.rows, self.sets = rows, RiskSets.of(rows.response, rows.strata)
-        # Group by group, so that one with no one at risk has a share of exactly 0.
-        parts = [self.sets.at_risk(rows.weights * (rows.group == g)) for g in range(rows.n_groups)]
-        self.at_risk, self.events = np.sum(parts, axis=0), self.sets.events(rows.weights)
-        self.share = (np.array(parts) / self.at_risk).T
+    def __init__(self, rows: RankRows, whole: tuple[RiskSets, Array, float] | None = None) -> None:
+        """For some of the rows, `whole` has their risk sets on the slots of all, and the
+        `slot_sums` and mean weight of all."""
+        self.rows = rows
+        if whole is None:
+            sets = RiskSets.of(rows.response, rows.strata)
+            whole = sets, rows.slot_sums(sets), float(rows.weights.mean())
+        self.sets, sums, mean_weight = whole
+        self.at_risk, self.events = sums[:-1].sum(axis=0), sums[-1]
+        self.share = (sums[:-1] / self.at_risk).T
         self.hazard = np.minimum(self.events / self.at_risk, 1.0)
         self.spread = self.events * ratio(self.at_risk - self.events, self.at_risk - 1)
-        self.unit = rows.weights.mean() if rows.variance == "robust" else 1.0
+        self.unit = mean_weight if rows.variance == "robust" else 1.0
 
-    def test(self) -> tuple[Array, Array, Array]:
-        """Each group's weighted observed and expected events, and the variance of the excess."""
-        rows, weight = self.rows, self.rows.weighting.on(self)
-        failing = self.sets.event_rows
+    def test(self, row_sums: Any = None) -> tuple[Array, Array, Array]:
+        """Each group's weighted observed and expected events, and the variance of the excess.
+
+        `row_sums` stands in for the method, where the rows are elsewhere.
+        """
+        weight = self.rows.weighting.on(self)
+        observed, variance = (row_sums or self.row_sums)(weight)
+        if self.rows.variance == "permutation":
+            # Over all ways to deal each stratum's scores among the groups (Peto and Peto 1972).
+            counts, squares = variance[:, :-1], variance[:, -1]
+            total = counts.sum(axis=1)
+            variance = _multinomial(gram(counts, ratio(squares, total * (total - 1))))
+        elif self.rows.variance == "hypergeometric":
+            variance = _multinomial(gram(self.share, weight**2 * self.spread))
+        return observed, (weight * self.events) @ self.share, variance
+
+    def row_sums(self, weight: Array) -> tuple[Array, Array]:
+        """The observed events, and what the variance needs. Those of whole clusters add."""
+        rows, failing = self.rows, self.sets.event_rows
         counted = rows.weights[failing] * weight[self.sets.event_slots]
         observed = np.bincount(rows.group[failing], counted, rows.n_groups)
         if rows.variance == "robust":
-            variance = cluster_outer(self.residuals(weight), rows.clusters)
-        elif rows.variance == "permutation":
-            variance = self._permutation_variance(weight)
-        else:
-            variance = _multinomial(gram(self.share, weight**2 * self.spread))
-        return observed, (weight * self.events) @ self.share, variance
+            return observed, cluster_outer(self.residuals(weight), rows.clusters)
+        return observed, self._score_sums(weight) if rows.variance == "permutation" else np.empty(0)
 
     def second_group(self) -> tuple[Array, Array]:
         """(m,) each: the excess events of the second of two groups, and their variance."""
@@ -198,16 +230,14 @@ class RankTerms:
         out[own] = -out.sum(axis=1)
         return np.asarray(out)
 
-    def _permutation_variance(self, weight: Array) -> Array:
-        """Over all ways to deal each stratum's scores among the groups (Peto and Peto 1972)."""
+    def _score_sums(self, weight: Array) -> Array:
+        """(strata, K + 1): the weight of each group, then the sum of the squared scores."""
         rows, stratum, size = self.rows, self.sets.row_strata, len(self.sets.strata)
         cells = np.bincount(
             stratum * rows.n_groups + rows.group, rows.weights, size * rows.n_groups
         )
-        counts = cells.reshape(size, -1)
-        total = counts.sum(axis=1)
         squares = np.bincount(stratum, rows.weights * self._martingale(weight) ** 2, size)
-        return _multinomial(gram(counts, ratio(squares, total * (total - 1))))
+        return np.column_stack([cells.reshape(size, -1), squares])
 
 
 def _multinomial(products: Array) -> Array:
@@ -226,7 +256,7 @@ def rank_variance(frame: ModelFrame, variance: str | None) -> str:
             f"variance={variance!r} needs independent rows, and weights that are counts. "
             "Use variance='robust'."
         )
-    if variance == "permutation" and frame.response.entry is not None:
+    if variance == "permutation" and frame.form.entry is not None:
         raise OptionError(
             "variance='permutation' needs rows that could change places, which start-stop rows "
             "cannot. Use variance='hypergeometric'."
@@ -263,13 +293,15 @@ def rank_test(
     trend: Any = None,
     alternative: str = "two-sided",
     variance: str | None = None,
+    read: Callable[..., Any] = model_frame,
+    rank: Callable[..., Any] = RankRows.of,
 ) -> GroupTest:
-    """`survdiff` for right-censored and start-stop data."""
+    """`survdiff` for right-censored and start-stop data, which it must `read` and `rank`."""
     chosen = RankWeighting.read(weighting, rho, gamma)
-    frame = model_frame(request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",)))
-    rows = RankRows.of(frame, chosen, rank_variance(frame, variance))
-    observed, expected, covariance = RankTerms(rows).test()
-    sizes = np.bincount(rows.group, None if frame.fractional_weights else frame.weights)
+    frame = read(request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",)))
+    rows = rank(frame, chosen, rank_variance(frame, variance))
+    observed, expected, covariance = rows.test()
+    sizes = rows.sizes(weighted=not frame.fractional_weights)
     columns = {"n": sizes.astype(int), "observed": observed, "expected": expected}
     plain = chosen.name == "logrank"
     return GroupTest(

@@ -14,6 +14,7 @@ from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.nonparametric.curve_counts import CurveCounts
 from survform.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.numerics.inference import critical_value
 from survform.report.plots import style
@@ -114,7 +115,7 @@ def mean_cumulative(
         _check_spells(frame)
         facts.append(("Subjects", f"{len(frame.groups['id'].levels):,}"))
     options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
-    curves = ProductLimitCurves(frame, "fleming-harrington", "robust", **options)
+    curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
     curves._check_clusters()
     return MeanCumulative(curves, facts)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from survform import limits
 from survform.base.prediction import read_times
 from survform.errors import DataError, OptionError, check_choice, check_count, listing
-from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.parametric import hazards
 from survform.parametric.distribution import CustomFamily, Distribution
@@ -88,8 +88,12 @@ def _read_cuts(given: Any, name: str) -> list[float]:
     return cuts.tolist()
 
 
-def make_family(options: dict[str, Any], block: Block) -> Family:
-    """The family that the options name. `block`, which may be a sample, places a spline's knots."""
+Ranked = tuple[Array, float, Callable[[Array], Array]]
+"""Log event times: their ends, their number, and a function from ranks (from 0) to values."""
+
+
+def make_family(options: dict[str, Any], events: Callable[[], Ranked]) -> Family:
+    """The family that the options name. `events` is called only to place a spline's knots."""
     dist, scale, link = options["dist"], options["scale"], options["link"]
     if isinstance(dist, Distribution):
         return CustomFamily(dist)
@@ -107,20 +111,36 @@ def make_family(options: dict[str, Any], block: Block) -> Family:
         return GeneralizedGamma(scale)
     if dist == "spline":
         link = check_choice("link", link or "hazard", hazards.LINKS)
-        return hazards.RoystonParmar(_knots(options["df"], options["knots"], block), link)
+        return hazards.RoystonParmar(_knots(options["df"], options["knots"], events()), link)
     if options["breaks"] is None:
         raise OptionError("dist='piecewise' needs the times at which the hazard changes: breaks=.")
     return hazards.PiecewiseExponential(np.array(options["breaks"]))
 
 
-def _knots(df: Any, inner: list[float] | None, block: Block) -> Array:
-    """Log event times: the first, the last, and equally spaced quantiles between them."""
+def log_event_times(block: Block) -> tuple[Array, Array]:
+    """With their weights."""
     t = typical_times(block, 0.0)
-    used = np.flatnonzero((block.upper < np.inf) & (t > 0))
-    used = used[np.argsort(t[used])]
-    if not len(used):
+    used = (block.upper < np.inf) & (t > 0)
+    return np.log(t[used]), block.weights[used]
+
+
+def ranked_events(block: Block) -> Ranked:
+    """Fractional weights are scaled to a mean of 1."""
+    x, weights = log_event_times(block)
+    order = np.argsort(x)
+    x, counts = x[order], np.cumsum(weights[order] / (weights.mean() if (weights % 1).any() else 1))
+
+    def at(ranks: Array) -> Array:
+        return x[np.minimum(np.searchsorted(counts, ranks, "right"), len(x) - 1)]
+
+    return np.r_[x[:1], x[-1:]], counts[-1] if len(x) else 0, at
+
+
+def _knots(df: Any, inner: list[float] | None, events: Ranked) -> Array:
+    """Log event times: the first, the last, and equally spaced quantiles between them."""
+    x, count, at = events
+    if not count:
         raise DataError("A spline needs positive event times, and there are none.")
-    x, weights = np.log(t[used]), block.weights[used]
     if inner is not None:
         if df is not None:
             raise OptionError("Give df= or knots=, not both.")
@@ -129,12 +149,8 @@ def _knots(df: Any, inner: list[float] | None, block: Block) -> Array:
         df = check_count("df", 3 if df is None else df, 1)
         if df > limits.DEGREE:
             raise OptionError(f"df={df} is too many for a spline. Use at most {limits.DEGREE}.")
-        counts = np.cumsum(weights / (weights.mean() if (weights % 1).any() else 1.0))
-        place = np.arange(1, df) * (counts[-1] - 1) / df
-        below, above = (
-            x[np.minimum(np.searchsorted(counts, np.floor(place) + k, "right"), len(x) - 1)]
-            for k in (0, 1)
-        )
+        place = np.arange(1, df) * (count - 1) / df
+        below, above = at(np.append(np.floor(place), np.floor(place) + 1)).reshape(2, -1)
         knots = np.r_[x[0], below + (above - below) * (place % 1), x[-1]]
     if len(knots) > 2 and (np.diff(knots) <= 0).any():
         raise DataError(
@@ -142,40 +158,3 @@ def _knots(df: Any, inner: list[float] | None, block: Block) -> Array:
             "between the first and last event times. Lower df=, or give other knots=."
         )
     return knots
-
-
-def check_times(family: Family, frame: ModelFrame, block: Block) -> None:
-    """Refuse times that the family cannot produce, and periods that nobody lives through."""
-    response = frame.response
-    lower, upper = response.bounds
-    if family.origin == 0:
-        known = np.where(np.isfinite(lower), lower, upper)
-        impossible = (known < 0) | ((upper == 0) & ((lower < 0) | (not family.zero_times)))
-        if response.upper is None and not family.zero_times:
-            impossible |= known == 0
-        if impossible.any():
-            raise DataError(
-                f"The {family.title} model needs positive times, but {response.names['time']} is "
-                f"zero or negative in {impossible.sum():,} row(s): {listing(known[impossible])} at "
-                f"index {listing(frame.index[impossible][:6])}. Correct them, write an event at "
-                "zero as left-censored, or use a distribution on the whole line (dist='gaussian')."
-            )
-        if not (np.where(np.isfinite(upper), upper, lower) > 0).any():
-            raise DataError(f"Every {response.names['time']} is zero, so no time is at risk.")
-    if isinstance(family, hazards.PiecewiseExponential):
-        _check_periods(family.breaks, frame, block)
-
-
-def _check_periods(breaks: Array, frame: ModelFrame, block: Block) -> None:
-    labels = [""] if frame.strata is None else [f" in {s}" for s in frame.strata.labels]
-    last = np.where(np.isfinite(block.upper), block.upper, block.lower)
-    counts = np.zeros((len(labels), len(breaks) + 2))
-    strata = np.zeros(len(block), int) if block.strata is None else block.strata
-    np.add.at(counts, (strata, np.searchsorted(breaks, block.window[0], "right")), 1)
-    np.add.at(counts, (strata, np.searchsorted(breaks, last) + 1), -1)
-    for stratum, period in np.argwhere(counts.cumsum(axis=1)[:, :-1] <= 0):
-        start, stop = np.r_[0, breaks, np.inf][period : period + 2]
-        raise DataError(
-            f"Nobody is at risk from {start:g} to {stop:g}{labels[stratum]}, so the hazard there "
-            "cannot be estimated. Remove one of those from breaks=."
-        )

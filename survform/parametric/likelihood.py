@@ -190,6 +190,11 @@ def scores(spec: ParametricSpec, block: Block, working: Array) -> Array:
     return out
 
 
+def score_products(spec: ParametricSpec, block: Block, working: Array) -> Array:
+    """The weighted sum of the outer products of `scores`."""
+    return gram(scores(spec, block, working), block.weights)
+
+
 def cross_products(spec: ParametricSpec, block: Block) -> list[Array]:
     """X'X of each predictor's design. Those of blocks add, and show which columns are aliased."""
     return [

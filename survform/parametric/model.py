@@ -1,11 +1,11 @@
-"""`survreg` and its model class."""
+"""The parametric model's class."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,6 @@ from survform.errors import (
     warn,
 )
 from survform.formula.frame import Accepts, Recipe
-from survform.formula.request import Request
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 from survform.parametric import catalogue, likelihood, search
@@ -31,71 +30,9 @@ from survform.parametric.distribution import CustomFamily, Distribution
 from survform.parametric.family import CureMixture, Family, constants
 from survform.parametric.hazards import PiecewiseExponential, RoystonParmar
 from survform.parametric.likelihood import Block, LinearPart, ParametricSpec
-from survform.parametric.prediction import block_of
+from survform.parametric.prediction import observed_block
 from survform.parametric.results import SurvRegResults
-
-
-def survreg(
-    formula: str,
-    data: Any,
-    *,
-    dist: str | Distribution = "weibull",
-    scale: float | None = None,
-    robust: bool | None = None,
-    cure: str | None = None,
-    ancillary: str | None = None,
-    length_biased: bool = False,
-    breaks: Any = None,
-    df: float | None = None,
-    knots: Any = None,
-    link: str | None = None,
-    id: Any = None,
-    cluster: Any = None,
-    init: Any = None,
-    maxiter: int = MAXITER,
-    weights: Any = None,
-    subset: Any = None,
-    missing: str = "drop",
-    context: Mapping[str, Any] | None = None,
-) -> SurvRegResults:
-    """Fit a parametric survival model, under any kind of censoring and truncation.
-
-    Parameters
-    ----------
-    dist : with covariates on log time, "weibull", "exponential", "rayleigh", "lognormal",
-        "loglogistic", "gamma", "gengamma" or "lomax"; on time itself, "gaussian", "logistic",
-        "extreme" or "t"; on the log hazard, "gompertz", "linear-hazard", "piecewise" or "spline";
-        or a `Distribution` of your own
-    scale : fix the scale at this value, instead of estimating it
-    robust : use the sandwich variance; by default with clusters, or an `id` with several events
-    cure : a formula such as "~ 1" or "~ age" for the log odds of being cured
-    ancillary : a formula for the log scale, or for the first shape parameter
-    length_biased : whether rows were sampled in proportion to their times, as in a prevalent cohort
-    breaks : for "piecewise", the times at which the hazard changes
-    df : for "spline", its degrees of freedom (3); for "t", the distribution's (4)
-    knots : for "spline", the interior knots as times, instead of `df`
-    link : for "spline", "hazard" (the default), "odds" or "probit"; for "exponential", "log" (the
-        default) or "identity", which makes the rate itself linear in the covariates
-    id, cluster, weights, subset : a column's name, an R expression or an array
-    init, maxiter : starting values, and the most Newton steps from each start
-    missing : "drop" (and count) incomplete rows, or "raise"
-    context : extra values and functions for the formula
-    """
-    rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
-    model = SurvReg(
-        Request(formula, data, missing=missing, context=context, **rows),
-        dist=dist,
-        scale=scale,
-        robust=robust,
-        cure=cure,
-        ancillary=ancillary,
-        length_biased=length_biased,
-        breaks=breaks,
-        df=df,
-        knots=knots,
-        link=link,
-    )
-    return model.fit(init, maxiter)
+from survform.parametric.survey import Survey
 
 
 class SurvReg(LikelihoodModel):
@@ -141,48 +78,43 @@ class SurvReg(LikelihoodModel):
         length_biased = check_flag("length_biased", length_biased)
         super().__init__(endog, exog, parts=parts, **rows)
         self.options = options | parts | {"robust": robust, "length_biased": length_biased}
-        family = catalogue.make_family(options, self._block)
-        catalogue.check_times(family, self.frame, self._block)
-        self._check_sampling(family)
-        self._spec = make_spec(family, self.recipe, self._sample, length_biased)
-        subjects = self.frame.groups.get("id")
-        repeats = subjects is not None and np.bincount(subjects.codes[self.endog.event]).max() > 1
-        self.robust = self._choose_robust(robust, bool(repeats))
-        known = search.typical_times(self._block, family.origin)
-        self._span = (0.0 if family.origin == 0 else float(known.min()), float(known.max()))
-        self._constant = self._constant_term()
+        family = catalogue.make_family(options, self._ranked_events)
+        survey = self._survey(family)
+        survey.check(family, self.frame.form.names["time"], self.recipe.strata)
+        self._check_sampling(family, survey.found)
+        self._spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
+        self.robust = self._choose_robust(robust, self.frame.recurrent)
+        self._span = (0.0 if family.origin == 0 else survey.span[0], survey.span[1])
+        self._constant = self._constant_term(survey.ones)
 
-    def _check_sampling(self, family: Family) -> None:
-        block, cured = self._block, self.options["cure"] is not None
-        if cured and np.isfinite(block.window[1]).all():
+    def _check_sampling(self, family: Family, found: frozenset[str]) -> None:
+        form, cured = self.frame.form, self.options["cure"] is not None
+        if cured and "no cutoff" not in found:
             raise DataError(
                 "Right-truncated rows have all had the event, so they say nothing of the cured "
                 "fraction. Remove cure=."
             )
         if not self.options["length_biased"]:
             return
-        inexact = (block.lower < block.upper) & (block.upper < np.inf)
+        n = len(self.frame)
         obstacles = {
             "cure=, which makes the mean infinite": cured,
-            "right_trunc=": block.cutoff is not None,
+            "right_trunc=": form.right_trunc is not None,
             f"the {family.title} model, whose times can be negative": family.origin < 0,
             "interval censoring, unless left_trunc= gives the times of recruitment": (
-                block.entry is None and inexact.any()
+                form.entry is None and "interval" in found
             ),
-            "a time of zero, which has no chance of being sampled": (block.upper == 0).any(),
+            "a time of zero, which has no chance of being sampled": "zero time" in found,
+            "several rows for one id": self.frame.n_units.get("id", n) < n,
         }
-        subjects = self.frame.groups.get("id")
-        obstacles["several rows for one id"] = subjects is not None and (
-            len(subjects.levels) < len(block)
-        )
         for obstacle in (text for text, present in obstacles.items() if present):
             raise OptionError(f"length_biased=True cannot go with {obstacle}. Remove one of them.")
 
-    def _constant_term(self) -> str | None:
+    def _constant_term(self, ones: Array) -> str | None:
         """The term that is a column of ones standing in for the intercept, if there is one."""
         design = self.frame.design
         for term in [] if design.intercept else design.terms:
-            if (self.frame.exog[:, term.start : term.stop] == 1).all():
+            if ones[term.start : term.stop].all():
                 return term.label
         return None
 
@@ -202,13 +134,34 @@ class SurvReg(LikelihoodModel):
                 terms |= {f"{part.part}:{t.label}": first + t.columns for t in design.terms}
         return terms
 
+    # Fitting reads the rows only through these
+
     @cached_property
     def _block(self) -> Block:
-        return block_of(self.frame).observed(self.frame.response, self.frame.weights)
+        return observed_block(self.frame)
 
     @cached_property
     def _sample(self) -> Block:
         return search.sample_of(self._block)
+
+    def _ranked_events(self) -> catalogue.Ranked:
+        return catalogue.ranked_events(self._block)
+
+    def _survey(self, family: Family) -> Survey:
+        return Survey.of(family, self.frame, self._block)
+
+    def _total(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        """``function(spec, rows, *arguments)``, whose values for blocks of rows add."""
+        return function(spec, self._block, *arguments)
+
+    def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        return function(spec, self._sample, *arguments)
+
+    # The likelihood
+
+    @property
+    def _sampled(self) -> bool:
+        return search.is_sampled(self.sample.nobs)
 
     @cached_property
     def _basis(self) -> Array:
@@ -216,29 +169,36 @@ class SurvReg(LikelihoodModel):
 
     @cached_property
     def _free_in_sample(self) -> Array:
-        return search.estimable(self._spec, likelihood.cross_products(self._spec, self._sample))
+        return search.estimable(self._spec, self._on_sample(likelihood.cross_products, self._spec))
 
     @cached_property
     def _free(self) -> Array:
-        if self._sample is self._block or self._free_in_sample.all():
+        if not self._sampled or self._free_in_sample.all():
             return self._free_in_sample
-        return search.estimable(self._spec, likelihood.cross_products(self._spec, self._block))
+        return search.estimable(self._spec, self._total(likelihood.cross_products, self._spec))
 
     @cached_property
     def _starts(self) -> list[Array]:
-        return search.starting_points(self._spec, self._sample)
+        return self._on_sample(search.starting_points, self._spec)
 
     @cached_property
     def _start(self) -> Array:
         return np.where(self._free, self._starts[0], 0.0)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return likelihood.evaluate(self._spec, self._block, working)
+        return self._total(likelihood.evaluate, self._spec, working)
 
     def _scores(self, working: Array) -> Array:
         scores = likelihood.scores(self._spec, self._block, working)
         scores *= self._block.weights[:, None]
         return scores
+
+    def _best_without_covariates(self, null: ParametricSpec) -> Optimum | None:
+        """The maximum of a model whose main matrix is a column of ones."""
+        objective = partial(self._total, _on_ones, null, likelihood.evaluate)
+        climb = search.climber(null, objective, np.ones(null.size, bool))
+        starts = self._on_sample(_on_ones, null, search.starting_points)
+        return search.best_of(map(climb, starts), True)
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> SurvRegResults:
         return SurvRegResults(self, estimate, fit_options)
@@ -246,23 +206,23 @@ class SurvReg(LikelihoodModel):
     @property
     def _multimodal(self) -> bool:
         """Whether the likelihood is known to have several maxima at times."""
-        truncated = self._block.entry is not None or self._block.cutoff is not None
+        truncated = bool(self.frame.form.features & {"entry", "right_trunc"})
         family = self._spec.family
         return bool(family.held) or (truncated and isinstance(family, RoystonParmar))
 
     def _search(self, maxiter: int) -> Optimum | None:
         """Climb from each start; on many rows, from where a sample's search ends."""
         spec, several = self._spec, self._multimodal
-        if self._sample is not self._block and maxiter:
-            climb = search.climber(spec, self._sample, self._free_in_sample & self._free)
-            rough = search.best_of(map(climb, self._starts), several)
+        if self._sampled and maxiter:
+            free = self._free_in_sample & self._free
+            rough = self._on_sample(search.rough_optimum, spec, free, self._starts, several)
             if rough is not None and rough.converged:
-                optimum = search.climber(spec, self._block, self._free, maxiter, False)(
+                optimum = search.climber(spec, self._evaluate, self._free, maxiter, False)(
                     rough.params
                 )
                 if optimum is not None and optimum.converged:
                     return optimum
-        climb = search.climber(spec, self._block, self._free, maxiter)
+        climb = search.climber(spec, self._evaluate, self._free, maxiter)
         return search.best_of(map(climb, self._starts), several)
 
     def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
@@ -283,17 +243,9 @@ class SurvReg(LikelihoodModel):
 
     def _check_fitted(self, estimate: Estimate) -> None:
         """Make sure that what was fitted is a distribution."""
-        family, rows = self._spec.uncured, self._sample
-        if not isinstance(family, CustomFamily | RoystonParmar):
+        if not isinstance(self._spec.uncured, CustomFamily | RoystonParmar):
             return
-        p = constants(self._spec.predictors(rows, estimate.params)[1])[: 1 + len(family.shapes)]
-        if isinstance(family, CustomFamily):
-            family.check(search.typical_times(rows, family.origin), p)
-            return
-        grid = np.linspace(family.knots[0], family.knots[-1], 60)
-        n = max(np.size(x.value) for x in p[1:])
-        falling = [x for x in grid if (family.slope(np.full(n, x), p).value < 0).any()]
-        if falling:
+        if falling := self._on_sample(_falling_points, self._spec, estimate.params):
             estimate.notes.append(
                 f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
                 "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
@@ -303,8 +255,8 @@ class SurvReg(LikelihoodModel):
     def _convergence_note(self, optimum: Optimum) -> str:
         spec = self._spec
         if spec.family.effect == "rate":
-            rate = spec.predictors(self._block, optimum.params)[1][0].value
-            if rate.min() < 1e-6 * rate.mean():
+            mean = self._total(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
+            if self._total(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
                 return (
                     "The maximum is on the boundary, where the rate of some rows is zero. The "
                     "search stopped there, so do not trust the estimates. Use link='log'."
@@ -336,22 +288,50 @@ class SurvReg(LikelihoodModel):
                 near = replace(estimate, params=twin._start, converged=False)
             return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
 
-        several = self._multimodal and self._sample is self._block
+        several = self._multimodal and not self._sampled
         # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.
         starts = [None, *self._starts] if estimate.converged else [*self._starts, None]
         with np.errstate(all="ignore"):
             return search.best_of(map(attempt, starts), several) or attempt(None)
 
 
-def make_spec(family: Family, recipe: Recipe, sample: Block, length_biased: bool) -> ParametricSpec:
-    """Lay out the parameters. `sample` supplies the centres of the covariates."""
+def _means(_: None, rows: Block) -> dict[str, Array]:
+    return {name: x.mean(axis=0) for name, x in rows.matrices.items()}
+
+
+def _on_ones(spec: ParametricSpec, rows: Block, function: Callable[..., Any], *rest: Any) -> Any:
+    return function(spec, replace(rows, matrices={"": np.ones((len(rows), 1))}), *rest)
+
+
+def _rate_sums(spec: ParametricSpec, rows: Block, working: Array, floor: float) -> Array:
+    """The sum of the rows' rates, and how many are below `floor`."""
+    rate = spec.predictors(rows, working)[1][0].value
+    return np.array([rate.sum(), (rate < floor).sum()])
+
+
+def _falling_points(spec: ParametricSpec, rows: Block, working: Array) -> list[float]:
+    """The log times at which a spline's hazard is negative. A user's family checks itself."""
+    family: Any = spec.uncured
+    p = constants(spec.predictors(rows, working)[1])[: 1 + len(family.shapes)]
+    if isinstance(family, CustomFamily):
+        family.check(search.typical_times(rows, family.origin), p)
+        return []
+    grid = np.linspace(family.knots[0], family.knots[-1], 60)
+    n = max(np.size(x.value) for x in p[1:])
+    return [x for x in grid if (family.slope(np.full(n, x), p).value < 0).any()]
+
+
+def make_spec(
+    family: Family, recipe: Recipe, means: dict[str, Array], length_biased: bool
+) -> ParametricSpec:
+    """Lay out the parameters. `means` are the centres of each matrix's columns."""
     designs, strata = recipe.designs, recipe.strata if len(recipe.strata or ()) > 1 else None
     _check_layout(family, recipe, strata is not None)
 
     def linear(names: list[str], part: str | None, constants: int, levels: int = 0) -> LinearPart:
         centre = np.zeros(len(names))
         if part is not None and constants:
-            centre[constants : len(names) - levels] = sample.matrices[part][:, 1:].mean(axis=0)
+            centre[constants : len(names) - levels] = means[part][1:]
         return LinearPart(names, part, constants, levels, centre)
 
     levels = [f"Intercept[{s}]" for s in strata[1:]] if strata and family.own_baseline else []

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from survform.base.hypothesis import Hypothesis
-from survform.base.nesting import NotNested, check_same_rows, spanning_constraints
+from survform.base.nesting import NotNested, check_same_rows, constraints, offset_of
 from survform.errors import DataError
+from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.parametric import hazards
 from survform.parametric.distribution import CustomFamily
 from survform.parametric.family import Family
 from survform.parametric.gamma import GammaFamily, GeneralizedGamma
 from survform.parametric.location_scale import ExtremeValue, LocationScale, Lomax, Normal
+from survform.parametric.prediction import observed_block
 
 
 @dataclass(frozen=True)
@@ -84,12 +87,30 @@ def embedding(big: Family, small: Family) -> Embedding | None:
     return Embedding([0.0]) if isinstance(big, GammaFamily) else None
 
 
-def _columns(fit: Any, j: int) -> tuple[Array, Array]:
-    """The estimated parameters of a predictor, and their columns without the centring."""
+def _columns(fit: Any, j: int) -> tuple[Array, Callable[[ModelFrame], Array]]:
+    """The estimated parameters of a predictor, and a frame's columns for them, not centred."""
     spec = fit.model._spec
     part, run = spec.parts[j], spec.runs[j]
     free = np.flatnonzero(fit._free[run])
-    return run.start + free, (part.design(fit.model._block) + part.centre)[:, free]
+    return run.start + free, lambda frame: (part.design(observed_block(frame)) + part.centre)[
+        :, free
+    ]
+
+
+def _constraints(big: Any, small: Any, j: int, source: Any, sign: float) -> tuple[Array, ...]:
+    """The parameters of one predictor, and the constraints that make it its `source`."""
+    free, outer = _columns(big, j)
+    used, inner = (free[:0], None) if isinstance(source, float) else _columns(small, source)
+
+    def columns(a: ModelFrame, b: ModelFrame) -> Array:
+        if inner is None:
+            return np.column_stack([outer(a), np.full(len(a), source)])
+        return np.column_stack(
+            [outer(a), inner(b), (sign * offset_of(b) - offset_of(a)) * (j == 0)]
+        )
+
+    names = [*np.array(small.model.exog_names)[used], "the offset"]
+    return free, *constraints(big.model.frame, small.model.frame, columns, names)
 
 
 def _plan(big: Any, small: Any) -> tuple[Embedding, list[Any], int]:
@@ -120,25 +141,14 @@ def restriction(big: Any, small: Any) -> tuple[Hypothesis | None, int]:
     The hypothesis is None if it is not linear. Fits that are not nested are refused.
     """
     found, sources, on_boundary = _plan(big, small)
-    n, size, runs = big.nobs, len(big._free), big.model._spec.runs
-    offsets = [
-        np.zeros(n) if f.model._block.offset is None else f.model._block.offset
-        for f in (big, small)
-    ]
-    if not found.sign and offsets[1].any():
+    size, runs, frame = len(big._free), big.model._spec.runs, small.model.frame
+    if not found.sign and frame.beside(frame, lambda a, _: offset_of(a).any(), max):
         raise NotNested("The models are not nested: the offset has another meaning in each.")
     matrices, values = [], []
     for j, source in enumerate(sources):
         if source is None:
             continue
-        if isinstance(source, float):
-            inner, names = np.full((n, 1), source), np.empty(0)
-        else:
-            used, x = _columns(small, source)
-            shift = found.sign * offsets[1] - offsets[0] if j == 0 else np.zeros(n)
-            inner, names = np.column_stack([x, shift]), np.array(small.model.exog_names)[used]
-        free, outer = _columns(big, j)
-        rows, value = spanning_constraints(outer, inner, [*names, "the offset"])
+        free, rows, value = _constraints(big, small, j, source, found.sign)
         matrices.append(np.zeros((len(rows), size)))
         matrices[-1][:, free] = rows
         values.append(value)

@@ -11,6 +11,7 @@ from scipy import special
 
 from survform.base.prediction import Prediction
 from survform.errors import OptionError, listing
+from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.parametric import jets
@@ -25,6 +26,12 @@ def block_of(rows: Rows, parts: Any = None, strata: bool = True) -> Block:
     matrices = {name: rows.part(name) for name in parts or rows.recipe.designs}
     factor = rows.strata if strata else None
     return Block(matrices, rows.offset, None if factor is None else factor.codes)
+
+
+def observed_block(frame: ModelFrame) -> Block:
+    """The fitted rows, with their response."""
+    strata = None if frame.strata is None else frame.strata.codes
+    return Block(frame.matrices, frame.offset, strata).observed(frame.response, frame.weights)
 
 
 @dataclass(frozen=True)

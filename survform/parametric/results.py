@@ -18,8 +18,8 @@ from survform.errors import OptionError, check_choice, listing, warn
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.inference import chi2_pvalue, critical_value, normal_pvalue, ratio
-from survform.numerics.linalg import gram, solve_positive
-from survform.parametric import likelihood, nesting, residuals, search
+from survform.numerics.linalg import solve_positive
+from survform.parametric import likelihood, nesting, residuals
 from survform.parametric.curves import ParametricCurves
 from survform.parametric.gamma import GammaFamily
 from survform.parametric.hazards import PiecewiseExponential, RoystonParmar
@@ -95,9 +95,7 @@ class SurvRegResults(LikelihoodResults):
             names = [""] * (1 + parts[j].levels)
             parts[j] = replace(parts[j], names=names, part="", constants=1)
         null = replace(spec, parts=[replace(p, centre=np.zeros(len(p.names))) for p in parts])
-        block = replace(model._block, matrices={"": np.ones((self.nobs, 1))})
-        climb = search.climber(null, block, np.ones(null.size, bool))
-        best = search.best_of(map(climb, search.starting_points(null, block)), True)
+        best = model._best_without_covariates(null)
         return np.nan if best is None else best.at.loglik
 
     # Ratios
@@ -255,8 +253,8 @@ class SurvRegResults(LikelihoodResults):
         if not null.converged or solve_positive(observed, null.at.score[free])[1]:
             return super()._test(test, hypothesis)
         with np.errstate(all="ignore"):
-            scores = likelihood.scores(model._spec, model._block, null.params)
-        at = replace(null.at, information=gram(scores, model._block.weights))
+            products = model._total(likelihood.score_products, model._spec, null.params)
+        at = replace(null.at, information=products)
         twin: Any = copy.copy(self)
         twin._restricted = lambda _: replace(null, at=at)
         result = LikelihoodResults._test(twin, test, hypothesis)

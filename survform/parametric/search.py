@@ -11,7 +11,7 @@ from scipy import special
 
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
-from survform.numerics.newton import MAXITER, Optimum, evaluate_quietly, maximize
+from survform.numerics.newton import MAXITER, Objective, Optimum, evaluate_quietly, maximize
 from survform.parametric.family import CureMixture, Family, Sketch
 from survform.parametric.likelihood import Block, ParametricSpec, evaluate
 
@@ -20,14 +20,28 @@ SAMPLE_SIZE = 20_000
 
 def sample_of(block: Block) -> Block:
     """The rows if they are few; else some with and some without events, weighted to match."""
-    if len(block) <= 2 * SAMPLE_SIZE:
+    if not is_sampled(len(block)):
         return block
-    rng, event = np.random.default_rng(0), block.upper < np.inf
-    groups = [rows for rows in (np.flatnonzero(event), np.flatnonzero(~event)) if len(rows)]
-    drawn = [rng.choice(g, min(len(g), SAMPLE_SIZE // 2), replace=False) for g in groups]
-    inflation = [np.full(len(d), len(g) / len(d)) for g, d in zip(groups, drawn, strict=True)]
-    sample = block[np.concatenate(drawn)]
-    return replace(sample, weights=sample.weights * np.concatenate(inflation))
+    return drawn_from(block, draws(np.bincount(block.upper == np.inf, minlength=2)))
+
+
+def is_sampled(n: int) -> bool:
+    return n > 2 * SAMPLE_SIZE
+
+
+def draws(counts: Array) -> list[tuple[Array, float]]:
+    """For the rows with an event, then those without: which to take, and what each stands for."""
+    rng = np.random.default_rng(0)
+    most = SAMPLE_SIZE // 2 if is_sampled(counts.sum()) else counts.sum()
+    drawn = [rng.choice(n, min(n, most), replace=False) if n else np.arange(0) for n in counts]
+    return [(rows, n / max(len(rows), 1)) for rows, n in zip(drawn, counts, strict=True)]
+
+
+def drawn_from(block: Block, chosen: list[tuple[Array, float]]) -> Block:
+    groups = np.flatnonzero(block.upper < np.inf), np.flatnonzero(block.upper == np.inf)
+    sample = block[np.concatenate([g[rows] for g, (rows, _) in zip(groups, chosen, strict=True)])]
+    inflation = np.concatenate([np.full(len(rows), factor) for rows, factor in chosen])
+    return replace(sample, weights=sample.weights * inflation)
 
 
 def typical_times(block: Block, origin: float) -> Array:
@@ -114,11 +128,21 @@ def best_of(attempts: Iterable[Optimum | None], exhaustive: bool) -> Optimum | N
     return best
 
 
+def rough_optimum(
+    spec: ParametricSpec, block: Block, free: Array, starts: list[Array], exhaustive: bool
+) -> Optimum | None:
+    return best_of(map(climber(spec, partial(evaluate, spec, block), free), starts), exhaustive)
+
+
 def climber(
-    spec: ParametricSpec, block: Block, free: Array, maxiter: int = MAXITER, staged: bool = True
+    spec: ParametricSpec,
+    objective: Objective,
+    free: Array,
+    maxiter: int = MAXITER,
+    staged: bool = True,
 ) -> Callable[[Array], Optimum | None]:
     """A function that maximises from a start: at first, if `staged`, without the held shapes."""
-    objective, loose = partial(evaluate, spec, block), free.copy()
+    loose = free.copy()
     for j in spec.family.held if staged else ():
         loose[spec.runs[j]] = False
     stages = [(loose, min(maxiter, 8))] * bool((loose != free).any()) + [(free, maxiter)]

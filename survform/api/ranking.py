@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from survform.api.parametric import survreg
 from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, SurvformWarning, check_choice, listing, warn
 from survform.parametric.catalogue import OPTIONS
 from survform.parametric.distribution import Distribution
-from survform.parametric.model import survreg
 from survform.parametric.results import SurvRegResults
 from survform.report.table import Table
 

@@ -1,0 +1,227 @@
+"""The partial likelihood of one shard, given sums carried from the others.
+
+The rows that pass through a cell enter its likelihood only by their total risk and mean, so one
+*stand-in* row replaces them, and the shard runs the ordinary engine. What the stand-in lives
+through is carried back to the rows that it stood for.
+
+In a heavy cell the events are stood in for too. Efron's j-th step keeps 1 - j/k of their risk, as
+if k equal rows failed one after another, and each shard takes as many steps as it has events.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survform.cox.engine import PartialLikelihood
+from survform.distributed.partitions import Table, stack
+from survform.numerics import Array
+from survform.numerics.linalg import gram, group_sums
+from survform.numerics.newton import Derivatives
+from survform.risksets import RiskSets, ranges
+
+PASSING, FAILING, EXPECTED = range(3)
+"""The kinds of entry that a `Mass` has for each cell."""
+
+
+@dataclass(frozen=True)
+class Mass:
+    """(kinds, cells) totals, as logarithms so that no scale is lost, and their means of x."""
+
+    log: Array
+    mean: Array
+
+    @classmethod
+    def empty(cls, kinds: int, cells: int, width: int) -> Mass:
+        return cls(np.full((kinds, cells), -np.inf), np.zeros((kinds, cells, width)))
+
+    def __add__(self, other: Mass) -> Mass:
+        log = np.logaddexp(self.log, other.log)
+        base = np.where(log == -np.inf, 0.0, log)
+        own, others = np.exp(self.log - base)[..., None], np.exp(other.log - base)[..., None]
+        return Mass(log, (own * self.mean + others * other.mean) / np.maximum(own + others, 0.5))
+
+    def put(self, kind: int, cell: Any, total: Any, sums: Array, shift: float = 0.0) -> None:
+        total = np.asarray(total)
+        self.log[kind, cell] = np.log(total) + shift
+        self.mean[kind, cell] = sums / np.where(total == 0, 1.0, total)[..., None]
+
+
+@dataclass(frozen=True)
+class Place:
+    """A shard's cell, out of `n_cells`, and the stratum of the rows that pass through it.
+
+    A heavy cell has `n_events` of total weight `deaths`, with `earlier` of them in other shards.
+    """
+
+    cell: int
+    n_cells: int
+    stratum: int
+    heavy: bool
+    n_events: int = 0
+    deaths: float = 0.0
+    earlier: int = 0
+
+
+def predictor(table: Table, beta: Array) -> Array:
+    eta = table["x"] @ beta
+    return eta + table["offset"] if "offset" in table else eta
+
+
+def _outgoing(table: Table, beta: Array, place: Place) -> tuple[Array, Array, float]:
+    """The risk of the rows that matter outside the shard's own engine, over exp(shift).
+
+    They are all of one stratum. Also which of them fail in a heavy cell.
+    """
+    eta, failing = predictor(table, beta), table["event"] & place.heavy
+    used = (table["last"] > table["first"]) | failing
+    shift = (eta[used].min() + eta[used].max()) / 2 if used.any() else 0.0
+    return np.where(used, table["weight"] * np.exp(eta - shift), 0.0), failing, shift
+
+
+def _stretches(table: Table) -> tuple[Array, Array, Array]:
+    """Rows share few ranges of cells: each row's range, and the first and last of each."""
+    first, last = table["first"], table["last"]
+    size = int(last.max()) + 1
+    beyond = last - int(last[last > first].min(initial=size))  # 0 or 1 where a range is not empty
+    codes = np.where(last > first, 1 + first + size * beyond, 0)
+    ends = np.zeros((2, 2 * size + 1), np.intp)
+    ends[0, codes], ends[1, codes] = first, last
+    ends[:, 0] = 0
+    return codes, ends[0], ends[1]
+
+
+def risks(table: Table, beta: Array, place: Place) -> Mass:
+    """The risk that the shard's rows bring to each cell, as PASSING or FAILING."""
+    (risk, failing, shift), x = _outgoing(table, beta, place), table["x"]
+    codes, first, last = _stretches(table)
+    sums = np.column_stack(
+        [np.bincount(codes, risk, len(first)), group_sums(codes, len(first), risk, x)]
+    )
+    spread = ranges.spread(first, last, place.n_cells, np.ones(len(first)), sums)
+    mass = Mass.empty(2, place.n_cells, x.shape[1])
+    mass.put(PASSING, slice(None), spread[:, 0], spread[:, 1:], shift)
+    if failing.any():
+        mass.put(FAILING, place.cell, risk @ failing, (risk * failing) @ x, shift)
+    return mass
+
+
+class Shard:
+    """An engine whose last rows, from `real` on, are stand-ins. Some row must fail here.
+
+    `carried` is the cell's (log, mean) of PASSING, then of FAILING.
+    """
+
+    def __init__(self, table: Table, beta: Array, efron: bool, place: Place, carried: Any) -> None:
+        self.table, self.beta, self.place, self._carried = table, beta, place, carried
+        self.count = int(table["event"].sum())
+        self.real = 0 if place.heavy else len(table["time"])
+        parts = [] if place.heavy else [{"offset": np.zeros(self.real)} | table]
+        self.passing = bool(carried[0][PASSING] != -np.inf)
+        if place.heavy:
+            self.later = place.n_events - self.count - place.earlier * efron
+            parts.append(self._stand_ins(FAILING, self.count, 1 / place.n_events, True))
+            share = self.later / place.n_events
+            parts += [self._stand_ins(FAILING, 1, share, False)] if self.later else []
+        parts += [self._stand_ins(PASSING, 1, 1.0, False)] if self.passing else []
+        names = ["x", "time", "event", "weight", "offset", "stratum"]
+        names += ["entry"] * ("entry" in parts[0] and not place.heavy)
+        rows = stack(*({name: part[name] for name in names} for part in parts))
+        self.lowest = int(rows["stratum"].min())
+        sets = RiskSets(
+            rows["time"], rows["event"], rows.get("entry"), rows["stratum"] - self.lowest
+        )
+        bare = PartialLikelihood(rows["x"][:, :0], sets, rows["weight"], None, efron)
+        self.engine = bare.using(rows["x"], rows["offset"])
+        self.engine.centre = np.zeros(len(beta))
+
+    def _stand_ins(self, kind: int, count: int, share: float, fail: bool) -> Table:
+        """Equal rows, each with a `share` of a carried risk."""
+        log, mean, place = self._carried[0][kind], self._carried[1][kind], self.place
+        weight = place.deaths / place.n_events if fail else 1.0
+        row = {"time": 0.0 if fail else np.inf, "entry": -np.inf, "event": fail, "weight": weight}
+        row |= {"stratum": place.stratum, "offset": log + np.log(share / weight) - mean @ self.beta}
+        rows = {name: np.full(count, value) for name, value in row.items()}
+        return rows | {"x": np.broadcast_to(mean, (count, len(mean)))}
+
+    def hazards(self, expected: Array, scores: Array | None) -> Mass:
+        """What the shard adds to the hazard of each kind of row, and (given the stand-ins'
+        `scores`) the mean of the risk sets' means under that hazard."""
+        engine, place, log = self.engine, self.place, self._carried[0]
+        mass = Mass.empty(3, place.n_cells, 0 if scores is None else len(self.beta))
+        x, observed = engine.x[self.real :], engine.observed[self.real :]
+        sums = np.empty((len(x), 0))
+        if scores is not None:
+            sums = scores + expected[:, None] * x
+            if place.heavy:
+                at_events = engine.expected_covariates(self.beta)[0]
+                sums -= observed[:, None] * (x - at_events)
+                mass.put(EXPECTED, place.cell, self.count, self.count * at_events)
+        if self.passing:
+            mass.put(PASSING, place.cell, expected[-1], sums[-1], -log[PASSING])
+        if place.heavy:
+            rows = slice(len(x) - self.passing)
+            mass.put(FAILING, place.cell, expected[rows].sum(), sums[rows].sum(0), -log[FAILING])
+        return mass
+
+
+def local_terms(
+    table: Table, beta: Array, efron: bool, place: Place, carried: Any
+) -> tuple[Derivatives, Mass] | None:
+    """The shard's part of the likelihood, all but `passing_products`, and its hazards."""
+    if not table["event"].any():
+        return None
+    shard = Shard(table, beta, efron, place, carried)
+    engine, standing = shard.engine, slice(shard.real, None)
+    at, eta = engine.evaluate(beta), engine.predictor(beta)
+    x, expected = engine.x[standing], engine.hazards(eta).expected[standing]
+    loglik, score, outer = at.loglik, at.score, gram(x, expected)
+    if place.heavy:
+        real = table["weight"] * table["event"]
+        loglik += real @ predictor(table, beta) - engine.observed @ eta
+        score = score + real @ table["x"] - engine.observed @ x
+    own = Derivatives(loglik, score, at.information - outer, at.magnitude - np.diag(outer))
+    return own, shard.hazards(expected, None)
+
+
+def local_means(table: Table, beta: Array, efron: bool, place: Place, carried: Any) -> Mass | None:
+    """The shard's hazards, with the means that `scores` needs."""
+    if not table["event"].any():
+        return None
+    shard = Shard(table, beta, efron, place, carried)
+    engine, standing = shard.engine, slice(shard.real, None)
+    expected = engine.hazards(engine.predictor(beta)).expected[standing]
+    return shard.hazards(expected, engine.scores(beta)[standing])
+
+
+def _exposure(table: Table, beta: Array, hazards: Mass, place: Place) -> Array:
+    """(n, 1 + width): each row's expected events outside its shard's engine, then times means."""
+    risk, failing, shift = _outgoing(table, beta, place)
+    hazard = np.exp(hazards.log[:EXPECTED] + shift)[..., None]
+    values = np.concatenate([hazard, hazard * hazards.mean[:EXPECTED]], axis=-1)
+    codes, first, last = _stretches(table)
+    out = ranges.gather(first, last, values[PASSING])[codes]
+    out[failing] += values[FAILING, place.cell]
+    out *= risk[:, None]
+    return out
+
+
+def passing_products(table: Table, beta: Array, hazards: Mass, place: Place) -> Array:
+    """The part of X' diag(expected) X that stand-ins took the place of."""
+    return gram(table["x"], _exposure(table, beta, hazards, place)[:, 0])
+
+
+def scores(
+    table: Table, beta: Array, efron: bool, hazards: Mass, place: Place, carried: Any
+) -> Table:
+    """Each row's contribution to the score, as `units.outer_products` takes it."""
+    x, exposure = table["x"], _exposure(table, beta, hazards, place)
+    out = exposure[:, 1:] - exposure[:, :1] * x
+    if place.heavy:
+        at_events = hazards.mean[EXPECTED, place.cell]
+        out += (table["weight"] * table["event"])[:, None] * (x - at_events)
+    elif table["event"].any():
+        out += Shard(table, beta, efron, place, carried).engine.scores(beta)[: len(x)]
+    return {"sum": out} | ({"unit": table["unit"]} if "unit" in table else {})

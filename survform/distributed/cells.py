@@ -1,0 +1,103 @@
+"""Cutting the (stratum, time) axis into cells, and sending each row to the shard of its cell.
+
+A row is at risk in part of the cell where it ends, perhaps in part of the one where it enters,
+and *passes through* those between. Only the sums of the passing rows matter to a cell.
+
+A cell has one shard, unless it is *heavy*: a single time with too many rows for one, as when
+times are whole months or a study closes. Its rows are dealt among several.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survform.distributed.partitions import Table, stack, take
+from survform.distributed.slots import keys_of, plain_rows
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+
+PER_CELL = 64
+"""How many times are drawn for each cell, to place the cells' ends."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cell c is the keys above ``bounds[c - 1]``, up to ``bounds[c]``, and has `counts` shards."""
+
+    bounds: Array
+    heavy: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, exits: Array, entries: Array, n_strata: int) -> Cells:
+        """From a sample of the rows' keys."""
+        keys, repeats = np.unique(exits, return_counts=True)
+        crowded, repeats = keys[repeats >= PER_CELL], repeats[repeats >= PER_CELL]
+        ends = np.sort(np.append(exits, entries))[PER_CELL - 1 :: PER_CELL]
+        just_before = keys_of(crowded.real, np.nextafter(crowded.imag, -np.inf))
+        bounds = np.unique(np.concatenate([ends, just_before, keys_of([n_strata - 1], np.inf)]))
+        heavy, counts = np.isin(bounds, crowded), np.ones(len(bounds), int)
+        counts[heavy] = -(-repeats // PER_CELL)
+        return cls(bounds, heavy, counts)
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    @cached_property
+    def owners(self) -> Array:
+        """The cell of each shard."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first shard of each cell."""
+        return np.cumsum(self.counts) - self.counts
+
+
+def _open_entries(frame: ModelFrame, entry: Array) -> Array:
+    return np.nextafter(entry, -np.inf) if frame.response.closed else entry
+
+
+def drawn_keys(frame: ModelFrame, rate: float, number: int) -> tuple[Array, Array]:
+    """The keys of exit and of entry of a random share of the rows."""
+    table = take(plain_rows(frame), np.random.default_rng(number).random(len(frame)) < rate)
+    exits = keys_of(table["stratum"], table["time"])
+    if "entry" not in table:
+        return exits, exits[:0]
+    return exits, keys_of(table["stratum"], _open_entries(frame, table["entry"]))
+
+
+def addressed(frame: ModelFrame, cells: Cells, centre: Array, number: int) -> Table:
+    """The rows, each with its shard "to" and the cells ``first:last`` that it passes through.
+
+    A row that enters inside an earlier cell sends a censored copy there, with the same "unit".
+    """
+    table = plain_rows(frame) | {"x": frame.exog - centre}
+    table |= {} if frame.offset is None else {"offset": frame.offset}
+    stratum, bounds = table["stratum"], cells.bounds
+    own = np.searchsorted(bounds, keys_of(stratum, table["time"]))
+    turn = np.arange(len(frame)) + number
+    table["to"] = (cells.starts[own] + turn % cells.counts[own]).astype(np.int32)
+    table["last"] = (own + (cells.heavy[own] & ~table["event"])).astype(np.int32)
+    if "entry" not in table:
+        first = np.searchsorted(bounds, keys_of(stratum, -np.inf))
+        return table | {"first": first.astype(np.int32)}
+    table["entry"] = _open_entries(frame, table["entry"])
+    table.setdefault("unit", ((number << 40) + frame.positions).astype(np.uint64))
+    entries = keys_of(stratum, table["entry"])
+    entered = np.searchsorted(bounds, entries, "right")
+    inside = (entered < own) & (bounds[entered - 1] != entries)
+    table["first"] = (entered + inside).astype(np.int32)
+    copies = take(table, inside)
+    copies["time"][:], copies["event"][:], copies["last"][:] = np.inf, False, copies["first"]
+    copies["to"][:] = cells.starts[entered[inside]]
+    return stack(table, copies)
+
+
+def in_order(table: Table) -> Table:
+    """A shard by stratum and time, which makes each later sort quick."""
+    order = np.lexsort((table["time"], table["stratum"]))
+    return {name: column[order] for name, column in table.items() if name != "to"}

@@ -1,0 +1,90 @@
+"""`coxph` on partitions."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from survform.cox.baseline import Centre
+from survform.cox.model import TIES, CoxPH
+from survform.distributed.baseline import LazyBaseline, baseline_of
+from survform.distributed.engine import SpreadLikelihood
+from survform.distributed.frame import SpreadFrame
+from survform.distributed.model import SpreadModel
+from survform.distributed.partitions import add
+from survform.distributed.request import SpreadRequest
+from survform.errors import FormulaError, OptionError, check_choice
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+from survform.numerics.linalg import group_sums
+from survform.numerics.newton import MAXITER, Derivatives
+from survform.storage import Withheld
+
+_SPECIALS = ("strata", "cluster", "offset")
+
+
+def partial_likelihood(
+    request: SpreadRequest,
+    ties: str = "efron",
+    robust: bool | None = None,
+    init: Any = None,
+    maxiter: int = MAXITER,
+) -> Any:
+    for special in sorted(request.specials - set(_SPECIALS)):
+        raise FormulaError(
+            f"coxph does not support {special}() on a Dask DataFrame, where its specials are "
+            "strata(), cluster() and offset(). Remove it, or fit rows that are in memory."
+        )
+    if check_choice("ties", ties, TIES) not in ("efron", "breslow"):
+        raise OptionError(
+            f"coxph does not support ties={ties!r} on a Dask DataFrame. Use 'efron' or 'breslow'."
+        )
+    return SpreadCoxPH(request, ties=ties, robust=robust).fit(init, maxiter)
+
+
+class SpreadCoxPH(SpreadModel, CoxPH):
+    frame: SpreadFrame  # type: ignore[assignment]
+
+    @cached_property
+    def _totals(self) -> dict[str, Any]:
+        return self.frame.parts.map(_totals).reduce("Means", add)
+
+    @cached_property
+    def _likelihood(self) -> SpreadLikelihood:
+        means = self._totals["plain"] / self.sample.nobs
+        return SpreadLikelihood(self.frame, means, self.ties == "efron")
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        return self._likelihood.evaluate(working)
+
+    def _score_variance(self, working: Array) -> Array:
+        return self._likelihood.score_variance(working)
+
+    def _results(self, estimate: Any, fit_options: dict[str, Any]) -> Any:
+        """The ordinary result, given beforehand what it would work out from the rows."""
+        fit, totals = super()._results(estimate, fit_options), self._totals
+        weight = totals["weights"].sum()
+        weighted = self.frame.form.entry is None
+        means = totals["x"].sum(axis=0) / weight if weighted else self._likelihood.centre
+        strata = None if self.frame.strata is None else totals["x"] / totals["weights"][:, None]
+        fit._centre = Centre(means * (totals["graded"] > 0), strata, totals["offset"] / weight)
+        fit._weighted_counts = float(weight), float(totals["deaths"])
+        fit._baseline = LazyBaseline(partial(baseline_of, self.frame, self._likelihood, fit._beta))
+        fit._concordance = Withheld()  # type: ignore[assignment]
+        return fit
+
+
+def _totals(frame: ModelFrame) -> dict[str, Any]:
+    x, weights, strata = frame.exog, frame.weights, frame.strata
+    codes = np.zeros(len(x), np.intp) if strata is None else strata.codes
+    size = 1 if strata is None else len(strata.levels)
+    return {
+        "plain": x.sum(axis=0),
+        "x": group_sums(codes, size, weights, x),
+        "weights": np.bincount(codes, weights, size),
+        "deaths": weights @ frame.response.event,
+        "offset": 0.0 if frame.offset is None else weights @ frame.offset,
+        "graded": 1 * ((x != 0) & (np.abs(x) != 1)).any(axis=0),
+    }

@@ -1,0 +1,81 @@
+"""`survfit` on partitions. The driver gets the curves' own table, and sums of its length."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from survform.distributed import slots
+from survform.distributed.frame import SavedAsParent, SpreadFrame
+from survform.distributed.partitions import Partitions, Table
+from survform.errors import OptionError
+from survform.nonparametric.curve_counts import CurveCounts
+from survform.nonparametric.influence import CurveRows
+from survform.nonparametric.kaplan_meier import product_limit
+from survform.numerics import Array
+from survform.storage import Withheld
+
+
+class SpreadCounts(CurveCounts):
+    def __init__(self, frame: Any) -> None:
+        self.frame, size = frame, len(frame.groups["group"].levels)
+        self._rows = frame.parts.map(slots.plain_rows, True).keep("Reading the rows")
+        self.table, self.sizes = slots.risk_table(self._rows, size, frame.form)
+        self._placing = (
+            slots.keys_of(self.table.groups.ids, self.table.time),
+            size,
+            frame.form.closed,
+        )
+
+    @classmethod
+    def of(cls, frame: Any, start_time: float | None) -> CurveCounts:
+        return cls(frame if start_time is None else frame.survivors(start_time))
+
+    @cached_property
+    def _heads(self) -> tuple[Array, Array]:
+        at_risk, failing = self._rows.map(_heads, self._placing).reduce("Rows at risk")
+        return at_risk, failing
+
+    def _subjects(self) -> Array:
+        if "id" in self.frame.groups:
+            raise OptionError(
+                "On a Dask DataFrame, estimator='lai-ying' does not count the subjects of id= in "
+                "each group. Give min_risk=, for instance the fourth root of their number."
+            )
+        table = self.table
+        weights = table.groups.reduce(np.add, table.n_event + table.n_censor)
+        return self.sizes if self.frame.fractional_weights else weights
+
+    def influence(self) -> Any:
+        rows = self._rows
+        if self.frame.n_units:
+            rows = slots.by_unit(rows).keep("Bringing clusters together")
+        return _SpreadInfluence(rows, self._placing)
+
+
+def _heads(table: Table, placing: Any) -> Array:
+    sets, ones = slots.PlacedSets(table, *placing), np.ones(len(table["time"]))
+    return np.array([sets.at_risk(ones), sets.events(ones)])
+
+
+class _SpreadInfluence(SavedAsParent, Withheld):
+    """`CurveRows`, whose answers add over partitions that hold whole clusters."""
+
+    def __init__(self, rows: Partitions, placing: Any) -> None:
+        for method in (CurveRows.running_variance, CurveRows.total_variance, CurveRows.n_units):
+            setattr(self, method.__name__, partial(_summed, rows, placing, method))
+
+
+def _summed(rows: Partitions, placing: Any, method: Any, *arguments: Any) -> Array:
+    return rows.map(_influence, placing, method, arguments).reduce("Robust variance")
+
+
+def _influence(table: Table, placing: Any, method: Any, arguments: Any) -> Array:
+    sets = slots.PlacedSets(table, *placing)
+    rows = CurveRows.of(sets, table["event"], table["weight"], slots.unit_codes(table))
+    return np.array(method(rows, *arguments))
+
+
+spread_product_limit = partial(product_limit, read=SpreadFrame, count=SpreadCounts)

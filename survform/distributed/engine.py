@@ -1,0 +1,80 @@
+"""The partial likelihood of a Dask DataFrame. The driver sees only sums by cell.
+
+One evaluation is three passes over the shards: the risk that each brings to the cells; each
+cell's likelihood and hazard; and the information's outer products under those hazards.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from survform.distributed import carries, cells, units
+from survform.distributed.carries import Place
+from survform.distributed.frame import SpreadFrame
+from survform.distributed.partitions import Table, add
+from survform.numerics import Array
+from survform.numerics.newton import Derivatives
+
+
+class SpreadLikelihood:
+    """`PartialLikelihood`, on rows sent once to `shards` by stratum and time, less `centre`."""
+
+    def __init__(self, frame: SpreadFrame, centre: Array, efron: bool) -> None:
+        self.centre, self.efron = centre, efron
+        self._shared_units = bool(frame.n_units) or frame.form.entry is not None
+        parts, label = frame.parts, "Sorting by time"
+        numbers, rate = range(len(parts)), cells.PER_CELL * len(parts) / len(frame)
+        drawn = parts.map(cells.drawn_keys, rate, number=numbers).reduce("Sampling times", _append)
+        self.cells = cut = cells.Cells.of(*drawn, frame.sample.n_strata or 1)
+        rows = parts.map(cells.addressed, cut, centre, number=numbers)
+        self.shards = rows.exchange(len(cut.owners)).map(cells.in_order).keep(label)
+        self.places = _places(cut, self.shards.map(_events).collect("Counting events"))
+
+    def carried(self, beta: Array) -> dict[str, list[Any]]:
+        """The keywords that give each shard its place, and the risk carried to it."""
+        mass = self.shards.map(carries.risks, beta, place=self.places).reduce("Risk sets")
+        own = [(mass.log[:, place.cell], mass.mean[:, place.cell]) for place in self.places]
+        return {"place": self.places, "carried": own}
+
+    def evaluate(self, beta: Array) -> Derivatives:
+        terms = self.shards.map(carries.local_terms, beta, self.efron, **self.carried(beta))
+        at, hazards = terms.reduce("Likelihood", add)
+        products = self.shards.map(carries.passing_products, beta, hazards, place=self.places)
+        outer = products.reduce("Information")
+        return add(at, Derivatives(0.0, np.zeros(len(beta)), outer, np.diag(outer)))
+
+    def score_variance(self, beta: Array) -> Array:
+        """The filling of the sandwich."""
+        each = self.carried(beta)
+        hazards = self.shards.map(carries.local_means, beta, self.efron, **each).reduce("Hazards")
+        scores = self.shards.map(carries.scores, beta, self.efron, hazards, **each)
+        return units.outer_products(scores, self._shared_units)
+
+
+def _append(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+    return np.append(a[0], b[0]), np.append(a[1], b[1])
+
+
+def _events(table: Table) -> tuple[int, float]:
+    return int(table["event"].sum()), float(table["weight"] @ table["event"])
+
+
+def _places(cut: cells.Cells, events: list[Any]) -> list[Place]:
+    counts, deaths = np.array([pair or (0, 0.0) for pair in events], dtype=float).T
+    totals, weights = np.bincount(cut.owners, counts), np.bincount(cut.owners, deaths)
+    before = np.cumsum(counts) - counts
+    earlier = before - before[cut.starts[cut.owners]]
+    return [
+        Place(
+            c,
+            len(cut),
+            int(cut.bounds[c].real),
+            bool(cut.heavy[c]),
+            int(totals[c]),
+            weights[c],
+            int(k),
+        )
+        for c, k in zip(cut.owners.tolist(), earlier, strict=True)
+    ]

@@ -1,0 +1,294 @@
+"""The model frame of a Dask DataFrame: a `ModelFrame` in each partition, and one recipe."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.sizeof import sizeof
+
+from survform.distributed import levels, near_ties, units
+from survform.distributed.partitions import Partitions, add
+from survform.distributed.reader import Reader
+from survform.distributed.request import SpreadRequest
+from survform.errors import DataError, SurvformError
+from survform.formula import frame as steps
+from survform.formula.design import Design
+from survform.formula.evaluate import special_name
+from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.parser import names_in
+from survform.formula.selection import Evaluated, Gaps
+from survform.formula.terms import Formula
+from survform.nonparametric.curve_counts import check_survivors, survivors
+from survform.numerics import Array
+from survform.response import NEAR_TIE, Surv
+from survform.storage import Withheld
+from survform.values import Factor, Value
+
+
+class SavedAsParent:
+    """Mixed in first, it makes a class save as its parent, without rows. Loading needs no Dask."""
+
+    def __init_subclass__(cls) -> None:
+        pass
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        return {} if isinstance(self, Withheld) else super()._state(False)  # type: ignore[misc]
+
+
+class SpreadFrame(SavedAsParent, Withheld):
+    """It answers what a `ModelFrame` does about the rows as a whole, and refuses the rest.
+
+    `parts` are the partitions' frames, not yet computed, and `form` is the response without rows.
+    The factors `strata` and `groups` have no rows either, and clusters and ids have no levels.
+    """
+
+    def __init__(
+        self, request: SpreadRequest, accepts: Accepts, parts: Mapping[str, Any] | None = None
+    ) -> None:
+        formulas = steps.formulas_of(request, accepts, parts)
+        forms = Evaluated(request, formulas)
+        nodes = [request.expanded.response, *request.argument_nodes.values()]
+        nodes += [node for formula in formulas.values() for node in formula.variables]
+        tables = request.tables(name for node in nodes for name in names_in(node))
+        plan = _Plan(request.reader, accepts, formulas)
+        census = _take_census(tables, plan, forms)
+        n, n_events = census.counts["rows"], census.counts["events"]
+        self.request, self.form = request, forms.response
+        steps.check_counts(accepts, self.form, n, n_events)
+        self._plan = plan = _settled(plan, forms, census)
+        self.strata = plan.strata
+        self.groups = {} if plan.group is None else {"group": plan.group}
+        self.fractional_weights = bool(census.counts["fractional weights"])
+        self.parts = tables.map(_frame, plan)
+        if accepts.merge_ties and self.form.timefix and census.counts["inexact times"]:
+            times, name = tables.map(_times, plan), self.form.names["time"]
+            self.parts = near_ties.merge_near_ties(self.parts, times, census.counts["times"], name)
+        self.groups |= {
+            name: Factor(np.empty(0, np.intp), np.empty(0)) for name in census.unit_kinds
+        }
+        self._count_units()
+        clusters = self.n_units.get("cluster", 0)
+        self.sample = steps.sample_of(request, census.gaps, n, n_events, self.strata, clusters)
+        self.recipe = steps.recipe_of(request, plan.designs, self.strata)
+
+    def __len__(self) -> int:
+        return self.sample.nobs
+
+    def _count_units(self) -> None:
+        names = [name for name in self.groups if name != "group"]
+        counted = {name: units.count_units(self.parts, name) for name in names}
+        self.n_units = {name: count for name, (count, _) in counted.items()}
+        self.recurrent = counted.get("id", (0, False))[1]
+
+    def survivors(self, start_time: float) -> SpreadFrame:
+        """The frame of a curve's rows that end at `start_time` or later."""
+        group, kept = self.groups["group"], copy.copy(self)
+        found = self.parts.map(_lasting, start_time).reduce("Rows that last", _merge_lasting)
+        (sizes, n_events, fractions), last = found
+        lasting = replace(group, codes=np.flatnonzero(sizes)).used()[:0]
+        check_survivors(group.labels, lasting.labels, start_time, last)
+        kept.parts = self.parts.map(survivors, start_time).map(_regrouped, lasting)
+        kept.groups, kept.fractional_weights = self.groups | {"group": lasting}, bool(fractions)
+        kept._count_units()
+        counts = {"nobs": int(sizes.sum()), "n_events": int(n_events)}
+        kept.sample = replace(self.sample, n_clusters=kept.n_units.get("cluster", 0), **counts)
+        return kept
+
+    @property
+    def design(self) -> Design:
+        return self.recipe.designs[""]
+
+    def beside(self, other: Any, function: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+        """Merge ``function(a, b)`` over the partitions' frames of this fit and another."""
+        if not isinstance(other, SpreadFrame) or len(self._aligned) != len(other._aligned):
+            raise DataError(
+                "The rows of the fits cannot be matched. Fit both on the same Dask DataFrame."
+            )
+        pairs = self._aligned.map(_paired, function, other=other._aligned)
+        return pairs.reduce("Comparing the fits", merge)
+
+    @cached_property
+    def _aligned(self) -> Partitions:
+        """Frames in the caller's own partitions, which Dask may join when columns are left out."""
+        return self.request.tables().map(_frame, self._plan)
+
+
+def _lasting(frame: ModelFrame, start_time: float) -> tuple[Any, float]:
+    rows, group = frame.response.time >= start_time, frame.groups["group"]
+    sizes = np.bincount(group.codes[rows], minlength=len(group.levels))
+    counts = sizes, frame.response.event[rows].sum(), (frame.weights[rows] % 1).sum()
+    return counts, frame.response.time.max()
+
+
+def _merge_lasting(a: Any, b: Any) -> tuple[Any, float]:
+    return add(a[0], b[0]), max(a[1], b[1])
+
+
+def _regrouped(frame: ModelFrame, form: Factor) -> ModelFrame:
+    return replace(frame, groups=frame.groups | {"group": _recoded(frame.groups["group"], form)})
+
+
+def _paired(frame: ModelFrame, function: Callable[..., Any], other: ModelFrame | None) -> Any:
+    return function(frame, other)
+
+
+@sizeof.register(ModelFrame)
+def _size_of_frame(frame: ModelFrame) -> int:
+    return sum(x.nbytes for x in frame.matrices.values()) + 64 * len(frame)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """How a worker makes its frame. The census settles the last three."""
+
+    reader: Reader
+    accepts: Accepts
+    formulas: dict[str, Formula]
+    designs: Any = None
+    strata: Factor | None = None
+    group: Factor | None = None
+
+    @property
+    def classifiers(self) -> list[str]:
+        """The variables that make the strata and the groups."""
+        grouped = self.accepts.terms in ("groups", "curves")
+        wanted = ("strata", None) if grouped else ("strata",)
+        nodes = (node for term in self.formulas[""].terms for node in term)
+        return list(dict.fromkeys(node.label for node in nodes if special_name(node) in wanted))
+
+
+@dataclass(frozen=True)
+class _Census:
+    """What partitions report. `seen` has `levels.distinct` of some sets of variables."""
+
+    gaps: Gaps
+    faults: tuple[Any, int]
+    counts: dict[str, int]
+    seen: dict[tuple[str, ...], Array]
+    unit_kinds: dict[str, set[str]]
+
+    def __add__(self, other: _Census) -> _Census:
+        faults = self.faults[0] or other.faults[0], self.faults[1] + other.faults[1]
+        seen = self.seen | other.seen
+        for key in self.seen.keys() & other.seen.keys():
+            seen[key] = levels.merge_distinct(self.seen[key], other.seen[key], name=", ".join(key))
+        kinds = {
+            name: self.unit_kinds.get(name, set()) | other.unit_kinds.get(name, set())
+            for name in self.unit_kinds | other.unit_kinds
+        }
+        return _Census(self.gaps + other.gaps, faults, add(self.counts, other.counts), seen, kinds)
+
+
+def _take_census(tables: Partitions, plan: _Plan, forms: Evaluated) -> _Census:
+    """Check every row, and raise the fault that comes first."""
+    nodes = [node for formula in plan.formulas.values() for node in formula.variables]
+    values = {n.label: forms.values[n.label] for n in nodes if special_name(n) != "cluster"}
+    sets = [(label,) for label, form in values.items() if isinstance(form, Factor)]
+    sets += [tuple(plan.classifiers)] * bool(plan.classifiers)
+    census = tables.map(_census, plan, values, sets).reduce("Checking the rows")
+    census.gaps.report(forms.request.missing)
+    fault, count = census.faults
+    if count:
+        more = f" Those rows are in one partition, and {count - 1} more have faults." * (count > 1)
+        raise type(fault)(f"{fault}{more}")
+    for name in (name for name, kinds in census.unit_kinds.items() if len(kinds) > 1):
+        raise levels.mixed_kinds(f"The {name}")
+    return census
+
+
+def _census(
+    table: pd.DataFrame, plan: _Plan, forms: dict[str, Value], sets: list[tuple[str, ...]]
+) -> _Census:
+    evaluated = Evaluated(plan.reader.request(table), plan.formulas)
+    rows, gaps = evaluated.complete_rows()
+    names = ("rows", "events", "fractional weights", "times", "inexact times")
+    blank = _Census(gaps, (None, 0), dict.fromkeys(names, 0), {}, {})
+    try:
+        rows, weights = evaluated.weighted_rows(rows)
+        response, _ = evaluated.checked_response(rows, plan.accepts.negative_times)
+    except SurvformError as fault:
+        return replace(blank, faults=(fault, 1))
+    if not len(rows):
+        return blank
+    values, times = evaluated.values, near_ties.times_of(response)
+    for label, form in forms.items():
+        if isinstance(values[label], Factor) and not isinstance(form, Factor):
+            raise levels.mixed_kinds(label)
+    seen = {
+        key: levels.distinct(
+            [values[k][rows] for k in key], [forms[k] for k in key], ", ".join(key)
+        )
+        for key in sets
+    }
+    # Small whole numbers are never near ties.
+    inexact = (times % 1 != 0) | (np.abs(times) * NEAR_TIE >= 0.5)
+    counts = len(rows), response.event.sum(), (weights % 1 > 0).sum(), len(times), inexact.sum()
+    groups = steps.row_roles(plan.formulas[""], plan.accepts, evaluated, rows)[2]
+    kinds = {name: {f.levels.dtype.kind} for name, f in groups.items() if name != "group"}
+    return _Census(gaps, (None, 0), dict(zip(names, map(int, counts), strict=True)), seen, kinds)
+
+
+def _settled(plan: _Plan, forms: Evaluated, census: _Census) -> _Plan:
+    """Learn the designs, strata and groups from the distinct values in the rows used."""
+    found = {
+        key: dict(zip(key, levels.as_values(table, [forms.values[k] for k in key]), strict=True))
+        for key, table in census.seen.items()
+    }
+    values = forms.values | {key[0]: one[key[0]] for key, one in found.items() if len(key) == 1}
+    designs = steps.learn_designs(
+        plan.formulas, plan.accepts, values, forms.options, slice(None), census.counts["rows"]
+    )
+    key = tuple(plan.classifiers)
+    rows = np.arange(len(census.seen[key]) if key else 1)
+    factors = steps.classify(plan.formulas[""], plan.accepts, found.get(key, {}), rows)
+    strata, group = (None if factor is None else factor[:0] for factor in factors)
+    return replace(plan, designs=designs, strata=strata, group=group)
+
+
+def _used(table: pd.DataFrame, plan: _Plan) -> tuple[Evaluated, Array, Array, Surv]:
+    evaluated = Evaluated(plan.reader.request(table), plan.formulas)
+    rows, weights = evaluated.weighted_rows(evaluated.complete_rows()[0])
+    return evaluated, rows, weights, evaluated.response[rows]
+
+
+def _times(table: pd.DataFrame, plan: _Plan) -> Array:
+    return near_ties.times_of(_used(table, plan)[3])
+
+
+def _frame(table: pd.DataFrame, plan: _Plan) -> ModelFrame | None:
+    """A partition's frame. Its recipe and sample are the driver's to keep."""
+    evaluated, rows, weights, response = _used(table, plan)
+    if not len(rows):
+        return None
+    offset, strata, groups = steps.row_roles(plan.formulas[""], plan.accepts, evaluated, rows)
+    groups = {
+        name: _recoded(factor, plan.group) if name == "group" else units.hashed(factor)
+        for name, factor in groups.items()
+    }
+    taken = None if len(rows) == len(table) else rows
+    matrices = {
+        name: design.fitted_matrix(evaluated.values, len(rows), taken)
+        for name, design in plan.designs.items()
+    }
+    strata = None if strata is None else _recoded(strata, plan.strata)
+    elsewhere: Any = None
+    index = table.index[rows]
+    return ModelFrame(
+        response, matrices, weights, offset, strata, groups, rows, index, elsewhere, elsewhere
+    )
+
+
+def _recoded(factor: Factor, form: Any) -> Factor:
+    factor = factor.with_levels(form.labels)
+    if (factor.codes < 0).any():
+        raise DataError(
+            "The Dask DataFrame gave other rows when it was read again. If it is random, or its "
+            "files are changing, fix it first with data.persist() or data.to_parquet(...)."
+        )
+    return factor

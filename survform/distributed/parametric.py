@@ -1,0 +1,113 @@
+"""`survreg` on partitions. Rows are independent, so every sum is a plain one.
+
+The sample that gives the starting values is the one that a fit in memory would draw. It is
+collected on one worker, and stays there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.distributed import units
+from survform.distributed.frame import SpreadFrame
+from survform.distributed.known import order_statistics, span
+from survform.distributed.model import SpreadModel
+from survform.distributed.partitions import Partitions, Table, add, stack
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+from survform.parametric import catalogue, likelihood, search
+from survform.parametric.family import Family
+from survform.parametric.likelihood import Block, ParametricSpec
+from survform.parametric.model import SurvReg
+from survform.parametric.prediction import observed_block
+from survform.parametric.survey import Survey
+
+
+class SpreadSurvReg(SpreadModel, SurvReg):
+    frame: SpreadFrame  # type: ignore[assignment]
+
+    @cached_property
+    def _parts(self) -> Partitions:
+        return self.frame.parts.keep("Reading the rows")
+
+    @cached_property
+    def _drawn(self) -> Partitions:
+        found = self._parts.map(_event_counts).collect("Counting events")
+        counts = np.array([(0, 0) if pair is None else pair for pair in found])
+        draws = search.draws(counts.sum(axis=0))
+        chosen = [
+            [
+                (rows[(rows >= stop - n) & (rows < stop)] - (stop - n), factor)
+                for (rows, factor), n, stop in zip(draws, own, stops, strict=True)
+            ]
+            for own, stops in zip(counts, counts.cumsum(axis=0), strict=True)
+        ]
+        return self._parts.map(_draw, chosen=chosen).merged(_joined).keep("Drawing a sample")
+
+    def _survey(self, family: Family) -> Survey:
+        return self._parts.map(_survey, family).reduce("Checking the times")
+
+    def _total(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        return self._parts.map(_on_frame, function, spec, arguments).reduce("Likelihood", add)
+
+    def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        return self._drawn.map(_on_block, function, spec, arguments).collect("Starting values")[0]
+
+    def _score_variance(self, working: Array) -> Array:
+        scores = self._parts.map(_scores, self._spec, working)
+        return units.outer_products(scores, bool(self.frame.n_units))
+
+    def _ranked_events(self) -> catalogue.Ranked:
+        times, label = self._parts.map(_log_event_times), "Placing the knots"
+        (count, total, fractions), ends = times.map(_outline).reduce(label, _merge_outlines)
+        unit = total / count if fractions else 1.0
+        return ends, total / unit, lambda ranks: order_statistics(times, ranks * unit, ends, label)
+
+
+def _event_counts(frame: ModelFrame) -> Array:
+    return np.bincount(observed_block(frame).upper == np.inf, minlength=2)
+
+
+def _draw(frame: ModelFrame, chosen: list[tuple[Array, float]]) -> Block:
+    return search.drawn_from(observed_block(frame), chosen)
+
+
+def _joined(a: Block, b: Block) -> Block:
+    arrays = [{k: v for k, v in vars(x).items() if isinstance(v, np.ndarray)} for x in (a, b)]
+    return Block(stack(a.matrices, b.matrices), **stack(*arrays))
+
+
+def _survey(frame: ModelFrame, family: Family) -> Survey:
+    return Survey.of(family, frame, observed_block(frame))
+
+
+def _on_frame(frame: ModelFrame, function: Callable[..., Any], spec: Any, arguments: Any) -> Any:
+    return function(spec, observed_block(frame), *arguments)
+
+
+def _on_block(block: Block, function: Callable[..., Any], spec: Any, arguments: Any) -> Any:
+    return function(spec, block, *arguments)
+
+
+def _scores(frame: ModelFrame, spec: ParametricSpec, working: Array) -> Table:
+    scores = likelihood.scores(spec, observed_block(frame), working) * frame.weights[:, None]
+    unit = units.units_of(frame)
+    return {"sum": scores} if unit is None else {"sum": scores, "unit": unit}
+
+
+def _log_event_times(frame: ModelFrame) -> tuple[Array, Array]:
+    return catalogue.log_event_times(observed_block(frame))
+
+
+def _outline(part: tuple[Array, Array]) -> tuple[Array, Array]:
+    x, weights = part
+    ends = np.array([x.min(initial=np.inf), x.max(initial=-np.inf)])
+    return np.array([len(x), weights.sum(), (weights % 1).sum()]), ends
+
+
+def _merge_outlines(a: Any, b: Any) -> tuple[Array, Array]:
+    return a[0] + b[0], span(a[1], b[1])

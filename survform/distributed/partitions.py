@@ -1,0 +1,305 @@
+"""Values that live where Dask puts them, and the four things that are done with them.
+
+They are mapped, kept, reduced or exchanged. Each of those only adds tasks to a graph, which the
+current scheduler runs. None stands for a partition without rows.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+import os
+import pickle
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask
+import dask.threaded
+import numpy as np
+from dask.base import DaskMethodsMixin, get_scheduler
+from dask.callbacks import Callback
+from dask.optimization import cull
+
+from survform.errors import DataError, StorageError
+from survform.numerics import Array
+from survform.numerics.newton import Derivatives
+from survform.progress import draw
+
+Table = dict[str, Array]
+"""Arrays of one length."""
+
+FAN_IN = 8
+"""The most results that one task merges."""
+FAN_OUT = 32
+"""The most pieces into which one task of an exchange cuts its rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions(DaskMethodsMixin):
+    """A Dask collection of Python objects. `folders` keeps alive the files that it reads,
+    and `client` is the one whose workers hold anything that it needs.
+    """
+
+    graph: dict[Any, Any]
+    keys: list[Any]
+    progress: bool = False
+    folders: tuple[_Folder, ...] = ()
+    client: Any = None
+
+    @classmethod
+    def of(cls, frame: Any, progress: bool) -> Partitions:
+        """The pandas frames of a Dask DataFrame."""
+        parts, graph = frame.to_delayed(), {}
+        for shared in {id(part.dask): part.dask for part in parts}.values():
+            graph.update(shared)
+        return cls(graph, [part.key for part in parts], progress).map(_unless_empty)
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def map(self, function: Callable[..., Any], *shared: Any, **each: Any) -> Partitions:
+        """``function(part, *shared)`` of each part that is not None.
+
+        Each keyword is a sequence or other `Partitions`, of which a part gets its own element.
+        """
+        beside = {name: v for name, v in each.items() if isinstance(v, Partitions)}
+        tasks = [
+            (
+                _Job(
+                    function, shared, {n: v[k] for n, v in each.items() if n not in beside}, beside
+                ),
+                key,
+                *(other.keys[k] for other in beside.values()),
+            )
+            for k, key in enumerate(self.keys)
+        ]
+        return self._then(function.__name__, tasks, *beside.values())
+
+    def merged(self, merge: Callable[[Any, Any], Any] = operator.add) -> Partitions:
+        """One partition, by a tree of merges whose order is fixed."""
+        parts = self
+        while len(parts) > 1:
+            job, starts = functools.partial(_merge, merge), range(0, len(parts), FAN_IN)
+            parts = parts._then("merge", [(job, *parts.keys[k : k + FAN_IN]) for k in starts])
+        return parts
+
+    def reduce(self, label: str, merge: Callable[[Any, Any], Any] = operator.add) -> Any:
+        """Merge the parts where they are, and bring back the result."""
+        watched = self.progress and _client() is not None
+        parts = self.keep(label) if watched else self
+        result = parts.merged(merge)._compute(None if watched else label)[0]
+        if result is None:
+            raise DataError("The data is empty: it has no rows.")
+        return result
+
+    def collect(self, label: str) -> list[Any]:
+        """Bring back every part."""
+        return self.keep(label)._compute(None) if _client() else self._compute(label)
+
+    def keep(self, label: str) -> Partitions:
+        """Compute the parts now: into the workers' memory, or without a cluster into files."""
+        if _is_local():
+            folder = _Folder()
+            paths = self.map(_write, folder.path)._compute(label)
+            empty = Partitions({}, [], self.progress, (folder,))
+            return empty._then("read", [(functools.partial(_read, path),) for path in paths])
+        kept = self.persist()
+        if _client() is not None:
+            _wait(kept, label if self.progress else None)
+        return replace(kept, client=_client())
+
+    def exchange(self, size: int) -> Partitions:
+        """Send each row of `Table` parts to the one of `size` partitions that its "to" names.
+
+        Rows move in stages, each settling one digit of their destination, so that the number of
+        tasks grows as K log K.
+        """
+        width = max(size, len(self), 2)
+        stages = math.ceil(math.log(width, FAN_OUT) - 1e-9)
+        base = math.ceil(width ** (1 / stages) - 1e-9)
+        parts, places = self, list(range(len(self)))
+        for unit in (base**stage for stage in range(stages)):
+            folder = _Folder() if _is_local() else None
+            cut = parts.map(_cut, unit, base, folder and folder.path)
+            cut = replace(cut, folders=cut.folders + (folder,) * bool(folder))
+            moves = [
+                (key, digit, place + (digit - place // unit % base) * unit)
+                for key, place in zip(cut.keys, places, strict=True)
+                for digit in range(base)
+            ]
+            moves = [move for move in moves if move[2] % (unit * base) < size]
+            pieces = cut._then("piece", [(_piece, key, digit) for key, digit, _ in moves])
+            arriving: dict[int, list[Any]] = {}
+            for key, (_, _, place) in zip(pieces.keys, moves, strict=True):
+                arriving.setdefault(place, []).append(key)
+            places = sorted(arriving)
+            parts = pieces._then("join", [(_join, *arriving[place]) for place in places])
+        return parts
+
+    def _then(self, name: str, tasks: Sequence[Any], *others: Partitions) -> Partitions:
+        name = f"{name.strip('_')}-{uuid.uuid4().hex}"
+        graph, folders = dict(self.graph), self.folders
+        for other in others:
+            graph, folders = graph | other.graph, folders + other.folders
+        keys = [(name, k) for k in range(len(tasks))]
+        graph.update(zip(keys, tasks, strict=True))
+        return replace(self, graph=graph, keys=keys, folders=folders)
+
+    def _compute(self, label: str | None) -> list[Any]:
+        if label is None or not self.progress:
+            return self.compute()
+
+        def show(_key: Any, _result: Any, _graph: Any, state: dict[str, Any], _id: Any) -> None:
+            done = len(state["finished"])
+            draw(label, done, done + sum(len(state[k]) for k in ("ready", "waiting", "running")))
+
+        with Callback(posttask=show):
+            return self.compute()
+
+    # Dask's protocol for collections
+
+    __dask_scheduler__ = staticmethod(dask.threaded.get)
+
+    def __dask_graph__(self) -> dict[Any, Any]:
+        if self.client is not None and self.client is not _client():
+            raise StorageError(
+                "This needs the rows, which are on a Dask cluster whose Client is closed or is no "
+                "longer the current one. Ask for it while that Client is open, or fit again."
+            )
+        return self.graph
+
+    def __dask_keys__(self) -> list[Any]:
+        return self.keys
+
+    def __dask_tokenize__(self) -> Any:
+        return self.keys
+
+    @staticmethod
+    def __dask_optimize__(graph: Any, keys: Any, **_: Any) -> Any:
+        return cull(dict(graph), keys)[0]
+
+    def __dask_postcompute__(self) -> tuple[Any, tuple[Any, ...]]:
+        return list, ()
+
+    def __dask_postpersist__(self) -> tuple[Any, tuple[Any, ...]]:
+        return _rebuilt, (self.keys, self.progress)
+
+
+def _rebuilt(graph: Any, keys: list[Any], progress: bool, rename: Any = None) -> Partitions:
+    return Partitions(dict(graph), keys, progress)
+
+
+def take(table: Table, rows: Any) -> Table:
+    return {name: values[rows] for name, values in table.items()}
+
+
+def stack(*tables: Table) -> Table:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two values, or of the entries of two tuples, lists, dicts or `Derivatives`."""
+    if isinstance(first, Derivatives):
+        return Derivatives(**add(vars(first), vars(second)))
+    if isinstance(first, dict):
+        return {name: add(value, second[name]) for name, value in first.items()}
+    if isinstance(first, tuple | list):
+        return type(first)(add(a, b) for a, b in zip(first, second, strict=True))
+    return None if first is None else first + second
+
+
+class _Job:
+    def __init__(
+        self, function: Callable[..., Any], shared: Any, own: dict[str, Any], beside: Any
+    ) -> None:
+        self.function, self.shared, self.own, self.names = function, shared, own, list(beside)
+
+    def __call__(self, part: Any, *others: Any) -> Any:
+        if part is None:
+            return None
+        keywords = self.own | dict(zip(self.names, others, strict=True))
+        with np.errstate(all="ignore"):  # as at a trial point: the driver judges what comes back
+            return self.function(part, *self.shared, **keywords)
+
+
+def _unless_empty(table: Any) -> Any:
+    return table if len(table) else None
+
+
+def _merge(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    present = [part for part in parts if part is not None]
+    with np.errstate(all="ignore"):
+        return functools.reduce(merge, present) if present else None
+
+
+def _cut(table: Table, unit: int, base: int, folder: str | None) -> list[Any]:
+    digits = table["to"] // unit % base
+    pieces = [np.flatnonzero(digits == digit) for digit in range(base)]
+    store = (lambda piece: piece) if folder is None else (lambda piece: _write(piece, folder))
+    return [store(take(table, rows)) if len(rows) else None for rows in pieces]
+
+
+def _piece(pieces: list[Any] | None, digit: int) -> Any:
+    return None if pieces is None else pieces[digit]
+
+
+def _join(*pieces: Any) -> Table | None:
+    tables = [_read(p) if isinstance(p, str) else p for p in pieces if p is not None]
+    return stack(*tables) if tables else None
+
+
+# Dask's local schedulers hold every result in memory, so there the large ones go through files.
+
+
+class _Folder:
+    """A private temporary folder that lasts as long as this object."""
+
+    def __init__(self) -> None:
+        parent = dask.config.get("temporary_directory", None)
+        if parent:
+            os.makedirs(parent, exist_ok=True)
+        self.path = tempfile.mkdtemp(prefix="survform-", dir=parent or None)
+        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+
+def _write(value: Any, folder: str) -> str:
+    path = os.path.join(folder, uuid.uuid4().hex)
+    with open(path, "xb") as file:
+        pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
+    return path
+
+
+def _read(path: str | None) -> Any:
+    if path is None:
+        return None
+    with open(path, "rb") as file:
+        return pickle.load(file)
+
+
+def _is_local() -> bool:
+    scheduler = get_scheduler()
+    scheduler = getattr(scheduler, "func", scheduler)
+    return scheduler is None or getattr(scheduler, "__module__", "").startswith("dask.")
+
+
+def _client() -> Any:
+    """The `distributed.Client` that is the current scheduler, if one is."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "futures_of") else None
+
+
+def _wait(parts: Partitions, label: str | None) -> None:
+    from distributed import as_completed, futures_of
+
+    futures = futures_of(parts)
+    for done, future in enumerate(as_completed(futures), 1):
+        if future.status in ("error", "cancelled"):
+            future.result()
+        if label is not None:
+            draw(label, done, len(futures))

@@ -1,0 +1,121 @@
+"""The rows of a partition on the slots of all the data, where sums by slot simply add.
+
+A (stratum, time) pair is held as one complex number, since NumPy orders those by both parts.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from survform import limits
+from survform.base.curves import RiskTable
+from survform.distributed import units
+from survform.distributed.partitions import Partitions, Table, add
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.response import Surv
+from survform.risksets import RiskSets
+
+
+def keys_of(strata: Any, time: Any) -> Array:
+    keys = np.empty(np.broadcast(strata, time).shape, complex)
+    keys.real, keys.imag = strata, time
+    return keys
+
+
+def plain_rows(frame: ModelFrame, curves: bool = False) -> Table:
+    """The frame as a table, without covariates. For `curves`, the groups are the strata."""
+    response, group = frame.response, frame.groups.get("group")
+    strata = group if curves else frame.strata
+    table = {
+        "time": response.time,
+        "entry": response.entry,
+        "event": response.event,
+        "weight": frame.weights,
+        "stratum": np.zeros(len(frame), np.int32) if strata is None else strata.codes,
+        "group": None if group is None else group.codes,
+        "unit": units.units_of(frame),
+    }
+    return {name: column for name, column in table.items() if column is not None}
+
+
+def by_unit(rows: Partitions) -> Partitions:
+    """The same rows, with all those of one unit in one partition."""
+    return rows.map(units.addressed, len(rows)).exchange(len(rows))
+
+
+def response_of(table: Table, form: Surv) -> Surv:
+    response = copy.copy(form)
+    response.time, response.entry = table["time"], table.get("entry")
+    response.status = table["event"].astype(np.int32)
+    return response
+
+
+def unit_codes(table: Table) -> Array | None:
+    return np.unique(table["unit"], return_inverse=True)[1] if "unit" in table else None
+
+
+def all_keys(rows: Partitions, column: str, events_only: bool = False) -> Array:
+    """The distinct pairs of a stratum and a "time" or an "entry"."""
+    return rows.map(_keys, column, events_only).reduce("Distinct times", _union)
+
+
+def _keys(table: Table, column: str, events_only: bool) -> Array:
+    keys = keys_of(table["stratum"], table[column])
+    return np.unique(keys[table["event"]] if events_only else keys)
+
+
+def _union(a: Array, b: Array) -> Array:
+    keys = np.sort(np.append(a, b), kind="stable")
+    keys = keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
+    limits.check_result_size(len(keys), 1, "The table of distinct times", "Round the times.")
+    return keys
+
+
+def strata_of(keys: Array, size: int) -> Segments:
+    return Segments(np.searchsorted(keys.real, np.arange(size + 1)))
+
+
+class PlacedSets(RiskSets):
+    """`RiskSets` of a table's rows, whose slots are the `keys`."""
+
+    def __init__(self, table: Table, keys: Array, n_strata: int, closed: bool) -> None:
+        self.time, self.strata = keys.imag.copy(), strata_of(keys, n_strata)
+        self.row_strata, self.late_entry = table["stratum"], "entry" in table
+        self.last = np.searchsorted(keys, keys_of(self.row_strata, table["time"]), "right")
+        self.first = self.strata.starts[self.row_strata]
+        if self.late_entry:
+            entries = keys_of(self.row_strata, table["entry"])
+            self.first = np.searchsorted(keys, entries, "left" if closed else "right")
+        self.event_rows = np.flatnonzero(table["event"])
+        self.event_slots = self.last[self.event_rows] - 1
+
+
+def risk_table(rows: Partitions, n_strata: int, form: Surv) -> tuple[RiskTable, Array]:
+    """The `RiskTable` of all rows, and the number of rows in each stratum."""
+    keys, entries = all_keys(rows, "time"), None
+    counts, sizes = rows.map(_counts, keys, n_strata, form.closed).reduce("Risk table", add)
+    if form.entry is not None:
+        starts = all_keys(rows, "entry")
+        strata, none = strata_of(starts, n_strata), np.zeros(len(starts))
+        entering = rows.map(_entering, starts).reduce("Entries")
+        waiting = strata.cumsum(entering, reverse=True)
+        entries = RiskTable(strata, starts.imag.copy(), waiting, none, none)
+    n_risk, n_event, n_censor = counts
+    groups, time = strata_of(keys, n_strata), keys.imag.copy()
+    return RiskTable(groups, time, n_risk, n_event, n_censor, entries, form.closed), sizes
+
+
+def _counts(table: Table, keys: Array, n_strata: int, closed: bool) -> tuple[Array, Array]:
+    sets, weights = PlacedSets(table, keys, n_strata, closed), table["weight"]
+    counts = sets.at_risk(weights), sets.events(weights), sets.exits(weights * ~table["event"])
+    return np.array(counts), np.bincount(table["stratum"], minlength=n_strata)
+
+
+def _entering(table: Table, starts: Array) -> Array:
+    place = np.searchsorted(starts, keys_of(table["stratum"], table["entry"]))
+    return np.bincount(place, table["weight"], len(starts))

@@ -1,0 +1,65 @@
+"""Clusters and subjects, whose rows may be in any partitions, and which are never listed.
+
+A unit is known by a 64-bit hash of its label, which also says which partition adds it up.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from survform.distributed.partitions import Partitions, Table
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array
+from survform.numerics.linalg import gram, group_sums
+from survform.values import Factor
+
+
+def hashed(factor: Factor) -> Factor:
+    return Factor(factor.codes, pd.util.hash_array(factor.levels))
+
+
+def units_of(frame: ModelFrame) -> Array | None:
+    """Each row's cluster, else its id; None if rows are independent."""
+    factor = frame.groups.get("cluster", frame.groups.get("id"))
+    return None if factor is None else factor.levels[factor.codes]
+
+
+def addressed(table: Table, size: int) -> Table:
+    """The table, bound for the partitions that own its column "unit"."""
+    return table | {"to": (table["unit"] % np.uint64(size)).astype(np.int32)}
+
+
+def unit_sums(parts: Partitions) -> Partitions:
+    """From tables of "unit" and (n, k) "sum", tables with one row for each unit in all."""
+    return parts.map(_added).map(addressed, len(parts)).exchange(len(parts)).map(_added)
+
+
+def _added(table: Table) -> Table:
+    codes, units = pd.factorize(table["unit"])
+    return {"unit": units, "sum": group_sums(codes, len(units), np.ones(len(codes)), table["sum"])}
+
+
+def outer_products(parts: Partitions, shared: bool) -> Array:
+    """The filling of a sandwich, from tables whose "sum" holds scores, and whose units are
+    `shared` between rows or not."""
+    return (unit_sums(parts) if shared else parts).map(_outer).reduce("Robust variance")
+
+
+def _outer(table: Table) -> Array:
+    return gram(table["sum"])
+
+
+def count_units(frames: Partitions, name: str) -> tuple[int, bool]:
+    """The number of clusters or of ids, and whether any has several events."""
+    counts = unit_sums(frames.map(_events, name)).map(_counts).reduce(f"Counting by {name}")
+    return int(counts[0]), bool(counts[1])
+
+
+def _events(frame: ModelFrame, name: str) -> Table:
+    factor = frame.groups[name]
+    return {"unit": factor.levels[factor.codes], "sum": frame.response.event[:, None] * 1.0}
+
+
+def _counts(table: Table) -> Array:
+    return np.array([len(table["unit"]), (table["sum"] > 1).sum()])

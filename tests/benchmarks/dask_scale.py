@@ -1,0 +1,114 @@
+"""A Cox fit of Parquet data that is several times the memory of a two-worker cluster.
+
+    python tests/benchmarks/dask_scale.py [rows]
+
+It is fitted twice. The second time, a worker is restarted midway and loses all that it held.
+The data and the workers' spilled memory need about three times the data's size on disk.
+"""
+
+import os
+import resource
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+
+import survform as sf
+
+ROWS, PER_FILE, COVARIATES, LIMIT = 20_000_000, 160_000, 20, 600_000_000
+EFFECTS = np.linspace(-0.3, 0.3, COVARIATES)
+FORMULA = "Surv(time, status) ~ ."
+
+
+def write(number, folder):
+    """Weibull times in whole days, about a third of them censored."""
+    rng = np.random.default_rng(number)
+    x = rng.normal(size=(COVARIATES, PER_FILE))
+    event = 1000 * (rng.exponential(size=PER_FILE) * np.exp(-EFFECTS @ x)) ** (1 / 1.5)
+    end = rng.exponential(2400, PER_FILE)
+    table = {"time": np.ceil(np.minimum(event, end)), "status": 1 * (event <= end)}
+    table |= {f"x{k + 1}": column for k, column in enumerate(x)}
+    path = folder / f"{number:05}.parquet"
+    pd.DataFrame(table).to_parquet(path, compression=None, use_dictionary=False)
+
+
+def sent(client):
+    counts = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
+    return sum(counts.values())
+
+
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def timed_fit(folder):
+    start = time.perf_counter()
+    fit = sf.coxph(FORMULA, dd.read_parquet(folder), progress=True)
+    return fit, time.perf_counter() - start
+
+
+def restart_midway(client, restarts):
+    """Restart a worker as soon as the third evaluation of the likelihood is under way."""
+
+    def evaluations(dask_scheduler):
+        return {name for name in dask_scheduler.task_groups if name.startswith("local_terms")}
+
+    seen = set()
+    while len(seen) < 3:
+        seen |= client.run_on_scheduler(evaluations)
+        time.sleep(0.05)
+    worker, held = max(client.has_what().items(), key=lambda item: len(item[1]))
+    client.restart_workers([worker])
+    restarts.append(len(held))
+
+
+def measure(client, folder, files):
+    client.gather(client.map(write, range(files), folder=folder))
+    size = sum(path.stat().st_size for path in folder.iterdir())
+    sf.coxph(FORMULA, dd.read_parquet(folder / "00000.parquet"))  # so that all is imported
+    before, traffic = peak_memory(), sent(client)
+    fit, seconds = timed_fit(folder)
+    estimates, steps = fit.summary_frame(), fit._estimate.iterations
+    lines = [
+        f"{fit.nobs:,} rows by {COVARIATES} covariates, {size / 1e9:.2f} GB of Parquet",
+        f"that is {size / LIMIT:.1f} times a worker's limit of {LIMIT / 1e6:.0f} MB",
+        f"fit: {seconds:.0f} s, {steps} Newton steps",
+        f"sent between workers: {(sent(client) - traffic) / 1e9:.2f} GB",
+        f"driver and scheduler: peak {before / 1e6:.0f} MB before, {peak_memory() / 1e6:.0f} MB after",
+        f"largest error: {np.abs(fit.params - EFFECTS).div(fit.bse).max():.1f} standard errors",
+    ]
+    print(*lines, sep="\n", flush=True)
+    del fit
+    restarts = []
+    restarter = threading.Thread(target=restart_midway, args=(client, restarts), daemon=True)
+    restarter.start()
+    again, seconds = timed_fit(folder)
+    restarter.join(30)
+    change = np.abs(again.summary_frame() / estimates - 1)[["estimate", "std_err"]].max(axis=None)
+    print(f"with a restart that lost {restarts[0]} results: {seconds:.0f} s")
+    print(f"largest relative change in an estimate or error: {change:.1e}")
+    assert change < 1e-8
+
+
+def main(rows=ROWS):
+    os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # Arrow's own pool is slow to give back
+    with tempfile.TemporaryDirectory() as scratch:
+        (folder := Path(scratch) / "data").mkdir()
+        settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": scratch}
+        with (
+            LocalCluster(
+                n_workers=2, threads_per_worker=1, memory_limit=LIMIT, **settings
+            ) as cluster,
+            Client(cluster) as client,
+        ):
+            measure(client, folder, max(rows // PER_FILE, 2))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from survform.numerics import Array
+from survform.numerics import Array, parallel
 
 ALIAS_TOLERANCE = 1e-11
+_SMALL = 6000
 
 
 def row_blocks(n: int, width: int) -> list[slice]:
@@ -17,14 +18,33 @@ def row_blocks(n: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, n, step)]
 
 
+def product(x: Array, vector: Array) -> Array:
+    """``x @ vector``, on our threads and not those of BLAS."""
+    if x.size < parallel.LARGE:
+        return x @ vector
+    out = np.empty(len(x))
+    parallel.over_rows(lambda rows: np.matmul(x[rows], vector, out=out[rows]), len(x), x.size)
+    return out
+
+
 def gram(x: Array, weights: Array | None = None) -> Array:
     """``x' diag(weights) x`` without a temporary the size of `x`."""
     if weights is None:
         return x.T @ x
+    if x.size < parallel.LARGE:
+        return _gram(x, weights)
+    return np.sum(parallel.over_rows(lambda r: _gram(x[r], weights[r]), len(x), x.size), axis=0)
+
+
+def _gram(x: Array, weights: Array) -> Array:
+    if x.size < _SMALL:
+        return (x.T * weights) @ x
     out = np.zeros((x.shape[1], x.shape[1]))
-    # With a square root on each side, BLAS computes only one triangle.
-    root = np.sqrt(weights) if weights.min(initial=0.0) >= 0 else None
-    for rows in row_blocks(*x.shape):
+    # With a square root on each side, BLAS computes only one triangle. For few columns, its
+    # general product of small blocks is quicker still.
+    narrow = x.shape[1] <= 30
+    root = np.sqrt(weights) if not narrow and weights.min(initial=0.0) >= 0 else None
+    for rows in row_blocks(len(x), x.shape[1] * (2 if narrow else 1)):
         block = x[rows] * (weights if root is None else root)[rows, None]
         out += block.T @ (x[rows] if root is None else block)
     return out
@@ -39,11 +59,25 @@ def group_sums(
     """
     if x is None:
         return np.bincount(codes, weights, size).astype(float, copy=False)
-    if rows is None:
-        pointers = np.arange(len(x) + 1)
-    else:
-        pointers = np.bincount(rows + 1, minlength=len(x) + 1).cumsum()
-    return sparse.csc_array((weights, codes, pointers), shape=(size, len(x))) @ x
+    width = x.shape[1]
+    if len(codes) * width < _SMALL:  # building a sparse matrix would take longer
+        terms = weights * (x if rows is None else x[rows]).T
+        cells = codes * np.intp(width) + np.arange(width)[:, None]
+        return group_sums(cells.ravel(), size * width, terms.ravel()).reshape(size, width)
+
+    def part(piece: slice) -> Array:
+        block, own = x[piece], piece
+        if rows is None:
+            pointers = np.arange(len(block) + 1)
+        else:
+            own = slice(*np.searchsorted(rows, [piece.start, piece.stop]))
+            pointers = np.bincount(rows[own] + (1 - piece.start), minlength=len(block) + 1).cumsum()
+        entries = weights[own], codes[own], pointers
+        return sparse.csc_array(entries, shape=(size, len(block))) @ block
+
+    if 50 * size > len(x):  # each thread would need its own copy of a large result
+        return part(slice(0, len(x)))
+    return np.sum(parallel.over_rows(part, len(x), x.size), axis=0)
 
 
 def independent_columns(matrix: Array, magnitude: Array | None = None) -> Array:

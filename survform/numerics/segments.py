@@ -64,6 +64,11 @@ class Segments(Storable):
 
     def accumulate(self, ufunc: np.ufunc, values: Array, reverse: bool = False) -> Array:
         """Apply ``ufunc.accumulate`` within each piece, **in place**."""
+        if len(self.bounds) == 2:
+            _accumulate_blocks(
+                ufunc, values[self.bounds[0] : self.bounds[1]][:: -1 if reverse else 1]
+            )
+            return values
         long, batches = self._plan
         for start, stop in long:
             _accumulate_blocks(ufunc, values[start:stop][:: -1 if reverse else 1])
@@ -129,6 +134,12 @@ class Segments(Storable):
 
 
 def _accumulate_blocks(ufunc: np.ufunc, values: Array) -> None:
+    if values.size < 32768:
+        ufunc.accumulate(values, axis=0, out=values)
+        return
+    paired = values.ndim == 2 and values.shape[1] % 2 == 0 and values.strides[1] == 8
+    if paired and ufunc is np.add and values.dtype == float:
+        values = values.view(complex)  # two columns at each step
     # NumPy walks a matrix one column at a time, so give it blocks that stay in cache.
     step = len(values) if values.ndim == 1 else max(2, 32768 // max(values[0].size, 1))
     for start in range(0, len(values), step):

@@ -12,6 +12,7 @@ import numpy as np
 
 from survform.numerics import Array
 from survform.numerics.linalg import cluster_outer
+from survform.numerics.sorting import order_of
 from survform.risksets.sets import RiskSets, distinct_times
 
 
@@ -93,8 +94,8 @@ def _concordant_partners(
         place, rank = np.concatenate([place, 2 * sets.first]), np.tile(rank, 2)
         lead, follow = np.concatenate([lead, np.zeros(n)]), np.concatenate([follow, -follow])
     size = len(rank)
-    order = np.argsort(place * size + rank)
-    by_rank = np.argsort(rank[order] * size + np.arange(size))
+    order = order_of(place * size + rank)
+    by_rank = order_of(rank[order] * size + np.arange(size))
     permutation = np.empty(size, np.intp)
     permutation[by_rank] = np.arange(size)
     out = np.empty(size)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from survform.numerics import Array
-from survform.numerics.linalg import group_sums
+from survform.numerics import Array, parallel
+from survform.numerics.linalg import group_sums, row_blocks
 from survform.numerics.segments import Segments
+from survform.numerics.sorting import heavily_tied, order_of
 from survform.response import Surv
 from survform.risksets import ranges
 from survform.values import Factor
@@ -114,6 +118,40 @@ class RiskSets:
             sums[lossy] = ranges.spread(first, last, renumber[-1], weights, x)
         return sums
 
+    def at_risk_blocks(self, weights: Array, x: Array) -> Iterator[tuple[slice, Array]]:
+        """`at_risk`, as (slots, sums) for a few slots at a time where the whole would be large."""
+        plain = type(self) is RiskSets and not self.late_entry
+        if not plain or len(self) * x.shape[1] < parallel.LARGE:
+            yield slice(0, len(self)), self.at_risk(weights, x)
+            return
+        rows, ends = self._by_exit
+        carry, bounds = np.zeros(x.shape[1]), self.strata.bounds
+        for slots in reversed(row_blocks(len(self), x.shape[1] // 2)):
+            low, high = slots.start, min(slots.stop, len(self))
+            leaving, pointers = rows[ends[low] : ends[high]], ends[low : high + 1] - ends[low]
+            entries = weights.take(leaving), np.arange(len(leaving), dtype=ends.dtype), pointers
+            sums = sparse.csr_array(entries, shape=(high - low, len(leaving))) @ x.take(leaving, 0)
+            inner = bounds[
+                np.searchsorted(bounds, low, "right") : np.searchsorted(bounds, high) + 1
+            ]
+            if inner[-1] > high:  # the stratum goes on into the block after
+                sums[-1] += carry
+            Segments(np.append(0, np.minimum(inner, high) - low)).accumulate(np.add, sums, True)
+            carry = sums[0].copy()
+            yield slice(low, high), sums
+
+    @cached_property
+    def _by_exit(self) -> tuple[Array, Array]:
+        """The rows in order of their last slot, and where each slot's rows begin."""
+        n = len(self.last)
+        entries = (
+            np.ones(n, bool),
+            self._exit_bins.astype(np.int32),
+            np.arange(n + 1, dtype=np.int32),
+        )
+        by_bin = sparse.csc_array(entries, shape=(len(self) + 1, n)).tocsr()
+        return by_bin.indices, by_bin.indptr[1:]
+
     def accumulate(self, increments: Array) -> Array:
         """Per row, the sum of `increments` over the slots in which it is at risk.
 
@@ -154,11 +192,13 @@ class RiskSets:
 
 def stratified_order(time: Array, strata: Array | None) -> Array:
     """The order of rows by stratum, then time."""
-    order = np.argsort(time)
+    order = order_of(time)
     if strata is None:
         return order
-    narrow = strata.astype(np.min_scalar_type(strata.max(initial=0)))  # allows a radix sort
-    return order[np.argsort(narrow[order], kind="stable")]
+    narrow = strata.astype(np.min_scalar_type(strata.max(initial=0)))[order]
+    if narrow.itemsize <= 2:  # a radix sort
+        return order[np.argsort(narrow, kind="stable")]
+    return order[order_of(narrow.astype(np.int64) * len(order) + np.arange(len(order)))]
 
 
 def distinct_times(time: Array, strata: Array | None = None) -> tuple[Array, Array]:
@@ -166,6 +206,13 @@ def distinct_times(time: Array, strata: Array | None = None) -> tuple[Array, Arr
 
     Returns each row's number, and one row for each number.
     """
+    if heavily_tied(time):
+        number, values = pd.factorize(time, sort=True)
+        if strata is not None:
+            number, values = pd.factorize(strata * np.int64(len(values)) + number, sort=True)
+        example = np.empty(len(values), np.intp)
+        example[number] = np.arange(len(time))
+        return number, example
     order = stratified_order(time, strata)
     ordered = time[order]
     fresh = np.ones(len(time), bool)

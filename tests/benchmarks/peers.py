@@ -80,7 +80,8 @@ R_SCRIPT = """library(survival)
 data <- as.data.frame(matrix(readBin("{path}", "double", {size}), ncol = {width}, byrow = TRUE))
 names(data) <- strsplit("{names}", " ")[[1]]
 formula <- {formula}
-seconds <- min(replicate({rounds}, system.time(for (i in 1:{runs}) fit <<- {verb}(formula, data))[3])) / {runs}
+once <- function() system.time(for (i in 1:{runs}) fit <<- {verb}(formula, data))[3]
+seconds <- min(replicate({rounds}, once())) / {runs}
 answer <- if ("{verb}" == "survfit") summary(fit, times = 365)$surv else
   c(coef(fit), log(as.numeric(fit$scale)), sqrt(diag(fit$var)))
 cat(format(c(seconds, answer), digits = 15))"""

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+import survform as sf
+from survform.numerics import parallel
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.pairs import count_pairs
+from survform.risksets.sets import distinct_times
 from tests.support import close, messy_sample, numerical_jacobian
 
 
@@ -59,3 +62,29 @@ def test_segments_against_a_loop():
     keys = segments.cumsum(values[:, 0])
     found = segments.search(keys, np.arange(31), np.array(1.0)) - segments.starts
     assert found.tolist() == [(p[:, 0].cumsum() <= 1).sum() for p in pieces]
+
+
+@pytest.mark.parametrize("kind", ["distinct", "close", "tied", "whole"])
+def test_large_arrays_are_numbered_as_numpy_would(kind):
+    rng = np.random.default_rng(0)
+    normal, strata = rng.normal(size=90_000), rng.integers(0, 70_000, 90_000)
+    time = {"distinct": normal, "close": 1 + normal * 1e-11, "tied": normal.round(1)}.get(
+        kind, strata[::-1]
+    )
+    assert (distinct_times(time)[0] == np.unique(time, return_inverse=True)[1]).all()
+    pairs = np.unique(strata + 1j * time, return_inverse=True)[1]
+    assert (distinct_times(time, strata)[0] == pairs).all()
+
+
+@pytest.mark.parametrize(("strata", "digits"), [(1, 9), (3, 4), (5000, 9), (2, 1)])
+def test_threads_and_blocks_change_no_fit(strata, digits, monkeypatch):
+    rng = np.random.default_rng(1)
+    x, s = rng.normal(size=(40_000, 6)), rng.integers(0, strata, 40_000)
+    y = sf.Surv(rng.exponential(np.exp(x[:, 0] / 2)).round(digits), rng.random(40_000) < 0.8)
+    whole, fits = sf.CoxPH(y, x, strata=s).fit(), []
+    monkeypatch.setattr(parallel, "LARGE", 1000)
+    for count in (1, 3):
+        monkeypatch.setattr(parallel, "thread_count", lambda count=count: count)
+        fits.append(sf.CoxPH(y, x, strata=s).fit().cov_params())
+    close(fits[0], whole.cov_params(), 1e-9, 1e-16)
+    assert fits[0].equals(fits[1])

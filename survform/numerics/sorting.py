@@ -1,0 +1,42 @@
+"""Quicker ways to order large arrays than `np.argsort`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from survform.numerics import Array
+
+_LARGE = 20_000
+
+
+def heavily_tied(values: Array) -> bool:
+    """Whether a large array has so few distinct values that hashing beats sorting."""
+    if len(values) < _LARGE:
+        return False
+    sample = values[:: len(values) // 4000]
+    return len(np.unique(sample)) < 0.9 * len(sample)
+
+
+def order_of(values: Array) -> Array:
+    """An order that sorts `values`, which hold no NaN.
+
+    Sorting numbers is several times as fast as sorting positions by them, so each position is
+    packed into the low bits of a key that ascends with its value.
+    """
+    n = len(values)
+    if n < _LARGE:
+        return np.argsort(values)
+    bits = (n - 1).bit_length()
+    mask = (1 << bits) - 1
+    exact = values.dtype.kind in "iu" and values.min() >= 0 and values.max() < 1 << (63 - bits)
+    if exact:
+        keys = values.astype(np.int64) << bits
+    else:
+        keys = values.astype(float).view(np.int64)
+        keys ^= (keys >> 63) & (2**63 - 1)  # negative floats ascend as their bits descend
+        keys &= ~mask
+    keys |= np.arange(n)
+    keys.sort()
+    keys &= mask
+    # Values that differ only in the bits given up are nearly in order, which timsort exploits.
+    return keys if exact else keys[np.argsort(values[keys], kind="stable")]

@@ -7,7 +7,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from types import FrameType
 from typing import Any
@@ -57,32 +57,59 @@ def warn(message: str, category: type[SurvformWarning] = SurvformWarning) -> Non
 def listing(values: Iterable[Any], most: int = 5) -> str:
     """The first few values, for a message: ``'a', 'b', ...``."""
     first = list(islice(values, most + 1))
-    shown = [repr(str(v)) if isinstance(v, str) else _plain(v) for v in first[:most]]
-    return ", ".join(shown + ["..."] * (len(first) > most))
+    return ", ".join([_shown(v) for v in first[:most]] + ["..."] * (len(first) > most))
 
 
-def _plain(value: Any) -> str:
+def _shown(value: Any) -> str:
+    if isinstance(value, str):
+        return repr(str(value[:200]) + "..." * (len(value) > 200))
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """`` Did you mean ...?`` if a known name is close to `name`, else nothing."""
     folded = {k.strip().casefold(): k for k in known}
-    close = difflib.get_close_matches(name.strip().casefold(), folded, n=1)
+    close = difflib.get_close_matches(str(name)[:200].strip().casefold(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
-        raise OptionError(f"{name}={value!r} is not known. Use one of {listing(choices, 30)}.")
+        raise OptionError(
+            f"{name}={_brief(value)} is not known. Use one of {listing(choices, 30)}."
+        )
     return value
+
+
+def check_text(name: str, value: Any) -> Any:
+    """Return `value` if it is a string or None."""
+    if value is not None and not isinstance(value, str):
+        raise OptionError(f"{name} must be a name, as a string, not {_brief(value)}.")
+    return value
+
+
+def check_texts(name: str, value: Any) -> list[str]:
+    """`value`, which is a string, several or None, as a list."""
+    if value is None or isinstance(value, str):
+        return [] if value is None else [value]
+    several = isinstance(value, Iterable) and not isinstance(value, Mapping)
+    texts = list(value) if several else [value]
+    if not all(isinstance(text, str) for text in texts):
+        raise OptionError(f"{name} must be a string or a list of strings, not {_brief(value)}.")
+    return texts
+
+
+def _brief(value: Any) -> str:
+    """A wrong argument, which may be a whole table, in a few words."""
+    text = repr(value)
+    return text if len(text) <= 60 and "\n" not in text else f"<{type(value).__name__}>"
 
 
 def check_flag(name: str, value: Any) -> bool:
     """Return `value` if it is True or False."""
     if not (isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")):
-        raise OptionError(f"{name}={value!r} must be True or False.")
+        raise OptionError(f"{name}={_brief(value)} must be True or False.")
     return bool(value)
 
 
@@ -90,7 +117,7 @@ def check_count(name: str, value: Any, least: int = 0) -> int:
     """Return `value` if it is a whole number of at least `least`."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or value < least:
-        raise OptionError(f"{name}={value!r} must be a whole number, {least} or more.")
+        raise OptionError(f"{name}={_brief(value)} must be a whole number, {least} or more.")
     return int(value)
 
 

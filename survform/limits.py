@@ -3,7 +3,9 @@
 They are far above real use. Assign to one (``survform.limits.MATRIX_CELLS = ...``) to move it.
 """
 
-from survform.errors import DataError
+from collections.abc import Sequence
+
+from survform.errors import DataError, listing
 
 FORMULA_LENGTH = 200_000
 """Characters in a formula, expression or hypothesis."""
@@ -15,13 +17,16 @@ TERMS = 10_000
 """Terms after ``*``, ``^`` and ``.`` are expanded."""
 
 RANGE_LENGTH = 1_000_000
-"""Values in ``a:b`` or ``seq()``."""
+"""Values in ``a:b`` or ``seq()``; ten times as many in all the ranges of a formula."""
 
 BASIS_COLUMNS = 200
 """Degrees of freedom of a spline, and intervals of ``cut``."""
 
 DEGREE = 25
 """Degree of a polynomial or of a spline's pieces."""
+
+STATES = 200
+"""States, or competing causes, of one response."""
 
 DESIGN_COLUMNS = 5_000
 """Columns of a design matrix."""
@@ -31,6 +36,16 @@ MATRIX_CELLS = 1_000_000_000
 
 RESULT_CELLS = 100_000_000
 """Numbers in one column set of a prediction or an expanded table (0.8 GB each)."""
+
+
+def check_states(labels: Sequence[str], name: str) -> None:
+    """Refuse more than `STATES` states."""
+    if len(labels) > STATES:
+        raise DataError(
+            f"{name} has {len(labels):,} states or causes ({listing(labels, 3)}), over the limit "
+            f"of {STATES:,} (survform.limits.STATES). If it is an identifier or a time, it is in "
+            "the wrong place."
+        )
 
 
 def check_result_size(rows: int, columns: int, what: str, remedy: str) -> None:

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.numerics import Array
+from survform.numerics.sorting import heavily_tied
 from survform.storage import Storable
-from survform.values import Days, Factor, Logical, Value, read_column, to_numbers
+from survform.values import Days, Factor, Logical, Value, read_column, text_advice, to_numbers
 
 _ARRAYS = ("time", "status", "upper", "entry", "right_trunc")
 _TYPES = ("right", "left", "counting", "interval", "interval2", "mstate")
@@ -106,6 +108,8 @@ class Surv(Storable):
         if any(len(value) not in (1, n) for value in values.values()):
             sizes = ", ".join(f"{names[k]} has {len(value)}" for k, value in values.items())
             raise DataError(f"The arguments of Surv must have the same length, but {sizes}.")
+        if type not in ("interval", "interval2"):
+            _check_order(values, names, roles)
         times = {
             role: np.broadcast_to(to_numbers(values[argument], names[argument]), n).copy()
             for role, argument in roles.items()
@@ -141,6 +145,7 @@ class Surv(Storable):
                     f"The status {name} is a factor with levels {listing(value.labels)}. It needs "
                     "censoring as its first level, then the states, and cannot be left-censored."
                 )
+            limits.check_states(value.labels[1:], f"The status {name}")
             _check_censoring_level(value.labels, name)
             codes, self.states = value.codes, value.labels[1:]
             self.event_label = f"{name} is not {value.labels[0]!r}"
@@ -236,6 +241,10 @@ class Surv(Storable):
         infinite = np.isinf(lower) if self.upper is None else (lower == np.inf) | (upper == -np.inf)
         advice = "Censor such rows at their last follow-up."
         refuse(infinite, f"The time {name} is infinite", lower, advice)
+        for values in (self.time, self.upper, self.entry):
+            if values is not None:
+                vast = (np.abs(values) >= 1e100) & np.isfinite(values)
+                refuse(vast, f"The time {name} is vast", values, fix)
         if self.upper is not None:
             problem = f"The interval's left end {name} is above its right end"
             refuse(lower > upper, problem, lower, fix)
@@ -275,7 +284,7 @@ class Surv(Storable):
 
 def near_ties(times: Array, name: str) -> tuple[Array, Array]:
     """The distinct times that are within rounding error of a smaller one, and what they become."""
-    ordered = np.sort(times)
+    ordered = np.sort(pd.unique(times) if heavily_tied(times) else times)
     ordered = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
     if len(ordered) < 2:
         return ordered[:0], ordered[:0]
@@ -329,20 +338,47 @@ def _assign_roles(given: Mapping[str, Value], type: str | None) -> dict[str, str
     return roles
 
 
+def _check_order(
+    values: Mapping[str, Value], names: Mapping[str, str], roles: Mapping[str, str]
+) -> None:
+    """Refuse a status in the place of the time."""
+    time, status = values[roles["time"]], values.get(roles.get("status", ""))
+    swapped = isinstance(time, Logical) and not np.isnan(time.values).all()
+    if isinstance(time, np.ndarray) and isinstance(status, np.ndarray) and len(time) > 5:
+        head = time[:1000]
+        coded = np.isin(head[~np.isnan(head)], (0, 1, 2)).all()
+        swapped = bool(coded and (status[:1000] > 2).mean() > 0.5)
+    if swapped:
+        raise DataError(
+            f"The time {names[roles['time']]} looks like a status. The status comes last: "
+            "Surv(time, status) or Surv(start, stop, status)."
+        )
+
+
+_CENSORED = re.compile(r"\s*(cens|alive|living|(0|no|none|false|no event|event.free)\s*$)", re.I)
+_HAPPENED = re.compile(r"\s*(dead|death|died|deceased|yes|true|event|fail(ed|ure)?)\s*$", re.I)
+
+
 def _check_censoring_level(labels: list[str], name: str) -> None:
     """Warn where the first level, which counts as censoring, seems to be an event."""
-    likely = [s for s in labels if re.match(r"\s*(cens|0$)", s, re.IGNORECASE)]
-    if labels[0] not in likely and (likely or (labels[0] == "1" and len(labels) > 2)):
+    first, likely = labels[0], list(filter(_CENSORED.match, labels))
+    if first not in likely and (
+        likely or _HAPPENED.match(first) or (first == "1" and len(labels) > 2)
+    ):
         warn(
-            f"The first level of {name}, {labels[0]!r}, counts as censored. If it is an event, "
-            f"put {(likely or ['0'])[0]!r} first, with factor(..., levels=c(...))."
+            f"The first level of {name}, {first!r}, counts as censored. If it is an event, put "
+            f"{listing(likely[:1]) or 'a level for censoring'} first, with "
+            "factor(..., levels=c(...))."
         )
 
 
 def _event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, str]:
     """1, 0 or -1 (missing) for each row, and a description of what counted as the event."""
     if isinstance(value, Factor):
-        example = value.labels[-1] if value.labels else "dead"
+        if advice := text_advice(value, name):
+            raise DataError(f"The status {name} is text. {advice}")
+        events = [s for s in value.labels if not _CENSORED.match(s)]
+        example = next(filter(_HAPPENED.match, events), events[-1] if events else "dead")
         raise DataError(
             f"The status {name} is text: {listing(value.labels)}. Say which value is the event, "
             f"as in Surv(time, {name} == {example!r}), or use factor({name}, levels=c(...)) with "

@@ -92,6 +92,11 @@ class Factor(Storable):
         if isinstance(value, Dates):
             stamps = pd.to_datetime(levels, unit="D").round("ms")
             return cls(codes, np.asarray(stamps.astype(str), dtype=object))
+        if len(levels) and 2**53 < levels[-1] < 1e40:
+            warn(
+                f"{name} holds numbers too long to be kept exactly ({levels[-1]:.0f}), so "
+                "different identifiers may count as one. Read the column as text, with dtype=str."
+            )
         # Numbers that print alike, such as 0.1 + 0.2 and 0.3, are one level.
         with np.errstate(invalid="ignore"):
             alike = np.diff(levels) < 1e-15 * np.minimum(np.abs(levels[1:]), 1e14)
@@ -219,7 +224,7 @@ def read_column(column: Any, name: str) -> Value:
     ):
         numbers = series.to_numpy(dtype=float, na_value=np.nan)
         # Identifiers beyond 2**53 would collide as floats.
-        if kind == "integer" and np.nanmax(np.abs(numbers), initial=0) > 2**53:
+        if kind.startswith("integer") and np.nanmax(np.abs(numbers), initial=0) > 2**53:
             return Factor.from_strings(series)
         return Logical(numbers) if kind == "boolean" else numbers
     if kind == "complex" or isinstance(next(iter(series), None), list | dict | set | np.ndarray):
@@ -244,6 +249,8 @@ def _as_series(column: Any, name: str) -> Any:
         if type(column.dtype).__name__ == "Enum":
             levels = column.dtype.categories.to_list()
             return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+        if column.dtype.is_integer() and column.null_count():  # as floats, long ones would collide
+            return pd.Series(column.to_list(), dtype=object)
         return column.to_numpy()
     if library == "pyarrow":
         return column.to_pandas(integer_object_nulls=True)
@@ -255,14 +262,23 @@ def _as_series(column: Any, name: str) -> Any:
         return column.iloc[:, 0] if isinstance(column, pd.DataFrame) else column.reshape(-1)
     if isinstance(column, dict | set):
         raise DataError(f"{name} is a {type(column).__name__}. Give a list or an array.")
-    return pd.Series(column if pd.api.types.is_list_like(column) else [column])
+    items = column if pd.api.types.is_list_like(column) else [column]
+    series = pd.Series(items)
+    if isinstance(items, list | tuple) and series.dtype == float and series.abs().max() > 2**53:
+        return pd.Series(items, dtype=object)
+    return series
 
 
+_DASHES = {"-", "--", "–", "—"}
 _MISSING_MARKS = frozenset(
-    {"", ".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#value!", "#div/0!"}
+    {"", ".", "..", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", *_DASHES}
+    | {"#n/a", "#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!"}
 )
 _NUMBER = r"[-+−]?[$€£]?(\d[\d,.'’ \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s?[%€]?"
-_DATE = r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4})([ T]\d.*)?"
+_DATE = (
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{2,4}"
+    r"|\d\d[A-Za-z]{3}\d{4}|[A-Za-z]{3,9}\.? \d\d?, \d{4})([ T:]\d.*)?"
+)
 
 
 def text_advice(value: Factor, name: str) -> str | None:
@@ -292,24 +308,56 @@ def text_advice(value: Factor, name: str) -> str | None:
     )
 
 
+def _spelling(label: str) -> str:
+    """What is left of a label without the differences that a reader would overlook."""
+    text = label
+    if not (label.isascii() and label.isprintable()):
+        text = " ".join(unicodedata.normalize("NFKC", label).split())
+        text = "".join(filter(str.isprintable, text))
+    text = " ".join(text.casefold().split())
+    return re.sub(r"(?<=\d)[.,]0$|(?<=\w\w)\.$", "", text) if text[-1:] in ".0" else text
+
+
 def check_spelling(value: Factor, name: str) -> None:
     """Warn of levels that look like one level typed two ways, or like a missing value."""
     groups: dict[str, list[str]] = {}
     for label in value.labels:
-        groups.setdefault(label.strip().casefold(), []).append(label)
+        groups.setdefault(_spelling(label), []).append(label)
     twins = [label for labels in groups.values() if len(labels) > 1 for label in labels]
     if twins:
         warn(
-            f"{name} has levels that differ only by letter case or outer spaces: "
-            f"{listing(twins, 6)}. They count as different levels. If they are the same, "
-            "clean the column, for example with .str.strip().str.lower()."
+            f"{name} has levels that differ only by letter case, spaces, a final stop or the way "
+            f"a character is encoded: {listing(twins, 6)}. They count as different levels. If they "
+            "are the same, clean the column, as with .str.normalize('NFKC').str.strip()."
+            "str.lower()."
         )
     # A lone "-" is a real level beside "+".
-    suspects = _MISSING_MARKS - ({"-", "--"} if any("+" in key for key in groups) else set())
+    suspects = _MISSING_MARKS - (_DASHES if any("+" in key for key in groups) else set())
     marks = [label for key in sorted(suspects) for label in groups.get(key, ())]
-    if marks and value.text and not text_advice(value, name):
+    if marks and value.text:
         warn(
-            f"{name} has the level {listing(marks)}, which looks like a missing value but counts "
-            "as a level. If it is missing, read the file with na_values=[...]; if it is a real "
+            f"{name} has the value {listing(marks)}, which looks like a missing value but is "
+            "taken as text. If it is missing, read the file with na_values=[...]; if it is a real "
             "level, make the column a Categorical."
+        )
+
+
+def check_thousands(numbers: Array, name: str) -> None:
+    """Warn of a column such as 850, 1.234, 990, whose points seem to separate thousands.
+
+    The sign is that every value is below 1,000, the large ones are whole, and the small ones have
+    three decimals. A column in which every value had a separator cannot be told from decimals.
+    """
+    head = numbers[:2000]
+    if not 100 < np.fmax.reduce(head, initial=0) < 1000 or np.fmin.reduce(head) < 0:
+        return
+    broken = head[head % 1 > 0]
+    if not len(broken) or broken.min() < 1 or broken.max() >= 100:
+        return
+    thousandths = np.round(broken * 1000)
+    exact = np.abs(broken * 1000 - thousandths).max() < 1e-8
+    if exact and (thousandths % 10 > 1).any() and len(np.unique(head[head >= 100])) >= 3:
+        warn(
+            f"{name} has whole numbers up to {np.nanmax(head):g} beside {listing(broken, 3)}. If "
+            "those points separate thousands, read the file with thousands='.', decimal=','."
         )

@@ -11,7 +11,7 @@ import pandas as pd
 from survform.errors import OptionError, listing
 from survform.numerics import Array
 from survform.numerics.inference import critical_value
-from survform.values import read_column, to_numbers
+from survform.values import Factor, Logical, read_column, to_numbers
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,12 @@ def read_times(times: Any, name: str = "times") -> Array:
     """One or more finite numbers, in the order given. Durations count in days."""
     if times is None:
         raise OptionError(f"{name} is needed here: a number, or a list of them.")
-    values = to_numbers(read_column(times, name), name)
+    given = read_column(times, name)
+    if isinstance(given, Logical):
+        raise OptionError(f"{name} must be one or more numbers, not True or False.")
+    if isinstance(given, Factor) and len(given.levels):
+        raise OptionError(f"{name} must be one or more numbers, not {listing(given.labels)}.")
+    values = to_numbers(given, name)
     if not len(values) or not np.isfinite(values).all():
         raise OptionError(f"{name} must be one or more finite numbers, not [{listing(values)}].")
     return values.copy()

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from survform import limits
+from survform.base.prediction import read_time
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
@@ -173,7 +174,7 @@ def compare_groups(
         name, score = f"Reverse-time {chosen.label} test", expected - observed
         source, notes = BackwardRows(rows), [_REVERSED]
     else:
-        if np.any(rho) or np.any(gamma):
+        if read_time(rho, "rho") or read_time(gamma, "gamma"):
             raise OptionError("rho and gamma need exact times. Use weighting='wilcoxon'.")
         source = _scored_rows(frame, weighting, variance)
         score, covariance, observed = source.test()

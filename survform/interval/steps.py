@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base.curves import Curves, RiskTable, Steps
-from survform.errors import check_choice
+from survform.errors import check_choice, check_text
 from survform.interval.cells import CellRuns, Cells
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -192,6 +192,6 @@ class IntervalCurves(Curves):
 
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
         """Each group against the first, in "survival" or "cumhaz" at `time`, or "rmst" up to it."""
-        if measure != "rmst":
+        if check_text("measure", measure) != "rmst":
             return super().compare(measure, time)
         return Curves.compare(self._midway, measure, time)

@@ -19,6 +19,7 @@ from survform.errors import (
     DataError,
     OptionError,
     check_choice,
+    check_text,
     listing,
     suggestion,
     warn,
@@ -266,7 +267,7 @@ class EstimatingResults(ResidualsMixin):
 
 def find_column(name: str, names: Sequence[str]) -> int:
     """The position of a coefficient, which may be named without its tvc()."""
-    for candidate in (name, f"tvc({name})"):
+    for candidate in (check_text("name", name), f"tvc({name})"):
         if candidate in names:
             return list(names).index(candidate)
     raise OptionError(

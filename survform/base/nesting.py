@@ -129,7 +129,7 @@ def constraints(
     means = sums[:-1, 1:] / sums[:-1, :1] * baseline
 
     def triangle(*blocks: Array) -> Array:
-        return np.linalg.qr(np.vstack(blocks), mode="r")
+        return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
     joint = a.beside(b, lambda a, b: triangle(columns(a, b) - means[strata(a)]), triangle)
     outer, inner = np.hsplit(joint, [joint.shape[1] - len(names)])

@@ -13,7 +13,6 @@ from survform.distributed.baseline import LazyBaseline, baseline_of
 from survform.distributed.engine import SpreadLikelihood
 from survform.distributed.frame import SpreadFrame
 from survform.distributed.model import SpreadModel
-from survform.distributed.partitions import add
 from survform.distributed.request import SpreadRequest
 from survform.errors import FormulaError, OptionError, check_choice
 from survform.formula.frame import ModelFrame
@@ -48,13 +47,8 @@ class SpreadCoxPH(SpreadModel, CoxPH):
     frame: SpreadFrame  # type: ignore[assignment]
 
     @cached_property
-    def _totals(self) -> dict[str, Any]:
-        return self.frame.parts.map(_totals).reduce("Means", add)
-
-    @cached_property
     def _likelihood(self) -> SpreadLikelihood:
-        means = self._totals["plain"] / self.sample.nobs
-        return SpreadLikelihood(self.frame, means, self.ties == "efron")
+        return SpreadLikelihood(self.frame, self.ties == "efron", _totals)
 
     def _evaluate(self, working: Array) -> Derivatives:
         return self._likelihood.evaluate(working)
@@ -64,7 +58,7 @@ class SpreadCoxPH(SpreadModel, CoxPH):
 
     def _results(self, estimate: Any, fit_options: dict[str, Any]) -> Any:
         """The ordinary result, given beforehand what it would work out from the rows."""
-        fit, totals = super()._results(estimate, fit_options), self._totals
+        fit, totals = super()._results(estimate, fit_options), self._likelihood.totals
         weight = totals["weights"].sum()
         weighted = self.frame.form.entry is None
         means = totals["x"].sum(axis=0) / weight if weighted else self._likelihood.centre
@@ -81,7 +75,6 @@ def _totals(frame: ModelFrame) -> dict[str, Any]:
     codes = np.zeros(len(x), np.intp) if strata is None else strata.codes
     size = 1 if strata is None else len(strata.levels)
     return {
-        "plain": x.sum(axis=0),
         "x": group_sums(codes, size, weights, x),
         "weights": np.bincount(codes, weights, size),
         "deaths": weights @ frame.response.event,

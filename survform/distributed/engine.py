@@ -6,6 +6,7 @@ cell's likelihood and hazard; and the information's outer products under those h
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,25 @@ from survform.distributed import carries, cells, units
 from survform.distributed.carries import Place
 from survform.distributed.frame import SpreadFrame
 from survform.distributed.partitions import Table, add
+from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.newton import Derivatives
 
 
 class SpreadLikelihood:
-    """`PartialLikelihood`, on rows sent once to `shards` by stratum and time, less `centre`."""
+    """`PartialLikelihood`, on rows sent once to `shards` by stratum and time, less `centre`.
 
-    def __init__(self, frame: SpreadFrame, centre: Array, efron: bool) -> None:
-        self.centre, self.efron = centre, efron
-        self._shared_units = bool(frame.n_units) or frame.form.entry is not None
+    `totals` are the sums of ``summary(frame)``, which shares a pass with the choice of the cells.
+    """
+
+    def __init__(self, frame: SpreadFrame, efron: bool, summary: Callable[..., Any]) -> None:
+        self.efron, self._shared_units = efron, bool(frame.n_units) or frame.form.entry is not None
         parts, label = frame.parts, "Sorting by time"
         numbers, rate = range(len(parts)), cells.PER_CELL * len(parts) / len(frame)
-        drawn = parts.map(cells.drawn_keys, rate, number=numbers).reduce("Sampling times", _append)
-        self.cells = cut = cells.Cells.of(*drawn, frame.sample.n_strata or 1)
+        found = parts.map(_look, summary, rate, number=numbers).reduce("Means", _merge_looks)
+        (sums, self.totals), drawn = found
+        self.centre = centre = sums / len(frame)
+        self.cells = cut = cells.Cells.of(drawn[0], drawn[1], frame.sample.n_strata or 1)
         rows = parts.map(cells.addressed, cut, centre, number=numbers)
         self.shards = rows.exchange(len(cut.owners)).map(cells.in_order).keep(label)
         self.places = _places(cut, self.shards.map(_events).collect("Counting events"))
@@ -53,8 +59,12 @@ class SpreadLikelihood:
         return units.outer_products(scores, self._shared_units)
 
 
-def _append(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
-    return np.append(a[0], b[0]), np.append(a[1], b[1])
+def _look(frame: ModelFrame, summary: Callable[..., Any], rate: float, number: int) -> Any:
+    return (frame.exog.sum(axis=0), summary(frame)), cells.drawn_keys(frame, rate, number)
+
+
+def _merge_looks(a: Any, b: Any) -> Any:
+    return add(a[0], b[0]), [np.append(*pair) for pair in zip(a[1], b[1], strict=True)]
 
 
 def _events(table: Table) -> tuple[int, float]:

@@ -77,7 +77,7 @@ class SpreadFrame(SavedAsParent, Withheld):
         self.sample = steps.sample_of(request, census.gaps, n, n_events, self.strata, clusters)
         self.recipe = steps.recipe_of(request, plan.designs, self.strata)
 
-    def __len__(self) -> int:
+    def __len__(self) -> int:  # type: ignore[override]
         return self.sample.nobs
 
     def _count_units(self) -> None:
@@ -96,7 +96,7 @@ class SpreadFrame(SavedAsParent, Withheld):
         kept.parts = self.parts.map(survivors, start_time).map(_regrouped, lasting)
         kept.groups, kept.fractional_weights = self.groups | {"group": lasting}, bool(fractions)
         kept._count_units()
-        counts = {"nobs": int(sizes.sum()), "n_events": int(n_events)}
+        counts: dict[str, Any] = {"nobs": int(sizes.sum()), "n_events": int(n_events)}
         kept.sample = replace(self.sample, n_clusters=kept.n_units.get("cluster", 0), **counts)
         return kept
 
@@ -171,7 +171,7 @@ class _Census:
     faults: tuple[Any, int]
     counts: dict[str, int]
     seen: dict[tuple[str, ...], Array]
-    unit_kinds: dict[str, set[str]]
+    unit_kinds: dict[str, set[Any]]
 
     def __add__(self, other: _Census) -> _Census:
         faults = self.faults[0] or other.faults[0], self.faults[1] + other.faults[1]
@@ -189,7 +189,9 @@ def _take_census(tables: Partitions, plan: _Plan, forms: Evaluated) -> _Census:
     """Check every row, and raise the fault that comes first."""
     nodes = [node for formula in plan.formulas.values() for node in formula.variables]
     values = {n.label: forms.values[n.label] for n in nodes if special_name(n) != "cluster"}
-    sets = [(label,) for label, form in values.items() if isinstance(form, Factor)]
+    sets: list[tuple[str, ...]] = [
+        (label,) for label, form in values.items() if isinstance(form, Factor)
+    ]
     sets += [tuple(plan.classifiers)] * bool(plan.classifiers)
     census = tables.map(_census, plan, values, sets).reduce("Checking the rows")
     census.gaps.report(forms.request.missing)

@@ -63,7 +63,7 @@ class SpreadRankRows(SavedAsParent, Withheld):
 
 def _filled(table: Table, form: RankRows) -> RankRows:
     response, clusters = slots.response_of(table, form.response), slots.unit_codes(table)
-    arrays = {"group": table["group"], "weights": table["weight"]}
+    arrays: dict[str, Any] = {"group": table["group"], "weights": table["weight"]}
     return replace(form, response=response, clusters=clusters, **arrays)
 
 
@@ -78,7 +78,7 @@ def _slot_sums(table: Table, form: RankRows, placing: Any) -> tuple[Array, float
 
 def _row_sums(table: Table, form: RankRows, placing: Any, whole: Any, weight: Array) -> Any:
     sets = slots.PlacedSets(table, *placing)
-    return RankTerms(_filled(table, form), (sets, *whole)).row_sums(weight)
+    return RankTerms(_filled(table, form), (sets, whole[0], whole[1])).row_sums(weight)
 
 
 def _pair(table: Table, first: int, second: int) -> Table | None:

@@ -127,7 +127,7 @@ class Partitions(DaskMethodsMixin):
         for unit in (base**stage for stage in range(stages)):
             folder = _Folder() if _is_local() else None
             cut = parts.map(_cut, unit, base, folder and folder.path)
-            cut = replace(cut, folders=cut.folders + (folder,) * bool(folder))
+            cut = replace(cut, folders=(*cut.folders, folder)) if folder else cut
             moves = [
                 (key, digit, place + (digit - place // unit % base) * unit)
                 for key, place in zip(cut.keys, places, strict=True)
@@ -144,12 +144,13 @@ class Partitions(DaskMethodsMixin):
 
     def _then(self, name: str, tasks: Sequence[Any], *others: Partitions) -> Partitions:
         name = f"{name.strip('_')}-{uuid.uuid4().hex}"
-        graph, folders = dict(self.graph), self.folders
+        graph, folders, client = dict(self.graph), self.folders, self.client
         for other in others:
             graph, folders = graph | other.graph, folders + other.folders
+            client = other.client if client is None else client
         keys = [(name, k) for k in range(len(tasks))]
         graph.update(zip(keys, tasks, strict=True))
-        return replace(self, graph=graph, keys=keys, folders=folders)
+        return replace(self, graph=graph, keys=keys, folders=folders, client=client)
 
     def _compute(self, label: str | None) -> list[Any]:
         if label is None or not self.progress:

@@ -110,7 +110,7 @@ class _SettlingScope(Scope):
         try:
             value = super().column(node, repeat)
         except FormulaError as error:
-            arrays = [name for name in names_in(node) if np.size(self.context.get(name)) > 1]
+            arrays = [name for name in names_in(node) if np.size(self.context.get(name, 0)) > 1]
             if not arrays or not re.search(r"lengths \(0|has 0|same length", str(error)):
                 raise
             raise FormulaError(
@@ -119,6 +119,17 @@ class _SettlingScope(Scope):
             ) from None
         self.settled |= self.learned
         return value
+
+    def _evaluate(self, node: Node) -> Any:
+        for operator, right in (
+            zip(node.value, node.args[1:], strict=True) if node.kind == "chain" else ()
+        ):
+            if operator == "%in%" and not len(self._value(right)):
+                raise FormulaError(
+                    f"In {node.text}: on a Dask DataFrame, the right of %in% must list its values, "
+                    "as in c('a', 'b'), and cannot be a column."
+                )
+        return super()._evaluate(node)
 
     def _ask(self, nodes: list[Node], function: Any, *shared: Any) -> Partitions:
         """``function(values of the nodes, *shared)`` on each partition."""

@@ -14,6 +14,7 @@ import threading
 import time
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from distributed import Client, LocalCluster
 
 import survform as sf
 
-ROWS, PER_FILE, COVARIATES, LIMIT = 20_000_000, 160_000, 20, 600_000_000
+ROWS, PER_FILE, COVARIATES, LIMIT = 12_000_000, 160_000, 20, 600_000_000
 EFFECTS = np.linspace(-0.3, 0.3, COVARIATES)
 FORMULA = "Surv(time, status) ~ ."
 
@@ -43,6 +44,10 @@ def sent(client):
     return sum(counts.values())
 
 
+def worked(client):
+    return sum(client.run(time.process_time).values())
+
+
 def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 
@@ -62,7 +67,7 @@ def restart_midway(client, restarts):
     seen = set()
     while len(seen) < 3:
         seen |= client.run_on_scheduler(evaluations)
-        time.sleep(0.05)
+        time.sleep(0.5)
     worker, held = max(client.has_what().items(), key=lambda item: len(item[1]))
     client.restart_workers([worker])
     restarts.append(len(held))
@@ -72,15 +77,15 @@ def measure(client, folder, files):
     client.gather(client.map(write, range(files), folder=folder))
     size = sum(path.stat().st_size for path in folder.iterdir())
     sf.coxph(FORMULA, dd.read_parquet(folder / "00000.parquet"))  # so that all is imported
-    before, traffic = peak_memory(), sent(client)
+    before, traffic, work = peak_memory(), sent(client), worked(client)
     fit, seconds = timed_fit(folder)
     estimates, steps = fit.summary_frame(), fit._estimate.iterations
     lines = [
         f"{fit.nobs:,} rows by {COVARIATES} covariates, {size / 1e9:.2f} GB of Parquet",
         f"that is {size / LIMIT:.1f} times a worker's limit of {LIMIT / 1e6:.0f} MB",
-        f"fit: {seconds:.0f} s, {steps} Newton steps",
+        f"fit: {seconds:.0f} s, {worked(client) - work:.0f} s of worker CPU, {steps} Newton steps",
         f"sent between workers: {(sent(client) - traffic) / 1e9:.2f} GB",
-        f"driver and scheduler: peak {before / 1e6:.0f} MB before, {peak_memory() / 1e6:.0f} MB after",
+        f"driver, scheduler: {before / 1e6:.0f} MB before, {peak_memory() / 1e6:.0f} MB after",
         f"largest error: {np.abs(fit.params - EFFECTS).div(fit.bse).max():.1f} standard errors",
     ]
     print(*lines, sep="\n", flush=True)
@@ -98,6 +103,9 @@ def measure(client, folder, files):
 
 def main(rows=ROWS):
     os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"  # Arrow's own pool is slow to give back
+    # Dask's default has the allocator map each temporary array afresh, which is slow.
+    allocator = {"MALLOC_TRIM_THRESHOLD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**22}
+    dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in allocator.items()})
     with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch) / "data").mkdir()
         settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": scratch}

@@ -119,6 +119,7 @@ def test_missing_and_bad_rows_are_named_as_in_memory():
         ("coxph", "Surv(stop, d) ~ pspline(x)", {}),
         ("coxph", "Surv(stop, d) ~ f(x)", {"context": {"f": lambda x: x - x.mean()}}),
         ("survreg", "Surv(stop, d) ~ I(x + v)", {"context": {"v": np.ones(300)}}),
+        ("survfit", "Surv(stop, d) ~ I(c %in% s)", {}),
         ("survfit", "Surv(stop, factor(k)) ~ 1", {}),
         ("survfit", "Surv(stop, d) ~ 1", {"length_biased": True}),
         ("survdiff", "Surv(start, stop, type='interval2') ~ z", {}),

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from survform.api.routing import check_partitioned, request_on, route
-from survform.errors import OptionError
+from survform.errors import OptionError, check_flag
 from survform.formula.columns import is_partitioned
 from survform.nonparametric.kaplan_meier import product_limit
 from survform.nonparametric.logrank import rank_test
@@ -71,6 +71,7 @@ def survfit(
         cluster=cluster,
         istate=istate,
     )
+    length_biased = check_flag("length_biased", length_biased)
     features = request.response.features
     method: Any = product_limit
     if is_partitioned(data):

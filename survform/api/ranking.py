@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -112,8 +112,10 @@ def _candidates(dists: Any) -> Mapping[str, Mapping[str, Any]]:
             return dists
         raise OptionError(f"dists must map each label to some of {listing(sorted(allowed), 12)}.")
     dists = _USUAL if dists is None else [dists] if isinstance(dists, str | Distribution) else dists
-    if not len(dists):
-        raise OptionError("dists is empty. Name some, as in dists=['weibull', 'lognormal'].")
+    if not isinstance(dists, Collection) or not len(dists):
+        raise OptionError(
+            "dists must name some distributions, as in dists=['weibull', 'lognormal']."
+        )
     return {
         d.name if isinstance(d, Distribution) else check_choice("dists", d, OPTIONS): {"dist": d}
         for d in dists

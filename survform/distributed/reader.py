@@ -55,6 +55,9 @@ class _PartRequest(Request):
 
 
 class _PartScope(Scope):
+    def _check_column(self, name: str, value: Value) -> None:
+        """Warnings are the driver's to give."""
+
     def _apply(self, call: Call, values: list[Value | None]) -> Any:
         call.quiet = True
         if call.node.value != "Surv":

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import copy
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from survform.errors import DataError, FormulaError, listing, suggestion
+from survform.errors import DataError, FormulaError, listing, suggestion, warn
 from survform.storage import Storable
 from survform.values import Value, read_column
 
@@ -62,6 +63,17 @@ class Columns(Storable):
             self.used.append(name)
         return value if len(value) == len(self) else value[[0] * len(self)]
 
+    def check_header(self, name: str) -> None:
+        """Warn of a column that had no name in its file, or shared its name with another."""
+        if re.fullmatch(r"Unnamed: \d+", name):
+            warn(f"The column {name!r} had no header, and may be a row number. Drop or rename it.")
+        for twin in (f"{name}.1", f"{name}_duplicated_0"):
+            if twin in self.names:
+                warn(
+                    f"The data has both {name!r} and {twin!r}, as when a file has two columns "
+                    f"named {name!r}. The name means the first. Rename or drop one to be sure."
+                )
+
     def to_pandas(self) -> pd.DataFrame:
         """The whole table, for the verbs that return rows."""
         if isinstance(self.table, pd.DataFrame):
@@ -91,11 +103,11 @@ class Columns(Storable):
         canonical = unicodedata.normalize("NFKC", name)
         if any(unicodedata.normalize("NFKC", known) == canonical for known in self.names):
             hint += " The two are written with different Unicode characters."
-        elif any(
-            name in known.replace("\t", ";").replace(",", ";").split(";") for known in self.names
-        ):
+        elif any(name.casefold() == known.strip().casefold() for known in self.names):
+            hint += " Spaces and letter case count. Try data.columns = data.columns.str.strip()."
+        elif any(name in re.split(r'"?[\t,;|]"?', known) for known in self.names):
             hint = " The file was not split into columns: read it with the right sep=."
-        elif sum(known.startswith("Unnamed: ") or known.isdigit() for known in self.names) > 1:
+        elif sum(map(_is_nameless, self.names)) > len(self.names) // 3 or len(self.names) == 1:
             hint += " The header may be on another line: read the file with header= or skiprows=."
         elif hint:
             hint += " (A name with spaces or symbols goes in backticks.)" * (" " in hint[15:])
@@ -108,6 +120,11 @@ class Columns(Storable):
         names = [name for name in self.names if name in self.used]
         table = {name: self.read(name) for name in names}
         return vars(self) | {"table": table, "keys": names, "names": names}
+
+
+def _is_nameless(name: str) -> bool:
+    """Whether a header was empty, or a row of data."""
+    return bool(re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|[-\d.]*", name))
 
 
 def is_partitioned(data: Any) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from survform import limits
 from survform.errors import DataError, FormulaError, suggestion
 from survform.formula import bases, calls, factors, functions, operators  # noqa: F401 (they register)
 from survform.formula.calls import FUNCTIONS, Call
@@ -21,6 +22,7 @@ from survform.values import (
     Logical,
     Value,
     check_spelling,
+    check_thousands,
     is_missing,
     numbers_of,
     read_column,
@@ -56,6 +58,8 @@ class Scope:
         self.context_used: dict[str, Any] = {}
         self.undefined: dict[str, Array] = {}
         self._factors: dict[str, Factor] = {}
+        self._checked: set[str] = set()
+        self._generated = 0
 
     def column(self, node: Node, repeat: bool = False) -> Any:
         """Evaluate a variable, which must have a value for each row (or one, to `repeat`)."""
@@ -75,6 +79,13 @@ class Scope:
         value = self._evaluate(node)
         if isinstance(value, Special | Surv):
             raise FormulaError(f"{node.text} must stand by itself, not inside an expression.")
+        if node.kind != "name" and len(value) > max(len(self.columns), 1):
+            self._generated += len(value)
+            if self._generated > 10 * limits.RANGE_LENGTH:
+                raise FormulaError(
+                    f"The ranges in the formula hold over {10 * limits.RANGE_LENGTH:,} values in "
+                    "all. Compare with the ends of a range instead, as in x >= 1 & x <= 1e6."
+                )
         return value
 
     def _evaluate(self, node: Node) -> Any:
@@ -107,6 +118,7 @@ class Scope:
             return self._factors[name]
         if name in self.columns:
             value = self._on_fitted_levels(name, self._column_named(name))
+            self._check_column(name, value)
             if isinstance(value, Factor):
                 self._factors[name] = value
             return value
@@ -125,6 +137,14 @@ class Scope:
         if name in _BUILT_IN and self._is_built_in(name):
             return read_column(_BUILT_IN[name], name)
         raise self.columns.unknown(name)
+
+    def _check_column(self, name: str, value: Value) -> None:
+        """Warn, once, of the marks that a misread file leaves on a column."""
+        if name not in self._checked:
+            self._checked.add(name)
+            self.columns.check_header(name)
+            if isinstance(value, np.ndarray):
+                check_thousands(value, name)
 
     def _column_named(self, name: str) -> Value:
         return self.columns.read(name)

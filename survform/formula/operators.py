@@ -9,7 +9,17 @@ from survform import limits
 from survform.errors import DataError, listing, warn
 from survform.formula.calls import Call
 from survform.numerics import Array
-from survform.values import Basis, Dates, Days, Factor, Logical, Value, is_missing, to_numbers
+from survform.values import (
+    Basis,
+    Dates,
+    Days,
+    Factor,
+    Logical,
+    Value,
+    is_missing,
+    text_advice,
+    to_numbers,
+)
 
 _ARITHMETIC = {
     "+": np.add,
@@ -101,6 +111,14 @@ def _comparable(
     other = Factor.of(right, names[1]).used()
     strangers = [label for label in other.labels if label not in set(left.labels)]
     if ordering and not left.ordered:
+        if len(left) == 1 < len(right) and not isinstance(right, Factor):
+            dated = "dates" in (text_advice(left, "") or "")
+            raise call.error(
+                f"{names[1]} holds numbers, so it cannot be compared with text."
+                + dated
+                * " For a spreadsheet's dates, use pd.to_datetime(..., unit='D', "
+                "origin='1899-12-30')."
+            )
         to_numbers(left, names[0])
     if ordering and strangers:
         raise call.error(f"{listing(strangers)} is not a level of {names[0]}.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.errors import DataError, FormulaError, listing, warn
 from survform.formula.evaluate import special_name
 from survform.formula.request import Request
@@ -109,6 +110,11 @@ class Evaluated:
                 f"weights must be finite and not negative, but hold {listing(weights[bad])} at "
                 f"index {listing(self.request.columns.index[rows[bad][:6]])}. Correct them."
             )
+        if weights.any() and not 1e-30 < weights.max() < 1e15:
+            raise DataError(
+                f"The largest of the weights is {weights.max():g}, too extreme to compute with. "
+                "Divide them by their mean."
+            )
         return (rows, weights) if weights.all() else (rows[weights > 0], weights[weights > 0])
 
     def checked_response(self, rows: Array, negative_times: bool) -> tuple[Surv, pd.Index]:
@@ -128,6 +134,12 @@ def _evaluate(
     values: dict[str, Any] = {}
     options: dict[str, dict[str, Any]] = {}
     sources: dict[str, str] = {}
+    computed = sum(node.kind != "name" for f in formulas.values() for node in f.variables)
+    if computed * len(request.columns) > limits.MATRIX_CELLS:
+        raise DataError(
+            f"The formula computes {computed:,} variables on {len(request.columns):,} rows, over "
+            f"the limit of {limits.MATRIX_CELLS:,} numbers. Use fewer terms, or fewer rows."
+        )
     for node in (node for formula in formulas.values() for node in formula.variables):
         if sources.setdefault(node.label, node.text) != node.text:
             raise FormulaError(f"The column `{node.label}` has the name of a term. Rename it.")

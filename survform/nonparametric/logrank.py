@@ -12,7 +12,7 @@ import pandas as pd
 from survform import limits
 from survform.base.curve_table import RiskTable
 from survform.base.prediction import read_time
-from survform.errors import DataError, OptionError, check_choice, listing, warn
+from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.nonparametric.group_test import GroupTest
@@ -47,7 +47,7 @@ class RankWeighting(Storable):
         rho, gamma = read_time(rho, "rho"), read_time(gamma, "gamma")
         if gamma < 0:
             raise OptionError(f"gamma={gamma:g} must not be negative.")
-        if name is None or (name == "logrank" and not (rho or gamma)):
+        if check_text("weighting", name) is None or (name == "logrank" and not (rho or gamma)):
             return cls("fleming-harrington" if rho or gamma else "logrank", rho, gamma)
         if check_choice("weighting", name, WEIGHTINGS) != "fleming-harrington" and (rho or gamma):
             raise OptionError(

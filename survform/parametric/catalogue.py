@@ -10,7 +10,7 @@ import numpy as np
 
 from survform import limits
 from survform.base.prediction import read_times
-from survform.errors import DataError, OptionError, check_choice, check_count, listing
+from survform.errors import DataError, OptionError, check_choice, check_count, check_text, listing
 from survform.numerics import Array
 from survform.parametric import hazards
 from survform.parametric.distribution import CustomFamily, Distribution
@@ -52,7 +52,8 @@ OPTIONS = (
 def read_options(dist: Any, **given: Any) -> dict[str, Any]:
     """The options as plain data. Those that mean nothing to `dist` are refused."""
     own = isinstance(dist, Distribution)
-    if dist == "exp":
+    check_text("link", given["link"])
+    if not own and check_text("dist", dist) == "exp":
         dist = "exponential"
     takes = () if own else OPTIONS[check_choice("dist", dist, sorted(OPTIONS))]
     if isinstance(given["scale"], numbers.Real) and given["scale"] == 0:

@@ -241,11 +241,9 @@ class Surv(Storable):
         infinite = np.isinf(lower) if self.upper is None else (lower == np.inf) | (upper == -np.inf)
         advice = "Censor such rows at their last follow-up."
         refuse(infinite, f"The time {name} is infinite", lower, advice)
-        for values in (self.time, self.upper, self.entry):
-            if values is not None:
-                vast = (np.abs(values) >= 1e100) & np.isfinite(values)
-                refuse(vast, f"The time {name} is vast", values, fix)
-        if self.upper is not None:
+        if self.upper is None:
+            refuse(np.abs(lower) >= 1e100, f"The time {name} is vast", lower, advice)
+        else:
             problem = f"The interval's left end {name} is above its right end"
             refuse(lower > upper, problem, lower, fix)
         known = np.where(np.isfinite(lower), lower, upper)

@@ -332,11 +332,10 @@ def _marked(formula: Formula, special: str, values: Mapping[str, Any], rows: Arr
 def _grouping(formula: Formula, values: Mapping[str, Any], rows: Array, accepts: Accepts) -> Factor:
     factors = []
     for (node,) in formula.terms:
-        value, special = values[node.label][rows], special_name(node)
-        if special is None:
-            factors.append(named(Factor.of(value, node.label), node.label))
+        if (special := special_name(node)) is None:
+            factors.append(named(Factor.of(values[node.label][rows], node.label), node.label))
         elif special == "strata" and accepts.terms == "curves":
-            factors.append(value.used())
+            factors.append(values[node.label][rows].used())
     if not factors:
         return Factor(np.zeros(len(rows), np.intp), np.array(["all"], dtype=object))
     return replace(cross(factors), ordered=False)

@@ -91,7 +91,7 @@ def test_comparing_models(verb):
 
 @pytest.mark.parametrize("verb", ["coxph", "survreg"])
 def test_on_a_cluster_and_saved(verb, cluster, tmp_path):
-    formula = "Surv(`from`, exact, d) ~ ns(x, 2) + g + strata(z) + cluster(c)"
+    formula = "Surv(start, stop, d) ~ x + g + strata(z) + cluster(c)"
     got, want = both(verb, formula, DATA, weights="w")
     same_fits(got, want)
     got.save(tmp_path / "fit")

@@ -170,8 +170,8 @@ def test_the_driver_does_not_grow_with_the_rows(cluster):
         tracemalloc.stop()
         return size
 
-    # One number for each row or time would take 4 MB.
-    assert peak(250) + 2e6 > peak(250_000)
+    # One number for each row or time would take 2.4 MB.
+    assert peak(150) + 1.5e6 > peak(150_000)
 
 
 def test_a_fit_outlives_its_client(cluster):

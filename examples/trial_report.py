@@ -11,7 +11,7 @@ curves = sf.survfit("Surv(time, status) ~ arm", veteran, conf_type="log-log")
 test = sf.survdiff("Surv(time, status) ~ arm + strata(celltype)", veteran)
 print(curves, test, sep="\n\n", end="\n\n")
 print("Difference in mean days alive in the first year")
-print(curves.compare("rmst", 365), end="\n\n")
+print(curves.compare("rmst", 365).round(3).to_string(index=False), end="\n\n")
 
 fit = sf.coxph("Surv(time, status) ~ arm + celltype + I(karno / 10) + I(age / 10)", veteran)
 labels = {"arm": "Treatment", "celltype": "Cell type"}

@@ -117,7 +117,7 @@ def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None)
     Functions are never saved. If the fit used some (in ``context=``, or ``tt=``), give them
     again by name in `context`.
     """
-    with open(path, "rb") as file:
+    with open(os.fspath(path), "rb") as file:
         return _read(file, context or {}, repr(os.fspath(path)))
 
 

@@ -51,7 +51,9 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
 
 
 def rename_terms(effects: pd.DataFrame, labels: Mapping[str, str] | None) -> pd.DataFrame:
-    terms, labels = list(effects["term"].unique()), dict(labels or {})
+    if labels is not None and not hasattr(labels, "keys"):
+        raise OptionError("labels must be a dict, as in labels={'age': 'Age (years)'}.")
+    terms, labels = list(effects["term"].unique()), {} if labels is None else dict(labels)
     names = {term: str(labels.get(term, term)) for term in terms}
     if set(labels) - set(terms) or len(set(names.values())) < len(terms):
         raise OptionError(f"labels= must give different names to some of {listing(terms, 12)}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -18,7 +19,15 @@ from survform.base.plots.fit import FitPlots
 from survform.base.plots.residuals import ResidualPlots
 from survform.base.prediction import Prediction, read_probs, read_times
 from survform.base.result import Result, TestResult, make_summary
-from survform.errors import FormulaError, OptionError, check_alpha, check_choice, listing, warn
+from survform.errors import (
+    FormulaError,
+    OptionError,
+    check_alpha,
+    check_choice,
+    check_texts,
+    listing,
+    warn,
+)
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Rows
 from survform.numerics import Array
@@ -68,11 +77,17 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         self.converged, self.notes = bool(converged), list(notes)
         self._fit_options = fit_options or {}
 
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        """Not offered: statsmodels uses it to build its own results."""
+        raise OptionError("A result cannot be initialised again. Use update().")
+
     # Estimates
 
     def _series(self, values: Array, name: str | None = None) -> pd.Series:
         values = np.where(self._free, values, np.nan)
-        return pd.Series(values, index=self.model.exog_names, name=name)
+        return pd.Series(
+            values, _labels(tuple(self.model.exog_names)).view(), name=name, copy=False
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -179,7 +194,7 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
 
     def _columns_of(self, terms: str | Sequence[str]) -> Array:
         known, design = self.model.term_columns, self.model.recipe.designs[""]
-        labels = [terms] if isinstance(terms, str) else list(terms)
+        labels = check_texts("terms", terms)
         if not labels:
             raise OptionError(f"terms= is empty. Name some of {listing(known, 12)}.")
         found = [known[text if text in known else design.term(text).label] for text in labels]
@@ -361,6 +376,12 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         ]
         title = self._title + ("" if self.converged else " (NOT CONVERGED)")
         return make_summary(title, tables, self.notes + [n for test in tests for n in test.notes])
+
+
+@lru_cache(maxsize=16)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of strings costs as much as a Newton step of a small fit."""
+    return pd.Index(list(names))
 
 
 def tests_frame(tests: Sequence[TestResult], index: pd.Index) -> pd.DataFrame:

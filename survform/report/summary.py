@@ -144,7 +144,7 @@ def _html_table(table: Table) -> str:
 
 
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*-"}
-_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}"}
 _LATEX |= {
     "<": r"\textless{}",
     ">": r"\textgreater{}",

@@ -125,6 +125,7 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
             directions=None if free.all() else np.eye(len(free))[:, free],
             maxiter=maxiter,
             at_start=self._at_start if init is None else None,
+            neutral=None if init is None or not maxiter else (self._start, self._at_start),
         )
         if not optimum.converged:
             notes.append(self._convergence_note(optimum))
@@ -154,13 +155,15 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
             )
         return (
             f"The fit did not converge in {optimum.iterations} iterations; {names or 'it'} had not "
-            "settled. Do not trust the estimates. Raise maxiter, give init=, or simplify the model."
+            "settled. Do not trust the estimates. Look for extreme values, raise maxiter, give "
+            "init=, or simplify the model."
         )
 
     def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """The maximum under ``matrix @ working = values``, whose rows are independent."""
         free, rank = np.flatnonzero(estimate.free), len(values)
         scale = np.sqrt(np.abs(np.diag(estimate.cov)))[free]
+        scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)  # if the fit diverged
         order = free[linalg.qr(matrix[:, free] * scale, mode="r", pivoting=True)[1]]
         solved, rest = order[:rank], np.sort(order[rank:])
         pivot = matrix[:, solved]

@@ -66,12 +66,14 @@ def maximize(
     directions: Array | None = None,
     maxiter: int = MAXITER,
     at_start: Derivatives | None = None,
+    neutral: tuple[Array, Derivatives] | None = None,
 ) -> Optimum:
     """Maximise over ``start + directions @ u``, by default over all parameters.
 
     Newton's decrement, score' information^-1 score, is twice the gain that is left. Near a
     finite optimum it falls quadratically. If it falls only geometrically while the steps stay
-    long, the supremum is at infinity.
+    long, the supremum is at infinity. What counts as long comes from the most information seen,
+    so a search that starts far out needs a `neutral` point, and the derivatives there.
     """
     params = np.array(start, dtype=float)
     at = at_start or evaluate_quietly(objective, params)
@@ -80,26 +82,31 @@ def maximize(
             "The likelihood is not finite at the starting values. "
             "Check init=, the offset, and the covariates for extreme values."
         )
-    floor, previous = min(1.0, abs(at.loglik)), np.inf
-    precision = np.zeros(len(params))
+    floor, previous, fraction = min(1.0, abs(at.loglik)), np.inf, 1.0
+    origin, seen = neutral if neutral is not None and _usable(neutral[1]) else (start, at)
+    precision, peak = _magnitude(seen), np.diag(seen.information)
     for iteration in range(maxiter + 1):
         step, concave = _newton_step(at, directions)
         decrement, size = float(step @ at.score), abs(at.loglik) + floor
-        diagonal = np.diag(at.information) if at.magnitude is None else at.magnitude
-        precision = np.maximum(precision, diagonal)
+        precision = np.maximum(precision, _magnitude(at))
         length = np.abs(step) * np.sqrt(precision)
         moving = (length > 1e-3 * min(1.0, np.sqrt(size))) & (np.abs(step) > 1e-4 * np.abs(params))
         flat = decrement <= _FLAT * size
+        peak = np.maximum(peak, np.diag(at.information))
+        drift = _drift(at, peak, params - origin, directions)
+        if flat and drift.any() and _is_level(objective, params + drift, at, size):
+            return Optimum(params, at, iteration, False, moving | (drift != 0), unbounded=True)
         if flat and moving.any():
             if decrement > 0.05 * previous or decrement <= _TIGHT * size:
                 return Optimum(params, at, iteration, False, moving, unbounded=True)
         elif flat and (decrement <= _TIGHT * size or decrement >= previous):
             last = step if concave and maxiter else 0.0
             return Optimum(params + last, at, iteration, concave, moving)
-        better = _halve(objective, params, step, at, size) if iteration < maxiter else None
-        if better is None:
+        better = iteration < maxiter and _halve(objective, params, step, at, size, fraction)
+        if not better:
             break
-        (params, at), previous = better, decrement
+        (fraction, at), previous = better, decrement
+        params = params + fraction * step
     if flat and concave and not moving.any():
         return Optimum(params, at, iteration, True, moving)
     return Optimum(params, at, iteration, False, moving | (length >= length.max()))
@@ -108,6 +115,23 @@ def maximize(
 def _usable(at: Derivatives) -> bool:
     with np.errstate(all="ignore"):
         return at.finite
+
+
+def _magnitude(at: Derivatives) -> Array:
+    return np.maximum(np.diag(at.information) if at.magnitude is None else at.magnitude, 0.0)
+
+
+def _drift(at: Derivatives, peak: Array, moved: Array, directions: Array | None) -> Array:
+    """A further move of the parameters about which the information has all but vanished."""
+    drift = np.where(np.abs(np.diag(at.information)) < 1e-9 * peak, moved / 2, 0.0)
+    if directions is None or not drift.any():
+        return drift
+    return directions @ np.linalg.lstsq(directions, drift)[0]
+
+
+def _is_level(objective: Objective, further: Array, at: Derivatives, size: float) -> bool:
+    """One long step can land where the slope and the curvature are both rounding error."""
+    return abs(evaluate_quietly(objective, further).loglik - at.loglik) <= _FLAT * size
 
 
 def _newton_step(at: Derivatives, directions: Array | None) -> tuple[Array, bool]:
@@ -119,12 +143,16 @@ def _newton_step(at: Derivatives, directions: Array | None) -> tuple[Array, bool
 
 
 def _halve(
-    objective: Objective, params: Array, step: Array, at: Derivatives, size: float
-) -> tuple[Array, Derivatives] | None:
-    """The longest of step, step/2, ... that does not lower the likelihood beyond rounding."""
-    for _ in range(60):
-        trial = evaluate_quietly(objective, params + step)
-        if _usable(trial) and trial.loglik >= at.loglik - 1e-13 * size:
-            return params + step, trial
-        step = step / 2
+    objective: Objective, params: Array, step: Array, at: Derivatives, size: float, last: float
+) -> tuple[float, Derivatives] | None:
+    """A fraction of the step that does not lower the likelihood beyond rounding.
+
+    If the whole step fails, halving begins near the `last` fraction that was taken. A second
+    sliver of a step that gains nothing means that the search is stuck.
+    """
+    for fraction in [1.0, *(min(0.5, 8 * last) * 0.5 ** np.arange(60))]:
+        trial = evaluate_quietly(objective, params + fraction * step)
+        if _usable(trial) and (gain := trial.loglik - at.loglik) >= -1e-13 * size:
+            stuck = max(fraction, last) < 1e-6 and gain <= 1e-13 * size
+            return None if stuck else (fraction, trial)
     return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NoReturn
@@ -16,7 +17,14 @@ from survform.base.hypothesis import Hypothesis
 from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.base.regression import RegressionResults, tests_frame
 from survform.base.result import TestResult
-from survform.errors import FormulaError, OptionError, check_choice, warn
+from survform.errors import (
+    FormulaError,
+    OptionError,
+    SurvformWarning,
+    check_choice,
+    check_texts,
+    warn,
+)
 from survform.formula.terms import expand, labels_of, term_label, term_text
 from survform.numerics import Array
 from survform.numerics.inference import critical_value
@@ -218,12 +226,31 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         higher = [variables for variables in sets.values() if len(variables) > 1]
         return [t for t in self.terms if t not in sets or not any(sets[t] < h for h in higher)]
 
+    def _without_term(self, term: str) -> Any:
+        """The fit of the other terms to the same rows."""
+        model = self.model
+        texts = {term_label(t): term_text(t) for t in expand(model.recipe.formula).terms}
+        if not self.n_dropped:
+            return self.update(f". ~ . - {texts[term]}")
+        rows = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
+        return self.update(f". ~ . - {texts[term]}", subset=rows)
+
+    def _removal(self, term: str) -> Hypothesis:
+        """That the model needs no `term`. Another term's aliased column may take its place."""
+        hypothesis = self._hypothesis(terms=[term])
+        if not len(hypothesis) or np.delete(self._free, self._columns_of(term)).all():
+            return hypothesis
+        with warnings.catch_warnings(action="ignore", category=SurvformWarning):
+            small = self._without_term(term)
+        regained = small._free.sum() > self._free.sum() - len(hypothesis)
+        return self._restriction_to(small) if regained else hypothesis
+
     def drop1(self, test: str = "lr") -> pd.DataFrame:
         """Test the removal of each term that is in no interaction: `statistic df pvalue aic`."""
         check_choice("test", test, TESTS)
         terms, tests, aic = self._droppable(), [], []
         for term in terms:
-            hypothesis = self._hypothesis(terms=[term])
+            hypothesis = self._removal(term)
             tests.append(self._reported(test, hypothesis))
             loglik = self._restricted(hypothesis).at.loglik if len(hypothesis) else self.llf
             aic.append(self.aic + 2 * (self.llf - loglik - tests[-1].df))
@@ -231,7 +258,7 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
 
     def add1(self, terms: str | Sequence[str], test: str = "lr") -> pd.DataFrame:
         """Test the addition of each of `terms`, a list or a formula: `statistic df pvalue aic`."""
-        text = terms if isinstance(terms, str) else " + ".join(terms)
+        text = " + ".join(check_texts("terms", terms))
         if "~" not in text:
             text = f"~ {text}"
         present = labels_of(self.model.recipe.formula)

@@ -15,6 +15,7 @@ from survform.errors import (
     DataError,
     FormulaError,
     SurvformWarning,
+    check_texts,
     listing,
     warn,
 )
@@ -176,7 +177,7 @@ def _is_marker(term: algebra.Term) -> bool:
 
 def _terms_of(given: str | Sequence[str] | None, own: str) -> tuple[algebra.Term, ...]:
     """The terms of a formula, in which a dot stands for the model's own, or of a list."""
-    text = given if isinstance(given, str) else " + ".join(given or ())
+    text = " + ".join(check_texts("Each of scope and keep", given))
     if not text:
         return ()
     return algebra.expand(algebra.update(own, text if "~" in text else f"~ {text}")).terms

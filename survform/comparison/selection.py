@@ -103,6 +103,8 @@ def collett(
     levels = [check_alpha(alpha) for alpha in read_times(alphas, "alphas")]
     if len(levels) != 4:
         raise OptionError(f"alphas={alphas!r} must have a level for each of the four stages.")
+    if model is not None and not callable(model):
+        raise OptionError("model must be a function that fits, as in model=sf.survreg.")
     with warnings.catch_warnings(record=True) as caught:
         full = (model or importlib.import_module("survform").coxph)(formula, data, **options)
     _check_likelihood(full, "collett")

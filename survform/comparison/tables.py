@@ -10,7 +10,7 @@ import pandas as pd
 
 from survform.base.effects import effect_table, rename_terms
 from survform.base.likelihood_results import LikelihoodResults
-from survform.base.nesting import check_same_rows, same_partition
+from survform.base.nesting import check_same_rows, same_strata
 from survform.base.regression import RegressionResults
 from survform.base.result import Result, make_summary
 from survform.comparison.search import TermSearch
@@ -20,6 +20,7 @@ from survform.errors import (
     StorageError,
     check_count,
     check_flag,
+    check_texts,
     listing,
     warn,
 )
@@ -121,7 +122,9 @@ def compare(
     """
     _check_fits(fits)
     titles = (
-        [f"Model {k + 1}" for k in range(len(fits))] if names is None else list(map(str, names))
+        [f"Model {k + 1}" for k in range(len(fits))]
+        if names is None
+        else check_texts("names", names)
     )
     if len(titles) != len(fits) or len(set(titles)) < len(fits):
         raise OptionError(f"names= must have a different name for each of the {len(fits)} fits.")
@@ -162,13 +165,13 @@ def _mismatch(first: Any, second: Any) -> str | None:
         return "the fits treat ties differently"
     try:
         check_same_rows(first, second)
-        strata = first.model.frame.strata, second.model.frame.strata
+        frames = first.model.frame, second.model.frame
     except StorageError:
         return "a fit was saved without its rows, so they cannot be matched"
     except DataError:
         return "the fits use different rows, responses or weights"
     partial = first.model._accepts.terms == "baseline"
-    return "the fits have different strata" if partial and not same_partition(*strata) else None
+    return "the fits have different strata" if partial and not same_strata(*frames) else None
 
 
 def _layout(
@@ -181,6 +184,8 @@ def _layout(
     alpha: float,
 ) -> PublicationTable:
     digits = check_count("digits", digits, 1)
+    if digits > 15:
+        raise OptionError(f"digits={digits} is more than a number has. Use at most 15.")
     numbers = pd.concat(columns, names=["model"]).reset_index("model").reset_index(drop=True)
     header = ["Term"]
     for title, fit in zip(columns, fits, strict=True):

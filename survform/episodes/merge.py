@@ -11,7 +11,15 @@ import pandas as pd
 
 from survform.episodes.check import history_faults
 from survform.episodes.split import cut_rows
-from survform.errors import DataError, FormulaError, OptionError, listing, warn
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_text,
+    check_texts,
+    listing,
+    warn,
+)
 from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node, parse
@@ -20,7 +28,7 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.values import Factor, Logical, Value, is_missing, to_numbers
 
-_KINDS = ("tdc", "cumtdc", "event", "cumevent")
+_KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}  # and their most arguments
 _EVENT_COLUMNS = "survform_events"
 
 
@@ -51,7 +59,9 @@ def tmerge(
     |---|---|
     | `"tdc(time, x)"` | the latest x measured by the row's start; missing before the first |
     | `"tdc(time)"` | 0 before that time, and 1 after |
-    | `"cumtdc(time, x)"` | the sum of x (or the count) so far |
+    | `"cumtdc(time, x)"` | the sum of x so far; missing before the first |
+    | `"cumtdc(time)"` | the count so far |
+    | `"tdc(time, x, init)"`, `"cumtdc(time, x, init)"` | as above, but starting from `init` |
     | `"event(time, x)"` | x (or 1) in the row that ends at that time, and otherwise 0 |
     | `"cumevent(time, x)"` | the same, but the running total |
 
@@ -61,6 +71,8 @@ def tmerge(
     an event is not copied to both halves of a row. Missing times and values are passed over.
     """
     rows, scope = Columns(base).to_pandas(), Scope(Columns(updates), {})
+    check_text("id", id)
+    events = None if events is None else check_texts("events", events)
     calls = {name: _read_call(name, text, id) for name, text in columns.items()}
     known, subject, owner = _match_subjects(rows, scope.columns, id)
     marks = list(rows.attrs.get(_EVENT_COLUMNS, ()) if events is None else events)
@@ -78,7 +90,7 @@ def tmerge(
             rows[name] = _event_column(name, call, rows, subject, records, name in marks)
             marks = list(dict.fromkeys([*marks, name]))
         else:
-            rows[name] = _covariate_column(name, call, rows, subject, records)
+            rows[name] = _covariate_column(name, call, rows, subject, records, scope)
     rows.attrs[_EVENT_COLUMNS] = marks
     return rows
 
@@ -86,10 +98,10 @@ def tmerge(
 def _read_call(name: str, text: str, id: str) -> Node:
     call = parse(text) if isinstance(text, str) else None
     plain = call is not None and call.kind == "call" and not any(call.keywords)
-    if call is None or not plain or call.value not in _KINDS or len(call.args) not in (1, 2):
+    if call is None or not plain or not 1 <= len(call.args) <= _KINDS.get(call.value, 0):
         raise FormulaError(
             f"{name}={text!r} must be a string such as 'tdc(day, value)', with one of "
-            f"{listing(_KINDS)}, a time and perhaps a value."
+            f"{listing(_KINDS)}, a time, perhaps a value, and for a covariate its start."
         )
     if name == id:
         raise OptionError(f"The new column {name!r} would replace the id. Give it another name.")
@@ -163,7 +175,7 @@ def _follow_up(
 
 def _records(call: Node, scope: Scope, owner: Array, size: int) -> _Records:
     time = to_numbers(scope.column(call.args[0], repeat=True), call.args[0].label)
-    value = scope.column(call.args[1], repeat=True) if len(call.args) == 2 else None
+    value = scope.column(call.args[1], repeat=True) if len(call.args) > 1 else None
     if value is not None and (
         call.value.startswith("cum") or not isinstance(value, Factor | Logical)
     ):
@@ -225,28 +237,41 @@ def _running_total(records: _Records) -> Array:
     return records.subjects.cumsum(to_numbers(amounts, ""))
 
 
+def _initial(name: str, call: Node, rows: pd.DataFrame, scope: Scope) -> pd.Series | None:
+    """The value before a subject's first record: `init`, or else a column that is already there."""
+    if len(call.args) < 3:
+        return rows.get(name)
+    value = scope.column(call.args[2], repeat=True)
+    given = _column(value, np.arange(len(value))).drop_duplicates()
+    if len(given) != 1 or name in rows:
+        raise FormulaError(
+            f"In {call.text}, {call.args[2].text} must be one value, and {name!r} a new column. "
+            f"For a start that varies, put it in the column {name!r} of base instead."
+        )
+    return given.repeat(len(rows)).set_axis(rows.index)
+
+
 def _covariate_column(
-    name: str, call: Node, rows: pd.DataFrame, subject: Array, records: _Records
+    name: str, call: Node, rows: pd.DataFrame, subject: Array, records: _Records, scope: Scope
 ) -> Any:
-    """A column that is already there supplies the value before a subject's first record."""
-    subjects = records.subjects
+    subjects, initial = records.subjects, _initial(name, call, rows, scope)
     position = subjects.search(records.time, subject, rows["tstart"].to_numpy(float))
     begun = position > subjects.starts[subject]
     if call.value == "cumtdc":
         total = subjects.before(_running_total(records), subject, position)
-        return total + rows[name] if name in rows else total
+        if initial is not None:
+            return total + initial
+        return total if records.value is None else np.where(begun, total, np.nan)
     if records.value is None:
-        return rows[name].mask(begun, 1) if name in rows else begun.astype(int)
+        return begun.astype(int) if initial is None else initial.mask(begun, 1)
     new = _column(records.value, np.where(begun, position - 1, -1))
-    if name not in rows:
+    if initial is None:
         return new
     if isinstance(records.value, Factor):
-        old = rows[name].astype("category").cat.categories
+        old = initial.astype("category").cat.categories
         levels = list(dict.fromkeys([*old, *records.value.labels]))
-        return pd.Categorical(
-            np.where(begun, new.astype(object), rows[name].astype(object)), levels
-        )
-    return new.where(begun, rows[name])
+        return pd.Categorical(np.where(begun, new.astype(object), initial.astype(object)), levels)
+    return new.where(begun, initial)
 
 
 def _event_column(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform import limits
 from survform.base.prediction import read_time, read_times
-from survform.errors import DataError, FormulaError, OptionError, listing
+from survform.errors import DataError, FormulaError, OptionError, check_text, listing
 from survform.formula.parser import names_in
 from survform.formula.request import Request
 from survform.numerics import Array
@@ -68,6 +68,8 @@ def surv_split(
         original row's index
     zero : where follow-up starts, if the response has no start time
     """
+    for name, given in (("start", start), ("episode", episode), ("id", id)):
+        check_text(name, given)
     request = Request(formula, data, context=context)
     response, source = request.response, request.columns.to_pandas()
     if response.features - {"entry", "states"} or response.closed:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.curve_precision import note_weight_range
 from survform.base.prediction import read_time
 from survform.errors import DataError, listing
 from survform.formula.frame import Accepts, ModelFrame
@@ -109,7 +110,7 @@ class AalenJohansen(StateCurves):
         origin = time_origin(rows.response, start_time)
         values = Occupancy(timeline, p, error, finished[timeline.curves.stops - 1], origin)
         facts = curve_facts(frame, start_time, "infinitesimal jackknife")
-        notes = note_stuck(labels, timeline, finished)
+        notes = note_stuck(labels, timeline, finished) + note_weight_range(rows.weights)
         super().__init__(labels, rows.states, values, conf_type, alpha, facts, notes)
         censored = (rows.target < 0) & rows.ends(group)[1]
         self._counts: dict[str, Any] = {

@@ -92,7 +92,11 @@ class MultiStateCox(LikelihoodModel):
         response.event_label = f"{self.states[origin]} -> {self.states[target]}"
         try:
             part = _rows_of(frame, rows, response, request.expanded.text)
-            return CoxPH(request, ties=self.options["ties"], robust=self.robust, _frame=part)
+            alone = "id" in part.groups and len(part.groups["id"].levels) == 1
+            if alone:  # one subject says nothing of the coefficients, so there is no sandwich
+                part = replace(part, groups={"id": part.groups["id"]})
+            robust = self.robust and not alone
+            return CoxPH(request, ties=self.options["ties"], robust=robust, _frame=part)
         except DataError as error:
             raise DataError(f"For the transition {response.event_label}: {error}") from None
 

@@ -18,7 +18,7 @@ from survform.base.likelihood_results import LikelihoodResults
 from survform.base.prediction import Prediction, read_time
 from survform.cox.prediction import NOT_ROBUST
 from survform.cox.results import CoxResults
-from survform.errors import DataError, OptionError, listing, warn
+from survform.errors import DataError, OptionError, check_text, listing, warn
 from survform.formula.newdata import Rows
 from survform.multistate.curves import Occupancy, StateCurves, standard_errors, state_limits
 from survform.multistate.occupancy import CovariatePaths, TransitionBaselines
@@ -96,7 +96,7 @@ class MultiStateCoxResults(LikelihoodResults):
 
         For Schoenfeld residuals, use `transition`.
         """
-        if kind in ("schoenfeld", "scaledsch"):
+        if check_text("kind", kind) in ("schoenfeld", "scaledsch"):
             raise OptionError(f"Use transition(origin, target).residuals({kind!r}).")
         model, columns = self.model, {}
         for label, fit, (origin, _) in zip(model._labels, self._fits, model._pairs, strict=True):

@@ -52,7 +52,6 @@ class FineGrayResults(LikelihoodResults):
     _title = "Fine-Gray subdistribution hazards model"
     _ratio = "SHR"
     _risk_sign = 1
-    _risk_sign = 1
     _kept = ["_baseline"]
     _predictions = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.episodes.check import history_faults
 from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -155,6 +156,7 @@ def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Hist
     traced = frame.response if len(rows) == len(frame) else response[rows].with_near_ties_merged()
     entered = list(response.states or ())
     initial = [START] if named is None else named[rows].used().labels
+    limits.check_states(initial, "istate")
     if named is None and START in entered:
         raise DataError(f"A state is named {START!r}, as the starting state is. Use istate=.")
     states = [label for label in initial if label not in entered] + entered

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.errors import DataError, FormulaError, OptionError, listing, warn
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_text,
+    check_texts,
+    listing,
+    warn,
+)
 from survform.formula.request import Request
 from survform.numerics import Array
 from survform.response import NEAR_TIE, Surv
@@ -40,7 +48,8 @@ def illness_death(
     same_time : for illness at the very time of death: "death" counts the death alone, and a
         number moves the illness so much earlier. By default such rows are refused.
     """
-    if isinstance(states, str) or len(states) != 2 or len({_CENSOR, *map(str, states)}) != 3:
+    states, id = check_texts("states", states), check_text("id", id)
+    if len(states) != 2 or len({_CENSOR, *states}) != 3:
         raise OptionError(f"states={states!r} must be two different names, neither {_CENSOR!r}.")
     first, second = (_response(text, data, context) for text in (illness, death))
     table = data if isinstance(data, pd.DataFrame) else _to_pandas(data)
@@ -62,7 +71,7 @@ def illness_death(
     columns["tstart"] = np.where(later, onset[subject], start[subject])
     columns["tstop"] = np.where(later, end[subject], onset[subject])
     codes = np.where(ill[subject] & ~later, 1, 2 * died[subject])
-    state = pd.Categorical.from_codes(codes, [_CENSOR, *map(str, states)])
+    state = pd.Categorical.from_codes(codes, [_CENSOR, *states])
     return table.iloc[subject].reset_index(drop=True).assign(**columns, state=state)
 
 
@@ -114,7 +123,7 @@ def _reconciled(
 ) -> tuple[Array, Array, Array, Array]:
     """When the first row ends, whether in illness, when follow-up ends, and whether in death."""
     shift = isinstance(same_time, numbers.Real) and not isinstance(same_time, bool)
-    if not (0 < float(same_time or 0) < np.inf if shift else same_time in (None, "death")):
+    if not (0 < float(same_time or 0) < np.inf if shift else str(same_time) in ("None", "death")):
         raise OptionError(f"same_time={same_time!r} must be 'death', or a positive number.")
     ill, died, end = first.event, second.event, second.time
     close = np.abs(first.time - end) <= NEAR_TIE * np.abs(end).mean()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from survform.base.curve_precision import note_weight_range
 from survform.base.prediction import read_time
 from survform.base.result import make_summary
 from survform.errors import DataError, OptionError, listing, warn
@@ -115,9 +116,9 @@ class CumulativeIncidence(StateTables):
             timeline, incidence, error, settled, time_origin(rows.response, start_time)
         )
         facts = curve_facts(frame, start_time, "infinitesimal jackknife" if robust else "Aalen")
-        super().__init__(
-            labels, causes, values, conf_type, alpha, facts, note_stuck(labels, timeline, finished)
-        )
+        notes = note_stuck(labels, timeline, finished)
+        notes += note_weight_range(rows.weights) if robust else []
+        super().__init__(labels, causes, values, conf_type, alpha, facts, notes)
         self._rho, self._tests = rho, self._test(frame, kept, rho)
 
     # Variances

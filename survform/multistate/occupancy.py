@@ -22,7 +22,6 @@ from survform.multistate.histories import Histories
 from survform.multistate.jackknife import Timeline
 from survform.multistate.products import Chain, exponential, generator
 from survform.numerics import Array
-from survform.numerics.inference import ratio
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.storage import Storable
@@ -72,7 +71,8 @@ class TransitionBaselines(Storable):
             )
             each = part.increments(method)
             hazard[step, h], level[step, h], mean[step, h] = each.hazard, part.level, each.mean
-            noise[step, h] = ratio(each.variance, each.hazard**2)
+            with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
+                noise[step, h] = each.variance / each.hazard / each.hazard
         initial = rows.starting_counts(stratum, len(end), rows.starters(stratum))
         initial /= initial.sum(axis=1)[:, None]
         centre, start = rows.weights @ x / rows.weights.sum(), time_origin(y, None)
@@ -119,9 +119,9 @@ class CovariatePaths(Storable):
         """(steps, h)"""
         base, step = self.baselines, self._step
         eta = (self.x @ self.beta.T + self.offset[:, None])[self.curves.ids]
-        out = np.minimum(
-            base.hazard[step] * np.exp(np.minimum(eta - base.level[step], 350.0)), _CERTAIN
-        )
+        with np.errstate(divide="ignore"):
+            log = np.log(base.hazard[step]) + eta - base.level[step]
+        out = np.exp(np.minimum(log, np.log(_CERTAIN)))
         out[self.curves.starts] = 0.0
         return out
 
@@ -168,6 +168,7 @@ class CovariatePaths(Storable):
                 self.x[self.curves.ids] - base.mean[step, h],
             )
 
+    @np.errstate(all="ignore")
     def variance(self) -> Array:
         """(steps, k)"""
         noise, gradients = np.zeros_like(self._halves), []
@@ -178,6 +179,7 @@ class CovariatePaths(Storable):
         own = np.einsum("tkk->tk", self._chain.covariance(noise))
         return own + (gradient * (self.cov @ gradient)).sum(axis=1)
 
+    @np.errstate(all="ignore")
     def area_variance(self, widths: Array) -> Array:
         """(curves, k): the variance of each curve's sum of ``widths * probability``."""
         effect, curves = self._chain.backward(widths), self.curves

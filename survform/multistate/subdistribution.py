@@ -137,7 +137,7 @@ class SubdistributionSets(RiskSets):
         `counted` is (m, k), and is each sum's multiplier of each slot's increment.
         """
         total, rows = self.at_risk(risk), self.event_rows
-        steps = counted * ratio(self.events(self._weights), total**2)[:, None]
+        steps = counted * ratio(self.events(self._weights), total)[:, None] / total[:, None]
         out = -risk[:, None] * self.accumulate(steps)
         out[rows] += (counted / total[:, None])[self.event_slots] * self._weights[rows, None]
         steps = steps[self._slot]

@@ -14,7 +14,7 @@ NESTING = 60
 """Depth of brackets, calls and unary operators."""
 
 TERMS = 10_000
-"""Terms after ``*``, ``^`` and ``.`` are expanded."""
+"""Terms after ``*``, ``^`` and ``.`` are expanded, and constraints in a hypothesis."""
 
 RANGE_LENGTH = 1_000_000
 """Values in ``a:b`` or ``seq()``; ten times as many in all the ranges of a formula."""

@@ -109,7 +109,7 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
         if not re.fullmatch(r"[\d.\s]*", name)
     ]
     pattern = (
-        rf"`(?:[^`\\]|\\.)*`|(?<![\w.])(?P<name>{'|'.join(patterns) or '(?!)'})(?![\w.\[(:])|=+"
+        rf"`(?:[^`\\]|\\.)*`?|(?<![\w.])(?P<name>{'|'.join(patterns) or '(?!)'})(?![\w.\[(:])|=+"
     )
 
     def quote(found: re.Match[str]) -> str:
@@ -121,6 +121,8 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
         tree = parse(f"c({re.sub(pattern, quote, text.replace('**', '^'))})")
     except FormulaError:
         raise _unreadable(text, names) from None
+    if sum(max(len(node.args) * ("~" in node.text) - 1, 1) for node in tree.args) > limits.TERMS:
+        raise FormulaError(f"The hypothesis has over {limits.TERMS:,} constraints. Test fewer.")
     rows = []
     with np.errstate(all="ignore"):
         for node in tree.args if tree.kind == "call" else ():

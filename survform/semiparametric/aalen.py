@@ -155,6 +155,11 @@ class AalenAdditive(EstimatingModel):
         sets = fit.exposure.sets
         used = fit.usable[sets.event_slots]
         exposure = fit.exposure.width @ self._precision
+        if not used.any() and fit.enough[sets.event_slots].any():
+            raise DataError(
+                "The covariates are collinear, or very nearly, among the rows at risk at every "
+                "event time. Remove one of those that vary together."
+            )
         if not used.any() or not exposure.any():
             raise DataError(
                 f"No event time after 0 has at least nmin={self._nmin} rows at risk and a design "

@@ -63,7 +63,7 @@ class AHReg(RescaledTimeModel):
     @cached_property
     def _pilot_and_pvalue(self) -> tuple[Pilot, float]:
         weights, y = self.frame.weights, self._log_time
-        scaled = weights * (self._units.counts.sum() / weights.sum())
+        scaled = weights * (self._units.effective() / weights.sum())
         return choose_pilot(y - np.average(y, weights=weights), self._z, self.endog.event, scaled)
 
     @property

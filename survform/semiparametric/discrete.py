@@ -17,7 +17,7 @@ from survform.base.curves import RiskTable
 from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.base.likelihood_results import LikelihoodResults
 from survform.base.prediction import Prediction
-from survform.errors import OptionError, check_choice
+from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
 from survform.numerics import Array
@@ -117,6 +117,13 @@ class DiscreteReg(LikelihoodModel):
     def _engine(self) -> PeriodLikelihood:
         frame = self.frame
         sets = RiskSets.of(frame.response, frame.strata, every_time=True)
+        trials = int((sets.last - sets.first).sum())
+        if trials > max(limits.RESULT_CELLS, 1000 * len(frame)):
+            raise DataError(
+                f"The times take {len(sets.time):,} values, which makes {trials:,} person-periods, "
+                f"over the limit of {limits.RESULT_CELLS:,} (survform.limits.RESULT_CELLS). Group "
+                "them into periods, as in Surv(ceiling(time / 30), status), or use coxph."
+            )
         offset = np.zeros(len(frame)) if frame.offset is None else frame.offset
         return PeriodLikelihood(sets, frame.exog - self._centre, frame.weights, offset, self.link)
 

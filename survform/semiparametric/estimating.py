@@ -88,6 +88,11 @@ class Units:
         """How many observations each row stands for."""
         return np.ones(len(self.weights)) if self.robust else self.weights
 
+    def effective(self, rows: Array | slice = slice(None)) -> float:
+        """How many observations of equal weight the `rows` are worth (Kish 1965)."""
+        weights = self.weights[rows]
+        return float(weights.sum() ** 2 / (weights**2 / self.counts[rows]).sum())
+
     def totals(self, influence: Array) -> Array:
         """From (n, k) influences per unit of weight, rows whose cross-product is the variance."""
         if self.robust and self.clusters is not None:
@@ -227,6 +232,16 @@ class ResidualsMixin(RegressionResults):
             )
             warn(self.notes[-1])
 
+    def _note_heavy(self) -> None:
+        """Warn of sampling weights that leave the fit to a few events."""
+        worth = self.model._units.effective(self.model.endog.event)
+        if self.model.robust and worth < min(10, self.n_events / 4):
+            self.notes.append(
+                f"The weights are so unequal that the {self.n_events:,} events are worth "
+                f"{worth:.1f}, too few to trust the estimates or their errors. Trim the weights."
+            )
+            warn(self.notes[-1])
+
     def _refuse_options(self, kind: str, options: dict[str, Any]) -> None:
         if options:
             raise OptionError(f"kind={kind!r} takes no {listing(options)} in {self.model.verb}.")
@@ -260,6 +275,7 @@ class EstimatingResults(ResidualsMixin):
         )
         self._influence = influence
         self._note_exact()
+        self._note_heavy()
 
     def _dfbeta(self) -> Array:
         return self.model.frame.weights[:, None] * self._influence

@@ -90,6 +90,7 @@ class CensoredQuantReg(EstimatingModel):
             notes=notes,
         )
         results._note_exact()
+        results._note_heavy()
         return results
 
     def _note_limit(self, reached: float, solved: Array) -> list[str]:

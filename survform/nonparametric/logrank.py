@@ -47,7 +47,8 @@ class RankWeighting(Storable):
         rho, gamma = read_time(rho, "rho"), read_time(gamma, "gamma")
         if gamma < 0:
             raise OptionError(f"gamma={gamma:g} must not be negative.")
-        if check_text("weighting", name) is None or (name == "logrank" and not (rho or gamma)):
+        check_text("weighting", name)
+        if name is None or (name == "logrank" and not (rho or gamma)):
             return cls("fleming-harrington" if rho or gamma else "logrank", rho, gamma)
         if check_choice("weighting", name, WEIGHTINGS) != "fleming-harrington" and (rho or gamma):
             raise OptionError(

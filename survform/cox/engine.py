@@ -134,14 +134,14 @@ class PartialLikelihood:
         return Hazards(float(loglik), shift, risk, expected, total, *moments)
 
     def _shift(self, eta: Array) -> Array:
-        """The middle of each stratum's range, which keeps exp() finite over the widest range."""
+        """The middle of each stratum's range, but never so low that exp() overflows."""
         size, low, high = len(self.sets.strata), eta.min(), eta.max()
         if size == 1 or high - low < 200:
-            return np.full(size, (low + high) / 2)
+            return np.full(size, max((low + high) / 2, high - 600))
         lows, highs = np.full(size, high), np.full(size, low)
         np.minimum.at(lows, self.sets.row_strata, eta)
         np.maximum.at(highs, self.sets.row_strata, eta)
-        return (lows + highs) / 2
+        return np.maximum((lows + highs) / 2, highs - 600)
 
     def exposure(self, increments: Array, rebate: Array) -> Array:
         """Per row, `increments` summed over its slots, less `rebate` if it fails in a tie."""

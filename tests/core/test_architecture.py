@@ -6,8 +6,8 @@ from pathlib import Path
 import survform as sf
 
 LAYERS = """errors limits progress storage numerics values response formula risksets report base
-episodes nonparametric cox parametric interval multistate semiparametric comparison distributed datasets
-api sklearn""".split()  # noqa: SIM905
+episodes nonparametric cox parametric interval multistate semiparametric comparison
+distributed datasets api sklearn""".split()  # noqa: SIM905
 ROOT = Path(sf.__file__).parent
 
 
@@ -41,3 +41,9 @@ def test_import_loads_nothing_heavy():
 
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(sf, name).__doc__ for name in sf.__all__)
+
+
+def test_the_stub_lists_the_public_names():
+    tree = ast.parse((ROOT / "__init__.pyi").read_text("utf-8"))
+    imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
+    assert sorted(alias.name for node in imports for alias in node.names) == sorted(sf.__all__)

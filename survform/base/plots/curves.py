@@ -169,7 +169,9 @@ class SurvivalPlots(_Tables):
             ends = [
                 rows[e] if of == "cumhaz" else _scaled(rows[e], fun) for e in ("lower", "upper")
             ]
-            draw.draw_interval(ax, rows["time"], *ends, colours[names[group]], steps=True)
+            draw.draw_interval(
+                ax, rows["time"], ends[0], ends[1], colours[names[group]], steps=True
+            )
 
 
 class StatePlots(_Tables):

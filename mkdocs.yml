@@ -1,0 +1,45 @@
+site_name: survform
+theme: readthedocs
+exclude_docs: "*.py"
+nav:
+  - index.md
+  - tutorial.md
+  - Tasks:
+      - data.md
+      - curves.md
+      - comparing-groups.md
+      - cox-fitting.md
+      - cox-checking.md
+      - cox-predicting.md
+      - cox-choosing.md
+      - start-stop.md
+      - parametric.md
+      - competing-risks.md
+      - interval-censoring.md
+      - non-proportional-hazards.md
+      - reporting.md
+      - dask.md
+  - Look up:
+      - from-r.md
+      - from-lifelines.md
+      - reference.md
+      - validation.md
+      - performance.md
+      - architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: null
+            extensions: [docs/docstrings.py]
+            heading_level: 3
+            inherited_members: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            filters: ["!^_"]

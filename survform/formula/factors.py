@@ -92,9 +92,9 @@ def _factor(
         factor = conform(factor, call.remember(lambda: own.labels), call.subject)
     else:
         wanted = _labels(call, levels)
-        if len(set(wanted)) < len(wanted):
+        if len(known := set(wanted)) < len(wanted):
             raise call.error("a level is given twice.")
-        left_out = [s for s in factor.used().labels if s not in wanted]
+        left_out = [s for s in factor.used().labels if s not in known]
         if left_out and not call.quiet:
             warn(f"In {call.node.text}: {listing(left_out)} is not a level, so counts as missing.")
         factor = factor.with_levels(wanted)

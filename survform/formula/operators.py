@@ -109,7 +109,8 @@ def _comparable(
         return a, b
     assert isinstance(left, Factor)
     other = Factor.of(right, names[1]).used()
-    strangers = [label for label in other.labels if label not in set(left.labels)]
+    known = set(left.labels)
+    strangers = [label for label in other.labels if label not in known]
     if ordering and not left.ordered:
         if len(left) == 1 < len(right) and not isinstance(right, Factor):
             dated = "dates" in (text_advice(left, "") or "")

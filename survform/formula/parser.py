@@ -125,10 +125,12 @@ def _parse(text: str) -> Node:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text, self.at, self.depth = text, 0, 0
-        self.tokens = [
-            (str(found.lastgroup), found[str(found.lastgroup)], found.end())
-            for found in _TOKEN.finditer(text.rstrip())
-        ] + [("end", "", len(text))] * 2
+        self.tokens = []
+        for found in _TOKEN.finditer(text.rstrip()):
+            self.tokens.append((str(found.lastgroup), found[str(found.lastgroup)], found.end()))
+            if found.lastgroup == "other":  # an error; each further open quote would scan the rest
+                break
+        self.tokens += [("end", "", len(text))] * 2
 
     @property
     def kind(self) -> str:

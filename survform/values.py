@@ -194,10 +194,10 @@ def read_column(column: Any, name: str) -> Value:
         return column  # type: ignore[return-value]
     series = _as_series(column, name)
     dtype = series.dtype
-    if isinstance(dtype, np.dtype) and (
-        dtype.kind == "f" or dtype.kind in "iu" and dtype.itemsize < 8
-    ):
-        return np.asarray(series, dtype=float)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
+        numbers = np.asarray(getattr(series, "values", series), dtype=float)
+        if dtype.kind == "f" or max(numbers.max(initial=0), -numbers.min(initial=0)) < 2**53:
+            return numbers
     series = pd.Series(series) if isinstance(series, np.ndarray) else series
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return read_column(series.array.__arrow_array__(), name)

@@ -16,15 +16,16 @@ from survform.values import Value, read_column
 
 
 class Columns(Storable):
-    """Read-only access to a table. When saved, it keeps only the columns that were read."""
+    """Read-only access to a table. When saved, it keeps only the columns that the model read."""
 
     source: Any = None
     """Where the rows are, if they are in partitions and `table` only shows their form."""
 
     def __init__(self, data: Any) -> None:
         self.used: list[str] = []
+        self.recording = True
         if isinstance(data, Columns):
-            vars(self).update(vars(data) | {"used": []})
+            vars(self).update(vars(data) | {"used": [], "recording": True})
             return
         library = type(data).__module__.partition(".")[0]
         self.labelled = isinstance(data, pd.DataFrame)
@@ -59,7 +60,7 @@ class Columns(Storable):
         if self.names.count(name) > 1:
             raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
         value = read_column(self.table[self.keys[self.names.index(name)]], name)
-        if name not in self.used:
+        if self.recording and name not in self.used:
             self.used.append(name)
         return value if len(value) == len(self) else value[[0] * len(self)]
 

@@ -18,7 +18,7 @@ from survform.formula.factors import conform
 from survform.formula.parser import Node
 from survform.formula.specials import WITHOUT_COLUMNS
 from survform.formula.terms import Formula, labels_of, term_label
-from survform.numerics import Array
+from survform.numerics import Array, parallel
 from survform.numerics.linalg import row_blocks
 from survform.storage import Storable
 from survform.values import Basis, Factor, Logical, Value, text_advice, to_numbers
@@ -144,7 +144,6 @@ class Design(Storable):
     def matrix(self, values: Mapping[str, Any], n: int, rows: Array | None = None) -> Array:
         """The (n, p) design matrix, from conformed `values`, or from their `rows`."""
         out = np.empty((n, len(self.column_names)))
-        out[:, : self.intercept] = 1.0
         plan = [
             [
                 (
@@ -155,8 +154,10 @@ class Design(Storable):
             ]
             for term in self.terms
         ]
-        for block in row_blocks(n, min(out.shape[1], 16)):
+
+        def fill(block: slice) -> None:
             source, target = block if rows is None else rows[block], out[block]
+            target[:, : self.intercept] = 1.0
             for term, parts in zip(self.terms, plan, strict=True):
                 product = None
                 for value, coding in parts:
@@ -166,6 +167,9 @@ class Design(Storable):
                         part = (part[:, :, None] * product[:, None, :]).reshape(len(target), -1)
                     product = part
                 target[:, term.start : term.stop] = product
+
+        blocks = row_blocks(n, min(out.shape[1], 8))
+        parallel.over_rows(lambda piece: list(map(fill, blocks[piece])), len(blocks), out.size)
         return out
 
 

@@ -146,6 +146,7 @@ class Request(Storable):
 
     def release(self) -> None:
         """Forget what was evaluated, now that the model frame has what it needs."""
+        self.columns.recording = False
         for name in ("scope", "response", "subset"):
             vars(self).pop(name, None)
 

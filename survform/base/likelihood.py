@@ -136,10 +136,18 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
     def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         params, at = optimum.params, optimum.at
         cov = inverse(at.information, free)
-        robust = cov @ self._score_variance(params) @ cov if self.robust else None
+        robust = self._sandwich(params, cov)
         return Estimate(
             params, free, at.loglik, cov, robust, optimum.converged, optimum.iterations, notes
         )
+
+    def _sandwich(self, working: Array, cov: Array) -> Array | None:
+        """None unless the model is robust; NaN where a diverged fit makes it overflow."""
+        if not self.robust:
+            return None
+        with np.errstate(all="ignore"):
+            robust = cov @ self._score_variance(working) @ cov
+        return np.where(np.isfinite(robust), robust, np.nan)
 
     def _score_variance(self, working: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -140,7 +140,7 @@ class MultiStateCox(LikelihoodModel):
             np.concatenate([e.free for e in each]),
             sum(e.loglik for e in each),
             cov,
-            cov @ self._score_variance(params) @ cov if self.robust else None,
+            self._sandwich(params, cov),
             all(e.converged for e in each),
             max(e.iterations for e in each),
             notes,

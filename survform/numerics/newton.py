@@ -82,7 +82,7 @@ def maximize(
             "The likelihood is not finite at the starting values. "
             "Check init=, the offset, and the covariates for extreme values."
         )
-    floor, previous, fraction = min(1.0, abs(at.loglik)), np.inf, 1.0
+    floor, previous, reach = min(1.0, abs(at.loglik)), np.inf, np.inf
     origin, seen = neutral if neutral is not None and _usable(neutral[1]) else (start, at)
     precision, peak = _magnitude(seen), np.diag(seen.information)
     for iteration in range(maxiter + 1):
@@ -97,16 +97,20 @@ def maximize(
         if flat and drift.any() and _is_level(objective, params + drift, at, size):
             return Optimum(params, at, iteration, False, moving | (drift != 0), unbounded=True)
         if flat and moving.any():
-            if decrement > 0.05 * previous or decrement <= _TIGHT * size:
+            # In a large sample, a rare level's finite estimate can still be on its way here.
+            faded = decrement <= 1e-6 * max(1.0, length.max() ** 2)
+            if (faded and decrement > 0.05 * previous) or decrement <= _TIGHT * size:
                 return Optimum(params, at, iteration, False, moving, unbounded=True)
         elif flat and (decrement <= _TIGHT * size or decrement >= previous):
             last = step if concave and maxiter else 0.0
             return Optimum(params + last, at, iteration, concave, moving)
-        better = iteration < maxiter and _halve(objective, params, step, at, size, fraction)
+        longest = float(length.max())  # a step that fails is cut to near the length of the last
+        first = 8 * reach / longest if 16 * reach < longest else 0.5
+        better = iteration < maxiter and _halve(objective, params, step, at, size, first)
         if not better:
             break
         (fraction, at), previous = better, decrement
-        params = params + fraction * step
+        params, reach = params + fraction * step, fraction * longest or np.inf
     if flat and concave and not moving.any():
         return Optimum(params, at, iteration, True, moving)
     return Optimum(params, at, iteration, False, moving | (length >= length.max()))
@@ -143,16 +147,14 @@ def _newton_step(at: Derivatives, directions: Array | None) -> tuple[Array, bool
 
 
 def _halve(
-    objective: Objective, params: Array, step: Array, at: Derivatives, size: float, last: float
+    objective: Objective, params: Array, step: Array, at: Derivatives, size: float, first: float
 ) -> tuple[float, Derivatives] | None:
-    """A fraction of the step that does not lower the likelihood beyond rounding.
+    """The longest of 1, `first`, `first` / 2, ... of the step that does not lower the likelihood.
 
-    If the whole step fails, halving begins near the `last` fraction that was taken. A second
-    sliver of a step that gains nothing means that the search is stuck.
+    There is none if only a sliver of the step will do, and that gains nothing.
     """
-    for fraction in [1.0, *(min(0.5, 8 * last) * 0.5 ** np.arange(60))]:
+    for fraction in [1.0, *(first * 0.5 ** np.arange(60))]:
         trial = evaluate_quietly(objective, params + fraction * step)
         if _usable(trial) and (gain := trial.loglik - at.loglik) >= -1e-13 * size:
-            stuck = max(fraction, last) < 1e-6 and gain <= 1e-13 * size
-            return None if stuck else (fraction, trial)
+            return None if fraction < 1e-6 and gain <= 1e-13 * size else (fraction, trial)
     return None

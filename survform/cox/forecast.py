@@ -19,6 +19,7 @@ from survform.base.curves import Steps
 from survform.cox.baseline import Baseline, Increments
 from survform.numerics import Array
 from survform.numerics.segments import Segments
+from survform.risksets import ranges
 from survform.storage import Storable
 
 _BATCH = 1 << 20
@@ -188,11 +189,14 @@ class Forecast:
         return self.whitened(self.increments.mean, own=False)
 
     @cached_property
-    def running(self) -> tuple[Array, Array, Array, Array]:
+    def _terms(self) -> list[Array]:
+        parts = self.increments
+        return [parts.hazard, parts.drop, parts.variance, parts.hazard[:, None] * self._slot_means]
+
+    @cached_property
+    def running(self) -> list[Array]:
         """Per slot, the sums so far of hazard, drop, variance and hazard times whitened mean."""
-        parts, cumsum = self.increments, self.baseline.strata.cumsum
-        drift = cumsum(parts.hazard[:, None] * self._slot_means)
-        return cumsum(parts.hazard), cumsum(parts.drop), cumsum(parts.variance), drift
+        return [self.baseline.strata.cumsum(column) for column in self._terms]
 
     def risk(self, paths: Paths) -> Array:
         """The factor on the `running` sums, for covariates that do not depend on time."""
@@ -208,36 +212,36 @@ class Forecast:
         out = np.empty((3, *times.shape))
         width = times.shape[1] * (self.root.shape[1] + 1) + (self.width if self.varying else 0)
         for rows, batch in paths.batches(width):
-            sums, factor = self._sums(batch)
-            hazard, drop, variance, gradient = sums(times[rows])
-            if start is not None:
-                before = sums(start[rows, None])
-                hazard, variance = hazard - before[0], variance - before[2]
-                drop, gradient = hazard, gradient - before[3]
+            entry = None if start is None else start[rows, None]
+            (hazard, drop, variance, gradient), factor = self._sums(batch, times[rows], entry)
             with np.errstate(over="ignore"):
                 variance = factor**2 * (variance + squares(gradient))
             out[:, rows] = factor * hazard, factor * drop, variance
         return out
 
-    def _sums(self, paths: Paths) -> tuple[Callable[[Array], list[Array]], Array]:
-        """A function of (n, k) times that gives the four running sums, and a factor on them."""
+    def _sums(self, paths: Paths, times: Array, start: Array | None) -> tuple[list[Array], Array]:
+        """The four sums of `running` over (start, times], and a factor on them."""
         if self.varying is None:
             groups, time, piece = self.baseline.strata, self.baseline.time, paths.stratum[:, None]
-            running, factor = self.running, self.risk(paths)
+            terms, factor = self._terms, self.risk(paths)
         else:
             trace = self.trace(paths)
             groups, time, piece = trace.groups, trace.time, paths.curve[:, None]
-            running = (trace.hazard, trace.drop, trace.noise**2, trace.gradient)
-            running, factor = tuple(map(groups.cumsum, running)), np.ones(len(paths))  # type: ignore[assignment]
-
-        def sums(times: Array) -> list[Array]:
-            position = groups.search(time, piece, times)
-            values = [groups.before(column, piece, position) for column in running]
-            if self.varying is None:
-                values[3] = values[0][..., None] * self.whitened(paths.x)[:, None] - values[3]
-            return values
-
-        return sums, factor[:, None]
+            terms = [trace.hazard, trace.drop, trace.noise**2, trace.gradient]
+            factor = np.ones(len(paths))
+        last = groups.search(time, piece, times)
+        if start is None:
+            running = self.running if self.varying is None else map(groups.cumsum, terms)
+            values = [groups.before(column, piece, last) for column in running]
+        else:  # a difference of running sums would lose a small hazard that follows a large one
+            first = np.broadcast_to(groups.search(time, piece, start), last.shape).ravel()
+            values = [
+                ranges.gather(first, last.ravel(), column).reshape(last.shape + column.shape[1:])
+                for column in terms
+            ]
+        if self.varying is None:
+            values[3] = values[0][..., None] * self.whitened(paths.x)[:, None] - values[3]
+        return values, factor[:, None]
 
 
 def relative_risk(eta: Array) -> Array:

@@ -53,9 +53,11 @@ def fit_penalized(model: Any, init: Any, maxiter: int) -> tuple[Estimate, dict[s
     start = model._start if init is None else np.where(free, model._working(init, "init"), 0.0)
     tuner, theta, term = Tuner(model, start, check_count("maxiter", maxiter)), 0.0, model._frailty
     if not model.firth:
-        without = tuner.fit(model._engine.evaluate).at.loglik
+        plain = tuner.fit(model._engine.evaluate)
     if term is not None:
         theta, sparse, profile = term.options["theta"], _is_sparse(model), model._profile(1.0)
+        if theta is None and maxiter and not plain.converged:
+            theta = 0.0  # frailties cannot make an infinite estimate finite, and the fit will warn
         profile.theta = theta = tuner.frailty_variance(profile, sparse) if theta is None else theta
         tuner.fit(profile if theta else model._engine.evaluate)
     penalty = Penalty(tuner.matrix, theta)
@@ -67,7 +69,7 @@ def fit_penalized(model: Any, init: Any, maxiter: int) -> tuple[Estimate, dict[s
         estimate = replace(estimate, converged=False, notes=[*estimate.notes, note])
     matrix = penalty.matrix
     if term is not None:
-        frailty, shrinkage = _fitted_frailty(penalized, estimate, sparse, without)
+        frailty, shrinkage = _fitted_frailty(penalized, estimate, sparse, plain.at.loglik)
         matrix = matrix + shrinkage
     df = {
         label: term_df(columns, free, estimate.cov, matrix)

@@ -95,6 +95,7 @@ class ProportionalHazardsTest(TestResult):
         return style.returned(made)
 
 
+@np.errstate(over="ignore")  # only a diverged fit overflows, and it has warned
 def cox_zph(
     fit: Any, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
 ) -> ProportionalHazardsTest:

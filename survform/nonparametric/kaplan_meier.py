@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from survform.base.curve_precision import note_weight_range
 from survform.base.curves import Curves, Steps
 from survform.base.intervals import CONF_TYPES, binomial_limits
 from survform.base.prediction import read_time
@@ -15,6 +16,7 @@ from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.nonparametric.curve_counts import CurveCounts
+from survform.nonparametric.influence import CurveRows
 from survform.nonparametric.logrank import table_pvalue
 from survform.nonparametric.weibull_tail import tail_shapes
 from survform.numerics import Array
@@ -148,6 +150,9 @@ class ProductLimitCurves(Curves):
         if self._table.entries is not None:
             self._check_risk_sets()
         self._check_clusters()
+        subtracts = self._table.entries is not None or not self._independent_groups
+        if subtracts and isinstance(self._rows, CurveRows):
+            self.notes += note_weight_range(self._rows.weights)
 
     def _check_clusters(self) -> None:
         if self._rows is not None and not self._independent_groups:

@@ -161,8 +161,9 @@ class SurvRegResults(LikelihoodResults):
         if family.scale is None:
             check_choice("method", method, ("wald",))
             gradient[:, spec.runs[1].start] = -estimate
-        error = np.sqrt(np.maximum(((gradient @ self._cov) * gradient).sum(axis=1), 0.0))
-        ends = estimate + np.outer([-1, 1], critical_value(alpha) * error)
+        with np.errstate(over="ignore", invalid="ignore"):  # if the fit diverged
+            error = np.sqrt(np.maximum(((gradient @ self._cov) * gradient).sum(axis=1), 0.0))
+            ends = estimate + np.outer([-1, 1], critical_value(alpha) * error)
         if method != "wald":
             ends = -self.conf_int(alpha, method).to_numpy()[main].T[::-1] / self.scale
         with np.errstate(over="ignore"):

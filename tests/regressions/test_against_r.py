@@ -1,0 +1,57 @@
+"""Faults that tests/against_r found, with R's values from tests/r/regressions.R."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import survform as sf
+from tests.support import close, frozen
+
+R = frozen("regressions")
+ALIASED = "Surv(time, status) ~ factor(ph.ecog) + I(ph.ecog > 0) + age"
+BASE = pd.DataFrame({"id": [1, 2], "t": [10, 6], "d": [1, 0]})
+DOSES = {"id": [1, 1, 2], "day": [2, 5, 3], "dose": [4, 1, 7]}
+
+
+def aliased(verb, data):
+    with pytest.warns(sf.SurvformWarning, match="cannot be estimated"):
+        return verb(ALIASED, data)
+
+
+def test_drop1_lets_an_aliased_column_take_the_place_of_a_term(lung):
+    table = aliased(sf.coxph, lung).drop1()
+    close(table.iloc[[0, 2]][["statistic", "df", "aic"]], R["cox_drop1"], 1e-6)
+    assert table["df"].iloc[1] == 0
+    first = aliased(sf.survreg, lung).drop1().iloc[0]
+    close(first[["statistic", "df"]], [R["survreg_drop1"], 2], 1e-6)
+
+
+def merged(**columns):
+    rows = sf.tmerge(BASE, BASE, "id", death="event(t, d)")
+    return sf.tmerge(rows, DOSES, "id", **columns)
+
+
+def test_tmerge_starts_a_covariate_as_r_does():
+    rows = merged(
+        total="cumtdc(day, dose)",
+        from0="cumtdc(day, dose, 0)",
+        from2="cumtdc(day, dose, 2)",
+        latest="tdc(day, dose, 9)",
+        count="cumtdc(day)",
+    )
+    close(rows, np.array(R["merged"], float))
+
+
+def test_tmerge_starts_text_from_one_value():
+    rows = merged(size="tdc(day, ifelse(dose > 2, 'high', 'low'), 'none')")
+    assert rows["size"].tolist() == ["none", "high", "low", "none", "high"]
+    with pytest.raises(sf.FormulaError, match="must be one value"):
+        merged(latest="tdc(day, dose, dose)")
+
+
+def test_a_state_that_one_subject_visits():
+    formula = "Surv(start, stop, factor(to, c('censor', 'ill', 'dead'))) ~ x"
+    with pytest.warns(sf.SurvformWarning, match="ill->dead: 'x' cannot be estimated"):
+        fit = sf.coxph(formula, R["paths"], id="id")
+    close(fit.params, np.array(R["lone"]["params"], float), 1e-6)
+    close(fit.bse.iloc[:2], R["lone"]["se"][:2], 1e-6)

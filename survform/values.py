@@ -205,7 +205,9 @@ def read_column(column: Any, name: str) -> Value:
         levels = np.array([level_label(level) for level in dtype.categories.tolist()], dtype=object)
         factor = Factor(series.cat.codes.to_numpy(np.intp), levels, ordered=bool(dtype.ordered))
         return factor.with_levels(list(dict.fromkeys(levels)))
-    kind = _KINDS.get(dtype.kind) or pd.api.types.infer_dtype(series, skipna=True)
+    if str(dtype) == "null[pyarrow]":
+        return np.full(len(series), np.nan)
+    kind = _KINDS.get(dtype.kind) or pd.api.types.infer_dtype(series.dropna())
     if kind == "mixed" and series.dropna().map(type).isin([bool, np.bool_]).all():
         kind = "boolean"
     if kind in ("datetime", "datetime64", "date"):

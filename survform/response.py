@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,8 +13,9 @@ from survform import limits
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.numerics import Array
 from survform.numerics.sorting import heavily_tied
+from survform.status import check_censoring_level, event_codes
 from survform.storage import Storable
-from survform.values import Days, Factor, Logical, Value, read_column, text_advice, to_numbers
+from survform.values import Days, Factor, Logical, Value, read_column, to_numbers
 
 _ARRAYS = ("time", "status", "upper", "entry", "right_trunc")
 _TYPES = ("right", "left", "counting", "interval", "interval2", "mstate")
@@ -146,11 +146,11 @@ class Surv(Storable):
                     "censoring as its first level, then the states, and cannot be left-censored."
                 )
             limits.check_states(value.labels[1:], f"The status {name}")
-            _check_censoring_level(value.labels, name)
+            check_censoring_level(value.labels, name)
             codes, self.states = value.codes, value.labels[1:]
             self.event_label = f"{name} is not {value.labels[0]!r}"
         else:
-            codes, self.event_label = _event_codes(value, name, among)
+            codes, self.event_label = event_codes(value, name, among)
         self.status = np.broadcast_to(codes, len(self)).astype(np.int32)
 
     def _set_coded_bounds(self, second: Array, code: Array, among: Array | None) -> None:
@@ -351,47 +351,3 @@ def _check_order(
             f"The time {names[roles['time']]} looks like a status. The status comes last: "
             "Surv(time, status) or Surv(start, stop, status)."
         )
-
-
-_CENSORED = re.compile(r"\s*(cens|alive|living|(0|no|none|false|no event|event.free)\s*$)", re.I)
-_HAPPENED = re.compile(r"\s*(dead|death|died|deceased|yes|true|event|fail(ed|ure)?)\s*$", re.I)
-
-
-def _check_censoring_level(labels: list[str], name: str) -> None:
-    """Warn where the first level, which counts as censoring, seems to be an event."""
-    first, likely = labels[0], list(filter(_CENSORED.match, labels))
-    if first not in likely and (
-        likely or _HAPPENED.match(first) or (first == "1" and len(labels) > 2)
-    ):
-        warn(
-            f"The first level of {name}, {first!r}, counts as censored. If it is an event, put "
-            f"{listing(likely[:1]) or 'a level for censoring'} first, with "
-            "factor(..., levels=c(...))."
-        )
-
-
-def _event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, str]:
-    """1, 0 or -1 (missing) for each row, and a description of what counted as the event."""
-    if isinstance(value, Factor):
-        if advice := text_advice(value, name):
-            raise DataError(f"The status {name} is text. {advice}")
-        events = [s for s in value.labels if not _CENSORED.match(s)]
-        example = next(filter(_HAPPENED.match, events), events[-1] if events else "dead")
-        raise DataError(
-            f"The status {name} is text: {listing(value.labels)}. Say which value is the event, "
-            f"as in Surv(time, {name} == {example!r}), or use factor({name}, levels=c(...)) with "
-            "censoring first for competing risks."
-        )
-    numbers = to_numbers(value, name)
-    known = ~np.isnan(numbers)
-    zero, one, two = numbers == 0, numbers == 1, numbers == 2
-    if two.any() and (one | two)[known].all():
-        return np.where(known, two, -1), f"{name} = 2"
-    odd = known & ~zero & ~one
-    if (odd if among is None or len(odd) == 1 else odd & among).any():
-        raise DataError(
-            f"The status {name} holds {listing(np.unique(numbers[known]))}, but must be 0/1, 1/2 "
-            f"or logical. Name the event, as in Surv(time, {name} == 1), or use factor({name}) "
-            "for competing risks. For start-stop rows, write Surv(start, stop, status)."
-        )
-    return np.where(known, one, -1), name if isinstance(value, Logical) else f"{name} = 1"

@@ -18,10 +18,11 @@ from survform.formula.factors import conform
 from survform.formula.parser import Node
 from survform.formula.specials import WITHOUT_COLUMNS
 from survform.formula.terms import Formula, labels_of, term_label
+from survform.misread import text_advice
 from survform.numerics import Array, parallel
 from survform.numerics.linalg import row_blocks
 from survform.storage import Storable
-from survform.values import Basis, Factor, Logical, Value, text_advice, to_numbers
+from survform.values import Basis, Factor, Logical, Value, to_numbers
 
 
 @dataclass(frozen=True)

@@ -14,19 +14,10 @@ from survform.formula.calls import FUNCTIONS, Call
 from survform.formula.columns import Columns
 from survform.formula.parser import Node
 from survform.formula.specials import SPECIALS, Special
+from survform.misread import check_spelling, check_thousands
 from survform.numerics import Array
 from survform.response import Surv
-from survform.values import (
-    Basis,
-    Factor,
-    Logical,
-    Value,
-    check_spelling,
-    check_thousands,
-    is_missing,
-    numbers_of,
-    read_column,
-)
+from survform.values import Basis, Factor, Logical, Value, is_missing, numbers_of, read_column
 
 _BUILT_IN: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
 

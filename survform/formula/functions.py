@@ -13,18 +13,9 @@ from survform.errors import DataError, listing
 from survform.formula.calls import Call, function
 from survform.formula.known import Known
 from survform.formula.operators import as_dates, sequence, truth
+from survform.misread import text_advice
 from survform.numerics import Array
-from survform.values import (
-    Dates,
-    Days,
-    Factor,
-    Logical,
-    Value,
-    is_missing,
-    numbers_of,
-    text_advice,
-    to_numbers,
-)
+from survform.values import Dates, Days, Factor, Logical, Value, is_missing, numbers_of, to_numbers
 
 
 def _elementwise(ufunc: np.ufunc, *names: str) -> None:

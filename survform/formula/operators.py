@@ -8,18 +8,9 @@ import pandas as pd
 from survform import limits
 from survform.errors import DataError, listing, warn
 from survform.formula.calls import Call
+from survform.misread import text_advice
 from survform.numerics import Array
-from survform.values import (
-    Basis,
-    Dates,
-    Days,
-    Factor,
-    Logical,
-    Value,
-    is_missing,
-    text_advice,
-    to_numbers,
-)
+from survform.values import Basis, Dates, Days, Factor, Logical, Value, is_missing, to_numbers
 
 _ARITHMETIC = {
     "+": np.add,

@@ -15,7 +15,10 @@ pl, pa = pytest.importorskip("polars"), pytest.importorskip("pyarrow")
 
 
 def as_lists(frame):
-    return {k: [None if pd.isna(v) else v for v in frame[k].tolist()] for k in frame}
+    def plain(value):
+        return value.to_pytimedelta() if isinstance(value, pd.Timedelta) else value
+
+    return {k: [None if pd.isna(v) else plain(v) for v in frame[k].tolist()] for k in frame}
 
 
 FORMS = {

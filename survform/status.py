@@ -1,0 +1,55 @@
+"""Reading a status column: which rows are events."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from survform.errors import DataError, listing, warn
+from survform.misread import text_advice
+from survform.numerics import Array
+from survform.values import Factor, Logical, Value, to_numbers
+
+_CENSORED = re.compile(r"\s*(cens|alive|living|(0|no|none|false|no event|event.free)\s*$)", re.I)
+_HAPPENED = re.compile(r"\s*(dead|death|died|deceased|yes|true|event|fail(ed|ure)?)\s*$", re.I)
+
+
+def check_censoring_level(labels: list[str], name: str) -> None:
+    """Warn where the first level, which counts as censoring, seems to be an event."""
+    first, likely = labels[0], list(filter(_CENSORED.match, labels))
+    if first not in likely and (
+        likely or _HAPPENED.match(first) or (first == "1" and len(labels) > 2)
+    ):
+        warn(
+            f"The first level of {name}, {first!r}, counts as censored. If it is an event, put "
+            f"{listing(likely[:1]) or 'a level for censoring'} first, with "
+            "factor(..., levels=c(...))."
+        )
+
+
+def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, str]:
+    """1, 0 or -1 (missing) for each row, and a description of what counted as the event."""
+    if isinstance(value, Factor):
+        if advice := text_advice(value, name):
+            raise DataError(f"The status {name} is text. {advice}")
+        events = [s for s in value.labels if not _CENSORED.match(s)]
+        example = next(filter(_HAPPENED.match, events), events[-1] if events else "dead")
+        raise DataError(
+            f"The status {name} is text: {listing(value.labels)}. Say which value is the event, "
+            f"as in Surv(time, {name} == {example!r}), or use factor({name}, levels=c(...)) with "
+            "censoring first for competing risks."
+        )
+    numbers = to_numbers(value, name)
+    known = ~np.isnan(numbers)
+    zero, one, two = numbers == 0, numbers == 1, numbers == 2
+    if two.any() and (one | two)[known].all():
+        return np.where(known, two, -1), f"{name} = 2"
+    odd = known & ~zero & ~one
+    if (odd if among is None or len(odd) == 1 else odd & among).any():
+        raise DataError(
+            f"The status {name} holds {listing(np.unique(numbers[known]))}, but must be 0/1, 1/2 "
+            f"or logical. Name the event, as in Surv(time, {name} == 1), or use factor({name}) "
+            "for competing risks. For start-stop rows, write Surv(start, stop, status)."
+        )
+    return np.where(known, one, -1), name if isinstance(value, Logical) else f"{name} = 1"

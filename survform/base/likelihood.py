@@ -136,17 +136,28 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
     def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         params, at = optimum.params, optimum.at
         cov = inverse(at.information, free)
-        robust = self._sandwich(params, cov)
+        robust = self._sandwich(params, cov, notes if optimum.converged else None)
         return Estimate(
             params, free, at.loglik, cov, robust, optimum.converged, optimum.iterations, notes
         )
 
-    def _sandwich(self, working: Array, cov: Array) -> Array | None:
-        """None unless the model is robust; NaN where a diverged fit makes it overflow."""
+    def _sandwich(self, working: Array, cov: Array, notes: list[str] | None) -> Array | None:
+        """None unless the model is robust; NaN where a diverged fit makes it overflow.
+
+        Given the `notes` of a converged fit, it is also NaN where it is only rounding error.
+        """
         if not self.robust:
             return None
         with np.errstate(all="ignore"):
             robust = cov @ self._score_variance(working) @ cov
+        if notes is not None and (empty := np.diag(robust) < 1e-24 * np.diag(cov)).any():
+            robust[empty], robust[:, empty] = np.nan, np.nan
+            notes.append(
+                f"{listing(np.array(self.exog_names, dtype=object)[empty], 12)} has no robust "
+                "variance, because each cluster's score for it is zero: too few clusters bear on "
+                "it. Merge rare levels, or remove the term."
+            )
+            warn(notes[-1])
         return np.where(np.isfinite(robust), robust, np.nan)
 
     def _score_variance(self, working: Array) -> Array:

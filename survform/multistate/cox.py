@@ -140,7 +140,7 @@ class MultiStateCox(LikelihoodModel):
             np.concatenate([e.free for e in each]),
             sum(e.loglik for e in each),
             cov,
-            self._sandwich(params, cov),
+            self._sandwich(params, cov, notes if all(e.converged for e in each) else None),
             all(e.converged for e in each),
             max(e.iterations for e in each),
             notes,

@@ -34,7 +34,8 @@ def refit(verb, case):
 
 def groups(case):
     names = [name for name in ("g", "z", "s") if name in case.words]
-    return [rows for _, rows in rows_of(case).groupby(names)] if names else [rows_of(case)]
+    found = [rows for _, rows in rows_of(case).groupby(names)] if names else [rows_of(case)]
+    return [rows for rows in found if rows.stop.max() >= case.options.get("start_time", 0)]
 
 
 def cox(case, beta=None):

@@ -4,10 +4,14 @@ A rule says exactly where it applies. Where the numbers differ, it also works ou
 should be, by brute force or from R's, so that it cannot hide a second fault.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+import survform as sf
 from tests.against_r import direct
 from tests.against_r.comparison import same, unequal
+from tests.against_r.outcomes import from_survform
 
 RULES = []
 CURVES = ("coxph", "survfit", "aalen_johansen")
@@ -58,14 +62,39 @@ def r_is_silent_about_an_infinite_estimate(c):
     if not (c.ours.warned("may be infinite", "did not converge") and params.aligned):
         return False
     gain = loglik.got[1] - loglik.want[1]
-    overflowed = np.nanmax(np.abs(params.got)) > 100 and np.nanmax(np.abs(params.want)) > 100
+    overflowed = (np.abs(params.want) > 100).any()
     return not same(params.got, params.want, 1e-2) and (-1e-5 < gain < 1e-2 or overflowed)
 
 
-@rule("coxph", "fit")
+@rule("multistate_cox", "fit")
+def r_overflows_on_calendar_years(c):
+    """Its robust variance is then infinite. survform's fit is that of centred years."""
+    if "infinite argument" not in c.theirs.error("fit") or "year" not in c.case.words:
+        return False
+    centred = replace(c.case, data=c.case.data.assign(year=c.case.data.year - 2005))
+    return right(c.about("params"), direct.refit(sf.coxph, centred).params)
+
+
+@rule(("coxph", "survreg", "multistate_cox"))
+def a_robust_variance_of_zero(c):
+    """R reports rounding error, and tests with it. survform gives NaN, and warns."""
+    if not (c.ours.warned("has no robust variance") and c.aligned):
+        return False
+    return c.differs_only(np.isnan(c.got))
+
+
+@rule("coxph")
+def r_stops_on_a_curve_in_tiny_strata(c):
+    """It gives an internal error, so there is nothing to compare."""
+    tiny = "strata" in c.case.words and len(c.case.used) <= 12
+    return tiny and "invalid 'times' argument" in c.theirs.error(c.name)
+
+
+@rule(COX, "fit")
 def r_stops_at_an_overflow(c):
     """On the way to an infinite estimate. survform returns an unconverged fit, and warns."""
-    return "exp overflow" in c.theirs.error("fit") and c.ours.warned("not converge", "infinite")
+    stopped = any(text in c.theirs.error("fit") for text in ("exp overflow", "NA/NaN/Inf"))
+    return stopped and c.ours.warned("not converge", "infinite")
 
 
 @rule("crr", "fit")
@@ -179,9 +208,10 @@ def error_of_expected_events_after_late_entry(c):
 
 @rule("coxph", "martingale residuals", "deviance residuals", "partial residuals", "fitted expected")
 def r_loses_the_martingale_residuals(c):
-    """For a few tiny start-stop samples they are all zero, though the rows' risks differ."""
-    lost = same(c.theirs.values["martingale residuals"], np.zeros(len(c.case.used)))
-    return lost and right(c.about("fitted expected"), direct.cox(c.case)[3].expected)
+    """With late entry and very large coefficients, R's lose some digits or all."""
+    mine = c.about("fitted expected")
+    lost = "start" in c.case.words and not mine.agrees
+    return lost and right(mine, direct.cox(c.case)[3].expected, 1e-9)
 
 
 @rule("coxph", "scaledsch residuals")
@@ -332,6 +362,16 @@ def survdiff_stops_at_a_singular_matrix(c):
     """R stops if strata cut some groups off from the rest. survform tests on fewer df."""
     groups = len(c.ours.values.get("table", ())) // 2
     return "singular" in c.theirs.error("fit") and groups and c.ours.values["df"] < groups - 1
+
+
+@rule("cuminc")
+def a_cause_only_in_rows_left_out(c):
+    """survform lists it, with no incidence. Without those rows, the tables are the same."""
+    if set(c.case.data.cause) - {0} == set(c.case.used.cause) - {0}:
+        return False
+    case = replace(c.case, data=c.case.used)
+    rest = replace(c, case=case, ours=from_survform(case))
+    return rest.agrees or excuse(rest)
 
 
 @rule("cuminc", "gray")

@@ -55,3 +55,11 @@ def test_a_state_that_one_subject_visits():
         fit = sf.coxph(formula, R["paths"], id="id")
     close(fit.params, np.array(R["lone"]["params"], float), 1e-6)
     close(fit.bse.iloc[:2], R["lone"]["se"][:2], 1e-6)
+
+
+def test_a_robust_variance_of_zero_gives_no_test():
+    """In each cluster the scores of the two levels cancel, so the sandwich is exactly zero."""
+    data = {"t": np.repeat([1, 2, 3], 2), "d": [1] * 6, "z": [0.1, 0.7] * 3}
+    with pytest.warns(sf.SurvformWarning, match="'z' has no robust variance"):
+        fit = sf.coxph("Surv(t, d) ~ z", data, cluster="t")
+    assert np.isnan(fit.pvalues["z"])

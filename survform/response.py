@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from survform import limits
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.numerics import Array
-from survform.numerics.sorting import heavily_tied
+from survform.numerics.sorting import heavily_tied, order_of
 from survform.status import check_censoring_level, event_codes
 from survform.storage import Storable
 from survform.values import Days, Factor, Logical, Value, read_column, to_numbers
@@ -75,10 +76,10 @@ class Surv(Storable):
             raise DataError("The Series given to Surv have different indexes. Align them first.")
         values = {role: read_column(value, names[role]) for role, value in given.items()}
         self._build(values, names, type, closed, timefix, None)
-        self.validate(series[0].index if series else None)
+        self._validate(series[0].index if series else None)
 
     @classmethod
-    def from_values(
+    def _from_values(
         cls,
         values: Mapping[str, Value],
         names: Mapping[str, str],
@@ -176,11 +177,17 @@ class Surv(Storable):
         self.upper = np.where(no_upper, np.inf, upper)
         self.event_label = "known to have happened"
 
+    @cached_property
+    def _order(self) -> Array | None:
+        """The order of the times, then the entry times, if finding near ties has left it."""
+        return None
+
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Surv:
         part = copy.copy(self)
+        vars(part).pop("_order", None)
         for name in _ARRAYS:
             if (values := getattr(self, name)) is not None:
                 setattr(part, name, np.atleast_1d(values[rows]))
@@ -224,7 +231,7 @@ class Surv(Storable):
             for a, b in pairs
         )
 
-    def validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
+    def _validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
         """Refuse impossible rows, naming them by `index`; also negative times, if not allowed."""
 
         def refuse(bad: Array, problem: str, values: Array, remedy: str) -> None:
@@ -260,7 +267,7 @@ class Surv(Storable):
             problem = f"The time {name} is beyond right_trunc={self.names['right_trunc']}"
             refuse(beyond, problem, lower, fix)
 
-    def with_near_ties_merged(self) -> Surv:
+    def _with_near_ties_merged(self) -> Surv:
         """Replace each chain of times that differ only by rounding error by its smallest.
 
         As in R, neighbours are tied within `NEAR_TIE` times the mean size of the distinct times.
@@ -269,27 +276,34 @@ class Surv(Storable):
             return self
         names = [n for n in _ARRAYS if n != "status" and getattr(self, n) is not None]
         times = np.concatenate([getattr(self, name) for name in names])
-        moved, targets = near_ties(times, self.names["time"])
-        if not len(moved):
+        order = None
+        if heavily_tied(times):
+            codes, distinct = pd.factorize(times, sort=True, use_na_sentinel=False)
+            changed = merge_near_ties(distinct, self.names["time"])
+            times = distinct[codes] if changed else times
+        else:
+            order = order_of(times)
+            if changed := merge_near_ties(ordered := times[order], self.names["time"]):
+                times[order] = ordered
+        merged = copy.copy(self) if changed else self
+        merged._order = order
+        if not changed:
             return self
-        place = pd.Index(moved).get_indexer(times)
-        times[place >= 0] = targets[place[place >= 0]]
-        merged = copy.copy(self)
         for name, values in zip(names, np.split(times, len(names)), strict=True):
             setattr(merged, name, values)
         return merged
 
 
-def near_ties(times: Array, name: str) -> tuple[Array, Array]:
-    """The distinct times that are within rounding error of a smaller one, and what they become."""
-    ordered = np.sort(pd.unique(times) if heavily_tied(times) else times)
-    ordered = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
-    if len(ordered) < 2:
-        return ordered[:0], ordered[:0]
-    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+def merge_near_ties(ordered: Array, name: str) -> bool:
+    """Merge the near ties of ascending times in place, and say whether there were any."""
+    finite = ordered[np.searchsorted(ordered, -np.inf, "right") : np.searchsorted(ordered, np.inf)]
+    if len(finite) < 2:
+        return False
+    fresh = np.append(True, finite[1:] != finite[:-1])
+    distinct = finite[fresh]
     close = 1 + np.flatnonzero(np.diff(distinct) <= NEAR_TIE * np.abs(distinct).mean())
     if not len(close):
-        return ordered[:0], ordered[:0]
+        return False
     heads = np.maximum.accumulate(np.where(np.diff(close, prepend=-1) > 1, close - 1, 0))
     moved, targets = distinct[close], distinct[heads]
     changed = np.count_nonzero(moved - targets > 1e-3 * np.abs(moved))
@@ -298,7 +312,9 @@ def near_ties(times: Array, name: str) -> tuple[Array, Array]:
             f"{name} spans so wide a range that {changed} clearly different times count as "
             "ties, as they do in R. Surv(..., timefix=FALSE) keeps them apart."
         )
-    return moved, targets
+    distinct[close] = targets
+    finite[:] = distinct[np.cumsum(fresh) - 1]
+    return True
 
 
 FEATURE_NAMES = {

@@ -88,7 +88,7 @@ def concordance(
         order = f"{'larger' if reverse else 'smaller'} {frame.design.column_names[0]} fails first"
         facts = [*frame.sample.facts(), ("Concordant if", order)]
     facts.append(("Method", method.capitalize() + ("" if tau is None else f", up to time {tau}")))
-    counts = _count(response.with_near_ties_merged(), risk, weight, strata, method, tau)
+    counts = _count(response._with_near_ties_merged(), risk, weight, strata, method, tau)
     return Concordance(counts, clusters, facts)
 
 

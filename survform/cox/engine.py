@@ -10,6 +10,7 @@ ever formed for a row or a time. Rows may be in any order.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -100,11 +101,11 @@ class PartialLikelihood:
 
         with parallel.quiet_blas(x.size):
             hazards = self.hazards(self.predictor(beta))
+            means: list[Any] = self._mean_products(hazards, x)
             tasks = [partial(over_rows, rows) for rows in parallel.pieces(len(x), x.size)]
-            first: Any = partial(self._mean_products, hazards, x)
-            products, *parts = parallel.run([first, *tasks], x.size)
-        score, outer = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
-        return Derivatives(hazards.loglik, score, outer - products, np.diag(outer))
+            parts = parallel.run(means + tasks, x.size)
+        score, outer = (np.add.reduce(terms) for terms in zip(*parts[len(means) :], strict=True))
+        return Derivatives(hazards.loglik, score, outer - sum(parts[: len(means)]), np.diag(outer))
 
     def hazards(self, eta: Array) -> Hazards:
         """Everything that depends on the linear predictor alone."""
@@ -177,25 +178,30 @@ class PartialLikelihood:
         weight = np.append(self.deaths[single], self.deaths[slots] / self._steps.sizes[ids])
         return weight, np.concatenate([mean[single], stepped])
 
-    def _mean_products(self, hazards: Hazards, x: Array, by: Array | None = None) -> Array:
-        """The sum over events of the outer product of the mean of `x` at risk."""
+    def _mean_products(
+        self, hazards: Hazards, x: Array, by: Array | None = None
+    ) -> list[Callable[[], Array]]:
+        """Tasks whose results add up to the sum over events of the outer product of x's mean."""
         (c0, c1, c2), tied, failing = hazards.second, self.tied, self._failing(hazards, x)
         if by is not None:
             c0, c1, c2 = c0 * by, c1 * by[tied], c2 * by[tied]
-        out = gram(failing, c2)
-        for slots, mean in self.sets.at_risk_blocks(hazards.risk, x):
-            mean /= hazards.total[slots, None]
-            out += gram(mean, c0[slots])
-            own = slice(*tied.searchsorted([slots.start, slots.stop]))
-            mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
-            out -= mixed + mixed.T
-        return out
+
+        def products(stream: Iterator[tuple[slice, Array]]) -> Array:
+            out = np.zeros((x.shape[1], x.shape[1]))
+            for slots, mean in stream:
+                mean /= hazards.total[slots, None]
+                own = slice(*tied.searchsorted([slots.start, slots.stop]))
+                mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
+                out += gram(mean, c0[slots]) + gram(failing[own], c2[own]) - mixed - mixed.T
+            return out
+
+        return [partial(products, stream) for stream in self.sets.at_risk_streams(hazards.risk, x)]
 
     def weighted_information(self, hazards: Hazards, x: Array, by: Array) -> Array:
         """The information about `x`, with each slot's share multiplied by `by`."""
         scale = by / hazards.total
         exposure = self.exposure(hazards.first[0] * scale, hazards.first[1] * scale[self.tied])
-        products = self._mean_products(hazards, x, by)
+        products = sum(parallel.run(self._mean_products(hazards, x, by), x.size))
         return gram(x, hazards.risk * exposure) - products
 
     def information(self, beta: Array, by: Array) -> Array:

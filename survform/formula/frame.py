@@ -181,9 +181,9 @@ def model_frame(
     gaps.report(request.missing)
     rows, weights = evaluated.weighted_rows(rows)
     response, index = evaluated.checked_response(rows, accepts.negative_times)
-    if accepts.merge_ties and (merged := response.with_near_ties_merged()) is not response:
+    if accepts.merge_ties and (merged := response._with_near_ties_merged()) is not response:
         if response.entry is not None:
-            merged.validate(index)  # an interval may have shrunk to nothing
+            merged._validate(index)  # an interval may have shrunk to nothing
         response = merged
     n, n_events = len(rows), int(response.event.sum())
     check_counts(accepts, response, n, n_events)

@@ -82,7 +82,7 @@ class NewRows:
     def response(self) -> Surv:
         assert self._formula.response is not None
         response = self._scope.column(self._formula.response)
-        response.validate(self.index)
+        response._validate(self.index)
         self.missing |= response.missing
         return response
 

@@ -121,8 +121,8 @@ class Evaluated:
         """The response and the index of `rows`, once all their values are found to be possible."""
         index = self.request.columns.index
         index = index if len(rows) == len(index) else index[rows]
-        response = self.response[rows]
-        response.validate(index, negative_times)
+        response = self.response[slice(None) if len(rows) == len(self.response) else rows]
+        response._validate(index, negative_times)
         if len(rows):
             _check_finite(self.values, rows, index)
         return response, index

@@ -55,7 +55,7 @@ def _surv(
     elif coding and not call.fitting:
         numbers = to_numbers(values[status], call.texts[status])
         values[status] = Logical(np.where(np.isnan(numbers), np.nan, numbers == 2))
-    response = Surv.from_values(values, call.texts, type, closed, timefix, call.among)
+    response = Surv._from_values(values, call.texts, type, closed, timefix, call.among)
     if response.states is not None:
         call.remember(lambda: Factor.of(values[status], status).labels)
     else:

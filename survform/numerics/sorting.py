@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from survform.numerics import Array
+from survform.numerics import Array, parallel
 
 _LARGE = 20_000
 
@@ -18,7 +18,7 @@ def heavily_tied(values: Array) -> bool:
 
 
 def order_of(values: Array) -> Array:
-    """An order that sorts `values`, which hold no NaN.
+    """An order that sorts `values`, with NaN last.
 
     Sorting numbers is several times as fast as sorting positions by them, so each position is
     packed into the low bits of a key that ascends with its value.
@@ -32,11 +32,15 @@ def order_of(values: Array) -> Array:
     if exact:
         keys = values.astype(np.int64) << bits
     else:
-        keys = values.astype(float).view(np.int64)
+        keys = np.fmin(values, np.inf, dtype=float).view(np.int64)  # a NaN may have either sign
         keys ^= (keys >> 63) & (2**63 - 1)  # negative floats ascend as their bits descend
         keys &= ~mask
     keys |= np.arange(n)
-    keys.sort()
+    if n < parallel.LARGE:
+        keys.sort()
+    else:
+        parallel.run([keys[: n // 2].sort, keys[n // 2 :].sort], n)
+        keys.sort(kind="stable")  # merges the halves
     keys &= mask
     # Values that differ only in the bits given up are nearly in order, which timsort exploits.
     return keys if exact else keys[np.argsort(values[keys], kind="stable")]

@@ -47,6 +47,7 @@ class RiskSets:
         n_strata: int | None = None,
         closed: bool = False,
         every_time: bool = False,
+        order: Array | None = None,
     ) -> None:
         n = len(stop)
         self.late_entry = start is not None
@@ -56,16 +57,19 @@ class RiskSets:
             time = np.concatenate([stop, start])
             group = None if strata is None else np.tile(strata, 2)
             marked = np.concatenate([marked, np.zeros(n, bool)])
-        run, example = distinct_times(time, group)
+        run, example = distinct_times(time, group, order)
         is_slot = np.zeros(len(example), bool)
         is_slot[run[marked]] = True
-        through, example = np.cumsum(is_slot), example[is_slot]
+        through = np.cumsum(is_slot)
+        example = example[is_slot]
         self.time = time[example]
         if group is None:
             self.strata = Segments(np.array([0, len(example)]))
         else:
             size = n_strata or int(group.max(initial=0)) + 1
-            self.strata = Segments.from_sizes(np.bincount(group[example], minlength=size))
+            self.strata = Segments.from_sizes(
+                np.bincount(group.astype(np.min_scalar_type(size))[example], minlength=size)
+            )
         self.last = through[run[:n]]
         if start is None:
             self.first = self.strata.starts[self.row_strata]
@@ -85,6 +89,7 @@ class RiskSets:
             n_strata=None if strata is None else len(strata.levels),
             closed=response.closed,
             every_time=every_time,
+            order=vars(response).pop("_order", None),
         )
 
     def __len__(self) -> int:
@@ -118,15 +123,26 @@ class RiskSets:
             sums[lossy] = ranges.spread(first, last, renumber[-1], weights, x)
         return sums
 
-    def at_risk_blocks(self, weights: Array, x: Array) -> Iterator[tuple[slice, Array]]:
-        """`at_risk`, as (slots, sums) for a few slots at a time where the whole would be large."""
+    def at_risk_streams(self, weights: Array, x: Array) -> list[Iterator[tuple[slice, Array]]]:
+        """`at_risk`, as (slots, sums) for a few slots at a time where the whole would be large.
+
+        The streams cover different slots, and can be read at the same time.
+        """
         plain = type(self) is RiskSets and not self.late_entry
         if not plain or len(self) * x.shape[1] < parallel.LARGE:
-            yield slice(0, len(self)), self.at_risk(weights, x)
-            return
-        rows, ends = self._by_exit
-        carry, bounds = np.zeros(x.shape[1]), self.strata.bounds
-        for slots in reversed(row_blocks(len(self), x.shape[1] // 2)):
+            return [((slots, self.at_risk(weights, x)) for slots in [slice(0, len(self))])]
+        blocks = row_blocks(len(self), x.shape[1] // 2)
+        halves = blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :]
+        return [self._stream(half, weights, x, *self._by_exit) for half in halves if half]
+
+    def _stream(
+        self, blocks: list[slice], weights: Array, x: Array, rows: Array, ends: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        carry, bounds, top = np.zeros(x.shape[1]), self.strata.bounds, blocks[-1].stop
+        for piece in row_blocks(len(x) * (top < len(self)), 1):
+            bins, end = self._exit_bins[piece], bounds[np.searchsorted(bounds, top)]
+            carry += (weights[piece] * ((bins > top) & (bins <= end))) @ x[piece]
+        for slots in reversed(blocks):
             low, high = slots.start, min(slots.stop, len(self))
             leaving, pointers = rows[ends[low] : ends[high]], ends[low : high + 1] - ends[low]
             entries = weights.take(leaving), np.arange(len(leaving), dtype=ends.dtype), pointers
@@ -190,9 +206,10 @@ class RiskSets:
         return running
 
 
-def stratified_order(time: Array, strata: Array | None) -> Array:
-    """The order of rows by stratum, then time."""
-    order = order_of(time)
+def stratified_order(time: Array, strata: Array | None, order: Array | None = None) -> Array:
+    """The order of rows by stratum, then time. A known `order` of the times saves a sort."""
+    if order is None or len(order) != len(time):
+        order = order_of(time)
     if strata is None:
         return order
     narrow = strata.astype(np.min_scalar_type(strata.max(initial=0)))[order]
@@ -201,7 +218,9 @@ def stratified_order(time: Array, strata: Array | None) -> Array:
     return order[order_of(narrow.astype(np.int64) * len(order) + np.arange(len(order)))]
 
 
-def distinct_times(time: Array, strata: Array | None = None) -> tuple[Array, Array]:
+def distinct_times(
+    time: Array, strata: Array | None = None, hint: Array | None = None
+) -> tuple[Array, Array]:
     """Number the distinct (stratum, time) pairs in order.
 
     Returns each row's number, and one row for each number.
@@ -213,13 +232,15 @@ def distinct_times(time: Array, strata: Array | None = None) -> tuple[Array, Arr
         example = np.empty(len(values), np.intp)
         example[number] = np.arange(len(time))
         return number, example
-    order = stratified_order(time, strata)
+    order = stratified_order(time, strata, hint)
     ordered = time[order]
-    fresh = np.ones(len(time), bool)
-    fresh[1:] = ordered[1:] != ordered[:-1]
+    fresh, falls = np.ones(len(time), bool), np.zeros(len(time), bool)
+    fresh[1:], falls[1:] = ordered[1:] != ordered[:-1], ordered[1:] < ordered[:-1]
     if strata is not None:
-        ordered = strata[order]
-        fresh[1:] |= ordered[1:] != ordered[:-1]
+        starts = np.cumsum(np.bincount(strata))[:-1]
+        fresh[starts], falls[starts] = True, False
+    if falls.any() and hint is not None:  # it was the order of other times
+        return distinct_times(time, strata)
     number = np.empty(len(time), np.intp)
     number[order] = np.cumsum(fresh) - 1
     return number, order[fresh]

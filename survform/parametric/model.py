@@ -223,7 +223,14 @@ class SurvReg(LikelihoodModel):
                 if optimum is not None and optimum.converged:
                     return optimum
         climb = search.climber(spec, self._evaluate, self._free, maxiter)
-        return search.best_of(map(climb, self._starts), several)
+        best = search.best_of(map(climb, self._starts), several)
+        if best is not None and best.converged and not self._sampled and maxiter:
+            starts = search.stratum_starts(
+                spec, self._evaluate, self._free, best, self.sample.n_events
+            )
+            rivals = [found for found in map(climb, starts) if found and found.converged]
+            best = search.best_of([best, *rivals], True)
+        return best
 
     def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
         maxiter = check_count("maxiter", maxiter)

@@ -128,6 +128,30 @@ def best_of(attempts: Iterable[Optimum | None], exhaustive: bool) -> Optimum | N
     return best
 
 
+def stratum_starts(
+    spec: ParametricSpec, objective: Objective, free: Array, best: Optimum, n_events: int
+) -> list[Array]:
+    """Starts that fit one stratum closely, found with the others' scales held wide.
+
+    With few events, each stratum can have a maximum of its own.
+    """
+    if len(spec.parts) < 2 or not 1 < (count := spec.parts[1].constants) <= 8:
+        return []
+    scales, starts = spec.runs[1].start + np.arange(count), []
+    for own in scales[: count * (n_events < 20 * count * free[spec.runs[0]].sum())]:
+        start, moving, others = best.params.copy(), free.copy(), scales[scales != own]
+        start[others] += 5
+        moving[spec.runs[0].stop :], moving[own] = False, free[own]
+        if (at := evaluate_quietly(objective, start)).finite:
+            directions = np.eye(len(free))[:, moving]
+            start = maximize(
+                objective, start, directions=directions, maxiter=12, at_start=at
+            ).params
+            start[others] -= 4
+            starts.append(np.where(free, start, 0.0))
+    return starts
+
+
 def rough_optimum(
     spec: ParametricSpec, block: Block, free: Array, starts: list[Array], exhaustive: bool
 ) -> Optimum | None:

@@ -63,3 +63,17 @@ def test_a_robust_variance_of_zero_gives_no_test():
     with pytest.warns(sf.SurvformWarning, match="'z' has no robust variance"):
         fit = sf.coxph("Surv(t, d) ~ z", data, cluster="t")
     assert np.isnan(fit.pvalues["z"])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_strata_that_disagree_reach_the_higher_maximum(seed):
+    rng = np.random.default_rng(seed)
+    s = np.repeat([0, 1], [8, 12])
+    t = np.where(s, rng.normal(10, 0.5, 20), rng.normal(0, 0.02, 20))
+    fit = sf.survreg("Surv(t) ~ strata(s)", {"t": t, "s": s}, dist="gaussian")
+    means = np.linspace(-1, 11, 120_001)[:, None]
+    profile = sum(
+        -len(v) / 2 * (np.log(2 * np.pi * ((v - means) ** 2).mean(axis=1)) + 1)
+        for v in (t[:8], t[8:])
+    )
+    close(fit.llf, profile.max(), 1e-5)

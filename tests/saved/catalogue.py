@@ -1,0 +1,175 @@
+"""One result of each kind, and what a loaded one must still answer.
+
+Run as a module to write the files of a new format version. Never rewrite those of an old one:
+they are the promise that saved results keep opening.
+"""
+
+import json
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import survform as sf
+from survform import storage
+
+FOLDER = Path(__file__).parent
+NEW = pd.DataFrame({"karno": [40, 80], "age": [50, 65], "trt": [1, 2], "treat": [1, 2]})
+NEW = NEW.assign(celltype=["large", "adeno"], z1=[20, 35], group=[1, 2], rx=[0, 1], litter=[1, 2])
+Y, CAUSES = "Surv(time, status) ~ ", "Surv(t2, factor(cause)) ~ "
+INTERVALS = "Surv(lower, upper, type='interval2') ~ treat"
+
+
+def fading(x, t):
+    return x * np.log(t + 20)
+
+
+def half(x):
+    return x / 2
+
+
+def log_survival(t, lp):
+    return -t * np.exp(-lp)
+
+
+def log_density(t, lp):
+    return log_survival(t, lp) - lp
+
+
+FUNCTIONS = {"tt": fading, "tt(karno)": fading, "half": half}
+FUNCTIONS |= {"log_survival": log_survival, "log_density": log_density}
+
+
+@cache
+def results():
+    load = sf.datasets.load
+    v, bmt, rats = load("veteran")[::3], load("bmt")[::3], load("rats")[:120]
+    cosmesis, aids, heart = load("cosmesis")[::2], load("aids")[::6], load("heart")[:70]
+    cox = sf.coxph(Y + "ns(karno, 2) + poly(age, 2) + celltype + strata(trt)", v)
+    plain, weibull = sf.coxph(Y + "karno + trt", v), sf.survreg(Y + "karno + strata(trt)", v)
+    states, gray = sf.coxph(CAUSES + "z1", bmt), sf.crr("Surv(t2, cause) ~ z1", bmt)
+    net, crq = (
+        plain.model.regularization_path(4, folds=3),
+        sf.crq(Y + "karno", v, quantiles=[0.25, 0.5]),
+    )
+    interval = sf.coxph(INTERVALS, cosmesis)
+    made = {
+        "cox": cox,
+        "cox_robust": sf.coxph(
+            "Surv(start, stop, event) ~ scale(age)",
+            heart,
+            cluster="id",
+            weights=1 + heart.id % 2 / 2,
+        ),
+        "cox_context": sf.coxph(
+            Y + "half(karno) + I(age > cutoff)", v, context={"half": half, "cutoff": 60}
+        ),
+        "cox_arrays": sf.CoxPH(sf.Surv(v.time, v.status), v[["karno"]]).fit(),
+        "cox_exact": plain.update(ties="exact"),
+        "cox_firth": plain.update(firth=True),
+        "cox_tt": plain.update(". ~ . + tt(karno)", tt=fading),
+        "cox_tvc": sf.coxph(Y + "tvc(karno, breaks = 90) + tvc(age, df = 2)", v),
+        "cox_penalised": sf.coxph(Y + "pspline(age, df = 2) + ridge(karno, trt, theta = 1)", v),
+        "cox_frailty": sf.coxph(Y + "rx + frailty(litter, theta = 0.5)", rats),
+        "cox_step": sf.step(plain),
+        "cox_curves": cox.survfit(NEW),
+        "cox_adjusted": plain.adjusted_curves("trt"),
+        "cox_zph": sf.cox_zph(plain),
+        "elastic_net_path": net,
+        "elastic_net": net.best(),
+        "clogit": sf.clogit("status ~ rx + strata(litter)", rats),
+        "clogit_ridge": sf.clogit("status ~ ridge(rx, theta = 1) + strata(litter)", rats),
+        "contrasts": plain.t_test("10 * karno"),
+        "concordance": plain.concordance(),
+        "test": plain.lr_test(),
+        "table": sf.regression_table(plain),
+        "curves": sf.survfit(Y + "trt", v),
+        "curves_robust": sf.survfit("Surv(start, stop, event) ~ 1", heart, cluster="id"),
+        "logrank": sf.survdiff(Y + "celltype", v),
+        "renyi": sf.renyi_test(Y + "trt", v),
+        "mean_cumulative": sf.mean_cumulative(
+            "Surv(start, stop, event) ~ rx", load("bladder2"), id="id"
+        ),
+        "weibull": weibull,
+        "parametric_curves": weibull.survfit(NEW),
+        "parametric_cure": sf.survreg("Surv(t2, d3) ~ z1", bmt, cure="~ 1", ancillary="~ group"),
+        "piecewise": sf.survreg(Y + "karno", v, dist="piecewise", breaks=[90]),
+        "own_distribution": sf.survreg(
+            Y + "karno", v, dist=sf.Distribution("own", log_density, log_survival)
+        ),
+        "ranking": sf.rank_distributions(Y + "karno", v, dists=["exponential", "lognormal"]),
+        "turnbull": sf.survfit(INTERVALS, cosmesis, n_boot=20),
+        "truncated": sf.survfit("Surv(induct, right_trunc = 8 - infect) ~ 1", aids, n_boot=20),
+        "length_biased": sf.survfit(Y + "1", v, length_biased=True, n_boot=20),
+        "interval_logrank": sf.survdiff(INTERVALS, cosmesis),
+        "interval_cox": interval,
+        "interval_curves": interval.survfit(NEW),
+        "proportional_odds": sf.transreg(INTERVALS, cosmesis, error="logistic"),
+        "probit": sf.transreg(Y + "karno", v, error="normal"),
+        "tsai": sf.tsai_test("Surv(induct, right_trunc = 8 - infect) ~ 1", aids),
+        "cuminc": sf.cuminc("Surv(t2, cause) ~ group", bmt),
+        "aalen_johansen": sf.survfit(CAUSES + "1", bmt),
+        "fine_gray": gray,
+        "fine_gray_curves": gray.survfit(NEW),
+        "multistate_cox": states,
+        "multistate_curves": states.survfit(NEW),
+        "crq": crq,
+        "crq_median": crq.at(0.5),
+        "rmstreg": sf.rmstreg(Y + "karno", v, tau=100),
+        "discretereg": sf.discretereg("Surv(ceiling(time / 60), status) ~ karno", v),
+        "additive_curves": sf.addreg(Y + "karno", v).survfit(NEW),
+    }
+    for verb in ("aareg", "addreg", "aftreg", "ahreg", "mrlreg"):
+        made[verb] = getattr(sf, verb)(Y + "karno", v)
+    for dist in ("t", "gamma", "gengamma", "lomax", "gompertz", "linear-hazard", "spline"):
+        made[dist] = sf.survreg(Y + "karno", v, dist=dist)
+    return made
+
+
+QUESTIONS = {
+    "estimates": lambda r: r.summary_frame(),
+    "statistic": lambda r: [r.statistic, r.pvalue],
+    "estimate": lambda r: [r.estimate, r.std_err],
+    "wald": lambda r: r.wald_test().statistic,
+    "score": lambda r: r.score_test().statistic,
+    "drop1": lambda r: r.drop1(),
+    "update": lambda r: r.update().params,
+    "residuals": lambda r: (r.residuals() if callable(r.residuals) else r.residuals).head(3),
+    "predict": lambda r: r.predict(NEW),
+    "survival": lambda r: r.predict(NEW, "survival", times=[26]),
+    "intervals": lambda r: r.get_prediction(NEW, "survival", times=[26]),
+    "cif": lambda r: r.predict(NEW, "cif", times=[200]),
+    "at": lambda r: r.at([3, 26]),
+    "rmst": lambda r: r.rmst(5),
+    "pairwise": lambda r: r.pairwise(),
+    "table": lambda r: r.table,
+    "frame": lambda r: r.to_frame().head(3),
+}
+
+
+def answers(result):
+    """The numbers of each question that the result can answer."""
+    found = {}
+    for name, question in QUESTIONS.items():
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", sf.SurvformWarning)
+                table = pd.DataFrame(np.ravel(a) if np.ndim(a := question(result)) < 2 else a)
+        except (sf.SurvformError, AttributeError):
+            continue
+        found[name] = table.select_dtypes("number").to_numpy(float).ravel().tolist()
+    return found
+
+
+if __name__ == "__main__":
+    folder, expected = FOLDER / f"v{storage.VERSION}", {}
+    folder.mkdir()
+    for name, result in results().items():
+        for label, rows in ((f"{name}-no-rows", False), (name, True)):
+            result.save(path := folder / f"{label}.survform", rows=rows)
+            asked = answers(sf.load(path, FUNCTIONS))
+            expected[label] = {key: value for key, value in answers(result).items() if key in asked}
+    lines = [f"{json.dumps(label)}: {json.dumps(values)}" for label, values in expected.items()]
+    (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform import limits
 from survform.base.intervals import CONF_TYPES, probability_limits
-from survform.base.plots.curves import StatePlots
+from survform.base.plots.states import StatePlots
 from survform.base.prediction import read_time, read_times
 from survform.base.result import Result, make_summary
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn

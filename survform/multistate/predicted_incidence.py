@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.base.plots.curves import StatePlots
+from survform.base.plots.states import StatePlots
 from survform.base.prediction import read_times
 from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_alpha, listing

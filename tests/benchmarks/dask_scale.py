@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster
 
 import survform as sf
 
-ROWS, PER_FILE, COVARIATES, LIMIT = 12_000_000, 160_000, 20, 700_000_000
+ROWS, PER_FILE, COVARIATES, LIMIT = 18_000_000, 160_000, 20, 1_000_000_000
 EFFECTS = np.linspace(-0.3, 0.3, COVARIATES)
 FORMULA = "Surv(time, status) ~ ."
 
@@ -106,7 +106,7 @@ def main(rows=ROWS):
     # Dask's default has the allocator map each temporary array afresh, which is slow.
     allocator = {"MALLOC_TRIM_THRESHOLD_": 2**25, "MALLOC_MMAP_THRESHOLD_": 2**22}
     dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in allocator.items()})
-    # The libraries alone take nearly half of so small a limit, and a worker that paused for
+    # The libraries alone take a third of so small a limit, and a worker that paused for
     # memory that it cannot spill would never resume.
     memory = {"target": 0.25, "spill": 0.8, "pause": False}
     dask.config.set({f"distributed.worker.memory.{k}": v for k, v in memory.items()})

@@ -66,6 +66,15 @@ def test_stacked_states_fill_the_panel(mgus2):
     close([len(panels), top], [2, 1])
 
 
+def test_numbers_at_risk_of_competing_causes(mgus2):
+    times = [0, 61.5, 120, 500]
+    want = [[((mgus2.etime >= t) & (mgus2.sex == s)).sum() for t in times] for s in "FM"]
+    for verb in (sf.cuminc, sf.survfit):
+        curves = verb("Surv(etime, factor(cause)) ~ sex", mgus2)
+        close(curves.at_risk(times), want)
+        assert curves.plot(at_risk=True).figure.axes[1].texts[0].get_text() == str(want[0][0])
+
+
 def test_boxes_where_the_curve_is_unknown():
     data = {"l": [0, 0, 5], "r": [4, 4, 8]}
     ax = sf.survfit("Surv(l, r, type='interval2') ~ 1", data).plot(ci=False)

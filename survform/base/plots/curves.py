@@ -24,7 +24,7 @@ _SCALES = {
 _SYNONYMS = {None: "survival", "log-log": "cloglog", "loglog": "cloglog"}
 
 
-class _Tables:
+class Tables:
     """What the plots need of a result."""
 
     if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class _Tables:
         return curves <= 4 if ci is None else check_flag("ci", ci)
 
 
-class SurvivalPlots(_Tables):
+class SurvivalPlots(Tables):
     """Plots for a result whose `to_frame` has `survival`."""
 
     _stepped = True
@@ -89,7 +89,7 @@ class SurvivalPlots(_Tables):
         xlim : the range of time, which the table of numbers at risk follows
         """
         fun = check_choice("fun", _SYNONYMS.get(fun, fun), _SCALES)
-        names, observed = _renamed(self.groups, labels), hasattr(self, "nobs")
+        names, observed = renamed(self.groups, labels), hasattr(self, "nobs")
         band = check_choice("ci", ci, ("ep", "hw")) if isinstance(ci, str) else None
         pointwise = band is None and self._wants_intervals(ci, len(names))
         note = None if pvalue is None or pvalue is False else self._pvalue_note(pvalue)
@@ -174,85 +174,6 @@ class SurvivalPlots(_Tables):
             )
 
 
-class StatePlots(_Tables):
-    """Plots for a result with a curve for each group and each state or cause."""
-
-    _kind = "state"
-
-    @property
-    def _plot_origin(self) -> float:
-        return 0.0
-
-    def plot(
-        self,
-        *,
-        ax: Any = None,
-        states: Any = None,
-        stacked: bool = False,
-        ci: bool | None = None,
-        labels: Any = None,
-    ) -> Any:
-        """Draw the probability of each state or cause, and return the Axes.
-
-        Parameters
-        ----------
-        states : the states or causes to draw; by default all but the starting state "(s0)"
-        stacked : pile them up, in a panel for each group; `ax` is then one Axes for each
-        ci : pointwise intervals; by default, for up to four curves
-        labels : names for the groups, as a list or a dict
-        """
-        table, kind, names = self.to_frame(), self._kind, _renamed(self.groups, labels)
-        value = "incidence" if "incidence" in table else "probability"
-        known = list(table[kind].unique())
-        asked = [str(s) for s in np.atleast_1d(known if states is None else states)]
-        if strangers := [s for s in asked if s not in known]:
-            raise OptionError(
-                f"states= has {listing(strangers)}. Use some of {listing(known, 12)}."
-            )
-        chosen = [s for s in asked if states is not None or s != "(s0)"]
-        errors = self._wants_intervals(ci, len(chosen) * len(names)) and not stacked
-        if check_flag("stacked", stacked) and ci:
-            raise OptionError("A stacked plot has no intervals. Remove ci= or stacked=.")
-        origin = self._plot_origin
-        if "lower" not in table and errors:
-            times = np.unique(np.quantile(table["time"], np.linspace(0, 1, 300), method="lower"))
-            table = self.at(times)
-        start = self.at(np.nextafter(origin, -np.inf)) if value == "incidence" else self.at(origin)
-        table = pd.concat([start.assign(time=origin), table]).rename(columns={value: "estimate"})
-        ylabel = "Cumulative incidence" if value == "incidence" else "Probability in state"
-        if stacked:
-            return _stack(table, kind, chosen, names, ylabel, ax)
-        ax = style.axes(ax)
-        parts = [
-            rows.assign(
-                group=", ".join(
-                    [names[g]] * (len(names) > 1)
-                    + [f"{kind} {s}" if s.isdigit() else s] * (len(chosen) > 1 or len(names) == 1)
-                )
-            )
-            for s in chosen
-            for g, rows in table[table[kind] == s].groupby("group", sort=False)
-        ]
-        draw.draw_curves(ax, pd.concat(parts), ci=errors)
-        style.label_axes(ax, "Time", ylabel + f" ({kind} {chosen[0]})" * (len(chosen) == 1))
-        ax.set_ylim(bottom=0)
-        ax.set_xlim(left=origin)
-        return ax
-
-
-def _stack(
-    table: pd.DataFrame, kind: str, chosen: list[str], names: dict[str, str], ylabel: str, ax: Any
-) -> Any:
-    made = style.panels(ax, len(names))
-    for panel, (group, name) in zip(made, names.items(), strict=True):
-        rows = table[table["group"] == group].drop_duplicates([kind, "time"], keep="last")
-        layers = rows.pivot(index="time", columns=kind, values="estimate")[chosen].dropna()
-        draw.draw_stack(panel, layers.rename(columns=lambda s: f"{kind} {s}" if s.isdigit() else s))
-        style.label_axes(panel, "Time", ylabel)
-        panel.set_title(style.literal(name) * (len(names) > 1))
-    return style.returned(made)
-
-
 def with_origin(table: pd.DataFrame, origin: Any, height: float) -> pd.DataFrame:
     """Put a row before each group's first, so that its curve starts at `origin` and `height`."""
     table = table.reset_index(drop=True)
@@ -262,7 +183,7 @@ def with_origin(table: pd.DataFrame, origin: Any, height: float) -> pd.DataFrame
     return pd.concat([first, table]).sort_index(kind="stable")
 
 
-def _renamed(groups: list[str], labels: Any) -> dict[str, str]:
+def renamed(groups: list[str], labels: Any) -> dict[str, str]:
     if labels is None or isinstance(labels, dict):
         names = {group: str((labels or {}).get(group, group)) for group in groups}
         valid = set(labels or ()) <= set(groups)

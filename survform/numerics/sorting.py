@@ -13,8 +13,9 @@ def heavily_tied(values: Array) -> bool:
     """Whether a large array has so few distinct values that hashing beats sorting."""
     if len(values) < _LARGE:
         return False
-    sample = values[:: len(values) // 4000]
-    return len(np.unique(sample)) < 0.9 * len(sample)
+    counts = np.unique(values[:: len(values) // 4000], return_counts=True)[1]
+    unseen = (counts == 1).sum() ** 2 / (2 * (counts == 2).sum() + 2)  # Chao's (1984) estimate
+    return bool(len(counts) + unseen < len(values) / 20)
 
 
 def order_of(values: Array) -> Array:

@@ -174,9 +174,9 @@ class RiskSets:
         `increments` is (m,) or (m, p); the result is (n,) or (n, p).
         """
         running = self._head_sums(increments)
-        sums = running[self._exit_bins]
+        sums = running.take(self._exit_bins, axis=0)
         if self.late_entry:
-            sums -= running[self._entry_bins]
+            sums -= running.take(self._entry_bins, axis=0)
             size = np.abs(increments)
             running = self._head_sums(size if size.ndim == 1 else size.sum(axis=1))
             gross = running[self._exit_bins]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import pickle
 from collections.abc import Sequence
@@ -49,6 +50,12 @@ class Result(storage.Storable):
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         saved, functions = storage.to_bytes(self)
         return storage.from_bytes, (saved, {k: f for k, f in functions.items() if _pickles(f)})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """Unlike a pickle, a copy keeps the whole table, so that it can be updated."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))

@@ -77,6 +77,12 @@ class MultiStateCoxResults(LikelihoodResults):
         """The number of rows from each state (rows) to each state (columns)."""
         return self.model._counts.copy()
 
+    def plot_terms(self, *args: Any, **kwargs: Any) -> Any:
+        """Not offered for all transitions at once: use that of a `transition`."""
+        raise OptionError("Plot one transition at a time, as in transition(a, b).plot_terms().")
+
+    plot_fit = plot_terms
+
     def transition(self, origin: Any, target: Any) -> CoxResults:
         """The Cox fit of one transition, with all that such a fit offers."""
         pairs = [(self.states[a], self.states[b]) for a, b in self.model._pairs.tolist()]

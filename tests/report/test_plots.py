@@ -101,6 +101,13 @@ def test_schoenfeld_residuals_go_against_their_times(veteran):
     close(points.T, [veteran.time[residuals.index], residuals["karno"]])
 
 
+def test_plots_of_competing_causes(bmt):
+    points = sf.crr("Surv(t2, cause) ~ z1", bmt).plot_residuals("schoenfeld").lines[0].get_xdata()
+    close(points, np.sort(bmt.t2[bmt.cause == 1]))
+    with pytest.raises(sf.OptionError, match="transition"):
+        sf.coxph("Surv(t2, factor(cause)) ~ z1", bmt).plot_terms()
+
+
 REGRESSIONS = {
     **dict.fromkeys(["coxph", "survreg", "crr", "addreg", "aftreg", "transreg", "discretereg"], {}),
     **{"aareg": {}, "mrlreg": {}, "rmstreg": {"tau": 200}, "crq": {"quantiles": [0.25, 0.5]}},

@@ -1,3 +1,4 @@
+import copy
 import importlib
 import json
 import pickle
@@ -98,6 +99,13 @@ def test_unused_columns_are_not_saved(tmp_path, veteran):
 def test_the_index_survives(index, veteran):
     fit = sf.coxph(Y + "karno", veteran.set_axis(index))
     assert pickle.loads(pickle.dumps(fit)).residuals().index.equals(index)
+
+
+def test_a_deep_copy_can_still_add_terms(veteran):
+    fit = sf.coxph(Y + "karno", veteran)
+    close(copy.deepcopy(fit).add1("age"), fit.add1("age"))
+    for name, result in catalogue.results().items():
+        assert str(copy.deepcopy(result)) == str(result), name
 
 
 def test_functions_are_asked_for_by_name():

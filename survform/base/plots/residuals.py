@@ -36,7 +36,7 @@ class ResidualPlots(FittedRows):
         if kind == "coxsnell" and residuals.ndim == 1:
             return self._plot_cox_snell(residuals.to_numpy(), ax)
         table = pd.DataFrame(residuals)
-        if timed and len(table) != frame.sample.n_events:
+        if timed and (hasattr(self, "transition") or len(table) != self._event_mask.sum()):
             raise OptionError("Plot these residuals for one transition or cause at a time.")
         made = style.panels(ax, table.shape[1])
         for panel, (name, column) in zip(made, table.items(), strict=True):

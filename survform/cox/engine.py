@@ -12,14 +12,14 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 
 from survform.numerics import Array, parallel
 from survform.numerics.inference import ratio
-from survform.numerics.linalg import gram, group_sums, product
+from survform.numerics.linalg import gram, group_sums, product, row_blocks
 from survform.numerics.newton import Derivatives
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
@@ -49,6 +49,7 @@ class PartialLikelihood:
     """The partial likelihood of (n, p) covariates `x`.
 
     It works on ``x - centre``, which is a copy only where centring is needed for accuracy.
+    On large data, `evaluate` spares even that copy by centring a block at a time.
     """
 
     def __init__(
@@ -56,9 +57,11 @@ class PartialLikelihood:
     ) -> None:
         sample = x[:: len(x) // 2000 + 1]
         mean = sample.mean(axis=0)
-        far = (np.abs(mean) > 10 * sample.std(axis=0)).any()
+        far, very_far = ((np.abs(mean) > k * sample.std(axis=0)).any() for k in (10, 1000))
         self.centre = mean if far else np.zeros(len(mean))
-        self.x = x - mean if far else x
+        self._uncentred = x if far and not very_far and x.size >= parallel.LARGE else None
+        if self._uncentred is None:
+            self.x = x - mean if far else x
         self.sets, self.weights, self.offset, self.efron = sets, weights, offset, efron
         self.observed = np.zeros(len(x))
         self.observed[sets.event_rows] = weights[sets.event_rows]
@@ -74,10 +77,15 @@ class PartialLikelihood:
             steps.ids
         ]
 
+    @cached_property
+    def x(self) -> Array:
+        assert self._uncentred is not None
+        return self._uncentred - self.centre
+
     def using(self, x: Array, offset: Array | None) -> Self:
         """The same risk sets with other covariates, taken as centred, and another offset."""
         other = copy.copy(self)
-        other.x, other.offset = x, offset
+        other.x, other.offset, other._uncentred = x, offset, None
         return other
 
     def among(self, rows: Array) -> Self:
@@ -89,19 +97,32 @@ class PartialLikelihood:
         return type(self)(self.x[rows], part, self.weights[rows], offset, self.efron)
 
     def predictor(self, beta: Array) -> Array:
-        eta = product(self.x, beta)
+        return self._predictor(self.x, beta, None)
+
+    def _predictor(self, x: Array, beta: Array, centre: Array | None) -> Array:
+        eta = product(x, beta)
+        if centre is not None:
+            eta -= centre @ beta
         return eta if self.offset is None else eta + self.offset
 
     def evaluate(self, beta: Array) -> Derivatives:
-        x = self.x
+        x, centre = (self.x, None) if self._uncentred is None else (self._uncentred, self.centre)
 
         def over_rows(rows: slice) -> tuple[Array, Array]:
-            block, expected = x[rows], hazards.expected[rows]
-            return (self.observed[rows] - expected) @ block, gram(block, expected)
+            own, expected = x[rows], hazards.expected[rows]
+            residual = self.observed[rows] - expected
+            if centre is None:
+                return residual @ own, gram(own, expected)
+            score, outer = np.zeros(len(centre)), np.zeros((len(centre), len(centre)))
+            for part in row_blocks(*own.shape):
+                block = own[part] - centre
+                score += residual[part] @ block
+                outer += gram(block, expected[part])
+            return score, outer
 
         with parallel.quiet_blas(x.size):
-            hazards = self.hazards(self.predictor(beta))
-            means: list[Any] = self._mean_products(hazards, x)
+            hazards = self.hazards(self._predictor(x, beta, centre))
+            means: list[Any] = self._mean_products(hazards, x, centre=centre)
             tasks = [partial(over_rows, rows) for rows in parallel.pieces(len(x), x.size)]
             parts = parallel.run(means + tasks, x.size)
         score, outer = (np.add.reduce(terms) for terms in zip(*parts[len(means) :], strict=True))
@@ -179,17 +200,22 @@ class PartialLikelihood:
         return weight, np.concatenate([mean[single], stepped])
 
     def _mean_products(
-        self, hazards: Hazards, x: Array, by: Array | None = None
+        self, hazards: Hazards, x: Array, by: Array | None = None, centre: Array | None = None
     ) -> list[Callable[[], Array]]:
         """Tasks whose results add up to the sum over events of the outer product of x's mean."""
         (c0, c1, c2), tied, failing = hazards.second, self.tied, self._failing(hazards, x)
         if by is not None:
             c0, c1, c2 = c0 * by, c1 * by[tied], c2 * by[tied]
 
+        if centre is not None:
+            failing -= self._failing(hazards, np.ones((len(x), 1))) * centre
+
         def products(stream: Iterator[tuple[slice, Array]]) -> Array:
             out = np.zeros((x.shape[1], x.shape[1]))
             for slots, mean in stream:
                 mean /= hazards.total[slots, None]
+                if centre is not None:
+                    mean -= centre
                 own = slice(*tied.searchsorted([slots.start, slots.stop]))
                 mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
                 out += gram(mean, c0[slots]) + gram(failing[own], c2[own]) - mixed - mixed.T

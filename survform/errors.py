@@ -7,7 +7,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 from typing import Any
@@ -41,14 +43,36 @@ class ConvergenceWarning(SurvformWarning):
     """A fit did not reach a finite optimum."""
 
 
+_held: ContextVar[list[SurvformWarning] | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[SurvformWarning]]:
+    """Keep survform's warnings in a list, instead of giving them.
+
+    It acts on the calling thread alone. `warnings.catch_warnings` would swap the filters of the
+    whole process, and leave them changed when threads overlap.
+    """
+    held: list[SurvformWarning] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[SurvformWarning] = SurvformWarning) -> None:
     """Give a warning that points at the first caller outside the package."""
+    if (held := _held.get()) is not None:
+        held.append(category(message))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and (
         frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") == "functools"
+        or frame.f_globals.get("__name__") in ("functools", "contextlib")
+        or frame.f_globals.get("__name__", "").startswith("numpy.")
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
@@ -125,4 +149,9 @@ def check_alpha(alpha: Any) -> float:
     """Return `alpha` if it is a significance level."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise OptionError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
-    return float(alpha)
+    if (value := float(alpha)) > 0.5:
+        warn(
+            f"alpha={value:g} gives {100 * (1 - value):.10g}% intervals, since alpha is the chance "
+            f"of missing. For {100 * value:.10g}% intervals, write alpha={1 - value:.10g}."
+        )
+    return value

@@ -15,7 +15,7 @@ from survform.numerics import Array
 _DASHES = {"-", "--", "–", "—"}
 _MISSING_MARKS = frozenset(
     {"", ".", "..", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "\\n", *_DASHES}
-    | {"#n/a", "#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!"}
+    | {"#n/a", "#value!", "#div/0!", "#ref!", "#name?", "#num!", "#null!", "b''"}
 )
 _NUMBER = r"[-+−]?[$€£]?(\d[\d,.'’ \u00a0\u202f]*|[.,]\d+)([eE][-+]?\d+)?\s?[%€]?"
 _DATE = (

@@ -14,7 +14,7 @@ from survform import limits
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.numerics import Array
 from survform.numerics.sorting import heavily_tied, order_of
-from survform.status import check_censoring_level, event_codes
+from survform.status import check_censoring_flag, check_censoring_level, event_codes
 from survform.storage import Storable
 from survform.values import Days, Factor, Logical, Value, read_column, to_numbers
 
@@ -76,7 +76,8 @@ class Surv(Storable):
             raise DataError("The Series given to Surv have different indexes. Align them first.")
         values = {role: read_column(value, names[role]) for role, value in given.items()}
         self._build(values, names, type, closed, timefix, None)
-        self._validate(series[0].index if series else None)
+        self.index = series[0].index if series and len(series[0]) == len(self) else None
+        self._validate(self.index)
 
     @classmethod
     def _from_values(
@@ -152,6 +153,7 @@ class Surv(Storable):
             self.event_label = f"{name} is not {value.labels[0]!r}"
         else:
             codes, self.event_label = event_codes(value, name, among)
+        check_censoring_flag(name)
         self.status = np.broadcast_to(codes, len(self)).astype(np.int32)
 
     def _set_coded_bounds(self, second: Array, code: Array, among: Array | None) -> None:
@@ -182,12 +184,19 @@ class Surv(Storable):
         """The order of the times, then the entry times, if finding near ties has left it."""
         return None
 
+    @cached_property
+    def index(self) -> pd.Index | None:
+        """That of the Series from which it was made, to check that covariates are in its order."""
+        return None
+
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Surv:
         part = copy.copy(self)
         vars(part).pop("_order", None)
+        if self.index is not None:
+            part.index = self.index[np.atleast_1d(np.arange(len(self))[rows])]
         for name in _ARRAYS:
             if (values := getattr(self, name)) is not None:
                 setattr(part, name, np.atleast_1d(values[rows]))

@@ -15,6 +15,8 @@ try:
 except ImportError as error:
     raise ImportError("This needs scikit-learn: install survform's sklearn extra.") from error
 
+import copy
+
 from survform.comparison.scores import concordance
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.columns import Columns
@@ -40,6 +42,7 @@ class SurvivalEstimator(BaseEstimator):
     Attributes
     ----------
     result_ : the survform result
+    n_features_in_, feature_names_in_ : the number of columns of `X`, and their names if it had any
     """
 
     def __init__(
@@ -55,30 +58,50 @@ class SurvivalEstimator(BaseEstimator):
             importlib.import_module("survform"), check_choice("model", self.model, _VERBS)
         )
         table, options = _table(X), {"missing": "raise", **(self.options or {})}
-        options["context"] = {**options.get("context", {}), _RESPONSE: _response(y)}
+        response = copy.copy(_response(y))
+        if _is_matrix(X) or not isinstance(y, pd.DataFrame | Surv):  # there is no index to match
+            response.index = None
+        options["context"] = {**options.get("context", {}), _RESPONSE: response}
         if sample_weight is not None:
             options["weights"] = np.asarray(sample_weight)
         self.result_ = verb(f"{_RESPONSE} ~ {self.terms}", table, **options)
         self.n_features_in_ = len(table.names)
+        self.__dict__.pop("feature_names_in_", None)
+        if not _is_matrix(X) and all(isinstance(key, str) for key in table.keys):
+            self.feature_names_in_ = np.array(table.names, dtype=object)
         return self
+
+    def _new_table(self, X: Any) -> Columns:
+        """A table's columns are matched by name, and an array's by position."""
+        check_is_fitted(self)
+        table = _table(X, getattr(self, "feature_names_in_", ()))
+        if _is_matrix(X) and len(table.names) != self.n_features_in_:
+            raise DataError(
+                f"X has {len(table.names)} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input. Give the columns that it was fitted on."
+            )
+        return table
 
     def predict(self, X: Any) -> Array:
         """A risk score: the higher, the earlier the event."""
-        check_is_fitted(self)
-        rows = self.result_._rows(_table(X))
+        table = self._new_table(X)
+        rows = self.result_._rows(table)
         risk = self.result_._risk_scores(rows)
         return np.where(rows.missing, np.nan, risk)
 
     def predict_survival(self, X: Any, times: Any) -> Array:
         """(rows, times): the chance of being free of the event."""
-        check_is_fitted(self)
-        return self.result_.predict(_table(X), "survival", times=times).to_numpy()
+        table = self._new_table(X)
+        return self.result_.predict(table, "survival", times=times).to_numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance, within the model's strata if it has a baseline for each."""
+        """Harrell's concordance, within the model's strata."""
         table, terms = {"risk": self.predict(X)}, "risk"
-        if self.result_.model._accepts.terms == "baseline" and self.result_.model.recipe.strata:
-            table["s"], terms = self.result_._rows(_table(X)).strata.codes, "risk + strata(s)"
+        if self.result_.model.recipe.strata:
+            table["s"], terms = (
+                self.result_._rows(self._new_table(X)).strata.codes,
+                "risk + strata(s)",
+            )
         weights = None if sample_weight is None else np.asarray(sample_weight)
         options: dict[str, Any] = {
             "context": {"y": _response(y)},
@@ -93,11 +116,15 @@ class SurvivalEstimator(BaseEstimator):
         return tags
 
 
-def _table(x: Any) -> Columns:
-    if hasattr(x, "toarray"):
-        x = x.toarray()
-    if isinstance(x, np.ndarray | list):
-        x = pd.DataFrame(x).rename(columns=lambda k: f"x{k + 1}")
+def _is_matrix(x: Any) -> bool:
+    return isinstance(x, np.ndarray | list) or hasattr(x, "toarray")
+
+
+def _table(x: Any, names: Any = ()) -> Columns:
+    if _is_matrix(x):
+        x = pd.DataFrame(x.toarray() if hasattr(x, "toarray") else x)
+        fits = len(names) == x.shape[1]
+        x = x.set_axis(names, axis=1) if fits else x.rename(columns=lambda k: f"x{k + 1}")
     return Columns(x)
 
 

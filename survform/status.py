@@ -11,21 +11,40 @@ from survform.misread import text_advice
 from survform.numerics import Array
 from survform.values import Factor, Logical, Value, to_numbers
 
-_CENSORED = re.compile(r"\s*(cens|alive|living|(0|no|none|false|no event|event.free)\s*$)", re.I)
+_CENSORED = re.compile(
+    r"\W*(cens|(right|admin\w*)\W+cens|alive|living|surviv|stable|ongoing|lost|withdr|not?\b"
+    r"|(0|n|none|false|s0|\w+.free)\W*$|0\W)",
+    re.I,
+)
+_CENSORING_FLAG = re.compile(r"(?:(?:as\.)?factor\()?(cnsr|(?:is.)?censored)\)?", re.I)
 _HAPPENED = re.compile(r"\s*(dead|death|died|deceased|yes|true|event|fail(ed|ure)?)\s*$", re.I)
 
 
-def check_censoring_level(labels: list[str], name: str) -> None:
-    """Warn where the first level, which counts as censoring, seems to be an event."""
-    first, likely = labels[0], list(filter(_CENSORED.match, labels))
-    if first not in likely and (
-        likely or _HAPPENED.match(first) or (first == "1" and len(labels) > 2)
-    ):
+def check_censoring_flag(name: str) -> None:
+    """Warn of a status whose name says that 1 is censored, as CDISC's CNSR does."""
+    if found := _CENSORING_FLAG.fullmatch(name):
         warn(
-            f"The first level of {name}, {first!r}, counts as censored. If it is an event, put "
-            f"{listing(likely[:1]) or 'a level for censoring'} first, with "
-            "factor(..., levels=c(...))."
+            f"By its name, {found[1]} is 1 for a censored row, but in a status 1 is the event. "
+            f"Write Surv(time, {found[1]} == 0); or {found[1]} == 1, if 1 really is the event."
         )
+
+
+def check_censoring_level(labels: list[str], name: str) -> None:
+    """Warn where the first level, which counts as censoring, does not look like it.
+
+    A formula that spells out the levels has chosen, unless its choice is plainly an event.
+    """
+    first, likely = labels[0], list(filter(_CENSORED.match, labels))
+    spelled_out = re.match(r"(factor|relevel)\(.*,", name)
+    if first in likely or (spelled_out and not likely and not _HAPPENED.match(first)):
+        return
+    censoring = likely[0] if likely else "0" if first.isdigit() else "censored"
+    order = listing([censoring, *(label for label in labels if label != censoring)], 12)
+    warn(
+        f"The first level of {name}, {first!r}, counts as censored. If it is an event, write "
+        f"factor({name}, levels = c({order})). If it is censoring, spell out the levels likewise, "
+        "with it first."
+    )
 
 
 def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, str]:
@@ -47,9 +66,10 @@ def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, st
         return np.where(known, two, -1), f"{name} = 2"
     odd = known & ~zero & ~one
     if (odd if among is None or len(odd) == 1 else odd & among).any():
+        event = f"{name} == {0 if _CENSORING_FLAG.fullmatch(name) else 1}"
         raise DataError(
             f"The status {name} holds {listing(np.unique(numbers[known]))}, but must be 0/1, 1/2 "
-            f"or logical. Name the event, as in Surv(time, {name} == 1), or use factor({name}) "
+            f"or logical. Name the event, as in Surv(time, {event}), or use factor({name}) "
             "for competing risks. For start-stop rows, write Surv(start, stop, status)."
         )
     return np.where(known, one, -1), name if isinstance(value, Logical) else f"{name} = 1"

@@ -23,6 +23,7 @@ import numpy as np
 import pandas as pd
 
 from survform.errors import StorageError
+from survform.habits import advising
 
 VERSION = 1
 
@@ -111,6 +112,7 @@ def write(result: Storable, path: str | os.PathLike[str], rows: bool = True) -> 
         draft.unlink(missing_ok=True)
 
 
+@advising
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
     """Open a result that was written by its ``save`` method.
 

@@ -18,6 +18,7 @@ from survform.errors import DataError, FormulaError, listing, warn
 from survform.misread import text_advice
 from survform.numerics import Array
 from survform.storage import Storable
+from survform.zones import zone_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +42,37 @@ class Days(_Tagged):
     """Durations, in days."""
 
 
+@dataclass(frozen=True, eq=False)
 class Dates(_Tagged):
-    """Points in time, in days since 1970."""
+    """Points in time, in days since 1970: in UTC if they have a `zone`, else as written."""
+
+    zone: str | None = None
+
+    @classmethod
+    def from_stamps(cls, stamps: pd.Series) -> Dates:
+        """From datetimes. Several zones in one column are taken as the first."""
+        if stamps.dtype == object:
+            zones = [getattr(stamp, "tzinfo", None) for stamp in stamps.dropna()]
+            if len({zone is None for zone in zones}) > 1:
+                raise DataError(
+                    f"{stamps.name} mixes dates with and without a time zone. Give each its zone."
+                )
+            zone = zones[0] if zones else None
+        else:
+            zone = stamps.dt.tz
+        days = _days(pd.to_datetime(stamps, utc=True) - pd.Timestamp(0, unit="s", tz="UTC"))
+        return cls(days, None if zone is None else zone_name(zone))
+
+    def to_stamps(self) -> pd.DatetimeIndex:
+        """As datetimes, to the millisecond."""
+        stamps = pd.to_datetime(np.round(self.values * 864e5), unit="ms")
+        return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self.zone)
+
+    def local(self) -> Dates:
+        """What the clock and the calendar showed, without the zone."""
+        if self.zone is None:
+            return self
+        return Dates.from_stamps(pd.Series(self.to_stamps().tz_localize(None)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +120,9 @@ class Factor(Storable):
             return cls(codes, np.array(["FALSE", "TRUE"], dtype=object))
         codes, levels = pd.factorize(numbers_of(value) + 0.0, sort=True)
         if isinstance(value, Dates):
-            stamps = pd.to_datetime(levels, unit="D").round("ms")
+            stamps = Dates(levels, value.zone).to_stamps()
+            if stamps.tz is not None and stamps.tz_localize(None).is_unique:
+                stamps = stamps.tz_localize(None)
             return cls(codes, np.asarray(stamps.astype(str), dtype=object))
         if len(levels) and 2**53 < levels[-1] < 1e40:
             warn(
@@ -195,24 +227,24 @@ def read_column(column: Any, name: str) -> Value:
     series = _as_series(column, name)
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
-        numbers = np.asarray(getattr(series, "values", series), dtype=float)
+        numbers = _as_written(np.asarray(getattr(series, "values", series)))
         if dtype.kind == "f" or max(numbers.max(initial=0), -numbers.min(initial=0)) < 2**53:
             return numbers
     series = pd.Series(series) if isinstance(series, np.ndarray) else series
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return read_column(series.array.__arrow_array__(), name)
     if isinstance(dtype, pd.CategoricalDtype):
-        levels = np.array([level_label(level) for level in dtype.categories.tolist()], dtype=object)
-        factor = Factor(series.cat.codes.to_numpy(np.intp), levels, ordered=bool(dtype.ordered))
-        return factor.with_levels(list(dict.fromkeys(levels)))
+        return _from_categorical(series)
     if str(dtype) == "null[pyarrow]":
         return np.full(len(series), np.nan)
     kind = _KINDS.get(dtype.kind) or pd.api.types.infer_dtype(series.dropna())
+    if kind.startswith("mixed") and (tagged := series.map(_is_stata_missing)).any():
+        return read_column(series.mask(tagged, None), name)
     if kind == "mixed" and series.dropna().map(type).isin([bool, np.bool_]).all():
         kind = "boolean"
     if kind in ("datetime", "datetime64", "date"):
-        stamps = pd.to_datetime(series.astype(object) if kind == "date" else series, utc=True)
-        return Dates(_days(stamps - pd.Timestamp(0, unit="s", tz="UTC")))
+        plain = dtype.kind == "M" and not str(dtype).startswith(("date32", "date64"))
+        return Dates.from_stamps((series if plain else series.astype(object)).rename(name))
     if kind in ("timedelta", "timedelta64"):
         return Days(_days(pd.to_timedelta(series)))
     if kind in (
@@ -224,7 +256,9 @@ def read_column(column: Any, name: str) -> Value:
         "empty",
         "integer-na",
     ):
-        numbers = series.to_numpy(dtype=float, na_value=np.nan)
+        precision = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", float))
+        precision = precision if kind == "floating" else float
+        numbers = _as_written(series.to_numpy(dtype=precision, na_value=np.nan))
         # Identifiers beyond 2**53 would collide as floats.
         if kind.startswith("integer") and np.nanmax(np.abs(numbers), initial=0) > 2**53:
             return Factor.from_strings(series)
@@ -236,6 +270,46 @@ def read_column(column: Any, name: str) -> Value:
 
 _KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "c": "complex"}
 _KINDS |= {"M": "datetime", "m": "timedelta"}
+
+
+_SAS_ZERO = 16.0**-65  # what pandas reads for the zero of a SAS transport file
+
+
+def _as_written(numbers: Array) -> Array:
+    """Numbers in double precision, as their owner typed them and pandas prints them.
+
+    Single precision's 0.1 is 0.10000000149, which ``dose <= 0.1`` would leave out. Each value
+    becomes the shortest decimal that rounds to it.
+    """
+    out = np.asarray(numbers, dtype=float)
+    if numbers.dtype.kind != "f":
+        return out
+    if numbers.itemsize >= 8:
+        return np.where(out == _SAS_ZERO, 0.0, out) if (out == _SAS_ZERO).any() else out
+    rows = np.flatnonzero(np.isfinite(out) & (out != np.floor(out)))
+    scale = 10.0 ** (np.finfo(numbers.dtype).precision - np.ceil(np.log10(np.abs(out[rows]))))
+    for _ in range(3):  # one more digit each time
+        decimal = np.round(out[rows] * scale) / scale
+        found = decimal.astype(numbers.dtype) == numbers[rows]
+        out[rows[found]] = decimal[found]
+        rows, scale = rows[~found], 10 * scale[~found]
+    return out
+
+
+def _is_stata_missing(item: Any) -> bool:
+    """Whether it is one of Stata's missing values, . and .a to .z."""
+    return type(item).__name__ == "StataMissingValue"
+
+
+def _from_categorical(series: pd.Series) -> Factor:
+    categories = series.cat.categories
+    items = _as_written(categories.to_numpy()) if categories.dtype.kind == "f" else categories
+    levels = np.array([level_label(level) for level in items.tolist()], dtype=object)
+    # pandas orders its bins, but they are R's cut(), which takes treatment contrasts.
+    contrast = "treatment" if categories.inferred_type == "interval" else None
+    codes = series.cat.codes.to_numpy(np.intp)
+    factor = Factor(codes, levels, ordered=bool(series.cat.ordered), contrast=contrast)
+    return factor.with_levels(list(dict.fromkeys(levels)))
 
 
 def _days(durations: pd.Series) -> Array:
@@ -251,8 +325,11 @@ def _as_series(column: Any, name: str) -> Any:
         if type(column.dtype).__name__ == "Enum":
             levels = column.dtype.categories.to_list()
             return pd.Series(pd.Categorical(column.to_list(), categories=levels))
-        if column.dtype.is_integer() and column.null_count():  # as floats, long ones would collide
+        # As floats, long integers would collide, and NumPy has none of 128 bits.
+        if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
             return pd.Series(column.to_list(), dtype=object)
+        if zone := getattr(column.dtype, "time_zone", None):
+            return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
         return column.to_numpy()
     if library == "pyarrow":
         return column.to_pandas(integer_object_nulls=True)

@@ -6,6 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
+
+# For tests whose small or separated samples earn these warnings on the way to something else.
+FEW_CLUSTERS = pytest.mark.filterwarnings("ignore:The robust variance rests on only")
+HINDSIGHT = pytest.mark.filterwarnings("ignore:.*which is the outcome")
 
 
 @cache

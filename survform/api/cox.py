@@ -11,14 +11,16 @@ from survform.cox.model import CoxPH
 from survform.errors import OptionError
 from survform.formula.columns import is_partitioned
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics.newton import MAXITER
 
 
+@advising
 def coxph(
     formula: str,
     data: Any,
     *,
-    ties: str = "efron",
+    ties: str | None = None,
     robust: bool | None = None,
     id: Any = None,
     cluster: Any = None,
@@ -41,7 +43,8 @@ def coxph(
     Parameters
     ----------
     ties : "efron", "breslow", "exact" (Cox's discrete likelihood) or "marginal" (Kalbfleisch and
-        Prentice's, which SAS calls EXACT)
+        Prentice's, which SAS calls EXACT). As in R, the default is Efron's, but Breslow's for a
+        response with several kinds of event.
     robust : use the sandwich variance; by default with clusters, fractional weights, or an `id`
         that has several events
     id, cluster, weights, subset : a column's name, an R expression or an array
@@ -76,6 +79,8 @@ def coxph(
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif "interval" in features:
         from survform.interval.regression import interval_cox as estimator
+
+        ties = None if str(ties) == "efron" else ties  # a full likelihood has no ties to break
     options = {"ties": ties, "robust": robust, "tt": tt, "firth": firth}
     return route(coxph, estimator, request, **options, init=init, maxiter=maxiter)
 
@@ -92,6 +97,7 @@ def _partial_likelihood(
     return CoxPH(request, ties=ties, robust=robust, tt=tt, firth=firth).fit(init, maxiter)
 
 
+@advising
 def clogit(
     formula: str,
     data: Any,

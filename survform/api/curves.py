@@ -8,10 +8,12 @@ from typing import Any
 from survform.api.routing import check_partitioned, request_on, route
 from survform.errors import OptionError, check_flag
 from survform.formula.columns import is_partitioned
+from survform.habits import advising
 from survform.nonparametric.kaplan_meier import product_limit
 from survform.nonparametric.logrank import rank_test
 
 
+@advising
 def survfit(
     formula: str,
     data: Any,
@@ -105,6 +107,7 @@ def survfit(
     )
 
 
+@advising
 def survdiff(
     formula: str,
     data: Any,

@@ -7,12 +7,14 @@ from typing import Any
 
 from survform.api.routing import request_on
 from survform.formula.columns import is_partitioned
+from survform.habits import advising
 from survform.numerics.newton import MAXITER
 from survform.parametric.distribution import Distribution
 from survform.parametric.model import SurvReg
 from survform.parametric.results import SurvRegResults
 
 
+@advising
 def survreg(
     formula: str,
     data: Any,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,15 @@ import pandas as pd
 
 from survform.api.parametric import survreg
 from survform.base.result import Result, make_summary
-from survform.errors import DataError, OptionError, SurvformWarning, check_choice, listing, warn
+from survform.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    held_warnings,
+    listing,
+    warn,
+)
+from survform.habits import advising
 from survform.parametric.catalogue import OPTIONS
 from survform.parametric.distribution import Distribution
 from survform.parametric.results import SurvRegResults
@@ -65,6 +72,7 @@ class DistributionRanking(Result):
         return make_summary(f"Distributions by {self._by.upper()}", tables, self.notes)
 
 
+@advising
 def rank_distributions(
     formula: str,
     data: Any,
@@ -86,14 +94,13 @@ def rank_distributions(
         raise OptionError(f"{listing(shared)} belongs to one distribution. Give it within dists=.")
     fits, notes, errors = {}, [], []
     for label, own in _candidates(dists).items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", SurvformWarning)
+        with held_warnings() as caught:
             try:
                 fits[label] = survreg(formula, data, **(options | dict(own)))
             except (DataError, OptionError) as error:
                 errors.append(error)
                 notes.append(f"{label} was left out: {error}")
-        notes += [f"{label}: {warning.message}" for warning in caught]
+        notes += [f"{label}: {warning}" for warning in caught]
     if not fits:
         raise errors[0]
     if len({fit.nobs for fit in fits.values()}) > 1:

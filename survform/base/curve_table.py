@@ -57,6 +57,8 @@ class RiskTable(Storable):
         count = self._from(leaving, group, times, "left")
         if self.entries is not None:
             side = "right" if self.closed else "left"
+            if self.time.min() > 0:  # rows on (0, stop] are at risk from the start
+                times = np.where(times == 0, np.nextafter(0, 1), times)
             waiting = self.entries._from(self.entries.n_risk, group, times, side)
             count = np.where(count - waiting > 1e-12 * count, count - waiting, 0.0)
         return count

@@ -249,12 +249,13 @@ class Curves(SurvivalPlots, Result):
         """Each group's restricted mean, and each row's weight in it."""
         groups, time = self._table.groups, self._table.time
         widths = step_widths(groups, time, tau)
-        area = groups.reduce(np.add, widths * self._steps.survival)
-        return np.minimum(time[groups.starts], tau) + area, widths
+        area = groups.reduce(np.add, np.where(widths > 0, widths * self._steps.survival, 0.0))
+        return np.minimum(time[groups.starts], tau) - self._origin + area, widths
 
     def rmst(self, tau: Any = None) -> pd.DataFrame:
         """The restricted mean survival time, E min(T, `tau`): the area under each curve.
 
+        With a `start_time`, the area starts there.
         By default `tau` is the latest time at which every curve is known; the table's
         ``attrs["tau"]`` holds it.
         """

@@ -29,7 +29,7 @@ def probability_limits(
         else:
             angle, half = np.arcsin(np.sqrt(p)), margin / (2 * np.sqrt(p * (1 - p)))
             lower, upper = (np.sin(np.clip(angle + s * half, 0, np.pi / 2)) ** 2 for s in (-1, 1))
-    certain = (std_err == 0) & (p == 1)
+    certain = std_err == 0
     return np.where(certain, p, np.clip(lower, 0, 1)), np.where(certain, p, np.clip(upper, 0, 1))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NoReturn
@@ -20,9 +19,9 @@ from survform.base.result import TestResult
 from survform.errors import (
     FormulaError,
     OptionError,
-    SurvformWarning,
     check_choice,
     check_texts,
+    held_warnings,
     warn,
 )
 from survform.formula.terms import expand, labels_of, term_label, term_text
@@ -240,7 +239,7 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         hypothesis = self._hypothesis(terms=[term])
         if not len(hypothesis) or np.delete(self._free, self._columns_of(term)).all():
             return hypothesis
-        with warnings.catch_warnings(action="ignore", category=SurvformWarning):
+        with held_warnings():
             small = self._without_term(term)
         regained = small._free.sum() > self._free.sum() - len(hypothesis)
         return self._restriction_to(small) if regained else hypothesis

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -9,8 +10,10 @@ import numpy as np
 from statsmodels.base import model as statsmodels
 
 from survform.errors import DataError, OptionError, check_flag, listing, warn
-from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.design import Term
+from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
 from survform.formula.request import Request
+from survform.habits import unknown_argument
 from survform.numerics import Array
 from survform.response import Surv
 from survform.storage import Storable
@@ -43,7 +46,8 @@ class Model(Storable, statsmodels.Model):
         # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
         accepts = accepts or self._accepts
         if unknown := [k for k in rows if k not in (*self._row_arguments, "strata", "offset")]:
-            raise OptionError(f"{type(self).__name__} has no argument {listing(unknown)}.")
+            own = list(inspect.signature(type(self)).parameters)[2:-1]
+            raise unknown_argument(type(self).__name__, unknown[0], [*own, *self._row_arguments])
         if isinstance(endog, Request):
             if rows:
                 raise OptionError(f"With a formula, write {next(iter(rows))}(...) in the formula.")
@@ -96,6 +100,13 @@ class Model(Storable, statsmodels.Model):
         """The parameters of each term. Together they are "all covariates" in a global test."""
         return {term.label: term.columns for term in self.recipe.designs[""].terms}
 
+    def copies_of(self, term: Term) -> Array:
+        """(copies, columns): the parameters that multiply each of a term's design columns.
+
+        There is one copy, unless the effect has a part for each period or transition.
+        """
+        return self.term_columns[term.label].reshape(-1, len(term.columns))
+
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """Models do not predict: call `fit`, and use the result's `predict`."""
         raise OptionError("Fit the model first, and use the result's predict().")
@@ -118,7 +129,38 @@ class Model(Storable, statsmodels.Model):
             raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
         if chosen and self._one_cluster:
             raise DataError("All rows are in one cluster, so there is no robust variance.")
+        if chosen and not clustered:
+            check_units(self.frame.n_units.get("id", 0), "subjects")
+        if chosen and isinstance(self.frame, ModelFrame):
+            self._check_small_strata()
         return chosen
+
+    @property
+    def _small_strata(self) -> Array:
+        """The rows of small strata that the independent units cut apart.
+
+        Scores within a stratum of m rows are measured from its own means, so a sandwich of them
+        is too small by a share of about 1 / m. One of K whole strata is off by about 1 / K.
+        """
+        frame = self.frame
+        if frame.strata is None or self._accepts.terms != "baseline":
+            return np.zeros(len(frame), bool)
+        strata = frame.strata.codes
+        units = np.arange(len(frame)) if self._clusters is None else self._clusters
+        home = np.zeros(units.max() + 1, np.intp)
+        home[units] = strata
+        if (home[units] != strata).any():  # the units cross the strata
+            return np.zeros(len(frame), bool)
+        counts = self._clusters is None and not frame.fractional_weights
+        sizes = np.bincount(home, frame.weights if counts else None)
+        return np.asarray(((sizes > 1) & (sizes < min(len(sizes), 50)))[strata])
+
+    def _check_small_strata(self) -> None:
+        if self._small_strata.mean() > 0.5:
+            warn(
+                "The strata are small, so a robust variance that takes their rows as independent "
+                "is too small, as it is in R. Give the stratum as cluster= too."
+            )
 
     def _note_aliased(self, free: Array) -> list[str]:
         """Warn of the parameters that cannot be estimated, and return the note for the summary."""

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import os
 import pickle
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
 from survform import storage
 from survform.errors import check_flag
+from survform.habits import advising, unknown_attribute
 from survform.numerics.inference import chi2_pvalue
 from survform.report.table import Table, format_number, format_pvalue
 
@@ -28,6 +30,21 @@ def make_summary(title: str, tables: Sequence[Table], notes: Sequence[str] = ())
 
 class Result(storage.Storable):
     """Something that prints its summary and can be saved."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in dir(cls):
+            method = inspect.getattr_static(cls, name)
+            ours = inspect.isfunction(method) and method.__module__.startswith("survform.")
+            if ours and not name.startswith("_") and not hasattr(method, "__wrapped__"):
+                setattr(cls, name, advising(method))
+
+    if not TYPE_CHECKING:  # it only ever raises, so a type checker must not count on it
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name.startswith("_") or hasattr(type(self), name):
+                object.__getattribute__(self, name)  # Python's own error, or the property's
+            raise unknown_attribute(self, name)
 
     def summary(self) -> Summary:
         """A report that prints, and converts to HTML, LaTeX, CSV or Markdown."""

@@ -13,8 +13,10 @@ from survform.base.likelihood_results import TESTS, LikelihoodResults
 from survform.base.regression import tests_frame
 from survform.base.result import TestResult
 from survform.errors import ConvergenceWarning, OptionError, check_choice, warn
+from survform.habits import advising
 
 
+@advising
 def anova(*fits: Any, test: str = "lr") -> pd.DataFrame:
     """Add one fit's terms in order, or compare nested fits, each with the one before.
 

@@ -23,6 +23,7 @@ from survform.errors import (
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.newdata import NewRows, Rows
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.response import Surv
@@ -34,6 +35,7 @@ from survform.values import Factor, is_missing, to_numbers
 _ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",))
 
 
+@advising
 def concordance(
     formula: Any,
     data: Any = None,
@@ -65,7 +67,7 @@ def concordance(
             raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
         outcomes = _Outcomes(formula, data, "concordance", weights, cluster, missing)
         risk = formula._risk_scores(outcomes.rows)
-        strata = outcomes.rows.strata if formula.model._accepts.terms == "baseline" else None
+        strata = outcomes.rows.strata
         if isinstance(outcomes.rows, NewRows) and cluster is None:
             outcomes.take_clusters_from_formula()
         keep = outcomes.complete()
@@ -169,6 +171,7 @@ class _Outcomes:
         return ~gaps & (self.weights > 0)
 
 
+@advising
 def brier(
     fit: Any, times: Any, newdata: Any = None, *, weights: Any = None, missing: str = "drop"
 ) -> pd.DataFrame:

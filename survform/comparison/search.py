@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +13,8 @@ import pandas as pd
 from survform.errors import (
     DataError,
     FormulaError,
-    SurvformWarning,
     check_texts,
+    held_warnings,
     listing,
     warn,
 )
@@ -97,8 +96,7 @@ class TermSearch:
     def refit(self, keys: Sequence[Key], same_rows: bool = True) -> Any:
         terms = [algebra.term_text(self.terms[key]) for key in keys]
         formula = ". ~ " + " + ".join([str(int(self.intercept)), *terms, *self.fixed])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurvformWarning)
+        with held_warnings():
             return self.fit.update(formula, **(self.changes if same_rows else {}))
 
     def score(self, keys: Sequence[Key]) -> _Score:

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import importlib
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
 from survform.base.likelihood_results import LikelihoodResults
-from survform.base.prediction import read_time, read_times
+from survform.base.prediction import read_probs, read_time
 from survform.comparison.search import Key, TermSearch
 from survform.errors import (
     OptionError,
-    check_alpha,
     check_choice,
     check_flag,
+    held_warnings,
     warn,
 )
 from survform.formula.evaluate import special_name
+from survform.habits import advising
 
 
 def _check_likelihood(fit: Any, verb: str) -> None:
@@ -26,6 +26,7 @@ def _check_likelihood(fit: Any, verb: str) -> None:
         raise OptionError(f"{verb} needs a fit that has a likelihood, not a {type(fit).__name__}.")
 
 
+@advising
 def step(
     fit: Any,
     scope: str | Sequence[str] | None = None,
@@ -76,6 +77,7 @@ def step(
         visited.add(frozenset(keys))
 
 
+@advising
 def collett(
     formula: str,
     data: Any,
@@ -100,17 +102,17 @@ def collett(
     keep : terms that are always in the model
     model : the verb that fits, by default `coxph`; it gets `options`, such as `weights`
     """
-    levels = [check_alpha(alpha) for alpha in read_times(alphas, "alphas")]
+    levels = read_probs(alphas, "alphas")
     if len(levels) != 4:
         raise OptionError(f"alphas={alphas!r} must have a level for each of the four stages.")
     if model is not None and not callable(model):
         raise OptionError("model must be a function that fits, as in model=sf.survreg.")
-    with warnings.catch_warnings(record=True) as caught:
+    with held_warnings() as caught:
         full = (model or importlib.import_module("survform").coxph)(formula, data, **options)
     _check_likelihood(full, "collett")
     for warning in caught:  # those about the data still hold; those about this fit do not
-        if str(warning.message) not in full.notes:
-            warn(str(warning.message))
+        if str(warning) not in full.notes:
+            warn(str(warning))
     search = TermSearch(full, None, keep, check_flag("progress", progress))
     passed = []
     for key, alone in search.moves(search.keep, False, list(search.terms)):

@@ -24,6 +24,7 @@ from survform.errors import (
     listing,
     warn,
 )
+from survform.habits import advising
 from survform.report.table import Table, confidence, format_likelihood, format_number
 
 if TYPE_CHECKING:
@@ -66,6 +67,7 @@ class PublicationTable(Result):
         return self.summary().as_markdown()
 
 
+@advising
 def regression_table(
     fit: Any,
     *,
@@ -109,6 +111,7 @@ def regression_table(
     return _layout(columns, [fit] * len(columns), [], notes, labels, digits, alpha)
 
 
+@advising
 def compare(
     *fits: Any,
     names: Sequence[str] | None = None,

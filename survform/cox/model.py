@@ -115,6 +115,12 @@ class CoxPH(LikelihoodModel):
         """The parameters of each term."""
         return super().term_columns if self._effects is None else dict(self._effects.columns)
 
+    def copies_of(self, term: Term) -> Array:
+        columns = self.term_columns[term.label]
+        if len(columns) % len(term.columns):  # a tt= function that mixes the columns
+            return np.empty((0, len(term.columns)), int)
+        return columns.reshape(len(term.columns), -1).T
+
     @cached_property
     def _free(self) -> Array:
         at = self._at_start

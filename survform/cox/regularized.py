@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -18,10 +17,10 @@ from survform.errors import (
     ConvergenceWarning,
     DataError,
     OptionError,
-    SurvformWarning,
     check_choice,
     check_count,
     check_flag,
+    held_warnings,
     listing,
     warn,
 )
@@ -88,9 +87,12 @@ class RegularizedCoxResults(CoxPredictions):
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments, those of the penalty included."""
         settings = {name: changes.pop(name, value) for name, value in self._settings.items()}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*cannot be estimated", SurvformWarning)
-            model = super().update(formula, data, maxiter=0, **changes).model
+        with held_warnings() as caught:
+            unpenalized = super().update(formula, data, maxiter=0, **changes)
+        for warning in caught:  # those about the data hold; aliasing is no matter to a penalty
+            if str(warning) not in unpenalized.notes:
+                warn(str(warning))
+        model = unpenalized.model
         return model.fit_regularized(**settings)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

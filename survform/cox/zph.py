@@ -20,6 +20,7 @@ from survform.errors import (
     listing,
     warn,
 )
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import chi2_pvalue, ratio
 from survform.numerics.linalg import cluster_outer, independent_columns, inverse, quadratic_form
@@ -96,6 +97,7 @@ class ProportionalHazardsTest(TestResult):
 
 
 @np.errstate(over="ignore")  # only a diverged fit overflows, and it has warned
+@advising
 def cox_zph(
     fit: Any, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
 ) -> ProportionalHazardsTest:

@@ -21,6 +21,7 @@ from survform.formula import frame as steps
 from survform.formula.design import Design
 from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.hindsight import check_hindsight
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula
@@ -28,7 +29,12 @@ from survform.nonparametric.curve_counts import check_survivors, survivors
 from survform.numerics import Array
 from survform.response import NEAR_TIE, Surv
 from survform.storage import Withheld
-from survform.values import Factor, Value
+from survform.values import Factor, Value, numbers_of
+
+_CHANGED = (
+    "The Dask DataFrame gave other rows when it was read again. If it is random, or its files are "
+    "changing, fix it first with data.persist() or data.to_parquet(...)."
+)
 
 
 class SavedAsParent:
@@ -65,7 +71,9 @@ class SpreadFrame(SavedAsParent, Withheld):
         self.strata = plan.strata
         self.groups = {} if plan.group is None else {"group": plan.group}
         self.fractional_weights = bool(census.counts["fractional weights"])
-        self.parts = tables.map(_frame, plan)
+        check_hindsight(formulas, self.form, request.columns.names)
+        seen = [census.checksums.get(number) for number in range(len(tables))]
+        self.parts = tables.map(_frame, plan, checksum=seen)
         if accepts.merge_ties and self.form.timefix and census.counts["inexact times"]:
             times, name = tables.map(_times, plan), self.form.names["time"]
             self.parts = near_ties.merge_near_ties(self.parts, times, census.counts["times"], name)
@@ -172,6 +180,7 @@ class _Census:
     counts: dict[str, int]
     seen: dict[tuple[str, ...], Array]
     unit_kinds: dict[str, set[Any]]
+    checksums: dict[int, Array]
 
     def __add__(self, other: _Census) -> _Census:
         faults = self.faults[0] or other.faults[0], self.faults[1] + other.faults[1]
@@ -182,7 +191,8 @@ class _Census:
             name: self.unit_kinds.get(name, set()) | other.unit_kinds.get(name, set())
             for name in self.unit_kinds | other.unit_kinds
         }
-        return _Census(self.gaps + other.gaps, faults, add(self.counts, other.counts), seen, kinds)
+        counts, checksums = add(self.counts, other.counts), self.checksums | other.checksums
+        return _Census(self.gaps + other.gaps, faults, counts, seen, kinds, checksums)
 
 
 def _take_census(tables: Partitions, plan: _Plan, forms: Evaluated) -> _Census:
@@ -193,7 +203,9 @@ def _take_census(tables: Partitions, plan: _Plan, forms: Evaluated) -> _Census:
         (label,) for label, form in values.items() if isinstance(form, Factor)
     ]
     sets += [tuple(plan.classifiers)] * bool(plan.classifiers)
-    census = tables.map(_census, plan, values, sets).reduce("Checking the rows")
+    census = tables.map(_census, plan, values, sets, number=range(len(tables))).reduce(
+        "Checking the rows"
+    )
     census.gaps.report(forms.request.missing)
     fault, count = census.faults
     if count:
@@ -205,12 +217,16 @@ def _take_census(tables: Partitions, plan: _Plan, forms: Evaluated) -> _Census:
 
 
 def _census(
-    table: pd.DataFrame, plan: _Plan, forms: dict[str, Value], sets: list[tuple[str, ...]]
+    table: pd.DataFrame,
+    plan: _Plan,
+    forms: dict[str, Value],
+    sets: list[tuple[str, ...]],
+    number: int,
 ) -> _Census:
     evaluated = Evaluated(plan.reader.request(table), plan.formulas)
     rows, gaps = evaluated.complete_rows()
     names = ("rows", "events", "fractional weights", "times", "inexact times")
-    blank = _Census(gaps, (None, 0), dict.fromkeys(names, 0), {}, {})
+    blank = _Census(gaps, (None, 0), dict.fromkeys(names, 0), {}, {}, {})
     try:
         rows, weights = evaluated.weighted_rows(rows)
         response, _ = evaluated.checked_response(rows, plan.accepts.negative_times)
@@ -233,7 +249,19 @@ def _census(
     counts = len(rows), response.event.sum(), (weights % 1 > 0).sum(), len(times), inexact.sum()
     groups = steps.row_roles(plan.formulas[""], plan.accepts, evaluated, rows)[2]
     kinds = {name: {f.levels.dtype.kind} for name, f in groups.items() if name != "group"}
-    return _Census(gaps, (None, 0), dict(zip(names, map(int, counts), strict=True)), seen, kinds)
+    tallies = dict(zip(names, map(int, counts), strict=True))
+    checksum = _checksum(evaluated, rows, weights, response)
+    return _Census(gaps, (None, 0), tallies, seen, kinds, {number: checksum})
+
+
+def _checksum(evaluated: Evaluated, rows: Array, weights: Array, response: Surv) -> Array:
+    """Sums that change if a partition's rows do, but not if only their order does."""
+    lever = weights * (1 + response.status + np.abs(np.nan_to_num(response.time, neginf=0.0)))
+    values = [*evaluated.values.values(), *evaluated.arguments.values()]
+    columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in values]
+    return np.hstack(
+        [len(rows), lever.sum(), *(lever @ np.abs(column[rows]) for column in columns)]
+    )
 
 
 def _settled(plan: _Plan, forms: Evaluated, census: _Census) -> _Plan:
@@ -263,9 +291,16 @@ def _times(table: pd.DataFrame, plan: _Plan) -> Array:
     return near_ties.times_of(_used(table, plan)[3])
 
 
-def _frame(table: pd.DataFrame, plan: _Plan) -> ModelFrame | None:
-    """A partition's frame. Its recipe and sample are the driver's to keep."""
+def _frame(table: pd.DataFrame, plan: _Plan, checksum: Any = ()) -> ModelFrame | None:
+    """A partition's frame. Its recipe and sample are the driver's to keep.
+
+    `checksum` is what the census found here: None if it found no rows.
+    """
     evaluated, rows, weights, response = _used(table, plan)
+    if not isinstance(checksum, tuple):
+        now = _checksum(evaluated, rows, weights, response)
+        if not np.allclose(now, 0.0 if checksum is None else checksum, rtol=1e-11, atol=0):
+            raise DataError(_CHANGED)
     if not len(rows):
         return None
     offset, strata, groups = steps.row_roles(plan.formulas[""], plan.accepts, evaluated, rows)
@@ -289,8 +324,5 @@ def _frame(table: pd.DataFrame, plan: _Plan) -> ModelFrame | None:
 def _recoded(factor: Factor, form: Any) -> Factor:
     factor = factor.with_levels(form.labels)
     if (factor.codes < 0).any():
-        raise DataError(
-            "The Dask DataFrame gave other rows when it was read again. If it is random, or its "
-            "files are changing, fix it first with data.persist() or data.to_parquet(...)."
-        )
+        raise DataError(_CHANGED)
     return factor

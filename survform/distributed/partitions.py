@@ -26,7 +26,7 @@ from dask.base import DaskMethodsMixin, get_scheduler
 from dask.callbacks import Callback
 from dask.optimization import cull
 
-from survform.errors import DataError, StorageError
+from survform.errors import DataError, StorageError, held_warnings
 from survform.numerics import Array
 from survform.numerics.newton import Derivatives
 from survform.progress import draw
@@ -225,7 +225,8 @@ class _Job:
         if part is None:
             return None
         keywords = self.own | dict(zip(self.names, others, strict=True))
-        with np.errstate(all="ignore"):  # as at a trial point: the driver judges what comes back
+        # As at a trial point: the driver judges what comes back, and gives the warnings.
+        with np.errstate(all="ignore"), held_warnings():
             return self.function(part, *self.shared, **keywords)
 
 

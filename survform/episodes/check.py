@@ -11,6 +11,7 @@ import pandas as pd
 from survform.errors import OptionError
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
 
@@ -27,6 +28,7 @@ def history_faults(subject: Array, start: Array, stop: Array) -> tuple[Array, Ar
     return previous, later & (start > reached[previous]), later & (start < reached[previous])
 
 
+@advising
 def surv_check(
     formula: str,
     data: Any,

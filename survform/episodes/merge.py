@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,9 +25,10 @@ from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node, parse
 from survform.formula.request import row_value
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.segments import Segments
-from survform.values import Factor, Logical, Value, is_missing, to_numbers
+from survform.values import Dates, Factor, Logical, Value, is_missing, read_column, to_numbers
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}  # and their most arguments
 _EVENT_COLUMNS = "survform_events"
@@ -41,6 +43,31 @@ class _Records:
     value: Value | None
 
 
+class _Clock:
+    """The one scale of all the times: numbers, dates, or dates with zones. The first decides."""
+
+    def __init__(self) -> None:
+        self.first: tuple[str, str, str | None] | None = None
+
+    def read(self, value: Value, name: str) -> Array:
+        zone = value.zone if isinstance(value, Dates) else None
+        kind = (
+            "a date" + " with a time zone" * bool(zone) if isinstance(value, Dates) else "a number"
+        )
+        self.first = self.first or (kind, name, zone)
+        if kind != self.first[0] and not is_missing(value).all():
+            raise DataError(
+                f"{name} is {kind}, but {self.first[1]} is {self.first[0]}. Give all the times, "
+                "tstart= among them, in one way."
+            )
+        return value.values if isinstance(value, Dates) else to_numbers(value, name)
+
+    def write(self, times: Array) -> Any:
+        assert self.first is not None
+        return times if self.first[0] == "a number" else Dates(times, self.first[2]).to_stamps()
+
+
+@advising
 def tmerge(
     base: Any,
     updates: Any,
@@ -69,6 +96,7 @@ def tmerge(
     default from 0 to the time of the first ``event()``. Later calls take its result as `base`.
     If that was since rebuilt or read from a file, name its event columns in `events`, so that
     an event is not copied to both halves of a row. Missing times and values are passed over.
+    The times may all be dates, and `tstart` and `tstop` are then dates too.
     """
     rows, scope = Columns(base).to_pandas(), Scope(Columns(updates), {})
     check_text("id", id)
@@ -76,21 +104,26 @@ def tmerge(
     calls = {name: _read_call(name, text, id) for name, text in columns.items()}
     known, subject, owner = _match_subjects(rows, scope.columns, id)
     marks = list(rows.attrs.get(_EVENT_COLUMNS, ()) if events is None else events)
+    clock = _Clock()
     if {"tstart", "tstop"} <= set(rows.columns):
+        rows = rows.assign(
+            **{k: clock.read(read_column(rows[k], k), k) for k in ("tstart", "tstop")}
+        )
         _check_continued(rows, subject, tstart is not None or tstop is not None, events)
     else:
         first = next((call.args[0].text for call in calls.values() if call.value == "event"), None)
         stop = first if tstop is None else tstop
-        rows = _follow_up(rows, scope, known, owner, 0 if tstart is None else tstart, stop)
+        rows = _follow_up(rows, scope, clock, known, owner, 0 if tstart is None else tstart, stop)
     rows = rows.reset_index(drop=True)
     for name, call in calls.items():
-        records = _records(call, scope, owner, len(known))
+        records = _records(call, scope, clock, owner, len(known))
         rows, subject = _cut(rows, subject, records, [m for m in marks if m in rows])
         if "event" in call.value:
             rows[name] = _event_column(name, call, rows, subject, records, name in marks)
             marks = list(dict.fromkeys([*marks, name]))
         else:
             rows[name] = _covariate_column(name, call, rows, subject, records, scope)
+    rows = rows.assign(**{k: clock.write(rows[k].to_numpy()) for k in ("tstart", "tstop")})
     rows.attrs[_EVENT_COLUMNS] = marks
     return rows
 
@@ -146,7 +179,13 @@ def _check_continued(rows: pd.DataFrame, subject: Array, ranged: bool, events: A
 
 
 def _follow_up(
-    rows: pd.DataFrame, scope: Scope, known: pd.Index, owner: Array, start: Any, stop: Any
+    rows: pd.DataFrame,
+    scope: Scope,
+    clock: _Clock,
+    known: pd.Index,
+    owner: Array,
+    start: Any,
+    stop: Any,
 ) -> pd.DataFrame:
     if stop is None:
         raise OptionError("The first call must end follow-up: give tstop= or an event() column.")
@@ -157,13 +196,13 @@ def _follow_up(
     ends = {}
     for name, given, widest in (("tstart", start, np.fmin), ("tstop", stop, np.fmax)):
         number = isinstance(given, int | float)
-        value = (
-            row_value(scope, str(given))
-            if number or isinstance(given, str)
-            else scope.columns.aligned(given, name)
-        )
+        if number or isinstance(given, str):
+            value = row_value(scope, str(given))
+        else:
+            dated = isinstance(given, datetime.date | np.datetime64)
+            value = scope.columns.aligned([given] * len(owner) if dated else given, name)
         ends[name] = np.full(len(known), np.nan)
-        widest.at(ends[name], owner, to_numbers(value, str(given)[:40]))
+        widest.at(ends[name], owner, clock.read(value, f"{name}={str(given)[:40]}"))
     if (bad := ~(ends["tstart"] < ends["tstop"])).any():
         raise DataError(
             "Follow-up is missing, or does not end after it starts, for id "
@@ -173,8 +212,8 @@ def _follow_up(
     return rows.assign(**ends)
 
 
-def _records(call: Node, scope: Scope, owner: Array, size: int) -> _Records:
-    time = to_numbers(scope.column(call.args[0], repeat=True), call.args[0].label)
+def _records(call: Node, scope: Scope, clock: _Clock, owner: Array, size: int) -> _Records:
+    time = clock.read(scope.column(call.args[0], repeat=True), call.args[0].label)
     value = scope.column(call.args[1], repeat=True) if len(call.args) > 1 else None
     if value is not None and (
         call.value.startswith("cum") or not isinstance(value, Factor | Logical)

@@ -14,6 +14,7 @@ from survform.base.prediction import read_time, read_times
 from survform.errors import DataError, FormulaError, OptionError, check_text, listing
 from survform.formula.parser import names_in
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.response import NEAR_TIE
@@ -45,6 +46,7 @@ def cut_rows(start: Array, stop: Array, cuts: Array, first: Array, last: Array) 
     return Pieces(row, starts, np.where(final, stop[row], padded[period]), final, period)
 
 
+@advising
 def surv_split(
     formula: str,
     data: Any,

@@ -98,6 +98,17 @@ class Columns(Storable):
             )
         return copy.deepcopy(value)
 
+    def check_order(self, index: pd.Index | None, name: str) -> None:
+        """Warn of a response or a matrix that is matched by position, against its own index."""
+        if index is None or not self.labelled or len(index) != len(self):
+            return
+        if not index.equals(self.index):
+            warn(
+                f"{name} has the index {listing(index, 3)} and the covariates have "
+                f"{listing(self.index, 3)}, but rows are matched by position. Put the covariates "
+                "in the same order with .loc[...], or if they are, make it from .to_numpy()."
+            )
+
     def unknown(self, name: str) -> FormulaError:
         """The error for a name that is no column, with the likeliest cause."""
         hint = suggestion(name, self.names)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from survform import limits
-from survform.errors import DataError, FormulaError, listing, suggestion
+from survform.errors import DataError, FormulaError, listing, suggestion, warn
 from survform.formula.evaluate import special_name
 from survform.formula.factors import conform
 from survform.formula.parser import Node
@@ -45,6 +45,23 @@ class Variable(Storable):
         if indicators:
             return np.eye(len(levels)), tuple(f"[{level}]" for level in levels)
         return _contrast(self.contrast, levels, self.reference)
+
+    @property
+    def reference_code(self) -> int:
+        """The position of the level against which the others are set."""
+        return self.levels.index(self.reference) if self.levels and self.reference else 0
+
+    def origin(self, n: int) -> Array:
+        """`n` rows of the reference level's code, or of zeros."""
+        if self.levels is None:
+            return np.zeros((n, len(self.suffixes)))
+        return np.full(n, self.reference_code)
+
+    def steps(self, indicators: bool) -> Array:
+        """For each column under treatment contrasts, the code or the row that makes it 1."""
+        if self.levels is None:
+            return np.eye(len(self.suffixes))
+        return np.delete(np.arange(len(self.levels)), [] if indicators else [self.reference_code])
 
     def conform(self, value: Value) -> Array | Factor:
         """A value of new data in the form that the fitted data had."""
@@ -173,6 +190,34 @@ class Design(Storable):
         parallel.over_rows(lambda piece: list(map(fill, blocks[piece])), len(blocks), out.size)
         return out
 
+    def treatment_coded(self) -> tuple[Design, Array]:
+        """This design with treatment contrasts, and the matrix that gives its coefficients.
+
+        A treatment coefficient is a difference of the linear predictor: from the reference level
+        to another, or from 0 to 1. That of an interaction is a difference of such differences.
+        Other variables stay at their reference or at 0, and a factor that has a column for every
+        level stays at that level.
+        """
+        variables = {k: replace(v, contrast="treatment") for k, v in self.variables.items()}
+        treated, matrix = replace(self, variables=variables), np.eye(len(self.column_names))
+        if treated == self:
+            return self, matrix
+        for term in self.terms:
+            own = [variables[label] for label in term.variables]
+            held = [f and bool(v.levels) for v, f in zip(own, term.indicators, strict=True)]
+            if len(own) > 1 and all(held):  # a column for each cell, in any coding
+                continue
+            steps = [variable.steps(f) for variable, f in zip(own, held, strict=True)]
+            # The first variable varies fastest, as it does in the columns.
+            picks = np.indices([len(s) for s in reversed(steps)]).reshape(len(steps), -1)[::-1]
+            matrix[term.columns], n = 0.0, len(term.columns)
+            for moved in itertools.product(*[(1,) if f else (1, 0) for f in held]):
+                values = {label: v.origin(n) for label, v in variables.items()}
+                for k in np.flatnonzero(moved):
+                    values[term.variables[k]] = steps[k][picks[k]]
+                matrix[term.columns] += (-1) ** moved.count(0) * self.matrix(values, n)
+        return treated, matrix
+
 
 def learn_design(
     formula: Formula,
@@ -255,7 +300,13 @@ def _describe(node: Node, value: Value, rows: Array | slice, n: int) -> Variable
     if contrast == "poly" and len(levels) > limits.DEGREE + 1:
         raise DataError(
             f"{label} is ordered with {len(levels)} levels, too many for polynomial contrasts. "
-            f"Use C({source}, Treatment)."
+            f"Use C({source})."
+        )
+    if value.ordered and value.contrast is None:
+        warn(
+            f"{label} is an ordered Categorical, so as in R its coefficients (.L, .Q, ...) are "
+            f"polynomial trends, and compare no two levels. Write C({source}) to set each level "
+            f"against {levels[0]!r}, or ordered({source}) to keep the trends."
         )
     return Variable(label, source, levels, contrast, value.reference)
 

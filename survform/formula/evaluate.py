@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from survform import limits
 from survform.errors import DataError, FormulaError, suggestion
@@ -120,6 +121,8 @@ class Scope:
                 and len(given) == len(self.columns)
             ):
                 given = self.columns.aligned(given, name)
+            elif isinstance(given, Surv | pd.DataFrame):
+                self.columns.check_order(given.index, name)
             self.context_used[name] = given if isinstance(given, Surv) else _read(given, name)
             return self.context_used[name]
         # A name that was a column of the fitted data never falls back on a constant.

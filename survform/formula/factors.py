@@ -100,15 +100,21 @@ def _factor(
         factor = factor.with_levels(wanted)
     if labels is not None:
         factor = _relabel(call, factor, _labels(call, labels))
-    if ordered is None:
-        ordered = factor.ordered or "ordered" in call.node.value
-    return replace(factor, ordered=ordered)
+    if ordered is None and "ordered" not in call.node.value:
+        return factor
+    ordered = ordered is not False
+    return replace(factor, ordered=ordered, contrast="poly" if ordered else None, reference=None)
 
 
 @function("relevel")
 def _relevel(call: Call, x: Value, ref: Value) -> Factor:
-    if not isinstance(x, Factor) or x.ordered:
-        raise call.error(f"{call.subject} must be an unordered factor. Use factor() on it.")
+    if not isinstance(x, Factor):
+        raise call.error(f"{call.subject} is not a factor. Write factor({call.subject}) for it.")
+    if x.ordered and x.contrast in (None, "poly") and call.fitting:
+        raise call.error(
+            f"{call.subject} is ordered, so it has no reference level. Write "
+            f"factor({call.subject}, ordered = FALSE) for it."
+        )
     labels = call.remember(lambda: x.labels)
     wanted = _labels(call, ref)
     if not isinstance(ref, Factor) and len(wanted) == 1:
@@ -137,8 +143,7 @@ def _coded(
     levels: Value | None = None,
 ) -> Factor:
     factor = _factor(call, x, levels)
-    if contrasts is None:
-        return factor
+    contrasts = contrast_named("Treatment") if contrasts is None else contrasts
     if not isinstance(contrasts, Factor) or contrasts.contrast is None:
         raise call.error("the contrast must be Treatment, Sum, Helmert or Poly.")
     reference = contrasts.reference
@@ -200,7 +205,8 @@ def _cut(
     if labels is not None and call.texts["labels"] in ("FALSE", "F"):
         return np.where(codes < 0, np.nan, codes + 1.0)
     names = _interval_names(edges, right, include_lowest, dig_lab)
-    factor = Factor(codes, np.array(names, dtype=object), ordered=ordered_result)
+    contrast = "poly" if ordered_result else None
+    factor = Factor(codes, np.array(names, dtype=object), ordered_result, contrast=contrast)
     return factor if labels is None else _relabel(call, factor, _labels(call, labels))
 
 

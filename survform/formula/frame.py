@@ -9,10 +9,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from survform.errors import DataError, FormulaError, OptionError
+from survform.errors import DataError, FormulaError, OptionError, warn
 from survform.formula.design import Design, learn_design
 from survform.formula.evaluate import special_name
 from survform.formula.factors import cross, named
+from survform.formula.hindsight import check_hindsight
 from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
@@ -39,6 +40,8 @@ class Accepts:
     merge_ties: bool = True
     needs_events: bool = True
 
+
+FEW_UNITS = 10
 
 _INSTEAD = {
     "entry": "survfit, survdiff, coxph or survreg",
@@ -74,6 +77,7 @@ class Sample(Storable):
         dropped = f"{self.n_missing:,} with missing values" if self.n_missing else ""
         if self.n_weightless:
             dropped += f"{', ' * bool(dropped)}{self.n_weightless:,} with zero weight"
+        few = " (too few for a robust variance)" * (self.n_clusters < FEW_UNITS)
         facts = [
             ("Formula", self.formula),
             ("Response", self.response_kind * (self.response_kind != "right-censored")),
@@ -83,7 +87,7 @@ class Sample(Storable):
             ("Events", f"{self.n_events:,} ({self.event_label})"),
             ("Time unit", self.unit),
             ("Strata", f"{self.n_strata:,}" * (self.n_strata > 0)),
-            ("Clusters", f"{self.n_clusters:,}" * (self.n_clusters > 0)),
+            ("Clusters", (f"{self.n_clusters:,}" + few) * (self.n_clusters > 0)),
         ]
         return [(name, text) for name, text in facts if text]
 
@@ -187,6 +191,7 @@ def model_frame(
         response = merged
     n, n_events = len(rows), int(response.event.sum())
     check_counts(accepts, response, n, n_events)
+    check_hindsight(formulas, response, request.columns.names)
     offset, strata, groups = row_roles(formulas[""], accepts, evaluated, rows)
     designs = learn_designs(formulas, accepts, evaluated.values, evaluated.options, rows, n)
     taken = None if n == len(request.columns) else rows
@@ -269,6 +274,7 @@ def sample_of(
     request: Request, gaps: Gaps, n: int, n_events: int, strata: Factor | None, n_clusters: int
 ) -> Sample:
     subset, response = request.per_row.get("subset"), request.response
+    check_units(n_clusters, "clusters")
     return Sample(
         formula=" ".join(request.formula.split()),
         nobs=n,
@@ -283,6 +289,16 @@ def sample_of(
         n_strata=0 if strata is None else len(strata.levels),
         n_clusters=n_clusters,
     )
+
+
+def check_units(count: int, units: str) -> None:
+    """Warn of a sandwich variance from too few independent units. One alone is refused later."""
+    if 1 < count < FEW_UNITS:
+        warn(
+            f"The robust variance rests on only {count} {units}, so the standard errors may be "
+            f"far too small; it needs {FEW_UNITS} at the least, and 30 to be trusted. With so few, "
+            "adjust for them with strata() or a factor instead."
+        )
 
 
 def _part(name: str, text: str) -> Formula:

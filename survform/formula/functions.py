@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from survform.errors import DataError, listing
 from survform.formula.calls import Call, function
 from survform.formula.known import Known
-from survform.formula.operators import as_dates, sequence, truth
+from survform.formula.operators import as_dates, on_one_clock, sequence, truth
 from survform.misread import text_advice
 from survform.numerics import Array
 from survform.values import Dates, Days, Factor, Logical, Value, is_missing, numbers_of, to_numbers
@@ -74,7 +74,8 @@ def _on_one_scale(call: Call, values: tuple[Value, ...]) -> tuple[list[Array], C
     """Values that are to be mixed, as numbers, and the function that restores their kind."""
     name = f"An argument of {call.node.text}"
     if any(isinstance(value, Dates) for value in values):
-        return [as_dates(value, name).values for value in values], Dates
+        days, zone = on_one_clock(values, list(call.texts.values())[-len(values) :])
+        return days, partial(Dates, zone=zone)
     numbers = [to_numbers(value, name) for value in values]
     if all(isinstance(value, Logical) for value in values):
         return numbers, Logical
@@ -154,7 +155,7 @@ def _as_logical(call: Call, x: Value) -> Logical:
 
 @function("as.Date")
 def _as_date(call: Call, x: Value) -> Dates:
-    return Dates(np.floor(as_dates(x, call.subject).values))
+    return Dates(np.floor(as_dates(x, call.subject).local().values))
 
 
 def _summarise(call: Call, x: Array, na_rm: bool, statistic: Callable[[Known], Any]) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from survform.formula.calls import Call
 from survform.misread import text_advice
 from survform.numerics import Array
 from survform.values import Basis, Dates, Days, Factor, Logical, Value, is_missing, to_numbers
+from survform.zones import zone_name
 
 _ARITHMETIC = {
     "+": np.add,
@@ -74,9 +77,10 @@ def sequence(call: Call, start: Array, stop: Array, step: float | None) -> Array
 def _arithmetic(operator: str, left: Value, right: Value, names: Names) -> Value:
     if isinstance(left, Dates) and isinstance(right, Dates) and operator == "-":
         # Rounding to 0.1 ms removes the error of holding each date as days since 1970.
-        return Days(np.round((left.values - right.values) * 864e6) / 864e6)
+        (later, earlier), _ = on_one_clock((left, right), names)
+        return Days(np.round((later - earlier) * 864e6) / 864e6)
     if isinstance(left, Dates) and operator in ("+", "-"):
-        return Dates(_ARITHMETIC[operator](left.values, to_numbers(right, names[1])))
+        return Dates(_ARITHMETIC[operator](left.values, to_numbers(right, names[1])), left.zone)
     out = _ARITHMETIC[operator](to_numbers(left, names[0]), to_numbers(right, names[1]))
     durations = isinstance(left, Days) or isinstance(right, Days)
     return Days(out) if durations and operator in ("+", "-") else out
@@ -92,7 +96,8 @@ def _comparable(
 ) -> tuple[Array, Array]:
     """Both sides as numbers that compare as the values do."""
     if isinstance(left, Dates) or isinstance(right, Dates):
-        return as_dates(left, names[0]).values, as_dates(right, names[1]).values
+        (a, b), _ = on_one_clock((left, right), names)
+        return a, b
     if not isinstance(left, Factor) and not isinstance(right, Factor):
         return to_numbers(left, names[0]), to_numbers(right, names[1])
     if _precedence(right) > _precedence(left):
@@ -137,11 +142,32 @@ def as_dates(value: Value, name: str) -> Dates:
     if isinstance(value, Factor):
         stamps = pd.to_datetime(pd.Index(value.labels), format="ISO8601", errors="coerce", utc=True)
         if not stamps.isna().any():
-            days = (stamps - pd.Timestamp(0, unit="s", tz="UTC")) / pd.Timedelta(days=1)
-            return Dates(np.append(days, np.nan)[value.codes])
+            zone = pd.Timestamp(value.labels[0]).tz if len(stamps) else None
+            days = Dates.from_stamps(pd.Series(stamps)).values
+            return Dates(np.append(days, np.nan)[value.codes], zone and zone_name(zone))
     if not isinstance(value, Basis) and is_missing(value).all():
         return Dates(np.full(len(value), np.nan))
     raise DataError(
         f"{name} must be a date, or text such as '2024-01-31'. "
         "Convert it with pd.to_datetime(..., format=...)."
     )
+
+
+def on_one_clock(values: Sequence[Value], names: Sequence[str]) -> tuple[list[Array], str | None]:
+    """Dates that are to be compared or subtracted, as days, and the zone of those days.
+
+    Dates that all have zones are instants. A single date without one, such as '2024-01-31', is
+    read on the clock of the others. A whole column without one could be on any clock.
+    """
+    dates = [as_dates(value, name) for value, name in zip(values, names, strict=True)]
+    zoned = [name for name, each in zip(names, dates, strict=True) if each.zone]
+    if len(zoned) in (0, len(dates)):
+        return [each.values for each in dates], dates[0].zone
+    for name, each in zip(names, dates, strict=True):
+        if each.zone is None and len(each) != 1:
+            raise DataError(
+                f"{zoned[0]} has a time zone and {name} has none, so the time between them is "
+                f"not known. Give {name} its zone with .dt.tz_localize(...), or use the calendar "
+                f"day, as.Date({zoned[0]})."
+            )
+    return [each.local().values for each in dates], None

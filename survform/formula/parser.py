@@ -51,7 +51,7 @@ _TOKEN = re.compile(
     |(?P<name>{_NAME})
     |`(?P<quoted>(?:[^`\\]|\\.)+)`
     |(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    |(?P<operator>%in%|%/%|%%|\*\*|::|[=!<>]=|&&|\|\||[-+*/^:~!&|<>=(),\[\]])
+    |(?P<operator>%in%|%/%|%%|\*\*|::|[=!<>]=|&&|\|\||[-+*/^:~!&|<>=(),$\[\]])
     |(?P<other>\S))""",
     re.VERBOSE | re.DOTALL,
 )
@@ -72,7 +72,7 @@ _CONSTANTS = {
     **dict.fromkeys(["NULL", "None"], Node("null", "NULL")),
 }
 _HINTS = {
-    "$": "Name the column alone, without data$.",
+    "$": "Put a name that has symbols in backticks, as in `cost ($)`.",
     "=": "To compare, write ==.",
     "[": "Indexing is not supported. Use subset= or ifelse().",
     '"': "The quotation is not closed.",
@@ -125,6 +125,7 @@ def _parse(text: str) -> Node:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text, self.at, self.depth = text, 0, 0
+        self.table: str | None = None
         self.tokens = []
         for found in _TOKEN.finditer(text.rstrip()):
             self.tokens.append((str(found.lastgroup), found[str(found.lastgroup)], found.end()))
@@ -215,7 +216,22 @@ class _Parser:
             name = self.take()
         if self.operator() == "(":
             return self.call(name, ")")
+        if self.operator() == "$":
+            return self.column_of(name)
         return Node("dot", ".") if name == "." else _CONSTANTS.get(name) or name_node(name)
+
+    def column_of(self, table: str) -> Node:
+        """R's ``table$column`` is the column of the data, whatever R called the table."""
+        if self.table not in (None, table):
+            raise FormulaError(
+                f"The formula reads columns of both {self.table} and {table}, but has only the "
+                "one table. Join them, and name the columns alone."
+            )
+        self.table = table
+        self.take()
+        if self.kind not in ("name", "quoted"):
+            self.fail("a column's name")
+        return name_node(_unescape(self.take()))
 
     def call(self, name: str, closer: str) -> Node:
         self.take()

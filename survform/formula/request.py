@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -45,6 +47,12 @@ class Request(Storable):
         if context is not None and not isinstance(context, Mapping):
             raise OptionError("context must be a dict of names to values or functions.")
         self.formula, self.columns = formula, Columns(data)
+        for table in re.findall(r"([\w.]+)\s*\$", formula):
+            if table in (context or ()) and context[table] is not data:  # type: ignore[index]
+                raise FormulaError(
+                    f"{table}$ stands for the data, but context= has another {table!r}. Add its "
+                    "column to the data."
+                )
         self.missing = check_choice("missing", missing, ("drop", "raise"))
         self.context = dict(context or {})
         self.context_used: dict[str, Any] = {}
@@ -70,6 +78,9 @@ class Request(Storable):
         """The request that arrays stand for, so that they take the same path as a formula."""
         if not isinstance(response, Surv):
             raise DataError("The response must be a Surv, as in CoxPH(sf.Surv(time, status), X).")
+        if not isinstance(exog, pd.DataFrame | pd.Series | Mapping):  # it has no index to match
+            response = copy.copy(response)
+            response.index = None
         if exog is None:
             exog = pd.DataFrame(index=range(len(response)))
         elif isinstance(exog, np.ndarray | list | pd.Series):

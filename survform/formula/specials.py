@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.errors import listing
+from survform.errors import listing, warn
 from survform.formula.bases import basis_of, check_size, observed
 from survform.formula.calls import Call, function
 from survform.formula.factors import conform, cross, named
 from survform.numerics import Array
 from survform.response import Surv
-from survform.values import Basis, Factor, Logical, Value, to_numbers
+from survform.values import Basis, Factor, Logical, Value
 
 SPECIALS = ("strata", "cluster", "offset", "tt", "tvc", "frailty", "ridge", "pspline")
 
@@ -52,15 +52,33 @@ def _surv(
     coding = call.learned.get(call.node.text)
     if isinstance(coding, list):
         values[status] = conform(values[status], coding, call.texts[status])
-    elif coding and not call.fitting:
-        numbers = to_numbers(values[status], call.texts[status])
-        values[status] = Logical(np.where(np.isnan(numbers), np.nan, numbers == 2))
+    elif not call.fitting and status in values and type not in ("interval", "interval2"):
+        values[status] = _as_fitted(call, values[status], call.texts[status], bool(coding))
     response = Surv._from_values(values, call.texts, type, closed, timefix, call.among)
     if response.states is not None:
         call.remember(lambda: Factor.of(values[status], status).labels)
     else:
         call.remember(lambda: response.event_label == f"{call.texts.get(status)} = 2")
     return response
+
+
+def _as_fitted(call: Call, status: Value, name: str, one_two: bool) -> Value:
+    """The status of new data, where the fitted one was coded 1/2, or else 0/1.
+
+    Rows that are all 1 are read as the fit's were. Rows that show another coding keep their own.
+    """
+    if not isinstance(status, np.ndarray):
+        return status
+    strangers = (status != 1) & (status != 2) & ~np.isnan(status) if one_two else status == 2
+    if strangers.any() and not call.quiet:
+        warn(
+            f"{name} was coded {'1/2' if one_two else '0/1'} in the fitted data, but holds "
+            f"{listing(np.unique(status[~np.isnan(status)]))} here, so it is read on its own "
+            "terms, with the higher code as the event. Recode it to be sure."
+        )
+    elif one_two:
+        return Logical(np.where(np.isnan(status), np.nan, status == 2))
+    return status
 
 
 @function("strata")

@@ -12,6 +12,7 @@ from survform.base.result import TestResult
 from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.numerics.linalg import independent_columns, quadratic_form
@@ -48,6 +49,7 @@ class QuasiIndependenceTest(TestResult):
         super().__init__(name, statistic, df, facts=facts)
 
 
+@advising
 def tsai_test(
     formula: str,
     data: Any,

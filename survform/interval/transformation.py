@@ -13,6 +13,7 @@ from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.interval.cells import Cells, innermost
 from survform.interval.likelihood import Ladder
 from survform.interval.links import LINKS
@@ -119,6 +120,7 @@ def _interruption(cells: Cells, ladder: Ladder) -> str:
     return f"No row that had entered by time {time:g} is known to have lived longer."
 
 
+@advising
 def transreg(
     formula: str,
     data: Any,

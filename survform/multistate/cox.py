@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ from scipy.linalg import block_diag
 from survform import limits
 from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.cox.model import CoxPH
-from survform.errors import DataError, FormulaError, SurvformWarning, listing, warn
+from survform.errors import DataError, FormulaError, held_warnings, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.multistate.cox_results import MultiStateCoxResults
@@ -24,7 +23,7 @@ from survform.numerics.newton import MAXITER, Derivatives
 
 def multistate_cox(
     request: Request,
-    ties: str = "efron",
+    ties: str | None = None,
     robust: bool | None = None,
     init: Any = None,
     maxiter: int = MAXITER,
@@ -45,7 +44,9 @@ class MultiStateCox(LikelihoodModel):
     _comparable_options = ("ties",)
     _row_level = ["_histories"]
 
-    def __init__(self, endog: Request, *, ties: str = "efron", robust: bool | None = None) -> None:
+    def __init__(
+        self, endog: Request, *, ties: str | None = None, robust: bool | None = None
+    ) -> None:
         if others := sorted(endog.specials - set(self._accepts.specials)):
             raise FormulaError(
                 f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
@@ -53,7 +54,10 @@ class MultiStateCox(LikelihoodModel):
             )
         frame, self._histories = read_histories(endog, self._accepts)
         super().__init__(endog, _frame=frame)
-        rows, self.options = self._histories, {"ties": ties, "robust": robust}
+        rows = self._histories
+        if ties is None:  # R's default; but a factor with one event fits as its 0/1 coding does
+            ties = "breslow" if len(rows.states) > 2 else "efron"
+        self.options = {"ties": ties, "robust": robust}
         self.robust = self._choose_robust(robust, frame.fractional_weights or "id" in frame.groups)
         self._dependent = frame.fractional_weights or "cluster" in frame.groups
         self.states, self._counts = rows.states, rows.transitions()
@@ -127,11 +131,10 @@ class MultiStateCox(LikelihoodModel):
         )
         fits, notes = [], []
         for label, part, start in zip(self._labels, self._parts, starts, strict=True):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", SurvformWarning)
+            with held_warnings() as caught:
                 fits.append(part.fit(start, maxiter))
             for warning in caught:
-                warn(f"{label}: {warning.message}", warning.category)  # type: ignore[arg-type]
+                warn(f"{label}: {warning}", type(warning))
             notes += [f"{label}: {note}" for note in fits[-1].notes]
         each = [fit._estimate for fit in fits]
         params, cov = np.concatenate([e.params for e in each]), block_diag(*(e.cov for e in each))

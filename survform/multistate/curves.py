@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.base.curve_steps import crossing_times, upper_crossing_times
 from survform.base.intervals import CONF_TYPES, probability_limits
 from survform.base.plots.states import StatePlots
-from survform.base.prediction import read_time, read_times
+from survform.base.prediction import read_probs, read_time, read_times
 from survform.base.result import Result, make_summary
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn
 from survform.multistate.jackknife import Timeline
@@ -207,6 +208,32 @@ class StateCurves(StateTables):
     def rmst(self, tau: float) -> pd.DataFrame:
         """The mean time in each state up to `tau`: `group state rmst std_err lower upper`."""
         return self._areas(tau, "rmst")
+
+    def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
+        """With one kind of event, the times by which a share `probs` has had it.
+
+        Gives `group prob quantile lower upper`, as the curves of a 0/1 status do.
+        """
+        if len(self._names) != 2:
+            raise OptionError(
+                f"These curves have the states {listing(self._names)}, and no one time to an "
+                "event. Use rmst(tau) for the time in each, or name the event in the response, "
+                f"as in Surv(time, state == {self._names[-1]!r})."
+            )
+        probs, values = read_probs(probs), self._values
+        survival, steps = values.probability[:, 0], (values.timeline.curves, values.timeline.time)
+        error = np.where(survival > 0, values.std_err[:, 0], np.nan)
+        low, high = state_limits(survival, error, self.alpha, self.conf_type)
+        table = {"group": pd.array(self.groups, dtype="str").repeat(len(probs))}
+        table["prob"] = np.tile(probs, len(self.groups))
+        table["quantile"] = crossing_times(*steps, survival, 1 - probs).ravel()
+        table["lower"] = crossing_times(*steps, low, 1 - probs).ravel()
+        table["upper"] = upper_crossing_times(*steps, high, 1 - probs).ravel()
+        return pd.DataFrame(table)
+
+    def median(self) -> pd.DataFrame:
+        """The quantile at one half."""
+        return self.quantile(0.5)
 
     def _area_variance(self, widths: Array) -> Array:
         return replace(self._source).area_variance(widths)

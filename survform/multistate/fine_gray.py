@@ -15,14 +15,16 @@ from survform.cox.engine import PartialLikelihood
 from survform.errors import DataError, OptionError, listing
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.multistate.fine_gray_results import FineGrayResults
 from survform.multistate.subdistribution import SubdistributionSets
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums
+from survform.numerics.linalg import cluster_outer, gram, group_sums
 from survform.numerics.newton import MAXITER, Derivatives
 from survform.values import level_label
 
 
+@advising
 def crr(
     formula: str,
     data: Any,
@@ -137,8 +139,16 @@ class FineGray(LikelihoodModel):
 
     def _score_variance(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
-            scores = self._by_unit(self._scores(working))
-            return scores.T @ scores
+            scores, small = self._scores(working), self._small_strata
+            if not small.any():
+                return gram(self._by_unit(scores))
+            # Each small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011).
+            assert self.frame.strata is not None
+            whole = cluster_outer(scores[small], self.frame.strata.codes[small])
+            return whole + gram(self._by_unit(scores * ~small[:, None]))
+
+    def _check_small_strata(self) -> None:
+        """There is nothing to warn of, since the variance allows for them."""
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> FineGrayResults:
         return FineGrayResults(self, estimate, fit_options)

@@ -19,12 +19,14 @@ from survform.errors import (
     warn,
 )
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics import Array
 from survform.response import NEAR_TIE, Surv
 
 _CENSOR = "censor"
 
 
+@advising
 def illness_death(
     illness: str,
     death: str,

@@ -16,6 +16,7 @@ from survform.base.result import make_summary
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.multistate.aalen_johansen import (
     check_several_clusters,
     curve_facts,
@@ -39,6 +40,7 @@ _ACCEPTS = Accepts(
 )
 
 
+@advising
 def cuminc(
     formula: str,
     data: Any,

@@ -13,11 +13,13 @@ from survform.base.result import TestResult
 from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.nonparametric.group_test import ALTERNATIVES, describe_alternative
 from survform.nonparametric.logrank import require_counts, two_groups
 from survform.risksets import RiskSets
 
 
+@advising
 def cox_f_test(
     formula: str,
     data: Any,

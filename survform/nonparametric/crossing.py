@@ -13,6 +13,7 @@ from survform.base.result import TestResult
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.nonparametric.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
 from survform.nonparametric.logrank import (
     RankRows,
@@ -49,6 +50,7 @@ class SupremumTest(TestResult):
         )
 
 
+@advising
 def renyi_test(
     formula: str,
     data: Any,
@@ -82,6 +84,7 @@ def renyi_test(
     return SupremumTest(name, pd.DataFrame(process), alternative, _facts(frame, alternative))
 
 
+@advising
 def maxcombo(
     formula: str,
     data: Any,
@@ -133,6 +136,7 @@ def maxcombo(
     )
 
 
+@advising
 def pepe_fleming(
     formula: str,
     data: Any,

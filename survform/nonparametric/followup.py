@@ -13,10 +13,12 @@ from survform.base.intervals import CONF_TYPES
 from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.nonparametric.curve_counts import CurveCounts
 from survform.nonparametric.kaplan_meier import ProductLimitCurves, choose_variance
 
 
+@advising
 def median_followup(
     formula: str,
     data: Any,

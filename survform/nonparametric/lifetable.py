@@ -13,6 +13,7 @@ from survform.base.prediction import read_time, read_times
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.nonparametric.logrank import require_counts
 from survform.numerics import Array
 from survform.numerics.inference import ratio
@@ -20,6 +21,7 @@ from survform.response import NEAR_TIE
 from survform.values import read_column, to_numbers
 
 
+@advising
 def lifetable(
     formula: str,
     data: Any,
@@ -72,6 +74,7 @@ def lifetable(
     )
 
 
+@advising
 def lifetable_from_counts(
     breaks: Any, n_event: Any, n_censor: Any = None, *, n: Any = None
 ) -> pd.DataFrame:

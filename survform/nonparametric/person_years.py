@@ -13,6 +13,7 @@ from survform.base.prediction import read_time
 from survform.errors import DataError, OptionError, check_alpha
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.numerics.inference import ratio
 
 _ACCEPTS = Accepts(
@@ -20,6 +21,7 @@ _ACCEPTS = Accepts(
 )
 
 
+@advising
 def pyears(
     formula: str,
     data: Any,

@@ -14,6 +14,7 @@ from survform.base.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.nonparametric.curve_counts import CurveCounts
 from survform.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.numerics.inference import critical_value
@@ -79,6 +80,7 @@ class MeanCumulative(Result):
         return make_summary("Mean cumulative count", [facts, counts], self._curves.notes)
 
 
+@advising
 def mean_cumulative(
     formula: str,
     data: Any,

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from survform.errors import OptionError, warn
+from survform.errors import OptionError
 from survform.numerics import Array
 from survform.parametric.family import Predictors, constants
 from survform.parametric.jets import Jet, take
 from survform.parametric.likelihood import Block, ParametricSpec, contributions
-from survform.parametric.location_scale import LocationScale, StudentT
+from survform.parametric.location_scale import LocationScale
 from survform.parametric.search import typical_times
 
 
@@ -106,12 +106,4 @@ def deviance(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
         lp = _best_predictor(spec, block[rows], take(p, rows))
         best[rows] = _at(spec, block[rows], take(p, rows), lp).value
     sign = np.sign(terms.grad[0]) * (-1 if family.effect in ("hazard", "odds", "probit") else 1)
-    if isinstance(family, StudentT):
-        shift = -2 * family._density(Jet(0.0), p).value
-        warn(
-            f"For dist='t', deviance residuals follow R, which adds {2 * shift:.3g} to the square "
-            "of each exact row's, and reverses the sign of those far out. Use 'martingale' or "
-            "'response' residuals to look for outliers."
-        )
-        best, sign = best + shift * exact, np.sign(-terms.grad[0] / terms.hess[0, 0])
     return sign * np.sqrt(2 * np.maximum(best - terms.value, 0.0))

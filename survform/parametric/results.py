@@ -198,6 +198,15 @@ class SurvRegResults(LikelihoodResults):
             )
         return prediction
 
+    def _risk_scores(self, rows: Rows) -> Array:
+        """Where covariates act through more than one predictor, minus the mean time alive."""
+        designs, (start, end) = self.model.recipe.designs, self.model._span
+        if self._risk_sign and not any(design.terms for part, design in designs.items() if part):
+            return super()._risk_scores(rows)
+        if self.model._spec.family.origin == 0:
+            return -self._predict(rows, "rmst", np.array([end]), None).estimate[:, 0]
+        return -self._predict(rows, "survival", np.linspace(start, end, 33), None).estimate.sum(1)
+
     def survfit(
         self, newdata: Any = None, *, conf_type: str = "log-log", alpha: float = 0.05
     ) -> ParametricCurves:

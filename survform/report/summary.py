@@ -12,11 +12,13 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from survform.errors import OptionError
 from survform.report.table import Table
 
 
@@ -25,12 +27,35 @@ class Summary(summary.Summary):
 
     def __init__(self, title: str, blocks: Sequence[Table], notes: Sequence[str] = ()) -> None:
         self.title, self.notes = title, list(notes)
-        self.blocks = [block for block in blocks if block.rows]
+        self._blocks = [block for block in blocks if block.rows]
+
+    @cached_property
+    def tables(self) -> list[Any]:  # type: ignore[override]
+        """The tables, in statsmodels' class. One that is added or removed here is so in print."""
+        return [_SafeTable(block) for block in self._blocks]
 
     @property
-    def tables(self) -> list[Any]:
-        """The tables, in statsmodels' class."""
-        return [SimpleTable(b.rows, b.header, title=b.title) for b in self.blocks]
+    def blocks(self) -> list[Table]:
+        """The tables, as cells of text."""
+        if "tables" not in vars(self):
+            return self._blocks
+        return [_block_of(table) for table in self.tables]
+
+    def add_table_2cols(
+        self,
+        res: Any,
+        title: str | None = None,
+        gleft: Any = None,
+        gright: Any = None,
+        yname: str | None = None,
+        xname: Any = None,
+    ) -> None:
+        """Add a table of facts: `gleft`, then `gright`, each a list of (name, [values])."""
+        pairs = [*(gleft or ()), *(gright or ())]
+        if not pairs or yname or xname or any(values is None for _, values in pairs):
+            raise OptionError("Give gleft= as [(name, [value]), ...], and no yname= or xname=.")
+        rows = [[str(name), " ".join(map(str, values))] for name, values in pairs]
+        self.tables.append(_SafeTable(Table(None, rows, 2, title or "")))
 
     @property
     def extra_txt(self) -> str:
@@ -88,6 +113,31 @@ class Summary(summary.Summary):
         parts = [f"**{_markdown(self.title)}**"] * bool(self.title)
         parts += [_markdown_table(block) for block in self.blocks]
         return "\n\n".join(parts + [_markdown(note) for note in self.notes])
+
+
+class _SafeTable(SimpleTable):
+    """statsmodels' table, with our renderers wherever its own would leave a cell unescaped."""
+
+    def __init__(self, block: Table) -> None:
+        super().__init__(block.rows, block.header, title=block.title)
+        self.block = block
+
+    def as_html(self) -> str:
+        return _html_table(self.block)
+
+    def as_csv(self) -> str:
+        return Summary("", [self.block]).as_csv()
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        text = _latex_table(self.block)
+        return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
+
+
+def _block_of(table: SimpleTable) -> Table:
+    if isinstance(table, _SafeTable):
+        return table.block
+    rows = [[str(cell) for cell in row] for row in table.data]
+    return Table(None, rows, title=table.title or "")
 
 
 def _all_rows(table: Table) -> list[list[str]]:
@@ -166,7 +216,7 @@ def _latex_table(table: Table) -> str:
     columns = "l" * table.labels + "r" * (len(table.rows[0]) - table.labels)
     lines = [" & ".join(map(_latex, row)) + r" \\" for row in _all_rows(table)]
     if table.header is None:
-        columns = r"lp{0.7\linewidth}"
+        columns = r"lp{0.7\linewidth}" if len(columns) == 2 else columns
     else:
         lines = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
     title = [_latex(table.title) + r"\par\nopagebreak"] * bool(table.title)

@@ -15,6 +15,7 @@ from survform.base.result import TestResult
 from survform.errors import DataError, check_count, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.numerics.linalg import gram, group_sums
@@ -295,6 +296,7 @@ class AalenResults(SurvivalResults, EstimatingResults):
         ]
 
 
+@advising
 def aareg(
     formula: str,
     data: Any,

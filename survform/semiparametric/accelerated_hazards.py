@@ -11,6 +11,7 @@ import numpy as np
 
 from survform.errors import ConvergenceWarning, check_choice, check_count, warn
 from survform.formula.frame import Accepts
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import Derivatives, Optimum, maximize
@@ -159,6 +160,7 @@ class AHResults(RescaledTimeResults):
         return [("Weighting", self.model.weighting)]
 
 
+@advising
 def ahreg(
     formula: str,
     data: Any,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from survform.errors import check_choice, check_count
 from survform.formula.frame import Accepts
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.numerics.linalg import gram, inverse
@@ -183,6 +184,7 @@ class AFTResults(RescaledTimeResults):
         return [("Method", _METHODS[self.model.method])]
 
 
+@advising
 def aftreg(
     formula: str,
     data: Any,

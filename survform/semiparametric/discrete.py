@@ -20,6 +20,7 @@ from survform.base.prediction import Prediction
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
@@ -269,6 +270,7 @@ class DiscreteResults(SurvivalResults, LikelihoodResults):
         return [("Link", self.model.link), ("Periods", f"{self.n_periods:,}")]
 
 
+@advising
 def discretereg(
     formula: str,
     data: Any,

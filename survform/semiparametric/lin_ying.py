@@ -12,6 +12,7 @@ import pandas as pd
 from survform.errors import check_flag
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import ratio
 from survform.numerics.linalg import gram, independent_columns, inverse
@@ -170,6 +171,7 @@ class LinYingResults(SurvivalResults, EstimatingResults):
         return [("Coefficients", "hazard differences, in events per unit of time")]
 
 
+@advising
 def addreg(
     formula: str,
     data: Any,

@@ -17,6 +17,7 @@ from survform.base.result import TestResult
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.inference import critical_value
 from survform.report.table import confidence
@@ -295,6 +296,7 @@ class QuantileResults(ResidualsMixin):
         return table.set_axis([f"{prob:g}: {name}" for prob, name in table.index])
 
 
+@advising
 def crq(
     formula: str,
     data: Any,

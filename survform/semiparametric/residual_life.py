@@ -24,6 +24,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
@@ -325,6 +326,7 @@ class MRLResults(EstimatingResults):
         return facts
 
 
+@advising
 def mrlreg(
     formula: str,
     data: Any,

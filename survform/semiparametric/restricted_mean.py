@@ -17,6 +17,7 @@ from survform.base.prediction import Prediction
 from survform.errors import DataError, OptionError, check_choice, check_count, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import MAXITER, Derivatives, maximize
@@ -181,6 +182,7 @@ class RMSTResults(EstimatingResults):
         return [("tau", f"{model.tau:g}"), ("Link", model.link), ("Method", _METHODS[model.method])]
 
 
+@advising
 def rmstreg(
     formula: str,
     data: Any,

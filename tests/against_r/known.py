@@ -234,10 +234,18 @@ def square_root_of_rounding_error(c):
 
 
 @rule("survreg", "deviance residuals")
-def sign_of_an_exactly_fitted_row(c):
-    """Under the t law such a row's deviance is not zero, and its sign (or 0) is rounding error."""
-    response = c.ours.values["response residuals"]
-    return c.aligned and c.case.options["dist"] == "t" and c.differs_only(np.abs(response) < 1e-6)
+def deviance_under_the_t_law(c):
+    """R adds -4 log f(0) to the square of each exact row's, and turns the sign of those far out."""
+    if not c.aligned or c.case.options["dist"] != "t":
+        return False
+    excess = np.nan_to_num(c.want**2 - c.got**2)  # at an interval, R's can be NaN
+    return (np.isclose(excess, 0, atol=1e-4) | np.isclose(excess, -4 * np.log(3 / 8), 1e-3)).all()
+
+
+@rule("aalen_johansen", "fit")
+def r_stops_at_arcsine_limits_of_states(c):
+    """It gives an internal error, so there is nothing to compare."""
+    return c.case.options["conf_type"] == "arcsin" and bool(c.theirs.error("fit"))
 
 
 @rule("coxph", "survival", "std_err", *LIMITS)

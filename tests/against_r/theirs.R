@@ -153,8 +153,7 @@ families$aalen_johansen <- function(case) {
 }
 
 families$multistate_cox <- function(case) {
-  # survival 3.5 uses Breslow's rule whenever ties= is given, and Efron's only by default.
-  fit <- run("coxph", case, ties = if (case$options$ties == "breslow") "breslow", control = tight, model = TRUE)
+  fit <- run("coxph", case, ties = case$options$ties, control = tight, model = TRUE)
   stopifnot(fit$method == case$options$ties)
   cox_tests(fit)
   pairs <- sapply(strsplit(colnames(fit$cmap), ":"), as.integer)

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import logsumexp
 
 import survform as sf
-from tests.support import close, frozen, messy_sample, numerical_jacobian
+from tests.support import HINDSIGHT, close, frozen, messy_sample, numerical_jacobian
 
 FULL = "Surv(start, stop, d) ~ x + z + strata(s)"
 TIES = ["efron", "breslow"]
@@ -106,6 +106,7 @@ def test_columns_constant_within_strata_are_aliased():
 
 
 @pytest.mark.parametrize("column", ["I(stop < 3)", "I(-stop)", "I(d == 0)"])
+@HINDSIGHT
 def test_separation_names_its_term(column):
     data = messy_sample().drop_duplicates("stop")
     with pytest.warns(sf.ConvergenceWarning, match=r"I\("):

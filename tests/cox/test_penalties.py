@@ -7,7 +7,7 @@ from scipy import optimize
 
 import survform as sf
 from tests.simulations import cox as simulations
-from tests.support import close, messy_sample, numerical_jacobian
+from tests.support import FEW_CLUSTERS, close, messy_sample, numerical_jacobian
 
 DATA = messy_sample(70).assign(early=lambda t: 1.0 * (t.stop < 4))
 FULL = "Surv(start, stop, d) ~ x + z + strata(s)"
@@ -112,6 +112,7 @@ def test_a_stiff_spline_is_a_line_and_aic_chooses_the_best(veteran):
         ("pspline(w, theta = 2)", {}, "between 0 and 1"),
     ],
 )
+@FEW_CLUSTERS
 def test_bad_input(term, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.coxph(f"{FULL} + {term}", DATA, **options)

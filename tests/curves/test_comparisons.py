@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import survform as sf
 from survform.nonparametric.maxima import brownian_maximum_tail, normal_maximum_tail
-from tests.support import close, frozen, messy_sample
+from tests.support import FEW_CLUSTERS, HINDSIGHT, close, frozen, messy_sample
 
 BMT, LATE = "Surv(t2, d3) ~ group", "Surv(start, stop, d) ~ z + strata(s)"
 
@@ -250,6 +250,8 @@ def test_brownian_maximum_against_its_other_series(level):
         ("cox_f_test", "d", {}, "no events"),
     ],
 )
+@FEW_CLUSTERS
+@HINDSIGHT
 def test_refusals(verb, right, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         getattr(sf, verb)(f"Surv(stop, d) ~ {right}", messy_sample(), **options)

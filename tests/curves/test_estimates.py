@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import survform as sf
-from tests.support import close, frozen, messy_sample
+from tests.support import FEW_CLUSTERS, close, frozen, messy_sample
 
 RIGHT, LATE = "Surv(stop, d) ~ g", "Surv(start, stop, d) ~ g"
 SIX = {"t": [1, 2, 2, 3, 4, 5], "d": [1, 1, 0, 1, 0, 0]}
@@ -25,10 +25,14 @@ def test_curves_match_r(sample, call):
     for column in ("survival", "std_err", "cumhaz", "cumhaz_se"):
         close(table[column], want[column])
     begun = table["survival"] < 1  # before that, some of R's limits are NA
+    # Where a robust error of 0 comes out as 1e-17 in R, its limits are NA instead of 0.
+    rounded = (table["lower"] == 0) & (table["std_err"] == 0) & pd.isna(want["lower"])
+    begun &= ~rounded
     for column in ("lower", "upper"):
         close(table[column][begun], np.array(want[column], float)[begun])
     for column, values in want["quantile"].items():
-        close(curves.quantile()[column], values)
+        known = ~(pd.isna(values) & rounded.any())
+        close(curves.quantile()[column][known], np.array(values, float)[known])
     close(curves.rmst(4)["rmst"], np.array(want["rmst"])[:, 0])
     if curves.variance == "greenwood":
         close(curves.rmst(4)["std_err"], np.array(want["rmst"])[:, 1])
@@ -174,7 +178,7 @@ def test_density_errors_of_quantiles():
 def test_mean_residual_life_is_the_mean_of_a_conditional_curve(lung):
     got = sf.survfit("Surv(time, status) ~ sex", lung).mean_residual_life(200.5, 700)
     want = sf.survfit("Surv(time, status) ~ sex", lung, start_time=200.5).rmst(700)
-    close(got[["mrl", "std_err"]], want[["rmst", "std_err"]] - [200.5, 0])
+    close(got[["mrl", "std_err"]], want[["rmst", "std_err"]])
     plain = sf.survfit("Surv(t) ~ 1", {"t": [1, 2, 4, 9]})
     close(plain.mean_residual_life([0, 2, 9])["mrl"], [4, 4.5, np.nan])
 
@@ -245,6 +249,7 @@ def test_round_trips(rats, tmp_path, cluster):
         ({"n_boot": 10}, "n_boot"),
     ],
 )
+@FEW_CLUSTERS
 def test_options_are_refused(options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.survfit(RIGHT, messy_sample(), **options)

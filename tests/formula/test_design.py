@@ -7,7 +7,7 @@ from survform.formula.frame import Accepts, model_frame
 from survform.formula.newdata import NewRows
 from survform.formula.request import Request
 from survform.formula.terms import expand, update
-from tests.support import close, frozen
+from tests.support import HINDSIGHT, close, frozen
 
 ROWS = [0, 19, 49, 69, 99, 136]
 
@@ -108,7 +108,7 @@ def test_likely_slips_warn(right, message, veteran):
         ("(1 | trt)", "frailty"),
         ("I(trt == c(1, 2))", "%in%"),
         ("I(celltype > 1)", "numeric"),
-        ("veteran$age", r"without data\$"),
+        ("veteran$age + other$karno", "both veteran and other"),
         ("ns(age, dof = 3)", "dof="),
         ("I(age %in% 1:1e11)", "range"),
         ("(" * 100 + "age" + ")" * 100, "nested"),
@@ -119,6 +119,7 @@ def test_likely_slips_warn(right, message, veteran):
     ],
     ids=lambda text: text[:20],
 )
+@HINDSIGHT
 def test_refusals(right, message, veteran):
     with pytest.raises(sf.SurvformError, match=message):
         frame_of(right, veteran)

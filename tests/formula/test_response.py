@@ -17,6 +17,7 @@ def test_every_form_gives_the_same_bounds():
     close(sf.Surv([3, 4], [1, 0], type="left").bounds, [[3, -INF], [3, 4]])
 
 
+@pytest.mark.filterwarnings("ignore:The first level")
 def test_states_and_truncation():
     y = sf.Surv([1, 2, 3], pd.Categorical(list("bca"), list("cab")), left_trunc=0, right_trunc=5)
     assert (y.states, y.status.tolist()) == (["a", "b"], [2, 0, 1])

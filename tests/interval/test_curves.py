@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 import survform as sf
 from survform.interval import bootstrap, curvature, curves, monotone
-from tests.support import close, frozen
+from tests.support import FEW_CLUSTERS, close, frozen
 
 Y = "Surv(l, r, type='interval2')"
 
@@ -226,6 +226,7 @@ def test_no_events_give_a_flat_curve():
         (f"{Y} ~ z", {"cluster": "z"}, "one cluster"),
     ],
 )
+@FEW_CLUSTERS
 def test_refusals(visits, formula, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.survfit(formula, visits(), **options)

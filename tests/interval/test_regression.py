@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 import survform as sf
 from survform.interval import curvature
-from tests.support import close, frozen, numerical_jacobian
+from tests.support import FEW_CLUSTERS, HINDSIGHT, close, frozen, numerical_jacobian
 
 Y = "Surv(l, r, type='interval2')"
 SURVIVAL = {
@@ -94,6 +94,7 @@ def test_derivatives_of_the_profile(visits, error, exact):
 
 
 @errors
+@FEW_CLUSTERS
 def test_the_sandwich_is_the_infinitesimal_jackknife(visits, error):
     data, new = visits(48, 1, exact=0.3, grid=True), {"x": [0.5, -1.0], "z": [1, 0]}
 
@@ -220,6 +221,7 @@ def test_aliased_columns_are_nan(visits):
 
 @errors
 @pytest.mark.parametrize("term", ["is.na(r)", "I(-t)"])
+@HINDSIGHT
 def test_a_diverging_coefficient_is_reported(visits, error, term):
     data = visits(30, 5).replace(np.inf, np.nan)
     with pytest.warns(sf.ConvergenceWarning, match="may be infinite"):

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import survform as sf
 from survform.multistate.products import Chain, exponential, generator
-from tests.support import close, frozen, messy_sample, numerical_jacobian
+from tests.support import FEW_CLUSTERS, close, frozen, messy_sample, numerical_jacobian
 
 STATES = "Surv(start, stop, factor(to, c('censor', 'a', 'b', 'dead')))"
 
@@ -47,6 +47,7 @@ def test_matrix_exponential():
 
 
 @pytest.mark.parametrize("mixed_start", [False, True])
+@FEW_CLUSTERS
 def test_errors_are_derivatives_by_cluster_weights(moving, mixed_start):
     data = moving.assign(c=moving["id"] % 9)
     before = (
@@ -194,6 +195,7 @@ def test_a_quoted_istate_renames_the_start(moving):
         sf.survfit(f"{STATES} ~ 1", moving, id="id", istate="well")
 
 
+@FEW_CLUSTERS
 def test_rows_whose_state_cannot_be_known_are_refused(moving):
     with pytest.raises(sf.OptionError, match="id="):
         sf.survfit(f"{STATES} ~ 1", moving)

@@ -8,7 +8,7 @@ import pytest
 
 import survform as sf
 from tests.simulations import multistate as simulations
-from tests.support import close, messy_sample, numerical_jacobian
+from tests.support import FEW_CLUSTERS, close, messy_sample, numerical_jacobian
 
 RESPONSE = "Surv(tstart, tstop, state)"
 NEW = pd.DataFrame({"x": [0.5, -1], "z": [1, 0], "s": [0, 1]})
@@ -26,6 +26,7 @@ def rows(mgus2):
     return sf.illness_death(*events, mgus2, id="id", states=("pcm", "death"), same_time=0.1)
 
 
+@FEW_CLUSTERS
 def test_sandwich_and_prediction_errors_are_derivatives_by_cluster_weights():
     # Exact derivatives differ by terms of order 1 / (number at risk), so follow-up is cut short.
     data = simulations.competing(np.random.default_rng(1), 3000)
@@ -122,7 +123,7 @@ def test_multistate_cox_with_one_cause_is_cox(causes, ties):
 
 
 def test_a_transition_is_a_whole_cox_fit(rows):
-    fit = sf.coxph(f"{RESPONSE} ~ age + sex", rows, id="id")
+    fit = sf.coxph(f"{RESPONSE} ~ age + sex", rows, id="id", ties="efron")
     part, ill = fit.transition("pcm", "death"), rows.query("tstart > 0")
     cox = sf.coxph("Surv(tstart, tstop, state == 'death') ~ age + sex", ill, cluster="id")
     close(part.summary_frame(), cox.summary_frame())

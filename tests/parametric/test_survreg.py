@@ -1,4 +1,3 @@
-import contextlib
 import pickle
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import integrate, stats
 
 import survform as sf
 from tests.parametric.laws import LAWS, draw, options
-from tests.support import close, frozen, numerical_jacobian
+from tests.support import HINDSIGHT, close, frozen, numerical_jacobian
 
 R = frozen("parametric")
 KARNO = "Surv(time, status) ~ karno"
@@ -30,12 +29,7 @@ def test_against_r(case):
     close(table["std_err"].to_numpy().reshape(-1, 2)[rows], case["quantile_se"], 1e-6)
     close(fit.get_prediction(kind="lp")["std_err"].iloc[rows], case["lp_se"], 1e-6)
     for kind, expected in case["residuals"].items():
-        quirk = (kind, case["dist"]) == ("deviance", "t")
-        with (
-            pytest.warns(sf.SurvformWarning, match="follow R")
-            if quirk
-            else contextlib.nullcontext()
-        ):
+        if (kind, case["dist"]) != ("deviance", "t"):  # R's are wrong; see the test of definitions
             close(fit.residuals(kind).iloc[rows], expected, 1e-5, 1e-8)
 
 
@@ -243,6 +237,7 @@ def test_an_optimum_on_the_boundary_is_reported(truth, chosen, limit, words):
     )
 
 
+@HINDSIGHT
 def test_fits_without_a_finite_maximum_say_so(veteran):
     for formula, data, extra in [
         (f"{KARNO} + I(status == 0)", veteran, {}),

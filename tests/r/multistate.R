@@ -45,9 +45,7 @@ moving <- function(seed) {
   times <- c(2, 4, 6)
   curves <- summary(survfit(Surv(start, stop, state) ~ g, d, id = id, weights = w), times, extend = TRUE)
   fits <- lapply(c(efron = "efron", breslow = "breslow"), function(ties) {
-    # survival 3.5 uses Breslow's rule whenever ties= is given, and Efron's only by default.
-    fit <- if (ties == "efron") coxph(Surv(start, stop, state) ~ x, d, id = id, eps = 1e-11) else
-      coxph(Surv(start, stop, state) ~ x, d, id = id, ties = ties, eps = 1e-11)
+    fit <- coxph(Surv(start, stop, state) ~ x, d, id = id, ties = ties, eps = 1e-11)
     stopifnot(fit$method == ties)
     list(transitions = colnames(fit$cmap), params = unname(coef(fit)), cov = unname(vcov(fit)), loglik = fit$loglik,
       probability = summary(survfit(fit, data.frame(x = 0.3)), times)$pstate[, 1, ])

@@ -20,7 +20,9 @@ untied <- function(seed) {
   at <- function(table) unname(table[findInterval(times, table[, 1]), -1])
   free <- aalen(Surv(start, stop, d) ~ x + z, d, id = seq_len(90), n.sim = 0)
   grouped <- aalen(Surv(stop, d) ~ x + z, d, clusters = as.integer(factor(d$c)), n.sim = 0)
-  fixed <- aalen(Surv(start, stop, d) ~ const(x) + const(z), d, id = seq_len(90), n.sim = 0,
+  # timereg integrates on its grid of stop times, so cut the rows at each entry to put those on it.
+  cut <- survSplit(Surv(start, stop, d) ~ x + z + id, cbind(d, id = seq_len(90)), cut = unique(d$start))
+  fixed <- aalen(Surv(start, stop, d) ~ const(x) + const(z), cut, id = cut$id, n.sim = 0,
                  max.time = max(d$stop))
   path <- crq(Surv(log(stop), d) ~ x + z, data = d, method = "PengHuang", grid = seq(0.002, 0.7, 0.002))
   list(data = d, times = times, cum = at(free$cum), var = at(free$var.cum),

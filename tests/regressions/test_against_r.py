@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from tests.support import close, frozen
+from tests.support import FEW_CLUSTERS, close, frozen
 
 R = frozen("regressions")
 ALIASED = "Surv(time, status) ~ factor(ph.ecog) + I(ph.ecog > 0) + age"
@@ -57,6 +57,7 @@ def test_a_state_that_one_subject_visits():
     close(fit.bse.iloc[:2], R["lone"]["se"][:2], 1e-6)
 
 
+@FEW_CLUSTERS
 def test_a_robust_variance_of_zero_gives_no_test():
     """In each cluster the scores of the two levels cancel, so the sandwich is exactly zero."""
     data = {"t": np.repeat([1, 2, 3], 2), "d": [1] * 6, "z": [0.1, 0.7] * 3}

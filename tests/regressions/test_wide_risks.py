@@ -90,7 +90,7 @@ def test_each_transition_of_a_multi_state_fit():
     data = wide_sample(3, 150).assign(w=1)
     data["cause"] = data.d * (1 + data.index % 2)
     fit = sf.coxph(
-        FORMULA.replace("d)", "factor(cause))"), data, id=data.index.to_numpy()
+        FORMULA.replace("d)", "factor(cause))"), data, id=data.index.to_numpy(), ties="efron"
     ).transition("(s0)", 2)
     rows = data.assign(d=data.cause == 2)
     truth = brute.Cox(rows, data[["x", "z"]].to_numpy(), fit.params.to_numpy())

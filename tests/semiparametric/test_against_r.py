@@ -27,12 +27,11 @@ def test_cumulative_coefficients_and_variances_match_timereg(case):
 
 
 @UNTIED
-def test_constant_additive_effects_are_near_timereg(case):
-    # timereg integrates over time on its grid of event times; the integral here is exact.
+def test_constant_additive_effects_match_timereg(case):
     fit = sf.addreg("Surv(start, stop, d) ~ x + z", pd.DataFrame(case["data"]))
-    assert (abs(fit.params - case["gamma"]) < 0.1 * fit.bse).all()
-    close(fit.bse, np.sqrt(np.diag(case["var_gamma"])), rtol=0.03)
-    close(fit.update(robust=True).bse, np.sqrt(np.diag(case["robvar_gamma"])), rtol=0.03)
+    close(fit.params, case["gamma"])
+    close(fit.cov_params(), case["var_gamma"])
+    close(fit.update(robust=True).cov_params(), case["robvar_gamma"])
 
 
 @UNTIED

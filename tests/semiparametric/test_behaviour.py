@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from tests.support import close
+from tests.support import FEW_CLUSTERS, HINDSIGHT, close
 
 FORMULA = "Surv(t, d) ~ x + z"
 # The verb, its options, and the power of the time unit in which its coefficients are measured.
@@ -205,6 +205,7 @@ def test_a_level_without_events_does_not_look_converged(name, data):
         ("ipcw", FORMULA, {"cluster": "k", "robust": False}, "Remove robust=False"),
     ],
 )
+@FEW_CLUSTERS
 def test_refusals(name, formula, changes, message, data):
     with pytest.raises(sf.SurvformError, match=message):
         MODELS[name][0](formula, data, **MODELS[name][1] | changes)
@@ -221,6 +222,7 @@ def test_quick_simulation():
     assert (table[table.measure == "bias"]["observed"].abs() < 1.2).all()
 
 
+@HINDSIGHT
 def test_a_variance_of_zero_is_reported(data):
     with pytest.warns(sf.SurvformWarning, match="'z' is zero"):
         sf.rmstreg("Surv(1 + z) ~ z", data, tau=2)

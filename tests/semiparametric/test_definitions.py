@@ -9,7 +9,7 @@ import survform as sf
 from survform.semiparametric import processes
 from survform.semiparametric.aft import GehanLoss
 from survform.semiparametric.hazard_pilot import Pilot
-from tests.support import close, messy_sample, numerical_jacobian
+from tests.support import FEW_CLUSTERS, close, messy_sample, numerical_jacobian
 
 NEW = pd.DataFrame({"x": [0.3, -1.0], "z": [1, 0], "s": [0, 1]})
 
@@ -74,6 +74,7 @@ def test_additive_models_agree_where_they_should(veteran):
         (sf.mrlreg, "Surv(stop, d) ~ x + tvc(z)", {"tau": 12, "times": [0, 3]}, {}),
     ],
 )
+@FEW_CLUSTERS
 def test_robust_errors_of_predictions_are_the_infinitesimal_jackknife(
     verb, formula, options, asked
 ):

@@ -113,10 +113,7 @@ class SurvivalPlots(Tables):
             draw.draw_note(ax, note, falling=fun in ("survival", "log"))
         if shown:
             times = draw.visible_ticks(ax) if at_risk is True else at_risk
-            counts = self.at_risk(times)
-            if self._table.entries is not None and 0 in counts:  # rows on (0, stop] start at risk
-                counts[0.0] = self.at_risk(np.nextafter(0, 1)).iloc[:, 0]
-            draw.draw_at_risk(ax, counts.rename(index=names), colours)
+            draw.draw_at_risk(ax, self.at_risk(times).rename(index=names), colours)
         return ax
 
     def _pvalue_note(self, given: Any) -> str:

@@ -55,6 +55,11 @@ class EffectPlots(FittedRows):
             if t in self.model.term_columns and self._varying() != self.model.exog_names
         ]
         if terms is None and not plain and self._varying():
+            if check_flag("residuals", residuals):
+                raise OptionError(
+                    "The coefficients of this fit are curves, which have no partial residuals. "
+                    "Remove residuals=True, and see plot_residuals()."
+                )
             return self.plot_coefficients(ax=ax, alpha=alpha)
         joined = {v for t in design.terms if len(t.variables) > 1 for v in t.variables}
         chosen = (

@@ -1,0 +1,55 @@
+"""Covariates that are made of the outcome, and so are not known while the row is at risk."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from survform.errors import listing, warn
+from survform.formula.parser import Node, names_in, parse
+from survform.formula.terms import Formula
+from survform.response import Surv
+
+
+def check_hindsight(
+    formulas: Mapping[str, Formula], response: Surv, columns: Collection[str]
+) -> None:
+    """Warn of a term that reads the follow-up time or the status. An entry time is fine."""
+    node = formulas[""].response
+    if node is None or node.kind != "call":
+        return
+    written = {argument.label: argument for argument in node.args}
+    roles = {role: written.get(name) or parse("0") for role, name in response.names.items()}
+    known_at_entry = set(names_in(roles["entry"])) if "entry" in roles else set()
+    terms = dict.fromkeys(v for formula in formulas.values() for t in formula.terms for v in t)
+    used = {name for variable in terms for name in names_in(variable)}
+    for role in ("time", "upper", "status"):
+        outcome = set(_added(roles[role]) if role in roles else ()) & set(columns) - known_at_entry
+        if not outcome or not outcome <= used or (role == "time" and _cut_at_every_event(response)):
+            continue
+        guilty = listing(v.text for v in terms if outcome & set(names_in(v)))
+        warn(
+            f"{guilty} on the right of the ~ reads {listing(sorted(outcome))}, which is the "
+            "outcome, so the model predicts the outcome from itself and its p-values mean nothing. "
+            "For an effect that changes with time, write tt(x) with tt=lambda x, t: x * np.log(t), "
+            "or tvc(x), in coxph."
+        )
+        return
+
+
+def _added(node: Node) -> list[str]:
+    """The names in an expression, but for those subtracted, as the entry is in exit - entry."""
+    if node.kind == "chain" and node.value[0] in "+-":
+        signs = zip(("+", *node.value), node.args, strict=True)
+        return [name for sign, part in signs if sign == "+" for name in _added(part)]
+    return [node.value] if node.kind == "name" else [n for a in node.args for n in _added(a)]
+
+
+def _cut_at_every_event(response: Surv) -> bool:
+    """Whether no event falls inside any row, so that a row's stop is the time of its risk set."""
+    if response.entry is None or not len(response):
+        return False
+    events = np.unique(response.time[response.event])
+    first = np.searchsorted(events, response.entry, "right")
+    return bool((first >= np.searchsorted(events, response.time, "left")).all())

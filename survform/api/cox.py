@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from survform.api.routing import check_partitioned, request_on, route
-from survform.cox.conditional import ConditionalLogit, with_one_time
-from survform.cox.model import CoxPH
+from survform.data.columns import is_partitioned
 from survform.errors import OptionError
-from survform.formula.columns import is_partitioned
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.models.cox.conditional import ConditionalLogit, with_one_time
+from survform.models.cox.model import CoxPH
 from survform.numerics.newton import MAXITER
 
 
@@ -74,11 +74,11 @@ def coxph(
         check_partitioned("coxph", request, istate=istate, tt=tt, firth=firth)
         from survform.distributed.cox import partial_likelihood as estimator
     elif "states" in features:
-        from survform.multistate.cox import multistate_cox as estimator
+        from survform.models.multistate.cox import multistate_cox as estimator
     elif istate is not None:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif "interval" in features:
-        from survform.interval.regression import interval_cox as estimator
+        from survform.models.interval.regression import interval_cox as estimator
 
         ties = None if str(ties) == "efron" else ties  # a full likelihood has no ties to break
     options = {"ties": ties, "robust": robust, "tt": tt, "firth": firth}

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from survform.api.routing import check_partitioned, request_on, route
+from survform.data.columns import is_partitioned
 from survform.errors import OptionError, check_flag
-from survform.formula.columns import is_partitioned
 from survform.habits import advising
-from survform.nonparametric.kaplan_meier import product_limit
-from survform.nonparametric.logrank import rank_test
+from survform.models.curves.kaplan_meier import product_limit
+from survform.models.ranktests.logrank import rank_test
 
 
 @advising
@@ -82,13 +82,13 @@ def survfit(
 
         method = spread_product_limit
     elif "states" in features:
-        from survform.multistate.aalen_johansen import aalen_johansen
+        from survform.models.multistate.aalen_johansen import aalen_johansen
 
         method = aalen_johansen
     elif istate is not None:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif length_biased or features & {"interval", "right_trunc"}:
-        from survform.interval.curves import npmle
+        from survform.models.interval.curves import npmle
 
         method = npmle
     return route(
@@ -160,7 +160,7 @@ def survdiff(
 
         method = spread_rank_test
     elif request.response.features & {"interval", "right_trunc"}:
-        from survform.interval.comparison import compare_groups
+        from survform.models.interval.comparison import compare_groups
 
         method = compare_groups
     return route(

@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from survform.api.routing import request_on
-from survform.formula.columns import is_partitioned
+from survform.data.columns import is_partitioned
 from survform.habits import advising
+from survform.models.parametric.distribution import Distribution
+from survform.models.parametric.model import SurvReg
+from survform.models.parametric.results import SurvRegResults
 from survform.numerics.newton import MAXITER
-from survform.parametric.distribution import Distribution
-from survform.parametric.model import SurvReg
-from survform.parametric.results import SurvRegResults
 
 
 @advising

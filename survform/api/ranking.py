@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform.api.parametric import survreg
-from survform.base.result import Result, make_summary
+from survform.core.result import Result, make_summary
 from survform.errors import (
     DataError,
     OptionError,
@@ -19,9 +19,9 @@ from survform.errors import (
     warn,
 )
 from survform.habits import advising
-from survform.parametric.catalogue import OPTIONS
-from survform.parametric.distribution import Distribution
-from survform.parametric.results import SurvRegResults
+from survform.models.parametric.catalogue import OPTIONS
+from survform.models.parametric.distribution import Distribution
+from survform.models.parametric.results import SurvRegResults
 from survform.report.table import Table
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from survform.data.columns import is_partitioned
 from survform.errors import FormulaError, OptionError, check_flag
-from survform.formula.columns import is_partitioned
 from survform.formula.request import Request
 
 

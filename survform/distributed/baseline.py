@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.cox.baseline import Baseline, product_limit_terms, slot_sums
 from survform.distributed import slots
-from survform.distributed.carries import FAILING, PASSING, Place, Shard, predictor
+from survform.distributed.carries import Place, Shard, predictor
 from survform.distributed.engine import SpreadLikelihood
 from survform.distributed.frame import SavedAsParent, SpreadFrame
 from survform.distributed.partitions import Table, stack, take
 from survform.errors import SurvformError, warn
+from survform.models.cox.baseline import Baseline, product_limit_terms, slot_sums
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.storage import Withheld

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from survform.cox.baseline import Centre
-from survform.cox.model import TIES, CoxPH
 from survform.distributed.baseline import LazyBaseline, baseline_of
 from survform.distributed.engine import SpreadLikelihood
 from survform.distributed.frame import SpreadFrame
@@ -16,6 +14,8 @@ from survform.distributed.model import SpreadModel
 from survform.distributed.request import SpreadRequest
 from survform.errors import FormulaError, OptionError, check_choice
 from survform.formula.frame import ModelFrame
+from survform.models.cox.baseline import Centre
+from survform.models.cox.model import TIES, CoxPH
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.newton import MAXITER, Derivatives

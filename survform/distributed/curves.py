@@ -11,9 +11,9 @@ from survform.distributed import slots
 from survform.distributed.frame import SavedAsParent, SpreadFrame
 from survform.distributed.partitions import Partitions, Table
 from survform.errors import OptionError
-from survform.nonparametric.curve_counts import CurveCounts
-from survform.nonparametric.influence import CurveRows
-from survform.nonparametric.kaplan_meier import product_limit
+from survform.models.curves.curve_counts import CurveCounts
+from survform.models.curves.influence import CurveRows
+from survform.models.curves.kaplan_meier import product_limit
 from survform.numerics import Array
 from survform.storage import Withheld
 

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from dask.sizeof import sizeof
 
+from survform.data.response import NEAR_TIE, Surv
+from survform.data.values import Factor, Value, numbers_of
 from survform.distributed import levels, near_ties, units
 from survform.distributed.partitions import Partitions, add
 from survform.distributed.reader import Reader
@@ -25,11 +27,9 @@ from survform.formula.hindsight import check_hindsight
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula
-from survform.nonparametric.curve_counts import check_survivors, survivors
+from survform.models.curves.curve_counts import check_survivors, survivors
 from survform.numerics import Array
-from survform.response import NEAR_TIE, Surv
 from survform.storage import Withheld
-from survform.values import Factor, Value, numbers_of
 
 _CHANGED = (
     "The Dask DataFrame gave other rows when it was read again. If it is random, or its files are "

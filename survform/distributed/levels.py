@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.data.values import Factor, Value, is_missing, numbers_of
 from survform.errors import DataError
 from survform.numerics import Array
-from survform.values import Factor, Value, is_missing, numbers_of
 
 
 def form_of(value: Value) -> Value | None:

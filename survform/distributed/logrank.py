@@ -12,7 +12,7 @@ import numpy as np
 from survform.distributed import slots
 from survform.distributed.frame import SavedAsParent, SpreadFrame
 from survform.distributed.partitions import Table, add, take
-from survform.nonparametric.logrank import (
+from survform.models.ranktests.logrank import (
     RankRows,
     RankTerms,
     RankWeighting,

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.response import NEAR_TIE, Surv
 from survform.distributed.partitions import Partitions, Table, add
 from survform.errors import warn
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
-from survform.response import NEAR_TIE, Surv
 
 PER_RANGE = 64
 """How many times are drawn for each range, to place the ranges' ends."""

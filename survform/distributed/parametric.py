@@ -18,13 +18,13 @@ from survform.distributed.known import order_statistics, span
 from survform.distributed.model import SpreadModel
 from survform.distributed.partitions import Partitions, Table, add, stack
 from survform.formula.frame import ModelFrame
+from survform.models.parametric import catalogue, likelihood, search
+from survform.models.parametric.family import Family
+from survform.models.parametric.likelihood import Block, ParametricSpec
+from survform.models.parametric.model import SurvReg
+from survform.models.parametric.prediction import observed_block
+from survform.models.parametric.survey import Survey
 from survform.numerics import Array
-from survform.parametric import catalogue, likelihood, search
-from survform.parametric.family import Family
-from survform.parametric.likelihood import Block, ParametricSpec
-from survform.parametric.model import SurvReg
-from survform.parametric.prediction import observed_block
-from survform.parametric.survey import Survey
 
 
 class SpreadSurvReg(SpreadModel, SurvReg):

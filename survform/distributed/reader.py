@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.columns import Columns
+from survform.data.values import Factor, Value, numbers_of
 from survform.distributed.levels import with_numbers
 from survform.errors import FormulaError
 from survform.formula.calls import Call
-from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node
 from survform.formula.request import Request
-from survform.values import Factor, Value, numbers_of
 
 NEGATIVE_TIMES = "any time is negative"
 """The key, among what is learned, of the fact that decides whether zero is an open end."""

@@ -15,20 +15,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.columns import Columns
+from survform.data.response import Surv
+from survform.data.values import Factor, Value, numbers_of
 from survform.distributed import levels
 from survform.distributed.known import SpreadKnown, smallest
 from survform.distributed.partitions import Partitions
 from survform.distributed.reader import NEGATIVE_TIMES, Reader
 from survform.errors import FormulaError, OptionError, check_flag
 from survform.formula.calls import Call
-from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import Node, name_node, names_in, parse
 from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.numerics import Array
-from survform.response import Surv
-from survform.values import Factor, Value, numbers_of
 
 _MAKE_LEVELS = "factor as.factor ordered as.ordered droplevels C interaction strata".split()  # noqa: SIM905
 

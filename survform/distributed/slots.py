@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.base.curves import RiskTable
+from survform.data.response import Surv
 from survform.distributed import units
 from survform.distributed.partitions import Partitions, Table, add
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.segments import Segments
-from survform.response import Surv
 from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable
 
 
 def keys_of(strata: Any, time: Any) -> Array:

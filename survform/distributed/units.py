@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from survform.data.values import Factor
 from survform.distributed.partitions import Partitions, Table
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.linalg import gram, group_sums
-from survform.values import Factor
 
 
 def hashed(factor: Factor) -> Factor:

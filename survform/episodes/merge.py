@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.columns import Columns
+from survform.data.values import Dates, Factor, Logical, Value, is_missing, read_column, to_numbers
 from survform.episodes.check import history_faults
 from survform.episodes.split import cut_rows
 from survform.errors import (
@@ -21,14 +23,12 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node, parse
 from survform.formula.request import row_value
 from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.segments import Segments
-from survform.values import Dates, Factor, Logical, Value, is_missing, read_column, to_numbers
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}  # and their most arguments
 _EVENT_COLUMNS = "survform_events"

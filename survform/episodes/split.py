@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.base.prediction import read_time, read_times
+from survform.data.arguments import read_time, read_times
+from survform.data.response import NEAR_TIE
 from survform.errors import DataError, FormulaError, OptionError, check_text, listing
 from survform.formula.parser import names_in
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.segments import Segments
-from survform.response import NEAR_TIE
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from survform import limits
+from survform.data.values import Basis, Logical, Value, to_numbers
 from survform.errors import DataError, listing
 from survform.formula.calls import Call, function
 from survform.formula.known import Known
 from survform.numerics import Array
-from survform.values import Basis, Logical, Value, to_numbers
 
 
 def observed(call: Call, x: Array) -> Array:

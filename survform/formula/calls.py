@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from survform.data.values import Factor, Value, to_numbers
 from survform.errors import FormulaError, listing
 from survform.formula.known import Known
 from survform.formula.parser import Node
-from survform.values import Factor, Value, to_numbers
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])

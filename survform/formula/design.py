@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from survform import limits
+from survform.data.misread import text_advice
+from survform.data.values import Basis, Factor, Logical, Value, to_numbers
 from survform.errors import DataError, FormulaError, listing, suggestion, warn
 from survform.formula.evaluate import special_name
 from survform.formula.factors import conform
 from survform.formula.parser import Node
 from survform.formula.specials import WITHOUT_COLUMNS
 from survform.formula.terms import Formula, labels_of, term_label
-from survform.misread import text_advice
 from survform.numerics import Array, parallel
 from survform.numerics.linalg import row_blocks
 from survform.storage import Storable
-from survform.values import Basis, Factor, Logical, Value, to_numbers
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.data.columns import Columns
+from survform.data.misread import check_spelling, check_thousands
+from survform.data.response import Surv
+from survform.data.values import Basis, Factor, Logical, Value, is_missing, numbers_of, read_column
 from survform.errors import DataError, FormulaError, suggestion
 from survform.formula import bases, calls, factors, functions, operators  # noqa: F401 (they register)
 from survform.formula.calls import FUNCTIONS, Call
-from survform.formula.columns import Columns
 from survform.formula.parser import Node
 from survform.formula.specials import SPECIALS, Special
-from survform.misread import check_spelling, check_thousands
 from survform.numerics import Array
-from survform.response import Surv
-from survform.values import Basis, Factor, Logical, Value, is_missing, numbers_of, read_column
 
 _BUILT_IN: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi, "np.e": np.e}
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from survform import limits
+from survform.data.values import Factor, Value, level_label, to_numbers
 from survform.errors import DataError, listing, warn
 from survform.formula.calls import Call, function
 from survform.numerics import Array
-from survform.values import Factor, Value, level_label, to_numbers
 
 CONTRASTS = {"Treatment": "treatment", "Sum": "sum", "Poly": "poly", "Helmert": "helmert"}
 CONTRASTS |= {f"contr.{name}": name for name in CONTRASTS.values()}

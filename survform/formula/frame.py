@@ -9,6 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from survform.data.response import FEATURE_NAMES, Surv
+from survform.data.values import Factor
 from survform.errors import DataError, FormulaError, OptionError, warn
 from survform.formula.design import Design, learn_design
 from survform.formula.evaluate import special_name
@@ -18,9 +20,7 @@ from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
 from survform.numerics import Array
-from survform.response import FEATURE_NAMES, Surv
 from survform.storage import Storable
-from survform.values import Factor
 
 
 @dataclass(frozen=True)

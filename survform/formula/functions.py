@@ -9,13 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.misread import text_advice
+from survform.data.values import (
+    Dates,
+    Days,
+    Factor,
+    Logical,
+    Value,
+    is_missing,
+    numbers_of,
+    to_numbers,
+)
 from survform.errors import DataError, listing
 from survform.formula.calls import Call, function
 from survform.formula.known import Known
 from survform.formula.operators import as_dates, on_one_clock, sequence, truth
-from survform.misread import text_advice
 from survform.numerics import Array
-from survform.values import Dates, Days, Factor, Logical, Value, is_missing, numbers_of, to_numbers
 
 
 def _elementwise(ufunc: np.ufunc, *names: str) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from survform.data.response import Surv
 from survform.errors import listing, warn
 from survform.formula.parser import Node, names_in, parse
 from survform.formula.terms import Formula
-from survform.response import Surv
 
 
 def check_hindsight(

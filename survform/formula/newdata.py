@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.data.columns import Columns
+from survform.data.response import Surv
+from survform.data.values import Factor, Value, is_missing
 from survform.errors import DataError, listing, warn
-from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.factors import conform, cross
 from survform.formula.frame import ModelFrame, Recipe
@@ -19,8 +21,6 @@ from survform.formula.request import row_value
 from survform.formula.specials import Special
 from survform.formula.terms import expand
 from survform.numerics import Array
-from survform.response import Surv
-from survform.values import Factor, Value, is_missing
 
 
 class NewRows:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.data.misread import text_advice
+from survform.data.values import Basis, Dates, Days, Factor, Logical, Value, is_missing, to_numbers
+from survform.data.zones import zone_name
 from survform.errors import DataError, listing, warn
 from survform.formula.calls import Call
-from survform.misread import text_advice
 from survform.numerics import Array
-from survform.values import Basis, Dates, Days, Factor, Logical, Value, is_missing, to_numbers
-from survform.zones import zone_name
 
 _ARITHMETIC = {
     "+": np.add,

@@ -9,8 +9,8 @@ from functools import lru_cache
 from typing import Any, NoReturn
 
 from survform import limits
+from survform.data.values import level_label
 from survform.errors import FormulaError
-from survform.values import level_label
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.columns import Columns
+from survform.data.response import Surv
+from survform.data.values import Logical, Value, numbers_of
 from survform.errors import DataError, FormulaError, OptionError, check_choice
-from survform.formula.columns import Columns
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import name_node, parse
 from survform.formula.terms import expand
 from survform.numerics import Array
-from survform.response import Surv
 from survform.storage import Storable
-from survform.values import Logical, Value, numbers_of
 
 
 class Request(Storable):

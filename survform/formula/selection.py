@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.data.response import Surv
+from survform.data.values import Factor, Value, is_missing, numbers_of, to_numbers
 from survform.errors import DataError, FormulaError, listing, warn
 from survform.formula.evaluate import special_name
 from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.numerics import Array
-from survform.response import Surv
-from survform.values import Factor, Value, is_missing, numbers_of, to_numbers
 
 
 @dataclass(frozen=True)

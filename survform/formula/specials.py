@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from survform import limits
+from survform.data.response import Surv
+from survform.data.values import Basis, Factor, Logical, Value
 from survform.errors import listing, warn
 from survform.formula.bases import basis_of, check_size, observed
 from survform.formula.calls import Call, function
 from survform.formula.factors import conform, cross, named
 from survform.numerics import Array
-from survform.response import Surv
-from survform.values import Basis, Factor, Logical, Value
 
 SPECIALS = ("strata", "cluster", "offset", "tt", "tvc", "frailty", "ridge", "pspline")
 

@@ -6,8 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from survform.numerics import Array
-from survform.numerics.inference import ratio
+from survform.numerics import Array, ratio
 from survform.risksets.sets import RiskSets
 
 

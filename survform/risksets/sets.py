@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from survform.data.response import Surv
+from survform.data.values import Factor
 from survform.numerics import Array, parallel
 from survform.numerics.linalg import group_sums, row_blocks
 from survform.numerics.segments import Segments
 from survform.numerics.sorting import heavily_tied, order_of
-from survform.response import Surv
 from survform.risksets import ranges
-from survform.values import Factor
 
 # A difference is recomputed without subtraction when it is this much smaller than its operands.
 _CANCELLATION = 1e4

@@ -5,10 +5,8 @@ from pathlib import Path
 
 import survform as sf
 
-LAYERS = """errors habits limits progress zones storage numerics misread values status response
-formula
-risksets report base episodes nonparametric cox parametric interval multistate
-semiparametric comparison distributed datasets api sklearn""".split()  # noqa: SIM905
+LAYERS = """errors habits limits progress storage numerics data formula risksets inference report
+core tools episodes models distributed datasets api sklearn""".split()  # noqa: SIM905
 ROOT = Path(sf.__file__).parent
 
 

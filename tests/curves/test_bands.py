@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse, special, stats
 
 import survform as sf
-from survform.base.curve_bands import equal_precision_value, hall_wellner_value
-from survform.base.curves import Curves
+from survform.core.curves import Curves
+from survform.inference.bands import equal_precision_value, hall_wellner_value
 from tests.support import close
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import survform as sf
-from survform.nonparametric.maxima import brownian_maximum_tail, normal_maximum_tail
+from survform.models.ranktests.maxima import brownian_maximum_tail, normal_maximum_tail
 from tests.support import FEW_CLUSTERS, HINDSIGHT, close, frozen, messy_sample
 
 BMT, LATE = "Surv(t2, d3) ~ group", "Surv(start, stop, d) ~ z + strata(s)"

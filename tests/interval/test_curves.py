@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression
 from scipy.sparse.csgraph import connected_components
 
 import survform as sf
-from survform.interval import bootstrap, curvature, curves, monotone
+from survform.models.interval import bootstrap, curvature, curves, monotone
 from tests.support import FEW_CLUSTERS, close, frozen
 
 Y = "Surv(l, r, type='interval2')"

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, special
 
 import survform as sf
-from survform.interval import curvature
+from survform.models.interval import curvature
 from tests.support import FEW_CLUSTERS, HINDSIGHT, close, frozen, numerical_jacobian
 
 Y = "Surv(l, r, type='interval2')"

@@ -8,7 +8,7 @@ import pytest
 from scipy.linalg import expm
 
 import survform as sf
-from survform.multistate.products import Chain, exponential, generator
+from survform.models.multistate.products import Chain, exponential, generator
 from tests.support import FEW_CLUSTERS, close, frozen, messy_sample, numerical_jacobian
 
 STATES = "Surv(start, stop, factor(to, c('censor', 'a', 'b', 'dead')))"

@@ -5,8 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import survform as sf
-from survform.parametric import gamma, likelihood, search
-from survform.parametric.jets import Jet
+from survform.models.parametric import gamma, likelihood, search
+from survform.models.parametric.jets import Jet
 from tests.parametric.laws import EVERY_KIND, LAWS, SLOPE, brute_loglik, draw, every_kind, options
 from tests.simulations.parametric import run
 from tests.support import close, numerical_jacobian

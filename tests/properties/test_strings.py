@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import survform as sf
-from survform.formula.evaluate import FUNCTIONS
+from survform.formula.calls import FUNCTIONS
 from tests.properties.verbs import CASES, sample
 
 DATA = sample(3, 40).assign(

@@ -11,7 +11,7 @@ import pytest
 
 import survform as sf
 from survform import storage
-from survform.base.result import Result
+from survform.core.result import Result
 from tests.saved import catalogue
 from tests.saved.catalogue import FOLDER, FUNCTIONS, answers
 from tests.support import close

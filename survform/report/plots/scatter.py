@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from survform.inference.tails import critical_value
 from survform.numerics import Array
-from survform.numerics.inference import critical_value
 from survform.numerics.splines import natural_basis
 from survform.report.plots import style
 

@@ -1,1 +1,0 @@
-"""What all models and results share."""

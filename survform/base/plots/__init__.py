@@ -1,1 +1,0 @@
-"""The plot methods of results, as mixins. They choose the data; `report.plots` draws it."""

@@ -1,1 +1,0 @@
-"""Comparing, choosing and scoring models."""

@@ -1,0 +1,1 @@
+"""The contract that every model fulfils: `Model`, `Fit`, `Forecast` and `Curves`."""

@@ -1,0 +1,40 @@
+"""The result of counting concordant pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from survform.core.result import Result, make_summary
+from survform.numerics import Array
+from survform.report.table import Table, format_number
+from survform.risksets.pairs import PairCounts
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+class Concordance(Result):
+    """The share of comparable pairs in which the higher risk fails first.
+
+    It has `estimate`, `std_err` (by the infinitesimal jackknife), and the weighted numbers of
+    pairs: `concordant`, `discordant` and `tied_risk`, which count one half.
+    """
+
+    def __init__(
+        self, counts: PairCounts, clusters: Array | None, facts: Sequence[tuple[str, str]] = ()
+    ) -> None:
+        self.estimate, self.std_err = counts.estimate, counts.std_err(clusters)
+        self.concordant, self.discordant = counts.concordant, counts.discordant
+        self.tied_risk, self._facts = counts.tied_risk, list(facts)
+
+    @property
+    def text(self) -> str:
+        return f"{format_number(self.estimate)} (se {format_number(self.std_err, 3)})"
+
+    def summary(self) -> Summary:
+        pairs = {"Concordant pairs": self.concordant, "Discordant pairs": self.discordant}
+        pairs["Tied in risk"] = self.tied_risk
+        counts = [(name, f"{count:,.2f}".removesuffix(".00")) for name, count in pairs.items()]
+        facts = [*self._facts, ("Concordance", self.text), *counts]
+        return make_summary("Concordance", [Table.of_facts(facts)])

@@ -1,0 +1,470 @@
+"""Survival curves as step functions, whichever estimator made them.
+
+`Steps` gives the error at each time, but an area, a smoothed hazard or a contrast needs
+covariances too. `Curves` assumes none: it gives such an estimate with NaN errors and a warning,
+and refuses `bands` and `compare`, unless a subclass says what holds for its estimator:
+
+| hook | says | enables |
+|---|---|---|
+| `_independent_groups` | the curves come from independent samples | `compare` at a time |
+| `_linear_variance` | the variance of any weighted sum of the steps | all but `bands` |
+| `_increments` | each curve has independent increments | `bands`, and the default of the above |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.core import tails
+from survform.core.curve_plots import SurvivalPlots
+from survform.core.result import Result, make_summary
+from survform.data.arguments import read_probs, read_time, read_times
+from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
+from survform.inference.bands import BAND_METHODS, band_multiplier
+from survform.inference.intervals import (
+    CONF_TYPES,
+    CUMHAZ_CONF_TYPES,
+    positive_limits,
+    probability_limits,
+)
+from survform.inference.tails import critical_value, normal_pvalue
+from survform.numerics import Array, ratio
+from survform.numerics.kernels import KERNELS, kernel_weights, reference_bandwidth
+from survform.numerics.steps import (
+    crossing_times,
+    quantile_errors,
+    step_widths,
+    upper_crossing_times,
+    value_from,
+)
+from survform.report.table import Table, confidence
+from survform.risksets.table import RiskTable, Steps
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+__all__ = ["Curves", "RiskTable", "Steps", "crossing_times"]
+
+
+class Curves(SurvivalPlots, Result):
+    """One survival curve for each group. Every table is long, and ordered by `group`."""
+
+    _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
+    _independent_groups: bool = False
+    _origin: float = 0.0
+
+    def __init__(
+        self,
+        title: str,
+        labels: Sequence[str],
+        table: RiskTable,
+        steps: Steps,
+        *,
+        sizes: Array,
+        conf_type: str = "log",
+        alpha: float = 0.05,
+        facts: Sequence[tuple[str, str]] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._title, self.groups, self._table, self._steps = title, list(labels), table, steps
+        self.conf_type = check_choice("conf_type", conf_type, self._conf_types)
+        self.alpha, self._sizes = check_alpha(alpha), sizes
+        self._facts, self.notes = list(facts), list(notes)
+
+    def _frame(self, group: Array, **columns: Array) -> pd.DataFrame:
+        labels = pd.array(self.groups, dtype="str").take(np.ravel(group))
+        return pd.DataFrame({"group": labels} | {k: np.ravel(v) for k, v in columns.items()})
+
+    def _limits(self, survival: Array, std_err: Array) -> tuple[Array, Array]:
+        return probability_limits(survival, std_err, critical_value(self.alpha), self.conf_type)
+
+    def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
+        """`_limits`, for a subclass that needs to know the group of each value."""
+        return self._limits(steps.survival, steps.std_err)
+
+    def _estimates(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
+        lower, upper = self._group_limits(self._table.groups.ids if group is None else group, steps)
+        columns = {"survival": steps.survival, "std_err": steps.std_err}
+        columns |= {"lower": lower, "upper": upper}
+        return columns | {"cumhaz": steps.cumhaz, "cumhaz_se": steps.cumhaz_se}
+
+    def _wald(self, estimate: Array, std_err: Array) -> dict[str, Array]:
+        margin = critical_value(self.alpha) * std_err
+        return {"std_err": std_err, "lower": estimate - margin, "upper": estimate + margin}
+
+    def _grid(self, values: Array) -> tuple[Array, ...]:
+        """Every pair of a group and a value, as (groups, values) arrays."""
+        limits.check_result_size(len(self.groups), len(values), "The table", "Ask for fewer.")
+        return np.broadcast_arrays(np.arange(len(self.groups))[:, None], values)
+
+    def _named(self, chosen: Array) -> str:
+        return listing(self.groups[g] for g in np.flatnonzero(chosen))
+
+    @property
+    def _last_times(self) -> Array:
+        return self._table.time[self._table.groups.stops - 1]
+
+    def _increments(self, of: str) -> Array | None:
+        """Per row, the rise in the variance of log "survival" or of "cumhaz", if independent."""
+        return None
+
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+        """Per group, the variance of the sum over its rows of `weights` times the column `of`.
+
+        Then the covariance of each group's sum with that of the first, which may be NaN.
+        """
+        if (increments := self._increments(of)) is None:
+            return None
+        variance = self._table.groups.reduce(np.add, self._leverage(weights, of) ** 2 * increments)
+        return variance, np.full(len(variance), 0.0 if self._independent_groups else np.nan)
+
+    def _leverage(self, weights: Array, of: str) -> Array:
+        """Per row, the effect on such a sum of a step there in log survival or in the cumhaz."""
+        terms = weights * self._steps.survival if of == "survival" else weights
+        return self._table.groups.cumsum(terms, reverse=True)
+
+    def _variance(self, weights: Array, of: str) -> Array:
+        found = self._linear_variance(weights, of)
+        return np.full(len(self.groups), np.nan) if found is None else found[0]
+
+    def _warn_if_no_errors(self, method: str, of: str) -> None:
+        if self._linear_variance(np.zeros(len(self._table.time)), of) is None:
+            warn(
+                f"{method}() gives NaN for errors and limits: they need the covariance between "
+                f"times, which these curves ({self._title}) do not have. Use a bootstrap."
+            )
+
+    def _tail_shapes(self) -> Array:
+        """Per group, the shape of the Weibull tail."""
+        table = self._table
+        return tails.slope_through_end(
+            table.groups, self._elapsed(table.groups.ids, table.time), self._steps.survival
+        )
+
+    def _elapsed(self, group: Array, time: Array) -> Array:
+        """Times as a share of their group's follow-up."""
+        length = np.maximum(self._last_times - self._origin, 0)
+        return np.asarray(ratio(time - self._origin, length[group], np.nan))
+
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        groups = self._table.groups
+        position = groups.search(self._table.time, group, time)
+        values = {
+            name: groups.before(column, group, position, float(name == "survival"))
+            for name, column in vars(self._steps).items()
+        }
+        past = (time > self._last_times[group]) & (values["survival"] > 0)
+        stretch = self._elapsed(group[past], time[past])
+        if tail == "weibull" and past.any():
+            stretch **= self._tail_shapes()[group[past]]
+        ends = tails.complete({k: v[past] for k, v in values.items()}, stretch, tail)
+        for name, column in values.items():
+            column[past] = ends[name]
+        return Steps(**values)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each observed time."""
+        table = self._table
+        counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
+        return self._frame(table.groups.ids, **counts, **self._estimates(self._steps))
+
+    def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
+        """The curves at `times`; NaN past a group's last observation, unless it has reached 0.
+
+        `tail` completes them there: "efron" with 0, "gill" with the last value, "exponential"
+        and "weibull" with a curve of that family through the last point. `n_event` and
+        `n_censor` count from the next earlier of `times`.
+        """
+        if tail is not None:
+            check_choice("tail", tail, tails.TAILS)
+        table, groups = self._table, self._table.groups
+        group, time = self._grid(read_times(times))
+        position = groups.search(table.time, group, time)
+        counts = {"n_risk": table.at_risk(group, time)}
+        _, first, back = np.unique(time[0], return_index=True, return_inverse=True)
+        for name in ("n_event", "n_censor"):
+            total = groups.before(groups.cumsum(getattr(table, name)), group, position)
+            counts[name] = np.diff(total[:, first], prepend=0.0)[:, back]
+        estimates = self._estimates(self._steps_at(group, time, tail), group)
+        return self._frame(group, time=time, **counts, **estimates)
+
+    def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
+        """The cumulative hazard at `times` (by default, each observed time), with its limits.
+
+        `conf_type` is "log", "plain" or "arcsin".
+        """
+        check_choice("conf_type", conf_type, CUMHAZ_CONF_TYPES)
+        table = self.to_frame() if times is None else self.at(times)
+        value, std_err = table["cumhaz"].to_numpy(), table["cumhaz_se"].to_numpy()
+        lower, upper = positive_limits(value, std_err, critical_value(self.alpha), conf_type)
+        return table[["group", "time", "cumhaz"]].assign(std_err=std_err, lower=lower, upper=upper)
+
+    def quantile(
+        self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
+    ) -> pd.DataFrame:
+        """The times by which a share `probs` has failed.
+
+        Brookmeyer and Crowley's limits are where the curve's own limits cross that level. With
+        ``method="density"`` they are symmetric, from a `std_err` that uses the curve's slope
+        between 0.05 above and 0.05 below the level.
+        """
+        check_choice("method", method, ("brookmeyer-crowley", "density"))
+        group, prob = self._grid(read_probs(probs))
+        groups, time, steps, levels = self._table.groups, self._table.time, self._steps, 1 - prob[0]
+        quantile = crossing_times(groups, time, steps.survival, levels)
+        if method == "density":
+            std_err = quantile_errors(groups, time, steps.survival, steps.std_err, levels, 0.05)
+            return self._frame(group, prob=prob, quantile=quantile, **self._wald(quantile, std_err))
+        low, high = self._group_limits(groups.ids, steps)
+        lower = crossing_times(groups, time, low, levels)
+        upper = upper_crossing_times(groups, time, high, levels)
+        return self._frame(group, prob=prob, quantile=quantile, lower=lower, upper=upper)
+
+    def semi_iqr(self) -> pd.DataFrame:
+        """The quartiles, and half the distance between them."""
+        q1, q3 = self.quantile([0.25, 0.75])["quantile"].to_numpy().reshape(-1, 2).T
+        return self._frame(np.arange(len(self.groups)), q1=q1, q3=q3, semi_iqr=(q3 - q1) / 2)
+
+    def _read_tau(self, tau: Any) -> float:
+        """The end of an area; by default the latest time at which every curve is known."""
+        last, open_ended = self._last_times, self._steps.survival[self._table.groups.stops - 1] > 0
+        if tau is None:
+            return float(last[open_ended].min(initial=last.max()))
+        tau = read_time(tau, "tau")
+        if tau <= (start := min(self._origin, self._table.time.min())):
+            raise OptionError(f"tau={tau:g} must be after the start of the curves, {start:g}.")
+        if (short := open_ended & (last < tau)).any():
+            warn(
+                f"tau={tau:g} is past the last observation of {self._named(short)}, so the curve "
+                f"is taken to stay flat from there, as in R. Use tau={last[short].min():g} or less."
+            )
+        return float(tau)
+
+    def _areas(self, tau: float) -> tuple[Array, Array]:
+        """Each group's restricted mean, and each row's weight in it."""
+        groups, time = self._table.groups, self._table.time
+        widths = step_widths(groups, time, tau)
+        area = groups.reduce(np.add, np.where(widths > 0, widths * self._steps.survival, 0.0))
+        return np.minimum(time[groups.starts], tau) - self._origin + area, widths
+
+    def rmst(self, tau: Any = None) -> pd.DataFrame:
+        """The restricted mean survival time, E min(T, `tau`): the area under each curve.
+
+        With a `start_time`, the area starts there.
+        By default `tau` is the latest time at which every curve is known; the table's
+        ``attrs["tau"]`` holds it.
+        """
+        tau = self._read_tau(tau)
+        self._warn_if_no_errors("rmst", "survival")
+        area, widths = self._areas(tau)
+        errors = self._wald(area, np.sqrt(self._variance(widths, "survival")))
+        table = self._frame(np.arange(len(area)), rmst=area, **errors)
+        table.attrs["tau"] = tau
+        return table
+
+    def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
+        """The mean time left before `tau` to those who survive past each of `times`."""
+        tau, (group, time) = self._read_tau(tau), self._grid(read_times(times))
+        if (time > tau).any():
+            raise OptionError(f"times must not pass tau={tau:g}, but one is {time.max():g}.")
+        self._warn_if_no_errors("mean_residual_life", "survival")
+        table, groups = self._table, self._table.groups
+        position, widths = groups.search(table.time, group, time), self._areas(tau)[1]
+        alive = groups.before(self._steps.survival, group, position, 1.0)
+        scale, areas = ratio(1.0, alive, np.nan), self._leverage(widths, "survival")
+        later = value_from(groups, areas, group, position) * scale
+        step = np.where(position < groups.stops[group], np.append(table.time, tau)[position], tau)
+        if (increments := self._increments("survival")) is not None:
+            later_terms = groups.cumsum(areas**2 * increments, reverse=True)
+            variance = value_from(groups, later_terms, group, position)
+        else:
+            columns = zip(position.T, later.T, strict=True)
+            variance = np.column_stack([self._residual_variance(widths, *c) for c in columns])
+        mrl = np.minimum(step, tau) - time + later
+        return self._frame(group, time=time, mrl=mrl, **self._wald(mrl, np.sqrt(variance) * scale))
+
+    def _residual_variance(self, widths: Array, position: Array, later: Array) -> Array:
+        """The variance of the area from `position` on, less `later` times the height before."""
+        groups = self._table.groups
+        weights = np.where(np.arange(len(widths)) >= position[groups.ids], widths, 0.0)
+        begun = position > groups.starts
+        weights[position[begun] - 1] = -np.nan_to_num(later[begun])
+        return self._variance(weights, "survival")
+
+    def hazard(
+        self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
+    ) -> pd.DataFrame:
+        """The kernel-smoothed hazard, corrected near both ends of follow-up and NaN outside it.
+
+        `bandwidth` is half the window's width: by default Silverman's rule on each group's event
+        times, and kept in the table's ``attrs["bandwidth"]``. `kernel` is "epanechnikov",
+        "biweight" or "uniform". By default `times` are 101 points across follow-up.
+        """
+        table, groups = self._table, self._table.groups
+        width = self._bandwidths(bandwidth, check_choice("kernel", kernel, KERNELS))
+        entries = table.entries
+        start = np.full(len(groups), self._origin)
+        if entries is not None:
+            first = entries.time[entries.groups.starts]
+            start = np.maximum(first, start) if self._origin else first
+        ends = start, self._last_times
+        times = np.linspace(start.min(), ends[1].max(), 101) if times is None else times
+        group, time = self._grid(read_times(times))
+        self._warn_if_no_errors("hazard", "cumhaz")
+        value, variance = self._smooth(time[0], width, ends, kernel)
+        inside = (time >= start[group]) & (time <= ends[1][group])
+        value, std_err = np.where(inside, [np.maximum(value, 0), np.sqrt(variance)], np.nan)
+        bounds = positive_limits(value, std_err, critical_value(self.alpha))
+        lower, upper = np.where(value > 0, bounds, np.nan)
+        out = self._frame(group, time=time, hazard=value, std_err=std_err, lower=lower, upper=upper)
+        out.attrs["bandwidth"] = dict(zip(self.groups, width.tolist(), strict=True))
+        return out
+
+    def _bandwidths(self, bandwidth: Any, kernel: str) -> Array:
+        table = self._table
+        if bandwidth is not None:
+            if (given := read_time(bandwidth, "bandwidth")) <= 0:
+                raise OptionError(f"bandwidth={given:g} must be positive.")
+            return np.full(len(self.groups), given)
+        width = reference_bandwidth(table.groups, table.time, table.n_event, kernel)
+        if (few := np.isnan(width)).any():
+            raise DataError(f"{self._named(few)} has too few event times. Give bandwidth=.")
+        return width
+
+    def _smooth(self, times: Array, width: Array, ends: tuple[Array, Array], kernel: str) -> Array:
+        """(2, groups, times): the smoothed hazard and its variance."""
+        groups, time, cumhaz = self._table.groups, self._table.time, self._steps.cumhaz
+        jumps, increments = cumhaz - groups.lag(cumhaz, 0.0), self._increments("cumhaz")
+        out = np.empty((2, len(groups), len(times)))
+        for k, at in enumerate(times):
+            rows, weights = kernel_weights(groups, time, at, width, ends, kernel)
+            weights = np.nan_to_num(weights)
+            out[0, :, k] = np.bincount(groups.ids[rows], weights * jumps[rows], len(groups))
+            if increments is not None:
+                terms = weights**2 * increments[rows]
+                out[1, :, k] = np.bincount(groups.ids[rows], terms, len(groups))
+            else:
+                on_jumps = np.bincount(rows, weights, len(time) + 1).astype(float)
+                following = on_jumps[1:].copy()
+                following[groups.stops - 1] = 0.0
+                out[1, :, k] = self._variance(on_jumps[:-1] - following, "cumhaz")
+        return out
+
+    def bands(
+        self,
+        method: str = "ep",
+        t_lower: Any = None,
+        t_upper: Any = None,
+        conf_type: str = "arcsin",
+        of: str = "survival",
+    ) -> pd.DataFrame:
+        """A band that holds the whole curve between two times, with confidence 1 - alpha.
+
+        `method` is "ep" (equal precision) or "hw" (Hall-Wellner), and `of` is "survival" or
+        "cumhaz". There is a row for each end and for each event time between. The limits are NaN
+        before a group's first event, once it has reached 0, and past its last observation.
+        """
+        check_choice("method", method, BAND_METHODS)
+        survival = check_choice("of", of, ("survival", "cumhaz")) == "survival"
+        check_choice("conf_type", conf_type, CONF_TYPES if survival else CUMHAZ_CONF_TYPES)
+        if self._increments(of) is None:
+            raise OptionError(
+                f"Bands need a curve with independent increments, which these ({self._title}) "
+                "lack. Use survfit with Greenwood's or Aalen's variance, or the limits of at()."
+            )
+        group, time = self._band_times(t_lower, t_upper)
+        steps = self._steps_at(group, time)
+        value = steps.survival if survival else steps.cumhaz
+        std_err = steps.std_err if survival else steps.cumhaz_se
+        variance = (ratio(std_err, value, np.nan) if survival else std_err) ** 2
+        sizes = self._table.groups.reduce(np.maximum, self._table.n_risk)
+        multiplier = np.full(len(time), np.nan)
+        known = np.flatnonzero((variance > 0) & (time <= self._last_times[group]))
+        for rows in np.split(known, np.flatnonzero(np.diff(group[known])) + 1):
+            if len(rows):
+                n = sizes[group[rows[0]]]
+                multiplier[rows] = band_multiplier(method, variance[rows], n, self.alpha)
+        transform = probability_limits if survival else positive_limits
+        bounds = transform(value, std_err, multiplier, conf_type)
+        lower, upper = np.where(np.isnan(multiplier), np.nan, bounds)
+        return self._frame(group, time=time, estimate=value, lower=lower, upper=upper)
+
+    def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
+        table, every = self._table, np.arange(len(self.groups))
+        low = -np.inf if t_lower is None else read_time(t_lower, "t_lower")
+        high = np.inf if t_upper is None else read_time(t_upper, "t_upper")
+        if low >= high:
+            raise OptionError(f"t_lower={low:g} must be before t_upper={high:g}.")
+        inner = (table.n_event > 0) & (table.time > low) & (table.time < high)
+        group = np.concatenate([every, table.groups.ids[inner], every])
+        time = np.concatenate([np.full(len(every), low), table.time[inner], 0 * every + high])
+        order = np.argsort(group, kind="stable")
+        order = order[np.isfinite(time[order])]
+        return group[order], time[order]
+
+    def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
+        """Each group against the first, in "survival" or "cumhaz" at `time`, or "rmst" up to it.
+
+        `pvalue` tests the difference. The limits of the ratio are symmetric on the log scale.
+        """
+        check_choice("measure", measure, ("survival", "rmst", "cumhaz"))
+        if len(self.groups) < 2:
+            raise DataError(f"There is only the curve {self.groups[0]!r}, so none to compare.")
+        if measure == "rmst":
+            value, widths = self._areas(self._read_tau(time))
+            found = self._linear_variance(widths, "survival")
+        else:
+            value, found = self._values_at(measure, read_time(time, "time"))
+        if found is None or np.isnan(found[1]).all():
+            raise OptionError(
+                f"compare({measure!r}) needs covariances that these curves ({self._title}) do not "
+                "have. Compare curves from survfit with the default variance, or use a bootstrap."
+            )
+        (base, *_), value = value, value[1:]
+        first, own, shared = found[0][0], found[0][1:], found[1][1:]
+        difference, quotient = value - base, ratio(value, base, np.nan)
+        std_err = np.sqrt(np.maximum(own + first - 2 * shared, 0))
+        spread = np.sqrt(np.maximum(own + quotient**2 * first - 2 * quotient * shared, 0))
+        bounds = positive_limits(quotient, ratio(spread, base, np.nan), critical_value(self.alpha))
+        lower, upper = np.where(quotient > 0, bounds, np.nan)
+        columns = {"difference": difference, **self._wald(difference, std_err)}
+        columns["pvalue"] = normal_pvalue(ratio(difference, std_err, np.nan))
+        columns |= {"ratio": quotient, "ratio_lower": lower, "ratio_upper": upper}
+        return self._frame(np.arange(1, len(self.groups)), **columns)
+
+    def _values_at(self, of: str, time: float) -> tuple[Array, tuple[Array, Array] | None]:
+        """Each group's value at `time`, with variances as `_linear_variance` gives them."""
+        groups, row = self._table.groups, self.at(time)
+        value = row[of].to_numpy()
+        if (unknown := np.isnan(value)).any():
+            warn(
+                f"The curve of {self._named(unknown)} is not known at time={time:g}, so its "
+                "comparisons are NaN. Choose a time within every group's follow-up."
+            )
+        if self._independent_groups:
+            variance = row["std_err" if of == "survival" else "cumhaz_se"].to_numpy() ** 2
+            return value, (variance, np.zeros(len(value)))
+        position = groups.search(self._table.time, np.arange(len(groups)), np.array(time))
+        weights = np.zeros(len(self._table.time))
+        weights[position[position > groups.starts] - 1] = 1.0
+        found = self._linear_variance(weights, of)
+        return value, None if found is None else (np.where(unknown, np.nan, found[0]), found[1])
+
+    def median(self) -> pd.DataFrame:
+        """The quantile at one half."""
+        return self.quantile(0.5)
+
+    def summary(self) -> Summary:
+        """Each group's size, events and median."""
+        median, level = self.median(), confidence(self.alpha)
+        events = self._table.groups.reduce(np.add, self._table.n_event)
+        table = pd.DataFrame({"n": self._sizes, "events": events, "median": median["quantile"]})
+        table[[f"lower {level}", f"upper {level}"]] = median[["lower", "upper"]]
+        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        groups = Table.of_frame(table.set_axis(self.groups), most=200)
+        return make_summary(self._title, [facts, groups], self.notes)

@@ -1,0 +1,208 @@
+"""Models with a likelihood, and how they are fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.base import model as statsmodels
+
+from survform.core.model import Model
+from survform.errors import ConvergenceWarning, OptionError, check_count, listing, warn
+from survform.numerics import Array
+from survform.numerics.linalg import cluster_outer, independent_columns, inverse
+from survform.numerics.newton import MAXITER, Derivatives, Optimum, evaluate_quietly, maximize
+from survform.storage import Storable
+
+
+@dataclass(frozen=True)
+class Estimate(Storable):
+    """A maximum, in working coordinates. `robust_cov` is the sandwich, if one was asked for."""
+
+    params: Array
+    free: Array
+    loglik: float
+    cov: Array
+    robust_cov: Array | None
+    converged: bool
+    iterations: int
+    notes: list[str]
+
+
+class LikelihoodModel(Model, statsmodels.LikelihoodModel):
+    """A model that gets fitting, tests, profiles and comparisons from `_evaluate` alone.
+
+    The underscore methods use *working* coordinates, in which a subclass may centre its
+    covariates: ``params = _basis @ working``. An aliased parameter is zero in both.
+    """
+
+    _unbounded_advice = "Merge rare levels, or remove the term."
+    _comparable_options: tuple[str, ...] = ()
+    """The options that two fits must share for their likelihoods to be compared."""
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        raise NotImplementedError
+
+    def _scores(self, working: Array) -> Array:
+        """(n, k): each row's weighted contribution to the score, for the sandwich."""
+        raise NotImplementedError
+
+    def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> Any:
+        raise NotImplementedError
+
+    @cached_property
+    def _start(self) -> Array:
+        return np.zeros(len(self.exog_names))
+
+    @cached_property
+    def _basis(self) -> Array | None:
+        return None
+
+    @cached_property
+    def _at_start(self) -> Derivatives:
+        return evaluate_quietly(self._evaluate, self._start)
+
+    @cached_property
+    def _free(self) -> Array:
+        """Which parameters can be estimated. The default suits a concave likelihood."""
+        return independent_columns(self._at_start.information, self._at_start.magnitude)
+
+    def _working(self, params: Any, name: str = "params") -> Array:
+        names = self.exog_names
+        if isinstance(params, pd.Series | Mapping) and all(
+            isinstance(k, str) for k in dict(params)
+        ):
+            params = [params[k] for k in names] if set(dict(params)) == set(names) else None
+        try:
+            values = np.atleast_1d(np.array(params, dtype=float))
+        except (TypeError, ValueError):
+            values = np.empty((0, 0))
+        if values.shape == (len(names),) and np.isnan(values).any():
+            values = np.where(np.isnan(values) & ~self._free, 0.0, values)
+        if values.shape != (len(names),) or not np.isfinite(values).all():
+            raise OptionError(f"{name} must be a finite number for each of {listing(names, 12)}.")
+        return values if self._basis is None else np.linalg.solve(self._basis, values)
+
+    def _derivatives(self, params: Any) -> Derivatives:
+        at = evaluate_quietly(self._evaluate, self._working(params))
+        if self._basis is None:
+            return at
+        back = np.linalg.inv(self._basis)
+        return Derivatives(at.loglik, at.score @ back, back.T @ at.information @ back)
+
+    def loglike(self, params: Any) -> float:
+        """The log likelihood at `params`."""
+        return self._derivatives(params).loglik
+
+    def score(self, params: Any) -> Array:
+        """The gradient of the log likelihood."""
+        return self._derivatives(params).score
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of the log likelihood."""
+        return -self._derivatives(params).information
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus the Hessian."""
+        return self._derivatives(params).information
+
+    def fit(self, init: Any = None, maxiter: int = MAXITER) -> Any:
+        """Maximise the likelihood by Newton's method. ``maxiter=0`` evaluates it at `init`."""
+        return self._results(self._estimate(init, maxiter), {"maxiter": maxiter})
+
+    def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+        maxiter, free = check_count("maxiter", maxiter), self._free
+        notes = self._note_aliased(free)
+        start = self._start if init is None else np.where(free, self._working(init, "init"), 0.0)
+        optimum = maximize(
+            self._evaluate,
+            start,
+            directions=None if free.all() else np.eye(len(free))[:, free],
+            maxiter=maxiter,
+            at_start=self._at_start if init is None else None,
+            neutral=None if init is None or not maxiter else (self._start, self._at_start),
+        )
+        if not optimum.converged:
+            notes.append(self._convergence_note(optimum))
+            if maxiter:
+                warn(notes[-1], ConvergenceWarning)
+        return self._estimate_at(optimum, free, notes)
+
+    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+        params, at = optimum.params, optimum.at
+        cov = inverse(at.information, free)
+        robust = self._sandwich(params, cov, notes if optimum.converged else None)
+        return Estimate(
+            params, free, at.loglik, cov, robust, optimum.converged, optimum.iterations, notes
+        )
+
+    def _sandwich(self, working: Array, cov: Array, notes: list[str] | None) -> Array | None:
+        """None unless the model is robust; NaN where a diverged fit makes it overflow.
+
+        Given the `notes` of a converged fit, it is also NaN where it is only rounding error.
+        """
+        if not self.robust:
+            return None
+        with np.errstate(all="ignore"):
+            robust = cov @ self._score_variance(working) @ cov
+        if notes is not None and (empty := np.diag(robust) < 1e-24 * np.diag(cov)).any():
+            robust[empty], robust[:, empty] = np.nan, np.nan
+            notes.append(
+                f"{listing(np.array(self.exog_names, dtype=object)[empty], 12)} has no robust "
+                "variance, because each cluster's score for it is zero: too few clusters bear on "
+                "it. Merge rare levels, or remove the term."
+            )
+            warn(notes[-1])
+        return np.where(np.isfinite(robust), robust, np.nan)
+
+    def _score_variance(self, working: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return cluster_outer(self._scores(working), self._clusters)
+
+    def _convergence_note(self, optimum: Optimum) -> str:
+        names = listing(np.array(self.exog_names, dtype=object)[optimum.moving], 12)
+        if optimum.unbounded:
+            return (
+                f"The estimate of {names} may be infinite: the likelihood keeps rising as it "
+                "grows, as when a covariate separates the events or a level has none. Its "
+                f"standard error and Wald test mean nothing. {self._unbounded_advice}"
+            )
+        return (
+            f"The fit did not converge in {optimum.iterations} iterations; {names or 'it'} had not "
+            "settled. Do not trust the estimates. Look for extreme values, raise maxiter, give "
+            "init=, or simplify the model."
+        )
+
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+        """The maximum under ``matrix @ working = values``, whose rows are independent."""
+        free, rank = np.flatnonzero(estimate.free), len(values)
+        scale = np.sqrt(np.abs(np.diag(estimate.cov)))[free]
+        scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1.0)  # if the fit diverged
+        order = free[linalg.qr(matrix[:, free] * scale, mode="r", pivoting=True)[1]]
+        solved, rest = order[:rank], np.sort(order[rank:])
+        pivot = matrix[:, solved]
+        directions = np.eye(len(estimate.free))[:, rest]
+        directions[solved] = -np.linalg.solve(pivot, matrix[:, rest])
+
+        def feasible(point: Array) -> tuple[Array, Derivatives]:
+            point = np.where(estimate.free, point, 0.0)
+            point[solved] = np.linalg.solve(pivot, values - matrix[:, rest] @ point[rest])
+            same = np.array_equal(point, self._start)
+            return point, self._at_start if same else evaluate_quietly(self._evaluate, point)
+
+        starts = [feasible(self._start)]
+        if len(rest):  # the quadratic approximation's answer is usually, not always, nearer
+            lean = estimate.cov @ matrix.T
+            gap = inverse(matrix @ lean) @ (matrix @ estimate.params - values)
+            starts.append(
+                feasible(estimate.params - lean @ gap if estimate.converged else estimate.params)
+            )
+        start, at = max(starts, key=lambda pair: pair[1].loglik if pair[1].finite else -np.inf)
+        if not at.finite:
+            return Optimum(start, at, 0, False, np.zeros(len(start), bool))
+        return maximize(self._evaluate, start, directions=directions, at_start=at)

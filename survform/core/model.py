@@ -1,0 +1,175 @@
+"""The base of every regression model."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from statsmodels.base import model as statsmodels
+
+from survform.data.response import Surv
+from survform.errors import DataError, OptionError, check_flag, listing, warn
+from survform.formula.design import Term
+from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
+from survform.formula.request import Request
+from survform.habits import unknown_argument
+from survform.numerics import Array
+from survform.storage import Storable
+
+_ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "id", "cluster")
+
+
+class Model(Storable, statsmodels.Model):
+    """A regression on a model frame.
+
+    A subclass sets `_accepts`, passes what it does not use on to this constructor, records its
+    own arguments in `options` under the names that its verb gives them, and defines `fit`.
+    """
+
+    _accepts: ClassVar[Accepts]
+    _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
+    _row_level = ["frame", "request"]
+    _read: Any = staticmethod(model_frame)
+
+    def __init__(
+        self,
+        endog: Surv | Request,
+        exog: Any = None,
+        *,
+        accepts: Accepts | None = None,
+        parts: Mapping[str, str | None] | None = None,
+        _frame: ModelFrame | None = None,
+        **rows: Any,
+    ) -> None:
+        # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
+        accepts = accepts or self._accepts
+        if unknown := [k for k in rows if k not in (*self._row_arguments, "strata", "offset")]:
+            own = list(inspect.signature(type(self)).parameters)[2:-1]
+            raise unknown_argument(type(self).__name__, unknown[0], [*own, *self._row_arguments])
+        if isinstance(endog, Request):
+            if rows:
+                raise OptionError(f"With a formula, write {next(iter(rows))}(...) in the formula.")
+            self.request = endog
+        else:
+            intercept = accepts.terms == "intercept"
+            self.request = Request.from_arrays(endog, exog, intercept=intercept, **rows)
+        self.frame: ModelFrame = (
+            self._read(self.request, accepts, parts) if _frame is None else _frame
+        )
+        self.recipe, self.sample, self.verb = self.frame.recipe, self.frame.sample, accepts.verb
+        self.options: dict[str, Any] = {}
+        self.robust = False
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **arguments: Any) -> Self:
+        """Build the model from an R formula, with the keywords of its verb."""
+        rows = {name: arguments.pop(name) for name in cls._row_arguments if name in arguments}
+        return cls(Request(formula, data, **rows), **arguments)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}>"
+
+    @property
+    def formula(self) -> str:
+        return self.sample.formula
+
+    @property
+    def endog(self) -> Surv:
+        return self.frame.response
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix, read-only."""
+        view = self.frame.exog.view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def endog_names(self) -> str:
+        return self.recipe.formula.partition(" ~ ")[0]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter."""
+        return list(self.recipe.designs[""].column_names)
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term. Together they are "all covariates" in a global test."""
+        return {term.label: term.columns for term in self.recipe.designs[""].terms}
+
+    def copies_of(self, term: Term) -> Array:
+        """(copies, columns): the parameters that multiply each of a term's design columns.
+
+        There is one copy, unless the effect has a part for each period or transition.
+        """
+        return self.term_columns[term.label].reshape(-1, len(term.columns))
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Models do not predict: call `fit`, and use the result's `predict`."""
+        raise OptionError("Fit the model first, and use the result's predict().")
+
+    @property
+    def _clusters(self) -> Array | None:
+        """The independent unit of each row: its cluster, else its id; None if rows are."""
+        factor = self.frame.groups.get("cluster", self.frame.groups.get("id"))
+        return None if factor is None else factor.codes
+
+    @property
+    def _one_cluster(self) -> bool:
+        return self._clusters is not None and not self._clusters.any()
+
+    def _choose_robust(self, robust: bool | None, default: bool = False) -> bool:
+        """Whether to use a sandwich variance. Clusters call for one."""
+        clustered = "cluster" in self.frame.groups
+        chosen = clustered or default if robust is None else check_flag("robust", robust)
+        if clustered and not chosen:
+            raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
+        if chosen and self._one_cluster:
+            raise DataError("All rows are in one cluster, so there is no robust variance.")
+        if chosen and not clustered:
+            check_units(self.frame.n_units.get("id", 0), "subjects")
+        if chosen and isinstance(self.frame, ModelFrame):
+            self._check_small_strata()
+        return chosen
+
+    @property
+    def _small_strata(self) -> Array:
+        """The rows of small strata that the independent units cut apart.
+
+        Scores within a stratum of m rows are measured from its own means, so a sandwich of them
+        is too small by a share of about 1 / m. One of K whole strata is off by about 1 / K.
+        """
+        frame = self.frame
+        if frame.strata is None or self._accepts.terms != "baseline":
+            return np.zeros(len(frame), bool)
+        strata = frame.strata.codes
+        units = np.arange(len(frame)) if self._clusters is None else self._clusters
+        home = np.zeros(units.max() + 1, np.intp)
+        home[units] = strata
+        if (home[units] != strata).any():  # the units cross the strata
+            return np.zeros(len(frame), bool)
+        counts = self._clusters is None and not frame.fractional_weights
+        sizes = np.bincount(home, frame.weights if counts else None)
+        return np.asarray(((sizes > 1) & (sizes < min(len(sizes), 50)))[strata])
+
+    def _check_small_strata(self) -> None:
+        if self._small_strata.mean() > 0.5:
+            warn(
+                "The strata are small, so a robust variance that takes their rows as independent "
+                "is too small, as it is in R. Give the stratum as cluster= too."
+            )
+
+    def _note_aliased(self, free: Array) -> list[str]:
+        """Warn of the parameters that cannot be estimated, and return the note for the summary."""
+        if free.all():
+            return []
+        names = listing(np.array(self.exog_names, dtype=object)[~free], 12)
+        note = (
+            f"{names} cannot be estimated and is given as NaN: it is constant, or a combination "
+            "of earlier columns, in the rows that carry information. Remove it from the formula."
+        )
+        warn(note)
+        return [note]

@@ -1,0 +1,124 @@
+"""The base of every result, and the result of a test."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import os
+import pickle
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import pandas as pd
+
+from survform import storage
+from survform.errors import check_flag
+from survform.habits import advising, unknown_attribute
+from survform.inference.tails import chi2_pvalue
+from survform.report.table import Table, format_number, format_pvalue
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+def make_summary(title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> Summary:
+    """A `Summary`, whose module loads statsmodels and so is imported only now."""
+    from survform.report.summary import Summary
+
+    return Summary(title, tables, notes)
+
+
+class Result(storage.Storable):
+    """Something that prints its summary and can be saved."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in dir(cls):
+            method = inspect.getattr_static(cls, name)
+            ours = inspect.isfunction(method) and method.__module__.startswith("survform.")
+            if ours and not name.startswith("_") and not hasattr(method, "__wrapped__"):
+                setattr(cls, name, advising(method))
+
+    if not TYPE_CHECKING:  # it only ever raises, so a type checker must not count on it
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name.startswith("_") or hasattr(type(self), name):
+                object.__getattribute__(self, name)  # Python's own error, or the property's
+            raise unknown_attribute(self, name)
+
+    def summary(self) -> Summary:
+        """A report that prints, and converts to HTML, LaTeX, CSV or Markdown."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+        """Write to a file that `survform.load` opens, in this and every later release.
+
+        With ``rows=False`` nothing about single rows is kept. The result still prints, gives
+        Wald tests and predicts for new data, but has no residuals and cannot be refitted.
+        """
+        storage.write(self, path, check_flag("rows", rows))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        saved, functions = storage.to_bytes(self)
+        return storage.from_bytes, (saved, {k: f for k, f in functions.items() if _pickles(f)})
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        """Unlike a pickle, a copy keeps the whole table, so that it can be updated."""
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+
+def _pickles(function: Any) -> bool:
+    try:
+        pickle.dumps(function)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+class TestResult(Result):
+    """A hypothesis test: `statistic`, `df`, `pvalue` and, for some tests, a `table`.
+
+    The statistic is a chi-square unless `statistic_name` says otherwise.
+    """
+
+    __test__ = False  # not a test case, whatever pytest makes of the name
+
+    def __init__(
+        self,
+        name: str,
+        statistic: float,
+        df: Any,
+        *,
+        pvalue: float | None = None,
+        statistic_name: str = "Chi-square",
+        table: pd.DataFrame | None = None,
+        facts: Sequence[tuple[str, str]] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.name, self.statistic, self.df = name, float(statistic), df
+        self.pvalue = chi2_pvalue(statistic, df) if pvalue is None else float(pvalue)
+        self.statistic_name, self.table = statistic_name, table
+        self.facts, self.notes = list(facts), list(notes)
+
+    def summary(self) -> Summary:
+        outcome = [(self.statistic_name, format_number(self.statistic))]
+        if self.df is not None:
+            outcome.append(("df", f"{self.df:.4g}" if isinstance(self.df, float) else str(self.df)))
+        outcome.append(("p-value", format_pvalue(self.pvalue)))
+        if self.table is None:
+            return make_summary(self.name, [Table.of_facts(self.facts + outcome)], self.notes)
+        tables = [Table.of_facts(self.facts), Table.of_frame(self.table), Table.of_facts(outcome)]
+        return make_summary(self.name, tables, self.notes)

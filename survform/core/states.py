@@ -1,0 +1,247 @@
+"""Probabilities of states as step functions, whichever estimator made them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.core.result import Result, make_summary
+from survform.core.state_plots import StatePlots
+from survform.core.timeline import Timeline
+from survform.data.arguments import read_probs, read_time, read_times
+from survform.errors import OptionError, check_alpha, check_choice, listing, warn
+from survform.inference.intervals import CONF_TYPES, probability_limits
+from survform.inference.tails import critical_value
+from survform.numerics import Array
+from survform.numerics.steps import crossing_times, upper_crossing_times
+from survform.report.table import Table, confidence
+from survform.storage import Storable
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+@dataclass(frozen=True)
+class Occupancy(Storable):
+    """(steps, k) probabilities and their errors, from the time `origin`.
+
+    A curve is `settled` if it ends with nobody left to move, and so is known for ever after.
+    """
+
+    timeline: Timeline
+    probability: Array
+    std_err: Array
+    settled: Array
+    origin: float
+
+    def locate(self, times: Array) -> tuple[Array, Array]:
+        """As `Timeline.locate`, but a settled curve never ends."""
+        size = len(self.settled) * self.probability.shape[1]
+        limits.check_result_size(size, len(times), "The table", "Ask for fewer times.")
+        step, ended = self.timeline.locate(times)
+        return step, ended & ~self.settled[:, None]
+
+
+def standard_errors(variance: Array, probability: Array) -> Array:
+    """Square roots, without the rounding error of a probability that is certain."""
+    return np.sqrt(np.maximum(variance, 0.0)) * ((probability != 0) & (probability != 1))
+
+
+def state_limits(p: Array, error: Array, alpha: float, conf_type: str) -> tuple[Array, Array]:
+    """Pointwise limits, which close on an estimate that has no error, as before any event."""
+    lower, upper = probability_limits(p, error, critical_value(alpha), conf_type)
+    return np.where(error == 0, p, lower), np.where(error == 0, p, upper)
+
+
+def note_stuck(labels: Sequence[str], timeline: Timeline, finished: Array) -> list[str]:
+    """Warn of the curves that have nobody left to move at a step before their last."""
+    first = timeline.curves.first(finished)
+    stuck = (first >= 0) & (first < timeline.curves.stops - 1)
+    if not stuck.any():
+        return []
+    note = (
+        f"In {listing(np.array(labels)[stuck])}, everyone at risk had an event by time "
+        f"{listing(timeline.time[first[stuck]])}, before others entered, so the later rows cannot "
+        "move the curve. Choose a later start_time=."
+    )
+    warn(note)
+    return [note]
+
+
+class StateTables(StatePlots, Result):
+    """Long tables of curves, ordered by group, then state, then time.
+
+    Attributes
+    ----------
+    groups : the labels of the groups
+    conf_type, alpha : the scale and the level of the pointwise limits
+    """
+
+    _kind = "state"
+
+    def __init__(
+        self,
+        labels: Sequence[str],
+        names: Sequence[str],
+        values: Occupancy,
+        conf_type: str,
+        alpha: float,
+        facts: Sequence[tuple[str, str]],
+        notes: Sequence[str],
+    ) -> None:
+        self.groups, self._names, self._values = list(labels), list(names), values
+        self.conf_type, self.alpha = (
+            check_choice("conf_type", conf_type, CONF_TYPES),
+            check_alpha(alpha),
+        )
+        self._facts, self.notes = list(facts), list(notes)
+
+    @property
+    def _plot_origin(self) -> float:
+        return self._values.origin
+
+    def _labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
+        labels = {
+            "group": pd.array(self.groups, dtype="str").take(group),
+            self._kind: pd.array(self._names, dtype="str").take(name),
+        }
+        return pd.DataFrame(labels | columns)
+
+    def _long(self, group: Array, time: Array, columns: dict[str, Array]) -> pd.DataFrame:
+        """From (n,) groups, in ascending order, and times, and (n, k) columns."""
+        k = len(self._names)
+        order = np.argsort((group[:, None] * k + np.arange(k)).ravel(), kind="stable")
+        row, name = np.divmod(order, k)
+        values = {key: column[row, name] for key, column in columns.items()}
+        return self._labelled(group[row], name, {"time": time[row]} | values)
+
+    def _estimates(self, step: Array, name: str) -> dict[str, Array]:
+        p, error = self._values.probability[step], self._values.std_err[step]
+        lower, upper = state_limits(p, error, self.alpha, self.conf_type)
+        return {name: p, "std_err": error, "lower": lower, "upper": upper}
+
+    def _columns(self, step: Array) -> dict[str, Array]:
+        return self._estimates(step, "probability")
+
+    def _at(self, times: Any) -> pd.DataFrame:
+        times = read_times(times)
+        step, unknown = self._values.locate(times)
+        time = np.tile(times, len(step))
+        columns = self._columns(step.ravel())
+        columns = {k: np.where(unknown.reshape(-1, 1), np.nan, v) for k, v in columns.items()}
+        return self._long(np.repeat(np.arange(len(step)), len(times)), time, columns)
+
+    def _whole(self, counts: dict[str, Array], shown: Array | bool = True) -> pd.DataFrame:
+        timeline = self._values.timeline
+        step = np.flatnonzero(np.isfinite(timeline.time) & shown)
+        time, columns = timeline.time[step], {name: v[step] for name, v in counts.items()}
+        return self._long(timeline.curves.ids[step], time, columns | self._columns(step))
+
+    def _area_variance(self, widths: Array) -> Array:
+        raise NotImplementedError
+
+    def _areas(self, tau: Any, name: str) -> pd.DataFrame:
+        """The area under each curve up to `tau`, with Wald's limits."""
+        values, tau = self._values, read_time(tau, "tau")
+        if tau <= values.origin:
+            raise OptionError(f"tau={tau:g} must be after the start, {values.origin:g}.")
+        timeline, unknown = values.timeline, values.locate(np.array([tau]))[1]
+        if unknown.any():
+            short = unknown[:, 0]
+            warn(
+                f"tau={tau:g} is past the last observation ({listing(timeline.ends[short])}) of "
+                f"{listing(np.array(self.groups)[short])}, which gets NaN. Choose a smaller tau."
+            )
+        widths = timeline.widths(values.origin, tau)
+        area = timeline.curves.reduce(np.add, widths[:, None] * values.probability)
+        error = np.sqrt(np.maximum(self._area_variance(widths), 0.0))
+        margin, longest = critical_value(self.alpha) * error, tau - values.origin
+        columns = {name: area, "std_err": error}
+        columns |= {
+            "lower": np.maximum(area - margin, 0),
+            "upper": np.minimum(area + margin, longest),
+        }
+        group, state = np.indices(area.shape).reshape(2, -1)
+        return self._labelled(
+            group, state, {k: np.where(unknown, np.nan, v).ravel() for k, v in columns.items()}
+        )
+
+    def _final_table(self, name: str, **counts: Array) -> Table:
+        """Each curve at its last time."""
+        timeline, level = self._values.timeline, confidence(self.alpha)
+        final = self._estimates(timeline.curves.stops - 1, name)
+        group, state = np.indices(final[name].shape).reshape(2, -1)
+        columns = counts | {"last time": timeline.ends[group], name: final[name]}
+        columns["std err"] = final["std_err"]
+        columns |= {f"{end} {level}": final[end] for end in ("lower", "upper")}
+        table = self._labelled(group, state, {k: v.ravel() for k, v in columns.items()})
+        return Table.of_frame(table, index=False, most=200)
+
+
+class StateCurves(StateTables):
+    """The probability of being in each state, for each group."""
+
+    _title = "Predicted state probabilities"
+    _source: Any
+
+    @property
+    def states(self) -> list[str]:
+        """The names of the states, in the order of the tables."""
+        return list(self._names)
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """`group state time probability std_err lower upper`.
+
+        Past a group's last observation the values are NaN, unless all are in final states.
+        """
+        return self._at(times)
+
+    def to_frame(self) -> pd.DataFrame:
+        """As `at`, for each time at which a curve may step."""
+        return self._whole({})
+
+    def rmst(self, tau: float) -> pd.DataFrame:
+        """The mean time in each state up to `tau`: `group state rmst std_err lower upper`."""
+        return self._areas(tau, "rmst")
+
+    def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
+        """With one kind of event, the times by which a share `probs` has had it.
+
+        Gives `group prob quantile lower upper`, as the curves of a 0/1 status do.
+        """
+        if len(self._names) != 2:
+            raise OptionError(
+                f"These curves have the states {listing(self._names)}, and no one time to an "
+                "event. Use rmst(tau) for the time in each, or name the event in the response, "
+                f"as in Surv(time, state == {self._names[-1]!r})."
+            )
+        probs, values = read_probs(probs), self._values
+        survival, steps = values.probability[:, 0], (values.timeline.curves, values.timeline.time)
+        error = np.where(survival > 0, values.std_err[:, 0], np.nan)
+        low, high = state_limits(survival, error, self.alpha, self.conf_type)
+        table = {"group": pd.array(self.groups, dtype="str").repeat(len(probs))}
+        table["prob"] = np.tile(probs, len(self.groups))
+        table["quantile"] = crossing_times(*steps, survival, 1 - probs).ravel()
+        table["lower"] = crossing_times(*steps, low, 1 - probs).ravel()
+        table["upper"] = upper_crossing_times(*steps, high, 1 - probs).ravel()
+        return pd.DataFrame(table)
+
+    def median(self) -> pd.DataFrame:
+        """The quantile at one half."""
+        return self.quantile(0.5)
+
+    def _area_variance(self, widths: Array) -> Array:
+        return replace(self._source).area_variance(widths)
+
+    def _tables(self) -> list[Table]:
+        return [self._final_table("probability")]
+
+    def summary(self) -> Summary:
+        """The probability of each state at each group's last time."""
+        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        return make_summary(self._title, [facts, *self._tables()], self.notes)

@@ -1,0 +1,45 @@
+"""Completing a curve past its last observation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from survform.numerics import Array, ratio
+from survform.numerics.segments import Segments
+
+TAILS = ("efron", "gill", "exponential", "weibull")
+
+
+def complete(last: dict[str, Array], stretch: Array, tail: str | None) -> dict[str, Array]:
+    """The fields of `Steps` past the end, from their `last` values.
+
+    The exponential tail (Brown, Hollander and Korwar 1974) and the Weibull one multiply the last
+    cumulative hazard by `stretch`. The error of the Weibull shape is not known.
+    """
+    unknown = dict.fromkeys(last, np.full(stretch.shape, np.nan))
+    if tail is None:
+        return unknown
+    if tail == "gill":
+        return last
+    if tail == "efron":
+        return unknown | {"survival": np.zeros(stretch.shape)}
+    survival = last["survival"] ** stretch
+    values = unknown | {"survival": survival, "cumhaz": last["cumhaz"] * stretch}
+    if tail == "exponential":
+        values["std_err"] = survival * stretch * ratio(last["std_err"], last["survival"])
+        values["cumhaz_se"] = last["cumhaz_se"] * stretch
+    return values
+
+
+def slope_through_end(groups: Segments, elapsed: Array, survival: Array) -> Array:
+    """Per group, the Weibull shape that fits a curve's steps and passes through its last point.
+
+    This is least squares of log(-log S) on the log of `elapsed`, the share of follow-up gone,
+    with each step weighted by its height.
+    """
+    end, drop = survival[groups.stops - 1][groups.ids], groups.lag(survival, 1.0) - survival
+    used = (drop > 0) & (elapsed > 0) & (end > 0)
+    x, y = np.zeros((2, len(drop)))
+    x[used], y[used] = np.log(elapsed[used]), np.log(np.log(survival[used]) / np.log(end[used]))
+    top, bottom = (groups.reduce(np.add, drop * x * z) for z in (y, x))
+    return np.where(top > 0, ratio(top, bottom), np.nan)

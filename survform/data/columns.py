@@ -1,0 +1,164 @@
+"""The caller's table, of whatever library, read one column at a time."""
+
+from __future__ import annotations
+
+import copy
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from survform.data.values import Value, read_column
+from survform.errors import DataError, FormulaError, listing, suggestion, warn
+from survform.storage import Storable
+
+
+class Columns(Storable):
+    """Read-only access to a table. When saved, it keeps only the columns that the model read."""
+
+    source: Any = None
+    """Where the rows are, if they are in partitions and `table` only shows their form."""
+
+    def __init__(self, data: Any) -> None:
+        self.used: list[str] = []
+        self.recording = True
+        if isinstance(data, Columns):
+            vars(self).update(vars(data) | {"used": [], "recording": True})
+            return
+        library = type(data).__module__.partition(".")[0]
+        self.labelled = isinstance(data, pd.DataFrame)
+        if self.labelled:
+            self.table, self.keys, self.index = data.copy(deep=False), list(data), data.index
+        elif library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
+            self.keys = list(data.column_names if library == "pyarrow" else data.columns)
+            self.table, self.index = data, pd.RangeIndex(data.shape[0])
+        elif isinstance(data, Mapping):
+            self.table, self.keys = dict(data), list(data)
+            self.index, self.labelled = _common_index(self.table)
+        elif is_partitioned(data):
+            raise DataError(
+                "Only the functions survfit, survdiff, coxph and survreg take a Dask DataFrame. "
+                "Here, give rows that are in memory, such as data.compute() or one partition."
+            )
+        else:
+            raise DataError(
+                f"The data is a {type(data).__name__}, which cannot be used here. Give a pandas "
+                "or polars DataFrame (collected, if it is lazy), an Arrow table or a dict of "
+                "columns."
+            )
+        self.names = [str(key) for key in self.keys]
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.names
+
+    def read(self, name: str) -> Value:
+        if self.names.count(name) > 1:
+            raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
+        value = read_column(self.table[self.keys[self.names.index(name)]], name)
+        if self.recording and name not in self.used:
+            self.used.append(name)
+        return value if len(value) == len(self) else value[[0] * len(self)]
+
+    def check_header(self, name: str) -> None:
+        """Warn of a column that had no name in its file, or shared its name with another."""
+        if re.fullmatch(r"Unnamed: \d+", name):
+            warn(f"The column {name!r} had no header, and may be a row number. Drop or rename it.")
+        for twin in (f"{name}.1", f"{name}_duplicated_0"):
+            if twin in self.names:
+                warn(
+                    f"The data has both {name!r} and {twin!r}, as when a file has two columns "
+                    f"named {name!r}. The name means the first. Rename or drop one to be sure."
+                )
+
+    def to_pandas(self) -> pd.DataFrame:
+        """The whole table, for the verbs that return rows."""
+        if isinstance(self.table, pd.DataFrame):
+            return self.table
+        if isinstance(self.table, dict):
+            return pd.DataFrame(self.table, index=self.index)
+        return self.table.to_pandas()
+
+    def aligned(self, values: Any, name: str) -> Value:
+        """An array that the caller gave beside the table, checked to have one value per row."""
+        value = read_column(values, name)
+        if len(value) != len(self):
+            raise DataError(
+                f"{name} has {len(value)} values, but the data has {len(self)} rows. Give one per "
+                "row (before any subset), or the name of a column."
+            )
+        if isinstance(values, pd.Series) and self.labelled and not values.index.equals(self.index):
+            raise DataError(
+                f"{name} is a Series whose index is not that of the data. Reindex it, or use "
+                ".to_numpy() to match the rows by position."
+            )
+        return copy.deepcopy(value)
+
+    def check_order(self, index: pd.Index | None, name: str) -> None:
+        """Warn of a response or a matrix that is matched by position, against its own index."""
+        if index is None or not self.labelled or len(index) != len(self):
+            return
+        if not index.equals(self.index):
+            warn(
+                f"{name} has the index {listing(index, 3)} and the covariates have "
+                f"{listing(self.index, 3)}, but rows are matched by position. Put the covariates "
+                "in the same order with .loc[...], or if they are, make it from .to_numpy()."
+            )
+
+    def unknown(self, name: str) -> FormulaError:
+        """The error for a name that is no column, with the likeliest cause."""
+        hint = suggestion(name, self.names)
+        canonical = unicodedata.normalize("NFKC", name)
+        if any(unicodedata.normalize("NFKC", known) == canonical for known in self.names):
+            hint += " The two are written with different Unicode characters."
+        elif any(name.casefold() == known.strip().casefold() for known in self.names):
+            hint += " Spaces and letter case count. Try data.columns = data.columns.str.strip()."
+        elif any(name in re.split(r'"?[\t,;|]"?', known) for known in self.names):
+            hint = " The file was not split into columns: read it with the right sep=."
+        elif sum(map(_is_nameless, self.names)) > len(self.names) // 3 or len(self.names) == 1:
+            hint += " The header may be on another line: read the file with header= or skiprows=."
+        elif hint:
+            hint += " (A name with spaces or symbols goes in backticks.)" * (" " in hint[15:])
+        return FormulaError(
+            f"There is no column {name!r} in the data.{hint} "
+            f"The columns are {listing(self.names, 12)}."
+        )
+
+    def _state(self, rows: bool) -> dict[str, Any]:
+        names = [name for name in self.names if name in self.used]
+        table = {name: self.read(name) for name in names}
+        return vars(self) | {"table": table, "keys": names, "names": names}
+
+
+def _is_nameless(name: str) -> bool:
+    """Whether a header was empty, or a row of data."""
+    return bool(re.fullmatch(r"Unnamed: \d+|_duplicated_\d+|[-\d.]*", name))
+
+
+def is_partitioned(data: Any) -> bool:
+    """Whether the data is a Dask DataFrame. Dask is not imported to find out."""
+    if isinstance(data, Columns):
+        return data.source is not None
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "columns")
+
+
+def _common_index(table: dict[Any, Any]) -> tuple[pd.Index, bool]:
+    sized = {
+        name: len(column)
+        for name, column in table.items()
+        if hasattr(column, "__len__")
+        and not isinstance(column, str)
+        and getattr(column, "ndim", 1) != 0
+    }
+    if len(set(sized.values())) > 1:
+        sizes = ", ".join(f"{name} has {size}" for name, size in sized.items())
+        raise DataError(f"The columns must have the same length, but {sizes}.")
+    indexes = [column.index for column in table.values() if isinstance(column, pd.Series)]
+    if any(not index.equals(indexes[0]) for index in indexes[1:]):
+        raise DataError("The Series have different indexes. Put them in one DataFrame first.")
+    size = next(iter(sized.values()), min(len(table), 1))
+    return (indexes[0], True) if indexes else (pd.RangeIndex(size), False)

@@ -1,0 +1,1 @@
+"""From estimates and their influence to variances, intervals, bands and hypotheses."""

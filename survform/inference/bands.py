@@ -1,0 +1,95 @@
+"""Simultaneous bands of Nair (1984) and of Hall and Wellner (1980), and their critical values.
+
+Both values are quantiles of the largest size of a Brownian bridge B on [a, b], weighted or not.
+The chance of staying within a strip is a series in the eigenfunctions that vanish at its edges.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from survform.errors import OptionError
+from survform.inference.tails import critical_value
+from survform.numerics import Array
+
+BAND_METHODS = ("ep", "hw")
+
+
+def band_multiplier(method: str, variance: Array, n: float, alpha: float) -> Array:
+    """How many standard errors the band spans at each of one curve's times.
+
+    `variance` (m,) ascends and is positive: that of log survival, or of the cumulative hazard.
+    """
+    if alpha < 1e-6:
+        raise OptionError(f"alpha={alpha:g} is too small for a band. Use 1e-6 or more.")
+    scaled = n * variance
+    a, b = scaled[[0, -1]] / (1 + scaled[[0, -1]])
+    if method == "ep":
+        return np.full(len(variance), equal_precision_value(a, b, alpha))
+    return np.asarray(hall_wellner_value(a, b, alpha) * (1 + scaled) / np.sqrt(scaled))
+
+
+def equal_precision_value(a: float, b: float, alpha: float) -> float:
+    """The upper `alpha` point of the largest |B(x)| / sqrt(x (1 - x)), for 0 < a <= b < 1."""
+    span, least = (special.logit(b) - special.logit(a)) / 2, critical_value(alpha)
+    if span < 1e-6:
+        return least
+    return _quantile(lambda c: _stationary_within(c, span), alpha, least, least + 3)
+
+
+def hall_wellner_value(a: float, b: float, alpha: float) -> float:
+    """The upper `alpha` point of the largest |B(x)|, for 0 <= a <= b <= 1."""
+    widest = np.clip(0.5, a, b)
+    least = critical_value(alpha) * float(np.sqrt(widest * (1 - widest)))
+    if b - a < 1e-9:
+        return least
+    return _quantile(lambda k: _bridge_within(k, a, b), alpha, least, special.kolmogi(alpha) + 0.1)
+
+
+def _quantile(within: Callable[[float], float], alpha: float, low: float, high: float) -> float:
+    from scipy.optimize import brentq
+
+    if within(low) >= 1 - alpha:
+        return low
+    return float(brentq(lambda c: within(c) - (1 - alpha), low, high, xtol=1e-8))
+
+
+def _bridge_within(k: float, a: float, b: float) -> float:
+    count = int(np.clip(3 * k / np.sqrt(b - a), 10, 20_000))
+    omega = (np.arange(count) + 0.5) * np.pi / k
+
+    def projection(s: float) -> Array:
+        """The integral over the strip of each cosine, times a normal density of variance s."""
+        if s <= 0:
+            return np.ones(count)
+        beyond = special.wofz((omega * s + 1j * k) / np.sqrt(2 * s))
+        outside = np.exp(-k * k / (2 * s) + 1j * omega * k) * beyond
+        return np.asarray(np.exp(-(omega**2) * s / 2) - outside.real)
+
+    terms = np.exp(-(omega**2) * (b - a) / 2) * projection(a) * projection(1 - b)
+    return float(np.sqrt(2 * np.pi) * terms.sum() / k)
+
+
+def _stationary_within(c: float, span: float) -> float:
+    """The chance that an Ornstein-Uhlenbeck process stays in (-c, c) for a time `span`.
+
+    Its generator, made symmetric, is g'' - (x^2/4 - 1/2) g, here taken in a basis of cosines.
+    """
+    count = 1 << int(np.clip(np.ceil(np.log2(2 * c / np.sqrt(span))), 5, 9))
+    nodes, projector, square = _cosines(count)
+    omega = (np.arange(count) + 0.5) * np.pi / c
+    rates, vectors = np.linalg.eigh(np.diag(omega**2 - 0.5) + c * c / 4 * square)
+    start = vectors.T @ (projector @ np.exp(-((c * nodes) ** 2) / 4))
+    return float(2 * c / np.sqrt(2 * np.pi) * start**2 @ np.exp(-rates * span))
+
+
+@cache
+def _cosines(count: int) -> tuple[Array, Array, Array]:
+    """Quadrature nodes on (0, 1), the map from values there to coefficients, and that of x^2."""
+    nodes, weights = special.roots_sh_legendre(2 * count + 16)
+    basis = np.sqrt(2) * np.cos(np.outer((np.arange(count) + 0.5) * np.pi, nodes))
+    return nodes, basis * weights, (basis * weights * nodes**2) @ basis.T

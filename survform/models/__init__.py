@@ -1,0 +1,1 @@
+"""The models. Each supplies estimates, their influence and a forecast."""

@@ -1,0 +1,61 @@
+"""Conditional logistic regression: the discrete Cox likelihood, with one time in each stratum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from survform.errors import FormulaError, OptionError
+from survform.formula.frame import Accepts
+from survform.formula.request import Request
+from survform.formula.terms import split
+from survform.models.cox.model import CoxPH
+from survform.models.cox.penalized import PenalizedCoxResults
+from survform.models.cox.prediction import LINEAR
+from survform.models.cox.results import CoxResults
+
+
+class ClogitResults(CoxResults):
+    """A fitted conditional logistic regression. Its events are the cases."""
+
+    _title = "Conditional logistic regression"
+    _ratio = "OR"
+    _predictions = dict.fromkeys(LINEAR)
+
+    def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """`odds_ratio lower upper pvalue`, with the limits of `conf_int`."""
+        return self._ratios("odds_ratio", alpha, method)
+
+    def _forecast(self, method: str | None, errors: bool) -> NoReturn:
+        raise OptionError("A conditional logistic model has no time scale, and so no curves.")
+
+
+class PenalizedClogitResults(ClogitResults, PenalizedCoxResults):
+    """A conditional logistic regression fitted with a penalty."""
+
+
+class ConditionalLogit(CoxPH):
+    _accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
+    _result_classes = (ClogitResults, PenalizedClogitResults)
+
+    def __init__(self, request: Request, **options: Any) -> None:
+        super().__init__(request, **options)
+        del self.options["tt"]
+        response, right = split(self.sample.formula)
+        assert response is not None
+        self.sample = replace(self.sample, formula=f"{response.args[1].text} ~ {right.text}")
+
+
+def with_one_time(formula: str) -> str:
+    """The formula with its outcome y as ``Surv(1, y)``, which `update` also passes."""
+    response, right = split(formula)
+    if response is not None and response.text.startswith("Surv(1, ") and len(response.args) == 2:
+        return formula
+    if response is None or (response.kind == "call" and response.value == "Surv"):
+        raise FormulaError(
+            f"The left of the ~ in {formula[:80]!r} must say which rows are cases, as in "
+            "'case ~ exposure + strata(set)'."
+        )
+    return f"Surv(1, {response.text}) ~ {right.text}"

@@ -1,0 +1,279 @@
+"""The one Cox engine: the partial likelihood with Breslow's (1974) or Efron's (1977) ties.
+
+With r = w exp(eta) and H the cumulative hazard that a row lives through, the score is
+X'(w d - r H) and the information is X' diag(r H) X less the outer products of the risk sets'
+means. Efron's rule splits a slot with k tied events into k steps, in the j-th of which the tied
+rows keep 1 - j/k of their risk. That changes only scalars for each slot, so no p-by-p matrix is
+ever formed for a row or a time. Rows may be in any order.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from survform.numerics import Array, parallel, ratio
+from survform.numerics.linalg import gram, group_sums, product, row_blocks
+from survform.numerics.newton import Derivatives
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """The model at one linear predictor.
+
+    Per row: `risk`, which is w exp(eta - shift), and `expected`, the weighted number of events.
+    Per slot: `total`, the risk at risk. `first` and `second` are the sums over Efron's steps of
+    (event weight / k) f^a / q, for a = 0, 1, and of the same over q^2, for a = 0, 1, 2, where
+    f = j/k and q is the share of `total` left at step j. For a = 0 they have a value for every
+    slot, and otherwise for the tied slots only. `shift` has a value for each stratum.
+    """
+
+    loglik: float
+    shift: Array
+    risk: Array
+    expected: Array
+    total: Array
+    first: tuple[Array, Array]
+    second: tuple[Array, Array, Array]
+
+
+class PartialLikelihood:
+    """The partial likelihood of (n, p) covariates `x`.
+
+    It works on ``x - centre``, which is a copy only where centring is needed for accuracy.
+    On large data, `evaluate` spares even that copy by centring a block at a time.
+    """
+
+    def __init__(
+        self, x: Array, sets: RiskSets, weights: Array, offset: Array | None, efron: bool
+    ) -> None:
+        sample = x[:: len(x) // 2000 + 1]
+        mean = sample.mean(axis=0)
+        far, very_far = ((np.abs(mean) > k * sample.std(axis=0)).any() for k in (10, 1000))
+        self.centre = mean if far else np.zeros(len(mean))
+        self._uncentred = x if far and not very_far and x.size >= parallel.LARGE else None
+        if self._uncentred is None:
+            self.x = x - mean if far else x
+        self.sets, self.weights, self.offset, self.efron = sets, weights, offset, efron
+        self.observed = np.zeros(len(x))
+        self.observed[sets.event_rows] = weights[sets.event_rows]
+        self.deaths = sets.events(weights)
+        counts = np.bincount(sets.event_slots, minlength=len(sets))
+        is_tied = (counts > 1) & efron
+        self.tied = np.flatnonzero(is_tied)
+        among = is_tied[sets.event_slots]
+        self.tied_rows = sets.event_rows[among]
+        self.tied_codes = (np.cumsum(is_tied) - 1)[sets.event_slots[among]]
+        self._steps = steps = Segments.from_sizes(counts[self.tied])
+        self._fraction = (np.arange(len(steps.ids)) - steps.starts[steps.ids]) / steps.sizes[
+            steps.ids
+        ]
+
+    @cached_property
+    def x(self) -> Array:
+        assert self._uncentred is not None
+        return self._uncentred - self.centre
+
+    def using(self, x: Array, offset: Array | None) -> Self:
+        """The same risk sets with other covariates, taken as centred, and another offset."""
+        other = copy.copy(self)
+        other.x, other.offset, other._uncentred = x, offset, None
+        return other
+
+    def among(self, rows: Array) -> Self:
+        """The likelihood of some of the rows."""
+        sets = self.sets
+        start = sets.first[rows] if sets.late_entry else None
+        part = RiskSets(sets.last[rows], self.observed[rows] > 0, start, sets.row_strata[rows])
+        offset = None if self.offset is None else self.offset[rows]
+        return type(self)(self.x[rows], part, self.weights[rows], offset, self.efron)
+
+    def predictor(self, beta: Array) -> Array:
+        return self._predictor(self.x, beta, None)
+
+    def _predictor(self, x: Array, beta: Array, centre: Array | None) -> Array:
+        eta = product(x, beta)
+        if centre is not None:
+            eta -= centre @ beta
+        return eta if self.offset is None else eta + self.offset
+
+    def evaluate(self, beta: Array) -> Derivatives:
+        x, centre = (self.x, None) if self._uncentred is None else (self._uncentred, self.centre)
+
+        def over_rows(rows: slice) -> tuple[Array, Array]:
+            own, expected = x[rows], hazards.expected[rows]
+            residual = self.observed[rows] - expected
+            if centre is None:
+                return residual @ own, gram(own, expected)
+            score, outer = np.zeros(len(centre)), np.zeros((len(centre), len(centre)))
+            for part in row_blocks(*own.shape):
+                block = own[part] - centre
+                score += residual[part] @ block
+                outer += gram(block, expected[part])
+            return score, outer
+
+        with parallel.quiet_blas(x.size):
+            hazards = self.hazards(self._predictor(x, beta, centre))
+            means: list[Any] = self._mean_products(hazards, x, centre=centre)
+            tasks = [partial(over_rows, rows) for rows in parallel.pieces(len(x), x.size)]
+            parts = parallel.run(means + tasks, x.size)
+        score, outer = (np.add.reduce(terms) for terms in zip(*parts[len(means) :], strict=True))
+        return Derivatives(hazards.loglik, score, outer - sum(parts[: len(means)]), np.diag(outer))
+
+    def hazards(self, eta: Array) -> Hazards:
+        """Everything that depends on the linear predictor alone."""
+        shift = self._shift(eta)
+        eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
+        risk = self.weights * np.exp(eta)
+        total = self.sets.at_risk(risk)
+        loglik = self.observed @ eta - self.deaths @ np.log(total)
+        first, second, none = self.deaths.copy(), self.deaths.copy(), np.empty(0)
+        sums = [none] * 3
+        if len(self.tied):
+            steps, f = self._steps, self._fraction
+            failing = group_sums(self.tied_codes, len(steps), risk[self.tied_rows])
+            left = 1 - f * (failing / total[self.tied])[steps.ids]
+            each = self.deaths[self.tied] / steps.sizes
+
+            def over_steps(values: Array) -> Array:
+                return each * np.add.reduceat(values, steps.starts)
+
+            loglik -= over_steps(np.log(left)).sum()
+            inverse = 1 / left
+            shared = f * inverse
+            first[self.tied], second[self.tied] = over_steps(inverse), over_steps(inverse**2)
+            sums = [over_steps(shared), over_steps(shared * inverse), over_steps(shared**2)]
+        expected = risk * self.exposure(first / total, sums[0] / total[self.tied])
+        moments = (first, sums[0]), (second, sums[1], sums[2])
+        return Hazards(float(loglik), shift, risk, expected, total, *moments)
+
+    def _shift(self, eta: Array) -> Array:
+        """The middle of each stratum's range, but never so low that exp() overflows."""
+        size, low, high = len(self.sets.strata), eta.min(), eta.max()
+        if size == 1 or high - low < 200:
+            return np.full(size, max((low + high) / 2, high - 600))
+        lows, highs = np.full(size, high), np.full(size, low)
+        np.minimum.at(lows, self.sets.row_strata, eta)
+        np.maximum.at(highs, self.sets.row_strata, eta)
+        return np.maximum((lows + highs) / 2, highs - 600)
+
+    def exposure(self, increments: Array, rebate: Array) -> Array:
+        """Per row, `increments` summed over its slots, less `rebate` if it fails in a tie."""
+        out = self.sets.accumulate(increments)
+        out[self.tied_rows] -= rebate[self.tied_codes]
+        return out
+
+    def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
+        """The risk sets' means of `x`, (m, p), and the part of the tied slots' that fails there."""
+        mean = self.sets.at_risk(hazards.risk, x)
+        mean /= hazards.total[:, None]
+        return mean, self._failing(hazards, x)
+
+    def _failing(self, hazards: Hazards, x: Array) -> Array:
+        rows = self.tied_rows
+        if not len(rows):
+            return np.empty((0, x.shape[1]))
+        failing = group_sums(self.tied_codes, len(self.tied), hazards.risk[rows], x, rows)
+        return failing / hazards.total[self.tied, None]
+
+    def event_means(self, hazards: Hazards, mean: Array, failing: Array) -> Array:
+        """(m, p): the value of x that is expected of each slot's events."""
+        out = hazards.first[0][:, None] * mean
+        out[self.tied] -= hazards.first[1][:, None] * failing
+        return ratio(out, self.deaths[:, None])
+
+    def step_means(self, hazards: Hazards, mean: Array, failing: Array) -> tuple[Array, Array]:
+        """The event weight and the mean of x at each untied slot and each of Efron's steps."""
+        ids, f = self._steps.ids, self._fraction
+        slots, single = self.tied[ids], np.delete(np.arange(len(mean)), self.tied)
+        lost = self.sets.events(hazards.risk)[slots] / hazards.total[slots]
+        stepped = (mean[slots] - f[:, None] * failing[ids]) / (1 - f * lost)[:, None]
+        weight = np.append(self.deaths[single], self.deaths[slots] / self._steps.sizes[ids])
+        return weight, np.concatenate([mean[single], stepped])
+
+    def _mean_products(
+        self, hazards: Hazards, x: Array, by: Array | None = None, centre: Array | None = None
+    ) -> list[Callable[[], Array]]:
+        """Tasks whose results add up to the sum over events of the outer product of x's mean."""
+        (c0, c1, c2), tied, failing = hazards.second, self.tied, self._failing(hazards, x)
+        if by is not None:
+            c0, c1, c2 = c0 * by, c1 * by[tied], c2 * by[tied]
+
+        if centre is not None:
+            failing -= self._failing(hazards, np.ones((len(x), 1))) * centre
+
+        def products(stream: Iterator[tuple[slice, Array]]) -> Array:
+            out = np.zeros((x.shape[1], x.shape[1]))
+            for slots, mean in stream:
+                mean /= hazards.total[slots, None]
+                if centre is not None:
+                    mean -= centre
+                own = slice(*tied.searchsorted([slots.start, slots.stop]))
+                mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
+                out += gram(mean, c0[slots]) + gram(failing[own], c2[own]) - mixed - mixed.T
+            return out
+
+        return [partial(products, stream) for stream in self.sets.at_risk_streams(hazards.risk, x)]
+
+    def weighted_information(self, hazards: Hazards, x: Array, by: Array) -> Array:
+        """The information about `x`, with each slot's share multiplied by `by`."""
+        scale = by / hazards.total
+        exposure = self.exposure(hazards.first[0] * scale, hazards.first[1] * scale[self.tied])
+        products = sum(parallel.run(self._mean_products(hazards, x, by), x.size))
+        return gram(x, hazards.risk * exposure) - products
+
+    def information(self, beta: Array, by: Array) -> Array:
+        """The information at `beta`, with each slot's share multiplied by `by`."""
+        return self.weighted_information(self.hazards(self.predictor(beta)), self.x, by)
+
+    def gradient(self, beta: Array) -> tuple[float, Array]:
+        """The log likelihood and the score, without the cost of the information."""
+        hazards = self.hazards(self.predictor(beta))
+        return hazards.loglik, (self.observed - hazards.expected) @ self.x
+
+    def expected_covariates(self, beta: Array) -> Array:
+        """(m, p): `event_means` at `beta`, from which Schoenfeld's residuals are measured."""
+        hazards = self.hazards(self.predictor(beta))
+        return self.event_means(hazards, *self.means(hazards, self.x))
+
+    def scores(self, beta: Array, by: Array | None = None) -> Array:
+        """(n, p): each row's weighted contribution to the score (Lin and Wei 1989).
+
+        Each slot's share is multiplied by `by`, if given.
+        """
+        hazards = self.hazards(self.predictor(beta))
+        mean, failing = self.means(hazards, self.x)
+        scale = (1.0 if by is None else by) / hazards.total
+        out = self.spread_means(hazards, mean, failing, scale)
+        rows, slots = self.sets.event_rows, self.sets.event_slots
+        observed, expected = self.observed, hazards.expected
+        if by is not None:
+            observed = observed.copy()
+            observed[rows] *= by[slots]
+            first = hazards.first[0] * scale, hazards.first[1] * scale[self.tied]
+            expected = hazards.risk * self.exposure(*first)
+        out += (observed - expected)[:, None] * self.x
+        out[rows] -= observed[rows, None] * self.event_means(hazards, mean, failing)[slots]
+        return out
+
+    def spread_means(self, hazards: Hazards, mean: Array, failing: Array, scale: Array) -> Array:
+        """(n, k): the risk sets' `means`, summed over each row's expected events.
+
+        With ``scale = 1 / total``, the information about the linear predictor times x is
+        ``expected[:, None] * x`` less this.
+        """
+        c0, c1, c2 = (c[:, None] for c in hazards.second)
+        increments = c0 * mean
+        increments[self.tied] -= c1 * failing
+        increments *= scale[:, None]
+        rebate = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
+        out = self.exposure(increments, rebate)
+        out *= hazards.risk[:, None]
+        return out

@@ -1,0 +1,212 @@
+"""Shared frailties as a penalty (Therneau, Grambsch and Pankratz 2003).
+
+The log frailties b are profiled out, so that the rest of the package sees a likelihood of the
+fixed effects alone. Their information is a dense matrix that is never formed: multiplying by it
+takes two passes over the rows, which is all that conjugate gradients need.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from survform.models.cox.engine import Hazards, PartialLikelihood
+from survform.numerics import Array
+from survform.numerics.linalg import group_sums
+from survform.numerics.newton import Derivatives
+from survform.numerics.segments import Segments
+
+
+@dataclass(frozen=True)
+class _Point:
+    effects: Array
+    hazards: Hazards
+    value: float
+
+
+class FrailtyProfile:
+    """The penalised likelihood, maximised over the log frailties of the groups in `codes`.
+
+    After a call, `effects` is that maximum and `sensitivity` is its (q, p) derivative with
+    respect to the coefficients. They are also where the next call starts.
+    """
+
+    tolerance = 1e-9
+    """Of `sensitivity`, and so of the information. A search for theta can do with less."""
+
+    def __init__(
+        self, engine: PartialLikelihood, codes: Array, size: int, gamma: bool, theta: float
+    ) -> None:
+        self.engine, self.codes, self.gamma, self.theta = engine, codes, gamma, theta
+        self.size = size
+        self.beta, self.effects = np.zeros(engine.x.shape[1]), np.zeros(self.size)
+        self.sensitivity = np.zeros((self.size, len(self.beta)))
+
+    def __call__(self, beta: Array) -> Derivatives:
+        engine = self.engine
+        point = self._maximize(beta)
+        offset = point.effects[self.codes] + (0.0 if engine.offset is None else engine.offset)
+        at = engine.using(engine.x, offset).evaluate(beta)
+        if not (at.finite and np.isfinite(point.value)):
+            return Derivatives(np.nan, at.score, at.information)
+        self.beta, self.effects, self.hazards = beta, point.effects, point.hazards
+        cross = self._information_times(point.hazards, engine.x)
+        self.sensitivity = self._solve(point, -cross, self.sensitivity, self.tolerance)
+        lost = cross.T @ self.sensitivity
+        return Derivatives(
+            point.value, at.score, at.information + (lost + lost.T) / 2, at.magnitude
+        )
+
+    def penalty(self, effects: Array) -> tuple[float, Array, Array]:
+        """Minus the log density of the effects, up to a constant, and its two derivatives."""
+        if self.gamma:
+            excess = np.expm1(effects)
+            parts = (excess - effects).sum(), excess, excess + 1
+        else:
+            parts = effects @ effects / 2, effects, np.ones(self.size)
+        return parts[0] / self.theta, parts[1] / self.theta, parts[2] / self.theta
+
+    def _at(self, eta: Array, effects: Array) -> _Point:
+        hazards = self.engine.hazards(eta + effects[self.codes])
+        value = hazards.loglik - self.penalty(effects)[0]
+        return _Point(effects, hazards, value if np.isfinite(value) else -np.inf)
+
+    def _maximize(self, beta: Array) -> _Point:
+        """Newton's method on a concave function, with steps by conjugate gradients."""
+        eta, zero = self.engine.predictor(beta), np.zeros(self.size)
+        guess = self.effects + self.sensitivity @ (beta - self.beta)
+        point = max(self._at(eta, guess), self._at(eta, zero), key=lambda point: point.value)
+        for _ in range(200 if np.isfinite(point.value) else 0):
+            score = self._totals(self.engine.observed - point.hazards.expected)
+            score -= self.penalty(point.effects)[1]
+            step = self._solve(point, score[:, None], zero[:, None], 1e-4)[:, 0]
+            size = 1 + abs(point.value)
+            if (gain := step @ score) <= 1e-22 * size:
+                return point
+            step /= max(1.0, np.abs(step).max() / 5)
+            for _ in range(40):
+                trial = self._at(eta, point.effects + step)
+                if trial.value >= point.value - 1e-13 * size:
+                    break
+                step /= 2
+            point = trial
+            if gain <= 1e-14 * size:
+                return point
+        return _Point(point.effects, point.hazards, np.nan)
+
+    def _totals(self, values: Array) -> Array:
+        return np.bincount(self.codes, values, self.size)
+
+    def _information_times(self, hazards: Hazards, x: Array) -> Array:
+        """(q, k): the information between the effects and the coefficients of (n, k) `x`."""
+        engine = self.engine
+        product = engine.spread_means(hazards, *engine.means(hazards, x), -1 / hazards.total)
+        product += hazards.expected[:, None] * x
+        return group_sums(self.codes, self.size, np.ones(len(x)), product)
+
+    def _solve(self, point: _Point, rhs: Array, start: Array, tolerance: float) -> Array:
+        """Preconditioned conjugate gradients on the penalised information, all columns at once."""
+        bend = self.penalty(point.effects)[2][:, None]
+        diagonal = self._totals(point.hazards.expected)[:, None] + bend
+
+        def times(v: Array) -> Array:
+            return self._information_times(point.hazards, v[self.codes]) + bend * v
+
+        solution, residual = start.copy(), rhs - times(start) if start.any() else rhs.copy()
+        target = tolerance**2 * (rhs**2 / diagonal).sum(axis=0) + 1e-300
+        direction, previous = np.zeros(rhs.shape), np.ones(rhs.shape[1])
+        for _ in range(2 * self.size + 50):
+            scaled = residual / diagonal
+            norm = (residual * scaled).sum(axis=0)
+            if not (active := norm > target).any():
+                break
+            direction = (scaled + norm / previous * direction) * active
+            product = times(direction)
+            length = norm / np.where(active, (direction * product).sum(axis=0), np.inf)
+            solution += length * direction
+            residual -= length * product
+            previous = np.where(active, norm, 1.0)
+        return solution
+
+    # The variance, all at the point of the last call
+
+    @cached_property
+    def events(self) -> Array:
+        return self._totals(self.engine.observed)
+
+    def variances(self, cov: Array, sparse: bool) -> Array:
+        """The effects' posterior variances. With `sparse`, their information counts as diagonal."""
+        bend = self.penalty(self.effects)[2]
+        if sparse:
+            own = 1 / (self._diagonal() + bend)
+        else:
+            own = np.diag(np.linalg.inv(self._dense() + np.diag(bend)))
+        return own + np.einsum("ij,ij->i", self.sensitivity @ cov, self.sensitivity)
+
+    def slope(self, cov: Array, sparse: bool) -> float:
+        """A function that is zero at the estimate of theta, and positive below it.
+
+        For gamma frailties it is the derivative of the integrated likelihood. For Gaussian ones
+        it is McGilchrist's (1993) approximate REML equation.
+        """
+        theta, effects = self.theta, self.effects
+        if not self.gamma:
+            return float((effects**2 + self.variances(cov, sparse)).mean() / theta - 1) / theta
+        rise = special.digamma(1 / theta + self.events) - special.digamma(1 / theta)
+        rise -= np.log1p(self.events * theta)
+        return float((np.expm1(effects) - effects - rise).mean() / theta**2)
+
+    def integration_term(self, sparse: bool) -> float:
+        """What integrating over the frailties adds to the maximum of the penalised likelihood.
+
+        It is exact for gamma frailties, and Laplace's approximation for Gaussian ones.
+        """
+        theta, d = self.theta, self.events
+        if self.gamma:
+            terms = special.gammaln(1 / theta + d) - special.gammaln(1 / theta) + d * np.log(theta)
+            return float((terms + d - (1 / theta + d) * np.log1p(d * theta)).sum())
+        if sparse:
+            return float(-np.log1p(theta * self._diagonal()).sum() / 2)
+        return float(-np.linalg.slogdet(np.eye(self.size) + theta * self._dense())[1] / 2)
+
+    def _dense(self) -> Array:
+        identity = np.eye(self.size)
+        columns = [slice(k, k + 16) for k in range(0, self.size, 16)]
+        parts = [self._information_times(self.hazards, identity[self.codes, c]) for c in columns]
+        return np.hstack(parts)
+
+    def _diagonal(self) -> Array:
+        """The diagonal of the effects' information, from each group's risk as a step function."""
+        engine, hazards, width = self.engine, self.hazards, len(self.engine.sets) + 1
+        sets, risk = engine.sets, hazards.risk
+        keys = np.concatenate([self.codes * width + sets.first, self.codes * width + sets.last])
+        keys, back = np.unique(keys, return_inverse=True)
+        group, slot = np.divmod(keys, width)
+        groups = Segments.from_sizes(np.bincount(group, minlength=self.size))
+        held = groups.cumsum(np.bincount(back, np.concatenate([risk, -risk])))
+        running = np.append(0.0, np.cumsum(hazards.second[0] / hazards.total**2))
+        inside = np.append(np.diff(group) == 0, False)
+        spans = inside * (np.roll(running[slot], -1) - running[slot])
+        squares = np.bincount(group, held**2 * spans, self.size)
+        if len(engine.tied):
+            rows = engine.tied_rows
+            pairs, back = np.unique(
+                self.codes[rows] * width + sets.last[rows] - 1, return_inverse=True
+            )
+            group, slot = np.divmod(pairs, width)
+            failing = np.bincount(back, risk[rows]) / hazards.total[slot]
+            share = held[np.searchsorted(keys, pairs, "right") - 1] / hazards.total[slot]
+            c1, c2 = (c[np.searchsorted(engine.tied, slot)] for c in hazards.second[1:])
+            squares += np.bincount(group, failing * (c2 * failing - 2 * c1 * share), self.size)
+        return np.maximum(self._totals(hazards.expected) - squares, 0.0)
+
+    def scores(self, beta: Array) -> Array:
+        """(n, p): the rows' contributions to the profile score, to be added up within groups."""
+        self(beta)
+        engine, lean = self.engine, self.sensitivity[self.codes]
+        offset = self.effects[self.codes] + (0.0 if engine.offset is None else engine.offset)
+        martingale = engine.observed - self.hazards.expected
+        return engine.using(engine.x + lean, offset).scores(beta) - martingale[:, None] * lean

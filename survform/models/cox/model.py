@@ -1,0 +1,296 @@
+"""The Cox model's class."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.errors import DataError, OptionError, check_choice, check_flag
+from survform.formula.design import Term
+from survform.formula.frame import Accepts
+from survform.formula.specials import SPECIALS
+from survform.models.cox import regularized, time_effects
+from survform.models.cox.discrete import DiscreteLikelihood
+from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.firth import firth_likelihood
+from survform.models.cox.frailty import FrailtyProfile
+from survform.models.cox.marginal import MarginalLikelihood
+from survform.models.cox.penalized import PenalizedCoxResults, fit_penalized
+from survform.models.cox.penalties import Penalty, Smoother, combined
+from survform.models.cox.results import CoxResults
+from survform.numerics import Array
+from survform.numerics.linalg import group_sums, independent_columns
+from survform.numerics.newton import MAXITER, Derivatives, Optimum
+from survform.risksets import RiskSets
+
+TIES = ("efron", "breslow", "exact", "marginal")
+_EXACT = {"exact": DiscreteLikelihood, "marginal": MarginalLikelihood}
+
+
+class CoxPH(LikelihoodModel):
+    """Cox's proportional hazards model, h(t | x) = h0(t) exp(x'b).
+
+    Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
+    `strata`, `offset`, `cluster` and `id`. The other arguments are those of `coxph`.
+    `loglike`, `score` and `hessian` are those of the partial likelihood, without any penalty.
+    """
+
+    _accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",))
+    _comparable_options = ("ties", "firth")
+    _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
+    _result_classes: tuple[type[CoxResults], type[PenalizedCoxResults]] = (
+        CoxResults,
+        PenalizedCoxResults,
+    )
+    firth = False
+    _effects: time_effects.TimeEffects | None = None
+    _penalty: Penalty | None = None
+    """Set only on the private copy whose `_evaluate` is the penalised likelihood."""
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        ties: str = "efron",
+        robust: bool | None = None,
+        tt: Any = None,
+        firth: bool = False,
+        **rows: Any,
+    ) -> None:
+        self.ties, self.firth = check_choice("ties", ties, TIES), check_flag("firth", firth)
+        super().__init__(endog, exog, **rows)
+        self.options = {"ties": ties, "robust": robust, "firth": self.firth, "tt": tt}
+        self._effects = time_effects.TimeEffects.of(self.frame, tt)
+        if self._effects is not None and tt is not None and not callable(tt):
+            self.options["tt"] = self._effects.functions
+        recurrent = self._frailty is None and self.frame.recurrent
+        self.robust = self._choose_robust(robust, self.frame.fractional_weights or recurrent)
+        self._check_combination()
+
+    def _check_combination(self) -> None:
+        if self.ties in _EXACT and self.frame.fractional_weights:
+            raise OptionError(
+                f"ties={self.ties!r} counts arrangements of whole rows, so fractional weights have "
+                "no meaning in it. Use ties='efron', or weights that are counts."
+            )
+        if self.firth and self._penalized_terms:
+            raise OptionError(
+                f"firth=True cannot be added to the penalty of {self._penalized_terms[0]}. To keep "
+                "an estimate finite, put its covariate in ridge()."
+            )
+        if (self.firth or self._frailty) and type(self._engine) is not PartialLikelihood:
+            what = "firth=True" if self.firth else "frailty()"
+            raise OptionError(
+                f"{what} is not available with ties={self.ties!r} when events are tied. Use "
+                "ties='efron' or 'breslow'."
+            )
+        if self._frailty is not None:
+            groups, label = self.frame.groups["frailty"], self._frailty.label
+            if len(groups.levels) < 2:
+                raise DataError(f"{label} has only one group in the rows used. Remove it.")
+            clusters = self.frame.groups.get("cluster", groups).codes
+            if len(np.unique(clusters * len(groups.levels) + groups.codes)) > len(groups.levels):
+                raise DataError(
+                    f"A robust variance needs each group of {label} to lie within one cluster. "
+                    "Remove cluster(), or use larger clusters."
+                )
+
+    # Parameters
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter."""
+        if self._effects is None:
+            return super().exog_names
+        return [name for names in self._effects.names.values() for name in names]
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term."""
+        return super().term_columns if self._effects is None else dict(self._effects.columns)
+
+    def copies_of(self, term: Term) -> Array:
+        columns = self.term_columns[term.label]
+        if len(columns) % len(term.columns):  # a tt= function that mixes the columns
+            return np.empty((0, len(term.columns)), int)
+        return columns.reshape(len(term.columns), -1).T
+
+    @cached_property
+    def _free(self) -> Array:
+        at = self._at_start
+        if smoothers := Smoother.all_of(self):
+            strengths = [one.initial(at) for one in smoothers]
+            at = Penalty(combined(smoothers, strengths, len(at.score))).applied(at, self._start)
+        return independent_columns(at.information, at.magnitude)
+
+    # The likelihood
+
+    @cached_property
+    def _layout(self) -> tuple[PartialLikelihood, Array | None, Array]:
+        frame, source = self.frame, None
+        sets = RiskSets.of(frame.response, frame.strata)
+        x, weights, offset, times = frame.exog, frame.weights, frame.offset, sets.time
+        if self._effects is not None:
+            sets, source, time = time_effects.cut(sets, self._effects.breaks, self._effects.width)
+            x, weights = self._effects.covariates(x, time, source), weights[source]
+            offset = None if offset is None else offset[source]
+        tied = self.ties in _EXACT and sets.events(weights).max() > 1
+        engine = _EXACT[self.ties] if tied else PartialLikelihood
+        return engine(x, sets, weights, offset, self.ties == "efron"), source, times
+
+    @cached_property
+    def _engine(self) -> PartialLikelihood:
+        return self._layout[0]
+
+    @property
+    def _source(self) -> Array | None:
+        """The frame's row of each of the engine's, if tt() or tvc() has cut them up."""
+        return None if self._effects is None else self._layout[1]
+
+    @property
+    def _slot_times(self) -> Array:
+        return self._layout[2]
+
+    def _by_row(self, values: Array) -> Array:
+        """Add up values of the engine's rows within the frame's."""
+        if self._source is None:
+            return values
+        if values.ndim == 1:
+            return group_sums(self._source, len(self.frame), values)
+        return group_sums(self._source, len(self.frame), np.ones(len(values)), values)
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        if self._penalty is None:
+            return self._engine.evaluate(working)
+        if self.firth:
+            return firth_likelihood(self._engine, self._free, working)
+        likelihood = self._frailties if self._penalty.theta else self._engine.evaluate
+        return self._penalty.applied(likelihood(working), working)
+
+    def _scores(self, working: Array) -> Array:
+        frail = self._penalty is not None and self._penalty.theta
+        return self._by_row((self._frailties if frail else self._engine).scores(working))
+
+    def _score_variance(self, working: Array) -> Array:
+        """A penalty counts as independent information, as it does in the model-based variance."""
+        variance = super()._score_variance(working)
+        return variance if self._penalty is None else variance + self._penalty.matrix
+
+    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+        if self.firth:  # its variance comes from the information without the penalty
+            information = self._engine.evaluate(optimum.params).information
+            optimum = replace(optimum, at=replace(optimum.at, information=information))
+        return super()._estimate_at(optimum, free, notes)
+
+    # Penalties
+
+    @property
+    def _frailty(self) -> Term | None:
+        return next(iter(self.recipe.designs[""].special("frailty")), None)
+
+    @property
+    def _penalized_terms(self) -> list[str]:
+        design = self.recipe.designs[""]
+        return [t.label for name in ("ridge", "pspline", "frailty") for t in design.special(name)]
+
+    @property
+    def _is_penalized(self) -> bool:
+        return self.firth or bool(self._penalized_terms)
+
+    @property
+    def _clusters(self) -> Array | None:
+        """Without clusters of its own, a frailty model's independent units are its groups."""
+        groups = self.frame.groups
+        if "frailty" in groups and "cluster" not in groups:
+            return groups["frailty"].codes
+        return super()._clusters
+
+    @property
+    def _frailty_codes(self) -> Array:
+        codes = self.frame.groups["frailty"].codes
+        return codes if self._source is None else codes[self._source]
+
+    def _profile(self, theta: float) -> FrailtyProfile:
+        assert self._frailty is not None
+        gamma, size = (
+            self._frailty.options["distribution"] == "gamma",
+            len(self.frame.groups["frailty"].levels),
+        )
+        return FrailtyProfile(self._engine, self._frailty_codes, size, gamma, theta)
+
+    @cached_property
+    def _frailties(self) -> FrailtyProfile:
+        assert self._penalty is not None
+        return self._profile(self._penalty.theta)
+
+    def _under(self, penalty: Penalty) -> Self:
+        """A copy whose likelihood has the penalty."""
+        free, other = self._free, copy.copy(self)
+        other.__dict__.pop("_at_start", None)
+        other._penalty, other._free = penalty, free
+        return other
+
+    # Fitting
+
+    def fit(self, init: Any = None, maxiter: int = MAXITER) -> Any:
+        """Maximise the likelihood by Newton's method. ``maxiter=0`` evaluates it at `init`."""
+        if not self._is_penalized:
+            return super().fit(init, maxiter)
+        with np.errstate(all="ignore"):
+            estimate, parts = fit_penalized(self, init, maxiter)
+        return self._result_classes[1](self, estimate, {"maxiter": maxiter}, **parts)
+
+    def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> CoxResults:
+        return self._result_classes[0](self, estimate, fit_options)
+
+    def fit_regularized(
+        self,
+        alpha: Any,
+        L1_wt: float = 1.0,
+        *,
+        standardize: bool = False,
+        keep: Any = (),
+        init: Any = None,
+        maxiter: int = MAXITER,
+    ) -> regularized.RegularizedCoxResults:
+        """Minimise ``-loglike / n + alpha * (L1_wt * |b| + (1 - L1_wt) / 2 * b**2)``.
+
+        Parameters
+        ----------
+        alpha : the strength of the penalty, or one for each coefficient; n is the total weight
+        L1_wt : 1 for the lasso, 0 for ridge regression
+        standardize : penalise the coefficients of covariates scaled to a standard deviation of 1.
+            The estimates are in the covariates' own units either way.
+        keep : terms that are not penalised
+        """
+        settings = {"alpha": alpha, "L1_wt": L1_wt, "standardize": standardize, "keep": keep}
+        return regularized.fit_regularized(self, settings | {"maxiter": maxiter}, init)
+
+    def regularization_path(
+        self,
+        alphas: Any = 50,
+        L1_wt: float = 1.0,
+        *,
+        standardize: bool = False,
+        keep: Any = (),
+        folds: Any = 10,
+        seed: int | None = 0,
+        progress: bool = False,
+    ) -> regularized.RegularizationPath:
+        """Fit the elastic net over a range of alpha, and cross-validate it.
+
+        Parameters
+        ----------
+        alphas : a list of values, or how many to take below the one that zeroes every coefficient
+        folds : their number, or each row's fold as a column's name or an array. Random folds keep
+            clusters, subjects (`id`) and small strata whole.
+        L1_wt, standardize, keep : as in `fit_regularized`
+        """
+        settings = {"L1_wt": L1_wt, "standardize": standardize, "keep": keep, "maxiter": MAXITER}
+        return regularized.regularization_path(self, settings, alphas, folds, seed, progress)

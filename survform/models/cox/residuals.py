@@ -1,0 +1,89 @@
+"""The residuals of a Cox fit (Therneau, Grambsch and Fleming 1990), each linear in the rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survform.data.values import Factor
+from survform.errors import OptionError, check_choice, check_flag
+from survform.models.cox.engine import PartialLikelihood
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import group_sums
+
+KINDS = (
+    *("martingale", "deviance", "coxsnell", "score", "schoenfeld", "scaledsch"),
+    *("dfbeta", "dfbetas", "partial"),
+)
+
+
+def schoenfeld(engine: PartialLikelihood, beta: Array) -> tuple[Array, Array, Array]:
+    """The engine's event rows by stratum and time, their slots, and their (events, p) residuals."""
+    order = np.argsort(engine.sets.event_slots, kind="stable")
+    rows, slots = engine.sets.event_rows[order], engine.sets.event_slots[order]
+    return rows, slots, engine.x[rows] - engine.expected_covariates(beta)[slots]
+
+
+def level_index(factor: Factor) -> pd.Index:
+    """The levels, with whole numbers as integers."""
+    levels = factor.levels
+    whole = levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and not (levels % 1).any()
+    return pd.Index(levels.astype(np.int64) if whole else levels)
+
+
+@np.errstate(all="ignore")  # only a diverged fit overflows, and it has warned
+def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any:
+    check_choice("kind", kind, KINDS)
+    weighted = kind.startswith("dfbeta") if weighted is None else check_flag("weighted", weighted)
+    frame = fit.model.frame
+    units = frame.groups.get("id", frame.groups.get("cluster"))
+    if check_flag("collapse", collapse):
+        if kind in ("schoenfeld", "scaledsch", "partial"):
+            raise OptionError(f"{kind!r} residuals cannot be added up. Remove collapse=True.")
+        if units is None:
+            raise OptionError(
+                "collapse=True adds up each subject's rows. Fit with id= or cluster=."
+            )
+    if kind in ("schoenfeld", "scaledsch"):
+        return _at_events(fit, kind == "scaledsch", weighted)
+    weights = frame.weights if weighted else np.ones(len(frame))
+    index = level_index(units) if collapse else frame.index
+
+    def total(values: Array) -> Array:
+        if collapse:
+            return group_sums(units.codes, len(index), weights, values)
+        return values * weights[:, None]
+
+    if kind in ("score", "dfbeta", "dfbetas"):
+        values = total(fit.model._by_row(fit._engine.scores(fit._beta)) / frame.weights[:, None])
+        if kind != "score":
+            values = values @ fit._estimate.cov
+        if kind == "dfbetas":
+            values = ratio(values, np.sqrt(np.diag(fit._estimate.cov)))
+        return _by_parameter(fit, values, index)
+    events, expected = total(np.column_stack([frame.response.event, fit._expected_events()])).T
+    values = expected if kind == "coxsnell" else events - expected
+    if kind == "partial":
+        return fit.predict(kind="terms").mul(weights, axis=0).add(values, axis=0)
+    if kind == "deviance":
+        values = np.sign(values) * np.sqrt(2 * np.maximum(special.kl_div(events, expected), 0.0))
+    return pd.Series(values, index=index, name=kind)
+
+
+def _at_events(fit: Any, scaled: bool, weighted: bool) -> pd.DataFrame:
+    engine, source = fit._engine, fit.model._source
+    rows, _, values = schoenfeld(engine, fit._beta)
+    if weighted:
+        values *= engine.weights[rows, None]
+    if scaled:  # Grambsch and Therneau (1994), with the average variance at every time
+        values = len(rows) * values @ fit._estimate.cov + fit._beta
+    return _by_parameter(
+        fit, values, fit.model.frame.index[rows if source is None else source[rows]]
+    )
+
+
+def _by_parameter(fit: Any, values: Array, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(np.where(fit._free, values, np.nan), index, fit.model.exog_names)

@@ -1,0 +1,263 @@
+"""Grambsch and Therneau's (1994) test of proportional hazards, as an exact score test."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.result import TestResult, make_summary
+from survform.data.response import Surv
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    OptionError,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+    warn,
+)
+from survform.habits import advising
+from survform.inference.tails import chi2_pvalue
+from survform.models.cox.residuals import schoenfeld
+from survform.models.cox.results import CoxResults
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import cluster_outer, independent_columns, inverse, quadratic_form
+from survform.report.plots import style
+from survform.report.plots.forest import pvalue_text
+from survform.report.plots.scatter import draw_scatter, ticks_in_time
+from survform.report.table import Table
+from survform.risksets import RiskSets
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+_NOT_ROBUST = (
+    "As in R, the test takes the rows as independent and the weights as counts, although the fit "
+    "is robust. cox_zph(fit, robust=True) does not."
+)
+
+
+class ProportionalHazardsTest(TestResult):
+    """The score tests that each term's effect is constant, against a line in transformed time.
+
+    Attributes
+    ----------
+    table : a row for each term, then `GLOBAL`, which `statistic`, `df` and `pvalue` repeat
+    time, transformed_time : those of each event, in order of time
+    residuals : the scaled Schoenfeld residuals, a row for each event and a column for each
+        term. Their local mean estimates the coefficient at that time. For a term with several
+        columns it is the multiplier of the term's fitted effect, and so 1 on average.
+    residual_variance : the variance of one residual of each term
+    estimates : the constant value of each term's coefficient, or multiplier
+    """
+
+    _row_level = ["time", "transformed_time", "residuals"]
+
+    table: pd.DataFrame
+    transform: str
+    time: Array
+    transformed_time: Array
+    residuals: pd.DataFrame
+    residual_variance: pd.Series
+    estimates: pd.Series
+
+    def summary(self) -> Summary:
+        table = self.table.set_axis(["chi-square", "df", "p"], axis=1)
+        return make_summary(
+            self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes
+        )
+
+    def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:
+        """Each term's scaled Schoenfeld residuals over time, with a spline of `df` parameters.
+
+        A flat curve, along the dashed line of the estimate, is a proportional hazard. Returns
+        the Axes, or an array of them.
+        """
+        known = list(self.residuals.columns)
+        chosen = [check_choice("terms", t, known) for t in np.atleast_1d(terms or known).tolist()]
+        made = style.panels(ax, len(chosen))
+        for panel, term in zip(made, chosen, strict=True):
+            values, level = self.residuals[term].to_numpy(), self.estimates[term]
+            draw_scatter(
+                panel, self.transformed_time, values, level=level, df=check_count("df", df, 2)
+            )
+            if self.transform != "identity":
+                ticks_in_time(panel, self.transformed_time, self.time)
+            style.label_axes(
+                panel, "Time", f"{'Multiplier' if level == 1 else 'Coefficient'} of {term}"
+            )
+            panel.set_title(
+                pvalue_text(self.table.loc[term, "pvalue"]), loc="right", fontsize="medium"
+            )
+        return style.returned(made)
+
+
+@np.errstate(over="ignore")  # only a diverged fit overflows, and it has warned
+@advising
+def cox_zph(
+    fit: Any, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
+) -> ProportionalHazardsTest:
+    """Test the proportional hazards of a Cox fit, term by term and globally.
+
+    Parameters
+    ----------
+    transform : the scale of time on which a trend is sought: "km" (one minus the Kaplan-Meier
+        estimate), "rank", "identity", "log", or a function of an array of times
+    terms : test whole terms, or with False each parameter
+    robust : allow for the fit's clusters and sampling weights, which R's test does not
+    """
+    if not isinstance(fit, CoxResults) or fit.model.verb != "coxph":
+        hint = " Test one of its transition() fits." * hasattr(fit, "transition")
+        raise OptionError(
+            f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.{hint}"
+        )
+    if not fit._free.any():
+        raise OptionError("The model has no covariates, so there is nothing to test.")
+    notes = [_NOT_ROBUST] * (robust is None and fit.model.robust)
+    for note in notes:
+        warn(note)
+    if not fit.converged:
+        notes.append("The fit did not converge, so this test cannot be trusted.")
+        warn(notes[-1], ConvergenceWarning)
+    engine, time = fit._engine, fit.model._slot_times
+    rows, slots, residuals = schoenfeld(engine, fit._beta)
+    scaled_time = _transformed(fit.model.frame.response, time, transform)
+    by = scaled_time - scaled_time[slots].mean()
+    by /= np.abs(by).max()
+    information = engine.information(fit._beta, np.ones(len(by)))
+    scores = np.array([np.ones(len(rows)), by[slots]]) * engine.weights[rows] @ residuals
+    robust = robust is not None and check_flag("robust", robust)
+    groups = _directions(fit, check_flag("terms", terms))
+    table = _table(groups, *_efficient_score(fit, by, information, scores, robust))
+    name = transform if isinstance(transform, str) else "a function"
+    test = ProportionalHazardsTest(
+        "Robust test of proportional hazards" if robust else "Test of proportional hazards",
+        table["statistic"].iloc[-1],
+        int(table["df"].iloc[-1]),
+        table=table,
+        facts=[("Formula", fit.formula), ("Time scale", name)],
+        notes=notes,
+    )
+    order, source = np.argsort(time[slots], kind="stable"), fit.model._source
+    test.transform, test.time, test.transformed_time = (
+        name,
+        time[slots][order],
+        scaled_time[slots][order],
+    )
+    index = fit.model.frame.index[(rows if source is None else source[rows])[order]]
+    _add_residuals(test, fit, groups, information, residuals[order], index)
+    return test
+
+
+def _transformed(response: Surv, time: Array, transform: Any) -> Array:
+    """The transform of event times, which ignores strata and weights as R's does."""
+    with np.errstate(all="ignore"):
+        if callable(transform):
+            values = np.asarray(transform(time.copy()), dtype=float)
+        elif check_choice("transform", transform, TRANSFORMS) == "km":
+            sets, ones = RiskSets.of(response), np.ones(len(response))
+            survival = np.append(1.0, np.cumprod(1 - sets.events(ones) / sets.at_risk(ones)))
+            values = 1 - survival[np.searchsorted(sets.time, time)]
+        elif transform == "rank":
+            ordered = np.sort(response.time)
+            values = (
+                np.searchsorted(ordered, time) + np.searchsorted(ordered, time, "right") + 1
+            ) / 2
+        else:
+            values = np.log(time) if transform == "log" else time
+    if values.shape != time.shape:
+        raise OptionError("The transform must give one number for each time.")
+    if not np.isfinite(values).all():
+        bad = listing(time[~np.isfinite(values)])
+        raise DataError(f"The transform is not finite at the event time {bad}. Use transform='km'.")
+    if values.min() == values.max():
+        raise DataError("All events have one transformed time, so no trend can be tested.")
+    return values
+
+
+def _directions(fit: Any, terms: bool) -> dict[str, Array]:
+    """For each test, the (p, k) combinations of parameters that may change with time.
+
+    A pspline has too many parameters to test, so only the size of its fitted shape may change.
+    """
+    identity, names = np.eye(len(fit._free)), fit.model.exog_names
+    splines = [term.label for term in fit.model.recipe.designs[""].special("pspline")]
+    groups = {}
+    for label, columns in fit.model.term_columns.items():
+        columns = columns[fit._free[columns]]
+        if label in splines:
+            groups[label] = identity[:, columns] @ fit._beta[columns, None]
+        elif not terms:
+            groups |= {names[j]: identity[:, [j]] for j in columns}
+        elif len(columns):
+            groups[label] = identity[:, columns]
+    return groups
+
+
+def _efficient_score(
+    fit: Any, by: Array, information: Array, scores: Array, robust: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The score for the trends given the coefficients; its variance by the model; the size of
+    the sums behind that; and the variance to use."""
+    engine, beta, model = fit._engine, fit._beta, fit.model
+    penalty = fit._penalty.matrix if model._is_penalized else np.zeros(information.shape)
+    mixed, trend = engine.information(beta, by), engine.information(beta, by**2)
+    lean = mixed @ inverse(information + penalty, fit._free)
+    score = scores[1] - lean @ (scores[0] - penalty @ beta)
+    variance = used = trend - lean @ (information + 2 * penalty) @ lean.T
+    if robust:
+        rows = engine.scores(beta, by) - engine.scores(beta) @ lean.T
+        used = cluster_outer(model._by_row(rows), model._clusters)
+    return score, variance, trend, used
+
+
+def _table(
+    groups: dict[str, Array], score: Array, variance: Array, size: Array, used: Array
+) -> pd.DataFrame:
+    rows = []
+    for directions in [*groups.values(), np.hstack(list(groups.values()))]:
+        magnitude = 100 * np.diag(directions.T @ size @ directions)
+        kept = directions[:, independent_columns(directions.T @ variance @ directions, magnitude)]
+        statistic, rank = quadratic_form(score @ kept, kept.T @ used @ kept)
+        df = kept.shape[1]
+        statistic = statistic if df and rank == df else np.nan
+        rows.append((statistic, df, chi2_pvalue(statistic, df)))
+    index = pd.Index([*groups, "GLOBAL"], name="term")
+    table = pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
+    if (untested := table["statistic"].isna()).any():
+        warn(
+            f"{listing(index[untested])} cannot be tested: the model already has that trend, or "
+            "there are too few event times or clusters."
+        )
+    return table
+
+
+def _add_residuals(
+    test: ProportionalHazardsTest,
+    fit: Any,
+    groups: dict[str, Array],
+    information: Array,
+    residuals: Array,
+    index: pd.Index,
+) -> None:
+    """Scale the residuals of each term, or of its fitted effect, by their mean variance."""
+    single = [d.shape[1] == 1 and np.count_nonzero(d) == 1 for d in groups.values()]
+    effects = [d @ (d.T @ fit._beta) if d.shape[1] > 1 else d[:, 0] for d in groups.values()]
+    directions = np.column_stack(effects)
+    estimates = np.where(single, fit._beta @ directions, 1.0)
+    # A term that varies in only some strata has information from only their events.
+    engine, sets = fit._engine, fit._engine.sets
+    values, by_stratum = engine.x @ directions, np.zeros((len(sets.strata), len(groups)))
+    by_stratum[sets.row_strata] = values
+    varies = np.zeros(by_stratum.shape, bool)
+    np.logical_or.at(varies, sets.row_strata, values != by_stratum[sets.row_strata])
+    counts = sets.strata.reduce(np.add, engine.deaths)[:, None] * varies
+    variance = inverse(ratio(directions.T @ information @ directions, counts.T @ varies))
+    scaled = residuals @ directions @ variance + estimates
+    test.residuals = pd.DataFrame(scaled, index, list(groups))
+    test.residual_variance = pd.Series(np.diag(variance), list(groups))
+    test.estimates = pd.Series(estimates, list(groups))

@@ -1,0 +1,1 @@
+"""Curves and rates that assume no model."""

@@ -1,0 +1,97 @@
+"""All that a product-limit estimate reads from the rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.errors import DataError, listing, warn
+from survform.formula.frame import ModelFrame
+from survform.models.curves.influence import CurveRows
+from survform.numerics import Array
+from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable
+
+
+class CurveCounts:
+    """The risk `table` of a frame's groups, and their `sizes` in rows."""
+
+    def __init__(self, frame: ModelFrame) -> None:
+        self.frame, group = frame, frame.groups["group"]
+        self._sets = RiskSets.of(frame.response, group, every_time=True)
+        self.table = RiskTable.of(self._sets, frame.response, frame.weights)
+        self.sizes = np.bincount(group.codes)
+
+    @classmethod
+    def of(cls, frame: Any, start_time: float | None) -> CurveCounts:
+        """Of the rows that end at `start_time` or later."""
+        if start_time is None:
+            return cls(frame)
+        kept = survivors(frame, start_time)
+        lasting = [] if kept is None else kept.groups["group"].used().labels
+        check_survivors(
+            frame.groups["group"].labels, lasting, start_time, frame.response.time.max()
+        )
+        assert kept is not None
+        groups = {name: factor.used() for name, factor in kept.groups.items()}
+        sample = replace(frame.sample, nobs=len(kept), n_events=int(kept.response.event.sum()))
+        if "cluster" in groups:
+            sample = replace(sample, n_clusters=len(groups["cluster"].levels))
+        return cls(replace(kept, groups=groups, sample=sample))
+
+    @cached_property
+    def _heads(self) -> tuple[Array, Array]:
+        """Per slot, the number of rows at risk, and of those that fail."""
+        ones = np.ones(len(self.frame))
+        return self._sets.at_risk(ones), self._sets.events(ones)
+
+    def hazard(self) -> Array:
+        """The share of those at risk who fail: exactly 1 where all do, whatever the weights."""
+        hazard = np.minimum(self.table.n_event / self.table.n_risk, 1.0)
+        if self.frame.fractional_weights and self.table.entries is not None:
+            hazard[self._heads[0] == self._heads[1]] = 1.0
+        return np.asarray(hazard)
+
+    def too_few(self, min_risk: float | None) -> Array:
+        """Where fewer are at risk than `min_risk`: by default the group's size's fourth root."""
+        at_risk = self._heads[0] if self.frame.fractional_weights else self.table.n_risk
+        if min_risk is not None:
+            return at_risk < min_risk
+        return np.asarray(at_risk**4 < self._subjects()[self.table.groups.ids])
+
+    def _subjects(self) -> Array:
+        frame = self.frame
+        counts = np.ones(len(frame)) if frame.fractional_weights else frame.weights
+        group, subject = frame.groups["group"].codes, frame.groups.get("id")
+        if subject is not None:
+            rows = np.unique(group * len(subject.levels) + subject.codes, return_index=True)[1]
+            group, counts = group[rows], counts[rows]
+        return np.bincount(group, counts)
+
+    def influence(self) -> Any:
+        """What a robust variance needs, as `CurveRows` gives it."""
+        frame = self.frame
+        units = frame.groups.get("cluster", frame.groups.get("id"))
+        clusters = None if units is None else units.codes
+        return CurveRows.of(self._sets, frame.response.event, frame.weights, clusters)
+
+
+def survivors(frame: ModelFrame, start_time: float) -> ModelFrame | None:
+    """The rows that end at `start_time` or later, if any do, with all the levels."""
+    rows = np.flatnonzero(frame.response.time >= start_time)
+    kept = {n: getattr(frame, n)[rows] for n in ("response", "weights", "positions", "index")}
+    groups = {name: factor[rows] for name, factor in frame.groups.items()}
+    return replace(frame, groups=groups, **kept) if len(rows) else None
+
+
+def check_survivors(labels: list[str], lasting: list[str], start_time: float, last: float) -> None:
+    if not lasting:
+        raise DataError(f"start_time={start_time:g} is past the last time, {last:g}.")
+    kept = set(lasting)
+    if lost := [label for label in labels if label not in kept]:
+        warn(
+            f"No row of {listing(lost)} lasts until start_time={start_time:g}, so it has no curve."
+        )

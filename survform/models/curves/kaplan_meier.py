@@ -1,0 +1,245 @@
+"""The estimates of Kaplan and Meier, Nelson and Aalen, Fleming and Harrington, Lai and Ying."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.core.curves import Curves
+from survform.data.arguments import read_time
+from survform.errors import DataError, OptionError, check_choice, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.inference.intervals import CONF_TYPES, binomial_limits
+from survform.inference.sampling import note_weight_range
+from survform.models.curves.curve_counts import CurveCounts
+from survform.models.curves.influence import CurveRows
+from survform.models.curves.weibull_tail import tail_shapes
+from survform.models.ranktests.logrank import table_pvalue
+from survform.numerics import Array, ratio
+from survform.risksets.table import Steps
+
+ESTIMATORS = {
+    "kaplan-meier": "Kaplan-Meier",
+    "fleming-harrington": "Fleming-Harrington",
+    "lai-ying": "Lai-Ying",
+}
+VARIANCES = ("greenwood", "aalen", "peto", "klein", "robust")
+
+
+class ProductLimitCurves(Curves):
+    """Curves from right-censored or start-stop data, one for each group.
+
+    Attributes
+    ----------
+    groups : the label of each curve
+    estimator, variance, conf_type, alpha, start_time : as used by `survfit`
+    nobs, n_events, n_dropped : rows used, their events, and rows with missing values or no weight
+    """
+
+    _conf_types = (*CONF_TYPES, "exact")
+    _row_level = ["_rows"]
+
+    def __init__(
+        self,
+        counts: CurveCounts,
+        estimator: str,
+        variance: str,
+        *,
+        start_time: float | None = None,
+        min_risk: float | None = None,
+        **options: Any,
+    ) -> None:
+        frame, group = counts.frame, counts.frame.groups["group"]
+        self.estimator, self.variance, self.start_time = estimator, variance, start_time
+        self.nobs, self.n_events = len(frame), frame.sample.n_events
+        self.n_dropped, self._origin = frame.sample.n_dropped, start_time or 0.0
+        self._table = table = counts.table
+        self._hazard = counts.hazard()
+        facts = [*frame.sample.facts(), ("Variance", variance)]
+        if start_time is not None:
+            facts.append(("Conditional on", f"survival to {start_time:g}"))
+        if estimator == "lai-ying":
+            sparse = (self._hazard > 0) & counts.too_few(min_risk)
+            self._hazard[sparse] = 0.0
+            facts.append(("Events left out", f"{table.n_event[sparse].sum():g}, with few at risk"))
+        self._rows = counts.influence() if variance == "robust" else None
+        self._independent_groups = self._rows is None or not frame.n_units
+        title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
+        title += " with a robust variance" * (variance == "robust")
+        sizes, steps = counts.sizes, self._estimate()
+        super().__init__(title, group.labels, table, steps, sizes=sizes, facts=facts, **options)
+
+    def _estimate(self) -> Steps:
+        groups, hazard = self._table.groups, self._hazard
+        cumhaz, cumhaz_se = groups.cumsum(hazard), self._running_error("cumhaz")
+        product = self.estimator != "fleming-harrington"
+        survival = groups.cumprod(1 - hazard) if product else np.exp(-cumhaz)
+        if self.variance == "peto":
+            latest = np.maximum.accumulate(np.where(hazard > 0, np.arange(len(hazard)), 0))
+            std_err = survival * np.sqrt((1 - survival) / self._table.n_risk[latest])
+        else:
+            std_err = survival * self._running_error("survival")
+        if self.variance != "robust":
+            std_err[survival == 0] = np.nan
+        return Steps(survival, std_err, cumhaz, cumhaz_se)
+
+    def _running_error(self, of: str) -> Array:
+        if self._rows is not None:
+            return np.sqrt(self._rows.running_variance(self._loading(of), self._hazard))
+        return np.sqrt(self._table.groups.cumsum(self._terms(of)))
+
+    def _loading(self, of: str) -> Array:
+        """How much one more event in each slot moves the cumulative hazard, or minus log S."""
+        n, product = self._table.n_risk, self.estimator != "fleming-harrington"
+        return np.asarray(
+            ratio(self._hazard > 0, n * (1 - self._hazard) if product and of == "survival" else n)
+        )
+
+    def _terms(self, of: str) -> Array:
+        hazard, n, variance = self._hazard, self._table.n_risk, self.variance
+        if variance == "klein" and (of == "cumhaz" or self.estimator == "fleming-harrington"):
+            return np.asarray(hazard * (1 - hazard) / n)
+        if of == "cumhaz" or variance == "aalen":
+            return np.asarray(hazard / n)
+        return np.asarray(ratio(hazard, n * (1 - hazard)))
+
+    def _increments(self, of: str) -> Array | None:
+        pointwise = self.variance == "peto" and of == "survival"
+        return None if pointwise or self.variance == "robust" else self._terms(of)
+
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+        if self._rows is None:
+            return super()._linear_variance(weights, of)
+        loading = self._leverage(weights, of) * self._loading(of)
+        return self._rows.total_variance(loading, self._hazard)
+
+    def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
+        if self.conf_type != "exact":
+            return super()._group_limits(group, steps)
+        table = self._table
+        n = table.n_risk[table.groups.starts][group]
+        # A completed tail is no count of survivors.
+        counted = (steps.survival == 0) & ~np.isnan(steps.cumhaz)
+        counted |= (steps.survival > 0) & (steps.cumhaz <= self._final_cumhaz[group])
+        lower, upper = np.where(counted, binomial_limits(steps.survival, n, self.alpha), np.nan)
+        return lower, upper
+
+    @cached_property
+    def _final_cumhaz(self) -> Array:
+        return self._steps.cumhaz[self._table.groups.stops - 1]
+
+    def _tail_shapes(self) -> Array:
+        return tail_shapes(self._table, self._steps.survival, self._elapsed)
+
+    def _logrank_pvalue(self) -> float:
+        if self.variance == "robust" or len(self.groups) < 2 or not self.n_events:
+            raise OptionError(
+                "pvalue=True needs events in two or more groups of independent rows. Otherwise "
+                "give it a test, as in pvalue=sf.survdiff(...)."
+            )
+        return table_pvalue(self._table)
+
+    def _check(self) -> None:
+        """Refuse exact limits that would not be exact, and warn of what the data cannot show."""
+        if self.conf_type == "exact":
+            self._check_binomial()
+        if self._table.entries is not None:
+            self._check_risk_sets()
+        self._check_clusters()
+        subtracts = self._table.entries is not None or not self._independent_groups
+        if subtracts and isinstance(self._rows, CurveRows):
+            self.notes += note_weight_range(self._rows.weights)
+
+    def _check_clusters(self) -> None:
+        if self._rows is not None and not self._independent_groups:
+            lone = self._rows.n_units() < 2
+            if lone.all():
+                raise DataError("Each curve has only one cluster, so there is no robust variance.")
+            if lone.any():
+                self._note(f"{self._named(lone)} has one cluster, so its errors of 0 mean nothing.")
+
+    def _note(self, text: str) -> None:
+        warn(text)
+        self.notes.append(text)
+
+    def _check_binomial(self) -> None:
+        table = self._table
+        early = np.delete(table.n_censor, table.groups.stops - 1).any()
+        plain = self.estimator == "kaplan-meier" and self.variance != "robust"
+        if early or table.entries is not None or not plain:
+            raise OptionError(
+                "conf_type='exact' needs a Kaplan-Meier curve of independent rows, with no late "
+                "entry and no censoring before the last time. Use conf_type='log-log'."
+            )
+
+    def _check_risk_sets(self) -> None:
+        table, groups = self._table, self._table.groups
+        inner = np.arange(len(table.time)) < groups.stops[groups.ids] - 1
+        wiped = np.flatnonzero(inner & (self._hazard == 1))
+        left = table.n_risk - table.n_event - table.n_censor
+        gaps = np.flatnonzero(inner & (left <= 1e-9 * table.n_risk))
+        gaps = gaps[table.at_risk(groups.ids[gaps], np.nextafter(table.time[gaps], np.inf)) == 0]
+        if len(wiped):
+            effect = "takes a leap" if self.estimator == "fleming-harrington" else "falls to 0"
+            self._note(
+                f"Everyone at risk in {self._where(wiped)} has the event, so the curve {effect} "
+                "though others enter later. Condition on a later time with start_time=, or use "
+                "estimator='lai-ying', whose min_risk= passes over small risk sets."
+            )
+        elif len(gaps) and self.estimator != "lai-ying":
+            self._note(
+                f"No one is at risk in {self._where(gaps, 'just after')}, so the curve assumes no "
+                "hazard until the next entry. Read it only up to there, or condition on a later "
+                "time with start_time=."
+            )
+
+    def _where(self, slots: Array, word: str = "at") -> str:
+        ids, time = self._table.groups.ids, self._table.time
+        places = [f"{self.groups[ids[k]]!r} {word} time {time[k]:g}" for k in slots[:3]]
+        return ", ".join(places + ["..."] * (len(slots) > 3))
+
+
+def product_limit(
+    request: Request,
+    conf_type: str = "log",
+    alpha: float = 0.05,
+    estimator: str = "kaplan-meier",
+    variance: str | None = None,
+    start_time: Any = None,
+    min_risk: Any = None,
+    read: Callable[..., Any] = model_frame,
+    count: type[CurveCounts] = CurveCounts,
+) -> ProductLimitCurves:
+    """`survfit` for right-censored and start-stop data, which it must `read` and `count`."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    if min_risk is not None:
+        if estimator != "lai-ying":
+            raise OptionError("min_risk= is for estimator='lai-ying'. Remove it, or use that.")
+        if (min_risk := read_time(min_risk, "min_risk")) < 0:
+            raise OptionError(f"min_risk={min_risk:g} must not be negative.")
+    accepts = Accepts("survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False)
+    start_time = None if start_time is None else read_time(start_time, "start_time")
+    counts = count.of(read(request, accepts), start_time)
+    variance = choose_variance(counts.frame, variance, estimator)
+    options = {"start_time": start_time, "min_risk": min_risk, "conf_type": conf_type}
+    curves = ProductLimitCurves(counts, estimator, variance, alpha=alpha, **options)
+    curves._check()
+    return curves
+
+
+def choose_variance(frame: ModelFrame, variance: str | None, estimator: str) -> str:
+    """As in R, robust for clusters, fractional weights, or subjects with several events."""
+    clustered = "cluster" in frame.groups
+    if variance is None:
+        if clustered or frame.fractional_weights or frame.recurrent:
+            return "robust"
+        return "aalen" if estimator == "fleming-harrington" else "greenwood"
+    if check_choice("variance", variance, VARIANCES) != "robust" and clustered:
+        raise OptionError(
+            f"Clusters matter only to a robust variance. Remove variance={variance!r}."
+        )
+    return variance

@@ -1,0 +1,198 @@
+"""Curves that fall somewhere within intervals, and the table of counts behind them."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from survform.core.curves import Curves
+from survform.data.response import Surv
+from survform.errors import check_choice, check_text
+from survform.models.interval.cells import CellRuns, Cells
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets, ranges
+from survform.risksets.table import RiskTable, Steps
+
+PLACES = ("left", "midpoint", "right")
+MIDPOINT_NOTE = (
+    "The data do not say where the mass of an innermost interval lies within it. Quantiles and "
+    "areas take the midpoint; at() gives NaN inside. See intervals and with_mass_at()."
+)
+
+
+def expected_table(
+    cells: Cells, runs: CellRuns, response: Surv, weights: Array, mass: Array
+) -> tuple[RiskTable, Array, Array]:
+    """Counts at each censoring time and at the right end of each cell that holds `mass`.
+
+    An event is shared among the cells of its interval in proportion to their mass. Also returns,
+    for each row of the table, the left end of its fall, and how many cells lie at or before it.
+    """
+    event, floor, size = response.event, np.maximum(mass, 1e-200), len(cells.strata)
+    first, last = runs.first[event], runs.last[event]
+    pull = weights[event] / ranges.gather(first, last, floor)
+    deaths = floor * ranges.spread(first, last, len(cells), pull, None)
+    shown = ((mass > 0) | (deaths > 1e-12 * weights.min())) & np.isfinite(cells.right)
+    time = np.concatenate([cells.right[shown], response.time[~event]])
+    strata = np.concatenate([cells.strata.ids[shown], runs.row_strata[~event]])
+    counts, falls = np.concatenate([deaths[shown], weights[~event]]), np.arange(len(time))
+    sets = RiskSets(time, falls < shown.sum(), None, strata, n_strata=size, every_time=True)
+    # Running totals are rounded to a binary grid, so that shares of events add up to whole ones.
+    grid = 2.0 ** (np.frexp(weights.sum())[1] - 40)
+    total = np.round(sets.strata.cumsum(sets.events(counts)) / grid) * grid
+    n_event = total - sets.strata.lag(total, 0.0)
+    n_censor = sets.exits(np.where(falls < shown.sum(), 0.0, counts))
+    table = RiskTable(sets.strata, sets.time, n_event, n_event, n_censor, None, response.closed)
+    if response.entry is not None:
+        starts = RiskSets(response.entry, event, None, runs.row_strata, every_time=True)
+        none = np.zeros(len(starts))
+        entries = RiskTable(starts.strata, starts.time, starts.at_risk(weights), none, none)
+        table = replace(table, entries=entries)
+    table = replace(table, n_risk=table.at_risk(sets.strata.ids, sets.time))
+    left = sets.time.copy()
+    np.minimum.at(left, sets.event_slots, np.where(mass > 0, cells.left, cells.right)[shown])
+    return table, left, cells.strata.search(cells.right, sets.strata.ids, sets.time)
+
+
+def rows_of(table: RiskTable, groups: Segments, rows: Array) -> RiskTable:
+    """A table of some of the rows of another, in new `groups`."""
+    names = ("time", "n_risk", "n_event", "n_censor")
+    return replace(table, groups=groups, **{name: getattr(table, name)[rows] for name in names})
+
+
+def placed(left: Array, right: Array, place: str) -> Array:
+    """The times of the falls, if each happens at one `place` in its interval."""
+    check_choice("mass_at", place, PLACES)
+    return {"left": left, "midpoint": (left + right) / 2, "right": right}[place]
+
+
+def undecided(table: RiskTable, left: Array, group: Array, time: Array) -> Array:
+    """Whether each time is strictly inside an interval that holds mass."""
+    position = table.groups.search(table.time, group, time)
+    return (position < table.groups.stops[group]) & (np.append(left, np.inf)[position] < time)
+
+
+class IntervalCurves(Curves):
+    """Survival curves that are known only outside the intervals in which they fall.
+
+    `to_frame` has a row for the right end of each such interval, and for each censoring time.
+    Its counts share each event among the intervals in which it may have happened.
+    """
+
+    _left: Array
+    """For each row of the table, the start of the fall that ends there."""
+    _ends: Array | None = None
+    """The end of each group's follow-up, if the table's last row has been moved from there."""
+
+    @property
+    def _last_times(self) -> Array:
+        return super()._last_times if self._ends is None else self._ends
+
+    @property
+    def _survival(self) -> Array:
+        return self._steps.survival
+
+    @cached_property
+    def _sharp(self) -> bool:
+        return bool((self._left == self._table.time).all())
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """`group left right mass`: where each curve falls. `left == right` is a single time.
+
+        What is left after a group's last observation has an infinite `right`.
+        """
+        groups, time, survival = self._table.groups, self._table.time, self._survival
+        ends = groups.stops - 1
+        group = np.append(groups.ids, np.arange(len(groups)))
+        left, right = (
+            np.append(self._left, self._last_times),
+            np.append(time, np.full(len(ends), np.inf)),
+        )
+        mass = np.append(groups.lag(survival, 1.0) - survival, survival[ends])
+        rows = np.argsort(group, kind="stable")
+        rows = rows[mass[rows] > 0]
+        return self._frame(group[rows], left=left[rows], right=right[rows], mass=mass[rows])
+
+    def _boxes(self) -> pd.DataFrame:
+        groups, time, low = self._table.groups, self._table.time, self._survival
+        high = groups.lag(low, 1.0)
+        boxes = self._frame(groups.ids, left=self._left, right=time, low=low, high=high)
+        return boxes[(self._left < time) & (low < high)]
+
+    def _plotted(self, errors: bool) -> pd.DataFrame:
+        """The curve crosses each box halfway. Without `errors`, no bootstrap is started."""
+        table, time = self._table, placed(self._left, self._table.time, "midpoint")
+        columns = self._estimates(self._steps) if errors else {"survival": self._survival}
+        rows = self._frame(table.groups.ids, time=time, n_censor=table.n_censor, **columns)
+        ends = rows.drop_duplicates("group", keep="last").assign(time=self._last_times, n_censor=0)
+        return pd.concat(
+            [
+                rows.drop(columns="cumhaz", errors="ignore"),
+                ends[rows.columns.difference(["cumhaz"])],
+            ]
+        ).sort_index(kind="stable")
+
+    def with_mass_at(self, place: str = "midpoint") -> Self:
+        """These curves with each fall at the "left", "midpoint" or "right" of its interval.
+
+        The result has a value at every time. "left" and "right" give the lowest and the highest
+        curves that fit the data equally well.
+        """
+        time = placed(self._left, self._table.time, place)
+        twin = copy.copy(self)
+        twin._table, twin._left = replace(self._table, time=time), time
+        twin.notes = [note for note in self.notes if note != MIDPOINT_NOTE]
+        if not self._sharp:
+            twin.notes.append(f"The mass of each innermost interval is put at its {place}.")
+        twin._sharp, twin._ends = True, self._last_times
+        return twin
+
+    @property
+    def _midway(self) -> Self:
+        return self.with_mass_at("midpoint")
+
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        steps = super()._steps_at(group, time, tail)
+        inside = undecided(self._table, self._left, group, time)
+        return Steps(**{name: np.where(inside, np.nan, v) for name, v in vars(steps).items()})
+
+    def quantile(
+        self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
+    ) -> pd.DataFrame:
+        """The times by which a share `probs` has failed: the midpoint, if within an interval.
+
+        The limits are where the curve's own limits cross that level, and take in the whole of
+        an interval. With ``method="density"`` they are symmetric.
+        """
+        table = Curves.quantile(self._midway, probs, method=method)
+        if method != "density" and not self._sharp:
+            table["lower"] = Curves.quantile(self.with_mass_at("left"), probs)["lower"]
+            table["upper"] = super().quantile(probs)["upper"]
+        return table
+
+    def rmst(self, tau: Any = None) -> pd.DataFrame:
+        """The area under each curve up to `tau`, with each fall at its interval's midpoint."""
+        return Curves.rmst(self._midway, tau)
+
+    def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
+        """The mean time left before `tau` at each of `times`, with falls at midpoints."""
+        return Curves.mean_residual_life(self._midway, times, tau)
+
+    def hazard(
+        self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
+    ) -> pd.DataFrame:
+        """The kernel-smoothed hazard, with each fall at its interval's midpoint."""
+        return Curves.hazard(self._midway, times, bandwidth, kernel)
+
+    def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
+        """Each group against the first, in "survival" or "cumhaz" at `time`, or "rmst" up to it."""
+        if check_text("measure", measure) != "rmst":
+            return super().compare(measure, time)
+        return Curves.compare(self._midway, measure, time)

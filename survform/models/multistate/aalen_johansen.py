@@ -1,0 +1,137 @@
+"""`survfit` for a multi-state response."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.states import Occupancy, StateCurves, note_stuck, standard_errors
+from survform.data.arguments import read_time
+from survform.data.response import Surv
+from survform.errors import DataError, listing
+from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.request import Request
+from survform.inference.sampling import note_weight_range
+from survform.models.multistate.histories import Histories, read_histories
+from survform.models.multistate.jackknife import ProductIntegral
+from survform.numerics import Array
+from survform.report.table import Table
+
+_ACCEPTS = Accepts(
+    "survfit", "curves", ("strata", "cluster"), ("entry", "states"), needs_events=False
+)
+
+
+def aalen_johansen(
+    request: Request, conf_type: str = "log", alpha: float = 0.05, start_time: float | None = None
+) -> AalenJohansen:
+    """Estimate the probability of each state, for each group of the request."""
+    frame, histories = read_histories(request, _ACCEPTS)
+    if start_time is not None:
+        start_time = read_time(start_time, "start_time")
+    rows = rows_from(frame, start_time)
+    return AalenJohansen(
+        frame, histories[rows], frame.groups["group"].codes[rows], conf_type, alpha, start_time
+    )
+
+
+def rows_from(frame: ModelFrame, start_time: float | None) -> Array:
+    """The rows that last until `start_time`, of which each group must have some."""
+    group = frame.groups["group"]
+    rows = np.flatnonzero(frame.response.time >= (-np.inf if start_time is None else start_time))
+    if (empty := np.bincount(group.codes[rows], minlength=len(group.levels)) == 0).any():
+        raise DataError(
+            f"start_time={start_time:g} is after the last observation of "
+            f"{listing(group.levels[empty])}. Choose an earlier one."
+        )
+    return rows
+
+
+def time_origin(response: Surv, start_time: float | None) -> float:
+    """Where areas under curves begin: at `start_time`, or else 0, or the first entry if earlier."""
+    if start_time is not None:
+        return start_time
+    entry = np.zeros(1) if response.entry is None else response.entry
+    return float(entry[np.isfinite(entry)].min(initial=0.0))
+
+
+def curve_facts(
+    frame: ModelFrame, start_time: float | None, variance: str
+) -> list[tuple[str, str]]:
+    start = [] if start_time is None else [("Start time", f"{start_time:g}")]
+    return [*frame.sample.facts(), *start, ("Variance", variance)]
+
+
+def check_several_clusters(histories: Histories, group: Array, labels: list[str]) -> None:
+    """Refuse a group whose subjects share one cluster: its jackknife would be zero."""
+
+    def varies(codes: Array) -> Array:
+        example = np.zeros(len(labels), codes.dtype)
+        example[group] = codes
+        return np.bincount(group, codes != example[group]) > 0
+
+    if (alone := varies(histories.subject) & ~varies(histories.unit)).any():
+        raise DataError(
+            f"All rows of {listing(np.array(labels)[alone])} are in one cluster, so there is no "
+            "robust variance. Remove the cluster, or the grouping."
+        )
+
+
+class AalenJohansen(StateCurves):
+    """The Aalen-Johansen estimate of the probability of being in each state.
+
+    Attributes
+    ----------
+    transitions : the number of rows from each state (rows) to each state (columns)
+    """
+
+    _title = "Aalen-Johansen state probabilities"
+    _row_level = ["_source"]
+
+    def __init__(
+        self,
+        frame: ModelFrame,
+        rows: Histories,
+        group: Array,
+        conf_type: str,
+        alpha: float,
+        start_time: float | None,
+    ) -> None:
+        labels = frame.groups["group"].labels
+        check_several_clusters(rows, group, labels)
+        source = ProductIntegral(rows, group, rows.starters(group, start_time))
+        timeline, p = source.timeline, source.probability
+        occupied = np.bincount(rows.origin, minlength=len(rows.states)) > 0
+        finished = p[:, occupied].sum(axis=1) == 0
+        error = standard_errors(np.einsum("tkk->tk", source.covariance()), p)
+        origin = time_origin(rows.response, start_time)
+        values = Occupancy(timeline, p, error, finished[timeline.curves.stops - 1], origin)
+        facts = curve_facts(frame, start_time, "infinitesimal jackknife")
+        notes = note_stuck(labels, timeline, finished) + note_weight_range(rows.weights)
+        super().__init__(labels, rows.states, values, conf_type, alpha, facts, notes)
+        censored = (rows.target < 0) & rows.ends(group)[1]
+        self._counts: dict[str, Any] = {
+            "n_risk": source.n_risk,
+            "n_event": source.ending(np.maximum(rows.target, 0), rows.weights * (rows.target >= 0)),
+            "n_censor": source.ending(rows.origin, rows.weights * censored),
+        }
+        self.transitions = rows.transitions()
+        self._source = replace(source)
+
+    def to_frame(self) -> pd.DataFrame:
+        """As `at`, for each observed time, with counts after `time`.
+
+        They are `n_risk` (in the state), `n_event` (entering it) and `n_censor` (censored in it).
+        """
+        counts = self._counts
+        return self._whole(counts, (counts["n_event"] + counts["n_censor"]).any(axis=1))
+
+    def _tables(self) -> list[Table]:
+        entries = self._values.timeline.curves.reduce(np.add, self._counts["n_event"])
+        return [
+            Table.of_frame(self.transitions, "Transitions"),
+            self._final_table("probability", events=entries),
+        ]

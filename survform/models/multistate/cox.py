@@ -1,0 +1,208 @@
+"""`coxph` for a multi-state response: a Cox model for each transition."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from survform import limits
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.errors import DataError, FormulaError, held_warnings, listing, warn
+from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.request import Request
+from survform.models.cox.model import CoxPH
+from survform.models.multistate.cox_results import MultiStateCoxResults
+from survform.models.multistate.histories import read_histories
+from survform.numerics import Array
+from survform.numerics.newton import MAXITER, Derivatives
+
+
+def multistate_cox(
+    request: Request,
+    ties: str | None = None,
+    robust: bool | None = None,
+    init: Any = None,
+    maxiter: int = MAXITER,
+) -> MultiStateCoxResults:
+    """Fit each transition that occurs, with its own baseline and coefficients."""
+    return MultiStateCox(request, ties=ties, robust=robust).fit(init, maxiter)
+
+
+class MultiStateCox(LikelihoodModel):
+    """Cox models for the transitions between states, on one time scale and one design.
+
+    The likelihood is the product of the transitions'. As in R, the variance is robust if there
+    is an id, since a subject's transitions need not be independent.
+    """
+
+    _accepts = Accepts("coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"))
+    _row_arguments = (*LikelihoodModel._row_arguments, "istate")
+    _comparable_options = ("ties",)
+    _row_level = ["_histories"]
+
+    def __init__(
+        self, endog: Request, *, ties: str | None = None, robust: bool | None = None
+    ) -> None:
+        if others := sorted(endog.specials - set(self._accepts.specials)):
+            raise FormulaError(
+                f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
+                "transition: fit.transition(origin, target).update('. ~ . + ...')."
+            )
+        frame, self._histories = read_histories(endog, self._accepts)
+        super().__init__(endog, _frame=frame)
+        rows = self._histories
+        if ties is None:  # R's default; but a factor with one event fits as its 0/1 coding does
+            ties = "breslow" if len(rows.states) > 2 else "efron"
+        self.options = {"ties": ties, "robust": robust}
+        self.robust = self._choose_robust(robust, frame.fractional_weights or "id" in frame.groups)
+        self._dependent = frame.fractional_weights or "cluster" in frame.groups
+        self.states, self._counts = rows.states, rows.transitions()
+        codes = np.unique((rows.origin * len(self.states) + rows.target)[rows.target >= 0])
+        self._pairs = np.column_stack(np.divmod(codes, len(self.states)))
+        if (size := len(codes) * frame.exog.shape[1]) > limits.DESIGN_COLUMNS:
+            raise DataError(
+                f"{len(codes):,} transitions make {size:,} coefficients, over the limit of "
+                f"{limits.DESIGN_COLUMNS:,}. Merge some of the states {listing(self.states)}."
+            )
+        self._parts = [self._part(*pair) for pair in self._pairs.tolist()]
+
+    @property
+    def _labels(self) -> list[str]:
+        return [f"{self.states[a]}->{self.states[b]}" for a, b in self._pairs.tolist()]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter, such as ``(s0)->death:age``."""
+        columns = self.recipe.designs[""].column_names
+        return [f"{label}:{column}" for label in self._labels for column in columns]
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term, in all transitions."""
+        starts = np.arange(len(self._pairs)) * len(self.recipe.designs[""].column_names)
+        return {k: (starts[:, None] + v).ravel() for k, v in super().term_columns.items()}
+
+    def _part(self, origin: int, target: int) -> CoxPH:
+        """The plain Cox model of the rows in one state, whose event is entering another."""
+        frame, rows = self.frame, np.flatnonzero(self._histories.origin == origin)
+        request = _narrowed(self.request, frame, rows, self.states[target])
+        response = frame.response[rows]
+        response.status = (self._histories.target[rows] == target).astype(np.int32)
+        response.states = None
+        response.event_label = f"{self.states[origin]} -> {self.states[target]}"
+        try:
+            part = _rows_of(frame, rows, response, request.expanded.text)
+            alone = "id" in part.groups and len(part.groups["id"].levels) == 1
+            if alone:  # one subject says nothing of the coefficients, so there is no sandwich
+                part = replace(part, groups={"id": part.groups["id"]})
+            robust = self.robust and not alone
+            return CoxPH(request, ties=self.options["ties"], robust=robust, _frame=part)
+        except DataError as error:
+            raise DataError(f"For the transition {response.event_label}: {error}") from None
+
+    def _split(self, params: Array) -> list[Array]:
+        return np.split(params, len(self._parts))
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        each = [m._evaluate(b) for m, b in zip(self._parts, self._split(working), strict=True)]
+        return Derivatives(
+            sum(at.loglik for at in each),
+            np.concatenate([at.score for at in each]),
+            block_diag(*(at.information for at in each)),
+            np.concatenate(
+                [np.diag(at.information) if at.magnitude is None else at.magnitude for at in each]
+            ),
+        )
+
+    def _scores(self, working: Array) -> Array:
+        scores = np.zeros((len(self.frame), len(self._parts), self.frame.exog.shape[1]))
+        for h, (part, beta) in enumerate(zip(self._parts, self._split(working), strict=True)):
+            scores[self._histories.origin == self._pairs[h, 0], h] = part._scores(beta)
+        return scores.reshape(len(scores), len(working))
+
+    def fit(self, init: Any = None, maxiter: int = MAXITER) -> MultiStateCoxResults:
+        """Fit each transition. `init` has a value for every coefficient of every transition."""
+        starts = (
+            [None] * len(self._parts) if init is None else self._split(self._working(init, "init"))
+        )
+        fits, notes = [], []
+        for label, part, start in zip(self._labels, self._parts, starts, strict=True):
+            with held_warnings() as caught:
+                fits.append(part.fit(start, maxiter))
+            for warning in caught:
+                warn(f"{label}: {warning}", type(warning))
+            notes += [f"{label}: {note}" for note in fits[-1].notes]
+        each = [fit._estimate for fit in fits]
+        params, cov = np.concatenate([e.params for e in each]), block_diag(*(e.cov for e in each))
+        estimate = Estimate(
+            params,
+            np.concatenate([e.free for e in each]),
+            sum(e.loglik for e in each),
+            cov,
+            self._sandwich(params, cov, notes if all(e.converged for e in each) else None),
+            all(e.converged for e in each),
+            max(e.iterations for e in each),
+            notes,
+        )
+        return MultiStateCoxResults(self, estimate, {"maxiter": maxiter}, fits)
+
+
+def _narrowed(request: Request, frame: ModelFrame, rows: Array, state: str) -> Request:
+    """The request for one transition, which its `update` starts from."""
+    node, arguments = request.expanded.response, request.arguments()
+    arguments.pop("istate", None)
+    arguments["subset"] = np.zeros(len(request.columns), bool)
+    arguments["subset"][frame.positions[rows]] = True
+    terms = frame.recipe.formula.removeprefix(node.text)
+    if node.kind == "name":
+        response = copy.copy(request.context[node.value])
+        code = response.states.index(state) + 1
+        response.status = np.where(response.missing, -1, response.status == code).astype(np.int32)
+        response.states, response.event_label = None, state
+        arguments["context"] = request.context | {node.value: response}
+        return Request(node.text + terms, request.columns, **arguments)
+    parts = []
+    for keyword, argument in zip(node.keywords, node.args, strict=True):
+        text = argument.text
+        if frame.response.names["status"] in (text, argument.label):
+            text = f"{text if argument.value == 'factor' else f'factor({text})'} == {state!r}"
+        if keyword != "type":
+            parts.append(f"{keyword} = {text}" if keyword else text)
+    narrowed = Request(f"Surv({', '.join(parts)}){terms}", request.columns, **arguments)
+    narrowed.columns, narrowed.context_used = request.columns, request.context_used
+    return narrowed
+
+
+def _rows_of(frame: ModelFrame, rows: Array, response: Any, formula: str) -> ModelFrame:
+    """Some rows of a frame, with another response and the same design."""
+    strata = None if frame.strata is None else frame.strata[rows].used()
+    groups = {name: v[rows].used() for name, v in frame.groups.items() if name != "istate"}
+    sample = replace(
+        frame.sample,
+        formula=formula,
+        nobs=len(rows),
+        n_events=int(response.event.sum()),
+        event_label=response.event_label,
+        response_kind=response.describe(),
+        n_strata=0 if strata is None else len(strata.levels),
+        n_clusters=len(groups["cluster"].levels) if "cluster" in groups else 0,
+    )
+    return replace(
+        frame,
+        response=response,
+        matrices={"": frame.exog if len(rows) == len(frame) else frame.exog[rows]},
+        weights=frame.weights[rows],
+        offset=None if frame.offset is None else frame.offset[rows],
+        strata=strata,
+        groups=groups,
+        positions=frame.positions[rows],
+        index=frame.index[rows],
+        recipe=replace(
+            frame.recipe, formula=formula, strata=None if strata is None else strata.labels
+        ),
+        sample=sample,
+    )

@@ -1,0 +1,154 @@
+"""`crr`: Fine and Gray's regression for the cumulative incidence of one cause."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.data.values import level_label
+from survform.errors import DataError, OptionError, listing
+from survform.formula.frame import Accepts
+from survform.formula.request import Request
+from survform.habits import advising
+from survform.models.cox.engine import PartialLikelihood
+from survform.models.multistate.fine_gray_results import FineGrayResults
+from survform.models.multistate.subdistribution import SubdistributionSets
+from survform.numerics import Array
+from survform.numerics.linalg import cluster_outer, gram, group_sums
+from survform.numerics.newton import MAXITER, Derivatives
+
+
+@advising
+def crr(
+    formula: str,
+    data: Any,
+    *,
+    cause: Any = 1,
+    cengroup: Any = None,
+    cluster: Any = None,
+    init: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> FineGrayResults:
+    """Fit Fine and Gray's model, 1 - F(t | x) = (1 - F0(t))^exp(x'b), for one cause.
+
+    The status is a factor whose first level is censoring, or whole numbers with 0 for censored.
+    The formula may have `strata`, `cluster` and `offset`.
+
+    Parameters
+    ----------
+    cause : the cause's code or name; among named causes, a number is a position
+    cengroup : groups within which the censoring distribution is estimated. By default all rows,
+        of all strata, share one.
+    weights : whole numbers are counts, and others are sampling weights
+    init, maxiter : starting values, and the most Newton steps
+    """
+    rows = {"weights": weights, "subset": subset, "cluster": cluster, "cengroup": cengroup}
+    request = Request(formula, data, missing=missing, context=context, **rows)
+    return FineGray(request, cause=cause).fit(init, maxiter)
+
+
+def find_state(given: Any, labels: list[str], name: str) -> int:
+    """The position in `labels` of a name or code; or, if they are all names, of the n-th."""
+    label = level_label(given.item() if isinstance(given, np.generic) else given)
+    if label in labels:
+        return labels.index(label)
+    coded = any(text.lstrip("-").replace(".", "").isdigit() for text in labels)
+    if isinstance(given, numbers.Integral) and not coded and 1 <= int(given) <= len(labels):
+        return int(given) - 1
+    raise OptionError(f"{name}={given!r} is not known. Use one of {listing(labels, 12)}.")
+
+
+class FineGray(LikelihoodModel):
+    """Fine and Gray's proportional subdistribution hazards model.
+
+    Build it with `from_formula`, or from a `Surv` with a categorical status and a matrix, with
+    arrays for `weights`, `strata`, `offset`, `cluster` and `cengroup`. The other arguments are
+    those of `crr`. Its likelihood is a weighted pseudo-likelihood, with Breslow's rule for ties.
+    """
+
+    _accepts = Accepts("crr", "baseline", ("strata", "cluster", "offset"), ("states",))
+    _row_arguments = ("weights", "subset", "missing", "context", "cluster", "cengroup")
+    _comparable_options = ("cause",)
+
+    def __init__(self, endog: Any, exog: Any = None, *, cause: Any = 1, **rows: Any) -> None:
+        if isinstance(endog, Request):
+            endog.status_is_state = True
+        super().__init__(endog, exog, **rows)
+        causes = self.endog.states or ["1"]
+        self._code = find_state(cause, causes, "cause") + 1
+        self.cause = causes[self._code - 1]
+        self.options, self.robust = {"cause": self.cause}, self._choose_robust(True)
+        events = int(np.count_nonzero(self.endog.status == self._code))
+        if not events:
+            raise DataError(f"No row used has cause {self.cause!r}. Choose another cause=.")
+        self._n_competing = self.sample.n_events - events
+        self._n_cengroups = int(self._cengroup.max()) + 1
+        self.sample = replace(
+            self.sample,
+            n_events=events,
+            event_label=f"cause {self.cause}",
+            response_kind="competing risks",
+        )
+
+    @property
+    def _cengroup(self) -> Array:
+        factor = self.frame.groups.get("cengroup")
+        return np.zeros(len(self.frame), np.intp) if factor is None else factor.codes
+
+    @cached_property
+    def _sets(self) -> SubdistributionSets:
+        frame, status = self.frame, self.endog.status
+        strata = None if frame.strata is None else frame.strata.codes
+        return SubdistributionSets(
+            self.endog.time,
+            status == self._code,
+            status == 0,
+            frame.weights,
+            strata,
+            self._cengroup,
+        )
+
+    @cached_property
+    def _engine(self) -> PartialLikelihood:
+        frame = self.frame
+        return PartialLikelihood(frame.exog, self._sets, frame.weights, frame.offset, False)
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        return self._engine.evaluate(working)
+
+    def _scores(self, working: Array) -> Array:
+        return self._engine.scores(working) + self._sets.score_correction(self._engine, working)
+
+    def _by_unit(self, influence: Array) -> Array:
+        """Rows whose cross-product is the sandwich's filling, from weighted (n, k) influences."""
+        clusters, frame = self._clusters, self.frame
+        if clusters is not None:
+            return group_sums(clusters, int(clusters.max()) + 1, np.ones(len(clusters)), influence)
+        counts = frame.sample.weighted and not frame.fractional_weights
+        return influence / np.sqrt(frame.weights)[:, None] if counts else influence
+
+    def _score_variance(self, working: Array) -> Array:
+        with np.errstate(all="ignore"):
+            scores, small = self._scores(working), self._small_strata
+            if not small.any():
+                return gram(self._by_unit(scores))
+            # Each small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011).
+            assert self.frame.strata is not None
+            whole = cluster_outer(scores[small], self.frame.strata.codes[small])
+            return whole + gram(self._by_unit(scores * ~small[:, None]))
+
+    def _check_small_strata(self) -> None:
+        """There is nothing to warn of, since the variance allows for them."""
+
+    def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> FineGrayResults:
+        return FineGrayResults(self, estimate, fit_options)

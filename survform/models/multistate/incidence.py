@@ -1,0 +1,272 @@
+"""`cuminc`: the cumulative incidence of competing causes."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.result import make_summary
+from survform.core.states import Occupancy, StateTables, note_stuck, standard_errors
+from survform.data.arguments import read_time
+from survform.errors import DataError, OptionError, listing, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.habits import advising
+from survform.inference.sampling import note_weight_range
+from survform.inference.tails import chi2_pvalue
+from survform.models.multistate.aalen_johansen import (
+    check_several_clusters,
+    curve_facts,
+    rows_from,
+    time_origin,
+)
+from survform.models.multistate.gray import GrayScores, tie_factor
+from survform.models.multistate.histories import START, Histories
+from survform.models.multistate.jackknife import ProductIntegral
+from survform.numerics import Array, ratio
+from survform.report.table import Table
+from survform.risksets import RiskSets
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_ACCEPTS = Accepts(
+    "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False
+)
+
+
+@advising
+def cuminc(
+    formula: str,
+    data: Any,
+    *,
+    rho: float = 0,
+    conf_type: str = "log-log",
+    alpha: float = 0.05,
+    start_time: float | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> CumulativeIncidence:
+    """Estimate the cumulative incidence of each cause in each group, and compare the groups.
+
+    The formula is ``Surv(time, cause) ~ group + strata(s)``, or ``Surv(entry, time, cause)`` for
+    late entry, with one row for each subject. The cause is a factor whose first level is
+    censoring, or whole numbers with 0 for censored. Strata affect only the tests.
+
+    Parameters
+    ----------
+    rho : Gray's test weights each time by (1 - pooled incidence)^rho
+    conf_type : the scale of the limits: "log-log", "log", "logit", "arcsin" or "plain"
+    start_time : condition on being free of every cause until then
+    cluster, weights : whole weights are counts. With clusters or other weights, errors come from
+        the infinitesimal jackknife, and there is no test.
+    """
+    if isinstance(rho, bool) or not isinstance(rho, numbers.Real) or not np.isfinite(float(rho)):
+        raise OptionError(f"rho={rho!r} must be a finite number: 0 weights all times alike.")
+    shared = {"weights": weights, "subset": subset, "cluster": cluster}
+    request = Request(formula, data, missing=missing, context=context, **shared)
+    request.status_is_state = True
+    frame = model_frame(request, _ACCEPTS)
+    if not frame.response.states:
+        raise DataError(
+            "The response names no cause. Write Surv(time, cause), with 0 for censored."
+        )
+    if start_time is not None:
+        start_time = read_time(start_time, "start_time")
+    return CumulativeIncidence(frame, float(rho), conf_type, alpha, start_time)
+
+
+class CumulativeIncidence(StateTables):
+    """The cumulative incidence of each cause, for each group."""
+
+    _kind = "cause"
+    _row_level = ["_jackknife"]
+
+    def __init__(
+        self, frame: ModelFrame, rho: float, conf_type: str, alpha: float, start_time: float | None
+    ) -> None:
+        causes, labels = list(frame.response.states or ()), frame.groups["group"].labels
+        kept = rows_from(frame, start_time)
+        rows = Histories.of(frame, [START, *causes], np.zeros(len(frame), np.intp))[kept]
+        group = frame.groups["group"].codes[kept]
+        source = ProductIntegral(rows, group, np.ones(len(group), bool))
+        counts, timeline = source.ending(rows.response.status, rows.weights), source.timeline
+        self._n_risk, self._n_censor, self._n_event = (
+            source.n_risk[:, :1],
+            counts[:, :1],
+            counts[:, 1:],
+        )
+        self._survival, incidence = np.hsplit(source.probability, [1])
+        self._jackknife = self._conditional_variance = None
+        if robust := frame.fractional_weights or "cluster" in frame.groups:
+            check_several_clusters(rows, group, labels)
+            variance, self._conditional_variance = _jackknife_variances(source)
+            self._jackknife = replace(source)
+        else:
+            variance = self._aalen_variance(timeline.curves, incidence)
+        finished = self._survival[:, 0] == 0
+        error, settled = standard_errors(variance, incidence), finished[timeline.curves.stops - 1]
+        values = Occupancy(
+            timeline, incidence, error, settled, time_origin(rows.response, start_time)
+        )
+        facts = curve_facts(frame, start_time, "infinitesimal jackknife" if robust else "Aalen")
+        notes = note_stuck(labels, timeline, finished)
+        notes += note_weight_range(rows.weights) if robust else []
+        super().__init__(labels, causes, values, conf_type, alpha, facts, notes)
+        self._rho, self._tests = rho, self._test(frame, kept, rho)
+
+    # Variances
+
+    def _noise(self, curves: Any) -> tuple[Array, Array]:
+        """The variance of what each step's events of a cause, and of the others, add to it."""
+        unit = ratio(curves.lag(self._survival, 1.0), self._n_risk) ** 2
+        own, other = self._n_event, self._n_event.sum(axis=1, keepdims=True) - self._n_event
+        return (
+            unit * own * tie_factor(own, self._n_risk),
+            unit * other * tie_factor(other, self._n_risk),
+        )
+
+    def _aalen_variance(self, curves: Any, incidence: Array) -> Array:
+        """Aalen (1978). An event at u moves F(t) by [own] - (F(t) - F(u)) / S(u) of its step."""
+        variance, inverse = np.zeros_like(incidence), ratio(1.0, self._survival)
+        for own, noise in zip((1, 0), self._noise(curves), strict=True):
+            level = own + incidence * inverse
+            variance += curves.cumsum(noise * level**2)
+            variance -= 2 * incidence * curves.cumsum(noise * level * inverse)
+            variance += incidence**2 * curves.cumsum(noise * inverse**2)
+        return variance
+
+    def _area_variance(self, widths: Array) -> Array:
+        if self._jackknife is not None:
+            return replace(self._jackknife).area_variance(widths)[:, 1:]
+        curves, incidence = self._values.timeline.curves, self._values.probability
+        left = curves.cumsum(widths, reverse=True)[:, None]
+        area = curves.cumsum(widths[:, None] * incidence, reverse=True)
+        later, (own, other) = ratio(area - left * incidence, self._survival), self._noise(curves)
+        return curves.reduce(np.add, own * (left - later) ** 2 + other * later**2)
+
+    def _conditional_error(self, step: Array) -> Array:
+        """Pepe and Mori's (1993), as in Klein and Moeschberger's equation 4.7.4.
+
+        As in their example, it is evaluated at the latest event, and so is a step function.
+        """
+        timeline, incidence = self._values.timeline, self._values.probability
+        spared = incidence + self._survival
+        if self._conditional_variance is not None:
+            return np.sqrt(np.maximum(self._conditional_variance[step], 0.0))
+        own, other = self._n_event, self._n_event.sum(axis=1, keepdims=True) - self._n_event
+        total = timeline.curves.cumsum(
+            ratio(spared**2 * own + incidence**2 * other, self._n_risk**2)
+        )
+        latest = np.maximum.accumulate(np.arange(len(own)) * own.any(axis=1))
+        just_before = timeline.curves.lag(self._survival, 1.0)[latest[step]]
+        return ratio(just_before * np.sqrt(total[step]), spared[step] ** 2, np.nan)
+
+    # Tables
+
+    @property
+    def causes(self) -> list[str]:
+        """The names of the causes, in the order of the tables."""
+        return list(self._names)
+
+    def _columns(self, step: Array) -> dict[str, Array]:
+        columns, curves = self._estimates(step, "incidence"), self._values.timeline.curves
+        incidence = columns["incidence"]
+        alone = curves.cumprod(np.maximum(1 - ratio(self._n_event, self._n_risk), 0.0))
+        return columns | {
+            "conditional": ratio(incidence, incidence + self._survival[step], np.nan),
+            "conditional_se": self._conditional_error(step),
+            "one_minus_km": 1 - alone[step],
+        }
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """`group cause time incidence std_err lower upper conditional conditional_se one_minus_km`.
+
+        `conditional` is the probability of the cause among those who have had no other.
+        `one_minus_km` censors the other causes, and overstates the incidence. Past a group's last
+        observation the values are NaN, unless all have failed.
+        """
+        return self._at(times)
+
+    def to_frame(self) -> pd.DataFrame:
+        """As `at`, for each observed time, with `n_risk n_event n_censor` after `time`."""
+        counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
+        return self._whole(dict(zip(("n_risk", "n_event", "n_censor"), counts, strict=True)))
+
+    def time_lost(self, tau: float) -> pd.DataFrame:
+        """The mean time lost to each cause up to `tau`, which is the area under its curve.
+
+        Gives `group cause time_lost std_err lower upper`.
+        """
+        return self._areas(tau, "time_lost")
+
+    # Gray's test
+
+    def _test(self, frame: ModelFrame, rows: Array, rho: float) -> pd.DataFrame | str:
+        """The table of tests, or the reason why there is none."""
+        size, response = len(self.groups), frame.response[rows]
+        if size < 2:
+            return "Gray's test needs two or more groups. Name them right of the ~."
+        if self._jackknife is not None:
+            return (
+                "Gray's test takes no clusters or fractional weights. Use the robust "
+                "score_test() of crr, with the group as a factor."
+            )
+        sets = RiskSets.of(response, None if frame.strata is None else frame.strata[rows])
+        try:
+            scores = GrayScores(sets, frame.groups["group"].codes[rows], size, frame.weights[rows])
+        except DataError as too_large:
+            return str(too_large)
+        if scores.stuck:
+            return (
+                "Gray's test is undefined: in some group and stratum, all at risk fail before "
+                "others enter. Choose a later start_time=."
+            )
+        tests = [scores.test(response.status == k + 1, rho) for k in range(len(self._names))]
+        table = pd.DataFrame(tests, pd.Index(self._names, name="cause"), ["statistic", "df"])
+        table.loc[table["df"] == 0, "statistic"] = np.nan
+        if (undefined := table["statistic"].isna() & self._n_event.any(axis=0)).any():
+            self.notes.append(
+                f"Gray's test of cause {listing(table.index[undefined])} is undefined: there are "
+                "too few events while the groups are at risk together."
+            )
+            warn(self.notes[-1])
+        return table.assign(pvalue=[chi2_pvalue(*test) for test in table.to_numpy()])
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """Gray's test of equal incidence in all groups, for each cause: `statistic df pvalue`."""
+        if isinstance(self._tests, str):
+            raise DataError(self._tests)
+        return self._tests.copy()
+
+    def summary(self) -> Summary:
+        """Each curve at its group's last time, and Gray's tests."""
+        events = self._values.timeline.curves.reduce(np.add, self._n_event)
+        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        tables, notes = [facts, self._final_table("incidence", events=events)], list(self.notes)
+        if not isinstance(self._tests, str):
+            title = "Gray's test" + f" (rho = {self._rho:g})" * (self._rho != 0)
+            tables.append(
+                Table.of_frame(self._tests.set_axis(["chi-square", "df", "p"], axis=1), title)
+            )
+        elif len(self.groups) > 1:
+            notes.append(self._tests)
+        return make_summary("Cumulative incidence", tables, notes)
+
+
+def _jackknife_variances(source: ProductIntegral) -> tuple[Array, Array]:
+    """Those of each incidence F, and of F / (F + S) by the delta method."""
+    covariance, (survival, incidence) = source.covariance(), np.hsplit(source.probability, [1])
+    variance = np.einsum("tkk->tk", covariance)
+    top = survival**2 * variance[:, 1:] + incidence**2 * variance[:, :1]
+    top -= 2 * survival * incidence * covariance[:, 0, 1:]
+    return variance[:, 1:], ratio(top, (incidence + survival) ** 4, np.nan)

@@ -1,0 +1,168 @@
+"""The Aalen-Johansen (1978) estimate, and its infinitesimal jackknife in O(n log n).
+
+The state probabilities follow p(t) = p(t-) T(t), with T = I + dA. The derivative of p with
+respect to the log weight of a unit (a subject or a cluster) is U(t) = y(t) G(t) + R(t). There,
+y is the unit's weight at risk in each state, and row s of G is the influence of being at risk in
+state s all along, without an event. What is left, R, is carried forward by T, and jumps only when
+one of the unit's rows begins or ends. So the sums over units of y'y, y'R and R'R obey linear
+recurrences, and give the variance at every time with no matrix of units by times.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survform import limits
+from survform.core.timeline import Timeline
+from survform.models.multistate.histories import Histories
+from survform.models.multistate.products import Chain, generator
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import group_sums
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+from survform.storage import Storable
+
+
+@dataclass(frozen=True)
+class ProductIntegral(Storable):
+    """The estimate for each group of `histories`, with a step for each observed time.
+
+    `starters` marks the rows whose states make the starting distribution. A result keeps a copy
+    made by `dataclasses.replace`, which leaves the work arrays behind.
+    """
+
+    histories: Histories
+    group: Array
+    starters: Array
+
+    @cached_property
+    def _sets(self) -> RiskSets:
+        y = self.histories.response
+        return RiskSets(y.time, y.event, y.entry, self.group, closed=y.closed, every_time=True)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline.of(self._sets)
+
+    @cached_property
+    def _span(self) -> tuple[Array, Array]:
+        """The step before each row's first, and its last."""
+        return self._sets.first + self.group, self._sets.last + self.group
+
+    def ending(self, state: Array, weights: Array, size: int | None = None) -> Array:
+        """(steps, size): the `weights` of the rows that end at each step, by `state`."""
+        steps, size = len(self.timeline.time), size or len(self.histories.states)
+        limits.check_result_size(steps, size, "The estimate", "Round the times, or merge states.")
+        return np.bincount(self._span[1] * size + state, weights, steps * size).reshape(steps, size)
+
+    @cached_property
+    def n_risk(self) -> Array:
+        """(steps, k)"""
+        rows, sets = self.histories, self._sets
+        counts = [sets.at_risk(rows.weights * (rows.origin == s)) for s in range(len(rows.states))]
+        return np.insert(np.column_stack(counts), sets.strata.starts, 0.0, axis=0)
+
+    @cached_property
+    def _hazard(self) -> Array:
+        """(steps, k, k): dA."""
+        rows, k = self.histories, len(self.histories.states)
+        pair = rows.origin * k + np.maximum(rows.target, 0)
+        moves = self.ending(pair, rows.weights * (rows.target >= 0), k * k).reshape(-1, k, k)
+        hazard = generator(ratio(moves, self.n_risk[:, :, None]))
+        staying = np.einsum("tkk->tk", hazard)
+        staying[staying < -1 + 1e-11] = -1.0  # all leave, but for the rounding of their weights
+        return hazard
+
+    @cached_property
+    def _chain(self) -> Chain:
+        matrices = self._hazard + np.eye(self._hazard.shape[1])
+        matrices[self.timeline.curves.starts] = 0.0
+        return Chain(matrices)
+
+    @cached_property
+    def _initial(self) -> Array:
+        return self.histories.starting_counts(self.group, len(self.timeline.curves), self.starters)
+
+    @cached_property
+    def probability(self) -> Array:
+        """(steps, k)"""
+        jumps = np.zeros_like(self.n_risk)
+        jumps[self.timeline.curves.starts] = self._initial / self._initial.sum(axis=1)[:, None]
+        p = self._chain.forward(jumps[:, None])[:, 0]
+        return p / p.sum(axis=1)[:, None]
+
+    @cached_property
+    def _share(self) -> Array:
+        """(steps, k): the probability that a unit of weight at risk stands for."""
+        return ratio(np.roll(self.probability, 1, axis=0), self.n_risk)
+
+    def _own_terms(self) -> tuple[Array, Array]:
+        """(n, k) each: what a row adds to p by its event, and to the starting distribution."""
+        rows, unit = self.histories, np.eye(len(self.histories.states))
+        moved = rows.weights * (rows.target >= 0) * self._share[self._span[1], rows.origin]
+        counted = rows.weights * self.starters / self._initial.sum(axis=1)[self.group]
+        here, start = unit[rows.origin], self.probability[self.timeline.curves.starts[self.group]]
+        return moved[:, None] * (unit[rows.target] - here), counted[:, None] * (here - start)
+
+    @property
+    def _units(self) -> Array:
+        """A unit counts afresh in each curve."""
+        return self.histories.unit * len(self.timeline.curves) + self.group
+
+    def _changes(self, standing: Array) -> tuple[Array, Array, Array, Array]:
+        """The owner, the step, and the jumps in y and in R, wherever a unit has some."""
+        rows, (before, last), steps = self.histories, self._span, len(standing)
+        event, initial = self._own_terms()
+        weights, mixed = rows.weights[:, None], np.flatnonzero(initial.any(axis=1))
+        present = weights * np.eye(len(rows.states))[rows.origin]
+        step = np.concatenate([before, last, self.timeline.curves.starts[self.group[mixed]]])
+        owner = np.concatenate([self._units, self._units, self._units[mixed]])
+        keys, codes = np.unique(owner * steps + step, return_inverse=True)
+        at_risk = [present, -present, np.zeros_like(initial[mixed])]
+        rest = [
+            -weights * standing[before, rows.origin],
+            weights * standing[last, rows.origin] + event,
+            initial[mixed],
+        ]
+        y, r = (
+            group_sums(codes, len(keys), np.ones(len(codes)), np.vstack(v)) for v in (at_risk, rest)
+        )
+        return keys // steps, keys % steps, y, r
+
+    def covariance(self) -> Array:
+        """(steps, k, k): the sum over units of U'U."""
+        chain = self._chain
+        standing = chain.forward(-self._share[:, :, None] * self._hazard)
+        owner, step, y_jump, r_jump = self._changes(standing)
+        owners = Segments(np.flatnonzero(np.diff(owner, prepend=-1, append=-1)))
+        y_after, r_before = owners.cumsum(y_jump), np.zeros_like(r_jump)
+        y_after[owners.stops - 1] = 0.0
+        begun = owners.cumsum(np.abs(r_jump).sum(axis=1)) > 0
+        r_before[begun] = chain.carried(owner[begun], step[begun], r_jump[begun])
+        y_before, r_after = owners.lag(y_after, 0.0), r_before + r_jump
+
+        def outer(left: Array, right: Array) -> Array:
+            return np.stack([group_sums(step, len(standing), c, right) for c in left.T], axis=1)
+
+        yy = self.timeline.curves.cumsum(outer(y_after, y_after) - outer(y_before, y_before))
+        yr = chain.forward(outer(y_after, r_after) - outer(y_before, r_before))
+        rr = chain.covariance(outer(r_after, r_after) - outer(r_before, r_before))
+        cross = standing.mT @ yr
+        return standing.mT @ yy @ standing + cross + cross.mT + rr
+
+    def area_variance(self, widths: Array) -> Array:
+        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
+        rows, curves, (before, last) = self.histories, self.timeline.curves, self._span
+        effect, (event, initial) = self._chain.backward(widths), self._own_terms()
+        expected = curves.cumsum((self._share[:, :, None] * self._hazard) @ effect)
+        influence = expected[before, rows.origin] - expected[last, rows.origin]
+        influence *= rows.weights[:, None]
+        for jump, step in ((event, last), (initial, curves.starts[self.group])):
+            for s, column in enumerate(jump.T):
+                influence += column[:, None] * effect[step, s]
+        units, codes = np.unique(self._units, return_inverse=True)
+        totals = group_sums(codes, len(units), np.ones(len(codes)), influence)
+        return group_sums(units % len(curves), len(curves), np.ones(len(units)), totals**2)

@@ -1,0 +1,192 @@
+"""State probabilities for given covariates, from the Cox fits of the transitions.
+
+At each event time the probabilities are multiplied by exp(dA), where dA holds each transition's
+baseline increment times its relative risk. Unlike I + dA, that never leaves [0, 1]. Errors follow
+by the delta method (Andersen, Borgan, Gill and Keiding 1993, VII.2.3): the increments are
+uncorrelated with each other and with the coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survform import limits
+from survform.core.timeline import Timeline
+from survform.formula.frame import ModelFrame
+from survform.models.cox.baseline import Baseline
+from survform.models.multistate.aalen_johansen import time_origin
+from survform.models.multistate.histories import Histories
+from survform.models.multistate.products import Chain, exponential, generator
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+from survform.storage import Storable
+
+_CERTAIN = 1e20  # an increment that leaves nobody behind, and whose square is still finite
+
+
+@dataclass(frozen=True)
+class TransitionBaselines(Storable):
+    """The baselines of h transitions, on one timeline with a curve for each stratum.
+
+    `pairs` is (h, 2): the states from and to. Three arrays are (steps, h): `hazard`, the
+    increment where the linear predictor is `level`, and `noise`, the variance of its log. `mean`
+    is (steps, h, p), the risk sets' means of the covariates. `initial` is (strata, k), the
+    starting distributions at the time `origin`. `centre` is the mean of the covariates.
+    """
+
+    timeline: Timeline
+    pairs: Array
+    hazard: Array
+    level: Array
+    noise: Array
+    mean: Array
+    initial: Array
+    centre: Array
+    origin: float
+
+    @classmethod
+    def of(
+        cls, frame: ModelFrame, rows: Histories, pairs: Array, parts: list[Baseline], method: str
+    ) -> TransitionBaselines:
+        """The steps are the event times, and each stratum's last time."""
+        y, x = frame.response, frame.exog
+        stratum = np.zeros(len(x), np.intp) if frame.strata is None else frame.strata.codes
+        end = np.full(int(stratum.max()) + 1, -np.inf)
+        np.maximum.at(end, stratum, y.time)
+        sets = RiskSets(y.time, y.event | (y.time == end[stratum]), None, stratum)
+        timeline = Timeline.of(sets)
+        shape = len(timeline.time), len(pairs)
+        limits.check_result_size(
+            shape[0], shape[1] * x.shape[1], "The baselines", "Round the times."
+        )
+        (hazard, level, noise), mean = np.zeros((3, *shape)), np.zeros((*shape, x.shape[1]))
+        for h, ((origin, target), part) in enumerate(zip(pairs, parts, strict=True)):
+            step = np.unique(
+                (sets.last + stratum)[(rows.origin == origin) & (rows.target == target)]
+            )
+            each = part.increments(method)
+            hazard[step, h], level[step, h], mean[step, h] = each.hazard, part.level, each.mean
+            with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
+                noise[step, h] = each.variance / each.hazard / each.hazard
+        initial = rows.starting_counts(stratum, len(end), rows.starters(stratum))
+        initial /= initial.sum(axis=1)[:, None]
+        centre, start = rows.weights @ x / rows.weights.sum(), time_origin(y, None)
+        return cls(timeline, pairs, hazard, level, noise, mean, initial, centre, start)
+
+
+@dataclass(frozen=True)
+class CovariatePaths(Storable):
+    """A curve for each row of `x`, from its `initial` distribution at `start` (or -inf)."""
+
+    baselines: TransitionBaselines
+    beta: Array
+    cov: Array
+    x: Array
+    offset: Array
+    stratum: Array
+    initial: Array
+    start: float
+
+    @cached_property
+    def _first(self) -> Array:
+        """Each curve's step before its first, among those of the baselines."""
+        timeline = self.baselines.timeline
+        position = timeline.curves.search(timeline.time, self.stratum, np.array(self.start), "left")
+        return np.maximum(position - 1, timeline.curves.starts[self.stratum])
+
+    @cached_property
+    def curves(self) -> Segments:
+        return Segments.from_sizes(self.baselines.timeline.curves.stops[self.stratum] - self._first)
+
+    @cached_property
+    def _step(self) -> Array:
+        curves = self.curves
+        return np.arange(curves.bounds[-1]) + (self._first - curves.starts)[curves.ids]
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        time = self.baselines.timeline.time[self._step]
+        time[self.curves.starts] = -np.inf
+        return Timeline(self.curves, time)
+
+    @cached_property
+    def _increments(self) -> Array:
+        """(steps, h)"""
+        base, step = self.baselines, self._step
+        eta = (self.x @ self.beta.T + self.offset[:, None])[self.curves.ids]
+        with np.errstate(divide="ignore"):
+            log = np.log(base.hazard[step]) + eta - base.level[step]
+        out = np.exp(np.minimum(log, np.log(_CERTAIN)))
+        out[self.curves.starts] = 0.0
+        return out
+
+    @cached_property
+    def _halves(self) -> Array:
+        """(steps, k, k): exp(dA / 2)."""
+        k, (origin, target) = self.initial.shape[1], self.baselines.pairs.T
+        rates = np.zeros((len(self._step), k, k))
+        rates[:, origin, target] = self._increments / 2
+        return exponential(generator(rates))
+
+    @cached_property
+    def _chain(self) -> Chain:
+        matrices = self._halves @ self._halves
+        matrices[self.curves.starts] = 0.0
+        return Chain(matrices)
+
+    @cached_property
+    def probability(self) -> Array:
+        """(steps, k)"""
+        jumps = np.zeros((len(self._step), 1, self.initial.shape[1]))
+        jumps[self.curves.starts, 0] = self.initial
+        p = self._chain.forward(jumps)[:, 0]
+        return p / p.sum(axis=1)[:, None]
+
+    def _effects(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For each transition: what moves each step's p, and by how much.
+
+        That is the (steps, k) derivative of p by the log increment, the variance of that log, and
+        its (steps, p) derivative by the coefficients. The first is an integral along the step.
+        """
+        base, step, p, half = self.baselines, self._step, self.probability, self._halves
+        before, whole, unit = np.roll(p, 1, axis=0), self._chain.levels[0], np.eye(p.shape[1])
+        middle = np.einsum("ti,tik->tk", before, half)
+        for h, (s, to) in enumerate(base.pairs):
+            # Simpson's rule, which is exact where the state has one way out and none in.
+            slope = before[:, s, None] * (whole[:, to] - whole[:, s])
+            slope += 4 * middle[:, s, None] * (half[:, to] - half[:, s])
+            slope += p[:, s, None] * (unit[to] - unit[s])
+            slope *= self._increments[:, h, None] / 6
+            yield (
+                slope,
+                base.noise[step, h],
+                self.x[self.curves.ids] - base.mean[step, h],
+            )
+
+    @np.errstate(all="ignore")
+    def variance(self) -> Array:
+        """(steps, k)"""
+        noise, gradients = np.zeros_like(self._halves), []
+        for slope, variance, lever in self._effects():
+            noise += (variance[:, None] * slope)[:, :, None] * slope[:, None]
+            gradients.append(self._chain.forward(lever[:, :, None] * slope[:, None]))
+        gradient = np.concatenate(gradients, axis=1)
+        own = np.einsum("tkk->tk", self._chain.covariance(noise))
+        return own + (gradient * (self.cov @ gradient)).sum(axis=1)
+
+    @np.errstate(all="ignore")
+    def area_variance(self, widths: Array) -> Array:
+        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
+        effect, curves = self._chain.backward(widths), self.curves
+        own, gradients = np.zeros(self.initial.shape), []
+        for slope, variance, lever in self._effects():
+            moved = np.einsum("ti,tik->tk", slope, effect)
+            own += curves.reduce(np.add, variance[:, None] * moved**2)
+            gradients.append(curves.reduce(np.add, lever[:, :, None] * moved[:, None]))
+        gradient = np.concatenate(gradients, axis=1)
+        return own + (gradient * (self.cov @ gradient)).sum(axis=1)

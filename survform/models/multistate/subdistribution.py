@@ -1,0 +1,154 @@
+"""Fine and Gray's (1999) weighted risk sets, without the expansion of rows.
+
+A row that fails of another cause at T stays in later risk sets, with the weight G(t-) / G(T-),
+where G is the Kaplan-Meier estimate for censoring in its censoring group. That weight is a factor
+for the time times a factor for the row, so one running sum over such rows serves all times.
+A *cell* is a stratum's share of a censoring group.
+
+Three conventions are those of R's cmprsk. A row that fails at a censoring time counts as at risk
+of that censoring, unlike in `risksets.censoring`. G is zero after its group's last observation.
+And the variance's term for a group's G sums over the events of that group alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from survform import limits
+from survform.models.cox.engine import PartialLikelihood
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import group_sums
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+
+
+class SubdistributionSets(RiskSets):
+    """The risk sets for the events that are `wanted`, among rows that are not `censored`.
+
+    Attributes
+    ----------
+    others : the rows that failed of another cause, and have a slot after that
+    cells : the division into cells of the *places*, which repeat the slots of a cell's stratum
+    """
+
+    def __init__(
+        self,
+        time: Array,
+        wanted: Array,
+        censored: Array,
+        weights: Array,
+        strata: Array | None,
+        cengroup: Array,
+    ) -> None:
+        super().__init__(time, wanted, None, strata)
+        self.censoring = lost = RiskSets(time, censored, None, cengroup)
+        self._observed = lost.at_risk(weights)
+        self._lost = lost.events(weights) / self._observed
+        followed = lost.strata.cumprod(1 - self._lost)
+
+        def still_followed(group: Array, times: Array) -> Array:
+            position = lost.strata.search(lost.time, group, times, "left")
+            return lost.strata.before(followed, group, position, 1.0)
+
+        later = self.last < self.strata.stops[self.row_strata]
+        self.others = others = np.flatnonzero(~wanted & ~censored & later)
+        size = len(lost.strata)
+        pairs, cell = np.unique(
+            self.row_strata[others] * size + cengroup[others], return_inverse=True
+        )
+        stratum, group = np.divmod(pairs, size)
+        self.cells = cells = Segments.from_sizes(self.strata.sizes[stratum])
+        limits.check_result_size(
+            cells.bounds[-1], 10, "The censoring weights", "Use fewer levels of cengroup."
+        )
+        shift = cells.starts - self.strata.starts[stratum]
+        self._slot, self._group = np.arange(cells.bounds[-1]) - shift[cells.ids], group[cells.ids]
+        self._joins = self.last[others] + shift[cell]
+        ends, when = np.zeros(size), self.time[self._slot]
+        np.maximum.at(ends, cengroup, time)
+        self._by_time = still_followed(self._group, when) * (when <= ends[self._group])
+        self._by_row = 1 / still_followed(cengroup[others], time[others])
+        self._weights, self._cengroup = weights, cengroup
+
+    def _lingering(self, weights: Array, x: Array | None = None) -> Array:
+        """Per place, `at_risk` over the rows that have failed of other causes."""
+        rows, size = self.others, len(self._slot)
+        sums = group_sums(self._joins, size, weights[rows] * self._by_row, x, rows)
+        self.cells.accumulate(np.add, sums)
+        sums *= _column(self._by_time, sums)
+        return sums
+
+    def _afterwards(self, increments: Array) -> Array:
+        """Per row of `others`, the weighted sum of the places' `increments` after its failure."""
+        tails = increments * _column(self._by_time, increments)
+        sums = self.cells.accumulate(np.add, tails, reverse=True)[self._joins]
+        return sums * _column(self._by_row, sums)
+
+    def at_risk(self, weights: Array, x: Array | None = None) -> Array:
+        sums = super().at_risk(weights, x)
+        if len(self.others):
+            sums += _totals(self._slot, len(self), self._lingering(weights, x))
+        return sums
+
+    def accumulate(self, increments: Array) -> Array:
+        sums = super().accumulate(increments)
+        sums[self.others] += self._afterwards(increments[self._slot])
+        return sums
+
+    def own_group_events(self) -> Array:
+        """Per place, the weight of its slot's events that are in the cell's censoring group."""
+        size, rows = len(self.censoring.strata), self.event_rows
+        keys, codes = np.unique(self.event_slots * size + self._cengroup[rows], return_inverse=True)
+        wanted = self._slot * size + self._group
+        found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return np.bincount(codes, self._weights[rows])[found] * (keys[found] == wanted)
+
+    def censoring_influence(self, by_row: Array, by_place: Array) -> Array:
+        """(n, k): each row's influence, through G, on minus a sum over (lingering row, slot) pairs.
+
+        The sum is given by its two margins. A censoring at u bears on the pairs with T < u <= t,
+        which are those with T < u less those with t < u.
+        """
+        lost = self.censoring
+        bounds = lost.strata.stops
+        group = np.concatenate([self._cengroup[self.others], self._group])
+        after = lost.strata.search(lost.time, self._group, self.time[self._slot])
+        position = np.concatenate([lost.last[self.others], after])
+        position[position >= bounds[group]] = len(lost)
+        spanning = _totals(position, len(lost) + 1, np.vstack([by_row, -by_place]))[:-1]
+        effect = lost.strata.accumulate(np.add, spanning) / self._observed[:, None]
+        out = -lost.accumulate(effect * self._lost[:, None])
+        out[lost.event_rows] += effect[lost.event_slots]
+        return out * self._weights[:, None]
+
+    def score_correction(self, engine: PartialLikelihood, beta: Array) -> Array:
+        """(n, p): what the estimation of G adds to each row's score, Fine and Gray's psi."""
+        hazards, x, rows = engine.hazards(engine.predictor(beta)), engine.x, self.others
+        risk, mean = hazards.risk, engine.means(hazards, x)[0][self._slot]
+        step = self.own_group_events() / hazards.total[self._slot]
+        by_row = x[rows] * self._afterwards(step)[:, None] - self._afterwards(step[:, None] * mean)
+        by_place = self._lingering(risk, x) - mean * self._lingering(risk)[:, None]
+        return self.censoring_influence(by_row * risk[rows, None], by_place * step[:, None])
+
+    def baseline_influence(self, risk: Array, counted: Array) -> Array:
+        """(n, k): each row's influence, at fixed coefficients, on sums of Breslow's increments.
+
+        `counted` is (m, k), and is each sum's multiplier of each slot's increment.
+        """
+        total, rows = self.at_risk(risk), self.event_rows
+        steps = counted * ratio(self.events(self._weights), total)[:, None] / total[:, None]
+        out = -risk[:, None] * self.accumulate(steps)
+        out[rows] += (counted / total[:, None])[self.event_slots] * self._weights[rows, None]
+        steps = steps[self._slot]
+        by_row = risk[self.others, None] * self._afterwards(steps)
+        return out + self.censoring_influence(by_row, self._lingering(risk)[:, None] * steps)
+
+
+def _column(values: Array, like: Array) -> Array:
+    return values if like.ndim == 1 else values[:, None]
+
+
+def _totals(codes: Array, size: int, values: Array) -> Array:
+    if values.ndim == 1:
+        return group_sums(codes, size, values)
+    return group_sums(codes, size, np.ones(len(codes)), values)

@@ -1,0 +1,230 @@
+"""What the likelihood needs of a distribution, what follows from it, and the cure mixture."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from survform.models.parametric import jets
+from survform.models.parametric.jets import Jet, cases, take
+from survform.numerics import Array
+from survform.storage import Storable
+
+Predictors = Sequence[Jet]
+"""For each row: the linear predictor, then each of a family's `shapes`."""
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+_PANEL_HAZARDS = (1e-9, 1e-6, 1e-4, 3e-3, 0.03, 0.2, 0.7, 1.7, 4, 8, 16, 32, 64, 128)
+_PANEL_SHRINKS = np.exp(-np.array([0.0, 1, 3, 7, 15, 30]))
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """Rough facts on the times, from which a family guesses its parameters.
+
+    `mean` and `spread` are of log time (of time itself, if it can be negative). `peak` is the
+    location of an extreme-value fit with that spread. `rate` is events per unit of time at risk.
+    """
+
+    mean: float
+    spread: float
+    peak: float
+    rate: float
+    longest: float
+
+
+class Family(Storable):
+    """A distribution for each row. Methods take (n,) finite times above `origin`.
+
+    Attributes
+    ----------
+    effect : what the linear predictor adds to: "time" (log time), "shift" (time itself), "hazard"
+        (log hazard), "odds" (log odds of failure), "probit", "rate", or "" if it is not known
+    shapes : the names of the other parameters, each of which ranges over the whole line
+    own_baseline : whether a stratum has its own level and every shape, or only the first shape
+    held : the predictors that stay at their starting values until the others have been fitted;
+        a family that has any may have several maxima, so every start is tried
+    """
+
+    title: Any
+    effect: Any = "time"
+    shapes: Any = ()
+    origin: Any = 0.0
+    zero_times = False
+    own_baseline = False
+    held: Any = ()
+
+    def log_density(self, t: Array, p: Predictors) -> Jet:
+        raise NotImplementedError
+
+    def log_survival(self, t: Array, p: Predictors) -> Jet:
+        raise NotImplementedError
+
+    def starts(self, sketch: Sketch) -> list[list[float]]:
+        """Guesses at the predictors of a typical row, the best first."""
+        raise NotImplementedError
+
+    def log_cdf(self, t: Array, p: Predictors) -> Jet:
+        return jets.log1mexp(self.log_survival(t, p))
+
+    def log_hazard(self, t: Array, p: Predictors) -> Jet:
+        return self.log_density(t, p) - self.log_survival(t, p)
+
+    def limit(self, predictor: int, rising: bool) -> str | None:
+        """The model that is reached as a predictor goes to infinity, if that is a boundary."""
+        return None
+
+    @property
+    def kinks(self) -> Array:
+        """The times at which the hazard is not smooth."""
+        return np.empty(0)
+
+    def log_between(self, lower: Array, upper: Array, p: Predictors) -> Jet:
+        """log P(lower < T <= upper), where either end may be open."""
+        below, above = lower > self.origin, upper < np.inf
+        return cases(
+            (below & ~above, lambda i: self.log_survival(lower[i], take(p, i))),
+            (above & ~below, lambda i: self.log_cdf(upper[i], take(p, i))),
+            (above & below, lambda i: self.log_interval(lower[i], upper[i], take(p, i))),
+        )
+
+    def log_interval(self, lower: Array, upper: Array, p: Predictors) -> Jet:
+        """The same between finite ends, as a difference within the nearer tail."""
+        start = self.log_survival(lower, p)
+
+        def late(i: Any) -> Jet:
+            first = start.take(i)
+            return first + jets.log1mexp(self.log_survival(upper[i], take(p, i)) - first)
+
+        def early(i: Any) -> Jet:
+            last = self.log_cdf(upper[i], take(p, i))
+            return last + jets.log1mexp(self.log_cdf(lower[i], take(p, i)) - last)
+
+        soon = start.value > -1e-3
+        return cases((~soon, late), (soon, early))
+
+    def quantile(self, cumhaz: Array, p: Predictors) -> Array:
+        """The time at which each row's cumulative hazard is reached, or inf, by bisection."""
+        p, (low, high) = constants(p), np.full((2, len(cumhaz)), [[-600.0], [600.0]])
+        to_time = np.exp if self.origin == 0 else np.sinh
+        for _ in range(60):
+            middle = (low + high) / 2
+            short = -self.log_survival(to_time(middle), p).value < cumhaz
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.where(high < 600, to_time(high), np.inf)
+
+    def log_mean(self, n: int, p: Predictors) -> Jet:
+        """The log of the mean of a positive time: inf if the tail is too heavy for one."""
+        end = self.quantile(np.full(n, 256.0), p)
+        reach = np.where(np.isfinite(end), end, 1.0)
+        total = jets.log(self.area(reach, p))
+        return total + np.where(np.log(end) - 256 - total.value < -16, 0.0, np.inf)
+
+    def mean(self, n: int, p: Predictors) -> Jet:
+        """The mean of a time that can be negative, by quadrature over its quantiles."""
+        total = Jet(np.zeros(n))
+        for u in np.arange(-3.0, 3.01, 1 / 12):  # the tanh-sinh rule
+            logit = np.pi * np.sinh(u)
+            weight = np.pi * np.cosh(u) * special.expit(logit) * special.expit(-logit) / 12
+            total = total + self.moving_quantile(np.full(n, np.logaddexp(0, logit)), p) * weight
+        return total
+
+    def moving_quantile(self, cumhaz: Array, p: Predictors) -> Jet:
+        """`quantile` with its gradient, by implicit differentiation."""
+        t = self.quantile(cumhaz, p)
+        if not any(x.grad for x in p):
+            return Jet(t)
+        hazard = np.exp(self.log_hazard(t, constants(p)).value)
+        return Jet(t, (self.log_survival(t, p) / hazard).grad)
+
+    def area(self, end: Array, p: Predictors, start: Array | None = None) -> Jet:
+        """The integral of S from 0 to `end`, or of S / S(start) from `start`.
+
+        Gauss-Legendre in log time, on panels that follow each row's own quantiles.
+        """
+        n = len(end)
+        base = Jet(0.0) if start is None else self.log_between(start, np.full(n, np.inf), p)
+        marks = np.array([self._mark(h, np.zeros(n) - base.value, p) for h in _PANEL_HAZARDS])
+        anchor = np.where(marks[6] > 0, np.minimum(marks[6], end), end)
+        first = np.maximum(anchor * _PANEL_SHRINKS[-1], 0.0 if start is None else start)
+        shrunk = [*np.outer(_PANEL_SHRINKS, anchor), *np.outer(_PANEL_SHRINKS[:4], end)]
+        edges = np.vstack([marks, *shrunk, np.outer(self.kinks, np.ones(n))])
+        edges = np.log(np.sort(np.clip(np.nan_to_num(edges), first, end), axis=0))
+        rows = np.tile(np.arange(n), len(_NODES))
+        wide, base, total = take(p, rows), base.take(rows), Jet(np.zeros(n))
+        for low, high in zip(edges[:-1], edges[1:], strict=True):
+            if (half := (high - low) / 2).any():
+                t = np.exp(low + np.outer(_NODES + 1, half)).ravel()
+                piece = jets.exp(self.log_survival(t, wide) - base)
+                piece = piece * (t * np.outer(_WEIGHTS, half).ravel())
+                total = total + piece._map(lambda v: v.reshape(-1, n).sum(axis=0))
+        return total
+
+    def _mark(self, cumhaz: float, spent: Array, p: Predictors) -> Array:
+        return self.quantile(cumhaz + spent, p)
+
+
+def constants(p: Predictors) -> list[Jet]:
+    return [Jet(x.value) for x in p]
+
+
+class CureMixture(Family):
+    """S = c + (1 - c) S0 (Farewell 1982). The last predictor is the log odds of c."""
+
+    def __init__(self, uncured: Family) -> None:
+        self.uncured, self.title = uncured, f"{uncured.title} mixture cure"
+        self.effect, self.origin = uncured.effect, uncured.origin
+        self.zero_times = uncured.zero_times
+        self.held = (*uncured.held, 1 + len(uncured.shapes))
+
+    @property
+    def kinks(self) -> Array:
+        return self.uncured.kinks
+
+    def log_density(self, t: Array, p: Predictors) -> Jet:
+        return self.uncured.log_density(t, p[:-1]) - jets.softplus(p[-1])
+
+    def log_survival(self, t: Array, p: Predictors) -> Jet:
+        rest = self.uncured.log_survival(t, p[:-1])
+
+        def mostly_cured(i: Any) -> Jet:
+            odds = p[-1].take(i)
+            return jets.softplus(rest.take(i) - odds) - jets.softplus(-odds)
+
+        def mostly_not(i: Any) -> Jet:
+            odds, uncured = p[-1].take(i), rest.take(i)
+            return uncured + jets.softplus(odds - uncured) - jets.softplus(odds)
+
+        def early(i: Any) -> Jet:
+            return jets.log1p(jets.expm1(rest.take(i)) * jets.exp(-jets.softplus(p[-1].take(i))))
+
+        soon, cured = rest.value > -1, p[-1].value > rest.value  # among the survivors
+        return cases((soon, early), (~soon & cured, mostly_cured), (~soon & ~cured, mostly_not))
+
+    def log_cdf(self, t: Array, p: Predictors) -> Jet:
+        return self.uncured.log_cdf(t, p[:-1]) - jets.softplus(p[-1])
+
+    def log_interval(self, lower: Array, upper: Array, p: Predictors) -> Jet:
+        return self.uncured.log_interval(lower, upper, p[:-1]) - jets.softplus(p[-1])
+
+    def quantile(self, cumhaz: Array, p: Predictors) -> Array:
+        share = -np.expm1(-cumhaz) / special.expit(-p[-1].value)
+        t = self.uncured.quantile(-np.log1p(-np.where(share < 1, share, 0.5)), p[:-1])
+        return np.where(share < 1, t, np.inf)
+
+    def _mark(self, cumhaz: float, spent: Array, p: Predictors) -> Array:
+        return self.uncured.quantile(np.full(len(spent), float(cumhaz)), p[:-1])
+
+    def log_mean(self, n: int, p: Predictors) -> Jet:
+        return Jet(np.full(n, np.inf))
+
+    mean = log_mean
+
+    def limit(self, predictor: int, rising: bool) -> str | None:
+        if predictor < self.held[-1]:
+            return self.uncured.limit(predictor, rising)
+        return None if rising else "a model in which nobody is cured"

@@ -1,0 +1,382 @@
+"""The parametric model's class."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from survform import limits
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    check_count,
+    check_flag,
+    listing,
+    warn,
+)
+from survform.formula.frame import Accepts, Recipe
+from survform.models.parametric import catalogue, likelihood, search
+from survform.models.parametric.distribution import CustomFamily, Distribution
+from survform.models.parametric.family import CureMixture, Family, constants
+from survform.models.parametric.hazards import PiecewiseExponential, RoystonParmar
+from survform.models.parametric.likelihood import Block, LinearPart, ParametricSpec
+from survform.models.parametric.prediction import observed_block
+from survform.models.parametric.results import SurvRegResults
+from survform.models.parametric.survey import Survey
+from survform.numerics import Array
+from survform.numerics.newton import MAXITER, Derivatives, Optimum
+
+
+class SurvReg(LikelihoodModel):
+    """A parametric survival model.
+
+    Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
+    `strata`, `offset`, `cluster` and `id`. The other arguments are those of `survreg`.
+    """
+
+    _accepts = Accepts(
+        "survreg",
+        "intercept",
+        ("strata", "cluster", "offset"),
+        ("entry", "interval", "right_trunc"),
+        negative_times=True,  # the family decides
+        merge_ties=False,
+    )
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        dist: str | Distribution = "weibull",
+        scale: float | None = None,
+        robust: bool | None = None,
+        cure: str | None = None,
+        ancillary: str | None = None,
+        length_biased: bool = False,
+        breaks: Any = None,
+        df: float | None = None,
+        knots: Any = None,
+        link: str | None = None,
+        **rows: Any,
+    ) -> None:
+        options = catalogue.read_options(
+            dist, scale=scale, breaks=breaks, df=df, knots=knots, link=link
+        )
+        parts = {"ancillary": ancillary, "cure": cure}
+        for name, text in parts.items():
+            if not (text is None or (isinstance(text, str) and "~" in text)):
+                raise OptionError(f"{name}={text!r} must be a formula, such as '~ 1' or '~ age'.")
+        length_biased = check_flag("length_biased", length_biased)
+        super().__init__(endog, exog, parts=parts, **rows)
+        self.options = options | parts | {"robust": robust, "length_biased": length_biased}
+        family = catalogue.make_family(options, self._ranked_events)
+        survey = self._survey(family)
+        survey.check(family, self.frame.form.names["time"], self.recipe.strata)
+        self._check_sampling(family, survey.found)
+        self._spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
+        self.robust = self._choose_robust(robust, self.frame.recurrent)
+        self._span = (0.0 if family.origin == 0 else survey.span[0], survey.span[1])
+        self._constant = self._constant_term(survey.ones)
+
+    def _check_sampling(self, family: Family, found: frozenset[str]) -> None:
+        form, cured = self.frame.form, self.options["cure"] is not None
+        if cured and "no cutoff" not in found:
+            raise DataError(
+                "Right-truncated rows have all had the event, so they say nothing of the cured "
+                "fraction. Remove cure=."
+            )
+        if not self.options["length_biased"]:
+            return
+        n = len(self.frame)
+        obstacles = {
+            "cure=, which makes the mean infinite": cured,
+            "right_trunc=": form.right_trunc is not None,
+            f"the {family.title} model, whose times can be negative": family.origin < 0,
+            "interval censoring, unless left_trunc= gives the times of recruitment": (
+                form.entry is None and "interval" in found
+            ),
+            "a time of zero, which has no chance of being sampled": "zero time" in found,
+            "several rows for one id": self.frame.n_units.get("id", n) < n,
+        }
+        for obstacle in (text for text, present in obstacles.items() if present):
+            raise OptionError(f"length_biased=True cannot go with {obstacle}. Remove one of them.")
+
+    def _constant_term(self, ones: Array) -> str | None:
+        """The term that is a column of ones standing in for the intercept, if there is one."""
+        design = self.frame.design
+        for term in [] if design.intercept else design.terms:
+            if ones[term.start : term.stop].all():
+                return term.label
+        return None
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter."""
+        return [name for part in self._spec.parts for name in part.names]
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term, including those of `ancillary` and `cure`."""
+        terms = {k: v for k, v in super().term_columns.items() if k != self._constant}
+        for part, run in zip(self._spec.parts, self._spec.runs, strict=True):
+            if part.part:
+                first = run.start + max(part.constants - 1, 0)
+                design = self.recipe.designs[part.part]
+                terms |= {f"{part.part}:{t.label}": first + t.columns for t in design.terms}
+        return terms
+
+    # Fitting reads the rows only through these
+
+    @cached_property
+    def _block(self) -> Block:
+        return observed_block(self.frame)
+
+    @cached_property
+    def _sample(self) -> Block:
+        return search.sample_of(self._block)
+
+    def _ranked_events(self) -> catalogue.Ranked:
+        return catalogue.ranked_events(self._block)
+
+    def _survey(self, family: Family) -> Survey:
+        return Survey.of(family, self.frame, self._block)
+
+    def _total(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        """``function(spec, rows, *arguments)``, whose values for blocks of rows add."""
+        return function(spec, self._block, *arguments)
+
+    def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        return function(spec, self._sample, *arguments)
+
+    # The likelihood
+
+    @property
+    def _sampled(self) -> bool:
+        return search.is_sampled(self.sample.nobs)
+
+    @cached_property
+    def _basis(self) -> Array:
+        return self._spec.basis()
+
+    @cached_property
+    def _free_in_sample(self) -> Array:
+        return search.estimable(self._spec, self._on_sample(likelihood.cross_products, self._spec))
+
+    @cached_property
+    def _free(self) -> Array:
+        if not self._sampled or self._free_in_sample.all():
+            return self._free_in_sample
+        return search.estimable(self._spec, self._total(likelihood.cross_products, self._spec))
+
+    @cached_property
+    def _starts(self) -> list[Array]:
+        return self._on_sample(search.starting_points, self._spec)
+
+    @cached_property
+    def _start(self) -> Array:
+        return np.where(self._free, self._starts[0], 0.0)
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        return self._total(likelihood.evaluate, self._spec, working)
+
+    def _scores(self, working: Array) -> Array:
+        scores = likelihood.scores(self._spec, self._block, working)
+        scores *= self._block.weights[:, None]
+        return scores
+
+    def _best_without_covariates(self, null: ParametricSpec) -> Optimum | None:
+        """The maximum of a model whose main matrix is a column of ones."""
+        objective = partial(self._total, _on_ones, null, likelihood.evaluate)
+        climb = search.climber(null, objective, np.ones(null.size, bool))
+        starts = self._on_sample(_on_ones, null, search.starting_points)
+        return search.best_of(map(climb, starts), True)
+
+    def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> SurvRegResults:
+        return SurvRegResults(self, estimate, fit_options)
+
+    @property
+    def _multimodal(self) -> bool:
+        """Whether the likelihood is known to have several maxima at times."""
+        truncated = bool(self.frame.form.features & {"entry", "right_trunc"})
+        family = self._spec.family
+        return bool(family.held) or (truncated and isinstance(family, RoystonParmar))
+
+    def _search(self, maxiter: int) -> Optimum | None:
+        """Climb from each start; on many rows, from where a sample's search ends."""
+        spec, several = self._spec, self._multimodal
+        if self._sampled and maxiter:
+            free = self._free_in_sample & self._free
+            rough = self._on_sample(search.rough_optimum, spec, free, self._starts, several)
+            if rough is not None and rough.converged:
+                optimum = search.climber(spec, self._evaluate, self._free, maxiter, False)(
+                    rough.params
+                )
+                if optimum is not None and optimum.converged:
+                    return optimum
+        climb = search.climber(spec, self._evaluate, self._free, maxiter)
+        best = search.best_of(map(climb, self._starts), several)
+        if best is not None and best.converged and not self._sampled and maxiter:
+            starts = search.stratum_starts(
+                spec, self._evaluate, self._free, best, self.sample.n_events
+            )
+            rivals = [found for found in map(climb, starts) if found and found.converged]
+            best = search.best_of([best, *rivals], True)
+        return best
+
+    def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+        maxiter = check_count("maxiter", maxiter)
+        with np.errstate(all="ignore"):
+            optimum = self._search(maxiter) if init is None else None
+            if optimum is None:
+                estimate = super()._estimate(init, maxiter)
+            else:
+                notes = self._note_aliased(self._free)
+                if not optimum.converged:
+                    notes.append(self._convergence_note(optimum))
+                    if maxiter:
+                        warn(notes[-1], ConvergenceWarning)
+                estimate = self._estimate_at(optimum, self._free, notes)
+            self._check_fitted(estimate)
+        return estimate
+
+    def _check_fitted(self, estimate: Estimate) -> None:
+        """Make sure that what was fitted is a distribution."""
+        if not isinstance(self._spec.uncured, CustomFamily | RoystonParmar):
+            return
+        if falling := self._on_sample(_falling_points, self._spec, estimate.params):
+            estimate.notes.append(
+                f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
+                "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
+            )
+            warn(estimate.notes[-1])
+
+    def _convergence_note(self, optimum: Optimum) -> str:
+        spec = self._spec
+        if spec.family.effect == "rate":
+            mean = self._total(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
+            if self._total(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
+                return (
+                    "The maximum is on the boundary, where the rate of some rows is zero. The "
+                    "search stopped there, so do not trust the estimates. Use link='log'."
+                )
+        moved = optimum.params - self._start
+        for j, (part, run) in enumerate(zip(spec.parts, spec.runs, strict=True)):
+            levels = np.arange(run.start, run.start + part.constants)
+            gone = (np.abs(moved[levels]) > 8) & (optimum.unbounded or "Q" in part.names)
+            # A slope that diverges drags its constant along, and that is separation.
+            if gone.any() and not optimum.moving[run.start + part.constants : run.stop].any():
+                limit = spec.family.limit(j, bool(moved[levels[gone][0]] > 0))
+                if limit is not None:
+                    names = listing(np.array(self.exog_names)[levels[gone]])
+                    return (
+                        f"The maximum is on the boundary: {names} is infinite, which gives "
+                        f"{limit}. Its estimate, standard error and Wald test mean nothing. Fit "
+                        "the simpler model, or another distribution."
+                    )
+        return super()._convergence_note(optimum)
+
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+        """As in the base class, and again from each start where there may be several maxima."""
+
+        def attempt(start: Array | None) -> Optimum:
+            twin, near = copy.copy(self), estimate
+            if start is not None:
+                twin.__dict__.pop("_at_start", None)
+                twin._start = np.where(estimate.free, start, 0.0)
+                near = replace(estimate, params=twin._start, converged=False)
+            return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
+
+        several = self._multimodal and not self._sampled
+        # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.
+        starts = [None, *self._starts] if estimate.converged else [*self._starts, None]
+        with np.errstate(all="ignore"):
+            return search.best_of(map(attempt, starts), several) or attempt(None)
+
+
+def _means(_: None, rows: Block) -> dict[str, Array]:
+    return {name: x.mean(axis=0) for name, x in rows.matrices.items()}
+
+
+def _on_ones(spec: ParametricSpec, rows: Block, function: Callable[..., Any], *rest: Any) -> Any:
+    return function(spec, replace(rows, matrices={"": np.ones((len(rows), 1))}), *rest)
+
+
+def _rate_sums(spec: ParametricSpec, rows: Block, working: Array, floor: float) -> Array:
+    """The sum of the rows' rates, and how many are below `floor`."""
+    rate = spec.predictors(rows, working)[1][0].value
+    return np.array([rate.sum(), (rate < floor).sum()])
+
+
+def _falling_points(spec: ParametricSpec, rows: Block, working: Array) -> list[float]:
+    """The log times at which a spline's hazard is negative. A user's family checks itself."""
+    family: Any = spec.uncured
+    p = constants(spec.predictors(rows, working)[1])[: 1 + len(family.shapes)]
+    if isinstance(family, CustomFamily):
+        family.check(search.typical_times(rows, family.origin), p)
+        return []
+    grid = np.linspace(family.knots[0], family.knots[-1], 60)
+    n = max(np.size(x.value) for x in p[1:])
+    return [x for x in grid if (family.slope(np.full(n, x), p).value < 0).any()]
+
+
+def make_spec(
+    family: Family, recipe: Recipe, means: dict[str, Array], length_biased: bool
+) -> ParametricSpec:
+    """Lay out the parameters. `means` are the centres of each matrix's columns."""
+    designs, strata = recipe.designs, recipe.strata if len(recipe.strata or ()) > 1 else None
+    _check_layout(family, recipe, strata is not None)
+
+    def linear(names: list[str], part: str | None, constants: int, levels: int = 0) -> LinearPart:
+        centre = np.zeros(len(names))
+        if part is not None and constants:
+            centre[constants : len(names) - levels] = means[part][1:]
+        return LinearPart(names, part, constants, levels, centre)
+
+    levels = [f"Intercept[{s}]" for s in strata[1:]] if strata and family.own_baseline else []
+    main = designs[""]
+    parts = [linear([*main.column_names, *levels], "", int(main.intercept), len(levels))]
+    for j, shape in enumerate(family.shapes):
+        split = strata is not None and (j == 0 or family.own_baseline)
+        names = [f"{shape}[{s}]" for s in strata or ()] if split else [shape]
+        part = "ancillary" if j == 0 and "ancillary" in designs else None
+        slopes = [f"ancillary:{c}" for c in designs[part].column_names[1:]] if part else []
+        parts.append(linear(names + slopes, part, len(names)))
+    if "cure" in designs:
+        names = [f"cure:{c}" for c in designs["cure"].column_names]
+        parts.append(linear(names, "cure", int(designs["cure"].intercept)))
+        family = CureMixture(family)
+    names = [name for part in parts for name in part.names]
+    if not 0 < len(names) <= limits.DESIGN_COLUMNS:
+        raise FormulaError(
+            f"The model would have {len(names):,} parameters, and needs from 1 to "
+            f"{limits.DESIGN_COLUMNS:,}. With many strata, use coxph."
+        )
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise FormulaError(f"Two parameters would be named {twice!r}. Rename the column.")
+    return ParametricSpec(family, parts, length_biased)
+
+
+def _check_layout(family: Family, recipe: Recipe, stratified: bool) -> None:
+    ancillary = recipe.designs.get("ancillary")
+    if not family.shapes and (stratified or ancillary is not None):
+        raise OptionError(
+            f"{'strata()' if stratified else 'ancillary='} lets the scale vary, but this "
+            f"{family.title} model has a fixed scale. Remove it, or use dist='weibull' without "
+            "scale=."
+        )
+    if ancillary is not None and isinstance(family, PiecewiseExponential):
+        raise OptionError("dist='piecewise' has no one shape for ancillary=. Use strata() instead.")
+    if ancillary is not None and not ancillary.intercept:
+        raise FormulaError("ancillary= needs its intercept. Remove the 0 or -1.")
+    if "cure" in recipe.designs and not recipe.designs["cure"].column_names:
+        raise FormulaError("cure= has no parameters. Use cure='~ 1'.")

@@ -1,0 +1,1 @@
+"""Tests that compare groups by the ranks of their times."""

@@ -1,0 +1,218 @@
+"""Tests of two groups that keep their power when hazards are not proportional, or cross."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.result import TestResult
+from survform.data.arguments import read_time
+from survform.errors import DataError, OptionError, check_choice
+from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.request import Request
+from survform.habits import advising
+from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
+from survform.models.ranktests.logrank import (
+    RankRows,
+    RankTerms,
+    RankWeighting,
+    rank_variance,
+    require_counts,
+    two_groups,
+)
+from survform.models.ranktests.maxima import brownian_maximum_tail, normal_maximum_tail
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import cluster_outer, gram
+from survform.report.table import format_number
+from survform.risksets import RiskSets
+
+_EXTREME = {"two-sided": "largest |z|", "greater": "largest z", "less": "largest -z"}
+
+
+class SupremumTest(TestResult):
+    """Renyi's test. `process` has the standardised score `z` by `time`; `time` is its peak."""
+
+    def __init__(self, name: str, process: pd.DataFrame, alternative: str, facts: Any) -> None:
+        height = _oriented(process["z"].to_numpy(), alternative)
+        peak = max(height.max(), 0.0)
+        self.process, self.time = process, float(process["time"].iloc[np.argmax(height)])
+        super().__init__(
+            name,
+            peak,
+            None,
+            pvalue=brownian_maximum_tail(peak, alternative == "two-sided"),
+            statistic_name=_EXTREME[alternative].capitalize(),
+            facts=[*facts, ("Peak at time", f"{self.time:g}")],
+        )
+
+
+@advising
+def renyi_test(
+    formula: str,
+    data: Any,
+    *,
+    weighting: str | None = None,
+    rho: float = 0,
+    gamma: float = 0,
+    alternative: str = "two-sided",
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> SupremumTest:
+    """The supremum form of a weighted log-rank test of two groups (Gill 1980).
+
+    `statistic` is the largest size that the running score reaches, over its final standard
+    deviation, so an early lead counts even if it is later undone. The options are `survdiff`'s.
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    chosen = RankWeighting.read(weighting, rho, gamma)
+    request = Request(
+        formula, data, weights=weights, subset=subset, missing=missing, context=context
+    )
+    frame = two_groups(request, Accepts("renyi_test", "groups", ("strata",), ("entry",)))
+    require_counts(frame, "renyi_test", "maxcombo")
+    terms = RankTerms(RankRows.of(frame, chosen, "hypergeometric"))
+    weight, (excess, variance) = chosen.on(terms), terms.second_group()
+    time, slot = np.unique(terms.sets.time, return_inverse=True)
+    z = np.cumsum(np.bincount(slot, weight * excess)) / _deviation(weight**2 @ variance)
+    name, process = f"Renyi supremum test, {chosen.label} weights", {"time": time, "z": z}
+    return SupremumTest(name, pd.DataFrame(process), alternative, _facts(frame, alternative))
+
+
+@advising
+def maxcombo(
+    formula: str,
+    data: Any,
+    *,
+    rho: Sequence[float] = (0, 0, 1, 1),
+    gamma: Sequence[float] = (0, 1, 0, 1),
+    alternative: str = "two-sided",
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> TestResult:
+    """The largest of several Fleming-Harrington tests of two groups (Lee 1996; Lin et al. 2020).
+
+    `rho` and `gamma` pair up; the defaults stress all times, late, early and middle ones.
+    `statistic` is the most extreme z, and `pvalue` allows for that choice through the tests'
+    joint normal distribution. `table` has each test; its z is positive if the second group fails
+    sooner. The variance is robust with clusters or fractional weights.
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    members = _read_members(rho, gamma)
+    shared = {"weights": weights, "subset": subset, "cluster": cluster}
+    request = Request(formula, data, missing=missing, context=context, **shared)
+    frame = two_groups(request, Accepts("maxcombo", "groups", ("strata", "cluster"), ("entry",)))
+    rows = RankRows.of(frame, members[0], rank_variance(frame, None))
+    terms = RankTerms(rows)
+    weight = np.column_stack([member.on(terms) for member in members])
+    excess, variance = terms.second_group()
+    if rows.variance == "robust":
+        residuals = np.column_stack([terms.residuals(column)[:, 1] for column in weight.T])
+        covariance = cluster_outer(residuals, rows.clusters)
+    else:
+        covariance = gram(weight, variance)
+    scale = np.sqrt(np.diag(covariance))
+    _deviation(scale.max())
+    z, used = ratio(excess @ weight, scale, np.nan), scale > 0
+    correlation = covariance[np.ix_(used, used)] / np.outer(scale[used], scale[used])
+    peak = _oriented(z[used], alternative).max()
+    table = {"z": z, "pvalue": sided_pvalue(z, alternative)}
+    return TestResult(
+        "Max-combo test",
+        peak,
+        None,
+        pvalue=normal_maximum_tail(peak, correlation, alternative == "two-sided"),
+        statistic_name=_EXTREME[alternative].capitalize(),
+        table=pd.DataFrame(table, [f"FH({m.rho:g}, {m.gamma:g})" for m in members]),
+        facts=[*_facts(frame, alternative), ("Variance", rows.variance)],
+    )
+
+
+@advising
+def pepe_fleming(
+    formula: str,
+    data: Any,
+    *,
+    tau: float | None = None,
+    alternative: str = "two-sided",
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> TestResult:
+    """Pepe and Fleming's (1989) test of the weighted area between two Kaplan-Meier curves.
+
+    The weight falls as censoring mounts. The area ends at `tau`, by default the last time observed.
+    `statistic` is the square of z, which is positive if the second group's curve is the lower
+    ("greater" hazard). `table` has the `area`, its pooled `std_err`, and `z`.
+    """
+    check_choice("alternative", alternative, ALTERNATIVES)
+    request = Request(
+        formula, data, weights=weights, subset=subset, missing=missing, context=context
+    )
+    frame = two_groups(request, Accepts("pepe_fleming", "groups"))
+    require_counts(frame, "pepe_fleming", "survfit(...).compare('rmst', tau)")
+    time, event = frame.response.time, frame.response.event
+    end = time.max() if tau is None else read_time(tau, "tau")
+    if end <= time[event].min():
+        raise DataError(f"The area ends at tau={end:g}, which is not after the first event.")
+    area, variance = _weighted_area(frame, end)
+    std_err, (first, second) = _deviation(variance), frame.groups["group"].labels
+    z = area / std_err
+    return TestResult(
+        "Pepe-Fleming test",
+        z**2,
+        1,
+        pvalue=sided_pvalue(z, alternative),
+        table=pd.DataFrame({"area": area, "std_err": std_err, "z": z}, [f"{first} less {second}"]),
+        facts=[*_facts(frame, alternative), ("Up to time", format_number(end))],
+    )
+
+
+def _weighted_area(frame: ModelFrame, tau: float) -> tuple[float, float]:
+    """The area and its variance under the null (Klein and Moeschberger, section 7.7)."""
+    sets, event = RiskSets.of(frame.response, every_time=True), frame.response.event
+    member = np.eye(2)[frame.groups["group"].codes]
+    n, d = sets.at_risk(frame.weights, member), sets.events(frame.weights, member)
+    survival = np.cumprod(1 - ratio(d, n), axis=0)
+    followed = np.cumprod(1 - ratio(sets.exits(frame.weights * ~event, member), n - d), axis=0)
+    pooled_hazard, sizes = d.sum(axis=1) / n.sum(axis=1), n[0]
+    pooled = np.cumprod(1 - pooled_hazard)
+    weight = ratio(sizes.sum() * followed.prod(axis=1), followed @ sizes)
+    widths = weight * np.diff(np.minimum(np.append(sets.time, tau), tau))
+    later = np.cumsum((widths * pooled)[::-1])[::-1]
+    terms = ratio(later**2 * pooled_hazard, pooled * sets.strata.lag(weight, 1.0))
+    return float(widths @ (survival[:, 0] - survival[:, 1])), terms.sum() * (1 / sizes).sum()
+
+
+def _read_members(rho: Any, gamma: Any) -> list[RankWeighting]:
+    if np.ndim(rho) != 1 or np.shape(rho) != np.shape(gamma) or not 0 < len(rho) <= 20:
+        raise OptionError(
+            f"rho={rho!r} and gamma={gamma!r} must be lists of one length (at most 20), which "
+            "pair up, as in rho=[0, 0], gamma=[0, 1]."
+        )
+    return [RankWeighting.read(None, *pair) for pair in zip(rho, gamma, strict=True)]
+
+
+def _facts(frame: ModelFrame, alternative: str) -> list[tuple[str, str]]:
+    return frame.sample.facts() + describe_alternative(alternative, frame.groups["group"].labels)
+
+
+def _oriented(z: Array, alternative: str) -> Array:
+    return np.abs(z) if alternative == "two-sided" else z if alternative == "greater" else -z
+
+
+def _deviation(variance: float) -> float:
+    if not variance > 0:
+        raise DataError(
+            "The groups cannot be compared: no event that has weight happens while both are at "
+            "risk. Check that the groups are not also the strata."
+        )
+    return float(np.sqrt(variance))

@@ -1,0 +1,170 @@
+"""The result of any K-group score test: overall, for trend, one-sided and pair by pair."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survform.core.result import TestResult
+from survform.data.arguments import read_times
+from survform.errors import DataError, OptionError, check_choice, listing
+from survform.inference.tails import normal_pvalue
+from survform.numerics import Array
+from survform.numerics.linalg import independent_columns, quadratic_form
+from survform.report.table import format_number
+
+ALTERNATIVES = ("two-sided", "greater", "less")
+ADJUSTMENTS = ("holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by", "none")
+
+
+class PairSource(Protocol):
+    """The rows behind a test, as a `Storable`."""
+
+    def pair(self, first: int, second: int) -> tuple[Array, Array]:
+        """The scores (2,) and their variance (2, 2), from the rows of these two groups alone."""
+
+
+class GroupTest(TestResult):
+    """A test that groups have the same survival.
+
+    Attributes
+    ----------
+    statistic, df, pvalue : the chi-square test; the p-value is one-sided if `alternative` is
+    z : with two groups or a trend, the signed root, positive if later groups fail sooner
+    table : a row for each group
+    score, variance : each group's observed less expected events, and their covariance
+    """
+
+    _row_level = ["_source"]
+
+    def __init__(
+        self,
+        name: str,
+        score: Array,
+        variance: Array,
+        table: pd.DataFrame,
+        *,
+        trend: Any = None,
+        alternative: str = "two-sided",
+        source: PairSource | None = None,
+        facts: Sequence[tuple[str, str]] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        labels, facts = list(table.index), list(facts)
+        self.alternative = check_choice("alternative", alternative, ALTERNATIVES)
+        self.score, self._source = pd.Series(score, labels), source
+        self.variance = pd.DataFrame(variance, labels, labels)
+        self.z: float | None = None
+        statistic, df = _chi_square(score, variance)
+        if not df:
+            raise DataError(
+                "The groups cannot be compared: no event tells them apart, as when they are never "
+                "at risk together. Check that the groups are not also the strata."
+            )
+        pvalue = None
+        if trend is not None:
+            doses = _read_trend(trend, labels)
+            self.z, name = _trend_z(doses, score, variance), f"{name} for trend"
+            table = table.assign(trend=doses)
+        elif len(labels) == 2:
+            self.z = float(score[1] / np.sqrt(variance[1, 1]))
+        elif alternative != "two-sided":
+            raise OptionError(
+                f"alternative={alternative!r} needs two groups, but there are {len(labels)}. "
+                "Order them with trend=[...]."
+            )
+        if self.z is not None:
+            statistic, df, pvalue = self.z**2, 1, sided_pvalue(self.z, alternative)
+            if alternative != "two-sided":
+                facts += describe_alternative(alternative, None if trend is not None else labels)
+                facts.append(("z", format_number(self.z)))
+        super().__init__(name, statistic, df, pvalue=pvalue, table=table, facts=facts, notes=notes)
+
+    def pairwise(self, adjust: str = "holm") -> pd.DataFrame:
+        """The same test on the rows of each pair of groups, with p-values adjusted for all pairs.
+
+        `adjust` is "holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by" or "none".
+        `z` is positive if `group2` fails sooner. A pair that is never at risk together is NaN.
+        """
+        check_choice("adjust", adjust, ADJUSTMENTS)
+        if self._source is None:
+            raise OptionError(f"{self.name} has no pairwise form. Test each pair with subset=.")
+        pairs = np.array(list(combinations(range(len(self.score)), 2)))
+        z = np.full(len(pairs), np.nan)
+        for k, (first, second) in enumerate(pairs.tolist()):
+            score, variance = self._source.pair(first, second)
+            if variance[1, 1] > 0:
+                z[k] = score[1] / np.sqrt(variance[1, 1])
+        raw, labels = sided_pvalue(z, self.alternative), self.score.index
+        columns = {"group1": labels[pairs[:, 0]], "group2": labels[pairs[:, 1]], "z": z}
+        columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
+        return pd.DataFrame(columns | {"pvalue_adjusted": _adjusted(raw, adjust)})
+
+
+def sided_pvalue(z: Any, alternative: str) -> Any:
+    if alternative == "two-sided":
+        return normal_pvalue(z)
+    return special.ndtr(-z if alternative == "greater" else z)
+
+
+def describe_alternative(alternative: str, labels: Sequence[str] | None) -> list[tuple[str, str]]:
+    """The summary's line on a one-sided test of two groups, or (without labels) of a trend."""
+    if alternative == "two-sided":
+        return []
+    side = "higher" if alternative == "greater" else "lower"
+    where = "at higher trend scores" if labels is None else f"in {labels[1]} than in {labels[0]}"
+    return [("Alternative", f"the hazard is {side} {where} (one-sided)")]
+
+
+def _chi_square(score: Array, variance: Array) -> tuple[float, int]:
+    """The scores sum to zero, so the most variable is left out, and any that others imply."""
+    rest = np.delete(np.arange(len(score)), np.argmax(np.diag(variance)))
+    rest = rest[independent_columns(variance[np.ix_(rest, rest)])]
+    return quadratic_form(score[rest], variance[np.ix_(rest, rest)])
+
+
+def _read_trend(trend: Any, labels: list[str]) -> Array:
+    if trend is True:
+        return np.arange(1.0, len(labels) + 1)
+    if isinstance(trend, Mapping | pd.Series):
+        given = {str(key): value for key, value in trend.items()}
+        keys = [label if label in given else label.partition("=")[2] for label in labels]
+        if set(keys) != set(given):
+            raise OptionError(
+                f"trend names {listing(given)}, but the groups are {listing(labels)}."
+            )
+        trend = [given[key] for key in keys]
+    doses = read_times(trend, "trend")
+    if len(doses) != len(labels):
+        raise OptionError(
+            f"trend has {len(doses)} score(s), but needs one for each of the {len(labels)} groups, "
+            f"in this order: {listing(labels, 12)}."
+        )
+    return doses
+
+
+def _trend_z(doses: Array, score: Array, variance: Array) -> float:
+    centred = doses - doses[np.argmax(np.diag(variance))]
+    spread = centred @ variance @ centred
+    if not spread > 1e-12 * (centred**2 @ np.diag(variance)):
+        raise OptionError(
+            f"The trend scores {listing(doses)} do not differ between groups that are at risk "
+            "together. Give scores that do."
+        )
+    return float(centred @ score / np.sqrt(spread))
+
+
+def _adjusted(pvalues: Array, adjust: str) -> Array:
+    out, known = pvalues.copy(), ~np.isnan(pvalues)
+    if adjust != "none" and known.any():
+        from statsmodels.stats.multitest import multipletests
+
+        method = "simes-hochberg" if adjust == "hochberg" else adjust
+        with np.errstate(divide="ignore"):
+            out[known] = multipletests(pvalues[known], method=method)[1]
+    return out

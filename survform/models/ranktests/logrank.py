@@ -1,0 +1,317 @@
+"""Stratified and weighted log-rank tests (Mantel 1966; Harrington and Fleming 1982)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.data.arguments import read_time
+from survform.data.response import Surv
+from survform.data.values import Factor
+from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.models.ranktests.group_test import GroupTest
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import cluster_outer, gram
+from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable
+from survform.storage import Storable
+
+WEIGHTINGS = {
+    "logrank": "log-rank",
+    "gehan": "Gehan",
+    "tarone-ware": "Tarone-Ware",
+    "peto-prentice": "Peto-Prentice",
+    "fleming-harrington": "Fleming-Harrington",
+}
+VARIANCES = ("hypergeometric", "permutation", "robust")
+
+
+@dataclass(frozen=True)
+class RankWeighting(Storable):
+    """How much each event time counts."""
+
+    name: str
+    rho: float = 0.0
+    gamma: float = 0.0
+
+    @classmethod
+    def read(cls, name: str | None, rho: Any, gamma: Any) -> RankWeighting:
+        rho, gamma = read_time(rho, "rho"), read_time(gamma, "gamma")
+        if gamma < 0:
+            raise OptionError(f"gamma={gamma:g} must not be negative.")
+        check_text("weighting", name)
+        if name is None or (name == "logrank" and not (rho or gamma)):
+            return cls("fleming-harrington" if rho or gamma else "logrank", rho, gamma)
+        if check_choice("weighting", name, WEIGHTINGS) != "fleming-harrington" and (rho or gamma):
+            raise OptionError(
+                f"rho and gamma choose Fleming-Harrington weights. Remove weighting={name!r}."
+            )
+        return cls(name, rho, gamma)
+
+    @property
+    def label(self) -> str:
+        powers = f"({self.rho:g}, {self.gamma:g})" * (self.name == "fleming-harrington")
+        return WEIGHTINGS[self.name] + powers
+
+    def on(self, terms: RankTerms) -> Array:
+        """(m,): the weight of each slot, from the pooled groups of its own stratum."""
+        n, strata = terms.at_risk, terms.sets.strata
+        if self.name in ("logrank", "gehan", "tarone-ware"):
+            return np.asarray(n ** {"logrank": 0, "gehan": 1, "tarone-ware": 0.5}[self.name])
+        if self.name == "peto-prentice":
+            return strata.cumprod(1 - terms.events / (n + terms.unit))
+        before = strata.lag(strata.cumprod(1 - terms.hazard), 1.0)
+        if (gone := before < 1e-14).any():
+            warn(
+                "Late entry takes the pooled curve to 0 before the event at time "
+                f"{terms.sets.time[gone][0]:g}, which spoils the Fleming-Harrington weights from "
+                "there on. Use the log-rank test, or leave out the earliest times with subset=."
+            )
+        return np.where(
+            gone,
+            self.rho == 0,
+            np.where(gone, 1.0, before) ** self.rho * (1 - before) ** self.gamma,
+        )
+
+
+@dataclass(frozen=True)
+class RankRows(Storable):
+    """The rows of a rank test, and how it is to be made."""
+
+    response: Surv
+    group: Array
+    n_groups: int
+    strata: Factor | None
+    weights: Array
+    clusters: Array | None
+    weighting: RankWeighting
+    variance: str
+
+    @classmethod
+    def of(cls, frame: ModelFrame, weighting: RankWeighting, variance: str) -> RankRows:
+        group, cluster = frame.groups["group"], frame.groups.get("cluster")
+        size = check_groups(frame, len(frame))
+        clusters = None if cluster is None else cluster.codes
+        rows = frame.response, group.codes, size, frame.strata, frame.weights, clusters
+        return cls(*rows, weighting, variance)
+
+    def sizes(self, weighted: bool) -> Array:
+        return np.bincount(self.group, self.weights if weighted else None, self.n_groups)
+
+    def test(self) -> tuple[Array, Array, Array]:
+        """As `RankTerms.test`."""
+        return RankTerms(self).test()
+
+    def slot_sums(self, sets: RiskSets) -> Array:
+        """(K + 1, m): the weight at risk in each group, then that of the events."""
+        # Group by group, so that one with no one at risk has a share of exactly 0.
+        parts = [sets.at_risk(self.weights * (self.group == g)) for g in range(self.n_groups)]
+        return np.array([*parts, sets.events(self.weights)])
+
+    def pair(self, first: int, second: int) -> tuple[Array, Array]:
+        rows = np.flatnonzero((self.group == first) | (self.group == second))
+        parts: dict[str, Any] = {
+            name: value[rows]
+            for name in ("response", "strata", "weights", "clusters")
+            if (value := getattr(self, name)) is not None
+        }
+        two = replace(self, group=1 * (self.group[rows] == second), n_groups=2, **parts)
+        if not two.response.event.any():
+            return np.zeros(2), np.zeros((2, 2))
+        observed, expected, variance = RankTerms(two).test()
+        return observed - expected, variance
+
+
+def check_groups(frame: ModelFrame, n_times: int) -> int:
+    """The number of groups, if they can be compared at so many times."""
+    group, clusters = frame.groups["group"], frame.n_units.get("cluster")
+    if (size := len(group.levels)) < 2:
+        raise DataError(f"There is only the group {group.labels[0]}. Put groups right of the ~.")
+    remedy = "Use fewer groups: cut() a continuous variable."
+    limits.check_result_size(max(n_times, 10 * size), size, "The test's risk table", remedy)
+    if clusters is not None and clusters < size:
+        raise DataError(f"{clusters} cluster(s) are too few for a robust test of {size} groups.")
+    return size
+
+
+def table_pvalue(table: RiskTable) -> float:
+    """The plain log-rank test of a table's groups, whose counts stand in for the rows."""
+    parts = [
+        (table.time, table.groups.ids, table.n_event),
+        (table.time, table.groups.ids, table.n_censor),
+    ]
+    if (entries := table.entries) is not None:  # those yet to enter count against the risk set
+        time = np.nextafter(entries.time, -np.inf) if table.closed else entries.time
+        later = np.append(entries.n_risk[1:], 0.0)
+        later[entries.groups.stops - 1] = 0.0
+        parts.append((time, entries.groups.ids, later - entries.n_risk))
+    time, group, weights = map(np.concatenate, zip(*parts, strict=True))
+    response = Surv(time, (np.arange(len(time)) < len(table.time)) & (weights > 0))
+    weighting, size = RankWeighting("logrank"), len(table.groups)
+    rows = RankRows(response, group, size, None, weights, None, weighting, "hypergeometric")
+    observed, expected, variance = RankTerms(rows).test()
+    return GroupTest("", observed - expected, variance, pd.DataFrame(index=range(size))).pvalue
+
+
+class RankTerms:
+    """What every rank test needs at each of the m event times of the strata.
+
+    Attributes
+    ----------
+    at_risk, events, hazard : (m,) for the pooled groups
+    share : (m, K) each group's part of those at risk
+    spread : (m,) the events, with the hypergeometric correction for ties
+    """
+
+    def __init__(self, rows: RankRows, whole: tuple[RiskSets, Array, float] | None = None) -> None:
+        """For some of the rows, `whole` has their risk sets on the slots of all, and the
+        `slot_sums` and mean weight of all."""
+        self.rows = rows
+        if whole is None:
+            sets = RiskSets.of(rows.response, rows.strata)
+            whole = sets, rows.slot_sums(sets), float(rows.weights.mean())
+        self.sets, sums, mean_weight = whole
+        self.at_risk, self.events = sums[:-1].sum(axis=0), sums[-1]
+        self.share = (sums[:-1] / self.at_risk).T
+        self.hazard = np.minimum(self.events / self.at_risk, 1.0)
+        self.spread = self.events * ratio(self.at_risk - self.events, self.at_risk - 1)
+        self.unit = mean_weight if rows.variance == "robust" else 1.0
+
+    def test(self, row_sums: Any = None) -> tuple[Array, Array, Array]:
+        """Each group's weighted observed and expected events, and the variance of the excess.
+
+        `row_sums` stands in for the method, where the rows are elsewhere.
+        """
+        weight = self.rows.weighting.on(self)
+        observed, variance = (row_sums or self.row_sums)(weight)
+        if self.rows.variance == "permutation":
+            # Over all ways to deal each stratum's scores among the groups (Peto and Peto 1972).
+            counts, squares = variance[:, :-1], variance[:, -1]
+            total = counts.sum(axis=1)
+            variance = _multinomial(gram(counts, ratio(squares, total * (total - 1))))
+        elif self.rows.variance == "hypergeometric":
+            variance = _multinomial(gram(self.share, weight**2 * self.spread))
+        return observed, (weight * self.events) @ self.share, variance
+
+    def row_sums(self, weight: Array) -> tuple[Array, Array]:
+        """The observed events, and what the variance needs. Those of whole clusters add."""
+        rows, failing = self.rows, self.sets.event_rows
+        counted = rows.weights[failing] * weight[self.sets.event_slots]
+        observed = np.bincount(rows.group[failing], counted, rows.n_groups)
+        if rows.variance == "robust":
+            return observed, cluster_outer(self.residuals(weight), rows.clusters)
+        return observed, self._score_sums(weight) if rows.variance == "permutation" else np.empty(0)
+
+    def second_group(self) -> tuple[Array, Array]:
+        """(m,) each: the excess events of the second of two groups, and their variance."""
+        observed = self.sets.events(self.rows.weights * self.rows.group)
+        return observed - self.events * self.share[:, 1], self.spread * self.share.prod(axis=1)
+
+    def _martingale(self, values: Array) -> Array:
+        """Per row, the integral of `values` (m,) against its events less its pooled hazard."""
+        out = -self.sets.accumulate(values * self.hazard)
+        out[self.sets.event_rows] += values[self.sets.event_slots]
+        return out
+
+    def residuals(self, weight: Array) -> Array:
+        """(n, K): each row's contribution to each group's score (Lin and Wei 1989)."""
+        rows = self.rows
+        columns = [self._martingale(weight * share) for share in self.share.T]
+        out = -np.column_stack(columns) * rows.weights[:, None]
+        own = np.arange(len(out)), rows.group
+        out[own] = 0.0
+        out[own] = -out.sum(axis=1)
+        return np.asarray(out)
+
+    def _score_sums(self, weight: Array) -> Array:
+        """(strata, K + 1): the weight of each group, then the sum of the squared scores."""
+        rows, stratum, size = self.rows, self.sets.row_strata, len(self.sets.strata)
+        cells = np.bincount(
+            stratum * rows.n_groups + rows.group, rows.weights, size * rows.n_groups
+        )
+        squares = np.bincount(stratum, rows.weights * self._martingale(weight) ** 2, size)
+        return np.column_stack([cells.reshape(size, -1), squares])
+
+
+def _multinomial(products: Array) -> Array:
+    """The matrix with minus `products` off its diagonal, whose rows sum to zero."""
+    np.fill_diagonal(products, 0.0)
+    return np.diag(products.sum(axis=1)) - products
+
+
+def rank_variance(frame: ModelFrame, variance: str | None) -> str:
+    """Robust for clusters or fractional weights, where no other is right."""
+    needs = "cluster" in frame.groups or frame.fractional_weights
+    if variance is None:
+        return "robust" if needs else "hypergeometric"
+    if check_choice("variance", variance, VARIANCES) != "robust" and needs:
+        raise OptionError(
+            f"variance={variance!r} needs independent rows, and weights that are counts. "
+            "Use variance='robust'."
+        )
+    if variance == "permutation" and frame.form.entry is not None:
+        raise OptionError(
+            "variance='permutation' needs rows that could change places, which start-stop rows "
+            "cannot. Use variance='hypergeometric'."
+        )
+    return variance
+
+
+def require_counts(frame: ModelFrame, verb: str, instead: str) -> None:
+    """Refuse fractional weights."""
+    if frame.fractional_weights:
+        odd = frame.weights[frame.weights % 1 > 0]
+        raise OptionError(
+            f"{verb} needs weights that are counts, but they hold {listing(odd, 3)}. "
+            f"Use {instead}, which then has a robust variance."
+        )
+
+
+def two_groups(request: Request, accepts: Accepts) -> ModelFrame:
+    """The frame of a test that compares exactly two groups."""
+    frame = model_frame(request, accepts)
+    if len(labels := frame.groups["group"].labels) != 2:
+        raise DataError(
+            f"{accepts.verb} compares two groups, but the formula gives {len(labels)}: "
+            f"{listing(labels)}. Put groups right of the ~, and choose two with subset=."
+        )
+    return frame
+
+
+def rank_test(
+    request: Request,
+    weighting: str | None = None,
+    rho: Any = 0,
+    gamma: Any = 0,
+    trend: Any = None,
+    alternative: str = "two-sided",
+    variance: str | None = None,
+    read: Callable[..., Any] = model_frame,
+    rank: Callable[..., Any] = RankRows.of,
+) -> GroupTest:
+    """`survdiff` for right-censored and start-stop data, which it must `read` and `rank`."""
+    chosen = RankWeighting.read(weighting, rho, gamma)
+    frame = read(request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",)))
+    rows = rank(frame, chosen, rank_variance(frame, variance))
+    observed, expected, covariance = rows.test()
+    sizes = rows.sizes(weighted=not frame.fractional_weights)
+    columns = {"n": sizes.astype(int), "observed": observed, "expected": expected}
+    plain = chosen.name == "logrank"
+    return GroupTest(
+        "Log-rank test" if plain else f"{chosen.label} test",
+        observed - expected,
+        covariance,
+        pd.DataFrame(columns, frame.groups["group"].labels),
+        trend=trend,
+        alternative=alternative,
+        source=rows,
+        facts=[*frame.sample.facts(), ("Variance", rows.variance)],
+        notes=[] if plain else ["Observed and expected events are weighted, as in the test."],
+    )

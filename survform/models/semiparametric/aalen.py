@@ -1,0 +1,325 @@
+"""Aalen's additive hazards model (Statistics in Medicine, 1989)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.core.result import TestResult
+from survform.data.arguments import read_times
+from survform.errors import DataError, check_count, warn
+from survform.formula.frame import Accepts
+from survform.formula.newdata import Rows
+from survform.habits import advising
+from survform.models.semiparametric.estimating import (
+    ROW_ARGUMENTS,
+    EstimatingModel,
+    EstimatingResults,
+    curve_frame,
+    find_column,
+    times_or,
+    trend_test,
+)
+from survform.models.semiparametric.processes import Exposure, martingale_sums, running_variance
+from survform.models.semiparametric.survival import (
+    LinearBaseline,
+    Profiles,
+    SurvivalResults,
+    observed_table,
+    strata_of,
+)
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import gram, group_sums
+from survform.report.table import format_number
+
+_SINGULAR = 1e-10
+
+
+class _Increments:
+    """The least-squares regression of dN on an (n, p) design `z` in each slot.
+
+    `usable` slots have `enough` rows and a design of full rank; the others add nothing.
+    `inverse` (m, p, p) is that of the risk set's cross-product, `jumps` (events, p) is each
+    event's effect per unit of weight, and `steps` (m, p) are the increments.
+    """
+
+    def __init__(self, exposure: Exposure, z: Array, weights: Array, enough: Array) -> None:
+        self.exposure, self.z, self.enough, sets = exposure, z, enough, exposure.sets
+        moments = np.stack([exposure.at_risk(weights * column, z) for column in z.T], axis=1)
+        values, vectors = np.linalg.eigh(moments)
+        self.usable = enough & (values[:, 0] > _SINGULAR * values[:, -1])
+        scaled = vectors * ratio(1.0, values * self.usable[:, None])[:, None, :]
+        self.inverse = scaled @ vectors.transpose(0, 2, 1)
+        self.jumps = np.einsum("ijk,ik->ij", self.inverse[sets.event_slots], z[sets.event_rows])
+        self.event_weights = weights[sets.event_rows]
+        self.steps = group_sums(sets.event_slots, len(sets), self.event_weights, self.jumps)
+
+    def compensator(self, inverse: Array) -> tuple[Array, Array]:
+        """`loads` and `rates` of the sum of ``inverse[k] @ z_i * (z_i @ steps[k])``."""
+        left, right = np.triu_indices(self.z.shape[1])
+        by_column, steps = inverse.transpose(0, 2, 1), self.steps[:, :, None]
+        rates = by_column[:, left] * steps[:, right] + by_column[:, right] * steps[:, left]
+        rates[:, left == right] /= 2
+        return self.z[:, left] * self.z[:, right], rates
+
+
+class AalenAdditive(EstimatingModel):
+    """The additive hazards model with effects that change freely, h(t | x) = x'b(t).
+
+    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
+    `aareg`.
+    """
+
+    _accepts = Accepts("aareg", "intercept", ("cluster",), ("entry",))
+    _row_arguments = (*ROW_ARGUMENTS, "id")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        nmin: int | None = None,
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        nmin = None if nmin is None else check_count("nmin", nmin)
+        super().__init__(endog, exog, rows, robust, nmin=nmin)
+
+    @property
+    def _nmin(self) -> int:
+        given, scaling = self.options["nmin"], self._scaling
+        return 3 * (len(scaling.scale) - scaling.intercept) if given is None else given
+
+    @cached_property
+    def _increments(self) -> _Increments:
+        exposure, p = Exposure(self.frame), self._z.shape[1]
+        limits.check_result_size(
+            len(exposure.sets),
+            p**3 if self.robust else p**2,
+            "The regressions at each time",
+            "Use fewer covariates, round the times, or use addreg.",
+        )
+        enough = exposure.at_risk(self._units.counts) > self._nmin - 1e-9
+        return _Increments(exposure, self._z, self.frame.weights, enough)
+
+    @cached_property
+    def _precision(self) -> Array:
+        """(m, p): Aalen's weight for each coefficient, the reciprocal of its design variance."""
+        basis = self._scaling.basis
+        return ratio(1.0, np.einsum("kja,ja->kj", basis @ self._increments.inverse, basis))
+
+    def _weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
+        """The sum of each coefficient's increments under (m, p) weights: value, variance, and
+        the (n, p) influence."""
+        fit, basis = self._increments, self._scaling.basis
+        sets = fit.exposure.sets
+        jumps = fit.jumps @ basis.T * weighting[sets.event_slots]
+        influence = np.empty((len(fit.z), len(basis)))
+        for j, row in enumerate(basis):
+            lean = fit.inverse @ row * weighting[:, j, None]
+            influence[:, [j]] = martingale_sums(
+                sets, jumps[:, [j]], *fit.compensator(lean[:, None])
+            )
+        cov = self._units.variance(influence) if self.robust else gram(jumps, fit.event_weights)
+        return fit.event_weights @ jumps, cov, influence
+
+    def _note_unused(self, used: Array, end: int) -> list[str]:
+        """Warn of the events that add nothing, unless they are the few at the end of follow-up."""
+        fit, notes = self._increments, []
+        sets, counts = fit.exposure.sets, self._units.counts[self.endog.event]
+        if early := counts[~used & (sets.event_slots < end)].sum():
+            notes.append(
+                f"{early:g} event(s) before time {sets.time[end]:g} add nothing to the estimates: "
+                "too few rows had entered, or their covariates did not vary. The cumulative "
+                "coefficients leave out those times."
+            )
+        late = counts[(sets.event_slots > end) & fit.enough[sets.event_slots]].sum()
+        if late > 0.25 * counts.sum():
+            notes.append(
+                f"The estimates stop at time {sets.time[end]:g}, and {late:g} later events are not "
+                "used: the covariates of those still at risk are collinear, as when a level has "
+                "no rows left. Merge rare levels, or use addreg."
+            )
+        for note in notes:
+            warn(note)
+        return notes
+
+    def fit(self) -> AalenResults:
+        """Regress the events on the covariates in each risk set."""
+        fit, notes = self._increments, self._note_aliased(self._scaling.free)
+        sets = fit.exposure.sets
+        used = fit.usable[sets.event_slots]
+        exposure = fit.exposure.width @ self._precision
+        if not used.any() and fit.enough[sets.event_slots].any():
+            raise DataError(
+                "The covariates are collinear, or very nearly, among the rows at risk at every "
+                "event time. Remove one of those that vary together."
+            )
+        if not used.any() or not exposure.any():
+            raise DataError(
+                f"No event time after 0 has at least nmin={self._nmin} rows at risk and a design "
+                "of full rank. Use fewer covariates, or lower nmin."
+            )
+        end = sets.event_slots[used].max()
+        notes += self._note_unused(used, end)
+        params, cov, influence = self._weighted_sum(ratio(self._precision, exposure))
+        results = AalenResults(self, params, influence, cov=cov, notes=notes)
+        results.n_events_used, results.last_time = int(used.sum()), float(sets.time[end])
+        return results
+
+
+class AalenResults(SurvivalResults, EstimatingResults):
+    """A fitted Aalen model. The estimates are the cumulative coefficients: see `at`.
+
+    `params` are their average slopes, under the weights of Aalen's test, so the Wald tests are
+    Aalen's. `predict` gives `survival`, `cumhaz` or `quantile`, from the running maximum of the
+    cumulative hazard unless ``monotone=False``. `residuals` are `martingale`, `coxsnell` or
+    `dfbeta`.
+
+    Attributes
+    ----------
+    n_events_used : the events at which enough rows were at risk for a regression
+    last_time : the last of their times. From the next event on, nothing is estimated.
+    """
+
+    _title = "Aalen's additive hazards model"
+    _predictions = {"survival": "times", "cumhaz": "times", "quantile": "probs"}
+    _residual_kinds = ("martingale", "coxsnell", "dfbeta")
+    _kept = ["_constancy"]
+    _may_fall = True
+    n_events_used: int
+    last_time: float
+
+    @cached_property
+    def _baseline(self) -> LinearBaseline:
+        model, fit = self.model, self.model._increments
+        sets, (n, p) = fit.exposure.sets, fit.z.shape
+        if model.robust:
+            loads, rates = fit.compensator(fit.inverse)
+            cov = running_variance(sets, model._units, fit.jumps, loads, rates, np.empty((n, 0)))[0]
+        else:
+            products = (fit.jumps[:, :, None] * fit.jumps[:, None, :]).reshape(-1, p * p)
+            cov = group_sums(sets.event_slots, len(sets), fit.event_weights, products)
+            cov = cov.cumsum(axis=0).reshape(-1, p, p)
+        table, seen = observed_table(model), fit.exposure.observed
+        value, cov = fit.steps.cumsum(axis=0)[seen], cov[seen]
+        lost = np.logical_or.accumulate((table.time > self.last_time) & (table.n_event > 0))
+        value[lost] = cov[lost] = np.nan
+        return LinearBaseline(table, value, cov)
+
+    def _profiles(self, rows: Rows) -> Profiles:
+        return Profiles(self.model._scaling(rows.exog), strata_of(rows), np.ones(len(rows)))
+
+    def _coxsnell(self) -> Array:
+        fit = self.model._increments
+        return np.einsum("ij,ij->i", fit.z, fit.exposure.accumulate(fit.steps))
+
+    def _martingale(self) -> Array:
+        fit = self.model._increments
+        counted = np.zeros(len(fit.z))
+        counted[fit.exposure.sets.event_rows] = fit.usable[fit.exposure.sets.event_slots]
+        return counted - self._coxsnell()
+
+    def _cumulative(self, times: Array, errors: bool) -> tuple[Array, ...]:
+        """(p, k): the cumulative coefficients, and their standard errors if `errors`."""
+        basis = self.model._scaling.basis
+        profiles = Profiles(basis, np.zeros(len(basis), np.intp), np.ones(len(basis)))
+        values = self._at_times(profiles, times, errors, monotone=False)
+        return tuple(np.where(self._free[:, None], v, np.nan) for v in values)
+
+    @property
+    def _event_times(self) -> Array:
+        table = self._baseline.table
+        return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """The cumulative coefficients: a row for each time, and a column for each parameter."""
+        index = pd.Index(read_times(times), name="time")
+        return pd.DataFrame(
+            self._cumulative(index.to_numpy(), False)[0].T, index, self.params.index
+        )
+
+    def to_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """`parameter time estimate std_err lower upper` of the cumulative coefficients.
+
+        The limits are pointwise, and `times` are by default the event times that were used.
+        """
+        times, names = times_or(self._event_times, times), self.model.exog_names
+        value, error = self._cumulative(times, True)
+        table = curve_frame(np.tile(times, len(names)), value.ravel(), error.ravel() ** 2, alpha)
+        table.insert(0, "parameter", np.repeat(names, len(times)))
+        return table
+
+    def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """One cumulative coefficient: `time estimate std_err lower upper`."""
+        j, times = find_column(name, self.model.exog_names), times_or(self._event_times, times)
+        value, error = self._cumulative(times, True)
+        return curve_frame(times, value[j], error[j] ** 2, alpha)
+
+    def _varying(self) -> list[str]:
+        return self.model.exog_names
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        return (
+            self.coefficient_curve(name, None, alpha),
+            "Time",
+            f"Cumulative coefficient of {name}",
+        )
+
+    def constancy_test(self) -> TestResult:
+        """Test that the effects are constant, as `addreg` takes them, against a trend in time.
+
+        `table` has a row for each term, then `GLOBAL`.
+        """
+        terms = {k: v[self._free[v]] for k, v in self.model.term_columns.items()}
+        return trend_test(terms, *self._constancy)
+
+    @cached_property
+    def _constancy(self) -> tuple[Array, Array]:
+        model, exposure = self.model, self.model._increments.exposure
+        events = exposure.events(model.frame.weights)
+        rank = (np.cumsum(events) - events) / events.sum()  # of the past, hence predictable
+        time_weight = model._precision * exposure.width[:, None]
+        centre = ratio(rank @ time_weight, time_weight.sum(axis=0))
+        return model._weighted_sum(model._precision * (rank[:, None] - centre))[:2]
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [
+            ("Events used", f"{self.n_events_used:,}, to time {format_number(self.last_time)}"),
+            ("Coefficients", "average hazard differences; at() has the cumulative ones"),
+        ]
+
+
+@advising
+def aareg(
+    formula: str,
+    data: Any,
+    *,
+    nmin: int | None = None,
+    robust: bool | None = None,
+    id: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> AalenResults:
+    """Fit Aalen's additive hazards model, h(t | x) = b0(t) + x'b(t).
+
+    The response may be start-stop.
+
+    Parameters
+    ----------
+    nmin : the fewest rows at risk for a time to be used; by default 3 per covariate column
+    robust : use the sandwich of martingale residuals; by default with clusters, fractional
+        weights, or an `id` that has several events
+    id, cluster, weights, subset, missing, context : as in `coxph`
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    options = {"nmin": nmin, "robust": robust, "id": id, "cluster": cluster}
+    return AalenAdditive.from_formula(formula, data, **options, **rows).fit()

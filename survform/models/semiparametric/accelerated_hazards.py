@@ -1,0 +1,190 @@
+"""The accelerated hazards model (Chen and Wang, JASA 2000)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from survform.errors import ConvergenceWarning, check_choice, check_count, warn
+from survform.formula.frame import Accepts
+from survform.habits import advising
+from survform.models.semiparametric.hazard_pilot import Pilot, choose_pilot
+from survform.models.semiparametric.rescaled_time import (
+    RescaledTimeModel,
+    RescaledTimeResults,
+    secant_slope,
+)
+from survform.models.semiparametric.smoothing import PairSmoother, spread
+from survform.numerics import Array
+from survform.numerics.linalg import gram, inverse
+from survform.numerics.newton import Derivatives, Optimum, maximize
+
+_WEIGHTINGS = ("efficient", "gehan", "logrank")
+_IDENTIFIED = 0.001  # the level at which a constant baseline must be rejected
+_NARROWING = 4
+_SOLVED = 0.1  # how near zero the equation must come, in its own standard deviations
+_CONSTANT = (
+    "The baseline hazard is close to constant (p = {:.2g} against an exponential model). Speeding "
+    "up a constant hazard changes nothing, so the coefficients are not identified, and their "
+    "standard errors cannot be trusted. Use coxph or aftreg."
+)
+_NO_ROOT = (
+    "The estimating equation was not solved, so do not trust the estimates. The baseline hazard "
+    "may be too flat for this weighting, a level may have no events, or maxiter may be too low."
+)
+
+
+class AHReg(RescaledTimeModel):
+    """The accelerated hazards model, h(t | x) = h0(t exp(x'b)).
+
+    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
+    `ahreg`.
+    """
+
+    _accepts = Accepts("ahreg", "baseline", ("cluster",))
+    _direction = 1
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        weighting: str = "efficient",
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        self.weighting = check_choice("weighting", weighting, _WEIGHTINGS)
+        super().__init__(endog, exog, rows, robust, weighting=weighting)
+        self._check_data()
+
+    @cached_property
+    def _pilot_and_pvalue(self) -> tuple[Pilot, float]:
+        weights, y = self.frame.weights, self._log_time
+        scaled = weights * (self._units.effective() / weights.sum())
+        return choose_pilot(y - np.average(y, weights=weights), self._z, self.endog.event, scaled)
+
+    @property
+    def _pilot(self) -> Pilot:
+        return self._pilot_and_pvalue[0]
+
+    def _weight(self, log_time: Array, at_risk: Array) -> Array:
+        if self.weighting == "efficient":
+            return self._pilot.elasticity(log_time - self._log_time[0] + self._pilot.y[0])
+        return at_risk / self.frame.weights.sum() if self.weighting == "gehan" else at_risk**0
+
+    def _equation(self, beta: Array, bandwidth: float) -> Array:
+        """The weighted sum over events of z less its mean in the smoothed risk set."""
+        z, weights, event = self._z, self.frame.weights, self.endog.event
+        eta = z @ beta
+        e, exposed = self._log_time + eta, weights * np.exp(-np.clip(eta, -200, 200))
+        above = PairSmoother(e, bandwidth).sums(np.column_stack([exposed, exposed[:, None] * z]))[0]
+        size, total = above[event, 0], above[event, 1:]
+        return (weights[event] * self._weight(e[event], size)) @ (z[event] - total / size[:, None])
+
+    def _scores(self, beta: Array) -> Array:
+        risk = self._risk(beta)
+        return risk.scores(self._z, self._weight(np.log(risk.sets.time), risk.size))
+
+    def _solve(self, maxiter: int) -> tuple[Optimum, Array]:
+        """The root next to the pilot's estimate, by Gauss-Newton, and the influence on it."""
+        pilot, p, weights = self._pilot, self._z.shape[1], self.frame.weights
+        start, cov = pilot.best.params[:p], inverse(pilot.best.at.information)[:p, :p]
+        widest = 0.25 * spread(self._log_time, weights)
+        cov = cov * min(1.0, (widest / self._bandwidth(cov)) ** 2)
+        precision = inverse(gram(self._scores(start), weights**2 / self._units.counts))
+
+        def objective(beta: Array, bandwidth: float) -> Derivatives:
+            equation = partial(self._equation, bandwidth=bandwidth)
+            value, slope = equation(beta), secant_slope(equation, beta, 1e-8 * cov)
+            lean = precision @ value
+            return Derivatives(-1 - value @ lean / 2, -lean @ slope, slope.T @ precision @ slope)
+
+        # Smoothing biases this equation, so the wide bandwidth only leads the way to the root.
+        wide, narrow = self._bandwidth(cov), self._bandwidth(cov / _NARROWING**2)
+        for bandwidth in (wide, narrow):
+            optimum = maximize(partial(objective, bandwidth=bandwidth), start, maxiter=maxiter)
+            start = optimum.params
+        slope = secant_slope(partial(self._equation, bandwidth=narrow), start, 2 * cov)
+        influence = -self._scores(start) @ np.linalg.pinv(slope).T
+        solved = -2 * (optimum.at.loglik + 1) < _SOLVED**2
+        return replace(optimum, converged=solved), influence
+
+    def fit(self, maxiter: int = 20) -> AHResults:
+        """Solve Chen and Wang's equation, starting from a fit with a spline for the baseline."""
+        maxiter, notes = check_count("maxiter", maxiter), self._note_aliased(self._scaling.free)
+        working, influence, converged, pvalue = np.zeros(0), self._z, True, np.nan
+        if self._z.shape[1]:
+            self._require_rank(self.endog.event, "the events")
+            optimum, influence = self._solve(maxiter)
+            working, converged = optimum.params, optimum.converged
+            pvalue = self._pilot_and_pvalue[1]
+            if pvalue > _IDENTIFIED:
+                notes.append(_CONSTANT.format(pvalue))
+                warn(notes[-1])
+            if not converged:
+                notes.append(_NO_ROOT)
+                warn(_NO_ROOT, ConvergenceWarning)
+        basis = self._scaling.basis
+        results = AHResults(
+            self,
+            basis @ working,
+            influence @ basis.T,
+            converged=converged,
+            notes=notes,
+            fit_options={"maxiter": maxiter},
+        )
+        results.identified = not pvalue > _IDENTIFIED
+        return results
+
+
+class AHResults(RescaledTimeResults):
+    """A fitted accelerated hazards model. exp(b) is how much faster the hazard runs its course.
+
+    `predict` gives `lp`, `survival`, `cumhaz` or `quantile`. `residuals` are `martingale`,
+    `deviance`, `coxsnell` or `dfbeta`.
+
+    Attributes
+    ----------
+    identified : False if the baseline hazard is too near a constant to tell one pace from another
+    """
+
+    _title = "Accelerated hazards model"
+    _ratio = "pace"
+    identified: bool
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [("Weighting", self.model.weighting)]
+
+
+@advising
+def ahreg(
+    formula: str,
+    data: Any,
+    *,
+    weighting: str = "efficient",
+    robust: bool | None = None,
+    cluster: Any = None,
+    maxiter: int = 20,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> AHResults:
+    """Fit the accelerated hazards model, h(t | x) = h0(t exp(x'b)).
+
+    It warns if the baseline hazard is so near a constant that b is not identified.
+
+    Parameters
+    ----------
+    weighting : of the estimating equation. "efficient" is t h0'(t) / h0(t), from a spline fit.
+        "gehan" and "logrank" can have no power where the hazard rises and then falls.
+    robust : as in `rmstreg`
+    cluster, maxiter, weights, subset, missing, context : as in `coxph`
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    options = {"weighting": weighting, "robust": robust, "cluster": cluster}
+    return AHReg.from_formula(formula, data, **options, **rows).fit(maxiter)

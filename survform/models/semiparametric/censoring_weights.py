@@ -1,0 +1,82 @@
+"""Inverse-probability-of-censoring weights for a time restricted to `tau`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from survform.data.arguments import read_time
+from survform.errors import DataError, OptionError, listing
+from survform.formula.frame import ModelFrame
+from survform.numerics import Array, ratio
+from survform.risksets import RiskSets
+from survform.risksets.censoring import CensoringCurve
+
+
+def read_tau(tau: Any) -> float:
+    if (value := read_time(tau, "tau")) <= 0:
+        raise OptionError(f"tau={value:g} must be positive.")
+    return value
+
+
+class Restricted:
+    """min(T, tau), which is known for the `complete` rows, within each group of ``cengroup=``."""
+
+    def __init__(self, frame: ModelFrame, tau: float) -> None:
+        self.frame, self.tau, self.groups = frame, tau, frame.groups.get("cengroup")
+        self.codes = np.zeros(len(frame), np.intp) if self.groups is None else self.groups.codes
+        response = frame.response
+        self.time = np.minimum(response.time, tau)
+        self.complete = response.event | (response.time >= tau)
+        self.sets = RiskSets(self.time, self.complete, strata=self.codes, every_time=True)
+        self.n_risk = self.sets.at_risk(frame.weights)
+
+    def check_follow_up(self) -> None:
+        """Refuse a `tau` that lies past a censored end of follow-up."""
+        last = self.sets.strata.stops - 1
+        short = self.sets.exits(1.0 * ~self.complete)[last] > 0
+        if short.any():
+            where = ""
+            if self.groups is not None:
+                where = f" in cengroup {listing(np.array(self.groups.labels)[short])}"
+            end = self.sets.time[last][short].min()
+            raise DataError(
+                f"tau={self.tau:g} is past the end of follow-up{where}, which is censored at "
+                f"{end:.12g}, so the restricted mean cannot be estimated. Use a tau up to that."
+            )
+
+    def weights(self) -> Array:
+        """(n,): 1 / P(uncensored just before its time) for a complete row, and 0 for the others."""
+        strata = None if self.groups is None else self.codes
+        curve = CensoringCurve(self.time, self.complete, self.frame.weights, strata)
+        return ratio(1.0 * self.complete, curve.before(self.time, strata))
+
+    def corrected(self, scores: Array) -> Array:
+        """Add to (n, p) inverse-weighted scores each row's influence through the weights.
+
+        That is the integral of the mean score of those still followed against the row's censoring
+        martingale (Robins and Rotnitzky 1992). At a tie, events come before censoring.
+        """
+        sets, weights, censored = self.sets, self.frame.weights, ~self.complete
+        slot, n_censor = sets.last - 1, sets.exits(weights * censored)
+        staying = np.append(self.n_risk[1:], 0.0)
+        staying[sets.strata.stops - 1] = 0.0
+        later = sets.at_risk(weights, scores) - sets.exits(weights, scores)
+        mean = ratio(later, staying[:, None])
+        rate = mean * ratio(n_censor, staying + n_censor)[:, None]
+        own = np.where(censored[:, None], mean[slot], rate[slot])
+        return scores + own - sets.accumulate(rate)
+
+    def pseudo_values(self) -> Array:
+        """(n,): the Kaplan-Meier restricted mean plus n times each row's derivative of it."""
+        sets, strata, weights = self.sets, self.sets.strata, self.frame.weights
+        n_event = sets.events(weights)
+        hazard = np.minimum(n_event / self.n_risk, 1.0)
+        before = strata.lag(strata.cumprod(1 - hazard), 1.0)
+        area = before * (sets.time - strata.lag(sets.time, 0.0))
+        from_here = strata.cumsum(area, reverse=True)
+        lever = ratio(from_here - area, self.n_risk * (1 - hazard))
+        derivative = sets.accumulate(lever * hazard) - self.complete * lever[sets.last - 1]
+        start = strata.starts[self.codes]
+        return from_here[start] + self.n_risk[start] * derivative

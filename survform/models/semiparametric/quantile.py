@@ -1,0 +1,329 @@
+"""Censored quantile regression (Peng and Huang, JASA 2008)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.core.result import TestResult
+from survform.data.arguments import read_probs, read_time
+from survform.errors import DataError, OptionError, check_choice, listing, warn
+from survform.formula.frame import Accepts
+from survform.formula.newdata import Rows
+from survform.habits import advising
+from survform.inference.delta import Prediction
+from survform.inference.hypothesis import Hypothesis
+from survform.inference.tails import critical_value
+from survform.models.semiparametric.estimating import EstimatingModel, ResidualsMixin, find_column
+from survform.models.semiparametric.quantile_path import Level, PathInfluence, quantile_path
+from survform.numerics import Array
+from survform.report.table import confidence
+from survform.tools.results import RegressionResults
+
+QUARTILES = (0.25, 0.5, 0.75)
+_MARGIN = 0.05  # how far past the last quantile the path is followed, to see whether it ends
+
+
+class CensoredQuantReg(EstimatingModel):
+    """The censored quantile regression model: the u-quantile of log T is x'b(u).
+
+    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of `crq`.
+    """
+
+    _accepts = Accepts("crq", "intercept", ("cluster", "offset"))
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        quantiles: Any = QUARTILES,
+        spacing: float | None = None,
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        self.quantiles = np.unique(read_probs(quantiles, "quantiles"))
+        if spacing is not None and not 1e-4 <= (spacing := read_time(spacing, "spacing")) <= 0.1:
+            raise OptionError(f"spacing={spacing:g} must lie between 0.0001 and 0.1.")
+        super().__init__(endog, exog, rows, robust, quantiles=self.quantiles, spacing=spacing)
+        size = len(self.quantiles) * len(self.exog_names)
+        limits.check_result_size(max(size, len(self._z)), size, "The fit", "Use fewer quantiles.")
+        self._require_events(self._z.shape[1])
+        self._require_rank(self.endog.event, "the events")
+
+    @cached_property
+    def _log_time(self) -> Array:
+        offset = 0.0 if self.frame.offset is None else self.frame.offset
+        return np.log(self._positive_times()) - offset
+
+    def _path(self, probs: Array) -> Iterator[Level]:
+        fine = np.clip(0.5 / np.sqrt(self._units.counts.sum()), 0.002, 0.01)
+        arrays = self._log_time, self._z, self.endog.event, self.frame.weights
+        return quantile_path(*arrays, probs, self.options["spacing"] or float(fine))
+
+    def fit(self) -> QuantileResults:
+        """Follow the path of quantiles from 0 to the last one asked for."""
+        notes, basis, probs = (
+            self._note_aliased(self._scaling.free),
+            self._scaling.basis,
+            self.quantiles,
+        )
+        linear = PathInfluence(self._log_time, self._z, self.endog.event, self._units)
+        params, solved = np.zeros((len(probs), len(basis))), np.zeros(len(probs), bool)
+        influence, reached = np.zeros((len(self._z), *params.shape)), 0.0
+        further = probs[-1] + min(_MARGIN, (1 - probs[-1]) / 2)
+        for level in self._path(np.append(probs, further)):
+            reached = level.prob
+            if not solved[-1] and (found := linear.advance(level)) is not None:
+                k = level.wanted
+                params[k], influence[:, k], solved[k] = basis @ level.beta, found @ basis.T, True
+        if reached < further:
+            notes += self._note_limit(reached, solved)
+        results = QuantileResults(
+            self,
+            params.ravel(),
+            self._units.variance(influence.reshape(len(influence), -1)),
+            free=np.outer(solved, self._scaling.free).ravel(),
+            notes=notes,
+        )
+        results._note_exact()
+        results._note_heavy()
+        return results
+
+    def _note_limit(self, reached: float, solved: Array) -> list[str]:
+        note = f"Censoring leaves the quantiles above {reached:.3g} inestimable."
+        if not solved.all():
+            note += f" The coefficients at {listing(self.quantiles[~solved], 12)} are NaN."
+        if (near := solved & (self.quantiles > reached - _MARGIN)).any():
+            note += (
+                f" Those at {listing(self.quantiles[near], 12)} are near that limit, and their "
+                "standard errors are unreliable."
+            )
+        warn(note := f"{note} Ask for lower quantiles.")
+        return [note]
+
+
+class OneQuantileResults(ResidualsMixin):
+    """One quantile of a `crq` fit, as an ordinary regression result.
+
+    `predict` gives the `quantile` of time, or `lp`, its logarithm. The `response` residual is log
+    time less `lp`, and is censored where the time is.
+    """
+
+    _title = "Censored quantile regression"
+    _ratio = "TR"
+    _risk_sign = -1
+    _predictions = {"quantile": None, "lp": None}
+    _residual_kinds = ("response",)
+    quantile: float
+
+    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The factors on this quantile of time: `time_ratio lower upper pvalue`."""
+        return self._ratios("time_ratio", alpha)
+
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        """Fit this quantile again with a changed formula, data or arguments."""
+        if "quantiles" in changes:
+            return super().update(formula, data, **changes)
+        return super().update(formula, data, quantiles=self.quantile, **changes).at(self.quantile)
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        self._refuse_options(kind, options)
+        return self._linear(rows, alpha) if kind == "lp" else self._linear(rows, alpha).exp()
+
+    def _response(self) -> Array:
+        return self.model._log_time - self.model.frame.exog @ self._beta
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [("Quantile", f"{self.quantile:g}, of log time")]
+
+
+class QuantileResults(ResidualsMixin):
+    """A fitted censored quantile regression.
+
+    `params`, `bse`, `tvalues`, `pvalues` and the `response` residuals have a column for each
+    quantile, which is NaN if censoring leaves it inestimable. A Wald test is of its hypothesis at
+    all the estimable quantiles at once; `at` gives one quantile on its own. `predict` gives the
+    `quantile` of time, or `lp`, its logarithm, at `probs` among those fitted.
+    """
+
+    _title = OneQuantileResults._title
+    _predictions = {"quantile": "probs", "lp": "probs"}
+    _residual_kinds = ("response",)
+    _kept = ["max_quantile"]
+
+    @property
+    def quantiles(self) -> pd.Index:
+        """The quantiles that were asked for, ascending."""
+        return pd.Index(self.model.quantiles, name="quantile")
+
+    @property
+    def estimable(self) -> pd.Series:
+        """Whether each quantile could be estimated."""
+        return pd.Series(self._solved, index=self.quantiles, name="estimable")
+
+    @cached_property
+    def max_quantile(self) -> float:
+        """The highest point of the grid that censoring leaves estimable."""
+        return float(max((level.prob for level in self.model._path(np.array([0.999]))), default=0))
+
+    @property
+    def _solved(self) -> Array:
+        return np.asarray(self._free.reshape(len(self.quantiles), -1).any(axis=1))
+
+    @property
+    def _stacked(self) -> pd.MultiIndex:
+        levels = [self.quantiles, self.model.exog_names]
+        return pd.MultiIndex.from_product(levels, names=["quantile", "parameter"])
+
+    def _series(self, values: Array, name: str | None = None) -> pd.DataFrame:
+        values = np.where(self._free, values, np.nan).reshape(len(self.quantiles), -1)
+        return pd.DataFrame(values.T, self.model.exog_names, self.quantiles)
+
+    @property
+    def df_model(self) -> float:
+        """The number of covariate columns that were estimated at each quantile."""
+        return int(self.model._scaling.free[self._covariates].sum() * self._solved.any())
+
+    def cov_params(self) -> pd.DataFrame:
+        """The joint variance matrix, indexed by quantile and parameter."""
+        cov = np.where(np.outer(self._free, self._free), self._cov, np.nan)
+        return pd.DataFrame(cov, self._stacked, self._stacked)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """`lower upper`, indexed by quantile and parameter."""
+        check_choice("method", method, ("wald",))
+        return self.summary_frame(alpha)[["lower", "upper"]]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`estimate std_err statistic pvalue lower upper`, indexed by quantile and parameter."""
+        params, margin = self.params, critical_value(alpha) * self.bse
+        wide = {"estimate": params, "std_err": self.bse, "statistic": self.tvalues}
+        wide |= {"pvalue": self.pvalues, "lower": params - margin, "upper": params + margin}
+        return pd.DataFrame({k: v.to_numpy().T.ravel() for k, v in wide.items()}, self._stacked)
+
+    def coefficient_curve(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
+        """One coefficient across the quantiles: `quantile estimate std_err lower upper`."""
+        names = self.model.exog_names
+        table = self.summary_frame(alpha).iloc[find_column(name, names) :: len(names)]
+        return table.reset_index()[["quantile", "estimate", "std_err", "lower", "upper"]]
+
+    def _varying(self) -> list[str]:
+        return self.model.exog_names
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        table = self.coefficient_curve(name, alpha).rename(columns={"quantile": "time"})
+        return table, "Quantile", f"Coefficient of {name}"
+
+    def _place(self, prob: float) -> int:
+        if not (match := np.abs(self.model.quantiles - prob) < 1e-9).any():
+            raise OptionError(
+                f"The quantile {prob:g} was not fitted; {listing(self.model.quantiles, 12)} were. "
+                f"Use update(quantiles={prob:g})."
+            )
+        return int(match.argmax())
+
+    def at(self, quantile: float) -> OneQuantileResults:
+        """One of the fitted quantiles, as an ordinary regression result."""
+        k, p = self._place(read_time(quantile, "quantile")), len(self.model.exog_names)
+        if not self._solved[k]:
+            raise DataError(f"Censoring leaves the quantile {quantile:g} inestimable.")
+        part = slice(k * p, (k + 1) * p)
+        estimates = self._beta[part], self._cov[part, part]
+        one = OneQuantileResults(self.model, *estimates, free=self._free[part], notes=self.notes)
+        one.quantile = float(self.model.quantiles[k])
+        return one
+
+    def _at_each(self, given: Any, terms: Any, contrasts: Array, labels: list[str]) -> Hypothesis:
+        """A hypothesis on one quantile's coefficients, for each row of `contrasts` of quantiles."""
+        if not self._solved.any():
+            raise DataError("No quantile could be estimated, so there is nothing to test.")
+        one = RegressionResults._hypothesis(self.at(self.quantiles[0]), given, terms)
+        text = [f"{row} {label}" for label in labels for row in one.labels]
+        values = np.kron(contrasts.sum(axis=1), one.values)
+        return Hypothesis(np.kron(contrasts, one.matrix), values, text)
+
+    def _hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
+        labels = [f"at {prob:g}" for prob in self.quantiles[self._solved]]
+        return self._at_each(given, terms, np.eye(len(self.quantiles))[self._solved], labels)
+
+    def constancy_test(self, terms: Any = None) -> TestResult:
+        """Test that the effects (of `terms`) are the same at each quantile, as in `aftreg`."""
+        if self._solved.sum() < 2:
+            raise OptionError("Comparing quantiles needs at least two that could be estimated.")
+        contrasts = np.diff(np.eye(len(self.quantiles))[self._solved], axis=0)
+        hypothesis = self._at_each(None, terms, contrasts, [""] * len(contrasts))
+        result = self._test("wald", hypothesis)
+        result.name = "Test of equal effects across quantiles"
+        result.facts = [("Quantiles", listing(self.quantiles[self._solved], 12))]
+        for note in result.notes:
+            warn(note)
+        return result
+
+    def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
+        return super()._grid(kind, times, self.model.quantiles if probs is None else probs)
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        assert grid is not None
+        self._refuse_options(kind, options)
+        names = ("estimate", "std_err", "lower", "upper")[: 1 if alpha is None else 4]
+        columns = np.full((len(names), len(rows), len(grid)), np.nan)
+        for j, prob in enumerate(grid):
+            if self._solved[self._place(prob)]:
+                one = self.at(prob)._predict(rows, kind, None, alpha)
+                columns[:, :, j] = [getattr(one, name) for name in names]
+        return Prediction(**dict(zip(names, columns, strict=True)))
+
+    def _response(self) -> pd.DataFrame:
+        fitted = self.predict(kind="lp").to_numpy()
+        return pd.DataFrame(np.log(self.model.endog.time)[:, None] - fitted, columns=self.quantiles)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [("Method", "Peng and Huang, on log time")]
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table, level = self.summary_frame(alpha), confidence(alpha)
+        error = "robust se" if self.model.robust else "std err"
+        table.columns = ["coef", error, "z", "p", f"lower {level}", f"upper {level}"]
+        return table.set_axis([f"{prob:g}: {name}" for prob, name in table.index])
+
+
+@advising
+def crq(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: Any = QUARTILES,
+    spacing: float | None = None,
+    robust: bool | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> QuantileResults:
+    """Fit censored quantile regression: the u-quantile of log T is x'b(u).
+
+    Censoring may depend on the covariates. The model must hold at all the lower quantiles too. A
+    quantile that censoring leaves inestimable is NaN, with a warning.
+
+    Parameters
+    ----------
+    quantiles : the levels u, between 0 and 1
+    spacing : of the grid on which the equation is solved; by default 0.01, and finer with more
+        than 2,500 rows
+    robust : as in `rmstreg`
+    cluster, weights, subset, missing, context : as in `coxph`
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    options = {"quantiles": quantiles, "spacing": spacing, "robust": robust, "cluster": cluster}
+    return CensoredQuantReg.from_formula(formula, data, **options, **rows).fit()

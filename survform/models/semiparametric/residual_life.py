@@ -1,0 +1,362 @@
+"""Mean residual life regression by inverse censoring weights (Sun, Song and Zhang 2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.core.result import TestResult
+from survform.data.arguments import read_times
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
+from survform.formula.frame import Accepts
+from survform.formula.newdata import Rows
+from survform.habits import advising
+from survform.inference.delta import Prediction
+from survform.models.semiparametric.censoring_weights import Restricted, read_tau
+from survform.models.semiparametric.estimating import (
+    ROW_ARGUMENTS,
+    EstimatingModel,
+    EstimatingResults,
+    curve_frame,
+    find_column,
+    times_or,
+    trend_test,
+    weighted_quantile,
+)
+from survform.models.semiparametric.restricted_mean import LINKS, canonical
+from survform.numerics import Array
+from survform.numerics.linalg import gram, independent_columns, inverse
+from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
+from survform.report.table import format_number
+from survform.storage import Storable
+
+_LANDMARK_PROBS = np.arange(1, 33) / 40
+_FEWEST_AT_RISK = 10
+_NEGLIGIBLE_TAIL = 0.02
+
+
+@dataclass(frozen=True)
+class LandmarkFit(Storable):
+    """Coefficients at each landmark time, in working coordinates with the intercept first.
+
+    Those at ``times[k]`` are ``theta[places[k]]``: a constant coefficient has one place for all
+    times. `mass` is each landmark's share of the survivors.
+    """
+
+    times: Array
+    mass: Array
+    places: Array
+    theta: Array
+    cov: Array
+
+    def mixing(self, weights: Array) -> Array:
+        """(p, len(theta)): the matrix that sums the coefficients over landmarks with `weights`."""
+        out = np.zeros((self.places.shape[1], len(self.theta)))
+        np.add.at(out, (np.arange(len(out)), self.places), weights[:, None])
+        return out
+
+    def at(self, z: Array, times: Array) -> tuple[Array, Array]:
+        """(r, k) predictors and their variances, linear between landmarks and NaN outside."""
+        last = len(self.times) - 1
+        share, left = np.modf(np.interp(times, self.times, np.arange(last + 1)))
+        ends = self.places[np.minimum(left.astype(np.intp)[:, None] + [0, 1], last)]
+        mix = np.column_stack([1 - share, share])
+        mix[(times < self.times[0]) | (times > self.times[-1])] = np.nan
+        pairs = self.cov[ends[:, :, :, None, None], ends[:, None, None]]
+        cov = np.einsum("ka,kaibj,kb->kij", mix, pairs, mix)
+        variance = np.einsum("ri,kij,rj->rk", z, cov, z, optimize=True)
+        return z @ np.einsum("ka,kai->ik", mix, self.theta[ends]), variance
+
+
+class _Equations:
+    """The regressions of the time that remains on `z` (n, p), stacked over the landmarks."""
+
+    def __init__(self, z: Array, remaining: Array, places: Array, link: str) -> None:
+        self.z, self.remaining, self.places, self.link = z, remaining, places, link
+        self.alive, self.size = remaining > 0, int(places.max()) + 1
+
+    def terms(self, theta: Array, weights: Array) -> list[Array]:
+        """(n, landmarks): the weighted objective, score and information in the predictor."""
+        eta = np.where(self.alive, self.z @ theta[self.places].T, 0.0)
+        weight = weights[:, None] * self.alive
+        return [weight * part for part in canonical(self.link, self.remaining, eta)]
+
+    def derivatives(self, theta: Array, weights: Array) -> Derivatives:
+        value, score, curvature = self.terms(theta, weights)
+        information = np.zeros((self.size, self.size))
+        for places, column in zip(self.places, curvature.T, strict=True):
+            information[np.ix_(places, places)] += gram(self.z, column)
+        gradient = np.bincount(self.places.ravel(), (score.T @ self.z).ravel(), self.size)
+        return Derivatives(value.sum() - weights.sum(), gradient, information)
+
+    def scores(self, theta: Array, weights: Array) -> Array:
+        out = np.zeros((len(self.z), self.size))
+        for places, column in zip(self.places, self.terms(theta, weights)[1].T, strict=True):
+            out[:, places] += self.z * column[:, None]
+        return out
+
+
+class MRLReg(EstimatingModel):
+    """The mean residual life model, E[T - t | T > t, x] = g(a(t)'x1 + b'x2).
+
+    x1 holds the intercept and the `tvc()` terms. Build it with `from_formula`, or from a `Surv`
+    and a matrix. The arguments are those of `mrlreg`.
+    """
+
+    _accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
+    _row_arguments = (*ROW_ARGUMENTS, "cengroup")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        link: str = "identity",
+        tau: float | None = None,
+        times: Any = None,
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        self.link = check_choice("link", link, LINKS)
+        self.tau = None if tau is None else read_tau(tau)
+        times = None if times is None else np.unique(read_times(times))
+        super().__init__(endog, exog, rows, robust, link=link, tau=self.tau, times=times)
+        for term in self.frame.design.special("tvc"):
+            if given := [k for k, v in term.options.items() if k != "variable" and v is not None]:
+                raise FormulaError(
+                    f"mrlreg estimates the coefficient of {term.label} freely at each time, so it "
+                    f"takes no {listing(given)}. Write tvc({term.options['variable']})."
+                )
+        if self.tau is not None:
+            self._restricted.check_follow_up()
+
+    @cached_property
+    def _restricted(self) -> Restricted:
+        return Restricted(self.frame, self.tau or float(self.endog.time.max()))
+
+    @cached_property
+    def _varying(self) -> Array:
+        """Which working coefficients change with time, the intercept first."""
+        varying = np.zeros(len(self.exog_names), bool)
+        for term in self.recipe.designs[""].special("tvc"):
+            varying[term.columns] = True
+        return np.append(True, varying[self._scaling.free])
+
+    def _with_intercept(self, x: Array) -> Array:
+        return np.column_stack([np.ones(len(x)), self._scaling(x)])
+
+    def _landmarks(self, z: Array) -> Array:
+        """The times of the regressions: those asked for, or 0 and quantiles of the event times."""
+        restricted, times = self._restricted, self.options["times"]
+        if times is None:
+            events = self.endog.event & (restricted.time < restricted.tau)
+            times = np.zeros(1)
+            if events.any():
+                time, weights = restricted.time[events], self.frame.weights[events]
+                times = np.unique([0.0, *weighted_quantile(time, weights, _LANDMARK_PROBS)])
+        size = len(times) * int(self._varying.sum()) + z.shape[1]
+        limits.check_result_size(max(len(z), size), size, "The scores", "Give fewer times=.")
+        varying, usable = z[:, self._varying], np.zeros(len(times), bool)
+        for k, time in enumerate(times):
+            counts = self._units.counts * (restricted.complete & (restricted.time > time))
+            fewest = _FEWEST_AT_RISK * varying.shape[1] if k else z.shape[1] + 1
+            full_rank = independent_columns(gram(varying, counts)).all()
+            usable[k] = time >= 0 and counts.sum() >= fewest and full_rank
+        if not usable[0] or (self.options["times"] is not None and not usable.all()):
+            raise DataError(
+                f"Too few uncensored rows outlive time {listing(times[~usable])} for a regression "
+                "there, or it is negative. Use fewer covariates, or other times=."
+            )
+        return times[usable]
+
+    def _note_tail(self, censoring: Array) -> list[str]:
+        """Warn if the unrestricted mean depends on what happens after follow-up."""
+        restricted, weights = self._restricted, self.frame.weights
+        seen = np.bincount(restricted.codes, weights * censoring * self.endog.event)
+        unseen = float((1 - seen / np.bincount(restricted.codes, weights)).max())
+        if self.tau is not None or unseen <= _NEGLIGIBLE_TAIL:
+            return []
+        note = (
+            f"An estimated {unseen:.0%} outlive follow-up, which ends at {restricted.tau:g}, so "
+            "the mean residual life is understated and the effects are biased. Give tau= to model "
+            "the restricted mean residual life."
+        )
+        warn(note)
+        return [note]
+
+    def _solve(
+        self, z: Array, censoring: Array, maxiter: int
+    ) -> tuple[LandmarkFit, Array, Optimum]:
+        """The fit, the influence on its `theta`, and how the search ended."""
+        restricted, times, varying = self._restricted, self._landmarks(z), self._varying
+        keys = np.arange(len(varying)) + len(varying) * np.outer(np.arange(len(times)), varying)
+        places = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
+        weights = self.frame.weights * censoring
+        remaining = np.maximum(restricted.time[:, None] - times, 0.0)
+        mass = weights @ (remaining > 0)
+        means = weights @ remaining / mass
+        equations = _Equations(z, remaining / means[0], places, self.link)
+        start, unit = np.zeros(equations.size), weights * (len(z) / weights.sum())
+        start[places[:, 0]] = np.log(means / means[0]) if self.link == "log" else means / means[0]
+        optimum = maximize(lambda theta: equations.derivatives(theta, unit), start, maxiter=maxiter)
+        theta, bread = (
+            optimum.params.copy(),
+            inverse(optimum.at.information) * len(z) / weights.sum(),
+        )
+        influence = restricted.corrected(equations.scores(theta, censoring)) @ bread
+        if self.link == "log":
+            theta[places[:, 0]] += np.log(means[0])
+        else:
+            theta, influence = theta * means[0], influence * means[0]
+        fit = LandmarkFit(times, mass / mass.sum(), places, theta, self._units.variance(influence))
+        moving = np.asarray(optimum.moving[places[:, 1:]].any(axis=0))
+        return fit, influence, replace(optimum, moving=moving)
+
+    def fit(self, maxiter: int = MAXITER) -> MRLResults:
+        """Solve the estimating equations of all the landmark times together."""
+        notes, z = self._note_aliased(self._scaling.free), self._with_intercept(self.frame.exog)
+        censoring = self._restricted.weights()
+        self._require_events(z.shape[1])
+        first = 0.0 if self.options["times"] is None else self.options["times"][0]
+        if (used := (censoring > 0) & (self._restricted.time > first)).any():
+            self._require_rank(used, "the rows that are not censored")
+        fit, influence, optimum = self._solve(z, censoring, check_count("maxiter", maxiter))
+        average = self._scaling.basis @ fit.mixing(fit.mass)[1:]
+        results = MRLResults(
+            self,
+            average @ fit.theta,
+            influence @ average.T,
+            converged=optimum.converged,
+            notes=notes + self._note_unconverged(optimum) + self._note_tail(censoring),
+            fit_options={"maxiter": maxiter},
+        )
+        results._fit = fit
+        return results
+
+
+class MRLResults(EstimatingResults):
+    """A fitted mean residual life model.
+
+    The parameter of a `tvc()` term is its average over the `landmarks`, weighted by the share that
+    survives to each; `coefficient_curve` has the whole function. `predict` gives `mrl` or `lp` at
+    `times`, linear between the landmarks on the scale of the link, and NaN outside them.
+    `residuals` are `response` (at the first landmark; NaN if censored) or `dfbeta`.
+    """
+
+    _title = "Mean residual life regression"
+    _predictions = {"mrl": "times", "lp": "times"}
+    _residual_kinds = ("response", "dfbeta")
+    _fit: LandmarkFit
+
+    @property
+    def _ratio(self) -> str | None:  # type: ignore[override]
+        return "ratio" if self.model.link == "log" else None
+
+    @property
+    def landmarks(self) -> Array:
+        """The times at which the equations were solved."""
+        return self._fit.times.copy()
+
+    def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """A coefficient, or the "Intercept", over time: `time estimate std_err lower upper`."""
+        scaling, times = self.model._scaling, times_or(self._fit.times, times)
+        j = find_column(name, ["Intercept", *self.model.exog_names])
+        origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
+        row = np.append(0.0, scaling.basis[j - 1]) if j else origin
+        estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
+        return curve_frame(times, estimate[0], variance[0], alpha)
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        return self.coefficient_curve(name, None, alpha), "Time", f"Coefficient of {name}"
+
+    def constancy_test(self) -> TestResult:
+        """Test that the `tvc()` coefficients are constant, against a trend in time.
+
+        `table` has a row for each such term, then `GLOBAL`.
+        """
+        fit, rank = self._fit, np.arange(len(self._fit.times))
+        if len(rank) < 2:
+            raise OptionError("The fit has one landmark time, so there is no trend to test.")
+        trend = self.model._scaling.basis @ fit.mixing(fit.mass * (rank - fit.mass @ rank))[1:]
+        terms = self.model.recipe.designs[""].special("tvc")
+        columns = {term.label: term.columns[self._free[term.columns]] for term in terms}
+        return trend_test(columns, trend @ fit.theta, trend @ fit.cov @ trend.T)
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        self._refuse_options(kind, options)
+        assert grid is not None
+        estimate, variance = self._fit.at(self.model._with_intercept(rows.exog), grid)
+        linear = Prediction(estimate)
+        if alpha is not None:
+            linear = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
+        return linear.exp() if kind == "mrl" and self.model.link == "log" else linear
+
+    def _risk_scores(self, rows: Rows) -> Array:
+        return -self._predict(rows, "lp", self._fit.times[:1], None).estimate[:, 0]
+
+    def _response(self) -> Array:
+        restricted, first = self.model._restricted, self._fit.times[:1]
+        fitted = self._predict(self.model.frame, "mrl", first, None).estimate[:, 0]
+        known = restricted.complete & (restricted.time > first)
+        return np.where(known, restricted.time - first - fitted, np.nan)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        model, times = self.model, self._fit.times
+        span = f"{len(times)}, from {format_number(times[0])} to {format_number(times[-1])}"
+        facts = [("Link", model.link), ("Landmarks", span)]
+        if model.tau is not None:
+            facts.append(("Restricted to", f"{model.tau:g}"))
+        if model._varying[1:].any():
+            facts.append(("tvc() terms", "averages over time; see coefficient_curve()"))
+        return facts
+
+
+@advising
+def mrlreg(
+    formula: str,
+    data: Any,
+    *,
+    link: str = "identity",
+    tau: float | None = None,
+    times: Any = None,
+    cengroup: Any = None,
+    robust: bool | None = None,
+    cluster: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> MRLResults:
+    """Regress the mean residual life, E[T - t | T > t, x] = g(a(t)'x1 + b'x2).
+
+    x1 holds the intercept and the terms written as ``tvc(x)``.
+
+    Parameters
+    ----------
+    link : "identity" (additive) or "log" (proportional)
+    tau : model E[min(T, tau) - t | T > t] instead, which heavy censoring calls for
+    times : the landmarks at which the model is imposed; by default 0, and quantiles of the event
+        times up to the 80th percentile
+    cengroup, robust : as in `rmstreg`
+    cluster, maxiter, weights, subset, missing, context : as in `coxph`
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    rows |= {"cluster": cluster, "cengroup": cengroup, "robust": robust}
+    return MRLReg.from_formula(formula, data, link=link, tau=tau, times=times, **rows).fit(maxiter)

@@ -1,0 +1,223 @@
+"""Regression of the restricted mean survival time.
+
+By pseudo-values (Andersen, Hansen and Klein 2004) or by inverse censoring weights (Tian, Zhao and
+Wei 2014).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import DataError, OptionError, check_choice, check_count, warn
+from survform.formula.frame import Accepts
+from survform.formula.newdata import Rows
+from survform.habits import advising
+from survform.inference.delta import Prediction
+from survform.models.semiparametric.censoring_weights import Restricted, read_tau
+from survform.models.semiparametric.estimating import (
+    ROW_ARGUMENTS,
+    EstimatingModel,
+    EstimatingResults,
+)
+from survform.numerics import Array
+from survform.numerics.linalg import gram, inverse
+from survform.numerics.newton import MAXITER, Derivatives, maximize
+
+LINKS = ("identity", "log")
+_METHODS = {"pseudo": "pseudo-values", "ipcw": "inverse probability of censoring weights"}
+
+
+def canonical(link: str, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """The quasi-likelihood whose score in `eta` is y - mean: its terms, score and information."""
+    if link == "identity":
+        return -((y - eta) ** 2) / 2, y - eta, np.ones_like(eta)
+    mean = np.exp(eta)
+    return y * eta - mean, y - mean, mean
+
+
+class RMSTReg(EstimatingModel):
+    """The restricted mean model, g(E[min(T, tau) | x]) = x'b.
+
+    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
+    `rmstreg`.
+    """
+
+    _accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
+    _row_arguments = (*ROW_ARGUMENTS, "cengroup")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        tau: float | None = None,
+        link: str = "identity",
+        method: str = "pseudo",
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        if tau is None:
+            raise OptionError("rmstreg needs tau=, the time to which the mean is restricted.")
+        self.tau, self.link = read_tau(tau), check_choice("link", link, LINKS)
+        self.method = check_choice("method", method, _METHODS)
+        super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
+        self._restricted.check_follow_up()
+        if not (self.endog.event & (self.endog.time < self.tau)).any():
+            raise DataError(f"There are no events before tau={self.tau:g}. Use a later tau.")
+
+    @cached_property
+    def _restricted(self) -> Restricted:
+        return Restricted(self.frame, self.tau)
+
+    @cached_property
+    def _outcome(self) -> tuple[Array, Array]:
+        """What is regressed, and its censoring weights."""
+        if self.method == "pseudo":
+            return self._restricted.pseudo_values(), np.ones(len(self.frame))
+        return self._restricted.time, self._restricted.weights()
+
+    def _terms(self, working: Array) -> tuple[Array, ...]:
+        """Each row's objective, score, and observed and expected information, in units of tau."""
+        y, log = self._outcome[0] / self.tau, self.link == "log"
+        eta = self._z @ working + (0.0 if self.frame.offset is None else self.frame.offset)
+        eta = eta - np.log(self.tau) if log else eta / self.tau
+        if log and self.method == "pseudo":  # least squares, since a pseudo-value may be negative
+            mean = np.exp(eta)
+            return -((y - mean) ** 2) / 2, mean * (y - mean), mean * (2 * mean - y), mean**2
+        value, score, information = canonical(self.link, y, eta)
+        unit = 1.0 if log else self.tau
+        return value, score / unit, information / unit**2, information / unit**2
+
+    def fit(self, maxiter: int = MAXITER) -> RMSTResults:
+        """Solve the estimating equation by Newton's method."""
+        z, basis, (y, censoring) = self._z, self._scaling.basis, self._outcome
+        notes = self._note_aliased(self._scaling.free)
+        self._require_rank(censoring > 0, "the rows that are not censored before tau")
+        weights = self.frame.weights * censoring
+        unit = weights * (len(weights) / weights.sum())
+
+        def objective(working: Array) -> Derivatives:
+            value, score, information, _ = self._terms(working)
+            return Derivatives(
+                unit @ value - len(y), (unit * score) @ z, gram(z, unit * information)
+            )
+
+        level = unit @ y / len(y)
+        level = np.log(max(level, 1e-8 * self.tau)) if self.link == "log" else level
+        target = level - (np.zeros(len(y)) if self.frame.offset is None else self.frame.offset)
+        start = inverse(gram(z, unit)) @ ((unit * target) @ z)
+        optimum = maximize(objective, start, maxiter=check_count("maxiter", maxiter))
+        _, score, _, information = self._terms(optimum.params)
+        scores = z * (censoring * score)[:, None]
+        if self.method == "ipcw":
+            scores = self._restricted.corrected(scores)
+        return RMSTResults(
+            self,
+            basis @ optimum.params,
+            scores @ inverse(gram(z, weights * information)) @ basis.T,
+            converged=optimum.converged,
+            notes=notes + self._note_unconverged(optimum) + self._note_sparse(),
+            fit_options={"maxiter": maxiter},
+        )
+
+    def _note_sparse(self) -> list[str]:
+        """Warn if a handful of rows stands for all those who survive to tau."""
+        restricted = self._restricted
+        reached = restricted.time >= self.tau
+        followed = self._units.counts[reached].sum()
+        if self.method == "pseudo" or not 0 < followed < 10:
+            return []
+        if self._outcome[1][reached].max() < 5:
+            return []
+        note = (
+            f"Only {followed:g} row(s) are followed to tau={self.tau:g}, and their censoring "
+            "weights are large, so the standard errors may be too small. Use an earlier tau."
+        )
+        warn(note)
+        return [note]
+
+
+class RMSTResults(EstimatingResults):
+    """A fitted restricted mean model.
+
+    `predict` gives `rmst` or `lp`. `residuals` are `response` (NaN for a row that inverse
+    weighting leaves out) or `dfbeta`.
+    """
+
+    _title = "Restricted mean survival time regression"
+    _predictions = {"rmst": None, "lp": None}
+    _risk_sign = -1
+    _residual_kinds = ("response", "dfbeta")
+
+    @property
+    def _ratio(self) -> str | None:  # type: ignore[override]
+        return "ratio" if self.model.link == "log" else None
+
+    def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """With the log link, the ratios of restricted means: `mean_ratio lower upper pvalue`."""
+        if self.model.link != "log":
+            raise OptionError("The coefficients are differences. For ratios, use link='log'.")
+        return self._ratios("mean_ratio", alpha)
+
+    def pseudo_values(self) -> pd.Series:
+        """Each row's infinitesimal-jackknife pseudo-value of the restricted mean."""
+        values = self.model._restricted.pseudo_values()
+        return pd.Series(values, index=self.model.frame.index, name="pseudo")
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        self._refuse_options(kind, options)
+        linear = self._linear(rows, alpha)
+        return linear.exp() if kind == "rmst" and self.model.link == "log" else linear
+
+    def _response(self) -> Array:
+        y, censoring = self.model._outcome
+        fitted = self._predict(self.model.frame, "rmst", None, None).estimate
+        return np.where(censoring > 0, y - fitted, np.nan)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        model = self.model
+        return [("tau", f"{model.tau:g}"), ("Link", model.link), ("Method", _METHODS[model.method])]
+
+
+@advising
+def rmstreg(
+    formula: str,
+    data: Any,
+    *,
+    tau: float | None = None,
+    link: str = "identity",
+    method: str = "pseudo",
+    cengroup: Any = None,
+    robust: bool | None = None,
+    cluster: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> RMSTResults:
+    """Regress the restricted mean survival time, E[min(T, tau) | x].
+
+    Parameters
+    ----------
+    tau : the time to which the mean is restricted; required
+    link : "identity" (coefficients are differences in time) or "log" (log ratios)
+    method : "pseudo" (infinitesimal-jackknife pseudo-values) or "ipcw" (inverse censoring weights)
+    cengroup : groups that have their own censoring distribution. Within them, censoring must not
+        depend on the covariates.
+    robust : take the weights as sampling weights, not counts; by default if they are fractional
+        or there are clusters. The variance is a sandwich either way.
+    cluster, maxiter, weights, subset, missing, context : as in `coxph`
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    rows |= {"cluster": cluster, "cengroup": cengroup, "robust": robust}
+    return RMSTReg.from_formula(formula, data, tau=tau, link=link, method=method, **rows).fit(
+        maxiter
+    )

@@ -1,1 +1,0 @@
-"""Curves and tests that assume no model."""

@@ -1,0 +1,1 @@
+"""What is done with a fit, each written once. Nothing here imports a model."""

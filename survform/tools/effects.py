@@ -1,0 +1,96 @@
+"""A fit's coefficients as a reader wants them: by term, with a row for every level."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import OptionError, held_warnings, listing
+from survform.inference.tails import critical_value, normal_pvalue
+from survform.numerics import ratio
+
+
+def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
+    """`term level reference estimate lower upper pvalue term_pvalue`.
+
+    Estimates are ratios where the model has them. `level` is empty for a term with one numeric
+    column. The p-value of a term is Wald's.
+    """
+    if np.ndim(fit.params) != 1:
+        raise OptionError("This fit has several sets of coefficients. Choose one with at().")
+    exponentiate = fit._ratio is not None
+    shown = set(fit._ratios("ratio", alpha).index) if exponentiate else set(fit.params.index)
+    table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
+    readable = _treatment_coded(fit, table, alpha)
+    numbers = readable[["estimate", "lower", "upper", "pvalue"]].to_numpy()
+    terms, rows = {term.label: term for term in design.terms}, []
+    for label, columns in fit.model.term_columns.items():
+        if not shown.issuperset(table.index[columns]):  # a cure or shape term is no such ratio
+            continue
+        with held_warnings():
+            overall = fit.wald_test(terms=[label]).pvalue
+        names = [str(readable.index[j]) for j in columns]
+        levels = [_level(name, label) for name in names]
+        own = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]
+        term = terms.get(label)
+        if term is not None and len(term.variables) == 1 and all("[T." in name for name in names):
+            variable = design.variables[label]
+            known = ["False", "True"] if variable.logical else variable.levels or []
+            if len(known) == len(own) + 1:
+                reference = variable.reference_code
+                own.insert(reference, (known[reference], True, 0.0, np.nan, np.nan, np.nan))
+        rows += [(label, *row, overall) for row in own]
+    names = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
+    out = pd.DataFrame(rows, columns=names)
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            out[names[3:6]] = np.exp(out[names[3:6]].astype(float))
+    return out
+
+
+def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The table that treatment contrasts would give: a trend such as .L compares no levels."""
+    design = fit.model.recipe.designs[""]
+    treated, by_column = design.treatment_coded()
+    if treated is design:
+        return table
+    matrix, names = np.eye(len(table)), list(table.index)
+    terms = [term for term in design.terms if term.label in fit.model.term_columns]
+    for term, other in itertools.product(terms, repeat=2):
+        copies = zip(fit.model.copies_of(term), fit.model.copies_of(other), strict=False)
+        for rows, columns in copies:
+            matrix[np.ix_(rows, columns)] = by_column[np.ix_(term.columns, other.columns)]
+            for j, k in zip(rows, term.columns, strict=True):
+                names[j] = table.index[j].replace(design.column_names[k], treated.column_names[k])
+    estimate = matrix @ table["estimate"].fillna(0).to_numpy()
+    variance = np.einsum("ij,ij->i", matrix @ fit.cov_params().fillna(0).to_numpy(), matrix)
+    estimate[(np.abs(matrix) > 1e-12) @ table["estimate"].isna().to_numpy()] = np.nan
+    std_err = np.sqrt(np.maximum(variance, 0.0))
+    margin = critical_value(alpha) * std_err
+    columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
+    return pd.DataFrame(
+        columns | {"pvalue": normal_pvalue(ratio(estimate, std_err, np.nan))}, names
+    )
+
+
+def rename_terms(effects: pd.DataFrame, labels: Mapping[str, str] | None) -> pd.DataFrame:
+    if labels is not None and not hasattr(labels, "keys"):
+        raise OptionError("labels must be a dict, as in labels={'age': 'Age (years)'}.")
+    terms, labels = list(effects["term"].unique()), {} if labels is None else dict(labels)
+    names = {term: str(labels.get(term, term)) for term in terms}
+    if set(labels) - set(terms) or len(set(names.values())) < len(terms):
+        raise OptionError(f"labels= must give different names to some of {listing(terms, 12)}.")
+    return effects.assign(term=effects["term"].map(names))
+
+
+def _level(name: str, term: str) -> str:
+    """What a column's name adds to its term's."""
+    if name == term:
+        return ""
+    if name.startswith(f"{term}[") and name.endswith("]"):
+        return name[len(term) + 1 : -1].removeprefix("T.")
+    return name

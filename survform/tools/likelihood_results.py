@@ -1,0 +1,280 @@
+"""What a likelihood adds to a result: score and likelihood-ratio tests, profiles, drop1, add1."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import model as statsmodels
+
+from survform import storage
+from survform.core import nesting
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.core.result import TestResult
+from survform.errors import (
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_texts,
+    held_warnings,
+    warn,
+)
+from survform.formula.terms import expand, labels_of, term_label, term_text
+from survform.inference.hypothesis import Hypothesis
+from survform.inference.tails import critical_value
+from survform.numerics import Array
+from survform.numerics.linalg import inverse
+from survform.numerics.newton import Optimum
+from survform.report.table import format_likelihood
+from survform.tools.results import RegressionResults, tests_frame
+
+TESTS = ("lr", "wald", "score")
+_INDEPENDENCE = (
+    "The likelihood takes the rows as independent and the weights as counts, so likelihood-ratio "
+    "results are not robust; Wald and score tests are."
+)
+
+
+class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
+    """A regression fitted by maximum likelihood."""
+
+    _kept = ["llnull", "_null_tests"]
+
+    def __init__(
+        self, model: LikelihoodModel, estimate: Estimate, fit_options: dict[str, Any] | None = None
+    ) -> None:
+        self._estimate, self._basis = estimate, model._basis
+        cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
+        super().__init__(
+            model,
+            estimate.params if self._basis is None else self._basis @ estimate.params,
+            self._natural_cov(cov),
+            free=estimate.free,
+            converged=estimate.converged,
+            notes=estimate.notes,
+            fit_options=fit_options,
+        )
+
+    def _natural_cov(self, cov: Array) -> Array:
+        return cov if self._basis is None else self._basis @ cov @ self._basis.T
+
+    def _in_working(self, hypothesis: Hypothesis) -> Array:
+        return hypothesis.matrix if self._basis is None else hypothesis.matrix @ self._basis
+
+    @property
+    def naive_bse(self) -> pd.Series:
+        """Standard errors from the information alone, even if the fit is robust."""
+        return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self._estimate.cov)))))
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood at the estimates."""
+        return self._estimate.loglik
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log likelihood without covariates."""
+        return self._restricted(self._hypothesis()).at.loglik if self.df_model else self.llf
+
+    @property
+    def _n_params(self) -> float:
+        """The degrees of freedom that AIC and BIC charge for."""
+        return int(self._free.sum())
+
+    @property
+    def _bic_size(self) -> float:
+        return self.nobs
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self._n_params
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.llf + np.log(self._bic_size) * self._n_params)
+
+    # Tests
+
+    def _restricted(self, hypothesis: Hypothesis) -> Optimum:
+        """The maximum under a hypothesis. The last is kept, since tests come in threes."""
+        key = hypothesis.matrix.tobytes() + hypothesis.values.tobytes()
+        if key not in self._last_restricted:
+            matrix = self._in_working(hypothesis)
+            optimum = self.model._maximize_subject_to(matrix, hypothesis.values, self._estimate)
+            self._last_restricted = {key: optimum}
+        return self._last_restricted[key]
+
+    @cached_property
+    def _last_restricted(self) -> dict[bytes, Optimum]:
+        return {}
+
+    def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        if check_choice("test", test, TESTS) == "wald":
+            return super()._test(test, hypothesis)
+        robust, facts = self.model.robust, [("Hypothesis", hypothesis.text)]
+        name = (
+            "Likelihood-ratio test"
+            if test == "lr"
+            else "Robust score test"
+            if robust
+            else "Score test"
+        )
+        if not len(hypothesis):
+            return TestResult(name, 0.0, 0, facts=facts)
+        null = self._restricted(hypothesis)
+        if not (null.converged or null.unbounded):
+            note = f"The fit under {hypothesis.text} did not converge, so it cannot be tested."
+            return TestResult(name, np.nan, len(hypothesis), facts=facts, notes=[note])
+        if test == "lr":
+            statistic, notes = 2 * (self.llf - null.at.loglik), [_INDEPENDENCE] * robust
+            if statistic < -1e-7 * (1 + abs(self.llf)):
+                notes.append("The fit is not the maximum: the null fits better. Try other init=.")
+            statistic = np.nan if len(notes) > robust else max(statistic, 0.0)
+            return TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
+        # The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
+        matrix = self._in_working(hypothesis)
+        lean = matrix @ inverse(null.at.information, self._free)
+        spread = self.model._score_variance(null.params) @ lean.T if robust else matrix.T
+        return self._chi_square(name, hypothesis, lean @ null.at.score, lean @ spread)
+
+    @cached_property
+    def _null_tests(self) -> dict[str, TestResult]:
+        return {test: self._test(test, self._hypothesis()) for test in TESTS}
+
+    def _reported(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+        if given is not None or terms is not None or "_null_tests" not in vars(self):
+            return super()._reported(test, given, terms)
+        for note in self._null_tests[test].notes:
+            warn(note)
+        return self._null_tests[test]
+
+    def score_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
+        """Rao's score test, robust if the fit is. The arguments are those of `wald_test`."""
+        return self._reported("score", hypothesis, terms)
+
+    def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
+        """The likelihood-ratio test. The arguments are those of `wald_test`."""
+        return self._reported("lr", hypothesis, terms)
+
+    def _global_tests(self) -> list[TestResult]:
+        return list(self._null_tests.values())
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        loglik = f"{format_likelihood(self.llf)} (null {format_likelihood(self.llnull)})"
+        return [("Log likelihood", loglik), ("AIC", format_likelihood(self.aic))]
+
+    # Profiles
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Confidence limits, by `method` "wald" or "profile" (likelihood).
+
+        A profile limit is infinite if the likelihood never falls far enough on that side.
+        """
+        table = super().conf_int(alpha)
+        if check_choice("method", method, ("wald", "profile")) == "profile":
+            if self.model.robust:
+                warn(_INDEPENDENCE)
+            for j in np.flatnonzero(self._free).tolist():
+                table.iloc[j] = [self._profile_limit(j, side, alpha) for side in (-1, 1)]
+        return table
+
+    def _profile_limit(self, j: int, side: int, alpha: float) -> float:
+        from scipy.optimize import brentq
+
+        z, row = critical_value(alpha), Hypothesis.zero(np.array([j]), self.model.exog_names)
+
+        def excess(distance: float) -> float:
+            value = np.array([self._beta[j] + side * distance])
+            loglik = self._restricted(Hypothesis(row.matrix, value, row.labels)).at.loglik
+            return float(np.sqrt(max(2 * (self.llf - loglik), 0.0))) - z
+
+        near, far = 0.0, z * self.naive_bse.iloc[j]
+        if not self.converged:  # the standard error of a diverging estimate is no guide
+            far = min(far, abs(self._beta[j]) / 2 or far)
+        for _ in range(12):
+            gap = excess(far)
+            if not np.isfinite(gap):
+                if near:
+                    break
+                far /= 8
+            elif gap >= 0:
+                return self._beta[j] + side * brentq(excess, near, far, xtol=1e-10 * far)
+            else:
+                near, far = far, 2 * far
+        return side * np.inf
+
+    # Nested models
+
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        """The hypothesis under which this model is `small`."""
+        return nesting.restriction(self, small)
+
+    def _against(self, small: LikelihoodResults, test: str) -> TestResult:
+        """Test a nested fit against this one."""
+        check_choice("test", test, TESTS)
+        nesting.check_comparable(self, small)
+        return self._reported(test, self._restriction_to(small))
+
+    def _droppable(self) -> list[str]:
+        """The terms that no other term contains."""
+        design = self.model.recipe.designs[""]
+        sets = {term.label: frozenset(term.variables) for term in design.terms}
+        higher = [variables for variables in sets.values() if len(variables) > 1]
+        return [t for t in self.terms if t not in sets or not any(sets[t] < h for h in higher)]
+
+    def _without_term(self, term: str) -> Any:
+        """The fit of the other terms to the same rows."""
+        model = self.model
+        texts = {term_label(t): term_text(t) for t in expand(model.recipe.formula).terms}
+        if not self.n_dropped:
+            return self.update(f". ~ . - {texts[term]}")
+        rows = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
+        return self.update(f". ~ . - {texts[term]}", subset=rows)
+
+    def _removal(self, term: str) -> Hypothesis:
+        """That the model needs no `term`. Another term's aliased column may take its place."""
+        hypothesis = self._hypothesis(terms=[term])
+        if not len(hypothesis) or np.delete(self._free, self._columns_of(term)).all():
+            return hypothesis
+        with held_warnings():
+            small = self._without_term(term)
+        regained = small._free.sum() > self._free.sum() - len(hypothesis)
+        return self._restriction_to(small) if regained else hypothesis
+
+    def drop1(self, test: str = "lr") -> pd.DataFrame:
+        """Test the removal of each term that is in no interaction: `statistic df pvalue aic`."""
+        check_choice("test", test, TESTS)
+        terms, tests, aic = self._droppable(), [], []
+        for term in terms:
+            hypothesis = self._removal(term)
+            tests.append(self._reported(test, hypothesis))
+            loglik = self._restricted(hypothesis).at.loglik if len(hypothesis) else self.llf
+            aic.append(self.aic + 2 * (self.llf - loglik - tests[-1].df))
+        return tests_frame(tests, pd.Index(terms, name="term")).assign(aic=aic)
+
+    def add1(self, terms: str | Sequence[str], test: str = "lr") -> pd.DataFrame:
+        """Test the addition of each of `terms`, a list or a formula: `statistic df pvalue aic`."""
+        text = " + ".join(check_texts("terms", terms))
+        if "~" not in text:
+            text = f"~ {text}"
+        present = labels_of(self.model.recipe.formula)
+        new = [t for t in expand(text).terms if frozenset(v.label for v in t) not in present]
+        if not new:
+            raise FormulaError(f"The model already has every term of {text!r}.")
+        fits = [self.update(f". ~ . + {term_text(term)}") for term in new]
+        index = pd.Index([term_label(term) for term in new], name="term")
+        table = tests_frame([fit._against(self, test) for fit in fits], index)
+        return table.assign(aic=[fit.aic for fit in fits])
+
+    # statsmodels' methods that would misread this class
+
+    load = staticmethod(storage.load)
+
+    def _unsupported(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: use `wald_test`, `t_test`, `cov_params` or ``save(rows=False)``."""
+        raise OptionError(str(LikelihoodResults._unsupported.__doc__).replace("`", ""))
+
+    f_test = t_test_pairwise = remove_data = normalized_cov_params = _unsupported

@@ -1,0 +1,1 @@
+"""Plots of a fit. They choose the data, and `report.plots` draws it."""

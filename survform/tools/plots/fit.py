@@ -1,0 +1,96 @@
+"""Fitted curves beside observed ones."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.curve_plots import with_origin
+from survform.data.values import Factor, is_missing
+from survform.errors import OptionError
+from survform.numerics import Array
+from survform.report.plots import curves, style
+from survform.tools.plots.rows import FittedRows, verb
+
+
+class FitPlots(FittedRows):
+    def _fitted_survival(self, times: Array) -> Array:
+        """(rows, times): the fitted rows' chance of no event."""
+        if "survival" not in self._predictions:
+            raise OptionError(f"This {self.model.verb} fit predicts no survival curve to plot.")
+        return self.predict(kind="survival", times=times).to_numpy()
+
+    def _observed_survival(self, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
+        """`group time survival`, by the nonparametric estimate that suits the response."""
+        if self.model.options.get("length_biased"):
+            arguments["length_biased"] = True
+        return verb("survfit")("y ~ group", data, **arguments)._plotted(False)
+
+    def plot_fit(self, by: Any = None, *, ax: Any = None) -> Any:
+        """The mean fitted curve of each group (dashed) beside its nonparametric estimate.
+
+        `by` is a column, an expression or an array. By default the groups are the thirds of
+        predicted risk. With late entry, the mean is of the hazards of the rows at risk.
+        """
+        frame = self.model.frame
+        response, ends = frame.response, np.concatenate(frame.response.bounds)
+        start = 0.0 if response.entry is None else response.entry.min()
+        ends = ends[np.isfinite(ends)]
+        times = np.linspace(
+            min(start, ends.min()), ends.max(), int(np.clip(2e7 / len(frame), 20, 300))
+        )
+        fitted = self._fitted_survival(times)
+        groups = _thirds(fitted) if by is None else Factor.of(self._row_values(by), "by").used()
+        if is_missing(groups).any() or len(groups.levels) > 8:
+            raise OptionError("by= must put every row in one of at most 8 groups. Use cut().")
+        names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
+        observed = self._observed_survival(
+            {"group": pd.Categorical.from_codes(groups.codes, names)},
+            context={"y": response},
+            weights=frame.weights,
+        )
+        observed = observed[["time"]].assign(
+            group=observed["group"].str.removeprefix("group="),
+            estimate=observed["survival"],
+        )
+        ax, incidence = style.axes(ax), "cif" in self._predictions
+        table = with_origin(observed, times[0], 1.0)
+        colours = curves.draw_curves(ax, table.assign(estimate=abs(incidence - table["estimate"])))
+        for k, name in enumerate(names):
+            rows = groups.codes == k
+            mean = _mean_curve(fitted[rows], response[rows], frame.weights[rows], times)
+            ax.plot(
+                times, abs(incidence - mean), color=colours.get(name), linestyle="--", linewidth=1.3
+            )
+        keys = [ax.plot([], [], color="0.3", linestyle=dash)[0] for dash in ("-", "--")]
+        style.legend(ax, keys, ["Observed", "Fitted"])
+        style.label_axes(
+            ax, "Time", "Cumulative incidence" if incidence else "Survival probability"
+        )
+        ax.set(xlim=(times[0], None), ylim=(0, None if incidence else 1.02))
+        return ax
+
+
+def _thirds(survival: Array) -> Factor:
+    known = ~np.isnan(survival).any(axis=0)
+    risk = np.round(-survival[:, known].mean(axis=1), 12)
+    values, codes = np.unique(risk, return_inverse=True)
+    if len(values) > 3:
+        codes = np.unique(
+            np.searchsorted(np.quantile(risk, [1 / 3, 2 / 3]), risk), return_inverse=True
+        )[1]
+    names = [["All rows"], ["Lower risk", "Higher risk"], ["Low risk", "Middle risk", "High risk"]]
+    return Factor(codes, np.array(names[codes.max()], dtype=object))
+
+
+def _mean_curve(survival: Array, response: Any, weights: Array, times: Array) -> Array:
+    if response.entry is None:
+        return weights @ survival / weights.sum()
+    middle = (times[1:] + times[:-1]) / 2
+    at_risk = (response.entry[:, None] < middle) & (middle <= response.time[:, None])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hazard = np.where(at_risk, -np.diff(np.log(survival), axis=1), 0.0)
+        mean = weights @ hazard / np.maximum(weights @ at_risk, 1e-300)
+    return np.where(times <= response.time.max(), np.exp(-np.cumsum(np.append(0, mean))), np.nan)

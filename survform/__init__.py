@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "errors": "SurvformError FormulaError DataError OptionError StorageError "
     "SurvformWarning ConvergenceWarning",
-    "storage": "load",
+    "storage.reader": "load",
     "data.response": "Surv",
     "api.curves": "survfit survdiff",
     "models.curves.lifetable": "lifetable lifetable_from_counts",
@@ -44,6 +44,7 @@ _MODULES = {
     "models.semiparametric.restricted_mean": "rmstreg RMSTReg",
     "models.semiparametric.discrete": "discretereg DiscreteReg",
     "tools.anova": "anova",
+    "tools.bootstrap": "bootstrap",
     "tools.selection": "step collett",
     "tools.tables": "compare regression_table",
     "tools.scores": "concordance brier",

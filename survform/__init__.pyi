@@ -55,8 +55,9 @@ from survform.models.semiparametric.residual_life import MRLReg as MRLReg
 from survform.models.semiparametric.residual_life import mrlreg as mrlreg
 from survform.models.semiparametric.restricted_mean import RMSTReg as RMSTReg
 from survform.models.semiparametric.restricted_mean import rmstreg as rmstreg
-from survform.storage import load as load
+from survform.storage.reader import load as load
 from survform.tools.anova import anova as anova
+from survform.tools.bootstrap import bootstrap as bootstrap
 from survform.tools.scores import brier as brier
 from survform.tools.scores import concordance as concordance
 from survform.tools.selection import collett as collett

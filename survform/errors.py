@@ -23,6 +23,10 @@ class FormulaError(SurvformError, ValueError):
     """A formula, expression or hypothesis cannot be read, or does not suit the model."""
 
 
+class LengthError(FormulaError):
+    """Values that a formula combines differ in length."""
+
+
 class DataError(SurvformError, ValueError):
     """The data cannot support the analysis that was asked for."""
 

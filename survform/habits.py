@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import traceback
 from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
@@ -112,3 +113,9 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return checked
+
+
+def called_from(package: str) -> bool:
+    """Whether the call under way comes from a tool of that package."""
+    frames = traceback.walk_stack(None)
+    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in frames)

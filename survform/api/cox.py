@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.columns import is_partitioned
 from survform.errors import OptionError
 from survform.formula.request import Request
 from survform.habits import advising
-from survform.models.cox.conditional import ConditionalLogit, with_one_time
+from survform.models.cox.conditional import ClogitResults, ConditionalLogit, with_one_time
 from survform.models.cox.model import CoxPH
+from survform.models.cox.results import CoxResults
 from survform.numerics.newton import MAXITER
+
+if TYPE_CHECKING:
+    from survform.models.interval.results import TransRegResults
+    from survform.models.multistate.cox_results import MultiStateCoxResults
 
 
 @advising
@@ -34,7 +39,7 @@ def coxph(
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> CoxResults | MultiStateCoxResults | TransRegResults:
     """Fit Cox's proportional hazards model.
 
     Besides covariates, the formula may have strata(), cluster() and offset(); tt() and tvc() for
@@ -112,7 +117,7 @@ def clogit(
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> ClogitResults:
     """Fit a conditional logistic regression, as in ``"case ~ exposure + strata(set)"``.
 
     The outcome is 0/1 or logical, and a matched set may have any number of cases. `ties` may name

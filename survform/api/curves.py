@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.columns import is_partitioned
 from survform.errors import OptionError, check_flag
 from survform.habits import advising
-from survform.models.curves.kaplan_meier import product_limit
+from survform.models.curves.kaplan_meier import ProductLimitCurves, product_limit
+from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import rank_test
+
+if TYPE_CHECKING:
+    from survform.models.interval.curves import NPMLECurves
+    from survform.models.multistate.aalen_johansen import AalenJohansen
 
 
 @advising
@@ -35,7 +40,7 @@ def survfit(
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> ProductLimitCurves | NPMLECurves | AalenJohansen:
     """Estimate a survival curve for each combination of the variables right of the ~.
 
     The response chooses the method: Kaplan-Meier for right-censored and start-stop data,
@@ -124,7 +129,7 @@ def survdiff(
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> GroupTest:
     """Test whether groups have the same survival, within any strata().
 
     The result has `statistic`, `df`, `pvalue`, `table` and `pairwise()`.

@@ -56,7 +56,7 @@ class DistributionRanking(Result):
 
         `delta` is the distance from the lowest criterion, and `weight` is Akaike's (or Schwarz's).
         """
-        rows = [(f._n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
+        rows = [(f.n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
         index = pd.Index(list(self.fits), name="dist")
         table = pd.DataFrame(rows, index, ["n_params", "loglik", "aic", "bic"])
         delta = table[self._by] - table[self._by].min()

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from survform.core.result import Result, make_summary
-from survform.numerics import Array
+from survform.inference.sampling import Sampling
 from survform.report.table import Table, format_number
 from survform.risksets.pairs import PairCounts
 
@@ -22,9 +24,10 @@ class Concordance(Result):
     """
 
     def __init__(
-        self, counts: PairCounts, clusters: Array | None, facts: Sequence[tuple[str, str]] = ()
+        self, counts: PairCounts, sampling: Sampling, facts: Sequence[tuple[str, str]] = ()
     ) -> None:
-        self.estimate, self.std_err = counts.estimate, counts.std_err(clusters)
+        self.estimate = counts.estimate
+        self.std_err = float(np.sqrt(sampling.variance(counts.influence[:, None])[0, 0]))
         self.concordant, self.discordant = counts.concordant, counts.discordant
         self.tied_risk, self._facts = counts.tied_risk, list(facts)
 

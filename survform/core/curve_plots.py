@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, check_flag, listing
 from survform.report.plots import curves as draw
 from survform.report.plots import style
@@ -24,151 +23,114 @@ _SCALES = {
 _SYNONYMS = {None: "survival", "log-log": "cloglog", "loglog": "cloglog"}
 
 
-class Tables:
-    """What the plots need of a result."""
-
-    if TYPE_CHECKING:
-        groups: list[str]
-
-        def __getattr__(self, name: str) -> Any: ...
-
-    def _wants_intervals(self, ci: Any, curves: int) -> bool:
-        return curves <= 4 if ci is None else check_flag("ci", ci)
+def wants_intervals(ci: Any, curves: int) -> bool:
+    return curves <= 4 if ci is None else check_flag("ci", ci)
 
 
-class SurvivalPlots(Tables):
-    """Plots for a result whose `to_frame` has `survival`."""
+def plot(
+    self: Any,
+    *,
+    ax: Any = None,
+    at_risk: Any = None,
+    ci: bool | str | None = None,
+    fun: str | None = None,
+    censor: bool | None = None,
+    median: bool = False,
+    pvalue: Any = None,
+    labels: Any = None,
+    xlim: Any = None,
+) -> Any:
+    """Draw the curves, and return the Axes.
 
-    _stepped = True
-
-    def _logrank_pvalue(self) -> float:
-        raise OptionError("These curves have no log-rank test. Give pvalue= a test or a number.")
-
-    def _boxes(self) -> pd.DataFrame | None:
-        """`group left right low high`, where the curves are not identified."""
-        return None
-
-    def _plotted(self, errors: bool) -> pd.DataFrame:
-        return self.to_frame()
-
-    def at_risk(self, times: Any) -> pd.DataFrame:
-        """The number at risk, with a row for each group and a column for each of `times`."""
-        if not self._stepped:
-            raise OptionError("A fitted parametric curve has no numbers at risk.")
-        times = read_times(times)
-        counts = self._table.at_risk(*self._grid(times))
-        return pd.DataFrame(
-            counts, pd.Index(self.groups, name="group"), pd.Index(times, name="time")
-        )
-
-    def plot(
+    Parameters
+    ----------
+    at_risk : True for a table of the numbers at risk, or the times for it. By default it is
+        shown for up to eight curves of observed data.
+    ci : pointwise intervals (by default, for up to four curves), or a band: "ep" or "hw"
+    fun : the scale: "survival", "event", "cumhaz", "log", or "cloglog" against log time
+    censor : mark the censoring times; by default for observed data, if there are few enough
+    median : draw guides to the medians
+    pvalue : True for the log-rank test, or a test or a number to show
+    labels : names for the groups, as a list or a dict
+    xlim : the range of time, which the table of numbers at risk follows
+    """
+    fun = check_choice("fun", _SYNONYMS.get(fun, fun), _SCALES)
+    names, observed = renamed(self.groups, labels), hasattr(self, "nobs")
+    band = check_choice("ci", ci, ("ep", "hw")) if isinstance(ci, str) else None
+    pointwise = band is None and wants_intervals(ci, len(names))
+    note = None if pvalue is None or pvalue is False else _pvalue_note(self, pvalue)
+    table = _on_scale(
         self,
-        *,
-        ax: Any = None,
-        at_risk: Any = None,
-        ci: bool | str | None = None,
-        fun: str | None = None,
-        censor: bool | None = None,
-        median: bool = False,
-        pvalue: Any = None,
-        labels: Any = None,
-        xlim: Any = None,
-    ) -> Any:
-        """Draw the curves, and return the Axes.
+        self.plotted(pointwise or (fun == "cumhaz" and not hasattr(self, "intervals"))),
+        fun,
+        pointwise,
+        censor,
+        observed,
+    )
+    if at_risk is None:
+        at_risk = observed and len(names) <= 8 and fun != "cloglog"
+    shown = at_risk is not False
+    ax = style.axes(ax, (6.4, 4.4 + shown * (0.45 + 0.22 * len(names))))
+    colours = draw.draw_curves(
+        ax, table.assign(group=table["group"].map(names)), steps=self._stepped, ci=pointwise
+    )
+    if band is not None:
+        _draw_band(self, ax, band, fun, names, colours)
+    if (boxes := self._boxes()) is not None:
+        ends = {end: _scaled(boxes[end], fun) for end in ("low", "high")}
+        draw.draw_boxes(ax, boxes.assign(group=boxes["group"].map(names), **ends), colours)
+    _set_scales(ax, fun, table["time"].min(), xlim)
+    if check_flag("median", median):
+        draw.draw_medians(ax, self.median()["quantile"], float(_scaled([0.5], fun)[0]))
+    if note:
+        draw.draw_note(ax, note, falling=fun in ("survival", "log"))
+    if shown:
+        times = draw.visible_ticks(ax) if at_risk is True else at_risk
+        draw.draw_at_risk(ax, self.at_risk(times).rename(index=names), colours)
+    return ax
 
-        Parameters
-        ----------
-        at_risk : True for a table of the numbers at risk, or the times for it. By default it is
-            shown for up to eight curves of observed data.
-        ci : pointwise intervals (by default, for up to four curves), or a band: "ep" or "hw"
-        fun : the scale: "survival", "event", "cumhaz", "log", or "cloglog" against log time
-        censor : mark the censoring times; by default for observed data, if there are few enough
-        median : draw guides to the medians
-        pvalue : True for the log-rank test, or a test or a number to show
-        labels : names for the groups, as a list or a dict
-        xlim : the range of time, which the table of numbers at risk follows
-        """
-        fun = check_choice("fun", _SYNONYMS.get(fun, fun), _SCALES)
-        names, observed = renamed(self.groups, labels), hasattr(self, "nobs")
-        band = check_choice("ci", ci, ("ep", "hw")) if isinstance(ci, str) else None
-        pointwise = band is None and self._wants_intervals(ci, len(names))
-        note = None if pvalue is None or pvalue is False else self._pvalue_note(pvalue)
-        table = self._on_scale(self._plotted(pointwise), fun, pointwise, censor, observed)
-        if at_risk is None:
-            at_risk = observed and len(names) <= 8 and fun != "cloglog"
-        shown = at_risk is not False
-        ax = style.axes(ax, (6.4, 4.4 + shown * (0.45 + 0.22 * len(names))))
-        colours = draw.draw_curves(
-            ax, table.assign(group=table["group"].map(names)), steps=self._stepped, ci=pointwise
-        )
-        if band is not None:
-            self._draw_band(ax, band, fun, names, colours)
-        if (boxes := self._boxes()) is not None:
-            ends = {end: _scaled(boxes[end], fun) for end in ("low", "high")}
-            draw.draw_boxes(ax, boxes.assign(group=boxes["group"].map(names), **ends), colours)
-        _set_scales(ax, fun, table["time"].min(), xlim)
-        if check_flag("median", median):
-            draw.draw_medians(ax, self.median()["quantile"], float(_scaled([0.5], fun)[0]))
-        if note:
-            draw.draw_note(ax, note, falling=fun in ("survival", "log"))
-        if shown:
-            times = draw.visible_ticks(ax) if at_risk is True else at_risk
-            draw.draw_at_risk(ax, self.at_risk(times).rename(index=names), colours)
-        return ax
 
-    def _pvalue_note(self, given: Any) -> str:
-        if given is True:
-            return f"Log-rank {pvalue_text(self._logrank_pvalue())}"
-        value = getattr(given, "pvalue", given)
-        if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-            raise OptionError(f"pvalue={given!r} must be True, a test or a number from 0 to 1.")
-        return pvalue_text(float(value))
+def _pvalue_note(self: Any, given: Any) -> str:
+    if given is True:
+        return f"Log-rank {pvalue_text(self._logrank_pvalue())}"
+    value = getattr(given, "pvalue", given)
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise OptionError(f"pvalue={given!r} must be True, a test or a number from 0 to 1.")
+    return pvalue_text(float(value))
 
-    def _on_scale(
-        self, table: pd.DataFrame, fun: str, errors: bool, censor: Any, observed: bool
-    ) -> pd.DataFrame:
-        table = table.reset_index(drop=True)
-        out = table[["group", "time"]].assign(estimate=_scaled(table["survival"], fun))
-        if fun == "cumhaz" and "cumhaz" in table:
-            out["estimate"] = table["cumhaz"]
-            if errors:
-                out[["lower", "upper"]] = self.cumhaz(
-                    *[table["time"].unique()] * (not self._stepped)
-                )[["lower", "upper"]]
-        elif errors:
-            out = out.assign(**{end: _scaled(table[end], fun) for end in ("lower", "upper")})
-        if not self._stepped:
-            if censor:
-                raise OptionError("A fitted parametric curve has no censoring times to mark.")
-            return out
-        marks = table["n_censor"] > 0
-        wanted = (
-            observed and marks.sum() <= 1000 if censor is None else check_flag("censor", censor)
-        )
-        start = _scaled([1.0], fun)[0]
-        return with_origin(out.assign(mark=marks & wanted), self._plot_origins(), start)
 
-    def _plot_origins(self) -> Any:
-        """Where each curve starts: at zero, or with late entry at the first entry."""
-        table = self._table
-        origin = np.minimum(self._origin, table.time[table.groups.starts])
-        if table.entries is None or self._origin:
-            return origin
-        return table.entries.time[table.entries.groups.starts]
-
-    def _draw_band(
-        self, ax: Any, method: str, fun: str, names: dict[str, str], colours: Any
-    ) -> None:
-        if not self._stepped:
-            raise OptionError("A fitted parametric curve has no simultaneous band. Use ci=True.")
-        of = "cumhaz" if fun == "cumhaz" else "survival"
-        for group, rows in self.bands(method, of=of).groupby("group", sort=False):
-            ends = [
-                rows[e] if of == "cumhaz" else _scaled(rows[e], fun) for e in ("lower", "upper")
+def _on_scale(
+    self: Any, table: pd.DataFrame, fun: str, errors: bool, censor: Any, observed: bool
+) -> pd.DataFrame:
+    table = table.reset_index(drop=True)
+    out = table[["group", "time"]].assign(estimate=_scaled(table["survival"], fun))
+    if fun == "cumhaz" and "cumhaz" in table:
+        out["estimate"] = table["cumhaz"]
+        if errors:
+            out[["lower", "upper"]] = self.cumhaz(*[table["time"].unique()] * (not self._stepped))[
+                ["lower", "upper"]
             ]
-            draw.draw_interval(
-                ax, rows["time"], ends[0], ends[1], colours[names[group]], steps=True
-            )
+    elif errors:
+        out = out.assign(**{end: _scaled(table[end], fun) for end in ("lower", "upper")})
+    if not self._stepped:
+        if censor:
+            raise OptionError("A fitted parametric curve has no censoring times to mark.")
+        return out
+    marks = table["n_censor"] > 0
+    wanted = observed and marks.sum() <= 1000 if censor is None else check_flag("censor", censor)
+    start = _scaled([1.0], fun)[0]
+    return with_origin(out.assign(mark=marks & wanted), self.plot_origins(), start)
+
+
+def _draw_band(
+    self: Any, ax: Any, method: str, fun: str, names: dict[str, str], colours: Any
+) -> None:
+    of = "cumhaz" if fun == "cumhaz" else "survival"
+    for group, rows in self.bands(method, of=of).groupby("group", sort=False):
+        ends = [rows[e] if of == "cumhaz" else _scaled(rows[e], fun) for e in ("lower", "upper")]
+        draw.draw_interval(
+            ax, rows["time"], ends[0], ends[1], colours[names[group]], steps=self._stepped
+        )
 
 
 def with_origin(table: pd.DataFrame, origin: Any, height: float) -> pd.DataFrame:

@@ -9,6 +9,7 @@ and refuses `bands` and `compare`, unless a subclass says what holds for its est
 | `_independent_groups` | the curves come from independent samples | `compare` at a time |
 | `_linear_variance` | the variance of any weighted sum of the steps | all but `bands` |
 | `_increments` | each curve has independent increments | `bands`, and the default of the above |
+| `_band_multiplier` | how wide a band must be | `bands` |
 """
 
 from __future__ import annotations
@@ -20,19 +21,19 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.core import tails
-from survform.core.curve_plots import SurvivalPlots
+from survform.core import curve_plots, tails
 from survform.core.result import Result, make_summary
-from survform.data.arguments import read_probs, read_time, read_times
+from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
 from survform.inference.bands import BAND_METHODS, band_multiplier
+from survform.inference.delta import Prediction, against_first
 from survform.inference.intervals import (
     CONF_TYPES,
     CUMHAZ_CONF_TYPES,
     positive_limits,
     probability_limits,
 )
-from survform.inference.tails import critical_value, normal_pvalue
+from survform.inference.tails import critical_value
 from survform.numerics import Array, ratio
 from survform.numerics.kernels import KERNELS, kernel_weights, reference_bandwidth
 from survform.numerics.steps import (
@@ -48,22 +49,23 @@ from survform.risksets.table import RiskTable, Steps
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
-__all__ = ["Curves", "RiskTable", "Steps", "crossing_times"]
 
-
-class Curves(SurvivalPlots, Result):
+class Curves(Result):
     """One survival curve for each group. Every table is long, and ordered by `group`."""
 
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
     _independent_groups: bool = False
     _origin: float = 0.0
+    _stepped = True
+
+    plot = curve_plots.plot
 
     def __init__(
         self,
         title: str,
         labels: Sequence[str],
         table: RiskTable,
-        steps: Steps,
+        steps: Steps | None,
         *,
         sizes: Array,
         conf_type: str = "log",
@@ -71,7 +73,9 @@ class Curves(SurvivalPlots, Result):
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        self._title, self.groups, self._table, self._steps = title, list(labels), table, steps
+        self.heading, self.groups, self._table = title, list(labels), table
+        if steps is not None:  # otherwise the subclass works them out when they are first needed
+            self._steps = steps
         self.conf_type = check_choice("conf_type", conf_type, self._conf_types)
         self.alpha, self._sizes = check_alpha(alpha), sizes
         self._facts, self.notes = list(facts), list(notes)
@@ -87,15 +91,15 @@ class Curves(SurvivalPlots, Result):
         """`_limits`, for a subclass that needs to know the group of each value."""
         return self._limits(steps.survival, steps.std_err)
 
-    def _estimates(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
+    def estimates_at(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
         lower, upper = self._group_limits(self._table.groups.ids if group is None else group, steps)
         columns = {"survival": steps.survival, "std_err": steps.std_err}
         columns |= {"lower": lower, "upper": upper}
         return columns | {"cumhaz": steps.cumhaz, "cumhaz_se": steps.cumhaz_se}
 
     def _wald(self, estimate: Array, std_err: Array) -> dict[str, Array]:
-        margin = critical_value(self.alpha) * std_err
-        return {"std_err": std_err, "lower": estimate - margin, "upper": estimate + margin}
+        wald = Prediction.wald(estimate, std_err, self.alpha)
+        return {name: values for name, values in wald.arrays.items() if name != "estimate"}
 
     def _grid(self, values: Array) -> tuple[Array, ...]:
         """Every pair of a group and a value, as (groups, values) arrays."""
@@ -106,8 +110,13 @@ class Curves(SurvivalPlots, Result):
         return listing(self.groups[g] for g in np.flatnonzero(chosen))
 
     @property
-    def _last_times(self) -> Array:
-        return self._table.time[self._table.groups.stops - 1]
+    def last_times(self) -> Array:
+        return self._table.last_times
+
+    @property
+    def _survival(self) -> Array:
+        """That of `_steps`, for a subclass that has it without the cost of the errors."""
+        return self._steps.survival
 
     def _increments(self, of: str) -> Array | None:
         """Per row, the rise in the variance of log "survival" or of "cumhaz", if independent."""
@@ -125,40 +134,47 @@ class Curves(SurvivalPlots, Result):
 
     def _leverage(self, weights: Array, of: str) -> Array:
         """Per row, the effect on such a sum of a step there in log survival or in the cumhaz."""
-        terms = weights * self._steps.survival if of == "survival" else weights
+        terms = weights * self._survival if of == "survival" else weights
         return self._table.groups.cumsum(terms, reverse=True)
 
     def _variance(self, weights: Array, of: str) -> Array:
         found = self._linear_variance(weights, of)
         return np.full(len(self.groups), np.nan) if found is None else found[0]
 
+    def _has_covariances(self, of: str) -> bool:
+        return self._linear_variance(np.zeros(len(self._table.time)), of) is not None
+
     def _warn_if_no_errors(self, method: str, of: str) -> None:
-        if self._linear_variance(np.zeros(len(self._table.time)), of) is None:
+        if not self._has_covariances(of):
             warn(
                 f"{method}() gives NaN for errors and limits: they need the covariance between "
-                f"times, which these curves ({self._title}) do not have. Use a bootstrap."
+                f"times, which these curves ({self.heading}) do not have. Use a bootstrap."
             )
 
     def _tail_shapes(self) -> Array:
         """Per group, the shape of the Weibull tail."""
         table = self._table
         return tails.slope_through_end(
-            table.groups, self._elapsed(table.groups.ids, table.time), self._steps.survival
+            table.groups, self._elapsed(table.groups.ids, table.time), self._survival
         )
 
     def _elapsed(self, group: Array, time: Array) -> Array:
         """Times as a share of their group's follow-up."""
-        length = np.maximum(self._last_times - self._origin, 0)
+        length = np.maximum(self.last_times - self._origin, 0)
         return np.asarray(ratio(time - self._origin, length[group], np.nan))
 
-    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+        """The fields of `Steps` at the last step before each time."""
         groups = self._table.groups
         position = groups.search(self._table.time, group, time)
-        values = {
+        return {
             name: groups.before(column, group, position, float(name == "survival"))
             for name, column in vars(self._steps).items()
         }
-        past = (time > self._last_times[group]) & (values["survival"] > 0)
+
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        values = self._in_force(group, time)
+        past = (time > self.last_times[group]) & (values["survival"] > 0)
         stretch = self._elapsed(group[past], time[past])
         if tail == "weibull" and past.any():
             stretch **= self._tail_shapes()[group[past]]
@@ -171,7 +187,7 @@ class Curves(SurvivalPlots, Result):
         """A row for each observed time."""
         table = self._table
         counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
-        return self._frame(table.groups.ids, **counts, **self._estimates(self._steps))
+        return self._frame(table.groups.ids, **counts, **self.estimates_at(self._steps))
 
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
         """The curves at `times`; NaN past a group's last observation, unless it has reached 0.
@@ -190,7 +206,7 @@ class Curves(SurvivalPlots, Result):
         for name in ("n_event", "n_censor"):
             total = groups.before(groups.cumsum(getattr(table, name)), group, position)
             counts[name] = np.diff(total[:, first], prepend=0.0)[:, back]
-        estimates = self._estimates(self._steps_at(group, time, tail), group)
+        estimates = self.estimates_at(self._steps_at(group, time, tail), group)
         return self._frame(group, time=time, **counts, **estimates)
 
     def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
@@ -232,12 +248,21 @@ class Curves(SurvivalPlots, Result):
 
     def _read_tau(self, tau: Any) -> float:
         """The end of an area; by default the latest time at which every curve is known."""
-        last, open_ended = self._last_times, self._steps.survival[self._table.groups.stops - 1] > 0
+        last, open_ended = self.last_times, self._survival[self._table.groups.stops - 1] > 0
+        # A model may stop estimating before follow-up ends.
+        first_unknown = self._table.groups.first(np.isnan(self._survival))
+        lapses = np.where(first_unknown < 0, np.inf, self._table.time[first_unknown])
+        lapses[first_unknown == self._table.groups.starts] = np.inf  # it has a missing covariate
         if tau is None:
-            return float(last[open_ended].min(initial=last.max()))
+            return float(min(last[open_ended].min(initial=last.max()), lapses.min()))
         tau = read_time(tau, "tau")
         if tau <= (start := min(self._origin, self._table.time.min())):
             raise OptionError(f"tau={tau:g} must be after the start of the curves, {start:g}.")
+        if (lost := lapses < tau).any():
+            warn(
+                f"The curve of {self._named(lost)} is not estimated up to tau={tau:g}, so its area "
+                f"is NaN. Use tau={lapses.min():g} or less."
+            )
         if (short := open_ended & (last < tau)).any():
             warn(
                 f"tau={tau:g} is past the last observation of {self._named(short)}, so the curve "
@@ -249,7 +274,7 @@ class Curves(SurvivalPlots, Result):
         """Each group's restricted mean, and each row's weight in it."""
         groups, time = self._table.groups, self._table.time
         widths = step_widths(groups, time, tau)
-        area = groups.reduce(np.add, np.where(widths > 0, widths * self._steps.survival, 0.0))
+        area = groups.reduce(np.add, np.where(widths > 0, widths * self._survival, 0.0))
         return np.minimum(time[groups.starts], tau) - self._origin + area, widths
 
     def rmst(self, tau: Any = None) -> pd.DataFrame:
@@ -275,7 +300,7 @@ class Curves(SurvivalPlots, Result):
         self._warn_if_no_errors("mean_residual_life", "survival")
         table, groups = self._table, self._table.groups
         position, widths = groups.search(table.time, group, time), self._areas(tau)[1]
-        alive = groups.before(self._steps.survival, group, position, 1.0)
+        alive = groups.before(self._survival, group, position, 1.0)
         scale, areas = ratio(1.0, alive, np.nan), self._leverage(widths, "survival")
         later = value_from(groups, areas, group, position) * scale
         step = np.where(position < groups.stops[group], np.append(table.time, tau)[position], tau)
@@ -312,7 +337,7 @@ class Curves(SurvivalPlots, Result):
         if entries is not None:
             first = entries.time[entries.groups.starts]
             start = np.maximum(first, start) if self._origin else first
-        ends = start, self._last_times
+        ends = start, self.last_times
         times = np.linspace(start.min(), ends[1].max(), 101) if times is None else times
         group, time = self._grid(read_times(times))
         self._warn_if_no_errors("hazard", "cumhaz")
@@ -339,11 +364,13 @@ class Curves(SurvivalPlots, Result):
     def _smooth(self, times: Array, width: Array, ends: tuple[Array, Array], kernel: str) -> Array:
         """(2, groups, times): the smoothed hazard and its variance."""
         groups, time, cumhaz = self._table.groups, self._table.time, self._steps.cumhaz
-        jumps, increments = cumhaz - groups.lag(cumhaz, 0.0), self._increments("cumhaz")
+        over, increments = np.isinf(cumhaz), self._increments("cumhaz")
+        # Where a curve reaches 0 its hazard is infinite, and that last step is left out.
+        jumps = np.where(over, 0.0, cumhaz - groups.lag(np.where(over, 0.0, cumhaz), 0.0))
         out = np.empty((2, len(groups), len(times)))
         for k, at in enumerate(times):
             rows, weights = kernel_weights(groups, time, at, width, ends, kernel)
-            weights = np.nan_to_num(weights)
+            weights = np.nan_to_num(weights) * ~over[rows]
             out[0, :, k] = np.bincount(groups.ids[rows], weights * jumps[rows], len(groups))
             if increments is not None:
                 terms = weights**2 * increments[rows]
@@ -372,34 +399,37 @@ class Curves(SurvivalPlots, Result):
         check_choice("method", method, BAND_METHODS)
         survival = check_choice("of", of, ("survival", "cumhaz")) == "survival"
         check_choice("conf_type", conf_type, CONF_TYPES if survival else CUMHAZ_CONF_TYPES)
-        if self._increments(of) is None:
-            raise OptionError(
-                f"Bands need a curve with independent increments, which these ({self._title}) "
-                "lack. Use survfit with Greenwood's or Aalen's variance, or the limits of at()."
-            )
         group, time = self._band_times(t_lower, t_upper)
         steps = self._steps_at(group, time)
         value = steps.survival if survival else steps.cumhaz
         std_err = steps.std_err if survival else steps.cumhaz_se
         variance = (ratio(std_err, value, np.nan) if survival else std_err) ** 2
-        sizes = self._table.groups.reduce(np.maximum, self._table.n_risk)
         multiplier = np.full(len(time), np.nan)
-        known = np.flatnonzero((variance > 0) & (time <= self._last_times[group]))
+        known = np.flatnonzero((variance > 0) & (time <= self.last_times[group]))
         for rows in np.split(known, np.flatnonzero(np.diff(group[known])) + 1):
             if len(rows):
-                n = sizes[group[rows[0]]]
-                multiplier[rows] = band_multiplier(method, variance[rows], n, self.alpha)
+                own = group[rows[0]], time[rows], variance[rows]
+                multiplier[rows] = self._band_multiplier(method, of, *own)
         transform = probability_limits if survival else positive_limits
         bounds = transform(value, std_err, multiplier, conf_type)
         lower, upper = np.where(np.isnan(multiplier), np.nan, bounds)
         return self._frame(group, time=time, estimate=value, lower=lower, upper=upper)
 
+    def _band_multiplier(
+        self, method: str, of: str, group: int, time: Array, variance: Array
+    ) -> Array:
+        """How many standard errors one curve's band spans at each of its times."""
+        if self._increments(of) is None:
+            raise OptionError(
+                f"Bands need a curve with independent increments, which these ({self.heading}) "
+                "lack. Use survfit with Greenwood's or Aalen's variance, or the limits of at()."
+            )
+        n = self._table.n_risk[self._table.groups.ids == group].max()
+        return band_multiplier(method, variance, n, self.alpha)
+
     def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
         table, every = self._table, np.arange(len(self.groups))
-        low = -np.inf if t_lower is None else read_time(t_lower, "t_lower")
-        high = np.inf if t_upper is None else read_time(t_upper, "t_upper")
-        if low >= high:
-            raise OptionError(f"t_lower={low:g} must be before t_upper={high:g}.")
+        low, high = read_range(t_lower, t_upper, -np.inf, np.inf)
         inner = (table.n_event > 0) & (table.time > low) & (table.time < high)
         group = np.concatenate([every, table.groups.ids[inner], every])
         time = np.concatenate([np.full(len(every), low), table.time[inner], 0 * every + high])
@@ -413,6 +443,11 @@ class Curves(SurvivalPlots, Result):
         `pvalue` tests the difference. The limits of the ratio are symmetric on the log scale.
         """
         check_choice("measure", measure, ("survival", "rmst", "cumhaz"))
+        columns = against_first(*self.to_compare(measure, time), self.alpha)
+        return self._frame(np.arange(1, len(self.groups)), **columns)
+
+    def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+        """Each group's value, its variance, and its covariance with the first's."""
         if len(self.groups) < 2:
             raise DataError(f"There is only the curve {self.groups[0]!r}, so none to compare.")
         if measure == "rmst":
@@ -422,20 +457,10 @@ class Curves(SurvivalPlots, Result):
             value, found = self._values_at(measure, read_time(time, "time"))
         if found is None or np.isnan(found[1]).all():
             raise OptionError(
-                f"compare({measure!r}) needs covariances that these curves ({self._title}) do not "
+                f"compare({measure!r}) needs covariances that these curves ({self.heading}) do not "
                 "have. Compare curves from survfit with the default variance, or use a bootstrap."
             )
-        (base, *_), value = value, value[1:]
-        first, own, shared = found[0][0], found[0][1:], found[1][1:]
-        difference, quotient = value - base, ratio(value, base, np.nan)
-        std_err = np.sqrt(np.maximum(own + first - 2 * shared, 0))
-        spread = np.sqrt(np.maximum(own + quotient**2 * first - 2 * quotient * shared, 0))
-        bounds = positive_limits(quotient, ratio(spread, base, np.nan), critical_value(self.alpha))
-        lower, upper = np.where(quotient > 0, bounds, np.nan)
-        columns = {"difference": difference, **self._wald(difference, std_err)}
-        columns["pvalue"] = normal_pvalue(ratio(difference, std_err, np.nan))
-        columns |= {"ratio": quotient, "ratio_lower": lower, "ratio_upper": upper}
-        return self._frame(np.arange(1, len(self.groups)), **columns)
+        return value, *found
 
     def _values_at(self, of: str, time: float) -> tuple[Array, tuple[Array, Array] | None]:
         """Each group's value at `time`, with variances as `_linear_variance` gives them."""
@@ -459,12 +484,48 @@ class Curves(SurvivalPlots, Result):
         """The quantile at one half."""
         return self.quantile(0.5)
 
+    def _logrank_pvalue(self) -> float:
+        raise OptionError("These curves have no log-rank test. Give pvalue= a test or a number.")
+
+    def _boxes(self) -> pd.DataFrame | None:
+        """`group left right low high`, where the curves are not identified."""
+        return None
+
+    def plotted(self, errors: bool) -> pd.DataFrame:
+        """The table that is drawn. Without `errors`, none is worked out."""
+        if errors or "_steps" in vars(self):
+            return self.to_frame()
+        counts = {name: getattr(self._table, name) for name in ("time", "n_event", "n_censor")}
+        return self._frame(self._table.groups.ids, **counts, survival=self._survival)
+
+    def at_risk(self, times: Any) -> pd.DataFrame:
+        """The number at risk, with a row for each group and a column for each of `times`."""
+        times = read_times(times)
+        counts = self._table.at_risk(*self._grid(times))
+        return pd.DataFrame(
+            counts, pd.Index(self.groups, name="group"), pd.Index(times, name="time")
+        )
+
+    def plot_origins(self) -> Any:
+        """Where each curve starts: at zero, or with late entry at the first entry."""
+        table = self._table
+        origin = np.minimum(self._origin, table.time[table.groups.starts])
+        if table.entries is None or self._origin:
+            return origin
+        return table.entries.time[table.entries.groups.starts]
+
+    @property
+    def _group_sizes(self) -> Array:
+        return self._sizes
+
     def summary(self) -> Summary:
         """Each group's size, events and median."""
         median, level = self.median(), confidence(self.alpha)
         events = self._table.groups.reduce(np.add, self._table.n_event)
-        table = pd.DataFrame({"n": self._sizes, "events": events, "median": median["quantile"]})
+        table = pd.DataFrame(
+            {"n": self._group_sizes, "events": events, "median": median["quantile"]}
+        )
         table[[f"lower {level}", f"upper {level}"]] = median[["lower", "upper"]]
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         groups = Table.of_frame(table.set_axis(self.groups), most=200)
-        return make_summary(self._title, [facts, groups], self.notes)
+        return make_summary(self.heading, [facts, groups], self.notes)

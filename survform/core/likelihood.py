@@ -15,13 +15,12 @@ from statsmodels.base import model as statsmodels
 from survform.core.model import Model
 from survform.errors import ConvergenceWarning, OptionError, check_count, listing, warn
 from survform.numerics import Array
-from survform.numerics.linalg import cluster_outer, independent_columns, inverse
+from survform.numerics.linalg import independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, evaluate_quietly, maximize
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class Estimate(Storable):
+class Estimate:
     """A maximum, in working coordinates. `robust_cov` is the sandwich, if one was asked for."""
 
     params: Array
@@ -42,13 +41,13 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
     """
 
     _unbounded_advice = "Merge rare levels, or remove the term."
-    _comparable_options: tuple[str, ...] = ()
+    comparable_options: tuple[str, ...] = ()
     """The options that two fits must share for their likelihoods to be compared."""
 
     def _evaluate(self, working: Array) -> Derivatives:
         raise NotImplementedError
 
-    def _scores(self, working: Array) -> Array:
+    def row_scores(self, working: Array) -> Array:
         """(n, k): each row's weighted contribution to the score, for the sandwich."""
         raise NotImplementedError
 
@@ -56,23 +55,23 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         raise NotImplementedError
 
     @cached_property
-    def _start(self) -> Array:
+    def starting_values(self) -> Array:
         return np.zeros(len(self.exog_names))
 
     @cached_property
-    def _basis(self) -> Array | None:
+    def working_basis(self) -> Array | None:
         return None
 
     @cached_property
-    def _at_start(self) -> Derivatives:
-        return evaluate_quietly(self._evaluate, self._start)
+    def at_start(self) -> Derivatives:
+        return evaluate_quietly(self._evaluate, self.starting_values)
 
     @cached_property
-    def _free(self) -> Array:
+    def free(self) -> Array:
         """Which parameters can be estimated. The default suits a concave likelihood."""
-        return independent_columns(self._at_start.information, self._at_start.magnitude)
+        return independent_columns(self.at_start.information, self.at_start.magnitude)
 
-    def _working(self, params: Any, name: str = "params") -> Array:
+    def in_working_basis(self, params: Any, name: str = "params") -> Array:
         names = self.exog_names
         if isinstance(params, pd.Series | Mapping) and all(
             isinstance(k, str) for k in dict(params)
@@ -83,16 +82,16 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         except (TypeError, ValueError):
             values = np.empty((0, 0))
         if values.shape == (len(names),) and np.isnan(values).any():
-            values = np.where(np.isnan(values) & ~self._free, 0.0, values)
+            values = np.where(np.isnan(values) & ~self.free, 0.0, values)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise OptionError(f"{name} must be a finite number for each of {listing(names, 12)}.")
-        return values if self._basis is None else np.linalg.solve(self._basis, values)
+        return values if self.working_basis is None else np.linalg.solve(self.working_basis, values)
 
     def _derivatives(self, params: Any) -> Derivatives:
-        at = evaluate_quietly(self._evaluate, self._working(params))
-        if self._basis is None:
+        at = evaluate_quietly(self._evaluate, self.in_working_basis(params))
+        if self.working_basis is None:
             return at
-        back = np.linalg.inv(self._basis)
+        back = np.linalg.inv(self.working_basis)
         return Derivatives(at.loglik, at.score @ back, back.T @ at.information @ back)
 
     def loglike(self, params: Any) -> float:
@@ -111,29 +110,45 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         """The observed information: minus the Hessian."""
         return self._derivatives(params).information
 
-    def fit(self, init: Any = None, maxiter: int = MAXITER) -> Any:
-        """Maximise the likelihood by Newton's method. ``maxiter=0`` evaluates it at `init`."""
-        return self._results(self._estimate(init, maxiter), {"maxiter": maxiter})
+    def fit(self, init: Any = None, maxiter: int = MAXITER, *, start_params: Any = None) -> Any:  # type: ignore[override]
+        """Maximise the likelihood by Newton's method. ``maxiter=0`` evaluates it at `init`.
 
-    def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
-        maxiter, free = check_count("maxiter", maxiter), self._free
-        notes = self._note_aliased(free)
-        start = self._start if init is None else np.where(free, self._working(init, "init"), 0.0)
+        `start_params` is statsmodels' name for `init`.
+        """
+        if init is not None and start_params is not None:
+            raise OptionError("init= and start_params= are the same thing. Give only one.")
+        return self._fit(start_params if init is None else init, check_count("maxiter", maxiter))
+
+    def _fit(self, init: Any, maxiter: int) -> Any:
+        return self._results(self.maximize(init, maxiter), {"maxiter": maxiter})
+
+    def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+        free = self.free
+        start = (
+            self.starting_values
+            if init is None
+            else np.where(free, self.in_working_basis(init, "init"), 0.0)
+        )
         optimum = maximize(
             self._evaluate,
             start,
             directions=None if free.all() else np.eye(len(free))[:, free],
             maxiter=maxiter,
-            at_start=self._at_start if init is None else None,
-            neutral=None if init is None or not maxiter else (self._start, self._at_start),
+            at_start=self.at_start if init is None else None,
+            neutral=None if init is None or not maxiter else (self.starting_values, self.at_start),
         )
+        return self._concluded(optimum, maxiter)
+
+    def _concluded(self, optimum: Optimum, maxiter: int) -> Estimate:
+        """The estimate where a search ended, with its warnings."""
+        notes = self._note_aliased(self.free)
         if not optimum.converged:
             notes.append(self._convergence_note(optimum))
             if maxiter:
                 warn(notes[-1], ConvergenceWarning)
-        return self._estimate_at(optimum, free, notes)
+        return self.estimate_at(optimum, self.free, notes)
 
-    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+    def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         params, at = optimum.params, optimum.at
         cov = inverse(at.information, free)
         robust = self._sandwich(params, cov, notes if optimum.converged else None)
@@ -149,7 +164,7 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         if not self.robust:
             return None
         with np.errstate(all="ignore"):
-            robust = cov @ self._score_variance(working) @ cov
+            robust = cov @ self.score_variance(working) @ cov
         if notes is not None and (empty := np.diag(robust) < 1e-24 * np.diag(cov)).any():
             robust[empty], robust[:, empty] = np.nan, np.nan
             notes.append(
@@ -160,9 +175,9 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
             warn(notes[-1])
         return np.where(np.isfinite(robust), robust, np.nan)
 
-    def _score_variance(self, working: Array) -> Array:
+    def score_variance(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
-            return cluster_outer(self._scores(working), self._clusters)
+            return self.sampling.variance(self.row_scores(working))
 
     def _convergence_note(self, optimum: Optimum) -> str:
         names = listing(np.array(self.exog_names, dtype=object)[optimum.moving], 12)
@@ -178,7 +193,7 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
             "init=, or simplify the model."
         )
 
-    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+    def maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """The maximum under ``matrix @ working = values``, whose rows are independent."""
         free, rank = np.flatnonzero(estimate.free), len(values)
         scale = np.sqrt(np.abs(np.diag(estimate.cov)))[free]
@@ -192,15 +207,17 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         def feasible(point: Array) -> tuple[Array, Derivatives]:
             point = np.where(estimate.free, point, 0.0)
             point[solved] = np.linalg.solve(pivot, values - matrix[:, rest] @ point[rest])
-            same = np.array_equal(point, self._start)
-            return point, self._at_start if same else evaluate_quietly(self._evaluate, point)
+            same = np.array_equal(point, self.starting_values)
+            return point, self.at_start if same else evaluate_quietly(self._evaluate, point)
 
-        starts = [feasible(self._start)]
+        starts = [feasible(self.starting_values)]
         if len(rest):  # the quadratic approximation's answer is usually, not always, nearer
-            lean = estimate.cov @ matrix.T
-            gap = inverse(matrix @ lean) @ (matrix @ estimate.params - values)
+            covariance = estimate.cov @ matrix.T  # of the estimates with the constraints
+            gap = inverse(matrix @ covariance) @ (matrix @ estimate.params - values)
             starts.append(
-                feasible(estimate.params - lean @ gap if estimate.converged else estimate.params)
+                feasible(
+                    estimate.params - covariance @ gap if estimate.converged else estimate.params
+                )
             )
         start, at = max(starts, key=lambda pair: pair[1].loglik if pair[1].finite else -np.inf)
         if not at.finite:

@@ -4,33 +4,36 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from statsmodels.base import model as statsmodels
 
+from survform.core.members import public_members, refused
 from survform.data.response import Surv
 from survform.errors import DataError, OptionError, check_flag, listing, warn
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
 from survform.formula.request import Request
 from survform.habits import unknown_argument
+from survform.inference.sampling import Sampling
 from survform.numerics import Array
-from survform.storage import Storable
 
 _ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "id", "cluster")
 
 
-class Model(Storable, statsmodels.Model):
+class Model(statsmodels.Model):
     """A regression on a model frame.
 
-    A subclass sets `_accepts`, passes what it does not use on to this constructor, records its
+    A subclass sets `accepts`, passes what it does not use on to this constructor, records its
     own arguments in `options` under the names that its verb gives them, and defines `fit`.
     """
 
-    _accepts: ClassVar[Accepts]
+    accepts: ClassVar[Accepts]
     _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
-    _row_level = ["frame", "request"]
+    _robust_for: ClassVar[tuple[str, ...]] = ("fractional_weights", "recurrent")
+    """The properties of a frame that, like clusters, call for a robust variance."""
     _read: Any = staticmethod(model_frame)
 
     def __init__(
@@ -44,7 +47,7 @@ class Model(Storable, statsmodels.Model):
         **rows: Any,
     ) -> None:
         # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
-        accepts = accepts or self._accepts
+        accepts = accepts or self.accepts
         if unknown := [k for k in rows if k not in (*self._row_arguments, "strata", "offset")]:
             own = list(inspect.signature(type(self)).parameters)[2:-1]
             raise unknown_argument(type(self).__name__, unknown[0], [*own, *self._row_arguments])
@@ -61,6 +64,9 @@ class Model(Storable, statsmodels.Model):
         self.recipe, self.sample, self.verb = self.frame.recipe, self.frame.sample, accepts.verb
         self.options: dict[str, Any] = {}
         self.robust = False
+
+    def __dir__(self) -> list[str]:
+        return public_members(self)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **arguments: Any) -> Self:
@@ -107,56 +113,61 @@ class Model(Storable, statsmodels.Model):
         """
         return self.term_columns[term.label].reshape(-1, len(term.columns))
 
+    @refused
     def predict(self, *args: Any, **kwargs: Any) -> Any:
-        """Models do not predict: call `fit`, and use the result's `predict`."""
         raise OptionError("Fit the model first, and use the result's predict().")
 
-    @property
-    def _clusters(self) -> Array | None:
-        """The independent unit of each row: its cluster, else its id; None if rows are."""
-        factor = self.frame.groups.get("cluster", self.frame.groups.get("id"))
-        return None if factor is None else factor.codes
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        """This model, with its options and its design, on a `frame` made of some of its `rows`."""
+        return type(self)(request, _frame=frame, **self.options)
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """What turns the rows' influence into a variance."""
+        return Sampling.of(self.frame, self.robust)
 
     @property
-    def _one_cluster(self) -> bool:
-        return self._clusters is not None and not self._clusters.any()
+    def counts(self) -> Array:
+        """How many observations each row stands for."""
+        return np.ones(len(self.frame)) if self.robust else self.frame.weights
 
     def _choose_robust(self, robust: bool | None, default: bool = False) -> bool:
-        """Whether to use a sandwich variance. Clusters call for one."""
-        clustered = "cluster" in self.frame.groups
-        chosen = clustered or default if robust is None else check_flag("robust", robust)
+        """Whether to use a sandwich variance. It is decided here for every model."""
+        clustered, units = "cluster" in self.frame.groups, self.frame.n_units
+        default |= clustered or any(getattr(self.frame, sign) for sign in self._robust_for)
+        chosen = default if robust is None else check_flag("robust", robust)
         if clustered and not chosen:
             raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
-        if chosen and self._one_cluster:
+        if chosen and units.get("cluster", units.get("id")) == 1:
             raise DataError("All rows are in one cluster, so there is no robust variance.")
         if chosen and not clustered:
-            check_units(self.frame.n_units.get("id", 0), "subjects")
+            check_units(units.get("id", 0), "subjects")
         if chosen and isinstance(self.frame, ModelFrame):
             self._check_small_strata()
         return chosen
 
     @property
-    def _small_strata(self) -> Array:
+    def small_strata(self) -> Array:
         """The rows of small strata that the independent units cut apart.
 
         Scores within a stratum of m rows are measured from its own means, so a sandwich of them
         is too small by a share of about 1 / m. One of K whole strata is off by about 1 / K.
         """
         frame = self.frame
-        if frame.strata is None or self._accepts.terms != "baseline":
+        if frame.strata is None or self.accepts.terms != "baseline":
             return np.zeros(len(frame), bool)
         strata = frame.strata.codes
-        units = np.arange(len(frame)) if self._clusters is None else self._clusters
+        units = np.arange(len(frame)) if frame.units is None else frame.units
         home = np.zeros(units.max() + 1, np.intp)
         home[units] = strata
         if (home[units] != strata).any():  # the units cross the strata
             return np.zeros(len(frame), bool)
-        counts = self._clusters is None and not frame.fractional_weights
+        counts = frame.units is None and not frame.fractional_weights
         sizes = np.bincount(home, frame.weights if counts else None)
         return np.asarray(((sizes > 1) & (sizes < min(len(sizes), 50)))[strata])
 
     def _check_small_strata(self) -> None:
-        if self._small_strata.mean() > 0.5:
+        if self.small_strata.mean() > 0.5:
             warn(
                 "The strata are small, so a robust variance that takes their rows as independent "
                 "is too small, as it is in R. Give the stratum as cluster= too."

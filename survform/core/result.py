@@ -9,12 +9,16 @@ import pickle
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from survform import storage
-from survform.errors import check_flag
+from survform.core.members import INTERNAL, public_members
+from survform.data.arguments import read_times
+from survform.errors import OptionError, check_flag
 from survform.habits import advising, unknown_attribute
 from survform.inference.tails import chi2_pvalue
+from survform.numerics import Array
 from survform.report.table import Table, format_number, format_pvalue
 
 if TYPE_CHECKING:
@@ -28,12 +32,11 @@ def make_summary(title: str, tables: Sequence[Table], notes: Sequence[str] = ())
     return Summary(title, tables, notes)
 
 
-class Result(storage.Storable):
+class Result:
     """Something that prints its summary and can be saved."""
 
     def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        for name in dir(cls):
+        for name in set(dir(cls)) - INTERNAL:
             method = inspect.getattr_static(cls, name)
             ours = inspect.isfunction(method) and method.__module__.startswith("survform.")
             if ours and not name.startswith("_") and not hasattr(method, "__wrapped__"):
@@ -46,6 +49,9 @@ class Result(storage.Storable):
                 object.__getattribute__(self, name)  # Python's own error, or the property's
             raise unknown_attribute(self, name)
 
+    def __dir__(self) -> list[str]:
+        return public_members(self)
+
     def summary(self) -> Summary:
         """A report that prints, and converts to HTML, LaTeX, CSV or Markdown."""
         raise NotImplementedError
@@ -56,13 +62,34 @@ class Result(storage.Storable):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def save(self, path: str | os.PathLike[str], *, rows: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], *, rows: bool = True, times: Any = None) -> None:
         """Write to a file that `survform.load` opens, in this and every later release.
 
-        With ``rows=False`` nothing about single rows is kept. The result still prints, gives
-        Wald tests and predicts for new data, but has no residuals and cannot be refitted.
+        Parameters
+        ----------
+        path : an existing file keeps its permissions, and a link is followed
+        rows : if False, the data, their index and the residuals are left out. The result still
+            prints, gives Wald tests and predicts for new data, but cannot be refitted.
+        times : with ``rows=False``, keep the baseline of a Cox or Fine-Gray fit at these times
+            only. It then predicts at these times, with errors, and at no others.
+
+        Warnings
+        --------
+        ``rows=False`` alone does not make a file anonymous. A curve or a baseline steps at the
+        observed times, and the differences between its sums over consecutive risk sets give back
+        the covariates of many rows. To share a fit, give `times` too, or share a table.
         """
-        storage.write(self, path, check_flag("rows", rows))
+        if check_flag("rows", rows) and times is not None:
+            raise OptionError("times= is for a file without the rows. Add rows=False.")
+        kept = self if times is None else self._sampled_at(np.unique(read_times(times)))
+        storage.write(kept, path, rows)
+
+    def _sampled_at(self, times: Array) -> Any:
+        """The result with its baseline at `times` only."""
+        raise OptionError(
+            "times= is for the baseline of a Cox or Fine-Gray fit. For this result, share the "
+            "table of get_prediction() or at() instead."
+        )
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         saved, functions = storage.to_bytes(self)

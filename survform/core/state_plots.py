@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.core.curve_plots import Tables, renamed
+from survform.core.curve_plots import renamed, wants_intervals
+from survform.core.result import Result
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_flag, listing
 from survform.report.plots import curves as draw
 from survform.report.plots import style
 
 
-class StatePlots(Tables):
-    """Plots for a result with a curve for each group and each state or cause."""
+class StateResult(Result):
+    """A result with a curve for each group and each state or cause."""
 
+    groups: list[str]
+    at: Callable[..., pd.DataFrame]
+    to_frame: Callable[..., pd.DataFrame]
     _kind = "state"
 
     @property
@@ -69,7 +74,7 @@ class StatePlots(Tables):
                 f"states= has {listing(strangers)}. Use some of {listing(known, 12)}."
             )
         chosen = [s for s in asked if states is not None or s != "(s0)"]
-        errors = self._wants_intervals(ci, len(chosen) * len(names)) and not stacked
+        errors = wants_intervals(ci, len(chosen) * len(names)) and not stacked
         if check_flag("stacked", stacked) and (ci or at_risk):
             raise OptionError("A stacked plot takes no ci= or at_risk=. Remove one of them.")
         origin = self._plot_origin

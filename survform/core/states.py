@@ -10,24 +10,23 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.core.result import Result, make_summary
-from survform.core.state_plots import StatePlots
+from survform.core.result import make_summary
+from survform.core.state_plots import StateResult
 from survform.core.timeline import Timeline
 from survform.data.arguments import read_probs, read_time, read_times
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn
-from survform.inference.intervals import CONF_TYPES, probability_limits
+from survform.inference.intervals import CONF_TYPES, closing_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.steps import crossing_times, upper_crossing_times
 from survform.report.table import Table, confidence
-from survform.storage import Storable
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
 @dataclass(frozen=True)
-class Occupancy(Storable):
+class Occupancy:
     """(steps, k) probabilities and their errors, from the time `origin`.
 
     A curve is `settled` if it ends with nobody left to move, and so is known for ever after.
@@ -35,7 +34,7 @@ class Occupancy(Storable):
 
     timeline: Timeline
     probability: Array
-    std_err: Array
+    std_err: Any
     settled: Array
     origin: float
 
@@ -50,12 +49,6 @@ class Occupancy(Storable):
 def standard_errors(variance: Array, probability: Array) -> Array:
     """Square roots, without the rounding error of a probability that is certain."""
     return np.sqrt(np.maximum(variance, 0.0)) * ((probability != 0) & (probability != 1))
-
-
-def state_limits(p: Array, error: Array, alpha: float, conf_type: str) -> tuple[Array, Array]:
-    """Pointwise limits, which close on an estimate that has no error, as before any event."""
-    lower, upper = probability_limits(p, error, critical_value(alpha), conf_type)
-    return np.where(error == 0, p, lower), np.where(error == 0, p, upper)
 
 
 def note_stuck(labels: Sequence[str], timeline: Timeline, finished: Array) -> list[str]:
@@ -73,7 +66,7 @@ def note_stuck(labels: Sequence[str], timeline: Timeline, finished: Array) -> li
     return [note]
 
 
-class StateTables(StatePlots, Result):
+class StateTables(StateResult):
     """Long tables of curves, ordered by group, then state, then time.
 
     Attributes
@@ -105,7 +98,7 @@ class StateTables(StatePlots, Result):
     def _plot_origin(self) -> float:
         return self._values.origin
 
-    def _labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
+    def labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
         labels = {
             "group": pd.array(self.groups, dtype="str").take(group),
             self._kind: pd.array(self._names, dtype="str").take(name),
@@ -118,15 +111,18 @@ class StateTables(StatePlots, Result):
         order = np.argsort((group[:, None] * k + np.arange(k)).ravel(), kind="stable")
         row, name = np.divmod(order, k)
         values = {key: column[row, name] for key, column in columns.items()}
-        return self._labelled(group[row], name, {"time": time[row]} | values)
+        return self.labelled(group[row], name, {"time": time[row]} | values)
 
-    def _estimates(self, step: Array, name: str) -> dict[str, Array]:
-        p, error = self._values.probability[step], self._values.std_err[step]
-        lower, upper = state_limits(p, error, self.alpha, self.conf_type)
+    def _errors(self, step: Array) -> Array:
+        return self._values.std_err[step]
+
+    def estimates_at(self, step: Array, name: str) -> dict[str, Array]:
+        p, error = self._values.probability[step], self._errors(step)
+        lower, upper = closing_limits(p, error, self.alpha, self.conf_type)
         return {name: p, "std_err": error, "lower": lower, "upper": upper}
 
     def _columns(self, step: Array) -> dict[str, Array]:
-        return self._estimates(step, "probability")
+        return self.estimates_at(step, "probability")
 
     def _at(self, times: Any) -> pd.DataFrame:
         times = read_times(times)
@@ -167,26 +163,26 @@ class StateTables(StatePlots, Result):
             "upper": np.minimum(area + margin, longest),
         }
         group, state = np.indices(area.shape).reshape(2, -1)
-        return self._labelled(
+        return self.labelled(
             group, state, {k: np.where(unknown, np.nan, v).ravel() for k, v in columns.items()}
         )
 
     def _final_table(self, name: str, **counts: Array) -> Table:
         """Each curve at its last time."""
         timeline, level = self._values.timeline, confidence(self.alpha)
-        final = self._estimates(timeline.curves.stops - 1, name)
+        final = self.estimates_at(timeline.curves.stops - 1, name)
         group, state = np.indices(final[name].shape).reshape(2, -1)
         columns = counts | {"last time": timeline.ends[group], name: final[name]}
         columns["std err"] = final["std_err"]
         columns |= {f"{end} {level}": final[end] for end in ("lower", "upper")}
-        table = self._labelled(group, state, {k: v.ravel() for k, v in columns.items()})
+        table = self.labelled(group, state, {k: v.ravel() for k, v in columns.items()})
         return Table.of_frame(table, index=False, most=200)
 
 
 class StateCurves(StateTables):
     """The probability of being in each state, for each group."""
 
-    _title = "Predicted state probabilities"
+    heading = "Predicted state probabilities"
     _source: Any
 
     @property
@@ -223,7 +219,7 @@ class StateCurves(StateTables):
         probs, values = read_probs(probs), self._values
         survival, steps = values.probability[:, 0], (values.timeline.curves, values.timeline.time)
         error = np.where(survival > 0, values.std_err[:, 0], np.nan)
-        low, high = state_limits(survival, error, self.alpha, self.conf_type)
+        low, high = closing_limits(survival, error, self.alpha, self.conf_type)
         table = {"group": pd.array(self.groups, dtype="str").repeat(len(probs))}
         table["prob"] = np.tile(probs, len(self.groups))
         table["quantile"] = crossing_times(*steps, survival, 1 - probs).ravel()
@@ -244,4 +240,4 @@ class StateCurves(StateTables):
     def summary(self) -> Summary:
         """The probability of each state at each group's last time."""
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
-        return make_summary(self._title, [facts, *self._tables()], self.notes)
+        return make_summary(self.heading, [facts, *self._tables()], self.notes)

@@ -9,11 +9,10 @@ import numpy as np
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class Timeline(Storable):
+class Timeline:
     """The steps of several curves. Each curve's first step is its start, at time -inf."""
 
     curves: Segments

@@ -38,3 +38,11 @@ def read_probs(probs: Any, name: str = "probs") -> Array:
     if not ((values > 0) & (values < 1)).all():
         raise OptionError(f"{name} must lie strictly between 0 and 1, not [{listing(values)}].")
     return values
+
+
+def read_range(t_lower: Any, t_upper: Any, low: float, high: float) -> tuple[float, float]:
+    low = low if t_lower is None else read_time(t_lower, "t_lower")
+    high = high if t_upper is None else read_time(t_upper, "t_upper")
+    if low >= high:
+        raise OptionError(f"t_lower={low:g} must be before t_upper={high:g}.")
+    return low, high

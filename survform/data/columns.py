@@ -6,16 +6,17 @@ import copy
 import re
 import unicodedata
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from survform.data.values import Value, read_column
 from survform.errors import DataError, FormulaError, listing, suggestion, warn
-from survform.storage import Storable
+from survform.numerics import Array
 
 
-class Columns(Storable):
+class Columns:
     """Read-only access to a table. When saved, it keeps only the columns that the model read."""
 
     source: Any = None
@@ -83,6 +84,12 @@ class Columns(Storable):
             return pd.DataFrame(self.table, index=self.index)
         return self.table.to_pandas()
 
+    def take(self, rows: Array, replaced: Mapping[str, Value]) -> Columns:
+        """Some rows, perhaps repeated, with some columns `replaced`. Each is read when needed."""
+        twin = Columns(self)
+        twin.table, twin.index = _Taken(Columns(self), rows, replaced), self.index[rows]
+        return twin
+
     def aligned(self, values: Any, name: str) -> Value:
         """An array that the caller gave beside the table, checked to have one value per row."""
         value = read_column(values, name)
@@ -128,10 +135,23 @@ class Columns(Storable):
             f"The columns are {listing(self.names, 12)}."
         )
 
-    def _state(self, rows: bool) -> dict[str, Any]:
-        names = [name for name in self.names if name in self.used]
+    def as_saved(self, rows: bool) -> Columns:
+        """Only the columns that the fit used."""
+        twin, names = object.__new__(Columns), [name for name in self.names if name in self.used]
         table = {name: self.read(name) for name in names}
-        return vars(self) | {"table": table, "keys": names, "names": names}
+        vars(twin).update(vars(self), table=table, keys=names, names=names)
+        return twin
+
+
+@dataclass(frozen=True)
+class _Taken:
+    source: Columns
+    rows: Array
+    replaced: Mapping[str, Value]
+
+    def __getitem__(self, key: Any) -> Value:
+        name = str(key)
+        return self.replaced[name] if name in self.replaced else self.source.read(name)[self.rows]
 
 
 def _is_nameless(name: str) -> bool:

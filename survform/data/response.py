@@ -16,14 +16,13 @@ from survform.data.values import Days, Factor, Logical, Value, read_column, to_n
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.numerics import Array
 from survform.numerics.sorting import heavily_tied, order_of
-from survform.storage import Storable
 
 _ARRAYS = ("time", "status", "upper", "entry", "right_trunc")
 _TYPES = ("right", "left", "counting", "interval", "interval2", "mstate")
 NEAR_TIE = float(np.sqrt(np.finfo(float).eps))
 
 
-class Surv(Storable):
+class Surv:
     """A censored, and perhaps truncated, event time for each row.
 
     | call | meaning |
@@ -77,10 +76,10 @@ class Surv(Storable):
         values = {role: read_column(value, names[role]) for role, value in given.items()}
         self._build(values, names, type, closed, timefix, None)
         self.index = series[0].index if series and len(series[0]) == len(self) else None
-        self._validate(self.index)
+        self.validate(self.index)
 
     @classmethod
-    def _from_values(
+    def from_values(
         cls,
         values: Mapping[str, Value],
         names: Mapping[str, str],
@@ -240,7 +239,7 @@ class Surv(Storable):
             for a, b in pairs
         )
 
-    def _validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
+    def validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
         """Refuse impossible rows, naming them by `index`; also negative times, if not allowed."""
 
         def refuse(bad: Array, problem: str, values: Array, remedy: str) -> None:
@@ -276,7 +275,7 @@ class Surv(Storable):
             problem = f"The time {name} is beyond right_trunc={self.names['right_trunc']}"
             refuse(beyond, problem, lower, fix)
 
-    def _with_near_ties_merged(self) -> Surv:
+    def with_near_ties_merged(self) -> Surv:
         """Replace each chain of times that differ only by rounding error by its smallest.
 
         As in R, neighbours are tied within `NEAR_TIE` times the mean size of the distinct times.

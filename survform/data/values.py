@@ -18,11 +18,10 @@ from survform.data.misread import text_advice
 from survform.data.zones import zone_name
 from survform.errors import DataError, FormulaError, listing, warn
 from survform.numerics import Array
-from survform.storage import Storable
 
 
 @dataclass(frozen=True, eq=False)
-class _Tagged(Storable):
+class _Tagged:
     """Numbers with a meaning."""
 
     values: Array
@@ -83,7 +82,7 @@ class Basis(_Tagged):
 
 
 @dataclass(frozen=True, eq=False)
-class Factor(Storable):
+class Factor:
     """Codes into `levels` (numbers or strings), with -1 for missing.
 
     `text` marks strings that nobody has declared a factor. `contrast` names a coding, and

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from survform import limits
 from survform.distributed import slots
-from survform.distributed.carries import Place, Shard, predictor
+from survform.distributed.carries import FAILING, PASSING, Place, Shard, predictor
 from survform.distributed.engine import SpreadLikelihood
-from survform.distributed.frame import SavedAsParent, SpreadFrame
+from survform.distributed.frame import SpreadFrame
 from survform.distributed.partitions import Table, stack, take
 from survform.errors import SurvformError, warn
 from survform.models.cox.baseline import Baseline, product_limit_terms, slot_sums
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
-from survform.storage import Withheld
+from survform.storage.absent import Withheld
 
 
-class LazyBaseline(SavedAsParent, Baseline):
+class LazyBaseline(Baseline):
     """It has no fields until one is read."""
 
     def __init__(self, compute: Callable[[], Baseline]) -> None:
@@ -33,13 +33,13 @@ class LazyBaseline(SavedAsParent, Baseline):
         vars(self).update(vars(self._compute()))
         return vars(self)[name]
 
-    def _state(self, rows: bool) -> dict[str, Any]:
+    def as_saved(self, rows: bool) -> Baseline:
         names = [field.name for field in fields(Baseline)]
         try:
-            return {name: getattr(self, name) for name in names}
+            return Baseline(**{name: getattr(self, name) for name in names})
         except SurvformError as error:
             warn(f"The fit is saved without its baseline hazard, so it has no curves. {error}")
-            return dict.fromkeys(names, Withheld())
+            return Baseline(**cast(Any, dict.fromkeys(names, Withheld())))
 
 
 @np.errstate(all="ignore")
@@ -64,9 +64,9 @@ def baseline_of(frame: SpreadFrame, likelihood: SpreadLikelihood, beta: Array) -
     drift = group_sums(slot, len(first), steps, every["drift"]) / hazard[:, None]
     _solve_heavy(own, likelihood, beta, each["carried"])
     tied, centre = np.flatnonzero(np.bincount(slot, every["count"]) > 1), likelihood.centre
-    table, sizes = slots.risk_table(frame.parts.map(slots.plain_rows), size, frame.form)
+    table, _ = slots.risk_table(frame.parts.map(slots.plain_rows), size, frame.form)
     sums = own["level"] + centre @ beta, own["total"], own["mean"] + centre, own["product"]
-    return Baseline(table, sizes, *sums, tied, (hazard[tied], variance[tied], drift[tied] + centre))
+    return Baseline(table, *sums, tied, (hazard[tied], variance[tied], drift[tied] + centre))
 
 
 def _count_slots(table: Table) -> int:

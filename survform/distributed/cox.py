@@ -19,7 +19,7 @@ from survform.models.cox.model import TIES, CoxPH
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.newton import MAXITER, Derivatives
-from survform.storage import Withheld
+from survform.storage.absent import Withheld
 
 _SPECIALS = ("strata", "cluster", "offset")
 
@@ -53,7 +53,7 @@ class SpreadCoxPH(SpreadModel, CoxPH):
     def _evaluate(self, working: Array) -> Derivatives:
         return self._likelihood.evaluate(working)
 
-    def _score_variance(self, working: Array) -> Array:
+    def score_variance(self, working: Array) -> Array:
         return self._likelihood.score_variance(working)
 
     def _results(self, estimate: Any, fit_options: dict[str, Any]) -> Any:
@@ -63,10 +63,12 @@ class SpreadCoxPH(SpreadModel, CoxPH):
         weighted = self.frame.form.entry is None
         means = totals["x"].sum(axis=0) / weight if weighted else self._likelihood.centre
         strata = None if self.frame.strata is None else totals["x"] / totals["weights"][:, None]
-        fit._centre = Centre(means * (totals["graded"] > 0), strata, totals["offset"] / weight)
-        fit._weighted_counts = float(weight), float(totals["deaths"])
-        fit._baseline = LazyBaseline(partial(baseline_of, self.frame, self._likelihood, fit._beta))
-        fit._concordance = Withheld()  # type: ignore[assignment]
+        fit.centre = Centre(means * (totals["graded"] > 0), strata, totals["offset"] / weight)
+        fit.weighted_counts = float(weight), float(totals["deaths"])
+        fit.fitted_baseline = LazyBaseline(
+            partial(baseline_of, self.frame, self._likelihood, fit.beta)
+        )
+        fit.fitted_concordance = Withheld()  # type: ignore[assignment]
         return fit
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import slots
-from survform.distributed.frame import SavedAsParent, SpreadFrame
+from survform.distributed.frame import SpreadFrame
 from survform.distributed.partitions import Partitions, Table
 from survform.errors import OptionError
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.influence import CurveRows
 from survform.models.curves.kaplan_meier import product_limit
 from survform.numerics import Array
-from survform.storage import Withheld
+from survform.storage.absent import Withheld
 
 
 class SpreadCounts(CurveCounts):
@@ -60,7 +60,7 @@ def _heads(table: Table, placing: Any) -> Array:
     return np.array([sets.at_risk(ones), sets.events(ones)])
 
 
-class _SpreadInfluence(SavedAsParent, Withheld):
+class _SpreadInfluence(Withheld):
     """`CurveRows`, whose answers add over partitions that hold whole clusters."""
 
     def __init__(self, rows: Partitions, placing: Any) -> None:

@@ -27,9 +27,9 @@ from survform.formula.hindsight import check_hindsight
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula
-from survform.models.curves.curve_counts import check_survivors, survivors
+from survform.models.curves.curve_counts import check_survivors
 from survform.numerics import Array
-from survform.storage import Withheld
+from survform.storage.absent import Withheld
 
 _CHANGED = (
     "The Dask DataFrame gave other rows when it was read again. If it is random, or its files are "
@@ -37,17 +37,7 @@ _CHANGED = (
 )
 
 
-class SavedAsParent:
-    """Mixed in first, it makes a class save as its parent, without rows. Loading needs no Dask."""
-
-    def __init_subclass__(cls) -> None:
-        pass
-
-    def _state(self, rows: bool) -> dict[str, Any]:
-        return {} if isinstance(self, Withheld) else super()._state(False)  # type: ignore[misc]
-
-
-class SpreadFrame(SavedAsParent, Withheld):
+class SpreadFrame(Withheld):
     """It answers what a `ModelFrame` does about the rows as a whole, and refuses the rest.
 
     `parts` are the partitions' frames, not yet computed, and `form` is the response without rows.
@@ -256,7 +246,7 @@ def _census(
 
 def _checksum(evaluated: Evaluated, rows: Array, weights: Array, response: Surv) -> Array:
     """Sums that change if a partition's rows do, but not if only their order does."""
-    lever = weights * (1 + response.status + np.abs(np.nan_to_num(response.time, neginf=0.0)))
+    lever = weights * (1 + response.status) * (1 + np.abs(np.nan_to_num(response.time, neginf=0.0)))
     values = [*evaluated.values.values(), *evaluated.arguments.values()]
     columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in values]
     return np.hstack(
@@ -326,3 +316,11 @@ def _recoded(factor: Factor, form: Any) -> Factor:
     if (factor.codes < 0).any():
         raise DataError(_CHANGED)
     return factor
+
+
+def survivors(frame: ModelFrame, start_time: float) -> ModelFrame | None:
+    """The rows that end at `start_time` or later, if any do, with all the levels."""
+    rows = np.flatnonzero(frame.response.time >= start_time)
+    kept = {n: getattr(frame, n)[rows] for n in ("response", "weights", "positions", "index")}
+    groups = {name: factor[rows] for name, factor in frame.groups.items()}
+    return replace(frame, groups=groups, **kept) if len(rows) else None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import slots
-from survform.distributed.frame import SavedAsParent, SpreadFrame
+from survform.distributed.frame import SpreadFrame
 from survform.distributed.partitions import Table, add, take
 from survform.models.ranktests.logrank import (
     RankRows,
@@ -20,10 +20,10 @@ from survform.models.ranktests.logrank import (
     rank_test,
 )
 from survform.numerics import Array
-from survform.storage import Withheld
+from survform.storage.absent import Withheld
 
 
-class SpreadRankRows(SavedAsParent, Withheld):
+class SpreadRankRows(Withheld):
     """`RankRows`, in partitions that hold whole clusters. `_form` is one without rows."""
 
     def __init__(self, frame: SpreadFrame, weighting: RankWeighting, variance: str) -> None:

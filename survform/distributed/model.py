@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from typing import Any, Self
 
-from survform.distributed.frame import SavedAsParent, SpreadFrame
+from survform.distributed.frame import SpreadFrame
 from survform.numerics.newton import MAXITER
+from survform.storage.absent import Withheld
 
 
-class SpreadModel(SavedAsParent):
+class SpreadModel:
     """Mixed in before a `LikelihoodModel`. It is saved as that model, without rows."""
 
     _read: Any = SpreadFrame
     frame: Any
 
-    @property
-    def _one_cluster(self) -> bool:
-        return self.frame.n_units.get("cluster", self.frame.n_units.get("id")) == 1
-
-    def fit(self, init: Any = None, maxiter: int = MAXITER) -> Any:
+    def fit(self, init: Any = None, maxiter: int = MAXITER, **options: Any) -> Any:
         """Fit, and make the summary's tests now, so that it prints once the cluster is gone."""
-        fit = super().fit(init, maxiter)  # type: ignore[misc]
+        fit = super().fit(init, maxiter, **options)  # type: ignore[misc]
         for name in ("llnull", "_null_tests"):
             getattr(fit, name)
         return fit
+
+    def as_saved(self, rows: bool) -> Self:
+        twin = copy.copy(self)
+        vars(twin)["request"] = Withheld()
+        return twin

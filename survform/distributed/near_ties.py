@@ -1,4 +1,4 @@
-"""`Surv._with_near_ties_merged` over all partitions, without bringing their times together.
+"""`Surv.with_near_ties_merged` over all partitions, without bringing their times together.
 
 Each partition's distinct times go to the owner of their range. The tolerance needs the mean of
 them all, and a chain of near ties may run on from one range into the next. Only the times that
@@ -102,5 +102,5 @@ def _with_moves(frame: ModelFrame, moves: Table | None) -> ModelFrame:
             place = moved.get_indexer(times)
             setattr(response, name, np.where(place < 0, times, moves["target"][place]))
     if response.entry is not None:
-        response._validate(frame.index)  # an interval may have shrunk to nothing
+        response.validate(frame.index)  # an interval may have shrunk to nothing
     return replace(frame, response=response)

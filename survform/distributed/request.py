@@ -6,7 +6,6 @@ the partitions are asked, and the answer is learned as it would be in memory.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -22,7 +21,7 @@ from survform.distributed import levels
 from survform.distributed.known import SpreadKnown, smallest
 from survform.distributed.partitions import Partitions
 from survform.distributed.reader import NEGATIVE_TIMES, Reader
-from survform.errors import FormulaError, OptionError, check_flag
+from survform.errors import FormulaError, LengthError, OptionError, check_flag
 from survform.formula.calls import Call
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import Node, name_node, names_in, parse
@@ -109,9 +108,9 @@ class _SettlingScope(Scope):
             return Special(_NO_LEVELS)  # there may be as many clusters as rows
         try:
             value = super().column(node, repeat)
-        except FormulaError as error:
+        except LengthError:
             arrays = [name for name in names_in(node) if np.size(self.context.get(name, 0)) > 1]
-            if not arrays or not re.search(r"lengths \(0|has 0|same length", str(error)):
+            if not arrays:
                 raise
             raise FormulaError(
                 f"In {node.text}: {arrays[0]} is an array in memory, which cannot be matched to "

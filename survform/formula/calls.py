@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from survform.data.values import Factor, Value, to_numbers
-from survform.errors import FormulaError, listing
+from survform.errors import FormulaError, LengthError, listing
 from survform.formula.known import Known
 from survform.formula.parser import Node
 
@@ -63,8 +63,8 @@ class Call:
             self.learned[self.node.text] = learn()
         return self.learned[self.node.text]
 
-    def error(self, problem: str) -> FormulaError:
-        return FormulaError(f"In {self.node.text}: {problem}")
+    def error(self, problem: str, kind: type[FormulaError] = FormulaError) -> FormulaError:
+        return kind(f"In {self.node.text}: {problem}")
 
     def common_length(self, *values: Value) -> int:
         """The length of the values, of which some may be single."""
@@ -72,7 +72,8 @@ class Call:
         if len(lengths) > 1:
             raise self.error(
                 f"the values have different lengths ({listing(sorted(lengths))}). "
-                "To test for one of several values, use %in%."
+                "To test for one of several values, use %in%.",
+                LengthError,
             )
         return lengths.pop() if lengths else 1
 

@@ -22,11 +22,10 @@ from survform.formula.specials import WITHOUT_COLUMNS
 from survform.formula.terms import Formula, labels_of, term_label
 from survform.numerics import Array, parallel
 from survform.numerics.linalg import row_blocks
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class Variable(Storable):
+class Variable:
     """One variable of a formula. A factor has `levels`; a basis has `suffixes`."""
 
     label: str
@@ -91,7 +90,7 @@ def _contrast(
 
 
 @dataclass(frozen=True)
-class Term(Storable):
+class Term:
     """A term, whose columns are ``start:stop``.
 
     `indicators` says, for each of its variables, whether a factor has a column for every level
@@ -112,7 +111,7 @@ class Term(Storable):
 
 
 @dataclass(frozen=True)
-class Design(Storable):
+class Design:
     """The right-hand side of a formula as it was fitted.
 
     `terms` are those with columns; `markers` are the others (strata, cluster, offset, frailty).
@@ -172,6 +171,9 @@ class Design(Storable):
             ]
             for term in self.terms
         ]
+
+        if not n:
+            return out
 
         def fill(block: slice) -> None:
             source, target = block if rows is None else rows[block], out[block]

@@ -13,7 +13,7 @@ from survform.data.columns import Columns
 from survform.data.misread import check_spelling, check_thousands
 from survform.data.response import Surv
 from survform.data.values import Basis, Factor, Logical, Value, is_missing, numbers_of, read_column
-from survform.errors import DataError, FormulaError, suggestion
+from survform.errors import DataError, FormulaError, LengthError, suggestion
 from survform.formula import bases, calls, factors, functions, operators  # noqa: F401 (they register)
 from survform.formula.calls import FUNCTIONS, Call
 from survform.formula.parser import Node
@@ -61,7 +61,7 @@ class Scope:
         if repeat and len(value) == 1 and value is result:
             return value[np.zeros(len(self.columns), np.intp)]
         if len(value) != len(self.columns):
-            raise FormulaError(
+            raise LengthError(
                 f"{node.text} has {len(value)} value(s), but the data has {len(self.columns)} "
                 "rows. It must give one value for each row."
             )

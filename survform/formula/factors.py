@@ -9,7 +9,7 @@ import numpy as np
 
 from survform import limits
 from survform.data.values import Factor, Value, level_label, to_numbers
-from survform.errors import DataError, listing, warn
+from survform.errors import DataError, LengthError, listing, warn
 from survform.formula.calls import Call, function
 from survform.numerics import Array
 
@@ -175,7 +175,7 @@ def _contrast(call: Call, reference: Value | None = None) -> Factor:
 def _interaction(call: Call, *values: Value, sep: str = ".", drop: bool = False) -> Factor:
     """Levels without rows are always dropped, so `drop` makes no difference."""
     if len({len(value) for value in values}) > 1:
-        raise call.error("the arguments must have the same length.")
+        raise call.error("the arguments must have the same length.", LengthError)
     factors = [Factor.of(value, call.node.text) for value in values]
     codes = cross(factors[::-1]).used().codes
     found, rows = np.unique(codes, return_index=True)

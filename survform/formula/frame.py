@@ -20,7 +20,6 @@ from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
 from survform.numerics import Array
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ _INSTEAD = {
 
 
 @dataclass(frozen=True)
-class Sample(Storable):
+class Sample:
     """What a summary says of the data. It holds nothing about single rows."""
 
     formula: str
@@ -93,7 +92,7 @@ class Sample(Storable):
 
 
 @dataclass(frozen=True)
-class Recipe(Storable):
+class Recipe:
     """All that is needed to read new data as the fitted data was read.
 
     `formula` has its dot expanded. `designs` has the main design under "" and each extra part
@@ -108,7 +107,7 @@ class Recipe(Storable):
 
 
 @dataclass(frozen=True)
-class ModelFrame(Storable):
+class ModelFrame:
     """The rows in use, complete and validated, in the caller's order.
 
     `positions` are their places in the caller's table, and `index` their labels. `matrices` is
@@ -144,7 +143,7 @@ class ModelFrame(Storable):
 
     @property
     def form(self) -> Surv:
-        """The response, to be asked only what kind it is."""
+        """The response, for its kind and its names. On Dask, it has no rows."""
         return self.response
 
     @property
@@ -158,6 +157,37 @@ class ModelFrame(Storable):
     def n_units(self) -> dict[str, int]:
         """The number of clusters and of ids, where given."""
         return {name: len(f.levels) for name, f in self.groups.items() if name in ("cluster", "id")}
+
+    @property
+    def units(self) -> Array | None:
+        """Each row's independent unit: its cluster, else its frailty group, else its id."""
+        found = [self.groups[k].codes for k in ("cluster", "frailty", "id") if k in self.groups]
+        return found[0] if found else None
+
+    @property
+    def stratum_codes(self) -> Array:
+        return np.zeros(len(self), np.intp) if self.strata is None else self.strata.codes
+
+    def take(self, rows: Array, **changes: Any) -> ModelFrame:
+        """Some of the rows, perhaps repeated, on the same design, with `changes` to the fields."""
+        taken: dict[str, Any] = {
+            name: None if (value := getattr(self, name)) is None else value[rows]
+            for name in ("response", "weights", "offset", "strata", "positions", "index")
+        }
+        taken["matrices"] = {name: x[rows] for name, x in self.matrices.items()}
+        taken["groups"] = {name: factor[rows] for name, factor in self.groups.items()}
+        part = replace(self, **taken | changes)
+        strata = None if part.strata is None else part.strata.used()
+        groups = {name: factor.used() for name, factor in part.groups.items()}
+        sample = replace(
+            part.sample,
+            nobs=len(rows),
+            n_events=int(part.response.event.sum()),
+            n_strata=0 if strata is None else len(strata.levels),
+            n_clusters=len(groups["cluster"].levels) if "cluster" in groups else 0,
+        )
+        recipe = replace(part.recipe, strata=None if strata is None else strata.labels)
+        return replace(part, strata=strata, groups=groups, recipe=recipe, sample=sample)
 
     def beside(self, other: Any, function: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         """``function(self, other)``. Rows held in partitions would `merge` the results of each."""
@@ -185,9 +215,9 @@ def model_frame(
     gaps.report(request.missing)
     rows, weights = evaluated.weighted_rows(rows)
     response, index = evaluated.checked_response(rows, accepts.negative_times)
-    if accepts.merge_ties and (merged := response._with_near_ties_merged()) is not response:
+    if accepts.merge_ties and (merged := response.with_near_ties_merged()) is not response:
         if response.entry is not None:
-            merged._validate(index)  # an interval may have shrunk to nothing
+            merged.validate(index)  # an interval may have shrunk to nothing
         response = merged
     n, n_events = len(rows), int(response.event.sum())
     check_counts(accepts, response, n, n_events)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -31,12 +32,12 @@ class NewRows:
     that had one in any part read so far: blank those in the result.
     """
 
-    def __init__(self, recipe: Recipe, data: Any) -> None:
+    def __init__(self, recipe: Recipe, data: Any, may_be_empty: bool = False) -> None:
         if isinstance(data, pd.Series):
             data = data.to_frame().T.infer_objects()
         self.recipe, self.columns = recipe, Columns(data)
         self.index = self.columns.index
-        if not len(self.index):
+        if not len(self.index) and not may_be_empty:
             raise DataError("newdata is empty: it has no rows.")
         self.missing = np.zeros(len(self.index), bool)
         self._scope = Scope(self.columns, recipe.context, recipe.learned)
@@ -82,7 +83,7 @@ class NewRows:
     def response(self) -> Surv:
         assert self._formula.response is not None
         response = self._scope.column(self._formula.response)
-        response._validate(self.index)
+        response.validate(self.index)
         self.missing |= response.missing
         return response
 
@@ -114,7 +115,7 @@ class NewRows:
         self.missing |= gaps
         if isinstance(value, Factor):
             return Factor(np.maximum(value.codes, 0), value.levels)
-        if (infinite := np.isinf(value).reshape(len(value), -1).any(axis=1)).any():
+        if (infinite := np.isinf(value if value.ndim == 2 else value[:, None]).any(axis=1)).any():
             raise DataError(
                 f"{label} is infinite in newdata at index {listing(self.index[infinite][:6])}. "
                 "Correct those rows."
@@ -126,3 +127,33 @@ class NewRows:
 
 
 Rows = ModelFrame | NewRows
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """All that a forecast reads of some rows: a matrix for each part, offsets, and strata."""
+
+    matrices: dict[str, Array]
+    offset: Array
+    strata: Array
+
+    @classmethod
+    def of(cls, rows: Rows, with_strata: bool = True) -> Profiles:
+        matrices, none = (
+            {name: rows.part(name) for name in rows.recipe.designs},
+            np.zeros(len(rows)),
+        )
+        strata = rows.strata.codes if with_strata and rows.strata is not None else none.astype(int)
+        return cls(matrices, none if rows.offset is None else rows.offset, strata)
+
+    @property
+    def exog(self) -> Array:
+        return self.matrices[""]
+
+    def __len__(self) -> int:
+        return len(self.strata)
+
+    def in_every_stratum(self, size: int) -> Profiles:
+        """Each row once in each of `size` strata."""
+        matrices = {name: x.repeat(size, axis=0) for name, x in self.matrices.items()}
+        return Profiles(matrices, self.offset.repeat(size), np.tile(np.arange(size), len(self)))

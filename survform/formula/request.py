@@ -19,10 +19,9 @@ from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import name_node, parse
 from survform.formula.terms import expand
 from survform.numerics import Array
-from survform.storage import Storable
 
 
-class Request(Storable):
+class Request:
     """A formula and its data, before any model has been chosen.
 
     A verb can look at `response` and `specials` to choose a model, which then turns the request
@@ -165,8 +164,31 @@ class Request(Storable):
         """The keywords with which a verb would make this request again."""
         return {**self.per_row, "missing": self.missing, "context": self.context}
 
-    def _state(self, rows: bool) -> dict[str, Any]:
-        return super()._state(rows) | {"context": self.context_used}
+    def take(self, rows: Array, replaced: Mapping[str, Value], **per_row: Any) -> Request:
+        """The request for some rows of the subset, with `replaced` columns and other arguments."""
+
+        def taken(name: str, value: Any) -> Any:
+            if callable(value) or not hasattr(value, "__len__") or isinstance(value, str):
+                return value
+            value = self.context_used.get(name, value) if name in self.context else value
+            by_row = len(value) == len(self.columns) and not isinstance(
+                value, Mapping | list | tuple
+            )
+            return getattr(value, "iloc", value)[rows] if by_row else value
+
+        twin = copy.copy(self)
+        twin.columns = self.columns.take(rows, replaced)
+        twin.per_row = {k: taken("", v) for k, v in self.per_row.items() if k != "subset"} | per_row
+        twin.context = {name: taken(name, value) for name, value in self.context.items()}
+        twin.context_used = {name: twin.context[name] for name in self.context_used}
+        twin.release()
+        return twin
+
+    def as_saved(self, rows: bool) -> Request:
+        """Only the part of the context that the formula used."""
+        twin = copy.copy(self)
+        twin.context = self.context_used
+        return twin
 
 
 def row_value(scope: Scope, text: str) -> Value:

@@ -122,7 +122,7 @@ class Evaluated:
         index = self.request.columns.index
         index = index if len(rows) == len(index) else index[rows]
         response = self.response[slice(None) if len(rows) == len(self.response) else rows]
-        response._validate(index, negative_times)
+        response.validate(index, negative_times)
         if len(rows):
             _check_finite(self.values, rows, index)
         return response, index

@@ -11,7 +11,7 @@ import numpy as np
 from survform import limits
 from survform.data.response import Surv
 from survform.data.values import Basis, Factor, Logical, Value
-from survform.errors import listing, warn
+from survform.errors import LengthError, listing, warn
 from survform.formula.bases import basis_of, check_size, observed
 from survform.formula.calls import Call, function
 from survform.formula.factors import conform, cross, named
@@ -54,7 +54,7 @@ def _surv(
         values[status] = conform(values[status], coding, call.texts[status])
     elif not call.fitting and status in values and type not in ("interval", "interval2"):
         values[status] = _as_fitted(call, values[status], call.texts[status], bool(coding))
-    response = Surv._from_values(values, call.texts, type, closed, timefix, call.among)
+    response = Surv.from_values(values, call.texts, type, closed, timefix, call.among)
     if response.states is not None:
         call.remember(lambda: Factor.of(values[status], status).labels)
     else:
@@ -84,7 +84,7 @@ def _as_fitted(call: Call, status: Value, name: str, one_two: bool) -> Value:
 @function("strata")
 def _strata(call: Call, *values: Value) -> Special:
     if len({len(value) for value in values}) > 1:
-        raise call.error("the arguments must have the same length.")
+        raise call.error("the arguments must have the same length.", LengthError)
     names = call.texts.values()
     return Special(cross([named(Factor.of(v, s), s) for v, s in zip(values, names, strict=True)]))
 

@@ -15,6 +15,7 @@ from scipy import special
 from survform.errors import OptionError
 from survform.inference.tails import critical_value
 from survform.numerics import Array
+from survform.numerics.linalg import variance_root
 
 BAND_METHODS = ("ep", "hw")
 
@@ -31,6 +32,23 @@ def band_multiplier(method: str, variance: Array, n: float, alpha: float) -> Arr
     if method == "ep":
         return np.full(len(variance), equal_precision_value(a, b, alpha))
     return np.asarray(hall_wellner_value(a, b, alpha) * (1 + scaled) / np.sqrt(scaled))
+
+
+def simulated_multiplier(method: str, cov: Array, variance: Array, alpha: float) -> Array:
+    """`band_multiplier` for a curve whose increments are dependent (Lin, Fleming and Wei 1994).
+
+    `cov` is the covariance at some of the times whose `variance` is given. The critical value is
+    a quantile of 20,000 normal curves, which are always the same ones, so a band is reproducible.
+    """
+    if alpha < 1e-3:
+        raise OptionError(f"alpha={alpha:g} is too small for a simulated band. Use 0.001 or more.")
+
+    def weight(variance: Array) -> Array:
+        return np.sqrt(variance) if method == "ep" else variance + np.median(np.diag(cov))
+
+    draws = np.random.default_rng(0).standard_normal((20_000, len(cov))) @ variance_root(cov).T
+    largest = (np.abs(draws) / weight(np.diag(cov))).max(axis=1)
+    return np.asarray(np.quantile(largest, 1 - alpha) * weight(variance) / np.sqrt(variance))
 
 
 def equal_precision_value(a: float, b: float, alpha: float) -> float:

@@ -1,4 +1,4 @@
-"""The shapes of predictions, and the checks of their times and probabilities."""
+"""Estimates with their errors and limits, by the one delta method."""
 
 from __future__ import annotations
 
@@ -7,9 +7,49 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from survform.inference.tails import critical_value
-from survform.numerics import Array
+from survform.inference.intervals import positive_limits
+from survform.inference.tails import critical_value, normal_pvalue
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import squares, variance_root
+
+# Each link's inverse, and the size of its slope as a function of the estimate.
+_LINKS: dict[str, tuple[Any, Any]] = {
+    "identity": (np.asarray, np.ones_like),
+    "log": (np.exp, np.asarray),
+    "logit": (special.expit, lambda p: p * (1 - p)),
+    "log-log": (lambda x: np.exp(-np.exp(x)), special.entr),
+}
+
+
+def delta_error(gradient: Array, cov: Array) -> Array:
+    """sqrt(g' V g) for each row g of `gradient`: the error of a function of estimates."""
+    lost = ~np.isfinite(np.diag(cov))  # a variance that is not known spoils only what needs it
+    root = variance_root(np.where(lost | lost[:, None], 0.0, cov))
+    return np.where(gradient[..., lost].any(axis=-1), np.nan, np.sqrt(squares(gradient @ root)))
+
+
+def against_first(value: Array, variance: Array, shared: Array, alpha: float) -> dict[str, Array]:
+    """The difference and the ratio of each later value to the first, with Wald's limits.
+
+    `shared` is each value's covariance with the first. Those of the ratio are symmetric on the
+    log scale.
+    """
+    first, own, shared, quotient = (
+        variance[0],
+        variance[1:],
+        shared[1:],
+        ratio(value[1:], value[0], np.nan),
+    )
+    gap = Prediction.wald(
+        value[1:] - value[0], np.sqrt(np.maximum(own + first - 2 * shared, 0)), alpha
+    )
+    spread = np.sqrt(np.maximum(own + quotient**2 * first - 2 * quotient * shared, 0))
+    bounds = positive_limits(quotient, ratio(spread, value[0], np.nan), critical_value(alpha))
+    lower, upper = np.where(quotient > 0, bounds, np.nan)
+    columns = gap.named("difference") | {"pvalue": gap.pvalue}
+    return columns | {"ratio": quotient, "ratio_lower": lower, "ratio_upper": upper}
 
 
 @dataclass(frozen=True)
@@ -30,6 +70,52 @@ class Prediction:
         margin = critical_value(alpha) * std_err
         return cls(estimate, std_err, estimate - margin, estimate + margin)
 
+    @classmethod
+    def linear(
+        cls, x: Array, beta: Array, cov: Array, alpha: float | None, offset: Any = None
+    ) -> Prediction:
+        """``x @ beta + offset``; with Wald's limits, if `alpha` is given."""
+        estimate = x @ beta + (0.0 if offset is None else offset)
+        return cls(estimate) if alpha is None else cls.wald(estimate, delta_error(x, cov), alpha)
+
+    @classmethod
+    def linked(cls, link: str, value: Array, error: Array, alpha: float | None) -> Prediction:
+        """From the scale of `link`, on which the limits are symmetric."""
+        inverse, slope = _LINKS[link]
+        with np.errstate(all="ignore"):
+            estimate = inverse(value)
+            if alpha is None:
+                return cls(estimate)
+            # At the ends of its range a quantity is certain; an infinite one has no interval.
+            error = np.where(np.isinf(value), np.where(np.isinf(estimate), np.nan, 0.0), error)
+            ends = [inverse(value + side * critical_value(alpha) * error) for side in (-1, 1)]
+            return cls(estimate, slope(estimate) * error, np.minimum(*ends), np.maximum(*ends))
+
+    @classmethod
+    def joined(cls, parts: list[Prediction], join: Any = np.concatenate) -> Prediction:
+        """Those of several blocks of rows, or with another `join` of several columns, as one."""
+        return cls(**{k: join([p.arrays[k] for p in parts]) for k in parts[0].arrays})
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """Those of `estimate std_err lower upper` that it has."""
+        return {k: v for k, v in vars(self).items() if k != "columns" and v is not None}
+
+    def named(self, name: str) -> dict[str, Any]:
+        """`arrays`, with the estimate under `name`."""
+        return {name if k == "estimate" else k: v for k, v in self.arrays.items()}
+
+    @property
+    def pvalue(self) -> Array:
+        """That of Wald's test that the estimate is zero."""
+        return np.asarray(normal_pvalue(ratio(self.estimate, self.std_err, np.nan)))
+
+    def complement(self) -> Prediction:
+        """That of one minus a probability."""
+        if self.lower is None or self.upper is None:
+            return Prediction(1 - self.estimate)
+        return Prediction(1 - self.estimate, self.std_err, 1 - self.upper, 1 - self.lower)
+
     def exp(self) -> Prediction:
         """From the log scale, with the delta method's error."""
         with np.errstate(over="ignore", invalid="ignore"):
@@ -48,7 +134,7 @@ class Prediction:
 
     def long(self, index: pd.Index, missing: Array, columns: pd.Index | None) -> pd.DataFrame:
         """A row for each input row and column, indexed by the input row."""
-        table = {}
+        table: dict[Any, Any] = {}
         if self.estimate.ndim == 2:
             labels = self._labels(columns)
             table[labels.name] = np.tile(labels, len(index))

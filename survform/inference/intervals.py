@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from survform.inference.tails import critical_value
 from survform.numerics import Array
 
 CONF_TYPES = ("log", "log-log", "plain", "logit", "arcsin")
@@ -29,7 +30,7 @@ def probability_limits(
         else:
             angle, half = np.arcsin(np.sqrt(p)), margin / (2 * np.sqrt(p * (1 - p)))
             lower, upper = (np.sin(np.clip(angle + s * half, 0, np.pi / 2)) ** 2 for s in (-1, 1))
-    certain = std_err == 0
+    certain = (std_err == 0) & (p == 1)
     return np.where(certain, p, np.clip(lower, 0, 1)), np.where(certain, p, np.clip(upper, 0, 1))
 
 
@@ -59,3 +60,9 @@ def binomial_limits(p: Array, n: Array, alpha: float) -> tuple[Array, Array]:
     lower = special.betaincinv(np.maximum(k, 1), n - k + 1, alpha / 2)
     upper = special.betaincinv(k + 1, np.maximum(n - k, 1), 1 - alpha / 2)
     return np.where(k == 0, 0.0, lower), np.where(k == n, 1.0, upper)
+
+
+def closing_limits(p: Array, std_err: Array, alpha: float, conf_type: str) -> tuple[Array, Array]:
+    """`probability_limits` that close on any estimate without an error, as before any event."""
+    lower, upper = probability_limits(p, std_err, critical_value(alpha), conf_type)
+    return np.where(std_err == 0, p, lower), np.where(std_err == 0, p, upper)

@@ -146,8 +146,25 @@ def quadratic_form(vector: Array, variance: Array) -> tuple[float, int]:
     return float(((vector / scale @ vectors[:, keep]) ** 2 / values[keep]).sum()), int(keep.sum())
 
 
-def cluster_outer(scores: Array, clusters: Array | None = None) -> Array:
-    """The filling of a sandwich variance: the cross-product of each cluster's total score."""
-    if clusters is not None:
-        scores = group_sums(clusters, int(clusters.max()) + 1, np.ones(len(clusters)), scores)
-    return scores.T @ scores
+def squares(values: Array) -> Array:
+    """The sum of squares along the last axis."""
+    return np.einsum("...j,...j->...", values, values)
+
+
+def variance_root(cov: Array) -> Array:
+    """R with R R' = `cov`, which may be singular, and whose units may differ widely."""
+    if not np.isfinite(cov).all():
+        return np.full(cov.shape, np.nan)
+    if not len(cov):
+        return cov
+    scale = np.sqrt(np.maximum(np.diag(cov), 0.0))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return root * (np.diag(cov) > 0)[:, None]
+
+
+def blocks_of(n: int, width: float) -> list[slice]:
+    """Slices of `n` items that each take `width` numbers, about a million numbers to a slice."""
+    step = max(int((1 << 20) // max(width, 1)), 1)
+    return [slice(start, start + step) for start in range(0, max(n, 1), step)]

@@ -8,12 +8,11 @@ from typing import Literal
 import numpy as np
 
 from survform.numerics import Array
-from survform.storage import Storable
 
 _LONG = 2048
 
 
-class Segments(Storable):
+class Segments:
     """A division of axis 0 into consecutive pieces (strata, curves), some perhaps empty.
 
     Piece k is ``bounds[k]:bounds[k + 1]``. No method loops over the pieces, and no piece's
@@ -46,6 +45,16 @@ class Segments(Storable):
     def ids(self) -> Array:
         """The piece of each element."""
         return np.repeat(np.arange(len(self)), self.sizes)
+
+    def counting_from(self, first: Array) -> Array:
+        """Each element's number, if those of piece k count up from ``first[k]``."""
+        return np.arange(self.bounds[-1]) + (first - self.starts)[self.ids]
+
+    def padded(self, chosen: Array) -> Array:
+        """The positions of each `chosen` piece in a row, filled out by repeating its last."""
+        chosen = chosen[:1] if len(self) == 1 else chosen  # one row broadcasts
+        every = self.starts[chosen, None] + np.arange(self.sizes[chosen].max(initial=1))
+        return np.minimum(every, self.stops[chosen, None] - 1)
 
     def reduce(self, ufunc: np.ufunc, values: Array, empty: float = 0.0) -> Array:
         """One value per piece: ``reduce(np.add, x)`` gives the totals."""

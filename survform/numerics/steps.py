@@ -65,3 +65,19 @@ def step_widths(groups: Segments, time: Array, end: float | Array) -> Array:
 def value_from(groups: Segments, values: Array, group: Array, position: Array) -> Array:
     """``values[position]``, or 0 where `position` is past the end of its group."""
     return np.where(position < groups.stops[group], np.append(values, 0.0)[position], 0.0)
+
+
+def knots_among(size: int, most: int) -> Array:
+    """At `most` so many of `size` positions, closest together at both ends."""
+    if size <= most:
+        return np.arange(size)
+    return np.unique(np.rint((size - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2)).astype(int)
+
+
+def between_knots(knots: Array, values: Array, size: int) -> Array:
+    """The `values` at `knots` along axis 0, interpolated to all `size` positions."""
+    if len(knots) == size:
+        return values
+    share, left = np.modf(np.interp(np.arange(size), knots, np.arange(len(knots))))
+    share, left = share.reshape(-1, *[1] * (values.ndim - 1)), left.astype(np.intp)
+    return (1 - share) * values[left] + share * values[np.minimum(left + 1, len(knots) - 1)]

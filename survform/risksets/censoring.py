@@ -15,6 +15,7 @@ class CensoringCurve:
 
     An event comes before a censoring at the same time, so it is not at risk of that censoring.
     Then S(t) G(t) is the share still followed, and weights 1 / G(T-) reproduce Kaplan-Meier.
+    Without `events_first`, it is at risk, as in Fine and Gray's model.
 
     Attributes
     ----------
@@ -23,14 +24,40 @@ class CensoringCurve:
     """
 
     def __init__(
-        self, time: Array, event: Array, weights: Array, strata: Array | None = None
+        self,
+        time: Array,
+        event: Array,
+        weights: Array,
+        strata: Array | None = None,
+        events_first: bool = True,
     ) -> None:
         self.sets = sets = RiskSets(time, ~event, None, strata)
         # A row that fails at a censoring time leaves the risk set one slot early.
         tied = event & (sets.last > sets.first) & (np.append(np.nan, sets.time)[sets.last] == time)
-        sets.last = sets.last - tied
+        sets.last = sets.last - (tied & events_first)
         self.n_risk, self.n_censor = sets.at_risk(weights), sets.events(weights)
         self.survival = sets.strata.cumprod(np.maximum(1 - ratio(self.n_censor, self.n_risk), 0))
+
+    def hazard_influence(self, by: Array) -> Array:
+        """(n, k): each row's influence, per unit of its weight, on sums of `by` (m, k) times the
+        increments of the censoring hazard. It is the integral of by / n_risk against the row's
+        censoring martingale (Robins and Rotnitzky 1992)."""
+        scaled = ratio(by, self.n_risk[:, None])
+        out = -self.sets.accumulate(scaled * ratio(self.n_censor, self.n_risk)[:, None])
+        out[self.sets.event_rows] += scaled[self.sets.event_slots]
+        return out
+
+    def weight_influence(self, terms: Array) -> Array:
+        """The same for the sums of (n, k) `terms`, each of which is in proportion to 1 / G(T-).
+
+        A rise in one increment raises the term of every row that is followed past it.
+        """
+        later = self.sets.at_risk(np.ones(len(terms)), terms) - self.sets.events(
+            np.ones(len(terms)), terms
+        )
+        return self.hazard_influence(
+            later * ratio(self.n_risk, self.n_risk - self.n_censor)[:, None]
+        )
 
     def before(self, times: Array, strata: Array | None = None) -> Array:
         """G just before `times`."""

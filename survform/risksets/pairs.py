@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from survform.numerics import Array
-from survform.numerics.linalg import cluster_outer
 from survform.numerics.sorting import order_of
 from survform.risksets.sets import RiskSets, distinct_times
 
@@ -25,10 +24,6 @@ class PairCounts:
     tied_risk: float
     estimate: float
     influence: Array
-
-    def std_err(self, clusters: Array | None = None) -> float:
-        """The infinitesimal jackknife's standard error."""
-        return float(np.sqrt(cluster_outer(self.influence[:, None], clusters)[0, 0]))
 
 
 def count_pairs(

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from survform.data.response import Surv
+from survform.errors import StorageError
+from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.numerics.steps import value_from
 from survform.risksets import RiskSets
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class RiskTable(Storable):
+class RiskTable:
     """Weighted counts at each observed time of each group.
 
     `entries` is None without late entry. Otherwise it is a table of the distinct entry times,
-    whose `n_risk` is the weight that enters at or after each.
+    whose `n_risk` is the weight that enters at or after each. A `sampled` table has only some
+    chosen times, and says nothing of those between.
     """
 
     groups: Segments
@@ -30,26 +32,66 @@ class RiskTable(Storable):
     n_censor: Array
     entries: RiskTable | None = None
     closed: bool = False
+    sampled: bool = False
 
     @classmethod
     def of(cls, sets: RiskSets, response: Surv, weights: Array) -> RiskTable:
         """From risk sets that were built with ``every_time=True``."""
-        entries = None
-        if response.entry is not None:
-            never = np.zeros(len(weights), bool)
-            starts = RiskSets(
-                response.entry,
-                never,
-                None,
-                sets.row_strata,
-                n_strata=len(sets.strata),
-                every_time=True,
-            )
-            none = np.zeros(len(starts))
-            entries = cls(starts.strata, starts.time, starts.at_risk(weights), none, none)
         n_censor = sets.exits(np.where(response.event, 0.0, weights))
-        n_risk, n_event = sets.at_risk(weights), sets.events(weights)
-        return cls(sets.strata, sets.time, n_risk, n_event, n_censor, entries, response.closed)
+        counts = sets.at_risk(weights), sets.events(weights), n_censor
+        entries = cls.of_entries(response, sets.row_strata, len(sets.strata), weights)
+        return cls(sets.strata, sets.time, *counts, entries, response.closed)
+
+    @classmethod
+    def of_frame(cls, frame: ModelFrame, response: Surv | None = None) -> RiskTable:
+        """The counts in each stratum of a regression, by default of its own response."""
+        response = frame.response if response is None else response
+        return cls.of(RiskSets.of(response, frame.strata, every_time=True), response, frame.weights)
+
+    @classmethod
+    def of_entries(
+        cls, response: Surv, group: Array, size: int, weights: Array
+    ) -> RiskTable | None:
+        if response.entry is None:
+            return None
+        sets = RiskSets(response.entry, response.event, None, group, n_strata=size, every_time=True)
+        return cls(sets.strata, sets.time, sets.at_risk(weights), *np.zeros((2, len(sets))))
+
+    @property
+    def last_times(self) -> Array:
+        """The end of each group's follow-up."""
+        return self.time[self.groups.stops - 1]
+
+    def check_kept(self, times: Array | None) -> None:
+        """Refuse times that a `sampled` table lacks. None stands for all times."""
+        if self.sampled and (times is None or not np.isin(times, self.time).all()):
+            raise StorageError(
+                f"This fit was saved with its baseline at times={np.unique(self.time).tolist()} "
+                "only. Predict survival or the cumulative hazard at those, or fit again."
+            )
+
+    @property
+    def entering(self) -> Array:
+        """In a table of `entries`, the weight that enters at each time."""
+        later = np.append(self.n_risk[1:], 0.0)
+        later[self.groups.stops - 1] = 0.0
+        return self.n_risk - later
+
+    def total(self, group: Array) -> Array:
+        """The weight of all the rows of each `group`."""
+        return self.groups.reduce(np.add, self.n_event + self.n_censor)[group]
+
+    def take(self, groups: Segments, rows: Array) -> RiskTable:
+        """Some of the rows, in new `groups`."""
+        names = ("time", "n_risk", "n_event", "n_censor")
+        return replace(self, groups=groups, **{name: getattr(self, name)[rows] for name in names})
+
+    def select(self, chosen: Array, pace: Array | None = None) -> RiskTable:
+        """A copy of each `chosen` group, on a clock that runs at its `pace`."""
+        groups = Segments.from_sizes(self.groups.sizes[chosen])
+        table = self.take(groups, groups.counting_from(self.groups.starts[chosen]))
+        time = table.time if pace is None else table.time / pace[groups.ids]
+        return replace(table, time=time, entries=self.entries and self.entries.select(chosen, pace))
 
     def at_risk(self, group: Array, times: Array) -> Array:
         """The weight at risk in `group` at `times`, which broadcast."""
@@ -69,10 +111,39 @@ class RiskTable(Storable):
 
 
 @dataclass(frozen=True)
-class Steps(Storable):
+class Steps:
     """Estimates on the rows of a `RiskTable`. `std_err` is that of `survival` itself."""
 
     survival: Array
     std_err: Array
     cumhaz: Array
     cumhaz_se: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledTable(RiskTable):
+    """The counts of the fitted data, added over the strata that each curve `uses`."""
+
+    source: RiskTable
+    uses: Array
+
+    def at_risk(self, group: Array, times: Array) -> Array:
+        group, times = np.broadcast_arrays(group, times)
+        strata = np.arange(self.uses.shape[1])
+        return (self.source.at_risk(strata, times[..., None]) * self.uses[group]).sum(axis=-1)
+
+    def total(self, group: Array) -> Array:
+        return self.uses[group] @ self.source.total(np.arange(self.uses.shape[1]))
+
+    @classmethod
+    def of_groups(cls, source: RiskTable, uses: Array, ends: Array) -> PooledTable:
+        """`uses` is (curves, strata). Each curve has the times of its strata, up to its end."""
+        counts = []
+        for used, end in zip(uses, ends, strict=True):
+            rows = used[source.groups.ids] & (source.time <= end)
+            time, place = np.unique(source.time[rows], return_inverse=True)
+            n_risk = source.at_risk(np.flatnonzero(used)[:, None], time).sum(axis=0)
+            exits = [np.bincount(place, n[rows]) for n in (source.n_event, source.n_censor)]
+            counts.append(np.array([time, n_risk, *exits]))
+        groups = Segments.from_sizes(np.array([each.shape[1] for each in counts]))
+        return cls(groups, *np.hstack(counts), source=source, uses=uses)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from itertools import pairwise
 from typing import Any
 
@@ -45,26 +44,17 @@ def anova(*fits: Any, test: str = "lr") -> pd.DataFrame:
 
 
 def _pair(first: LikelihoodResults, second: LikelihoodResults, test: str) -> TestResult:
-    small, big = sorted((first, second), key=lambda fit: fit._n_params)
-    return big._against(small, test)
+    small, big = sorted((first, second), key=lambda fit: fit.n_params)
+    return big.test_against(small, test)
 
 
 def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[TestResult]]:
     """Work back from the full model, holding one more term at zero each time."""
     logliks, tests = [fit.llf], []
     for term in reversed(fit.terms):
-        hypothesis = fit._hypothesis(terms=[term])
-        tests.append(fit._reported(test, hypothesis))
+        hypothesis = fit.read_hypothesis(terms=[term])
+        tests.append(fit.reported_test(test, hypothesis))
         if len(hypothesis):
-            fit = _without(fit, hypothesis)
+            fit = fit.holding(hypothesis)
         logliks.append(fit.llf)
     return logliks[::-1], tests[::-1]
-
-
-def _without(fit: LikelihoodResults, hypothesis: Any) -> LikelihoodResults:
-    """The fit with some coefficients held at zero, as if they were aliased."""
-    null, free = fit._restricted(hypothesis), fit._free & ~hypothesis.matrix.any(axis=0)
-    smaller = copy.copy(fit)
-    del smaller._last_restricted
-    LikelihoodResults.__init__(smaller, fit.model, fit.model._estimate_at(null, free, []))
-    return smaller

@@ -22,8 +22,8 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
     """
     if np.ndim(fit.params) != 1:
         raise OptionError("This fit has several sets of coefficients. Choose one with at().")
-    exponentiate = fit._ratio is not None
-    shown = set(fit._ratios("ratio", alpha).index) if exponentiate else set(fit.params.index)
+    exponentiate = fit.ratio_name is not None
+    shown = set(fit.ratio_table("ratio", alpha).index) if exponentiate else set(fit.params.index)
     table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
     readable = _treatment_coded(fit, table, alpha)
     numbers = readable[["estimate", "lower", "upper", "pvalue"]].to_numpy()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from statsmodels.base import model as statsmodels
 from survform import storage
 from survform.core import nesting
 from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.core.members import refused
 from survform.core.result import TestResult
 from survform.errors import (
     FormulaError,
@@ -41,16 +43,14 @@ _INDEPENDENCE = (
 class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
     """A regression fitted by maximum likelihood."""
 
-    _kept = ["llnull", "_null_tests"]
-
     def __init__(
         self, model: LikelihoodModel, estimate: Estimate, fit_options: dict[str, Any] | None = None
     ) -> None:
-        self._estimate, self._basis = estimate, model._basis
+        self.maximum, self.working_basis = estimate, model.working_basis
         cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
         super().__init__(
             model,
-            estimate.params if self._basis is None else self._basis @ estimate.params,
+            estimate.params if self.working_basis is None else self.working_basis @ estimate.params,
             self._natural_cov(cov),
             free=estimate.free,
             converged=estimate.converged,
@@ -59,51 +59,81 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         )
 
     def _natural_cov(self, cov: Array) -> Array:
-        return cov if self._basis is None else self._basis @ cov @ self._basis.T
+        return (
+            cov if self.working_basis is None else self.working_basis @ cov @ self.working_basis.T
+        )
 
     def _in_working(self, hypothesis: Hypothesis) -> Array:
-        return hypothesis.matrix if self._basis is None else hypothesis.matrix @ self._basis
+        return (
+            hypothesis.matrix
+            if self.working_basis is None
+            else hypothesis.matrix @ self.working_basis
+        )
 
     @property
     def naive_bse(self) -> pd.Series:
         """Standard errors from the information alone, even if the fit is robust."""
-        return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self._estimate.cov)))))
+        return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self.maximum.cov)))))
 
     @property
     def llf(self) -> float:
         """The log likelihood at the estimates."""
-        return self._estimate.loglik
+        return self.maximum.loglik
 
     @cached_property
     def llnull(self) -> float:
         """The log likelihood without covariates."""
-        return self._restricted(self._hypothesis()).at.loglik if self.df_model else self.llf
+        return (
+            self.restricted_maximum(self.read_hypothesis()).at.loglik if self.df_model else self.llf
+        )
 
     @property
-    def _n_params(self) -> float:
+    def n_params(self) -> float:
         """The degrees of freedom that AIC and BIC charge for."""
-        return int(self._free.sum())
+        return int(self.free.sum())
 
     @property
     def _bic_size(self) -> float:
-        return self.nobs
+        """Events where the baseline is left free, since they carry the information; else rows."""
+        return self.n_events
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * self._n_params
+        return -2 * self.llf + 2 * self.n_params
 
     @property
     def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self._bic_size) * self._n_params)
+        return float(-2 * self.llf + np.log(self._bic_size) * self.n_params)
+
+    @cached_property
+    def row_influence(self) -> Array:
+        """A row moves the score by its own contribution, and so the maximum by a Newton step."""
+        turn = (
+            self.maximum.cov
+            if self.working_basis is None
+            else self.maximum.cov @ self.working_basis.T
+        )
+        return self.model.row_scores(self.maximum.params) @ turn
+
+    def refit(self, model: Any) -> Any:
+        near = self.converged and model.exog_names == self.model.exog_names
+        return model.fit(self.beta if near else None, **self.fit_options)
+
+    def _score(self) -> Array:
+        scores = self.model.row_scores(self.maximum.params) / self.model.frame.weights[:, None]
+        return scores if self.working_basis is None else scores @ np.linalg.inv(self.working_basis)
+
+    def _dfbetas(self) -> Array:
+        return self._dfbeta() / self.naive_bse.to_numpy()
 
     # Tests
 
-    def _restricted(self, hypothesis: Hypothesis) -> Optimum:
+    def restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
         """The maximum under a hypothesis. The last is kept, since tests come in threes."""
         key = hypothesis.matrix.tobytes() + hypothesis.values.tobytes()
         if key not in self._last_restricted:
             matrix = self._in_working(hypothesis)
-            optimum = self.model._maximize_subject_to(matrix, hypothesis.values, self._estimate)
+            optimum = self.model.maximize_subject_to(matrix, hypothesis.values, self.maximum)
             self._last_restricted = {key: optimum}
         return self._last_restricted[key]
 
@@ -111,9 +141,18 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
     def _last_restricted(self) -> dict[bytes, Optimum]:
         return {}
 
-    def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def holding(self, hypothesis: Hypothesis) -> Self:
+        """The fit with some coefficients held at zero, as if they were aliased."""
+        null, free = self.restricted_maximum(hypothesis), self.free & ~hypothesis.matrix.any(axis=0)
+        smaller = copy.copy(self)
+        for name in ("_last_restricted", "llf"):
+            smaller.__dict__.pop(name, None)
+        LikelihoodResults.__init__(smaller, self.model, self.model.estimate_at(null, free, []))
+        return smaller
+
+    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         if check_choice("test", test, TESTS) == "wald":
-            return super()._test(test, hypothesis)
+            return super().run_test(test, hypothesis)
         robust, facts = self.model.robust, [("Hypothesis", hypothesis.text)]
         name = (
             "Likelihood-ratio test"
@@ -124,7 +163,7 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         )
         if not len(hypothesis):
             return TestResult(name, 0.0, 0, facts=facts)
-        null = self._restricted(hypothesis)
+        null = self.restricted_maximum(hypothesis)
         if not (null.converged or null.unbounded):
             note = f"The fit under {hypothesis.text} did not converge, so it cannot be tested."
             return TestResult(name, np.nan, len(hypothesis), facts=facts, notes=[note])
@@ -136,28 +175,28 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
             return TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
         # The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
         matrix = self._in_working(hypothesis)
-        lean = matrix @ inverse(null.at.information, self._free)
-        spread = self.model._score_variance(null.params) @ lean.T if robust else matrix.T
-        return self._chi_square(name, hypothesis, lean @ null.at.score, lean @ spread)
+        to_step = matrix @ inverse(null.at.information, self.free)
+        spread = self.model.score_variance(null.params) @ to_step.T if robust else matrix.T
+        return self._chi_square(name, hypothesis, to_step @ null.at.score, to_step @ spread)
 
     @cached_property
     def _null_tests(self) -> dict[str, TestResult]:
-        return {test: self._test(test, self._hypothesis()) for test in TESTS}
+        return {test: self.run_test(test, self.read_hypothesis()) for test in TESTS}
 
-    def _reported(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+    def reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
         if given is not None or terms is not None or "_null_tests" not in vars(self):
-            return super()._reported(test, given, terms)
+            return super().reported_test(test, given, terms)
         for note in self._null_tests[test].notes:
             warn(note)
         return self._null_tests[test]
 
     def score_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """Rao's score test, robust if the fit is. The arguments are those of `wald_test`."""
-        return self._reported("score", hypothesis, terms)
+        return self.reported_test("score", hypothesis, terms)
 
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """The likelihood-ratio test. The arguments are those of `wald_test`."""
-        return self._reported("lr", hypothesis, terms)
+        return self.reported_test("lr", hypothesis, terms)
 
     def _global_tests(self) -> list[TestResult]:
         return list(self._null_tests.values())
@@ -177,23 +216,23 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         if check_choice("method", method, ("wald", "profile")) == "profile":
             if self.model.robust:
                 warn(_INDEPENDENCE)
-            for j in np.flatnonzero(self._free).tolist():
-                table.iloc[j] = [self._profile_limit(j, side, alpha) for side in (-1, 1)]
+            for j in np.flatnonzero(self.free).tolist():
+                table.iloc[j] = [self.profile_limit(j, side, alpha) for side in (-1, 1)]
         return table
 
-    def _profile_limit(self, j: int, side: int, alpha: float) -> float:
+    def profile_limit(self, j: int, side: int, alpha: float) -> float:
         from scipy.optimize import brentq
 
         z, row = critical_value(alpha), Hypothesis.zero(np.array([j]), self.model.exog_names)
 
         def excess(distance: float) -> float:
-            value = np.array([self._beta[j] + side * distance])
-            loglik = self._restricted(Hypothesis(row.matrix, value, row.labels)).at.loglik
+            value = np.array([self.beta[j] + side * distance])
+            loglik = self.restricted_maximum(Hypothesis(row.matrix, value, row.labels)).at.loglik
             return float(np.sqrt(max(2 * (self.llf - loglik), 0.0))) - z
 
         near, far = 0.0, z * self.naive_bse.iloc[j]
         if not self.converged:  # the standard error of a diverging estimate is no guide
-            far = min(far, abs(self._beta[j]) / 2 or far)
+            far = min(far, abs(self.beta[j]) / 2 or far)
         for _ in range(12):
             gap = excess(far)
             if not np.isfinite(gap):
@@ -201,22 +240,22 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
                     break
                 far /= 8
             elif gap >= 0:
-                return self._beta[j] + side * brentq(excess, near, far, xtol=1e-10 * far)
+                return self.beta[j] + side * brentq(excess, near, far, xtol=1e-10 * far)
             else:
                 near, far = far, 2 * far
         return side * np.inf
 
     # Nested models
 
-    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         """The hypothesis under which this model is `small`."""
         return nesting.restriction(self, small)
 
-    def _against(self, small: LikelihoodResults, test: str) -> TestResult:
+    def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
         """Test a nested fit against this one."""
         check_choice("test", test, TESTS)
         nesting.check_comparable(self, small)
-        return self._reported(test, self._restriction_to(small))
+        return self.reported_test(test, self.restriction_to(small))
 
     def _droppable(self) -> list[str]:
         """The terms that no other term contains."""
@@ -236,13 +275,13 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
 
     def _removal(self, term: str) -> Hypothesis:
         """That the model needs no `term`. Another term's aliased column may take its place."""
-        hypothesis = self._hypothesis(terms=[term])
-        if not len(hypothesis) or np.delete(self._free, self._columns_of(term)).all():
+        hypothesis = self.read_hypothesis(terms=[term])
+        if not len(hypothesis) or np.delete(self.free, self._columns_of(term)).all():
             return hypothesis
         with held_warnings():
             small = self._without_term(term)
-        regained = small._free.sum() > self._free.sum() - len(hypothesis)
-        return self._restriction_to(small) if regained else hypothesis
+        regained = small.free.sum() > self.free.sum() - len(hypothesis)
+        return self.restriction_to(small) if regained else hypothesis
 
     def drop1(self, test: str = "lr") -> pd.DataFrame:
         """Test the removal of each term that is in no interaction: `statistic df pvalue aic`."""
@@ -250,8 +289,8 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         terms, tests, aic = self._droppable(), [], []
         for term in terms:
             hypothesis = self._removal(term)
-            tests.append(self._reported(test, hypothesis))
-            loglik = self._restricted(hypothesis).at.loglik if len(hypothesis) else self.llf
+            tests.append(self.reported_test(test, hypothesis))
+            loglik = self.restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
             aic.append(self.aic + 2 * (self.llf - loglik - tests[-1].df))
         return tests_frame(tests, pd.Index(terms, name="term")).assign(aic=aic)
 
@@ -266,15 +305,15 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
             raise FormulaError(f"The model already has every term of {text!r}.")
         fits = [self.update(f". ~ . + {term_text(term)}") for term in new]
         index = pd.Index([term_label(term) for term in new], name="term")
-        table = tests_frame([fit._against(self, test) for fit in fits], index)
+        table = tests_frame([fit.test_against(self, test) for fit in fits], index)
         return table.assign(aic=[fit.aic for fit in fits])
 
     # statsmodels' methods that would misread this class
 
     load = staticmethod(storage.load)
 
+    @refused
     def _unsupported(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not offered: use `wald_test`, `t_test`, `cov_params` or ``save(rows=False)``."""
-        raise OptionError(str(LikelihoodResults._unsupported.__doc__).replace("`", ""))
+        raise OptionError("Not offered: use wald_test, t_test, cov_params or save(rows=False).")
 
     f_test = t_test_pairwise = remove_data = normalized_cov_params = _unsupported

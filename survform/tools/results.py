@@ -1,18 +1,16 @@
-"""What every regression result has: estimates, Wald inference, a summary, predictions, update."""
+"""The methods of every regression: Wald inference, predictions, curves, residuals, a summary."""
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import model as statsmodels
+from scipy import special
 
 from survform import limits
-from survform.core.model import Model
+from survform.core.fit import Fit
 from survform.core.result import Result, TestResult, make_summary
 from survform.data.arguments import read_probs, read_times
 from survform.errors import (
@@ -24,153 +22,49 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.formula import terms as algebra
-from survform.formula.newdata import NewRows, Rows
-from survform.inference.delta import Prediction
+from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis, read_hypothesis
+from survform.inference.intervals import CONF_TYPES
 from survform.inference.tails import critical_value, normal_pvalue
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import quadratic_form
 from survform.report.table import Table, confidence
-from survform.tools.plots.effects import EffectPlots
-from survform.tools.plots.fit import FitPlots
-from survform.tools.plots.residuals import ResidualPlots
+from survform.tools import standardise
+from survform.tools.plots import effects as effect_plots
+from survform.tools.plots import fit as fit_plots
+from survform.tools.plots import residuals as residual_plots
+from survform.tools.predict import from_forecast
+from survform.tools.predicted import PredictedCurves
+from survform.tools.smooth import SmoothCurves
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodels.Results):
-    """A fitted regression.
+class RegressionResults(Fit):
+    """A fitted regression, with every tool as a method."""
 
-    Attributes
-    ----------
-    converged : whether the estimates are a finite solution
-    notes : the warnings of the fit, which the summary repeats
-    """
-
-    _title: ClassVar[str]
-    _ratio: ClassVar[str | None] = None
-    """The short name of exp(coefficient), such as "HR", where that has a meaning."""
-    _predictions: ClassVar[dict[str, str | None]] = {}
+    prediction_kinds: ClassVar[dict[str, str | None]] = {}
     """Each kind of prediction, the default first, and what it needs: "times", "probs" or None."""
+    _prediction_options: ClassVar[dict[str, str]] = {}
+    """Each further option of `predict`, and the kinds that take it."""
+    residual_kinds: ClassVar[tuple[str, ...]] = ()
+    """The kinds of residual, the default first. Each is a method ``_<kind>``."""
     _risk_sign: ClassVar[int] = 0
     """1 if a higher linear predictor means earlier events, -1 if later, 0 if neither."""
+    _conf_type: ClassVar[str] = "log"
 
-    use_t = False
-
-    def __init__(
-        self,
-        model: Model,
-        params: Array,
-        cov: Array,
-        *,
-        free: Array | None = None,
-        converged: bool = True,
-        notes: Sequence[str] = (),
-        fit_options: dict[str, Any] | None = None,
-    ) -> None:
-        """Parameters that are not `free` are aliased: zero inside, and NaN to the user."""
-        self.model: Any = model
-        self._free = np.ones(len(params), bool) if free is None else free
-        self._beta = np.where(self._free, params, 0.0)
-        self._cov = np.where(np.outer(self._free, self._free), cov, 0.0)
-        self.converged, self.notes = bool(converged), list(notes)
-        self._fit_options = fit_options or {}
-
-    def initialize(self, *args: Any, **kwargs: Any) -> None:
-        """Not offered: statsmodels uses it to build its own results."""
-        raise OptionError("A result cannot be initialised again. Use update().")
-
-    # Estimates
-
-    def _series(self, values: Array, name: str | None = None) -> pd.Series:
-        values = np.where(self._free, values, np.nan)
-        return pd.Series(
-            values, _labels(tuple(self.model.exog_names)).view(), name=name, copy=False
-        )
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates; NaN for aliased columns."""
-        return self._series(self._beta)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors, robust if the fit is."""
-        return self._series(self._std_err)
-
-    @property
-    def _std_err(self) -> Array:
-        return np.sqrt(np.maximum(np.diag(self._cov), 0.0))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Wald's z for each parameter."""
-        return self._series(ratio(self._beta, self._std_err, np.nan))
-
-    @property
-    def pvalues(self) -> pd.Series:
-        return normal_pvalue(self.tvalues)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The variance matrix of the estimates."""
-        cov = np.where(np.outer(self._free, self._free), self._cov, np.nan)
-        return pd.DataFrame(cov, self.model.exog_names, self.model.exog_names)
-
-    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits, in the columns `lower` and `upper`."""
-        check_choice("method", method, ("wald",))
-        margin = critical_value(alpha) * self.bse
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per parameter: `estimate std_err statistic pvalue lower upper`."""
-        columns = {"estimate": self.params, "std_err": self.bse}
-        columns |= {"statistic": self.tvalues, "pvalue": self.pvalues}
-        return pd.DataFrame(columns).join(self.conf_int(alpha))
-
-    def _ratios(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
-        """exp(coefficient) of the covariates: `name`, `lower upper pvalue`."""
-        table = self.conf_int(alpha, method)
-        table.insert(0, name, self.params)
-        with np.errstate(over="ignore"):
-            return np.exp(table).assign(pvalue=self.pvalues).iloc[self._covariates]
-
-    @property
-    def nobs(self) -> int:
-        return self.model.sample.nobs
-
-    @property
-    def n_events(self) -> int:
-        return self.model.sample.n_events
-
-    @property
-    def n_dropped(self) -> int:
-        """Rows of the subset that were left out, for a missing value or a weight of zero."""
-        return self.model.sample.n_dropped
-
-    @property
-    def df_model(self) -> float:
-        """The number of covariate columns that were estimated."""
-        return int(self._free[self._covariates].sum())
-
-    @property
-    def formula(self) -> str:
-        return self.model.formula
-
-    @property
-    def terms(self) -> list[str]:
-        """The labels of the terms that have coefficients."""
-        return list(self.model.term_columns)
-
-    @property
-    def _covariates(self) -> Array:
-        return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
+    plot_forest = effect_plots.plot_forest
+    plot_terms = effect_plots.plot_terms
+    plot_coefficients = effect_plots.plot_coefficients
+    plot_residuals = residual_plots.plot_residuals
+    plot_fit = fit_plots.plot_fit
+    adjusted_curves = standardise.adjusted_curves
 
     # Wald tests
 
-    def _hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
+    def read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
         names = self.model.exog_names
         if given is not None and terms is not None:
             raise OptionError("Give a hypothesis or terms=, not both.")
@@ -178,9 +72,9 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
             return given
         if given is None:
             columns = self._covariates if terms is None else self._columns_of(terms)
-            return Hypothesis.zero(columns[self._free[columns]], names)
+            return Hypothesis.zero(columns[self.free[columns]], names)
         hypothesis = read_hypothesis(given, names)
-        if (aliased := hypothesis.matrix.any(axis=0) & ~self._free).any():
+        if (aliased := hypothesis.matrix.any(axis=0) & ~self.free).any():
             raise FormulaError(
                 f"{listing(np.array(names)[aliased])} is aliased, so it cannot be tested. "
                 "Leave it out of the hypothesis."
@@ -189,8 +83,8 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
 
     def _independent(self, given: Any, terms: Any) -> Hypothesis:
         """The hypothesis without redundant rows."""
-        hypothesis = self._hypothesis(given, terms)
-        scale = np.where(self._std_err > 0, self._std_err, 1.0)
+        hypothesis = self.read_hypothesis(given, terms)
+        scale = np.where(self.std_errors > 0, self.std_errors, 1.0)
         return hypothesis if given is None else hypothesis.independent(scale)
 
     def _columns_of(self, terms: str | Sequence[str]) -> Array:
@@ -215,16 +109,16 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         facts = [("Hypothesis", hypothesis.text)]
         return TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
 
-    def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         """Run a test by name, without warning of its notes."""
         check_choice("test", test, ("wald",))
         matrix = hypothesis.matrix
         name = "Robust Wald test" if self.model.robust else "Wald test"
-        gap = matrix @ self._beta - hypothesis.values
-        return self._chi_square(name, hypothesis, gap, matrix @ self._cov @ matrix.T)
+        gap = matrix @ self.beta - hypothesis.values
+        return self._chi_square(name, hypothesis, gap, matrix @ self.cov @ matrix.T)
 
-    def _reported(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
-        result = self._test(test, self._independent(given, terms))
+    def reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+        result = self.run_test(test, self._independent(given, terms))
         for note in result.notes:
             warn(note)
         return result
@@ -235,7 +129,7 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         `hypothesis` is a string (``"age = 0, 2*a - b = 1"``), a matrix with a column for each
         parameter, or a (matrix, values) pair. `terms` tests whole terms instead.
         """
-        return self._reported("wald", hypothesis, terms)
+        return self.reported_test("wald", hypothesis, terms)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Wald's test of each term, given the others: `statistic df pvalue`."""
@@ -244,44 +138,37 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
 
     def t_test(self, hypothesis: Any = None, *, terms: Any = None) -> Contrasts:
         """Estimate and test each row of a linear hypothesis on its own."""
-        rows = self._hypothesis(hypothesis, terms)
-        variance = np.einsum("ij,jk,ik->i", rows.matrix, self._cov, rows.matrix, optimize=True)
-        sd = np.sqrt(np.maximum(variance, 0.0))
-        return Contrasts(rows.labels, rows.matrix @ self._beta, sd, rows.values)
-
-    # Refitting
-
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
-        model = self.model
-        same = data is None
-        arguments = model.request.arguments() | model.options | self._fit_options
-        if not same and any(
-            not isinstance(v, str) for k, v in model.request.per_row.items() if k not in changes
-        ):
-            raise OptionError(
-                "This fit was given arrays (as weights, subset, id or cluster) that belong to its "
-                "own rows. With other data, give them again, or None."
-            )
-        text = algebra.update(model.recipe.formula, formula)
-        # The verb routes again, since the new formula may call for another class.
-        verb = getattr(importlib.import_module("survform"), model.verb)
-        return verb(text, model.request.columns if same else data, **(arguments | changes))
+        rows = self.read_hypothesis(hypothesis, terms)
+        sd = delta_error(rows.matrix, self.cov)
+        return Contrasts(rows.labels, rows.matrix @ self.beta, sd, rows.values)
 
     # Prediction
+
+    def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
+        """The covariates and the offset from which the linear predictor is reported."""
+        return rows.exog, rows.offset
+
+    def profiles_of(self, rows: Rows) -> Profiles:
+        return Profiles.of(rows)
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
-        """Predict at the times or probabilities of `grid`; with intervals, if `alpha` is given."""
-        raise NotImplementedError
+        """Predict at the times or probabilities of `grid`; with intervals, if `alpha` is given.
 
-    def _rows(self, newdata: Any) -> Rows:
-        return self.model.frame if newdata is None else NewRows(self.model.recipe, newdata)
+        Without a grid it is the linear predictor, or for any other kind its exponential.
+        """
+        if grid is None:
+            x, offset = self._centred(rows, **options)
+            linear = Prediction.linear(x, self.beta, self.cov, alpha, offset)
+            return linear if kind == "lp" else linear.exp()
+        conf_type = check_choice("conf_type", options.pop("conf_type", self._conf_type), CONF_TYPES)
+        forecast = self.forecast(self.profiles_of(rows), alpha is not None, **options)
+        return from_forecast(forecast, kind, grid, alpha, conf_type)
 
-    def _risk_scores(self, rows: Rows) -> Array:
+    def risk_scores(self, rows: Rows) -> Array:
         """Scores that rank the rows from the latest event to the earliest."""
-        if not self._risk_sign or "lp" not in self._predictions:
+        if not self._risk_sign or "lp" not in self.prediction_kinds:
             raise OptionError(
                 f"A {self.model.verb} fit has no one risk score. Predict a quantity, and give it "
                 "to concordance as in 'Surv(time, status) ~ prediction'."
@@ -289,7 +176,7 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         return self._risk_sign * self._predict(rows, "lp", None, None).estimate
 
     def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
-        kinds = self._predictions
+        kinds = self.prediction_kinds
         kind = check_choice("kind", next(iter(kinds), "") if kind is None else kind, kinds)
         for name, given in (("times", times), ("probs", probs)):
             if given is not None and kinds[kind] != name:
@@ -304,9 +191,16 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
     def _predicted(
         self, rows: Rows, kind: str, grid: pd.Index | None, alpha: float | None, **options: Any
     ) -> Prediction:
+        takes = [name for name, kinds in self._prediction_options.items() if kind in kinds.split()]
+        for name in (name for name in options if name not in takes):
+            raise OptionError(
+                f"kind={kind!r} takes no {name}=. It takes: {listing(takes) or 'none'}."
+            )
         if grid is None:
             return self._predict(rows, kind, None, alpha, **options)
         limits.check_result_size(len(rows), len(grid), "The prediction", "Predict in batches.")
+        if not len(rows):  # an empty partition, say
+            return Prediction(*[np.empty((0, len(grid)))] * 4)  # type: ignore[arg-type]
         return self._predict(rows, kind, grid.to_numpy(), alpha, **options)
 
     def predict(
@@ -322,7 +216,7 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         Gives a Series, or a frame with a column for each of `times` or `probs`. A row with a
         missing value gets NaN.
         """
-        (kind, grid), rows = self._grid(kind, times, probs), self._rows(newdata)
+        (kind, grid), rows = self._grid(kind, times, probs), self.read_rows(newdata, True)
         prediction = self._predicted(rows, kind, grid, None, **options)
         return prediction.wide(rows.index, rows.missing, grid, kind)
 
@@ -337,9 +231,127 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         **options: Any,
     ) -> pd.DataFrame:
         """As `predict`, as a long frame with `estimate std_err lower upper`."""
-        (kind, grid), rows = self._grid(kind, times, probs), self._rows(newdata)
+        (kind, grid), rows = self._grid(kind, times, probs), self.read_rows(newdata, True)
         prediction = self._predicted(rows, kind, grid, check_alpha(alpha), **options)
         return prediction.long(rows.index, rows.missing, grid)
+
+    # Curves
+
+    def _curve_notes(self, robust: bool) -> list[str]:
+        """The notes of curves whose errors are, or are not, wholly from the rows' influence."""
+        return self.notes
+
+    def _typical(self) -> Profiles | None:
+        """The one row whose curves `survfit` draws without newdata, if the model has such a row."""
+        return None
+
+    def _curve_rows(self, newdata: Any) -> tuple[Profiles, list[str], Array]:
+        """The rows whose curves `survfit` draws, their names, and which have a missing value."""
+        strata, typical = self.model.recipe.strata, self._typical()
+        if newdata is None and typical is not None:
+            rows, labels = typical.in_every_stratum(len(strata or [0])), strata or ["all"]
+            return rows, labels, np.zeros(len(labels), bool)
+        if newdata is None and (self.terms or self.model.recipe.designs[""].special("offset")):
+            raise OptionError("survfit needs newdata, with the covariates of each curve in a row.")
+        new = NewRows(
+            self.model.recipe, pd.DataFrame(index=["all"]) if newdata is None else newdata
+        )
+        labels = [str(label) for label in new.index]
+        labels = labels if len(set(labels)) == len(labels) else [str(k) for k in range(len(new))]
+        if strata is None or new.has("strata"):
+            return Profiles.of(new), labels, new.missing
+        labels = strata if newdata is None else [f"{a}, {b}" for a in labels for b in strata]
+        rows = Profiles.of(new, with_strata=False).in_every_stratum(len(strata))
+        return rows, labels, new.missing.repeat(len(strata))
+
+    def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
+        """The curves of a forecast of this model, or of means of such forecasts."""
+        kind = SmoothCurves if forecast.smooth else PredictedCurves
+        return kind(title, labels, forecast, **description)
+
+    def _survfit(self, newdata: Any, conf_type: str, alpha: float, **options: Any) -> Any:
+        rows, labels, missing = self._curve_rows(newdata)
+        curves = self.described(labels, self.forecast(rows, **options), conf_type, alpha, missing)
+        if newdata is None and self.terms:
+            curves.notes.append("The covariates are at their means, which may describe nobody.")
+        return curves
+
+    def described(
+        self, labels: list[str], forecast: Any, conf_type: str, alpha: float, missing: Any = None
+    ) -> Any:
+        return self._curves(
+            f"Predicted curves: {self.heading}",
+            labels,
+            forecast,
+            missing=missing,
+            conf_type=conf_type,
+            alpha=alpha,
+            facts=self.model.sample.facts(),
+            notes=self._curve_notes(getattr(forecast, "fit", None) is not None),
+        )
+
+    def _basehaz(self, row: Profiles, **options: Any) -> pd.DataFrame:
+        """`stratum time cumhaz`: the one row's cumulative hazard at each step of each stratum."""
+        labels = self.model.recipe.strata or ["all"]
+        forecast = self.forecast(row.in_every_stratum(len(labels)), False, **options)
+        table = forecast.table
+        every = table.groups.padded(forecast.strata)
+        cumhaz = forecast.cumhaz(every)[np.diff(every, prepend=-1) > 0]
+        strata = pd.array(labels, dtype="str").take(table.groups.ids)
+        return pd.DataFrame({"stratum": strata, "time": table.time, "cumhaz": cumhaz})
+
+    # Residuals
+
+    def residuals(self, kind: str | None = None) -> Any:
+        """Residuals, indexed like the rows used. The class's docstring lists the kinds."""
+        kinds = self.residual_kinds
+        kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
+        with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
+            return self.labelled(getattr(self, f"_{kind}")(), self.model.frame.index, kind)
+
+    def labelled(self, values: Any, index: pd.Index, name: str) -> Any:
+        """A Series, or a frame with a column for each parameter."""
+        if isinstance(values, pd.DataFrame):
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, index=index, name=name)
+        return pd.DataFrame(np.where(self.free, values, np.nan), index, self.model.exog_names)
+
+    def _coxsnell(self) -> Array:
+        """The cumulative hazard that each row lived through."""
+        raise NotImplementedError
+
+    def _martingale(self) -> Array:
+        return self.event_mask - self._coxsnell()
+
+    def _deviance(self) -> Array:
+        return poisson_deviance(self.event_mask, self._coxsnell())
+
+    def _dfbeta(self) -> Array:
+        return self.row_influence
+
+    @property
+    def event_mask(self) -> Array:
+        """The rows that end in the event that is modelled."""
+        return self.model.frame.response.event
+
+    # What the plots ask of a model
+
+    def _varying(self) -> list[str]:
+        """The names that `coefficient_curve` takes, of the coefficients that are curves."""
+        design = self.model.recipe.designs[""]
+        return list(
+            dict.fromkeys(
+                term.options["variable"] + suffix
+                for term in design.special("tvc") + design.special("tt")
+                for suffix in design.variables[term.label].coding(term.indicators[0])[1]
+            )
+        )
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        """A coefficient's curve, with its abscissa as `time`, and the labels of the axes."""
+        table = self.coefficient_curve(name, None, alpha)  # type: ignore[attr-defined]
+        return table, "Time", f"Coefficient of {name}"
 
     # The summary
 
@@ -352,7 +364,7 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         return []
 
     def _global_tests(self) -> list[TestResult]:
-        return [self._test("wald", self._hypothesis())]
+        return [self.run_test("wald", self.read_hypothesis())]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table, level = self.summary_frame(alpha), confidence(alpha)
@@ -360,9 +372,9 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
         if self.model.robust:
             shown = shown.rename(columns={"std err": "robust se"})
         shown = shown.assign(z=table["statistic"], p=table["pvalue"])
-        if self._ratio:
-            table = self._ratios(self._ratio, alpha)
-            shown[self._ratio] = table[self._ratio]
+        if self.ratio_name:
+            table = self.ratio_table(self.ratio_name, alpha)
+            shown[self.ratio_name] = table[self.ratio_name]
         return shown.assign(**{f"{end} {level}": table[end] for end in ("lower", "upper")})
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -375,14 +387,44 @@ class RegressionResults(EffectPlots, ResidualPlots, FitPlots, Result, statsmodel
             Table.of_facts(self._fit_facts()),
             Table.of_frame(tests_frame(tests, names).set_axis(["chi-square", "df", "p"], axis=1)),
         ]
-        title = self._title + ("" if self.converged else " (NOT CONVERGED)")
+        title = self.heading + ("" if self.converged else " (NOT CONVERGED)")
         return make_summary(title, tables, self.notes + [n for test in tests for n in test.notes])
 
 
-@lru_cache(maxsize=16)
-def _labels(names: tuple[str, ...]) -> pd.Index:
-    """Building an index of strings costs as much as a Newton step of a small fit."""
-    return pd.Index(list(names))
+# Methods that only some models have
+
+
+def survfit(
+    self: Any, newdata: Any = None, *, conf_type: str | None = None, alpha: float = 0.05
+) -> PredictedCurves:
+    """The curve of each row of `newdata`.
+
+    Without `newdata`, it is that of the covariates' means if the model has such a curve. Without
+    the columns of its strata, each row gets a curve in every stratum. `conf_type` is "log",
+    "log-log", "plain", "logit" or "arcsin".
+    """
+    return self._survfit(newdata, self._conf_type if conf_type is None else conf_type, alpha)
+
+
+def hazard_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+    """exp(coefficient), as `hazard_ratio lower upper pvalue`. `method` is as in `conf_int`."""
+    return self.ratio_table("hazard_ratio", alpha, method)
+
+
+def odds_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+    """exp(coefficient), as `odds_ratio lower upper pvalue`. `method` is as in `conf_int`."""
+    return self.ratio_table("odds_ratio", alpha, method)
+
+
+def time_ratios(self: Any, alpha: float = 0.05) -> pd.DataFrame:
+    """The factors by which covariates lengthen life: `time_ratio lower upper pvalue`."""
+    return self.ratio_table("time_ratio", alpha)
+
+
+def poisson_deviance(observed: Array, expected: Array) -> Array:
+    """The signed root of twice the log likelihood ratio of a count against its expectation."""
+    gain = special.kl_div(observed.astype(float), expected)
+    return np.sign(observed - expected) * np.sqrt(2 * np.maximum(gain, 0.0))
 
 
 def tests_frame(tests: Sequence[TestResult], index: pd.Index) -> pd.DataFrame:

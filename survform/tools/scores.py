@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.core.concordance import Concordance
 from survform.data.arguments import read_time, read_times
 from survform.data.response import Surv
@@ -25,7 +26,9 @@ from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.newdata import NewRows, Rows
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.sampling import Sampling
 from survform.numerics import Array, ratio
+from survform.numerics.linalg import blocks_of
 from survform.risksets import RiskSets
 from survform.risksets.censoring import CensoringCurve
 from survform.risksets.pairs import count_pairs
@@ -65,7 +68,7 @@ def concordance(
         if reverse is not False or subset is not None or context is not None:
             raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
         outcomes = _Outcomes(formula, data, "concordance", weights, cluster, missing)
-        risk = formula._risk_scores(outcomes.rows)
+        risk = formula.risk_scores(outcomes.rows)
         strata = outcomes.rows.strata
         if isinstance(outcomes.rows, NewRows) and cluster is None:
             outcomes.take_clusters_from_formula()
@@ -89,8 +92,8 @@ def concordance(
         order = f"{'larger' if reverse else 'smaller'} {frame.design.column_names[0]} fails first"
         facts = [*frame.sample.facts(), ("Concordant if", order)]
     facts.append(("Method", method.capitalize() + ("" if tau is None else f", up to time {tau}")))
-    counts = _count(response._with_near_ties_merged(), risk, weight, strata, method, tau)
-    return Concordance(counts, clusters, facts)
+    counts = _count(response.with_near_ties_merged(), risk, weight, strata, method, tau)
+    return Concordance(counts, Sampling(clusters), facts)
 
 
 def _count(
@@ -121,7 +124,7 @@ class _Outcomes:
     def __init__(
         self, fit: Any, data: Any, verb: str, weights: Any, cluster: Any, missing: str
     ) -> None:
-        self.rows: Rows = fit._rows(data)
+        self.rows: Rows = fit.read_rows(data)
         self.response, self.missing = (
             self.rows.response,
             check_choice("missing", missing, ("drop", "raise")),
@@ -134,7 +137,7 @@ class _Outcomes:
                 raise OptionError(
                     "The fit's own rows keep its weights and clusters. Give data too."
                 )
-            self.weights, self.clusters = self.rows.weights, fit.model._clusters
+            self.weights, self.clusters = self.rows.weights, self.rows.units
             return
         if weights is not None:
             self.weights = to_numbers(self.rows.argument(weights, "weights"), "weights")
@@ -179,12 +182,12 @@ def brier(
     Gives `time brier null r_squared`: `null` is the score of the Kaplan-Meier curve of the same
     rows, and `r_squared` is 1 - brier / null. Censoring must not depend on the covariates.
     """
-    if not isinstance(fit, RegressionResults) or "survival" not in fit._predictions:
+    if not isinstance(fit, RegressionResults) or "survival" not in fit.prediction_kinds:
         raise OptionError(f"brier needs a fit that predicts survival, not a {type(fit).__name__}.")
     grid = read_times(times)
     outcomes = _Outcomes(fit, newdata, "brier", weights, None, missing)
     _refuse_entry(outcomes.response, "A Brier score")
-    predicted = fit._predicted(outcomes.rows, "survival", pd.Index(grid), None).estimate
+    predicted = _held_survival(fit, outcomes.rows, grid)
     keep = outcomes.complete()
     response, weight, predicted = outcomes.response[keep], outcomes.weights[keep], predicted[keep]
     time, event = response.time, response.event
@@ -202,3 +205,19 @@ def brier(
     return pd.DataFrame(
         {"time": grid, "brier": score, "null": null, "r_squared": 1 - ratio(score, null, np.nan)}
     )
+
+
+def _held_survival(fit: Any, rows: Rows, times: Array) -> Array:
+    """(rows, times): predicted survival. A curve that ends before others keeps its last value."""
+    limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
+    forecast = fit.forecast(fit.profiles_of(rows), False)
+    parts = (forecast[block] for block in blocks_of(len(forecast), forecast.width + len(times)))
+    survival = np.exp(np.concatenate([f.log_survival(f.locate(times[None])) for f in parts]))
+    ended = (times > forecast.ends[:, None]) & (survival > 0)
+    if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():
+        warn(
+            f"The predicted curves of {held.sum():,} row(s), at index "
+            f"{listing(rows.index[held][:6])}, end before the last of the times. They are scored "
+            "at their last values."
+        )
+    return np.where(ended.all(axis=0), np.nan, survival)

@@ -35,7 +35,7 @@ def step(
     keep: str | Sequence[str] = (),
     *,
     progress: bool = False,
-) -> Any:
+) -> LikelihoodResults:
     """Add or drop one term at a time, while -2 loglik + k * parameters falls.
 
     An interaction never stays without its margins. Every model uses the same rows: those that
@@ -88,7 +88,7 @@ def collett(
     model: Callable[..., Any] | None = None,
     progress: bool = False,
     **options: Any,
-) -> Any:
+) -> LikelihoodResults:
     """Choose among the formula's terms in Collett's four stages, by likelihood-ratio tests.
 
     1. Screen each term alone. 2. Drop from those that passed, backward. 3. Add from those that

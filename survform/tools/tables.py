@@ -173,7 +173,7 @@ def _mismatch(first: Any, second: Any) -> str | None:
         return "a fit was saved without its rows, so they cannot be matched"
     except DataError:
         return "the fits use different rows, responses or weights"
-    partial = first.model._accepts.terms == "baseline"
+    partial = first.model.accepts.terms == "baseline"
     return "the fits have different strata" if partial and not same_strata(*frames) else None
 
 
@@ -192,7 +192,7 @@ def _layout(
     numbers = pd.concat(columns, names=["model"]).reset_index("model").reset_index(drop=True)
     header = ["Term"]
     for title, fit in zip(columns, fits, strict=True):
-        header += [f"{title} {fit._ratio or 'coef'} ({confidence(alpha)} CI)".strip(), "p"]
+        header += [f"{title} {fit.ratio_name or 'coef'} ({confidence(alpha)} CI)".strip(), "p"]
     cells = []
     for term, rows in rename_terms(numbers, labels).groupby("term", sort=False):
         found = {(row.model, row.level): row for row in rows.itertuples()}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import survform as sf
 
-LAYERS = """errors habits limits progress storage numerics data formula risksets inference report
+LAYERS = """errors habits limits progress numerics data storage formula risksets inference report
 core tools episodes models distributed datasets api sklearn""".split()  # noqa: SIM905
 ROOT = Path(sf.__file__).parent
 
@@ -21,10 +21,16 @@ def imported_layers(path):
 
 
 def test_each_layer_imports_only_those_before_it():
-    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"}:
+    migrations = {ROOT / "storage/version1.py", ROOT / "storage/old_curves.py"}  # loaded on demand
+    for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"} - migrations:
         layer = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
         later = [name for name in imported_layers(path) if LAYERS.index(name) > layer]
         assert not later, f"{path} imports {later}"
+
+
+def test_the_tools_import_no_model():
+    for path in (ROOT / "tools").rglob("*.py"):
+        assert not {"models", "distributed", "api"} & set(imported_layers(path)), path
 
 
 def test_nothing_is_evaluated_as_code():

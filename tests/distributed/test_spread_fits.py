@@ -70,7 +70,7 @@ def test_survreg(formula, options):
 def test_survreg_starts_from_the_same_sample():
     got, want = both("survreg", "Surv(exact, d) ~ x + g", table(45_000))
     same_fits(got, want)
-    close(got.model._start, want.model._start, 1e-10)
+    close(got.model.starting_values, want.model.starting_values, 1e-10)
 
 
 @pytest.mark.parametrize("verb", ["coxph", "survreg"])

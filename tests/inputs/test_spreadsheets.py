@@ -157,7 +157,10 @@ BODY = saved(SMALL).partition("\n")[2]
 )
 def test_headers(text, cause):
     for call in (lambda d: sf.coxph("Surv(t, d) ~ x + arm + strata(s)", d), FIT.predict):
-        assert cause in said(call, read(text))
+        if call == FIT.predict and cause == "no rows":  # as for an empty partition of a big table
+            assert call(read(text)).empty
+        else:
+            assert cause in said(call, read(text))
 
 
 def test_columns_with_one_name_or_none():

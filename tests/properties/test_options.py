@@ -24,6 +24,7 @@ OTHER_VERBS = {
     "lifetable_from_counts": lambda fit: {"breaks": [0, 1, 2], "n_event": [3, 4]},
     "brier": lambda fit: {"fit": fit, "times": [5]},
     **dict.fromkeys(["cox_zph", "step", "regression_table"], lambda fit: {"fit": fit}),
+    "bootstrap": lambda fit: {"fit": fit, "n_boot": 5},
     **dict.fromkeys(["anova", "compare"], lambda fit: {}),
 }
 
@@ -110,7 +111,7 @@ def test_swapped_arguments(case):
 @pytest.mark.parametrize("case", [c for c in CASES if "maxiter" in c.keywords], ids=str)
 def test_methods_of_fits_refuse_what_they_do_not_know(case):
     fit = case(DATA)
-    for kind, needs in fit._predictions.items():
+    for kind, needs in fit.prediction_kinds.items():
         grid = {"times": [3]} if needs == "times" else {}
         for method in (fit.predict, fit.get_prediction):
             with pytest.raises(sf.OptionError):

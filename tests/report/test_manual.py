@@ -8,10 +8,15 @@ import pytest
 from matplotlib import pyplot
 
 import survform as sf
+from docs import redraw
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 pytestmark = pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+
+
+def words(text):
+    """Without the spacing, which varies with pandas, and with rounding error taken as zero."""
+    return re.sub(r"-?[\d.]+e-1[4-9]\b|-(?=0\.0+\b)", "", text).split()
 
 
 @pytest.fixture(autouse=True)
@@ -21,11 +26,10 @@ def scratch_folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", redraw.PAGES, ids=lambda path: path.name)
 def test_page(page):
-    text, names = page.read_text("utf-8"), {"__name__": "page"}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(block, page.name, "exec"), names)
+    text, now = page.read_text("utf-8"), redraw.refreshed(page)
+    assert words(text) == words(now), f"run: python docs/redraw.py {page.relative_to(ROOT)}"
     for target in re.findall(r"\]\((?!http)([\w./-]+\.\w+)[#)]", text):
         assert (page.parent / target).exists(), target
 

@@ -1,6 +1,6 @@
 """One result of each kind, and what a loaded one must still answer.
 
-Run as a module to write the files of a new format version. Never rewrite those of an old one:
+Run as a module to write the files that the current format version lacks. None is ever rewritten:
 they are the promise that saved results keep opening.
 """
 
@@ -120,6 +120,14 @@ def results():
         "rmstreg": sf.rmstreg(Y + "karno", v, tau=100),
         "discretereg": sf.discretereg("Surv(ceiling(time / 60), status) ~ karno", v),
         "additive_curves": sf.addreg(Y + "karno", v).survfit(NEW),
+        "bootstrap": sf.bootstrap(plain, n_boot=20),
+        "cox_path": sf.coxph("Surv(start, stop, event) ~ age", heart).survfit(heart[2:6], id="id"),
+        "cox_robust_curves": plain.survfit(NEW, variance="robust"),
+        "discrete_curves": sf.discretereg("Surv(ceiling(time / 60), status) ~ karno", v).survfit(
+            NEW
+        ),
+        "weibull_adjusted": weibull.adjusted_curves("trt"),
+        "multistate_adjusted": states.adjusted_curves("z1", values=[20, 30]),
     }
     for verb in ("aareg", "addreg", "aftreg", "ahreg", "mrlreg"):
         made[verb] = getattr(sf, verb)(Y + "karno", v)
@@ -163,13 +171,26 @@ def answers(result):
     return found
 
 
+def ways(result):
+    """The values of rows= with which a result can be saved."""
+    try:
+        storage.writer._Writer(rows=False).encode(result, "")
+    except sf.StorageError:
+        return [True]
+    return [False, True]
+
+
 if __name__ == "__main__":
-    folder, expected = FOLDER / f"v{storage.VERSION}", {}
-    folder.mkdir()
+    folder = FOLDER / f"v{storage.VERSION}"
+    folder.mkdir(exist_ok=True)
     for name, result in results().items():
-        for label, rows in ((f"{name}-no-rows", False), (name, True)):
-            result.save(path := folder / f"{label}.survform", rows=rows)
-            asked = answers(sf.load(path, FUNCTIONS))
-            expected[label] = {key: value for key, value in answers(result).items() if key in asked}
-    lines = [f"{json.dumps(label)}: {json.dumps(values)}" for label, values in expected.items()]
-    (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        for rows in ways(result):
+            if not (path := folder / f"{name}{'' if rows else '-no-rows'}.survform").exists():
+                result.save(path, rows=rows)
+                asked = answers(sf.load(path, FUNCTIONS))
+                # An error that needs the rows is NaN, with a warning.
+                asked = {k: np.isnan(v).sum() for k, v in asked.items()}
+                expected = {
+                    k: v for k, v in answers(result).items() if asked.get(k) == np.isnan(v).sum()
+                }
+                path.with_suffix(".json").write_text(json.dumps(expected) + "\n")

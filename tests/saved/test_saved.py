@@ -1,5 +1,6 @@
 import copy
 import importlib
+import io
 import json
 import pickle
 import pkgutil
@@ -26,6 +27,12 @@ def document(path):
         return json.loads(archive.read("result.json"))
 
 
+def expected(folder):
+    if folder.name == "v1":
+        return json.loads((folder / "answers.json").read_text())
+    return {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
+
+
 def same_answers(got, want):
     assert set(got) >= set(want)
     for name, values in want.items():
@@ -34,39 +41,44 @@ def same_answers(got, want):
 
 @pytest.mark.parametrize("folder", sorted(FOLDER.glob("v*")), ids=lambda path: path.name)
 def test_files_of_every_version_open(folder):
-    for label, want in json.loads((folder / "answers.json").read_text()).items():
+    for label, want in expected(folder).items():
         result = sf.load(folder / f"{label}.survform", FUNCTIONS)
         assert str(result), label
         same_answers(answers(result), want)
 
 
-def test_round_trips_and_the_format_has_not_drifted(tmp_path):
-    def layout(path):
-        return {(name, *sorted(state)) for name, state in document(path)["objects"]}
-
+def test_round_trips_and_the_schema_lists_everything(tmp_path):
     for name, result in catalogue.results().items():
         want, path = answers(result), tmp_path / name
         same_answers(answers(pickle.loads(pickle.dumps(result))), want)
-        result.save(path, rows=False)
-        assert str(sf.load(path, FUNCTIONS)) == str(result), name
-        kept = {
-            key: want[key] for key in ("estimates", "wald", "predict", "survival") if key in want
-        }
-        same_answers(answers(sf.load(path, FUNCTIONS)), kept)
-        advice = f"{name} is saved differently: raise storage.VERSION and add a migration"
-        assert layout(path) == layout(CURRENT / f"{name}-no-rows.survform"), advice
-        result.save(path)
-        assert layout(path) == layout(CURRENT / f"{name}.survform"), advice
+        for rows in catalogue.ways(result):
+            result.save(path, rows=rows)
+            assert str(sf.load(path, FUNCTIONS)) == str(result), name
+            kept = {k: want[k] for k in ("estimates", "wald", "predict", "survival") if k in want}
+            same_answers(answers(sf.load(path, FUNCTIONS)), kept)
+            unlisted = [(o["kind"], *o["extra"]) for o in document(path)["objects"] if "extra" in o]
+            assert not unlisted, "add these to storage/records.toml"
+
+
+def test_old_files_can_be_saved_again():
+    for label, want in expected(FOLDER / "v1").items():
+        result = sf.load(FOLDER / f"v1/{label}.survform", FUNCTIONS)
+        saved, functions = storage.to_bytes(result)
+        assert not any("extra" in entry for entry in document(io.BytesIO(saved))["objects"]), label
+        same_answers(answers(storage.from_bytes(saved, functions)), want)
 
 
 def test_every_kind_of_result_has_a_file():
     for module in pkgutil.walk_packages(sf.__path__, "survform."):
         importlib.import_module(module.name)
-    kinds = {
-        n for n, c in storage._CLASSES.items() if issubclass(c, Result) and not c.__subclasses__()
-    }
-    saved = {name for path in CURRENT.glob("*.survform") for name, _ in document(path)["objects"]}
-    assert kinds <= saved
+
+    def leaves(cls):
+        children = [c for c in cls.__subclasses__() if c.__module__.startswith("survform.")]
+        return {leaf for child in children for leaf in leaves(child)} if children else {cls}
+
+    saved = {o["kind"] for path in CURRENT.glob("*.survform") for o in document(path)["objects"]}
+    old = {"TracedCurves", "MixtureCurves"}
+    assert {cls.__name__ for cls in leaves(Result)} - old <= saved
 
 
 def test_without_rows_no_array_has_a_value_for_each_row(tmp_path, veteran):
@@ -94,11 +106,15 @@ def test_unused_columns_are_not_saved(tmp_path, veteran):
         pd.date_range("2020", periods=137, tz="Europe/Paris"),
         pd.MultiIndex.from_product([["a"], range(137)], names=["x", "y"]),
         pd.CategoricalIndex(["a"] * 137),
+        pd.date_range("2020", periods=137, tz="dateutil/Europe/Paris"),
+        pd.Index(pd.date_range("2020", periods=137).date),
+        pd.period_range("2020", periods=137, freq="M"),
     ],
 )
 def test_the_index_survives(index, veteran):
     fit = sf.coxph(Y + "karno", veteran.set_axis(index))
-    assert pickle.loads(pickle.dumps(fit)).residuals().index.equals(index)
+    back = pickle.loads(pickle.dumps(fit)).residuals().index
+    assert type(back) is type(index) and list(back) == list(index)
 
 
 def test_a_deep_copy_can_still_add_terms(veteran):
@@ -129,20 +145,13 @@ def test_damage_anywhere_is_reported_or_harmless(tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 99}, "newer"), ({"objects": [["Popen", {}]]}, "not a result")],
+    [({"version": 99}, "newer"), ({"objects": [{"kind": "Popen"}]}, "not a result")],
 )
 def test_foreign_files_are_refused(change, message, tmp_path):
     with zipfile.ZipFile(tmp_path / "f", "w") as archive:
         archive.writestr("result.json", json.dumps(document(CURRENT / "test.survform") | change))
     with pytest.raises(sf.StorageError, match=message):
         sf.load(tmp_path / "f")
-
-
-def test_migrations_run_in_order(monkeypatch):
-    version = storage.VERSION
-    monkeypatch.setattr(storage, "VERSION", version + 1)
-    monkeypatch.setitem(storage.MIGRATIONS, version, lambda name, state: (name, state | {"new": 1}))
-    assert sf.load(CURRENT / "test.survform").new == 1
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path):
@@ -152,3 +161,83 @@ def test_a_failed_save_leaves_the_old_file(tmp_path):
     with pytest.raises(sf.StorageError):
         result.save(tmp_path / "f")
     assert [path.name for path in tmp_path.iterdir()] == ["f"] and sf.load(tmp_path / "f").df == 2
+
+
+def rewritten(path, change):
+    """A copy of a saved fit, after `change` to its members' bytes."""
+    with zipfile.ZipFile(CURRENT / "cox_arrays.survform") as source:
+        members = {name: source.read(name) for name in source.namelist()}
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in (members | change(members)).items():
+            archive.writestr(name, data)
+    return path
+
+
+def huge_header(members):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**10,)}
+    )
+    return {"0.npy": header.getvalue()}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (
+            lambda m: {"result.json": m["result.json"].replace(b'"converged": true, ', b"")},
+            "converged",
+        ),
+        (huge_header, "claims the shape"),
+        (lambda m: {"0.npy": bytes(10**8)}, "would expand"),
+    ],
+)
+def test_structure_and_sizes_are_checked_first(change, message, tmp_path):
+    assert sf.load(rewritten(tmp_path / "f", lambda m: {})).terms == ["karno"]
+    with pytest.raises(sf.StorageError, match=message):
+        sf.load(rewritten(tmp_path / "f", change))
+
+
+def test_saving_again_keeps_the_mode_and_the_link(tmp_path, veteran):
+    fit, path, link = sf.coxph(Y + "karno + age", veteran), tmp_path / "f", tmp_path / "link"
+    fit.save(path), path.chmod(0o600), link.symlink_to(path)
+    fit.update(". ~ age").save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert sf.load(path).terms == ["age"]
+
+
+def test_a_note_attached_to_a_fit_is_kept(veteran):
+    fit = sf.coxph(Y + "karno", veteran)
+    fit.study = "VA lung"
+    assert pickle.loads(pickle.dumps(fit)).study == "VA lung"
+
+
+def recovered(path, x):
+    """How many rows of x come back from differencing any saved totals and means."""
+    with np.load(path) as file:
+        arrays = [file[name] for name in file if name != "result.json"]
+    found = set()
+    for mean in (a.reshape(len(a), -1) for a in arrays if a.ndim > 1 and a.dtype == float):
+        for total in (a for a in arrays if a.shape == mean.shape[:1] and mean.shape[1] == 3):
+            with np.errstate(all="ignore"):
+                left = np.diff(total[:, None] * mean, axis=0) / np.diff(total)[:, None]
+            found |= set(np.flatnonzero(np.isclose(x[:, None], left).all(axis=2).any(axis=1)))
+    return len(found)
+
+
+@pytest.mark.parametrize("verb", ["coxph", "crr"])
+def test_a_baseline_at_few_times_gives_no_rows_back(verb, tmp_path, veteran):
+    names, path, times = ["karno", "age", "diagtime"], tmp_path / "f", [30, 90, 180]
+    fit, x = getattr(sf, verb)(Y + " + ".join(names), veteran), veteran[names].to_numpy()
+    with pytest.warns(sf.SurvformWarning, match="gives back"):
+        fit.save(path, rows=False)
+    assert recovered(path, x) > 50
+    fit.save(path, rows=False, times=times)
+    assert recovered(path, x) == 0
+    with np.load(path) as file:
+        assert max(file[name].size for name in file if name != "result.json") < 100
+    kind, loaded = "survival" if verb == "coxph" else "cif", sf.load(path)
+    close(*(f.get_prediction(veteran[:4], kind, times=times) for f in (loaded, fit)))
+    assert str(loaded) == str(fit)
+    with pytest.raises(sf.SurvformError, match="180.* only"):
+        loaded.predict(veteran[:4], kind, times=[45])

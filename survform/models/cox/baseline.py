@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from survform.errors import check_choice
 from survform.formula.frame import ModelFrame
+from survform.formula.newdata import Profiles, Rows
 from survform.models.cox.engine import Hazards, PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
-from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
-from survform.storage import Storable
 
 METHODS = ("breslow", "efron", "kalbfleisch-prentice")
 
@@ -36,7 +36,7 @@ class Increments:
 
 
 @dataclass(frozen=True)
-class Centre(Storable):
+class Centre:
     """The points that predictions are measured from, in the columns of the design matrix.
 
     `sample` is R's: the means, but zero for a column of only -1, 0 and 1. `strata` has each
@@ -60,20 +60,35 @@ class Centre(Storable):
         offset = 0.0 if frame.offset is None else np.average(frame.offset, weights=weights)
         return cls(sample, strata, float(offset))
 
+    def profiles(self, centered: bool = True) -> Profiles:
+        """The one row at this centre, or with its covariates at zero."""
+        return Profiles(
+            {"": self.sample[None] * centered}, np.array([self.offset]), np.zeros(1, int)
+        )
+
+    def measured(self, rows: Rows, reference: str | None) -> Array:
+        """The covariates of `rows`, less the centre of the "strata", the "sample" or "zero"."""
+        reference = check_choice(
+            "reference", "strata" if reference is None else reference, ("strata", "sample", "zero")
+        )
+        x = rows.exog
+        if reference == "strata" and self.strata is not None and rows.strata is not None:
+            return x - self.strata[rows.strata.codes]
+        return x - self.sample * (reference != "zero")
+
 
 @dataclass(frozen=True)
-class Baseline(Storable):
-    """Sums over the risk sets of a fit. It holds nothing about single rows.
+class Baseline:
+    """Sums over the risk sets of a fit.
 
-    `table` has the counts at every observed time of each stratum, and `sizes` their numbers of
-    rows. The rest is per slot (a row of `table` that has events): `level`, a linear predictor
+    `table` has the counts at every observed time of each stratum.
+    The rest is per slot (a row of `table` that has events): `level`, a linear predictor
     from which risks are measured; `total`, the weighted sum of exp(predictor - level) at risk;
     `mean`, the risk-weighted mean of the covariates; and `product`, Kalbfleisch and Prentice's
     drop. `efron` has the hazard, variance and mean of the `tied` slots under Efron's rule.
     """
 
     table: RiskTable
-    sizes: Array
     level: Array
     total: Array
     mean: Array
@@ -83,12 +98,10 @@ class Baseline(Storable):
 
     @classmethod
     def of(
-        cls, frame: ModelFrame, engine: PartialLikelihood, beta: Array, x: Array | None = None
+        cls, table: RiskTable, engine: PartialLikelihood, beta: Array, x: Array | None = None
     ) -> Baseline:
         """`x` is the derivative of the linear predictor, if that is not `engine.x`."""
-        every = RiskSets.of(frame.response, frame.strata, every_time=True)
-        table = RiskTable.of(every, frame.response, frame.weights)
-        return cls(table, np.bincount(every.row_strata), *slot_sums(engine, beta, x))
+        return cls(table, *slot_sums(engine, beta, x))
 
     @cached_property
     def rows(self) -> Array:
@@ -106,15 +119,6 @@ class Baseline(Storable):
     def strata(self) -> Segments:
         """The slots' division into strata."""
         return Segments(np.searchsorted(self.rows, self.table.groups.bounds))
-
-    @cached_property
-    def time(self) -> Array:
-        return self.table.time[self.rows]
-
-    @cached_property
-    def last_time(self) -> Array:
-        """The end of each stratum's follow-up."""
-        return self.table.time[self.table.groups.stops - 1]
 
     @np.errstate(all="ignore")
     def increments(self, method: str, typical: Array | float | None = None) -> Increments:
@@ -138,16 +142,13 @@ class Baseline(Storable):
 @np.errstate(all="ignore")  # a diverged fit overflows, and is refused when it predicts
 def slot_sums(engine: PartialLikelihood, beta: Array, x: Array | None = None) -> tuple[Any, ...]:
     """The fields of a `Baseline` from `level` on."""
-    centre, sets = engine.centre, engine.sets
-    if not engine.efron:
-        split = PartialLikelihood(engine.x[:, :0], sets, engine.weights, None, True)
-        engine = split.using(engine.x, engine.offset)
+    centre, sets, engine = engine.centre, engine.sets, engine.with_rule(efron=True)
     hazards = engine.hazards(engine.predictor(beta))
     mean, failing = engine.means(hazards, engine.x if x is None else x)
     tied, total = engine.tied, hazards.total
     first, second = hazards.first[0][tied], hazards.second[0][tied]
-    drift = second[:, None] * mean[tied] - hazards.second[1][:, None] * failing
-    efron = first / total[tied], second / total[tied] ** 2, drift / first[:, None] + centre
+    moment = second[:, None] * mean[tied] - hazards.second[1][:, None] * failing
+    efron = first / total[tied], second / total[tied] ** 2, moment / first[:, None] + centre
     level = hazards.shift[sets.strata.ids] + centre @ beta
     return level, total, mean + centre, _product_limit(engine, hazards), tied, efron
 

@@ -5,40 +5,34 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, NoReturn
 
-import pandas as pd
-
 from survform.errors import FormulaError, OptionError
 from survform.formula.frame import Accepts
+from survform.formula.newdata import Profiles
 from survform.formula.request import Request
 from survform.formula.terms import split
 from survform.models.cox.model import CoxPH
-from survform.models.cox.penalized import PenalizedCoxResults
-from survform.models.cox.prediction import LINEAR
-from survform.models.cox.results import CoxResults
+from survform.models.cox.results import LINEAR, CoxResults
+from survform.tools import results
 
 
 class ClogitResults(CoxResults):
     """A fitted conditional logistic regression. Its events are the cases."""
 
-    _title = "Conditional logistic regression"
-    _ratio = "OR"
-    _predictions = dict.fromkeys(LINEAR)
+    heading = "Conditional logistic regression"
+    ratio_name = "OR"
+    prediction_kinds = dict.fromkeys(LINEAR)
 
-    def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """`odds_ratio lower upper pvalue`, with the limits of `conf_int`."""
-        return self._ratios("odds_ratio", alpha, method)
+    odds_ratios = results.odds_ratios
 
-    def _forecast(self, method: str | None, errors: bool) -> NoReturn:
+    def forecast(
+        self, rows: Profiles, errors: bool = True, baseline: Any = None, variance: Any = None
+    ) -> NoReturn:
         raise OptionError("A conditional logistic model has no time scale, and so no curves.")
 
 
-class PenalizedClogitResults(ClogitResults, PenalizedCoxResults):
-    """A conditional logistic regression fitted with a penalty."""
-
-
 class ConditionalLogit(CoxPH):
-    _accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
-    _result_classes = (ClogitResults, PenalizedClogitResults)
+    accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
+    _result_class = ClogitResults
 
     def __init__(self, request: Request, **options: Any) -> None:
         super().__init__(request, **options)

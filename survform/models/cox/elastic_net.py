@@ -74,8 +74,10 @@ def _lasso(matrix: Array, linear: Array, lasso: Array, start: Array, usable: Arr
         if not len(unsettled):
             break
         for j in unsettled.tolist():
-            pull = slack[j] + diagonal[j] * beta[j]
-            new = np.copysign(max(abs(pull) - lasso[j], 0.0), pull) / diagonal[j] + 0.0
+            unpenalized = slack[j] + diagonal[j] * beta[j]
+            new = (
+                np.copysign(max(abs(unpenalized) - lasso[j], 0.0), unpenalized) / diagonal[j] + 0.0
+            )
             slack -= matrix[j] * (new - beta[j])
             beta[j] = new
         _solve_on_support(matrix, linear, lasso, beta)

@@ -95,6 +95,13 @@ class PartialLikelihood:
         offset = None if self.offset is None else self.offset[rows]
         return type(self)(self.x[rows], part, self.weights[rows], offset, self.efron)
 
+    def with_rule(self, efron: bool) -> PartialLikelihood:
+        """The same rows under Efron's rule for ties, or Breslow's."""
+        if efron == self.efron:
+            return self
+        other = PartialLikelihood(self.x[:, :0], self.sets, self.weights, None, efron)
+        return other.using(self.x, self.offset)
+
     def predictor(self, beta: Array) -> Array:
         return self._predictor(self.x, beta, None)
 
@@ -164,10 +171,10 @@ class PartialLikelihood:
         np.maximum.at(highs, self.sets.row_strata, eta)
         return np.maximum((lows + highs) / 2, highs - 600)
 
-    def exposure(self, increments: Array, rebate: Array) -> Array:
-        """Per row, `increments` summed over its slots, less `rebate` if it fails in a tie."""
+    def exposure(self, increments: Array, unexposed: Array) -> Array:
+        """Per row, `increments` summed over its slots, less a tied event's `unexposed` part."""
         out = self.sets.accumulate(increments)
-        out[self.tied_rows] -= rebate[self.tied_codes]
+        out[self.tied_rows] -= unexposed[self.tied_codes]
         return out
 
     def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
@@ -263,6 +270,23 @@ class PartialLikelihood:
         out[rows] -= observed[rows, None] * self.event_means(hazards, mean, failing)[slots]
         return out
 
+    def baseline_influence(self, beta: Array, by: Array) -> Array:
+        """(n, k): each row's influence, at fixed `beta`, on sums of `by` (m, k) times the logs of
+        the baseline's increments. A row raises one by its event, and lowers those it is at risk in.
+        """
+        hazards, rows, slots = (
+            self.hazards(self.predictor(beta)),
+            self.sets.event_rows,
+            self.sets.event_slots,
+        )
+        scaled = by / (hazards.first[0] * hazards.total)[:, None]
+        out = self.exposure(
+            hazards.second[0][:, None] * scaled, hazards.second[1][:, None] * scaled[self.tied]
+        )
+        out *= -hazards.risk[:, None]
+        out[rows] += (self.weights[rows] / self.deaths[slots])[:, None] * by[slots]
+        return out
+
     def spread_means(self, hazards: Hazards, mean: Array, failing: Array, scale: Array) -> Array:
         """(n, k): the risk sets' `means`, summed over each row's expected events.
 
@@ -273,7 +297,7 @@ class PartialLikelihood:
         increments = c0 * mean
         increments[self.tied] -= c1 * failing
         increments *= scale[:, None]
-        rebate = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
-        out = self.exposure(increments, rebate)
+        unexposed = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
+        out = self.exposure(increments, unexposed)
         out *= hazards.risk[:, None]
         return out

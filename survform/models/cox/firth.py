@@ -44,9 +44,9 @@ def _gradient(engine: PartialLikelihood, beta: Array, cov: Array) -> Array:
     """Half the sum over risk sets of E[(x - m)' cov (x - m) (x - m)], expanded about zero."""
     x, hazards = engine.x, engine.hazards(engine.predictor(beta))
     mean, failing = engine.means(hazards, x)
-    spread, lean = engine.spread_means(hazards, mean, failing, 1 / hazards.total), x @ cov
-    length = np.einsum("ij,ij->i", lean, x)
-    by_row = hazards.expected * length - 2 * np.einsum("ij,ij->i", lean, spread)
+    spread, whitened = engine.spread_means(hazards, mean, failing, 1 / hazards.total), x @ cov
+    length = np.einsum("ij,ij->i", whitened, x)
+    by_row = hazards.expected * length - 2 * np.einsum("ij,ij->i", whitened, spread)
     weight, mean = engine.step_means(hazards, mean, failing)
     by_step = 2 * weight * np.einsum("ij,ij->i", mean @ cov, mean)
     return (by_row @ x - length @ spread + by_step @ mean) / 2

@@ -1,264 +1,292 @@
-"""Cumulative hazards of given covariates, with their errors (Tsiatis 1981; Link 1984).
+"""Cumulative hazards of given covariates, H(t | x) = exp(x'b) H0(t) (Tsiatis 1981; Link 1984).
 
-The error has two independent parts: noise in each slot's increment, and the coefficients' error
-times a gradient. Gradients are multiplied by a square root of the coefficients' variance, so
-that every variance is a sum of squares.
+By the model, the error has two independent parts: noise in each increment of the baseline, and
+the coefficients' error times a gradient. A gradient here is by the baseline's increments, then
+by the coefficients, then by a factor common to all hazards, which frailties bring.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from survform import limits
+from survform.core.forecast import Forecast, Sums, in_force
+from survform.core.linear_forecast import LinearBaseline, joint_variance
+from survform.errors import DataError
 from survform.models.cox.baseline import Baseline, Increments
+from survform.models.cox.paths import PathTable
+from survform.models.cox.time_effects import TimeEffects
 from survform.numerics import Array
+from survform.numerics.linalg import blocks_of, gram, squares, variance_root
 from survform.numerics.segments import Segments
-from survform.numerics.steps import step_widths
 from survform.risksets import ranges
-from survform.risksets.table import Steps
-from survform.storage import Storable
-
-_BATCH = 1 << 20
+from survform.risksets.table import RiskTable
 
 
 @dataclass(frozen=True)
-class Paths:
-    """Stretches (start, stop] of constant covariates, ordered by `curve` and then by time."""
+class ProportionalHazards:
+    """What all the forecasts of a fit share. `method` is one of `METHODS`, `typical` is as in
+    `Baseline.increments`, and `level_variance` is that of the log of the common factor."""
 
-    curve: Array
-    stratum: Array
-    x: Array
-    offset: Array
-    start: Array
-    stop: Array
-
-    @classmethod
-    def constant(cls, stratum: Array, x: Array, offset: Array) -> Paths:
-        """One curve for each row, over all time."""
-        ever = np.full(len(x), np.inf)
-        return cls(np.arange(len(x)), stratum, x, offset, -ever, ever)
-
-    def __len__(self) -> int:
-        return len(self.curve)
-
-    def batches(self, width: int) -> Iterator[tuple[slice, Paths]]:
-        """Curves of one stretch each, in batches of a fair size if each takes `width` numbers."""
-        step = max(_BATCH // max(width, 1), 1)
-        for first in range(0, len(self), step):
-            rows = slice(first, first + step)
-            parts = {field.name: getattr(self, field.name)[rows] for field in fields(self)}
-            yield rows, Paths(**parts | {"curve": parts["curve"] - first})
-
-
-@dataclass(frozen=True)
-class HazardTrace(Storable):
-    """The increments of some curves at each of their times, in the terms of `Increments`.
-
-    `source` is the row of the baseline's table (-1 for the end of a path), and `noise` the
-    standard deviation of `hazard`.
-    """
-
-    groups: Segments
-    time: Array
-    source: Array
-    hazard: Array
-    drop: Array
-    noise: Array
-    gradient: Array
+    baseline: Baseline
+    beta: Array
+    cov: Array
+    method: str
+    typical: Any = None
+    level_variance: float = 0.0
 
     @cached_property
-    def survival(self) -> Array:
-        return np.exp(-self.groups.cumsum(self.drop))
+    def increments(self) -> Increments:
+        increments = self.baseline.increments(self.method, self.typical)
+        if not ((increments.variance > 0) & np.isfinite(increments.variance)).all():
+            raise DataError(
+                "The fitted risks differ too widely for a baseline hazard to be represented. An "
+                "estimate is infinite (use firth=True), or a covariate has an extreme value."
+            )
+        return increments
 
-    def steps(self) -> Steps:
-        groups = self.groups
-        with np.errstate(over="ignore", invalid="ignore"):
-            variance = groups.cumsum(self.noise**2) + squares(groups.cumsum(self.gradient))
-            std_err = np.sqrt(variance)
-            error = np.where(self.survival == 0, 0.0, self.survival * std_err)
-        return Steps(self.survival, error, groups.cumsum(self.hazard), std_err)
+    @cached_property
+    def root(self) -> Array:
+        """A square root of the variance of the coefficients and of the common factor."""
+        return variance_root(block_diag(self.cov, self.level_variance))
 
-    def errors(self, by: Array) -> tuple[Array, Array]:
-        """The parts of the error of each curve's ``sum(by * hazard)``: (rows,) and (curves, k)."""
-        return by * self.noise, self.groups.reduce(np.add, by[:, None] * self.gradient)
+    def design(self, x: Array, own: bool = True) -> Array:
+        """Covariates less a risk set's mean, which keeps their digits, and the factor's column."""
+        return np.concatenate(
+            [x - self.increments.mean[0], np.full((*x.shape[:-1], 1), 1.0 * own)], -1
+        )
 
-    def covariances(self, by: Array) -> tuple[Array, Array]:
-        """The variance of each curve's ``sum(by * hazard)``, and its covariance with the first."""
-        noise, gradient = self.errors(by)
-        first, own = np.zeros(self.source.max() + 2), slice(0, self.groups.stops[0])
-        first[self.source[own]] = noise[own]
-        variance = self.groups.reduce(np.add, noise**2) + squares(gradient)
-        shared = self.groups.reduce(np.add, noise * first[self.source])
-        return variance, shared + gradient @ gradient[0]
+    @cached_property
+    def hazard_means(self) -> Array:
+        """(m, p + 1): each increment times its risk set's mean, which is how it falls with b."""
+        return self.increments.hazard[:, None] * self.design(self.increments.mean, own=False)
 
-    def restricted_mean(self, tau: float) -> tuple[Array, Array]:
-        """The area under each curve from 0 to `tau`, and its variance."""
-        groups = self.groups
-        areas = self.survival * step_widths(groups, self.time, tau)
-        estimate = np.minimum(self.time[groups.starts], tau) + groups.reduce(np.add, areas)
-        return estimate, self.covariances(groups.cumsum(areas, reverse=True))[0]
+    @cached_property
+    def _running(self) -> dict[str, Array]:
+        return {}
+
+    def summed(self, name: str, positions: Array) -> Array:
+        """The sum of one of the `increments`, or of `hazard_means`, up to rows of the table."""
+        base = self.baseline
+        if name not in self._running:
+            terms = self.hazard_means if name == "hazard_means" else getattr(self.increments, name)
+            # A last row of zeros serves position -1.
+            self._running[name] = np.zeros((len(base.table.time) + 1, *terms.shape[1:]))
+            self._running[name][base.rows] = terms
+            base.table.groups.accumulate(np.add, self._running[name][:-1])
+        return self._running[name][positions]
 
 
-class Forecast:
-    """A fit's hazards for any covariates.
+@dataclass(frozen=True, kw_only=True)
+class CoxForecast(Forecast):
+    """The curves of covariates `x` that do not change with time."""
 
-    `root` is (p, k), a square root of the coefficients' variance; with k = 0 no error is wanted.
-    `level_error` is the standard deviation of a factor common to all hazards, on the log scale.
-    `varying` gives the covariates of design rows at given times, if they depend on time.
+    hazards: ProportionalHazards
+    x: Array
+    offset: Array
+
+    per_curve = ("x", "offset")
+    wholly_robust = False
+
+    @property
+    def table(self) -> RiskTable:
+        return self.hazards.baseline.table
+
+    @property
+    def variance_work(self) -> float:
+        return 0 if self.fit is None else self.size
+
+    @cached_property
+    def _risk(self) -> Array:
+        """(r, 1): each row's factor on its stratum's increments."""
+        base = self.hazards.baseline
+        level = base.level[np.minimum(base.strata.starts, len(base.level) - 1)]
+        return relative_risk(self.x @ self.hazards.beta + self.offset - level[self.strata])[:, None]
+
+    def cumhaz(self, positions: Array) -> Array:
+        return self._risk * self.hazards.summed("hazard", positions)
+
+    def log_survival(self, positions: Array) -> Array:
+        return -self._risk * self.hazards.summed("drop", positions)
+
+    @np.errstate(over="ignore")
+    def variance(self, positions: Array) -> Array:
+        hazards, names = self.hazards, ("hazard", "variance", "hazard_means")
+        hazard, own, means = (hazards.summed(name, positions) for name in names)
+        if self.fit is None:
+            return self._variance_of(hazard, own, means)
+        own, cross, cov = self._baseline_errors(positions)
+        z, means = hazards.design(self.x)[:, :-1], means[..., :-1]
+        variance = np.empty((len(self), positions.shape[1]))
+        for k in blocks_of(variance.shape[1], z.size):
+            slope = hazard[:, k, None] * z[:, None] - means[:, k]
+            variance[:, k] = own[:, k] + np.einsum(
+                "rkj,rkj->rk", slope, slope @ cov + 2 * cross[:, k]
+            )
+        return self._risk**2 * variance
+
+    def _variance_of(self, hazard: Array, own: Array, means: Array) -> Array:
+        """The model's variance, from the sums of hazard, variance and `hazard_means`."""
+        z, root = self.hazards.design(self.x) @ self.hazards.root, self.hazards.root
+        means = means @ root
+        for j in range(len(root)):  # a column at a time, so that memory is that of the result
+            own = own + (hazard * z[:, j, None] - means[..., j]) ** 2
+        return self._risk**2 * own
+
+    def _baseline_errors(self, positions: Array) -> tuple[Array, Array, Array]:
+        """The robust variance of the baseline at known b, its covariance with b, and b's own."""
+        base, totals = self.hazards.baseline, self.fit.curve_sampling.totals
+        wanted, back = np.unique(positions, return_inverse=True)
+        on_beta, back = totals(self.fit.row_influence), back.reshape(positions.shape)
+        own, cross = np.empty(len(wanted)), np.empty((len(wanted), len(self.hazards.beta)))
+        for k in blocks_of(len(wanted), self.size):
+            first = self.table.groups.starts[self.table.groups.ids[wanted[k]]]
+            counted = (base.rows[:, None] >= first) & (base.rows[:, None] <= wanted[k])
+            influence = totals(self._baseline_influence(self.fit, counted))
+            own[k], cross[k] = squares(influence.T), influence.T @ on_beta
+        return own[back], cross[back], gram(on_beta)
+
+    def _baseline_influence(self, fit: Any, on_increments: Array) -> Array:
+        on_logs = on_increments * self.hazards.increments.hazard[:, None]
+        return fit.baseline_influence(on_logs, self.hazards.method == "efron")
+
+    def gradient(self, sums: Sums) -> Array:
+        hazards, groups = self.hazards, self.table.groups
+        later = groups.accumulate(np.add, sums.by_position(self._risk, len(self.table.time)), True)
+        on_increments = later[hazards.baseline.rows]
+        direct = sums.total(self.cumhaz(sums.positions), hazards.design(self.x))
+        return np.vstack([on_increments, direct - hazards.hazard_means.T @ on_increments])
+
+    def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
+        noise = np.sqrt(self.hazards.increments.variance)[:, None]
+        parts = np.vstack(
+            [noise * gradient[: len(noise)], self.hazards.root.T @ gradient[len(noise) :]]
+        )
+        return parts, parts
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        m = len(self.hazards.baseline.rows)
+        return self._baseline_influence(fit, gradient[:m]) + fit.row_influence @ gradient[m:-1]
+
+    def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Each row's cumulative hazard over its own (start, stop], and the variance of that."""
+        hazards, base = self.hazards, self.hazards.baseline
+        ends = [
+            base.strata.search(base.table.time[base.rows], self.strata, t) for t in (start, stop)
+        ]
+        # A difference of running sums would lose a small hazard that follows a large one.
+        terms = hazards.increments.hazard, hazards.increments.variance, hazards.hazard_means
+        hazard, own, means = (ranges.gather(ends[0], ends[1], values)[:, None] for values in terms)
+        return (self._risk * hazard)[:, 0], self._variance_of(hazard, own, means)[:, 0]
+
+    def sampled_at(self, times: Array) -> LinearBaseline:
+        """These curves, one in each stratum, at `times` alone. For covariates z from theirs, the
+        loads are exp(z'b) (1, z)."""
+        at, p = self.locate(times[None]), len(self.hazards.beta)
+        cumhaz = np.where(self.unknown(times[None], self.log_survival(at)), np.nan, self.cumhaz(at))
+        ones, cross = np.ones((1, len(times)), bool), []
+        on_beta = np.eye(
+            len(self.hazards.baseline.rows) + p + 1, p, -len(self.hazards.baseline.rows)
+        )
+        beta_left, beta_right = self.covariance(on_beta)
+        for k, own in enumerate(np.broadcast_to(at, cumhaz.shape)):
+            cross.append(
+                self.covariance(self[k : k + 1].gradient(Sums(own[None], ones, 0)))[0].T
+                @ beta_right
+            )
+        value, zeros = cumhaz.ravel(), np.zeros((cumhaz.size, p))
+        cov = joint_variance(
+            self.variance(at).ravel(), np.vstack(cross), zeros, value, beta_left.T @ beta_right
+        )
+        groups, none = Segments.from_sizes(np.full(len(self), len(times))), np.zeros(len(value))
+        table = RiskTable(groups, np.tile(times, len(self)), none, none, none, sampled=True)
+        return LinearBaseline(table, np.column_stack([value, zeros]), cov)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaryingForecast(CoxForecast):
+    """The curves of covariates that change: through `effects` of time, or along a `path`.
+
+    Along a path, `x` and `offset` have a row for each row of its table, and not for each curve.
     """
 
-    def __init__(
-        self,
-        baseline: Baseline,
-        increments: Increments,
-        beta: Array,
-        root: Array,
-        varying: Callable[[Array, Array], Array] | None = None,
-        level_error: float = 0.0,
-    ) -> None:
-        self.baseline, self.increments = baseline, increments
-        self.beta, self.root, self.varying, self.level_error = beta, root, varying, level_error
+    effects: TimeEffects | None = None
+    path: PathTable | None = None
+
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(self, strata=self.strata[rows]) if self.path else super().__getitem__(rows)
+
+    @property
+    def table(self) -> RiskTable:
+        return self.path or super().table
 
     @property
     def width(self) -> int:
-        """The most numbers that the trace of one curve can take."""
-        columns = len(self.beta) if self.varying else self.root.shape[1]
-        return int(self.baseline.table.groups.sizes.max()) * (columns + 1)
+        return int(self.table.groups.sizes.max()) * (len(self.hazards.beta) + 4)
 
-    def trace(self, paths: Paths, closed: bool = False) -> HazardTrace:
-        """Curves along `paths`, which with `closed` include the time at which they start."""
-        base, parts = self.baseline, self.increments
-        piece, source, time = self._rows_along(paths, closed)
-        slots = np.where(source < 0, -1, base.slots[source])
-        at = np.flatnonzero(slots >= 0)
-        slots, owner = slots[at], piece[at]
-        if self.varying is None:
-            eta, z = (paths.x @ self.beta)[owner], self.whitened(paths.x)[owner]
-        else:
-            x = self.varying(paths.x[owner], time[at])
-            eta, z = x @ self.beta, self.whitened(x)
-        risk = relative_risk(eta + paths.offset[owner] - base.level[slots])
-        hazard, drop, noise = np.zeros((3, len(time)))
-        hazard[at], drop[at] = risk * parts.hazard[slots], risk * parts.drop[slots]
-        noise[at] = risk * np.sqrt(parts.variance[slots])
-        gradient = np.zeros((len(time), z.shape[1]))
-        gradient[at] = hazard[at, None] * (z - self._slot_means[slots])
-        groups = Segments.from_sizes(np.bincount(paths.curve[piece], None, paths.curve[-1] + 1))
-        return HazardTrace(groups, time, source, hazard, drop, noise, gradient)
-
-    def _rows_along(self, paths: Paths, closed: bool) -> tuple[Array, Array, Array]:
-        """The stretch, row of the table and time of each observed time within the paths.
-
-        A path that ends between two observed times gets one more row, at its end.
-        """
-        table, strata = self.baseline.table, self.baseline.table.groups
-        change = np.diff(paths.curve) > 0
-        low = strata.search(table.time, paths.stratum, paths.start)
-        if closed:
-            left = strata.search(table.time, paths.stratum, paths.start, "left")
-            low = np.where(np.append(True, change), left, low)
-        high = strata.search(table.time, paths.stratum, paths.stop)
-        between = (high == low) | (table.time[high - 1] < paths.stop)
-        ends = np.append(change, True) & between & (high < strata.stops[paths.stratum])
-        pieces = Segments.from_sizes(high - low + ends)
-        limits.check_result_size(
-            pieces.bounds[-1],
-            max(self.root.shape[1], len(self.beta) if self.varying else 4),
-            "The curves",
-            "Use fewer rows of newdata, or predict(newdata, 'survival', times=...).",
-        )
-        piece = pieces.ids
-        source = np.arange(len(piece)) + (low - pieces.starts)[piece]
-        time = table.time[source]
-        extra = pieces.stops[ends] - 1
-        source[extra], time[extra] = -1, paths.stop[ends]
-        return piece, source, time
-
-    def whitened(self, x: Array, own: bool = True) -> Array:
-        z = x @ self.root
-        if not self.level_error:
-            return z
-        return np.column_stack([z, np.full(len(z), self.level_error * own)])
+    @property
+    def size(self) -> int:
+        return super().size + self.width
 
     @cached_property
-    def _slot_means(self) -> Array:
-        return self.whitened(self.increments.mean, own=False)
+    def _along(self) -> tuple[Array, Array, Array, Array]:
+        """(r, m): each curve's positions, its slots (-1 without an event), its risk in those,
+        and (r, m, p + 1) its covariates less their risk sets' means."""
+        hazards, base = self.hazards, self.hazards.baseline
+        every = np.broadcast_to(steps := self.steps()[0], (len(self), steps.shape[1]))
+        source = every if self.path is None else self.path.rows[every]
+        slots = np.where((source >= 0) & (np.diff(every, prepend=-1) > 0), base.slots[source], -1)
+        at = slots >= 0
+        own = np.nonzero(at)[0] if self.path is None else every[at]
+        x = self.x[own]
+        x = x if self.effects is None else self.effects.for_new_rows(x, self.table.time[every[at]])
+        risk, centred = np.zeros(at.shape), np.ones((*at.shape, x.shape[1] + 1))
+        risk[at] = relative_risk(x @ hazards.beta + self.offset[own] - base.level[slots[at]])
+        centred[at, :-1] = x - hazards.increments.mean[slots[at]]
+        return every, slots, risk, centred
 
-    @cached_property
-    def _terms(self) -> list[Array]:
-        parts = self.increments
-        return [parts.hazard, parts.drop, parts.variance, parts.hazard[:, None] * self._slot_means]
+    def _increments(self, name: str, power: int = 1) -> Array:
+        _, slots, risk, _ = self._along
+        return risk**power * np.append(getattr(self.hazards.increments, name), 0.0)[slots]
 
-    @cached_property
-    def running(self) -> list[Array]:
-        """Per slot, the sums so far of hazard, drop, variance and hazard times whitened mean."""
-        return [self.baseline.strata.cumsum(column) for column in self._terms]
+    def cumhaz(self, positions: Array) -> Array:
+        return in_force(self._increments("hazard").cumsum(axis=1), self._along[0], positions)
 
-    def risk(self, paths: Paths) -> Array:
-        """The factor on the `running` sums, for covariates that do not depend on time."""
-        base = self.baseline
-        level = base.level[np.minimum(base.strata.starts, len(base.level) - 1)]
-        return relative_risk(paths.x @ self.beta + paths.offset - level[paths.stratum])
+    def log_survival(self, positions: Array) -> Array:
+        return -in_force(self._increments("drop").cumsum(axis=1), self._along[0], positions)
 
-    def cumulative(self, paths: Paths, times: Array, start: Array | None = None) -> Array:
-        """(3, n, k): hazard, drop and variance over (start, times] for constant paths.
+    @np.errstate(over="ignore", invalid="ignore")
+    def _running_variance(self, counted: Any = 1.0) -> Array:
+        slope = ((counted * self._increments("hazard"))[..., None] * self._along[3]).cumsum(axis=1)
+        own = (counted * self._increments("variance", 2)).cumsum(axis=1)
+        return own + squares(slope @ self.hazards.root)
 
-        `times` is (n, k) and `start` is (n,).
-        """
-        out = np.empty((3, *times.shape))
-        width = times.shape[1] * (self.root.shape[1] + 1) + (self.width if self.varying else 0)
-        for rows, batch in paths.batches(width):
-            entry = None if start is None else start[rows, None]
-            (hazard, drop, variance, gradient), factor = self._sums(batch, times[rows], entry)
-            with np.errstate(over="ignore"):
-                variance = factor**2 * (variance + squares(gradient))
-            out[:, rows] = factor * hazard, factor * drop, variance
-        return out
+    def variance(self, positions: Array) -> Array:
+        if self.fit is not None:
+            return Forecast.variance(self, positions)
+        return in_force(self._running_variance(), self._along[0], positions)
 
-    def _sums(self, paths: Paths, times: Array, start: Array | None) -> tuple[list[Array], Array]:
-        """The four sums of `running` over (start, times], and a factor on them."""
-        if self.varying is None:
-            groups, time, piece = self.baseline.strata, self.baseline.time, paths.stratum[:, None]
-            terms, factor = self._terms, self.risk(paths)
-        else:
-            trace = self.trace(paths)
-            groups, time, piece = trace.groups, trace.time, paths.curve[:, None]
-            terms = [trace.hazard, trace.drop, trace.noise**2, trace.gradient]
-            factor = np.ones(len(paths))
-        last = groups.search(time, piece, times)
-        if start is None:
-            running = self.running if self.varying is None else map(groups.cumsum, terms)
-            values = [groups.before(column, piece, last) for column in running]
-        else:  # a difference of running sums would lose a small hazard that follows a large one
-            first = np.broadcast_to(groups.search(time, piece, start), last.shape).ravel()
-            values = [
-                ranges.gather(first, last.ravel(), column).reshape(last.shape + column.shape[1:])
-                for column in terms
-            ]
-        if self.varying is None:
-            values[3] = values[0][..., None] * self.whitened(paths.x)[:, None] - values[3]
-        return values, factor[:, None]
+    def gradient(self, sums: Sums) -> Array:
+        (every, slots, risk, centred), m, columns = self._along, len(self.hazards.baseline.rows), []
+        for each in sums.of_increments(every):
+            on_increments = replace(each, positions=slots).by_position(risk, m)
+            columns.append(
+                np.vstack([on_increments, each.total(self._increments("hazard"), centred)])
+            )
+        return np.hstack(columns)
+
+    def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        time = self.table.time[self._along[0]]
+        inside = (start[:, None] < time) & (time <= stop[:, None])
+        return (inside * self._increments("hazard")).sum(axis=1), self._running_variance(inside)[
+            :, -1
+        ]
 
 
 def relative_risk(eta: Array) -> Array:
     """exp(eta), held where its square is still finite."""
     return np.exp(np.clip(eta, -340, 340))
-
-
-def squares(values: Array) -> Array:
-    return np.einsum("...j,...j->...", values, values)
-
-
-def variance_root(cov: Array) -> Array:
-    """R with R R' = `cov`, which may be singular, and whose units may differ widely."""
-    if not np.isfinite(cov).all():
-        return np.full((len(cov), 1), np.nan)
-    scale = np.sqrt(np.maximum(np.diag(cov), 0.0))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
-    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-    return root * (np.diag(cov) > 0)[:, None]

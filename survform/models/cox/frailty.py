@@ -109,11 +109,11 @@ class FrailtyProfile:
 
     def _solve(self, point: _Point, rhs: Array, start: Array, tolerance: float) -> Array:
         """Preconditioned conjugate gradients on the penalised information, all columns at once."""
-        bend = self.penalty(point.effects)[2][:, None]
-        diagonal = self._totals(point.hazards.expected)[:, None] + bend
+        curvature = self.penalty(point.effects)[2][:, None]
+        diagonal = self._totals(point.hazards.expected)[:, None] + curvature
 
         def times(v: Array) -> Array:
-            return self._information_times(point.hazards, v[self.codes]) + bend * v
+            return self._information_times(point.hazards, v[self.codes]) + curvature * v
 
         solution, residual = start.copy(), rhs - times(start) if start.any() else rhs.copy()
         target = tolerance**2 * (rhs**2 / diagonal).sum(axis=0) + 1e-300
@@ -139,11 +139,11 @@ class FrailtyProfile:
 
     def variances(self, cov: Array, sparse: bool) -> Array:
         """The effects' posterior variances. With `sparse`, their information counts as diagonal."""
-        bend = self.penalty(self.effects)[2]
+        curvature = self.penalty(self.effects)[2]
         if sparse:
-            own = 1 / (self._diagonal() + bend)
+            own = 1 / (self._diagonal() + curvature)
         else:
-            own = np.diag(np.linalg.inv(self._dense() + np.diag(bend)))
+            own = np.diag(np.linalg.inv(self._dense() + np.diag(curvature)))
         return own + np.einsum("ij,ij->i", self.sensitivity @ cov, self.sensitivity)
 
     def slope(self, cov: Array, sparse: bool) -> float:
@@ -206,7 +206,10 @@ class FrailtyProfile:
     def scores(self, beta: Array) -> Array:
         """(n, p): the rows' contributions to the profile score, to be added up within groups."""
         self(beta)
-        engine, lean = self.engine, self.sensitivity[self.codes]
+        engine, sensitivity = self.engine, self.sensitivity[self.codes]
         offset = self.effects[self.codes] + (0.0 if engine.offset is None else engine.offset)
         martingale = engine.observed - self.hazards.expected
-        return engine.using(engine.x + lean, offset).scores(beta) - martingale[:, None] * lean
+        return (
+            engine.using(engine.x + sensitivity, offset).scores(beta)
+            - martingale[:, None] * sensitivity
+        )

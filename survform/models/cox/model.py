@@ -5,14 +5,15 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.formula.design import Term
-from survform.formula.frame import Accepts
+from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.request import Request
 from survform.formula.specials import SPECIALS
 from survform.models.cox import regularized, time_effects
 from survform.models.cox.discrete import DiscreteLikelihood
@@ -20,7 +21,7 @@ from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.firth import firth_likelihood
 from survform.models.cox.frailty import FrailtyProfile
 from survform.models.cox.marginal import MarginalLikelihood
-from survform.models.cox.penalized import PenalizedCoxResults, fit_penalized
+from survform.models.cox.penalized import fit_penalized
 from survform.models.cox.penalties import Penalty, Smoother, combined
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
@@ -40,16 +41,14 @@ class CoxPH(LikelihoodModel):
     `loglike`, `score` and `hessian` are those of the partial likelihood, without any penalty.
     """
 
-    _accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",))
-    _comparable_options = ("ties", "firth")
+    accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",))
+    comparable_options = ("ties", "firth")
     _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
-    _result_classes: tuple[type[CoxResults], type[PenalizedCoxResults]] = (
-        CoxResults,
-        PenalizedCoxResults,
-    )
+    _result_class: ClassVar[type[CoxResults]] = CoxResults
+    _robust_for = ("fractional_weights",)
     firth = False
-    _effects: time_effects.TimeEffects | None = None
-    _penalty: Penalty | None = None
+    time_effects: time_effects.TimeEffects | None = None
+    penalty_part: Penalty | None = None
     """Set only on the private copy whose `_evaluate` is the penalised likelihood."""
 
     def __init__(
@@ -66,11 +65,11 @@ class CoxPH(LikelihoodModel):
         self.ties, self.firth = check_choice("ties", ties, TIES), check_flag("firth", firth)
         super().__init__(endog, exog, **rows)
         self.options = {"ties": ties, "robust": robust, "firth": self.firth, "tt": tt}
-        self._effects = time_effects.TimeEffects.of(self.frame, tt)
-        if self._effects is not None and tt is not None and not callable(tt):
-            self.options["tt"] = self._effects.functions
-        recurrent = self._frailty is None and self.frame.recurrent
-        self.robust = self._choose_robust(robust, self.frame.fractional_weights or recurrent)
+        self.time_effects = time_effects.TimeEffects.of(self.frame, tt)
+        if self.time_effects is not None and tt is not None and not callable(tt):
+            self.options["tt"] = self.time_effects.functions
+        recurrent = self.frailty_term is None and self.frame.recurrent
+        self.robust = self._choose_robust(robust, recurrent)
         self._check_combination()
 
     def _check_combination(self) -> None:
@@ -79,19 +78,19 @@ class CoxPH(LikelihoodModel):
                 f"ties={self.ties!r} counts arrangements of whole rows, so fractional weights have "
                 "no meaning in it. Use ties='efron', or weights that are counts."
             )
-        if self.firth and self._penalized_terms:
+        if self.firth and self.penalized_terms:
             raise OptionError(
-                f"firth=True cannot be added to the penalty of {self._penalized_terms[0]}. To keep "
+                f"firth=True cannot be added to the penalty of {self.penalized_terms[0]}. To keep "
                 "an estimate finite, put its covariate in ridge()."
             )
-        if (self.firth or self._frailty) and type(self._engine) is not PartialLikelihood:
+        if (self.firth or self.frailty_term) and type(self.engine) is not PartialLikelihood:
             what = "firth=True" if self.firth else "frailty()"
             raise OptionError(
                 f"{what} is not available with ties={self.ties!r} when events are tied. Use "
                 "ties='efron' or 'breslow'."
             )
-        if self._frailty is not None:
-            groups, label = self.frame.groups["frailty"], self._frailty.label
+        if self.frailty_term is not None:
+            groups, label = self.frame.groups["frailty"], self.frailty_term.label
             if len(groups.levels) < 2:
                 raise DataError(f"{label} has only one group in the rows used. Remove it.")
             clusters = self.frame.groups.get("cluster", groups).codes
@@ -106,14 +105,16 @@ class CoxPH(LikelihoodModel):
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter."""
-        if self._effects is None:
+        if self.time_effects is None:
             return super().exog_names
-        return [name for names in self._effects.names.values() for name in names]
+        return [name for names in self.time_effects.names.values() for name in names]
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term."""
-        return super().term_columns if self._effects is None else dict(self._effects.columns)
+        return (
+            super().term_columns if self.time_effects is None else dict(self.time_effects.columns)
+        )
 
     def copies_of(self, term: Term) -> Array:
         columns = self.term_columns[term.label]
@@ -122,11 +123,13 @@ class CoxPH(LikelihoodModel):
         return columns.reshape(len(term.columns), -1).T
 
     @cached_property
-    def _free(self) -> Array:
-        at = self._at_start
+    def free(self) -> Array:
+        at = self.at_start
         if smoothers := Smoother.all_of(self):
             strengths = [one.initial(at) for one in smoothers]
-            at = Penalty(combined(smoothers, strengths, len(at.score))).applied(at, self._start)
+            at = Penalty(combined(smoothers, strengths, len(at.score))).applied(
+                at, self.starting_values
+            )
         return independent_columns(at.information, at.magnitude)
 
     # The likelihood
@@ -136,118 +139,120 @@ class CoxPH(LikelihoodModel):
         frame, source = self.frame, None
         sets = RiskSets.of(frame.response, frame.strata)
         x, weights, offset, times = frame.exog, frame.weights, frame.offset, sets.time
-        if self._effects is not None:
-            sets, source, time = time_effects.cut(sets, self._effects.breaks, self._effects.width)
-            x, weights = self._effects.covariates(x, time, source), weights[source]
+        if self.time_effects is not None:
+            sets, source, time = time_effects.cut(
+                sets, self.time_effects.breaks, self.time_effects.width
+            )
+            x, weights = self.time_effects.covariates(x, time, source), weights[source]
             offset = None if offset is None else offset[source]
         tied = self.ties in _EXACT and sets.events(weights).max() > 1
         engine = _EXACT[self.ties] if tied else PartialLikelihood
         return engine(x, sets, weights, offset, self.ties == "efron"), source, times
 
     @cached_property
-    def _engine(self) -> PartialLikelihood:
+    def engine(self) -> PartialLikelihood:
         return self._layout[0]
 
     @property
-    def _source(self) -> Array | None:
+    def source_rows(self) -> Array | None:
         """The frame's row of each of the engine's, if tt() or tvc() has cut them up."""
-        return None if self._effects is None else self._layout[1]
+        return None if self.time_effects is None else self._layout[1]
 
     @property
-    def _slot_times(self) -> Array:
+    def slot_times(self) -> Array:
         return self._layout[2]
 
-    def _by_row(self, values: Array) -> Array:
+    def by_row(self, values: Array) -> Array:
         """Add up values of the engine's rows within the frame's."""
-        if self._source is None:
+        if self.source_rows is None:
             return values
         if values.ndim == 1:
-            return group_sums(self._source, len(self.frame), values)
-        return group_sums(self._source, len(self.frame), np.ones(len(values)), values)
+            return group_sums(self.source_rows, len(self.frame), values)
+        return group_sums(self.source_rows, len(self.frame), np.ones(len(values)), values)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        if self._penalty is None:
-            return self._engine.evaluate(working)
+        if self.penalty_part is None:
+            return self.engine.evaluate(working)
         if self.firth:
-            return firth_likelihood(self._engine, self._free, working)
-        likelihood = self._frailties if self._penalty.theta else self._engine.evaluate
-        return self._penalty.applied(likelihood(working), working)
+            return firth_likelihood(self.engine, self.free, working)
+        likelihood = self.frailty_effects if self.penalty_part.theta else self.engine.evaluate
+        return self.penalty_part.applied(likelihood(working), working)
 
-    def _scores(self, working: Array) -> Array:
-        frail = self._penalty is not None and self._penalty.theta
-        return self._by_row((self._frailties if frail else self._engine).scores(working))
+    def row_scores(self, working: Array) -> Array:
+        frail = self.penalty_part is not None and self.penalty_part.theta
+        return self.by_row((self.frailty_effects if frail else self.engine).scores(working))
 
-    def _score_variance(self, working: Array) -> Array:
+    def score_variance(self, working: Array) -> Array:
         """A penalty counts as independent information, as it does in the model-based variance."""
-        variance = super()._score_variance(working)
-        return variance if self._penalty is None else variance + self._penalty.matrix
+        variance = super().score_variance(working)
+        return variance if self.penalty_part is None else variance + self.penalty_part.matrix
 
-    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+    def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.firth:  # its variance comes from the information without the penalty
-            information = self._engine.evaluate(optimum.params).information
+            information = self.engine.evaluate(optimum.params).information
             optimum = replace(optimum, at=replace(optimum.at, information=information))
-        return super()._estimate_at(optimum, free, notes)
+        return super().estimate_at(optimum, free, notes)
 
     # Penalties
 
     @property
-    def _frailty(self) -> Term | None:
+    def frailty_term(self) -> Term | None:
         return next(iter(self.recipe.designs[""].special("frailty")), None)
 
     @property
-    def _penalized_terms(self) -> list[str]:
+    def penalized_terms(self) -> list[str]:
         design = self.recipe.designs[""]
         return [t.label for name in ("ridge", "pspline", "frailty") for t in design.special(name)]
 
     @property
-    def _is_penalized(self) -> bool:
-        return self.firth or bool(self._penalized_terms)
+    def is_penalized(self) -> bool:
+        return self.firth or bool(self.penalized_terms)
 
     @property
-    def _clusters(self) -> Array | None:
-        """Without clusters of its own, a frailty model's independent units are its groups."""
-        groups = self.frame.groups
-        if "frailty" in groups and "cluster" not in groups:
-            return groups["frailty"].codes
-        return super()._clusters
-
-    @property
-    def _frailty_codes(self) -> Array:
+    def frailty_codes(self) -> Array:
         codes = self.frame.groups["frailty"].codes
-        return codes if self._source is None else codes[self._source]
+        return codes if self.source_rows is None else codes[self.source_rows]
 
-    def _profile(self, theta: float) -> FrailtyProfile:
-        assert self._frailty is not None
+    def frailty_profile(self, theta: float) -> FrailtyProfile:
+        assert self.frailty_term is not None
         gamma, size = (
-            self._frailty.options["distribution"] == "gamma",
+            self.frailty_term.options["distribution"] == "gamma",
             len(self.frame.groups["frailty"].levels),
         )
-        return FrailtyProfile(self._engine, self._frailty_codes, size, gamma, theta)
+        return FrailtyProfile(self.engine, self.frailty_codes, size, gamma, theta)
 
     @cached_property
-    def _frailties(self) -> FrailtyProfile:
-        assert self._penalty is not None
-        return self._profile(self._penalty.theta)
+    def frailty_effects(self) -> FrailtyProfile:
+        assert self.penalty_part is not None
+        return self.frailty_profile(self.penalty_part.theta)
 
-    def _under(self, penalty: Penalty) -> Self:
+    def under_penalty(self, penalty: Penalty) -> Self:
         """A copy whose likelihood has the penalty."""
-        free, other = self._free, copy.copy(self)
-        other.__dict__.pop("_at_start", None)
-        other._penalty, other._free = penalty, free
+        free, other = self.free, copy.copy(self)
+        other.__dict__.pop("at_start", None)
+        other.penalty_part, other.free = penalty, free
         return other
 
     # Fitting
 
-    def fit(self, init: Any = None, maxiter: int = MAXITER) -> Any:
-        """Maximise the likelihood by Newton's method. ``maxiter=0`` evaluates it at `init`."""
-        if not self._is_penalized:
-            return super().fit(init, maxiter)
+    def _fit(self, init: Any, maxiter: int) -> CoxResults:
+        if not self.is_penalized:
+            return super()._fit(init, maxiter)
         with np.errstate(all="ignore"):
-            estimate, parts = fit_penalized(self, init, maxiter)
-        return self._result_classes[1](self, estimate, {"maxiter": maxiter}, **parts)
+            estimate, penalty = fit_penalized(self, init, maxiter)
+        fit = self._results(estimate, {"maxiter": maxiter})
+        fit.penalty_part = penalty
+        return fit
+
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = super().on(request, frame, rows)
+        for name in ("_layout", "engine") if self.time_effects else ():  # the knots in time stay
+            twin.__dict__.pop(name, None)
+        twin.time_effects = self.time_effects
+        return twin
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> CoxResults:
-        return self._result_classes[0](self, estimate, fit_options)
+        return self._result_class(self, estimate, fit_options)
 
     def fit_regularized(
         self,

@@ -15,24 +15,25 @@ from survform.models.cox.frailty import FrailtyProfile
 from survform.numerics import Array
 from survform.numerics.linalg import inverse
 from survform.numerics.newton import Derivatives, Objective, Optimum, maximize
-from survform.storage import Storable
 
 THETA_RANGE = (1e-4, 1e3)
 _REACH = 14.0  # how far the log of a strength may lie from that which matches the information
 
 
 @dataclass(frozen=True)
-class Penalty(Storable):
+class Penalty:
     """The penalty ``b' matrix b / 2``, and that of frailties whose variance is `theta`."""
 
     matrix: Array
     theta: float = 0.0
 
     def applied(self, at: Derivatives, beta: Array) -> Derivatives:
-        pull = self.matrix @ beta
+        gradient = self.matrix @ beta
         magnitude = None if at.magnitude is None else at.magnitude + np.diag(self.matrix)
         information = at.information + self.matrix
-        return Derivatives(at.loglik - beta @ pull / 2, at.score - pull, information, magnitude)
+        return Derivatives(
+            at.loglik - beta @ gradient / 2, at.score - gradient, information, magnitude
+        )
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,10 @@ def combined(smoothers: list[Smoother], strengths: Any, size: int) -> Array:
 
 def effective_df(rows: Array, cov: Array, matrix: Array) -> float:
     """The degrees of freedom of ``rows @ b`` under a penalty `matrix` (Gray 1992)."""
-    lean = rows @ cov
-    return float(len(rows) - np.trace(inverse(lean @ rows.T) @ (lean @ matrix @ lean.T)))
+    with_rows = rows @ cov
+    return float(
+        len(rows) - np.trace(inverse(with_rows @ rows.T) @ (with_rows @ matrix @ with_rows.T))
+    )
 
 
 def term_df(columns: Array, free: Array, cov: Array, matrix: Array) -> float:
@@ -93,9 +96,9 @@ class Tuner:
     """
 
     def __init__(self, model: Any, start: Array, maxiter: int) -> None:
-        self.model, self.beta, self.maxiter, self.free = model, start, maxiter, model._free
+        self.model, self.beta, self.maxiter, self.free = model, start, maxiter, model.free
         self.smoothers = Smoother.all_of(model)
-        self.scales = [one.initial(model._at_start) for one in self.smoothers]
+        self.scales = [one.initial(model.at_start) for one in self.smoothers]
         self.strengths = list(self.scales)
         self.settled = True
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
+from survform.core.likelihood import Estimate
+from survform.core.members import refused
 from survform.core.result import Result, make_summary
 from survform.data.arguments import read_times
 from survform.data.values import Factor
@@ -26,7 +27,7 @@ from survform.errors import (
 from survform.formula.newdata import Rows
 from survform.inference.delta import Prediction
 from survform.models.cox.elastic_net import elastic_net
-from survform.models.cox.prediction import CoxPredictions
+from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER
 from survform.progress import track
@@ -42,40 +43,39 @@ _NO_ERRORS = (
 )
 
 
-class RegularizedCoxResults(CoxPredictions):
+class RegularizedCoxResults(CoxResults):
     """An elastic-net fit. It predicts as any Cox fit does, but has no standard errors."""
 
-    _title = "Cox model with an elastic-net penalty"
-    _kept = ["llf"]
+    heading = "Cox model with an elastic-net penalty"
 
     def __init__(self, model: Any, beta: Array, converged: bool, settings: dict[str, Any]) -> None:
         notes = []
         if not converged:
             notes.append("The elastic net did not converge. Raise alpha or maxiter.")
             warn(notes[0], ConvergenceWarning)
-        cov = np.full((len(beta), len(beta)), np.nan)
-        super().__init__(model, beta, cov, converged=converged, notes=notes)
+        free, cov = np.ones(len(beta), bool), np.full((len(beta), len(beta)), np.nan)
+        with np.errstate(all="ignore"):
+            loglik = model.engine.gradient(beta)[0]
+        super().__init__(model, Estimate(beta, free, loglik, cov, None, converged, 0, notes))
         self._settings = settings
-
-    @cached_property
-    def llf(self) -> float:
-        """The log partial likelihood at the estimates, without the penalty."""
-        return self._engine.gradient(self._beta)[0]
 
     @property
     def df_model(self) -> float:
         """The number of coefficients that are not zero."""
-        return int(np.count_nonzero(self._beta))
+        return int(np.count_nonzero(self.beta))
 
+    @refused
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not offered: elastic-net estimates have no standard errors."""
         raise OptionError(_NO_ERRORS)
 
-    cov_params = t_test = _independent = _refuse
-    _std_err = property(_refuse)  # type: ignore[assignment]
+    cov_params = t_test = wald_test = score_test = lr_test = drop1 = add1 = _refuse
+    _independent = restricted_maximum = influence = wald_test_terms = _refuse
+    std_errors = n_params = row_influence = naive_bse = property(_refuse)  # type: ignore[assignment]
 
-    @property
-    def _curve_notes(self) -> list[str]:
+    def refit(self, model: Any) -> Any:
+        return model.fit_regularized(**self._settings)
+
+    def _curve_notes(self, robust: bool) -> list[str]:
         return [_NO_ERRORS, *self.notes]
 
     def _predict(
@@ -105,26 +105,26 @@ class RegularizedCoxResults(CoxPredictions):
         """The data, the penalty, and the coefficients that are not zero."""
         strength = listing(np.atleast_1d(self._settings["alpha"]).tolist())
         facts = [("Penalty", f"alpha {strength}, L1_wt {self._settings['L1_wt']:g}")]
-        facts.append(("Not zero", f"{self.df_model} of {len(self._beta)}"))
-        table = self.summary_frame()[self._beta != 0].set_axis(["coef", "HR"], axis=1)
-        fit = [("Concordance", format_number(self._concordance.estimate))]
+        facts.append(("Not zero", f"{self.df_model} of {len(self.beta)}"))
+        table = self.summary_frame()[self.beta != 0].set_axis(["coef", "HR"], axis=1)
+        fit = [("Concordance", format_number(self.fitted_concordance.estimate))]
         fit.append(("Log likelihood", format_likelihood(self.llf)))
         facts = self.model.sample.facts() + self._model_facts() + facts
-        title = self._title + ("" if self.converged else " (NOT CONVERGED)")
+        title = self.heading + ("" if self.converged else " (NOT CONVERGED)")
         tables = [Table.of_facts(facts), Table.of_frame(table), Table.of_facts(fit)]
         return make_summary(title, tables, self.notes)
 
 
 def _unit_penalties(model: Any, mix: Any, standardize: bool, keep: Any) -> tuple[Array, Array]:
     """The lasso and ridge penalties of each coefficient at alpha = 1, for a total weight of 1."""
-    if model._is_penalized:
+    if model.is_penalized:
         raise OptionError(
             "The elastic net cannot be added to firth=True, ridge(), pspline() or frailty(). "
             "Remove those."
         )
     if not isinstance(mix, numbers.Real) or not 0 <= float(mix) <= 1:
         raise OptionError(f"L1_wt={mix!r} must lie between 0 (ridge) and 1 (lasso).")
-    engine, scale = model._engine, np.ones(len(model.exog_names))
+    engine, scale = model.engine, np.ones(len(model.exog_names))
     if check_flag("standardize", standardize):
         share = engine.weights / engine.weights.sum()
         scale = np.sqrt(share @ (engine.x - share @ engine.x) ** 2)
@@ -144,9 +144,9 @@ def fit_regularized(model: Any, settings: dict[str, Any], init: Any) -> Regulari
             f"alpha=[{listing(alpha)}] must be one number, or one for each of the {len(names)} "
             "coefficients, and not negative."
         )
-    start = model._start if init is None else model._working(init, "init")
+    start = model.starting_values if init is None else model.in_working_basis(init, "init")
     size, maxiter = alpha * model.frame.weights.sum(), check_count("maxiter", settings["maxiter"])
-    found = elastic_net(model._engine, size * lasso, size * ridge, start, maxiter)
+    found = elastic_net(model.engine, size * lasso, size * ridge, start, maxiter)
     settings = settings | {"alpha": float(alpha[0]) if len(alpha) == 1 else alpha}
     return RegularizedCoxResults(model, *found, settings)
 
@@ -218,12 +218,12 @@ def regularization_path(
     model: Any, settings: dict[str, Any], alphas: Any, folds: Any, seed: Any, progress: bool
 ) -> RegularizationPath:
     lasso, ridge = _unit_penalties(model, *(settings[k] for k in ("L1_wt", "standardize", "keep")))
-    engine, weights, fold = model._engine, model.frame.weights, _folds(model, folds, seed)
+    engine, weights, fold = model.engine, model.frame.weights, _folds(model, folds, seed)
     alphas = _alphas(model, alphas, lasso, ridge)
     paths, deviances, events = [], [], np.bincount(fold, weights * model.endog.event)
     for k in track(range(-1, len(events)), "Cross-validation", progress):
         training = fold != k
-        rows = training if model._source is None else training[model._source]
+        rows = training if model.source_rows is None else training[model.source_rows]
         part, size = engine if k < 0 else engine.among(rows), weights[training].sum()
         path = _follow(part, alphas, size * lasso, size * ridge)
         paths.append(path)
@@ -269,7 +269,7 @@ def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
     if not penalized.any():
         raise OptionError("No coefficient is penalised, so there is no path. Use fit().")
     barred, none = np.where(penalized, 1e300, 0.0), np.zeros(len(lasso))
-    score = model._engine.gradient(elastic_net(model._engine, barred, none, none, MAXITER)[0])[1]
+    score = model.engine.gradient(elastic_net(model.engine, barred, none, none, MAXITER)[0])[1]
     threshold = np.maximum(lasso, 1e-3 * np.sqrt(ridge))[penalized]
     top = (np.abs(score[penalized]) / threshold).max() / model.frame.weights.sum() or 1.0
     bottom = 0.05 if len(lasso) >= model.sample.n_events else 1e-3
@@ -288,7 +288,7 @@ def _folds(model: Any, folds: Any, seed: Any) -> Array:
         )
         fold = Factor.of(given[frame.positions], "folds").used().codes
     else:
-        count, units = check_count("folds", folds, 2), model._clusters
+        count, units = check_count("folds", folds, 2), frame.units
         if (
             units is None
             and frame.strata is not None

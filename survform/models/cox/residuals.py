@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from survform.data.values import Factor
 from survform.errors import OptionError, check_choice, check_flag
 from survform.models.cox.engine import PartialLikelihood
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
+from survform.tools.results import poisson_deviance
 
 KINDS = (
     *("martingale", "deviance", "coxsnell", "score", "schoenfeld", "scaledsch"),
@@ -58,32 +58,27 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any
         return values * weights[:, None]
 
     if kind in ("score", "dfbeta", "dfbetas"):
-        values = total(fit.model._by_row(fit._engine.scores(fit._beta)) / frame.weights[:, None])
+        fit.std_errors  # noqa: B018 - an elastic net refuses here
+        values = total(fit.model.by_row(fit.engine.scores(fit.beta)) / frame.weights[:, None])
         if kind != "score":
-            values = values @ fit._estimate.cov
+            values = values @ fit.maximum.cov
         if kind == "dfbetas":
-            values = ratio(values, np.sqrt(np.diag(fit._estimate.cov)))
-        return _by_parameter(fit, values, index)
-    events, expected = total(np.column_stack([frame.response.event, fit._expected_events()])).T
+            values = ratio(values, np.sqrt(np.diag(fit.maximum.cov)))
+        return fit.labelled(values, index, kind)
+    events, expected = total(np.column_stack([frame.response.event, fit._coxsnell()])).T
     values = expected if kind == "coxsnell" else events - expected
     if kind == "partial":
         return fit.predict(kind="terms").mul(weights, axis=0).add(values, axis=0)
     if kind == "deviance":
-        values = np.sign(values) * np.sqrt(2 * np.maximum(special.kl_div(events, expected), 0.0))
+        values = poisson_deviance(events, expected)
     return pd.Series(values, index=index, name=kind)
 
 
 def _at_events(fit: Any, scaled: bool, weighted: bool) -> pd.DataFrame:
-    engine, source = fit._engine, fit.model._source
-    rows, _, values = schoenfeld(engine, fit._beta)
+    engine, source = fit.engine, fit.model.source_rows
+    rows, _, values = schoenfeld(engine, fit.beta)
     if weighted:
         values *= engine.weights[rows, None]
     if scaled:  # Grambsch and Therneau (1994), with the average variance at every time
-        values = len(rows) * values @ fit._estimate.cov + fit._beta
-    return _by_parameter(
-        fit, values, fit.model.frame.index[rows if source is None else source[rows]]
-    )
-
-
-def _by_parameter(fit: Any, values: Array, index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(np.where(fit._free, values, np.nan), index, fit.model.exog_names)
+        values = len(rows) * values @ fit.maximum.cov + fit.beta
+    return fit.labelled(values, fit.model.frame.index[rows if source is None else source[rows]], "")

@@ -3,45 +3,401 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from survform.core import nesting
+from survform.core.concordance import Concordance
+from survform.core.linear_forecast import LinearBaseline
+from survform.core.result import TestResult
 from survform.data.arguments import read_times
-from survform.errors import check_choice
+from survform.errors import DataError, OptionError, check_alpha, check_choice, check_flag, warn
 from survform.formula import terms as algebra
+from survform.formula.newdata import NewRows, Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
-from survform.models.cox import time_effects
-from survform.models.cox.adjusted import AdjustedCurves, adjusted_curves, baseline_ratio
-from survform.models.cox.forecast import squares, variance_root
-from survform.models.cox.prediction import CoxPredictions
-from survform.models.cox.residuals import residuals
+from survform.inference.intervals import positive_limits
+from survform.inference.sampling import Sampling
+from survform.inference.tails import chi2_pvalue, critical_value
+from survform.models.cox import penalized, time_effects
+from survform.models.cox.baseline import METHODS, Baseline, Centre
+from survform.models.cox.baseline_ratio import baseline_ratio
+from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
+from survform.models.cox.paths import follow
+from survform.models.cox.penalized import FittedFrailty, FittedPenalty
+from survform.models.cox.residuals import level_index, residuals
+from survform.models.cox.sampled import keeping_only, sampled_forecast
 from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
+from survform.numerics.newton import Optimum
+from survform.report.table import format_number, format_pvalue
 from survform.risksets import RiskSets
-from survform.storage import Withheld
-from survform.tools.likelihood_results import LikelihoodResults
+from survform.risksets.pairs import count_pairs
+from survform.risksets.table import RiskTable
+from survform.storage.absent import Withheld
+from survform.tools import results
+from survform.tools.average import NOT_ROBUST
+from survform.tools.likelihood_results import TESTS, LikelihoodResults
+from survform.tools.predicted import PredictedCurves
+from survform.tools.results import tests_frame
+
+LINEAR = ("lp", "risk", "terms")
+_CURVES = "survival cumhaz quantile rmst"
+_PENALIZED = ("effective_df", "penalized_llf")
+_FRAIL = ("frailty_variance", "frailties", "frailty_table", "frailty_test")
 
 
-class CoxResults(CoxPredictions, LikelihoodResults):
-    """A fitted Cox model. Its BIC counts events, not rows."""
+class CoxResults(LikelihoodResults):
+    """A fitted Cox model. Its BIC counts events, not rows.
 
-    _title = "Cox proportional hazards model"
-    _kept = ["_weighted_counts"]
+    With a penalty, `llf` is the partial likelihood at the estimates, without the penalty, and AIC
+    charges for effective degrees of freedom. Tests and profile intervals use the penalised
+    likelihood, with the strength of the penalty held at its estimate.
+    """
+
+    heading = "Cox proportional hazards model"
+    ratio_name = "HR"
+    prediction_kinds = dict.fromkeys((*LINEAR, "expected")) | {
+        "survival": "times",
+        "cumhaz": "times",
+    }
+    prediction_kinds |= {"quantile": "probs", "rmst": "times"}
+    _prediction_options = {"reference": " ".join(LINEAR), "conf_type": "survival quantile"}
+    _prediction_options |= {"baseline": _CURVES, "variance": _CURVES}
+    penalty_part: FittedPenalty | None = None
+
+    hazard_ratios = results.hazard_ratios
+
+    def inapplicable(self) -> tuple[str, ...]:
+        return _PENALIZED * (self.penalty_part is None) + _FRAIL * (self.frailty_term is None)
+
+    # The penalty and the frailties, if there are any
+
+    def fitted_penalty(self) -> FittedPenalty:
+        if self.penalty_part is None:
+            raise AttributeError("The model has no penalty.")
+        return self.penalty_part
 
     @property
-    def _bic_size(self) -> float:
-        return self.n_events
+    def frailty_term(self) -> FittedFrailty | None:
+        return self.penalty_part.frailty if self.penalty_part else None
 
-    def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """`hazard_ratio lower upper pvalue`, with the limits of `conf_int`."""
-        return self._ratios("hazard_ratio", alpha, method)
+    @cached_property
+    def under_its_penalty(self) -> CoxResults:
+        """The fit as a plain maximum of the penalised likelihood."""
+        return CoxResults(self.model.under_penalty(self.fitted_penalty().penalty), self.maximum)
+
+    @cached_property
+    def llf(self) -> float:  # type: ignore[override]
+        """The log partial likelihood at the estimates, and at the frailties if there are any."""
+        return self.engine.gradient(self.beta)[0] if self.penalty_part else self.maximum.loglik
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log partial likelihood without covariates or frailties."""
+        return self.model.at_start.loglik if self.penalty_part else super().llnull
+
+    @property
+    def penalized_llf(self) -> float:
+        """The maximum of the penalised log likelihood."""
+        self.fitted_penalty()
+        return self.maximum.loglik
+
+    @property
+    def df_model(self) -> float:
+        """The number of covariate columns that were estimated, or their effective number."""
+        shrunk = self.penalty_part is not None and not self.model.firth
+        return sum(self.fitted_penalty().df.values()) if shrunk else super().df_model
+
+    @property
+    def n_params(self) -> float:
+        return self.df_model + (self.frailty_term.df if self.frailty_term else 0)
+
+    @property
+    def effective_df(self) -> pd.Series:
+        """The degrees of freedom that each term uses (Gray 1992)."""
+        frailty = (
+            {}
+            if self.frailty_term is None
+            else {self.model.frailty_term.label: self.frailty_term.df}
+        )
+        return pd.Series(self.fitted_penalty().df | frailty, name="df", dtype=float).rename_axis(
+            "term"
+        )
+
+    def _frailty_or_refuse(self) -> FittedFrailty:
+        if self.frailty_term is None:
+            raise AttributeError("The model has no frailty() term.")
+        return self.frailty_term
+
+    @property
+    def frailty_variance(self) -> float:
+        """The variance of gamma frailties, or of the logs of Gaussian ones."""
+        self._frailty_or_refuse()
+        return self.fitted_penalty().penalty.theta
+
+    @property
+    def frailties(self) -> pd.Series:
+        """Each group's log frailty, which adds to its linear predictor."""
+        return self.frailty_table()["estimate"].rename("frailty")
+
+    def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The log frailties with their approximate errors: `estimate std_err lower upper`."""
+        frailty = self._frailty_or_refuse()
+        index = level_index(self.model.frame.groups["frailty"]).rename("group")
+        table = Prediction.wald(frailty.effects, frailty.std_err, alpha)
+        return table.long(index, np.zeros(len(index), bool), None)
+
+    def frailty_test(self) -> TestResult:
+        """The likelihood-ratio test that the frailty variance is zero.
+
+        It compares integrated likelihoods. Zero is on the boundary, so the p-value is half that
+        of a chi-square on 1 degree of freedom (Self and Liang 1987).
+        """
+        if self.frailty_term is None or self.model.frailty_term.options["theta"] is not None:
+            raise OptionError("The test needs a frailty() term whose theta is estimated.")
+        integrated, without = self.frailty_term.integrated, self.frailty_term.without
+        statistic = max(2 * (integrated - without), 0.0)
+        facts = [("Integrated log likelihood", f"{integrated:.3f} (no frailty {without:.3f})")]
+        pvalue = chi2_pvalue(statistic, 1) / 2 if statistic else 1.0
+        notes = ["The test takes the weights as counts, and the groups as independent."]
+        name, notes = "Test of no frailty", notes * self.model.robust
+        return TestResult(name, statistic, 1, pvalue=pvalue, facts=facts, notes=notes)
+
+    # The baseline, and what is predicted from it
+
+    @cached_property
+    def engine(self) -> PartialLikelihood:
+        """The likelihood whose linear predictor, at the estimates, is the fitted one."""
+        engine = self.model.engine
+        if self.frailty_term is None:
+            return engine
+        effects = self.frailty_term.effects[self.model.frailty_codes]
+        return engine.using(engine.x, effects + (0.0 if engine.offset is None else engine.offset))
+
+    @cached_property
+    def fitted_baseline(self) -> Baseline | LinearBaseline:
+        engine, x = self.engine, None
+        if self.frailty_term is not None:  # the frailties move with the coefficients
+            x = engine.x + self.frailty_term.sensitivity[self.model.frailty_codes]
+        return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self.beta, x)
+
+    def concordance(self) -> Concordance:
+        """Harrell's C on the fitted rows, comparing only rows of the same stratum."""
+        if isinstance(self.fitted_concordance, Withheld):
+            self.fitted_concordance.refuse()
+        return self.fitted_concordance
+
+    @cached_property
+    def fitted_concordance(self) -> Concordance:
+        engine, source = self.engine, self.model.source_rows
+        counts = count_pairs(engine.sets, engine.predictor(self.beta), engine.weights)
+        clusters = self.model.frame.units if self.model.robust else None
+        if source is not None:
+            clusters = source if clusters is None else clusters[source]
+        return Concordance(counts, Sampling(clusters))
+
+    def _coxsnell(self) -> Array:
+        engine = self.engine
+        expected = engine.hazards(engine.predictor(self.beta)).expected
+        return self.model.by_row(expected) / self.model.frame.weights
+
+    @cached_property
+    def centre(self) -> Centre:
+        frame = self.model.frame
+        # R weights its means, except for start-stop data and exact ties.
+        return Centre.of(frame, frame.response.entry is None and self.model.ties != "exact")
+
+    def baseline_influence(self, by: Array, efron: bool) -> Array:
+        """As `PartialLikelihood.baseline_influence`, for the rows of the frame."""
+        return self.model.by_row(self.engine.with_rule(efron).baseline_influence(self.beta, by))
+
+    @property
+    def curve_sampling(self) -> Sampling:
+        """The rows of an `id` are one unit, even where the coefficients' variance is not robust."""
+        return Sampling.of(self.model.frame, self.model.robust or "id" in self.model.frame.groups)
+
+    def forecast(
+        self,
+        rows: Profiles,
+        errors: bool = True,
+        baseline: str | None = None,
+        variance: str | None = None,
+    ) -> Any:
+        model, effects = self.model, self.model.time_effects
+        if isinstance(base := self.fitted_baseline, LinearBaseline):
+            return sampled_forecast(self, rows, baseline, variance)
+        default = "efron" if model.ties == "efron" else "breslow"
+        method = check_choice("baseline", default if baseline is None else baseline, METHODS)
+        robust = (
+            variance is not None
+            and check_choice("variance", variance, ("model", "robust")) == "robust"
+        )
+        if robust and self.frailty_term is not None:
+            raise OptionError(
+                "variance='robust' is not available with frailty(), whose own errors already "
+                "allow for the groups. Remove it, or use cluster() in place of frailty()."
+            )
+        if errors and model.robust and variance is None:
+            warn(NOT_ROBUST)
+        if effects is not None:
+            effects.for_new_rows(self.centre.sample[None], base.table.time[:1])  # or it refuses
+        typical = None
+        if errors and method == "kalbfleisch-prentice":
+            x, time = self.centre.sample[None], base.table.time[base.rows]
+            x = x if effects is None else effects.for_new_rows(x.repeat(len(time), axis=0), time)
+            typical = x @ self.beta + self.centre.offset
+        # The baseline absorbs the mean of the sampled frailties.
+        level = self.frailty_variance / self.frailty_term.size if self.frailty_term else 0.0
+        hazards = ProportionalHazards(base, self.beta, self.cov, method, typical, level)
+        parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
+        parts |= {"hazards": hazards, "fit": self if robust and errors else None}
+        return (
+            CoxForecast(**parts) if effects is None else VaryingForecast(**parts, effects=effects)
+        )
+
+    def _sampled_at(self, times: Array) -> Self:
+        return keeping_only(self, times)
+
+    def _typical(self) -> Profiles:
+        return self.centre.profiles()
+
+    def profiles_of(self, rows: Rows) -> Profiles:
+        profiles = Profiles.of(rows)
+        return replace(profiles, offset=self._offset(rows))
+
+    def _offset(self, rows: Rows) -> Array:
+        """With the frailty of each fitted row. New rows have a frailty of 1."""
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+        if self.frailty_term is None or isinstance(rows, NewRows):
+            return offset
+        return offset + self.frailty_term.effects[rows.groups["frailty"].codes]
+
+    def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
+        if self.model.time_effects is not None:
+            raise OptionError(
+                "With tt() or tvc() the linear predictor changes with time, so there is no kind="
+                "'lp', 'risk' or 'terms'. Predict 'survival' at times=, or use coefficient_curve."
+            )
+        return self.centre.measured(rows, reference), self._offset(rows)
+
+    def risk_scores(self, rows: Rows) -> Array:
+        """Measured from one point for all rows, so that scores compare across strata too."""
+        return self._predict(rows, "lp", None, None, reference="sample").estimate
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        if kind == "terms":
+            x = self._centred(rows, options.get("reference") or "sample")[0]
+            terms = self.model.term_columns
+            each = [
+                Prediction.linear(x[:, j], self.beta[j], self.cov[np.ix_(j, j)], alpha)
+                for j in terms.values()
+            ]
+            none = Prediction(*[np.empty((len(x), 0))] * 4)  # type: ignore[arg-type]
+            found = Prediction.joined(each, np.column_stack) if each else none
+            return replace(found, columns=pd.Index(list(terms), name="term"))
+        if self.frailty_term is not None and not isinstance(rows, NewRows) and alpha is not None:
+            raise OptionError(
+                "Predictions for the fitted rows include their own frailties, and have no "
+                "interval. Give newdata, which predicts for a frailty of 1, or see frailty_table."
+            )
+        if kind == "expected":
+            return self._expected(rows, alpha)
+        return super()._predict(rows, kind, grid, alpha, **options)
+
+    def _expected(self, rows: Rows, alpha: float | None) -> Prediction:
+        """The cumulative hazard over each row's own follow-up."""
+        fitted = not isinstance(rows, NewRows)
+        if fitted and alpha is None:
+            return Prediction(self._coxsnell())
+        forecast, response = self.forecast(self.profiles_of(rows), alpha is not None), rows.response
+        forecast.table.check_kept(None)
+        start = np.full(len(rows), -np.inf) if response.entry is None else response.entry
+        start = np.nextafter(start, -np.inf) if response.closed else start
+        blocks = blocks_of(len(rows), forecast.width + len(self.beta))
+        hazard, variance = np.hstack(
+            [forecast[k].between(start[k], response.time[k]) for k in blocks]
+        )
+        if alpha is None:
+            return Prediction(hazard)
+        hazard, std_err = self._coxsnell() if fitted else hazard, np.sqrt(variance)
+        return Prediction(hazard, std_err, *positive_limits(hazard, std_err, critical_value(alpha)))
+
+    def basehaz(self, centered: bool = True, *, baseline: str | None = None) -> pd.DataFrame:
+        """The cumulative baseline hazard at every observed time: `stratum time cumhaz`.
+
+        It is that of covariates at their means (but zero for columns of only -1, 0 and 1), or
+        at zero if not `centered`. As in R, an offset is at its mean either way.
+        """
+        table = self._basehaz(
+            self.centre.profiles(check_flag("centered", centered)), baseline=baseline
+        )
+        if not 1e-140 < table["cumhaz"].max() < 1e140:
+            raise DataError(
+                "Zero is so far from the covariates that its hazard cannot be represented. "
+                "Use centered=True, or subtract a typical value from each covariate."
+            )
+        return table
+
+    def survfit(
+        self,
+        newdata: Any = None,
+        baseline: str | None = None,
+        id: Any = None,
+        conf_type: str = "log",
+        *,
+        alpha: float = 0.05,
+        variance: str | None = None,
+    ) -> PredictedCurves:
+        """A survival curve for each row of `newdata`, by default at the covariates' means.
+
+        Parameters
+        ----------
+        newdata : without the strata's columns, each row gets a curve in every stratum
+        baseline : "breslow", "efron" or "kalbfleisch-prentice"; by default, as the fit's ties
+        id : a column of `newdata`, whose (start, stop] rows then make one covariate path each
+        conf_type : "log", "log-log", "plain", "logit" or "arcsin"
+        variance : "robust" takes errors from each row's whole influence, on the baseline too. The
+            default, "model", is R's: only the coefficients' part is robust, if the fit is.
+        """
+        options: dict[str, Any] = {"baseline": baseline, "variance": variance}
+        if id is None:
+            return self._survfit(newdata, conf_type, alpha, **options)
+        if newdata is None:
+            raise OptionError("id= names the paths in newdata. Give newdata too.")
+        rows = NewRows(self.model.recipe, newdata)
+        each = self.forecast(Profiles.of(rows), **options)
+        each.table.check_kept(None)
+        path, at, labels = follow(rows, id, each.table, each.strata)
+        parts = {
+            "x": each.x[at],
+            "offset": each.offset[at],
+            "hazards": each.hazards,
+            "fit": each.fit,
+        }
+        along = VaryingForecast(
+            strata=np.arange(len(labels)), effects=self.model.time_effects, path=path, **parts
+        )
+        return self.described(labels, along, conf_type, alpha)
+
+    def _curve_notes(self, robust: bool) -> list[str]:
+        typical = "The curves are for a group whose frailty is 1, not an average over groups."
+        notes = [NOT_ROBUST] * (self.model.robust and not robust) + self.notes
+        return notes + [typical] * (self.frailty_term is not None)
 
     def residuals(
-        self, kind: str = "martingale", *, weighted: bool | None = None, collapse: bool = False
+        self,
+        kind: str | None = "martingale",
+        *,
+        weighted: bool | None = None,
+        collapse: bool = False,
     ) -> Any:
         """Residuals, indexed like the rows used.
 
@@ -53,7 +409,7 @@ class CoxResults(CoxPredictions, LikelihoodResults):
         weighted : multiply by the case weights; as in R, by default only dfbeta and dfbetas are
         collapse : add up the rows of each `id`, or else of each cluster
         """
-        return residuals(self, kind, weighted, collapse)
+        return residuals(self, "martingale" if kind is None else kind, weighted, collapse)
 
     def pseudo_rsquared(self, kind: str = "cox-snell") -> float:
         """A measure of explained variation, from the likelihood-ratio statistic G.
@@ -63,7 +419,7 @@ class CoxResults(CoxPredictions, LikelihoodResults):
         far less (O'Quigley, Xu and Stare 2005). Rows and events are weighted.
         """
         check_choice("kind", kind, ("cox-snell", "nagelkerke", "events"))
-        size = self._weighted_counts[kind == "events"]
+        size = self.weighted_counts[kind == "events"]
         explained, most = -np.expm1(np.array([self.llnull - self.llf, self.llnull]) * 2 / size)
         return float(explained / most if kind == "nagelkerke" and most else explained) + 0.0
 
@@ -73,7 +429,7 @@ class CoxResults(CoxPredictions, LikelihoodResults):
         return self.pseudo_rsquared()
 
     @cached_property
-    def _weighted_counts(self) -> tuple[float, float]:
+    def weighted_counts(self) -> tuple[float, float]:
         if not self.model.sample.weighted:
             return self.nobs, self.n_events
         frame = self.model.frame
@@ -86,31 +442,10 @@ class CoxResults(CoxPredictions, LikelihoodResults):
         as in ``"celltype[T.large]"``.
         """
         times, model = read_times(times), self.model
-        rows = time_effects.contrast(model.recipe.designs[""], model._effects, name, times)
-        std_err = np.sqrt(squares(rows @ variance_root(self._cov)))
-        unknown = ~(rows != 0)[:, self._free].any(axis=1) & rows.any(axis=1)
-        curve = Prediction.wald(rows @ self._beta, std_err, alpha)
+        rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
+        unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
+        curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha))
         return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
-
-    def adjusted_curves(
-        self,
-        group: str,
-        newdata: Any = None,
-        *,
-        values: Any = None,
-        conf_type: str = "log",
-        alpha: float = 0.05,
-    ) -> AdjustedCurves:
-        """Standardised survival curves: the mean curve if everyone were in each group in turn.
-
-        Parameters
-        ----------
-        group : a column that the model uses, as a covariate or in strata()
-        newdata : a fixed population to average over. By default it is the fitted rows, and the
-            errors then allow for their being a sample.
-        values : the values of `group` to set; by default each that occurs
-        """
-        return adjusted_curves(self, group, newdata, values, conf_type, alpha)
 
     def baseline_ratio(
         self, times: Any, *, reference: str | None = None, alpha: float = 0.05
@@ -135,40 +470,117 @@ class CoxResults(CoxPredictions, LikelihoodResults):
             changes["tt"] = tt if kept else None
         return super().update(formula, data, **changes)
 
-    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
+        if self.penalty_part is not None:
+            return penalized.penalized_restriction(self, small)
         models = self.model, small.model
-        breaks = [model._effects.breaks for model in models if model._effects is not None]
+        breaks = [model.time_effects.breaks for model in models if model.time_effects is not None]
         if not breaks:
-            return super()._restriction_to(small)
-        frame, width = self.model.frame, len(self._free) + len(small._free)
+            return super().restriction_to(small)
+        frame, width = self.model.frame, len(self.free) + len(small.free)
         common = None if any(b is None for b in breaks) else np.concatenate(breaks)
         sets, source, time = time_effects.cut(
             RiskSets.of(frame.response, frame.strata), common, width
         )
 
         def covariates(fit: Any) -> tuple[Array, Array]:
-            effects, frame = fit.model._effects, fit.model.frame
+            effects, frame = fit.model.time_effects, fit.model.frame
             x = (
                 frame.exog[source]
                 if effects is None
                 else effects.covariates(frame.exog, time, source)
             )
-            return x[:, fit._free], np.zeros(len(x)) if frame.offset is None else frame.offset[
+            return x[:, fit.free], np.zeros(len(x)) if frame.offset is None else frame.offset[
                 source
             ]
 
         (outer, own), (inner, other) = covariates(self), covariates(small)
-        names = [*np.array(small.model.exog_names)[small._free], "the offset"]
+        names = [*np.array(small.model.exog_names)[small.free], "the offset"]
         inner = np.column_stack([inner, other - own])
         rows, values = nesting.spanning_constraints(outer, inner, names, sets.row_strata)
-        matrix = np.zeros((len(rows), len(self._free)))
-        matrix[:, self._free] = rows
+        matrix = np.zeros((len(rows), len(self.free)))
+        matrix[:, self.free] = rows
         return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
 
+    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        if self.penalty_part is None:
+            return super().run_test(test, hypothesis)
+        wald = check_choice("test", test, TESTS) == "wald"
+        result = (
+            super().run_test(test, hypothesis)
+            if wald
+            else self.under_its_penalty.run_test(test, hypothesis)
+        )
+        return penalized.with_effective_df(self, result, hypothesis)
+
+    def restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
+        if self.penalty_part is not None:
+            raise OptionError(
+                "The terms of a penalised fit cannot be added in order. Use drop1() or "
+                "wald_test_terms(), or give anova two fits."
+            )
+        return super().restricted_maximum(hypothesis)
+
+    def profile_limit(self, j: int, side: int, alpha: float) -> float:
+        fit = self.under_its_penalty if self.penalty_part else self
+        return LikelihoodResults.profile_limit(fit, j, side, alpha)
+
+    def test_against(self, small: Any, test: str) -> TestResult:
+        if self.penalty_part is None and not getattr(small, "penalty_part", None):
+            return super().test_against(small, test)
+        return penalized.nested_test(self, small, test)
+
+    def drop1(self, test: str = "lr") -> pd.DataFrame:
+        """Test the removal of each term that is in no interaction: `statistic df pvalue aic`."""
+        if self.penalty_part is None:
+            return super().drop1(test)
+        terms = self._droppable()
+        table = tests_frame(
+            [self.reported_test(test, terms=[t]) for t in terms], pd.Index(terms, name="term")
+        )
+        return table.assign(aic=[self._without_term(term).aic for term in terms])
+
+    @cached_property
+    def row_influence(self) -> Array:
+        return self.under_its_penalty.row_influence if self.penalty_part else super().row_influence
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        events = self.model.frame.response.time[self.event_mask]
+        times = np.linspace(events.min(), events.max(), 600)
+        return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"
+
+    # The summary
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table, splines = super()._coefficient_table(alpha), penalized.splines_of(self)
+        return table.drop([table.index[j] for one in splines for j in one.columns])
+
+    def _global_tests(self) -> list[TestResult]:
+        return super()._global_tests() + penalized.spline_tests(self)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        facts = [("Ties", self.model.ties.capitalize())] + [("Penalty", "Firth")] * self.model.firth
+        if self.frailty_term is not None:
+            law = self.model.frailty_term.options["distribution"]
+            facts.append(("Frailty", f"{law}, {self.frailty_term.size:,} groups"))
+        return facts
+
     def _fit_facts(self) -> list[tuple[str, str]]:
-        most = -np.expm1(2 * self.llnull / self._weighted_counts[0])
-        explained = f"{self.rsquared:.3f} (at most {most + 0:.3f})"
-        counted = not isinstance(self._concordance, Withheld)
-        facts = [("Concordance", self._concordance.text)] if counted else []
-        return [*facts, ("R-squared", explained), *super()._fit_facts()]
+        facts, most = [], -np.expm1(2 * self.llnull / self.weighted_counts[0])
+        if self.frailty_term is not None:
+            fixed = self.model.frailty_term.options["theta"] is not None
+            how = (
+                "fixed"
+                if fixed
+                else f"p = {format_pvalue(self.frailty_test().pvalue)} against zero"
+            )
+            facts.append(("Frailty variance", f"{format_number(self.frailty_variance)} ({how})"))
+        if not isinstance(self.fitted_concordance, Withheld):
+            facts.append(("Concordance", self.fitted_concordance.text))
+        facts += [
+            ("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"),
+            *super()._fit_facts(),
+        ]
+        shrunk = self.penalty_part is not None and not self.model.firth
+        return facts + [("Effective df", format_number(self.n_params))] * shrunk

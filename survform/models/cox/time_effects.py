@@ -21,11 +21,10 @@ from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class TimeEffects(Storable):
+class TimeEffects:
     """How the columns of a design become covariates at a time.
 
     By term: `suffixes` name the parameters of each of its columns (of the whole term, for tt);

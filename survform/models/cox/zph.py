@@ -20,11 +20,12 @@ from survform.errors import (
     warn,
 )
 from survform.habits import advising
+from survform.inference.sampling import Sampling
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import cluster_outer, independent_columns, inverse, quadratic_form
+from survform.numerics.linalg import independent_columns, inverse, quadratic_form
 from survform.report.plots import style
 from survform.report.plots.forest import pvalue_text
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
@@ -54,8 +55,6 @@ class ProportionalHazardsTest(TestResult):
     residual_variance : the variance of one residual of each term
     estimates : the constant value of each term's coefficient, or multiplier
     """
-
-    _row_level = ["time", "transformed_time", "residuals"]
 
     table: pd.DataFrame
     transform: str
@@ -115,7 +114,8 @@ def cox_zph(
         raise OptionError(
             f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.{hint}"
         )
-    if not fit._free.any():
+    fit.cov_params()  # an elastic net refuses here
+    if not fit.free.any():
         raise OptionError("The model has no covariates, so there is nothing to test.")
     notes = [_NOT_ROBUST] * (robust is None and fit.model.robust)
     for note in notes:
@@ -123,12 +123,12 @@ def cox_zph(
     if not fit.converged:
         notes.append("The fit did not converge, so this test cannot be trusted.")
         warn(notes[-1], ConvergenceWarning)
-    engine, time = fit._engine, fit.model._slot_times
-    rows, slots, residuals = schoenfeld(engine, fit._beta)
+    engine, time = fit.engine, fit.model.slot_times
+    rows, slots, residuals = schoenfeld(engine, fit.beta)
     scaled_time = _transformed(fit.model.frame.response, time, transform)
     by = scaled_time - scaled_time[slots].mean()
     by /= np.abs(by).max()
-    information = engine.information(fit._beta, np.ones(len(by)))
+    information = engine.information(fit.beta, np.ones(len(by)))
     scores = np.array([np.ones(len(rows)), by[slots]]) * engine.weights[rows] @ residuals
     robust = robust is not None and check_flag("robust", robust)
     groups = _directions(fit, check_flag("terms", terms))
@@ -142,7 +142,7 @@ def cox_zph(
         facts=[("Formula", fit.formula), ("Time scale", name)],
         notes=notes,
     )
-    order, source = np.argsort(time[slots], kind="stable"), fit.model._source
+    order, source = np.argsort(time[slots], kind="stable"), fit.model.source_rows
     test.transform, test.time, test.transformed_time = (
         name,
         time[slots][order],
@@ -184,13 +184,13 @@ def _directions(fit: Any, terms: bool) -> dict[str, Array]:
 
     A pspline has too many parameters to test, so only the size of its fitted shape may change.
     """
-    identity, names = np.eye(len(fit._free)), fit.model.exog_names
+    identity, names = np.eye(len(fit.free)), fit.model.exog_names
     splines = [term.label for term in fit.model.recipe.designs[""].special("pspline")]
     groups = {}
     for label, columns in fit.model.term_columns.items():
-        columns = columns[fit._free[columns]]
+        columns = columns[fit.free[columns]]
         if label in splines:
-            groups[label] = identity[:, columns] @ fit._beta[columns, None]
+            groups[label] = identity[:, columns] @ fit.beta[columns, None]
         elif not terms:
             groups |= {names[j]: identity[:, [j]] for j in columns}
         elif len(columns):
@@ -203,15 +203,15 @@ def _efficient_score(
 ) -> tuple[Array, Array, Array, Array]:
     """The score for the trends given the coefficients; its variance by the model; the size of
     the sums behind that; and the variance to use."""
-    engine, beta, model = fit._engine, fit._beta, fit.model
-    penalty = fit._penalty.matrix if model._is_penalized else np.zeros(information.shape)
+    engine, beta, model = fit.engine, fit.beta, fit.model
+    penalty = fit.penalty_part.penalty.matrix if model.is_penalized else np.zeros(information.shape)
     mixed, trend = engine.information(beta, by), engine.information(beta, by**2)
-    lean = mixed @ inverse(information + penalty, fit._free)
-    score = scores[1] - lean @ (scores[0] - penalty @ beta)
-    variance = used = trend - lean @ (information + 2 * penalty) @ lean.T
+    projection = mixed @ inverse(information + penalty, fit.free)
+    score = scores[1] - projection @ (scores[0] - penalty @ beta)
+    variance = used = trend - projection @ (information + 2 * penalty) @ projection.T
     if robust:
-        rows = engine.scores(beta, by) - engine.scores(beta) @ lean.T
-        used = cluster_outer(model._by_row(rows), model._clusters)
+        rows = engine.scores(beta, by) - engine.scores(beta) @ projection.T
+        used = Sampling(model.frame.units).variance(model.by_row(rows))
     return score, variance, trend, used
 
 
@@ -246,11 +246,11 @@ def _add_residuals(
 ) -> None:
     """Scale the residuals of each term, or of its fitted effect, by their mean variance."""
     single = [d.shape[1] == 1 and np.count_nonzero(d) == 1 for d in groups.values()]
-    effects = [d @ (d.T @ fit._beta) if d.shape[1] > 1 else d[:, 0] for d in groups.values()]
+    effects = [d @ (d.T @ fit.beta) if d.shape[1] > 1 else d[:, 0] for d in groups.values()]
     directions = np.column_stack(effects)
-    estimates = np.where(single, fit._beta @ directions, 1.0)
+    estimates = np.where(single, fit.beta @ directions, 1.0)
     # A term that varies in only some strata has information from only their events.
-    engine, sets = fit._engine, fit._engine.sets
+    engine, sets = fit.engine, fit.engine.sets
     values, by_stratum = engine.x @ directions, np.zeros((len(sets.strata), len(groups)))
     by_stratum[sets.row_strata] = values
     varies = np.zeros(by_stratum.shape, bool)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,17 +29,11 @@ class CurveCounts:
         """Of the rows that end at `start_time` or later."""
         if start_time is None:
             return cls(frame)
-        kept = survivors(frame, start_time)
-        lasting = [] if kept is None else kept.groups["group"].used().labels
+        lasting = frame.groups["group"][frame.response.time >= start_time].used().labels
         check_survivors(
             frame.groups["group"].labels, lasting, start_time, frame.response.time.max()
         )
-        assert kept is not None
-        groups = {name: factor.used() for name, factor in kept.groups.items()}
-        sample = replace(frame.sample, nobs=len(kept), n_events=int(kept.response.event.sum()))
-        if "cluster" in groups:
-            sample = replace(sample, n_clusters=len(groups["cluster"].levels))
-        return cls(replace(kept, groups=groups, sample=sample))
+        return cls(frame.take(np.flatnonzero(frame.response.time >= start_time)))
 
     @cached_property
     def _heads(self) -> tuple[Array, Array]:
@@ -74,17 +67,7 @@ class CurveCounts:
     def influence(self) -> Any:
         """What a robust variance needs, as `CurveRows` gives it."""
         frame = self.frame
-        units = frame.groups.get("cluster", frame.groups.get("id"))
-        clusters = None if units is None else units.codes
-        return CurveRows.of(self._sets, frame.response.event, frame.weights, clusters)
-
-
-def survivors(frame: ModelFrame, start_time: float) -> ModelFrame | None:
-    """The rows that end at `start_time` or later, if any do, with all the levels."""
-    rows = np.flatnonzero(frame.response.time >= start_time)
-    kept = {n: getattr(frame, n)[rows] for n in ("response", "weights", "positions", "index")}
-    groups = {name: factor[rows] for name, factor in frame.groups.items()}
-    return replace(frame, groups=groups, **kept) if len(rows) else None
+        return CurveRows.of(self._sets, frame.response.event, frame.weights, frame.units)
 
 
 def check_survivors(labels: list[str], lasting: list[str], start_time: float, last: float) -> None:

@@ -15,11 +15,10 @@ from numpy.polynomial.polynomial import polyval
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets, ranges
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class CurveRows(Storable):
+class CurveRows:
     """Each row's slots ``first:last``, event, weight and cluster (None if its own)."""
 
     slots: Segments

@@ -13,7 +13,7 @@ from survform.data.arguments import read_time
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.inference.intervals import CONF_TYPES, binomial_limits
+from survform.inference.intervals import CONF_TYPES, binomial_limits, closing_limits
 from survform.inference.sampling import note_weight_range
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.influence import CurveRows
@@ -41,7 +41,6 @@ class ProductLimitCurves(Curves):
     """
 
     _conf_types = (*CONF_TYPES, "exact")
-    _row_level = ["_rows"]
 
     def __init__(
         self,
@@ -119,7 +118,7 @@ class ProductLimitCurves(Curves):
 
     def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
         if self.conf_type != "exact":
-            return super()._group_limits(group, steps)
+            return closing_limits(steps.survival, steps.std_err, self.alpha, self.conf_type)
         table = self._table
         n = table.n_risk[table.groups.starts][group]
         # A completed tail is no count of survivors.
@@ -149,12 +148,12 @@ class ProductLimitCurves(Curves):
             self._check_binomial()
         if self._table.entries is not None:
             self._check_risk_sets()
-        self._check_clusters()
+        self.check_clusters()
         subtracts = self._table.entries is not None or not self._independent_groups
         if subtracts and isinstance(self._rows, CurveRows):
             self.notes += note_weight_range(self._rows.weights)
 
-    def _check_clusters(self) -> None:
+    def check_clusters(self) -> None:
         if self._rows is not None and not self._independent_groups:
             lone = self._rows.n_units() < 2
             if lone.all():

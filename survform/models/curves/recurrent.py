@@ -41,12 +41,12 @@ class MeanCumulative(Result):
         return counts.assign(mean=mean, std_err=std_err, lower=lower, upper=upper)
 
     def _last(self, labels: pd.Series) -> Any:
-        return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
+        return self._curves.last_times[pd.Index(self.groups).get_indexer(labels)]
 
     def plot(self, *, ax: Any = None, ci: bool = True) -> Any:
         """Draw the mean counts over time, and return the Axes."""
         ax, table = style.axes(ax), self.to_frame().rename(columns={"mean": "estimate"})
-        draw_curves(ax, with_origin(table, self._curves._plot_origins(), 0.0), ci=ci)
+        draw_curves(ax, with_origin(table, self._curves.plot_origins(), 0.0), ci=ci)
         style.label_axes(ax, "Time", "Mean number of events")
         return ax
 
@@ -61,7 +61,7 @@ class MeanCumulative(Result):
     def compare(self, time: Any) -> pd.DataFrame:
         """The difference and the ratio of each group's mean at `time` to that of the first."""
         if (short := self.at(time)["mean"].isna().to_numpy()).any():
-            last = self._curves._last_times.min()
+            last = self._curves.last_times.min()
             raise OptionError(
                 f"time={time!r} is past the follow-up of {listing(self.at(time)['group'][short])}. "
                 f"Use {last:g} or less."
@@ -70,7 +70,7 @@ class MeanCumulative(Result):
 
     def summary(self) -> Summary:
         """Each group's mean count at the last time at which all are followed."""
-        time, level = self._curves._last_times.min(), confidence(self.alpha)
+        time, level = self._curves.last_times.min(), confidence(self.alpha)
         table = self.at(time).set_axis(self.groups)[
             ["n_event", "mean", "std_err", "lower", "upper"]
         ]
@@ -118,7 +118,7 @@ def mean_cumulative(
         facts.append(("Subjects", f"{len(frame.groups['id'].levels):,}"))
     options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
     curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
-    curves._check_clusters()
+    curves.check_clusters()
     return MeanCumulative(curves, facts)
 
 

@@ -23,10 +23,8 @@ def tail_shapes(
     group, time, exits = groups.ids, table.time, table.n_event + table.n_censor
     events = table.n_event
     if entries is not None:
-        waiting = np.append(entries.n_risk[1:], 0.0)
-        waiting[entries.groups.stops - 1] = 0.0
         group, time = np.append(group, entries.groups.ids), np.append(time, entries.time)
-        exits, events = np.append(exits, waiting - entries.n_risk), np.append(events, 0 * waiting)
+        exits, events = np.append(exits, -entries.entering), np.append(events, entries.n_event)
     share = elapsed(group, time)
     used = share > 0
     group, log_u, exits, events = group[used], np.log(share[used]), exits[used], events[used]

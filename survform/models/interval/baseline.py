@@ -14,6 +14,7 @@ from scipy import sparse
 
 from survform import limits
 from survform.formula.frame import ModelFrame
+from survform.inference.sampling import Sampling
 from survform.models.interval.cells import Cells
 from survform.models.interval.curvature import Curvature
 from survform.models.interval.npmle import cell_masses
@@ -21,11 +22,10 @@ from survform.models.interval.profile import Profiled, ProfileLikelihood
 from survform.models.interval.steps import expected_table
 from survform.numerics import Array
 from survform.risksets.table import RiskTable
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class LevelVariance(Storable):
+class LevelVariance:
     """The variance of the k levels of g, with the coefficients held fixed.
 
     `unit` (k,) is the rise of g for a rise of the solver's level. For a sandwich, `scores` has
@@ -38,17 +38,14 @@ class LevelVariance(Storable):
     scores: tuple[Array, Array, Array] | None
     cross: Array
 
-    _row_level = ["scores"]
-
     def products(self, weights: Array) -> tuple[Array, Array]:
-        """For each column of `weights` (k, G), the variance of that sum of the levels, and its
-        covariance with the first."""
+        """As `Forecast.covariance`, for the sums of the levels that have (k, G) `weights`."""
         left = weights * self.unit[:, None]
         right = self.curvature.solve_levels(left)
         if self.scores is not None:
             shape = len(self.scores[2]) - 1, len(self.unit)
             left = right = sparse.csr_array(self.scores, shape=shape) @ right
-        return np.einsum("ij,ij->j", left, right), left[:, 0] @ right
+        return left, right
 
     @cached_property
     def _known(self) -> Array:
@@ -63,23 +60,25 @@ class LevelVariance(Storable):
         limits.check_result_size(len(wanted), size, "The baseline's variance", remedy)
         for start in range(0, len(wanted), 32):
             batch = wanted[start : start + 32]
-            self._known[batch] = self.products(np.arange(1, size + 1)[:, None] == batch)[0]
+            self._known[batch] = np.einsum(
+                "ij,ij->j", *self.products(np.arange(1, size + 1)[:, None] == batch)
+            )
         return self._known[nodes]
 
 
 @dataclass(frozen=True)
-class Transformation(Storable):
+class Transformation:
     """g on the rows of `table`, such that P(T > t | x) = P(error > g(t) + x'b + offset).
 
     `left` is the start of the rise that ends at each row, and `node` (0 where g is infinite)
-    indexes `drift` (k + 1, p), the fall of g as each coefficient rises, and the `variance`.
+    indexes `sensitivity` (k + 1, p), the fall of g as each coefficient rises, and the `variance`.
     """
 
     table: RiskTable
     left: Array
     level: Array
     node: Array
-    drift: Array
+    sensitivity: Array
     variance: LevelVariance
 
     @classmethod
@@ -89,9 +88,9 @@ class Transformation(Storable):
         cells: Cells,
         profile: ProfileLikelihood,
         point: Profiled,
-        variance_of: tuple[Array | None, Array] | None,
+        variance_of: tuple[Sampling, Array] | None,
     ) -> Transformation:
-        """`variance_of` is, for a sandwich, each row's cluster and the naive covariance."""
+        """`variance_of` is, for a sandwich, the sampling and the naive covariance."""
         ladder, link, strata = profile.ladder, profile.link, point.curvature.strata
         levels, unit = strata.cumsum(point.jumps[point.support]), np.ones(point.support.sum())
         if link.proportional:
@@ -113,21 +112,15 @@ class Transformation(Storable):
         )
         place, means = (table.groups.ids, through), profile.means
         centre = means @ np.append(point.params, 1.0)
-        drift = strata.cumsum(point.drift) * unit[:, None] + means[strata.ids, :-1]
+        sensitivity = strata.cumsum(point.sensitivity) * unit[:, None] + means[strata.ids, :-1]
         return cls(
             table,
             left,
             cells.strata.before(level, *place, -np.inf) - centre[table.groups.ids],
             cells.strata.before(node, *place).astype(np.intp),
-            _padded(drift),
+            _padded(sensitivity),
             _level_variance(profile, point, unit, variance_of),
         )
-
-    def std_err(self, node: Array, x: Array, cov: Array) -> Array:
-        """The error of g + x'b at each of `node` (r,), for the rows of `x` (r, p)."""
-        lean = x - self.drift[node]
-        shared = np.einsum("ij,ij->i", lean, lean @ cov + 2 * self.variance.cross[node])
-        return np.sqrt(np.maximum(self.variance.at(node) + shared, 0.0))
 
 
 def _padded(matrix: Array) -> Array:
@@ -138,13 +131,15 @@ def _level_variance(
     profile: ProfileLikelihood,
     point: Profiled,
     unit: Array,
-    variance_of: tuple[Array | None, Array] | None,
+    variance_of: tuple[Sampling, Array] | None,
 ) -> LevelVariance:
     if variance_of is None:
-        return LevelVariance(point.curvature, unit, None, _padded(np.zeros(point.drift.shape)))
-    (clusters, cov), rows = variance_of, np.arange(len(profile.x))
-    totals = sparse.csr_array((np.ones(len(rows)), (rows if clusters is None else clusters, rows)))
-    scores, influence = totals @ profile.level_scores(point), totals @ profile.scores(point) @ cov
+        return LevelVariance(
+            point.curvature, unit, None, _padded(np.zeros(point.sensitivity.shape))
+        )
+    sampling, cov = variance_of
+    scores = sampling.sparse_totals(profile.level_scores(point))
+    influence = sampling.totals(profile.scores(point) @ cov)
     cross = point.curvature.solve_levels(scores.T @ influence) * unit[:, None]
     parts = scores.data, scores.indices, scores.indptr
     return LevelVariance(point.curvature, unit, parts, _padded(cross))

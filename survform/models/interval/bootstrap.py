@@ -16,14 +16,13 @@ from survform.models.interval.npmle import maximum
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.progress import track
-from survform.storage import Storable
 
 _BATCH_ROWS = 8_000  # small replicates are solved together, up to this many rows
 _QUIET_ROWS = 500_000  # rows in all replicates, past which a progress bar shows
 
 
 @dataclass(frozen=True)
-class CurveReader(Storable):
+class CurveReader:
     """How hazards on cells become the rows of a table of curves.
 
     Row k of the table, in group ``groups.ids[k]``, comes after the cells below ``through[k]``.
@@ -50,7 +49,7 @@ class CurveReader(Storable):
 
 
 @dataclass(frozen=True)
-class Resampler(Storable):
+class Resampler:
     """Row i of the data is row ``pattern[i]`` of `runs`. `jumps` is the sample's own solution.
 
     `units` numbers each row's independent unit, and is None if the weights are counts of

@@ -16,11 +16,10 @@ from survform.data.response import Surv
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets.sets import distinct_times
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class CellRuns(Storable):
+class CellRuns:
     """Row i failed in the cells ``first[i]:last[i]``, and could be seen in ``opens[i]:closes[i]``.
 
     `strata` divides the cells, which are ordered by stratum and then by time.
@@ -74,7 +73,7 @@ class CellRuns(Storable):
 
 
 @dataclass(frozen=True)
-class Cells(Storable):
+class Cells:
     """The intervals (left, right], which are points where the two are equal."""
 
     strata: Segments

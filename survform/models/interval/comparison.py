@@ -19,6 +19,7 @@ from survform.data.response import Surv
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.inference.sampling import Sampling
 from survform.models.interval.cells import CellRuns, innermost
 from survform.models.interval.likelihood import Ladder
 from survform.models.interval.links import LINKS
@@ -28,8 +29,7 @@ from survform.models.interval.quasi_independence import reverse_time
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import RankRows, RankTerms, RankWeighting, rank_variance
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import cluster_outer, gram, group_sums
-from survform.storage import Storable
+from survform.numerics.linalg import gram, group_sums
 
 _NAMES = {
     "sun": "Log-rank test (Sun's scores)",
@@ -47,7 +47,7 @@ _NO_MAXIMUM = "The pooled estimate could not be found, so there is no test. Use 
 
 
 @dataclass(frozen=True)
-class ScoredRows(Storable):
+class ScoredRows:
     """The rows of a test, and how it is to be made. `strata` and `clusters` are codes."""
 
     response: Surv
@@ -107,7 +107,7 @@ class ScoredRows(Storable):
         share = counts / total[:, None]
         if self.variance == "robust":
             terms = (self.weights * scores)[:, None] * (indicators - share[self.strata])
-            return cluster_outer(terms, self.clusters)
+            return Sampling(self.clusters).variance(terms)
         spread = total * ratio(np.bincount(self.strata, self.weights * scores**2), total - 1)
         return np.diag(spread @ share) - gram(share, spread)
 
@@ -133,14 +133,14 @@ class ScoredRows(Storable):
             raise DataError(_NO_MAXIMUM)
         at, variance = point.derivatives, point.derivatives.information
         if self.variance == "robust":
-            variance = cluster_outer(profile.scores(point), self.clusters)
+            variance = Sampling(self.clusters).variance(profile.scores(point))
         informed = np.diag(at.information) > 1e-8 * np.asarray(at.magnitude)
         sign = -1 if runs.right_truncated else 1
         return sign * at.score * informed, variance * np.outer(informed, informed)
 
 
 @dataclass(frozen=True)
-class BackwardRows(Storable):
+class BackwardRows:
     """The rows of a rank test in reverse time, where more events mean later ones."""
 
     rows: RankRows

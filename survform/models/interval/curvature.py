@@ -13,7 +13,6 @@ from scipy.linalg import lapack
 from survform.models.interval.cells import kept
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
-from survform.storage import Storable
 
 _BAND_WORK = 3e8  # the operations in a banded factorisation, past which iteration is quicker
 _BAND_CELLS = 2e7
@@ -24,7 +23,7 @@ class Indefinite(ArithmeticError):
 
 
 @dataclass(frozen=True)
-class Curvature(Storable):
+class Curvature:
     """A quadratic form in the m jumps x of a step function, whose levels are u = cumsum(x):
 
         sum_i weight[i] * sum(x[first[i]:last[i]])^2 + sum_j level[j] u[j]^2 + ridge[j] x[j]^2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,7 +30,7 @@ from survform.models.interval.npmle import (
     maximum,
     observed_points,
 )
-from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, expected_table, rows_of
+from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, expected_table
 from survform.numerics import Array
 from survform.report.table import format_likelihood
 from survform.risksets.table import RiskTable, Steps
@@ -68,8 +68,6 @@ class NPMLECurves(IntervalCurves):
     """
 
     _independent_groups = True
-    _row_level = ["_resampler"]
-    _kept = ["_replicates"]
 
     def __init__(
         self,
@@ -84,8 +82,7 @@ class NPMLECurves(IntervalCurves):
         **description: Any,
     ) -> None:
         self._values = resampler.reader.read(best.hazard[:, None])[..., 0]
-        super().__init__(title, labels, table, self._without_errors(), **description)
-        del self._steps
+        super().__init__(title, labels, table, None, **description)
         self._left, self._resampler, self.n_boot, self._seed = left, resampler, n_boot, seed
         self.llf, self.converged = float(best.loglik), best.converged
 
@@ -120,11 +117,6 @@ class NPMLECurves(IntervalCurves):
             np.where(blank, np.maximum(plain["lower"], 0), lower),
             np.where(blank, np.minimum(plain["upper"], 1), upper),
         )
-
-    @property
-    def _midway(self) -> Self:
-        self._steps  # noqa: B018 - so that the copy shares the bootstrap
-        return super()._midway
 
     def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
         replicates = self._replicates[int(of != "survival")]
@@ -172,7 +164,7 @@ def npmle(
     table, left, through = expected_table(cells, rows, frame.response, frame.weights, mass)
     if start_time is not None:
         later = _rows_from(start, cells, best.hazard, table, group.labels)
-        table = rows_of(table, kept(table.groups, later)[0], later)
+        table = table.take(kept(table.groups, later)[0], later)
         left, through, facts = left[later], through[later], [*facts, ("Start time", f"{start:g}")]
     reader = CurveReader(cells, counted, table.groups, through)
     resampler = Resampler(runs, pattern, frame.weights, _units(frame), lengths, best.jumps, reader)

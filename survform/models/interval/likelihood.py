@@ -125,7 +125,7 @@ class Contributions:
 
     @cached_property
     def _failing(self) -> tuple[Hazard, Array, Array]:
-        """For events: H at the left end; the slope, and minus the bend, of log(1 - exp(-width))."""
+        """For events: H at the left end; the slope and curvature of log(1 - exp(-width))."""
         odds = 1 / np.expm1(self.width)
         slope = self.weights[self.ladder.events] * odds
         return self.low.of(self.ladder.events), slope, slope * (1 + odds)
@@ -149,10 +149,10 @@ class Contributions:
 
     @cached_property
     def curvature(self) -> Curvature:
-        (low, slope, bend), high, ladder = self._failing, self.high, self.ladder
-        tilt = bend * (high.u - low.u)
+        (low, slope, concavity), high, ladder = self._failing, self.high, self.ladder
+        tilt = concavity * (high.u - low.u)
         level = -self._by_node(tilt * low.u - slope * low.uu, slope * high.uu - tilt * high.u, "uu")
-        weight, none = bend * low.u * high.u, np.zeros(ladder.size)
+        weight, none = concavity * low.u * high.u, np.zeros(ladder.size)
         return Curvature(ladder.strata, ladder.first, ladder.last, weight, level, none)
 
     def by_predictor(self, part: str = "e") -> Array:
@@ -164,15 +164,15 @@ class Contributions:
 
     def predictor_information(self) -> Array:
         """(n,): minus the weighted second derivatives by the predictor."""
-        low, _, bend = self._failing
+        low, _, concavity = self._failing
         information = -self.by_predictor("ee")
-        information[self.ladder.events] += bend * (self.high.e - low.e) ** 2
+        information[self.ladder.events] += concavity * (self.high.e - low.e) ** 2
         return information
 
     def ends(self) -> list[End]:
-        (low, slope, bend), high, ladder = self._failing, self.high, self.ladder
+        (low, slope, concavity), high, ladder = self._failing, self.high, self.ladder
         everyone, weights = np.arange(len(self.weights)), self.weights
-        shift = bend * (high.e - low.e)
+        shift = concavity * (high.e - low.e)
         score, cross = -weights * self.low.u, weights * self.low.ue
         score[ladder.events] -= slope * low.u
         cross[ladder.events] += slope * low.ue - shift * low.u

@@ -56,8 +56,8 @@ class Link:
             risk = np.exp(predictor)
             value = level * risk
             return Hazard(value, risk, np.zeros(len(risk)), value, risk, value)
-        value, slope, bend = self.error(level + predictor)
-        return Hazard(value, slope, bend, slope, bend, bend)
+        value, slope, curvature = self.error(level + predictor)
+        return Hazard(value, slope, curvature, slope, curvature, curvature)
 
 
 def _extreme(z: Array) -> tuple[Array, Array, Array]:

@@ -29,8 +29,8 @@ EXTREME_SPREAD = 60.0
 class Profiled:
     """The best baseline at `params`.
 
-    `curvature` is the information about the k jumps of `support`, and `drift` (k, p) is the rate
-    at which they fall as the coefficients rise.
+    `curvature` is the information about the k jumps of `support`, and `sensitivity` (k, p) is
+    the rate at which they fall as the coefficients rise.
     """
 
     params: Array
@@ -38,7 +38,7 @@ class Profiled:
     support: Array
     rows: Contributions
     curvature: Curvature
-    drift: Array
+    sensitivity: Array
     derivatives: Derivatives
 
 
@@ -100,7 +100,7 @@ class ProfileLikelihood:
         """The best baseline so far, moved along its tangent in a way that keeps jumps positive."""
         assert self._best is not None
         jumps, change = self._best.jumps, np.zeros(self.ladder.size)
-        change[self._best.support] = self._best.drift @ (self._best.params - params)
+        change[self._best.support] = self._best.sensitivity @ (self._best.params - params)
         scaled = jumps * np.exp(np.clip(ratio(change, jumps), -3, 3))
         return np.where(self.ladder.signed(self.link), jumps + change, scaled)
 
@@ -115,16 +115,18 @@ class ProfileLikelihood:
         by_node = sum(group_sums(e.nodes, ladder.size + 1, e.cross, x, e.rows) for e in rows.ends())
         cross = ladder.strata.cumsum(cast(Array, by_node)[1:], reverse=True)[support]
         try:
-            drift = curvature.solve(cross)
+            sensitivity = curvature.solve(cross)
         except Indefinite:
             return None
-        direct, shared = gram(x, rows.predictor_information()), cross.T @ drift
-        score = rows.by_predictor() @ x - rows.gradient[support] @ drift
+        direct, shared = gram(x, rows.predictor_information()), cross.T @ sensitivity
+        score = rows.by_predictor() @ x - rows.gradient[support] @ sensitivity
         information = direct - (shared + shared.T) / 2
         derivatives = Derivatives(rows.loglik, score, information, np.abs(np.diag(direct)))
         if not derivatives.finite:
             return None
-        return Profiled(params.copy(), found.jumps, support, rows, curvature, drift, derivatives)
+        return Profiled(
+            params.copy(), found.jumps, support, rows, curvature, sensitivity, derivatives
+        )
 
     def level_scores(self, point: Profiled) -> sparse.csr_array:
         """(n, k): each row's weighted score for the levels of the support."""
@@ -137,5 +139,5 @@ class ProfileLikelihood:
 
     def scores(self, point: Profiled) -> Array:
         """(n, p): each row's weighted efficient score."""
-        drift = point.curvature.strata.cumsum(point.drift)
-        return point.rows.by_predictor()[:, None] * self.x - self.level_scores(point) @ drift
+        sensitivity = point.curvature.strata.cumsum(point.sensitivity)
+        return point.rows.by_predictor()[:, None] * self.x - self.level_scores(point) @ sensitivity

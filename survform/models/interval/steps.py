@@ -15,7 +15,6 @@ from survform.data.response import Surv
 from survform.errors import check_choice, check_text
 from survform.models.interval.cells import CellRuns, Cells
 from survform.numerics import Array
-from survform.numerics.segments import Segments
 from survform.risksets import RiskSets, ranges
 from survform.risksets.table import RiskTable, Steps
 
@@ -36,8 +35,8 @@ def expected_table(
     """
     event, floor, size = response.event, np.maximum(mass, 1e-200), len(cells.strata)
     first, last = runs.first[event], runs.last[event]
-    pull = weights[event] / ranges.gather(first, last, floor)
-    deaths = floor * ranges.spread(first, last, len(cells), pull, None)
+    per_mass = weights[event] / ranges.gather(first, last, floor)
+    deaths = floor * ranges.spread(first, last, len(cells), per_mass, None)
     shown = ((mass > 0) | (deaths > 1e-12 * weights.min())) & np.isfinite(cells.right)
     time = np.concatenate([cells.right[shown], response.time[~event]])
     strata = np.concatenate([cells.strata.ids[shown], runs.row_strata[~event]])
@@ -48,22 +47,12 @@ def expected_table(
     total = np.round(sets.strata.cumsum(sets.events(counts)) / grid) * grid
     n_event = total - sets.strata.lag(total, 0.0)
     n_censor = sets.exits(np.where(falls < shown.sum(), 0.0, counts))
-    table = RiskTable(sets.strata, sets.time, n_event, n_event, n_censor, None, response.closed)
-    if response.entry is not None:
-        starts = RiskSets(response.entry, event, None, runs.row_strata, every_time=True)
-        none = np.zeros(len(starts))
-        entries = RiskTable(starts.strata, starts.time, starts.at_risk(weights), none, none)
-        table = replace(table, entries=entries)
+    entries = RiskTable.of_entries(response, runs.row_strata, size, weights)
+    table = RiskTable(sets.strata, sets.time, n_event, n_event, n_censor, entries, response.closed)
     table = replace(table, n_risk=table.at_risk(sets.strata.ids, sets.time))
     left = sets.time.copy()
     np.minimum.at(left, sets.event_slots, np.where(mass > 0, cells.left, cells.right)[shown])
     return table, left, cells.strata.search(cells.right, sets.strata.ids, sets.time)
-
-
-def rows_of(table: RiskTable, groups: Segments, rows: Array) -> RiskTable:
-    """A table of some of the rows of another, in new `groups`."""
-    names = ("time", "n_risk", "n_event", "n_censor")
-    return replace(table, groups=groups, **{name: getattr(table, name)[rows] for name in names})
 
 
 def placed(left: Array, right: Array, place: str) -> Array:
@@ -91,12 +80,8 @@ class IntervalCurves(Curves):
     """The end of each group's follow-up, if the table's last row has been moved from there."""
 
     @property
-    def _last_times(self) -> Array:
-        return super()._last_times if self._ends is None else self._ends
-
-    @property
-    def _survival(self) -> Array:
-        return self._steps.survival
+    def last_times(self) -> Array:
+        return super().last_times if self._ends is None else self._ends
 
     @cached_property
     def _sharp(self) -> bool:
@@ -112,7 +97,7 @@ class IntervalCurves(Curves):
         ends = groups.stops - 1
         group = np.append(groups.ids, np.arange(len(groups)))
         left, right = (
-            np.append(self._left, self._last_times),
+            np.append(self._left, self.last_times),
             np.append(time, np.full(len(ends), np.inf)),
         )
         mass = np.append(groups.lag(survival, 1.0) - survival, survival[ends])
@@ -126,12 +111,12 @@ class IntervalCurves(Curves):
         boxes = self._frame(groups.ids, left=self._left, right=time, low=low, high=high)
         return boxes[(self._left < time) & (low < high)]
 
-    def _plotted(self, errors: bool) -> pd.DataFrame:
+    def plotted(self, errors: bool) -> pd.DataFrame:
         """The curve crosses each box halfway. Without `errors`, no bootstrap is started."""
         table, time = self._table, placed(self._left, self._table.time, "midpoint")
-        columns = self._estimates(self._steps) if errors else {"survival": self._survival}
+        columns = self.estimates_at(self._steps) if errors else {"survival": self._survival}
         rows = self._frame(table.groups.ids, time=time, n_censor=table.n_censor, **columns)
-        ends = rows.drop_duplicates("group", keep="last").assign(time=self._last_times, n_censor=0)
+        ends = rows.drop_duplicates("group", keep="last").assign(time=self.last_times, n_censor=0)
         return pd.concat(
             [
                 rows.drop(columns="cumhaz", errors="ignore"),
@@ -151,11 +136,12 @@ class IntervalCurves(Curves):
         twin.notes = [note for note in self.notes if note != MIDPOINT_NOTE]
         if not self._sharp:
             twin.notes.append(f"The mass of each innermost interval is put at its {place}.")
-        twin._sharp, twin._ends = True, self._last_times
+        twin._sharp, twin._ends = True, self.last_times
         return twin
 
     @property
     def _midway(self) -> Self:
+        self._steps  # noqa: B018 - so that the copy shares the errors, which take time
         return self.with_mass_at("midpoint")
 
     def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, check_choice, warn
-from survform.formula.frame import Accepts
+from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.models.interval.cells import Cells, innermost
@@ -34,10 +34,10 @@ class TransReg(LikelihoodModel):
     `score` and `hessian` are those of the profile likelihood.
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "transreg", "baseline", ("strata", "cluster", "offset"), ("entry", "interval")
     )
-    _comparable_options = ("error",)
+    comparable_options = ("error",)
 
     def __init__(
         self,
@@ -51,12 +51,15 @@ class TransReg(LikelihoodModel):
         self.error = check_choice("error", error, LINKS)
         super().__init__(endog, exog, **rows)
         self.options = {"error": error, "robust": robust}
-        subjects = self.frame.groups.get("id")
-        repeated = subjects is not None and np.bincount(subjects.codes[self.endog.event]).max() > 1
-        self.robust = self._choose_robust(robust, bool(self.frame.fractional_weights or repeated))
+        self.robust = self._choose_robust(robust)
+
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = type(self)(request, _frame=frame, error=self.error, robust=self.robust)
+        twin.verb, twin.options = self.verb, self.options
+        return twin
 
     @cached_property
-    def _problem(self) -> tuple[Cells, ProfileLikelihood]:
+    def problem(self) -> tuple[Cells, ProfileLikelihood]:
         frame, link = self.frame, LINKS[self.error]
         cells, runs = innermost(
             frame.response, None if frame.strata is None else frame.strata.codes
@@ -75,14 +78,14 @@ class TransReg(LikelihoodModel):
         return cells, ProfileLikelihood(ladder, link, frame.exog, frame.weights, frame.offset)
 
     @cached_property
-    def _free(self) -> Array:
-        return self._problem[1].estimable()
+    def free(self) -> Array:
+        return self.problem[1].estimable()
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self._problem[1].evaluate(working)
+        return self.problem[1].evaluate(working)
 
-    def _profiled(self, working: Array) -> Profiled:
-        if (point := self._problem[1].at(working)) is None:
+    def profiled(self, working: Array) -> Profiled:
+        if (point := self.problem[1].at(working)) is None:
             raise DataError(
                 "The baseline has no maximum at these coefficients. Check the covariates and the "
                 "offset for extreme values, or use survreg."
@@ -90,14 +93,14 @@ class TransReg(LikelihoodModel):
         return point
 
     def _convergence_note(self, optimum: Optimum) -> str:
-        diverged = self._problem[1].spread(optimum.params) > EXTREME_SPREAD
+        diverged = self.problem[1].spread(optimum.params) > EXTREME_SPREAD
         return super()._convergence_note(replace(optimum, unbounded=optimum.unbounded or diverged))
 
-    def _scores(self, working: Array) -> Array:
-        return self._problem[1].scores(self._profiled(working))
+    def row_scores(self, working: Array) -> Array:
+        return self.problem[1].scores(self.profiled(working))
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> TransRegResults:
-        cells, profile = self._problem
+        cells, profile = self.problem
         if len(profile.ladder.interrupted):
             estimate.notes.append(
                 f"{_interruption(cells, profile.ladder)} Predicted curves fall to 0 there; the "

@@ -88,8 +88,7 @@ class AalenJohansen(StateCurves):
     transitions : the number of rows from each state (rows) to each state (columns)
     """
 
-    _title = "Aalen-Johansen state probabilities"
-    _row_level = ["_source"]
+    heading = "Aalen-Johansen state probabilities"
 
     def __init__(
         self,

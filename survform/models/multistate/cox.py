@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,7 +16,7 @@ from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.models.cox.model import CoxPH
 from survform.models.multistate.cox_results import MultiStateCoxResults
-from survform.models.multistate.histories import read_histories
+from survform.models.multistate.histories import Histories, read_histories
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives
 
@@ -39,59 +39,64 @@ class MultiStateCox(LikelihoodModel):
     is an id, since a subject's transitions need not be independent.
     """
 
-    _accepts = Accepts("coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"))
+    histories: Histories
+    accepts = Accepts("coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"))
     _row_arguments = (*LikelihoodModel._row_arguments, "istate")
-    _comparable_options = ("ties",)
-    _row_level = ["_histories"]
+    comparable_options = ("ties",)
 
     def __init__(
-        self, endog: Request, *, ties: str | None = None, robust: bool | None = None
+        self,
+        endog: Request,
+        *,
+        ties: str | None = None,
+        robust: bool | None = None,
+        _read: Any = None,
     ) -> None:
-        if others := sorted(endog.specials - set(self._accepts.specials)):
+        if others := sorted(endog.specials - set(self.accepts.specials)):
             raise FormulaError(
                 f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
                 "transition: fit.transition(origin, target).update('. ~ . + ...')."
             )
-        frame, self._histories = read_histories(endog, self._accepts)
+        frame, self.histories = _read or read_histories(endog, self.accepts)
         super().__init__(endog, _frame=frame)
-        rows = self._histories
+        rows = self.histories
         if ties is None:  # R's default; but a factor with one event fits as its 0/1 coding does
             ties = "breslow" if len(rows.states) > 2 else "efron"
         self.options = {"ties": ties, "robust": robust}
-        self.robust = self._choose_robust(robust, frame.fractional_weights or "id" in frame.groups)
-        self._dependent = frame.fractional_weights or "cluster" in frame.groups
-        self.states, self._counts = rows.states, rows.transitions()
+        self.robust = self._choose_robust(robust, "id" in frame.groups)
+        self.dependent = frame.fractional_weights or "cluster" in frame.groups
+        self.states, self.transition_counts = rows.states, rows.transitions()
         codes = np.unique((rows.origin * len(self.states) + rows.target)[rows.target >= 0])
-        self._pairs = np.column_stack(np.divmod(codes, len(self.states)))
+        self.state_pairs = np.column_stack(np.divmod(codes, len(self.states)))
         if (size := len(codes) * frame.exog.shape[1]) > limits.DESIGN_COLUMNS:
             raise DataError(
                 f"{len(codes):,} transitions make {size:,} coefficients, over the limit of "
                 f"{limits.DESIGN_COLUMNS:,}. Merge some of the states {listing(self.states)}."
             )
-        self._parts = [self._part(*pair) for pair in self._pairs.tolist()]
+        self._parts = [self._part(*pair) for pair in self.state_pairs.tolist()]
 
     @property
-    def _labels(self) -> list[str]:
-        return [f"{self.states[a]}->{self.states[b]}" for a, b in self._pairs.tolist()]
+    def transition_labels(self) -> list[str]:
+        return [f"{self.states[a]}->{self.states[b]}" for a, b in self.state_pairs.tolist()]
 
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter, such as ``(s0)->death:age``."""
         columns = self.recipe.designs[""].column_names
-        return [f"{label}:{column}" for label in self._labels for column in columns]
+        return [f"{label}:{column}" for label in self.transition_labels for column in columns]
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term, in all transitions."""
-        starts = np.arange(len(self._pairs)) * len(self.recipe.designs[""].column_names)
+        starts = np.arange(len(self.state_pairs)) * len(self.recipe.designs[""].column_names)
         return {k: (starts[:, None] + v).ravel() for k, v in super().term_columns.items()}
 
     def _part(self, origin: int, target: int) -> CoxPH:
         """The plain Cox model of the rows in one state, whose event is entering another."""
-        frame, rows = self.frame, np.flatnonzero(self._histories.origin == origin)
+        frame, rows = self.frame, np.flatnonzero(self.histories.origin == origin)
         request = _narrowed(self.request, frame, rows, self.states[target])
         response = frame.response[rows]
-        response.status = (self._histories.target[rows] == target).astype(np.int32)
+        response.status = (self.histories.target[rows] == target).astype(np.int32)
         response.states = None
         response.event_label = f"{self.states[origin]} -> {self.states[target]}"
         try:
@@ -104,11 +109,13 @@ class MultiStateCox(LikelihoodModel):
         except DataError as error:
             raise DataError(f"For the transition {response.event_label}: {error}") from None
 
-    def _split(self, params: Array) -> list[Array]:
+    def by_transition(self, params: Array) -> list[Array]:
         return np.split(params, len(self._parts))
 
     def _evaluate(self, working: Array) -> Derivatives:
-        each = [m._evaluate(b) for m, b in zip(self._parts, self._split(working), strict=True)]
+        each = [
+            m._evaluate(b) for m, b in zip(self._parts, self.by_transition(working), strict=True)
+        ]
         return Derivatives(
             sum(at.loglik for at in each),
             np.concatenate([at.score for at in each]),
@@ -118,25 +125,33 @@ class MultiStateCox(LikelihoodModel):
             ),
         )
 
-    def _scores(self, working: Array) -> Array:
+    def row_scores(self, working: Array) -> Array:
         scores = np.zeros((len(self.frame), len(self._parts), self.frame.exog.shape[1]))
-        for h, (part, beta) in enumerate(zip(self._parts, self._split(working), strict=True)):
-            scores[self._histories.origin == self._pairs[h, 0], h] = part._scores(beta)
+        for h, (part, beta) in enumerate(
+            zip(self._parts, self.by_transition(working), strict=True)
+        ):
+            scores[self.histories.origin == self.state_pairs[h, 0], h] = part.row_scores(beta)
         return scores.reshape(len(scores), len(working))
 
-    def fit(self, init: Any = None, maxiter: int = MAXITER) -> MultiStateCoxResults:
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        histories = Histories.of(frame, self.states, self.histories.origin[rows])
+        return type(self)(request, _read=(frame, histories), **self.options)
+
+    def _fit(self, init: Any, maxiter: int) -> MultiStateCoxResults:
         """Fit each transition. `init` has a value for every coefficient of every transition."""
         starts = (
-            [None] * len(self._parts) if init is None else self._split(self._working(init, "init"))
+            [None] * len(self._parts)
+            if init is None
+            else self.by_transition(self.in_working_basis(init, "init"))
         )
         fits, notes = [], []
-        for label, part, start in zip(self._labels, self._parts, starts, strict=True):
+        for label, part, start in zip(self.transition_labels, self._parts, starts, strict=True):
             with held_warnings() as caught:
                 fits.append(part.fit(start, maxiter))
             for warning in caught:
                 warn(f"{label}: {warning}", type(warning))
             notes += [f"{label}: {note}" for note in fits[-1].notes]
-        each = [fit._estimate for fit in fits]
+        each = [fit.maximum for fit in fits]
         params, cov = np.concatenate([e.params for e in each]), block_diag(*(e.cov for e in each))
         estimate = Estimate(
             params,
@@ -179,30 +194,9 @@ def _narrowed(request: Request, frame: ModelFrame, rows: Array, state: str) -> R
 
 def _rows_of(frame: ModelFrame, rows: Array, response: Any, formula: str) -> ModelFrame:
     """Some rows of a frame, with another response and the same design."""
-    strata = None if frame.strata is None else frame.strata[rows].used()
-    groups = {name: v[rows].used() for name, v in frame.groups.items() if name != "istate"}
-    sample = replace(
-        frame.sample,
-        formula=formula,
-        nobs=len(rows),
-        n_events=int(response.event.sum()),
-        event_label=response.event_label,
-        response_kind=response.describe(),
-        n_strata=0 if strata is None else len(strata.levels),
-        n_clusters=len(groups["cluster"].levels) if "cluster" in groups else 0,
-    )
-    return replace(
-        frame,
-        response=response,
-        matrices={"": frame.exog if len(rows) == len(frame) else frame.exog[rows]},
-        weights=frame.weights[rows],
-        offset=None if frame.offset is None else frame.offset[rows],
-        strata=strata,
-        groups=groups,
-        positions=frame.positions[rows],
-        index=frame.index[rows],
-        recipe=replace(
-            frame.recipe, formula=formula, strata=None if strata is None else strata.labels
-        ),
-        sample=sample,
-    )
+    described = {"event_label": response.event_label, "response_kind": response.describe()}
+    changes = {"sample": replace(frame.sample, formula=formula, **described)}
+    changes |= {"response": response, "recipe": replace(frame.recipe, formula=formula)}  # type: ignore[dict-item]
+    part = frame.take(rows, **changes)
+    part.groups.pop("istate", None)
+    return replace(part, matrices=frame.matrices) if len(rows) == len(frame) else part

@@ -16,11 +16,11 @@ from survform.errors import DataError, OptionError, listing
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.sampling import Sampling
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.multistate.fine_gray_results import FineGrayResults
 from survform.models.multistate.subdistribution import SubdistributionSets
 from survform.numerics import Array
-from survform.numerics.linalg import cluster_outer, gram, group_sums
 from survform.numerics.newton import MAXITER, Derivatives
 
 
@@ -76,23 +76,23 @@ class FineGray(LikelihoodModel):
     those of `crr`. Its likelihood is a weighted pseudo-likelihood, with Breslow's rule for ties.
     """
 
-    _accepts = Accepts("crr", "baseline", ("strata", "cluster", "offset"), ("states",))
+    accepts = Accepts("crr", "baseline", ("strata", "cluster", "offset"), ("states",))
     _row_arguments = ("weights", "subset", "missing", "context", "cluster", "cengroup")
-    _comparable_options = ("cause",)
+    comparable_options = ("cause",)
 
     def __init__(self, endog: Any, exog: Any = None, *, cause: Any = 1, **rows: Any) -> None:
         if isinstance(endog, Request):
             endog.status_is_state = True
         super().__init__(endog, exog, **rows)
         causes = self.endog.states or ["1"]
-        self._code = find_state(cause, causes, "cause") + 1
-        self.cause = causes[self._code - 1]
+        self.cause_code = find_state(cause, causes, "cause") + 1
+        self.cause = causes[self.cause_code - 1]
         self.options, self.robust = {"cause": self.cause}, self._choose_robust(True)
-        events = int(np.count_nonzero(self.endog.status == self._code))
+        events = int(np.count_nonzero(self.endog.status == self.cause_code))
         if not events:
             raise DataError(f"No row used has cause {self.cause!r}. Choose another cause=.")
-        self._n_competing = self.sample.n_events - events
-        self._n_cengroups = int(self._cengroup.max()) + 1
+        self.n_competing_events = self.sample.n_events - events
+        self.n_cengroups = int(self._cengroup.max()) + 1
         self.sample = replace(
             self.sample,
             n_events=events,
@@ -106,12 +106,12 @@ class FineGray(LikelihoodModel):
         return np.zeros(len(self.frame), np.intp) if factor is None else factor.codes
 
     @cached_property
-    def _sets(self) -> SubdistributionSets:
+    def extended_sets(self) -> SubdistributionSets:
         frame, status = self.frame, self.endog.status
         strata = None if frame.strata is None else frame.strata.codes
         return SubdistributionSets(
             self.endog.time,
-            status == self._code,
+            status == self.cause_code,
             status == 0,
             frame.weights,
             strata,
@@ -119,33 +119,34 @@ class FineGray(LikelihoodModel):
         )
 
     @cached_property
-    def _engine(self) -> PartialLikelihood:
+    def engine(self) -> PartialLikelihood:
         frame = self.frame
-        return PartialLikelihood(frame.exog, self._sets, frame.weights, frame.offset, False)
+        return PartialLikelihood(frame.exog, self.extended_sets, frame.weights, frame.offset, False)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self._engine.evaluate(working)
+        return self.engine.evaluate(working)
 
-    def _scores(self, working: Array) -> Array:
-        return self._engine.scores(working) + self._sets.score_correction(self._engine, working)
+    def row_scores(self, working: Array) -> Array:
+        return self.engine.scores(working) + self.extended_sets.score_correction(
+            self.engine, working
+        )
 
-    def _by_unit(self, influence: Array) -> Array:
-        """Rows whose cross-product is the sandwich's filling, from weighted (n, k) influences."""
-        clusters, frame = self._clusters, self.frame
-        if clusters is not None:
-            return group_sums(clusters, int(clusters.max()) + 1, np.ones(len(clusters)), influence)
-        counts = frame.sample.weighted and not frame.fractional_weights
-        return influence / np.sqrt(frame.weights)[:, None] if counts else influence
+    @property
+    def row_sampling(self) -> Sampling:
+        """Clusters, or else rows, whose whole weights are counts."""
+        return Sampling.of(
+            self.frame, "cluster" in self.frame.groups or self.frame.fractional_weights
+        )
 
-    def _score_variance(self, working: Array) -> Array:
-        with np.errstate(all="ignore"):
-            scores, small = self._scores(working), self._small_strata
-            if not small.any():
-                return gram(self._by_unit(scores))
-            # Each small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011).
-            assert self.frame.strata is not None
-            whole = cluster_outer(scores[small], self.frame.strata.codes[small])
-            return whole + gram(self._by_unit(scores * ~small[:, None]))
+    @cached_property
+    def sampling(self) -> Sampling:
+        """A small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011)."""
+        small, rows = self.small_strata, self.row_sampling
+        if not small.any():
+            return rows
+        own = np.arange(len(small)) if rows.clusters is None else rows.clusters
+        units = np.where(small, len(small) + self.frame.stratum_codes, own)
+        return Sampling(units, None if rows.counts is None else np.where(small, 1.0, rows.counts))
 
     def _check_small_strata(self) -> None:
         """There is nothing to warn of, since the variance allows for them."""

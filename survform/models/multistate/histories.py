@@ -17,13 +17,12 @@ from survform.formula.parser import parse
 from survform.formula.request import Request
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
-from survform.storage import Storable
 
 START = "(s0)"
 
 
 @dataclass(frozen=True)
-class Histories(Storable):
+class Histories:
     """Rows as stays in a state.
 
     Row i is spent in ``states[origin[i]]``, and ends in ``states[target[i]]``, or in no event if
@@ -153,7 +152,7 @@ def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Hist
     for factor in (subject, named):
         known &= True if factor is None else factor.codes >= 0
     rows = np.flatnonzero(known if subset is None else known & (subset == 1))
-    traced = frame.response if len(rows) == len(frame) else response[rows]._with_near_ties_merged()
+    traced = frame.response if len(rows) == len(frame) else response[rows].with_near_ties_merged()
     entered = list(response.states or ())
     initial = [START] if named is None else named[rows].used().labels
     limits.check_states(initial, "istate")

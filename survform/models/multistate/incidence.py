@@ -88,7 +88,6 @@ class CumulativeIncidence(StateTables):
     """The cumulative incidence of each cause, for each group."""
 
     _kind = "cause"
-    _row_level = ["_jackknife"]
 
     def __init__(
         self, frame: ModelFrame, rho: float, conf_type: str, alpha: float, start_time: float | None
@@ -178,7 +177,7 @@ class CumulativeIncidence(StateTables):
         return list(self._names)
 
     def _columns(self, step: Array) -> dict[str, Array]:
-        columns, curves = self._estimates(step, "incidence"), self._values.timeline.curves
+        columns, curves = self.estimates_at(step, "incidence"), self._values.timeline.curves
         incidence = columns["incidence"]
         alone = curves.cumprod(np.maximum(1 - ratio(self._n_event, self._n_risk), 0.0))
         return columns | {

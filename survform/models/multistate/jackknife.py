@@ -23,11 +23,10 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
-class ProductIntegral(Storable):
+class ProductIntegral:
     """The estimate for each group of `histories`, with a step for each observed time.
 
     `starters` marks the rows whose states make the starting distribution. A result keeps a copy

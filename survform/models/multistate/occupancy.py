@@ -9,12 +9,14 @@ uncorrelated with each other and with the coefficients.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from survform import limits
+from survform.core.forecast import StateForecast
 from survform.core.timeline import Timeline
 from survform.formula.frame import ModelFrame
 from survform.models.cox.baseline import Baseline
@@ -22,15 +24,15 @@ from survform.models.multistate.aalen_johansen import time_origin
 from survform.models.multistate.histories import Histories
 from survform.models.multistate.products import Chain, exponential, generator
 from survform.numerics import Array
+from survform.numerics.linalg import group_sums, variance_root
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
-from survform.storage import Storable
 
 _CERTAIN = 1e20  # an increment that leaves nobody behind, and whose square is still finite
 
 
 @dataclass(frozen=True)
-class TransitionBaselines(Storable):
+class TransitionBaselines:
     """The baselines of h transitions, on one timeline with a curve for each stratum.
 
     `pairs` is (h, 2): the states from and to. Three arrays are (steps, h): `hazard`, the
@@ -55,7 +57,7 @@ class TransitionBaselines(Storable):
     ) -> TransitionBaselines:
         """The steps are the event times, and each stratum's last time."""
         y, x = frame.response, frame.exog
-        stratum = np.zeros(len(x), np.intp) if frame.strata is None else frame.strata.codes
+        stratum = frame.stratum_codes
         end = np.full(int(stratum.max()) + 1, -np.inf)
         np.maximum.at(end, stratum, y.time)
         sets = RiskSets(y.time, y.event | (y.time == end[stratum]), None, stratum)
@@ -80,8 +82,11 @@ class TransitionBaselines(Storable):
 
 
 @dataclass(frozen=True)
-class CovariatePaths(Storable):
-    """A curve for each row of `x`, from its `initial` distribution at `start` (or -inf)."""
+class CovariatePaths(StateForecast):
+    """The `StateForecast` of each row of `x`, from its `initial` distribution at `start` (or -inf).
+
+    A gradient is by the log of each transition's increments, and then by the coefficients.
+    """
 
     baselines: TransitionBaselines
     beta: Array
@@ -91,6 +96,23 @@ class CovariatePaths(Storable):
     stratum: Array
     initial: Array
     start: float
+    fit: Any = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Any) -> CovariatePaths:
+        return replace(
+            self, **{k: getattr(self, k)[rows] for k in ("x", "offset", "stratum", "initial")}
+        )
+
+    @property
+    def origin(self) -> float:
+        return self.start if np.isfinite(self.start) else self.baselines.origin
+
+    @property
+    def width(self) -> int:
+        return int(self.baselines.timeline.curves.sizes.max()) * self.initial.shape[1] ** 2
 
     @cached_property
     def _first(self) -> Array:
@@ -105,8 +127,7 @@ class CovariatePaths(Storable):
 
     @cached_property
     def _step(self) -> Array:
-        curves = self.curves
-        return np.arange(curves.bounds[-1]) + (self._first - curves.starts)[curves.ids]
+        return self.curves.counting_from(self._first)
 
     @cached_property
     def timeline(self) -> Timeline:
@@ -172,9 +193,9 @@ class CovariatePaths(Storable):
     def variance(self) -> Array:
         """(steps, k)"""
         noise, gradients = np.zeros_like(self._halves), []
-        for slope, variance, lever in self._effects():
+        for slope, variance, centred in self._effects():
             noise += (variance[:, None] * slope)[:, :, None] * slope[:, None]
-            gradients.append(self._chain.forward(lever[:, :, None] * slope[:, None]))
+            gradients.append(self._chain.forward(centred[:, :, None] * slope[:, None]))
         gradient = np.concatenate(gradients, axis=1)
         own = np.einsum("tkk->tk", self._chain.covariance(noise))
         return own + (gradient * (self.cov @ gradient)).sum(axis=1)
@@ -184,9 +205,37 @@ class CovariatePaths(Storable):
         """(curves, k): the variance of each curve's sum of ``widths * probability``."""
         effect, curves = self._chain.backward(widths), self.curves
         own, gradients = np.zeros(self.initial.shape), []
-        for slope, variance, lever in self._effects():
+        for slope, variance, centred in self._effects():
             moved = np.einsum("ti,tik->tk", slope, effect)
             own += curves.reduce(np.add, variance[:, None] * moved**2)
-            gradients.append(curves.reduce(np.add, lever[:, :, None] * moved[:, None]))
+            gradients.append(curves.reduce(np.add, centred[:, :, None] * moved[:, None]))
         gradient = np.concatenate(gradients, axis=1)
         return own + (gradient * (self.cov @ gradient)).sum(axis=1)
+
+    def gradient(self, weights: Array) -> Array:
+        effect, size = self._chain.backward(weights), len(self.baselines.hazard)
+        on_increments, on_beta = [], []
+        for slope, _, centred in self._effects():
+            moved = np.einsum("ti,tig->tg", slope, effect)
+            on_increments.append(group_sums(self._step, size, np.ones(len(moved)), moved))
+            on_beta.append(centred.T @ moved)
+        return np.vstack(on_increments + on_beta)
+
+    def covariance(self, gradient: Array) -> tuple[Array, Array]:
+        if self.fit is not None:
+            return (
+                totals := self.fit.curve_sampling.totals(self.influence(self.fit, gradient))
+            ), totals
+        noise = np.sqrt(self.baselines.noise.T).reshape(-1, 1)
+        parts = np.vstack(
+            [noise * gradient[: len(noise)], variance_root(self.cov).T @ gradient[len(noise) :]]
+        )
+        return parts, parts
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        stepping = self.baselines.hazard.T > 0
+        on_logs = gradient[: stepping.size].reshape(*stepping.shape, -1)
+        own = fit.baseline_influence(
+            [by[steps] for by, steps in zip(on_logs, stepping, strict=True)]
+        )
+        return own + fit.row_influence @ gradient[stepping.size :]

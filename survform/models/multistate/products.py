@@ -33,9 +33,12 @@ class Chain:
         return self._scan(jumps, lambda v, matrix: matrix.mT @ v @ matrix)
 
     def backward(self, widths: Array) -> Array:
-        """``a[t] = widths[t] I + T[t + 1] @ a[t + 1]``: how a jump at t moves ``widths @ x``."""
+        """``a[t] = widths[t] I + T[t + 1] @ a[t + 1]``: how a jump at t moves ``widths @ x``.
+
+        With (m, g) `widths`, the g results stand side by side.
+        """
         following = np.roll(self.levels[0], -1, axis=0)[::-1].mT
-        jumps = widths[::-1, None, None] * np.eye(following.shape[1])
+        jumps = np.kron(widths[::-1].reshape(len(widths), -1, 1), np.eye(following.shape[1]))
         return Chain(following).forward(jumps)[::-1].mT
 
     def _scan(self, jumps: Array, move: Callable[[Array, Array], Array], level: int = 0) -> Array:

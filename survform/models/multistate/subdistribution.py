@@ -6,7 +6,7 @@ for the time times a factor for the row, so one running sum over such rows serve
 A *cell* is a stratum's share of a censoring group.
 
 Three conventions are those of R's cmprsk. A row that fails at a censoring time counts as at risk
-of that censoring, unlike in `risksets.censoring`. G is zero after its group's last observation.
+of that censoring. G is zero after its group's last observation.
 And the variance's term for a group's G sums over the events of that group alone.
 """
 
@@ -16,10 +16,11 @@ import numpy as np
 
 from survform import limits
 from survform.models.cox.engine import PartialLikelihood
-from survform.numerics import Array, ratio
+from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
+from survform.risksets.censoring import CensoringCurve
 
 
 class SubdistributionSets(RiskSets):
@@ -41,15 +42,8 @@ class SubdistributionSets(RiskSets):
         cengroup: Array,
     ) -> None:
         super().__init__(time, wanted, None, strata)
-        self.censoring = lost = RiskSets(time, censored, None, cengroup)
-        self._observed = lost.at_risk(weights)
-        self._lost = lost.events(weights) / self._observed
-        followed = lost.strata.cumprod(1 - self._lost)
-
-        def still_followed(group: Array, times: Array) -> Array:
-            position = lost.strata.search(lost.time, group, times, "left")
-            return lost.strata.before(followed, group, position, 1.0)
-
+        self.censoring = CensoringCurve(time, ~censored, weights, cengroup, events_first=False)
+        lost, still_followed = self.censoring.sets, self.censoring.before
         later = self.last < self.strata.stops[self.row_strata]
         self.others = others = np.flatnonzero(~wanted & ~censored & later)
         size = len(lost.strata)
@@ -66,8 +60,8 @@ class SubdistributionSets(RiskSets):
         self._joins = self.last[others] + shift[cell]
         ends, when = np.zeros(size), self.time[self._slot]
         np.maximum.at(ends, cengroup, time)
-        self._by_time = still_followed(self._group, when) * (when <= ends[self._group])
-        self._by_row = 1 / still_followed(cengroup[others], time[others])
+        self._by_time = still_followed(when, self._group) * (when <= ends[self._group])
+        self._by_row = 1 / still_followed(time[others], cengroup[others])
         self._weights, self._cengroup = weights, cengroup
 
     def _lingering(self, weights: Array, x: Array | None = None) -> Array:
@@ -97,7 +91,7 @@ class SubdistributionSets(RiskSets):
 
     def own_group_events(self) -> Array:
         """Per place, the weight of its slot's events that are in the cell's censoring group."""
-        size, rows = len(self.censoring.strata), self.event_rows
+        size, rows = len(self.censoring.sets.strata), self.event_rows
         keys, codes = np.unique(self.event_slots * size + self._cengroup[rows], return_inverse=True)
         wanted = self._slot * size + self._group
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
@@ -109,17 +103,15 @@ class SubdistributionSets(RiskSets):
         The sum is given by its two margins. A censoring at u bears on the pairs with T < u <= t,
         which are those with T < u less those with t < u.
         """
-        lost = self.censoring
+        lost = self.censoring.sets
         bounds = lost.strata.stops
         group = np.concatenate([self._cengroup[self.others], self._group])
         after = lost.strata.search(lost.time, self._group, self.time[self._slot])
         position = np.concatenate([lost.last[self.others], after])
         position[position >= bounds[group]] = len(lost)
         spanning = _totals(position, len(lost) + 1, np.vstack([by_row, -by_place]))[:-1]
-        effect = lost.strata.accumulate(np.add, spanning) / self._observed[:, None]
-        out = -lost.accumulate(effect * self._lost[:, None])
-        out[lost.event_rows] += effect[lost.event_slots]
-        return out * self._weights[:, None]
+        effect = lost.strata.accumulate(np.add, spanning)
+        return self.censoring.hazard_influence(effect) * self._weights[:, None]
 
     def score_correction(self, engine: PartialLikelihood, beta: Array) -> Array:
         """(n, p): what the estimation of G adds to each row's score, Fine and Gray's psi."""
@@ -130,18 +122,12 @@ class SubdistributionSets(RiskSets):
         by_place = self._lingering(risk, x) - mean * self._lingering(risk)[:, None]
         return self.censoring_influence(by_row * risk[rows, None], by_place * step[:, None])
 
-    def baseline_influence(self, risk: Array, counted: Array) -> Array:
-        """(n, k): each row's influence, at fixed coefficients, on sums of Breslow's increments.
-
-        `counted` is (m, k), and is each sum's multiplier of each slot's increment.
-        """
-        total, rows = self.at_risk(risk), self.event_rows
-        steps = counted * ratio(self.events(self._weights), total)[:, None] / total[:, None]
-        out = -risk[:, None] * self.accumulate(steps)
-        out[rows] += (counted / total[:, None])[self.event_slots] * self._weights[rows, None]
-        steps = steps[self._slot]
-        by_row = risk[self.others, None] * self._afterwards(steps)
-        return out + self.censoring_influence(by_row, self._lingering(risk)[:, None] * steps)
+    def baseline_correction(self, engine: PartialLikelihood, beta: Array, by: Array) -> Array:
+        """(n, k): what the estimation of G adds to `PartialLikelihood.baseline_influence`."""
+        hazards = engine.hazards(engine.predictor(beta))
+        steps = (by / hazards.total[:, None])[self._slot]
+        by_row = hazards.risk[self.others, None] * self._afterwards(steps)
+        return self.censoring_influence(by_row, self._lingering(hazards.risk)[:, None] * steps)
 
 
 def _column(values: Array, like: Array) -> Array:

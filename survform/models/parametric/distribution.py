@@ -13,10 +13,9 @@ from survform.models.parametric import jets
 from survform.models.parametric.family import Family, Predictors, Sketch
 from survform.models.parametric.jets import Jet
 from survform.numerics import Array
-from survform.storage import Storable
 
 
-class Distribution(Storable):
+class Distribution:
     """A distribution of your own, for ``survreg(dist=...)``.
 
     Parameters

@@ -12,7 +12,6 @@ from scipy import special
 from survform.models.parametric import jets
 from survform.models.parametric.jets import Jet, cases, take
 from survform.numerics import Array
-from survform.storage import Storable
 
 Predictors = Sequence[Jet]
 """For each row: the linear predictor, then each of a family's `shapes`."""
@@ -37,7 +36,7 @@ class Sketch:
     longest: float
 
 
-class Family(Storable):
+class Family:
     """A distribution for each row. Methods take (n,) finite times above `origin`.
 
     Attributes
@@ -161,7 +160,7 @@ class Family(Storable):
                 t = np.exp(low + np.outer(_NODES + 1, half)).ravel()
                 piece = jets.exp(self.log_survival(t, wide) - base)
                 piece = piece * (t * np.outer(_WEIGHTS, half).ravel())
-                total = total + piece._map(lambda v: v.reshape(-1, n).sum(axis=0))
+                total = total + piece.mapped(lambda v: v.reshape(-1, n).sum(axis=0))
         return total
 
     def _mark(self, cumhaz: float, spent: Array, p: Predictors) -> Array:

@@ -117,13 +117,13 @@ class GeneralizedGamma(LocationScale):
     def _q(self, p: Predictors) -> Jet:
         return p[-1]
 
-    def _density(self, w: Jet, p: Predictors) -> Jet:
+    def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         return log_density(w, self._q(p))
 
-    def _upper(self, w: Jet, p: Predictors) -> Jet:
+    def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
         return log_tail(w, self._q(p))
 
-    def _lower(self, w: Jet, p: Predictors) -> Jet:
+    def log_lower_at(self, w: Jet, p: Predictors) -> Jet:
         return log_tail(-w, -self._q(p))
 
     def quantile(self, cumhaz: Array, p: Predictors) -> Array:

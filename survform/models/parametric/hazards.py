@@ -171,7 +171,7 @@ class RoystonParmar(Family):
 
     def log_density(self, t: Array, p: Predictors) -> Jet:
         x = np.log(t)
-        return self._law._density(self._curve(x, p), p) + jets.log(self.slope(x, p)) - x
+        return self._law.log_density_at(self._curve(x, p), p) + jets.log(self.slope(x, p)) - x
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         if self.effect != "hazard":
@@ -179,10 +179,10 @@ class RoystonParmar(Family):
         return self._curve(np.log(t), p) + jets.log(self.slope(np.log(t), p) / t)
 
     def log_survival(self, t: Array, p: Predictors) -> Jet:
-        return self._law._upper(self._curve(np.log(t), p), p)
+        return self._law.log_upper_at(self._curve(np.log(t), p), p)
 
     def log_cdf(self, t: Array, p: Predictors) -> Jet:
-        return self._law._lower(self._curve(np.log(t), p), p)
+        return self._law.log_lower_at(self._curve(np.log(t), p), p)
 
     def starts(self, sketch: Sketch) -> list[list[float]]:
         centre = sketch.peak if self.effect == "hazard" else sketch.mean

@@ -28,12 +28,12 @@ class Jet:
     def __init__(self, value: Any, grad: dict | None = None, hess: dict | None = None) -> None:
         self.value, self.grad, self.hess = value, grad or {}, hess or {}
 
-    def _map(self, function: Callable[[Any], Any]) -> Jet:
+    def mapped(self, function: Callable[[Any], Any]) -> Jet:
         grad, hess = ({k: function(v) for k, v in d.items()} for d in (self.grad, self.hess))
         return Jet(function(self.value), grad, hess)
 
     def take(self, rows: Any) -> Jet:
-        return self._map(lambda v: v[rows] if np.ndim(v) else v)
+        return self.mapped(lambda v: v[rows] if np.ndim(v) else v)
 
     def chain(self, value: Any, slope: Any, curvature: Any) -> Jet:
         """f(self), given f, f' and f'' at its value."""
@@ -51,7 +51,7 @@ class Jet:
 
     def __mul__(self, other: Any) -> Jet:
         if not isinstance(other, Jet):
-            return self._map(lambda v: v * other)
+            return self.mapped(lambda v: v * other)
         grad: dict = {}
         hess: dict = {}
         for a, b in ((self, other), (other, self)):
@@ -64,7 +64,7 @@ class Jet:
     __radd__, __rmul__ = __add__, __mul__
 
     def __neg__(self) -> Jet:
-        return self._map(np.negative)
+        return self.mapped(np.negative)
 
     def __sub__(self, other: Any) -> Jet:
         return self + -other
@@ -170,7 +170,7 @@ def expm1(x: Jet) -> Jet:
 def _vanishing(x: Jet, result: Jet) -> Jet:
     """Zero where exp(x) underflows, for there the derivatives may be 0 times infinity."""
     gone = x.value < -700
-    return result._map(lambda v: np.where(gone, 0.0, v)) if np.any(gone) else result
+    return result.mapped(lambda v: np.where(gone, 0.0, v)) if np.any(gone) else result
 
 
 def softplus(x: Jet) -> Jet:

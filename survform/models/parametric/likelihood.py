@@ -20,7 +20,6 @@ from survform.models.parametric.jets import Jet, cases, take
 from survform.numerics import Array
 from survform.numerics.linalg import gram
 from survform.numerics.newton import Derivatives
-from survform.storage import Storable
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class LinearPart(Storable):
+class LinearPart:
     """How one of a family's predictors depends on its run of parameters, which have `names`.
 
     Its columns are `constants` indicators (a single one, or one for each stratum), the matrix
@@ -93,7 +92,7 @@ class LinearPart(Storable):
 
 
 @dataclass(frozen=True)
-class ParametricSpec(Storable):
+class ParametricSpec:
     """A model, without its data: the family, and a `LinearPart` for each of its predictors."""
 
     family: Family

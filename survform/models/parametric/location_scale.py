@@ -21,14 +21,14 @@ class LocationScale(Family):
         self.effect, self.origin = ("time", 0.0) if logged else ("shift", -np.inf)
         self.shapes = ["Log(scale)"] * (scale is None)
 
-    def _density(self, w: Jet, p: Predictors) -> Jet:
+    def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         raise NotImplementedError
 
-    def _upper(self, w: Jet, p: Predictors) -> Jet:
+    def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
         raise NotImplementedError
 
-    def _lower(self, w: Jet, p: Predictors) -> Jet:
-        return self._upper(-w, p)
+    def log_lower_at(self, w: Jet, p: Predictors) -> Jet:
+        return self.log_upper_at(-w, p)
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:
         raise NotImplementedError
@@ -51,14 +51,14 @@ class LocationScale(Family):
 
     def log_density(self, t: Array, p: Predictors) -> Jet:
         y = self._axis(t)
-        density = self._density(self._standard(y, p), p) - self.log_scale(p)
+        density = self.log_density_at(self._standard(y, p), p) - self.log_scale(p)
         return density - y if self.effect == "time" else density
 
     def log_survival(self, t: Array, p: Predictors) -> Jet:
-        return self._upper(self._standard(self._axis(t), p), p)
+        return self.log_upper_at(self._standard(self._axis(t), p), p)
 
     def log_cdf(self, t: Array, p: Predictors) -> Jet:
-        return self._lower(self._standard(self._axis(t), p), p)
+        return self.log_lower_at(self._standard(self._axis(t), p), p)
 
     def quantile(self, cumhaz: Array, p: Predictors) -> Array:
         y = p[0].value + np.exp(self.log_scale(p).value) * self._inverse(cumhaz, p)
@@ -81,15 +81,15 @@ class LocationScale(Family):
 class ExtremeValue(LocationScale):
     """The smallest extreme value: S(w) = exp(-exp(w))."""
 
-    def _density(self, w: Jet, p: Predictors) -> Jet:
+    def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         u = np.exp(w.value)
         return w.chain(w.value - u, 1 - u, -u)
 
-    def _upper(self, w: Jet, p: Predictors) -> Jet:
+    def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
         u = -np.exp(w.value)
         return w.chain(u, u, u)
 
-    def _lower(self, w: Jet, p: Predictors) -> Jet:
+    def log_lower_at(self, w: Jet, p: Predictors) -> Jet:
         u = np.exp(np.minimum(w.value, 700))
         value = np.where(w.value < -30, w.value - u / 2, jets.log1mexp(Jet(-u)).value)
         slope = 1 / special.exprel(u)
@@ -116,10 +116,10 @@ class ExtremeValue(LocationScale):
 
 
 class Normal(LocationScale):
-    def _density(self, w: Jet, p: Predictors) -> Jet:
+    def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         return w.chain(-(w.value**2) / 2 - LOG_ROOT_2PI, -w.value, -1.0)
 
-    def _upper(self, w: Jet, p: Predictors) -> Jet:
+    def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
         return jets.log_ndtr(-w)
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:
@@ -130,12 +130,12 @@ class Normal(LocationScale):
 
 
 class Logistic(LocationScale):
-    def _density(self, w: Jet, p: Predictors) -> Jet:
+    def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         v = w.value
         value = -np.abs(v) - 2 * np.log1p(np.exp(-np.abs(v)))
         return w.chain(value, -np.tanh(v / 2), -2 * np.exp(value))
 
-    def _upper(self, w: Jet, p: Predictors) -> Jet:
+    def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
         return -jets.softplus(w)
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:
@@ -150,15 +150,15 @@ class StudentT(LocationScale):
         super().__init__("Student t", False, scale)
         self.df = df
 
-    def _density(self, w: Jet, p: Predictors) -> Jet:
+    def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         constant = -special.betaln(self.df / 2, 0.5) - np.log(self.df) / 2
         return constant - jets.log1p(w * w / self.df) * ((self.df + 1) / 2)
 
-    def _upper(self, w: Jet, p: Predictors) -> Jet:
+    def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
         v = w.value
         tail = special.stdtr(self.df, -np.abs(v))
         value = np.where(v > 0, np.log(tail), np.log1p(-tail))
-        hazard = np.exp(self._density(Jet(v), p).value - value)
+        hazard = np.exp(self.log_density_at(Jet(v), p).value - value)
         return w.chain(value, -hazard, hazard * ((self.df + 1) * v / (self.df + v * v) - hazard))
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:

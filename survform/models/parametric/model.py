@@ -6,23 +6,22 @@ import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from survform import limits
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import (
-    ConvergenceWarning,
     DataError,
     FormulaError,
     OptionError,
-    check_count,
     check_flag,
     listing,
     warn,
 )
-from survform.formula.frame import Accepts, Recipe
+from survform.formula.frame import Accepts, ModelFrame, Recipe
+from survform.formula.request import Request
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.distribution import CustomFamily, Distribution
 from survform.models.parametric.family import CureMixture, Family, constants
@@ -42,7 +41,7 @@ class SurvReg(LikelihoodModel):
     `strata`, `offset`, `cluster` and `id`. The other arguments are those of `survreg`.
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "survreg",
         "intercept",
         ("strata", "cluster", "offset"),
@@ -50,6 +49,7 @@ class SurvReg(LikelihoodModel):
         negative_times=True,  # the family decides
         merge_ties=False,
     )
+    _robust_for = ("recurrent",)  # as in R, weights alone do not call for it
 
     def __init__(
         self,
@@ -82,10 +82,16 @@ class SurvReg(LikelihoodModel):
         survey = self._survey(family)
         survey.check(family, self.frame.form.names["time"], self.recipe.strata)
         self._check_sampling(family, survey.found)
-        self._spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
-        self.robust = self._choose_robust(robust, self.frame.recurrent)
-        self._span = (0.0 if family.origin == 0 else survey.span[0], survey.span[1])
-        self._constant = self._constant_term(survey.ones)
+        self.spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
+        self.robust = self._choose_robust(robust)
+        self.time_span = (0.0 if family.origin == 0 else survey.span[0], survey.span[1])
+        self.constant_columns = self._constant_term(survey.ones)
+
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = super().on(request, frame, rows)
+        if twin.exog_names == self.exog_names:  # a spline keeps its knots
+            twin.spec = self.spec
+        return twin
 
     def _check_sampling(self, family: Family, found: frozenset[str]) -> None:
         form, cured = self.frame.form, self.options["cure"] is not None
@@ -121,13 +127,13 @@ class SurvReg(LikelihoodModel):
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter."""
-        return [name for part in self._spec.parts for name in part.names]
+        return [name for part in self.spec.parts for name in part.names]
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term, including those of `ancillary` and `cure`."""
-        terms = {k: v for k, v in super().term_columns.items() if k != self._constant}
-        for part, run in zip(self._spec.parts, self._spec.runs, strict=True):
+        terms = {k: v for k, v in super().term_columns.items() if k != self.constant_columns}
+        for part, run in zip(self.spec.parts, self.spec.runs, strict=True):
             if part.part:
                 first = run.start + max(part.constants - 1, 0)
                 design = self.recipe.designs[part.part]
@@ -137,22 +143,22 @@ class SurvReg(LikelihoodModel):
     # Fitting reads the rows only through these
 
     @cached_property
-    def _block(self) -> Block:
+    def block_columns(self) -> Block:
         return observed_block(self.frame)
 
     @cached_property
     def _sample(self) -> Block:
-        return search.sample_of(self._block)
+        return search.sample_of(self.block_columns)
 
     def _ranked_events(self) -> catalogue.Ranked:
-        return catalogue.ranked_events(self._block)
+        return catalogue.ranked_events(self.block_columns)
 
     def _survey(self, family: Family) -> Survey:
-        return Survey.of(family, self.frame, self._block)
+        return Survey.of(family, self.frame, self.block_columns)
 
-    def _total(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+    def total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         """``function(spec, rows, *arguments)``, whose values for blocks of rows add."""
-        return function(spec, self._block, *arguments)
+        return function(spec, self.block_columns, *arguments)
 
     def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         return function(spec, self._sample, *arguments)
@@ -164,38 +170,38 @@ class SurvReg(LikelihoodModel):
         return search.is_sampled(self.sample.nobs)
 
     @cached_property
-    def _basis(self) -> Array:
-        return self._spec.basis()
+    def working_basis(self) -> Array:
+        return self.spec.basis()
 
     @cached_property
     def _free_in_sample(self) -> Array:
-        return search.estimable(self._spec, self._on_sample(likelihood.cross_products, self._spec))
+        return search.estimable(self.spec, self._on_sample(likelihood.cross_products, self.spec))
 
     @cached_property
-    def _free(self) -> Array:
+    def free(self) -> Array:
         if not self._sampled or self._free_in_sample.all():
             return self._free_in_sample
-        return search.estimable(self._spec, self._total(likelihood.cross_products, self._spec))
+        return search.estimable(self.spec, self.total_of(likelihood.cross_products, self.spec))
 
     @cached_property
     def _starts(self) -> list[Array]:
-        return self._on_sample(search.starting_points, self._spec)
+        return self._on_sample(search.starting_points, self.spec)
 
     @cached_property
-    def _start(self) -> Array:
-        return np.where(self._free, self._starts[0], 0.0)
+    def starting_values(self) -> Array:
+        return np.where(self.free, self._starts[0], 0.0)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self._total(likelihood.evaluate, self._spec, working)
+        return self.total_of(likelihood.evaluate, self.spec, working)
 
-    def _scores(self, working: Array) -> Array:
-        scores = likelihood.scores(self._spec, self._block, working)
-        scores *= self._block.weights[:, None]
+    def row_scores(self, working: Array) -> Array:
+        scores = likelihood.scores(self.spec, self.block_columns, working)
+        scores *= self.block_columns.weights[:, None]
         return scores
 
-    def _best_without_covariates(self, null: ParametricSpec) -> Optimum | None:
+    def best_without_covariates(self, null: ParametricSpec) -> Optimum | None:
         """The maximum of a model whose main matrix is a column of ones."""
-        objective = partial(self._total, _on_ones, null, likelihood.evaluate)
+        objective = partial(self.total_of, _on_ones, null, likelihood.evaluate)
         climb = search.climber(null, objective, np.ones(null.size, bool))
         starts = self._on_sample(_on_ones, null, search.starting_points)
         return search.best_of(map(climb, starts), True)
@@ -207,52 +213,43 @@ class SurvReg(LikelihoodModel):
     def _multimodal(self) -> bool:
         """Whether the likelihood is known to have several maxima at times."""
         truncated = bool(self.frame.form.features & {"entry", "right_trunc"})
-        family = self._spec.family
+        family = self.spec.family
         return bool(family.held) or (truncated and isinstance(family, RoystonParmar))
 
     def _search(self, maxiter: int) -> Optimum | None:
         """Climb from each start; on many rows, from where a sample's search ends."""
-        spec, several = self._spec, self._multimodal
+        spec, several = self.spec, self._multimodal
         if self._sampled and maxiter:
-            free = self._free_in_sample & self._free
+            free = self._free_in_sample & self.free
             rough = self._on_sample(search.rough_optimum, spec, free, self._starts, several)
             if rough is not None and rough.converged:
-                optimum = search.climber(spec, self._evaluate, self._free, maxiter, False)(
+                optimum = search.climber(spec, self._evaluate, self.free, maxiter, False)(
                     rough.params
                 )
                 if optimum is not None and optimum.converged:
                     return optimum
-        climb = search.climber(spec, self._evaluate, self._free, maxiter)
+        climb = search.climber(spec, self._evaluate, self.free, maxiter)
         best = search.best_of(map(climb, self._starts), several)
         if best is not None and best.converged and not self._sampled and maxiter:
             starts = search.stratum_starts(
-                spec, self._evaluate, self._free, best, self.sample.n_events
+                spec, self._evaluate, self.free, best, self.sample.n_events
             )
             rivals = [found for found in map(climb, starts) if found and found.converged]
             best = search.best_of([best, *rivals], True)
         return best
 
-    def _estimate(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
-        maxiter = check_count("maxiter", maxiter)
+    def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
         with np.errstate(all="ignore"):
-            optimum = self._search(maxiter) if init is None else None
-            if optimum is None:
-                estimate = super()._estimate(init, maxiter)
-            else:
-                notes = self._note_aliased(self._free)
-                if not optimum.converged:
-                    notes.append(self._convergence_note(optimum))
-                    if maxiter:
-                        warn(notes[-1], ConvergenceWarning)
-                estimate = self._estimate_at(optimum, self._free, notes)
+            found = self._search(maxiter) if init is None else None
+            estimate = self._concluded(found, maxiter) if found else super().maximize(init, maxiter)
             self._check_fitted(estimate)
         return estimate
 
     def _check_fitted(self, estimate: Estimate) -> None:
         """Make sure that what was fitted is a distribution."""
-        if not isinstance(self._spec.uncured, CustomFamily | RoystonParmar):
+        if not isinstance(self.spec.uncured, CustomFamily | RoystonParmar):
             return
-        if falling := self._on_sample(_falling_points, self._spec, estimate.params):
+        if falling := self._on_sample(_falling_points, self.spec, estimate.params):
             estimate.notes.append(
                 f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
                 "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
@@ -260,15 +257,15 @@ class SurvReg(LikelihoodModel):
             warn(estimate.notes[-1])
 
     def _convergence_note(self, optimum: Optimum) -> str:
-        spec = self._spec
+        spec = self.spec
         if spec.family.effect == "rate":
-            mean = self._total(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
-            if self._total(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
+            mean = self.total_of(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
+            if self.total_of(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
                 return (
                     "The maximum is on the boundary, where the rate of some rows is zero. The "
                     "search stopped there, so do not trust the estimates. Use link='log'."
                 )
-        moved = optimum.params - self._start
+        moved = optimum.params - self.starting_values
         for j, (part, run) in enumerate(zip(spec.parts, spec.runs, strict=True)):
             levels = np.arange(run.start, run.start + part.constants)
             gone = (np.abs(moved[levels]) > 8) & (optimum.unbounded or "Q" in part.names)
@@ -284,16 +281,16 @@ class SurvReg(LikelihoodModel):
                     )
         return super()._convergence_note(optimum)
 
-    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+    def maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """As in the base class, and again from each start where there may be several maxima."""
 
         def attempt(start: Array | None) -> Optimum:
             twin, near = copy.copy(self), estimate
             if start is not None:
-                twin.__dict__.pop("_at_start", None)
-                twin._start = np.where(estimate.free, start, 0.0)
-                near = replace(estimate, params=twin._start, converged=False)
-            return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
+                twin.__dict__.pop("at_start", None)
+                twin.starting_values = np.where(estimate.free, start, 0.0)
+                near = replace(estimate, params=twin.starting_values, converged=False)
+            return LikelihoodModel.maximize_subject_to(twin, matrix, values, near)
 
         several = self._multimodal and not self._sampled
         # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.

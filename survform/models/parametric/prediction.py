@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from survform.core.forecast import Forecast, Sums
 from survform.errors import OptionError, listing
 from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Rows
-from survform.inference.delta import Prediction
+from survform.inference.delta import Prediction, delta_error
 from survform.models.parametric import jets
 from survform.models.parametric.family import Family, Predictors, constants
 from survform.models.parametric.jets import Jet, cases, take
 from survform.models.parametric.likelihood import Block, ParametricSpec
 from survform.numerics import Array
-from survform.storage import Storable
+from survform.numerics.linalg import variance_root
 
 
 def block_of(rows: Rows, parts: Any = None, strata: bool = True) -> Block:
@@ -35,7 +35,7 @@ def observed_block(frame: ModelFrame) -> Block:
 
 
 @dataclass(frozen=True)
-class FittedLaw(Storable):
+class FittedLaw:
     """A specification with its estimates and their variance, in working coordinates."""
 
     spec: ParametricSpec
@@ -47,9 +47,6 @@ class FittedLaw(Storable):
         run = self.spec.runs[0]
         spec = replace(self.spec, parts=self.spec.parts[:1])
         return FittedLaw(spec, self.params[run], self.cov[run, run])
-
-    def std_err(self, gradient: Array) -> Array:
-        return np.sqrt(np.maximum(((gradient @ self.cov) * gradient).sum(axis=-1), 0.0))
 
     def linked(self, block: Block, kind: str, at: Array, errors: bool = True) -> tuple[Array, Any]:
         """Each row's quantity at its own `at`, on the scale of `link_of`, and its gradient."""
@@ -76,10 +73,10 @@ class FittedLaw(Storable):
                 found, gradient = self.linked(wide, kind, at, alpha is not None)
                 value[rows] = found.reshape(len(chunk), -1)
                 if alpha is not None:
-                    error[rows] = self.std_err(gradient).reshape(len(chunk), -1)
+                    error[rows] = delta_error(gradient, self.cov).reshape(len(chunk), -1)
             if grid is None:
                 value, error = value[:, 0], error[:, 0]
-            return _unlinked(link_of(family, kind), value, error, alpha)
+            return Prediction.linked(link_of(family, kind), value, error, alpha)
 
 
 def link_of(family: Family, kind: str) -> str:
@@ -133,24 +130,58 @@ def _log_cumhaz(family: Family, t: Array, p: Predictors) -> Jet:
     )
 
 
-def _unlinked(link: str, value: Array, error: Array, alpha: float | None) -> Prediction:
-    inverse: Any = {
-        "identity": np.asarray,
-        "log": np.exp,
-        "logit": special.expit,
-        "log-log": lambda x: np.exp(-np.exp(x)),
-    }[link]
-    estimate = inverse(value)
-    if alpha is None:
-        return Prediction(estimate)
-    # At the ends of its range a quantity is certain; an infinite one has no interval.
-    error = np.where(np.isinf(value), np.where(np.isinf(estimate), np.nan, 0.0), error)
-    wald = Prediction.wald(value, error, alpha)
-    slope = {
-        "identity": 1.0,
-        "log": estimate,
-        "logit": estimate * (1 - estimate),
-        "log-log": np.where(estimate > 0, estimate * np.exp(value), 0.0),
-    }[link]
-    ends = inverse(wald.lower), inverse(wald.upper)
-    return Prediction(estimate, slope * error, np.minimum(*ends), np.maximum(*ends))
+@dataclass(frozen=True, kw_only=True)
+class ParametricForecast(Forecast):
+    """The smooth curves of a `block` of rows. `span` is that of the fitted times."""
+
+    law: FittedLaw
+    block: Block
+    span: tuple[float, float]
+
+    per_curve = ("block",)
+    smooth = True
+
+    @property
+    def positive(self) -> bool:
+        return self.law.spec.family.origin == 0
+
+    @property
+    def size(self) -> int:
+        return len(self.law.params)
+
+    @property
+    def ends(self) -> Array:
+        return np.full(len(self), np.inf)
+
+    def locate(self, times: Array) -> Array:
+        return times
+
+    @np.errstate(all="ignore")
+    def _at(self, times: Array, errors: bool) -> tuple[Array, Any]:
+        times = np.broadcast_to(times, (len(self), times.shape[1]))
+        wide = self.block[np.repeat(np.arange(len(self)), times.shape[1])]
+        logged, gradient = self.law.linked(wide, "cumhaz", times.ravel(), errors)
+        return np.exp(logged).reshape(times.shape), gradient
+
+    def cumhaz(self, positions: Array) -> Array:
+        return self._at(positions, False)[0]
+
+    def gradient(self, sums: Sums) -> Array:
+        cumhaz, gradient = self._at(sums.positions, True)
+        return sums.total(cumhaz, np.nan_to_num(gradient).reshape(*cumhaz.shape, -1))
+
+    @np.errstate(all="ignore")
+    def measure(self, kind: str, at: Array, start: Array | None = None) -> tuple[Array, Array]:
+        spec = self.law.spec
+        if start is None:
+            value, gradient = self.law.linked(self.block, kind, at)
+            return value, np.where(np.isinf(value), 0.0, gradient.T)
+        designs, p = spec.predictors(self.block, self.law.params)
+        area = jets.log(spec.family.area(at, p, start))
+        return area.value, spec.gradient(designs, area).T
+
+    def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
+        return (parts := variance_root(self.law.cov).T @ gradient), parts
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        return fit.row_influence @ np.linalg.solve(fit.working_basis.T, gradient)

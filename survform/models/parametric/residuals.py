@@ -12,6 +12,7 @@ from survform.models.parametric.likelihood import Block, ParametricSpec, contrib
 from survform.models.parametric.location_scale import LocationScale
 from survform.models.parametric.search import typical_times
 from survform.numerics import Array
+from survform.tools.results import poisson_deviance
 
 
 def _at(spec: ParametricSpec, block: Block, p: Predictors, lp: Array) -> Jet:
@@ -84,10 +85,6 @@ def _events(block: Block) -> Array:
     return block.upper < np.inf
 
 
-def martingale(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
-    return _events(block) - coxsnell(spec, block, p)
-
-
 def deviance(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
     """The signed root of twice what a row would gain from a linear predictor of its own.
 
@@ -97,8 +94,7 @@ def deviance(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
     family = spec.family
     if not _saturable(spec, block):
         event, hazard = _events(block), coxsnell(spec, block, p)
-        gain = np.where(np.isinf(hazard), np.inf, special.kl_div(event.astype(float), hazard))
-        return np.sign(hazard - event) * np.sqrt(2 * np.maximum(gain, 0.0))
+        return np.where(np.isinf(hazard), np.inf, -poisson_deviance(event, hazard))
     terms, best = _at(spec, block, p, p[0].value), np.zeros(len(block))
     exact = block.lower == block.upper
     rows = np.flatnonzero(exact | (block.lower > family.origin) & _events(block))

@@ -5,19 +5,19 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from survform.core.forecast import Forecast
 from survform.core.result import TestResult
 from survform.errors import OptionError, check_choice, listing, warn
-from survform.formula.newdata import Rows
-from survform.inference.delta import Prediction
+from survform.formula.newdata import Profiles, Rows
+from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, normal_pvalue
 from survform.models.parametric import likelihood, nesting, residuals
-from survform.models.parametric.curves import ParametricCurves
 from survform.models.parametric.gamma import GammaFamily
 from survform.models.parametric.hazards import PiecewiseExponential, RoystonParmar
 from survform.models.parametric.location_scale import (
@@ -26,10 +26,11 @@ from survform.models.parametric.location_scale import (
     Logistic,
     StudentT,
 )
-from survform.models.parametric.prediction import FittedLaw, block_of
+from survform.models.parametric.prediction import FittedLaw, ParametricForecast, block_of
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import solve_positive
 from survform.report.table import format_number
+from survform.tools import results
 from survform.tools.likelihood_results import _INDEPENDENCE, TESTS, LikelihoodResults
 
 _EFFECTS = {
@@ -41,7 +42,6 @@ _EFFECTS = {
     "rate": ("the hazard", None),
     "": ("", None),
 }
-_RESIDUALS = "response deviance working coxsnell martingale score dfbeta dfbetas"
 
 
 class SurvRegResults(LikelihoodResults):
@@ -49,28 +49,54 @@ class SurvRegResults(LikelihoodResults):
 
     `predict` and `get_prediction` take the kinds "response" (the default), "lp", "quantile",
     "mean", "survival", "hazard", "cumhaz", "density", "rmst" and, with `cure`, "cured".
+
+    `residuals` are "response", "deviance", "working", "coxsnell", "martingale", "score", "dfbeta"
+    or "dfbetas". As in R, none is multiplied by its row's weight.
     """
 
-    _predictions = {"response": None, "lp": None, "quantile": "probs", "mean": None, "cured": None}
-    _predictions |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
+    prediction_kinds = {
+        "response": None,
+        "lp": None,
+        "quantile": "probs",
+        "mean": None,
+        "cured": None,
+    }
+    prediction_kinds |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
+    residual_kinds = (
+        "response",
+        "deviance",
+        "working",
+        "coxsnell",
+        "martingale",
+        "score",
+        "dfbeta",
+        "dfbetas",
+    )
+    _conf_type = "log-log"
+
+    survfit = results.survfit
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
-        return f"{self.model._spec.family.title} regression"
+    def _bic_size(self) -> float:
+        return self.nobs
 
     @property
-    def _ratio(self) -> str | None:  # type: ignore[override]
-        return _EFFECTS[self.model._spec.family.effect][1]
+    def heading(self) -> str:  # type: ignore[override]
+        return f"{self.model.spec.family.title} regression"
+
+    @property
+    def ratio_name(self) -> str | None:  # type: ignore[override]
+        return _EFFECTS[self.model.spec.family.effect][1]
 
     @property
     def _risk_sign(self) -> int:  # type: ignore[override]
-        return {"time": -1, "shift": -1, "": 0}.get(self.model._spec.family.effect, 1)
+        return {"time": -1, "shift": -1, "": 0}.get(self.model.spec.family.effect, 1)
 
     @property
     def _law(self) -> FittedLaw:
-        estimate = self._estimate
+        estimate = self.maximum
         cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
-        return FittedLaw(self.model._spec, estimate.params, cov)
+        return FittedLaw(self.model.spec, estimate.params, cov)
 
     @property
     def scale(self) -> Any:
@@ -78,13 +104,13 @@ class SurvRegResults(LikelihoodResults):
 
         With `ancillary`, it is the scale where those covariates are zero.
         """
-        spec = self.model._spec
+        spec = self.model.spec
         family = spec.uncured
         if not isinstance(family, LocationScale) or isinstance(family, GammaFamily):
             return None
         if family.scale is not None:
             return float(family.scale)
-        values = np.exp(self._beta[spec.runs[1]][: spec.parts[1].constants])
+        values = np.exp(self.beta[spec.runs[1]][: spec.parts[1].constants])
         if len(values) == 1:
             return float(values[0])
         return pd.Series(values, index=self.model.recipe.strata, name="scale")
@@ -92,15 +118,15 @@ class SurvRegResults(LikelihoodResults):
     @cached_property
     def llnull(self) -> float:
         """The log likelihood with an intercept, but without covariates."""
-        model, spec = self.model, self.model._spec
-        if spec.parts[0].constants or model._constant or not self.df_model:
+        model, spec = self.model, self.model.spec
+        if spec.parts[0].constants or model.constant_columns or not self.df_model:
             return super().llnull
         parts = [replace(p, names=p.names[: p.constants + p.levels], part=None) for p in spec.parts]
         for j in (0, -1)[: 1 + (spec.family is not spec.uncured)]:
             names = [""] * (1 + parts[j].levels)
             parts[j] = replace(parts[j], names=names, part="", constants=1)
         null = replace(spec, parts=[replace(p, centre=np.zeros(len(p.names))) for p in parts])
-        best = model._best_without_covariates(null)
+        best = model.best_without_covariates(null)
         return np.nan if best is None else best.at.loglik
 
     # Ratios
@@ -108,7 +134,7 @@ class SurvRegResults(LikelihoodResults):
     @property
     def _main(self) -> Array:
         """The covariates of the main formula."""
-        return self._covariates[self._covariates < self.model._spec.runs[0].stop]
+        return self._covariates[self._covariates < self.model.spec.runs[0].stop]
 
     def _ratio_table(self, name: str, alpha: float, method: str) -> pd.DataFrame:
         designs = self.model.recipe.designs
@@ -120,14 +146,14 @@ class SurvRegResults(LikelihoodResults):
                 f"{listing(shared)} is also in ancillary=, so its effect is not one constant "
                 f"{name.replace('_', ' ')}. Compare predictions instead."
             )
-        return self._ratios(name, alpha, method)
+        return self.ratio_table(name, alpha, method)
 
     def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """`time_ratio lower upper pvalue`: the factor by which a covariate stretches time.
 
         In a cure model, these are the ratios among the uncured.
         """
-        if self.model._spec.family.effect != "time":
+        if self.model.spec.family.effect != "time":
             raise self._no_ratios("time ratios")
         return self._ratio_table("time_ratio", alpha, method)
 
@@ -145,7 +171,7 @@ class SurvRegResults(LikelihoodResults):
 
     def _no_ratios(self, what: str, why: str = "") -> OptionError:
         return OptionError(
-            f"This {self.model._spec.family.title} model has no constant {what}{why}. Compare "
+            f"This {self.model.spec.family.title} model has no constant {what}{why}. Compare "
             "predictions, or fit dist='weibull' (time and hazard ratios) or 'loglogistic' (time "
             "and odds ratios)."
         )
@@ -153,7 +179,7 @@ class SurvRegResults(LikelihoodResults):
     def _proportional(
         self, effect: str, law: type[LocationScale], alpha: float, method: str
     ) -> pd.DataFrame:
-        spec, name = self.model._spec, f"{effect}_ratio"
+        spec, name = self.model.spec, f"{effect}_ratio"
         family: Any = spec.uncured
         if family.effect == effect:
             return self._ratio_table(name, alpha, method)
@@ -162,12 +188,12 @@ class SurvRegResults(LikelihoodResults):
         if family.scale is None and len(spec.parts[1].names) > 1:
             raise self._no_ratios(f"{effect} ratios", ", because its scale varies")
         main = self._main
-        estimate, gradient = -self._beta[main] / self.scale, -np.eye(spec.size)[main] / self.scale
+        estimate, gradient = -self.beta[main] / self.scale, -np.eye(spec.size)[main] / self.scale
         if family.scale is None:
             check_choice("method", method, ("wald",))
             gradient[:, spec.runs[1].start] = -estimate
         with np.errstate(over="ignore", invalid="ignore"):  # if the fit diverged
-            error = np.sqrt(np.maximum(((gradient @ self._cov) * gradient).sum(axis=1), 0.0))
+            error = delta_error(gradient, self.cov)
             ends = estimate + np.outer([-1, 1], critical_value(alpha) * error)
         if method != "wald":
             ends = -self.conf_int(alpha, method).to_numpy()[main].T[::-1] / self.scale
@@ -175,16 +201,14 @@ class SurvRegResults(LikelihoodResults):
             table = dict(zip((name, "lower", "upper"), np.exp([estimate, *ends]), strict=True))
         table["pvalue"] = normal_pvalue(ratio(estimate, error, np.nan))
         index = self.params.index[main]
-        return pd.DataFrame(table, index=index).mul(np.where(self._free[main], 1, np.nan), axis=0)
+        return pd.DataFrame(table, index=index).mul(np.where(self.free[main], 1, np.nan), axis=0)
 
     # Predictions and residuals
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
-        if options:
-            raise OptionError(f"survreg's predictions have no option {listing(options)}.")
-        law, spec = self._law, self.model._spec
+        law, spec = self._law, self.model.spec
         if kind == "cured" and spec.family is spec.uncured:
             raise OptionError("This model has no cured fraction. Fit it with cure='~ 1'.")
         if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
@@ -192,9 +216,7 @@ class SurvRegResults(LikelihoodResults):
         else:
             block = block_of(rows)
         prediction = law.predict(block, kind, grid, alpha)
-        undefined = (
-            np.isnan(prediction.estimate).reshape(len(block), -1).any(axis=1) & ~rows.missing
-        )
+        undefined = np.isnan(np.column_stack([prediction.estimate])).any(axis=1) & ~rows.missing
         if undefined.any():
             warn(
                 f"The {kind} is undefined, and given as NaN, at index "
@@ -203,80 +225,74 @@ class SurvRegResults(LikelihoodResults):
             )
         return prediction
 
-    def _risk_scores(self, rows: Rows) -> Array:
+    def risk_scores(self, rows: Rows) -> Array:
         """Where covariates act through more than one predictor, minus the mean time alive."""
-        designs, (start, end) = self.model.recipe.designs, self.model._span
+        designs, (start, end) = self.model.recipe.designs, self.model.time_span
         if self._risk_sign and not any(design.terms for part, design in designs.items() if part):
-            return super()._risk_scores(rows)
-        if self.model._spec.family.origin == 0:
+            return super().risk_scores(rows)
+        if self.model.spec.family.origin == 0:
             return -self._predict(rows, "rmst", np.array([end]), None).estimate[:, 0]
         return -self._predict(rows, "survival", np.linspace(start, end, 33), None).estimate.sum(1)
 
-    def survfit(
-        self, newdata: Any = None, *, conf_type: str = "log-log", alpha: float = 0.05
-    ) -> ParametricCurves:
-        """The fitted survival curve of each row of `newdata`.
-
-        A model without covariates needs no `newdata`, and has a curve for each stratum.
-        """
-        model, law = self.model, self._law
-        if newdata is not None:
-            rows = self._rows(newdata)
-            block, missing = block_of(rows), rows.missing
-            labels = rows.index if rows.index.is_unique else range(len(rows))
-        elif self.terms or model.recipe.designs[""].special("offset"):
-            raise OptionError("survfit needs newdata, with the covariates of each curve in a row.")
-        else:
-            labels = model.recipe.strata or ["all"]
-            n, missing = len(labels), np.zeros(len(labels), bool)
-            ones = {k: np.ones((n, len(d.column_names))) for k, d in model.recipe.designs.items()}
-            block = likelihood.Block(ones, None, np.arange(n))
-        facts = [("Formula", self.formula)]
-        groups = [str(label) for label in labels]
-        return ParametricCurves(
-            law, block, missing, groups, model._span, conf_type, alpha, facts, self.notes
+    def forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
+        block = likelihood.Block(rows.matrices, rows.offset, rows.strata)
+        return ParametricForecast(
+            strata=rows.strata, law=self._law, block=block, span=self.model.time_span
         )
 
-    def residuals(self, kind: str = "response") -> Any:
-        """Residuals, indexed like the rows used. As in R, none is multiplied by its row's weight.
+    def _sampled_at(self, times: Array) -> Self:
+        return self  # its coefficients are all the baseline that it has
 
-        `kind` is "response", "deviance", "working", "coxsnell" or "martingale", which give a
-        Series, or "score", "dfbeta" or "dfbetas", which have a column for each parameter.
-        """
-        check_choice("kind", kind, _RESIDUALS.split())
-        model, working = self.model, self._estimate.params
-        spec, block, index = model._spec, model._block, model.frame.index
-        with np.errstate(all="ignore"):
-            if kind in ("score", "dfbeta", "dfbetas"):
-                basis: Any = self._basis
-                turn = np.linalg.inv(basis) if kind == "score" else self._estimate.cov @ basis.T
-                values = likelihood.scores(spec, block, working) @ turn
-                values /= self.naive_bse.to_numpy() if kind == "dfbetas" else 1.0
-                return pd.DataFrame(np.where(self._free, values, np.nan), index, model.exog_names)
-            given = [self.predict().to_numpy()] if kind == "response" else []
-            p = spec.predictors(block, working)[1]
-            return pd.Series(getattr(residuals, kind)(spec, block, p, *given), index, name=kind)
+    def _typical(self) -> Profiles | None:
+        """Only a model without covariates has a curve that needs no newdata."""
+        designs = self.model.recipe.designs
+        if self.terms or designs[""].special("offset"):
+            return None
+        ones = {name: np.ones((1, len(design.column_names))) for name, design in designs.items()}
+        return Profiles(ones, np.zeros(1), np.zeros(1, np.intp))
+
+    def _of_rows(self, residual: Any, *given: Array) -> Array:
+        spec, block = self.model.spec, self.model.block_columns
+        return residual(spec, block, spec.predictors(block, self.maximum.params)[1], *given)
+
+    def _response(self) -> Array:
+        return self._of_rows(residuals.response, self.predict().to_numpy())
+
+    def _deviance(self) -> Array:
+        return self._of_rows(residuals.deviance)
+
+    def _working(self) -> Array:
+        return self._of_rows(residuals.working)
+
+    def _coxsnell(self) -> Array:
+        return self._of_rows(residuals.coxsnell)
+
+    def _martingale(self) -> Array:
+        return (self.model.block_columns.upper < np.inf) - self._coxsnell()
+
+    def _dfbeta(self) -> Array:
+        return self.row_influence / self.model.frame.weights[:, None]
 
     # Tests and nested models
 
-    def _test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         """Where the information at the null is not positive, scores' outer products stand in."""
         if test != "score" or not len(hypothesis):
-            return super()._test(test, hypothesis)
-        null, free, model = self._restricted(hypothesis), self._free, self.model
+            return super().run_test(test, hypothesis)
+        null, free, model = self.restricted_maximum(hypothesis), self.free, self.model
         observed = null.at.information[np.ix_(free, free)]
         if not null.converged or solve_positive(observed, null.at.score[free])[1]:
-            return super()._test(test, hypothesis)
+            return super().run_test(test, hypothesis)
         with np.errstate(all="ignore"):
-            products = model._total(likelihood.score_products, model._spec, null.params)
+            products = model.total_of(likelihood.score_products, model.spec, null.params)
         at = replace(null.at, information=products)
         twin: Any = copy.copy(self)
-        twin._restricted = lambda _: replace(null, at=at)
-        result = LikelihoodResults._test(twin, test, hypothesis)
+        twin.restricted_maximum = lambda _: replace(null, at=at)
+        result = LikelihoodResults.run_test(twin, test, hypothesis)
         result.name += " (outer product)"
         return result
 
-    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         hypothesis = nesting.restriction(self, small)[0]
         if hypothesis is None:
             raise OptionError(
@@ -285,11 +301,11 @@ class SurvRegResults(LikelihoodResults):
             )
         return hypothesis
 
-    def _against(self, small: LikelihoodResults, test: str) -> TestResult:
+    def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
         if check_choice("test", test, TESTS) != "lr":
-            return self._reported(test, self._restriction_to(small))
+            return self.reported_test(test, self.restriction_to(small))
         on_boundary = nesting.restriction(self, small)[1]
-        statistic, df = 2 * (self.llf - small.llf), int(self._n_params - small._n_params)
+        statistic, df = 2 * (self.llf - small.llf), int(self.n_params - small.n_params)
         notes = [_INDEPENDENCE] * self.model.robust
         if statistic < -1e-6 * (1 + abs(self.llf)):
             notes.append("The larger fit is not the maximum: the smaller is better. Try init=.")
@@ -327,9 +343,9 @@ class SurvRegResults(LikelihoodResults):
             design = self.model.recipe.designs.get(part)
             sets = {t.label: set(t.variables) for t in design.terms} if design else {}
             for label in (k for k, v in sets.items() if not any(v < w for w in sets.values())):
-                hypothesis = self._hypothesis(terms=[f"{part}:{label}"])
-                found = self._reported(test, hypothesis)
-                loss = self.llf - self._restricted(hypothesis).at.loglik if found.df else 0.0
+                hypothesis = self.read_hypothesis(terms=[f"{part}:{label}"])
+                found = self.reported_test(test, hypothesis)
+                loss = self.llf - self.restricted_maximum(hypothesis).at.loglik if found.df else 0.0
                 aic = self.aic + 2 * (loss - found.df)
                 table.loc[f"{part}:{label}"] = [found.statistic, found.df, found.pvalue, aic]
         return table.astype({"df": int})
@@ -342,7 +358,7 @@ class SurvRegResults(LikelihoodResults):
     # The summary
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        spec, options = self.model._spec, self.model.options
+        spec, options = self.model.spec, self.model.options
         family, among = spec.uncured, " of the uncured" * (options["cure"] is not None)
         facts = [(name.capitalize(), options[name]) for name in ("ancillary", "cure")]
         if family.effect:
@@ -359,16 +375,16 @@ class SurvRegResults(LikelihoodResults):
         if self.scale is None or self.model.options["ancillary"]:
             return super()._fit_facts()
         text = ", ".join(map(format_number, np.atleast_1d(self.scale)[:12]))
-        text += " (fixed)" * (self.model._spec.uncured.scale is not None)
+        text += " (fixed)" * (self.model.spec.uncured.scale is not None)
         return [("Scale", text + ", ..." * (np.size(self.scale) > 12)), *super()._fit_facts()]
 
-    def _ratios(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
+    def ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """Those of the main formula alone: other coefficients are on other scales."""
-        return super()._ratios(name, alpha, method).iloc[: len(self._main)]
+        return super().ratio_table(name, alpha, method).iloc[: len(self._main)]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)
-        if self._ratio is None:
+        if self.ratio_name is None:
             return table
         if not len(self._main):
             ends = self.conf_int(alpha).set_axis(table.columns[-2:], axis=1)

@@ -14,6 +14,7 @@ from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.sampling import Sampling
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
 from survform.models.ranktests.logrank import (
     RankRows,
@@ -25,7 +26,7 @@ from survform.models.ranktests.logrank import (
 )
 from survform.models.ranktests.maxima import brownian_maximum_tail, normal_maximum_tail
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import cluster_outer, gram
+from survform.numerics.linalg import gram
 from survform.report.table import format_number
 from survform.risksets import RiskSets
 
@@ -115,7 +116,7 @@ def maxcombo(
     excess, variance = terms.second_group()
     if rows.variance == "robust":
         residuals = np.column_stack([terms.residuals(column)[:, 1] for column in weight.T])
-        covariance = cluster_outer(residuals, rows.clusters)
+        covariance = Sampling(rows.clusters).variance(residuals)
     else:
         covariance = gram(weight, variance)
     scale = np.sqrt(np.diag(covariance))

@@ -23,7 +23,7 @@ ADJUSTMENTS = ("holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by", "n
 
 
 class PairSource(Protocol):
-    """The rows behind a test, as a `Storable`."""
+    """The rows behind a test."""
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         """The scores (2,) and their variance (2, 2), from the rows of these two groups alone."""
@@ -39,8 +39,6 @@ class GroupTest(TestResult):
     table : a row for each group
     score, variance : each group's observed less expected events, and their covariance
     """
-
-    _row_level = ["_source"]
 
     def __init__(
         self,

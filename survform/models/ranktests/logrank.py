@@ -16,12 +16,12 @@ from survform.data.values import Factor
 from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.inference.sampling import Sampling
 from survform.models.ranktests.group_test import GroupTest
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import cluster_outer, gram
+from survform.numerics.linalg import gram
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
-from survform.storage import Storable
 
 WEIGHTINGS = {
     "logrank": "log-rank",
@@ -34,7 +34,7 @@ VARIANCES = ("hypergeometric", "permutation", "robust")
 
 
 @dataclass(frozen=True)
-class RankWeighting(Storable):
+class RankWeighting:
     """How much each event time counts."""
 
     name: str
@@ -82,7 +82,7 @@ class RankWeighting(Storable):
 
 
 @dataclass(frozen=True)
-class RankRows(Storable):
+class RankRows:
     """The rows of a rank test, and how it is to be made."""
 
     response: Surv
@@ -149,9 +149,7 @@ def table_pvalue(table: RiskTable) -> float:
     ]
     if (entries := table.entries) is not None:  # those yet to enter count against the risk set
         time = np.nextafter(entries.time, -np.inf) if table.closed else entries.time
-        later = np.append(entries.n_risk[1:], 0.0)
-        later[entries.groups.stops - 1] = 0.0
-        parts.append((time, entries.groups.ids, later - entries.n_risk))
+        parts.append((time, entries.groups.ids, -entries.entering))
     time, group, weights = map(np.concatenate, zip(*parts, strict=True))
     response = Surv(time, (np.arange(len(time)) < len(table.time)) & (weights > 0))
     weighting, size = RankWeighting("logrank"), len(table.groups)
@@ -206,7 +204,7 @@ class RankTerms:
         counted = rows.weights[failing] * weight[self.sets.event_slots]
         observed = np.bincount(rows.group[failing], counted, rows.n_groups)
         if rows.variance == "robust":
-            return observed, cluster_outer(self.residuals(weight), rows.clusters)
+            return observed, Sampling(rows.clusters).variance(self.residuals(weight))
         return observed, self._score_sums(weight) if rows.variance == "permutation" else np.empty(0)
 
     def second_group(self) -> tuple[Array, Array]:

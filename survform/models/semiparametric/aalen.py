@@ -10,32 +10,28 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.core.forecast import Forecast
+from survform.core.linear_forecast import LinearForecast
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
-from survform.errors import DataError, check_count, warn
+from survform.errors import DataError, check_count, check_flag, warn
 from survform.formula.frame import Accepts
-from survform.formula.newdata import Rows
+from survform.formula.newdata import Profiles
 from survform.habits import advising
 from survform.models.semiparametric.estimating import (
     ROW_ARGUMENTS,
     EstimatingModel,
-    EstimatingResults,
     curve_frame,
     find_column,
     times_or,
     trend_test,
 )
-from survform.models.semiparametric.processes import Exposure, martingale_sums, running_variance
-from survform.models.semiparametric.survival import (
-    LinearBaseline,
-    Profiles,
-    SurvivalResults,
-    observed_table,
-    strata_of,
-)
+from survform.models.semiparametric.processes import Expansion, Exposure, martingale_sums
+from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums
 from survform.report.table import format_number
+from survform.risksets.table import RiskTable
 
 _SINGULAR = 1e-10
 
@@ -75,8 +71,9 @@ class AalenAdditive(EstimatingModel):
     `aareg`.
     """
 
-    _accepts = Accepts("aareg", "intercept", ("cluster",), ("entry",))
+    accepts = Accepts("aareg", "intercept", ("cluster",), ("entry",))
     _row_arguments = (*ROW_ARGUMENTS, "id")
+    _maxiter = None
 
     def __init__(
         self,
@@ -92,46 +89,46 @@ class AalenAdditive(EstimatingModel):
 
     @property
     def _nmin(self) -> int:
-        given, scaling = self.options["nmin"], self._scaling
+        given, scaling = self.options["nmin"], self.scaling
         return 3 * (len(scaling.scale) - scaling.intercept) if given is None else given
 
     @cached_property
     def _increments(self) -> _Increments:
-        exposure, p = Exposure(self.frame), self._z.shape[1]
+        exposure, p = Exposure(self.frame), self.scaled_exog.shape[1]
         limits.check_result_size(
             len(exposure.sets),
             p**3 if self.robust else p**2,
             "The regressions at each time",
             "Use fewer covariates, round the times, or use addreg.",
         )
-        enough = exposure.at_risk(self._units.counts) > self._nmin - 1e-9
-        return _Increments(exposure, self._z, self.frame.weights, enough)
+        enough = exposure.at_risk(self.counts) > self._nmin - 1e-9
+        return _Increments(exposure, self.scaled_exog, self.frame.weights, enough)
 
     @cached_property
     def _precision(self) -> Array:
         """(m, p): Aalen's weight for each coefficient, the reciprocal of its design variance."""
-        basis = self._scaling.basis
+        basis = self.scaling.basis
         return ratio(1.0, np.einsum("kja,ja->kj", basis @ self._increments.inverse, basis))
 
     def _weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
         """The sum of each coefficient's increments under (m, p) weights: value, variance, and
         the (n, p) influence."""
-        fit, basis = self._increments, self._scaling.basis
+        fit, basis = self._increments, self.scaling.basis
         sets = fit.exposure.sets
         jumps = fit.jumps @ basis.T * weighting[sets.event_slots]
         influence = np.empty((len(fit.z), len(basis)))
         for j, row in enumerate(basis):
-            lean = fit.inverse @ row * weighting[:, j, None]
+            weighted = fit.inverse @ row * weighting[:, j, None]
             influence[:, [j]] = martingale_sums(
-                sets, jumps[:, [j]], *fit.compensator(lean[:, None])
+                sets, jumps[:, [j]], *fit.compensator(weighted[:, None])
             )
-        cov = self._units.variance(influence) if self.robust else gram(jumps, fit.event_weights)
+        cov = self.sandwich(influence) if self.robust else gram(jumps, fit.event_weights)
         return fit.event_weights @ jumps, cov, influence
 
     def _note_unused(self, used: Array, end: int) -> list[str]:
         """Warn of the events that add nothing, unless they are the few at the end of follow-up."""
         fit, notes = self._increments, []
-        sets, counts = fit.exposure.sets, self._units.counts[self.endog.event]
+        sets, counts = fit.exposure.sets, self.counts[self.endog.event]
         if early := counts[~used & (sets.event_slots < end)].sum():
             notes.append(
                 f"{early:g} event(s) before time {sets.time[end]:g} add nothing to the estimates: "
@@ -149,9 +146,9 @@ class AalenAdditive(EstimatingModel):
             warn(note)
         return notes
 
-    def fit(self) -> AalenResults:
+    def _solve(self, maxiter: int, notes: list[str]) -> AalenResults:
         """Regress the events on the covariates in each risk set."""
-        fit, notes = self._increments, self._note_aliased(self._scaling.free)
+        fit = self._increments
         sets = fit.exposure.sets
         used = fit.usable[sets.event_slots]
         exposure = fit.exposure.width @ self._precision
@@ -168,12 +165,12 @@ class AalenAdditive(EstimatingModel):
         end = sets.event_slots[used].max()
         notes += self._note_unused(used, end)
         params, cov, influence = self._weighted_sum(ratio(self._precision, exposure))
-        results = AalenResults(self, params, influence, cov=cov, notes=notes)
+        results = AalenResults(self, params, influence, notes, cov=cov)
         results.n_events_used, results.last_time = int(used.sum()), float(sets.time[end])
         return results
 
 
-class AalenResults(SurvivalResults, EstimatingResults):
+class AalenResults(SurvivalResults):
     """A fitted Aalen model. The estimates are the cumulative coefficients: see `at`.
 
     `params` are their average slopes, under the weights of Aalen's test, so the Wald tests are
@@ -187,33 +184,27 @@ class AalenResults(SurvivalResults, EstimatingResults):
     last_time : the last of their times. From the next event on, nothing is estimated.
     """
 
-    _title = "Aalen's additive hazards model"
-    _predictions = {"survival": "times", "cumhaz": "times", "quantile": "probs"}
-    _residual_kinds = ("martingale", "coxsnell", "dfbeta")
-    _kept = ["_constancy"]
-    _may_fall = True
+    heading = "Aalen's additive hazards model"
+    prediction_kinds = {"survival": "times", "cumhaz": "times", "quantile": "probs"}
+    residual_kinds = ("martingale", "coxsnell", "dfbeta")
+    _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
     n_events_used: int
     last_time: float
 
     @cached_property
-    def _baseline(self) -> LinearBaseline:
+    def _expansion(self) -> Expansion:
         model, fit = self.model, self.model._increments
-        sets, (n, p) = fit.exposure.sets, fit.z.shape
-        if model.robust:
-            loads, rates = fit.compensator(fit.inverse)
-            cov = running_variance(sets, model._units, fit.jumps, loads, rates, np.empty((n, 0)))[0]
-        else:
-            products = (fit.jumps[:, :, None] * fit.jumps[:, None, :]).reshape(-1, p * p)
-            cov = group_sums(sets.event_slots, len(sets), fit.event_weights, products)
-            cov = cov.cumsum(axis=0).reshape(-1, p, p)
-        table, seen = observed_table(model), fit.exposure.observed
-        value, cov = fit.steps.cumsum(axis=0)[seen], cov[seen]
-        lost = np.logical_or.accumulate((table.time > self.last_time) & (table.n_event > 0))
-        value[lost] = cov[lost] = np.nan
-        return LinearBaseline(table, value, cov)
+        sets, (n, p), table = fit.exposure.sets, fit.z.shape, RiskTable.of_frame(model.frame)
+        none = np.empty((n, 0)), np.empty((len(sets), 0, p))
+        loads, rates = fit.compensator(fit.inverse) if model.robust else none
+        value, events = fit.steps.cumsum(axis=0), fit.exposure.events(model.frame.weights)
+        value[np.logical_or.accumulate((sets.time > self.last_time) & (events > 0))] = np.nan
+        where = sets, fit.exposure.observed, model.frame.weights
+        return Expansion(table, value, *where, fit.jumps, loads, rates, none[0])
 
-    def _profiles(self, rows: Rows) -> Profiles:
-        return Profiles(self.model._scaling(rows.exog), strata_of(rows), np.ones(len(rows)))
+    def forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
+        loads = self.model.scaling(rows.exog)
+        return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
         fit = self.model._increments
@@ -225,24 +216,24 @@ class AalenResults(SurvivalResults, EstimatingResults):
         counted[fit.exposure.sets.event_rows] = fit.usable[fit.exposure.sets.event_slots]
         return counted - self._coxsnell()
 
-    def _cumulative(self, times: Array, errors: bool) -> tuple[Array, ...]:
-        """(p, k): the cumulative coefficients, and their standard errors if `errors`."""
-        basis = self.model._scaling.basis
-        profiles = Profiles(basis, np.zeros(len(basis), np.intp), np.ones(len(basis)))
-        values = self._at_times(profiles, times, errors, monotone=False)
-        return tuple(np.where(self._free[:, None], v, np.nan) for v in values)
+    def _cumulative(self, times: Array) -> Array:
+        """(2, p, k): the cumulative coefficients, and their variances."""
+        basis = self.model.scaling.basis
+        each = LinearForecast(
+            strata=np.zeros(len(basis), np.intp), baseline=self.fitted_baseline, loads=basis
+        )
+        at, known = each.locate(times[None]), self.free[:, None] & (times <= each.ends[:, None])
+        return np.where(known, [each.cumhaz(at), each.variance(at)], np.nan)
 
     @property
     def _event_times(self) -> Array:
-        table = self._baseline.table
+        table = self.fitted_baseline.table
         return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
 
     def at(self, times: Any) -> pd.DataFrame:
         """The cumulative coefficients: a row for each time, and a column for each parameter."""
         index = pd.Index(read_times(times), name="time")
-        return pd.DataFrame(
-            self._cumulative(index.to_numpy(), False)[0].T, index, self.params.index
-        )
+        return pd.DataFrame(self._cumulative(index.to_numpy())[0].T, index, self.params.index)
 
     def to_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """`parameter time estimate std_err lower upper` of the cumulative coefficients.
@@ -250,16 +241,16 @@ class AalenResults(SurvivalResults, EstimatingResults):
         The limits are pointwise, and `times` are by default the event times that were used.
         """
         times, names = times_or(self._event_times, times), self.model.exog_names
-        value, error = self._cumulative(times, True)
-        table = curve_frame(np.tile(times, len(names)), value.ravel(), error.ravel() ** 2, alpha)
+        value, variance = self._cumulative(times)
+        table = curve_frame(np.tile(times, len(names)), value.ravel(), variance.ravel(), alpha)
         table.insert(0, "parameter", np.repeat(names, len(times)))
         return table
 
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One cumulative coefficient: `time estimate std_err lower upper`."""
         j, times = find_column(name, self.model.exog_names), times_or(self._event_times, times)
-        value, error = self._cumulative(times, True)
-        return curve_frame(times, value[j], error[j] ** 2, alpha)
+        value, variance = self._cumulative(times)
+        return curve_frame(times, value[j], variance[j], alpha)
 
     def _varying(self) -> list[str]:
         return self.model.exog_names
@@ -276,7 +267,7 @@ class AalenResults(SurvivalResults, EstimatingResults):
 
         `table` has a row for each term, then `GLOBAL`.
         """
-        terms = {k: v[self._free[v]] for k, v in self.model.term_columns.items()}
+        terms = {k: v[self.free[v]] for k, v in self.model.term_columns.items()}
         return trend_test(terms, *self._constancy)
 
     @cached_property

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.errors import ConvergenceWarning, check_choice, check_count, warn
+from survform.errors import ConvergenceWarning, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.habits import advising
 from survform.models.semiparametric.hazard_pilot import Pilot, choose_pilot
@@ -45,8 +45,9 @@ class AHReg(RescaledTimeModel):
     `ahreg`.
     """
 
-    _accepts = Accepts("ahreg", "baseline", ("cluster",))
+    accepts = Accepts("ahreg", "baseline", ("cluster",))
     _direction = 1
+    _maxiter = 20
 
     def __init__(
         self,
@@ -63,9 +64,11 @@ class AHReg(RescaledTimeModel):
 
     @cached_property
     def _pilot_and_pvalue(self) -> tuple[Pilot, float]:
-        weights, y = self.frame.weights, self._log_time
-        scaled = weights * (self._units.effective() / weights.sum())
-        return choose_pilot(y - np.average(y, weights=weights), self._z, self.endog.event, scaled)
+        weights, y = self.frame.weights, self.log_time
+        scaled = weights * (self.effective_size() / weights.sum())
+        return choose_pilot(
+            y - np.average(y, weights=weights), self.scaled_exog, self.endog.event, scaled
+        )
 
     @property
     def _pilot(self) -> Pilot:
@@ -73,35 +76,37 @@ class AHReg(RescaledTimeModel):
 
     def _weight(self, log_time: Array, at_risk: Array) -> Array:
         if self.weighting == "efficient":
-            return self._pilot.elasticity(log_time - self._log_time[0] + self._pilot.y[0])
+            return self._pilot.elasticity(log_time - self.log_time[0] + self._pilot.y[0])
         return at_risk / self.frame.weights.sum() if self.weighting == "gehan" else at_risk**0
 
     def _equation(self, beta: Array, bandwidth: float) -> Array:
         """The weighted sum over events of z less its mean in the smoothed risk set."""
-        z, weights, event = self._z, self.frame.weights, self.endog.event
+        z, weights, event = self.scaled_exog, self.frame.weights, self.endog.event
         eta = z @ beta
-        e, exposed = self._log_time + eta, weights * np.exp(-np.clip(eta, -200, 200))
+        e, exposed = self.log_time + eta, weights * np.exp(-np.clip(eta, -200, 200))
         above = PairSmoother(e, bandwidth).sums(np.column_stack([exposed, exposed[:, None] * z]))[0]
         size, total = above[event, 0], above[event, 1:]
         return (weights[event] * self._weight(e[event], size)) @ (z[event] - total / size[:, None])
 
-    def _scores(self, beta: Array) -> Array:
+    def row_scores(self, beta: Array) -> Array:
         risk = self._risk(beta)
-        return risk.scores(self._z, self._weight(np.log(risk.sets.time), risk.size))
+        return risk.scores(self.scaled_exog, self._weight(np.log(risk.sets.time), risk.size))
 
-    def _solve(self, maxiter: int) -> tuple[Optimum, Array]:
+    def _root(self, maxiter: int) -> tuple[Optimum, Array]:
         """The root next to the pilot's estimate, by Gauss-Newton, and the influence on it."""
-        pilot, p, weights = self._pilot, self._z.shape[1], self.frame.weights
+        pilot, p, weights = self._pilot, self.scaled_exog.shape[1], self.frame.weights
         start, cov = pilot.best.params[:p], inverse(pilot.best.at.information)[:p, :p]
-        widest = 0.25 * spread(self._log_time, weights)
+        widest = 0.25 * spread(self.log_time, weights)
         cov = cov * min(1.0, (widest / self._bandwidth(cov)) ** 2)
-        precision = inverse(gram(self._scores(start), weights**2 / self._units.counts))
+        precision = inverse(gram(self.row_scores(start), weights**2 / self.counts))
 
         def objective(beta: Array, bandwidth: float) -> Derivatives:
             equation = partial(self._equation, bandwidth=bandwidth)
             value, slope = equation(beta), secant_slope(equation, beta, 1e-8 * cov)
-            lean = precision @ value
-            return Derivatives(-1 - value @ lean / 2, -lean @ slope, slope.T @ precision @ slope)
+            weighted = precision @ value
+            return Derivatives(
+                -1 - value @ weighted / 2, -weighted @ slope, slope.T @ precision @ slope
+            )
 
         # Smoothing biases this equation, so the wide bandwidth only leads the way to the root.
         wide, narrow = self._bandwidth(cov), self._bandwidth(cov / _NARROWING**2)
@@ -109,17 +114,16 @@ class AHReg(RescaledTimeModel):
             optimum = maximize(partial(objective, bandwidth=bandwidth), start, maxiter=maxiter)
             start = optimum.params
         slope = secant_slope(partial(self._equation, bandwidth=narrow), start, 2 * cov)
-        influence = -self._scores(start) @ np.linalg.pinv(slope).T
+        influence = -self.row_scores(start) @ np.linalg.pinv(slope).T
         solved = -2 * (optimum.at.loglik + 1) < _SOLVED**2
         return replace(optimum, converged=solved), influence
 
-    def fit(self, maxiter: int = 20) -> AHResults:
+    def _solve(self, maxiter: int, notes: list[str]) -> AHResults:
         """Solve Chen and Wang's equation, starting from a fit with a spline for the baseline."""
-        maxiter, notes = check_count("maxiter", maxiter), self._note_aliased(self._scaling.free)
-        working, influence, converged, pvalue = np.zeros(0), self._z, True, np.nan
-        if self._z.shape[1]:
+        working, influence, converged, pvalue = np.zeros(0), self.scaled_exog, True, np.nan
+        if self.scaled_exog.shape[1]:
             self._require_rank(self.endog.event, "the events")
-            optimum, influence = self._solve(maxiter)
+            optimum, influence = self._root(maxiter)
             working, converged = optimum.params, optimum.converged
             pvalue = self._pilot_and_pvalue[1]
             if pvalue > _IDENTIFIED:
@@ -128,15 +132,8 @@ class AHReg(RescaledTimeModel):
             if not converged:
                 notes.append(_NO_ROOT)
                 warn(_NO_ROOT, ConvergenceWarning)
-        basis = self._scaling.basis
-        results = AHResults(
-            self,
-            basis @ working,
-            influence @ basis.T,
-            converged=converged,
-            notes=notes,
-            fit_options={"maxiter": maxiter},
-        )
+        basis = self.scaling.basis
+        results = AHResults(self, basis @ working, influence @ basis.T, notes, converged)
         results.identified = not pvalue > _IDENTIFIED
         return results
 
@@ -152,8 +149,8 @@ class AHResults(RescaledTimeResults):
     identified : False if the baseline hazard is too near a constant to tell one pace from another
     """
 
-    _title = "Accelerated hazards model"
-    _ratio = "pace"
+    heading = "Accelerated hazards model"
+    ratio_name = "pace"
     identified: bool
 
     def _model_facts(self) -> list[tuple[str, str]]:

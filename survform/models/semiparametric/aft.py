@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from survform.errors import check_choice, check_count
+from survform.errors import check_choice
 from survform.formula.frame import Accepts
 from survform.habits import advising
 from survform.models.semiparametric.rescaled_time import (
@@ -22,6 +21,7 @@ from survform.models.semiparametric.smoothing import PairSmoother, spread
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
+from survform.tools import results
 
 _METHODS = {"gehan": "Gehan's ranks, with induced smoothing", "buckley-james": "Buckley-James"}
 _BANDWIDTH_ROUNDS = 3
@@ -75,7 +75,7 @@ class AFTReg(RescaledTimeModel):
     `aftreg`.
     """
 
-    _accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
+    accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
     _direction = -1
 
     def __init__(
@@ -91,32 +91,24 @@ class AFTReg(RescaledTimeModel):
         super().__init__(endog, exog, rows, robust, method=method)
         self._check_data()
 
-    def fit(self, maxiter: int = MAXITER) -> AFTResults:
+    def _solve(self, maxiter: int, notes: list[str]) -> AFTResults:
         """Solve the rank equation, and from there Buckley and James's if it was asked for."""
-        maxiter, notes = check_count("maxiter", maxiter), self._note_aliased(self._scaling.free)
-        working, influence, converged = np.zeros(0), self._z, True
-        if self._z.shape[1]:
+        working, influence, converged = np.zeros(0), self.scaled_exog, True
+        if self.scaled_exog.shape[1]:
             optimum, influence = self._gehan(maxiter)
             if self.method == "buckley-james" and optimum.converged:
                 optimum, influence = self._buckley_james(optimum, influence, maxiter)
             working, converged = optimum.params, optimum.converged
             notes += self._note_unconverged(optimum)
-        basis = self._scaling.basis
-        return AFTResults(
-            self,
-            basis @ working,
-            influence @ basis.T,
-            converged=converged,
-            notes=notes,
-            fit_options={"maxiter": maxiter},
-        )
+        basis = self.scaling.basis
+        return AFTResults(self, basis @ working, influence @ basis.T, notes, converged)
 
     def _gehan(self, maxiter: int) -> tuple[Optimum, Array]:
-        y, z, event, weights = self._log_time, self._z, self.endog.event, self.frame.weights
+        y, z, event, weights = self.log_time, self.scaled_exog, self.endog.event, self.frame.weights
         share = weights / weights.sum()
         bread = inverse(gram(z, share))
         beta = bread @ ((share * y) @ z)
-        cov = bread * spread(y, weights) ** 2 / self._units.counts[event].sum()
+        cov = bread * spread(y, weights) ** 2 / self.counts[event].sum()
         for _ in range(_BANDWIDTH_ROUNDS):
             loss = GehanLoss(y, z, event, weights, self._bandwidth(cov))
             optimum = maximize(loss, beta, maxiter=maxiter)
@@ -124,7 +116,7 @@ class AFTReg(RescaledTimeModel):
             influence = loss.scores(beta) @ inverse(optimum.at.information)
             if not optimum.converged:
                 break
-            cov = self._units.variance(influence)
+            cov = self.sandwich(influence)
         return optimum, influence
 
     def _least_squares_score(self, beta: Array) -> Array:
@@ -132,14 +124,14 @@ class AFTReg(RescaledTimeModel):
         risk = self._risk(beta)
         slot = risk.sets.last - 1
         filled = np.log(risk.sets.time)[slot] + ~risk.event * residual_life(risk)[slot]
-        return (self.frame.weights * (filled - filled.mean())) @ self._z
+        return (self.frame.weights * (filled - filled.mean())) @ self.scaled_exog
 
     def _buckley_james(self, start: Optimum, rough: Array, maxiter: int) -> tuple[Optimum, Array]:
         """Iterate from a consistent start (Jin, Lin and Ying 2006), with Ritov's (1990) variance.
 
         The equation has jumps, so the iterates may end in a cycle, whose mean is the estimate.
         """
-        z, cov = self._z, self._units.variance(rough)
+        z, cov = self.scaled_exog, self.sandwich(rough)
         bread, error = inverse(gram(z, self.frame.weights)), np.sqrt(np.diag(cov)) + 1e-9
         path, moving = start.params[None], np.ones(len(cov), bool)
         for _ in range(5 * maxiter):
@@ -167,17 +159,15 @@ class AFTResults(RescaledTimeResults):
     less x'b, censored where the time is), `martingale`, `deviance`, `coxsnell` or `dfbeta`.
     """
 
-    _title = "Semiparametric accelerated failure time model"
-    _ratio = "TR"
+    heading = "Semiparametric accelerated failure time model"
+    ratio_name = "TR"
     _risk_sign = -1
-    _residual_kinds = ("response", *RescaledTimeResults._residual_kinds)
+    residual_kinds = ("response", *RescaledTimeResults.residual_kinds)
 
-    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The factors by which covariates lengthen life: `time_ratio lower upper pvalue`."""
-        return self._ratios("time_ratio", alpha)
+    time_ratios = results.time_ratios
 
     def _response(self) -> Array:
-        return self.model._log_time - self.model.frame.exog @ self._beta
+        return self.model.log_time - self.model.frame.exog @ self.beta
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Method", _METHODS[self.model.method])]

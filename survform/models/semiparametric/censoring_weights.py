@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,27 +47,17 @@ class Restricted:
                 f"{end:.12g}, so the restricted mean cannot be estimated. Use a tau up to that."
             )
 
+    @cached_property
+    def _censoring(self) -> CensoringCurve:
+        return CensoringCurve(self.time, self.complete, self.frame.weights, self.codes)
+
     def weights(self) -> Array:
         """(n,): 1 / P(uncensored just before its time) for a complete row, and 0 for the others."""
-        strata = None if self.groups is None else self.codes
-        curve = CensoringCurve(self.time, self.complete, self.frame.weights, strata)
-        return ratio(1.0 * self.complete, curve.before(self.time, strata))
+        return ratio(1.0 * self.complete, self._censoring.before(self.time, self.codes))
 
     def corrected(self, scores: Array) -> Array:
-        """Add to (n, p) inverse-weighted scores each row's influence through the weights.
-
-        That is the integral of the mean score of those still followed against the row's censoring
-        martingale (Robins and Rotnitzky 1992). At a tie, events come before censoring.
-        """
-        sets, weights, censored = self.sets, self.frame.weights, ~self.complete
-        slot, n_censor = sets.last - 1, sets.exits(weights * censored)
-        staying = np.append(self.n_risk[1:], 0.0)
-        staying[sets.strata.stops - 1] = 0.0
-        later = sets.at_risk(weights, scores) - sets.exits(weights, scores)
-        mean = ratio(later, staying[:, None])
-        rate = mean * ratio(n_censor, staying + n_censor)[:, None]
-        own = np.where(censored[:, None], mean[slot], rate[slot])
-        return scores + own - sets.accumulate(rate)
+        """Add to (n, p) inverse-weighted scores each row's influence through the weights."""
+        return scores + self._censoring.weight_influence(scores * self.frame.weights[:, None])
 
     def pseudo_values(self) -> Array:
         """(n,): the Kaplan-Meier restricted mean plus n times each row's derivative of it."""

@@ -10,39 +10,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from survform import limits
+from survform.core.forecast import Forecast, Sums, in_force
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts
-from survform.formula.newdata import Rows
+from survform.formula.newdata import Profiles, Rows
 from survform.habits import advising
 from survform.inference.delta import Prediction
-from survform.models.semiparametric.estimating import choose_robust
 from survform.models.semiparametric.person_periods import PeriodLikelihood, cumulative_hazard
-from survform.models.semiparametric.survival import (
-    Profiles,
-    SurvivalResults,
-    observed_table,
-    strata_of,
-    stratum_slots,
-)
+from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array, ratio
+from survform.numerics.linalg import gram
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
-from survform.storage import Storable
+from survform.tools import results
 from survform.tools.likelihood_results import LikelihoodResults
 
 
 @dataclass(frozen=True)
-class PeriodBaseline(Storable):
+class PeriodBaseline:
     """Each period's intercept, at the covariates' means, and what its variance needs.
 
     The error of intercept k is e_k - mean[k]'(error of b). `own` is the variance of e: (m,) under
     the model, or (m, m) if robust. `cross` (m, p) is its covariance with b, whose variance is
-    `cov`. A profile's loads are its centred covariates, then its linear predictor.
+    `cov`.
     """
 
     table: RiskTable
@@ -53,38 +47,77 @@ class PeriodBaseline(Storable):
     cross: Array
     cov: Array
 
-    def _steps(self, profiles: Profiles, slots: Array) -> tuple[Array, Array, Array, Array]:
-        """The slots of each row's stratum, where `slots` are in them, the steps and slopes."""
-        every = stratum_slots(self.table.groups, profiles.strata)
-        step, slope = cumulative_hazard(self.link, self.intercepts[every] + profiles.loads[:, -1:])
-        place = np.broadcast_to(slots - every[:, :1], (len(step), slots.shape[1]))
-        return every, place, step, np.where(np.isinf(step), 0.0, slope)
 
-    def cumhaz(self, profiles: Profiles, slots: Array) -> Array:
-        _, place, step, _ = self._steps(profiles, slots)
-        return np.take_along_axis(step.cumsum(axis=1), place, axis=1)
+@dataclass(frozen=True, kw_only=True)
+class PeriodForecast(Forecast):
+    """The curves of centred covariates `x`. A gradient is by the intercepts, then by b."""
 
-    def variance(self, profiles: Profiles, slots: Array) -> Array:
-        every, place, _, slope = self._steps(profiles, slots)
-        slope = slope * (np.diff(every, prepend=-1) > 0)
-        if self.own.ndim == 1:
-            own = slope**2 * self.own[every]
+    baseline: PeriodBaseline
+    x: Array
+    predictor: Array
+
+    per_curve = ("x", "predictor")
+
+    @property
+    def table(self) -> RiskTable:
+        return self.baseline.table
+
+    @property
+    def width(self) -> int:
+        return int(self.table.groups.sizes.max()) * (self.x.shape[1] + 2)
+
+    @cached_property
+    def _periods(self) -> tuple[Array, Array, Array]:
+        """The periods of each row's stratum, its increments in them, and their slopes."""
+        every, base = self.steps()[0], self.baseline
+        step, slope = cumulative_hazard(base.link, base.intercepts[every] + self.predictor[:, None])
+        return every, step, np.where(np.isinf(step) | (np.diff(every, prepend=-1) == 0), 0.0, slope)
+
+    def cumhaz(self, positions: Array) -> Array:
+        return in_force(self._periods[1].cumsum(axis=1), self._periods[0], positions)
+
+    def variance(self, positions: Array) -> Array:
+        (every, _, slope), base = self._periods, self.baseline
+        if base.own.ndim == 1:
+            own = slope**2 * base.own[every]
         else:
-            wide, every = np.zeros((len(slope), len(self.own))), np.broadcast_to(every, slope.shape)
-            np.add.at(wide, (np.arange(len(slope))[:, None], every), slope)
-            earlier = wide @ (2 * np.triu(self.own, 1) + np.diag(np.diag(self.own)))
+            wide = Sums(every, slope, 1).by_position(1.0, len(base.own)).T
+            earlier = wide @ (2 * np.triu(base.own, 1) + np.diag(np.diag(base.own)))
             own = slope * np.take_along_axis(earlier, every, axis=1)
-        lean = (slope[..., None] * (profiles.loads[:, None, :-1] - self.mean[every])).cumsum(axis=1)
-        cross = (slope[..., None] * self.cross[every]).cumsum(axis=1)
-        total = own.cumsum(axis=1) + np.einsum("rkj,rkj->rk", lean, lean @ self.cov + 2 * cross)
-        return np.take_along_axis(total, place, axis=1)
+        on_beta = (slope[..., None] * (self.x[:, None] - base.mean[every])).cumsum(axis=1)
+        cross = (slope[..., None] * base.cross[every]).cumsum(axis=1)
+        total = own.cumsum(axis=1) + np.einsum(
+            "rkj,rkj->rk", on_beta, on_beta @ base.cov + 2 * cross
+        )
+        return in_force(total, every, positions)
 
-    def predictor(self, profiles: Profiles, slots: Array) -> tuple[Array, Array]:
+    def gradient(self, sums: Sums) -> Array:
+        (every, _, slope), mean, columns = self._periods, self.baseline.mean, []
+        for each in sums.of_increments(every):
+            on_periods = each.by_position(slope, len(mean))
+            columns.append(np.vstack([on_periods, each.total(slope, self.x) - mean.T @ on_periods]))
+        return np.hstack(columns)
+
+    def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
+        base = self.baseline
+        on_periods, on_beta = np.vsplit(gradient, [len(base.own)])
+        own = base.own[:, None] * on_periods if base.own.ndim == 1 else base.own @ on_periods
+        right = own + base.cross @ on_beta, base.cross.T @ on_periods + base.cov @ on_beta
+        return gradient, np.vstack(right)
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        on_periods, on_beta = np.vsplit(gradient, [len(self.baseline.own)])
+        return fit.baseline_influence() @ on_periods + fit.row_influence @ on_beta
+
+    def link_scale(self, slots: Array) -> tuple[Array, Array]:
         """The linear predictor in each of `slots`, and its standard error."""
-        lean = profiles.loads[:, None, :-1] - self.mean[slots]
-        own = (self.own if self.own.ndim == 1 else np.diag(self.own))[slots]
-        variance = own + np.einsum("rkj,rkj->rk", lean, lean @ self.cov + 2 * self.cross[slots])
-        eta = self.intercepts[slots] + profiles.loads[:, -1:]
+        base = self.baseline
+        z, own = (
+            self.x[:, None] - base.mean[slots],
+            base.own if base.own.ndim == 1 else np.diag(base.own),
+        )
+        variance = own[slots] + np.einsum("rkj,rkj->rk", z, z @ base.cov + 2 * base.cross[slots])
+        eta = base.intercepts[slots] + self.predictor[:, None]
         return eta, np.where(np.isinf(eta), np.nan, np.sqrt(np.maximum(variance, 0.0)))
 
 
@@ -95,8 +128,8 @@ class DiscreteReg(LikelihoodModel):
     `from_formula`, or from a `Surv` and a matrix. The arguments are those of `discretereg`.
     """
 
-    _accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
-    _comparable_options = ("link",)
+    accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
+    comparable_options = ("link",)
 
     def __init__(
         self,
@@ -110,11 +143,11 @@ class DiscreteReg(LikelihoodModel):
         self.link = check_choice("link", link, ("logit", "cloglog"))
         super().__init__(endog, exog, **rows)
         self.options = {"link": link, "robust": robust}
-        self.robust = choose_robust(self, robust)
-        self._centre = np.average(self.frame.exog, axis=0, weights=self.frame.weights)
+        self.robust = self._choose_robust(robust)
+        self.centre = np.average(self.frame.exog, axis=0, weights=self.frame.weights)
 
     @cached_property
-    def _engine(self) -> PeriodLikelihood:
+    def engine(self) -> PeriodLikelihood:
         frame = self.frame
         sets = RiskSets.of(frame.response, frame.strata, every_time=True)
         trials = int((sets.last - sets.first).sum())
@@ -125,24 +158,24 @@ class DiscreteReg(LikelihoodModel):
                 "them into periods, as in Surv(ceiling(time / 30), status), or use coxph."
             )
         offset = np.zeros(len(frame)) if frame.offset is None else frame.offset
-        return PeriodLikelihood(sets, frame.exog - self._centre, frame.weights, offset, self.link)
+        return PeriodLikelihood(sets, frame.exog - self.centre, frame.weights, offset, self.link)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self._engine.evaluate(working)
+        return self.engine.evaluate(working)
 
-    def _scores(self, working: Array) -> Array:
-        return self._engine.scores(working)
+    def row_scores(self, working: Array) -> Array:
+        return self.engine.scores(working)
 
-    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+    def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.link == "cloglog":  # the variance is from the expected information, as in R's glm
-            optimum = replace(optimum, at=self._engine.evaluate(optimum.params, observed=False))
-        return super()._estimate_at(optimum, free, notes)
+            optimum = replace(optimum, at=self.engine.evaluate(optimum.params, observed=False))
+        return super().estimate_at(optimum, free, notes)
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> DiscreteResults:
         return DiscreteResults(self, estimate, fit_options)
 
 
-class DiscreteResults(SurvivalResults, LikelihoodResults):
+class DiscreteResults(LikelihoodResults):
     """A fitted discrete-time hazard model. `params` has the covariates, `baseline` the periods.
 
     `predict` gives `lp`, `hazard` (the chance of the event in a period, given survival to it),
@@ -150,36 +183,42 @@ class DiscreteResults(SurvivalResults, LikelihoodResults):
     `score` or `dfbeta`. AIC and BIC count a parameter for each period.
     """
 
-    _title = "Discrete-time hazard model"
-    _predictions = SurvivalResults._predictions | {"hazard": "times"}
-    _residual_kinds = ("martingale", "score", "dfbeta")
+    heading = "Discrete-time hazard model"
+    prediction_kinds = SurvivalResults.prediction_kinds | {"hazard": "times"}
+    _prediction_options = SurvivalResults._prediction_options
+    residual_kinds = ("martingale", "score", "dfbeta")
     _risk_sign = 1
-    _kept = ["n_periods"]
+
+    survfit = results.survfit
 
     @property
-    def _ratio(self) -> str:  # type: ignore[override]
+    def _bic_size(self) -> float:
+        return self.nobs
+
+    @property
+    def ratio_name(self) -> str:  # type: ignore[override]
         return "OR" if self.model.link == "logit" else "HR"
 
     @cached_property
     def n_periods(self) -> int:
         """The number of distinct times, counted within each stratum."""
-        return len(self.model._engine.sets)
+        return len(self.model.engine.sets)
 
     @property
-    def _n_params(self) -> float:
-        return int(self._free.sum()) + self.n_periods
+    def n_params(self) -> float:
+        return int(self.free.sum()) + self.n_periods
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """With the logit link, `odds_ratio lower upper pvalue`."""
         if self.model.link != "logit":
             raise OptionError("link='cloglog' gives hazard_ratios(), not odds ratios.")
-        return self._ratios("odds_ratio", alpha, method)
+        return self.ratio_table("odds_ratio", alpha, method)
 
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """With the cloglog link, `hazard_ratio lower upper pvalue` in continuous time."""
         if self.model.link != "cloglog":
             raise OptionError("link='logit' gives odds_ratios(). For these, use link='cloglog'.")
-        return self._ratios("hazard_ratio", alpha, method)
+        return self.ratio_table("hazard_ratio", alpha, method)
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -187,62 +226,70 @@ class DiscreteResults(SurvivalResults, LikelihoodResults):
 
         `estimate` is a(t), which is infinite where none or all of those at risk had the event.
         """
-        baseline, origin = self._baseline, -self.model._centre
-        loads = np.append(origin, origin @ self._beta)[None]
-        slots = np.arange(len(baseline.intercepts))[None]
-        eta, error = baseline.predictor(Profiles(loads, np.zeros(1, np.intp), np.ones(1)), slots)
-        counts = {"n_risk": baseline.table.n_risk, "n_event": baseline.table.n_event}
-        columns = {"estimate": eta[0], "std_err": error[0], "hazard": self._hazard(eta[0])}
-        return self._by_stratum(**counts, **columns)
+        table, zero = self.fitted_baseline.table, np.zeros((1, len(self.beta)))
+        origin = self.forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
+        eta, error = origin.link_scale(np.arange(len(table.time))[None])
+        columns = {
+            "stratum": np.array(self.model.recipe.strata or ["all"], dtype=object)[table.groups.ids]
+        }
+        columns |= {"time": table.time, "n_risk": table.n_risk, "n_event": table.n_event}
+        return pd.DataFrame(
+            columns | {"estimate": eta[0], "std_err": error[0], "hazard": self._hazard(eta[0])}
+        )
 
     def _hazard(self, eta: Array) -> Array:
         with np.errstate(invalid="ignore"):
             return -np.expm1(-cumulative_hazard(self.model.link, eta)[0])
 
     @cached_property
-    def _baseline(self) -> PeriodBaseline:
-        model, engine = self.model, self.model._engine
-        (n, p), m = engine.x.shape, len(engine.sets)
+    def fitted_baseline(self) -> PeriodBaseline:
+        model, engine = self.model, self.model.engine
+        m, p = len(engine.sets), len(self.beta)
         intercepts = np.where(engine.certain, np.inf, -np.inf)
         mean, own, cross = np.zeros((m, p)), np.zeros(m), np.zeros((m, p))
-        if model.robust:
-            units = np.arange(n) if model._clusters is None else model._clusters
-            members = sparse.csr_array((engine.weights, (np.arange(n), units)))
-            remedy = "Group the times into fewer periods."
-            limits.check_result_size(m, max(m, members.shape[1]), "The variance", remedy)
-            errors = np.zeros((m, members.shape[1]))
-        for block in engine.blocks(self._beta):
+        for block in engine.blocks(self.beta):
             slots = block.trials.slots
             intercepts[slots], mean[slots] = block.intercepts, block.mean
             own[slots] = ratio(1.0, block.information)
-            if model.robust:
-                totals = block.trials.matrix(block.score, n) @ members
-                errors[slots] = totals.toarray() * own[slots, None]
         if model.robust:
-            own, cross = errors @ errors.T, errors @ ((members > 0).T @ self._dfbeta())
-        table = observed_table(model)
-        return PeriodBaseline(table, model.link, intercepts, mean, own, cross, self._cov)
+            limits.check_result_size(m, max(m, self.nobs), "The variance", "Use fewer periods.")
+            totals = model.sampling.totals(self.baseline_influence())
+            own, cross = gram(totals), totals.T @ model.sampling.totals(self.row_influence)
+        table = RiskTable.of_frame(model.frame)
+        return PeriodBaseline(table, model.link, intercepts, mean, own, cross, self.cov)
 
-    def _profiles(self, rows: Rows) -> Profiles:
-        x = rows.exog - self.model._centre
-        eta = x @ self._beta + (0.0 if rows.offset is None else rows.offset)
-        return Profiles(np.column_stack([x, eta]), strata_of(rows), np.ones(len(rows)))
+    def baseline_influence(self) -> Array:
+        """(n, m): each row's influence on each period's intercept, at fixed coefficients."""
+        engine = self.model.engine
+        out = np.zeros((self.nobs, len(engine.sets)))
+        for block in engine.blocks(self.beta):
+            trials = block.trials
+            moved = ratio(
+                engine.weights[trials.rows] * block.score, block.information[trials.period]
+            )
+            out[trials.rows, trials.slots[trials.period]] = moved
+        return out
 
-    def _width(self, whole: bool) -> int:
-        return super()._width(True)
+    def forecast(self, rows: Profiles, errors: bool = True) -> PeriodForecast:
+        x = rows.exog - self.model.centre
+        own: dict[str, Any] = {
+            "x": x,
+            "predictor": x @ self.beta + rows.offset,
+            "limits_of_survival": True,
+        }
+        return PeriodForecast(strata=rows.strata, baseline=self.fitted_baseline, **own)
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
         if kind != "hazard":
             return super()._predict(rows, kind, grid, alpha, **options)
-        self._refuse_options(kind, options)
         assert grid is not None
-        profiles, table = self._profiles(rows), self._baseline.table
-        strata = profiles.strata[:, None]
+        forecast, table = self.forecast(Profiles.of(rows)), self.fitted_baseline.table
+        strata = forecast.strata[:, None]
         position = table.groups.search(table.time, strata, grid, "left")
         slots = np.minimum(position, table.groups.stops[strata] - 1)
-        eta, error = self._baseline.predictor(profiles, slots)
+        eta, error = forecast.link_scale(slots)
         eta = np.where(table.time[slots] == grid, eta, np.where(slots < position, np.nan, -np.inf))
         hazard = self._hazard(eta)
         if alpha is None:
@@ -253,17 +300,11 @@ class DiscreteResults(SurvivalResults, LikelihoodResults):
         return Prediction(hazard, slope * wald.std_err, *ends)  # type: ignore[arg-type]
 
     def _coxsnell(self) -> Array:
-        engine = self.model._engine
+        engine = self.model.engine
         expected = engine.sets.accumulate(1.0 * engine.certain)
-        for block in engine.blocks(self._beta):
+        for block in engine.blocks(self.beta):
             expected += np.bincount(block.trials.rows, self._hazard(block.eta), len(expected))
         return expected
-
-    def _score(self) -> Array:
-        return self.model._scores(self._beta) / self.model.frame.weights[:, None]
-
-    def _dfbeta(self) -> Array:
-        return self.model._scores(self._beta) @ self._estimate.cov
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Link", self.model.link), ("Periods", f"{self.n_periods:,}")]

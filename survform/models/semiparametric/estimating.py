@@ -17,25 +17,24 @@ from survform.errors import (
     ConvergenceWarning,
     DataError,
     OptionError,
-    check_choice,
+    check_count,
     check_text,
+    held_warnings,
     listing,
     suggestion,
     warn,
 )
-from survform.formula.newdata import Rows
 from survform.inference.delta import Prediction
 from survform.numerics import Array
-from survform.numerics.linalg import gram, group_sums, independent_columns, quadratic_form
-from survform.numerics.newton import Optimum
-from survform.storage import Storable
+from survform.numerics.linalg import gram, independent_columns, quadratic_form
+from survform.numerics.newton import MAXITER, Optimum
 from survform.tools.results import RegressionResults, tests_frame
 
 ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "cluster")
 
 
 @dataclass(frozen=True)
-class Scaling(Storable):
+class Scaling:
     """Working coordinates: the columns that are not aliased, centred and of unit spread."""
 
     free: Array
@@ -72,45 +71,6 @@ class Scaling(Storable):
         return basis
 
 
-@dataclass(frozen=True)
-class Units:
-    """The independent units of a sandwich variance.
-
-    Unless `robust`, a weight counts identical independent rows. If `robust`, it is a sampling
-    weight, and the rows of a cluster form one unit.
-    """
-
-    weights: Array
-    clusters: Array | None
-    robust: bool
-
-    @property
-    def counts(self) -> Array:
-        """How many observations each row stands for."""
-        return np.ones(len(self.weights)) if self.robust else self.weights
-
-    def effective(self, rows: Array | slice = slice(None)) -> float:
-        """How many observations of equal weight the `rows` are worth (Kish 1965)."""
-        weights = self.weights[rows]
-        return float(weights.sum() ** 2 / (weights**2 / self.counts[rows]).sum())
-
-    def totals(self, influence: Array) -> Array:
-        """From (n, k) influences per unit of weight, rows whose cross-product is the variance."""
-        if self.robust and self.clusters is not None:
-            return group_sums(self.clusters, int(self.clusters.max()) + 1, self.weights, influence)
-        return influence * (self.weights if self.robust else np.sqrt(self.weights))[:, None]
-
-    def variance(self, influence: Array) -> Array:
-        return gram(self.totals(influence))
-
-
-def choose_robust(model: Model, robust: bool | None) -> bool:
-    """Robust by default with clusters, fractional weights or an id that has several events."""
-    subjects = model.frame.groups.get("id")
-    recurrent = subjects is not None and np.bincount(subjects.codes[model.endog.event]).max() > 1
-    return model._choose_robust(robust, model.frame.fractional_weights or bool(recurrent))
-
-
 def weighted_quantile(values: Array, weights: Array, probs: Any) -> Array:
     """The least values at which the distribution function reaches `probs`."""
     order = np.argsort(values)
@@ -122,33 +82,55 @@ class EstimatingModel(Model):
     """A regression with no likelihood, which is solved in working coordinates."""
 
     _row_arguments: ClassVar[tuple[str, ...]] = ROW_ARGUMENTS
+    _maxiter: ClassVar[int | None] = MAXITER
 
     def __init__(
         self, endog: Any, exog: Any, rows: dict[str, Any], robust: bool | None, **options: Any
     ) -> None:
         super().__init__(endog, exog, **rows)
         self.options = {**options, "robust": robust}
-        self.robust = choose_robust(self, robust)
-        frame, baseline = self.frame, self._accepts.terms == "baseline"
+        self.robust = self._choose_robust(robust)
+        frame, baseline = self.frame, self.accepts.terms == "baseline"
         intercept = frame.design.intercept and not baseline
-        self._scaling = Scaling.of(frame.exog, frame.weights, intercept, baseline)
-        if not baseline and not self._scaling.free.any():
+        self.scaling = Scaling.of(frame.exog, frame.weights, intercept, baseline)
+        if not baseline and not self.scaling.free.any():
             raise DataError(f"{self.formula!r} leaves nothing to estimate. Keep the intercept.")
 
     @cached_property
-    def _z(self) -> Array:
-        return self._scaling(self.frame.exog)
+    def scaled_exog(self) -> Array:
+        return self.scaling(self.frame.exog)
 
-    @cached_property
-    def _units(self) -> Units:
-        return Units(self.frame.weights, self._clusters, self.robust)
+    def sandwich(self, influence: Array) -> Array:
+        """The variance of estimates on which the rows have `influence` per unit of weight."""
+        return self.sampling.variance(self.frame.weights[:, None] * influence)
+
+    def effective_size(self, rows: Array | slice = slice(None)) -> float:
+        """How many observations of equal weight the `rows` are worth (Kish 1965)."""
+        weights = self.frame.weights[rows]
+        return float(weights.sum() ** 2 / (weights**2 / self.counts[rows]).sum())
+
+    def fit(self, maxiter: int | None = None, *, start_params: Any = None) -> Any:
+        """Solve the estimating equation, in at most `maxiter` steps if it takes any.
+
+        `start_params` is accepted because statsmodels' tools give it. The equation has its own
+        start, so it changes nothing.
+        """
+        if self._maxiter is None and maxiter is not None:
+            raise OptionError(f"{self.verb} takes no steps that maxiter= could limit. Remove it.")
+        steps = check_count("maxiter", self._maxiter or 0 if maxiter is None else maxiter)
+        fit = self._solve(steps, self._note_aliased(self.scaling.free))
+        fit.fit_options = {} if self._maxiter is None else {"maxiter": steps}
+        return fit
+
+    def _solve(self, maxiter: int, notes: list[str]) -> Any:
+        raise NotImplementedError
 
     def _names(self, working: Array) -> str:
         """The names of the working columns that a mask selects."""
-        return listing(np.array(self.exog_names, dtype=object)[self._scaling.free][working], 12)
+        return listing(np.array(self.exog_names, dtype=object)[self.scaling.free][working], 12)
 
     def _require_events(self, parameters: int) -> None:
-        events = self._units.counts[self.endog.event].sum()
+        events = self.counts[self.endog.event].sum()
         if events <= parameters:
             raise DataError(
                 f"{self.verb} needs more than {parameters} events for this formula, and the data "
@@ -157,9 +139,9 @@ class EstimatingModel(Model):
 
     def _require_rank(self, used: Array, what: str) -> None:
         """Refuse a design that has lost its rank in the rows that are `used`."""
-        z = self._z[used]
+        z = self.scaled_exog[used]
         magnitude = (z**2).sum(axis=0)
-        if self._accepts.terms == "baseline":
+        if self.accepts.terms == "baseline":
             z = z - z.mean(axis=0)
         kept = independent_columns(gram(z), magnitude) if z.shape[1] else np.ones(0, bool)
         if not kept.all():
@@ -195,34 +177,36 @@ class EstimatingModel(Model):
         return [note]
 
 
-class ResidualsMixin(RegressionResults):
-    """`residuals`, from a method ``_<kind>`` for each of `_residual_kinds`."""
+class EstimatingResults(RegressionResults):
+    """A solved estimating equation, with each row's influence on the solution."""
 
-    _residual_kinds: ClassVar[tuple[str, ...]]
+    def __init__(
+        self,
+        model: EstimatingModel,
+        params: Array,
+        influence: Array,
+        notes: Sequence[str],
+        converged: bool = True,
+        cov: Array | None = None,
+        free: Array | None = None,
+    ) -> None:
+        """`influence` is (n, p), per unit of weight. `cov` is by default its sandwich."""
+        self.row_influence = model.frame.weights[:, None] * influence
+        cov = model.sampling.variance(self.row_influence) if cov is None else cov
+        free = model.scaling.free if free is None else free
+        super().__init__(model, params, cov, free=free, converged=converged, notes=notes)
+        self._note_exact()
+        self._note_heavy()
 
-    def residuals(self, kind: str | None = None) -> Any:
-        """Residuals, indexed like the rows used. The class's docstring lists the kinds."""
-        kinds = self._residual_kinds
-        kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
-        index, values = self.model.frame.index, getattr(self, f"_{kind}")()
-        if isinstance(values, pd.DataFrame):
-            return values.set_axis(index)
-        if values.ndim == 1:
-            return pd.Series(values, index=index, name=kind)
-        return pd.DataFrame(np.where(self._free, values, np.nan), index, self.model.exog_names)
-
-    def _linear(self, rows: Rows, alpha: float | None) -> Prediction:
-        """The linear predictor x'b, with the offset."""
-        x = rows.exog
-        estimate = x @ self._beta + (0.0 if rows.offset is None else rows.offset)
-        if alpha is None:
-            return Prediction(estimate)
-        variance = np.einsum("ij,ij->i", x @ self._cov, x)
-        return Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
+    @cached_property
+    def row_influence(self) -> Array:
+        """A fit that was loaded solves its equation again."""
+        with held_warnings():
+            return self.refit(self.model).row_influence
 
     def _note_exact(self) -> None:
         """Warn of a sandwich variance that is zero, since it has no residuals to go by."""
-        exact = self._free & (self._std_err <= 1e-6 * np.abs(self._beta))
+        exact = self.free & (self.std_errors <= 1e-6 * np.abs(self.beta))
         if self.converged and exact.any():
             names = np.array(self.model.exog_names, dtype=object)
             names = names[exact.reshape(-1, len(names)).any(axis=0)]
@@ -235,51 +219,13 @@ class ResidualsMixin(RegressionResults):
 
     def _note_heavy(self) -> None:
         """Warn of sampling weights that leave the fit to a few events."""
-        worth = self.model._units.effective(self.model.endog.event)
+        worth = self.model.effective_size(self.model.endog.event)
         if self.model.robust and worth < min(10, self.n_events / 4):
             self.notes.append(
                 f"The weights are so unequal that the {self.n_events:,} events are worth "
                 f"{worth:.1f}, too few to trust the estimates or their errors. Trim the weights."
             )
             warn(self.notes[-1])
-
-    def _refuse_options(self, kind: str, options: dict[str, Any]) -> None:
-        if options:
-            raise OptionError(f"kind={kind!r} takes no {listing(options)} in {self.model.verb}.")
-
-
-class EstimatingResults(ResidualsMixin):
-    """A solved estimating equation, with each row's influence on the solution."""
-
-    _row_level = ["_influence"]
-
-    def __init__(
-        self,
-        model: EstimatingModel,
-        params: Array,
-        influence: Array,
-        *,
-        cov: Array | None = None,
-        converged: bool = True,
-        notes: Sequence[str] = (),
-        fit_options: dict[str, Any] | None = None,
-    ) -> None:
-        """`influence` is (n, p), per unit of weight. `cov` is by default its sandwich."""
-        super().__init__(
-            model,
-            params,
-            model._units.variance(influence) if cov is None else cov,
-            free=model._scaling.free,
-            converged=converged,
-            notes=notes,
-            fit_options=fit_options,
-        )
-        self._influence = influence
-        self._note_exact()
-        self._note_heavy()
-
-    def _dfbeta(self) -> Array:
-        return self.model.frame.weights[:, None] * self._influence
 
 
 def find_column(name: str, names: Sequence[str]) -> int:
@@ -291,13 +237,6 @@ def find_column(name: str, names: Sequence[str]) -> int:
         f"There is no coefficient {name!r}.{suggestion(str(name), names)} "
         f"Use one of {listing(names, 12)}."
     )
-
-
-def curve_frame(times: Array, estimate: Array, variance: Array, alpha: float) -> pd.DataFrame:
-    """`time estimate std_err lower upper`."""
-    wald = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
-    columns = {name: getattr(wald, name) for name in ("estimate", "std_err", "lower", "upper")}
-    return pd.DataFrame({"time": times} | columns)
 
 
 def times_or(default: Array, times: Any) -> Array:
@@ -316,3 +255,9 @@ def trend_test(terms: dict[str, Array], trend: Array, variance: Array) -> TestRe
     table = tests_frame(tests, pd.Index([*terms, "GLOBAL"], name="term"))
     facts = [("Alternative", "a trend in the rank of time")]
     return TestResult(name, tests[-1].statistic, tests[-1].df, table=table, facts=facts)
+
+
+def curve_frame(times: Array, estimate: Array, variance: Array, alpha: float) -> pd.DataFrame:
+    """`time estimate std_err lower upper`."""
+    wald = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
+    return pd.DataFrame({"time": times} | wald.arrays)

@@ -9,30 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.core.forecast import Forecast
 from survform.errors import check_flag
 from survform.formula.frame import Accepts
-from survform.formula.newdata import Rows
+from survform.formula.newdata import Profiles
 from survform.habits import advising
 from survform.models.semiparametric.estimating import (
     ROW_ARGUMENTS,
     EstimatingModel,
-    EstimatingResults,
 )
-from survform.models.semiparametric.processes import (
-    Exposure,
-    joint_variance,
-    martingale_sums,
-    running_variance,
-)
-from survform.models.semiparametric.survival import (
-    LinearBaseline,
-    Profiles,
-    SurvivalResults,
-    observed_table,
-    strata_of,
-)
+from survform.models.semiparametric.processes import Expansion, Exposure, martingale_sums
+from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, independent_columns, inverse
+from survform.risksets.table import RiskTable
 
 
 class _Solution:
@@ -81,58 +71,42 @@ class LinYing(EstimatingModel):
     `addreg`.
     """
 
-    _accepts = Accepts("addreg", "baseline", ("strata", "cluster"), ("entry",))
+    accepts = Accepts("addreg", "baseline", ("strata", "cluster"), ("entry",))
     _row_arguments = (*ROW_ARGUMENTS, "id")
+    _maxiter = None
 
     def __init__(
         self, endog: Any, exog: Any = None, *, robust: bool | None = None, **rows: Any
     ) -> None:
         super().__init__(endog, exog, rows, robust)
         if not (kept := self._solution.kept).all():  # constant within each risk set
-            self._scaling = self._scaling.keeping(kept)
-            del self._solution, self._z
+            self.scaling = self.scaling.keeping(kept)
+            del self._solution, self.scaled_exog
 
     @cached_property
     def _solution(self) -> _Solution:
-        return _Solution(Exposure(self.frame), self._z, self.frame.weights)
+        return _Solution(Exposure(self.frame), self.scaled_exog, self.frame.weights)
 
     @cached_property
-    def _working_cov(self) -> Array:
+    def _sampled_influence(self) -> Array:
+        """The influence whose sandwich is the variance: by the model, that of the events alone."""
         solution = self._solution
         if self.robust:
-            return self._units.variance(solution.influence)
-        weights = self.frame.weights[self.endog.event]
-        return gram(solution.deviation @ solution.bread, weights)
+            return solution.influence
+        influence = np.zeros(solution.z.shape)
+        influence[self.endog.event] = solution.deviation @ solution.bread
+        return influence
 
-    def fit(self) -> LinYingResults:
-        """Solve the estimating equation, which is linear."""
-        solution, basis = self._solution, self._scaling.basis
+    def _solve(self, maxiter: int, notes: list[str]) -> LinYingResults:
+        """The estimating equation is linear."""
+        solution, basis = self._solution, self.scaling.basis
+        cov = basis @ self.sandwich(self._sampled_influence) @ basis.T
         return LinYingResults(
-            self,
-            basis @ solution.beta,
-            solution.influence @ basis.T,
-            cov=basis @ self._working_cov @ basis.T,
-            notes=self._note_aliased(self._scaling.free),
+            self, basis @ solution.beta, solution.influence @ basis.T, notes, cov=cov
         )
 
-    def _nelson_aalen_variance(self) -> tuple[Array, Array]:
-        """The variance of the baseline at known b, and its covariance with b, in each slot."""
-        solution, weights = self._solution, self.frame.weights
-        sets, share = solution.exposure.sets, solution.share
-        if self.robust:
-            loads, rates = solution.compensator
-            jumps, rates = share[sets.event_slots, None], (rates * share[:, None])[:, :, None]
-            own, cross = running_variance(
-                sets, self._units, jumps, loads, rates, solution.influence
-            )
-            return own[:, 0, 0], cross[:, 0]
-        events = solution.exposure.events(weights)
-        scores = solution.exposure.events(weights, self._z) - events[:, None] * solution.mean
-        cross = sets.strata.cumsum(scores * share[:, None]) @ solution.bread
-        return sets.strata.cumsum(events * share**2), cross
 
-
-class LinYingResults(SurvivalResults, EstimatingResults):
+class LinYingResults(SurvivalResults):
     """A fitted Lin-Ying model. A coefficient is a hazard difference: events per unit of time.
 
     `predict` gives `lp`, `survival`, `cumhaz` or `quantile`. A predicted cumulative hazard is the
@@ -140,35 +114,42 @@ class LinYingResults(SurvivalResults, EstimatingResults):
     `coxsnell` or `dfbeta`.
     """
 
-    _title = "Lin-Ying additive hazards model"
-    _residual_kinds = ("martingale", "coxsnell", "dfbeta")
+    heading = "Lin-Ying additive hazards model"
+    residual_kinds = ("martingale", "coxsnell", "dfbeta")
     _risk_sign = 1
-    _may_fall = True
+    _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
 
     @cached_property
-    def _baseline(self) -> LinearBaseline:
-        model, solution = self.model, self.model._solution
-        exposure, running = solution.exposure, solution.exposure.sets.strata.cumsum
-        elapsed, drift = running(exposure.width), -running(solution.mean * exposure.width[:, None])
-        value = np.column_stack([running(solution.rate), np.outer(elapsed, solution.beta)])
-        own, cross = model._nelson_aalen_variance()
-        cov = joint_variance(own, cross, drift, elapsed, model._working_cov)
-        seen = exposure.observed
-        return LinearBaseline(observed_table(model), value[seen], cov[seen])
+    def _expansion(self) -> Expansion:
+        model, solution, weights = self.model, self.model._solution, self.model.frame.weights
+        exposure, sets, share = solution.exposure, solution.exposure.sets, solution.share[:, None]
+        elapsed, slope = (
+            sets.strata.cumsum(v)
+            for v in (exposure.width, -solution.mean * exposure.width[:, None])
+        )
+        value = np.column_stack(
+            [sets.strata.cumsum(solution.rate), np.outer(elapsed, solution.beta)]
+        )
+        loads, rates = (part[:, : 2 * model.robust] for part in solution.compensator)
+        martingale = share[sets.event_slots], loads, (rates * share)[:, :, None]
+        on_beta = weights[:, None] * model._sampled_influence
+        table = RiskTable.of_frame(model.frame)
+        return Expansion(
+            table, value, sets, exposure.observed, weights, *martingale, on_beta, slope, elapsed
+        )
 
-    def _profiles(self, rows: Rows) -> Profiles:
-        ones = np.ones(len(rows))
-        loads = np.column_stack([ones, self.model._scaling(rows.exog)])
-        return Profiles(loads, strata_of(rows), ones)
+    def forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
+        loads = np.column_stack([np.ones(len(rows)), self.model.scaling(rows.exog)])
+        return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
         return self.model._solution.expected.copy()
 
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """`stratum time cumhaz`, at the covariates' means or at zero. It need not be monotone."""
-        scaling, value = self.model._scaling, self._baseline.value
-        z = -scaling.centre / scaling.scale * (not check_flag("centered", centered))
-        return self._by_stratum(cumhaz=value[:, 0] + value[:, 1:] @ z)
+        scaling, x = self.model.scaling, np.zeros((1, len(self.beta)))
+        x[:, scaling.free] = scaling.centre * check_flag("centered", centered)
+        return self._basehaz(Profiles({"": x}, np.zeros(1), np.zeros(1, np.intp)), monotone=False)
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Coefficients", "hazard differences, in events per unit of time")]

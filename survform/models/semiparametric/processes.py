@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
+from survform.core.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
-from survform.models.semiparametric.estimating import Units
+from survform.inference.sampling import Sampling
 from survform.numerics import Array
+from survform.numerics.linalg import blocks_of, group_sums
+from survform.numerics.steps import between_knots, knots_among
 from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable
 
 _EXACT_WORK = 20_000_000  # rows times slots, up to which a running variance is exact everywhere
 _LEAST_KNOTS = 200
-_BLOCK = 500_000
 
 
 class Exposure:
@@ -74,63 +80,89 @@ def martingale_sums(sets: RiskSets, jumps: Array, loads: Array, rates: Array) ->
     return sums
 
 
-def running_variance(
-    sets: RiskSets, units: Units, jumps: Array, loads: Array, rates: Array, other: Array
-) -> tuple[Array, Array]:
-    """The sandwich variance of `martingale_sums`, stopped at each slot of each stratum.
+@dataclass(frozen=True)
+class Expansion:
+    """A baseline's estimate, and its error to first order as a sum over the rows.
 
-    Returns it as (m, q, q), and the (m, q, p) covariance with the estimate whose (n, p) influence
-    is `other`. The work is rows times slots. In large samples it is done at some hundreds of
-    slots, closest together at both ends, and interpolated between them.
+    At known coefficients, a row moves the q running sums by its `martingale_sums` of `jumps`,
+    `loads` and `rates`; by the model alone, it has no `loads`. With coefficients b, there is one
+    such sum a, and the (m, 1 + p) `value` errs as (a + slope'b, lever b) does. `on_beta` is the
+    rows' weighted influence on b. `seen` marks the slots that are rows of `table`.
     """
-    (n, _), (m, _, q) = loads.shape, rates.shape
-    first, last, stratum = sets.first[:n, None], sets.last[:n, None], sets.row_strata[:n, None]
-    running = sets.strata.cumsum(rates)
-    final = martingale_sums(sets, jumps, loads, rates)[:, None]
-    missed = np.zeros((n, 1, q))
-    if sets.late_entry:
-        late = first[:, 0] > sets.strata.starts[stratum[:, 0]]
-        for j in range(loads.shape[1]):
+
+    table: RiskTable
+    value: Array
+    sets: RiskSets
+    seen: Any
+    weights: Array
+    jumps: Array
+    loads: Array
+    rates: Array
+    on_beta: Array
+    slope: Any = None
+    lever: Any = None
+
+    def baseline(self, sampling: Sampling) -> LinearBaseline:
+        cov, cross = self._sandwich(sampling) if self.loads.shape[1] else self._of_events()
+        if self.slope is not None:
+            cov = joint_variance(
+                cov[:, 0, 0], cross[:, 0], self.slope, self.lever, sampling.variance(self.on_beta)
+            )
+        value = self.value[self.seen]
+        return LinearBaseline(self.table, value, cov[self.seen] + 0 * value[:, :1, None])
+
+    def influence(self, gradient: Array) -> Array:
+        """(n, G): the rows' influence on sums of `value`, whose gradient is (1 + p, m, G)."""
+        full = np.zeros((len(self.value), *gradient.shape[::2]))
+        full[self.seen] = gradient.transpose(1, 0, 2)
+        later = self.sets.strata.cumsum(full[:, : self.jumps.shape[1]], reverse=True)
+        jumps = np.einsum("eq,eqg->eg", self.jumps, later[self.sets.event_slots])
+        own = self.weights[:, None] * martingale_sums(
+            self.sets, jumps, self.loads, self.rates @ later
+        )
+        if self.slope is None:
+            return own
+        return own + self.on_beta @ (
+            self.slope.T @ full[:, 0] + np.tensordot(self.lever, full[:, 1:], 1)
+        )
+
+    def _of_events(self) -> tuple[Array, Array]:
+        """As `_sandwich`, from the events alone: the martingales' optional variation."""
+        sets, (_, q) = self.sets, self.jumps.shape
+        both = np.hstack(
+            [self.weights[sets.event_rows, None] * self.jumps, self.on_beta[sets.event_rows]]
+        )
+        products = (self.jumps[:, :, None] * both[:, None]).reshape(len(both), -1)
+        sums = group_sums(sets.event_slots, len(sets), np.ones(len(both)), products)
+        running = sets.strata.cumsum(sums).reshape(len(sets), q, -1)
+        return running[..., :q], running[..., q:]
+
+    def _sandwich(self, sampling: Sampling) -> tuple[Array, Array]:
+        """The (m, q, q) variance of the running sums, and their (m, q, p) covariance with b.
+
+        The work is rows times slots. In large samples it is done at some hundreds of slots, and
+        interpolated between them.
+        """
+        sets, loads, n, (m, _, q) = self.sets, self.loads, len(self.loads), self.rates.shape
+        first, last, stratum = sets.first[:n, None], sets.last[:n, None], sets.row_strata[:n, None]
+        running = sets.strata.cumsum(self.rates)
+        final = martingale_sums(sets, self.jumps, loads, self.rates)[:, None]
+        missed, late = np.zeros((n, 1, q)), first[:, 0] > sets.strata.starts[stratum[:, 0]]
+        for j in range(loads.shape[1] * sets.late_entry):
             missed[:, 0] += (late * loads[:, j])[:, None] * running[first[:, 0] - 1, j]
-    knots, partner = _knots(sets, n), units.totals(other)
-    variance, cross = np.empty((len(knots), q, q)), np.empty((len(knots), q, other.shape[1]))
-    step = max(_BLOCK // (n * q), 1)
-    for part in (slice(k, k + step) for k in range(0, len(knots), step)):
-        slots = knots[part]
-        so_far = missed - np.tensordot(loads, running[slots], axes=(1, 1))
-        so_far = np.where((slots >= last - 1)[..., None], final, so_far)
-        so_far *= ((slots >= first) & (sets.strata.ids[slots] == stratum))[..., None]
-        totals = units.totals(so_far.reshape(n, -1)).reshape(-1, len(slots), q).transpose(1, 2, 0)
-        variance[part], cross[part] = totals @ totals.transpose(0, 2, 1), totals @ partner
-    return _between(knots, variance, m), _between(knots, cross, m)
-
-
-def _knots(sets: RiskSets, n: int) -> Array:
-    m, most = len(sets), max(_EXACT_WORK // n, _LEAST_KNOTS)
-    if m <= most:
-        return np.arange(m)
-    spaced = np.rint((m - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2).astype(np.intp)
-    return np.unique(np.concatenate([spaced, sets.strata.starts, sets.strata.stops - 1]))
-
-
-def _between(knots: Array, values: Array, m: int) -> Array:
-    if len(knots) == m:
-        return values
-    share, left = np.modf(np.interp(np.arange(m), knots, np.arange(len(knots))))
-    share, left = share[:, None, None], left.astype(np.intp)
-    return (1 - share) * values[left] + share * values[np.minimum(left + 1, len(knots) - 1)]
-
-
-def joint_variance(own: Array, cross: Array, drift: Array, lever: Array, cov: Array) -> Array:
-    """(m, 1 + p, 1 + p): the variance of (a + drift'b, lever b) in each slot.
-
-    a has variance `own` (m,) and covariance `cross` (m, p) with b, whose variance is `cov`.
-    `drift` is (m, p) and `lever` is (m,).
-    """
-    m, p = drift.shape
-    with_b = cross + drift @ cov
-    out = np.empty((m, 1 + p, 1 + p))
-    out[:, 0, 0] = own + np.einsum("kj,kj->k", drift, cross + with_b)
-    out[:, 0, 1:] = out[:, 1:, 0] = lever[:, None] * with_b
-    out[:, 1:, 1:] = lever[:, None, None] ** 2 * cov
-    return out
+        knots = knots_among(m, max(_EXACT_WORK // n, _LEAST_KNOTS))
+        knots = np.unique(np.concatenate([knots, sets.strata.starts, sets.strata.stops - 1]))
+        partner = sampling.totals(self.on_beta)
+        variance, cross = np.empty((len(knots), q, q)), np.empty((len(knots), q, partner.shape[1]))
+        for part in blocks_of(len(knots), 2 * n * q):
+            slots = knots[part]
+            so_far = missed - np.tensordot(loads, running[slots], axes=(1, 1))
+            so_far = np.where((slots >= last - 1)[..., None], final, so_far)
+            so_far *= (
+                self.weights[:, None] * ((slots >= first) & (sets.strata.ids[slots] == stratum))
+            )[..., None]
+            totals = (
+                sampling.totals(so_far.reshape(n, -1)).reshape(-1, len(slots), q).transpose(1, 2, 0)
+            )
+            variance[part], cross[part] = totals @ totals.transpose(0, 2, 1), totals @ partner
+        return between_knots(knots, variance, m), between_knots(knots, cross, m)

@@ -12,17 +12,22 @@ import pandas as pd
 from survform import limits
 from survform.core.result import TestResult
 from survform.data.arguments import read_probs, read_time
-from survform.errors import DataError, OptionError, check_choice, listing, warn
+from survform.errors import DataError, OptionError, check_choice, held_warnings, listing, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising
+from survform.habits import advising, called_from
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
-from survform.models.semiparametric.estimating import EstimatingModel, ResidualsMixin, find_column
+from survform.models.semiparametric.estimating import (
+    EstimatingModel,
+    EstimatingResults,
+    find_column,
+)
 from survform.models.semiparametric.quantile_path import Level, PathInfluence, quantile_path
 from survform.numerics import Array
 from survform.report.table import confidence
+from survform.tools import results
 from survform.tools.results import RegressionResults
 
 QUARTILES = (0.25, 0.5, 0.75)
@@ -35,7 +40,8 @@ class CensoredQuantReg(EstimatingModel):
     Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of `crq`.
     """
 
-    _accepts = Accepts("crq", "intercept", ("cluster", "offset"))
+    accepts = Accepts("crq", "intercept", ("cluster", "offset"))
+    _maxiter = None
 
     def __init__(
         self,
@@ -52,30 +58,28 @@ class CensoredQuantReg(EstimatingModel):
             raise OptionError(f"spacing={spacing:g} must lie between 0.0001 and 0.1.")
         super().__init__(endog, exog, rows, robust, quantiles=self.quantiles, spacing=spacing)
         size = len(self.quantiles) * len(self.exog_names)
-        limits.check_result_size(max(size, len(self._z)), size, "The fit", "Use fewer quantiles.")
-        self._require_events(self._z.shape[1])
+        limits.check_result_size(
+            max(size, len(self.scaled_exog)), size, "The fit", "Use fewer quantiles."
+        )
+        self._require_events(self.scaled_exog.shape[1])
         self._require_rank(self.endog.event, "the events")
 
     @cached_property
-    def _log_time(self) -> Array:
+    def log_time(self) -> Array:
         offset = 0.0 if self.frame.offset is None else self.frame.offset
         return np.log(self._positive_times()) - offset
 
     def _path(self, probs: Array) -> Iterator[Level]:
-        fine = np.clip(0.5 / np.sqrt(self._units.counts.sum()), 0.002, 0.01)
-        arrays = self._log_time, self._z, self.endog.event, self.frame.weights
+        fine = np.clip(0.5 / np.sqrt(self.counts.sum()), 0.002, 0.01)
+        arrays = self.log_time, self.scaled_exog, self.endog.event, self.frame.weights
         return quantile_path(*arrays, probs, self.options["spacing"] or float(fine))
 
-    def fit(self) -> QuantileResults:
+    def _solve(self, maxiter: int, notes: list[str]) -> QuantileResults:
         """Follow the path of quantiles from 0 to the last one asked for."""
-        notes, basis, probs = (
-            self._note_aliased(self._scaling.free),
-            self._scaling.basis,
-            self.quantiles,
-        )
-        linear = PathInfluence(self._log_time, self._z, self.endog.event, self._units)
+        basis, probs = self.scaling.basis, self.quantiles
+        linear = PathInfluence(self.log_time, self.scaled_exog, self.endog.event, self)
         params, solved = np.zeros((len(probs), len(basis))), np.zeros(len(probs), bool)
-        influence, reached = np.zeros((len(self._z), *params.shape)), 0.0
+        influence, reached = np.zeros((len(self.scaled_exog), *params.shape)), 0.0
         further = probs[-1] + min(_MARGIN, (1 - probs[-1]) / 2)
         for level in self._path(np.append(probs, further)):
             reached = level.prob
@@ -84,16 +88,10 @@ class CensoredQuantReg(EstimatingModel):
                 params[k], influence[:, k], solved[k] = basis @ level.beta, found @ basis.T, True
         if reached < further:
             notes += self._note_limit(reached, solved)
-        results = QuantileResults(
-            self,
-            params.ravel(),
-            self._units.variance(influence.reshape(len(influence), -1)),
-            free=np.outer(solved, self._scaling.free).ravel(),
-            notes=notes,
+        free = np.outer(solved, self.scaling.free).ravel()
+        return QuantileResults(
+            self, params.ravel(), influence.reshape(len(influence), -1), notes, free=free
         )
-        results._note_exact()
-        results._note_heavy()
-        return results
 
     def _note_limit(self, reached: float, solved: Array) -> list[str]:
         note = f"Censoring leaves the quantiles above {reached:.3g} inestimable."
@@ -108,23 +106,29 @@ class CensoredQuantReg(EstimatingModel):
         return [note]
 
 
-class OneQuantileResults(ResidualsMixin):
+class OneQuantileResults(RegressionResults):
     """One quantile of a `crq` fit, as an ordinary regression result.
 
     `predict` gives the `quantile` of time, or `lp`, its logarithm. The `response` residual is log
     time less `lp`, and is censored where the time is.
     """
 
-    _title = "Censored quantile regression"
-    _ratio = "TR"
+    heading = "Censored quantile regression"
+    ratio_name = "TR"
     _risk_sign = -1
-    _predictions = {"quantile": None, "lp": None}
-    _residual_kinds = ("response",)
+    prediction_kinds = {"quantile": None, "lp": None}
+    residual_kinds = ("response",)
     quantile: float
 
-    def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The factors on this quantile of time: `time_ratio lower upper pvalue`."""
-        return self._ratios("time_ratio", alpha)
+    def refit(self, model: Any) -> Any:
+        return model.fit().at(self.quantile)
+
+    @cached_property
+    def row_influence(self) -> Array:
+        with held_warnings():
+            return self.model.fit().influence()[self.quantile].fillna(0).to_numpy()
+
+    time_ratios = results.time_ratios
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit this quantile again with a changed formula, data or arguments."""
@@ -132,20 +136,14 @@ class OneQuantileResults(ResidualsMixin):
             return super().update(formula, data, **changes)
         return super().update(formula, data, quantiles=self.quantile, **changes).at(self.quantile)
 
-    def _predict(
-        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
-    ) -> Prediction:
-        self._refuse_options(kind, options)
-        return self._linear(rows, alpha) if kind == "lp" else self._linear(rows, alpha).exp()
-
     def _response(self) -> Array:
-        return self.model._log_time - self.model.frame.exog @ self._beta
+        return self.model.log_time - self.model.frame.exog @ self.beta
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Quantile", f"{self.quantile:g}, of log time")]
 
 
-class QuantileResults(ResidualsMixin):
+class QuantileResults(EstimatingResults):
     """A fitted censored quantile regression.
 
     `params`, `bse`, `tvalues`, `pvalues` and the `response` residuals have a column for each
@@ -154,10 +152,9 @@ class QuantileResults(ResidualsMixin):
     `quantile` of time, or `lp`, its logarithm, at `probs` among those fitted.
     """
 
-    _title = OneQuantileResults._title
-    _predictions = {"quantile": "probs", "lp": "probs"}
-    _residual_kinds = ("response",)
-    _kept = ["max_quantile"]
+    heading = OneQuantileResults.heading
+    prediction_kinds = {"quantile": "probs", "lp": "probs"}
+    residual_kinds = ("response",)
 
     @property
     def quantiles(self) -> pd.Index:
@@ -176,7 +173,7 @@ class QuantileResults(ResidualsMixin):
 
     @property
     def _solved(self) -> Array:
-        return np.asarray(self._free.reshape(len(self.quantiles), -1).any(axis=1))
+        return np.asarray(self.free.reshape(len(self.quantiles), -1).any(axis=1))
 
     @property
     def _stacked(self) -> pd.MultiIndex:
@@ -184,22 +181,27 @@ class QuantileResults(ResidualsMixin):
         return pd.MultiIndex.from_product(levels, names=["quantile", "parameter"])
 
     def _series(self, values: Array, name: str | None = None) -> pd.DataFrame:
-        values = np.where(self._free, values, np.nan).reshape(len(self.quantiles), -1)
+        values = np.where(self.free, values, np.nan).reshape(len(self.quantiles), -1)
         return pd.DataFrame(values.T, self.model.exog_names, self.quantiles)
 
     @property
     def df_model(self) -> float:
         """The number of covariate columns that were estimated at each quantile."""
-        return int(self.model._scaling.free[self._covariates].sum() * self._solved.any())
+        return int(self.model.scaling.free[self._covariates].sum() * self._solved.any())
 
     def cov_params(self) -> pd.DataFrame:
         """The joint variance matrix, indexed by quantile and parameter."""
-        cov = np.where(np.outer(self._free, self._free), self._cov, np.nan)
+        cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
         return pd.DataFrame(cov, self._stacked, self._stacked)
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """`lower upper`, indexed by quantile and parameter."""
         check_choice("method", method, ("wald",))
+        if called_from("statsmodels.iolib"):
+            raise OptionError(
+                "statsmodels' tables take one column of coefficients from each fit. Give them "
+                "[fit.at(q) for q in fit.quantiles], or use sf.compare on those."
+            )
         return self.summary_frame(alpha)[["lower", "upper"]]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -236,8 +238,8 @@ class QuantileResults(ResidualsMixin):
         if not self._solved[k]:
             raise DataError(f"Censoring leaves the quantile {quantile:g} inestimable.")
         part = slice(k * p, (k + 1) * p)
-        estimates = self._beta[part], self._cov[part, part]
-        one = OneQuantileResults(self.model, *estimates, free=self._free[part], notes=self.notes)
+        estimates = self.beta[part], self.cov[part, part]
+        one = OneQuantileResults(self.model, *estimates, free=self.free[part], notes=self.notes)
         one.quantile = float(self.model.quantiles[k])
         return one
 
@@ -245,12 +247,12 @@ class QuantileResults(ResidualsMixin):
         """A hypothesis on one quantile's coefficients, for each row of `contrasts` of quantiles."""
         if not self._solved.any():
             raise DataError("No quantile could be estimated, so there is nothing to test.")
-        one = RegressionResults._hypothesis(self.at(self.quantiles[0]), given, terms)
+        one = RegressionResults.read_hypothesis(self.at(self.quantiles[0]), given, terms)
         text = [f"{row} {label}" for label in labels for row in one.labels]
         values = np.kron(contrasts.sum(axis=1), one.values)
         return Hypothesis(np.kron(contrasts, one.matrix), values, text)
 
-    def _hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
+    def read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
         labels = [f"at {prob:g}" for prob in self.quantiles[self._solved]]
         return self._at_each(given, terms, np.eye(len(self.quantiles))[self._solved], labels)
 
@@ -260,7 +262,7 @@ class QuantileResults(ResidualsMixin):
             raise OptionError("Comparing quantiles needs at least two that could be estimated.")
         contrasts = np.diff(np.eye(len(self.quantiles))[self._solved], axis=0)
         hypothesis = self._at_each(None, terms, contrasts, [""] * len(contrasts))
-        result = self._test("wald", hypothesis)
+        result = self.run_test("wald", hypothesis)
         result.name = "Test of equal effects across quantiles"
         result.facts = [("Quantiles", listing(self.quantiles[self._solved], 12))]
         for note in result.notes:
@@ -274,7 +276,6 @@ class QuantileResults(ResidualsMixin):
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
         assert grid is not None
-        self._refuse_options(kind, options)
         names = ("estimate", "std_err", "lower", "upper")[: 1 if alpha is None else 4]
         columns = np.full((len(names), len(rows), len(grid)), np.nan)
         for j, prob in enumerate(grid):
@@ -285,7 +286,9 @@ class QuantileResults(ResidualsMixin):
 
     def _response(self) -> pd.DataFrame:
         fitted = self.predict(kind="lp").to_numpy()
-        return pd.DataFrame(np.log(self.model.endog.time)[:, None] - fitted, columns=self.quantiles)
+        return pd.DataFrame(
+            np.log(self.model.endog.time)[:, None] - fitted, self.model.frame.index, self.quantiles
+        )
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Method", "Peng and Huang, on log time")]

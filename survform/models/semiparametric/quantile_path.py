@@ -18,7 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from survform.errors import DataError
-from survform.models.semiparametric.estimating import Units
+from survform.models.semiparametric.estimating import EstimatingModel
 from survform.models.semiparametric.smoothing import rounding_error, spread
 from survform.numerics import Array
 from survform.numerics.linalg import gram, inverse
@@ -116,15 +116,15 @@ class PathInfluence:
     The slope of the equation is a density of events at the plane, which a kernel estimates.
     """
 
-    def __init__(self, y: Array, z: Array, event: Array, units: Units) -> None:
-        self.y, self.z, self.event, self.units = y, z, event, units
-        self.count = units.counts[event].sum()
-        self.floor = max(2 * rounding_error(y[event], units.weights[event]), 1e-6)
+    def __init__(self, y: Array, z: Array, event: Array, model: EstimatingModel) -> None:
+        self.y, self.z, self.event, self.model = y, z, event, model
+        self.count = model.counts[event].sum()
+        self.floor = max(2 * rounding_error(y[event], model.frame.weights[event]), 1e-6)
         self.target, self.at_risk = np.zeros_like(z), z
 
     def _density(self, residual: Array, bandwidth: Array | float, rows: Array) -> Array:
         kernel = np.exp(-0.5 * np.minimum((residual / bandwidth) ** 2, 50)) / bandwidth
-        return gram(self.z, self.units.weights * rows * kernel / np.sqrt(2 * np.pi))
+        return gram(self.z, self.model.frame.weights * rows * kernel / np.sqrt(2 * np.pi))
 
     def advance(self, level: Level) -> Array | None:
         """Take in the next level; for one that was asked for, return the (n, p) influence."""
@@ -133,7 +133,7 @@ class PathInfluence:
         on_plane = np.abs(residual) <= _ON_PLANE
         below = event * np.where(on_plane, level.prob, residual < 0)
         scores = target - z * below[:, None]
-        scale = spread(residual[event], self.units.weights[event])
+        scale = spread(residual[event], self.model.frame.weights[event])
         bandwidth = max(scale * self.count**-0.2, self.floor)
         events = self._density(residual, bandwidth, event)
         if level.wanted is not None:
@@ -147,10 +147,10 @@ class PathInfluence:
     def _sharpened(self, scores: Array, residual: Array, bread: Array) -> Array:
         """Refine the slope with a bandwidth for each row, in proportion to its fitted value's
         standard error and at Hall and Sheather's rate, which adapts to unequal spreads."""
-        z, meat = self.z, self.units.variance(scores)
+        z, meat = self.z, self.model.sandwich(scores)
         # The plane passes through p events by construction, which says nothing of the density.
         on_plane = self.event & (np.abs(residual) <= _ON_PLANE)
-        forced = z.shape[1] / max(self.units.counts[on_plane].sum(), z.shape[1])
+        forced = z.shape[1] / max(self.model.counts[on_plane].sum(), z.shape[1])
         counted = self.event * (1 - 0.99 * forced * on_plane)
         for _ in range(3):
             variance = np.einsum("ij,ij->i", z @ (bread @ meat @ bread), z) / z.shape[1]

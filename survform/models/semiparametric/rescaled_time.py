@@ -8,17 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from survform.core.forecast import Forecast
 from survform.errors import DataError
-from survform.formula.newdata import Rows
-from survform.models.semiparametric.estimating import EstimatingModel, EstimatingResults
-from survform.models.semiparametric.processes import joint_variance, running_variance
+from survform.formula.newdata import Profiles
+from survform.models.semiparametric.estimating import EstimatingModel
+from survform.models.semiparametric.processes import Expansion
 from survform.models.semiparametric.smoothing import PairSmoother, rounding_error, spread
-from survform.models.semiparametric.survival import (
-    LinearBaseline,
-    Profiles,
-    SurvivalResults,
-    strata_of,
-)
+from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array
 from survform.numerics.linalg import gram
 from survform.risksets import RiskSets
@@ -67,17 +63,17 @@ class RescaledTimeModel(EstimatingModel):
 
     def _risk(self, working: Array) -> ResidualRisk:
         frame = self.frame
-        pace, rate = self._clock(self._z, frame.offset, working)
+        pace, rate = self._clock(self.scaled_exog, frame.offset, working)
         return ResidualRisk(frame.response.time * pace, frame.response.event, frame.weights, rate)
 
     @cached_property
-    def _log_time(self) -> Array:
+    def log_time(self) -> Array:
         offset = 0.0 if self.frame.offset is None else self.frame.offset
         return np.log(self._positive_times()) + self._direction * offset
 
     def _check_data(self) -> None:
         time, event = self._positive_times(), self.endog.event
-        if p := self._z.shape[1]:
+        if p := self.scaled_exog.shape[1]:
             self._require_events(p + 1)
             if np.ptp(time[event]) == 0:
                 raise DataError(
@@ -96,11 +92,11 @@ class RescaledTimeModel(EstimatingModel):
         The kernel's variance is the mean of that of (z_i - z_j)'b, plus that of rounded times.
         """
         weights = self.frame.weights
-        induced = np.sum(cov * gram(self._z, weights / weights.sum()))
+        induced = np.sum(cov * gram(self.scaled_exog, weights / weights.sum()))
         return max(float(np.sqrt(induced + self._rounding**2)), 1e-6)
 
 
-class RescaledTimeResults(SurvivalResults, EstimatingResults):
+class RescaledTimeResults(SurvivalResults):
     """Curves from the Nelson-Aalen estimate on the rescaled times.
 
     Their variance counts the error in the coefficients, which moves both a row's place on the
@@ -109,38 +105,40 @@ class RescaledTimeResults(SurvivalResults, EstimatingResults):
 
     @property
     def _working(self) -> Array:
-        return self._beta[self._free] * self.model._scaling.scale
+        return self.beta[self.free] * self.model.scaling.scale
 
     @cached_property
-    def _baseline(self) -> LinearBaseline:
+    def _expansion(self) -> Expansion:
         model, risk = self.model, self.model._risk(self._working)
-        sets, units, weights = risk.sets, model._units, model.frame.weights
-        influence = self._influence[:, self._free] * model._scaling.scale
-        jumps, rates = (
-            1 / risk.size[sets.event_slots, None],
-            (risk.hazard / risk.size)[:, None, None],
-        )
-        own, cross = running_variance(sets, units, jumps, risk.rate[:, None], rates, influence)
-        cumhaz = np.cumsum(risk.hazard)
+        sets, weights, cumhaz = risk.sets, model.frame.weights, np.cumsum(risk.hazard)
         lever = model._direction * self._log_time_hazard(risk) - (model._direction > 0) * cumhaz
-        drift = -np.cumsum(risk.mean(model._z) * np.diff(lever, prepend=0.0)[:, None], axis=0)
-        cov = joint_variance(own[:, 0, 0], cross[:, 0], drift, lever, units.variance(influence))
-        value = np.column_stack([cumhaz, np.zeros_like(drift)])
-        return LinearBaseline(RiskTable.of(sets, model.endog, weights), value, cov)
+        slope = -np.cumsum(
+            risk.mean(model.scaled_exog) * np.diff(lever, prepend=0.0)[:, None], axis=0
+        )
+        rates = (risk.hazard / risk.size)[:, None, None]
+        martingale = 1 / risk.size[sets.event_slots, None], risk.rate[:, None], rates
+        on_beta = self.row_influence[:, self.free] * model.scaling.scale
+        table, value = (
+            RiskTable.of(sets, model.endog, weights),
+            np.column_stack([cumhaz, 0 * slope]),
+        )
+        return Expansion(
+            table, value, sets, slice(None), weights, *martingale, on_beta, slope, lever
+        )
 
     def _log_time_hazard(self, risk: ResidualRisk) -> Array:
         """The slope of the baseline in log time, at each slot, by kernel smoothing."""
         sets, model = risk.sets, self.model
         e, events = np.log(sets.time), sets.events(model.frame.weights)
-        count = model._units.counts[model.endog.event].sum()
+        count = model.counts[model.endog.event].sum()
         bandwidth = max(0.5 * spread(e, events) * count**-0.2, model._rounding, 1e-6)
         smoother = PairSmoother(e, bandwidth)
         return smoother.sums(events)[1] / smoother.sums(sets.exits(risk.exposed))[0]
 
-    def _profiles(self, rows: Rows) -> Profiles:
-        z = self.model._scaling(rows.exog)
+    def forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
+        z = self.model.scaling(rows.exog)
         pace, rate = self.model._clock(z, rows.offset, self._working)
-        return Profiles(np.column_stack([rate, rate[:, None] * z]), strata_of(rows), pace)
+        return self._linear_forecast(rows, np.column_stack([rate, rate[:, None] * z]), pace=pace)
 
     def _coxsnell(self) -> Array:
         risk = self.model._risk(self._working)

@@ -18,7 +18,6 @@ from survform.errors import (
     FormulaError,
     OptionError,
     check_choice,
-    check_count,
     listing,
     warn,
 )
@@ -42,7 +41,6 @@ from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
 from survform.report.table import format_number
-from survform.storage import Storable
 
 _LANDMARK_PROBS = np.arange(1, 33) / 40
 _FEWEST_AT_RISK = 10
@@ -50,7 +48,7 @@ _NEGLIGIBLE_TAIL = 0.02
 
 
 @dataclass(frozen=True)
-class LandmarkFit(Storable):
+class LandmarkFit:
     """Coefficients at each landmark time, in working coordinates with the intercept first.
 
     Those at ``times[k]`` are ``theta[places[k]]``: a constant coefficient has one place for all
@@ -117,7 +115,7 @@ class MRLReg(EstimatingModel):
     and a matrix. The arguments are those of `mrlreg`.
     """
 
-    _accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
+    accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
     _row_arguments = (*ROW_ARGUMENTS, "cengroup")
 
     def __init__(
@@ -154,10 +152,10 @@ class MRLReg(EstimatingModel):
         varying = np.zeros(len(self.exog_names), bool)
         for term in self.recipe.designs[""].special("tvc"):
             varying[term.columns] = True
-        return np.append(True, varying[self._scaling.free])
+        return np.append(True, varying[self.scaling.free])
 
     def _with_intercept(self, x: Array) -> Array:
-        return np.column_stack([np.ones(len(x)), self._scaling(x)])
+        return np.column_stack([np.ones(len(x)), self.scaling(x)])
 
     def _landmarks(self, z: Array) -> Array:
         """The times of the regressions: those asked for, or 0 and quantiles of the event times."""
@@ -172,7 +170,7 @@ class MRLReg(EstimatingModel):
         limits.check_result_size(max(len(z), size), size, "The scores", "Give fewer times=.")
         varying, usable = z[:, self._varying], np.zeros(len(times), bool)
         for k, time in enumerate(times):
-            counts = self._units.counts * (restricted.complete & (restricted.time > time))
+            counts = self.counts * (restricted.complete & (restricted.time > time))
             fewest = _FEWEST_AT_RISK * varying.shape[1] if k else z.shape[1] + 1
             full_rank = independent_columns(gram(varying, counts)).all()
             usable[k] = time >= 0 and counts.sum() >= fewest and full_rank
@@ -198,7 +196,7 @@ class MRLReg(EstimatingModel):
         warn(note)
         return [note]
 
-    def _solve(
+    def _landmark_fit(
         self, z: Array, censoring: Array, maxiter: int
     ) -> tuple[LandmarkFit, Array, Optimum]:
         """The fit, the influence on its `theta`, and how the search ended."""
@@ -222,27 +220,26 @@ class MRLReg(EstimatingModel):
             theta[places[:, 0]] += np.log(means[0])
         else:
             theta, influence = theta * means[0], influence * means[0]
-        fit = LandmarkFit(times, mass / mass.sum(), places, theta, self._units.variance(influence))
+        fit = LandmarkFit(times, mass / mass.sum(), places, theta, self.sandwich(influence))
         moving = np.asarray(optimum.moving[places[:, 1:]].any(axis=0))
         return fit, influence, replace(optimum, moving=moving)
 
-    def fit(self, maxiter: int = MAXITER) -> MRLResults:
+    def _solve(self, maxiter: int, notes: list[str]) -> MRLResults:
         """Solve the estimating equations of all the landmark times together."""
-        notes, z = self._note_aliased(self._scaling.free), self._with_intercept(self.frame.exog)
+        z = self._with_intercept(self.frame.exog)
         censoring = self._restricted.weights()
         self._require_events(z.shape[1])
         first = 0.0 if self.options["times"] is None else self.options["times"][0]
         if (used := (censoring > 0) & (self._restricted.time > first)).any():
             self._require_rank(used, "the rows that are not censored")
-        fit, influence, optimum = self._solve(z, censoring, check_count("maxiter", maxiter))
-        average = self._scaling.basis @ fit.mixing(fit.mass)[1:]
+        fit, influence, optimum = self._landmark_fit(z, censoring, maxiter)
+        average = self.scaling.basis @ fit.mixing(fit.mass)[1:]
         results = MRLResults(
             self,
             average @ fit.theta,
             influence @ average.T,
             converged=optimum.converged,
             notes=notes + self._note_unconverged(optimum) + self._note_tail(censoring),
-            fit_options={"maxiter": maxiter},
         )
         results._fit = fit
         return results
@@ -257,13 +254,13 @@ class MRLResults(EstimatingResults):
     `residuals` are `response` (at the first landmark; NaN if censored) or `dfbeta`.
     """
 
-    _title = "Mean residual life regression"
-    _predictions = {"mrl": "times", "lp": "times"}
-    _residual_kinds = ("response", "dfbeta")
+    heading = "Mean residual life regression"
+    prediction_kinds = {"mrl": "times", "lp": "times"}
+    residual_kinds = ("response", "dfbeta")
     _fit: LandmarkFit
 
     @property
-    def _ratio(self) -> str | None:  # type: ignore[override]
+    def ratio_name(self) -> str | None:  # type: ignore[override]
         return "ratio" if self.model.link == "log" else None
 
     @property
@@ -273,15 +270,12 @@ class MRLResults(EstimatingResults):
 
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """A coefficient, or the "Intercept", over time: `time estimate std_err lower upper`."""
-        scaling, times = self.model._scaling, times_or(self._fit.times, times)
+        scaling, times = self.model.scaling, times_or(self._fit.times, times)
         j = find_column(name, ["Intercept", *self.model.exog_names])
         origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
         row = np.append(0.0, scaling.basis[j - 1]) if j else origin
         estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
         return curve_frame(times, estimate[0], variance[0], alpha)
-
-    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
-        return self.coefficient_curve(name, None, alpha), "Time", f"Coefficient of {name}"
 
     def constancy_test(self) -> TestResult:
         """Test that the `tvc()` coefficients are constant, against a trend in time.
@@ -291,15 +285,14 @@ class MRLResults(EstimatingResults):
         fit, rank = self._fit, np.arange(len(self._fit.times))
         if len(rank) < 2:
             raise OptionError("The fit has one landmark time, so there is no trend to test.")
-        trend = self.model._scaling.basis @ fit.mixing(fit.mass * (rank - fit.mass @ rank))[1:]
+        trend = self.model.scaling.basis @ fit.mixing(fit.mass * (rank - fit.mass @ rank))[1:]
         terms = self.model.recipe.designs[""].special("tvc")
-        columns = {term.label: term.columns[self._free[term.columns]] for term in terms}
+        columns = {term.label: term.columns[self.free[term.columns]] for term in terms}
         return trend_test(columns, trend @ fit.theta, trend @ fit.cov @ trend.T)
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
-        self._refuse_options(kind, options)
         assert grid is not None
         estimate, variance = self._fit.at(self.model._with_intercept(rows.exog), grid)
         linear = Prediction(estimate)
@@ -307,7 +300,7 @@ class MRLResults(EstimatingResults):
             linear = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
         return linear.exp() if kind == "mrl" and self.model.link == "log" else linear
 
-    def _risk_scores(self, rows: Rows) -> Array:
+    def risk_scores(self, rows: Rows) -> Array:
         return -self._predict(rows, "lp", self._fit.times[:1], None).estimate[:, 0]
 
     def _response(self) -> Array:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.errors import DataError, OptionError, check_choice, check_count, warn
+from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
 from survform.habits import advising
@@ -47,7 +47,7 @@ class RMSTReg(EstimatingModel):
     `rmstreg`.
     """
 
-    _accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
+    accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
     _row_arguments = (*ROW_ARGUMENTS, "cengroup")
 
     def __init__(
@@ -84,7 +84,7 @@ class RMSTReg(EstimatingModel):
     def _terms(self, working: Array) -> tuple[Array, ...]:
         """Each row's objective, score, and observed and expected information, in units of tau."""
         y, log = self._outcome[0] / self.tau, self.link == "log"
-        eta = self._z @ working + (0.0 if self.frame.offset is None else self.frame.offset)
+        eta = self.scaled_exog @ working + (0.0 if self.frame.offset is None else self.frame.offset)
         eta = eta - np.log(self.tau) if log else eta / self.tau
         if log and self.method == "pseudo":  # least squares, since a pseudo-value may be negative
             mean = np.exp(eta)
@@ -93,10 +93,9 @@ class RMSTReg(EstimatingModel):
         unit = 1.0 if log else self.tau
         return value, score / unit, information / unit**2, information / unit**2
 
-    def fit(self, maxiter: int = MAXITER) -> RMSTResults:
+    def _solve(self, maxiter: int, notes: list[str]) -> RMSTResults:
         """Solve the estimating equation by Newton's method."""
-        z, basis, (y, censoring) = self._z, self._scaling.basis, self._outcome
-        notes = self._note_aliased(self._scaling.free)
+        z, basis, (y, censoring) = self.scaled_exog, self.scaling.basis, self._outcome
         self._require_rank(censoring > 0, "the rows that are not censored before tau")
         weights = self.frame.weights * censoring
         unit = weights * (len(weights) / weights.sum())
@@ -111,7 +110,7 @@ class RMSTReg(EstimatingModel):
         level = np.log(max(level, 1e-8 * self.tau)) if self.link == "log" else level
         target = level - (np.zeros(len(y)) if self.frame.offset is None else self.frame.offset)
         start = inverse(gram(z, unit)) @ ((unit * target) @ z)
-        optimum = maximize(objective, start, maxiter=check_count("maxiter", maxiter))
+        optimum = maximize(objective, start, maxiter=maxiter)
         _, score, _, information = self._terms(optimum.params)
         scores = z * (censoring * score)[:, None]
         if self.method == "ipcw":
@@ -122,14 +121,13 @@ class RMSTReg(EstimatingModel):
             scores @ inverse(gram(z, weights * information)) @ basis.T,
             converged=optimum.converged,
             notes=notes + self._note_unconverged(optimum) + self._note_sparse(),
-            fit_options={"maxiter": maxiter},
         )
 
     def _note_sparse(self) -> list[str]:
         """Warn if a handful of rows stands for all those who survive to tau."""
         restricted = self._restricted
         reached = restricted.time >= self.tau
-        followed = self._units.counts[reached].sum()
+        followed = self.counts[reached].sum()
         if self.method == "pseudo" or not 0 < followed < 10:
             return []
         if self._outcome[1][reached].max() < 5:
@@ -149,20 +147,20 @@ class RMSTResults(EstimatingResults):
     weighting leaves out) or `dfbeta`.
     """
 
-    _title = "Restricted mean survival time regression"
-    _predictions = {"rmst": None, "lp": None}
+    heading = "Restricted mean survival time regression"
+    prediction_kinds = {"rmst": None, "lp": None}
     _risk_sign = -1
-    _residual_kinds = ("response", "dfbeta")
+    residual_kinds = ("response", "dfbeta")
 
     @property
-    def _ratio(self) -> str | None:  # type: ignore[override]
+    def ratio_name(self) -> str | None:  # type: ignore[override]
         return "ratio" if self.model.link == "log" else None
 
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """With the log link, the ratios of restricted means: `mean_ratio lower upper pvalue`."""
         if self.model.link != "log":
             raise OptionError("The coefficients are differences. For ratios, use link='log'.")
-        return self._ratios("mean_ratio", alpha)
+        return self.ratio_table("mean_ratio", alpha)
 
     def pseudo_values(self) -> pd.Series:
         """Each row's infinitesimal-jackknife pseudo-value of the restricted mean."""
@@ -172,9 +170,7 @@ class RMSTResults(EstimatingResults):
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
-        self._refuse_options(kind, options)
-        linear = self._linear(rows, alpha)
-        return linear.exp() if kind == "rmst" and self.model.link == "log" else linear
+        return super()._predict(rows, kind if self.model.link == "log" else "lp", grid, alpha)
 
     def _response(self) -> Array:
         y, censoring = self.model._outcome

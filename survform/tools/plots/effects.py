@@ -1,4 +1,4 @@
-"""Plots of estimates: forests, terms and varying coefficients."""
+"""Plots of estimates: forests, terms and varying coefficients, as methods of a regression."""
 
 from __future__ import annotations
 
@@ -10,126 +10,107 @@ import pandas as pd
 
 from survform.data.values import Factor, to_numbers
 from survform.errors import OptionError, check_flag, listing
+from survform.inference.delta import delta_error
 from survform.inference.tails import critical_value
 from survform.report.plots import curves, style
 from survform.report.plots.forest import draw_forest
 from survform.report.table import confidence
 from survform.tools.effects import effect_table, rename_terms
-from survform.tools.plots.rows import FittedRows
+from survform.tools.plots.rows import covariate_of
 
 _RATIOS = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
 _RATIOS["SHR"] = "Subdistribution hazard ratio"
 
 
-class EffectPlots(FittedRows):
-    def plot_forest(
-        self, *, ax: Any = None, labels: Mapping[str, str] | None = None, alpha: float = 0.05
-    ) -> Any:
-        """Each effect with its interval, and each factor's reference. `labels` renames terms."""
-        effects = rename_terms(effect_table(self, alpha), labels)
-        if effects.empty:
-            raise OptionError("The model has no covariates to plot.")
-        measure = _RATIOS.get(self._ratio, self._ratio or "Coefficient")
-        return draw_forest(effects, measure, confidence(alpha), self._ratio is not None, ax)
+def plot_forest(
+    self: Any, *, ax: Any = None, labels: Mapping[str, str] | None = None, alpha: float = 0.05
+) -> Any:
+    """Each effect with its interval, and each factor's reference. `labels` renames terms."""
+    effects = rename_terms(effect_table(self, alpha), labels)
+    if effects.empty:
+        raise OptionError("The model has no covariates to plot.")
+    measure = _RATIOS.get(self.ratio_name, self.ratio_name or "Coefficient")
+    return draw_forest(effects, measure, confidence(alpha), self.ratio_name is not None, ax)
 
-    def plot_terms(
-        self, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
-    ) -> Any:
-        """Each term's part of the linear predictor against its covariate, with intervals.
 
-        A curve is centred on the rows' mean, and a factor on its first level. By default, all
-        terms that are in no interaction; `residuals` adds the partial residuals of a Cox fit.
-        Terms that vary with time are drawn by `plot_coefficients`, as they are here if alone.
-        """
-        from survform.report.plots.scatter import draw_levels
+def plot_terms(
+    self: Any, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
+) -> Any:
+    """Each term's part of the linear predictor against its covariate, with intervals.
 
-        design, z = self.model.recipe.designs[""], critical_value(alpha)
-        plain = [
-            t.label
-            for t in design.terms
-            if len(t.variables) == 1 and t.special not in ("tt", "tvc")
-        ]
-        plain = [
-            t
-            for t in plain
-            if t in self.model.term_columns and self._varying() != self.model.exog_names
-        ]
-        if terms is None and not plain and self._varying():
-            if check_flag("residuals", residuals):
-                raise OptionError(
-                    "The coefficients of this fit are curves, which have no partial residuals. "
-                    "Remove residuals=True, and see plot_residuals()."
-                )
-            return self.plot_coefficients(ax=ax, alpha=alpha)
-        joined = {v for t in design.terms if len(t.variables) > 1 for v in t.variables}
-        chosen = (
-            [t for t in plain if t not in joined]
-            if terms is None
-            else [design.term(t).label for t in np.atleast_1d(terms)]
-        )
-        if not chosen or set(chosen) - set(plain):
+    A curve is centred on the rows' mean, and a factor on its first level. By default, all
+    terms that are in no interaction; `residuals` adds the partial residuals of a Cox fit.
+    Terms that vary with time are drawn by `plot_coefficients`, as they are here if alone.
+    """
+    from survform.report.plots.scatter import draw_levels
+
+    design, z = self.model.recipe.designs[""], critical_value(alpha)
+    plain = [
+        t.label for t in design.terms if len(t.variables) == 1 and t.special not in ("tt", "tvc")
+    ]
+    plain = [
+        t
+        for t in plain
+        if t in self.model.term_columns and self._varying() != self.model.exog_names
+    ]
+    if terms is None and not plain and self._varying():
+        if check_flag("residuals", residuals):
             raise OptionError(
-                f"plot_terms draws main effects. Give terms= some of [{listing(plain, 12)}]."
+                "The coefficients of this fit are curves, which have no partial residuals. "
+                "Remove residuals=True, and see plot_residuals()."
             )
-        partial = self.residuals("partial") if check_flag("residuals", residuals) else None
-        made, cov = style.panels(ax, len(chosen)), self.cov_params().fillna(0).to_numpy()
-        for panel, label in zip(made, chosen, strict=True):
-            (name, value), own = self._covariate_of(label), self.model.term_columns[label]
-            x = self.model.frame.exog[:, design.term(label).columns]
-            place = value.codes if isinstance(value, Factor) else to_numbers(value, name)
-            points, rows = np.unique(place, return_index=True)
-            centred = x - (x[rows[0]] if isinstance(value, Factor) else x.mean(axis=0))
-            effect, shown = centred @ self._beta[own], centred[rows]
-            margin = z * np.sqrt(
-                np.maximum(((shown @ cov[np.ix_(own, own)]) * shown).sum(axis=1), 0)
-            )
-            ends = effect[rows] - margin, effect[rows] + margin
-            if partial is not None:
-                noise = partial[label] - self.predict(kind="terms")[label].to_numpy()
-                panel.plot(place, effect + noise, ".", color="0.6", markersize=3, zorder=0)
-            if isinstance(value, Factor):
-                draw_levels(panel, value.labels, effect[rows], *ends)
-            else:
-                table = {
-                    "group": "",
-                    "time": points,
-                    "estimate": effect[rows],
-                    "lower": ends[0],
-                    "upper": ends[1],
-                }
-                curves.draw_curves(panel, pd.DataFrame(table), steps=False)
-                rug = points[:: len(points) // 500 + 1]
-                panel.plot(rug, 0 * rug, "|", color="0.3", transform=panel.get_xaxis_transform())
-            panel.axhline(0, **style.GUIDE)
-            style.label_axes(panel, name, f"log {self._ratio}" if self._ratio else "Effect")
-        return style.returned(made)
-
-    def _varying(self) -> list[str]:
-        """The names that `coefficient_curve` takes, of the coefficients that are curves."""
-        design = self.model.recipe.designs[""]
-        return list(
-            dict.fromkeys(
-                term.options["variable"] + suffix
-                for term in design.special("tvc") + design.special("tt")
-                for suffix in design.variables[term.label].coding(term.indicators[0])[1]
-            )
+        return self.plot_coefficients(ax=ax, alpha=alpha)
+    joined = {v for t in design.terms if len(t.variables) > 1 for v in t.variables}
+    chosen = (
+        [t for t in plain if t not in joined]
+        if terms is None
+        else [design.term(t).label for t in np.atleast_1d(terms)]
+    )
+    if not chosen or set(chosen) - set(plain):
+        raise OptionError(
+            f"plot_terms draws main effects. Give terms= some of [{listing(plain, 12)}]."
         )
+    partial = self.residuals("partial") if check_flag("residuals", residuals) else None
+    made, cov = style.panels(ax, len(chosen)), self.cov_params().fillna(0).to_numpy()
+    for panel, label in zip(made, chosen, strict=True):
+        (name, value), own = covariate_of(self, label), self.model.term_columns[label]
+        x = self.model.frame.exog[:, design.term(label).columns]
+        place = value.codes if isinstance(value, Factor) else to_numbers(value, name)
+        points, rows = np.unique(place, return_index=True)
+        centred = x - (x[rows[0]] if isinstance(value, Factor) else x.mean(axis=0))
+        effect, shown = centred @ self.beta[own], centred[rows]
+        margin = z * delta_error(shown, cov[np.ix_(own, own)])
+        ends = effect[rows] - margin, effect[rows] + margin
+        if partial is not None:
+            noise = partial[label] - self.predict(kind="terms")[label].to_numpy()
+            panel.plot(place, effect + noise, ".", color="0.6", markersize=3, zorder=0)
+        if isinstance(value, Factor):
+            draw_levels(panel, value.labels, effect[rows], *ends)
+        else:
+            table = {
+                "group": "",
+                "time": points,
+                "estimate": effect[rows],
+                "lower": ends[0],
+                "upper": ends[1],
+            }
+            curves.draw_curves(panel, pd.DataFrame(table), steps=False)
+            rug = points[:: len(points) // 500 + 1]
+            panel.plot(rug, 0 * rug, "|", color="0.3", transform=panel.get_xaxis_transform())
+        panel.axhline(0, **style.GUIDE)
+        style.label_axes(panel, name, f"log {self.ratio_name}" if self.ratio_name else "Effect")
+    return style.returned(made)
 
-    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
-        """A coefficient's curve, with its abscissa as `time`, and the labels of the axes."""
-        events = self.model.frame.response.time[self.model.frame.response.event]
-        times = np.linspace(events.min(), events.max(), 600)
-        return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"
 
-    def plot_coefficients(self, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
-        """The curves of `coefficient_curve`; by default, of each coefficient that varies."""
-        chosen = self._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
-        if not chosen or not hasattr(self, "coefficient_curve"):
-            raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
-        lines = [self._coefficient_line(name, alpha) for name in chosen]
-        made = style.panels(ax, len(chosen))
-        for panel, (table, *labels) in zip(made, lines, strict=True):
-            curves.draw_curves(panel, table.assign(group="", mark=len(table) < 12), steps=False)
-            panel.axhline(0, **style.GUIDE)
-            style.label_axes(panel, *labels)
-        return style.returned(made)
+def plot_coefficients(self: Any, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
+    """The curves of `coefficient_curve`; by default, of each coefficient that varies."""
+    chosen = self._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
+    if not chosen or not hasattr(self, "coefficient_curve"):
+        raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
+    lines = [self._coefficient_line(name, alpha) for name in chosen]
+    made = style.panels(ax, len(chosen))
+    for panel, (table, *labels) in zip(made, lines, strict=True):
+        curves.draw_curves(panel, table.assign(group="", mark=len(table) < 12), steps=False)
+        panel.axhline(0, **style.GUIDE)
+        style.label_axes(panel, *labels)
+    return style.returned(made)

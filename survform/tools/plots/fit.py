@@ -1,4 +1,4 @@
-"""Fitted curves beside observed ones."""
+"""Fitted curves beside observed ones. Each public function is a method of every regression."""
 
 from __future__ import annotations
 
@@ -8,69 +8,75 @@ import numpy as np
 import pandas as pd
 
 from survform.core.curve_plots import with_origin
+from survform.core.fit import verb
 from survform.data.values import Factor, is_missing
 from survform.errors import OptionError
 from survform.numerics import Array
 from survform.report.plots import curves, style
-from survform.tools.plots.rows import FittedRows, verb
+from survform.tools.plots.rows import row_values
+from survform.tools.predict import from_forecast
 
 
-class FitPlots(FittedRows):
-    def _fitted_survival(self, times: Array) -> Array:
-        """(rows, times): the fitted rows' chance of no event."""
-        if "survival" not in self._predictions:
-            raise OptionError(f"This {self.model.verb} fit predicts no survival curve to plot.")
-        return self.predict(kind="survival", times=times).to_numpy()
+def plot_fit(self: Any, by: Any = None, *, ax: Any = None) -> Any:
+    """The mean fitted curve of each group (dashed) beside its nonparametric estimate.
 
-    def _observed_survival(self, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
-        """`group time survival`, by the nonparametric estimate that suits the response."""
-        if self.model.options.get("length_biased"):
-            arguments["length_biased"] = True
-        return verb("survfit")("y ~ group", data, **arguments)._plotted(False)
-
-    def plot_fit(self, by: Any = None, *, ax: Any = None) -> Any:
-        """The mean fitted curve of each group (dashed) beside its nonparametric estimate.
-
-        `by` is a column, an expression or an array. By default the groups are the thirds of
-        predicted risk. With late entry, the mean is of the hazards of the rows at risk.
-        """
-        frame = self.model.frame
-        response, ends = frame.response, np.concatenate(frame.response.bounds)
-        start = 0.0 if response.entry is None else response.entry.min()
-        ends = ends[np.isfinite(ends)]
-        times = np.linspace(
-            min(start, ends.min()), ends.max(), int(np.clip(2e7 / len(frame), 20, 300))
+    `by` is a column, an expression or an array. By default the groups are the thirds of
+    predicted risk. With late entry, the mean is of the hazards of the rows at risk.
+    """
+    frame = self.model.frame
+    response, ends = frame.response, np.concatenate(frame.response.bounds)
+    start = 0.0 if response.entry is None else response.entry.min()
+    ends = ends[np.isfinite(ends)]
+    times = np.linspace(min(start, ends.min()), ends.max(), int(np.clip(2e7 / len(frame), 20, 300)))
+    fitted = _fitted_survival(self, times)
+    groups = _thirds(fitted) if by is None else Factor.of(row_values(self, by), "by").used()
+    if is_missing(groups).any() or len(groups.levels) > 8:
+        raise OptionError("by= must put every row in one of at most 8 groups. Use cut().")
+    names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
+    observed = _observed_survival(
+        self,
+        {"group": pd.Categorical.from_codes(groups.codes, names)},
+        context={"y": response},
+        weights=frame.weights,
+    )
+    observed = observed[["time"]].assign(
+        group=observed["group"].str.removeprefix("group="),
+        estimate=observed["survival"],
+    )
+    ax, incidence = style.axes(ax), "cif" in self.prediction_kinds
+    table = with_origin(observed, times[0], 1.0)
+    colours = curves.draw_curves(ax, table.assign(estimate=abs(incidence - table["estimate"])))
+    for k, name in enumerate(names):
+        rows = groups.codes == k
+        mean = _mean_curve(fitted[rows], response[rows], frame.weights[rows], times)
+        ax.plot(
+            times, abs(incidence - mean), color=colours.get(name), linestyle="--", linewidth=1.3
         )
-        fitted = self._fitted_survival(times)
-        groups = _thirds(fitted) if by is None else Factor.of(self._row_values(by), "by").used()
-        if is_missing(groups).any() or len(groups.levels) > 8:
-            raise OptionError("by= must put every row in one of at most 8 groups. Use cut().")
-        names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
-        observed = self._observed_survival(
-            {"group": pd.Categorical.from_codes(groups.codes, names)},
-            context={"y": response},
-            weights=frame.weights,
+    keys = [ax.plot([], [], color="0.3", linestyle=dash)[0] for dash in ("-", "--")]
+    style.legend(ax, keys, ["Observed", "Fitted"])
+    style.label_axes(ax, "Time", "Cumulative incidence" if incidence else "Survival probability")
+    ax.set(xlim=(times[0], None), ylim=(0, None if incidence else 1.02))
+    return ax
+
+
+def _fitted_survival(fit: Any, times: Array) -> Array:
+    """(rows, times): the fitted rows' chance of not having had the event."""
+    if "probability" in fit.prediction_kinds:
+        raise OptionError("Plot one transition at a time, as in transition(a, b).plot_fit().")
+    forecast = fit.forecast(fit.profiles_of(fit.model.frame), False).placed("midpoint")
+    return from_forecast(forecast, "survival", times, None, "log").estimate
+
+
+def _observed_survival(fit: Any, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
+    """`group time survival`, by the nonparametric estimate that suits the response."""
+    if "cif" in fit.prediction_kinds:
+        table = verb("cuminc")("y ~ group", data, **arguments).to_frame()
+        return table[table["cause"] == fit.model.cause].assign(
+            survival=lambda t: 1 - t["incidence"]
         )
-        observed = observed[["time"]].assign(
-            group=observed["group"].str.removeprefix("group="),
-            estimate=observed["survival"],
-        )
-        ax, incidence = style.axes(ax), "cif" in self._predictions
-        table = with_origin(observed, times[0], 1.0)
-        colours = curves.draw_curves(ax, table.assign(estimate=abs(incidence - table["estimate"])))
-        for k, name in enumerate(names):
-            rows = groups.codes == k
-            mean = _mean_curve(fitted[rows], response[rows], frame.weights[rows], times)
-            ax.plot(
-                times, abs(incidence - mean), color=colours.get(name), linestyle="--", linewidth=1.3
-            )
-        keys = [ax.plot([], [], color="0.3", linestyle=dash)[0] for dash in ("-", "--")]
-        style.legend(ax, keys, ["Observed", "Fitted"])
-        style.label_axes(
-            ax, "Time", "Cumulative incidence" if incidence else "Survival probability"
-        )
-        ax.set(xlim=(times[0], None), ylim=(0, None if incidence else 1.02))
-        return ax
+    if fit.model.options.get("length_biased"):
+        arguments["length_biased"] = True
+    return verb("survfit")("y ~ group", data, **arguments).plotted(False)
 
 
 def _thirds(survival: Array) -> Factor:

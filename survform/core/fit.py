@@ -1,0 +1,240 @@
+"""A fitted model, as the tools see it: estimates, their influence, a forecast, and refitting."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import model as statsmodels
+
+from survform.core.members import refused
+from survform.core.model import Model
+from survform.core.result import Result
+from survform.errors import OptionError, check_choice
+from survform.formula import terms as algebra
+from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.inference.sampling import Sampling
+from survform.inference.tails import critical_value, normal_pvalue
+from survform.numerics import Array, ratio
+
+
+def verb(name: str) -> Any:
+    """A public function by name, as a saved fit records it. It routes a formula to its model."""
+    return getattr(importlib.import_module("survform"), name)
+
+
+class Fit(Result, statsmodels.Results):
+    """The contract between a model and the tools.
+
+    Attributes
+    ----------
+    converged : whether the estimates are a finite solution
+    notes : the warnings of the fit, which the summary repeats
+    """
+
+    heading: ClassVar[str]
+    ratio_name: ClassVar[str | None] = None
+    """The short name of exp(coefficient), such as "HR", where that has a meaning."""
+
+    use_t = False
+
+    def __init__(
+        self,
+        model: Model,
+        params: Array,
+        cov: Array,
+        *,
+        free: Array | None = None,
+        converged: bool = True,
+        notes: Sequence[str] = (),
+        fit_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Parameters that are not `free` are aliased: zero inside, and NaN to the user."""
+        self.model: Any = model
+        self.free = np.ones(len(params), bool) if free is None else free
+        self.beta = np.where(self.free, params, 0.0)
+        self.cov = np.where(np.outer(self.free, self.free), cov, 0.0)
+        self.converged, self.notes = bool(converged), list(notes)
+        self.fit_options = fit_options or {}
+
+    def check_loaded(self) -> None:
+        """Refuse a damaged file now, rather than give wrong numbers later."""
+        size = len(self.beta)
+        if (self.beta.shape, self.free.shape, self.cov.shape) != ((size,), (size,), (size, size)):
+            raise ValueError("its estimates and their covariance differ in size")
+
+    @refused
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        raise OptionError("A result cannot be initialised again. Use update().")
+
+    def _series(self, values: Array, name: str | None = None) -> pd.Series:
+        values = np.where(self.free, values, np.nan)
+        return pd.Series(
+            values, _labels(tuple(self.model.exog_names)).view(), name=name, copy=False
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates; NaN for aliased columns."""
+        return self._series(self.beta)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors, robust if the fit is."""
+        return self._series(self.std_errors)
+
+    @property
+    def std_errors(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Wald's z for each parameter."""
+        return self._series(ratio(self.beta, self.std_errors, np.nan))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return normal_pvalue(self.tvalues)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The variance matrix of the estimates."""
+        cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
+        return pd.DataFrame(cov, self.model.exog_names, self.model.exog_names)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Confidence limits, in the columns `lower` and `upper`."""
+        check_choice("method", method, ("wald",))
+        margin = critical_value(alpha) * self.bse
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per parameter: `estimate std_err statistic pvalue lower upper`."""
+        columns = {"estimate": self.params, "std_err": self.bse}
+        columns |= {"statistic": self.tvalues, "pvalue": self.pvalues}
+        return pd.DataFrame(columns).join(self.conf_int(alpha))
+
+    def ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
+        """exp(coefficient) of the covariates: `name`, `lower upper pvalue`."""
+        table = self.conf_int(alpha, method)
+        table.insert(0, name, self.params)
+        with np.errstate(over="ignore"):
+            return np.exp(table).assign(pvalue=self.pvalues).iloc[self._covariates]
+
+    @property
+    def nobs(self) -> int:
+        return self.model.sample.nobs
+
+    @property
+    def n_events(self) -> int:
+        return self.model.sample.n_events
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows of the subset that were left out, for a missing value or a weight of zero."""
+        return self.model.sample.n_dropped
+
+    @property
+    def df_model(self) -> float:
+        """The number of covariate columns that were estimated."""
+        return int(self.free[self._covariates].sum())
+
+    @property
+    def formula(self) -> str:
+        return self.model.formula
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the terms that have coefficients."""
+        return list(self.model.term_columns)
+
+    @property
+    def _covariates(self) -> Array:
+        return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
+
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
+        model = self.model
+        same = data is None
+        arguments = model.request.arguments() | model.options | self.fit_options
+        if not same and any(
+            not isinstance(v, str) for k, v in model.request.per_row.items() if k not in changes
+        ):
+            raise OptionError(
+                "This fit was given arrays (as weights, subset, id or cluster) that belong to its "
+                "own rows. With other data, give them again, or None."
+            )
+        text = algebra.update(model.recipe.formula, formula)
+        # The verb routes again, since the new formula may call for another class.
+        return verb(model.verb)(
+            text, model.request.columns if same else data, **(arguments | changes)
+        )
+
+    def read_rows(self, newdata: Any, may_be_empty: bool = False) -> Rows:
+        return (
+            self.model.frame
+            if newdata is None
+            else NewRows(self.model.recipe, newdata, may_be_empty)
+        )
+
+    def refit(self, model: Any) -> Any:
+        """Fit this model on other rows, as `Model.on` gives it, in the way that it was fitted."""
+        return model.fit(**self.fit_options)
+
+    @cached_property
+    def row_influence(self) -> Array:
+        """(n, p): the derivative of the estimates by the log of each row's weight."""
+        raise NotImplementedError
+
+    def influence(self) -> pd.DataFrame:
+        """Each row's influence on the estimates: their derivative by the log of its weight.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row used, and a column for each parameter.
+
+        Notes
+        -----
+        Leaving a row out changes the estimates by about minus its influence. The cross-product
+        of the sums within clusters is the robust (sandwich) variance.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age", sf.datasets.load("lung"), robust=True)
+        >>> round(float((fit.influence()["age"] ** 2).sum() ** 0.5 / fit.bse["age"]), 6)
+        1.0
+        """
+        with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
+            values = np.where(self.free, self.row_influence, np.nan)
+        return pd.DataFrame(values, self.model.frame.index, self.cov_params().columns)
+
+    def forecast(self, rows: Profiles, errors: bool = True) -> Any:
+        """The `Forecast` (or for several states, the `StateForecast`) of the rows."""
+        raise OptionError(f"A {self.model.verb} fit predicts no curve over time. Use predict().")
+
+    @property
+    def curve_sampling(self) -> Sampling:
+        """What turns the rows' influence on a forecast into its variance."""
+        return self.model.sampling
+
+    # What statsmodels' MICE reads of a result
+
+    @property
+    def scale(self) -> Any:
+        """1, since the variance has no separate scale."""
+        return 1.0
+
+    @property
+    def _results(self) -> Self:
+        return self
+
+
+@lru_cache(maxsize=16)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of strings costs as much as a Newton step of a small fit."""
+    return pd.Index(list(names))

@@ -1,0 +1,242 @@
+"""What a model predicts for given rows, in the one form that every tool reads.
+
+A `Forecast` has a curve for each of r rows. It gives their cumulative hazards, and for any
+weighted `Sums` of those a *gradient*: their derivatives by the d numbers that the model
+estimated, such as its baseline's increments and its coefficients. From a gradient follow the
+sums' covariance and each fitted row's influence on them. An area, a mean over a population and a
+difference are all such sums, so no array of curves by times by fitted rows is ever formed.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of, group_sums
+from survform.risksets.table import RiskTable
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums of (r, k) `weights` times the curves' values at `positions`, which broadcast.
+
+    With `axis` 1 there is a sum for each curve, with 0 one for each time, and with None just one.
+    """
+
+    positions: Array
+    weights: Array
+    axis: int | None
+
+    def _terms(self, values: Any) -> Array:
+        with np.errstate(invalid="ignore"):  # a value that has no weight may be infinite or NaN
+            return np.where(self.weights == 0, 0.0, self.weights * values)
+
+    def total(self, values: Any, x: Array) -> Array:
+        """(q, sums): the sums of `values` times x, which is (r, q) or (r, k, q)."""
+        terms = self._terms(values)
+        if x.ndim == 3:
+            each = np.einsum("rk,rkq->qk" if self.axis == 0 else "rk,rkq->qr", terms, x)
+        else:
+            each = x.T @ terms if self.axis == 0 else x.T * terms.sum(axis=1)
+        return each.sum(axis=1, keepdims=True) if self.axis is None else each
+
+    def by_position(self, values: Any, size: int) -> Array:
+        """(size, sums): the same sums of `values`, apart for each position. That of -1 is lost."""
+        terms = self._terms(values)
+        if len(self.positions) == 1 and self.axis != 1:
+            terms = terms.sum(axis=0, keepdims=True)
+        count = 1 if self.axis is None else terms.shape[1 - self.axis]
+        which = np.arange(count)[:, None] if self.axis == 1 else np.arange(count)
+        cells = np.broadcast_to((self.positions + 1) * count + which, terms.shape)
+        return group_sums(cells.ravel(), (size + 1) * count, terms.ravel()).reshape(-1, count)[1:]
+
+    def of_increments(self, every: Array) -> Iterator[Sums]:
+        """The same sums, as sums of the increments at `every` (r, m) position of each curve.
+
+        An increment counts in all the values from it on. With `axis` 0, each time comes alone.
+        """
+        places = np.maximum(self.positions - every[:, :1], -1)
+        for k in range(self.weights.shape[1]) if self.axis == 0 else [None]:
+            own = slice(None) if k is None else slice(k, k + 1)
+            at = Sums(places[:, own], self.weights[:, own], 1).by_position(1.0, every.shape[1])
+            yield Sums(every, np.cumsum(at[::-1], axis=0)[::-1].T, self.axis or None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """The cumulative hazards of r rows, which by default step at the times of a `table`.
+
+    A model supplies `table`, `cumhaz`, `gradient` and `influence`, and `model_covariance` unless
+    its errors always come from the influence. A *position* is a row of the table, or -1 before the
+    first. Arrays of positions or times are (r, k), or (1, k) if all curves share them.
+
+    Attributes
+    ----------
+    strata : (r,) each curve's group of the table
+    pace : (r,) if given, a curve's time t is the table's time t * pace
+    fit : the fit, if errors are to come from the influence of its rows
+    limits_of_survival : whether a cumulative hazard's limits are those of survival, and not on
+        its own log scale
+    """
+
+    strata: Array
+    pace: Array | None = None
+    fit: Any = None
+    limits_of_survival: bool = False
+
+    per_curve: ClassVar[tuple[str, ...]] = ()
+    """The model's own fields that have an entry for each curve."""
+    wholly_robust: ClassVar[bool] = True
+    """Whether the `model_covariance` of a robust fit is that of its influence."""
+
+    @property
+    def table(self) -> RiskTable:
+        raise NotImplementedError
+
+    def cumhaz(self, positions: Array) -> Array:
+        """(r, k): the cumulative hazard."""
+        raise NotImplementedError
+
+    def gradient(self, sums: Sums) -> Array:
+        """(d, sums): the derivatives of sums of cumulative hazards."""
+        raise NotImplementedError
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        """(n, sums): the influence of each of the fit's rows on the sums that have `gradient`."""
+        raise NotImplementedError
+
+    def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
+        """As `covariance`, by the model's own account."""
+        raise NotImplementedError
+
+    def covariance(self, gradient: Array) -> tuple[Array, Array]:
+        """Two matrices with a column for each sum, whose ``left.T @ right`` is the covariance."""
+        if self.fit is None:
+            return self.model_covariance(gradient)
+        totals = self.fit.curve_sampling.totals(self.influence(self.fit, gradient))
+        return totals, totals
+
+    def variance(self, positions: Array) -> Array:
+        """(r, k): that of `cumhaz`. A model that has a closed form overrides this."""
+        positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
+        out = np.empty(positions.shape)
+        for i, own in itertools.product(
+            range(len(self)), blocks_of(positions.shape[-1], self.size)
+        ):
+            at = positions[i : i + 1, own]
+            gradient = self[i : i + 1].gradient(Sums(at, np.ones(at.shape), 0))
+            out[i, own] = np.einsum("ij,ij->j", *self.covariance(gradient))
+        return out
+
+    def sum_variances(self, weights: Array) -> tuple[Array, Array]:
+        """The variance of each curve's sum of `weights` times its cumulative hazard at all its
+        `steps`, and the covariance of each such sum with the first."""
+        found, first = [], None
+        for rows in blocks_of(len(self), self.size):
+            every = self[rows].steps()[0]
+            sums = Sums(every, weights[rows, : every.shape[1]], 1)
+            left, right = self.covariance(self[rows].gradient(sums))
+            first = right[:, 0] if first is None else first
+            found.append([np.einsum("ij,ij->j", left, right), first @ left])
+        variance, shared = np.hstack(found)
+        return np.maximum(variance, 0.0), shared
+
+    def log_survival(self, positions: Array) -> Array:
+        """(r, k): minus the cumulative hazard, unless the estimate is a product limit."""
+        return -self.cumhaz(positions)
+
+    def __len__(self) -> int:
+        return len(self.strata)
+
+    def __getitem__(self, rows: Any) -> Self:
+        own = {name: getattr(self, name) for name in ("strata", "pace", *self.per_curve)}
+        return replace(self, **{k: v[rows] for k, v in own.items() if v is not None})
+
+    @property
+    def size(self) -> int:
+        """About how many numbers the errors of one sum take, which sets the size of blocks."""
+        return len(self.table.time) + (0 if self.fit is None else self.fit.nobs)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers one curve takes, besides those of the positions asked for."""
+        return 0
+
+    @property
+    def variance_work(self) -> float:
+        """About how many operations the `variance` at one position takes, if it is no formula."""
+        return 0
+
+    @property
+    def bounded(self) -> bool:
+        """Whether survival stays between 0 and 1, as an additive model's raw estimate need not."""
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the curves have no steps. Positions are then times, and `measure` is needed."""
+        return False
+
+    def measure(self, kind: str, at: Array, start: Array | None = None) -> tuple[Array, Array]:
+        """Each smooth curve's log "cumhaz", log "hazard" or log "rmst" at its own time in `at`,
+        or its "quantile" (the log, if times are positive), with the (d, r) gradient. With `start`,
+        "rmst" is the mean time left then."""
+        raise NotImplementedError
+
+    @property
+    def ends(self) -> Array:
+        """(r,): the time after which each curve is not known."""
+        return self.table.last_times[self.strata] / (1.0 if self.pace is None else self.pace)
+
+    def locate(self, times: Array) -> Array:
+        """The position in force at `times`."""
+        groups = self.table.groups
+        self.table.check_kept(times)
+        strata = self.strata[: 1 if len(groups) == 1 and self.pace is None else None, None]
+        # A step's own time must find it again, after a division and a product.
+        clock = times if self.pace is None else times * self.pace[:, None] * (1 + 1e-15)
+        found = groups.search(self.table.time, strata, clock)
+        return np.where(found > groups.starts[strata], found - 1, -1)
+
+    def unknown(self, times: Array, log_survival: Array) -> Array:
+        """Where the curves are not known: after their ends, unless they have reached 0."""
+        return (times > self.ends[:, None]) & (log_survival > -np.inf)
+
+    def steps(self) -> tuple[Array, Array]:
+        """Every position of each curve, filled out by repeating its last, and their times."""
+        self.table.check_kept(None)
+        every = self.table.groups.padded(self.strata)
+        return every, self.table.time[every] / (1.0 if self.pace is None else self.pace[:, None])
+
+    def placed(self, place: str) -> Self:
+        """With each fall at one `place` in its interval, where the data leave that open.
+
+        "midpoint" is only the default, and gives way to a place that the user has chosen.
+        """
+        return self
+
+
+class StateForecast:
+    """The counterpart of `Forecast` for several states: each of r rows' probability of each.
+
+    It is sliced like a `Forecast`, and has its `fit`, `width`, `covariance` and `influence`.
+    `timeline` has the steps of the r curves from the time `origin`, `probability` is (steps, k),
+    and `variance()` and ``area_variance(widths)`` are each curve's own, by the model.
+    """
+
+    wholly_robust = False
+
+    def gradient(self, weights: Array) -> Array:
+        """(d, g k): that of the curves' total of (steps, g) `weights` times `probability`."""
+        raise NotImplementedError
+
+
+def in_force(running: Array, every: Array, positions: Array) -> Array:
+    """The `running` values, which each curve has at `every` one of its steps, at `positions`."""
+    found = np.take_along_axis(running, np.maximum(positions - every[:, :1], 0), axis=1)
+    return np.where(positions < 0, 0.0, found)

@@ -1,0 +1,51 @@
+"""A proportional hazards fit that keeps its baseline at a few times only, so as to be shared.
+
+The sums over consecutive risk sets differ by the rows that left between them, and so give those
+rows back. Between times that are far apart, too many have left for that.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from survform.core.linear_forecast import LinearForecast
+from survform.errors import OptionError, StorageError, held_warnings, warn
+from survform.formula.newdata import Profiles
+from survform.models.cox.forecast import relative_risk
+from survform.numerics import Array
+
+_FEWEST = 5
+
+
+def keeping_only(fit: Any, times: Array) -> Any:
+    """A copy of a Cox or Fine-Gray fit with the baseline at `times`, and no sums over risk sets."""
+    if fit.model.recipe.designs[""].special("tvc") or fit.model.options.get("tt"):
+        raise OptionError("With tt() or tvc(), a prediction needs every event time. Remove times=.")
+    rows, twin = (
+        fit.centre.profiles().in_every_stratum(len(fit.model.recipe.strata or [0])),
+        copy.copy(fit),
+    )
+    with held_warnings():
+        forecast = fit.forecast(rows)
+    forecast.table.check_kept(None)
+    table, twin.fitted_baseline = forecast.table, forecast.sampled_at(times)
+    counts = np.append(table.groups.cumsum(table.n_event), 0.0)[forecast.locate(times[None])]
+    between = np.diff(counts, prepend=0.0)
+    if ((between > 0) & (between < _FEWEST)).any():
+        warn(
+            f"Fewer than {_FEWEST} events of a stratum fall between some of times=, so the file "
+            "says much about those rows. Use fewer times, further apart."
+        )
+    return twin
+
+
+def sampled_forecast(fit: Any, rows: Profiles, *options: Any) -> LinearForecast:
+    if any(option is not None for option in options):
+        raise StorageError("This fit was saved with times=, so it has one baseline and variance.")
+    z = rows.exog - fit.centre.sample
+    risk = relative_risk(z @ fit.beta + rows.offset - fit.centre.offset)
+    loads = risk[:, None] * np.column_stack([np.ones(len(z)), z])
+    return LinearForecast(strata=rows.strata, baseline=fit.fitted_baseline, loads=loads)

@@ -1,0 +1,110 @@
+"""What a transformation model predicts: H(t | x) = -log P(error > g(t) + x'b)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from survform.core.forecast import Forecast, Sums
+from survform.models.interval.baseline import Transformation
+from survform.models.interval.links import LINKS
+from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
+from survform.risksets.table import RiskTable
+from survform.tools.predicted import PredictedCurves
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransformationForecast(Forecast):
+    """The curves of covariates `x`, whose linear predictors are `predictor`.
+
+    `place` says where in its interval each fall is put; with None, a curve is not known there.
+    A gradient is by the levels of g at its nodes, and then by the coefficients.
+    """
+
+    baseline: Transformation
+    error: str
+    cov: Array
+    x: Array
+    predictor: Array
+    place: str | None = None
+
+    per_curve = ("x", "predictor")
+
+    @cached_property
+    def table(self) -> RiskTable:  # type: ignore[override]
+        table, left = self.baseline.table, self.baseline.left
+        return (
+            table
+            if self.place is None
+            else replace(table, time=placed(left, table.time, self.place))
+        )
+
+    def placed(self, place: str) -> Self:
+        return self if self.place and place == "midpoint" else replace(self, place=place)
+
+    @property
+    def ends(self) -> Array:
+        return self.baseline.table.last_times[self.strata]
+
+    def unknown(self, times: Array, log_survival: Array) -> Array:
+        inside = undecided(self.table, self.baseline.left, self.strata[:, None], times)
+        return super().unknown(times, log_survival) | (inside & (self.place is None))
+
+    def _hazard(self, positions: Array) -> tuple[Array, Array]:
+        """The cumulative hazard, and its slope in g."""
+        level = np.append(self.baseline.level, -np.inf)[positions]
+        return LINKS[self.error].cumulative_hazard(level + self.predictor[:, None])
+
+    def cumhaz(self, positions: Array) -> Array:
+        return self._hazard(positions)[0]
+
+    def variance(self, positions: Array) -> Array:
+        (cumhaz, slope), base = self._hazard(positions), self.baseline
+        node = np.append(base.node, 0)[positions]
+        variance = base.variance.at(node) + 0 * cumhaz.clip(max=1)
+        for k in blocks_of(node.shape[1], self.x.size):
+            on_beta = self.x[:, None] - base.sensitivity[node[:, k]]
+            cross = base.variance.cross[node[:, k]]
+            variance[:, k] += np.einsum("rkj,rkj->rk", on_beta, on_beta @ self.cov + 2 * cross)
+        return np.where(np.isinf(cumhaz), np.nan, slope**2 * variance)
+
+    def gradient(self, sums: Sums) -> Array:
+        base, slope = self.baseline, self._hazard(sums.positions)[1]
+        nodes = replace(sums, positions=np.append(base.node, 0)[sums.positions])
+        on_levels = nodes.by_position(slope, len(base.sensitivity))
+        return np.vstack([on_levels, sums.total(slope, self.x) - base.sensitivity.T @ on_levels])
+
+    def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
+        variance = self.baseline.variance
+        on_levels, on_beta = np.vsplit(gradient, [len(variance.cross)])
+        (left, right), cross = variance.products(on_levels[1:]), variance.cross.T @ on_levels
+        return np.vstack([left, on_beta, cross]), np.vstack(
+            [right, self.cov @ on_beta + cross, on_beta]
+        )
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        variance, model = self.baseline.variance, fit.model
+        on_levels, on_beta = np.vsplit(gradient, [len(variance.cross)])
+        moved = variance.curvature.solve_levels(on_levels[1:] * variance.unit[:, None])
+        scores = model.problem[1].level_scores(model.profiled(fit.beta))
+        return scores @ moved + fit.row_influence @ on_beta
+
+
+class TransformationCurves(IntervalCurves, PredictedCurves):
+    """A model's curves for given covariates. The counts are those of each curve's stratum."""
+
+    def __init__(self, title: str, labels: list[str], forecast: Any, **description: Any) -> None:
+        super().__init__(title, labels, forecast, **description)
+        starts = forecast.table.groups.starts[forecast.strata]
+        self._left = forecast.baseline.left[self._table.groups.counting_from(starts)]
+        self.notes += [MIDPOINT_NOTE] * (not self._sharp)
+
+    def with_mass_at(self, place: str = "midpoint") -> Self:
+        twin = super().with_mass_at(place)
+        twin.own_forecast = self.own_forecast if self._sharp else self.own_forecast.placed(place)
+        return twin

@@ -1,0 +1,38 @@
+"""Stand-ins for what a saved result does not hold. Using one says what is missing, and why."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+from survform.errors import StorageError
+
+
+class Withheld:
+    """Stands where row-level data would be."""
+
+    def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise StorageError(
+            "This needs the rows of the data, which this result does not hold (it was saved "
+            "with rows=False, or fitted on a Dask DataFrame). Fit it again on data in memory."
+        )
+
+    __getitem__ = __len__ = __iter__ = __array__ = refuse
+    __dataclass_fields__ = property(refuse)  # so that dataclasses.replace refuses too
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.refuse()
+
+
+class AbsentFunction:
+    """Stands where a user's function was, since code is never saved."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise StorageError(
+            f"This needs your function {self.name!r}, and functions are not saved. "
+            f"Give it again: sf.load(path, context={{{self.name!r}: ...}})."
+        )

@@ -1,0 +1,67 @@
+"""The kinds of object in a saved file, as records.toml lists them."""
+
+from __future__ import annotations
+
+import importlib
+import tomllib
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from typing import Any
+
+RECORDS = ("specification", "design", "estimates", "baseline", "rows")
+
+
+@dataclass(frozen=True)
+class Field:
+    """Where an attribute is saved. A `derived` one is a cached property, and so optional too."""
+
+    record: str
+    attribute: str
+    optional: bool
+    derived: bool
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A class, by its `path` in the package, and its fields by their saved names."""
+
+    name: str
+    path: str
+    fields: dict[str, Field]
+    reveals: bool
+
+    def build(self, values: dict[str, Any], extra: dict[str, Any] | None = None) -> Any:
+        """The object with these fields. A file never chooses what is imported: the schema does."""
+        lacking = [k for k, field in self.fields.items() if k not in values and not field.optional]
+        if lacking:
+            raise ValueError(f"its {self.name} has no {lacking[0]!r}")
+        module, _, name = self.path.rpartition(".")
+        made = object.__new__(getattr(importlib.import_module(module), name))
+        vars(made).update(extra or {}, **{self.fields[k].attribute: v for k, v in values.items()})
+        if hasattr(type(made), "check_loaded"):
+            made.check_loaded()
+        return made
+
+
+@cache
+def kinds() -> dict[str, Kind]:
+    """Every kind, by name."""
+    found: dict[str, Kind] = {}
+    text = resources.files("survform.storage").joinpath("records.toml").read_text()
+    for name, entry in tomllib.loads(text).items():
+        fields = dict(found[entry["extends"]].fields) if "extends" in entry else {}
+        for record, word in ((r, w) for r in RECORDS for w in entry.get(r, "").split()):
+            saved, _, attribute = word.rstrip("?*").partition("=")
+            field = Field(record, attribute or saved, word[-1] in "?*", word[-1] == "*")
+            fields[saved.lstrip("_")] = field
+        found[name] = Kind(name, f"survform.{entry.get('class')}", fields, "reveals" in entry)
+    return found
+
+
+@cache
+def kind_of(cls: type) -> Kind | None:
+    """The kind of a class, or of its nearest parent that has one."""
+    by_path = {kind.path: kind for kind in kinds().values()}
+    paths = (f"{base.__module__}.{base.__name__}" for base in cls.__mro__)
+    return next((by_path[path] for path in paths if path in by_path), None)

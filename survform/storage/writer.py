@@ -1,0 +1,137 @@
+"""Writing a result. Each object goes as its kind, with the fields that the schema lists."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from functools import cached_property
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from survform.errors import StorageError, warn
+from survform.storage.absent import AbsentFunction, Withheld
+from survform.storage.schema import Kind, kind_of
+from survform.storage.values import COMPOUND, label, take_apart
+
+VERSION = 2
+
+_REVEALING = (
+    "The file holds sums over each risk set, and differencing them gives back the covariates and "
+    "times of many rows. To share a Cox or Fine-Gray fit, use save(path, rows=False, times=[...])."
+)
+
+
+def write(result: Any, path: str | os.PathLike[str], rows: bool = True) -> None:
+    """Save `result`. The file at `path` is replaced whole or not at all."""
+    target, writer = Path(os.path.realpath(path)), _Writer(rows)  # a link stays a link
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, draft)
+            writer.dump(result, file)
+            if writer.reveals and not rows:
+                warn(_REVEALING)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def to_bytes(result: Any) -> tuple[bytes, dict[str, Any]]:
+    """The saved form of `result`, and the user's functions that it left out, by name."""
+    writer, buffer = _Writer(rows=True), io.BytesIO()
+    writer.dump(result, buffer)
+    return buffer.getvalue(), writer.functions
+
+
+class _Writer:
+    def __init__(self, rows: bool) -> None:
+        self.rows, self.reveals = rows, False
+        self.arrays: list[np.ndarray] = []
+        self.objects: list[Any] = []
+        self.functions: dict[str, Any] = {}
+        self.seen: dict[int, tuple[Any, Any]] = {}
+
+    def dump(self, result: Any, file: IO[bytes]) -> None:
+        root = self.encode(result, "")
+        document = {"format": "survform", "version": VERSION, "root": root, "objects": self.objects}
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr("result.json", json.dumps(document, allow_nan=False))
+            for number, array in enumerate(self.arrays):
+                entry = zipfile.ZipInfo(f"{number}.npy")  # stored as it is: floats barely shrink
+                with archive.open(entry, "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+
+    def encode(self, value: Any, name: str) -> Any:
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            return {"scalar": self.encode(np.asarray(value), name)}
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, float) and not np.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item, name) for item in value]
+        if isinstance(value, tuple):
+            return {"tuple": self.encode(list(value), name)}
+        if isinstance(value, dict):
+            pairs = [[self.encode(k, name), self.encode(v, str(k))] for k, v in value.items()]
+            return {"dict": pairs}
+        if id(value) not in self.seen:
+            self.seen[id(value)] = (value, self._shared(value, name))
+        return self.seen[id(value)][1]
+
+    def _shared(self, value: Any, name: str) -> Any:
+        if isinstance(value, Withheld):
+            return {"withheld": None}
+        if kind := kind_of(value.__class__):
+            self.objects.append(None)
+            node = {"object": len(self.objects) - 1}
+            twin = value.as_saved(self.rows) if hasattr(type(value), "as_saved") else value
+            self.objects[node["object"]] = self._records(kind, twin)
+            return node
+        if isinstance(value, np.ndarray):
+            if value.dtype.hasobject:
+                items = [label(item) for item in value.ravel().tolist()]
+                return {"items": self.encode([list(value.shape), items], name)}
+            self.arrays.append(value)
+            return {"array": len(self.arrays) - 1}
+        if isinstance(value, COMPOUND):
+            tag, parts = take_apart(value)
+            return {tag: self.encode(parts, name)}
+        if isinstance(value, AbsentFunction):
+            return {"function": value.name}
+        if callable(value):
+            while self.functions.setdefault(name, value) is not value:
+                name += "_"
+            return {"function": name}
+        raise StorageError(f"{name!r} is a {type(value).__name__}, which cannot be saved.")
+
+    def _records(self, kind: Kind, value: Any) -> dict[str, Any]:
+        """What the schema does not list, such as a note that the user attached, goes in "extra"."""
+        self.reveals |= kind.reveals
+        found: dict[str, Any] = {"kind": kind.name}
+        left = {
+            name: item
+            for name, item in vars(value).items()
+            if not isinstance(getattr(type(value), name, None), cached_property)
+        }
+        for name, field in kind.fields.items():
+            left.pop(field.attribute, None)
+            if field.attribute in vars(value) or (field.derived and not self.rows):
+                item = getattr(value, field.attribute)
+                if field.record == "rows" and not self.rows and item is not None:
+                    item = Withheld()
+                found.setdefault(field.record, {})[name] = self.encode(item, name)
+        return found | ({"extra": {k: self.encode(v, k) for k, v in left.items()}} if left else {})

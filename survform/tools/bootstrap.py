@@ -1,0 +1,219 @@
+"""The bootstrap of any statistic of a fit (Efron and Tibshirani 1993)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survform import limits
+from survform.core.result import Result, make_summary
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    SurvformError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
+from survform.habits import advising
+from survform.inference.tails import critical_value
+from survform.numerics import Array, ratio
+from survform.report.table import Table, confidence
+from survform.tools.resample import Resampler, generators, in_parallel
+from survform.tools.results import RegressionResults
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_JACKKNIFE_GROUPS = 200
+
+
+@advising
+def bootstrap(
+    fit: RegressionResults,
+    statistic: Callable[[Any], Any] | None = None,
+    n_boot: int = 1000,
+    *,
+    seed: int | None = None,
+    n_jobs: int | None = 1,
+    progress: bool = False,
+) -> Bootstrap:
+    """Refit a model on resamples of its independent units, and collect a statistic of each fit.
+
+    Parameters
+    ----------
+    fit : regression result
+        Its units are its clusters, else its frailty groups, subjects (`id`) or matched sets,
+        else its rows. Refits keep its levels and spline knots.
+    statistic : callable, optional
+        ``statistic(fit)`` gives a number or a Series; by default the coefficients.
+    n_boot : int
+        The number of resamples.
+    seed : int, optional
+        Fixes the resamples, whatever `n_jobs` is.
+    n_jobs : int
+        The number of threads, or -1 for all cores. They pay from some 20,000 rows.
+    progress : bool
+        Draw a progress bar.
+
+    Returns
+    -------
+    Bootstrap
+        With `replicates`, `n_failed` and `summary_frame`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ rx", sf.datasets.load("rats"), cluster="litter")
+    >>> boot = sf.bootstrap(fit, lambda f: f.hazard_ratios()["hazard_ratio"], 200, seed=1)
+    >>> list(boot.summary_frame().columns)
+    ['estimate', 'std_err', 'lower', 'upper']
+    """
+    if not isinstance(fit, RegressionResults):
+        raise OptionError(f"bootstrap takes a fitted regression, not a {type(fit).__name__}.")
+    if statistic is not None and not callable(statistic):
+        raise OptionError("statistic must be a function of a fit, as in lambda f: f.params['age'].")
+    resampler, streams = Resampler(fit), generators(seed, check_count("n_boot", n_boot, 2))
+    estimate = _as_series(fit.params if statistic is None else statistic(fit))
+    limits.check_result_size(n_boot, len(estimate), "The replicates", "Lower n_boot.")
+
+    def of_sample(times: Array) -> Array:
+        refit = resampler.refit(times)
+        if fit.converged and not refit.converged:
+            raise DataError("The fit did not converge.")
+        value = _as_series(refit.params if statistic is None else statistic(refit))
+        value = value if value.index.equals(estimate.index) else value.reindex(estimate.index)
+        if (value.isna() & estimate.notna()).any():
+            raise DataError(
+                f"{listing(value.index[value.isna()])} is NaN, as when a level is not drawn."
+            )
+        return value.to_numpy()
+
+    def jackknife() -> Array:
+        group = generators(0, 1)[0].permutation(resampler.size) % _JACKKNIFE_GROUPS
+        found = in_parallel(
+            lambda k: of_sample(resampler.without(group == k)),
+            group.max() + 1,
+            "Jackknife",
+            n_jobs,
+            progress,
+        )
+        return np.array([value for value in found if not isinstance(value, SurvformError)])
+
+    found = in_parallel(
+        lambda k: of_sample(resampler.draw(streams[k])), n_boot, "Bootstrap", n_jobs, progress
+    )
+    failed = [error for error in found if isinstance(error, SurvformError)]
+    notes = [
+        f"{len(failed)} of {n_boot} refits failed, and are left out, so the limits may be too "
+        f"narrow. The first: {error}"
+        for error in failed[:1]
+    ]
+    if len(failed) > n_boot - 2:
+        raise DataError(notes[0])
+    for note in notes:
+        warn(note, ConvergenceWarning)
+    kept = {k: value for k, value in enumerate(found) if not isinstance(value, SurvformError)}
+    replicates = pd.DataFrame(
+        list(kept.values()), pd.Index(list(kept), name="replicate"), estimate.index
+    )
+    units = {
+        "cluster": "clusters",
+        "frailty": "groups",
+        "id": "subjects",
+        "strata": "strata",
+        "row": "rows",
+    }
+    facts = [("Formula", fit.formula), ("Resampled", f"{resampler.size:,} {units[resampler.name]}")]
+    return Bootstrap(estimate, replicates, len(failed), jackknife, facts, notes)
+
+
+def _as_series(value: Any) -> pd.Series:
+    if isinstance(value, pd.DataFrame):
+        value = value.T.stack(future_stack=True)
+    try:
+        return pd.Series(value, ["statistic"] if np.isscalar(value) else None, float)
+    except (TypeError, ValueError):
+        raise FormulaError(
+            f"statistic must give a number or a Series of numbers, not {value!r:.60}."
+        ) from None
+
+
+class Bootstrap(Result):
+    """The values of a statistic in refits to resamples.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistic of the fit itself.
+    replicates : DataFrame
+        A row for each refit that succeeded.
+    n_failed : int
+        The refits that raised an error, did not converge, or gave NaN.
+    """
+
+    def __init__(
+        self,
+        estimate: pd.Series,
+        replicates: pd.DataFrame,
+        n_failed: int,
+        jackknife: Callable[[], Array],
+        facts: list[tuple[str, str]],
+        notes: list[str],
+    ) -> None:
+        self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
+        self._jackknife, self._facts, self.notes = jackknife, facts, notes
+
+    @cached_property
+    def _acceleration(self) -> Array:
+        """A sixth of the skewness of the jackknife's influence values (Efron 1987)."""
+        values = self._jackknife().reshape(-1, len(self.estimate))
+        influence = values.sum(axis=0) / max(len(values), 1) - values
+        return ratio((influence**3).sum(axis=0), 6 * (influence**2).sum(axis=0) ** 1.5)
+
+    def as_saved(self, rows: bool) -> Self:
+        self._acceleration  # noqa: B018 - the statistic is a function, which is never saved
+        return self
+
+    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """`estimate std_err lower upper`, with a row for each part of the statistic.
+
+        `method` is "percentile", or "bca", which corrects the percentiles for bias and skewness.
+        That takes up to 200 more refits, each without a group of the units.
+        """
+        values, z = self.replicates.to_numpy(), critical_value(alpha) * np.array([[-1.0], [1.0]])
+        z = np.broadcast_to(z, (2, len(self.estimate)))
+        if check_choice("method", method, ("percentile", "bca")) == "bca":
+            below = (1 + np.sign(self.estimate.to_numpy() - values)).mean(axis=0) / 2
+            bias = special.ndtri(
+                np.clip(np.nan_to_num(below), 0.5 / len(values), 1 - 0.5 / len(values))
+            )
+            z = bias + (bias + z) / np.maximum(
+                1 - np.nan_to_num(self._acceleration) * (bias + z), 1e-9
+            )
+        with np.errstate(invalid="ignore"):  # a median may be infinite
+            ends = np.array(
+                [np.quantile(x, p) for x, p in zip(values.T, special.ndtr(z).T, strict=True)]
+            )
+            columns = {"estimate": self.estimate, "std_err": values.std(axis=0, ddof=1)}
+        return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})
+
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
+        """The resampling, and the table of `summary_frame`."""
+        level, table = confidence(alpha), self.summary_frame(alpha, method)
+        table.columns = ["estimate", "std err", f"lower {level}", f"upper {level}"]
+        facts = [
+            ("Refits", f"{len(self.replicates):,} ({self.n_failed:,} failed)"),
+            ("Intervals", method),
+        ]
+        return make_summary(
+            "Bootstrap", [Table.of_facts(self._facts + facts), Table.of_frame(table)], self.notes
+        )

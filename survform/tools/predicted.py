@@ -1,0 +1,238 @@
+"""The curves of any model's forecast. Their values and errors are worked out when first needed."""
+
+from __future__ import annotations
+
+import copy
+import re
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.core.curves import Curves
+from survform.core.forecast import Forecast, Sums
+from survform.core.result import make_summary
+from survform.core.state_plots import StateResult
+from survform.data.arguments import read_time
+from survform.errors import StorageError, check_choice
+from survform.inference.bands import simulated_multiplier
+from survform.inference.delta import Prediction, against_first
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
+from survform.numerics.steps import between_knots, knots_among
+from survform.report.table import Table
+from survform.risksets.table import RiskTable, Steps
+from survform.storage.absent import Withheld
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_EXACT_WORK = 3e8  # operations, up to which a whole curve's errors are exact at every step
+_BAND_KNOTS = 400
+
+
+def steps_at(
+    forecast: Forecast, positions: Array, log_survival: Array, errors: bool, cumhaz: bool = True
+) -> Steps:
+    """The estimates at `positions`. Those that are not asked for are NaN."""
+    with np.errstate(over="ignore", invalid="ignore"):  # far outside the data, an error is NaN
+        survival, blank = np.exp(log_survival), np.full(1, np.nan)
+        error = np.sqrt(np.maximum(_variances(forecast, positions), 0.0)) if errors else blank
+        std_err = np.where((survival == 0) & (error == np.inf), 0.0, survival * error)
+        return Steps(survival, std_err, forecast.cumhaz(positions) if cumhaz else blank, error)
+
+
+def _variances(forecast: Forecast, positions: Array) -> Array:
+    """`Forecast.variance`; interpolated, if it takes a pass over many rows for many positions."""
+    size, ascending = positions.shape[1], (np.diff(positions) >= 0).all()
+    most = max(int(_EXACT_WORK / max(forecast.variance_work, 1)), 200) if ascending else size
+    knots = knots_among(size, most if forecast.variance_work else size)
+    return between_knots(knots, forecast.variance(positions[:, knots]).T, size).T
+
+
+def errors_of_bands(
+    forecast: Forecast, method: str, time: Array, variance: Array, alpha: float
+) -> Array:
+    """How many standard errors the band of a forecast's one curve spans at each `time`."""
+    at = forecast.locate(time[None, knots_among(len(time), _BAND_KNOTS)])
+    blocks = [at[:, own] for own in blocks_of(at.shape[1], forecast.size)]
+    gradient = np.hstack([forecast.gradient(Sums(own, np.ones(own.shape), 0)) for own in blocks])
+    left, right = forecast.covariance(gradient)
+    return simulated_multiplier(method, left.T @ right, variance, alpha)
+
+
+class PredictedCurves(Curves):
+    """Curves that a model predicts. Their errors allow for all that it estimated.
+
+    The counts in its tables are those of the fitted data, in the strata that a curve uses. Bands
+    come from simulating the estimates' normal distribution.
+    """
+
+    def __init__(
+        self, title: str, labels: list[str], forecast: Forecast, missing: Any = None, **options: Any
+    ) -> None:
+        self.own_forecast = forecast
+        self._missing = np.zeros(len(labels), bool) if missing is None else missing
+        super().__init__(title, labels, self._counts(), None, sizes=np.empty(0), **options)
+
+    def _counts(self) -> RiskTable:
+        table, strata = self.own_forecast.table, self.own_forecast.strata
+        if type(table) is not RiskTable:  # it was made for these very curves
+            return table
+        remedy = "Use fewer rows of newdata, or predict(newdata, 'survival', times=...)."
+        size = 4 * int(table.groups.sizes.max()) + self.own_forecast.width
+        limits.check_result_size(len(strata), size, "The curves", remedy)
+        return table.select(strata, self.own_forecast.pace)
+
+    @property
+    def _group_sizes(self) -> Array:
+        """The weight of all who were followed in each curve's strata."""
+        table = self._table
+        return table.total(np.arange(len(self.groups))).round(6)
+
+    def _blanked(self, values: Array) -> Array:
+        return np.where(self._missing[:, None], np.nan, values)
+
+    @property
+    def _real(self) -> Array:
+        """Which of the forecast's padded steps are rows of the table."""
+        sizes = self._table.groups.sizes
+        return np.arange(sizes.max()) < sizes[:, None]
+
+    @cached_property
+    def _survival(self) -> Array:  # type: ignore[override]
+        if "_steps" in vars(self):
+            return self._steps.survival
+        return self._blanked(np.exp(self.own_forecast.log_survival(self.own_forecast.steps()[0])))[
+            self._real
+        ]
+
+    @cached_property
+    def _steps(self) -> Steps:  # type: ignore[override]
+        return Steps(
+            **{k: v[self._real] for k, v in self._values(self.own_forecast.steps()[0]).items()}
+        )
+
+    def _values(self, positions: Array) -> dict[str, Array]:
+        steps = steps_at(
+            self.own_forecast, positions, self.own_forecast.log_survival(positions), True
+        )
+        return {name: self._blanked(values) for name, values in vars(steps).items()}
+
+    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+        if time.ndim == 1 or isinstance(self.own_forecast, Withheld):
+            return super()._in_force(group, time)
+        return self._values(self.own_forecast.locate(time[:1]))
+
+    def _has_covariances(self, of: str) -> bool:
+        if isinstance(self.own_forecast, Withheld):
+            return False
+        fit = self.own_forecast.fit
+        return fit is None or not isinstance(fit.model.frame, Withheld)
+
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+        if not self._has_covariances(of):
+            return None
+        padded = np.zeros(self._real.shape)
+        terms = weights * self._survival if of == "survival" else weights
+        padded[self._real] = np.where(weights == 0, 0.0, terms)
+        variance, shared = self.own_forecast.sum_variances(np.nan_to_num(padded))
+        return variance + 0 * self._table.groups.reduce(np.add, padded[self._real]), shared
+
+    def _band_multiplier(
+        self, method: str, of: str, group: int, time: Array, variance: Array
+    ) -> Array:
+        return errors_of_bands(
+            self.own_forecast[group : group + 1], method, time, variance, self.alpha
+        )
+
+    def as_saved(self, rows: bool) -> Self:
+        """Without rows, errors that need them are worked out now. The index of newdata may
+        identify people, so positions stand in for it."""
+        if rows or isinstance(self.own_forecast, Withheld):
+            return self
+        twin = anonymous(self)
+        if self.own_forecast.variance_work and not self._stepped:
+            raise StorageError(
+                "These curves are means over rows. Save with rows, or use to_frame()."
+            )
+        if self.own_forecast.variance_work:
+            twin._steps, twin.own_forecast = self._steps, Withheld()
+        return twin
+
+
+class IncidenceCurves(StateResult):
+    """The cumulative incidence of one cause that a model predicts, for each of `groups`."""
+
+    _kind = "cause"
+
+    def __init__(self, curves: PredictedCurves, cause: str) -> None:
+        self._curves, self._cause = curves, cause
+
+    @property
+    def groups(self) -> list[str]:  # type: ignore[override]
+        """The label of each curve."""
+        return self._curves.groups
+
+    @property
+    def alpha(self) -> float:
+        return self._curves.alpha
+
+    @property
+    def notes(self) -> list[str]:
+        return self._curves.notes
+
+    def _as_incidence(self, table: pd.DataFrame, name: str = "survival") -> pd.DataFrame:
+        table = table.assign(cause=self._cause, incidence=1 - table[name])
+        if "lower" in table:
+            table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
+        return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """`group cause time incidence std_err lower upper`; NaN past the last observation."""
+        return self._as_incidence(self._curves.at(times))
+
+    def to_frame(self) -> pd.DataFrame:
+        """`group cause time incidence` at each event time.
+
+        Limits take a pass over the fitted rows for each time, so they are left to `at`.
+        """
+        table = self._curves.plotted(False)
+        return self._as_incidence(table[table["n_event"] > 0]).reset_index(drop=True)
+
+    def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
+        """A band that holds the whole curve between two times; see `Curves.bands`."""
+        return self._as_incidence(self._curves.bands(method, t_lower, t_upper), "estimate")
+
+    def time_lost(self, tau: float) -> pd.DataFrame:
+        """The area under each curve up to `tau`: `group cause time_lost std_err lower upper`."""
+        spared = self._curves.rmst(tau := read_time(tau, "tau"))
+        lost = Prediction.wald(tau - spared["rmst"], spared["std_err"], self.alpha)
+        return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
+
+    def compare(self, measure: str, time: float) -> pd.DataFrame:
+        """Each group against the first, in "incidence" at `time` or in "time_lost" up to it."""
+        lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
+        spared, *found = self._curves.to_compare("rmst" if lost else "survival", time)
+        value = (read_time(time, "time") if lost else 1.0) - spared
+        return pd.DataFrame(
+            {"group": self.groups[1:]} | against_first(value, found[0], found[1], self.alpha)
+        )
+
+    def summary(self) -> Summary:
+        """Each curve at its last event time."""
+        last = self.to_frame().drop_duplicates("group", keep="last")
+        tables = [Table.of_facts(self._curves._facts), Table.of_frame(last, index=False, most=200)]
+        return make_summary(self._curves.heading, tables, self.notes)
+
+
+def anonymous(curves: Any) -> Any:
+    """A copy in whose labels, such as "MRN77" or "MRN77, sex=1", a row's place is its name."""
+    twin, places = copy.copy(curves), {}
+    if not curves.heading.startswith("Standardised"):
+        parts = [re.split(r"((?:^|, )[^,]*=.*|^all$)|$", g, maxsplit=1) for g in curves.groups]
+        places = {name: str(k) for k, name in enumerate(dict.fromkeys(p[0] for p in parts)) if name}
+        twin.groups = [places.get(name, name) + (stratum or "") for name, stratum, _ in parts]
+    return twin

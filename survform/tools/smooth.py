@@ -1,0 +1,137 @@
+"""The curves of a forecast that has no steps, and is exact at any time."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from survform.core.members import refused
+from survform.core.result import make_summary
+from survform.data.arguments import read_probs, read_range, read_time, read_times
+from survform.errors import OptionError
+from survform.inference.delta import Prediction
+from survform.numerics import Array
+from survform.report.table import Table, confidence
+from survform.risksets.table import Steps
+from survform.tools.predicted import PredictedCurves
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+class SmoothCurves(PredictedCurves):
+    """Curves that a parametric model predicts. Every table is long, and ordered by `group`."""
+
+    _stepped = False
+    own_forecast: Any
+
+    def _counts(self) -> Any:
+        return None
+
+    @property
+    def last_times(self) -> Array:
+        return np.full(len(self.groups), np.inf)
+
+    def _measured(
+        self, kind: str, grid: Array, link: str, start: Array | None = None
+    ) -> Prediction:
+        """(groups, len(grid)): a `Forecast.measure`, with limits on the scale of `link`."""
+        (group, at), forecast = self._grid(grid), self.own_forecast
+        value, variance = np.empty((2, *at.shape))
+        for k in range(len(grid)):
+            value[:, k], gradient = forecast.measure(
+                kind, at[:, k], None if start is None else start[k] + 0 * group[:, k]
+            )
+            variance[:, k] = np.einsum("ij,ij->j", *forecast.covariance(gradient))
+        return Prediction.linked(
+            link, self._blanked(value), self._blanked(np.sqrt(variance)), self.alpha
+        )
+
+    def _long(self, found: Prediction, name: str, **keys: Array) -> pd.DataFrame:
+        group = np.indices(found.estimate.shape)[0]
+        keys = {key: np.broadcast_to(values, group.shape) for key, values in keys.items()}
+        return self._frame(group, **keys, **found.named(name))
+
+    def at(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
+        """`time survival std_err lower upper cumhaz cumhaz_se`. Late times are extrapolated."""
+        times = read_times(times)
+        found, cumhaz = (self._measured("cumhaz", times, link) for link in ("log-log", "log"))
+        if self.conf_type != "log-log":
+            ends = self._limits(found.estimate, found.arrays["std_err"])
+            found = Prediction(found.estimate, found.std_err, *ends)
+        table = self._long(found, "survival", time=times)
+        return table.assign(
+            cumhaz=cumhaz.estimate.ravel(), cumhaz_se=cumhaz.arrays["std_err"].ravel()
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of `at`, on an even grid of 201 times that spans the follow-up."""
+        first, last = self.own_forecast.span
+        return self.at(np.linspace(first, last, 201))
+
+    def plotted(self, errors: bool) -> pd.DataFrame:
+        return self.to_frame()
+
+    @refused
+    def at_risk(self, times: Any) -> NoReturn:
+        raise OptionError("A fitted parametric curve has no numbers at risk.")
+
+    def cumhaz(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
+        """`time cumhaz std_err lower upper`."""
+        return self._long(self._measured("cumhaz", t := read_times(times), "log"), "cumhaz", time=t)
+
+    def hazard(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
+        """`time hazard std_err lower upper`."""
+        return self._long(self._measured("hazard", t := read_times(times), "log"), "hazard", time=t)
+
+    def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:  # type: ignore[override]
+        """`prob quantile lower upper`: inf where so many never fail that it is not reached."""
+        probs, link = read_probs(probs), "log" if self.own_forecast.positive else "identity"
+        found = replace(self._measured("quantile", probs, link), std_err=None)
+        return self._long(found, "quantile", prob=probs)
+
+    def rmst(self, tau: float) -> pd.DataFrame:  # type: ignore[override]
+        """`rmst std_err lower upper`: the area under each curve from 0 to `tau`."""
+        if (tau := read_time(tau, "tau")) < 0:
+            raise OptionError(f"rmst is an area from 0, so it cannot end at {tau:g}.")
+        return self._long(self._measured("rmst", np.array([tau]), "log"), "rmst")
+
+    def mean_residual_life(self, times: Any, tau: float) -> pd.DataFrame:  # type: ignore[override]
+        """`time mrl std_err lower upper`: the mean time left before `tau`, if alive at `time`."""
+        times, tau = read_times(times), read_time(tau, "tau")
+        if not ((times >= 0) & (times < tau)).all():
+            raise OptionError(f"times must lie from 0 up to, and not at, tau={tau:g}.")
+        return self._long(self._measured("rmst", 0 * times + tau, "log", times), "mrl", time=times)
+
+    def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+        time, size = read_time(time, "time"), len(self.groups)
+        if size < 2 or (time <= 0 and (measure == "rmst" or self.own_forecast.positive)):
+            raise OptionError("compare needs two or more curves, and a time above zero.")
+        kind = "rmst" if measure == "rmst" else "cumhaz"
+        logged, gradient = self.own_forecast.measure(kind, np.full(size, time))
+        value = slope = np.where(self._missing, np.nan, np.exp(logged))
+        if measure == "survival":
+            value, slope = np.exp(-value), -value * np.exp(-value)
+        left, right = self.own_forecast.covariance(gradient * slope)
+        return value, np.einsum("ij,ij->j", left, right), right[:, 0] @ left
+
+    def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
+        """101 times, by default across follow-up."""
+        low, high = read_range(t_lower, t_upper, *self.own_forecast.span)
+        group, time = self._grid(np.linspace(low, high, 101))
+        return group.ravel(), time.ravel()
+
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        table = self.at(time[group == 0])
+        return Steps(*(table[field.name].to_numpy() for field in fields(Steps)))
+
+    def summary(self) -> Summary:
+        """Each curve's median."""
+        level = confidence(self.alpha)
+        table = self.median()[["quantile", "lower", "upper"]].set_axis(self.groups)
+        table.columns = ["median", f"lower {level}", f"upper {level}"]
+        tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
+        return make_summary(self.heading, tables, self.notes)

@@ -1,0 +1,154 @@
+"""Standardised curves: the mean prediction if everyone were in each group in turn.
+
+The method is Makuch's (1982). Its variance is that of a weighted sum of predictions (Zhang,
+Loberiza, Klein and Zhang 2007), with a further term if the population is itself a sample (Chen
+and Tsiatis 2001).
+"""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.forecast import Forecast
+from survform.data.columns import Columns
+from survform.data.values import Factor, is_missing, numbers_of, read_column
+from survform.errors import DataError, OptionError, held_warnings, listing, suggestion, warn
+from survform.formula.newdata import NewRows, Profiles
+from survform.formula.parser import names_in
+from survform.formula.terms import expand
+from survform.habits import unknown_argument
+from survform.numerics import Array
+from survform.tools.average import Average, Population
+
+_MOST_GROUPS = 20
+
+
+def adjusted_curves(
+    self: Any,
+    group: str,
+    newdata: Any = None,
+    *,
+    values: Any = None,
+    conf_type: str | None = None,
+    alpha: float = 0.05,
+    **options: Any,
+) -> Any:
+    """Standardised curves: the mean curve if everyone were in each group in turn.
+
+    Parameters
+    ----------
+    group : str
+        A column that the model uses, as a covariate or in strata().
+    newdata : DataFrame, optional
+        A fixed population to average over. By default it is the fitted rows, and the errors then
+        allow for their being a sample.
+    values : list, optional
+        The values of `group` to set; by default each that occurs.
+    conf_type : str, optional
+        The scale of the limits; by default that of the model's `survfit`.
+    alpha : float
+        0.05 gives 95% limits.
+    **options
+        Those of the model's `survfit`, such as ``variance="robust"`` or `istate`.
+
+    Returns
+    -------
+    Curves
+        Of the kind that `survfit` gives: survival, incidence or state probabilities. Their
+        `compare` allows for the groups' sharing one model and one population.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.survreg("Surv(time, status) ~ sex + age", sf.datasets.load("lung"))
+    >>> fit.adjusted_curves("sex").at(365)["survival"].round(3).tolist()
+    [0.364, 0.542]
+    """
+    known = list(inspect.signature(self.forecast).parameters)[2:]
+    for name in (name for name in options if name not in known):
+        raise unknown_argument("adjusted_curves", name, ["values", "conf_type", "alpha", *known])
+    table, weights = _population(self, group, newdata)
+    settings, labels = _settings(table.pop(group, None), group, values)
+    first, members = _distinct(table, len(weights))
+    parts, distinct = [], {name: column[first] for name, column in table.items()}
+    for k in range(len(labels)):
+        rows = NewRows(self.model.recipe, distinct | {group: settings[np.full(len(first), k)]})
+        profiles = Profiles.of(rows)
+        if (gaps := rows.missing[members]).any():
+            raise DataError(
+                f"newdata has missing values in {gaps.sum():,} row(s), the first at position "
+                f"{gaps.argmax()}. Remove them from the population."
+            )
+        with held_warnings() if k else contextlib.nullcontext():
+            parts.append(self.forecast(profiles, **options))
+    share = np.bincount(members, weights) / weights.sum()
+    population = Population(share, *((members, self) if newdata is None else (None, None)))
+    over = "the fitted rows" if newdata is None else "newdata"
+    mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)
+    return self._curves(
+        f"Standardised curves: {self.heading}",
+        labels,
+        mean,
+        conf_type=self._conf_type if conf_type is None else conf_type,
+        alpha=alpha,
+        facts=[*self.model.sample.facts(), ("Averaged over", over)],
+        notes=self._curve_notes(parts[0].fit is not None),
+    )
+
+
+def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
+    """The first of each set of rows that are alike, and the set of each row."""
+    columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in table.values()]
+    keys = pd.DataFrame(np.column_stack([np.zeros(n), *columns]))
+    members = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+    return np.unique(members, return_index=True)[1], members
+
+
+def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Array]:
+    """The columns that the covariates need, and a weight for each row."""
+    model = fit.model
+    nodes = [node for term in expand(model.recipe.formula).terms for node in term]
+    ignored = ("cluster(", "frailty(", "frailty.")
+    names = [name for node in nodes if not node.text.startswith(ignored) for name in names_in(node)]
+    if not isinstance(group, str) or group not in names:
+        raise OptionError(
+            f"group={group!r} is not a column that the model uses.{suggestion(str(group), names)} "
+            f"Use one of {listing(dict.fromkeys(names), 12)}."
+        )
+    if newdata is not None:
+        columns = Columns(newdata)
+        if not len(columns):
+            raise DataError("newdata is empty: it has no rows.")
+        table = {name: columns.read(name) for name in names if name in columns}
+        return table, np.ones(len(columns))
+    frame, request = model.frame, model.request
+    subjects = frame.groups.get("id")
+    if subjects is not None and len(subjects.levels) < len(frame):
+        raise DataError("Subjects have several rows. Give newdata with one row for each subject.")
+    if subjects is None and frame.response.entry is not None:
+        warn("Each (start, stop] row counts as a subject. If it is not one, give newdata.")
+    table = {k: v for k, v in request.context_used.items() if k not in model.recipe.context}
+    table |= {name: request.columns.read(name) for name in names if name in request.columns}
+    return {name: table[name][frame.positions] for name in names if name in table}, frame.weights
+
+
+def _settings(column: Any, group: str, values: Any) -> tuple[Any, list[str]]:
+    """The values to give the group, as a column, and their labels."""
+    if values is None:
+        if column is None:
+            raise OptionError(f"newdata has no column {group!r}, so give its values=.")
+        levels, first = np.unique(Factor.of(column, group).codes, return_index=True)
+        settings = column[first[levels >= 0]]
+        if len(settings) > _MOST_GROUPS:
+            raise OptionError(f"{group} has {len(settings):,} values. Choose some with values=.")
+    else:
+        settings = read_column(values, "values")
+    factor = Factor.of(settings, group)
+    if not len(settings) or is_missing(settings).any() or len(set(factor.codes)) < len(settings):
+        raise OptionError(f"values= must be one or more different values of {group}.")
+    return settings, [f"{group}={factor.labels[code]}" for code in factor.codes]

@@ -185,7 +185,12 @@ class AalenResults(SurvivalResults):
     """
 
     heading = "Aalen's additive hazards model"
-    prediction_kinds = {"survival": "times", "cumhaz": "times", "quantile": "probs"}
+    prediction_kinds = {
+        "survival": "times",
+        "cumhaz": "times",
+        "quantile": "probs",
+        "rmst": "times",
+    }
     residual_kinds = ("martingale", "coxsnell", "dfbeta")
     _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
     n_events_used: int

@@ -17,6 +17,7 @@ class SurvivalResults(EstimatingResults):
     """Predictions and curves from a model's `expansion` of its baseline."""
 
     prediction_kinds = {"lp": None, "survival": "times", "cumhaz": "times", "quantile": "probs"}
+    prediction_kinds |= {"rmst": "times"}
     _prediction_options = {"conf_type": "survival cumhaz quantile"}
     residual_kinds: ClassVar[tuple[str, ...]] = ("martingale", "deviance", "coxsnell", "dfbeta")
 

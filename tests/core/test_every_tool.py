@@ -1,0 +1,141 @@
+"""Every tool on every model: each cell gives finite numbers, or is refused with its reason."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import survform as sf
+from tests.support import close
+
+pytestmark = pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+
+
+def cohort(n=150):
+    rng = np.random.default_rng(3)
+    x, arm = rng.normal(size=n).round(2), rng.integers(2, size=n)
+    event, end = rng.exponential(8 * np.exp(-0.3 * x - 0.4 * arm)), rng.uniform(6, 20, n)
+    t, d = np.minimum(event, end).round(3) + 0.01, (event <= end) * 1
+    columns = {"x": x, "arm": arm, "t": t, "d": d, "cause": d * rng.integers(1, 3, n)}
+    columns |= {"low": np.floor(t), "high": np.where(d, np.floor(t) + 1, np.inf)}
+    return pd.DataFrame(columns | {"site": np.arange(n) % 15})
+
+
+DATA = cohort()
+NEW, TIMES, F = DATA[:2], [3.0, 5.0], "Surv(t, d) ~ x + arm"
+INTERVALS = "Surv(low, high, type='interval2') ~ x + arm"
+MODELS = {
+    "cox": (sf.coxph, F, {}),
+    "cox stratified": (sf.coxph, F + " + strata(site %% 2)", {}),
+    "cox tvc": (sf.coxph, "Surv(t, d) ~ tvc(x, breaks = 4) + arm", {}),
+    "cox ridge": (sf.coxph, "Surv(t, d) ~ ridge(x, theta = 2, scale = FALSE) + arm", {}),
+    "cox frailty": (sf.coxph, F + " + frailty(site, theta = 0.3)", {}),
+    "clogit": (sf.clogit, "d ~ x + arm + strata(site)", {}),
+    "multi-state": (sf.coxph, "Surv(t, factor(cause)) ~ x + arm", {}),
+    "interval cox": (sf.coxph, INTERVALS, {}),
+    "transreg": (sf.transreg, F, {"error": "logistic"}),
+    "weibull": (sf.survreg, F, {}),
+    "gompertz": (sf.survreg, F, {"dist": "gompertz"}),
+    "crr": (sf.crr, "Surv(t, cause) ~ x + arm", {}),
+    "discretereg": (sf.discretereg, "Surv(ceiling(t), d) ~ x + arm", {}),
+    "aareg": (sf.aareg, F, {}),
+    "addreg": (sf.addreg, F, {}),
+    "aftreg": (sf.aftreg, F, {}),
+    "ahreg": (sf.ahreg, F, {}),
+    "crq": (sf.crq, F, {"quantiles": [0.25, 0.5]}),
+    "mrlreg": (sf.mrlreg, F, {}),
+    "rmstreg": (sf.rmstreg, F, {"tau": 6}),
+}
+
+
+@cache
+def fitted(name):
+    verb, formula, options = MODELS[name]
+    return verb(formula, DATA, **options)
+
+
+def curves(fit):
+    fit.forecast(fit.profiles_of(fit.read_rows(NEW)))  # a model without curves says why here
+    return fit.survfit(NEW)
+
+
+def time_spent(fit):
+    found = curves(fit)
+    return next(
+        getattr(found, name)(5.0)
+        for name in ("rmst", "time_lost", "time_in_state")
+        if hasattr(found, name)
+    )
+
+
+TOOLS = {
+    "wald_test": lambda fit: [fit.wald_test().statistic],
+    "influence": lambda fit: fit.influence(),
+    "bootstrap": lambda fit: sf.bootstrap(fit, n_boot=4).summary_frame(),
+    "survfit": lambda fit: curves(fit).at(TIMES),
+    "restricted mean": time_spent,
+    "bands": lambda fit: curves(fit).bands("ep", 2, 6),
+    "adjusted_curves": lambda fit: fit.adjusted_curves("arm").at(TIMES),
+    "concordance": lambda fit: [sf.concordance(fit).estimate],
+    "brier": lambda fit: sf.brier(fit, TIMES),
+    "regression_table": lambda fit: [len(str(sf.regression_table(fit)))],
+}
+
+OF_CURVES = ["survfit", "restricted mean", "bands", "adjusted_curves"]
+REASONS = [
+    (OF_CURVES, ["clogit"], "has no time scale"),
+    (OF_CURVES, ["crq", "mrlreg", "rmstreg"], "predicts no curve over time"),
+    (["concordance"], ["cox tvc"], "changes with time"),
+    (["concordance"], ["aareg", "ahreg", "crq"], "no one risk score"),
+    (["concordance"], ["multi-state", "crr"], "multi-state"),
+    (["concordance", "brier"], ["interval cox"], "interval-censored"),
+    (["brier"], ["clogit", "multi-state", "crr", "crq", "mrlreg", "rmstreg"], "predicts survival"),
+    (["regression_table"], ["crq"], "one coefficient for each column"),
+]
+REFUSED = {(t, m): reason for tools, models, reason in REASONS for t in tools for m in models}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("tool", TOOLS)
+def test_cell(tool, model):
+    if reason := REFUSED.get((tool, model)):
+        with pytest.raises(sf.SurvformError, match=reason):
+            TOOLS[tool](fitted(model))
+    else:
+        table = pd.DataFrame(TOOLS[tool](fitted(model))).select_dtypes("number")
+        assert table.size
+        assert np.isfinite(table.drop(columns=["n_risk"], errors="ignore")).all(axis=None)
+
+
+def derivative(model, row, value, h=1e-4):
+    """The derivative of `value(fit)` by the log of a row's weight, from two refits."""
+    verb, formula, options = MODELS[model]
+    ends = [
+        verb(formula, DATA, weights=np.where(DATA.index == row, np.exp(step), 1.0), **options)
+        for step in (h, -h)
+    ]
+    return (np.asarray(value(ends[0])) - np.asarray(value(ends[1]))) / (2 * h)
+
+
+SMOOTH = ["cox", "cox stratified", "cox tvc", "cox ridge", "multi-state", "interval cox"]
+SMOOTH += ["transreg", "weibull", "gompertz", "discretereg", "addreg", "rmstreg"]
+
+
+@pytest.mark.parametrize("model", SMOOTH)
+def test_influence_is_the_derivative_by_the_log_weight(model):
+    for row in (0, int(DATA["d"].argmin())):
+        want = derivative(model, row, lambda fit: fit.params)
+        close(fitted(model).influence().iloc[row], want, 1e-3, 1e-5)
+
+
+def test_robust_cox_curves_have_the_infinitesimal_jackknife_variance():
+    data, formula = DATA[:40], F + " + cluster(site)"
+
+    def survival(site, step):
+        fit = sf.coxph(formula, data, weights=np.where(data.site == site, np.exp(step), 1.0))
+        return fit.predict(NEW, "survival", times=TIMES).to_numpy().ravel()
+
+    influence = np.array([survival(k, 1e-4) - survival(k, -1e-4) for k in range(15)]) / 2e-4
+    got = sf.coxph(formula, data).survfit(NEW, variance="robust").at(TIMES)["std_err"]
+    close(got, np.sqrt((influence**2).sum(axis=0)), 1e-5)

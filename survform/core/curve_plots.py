@@ -11,7 +11,7 @@ import pandas as pd
 from survform.errors import OptionError, check_choice, check_flag, listing
 from survform.report.plots import curves as draw
 from survform.report.plots import style
-from survform.report.plots.forest import pvalue_text
+from survform.report.table import pvalue_text
 
 _SCALES = {
     "survival": ("Survival probability", lambda s: s),

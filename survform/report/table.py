@@ -31,6 +31,42 @@ def format_pvalue(value: float) -> str:
     return f"{value:.1e}" if value < 1e-3 else format_number(value, 3)
 
 
+def journal_pvalue(value: float) -> str:
+    """Three decimals, as journals ask."""
+    if math.isnan(value):
+        return "NE"
+    return "<0.001" if value < 0.001 else ">0.999" if value >= 0.9995 else f"{value:.3f}"
+
+
+def pvalue_text(value: float) -> str:
+    """A p-value to write on a plot."""
+    return "p < 0.001" if value < 0.001 else f"p = {format_pvalue(value)}"
+
+
+def format_interval(estimate: float, lower: float, upper: float, digits: int = 2) -> str:
+    """Such as "1.30 (0.88, 1.93)", with "NE" for what is not estimable."""
+    if math.isnan(estimate):
+        return "NE"
+    values = estimate, lower, upper
+    # Add decimals until the limits can be told from the estimate, and the estimate from zero.
+    for shown in range(digits, digits + 5):
+        apart = len({round(v, shown) for v in values}) == len(set(values))
+        if apart and (round(estimate, shown) or not estimate):
+            break
+    else:
+        shown = digits
+    texts = [
+        f"{v:.{shown}f}" if 0 < abs(round(v, shown)) < 1e5 or v == 0 else format_number(v, 2)
+        for v in values
+    ]
+    return "{} ({}, {})".format(*texts).replace("NA", "NE")
+
+
+def format_count(value: float) -> str:
+    """A count, or a sum of weights."""
+    return f"{value:,.1f}".removesuffix(".0")
+
+
 def format_likelihood(value: float) -> str:
     """Log likelihoods are read as differences, so they keep their decimals."""
     return f"{value:.3f}" if math.isfinite(value) else format_number(value)

@@ -27,9 +27,8 @@ from survform.models.cox.results import CoxResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import independent_columns, inverse, quadratic_form
 from survform.report.plots import style
-from survform.report.plots.forest import pvalue_text
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
-from survform.report.table import Table
+from survform.report.table import Table, pvalue_text
 from survform.risksets import RiskSets
 
 if TYPE_CHECKING:

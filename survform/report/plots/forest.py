@@ -1,73 +1,278 @@
-"""The forest plot."""
+"""The forest plot: a table of text with one column of intervals."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.report.plots import style
-from survform.report.table import format_number, format_pvalue
+from survform.errors import OptionError
+from survform.report.plots import layout, style
+from survform.report.table import format_interval
+
+RATIO_NAMES = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
+RATIO_NAMES["SHR"] = "Subdistribution hazard ratio"
+_MARKERS = "so^vPX"
+_MOST_ROWS = 300
+_GAP, _INDENT = 1.2, 1.0  # between columns, and for each level of a label, in font sizes
 
 
-def draw_forest(effects: pd.DataFrame, measure: str, level: str, ratio: bool, ax: Any) -> Any:
-    """Draw `term level reference estimate lower upper pvalue`, with the numbers at the right."""
-    rows: list[tuple[str, Any]] = []
-    for term, own in effects.groupby("term", sort=False):
-        rows += [(str(term), None)] * bool(own["level"].iloc[0])
-        rows += [(f"    {row.level}" if row.level else str(term), row) for row in own.itertuples()]
-    ax = style.axes(ax, (8.0, 1.1 + 0.3 * len(rows)))
-    null = float(ratio)
-    low, high = _limits(effects, ratio)
-    notes = []
-    for y, (_, row) in enumerate(rows):
-        if y % 2 == 0:
-            ax.axhspan(y - 0.5, y + 0.5, color="0.95", linewidth=0, zorder=0)
-        notes.append("" if row is None else _numbers(row))
-        if row is None or np.isnan(row.estimate):
-            continue
-        face = "white" if row.reference else style.colour(0)
-        ax.plot(np.clip([row.lower, row.upper], low, high), [y, y], color=style.colour(0))
-        ax.plot(row.estimate, y, "s", color=style.colour(0), markerfacecolor=face, markersize=5)
-        for beyond, end, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
-            if beyond:
-                ax.plot(end, y, arrow, color=style.colour(0), markersize=5, clip_on=False)
-    ax.axvline(null, **style.GUIDE)
-    ax.set(xscale="log" if ratio else "linear", xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
-    if ratio:
-        style.plain_log_ticks(ax.xaxis)
-    ax.set_xlabel(style.literal(f"{measure} ({level} CI)"))
-    ax.set_yticks(range(len(rows)), [style.literal(name) for name, _ in rows], ha="left")
-    widest = max(label.get_window_extent().width for label in ax.get_yticklabels())
-    ax.tick_params(axis="y", length=0, pad=widest * 72 / ax.figure.dpi + 8)
-    right = ax.secondary_yaxis("right")
-    right.set_yticks(range(len(rows)), notes)
-    right.tick_params(length=0, pad=8)
-    right.spines["right"].set_visible(False)
-    ax.spines[["left", "top", "right"]].set_visible(False)
+@dataclass(frozen=True)
+class _Column:
+    heading: str
+    cells: list[str]
+
+    def width(self, size: float) -> float:
+        heading = layout.text_width([self.heading], size, bold=True)
+        return max(heading, layout.text_width(self.cells, size)) + _GAP * size
+
+
+def draw_forest(
+    rows: pd.DataFrame | Mapping[str, pd.DataFrame],
+    *,
+    measure: str | None,
+    level: str = "95%",
+    heading: str = "",
+    left: Sequence[str] = (),
+    right: Sequence[str] = (),
+    digits: int = 2,
+    overall: float | None = None,
+    xlim: Any = None,
+    colors: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw a forest wholly inside the place of `ax`, and return the Axes of the intervals.
+
+    Parameters
+    ----------
+    rows : DataFrame, or a dict of them with the same rows, one for each model
+        `label estimate lower upper`, and optionally `indent` (0, 1, ...) and `kind`: "effect"
+        (the default; "NE" where the estimate is NaN), "header" (text only), "reference",
+        "overall" (a diamond), or "blank" (not in this model).
+    measure : str or None
+        The short name of a ratio, such as "HR", which gets a log axis and a line at 1. None is
+        a difference, with a line at 0.
+    level : str
+        The confidence of the intervals.
+    heading : str
+        That of the labels.
+    left, right : list of str
+        Columns of text in `rows`, headed by their names. `left` goes before the intervals, and
+        is read from the first model. `right` goes after each model's estimates.
+    digits : int
+        Decimals of the estimates.
+    overall : float, optional
+        Where to draw a dotted line.
+    xlim : pair, optional
+        The range of the axis. An interval that goes beyond it ends in an arrow.
+    colors : optional
+        A colour for each model.
+    """
+    given = {"": rows} if isinstance(rows, pd.DataFrame) else rows
+    models = {name: _completed(table) for name, table in given.items()}
+    first, ratio = next(iter(models.values())), measure is not None
+    if not 0 < len(first) <= _MOST_ROWS:
+        raise OptionError(f"This forest would have {len(first):,} rows. Draw 1 to {_MOST_ROWS}.")
+    limits = _limits(pd.concat(models), ratio) if xlim is None else _read_limits(xlim, ratio)
+    before = [_Column(name, _texts(first[name])) for name in left]
+    after = []
+    for name, table in models.items():
+        title = f"{measure or 'Estimate'} ({level} CI)"
+        title = f"{layout.wrapped(name, 120, 10)}\n{title}" if name else title
+        after.append(_Column(title, [_estimate(row, digits) for row in table.itertuples()]))
+        after += [_Column(column, _texts(table[column])) for column in right]
+    labels = [layout.wrapped(str(label), 230, 10) for label in first["label"]]
+    strong = first["kind"].isin(["header", "overall"]).to_numpy()
+    title = f"{RATIO_NAMES.get(measure or '', measure or 'Estimate')} ({level} CI)"
+
+    # Lengths are in font sizes until the Axes are known.
+    names = [
+        layout.text_width([label], 1, bold) + _INDENT * indent
+        for label, bold, indent in zip(labels, strong, first["indent"], strict=True)
+    ]
+    name_width = max(*names, layout.text_width([heading], 1, bold=True)) + _GAP
+    to_left = name_width + sum(column.width(1) for column in before)
+    to_right = sum(column.width(1) for column in after)
+    # A row is higher if its label has several lines, or if it holds several intervals.
+    heights = np.maximum([1.7 + 1.2 * label.count("\n") for label in labels], 0.75 * len(models))
+    top = 0.7 + 1.25 * max(c.heading.count("\n") + 1 for c in [*before, *after])
+    bottom = 3.5 + (len(models) > 1) * (0.8 + 1.6 * len(models))
+    size, high = layout.font_size(), top + heights.sum() + bottom
+    if ax is None:
+        ax = style.axes(None, ((to_left + to_right + 20) * size / 72, high * size / 72 + 0.15))
+    else:
+        width, height = layout.place_size(ax := style.axes(ax))
+        size = min(size, width / (to_left + to_right + 9), height / high)
+        layout.check_legible(size)
+    margins = layout.Margins.of(ax)
+    margins.left, margins.right = to_left * size, to_right * size
+    margins.bottom = bottom * size
+    margins.apply()
+
+    edges = np.append(0, np.cumsum(heights)) / heights.min() - 0.5
+    y = (edges[1:] + edges[:-1]) / 2
+    # The headings are within the Axes' height, so that a title goes above them.
+    ax.set_ylim(edges[-1], edges[0] - top / heights.min())
+    ax.set(xscale="log" if ratio else "linear", xlim=limits, yticks=[])
+    looks = style.looks(ax, list(models), colors)
+    keys = [
+        _draw_intervals(ax, table, y + 0.8 * ((k + 0.5) / len(models) - 0.5), looks[k], k, size)
+        for k, table in enumerate(models.values())
+    ]
+    guide = style.GUIDE | {"ymax": heights.sum() / (heights.sum() + top)}
+    ax.axvline(float(ratio), **(guide | {"linestyle": "-"}))
+    if overall is not None and np.isfinite(overall):
+        ax.axvline(overall, **(guide | {"linestyle": ":", "linewidth": 1.1}))
+    _draw_stripes(ax, edges, margins)
+    _draw_axis(ax, title, ratio, size)
+    x = -margins.left + 0.3 * size
+    _write(ax, 0, x, None, heading, size, bold=True, align="left")
+    for place, label, bold, indent in zip(y, labels, strong, first["indent"], strict=True):
+        _write(ax, 0, x + _INDENT * indent * size, place, label, size, bold=bold, align="left")
+    for side, x, columns in ((0, (name_width - to_left - _GAP) * size, before), (1, -2, after)):
+        for column in columns:
+            x += column.width(size)
+            _write(ax, side, x, None, column.heading, size, bold=True)
+            for place, cell in zip(y, column.cells, strict=True):
+                _write(ax, side, x, place, cell, size)
+    if len(models) > 1:
+        where = ax.transAxes + layout.offset(ax, 0, -3.6 * size)
+        ax.legend(
+            keys,
+            [style.literal(name) for name in models],
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=where,
+            borderaxespad=0,
+            frameon=False,
+            fontsize=size,
+        )
     return ax
 
 
-def _limits(effects: pd.DataFrame, ratio: bool) -> tuple[float, float]:
-    """A range that holds the null and every interval, but for those that are all but infinite."""
-    ends = effects[["estimate", "lower", "upper"]].to_numpy(float)
-    with np.errstate(divide="ignore"):
-        ends = np.log(ends) if ratio else ends
-    ends = np.append(ends[(np.abs(ends) < (8 if ratio else np.inf))], 0.0)
+def _completed(rows: pd.DataFrame) -> pd.DataFrame:
+    defaults = {"kind": "effect", "indent": 0}
+    return rows.assign(**{k: v for k, v in defaults.items() if k not in rows}).fillna(defaults)
+
+
+def _texts(column: pd.Series) -> list[str]:
+    return ["" if pd.isna(cell) else str(cell) for cell in column]
+
+
+def _estimate(row: Any, digits: int) -> str:
+    words = {"header": "", "blank": "", "reference": "Reference"}
+    if row.kind in words:
+        return words[row.kind]
+    return format_interval(row.estimate, row.lower, row.upper, digits)
+
+
+def _read_limits(xlim: Any, ratio: bool) -> tuple[float, float]:
+    low, high = style.read_limits("xlim", xlim)
+    if low is None or high is None or (ratio and low <= 0):
+        raise OptionError(f"xlim={xlim!r} must be two{' positive' * ratio} numbers.")
+    return low, high
+
+
+def _limits(rows: pd.DataFrame, ratio: bool) -> tuple[float, float]:
+    """A range that holds the null and each interval, but is not set by one that says nothing."""
+    ends = rows.loc[rows["kind"].isin(["effect", "overall"]), ["estimate", "lower", "upper"]]
+    ends = ends.to_numpy(float)
+    if ratio:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = np.log(ends)
+            ends = ends[np.isfinite(ends[:, 0]) & ~(ends[:, 2] - ends[:, 1] > 14)]
+        ends = np.clip(ends, ends[:, 0].min(initial=0) - 2.5, ends[:, 0].max(initial=0) + 2.5)
+    ends = np.append(ends[np.isfinite(ends)], 0.0)
     margin = 0.06 * np.ptp(ends) or 1.0
     limits = np.array([ends.min() - margin, ends.max() + margin])
     return tuple(np.exp(limits) if ratio else limits)
 
 
-def _numbers(row: Any) -> str:
-    if row.reference:
-        return "Reference"
-    if np.isnan(row.estimate):
-        return "Not estimable"
-    estimate, lower, upper = (format_number(v, 3) for v in (row.estimate, row.lower, row.upper))
-    return f"{estimate} ({lower}, {upper})   {pvalue_text(row.pvalue)}"
+def _draw_intervals(
+    ax: Any, rows: pd.DataFrame, y: Any, look: dict[str, Any], model: int, size: float
+) -> Any:
+    """Draw one model's rows, and return its key for a legend."""
+    from matplotlib.lines import Line2D
+
+    (low, high), null = ax.get_xlim(), float(ax.get_xscale() == "log")
+    marker = _MARKERS[model % len(_MARKERS)]
+    look = {"color": look["color"], "markersize": 0.52 * size, "linewidth": 0.14 * size}
+    row: Any
+    for place, row in zip(y, rows.itertuples(), strict=True):
+        if row.kind == "reference" and low <= null <= high:
+            ax.plot(null, place, marker, markerfacecolor=ax.get_facecolor(), **look)
+        if row.kind not in ("effect", "overall") or np.isnan(row.estimate):
+            continue
+        lower, middle, upper = np.clip([row.lower, row.estimate, row.upper], low, high)
+        if row.kind == "overall":
+            corners = place + np.array([0, 0.3, 0, -0.3])
+            ax.fill([lower, middle, upper, middle], corners, color=look["color"], zorder=2)
+        else:
+            ax.plot([lower, upper], [place, place], "-", **look)
+            if middle == row.estimate:
+                ax.plot(middle, place, marker, **look)
+        for beyond, end, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
+            if beyond:
+                ax.plot(end, place, arrow, clip_on=False, **look)
+    return Line2D([], [], marker=marker, **look)
 
 
-def pvalue_text(pvalue: float) -> str:
-    return "p < 0.001" if pvalue < 0.001 else f"p = {format_pvalue(pvalue)}"
+def _draw_stripes(ax: Any, edges: Any, margins: layout.Margins) -> None:
+    """Shade every other row, and rule off the headings, from one side of the table to the other."""
+    from matplotlib import patches, rcParams, transforms
+
+    inch = ax.figure.dpi_scale_trans
+    spans = [(1.0, ax.transAxes)]
+    for side, points in ((0, -margins.left), (1, margins.right)):
+        corner = transforms.ScaledTranslation(side, 0, ax.transAxes)
+        spans.append((points / 72, inch + corner))
+    ink = rcParams["text.color"]
+    for length, across in spans:
+        where = transforms.blended_transform_factory(across, ax.transData)
+        shared = {"transform": where, "clip_on": False, "in_layout": False}
+        for low, high in zip(edges[::2], edges[1::2], strict=False):
+            stripe = patches.Rectangle((0, low), length, high - low, zorder=0, **shared)
+            stripe.set(facecolor=ink, alpha=0.05, linewidth=0, antialiased=False)
+            ax.add_artist(stripe)
+        rule = patches.Rectangle((0, edges[0]), length, 0, **shared)
+        rule.set(edgecolor=ink, linewidth=0.7)
+        ax.add_artist(rule)
+
+
+def _draw_axis(ax: Any, title: str, ratio: bool, size: float) -> None:
+    ax.tick_params(axis="x", labelsize=size, length=0.35 * size, pad=0.3 * size)
+    if ratio:
+        style.plain_log_ticks(ax.xaxis)
+    else:
+        width = ax.bbox.width * 72 / ax.figure.dpi
+        ax.locator_params(axis="x", nbins=int(np.clip(width / (4 * size), 2, 8)))
+    ax.set_xlabel(style.literal(title), fontsize=size, labelpad=0.4 * size)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    ax.grid(False, axis="y")
+
+
+def _write(
+    ax: Any,
+    side: int,
+    x: float,
+    y: float | None,
+    text: str,
+    size: float,
+    bold: bool = False,
+    align: str = "right",
+) -> None:
+    """Write `x` points from one side of the Axes: in the row at `y`, or else as a heading."""
+    if text:
+        ax.text(
+            side,
+            -0.5 if y is None else y,
+            style.literal(text),
+            transform=ax.get_yaxis_transform() + layout.offset(ax, x, 0.35 * size * (y is None)),
+            ha=align,
+            va="bottom" if y is None else "center",
+            fontsize=size,
+            fontweight="bold" if bold else "normal",
+        )

@@ -2,26 +2,141 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from survform.errors import OptionError
+import numpy as np
+
+from survform.errors import OptionError, listing
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_DASHES = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (1, 3.5)))
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 MOST_CURVES = 100
 
 
 def colour(k: int) -> str:
-    return _COLOURS[k % len(_COLOURS)]
+    """The k-th colour: of the user's matplotlib style if it has its own, and otherwise ours."""
+    return line(k)["color"]
 
 
 def line(k: int) -> dict[str, Any]:
     """The look of the k-th curve. Dashes start when the colours run out."""
-    dash = _DASHES[k // len(_COLOURS) % len(_DASHES)]
-    return {"color": colour(k), "linestyle": dash, "linewidth": 1.6}
+    from matplotlib import rcParams, rcParamsDefault
+
+    cycle = list(rcParams["axes.prop_cycle"])
+    if cycle == list(rcParamsDefault["axes.prop_cycle"]):
+        cycle = [{"color": name} for name in _COLOURS]
+    own = cycle[k % len(cycle)]
+    return {
+        "color": own.get("color", rcParams["lines.color"]),
+        "linestyle": own.get("linestyle", dash(k // len(cycle))),
+        "linewidth": own.get("linewidth", rcParams["lines.linewidth"]),
+    }
+
+
+def dash(k: int) -> Any:
+    return _DASHES[k % len(_DASHES)]
+
+
+def looks(
+    ax: Any, names: Sequence[Any], colors: Any = None, linestyles: Any = None, drawn: int = 0
+) -> list[dict[str, Any]]:
+    """The look of each of `names`: as given, or from the Axes' property cycle, or by `line`.
+
+    A name may be a tuple of the keys by which a dict may call it. `drawn` curves came before.
+    """
+    found = _own_cycle(ax, len(names)) or [line(drawn + k) for k in range(len(names))]
+    for look, given in zip(found, read_colors(colors, names), strict=True):
+        look["color"] = look["color"] if given is None else given
+    seen: Counter[Any] = Counter()
+    for look, given in zip(found, read_linestyles(linestyles, names), strict=True):
+        if given is not None:
+            look["linestyle"] = given
+        elif colors is not None or seen[str(look["color"]), str(look["linestyle"])]:
+            # Curves of one colour are told apart by their dashes.
+            look["linestyle"] = dash(seen[str(look["color"])])
+        seen.update([str(look["color"]), (str(look["color"]), str(look["linestyle"]))])
+    return found
+
+
+def _own_cycle(ax: Any, count: int) -> list[dict[str, Any]] | None:
+    """The next looks of a cycle that was set on these Axes, or by a style; None for the default."""
+    from matplotlib import colors, rcParamsDefault
+
+    probes = [ax.plot([], [])[0] for _ in range(count)]
+    found = [
+        {"color": p.get_color(), "linestyle": p.get_linestyle(), "linewidth": p.get_linewidth()}
+        for p in probes
+    ]
+    for probe in probes:
+        probe.remove()
+    stock = [colors.to_hex(entry["color"]) for entry in rcParamsDefault["axes.prop_cycle"]]
+    seen = [colors.to_hex(look["color"]) for look in found]
+    in_order = " ".join(seen) in " ".join(stock * (count // len(stock) + 2))
+    return None if in_order and len({look["linestyle"] for look in found}) == 1 else found
+
+
+def read_colors(given: Any, names: Sequence[Any]) -> list[Any]:
+    """A colour or None for each name, from one colour, a list, a dict or a colormap."""
+    from matplotlib import colormaps, colors
+
+    if isinstance(given, str) and not colors.is_color_like(given) and given in colormaps:
+        given = colormaps[given]
+    if isinstance(given, colors.Colormap):
+        few = len(names) <= given.N <= 20  # a qualitative map is a list of colours
+        places = np.arange(len(names)) if few else np.linspace(0.05, 0.85, len(names))
+        given = [colors.to_hex(rgba) for rgba in given(places)]
+    return _for_each("colors", given, names, colors.is_color_like, "'black' or '#0072B2'")
+
+
+def read_linestyles(given: Any, names: Sequence[Any]) -> list[Any]:
+    return _for_each("linestyles", given, names, _is_linestyle, "'-', '--', ':' or '-.'")
+
+
+def _is_linestyle(value: Any) -> bool:
+    from matplotlib.lines import Line2D
+
+    try:
+        Line2D([], [], linestyle=value)
+    except (ValueError, TypeError):
+        return False
+    return isinstance(value, str | tuple)
+
+
+def _for_each(
+    option: str, given: Any, names: Sequence[Any], valid: Callable[[Any], bool], such_as: str
+) -> list[Any]:
+    keys = [name if isinstance(name, tuple) else (name,) for name in names]
+    known = listing([own[0] for own in keys], 12)
+    if given is None:
+        return [None] * len(names)
+    if isinstance(given, Mapping):
+        given = {str(key): value for key, value in given.items()}
+        if strangers := [key for key in given if not any(key in own for own in keys)]:
+            raise OptionError(f"{option}= has {listing(strangers)}. Its keys are among {known}.")
+        values = [next((given[key] for key in own if key in given), None) for own in keys]
+    elif isinstance(given, str) or not isinstance(given, Iterable) or valid(given):
+        values = [given] * len(names)
+    elif len(values := list(given)[: len(names)]) < len(names):
+        raise OptionError(f"{option}= has {len(values)} for {len(names)}. Give one for {known}.")
+    if wrong := [value for value in values if value is not None and not valid(value)]:
+        raise OptionError(f"{option}= has {listing(wrong)}. Use matplotlib's, such as {such_as}.")
+    return values
+
+
+def read_limits(option: str, given: Any) -> tuple[float | None, float | None]:
+    """The two ends of an axis, either of which may be None."""
+    try:
+        low, high = (None if end is None else float(end) for end in given)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    ends = [end for end in (low, high) if end is not None]
+    if not np.isfinite(ends).all() or (np.diff(ends) <= 0).any():
+        raise OptionError(f"{option}={given!r} must be a lower and a higher number, as in (0, 5).")
+    return low, high
 
 
 def literal(text: Any) -> str:
@@ -61,8 +176,6 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.2)) -> list[
 
 def returned(made: list[Any]) -> Any:
     """One Axes alone, or several in an array."""
-    import numpy as np
-
     return made[0] if len(made) == 1 else np.array(made, dtype=object)
 
 
@@ -83,14 +196,10 @@ def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: An
 
 def plain_log_ticks(axis: Any) -> None:
     """Ticks such as 0.5, 1, 2 on a logarithmic axis."""
-    import numpy as np
     from matplotlib import ticker
 
-    low, high = sorted(axis.get_view_interval())
-    decades = np.log10(high / low)
-    if decades < 0.6:
-        axis.set_major_locator(ticker.MaxNLocator(5))
-    else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2.6 else (1,)))
+    from survform.report.plots.ticks import RoundLogLocator
+
+    axis.set_major_locator(RoundLogLocator())
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -14,12 +14,9 @@ from survform.inference.delta import delta_error
 from survform.inference.tails import critical_value
 from survform.report.plots import curves, style
 from survform.report.plots.forest import draw_forest
-from survform.report.table import confidence
+from survform.report.table import confidence, journal_pvalue
 from survform.tools.effects import effect_table, rename_terms
 from survform.tools.plots.rows import covariate_of
-
-_RATIOS = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
-_RATIOS["SHR"] = "Subdistribution hazard ratio"
 
 
 def plot_forest(
@@ -29,8 +26,18 @@ def plot_forest(
     effects = rename_terms(effect_table(self, alpha), labels)
     if effects.empty:
         raise OptionError("The model has no covariates to plot.")
-    measure = _RATIOS.get(self.ratio_name, self.ratio_name or "Coefficient")
-    return draw_forest(effects, measure, confidence(alpha), self.ratio_name is not None, ax)
+    rows = []
+    for term, own in effects.groupby("term", sort=False):
+        rows += [{"label": term, "kind": "header"}] * bool(own["level"].iloc[0])
+        for row in own.to_dict("records"):
+            row |= {"label": row["level"] or term, "indent": int(bool(row["level"]))}
+            shown = (
+                {"kind": "reference"} if row["reference"] else {"p": journal_pvalue(row["pvalue"])}
+            )
+            rows.append(row | shown)
+    return draw_forest(
+        pd.DataFrame(rows), measure=self.ratio_name, level=confidence(alpha), right=["p"], ax=ax
+    )
 
 
 def plot_terms(

@@ -1,0 +1,148 @@
+"""Room for what goes beside a plot, taken from inside the space that its Axes were given.
+
+A table or a legend that hangs outside its Axes overprints their neighbours, unless the figure has
+a layout engine. So the Axes shrink instead. All lengths here are in points.
+"""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from survform.errors import warn
+
+LINE = 1.5  # the height of a row of text, over its font size
+_SMALLEST_FONT = 3.5
+
+
+def font_size(setting: str = "font.size") -> float:
+    """One of matplotlib's sizes, which may be a word such as "medium"."""
+    from matplotlib import font_manager, rcParams
+
+    return font_manager.FontProperties(size=rcParams[setting]).get_size_in_points()
+
+
+def text_width(texts: Iterable[Any], size: float, bold: bool = False) -> float:
+    """The width of the longest line among `texts`."""
+    from matplotlib import font_manager
+
+    font = font_manager.FontProperties(size=10, weight="bold" if bold else "normal")
+    lines = {line for text in texts for line in str(text).split("\n") if line}
+    # Glyphs that are fitted to whole pixels come out a little wider than their outlines.
+    return 0.106 * size * max((_outline_width(line, font) for line in lines), default=0.0)
+
+
+@lru_cache(maxsize=4096)
+def _outline_width(line: str, font: Any) -> float:
+    from matplotlib.textpath import text_to_path
+
+    return text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
+
+
+def wrapped(text: str, width: float, size: float) -> str:
+    """`text` broken into lines no wider than `width`."""
+    lines, letters = text, len(text)
+    while letters > 6 and (found := text_width([lines], size)) > width:
+        letters = max(min(letters - 1, int(letters * width / found) + 2), 6)
+        lines = textwrap.fill(text, letters)
+    return lines
+
+
+def axis_depth() -> float:
+    """How far the ticks, their labels and one line of title reach below an Axes."""
+    from matplotlib import rcParams
+
+    gaps = rcParams["xtick.major.size"] + rcParams["xtick.major.pad"] + rcParams["axes.labelpad"]
+    return gaps + 1.25 * (font_size("xtick.labelsize") + font_size("axes.labelsize"))
+
+
+def check_legible(size: float) -> None:
+    if size < _SMALLEST_FONT:
+        warn(
+            f"To fit these Axes the text is only {size:.1f} points high. Give a larger figure, or "
+            "leave out ax= to get one of the right size."
+        )
+
+
+@dataclass
+class Margins:
+    """An Axes locator that keeps margins free inside the Axes' place, at any size of figure."""
+
+    ax: Any
+    left: float = 0.0
+    right: float = 0.0
+    bottom: float = 0.0
+
+    @classmethod
+    def of(cls, ax: Any) -> Margins:
+        """Those that an earlier plot left on `ax`, or new ones."""
+        if not isinstance(ax.get_axes_locator(), cls):
+            ax.set_axes_locator(cls(ax))
+        return ax.get_axes_locator()
+
+    def __call__(self, ax: Any = None, renderer: Any = None) -> Any:
+        from matplotlib.transforms import Bbox
+
+        place, (across, up) = self.ax.get_position(original=True), _figure_size(self.ax)
+        x0, y0 = place.x0 + self.left / across, place.y0 + self.bottom / up
+        x1, y1 = place.x1 - self.right / across, place.y1
+        return Bbox([[x0, y0], [max(x1, x0 + 1e-3), max(y1, y0 + 1e-3)]])
+
+    def get_subplotspec(self) -> Any:
+        """What `tight_layout` asks of a locator."""
+        return self.ax.get_subplotspec()
+
+    def apply(self) -> None:
+        """Move the Axes now, rather than when they are next drawn."""
+        self.ax.apply_aspect(self())
+
+    def strip(self, depth: float, height: float) -> Any:
+        """New Axes on the same time axis, whose top is `depth` below the plot."""
+        ax, spec = self.ax, self.ax.get_subplotspec()
+        if spec is None:
+            made = ax.figure.add_axes(ax.get_position(original=True), sharex=ax)
+        else:
+            made = ax.figure.add_subplot(spec, sharex=ax)
+        made.set_axes_locator(Strip(self, depth, height))
+        ax.figure.sca(ax)  # so that pyplot.xlabel() and its kin still mean the plot
+        return made
+
+
+@dataclass
+class Strip:
+    """An Axes locator that follows a plot, at a fixed depth below it."""
+
+    above: Margins
+    depth: float
+    height: float
+
+    def __call__(self, ax: Any = None, renderer: Any = None) -> Any:
+        from matplotlib.transforms import Bbox
+
+        plot, up = self.above(), _figure_size(self.above.ax)[1]
+        top = plot.y0 - self.depth / up
+        return Bbox([[plot.x0, top - self.height / up], [plot.x1, top]])
+
+    def get_subplotspec(self) -> Any:
+        return self.above.get_subplotspec()
+
+
+def _figure_size(ax: Any) -> tuple[float, float]:
+    width, height = ax.figure.bbox.size * 72 / ax.figure.dpi
+    return width, height
+
+
+def place_size(ax: Any) -> tuple[float, float]:
+    """The width and height of the place that `ax` was given, margins and all."""
+    place, (across, up) = ax.get_position(original=True), _figure_size(ax)
+    return place.width * across, place.height * up
+
+
+def offset(ax: Any, x: float, y: float) -> Any:
+    """A transform that moves by so many points."""
+    from matplotlib.transforms import ScaledTranslation
+
+    return ScaledTranslation(x / 72, y / 72, ax.figure.dpi_scale_trans)

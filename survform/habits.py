@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
+from survform.docstrings import complete
 from survform.errors import OptionError, listing, suggestion
 
 P = ParamSpec("P")
@@ -99,7 +100,7 @@ def unknown_attribute(owner: object, name: str) -> AttributeError:
 
 
 def advising(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a public function answer an unknown keyword with advice."""
+    """Make a public function answer an unknown keyword with advice, and complete its docstring."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
@@ -112,6 +113,7 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
                 raise unknown_argument(function.__name__, name, [k for k in known if k != "self"])
         return function(*args, **kwargs)
 
+    checked.__doc__ = complete(function.__doc__, [p.name for p in parameters])
     return checked
 
 

@@ -12,6 +12,7 @@ from statsmodels.base import model as statsmodels
 
 from survform.core.members import public_members, refused
 from survform.data.response import Surv
+from survform.docstrings import complete
 from survform.errors import DataError, OptionError, check_flag, listing, warn
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
@@ -64,6 +65,9 @@ class Model(statsmodels.Model):
         self.recipe, self.sample, self.verb = self.frame.recipe, self.frame.sample, accepts.verb
         self.options: dict[str, Any] = {}
         self.robust = False
+
+    def __init_subclass__(cls) -> None:
+        cls.__doc__ = complete(cls.__doc__, inspect.signature(cls).parameters)
 
     def __dir__(self) -> list[str]:
         return public_members(self)

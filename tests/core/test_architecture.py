@@ -5,8 +5,8 @@ from pathlib import Path
 
 import survform as sf
 
-LAYERS = """errors habits limits progress numerics data storage formula risksets inference report
-core tools episodes models distributed datasets api sklearn""".split()  # noqa: SIM905
+LAYERS = """errors docstrings habits limits progress numerics data storage formula risksets
+inference report core tools episodes models distributed datasets api sklearn""".split()  # noqa: SIM905
 ROOT = Path(sf.__file__).parent
 
 

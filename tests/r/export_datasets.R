@@ -4,7 +4,8 @@ km <- function(name) get(data(list = name, package = "KMsurv"))
 put <- function(name, table)
   write.csv(table, sprintf("survform/datasets/%s.csv", name), row.names = FALSE, na = "", quote = FALSE)
 
-for (name in c("lung", "veteran", "heart", "rats", "kidney", "pbc", "bladder2")) put(name, get(name))
+for (name in c("lung", "veteran", "heart", "rats", "kidney", "pbc", "bladder2",
+               "rotterdam", "gbsg", "colon")) put(name, get(name))
 put("mgus2", transform(mgus2, etime = ifelse(pstat == 1, ptime, futime),
                        cause = ifelse(pstat == 1, 1, 2 * death)))
 put("bmt", transform(km("bmt"), cause = ifelse(d2 == 1, 1, 2 * d3)))

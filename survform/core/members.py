@@ -22,6 +22,7 @@ restriction_to risk_scores row_influence row_sampling row_scores run_test sampli
 scaled_exog scaling score_variance slot_times small_strata source_rows spec starting_values
 state_pairs std_errors test_against time_effects time_span to_compare total_of transition_counts
 transition_fits transition_labels under_its_penalty under_penalty weighted_counts working_basis
+effects_at
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

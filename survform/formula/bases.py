@@ -1,4 +1,4 @@
-"""The functions of formulas that make numeric bases: scale, poly, ns and bs."""
+"""The functions of formulas that make numeric bases: scale, poly and splines."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from survform import limits
 from survform.data.values import Basis, Logical, Value, to_numbers
-from survform.errors import DataError, listing
+from survform.errors import DataError, listing, warn
 from survform.formula.calls import Call, function
 from survform.formula.known import Known
 from survform.numerics import Array
@@ -164,3 +164,124 @@ def _bs(
     check_size(call, "df", least if df is None else df, least, limits.BASIS_COLUMNS)
     placed = call.remember(lambda: _knots(call, x, (df or least) - least, knots, boundary_knots))
     return basis_of(call, x, lambda known: bspline_basis(known, *placed, degree, intercept))
+
+
+@function("nsk")
+def _nsk(
+    call: Call,
+    x: Array,
+    df: int | None = None,
+    knots: Array | None = None,
+    intercept: bool = False,
+    b: float = 0.05,
+    boundary_knots: Value | None = None,
+) -> Basis:
+    """Natural splines whose coefficients are the curve's heights at the knots, less the first."""
+    from survform.numerics.splines import knot_basis
+
+    least = 1 + intercept
+    check_size(call, "df", least if df is None else df, least, limits.BASIS_COLUMNS)
+    if not 0 <= b < 0.5 or ("b" in call.texts and boundary_knots is not None):
+        raise call.error("give either Boundary.knots, or a b from 0 to below 0.5.")
+
+    def learn() -> Array:
+        known = _varying(call, x)
+        if isinstance(boundary_knots, Logical):
+            ends = known.ends if boundary_knots.values.all() else None
+        elif boundary_knots is not None:
+            ends = np.sort(to_numbers(boundary_knots, "Boundary.knots"))
+        else:  # Boundary.knots = NULL is FALSE, and not the default
+            named = any(word and word.lower().startswith("bo") for word in call.node.keywords)
+            ends = None if named else known.quantile([b, 1 - b])
+        if knots is None:
+            if ends is None:
+                raise call.error("without Boundary.knots, it needs knots.")
+            inner, ends = _knots(call, x, (df or least) - least, None, ends)
+            return _distinct_knots(call, np.r_[ends[0], inner, ends[1]], 2)
+        if ends is not None and len(ends) != 2:
+            raise call.error("Boundary.knots must be two numbers, TRUE or FALSE.")
+        # A boundary knot counts only if it lies outside the others.
+        outer = knots[:0] if ends is None else ends[[ends[0] < knots.min(), ends[1] > knots.max()]]
+        every = _distinct_knots(call, np.r_[knots, outer], 2)
+        if df is not None and df != len(every) - 2 + least:
+            raise call.error("df and knots disagree. Give only one of them.")
+        return every
+
+    placed = call.remember(learn)
+    return basis_of(call, x, lambda known: knot_basis(known, placed)[:, 1 - intercept :])
+
+
+def _distinct_knots(call: Call, knots: Array, least: int) -> Array:
+    check_size(call, "the number of knots", len(knots), least, limits.BASIS_COLUMNS)
+    if not np.isfinite(knots).all() or len(np.unique(knots)) < len(knots):
+        raise call.error(
+            f"the knots {listing(knots, 12)} must be finite and all different. Give others."
+        )
+    return np.sort(knots)
+
+
+@function("rcs")
+def _rcs(call: Call, x: Array, parms: Array | None = None) -> Basis:
+    """Harrell's restricted cubic spline. `parms` is the number of knots (5), or the knots."""
+    from survform.numerics.splines import restricted_basis
+
+    parms = np.array([5.0]) if parms is None else parms
+    if len(parms) == 2 or (len(parms) == 1 and not (parms[0] >= 3 and parms[0] % 1 == 0)):
+        raise call.error("give a whole number of knots, 3 or more, or at least 3 knots in c().")
+    if len(parms) == 1:
+        check_size(call, "the number of knots", parms[0], 3, limits.BASIS_COLUMNS)
+        knots = call.remember(lambda: _harrell_knots(call, _varying(call, x), int(parms[0])))
+    else:
+        knots = call.remember(lambda: _distinct_knots(call, parms, 3))
+    return basis_of(call, x, lambda known: restricted_basis(known, knots))
+
+
+_HEAP = 0.05
+"""The share of the rows at one value that counts as a heap."""
+
+
+def _harrell_knots(call: Call, known: Known, count: int) -> Array:
+    """Knots at equally spaced quantiles (Harrell 2015, 2.4.6), placed as rms places them."""
+    if known.n_distinct(count + 3) <= count + 2:  # so few values that each inner one is a knot
+        found: list[float] = []
+        while (known := _without_ends(known, [True, True] if not found else [True, False])).count:
+            found.append(known.ends[0])
+        knots = np.array(found)
+    else:
+        knots = _quantile_knots(known, count)
+    if len(knots) < 3:
+        raise DataError(
+            f"{call.subject} has too few different values for {call.node.text} to place 3 knots. "
+            f"Give the knots, as in rcs({call.subject}, c(1, 2, 4)), or use factor()."
+        )
+    if len(knots) != count and not call.quiet:
+        warn(
+            f"In {call.node.text}: {call.subject} has so many ties that there are {len(knots)} "
+            f"knots, at {listing(knots, 12)}. Give the knots in c() to choose them."
+        )
+    return knots
+
+
+def _without_ends(known: Known, sides: Any) -> Known:
+    """Without the rows at the least value, the greatest, or both."""
+    low, high = np.where(sides, np.nextafter(known.ends, [np.inf, -np.inf]), known.ends)
+    return known.within(low, high)
+
+
+def _quantile_knots(known: Known, count: int) -> Array:
+    outer = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
+    # A heap covers one of these quantiles at the least, unless a single row is enough for one.
+    values = np.unique(known.quantile(np.linspace(0, 1, 41)))
+    heaped = known.total(lambda x: x == values[:, None]) / known.count >= _HEAP
+    elsewhere = heaped[1:-1].any() or known.count * _HEAP <= 1
+    sides, beside = heaped[[0, -1]] & (not elsewhere), np.empty(0)
+    if sides.any():  # a heap at an end gets a knot at the next value, and the rest share the others
+        known = _without_ends(known, sides)
+        beside = known.ends[sides]
+        known = _without_ends(known, sides)
+    count -= len(beside)
+    knots = known.quantile(np.linspace(0.5 if count <= 2 else outer, 1 - outer, count))
+    if 5 < known.count < 100 and count > 1:  # the outer knots are the fifth values from the ends
+        fifth = known.quantile(np.array([4, known.count - 5]) / (known.count - 1))
+        knots[[0, -1]] = np.where(sides, knots[[0, -1]], fifth)
+    return np.unique(np.append(knots, beside))

@@ -36,3 +36,22 @@ def natural_basis(
         outside = np.flatnonzero(x != inside)
         basis[outside] += (x - inside)[outside, None] * splines(inside[outside], 1)
     return basis[:, used] @ straight
+
+
+def restricted_basis(x: Array, knots: Array) -> Array:
+    """The natural splines as truncated powers: x itself, then a column for each knot but two.
+
+    Each is (x - t)+^3 less the multiples of the last two knots' cubes that straighten it beyond
+    them, over the squared range of the knots so that it has the units of x (Harrell 2015, 2.4.5).
+    """
+    cubes = np.maximum(x[:, None] - knots, 0.0) ** 3
+    share = (knots[-1] - knots[:-2]) / (knots[-1] - knots[-2])
+    bends = cubes[:, :-2] - share * cubes[:, -2:-1] + (share - 1) * cubes[:, -1:]
+    return np.column_stack([x, bends / (knots[-1] - knots[0]) ** 2])
+
+
+def knot_basis(x: Array, knots: Array) -> Array:
+    """The natural splines that are 1 at one of `knots` and 0 at the others."""
+    inner, boundary = knots[1:-1], knots[[0, -1]]
+    at_knots = natural_basis(knots, inner, boundary, intercept=True)
+    return natural_basis(x, inner, boundary, intercept=True) @ np.linalg.inv(at_knots)

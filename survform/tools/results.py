@@ -31,6 +31,7 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import quadratic_form
 from survform.report.table import Table, confidence
 from survform.tools import standardise
+from survform.tools.contrast import contrast
 from survform.tools.plots import effects as effect_plots
 from survform.tools.plots import fit as fit_plots
 from survform.tools.plots import residuals as residual_plots
@@ -61,6 +62,7 @@ class RegressionResults(Fit):
     plot_residuals = residual_plots.plot_residuals
     plot_fit = fit_plots.plot_fit
     adjusted_curves = standardise.adjusted_curves
+    contrast = contrast
 
     # Wald tests
 

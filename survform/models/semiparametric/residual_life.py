@@ -277,6 +277,18 @@ class MRLResults(EstimatingResults):
         estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
         return curve_frame(times, estimate[0], variance[0], alpha)
 
+    def effects_at(self, differences: Array, times: Array) -> Prediction:
+        """The effect of each row of `differences` in the covariates, at its own time."""
+        known, (distinct, own) = self._fit.times, np.unique(times, return_inverse=True)
+        if (outside := (distinct < known[0]) | (distinct > known[-1])).any():
+            raise OptionError(
+                f"Nothing is estimated at time {listing(distinct[outside])}, since the landmarks "
+                f"run from {known[0]:g} to {known[-1]:g}. Choose at={{'time': ...}} between them."
+            )
+        z = self.model._with_intercept(differences) - self.model._with_intercept(0 * differences)
+        estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
+        return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
+
     def constancy_test(self) -> TestResult:
         """Test that the `tvc()` coefficients are constant, against a trend in time.
 

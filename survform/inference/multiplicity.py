@@ -1,0 +1,43 @@
+"""P-values that allow for there being several comparisons."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from survform.numerics import Array
+
+ADJUSTMENTS = {"holm": "Holm", "bonferroni": "Bonferroni", "tukey": "Tukey"}
+
+
+def adjusted(pvalues: Array, method: str) -> Array:
+    """The adjusted p-values of one family of two-sided tests. NaN is no test.
+
+    For "tukey" the family is all k (k - 1) / 2 pairs of k values.
+    """
+    out, tested = np.array(pvalues, dtype=float), np.flatnonzero(~np.isnan(pvalues))
+    order = tested[np.argsort(out[tested])]
+    raw, size = out[order], len(order)
+    if method == "holm":
+        out[order] = np.maximum.accumulate(raw * np.arange(size, 0, -1))
+    elif method == "bonferroni":
+        out[order] = raw * size
+    else:
+        k = round((1 + np.sqrt(1 + 8 * len(out))) / 2)
+        out[order] = _range_tail(-np.sqrt(2) * special.ndtri(raw / 2), k)
+    return np.asarray(np.minimum(out, 1.0))
+
+
+def _range_tail(q: Array, k: int) -> Array:
+    """P(R > q) for the range R of k standard normal variables.
+
+    It is the integral of k f(z) [F(z)^(k-1) - (F(z) - F(z - q))^(k-1)] over the largest, z. In
+    this form it keeps its digits far into the tail, where one less the distribution function is 0.
+    """
+    step = 0.05  # the integrand is smooth and dies away, so the trapezoid rule is all but exact
+    z = np.arange(-9.0, 40.0, step)
+    log_below = special.log_ndtr(z)
+    density = k * np.exp((k - 1) * log_below - z**2 / 2) / np.sqrt(2 * np.pi)
+    far_below = np.exp(special.log_ndtr(z - q[:, None]) - log_below)
+    with np.errstate(divide="ignore"):
+        return np.asarray(-np.expm1((k - 1) * np.log1p(-far_below)) @ density * step)

@@ -1,0 +1,215 @@
+"""The columns of the data behind a fit's terms: which terms read each, and what values it had."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.data.values import (
+    Basis,
+    Dates,
+    Days,
+    Factor,
+    Logical,
+    Value,
+    level_label,
+    numbers_of,
+    read_column,
+)
+from survform.errors import DataError, OptionError, StorageError, listing, suggestion, warn
+from survform.formula.design import Term
+from survform.formula.evaluate import special_name
+from survform.formula.frame import Recipe
+from survform.formula.newdata import NewRows
+from survform.formula.parser import names_in, parse
+from survform.formula.terms import expand
+from survform.numerics import Array
+
+
+def columns_in(recipe: Recipe, sources: Iterable[str]) -> list[str]:
+    """The columns of the data that some expressions read. Constants are not among them."""
+    names = dict.fromkeys(name for source in sources for name in names_in(parse(source)))
+    return [n for n in names if n not in recipe.context and f"built in: {n}" not in recipe.learned]
+
+
+def columns_of(recipe: Recipe, terms: Iterable[Term], part: str = "") -> list[str]:
+    """The columns of the data that some terms of one design read."""
+    variables = recipe.designs[part].variables
+    return columns_in(recipe, (variables[v].source for term in terms for v in term.variables))
+
+
+def special_columns(recipe: Recipe, special: str) -> list[str]:
+    """The columns of the data that are read by every use of a special, such as "strata"."""
+    nodes = [node for term in expand(recipe.formula).terms for node in term]
+    return columns_in(recipe, (node.text for node in nodes if special_name(node) == special))
+
+
+def check_known(argument: str, name: Any, known: list[str]) -> str:
+    """Return `name` if it is one of the `known` columns."""
+    if not isinstance(name, str) or name not in known:
+        raise OptionError(
+            f"{argument} must name a column that the model uses, which {str(name)[:60]!r} is not."
+            f"{suggestion(str(name), known)} Use one of {listing(known, 12) or 'none'}."
+        )
+    return name
+
+
+def design_rows(recipe: Recipe, terms: list[Term], table: Mapping[str, Any]) -> Array:
+    """The design matrix of `table`, which needs only the columns of `terms`. The rest is 1."""
+    design, kept, start = recipe.designs[""], [], 0
+    for term in terms:
+        kept.append(replace(term, start=start, stop=start + len(term.columns)))
+        start = kept[-1].stop
+    variables = {label: design.variables[label] for term in terms for label in term.variables}
+    part = replace(design, variables=variables, terms=kept, intercept=False)
+    rows = NewRows(replace(recipe, designs={"": part}), table)
+    out = np.ones((len(rows), len(design.column_names)))
+    out[:, np.concatenate([np.empty(0, int), *(term.columns for term in terms)])] = rows.exog
+    if rows.missing.any():
+        where = ", ".join(f"{k} = {shown(v[rows.missing.argmax()])}" for k, v in table.items())
+        raise DataError(f"The model's terms are undefined at {where}. Choose other values.")
+    return out
+
+
+def shown(value: Any) -> str:
+    """A value of a column, as it prints in a label."""
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One column of the data, in the rows that a fit used.
+
+    Its values are handed out as plain Python values, which new data can hold.
+    """
+
+    fit: Any
+    name: str
+
+    @cached_property
+    def column(self) -> Value:
+        """Raises a `StorageError` if the fit has no rows."""
+        request, rows = self.fit.model.request, self.fit.model.frame.positions
+        if self.name in request.columns:
+            return request.columns.read(self.name)[rows]
+        value = request.context_used[self.name]
+        if isinstance(value, Basis):
+            raise OptionError(f"{self.name} is a matrix, not one column. Use t_test() for it.")
+        return value[rows]
+
+    @cached_property
+    def has_rows(self) -> bool:
+        try:
+            return self.column is not None
+        except StorageError:
+            return False
+
+    @cached_property
+    def levels(self) -> list[Any] | None:
+        """Its levels, if it is a factor in the data or the formula makes a level of each value."""
+        recipe = self.fit.model.recipe
+        factors = [
+            variable
+            for variable in recipe.designs[""].variables.values()
+            if variable.levels and self.name in columns_in(recipe, [variable.source])
+        ]
+        if not self.has_rows:
+            plain = [v for v in factors if v.label == self.name]
+            return None if not plain else [False, True] if plain[0].logical else plain[0].levels
+        if isinstance(self.column, Factor):
+            return self.column.used().labels
+        most = max((len(variable.levels or ()) for variable in factors), default=0)
+        if isinstance(self.column, Logical) or len(self.distinct) <= most:
+            return self.plain(self.distinct)
+        return None
+
+    @cached_property
+    def numbers(self) -> Array:
+        return numbers_of(self.column)  # type: ignore[arg-type]
+
+    @cached_property
+    def distinct(self) -> Array:
+        """The different numbers, in ascending order."""
+        return np.unique(self.numbers[~np.isnan(self.numbers)])
+
+    def quantiles(self, probs: list[float]) -> list[Any]:
+        """As R's default, with a row of whole weight w counted w times."""
+        known = np.flatnonzero(~np.isnan(self.numbers))
+        order = known[np.argsort(self.numbers[known])]
+        counts = self.fit.model.counts[order]
+        ranks = np.cumsum(np.ones(len(order)) if (counts % 1).any() else counts)
+        place = (ranks[-1] - 1) * np.array(probs)
+        low, high = (
+            self.numbers[order[np.searchsorted(ranks, rank, "right")]]
+            for rank in (np.floor(place), np.ceil(place))
+        )
+        return self.plain(low + (high - low) * (place % 1))
+
+    def plain(self, numbers: Array) -> list[Any]:
+        """Numbers of this column as what they stand for."""
+        if isinstance(self.column, Logical):
+            return [bool(number) for number in numbers]
+        if isinstance(self.column, Dates):
+            return list(replace(self.column, values=numbers).to_stamps())
+        if isinstance(self.column, Days):
+            return list(pd.to_timedelta(numbers, unit="D"))
+        return _whole_if_possible(numbers)
+
+    def read(self, given: Any, argument: str) -> list[Any]:
+        """The caller's values, checked against those that the data had."""
+        items = _as_list(given, argument)
+        if self.levels is not None:
+            return [self._level(item, argument) for item in items]
+        if not self.has_rows:
+            return items
+        if isinstance(self.column, Dates) and all(isinstance(item, str) for item in items):
+            items = list(pd.to_datetime(items, errors="coerce"))
+        value: Any = read_column(items, argument)
+        kinds = type(self.column), np.ndarray if isinstance(self.column, Days) else Basis
+        if not isinstance(value, kinds) or not np.isfinite(numbers := numbers_of(value)).all():
+            raise OptionError(
+                f"{argument} must hold finite values of the same kind as {self.name}, such as "
+                f"{shown(self.quantiles([0.5])[0])}, but holds {listing(items)}."
+            )
+        ends = self.distinct[[0, -1]]
+        if (outside := (numbers < ends[0]) | (numbers > ends[1])).any():
+            low, high = map(shown, self.plain(ends))
+            warn(
+                f"{self.name} = {', '.join(map(shown, self.plain(numbers[outside][:5])))} is "
+                f"outside the fitted data ({low} to {high}), so the result is an extrapolation."
+            )
+        return self.plain(numbers)
+
+    def _level(self, item: Any, argument: str) -> Any:
+        assert self.levels is not None
+        for level in self.levels:
+            if level == item or level_label(item) in (level_label(level), shown(level)):
+                return level
+        labels = [shown(level) for level in self.levels]
+        raise OptionError(
+            f"{argument} has {listing([item])}, which is not a level of {self.name} in the rows "
+            f"used.{suggestion(str(item), labels)} Use one of {listing(self.levels, 12)}."
+        )
+
+
+def _as_list(given: Any, argument: str) -> list[Any]:
+    if isinstance(given, Mapping | set) or np.ndim(np.asarray(given, dtype=object)) > 1:
+        raise OptionError(f"{argument} must be one value or a list of values.")
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    items = list(given) if several and getattr(given, "ndim", 1) != 0 else [given]
+    items = [item.item() if isinstance(item, np.number | np.bool_) else item for item in items]
+    if not items or pd.isna(pd.Series(items, dtype=object)).any():
+        raise OptionError(f"{argument} is empty or has a missing value. Give one or more values.")
+    return items
+
+
+def _whole_if_possible(numbers: Array) -> list[Any]:
+    whole = (numbers % 1 == 0).all() and (np.abs(numbers) < 2**53).all()
+    return list((numbers.astype(np.int64) if whole else numbers).tolist())

@@ -1,0 +1,57 @@
+"""Which linear combinations a fit with aliased columns can still estimate."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from survform.errors import StorageError
+from survform.numerics import Array
+from survform.numerics.linalg import gram
+
+
+def null_directions(fit: Any) -> Array:
+    """(parameters, aliased): for each aliased column, a move that leaves the fit as it is.
+
+    The column is a combination a of the others, so raising its coefficient by 1 and lowering
+    theirs by a changes nothing. If the rows are not at hand, a is taken to be zero.
+    """
+    free = fit.free
+    moves = np.eye(len(free))[:, ~free]
+    if free.all() or not free.any():
+        return moves
+    try:
+        products = _products(fit)
+    except StorageError:
+        return moves
+    size = np.sqrt(np.abs(np.diag(products)))
+    unit = np.where(size > 0, size, 1.0)[free, None]
+    scaled = products[np.ix_(free, free)] / unit / unit.T
+    share = np.linalg.lstsq(scaled, products[np.ix_(free, ~free)] / unit)[0]
+    share[np.abs(share) < 1e-6 * np.maximum(size[~free], 1e-4 * unit.min())] = 0.0
+    moves[free] = -share / unit
+    return moves
+
+
+def _products(fit: Any) -> Array:
+    """A matrix with the null space of the fit: its information, or its design's cross-products."""
+    model = fit.model
+    if hasattr(fit, "llf"):
+        found = model.information(fit.beta)
+        if np.isfinite(found).all():
+            return np.asarray(found)
+    x = model.frame.exog
+    if x.shape[1] != len(fit.free):
+        return np.diag(fit.free.astype(float))
+    return gram(x - x.mean(axis=0) * (model.accepts.terms == "baseline"))
+
+
+def inestimable(fit: Any, matrix: Array) -> Array:
+    """(rows, parameters): the aliased columns that keep each row of `matrix` from being estimated.
+
+    A combination is estimable if no move among `null_directions` changes it (Searle 1971).
+    """
+    moves, blamed = null_directions(fit), np.zeros(matrix.shape, bool)
+    blamed[:, ~fit.free] = np.abs(matrix @ moves) > 1e-6 * (np.abs(matrix) @ np.abs(moves))
+    return blamed

@@ -8,13 +8,16 @@ from collections.abc import Sequence
 from survform.errors import DataError, listing
 
 FORMULA_LENGTH = 200_000
-"""Characters in a formula, expression or hypothesis."""
+"""Characters in a formula, expression or hypothesis. A sum of distinct names does not count."""
 
 NESTING = 60
 """Depth of brackets, calls and unary operators."""
 
+VARIABLES = 200_000
+"""Variables in a formula."""
+
 TERMS = 10_000
-"""Terms after ``*``, ``^`` and ``.`` are expanded, and constraints in a hypothesis."""
+"""Interactions after ``*`` and ``^`` are expanded, and constraints in a hypothesis."""
 
 RANGE_LENGTH = 1_000_000
 """Values in ``a:b`` or ``seq()``; ten times as many in all the ranges of a formula."""
@@ -29,7 +32,7 @@ STATES = 200
 """States, or competing causes, of one response."""
 
 DESIGN_COLUMNS = 5_000
-"""Columns of a design matrix."""
+"""Columns of a design matrix. The Cox model's elastic net may have one more for each term."""
 
 MATRIX_CELLS = 1_000_000_000
 """Numbers in a design matrix (8 GB)."""
@@ -45,6 +48,16 @@ def check_states(labels: Sequence[str], name: str) -> None:
             f"{name} has {len(labels):,} states or causes ({listing(labels, 3)}), over the limit "
             f"of {STATES:,} (survform.limits.STATES). If it is an identifier or a time, it is in "
             "the wrong place."
+        )
+
+
+def check_coefficients(count: int) -> None:
+    """Refuse a fit that needs a matrix of more than `DESIGN_COLUMNS` squared numbers."""
+    if count > DESIGN_COLUMNS:
+        raise DataError(
+            f"The model would have {count:,} coefficients, over the limit of {DESIGN_COLUMNS:,} "
+            "(survform.limits.DESIGN_COLUMNS). With so many covariates, use the lasso, "
+            "CoxPH.from_formula(...).regularization_path(), or take them in turn with screen()."
         )
 
 

@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -23,10 +24,10 @@ class Columns:
     """Where the rows are, if they are in partitions and `table` only shows their form."""
 
     def __init__(self, data: Any) -> None:
-        self.used: list[str] = []
+        self.used: dict[str, None] = {}
         self.recording = True
         if isinstance(data, Columns):
-            vars(self).update(vars(data) | {"used": [], "recording": True})
+            vars(self).update(vars(data) | {"used": {}, "recording": True})
             return
         library = type(data).__module__.partition(".")[0]
         self.labelled = isinstance(data, pd.DataFrame)
@@ -55,14 +56,22 @@ class Columns:
         return len(self.index)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.names
+        return name in self._places
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        """Where each name is, so that reading all of a wide table is linear; -1 if it repeats."""
+        places: dict[str, int] = {}
+        for place, name in enumerate(self.names):
+            places[name] = -1 if name in places else place
+        return places
 
     def read(self, name: str) -> Value:
-        if self.names.count(name) > 1:
+        if self._places[name] < 0:
             raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
-        value = read_column(self.table[self.keys[self.names.index(name)]], name)
+        value = read_column(self.table[self.keys[self._places[name]]], name)
         if self.recording and name not in self.used:
-            self.used.append(name)
+            self.used[name] = None
         return value if len(value) == len(self) else value[[0] * len(self)]
 
     def check_header(self, name: str) -> None:
@@ -70,7 +79,7 @@ class Columns:
         if re.fullmatch(r"Unnamed: \d+", name):
             warn(f"The column {name!r} had no header, and may be a row number. Drop or rename it.")
         for twin in (f"{name}.1", f"{name}_duplicated_0"):
-            if twin in self.names:
+            if twin in self:
                 warn(
                     f"The data has both {name!r} and {twin!r}, as when a file has two columns "
                     f"named {name!r}. The name means the first. Rename or drop one to be sure."
@@ -137,9 +146,11 @@ class Columns:
 
     def as_saved(self, rows: bool) -> Columns:
         """Only the columns that the fit used."""
-        twin, names = object.__new__(Columns), [name for name in self.names if name in self.used]
+        twin, used = object.__new__(Columns), set(self.used)
+        names = [name for name in self.names if name in used]
         table = {name: self.read(name) for name in names}
-        vars(twin).update(vars(self), table=table, keys=names, names=names)
+        vars(twin).update(vars(self), table=table, keys=names, names=names, used=list(self.used))
+        vars(twin).pop("_places", None)
         return twin
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -153,7 +154,7 @@ class Design:
 
     def fitted_matrix(self, values: Mapping[str, Value], n: int, rows: Array | None) -> Array:
         """`matrix`, from the values that the fitted data gave."""
-        _check_size(self.terms, len(self.column_names), n)
+        _check_size(self.terms, len(self.column_names), n, wide=True)
         conformed = {label: _fitted_form(v, values[label]) for label, v in self.variables.items()}
         with np.errstate(over="ignore"):
             return self.matrix(conformed, n, rows)
@@ -228,6 +229,7 @@ def learn_design(
     rows: Array | slice,
     n: int,
     baseline: bool,
+    wide: bool = False,
 ) -> Design:
     """Decide the coding of each term from the `rows` of `values`, which stand for `n` fitted rows.
 
@@ -260,10 +262,10 @@ def learn_design(
         label = term_label(nodes)
         terms.append(Term(label, labels, indicators, position, position + width, special, settings))
         position += width
-    _check_size(terms, position, 1 if isinstance(rows, slice) else n)
+    _check_size(terms, position, 1 if isinstance(rows, slice) else n, wide)
     design = Design(variables, terms, markers, intercept)
     if len(set(names := design.column_names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
+        twice = Counter(names).most_common(1)[0][0]
         raise FormulaError(f"Two columns of the model would be named {twice!r}. Rename one.")
     return design
 
@@ -320,8 +322,10 @@ def _fitted_form(variable: Variable, value: Value) -> Array | Factor:
     return variable.conform(value)
 
 
-def _check_size(terms: list[Term], columns: int, rows: int) -> None:
-    if columns > limits.DESIGN_COLUMNS or columns * rows > limits.MATRIX_CELLS:
+def _check_size(terms: list[Term], columns: int, rows: int, wide: bool) -> None:
+    if not wide:
+        limits.check_coefficients(len(terms))
+    if columns - wide * len(terms) > limits.DESIGN_COLUMNS or columns * rows > limits.MATRIX_CELLS:
         widest = max(terms, key=lambda term: term.stop - term.start)
         raise DataError(
             f"The design would have {rows:,} rows by {columns:,} columns, over the limit of "

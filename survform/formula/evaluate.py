@@ -14,7 +14,7 @@ from survform.data.misread import check_spelling, check_thousands
 from survform.data.response import Surv
 from survform.data.values import Basis, Factor, Logical, Value, is_missing, numbers_of, read_column
 from survform.errors import DataError, FormulaError, LengthError, suggestion
-from survform.formula import bases, calls, factors, functions, operators  # noqa: F401 (they register)
+from survform.formula import bars, bases, calls, factors, functions, operators  # noqa: F401 (register)
 from survform.formula.calls import FUNCTIONS, Call
 from survform.formula.parser import Node
 from survform.formula.specials import SPECIALS, Special
@@ -25,6 +25,8 @@ _BUILT_IN: dict[str, Any] = {"T": True, "F": False, "pi": np.pi, "np.pi": np.pi,
 
 def special_name(node: Node) -> str | None:
     """Which special the variable is, if any. ``frailty.gamma`` is a frailty."""
+    if bars.is_random(node):
+        return "random"
     name = node.value.partition(".")[0] if node.kind == "call" else None
     return name if name in SPECIALS else None
 
@@ -56,7 +58,7 @@ class Scope:
     def column(self, node: Node, repeat: bool = False) -> Any:
         """Evaluate a variable, which must have a value for each row (or one, to `repeat`)."""
         with np.errstate(all="ignore"):
-            result = self._evaluate(node)
+            result = self._groups(node) if bars.is_random(node) else self._evaluate(node)
         value = result.value if isinstance(result, Special) else result
         if repeat and len(value) == 1 and value is result:
             return value[np.zeros(len(self.columns), np.intp)]
@@ -66,6 +68,11 @@ class Scope:
                 "rows. It must give one value for each row."
             )
         return result
+
+    def _groups(self, node: Node) -> Special:
+        """The groups of a random-effect term. Its slopes are a formula of their own."""
+        each = [Factor.of(self.column(part), part.label) for part in bars.grouping(node)]
+        return Special(factors.cross(each, ":"))
 
     def _value(self, node: Node) -> Value:
         value = self._evaluate(node)

@@ -29,6 +29,7 @@ class Accepts:
     `terms` says what the right-hand side is: "baseline" (covariates, with the intercept absorbed
     in a baseline), "intercept" (covariates and an intercept), "groups" (grouping variables) or
     "curves" (the same, with strata() as one more). `responses` are the `Surv.features` allowed.
+    A `wide` model has a method for more columns than the limit, and checks it itself otherwise.
     """
 
     verb: str
@@ -38,6 +39,7 @@ class Accepts:
     negative_times: bool = False
     merge_ties: bool = True
     needs_events: bool = True
+    wide: bool = False
 
 
 FEW_UNITS = 10
@@ -112,7 +114,7 @@ class ModelFrame:
 
     `positions` are their places in the caller's table, and `index` their labels. `matrices` is
     keyed like `Recipe.designs`. `groups` holds factors: "cluster", "id", "frailty", "group" (for
-    verbs that compare groups) and any other per-row argument, if given.
+    verbs that compare groups), each random-effect term, and any other per-row argument, if given.
     """
 
     response: Surv
@@ -266,6 +268,8 @@ def row_roles(
     for name in ("cluster", "frailty"):
         for factor in _marked(main, name, values, rows):
             groups[name] = factor.used()
+    for (node,) in (term for term in main.terms if special_name(term[0]) == "random"):
+        groups[node.label] = values[node.label][rows].used()
     strata, group = classify(main, accepts, values, rows)
     offsets = _marked(main, "offset", values, rows)
     groups |= {} if group is None else {"group": group}
@@ -295,7 +299,7 @@ def learn_designs(
         return {}
     baseline = accepts.terms == "baseline"
     return {
-        name: learn_design(formula, values, options, rows, n, baseline and not name)
+        name: learn_design(formula, values, options, rows, n, baseline and not name, accepts.wide)
         for name, formula in formulas.items()
     }
 
@@ -348,11 +352,17 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
     for term in terms:
         for node in term:
             special = special_name(node)
+            if special == "random" and special not in accepts.specials:
+                raise FormulaError(
+                    f"({node.text}) is a random effect, which only the functions coxme and coxph "
+                    "take, on right-censored or start-stop rows in memory. Use one of those, or "
+                    "frailty() or cluster() where the model has them."
+                )
             if special and special not in accepts.specials:
-                known = ", ".join(f"{name}()" for name in accepts.specials) or "none"
+                known = ", ".join(f"{name}()" for name in accepts.specials if name != "random")
                 raise FormulaError(
                     f"{verb} does not support {node.text} here; the specials that it takes are: "
-                    f"{known}. Remove it, or use coxph."
+                    f"{known or 'none'}. Remove it, or use coxph."
                 )
             if special not in (None, "strata") and len(term) > 1:
                 raise FormulaError(f"{node.text} cannot be in an interaction ({term_label(term)}).")

@@ -105,12 +105,19 @@ def parse(text: str) -> Node:
             f"A formula is a string such as 'Surv(time, status) ~ age', not a "
             f"{type(text).__name__}. The formula comes first, then the data."
         )
-    if len(text) > limits.FORMULA_LENGTH:
+    if len(text) > limits.FORMULA_LENGTH and _without_summed_names(text) > limits.FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters, over the limit of "
             f"{limits.FORMULA_LENGTH:,}. Use '.' for all other columns."
         )
     return _parse(text)
+
+
+def _without_summed_names(text: str) -> int:
+    """The length of `text`, less the distinct names that it adds up, such as a genome's genes."""
+    plain = re.compile(rf"\s*(?:{_NAME}|`[^`]+`)\s*")
+    summands = set(text.split("+", limits.VARIABLES))
+    return len(text) - sum(len(s) + 1 for s in summands if len(s) < 200 and plain.fullmatch(s))
 
 
 @lru_cache(maxsize=512)

@@ -13,9 +13,11 @@ from operator import or_
 
 from survform import limits
 from survform.errors import FormulaError, warn
+from survform.formula import bars
 from survform.formula.parser import Node, name_node, names_in, parse
 
 Term = tuple[Node, ...]
+_Set = frozenset[int]
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ def split(text: str) -> tuple[Node | None, Node]:
 def expand(text: str, columns: Iterable[str] = ()) -> Formula:
     """Expand a formula. A dot stands for those of `columns` that the response does not use."""
     response, right = split(text)
+    bars.refuse_double_bar(text, right)
     used = set(names_in(response)) if response else set()
     return _Algebra((name_node(name),) for name in columns if name not in used).run(response, right)
 
@@ -66,6 +69,7 @@ def update(old: str, change: str) -> str:
     """R's ``update``: in `change`, a dot stands for the same side of `old`, which has no dot."""
     before = expand(old)
     response, right = split(change)
+    bars.refuse_double_bar(change, right)
     if response is None or response.kind == "dot":
         response = before.response
     algebra = _Algebra(before.terms, before.variables, before.intercept)
@@ -79,53 +83,55 @@ def labels_of(text: str) -> list[frozenset[str]]:
 
 
 class _Algebra:
-    """A term is a set of variables, held as the bits of an integer."""
+    """A term is a set of variables, each held as its place in `variables`."""
 
     def __init__(
         self, dot: Iterable[Term], dot_variables: Sequence[Node] = (), intercept: bool = True
     ) -> None:
         self.dot_source, self.dot_variables = dot, dot_variables
-        self.dot: list[int] | None = None
+        self.dot: list[_Set] | None = None
         self.dot_intercept, self.intercept = intercept, True
-        self.bits: dict[str, int] = {}
+        self.sets: dict[str, _Set] = {}
         self.variables: list[Node] = []
         self.work = 0
 
     def run(self, response: Node | None, right: Node) -> Formula:
-        ordered = sorted(self.terms(right), key=int.bit_count)
+        ordered = sorted(self.terms(right), key=len)
         terms = tuple(self.members(term) for term in ordered)
         return Formula(response, terms, tuple(self.variables), self.intercept)
 
-    def members(self, term: int) -> Term:
-        found = []
-        while term:
-            found.append(self.variables[(term & -term).bit_length() - 1])
-            term &= term - 1
-        return tuple(found)
+    def members(self, term: _Set) -> Term:
+        return tuple(self.variables[place] for place in sorted(term))
 
-    def bit(self, node: Node) -> int:
-        if node.text not in self.bits:
-            self.spend(len(self.variables), 0)
-            self.bits[node.text] = 1 << len(self.variables)
+    def alone(self, node: Node) -> _Set:
+        if node.text not in self.sets:
+            if len(self.variables) >= limits.VARIABLES:
+                raise FormulaError(
+                    f"The formula has more than {limits.VARIABLES:,} variables "
+                    "(survform.limits.VARIABLES). Choose among them first, as with screen()."
+                )
+            self.sets[node.text] = frozenset([len(self.variables)])
             self.variables.append(node)
-        return self.bits[node.text]
+        return self.sets[node.text]
 
     def spend(self, size: int, work: int) -> None:
         self.work += work
-        if size > limits.TERMS or self.work > 200 * limits.TERMS:
+        if size > limits.TERMS + len(self.variables) or self.work > 200 * limits.TERMS:
             raise FormulaError(
                 f"The formula expands to more than {limits.TERMS:,} terms. "
                 "Lower the order of its interactions."
             )
 
-    def terms(self, node: Node, adding: bool = True) -> list[int]:
+    def terms(self, node: Node, adding: bool = True) -> list[_Set]:
+        if node.kind == "bracket" and bars.is_random(node.args[0]):
+            return [self.alone(level) for level in bars.unnested(node.args[0])]
         if node.kind == "bracket":
             return self.terms(node.args[0], adding)
         if node.kind == "dot":
             if self.dot is None:
                 for variable in self.dot_variables:
-                    self.bit(variable)
-                self.dot = [reduce(or_, map(self.bit, term)) for term in self.dot_source]
+                    self.alone(variable)
+                self.dot = [reduce(or_, map(self.alone, term)) for term in self.dot_source]
                 self.intercept &= self.dot_intercept
             return self.dot
         if node.kind == "number" and node.value in (0, 1):
@@ -140,9 +146,9 @@ class _Algebra:
             return self.power(node)
         if node.kind == "chain" and set(node.value) <= {"*", "/", ":", "%in%"}:
             return self.product(node)
-        return [self.bit(_checked_variable(node))]
+        return [self.alone(_checked_variable(node))]
 
-    def sum(self, node: Node, adding: bool) -> list[int]:
+    def sum(self, node: Node, adding: bool) -> list[_Set]:
         total = dict.fromkeys(self.terms(node.args[0], adding))
         for operator, operand in zip(node.value, node.args[1:], strict=True):
             terms = self.terms(operand, adding == (operator == "+"))
@@ -156,16 +162,16 @@ class _Algebra:
             self.spend(len(total), len(terms))
         return list(total)
 
-    def cross(self, left: list[int], right: list[int]) -> list[int]:
+    def cross(self, left: list[_Set], right: list[_Set]) -> list[_Set]:
         self.spend(0, len(left) * len(right))
         return self.distinct(a | b for a in left for b in right)
 
-    def distinct(self, terms: Iterable[int]) -> list[int]:
+    def distinct(self, terms: Iterable[_Set]) -> list[_Set]:
         out = list(dict.fromkeys(terms))
         self.spend(len(out), len(out))
         return out
 
-    def product(self, node: Node) -> list[int]:
+    def product(self, node: Node) -> list[_Set]:
         if any(operand.kind == "number" for operand in node.args):
             raise FormulaError(f"For arithmetic in a formula, write I({node.text}).")
         left = self.terms(node.args[0])
@@ -176,12 +182,12 @@ class _Algebra:
             elif operator == "*":
                 left = self.distinct(left + right + self.cross(left, right))
             elif operator == "/":
-                left = self.distinct(left + self.cross([reduce(or_, left, 0)], right))
+                left = self.distinct(left + self.cross([reduce(or_, left, _Set())], right))
             else:
-                left = self.cross(left, [reduce(or_, right, 0)])
+                left = self.cross(left, [reduce(or_, right, _Set())])
         return left
 
-    def power(self, node: Node) -> list[int]:
+    def power(self, node: Node) -> list[_Set]:
         degree = node.args[1]
         if degree.kind != "number" or not degree.value >= 1 or degree.value % 1:
             raise FormulaError(f"For arithmetic in a formula, write I({node.text}).")
@@ -200,8 +206,8 @@ def _checked_variable(node: Node) -> Node:
         raise FormulaError(f"{node.text} is a string. Write a column as `{node.value}`.")
     if node.kind in ("chain", "unary") and "~" in node.value:
         raise FormulaError(f"{node.text} has a second ~. A formula has one.")
-    if node.kind == "chain" and node.value[0] == "|" and node.args[0].text == "1":
-        raise FormulaError(f"For a random effect, write frailty({node.args[1].text}).")
+    if bars.is_random(node):
+        raise FormulaError(f"A random effect needs brackets, as in (1 | {node.args[1].text}).")
     if any(arg.kind == "chain" and "+" in arg.value for arg in node.args if node.kind != "call"):
         warn(
             f"All of {node.text} is one logical variable, because + binds first. "

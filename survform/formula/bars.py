@@ -1,0 +1,78 @@
+"""Random-effect terms, which are written with a bar: ``(1 + trt | site)``.
+
+A bar is also R's "or". It marks a random effect where its left side says, with a 1 or a 0,
+whether there is an intercept, which no logical expression would.
+"""
+
+from __future__ import annotations
+
+from survform.errors import FormulaError
+from survform.formula.parser import Node, parse
+
+
+def is_bar(node: Node) -> bool:
+    return node.kind == "chain" and node.value == ("|",)
+
+
+def _summands(node: Node) -> tuple[Node, ...]:
+    return node.args if node.kind == "chain" and node.value[0] in ("+", "-") else (node,)
+
+
+def is_random(node: Node) -> bool:
+    """Whether a variable is a random-effect term."""
+    return is_bar(node) and any(part.text in ("0", "1", "-1") for part in _summands(node.args[0]))
+
+
+def grouping(node: Node) -> tuple[Node, ...]:
+    """The variables whose combinations are the groups of a term."""
+    right = node.args[1]
+    return right.args if right.kind == "chain" and right.value[0] == ":" else (right,)
+
+
+def unnested(node: Node) -> list[Node]:
+    """A term for each level of nesting: ``1 | a/b`` is ``1 | a`` and ``1 | a:b``."""
+    left, right = node.args
+    levels = right.args if right.kind == "chain" and set(right.value) == {"/"} else (right,)
+    texts = [level.text for level in levels]
+    terms = [parse(f"{left.text} | {':'.join(texts[: k + 1])}") for k in range(len(texts))]
+    if any(part.kind not in ("name", "call") for part in grouping(terms[-1])):
+        raise FormulaError(
+            f"The groups of ({node.text}) must be a column, a/b for b within a, or a:b for their "
+            "combinations. Give crossed groups a term each, as in (1 | a) + (1 | b). To shrink "
+            "coefficients toward zero, use ridge() in coxph."
+        )
+    return terms
+
+
+def refuse_double_bar(text: str, right: Node) -> None:
+    """The parser reads || as |, but to lme4 it means that the effects are independent."""
+    if "||" in text and any(p.kind == "bracket" and is_random(p.args[0]) for p in _summands(right)):
+        raise FormulaError(
+            "|| is not supported beside random effects. For an independent intercept and slope, "
+            "write (1 | site) + (0 + x | site); for 'or', write |."
+        )
+
+
+def with_slopes_marked(formula: str) -> str:
+    """The formula with ``(x | g)`` written ``(0 + x | g)``, which is how R's coxme reads it."""
+    node = parse(formula)
+    if node.kind != "chain" or node.value != ("~",):
+        return formula
+    right, parts, changed = node.args[1], [], False
+    for part in _summands(right):
+        bar = part.args[0] if part.kind == "bracket" else part
+        slope = bar is not part and is_bar(bar) and not is_random(bar) and not _compares(bar)
+        parts.append(f"(0 + {bar.text})" if slope else part.text)
+        changed |= slope
+    if not changed:
+        return formula
+    signs = right.value if len(parts) > 1 else ()
+    rest = "".join(f" {sign} {part}" for sign, part in zip(signs, parts[1:], strict=True))
+    marked = f"{node.args[0].text} ~ {parts[0]}{rest}"
+    refuse_double_bar(formula, parse(marked).args[1])
+    return marked
+
+
+def _compares(bar: Node) -> bool:
+    logical = ("==", "!=", "<", "<=", ">", ">=", "%in%", "&", "!")
+    return any(side.kind in ("chain", "unary") and side.value[0] in logical for side in bar.args)

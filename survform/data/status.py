@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from survform.data.misread import text_advice
-from survform.data.values import Factor, Logical, Value, to_numbers
-from survform.errors import DataError, listing, warn
+from survform.data.values import Factor, Logical, Value, level_label, to_numbers
+from survform.errors import DataError, OptionError, listing, warn
 from survform.numerics import Array
 
 _CENSORED = re.compile(
@@ -73,3 +75,14 @@ def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, st
             "for competing risks. For start-stop rows, write Surv(start, stop, status)."
         )
     return np.where(known, one, -1), name if isinstance(value, Logical) else f"{name} = 1"
+
+
+def find_state(given: Any, labels: list[str], name: str) -> int:
+    """The position in `labels` of a name or code; or, if they are all names, of the n-th."""
+    label = level_label(given.item() if isinstance(given, np.generic) else given)
+    if label in labels:
+        return labels.index(label)
+    coded = any(text.lstrip("-").replace(".", "").isdigit() for text in labels)
+    if isinstance(given, Integral) and not coded and 1 <= int(given) <= len(labels):
+        return int(given) - 1
+    raise OptionError(f"{name}={given!r} is not known. Use one of {listing(labels, 12)}.")

@@ -47,14 +47,16 @@ class CensoringCurve:
         out[self.sets.event_rows] += scaled[self.sets.event_slots]
         return out
 
-    def weight_influence(self, terms: Array) -> Array:
+    def weight_influence(self, terms: Array, until: float = np.inf) -> Array:
         """The same for the sums of (n, k) `terms`, each of which is in proportion to 1 / G(T-).
 
-        A rise in one increment raises the term of every row that is followed past it.
+        A rise in one increment raises the term of every row that is followed past it. The
+        term of a row that is followed past `until` is in proportion to 1 / G(until) instead.
         """
         later = self.sets.at_risk(np.ones(len(terms)), terms) - self.sets.events(
             np.ones(len(terms)), terms
         )
+        later[self.sets.time > until] = 0.0
         return self.hazard_influence(
             later * ratio(self.n_risk, self.n_risk - self.n_censor)[:, None]
         )

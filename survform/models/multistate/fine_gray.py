@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -11,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from survform.core.likelihood import Estimate, LikelihoodModel
-from survform.data.values import level_label
-from survform.errors import DataError, OptionError, listing
+from survform.data.status import find_state
+from survform.errors import DataError
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
 from survform.habits import advising
@@ -55,17 +54,6 @@ def crr(
     rows = {"weights": weights, "subset": subset, "cluster": cluster, "cengroup": cengroup}
     request = Request(formula, data, missing=missing, context=context, **rows)
     return FineGray(request, cause=cause).fit(init, maxiter)
-
-
-def find_state(given: Any, labels: list[str], name: str) -> int:
-    """The position in `labels` of a name or code; or, if they are all names, of the n-th."""
-    label = level_label(given.item() if isinstance(given, np.generic) else given)
-    if label in labels:
-        return labels.index(label)
-    coded = any(text.lstrip("-").replace(".", "").isdigit() for text in labels)
-    if isinstance(given, numbers.Integral) and not coded and 1 <= int(given) <= len(labels):
-        return int(given) - 1
-    raise OptionError(f"{name}={given!r} is not known. Use one of {listing(labels, 12)}.")
 
 
 class FineGray(LikelihoodModel):

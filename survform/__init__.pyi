@@ -26,9 +26,11 @@ from survform.models.curves.lifetable import lifetable as lifetable
 from survform.models.curves.lifetable import lifetable_from_counts as lifetable_from_counts
 from survform.models.curves.person_years import pyears as pyears
 from survform.models.curves.recurrent import mean_cumulative as mean_cumulative
+from survform.models.curves.redistribution import rttright as rttright
 from survform.models.interval.quasi_independence import tsai_test as tsai_test
 from survform.models.interval.transformation import TransReg as TransReg
 from survform.models.interval.transformation import transreg as transreg
+from survform.models.multistate.expansion import finegray as finegray
 from survform.models.multistate.fine_gray import FineGray as FineGray
 from survform.models.multistate.fine_gray import crr as crr
 from survform.models.multistate.illness_death import illness_death as illness_death
@@ -58,6 +60,7 @@ from survform.models.semiparametric.restricted_mean import rmstreg as rmstreg
 from survform.storage.reader import load as load
 from survform.tools.anova import anova as anova
 from survform.tools.bootstrap import bootstrap as bootstrap
+from survform.tools.pseudo import pseudo as pseudo
 from survform.tools.scores import brier as brier
 from survform.tools.scores import concordance as concordance
 from survform.tools.selection import collett as collett

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from survform.api.routing import check_partitioned, request_on, route
+from survform.data.arguments import read_type
 from survform.data.columns import is_partitioned
 from survform.errors import OptionError, check_flag
 from survform.habits import advising
@@ -26,12 +27,15 @@ def survfit(
     conf_type: str = "log",
     alpha: float = 0.05,
     estimator: str = "kaplan-meier",
+    stype: int | None = None,
+    ctype: int = 1,
     variance: str | None = None,
     start_time: float | None = None,
     min_risk: float | None = None,
     id: Any = None,
     cluster: Any = None,
     istate: Any = None,
+    p0: Any = None,
     length_biased: bool = False,
     n_boot: int | None = None,
     seed: int | None = None,
@@ -49,11 +53,13 @@ def survfit(
 
     Parameters
     ----------
-    conf_type : "log", "log-log", "plain", "logit", "arcsin", or "exact" (binomial limits, for
-        uncensored data)
+    conf_type : "log", "log-log", "plain", "logit", "arcsin", "none", or "exact" (binomial limits,
+        for uncensored data)
     alpha : 0.05 gives 95% limits
     estimator : "kaplan-meier", "fleming-harrington" (exp of minus Nelson-Aalen), or "lai-ying",
         which passes over the events at which few are at risk
+    stype : R's name for the estimator: 1 is Kaplan-Meier, and 2 Fleming-Harrington
+    ctype : the cumulative hazard: 1 is Nelson-Aalen, and 2 takes tied events one after another
     variance : "greenwood", "aalen", "peto", "klein" (for the cumulative hazard) or "robust"; by
         default robust with clusters, fractional weights or an `id` that has several events
     start_time : estimate survival among those who last until this time
@@ -61,6 +67,8 @@ def survfit(
         fourth root of the group's size
     id, cluster : the subject of each row, and its independent unit
     istate : for a multi-state response, the state in which each row starts
+    p0 : for a multi-state response, the probability of starting in each state, as a list or a
+        dict by name; by default it is estimated
     length_biased : whether the chance of being sampled is proportional to the time
     n_boot, seed : for the methods whose errors come from a bootstrap
     progress : for a Dask DataFrame, draw a bar for each pass over the rows
@@ -102,7 +110,9 @@ def survfit(
         request,
         conf_type=conf_type,
         alpha=alpha,
-        estimator=estimator,
+        estimator=_estimator(estimator, stype),
+        ctype=ctype,
+        p0=p0,
         variance=variance,
         start_time=start_time,
         min_risk=min_risk,
@@ -110,6 +120,16 @@ def survfit(
         n_boot=n_boot,
         seed=seed,
     )
+
+
+def _estimator(estimator: str, stype: Any) -> str:
+    """R's stype= is another way to name the estimator."""
+    if stype is None:
+        return estimator
+    named = "fleming-harrington" if read_type("stype", stype) == 2 else "kaplan-meier"
+    if not isinstance(estimator, str) or estimator not in ("kaplan-meier", named):
+        raise OptionError(f"stype={stype} means estimator={named!r}. Give only one of the two.")
+    return named
 
 
 @advising

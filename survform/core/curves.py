@@ -398,7 +398,8 @@ class Curves(Result):
         """
         check_choice("method", method, BAND_METHODS)
         survival = check_choice("of", of, ("survival", "cumhaz")) == "survival"
-        check_choice("conf_type", conf_type, CONF_TYPES if survival else CUMHAZ_CONF_TYPES)
+        scales = [name for name in CONF_TYPES if name != "none"]
+        check_choice("conf_type", conf_type, scales if survival else CUMHAZ_CONF_TYPES)
         group, time = self._band_times(t_lower, t_upper)
         steps = self._steps_at(group, time)
         value = steps.survival if survival else steps.cumhaz

@@ -98,6 +98,10 @@ class StateTables(StateResult):
     def _plot_origin(self) -> float:
         return self._values.origin
 
+    def known_until(self) -> Array:
+        """The time after which each curve is not known."""
+        return np.where(self._values.settled, np.inf, self._values.timeline.ends)
+
     def labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
         labels = {
             "group": pd.array(self.groups, dtype="str").take(group),

@@ -46,3 +46,10 @@ def read_range(t_lower: Any, t_upper: Any, low: float, high: float) -> tuple[flo
     if low >= high:
         raise OptionError(f"t_lower={low:g} must be before t_upper={high:g}.")
     return low, high
+
+
+def read_type(name: str, given: Any) -> int:
+    """R's stype= or ctype=."""
+    if isinstance(given, bool) or not isinstance(given, int | np.integer) or given not in (1, 2):
+        raise OptionError(f"{name}={given!r} must be 1 or 2.")
+    return int(given)

@@ -48,6 +48,9 @@ class SpreadCounts(CurveCounts):
         weights = table.groups.reduce(np.add, table.n_event + table.n_censor)
         return self.sizes if self.frame.fractional_weights else weights
 
+    def curve_subjects(self) -> Any:
+        return Withheld()
+
     def influence(self) -> Any:
         rows = self._rows
         if self.frame.n_units:

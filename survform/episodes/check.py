@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.errors import OptionError
-from survform.formula.frame import Accepts, model_frame
+from survform.data.values import Factor
+from survform.errors import DataError, OptionError, listing
+from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.numerics import Array
@@ -28,24 +29,62 @@ def history_faults(subject: Array, start: Array, stop: Array) -> tuple[Array, Ar
     return previous, later & (start > reached[previous]), later & (start < reached[previous])
 
 
+def subject_ends(frame: ModelFrame) -> tuple[Array, Array]:
+    """Per row: its subject's previous row (or -1), and whether it is the last. Rows must join."""
+    y, n = frame.response, len(frame)
+    if "id" not in frame.groups:
+        return np.full(n, -1), np.ones(n, bool)
+    subject, start = frame.groups["id"], np.full(n, -np.inf) if y.entry is None else y.entry
+    previous, gap, overlap = history_faults(subject.codes, start, y.time)
+    if (bad := gap | overlap).any():
+        raise DataError(
+            f"The rows of id {listing(pd.unique(subject.levels[subject.codes[bad]]))} overlap or "
+            "leave a gap. Each must start where the one before stops; surv_check lists the faults."
+        )
+    return previous, np.bincount(previous + 1, minlength=n + 1)[1:] == 0
+
+
 @advising
 def surv_check(
     formula: str,
     data: Any,
     *,
     id: Any,
+    istate: Any = None,
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
     """List the rows that overlap, or leave a gap after, their subject's earlier rows.
 
-    Gives `id problem start stop previous_stop`, indexed like the data, and empty if all is well.
     A row that the formula drops for a missing value leaves a gap, as it would in a fit.
+
+    Parameters
+    ----------
+    istate : str or array_like, optional
+        For a multi-state response, the state during each row. It is checked against the state in
+        which the row before ended.
+
+    Returns
+    -------
+    DataFrame
+        `id problem start stop previous_stop`, indexed like the data, and empty if all is well.
+        The problem is "overlap" or "gap"; or, as R calls a change of state without an event,
+        "teleport" between rows that join and "jump" across a gap.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> rows = {"id": [1, 1], "start": [0, 6], "stop": [5, 9], "status": [0, 1]}
+    >>> sf.surv_check("Surv(start, stop, status) ~ 1", rows, id="id")["problem"].tolist()
+    ['gap']
     """
     if id is None:
         raise OptionError("id= must say whose each row is.")
-    request = Request(formula, data, id=id, subset=subset, missing=missing, context=context)
+    shared = {"id": id, "istate": istate, "subset": subset}
+    request = Request(formula, data, missing=missing, context=context, **shared)
+    if istate is not None and "states" not in request.response.features:
+        raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     specials, responses = ("strata", "cluster", "offset"), ("entry", "states")
     frame = model_frame(
         request, Accepts("surv_check", "baseline", specials, responses, needs_events=False)
@@ -53,6 +92,17 @@ def surv_check(
     subject, stop, start = frame.groups["id"], frame.response.time, frame.response.entry
     start = np.zeros(len(stop)) if start is None else start
     previous, gap, overlap = history_faults(subject.codes, start, stop)
-    table = {"id": subject.levels[subject.codes], "problem": np.where(gap, "gap", "overlap")}
+    moved = np.zeros(len(stop), bool)
+    if istate is not None:
+        moved = _moved_unseen(frame, frame.groups["istate"], previous)
+    problem = np.select([overlap, gap & moved, gap], ["overlap", "jump", "gap"], "teleport")
+    table = {"id": subject.levels[subject.codes], "problem": problem}
     table |= {"start": start, "stop": stop, "previous_stop": stop[previous]}
-    return pd.DataFrame(table, index=frame.index)[gap | overlap]
+    return pd.DataFrame(table, index=frame.index)[gap | overlap | moved]
+
+
+def _moved_unseen(frame: ModelFrame, istate: Factor, previous: Array) -> Array:
+    """The rows whose `istate` is not the state in which the row before ended."""
+    y, entered = frame.response, list(frame.response.states or ())
+    during = istate.with_levels(entered + [s for s in istate.labels if s not in entered]).codes
+    return (previous >= 0) & (during != np.where(y.event, y.status - 1, during)[previous])

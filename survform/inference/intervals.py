@@ -8,13 +8,15 @@ from scipy import special
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 
-CONF_TYPES = ("log", "log-log", "plain", "logit", "arcsin")
+CONF_TYPES = ("log", "log-log", "plain", "logit", "arcsin", "none")
 
 
 def probability_limits(
     p: Array, std_err: Array, multiplier: float | Array, conf_type: str
 ) -> tuple[Array, Array]:
     """Limits that lie `multiplier` standard errors from `p` on the scale that `conf_type` names."""
+    if conf_type == "none":
+        return np.nan * (p + std_err), np.nan * (p + std_err)
     with np.errstate(all="ignore"):
         margin = multiplier * std_err
         if conf_type == "plain":
@@ -65,4 +67,5 @@ def binomial_limits(p: Array, n: Array, alpha: float) -> tuple[Array, Array]:
 def closing_limits(p: Array, std_err: Array, alpha: float, conf_type: str) -> tuple[Array, Array]:
     """`probability_limits` that close on any estimate without an error, as before any event."""
     lower, upper = probability_limits(p, std_err, critical_value(alpha), conf_type)
-    return np.where(std_err == 0, p, lower), np.where(std_err == 0, p, upper)
+    closed = (std_err == 0) & (conf_type != "none")
+    return np.where(closed, p, lower), np.where(closed, p, upper)

@@ -52,7 +52,7 @@ def _at_times(
     if alpha is not None:
         z = critical_value(alpha)
         ends = probability_limits(steps.survival, steps.std_err, z, conf_type)
-        if not forecast.bounded:  # the estimate itself may be above 1
+        if not forecast.bounded and conf_type != "none":  # the estimate itself may be above 1
             centre, reach = log_survival + blank, z * steps.cumhaz_se
             ends = np.exp(centre - reach), np.exp(centre + reach)
         found = Prediction(steps.survival, steps.std_err, *ends)

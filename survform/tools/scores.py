@@ -35,6 +35,7 @@ from survform.risksets.pairs import count_pairs
 from survform.tools.results import RegressionResults
 
 _ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",))
+_TIME_WEIGHTS = {"n": "harrell", "S": "peto", "S/G": "schemper", "n/G2": "uno", "I": "unweighted"}
 
 
 @advising
@@ -43,6 +44,7 @@ def concordance(
     data: Any = None,
     *,
     method: str = "harrell",
+    timewt: str | None = None,
     tau: float | None = None,
     reverse: bool = False,
     cluster: Any = None,
@@ -61,9 +63,15 @@ def concordance(
     formula : a formula with one predictor, or a fitted regression
     method : "harrell", or "uno", which weighs a pair by 1 / G(t-)^2 so that the estimate does
         not depend on the censoring (Uno et al. 2011). The standard error takes G as known.
+    timewt : R's choice of the total weight of each event's pairs: "n" (the number at risk, as
+        Harrell), "S" (survival, as Peto), "S/G" (Schemper), "n/G2" (Uno), or "I" (all alike)
     tau : count only the events up to this time
     """
     check_choice("method", method, ("harrell", "uno"))
+    if timewt is not None:
+        if method != "harrell":
+            raise OptionError("method= and timewt= both choose the weights. Give only one.")
+        method = _TIME_WEIGHTS[check_choice("timewt", timewt, _TIME_WEIGHTS)]
     if isinstance(formula, RegressionResults):
         if reverse is not False or subset is not None or context is not None:
             raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
@@ -101,10 +109,12 @@ def _count(
 ) -> Any:
     sets = RiskSets.of(response, strata)
     by_slot = np.ones(len(sets))
-    if method == "uno":
-        _refuse_entry(response, "Uno's concordance")
+    if method in ("peto", "schemper", "uno"):  # S(t-) is in proportion to n(t) / G(t-)
+        _refuse_entry(response, f"{method.capitalize()}'s concordance")
         curve = CensoringCurve(response.time, response.event, weights, sets.row_strata)
-        by_slot = curve.before(sets.time, sets.strata.ids) ** -2.0
+        by_slot = curve.before(sets.time, sets.strata.ids) ** (-1.0 if method == "peto" else -2.0)
+    elif method == "unweighted":
+        by_slot /= sets.at_risk(weights)
     if tau is not None:
         by_slot[sets.time > read_time(tau, "tau")] = 0.0
     counts = count_pairs(sets, risk, weights, by_slot)

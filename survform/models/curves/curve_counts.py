@@ -11,8 +11,10 @@ from survform.errors import DataError, listing, warn
 from survform.formula.frame import ModelFrame
 from survform.models.curves.influence import CurveRows
 from survform.numerics import Array
+from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
+from survform.tools.pseudo import CurveSubjects
 
 
 class CurveCounts:
@@ -48,6 +50,19 @@ class CurveCounts:
             hazard[self._heads[0] == self._heads[1]] = 1.0
         return np.asarray(hazard)
 
+    def untied(self) -> Array:
+        """(3, m): Fleming and Harrington's (1984) hazard, its variance, and its derivative by the
+        weight of an event, as if a slot's d events, of mean weight w, came one after another.
+
+        The j-th of them, from 0, meets a risk set of n - j w, and adds w / (n - j w).
+        """
+        table, steps = self.table, Segments.from_sizes(self._heads[1].round().astype(np.intp))
+        share = steps.counting_from(np.zeros(len(steps), np.intp)) / steps.sizes[steps.ids]
+        events, each = table.n_event[steps.ids], 1 / steps.sizes[steps.ids]
+        left = table.n_risk[steps.ids] - share * events
+        terms = events / left, events / left**2, 1 / left + share * events / left**2
+        return np.array([steps.reduce(np.add, each * term) for term in terms])
+
     def too_few(self, min_risk: float | None) -> Array:
         """Where fewer are at risk than `min_risk`: by default the group's size's fourth root."""
         at_risk = self._heads[0] if self.frame.fractional_weights else self.table.n_risk
@@ -63,6 +78,10 @@ class CurveCounts:
             rows = np.unique(group * len(subject.levels) + subject.codes, return_index=True)[1]
             group, counts = group[rows], counts[rows]
         return np.bincount(group, counts)
+
+    def curve_subjects(self) -> Any:
+        """What residuals need besides the `influence`, or `Withheld` if rows are not in memory."""
+        return CurveSubjects.of(self.frame)
 
     def influence(self) -> Any:
         """What a robust variance needs, as `CurveRows` gives it."""

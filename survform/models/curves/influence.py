@@ -57,10 +57,15 @@ class CurveRows:
         last = self.last - 1
         return running, entry, self.weights * (self.event * loading[last] - running[last])
 
+    def influence(self, loading: Array, hazard: Array) -> Array:
+        """(n,): each row's influence on the whole sum of its group."""
+        _, entry, leaving = self._ends(loading, hazard)
+        return entry + leaving
+
     def total_variance(self, loading: Array, hazard: Array) -> tuple[Array, Array]:
         """Per group, the variance of the whole sum, and its covariance with the first group's."""
-        _, entry, leaving = self._ends(loading, hazard)
-        influence, (unit, owner), size = entry + leaving, self.units, len(self.slots)
+        influence = self.influence(loading, hazard)
+        (unit, owner), size = self.units, len(self.slots)
         variance = np.bincount(owner, np.bincount(unit, influence) ** 2, size)
         if self.clusters is None:
             return variance, np.zeros(size)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from survform.core.curves import Curves
-from survform.data.arguments import read_time
+from survform.data.arguments import read_time, read_type
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
@@ -21,6 +21,8 @@ from survform.models.curves.weibull_tail import tail_shapes
 from survform.models.ranktests.logrank import table_pvalue
 from survform.numerics import Array, ratio
 from survform.risksets.table import Steps
+from survform.storage.absent import Withheld
+from survform.tools import pseudo
 
 ESTIMATORS = {
     "kaplan-meier": "Kaplan-Meier",
@@ -36,11 +38,17 @@ class ProductLimitCurves(Curves):
     Attributes
     ----------
     groups : the label of each curve
-    estimator, variance, conf_type, alpha, start_time : as used by `survfit`
+    estimator, ctype, variance, conf_type, alpha, start_time : as used by `survfit`
     nobs, n_events, n_dropped : rows used, their events, and rows with missing values or no weight
     """
 
     _conf_types = (*CONF_TYPES, "exact")
+    ctype = 1
+    curve_subjects: Any = None
+    _untied: Array | None = None
+    _plain_rows: Any = None
+
+    residuals = pseudo.residuals
 
     def __init__(
         self,
@@ -50,6 +58,7 @@ class ProductLimitCurves(Curves):
         *,
         start_time: float | None = None,
         min_risk: float | None = None,
+        ctype: int = 1,
         **options: Any,
     ) -> None:
         frame, group = counts.frame, counts.frame.groups["group"]
@@ -65,7 +74,13 @@ class ProductLimitCurves(Curves):
             sparse = (self._hazard > 0) & counts.too_few(min_risk)
             self._hazard[sparse] = 0.0
             facts.append(("Events left out", f"{table.n_event[sparse].sum():g}, with few at risk"))
+        if ctype == 2:
+            self.ctype, self._untied = ctype, counts.untied() * (self._hazard > 0)
+            facts.append(("Cumulative hazard", "corrected for ties"))
         self._rows = counts.influence() if variance == "robust" else None
+        self.curve_subjects = counts.curve_subjects()
+        if self._rows is None and not isinstance(self.curve_subjects, Withheld):
+            self._plain_rows = counts.influence()
         self._independent_groups = self._rows is None or not frame.n_units
         title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
         title += " with a robust variance" * (variance == "robust")
@@ -74,7 +89,8 @@ class ProductLimitCurves(Curves):
 
     def _estimate(self) -> Steps:
         groups, hazard = self._table.groups, self._hazard
-        cumhaz, cumhaz_se = groups.cumsum(hazard), self._running_error("cumhaz")
+        cumhaz = groups.cumsum(hazard if self._untied is None else self._untied[0])
+        cumhaz_se = self._running_error("cumhaz")
         product = self.estimator != "fleming-harrington"
         survival = groups.cumprod(1 - hazard) if product else np.exp(-cumhaz)
         if self.variance == "peto":
@@ -88,22 +104,25 @@ class ProductLimitCurves(Curves):
 
     def _running_error(self, of: str) -> Array:
         if self._rows is not None:
-            return np.sqrt(self._rows.running_variance(self._loading(of), self._hazard))
+            return np.sqrt(self._rows.running_variance(*self._loading(of)))
         return np.sqrt(self._table.groups.cumsum(self._terms(of)))
 
-    def _loading(self, of: str) -> Array:
-        """How much one more event in each slot moves the cumulative hazard, or minus log S."""
-        n, product = self._table.n_risk, self.estimator != "fleming-harrington"
-        return np.asarray(
-            ratio(self._hazard > 0, n * (1 - self._hazard) if product and of == "survival" else n)
-        )
+    def _loading(self, of: str) -> tuple[Array, Array]:
+        """How much one more event in each slot moves the cumulative hazard, or minus log S; and
+        the share of that which one more at risk takes back."""
+        n, hazard = self._table.n_risk, self._hazard
+        if self.estimator != "fleming-harrington" and of == "survival":
+            return ratio(hazard > 0, n * (1 - hazard)), hazard
+        if self._untied is None:
+            return ratio(hazard > 0, n), hazard
+        return self._untied[2], ratio(self._untied[1], self._untied[2])
 
     def _terms(self, of: str) -> Array:
         hazard, n, variance = self._hazard, self._table.n_risk, self.variance
         if variance == "klein" and (of == "cumhaz" or self.estimator == "fleming-harrington"):
             return np.asarray(hazard * (1 - hazard) / n)
         if of == "cumhaz" or variance == "aalen":
-            return np.asarray(hazard / n)
+            return np.asarray(hazard / n) if self._untied is None else self._untied[1]
         return np.asarray(ratio(hazard, n * (1 - hazard)))
 
     def _increments(self, of: str) -> Array | None:
@@ -113,8 +132,30 @@ class ProductLimitCurves(Curves):
     def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
         if self._rows is None:
             return super()._linear_variance(weights, of)
-        loading = self._leverage(weights, of) * self._loading(of)
-        return self._rows.total_variance(loading, self._hazard)
+        loading, hazard = self._loading(of)
+        return self._rows.total_variance(self._leverage(weights, of) * loading, hazard)
+
+    def known_until(self) -> Array:
+        """The time after which each curve is not known."""
+        return np.where(self._survival[self._table.groups.stops - 1] > 0, self.last_times, np.inf)
+
+    def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+        """At each time, the rows' influence on the "probability", the "cumhaz" or the "area"."""
+        groups, out = self._table.groups, []
+        rows = self._plain_rows if self._rows is None else self._rows
+        of, every = "cumhaz" if kind == "cumhaz" else "survival", np.arange(len(groups))
+        loading, hazard = self._loading(of)
+        for time in times:
+            if kind == "area":
+                estimate, weights = self._areas(max(time, self._origin))
+            else:
+                position = groups.search(self._table.time, every, time)
+                weights = np.bincount(position[position > groups.starts] - 1, None, len(hazard))
+                estimate = self._in_force(every, time)[of]
+            influence = rows.influence(self._leverage(weights, of) * loading, hazard)
+            sign = 1 if kind == "cumhaz" else -1
+            out.append(pseudo.RowEffects(estimate[:, None], sign * influence[:, None]))
+        return out
 
     def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
         if self.conf_type != "exact":
@@ -210,6 +251,7 @@ def product_limit(
     variance: str | None = None,
     start_time: Any = None,
     min_risk: Any = None,
+    ctype: int = 1,
     read: Callable[..., Any] = model_frame,
     count: type[CurveCounts] = CurveCounts,
 ) -> ProductLimitCurves:
@@ -224,8 +266,10 @@ def product_limit(
     start_time = None if start_time is None else read_time(start_time, "start_time")
     counts = count.of(read(request, accepts), start_time)
     variance = choose_variance(counts.frame, variance, estimator)
+    if (ctype := read_type("ctype", ctype)) == 2 and variance == "klein":
+        raise OptionError("variance='klein' is for ctype=1. Remove one of the two.")
     options = {"start_time": start_time, "min_risk": min_risk, "conf_type": conf_type}
-    curves = ProductLimitCurves(counts, estimator, variance, alpha=alpha, **options)
+    curves = ProductLimitCurves(counts, estimator, variance, ctype=ctype, alpha=alpha, **options)
     curves._check()
     return curves
 

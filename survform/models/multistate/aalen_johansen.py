@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +12,17 @@ import pandas as pd
 from survform.core.states import Occupancy, StateCurves, note_stuck, standard_errors
 from survform.data.arguments import read_time
 from survform.data.response import Surv
-from survform.errors import DataError, listing
+from survform.data.values import level_label
+from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.inference.sampling import note_weight_range
 from survform.models.multistate.histories import Histories, read_histories
 from survform.models.multistate.jackknife import ProductIntegral
+from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array
 from survform.report.table import Table
+from survform.tools import pseudo
 
 _ACCEPTS = Accepts(
     "survfit", "curves", ("strata", "cluster"), ("entry", "states"), needs_events=False
@@ -26,16 +30,38 @@ _ACCEPTS = Accepts(
 
 
 def aalen_johansen(
-    request: Request, conf_type: str = "log", alpha: float = 0.05, start_time: float | None = None
+    request: Request,
+    conf_type: str = "log",
+    alpha: float = 0.05,
+    start_time: float | None = None,
+    p0: Any = None,
 ) -> AalenJohansen:
     """Estimate the probability of each state, for each group of the request."""
     frame, histories = read_histories(request, _ACCEPTS)
     if start_time is not None:
         start_time = read_time(start_time, "start_time")
     rows = rows_from(frame, start_time)
-    return AalenJohansen(
-        frame, histories[rows], frame.groups["group"].codes[rows], conf_type, alpha, start_time
-    )
+    p0 = None if p0 is None else read_distribution(p0, histories.states)
+    subjects = pseudo.CurveSubjects.of(frame, rows)
+    return AalenJohansen(frame, histories[rows], subjects, conf_type, alpha, start_time, p0)
+
+
+def read_distribution(p0: Any, states: list[str]) -> Array:
+    """A starting distribution: a probability for each state in order, or for some by name."""
+    given = p0
+    if isinstance(p0, Mapping | pd.Series):
+        named = {level_label(state): share for state, share in p0.items()}
+        given = [named.get(state, 0.0) for state in states] if set(named) <= set(states) else []
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(states),) or not ((values >= 0).all() and abs(values.sum() - 1) < 1e-6):
+        raise OptionError(
+            f"p0={p0!r} must be probabilities that add up to 1: a list with one for each of "
+            f"{listing(states, 12)}, or a dict by those names."
+        )
+    return values / values.sum()
 
 
 def rows_from(frame: ModelFrame, start_time: float | None) -> Array:
@@ -56,6 +82,16 @@ def time_origin(response: Surv, start_time: float | None) -> float:
         return start_time
     entry = np.zeros(1) if response.entry is None else response.entry
     return float(entry[np.isfinite(entry)].min(initial=0.0))
+
+
+def _first_known(rows: Histories, estimated: bool) -> float:
+    """The first entry; or the first event, if the starting distribution is `estimated` there."""
+    y = rows.response
+    if y.entry is None or not np.isfinite(y.entry).all():
+        return time_origin(y, None)
+    first = rows.ends(np.zeros_like(rows.origin))[0]
+    mixed = estimated and np.ptp(rows.origin[first]) > 0 and np.ptp(y.entry[first]) > 0
+    return float(y.time[y.event].min() if mixed and y.event.any() else y.entry.min())
 
 
 def curve_facts(
@@ -89,19 +125,23 @@ class AalenJohansen(StateCurves):
     """
 
     heading = "Aalen-Johansen state probabilities"
+    curve_subjects: Any = None
+
+    residuals = pseudo.residuals
 
     def __init__(
         self,
         frame: ModelFrame,
         rows: Histories,
-        group: Array,
+        subjects: pseudo.CurveSubjects,
         conf_type: str,
         alpha: float,
         start_time: float | None,
+        p0: Array | None,
     ) -> None:
-        labels = frame.groups["group"].labels
+        labels, group, self.curve_subjects = frame.groups["group"].labels, subjects.group, subjects
         check_several_clusters(rows, group, labels)
-        source = ProductIntegral(rows, group, rows.starters(group, start_time))
+        source = ProductIntegral(rows, group, rows.starters(group, start_time) & (p0 is None), p0)
         timeline, p = source.timeline, source.probability
         occupied = np.bincount(rows.origin, minlength=len(rows.states)) > 0
         finished = p[:, occupied].sum(axis=1) == 0
@@ -109,6 +149,9 @@ class AalenJohansen(StateCurves):
         origin = time_origin(rows.response, start_time)
         values = Occupancy(timeline, p, error, finished[timeline.curves.stops - 1], origin)
         facts = curve_facts(frame, start_time, "infinitesimal jackknife")
+        if p0 is not None:
+            shares = [f"{s} {share:g}" for s, share in zip(rows.states, p0, strict=True) if share]
+            facts.append(("Starting in", ", ".join(shares)))
         notes = note_stuck(labels, timeline, finished) + note_weight_range(rows.weights)
         super().__init__(labels, rows.states, values, conf_type, alpha, facts, notes)
         censored = (rows.target < 0) & rows.ends(group)[1]
@@ -117,8 +160,19 @@ class AalenJohansen(StateCurves):
             "n_event": source.ending(np.maximum(rows.target, 0), rows.weights * (rows.target >= 0)),
             "n_censor": source.ending(rows.origin, rows.weights * censored),
         }
+        self._first_known = origin if start_time is not None else _first_known(rows, p0 is None)
         self.transitions = rows.transitions()
         self._source = replace(source)
+
+    def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+        if kind == "area" and self._first_known != self._values.origin:
+            warn(
+                f"As in R, these areas start at time {self._first_known:g}, from which the states' "
+                f"probabilities are known, but rmst() starts at {self._values.origin:g}. Fit with "
+                "start_time= to choose one start for both."
+            )
+        states = pd.Index(self._names, name="state")
+        return state_effects(self._source, self._first_known, times, kind, states)
 
     def to_frame(self) -> pd.DataFrame:
         """As `at`, for each observed time, with counts after `time`.

@@ -28,9 +28,11 @@ from survform.models.multistate.aalen_johansen import (
 from survform.models.multistate.gray import GrayScores, tie_factor
 from survform.models.multistate.histories import START, Histories
 from survform.models.multistate.jackknife import ProductIntegral
+from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array, ratio
 from survform.report.table import Table
 from survform.risksets import RiskSets
+from survform.tools import pseudo
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -88,6 +90,9 @@ class CumulativeIncidence(StateTables):
     """The cumulative incidence of each cause, for each group."""
 
     _kind = "cause"
+    curve_subjects: Any = None
+
+    residuals = pseudo.residuals
 
     def __init__(
         self, frame: ModelFrame, rho: float, conf_type: str, alpha: float, start_time: float | None
@@ -104,11 +109,12 @@ class CumulativeIncidence(StateTables):
             counts[:, 1:],
         )
         self._survival, incidence = np.hsplit(source.probability, [1])
+        self.curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
         self._jackknife = self._conditional_variance = None
         if robust := frame.fractional_weights or "cluster" in frame.groups:
             check_several_clusters(rows, group, labels)
             variance, self._conditional_variance = _jackknife_variances(source)
-            self._jackknife = replace(source)
+            self._jackknife = self._source
         else:
             variance = self._aalen_variance(timeline.curves, incidence)
         finished = self._survival[:, 0] == 0
@@ -168,6 +174,10 @@ class CumulativeIncidence(StateTables):
         latest = np.maximum.accumulate(np.arange(len(own)) * own.any(axis=1))
         just_before = timeline.curves.lag(self._survival, 1.0)[latest[step]]
         return ratio(just_before * np.sqrt(total[step]), spared[step] ** 2, np.nan)
+
+    def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+        causes = pd.Index(self._names, name="cause")
+        return state_effects(self._source, self._values.origin, times, kind, causes)
 
     # Tables
 

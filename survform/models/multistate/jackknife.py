@@ -29,13 +29,15 @@ from survform.risksets import RiskSets
 class ProductIntegral:
     """The estimate for each group of `histories`, with a step for each observed time.
 
-    `starters` marks the rows whose states make the starting distribution. A result keeps a copy
-    made by `dataclasses.replace`, which leaves the work arrays behind.
+    `starters` marks the rows whose states make the starting distribution, unless that is known
+    to be `p0`. A result keeps a copy made by `dataclasses.replace`, which leaves the work arrays
+    behind.
     """
 
     histories: Histories
     group: Array
     starters: Array
+    p0: Array | None = None
 
     @cached_property
     def _sets(self) -> RiskSets:
@@ -47,7 +49,7 @@ class ProductIntegral:
         return Timeline.of(self._sets)
 
     @cached_property
-    def _span(self) -> tuple[Array, Array]:
+    def span(self) -> tuple[Array, Array]:
         """The step before each row's first, and its last."""
         return self._sets.first + self.group, self._sets.last + self.group
 
@@ -55,7 +57,7 @@ class ProductIntegral:
         """(steps, size): the `weights` of the rows that end at each step, by `state`."""
         steps, size = len(self.timeline.time), size or len(self.histories.states)
         limits.check_result_size(steps, size, "The estimate", "Round the times, or merge states.")
-        return np.bincount(self._span[1] * size + state, weights, steps * size).reshape(steps, size)
+        return np.bincount(self.span[1] * size + state, weights, steps * size).reshape(steps, size)
 
     @cached_property
     def n_risk(self) -> Array:
@@ -65,7 +67,7 @@ class ProductIntegral:
         return np.insert(np.column_stack(counts), sets.strata.starts, 0.0, axis=0)
 
     @cached_property
-    def _hazard(self) -> Array:
+    def hazard(self) -> Array:
         """(steps, k, k): dA."""
         rows, k = self.histories, len(self.histories.states)
         pair = rows.origin * k + np.maximum(rows.target, 0)
@@ -77,12 +79,14 @@ class ProductIntegral:
 
     @cached_property
     def _chain(self) -> Chain:
-        matrices = self._hazard + np.eye(self._hazard.shape[1])
+        matrices = self.hazard + np.eye(self.hazard.shape[1])
         matrices[self.timeline.curves.starts] = 0.0
         return Chain(matrices)
 
     @cached_property
     def _initial(self) -> Array:
+        if self.p0 is not None:
+            return np.tile(self.p0, (len(self.timeline.curves), 1))
         return self.histories.starting_counts(self.group, len(self.timeline.curves), self.starters)
 
     @cached_property
@@ -101,7 +105,7 @@ class ProductIntegral:
     def _own_terms(self) -> tuple[Array, Array]:
         """(n, k) each: what a row adds to p by its event, and to the starting distribution."""
         rows, unit = self.histories, np.eye(len(self.histories.states))
-        moved = rows.weights * (rows.target >= 0) * self._share[self._span[1], rows.origin]
+        moved = rows.weights * (rows.target >= 0) * self._share[self.span[1], rows.origin]
         counted = rows.weights * self.starters / self._initial.sum(axis=1)[self.group]
         here, start = unit[rows.origin], self.probability[self.timeline.curves.starts[self.group]]
         return moved[:, None] * (unit[rows.target] - here), counted[:, None] * (here - start)
@@ -113,7 +117,7 @@ class ProductIntegral:
 
     def _changes(self, standing: Array) -> tuple[Array, Array, Array, Array]:
         """The owner, the step, and the jumps in y and in R, wherever a unit has some."""
-        rows, (before, last), steps = self.histories, self._span, len(standing)
+        rows, (before, last), steps = self.histories, self.span, len(standing)
         event, initial = self._own_terms()
         weights, mixed = rows.weights[:, None], np.flatnonzero(initial.any(axis=1))
         present = weights * np.eye(len(rows.states))[rows.origin]
@@ -134,7 +138,7 @@ class ProductIntegral:
     def covariance(self) -> Array:
         """(steps, k, k): the sum over units of U'U."""
         chain = self._chain
-        standing = chain.forward(-self._share[:, :, None] * self._hazard)
+        standing = chain.forward(-self._share[:, :, None] * self.hazard)
         owner, step, y_jump, r_jump = self._changes(standing)
         owners = Segments(np.flatnonzero(np.diff(owner, prepend=-1, append=-1)))
         y_after, r_before = owners.cumsum(y_jump), np.zeros_like(r_jump)
@@ -152,16 +156,21 @@ class ProductIntegral:
         cross = standing.mT @ yr
         return standing.mT @ yy @ standing + cross + cross.mT + rr
 
-    def area_variance(self, widths: Array) -> Array:
-        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
-        rows, curves, (before, last) = self.histories, self.timeline.curves, self._span
+    def influence(self, widths: Array) -> Array:
+        """(n, k): each row's influence on its curve's sum of ``widths * probability``."""
+        rows, curves, (before, last) = self.histories, self.timeline.curves, self.span
         effect, (event, initial) = self._chain.backward(widths), self._own_terms()
-        expected = curves.cumsum((self._share[:, :, None] * self._hazard) @ effect)
+        expected = curves.cumsum((self._share[:, :, None] * self.hazard) @ effect)
         influence = expected[before, rows.origin] - expected[last, rows.origin]
         influence *= rows.weights[:, None]
         for jump, step in ((event, last), (initial, curves.starts[self.group])):
             for s, column in enumerate(jump.T):
                 influence += column[:, None] * effect[step, s]
+        return influence
+
+    def area_variance(self, widths: Array) -> Array:
+        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
+        curves, influence = self.timeline.curves, self.influence(widths)
         units, codes = np.unique(self._units, return_inverse=True)
         totals = group_sums(codes, len(units), np.ones(len(codes)), influence)
         return group_sums(units % len(curves), len(curves), np.ones(len(units)), totals**2)

@@ -23,6 +23,7 @@ scaled_exog scaling score_variance slot_times small_strata source_rows spec star
 state_pairs std_errors test_against time_effects time_span to_compare total_of transition_counts
 transition_fits transition_labels under_its_penalty under_penalty weighted_counts working_basis
 effects_at
+curve_subjects known_until row_effects
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

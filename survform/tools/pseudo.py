@@ -92,7 +92,7 @@ def _effects(curves: Any, times: Any, kind: Any) -> tuple[CurveSubjects, RowEffe
 
 def residuals(
     self: Any,
-    times: Any,
+    times: Any = None,
     kind: str = "survival",
     *,
     collapse: bool = False,

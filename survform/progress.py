@@ -4,11 +4,30 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 from survform.errors import check_flag
 
 T = TypeVar("T")
+
+_asked: ContextVar[bool | None] = ContextVar("asked", default=None)
+
+
+@contextmanager
+def showing(show: bool | None) -> Iterator[None]:
+    """Pass a verb's `progress` to the work within it. It is no part of the model that results."""
+    token = _asked.set(None if show is None else check_flag("progress", show))
+    try:
+        yield
+    finally:
+        _asked.reset(token)
+
+
+def wanted(default: bool) -> bool:
+    """Whether to draw a bar: as `showing` says, or else by `default`."""
+    return default if (show := _asked.get()) is None else show
 
 
 def track(items: Collection[T], label: str, show: bool) -> Iterator[T]:

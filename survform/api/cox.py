@@ -14,6 +14,7 @@ from survform.models.cox.conditional import ClogitResults, ConditionalLogit, wit
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import CoxResults
 from survform.numerics.newton import MAXITER
+from survform.progress import showing
 
 if TYPE_CHECKING:
     from survform.models.interval.results import TransRegResults
@@ -57,14 +58,16 @@ def coxph(
     tt : the function ``f(x, t)`` of arrays for the tt() terms, or a list or dict of one for each
     firth : penalise the likelihood as Firth does, which keeps the estimates finite
     init, maxiter : starting values, and the most Newton steps
-    progress : for a Dask DataFrame, draw a bar for each pass over the rows
+    progress : draw a bar for each pass over a Dask DataFrame, or over the risk sets of a large fit
+        with tt() or tvc(). By default, a pass of tt() that takes several seconds draws one.
     missing : "drop" (and count) incomplete rows, or "raise"
     context : extra values and functions for the formula
     """
+    in_time = tt is not None or "tvc(" in str(formula)
     request = request_on(
         formula,
         data,
-        progress,
+        progress if is_partitioned(data) or not in_time else None,
         weights=weights,
         subset=subset,
         missing=missing,
@@ -87,7 +90,8 @@ def coxph(
 
         ties = None if str(ties) == "efron" else ties  # a full likelihood has no ties to break
     options = {"ties": ties, "robust": robust, "tt": tt, "firth": firth}
-    return route(coxph, estimator, request, **options, init=init, maxiter=maxiter)
+    with showing(progress):
+        return route(coxph, estimator, request, **options, init=init, maxiter=maxiter)
 
 
 def _partial_likelihood(

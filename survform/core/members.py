@@ -21,6 +21,7 @@ ratio_table read_hypothesis read_rows refit reported_test residual_kinds restric
 restriction_to risk_scores row_influence row_sampling row_scores run_test sampling sandwich
 scaled_exog scaling score_variance slot_times small_strata source_rows spec starting_values
 state_pairs std_errors test_against time_effects time_span to_compare total_of transition_counts
+likelihood tiled
 transition_fits transition_labels under_its_penalty under_penalty weighted_counts working_basis
 effects_at
 curve_subjects known_until row_effects

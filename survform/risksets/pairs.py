@@ -25,6 +25,16 @@ class PairCounts:
     estimate: float
     influence: Array
 
+    @classmethod
+    def of(cls, total: Array, concordant: Array, tied: Array, heaviest: float) -> PairCounts:
+        """From the weight of each row's pairs, and the most that one pair can weigh."""
+        pairs, agree, ties = (float(count.sum()) / 2 for count in (total, concordant, tied))
+        if pairs <= 1e-12 * heaviest:
+            return cls(0.0, 0.0, 0.0, np.nan, np.full(len(total), np.nan))
+        estimate = (agree + ties / 2) / pairs
+        influence = (concordant + tied / 2 - estimate * total) / pairs
+        return cls(agree, max(pairs - agree - ties, 0.0), ties, estimate, influence)
+
 
 def count_pairs(
     sets: RiskSets, risk: Array, weights: Array, slot_weights: Array | None = None
@@ -42,12 +52,7 @@ def count_pairs(
         start = sets.first if sets.late_entry else None
         tied = _partners(RiskSets(sets.last, event, start, rank), leading, weights)
     concordant = _concordant_partners(sets, event, rank, leading, weights)
-    pairs, agree, ties = (float(count.sum()) / 2 for count in (total, concordant, tied))
-    if pairs <= 1e-12 * weights.max() * leading.max():
-        return PairCounts(0.0, 0.0, 0.0, np.nan, np.full(len(risk), np.nan))
-    estimate = (agree + ties / 2) / pairs
-    influence = (concordant + tied / 2 - estimate * total) / pairs
-    return PairCounts(agree, max(pairs - agree - ties, 0.0), ties, estimate, influence)
+    return PairCounts.of(total, concordant, tied, weights.max() * leading.max())
 
 
 def _risk_ranks(risk: Array, strata: Array | None) -> tuple[Array, int]:

@@ -143,12 +143,13 @@ class Baseline:
 def slot_sums(engine: PartialLikelihood, beta: Array, x: Array | None = None) -> tuple[Any, ...]:
     """The fields of a `Baseline` from `level` on."""
     centre, sets, engine = engine.centre, engine.sets, engine.with_rule(efron=True)
-    hazards = engine.hazards(engine.predictor(beta))
+    hazards = engine.hazards_at(beta)
     mean, failing = engine.means(hazards, engine.x if x is None else x)
     tied, total = engine.tied, hazards.total
     first, second = hazards.first[0][tied], hazards.second[0][tied]
     moment = second[:, None] * mean[tied] - hazards.second[1][:, None] * failing
-    efron = first / total[tied], second / total[tied] ** 2, moment / first[:, None] + centre
+    of_tied = centre if centre.ndim == 1 else centre[tied]  # it may change with time
+    efron = first / total[tied], second / total[tied] ** 2, moment / first[:, None] + of_tied
     level = hazards.shift[sets.strata.ids] + centre @ beta
     return level, total, mean + centre, _product_limit(engine, hazards), tied, efron
 

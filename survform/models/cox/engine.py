@@ -61,10 +61,15 @@ class PartialLikelihood:
         self._uncentred = x if far and not very_far and x.size >= parallel.LARGE else None
         if self._uncentred is None:
             self.x = x - mean if far else x
-        self.sets, self.weights, self.offset, self.efron = sets, weights, offset, efron
+        self.sets, self.weights, self.offset = sets, weights, offset
         self.observed = np.zeros(len(x))
         self.observed[sets.event_rows] = weights[sets.event_rows]
         self.deaths = sets.events(weights)
+        self.count_ties(efron)
+
+    def count_ties(self, efron: bool) -> None:
+        """Find the slots that Efron's rule splits, their events, and the steps."""
+        sets, self.efron = self.sets, efron
         counts = np.bincount(sets.event_slots, minlength=len(sets))
         is_tied = (counts > 1) & efron
         self.tied = np.flatnonzero(is_tied)
@@ -140,6 +145,16 @@ class PartialLikelihood:
         eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
         risk = self.weights * np.exp(eta)
         total = self.sets.at_risk(risk)
+        loglik, first, second = self.tied_moments(eta, risk, total)
+        expected = self.exposure(first[0] / total, first[1] / total[self.tied])
+        expected *= risk
+        return Hazards(loglik, shift, risk, expected, total, first, second)
+
+    def hazards_at(self, beta: Array) -> Hazards:
+        return self.hazards(self.predictor(beta))
+
+    def tied_moments(self, eta: Array, risk: Array, total: Array) -> tuple[float, Any, Any]:
+        """`loglik`, `first` and `second` of `Hazards`. Only the events' `eta` and `risk` count."""
         loglik = self.observed @ eta - self.deaths @ np.log(total)
         first, second, none = self.deaths.copy(), self.deaths.copy(), np.empty(0)
         sums = [none] * 3
@@ -157,9 +172,7 @@ class PartialLikelihood:
             shared = f * inverse
             first[self.tied], second[self.tied] = over_steps(inverse), over_steps(inverse**2)
             sums = [over_steps(shared), over_steps(shared * inverse), over_steps(shared**2)]
-        expected = risk * self.exposure(first / total, sums[0] / total[self.tied])
-        moments = (first, sums[0]), (second, sums[1], sums[2])
-        return Hazards(float(loglik), shift, risk, expected, total, *moments)
+        return float(loglik), (first, sums[0]), (second, sums[1], sums[2])
 
     def _shift(self, eta: Array) -> Array:
         """The middle of each stratum's range, but never so low that exp() overflows."""
@@ -175,6 +188,12 @@ class PartialLikelihood:
         """Per row, `increments` summed over its slots, less a tied event's `unexposed` part."""
         out = self.sets.accumulate(increments)
         out[self.tied_rows] -= unexposed[self.tied_codes]
+        return out
+
+    def risk_exposure(self, hazards: Hazards, increments: Array, unexposed: Array) -> Array:
+        """(n, k): each row's risk times its `exposure` to (m, k) `increments`."""
+        out = self.exposure(increments, unexposed)
+        out *= hazards.risk[:, None]
         return out
 
     def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
@@ -274,16 +293,10 @@ class PartialLikelihood:
         """(n, k): each row's influence, at fixed `beta`, on sums of `by` (m, k) times the logs of
         the baseline's increments. A row raises one by its event, and lowers those it is at risk in.
         """
-        hazards, rows, slots = (
-            self.hazards(self.predictor(beta)),
-            self.sets.event_rows,
-            self.sets.event_slots,
-        )
-        scaled = by / (hazards.first[0] * hazards.total)[:, None]
-        out = self.exposure(
-            hazards.second[0][:, None] * scaled, hazards.second[1][:, None] * scaled[self.tied]
-        )
-        out *= -hazards.risk[:, None]
+        hazards, rows, slots = self.hazards_at(beta), self.sets.event_rows, self.sets.event_slots
+        scaled = by / -(hazards.first[0] * hazards.total)[:, None]
+        c0, c1 = (c[:, None] for c in hazards.second[:2])
+        out = self.risk_exposure(hazards, c0 * scaled, c1 * scaled[self.tied])
         out[rows] += (self.weights[rows] / self.deaths[slots])[:, None] * by[slots]
         return out
 
@@ -298,6 +311,4 @@ class PartialLikelihood:
         increments[self.tied] -= c1 * failing
         increments *= scale[:, None]
         unexposed = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
-        out = self.exposure(increments, unexposed)
-        out *= hazards.risk[:, None]
-        return out
+        return self.risk_exposure(hazards, increments, unexposed)

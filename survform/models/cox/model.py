@@ -24,6 +24,7 @@ from survform.models.cox.marginal import MarginalLikelihood
 from survform.models.cox.penalized import fit_penalized
 from survform.models.cox.penalties import Penalty, Smoother, combined
 from survform.models.cox.results import CoxResults
+from survform.models.cox.varying import VaryingLikelihood, worth_tiling
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums, independent_columns
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
@@ -135,9 +136,30 @@ class CoxPH(LikelihoodModel):
     # The likelihood
 
     @cached_property
+    def _sets(self) -> RiskSets:
+        return RiskSets.of(self.frame.response, self.frame.strata)
+
+    @cached_property
+    def tiled(self) -> VaryingLikelihood | None:
+        """The likelihood of a smooth tvc() or a tt(), if the rows are too many to cut up."""
+        frame, effects = self.frame, self.time_effects
+        if effects is None or self.firth or self.frailty_term is not None:
+            return None
+        exact = self.ties in _EXACT and self._sets.events(frame.weights).max() > 1
+        if exact or not worth_tiling(effects, self._sets):
+            return None
+        rows = frame.exog, self._sets, frame.weights, frame.offset
+        return VaryingLikelihood(effects, *rows, self.ties == "efron")
+
+    @property
+    def likelihood(self) -> PartialLikelihood:
+        """The `engine`, for a use that needs no table of its rows' covariates."""
+        return self.tiled or self.engine
+
+    @cached_property
     def _layout(self) -> tuple[PartialLikelihood, Array | None, Array]:
         frame, source = self.frame, None
-        sets = RiskSets.of(frame.response, frame.strata)
+        sets = self._sets
         x, weights, offset, times = frame.exog, frame.weights, frame.offset, sets.time
         if self.time_effects is not None:
             sets, source, time = time_effects.cut(
@@ -160,11 +182,11 @@ class CoxPH(LikelihoodModel):
 
     @property
     def slot_times(self) -> Array:
-        return self._layout[2]
+        return self._layout[2] if self.tiled is None else self._sets.time
 
     def by_row(self, values: Array) -> Array:
-        """Add up values of the engine's rows within the frame's."""
-        if self.source_rows is None:
+        """Add up values of the rows of `engine`, or of `likelihood`, within the frame's."""
+        if (self.tiled and len(values) == len(self.frame)) or self.source_rows is None:
             return values
         if values.ndim == 1:
             return group_sums(self.source_rows, len(self.frame), values)
@@ -172,15 +194,15 @@ class CoxPH(LikelihoodModel):
 
     def _evaluate(self, working: Array) -> Derivatives:
         if self.penalty_part is None:
-            return self.engine.evaluate(working)
+            return self.likelihood.evaluate(working)
         if self.firth:
             return firth_likelihood(self.engine, self.free, working)
-        likelihood = self.frailty_effects if self.penalty_part.theta else self.engine.evaluate
+        likelihood = self.frailty_effects if self.penalty_part.theta else self.likelihood.evaluate
         return self.penalty_part.applied(likelihood(working), working)
 
     def row_scores(self, working: Array) -> Array:
         frail = self.penalty_part is not None and self.penalty_part.theta
-        return self.by_row((self.frailty_effects if frail else self.engine).scores(working))
+        return self.by_row((self.frailty_effects if frail else self.likelihood).scores(working))
 
     def score_variance(self, working: Array) -> Array:
         """A penalty counts as independent information, as it does in the model-based variance."""
@@ -246,7 +268,7 @@ class CoxPH(LikelihoodModel):
 
     def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         twin = super().on(request, frame, rows)
-        for name in ("_layout", "engine") if self.time_effects else ():  # the knots in time stay
+        for name in ("_layout", "engine", "tiled") if self.time_effects else ():  # the knots stay
             twin.__dict__.pop(name, None)
         twin.time_effects = self.time_effects
         return twin

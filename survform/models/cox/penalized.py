@@ -58,7 +58,7 @@ def fit_penalized(model: Any, init: Any, maxiter: int) -> tuple[Estimate, Fitted
     )
     tuner, theta, term = Tuner(model, start, maxiter), 0.0, model.frailty_term
     if not model.firth:
-        plain = tuner.fit(model.engine.evaluate)
+        plain = tuner.fit(model.likelihood.evaluate)
     if term is not None:
         theta, sparse, profile = (
             term.options["theta"],

@@ -59,7 +59,7 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any
 
     if kind in ("score", "dfbeta", "dfbetas"):
         fit.std_errors  # noqa: B018 - an elastic net refuses here
-        values = total(fit.model.by_row(fit.engine.scores(fit.beta)) / frame.weights[:, None])
+        values = total(fit.model.by_row(fit.likelihood.scores(fit.beta)) / frame.weights[:, None])
         if kind != "score":
             values = values @ fit.maximum.cov
         if kind == "dfbetas":
@@ -75,7 +75,7 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any
 
 
 def _at_events(fit: Any, scaled: bool, weighted: bool) -> pd.DataFrame:
-    engine, source = fit.engine, fit.model.source_rows
+    engine, source = fit.likelihood, None if fit.model.tiled else fit.model.source_rows
     rows, _, values = schoenfeld(engine, fit.beta)
     if weighted:
         values *= engine.weights[rows, None]

@@ -48,6 +48,7 @@ from survform.tools.results import tests_frame
 
 LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"
+_SUMMARY_PAIRS = 50_000_000
 _PENALIZED = ("effective_df", "penalized_llf")
 _FRAIL = ("frailty_variance", "frailties", "frailty_table", "frailty_test")
 
@@ -95,7 +96,7 @@ class CoxResults(LikelihoodResults):
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
         """The log partial likelihood at the estimates, and at the frailties if there are any."""
-        return self.engine.gradient(self.beta)[0] if self.penalty_part else self.maximum.loglik
+        return self.likelihood.gradient(self.beta)[0] if self.penalty_part else self.maximum.loglik
 
     @cached_property
     def llnull(self) -> float:
@@ -180,9 +181,14 @@ class CoxResults(LikelihoodResults):
         effects = self.frailty_term.effects[self.model.frailty_codes]
         return engine.using(engine.x, effects + (0.0 if engine.offset is None else engine.offset))
 
+    @property
+    def likelihood(self) -> PartialLikelihood:
+        """The `engine`, for a use that needs no table of its rows' covariates."""
+        return self.model.tiled or self.engine
+
     @cached_property
     def fitted_baseline(self) -> Baseline | LinearBaseline:
-        engine, x = self.engine, None
+        engine, x = self.likelihood, None
         if self.frailty_term is not None:  # the frailties move with the coefficients
             x = engine.x + self.frailty_term.sensitivity[self.model.frailty_codes]
         return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self.beta, x)
@@ -190,21 +196,30 @@ class CoxResults(LikelihoodResults):
     def concordance(self) -> Concordance:
         """Harrell's C on the fitted rows, comparing only rows of the same stratum."""
         if isinstance(self.fitted_concordance, Withheld):
-            self.fitted_concordance.refuse()
+            if self.model.time_effects is None:
+                self.fitted_concordance.refuse()
+            self.fitted_concordance = self._concordance()
         return self.fitted_concordance
 
     @cached_property
-    def fitted_concordance(self) -> Concordance:
-        engine, source = self.engine, self.model.source_rows
-        counts = count_pairs(engine.sets, engine.predictor(self.beta), engine.weights)
+    def fitted_concordance(self) -> Concordance | Withheld:
+        """Under tt() or tvc() it takes every pair, so on many rows it waits to be asked for."""
+        tiled = self.model.tiled
+        return Withheld() if tiled and tiled.pairs > _SUMMARY_PAIRS else self._concordance()
+
+    def _concordance(self) -> Concordance:
+        if self.model.tiled:
+            source, counts = None, self.model.tiled.count_pairs(self.beta)
+        else:
+            engine, source = self.engine, self.model.source_rows
+            counts = count_pairs(engine.sets, engine.predictor(self.beta), engine.weights)
         clusters = self.model.frame.units if self.model.robust else None
         if source is not None:
             clusters = source if clusters is None else clusters[source]
         return Concordance(counts, Sampling(clusters))
 
     def _coxsnell(self) -> Array:
-        engine = self.engine
-        expected = engine.hazards(engine.predictor(self.beta)).expected
+        expected = self.likelihood.hazards_at(self.beta).expected
         return self.model.by_row(expected) / self.model.frame.weights
 
     @cached_property
@@ -215,7 +230,7 @@ class CoxResults(LikelihoodResults):
 
     def baseline_influence(self, by: Array, efron: bool) -> Array:
         """As `PartialLikelihood.baseline_influence`, for the rows of the frame."""
-        return self.model.by_row(self.engine.with_rule(efron).baseline_influence(self.beta, by))
+        return self.model.by_row(self.likelihood.with_rule(efron).baseline_influence(self.beta, by))
 
     @property
     def curve_sampling(self) -> Sampling:
@@ -480,7 +495,7 @@ class CoxResults(LikelihoodResults):
             return super().restriction_to(small)
         frame, width = self.model.frame, len(self.free) + len(small.free)
         common = None if any(b is None for b in breaks) else np.concatenate(breaks)
-        sets, source, time = time_effects.cut(
+        epochs, source, time = time_effects.cut_sample(
             RiskSets.of(frame.response, frame.strata), common, width
         )
 
@@ -498,7 +513,7 @@ class CoxResults(LikelihoodResults):
         (outer, own), (inner, other) = covariates(self), covariates(small)
         names = [*np.array(small.model.exog_names)[small.free], "the offset"]
         inner = np.column_stack([inner, other - own])
-        rows, values = nesting.spanning_constraints(outer, inner, names, sets.row_strata)
+        rows, values = nesting.spanning_constraints(outer, inner, names, epochs)
         matrix = np.zeros((len(rows), len(self.free)))
         matrix[:, self.free] = rows
         return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
@@ -578,6 +593,8 @@ class CoxResults(LikelihoodResults):
             facts.append(("Frailty variance", f"{format_number(self.frailty_variance)} ({how})"))
         if not isinstance(self.fitted_concordance, Withheld):
             facts.append(("Concordance", self.fitted_concordance.text))
+        elif self.model.time_effects is not None:
+            facts.append(("Concordance", "slow here; see concordance()"))
         facts += [
             ("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"),
             *super()._fit_facts(),

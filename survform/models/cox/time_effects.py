@@ -2,7 +2,8 @@
 
 Each row is cut into *epochs*, runs of slots in which its covariates are constant, and the one
 engine then takes the epochs as strata. Step functions make few epochs; anything else makes one
-for each slot, so that its cost is the rows times the event times.
+for each slot, so that its size is the rows times the event times. Where that is large, `varying`
+gives the same sums without the pieces.
 """
 
 from __future__ import annotations
@@ -15,12 +16,13 @@ from typing import Any
 import numpy as np
 
 from survform import limits
+from survform.data.response import Surv
 from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.design import Design, Term
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.segments import Segments
-from survform.risksets import RiskSets
+from survform.risksets import RiskSets, tiles
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,9 @@ class TimeEffects:
                 inner = [f"[{a}<t<={b}]" for a, b in zip(edges[:-1], edges[1:], strict=True)]
                 suffixes[term.label] = [f"[t<={edges[0]}]", *inner, f"[t>{edges[-1]}]"]
         for term in design.special("tt"):
-            x, half = frame.exog[event][:, term.columns], slice(len(time) // 2, None)
-            whole = _transform(term, functions[term.label], x, time)
-            with np.errstate(all="ignore"):
-                part = _call(functions[term.label], x[half], time[half])
-            pointwise &= np.allclose(whole[half].ravel(), np.ravel(part).astype(float))
+            x = frame.exog[:, term.columns]
+            whole = _transform(term, functions[term.label], x[event], time)
+            pointwise &= _is_pointwise(functions[term.label], x, frame.response, whole)
             own = [name.removeprefix(term.label) for name in _names(design, term)]
             numbered = [f"[{k + 1}]" for k in range(whole.shape[1])]
             suffixes[term.label] = own if len(own) == len(numbered) else numbered
@@ -93,6 +93,37 @@ class TimeEffects:
             return None
         return np.concatenate([term.options["breaks"] for term in self.design.special("tvc")])
 
+    @property
+    def joints(self) -> Array:
+        """The times between which every tvc() is a polynomial."""
+        each = [
+            np.concatenate(self.knots[t.label]) if t.label in self.knots else t.options["breaks"]
+            for t in self.design.special("tvc")
+        ]
+        return np.concatenate([np.empty(0), *each])
+
+    def factors(self, time: Array) -> tuple[Array, Array]:
+        """Each covariate as a factor, (width,), times a function of `time`, (times, width).
+
+        The factors are the design's columns, and after them the columns of each tt().
+        """
+        source, basis = np.empty(self.width, np.intp), np.ones((len(time), self.width))
+        count = len(self.design.column_names)
+        for term in self.design.terms:
+            own, size = self.columns[term.label], len(term.columns)
+            if term.special == "tt":
+                source[own] = count + np.arange(len(own))
+                count += len(own)
+            else:
+                source[own] = term.columns.repeat(len(own) // size)
+            if term.special == "tvc":
+                basis[:, own] = np.tile(self._basis(term, time), size)
+        return source, basis
+
+    def transform(self, term: Term, x: Array, time: Array) -> Array:
+        """The columns of a tt() term, from its own columns `x` of the design."""
+        return _transform(term, self.functions[term.label], x, time)
+
     def covariates(self, x: Array, time: Array, rows: Any = slice(None)) -> Array:
         """The covariates of ``x[rows]``, each at its own time."""
         out = np.empty((len(time), self.width))
@@ -102,7 +133,7 @@ class TimeEffects:
         for term in self.design.terms:
             values = x[rows, term.start : term.stop]
             if term.special == "tt":
-                values = _transform(term, self.functions[term.label], values, time)
+                values = self.transform(term, values, time)
             elif term.special == "tvc":
                 values = values[:, :, None] * self._basis(term, distinct)[back, None, :]
             columns = self.columns[term.label]
@@ -170,12 +201,29 @@ def _transform(term: Term, function: Any, x: Array, time: Array) -> Array:
             f"of the {len(time):,} values of x and t, but gave the shape {values.shape}."
         )
     values = values.reshape(len(time), -1)
-    if (bad := ~(np.abs(values) < 1e100).all(axis=1)).any():
+    if not -1e100 < values.min() <= values.max() < 1e100:
+        bad = ~(np.abs(values) < 1e100).all(axis=1)
         raise DataError(
             f"The tt= function of {term.label} is not finite at x = {listing(x[bad][0])} and "
             f"t = {listing(time[bad][:1])}. Change it, as from log(t) to log(t + 1)."
         )
     return values
+
+
+def _is_pointwise(function: Any, x: Array, response: Surv, at_events: Array) -> bool:
+    """Whether the values `at_events` stay the same among fewer events, and among more of the rows
+    that are at risk with them, as a rank within the risk set would not."""
+    rows = np.flatnonzero(response.event)
+    half, time = slice(len(rows) // 2, None), response.time[rows]
+    some = np.arange(len(x))[:: len(x) // 200 + 1]
+    times = np.quantile(time[half], [0, 0.25, 0.5, 0.75], method="lower")[:, None]
+    entry = -np.inf if response.entry is None else response.entry[some]
+    when, who = np.nonzero((entry < times) & (times <= response.time[some]))
+    rows, time = np.append(rows[half], some[who]), np.append(time[half], times[when])
+    with np.errstate(all="ignore"):
+        found = np.asarray(_call(function, x[rows], time), dtype=float).ravel()
+    wanted = at_events[half].ravel()
+    return np.allclose(wanted, found[: len(wanted)], rtol=1e-9, atol=1e-12 * np.abs(wanted).max())
 
 
 def _knots(term: Term, event_times: Array, df: int) -> tuple[Array, Array]:
@@ -196,11 +244,7 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
     Gives the pieces' risk sets, whose slots are those of `sets`; each piece's row; and a time
     within each piece's epoch.
     """
-    fresh = np.ones(len(sets), bool)
-    if breaks is not None:
-        period = np.searchsorted(np.sort(breaks), sets.time)
-        fresh[1:] = (np.diff(period) != 0) | (np.diff(sets.strata.ids) != 0)
-    epochs = Segments(np.append(np.flatnonzero(fresh), len(sets)))
+    epochs = tiles.epochs(sets, sets.time if breaks is None else breaks)
     rows = np.flatnonzero(sets.last > sets.first)
     first, last = epochs.ids[sets.first[rows]], epochs.ids[sets.last[rows] - 1]
     pieces = Segments.from_sizes(last - first + 1)
@@ -208,7 +252,8 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
         pieces.bounds[-1],
         width + 4,
         "The table of rows at risk at each event time",
-        "Use tvc(x, breaks=...), or round the times so that fewer are distinct.",
+        "Use fewer breaks in tvc(), or round the times. A smooth tvc() or tt() needs this table "
+        "only with frailty(), firth=, exact ties, an elastic net, or a function of other rows.",
     )
     source = rows[pieces.ids]
     epoch = np.arange(len(source)) + (first - pieces.starts)[pieces.ids]
@@ -219,6 +264,17 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
     start = np.maximum(sets.first[source], begins)
     late = (start > begins).any()
     return RiskSets(stop, event, start if late else None, epoch), source, sets.time[begins]
+
+
+def cut_sample(sets: RiskSets, breaks: Array | None, width: int) -> tuple[Array, Array, Array]:
+    """Each piece's epoch, row and time as in `cut`; of a sample from every row and slot, if the
+    pieces are many."""
+    most = max(2_000_000 // width, 4 * len(sets.last))
+    if breaks is None and tiles.count_at_risk(sets) > most:
+        rows, slots = tiles.thinned(sets, most)
+        return np.unique(slots, return_inverse=True)[1], rows, sets.time[slots]
+    pieces, source, time = cut(sets, breaks, width)
+    return pieces.row_strata, source, time
 
 
 def contrast(design: Design, effects: TimeEffects | None, name: str, times: Array) -> Array:

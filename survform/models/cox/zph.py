@@ -25,7 +25,7 @@ from survform.inference.tails import chi2_pvalue
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import independent_columns, inverse, quadratic_form
+from survform.numerics.linalg import group_sums, independent_columns, inverse, quadratic_form
 from survform.report.plots import style
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
 from survform.report.table import Table, pvalue_text
@@ -122,7 +122,7 @@ def cox_zph(
     if not fit.converged:
         notes.append("The fit did not converge, so this test cannot be trusted.")
         warn(notes[-1], ConvergenceWarning)
-    engine, time = fit.engine, fit.model.slot_times
+    engine, time = fit.likelihood, fit.model.slot_times
     rows, slots, residuals = schoenfeld(engine, fit.beta)
     scaled_time = _transformed(fit.model.frame.response, time, transform)
     by = scaled_time - scaled_time[slots].mean()
@@ -141,7 +141,8 @@ def cox_zph(
         facts=[("Formula", fit.formula), ("Time scale", name)],
         notes=notes,
     )
-    order, source = np.argsort(time[slots], kind="stable"), fit.model.source_rows
+    order = np.argsort(time[slots], kind="stable")
+    source = None if fit.model.tiled else fit.model.source_rows
     test.transform, test.time, test.transformed_time = (
         name,
         time[slots][order],
@@ -202,7 +203,7 @@ def _efficient_score(
 ) -> tuple[Array, Array, Array, Array]:
     """The score for the trends given the coefficients; its variance by the model; the size of
     the sums behind that; and the variance to use."""
-    engine, beta, model = fit.engine, fit.beta, fit.model
+    engine, beta, model = fit.likelihood, fit.beta, fit.model
     penalty = fit.penalty_part.penalty.matrix if model.is_penalized else np.zeros(information.shape)
     mixed, trend = engine.information(beta, by), engine.information(beta, by**2)
     projection = mixed @ inverse(information + penalty, fit.free)
@@ -235,6 +236,24 @@ def _table(
     return table
 
 
+def _varying(fit: Any, directions: Array) -> tuple[Array, Array]:
+    """Each stratum's events, and whether each combination of the covariates varies within it.
+
+    Where the covariates change all the time, each slot is a stratum.
+    """
+    engine, sets = fit.likelihood, fit.likelihood.sets
+    if fit.model.tiled:
+        _, strata, residuals = schoenfeld(engine, fit.beta)
+        gaps = np.abs(residuals @ directions)
+        events, differs = engine.deaths, gaps > 1e-9 * gaps.max(axis=0)
+    else:
+        events, strata = sets.strata.reduce(np.add, engine.deaths), sets.row_strata
+        values, example = engine.x @ directions, np.zeros((len(events), directions.shape[1]))
+        example[strata] = values
+        differs = values != example[strata]
+    return events, group_sums(strata, len(events), np.ones(len(strata)), 1.0 * differs) > 0
+
+
 def _add_residuals(
     test: ProportionalHazardsTest,
     fit: Any,
@@ -249,12 +268,8 @@ def _add_residuals(
     directions = np.column_stack(effects)
     estimates = np.where(single, fit.beta @ directions, 1.0)
     # A term that varies in only some strata has information from only their events.
-    engine, sets = fit.engine, fit.engine.sets
-    values, by_stratum = engine.x @ directions, np.zeros((len(sets.strata), len(groups)))
-    by_stratum[sets.row_strata] = values
-    varies = np.zeros(by_stratum.shape, bool)
-    np.logical_or.at(varies, sets.row_strata, values != by_stratum[sets.row_strata])
-    counts = sets.strata.reduce(np.add, engine.deaths)[:, None] * varies
+    events, varies = _varying(fit, directions)
+    counts = events[:, None] * varies
     variance = inverse(ratio(directions.T @ information @ directions, counts.T @ varies))
     scaled = residuals @ directions @ variance + estimates
     test.residuals = pd.DataFrame(scaled, index, list(groups))

@@ -1,0 +1,368 @@
+"""The partial likelihood of covariates that change at every event time, on many rows.
+
+Cutting the rows at every slot takes memory for each pair of a row and a slot. Here the pairs are
+visited a tile at a time instead, and never stored. Each covariate is a *factor* times a function
+of time: a column of the design times tvc's basis or 1, or a column of tt's result times 1.
+
+A tvc(), and a tt() of a covariate with few values, are functions of time that can be checked in
+every slot, so tiles are interpolated and the work grows as n log n. Any other tt() is evaluated
+at every pair.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from survform import progress
+from survform.formula.design import Term
+from survform.models.cox.engine import Hazards, PartialLikelihood
+from survform.models.cox.time_effects import TimeEffects
+from survform.numerics import Array
+from survform.numerics.linalg import gram
+from survform.numerics.newton import Derivatives
+from survform.numerics.segments import Segments
+from survform.risksets import RiskSets
+from survform.risksets.pairs import PairCounts
+from survform.risksets.tiles import CELLS, Tile, count_at_risk, epochs, overlapping, tiles
+
+SMALL = 100_000
+"""The pairs up to which the rows are simply cut."""
+
+_FEW_VALUES = 100
+_LONG = 3e8  # pairs, from which a pass over all of them shows its progress unasked
+
+
+def worth_tiling(effects: TimeEffects, sets: RiskSets) -> bool:
+    """Whether tiles can serve, and would be quicker than cutting the rows at every slot."""
+    if effects.breaks is not None or not effects.pointwise:
+        return False
+    return count_at_risk(sets) > max(SMALL, 2 * len(sets.last), SMALL // 20 * len(sets.strata))
+
+
+@dataclass(frozen=True)
+class VaryingHazards(Hazards):
+    """`risk` is that of the events, at their own times. `sums` is (m, p): the sums over each risk
+    set of risk times the covariates."""
+
+    beta: Array
+    sums: Array
+
+
+class Transformed:
+    """The columns of one tt() term, less a (m, q) `centre` in each slot.
+
+    If its covariate has few values, `table` is (m, values, q) and `codes` has each row's value.
+    """
+
+    def __init__(self, effects: TimeEffects, term: Term, x: Array, sets: RiskSets) -> None:
+        self.x, self.time = np.ascontiguousarray(x[:, term.start : term.stop]), sets.time
+        self.function = partial(effects.transform, term)
+        example = np.empty(len(sets), np.intp)
+        example[sets.event_slots] = sets.event_rows
+        self.centre, self.table = self.function(self.x[example], sets.time), None
+        if len(np.unique(self.x[:: len(x) // 2000 + 1], axis=0)) > _FEW_VALUES:
+            return
+        values, self.codes = np.unique(self.x, axis=0, return_inverse=True)
+        if len(values) > _FEW_VALUES:
+            return
+        try:
+            each = [self.function(np.tile(v, (len(sets), 1)), sets.time) for v in values]
+        except (ValueError, LookupError):  # it need not be defined where nobody is at risk
+            return
+        self.table = np.stack(each, axis=1)
+        self.centre = self.table.mean(axis=1)
+        self.table -= self.centre[:, None]
+
+    def at(self, rows: Array, slots: Array, inside: Array | None) -> Array:
+        """(slots, rows, q). The function sees only the pairs that are `inside`."""
+        if self.table is not None:
+            return self.table[slots].take(self.codes[rows], axis=1)
+        x, time = np.tile(self.x[rows], (len(slots), 1)), self.time[slots].repeat(len(rows))
+        if inside is None:
+            values = self.function(x, time)
+        else:
+            values, kept = np.zeros((len(x), self.centre.shape[1])), np.flatnonzero(inside)
+            if len(kept):
+                values[kept] = self.function(x[kept], time[kept])
+        return values.reshape(len(slots), len(rows), -1) - self.centre[slots, None]
+
+
+class VaryingLikelihood(PartialLikelihood):
+    """The engine's sums for the rows `design`, whose covariates change as `effects` says.
+
+    `x` has each event's covariates at its own time, less `centre`, which has a row for each slot.
+    There is no linear predictor for a row, so `hazards_at` takes the place of `hazards`.
+    """
+
+    def __init__(
+        self,
+        effects: TimeEffects,
+        design: Array,
+        sets: RiskSets,
+        weights: Array,
+        offset: Array | None,
+        efron: bool,
+    ) -> None:
+        super().__init__(design[:, :0], sets, weights, offset, efron)
+        self.pairs = count_at_risk(sets)
+        self._source, self._basis = effects.factors(sets.time)
+        self._terms = [Transformed(effects, t, design, sets) for t in effects.design.special("tt")]
+        self._breaks = effects.joints
+        self._smooth = all(term.table is not None for term in self._terms)
+
+        # The factors are the design's columns, the offset, a constant, and then tt's columns.
+        width, mean = design.shape[1], design.mean(axis=0)
+        offset = np.zeros(len(design)) if offset is None else offset
+        self._level = np.full(len(sets.strata), offset.mean())
+        self._factors = np.column_stack([design - mean, offset - offset.mean(), 1 + 0 * offset])
+        self._constant, self._source = width + 1, self._source + 2 * (self._source >= width)
+        changing = (self._basis != 1).any(axis=0) | (self._source > self._constant)
+        self._changing, self._fixed = np.unique(self._source[changing]), np.flatnonzero(~changing)
+        self._ends = np.array([self._factors.min(axis=0), self._factors.max(axis=0)])
+
+        centres = [np.tile(np.append(mean, [0, 0]), (len(sets), 1))]
+        self.centre = self._covariates(np.hstack(centres + [t.centre for t in self._terms]))
+        rows, slots = sets.event_rows, sets.event_slots
+        self.x = np.zeros((len(design), effects.width))
+        self.x[rows] = effects.covariates(design, sets.time[slots], rows) - self.centre[slots]
+
+    def with_rule(self, efron: bool) -> PartialLikelihood:
+        other = copy.copy(self)
+        other.count_ties(efron)
+        return other
+
+    def predictor(self, beta: Array) -> Array:
+        raise NotImplementedError("A row's linear predictor changes with time.")
+
+    # The pairs of rows and slots
+
+    def _covariates(self, factors: Array, span: slice = slice(None)) -> Array:
+        return factors[:, self._source] * self._basis[span]
+
+    def _slopes(self, beta: Array) -> Array:
+        """(m, factors): the coefficient of each factor in each slot."""
+        size = self._constant + 1 + sum(term.centre.shape[1] for term in self._terms)
+        slopes = self._basis @ (beta[:, None] * (self._source[:, None] == np.arange(size)))
+        slopes[:, self._constant - 1] = 1.0
+        return slopes
+
+    def _probes(self, slopes: Array, span: slice) -> tuple[Array, Array]:
+        """The relative risks of the most extreme rows, and tt's own values.
+
+        Risk is a product over the k parts that change, so by Hoelder's inequality it is no harder
+        to interpolate than the hardest of their k-th powers.
+        """
+        columns, start = self._changing[self._changing < self._constant], self._constant + 1
+        parts, tables = [slopes[span, j, None] * self._ends[:, j] for j in columns], []
+        for term in self._terms:
+            assert term.table is not None
+            table, stop = term.table[span], start + term.table.shape[2]
+            parts.append(table @ slopes[0, start:stop])
+            tables.append(table.reshape(len(table), -1))
+            start = stop
+        logs = len(parts) * np.hstack([np.zeros((span.stop - span.start, 1)), *parts])
+        risks = np.exp(logs - logs[len(logs) // 2])
+        sizes = [np.broadcast_to(np.abs(table).max(axis=0), table.shape) for table in tables]
+        return np.hstack([risks, *tables]), np.hstack([risks, *sizes])
+
+    def _tiles(self, slopes: Array) -> Iterator[Tile]:
+        probes = partial(self._probes, slopes) if self._smooth else None
+        return self._tracked(tiles(self.sets, self._breaks, probes), not self._smooth)
+
+    def _tracked(self, every: Iterator[Tile], slow: bool) -> Iterator[Tile]:
+        """Draw the share of the pairs that is done, in a pass over them."""
+        if not progress.wanted(slow and self.pairs > _LONG):
+            yield from every
+            return
+        done = shown = 0
+        for tile in every:
+            yield tile
+            done += len(tile.rows) * (tile.span.stop - tile.span.start)
+            if (percent := min(100 * done // self.pairs, 99)) > shown:
+                progress.draw("Risk sets", shown := percent, 100)
+        progress.draw("Risk sets", 100, 100)
+
+    def _predictors(
+        self, tile: Tile, rows: Array, slopes: Array
+    ) -> tuple[Array, Array, list[Array], Array | None]:
+        """Of some of a tile's rows: the linear predictors (slots, rows), the factors that belong to
+        the rows, each of tt's columns, and who is at risk if not all are."""
+        slots, own, inside = tile.slots, self._factors.take(rows, axis=0), None
+        if tile.ragged:
+            at = slots[:, None]
+            inside = (self.sets.first[rows] <= at) & (at < self.sets.last[rows])
+        columns = [z for t in self._terms for z in np.moveaxis(t.at(rows, slots, inside), 2, 0)]
+        eta = slopes[slots, : own.shape[1]] @ own.T
+        for slope, z in zip(slopes[0, own.shape[1] :], columns, strict=True):
+            eta += slope * z
+        return eta, own, columns, inside
+
+    def _blocks(self, tile: Tile, slopes: Array) -> Iterator[tuple[Array, Array, Array, list]]:
+        """A few rows at a time: the rows, exp of their `_predictors`, and their factors."""
+        step = max(CELLS // 2 // len(tile.slots), 1)
+        for start in range(0, len(tile.rows), step):
+            rows = tile.rows[start : start + step]
+            eta, own, columns, inside = self._predictors(tile, rows, slopes)
+            np.exp(eta, out=eta)
+            yield rows, eta if inside is None else np.where(inside, eta, 0.0), own, columns
+
+    def _totals(self, rows: Array, risk: Array, own: Array, columns: list[Array]) -> Array:
+        """(slots, factors): the weighted sums of `risk` times each factor."""
+        weights = self.weights[rows]
+        sums = [risk @ (own * weights[:, None]), *((risk * z) @ weights for z in columns)]
+        return np.column_stack(sums)
+
+    def _accumulated(self, beta: Array, increments: Array, covariates: bool = False) -> Array:
+        """(n, k): each row's risk times (m, k) `increments`, summed over its slots. With
+        `covariates`, column j is multiplied by the row's factor of parameter j too."""
+        slopes, out = self._slopes(beta), np.zeros((len(self.weights), increments.shape[1]))
+        for tile in self._tiles(slopes):
+            at_slots = tile.to_slots(increments[tile.span])
+            for rows, risk, own, columns in self._blocks(tile, slopes):
+                sums = risk.T @ at_slots
+                for j, factor in enumerate(self._source if covariates else ()):
+                    if factor < own.shape[1]:
+                        sums[:, j] *= own[:, factor]
+                    else:
+                        sums[:, j] = at_slots[:, j] @ (risk * columns[factor - own.shape[1]])
+                out[rows] += sums
+        out *= self.weights[:, None]
+        return out
+
+    # The engine's sums
+
+    def _slot_hazards(self, beta: Array) -> VaryingHazards:
+        """All but the rows' expected events, which take another pass."""
+        slopes = self._slopes(beta)
+        sums = np.zeros(slopes.shape)
+        for tile in self._tiles(slopes):
+            at_slots = np.sum([self._totals(*b) for b in self._blocks(tile, slopes)], axis=0)
+            sums[tile.span] += tile.to_span(at_slots)
+        eta = self.x @ beta + self._factors[:, self._constant - 1]
+        risk, total = self.weights * np.exp(eta), sums[:, self._constant]
+        loglik, first, second = self.tied_moments(eta, risk, total)
+        parts = loglik, self._level, risk, np.empty(0), total, first, second
+        return VaryingHazards(*parts, beta, self._covariates(sums))
+
+    def hazards_at(self, beta: Array) -> Hazards:
+        hazards = self._slot_hazards(beta)
+        steps = hazards.first[0] / hazards.total, hazards.first[1] / hazards.total[self.tied]
+        expected = self.risk_exposure(hazards, *(step[:, None] for step in steps))
+        return replace(hazards, expected=expected[:, 0])
+
+    def risk_exposure(self, hazards: Hazards, increments: Array, unexposed: Array) -> Array:
+        assert isinstance(hazards, VaryingHazards)
+        out = self._accumulated(hazards.beta, increments)
+        out[self.tied_rows] -= hazards.risk[self.tied_rows, None] * unexposed[self.tied_codes]
+        return out
+
+    def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
+        assert isinstance(hazards, VaryingHazards) and x is self.x
+        return hazards.sums / hazards.total[:, None], self._failing(hazards, x)
+
+    def expected_covariates(self, beta: Array) -> Array:
+        hazards = self._slot_hazards(beta)
+        return self.event_means(hazards, *self.means(hazards, self.x))
+
+    def _score(self, hazards: Hazards) -> Array:
+        expected = self.event_means(hazards, *self.means(hazards, self.x))
+        return self.observed @ self.x - self.deaths @ expected
+
+    def gradient(self, beta: Array) -> tuple[float, Array]:
+        hazards = self._slot_hazards(beta)
+        return hazards.loglik, self._score(hazards)
+
+    def evaluate(self, beta: Array) -> Derivatives:
+        hazards = self._slot_hazards(beta)
+        outer, products = self._moments(hazards, np.ones(len(self.sets)))
+        return Derivatives(hazards.loglik, self._score(hazards), outer - products, np.diag(outer))
+
+    def information(self, beta: Array, by: Array) -> Array:
+        return np.subtract(*self._moments(self._slot_hazards(beta), by))
+
+    def _moments(self, hazards: VaryingHazards, by: Array) -> tuple[Array, Array]:
+        """The sums over the events, times `by`, of the mean of x x' and of its mean's products."""
+        slopes, scale, source = self._slopes(hazards.beta), by / hazards.total, self._source
+        increments, exposure = hazards.first[0] * scale, np.zeros(len(self.weights))
+        outer = np.zeros((len(source), len(source)))
+        for tile in self._tiles(slopes):
+            span, at_slots = tile.span, tile.to_slots(increments[tile.span])
+            sums = np.zeros((len(self._changing), len(tile.slots), slopes.shape[1]))
+            for rows, risk, own, columns in self._blocks(tile, slopes):
+                exposure[rows] += at_slots @ risk
+                factors = [*own.T, *columns]
+                for k, factor in enumerate(self._changing):
+                    sums[k] += self._totals(rows, risk * factors[factor], own, columns)
+            for factor, each in zip(self._changing, sums, strict=True):
+                left = increments[span, None] * self._basis[span][:, source == factor]
+                outer[source == factor] += left.T @ self._covariates(tile.to_span(each), span)
+        fixed = self._fixed
+        outer[fixed] = outer[:, fixed].T
+        outer[np.ix_(fixed, fixed)] = gram(self._factors[:, source[fixed]], self.weights * exposure)
+        unexposed = (hazards.first[1] * scale[self.tied])[self.tied_codes]
+        outer -= gram(self.x[self.tied_rows], hazards.risk[self.tied_rows] * unexposed)
+        weight, mean = self.step_means(hazards, *self.means(hazards, self.x))
+        steps = np.append(np.delete(by, self.tied), by[self.tied][self._steps.ids])
+        return (outer + outer.T) / 2, gram(mean, weight * steps)
+
+    def scores(self, beta: Array, by: Array | None = None) -> Array:
+        hazards, by = self._slot_hazards(beta), np.ones(len(self.sets)) if by is None else by
+        (mean, failing), scale = self.means(hazards, self.x), by / hazards.total
+        out = self.spread_means(hazards, mean, failing, scale)
+        out -= self._accumulated(beta, (hazards.first[0] * scale)[:, None] * self._basis, True)
+        rows, unexposed = self.tied_rows, (hazards.first[1] * scale[self.tied])[self.tied_codes]
+        out[rows] += (hazards.risk[rows] * unexposed)[:, None] * self.x[rows]
+        rows, slots = self.sets.event_rows, self.sets.event_slots
+        residuals = self.x[rows] - self.event_means(hazards, mean, failing)[slots]
+        out[rows] += (self.observed[rows] * by[slots])[:, None] * residuals
+        return out
+
+    def count_pairs(self, beta: Array) -> PairCounts:
+        """Harrell's pairs, each compared at its event's time. That takes every pair."""
+        sets, slopes = self.sets, self._slopes(beta)
+        length = max(16 * CELLS // len(self.weights), 1)
+        bounds = np.union1d(epochs(sets, self._breaks).bounds, np.arange(0, len(sets), length))
+        every = (
+            Tile(rows, slice(low, high), np.arange(low, high), None, True)
+            for low, high, rows in overlapping(sets, Segments(bounds))
+        )
+        partners = np.zeros((3, len(self.weights)))
+        for tile in self._tracked(every, True):
+            eta, _, _, inside = self._predictors(tile, tile.rows, slopes)
+            assert inside is not None
+            weights, own = self.weights[tile.rows], np.zeros((3, len(tile.rows)))
+            event_slot = np.where(self.observed[tile.rows] > 0, sets.last[tile.rows] - 1, -1)
+            for slot, score, at_risk in zip(tile.slots, eta, inside, strict=True):
+                _add_partners(own, score, weights * at_risk, np.flatnonzero(event_slot == slot))
+            partners[:, tile.rows] += own
+        total, concordant, not_discordant = partners * self.weights
+        return PairCounts.of(
+            total, concordant, not_discordant - concordant, self.weights.max() ** 2
+        )
+
+
+def _add_partners(partners: Array, score: Array, weights: Array, events: Array) -> None:
+    """Add the weight of each row's partners in one risk set: all, those with which it is
+    concordant, and those with which it is concordant or tied, as rounding error may hide."""
+    events = events[np.argsort(score[events])]
+    failing, weights[events] = weights[events], 0.0
+    later, present = np.append(np.cumsum(failing[::-1])[::-1], 0.0), weights > 0
+    slack = 1e-13 * max(np.abs(score[events]).max(), 1e-2)
+    partners[0] += later[0] * present
+    partners[0, events] += weights.sum()
+    for row, edges in zip(
+        partners[1:], (score[events] - slack, score[events] + slack), strict=True
+    ):
+        if len(events) == 1:
+            below = present & (score < edges[0])
+            row += failing[0] * below
+            row[events] += weights @ below
+        else:
+            place = np.searchsorted(edges, score, "right")
+            row += later[place] * present
+            row[events] += np.cumsum(np.bincount(place, weights, len(later)))[:-1]

@@ -1,0 +1,111 @@
+"""Polynomial interpolation at Chebyshev's points (Berrut and Trefethen 2004).
+
+Where many rows, or many times, differ only in one number of which the answer is a smooth
+function, the answer is worked out at a few nodes and interpolated. For an analytic function the
+error falls geometrically with the number of nodes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from survform.numerics import Array
+from survform.numerics.linalg import row_blocks
+from survform.numerics.segments import Segments
+
+NODES = 22
+_POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
+
+# exp(-H exp(v)) is bounded within pi / 2 of the real line, whatever H is, so over a width of 2 its
+# error is about 3.4^-NODES. Where H is large the lowest values of v hold all of a mean, and the
+# narrow panels there keep its relative error small too.
+_WIDTH = 2.0
+_FIRST_EDGES = np.array([1 / 32, 1 / 8, 1 / 2])
+
+
+def lagrange(nodes: Array, values: Array) -> Array:
+    """(values, nodes): the weights that give a polynomial at `values` from its `nodes`."""
+    gaps = (nodes[:, None] - nodes) / (nodes[-1] - nodes[0]) + np.eye(len(nodes))
+    terms = values[:, None] - nodes
+    terms[terms == 0] = 1e-100 * (nodes[-1] - nodes[0])  # a value that is a node takes it all
+    np.divide(1 / gaps.prod(axis=1), terms, out=terms)
+    terms /= (terms @ np.ones(len(nodes)))[:, None]
+    return terms
+
+
+def nodes_among(values: Array) -> Array:
+    """The positions, in ascending `values`, of those that come next after Chebyshev's points."""
+    points = values[0] + (values[-1] - values[0]) * (_POINTS + 1) / 2
+    return np.unique(np.minimum(np.searchsorted(values, points), len(values) - 1))
+
+
+@dataclass(frozen=True)
+class Panels:
+    """The interpolation, within groups, of functions like survival in the log relative risk.
+
+    Each group's range is cut into panels of `NODES` nodes. In a panel that has no more values than
+    that, the values themselves are the nodes, so outliers and small groups are exact.
+
+    Attributes
+    ----------
+    nodes, groups : (k,) each node's value and group
+    first : (n,) the first node of each value's panel, or its own node
+    place : (n,) each value's place in its panel, from -1 to 1; NaN if it is its own node
+    """
+
+    nodes: Array
+    groups: Array
+    first: Array
+    place: Array
+
+    @classmethod
+    def of(cls, values: Array, groups: Array) -> Panels:
+        """For finite `values`, and `groups` that count from 0."""
+        above = values - _by_code(np.minimum, groups, values)[groups]
+        step = np.searchsorted(_FIRST_EDGES, above) + (above / _WIDTH).astype(np.int64)
+        panel = np.unique(groups * (step.max() + 1) + step, return_inverse=True)[1]
+        low, high = _by_code(np.minimum, panel, values), _by_code(np.maximum, panel, values)
+        half = np.maximum((high - low) / 2, 1e-6)
+        crowded = np.bincount(panel) > NODES
+        alone = np.flatnonzero(~crowded[panel])
+        first = (NODES * (np.cumsum(crowded) - 1))[panel]
+        first[alone] = NODES * crowded.sum() + np.arange(len(alone))
+        place = (values - low[panel]) / half[panel] - 1
+        place[alone] = np.nan
+        shared = low[crowded, None] + half[crowded, None] * (_POINTS + 1)
+        owners = _by_code(np.maximum, panel, groups)[crowded].repeat(NODES)
+        return cls(np.append(shared, values[alone]), np.append(owners, groups[alone]), first, place)
+
+    def matrix(self, rows: slice = slice(None)) -> sparse.csr_array:
+        """(rows, k): the weights that give a function at those values from its nodes."""
+        first, place = self.first[rows], self.place[rows]
+        alone = np.isnan(place)
+        entries = Segments.from_sizes(np.where(alone, 1, NODES))
+        weights = np.ones(entries.bounds[-1])
+        weights[~alone[entries.ids]] = lagrange(_POINTS, place[~alone]).ravel()
+        parts = weights, entries.counting_from(first), entries.bounds
+        return sparse.csr_array(parts, shape=(len(first), len(self.nodes)))
+
+    def interpolate(self, at_nodes: Array) -> Array:
+        """(n, ...): a function at the values, from the function `at_nodes`."""
+        out = np.empty((len(self.first), *at_nodes.shape[1:]))
+        for rows in row_blocks(len(out), NODES // 4):
+            out[rows] = self.matrix(rows) @ at_nodes
+        return out
+
+    def condense(self, weights: Array) -> Array:
+        """(k, ...): weights at the nodes that give the same sums as `weights` at the values."""
+        out = np.zeros((len(self.nodes), *weights.shape[1:]))
+        for rows in row_blocks(len(weights), NODES // 4):
+            out += self.matrix(rows).T @ weights[rows]
+        return out
+
+
+def _by_code(extreme: np.ufunc, codes: Array, values: Array) -> Array:
+    out = np.zeros(codes.max() + 1, values.dtype)
+    out[codes] = values
+    extreme.at(out, codes, values)
+    return out

@@ -1,0 +1,117 @@
+"""All the pairs of a row and a slot in which it is at risk, as rectangles.
+
+A run of slots is halved again and again. Rows that are at risk throughout a run make a tile, and
+the others go on to its halves, as in a segment tree. Where what is summed is smooth in time over
+a run, the tile needs only a few of its slots, so that a row costs the log of the number of slots.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.chebyshev import NODES, lagrange, nodes_among
+from survform.numerics.segments import Segments
+from survform.risksets.sets import RiskSets
+
+CELLS = 1 << 16
+"""The pairs that are worked on at once, which then stay in the processor's cache."""
+
+_TOLERANCE = 2e-12
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Some `rows` in a `span` of slots, to be evaluated at `slots`.
+
+    If those are only nodes, `weights` (span, slots) interpolates. In a `ragged` tile, not every
+    row is at risk in every slot.
+    """
+
+    rows: Array
+    span: slice
+    slots: Array
+    weights: Array | None = None
+    ragged: bool = False
+
+    def to_span(self, at_slots: Array) -> Array:
+        return at_slots if self.weights is None else self.weights @ at_slots
+
+    def to_slots(self, over_span: Array) -> Array:
+        return over_span if self.weights is None else self.weights.T @ over_span
+
+
+def count_at_risk(sets: RiskSets) -> int:
+    """The number of pairs."""
+    return int(np.maximum(sets.last - sets.first, 0).sum())
+
+
+def tiles(
+    sets: RiskSets, breaks: Array, probes: Callable[[slice], tuple[Array, Array]] | None
+) -> Iterator[Tile]:
+    """Tiles that hold each pair once, and do not cross the times `breaks`.
+
+    `probes` gives, over a span of slots, (span, k) functions that are as hard to interpolate as
+    anything that is summed, and their sizes. A tile is interpolated only if that gives those back
+    in every slot. Without `probes`, none is.
+    """
+
+    def cover(rows: Array, low: int, high: int) -> Iterator[Tile]:
+        if not len(rows):
+            return
+        span = slice(low, high)
+        whole = (sets.first[rows] <= low) & (sets.last[rows] >= high)
+        short = high - low <= 2 * NODES or (high - low) * len(rows) <= CELLS
+        if probes is not None and high - low > 2 * NODES and whole.sum() > NODES:
+            nodes = nodes_among(sets.time[span])
+            weights = lagrange(sets.time[span][nodes], sets.time[span])
+            values, sizes = probes(span)
+            # What overflows will do so in the sums too, and exact ones would be no better.
+            if not (np.abs(weights @ values[nodes] - values) > _TOLERANCE * sizes).any():
+                yield Tile(rows[whole], span, low + nodes, weights)
+                rows, whole = rows[~whole], whole[~whole]
+        if short:
+            for some, ragged in ((rows[whole], False), (rows[~whole], True)):
+                if len(some):
+                    yield Tile(some, span, np.arange(low, high), None, ragged)
+            return
+        middle = (low + high) // 2
+        yield from cover(rows[sets.first[rows] < middle], low, middle)
+        yield from cover(rows[sets.last[rows] > middle], middle, high)
+
+    runs = epochs(sets, breaks)
+    for low, high, rows in overlapping(sets, runs):
+        yield from cover(rows, low, high)
+
+
+def epochs(sets: RiskSets, breaks: Array) -> Segments:
+    """The runs of slots that lie in one stratum, and between the same two `breaks`."""
+    period = np.searchsorted(np.sort(breaks), sets.time)
+    fresh = np.ones(len(sets), bool)
+    fresh[1:] = (np.diff(period) != 0) | (np.diff(sets.strata.ids) != 0)
+    return Segments(np.append(np.flatnonzero(fresh), len(sets)))
+
+
+def overlapping(sets: RiskSets, runs: Segments) -> Iterator[tuple[int, int, Array]]:
+    """The ends of each run of slots within a stratum, and the rows that are at risk in it."""
+    order = np.flatnonzero(sets.last > sets.first)
+    order = order[np.argsort(sets.last[order], kind="stable")]
+    ends = sets.strata.stops[sets.strata.ids[runs.starts]]
+    begin, stop = np.searchsorted(sets.last[order], [runs.starts, ends], "right")
+    for low, high, a, b in np.column_stack([runs.starts, runs.stops, begin, stop]).tolist():
+        rows = order[a:b]
+        yield low, high, rows[sets.first[rows] < high]
+
+
+def thinned(sets: RiskSets, most: int) -> tuple[Array, Array]:
+    """The rows and slots of about `most` pairs, spread evenly over all the rows and slots."""
+    rows = np.flatnonzero(sets.last > sets.first)
+    stride = count_at_risk(sets) // most + 1
+    length = (sets.last - sets.first)[rows]
+    pairs = Segments.from_sizes(length // stride + 1)
+    start = np.random.default_rng(0).integers(0, length)[pairs.ids]
+    within = (start + stride * pairs.counting_from(0 * rows)) % length[pairs.ids]
+    return rows[pairs.ids], sets.first[rows][pairs.ids] + within

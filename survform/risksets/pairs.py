@@ -45,7 +45,7 @@ def count_pairs(
     leading = np.where(event, weights, 0.0)
     if slot_weights is not None:
         leading[sets.event_rows] *= slot_weights[sets.event_slots]
-    rank, n_ranks = _risk_ranks(risk, sets.row_strata if len(sets.strata) > 1 else None)
+    rank, n_ranks = risk_ranks(risk, sets.row_strata if len(sets.strata) > 1 else None)
     total = _partners(sets, leading, weights)
     tied = np.zeros(len(risk))
     if n_ranks < len(risk):
@@ -55,7 +55,7 @@ def count_pairs(
     return PairCounts.of(total, concordant, tied, weights.max() * leading.max())
 
 
-def _risk_ranks(risk: Array, strata: Array | None) -> tuple[Array, int]:
+def risk_ranks(risk: Array, strata: Array | None) -> tuple[Array, int]:
     """Ranks by stratum, then score. Scores that differ only by rounding error are tied."""
     number, example = distinct_times(risk, strata)
     values = risk[example]

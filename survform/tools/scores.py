@@ -3,39 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform import limits
 from survform.core.concordance import Concordance
 from survform.data.arguments import read_time, read_times
-from survform.data.response import Surv
-from survform.data.values import Factor, is_missing, to_numbers
-from survform.errors import (
-    DataError,
-    FormulaError,
-    OptionError,
-    check_choice,
-    check_flag,
-    listing,
-    warn,
-)
-from survform.formula.frame import Accepts, ModelFrame, model_frame
-from survform.formula.newdata import NewRows, Rows
+from survform.data.columns import Columns
+from survform.errors import DataError, FormulaError, OptionError, check_choice, check_flag, listing
+from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.inference.sampling import Sampling
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import blocks_of
-from survform.risksets import RiskSets
-from survform.risksets.censoring import CensoringCurve
-from survform.risksets.pairs import count_pairs
 from survform.tools.results import RegressionResults
+from survform.tools.validation import measures
+from survform.tools.validation.outcomes import (
+    Outcomes,
+    cause_of,
+    check_own_rows,
+    refuse_entry,
+    response_of,
+)
+from survform.tools.validation.pairs import TIME_WEIGHTS, Pairs
+from survform.tools.validation.risks import check_known, check_predicts, has_states, predicted_risks
+from survform.tools.validation.weighting import CensoringWeights
 
 _ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",))
-_TIME_WEIGHTS = {"n": "harrell", "S": "peto", "S/G": "schemper", "n/G2": "uno", "I": "unweighted"}
 
 
 @advising
@@ -46,6 +42,7 @@ def concordance(
     method: str = "harrell",
     timewt: str | None = None,
     tau: float | None = None,
+    cause: Any = None,
     reverse: bool = False,
     cluster: Any = None,
     weights: Any = None,
@@ -55,179 +52,184 @@ def concordance(
 ) -> Concordance:
     """The concordance of a fit, on its own rows or on new `data`, or of one predictor.
 
-    For ``"Surv(t, d) ~ x"`` a pair is concordant, as in R, if the larger x lives longer. Use
-    ``reverse=True`` for a risk score. A fit's direction is known. Pairs stay within strata.
-
     Parameters
     ----------
-    formula : a formula with one predictor, or a fitted regression
-    method : "harrell", or "uno", which weighs a pair by 1 / G(t-)^2 so that the estimate does
-        not depend on the censoring (Uno et al. 2011). The standard error takes G as known.
-    timewt : R's choice of the total weight of each event's pairs: "n" (the number at risk, as
-        Harrell), "S" (survival, as Peto), "S/G" (Schemper), "n/G2" (Uno), or "I" (all alike)
-    tau : count only the events up to this time
+    formula : str or regression result
+        A formula with one predictor, or a fit, whose direction is known. For ``"Surv(t, d) ~ x"``
+        a pair is concordant, as in R, if the larger x lives longer. Pairs stay within strata.
+    method : {"harrell", "uno"}
+        Uno's weighs a pair by 1 / G(t-)^2, so that the estimate does not depend on the censoring.
+    timewt : {"n", "S", "S/G", "n/G2", "I"}, optional
+        In place of `method`, the total weight of an event's pairs: the number at risk (Harrell),
+        survival (Peto), S / G (Schemper, which is the same as Uno's n / G^2), or 1.
+    tau : float, optional
+        Count only the events up to this time. A cause-specific Cox fit needs it, and ranks the
+        rows by their incidence then.
+    cause : str or int, optional
+        With competing risks, the cause that is predicted. A `crr` fit knows its own.
+    reverse : bool
+        Whether the larger x fails first, as for a risk score.
+
+    Returns
+    -------
+    Concordance
+        With `estimate`, `std_err` and the numbers of pairs.
+
+    Notes
+    -----
+    A pair is an event and a row that outlasts it. A row with an earlier competing event outlasts
+    it too, and counts by the chance G(t-) / G(T-) that it would still have been followed. The
+    standard error is the infinitesimal jackknife's, and takes the censoring curve G as known.
+
+    References
+    ----------
+    Uno, Cai, Pencina, D'Agostino and Wei (2011), Statistics in Medicine 30, 1105-1117.
+    Wolbers, Blanche, Koller, Witteman and Gerds (2014), Biostatistics 15, 526-539.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> round(sf.concordance(fit).estimate, 3)
+    0.603
     """
     check_choice("method", method, ("harrell", "uno"))
-    if timewt is not None:
-        if method != "harrell":
-            raise OptionError("method= and timewt= both choose the weights. Give only one.")
-        method = _TIME_WEIGHTS[check_choice("timewt", timewt, _TIME_WEIGHTS)]
-    if isinstance(formula, RegressionResults):
+    if timewt is not None and method != "harrell":
+        raise OptionError("method= and timewt= both choose the weights. Give only one.")
+    scheme = ("n/G2" if method == "uno" else "n") if timewt is None else timewt
+    label = TIME_WEIGHTS[check_choice("timewt", scheme, TIME_WEIGHTS)]
+    limit = None if tau is None else read_time(tau, "tau")
+    if isinstance(fit := formula, RegressionResults):
         if reverse is not False or subset is not None or context is not None:
             raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
-        outcomes = _Outcomes(formula, data, "concordance", weights, cluster, missing)
-        risk = formula.risk_scores(outcomes.rows)
-        strata = outcomes.rows.strata
-        if isinstance(outcomes.rows, NewRows) and cluster is None:
-            outcomes.take_clusters_from_formula()
-        keep = outcomes.complete()
-        response, weight, risk = outcomes.response[keep], outcomes.weights[keep], risk[keep]
-        strata = None if strata is None else strata[keep]
-        clusters = None if outcomes.clusters is None else outcomes.clusters[keep]
-        facts = [("Model", formula.formula), ("Rows used", f"{len(risk):,}")]
+        if has_states(fit) and limit is None:
+            raise OptionError(
+                "A multi-state fit has no one risk score. Give tau=, to rank the rows by their "
+                "incidence then, or score one transition(origin, target)."
+            )
+        times = np.array([limit]) if has_states(fit) else None
+        per_row = {"weights": weights, "cluster": cluster}
+        outcomes, risk = _scored(fit, data, times, cause, missing, "concordance", per_row)
+        facts = [("Model", fit.formula), ("Rows used", f"{len(outcomes):,}")]
     else:
         arguments = {"weights": weights, "subset": subset, "cluster": cluster}
-        frame = model_frame(
-            Request(formula, data, missing=missing, context=context, **arguments), _ACCEPTS
-        )
+        request = Request(formula, data, missing=missing, context=context, **arguments)
+        request.status_is_state = cause is not None
+        accepts = _ACCEPTS if cause is None else replace(_ACCEPTS, responses=("states",))
+        frame = model_frame(request, accepts)
         if frame.exog.shape[1] != 1:
             raise FormulaError(
                 "concordance takes one predictor. For several, give it a fitted model."
             )
-        risk = frame.exog[:, 0] * (1 if check_flag("reverse", reverse) else -1)
-        response, weight, strata = frame.response, frame.weights, frame.strata
-        clusters = frame.groups["cluster"].codes if "cluster" in frame.groups else None
+        risk = frame.exog * (1 if check_flag("reverse", reverse) else -1)
+        outcomes = Outcomes(frame, cause_of([], frame.response, cause), True)
         order = f"{'larger' if reverse else 'smaller'} {frame.design.column_names[0]} fails first"
         facts = [*frame.sample.facts(), ("Concordant if", order)]
-    facts.append(("Method", method.capitalize() + ("" if tau is None else f", up to time {tau}")))
-    counts = _count(response.with_near_ties_merged(), risk, weight, strata, method, tau)
-    return Concordance(counts, Sampling(clusters), facts)
-
-
-def _count(
-    response: Surv, risk: Array, weights: Array, strata: Factor | None, method: str, tau: Any
-) -> Any:
-    sets = RiskSets.of(response, strata)
-    by_slot = np.ones(len(sets))
-    if method in ("peto", "schemper", "uno"):  # S(t-) is in proportion to n(t) / G(t-)
-        _refuse_entry(response, f"{method.capitalize()}'s concordance")
-        curve = CensoringCurve(response.time, response.event, weights, sets.row_strata)
-        by_slot = curve.before(sets.time, sets.strata.ids) ** (-1.0 if method == "peto" else -2.0)
-    elif method == "unweighted":
-        by_slot /= sets.at_risk(weights)
-    if tau is not None:
-        by_slot[sets.time > read_time(tau, "tau")] = 0.0
-    counts = count_pairs(sets, risk, weights, by_slot)
+    facts += [("Cause", str(outcomes.cause))] * outcomes.competing
+    facts.append(("Method", label + ("" if tau is None else f", up to time {tau}")))
+    counts = Pairs(outcomes, outcomes.frame.strata, scheme, limit).count(risk[:, 0])
     if np.isnan(counts.estimate):
         raise DataError("No event has another row at risk after it, so there is no pair to count.")
-    return counts
+    return Concordance(counts, Sampling.of(outcomes.frame, True), facts)
 
 
-def _refuse_entry(response: Surv, what: str) -> None:
-    if response.entry is not None:
-        raise DataError(f"{what} needs right-censored rows that are all followed from time 0.")
+def _scored(
+    fit: Any,
+    data: Any,
+    times: Array | None,
+    cause: Any,
+    missing: str,
+    name: str,
+    per_row: dict[str, Any],
+) -> tuple[Outcomes, Array]:
+    """The rows on which a fit is scored, in its strata, and their risks by `times`.
 
-
-class _Outcomes:
-    """The rows on which a fit is scored, with their response, weights and clusters."""
-
-    def __init__(
-        self, fit: Any, data: Any, verb: str, weights: Any, cluster: Any, missing: str
-    ) -> None:
-        self.rows: Rows = fit.read_rows(data)
-        self.response, self.missing = (
-            self.rows.response,
-            check_choice("missing", missing, ("drop", "raise")),
-        )
-        if self.response.features - {"entry"}:
-            raise DataError(f"{verb} cannot score a response that is {self.response.describe()}.")
-        self.weights, self.clusters = np.ones(len(self.rows)), None
-        if isinstance(self.rows, ModelFrame):
-            if weights is not None or cluster is not None:
-                raise OptionError(
-                    "The fit's own rows keep its weights and clusters. Give data too."
-                )
-            self.weights, self.clusters = self.rows.weights, self.rows.units
-            return
-        if weights is not None:
-            self.weights = to_numbers(self.rows.argument(weights, "weights"), "weights")
-            if (bad := (self.weights < 0) | np.isinf(self.weights)).any():
-                raise DataError(
-                    f"weights must be finite and not negative: {listing(self.weights[bad])}."
-                )
-            self.rows.missing |= np.isnan(self.weights)
-        elif fit.model.sample.weighted:
-            warn(
-                "The fit was weighted, but the new rows count equally. Give weights= to weigh them."
-            )
-        if cluster is not None:
-            self._set_clusters(self.rows.argument(cluster, "cluster"))
-
-    def take_clusters_from_formula(self) -> None:
-        if isinstance(self.rows, NewRows) and self.rows.has("cluster"):
-            self._set_clusters(self.rows.special("cluster")[0])
-
-    def _set_clusters(self, value: Any) -> None:
-        self.clusters = Factor.of(value, "cluster").codes
-        self.rows.missing[is_missing(value)] = True
-
-    def complete(self) -> Array:
-        """The rows to score. Call it once everything has been read."""
-        gaps = self.rows.missing
-        if gaps.any():
-            where = listing(self.rows.index[gaps][:6])
-            problem = f"{gaps.sum():,} new row(s) have missing values, at index {where}."
-            if self.missing == "raise" or gaps.all():
-                raise DataError(f"{problem} Fill them in, or leave them out.")
-            warn(f"{problem} They are not scored.")
-        return ~gaps & (self.weights > 0)
+    Without `times`, there is one column of risk scores.
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    if times is not None:
+        check_predicts(fit, name)
+    rows = fit.read_rows(data)
+    if data is None:
+        check_own_rows(**per_row)
+        outcomes = Outcomes.of_fit(fit, cause, name)
+        cause = outcomes.cause
+    else:
+        response = response_of(fit, columns := Columns(data))
+        cause = cause_of([fit], response, cause)
+    risk = (
+        fit.risk_scores(rows)[:, None]
+        if times is None
+        else predicted_risks(fit, rows, times, cause)
+    )
+    if data is not None:
+        strata, per_row = rows.strata, Outcomes.defaults(fit, columns, **per_row)
+        outcomes = Outcomes.of_table(columns, response, cause, rows.missing, missing, name, per_row)
+        kept = outcomes.frame.positions
+        frame = replace(outcomes.frame, strata=None if strata is None else strata[kept])
+        outcomes, risk = replace(outcomes, frame=frame), risk[kept]
+    if times is not None:
+        check_known(risk, times, "the fit")
+    return outcomes, risk
 
 
 @advising
 def brier(
-    fit: Any, times: Any, newdata: Any = None, *, weights: Any = None, missing: str = "drop"
+    fit: Any,
+    times: Any,
+    newdata: Any = None,
+    *,
+    cause: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
 ) -> pd.DataFrame:
-    """Brier scores of predicted survival, by inverse censoring weights (Graf et al. 1999).
+    """The Brier scores of a fit's predictions: those of `assess`, without their errors.
 
-    Gives `time brier null r_squared`: `null` is the score of the Kaplan-Meier curve of the same
-    rows, and `r_squared` is 1 - brier / null. Censoring must not depend on the covariates.
+    Parameters
+    ----------
+    fit : regression result
+        One that predicts survival or incidence.
+    newdata : DataFrame, optional
+        The rows to score, with their outcomes. By default they are the fitted rows.
+    cause : str or int, optional
+        The cause that a cause-specific Cox fit is scored on, by default the first.
+
+    Returns
+    -------
+    DataFrame
+        `time brier null r_squared`: `null` is the score of the Kaplan-Meier curve (or the
+        cumulative incidence) of the same rows, and `r_squared` is 1 - brier / null.
+
+    Notes
+    -----
+    The score is the mean of (had the event - risk)^2, with inverse censoring weights. Censoring
+    must not depend on the covariates.
+
+    References
+    ----------
+    Graf, Schmoor, Sauerbrei and Schumacher (1999), Statistics in Medicine 18, 2529-2545.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> list(sf.brier(fit, [180, 365]).columns)
+    ['time', 'brier', 'null', 'r_squared']
     """
-    if not isinstance(fit, RegressionResults) or "survival" not in fit.prediction_kinds:
-        raise OptionError(f"brier needs a fit that predicts survival, not a {type(fit).__name__}.")
     grid = read_times(times)
-    outcomes = _Outcomes(fit, newdata, "brier", weights, None, missing)
-    _refuse_entry(outcomes.response, "A Brier score")
-    predicted = _held_survival(fit, outcomes.rows, grid)
-    keep = outcomes.complete()
-    response, weight, predicted = outcomes.response[keep], outcomes.weights[keep], predicted[keep]
-    time, event = response.time, response.event
-    curve = CensoringCurve(time, event, weight)
-    if (unknown := (curve.at(grid) == 0) | np.isnan(predicted).any(axis=0)).any():
+    outcomes, risks = _scored(fit, newdata, grid, cause, missing, "brier", {"weights": weights})
+    refuse_entry(outcomes.frame.response, "A Brier score")
+    weighting, total = CensoringWeights(outcomes), outcomes.weights.sum()
+    if (unknown := weighting.curve.at(grid) == 0).any():
         raise DataError(
-            f"Time {listing(grid[unknown])} is past the follow-up of the scored rows, or of the "
-            "fit. Choose earlier times."
+            f"Time {listing(grid[unknown])} is past the follow-up of the scored rows. Choose "
+            "earlier times."
         )
-    failed = (time[:, None] <= grid) * (weight * event / curve.before(time))[:, None]
-    alive = (time[:, None] > grid) * weight[:, None] / curve.at(grid)
-    score = (failed * predicted**2 + alive * (1 - predicted) ** 2).sum(axis=0) / weight.sum()
-    survival = alive.sum(axis=0) / weight.sum()
-    null = survival * failed.sum(axis=0) / weight.sum()
+    score = [
+        measures.brier_terms(risk, outcomes.cases_by(time), weighting.at(time), total).sum()
+        for risk, time in zip(risks.T, grid, strict=True)
+    ]
+    null = [measures.null_brier(weighting, time) for time in grid]
     return pd.DataFrame(
         {"time": grid, "brier": score, "null": null, "r_squared": 1 - ratio(score, null, np.nan)}
     )
-
-
-def _held_survival(fit: Any, rows: Rows, times: Array) -> Array:
-    """(rows, times): predicted survival. A curve that ends before others keeps its last value."""
-    limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
-    forecast = fit.forecast(fit.profiles_of(rows), False)
-    parts = (forecast[block] for block in blocks_of(len(forecast), forecast.width + len(times)))
-    survival = np.exp(np.concatenate([f.log_survival(f.locate(times[None])) for f in parts]))
-    ended = (times > forecast.ends[:, None]) & (survival > 0)
-    if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():
-        warn(
-            f"The predicted curves of {held.sum():,} row(s), at index "
-            f"{listing(rows.index[held][:6])}, end before the last of the times. They are scored "
-            "at their last values."
-        )
-    return np.where(ended.all(axis=0), np.nan, survival)

@@ -1,0 +1,148 @@
+"""Whether predicted risks are the risks that were observed (Austin, Harrell, van Klaveren 2020)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import held_warnings, warn
+from survform.inference.delta import Prediction
+from survform.numerics import Array, ratio
+from survform.numerics.splines import natural_basis
+from survform.tools.validation.measures import weighted_quantiles
+from survform.tools.validation.outcomes import Outcomes
+from survform.tools.validation.risks import predicted_risks
+from survform.tools.validation.weighting import CensoringWeights
+
+
+def log_cumhaz(risk: Array) -> Array:
+    """log(-log(1 - risk)). A risk of 0 or 1 has none, and takes that of the nearest other risk."""
+    inner = risk[(risk > 0) & (risk < 1)]
+    low, high = (inner.min(), inner.max()) if len(inner) else (0.5, 0.5)
+    if low == high:  # there is no other risk to tell them apart
+        low, high = low / 2, (1 + high) / 2
+    return np.log(-np.log1p(-np.clip(risk, low, high)))
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """That of one model's `risk` by one `time`. `name` says which, in warnings."""
+
+    censoring: CensoringWeights
+    risk: Array
+    time: float
+    name: str
+
+    @property
+    def outcomes(self) -> Outcomes:
+        return self.censoring.outcomes
+
+    def _quantiles(self, x: Array, probs: list[float] | Array) -> Array:
+        weights = self.outcomes.weights
+        counts = weights if self.outcomes.sampling.counts is not None else weights / weights.mean()
+        return weighted_quantiles(x, counts, np.asarray(probs))
+
+    def _error(self, influence: Array) -> Array:
+        return np.sqrt(np.diag(self.outcomes.sampling.variance(influence)))
+
+    def _observed(self, censoring: CensoringWeights, members: Array) -> tuple[Array, Array]:
+        """The share of cases in each group of (n, k) `members`, and the rows' influence on it.
+
+        A group's censoring weights add up to its size, unless a Cox model made them.
+        """
+        outcomes, known = self.outcomes, members * censoring.at(self.time)[:, None]
+        case = outcomes.cases_by(self.time)[:, None]
+        total = known.sum(axis=0)
+        share = ratio((known * case).sum(axis=0), total, np.nan)
+        return share, censoring.influence(ratio(known * (case - share), total), self.time)
+
+    def row(self, alpha: float) -> dict[str, float]:
+        """The columns of `Assessment.calibration`."""
+        weights = self.outcomes.weights / self.outcomes.weights.sum()
+        (observed,), on_observed = self._observed(self.censoring, np.ones((len(weights), 1)))
+        expected = weights @ self.risk
+        on_expected = (weights * (self.risk - expected))[:, None]
+        error = self._error(on_observed / observed - ratio(on_expected, expected))[0]
+        overall = Prediction.linked("log", np.log(ratio(observed, expected, np.inf)), error, alpha)
+        slope, gap = self._slope(alpha), np.abs(self.smooth() - self.risk)
+        e50, e90 = self._quantiles(gap, [0.5, 0.9])
+        row = {"observed": observed, "expected": expected, "ratio": overall.estimate}
+        row |= {"slope": slope.estimate, "ici": weights @ gap, "e50": e50, "e90": e90}
+        row |= {"ratio_lower": overall.lower, "ratio_upper": overall.upper}
+        row |= {"slope_lower": slope.lower, "slope_upper": slope.upper}
+        return {column: float(value) for column, value in row.items()}
+
+    def _regress(self, x: Array) -> Any:
+        """The model of the outcomes on `x`, or None with a warning if it has no finite fit."""
+        with held_warnings():
+            fit = self.outcomes.regress(x, self.time)
+        if not fit.converged:
+            warn(
+                f"The risks of {self.name} separate the cases from the rest, so their calibration "
+                "slope or curve is not known. Score more rows, or a later time."
+            )
+        return fit if fit.converged else None
+
+    def _slope(self, alpha: float) -> Prediction:
+        slope = error = np.array(np.nan)
+        varies = np.ptp(self.risk) > 1e-12 * self.risk.max()
+        if varies and (certain := (self.risk == 0) | (self.risk == 1)).any():
+            warn(
+                f"{certain.sum():,} risk(s) of {self.name} are 0 or 1. For the calibration slope "
+                "and curve, they are moved to the nearest other risk."
+            )
+        if varies and (fit := self._regress(log_cumhaz(self.risk)[:, None])) is not None:
+            slope, error = fit.params.iloc[0], self._error(fit.row_influence)[0]
+        return Prediction.wald(slope, error, alpha)
+
+    def smooth(self) -> Array:
+        """Each row's observed risk, by a natural spline in the predicted log cumulative hazard."""
+        if np.ptp(self.risk) <= 1e-12 * self.risk.max():
+            everyone = np.ones((len(self.risk), 1))
+            return self._observed(self.censoring, everyone)[0].repeat(len(self.risk))
+        c = log_cumhaz(self.risk)
+        knots = self._quantiles(c, [0.1, 0.5, 0.9])
+        bends = np.diff(knots).min() > 1e-8 * np.ptp(c)
+        fit = self._regress(natural_basis(c, knots[1:2], knots[::2]) if bends else c[:, None])
+        if fit is None:
+            return np.full(len(c), np.nan)
+        last = np.array([min(self.time, self.outcomes.time.max())])
+        return predicted_risks(fit, fit.model.frame, last, None)[:, 0]
+
+    def curve(self) -> dict[str, Array]:
+        """`expected observed weight` of each row, in order of risk."""
+        order = np.argsort(self.risk)
+        columns = {
+            "expected": self.risk,
+            "observed": self.smooth(),
+            "weight": self.outcomes.weights,
+        }
+        return {name: values[order] for name, values in columns.items()}
+
+    def groups(self, count: int, alpha: float) -> pd.DataFrame:
+        """`group n expected observed std_err lower upper`, for groups cut at quantiles of risk."""
+        outcomes = self.outcomes
+        cuts = self._quantiles(self.risk, np.arange(1, count) / count)
+        group = np.unique(np.searchsorted(cuts, self.risk), return_inverse=True)[1]
+        censoring, weights = self.censoring, outcomes.weights
+        if censoring.fit is None:  # each group's own weights give its own Kaplan-Meier estimate
+            censoring = CensoringWeights(outcomes, groups=group)
+        size = group.max() + 1
+        observed, error = np.empty((2, size))
+        for k in range(size):
+            share, influence = self._observed(censoring, (group == k)[:, None])
+            observed[k], error[k] = share[0], self._error(influence)[0]
+        total = np.bincount(group, weights)
+        # Weight goes missing from a group whose last row is censored before the time.
+        known = np.bincount(group, censoring.at(self.time)) > total * (1 - 1e-9)
+        observed = np.where(known | (censoring.fit is not None), observed, np.nan)
+        with np.errstate(all="ignore"):
+            on_scale = np.log(-np.log1p(-observed))
+            spread = error / ((observed - 1) * np.log1p(-observed))
+        survival = Prediction.linked("log-log", on_scale, spread, alpha)
+        table = {"group": np.arange(1, size + 1), "n": np.bincount(group)}
+        table["expected"] = np.bincount(group, weights * self.risk) / total
+        return pd.DataFrame(table | survival.complement().named("observed"))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
 from survform.docstrings import complete
-from survform.errors import OptionError, listing, suggestion
+from survform.errors import DataError, OptionError, listing, suggestion
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -100,7 +100,8 @@ def unknown_attribute(owner: object, name: str) -> AttributeError:
 
 
 def advising(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a public function answer an unknown keyword with advice, and complete its docstring."""
+    """Make a public function answer an unknown keyword, or a lack of memory, with advice, and
+    complete its docstring."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
@@ -111,7 +112,15 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
             habit = "kind" in known and name in ("type", "se_fit", "data", "p")
             if name not in known and (habit or not takes_any):
                 raise unknown_argument(function.__name__, name, [k for k in known if k != "self"])
-        return function(*args, **kwargs)
+        try:
+            return function(*args, **kwargs)
+        except MemoryError as error:
+            asked = str(error).partition(" for an array")[0]
+        # Raised out here, it does not keep the arrays of the failed call alive.
+        raise DataError(
+            f"{function.__name__}() ran out of memory{f' ({asked})' * bool(asked)}. Use fewer "
+            "rows, columns or times at once, or round the times so that fewer are distinct."
+        )
 
     checked.__doc__ = complete(function.__doc__, [p.name for p in parameters])
     return checked

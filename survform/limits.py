@@ -1,9 +1,13 @@
 """Sizes past which survform refuses, before the time or the memory is spent.
 
 They are far above real use. Assign to one (``survform.limits.MATRIX_CELLS = ...``) to move it.
+Whatever they allow must also fit in the memory that is free.
 """
 
+import contextlib
+import math
 from collections.abc import Sequence
+from pathlib import Path
 
 from survform.errors import DataError, listing
 
@@ -40,6 +44,11 @@ MATRIX_CELLS = 1_000_000_000
 RESULT_CELLS = 100_000_000
 """Numbers in one column set of a prediction or an expanded table (0.8 GB each)."""
 
+WORK_CELLS = 2_000_000_000
+"""Values of curves that are worked out, a block at a time, for one mean curve (about a minute)."""
+
+_UNCHECKED_BYTES = 200_000_000
+
 
 def check_states(labels: Sequence[str], name: str) -> None:
     """Refuse more than `STATES` states."""
@@ -61,10 +70,53 @@ def check_coefficients(count: int) -> None:
         )
 
 
-def check_result_size(rows: int, columns: int, what: str, remedy: str) -> None:
-    """Refuse to build `what` if it would hold more than `RESULT_CELLS` numbers."""
+def check_result_size(rows: int, columns: int, what: str, remedy: str, arrays: int = 1) -> None:
+    """Refuse to build `what` if it would hold more than `RESULT_CELLS` numbers, or if so many
+    `arrays` of that size would not fit in memory."""
     if int(rows) * int(columns) > RESULT_CELLS:
         raise DataError(
             f"{what} would hold {rows:,} by {columns:,} numbers, over the limit of "
             f"{RESULT_CELLS:,} (survform.limits.RESULT_CELLS). {remedy}"
         )
+    check_memory(arrays * int(rows) * int(columns), what, remedy)
+
+
+def check_work(rows: int, times: int, what: str, remedy: str) -> None:
+    """Refuse to work out `what` if it would take more than `WORK_CELLS` values."""
+    if int(rows) * int(times) > WORK_CELLS:
+        raise DataError(
+            f"{what} would take too long: it needs {rows:,} curves at {times:,} times, over the "
+            f"limit of {WORK_CELLS:,} values (survform.limits.WORK_CELLS). {remedy}"
+        )
+
+
+def check_memory(numbers: int, what: str, remedy: str) -> None:
+    """Refuse to build `what` if so many `numbers` would not fit in the memory that is free."""
+    if 8 * numbers > _UNCHECKED_BYTES and 8 * numbers > (free := free_memory()):
+        raise DataError(
+            f"{what} needs {8 * numbers / 1e9:.2g} GB of memory, and only {free / 1e9:.2g} GB is "
+            f"free. {remedy}"
+        )
+
+
+def free_memory() -> float:
+    """The bytes that this process can still take, by the machine's, the container's and its own
+    limits. Linux would grant more and then end the process; elsewhere, this is infinite."""
+    free = [math.inf]
+    with contextlib.suppress(OSError, KeyError, ValueError):
+        machine = _numbers("/proc/meminfo")
+        free.append(1024 * (machine["MemAvailable:"] + machine["SwapFree:"]))
+    with contextlib.suppress(OSError, KeyError, ValueError):
+        most = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        free.append(most - _numbers("/sys/fs/cgroup/memory.stat")["anon"])
+    with contextlib.suppress(OSError, KeyError, ImportError):
+        import resource
+
+        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            free.append(most - 1024 * _numbers("/proc/self/status")["VmSize:"])
+    return max(min(free), 0)
+
+
+def _numbers(path: str) -> dict[str, int]:
+    lines = (line.split() for line in Path(path).read_text().splitlines())
+    return {words[0]: int(words[1]) for words in lines if words[1:] and words[1].isdecimal()}

@@ -17,6 +17,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from survform.numerics import Array
+from survform.numerics.chebyshev import Panels
 from survform.numerics.linalg import blocks_of, group_sums
 from survform.risksets.table import RiskTable
 
@@ -65,6 +66,27 @@ class Sums:
             own = slice(None) if k is None else slice(k, k + 1)
             at = Sums(places[:, own], self.weights[:, own], 1).by_position(1.0, every.shape[1])
             yield Sums(every, np.cumsum(at[::-1], axis=0)[::-1].T, self.axis or None)
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """A few `curves` that stand for many, which differ only in their strata and linear predictors.
+
+    `panels` interpolates from the few to the many, and is None if they are the same. A mean of
+    the few, weighted by `share`, has the value and the gradient of the mean of the many.
+    """
+
+    curves: Any
+    share: Array
+    panels: Panels | None = None
+
+    def expand(self, values: Array) -> Array:
+        """From something that is smooth in the predictor for each of the few, that of the many."""
+        return values if self.panels is None else self.panels.interpolate(values)
+
+    def condense(self, weights: Array) -> Array:
+        """From weights of the many, those of the few."""
+        return weights if self.panels is None else self.panels.condense(weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +168,21 @@ class Forecast:
         variance, shared = np.hstack(found)
         return np.maximum(variance, 0.0), shared
 
+    def condensed(self, share: Array | None = None) -> Condensed:
+        """These curves by fewer, if the model allows. It then also has `on_coefficients`, the
+        gradient of its coefficients, and `x`, the covariates. Without `share`, the few have one x.
+        """
+        return Condensed(self, np.empty(0) if share is None else share)
+
+    @property
+    def has_mean_variance(self) -> bool:
+        """Whether `mean_variance` has a formula, and so needs no gradient."""
+        return False
+
+    def mean_variance(self, positions: Array, weights: Array) -> Array:
+        """(k,): at each time, that of the sum of (r, k) `weights` times the cumulative hazards."""
+        raise NotImplementedError
+
     def log_survival(self, positions: Array) -> Array:
         """(r, k): minus the cumulative hazard, unless the estimate is a product limit."""
         return -self.cumhaz(positions)
@@ -198,10 +235,14 @@ class Forecast:
         groups = self.table.groups
         self.table.check_kept(times)
         strata = self.strata[: 1 if len(groups) == 1 and self.pace is None else None, None]
+        back: Any = slice(None)
+        if len(times) == 1 < len(strata) and self.pace is None:  # search once in each stratum
+            strata, back = np.unique(strata[:, 0], return_inverse=True)
+            strata = strata[:, None]
         # A step's own time must find it again, after a division and a product.
         clock = times if self.pace is None else times * self.pace[:, None] * (1 + 1e-15)
         found = groups.search(self.table.time, strata, clock)
-        return np.where(found > groups.starts[strata], found - 1, -1)
+        return np.where(found > groups.starts[strata], found - 1, -1)[back]
 
     def unknown(self, times: Array, log_survival: Array) -> Array:
         """Where the curves are not known: after their ends, unless they have reached 0."""

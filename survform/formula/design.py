@@ -333,3 +333,5 @@ def _check_size(terms: list[Term], columns: int, rows: int, wide: bool) -> None:
             f"term is {widest.label}, with {widest.stop - widest.start:,}. If that is an "
             "identifier, use it in cluster(), strata() or frailty()."
         )
+    what = f"The design of {rows:,} rows by {columns:,} columns"
+    limits.check_memory(columns * rows, what, "Use fewer rows or columns, or a Dask DataFrame.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import special
 from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value, normal_pvalue
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import squares, variance_root
+from survform.numerics.linalg import blocks_of, squares, variance_root
 
 # Each link's inverse, and the size of its slope as a function of the estimate.
 _LINKS: dict[str, tuple[Any, Any]] = {
@@ -96,6 +97,17 @@ class Prediction:
         """Those of several blocks of rows, or with another `join` of several columns, as one."""
         return cls(**{k: join([p.arrays[k] for p in parts]) for k in parts[0].arrays})
 
+    @classmethod
+    def in_blocks(cls, predict: Callable[[slice], Prediction], n: int, width: float) -> Prediction:
+        """Those of `n` rows, a block at a time, where a row's work takes `width` numbers."""
+        whole: dict[str, Any] = {}
+        for rows in blocks_of(n, width):
+            for name, values in predict(rows).arrays.items():
+                if name not in whole:
+                    whole[name] = np.empty((n, *values.shape[1:]))
+                whole[name][rows] = values
+        return cls(**whole)
+
     @property
     def arrays(self) -> dict[str, Any]:
         """Those of `estimate std_err lower upper` that it has."""
@@ -130,7 +142,7 @@ class Prediction:
         values = _blank(self.estimate, missing)
         if values.ndim == 1:
             return pd.Series(values, index=index, name=name)
-        return pd.DataFrame(values, index=index, columns=self._labels(columns))
+        return pd.DataFrame(values, index=index, columns=self._labels(columns), copy=False)
 
     def long(self, index: pd.Index, missing: Array, columns: pd.Index | None) -> pd.DataFrame:
         """A row for each input row and column, indexed by the input row."""
@@ -141,13 +153,16 @@ class Prediction:
             index = index.repeat(len(labels))
         for name in ("estimate", "std_err", "lower", "upper"):
             table[name] = _blank(getattr(self, name), missing).ravel()
-        return pd.DataFrame(table, index=index)
+        return pd.DataFrame(table, index=index, copy=False)
 
     def _labels(self, requested: pd.Index | None) -> pd.Index:
         return requested if self.columns is None else self.columns
 
 
 def _blank(values: Array, missing: Array) -> Array:
-    out = np.array(values, dtype=float)
+    """A vector may be a fit's own, but a matrix was made for this prediction, and may be huge."""
+    out = np.array(
+        values, dtype=float, copy=None if values.ndim == 2 and values.base is None else True
+    )
     out[missing] = np.nan
     return out

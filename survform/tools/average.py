@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from survform import limits
-from survform.core.forecast import Forecast, Sums
+from survform.core.forecast import Condensed, Forecast, Sums
+from survform.inference.sampling import Sampling
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import PooledTable, RiskTable
@@ -28,6 +30,32 @@ class Population:
     share: Array
     members: Array | None = None
     fit: Any = None
+
+    @cached_property
+    def _condensed(self) -> list[tuple[Forecast, Condensed]]:
+        return []
+
+    def condensed(self, forecast: Forecast) -> Condensed:
+        """The curves that stand for a forecast of these rows. They are worked out once."""
+        if not any(known is forecast for known, _ in self._condensed):
+            self._condensed.append((forecast, forecast.condensed(self.share)))
+        return next(few for known, few in self._condensed if known is forecast)
+
+    @cached_property
+    def spread(self) -> Array | None:
+        """What each distinct row's squared distance from a mean adds to the mean's variance.
+
+        It is None if the rows were not sampled independently, so that products count too.
+        """
+        if self.fit is None or self.members is None:
+            return np.zeros(len(self.share))
+        sampling, weights = self.fit.curve_sampling, self.fit.model.frame.weights
+        design = {name for name, part in vars(sampling).items() if part is not None} - {"counts"}
+        # Without a robust variance, the only clusters are subjects, who have one row each.
+        if self.fit.model.robust and (design or type(sampling) is not Sampling):
+            return None
+        counts = 1.0 if sampling.counts is None else sampling.counts
+        return np.bincount(self.members, (weights / weights.sum()) ** 2 / counts)
 
     def covariance(self, forecast: Any, gradient: Array) -> tuple[Array, Array]:
         """As `Forecast.covariance`, for means whose gradient ends in each distinct row's
@@ -92,7 +120,15 @@ class Average(Forecast):
 
     @property
     def variance_work(self) -> float:
-        return self.size + len(self.parts[0]) * (1 + self.parts[0].width)
+        curves = self._few(0).curves
+        return 1 if self._in_closed_form else self.size + len(curves) * (1 + curves.width)
+
+    @property
+    def _in_closed_form(self) -> bool:
+        return self.parts[0].has_mean_variance and self.population.spread is not None
+
+    def _few(self, curve: int) -> Condensed:
+        return self.population.condensed(self.parts[self.strata[curve]])
 
     def locate(self, times: Array) -> Array:
         return times
@@ -100,7 +136,7 @@ class Average(Forecast):
     def steps(self) -> tuple[Array, Array]:
         time = super().steps()[1]
         remedy = "Use at(times), give a sample of the rows as newdata, or round the times."
-        limits.check_result_size(len(self.parts[0]), time.shape[1] // 20, "The mean curve", remedy)
+        limits.check_work(len(self._few(0).curves), time.shape[1], "The mean curve", remedy)
         return time, time
 
     def _blocks(self, part: Any, times: Array) -> Iterator[tuple[slice, Any, Array]]:
@@ -108,32 +144,56 @@ class Average(Forecast):
         for rows in blocks_of(len(part), len(times) + part.width):
             yield rows, (some := part[rows]), some.locate(times[None])
 
+    def _time_blocks(self, part: Any, count: int) -> list[slice]:
+        """Some of `count` times at once, unless each curve is worked out whole anyway."""
+        return [slice(None)] if part.width else blocks_of(count, 4 * min(len(part), 256))
+
     def cumhaz(self, positions: Array) -> Array:
         out = np.zeros((len(self), positions.shape[1]))
         for k, times in enumerate(np.broadcast_to(positions, out.shape)):
+            few = self._few(k)
             # Both sums are kept: one has the digits near 1, and the other those near 0.
             failed, alive = np.zeros((2, len(times)))
-            for rows, some, at in self._blocks(self.parts[self.strata[k]], times):
-                survival = np.exp(some.log_survival(at))
-                failed += self.population.share[rows] @ (1 - survival)
-                alive += self.population.share[rows] @ survival
+            for own in self._time_blocks(few.curves, len(times)):
+                for rows, some, at in self._blocks(few.curves, times[own]):
+                    survival = np.exp(some.log_survival(at))
+                    alive[own] += few.share[rows] @ survival
+                    failed[own] += few.share[rows] @ np.subtract(1, survival, out=survival)
             with np.errstate(divide="ignore", invalid="ignore"):
-                out[k] = 0.0 - np.where(failed < 0.5, np.log1p(-failed), np.log(alive))
+                out[k] = 0.0 - np.where(failed < 0.5, np.log1p(-failed), np.log(alive.clip(0)))
+        return out
+
+    def variance(self, positions: Array) -> Array:
+        if not self._in_closed_form:
+            return super().variance(positions)
+        out = np.empty((len(self), positions.shape[1]))
+        for k, times in enumerate(np.broadcast_to(positions, out.shape)):
+            few = self._few(k)
+            spread = few.condense(np.asarray(self.population.spread))
+            for own in blocks_of(len(times), 4 * len(few.curves)):
+                at = few.curves.locate(times[None, own])
+                survival = np.exp(few.curves.log_survival(at))
+                mean = few.share @ survival
+                relative = np.divide(survival, mean, out=survival, where=mean > 0)
+                model = few.curves.mean_variance(at, few.share[:, None] * relative)
+                relative -= mean > 0
+                out[k, own] = model + spread @ np.square(relative, out=relative)
         return out
 
     def gradient(self, sums: Sums) -> Array:
-        share, columns = self.population.share, []
+        columns = []
         for k, times in enumerate(np.broadcast_to(sums.positions, sums.weights.shape)):
             used = slice(None) if sums.axis == 0 else (sums.weights[k] != 0) | (times == times[0])
             times, weights = times[used], sums.weights[k, used]
             mean, model, distance = np.exp(-self[k : k + 1].cumhaz(times[None])), 0.0, []
-            for rows, some, at in self._blocks(self.parts[self.strata[k]], times):
+            few = self._few(k)
+            for rows, some, at in self._blocks(few.curves, times):
                 relative = np.nan_to_num(ratio(np.exp(some.log_survival(at)), mean, 1.0), nan=1.0)
-                terms = share[rows, None] * relative * weights * (mean > 0)
+                terms = few.share[rows, None] * relative * weights * (mean > 0)
                 model += some.gradient(Sums(at, terms, 0 if sums.axis == 0 else None))
                 own = (1 - relative) * weights
                 distance.append(own if sums.axis == 0 else own.sum(axis=1, keepdims=True))
-            columns.append(np.vstack([model, *distance]))
+            columns.append(np.vstack([model, few.expand(np.vstack(distance))]))
         return np.hstack(columns) if sums.axis == 1 else np.sum(columns, axis=0)
 
     def covariance(self, gradient: Array) -> tuple[Array, Array]:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.forecast import Forecast
+from survform.core.forecast import Forecast, Sums
 from survform.errors import OptionError, listing
 from survform.inference.delta import Prediction
 from survform.inference.intervals import positive_limits, probability_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
-from survform.numerics.linalg import blocks_of
+from survform.numerics.linalg import blocks_of, squares, variance_root
 from survform.numerics.segments import Segments
 from survform.numerics.steps import crossing_times
 from survform.tools.predicted import PredictedCurves, steps_at
@@ -28,13 +28,16 @@ def from_forecast(
     """(r, len(grid)) predictions; with errors and limits, if `alpha` is given."""
     predict: Callable[..., Prediction] = partial(_at_times, kind=kind)
     width = forecast.width + 8 * len(grid)
-    if kind == "rmst" or (kind == "quantile" and (alpha is not None or forecast.width)):
-        predict = _restricted_means if kind == "rmst" else _quantiles_of_curves
+    if kind == "rmst":
+        return _restricted_means(forecast.placed("midpoint"), grid, alpha)
+    if kind == "quantile" and (alpha is not None or forecast.width):
+        predict = _quantiles_of_curves
         width += int(forecast.table.groups.sizes.max())
     elif kind == "quantile":
         predict = _quantiles
-    blocks = blocks_of(len(forecast), width)
-    return Prediction.joined([predict(forecast[rows], grid, alpha, conf_type) for rows in blocks])
+    return Prediction.in_blocks(
+        lambda rows: predict(forecast[rows], grid, alpha, conf_type), len(forecast), width
+    )
 
 
 def _at_times(
@@ -128,29 +131,65 @@ def _quantiles_of_curves(
     return Prediction(quantiles("midpoint", "quantile"), std_err, lower, upper)
 
 
-def _restricted_means(
-    forecast: Forecast, taus: Array, alpha: float | None, conf_type: str
-) -> Prediction:
+def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> Prediction:
     """The area under each curve. Its error is that of the sum of -width * S * cumhaz."""
-    forecast, ends = forecast.placed("midpoint"), forecast.ends
+    few, errors = forecast.condensed(), alpha is not None
+    width = forecast.width + 8 * len(taus)
+    blocks = blocks_of(len(few.curves), width + int(forecast.table.groups.sizes.max()))
+    area, variance = np.zeros((2, len(forecast), len(taus)))
+    on_beta = None
+    if errors and few.panels is not None:
+        on_beta = forecast.covariance(few.curves.on_coefficients)
+    found = np.concatenate([_areas(few.curves[rows], taus, errors, on_beta) for rows in blocks])
+    for k in range(len(taus)):
+        terms = few.expand(found[:, k])
+        area[:, k] = terms[:, 0]
+        if errors:
+            variance[:, k] = terms[:, 1]
+        if on_beta is not None:
+            z = forecast.x - few.curves.x[0]  # type: ignore[attr-defined]
+            variance[:, k] += terms[:, 2] * squares(z @ variance_root(on_beta[0].T @ on_beta[1]))
+            variance[:, k] += 2 * np.einsum("ij,ij->i", terms[:, 3:], z)
+    for rows in blocks_of(len(forecast), width) if (taus.max() > forecast.ends).any() else ():
+        some = forecast[rows]
+        survival = np.exp(some.log_survival(some.table.groups.stops[some.strata, None] - 1))
+        area[rows][(taus > some.ends[:, None]) & (survival != 0)] = np.nan
+    if alpha is None:
+        return Prediction(area)
+    return Prediction.wald(area, np.sqrt(np.maximum(variance, 0.0)) + 0 * area, alpha)
+
+
+def _areas(forecast: Forecast, taus: Array, errors: bool, on_beta: Any) -> Array:
+    """(r, taus, terms): each curve's area, and with `errors` its variance v.
+
+    Covariates z away, with the same linear predictor, the gradient gains u z by the coefficients,
+    where u is the area's slope in the predictor. The variance is then v + u^2 z'Vz + 2 u c'z, c
+    being the covariance with the coefficients. Given their `covariance`, u^2 and u c follow.
+    """
     every, time = forecast.steps()
     survival = np.exp(forecast.log_survival(every))
-    if (taus <= 0).any() or ((time < 0) & (survival < 1)).any():
+    if (taus <= 0).any() or (time.min() < 0 and ((time < 0) & (survival < 1)).any()):
         raise OptionError(
             f"A restricted mean runs from 0 to each of times=[{listing(taus)}], so they must be "
             "positive, and no event may come before 0."
         )
-    area, variance = np.zeros((2, len(forecast), len(taus)))
-    for k, tau in enumerate(taus):
+    found = []
+    for tau in taus:
         widths = np.diff(np.minimum(time, tau), append=tau, axis=1)
         pieces = np.where(widths > 0, widths * survival, 0.0)
-        area[:, k] = np.minimum(time[:, 0], tau) + pieces.sum(axis=1)
-        if alpha is not None:
-            variance[:, k] = forecast.sum_variances(pieces)[0]
-    blank = np.where((taus > ends[:, None]) & (survival[:, -1:] != 0), np.nan, 0 * area)
-    if alpha is None:
-        return Prediction(area + blank)
-    return Prediction.wald(area + blank, np.sqrt(variance) + blank, alpha)
+        terms = [np.minimum(time[:, 0], tau) + pieces.sum(axis=1)]
+        if on_beta is not None:
+            left, right = forecast.covariance(forecast.gradient(Sums(every, pieces, 1)))
+            slope = np.einsum("rk,rk->r", pieces, forecast.cumhaz(every))
+            terms += [
+                np.einsum("ij,ij->j", left, right),
+                slope**2,
+                *(slope * (on_beta[1].T @ left)),
+            ]
+        elif errors:
+            terms.append(forecast.sum_variances(pieces)[0])
+        found.append(np.column_stack(terms))
+    return np.stack(found, axis=1)
 
 
 def state_probability(

@@ -200,7 +200,8 @@ class RegressionResults(Fit):
             )
         if grid is None:
             return self._predict(rows, kind, None, alpha, **options)
-        limits.check_result_size(len(rows), len(grid), "The prediction", "Predict in batches.")
+        remedy, arrays = "Predict in batches.", 1 if alpha is None else 6  # with time and index
+        limits.check_result_size(len(rows), len(grid), "The prediction", remedy, arrays)
         if not len(rows):  # an empty partition, say
             return Prediction(*[np.empty((0, len(grid)))] * 4)  # type: ignore[arg-type]
         return self._predict(rows, kind, grid.to_numpy(), alpha, **options)

@@ -7,21 +7,22 @@ by the coefficients, then by a factor common to all hazards, which frailties bri
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from survform.core.forecast import Forecast, Sums, in_force
+from survform.core.forecast import Condensed, Forecast, Sums, in_force
 from survform.core.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import DataError
 from survform.models.cox.baseline import Baseline, Increments
 from survform.models.cox.paths import PathTable
 from survform.models.cox.time_effects import TimeEffects
 from survform.numerics import Array
-from survform.numerics.linalg import blocks_of, gram, squares, variance_root
+from survform.numerics.chebyshev import NODES, Panels
+from survform.numerics.linalg import blocks_of, gram, group_sums, squares, variance_root
 from survform.numerics.segments import Segments
 from survform.risksets import ranges
 from survform.risksets.table import RiskTable
@@ -105,7 +106,47 @@ class CoxForecast(Forecast):
         """(r, 1): each row's factor on its stratum's increments."""
         base = self.hazards.baseline
         level = base.level[np.minimum(base.strata.starts, len(base.level) - 1)]
-        return relative_risk(self.x @ self.hazards.beta + self.offset - level[self.strata])[:, None]
+        return relative_risk(self._predictor - level[self.strata])[:, None]
+
+    @property
+    def _predictor(self) -> Array:
+        return self.x @ self.hazards.beta + self.offset
+
+    def condensed(self, share: Array | None = None) -> Condensed:
+        if type(self) is not CoxForecast or len(self) <= 4 * NODES:
+            return super().condensed(share)
+        if not (np.abs(predictor := self._predictor) < 1e9).all():
+            return super().condensed(share)
+        panels = Panels.of(predictor, self.strata)
+        x = np.tile(self.hazards.increments.mean[0], (len(panels.nodes), 1))
+        if share is not None:  # a gradient is linear in x, so a node needs only their mean
+            sums = panels.condense(share[:, None] * self.hazards.design(self.x))
+            share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])
+            x += sums[:, :-1] / share[:, None]
+        parts: dict[str, Any] = {"strata": panels.groups, "x": x, "offset": panels.nodes}
+        nodes = NodeForecast(**(_fields(self) | parts))
+        return Condensed(nodes, np.empty(0) if share is None else share, panels)
+
+    @property
+    def has_mean_variance(self) -> bool:
+        return self.fit is None and type(self) in (CoxForecast, NodeForecast)
+
+    def mean_variance(self, positions: Array, weights: Array) -> Array:
+        """Each stratum's increments have their own noise, and all share the coefficients."""
+        hazards, weights = self.hazards, weights * self._risk
+        _, first, codes = np.unique(self.strata, return_index=True, return_inverse=True)
+        totals = group_sums(codes, len(first), np.ones(len(codes)), weights)
+        each = positions if len(positions) == 1 else positions[first]
+        slope = (weights * hazards.summed("hazard", positions)).T @ hazards.design(self.x)
+        slope -= np.einsum("sk,skj->kj", totals, hazards.summed("hazard_means", each))
+        own = (totals**2 * hazards.summed("variance", each)).sum(axis=0)
+        return own + squares(slope @ hazards.root)
+
+    @property
+    def on_coefficients(self) -> Array:
+        """(d, p): the gradient of the coefficients themselves."""
+        m, p = len(self.hazards.baseline.rows), len(self.hazards.beta)
+        return np.eye(m + p + 1, p, -m)
 
     def cumhaz(self, positions: Array) -> Array:
         return self._risk * self.hazards.summed("hazard", positions)
@@ -189,10 +230,7 @@ class CoxForecast(Forecast):
         at, p = self.locate(times[None]), len(self.hazards.beta)
         cumhaz = np.where(self.unknown(times[None], self.log_survival(at)), np.nan, self.cumhaz(at))
         ones, cross = np.ones((1, len(times)), bool), []
-        on_beta = np.eye(
-            len(self.hazards.baseline.rows) + p + 1, p, -len(self.hazards.baseline.rows)
-        )
-        beta_left, beta_right = self.covariance(on_beta)
+        beta_left, beta_right = self.covariance(self.on_coefficients)
         for k, own in enumerate(np.broadcast_to(at, cumhaz.shape)):
             cross.append(
                 self.covariance(self[k : k + 1].gradient(Sums(own[None], ones, 0)))[0].T
@@ -205,6 +243,19 @@ class CoxForecast(Forecast):
         groups, none = Segments.from_sizes(np.full(len(self), len(times))), np.zeros(len(value))
         table = RiskTable(groups, np.tile(times, len(self)), none, none, none, sampled=True)
         return LinearBaseline(table, np.column_stack([value, zeros]), cov)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeForecast(CoxForecast):
+    """Curves whose `offset` is the whole linear predictor, so that `x` counts only in errors."""
+
+    @property
+    def _predictor(self) -> Array:
+        return self.offset
+
+
+def _fields(forecast: Forecast) -> dict[str, Any]:
+    return {field.name: getattr(forecast, field.name) for field in fields(forecast)}
 
 
 @dataclass(frozen=True, kw_only=True)

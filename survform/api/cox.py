@@ -45,6 +45,7 @@ def coxph(
 
     Besides covariates, the formula may have strata(), cluster() and offset(); tt() and tvc() for
     effects that change with time; and the penalised terms frailty(), ridge() and pspline().
+    With random effects such as ``(1 | site)``, the fit is that of `coxme`.
 
     Parameters
     ----------
@@ -89,6 +90,8 @@ def coxph(
         from survform.models.interval.regression import interval_cox as estimator
 
         ties = None if str(ties) == "efron" else ties  # a full likelihood has no ties to break
+    elif "random" in request.specials:
+        from survform.api.mixed import mixed_cox as estimator
     options = {"ties": ties, "robust": robust, "tt": tt, "firth": firth}
     with showing(progress):
         return route(coxph, estimator, request, **options, init=init, maxiter=maxiter)

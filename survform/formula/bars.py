@@ -18,26 +18,36 @@ def _summands(node: Node) -> tuple[Node, ...]:
     return node.args if node.kind == "chain" and node.value[0] in ("+", "-") else (node,)
 
 
-def is_random(node: Node) -> bool:
-    """Whether a variable is a random-effect term."""
+def names_intercept(node: Node) -> bool:
+    """Whether this is a bar with a 1 or a 0 on its left."""
     return is_bar(node) and any(part.text in ("0", "1", "-1") for part in _summands(node.args[0]))
+
+
+def is_random(node: Node) -> bool:
+    """Whether a variable is a random-effect term. Its brackets are part of it."""
+    return node.kind == "bracket" and names_intercept(node.args[0])
+
+
+def sides(node: Node) -> tuple[Node, ...]:
+    """What varies, and the groups between which it does."""
+    return node.args[0].args
 
 
 def grouping(node: Node) -> tuple[Node, ...]:
     """The variables whose combinations are the groups of a term."""
-    right = node.args[1]
+    right = sides(node)[1]
     return right.args if right.kind == "chain" and right.value[0] == ":" else (right,)
 
 
 def unnested(node: Node) -> list[Node]:
-    """A term for each level of nesting: ``1 | a/b`` is ``1 | a`` and ``1 | a:b``."""
-    left, right = node.args
+    """A term for each level of nesting: ``(1 | a/b)`` is ``(1 | a)`` and ``(1 | a:b)``."""
+    left, right = sides(node)
     levels = right.args if right.kind == "chain" and set(right.value) == {"/"} else (right,)
     texts = [level.text for level in levels]
-    terms = [parse(f"{left.text} | {':'.join(texts[: k + 1])}") for k in range(len(texts))]
+    terms = [parse(f"({left.text} | {':'.join(texts[: k + 1])})") for k in range(len(texts))]
     if any(part.kind not in ("name", "call") for part in grouping(terms[-1])):
         raise FormulaError(
-            f"The groups of ({node.text}) must be a column, a/b for b within a, or a:b for their "
+            f"The groups of {node.text} must be a column, a/b for b within a, or a:b for their "
             "combinations. Give crossed groups a term each, as in (1 | a) + (1 | b). To shrink "
             "coefficients toward zero, use ridge() in coxph."
         )
@@ -46,7 +56,7 @@ def unnested(node: Node) -> list[Node]:
 
 def refuse_double_bar(text: str, right: Node) -> None:
     """The parser reads || as |, but to lme4 it means that the effects are independent."""
-    if "||" in text and any(p.kind == "bracket" and is_random(p.args[0]) for p in _summands(right)):
+    if "||" in text and any(map(is_random, _summands(right))):
         raise FormulaError(
             "|| is not supported beside random effects. For an independent intercept and slope, "
             "write (1 | site) + (0 + x | site); for 'or', write |."
@@ -61,7 +71,7 @@ def with_slopes_marked(formula: str) -> str:
     right, parts, changed = node.args[1], [], False
     for part in _summands(right):
         bar = part.args[0] if part.kind == "bracket" else part
-        slope = bar is not part and is_bar(bar) and not is_random(bar) and not _compares(bar)
+        slope = bar is not part and is_bar(bar) and not is_random(part) and not _compares(bar)
         parts.append(f"(0 + {bar.text})" if slope else part.text)
         changed |= slope
     if not changed:

@@ -354,7 +354,7 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
             special = special_name(node)
             if special == "random" and special not in accepts.specials:
                 raise FormulaError(
-                    f"({node.text}) is a random effect, which only the functions coxme and coxph "
+                    f"{node.text} is a random effect, which only the functions coxme and coxph "
                     "take, on right-censored or start-stop rows in memory. Use one of those, or "
                     "frailty() or cluster() where the model has them."
                 )

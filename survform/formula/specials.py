@@ -19,8 +19,8 @@ from survform.numerics import Array
 
 SPECIALS = ("strata", "cluster", "offset", "tt", "tvc", "frailty", "ridge", "pspline")
 
-WITHOUT_COLUMNS = ("strata", "cluster", "offset", "frailty")
-"""The specials whose own term adds nothing to the design matrix."""
+WITHOUT_COLUMNS = ("strata", "cluster", "offset", "frailty", "random")
+"""The specials whose own term adds nothing to the design matrix. "random" is ``(1 | site)``."""
 
 
 @dataclass(frozen=True)

@@ -123,8 +123,8 @@ class _Algebra:
             )
 
     def terms(self, node: Node, adding: bool = True) -> list[_Set]:
-        if node.kind == "bracket" and bars.is_random(node.args[0]):
-            return [self.alone(level) for level in bars.unnested(node.args[0])]
+        if bars.is_random(node):
+            return [self.alone(level) for level in bars.unnested(node)]
         if node.kind == "bracket":
             return self.terms(node.args[0], adding)
         if node.kind == "dot":
@@ -206,7 +206,7 @@ def _checked_variable(node: Node) -> Node:
         raise FormulaError(f"{node.text} is a string. Write a column as `{node.value}`.")
     if node.kind in ("chain", "unary") and "~" in node.value:
         raise FormulaError(f"{node.text} has a second ~. A formula has one.")
-    if bars.is_random(node):
+    if bars.names_intercept(node):
         raise FormulaError(f"A random effect needs brackets, as in (1 | {node.args[1].text}).")
     if any(arg.kind == "chain" and "+" in arg.value for arg in node.args if node.kind != "call"):
         warn(

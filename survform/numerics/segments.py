@@ -142,6 +142,13 @@ class Segments:
         return out
 
 
+def lies_within(inner: Array, outer: Array) -> bool:
+    """Whether each group of `inner` lies in one group of `outer`."""
+    home = np.zeros(inner.max() + 1, np.intp)
+    home[inner] = outer
+    return bool((home[inner] == outer).all())
+
+
 def _accumulate_blocks(ufunc: np.ufunc, values: Array) -> None:
     if values.size < 32768:
         ufunc.accumulate(values, axis=0, out=values)

@@ -14,7 +14,7 @@ from survform.formula.evaluate import special_name
 from survform.formula.parser import names_in
 from survform.formula.terms import expand
 from survform.numerics import Array, parallel
-from survform.numerics.segments import Segments
+from survform.numerics.segments import Segments, lies_within
 from survform.numerics.sorting import order_of
 from survform.progress import track
 
@@ -33,7 +33,7 @@ class Resampler:
         self.name = next((k for k in ("cluster", "frailty", "id") if k in frame.groups), "row")
         self.units = np.arange(len(frame.weights)) if frame.units is None else frame.units
         matched = model.verb == "clogit" or model.small_strata.mean() > 0.5
-        whole = self.name == "cluster" and _within(frame.stratum_codes, self.units)
+        whole = self.name == "cluster" and lies_within(frame.stratum_codes, self.units)
         if frame.strata is not None and matched and not whole:
             self.name, self.units = "strata", frame.stratum_codes
         self.size = int(self.units.max()) + 1
@@ -45,7 +45,7 @@ class Resampler:
         self.nested = {
             k: v.codes
             for k, v in roles.items()
-            if self.name != "row" and _within(v.codes, self.units)
+            if self.name != "row" and lies_within(v.codes, self.units)
         }
         self.order = order_of(frame.response.time)
 
@@ -93,13 +93,6 @@ class Resampler:
         covariates = {name for v in nodes if special_name(v) not in fresh for name in names_in(v)}
         firsts = {names_in(v)[0]: role for v in nodes if (role := special_name(v)) in fresh}
         return {name: fresh[role] for name, role in firsts.items() if name not in covariates}
-
-
-def _within(inner: Array, outer: Array) -> bool:
-    """Whether each group of `inner` lies in one group of `outer`."""
-    home = np.zeros(inner.max() + 1, np.intp)
-    home[inner] = outer
-    return bool((home[inner] == outer).all())
 
 
 def in_parallel(

@@ -18,6 +18,7 @@ from survform.core.forecast import Forecast
 from survform.data.columns import Columns
 from survform.data.values import Factor, is_missing, numbers_of, read_column
 from survform.errors import DataError, OptionError, held_warnings, listing, suggestion, warn
+from survform.formula import bars
 from survform.formula.newdata import NewRows, Profiles
 from survform.formula.parser import names_in
 from survform.formula.terms import expand
@@ -113,6 +114,7 @@ def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Arr
     """The columns that the covariates need, and a weight for each row."""
     model = fit.model
     nodes = [node for term in expand(model.recipe.formula).terms for node in term]
+    nodes = [bars.sides(node)[0] if bars.is_random(node) else node for node in nodes]
     ignored = ("cluster(", "frailty(", "frailty.")
     names = [name for node in nodes if not node.text.startswith(ignored) for name in names_in(node)]
     if not isinstance(group, str) or group not in names:

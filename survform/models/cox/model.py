@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from survform import limits
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.formula.design import Term
@@ -42,7 +43,7 @@ class CoxPH(LikelihoodModel):
     `loglike`, `score` and `hessian` are those of the partial likelihood, without any penalty.
     """
 
-    accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",))
+    accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",), wide=True)
     comparable_options = ("ties", "firth")
     _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
     _result_class: ClassVar[type[CoxResults]] = CoxResults
@@ -193,6 +194,7 @@ class CoxPH(LikelihoodModel):
         return group_sums(self.source_rows, len(self.frame), np.ones(len(values)), values)
 
     def _evaluate(self, working: Array) -> Derivatives:
+        limits.check_coefficients(len(working))
         if self.penalty_part is None:
             return self.likelihood.evaluate(working)
         if self.firth:

@@ -108,7 +108,7 @@ def cox_zph(
     terms : test whole terms, or with False each parameter
     robust : allow for the fit's clusters and sampling weights, which R's test does not
     """
-    if not isinstance(fit, CoxResults) or fit.model.verb != "coxph":
+    if not isinstance(fit, CoxResults) or fit.model.verb not in ("coxph", "coxme"):
         hint = " Test one of its transition() fits." * hasattr(fit, "transition")
         raise OptionError(
             f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.{hint}"

@@ -1,0 +1,1 @@
+"""Cox models with Gaussian random effects."""

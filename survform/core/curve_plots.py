@@ -1,16 +1,32 @@
-"""The `plot` methods of curves. They read only the curves' public tables."""
+"""The `plot` method of all curves, and what it draws of survival curves.
+
+`plot` reads the options that mean the same for every kind of curve. The curves supply the rest:
+
+| hook | gives |
+|---|---|
+| `_drawing(asked)` | the lines, bands and scales |
+| `_test_note(groups, states)` | the text of ``pvalue=True`` for one panel |
+| `counted(what, times)` | a table to write under the plot |
+"""
 
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.errors import OptionError, check_choice, check_flag, listing
-from survform.report.plots import curves as draw
+from survform.core.curve_labels import arrange
+from survform.data.arguments import read_times
+from survform.errors import OptionError, check_choice, check_flag, check_text, check_texts, listing
+from survform.numerics import Array
 from survform.report.plots import style
+from survform.report.plots.at_risk import TABLES
+from survform.report.plots.legends import PLACES
+from survform.report.plots.time_plot import Drawing, Options, Panel, draw_time_plot
 from survform.report.table import pvalue_text
 
 _SCALES = {
@@ -20,11 +36,35 @@ _SCALES = {
     "log": ("Survival probability", lambda s: np.where(s > 0, s, np.nan)),
     "cloglog": ("log(-log survival)", lambda s: np.log(-np.log(s))),
 }
-_SYNONYMS = {None: "survival", "log-log": "cloglog", "loglog": "cloglog"}
+_SYNONYMS = {"log-log": "cloglog", "loglog": "cloglog"}
 
 
-def wants_intervals(ci: Any, curves: int) -> bool:
-    return curves <= 4 if ci is None else check_flag("ci", ci)
+@dataclass(frozen=True)
+class Asked:
+    """The options of `plot` that decide what is drawn.
+
+    `ci` is whether to draw pointwise intervals, and `insists` whether the caller said so. `band`
+    holds arguments of `bands`.
+    """
+
+    fun: str | None
+    ci: bool
+    insists: bool
+    band: dict[str, Any] | None
+    censor: bool | None
+    median: bool
+    end: float | None
+    tail: str | None
+    bandwidth: Any
+    kernel: str | None
+    states: Any
+    stacked: bool
+
+    def refuse(self, what: str, *names: str) -> None:
+        for name in names:
+            if (value := getattr(self, name)) is not None and value is not False:
+                option = f"ci={value.get('method', 'ep')!r}" if name == "band" else f"{name}="
+                raise OptionError(f"{what} takes no {option}. Remove it.")
 
 
 def plot(
@@ -32,105 +72,318 @@ def plot(
     *,
     ax: Any = None,
     at_risk: Any = None,
-    ci: bool | str | None = None,
+    ci: Any = None,
     fun: str | None = None,
     censor: bool | None = None,
     median: bool = False,
     pvalue: Any = None,
     labels: Any = None,
     xlim: Any = None,
+    colors: Any = None,
+    linestyles: Any = None,
+    legend: bool | str | None = None,
+    percent: bool = False,
+    breaks: Any = None,
+    table: Any = None,
+    by: str | None = None,
+    states: Any = None,
+    stacked: bool = False,
+    tail: str | None = None,
+    bandwidth: float | None = None,
+    kernel: str | None = None,
 ) -> Any:
-    """Draw the curves, and return the Axes.
+    """Draw the curves.
 
     Parameters
     ----------
-    at_risk : True for a table of the numbers at risk, or the times for it. By default it is
-        shown for up to eight curves of observed data.
-    ci : pointwise intervals (by default, for up to four curves), or a band: "ep" or "hw"
-    fun : the scale: "survival", "event", "cumhaz", "log", or "cloglog" against log time
-    censor : mark the censoring times; by default for observed data, if there are few enough
-    median : draw guides to the medians
-    pvalue : True for the log-rank test, or a test or a number to show
-    labels : names for the groups, as a list or a dict
-    xlim : the range of time, which the table of numbers at risk follows
+    ax : Axes, optional
+        Where to draw; one for each panel. The tables and the legend stay within its place.
+    at_risk : bool or list of float, optional
+        True for a table of the numbers at risk, or the times for it. By default it is shown for
+        up to eight survival curves of observed data.
+    ci : bool, str or dict, optional
+        Pointwise intervals (by default, for up to four curves), or a band: "ep", "hw", or the
+        arguments of `bands`, as in ``{"method": "ep", "t_lower": 100, "conf_type": "log"}``.
+    fun : str, optional
+        The scale: "survival", "event", "cumhaz", "log", "cloglog" against log time, or "hazard".
+        The curves of `cuminc` also take "conditional" and "one_minus_km".
+    censor : bool, optional
+        Mark the censoring times; by default for survival curves with at most 1,000 of them.
+    median : bool
+        Draw guides to the medians.
+    pvalue : bool, test or float, optional
+        True for the log-rank test or Gray's, or a test or a number; a list of them for panels.
+    labels : list or dict, optional
+        Names for the groups. A dict's keys may be groups, levels, variables, states or causes.
+    xlim : pair of float, optional
+        The range of time, which the tables follow.
+    colors : color, list, dict or colormap, optional
+        Of the groups; of the states or causes if there is one group, or if a dict names them.
+        Curves of one colour get different dashes, so "black" gives a figure in black and white.
+    linestyles : str, list or dict, optional
+        Of the groups; of the states or causes if several share a panel.
+    legend : bool or str, optional
+        False for none, "below", or a place such as "lower left". By default it goes where it
+        covers no curve. If there is no such place it goes below, unless a table names the curves.
+    percent : bool
+        Label probabilities as percentages.
+    breaks : list of float or float, optional
+        The times of the ticks and the tables, or the step between them.
+    table : str or list of str, optional
+        Any of "n_risk", "n_event" and "n_censor". The last two count up to and at each time.
+    by : str, optional
+        A grouping variable, or "state" or "cause", to give a panel to each of its levels.
+    states : str or list of str, optional
+        The states or causes to draw; by default all but the starting state "(s0)".
+    stacked : bool
+        Pile the states or causes up, in a panel for each group.
+    tail : str, optional
+        Carry survival curves on to the end of `xlim`, in a fainter line; see `at`.
+    bandwidth, kernel : optional
+        How ``fun="hazard"`` smooths a curve of steps; see `hazard`.
+
+    Returns
+    -------
+    Axes
+        Or an array of them, for several panels.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> ax = curves.plot(labels={1: "Men", 2: "Women"}, colors="black", breaks=180, pvalue=True)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Men', 'Women']
     """
-    fun = check_choice("fun", _SYNONYMS.get(fun, fun), _SCALES)
-    names, observed = renamed(self.groups, labels), hasattr(self, "nobs")
-    band = check_choice("ci", ci, ("ep", "hw")) if isinstance(ci, str) else None
-    pointwise = band is None and wants_intervals(ci, len(names))
-    note = None if pvalue is None or pvalue is False else _pvalue_note(self, pvalue)
-    table = _on_scale(
-        self,
-        self.plotted(pointwise or (fun == "cumhaz" and not hasattr(self, "intervals"))),
-        fun,
-        pointwise,
-        censor,
-        observed,
-    )
-    if at_risk is None:
-        at_risk = observed and len(names) <= 8 and fun != "cloglog"
-    shown = at_risk is not False
-    ax = style.axes(ax, (6.4, 4.4 + shown * (0.45 + 0.22 * len(names))))
-    colours = draw.draw_curves(
-        ax, table.assign(group=table["group"].map(names)), steps=self._stepped, ci=pointwise
-    )
+    limits = (None, None) if xlim is None else style.read_limits("xlim", xlim)
+    band = {"method": ci} if isinstance(ci, str) else dict(ci) if isinstance(ci, Mapping) else None
     if band is not None:
-        _draw_band(self, ax, band, fun, names, colours)
-    if (boxes := self._boxes()) is not None:
-        ends = {end: _scaled(boxes[end], fun) for end in ("low", "high")}
-        draw.draw_boxes(ax, boxes.assign(group=boxes["group"].map(names), **ends), colours)
-    _set_scales(ax, fun, table["time"].min(), xlim)
-    if check_flag("median", median):
-        draw.draw_medians(ax, self.median()["quantile"], float(_scaled([0.5], fun)[0]))
-    if note:
-        draw.draw_note(ax, note, falling=fun in ("survival", "log"))
-    if shown:
-        times = draw.visible_ticks(ax) if at_risk is True else at_risk
-        draw.draw_at_risk(ax, self.at_risk(times).rename(index=names), colours)
-    return ax
+        check_choice("ci", band.get("method", "ep"), ("ep", "hw"))
+        for name in band:
+            check_choice("ci's key", name, ("method", "t_lower", "t_upper", "conf_type"))
+    asked = Asked(
+        fun=_SYNONYMS.get(check_text("fun", fun), fun),
+        ci=(insists := ci is not None and band is None and check_flag("ci", ci)),
+        insists=insists,
+        band=band,
+        censor=None if censor is None else check_flag("censor", censor),
+        median=check_flag("median", median),
+        end=limits[1],
+        tail=tail,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        states=states,
+        stacked=check_flag("stacked", stacked),
+    )
+    if len(self.groups) > 36 * style.MOST_CURVES:
+        raise OptionError(f"There are {len(self.groups):,} curves, too many to plot. Choose fewer.")
+    kind, shown = getattr(self, "_kind", ""), getattr(self, "plot_labels", None)
+    shown = shown if isinstance(shown, list) else self.groups
+    every = self._plotted_states(asked) if kind else {"": ("",)}
+    panels, names, every = arrange(self.groups, shown, every, labels, by, kind)
+    if stacked:
+        if by is not None or linestyles is not None or pvalue not in (None, False):
+            raise OptionError("A stacked plot takes no by=, linestyles= or pvalue=. Remove it.")
+        titles = {g: names[g][0] * (len(names) > 1) for g in self.groups}
+        panels = [Panel({g: g}, list(every), title) for g, title in titles.items()]
+    most = max(len(panel.groups) for panel in panels)
+    if ci is None and not stacked:
+        asked = replace(asked, ci=most * len(panels[0].states) <= 4)
+    drawing = replace(self._drawing(asked), states=every)
+    if len(every) == 1 and kind:
+        drawing.ylabel += f" ({next(iter(every.values()))[0]})"
+    for panel, note in zip(panels, _notes(self, pvalue, panels, every), strict=True):
+        panel.note = note
+    usual = hasattr(self, "nobs") and not kind and most <= 8 and drawing.xscale == "linear"
+    tables, times = _read_tables(at_risk, table, usual)
+    if tables:
+        self.counted(tables[0], np.zeros(1))  # if there are none, refuse before anything is drawn
+    options = Options(
+        colors=colors,
+        linestyles=linestyles,
+        legend=_read_legend(legend),
+        percent=check_flag("percent", percent),
+        xlim=limits,
+        breaks=_read_breaks(breaks, drawing.lines["time"], limits),
+        tables=tables,
+        table_times=times,
+        counted=self.counted,
+        named=by is None and len(shown) == 1 and names[self.groups[0]][0] != shown[0],
+    )
+    return draw_time_plot(drawing, panels, names, options, ax)
 
 
-def _pvalue_note(self: Any, given: Any) -> str:
+def _read_tables(at_risk: Any, table: Any, usual: bool) -> tuple[list[str], Array | None]:
+    """The tables to show, and their times if those are given."""
+    tables = [check_choice("table", what, TABLES) for what in check_texts("table", table)]
+    flag = at_risk is None or isinstance(at_risk, bool | np.bool_)
+    times = None if flag else read_times(at_risk, "at_risk")
+    wanted = usual and table is None if at_risk is None else not flag or bool(at_risk)
+    if at_risk is not None and not wanted and "n_risk" in tables:
+        raise OptionError("table= has 'n_risk', but at_risk=False. Remove one of them.")
+    if wanted and (flag or not tables) and "n_risk" not in tables:
+        tables.insert(0, "n_risk")
+    return list(dict.fromkeys(tables)), times
+
+
+def _read_legend(legend: Any) -> bool | str | None:
+    if isinstance(legend, str):
+        return None if legend == "best" else check_choice("legend", legend, ["below", *PLACES])
+    return None if legend is None else check_flag("legend", legend)
+
+
+def _read_breaks(breaks: Any, time: pd.Series, xlim: Any) -> Array | None:
+    if breaks is None:
+        return None
+    times = read_times(breaks, "breaks")
+    if not isinstance(breaks, numbers.Real):
+        return times
+    low, high = (time.min() if xlim[0] is None else xlim[0]), xlim[1] or time.max()
+    if not (high - low) / 100 < times[0]:
+        raise OptionError(f"breaks={breaks} gives too many ticks up to {high:g}. Raise it.")
+    return times[0] * np.arange(np.ceil(low / times[0]), np.floor(high / times[0] + 1e-9) + 1)
+
+
+def _notes(self: Any, given: Any, panels: list[Panel], states: Any) -> list[str]:
+    """What each panel says of its p-value."""
+    if given is None or given is False:
+        return [""] * len(panels)
     if given is True:
-        return f"Log-rank {pvalue_text(self._logrank_pvalue())}"
-    value = getattr(given, "pvalue", given)
-    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
-        raise OptionError(f"pvalue={given!r} must be True, a test or a number from 0 to 1.")
-    return pvalue_text(float(value))
+        return [
+            self._test_note(list(p.groups), {s: states[s][0] for s in p.states}) for p in panels
+        ]
+    tests = list(given) if isinstance(given, list | tuple) else [given]
+    if len(tests) != len(panels):
+        titles = listing([panel.title for panel in panels], 12)
+        raise OptionError(f"pvalue= must be True, or have a test for each of the panels {titles}.")
+    values = [getattr(test, "pvalue", test) for test in tests]
+    if not all(isinstance(value, numbers.Real) and 0 <= float(value) <= 1 for value in values):
+        raise OptionError("pvalue= must be True, a test or a number from 0 to 1.")
+    return [pvalue_text(float(value)) for value in values]
 
 
-def _on_scale(
-    self: Any, table: pd.DataFrame, fun: str, errors: bool, censor: Any, observed: bool
-) -> pd.DataFrame:
+# Survival curves
+
+
+def logrank_note(self: Any, groups: list[str], states: Any) -> str:
+    chosen = pd.Index(self.groups).get_indexer(pd.Index(groups))
+    return f"Log-rank {pvalue_text(self._logrank_pvalue(chosen))}"
+
+
+def counted(self: Any, what: str, times: Array) -> pd.DataFrame:
+    """A row for each group: the number at risk at `times`, or the events or censorings by then."""
+    table = self.at_risk(times)
+    if what != "n_risk":
+        groups, (group, time) = self._table.groups, self._grid(times)
+        position = groups.search(self._table.time, group, time)
+        table[:] = groups.before(groups.cumsum(getattr(self._table, what)), group, position)
+    # Predicted curves that share the fitted rows share their counts, which belong to no one curve.
+    shared = not hasattr(self, "nobs") and (table == table.iloc[0]).all(axis=None)
+    return table[:1] if shared and len(set(self._group_sizes)) == 1 else table
+
+
+def survival_drawing(self: Any, asked: Asked) -> Drawing:
+    asked.refuse("A plot of survival curves", "states", "stacked")
+    fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
+    if fun == "hazard":
+        return _hazard_drawing(self, asked)
+    asked.refuse(f"fun={fun!r}", "bandwidth", "kernel")
+    drawing = on_scale(_lines(self, fun, asked).assign(state=""), fun, _SCALES[fun][0])
+    drawing.steps, drawing.top = self._stepped, 1.02 if fun in ("survival", "event") else None
+    if asked.band is not None:
+        of = "cumhaz" if fun == "cumhaz" else "survival"
+        bands = self.bands(**asked.band, of=of).assign(state="")
+        drawing.bands = bands if of == "cumhaz" else rescaled(bands, fun, "lower", "upper")
+    if (boxes := self._boxes()) is not None:
+        drawing.boxes = rescaled(boxes.assign(state=""), fun, "low", "high")
+    if asked.tail is not None:
+        drawing.tails = _tails(self, fun, asked)
+    if asked.median:
+        drawing.medians = self.median().rename(columns={"quantile": "time"}).assign(state="")
+    return drawing
+
+
+def on_scale(lines: pd.DataFrame, fun: str, ylabel: str) -> Drawing:
+    """The drawing of `lines` that are already on the scale `fun`."""
+    return Drawing(
+        lines,
+        ylabel,
+        probability=fun not in ("cumhaz", "cloglog"),
+        xscale="log" if fun == "cloglog" else "linear",
+        yscale="log" if fun == "log" else "linear",
+        bottom=None if fun in ("log", "cloglog") else 0.0,
+        half=float(_scaled([0.5], fun)[0]),
+    )
+
+
+def rescaled(table: pd.DataFrame, fun: str, *columns: str) -> pd.DataFrame:
+    """With those of `columns` that it has, which hold survival, on the scale `fun`."""
+    return table.assign(**{name: _scaled(table[name], fun) for name in columns if name in table})
+
+
+def _scaled(survival: Any, fun: str) -> Any:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _SCALES[fun][1](np.asarray(survival, dtype=float))
+
+
+def _smooth_times(self: Any, end: float | None) -> Array:
+    """Across follow-up or, since a parametric curve goes on, to the end of the axis."""
+    first, last = self.own_forecast.span
+    return np.linspace(first, last if end is None or end <= first else end, 201)
+
+
+def _lines(self: Any, fun: str, asked: Asked) -> pd.DataFrame:
+    errors = asked.ci
+    if self._stepped:
+        table = self.plotted(errors or (fun == "cumhaz" and not hasattr(self, "intervals")))
+    else:
+        asked.refuse("A fitted parametric curve", "censor", "tail")
+        table = self.at(times := _smooth_times(self, asked.end))
     table = table.reset_index(drop=True)
-    out = table[["group", "time"]].assign(estimate=_scaled(table["survival"], fun))
+    out = table[["group", "time", "survival", *["lower", "upper"] * errors]]
+    out = rescaled(out.rename(columns={"survival": "estimate"}), fun, "estimate", "lower", "upper")
     if fun == "cumhaz" and "cumhaz" in table:
         out["estimate"] = table["cumhaz"]
         if errors:
-            out[["lower", "upper"]] = self.cumhaz(*[table["time"].unique()] * (not self._stepped))[
-                ["lower", "upper"]
-            ]
-    elif errors:
-        out = out.assign(**{end: _scaled(table[end], fun) for end in ("lower", "upper")})
+            limits = self.cumhaz() if self._stepped else self.cumhaz(times)
+            out[["lower", "upper"]] = limits[["lower", "upper"]]
     if not self._stepped:
-        if censor:
-            raise OptionError("A fitted parametric curve has no censoring times to mark.")
         return out
     marks = table["n_censor"] > 0
-    wanted = observed and marks.sum() <= 1000 if censor is None else check_flag("censor", censor)
+    wanted = hasattr(self, "nobs") and marks.sum() <= 1000 if asked.censor is None else asked.censor
     start = _scaled([1.0], fun)[0]
     return with_origin(out.assign(mark=marks & wanted), self.plot_origins(), start)
 
 
-def _draw_band(
-    self: Any, ax: Any, method: str, fun: str, names: dict[str, str], colours: Any
-) -> None:
-    of = "cumhaz" if fun == "cumhaz" else "survival"
-    for group, rows in self.bands(method, of=of).groupby("group", sort=False):
-        ends = [rows[e] if of == "cumhaz" else _scaled(rows[e], fun) for e in ("lower", "upper")]
-        draw.draw_interval(
-            ax, rows["time"], ends[0], ends[1], colours[names[group]], steps=self._stepped
-        )
+def _tails(self: Any, fun: str, asked: Asked) -> pd.DataFrame:
+    """Each curve from its last time on; by default to half as far again as the longest."""
+    last = self.last_times
+    end = 1.5 * last.max() if asked.end is None else asked.end
+    times = np.unique([*np.linspace(last.min(), end, 200), *last, *np.nextafter(last, np.inf)])
+    table = self.at(times, tail=asked.tail)
+    table = table[table["time"] >= last.repeat(len(times))]
+    estimate = table["cumhaz"] if fun == "cumhaz" else _scaled(table["survival"], fun)
+    return table[["group", "time"]].assign(state="", estimate=estimate)
+
+
+def _hazard_drawing(self: Any, asked: Asked) -> Drawing:
+    asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
+    if self._stepped:
+        end = min(self.last_times.max(), np.inf if asked.end is None else asked.end)
+        times = np.linspace(np.min(self.plot_origins()), end, 201)
+        table = self.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")
+    else:
+        asked.refuse("A fitted parametric curve", "bandwidth", "kernel")
+        times = _smooth_times(self, asked.end)
+        # At the start a hazard may be infinite.
+        table = self.hazard(np.append((times[0] + times[1]) / 2, times[1:]))
+    table = table[["group", "time", "hazard", *["lower", "upper"] * asked.ci]]
+    lines = table.rename(columns={"hazard": "estimate"}).assign(state="")
+    drawing = Drawing(lines, "Hazard", steps=False, probability=False)
+    if asked.ci:  # where few are left, the limits would flatten everything else
+        drawing.top = min(1.05 * lines["upper"].max(), 1.6 * lines["estimate"].max())
+        drawing.top = drawing.top if 0 < drawing.top < np.inf else None
+    return drawing
 
 
 def with_origin(table: pd.DataFrame, origin: Any, height: float) -> pd.DataFrame:
@@ -140,36 +393,3 @@ def with_origin(table: pd.DataFrame, origin: Any, height: float) -> pd.DataFrame
     start = {name: height for name in ("estimate", "lower", "upper") if name in table}
     first = first.assign(time=origin, **start, **({"mark": False} if "mark" in table else {}))
     return pd.concat([first, table]).sort_index(kind="stable")
-
-
-def renamed(groups: list[str], labels: Any) -> dict[str, str]:
-    if labels is None or isinstance(labels, dict):
-        names = {group: str((labels or {}).get(group, group)) for group in groups}
-        valid = set(labels or ()) <= set(groups)
-    else:
-        names, valid = dict(zip(groups, map(str, labels), strict=False)), len(labels) == len(groups)
-    if not valid or len(set(names.values())) < len(groups):
-        raise OptionError(f"labels= must give different names to the groups {listing(groups, 12)}.")
-    return names
-
-
-def _scaled(survival: Any, fun: str) -> Any:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return _SCALES[fun][1](np.asarray(survival, dtype=float))
-
-
-def _set_scales(ax: Any, fun: str, start: float, xlim: Any) -> None:
-    style.label_axes(ax, "Time", _SCALES[fun][0])
-    if fun == "cloglog":
-        ax.set_xscale("log", nonpositive="mask")
-    elif fun == "log":
-        ax.set_yscale("log")
-        style.plain_log_ticks(ax.yaxis)
-    else:
-        ax.set_ylim(0, None if fun == "cumhaz" else 1.02)
-    if xlim is not None:
-        ax.set_xlim(xlim)
-    elif fun != "cloglog":
-        ax.set_xlim(start, ax.dataLim.x1 + 0.03 * (ax.dataLim.x1 - start) or None)
-    if fun == "cloglog":
-        style.plain_log_ticks(ax.xaxis)

@@ -58,7 +58,12 @@ class Curves(Result):
     _origin: float = 0.0
     _stepped = True
 
+    plot_labels: list[str] | None = None
+
     plot = curve_plots.plot
+    counted = curve_plots.counted
+    _drawing = curve_plots.survival_drawing
+    _test_note = curve_plots.logrank_note
 
     def __init__(
         self,
@@ -485,7 +490,7 @@ class Curves(Result):
         """The quantile at one half."""
         return self.quantile(0.5)
 
-    def _logrank_pvalue(self) -> float:
+    def _logrank_pvalue(self, chosen: Array | None = None) -> float:
         raise OptionError("These curves have no log-rank test. Give pvalue= a test or a number.")
 
     def _boxes(self) -> pd.DataFrame | None:

@@ -102,6 +102,10 @@ class StateTables(StateResult):
         """The time after which each curve is not known."""
         return np.where(self._values.settled, np.inf, self._values.timeline.ends)
 
+    @property
+    def _state_names(self) -> list[str]:
+        return self._names
+
     def labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
         labels = {
             "group": pd.array(self.groups, dtype="str").take(group),
@@ -194,12 +198,31 @@ class StateCurves(StateTables):
         """The names of the states, in the order of the tables."""
         return list(self._names)
 
-    def at(self, times: Any) -> pd.DataFrame:
-        """`group state time probability std_err lower upper`.
+    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
 
-        Past a group's last observation the values are NaN, unless all are in final states.
+        Parameters
+        ----------
+        times : float or list of float
+            In any order.
+        state, cause : str or list of str, optional
+            The states to give; by default all. The two words mean the same.
+
+        Returns
+        -------
+        DataFrame
+            `group state time probability std_err lower upper`. Past a group's last observation the
+            values are NaN, unless all are in final states.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ sex", mgus2)
+        >>> curves.at(120, state=1)["probability"].round(3).tolist()
+        [0.074, 0.055]
         """
-        return self._at(times)
+        return self._only(self._at(times), state, cause)
 
     def to_frame(self) -> pd.DataFrame:
         """As `at`, for each time at which a curve may step."""

@@ -1,4 +1,4 @@
-"""The one renderer: a title, tables and notes as text, HTML, LaTeX, CSV or Markdown.
+"""The one renderer: a title, tables and notes as text, HTML, LaTeX, CSV, Markdown or Word.
 
 Cells hold users' names and levels, so every format escapes them.
 """
@@ -19,7 +19,8 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from survform.errors import OptionError
-from survform.report.table import Table
+from survform.report.table import Table, indent_of, one_line
+from survform.report.word import write_docx
 
 
 class Summary(summary.Summary):
@@ -77,8 +78,8 @@ class Summary(summary.Summary):
     def as_text(self) -> str:
         """Plain text with aligned columns."""
         parts = [_text_table(block) for block in self.blocks]
-        notes = [textwrap.fill(_line(note), 88, subsequent_indent="  ") for note in self.notes]
-        title = _line(self.title)
+        notes = [textwrap.fill(one_line(note), 88, subsequent_indent="  ") for note in self.notes]
+        title = one_line(self.title)
         heading = f"{title}\n{'=' * _width(title)}\n" if title else ""
         return heading + "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
 
@@ -102,7 +103,7 @@ class Summary(summary.Summary):
         """CSV in which no cell is a spreadsheet formula."""
         rows: list[list[str]] = [[self.title]] * bool(self.title)
         for block in self.blocks:
-            rows += [[]] * bool(rows) + [[block.title]] * bool(block.title) + _all_rows(block)
+            rows += [[]] * bool(rows) + [[block.title]] * bool(block.title) + block.all_rows
         rows += [[]] * bool(self.notes) + [[note] for note in self.notes]
         out = io.StringIO()
         csv.writer(out, lineterminator="\n").writerows([map(_inert, row) for row in rows])
@@ -113,6 +114,23 @@ class Summary(summary.Summary):
         parts = [f"**{_markdown(self.title)}**"] * bool(self.title)
         parts += [_markdown_table(block) for block in self.blocks]
         return "\n\n".join(parts + [_markdown(note) for note in self.notes])
+
+    def to_docx(self, path: Any) -> None:
+        """Write a Word file, whose tables can be edited. It needs ``survform[docx]``.
+
+        Parameters
+        ----------
+        path : path, binary file or docx.Document
+            An open document is added to, and not saved.
+
+        Examples
+        --------
+        >>> import io
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age", sf.datasets.load("lung"))
+        >>> fit.summary().to_docx(io.BytesIO())
+        """
+        write_docx(path, self.title, self.blocks, self.notes)
 
 
 class _SafeTable(SimpleTable):
@@ -140,20 +158,6 @@ def _block_of(table: SimpleTable) -> Table:
     return Table(None, rows, title=table.title or "")
 
 
-def _all_rows(table: Table) -> list[list[str]]:
-    return table.rows if table.header is None else [table.header, *table.rows]
-
-
-def _line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
-
-
-def _indent(text: str) -> tuple[int, str]:
-    """Leading spaces, which mark a level under its term, and the rest."""
-    rest = text.lstrip(" ")
-    return len(text) - len(rest), rest
-
-
 def _width(text: str) -> int:
     if text.isascii():
         return len(text)
@@ -162,7 +166,7 @@ def _width(text: str) -> int:
 
 
 def _text_table(table: Table) -> str:
-    rows = [[_line(cell) for cell in row] for row in _all_rows(table)]
+    rows = [[one_line(cell) for cell in row] for row in table.all_rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
@@ -171,14 +175,14 @@ def _text_table(table: Table) -> str:
         lines.append("  ".join(cells).rstrip())
     if table.header is not None:
         lines.insert(1, "-" * (sum(widths) + 2 * len(widths) - 2))
-    return "\n".join([_line(table.title)] * bool(table.title) + lines)
+    return "\n".join([one_line(table.title)] * bool(table.title) + lines)
 
 
 def _html_table(table: Table) -> str:
     def row(cells: list[str], tag: str, rule: str = "") -> str:
         out = []
         for k, cell in enumerate(cells):
-            spaces, text = _indent(cell)
+            spaces, text = indent_of(cell)
             side = "left" if k < table.labels else "right"
             style = f"text-align:{side};padding:2px 10px 2px {10 + 8 * spaces}px{rule}"
             out.append(f'<{tag} style="{style}">{html.escape(text)}</{tag}>')
@@ -206,7 +210,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 
 def _latex(text: str) -> str:
-    spaces, text = _indent(_line(text))
+    spaces, text = indent_of(one_line(text))
     if _NUMBER.fullmatch(text):
         return r"\enspace " * spaces + re.sub("^-", "$-$", text)
     return r"\enspace " * spaces + text.translate(str.maketrans(_LATEX))
@@ -214,7 +218,7 @@ def _latex(text: str) -> str:
 
 def _latex_table(table: Table) -> str:
     columns = "l" * table.labels + "r" * (len(table.rows[0]) - table.labels)
-    lines = [" & ".join(map(_latex, row)) + r" \\" for row in _all_rows(table)]
+    lines = [" & ".join(map(_latex, row)) + r" \\" for row in table.all_rows]
     if table.header is None:
         columns = r"lp{0.7\linewidth}" if len(columns) == 2 else columns
     else:
@@ -224,13 +228,13 @@ def _latex_table(table: Table) -> str:
 
 
 def _inert(cell: str) -> str:
-    cell = _line(cell)
+    cell = one_line(cell)
     risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell.strip())
     return "'" + cell if risky else cell
 
 
 def _markdown(text: str) -> str:
-    spaces, text = _indent(_line(text))
+    spaces, text = indent_of(one_line(text))
     text = re.sub(r"([\\`*_\[\]|$~^#])", r"\\\1", html.escape(text, quote=False))
     return "&nbsp;" * spaces + text
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,6 +41,8 @@ def journal_pvalue(value: float) -> str:
 
 def pvalue_text(value: float) -> str:
     """A p-value to write on a plot."""
+    if math.isnan(value):
+        return "p = NE"
     return "p < 0.001" if value < 0.001 else f"p = {format_pvalue(value)}"
 
 
@@ -76,6 +79,17 @@ def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):.10g}%"
 
 
+def one_line(text: str) -> str:
+    """Without line breaks, nor the characters that XML forbids."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def indent_of(text: str) -> tuple[int, str]:
+    """Leading spaces, which mark a level under its term, and the rest."""
+    rest = text.lstrip(" ")
+    return len(text) - len(rest), rest
+
+
 @dataclass(frozen=True)
 class Table:
     """Cells ready to print. The first `labels` columns are text, and align left."""
@@ -84,6 +98,10 @@ class Table:
     rows: list[list[str]]
     labels: int = 1
     title: str = ""
+
+    @property
+    def all_rows(self) -> list[list[str]]:
+        return self.rows if self.header is None else [self.header, *self.rows]
 
     @classmethod
     def of_facts(cls, facts: list[tuple[str, str]]) -> Table:

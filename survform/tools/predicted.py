@@ -184,15 +184,40 @@ class IncidenceCurves(StateResult):
     def notes(self) -> list[str]:
         return self._curves.notes
 
+    @property
+    def _state_names(self) -> list[str]:
+        return [self._cause]
+
     def _as_incidence(self, table: pd.DataFrame, name: str = "survival") -> pd.DataFrame:
         table = table.assign(cause=self._cause, incidence=1 - table[name])
         if "lower" in table:
             table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
         return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
 
-    def at(self, times: Any) -> pd.DataFrame:
-        """`group cause time incidence std_err lower upper`; NaN past the last observation."""
-        return self._as_incidence(self._curves.at(times))
+    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or list of float
+            In any order.
+        state, cause : str or list of str, optional
+            The causes to give; by default all. The two words mean the same.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time incidence std_err lower upper`; NaN past the last observation.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> curves = sf.crr("Surv(etime, cause) ~ sex", mgus2).survfit({"sex": ["F", "M"]})
+        >>> curves.at(120)["incidence"].round(2).tolist()
+        [0.07, 0.06]
+        """
+        return self._only(self._as_incidence(self._curves.at(times)), state, cause)
 
     def to_frame(self) -> pd.DataFrame:
         """`group cause time incidence` at each event time.

@@ -37,6 +37,7 @@ from survform.tools.plots import fit as fit_plots
 from survform.tools.plots import residuals as residual_plots
 from survform.tools.predict import from_forecast
 from survform.tools.predicted import PredictedCurves
+from survform.tools.profile_labels import profile_labels
 from survform.tools.smooth import SmoothCurves
 
 if TYPE_CHECKING:
@@ -275,6 +276,7 @@ class RegressionResults(Fit):
     def _survfit(self, newdata: Any, conf_type: str, alpha: float, **options: Any) -> Any:
         rows, labels, missing = self._curve_rows(newdata)
         curves = self.described(labels, self.forecast(rows, **options), conf_type, alpha, missing)
+        curves.plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
         if newdata is None and self.terms:
             curves.notes.append("The covariates are at their means, which may describe nobody.")
         return curves

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 class PublicationTable(Result):
     """A formatted table. It prints, converts to other formats, and keeps its numbers."""
 
+    _forest: dict[str, Any] | None = None
+
     def __init__(
         self, header: list[str], cells: list[list[str]], numbers: pd.DataFrame, notes: list[str]
     ) -> None:
@@ -151,6 +153,12 @@ def compare(
     return _layout(columns, fits, facts, notes, labels, digits, alpha)
 
 
+def read_digits(digits: Any, least: int = 1) -> int:
+    if (digits := check_count("digits", digits, least)) > 15:
+        raise OptionError(f"digits={digits} is more than a number has. Use at most 15.")
+    return int(digits)
+
+
 def _check_fits(fits: Sequence[Any]) -> None:
     odd = [f for f in fits if not isinstance(f, RegressionResults) or np.ndim(f.params) != 1]
     if odd or not fits:
@@ -186,9 +194,7 @@ def _layout(
     digits: int,
     alpha: float,
 ) -> PublicationTable:
-    digits = check_count("digits", digits, 1)
-    if digits > 15:
-        raise OptionError(f"digits={digits} is more than a number has. Use at most 15.")
+    digits = read_digits(digits)
     numbers = pd.concat(columns, names=["model"]).reset_index("model").reset_index(drop=True)
     header = ["Term"]
     for title, fit in zip(columns, fits, strict=True):

@@ -175,13 +175,15 @@ class ProductLimitCurves(Curves):
     def _tail_shapes(self) -> Array:
         return tail_shapes(self._table, self._steps.survival, self._elapsed)
 
-    def _logrank_pvalue(self) -> float:
-        if self.variance == "robust" or len(self.groups) < 2 or not self.n_events:
+    def _logrank_pvalue(self, chosen: Array | None = None) -> float:
+        """That of all the groups, or of those `chosen`."""
+        table = self._table if chosen is None else self._table.select(chosen)
+        if self.variance == "robust" or len(table.groups) < 2 or not table.n_event.any():
             raise OptionError(
                 "pvalue=True needs events in two or more groups of independent rows. Otherwise "
                 "give it a test, as in pvalue=sf.survdiff(...)."
             )
-        return table_pvalue(self._table)
+        return table_pvalue(table)
 
     def _check(self) -> None:
         """Refuse exact limits that would not be exact, and warn of what the data cannot show."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from survform.core.curve_plots import with_origin
+from survform.core import curve_plots
 from survform.core.result import Result, make_summary
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -18,8 +18,7 @@ from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.kaplan_meier import ProductLimitCurves
-from survform.report.plots import style
-from survform.report.plots.curves import draw_curves
+from survform.report.plots.time_plot import Drawing
 from survform.report.table import Table, confidence
 
 if TYPE_CHECKING:
@@ -43,12 +42,23 @@ class MeanCumulative(Result):
     def _last(self, labels: pd.Series) -> Any:
         return self._curves.last_times[pd.Index(self.groups).get_indexer(labels)]
 
-    def plot(self, *, ax: Any = None, ci: bool = True) -> Any:
-        """Draw the mean counts over time, and return the Axes."""
-        ax, table = style.axes(ax), self.to_frame().rename(columns={"mean": "estimate"})
-        draw_curves(ax, with_origin(table, self._curves.plot_origins(), 0.0), ci=ci)
-        style.label_axes(ax, "Time", "Mean number of events")
-        return ax
+    plot = curve_plots.plot
+
+    def _drawing(self, asked: curve_plots.Asked) -> Drawing:
+        others = "fun band median tail bandwidth kernel states stacked"
+        asked.refuse("A plot of mean counts", *others.split())
+        table = self.to_frame().rename(columns={"mean": "estimate"})
+        lines = table[["group", "time", "estimate", *["lower", "upper"] * asked.ci]]
+        if asked.censor:
+            lines = lines.assign(mark=self._curves.to_frame()["n_censor"] > 0)
+        lines = curve_plots.with_origin(lines, self._curves.plot_origins(), 0.0).assign(state="")
+        return Drawing(lines, "Mean number of events", probability=False)
+
+    def _test_note(self, groups: list[str], states: Any) -> str:
+        raise OptionError("Mean counts have no test of their own. Give pvalue= a test or a number.")
+
+    def counted(self, what: str, times: Any) -> pd.DataFrame:
+        return self._curves.counted(what, times)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each observed time: `group time n_risk n_event mean std_err lower upper`."""

@@ -196,14 +196,33 @@ class CumulativeIncidence(StateTables):
             "one_minus_km": 1 - alone[step],
         }
 
-    def at(self, times: Any) -> pd.DataFrame:
-        """`group cause time incidence std_err lower upper conditional conditional_se one_minus_km`.
+    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
 
-        `conditional` is the probability of the cause among those who have had no other.
-        `one_minus_km` censors the other causes, and overstates the incidence. Past a group's last
-        observation the values are NaN, unless all have failed.
+        Parameters
+        ----------
+        times : float or list of float
+            In any order.
+        state, cause : str or list of str, optional
+            The causes to give; by default all. The two words mean the same.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time incidence std_err lower upper conditional conditional_se
+            one_minus_km`. `conditional` is the probability of the cause among those who have had no
+            other. `one_minus_km` censors the other causes, and overstates the incidence. Past a
+            group's last observation the values are NaN, unless all have failed.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", mgus2)
+        >>> curves.at(120, cause=1)["incidence"].round(3).tolist()
+        [0.074, 0.055]
         """
-        return self._at(times)
+        return self._only(self._at(times), state, cause)
 
     def to_frame(self) -> pd.DataFrame:
         """As `at`, for each observed time, with `n_risk n_event n_censor` after `time`."""

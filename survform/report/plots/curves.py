@@ -1,15 +1,20 @@
-"""Curves over time: steps or smooth lines, their intervals, and what is drawn around them."""
+"""The marks of a curve over time: steps or a smooth line, its interval, and guides."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.errors import OptionError
+from survform.numerics import Array
 from survform.report.plots import style
+
+GIDS = ("curve", "layer")
+_DETAIL = 1500  # a long curve is drawn to within one part in so many of its rise and fall
+_EVERYWHERE = (-np.inf, np.inf)
 
 
 def draw_curves(
@@ -19,75 +24,101 @@ def draw_curves(
 
     Returns each group's colour. Colours carry on from the curves that are already on `ax`.
     """
-    groups = table.groupby("group", sort=False)
+    table = table if ci else table.drop(columns=["lower", "upper"], errors="ignore")
+    groups = {str(name): rows for name, rows in table.groupby("group", sort=False)}
     if len(groups) > style.MOST_CURVES:
         raise OptionError(f"There are {len(groups):,} curves, too many to plot. Choose fewer.")
     drawn = sum(line.get_gid() == "curve" for line in ax.lines)
-    lines, colours = [], {}
-    for k, (group, rows) in enumerate(groups, drawn):
-        look, time, estimate = style.line(k), rows["time"].to_numpy(), _finite(rows["estimate"])
-        shape = "steps-post" if steps else "default"
-        lines += ax.plot(
-            time, _held(estimate) if steps else estimate, drawstyle=shape, gid="curve", **look
-        )
-        colours[str(group)] = colour = look["color"]
-        if ci and "lower" in rows:
-            draw_interval(ax, time, rows["lower"], rows["upper"], colour, steps)
-        if "mark" in rows:
-            marked = rows[rows["mark"]]
-            ax.plot(marked["time"], _finite(marked["estimate"]), "|", color=colour, markersize=6)
-    style.legend(ax, lines, list(colours))
-    return colours
+    looks = dict(zip(groups, style.looks(ax, list(groups), drawn=drawn), strict=True))
+    lines = [draw_curve(ax, rows, looks[name], steps) for name, rows in groups.items()]
+    style.legend(ax, lines, list(groups))
+    return {name: look["color"] for name, look in looks.items()}
 
 
-def draw_interval(ax: Any, time: Any, lower: Any, upper: Any, colour: Any, steps: bool) -> None:
-    time, ends = np.asarray(time), [_finite(lower), _finite(upper)]
+def draw_curve(
+    ax: Any, rows: pd.DataFrame, look: Mapping[str, Any], steps: bool, window: Any = _EVERYWHERE
+) -> Any:
+    """Draw one of the curves of `draw_curves`, and return its line."""
+    time, estimate = rows["time"].to_numpy(float), _finite(rows["estimate"])
+    kept = _worth_drawing(time, estimate[:, None], window)
+    # The step before a gap runs up to it.
+    height = pd.Series(estimate[kept]).ffill(limit=1).to_numpy() if steps else estimate[kept]
+    shape = "steps-post" if steps else "default"
+    (line,) = ax.plot(time[kept], height, drawstyle=shape, gid="curve", **look)
+    if "lower" in rows:
+        draw_interval(ax, rows, look["color"], steps, window)
+    if "mark" in rows:
+        marked = np.flatnonzero(rows["mark"].to_numpy(bool))
+        points = np.column_stack([time[marked], estimate[marked]])
+        marked = marked[_worth_drawing(time[marked], points, window)]
+        ax.plot(time[marked], estimate[marked], "|", color=look["color"], markersize=6)
+    return line
+
+
+def draw_interval(
+    ax: Any, rows: pd.DataFrame, colour: Any, steps: bool, window: Any = _EVERYWHERE
+) -> None:
+    """Shade `time lower upper`."""
+    time, ends = rows["time"].to_numpy(float), _finite(rows[["lower", "upper"]])
+    kept = _worth_drawing(time, ends, window)
+    time, ends = time[kept], ends[kept]
     if steps:
-        time, ends = np.repeat(time, 2)[1:], [np.repeat(end, 2)[:-1] for end in ends]
-    ax.fill_between(
-        time, *ends, color=colour, alpha=0.16, linewidth=0, rasterized=len(time) > 20000
-    )
+        time, ends = np.repeat(time, 2)[1:], np.repeat(ends, 2, axis=0)[:-1]
+    ax.fill_between(time, *ends.T, color=colour, alpha=0.16, linewidth=0, gid="interval")
 
 
-def _finite(column: Any) -> Any:
-    values = np.asarray(column, dtype=float)
+def _finite(values: Any) -> Array:
+    values = np.asarray(values, dtype=float)
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _held(values: Any) -> Any:
-    """Let the step before a gap run up to it."""
-    return pd.Series(values).ffill(limit=1).to_numpy()
+def _worth_drawing(time: Array, values: Array, window: Any) -> Array:
+    """The rows of (n, k) `values` that an eye could miss, over all times or within the `window`.
+
+    A row is kept each time that a column has moved by a further 1/_DETAIL of all its movement,
+    and so is each row beside a gap. More are kept near the ends, which a log axis magnifies.
+    """
+    n = len(time)
+    if n <= 2 * _DETAIL:
+        return np.arange(n)
+    ends = np.geomspace(1, n, 200).astype(int).clip(1, n)
+    gaps = np.flatnonzero(np.diff(np.isnan(values), axis=0).any(axis=1))
+    kept = [ends - 1, n - ends, gaps, gaps + 1]
+    moves = np.nan_to_num(np.abs(np.diff(values, axis=0, prepend=values[:1])))
+    for inside in (np.ones(n, bool), (time >= window[0]) & (time <= window[1])):
+        own = moves * inside[:, None]
+        moved = np.cumsum((own / np.maximum(own.sum(axis=0), 1e-300)).max(axis=1))
+        kept.append(np.flatnonzero(np.diff(np.floor(moved * _DETAIL), prepend=0)))
+        edges = np.flatnonzero(np.diff(inside))
+        kept += [edges, edges + 1]
+    return np.unique(np.concatenate(kept))
 
 
-def draw_boxes(ax: Any, boxes: pd.DataFrame, colours: Mapping[str, Any]) -> None:
-    """Outline `group left right low high`: stretches where a curve is known only to lie inside."""
+def highest(ax: Any, window: tuple[float, float]) -> float:
+    """The top of the curves and their intervals, between two times."""
+    drawn = [line.get_path() for line in ax.lines if line.get_gid() in ("curve", "tail")]
+    drawn += [path for shading in ax.collections for path in shading.get_paths()]
+    points = np.vstack([np.zeros((0, 2)), *(path.vertices for path in drawn)])
+    starts_in = points[:, 0] <= window[1]
+    return float(np.nanmax(points[starts_in, 1], initial=0.0))
+
+
+def draw_boxes(ax: Any, boxes: pd.DataFrame, colour: Any) -> None:
+    """Outline `left right low high`: stretches where a curve is known only to lie inside."""
     from matplotlib.collections import PolyCollection
 
-    for group, rows in boxes.groupby("group", sort=False):
-        x, y = rows[["left", "right", "right", "left"]], rows[["low", "low", "high", "high"]]
-        colour = colours[str(group)]
-        corners = np.stack([x.to_numpy(float), y.to_numpy(float)], axis=2)
-        ax.add_collection(
-            PolyCollection(
-                list(corners), facecolors=(colour, 0.35), edgecolors=colour, linewidths=0.8
-            )
-        )
-
-
-def draw_stack(ax: Any, table: pd.DataFrame) -> None:
-    """Stack the columns of a frame whose index is time, as steps."""
-    colours = [style.colour(k) for k in range(table.shape[1])]
-    layers = ax.stackplot(table.index, table.to_numpy().T, colors=colours, step="post", alpha=0.85)
-    style.legend(
-        ax,
-        layers,
-        list(table.columns),
-        frameon=True,
-        framealpha=0.9,
-        loc="upper left",
-        reverse=True,
+    x, y = boxes[["left", "right", "right", "left"]], boxes[["low", "low", "high", "high"]]
+    corners = np.stack([_finite(x), _finite(y)], axis=2)
+    ax.add_collection(
+        PolyCollection(list(corners), facecolors=(colour, 0.35), edgecolors=colour, linewidths=0.8)
     )
-    ax.set(ylim=(0, 1), xlim=(table.index[0], table.index[-1]))
+
+
+def draw_stack(ax: Any, table: pd.DataFrame, colours: Sequence[Any]) -> None:
+    """Stack the columns of a frame whose index is time, as steps."""
+    table = table.iloc[_worth_drawing(table.index.to_numpy(), table.to_numpy(), ax.get_xlim())]
+    layers = table.to_numpy().T
+    ax.stackplot(table.index, layers, colors=colours, step="post", alpha=0.85, gid="layer")
 
 
 def draw_medians(ax: Any, times: Any, height: float) -> None:
@@ -98,52 +129,3 @@ def draw_medians(ax: Any, times: Any, height: float) -> None:
         ax.plot([time, time], [bottom, height], scalex=False, scaley=False, **style.GUIDE)
     if times:
         ax.plot([left, max(times)], [height, height], scalex=False, scaley=False, **style.GUIDE)
-
-
-def draw_note(ax: Any, text: str, falling: bool) -> None:
-    """Write in the corner that the curves leave free."""
-    clear = {"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 1, "alpha": 0.85}
-    x, side = (0.03, "left") if falling else (0.97, "right")
-    ax.text(x, 0.04, style.literal(text), transform=ax.transAxes, ha=side, va="bottom", bbox=clear)
-
-
-def visible_ticks(ax: Any) -> Any:
-    low, high = ax.get_xlim()
-    ticks = ax.get_xticks()
-    return ticks[(ticks >= low) & (ticks <= high)]
-
-
-def draw_at_risk(ax: Any, counts: pd.DataFrame, colours: Mapping[str, Any]) -> None:
-    """Write `counts` (a row per group, a column per time) under `ax`, on the same time axis."""
-    from matplotlib import rcParams
-    from mpl_toolkits.axes_grid1 import make_axes_locatable
-
-    limits, line = ax.get_xlim(), rcParams["font.size"] * 1.55 / 72
-    ax.set_xticks(counts.columns)
-    ax.set_xlim(limits)
-    below = make_axes_locatable(ax).append_axes(
-        "bottom", line * len(counts), pad=3.7 * line, sharex=ax
-    )
-    below.set_title("Number at risk", loc="left", fontsize="medium", pad=3)
-    for y, (_, row) in enumerate(counts.iterrows()):
-        for time, count in row.items():
-            below.text(time, y, f"{count:,.1f}".removesuffix(".0"), ha="center", va="center")
-    below.set_yticks(range(len(counts)), [style.literal(group) for group in counts.index])
-    for label, group in zip(below.get_yticklabels(), counts.index, strict=True):
-        label.set_color(colours.get(str(group), rcParams["text.color"]))
-    below.set_ylim(len(counts) - 0.5, -0.5)
-    widest = len(f"{counts.iloc[:, 0].max():,.1f}".removesuffix(".0"))
-    below.tick_params(which="both", length=0, labelbottom=False, pad=(gap := 8 + 3.3 * widest))
-    # Layout engines see only `ax`, so give it unseen copies of the labels to make room for.
-    for label in below.get_yticklabels():
-        ax.annotate(
-            label.get_text(),
-            (0, 0.5),
-            (-gap, 0),
-            xycoords="axes fraction",
-            textcoords="offset points",
-            ha="right",
-            alpha=0,
-        )
-    below.set_frame_on(False)
-    below.grid(False)

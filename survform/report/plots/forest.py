@@ -84,7 +84,8 @@ def draw_forest(
         title = f"{layout.wrapped(name, 120, 10)}\n{title}" if name else title
         after.append(_Column(title, [_estimate(row, digits) for row in table.itertuples()]))
         after += [_Column(column, _texts(table[column])) for column in right]
-    labels = [layout.wrapped(str(label), 230, 10) for label in first["label"]]
+    room = 230 if ax is None else np.clip(0.35 * layout.place_size(style.axes(ax))[0], 115, 230)
+    labels = [layout.wrapped(str(label), room, 10) for label in first["label"]]
     strong = first["kind"].isin(["header", "overall"]).to_numpy()
     title = f"{RATIO_NAMES.get(measure or '', measure or 'Estimate')} ({level} CI)"
 
@@ -107,6 +108,7 @@ def draw_forest(
         width, height = layout.place_size(ax := style.axes(ax))
         size = min(size, width / (to_left + to_right + 9), height / high)
         layout.check_legible(size)
+        bottom += max(height / size - 1.7 * high, 0.0)  # rows far apart are hard to follow
     margins = layout.Margins.of(ax)
     margins.left, margins.right = to_left * size, to_right * size
     margins.bottom = bottom * size
@@ -222,16 +224,15 @@ def _draw_intervals(
 
 def _draw_stripes(ax: Any, edges: Any, margins: layout.Margins) -> None:
     """Shade every other row, and rule off the headings, from one side of the table to the other."""
-    from matplotlib import patches, rcParams, transforms
+    from matplotlib import patches, rcParams
 
-    inch = ax.figure.dpi_scale_trans
-    spans = [(1.0, ax.transAxes)]
-    for side, points in ((0, -margins.left), (1, margins.right)):
-        corner = transforms.ScaledTranslation(side, 0, ax.transAxes)
-        spans.append((points / 72, inch + corner))
+    spans = [
+        (-margins.left / 72, layout.inches_across(ax, 0)),
+        (1.0, ax.get_yaxis_transform()),
+        (margins.right / 72, layout.inches_across(ax, 1)),
+    ]
     ink = rcParams["text.color"]
-    for length, across in spans:
-        where = transforms.blended_transform_factory(across, ax.transData)
+    for length, where in spans:
         shared = {"transform": where, "clip_on": False, "in_layout": False}
         for low, high in zip(edges[::2], edges[1::2], strict=False):
             stripe = patches.Rectangle((0, low), length, high - low, zorder=0, **shared)

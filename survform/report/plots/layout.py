@@ -18,7 +18,7 @@ LINE = 1.5  # the height of a row of text, over its font size
 _SMALLEST_FONT = 3.5
 
 
-def font_size(setting: str = "font.size") -> float:
+def font_size(setting: Any = "font.size") -> float:
     """One of matplotlib's sizes, which may be a word such as "medium"."""
     from matplotlib import font_manager, rcParams
 
@@ -62,8 +62,8 @@ def axis_depth() -> float:
 def check_legible(size: float) -> None:
     if size < _SMALLEST_FONT:
         warn(
-            f"To fit these Axes the text is only {size:.1f} points high. Give a larger figure, or "
-            "leave out ax= to get one of the right size."
+            f"To fit, the text is only {size:.1f} points high. Give a larger figure or fewer "
+            "times, or leave out ax= to get a figure of the right size."
         )
 
 
@@ -75,6 +75,7 @@ class Margins:
     left: float = 0.0
     right: float = 0.0
     bottom: float = 0.0
+    depth: float = 0.0  # how far below the plot its tables reach
 
     @classmethod
     def of(cls, ax: Any) -> Margins:
@@ -146,3 +147,11 @@ def offset(ax: Any, x: float, y: float) -> Any:
     from matplotlib.transforms import ScaledTranslation
 
     return ScaledTranslation(x / 72, y / 72, ax.figure.dpi_scale_trans)
+
+
+def inches_across(ax: Any, side: int) -> Any:
+    """A transform whose x is in inches from the left (0) or right (1) of `ax`, and y is data."""
+    from matplotlib import transforms
+
+    across = ax.figure.dpi_scale_trans + transforms.ScaledTranslation(side, 0, ax.transAxes)
+    return transforms.blended_transform_factory(across, ax.transData)

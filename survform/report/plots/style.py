@@ -184,11 +184,15 @@ def label_axes(ax: Any, x: str, y: str) -> None:
     ax.set_ylabel(literal(y))
 
 
+def name(handle: Any, text: str) -> None:
+    """Give something its entry in the legend, which would hide one that starts with "_"."""
+    handle.set_label("\u200b" * str(text).startswith("_") + literal(text))
+
+
 def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
     """Add to the legend, keeping the entries of earlier plots on the same Axes."""
     for handle, text in zip(handles, labels, strict=True):
-        # matplotlib hides a label that starts with an underscore.
-        handle.set_label("\u200b" * str(text).startswith("_") + literal(text))
+        name(handle, text)
     count = len(ax.get_legend_handles_labels()[1])
     if 1 < count <= 24:
         ax.legend(**({"frameon": False, "ncols": 1 + (count > 8)} | options))

@@ -1,0 +1,113 @@
+"""Where a legend and a note go: in a corner that the curves leave free, or else below the plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from survform.report.plots import layout, style
+
+# Each place as (across, up), from 0 to 1, in the order in which they are tried.
+PLACES = {
+    "upper right": (1, 1),
+    "upper left": (0, 1),
+    "lower left": (0, 0),
+    "lower right": (1, 0),
+    "center right": (1, 0.5),
+    "center left": (0, 0.5),
+    "upper center": (0.5, 1),
+    "lower center": (0.5, 0),
+}
+_NOTE_PLACES = ("lower left", "lower right", "upper left", "upper right")
+_PAD = 7.0  # points between the frame and what is put in a corner
+
+
+def _box(place: str, size: Any, plot: Any) -> Any:
+    """What something of that `size` would cover of a `plot` of that size, both in points."""
+    from matplotlib.transforms import Bbox
+
+    corner = _PAD + np.multiply(PLACES[place], np.subtract(plot, size) - 2 * _PAD)
+    return Bbox([(corner - 2) / plot, (corner + size + 2) / plot])
+
+
+def _crossings(ax: Any, box: Any) -> int:
+    """How many curves pass through a box."""
+    to_axes = ax.transScale + ax.transLimits
+    paths = [(a.get_path(), False) for a in ax.lines if a.get_gid() in ("curve", "tail")]
+    paths += [(p, True) for a in ax.collections if a.get_gid() == "layer" for p in a.get_paths()]
+    count = 0
+    for path, filled in paths:
+        with np.errstate(all="ignore"):
+            corners = to_axes.transform(path.vertices)
+        known = type(path)(corners[np.isfinite(corners).all(axis=1)])
+        count += len(known) > 1 and known.intersects_bbox(box, filled)
+    return count
+
+
+def draw_note(ax: Any, text: str, plot: tuple[float, float], size: float, but: Any) -> Any:
+    """Write in the corner, `but` the legend's, with the fewest curves. Return the note's box."""
+    room = plot[0] - 2 * _PAD
+    text = "\n".join(layout.wrapped(line, room, size) for line in text.split("\n"))
+    extent = layout.text_width([text], size), 1.25 * size * (text.count("\n") + 1)
+    boxes = {place: _box(place, extent, plot) for place in _NOTE_PLACES if place != but}
+    place = min(boxes, key=lambda name: _crossings(ax, boxes[name]))
+    (x, y), (vertical, side) = PLACES[place], place.split()
+    ax.text(
+        x,
+        y,
+        style.literal(text),
+        transform=ax.transAxes + layout.offset(ax, _PAD * (1 - 2 * x), _PAD * (1 - 2 * y)),
+        ha=side,
+        va="top" if vertical == "upper" else "bottom",
+        fontsize=size,
+        bbox={"facecolor": ax.get_facecolor(), "edgecolor": "none", "pad": 1, "alpha": 0.85},
+    )
+    return boxes[place]
+
+
+def _legend(ax: Any, labels: Sequence[str], size: float, **options: Any) -> Any:
+    """Make the legend, and return its width and height in points."""
+    handles = ax.get_legend_handles_labels()[0]
+    shared = {"frameon": False, "borderpad": 0, "handlelength": 2.4, "columnspacing": 1.4}
+    made = ax.legend(handles, labels, fontsize=size, **shared, **options)
+    return made.get_window_extent().size * 72 / ax.figure.dpi
+
+
+def legend_inside(
+    ax: Any, plot: tuple[float, float], size: float, taken: Any, place: str | None, reverse: bool
+) -> bool:
+    """Put the legend at `place`, or wherever it meets no curve, nor the box that is `taken`."""
+    labels = ax.get_legend_handles_labels()[1]
+    options = {"borderaxespad": _PAD / size, "reverse": reverse}
+    for columns in (1, 2) if len(labels) > 5 else (1,):
+        extent = _legend(ax, labels, size, ncols=columns, loc=place or "center", **options)
+        if (extent + 2 * _PAD > plot).any():
+            continue
+        for name in [place] if place else PLACES:
+            box = _box(name, extent, plot)
+            if place or not (_crossings(ax, box) or (taken is not None and box.overlaps(taken))):
+                ax.get_legend().set_loc(name)
+                return True
+    return place is not None
+
+
+def legend_below(ax: Any, width: float, depth: float, most: float, size: float) -> float:
+    """Hang the legend `depth` points below the plot, and return its height, at `most` so much."""
+    labels = ax.get_legend_handles_labels()[1]
+    where = ax.transAxes + layout.offset(ax, 0, -depth)
+    anchor = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": where}
+    while True:
+        # A break between a backslash and its dollar would turn the text into mathematics.
+        plain = [label.replace(r"\$", "$") for label in labels]
+        texts = [layout.wrapped(text, width - 3.4 * size, size) for text in plain]
+        columns = max(int((width + 1.4 * size) / (layout.text_width(texts, size) + 4.6 * size)), 1)
+        rows = -(-len(texts) // columns)
+        lines = sum(sorted(text.count("\n") for text in texts)[-rows:])
+        if (1.6 * rows + 1.25 * lines) * size <= most or size < 2:
+            break
+        size *= 0.93
+    layout.check_legible(size)
+    texts, columns = [style.literal(text) for text in texts], -(-len(texts) // rows)
+    return float(_legend(ax, texts, size, ncols=columns, borderaxespad=0, **anchor)[1])

@@ -1,0 +1,399 @@
+"""The one routine that draws every plot of curves over time, with all that goes around them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import OptionError
+from survform.numerics import Array
+from survform.report.plots import at_risk, curves, layout, legends, style
+
+Names = Mapping[str, tuple[str, ...]]
+"""For each group or state: what to call it, and then any other key by which an option may."""
+
+
+@dataclass
+class Drawing:
+    """What there is to draw. Each table starts with `group state`; survival has the state "".
+
+    Attributes
+    ----------
+    lines : `time estimate`, and perhaps `lower upper` and a logical `mark`
+    bands : `time lower upper`
+    tails : `time estimate`, where the curves are carried on past the data
+    boxes : `left right low high`, where they are not identified
+    medians : `time`, at which they cross `half`
+    top : the end of the vertical axis; by default a little above the curves
+    """
+
+    lines: pd.DataFrame
+    ylabel: str
+    states: Names = field(default_factory=lambda: {"": ("",)})
+    steps: bool = True
+    stacked: bool = False
+    probability: bool = True
+    xscale: str = "linear"
+    yscale: str = "linear"
+    bottom: float | None = 0.0
+    top: float | None = None
+    bands: pd.DataFrame | None = None
+    tails: pd.DataFrame | None = None
+    boxes: pd.DataFrame | None = None
+    medians: pd.DataFrame | None = None
+    half: float = 0.5
+
+
+@dataclass
+class Panel:
+    """The curves of one Axes. `groups` gives the key of each one's name and look."""
+
+    groups: Mapping[str, str]
+    states: Sequence[str]
+    title: str = ""
+    note: str = ""
+
+
+@dataclass
+class Options:
+    """How to draw it. `counted(what, times)` has a row for each group, or one row for all."""
+
+    colors: Any = None
+    linestyles: Any = None
+    legend: bool | str | None = None
+    percent: bool = False
+    xlim: tuple[float | None, float | None] = (None, None)
+    breaks: Array | None = None
+    tables: Sequence[str] = ()
+    table_times: Array | None = None
+    counted: Callable[[str, Array], pd.DataFrame] | None = None
+    named: bool = False
+
+
+def draw_time_plot(
+    drawing: Drawing, panels: Sequence[Panel], names: Names, options: Options, ax: Any = None
+) -> Any:
+    """Draw the panels, each wholly inside the place of its Axes, and return the Axes."""
+    if (most := max(len(p.groups) * len(p.states) for p in panels)) > style.MOST_CURVES:
+        raise OptionError(f"There are {most:,} curves, too many to plot. Choose fewer.")
+    if options.percent and not drawing.probability:
+        raise OptionError(f"percent=True is for probabilities, not {drawing.ylabel!r}. Remove it.")
+    alone = len(panels) == 1
+    inches = (6.4, 4.4) if alone else (4.6, 3.6)
+    made = [style.axes(ax, inches)] if alone else style.panels(ax, len(panels), inches)
+    states = {s: drawing.states[s] for panel in panels for s in panel.states}
+    looks = _looks(made[0], names, states, len(panels[0].states) > 1, drawing.stacked, options)
+    xlim = _time_range(drawing, options)
+    sheets = []
+    for k, (axes, panel) in enumerate(zip(made, panels, strict=True)):
+        _draw_panel(axes, drawing, panel, looks, xlim)
+        entries = _entries(panel, names, states, looks, drawing.stacked, options.named)
+        # One legend serves panels that are alike.
+        if not k or entries != _entries(panels[0], names, states, looks, drawing.stacked, False):
+            _label_curves(axes, entries, drawing.stacked)
+        size = (72 * inches[0] - 55, 72 * inches[1] - 45) if ax is None else layout.place_size(axes)
+        sheets.append(_Sheet(axes, size[0], size[1], ax is None))
+    _set_heights(made, drawing, xlim, options.percent)
+    for sheet, panel in zip(sheets, panels, strict=True):
+        if drawing.medians is not None:
+            times = _of_panel(drawing.medians, panel)["time"]
+            curves.draw_medians(sheet.ax, times, drawing.half)
+        sheet.add_tables(panel, names, looks, options)
+        sheet.add_legend(panel.note, options.legend, drawing.stacked)
+    left, bottom = (max(getattr(s.margins, side) for s in sheets) for side in ("left", "bottom"))
+    for sheet, panel in zip(sheets, panels, strict=True):
+        sheet.finish(left, bottom, drawing.ylabel, panel.title)
+    if ax is None:
+        figure, (high, wide) = made[0].figure, made[0].get_gridspec().get_geometry()
+        more = np.array([left * wide, max(bottom - layout.axis_depth(), 0) * high]) / 72
+        figure.set_size_inches(figure.get_size_inches() + more)
+    for sheet in sheets:
+        sheet.margins.apply()
+    return style.returned(made)
+
+
+# Looks and names
+
+Looks = Mapping[tuple[str, str], dict[str, Any]]
+
+
+def _looks(
+    ax: Any, names: Names, states: Names, together: bool, stacked: bool, options: Options
+) -> Looks:
+    """Groups differ in colour, and states that are drawn `together` in dashes.
+
+    States take the colours if there is one group, or if `colors` names them.
+    """
+    colors, dashes = options.colors, options.linestyles
+    drawn = sum(line.get_gid() == "curve" for line in ax.lines)
+
+    def keyed_by(given: Any, keys: Names) -> bool:
+        known = set(itertools.chain(*keys.values()))
+        return isinstance(given, Mapping) and set(map(str, given)) <= known
+
+    swap = keyed_by(colors, states) and not keyed_by(colors, names)
+    swap |= stacked or (len(names) == 1 and len(states) > 1)
+    first, second = (states, names) if swap else (names, states)
+    if stacked or len(second) == 1 or not (together or swap):
+        found = style.looks(ax, list(first.values()), colors, dashes, drawn)
+        found = [look for look in found for _ in second]
+    else:
+        base = style.looks(ax, list(first.values()), colors, None, drawn)
+        found = []
+        for k, look in enumerate(base):
+            repeats = sum(str(other["color"]) == str(look["color"]) for other in base[:k])
+            found += [
+                look | {"linestyle": style.dash(repeats * len(second) + j)}
+                for j in range(len(second))
+            ]
+        if keyed_by(dashes, first) and not keyed_by(dashes, second):
+            given = [d for d in style.read_linestyles(dashes, list(first.values())) for _ in second]
+        elif isinstance(dashes, list) and len(dashes) == len(found):
+            given = style.read_linestyles(dashes, list(range(len(found))))
+        else:
+            given = style.read_linestyles(dashes, list(second.values())) * len(first)
+        found = [
+            a if d is None else a | {"linestyle": d} for a, d in zip(found, given, strict=True)
+        ]
+    pairs = [(b, a) if swap else (a, b) for a in first for b in second]
+    return dict(zip(pairs, found, strict=True))
+
+
+def _common(looks: Iterable[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """What several curves' looks share, with a plain grey line for the rest; None if nothing."""
+    first, *others = looks
+    same = {k: v for k, v in first.items() if all(str(look[k]) == str(v) for look in others)}
+    plain = {"color": style.GUIDE["color"], "linestyle": "-"}
+    return plain | same if set(plain) & set(same) else None
+
+
+def _entries(
+    panel: Panel, names: Names, states: Names, looks: Looks, stacked: bool, named: bool
+) -> list[tuple[str, Any, Any]]:
+    """The legend's entries: a text, a look, and the place of its curve if it has only one."""
+    keys, own = list(panel.groups.values()), panel.states
+    if len(own) > 1 and len(keys) > 1 and len(keys) * len(own) > 6:
+        entries = [(names[g][0], _common(looks[g, s] for s in own), None) for g in keys]
+        entries += [(states[s][0], _common(looks[g, s] for g in keys), None) for s in own]
+        if all(entry[1] for entry in entries):
+            return entries
+    by_group = not stacked and (len(keys) > 1 or named or own == [""])
+    by_state = len(own) > 1 or not by_group
+    return [
+        (", ".join([names[g][0]] * by_group + [states[s][0]] * by_state), looks[g, s], k)
+        for k, (s, g) in enumerate(itertools.product(own, keys))
+    ]
+
+
+def _label_curves(ax: Any, entries: list[tuple[str, Any, Any]], stacked: bool) -> None:
+    drawn = [a for a in (ax.collections if stacked else ax.lines) if a.get_gid() in curves.GIDS]
+    for text, look, place in entries:
+        handle = ax.plot([], [], **look)[0] if place is None else drawn[place - len(entries)]
+        style.name(handle, text)
+
+
+# The curves, and their axes
+
+
+def _of_panel(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    return table[table["group"].isin(list(panel.groups)) & table["state"].isin(panel.states)]
+
+
+def _draw_panel(
+    ax: Any, drawing: Drawing, panel: Panel, looks: Looks, xlim: tuple[float, float]
+) -> None:
+    if drawing.xscale == "log":
+        ax.set_xscale("log", nonpositive="mask")
+        style.plain_log_ticks(ax.xaxis)
+    if drawing.yscale == "log":
+        ax.set_yscale("log", nonpositive="mask")
+        style.plain_log_ticks(ax.yaxis)
+    ax.set_xlim(xlim)
+    if drawing.stacked:
+        (key,), rows = panel.groups.values(), _of_panel(drawing.lines, panel)
+        rows = rows.drop_duplicates(["state", "time"], keep="last")
+        layers = rows.pivot(index="time", columns="state", values="estimate")[list(panel.states)]
+        curves.draw_stack(ax, layers.dropna(), [looks[key, s]["color"] for s in panel.states])
+        return
+    parts = {
+        name: dict(list(_of_panel(table, panel).groupby(["group", "state"], sort=False)))
+        for name in ("lines", "bands", "tails", "boxes")
+        if (table := getattr(drawing, name)) is not None
+    }
+    for state, (group, key) in itertools.product(panel.states, panel.groups.items()):
+        look = looks[key, state]
+        own = {name: part[group, state] for name, part in parts.items() if (group, state) in part}
+        curves.draw_curve(ax, own.get("lines", drawing.lines[:0]), look, drawing.steps, xlim)
+        if "bands" in own:
+            curves.draw_interval(ax, own["bands"], look["color"], drawing.steps, xlim)
+        if "tails" in own:
+            faint = look | {"alpha": 0.5, "linewidth": 0.7 * look["linewidth"]}
+            ax.plot(own["tails"]["time"], own["tails"]["estimate"], gid="tail", **faint)
+        if "boxes" in own:
+            curves.draw_boxes(ax, own["boxes"], look["color"])
+
+
+def _time_range(drawing: Drawing, options: Options) -> tuple[float, float]:
+    """As asked, or else all the curves and all the times of the ticks and the tables."""
+    tails = None if drawing.tails is None else drawing.tails["time"]
+    parts = drawing.lines["time"], tails, options.breaks, options.table_times
+    time = np.concatenate([np.asarray(part, float) for part in parts if part is not None])
+    time = time[np.isfinite(time) & ((time > 0) | (drawing.xscale != "log"))]
+    low, high = (time.min(), time.max()) if len(time) else (1.0, 1.0)
+    if drawing.xscale == "log":
+        low, high = low / 1.15, high * 1.15
+    elif high == low or not drawing.stacked:
+        high += 0.03 * (high - low) or 1.0
+    start, stop = options.xlim
+    low = low if start is None or (start <= 0 and drawing.xscale == "log") else start
+    high = high if stop is None else stop
+    if low >= high:
+        raise OptionError(f"xlim={options.xlim} leaves nothing of the curves. Widen it.")
+    return low, high
+
+
+def _set_heights(made: list[Any], drawing: Drawing, xlim: Any, percent: bool) -> None:
+    """Give the panels one vertical axis, which holds what lies within `xlim`."""
+    for ax in made:
+        ax.autoscale(axis="y")
+    bottom = min(ax.get_ylim()[0] for ax in made) if drawing.bottom is None else drawing.bottom
+    top = drawing.top
+    if top is None and drawing.bottom is None:
+        top = max(ax.get_ylim()[1] for ax in made)
+    elif top is None:
+        top = 1.05 * max(curves.highest(ax, xlim) for ax in made) or 1.0
+        top = min(top, 1.02) if drawing.probability else top
+    for ax in made:
+        ax.set_ylim(bottom, top)
+        if percent:
+            ax.yaxis.set_major_formatter(_percent)
+
+
+def _percent(value: float, place: Any) -> str:
+    return f"{100 * value:.10g}%"
+
+
+# What goes around them
+
+
+@dataclass
+class _Sheet:
+    """An Axes and the room that it has, in points. A figure that we made `grows` instead."""
+
+    ax: Any
+    width: float
+    height: float
+    grows: bool
+
+    def __post_init__(self) -> None:
+        self.margins = layout.Margins.of(self.ax)
+        self.keyed = False  # whether the tables name every curve
+        self.scale = min(1.0, self.width / 210, self.height / 130)
+
+    @property
+    def plot(self) -> tuple[float, float]:
+        if self.grows:
+            return self.width, self.height
+        return self.width - self.margins.left, self.height - self.margins.bottom
+
+    def add_tables(self, panel: Panel, names: Names, looks: Looks, options: Options) -> None:
+        if not options.tables or options.counted is None:
+            self._set_ticks(options.breaks, 0.0)
+            return
+        counted, groups = options.counted, list(panel.groups)
+
+        def counts_at(times: Array) -> dict[str, pd.DataFrame]:
+            tables = {what: counted(what, times) for what in options.tables}
+            return {what: t if len(t) == 1 else t.loc[groups] for what, t in tables.items()}
+
+        counts = counts_at(np.linspace(*self.ax.get_xlim(), num=9))
+        keys = list(panel.groups.values())
+        labels = [names[key][0] for key in keys]
+        own = [_common(looks[key, state] for state in panel.states) for key in keys]
+        if len(counts[options.tables[0]]) == 1 and not (len(keys) == 1 and options.named):
+            labels, own = [""], [None]
+        self.keyed = all(own) and len(panel.states) == 1 and not self.margins.depth
+        room = 0.6 * self.height - max(self.margins.depth, layout.axis_depth())
+        most = np.inf if self.grows else room / len(options.tables)
+        rows = at_risk.CountRows.fitted(
+            labels, own, self.scale * layout.font_size(), self.width, most
+        )
+        widest = at_risk.widest_count(counts, rows.size)
+        self.margins.left = max(self.margins.left, rows.left_margin(widest))
+        ticks = options.table_times if options.breaks is None else options.breaks
+        ticks = self._set_ticks(ticks, widest)
+        times = ticks if options.table_times is None else self._visible(options.table_times)
+        if not len(times):
+            raise OptionError("No time of the table lies within xlim=. Change one of them.")
+        self.ax.set_xticks(ticks)
+        at_risk.draw_counts(self.ax, counts_at(times), rows, self.plot[0])
+        self.margins.bottom = self.margins.depth
+
+    def _visible(self, times: Any) -> Array:
+        (low, high), times = self.ax.get_xlim(), np.unique(times)
+        slack = 1e-9 * (high - low)
+        return times[(times >= low - slack) & (times <= high + slack)]
+
+    def _set_ticks(self, given: Array | None, widest: float) -> Array:
+        """Set the ticks, so far apart that neither their labels nor the `widest` counts touch."""
+        from matplotlib import ticker
+
+        ax, size, width = self.ax, layout.font_size("xtick.labelsize"), self.plot[0]
+
+        def crowding(ticks: Array, least: float) -> float:
+            needed = max(layout.text_width([f"{t:.7g}" for t in ticks], size), least)
+            return (needed + 0.7 * size) / at_risk.closest(ax, ticks, width)
+
+        if given is not None:
+            ax.set_xticks(ticks := self._visible(given))
+            if (excess := crowding(ticks, 0.0)) > 1:
+                layout.check_legible(size / excess)
+                ax.tick_params(axis="x", labelsize=size / excess)
+            return ticks
+        if ax.get_xscale() == "log":
+            ticks = self._visible(ax.get_xticks())
+            return ticks[:: int(np.ceil(crowding(ticks, widest)))]
+        for bins in range(8, 0, -1):
+            locator = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2)
+            if crowding(ticks := self._visible(locator.tick_values(*ax.get_xlim())), widest) <= 1:
+                break
+        if type(ax.xaxis.get_major_locator()) is ticker.AutoLocator:
+            ax.xaxis.set_major_locator(locator)
+            return ticks
+        return self._visible(ax.get_xticks())  # those of the user, or of an earlier plot
+
+    def add_legend(self, note: str, legend: bool | str | None, stacked: bool) -> None:
+        ax, size = self.ax, self.scale * layout.font_size("legend.fontsize")
+        place = legend if legend in legends.PLACES else None
+        assert place is None or isinstance(place, str)
+        count = len(ax.get_legend_handles_labels()[1])
+        wanted = count > (legend is None) and legend is not False
+        note_size = self.scale * layout.font_size()
+        taken = legends.draw_note(ax, note, self.plot, note_size, place) if note else None
+        if not wanted or (
+            legend != "below" and legends.legend_inside(ax, self.plot, size, taken, place, stacked)
+        ):
+            return
+        if self.keyed and legend is None:
+            ax.get_legend().remove()
+            return
+        depth = max(self.margins.depth, layout.axis_depth()) + 0.7 * size
+        most = np.inf if self.grows else 0.72 * self.height - depth
+        self.margins.bottom = depth + legends.legend_below(ax, self.plot[0], depth, most, size)
+
+    def finish(self, left: float, bottom: float, ylabel: str, title: str) -> None:
+        self.margins.left, self.margins.bottom = left, bottom
+        (width, height), size = self.plot, layout.font_size("axes.labelsize")
+        style.label_axes(self.ax, "Time", ylabel)
+        if (length := layout.text_width([ylabel], size)) > height + 10:
+            size *= min(1.0, max(1.7 * (height + 10) / length, 0.5), max(self.scale, 0.8))
+            text = layout.wrapped(ylabel, height + 10, size)
+            self.ax.set_ylabel(style.literal(text), fontsize=size)
+        if title:
+            size = self.scale * layout.font_size("axes.labelsize")
+            self.ax.set_title(style.literal(layout.wrapped(title, width, size)), fontsize=size)

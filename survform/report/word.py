@@ -1,0 +1,118 @@
+"""Tables as a Word document, through python-docx."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from survform.errors import OptionError
+from survform.report.table import Table, indent_of, one_line
+
+_SIZE = 10.0  # points
+_LETTER, _PADDING = 0.56, 14.0  # a letter's mean width, in font sizes; a cell's margins, in points
+
+
+def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
+    """Write to a path or a binary file, or add to an open `docx.Document`."""
+    try:
+        import docx
+        from docx.enum.section import WD_ORIENT
+        from docx.shared import Pt
+    except ImportError as error:
+        raise ImportError("to_docx needs python-docx: pip install 'survform[docx]'") from error
+
+    adding = hasattr(target, "add_table")
+    if not (adding or isinstance(target, str | os.PathLike) or hasattr(target, "write")):
+        raise OptionError(f"to_docx needs a path such as 'table.docx', not {target!r}.")
+    document = target if adding else docx.Document()
+    page = document.sections[-1]
+    if not adding:
+        document.core_properties.author = document.core_properties.comments = ""
+        page.left_margin = page.right_margin = Pt(72)
+        if max((sum(_widths(table)) for table in tables), default=0) > 1.2 * _text_width(page):
+            page.orientation = WD_ORIENT.LANDSCAPE
+            page.page_width, page.page_height = page.page_height, page.page_width
+    if title:
+        _write(document.add_paragraph(), title, _SIZE + 1, bold=True, keep=True, after=6)
+    for table in tables:
+        if table.title:
+            _write(document.add_paragraph(), table.title, _SIZE, keep=True, after=3)
+        _add_table(document, table, _text_width(page))
+        _write(document.add_paragraph(), "", 4)  # or Word would join the tables
+    for note in notes:
+        _write(document.add_paragraph(), note, _SIZE - 1.5)
+    if not adding:
+        document.save(os.fspath(target) if isinstance(target, os.PathLike) else target)
+
+
+def _text_width(page: Any) -> float:
+    return float(page.page_width.pt - page.left_margin.pt - page.right_margin.pt)
+
+
+def _widths(table: Table) -> list[float]:
+    """In points. Headings and long labels may wrap, and numbers should not."""
+    words = [max(map(len, text.split()), default=0) for text in table.header or []]
+    widths = []
+    for k, column in enumerate(zip(*table.rows, strict=True)):
+        letters = min(max(map(len, column)), 60 if table.header is None else 40)
+        if table.header is not None:
+            letters = max(letters, words[k] + 1, min(len(table.header[k]), 14))
+        widths.append(letters * _LETTER * _SIZE + _PADDING)
+    return widths
+
+
+def _add_table(document: Any, table: Table, room: float) -> None:
+    """With a journal's three rules, and a header that repeats on each page."""
+    from docx.oxml import OxmlElement
+    from docx.shared import Pt
+
+    rows, widths = table.all_rows, _widths(table)
+    scale = min(1.0, room / sum(widths))
+    size = max(round(2 * _SIZE * scale) / 2, 6.0)
+    made = document.add_table(len(rows), len(widths))
+    made.autofit = False
+    for column, width in zip(made.columns, widths, strict=True):
+        column.width = Pt(width * scale)
+    for k, (row, texts) in enumerate(zip(made.rows, rows, strict=True)):
+        heading = k == 0 and table.header is not None
+        for name in ["w:cantSplit", *["w:tblHeader"] * heading]:
+            row._tr.get_or_add_trPr().append(OxmlElement(name))
+        ruled = ["top", "bottom"] if heading else ["bottom"] * (k == len(rows) - 1)
+        for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
+            cell.width = Pt(widths[j] * scale)
+            _rule(cell, ruled if table.header is not None else [])
+            cell.vertical_alignment = 3 if heading else 0  # Word's codes for bottom and top
+            _write(cell.paragraphs[0], text, size, bold=heading, right=j >= table.labels)
+
+
+def _rule(cell: Any, sides: list[str]) -> None:
+    """python-docx has no borders, so they are written in Word's own XML."""
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    if sides:
+        borders = OxmlElement("w:tcBorders")
+        for side in sides:
+            borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))
+        cell._tc.get_or_add_tcPr().append(borders)
+
+
+def _write(
+    paragraph: Any,
+    text: str,
+    size: float,
+    bold: bool = False,
+    right: bool = False,
+    keep: bool = False,
+    after: float = 1.5,
+) -> None:
+    """A run holds plain text, so nothing in a user's label is markup or a field."""
+    from docx.shared import Pt
+
+    spaces, text = indent_of(one_line(text))
+    run, layout = paragraph.add_run(text), paragraph.paragraph_format
+    run.font.size, run.bold = Pt(size), bold
+    layout.left_indent, layout.alignment = Pt(5 * spaces), 2 if right else 0
+    layout.space_before, layout.space_after, layout.line_spacing = Pt(1.5), Pt(after), 1.0
+    layout.keep_with_next = keep

@@ -73,7 +73,8 @@ class Judge:
     def _rows(self, fit: Any) -> Rows:
         """The rows as `fit` reads them. Their matrices serve if it has their design and groups."""
         frame, recipe = self.outcomes.frame, fit.model.recipe
-        same = recipe.designs is frame.recipe.designs and "frailty" not in frame.groups
+        same = recipe.designs is frame.recipe.designs
+        same &= set(frame.groups) <= {"cluster", "id", "cengroup"}  # and so no fitted group effects
         if same and (recipe.strata == frame.recipe.strata or not len(self.times)):
             return frame
         table = Columns(self.resampler.fit.model.request.columns)
@@ -112,6 +113,15 @@ class Judge:
         # A score that points the wrong way, even on its own rows, must not be turned round.
         return Predictions(abs(scale) * score, risks, np.sign(scale))
 
+    def shortcut(self, copies: Array) -> Predictions | None:
+        """The `predictions` of a plain refit, if the coefficients are all that they need."""
+        resampler, frame = self.resampler, self.outcomes.frame
+        plain = resampler.counts is None and "strata" not in resampler.nested
+        if not plain or len(self.times) or frame.offset is not None:
+            return None
+        beta = getattr(resampler.fit, "beta_among", lambda _: None)(copies[resampler.units])
+        return None if beta is None else Predictions(frame.exog @ beta, frame.exog[:, :0], 1.0)
+
     def _each_row(self, copies: Array) -> Array:
         """The factor on each row's weight, in a sample with so many `copies` of each unit."""
         counts = self.resampler.counts
@@ -136,11 +146,11 @@ class Judge:
         if "strata" in self.resampler.nested:  # k copies of a stratum have k times its pairs
             by_stratum = np.ones(self.pairs.size)
             by_stratum[self.pairs.codes] = 1 / np.maximum(each, 1)
-        own = [self.pairs.count(found.score, each, by_stratum).estimate, found.slope]
-        own += self._at_times(found.risks, each)
+        inside, outside = self.pairs.in_and_out(found.score, each, by_stratum)
+        own = [inside, found.slope, *self._at_times(found.risks, each)]
         if np.isnan(np.delete(own, 1)).any():
             raise DataError("The resample has no case, or no control.")
-        original = [self.pairs.count(found.score).estimate, slope_of(self.engine, found.score)]
+        original = [outside, slope_of(self.engine, found.score)]
         return np.array(own) - [*original, *self._at_times(found.risks)]
 
     def held_out(self, found: list[Predictions], held: Array) -> Array:

@@ -10,9 +10,10 @@ import numpy as np
 from survform.data.values import Factor
 from survform.errors import OptionError
 from survform.numerics import Array, ratio
+from survform.numerics.inversions import SHORT, inversion_weights
 from survform.risksets import RiskSets
 from survform.risksets.censoring import CensoringCurve
-from survform.risksets.pairs import PairCounts, count_pairs
+from survform.risksets.pairs import PairCounts, count_pairs, risk_ranks
 from survform.tools.validation.outcomes import Outcomes, refuse_entry
 
 TIME_WEIGHTS = {"n": "Harrell", "S": "Peto", "S/G": "Schemper", "n/G2": "Uno", "I": "Unweighted"}
@@ -95,11 +96,35 @@ class Pairs:
         before = strata.before(survival, strata.ids, np.arange(len(sets)), 1.0)
         return np.bincount(self.codes, weights)[strata.ids] * before / n_risk
 
+    def _weights(self, copies: Any, by_stratum: Array | None) -> tuple[Array, Array]:
+        """Those of the items and of the slots."""
+        weights = (self.outcomes.weights * copies)[self.rows] * self.scale
+        return weights, self.by_slot * (1.0 if by_stratum is None else by_stratum[self.slot_strata])
+
     def count(self, risk: Array, copies: Any = 1.0, by_stratum: Array | None = None) -> PairCounts:
         """The counts, for so many `copies` of each row, with each stratum's times `by_stratum`."""
-        weights = (self.outcomes.weights * copies)[self.rows] * self.scale
-        by_slot = self.by_slot * (1.0 if by_stratum is None else by_stratum[self.slot_strata])
-        counts = count_pairs(self.sets, risk[self.rows], weights, by_slot)
+        counts = count_pairs(self.sets, risk[self.rows], *self._weights(copies, by_stratum))
         if isinstance(self.rows, slice):
             return counts
         return replace(counts, influence=np.bincount(self.rows, counts.influence))
+
+    def in_and_out(self, risk: Array, copies: Array, by_stratum: Array | None) -> Array:
+        """The concordance in a resample, as for `count`, and in the rows themselves.
+
+        A bootstrap asks this many times of few rows, and needs no influence.
+        """
+        sets, samples = self.sets, [(copies, by_stratum), (1.0, None)]
+        quick = not sets.late_entry and len(risk) <= SHORT
+        rank, size = risk_ranks(risk, self.codes if self.size > 1 else None) if quick else (risk, 0)
+        if size < len(risk):  # tied risks too are left to the general count
+            return np.array([self.count(risk, *sample).estimate for sample in samples])
+        rows, slots = sets.event_rows, sets.event_slots
+        (follow, lead), pairs = np.zeros((2, 2, size)), np.empty(2)
+        for k, sample in enumerate(samples):
+            follow[k], by_slot = self._weights(*sample)
+            lead[k, rows] = leading = follow[k, rows] * by_slot[slots]
+            pairs[k] = leading @ (sets.at_risk(follow[k]) - sets.events(follow[k]))[slots]
+        # By exit, with a time's events first and in order of risk, a concordant pair is inverted.
+        order = np.argsort((2 * sets.last - self.outcomes.case) * size + rank)
+        concordant = inversion_weights(rank[order], lead.take(order, 1), follow.take(order, 1))
+        return np.asarray(ratio(concordant, pairs, np.nan))

@@ -122,6 +122,8 @@ def validate(
     apparent = judge.apparent(final)
 
     def trained(copies: Array) -> Predictions:
+        if select is None and (found := judge.shortcut(copies)) is not None:
+            return found
         refit = chosen(resampler.refit(copies))
         if final.converged and not refit.converged:
             raise DataError("The fit did not converge.")

@@ -1,0 +1,38 @@
+"""The coefficients of a resample alone, for a tool that has no use for the rest of a refit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survform.numerics import Array
+from survform.numerics.linalg import independent_columns
+from survform.numerics.newton import Derivatives, evaluate_quietly, maximize
+
+
+def beta_among(self: Any, copies: Array) -> Array | None:
+    """The estimates from so many `copies` of each row, or None where a whole refit is needed.
+
+    The rows' influence gives a start so near that the information there serves every step.
+    """
+    model = self.model
+    plain = np.isfinite(self.cov).all()  # an elastic net has no variance
+    plain = plain and model.verb == "coxph" and model.ties in ("efron", "breslow")
+    if not plain or model.is_penalized or model.time_effects is not None or not self.converged:
+        return None
+    if not (len(self.beta) and self.free.all()):
+        return None
+    engine = model.engine.among(np.arange(len(copies)).repeat(copies))
+    start = self.beta + (copies - 1) @ self.row_influence
+    first = evaluate_quietly(engine.evaluate, start)
+    if not (first.finite and independent_columns(first.information, first.magnitude).all()):
+        return None
+
+    def objective(beta: Array) -> Derivatives:
+        loglik, score = engine.gradient(beta)
+        return replace(first, loglik=loglik, score=score)
+
+    best = maximize(objective, start, maxiter=10, at_start=first)
+    return best.params if best.converged and best.iterations < 10 else None

@@ -47,6 +47,7 @@ _MODULES = {
     "models.semiparametric.restricted_mean": "rmstreg RMSTReg",
     "models.semiparametric.discrete": "discretereg DiscreteReg",
     "tools.anova": "anova",
+    "tools.subgroups": "subgroups",
     "tools.bootstrap": "bootstrap",
     "tools.selection": "step collett",
     "tools.tables": "compare regression_table",

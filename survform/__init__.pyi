@@ -65,6 +65,7 @@ from survform.tools.scores import brier as brier
 from survform.tools.scores import concordance as concordance
 from survform.tools.selection import collett as collett
 from survform.tools.selection import step as step
+from survform.tools.subgroups import subgroups as subgroups
 from survform.tools.tables import compare as compare
 from survform.tools.tables import regression_table as regression_table
 

@@ -41,7 +41,6 @@ from survform.tools.covariates import (
 )
 from survform.tools.estimable import inestimable
 
-_CURVE_POINTS = 201
 _MOST_CURVES = 24
 _MOST_ROWS = 100_000
 
@@ -114,7 +113,7 @@ def contrast(
         raise OptionError("adjust='tukey' is for all pairs. Add pairwise=True, or use 'holm'.")
     change, notes = Change.of(self, variable)
     settings, held = _settings(change, at)
-    pairs, chosen = _pairs(change.covariate, values, reference, pairwise)
+    pairs, chosen = pairs_of(change.covariate, values, reference, pairwise)
     table = change.table(pairs, settings, alpha)
     if adjust is not None:
         families = table["pvalue"].to_numpy().reshape(-1, len(pairs))
@@ -127,7 +126,7 @@ def contrast(
             "The limits are not."
         )
     curve, rug = None, None
-    numeric = change.covariate.has_rows and not _is_discrete(change.covariate)
+    numeric = change.covariate.has_rows and not change.covariate.is_discrete
     if numeric and len(table) <= _MOST_CURVES * len(pairs):
         curve = _curve(change, pairs, reference is None, settings, alpha)
         rug = _rug(change.covariate)
@@ -341,16 +340,12 @@ def _need_rows(covariate: Covariate, remedy: str) -> None:
         )
 
 
-def _is_discrete(covariate: Covariate) -> bool:
-    return covariate.levels is not None or (covariate.has_rows and len(covariate.distinct) <= 2)
-
-
-def _pairs(
+def pairs_of(
     covariate: Covariate, values: Any, reference: Any, pairwise: bool
 ) -> tuple[list[tuple[Any, Any]], list[str]]:
     """Each (value, reference), and a note on those that are quantiles."""
     name, levels = covariate.name, covariate.levels
-    if levels is None and _is_discrete(covariate):
+    if levels is None and covariate.is_discrete:
         levels = covariate.plain(covariate.distinct)
     values = None if values is None else covariate.read(values, "values")
     if levels is not None and len(levels) < 2 and (values is None or reference is None):
@@ -394,11 +389,8 @@ def _curve(
     """The table of a number's whole range against one reference, if that can be estimated."""
     covariate = change.covariate
     reference = covariate.quantiles([0.5])[0] if from_median else pairs[0][1]
-    seen = covariate.distinct
-    even = np.linspace(seen[0], seen[-1], _CURVE_POINTS)
-    # A term such as factor(round(x)) may be undefined between the values that were seen.
-    for grid in (even, seen[np.unique(np.searchsorted(seen, even))]):
-        points = sorted({*covariate.plain(grid), reference})
+    for grid in covariate.grids():
+        points = sorted({*grid, reference})
         try:
             with held_warnings():
                 return change.table([(point, reference) for point in points], settings, alpha)

@@ -30,6 +30,8 @@ from survform.formula.parser import names_in, parse
 from survform.formula.terms import expand
 from survform.numerics import Array
 
+_GRID_POINTS = 201
+
 
 def columns_in(recipe: Recipe, sources: Iterable[str]) -> list[str]:
     """The columns of the data that some expressions read. Constants are not among them."""
@@ -130,6 +132,11 @@ class Covariate:
             return self.plain(self.distinct)
         return None
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether it has levels, or is a number with only two values."""
+        return self.levels is not None or (self.has_rows and len(self.distinct) <= 2)
+
     @cached_property
     def numbers(self) -> Array:
         return numbers_of(self.column)  # type: ignore[arg-type]
@@ -152,6 +159,13 @@ class Covariate:
         )
         return self.plain(low + (high - low) * (place % 1))
 
+    def grids(self) -> list[list[Any]]:
+        """Even steps across its range; then values that were seen, for a term that is undefined
+        between those, such as factor(round(x))."""
+        seen = self.distinct
+        even = np.linspace(seen[0], seen[-1], _GRID_POINTS)
+        return [self.plain(even), self.plain(seen[np.unique(np.searchsorted(seen, even))])]
+
     def plain(self, numbers: Array) -> list[Any]:
         """Numbers of this column as what they stand for."""
         if isinstance(self.column, Logical):
@@ -172,8 +186,9 @@ class Covariate:
         if isinstance(self.column, Dates) and all(isinstance(item, str) for item in items):
             items = list(pd.to_datetime(items, errors="coerce"))
         value: Any = read_column(items, argument)
-        kinds = type(self.column), np.ndarray if isinstance(self.column, Days) else Basis
-        if not isinstance(value, kinds) or not np.isfinite(numbers := numbers_of(value)).all():
+        kinds = type(self.column), np.ndarray if isinstance(self.column, Days) else None
+        numbers = numbers_of(value) if type(value) in kinds else np.full(1, np.nan)
+        if not np.isfinite(numbers).all():
             raise OptionError(
                 f"{argument} must hold finite values of the same kind as {self.name}, such as "
                 f"{shown(self.quantiles([0.5])[0])}, but holds {listing(items)}."

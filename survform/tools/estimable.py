@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from survform.errors import StorageError
 from survform.numerics import Array
@@ -17,8 +18,8 @@ def null_directions(fit: Any) -> Array:
     The column is a combination a of the others, so raising its coefficient by 1 and lowering
     theirs by a changes nothing. If the rows are not at hand, a is taken to be zero.
     """
-    free = fit.free
-    moves = np.eye(len(free))[:, ~free]
+    free = _free(fit)
+    moves = 1.0 * (np.arange(len(free))[:, None] == np.flatnonzero(~free))
     if free.all() or not free.any():
         return moves
     try:
@@ -34,6 +35,11 @@ def null_directions(fit: Any) -> Array:
     return moves
 
 
+def _free(fit: Any) -> Array:
+    """Which of the model's columns are estimated, at any of its quantiles if it has several."""
+    return np.asarray(fit.free.reshape(-1, len(fit.model.exog_names)).any(axis=0))
+
+
 def _products(fit: Any) -> Array:
     """A matrix with the null space of the fit: its information, or its design's cross-products."""
     model = fit.model
@@ -42,8 +48,8 @@ def _products(fit: Any) -> Array:
         if np.isfinite(found).all():
             return np.asarray(found)
     x = model.frame.exog
-    if x.shape[1] != len(fit.free):
-        return np.diag(fit.free.astype(float))
+    if x.shape[1] != len(model.exog_names):
+        return np.diag(1.0 * _free(fit))
     return gram(x - x.mean(axis=0) * (model.accepts.terms == "baseline"))
 
 
@@ -53,5 +59,21 @@ def inestimable(fit: Any, matrix: Array) -> Array:
     A combination is estimable if no move among `null_directions` changes it (Searle 1971).
     """
     moves, blamed = null_directions(fit), np.zeros(matrix.shape, bool)
-    blamed[:, ~fit.free] = np.abs(matrix @ moves) > 1e-6 * (np.abs(matrix) @ np.abs(moves))
+    blamed[:, ~_free(fit)] = _changes(matrix, moves) != 0
     return blamed
+
+
+def estimable_part(fit: Any, matrix: Array) -> Array:
+    """Those combinations of the rows of `matrix` that can be estimated, on the free columns."""
+    changes = _changes(matrix, null_directions(fit))
+    if (moved := changes.any(axis=1)).any():
+        changes = changes[moved][:, changes.any(axis=0)]
+        steady = linalg.null_space((changes / np.abs(changes).max(axis=0)).T, 1e-9).T
+        matrix = np.vstack([matrix[~moved], _changes(steady, matrix[moved])])
+    return matrix * _free(fit)
+
+
+def _changes(matrix: Array, moves: Array) -> Array:
+    """``matrix @ moves``, with 0 for what is only rounding error."""
+    product = matrix @ moves
+    return np.where(np.abs(product) > 1e-6 * (np.abs(matrix) @ np.abs(moves)), product, 0.0)

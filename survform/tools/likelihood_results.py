@@ -30,10 +30,11 @@ from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.linalg import inverse
 from survform.numerics.newton import Optimum
+from survform.report.frames import TestTable
 from survform.report.table import format_likelihood
-from survform.tools.results import RegressionResults, tests_frame
+from survform.tools.results import RegressionResults
+from survform.tools.term_tests import TESTS, FittedTerm, captioned, tests_frame, without_terms
 
-TESTS = ("lr", "wald", "score")
 _INDEPENDENCE = (
     "The likelihood takes the rows as independent and the weights as counts, so likelihood-ratio "
     "results are not robust; Wald and score tests are."
@@ -259,43 +260,77 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
 
     def _droppable(self) -> list[str]:
         """The terms that no other term contains."""
-        design = self.model.recipe.designs[""]
-        sets = {term.label: frozenset(term.variables) for term in design.terms}
-        higher = [variables for variables in sets.values() if len(variables) > 1]
-        return [t for t in self.terms if t not in sets or not any(sets[t] < h for h in higher)]
-
-    def _without_term(self, term: str) -> Any:
-        """The fit of the other terms to the same rows."""
-        model = self.model
-        texts = {term_label(t): term_text(t) for t in expand(model.recipe.formula).terms}
-        if not self.n_dropped:
-            return self.update(f". ~ . - {texts[term]}")
-        rows = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
-        return self.update(f". ~ . - {texts[term]}", subset=rows)
+        terms = FittedTerm.all_of(self)
+        higher = [other for other in terms if len(other.term.variables) > 1]
+        return [own.label for own in terms if not any(map(own.within, higher))]
 
     def _removal(self, term: str) -> Hypothesis:
         """That the model needs no `term`. Another term's aliased column may take its place."""
         hypothesis = self.read_hypothesis(terms=[term])
-        if not len(hypothesis) or np.delete(self.free, self._columns_of(term)).all():
+        main = any(own.label == term for own in self.model.recipe.designs[""].terms)
+        if not (main and len(hypothesis)) or np.delete(self.free, self._columns_of(term)).all():
             return hypothesis
         with held_warnings():
-            small = self._without_term(term)
+            small = without_terms(self, [term])
         regained = small.free.sum() > self.free.sum() - len(hypothesis)
         return self.restriction_to(small) if regained else hypothesis
 
-    def drop1(self, test: str = "lr") -> pd.DataFrame:
-        """Test the removal of each term that is in no interaction: `statistic df pvalue aic`."""
+    def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
+        loglik = self.restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
+        return self.aic + 2 * (self.llf - loglik - len(hypothesis))
+
+    def drop1(self, test: str = "lr") -> TestTable:
+        """Test the removal of each term that is in no interaction.
+
+        Parameters
+        ----------
+        test : {"lr", "wald", "score"}
+
+        Returns
+        -------
+        DataFrame
+            `statistic df pvalue`, and the `aic` of the model without the term. It prints as a
+            summary, and has `as_html` and its kin.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.drop1()["statistic"].round(2).tolist()
+        [3.49, 9.88]
+        """
         check_choice("test", test, TESTS)
         terms, tests, aic = self._droppable(), [], []
         for term in terms:
             hypothesis = self._removal(term)
             tests.append(self.reported_test(test, hypothesis))
-            loglik = self.restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
-            aic.append(self.aic + 2 * (self.llf - loglik - tests[-1].df))
-        return tests_frame(tests, pd.Index(terms, name="term")).assign(aic=aic)
+            aic.append(self._aic_without(term, hypothesis))
+        table = tests_frame(tests, pd.Index(terms, name="term")).assign(aic=aic)
+        note = f"AIC is that without the term. With all, it is {format_likelihood(self.aic)}."
+        return captioned(table, "Dropping one term", [self], tests, [note])
 
-    def add1(self, terms: str | Sequence[str], test: str = "lr") -> pd.DataFrame:
-        """Test the addition of each of `terms`, a list or a formula: `statistic df pvalue aic`."""
+    def add1(self, terms: str | Sequence[str], test: str = "lr") -> TestTable:
+        """Test the addition of each of some terms.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            The terms, or a formula of them such as ``"~ sex + age:sex"``.
+        test : {"lr", "wald", "score"}
+
+        Returns
+        -------
+        DataFrame
+            `statistic df pvalue`, and the `aic` of the model with the term. It prints as a
+            summary, and has `as_html` and its kin.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age", sf.datasets.load("lung"))
+        >>> fit.add1("sex")["statistic"].round(2).tolist()
+        [9.88]
+        """
         text = " + ".join(check_texts("terms", terms))
         if "~" not in text:
             text = f"~ {text}"
@@ -305,8 +340,10 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
             raise FormulaError(f"The model already has every term of {text!r}.")
         fits = [self.update(f". ~ . + {term_text(term)}") for term in new]
         index = pd.Index([term_label(term) for term in new], name="term")
-        table = tests_frame([fit.test_against(self, test) for fit in fits], index)
-        return table.assign(aic=[fit.aic for fit in fits])
+        tests = [fit.test_against(self, test) for fit in fits]
+        table = tests_frame(tests, index).assign(aic=[fit.aic for fit in fits])
+        note = f"AIC is that with the term. Without any, it is {format_likelihood(self.aic)}."
+        return captioned(table, "Adding one term", [self], tests, [note])
 
     # statsmodels' methods that would misread this class
 

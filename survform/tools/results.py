@@ -39,6 +39,7 @@ from survform.tools.predict import from_forecast
 from survform.tools.predicted import PredictedCurves
 from survform.tools.profile_labels import profile_labels
 from survform.tools.smooth import SmoothCurves
+from survform.tools.term_tests import tests_frame, variable_tests
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -64,6 +65,7 @@ class RegressionResults(Fit):
     plot_fit = fit_plots.plot_fit
     adjusted_curves = standardise.adjusted_curves
     contrast = contrast
+    variable_tests = variable_tests
 
     # Wald tests
 
@@ -430,11 +432,6 @@ def poisson_deviance(observed: Array, expected: Array) -> Array:
     """The signed root of twice the log likelihood ratio of a count against its expectation."""
     gain = special.kl_div(observed.astype(float), expected)
     return np.sign(observed - expected) * np.sqrt(2 * np.maximum(gain, 0.0))
-
-
-def tests_frame(tests: Sequence[TestResult], index: pd.Index) -> pd.DataFrame:
-    rows = [(test.statistic, test.df, test.pvalue) for test in tests]
-    return pd.DataFrame(rows, index=index, columns=["statistic", "df", "pvalue"])
 
 
 class Contrasts(Result):

@@ -95,8 +95,7 @@ def test_a_stiff_spline_is_a_line_and_aic_chooses_the_best(veteran):
     ]
     assert fits[0].aic < min(fit.aic for fit in fits[1:]) + 0.01
     close(sf.anova(line, fits[2])["df"].iloc[1], 2, 0.01)
-    with pytest.raises(sf.OptionError, match="drop1"):
-        sf.anova(fits[2])
+    close(sf.anova(fits[2])["df"].iloc[-1], 3, 0.01)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ OTHER_VERBS = {
     "lifetable_from_counts": lambda fit: {"breaks": [0, 1, 2], "n_event": [3, 4]},
     "brier": lambda fit: {"fit": fit, "times": [5]},
     **dict.fromkeys(["cox_zph", "step", "regression_table"], lambda fit: {"fit": fit}),
+    "subgroups": lambda fit: {"fit": fit, "treatment": "g", "by": "z"},
     "bootstrap": lambda fit: {"fit": fit, "n_boot": 5},
     **dict.fromkeys(["anova", "compare"], lambda fit: {}),
 }

@@ -82,6 +82,7 @@ def results():
         "clogit": sf.clogit("status ~ rx + strata(litter)", rats),
         "clogit_ridge": sf.clogit("status ~ ridge(rx, theta = 1) + strata(litter)", rats),
         "contrasts": plain.t_test("10 * karno"),
+        "subgroups": sf.subgroups(plain, "trt", "prior"),
         "contrast": cox.contrast("karno"),
         "concordance": plain.concordance(),
         "test": plain.lr_test(),

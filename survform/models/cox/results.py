@@ -44,7 +44,7 @@ from survform.tools import results
 from survform.tools.average import NOT_ROBUST
 from survform.tools.likelihood_results import TESTS, LikelihoodResults
 from survform.tools.predicted import PredictedCurves
-from survform.tools.results import tests_frame
+from survform.tools.term_tests import without_terms
 
 LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"
@@ -532,8 +532,7 @@ class CoxResults(LikelihoodResults):
     def restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
         if self.penalty_part is not None:
             raise OptionError(
-                "The terms of a penalised fit cannot be added in order. Use drop1() or "
-                "wald_test_terms(), or give anova two fits."
+                "A penalised fit has no maximum with its terms held fixed. Use drop1() or anova()."
             )
         return super().restricted_maximum(hypothesis)
 
@@ -546,15 +545,13 @@ class CoxResults(LikelihoodResults):
             return super().test_against(small, test)
         return penalized.nested_test(self, small, test)
 
-    def drop1(self, test: str = "lr") -> pd.DataFrame:
-        """Test the removal of each term that is in no interaction: `statistic df pvalue aic`."""
+    def _removal(self, term: str) -> Hypothesis:
+        return self.read_hypothesis(terms=[term]) if self.penalty_part else super()._removal(term)
+
+    def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
         if self.penalty_part is None:
-            return super().drop1(test)
-        terms = self._droppable()
-        table = tests_frame(
-            [self.reported_test(test, terms=[t]) for t in terms], pd.Index(terms, name="term")
-        )
-        return table.assign(aic=[self._without_term(term).aic for term in terms])
+            return super()._aic_without(term, hypothesis)
+        return float(without_terms(self, [term]).aic)
 
     @cached_property
     def row_influence(self) -> Array:

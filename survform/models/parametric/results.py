@@ -333,28 +333,6 @@ class SurvRegResults(LikelihoodResults):
             changes = dict.fromkeys(("scale", "breaks", "df", "knots", "link")) | changes
         return super().update(formula, data, **changes)
 
-    def drop1(self, test: str = "lr") -> pd.DataFrame:
-        """Test the removal of each term that is in no interaction: `statistic df pvalue aic`.
-
-        The terms of `ancillary` and `cure` come last.
-        """
-        table = super().drop1(test)
-        for part in ("ancillary", "cure"):
-            design = self.model.recipe.designs.get(part)
-            sets = {t.label: set(t.variables) for t in design.terms} if design else {}
-            for label in (k for k, v in sets.items() if not any(v < w for w in sets.values())):
-                hypothesis = self.read_hypothesis(terms=[f"{part}:{label}"])
-                found = self.reported_test(test, hypothesis)
-                loss = self.llf - self.restricted_maximum(hypothesis).at.loglik if found.df else 0.0
-                aic = self.aic + 2 * (loss - found.df)
-                table.loc[f"{part}:{label}"] = [found.statistic, found.df, found.pvalue, aic]
-        return table.astype({"df": int})
-
-    def _droppable(self) -> list[str]:
-        """Only terms of the main formula, which are those that `update` can remove."""
-        main = {term.label for term in self.model.recipe.designs[""].terms}
-        return [term for term in super()._droppable() if term in main]
-
     # The summary
 
     def _model_facts(self) -> list[tuple[str, str]]:

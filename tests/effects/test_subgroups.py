@@ -1,0 +1,90 @@
+"""subgroups against R and against separate fits."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import survform as sf
+from tests.support import close, frozen
+
+R, Y = frozen("effects")["subgroups"], "Surv(time, status) ~ "
+EFFECT = ["ratio", "lower", "upper", "pvalue"]
+
+
+def test_against_r(veteran):
+    fit = sf.coxph(Y + "trt + karno * celltype", veteran)
+    found = sf.subgroups(fit, "trt", ["celltype", "age > 62"])
+    table = found.to_frame()
+    assert list(table) == ["variable", "level", "n", "events", *EFFECT, "interaction_pvalue"]
+    close(table.iloc[:, 2:7], R["rows"], 1e-6)
+    close(table["interaction_pvalue"][[1, 5]], R["interaction"], 1e-6)
+    large = veteran[veteran["celltype"] == "large"].groupby("trt")["status"].agg(["size", "sum"])
+    close(found.to_frame(arms=True).iloc[4, -4:], large.loc[[2, 1]])
+    ax = found.plot(labels={"age > 62": "Older"})
+    assert {"Older", "Overall", "64/68"} <= {text.get_text() for text in ax.texts}
+    assert any(np.allclose(line.get_xdata(), table["ratio"][0]) for line in ax.lines)
+    pyplot.close("all")
+
+
+def test_a_robust_fit_has_walds_test_and_strata_may_be_the_subgroups(veteran):
+    fit = sf.coxph(Y + "factor(trt) + strata(celltype)", veteran, robust=True)
+    full = fit.update(". ~ . + factor(trt):strata(celltype)")
+    table = sf.subgroups(fit, "trt", "celltype").to_frame()
+    close(table["interaction_pvalue"][1], full.wald_test(terms=full.terms[1]).pvalue)
+    close(table["ratio"][1:], full.contrast("trt").to_frame()["ratio"], 1e-6)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_levels_that_are_not_estimable_spoil_nothing(veteran, robust):
+    data = veteran.assign(site=np.where(veteran["age"] > 62, "old", "young"))
+    data.loc[data.index[data["trt"] == 1][:6], "site"] = "a: one arm"
+    data.loc[data["status"] == 0, "site"] = "b: no events"
+    data.loc[data.index[-3:], "site"] = None
+    found = sf.subgroups(sf.coxph(Y + "trt", data, robust=robust), "trt", "site")
+    table = found.to_frame()
+    assert table["ratio"].isna().tolist() == [False, True, True, False, False]
+    alone = sf.coxph(Y + "trt", data[data["site"] == "old"], robust=robust)
+    close(table.loc[3, EFFECT], alone.hazard_ratios())
+    kept = data[data["site"].isin(["old", "young"] + ["a: one arm"] * (not robust))]
+    full = sf.coxph(Y + "trt + site + I(trt * (site == 'old'))", kept, robust=robust)
+    test = full.wald_test if robust else full.lr_test
+    close(table["interaction_pvalue"][1], test(terms=full.terms[-1]).pvalue, 1e-6)
+    for text in ("NE", "only one arm", "no events", "missing in 3 row"):
+        assert text in str(found)
+
+
+def test_an_arm_without_events(veteran):
+    data = veteran.copy()
+    data.loc[(data["celltype"] == "large") & (data["trt"] == 2), "status"] = 0
+    plain, firth = (sf.coxph(Y + "trt", data, firth=firth) for firth in (False, True))
+    assert np.isnan(sf.subgroups(plain, "trt", "celltype").to_frame()["ratio"][4])
+    assert 0 < sf.subgroups(firth, "trt", "celltype").to_frame()["ratio"][4] < 0.2
+
+
+def test_several_arms_a_number_and_no_ratio(veteran):
+    found = sf.subgroups(sf.coxph(Y + "celltype", veteran), "celltype", "trt", reference="large")
+    table = found.to_frame()
+    alone = sf.coxph(Y + "relevel(celltype, 'large')", veteran, subset="trt == 2")
+    close(table[table["level"] == "2"][EFFECT], alone.hazard_ratios(), 1e-6)
+    with pytest.raises(sf.OptionError, match="value= must be one of the arms"):
+        found.plot()
+    fit = sf.rmstreg(Y + "karno", veteran, tau=100)
+    table = sf.subgroups(fit, "karno", "trt").to_frame()
+    close(table["difference"][2], fit.update(subset="trt == 2").params["karno"])
+
+
+@pytest.mark.parametrize(
+    ("right", "by", "message"),
+    [
+        ("trt * karno", "prior", "depends on 'karno'"),
+        ("tvc(trt, breaks = 90)", "prior", "depends on 'time'"),
+        ("karno", "prior", "'trt' is not"),
+        ("trt", "trt", "is the treatment"),
+        ("trt", "time", "different values"),
+        ("trt", "celtype", "Did you mean 'celltype'"),
+        ("trt", [], "is empty"),
+    ],
+)
+def test_mistakes(veteran, right, by, message):
+    with pytest.raises(sf.SurvformError, match=message):
+        sf.subgroups(sf.coxph(Y + right, veteran), "trt", by)

@@ -51,6 +51,8 @@ _MODULES = {
     "tools.bootstrap": "bootstrap",
     "tools.selection": "step collett",
     "tools.tables": "compare regression_table",
+    "tools.survival_table": "survival_table",
+    "tools.statefig": "statefig",
     "tools.scores": "concordance brier",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

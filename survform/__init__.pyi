@@ -65,7 +65,9 @@ from survform.tools.scores import brier as brier
 from survform.tools.scores import concordance as concordance
 from survform.tools.selection import collett as collett
 from survform.tools.selection import step as step
+from survform.tools.statefig import statefig as statefig
 from survform.tools.subgroups import subgroups as subgroups
+from survform.tools.survival_table import survival_table as survival_table
 from survform.tools.tables import compare as compare
 from survform.tools.tables import regression_table as regression_table
 

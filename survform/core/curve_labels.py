@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from survform.data.values import level_label
 from survform.errors import OptionError, check_text, listing
 from survform.report.plots.time_plot import Names, Panel
 
@@ -101,11 +102,21 @@ def _panel_variable(by: Any, parts: Parts, kind: str) -> str | None:
     return None
 
 
+def flat_labels(labels: Mapping[Any, Any]) -> dict[str, str]:
+    """With text for keys, and {"sex": {1: "Men"}} as {"sex=1": "Men"}."""
+    flat = {}
+    for key, name in labels.items():
+        if isinstance(name, Mapping):
+            flat |= {f"{key}={level_label(level)}": str(text) for level, text in name.items()}
+        else:
+            flat[level_label(key)] = str(name)
+    return flat
+
+
 def _read_labels(labels: Any, groups: Sequence[str], within: Sequence[str]) -> dict[str, str]:
     """As a dict. A list has a name for each group, or for each group `within` a panel."""
     if labels is None or hasattr(labels, "items"):
-        pairs: Mapping[Any, Any] = {} if labels is None else labels
-        return {str(key): str(name) for key, name in pairs.items()}
+        return flat_labels({} if labels is None else labels)
     texts = (
         list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
     )
@@ -128,6 +139,6 @@ def column_headings(
     headings = []
     for group, parts in zip(groups, split_labels(groups), strict=True):
         name, level = names[group][0], parts[0][1]
-        word = len(parts) == 1 and re.search(r"[^\W\d]", level) and level not in ("True", "False")
+        word = len(parts) == 1 and re.search(r"[^\W\d]", level) and level not in ("TRUE", "FALSE")
         headings.append(level if word and name == group else name)
     return headings, {cause: own[0] for cause, own in states.items()}

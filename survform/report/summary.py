@@ -206,6 +206,7 @@ _LATEX |= {
     '"': r"\texttt{\char34}",
 }
 _LATEX |= {"`": r"\textasciigrave{}", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "μ": r"$\mu$"}
+_LATEX["×"] = r"$\times$"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 

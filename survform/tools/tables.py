@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,15 +15,24 @@ from survform.errors import (
     DataError,
     OptionError,
     StorageError,
-    check_count,
+    check_choice,
     check_flag,
     check_texts,
     listing,
     warn,
 )
 from survform.habits import advising
-from survform.report.table import Table, confidence, format_likelihood, format_number
-from survform.tools.effects import effect_table, rename_terms
+from survform.report.plots.forest import draw_forest, estimate_text
+from survform.report.table import Table, confidence, format_likelihood
+from survform.tools.effect_names import Naming
+from survform.tools.effect_rows import (
+    COUNTS,
+    NUMBERS,
+    aligned_rows,
+    forest_arguments,
+    read_digits,
+    readable_effects,
+)
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.results import RegressionResults
 from survform.tools.search import TermSearch
@@ -37,12 +47,18 @@ class PublicationTable(Result):
     _forest: dict[str, Any] | None = None
 
     def __init__(
-        self, header: list[str], cells: list[list[str]], numbers: pd.DataFrame, notes: list[str]
+        self,
+        header: list[str],
+        cells: list[list[str]],
+        numbers: pd.DataFrame,
+        notes: list[str],
+        forest: dict[str, Any] | None = None,
     ) -> None:
         self._header, self._cells, self._numbers, self.notes = header, cells, numbers, notes
+        self._forest = forest
 
     def to_frame(self) -> pd.DataFrame:
-        """The unrounded numbers, a row for each model, term and level."""
+        """The unrounded numbers, in the columns that the function which made the table lists."""
         return self._numbers.copy()
 
     def summary(self) -> Summary:
@@ -68,64 +84,186 @@ class PublicationTable(Result):
         """Markdown."""
         return self.summary().as_markdown()
 
+    def to_docx(self, path: Any) -> None:
+        """Write a Word file, whose table can be edited. It needs ``survform[docx]``.
+
+        Parameters
+        ----------
+        path : path, binary file or docx.Document
+            An open document is added to, and not saved.
+
+        Examples
+        --------
+        >>> import io
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> table.to_docx(io.BytesIO())
+        """
+        self.summary().to_docx(path)
+
+    def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:
+        """Draw a table of regressions as a forest, with its models side by side.
+
+        Parameters
+        ----------
+        xlim : pair of float, optional
+            The range of the axis. An interval that goes beyond it ends in an arrow.
+        colors : color, list or dict, optional
+            Of the models, which also differ in their markers.
+
+        Returns
+        -------
+        Axes
+            Those of the intervals.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex + age", sf.datasets.load("lung"))
+        >>> ax = sf.regression_table(fit, univariable=True).plot()
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['Univariable', 'Multivariable']
+        """
+        if self._forest is None:
+            raise OptionError(
+                "A forest needs a new table from regression_table(), or from compare() of fits "
+                "with one kind of ratio. For curves, use survfit(...).plot()."
+            )
+        return draw_forest(**self._forest, xlim=xlim, colors=colors, ax=ax)
+
 
 @advising
 def regression_table(
     fit: Any,
     *,
-    univariable: bool = False,
-    labels: Mapping[str, str] | None = None,
+    univariable: bool | str = False,
+    labels: Mapping[Any, Any] | None = None,
     digits: int = 2,
     alpha: float = 0.05,
+    counts: bool = False,
+    pvalues: str = "term",
 ) -> PublicationTable:
     """A row for each level, with the reference shown, "HR (95% CI)" and a p-value for each term.
 
     Parameters
     ----------
-    univariable : also show each term fitted alone, on the same rows and with the same strata.
-        An interaction is fitted with its margins.
-    labels : what to call terms, as in ``{"karno": "Karnofsky score"}``
-    digits : decimals of the estimates
+    fit : result
+        A regression with one coefficient for each column.
+    univariable : bool or "available"
+        Also show each term fitted alone, with the same strata: on the same rows, or on all that
+        are "available" for that term. An interaction is fitted with its margins.
+    labels : dict, optional
+        What to call a term or its column, as in ``{"karno": "Karnofsky score"}``, and a level, as
+        in ``{"adeno": "Adenocarcinoma", "sex=1": "Men"}`` or ``{"sex": {1: "Men"}}``.
+    digits : int
+        Decimals of the estimates. A row gets more if its limits would look like its estimate.
+    counts : bool
+        Add the rows and the events of each level, or of the two levels that a contrast compares.
+    pvalues : {"term", "level", "both"}
+        Wald's test of each whole term, of each level against its reference, or both.
+
+    Returns
+    -------
+    PublicationTable
+        Its `to_frame()` has `model term level reference estimate lower upper pvalue term_pvalue`,
+        and with `counts` `n events`. Its `plot()` is the forest.
+
+    Notes
+    -----
+    The coefficients of a spline or an interaction mean nothing one at a time, so they are replaced
+    by those of `fit.contrast`. A spline, or a polynomial, shows its upper quartile against its
+    lower. A variable in an interaction shows its effect within each level, or at each quartile, of
+    the others, and the interaction has a row for its test. The p-value beside such a variable tests
+    all the terms that read it.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ factor(sex) + age", sf.datasets.load("lung"))
+    >>> table = sf.regression_table(fit, counts=True, labels={"sex": {1: "Men", 2: "Women"}})
+    >>> table.to_frame()["events"].tolist()
+    [112, 53, 165]
     """
     _check_fits([fit])
-    columns, fits = {"": effect_table(fit, alpha)}, [fit]
-    if check_flag("univariable", univariable):
-        search, parts = TermSearch(fit), []
-        for key in search.terms:
-            fits.append(search.refit([other for other in search.terms if other <= key]))
-            alone = effect_table(fits[-1], alpha)
-            parts.append(alone[alone["term"] == search.label(key)])
-        columns = {"Univariable": pd.concat(parts), "Multivariable": columns[""]}
-    sample = fit.model.sample
+    layout, sample = _Layout(Naming(labels), digits, alpha, counts, pvalues), fit.model.sample
+    available = isinstance(univariable, str)
+    if available:
+        check_choice("univariable", univariable, ["available"])
+    models, fits = {"": (effects := layout.effects(fit))}, [fit]
+    if (available or check_flag("univariable", univariable)) and len(effects):
+        alone, others = _univariable(fit, effects, layout, not available)
+        models, fits = {"Univariable": alone, "Multivariable": effects}, [fit, *others]
+    markers = [term.label for term in fit.model.recipe.designs[""].markers]
+    tested = {"term": "whole terms", "level": "each level", "both": "terms and of their levels"}
     notes = [
         f"{sample.nobs:,} rows, {sample.n_events:,} events, {sample.n_dropped:,} rows dropped."
+        + f" With {' and '.join(markers)}." * bool(markers)
+        + f" {'Robust ' * fit.model.robust}Wald intervals, and Wald tests of {tested[pvalues]}."
     ]
-    markers = [term.label for term in fit.model.recipe.designs[""].markers]
-    notes[0] += f" With {' and '.join(markers)}." * bool(markers)
-    notes[0] += f" {'Robust ' * fit.model.robust}Wald intervals, and Wald tests of whole terms."
-    if others := [
-        term
-        for term in fit.terms
-        if term not in set(columns["Multivariable" * univariable]["term"])
-    ]:
-        notes.append(f"The model also has {', '.join(others)}, which its summary shows.")
-    notes += dict.fromkeys(note for each in fits for note in each.notes)
-    return _layout(columns, [fit] * len(columns), [], notes, labels, digits, alpha)
+    if available:
+        least, most = (f(each.nobs for each in fits[1:] or fits) for f in (min, max))
+        sizes = f"{least:,}" + f" to {most:,}" * (most > least)
+        notes.append(f"Each univariable fit uses its own complete rows ({sizes}).")
+    shown = {term for own in effects["terms"] for term in own}
+    if hidden := [term for term in fit.terms if term not in shown]:
+        notes.append(f"The model also has {', '.join(hidden)}, which its summary shows.")
+    notes += [note for each in fits for note in each.notes]
+    return layout.table(models, [fit.ratio_name] * len(models), [], notes)
+
+
+def _univariable(
+    fit: Any, effects: pd.DataFrame, layout: _Layout, same_rows: bool
+) -> tuple[pd.DataFrame, list[Any]]:
+    """The rows of each term fitted alone, and those fits. Terms of one column stay together."""
+    search, parts, fits = TermSearch(fit), [], []
+    keys = {search.label(key): key for key in search.terms}
+    for term, terms in effects.drop_duplicates("term")[["term", "terms"]].to_numpy():
+        own = [keys[label] for label in terms if label in keys]
+        own = own if len(own) == 1 and term in keys else [key for key in own if len(key) == 1]
+        if own:
+            margins = [other for other in search.terms if any(other <= key for key in own)]
+            fits.append(search.refit(margins, same_rows))
+            alone = layout.effects(fits[-1])
+            parts.append(alone[alone["term"] == term])
+    return pd.concat(parts or [effects[:0]]), fits
 
 
 @advising
 def compare(
     *fits: Any,
     names: Sequence[str] | None = None,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[Any, Any] | None = None,
     digits: int = 2,
     alpha: float = 0.05,
+    counts: bool = False,
+    pvalues: str = "term",
 ) -> PublicationTable:
     """Set fits side by side, with their sizes, log likelihoods, AIC and BIC.
 
-    `names` heads the columns. The other options are those of `regression_table`.
+    Parameters
+    ----------
+    *fits : results
+        Regressions with one coefficient for each column.
+    names : list of str, optional
+        The heading of each fit.
+    labels, digits, counts, pvalues : optional
+        As in `regression_table`.
+
+    Returns
+    -------
+    PublicationTable
+        As that of `regression_table`. Its `plot()` is one forest of all the fits.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> crude = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> table = sf.compare(crude, crude.update(". ~ . + age"), names=["Crude", "Adjusted"])
+    >>> table.to_frame().query("term == 'sex'")["estimate"].round(2).tolist()
+    [0.59, 0.6]
     """
     _check_fits(fits)
+    layout = _Layout(Naming(labels), digits, alpha, counts, pvalues)
     titles = (
         [f"Model {k + 1}" for k in range(len(fits))]
         if names is None
@@ -149,14 +287,8 @@ def compare(
     if reason := next(filter(None, (_mismatch(likelihoods[0], f) for f in likelihoods[1:])), None):
         notes.append(f"The log likelihoods, AIC and BIC cannot be compared: {reason}.")
         warn(notes[-1])
-    columns = {title: effect_table(fit, alpha) for title, fit in zip(titles, fits, strict=True)}
-    return _layout(columns, fits, facts, notes, labels, digits, alpha)
-
-
-def read_digits(digits: Any, least: int = 1) -> int:
-    if (digits := check_count("digits", digits, least)) > 15:
-        raise OptionError(f"digits={digits} is more than a number has. Use at most 15.")
-    return int(digits)
+    models = {title: layout.effects(fit) for title, fit in zip(titles, fits, strict=True)}
+    return layout.table(models, [fit.ratio_name for fit in fits], facts, notes)
 
 
 def _check_fits(fits: Sequence[Any]) -> None:
@@ -185,53 +317,56 @@ def _mismatch(first: Any, second: Any) -> str | None:
     return "the fits have different strata" if partial and not same_strata(*frames) else None
 
 
-def _layout(
-    columns: dict[str, pd.DataFrame],
-    fits: Sequence[Any],
-    facts: list[tuple[str, list[str]]],
-    notes: list[str],
-    labels: Mapping[str, str] | None,
-    digits: int,
-    alpha: float,
-) -> PublicationTable:
-    digits = read_digits(digits)
-    numbers = pd.concat(columns, names=["model"]).reset_index("model").reset_index(drop=True)
-    header = ["Term"]
-    for title, fit in zip(columns, fits, strict=True):
-        header += [f"{title} {fit.ratio_name or 'coef'} ({confidence(alpha)} CI)".strip(), "p"]
-    cells = []
-    for term, rows in rename_terms(numbers, labels).groupby("term", sort=False):
-        found = {(row.model, row.level): row for row in rows.itertuples()}
-        pvalues = dict(zip(rows["model"], rows["term_pvalue"], strict=True))
-        for level in dict.fromkeys(["", *rows["level"]]):
-            line = [f"  {level}" if level else str(term)]
-            for title in columns:
-                line.append(
-                    _estimate(found[title, level], digits) if (title, level) in found else ""
-                )
-                line.append(_pvalue(pvalues[title]) if title in pvalues and not level else "")
-            cells.append(line)
-    cells += [[name, *(cell for value in values for cell in (value, ""))] for name, values in facts]
-    return PublicationTable(header, cells, numbers, notes)
+@dataclass
+class _Layout:
+    """The options that both tables share."""
 
+    naming: Naming
+    digits: int
+    alpha: float
+    counts: bool
+    pvalues: str
+    notes: list[str] = field(default_factory=list)
 
-def _estimate(row: Any, digits: int) -> str:
-    if row.reference:
-        return "Reference"
-    if np.isnan(row.estimate):
-        return "NA"
-    values = row.estimate, row.lower, row.upper
-    # Add decimals until the limits can be told from the estimate, and the estimate from zero.
-    shown = digits
-    while shown < digits + 4 and (
-        len({round(v, shown) for v in values}) < 3 or not round(values[0], shown)
-    ):
-        shown += 1
-    texts = [
-        f"{v:.{shown}f}" if 0 < abs(round(v, shown)) < 1e5 else format_number(v, 2) for v in values
-    ]
-    return "{} ({}, {})".format(*texts)
+    def __post_init__(self) -> None:
+        self.digits, self.counts = read_digits(self.digits), check_flag("counts", self.counts)
+        check_choice("pvalues", self.pvalues, ("term", "level", "both"))
 
+    def effects(self, fit: Any) -> pd.DataFrame:
+        table, notes = readable_effects(fit, self.naming, self.alpha, self.counts)
+        self.notes += notes
+        return table
 
-def _pvalue(value: float) -> str:
-    return "NA" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    def table(
+        self,
+        models: dict[str, pd.DataFrame],
+        measures: Sequence[str | None],
+        facts: list[tuple[str, list[str]]],
+        notes: list[str],
+    ) -> PublicationTable:
+        """`facts` are further rows, with a value under each model's estimates."""
+        self.naming.check()
+        level, lines = confidence(self.alpha), aligned_rows(models, self.pvalues)
+        arguments = forest_arguments(lines, self.counts)
+        first, own = next(iter(arguments["rows"].values())), arguments["right"][:-1]
+        labels = ["  " * row.indent + row.label for row in first.itertuples()]
+        columns = [["Term", *labels, *(name for name, _ in facts)]]
+
+        def counted(rows: pd.DataFrame, names: list[str]) -> list[list[str]]:
+            return [[name, *rows[name].fillna(""), *[""] * len(facts)] for name in names]
+
+        columns += counted(first, arguments["left"])
+        for k, (title, rows) in enumerate(arguments["rows"].items()):
+            heading = f"{title} {measures[k] or 'coef'} ({level} CI)".strip()
+            cells = [estimate_text(row, self.digits) for row in rows.itertuples()]
+            columns += counted(rows, own)
+            columns += [[heading, *cells, *(values[k] for _, values in facts)]]
+            columns += counted(rows, ["p"])
+        header, *body = map(list, zip(*columns, strict=True))
+        numbers = pd.concat(models, names=["model"]).reset_index("model").reset_index(drop=True)
+        numbers = numbers[["model", *NUMBERS, *[*COUNTS] * self.counts]]
+        forest = arguments | {"measure": measures[0], "level": level, "digits": self.digits}
+        notes = list(dict.fromkeys([*notes, *self.notes]))
+        return PublicationTable(
+            header, body, numbers, notes, forest if len({*measures}) == 1 else None
+        )

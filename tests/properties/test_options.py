@@ -25,6 +25,8 @@ OTHER_VERBS = {
     "finegray": lambda fit: {"formula": "Surv(t, ev) ~ x", "data": DATA},
     "pseudo": lambda fit: {"curves": sf.survfit("Surv(t, d) ~ z", DATA), "times": [5]},
     "lifetable_from_counts": lambda fit: {"breaks": [0, 1, 2], "n_event": [3, 4]},
+    "survival_table": lambda fit: {"formula": "Surv(t, d) ~ g", "data": DATA},
+    "statefig": lambda fit: {"connect": sf.survfit("Surv(t, factor(d)) ~ 1", DATA)},
     "brier": lambda fit: {"fit": fit, "times": [5]},
     **dict.fromkeys(["cox_zph", "step", "regression_table"], lambda fit: {"fit": fit}),
     "subgroups": lambda fit: {"fit": fit, "treatment": "g", "by": "z"},

@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.core.curve_labels import arrange
 from survform.errors import OptionError, check_choice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import squares
+from survform.numerics.steps import knots_among
+from survform.report.plots import style
+from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
 
 
 def baseline_ratio(fit: Any, times: Array, reference: str | None, alpha: float) -> pd.DataFrame:
@@ -43,3 +47,48 @@ def baseline_ratio(fit: Any, times: Array, reference: str | None, alpha: float) 
     table = {"stratum": pd.array(labels, dtype="str").take(others.repeat(len(times)))}
     table |= {"time": np.tile(times, len(others)), **logged.exp().named("ratio")}
     return pd.DataFrame(table | {"pvalue": logged.pvalue})
+
+
+def plot_baseline_ratio(
+    self: Any,
+    *,
+    reference: str | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+    labels: Any = None,
+    xlim: Any = None,
+    colors: Any = None,
+    linestyles: Any = None,
+) -> Any:
+    """Draw `baseline_ratio` over time. Under proportional hazards each curve is level.
+
+    Parameters
+    ----------
+    reference : str, optional
+        The stratum that the others are set against; by default the first.
+    labels, xlim, colors, linestyles : optional
+        As in the `plot` of curves, for the other strata.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ karno + strata(trt)", sf.datasets.load("veteran"))
+    >>> fit.plot_baseline_ratio().get_ylabel()
+    'Cumulative hazard ratio to trt=1'
+    """
+    response = self.model.frame.response
+    times = np.unique(response.time[response.event])
+    table = baseline_ratio(self, times[knots_among(len(times), 2000)], reference, alpha)
+    others = list(table["stratum"].unique())
+    (base,) = set(self.model.recipe.strata) - set(others)
+    lines = table.rename(columns={"stratum": "group", "ratio": "estimate"}).assign(state="")
+    drawing = Drawing(lines, f"Cumulative hazard ratio to {base}", yscale="log", bottom=None)
+    panels, names, _ = arrange(others, others, drawing.states, labels, None, "")
+    limits = (min(times[0], 0.0), None) if xlim is None else style.read_limits("xlim", xlim)
+    ax = draw_time_plot(drawing, panels, names, Options(colors, linestyles, True, xlim=limits), ax)
+    ax.axhline(1, **style.GUIDE)
+    return ax

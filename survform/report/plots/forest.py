@@ -82,7 +82,7 @@ def draw_forest(
     for name, table in models.items():
         title = f"{measure or 'Estimate'} ({level} CI)"
         title = f"{layout.wrapped(name, 120, 10)}\n{title}" if name else title
-        after.append(_Column(title, [_estimate(row, digits) for row in table.itertuples()]))
+        after.append(_Column(title, [estimate_text(row, digits) for row in table.itertuples()]))
         after += [_Column(column, _texts(table[column])) for column in right]
     room = 230 if ax is None else np.clip(0.35 * layout.place_size(style.axes(ax))[0], 115, 230)
     labels = [layout.wrapped(str(label), room, 10) for label in first["label"]]
@@ -164,7 +164,8 @@ def _texts(column: pd.Series) -> list[str]:
     return ["" if pd.isna(cell) else str(cell) for cell in column]
 
 
-def _estimate(row: Any, digits: int) -> str:
+def estimate_text(row: Any, digits: int) -> str:
+    """What a forest, or a table of the same rows, says of one row."""
     words = {"header": "", "blank": "", "reference": "Reference"}
     if row.kind in words:
         return words[row.kind]

@@ -9,35 +9,74 @@ import numpy as np
 import pandas as pd
 
 from survform.data.values import Factor, to_numbers
-from survform.errors import OptionError, check_flag, listing
+from survform.errors import OptionError, check_flag, listing, warn
 from survform.inference.delta import delta_error
 from survform.inference.tails import critical_value
 from survform.report.plots import curves, style
 from survform.report.plots.forest import draw_forest
-from survform.report.table import confidence, journal_pvalue
-from survform.tools.effects import effect_table, rename_terms
+from survform.report.table import confidence
+from survform.tools.effect_names import Naming
+from survform.tools.effect_rows import (
+    CONTRAST_NOTE,
+    aligned_rows,
+    forest_arguments,
+    read_digits,
+    readable_effects,
+)
 from survform.tools.plots.rows import covariate_of
 
 
 def plot_forest(
-    self: Any, *, ax: Any = None, labels: Mapping[str, str] | None = None, alpha: float = 0.05
+    self: Any,
+    *,
+    ax: Any = None,
+    labels: Mapping[Any, Any] | None = None,
+    alpha: float = 0.05,
+    counts: bool = False,
+    digits: int = 2,
+    xlim: Any = None,
+    colors: Any = None,
 ) -> Any:
-    """Each effect with its interval, and each factor's reference. `labels` renames terms."""
-    effects = rename_terms(effect_table(self, alpha), labels)
+    """Draw each effect with its interval and its numbers, and each factor's reference.
+
+    The rows are those of `regression_table`, so splines and interactions are shown as contrasts.
+    For several models side by side, use ``compare(...).plot()``.
+
+    Parameters
+    ----------
+    labels : dict, optional
+        Names for terms, columns and levels, as in `regression_table`.
+    counts : bool
+        Add the rows and the events of each level.
+    digits : int
+        Decimals of the estimates.
+    xlim : pair of float, optional
+        The range of the axis. An interval that goes beyond it ends in an arrow.
+    colors : color, optional
+        That of the intervals.
+
+    Returns
+    -------
+    Axes
+        Those of the intervals. The text stays within the place of `ax`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ celltype + karno", sf.datasets.load("veteran"))
+    >>> fit.plot_forest(counts=True, labels={"karno": "Karnofsky score"}).get_xlabel()
+    'Hazard ratio (95% CI)'
+    """
+    naming, digits = Naming(labels), read_digits(digits)
+    effects, notes = readable_effects(self, naming, alpha, check_flag("counts", counts))
+    naming.check()
     if effects.empty:
         raise OptionError("The model has no covariates to plot.")
-    rows = []
-    for term, own in effects.groupby("term", sort=False):
-        rows += [{"label": term, "kind": "header"}] * bool(own["level"].iloc[0])
-        for row in own.to_dict("records"):
-            row |= {"label": row["level"] or term, "indent": int(bool(row["level"]))}
-            shown = (
-                {"kind": "reference"} if row["reference"] else {"p": journal_pvalue(row["pvalue"])}
-            )
-            rows.append(row | shown)
-    return draw_forest(
-        pd.DataFrame(rows), measure=self.ratio_name, level=confidence(alpha), right=["p"], ax=ax
-    )
+    for note in (note for note in notes if note != CONTRAST_NOTE):
+        warn(note)
+    columns = forest_arguments(aligned_rows({"": effects}, "level"), counts)
+    options = {"digits": digits, "xlim": xlim, "colors": colors, "ax": ax}
+    return draw_forest(measure=self.ratio_name, level=confidence(alpha), **columns, **options)
 
 
 def plot_terms(

@@ -54,6 +54,8 @@ _MODULES = {
     "tools.survival_table": "survival_table",
     "tools.statefig": "statefig",
     "tools.scores": "concordance brier",
+    "tools.validation.assess": "assess",
+    "tools.validation.validate": "validate",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 _SUBMODULES = ("datasets", "limits")

@@ -70,5 +70,7 @@ from survform.tools.subgroups import subgroups as subgroups
 from survform.tools.survival_table import survival_table as survival_table
 from survform.tools.tables import compare as compare
 from survform.tools.tables import regression_table as regression_table
+from survform.tools.validation.assess import assess as assess
+from survform.tools.validation.validate import validate as validate
 
 __version__: str

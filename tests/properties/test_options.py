@@ -30,7 +30,8 @@ OTHER_VERBS = {
     "brier": lambda fit: {"fit": fit, "times": [5]},
     **dict.fromkeys(["cox_zph", "step", "regression_table"], lambda fit: {"fit": fit}),
     "subgroups": lambda fit: {"fit": fit, "treatment": "g", "by": "z"},
-    "bootstrap": lambda fit: {"fit": fit, "n_boot": 5},
+    **dict.fromkeys(["bootstrap", "validate"], lambda fit: {"fit": fit, "n_boot": 5}),
+    "assess": lambda fit: {"models": fit, "times": [5]},
     **dict.fromkeys(["anova", "compare"], lambda fit: {}),
 }
 

@@ -18,6 +18,12 @@ def row_blocks(n: int, width: int) -> list[slice]:
     return [slice(start, start + step) for start in range(0, n, step)]
 
 
+def column_blocks(n: int, width: int) -> list[slice]:
+    """Slices of the columns of `n` rows, such that a few work arrays are small beside the whole."""
+    step = max(width, 1) if n * width < parallel.LARGE else 2 * max(width // 16, 1)
+    return [slice(start, start + step) for start in range(0, width, step)]
+
+
 def product(x: Array, vector: Array) -> Array:
     """``x @ vector``, on our threads and not those of BLAS."""
     if x.size < parallel.LARGE:
@@ -103,7 +109,7 @@ def independent_columns(matrix: Array, magnitude: Array | None = None) -> Array:
 
 
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1.0
     return matrix / scale / scale[:, None], scale
 

@@ -84,7 +84,7 @@ def maximize(
         )
     floor, previous, reach = min(1.0, abs(at.loglik)), np.inf, np.inf
     origin, seen = neutral if neutral is not None and _usable(neutral[1]) else (start, at)
-    precision, peak = _magnitude(seen), np.diag(seen.information)
+    precision, peak = _magnitude(seen), seen.information.diagonal()
     for iteration in range(maxiter + 1):
         step, concave = _newton_step(at, directions)
         decrement, size = float(step @ at.score), abs(at.loglik) + floor
@@ -92,9 +92,9 @@ def maximize(
         length = np.abs(step) * np.sqrt(precision)
         moving = (length > 1e-3 * min(1.0, np.sqrt(size))) & (np.abs(step) > 1e-4 * np.abs(params))
         flat = decrement <= _FLAT * size
-        peak = np.maximum(peak, np.diag(at.information))
-        drift = _drift(at, peak, params - origin, directions)
-        if flat and drift.any() and _is_level(objective, params + drift, at, size):
+        peak = np.maximum(peak, at.information.diagonal())
+        drift = _drift(at, peak, params - origin, directions) if flat else None
+        if drift is not None and drift.any() and _is_level(objective, params + drift, at, size):
             return Optimum(params, at, iteration, False, moving | (drift != 0), unbounded=True)
         if flat and moving.any():
             # In a large sample, a rare level's finite estimate can still be on its way here.
@@ -114,6 +114,30 @@ def maximize(
     if flat and concave and not moving.any():
         return Optimum(params, at, iteration, True, moving)
     return Optimum(params, at, iteration, False, moving | (length >= length.max()))
+
+
+def approach(
+    gradient: Callable[[Array], tuple[float, Array]], start: Array, information: Array
+) -> Array | None:
+    """A point from which to `maximize`, by steps that keep one approximate `information`.
+
+    This is the chord method. `gradient` gives the log likelihood and the score. The steps go on
+    while they shrink fast, and the result is None if they lead nowhere.
+    """
+    best, params, previous = None, start, np.inf
+    for _ in range(8):
+        with np.errstate(all="ignore"):
+            loglik, score = gradient(params)
+        if not np.isfinite(loglik + score.sum()):
+            break
+        step = solve_positive(information, score)[0]
+        if (decrement := float(step @ score)) > previous / 20:
+            return best if decrement < previous else None
+        best, params = params, params + step
+        if previous < np.inf and decrement**2 <= 0.2 * _TIGHT * abs(loglik) * previous:
+            return params  # at this rate, the next decrement ends the search
+        previous = decrement
+    return best
 
 
 def _usable(at: Derivatives) -> bool:

@@ -9,10 +9,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from survform.numerics import Array
 from survform.numerics.sorting import order_of
 from survform.risksets.sets import RiskSets, distinct_times
+
+_CACHED_BITS = 15
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,9 @@ class PairCounts:
         if pairs <= 1e-12 * heaviest:
             return cls(0.0, 0.0, 0.0, np.nan, np.full(len(total), np.nan))
         estimate = (agree + ties / 2) / pairs
-        influence = (concordant + tied / 2 - estimate * total) / pairs
+        influence = concordant + tied / 2
+        influence -= estimate * total
+        influence /= pairs
         return cls(agree, max(pairs - agree - ties, 0.0), ties, estimate, influence)
 
 
@@ -46,35 +51,53 @@ def count_pairs(
     if slot_weights is not None:
         leading[sets.event_rows] *= slot_weights[sets.event_slots]
     rank, n_ranks = risk_ranks(risk, sets.row_strata if len(sets.strata) > 1 else None)
-    total = _partners(sets, leading, weights)
-    tied = np.zeros(len(risk))
-    if n_ranks < len(risk):
-        start = sets.first if sets.late_entry else None
-        tied = _partners(RiskSets(sets.last, event, start, rank), leading, weights)
     concordant = _concordant_partners(sets, event, rank, leading, weights)
+    tied = _tied_partners(sets, event, rank, leading, weights) if n_ranks < len(risk) else None
+    del rank
+    total = _partners(sets, leading, weights)
+    tied = np.zeros(1) if tied is None else tied
     return PairCounts.of(total, concordant, tied, weights.max() * leading.max())
+
+
+def _tied_partners(
+    sets: RiskSets, event: Array, rank: Array, leading: Array, weights: Array
+) -> Array:
+    """`_partners` among the rows of one rank."""
+    out, rows = np.zeros(len(rank)), np.flatnonzero((np.bincount(rank) > 1)[rank])
+    if event[rows].any():
+        start = sets.first[rows] if sets.late_entry else None
+        alike = RiskSets(sets.last[rows], event[rows], start, pd.factorize(rank[rows])[0])
+        out[rows] = _partners(alike, leading[rows], weights[rows])
+    return out
 
 
 def risk_ranks(risk: Array, strata: Array | None) -> tuple[Array, int]:
     """Ranks by stratum, then score. Scores that differ only by rounding error are tied."""
     number, example = distinct_times(risk, strata)
-    values = risk[example]
-    sizes = np.abs(values[np.isfinite(values)])
-    scale = np.maximum(np.abs(values[1:]), np.median(sizes[:: len(sizes) // 999 + 1]))
-    apart = np.abs(np.diff(values)) > 1e-14 * scale
+    apart = _distinguished(risk[example])
     if strata is not None:
         apart |= np.diff(strata[example]) != 0
     merged = np.concatenate([[0], np.cumsum(apart)])
     return merged[number], int(merged[-1]) + 1
 
 
+def _distinguished(values: Array) -> Array:
+    """Whether each of the ordered values differs from the last by more than rounding error."""
+    typical = np.median(np.abs(values[np.isfinite(values)][:: len(values) // 999 + 1]))
+    slack = np.abs(values[1:])
+    np.maximum(slack, typical, out=slack)
+    slack *= 1e-14
+    gaps = np.diff(values)
+    return np.abs(gaps, out=gaps) > slack
+
+
 def _partners(sets: RiskSets, leading: Array, weights: Array) -> Array:
     """Per row, the weight of all the pairs that it is in."""
     rows, slots = sets.event_rows, sets.event_slots
     failing = sets.events(leading)
-    earlier = sets.accumulate(failing)
-    earlier[rows] -= failing[slots]
-    out = weights * earlier
+    out = sets.accumulate(failing)
+    out[rows] -= failing[slots]
+    out *= weights
     out[rows] += leading[rows] * (sets.at_risk(weights) - sets.events(weights))[slots]
     return out
 
@@ -89,17 +112,27 @@ def _concordant_partners(
     which takes back the pairs with the events before it.
     """
     n = len(rank)
-    place, lead, follow = 2 * sets.last - event, leading, weights
+    # Without weights, the counts are small whole numbers, which are quicker to move.
+    whole = (weights == 1).all() and (leading == event).all() and n < 2**29
+    lead, follow = (w.astype(np.int8) if whole else w for w in (leading, weights))
+    keys = 2 * sets.last - event
     if sets.late_entry:
-        place, rank = np.concatenate([place, 2 * sets.first]), np.tile(rank, 2)
-        lead, follow = np.concatenate([lead, np.zeros(n)]), np.concatenate([follow, -follow])
+        keys, rank = np.concatenate([keys, 2 * sets.first]), np.tile(rank, 2)
+        lead, follow = np.concatenate([lead, 0 * lead]), np.concatenate([follow, -follow])
     size = len(rank)
-    order = order_of(place * size + rank)
-    by_rank = order_of(rank[order] * size + np.arange(size))
-    permutation = np.empty(size, np.intp)
-    permutation[by_rank] = np.arange(size)
+    index = np.int32 if size < 2**30 else np.int64
+    keys *= size
+    keys += rank
+    order = order_of(keys).astype(index)
+    np.multiply(rank[order], size, out=keys)
+    keys += np.arange(size)
+    by_rank = order_of(keys).astype(index)
+    del keys
+    permutation = np.empty(size, index)
+    permutation[by_rank] = np.arange(size, dtype=index)
+    found = _inversions(permutation, lead[order], follow[order])
     out = np.empty(size)
-    out[order[by_rank]] = _inversions(permutation, lead[order], follow[order])
+    out[order[by_rank]] = found
     return out[:n] + out[n:] if sets.late_entry else out
 
 
@@ -112,22 +145,36 @@ def _inversions(permutation: Array, lead: Array, follow: Array) -> Array:
     n = len(permutation)
     bits = max(n - 1, 1).bit_length()
     size = 1 << bits
-    value = np.concatenate([permutation, np.arange(n, size)])
-    lead, follow = (np.concatenate([w, np.zeros(size - n)]) for w in (lead, follow))
-    total, half = np.zeros(size), size // 2
-    counter, running = np.arange(half), np.zeros(half + 1)
-    for bit in reversed(range(bits)):
-        width = 1 << bit
-        one = (value & width) > 0
-        zeros, ones = np.flatnonzero(~one), np.flatnonzero(one)
-        order = np.concatenate([zeros, ones])
-        value, lead, follow, total = value[order], lead[order], follow[order], total[order]
-        np.cumsum(lead[half:], out=running[1:])
-        ahead = running[zeros - counter].reshape(-1, width) - running[:-1:width, None]
-        total[:half] += follow[:half] * ahead.ravel()
-        np.cumsum(follow[:half], out=running[1:])
-        behind = running[width::width, None] - running[ones - counter].reshape(-1, width)
-        total[half:] += lead[half:] * behind.ravel()
-    out = np.empty(size)
+    value = np.concatenate([permutation, np.arange(n, size, dtype=permutation.dtype)])
+    lead, follow = (np.concatenate([w, np.zeros(size - n, w.dtype)]) for w in (lead, follow))
+    total = np.zeros(size, np.promote_types(lead.dtype, np.int32))
+    columns, low = [value, lead, follow, total], min(bits, _CACHED_BITS)
+    _settle(columns, range(low, bits))
+    for start in range(0, size, 1 << low):  # a block now holds all the values of one range
+        if value[start : start + (1 << low)].min() < n:
+            _settle([column[start : start + (1 << low)] for column in columns], range(low))
+    out = np.empty(size, total.dtype)
     out[value] = total
     return out[:n]
+
+
+def _settle(columns: list[Array], bits: range) -> None:
+    """Add to the totals the inversions that these bits settle, rearranging `columns` in place."""
+    value, lead, follow, total = columns
+    half = len(value) // 2
+    counter, running = np.arange(half, dtype=value.dtype), np.zeros(half + 1, total.dtype)
+    order = np.empty((2, half), np.intp)
+    for bit in reversed(bits):
+        width = 1 << bit
+        one = (value & width) > 0
+        order[0] = np.flatnonzero(~one)
+        order[1] = np.flatnonzero(one)
+        for column in columns:
+            column[:] = column.take(order.ravel())
+        order -= counter  # now the ones that stood before each zero, and the zeros before each one
+        np.cumsum(lead[half:], dtype=total.dtype, out=running[1:])
+        ahead = running.take(order[0]).reshape(-1, width) - running[:-1:width, None]
+        total[:half] += follow[:half] * ahead.ravel()
+        np.cumsum(follow[:half], dtype=total.dtype, out=running[1:])
+        behind = running[width::width, None] - running.take(order[1]).reshape(-1, width)
+        total[half:] += lead[half:] * behind.ravel()

@@ -18,7 +18,7 @@ from typing import Any, Self
 import numpy as np
 
 from survform.numerics import Array, parallel, ratio
-from survform.numerics.linalg import gram, group_sums, product, row_blocks
+from survform.numerics.linalg import column_blocks, gram, group_sums, product, row_blocks
 from survform.numerics.newton import Derivatives
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
@@ -98,7 +98,8 @@ class PartialLikelihood:
         start = sets.first[rows] if sets.late_entry else None
         part = RiskSets(sets.last[rows], self.observed[rows] > 0, start, sets.row_strata[rows])
         offset = None if self.offset is None else self.offset[rows]
-        return type(self)(self.x[rows], part, self.weights[rows], offset, self.efron)
+        x = self.x[rows] if self._uncentred is None else self._uncentred[rows] - self.centre
+        return type(self)(x, part, self.weights[rows], offset, self.efron)
 
     def with_rule(self, efron: bool) -> PartialLikelihood:
         """The same rows under Efron's rule for ties, or Breslow's."""
@@ -107,17 +108,20 @@ class PartialLikelihood:
         other = PartialLikelihood(self.x[:, :0], self.sets, self.weights, None, efron)
         return other.using(self.x, self.offset)
 
-    def predictor(self, beta: Array) -> Array:
-        return self._predictor(self.x, beta, None)
+    @property
+    def _held(self) -> tuple[Array, Array | None]:
+        """The covariates without a copy, and the centre that is still to be taken from them."""
+        return (self.x, None) if self._uncentred is None else (self._uncentred, self.centre)
 
-    def _predictor(self, x: Array, beta: Array, centre: Array | None) -> Array:
+    def predictor(self, beta: Array) -> Array:
+        x, centre = self._held
         eta = product(x, beta)
         if centre is not None:
             eta -= centre @ beta
         return eta if self.offset is None else eta + self.offset
 
     def evaluate(self, beta: Array) -> Derivatives:
-        x, centre = (self.x, None) if self._uncentred is None else (self._uncentred, self.centre)
+        x, centre = self._held
 
         def over_rows(rows: slice) -> tuple[Array, Array]:
             own, expected = x[rows], hazards.expected[rows]
@@ -132,7 +136,7 @@ class PartialLikelihood:
             return score, outer
 
         with parallel.quiet_blas(x.size):
-            hazards = self.hazards(self._predictor(x, beta, centre))
+            hazards = self.hazards_at(beta)
             means: list[Any] = self._mean_products(hazards, x, centre=centre)
             tasks = [partial(over_rows, rows) for rows in parallel.pieces(len(x), x.size)]
             parts = parallel.run(means + tasks, x.size)
@@ -143,7 +147,8 @@ class PartialLikelihood:
         """Everything that depends on the linear predictor alone."""
         shift = self._shift(eta)
         eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
-        risk = self.weights * np.exp(eta)
+        risk = np.exp(eta)
+        risk *= self.weights
         total = self.sets.at_risk(risk)
         loglik, first, second = self.tied_moments(eta, risk, total)
         expected = self.exposure(first[0] / total, first[1] / total[self.tied])
@@ -156,9 +161,10 @@ class PartialLikelihood:
     def tied_moments(self, eta: Array, risk: Array, total: Array) -> tuple[float, Any, Any]:
         """`loglik`, `first` and `second` of `Hazards`. Only the events' `eta` and `risk` count."""
         loglik = self.observed @ eta - self.deaths @ np.log(total)
-        first, second, none = self.deaths.copy(), self.deaths.copy(), np.empty(0)
-        sums = [none] * 3
+        first = second = self.deaths
+        sums = [np.empty(0)] * 3
         if len(self.tied):
+            first, second = first.copy(), second.copy()
             steps, f = self._steps, self._fraction
             failing = group_sums(self.tied_codes, len(steps), risk[self.tied_rows])
             left = 1 - f * (failing / total[self.tied])[steps.ids]
@@ -241,9 +247,11 @@ class PartialLikelihood:
                 mean /= hazards.total[slots, None]
                 if centre is not None:
                     mean -= centre
-                own = slice(*tied.searchsorted([slots.start, slots.stop]))
-                mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
-                out += gram(mean, c0[slots]) + gram(failing[own], c2[own]) - mixed - mixed.T
+                out += gram(mean, c0[slots])
+                if len(tied):
+                    own = slice(*tied.searchsorted([slots.start, slots.stop]))
+                    mixed = (mean[tied[own] - slots.start].T * c1[own]) @ failing[own]
+                    out += gram(failing[own], c2[own]) - mixed - mixed.T
             return out
 
         return [partial(products, stream) for stream in self.sets.at_risk_streams(hazards.risk, x)]
@@ -261,8 +269,11 @@ class PartialLikelihood:
 
     def gradient(self, beta: Array) -> tuple[float, Array]:
         """The log likelihood and the score, without the cost of the information."""
-        hazards = self.hazards(self.predictor(beta))
-        return hazards.loglik, (self.observed - hazards.expected) @ self.x
+        (x, centre), hazards = self._held, self.hazards_at(beta)
+        residual = self.observed - hazards.expected
+        parts = parallel.over_rows(lambda rows: residual[rows] @ x[rows], len(x), x.size)
+        score = np.add.reduce(parts)
+        return hazards.loglik, score if centre is None else score - residual.sum() * centre
 
     def expected_covariates(self, beta: Array) -> Array:
         """(m, p): `event_means` at `beta`, from which Schoenfeld's residuals are measured."""
@@ -274,10 +285,8 @@ class PartialLikelihood:
 
         Each slot's share is multiplied by `by`, if given.
         """
-        hazards = self.hazards(self.predictor(beta))
-        mean, failing = self.means(hazards, self.x)
+        hazards, (x, centre) = self.hazards_at(beta), self._held
         scale = (1.0 if by is None else by) / hazards.total
-        out = self.spread_means(hazards, mean, failing, scale)
         rows, slots = self.sets.event_rows, self.sets.event_slots
         observed, expected = self.observed, hazards.expected
         if by is not None:
@@ -285,8 +294,16 @@ class PartialLikelihood:
             observed[rows] *= by[slots]
             first = hazards.first[0] * scale, hazards.first[1] * scale[self.tied]
             expected = hazards.risk * self.exposure(*first)
-        out += (observed - expected)[:, None] * self.x
-        out[rows] -= observed[rows, None] * self.event_means(hazards, mean, failing)[slots]
+        out = np.empty(x.shape)
+        for columns in column_blocks(*x.shape):
+            own = np.subtract(x[:, columns], 0.0 if centre is None else centre[columns], order="C")
+            mean, failing = self.means(hazards, own)
+            own *= (observed - expected)[:, None]
+            own += self.spread_means(hazards, mean, failing, scale)
+            mean = self.event_means(hazards, mean, failing)
+            for some in row_blocks(len(rows), own.shape[1]):
+                own[rows[some]] -= observed[rows[some], None] * mean.take(slots[some], axis=0)
+            out[:, columns] = own
         return out
 
     def baseline_influence(self, beta: Array, by: Array) -> Array:

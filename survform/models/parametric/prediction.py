@@ -59,11 +59,19 @@ class FittedLaw:
         self, block: Block, kind: str, grid: Array | None, alpha: float | None
     ) -> Prediction:
         """(n,) or (n, len(grid)) estimates; with errors and limits, if `alpha` is given."""
-        family, points = self.spec.family, np.zeros(1) if grid is None else grid
+        points = np.zeros(1) if grid is None else grid
         if kind == "rmst" and (points < 0).any():
             raise OptionError(
                 f"rmst is an area from 0, so it cannot end at {listing(points[points < 0])}."
             )
+        return Prediction.in_blocks(
+            lambda rows: self._predict(block[rows], kind, grid, alpha), len(block), 8 * len(points)
+        )
+
+    def _predict(
+        self, block: Block, kind: str, grid: Array | None, alpha: float | None
+    ) -> Prediction:
+        family, points = self.spec.family, np.zeros(1) if grid is None else grid
         value, error = np.zeros((2, len(block), len(points)))
         with np.errstate(all="ignore"):
             for rows in self.spec.chunks(len(block), len(points)):

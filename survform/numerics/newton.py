@@ -140,6 +140,24 @@ def approach(
     return best
 
 
+def refine(objective: Objective, start: Array, at_start: Derivatives | None = None) -> Array | None:
+    """The maximum from a `start` within a few standard errors of it, or None if that is not quick.
+
+    Whole steps are taken, until one is under a hundredth of a standard error. What is left after
+    it is far smaller, and is nothing to a mean over resamples. For all else, use `maximize`.
+    """
+    params, at = start, at_start or evaluate_quietly(objective, start)
+    for _ in range(4):
+        step, concave = _newton_step(at, None) if _usable(at) else (params, False)
+        if not concave:
+            return None
+        params = params + step
+        if step @ at.score < min(1e-4, 1e-7 * abs(at.loglik)):
+            return params
+        at = evaluate_quietly(objective, params)
+    return None
+
+
 def _usable(at: Derivatives) -> bool:
     with np.errstate(all="ignore"):
         return at.finite

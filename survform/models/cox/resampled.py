@@ -9,7 +9,7 @@ import numpy as np
 
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
-from survform.numerics.newton import Derivatives, evaluate_quietly, maximize
+from survform.numerics.newton import Derivatives, evaluate_quietly, refine
 
 
 def beta_among(self: Any, copies: Array) -> Array | None:
@@ -34,5 +34,4 @@ def beta_among(self: Any, copies: Array) -> Array | None:
         loglik, score = engine.gradient(beta)
         return replace(first, loglik=loglik, score=score)
 
-    best = maximize(objective, start, maxiter=10, at_start=first)
-    return best.params if best.converged and best.iterations < 10 else None
+    return refine(objective, start, first)

@@ -16,7 +16,7 @@ from survform.data.values import Factor
 from survform.errors import DataError, OptionError, held_warnings, listing
 from survform.formula.newdata import Rows
 from survform.numerics import Array
-from survform.numerics.newton import maximize
+from survform.numerics.newton import maximize, refine
 from survform.tools.resample import Resampler
 from survform.tools.validation import measures
 from survform.tools.validation.calibration import log_cumhaz
@@ -42,7 +42,10 @@ def slope_of(engine: Any, score: Array) -> float:
     """The coefficient of `score` in a Cox engine's likelihood. A constant has none."""
     if np.ptp(score) == 0:
         return np.nan
-    best = maximize(engine.using((score - score.mean())[:, None], None).evaluate, np.ones(1))
+    objective = engine.using((score - score.mean())[:, None], None).evaluate
+    if (slope := refine(objective, np.ones(1))) is not None:
+        return float(slope[0])
+    best = maximize(objective, np.ones(1))
     if not best.converged:
         raise DataError("The calibration slope is infinite: the predictor orders the events.")
     return float(best.params[0])

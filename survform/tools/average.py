@@ -141,8 +141,10 @@ class Average(Forecast):
 
     def _blocks(self, part: Any, times: Array) -> Iterator[tuple[slice, Any, Array]]:
         """Some of a part's rows at a time, with their positions."""
+        alike = part.pace is None and (part.strata == part.strata[0]).all()
+        shared = part[:1].locate(times[None]) if alike else None
         for rows in blocks_of(len(part), len(times) + part.width):
-            yield rows, (some := part[rows]), some.locate(times[None])
+            yield rows, (some := part[rows]), some.locate(times[None]) if shared is None else shared
 
     def _time_blocks(self, part: Any, count: int) -> list[slice]:
         """Some of `count` times at once, unless each curve is worked out whole anyway."""
@@ -188,8 +190,9 @@ class Average(Forecast):
             mean, model, distance = np.exp(-self[k : k + 1].cumhaz(times[None])), 0.0, []
             few = self._few(k)
             for rows, some, at in self._blocks(few.curves, times):
-                relative = np.nan_to_num(ratio(np.exp(some.log_survival(at)), mean, 1.0), nan=1.0)
-                terms = few.share[rows, None] * relative * weights * (mean > 0)
+                relative = ratio(np.exp(some.log_survival(at)), mean, 1.0)
+                relative[np.isnan(relative)] = 1.0
+                terms = few.share[rows, None] * relative * (weights * (mean > 0))
                 model += some.gradient(Sums(at, terms, 0 if sums.axis == 0 else None))
                 own = (1 - relative) * weights
                 distance.append(own if sums.axis == 0 else own.sum(axis=1, keepdims=True))

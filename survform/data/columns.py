@@ -32,7 +32,8 @@ class Columns:
         library = type(data).__module__.partition(".")[0]
         self.labelled = isinstance(data, pd.DataFrame)
         if self.labelled:
-            self.table, self.keys, self.index = data.copy(deep=False), list(data), data.index
+            self.table, self.index = data.copy(deep=False), data.index
+            self.keys = data.columns.to_numpy(object).tolist()
         elif library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
             self.keys = list(data.column_names if library == "pyarrow" else data.columns)
             self.table, self.index = data, pd.RangeIndex(data.shape[0])

@@ -7,8 +7,12 @@ by an exact solution on the current support, so few are needed.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from survform import limits
+from survform.errors import DataError
 from survform.models.cox.engine import PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import ALIAS_TOLERANCE, solve_positive
@@ -18,21 +22,75 @@ def elastic_net(
     engine: PartialLikelihood, lasso: Array, ridge: Array, start: Array, maxiter: int
 ) -> tuple[Array, bool]:
     """Maximise ``loglik - lasso @ |b| - ridge @ b**2 / 2``, and say whether that converged."""
+    return next(net_path(engine, np.ones(1), lasso, ridge, start, maxiter))
+
+
+def net_path(
+    engine: PartialLikelihood, alphas: Array, lasso: Array, ridge: Array, start: Array, maxiter: int
+) -> Iterator[tuple[Array, bool]]:
+    """`elastic_net` with the penalties times each of `alphas`, each fit starting from the last.
+
+    The score is the only pass over all the columns. The one that shows a fit to be optimal also
+    picks the columns that the next will probably need.
+    """
+    beta, score = start, score_at(engine, start)
+    for alpha in alphas:
+        beta, score, converged = _fit(engine, alpha * lasso, alpha * ridge, beta, score, maxiter)
+        yield beta, converged
+
+
+@np.errstate(all="ignore")
+def loglik_at(engine: PartialLikelihood, beta: Array) -> float:
+    """The log likelihood, from only the columns that `beta` uses."""
+    used = np.flatnonzero(beta)
+    return engine.using(engine.x[:, used], engine.offset).gradient(beta[used])[0]
+
+
+@np.errstate(all="ignore")
+def score_at(engine: PartialLikelihood, beta: Array) -> Array:
+    """The score of every column, without their information."""
+    used = np.flatnonzero(beta)
+    part = engine.using(engine.x[:, used], engine.offset)
+    if type(engine) is PartialLikelihood:
+        return (engine.observed - part.hazards_at(beta[used]).expected) @ engine.x
+    # An exact rule for ties gives its score only with the information, so take a few at a time.
+    scores = []
+    for block in (engine.x[:, k : k + 200] for k in range(0, len(beta), 200)):
+        some = engine.using(block, part.predictor(beta[used]))
+        scores.append(some.gradient(np.zeros(block.shape[1]))[1])
+    return np.concatenate([np.empty(0), *scores])
+
+
+def _fit(
+    engine: PartialLikelihood, lasso: Array, ridge: Array, start: Array, score: Array, maxiter: int
+) -> tuple[Array, Array, bool]:
+    """The estimates, the score there, and whether they converged, given the `score` at `start`."""
     beta, active = start.copy(), (start != 0) | (lasso == 0)
     with np.errstate(all="ignore"):
         for attempt in range(len(beta) + 2):
-            excess = np.abs(engine.gradient(beta)[1]) / lasso
+            excess = np.abs(score) / lasso
             wanted = np.flatnonzero(~active & (excess > 1 + 1e-9))
             if attempt and not len(wanted):
                 break
             active[wanted[np.argsort(-excess[wanted])][: max(20, active.sum())]] = True
+            _check_size(int(active.sum()))
             part = engine.using(engine.x[:, active], engine.offset)
             beta[active], converged = _newton(
                 part, lasso[active], ridge[active], beta[active], maxiter
             )
             if not converged:
-                return beta, False
-    return beta, True
+                return beta, score, False
+            score = score_at(engine, beta)
+    return beta, score, True
+
+
+def _check_size(count: int) -> None:
+    if count > limits.DESIGN_COLUMNS:
+        raise DataError(
+            f"This penalty leaves {count:,} coefficients free to differ from zero, over the limit "
+            f"of {limits.DESIGN_COLUMNS:,} (survform.limits.DESIGN_COLUMNS). Raise L1_wt or alpha, "
+            "or choose among the columns first."
+        )
 
 
 def _newton(

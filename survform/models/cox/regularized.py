@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import replace
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -24,9 +27,11 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.formula.newdata import Rows
+from survform.formula import terms as algebra
+from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
-from survform.models.cox.elastic_net import elastic_net
+from survform.models.cox.elastic_net import elastic_net, loglik_at, net_path, score_at
+from survform.models.cox.forecast import CoxForecast
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER
@@ -37,10 +42,16 @@ from survform.report.table import Table, format_likelihood, format_number
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
+_WIDE = 1000
 _NO_ERRORS = (
     "Elastic-net estimates are shrunk and selected, so they have no standard errors, tests or "
     "intervals. For those, use ridge() in the formula, or fit chosen terms on other data."
 )
+
+
+def _no_variance(size: int) -> Array:
+    """A view of one NaN, since the matrix itself could have billions of cells."""
+    return np.broadcast_to(np.nan, (size, size))
 
 
 class RegularizedCoxResults(CoxResults):
@@ -53,9 +64,8 @@ class RegularizedCoxResults(CoxResults):
         if not converged:
             notes.append("The elastic net did not converge. Raise alpha or maxiter.")
             warn(notes[0], ConvergenceWarning)
-        free, cov = np.ones(len(beta), bool), np.full((len(beta), len(beta)), np.nan)
-        with np.errstate(all="ignore"):
-            loglik = model.engine.gradient(beta)[0]
+        free, cov = np.ones(len(beta), bool), _no_variance(len(beta))
+        loglik = loglik_at(model.engine, beta)
         super().__init__(model, Estimate(beta, free, loglik, cov, None, converged, 0, notes))
         self._settings = settings
 
@@ -75,6 +85,50 @@ class RegularizedCoxResults(CoxResults):
     def refit(self, model: Any) -> Any:
         return model.fit_regularized(**self._settings)
 
+    @property
+    def _wide(self) -> bool:
+        """Whether a matrix with a row and a column for each coefficient is too large to form."""
+        return len(self.beta) > _WIDE
+
+    def as_saved(self, rows: bool) -> Self:
+        return self._with_variance(copy.copy(self), np.empty((0, 0))) if self._wide else self
+
+    def check_loaded(self) -> None:
+        if not self.cov.size:
+            self._with_variance(self, _no_variance(len(self.beta)))
+        super().check_loaded()
+
+    @staticmethod
+    def _with_variance(fit: Any, cov: Array) -> Any:
+        fit.cov, fit.maximum = cov, replace(fit.maximum, cov=cov)
+        return fit
+
+    def forecast(
+        self,
+        rows: Profiles,
+        errors: bool = True,
+        baseline: str | None = None,
+        variance: str | None = None,
+    ) -> Any:
+        found = super().forecast(rows, errors, baseline, variance)
+        if not self._wide or type(found) is not CoxForecast:
+            return found
+        # Only the columns in use matter, and one is kept in any case, to make the errors NaN.
+        used, base = np.union1d(np.flatnonzero(self.beta), [0]), found.hazards.baseline
+        hazard, noise, mean = base.efron
+        base = replace(base, mean=base.mean[:, used], efron=(hazard, noise, mean[:, used]))
+        beta, cov = self.beta[used], _no_variance(len(used))
+        hazards = replace(found.hazards, baseline=base, beta=beta, cov=cov)
+        return replace(found, x=found.x[:, used], hazards=hazards)
+
+    def _sampled_at(self, times: Array) -> Self:
+        if self._wide:
+            raise OptionError(
+                f"times= is for a fit of at most {_WIDE:,} columns. Share the coefficients and a "
+                "table from basehaz() or predict() instead."
+            )
+        return super()._sampled_at(times)
+
     def _curve_notes(self, robust: bool) -> list[str]:
         return [_NO_ERRORS, *self.notes]
 
@@ -89,11 +143,18 @@ class RegularizedCoxResults(CoxResults):
         """Fit again with a changed formula, data or arguments, those of the penalty included."""
         settings = {name: changes.pop(name, value) for name, value in self._settings.items()}
         with held_warnings() as caught:
-            unpenalized = super().update(formula, data, maxiter=0, **changes)
+            unpenalized = super().update(
+                ". ~ 1" if self._wide else formula, data, maxiter=0, **changes
+            )
         for warning in caught:  # those about the data hold; aliasing is no matter to a penalty
             if str(warning) not in unpenalized.notes:
                 warn(str(warning))
         model = unpenalized.model
+        if self._wide:  # the verb has read the data and the arguments, but cannot take the terms
+            text, request = algebra.update(self.model.recipe.formula, formula), model.request
+            model = type(model).from_formula(
+                text, request.columns, **request.arguments(), **model.options
+            )
         return model.fit_regularized(**settings)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -228,8 +289,7 @@ def regularization_path(
         path = _follow(part, alphas, size * lasso, size * ridge)
         paths.append(path)
         if k >= 0:
-            with np.errstate(all="ignore"):
-                gains = [engine.gradient(b)[0] - part.gradient(b)[0] for b in path]
+            gains = [loglik_at(engine, b) - loglik_at(part, b) for b in path]
             deviances.append(-2 * np.array(gains))
     size = min(len(path) for path in paths)
     if not size:
@@ -240,7 +300,7 @@ def regularization_path(
     spread = ((each - events[:, None] * mean) ** 2).sum(axis=0) * len(events) / (len(events) - 1)
     params = np.array(paths[0][:size])
     table = {"alpha": alphas[:size], "n_nonzero": np.count_nonzero(params, axis=1)}
-    table |= {"loglik": np.array([engine.gradient(b)[0] for b in params]), "cv_deviance": mean}
+    table |= {"loglik": np.array([loglik_at(engine, b) for b in params]), "cv_deviance": mean}
     table["std_err"] = np.sqrt(spread) / events.sum()
     for note in notes:
         warn(note, ConvergenceWarning)
@@ -249,13 +309,8 @@ def regularization_path(
 
 def _follow(engine: Any, alphas: Array, lasso: Array, ridge: Array) -> list[Array]:
     """The estimates at each alpha, each started from the last, for as long as they converge."""
-    path, beta = [], np.zeros(len(lasso))
-    for alpha in alphas:
-        beta, converged = elastic_net(engine, alpha * lasso, alpha * ridge, beta, MAXITER)
-        if not converged:
-            break
-        path.append(beta)
-    return path
+    fits = net_path(engine, alphas, lasso, ridge, np.zeros(len(lasso)), MAXITER)
+    return [beta for beta, _ in takewhile(lambda fit: fit[1], fits)]
 
 
 def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
@@ -269,7 +324,7 @@ def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
     if not penalized.any():
         raise OptionError("No coefficient is penalised, so there is no path. Use fit().")
     barred, none = np.where(penalized, 1e300, 0.0), np.zeros(len(lasso))
-    score = model.engine.gradient(elastic_net(model.engine, barred, none, none, MAXITER)[0])[1]
+    score = score_at(model.engine, elastic_net(model.engine, barred, none, none, MAXITER)[0])
     threshold = np.maximum(lasso, 1e-3 * np.sqrt(ridge))[penalized]
     top = (np.abs(score[penalized]) / threshold).max() / model.frame.weights.sum() or 1.0
     bottom = 0.05 if len(lasso) >= model.sample.n_events else 1e-3

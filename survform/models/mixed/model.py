@@ -62,8 +62,8 @@ class MixedCoxPH(CoxPH):
     """The hazard h0(t) exp(x'b + z'u), where each group's u is normal. See `coxme`."""
 
     accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
+    comparable_options = ("ties",)
     _unbounded_advice = "Merge rare levels, or drop the term."
-    _robust_for = ()
 
     def __init__(
         self,
@@ -277,7 +277,8 @@ class MixedCoxPH(CoxPH):
                 "Crossed random effects leave no independent units to resample. Use the model's "
                 "own errors, or conf_int(method='profile')."
             )
-        copies, groups, columns = frame.groups["frailty"], dict(frame.groups), {}
+        copies, groups = frame.groups["frailty"], dict(frame.groups)
+        columns: dict[str, Factor] = {}
         for term in self.random_terms:
             own = frame.groups[term.label].codes * float(len(copies.levels)) + copies.codes
             groups[term.label] = Factor.of(own, term.label)

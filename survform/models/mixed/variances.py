@@ -82,7 +82,7 @@ def best_variances(
         trial = np.where(np.isin(np.arange(len(point)), entries), 0.0, point)
         point = trial if loglik(trial) >= best - _NOTHING else point
     gain_left = optimum.at.score @ np.linalg.solve(optimum.at.information, optimum.at.score)
-    return Search(factors(point), loglik(point), gain_left < 1e-4, optimum.iterations)
+    return Search(factors(point), loglik(point), bool(gain_left < 1e-4), optimum.iterations)
 
 
 def _differences(function: Callable[[Array], float], point: Array, tolerance: float) -> Derivatives:

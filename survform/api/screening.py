@@ -1,0 +1,278 @@
+"""`screen`: one Cox model for each of many columns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survform.api.cox import coxph
+from survform.data.columns import Columns
+from survform.data.values import Logical, is_missing, numbers_of
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_flag,
+    held_warnings,
+    listing,
+    warn,
+)
+from survform.formula.parser import name_node, names_in, parse
+from survform.habits import advising
+from survform.inference.tails import critical_value
+from survform.models.cox.batch import Added, Batch
+from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.results import CoxResults
+from survform.numerics import Array
+from survform.progress import track
+from survform.tools.likelihood_results import TESTS
+
+_BLOCK = 60_000  # numbers in each array of a batch, so that it stays in cache
+_N, _ESTIMATE, _STD_ERR, _PVALUE = range(4)
+_CONSTANT = "It does not vary among the rows at risk that have a value."
+
+
+@advising
+def screen(
+    formula: str,
+    data: Any,
+    columns: Any,
+    test: str = "wald",
+    *,
+    ties: str = "efron",
+    robust: bool | None = None,
+    id: Any = None,
+    cluster: Any = None,
+    alpha: float = 0.05,
+    progress: bool = False,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Add each of many columns in turn to a Cox model, and test it.
+
+    Parameters
+    ----------
+    formula : str
+        What every model has, such as ``"Surv(t, d) ~ 1"`` or ``"Surv(t, d) ~ age + strata(site)"``.
+    columns : list of str, DataFrame or 2-d array
+        Names of columns of `data`, or a table of their own with the same rows.
+    test : {"wald", "lr", "score"}
+        The test of each column, given the formula's terms.
+    ties : str
+        As in `coxph`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each column: `n estimate std_err pvalue qvalue ratio lower upper`. `n` counts
+        the rows used, and `lower` and `upper` are Wald's limits of the hazard `ratio`. A factor
+        of three or more levels has only its test. A column that cannot be fitted, such as a
+        constant one, has NaN and is named in a warning.
+
+    Notes
+    -----
+    The numbers are those of separate `coxph` fits, each on the rows that are complete for it.
+    Numeric columns are fitted together, many times faster. Factors are fitted one by one, as are
+    all columns with exact ties, penalties, random effects, tt(), tvc() or a sampling design.
+
+    With m p-values in ascending order, the `qvalue` of the i-th is the least of m p(j) / j over
+    j >= i [1]_. Among the columns whose `qvalue` is below 0.05, at most 5% are expected to be
+    false discoveries, if the tests are independent or positively dependent.
+
+    References
+    ----------
+    .. [1] Benjamini and Hochberg (1995). Controlling the false discovery rate: a practical and
+       powerful approach to multiple testing. JRSS B 57, 289-300.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> lung = sf.datasets.load("lung")
+    >>> table = sf.screen("Surv(time, status) ~ sex", lung, ["age", "ph.ecog", "wt.loss"])
+    >>> table[["n", "ratio", "qvalue"]].round(3)
+               n  ratio  qvalue
+    column
+    age      228  1.017   0.097
+    ph.ecog  227  1.628   0.000
+    wt.loss  214  1.002   0.720
+    """
+    from statsmodels.stats.multitest import multipletests
+
+    check_choice("test", test, TESTS)
+    z, progress = critical_value(alpha), check_flag("progress", progress)
+    options = {"ties": ties, "robust": robust, "id": id, "cluster": cluster, "weights": weights}
+    parse(formula)
+    table = Columns(data)
+    base: Any = coxph(formula, table, subset=subset, missing=missing, context=context, **options)
+    if not isinstance(base, CoxResults):
+        raise FormulaError(
+            f"screen takes right-censored or start-stop rows, and this response is "
+            f"{base.model.sample.response_kind}. Name one event, as in Surv(t, state == 'a')."
+        )
+    source, names = _candidates(table, columns)
+    found, problems = np.full((len(names), 4), np.nan), dict[str, list[str]]()
+    apart = np.ones(len(names), bool)
+    # A column that the formula already reads is left to coxph, which has advice for that.
+    taken = set(names_in(parse(base.model.recipe.formula))) if source is table else set()
+    if _can_share(base, test, weights):
+        batch, width = Batch(base.engine, base.beta, base.free), max(_BLOCK // base.nobs, 1)
+        reader = _Numbers(source, names, base.model.frame.positions, taken)
+        for start in track(range(0, len(names), width), "Screening", progress):
+            places, values = reader.read(start, start + width)
+            if len(places):
+                found[places], apart[places] = _together(batch, base, values, test)
+        gappy = found[:, _N] < base.nobs
+        if missing == "raise" and gappy.any():
+            raise DataError(
+                f"Values are missing in {listing(np.array(names)[gappy])}. Fill them in, or use "
+                "missing='drop' to leave those rows out of that column's model."
+            )
+    for k in np.flatnonzero(~apart & np.isnan(found[:, _ESTIMATE])):
+        problems.setdefault("cannot be fitted", [_CONSTANT]).append(names[k])
+    for k in track(np.flatnonzero(apart).tolist(), "Separate fits", progress and apart.any()):
+        found[k], problem = _separately(base, source, names[k], source is table, test)
+        if problem:
+            what = "cannot be fitted" if np.isnan(found[k, _PVALUE]) else "gave a warning"
+            problems.setdefault(what, [problem]).append(names[k])
+    for what, (first, *which) in problems.items():
+        warn(f"{len(which):,} column(s) {what}: {listing(which)}. The first: {first}")
+    n, estimate, std_err, pvalue = found.T
+    qvalue, tested = np.full(len(names), np.nan), ~np.isnan(pvalue)
+    if tested.any():
+        qvalue[tested] = multipletests(pvalue[tested], method="fdr_bh")[1]
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp(estimate + np.array([[0], [-z], [z]]) * std_err)
+    out = {"n": np.nan_to_num(n).astype(int), "estimate": estimate, "std_err": std_err}
+    out |= {"pvalue": pvalue, "qvalue": qvalue, "ratio": ratio, "lower": lower, "upper": upper}
+    return pd.DataFrame(out, pd.Index(names, name="column"))
+
+
+def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
+    """The table that holds the columns, and their names."""
+    if isinstance(columns, np.ndarray) and columns.ndim == 2:
+        columns = pd.DataFrame(columns).rename(columns=lambda k: f"x{k + 1}")
+        columns.index = table.index if len(columns) == len(table) else columns.index
+    if isinstance(columns, Mapping) or getattr(columns, "shape", ())[1:]:
+        source = Columns(columns)
+        names = source.names
+        if len(source) != len(table):
+            raise DataError(
+                f"columns has {len(source):,} rows, but the data has {len(table):,}. Give a row "
+                "for each row of the data; if the genes are its rows, transpose it."
+            )
+        if source.labelled and table.labelled and not source.index.equals(table.index):
+            raise DataError(
+                "The index of columns is not that of the data. Put it in the same order with "
+                ".loc[data.index], or use .to_numpy() to match the rows by position."
+            )
+    elif isinstance(columns, Iterable):
+        source, names = table, [columns] if isinstance(columns, str) else list(map(str, columns))
+        for name in (name for name in names if name not in table):
+            raise table.unknown(name)
+    else:
+        raise OptionError(f"columns must be a list of names or a table, not {columns!r:.60}.")
+    if not names:
+        raise OptionError("columns is empty. Name the columns to add to the model in turn.")
+    if len(set(names)) < len(names):
+        twice = pd.Index(names)[pd.Index(names).duplicated()].unique()
+        raise DataError(f"columns has {listing(twice)} more than once. Rename or drop the repeats.")
+    return source, names
+
+
+def _can_share(base: CoxResults, test: str, weights: Any) -> bool:
+    """Whether the models are plain enough to be fitted in batches."""
+    model = base.model
+    plain = type(base) is CoxResults and not model.is_penalized and model.time_effects is None
+    column = weights is None or hasattr(weights, "__len__")  # and not a sampling design
+    tested = test == "wald" or not model.robust
+    return plain and column and tested and base.converged and type(base.engine) is PartialLikelihood
+
+
+class _Numbers:
+    """Reads the numeric columns among `names`, on the fitted `rows`, a block at a time."""
+
+    def __init__(self, source: Columns, names: list[str], rows: Array, skipped: set[str]) -> None:
+        self.source, self.names, self.skipped = source, names, skipped
+        self.rows = slice(None) if len(rows) == len(source) else rows
+        # pandas gives all its columns of plain numbers at once, and often without a copy.
+        self.plain = np.zeros(len(names), bool)
+        if isinstance(source.table, pd.DataFrame) and len(set(source.names)) == len(source.names):
+            known = {name: k for k, name in enumerate(source.names)}
+            places, types = np.array([known[name] for name in names]), source.table.dtypes.tolist()
+            numeric = {t for t in set(types) if isinstance(t, np.dtype) and t.kind in "fiub"}
+            self.plain[:] = [types[known[n]] in numeric and n not in skipped for n in names]
+            chosen = places[self.plain]
+            run = len(chosen) and (np.diff(chosen) == 1).all()
+            part = source.table.iloc[:, slice(chosen[0], chosen[-1] + 1) if run else chosen]
+            self.matrix, self.places = part.to_numpy(float), self.plain.cumsum() - 1
+
+    def read(self, start: int, stop: int) -> tuple[Array, Array]:
+        """Which of ``names[start:stop]`` are numbers, and their values."""
+        wanted = np.arange(start, min(stop, len(self.names)))
+        if self.plain[wanted].all():
+            values = self.matrix[:, self.places[start] : self.places[start] + len(wanted)]
+        else:
+            read = {k: self.source.read(self.names[k]) for k in wanted.tolist()}
+            read = {k: v for k, v in read.items() if isinstance(v, np.ndarray | Logical)}
+            wanted = np.array([k for k in read if self.names[k] not in self.skipped], int)
+            values = np.reshape([numbers_of(read[k]) for k in wanted], (-1, len(self.source))).T
+        return wanted, np.ascontiguousarray(values[self.rows])
+
+
+@np.errstate(all="ignore")  # a model whose numbers overflow is fitted again by itself
+def _together(batch: Batch, base: CoxResults, values: Array, test: str) -> tuple[Array, Array]:
+    """A row of results for each column of `values`, and which need a fit of their own."""
+    gaps, p = np.isnan(values), batch.x.shape[1]
+    if gaps.any():
+        n, present = (~gaps).sum(axis=0), 1.0 - gaps
+        centred = np.where(gaps, 0.0, values - np.nansum(values, axis=0) / np.maximum(n, 1))
+    else:
+        n, present = np.full(values.shape[1], len(values)), np.ones((len(values), 1))
+        centred = values - values.mean(axis=0)
+    added = Added(centred, present)
+    null = batch.evaluate(added)
+    constant, good = null.constant & (null.magnitude[:, -1] < 1e150), null.well_posed
+    best, good = batch.maximize(added, null, p + 1, good)
+    estimate, variance = best.moves[:, -1], best.inverse()[:, -1, -1]
+    if base.model.robust:
+        robust = (base.model.sampling.totals(batch.influence(added, best)) ** 2).sum(axis=0)
+        good, variance = good & (robust > 1e-20 * variance), robust
+    if test != "wald" and gaps.any():  # on fewer rows, the shared terms have other estimates
+        null, good = batch.maximize(added, null, p, good)
+    if test == "score":
+        statistic = np.einsum("gj,gjk,gk->g", null.score, null.inverse(), null.score)
+    else:
+        statistic = estimate**2 / variance if test == "wald" else 2 * (best.loglik - null.loglik)
+    pvalue = special.chdtrc(1, np.maximum(statistic, 0))
+    found = np.where(good, [estimate, np.sqrt(variance), pvalue], np.nan)
+    return np.vstack([n, found]).T, ~good & ~constant
+
+
+def _separately(
+    base: CoxResults, source: Columns, name: str, in_data: bool, test: str
+) -> tuple[list[float], str]:
+    """One column's results from `coxph` itself, and the first thing that went wrong."""
+    request, label, changes = base.model.request, name, {}
+    if not in_data:
+        while label in request.columns or label in request.context:
+            label += "_"
+        changes["context"] = request.context | {label: source.read(name)}
+    with held_warnings() as caught:
+        try:
+            fit = base.update(f". ~ . + {name_node(label).text}", **changes)
+        except DataError as error:
+            if request.missing == "raise" and np.any(is_missing(source.read(name))):
+                raise
+            return [np.nan] * 4, str(error)
+        own = fit.model.term_columns[label]
+        pvalue = fit.reported_test(test, terms=[label]).pvalue if fit.free[own].any() else np.nan
+    one = [fit.params.iloc[own[0]], fit.bse.iloc[own[0]]] if len(own) == 1 else [np.nan] * 2
+    fresh = [str(warning) for warning in caught if str(warning) not in base.notes]
+    return [fit.nobs, *one, pvalue], fresh[0] if fresh else ""

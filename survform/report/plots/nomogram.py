@@ -46,7 +46,7 @@ def _tiers(ruler: Ruler, length: float, size: float) -> dict[int, int]:
     for k in np.argsort(ruler.places) if ruler.every else range(len(half)):
         gaps = {j: abs(ruler.places[j] - ruler.places[k]) - half[j] - half[k] for j in tiers}
         taken = {tiers[j] for j, gap in gaps.items() if gap < 0}
-        if ruler.every or not taken:
+        if ruler.every or not taken or (k == 1 and ruler.section == 1):  # two give the direction
             tiers[k] = min(set(range(len(taken) + 1)) - taken) + ruler.above
     return tiers
 

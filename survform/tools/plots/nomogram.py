@@ -25,7 +25,7 @@ from survform.report.plots.nomogram import Ruler, draw_nomogram, round_numbers
 from survform.tools.plots.rows import row_values
 
 _MOST_RULERS = 40
-_CHANCES = (0.5, 0.9, 0.1, 0.7, 0.3, 0.8, 0.2, 0.6, 0.4, 0.95, 0.05, 0.99, 0.01, 0.98, 0.02)
+_CHANCES = (0.5, 0.9, 0.1, 0.7, 0.3, 0.8, 0.2, 0.6, 0.4, 0.95, 0.05, 0.99, 0.01, 0.98, 0.02, 0.85)
 
 
 @dataclass(frozen=True)
@@ -195,8 +195,16 @@ def _ticks(low: float, high: float, whole: bool) -> Array:
     series = [round_numbers(low, high, count) for count in (3, 6, 12)]
     if low >= 0 and high > 30 * max(low, whole):  # a skewed scale is often drawn by its logarithm
         series += [k * 10.0 ** (np.floor(np.log10(high)) - np.arange(4)) for k in (1, 5, 2)]
+    series += [np.arange(10.0)] * (whole and high < 100)
     ticks = np.array(list(dict.fromkeys(np.concatenate(series))))
     return ticks[(ticks >= low) & (ticks <= high) & ~(whole & (ticks % 1 != 0))]
+
+
+def _rounded(value: float, span: float, down: bool | int) -> float:
+    """`value`, rounded one way to the precision at which a range of that `span` is read."""
+    digits = 2 - int(np.floor(np.log10(span)))
+    scaled = round(value * 10.0**digits, 6)
+    return round(float(np.floor(scaled) if down else np.ceil(scaled)) / 10.0**digits, digits) + 0.0
 
 
 def _observed(name: str, data: dict[str, Value], value: Value) -> _Predictor:
@@ -227,10 +235,11 @@ def _column(name: str, value: Value, given: Any, coded: bool) -> _Predictor:
         ends = _range_of(x)
         ticks = _ticks(ends[0], ends[1], not (x % 1).any())
         typical = np.quantile(x, [0.25, 0.5, 0.75], method="nearest")
-        # A ruler ends at a mark, unless round marks would leave out much of the range.
-        near = np.ptp(ticks) > 0.75 * np.ptp(ends) and np.mean(x < ticks.min()) < 0.1
-        ends = np.array([ticks.min(), ticks.max()]) if near else ends
-        ticks = np.append(ends, ticks) if near or not (x % 1).any() else ticks
+        # A ruler ends at a round mark, unless that would leave out many rows.
+        for k, mark in enumerate((ticks.min(initial=ends[1]), ticks.max(initial=ends[0]))):
+            lost = np.mean(x > mark if k else x < mark)
+            ends[k] = mark if lost < 0.02 * (len(x) >= 200) else _rounded(ends[k], np.ptp(ends), k)
+        ticks = np.append(ends, ticks[(ticks > ends[0]) & (ticks < ends[1])])
     else:
         ticks = typical = np.unique(read_times(given, f"at[{name!r}]"))
         ends = ticks[[0, -1]]

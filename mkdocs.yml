@@ -17,6 +17,7 @@ nav:
       - competing-risks.md
       - interval-censoring.md
       - non-proportional-hazards.md
+      - plots.md
       - reporting.md
       - dask.md
   - Look up:

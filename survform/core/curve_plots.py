@@ -208,6 +208,7 @@ def plot(
         tables=tables,
         table_times=times,
         counted=self.counted,
+        predicted=hasattr(self, "own_forecast"),
         named=by is None and len(shown) == 1 and names[self.groups[0]][0] != shown[0],
     )
     return draw_time_plot(drawing, panels, names, options, ax)
@@ -277,9 +278,7 @@ def counted(self: Any, what: str, times: Array) -> pd.DataFrame:
         groups, (group, time) = self._table.groups, self._grid(times)
         position = groups.search(self._table.time, group, time)
         table[:] = groups.before(groups.cumsum(getattr(self._table, what)), group, position)
-    # Predicted curves that share the fitted rows share their counts, which belong to no one curve.
-    shared = not hasattr(self, "nobs") and (table == table.iloc[0]).all(axis=None)
-    return table[:1] if shared and len(set(self._group_sizes)) == 1 else table
+    return table
 
 
 def survival_drawing(self: Any, asked: Asked) -> Drawing:

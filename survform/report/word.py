@@ -10,7 +10,7 @@ from survform.errors import OptionError
 from survform.report.table import Table, indent_of, one_line
 
 _SIZE = 10.0  # points
-_LETTER, _PADDING = 0.56, 14.0  # a letter's mean width, in font sizes; a cell's margins, in points
+_LETTER, _PADDING = 0.56, 11.0  # a letter's mean width, in font sizes; a cell's margins, in points
 
 
 def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
@@ -30,7 +30,7 @@ def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence
     if not adding:
         document.core_properties.author = document.core_properties.comments = ""
         page.left_margin = page.right_margin = Pt(72)
-        if max((sum(_widths(table)) for table in tables), default=0) > 1.2 * _text_width(page):
+        if any(_fitting_size(table, _text_width(page)) < 8 for table in tables):
             page.orientation = WD_ORIENT.LANDSCAPE
             page.page_width, page.page_height = page.page_height, page.page_width
     if title:
@@ -50,16 +50,23 @@ def _text_width(page: Any) -> float:
     return float(page.page_width.pt - page.left_margin.pt - page.right_margin.pt)
 
 
-def _widths(table: Table) -> list[float]:
-    """In points. Headings and long labels may wrap, and numbers should not."""
-    words = [max(map(len, text.split()), default=0) for text in table.header or []]
+def _letters(table: Table) -> list[float]:
+    """Each column's width in font sizes. Headings and long labels may wrap; numbers must not."""
     widths = []
     for k, column in enumerate(zip(*table.rows, strict=True)):
-        letters = min(max(map(len, column)), 60 if table.header is None else 40)
+        letters = max(map(len, column))
+        letters = min(letters, 60 if table.header is None else 34) if k < table.labels else letters
         if table.header is not None:
-            letters = max(letters, words[k] + 1, min(len(table.header[k]), 14))
-        widths.append(letters * _LETTER * _SIZE + _PADDING)
+            word = max(map(len, table.header[k].split()), default=0)
+            letters = max(letters, word + 1, min(len(table.header[k]) + 2, 20))
+        widths.append(_LETTER * (letters + 1.5))
     return widths
+
+
+def _fitting_size(table: Table, room: float) -> float:
+    """The largest font, up to the usual one, in which a table is no wider than `room`."""
+    letters = _letters(table)
+    return min(_SIZE, max(int(2 * (room - _PADDING * len(letters)) / sum(letters)) / 2, 5.0))
 
 
 def _add_table(document: Any, table: Table, room: float) -> None:
@@ -67,20 +74,19 @@ def _add_table(document: Any, table: Table, room: float) -> None:
     from docx.oxml import OxmlElement
     from docx.shared import Pt
 
-    rows, widths = table.all_rows, _widths(table)
-    scale = min(1.0, room / sum(widths))
-    size = max(round(2 * _SIZE * scale) / 2, 6.0)
+    rows, size = table.all_rows, _fitting_size(table, room)
+    widths = [size * letters + _PADDING for letters in _letters(table)]
     made = document.add_table(len(rows), len(widths))
     made.autofit = False
     for column, width in zip(made.columns, widths, strict=True):
-        column.width = Pt(width * scale)
+        column.width = Pt(width)
     for k, (row, texts) in enumerate(zip(made.rows, rows, strict=True)):
         heading = k == 0 and table.header is not None
         for name in ["w:cantSplit", *["w:tblHeader"] * heading]:
             row._tr.get_or_add_trPr().append(OxmlElement(name))
         ruled = ["top", "bottom"] if heading else ["bottom"] * (k == len(rows) - 1)
         for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
-            cell.width = Pt(widths[j] * scale)
+            cell.width = Pt(widths[j])
             _rule(cell, ruled if table.header is not None else [])
             cell.vertical_alignment = 3 if heading else 0  # Word's codes for bottom and top
             _write(cell.paragraphs[0], text, size, bold=heading, right=j >= table.labels)

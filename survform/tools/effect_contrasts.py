@@ -49,6 +49,13 @@ def _needs_contrasts(terms: list[Term], variables: dict[str, Variable]) -> bool:
     return sum(len(term.columns) for term in numeric) > 1
 
 
+def is_recoding(label: str) -> bool:
+    """Whether a variable only makes levels of its column, so that the column's name suits it."""
+    return label.startswith(
+        ("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut(", "strata(")
+    )
+
+
 def level_codes(fit: Any, variable: Variable) -> Array:
     """The place of each fitted row's level among those of a factor of the design."""
     codes = variable.conform(row_values(fit, variable.source))
@@ -89,9 +96,14 @@ class _Column:
         first, *others = self.variables
         return not others and first.levels is None and len(first.suffixes) == 1
 
+    @property
+    def _derived(self) -> bool:
+        """Whether it is a factor whose levels are not the column's values, as is I(age > 60)."""
+        return self.levels is not None and self.label != self.name and not is_recoding(self.label)
+
     @cached_property
     def title(self) -> str:
-        return self.naming.term(self.label, [self.name], self.linear)
+        return self.naming.term(self.label, [self.name], self.linear or self._derived)
 
     @cached_property
     def levels(self) -> list[_Point] | None:
@@ -139,10 +151,11 @@ class _Column:
 
     def settings(self) -> list[_Point]:
         """Where to give the effect of another column."""
+        raw = self.label if self._derived else self.name
         name = self.naming.term(self.name, [self.name]) if self.levels is None else self.title
-        name = self.name if name == self.label else name
+        name = raw if name == self.label else name
         return [
-            _Point(p.value, f"{self.name} = {p.text}", f"{name} = {p.name}", p.rows)
+            _Point(p.value, f"{raw} = {p.text}", f"{name} = {p.name}", p.rows)
             for p in self.levels or self._numbers(_QUARTILES)
         ]
 

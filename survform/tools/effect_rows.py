@@ -12,7 +12,7 @@ from survform.errors import OptionError, StorageError, SurvformError, check_coun
 from survform.formula.design import Term
 from survform.report.table import journal_pvalue
 from survform.tools.covariates import columns_of
-from survform.tools.effect_contrasts import contrast_rows, joint_terms, level_codes
+from survform.tools.effect_contrasts import contrast_rows, is_recoding, joint_terms, level_codes
 from survform.tools.effect_names import Naming
 from survform.tools.effects import effect_table
 
@@ -107,8 +107,7 @@ def _named(
     if variable is not None and variable.levels is not None:
         levels = ["False", "True"] if variable.logical else variable.levels
         codes = level_codes(fit, variable) if counts and term and not term.special else None
-    plain = label.startswith(("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut("))
-    title = naming.term(label, columns, transformed=not plain)
+    title = naming.term(label, columns, transformed=not is_recoding(label))
     for row in rows:
         level = row["level"]
         row |= {"title": title, "name": level, "terms": [label], "kind": "coefficient"}

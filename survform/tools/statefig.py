@@ -63,7 +63,7 @@ def statefig(
         layout, connect = None, layout
     table, observed = _read_connections(connect)
     states, matrix = list(table.index), table.to_numpy()
-    counted = observed or matrix.max() > 2 or bool(counts)
+    counted = bool(observed or matrix.max() > 2 or counts is True)
     written = counted if counts is None else check_flag("counts", counts)
     if labels is not None and not isinstance(labels, Mapping):
         raise OptionError("labels must be a dict, as in labels={'(s0)': 'Entry'}.")

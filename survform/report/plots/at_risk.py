@@ -41,7 +41,7 @@ class CountRows:
         """Rows under a plot of that `width`, of which a table is at `most` so many points high."""
         while True:
             longest = layout.text_width(names, size) + (_KEY + 2) * size
-            rows = cls(names, looks, size, longest > _FREE + 0.25 * width)
+            rows = cls(names, looks, size, longest > _FREE + 0.33 * width)
             if rows.above:
                 rows.names = [layout.wrapped(name, width - 2 * size, size) for name in names]
             if rows.title_height + rows.height <= most or size < 2:

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from survform.errors import warn
 
 LINE = 1.5  # the height of a row of text, over its font size
@@ -72,6 +74,7 @@ class Margins:
     """An Axes locator that keeps margins free inside the Axes' place, at any size of figure."""
 
     ax: Any
+    inner: Any  # the locator that the Axes had, as an inset does
     left: float = 0.0
     right: float = 0.0
     bottom: float = 0.0
@@ -81,13 +84,14 @@ class Margins:
     def of(cls, ax: Any) -> Margins:
         """Those that an earlier plot left on `ax`, or new ones."""
         if not isinstance(ax.get_axes_locator(), cls):
-            ax.set_axes_locator(cls(ax))
+            ax.set_axes_locator(cls(ax, ax.get_axes_locator()))
         return ax.get_axes_locator()
 
     def __call__(self, ax: Any = None, renderer: Any = None) -> Any:
         from matplotlib.transforms import Bbox
 
-        place, (across, up) = self.ax.get_position(original=True), _figure_size(self.ax)
+        place = self.inner(self.ax, renderer) if self.inner else self.ax.get_position(original=True)
+        across, up = _figure_size(self.ax)
         x0, y0 = place.x0 + self.left / across, place.y0 + self.bottom / up
         x1, y1 = place.x1 - self.right / across, place.y1
         return Bbox([[x0, y0], [max(x1, x0 + 1e-3), max(y1, y0 + 1e-3)]])
@@ -139,7 +143,18 @@ def _figure_size(ax: Any) -> tuple[float, float]:
 def place_size(ax: Any) -> tuple[float, float]:
     """The width and height of the place that `ax` was given, margins and all."""
     place, (across, up) = ax.get_position(original=True), _figure_size(ax)
-    return place.width * across, place.height * up
+    width, height, spec = place.width * across, place.height * up, ax.get_subplotspec()
+    if spec is None or ax.figure.get_layout_engine() is None:
+        return width, height
+    # A layout engine will stretch the Axes to their cell of the grid, less room for labels.
+    grid, labels = spec.get_gridspec(), 6.5 * font_size()
+    if spec.get_topmost_subplotspec() is spec:
+        wide, high = (
+            np.array(r) / sum(r) for r in (grid.get_width_ratios(), grid.get_height_ratios())
+        )
+        width = max(width, across * wide[spec.colspan].sum() - labels)
+        height = max(height, up * high[spec.rowspan].sum() - labels)
+    return width, height
 
 
 def offset(ax: Any, x: float, y: float) -> Any:

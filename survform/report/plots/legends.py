@@ -32,11 +32,11 @@ def _box(place: str, size: Any, plot: Any) -> Any:
     return Bbox([(corner - 2) / plot, (corner + size + 2) / plot])
 
 
-def _crossings(ax: Any, box: Any) -> int:
-    """How many curves pass through a box."""
+def _crossings(ax: Any, box: Any, solid: Sequence[str] = ("layer",)) -> int:
+    """How many curves pass through a box, and shaded areas of the kinds that count as `solid`."""
     to_axes = ax.transScale + ax.transLimits
     paths = [(a.get_path(), False) for a in ax.lines if a.get_gid() in ("curve", "tail")]
-    paths += [(p, True) for a in ax.collections if a.get_gid() == "layer" for p in a.get_paths()]
+    paths += [(p, True) for a in ax.collections if a.get_gid() in solid for p in a.get_paths()]
     count = 0
     for path, filled in paths:
         with np.errstate(all="ignore"):
@@ -85,8 +85,9 @@ def legend_inside(
         extent = _legend(ax, labels, size, ncols=columns, loc=place or "center", **options)
         if (extent + 2 * _PAD > plot).any():
             continue
-        for name in [place] if place else PLACES:
-            box = _box(name, extent, plot)
+        boxes = {name: _box(name, extent, plot) for name in ([place] if place else PLACES)}
+        for name in sorted(boxes, key=lambda k: _crossings(ax, boxes[k], ["interval"]) > 0):
+            box = boxes[name]
             if place or not (_crossings(ax, box) or (taken is not None and box.overlaps(taken))):
                 ax.get_legend().set_loc(name)
                 return True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from survform.report.plots import layout, style
 _PAD = 0.6  # around a state's name, in font sizes
 # Where on its arrow a count may go, from the middle outwards.
 _OUTWARDS = np.array([0, *np.outer(np.arange(1, 8), [-0.04, 0.04]).ravel()])
+_WHOLE = np.linspace(0, 1, 91)
 
 
 def draw_states(
@@ -30,15 +32,16 @@ def draw_states(
 
     across, up = (len(np.unique(np.round(column, 2))) for column in places.T)
     size, ink = layout.font_size(), rcParams["text.color"]
-    inches = max(2.1 * across, 4.0), max(1.25 * up, 2.6)
-    given, ax = ax is not None, style.axes(ax, inches)
-    room = np.array(layout.place_size(ax)) if given else 72 * np.array(inches) - 6
-    size = min(size, room[0] / across / 11, room[1] / up / 5)
-    layout.check_legible(size)
-    texts = [
-        layout.wrapped(name, 0.62 * room[0] / across - 2 * _PAD * size, size) for name in names
-    ]
+    texts = [textwrap.fill(name, 18, break_long_words=False) for name in names]
     halves = [(layout.text_width([t], 1) / 2, 0.62 * (t.count("\n") + 1)) for t in texts]
+    # In font sizes, each box needs a cell with room for an arrow and its count.
+    needed = (2 * np.max(halves, axis=0) + (7.5, 5.5)) * (across, up)
+    if ax is None:
+        room = np.maximum(needed * size, (290, 190))
+        ax = style.axes(None, tuple((room + 6) / 72))
+    else:
+        room = np.array(layout.place_size(ax := style.axes(ax)))
+        layout.check_legible(size := min(size, *room / needed))
     reach, centres = (np.array(halves) + _PAD) * size, places * room  # both in points
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.set_axis_off()
@@ -50,9 +53,15 @@ def draw_states(
         for place, text in zip(places, texts, strict=True)
     ]
     taken = list(zip(centres, reach, strict=True))
-    for (a, b), (bend, text) in arrows.items():
-        if bend is None:
-            bend = _clear_bend(centres, reach, room, a, b, (b, a) in arrows)
+    bends = {
+        pair: _clear_bend(centres, reach, room, *pair, pair[::-1] in arrows)
+        if bend is None
+        else bend
+        for pair, (bend, _) in arrows.items()
+    }
+    paths = {(a, b): _arc(centres[a], centres[b], bends[a, b], _WHOLE) for a, b in arrows}
+    for (a, b), (_, text) in arrows.items():
+        bend = bends[a, b]
         ends = {"patchA": boxes[a], "patchB": boxes[b], "shrinkA": 2, "shrinkB": 2}
         arrow = patches.FancyArrowPatch(places[a], places[b], arrowstyle="-|>", color=ink, **ends)
         # matplotlib's rad is twice the bend, and to the right. The boxes must be placed first.
@@ -61,7 +70,11 @@ def draw_states(
         if text:
             half = np.array([layout.text_width([text], size) / 2 + 3, 0.6 * size + 3])
             along = _arc(centres[a], centres[b], bend, 0.5 + _OUTWARDS)
-            spot = max(along, key=lambda point: min(_clearance(point, half, taken), 0.0))
+            # A count where two arrows cross could belong to either.
+            others = np.vstack([centres, *(path for k, path in paths.items() if k != (a, b))])
+            to_arrows = (abs(along[:, None] - others) - half).max(axis=2).min(axis=1)
+            to_boxes = [_clearance(point, half, taken) for point in along]
+            spot = along[np.argmax(100 * np.minimum(to_boxes, 0) + np.minimum(to_arrows, 0))]
             taken.append((spot, half))
             clear = {"facecolor": paper, "edgecolor": "none", "pad": 1.5}
             ax.text(*spot / room, text, bbox=clear, zorder=4, **centred)
@@ -84,10 +97,10 @@ def _clear_bend(centres: Array, reach: Array, room: Array, a: int, b: int, both:
     others = [(centres[k], reach[k]) for k in range(len(centres)) if k not in (a, b)]
     # Arrows that go both ways each keep to their own left, far enough apart for their counts.
     least = 15 / np.hypot(*(centres[b] - centres[a])) * both
-    steps = np.arange(1, 14) * 0.03
+    steps = np.arange(1, 20) * 0.03
     for bend in (least, *(least + steps if both else np.outer(steps, [1, -1]).ravel())):
-        points = _arc(centres[a], centres[b], bend, np.linspace(0, 1, 31))
+        points = _arc(centres[a], centres[b], bend, _WHOLE[::3])
         inside = ((points > 8) & (points < room - 8)).all()
-        if inside and all(_clearance(point, 10, others) > 0 for point in points):
+        if inside and all(_clearance(point, 5, others) > 0 for point in points):
             return float(bend)
     return float(least)

@@ -87,7 +87,7 @@ def read_colors(given: Any, names: Sequence[Any]) -> list[Any]:
         given = colormaps[given]
     if isinstance(given, colors.Colormap):
         few = len(names) <= given.N <= 20  # a qualitative map is a list of colours
-        places = np.arange(len(names)) if few else np.linspace(0.05, 0.85, len(names))
+        places = np.arange(len(names)) if few else np.linspace(0.25, 0.85, len(names))
         given = [colors.to_hex(rgba) for rgba in given(places)]
     return _for_each("colors", given, names, colors.is_color_like, "'black' or '#0072B2'")
 

@@ -61,7 +61,11 @@ class Panel:
 
 @dataclass
 class Options:
-    """How to draw it. `counted(what, times)` has a row for each group, or one row for all."""
+    """How to draw it. `counted(what, times)` has a row for each group.
+
+    The counts of `predicted` curves are those of the fitted rows, which several curves may share.
+    A lone curve is `named` if the caller gave it a label.
+    """
 
     colors: Any = None
     linestyles: Any = None
@@ -72,6 +76,7 @@ class Options:
     tables: Sequence[str] = ()
     table_times: Array | None = None
     counted: Callable[[str, Array], pd.DataFrame] | None = None
+    predicted: bool = False
     named: bool = False
 
 
@@ -88,7 +93,7 @@ def draw_time_plot(
     made = [style.axes(ax, inches)] if alone else style.panels(ax, len(panels), inches)
     states = {s: drawing.states[s] for panel in panels for s in panel.states}
     looks = _looks(made[0], names, states, len(panels[0].states) > 1, drawing.stacked, options)
-    xlim = _time_range(drawing, options)
+    xlim = _time_range(drawing, options, made[0])
     sheets = []
     for k, (axes, panel) in enumerate(zip(made, panels, strict=True)):
         _draw_panel(axes, drawing, panel, looks, xlim)
@@ -238,8 +243,8 @@ def _draw_panel(
             curves.draw_boxes(ax, own["boxes"], look["color"])
 
 
-def _time_range(drawing: Drawing, options: Options) -> tuple[float, float]:
-    """As asked, or else all the curves and all the times of the ticks and the tables."""
+def _time_range(drawing: Drawing, options: Options, ax: Any) -> tuple[float, float]:
+    """As asked, or else all the curves, earlier ones too, and the times of ticks and tables."""
     tails = None if drawing.tails is None else drawing.tails["time"]
     parts = drawing.lines["time"], tails, options.breaks, options.table_times
     time = np.concatenate([np.asarray(part, float) for part in parts if part is not None])
@@ -249,6 +254,8 @@ def _time_range(drawing: Drawing, options: Options) -> tuple[float, float]:
         low, high = low / 1.15, high * 1.15
     elif high == low or not drawing.stacked:
         high += 0.03 * (high - low) or 1.0
+    if any(line.get_gid() == "curve" for line in ax.lines) and ax.get_xscale() == drawing.xscale:
+        low, high = min(low, ax.get_xlim()[0]), max(high, ax.get_xlim()[1])
     start, stop = options.xlim
     low = low if start is None or (start <= 0 and drawing.xscale == "log") else start
     high = high if stop is None else stop
@@ -308,15 +315,15 @@ class _Sheet:
         counted, groups = options.counted, list(panel.groups)
 
         def counts_at(times: Array) -> dict[str, pd.DataFrame]:
-            tables = {what: counted(what, times) for what in options.tables}
-            return {what: t if len(t) == 1 else t.loc[groups] for what, t in tables.items()}
+            return {what: counted(what, times).loc[groups] for what in options.tables}
 
         counts = counts_at(np.linspace(*self.ax.get_xlim(), num=9))
+        shared = options.predicted and all((t == t.iloc[0]).all(axis=None) for t in counts.values())
         keys = list(panel.groups.values())
         labels = [names[key][0] for key in keys]
         own = [_common(looks[key, state] for state in panel.states) for key in keys]
-        if len(counts[options.tables[0]]) == 1 and not (len(keys) == 1 and options.named):
-            labels, own = [""], [None]
+        if shared or (len(keys) == 1 and not options.named):
+            groups, labels, own = groups[:1], [""], [None]
         self.keyed = all(own) and len(panel.states) == 1 and not self.margins.depth
         room = 0.6 * self.height - max(self.margins.depth, layout.axis_depth())
         most = np.inf if self.grows else room / len(options.tables)
@@ -391,7 +398,8 @@ class _Sheet:
         (width, height), size = self.plot, layout.font_size("axes.labelsize")
         style.label_axes(self.ax, "Time", ylabel)
         if (length := layout.text_width([ylabel], size)) > height + 10:
-            size *= min(1.0, max(1.7 * (height + 10) / length, 0.5), max(self.scale, 0.8))
+            fits = 0.99 * (height + 10) / length  # a little smaller is better than two lines
+            size *= fits if fits > 0.82 else np.clip(1.7 * fits, 0.5, max(self.scale, 0.8))
             text = layout.wrapped(ylabel, height + 10, size)
             self.ax.set_ylabel(style.literal(text), fontsize=size)
         if title:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survform.data.arguments import read_time
 from survform.data.columns import Columns
 from survform.data.values import Dates, Factor, Logical, Value, is_missing, read_column, to_numbers
 from survform.episodes.check import history_faults
@@ -18,6 +19,7 @@ from survform.errors import (
     DataError,
     FormulaError,
     OptionError,
+    check_flag,
     check_text,
     check_texts,
     listing,
@@ -32,6 +34,43 @@ from survform.numerics.segments import Segments
 
 _KINDS = {"tdc": 3, "cumtdc": 3, "event": 2, "cumevent": 2}  # and their most arguments
 _EVENT_COLUMNS = "survform_events"
+_TIME_COLUMNS = "survform_times"
+
+
+@dataclass(frozen=True)
+class _Options:
+    """R's `options`, as `tmerge` describes them."""
+
+    idname: str | None = None
+    tstartname: str = "tstart"
+    tstopname: str = "tstop"
+    delay: float = 0.0
+    na_rm: bool = True
+    tdcstart: Any = None
+
+    @classmethod
+    def read(cls, given: Any, base: pd.DataFrame) -> _Options:
+        """The names of the time columns carry over from the call that made `base`."""
+        known = [field.name for field in fields(cls)]
+        if not isinstance(given, Mapping | None):
+            raise OptionError(f"options must be a dict with some of {listing(known)}.")
+        chosen = {str(name).replace(".", "_"): value for name, value in (given or {}).items()}
+        for name in (name for name in chosen if name not in known):
+            raise OptionError(f"options has {name!r}, which is not one of {listing(known)}.")
+        options = cls(**base.attrs.get(_TIME_COLUMNS, {}) | chosen)
+        names = [check_text(name, getattr(options, name)) for name in known[:3]]
+        if None in names[1:] or len(set(names)) < 3:
+            raise OptionError("idname, tstartname and tstopname must be three different names.")
+        if (delay := read_time(options.delay, "delay")) < 0:
+            raise OptionError(f"delay={delay:g} must not be negative.")
+        if not pd.api.types.is_scalar(options.tdcstart):
+            raise OptionError("tdcstart must be one value.")
+        return replace(options, delay=delay, na_rm=check_flag("na_rm", options.na_rm))
+
+    def swapped(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Between the caller's names for the time columns and ours, in either direction."""
+        ours = {"tstart": self.tstartname, "tstop": self.tstopname}
+        return rows.rename(columns=ours | {theirs: name for name, theirs in ours.items()})
 
 
 @dataclass(frozen=True)
@@ -76,6 +115,7 @@ def tmerge(
     tstart: Any = None,
     tstop: Any = None,
     events: Sequence[str] | None = None,
+    options: Any = None,
     **columns: str,
 ) -> pd.DataFrame:
     """Add time-dependent columns to `base`, cutting its rows where they change, as R's ``tmerge``.
@@ -97,12 +137,29 @@ def tmerge(
     If that was since rebuilt or read from a file, name its event columns in `events`, so that
     an event is not copied to both halves of a row. Missing times and values are passed over.
     The times may all be dates, and `tstart` and `tstop` are then dates too.
+    Updates of an `id` that `base` lacks are left out, with a warning.
+
+    `options` is a dict of any of these:
+
+    | key | meaning |
+    |---|---|
+    | `delay` | a covariate changes this long after its time, unless that is at or before entry |
+    | `na_rm` | if False, a missing value is not passed over, but makes the column missing |
+    | `tdcstart` | the `init` of each new covariate with an x that has none |
+    | `tstartname`, `tstopname` | names for `tstart` and `tstop`, which later calls remember |
+    | `idname` | the name for a copy of the `id` |
     """
+    if isinstance(options, str):  # a new column of that name
+        columns, options = columns | {"options": options}, None
     rows, scope = Columns(base).to_pandas(), Scope(Columns(updates), {})
     check_text("id", id)
     events = None if events is None else check_texts("events", events)
     calls = {name: _read_call(name, text, id) for name, text in columns.items()}
+    settings = _Options.read(options, rows)
+    if taken := {settings.tstartname, settings.tstopname, settings.idname} & set(calls):
+        raise OptionError(f"The result would have two columns named {listing(taken)}. Rename one.")
     known, subject, owner = _match_subjects(rows, scope.columns, id)
+    rows = settings.swapped(_with_id_copied(rows, id, settings.idname))
     marks = list(rows.attrs.get(_EVENT_COLUMNS, ()) if events is None else events)
     clock = _Clock()
     if {"tstart", "tstop"} <= set(rows.columns):
@@ -116,15 +173,21 @@ def tmerge(
         rows = _follow_up(rows, scope, clock, known, owner, 0 if tstart is None else tstart, stop)
     rows = rows.reset_index(drop=True)
     for name, call in calls.items():
-        records = _records(call, scope, clock, owner, len(known))
+        records = _records(call, scope, clock, owner, len(known), settings.na_rm)
+        if settings.delay and "tdc" in call.value:
+            records = _delayed(records, rows, subject, settings.delay)
         rows, subject = _cut(rows, subject, records, [m for m in marks if m in rows])
         if "event" in call.value:
             rows[name] = _event_column(name, call, rows, subject, records, name in marks)
             marks = list(dict.fromkeys([*marks, name]))
         else:
-            rows[name] = _covariate_column(name, call, rows, subject, records, scope)
+            initial = _initial(name, call, rows, scope, settings.tdcstart)
+            rows[name] = _covariate_column(call, rows, subject, records, initial)
     rows = rows.assign(**{k: clock.write(rows[k].to_numpy()) for k in ("tstart", "tstop")})
+    rows = settings.swapped(rows)
     rows.attrs[_EVENT_COLUMNS] = marks
+    if (settings.tstartname, settings.tstopname) != ("tstart", "tstop"):
+        rows.attrs[_TIME_COLUMNS] = {k: getattr(settings, k) for k in ("tstartname", "tstopname")}
     return rows
 
 
@@ -142,7 +205,7 @@ def _read_call(name: str, text: str, id: str) -> Node:
 
 
 def _match_subjects(rows: pd.DataFrame, updates: Columns, id: str) -> tuple[pd.Index, Array, Array]:
-    """The subjects, and the number of each base row's and each update's subject."""
+    """The subjects, and the number of each base row's and each update's subject, or -1."""
     for table in (Columns(rows), updates):
         if id not in table:
             raise table.unknown(id)
@@ -152,11 +215,17 @@ def _match_subjects(rows: pd.DataFrame, updates: Columns, id: str) -> tuple[pd.I
     if (subject < 0).any():
         raise DataError(f"{id} is missing at index {listing(rows.index[subject < 0][:6])} of base.")
     if (owner < 0).any():
-        raise DataError(
-            f"updates has {id} {listing(pd.unique(given[owner < 0]))}, which base does not. "
-            "Check that the two columns have the same type, or remove those rows."
-        )
+        problem = f"updates has {id} {listing(pd.unique(given[owner < 0]))}, which base does not."
+        if (owner < 0).all():
+            raise DataError(f"{problem} None match: check that the two columns have the same type.")
+        warn(f"{problem} Those {(owner < 0).sum():,} row(s) are left out.")
     return pd.Index(known), subject, owner
+
+
+def _with_id_copied(rows: pd.DataFrame, id: str, name: str | None) -> pd.DataFrame:
+    if name in rows and not rows[name].equals(rows[id]):
+        raise OptionError(f"idname={name!r} is already another column of base. Choose a new name.")
+    return rows if name is None else rows.assign(**{name: rows[id]})
 
 
 def _check_continued(rows: pd.DataFrame, subject: Array, ranged: bool, events: Any) -> None:
@@ -202,7 +271,8 @@ def _follow_up(
             dated = isinstance(given, datetime.date | np.datetime64)
             value = scope.columns.aligned([given] * len(owner) if dated else given, name)
         ends[name] = np.full(len(known), np.nan)
-        widest.at(ends[name], owner, clock.read(value, f"{name}={str(given)[:40]}"))
+        times = clock.read(value, f"{name}={str(given)[:40]}")
+        widest.at(ends[name], owner[owner >= 0], times[owner >= 0])
     if (bad := ~(ends["tstart"] < ends["tstop"])).any():
         raise DataError(
             "Follow-up is missing, or does not end after it starts, for id "
@@ -212,14 +282,17 @@ def _follow_up(
     return rows.assign(**ends)
 
 
-def _records(call: Node, scope: Scope, clock: _Clock, owner: Array, size: int) -> _Records:
+def _records(
+    call: Node, scope: Scope, clock: _Clock, owner: Array, size: int, na_rm: bool
+) -> _Records:
     time = clock.read(scope.column(call.args[0], repeat=True), call.args[0].label)
     value = scope.column(call.args[1], repeat=True) if len(call.args) > 1 else None
     if value is not None and (
         call.value.startswith("cum") or not isinstance(value, Factor | Logical)
     ):
         value = to_numbers(value, call.args[1].label)
-    usable = np.flatnonzero(~np.isnan(time) & (True if value is None else ~is_missing(value)))
+    passed_over = is_missing(value) if value is not None and na_rm else False
+    usable = np.flatnonzero(~(np.isnan(time) | passed_over) & (owner >= 0))
     order = usable[np.lexsort((time[usable], owner[usable]))]
     if value is not None and not call.value.startswith("cum"):
         value, who, when = value[order], owner[order], time[order]
@@ -236,6 +309,14 @@ def _records(call: Node, scope: Scope, clock: _Clock, owner: Array, size: int) -
     return _Records(
         Segments.from_sizes(np.bincount(owner[order], minlength=size)), time[order], value
     )
+
+
+def _delayed(records: _Records, rows: pd.DataFrame, subject: Array, delay: float) -> _Records:
+    """What is known at entry is not delayed."""
+    entry = np.full(len(records.subjects), np.inf)
+    np.minimum.at(entry, subject, rows["tstart"].to_numpy(float))
+    later = records.time > entry[records.subjects.ids]
+    return replace(records, time=records.time + delay * later)
 
 
 def _cut(
@@ -276,8 +357,13 @@ def _running_total(records: _Records) -> Array:
     return records.subjects.cumsum(to_numbers(amounts, ""))
 
 
-def _initial(name: str, call: Node, rows: pd.DataFrame, scope: Scope) -> pd.Series | None:
+def _initial(
+    name: str, call: Node, rows: pd.DataFrame, scope: Scope, default: Any
+) -> pd.Series | None:
     """The value before a subject's first record: `init`, or else a column that is already there."""
+    if len(call.args) == 2 and name not in rows and not pd.isna(default):
+        start = read_column(default, "tdcstart")
+        return _column(start, np.zeros(len(rows), np.intp)).set_axis(rows.index)
     if len(call.args) < 3:
         return rows.get(name)
     value = scope.column(call.args[2], repeat=True)
@@ -291,9 +377,11 @@ def _initial(name: str, call: Node, rows: pd.DataFrame, scope: Scope) -> pd.Seri
 
 
 def _covariate_column(
-    name: str, call: Node, rows: pd.DataFrame, subject: Array, records: _Records, scope: Scope
+    call: Node, rows: pd.DataFrame, subject: Array, records: _Records, initial: pd.Series | None
 ) -> Any:
-    subjects, initial = records.subjects, _initial(name, call, rows, scope)
+    subjects = records.subjects
+    if initial is not None and call.value == "cumtdc" and initial.dtype == "category":
+        raise DataError(f"{call.text} is a sum, so it must start from a number, not from text.")
     position = subjects.search(records.time, subject, rows["tstart"].to_numpy(float))
     begun = position > subjects.starts[subject]
     if call.value == "cumtdc":
@@ -336,4 +424,4 @@ def _event_column(
         warn(f"{call.text} has several events for one id at one time. {name} shows only one.")
     new = _column(value, np.where(hit, last - 1, -1))
     new = new.where(hit, rows[name] if extend else _censored(new))
-    return new.astype(bool) if isinstance(value, Logical) else new
+    return new.astype(bool) if isinstance(value, Logical) and new.notna().all() else new

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,14 @@ from survform import limits
 from survform.data.arguments import read_time, read_times
 from survform.data.response import NEAR_TIE
 from survform.errors import DataError, FormulaError, OptionError, check_text, listing
-from survform.formula.parser import names_in
+from survform.formula.parser import Node, names_in
 from survform.formula.request import Request
+from survform.formula.terms import split
 from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.segments import Segments
+
+_ROUNDING = 1e-13  # of a clock's reading
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,19 @@ def cut_rows(start: Array, stop: Array, cuts: Array, first: Array, last: Array) 
     return Pieces(row, starts, np.where(final, stop[row], padded[period]), final, period)
 
 
+def cut_on_clock(origin: Array, start: Array, stop: Array, cuts: Array) -> Pieces:
+    """Cut each row where a clock that reads `origin` at time 0, such as age, passes `cuts`."""
+    low, high = origin + start, origin + stop
+    first = np.searchsorted(cuts, low + _ROUNDING * np.abs(low), "right")
+    last = np.searchsorted(cuts, high - _ROUNDING * np.abs(high), "left")
+    pieces = cut_rows(low, high, cuts, first, last)
+    # A row keeps its own ends exactly, which adding and subtracting the origin would not.
+    row, opens = pieces.row, pieces.period == first[pieces.row]
+    begins = np.where(opens, start[row], pieces.start - origin[row])
+    ends = np.where(pieces.final, stop[row], pieces.stop - origin[row])
+    return replace(pieces, start=begins, stop=ends)
+
+
 @advising
 def surv_split(
     formula: str,
@@ -57,6 +73,9 @@ def surv_split(
     id: str | None = None,
     zero: float = 0,
     context: Mapping[str, Any] | None = None,
+    end: str | None = None,
+    event: str | None = None,
+    added: str | None = None,
 ) -> pd.DataFrame:
     """Cut each row's follow-up at the times in `cut`, as R's ``survSplit``.
 
@@ -68,9 +87,13 @@ def surv_split(
     ----------
     start, episode, id : names for new columns: the start time, the period (from 1), and the
         original row's index
+    end, event : other names for the stop time and the status. With a dot on the right, a column
+        of the response that is renamed is also kept as it was.
+    added : the name for a new column, which is True in the rows that end at a cut
     zero : where follow-up starts, if the response has no start time
     """
-    for name, given in (("start", start), ("episode", episode), ("id", id)):
+    names = {"start": start, "end": end, "event": event, "episode": episode, "added": added}
+    for name, given in (names | {"id": id}).items():
         check_text(name, given)
     request = Request(formula, data, context=context)
     response, source = request.response, request.columns.to_pandas()
@@ -96,6 +119,10 @@ def surv_split(
     for name in kept:
         if name not in request.columns and name not in request.context:
             raise request.columns.unknown(name)
+    if "." in _leaves(split(formula)[1]):
+        renamed = {"entry": start, "time": end, "status": event}
+        old = [response.names.get(role) for role, name in renamed.items() if name is not None]
+        kept += [name for name in old if name is not None and name not in names.values()]
     out = source.loc[:, [str(name) in kept for name in source.columns]].iloc[pieces.row]
     codes = np.where(pieces.final, response.status[pieces.row], 0)
     status: Any = np.where(codes < 0, np.nan, codes) if response.missing.any() else codes
@@ -106,17 +133,23 @@ def surv_split(
     def name_of(role: str, default: str) -> str:
         return response.names[role] if response.names.get(role, "") in request.columns else default
 
-    added = [
+    new = [
         (id, source.index[pieces.row]),
         (start or name_of("entry", "tstart"), pieces.start),
-        (name_of("time", "tstop"), pieces.stop),
-        (name_of("status", "event"), status),
+        (end or name_of("time", "tstop"), pieces.stop),
+        (event or name_of("status", "event"), status),
         (episode, pieces.period + 1),
+        (added, ~pieces.final),
     ]
     out = out.reset_index(drop=True)
-    for column, values in added:
+    for column, values in new:
         if column in out:
             raise OptionError(f"The result would have two columns named {column!r}. Rename one.")
         if column is not None:
             out[column] = values
     return out
+
+
+def _leaves(node: Node) -> list[str]:
+    """The names, numbers and dots that an expression is made of."""
+    return [text for arg in node.args for text in _leaves(arg)] or [node.text]

@@ -21,6 +21,7 @@ from survform.data.values import (
     to_numbers,
 )
 from survform.errors import DataError, listing
+from survform.formula import clocks, vectors  # noqa: F401 (they register)
 from survform.formula.calls import Call, function
 from survform.formula.known import Known
 from survform.formula.operators import as_dates, on_one_clock, sequence, truth

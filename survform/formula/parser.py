@@ -27,6 +27,8 @@ class Node:
     unary     the operator            the operand
     chain     a tuple of operators    one more operands; equal precedence, applied left to right
     call      the function's name     the arguments, whose `keywords` are names or None
+
+    Indexing is a call of the function "[", as it is in R.
     """
 
     kind: str
@@ -74,7 +76,7 @@ _CONSTANTS = {
 _HINTS = {
     "$": "Put a name that has symbols in backticks, as in `cost ($)`.",
     "=": "To compare, write ==.",
-    "[": "Indexing is not supported. Use subset= or ifelse().",
+    "[": "Write one index, as in x[i], and name a column of the data by itself.",
     '"': "The quotation is not closed.",
     "'": "The quotation is not closed.",
     "“": "Use straight quotes.",
@@ -179,6 +181,8 @@ class _Parser:
                 "Compute the inner part as a column."
             )
         left = self.operand()
+        if self.operator() == "[":
+            left = self.indexed(left)
         while (power := _POWER.get(self.operator(), 0)) > least:
             operands, operators, text = [left], [], [left.text]
             while _POWER.get(operator := self.operator()) == power:
@@ -226,6 +230,17 @@ class _Parser:
         if self.operator() == "$":
             return self.column_of(name)
         return Node("dot", ".") if name == "." else _CONSTANTS.get(name) or name_node(name)
+
+    def indexed(self, x: Node) -> Node:
+        """``x[i]`` or ``x[, j]``."""
+        self.take()
+        parts = [Node("null", "") if self.operator() == "," else self.expression(0)]
+        if self.operator() == ",":
+            self.take()
+            parts.append(self.expression(0))
+        self.expect("]")
+        text = f"{x.text}[{', '.join(part.text for part in parts)}]"
+        return Node("call", text, "[", (x, *parts), (None,) * (1 + len(parts)))
 
     def column_of(self, table: str) -> Node:
         """R's ``table$column`` is the column of the data, whatever R called the table."""

@@ -14,3 +14,6 @@ put("aids", km("aids"))
 put("cosmesis", km("bcdeter"))
 put("leukemia", with(km("drug6mp"), data.frame(
   weeks = c(t1, t2), relapse = c(rep(1, 21), relapse), trt = rep(0:1, each = 21), pair = pair)))
+us <- as.data.frame.table(unclass(survexp.us), responseName = "rate", stringsAsFactors = FALSE)
+put("us_rates", transform(us, rate = format(signif(rate * 365.25, 6), scientific = FALSE,
+                                            drop0trailing = TRUE, trim = TRUE)))

@@ -14,7 +14,7 @@ from survform.core.forecast import Forecast
 from survform.core.linear_forecast import LinearForecast
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
-from survform.errors import DataError, check_count, check_flag, warn
+from survform.errors import DataError, OptionError, check_choice, check_count, check_flag, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles
 from survform.habits import advising
@@ -82,10 +82,17 @@ class AalenAdditive(EstimatingModel):
         *,
         nmin: int | None = None,
         robust: bool | None = None,
+        test: str = "aalen",
         **rows: Any,
     ) -> None:
         nmin = None if nmin is None else check_count("nmin", nmin)
-        super().__init__(endog, exog, rows, robust, nmin=nmin)
+        check_choice("test", test, ("aalen", "nrisk", "variance"))
+        super().__init__(endog, exog, rows, robust, nmin=nmin, test=test)
+        if test == "variance" and len(self.scaling.scale) - self.scaling.intercept > 1:
+            raise OptionError(
+                "test='variance' weighs several covariates' increments by their whole variance "
+                "matrix, which is Lin and Ying's estimate. Use addreg, or test='aalen'."
+            )
 
     @property
     def _nmin(self) -> int:
@@ -109,6 +116,15 @@ class AalenAdditive(EstimatingModel):
         """(m, p): Aalen's weight for each coefficient, the reciprocal of its design variance."""
         basis = self.scaling.basis
         return ratio(1.0, np.einsum("kja,ja->kj", basis @ self._increments.inverse, basis))
+
+    @property
+    def _test_weights(self) -> Array:
+        """(m, p): how each time counts in the average slopes, and so in their tests."""
+        if self.options.get("test") != "nrisk":  # for one covariate, its variance is Aalen's weight
+            return self._precision
+        fit = self._increments
+        at_risk = fit.exposure.at_risk(self.frame.weights) * fit.usable
+        return np.broadcast_to(at_risk[:, None], self._precision.shape)
 
     def _weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
         """The sum of each coefficient's increments under (m, p) weights: value, variance, and
@@ -151,7 +167,7 @@ class AalenAdditive(EstimatingModel):
         fit = self._increments
         sets = fit.exposure.sets
         used = fit.usable[sets.event_slots]
-        exposure = fit.exposure.width @ self._precision
+        exposure = fit.exposure.width @ self._test_weights
         if not used.any() and fit.enough[sets.event_slots].any():
             raise DataError(
                 "The covariates are collinear, or very nearly, among the rows at risk at every "
@@ -164,7 +180,7 @@ class AalenAdditive(EstimatingModel):
             )
         end = sets.event_slots[used].max()
         notes += self._note_unused(used, end)
-        params, cov, influence = self._weighted_sum(ratio(self._precision, exposure))
+        params, cov, influence = self._weighted_sum(ratio(self._test_weights, exposure))
         results = AalenResults(self, params, influence, notes, cov=cov)
         results.n_events_used, results.last_time = int(used.sum()), float(sets.time[end])
         return results
@@ -173,7 +189,7 @@ class AalenAdditive(EstimatingModel):
 class AalenResults(SurvivalResults):
     """A fitted Aalen model. The estimates are the cumulative coefficients: see `at`.
 
-    `params` are their average slopes, under the weights of Aalen's test, so the Wald tests are
+    `params` are their average slopes, under the weights of `test`, so by default the Wald tests are
     Aalen's. `predict` gives `survival`, `cumhaz` or `quantile`, from the running maximum of the
     cumulative hazard unless ``monotone=False``. `residuals` are `martingale`, `coxsnell` or
     `dfbeta`.
@@ -298,6 +314,7 @@ def aareg(
     *,
     nmin: int | None = None,
     robust: bool | None = None,
+    test: str = "aalen",
     id: Any = None,
     cluster: Any = None,
     weights: Any = None,
@@ -314,8 +331,11 @@ def aareg(
     nmin : the fewest rows at risk for a time to be used; by default 3 per covariate column
     robust : use the sandwich of martingale residuals; by default with clusters, fractional
         weights, or an `id` that has several events
+    test : how times are weighed in `params` and their tests: "aalen" by each increment's
+        precision, "nrisk" by the number at risk, or for one covariate "variance", which is then
+        the same as "aalen". The cumulative coefficients do not depend on it.
     id, cluster, weights, subset, missing, context : as in `coxph`
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
-    options = {"nmin": nmin, "robust": robust, "id": id, "cluster": cluster}
+    options = {"nmin": nmin, "robust": robust, "test": test, "id": id, "cluster": cluster}
     return AalenAdditive.from_formula(formula, data, **options, **rows).fit()

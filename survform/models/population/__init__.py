@@ -1,0 +1,1 @@
+"""Comparing a cohort with the population: rate tables, expected and net survival."""

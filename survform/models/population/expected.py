@@ -1,0 +1,270 @@
+"""Expected survival: that of people like the subjects, in the population at large."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from survform.core import curve_plots
+from survform.core.result import Result, make_summary
+from survform.data.arguments import read_time, read_times
+from survform.errors import FormulaError, OptionError, check_choice, listing
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.habits import advising
+from survform.models.population.cohort import Cohort, Matching, check_days
+from survform.models.population.mean_hazard import MeanHazard, mean_hazard
+from survform.models.population.responses import read_as_follow_up
+from survform.numerics import Array
+from survform.report.plots import style
+from survform.report.plots.time_plot import Drawing
+from survform.report.table import Table
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_ACCEPTS = Accepts("survexp", "curves", ("strata",), merge_ties=False, needs_events=False)
+_POWERS = {"ederer": -1, "hakulinen": -1, "conditional": 0}
+_METHODS = (*_POWERS, "individual.h", "individual.s")
+_SCALES = {"survival": "survival", "event": "mortality", "cumhaz": "cumulative hazard"}
+_SCALES |= {"log": "survival", "cloglog": "log(-log survival)"}
+
+
+class ExpectedSurvival(Result):
+    """The expected survival of each of `groups`. A rate table is a census, so it has no errors."""
+
+    def __init__(
+        self,
+        groups: list[str],
+        times: Array,
+        hazard: MeanHazard,
+        n_risk: Array,
+        facts: Sequence[tuple[str, str]],
+    ) -> None:
+        self.groups, self._times, self._facts = groups, times, list(facts)
+        self._hazard, self._n_risk = hazard, n_risk
+
+    def to_frame(self) -> pd.DataFrame:
+        """The curves at the times that `survexp` was given, or else at each follow-up time.
+
+        Returns
+        -------
+        DataFrame
+            `group time survival n_risk`. Survival is NaN once nobody in the group is followed.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.RateTable({"age": [0], "rate": [0.1]}, year=None)
+        >>> sf.survexp("~ 1", {"age": [60]}, ratetable=table, times=[730.5]).to_frame()
+          group   time  survival  n_risk
+        0   all  730.5  0.818731     1.0
+        """
+        return self.at(self._times)
+
+    def at(self, times: Any) -> pd.DataFrame:
+        """The curves at other times.
+
+        Parameters
+        ----------
+        times : in the unit of `to_frame`. The cumulative hazard is interpolated between some
+            hundreds of points, and is NaN past the last time that `survexp` was given.
+
+        Returns
+        -------
+        DataFrame
+            `group time survival n_risk`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.RateTable({"age": [0], "rate": [0.1]}, year=None)
+        >>> sf.survexp("~ 1", {"age": [60]}, ratetable=table, times=[730.5]).at(365.25)
+          group    time  survival  n_risk
+        0   all  365.25  0.904837     1.0
+        """
+        times, grid = read_times(times), self._hazard.time
+        after = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
+        cumhaz = self._hazard.at(np.arange(len(self.groups))[:, None], times)
+        n_risk = np.where(times <= grid[-1], self._n_risk[:, after], np.nan)
+        survival = np.where(n_risk > 0, np.exp(-cumhaz), np.nan)
+        labels = pd.array(self.groups, dtype="str").repeat(len(times))
+        columns = {"time": np.tile(times, len(self.groups)), "survival": survival.ravel()}
+        return pd.DataFrame({"group": labels} | columns | {"n_risk": n_risk.ravel()})
+
+    def plot(self, *, ax: Any = None, **options: Any) -> Any:
+        """Draw the curves. On the axes of observed curves they are dashed, in the same colours.
+
+        Parameters
+        ----------
+        ax : the Axes to draw on, such as those that ``survfit(...).plot()`` returns
+        options : those of any plot of curves, such as `labels`, `colors`, `fun` and `xlim`
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.RateTable({"age": [0], "rate": [0.1]}, year=None)
+        >>> ax = sf.survexp("~ 1", {"age": [60]}, ratetable=table, times=[3650]).plot()
+        """
+        drawn = [line for line in getattr(ax, "lines", ()) if line.get_gid() == "curve"]
+        if not drawn:
+            return curve_plots.plot(self, ax=ax, **options)
+        colours = {line.get_label(): line.get_color() for line in drawn}
+        names = [f"{g}, expected" for g in self.groups] if len(self.groups) > 1 else ["expected"]
+        beside = {"labels": names, "linestyles": "--", "xlim": ax.get_xlim(), "legend": True}
+        if all(style.literal(group) in colours for group in self.groups):
+            beside["colors"] = [colours[style.literal(group)] for group in self.groups]
+        titles = {"xlabel": ax.get_xlabel(), "ylabel": ax.get_ylabel()}
+        curve_plots.plot(self, ax=ax, **beside | options).set(**titles)
+        return ax
+
+    def _drawing(self, asked: curve_plots.Asked) -> Drawing:
+        unused = "band", "censor", "median", "tail", "bandwidth", "kernel", "states", "stacked"
+        asked.refuse("A plot of expected survival", *unused)
+        if asked.insists:
+            raise OptionError("A rate table is a census, so there are no intervals. Remove ci=.")
+        fun = check_choice("fun", asked.fun or "survival", _SCALES)
+        lines = self.at(self._hazard.time).rename(columns={"survival": "estimate"})
+        lines = curve_plots.rescaled(lines.assign(state=""), fun, "estimate")
+        drawing = curve_plots.on_scale(lines, fun, f"Expected {_SCALES[fun]}")
+        drawing.steps, drawing.top = False, 1.02 if fun in ("survival", "event") else None
+        return drawing
+
+    def counted(self, what: str, times: Array) -> pd.DataFrame:
+        if what != "n_risk":
+            raise OptionError(f"Expected survival has no {what!r}. Use table='n_risk'.")
+        counts = self.at(times)["n_risk"].fillna(0).to_numpy().reshape(len(self.groups), -1)
+        return pd.DataFrame(counts, self.groups, times)
+
+    def _test_note(self, groups: list[str], states: Any) -> NoReturn:
+        raise OptionError("Expected curves have no test. To test the excess, see pyears.")
+
+    def summary(self) -> Summary:
+        """The data, and the curves at up to a dozen of their times."""
+        chosen = np.unique(np.linspace(0, len(self._times) - 1, 12).round().astype(int))
+        table = self.at(self._times[chosen]).set_index("group").rename_axis(None)
+        tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
+        return make_summary("Expected survival", tables)
+
+
+@advising
+def survexp(
+    formula: str,
+    data: Any,
+    *,
+    ratetable: Any = None,
+    rmap: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    times: Any = None,
+    scale: float = 1,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Any:
+    """The survival that the subjects would have had at the population's rates.
+
+    Parameters
+    ----------
+    formula : ``"~ group"``, or ``"time ~ group"`` with follow-up in days
+    ratetable : a `RateTable`
+    rmap : for each dimension of the table, a column's name, an expression or an array that gives
+        its value at entry: the age in years, the date (or the calendar year), and so on. One that
+        is left out is the column of the same name.
+    method : "ederer" follows everyone for ever, and is the default without a left side.
+        "hakulinen", the default with one, follows each subject for the time on the left, which
+        should be the *potential* follow-up, as if nobody had died. "conditional" takes the actual
+        follow-up (it is also called Ederer II). "individual.h" and "individual.s" give each row's
+        cumulative hazard or survival over its own time.
+    times : the days at which to report the curves; by default, each follow-up time
+    scale : the reported times are divided by this; 365.25 gives years
+    weights, subset, missing, context : as in `survfit`
+
+    Returns
+    -------
+    ExpectedSurvival, or for an individual method a Series that is indexed like the rows used
+        ``to_frame()`` has `group time survival n_risk`.
+
+    Notes
+    -----
+    Let h_i be a subject's population hazard, S_i its survival, and Y_i(t) 1 while the subject is
+    followed. The cohort's hazard is sum(Y_i S_i h_i) / sum(Y_i S_i) by Hakulinen's method, and
+    sum(Y_i h_i) / sum(Y_i) by the conditional one. Ederer's curve is the mean of the S_i.
+
+    References
+    ----------
+    Ederer, Axtell and Cutler (1961). The relative survival rate: a statistical methodology.
+    National Cancer Institute Monograph 6, 101-121.
+
+    Hakulinen (1982). Cancer survival corrected for heterogeneity in patient withdrawal.
+    Biometrics 38, 933-942.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> table = sf.RateTable(sf.datasets.load("us_rates"))
+    >>> rmap = {"year": "dxyr", "sex": "ifelse(sex == 'M', 'male', 'female')"}
+    >>> mgus = sf.datasets.load("mgus2")
+    >>> sf.survexp("~ sex", mgus, ratetable=table, rmap=rmap, times=[3652]).to_frame().round(3)
+       group    time  survival  n_risk
+    0  sex=F  3652.0     0.602   631.0
+    1  sex=M  3652.0     0.521   753.0
+    """
+    matching = Matching(ratetable, rmap)
+    per_row = {"weights": weights, "subset": subset, **matching.arguments}
+    request = Request(formula, data, missing=missing, context=context, **per_row)
+    matching.check_columns(request)
+    timed = request.expanded.response is not None
+    method = ("hakulinen" if timed else "ederer") if method is None else method
+    if check_choice("method", method, _METHODS) != "ederer" and not timed:
+        raise FormulaError(
+            f"method={method!r} needs each subject's follow-up, in days, as in 'time ~ 1'."
+        )
+    if not (scale := read_time(scale, "scale")) > 0:
+        raise OptionError(f"scale={scale:g} must be positive.")
+    if method not in _POWERS and (times is not None or scale != 1 or weights is not None):
+        raise OptionError(
+            f"method={method!r} gives a number for each row, over its own follow-up. Remove "
+            "times=, scale= and weights=."
+        )
+    if times is None and not timed:
+        raise OptionError("Give times=, in days, or a follow-up time on the left of the ~.")
+    read_as_follow_up(request)
+    frame = model_frame(request, _ACCEPTS)
+    cohort, follow_up = matching.cohort(request, frame), frame.response.time
+    check_days(follow_up, frame.response.names["time"], frame.response.unit)
+    if method not in _POWERS:
+        cumhaz = cohort.cumhaz(np.zeros(len(frame)), follow_up)
+        values = cumhaz if method == "individual.h" else np.exp(-cumhaz)
+        return pd.Series(values, frame.index, name=method)
+    return _cohort_curves(frame, cohort, method, times, scale)
+
+
+def _cohort_curves(
+    frame: ModelFrame, cohort: Cohort, method: str, times: Any, scale: float
+) -> ExpectedSurvival:
+    follow_up, group = frame.response.time, frame.groups["group"]
+    if times is None:
+        times = np.unique(follow_up)
+    elif ((times := read_times(times)) < 0).any():
+        raise OptionError(f"times must not be negative, but holds {listing(times[times < 0])}.")
+    else:
+        check_days(times, "times")
+    end = times.max()
+    stop = np.full(len(frame), end) if method == "ederer" else np.minimum(follow_up, end)
+    found = mean_hazard(cohort, _POWERS[method], 0 * stop, stop, frame.weights, group, times)[0]
+    # Hakulinen's weights are survival; the number at risk is that of the subjects themselves.
+    exits = np.zeros(found.cumhaz.shape)
+    np.add.at(exits, (group.codes, np.searchsorted(found.time, stop)), frame.weights)
+    n_risk = exits[:, ::-1].cumsum(axis=1)[:, ::-1]
+    facts = [fact for fact in frame.sample.facts() if fact[0] != "Events"]
+    facts.append(("Method", method.capitalize()))
+    hazard = MeanHazard(found.time / scale, found.cumhaz)
+    return ExpectedSurvival(group.labels, times / scale, hazard, n_risk, facts)

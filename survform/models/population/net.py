@@ -1,0 +1,202 @@
+"""Net survival, by the estimator of Pohar Perme, Stare and Esteve (2012)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from survform.core import curve_plots
+from survform.core.curves import Curves
+from survform.errors import DataError, listing, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.habits import advising
+from survform.inference.intervals import positive_limits
+from survform.inference.tails import critical_value
+from survform.models.population.cohort import Cohort, Matching, check_days
+from survform.models.population.mean_hazard import MeanHazard, mean_hazard
+from survform.numerics import Array, ratio
+from survform.report.plots.time_plot import Drawing
+from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable, Steps
+
+_ACCEPTS = Accepts("net_survival", "curves", ("strata",), ("entry",), needs_events=False)
+_LABELS = {"survival": "Net survival", "log": "Net survival", "event": "Net probability of death"}
+_LABELS |= {"cumhaz": "Cumulative excess hazard", "hazard": "Excess hazard"}
+_HEAVY = 100  # a weight that few of the population would live to have
+
+
+class NetSurvival(Curves):
+    """Net survival in each group, with the tables and plots of any curves.
+
+    `cumhaz` is the cumulative excess hazard. It falls while fewer die than in the population, so a
+    curve can rise, and can pass 1.
+    """
+
+    _conf_types = ("log", "plain")
+    _independent_groups = True
+
+    def __init__(self, *args: Any, population: MeanHazard, **description: Any) -> None:
+        super().__init__(*args, **description)
+        self._population, self.nobs = population, int(self._sizes.sum())
+
+    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+        """Between observed times the population goes on dying, so the curve rises."""
+        values, groups = super()._in_force(group, time), self._table.groups
+        step = groups.before(self._table.time, group, groups.search(self._table.time, group, time))
+        rise = self._population.at(group, time) - self._population.at(group, step)
+        values["cumhaz"] -= rise
+        for name in ("survival", "std_err"):
+            values[name] *= np.exp(rise)
+        return values
+
+    def _areas(self, tau: float) -> tuple[Array, Array]:
+        """Each step counts for more than its width, by the mean of its rise."""
+
+        def risen(group: Array, start: Array, width: Array) -> Array:
+            rise = self._population.at(group, start + width) - self._population.at(group, start)
+            return width * special.exprel(rise)
+
+        groups, time = self._table.groups, self._table.time
+        widths = risen(groups.ids, time, super()._areas(tau)[1])
+        first = risen(np.arange(len(groups)), np.zeros(1), np.minimum(time[groups.starts], tau))
+        return first + groups.reduce(np.add, widths * self._survival), widths
+
+    def _drawing(self, asked: curve_plots.Asked) -> Drawing:
+        drawing = curve_plots.survival_drawing(self, asked)
+        shown = drawing.lines[drawing.lines["time"] <= (asked.end or np.inf)]["estimate"]
+        drawing.top = drawing.top and max(drawing.top, 1.02 * shown.max())
+        drawing.bottom = None if shown.min() < 0 else drawing.bottom
+        drawing.ylabel = _LABELS.get(asked.fun or "survival", drawing.ylabel)
+        return drawing
+
+    def _limits(self, survival: Array, std_err: Array) -> tuple[Array, Array]:
+        return positive_limits(survival, std_err, critical_value(self.alpha), self.conf_type)
+
+    def _increments(self, of: str) -> Array:
+        variance = self._steps.cumhaz_se**2
+        return variance - self._table.groups.lag(variance, 0.0)
+
+
+@advising
+def net_survival(
+    formula: str,
+    data: Any,
+    *,
+    ratetable: Any = None,
+    rmap: Mapping[str, Any] | None = None,
+    conf_type: str = "log",
+    alpha: float = 0.05,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> NetSurvival:
+    """The survival that there would be if only the excess over the population's hazard could kill.
+
+    It needs no causes of death, and does not depend on the population's own mortality, so it can
+    be compared between countries and periods.
+
+    Parameters
+    ----------
+    formula : such as ``"Surv(time, dead) ~ stage"``, with time in days and death from any cause.
+        ``Surv(start, stop, dead)`` gives a period analysis; age and date are those at time 0.
+    ratetable, rmap : as in `survexp`
+    conf_type : "log" or "plain"
+    alpha : the limits have the level 1 - alpha
+    weights : counts if they are whole, and otherwise sampling or standardising weights
+    subset, missing, context : as in `survfit`
+
+    Returns
+    -------
+    NetSurvival
+        Curves, whose ``to_frame()`` and ``at(times)`` have `group time n_risk n_event n_censor
+        survival std_err lower upper cumhaz cumhaz_se`.
+
+    Notes
+    -----
+    Each subject at risk weighs w_i(t) = 1 / S_i(t), the inverse of survival in the population. The
+    excess hazard's increment is (sum(w_i dN_i) - sum(Y_i w_i h_i) dt) / sum(Y_i w_i), where h_i is
+    the population's hazard, and its variance is sum(w_i^2 dN_i) / sum(Y_i w_i)^2. Survival is the
+    product integral. The population's part is integrated exactly, on no grid.
+
+    References
+    ----------
+    Pohar Perme, Stare and Esteve (2012). On estimation in relative survival. Biometrics 68,
+    113-120.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> table = sf.RateTable(sf.datasets.load("us_rates"))
+    >>> rmap = {"year": "dxyr", "sex": "ifelse(sex == 'M', 'male', 'female')"}
+    >>> mgus = sf.datasets.load("mgus2").query("age < 75")
+    >>> net = sf.net_survival("Surv(futime * 30.44, death) ~ 1", mgus, ratetable=table, rmap=rmap)
+    >>> net.at([1826, 3652])[["time", "survival", "std_err"]].round(3)
+         time  survival  std_err
+    0  1826.0     0.882    0.017
+    1  3652.0     0.764    0.026
+    """
+    matching = Matching(ratetable, rmap)
+    per_row = {"weights": weights, "subset": subset, **matching.arguments}
+    request = Request(formula, data, missing=missing, context=context, **per_row)
+    matching.check_columns(request)
+    frame = model_frame(request, _ACCEPTS)
+    response, group = frame.response, frame.groups["group"]
+    check_days(response.time, response.names["time"], response.unit)
+    if response.closed or (response.entry is not None and (response.entry < 0).any()):
+        raise DataError(
+            "net_survival takes rows at risk in (start, stop], from time 0 on. Remove closed=, "
+            "and start no row before 0."
+        )
+    table, steps, population, inverse = _pohar_perme(frame, matching.cohort(request, frame))
+    return NetSurvival(
+        "Net survival (Pohar Perme)",
+        group.labels,
+        table,
+        steps,
+        population=population,
+        sizes=np.bincount(group.codes),
+        conf_type=conf_type,
+        alpha=alpha,
+        facts=frame.sample.facts(),
+        notes=_note_heavy(frame, inverse),
+    )
+
+
+def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, MeanHazard, Array]:
+    """The counts, the estimates, the population's part of them, and each row's last weight."""
+    response, group, weights = frame.response, frame.groups["group"], frame.weights
+    sets = RiskSets.of(response, group, every_time=True)
+    table = RiskTable.of(sets, response, weights)
+    start = np.zeros(len(frame)) if response.entry is None else response.entry
+    mean, at_risk, own = mean_hazard(cohort, 1, start, response.time, weights, group, np.empty(0))
+    cells = table.groups.ids, np.searchsorted(mean.time, table.time)
+    at_risk, population, inverse = at_risk[cells], mean.cumhaz[cells], np.exp(own)
+
+    # Where all at risk die, the two sums would differ by rounding alone.
+    everyone = table.n_event >= table.n_risk * (1 - 1e-12)
+    deaths = np.where(everyone, 1.0, np.minimum(ratio(sets.events(weights * inverse), at_risk), 1))
+    squares = (weights**2 if frame.fractional_weights else weights) * inverse**2
+    cumhaz_se = np.sqrt(table.groups.cumsum(ratio(sets.events(squares), at_risk**2)))
+    survival = table.groups.cumprod(1 - deaths) * np.exp(population)
+    std_err = np.where(survival > 0, survival * cumhaz_se, np.nan)
+    steps = Steps(survival, std_err, table.groups.cumsum(deaths) - population, cumhaz_se)
+    return table, steps, mean, inverse
+
+
+def _note_heavy(frame: ModelFrame, inverse: Array) -> list[str]:
+    """Warn of subjects who have so outlived the population that they decide the estimate."""
+    if not (heavy := inverse > _HEAVY).any():
+        return []
+    note = (
+        f"{heavy.sum():,} row(s), at index {listing(frame.index[heavy][:6])}, have outlived "
+        f"{1 - 1 / _HEAVY:.0%} of people like them, and weigh up to {inverse.max():,.0f} each, so "
+        "the late part of the curve is unstable. Check that their deaths were not missed, and "
+        "report earlier times or younger subjects."
+    )
+    warn(note)
+    return [note]

@@ -18,6 +18,7 @@ nav:
       - interval-censoring.md
       - non-proportional-hazards.md
       - plots.md
+      - effects.md
       - reporting.md
       - dask.md
   - Look up:

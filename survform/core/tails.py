@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
@@ -29,6 +30,28 @@ def complete(last: dict[str, Array], stretch: Array, tail: str | None) -> dict[s
         values["std_err"] = survival * stretch * ratio(last["std_err"], last["survival"])
         values["cumhaz_se"] = last["cumhaz_se"] * stretch
     return values
+
+
+def areas(last: Array, reach: Array, shape: Array) -> tuple[Array, Array]:
+    """The area under ``last ** (u ** shape)`` from u = 1 to `reach`, and its derivative by `last`.
+
+    u is time as a multiple of follow-up. With H = -log(last), the substitution v = H u^shape makes
+    both incomplete gamma functions.
+    """
+    with np.errstate(all="ignore"):
+        height = -np.log(last)
+
+        def moment(power: Array) -> Array:
+            """The integral of u^power exp(-H u^shape)."""
+            a = (power + 1) / shape
+            share = special.gammaincc(a, height) - special.gammaincc(a, height * reach**shape)
+            return np.asarray(np.exp(special.gammaln(a) - a * np.log(height)) / shape * share)
+
+        area, slope = moment(0 * shape), moment(shape) / last
+    over = (last == 0) | (reach <= 1)
+    return np.select([over, last == 1], [0.0, reach - 1], area), np.where(
+        over | (last == 1), 0, slope
+    )
 
 
 def slope_through_end(groups: Segments, elapsed: Array, survival: Array) -> Array:

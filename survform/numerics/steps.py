@@ -54,6 +54,21 @@ def quantile_errors(
     return out
 
 
+def median_slopes(
+    groups: Segments, time: Array, curve: Array, std_err: Array
+) -> tuple[Array, Array]:
+    """The row at which each curve reaches one half (or -1), and its time per unit of fall there.
+
+    The slope is taken across 1.96 errors above and below, or as far down as the curve goes, which
+    is McKean and Schrader's (1984) error of a median. A narrower window is too noisy for limits.
+    """
+    reached, times = groups.first(curve <= 0.5 + 1e-9), np.append(time, np.nan)
+    high = np.minimum(0.5 + 1.96 * np.append(std_err, np.nan)[reached], 1 - 1e-8)
+    low = np.maximum(1 - high, groups.reduce(np.fmin, curve, 1.0))
+    start, stop = (times[groups.first(curve <= level[groups.ids] + 1e-9)] for level in (high, low))
+    return reached, np.where(stop > start, ratio(stop - start, high - low), np.nan)
+
+
 def step_widths(groups: Segments, time: Array, end: float | Array) -> Array:
     """(m,): how long each row's value lasts before `end`, which is one time or one per group."""
     following = np.append(time[1:], np.inf)

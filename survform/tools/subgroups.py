@@ -143,7 +143,7 @@ class _Trial:
                 f"This fit has several effects of {treatment}. Choose one with transition(a, b), "
                 "or with at(quantile)."
             )
-        covariate = change.covariate
+        covariate, column = change.covariate, change.covariate.column
         if not covariate.is_discrete:
             if [term.label for term in change.terms] != [treatment] or reference is not None:
                 raise OptionError(
@@ -152,13 +152,10 @@ class _Trial:
                 )
             return cls(fit, change, [(1, 0)], None, alpha, notes)
         pairs = pairs_of(covariate, None, reference, False)[0]
-        column = covariate.column
-        values = (
-            np.array(column.labels, dtype=object)[column.codes]
-            if isinstance(column, Factor)
-            else covariate.plain(covariate.numbers)
-        )
-        return cls(fit, change, pairs, pd.Series(values), alpha, notes)
+        factor = Factor.of(column, treatment).used()
+        arms = factor.labels if isinstance(column, Factor) else covariate.plain(covariate.distinct)
+        arm = pd.Series(pd.Categorical.from_codes(factor.codes, pd.Index(arms)))
+        return cls(fit, change, pairs, arm, alpha, notes)
 
     @property
     def treatment(self) -> str:

@@ -18,6 +18,7 @@ from survform.errors import (
     FormulaError,
     OptionError,
     check_choice,
+    check_count,
     listing,
     warn,
 )
@@ -37,10 +38,12 @@ from survform.models.semiparametric.estimating import (
     weighted_quantile,
 )
 from survform.models.semiparametric.restricted_mean import LINKS, canonical
+from survform.models.semiparametric.supremum import supremum_test
 from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
 from survform.report.table import format_number
+from survform.tools.resample import generators
 
 _LANDMARK_PROBS = np.arange(1, 33) / 40
 _FEWEST_AT_RISK = 10
@@ -224,6 +227,46 @@ class MRLReg(EstimatingModel):
         moving = np.asarray(optimum.moving[places[:, 1:]].any(axis=0))
         return fit, influence, replace(optimum, moving=moving)
 
+    def residual_sums(self, maxiter: int) -> tuple[Array, Array, Array]:
+        """The cumulative residuals of `goodness_of_fit`: their terms, values and covariance."""
+        restricted, weights = self._restricted, self.frame.weights
+        z, censoring = self._with_intercept(self.frame.exog), restricted.weights()
+        fit, on_theta, _ = self._landmark_fit(z, censoring, maxiter)
+        owner = {j: label for label, own in self.term_columns.items() for j in own.tolist()}
+        names = [owner[j] for j in np.flatnonzero(self.scaling.free).tolist()]
+        axes = [*zip(names, z.T[1:], strict=True)]
+        axes.append(("Linear predictor", z @ (fit.mixing(fit.mass) @ fit.theta)))
+        cuts = [
+            (name, x <= cut)
+            for name, x in axes
+            for cut in np.unique(weighted_quantile(x, weights, np.arange(1, 10) / 10))
+            if cut < x.max()
+        ]
+        if not cuts:
+            raise OptionError("The model has no covariates, so there is no fit to test.")
+        below = np.column_stack([rows for _, rows in cuts])
+        landmarks = np.unique(np.linspace(0, len(fit.times) - 1, 9).round().astype(int))
+        size = len(landmarks) * len(cuts)
+        limits.check_result_size(max(len(z), size), size, "The residuals", "Use fewer terms.")
+        sums, influences, crude = [], [], []
+        for time, places in zip(fit.times[landmarks], fit.places[landmarks], strict=True):
+            _, residual, slope = canonical(self.link, restricted.time - time, z @ fit.theta[places])
+            counted = below * (censoring * (restricted.time > time))[:, None]
+            terms = counted * residual[:, None]
+            through_theta = on_theta[:, places] @ ((z.T * weights * slope) @ counted)
+            sums.append(weights @ terms)
+            influences.append(restricted.corrected(terms) - through_theta)
+            crude.append(np.abs(terms).max(axis=0))
+        # A sum that the estimating equations set to zero says nothing of the fit.
+        influence = np.hstack(influences)
+        kept = np.abs(influence).max(axis=0) > 1e-6 * np.concatenate(crude)
+        labels, total = np.tile([name for name, _ in cuts], len(landmarks)), weights.sum()
+        return (
+            labels[kept],
+            np.concatenate(sums)[kept] / total,
+            self.sandwich(influence[:, kept] / total),
+        )
+
     def _solve(self, maxiter: int, notes: list[str]) -> MRLResults:
         """Solve the estimating equations of all the landmark times together."""
         z = self._with_intercept(self.frame.exog)
@@ -288,6 +331,49 @@ class MRLResults(EstimatingResults):
         z = self.model._with_intercept(differences) - self.model._with_intercept(0 * differences)
         estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
+
+    def goodness_of_fit(self, n_sim: int = 10_000, seed: int | None = 0) -> TestResult:
+        """Test the link and the form of each term, by the supremum of cumulative residuals.
+
+        Parameters
+        ----------
+        n_sim : int
+            How many suprema to draw from the null distribution.
+        seed : int, optional
+            Fixes those draws.
+
+        Returns
+        -------
+        TestResult
+            Its `table` has `statistic pvalue` for each term, for the linear predictor (which
+            checks the link), and for all of them, `GLOBAL`.
+
+        Notes
+        -----
+        At a landmark t, the residual of a survivor is its remaining time less its fitted mean,
+        weighted for censoring. W(t, c) is the mean of the residuals of the rows whose covariate
+        is at most c, counting the others as 0. If the model holds, W is near a normal process
+        with mean 0, whose covariance allows for the estimated coefficients and weights. The
+        statistic is its greatest size over the covariate's deciles and up to 9 landmarks. A term
+        whose effect should change with time shows in it too.
+
+        References
+        ----------
+        Lin, Wei and Ying (2002). Model-checking techniques based on cumulative residuals.
+        Biometrics 58, 1-12.
+
+        Sun, Song and Zhang (2012). Mean residual life models with time-dependent coefficients
+        under right censoring. Biometrika 99, 185-197.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.mrlreg("Surv(time, status) ~ karno", sf.datasets.load("veteran"), tau=300)
+        >>> fit.goodness_of_fit().table.index.tolist()
+        ['karno', 'Linear predictor', 'GLOBAL']
+        """
+        n_sim, rng = check_count("n_sim", n_sim, 1), generators(seed, 1)[0]
+        return supremum_test(*self.model.residual_sums(**self.fit_options), n_sim, rng)
 
     def constancy_test(self) -> TestResult:
         """Test that the `tvc()` coefficients are constant, against a trend in time.

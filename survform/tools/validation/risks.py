@@ -13,6 +13,7 @@ from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
+from survform.tools.predict import state_probability
 from survform.tools.results import RegressionResults
 
 
@@ -39,27 +40,25 @@ def predicted_risks(fit: Any, rows: Rows, times: Array, cause: str | None) -> Ar
     """(rows, times), NaN past all follow-up. A curve that ends early keeps its last value."""
     limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
     forecast = fit.forecast(fit.profiles_of(rows), False)
-    blocks = blocks_of(len(forecast), forecast.width + len(times))
-    parts = (forecast[block] for block in blocks)
     if has_states(fit):
         if cause not in fit.states:
             raise OptionError(
                 f"The fit predicts the states {listing(fit.states[1:])}, and not {cause!r}. Give "
                 "cause=, with a response that has the same causes."
             )
-        found = [_incidence(part, fit.states.index(cause), times) for part in parts]
-        risk, ended = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
-    else:
-        log_survival = np.concatenate([f.log_survival(f.locate(times[None])) for f in parts])
-        risk = 0.0 - np.expm1(log_survival)
-        ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
+        return state_probability(
+            forecast, fit.states, fit.states.index(cause), times, None
+        ).estimate
+    parts = (forecast[block] for block in blocks_of(len(forecast), forecast.width + len(times)))
+    log_survival = np.concatenate([f.log_survival(f.locate(times[None])) for f in parts])
+    ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
     if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():
         warn(
             f"The predicted curves of {held.sum():,} row(s), at index "
             f"{listing(rows.index[held][:6])}, end before the last of the times. They are scored "
             "at their last values."
         )
-    return np.where(ended.all(axis=0), np.nan, risk)
+    return np.where(ended.all(axis=0), np.nan, 0.0 - np.expm1(log_survival))
 
 
 def check_known(risks: Array, times: Array, name: str) -> None:
@@ -69,11 +68,6 @@ def check_known(risks: Array, times: Array, name: str) -> None:
             f"Time {listing(times[unknown])} is past the follow-up of {name}, which predicts no "
             "risk then. Choose earlier times."
         )
-
-
-def _incidence(forecast: Any, state: int, times: Array) -> tuple[Array, Array]:
-    step, ended = forecast.timeline.locate(times)
-    return forecast.probability[step, state], ended
 
 
 def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:

@@ -90,6 +90,11 @@ def saved_and_loaded(fit, data):
         return sf.load(path)
 
 
+def assessed(fit, data):
+    scores = sf.assess(fit, TIMES, data)
+    return scores.auc, scores.brier, scores.calibration
+
+
 def merged(study):
     data = study.data[["id", "t", "d", "start"]]
     rows = sf.tmerge(data[["id"]], data, "id", death="event(t, d)")
@@ -179,6 +184,21 @@ JOBS = {
         ),
         "adjusted_curves, survreg": tool("weibull", standardised),
         "adjusted_curves, crr": tool("gray", standardised),
+        "lifetable_from_counts": lambda s: sf.lifetable_from_counts(
+            np.arange(len(s.data) + 1), s.data["d"], 1 - s.data["d"]
+        ),
+        "illness_death": lambda s: sf.illness_death("Surv(start + t / 8, arm)", RIGHT, s.data),
+        "rttright": verb("rttright", RIGHT, "1"),
+        "pseudo": tool("curves", lambda c, d: sf.pseudo(c, TIMES)),
+        "finegray": verb("finegray", "Surv(month, cause)", "x0"),
+        "survival_table": verb("survival_table", RIGHT, "arm", times=TIMES),
+        "influence": lambda s: s("coxph", RIGHT, X).influence(),
+        "contrast": tool("cox", lambda f, d: f.contrast("x0").to_frame()),
+        "variable_tests": tool("cox", lambda f, d: f.variable_tests()),
+        "drop1": tool("cox", lambda f, d: f.drop1()),
+        "subgroups": tool("cox", lambda f, d: sf.subgroups(f, "arm", "sex").to_frame()),
+        "assess": tool("cox", assessed),
+        "validate, 5 resamples": tool("cox", lambda f, d: sf.validate(f, 365, n_boot=5, seed=0)),
     },
     20_000: {
         "coxph, any other tt": verb("coxph", RIGHT, f"{X} + tt(x0)", tt=log_time),

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
 
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.columns import is_partitioned
-from survform.errors import OptionError
+from survform.errors import FormulaError, OptionError
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.models.cox.conditional import ClogitResults, ConditionalLogit, with_one_time
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 @advising
 def coxph(
-    formula: str,
+    formula: str | list[str],
     data: Any,
     *,
     ties: str | None = None,
@@ -49,6 +50,8 @@ def coxph(
 
     Parameters
     ----------
+    formula : an R formula. For a multi-state response it may be a list: a default, then formulas
+        such as ``"1:3 + 2:3 ~ age / common + shared"`` that change it for some transitions
     ties : "efron", "breslow", "exact" (Cox's discrete likelihood) or "marginal" (Kalbfleisch and
         Prentice's, which SAS calls EXACT). As in R, the default is Efron's, but Breslow's for a
         response with several kinds of event.
@@ -58,15 +61,19 @@ def coxph(
     istate : each row's starting state, for a multi-state response
     tt : the function ``f(x, t)`` of arrays for the tt() terms, or a list or dict of one for each
     firth : penalise the likelihood as Firth does, which keeps the estimates finite
-    init, maxiter : starting values, and the most Newton steps
+    init, maxiter : starting values, and the most Newton steps. A multi-state fit takes a dict of
+        some of its coefficients, by its own names or by those of R
     progress : draw a bar for each pass over a Dask DataFrame, or over the risk sets of a large fit
         with tt() or tvc(). By default, a pass of tt() that takes several seconds draws one.
     missing : "drop" (and count) incomplete rows, or "raise"
     context : extra values and functions for the formula
     """
+    rules: list[str] = []
+    if isinstance(formula, list | tuple) and formula:
+        formula, *rules = formula
     in_time = tt is not None or "tvc(" in str(formula)
     request = request_on(
-        formula,
+        cast(str, formula),
         data,
         progress if is_partitioned(data) or not in_time else None,
         weights=weights,
@@ -79,9 +86,18 @@ def coxph(
     )
     features = request.response.features
     estimator: Any = _partial_likelihood
+    if rules and "states" not in features:
+        raise FormulaError(
+            "A list of formulas is for the transitions of a multi-state response, such as "
+            "Surv(time, factor(state)). For one kind of event, give one formula."
+        )
     if is_partitioned(data):
         check_partitioned("coxph", request, istate=istate, tt=tt, firth=firth)
         from survform.distributed.cox import partial_likelihood as estimator
+    elif rules:
+        from survform.models.multistate.listed import listed_cox
+
+        estimator = partial(listed_cox, rules)
     elif "states" in features:
         from survform.models.multistate.cox import multistate_cox as estimator
     elif istate is not None:

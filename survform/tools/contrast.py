@@ -222,7 +222,7 @@ class Change:
         matrices = np.zeros((len(labels), len(x), len(model.exog_names)))
         for term in self.terms:
             for matrix, columns in zip(matrices, model.copies_of(term), strict=True):
-                matrix[:, columns] += x[:, term.columns]
+                matrix[:, columns[columns >= 0]] += x[:, term.columns[columns >= 0]]
         if np.ndim(fit.params) == 2:  # a column for each quantile
             solved = fit.params.dropna(axis=1, how="all").columns
             if solved.empty:

@@ -62,7 +62,7 @@ def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFram
     terms = [term for term in design.terms if term.label in fit.model.term_columns]
     for term, other in itertools.product(terms, repeat=2):
         copies = zip(fit.model.copies_of(term), fit.model.copies_of(other), strict=False)
-        for rows, columns in copies:
+        for rows, columns in (pair for pair in copies if np.concatenate(pair).min() >= 0):
             matrix[np.ix_(rows, columns)] = by_column[np.ix_(term.columns, other.columns)]
             for j, k in zip(rows, term.columns, strict=True):
                 names[j] = table.index[j].replace(design.column_names[k], treated.column_names[k])

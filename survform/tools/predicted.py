@@ -71,8 +71,16 @@ class PredictedCurves(Curves):
     """
 
     def __init__(
-        self, title: str, labels: list[str], forecast: Forecast, missing: Any = None, **options: Any
+        self,
+        title: str,
+        labels: list[str],
+        forecast: Forecast,
+        missing: Any = None,
+        origin: Any = None,
+        **options: Any,
     ) -> None:
+        if origin is not None:
+            self._origin = origin
         self.own_forecast = forecast
         self._missing = np.zeros(len(labels), bool) if missing is None else missing
         super().__init__(title, labels, self._counts(), None, sizes=np.empty(0), **options)

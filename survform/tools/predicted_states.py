@@ -12,7 +12,7 @@ from survform import limits
 from survform.core.states import Occupancy, StateCurves, standard_errors
 from survform.core.timeline import Timeline
 from survform.data.arguments import read_range, read_time
-from survform.errors import OptionError, StorageError, check_choice
+from survform.errors import OptionError, StorageError, check_choice, warn
 from survform.inference.bands import BAND_METHODS, simulated_multiplier
 from survform.inference.delta import against_first
 from survform.inference.intervals import probability_limits
@@ -47,6 +47,12 @@ class PredictedStates(StateCurves):
         own = standard_errors(work.variance(), p) if self._in_closed_form else None
         found = Occupancy(timeline, p, own, np.zeros(len(labels), bool), self._part(0)[0].origin)
         super().__init__(labels, states, found, **options)
+        if (p < -1e-12).any():
+            self.notes.append(
+                "Some probabilities are negative, because under stype=1 a step can take more than "
+                "everyone out of a state. Use the default, stype=2."
+            )
+            warn(self.notes[-1])
 
     @property
     def _in_closed_form(self) -> bool:

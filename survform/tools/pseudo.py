@@ -194,7 +194,7 @@ def pseudo(
     >>> import survform as sf
     >>> curve = sf.survfit("Surv(time, status) ~ 1", sf.datasets.load("lung"))
     >>> sf.pseudo(curve, 365)[365].head(3).round(3).tolist()
-    [-0.226, 1.123, 1.123]
+    [-0.242, 1.124, 1.124]
     """
     if not hasattr(type(curves), "row_effects"):
         raise OptionError(

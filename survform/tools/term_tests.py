@@ -111,6 +111,11 @@ class FittedTerm:
                     found[label] = cls(label, part, term, design, known[label], copies)
         return [found[label] for label in known]
 
+    @property
+    def present(self) -> Array:
+        """The `copies` without those of the transitions that lack the term."""
+        return self.copies[(self.copies >= 0).all(axis=1)]
+
     def within(self, other: FittedTerm) -> bool:
         """Whether `other` is an interaction that contains this term."""
         return self.part == other.part and set(self.term.variables) < set(other.term.variables)
@@ -157,8 +162,8 @@ def marginal_matrix(fit: Any, own: FittedTerm, terms: list[FittedTerm]) -> Array
             own_rows = (coding - mean)[:-1] if label in contrasted else coding
             factors.append(own_rows if label in own.term.variables else mean)
         for rows, columns in zip(matrix, other.copies, strict=True):
-            rows[:, columns] += reduce(np.kron, factors)
-    return matrix.reshape(-1, matrix.shape[2])
+            rows[:, columns] += reduce(np.kron, factors) * (columns >= 0)
+    return matrix[(own.copies >= 0).all(axis=1)].reshape(-1, matrix.shape[2])
 
 
 def variable_tests(self: Any, test: str = "wald") -> TestTable:
@@ -224,7 +229,7 @@ def _reading(fit: Any, own: FittedTerm, name: str) -> Array:
         return own.columns
     call = parse(own.design.variables[own.term.label].source)
     sources = [arg.text for arg, word in zip(call.args, call.keywords, strict=True) if not word]
-    return own.copies[:, [name in columns_in(fit.model.recipe, [s]) for s in sources]].ravel()
+    return own.present[:, [name in columns_in(fit.model.recipe, [s]) for s in sources]].ravel()
 
 
 def _functions_of(fit: Any, own: FittedTerm, name: str) -> list[Variable]:
@@ -280,7 +285,7 @@ def _curves(fit: Any, name: str, grid: list[Any], terms: list[FittedTerm]) -> li
         basis = design_rows(recipe, [factor], {name: grid})[:, :width]
         # The first variable varies fastest, so it is the last axis.
         axes = [len(labels) - k for k in (*reversed(outer), *reversed(inner))]
-        columns = own.copies.reshape(-1, *reversed(widths)).transpose(0, *axes).reshape(-1, width)
+        columns = own.present.reshape(-1, *reversed(widths)).transpose(0, *axes).reshape(-1, width)
         timed = own.label if own.term.special in ("tt", "tvc") else None
         key = own.part, timed, *((labels[k], indicators[k]) for k in outer)
         groups.setdefault(key, []).append((basis, columns))

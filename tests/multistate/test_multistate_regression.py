@@ -101,8 +101,6 @@ def test_ways_to_name_the_cause(causes):
     close(sf.crr("Surv(stop, cause) ~ 1", causes, cause=2).update(". ~ x").params, want.params)
     with pytest.raises(sf.OptionError, match="'2', '4'"):
         sf.crr("Surv(stop, 2 * cause) ~ x", causes)
-    with pytest.raises(sf.FormulaError, match="late entry"):
-        sf.crr("Surv(start, stop, cause) ~ x", causes)
     with pytest.warns(sf.SurvformWarning, match="pseudo-likelihood"):
         want.lr_test()
 

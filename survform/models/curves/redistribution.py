@@ -71,7 +71,7 @@ def rttright(
     --------
     >>> import survform as sf
     >>> data = {"time": [1, 2, 3, 4], "status": [1, 0, 1, 1]}
-    >>> sf.rttright("Surv(time, status) ~ 1", data).tolist()
+    >>> sf.rttright("Surv(time, status) ~ 1", data).round(3).tolist()
     [0.25, 0.0, 0.375, 0.375]
     """
     shared = {"weights": weights, "subset": subset, "id": id}

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import copy
+import re
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from survform import limits
 from survform.core.likelihood import Estimate, LikelihoodModel
-from survform.errors import DataError, FormulaError, held_warnings, listing, warn
+from survform.errors import DataError, FormulaError, OptionError, held_warnings, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.models.cox.model import CoxPH
 from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.models.multistate.histories import Histories, read_histories
+from survform.models.multistate.stacking import Layout, Stack, transition_pairs
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives
 
@@ -29,7 +34,7 @@ def multistate_cox(
     maxiter: int = MAXITER,
 ) -> MultiStateCoxResults:
     """Fit each transition that occurs, with its own baseline and coefficients."""
-    return MultiStateCox(request, ties=ties, robust=robust).fit(init, maxiter)
+    return MultiStateCox(request, ties=ties, robust=robust).fit_as_called(init, maxiter)
 
 
 class MultiStateCox(LikelihoodModel):
@@ -40,6 +45,7 @@ class MultiStateCox(LikelihoodModel):
     """
 
     histories: Histories
+    idle_loglik = 0.0
     accepts = Accepts("coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"))
     _row_arguments = (*LikelihoodModel._row_arguments, "istate")
     comparable_options = ("ties",)
@@ -52,11 +58,7 @@ class MultiStateCox(LikelihoodModel):
         robust: bool | None = None,
         _read: Any = None,
     ) -> None:
-        if others := sorted(endog.specials - set(self.accepts.specials)):
-            raise FormulaError(
-                f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
-                "transition: fit.transition(origin, target).update('. ~ . + ...')."
-            )
+        self._refuse_specials(endog)
         frame, self.histories = _read or read_histories(endog, self.accepts)
         super().__init__(endog, _frame=frame)
         rows = self.histories
@@ -66,14 +68,36 @@ class MultiStateCox(LikelihoodModel):
         self.robust = self._choose_robust(robust, "id" in frame.groups)
         self.dependent = frame.fractional_weights or "cluster" in frame.groups
         self.states, self.transition_counts = rows.states, rows.transitions()
-        codes = np.unique((rows.origin * len(self.states) + rows.target)[rows.target >= 0])
-        self.state_pairs = np.column_stack(np.divmod(codes, len(self.states)))
-        if (size := len(codes) * frame.exog.shape[1]) > limits.DESIGN_COLUMNS:
+        self.state_pairs = transition_pairs(rows)
+        self._lay_out()
+
+    def _refuse_specials(self, request: Request) -> None:
+        if others := sorted(request.specials - set(self.accepts.specials)):
+            raise FormulaError(
+                f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
+                "transition: fit.transition(origin, target).update('. ~ . + ...')."
+            )
+
+    def _lay_out(self) -> None:
+        """Give each transition its coefficients."""
+        pairs = self.state_pairs.tolist()
+        if (size := len(pairs) * self.frame.exog.shape[1]) > limits.DESIGN_COLUMNS:
             raise DataError(
-                f"{len(codes):,} transitions make {size:,} coefficients, over the limit of "
+                f"{len(pairs):,} transitions make {size:,} coefficients, over the limit of "
                 f"{limits.DESIGN_COLUMNS:,}. Merge some of the states {listing(self.states)}."
             )
-        self._parts = [self._part(*pair) for pair in self.state_pairs.tolist()]
+        self._parts = [self._part(origin, target, self.frame) for origin, target in pairs]
+
+    @cached_property
+    def layout(self) -> Layout:
+        design, each = self.recipe.designs[""], np.arange(len(self.state_pairs))
+        users = each[:, None].repeat(len(design.terms), axis=1)
+        return Layout.of(design, self.transition_labels, users, each, each < 0)
+
+    @cached_property
+    def stack(self) -> Stack:
+        """The same model as one Cox model, for what is asked of all transitions together."""
+        return Stack.of(self, np.ones(1, bool), self.frame.stratum_codes[:, None])
 
     @property
     def transition_labels(self) -> list[str]:
@@ -91,9 +115,9 @@ class MultiStateCox(LikelihoodModel):
         starts = np.arange(len(self.state_pairs)) * len(self.recipe.designs[""].column_names)
         return {k: (starts[:, None] + v).ravel() for k, v in super().term_columns.items()}
 
-    def _part(self, origin: int, target: int) -> CoxPH:
+    def _part(self, origin: int, target: int, frame: ModelFrame, usable: Any = True) -> CoxPH:
         """The plain Cox model of the rows in one state, whose event is entering another."""
-        frame, rows = self.frame, np.flatnonzero(self.histories.origin == origin)
+        rows = np.flatnonzero((self.histories.origin == origin) & usable)
         request = _narrowed(self.request, frame, rows, self.states[target])
         response = frame.response[rows]
         response.status = (self.histories.target[rows] == target).astype(np.int32)
@@ -137,12 +161,47 @@ class MultiStateCox(LikelihoodModel):
         histories = Histories.of(frame, self.states, self.histories.origin[rows])
         return type(self)(request, _read=(frame, histories), **self.options)
 
+    def fit_as_called(self, init: Any, maxiter: int) -> Any:
+        """`fit`, for a call that may have come from R, which orders transitions by their target."""
+        fit, positional = self.fit(init, maxiter), not isinstance(init, Mapping | pd.Series | None)
+        by_target = self.layout.columns[np.argsort(self.state_pairs[:, 1], kind="stable"), :-1]
+        if positional and not maxiter and (np.diff(pd.unique(by_target[by_target >= 0])) < 0).any():
+            warn(
+                f"init= is read in the order {listing(self.exog_names, 12)}, which is not R's. "
+                "To be sure, give a dict by these names or by R's, such as {'age_1:2': 0.1}."
+            )
+        return fit
+
+    def _by_name(self, init: Any) -> Any:
+        """Starting values in order, if they are given by our names or R's. The others are 0."""
+        if not isinstance(init, Mapping | pd.Series) or not all(
+            isinstance(name, str) for name in dict(init)
+        ):
+            return init
+        names, columns = self.exog_names, self.layout.columns
+        stems = [re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", c) for c in self.frame.design.column_names]
+        places: dict[str, int] = {}
+        for h, j in np.argwhere(columns[:, :-1] >= 0).tolist():
+            origin, target = self.state_pairs[h] + 1
+            places[f"{stems[j]}_{origin}:{target}"] = columns[h, j]
+            if np.isin(columns[:, j], (-1, columns[h, j])).all():
+                places[stems[j]] = columns[h, j]
+        places |= {name: k for k, name in enumerate(names)}
+        values: list[Any] = [0.0] * len(names)
+        for name, value in dict(init).items():
+            if name not in places:
+                raise OptionError(
+                    f"init= names {name!r}, which is no coefficient. Use {listing(names, 12)}."
+                )
+            values[places[name]] = value
+        return values
+
     def _fit(self, init: Any, maxiter: int) -> MultiStateCoxResults:
-        """Fit each transition. `init` has a value for every coefficient of every transition."""
+        """Fit each transition. `init` has a value for every coefficient, or for some by name."""
         starts = (
             [None] * len(self._parts)
             if init is None
-            else self.by_transition(self.in_working_basis(init, "init"))
+            else self.by_transition(self.in_working_basis(self._by_name(init), "init"))
         )
         fits, notes = [], []
         for label, part, start in zip(self.transition_labels, self._parts, starts, strict=True):

@@ -11,15 +11,18 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from survform import limits
+from survform.core import nesting
 from survform.core.likelihood import Estimate
 from survform.core.members import refused
-from survform.data.arguments import read_time
+from survform.core.result import TestResult
+from survform.data.arguments import read_time, read_type
 from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.models.cox.results import CoxResults
+from survform.models.multistate.aalen_johansen import read_distribution
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines
 from survform.numerics import Array
 from survform.tools import results
@@ -39,8 +42,9 @@ class MultiStateCoxResults(LikelihoodResults):
     ratio_name = "HR"
     prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
     _prediction_options = dict.fromkeys(
-        ("state", "istate", "start_time", "variance"), "probability"
+        ("state", "istate", "p0", "start_time", "variance"), "probability"
     )
+    _paths: type[CovariatePaths] = CovariatePaths
 
     hazard_ratios = results.hazard_ratios
 
@@ -72,15 +76,37 @@ class MultiStateCoxResults(LikelihoodResults):
                 f"No row goes from {wanted[0]!r} to {wanted[1]!r}. The transitions are "
                 f"{listing(pairs, 20)}."
             )
-        return self.transition_fits[pairs.index(wanted)]
+        return self._transition(pairs.index(wanted))
+
+    def _transition(self, h: int) -> CoxResults:
+        return self.transition_fits[h]
+
+    @cached_property
+    def stacked_fit(self) -> CoxResults:
+        """This fit as that of one Cox model, with a copy of each row for each transition."""
+        maximum = replace(self.maximum, loglik=self.llf + self.model.idle_loglik)
+        return CoxResults(self.model.stack.model, maximum, self.fit_options)
 
     def residuals(self, kind: str | None = "martingale") -> pd.DataFrame:
         """The transitions' residuals side by side, with NaN where a row is not at risk.
 
-        For Schoenfeld residuals, use `transition`.
+        Parameters
+        ----------
+        kind : str
+            As for a Cox model of one event.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row used, and a column for each transition or each parameter.
+            "schoenfeld" and "scaledsch" have a row for each event, by baseline and then time; the
+            plain ones are 0 for the parameters of other transitions.
         """
         if check_text("kind", kind) in ("schoenfeld", "scaledsch"):
-            raise OptionError(f"Use transition(origin, target).residuals({kind!r}).")
+            return self.stacked_fit.residuals(kind)
+        return self._row_residuals(kind)
+
+    def _row_residuals(self, kind: str | None) -> pd.DataFrame:
         model, columns = self.model, {}
         for label, fit, (origin, _) in zip(
             model.transition_labels, self.transition_fits, model.state_pairs, strict=True
@@ -91,10 +117,20 @@ class MultiStateCoxResults(LikelihoodResults):
         table = pd.concat(columns.values(), axis=1).reindex(np.arange(len(model.frame)))
         return table.set_axis(model.frame.index)
 
+    def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
+        if isinstance(small, MultiStateCoxResults) and not (
+            self.transition_fits and small.transition_fits
+        ):
+            return self.stacked_fit.test_against(small.stacked_fit, test)
+        return super().test_against(small, test)
+
     def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         if not np.array_equal(self.model.histories.origin, small.model.histories.origin):
             raise DataError("The fits have different transitions, so they cannot be compared.")
         assert isinstance(small, MultiStateCoxResults)
+        if not (self.transition_fits and small.transition_fits):
+            nesting.check_comparable(self.stacked_fit, small.stacked_fit)
+            return self.stacked_fit.restriction_to(small.stacked_fit)
         each = [
             a.restriction_to(b)
             for a, b in zip(self.transition_fits, small.transition_fits, strict=True)
@@ -105,9 +141,12 @@ class MultiStateCoxResults(LikelihoodResults):
         )
         return Hypothesis(matrix, values, [label for h in each for label in h.labels])
 
+    def _event_counts(self) -> list[int]:
+        return [fit.n_events for fit in self.transition_fits]
+
     def _model_facts(self) -> list[tuple[str, str]]:
-        counts = zip(self.model.transition_labels, self.transition_fits, strict=True)
-        transitions = ", ".join(f"{label} ({fit.n_events:,})" for label, fit in counts)
+        counts = zip(self.model.transition_labels, self._event_counts(), strict=True)
+        transitions = ", ".join(f"{label} ({count:,})" for label, count in counts)
         return [("Transitions", transitions), ("Ties", self.model.options["ties"].capitalize())]
 
     # Prediction
@@ -116,12 +155,15 @@ class MultiStateCoxResults(LikelihoodResults):
     def _coefficients(self) -> Array:
         return np.array(self.model.by_transition(self.beta))
 
+    @property
+    def _baseline_method(self) -> str:
+        return "efron" if self.model.options["ties"] == "efron" else "breslow"
+
     @cached_property
     def _baselines(self) -> TransitionBaselines:
         model, parts = self.model, [cast(Any, fit.fitted_baseline) for fit in self.transition_fits]
-        method = "efron" if model.options["ties"] == "efron" else "breslow"
         return TransitionBaselines.of(
-            model.frame, model.histories, model.state_pairs, parts, method
+            model.frame, model.histories, model.state_pairs, parts, self._baseline_method
         )
 
     def forecast(
@@ -131,6 +173,7 @@ class MultiStateCoxResults(LikelihoodResults):
         istate: Any = None,
         start_time: Any = None,
         variance: str | None = None,
+        p0: Any = None,
     ) -> CovariatePaths:
         base = self._baselines
         start = -np.inf if start_time is None else read_time(start_time, "start_time")
@@ -140,7 +183,11 @@ class MultiStateCoxResults(LikelihoodResults):
                 f"{base.timeline.ends[rows.strata].min():g}. Choose an earlier one."
             )
         initial = base.initial[rows.strata]
-        if istate is not None:
+        if p0 is not None:
+            if istate is not None:
+                raise OptionError("istate= and p0= both say where the curves begin. Give only one.")
+            initial = 0 * initial + read_distribution(p0, self.states)
+        elif istate is not None:
             initial = 0 * initial + np.eye(len(self.states))[self._state_number(istate, "istate")]
         elif start_time is not None and len(np.unique(base.pairs[:, 0])) > 1:
             raise OptionError(f"With start_time=, give istate=: one of {listing(self.states, 12)}.")
@@ -152,7 +199,7 @@ class MultiStateCoxResults(LikelihoodResults):
             and check_choice("variance", variance, ("model", "robust")) == "robust"
         )
         own = rows.exog, rows.offset, rows.strata, initial
-        return CovariatePaths(
+        return self._paths(
             base, self._coefficients, self.cov, *own, start, self if robust else None
         )
 
@@ -193,7 +240,9 @@ class MultiStateCoxResults(LikelihoodResults):
         newdata: Any = None,
         *,
         istate: Any = None,
+        p0: Any = None,
         start_time: float | None = None,
+        ctype: int | None = None,
         conf_type: str = "log",
         alpha: float = 0.05,
         variance: str | None = None,
@@ -203,20 +252,44 @@ class MultiStateCoxResults(LikelihoodResults):
         Curves begin in the state `istate`, just before `start_time`; by default, from the start,
         with the fitted data's starting distribution, which is taken as known. `newdata` may be
         left out only if the formula has no variables. The process is assumed to be Markov.
-        `variance` is as for a Cox model of one event.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Without the strata's columns, each row gets a curve in every stratum.
+        istate : str, optional
+            The state in which the curves begin.
+        p0 : list or dict, optional
+            The probability of beginning in each state, in the order of `states` or by name.
+        start_time : float, optional
+            When the curves begin.
+        stype : {2, 1}
+            Each step multiplies the probabilities by exp(dA), or with 1 by I + dA, which can
+            make them negative.
+        ctype : {1, 2}, optional
+            Breslow's increments, or Efron's. It must agree with the fit's `ties`.
+        variance : {"model", "robust"}, optional
+            As for a Cox model of one event.
+
+        Returns
+        -------
+        PredictedStates
         """
-        options = {"istate": istate, "start_time": start_time, "variance": variance}
+        method = ctype and ("breslow", "efron")[read_type("ctype", ctype) - 1]
+        if ctype is not None and method != self._baseline_method:
+            raise OptionError(f"For ctype={ctype}, fit with ties={method!r}; or remove it.")
+        options = {"istate": istate, "p0": p0, "start_time": start_time, "variance": variance}
         return self._survfit(newdata, conf_type, alpha, **options)
+
+    def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
+        """Each transition's linear predictor."""
+        return [Prediction.linear(x, f.beta, f.cov, alpha, offset) for f in self.transition_fits]
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
         if grid is None:
-            x = rows.exog - self._baselines.centre
-            each = [
-                Prediction.linear(x, f.beta, f.cov, alpha, rows.offset)
-                for f in self.transition_fits
-            ]
+            each = self._linear(rows.exog - self._baselines.centre, rows.offset, alpha)
             linear = Prediction.joined(each, np.column_stack)
             linear = replace(
                 linear, columns=pd.Index(self.model.transition_labels, name="transition")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.data.status import find_state
 from survform.episodes.check import subject_ends
 from survform.errors import DataError, OptionError, check_text, listing
 from survform.formula.evaluate import special_name
@@ -16,7 +17,6 @@ from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.parser import names_in
 from survform.formula.request import Request
 from survform.habits import advising
-from survform.models.multistate.fine_gray import find_state
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 
-from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.core.likelihood import Estimate
+from survform.data.response import Surv
 from survform.data.status import find_state
 from survform.errors import DataError
-from survform.formula.frame import Accepts
+from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.inference.sampling import Sampling
+from survform.models.cox import time_effects
 from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.in_time import ModelInTime
 from survform.models.multistate.fine_gray_results import FineGrayResults
 from survform.models.multistate.subdistribution import SubdistributionSets
 from survform.numerics import Array
+from survform.numerics.linalg import group_sums
 from survform.numerics.newton import MAXITER, Derivatives
+from survform.risksets import RiskSets
 
 
 @advising
@@ -31,6 +37,7 @@ def crr(
     cause: Any = 1,
     cengroup: Any = None,
     cluster: Any = None,
+    tt: Any = None,
     init: Any = None,
     maxiter: int = MAXITER,
     weights: Any = None,
@@ -41,22 +48,25 @@ def crr(
     """Fit Fine and Gray's model, 1 - F(t | x) = (1 - F0(t))^exp(x'b), for one cause.
 
     The status is a factor whose first level is censoring, or whole numbers with 0 for censored.
-    The formula may have `strata`, `cluster` and `offset`.
+    The formula may have `strata`, `cluster` and `offset`, and `tvc` and `tt` for effects that
+    change with time. ``Surv(entry, time, cause)`` allows late entry, with Geskus's (2011) weights.
+    If subjects have several such rows, name them as the `cluster`.
 
     Parameters
     ----------
     cause : the cause's code or name; among named causes, a number is a position
     cengroup : groups within which the censoring distribution is estimated. By default all rows,
         of all strata, share one.
+    tt : the function ``f(x, t)`` for the tt() terms, as in `coxph`
     weights : whole numbers are counts, and others are sampling weights
     init, maxiter : starting values, and the most Newton steps
     """
     rows = {"weights": weights, "subset": subset, "cluster": cluster, "cengroup": cengroup}
     request = Request(formula, data, missing=missing, context=context, **rows)
-    return FineGray(request, cause=cause).fit(init, maxiter)
+    return FineGray(request, cause=cause, tt=tt).fit(init, maxiter)
 
 
-class FineGray(LikelihoodModel):
+class FineGray(ModelInTime):
     """Fine and Gray's proportional subdistribution hazards model.
 
     Build it with `from_formula`, or from a `Surv` with a categorical status and a matrix, with
@@ -64,11 +74,15 @@ class FineGray(LikelihoodModel):
     those of `crr`. Its likelihood is a weighted pseudo-likelihood, with Breslow's rule for ties.
     """
 
-    accepts = Accepts("crr", "baseline", ("strata", "cluster", "offset"), ("states",))
+    accepts = Accepts(
+        "crr", "baseline", ("strata", "cluster", "offset", "tt", "tvc"), ("entry", "states")
+    )
     _row_arguments = ("weights", "subset", "missing", "context", "cluster", "cengroup")
     comparable_options = ("cause",)
 
-    def __init__(self, endog: Any, exog: Any = None, *, cause: Any = 1, **rows: Any) -> None:
+    def __init__(
+        self, endog: Any, exog: Any = None, *, cause: Any = 1, tt: Any = None, **rows: Any
+    ) -> None:
         if isinstance(endog, Request):
             endog.status_is_state = True
         super().__init__(endog, exog, **rows)
@@ -79,13 +93,18 @@ class FineGray(LikelihoodModel):
         events = int(np.count_nonzero(self.endog.status == self.cause_code))
         if not events:
             raise DataError(f"No row used has cause {self.cause!r}. Choose another cause=.")
+        frame = replace(self.frame, response=self.cause_response)
+        if (effects := time_effects.TimeEffects.of(frame, tt)) is not None:
+            self.time_effects = effects
+        if effects is not None and tt is not None:
+            self.options["tt"] = tt if callable(tt) else effects.functions
         self.n_competing_events = self.sample.n_events - events
         self.n_cengroups = int(self._cengroup.max()) + 1
         self.sample = replace(
             self.sample,
             n_events=events,
             event_label=f"cause {self.cause}",
-            response_kind="competing risks",
+            response_kind="competing risks" + ", late entry" * (self.endog.entry is not None),
         )
 
     @property
@@ -93,31 +112,62 @@ class FineGray(LikelihoodModel):
         factor = self.frame.groups.get("cengroup")
         return np.zeros(len(self.frame), np.intp) if factor is None else factor.codes
 
-    @cached_property
-    def extended_sets(self) -> SubdistributionSets:
-        frame, status = self.frame, self.endog.status
-        strata = None if frame.strata is None else frame.strata.codes
-        return SubdistributionSets(
-            self.endog.time,
-            status == self.cause_code,
-            status == 0,
-            frame.weights,
-            strata,
-            self._cengroup,
-        )
+    @property
+    def cause_response(self) -> Surv:
+        """The response, with only the cause as an event."""
+        response = copy.copy(self.endog)
+        response.status = (response.status == self.cause_code).astype(np.int32)
+        return response
 
     @cached_property
+    def _layout(self) -> tuple[PartialLikelihood, Any]:
+        """The likelihood, and the frame's row of each of its own."""
+        frame, y, effects = self.frame, self.endog, self.time_effects
+        wanted, x = y.status == self.cause_code, frame.exog
+        competing, strata = y.event & ~wanted, None if frame.strata is None else frame.strata.codes
+        source: Any = slice(None)
+        if effects is not None:  # a row that fails of another cause has a piece in each later epoch
+            stop = np.where(competing, y.time.max(), y.time)
+            whole = RiskSets(stop, wanted, y.entry, strata, closed=y.closed)
+            pieces, source, time = time_effects.cut(whole, effects.breaks, effects.width)
+            x, strata = effects.covariates(x, time, source), pieces.row_strata
+            wanted = np.bincount(pieces.event_rows, minlength=len(source)) > 0
+        sets = SubdistributionSets(
+            y, competing, frame.weights, self._cengroup, wanted, strata, source
+        )
+        offset = None if frame.offset is None else frame.offset[source]
+        return PartialLikelihood(x, sets, frame.weights[source], offset, False), source
+
+    @property
     def engine(self) -> PartialLikelihood:
-        frame = self.frame
-        return PartialLikelihood(frame.exog, self.extended_sets, frame.weights, frame.offset, False)
+        return self._layout[0]
+
+    @property
+    def extended_sets(self) -> SubdistributionSets:
+        return cast(SubdistributionSets, self.engine.sets)
+
+    @property
+    def source_rows(self) -> Array:
+        """The frame's row of each of the engine's."""
+        return np.arange(len(self.frame))[self._layout[1]]
+
+    def by_row(self, values: Array) -> Array:
+        """Add up (rows, k) values of the engine's rows within the frame's."""
+        if self.time_effects is None:
+            return values
+        return group_sums(self.source_rows, len(self.frame), np.ones(len(values)), values)
+
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = super().on(request, frame, rows)
+        twin.time_effects = self.time_effects  # the knots in time stay
+        return twin
 
     def _evaluate(self, working: Array) -> Derivatives:
         return self.engine.evaluate(working)
 
     def row_scores(self, working: Array) -> Array:
-        return self.engine.scores(working) + self.extended_sets.score_correction(
-            self.engine, working
-        )
+        through_censoring = self.extended_sets.score_correction(self.engine, working)
+        return self.by_row(self.engine.scores(working)) + through_censoring
 
     @property
     def row_sampling(self) -> Sampling:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,8 +16,9 @@ from survform.errors import DataError, check_flag
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import Sampling
+from survform.models.cox import in_time
 from survform.models.cox.baseline import Baseline, Centre
-from survform.models.cox.forecast import CoxForecast, ProportionalHazards
+from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.sampled import keeping_only, sampled_forecast
 from survform.numerics import Array, ratio
@@ -51,6 +51,13 @@ class FineGrayResults(LikelihoodResults):
     prediction_kinds = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
 
     hazard_ratios = results.hazard_ratios
+    coefficient_curve = in_time.coefficient_curve
+    _coefficient_line = in_time.coefficient_line
+
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
+        changes = in_time.with_kept_functions(self.model, formula, changes)
+        return super().update(formula, data, **changes)
 
     # Tests and the summary
 
@@ -65,7 +72,7 @@ class FineGrayResults(LikelihoodResults):
             *(f.model.frame.groups.get("cengroup") for f in (self, small))
         ):
             raise DataError("The fits have different cengroup=, so they cannot be compared.")
-        return super().restriction_to(small)
+        return in_time.restriction(self, small)
 
     def _global_tests(self) -> list[TestResult]:
         return [self._null_tests[name] for name in ("wald", "score")]
@@ -87,14 +94,15 @@ class FineGrayResults(LikelihoodResults):
 
     def _coxsnell(self) -> Array:
         engine = self.model.engine
-        return engine.hazards(engine.predictor(self.beta)).expected / engine.weights
+        expected = engine.hazards(engine.predictor(self.beta)).expected / engine.weights
+        return self.model.by_row(expected[:, None])[:, 0]
 
     def _dfbetas(self) -> Array:
         return ratio(self.row_influence, self.std_errors, np.nan)
 
     def _schoenfeld(self) -> pd.DataFrame:
         rows, _, values = schoenfeld(self.model.engine, self.beta)
-        return self.labelled(values, self.model.frame.index[rows], "")
+        return self.labelled(values, self.model.frame.index[self.model.source_rows[rows]], "")
 
     def _scaledsch(self) -> pd.DataFrame:
         plain, events = self._schoenfeld().fillna(0), self.model.engine.deaths.sum()
@@ -106,11 +114,8 @@ class FineGrayResults(LikelihoodResults):
 
     @cached_property
     def fitted_baseline(self) -> Baseline | LinearBaseline:
-        response = copy.copy(self.model.endog)
-        response.status = self.event_mask
-        return Baseline.of(
-            RiskTable.of_frame(self.model.frame, response), self.model.engine, self.beta
-        )
+        table = RiskTable.of_frame(self.model.frame, self.model.cause_response)
+        return Baseline.of(table, self.model.engine, self.beta)
 
     @cached_property
     def centre(self) -> Centre:
@@ -119,20 +124,22 @@ class FineGrayResults(LikelihoodResults):
         )
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
+        in_time.check_constant(self.model, "cif")
         return rows.exog - self.centre.sample, rows.offset
 
     def forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
         if isinstance(self.fitted_baseline, LinearBaseline):
             return sampled_forecast(self, rows)
         hazards = ProportionalHazards(self.fitted_baseline, self.beta, self.cov, "breslow")
-        return CoxForecast(
-            strata=rows.strata, x=rows.exog, offset=rows.offset, hazards=hazards, fit=self
-        )
+        parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
+        if (effects := self.model.time_effects) is None:
+            return CoxForecast(**parts, hazards=hazards, fit=self)
+        return VaryingForecast(**parts, hazards=hazards, fit=self, effects=effects)
 
     def baseline_influence(self, by: Array, efron: bool) -> Array:
         engine = self.model.engine
         through_censoring = self.model.extended_sets.baseline_correction(engine, self.beta, by)
-        return engine.baseline_influence(self.beta, by) + through_censoring
+        return self.model.by_row(engine.baseline_influence(self.beta, by)) + through_censoring
 
     @property
     def curve_sampling(self) -> Sampling:

@@ -8,23 +8,33 @@ A *cell* is a stratum's share of a censoring group.
 Three conventions are those of R's cmprsk. A row that fails at a censoring time counts as at risk
 of that censoring. G is zero after its group's last observation.
 And the variance's term for a group's G sums over the events of that group alone.
+
+With late entry, G is the chance of being under observation (Geskus 2011). cmprsk has no such
+model, so ties are taken as in `finegray`, and the variance's term is the exact derivative.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from survform import limits
+from survform.data.response import Surv
 from survform.models.cox.engine import PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.censoring import CensoringCurve
+from survform.risksets.observation import ObservationCurve
 
 
 class SubdistributionSets(RiskSets):
-    """The risk sets for the events that are `wanted`, among rows that are not `censored`.
+    """The risk sets for the events of the response `y` that are `wanted`.
+
+    Its rows may be pieces of the response's: each has a `source` row and its epoch among `strata`,
+    and only the piece that holds a row's event is `wanted`.
 
     Attributes
     ----------
@@ -34,21 +44,23 @@ class SubdistributionSets(RiskSets):
 
     def __init__(
         self,
-        time: Array,
-        wanted: Array,
-        censored: Array,
+        y: Surv,
+        competing: Array,
         weights: Array,
-        strata: Array | None,
         cengroup: Array,
+        wanted: Array,
+        strata: Array | None,
+        source: Any = slice(None),
     ) -> None:
-        super().__init__(time, wanted, None, strata)
-        self.censoring = CensoringCurve(time, ~censored, weights, cengroup, events_first=False)
-        lost, still_followed = self.censoring.sets, self.censoring.before
+        entry = None if y.entry is None else y.entry[source]
+        super().__init__(y.time[source], wanted, entry, strata, closed=y.closed)
         later = self.last < self.strata.stops[self.row_strata]
-        self.others = others = np.flatnonzero(~wanted & ~censored & later)
-        size = len(lost.strata)
+        self.others = others = np.flatnonzero(competing[source] & later)
+        self._weights, self._cengroup = weights, cengroup
+        self._source = np.arange(len(weights))[source]
+        failed, size = self._source[others], int(cengroup.max()) + 1
         pairs, cell = np.unique(
-            self.row_strata[others] * size + cengroup[others], return_inverse=True
+            self.row_strata[others] * size + cengroup[failed], return_inverse=True
         )
         stratum, group = np.divmod(pairs, size)
         self.cells = cells = Segments.from_sizes(self.strata.sizes[stratum])
@@ -58,11 +70,18 @@ class SubdistributionSets(RiskSets):
         shift = cells.starts - self.strata.starts[stratum]
         self._slot, self._group = np.arange(cells.bounds[-1]) - shift[cells.ids], group[cells.ids]
         self._joins = self.last[others] + shift[cell]
-        ends, when = np.zeros(size), self.time[self._slot]
-        np.maximum.at(ends, cengroup, time)
-        self._by_time = still_followed(when, self._group) * (when <= ends[self._group])
-        self._by_row = 1 / still_followed(time[others], cengroup[others])
-        self._weights, self._cengroup = weights, cengroup
+        when = np.append(y.time[failed], self.time[self._slot])
+        where = np.append(cengroup[failed], self._group)
+        self.observation = None
+        if y.entry is not None and y.entry.max() > y.entry.min():
+            self.observation = ObservationCurve(y, weights, cengroup, when, where)
+            chance = self.observation.values
+        else:
+            self.censoring = CensoringCurve(y.time, y.event, weights, cengroup, events_first=False)
+            ends = np.zeros(size)
+            np.maximum.at(ends, cengroup, y.time)
+            chance = self.censoring.before(when, where) * (when <= ends[where])
+        self._by_row, self._by_time = 1 / chance[: len(others)], chance[len(others) :]
 
     def _lingering(self, weights: Array, x: Array | None = None) -> Array:
         """Per place, `at_risk` over the rows that have failed of other causes."""
@@ -91,7 +110,7 @@ class SubdistributionSets(RiskSets):
 
     def own_group_events(self) -> Array:
         """Per place, the weight of its slot's events that are in the cell's censoring group."""
-        size, rows = len(self.censoring.sets.strata), self.event_rows
+        size, rows = len(self.censoring.sets.strata), self._source[self.event_rows]
         keys, codes = np.unique(self.event_slots * size + self._cengroup[rows], return_inverse=True)
         wanted = self._slot * size + self._group
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
@@ -103,11 +122,13 @@ class SubdistributionSets(RiskSets):
         The sum is given by its two margins. A censoring at u bears on the pairs with T < u <= t,
         which are those with T < u less those with t < u.
         """
-        lost = self.censoring.sets
+        if self.observation is not None:
+            return self.observation.influence(np.vstack([by_row, -by_place]))
+        lost, failed = self.censoring.sets, self._source[self.others]
         bounds = lost.strata.stops
-        group = np.concatenate([self._cengroup[self.others], self._group])
+        group = np.concatenate([self._cengroup[failed], self._group])
         after = lost.strata.search(lost.time, self._group, self.time[self._slot])
-        position = np.concatenate([lost.last[self.others], after])
+        position = np.concatenate([lost.last[failed], after])
         position[position >= bounds[group]] = len(lost)
         spanning = _totals(position, len(lost) + 1, np.vstack([by_row, -by_place]))[:-1]
         effect = lost.strata.accumulate(np.add, spanning)
@@ -117,7 +138,8 @@ class SubdistributionSets(RiskSets):
         """(n, p): what the estimation of G adds to each row's score, Fine and Gray's psi."""
         hazards, x, rows = engine.hazards(engine.predictor(beta)), engine.x, self.others
         risk, mean = hazards.risk, engine.means(hazards, x)[0][self._slot]
-        step = self.own_group_events() / hazards.total[self._slot]
+        events = engine.deaths[self._slot] if self.observation else self.own_group_events()
+        step = events / hazards.total[self._slot]
         by_row = x[rows] * self._afterwards(step)[:, None] - self._afterwards(step[:, None] * mean)
         by_place = self._lingering(risk, x) - mean * self._lingering(risk)[:, None]
         return self.censoring_influence(by_row * risk[rows, None], by_place * step[:, None])

@@ -1,0 +1,112 @@
+"""What tt() and tvc() ask of a proportional hazards model, and add to its fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core import nesting
+from survform.core.likelihood import LikelihoodModel
+from survform.data.arguments import read_times
+from survform.errors import OptionError, check_alpha
+from survform.formula import terms as algebra
+from survform.formula.design import Term
+from survform.inference.delta import Prediction
+from survform.inference.hypothesis import Hypothesis
+from survform.models.cox import time_effects
+from survform.numerics import Array
+from survform.risksets import RiskSets
+
+
+class ModelInTime(LikelihoodModel):
+    """A model whose parameters are those of its `time_effects`, if it has any."""
+
+    time_effects: time_effects.TimeEffects | None = None
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter."""
+        if self.time_effects is None:
+            return super().exog_names
+        return [name for names in self.time_effects.names.values() for name in names]
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term."""
+        return (
+            super().term_columns if self.time_effects is None else dict(self.time_effects.columns)
+        )
+
+    def copies_of(self, term: Term) -> Array:
+        columns = self.term_columns[term.label]
+        if len(columns) % len(term.columns):  # a tt= function that mixes the columns
+            return np.empty((0, len(term.columns)), int)
+        return columns.reshape(len(term.columns), -1).T
+
+
+def check_constant(model: Any, curve: str) -> None:
+    """Refuse a linear predictor that has no one value. `curve` is what to predict instead."""
+    if model.time_effects is not None:
+        raise OptionError(
+            "With tt() or tvc() the linear predictor changes with time, so there is no kind="
+            f"'lp', 'risk' or 'terms'. Predict {curve!r} at times=, or use coefficient_curve."
+        )
+
+
+def coefficient_curve(self: Any, name: str, times: Any, alpha: float = 0.05) -> pd.DataFrame:
+    """A covariate's coefficient over time: `time estimate std_err lower upper`.
+
+    It adds up the covariate's plain, tvc() and tt() terms. For a factor, name one column,
+    as in ``"celltype[T.large]"``.
+    """
+    times, model = read_times(times), self.model
+    rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
+    unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
+    curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha))
+    return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
+
+
+def coefficient_line(self: Any, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+    events = self.model.frame.response.time[self.event_mask]
+    times = np.linspace(events.min(), events.max(), 600)
+    return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"
+
+
+def with_kept_functions(model: Any, formula: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """The `changes` of an update, in which a tt() term that goes takes its function along."""
+    tt = model.options.get("tt")
+    if tt is None or "tt" in changes:
+        return changes
+    terms = algebra.expand(algebra.update(model.recipe.formula, formula)).terms
+    kept = [term[0].label for term in terms if term[0].kind == "call" and term[0].value == "tt"]
+    tt = {k: f for k, f in tt.items() if k in kept} if isinstance(tt, Mapping) else tt
+    return changes | {"tt": tt if kept else None}
+
+
+def restriction(big: Any, small: Any) -> Hypothesis:
+    """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
+    models = big.model, small.model
+    breaks = [model.time_effects.breaks for model in models if model.time_effects is not None]
+    if not breaks:
+        return nesting.restriction(big, small)
+    frame, width = big.model.frame, len(big.free) + len(small.free)
+    common = None if any(b is None for b in breaks) else np.concatenate(breaks)
+    epochs, source, time = time_effects.cut_sample(
+        RiskSets.of(frame.response, frame.strata), common, width
+    )
+
+    def covariates(fit: Any) -> tuple[Array, Array]:
+        effects, frame = fit.model.time_effects, fit.model.frame
+        x = frame.exog[source] if effects is None else effects.covariates(frame.exog, time, source)
+        return x[:, fit.free], nesting.offset_of(frame)[source]
+
+    (outer, own), (inner, other) = covariates(big), covariates(small)
+    names = [*np.array(small.model.exog_names)[small.free], "the offset"]
+    inner = np.column_stack([inner, other - own])
+    rows, values = nesting.spanning_constraints(outer, inner, names, epochs)
+    matrix = np.zeros((len(rows), len(big.free)))
+    matrix[:, big.free] = rows
+    return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))

@@ -1,0 +1,252 @@
+"""`coxph` for a list of formulas, whose transitions differ in their terms or are tied together."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.data.values import Factor, is_missing
+from survform.errors import DataError, FormulaError, listing
+from survform.formula import terms as algebra
+from survform.formula.design import Term
+from survform.formula.evaluate import Scope, special_name
+from survform.formula.factors import cross
+from survform.formula.frame import ModelFrame
+from survform.formula.parser import Node
+from survform.formula.request import Request
+from survform.formula.specials import Special
+from survform.models.cox.model import CoxPH
+from survform.models.multistate.cox import MultiStateCox
+from survform.models.multistate.formula_list import Assignment, Key, Rule, key_of, union
+from survform.models.multistate.histories import Histories, read_histories
+from survform.models.multistate.listed_results import ListedCoxResults
+from survform.models.multistate.stacking import Layout, Stack, transition_pairs
+from survform.numerics import Array
+from survform.numerics.linalg import group_sums
+from survform.numerics.newton import MAXITER, Derivatives
+
+
+def listed_cox(
+    rules: Sequence[str],
+    request: Request,
+    ties: str | None = None,
+    robust: bool | None = None,
+    init: Any = None,
+    maxiter: int = MAXITER,
+) -> ListedCoxResults:
+    """Fit the transitions with the terms of the `request`, as the `rules` change them."""
+    return ListedCox(request, rules, ties=ties, robust=robust).fit_as_called(init, maxiter)
+
+
+class _Filling(Scope):
+    """A scope that fills the gaps of the `optional` variables, which only some transitions need.
+
+    A gap gets the value of another row, and is recorded in `gaps` so that it is never used.
+    """
+
+    def __init__(self, request: Request, optional: set[str]) -> None:
+        vars(self).update(vars(request.scope))
+        self.optional = optional
+        self.gaps: dict[str, Array] = {}
+        self.values: dict[str, Any] = {}
+
+    def column(self, node: Node, repeat: bool = False) -> Any:
+        result = super().column(node, repeat)
+        value = result.value if isinstance(result, Special) else result
+        if node.label in self.optional and (gaps := is_missing(value)).any():
+            donors = ~gaps if self.among is None else ~gaps & self.among
+            if donors.any():
+                value = value[np.where(gaps, donors.argmax(), np.arange(len(gaps)))]
+                self.gaps[node.label] = gaps
+        self.values[node.label] = value
+        return replace(result, value=value) if isinstance(result, Special) else value
+
+
+class ListedCox(MultiStateCox):
+    """A multi-state model whose likelihood is that of the stacked rows.
+
+    Its design has the terms of all transitions, and `layout` says which has which. The frame has
+    two more matrices, with a column for each transition: whether a row is "usable", having all of
+    that transition's variables, and its "strata" there.
+
+    Attributes
+    ----------
+    formulas : the list, with the first one's dot expanded
+    own_terms : the labels of each transition's terms
+    transition_events, transition_lost : each one's events, and its rows with a missing value
+    idle_loglik : the log likelihood of the transitions without terms, which R leaves out
+    """
+
+    def __init__(
+        self, endog: Request, texts: Sequence[str], *, ties: str | None, robust: bool | None
+    ) -> None:
+        default = endog.expanded
+        rules = [Rule.read(text, default) for text in texts]
+        request = Request(union(default, rules), endog.columns, **endog.arguments())
+        named = {node.label for rule in rules for _, term in rule.changes for node in term}
+        request.scope = scope = _Filling(request, named if request.missing == "drop" else set())
+        self._refuse_specials(request)
+        frame, rows = read_histories(request, self.accepts)
+        self.formulas = [default.text, *texts]
+        self._rules = Assignment.of(default, rules, rows.states, transition_pairs(rows))
+        frame, rows = _by_transition(frame, rows, scope, self._rules, request.expanded.terms)
+        sample = replace(
+            frame.sample, formula="; ".join(" ".join(f.split()) for f in self.formulas)
+        )
+        super().__init__(
+            request, ties=ties, robust=robust, _read=(replace(frame, sample=sample), rows)
+        )
+
+    def _lay_out(self) -> None:
+        rules, design, labels = (
+            self.__dict__.pop("_rules"),
+            self.frame.design,
+            self.transition_labels,
+        )
+        keys = [frozenset(term.variables) for term in design.terms]
+        tokens = np.array([[own.get(key, -1) for key in keys] for own in rules.tokens], dtype=int)
+        users = np.where(tokens < 0, -1, (tokens[:, None] == tokens).argmax(axis=1))
+        self.layout = Layout.of(design, labels, users, rules.baseline, rules.scaled)
+        self.own_terms = [
+            [
+                term.label
+                for term in design.terms + design.markers
+                if frozenset(term.variables) in own
+            ]
+            for own in rules.tokens
+        ]
+        strata = self.frame.matrices["strata"]
+        if (unlike := (strata != strata[:, rules.baseline]).any(axis=0)).any():
+            h = unlike.argmax()
+            raise FormulaError(
+                f"{labels[h]} and {labels[rules.baseline[h]]} have one baseline, but different "
+                "strata(). Give them the same."
+            )
+        self._parts = []
+        self._count()
+
+    def _count(self) -> None:
+        stack, size = self.stack, len(self.state_pairs)
+        at_risk = (self.histories.origin[:, None] == self.state_pairs[:, 0]).sum(axis=0)
+        events = stack.transition[stack.model.endog.event]
+        self.transition_events = np.bincount(events, minlength=size)
+        self.transition_lost = at_risk - np.bincount(stack.transition, minlength=size)
+        self.sample = replace(self.sample, n_events=len(events))
+        self.idle_loglik, idle = 0.0, self.layout.idle[stack.transition]
+        if idle.any() and not idle.all():
+            engine = stack.model.engine.among(np.flatnonzero(idle))
+            self.idle_loglik = engine.evaluate(np.zeros(len(self.layout.names))).loglik
+
+    @cached_property
+    def stack(self) -> Stack:
+        return Stack.of(self, self.frame.matrices["usable"], self.frame.matrices["strata"])
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter, such as ``(s0)|pcm->death:age`` for a common one."""
+        return list(self.layout.names)
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term, in all the transitions that have it."""
+        places = {term.label: self.copies_of(term) for term in self.recipe.designs[""].terms}
+        return {label: np.unique(at[at >= 0]) for label, at in places.items() if (at >= 0).any()}
+
+    def copies_of(self, term: Term) -> Array:
+        return self.layout.columns[:, term.start : term.stop]
+
+    def _evaluate(self, working: Array) -> Derivatives:
+        at = self.stack.model.engine.evaluate(working)
+        return replace(at, loglik=at.loglik - self.idle_loglik)
+
+    def by_row(self, values: Array) -> Array:
+        """Add up (copies, k) values of the stacked rows within the frame's."""
+        return group_sums(self.stack.source, len(self.frame), np.ones(len(values)), values)
+
+    def row_scores(self, working: Array) -> Array:
+        return self.by_row(self.stack.model.row_scores(working))
+
+    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = copy.copy(self)
+        for name in ("stack", "at_start", "free", "sampling"):
+            twin.__dict__.pop(name, None)
+        twin.request, twin.frame = request, frame
+        twin.recipe, twin.sample = frame.recipe, frame.sample
+        twin.histories = Histories.of(frame, self.states, self.histories.origin[rows])
+        twin.transition_counts = twin.histories.transitions()
+        twin._count()
+        return twin
+
+    def _fit(self, init: Any, maxiter: int) -> Any:
+        return LikelihoodModel._fit(self, self._by_name(init), maxiter)
+
+    def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> ListedCoxResults:
+        return ListedCoxResults(self, estimate, fit_options, [])
+
+    def alone(self, h: int) -> CoxPH:
+        """The plain Cox model of a transition that is tied to no other."""
+        frame, own = self.frame, self.own_terms[h]
+        whole, terms = algebra.expand(frame.recipe.formula), []
+        columns: list[int] = []
+        for term in (term for term in frame.design.terms if term.label in own):
+            terms.append(replace(term, start=len(columns), stop=len(columns) + len(term.columns)))
+            columns += term.columns.tolist()
+        used = {label for term in terms for label in term.variables}
+        design = replace(
+            frame.design,
+            variables={k: v for k, v in frame.design.variables.items() if k in used},
+            terms=terms,
+            markers=[term for term in frame.design.markers if term.label in own],
+        )
+        text = replace(whole, terms=tuple(t for t in whole.terms if algebra.term_label(t) in own))
+        strata = None
+        if design.special("strata"):
+            request = Request(text.text, self.request.columns, **self.request.arguments())
+            nodes = [t[0] for t in text.terms if len(t) == 1 and special_name(t[0]) == "strata"]
+            strata = cross([request.scope.column(node).value[frame.positions] for node in nodes])
+        recipe = replace(frame.recipe, formula=text.text, designs={"": design})
+        narrow = replace(frame, matrices={"": frame.exog[:, columns]}, strata=strata, recipe=recipe)
+        origin, target = self.state_pairs[h].tolist()
+        return self._part(origin, target, narrow, frame.matrices["usable"][:, h])
+
+
+def _by_transition(
+    frame: ModelFrame,
+    rows: Histories,
+    scope: _Filling,
+    rules: Assignment,
+    terms: Sequence[algebra.Term],
+) -> tuple[ModelFrame, Histories]:
+    """The frame with its "usable" and "strata", less the rows that no transition can use."""
+    pairs, at = transition_pairs(rows), frame.positions
+    usable, strata = np.ones((len(at), len(pairs)), bool), np.zeros((len(at), len(pairs)), np.intp)
+    markers: list[Key] = [
+        key_of(t) for t in terms if len(t) == 1 and special_name(t[0]) == "strata"
+    ]
+    for h, own in enumerate(rules.tokens):
+        lacking = [label for label in scope.gaps if any(label in key for key in own)]
+        for label in lacking:
+            usable[:, h] &= ~scope.gaps[label][at]
+        factors: list[Factor] = [scope.values[min(key)][at] for key in markers if key in own]
+        if factors:
+            strata[:, h] = cross(factors).codes
+        origin, target = pairs[h]
+        if not (usable[:, h] & (rows.origin == origin) & (rows.target == target)).any():
+            raise DataError(
+                f"{listing(lacking)} is missing in every row that goes from "
+                f"{rows.states[origin]!r} to {rows.states[target]!r}. Subtract it there."
+            )
+    frame = replace(frame, matrices=frame.matrices | {"usable": usable, "strata": strata})
+    leaving = rows.origin[:, None] == pairs[:, 0]
+    kept = np.flatnonzero((leaving & usable).any(axis=1) | ~leaving.any(axis=1))
+    if len(kept) == len(frame):
+        return frame, rows
+    sample = replace(frame.sample, n_missing=frame.sample.n_missing + len(frame) - len(kept))
+    frame = frame.take(kept, sample=sample)
+    return frame, Histories.of(frame, rows.states, rows.origin[kept])

@@ -1,0 +1,121 @@
+"""A multi-state Cox model that was fitted from a list of formulas."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import OptionError, held_warnings
+from survform.formula import terms as algebra
+from survform.inference.delta import Prediction
+from survform.models.cox.results import CoxResults
+from survform.models.multistate.cox_results import MultiStateCoxResults
+from survform.models.multistate.formula_list import Rule, key_of
+from survform.models.multistate.listed_paths import ListedBaselines, ListedPaths
+from survform.numerics import Array
+
+
+class ListedCoxResults(MultiStateCoxResults):
+    """Cox models for transitions that have their own terms, common coefficients or one baseline.
+
+    A common coefficient is named like ``(s0)|pcm->death:age``. The log ratio of a shared baseline
+    to the first of its set is named like ``ph(pcm->death/(s0)->death)``.
+    """
+
+    _paths = ListedPaths
+
+    @property
+    def _covariates(self) -> Array:
+        """As in R, the global tests take in the ratios of shared baselines, which are no terms."""
+        return np.arange(len(self.beta))
+
+    def _transition(self, h: int) -> CoxResults:
+        layout = self.model.layout
+        own = layout.columns[h][layout.columns[h] >= 0]
+        common = np.isin(own, np.delete(layout.columns, h, axis=0)).any()
+        if common or np.count_nonzero(layout.baseline == layout.baseline[h]) > 1:
+            raise OptionError(
+                f"{self.model.transition_labels[h]} is tied to another transition by common or "
+                "shared, so it is no Cox fit of its own. Use the whole fit's params, residuals "
+                "and survfit, or cox_zph of it."
+            )
+        with held_warnings():  # they are the whole fit's
+            return self.model.alone(h).fit(self.beta[own], **self.fit_options)
+
+    def _row_residuals(self, kind: str | None) -> pd.DataFrame:
+        model, stack = self.model, self.model.stack
+        if kind == "partial":
+            raise OptionError("Use transition(origin, target).residuals('partial').")
+        values = self.stacked_fit.residuals(kind).to_numpy()
+        if values.ndim == 2:
+            return self.labelled(model.by_row(values), model.frame.index, "")
+        table = np.full((self.nobs, len(model.state_pairs)), np.nan)
+        table[stack.source, stack.transition] = values
+        return pd.DataFrame(table, model.frame.index, model.transition_labels)
+
+    def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        """Fit again with a changed formula, data or arguments.
+
+        A term that is added, as by ``". ~ . + x"``, goes to the first formula, and one that is
+        subtracted leaves them all. A list of formulas replaces the whole list.
+        """
+        if not isinstance(formula, str):
+            return super().update(formula, data, **changes)
+        first, *texts = self.model.formulas
+        default, old = algebra.expand(first), algebra.expand(self.model.recipe.formula)
+        new = algebra.expand(algebra.update(old.text, formula))
+        gone = set(map(key_of, old.terms)) - set(map(key_of, new.terms))
+        with held_warnings():  # the first formula need not have the term that goes
+            first = algebra.update(first, formula)
+        if gone:
+            rules = [Rule.read(text, default).without(gone) for text in texts]
+            texts = [rule.text for rule in rules if rule.changes or rule.options]
+        return self.update([first, *texts], data, **changes)
+
+    @property
+    def aic(self) -> float:
+        """Unlike `llf`, it counts the transitions without terms, so that lists can be compared."""
+        return super().aic - 2 * self.model.idle_loglik
+
+    @property
+    def bic(self) -> float:
+        """Like `aic`, it counts the transitions without terms."""
+        return super().bic - 2 * self.model.idle_loglik
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        text = f"{self.model.idle_loglik:.3f} more, from transitions without terms"
+        return super()._fit_facts() + [("AIC counts", text)] * bool(self.model.idle_loglik)
+
+    def _event_counts(self) -> list[int]:
+        return self.model.transition_events.tolist()
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        lost = zip(self.model.transition_labels, self.model.transition_lost, strict=True)
+        text = ", ".join(f"{label} ({count:,})" for label, count in lost if count)
+        return super()._model_facts() + [("Also dropped from", text)] * bool(text)
+
+    # Prediction
+
+    @property
+    def _coefficients(self) -> Array:
+        return self.model.layout.by_transition(self.beta)[:, :-1]
+
+    @cached_property
+    def _baselines(self) -> ListedBaselines:
+        base = cast(Any, self.stacked_fit.fitted_baseline)
+        return ListedBaselines.of_stack(self.model, base, self.beta, self._baseline_method)
+
+    def baseline_influence(self, by: list[Array]) -> Array:
+        """That of the stacked model, whose slots are the rows of the one array in `by`."""
+        efron = self._baseline_method == "efron"
+        return self.model.by_row(self.stacked_fit.baseline_influence(by[0], efron))
+
+    def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
+        layout = self.model.layout
+        return [
+            Prediction.linear(layout.spread(x, h), self.beta, self.cov, alpha, offset)
+            for h in range(len(layout.columns))
+        ]

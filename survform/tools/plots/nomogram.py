@@ -308,7 +308,7 @@ def _predictor_rulers(predictor: _Predictor, title: str, places: Array) -> list[
     steps = np.sign(np.round(np.diff(places), 12))
     moving = np.flatnonzero(steps)
     turns = moving[1:][np.diff(steps[moving]) != 0]
-    rulers = []
+    rulers: list[Ruler] = []
     for start, stop in itertools.pairwise([0, *turns, len(values) - 1]):
         ticks = predictor.ticks[
             (predictor.ticks >= values[start]) & (predictor.ticks <= values[stop])
@@ -361,15 +361,15 @@ def _prediction_rulers(
                     f"{f' of {stratum}' * bool(stratum)}. Choose other times."
                 )
             low, high = risk[known][[0, -1]] if incidence else 1 - risk[known][[-1, 0]]
-            marks = [
+            chances = [
                 p
                 for p in dict.fromkeys([*_CHANCES, *round_numbers(low, high, 10)])
                 if low < p < high
             ]
             found = np.interp(
-                marks if incidence else 1 - np.array(marks), risk[known], places[known]
+                chances if incidence else 1 - np.array(chances), risk[known], places[known]
             )
             title = names.get(time, f"{'Incidence by' if incidence else 'Survival to'} {time:g}")
             title += f" ({stratum})" * bool(stratum)
-            rulers.append(Ruler(title, found, [f"{p:g}" for p in marks], 2))
+            rulers.append(Ruler(title, found, [f"{p:g}" for p in chances], 2))
     return rulers

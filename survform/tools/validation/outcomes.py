@@ -64,8 +64,8 @@ class Outcomes:
         context = {".outcome": response}
         given = Request("`.outcome` ~ 1", columns, **per_row)
         gaps = gaps | response.missing
-        for role in set(given.per_row) & {"weights", "cluster"}:
-            gaps |= is_missing(given.row_argument(role))
+        for value in map(given.row_argument, ("weights", "cluster")):
+            gaps |= False if value is None else is_missing(value)
         if gaps.any():
             where = listing(columns.index[gaps][:6])
             problem = f"{gaps.sum():,} new row(s) have missing values, at index {where}."
@@ -206,7 +206,7 @@ def cause_of(fits: Sequence[Any], response: Surv, given: Any) -> str | None:
             f"The models and cause= are about different causes: {listing(sorted(causes))}. Score "
             "one cause at a time."
         )
-    return next(iter(causes or response.states or [None]))
+    return next(iter(causes or response.states or ()), None)
 
 
 def response_of(fit: Any, columns: Columns) -> Surv:

@@ -25,6 +25,7 @@ std_errors test_against tiled time_effects time_span to_compare total_of transit
 transition_fits transition_labels under_its_penalty under_penalty weighted_counts working_basis
 alone cause_response fit_as_called idle_loglik layout own_terms stack stacked_fit transition_events
 transition_lost
+beta_among
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

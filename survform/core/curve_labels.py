@@ -104,7 +104,7 @@ def _panel_variable(by: Any, parts: Parts, kind: str) -> str | None:
 
 def flat_labels(labels: Mapping[Any, Any]) -> dict[str, str]:
     """With text for keys, and {"sex": {1: "Men"}} as {"sex=1": "Men"}."""
-    flat = {}
+    flat: dict[str, str] = {}
     for key, name in labels.items():
         if isinstance(name, Mapping):
             flat |= {f"{key}={level_label(level)}": str(text) for level, text in name.items()}

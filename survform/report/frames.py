@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from survform.report.convertible import Convertible
 from survform.report.table import Table
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 _HEADINGS = {"pvalue": "p", "aic": "AIC"}
 
 
-class TestTable(pd.DataFrame):
+class TestTable(Convertible, pd.DataFrame):
     """A DataFrame with a test in each row, which prints with a title and says what was tested.
 
     Whatever is selected or computed from it is a plain DataFrame.
@@ -77,30 +78,6 @@ class TestTable(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         return self.as_html()
-
-    def as_text(self) -> str:
-        """Plain text with aligned columns."""
-        return self.summary().as_text()
-
-    def as_html(self) -> str:
-        """An HTML fragment that needs no style sheet."""
-        return self.summary().as_html()
-
-    def as_latex(self) -> str:
-        """LaTeX that needs the booktabs package."""
-        return self.summary().as_latex()
-
-    def as_csv(self) -> str:
-        """CSV of the printed cells. For the numbers in full, use `to_csv`."""
-        return self.summary().as_csv()
-
-    def as_markdown(self) -> str:
-        """Markdown tables."""
-        return self.summary().as_markdown()
-
-    def to_docx(self, path: Any) -> None:
-        """Write a Word file, as a summary's `to_docx` does."""
-        self.summary().to_docx(path)
 
 
 def _degrees(df: Any) -> str:

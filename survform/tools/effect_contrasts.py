@@ -114,7 +114,7 @@ class _Column:
         if variable.label.startswith("strata("):
             factor = Factor.of(covariate.column, self.name).used()
             variable = Variable(self.name, f"factor(`{self.name}`)", factor.labels)
-        texts = ["False", "True"] if variable.logical else variable.levels
+        texts = ["False", "True"] if variable.logical else variable.levels or []
         if covariate.has_rows or self.label != self.name:
             codes = level_codes(self.fit, variable)
             rows = [codes == k for k in range(len(texts))]

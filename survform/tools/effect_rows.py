@@ -63,7 +63,7 @@ def readable_effects(
                     blocks[term.label] = [_test_alone(fit, term, blocks[term.label][0], naming)]
             continue
         blocks |= {label: [] for label in labels} | {labels[0]: found}
-    rows = []
+    rows: list[Any] = []
     for label, block in blocks.items():
         named = block and "kind" in block[0]
         rows += block if named else _named(fit, label, terms.get(label), block, naming, counts)

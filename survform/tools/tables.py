@@ -22,6 +22,7 @@ from survform.errors import (
     warn,
 )
 from survform.habits import advising
+from survform.report.convertible import Convertible
 from survform.report.plots.forest import draw_forest, estimate_text
 from survform.report.table import Table, confidence, format_likelihood
 from survform.tools.effect_names import Naming
@@ -41,7 +42,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class PublicationTable(Result):
+class PublicationTable(Convertible, Result):
     """A formatted table. It prints, converts to other formats, and keeps its numbers."""
 
     _forest: dict[str, Any] | None = None
@@ -58,48 +59,24 @@ class PublicationTable(Result):
         self._forest = forest
 
     def to_frame(self) -> pd.DataFrame:
-        """The unrounded numbers, in the columns that the function which made the table lists."""
+        """The unrounded numbers.
+
+        Returns
+        -------
+        DataFrame
+            With the columns that `regression_table` or `survival_table` lists.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> sf.regression_table(fit).to_frame()["estimate"].round(3).tolist()
+        [0.588]
+        """
         return self._numbers.copy()
 
     def summary(self) -> Summary:
         return make_summary("", [Table(self._header, self._cells)], self.notes)
-
-    def as_text(self) -> str:
-        """Plain text."""
-        return self.summary().as_text()
-
-    def as_html(self) -> str:
-        """An HTML fragment."""
-        return self.summary().as_html()
-
-    def as_latex(self) -> str:
-        """LaTeX, for the booktabs package."""
-        return self.summary().as_latex()
-
-    def as_csv(self) -> str:
-        """CSV of the formatted cells."""
-        return self.summary().as_csv()
-
-    def as_markdown(self) -> str:
-        """Markdown."""
-        return self.summary().as_markdown()
-
-    def to_docx(self, path: Any) -> None:
-        """Write a Word file, whose table can be edited. It needs ``survform[docx]``.
-
-        Parameters
-        ----------
-        path : path, binary file or docx.Document
-            An open document is added to, and not saved.
-
-        Examples
-        --------
-        >>> import io
-        >>> import survform as sf
-        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-        >>> table.to_docx(io.BytesIO())
-        """
-        self.summary().to_docx(path)
 
     def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:
         """Draw a table of regressions as a forest, with its models side by side.
@@ -246,7 +223,7 @@ def compare(
         Regressions with one coefficient for each column.
     names : list of str, optional
         The heading of each fit.
-    labels, digits, counts, pvalues : optional
+    labels, digits, alpha, counts, pvalues : optional
         As in `regression_table`.
 
     Returns

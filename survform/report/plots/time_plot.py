@@ -317,7 +317,8 @@ class _Sheet:
         def counts_at(times: Array) -> dict[str, pd.DataFrame]:
             return {what: counted(what, times).loc[groups] for what in options.tables}
 
-        counts = counts_at(np.linspace(*self.ax.get_xlim(), num=9))
+        low, high = self.ax.get_xlim()
+        counts = counts_at(np.linspace(low, high, 9))
         shared = options.predicted and all((t == t.iloc[0]).all(axis=None) for t in counts.values())
         keys = list(panel.groups.values())
         labels = [names[key][0] for key in keys]

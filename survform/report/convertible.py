@@ -1,0 +1,114 @@
+"""The formats of a table that is handed out alone, and not within a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+
+class Convertible:
+    """Something that converts to other formats as its `summary()` does."""
+
+    summary: Callable[..., Any]
+
+    def as_text(self) -> str:
+        """The table as it prints.
+
+        Returns
+        -------
+        str
+            Plain text with aligned columns.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> "Median" in table.as_text()
+        True
+        """
+        return self.summary().as_text()
+
+    def as_html(self) -> str:
+        """The table for a web page.
+
+        Returns
+        -------
+        str
+            An HTML fragment that needs no style sheet.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> table.as_html().count("<table")
+        1
+        """
+        return self.summary().as_html()
+
+    def as_latex(self) -> str:
+        """The table for a paper.
+
+        Returns
+        -------
+        str
+            LaTeX that needs the booktabs package.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> "toprule" in table.as_latex()
+        True
+        """
+        return self.summary().as_latex()
+
+    def as_csv(self) -> str:
+        """The printed cells, for a spreadsheet.
+
+        Returns
+        -------
+        str
+            CSV in which no cell is a formula.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> table.as_csv().splitlines()[1]
+        'Subjects,138,90'
+        """
+        return self.summary().as_csv()
+
+    def as_markdown(self) -> str:
+        """The table for a Markdown page.
+
+        Returns
+        -------
+        str
+            Pipe tables.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> table.as_markdown().splitlines()[2]
+        '| Subjects | 138 | 90 |'
+        """
+        return self.summary().as_markdown()
+
+    def to_docx(self, path: Any) -> None:
+        """Write a Word file, whose table can be edited. It needs ``survform[docx]``.
+
+        Parameters
+        ----------
+        path : path, binary file or docx.Document
+            An open document is added to, and not saved.
+
+        Examples
+        --------
+        >>> import io
+        >>> import survform as sf
+        >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> table.to_docx(io.BytesIO())
+        """
+        self.summary().to_docx(path)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.errors import OptionError, held_warnings, listing
+from survform.errors import OptionError, held_warnings
 from survform.inference.tails import critical_value, normal_pvalue
 from survform.numerics import ratio
 
@@ -75,16 +74,6 @@ def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFram
     return pd.DataFrame(
         columns | {"pvalue": normal_pvalue(ratio(estimate, std_err, np.nan))}, names
     )
-
-
-def rename_terms(effects: pd.DataFrame, labels: Mapping[str, str] | None) -> pd.DataFrame:
-    if labels is not None and not hasattr(labels, "keys"):
-        raise OptionError("labels must be a dict, as in labels={'age': 'Age (years)'}.")
-    terms, labels = list(effects["term"].unique()), {} if labels is None else dict(labels)
-    names = {term: str(labels.get(term, term)) for term in terms}
-    if set(labels) - set(terms) or len(set(names.values())) < len(terms):
-        raise OptionError(f"labels= must give different names to some of {listing(terms, 12)}.")
-    return effects.assign(term=effects["term"].map(names))
 
 
 def _level(name: str, term: str) -> str:

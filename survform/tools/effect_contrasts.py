@@ -228,6 +228,8 @@ def _effects_of(column: _Column, columns: dict[str, _Column], alpha: float) -> l
         for point in setting:
             among = among & point.rows
         among = None if change.varying else among
+        if "transition" in table:  # a variable may be in the formula of only some transitions
+            table = table[table["std_err"] > 0]
         for found in table.to_dict("records"):
             ends = sorted([found["lower"] / units, found["upper"] / units])
             row = {"term": column.label, "title": column.title, "kind": "contrast", "rows": among}

@@ -36,7 +36,7 @@ def statefig(
         state goes to the right of those that lead to it. Without a layout, `connect` may come
         first.
     connect : result or DataFrame
-        Multi-state curves, a multi-state Cox fit or a `surv_check`, or a table with the states
+        Multi-state curves, a multi-state Cox fit, or a table with the states
         that are left as its rows, and those that are entered as its columns. As in R, a square
         table may instead hold 0 for no arrow, 1 for a straight one, and 1 + d for an arc, to the
         left if d is positive.

@@ -102,7 +102,8 @@ def survival_table(
     """
     shared = {"weights": weights, "subset": subset, "cluster": cluster, "id": id}
     shared = {name: value for name, value in shared.items() if value is not None}
-    frame, request = _read(formula, data, missing=missing, context=context, **shared)
+    with held_warnings() as early:  # the verbs will repeat some of them
+        frame, request = _read(formula, data, missing=missing, context=context, **shared)
     group, causes = frame.groups["group"], list(frame.response.states or ())
     if len(group.levels) > _MOST_GROUPS:
         raise DataError(f"The table would have {len(group.levels):,} columns. Group with cut().")
@@ -148,7 +149,9 @@ def survival_table(
         rows.notes.append(f"Rows left out, for a missing value or no weight: {dropped:,}.")
     if any("NE" in cell for line in rows.cells for cell in line[1:]):
         rows.notes.append("NE: not estimable, or not reached.")
-    for message in dict.fromkeys(str(w) for w in held if not isinstance(w, ConvergenceWarning)):
+    # A ratio that did not converge is shown as NE.
+    said = [str(w) for w in early + held if not isinstance(w, ConvergenceWarning)]
+    for message in dict.fromkeys(said):
         rows.notes.append(message.replace(f"`{_GROUP}`=", "").replace(f"{_GROUP}=", ""))
         warn(rows.notes[-1])
     numbers = pd.concat(rows.numbers, ignore_index=True)
@@ -158,17 +161,16 @@ def survival_table(
 def _read(formula: str, data: Any, **arguments: Any) -> tuple[ModelFrame, Request]:
     """A status of 0, 1, 2, ... is no event indicator, and names causes as it does in `cuminc`."""
     request = Request(formula, data, **arguments)
-    with held_warnings():  # the verbs give them again
-        try:
-            return model_frame(request, _ACCEPTS), request
-        except DataError:
-            request = Request(formula, data, **arguments)
-            request.status_is_state = True
-            with contextlib.suppress(DataError):
-                frame = model_frame(request, _ACCEPTS)
-                if 1 < len(frame.response.states or ()) <= _MOST_CAUSES:
-                    return frame, request
-            raise
+    try:
+        return model_frame(request, _ACCEPTS), request
+    except DataError:
+        request = Request(formula, data, **arguments)
+        request.status_is_state = True
+        with contextlib.suppress(DataError):
+            frame = model_frame(request, _ACCEPTS)
+            if 1 < len(frame.response.states or ()) <= _MOST_CAUSES:
+                return frame, request
+        raise
 
 
 def _counts(frame: ModelFrame, causes: int) -> tuple[Array, Array]:

@@ -46,6 +46,11 @@ def test_every_row_of_the_table_has_the_same_subjects(lung):
     close(measure(table, "survival")["estimate"], sf.survfit(Y + "sex", kept).at(365)["survival"])
 
 
+def test_the_table_keeps_the_warnings_about_its_groups(lung):
+    with pytest.warns(sf.SurvformWarning, match="which is the outcome"):
+        sf.survival_table(Y + "I(time > 200)", lung)
+
+
 def test_splines_and_interactions_are_contrasts(veteran):
     fit = sf.coxph(Y + "factor(trt) * celltype + ns(karno, 3)", veteran)
     table = sf.regression_table(fit, counts=True)

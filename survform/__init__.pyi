@@ -19,6 +19,9 @@ from survform.errors import OptionError as OptionError
 from survform.errors import StorageError as StorageError
 from survform.errors import SurvformError as SurvformError
 from survform.errors import SurvformWarning as SurvformWarning
+from survform.formula.weighting import Counts as Counts
+from survform.inference.survey import Survey as Survey
+from survform.models.cox.case_cohort import cch as cch
 from survform.models.cox.model import CoxPH as CoxPH
 from survform.models.cox.zph import cox_zph as cox_zph
 from survform.models.curves.followup import median_followup as median_followup
@@ -60,6 +63,9 @@ from survform.models.semiparametric.restricted_mean import rmstreg as rmstreg
 from survform.storage.reader import load as load
 from survform.tools.anova import anova as anova
 from survform.tools.bootstrap import bootstrap as bootstrap
+from survform.tools.impute import impute as impute
+from survform.tools.pool import pool as pool
+from survform.tools.propensity import Propensity as Propensity
 from survform.tools.pseudo import pseudo as pseudo
 from survform.tools.scores import brier as brier
 from survform.tools.scores import concordance as concordance

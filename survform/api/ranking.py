@@ -103,6 +103,11 @@ def rank_distributions(
         notes += [f"{label}: {warning}" for warning in caught]
     if not fits:
         raise errors[0]
+    if any(fit.model.sample.designed for fit in fits.values()):
+        raise OptionError(
+            "AIC and BIC ignore the design of the weights. Compare nested distributions with "
+            "anova(), or look at each fit's plot_fit()."
+        )
     if len({fit.nobs for fit in fits.values()}) > 1:
         raise DataError(
             "The fits use different rows, because of missing values. Use data.dropna()."

@@ -524,6 +524,12 @@ class Curves(Result):
     def _group_sizes(self) -> Array:
         return self._sizes
 
+    def overview(self) -> tuple[list[tuple[str, str]], Array]:
+        """The summary's lines on the data, and each group's size."""
+        return self._facts, self._group_sizes if self._stepped else np.full(
+            len(self.groups), np.nan
+        )
+
     def summary(self) -> Summary:
         """Each group's size, events and median."""
         median, level = self.median(), confidence(self.alpha)

@@ -17,6 +17,7 @@ from survform.core.result import Result
 from survform.errors import OptionError, check_choice
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.formula.weighting import Weighting
 from survform.inference.sampling import Sampling
 from survform.inference.tails import critical_value, normal_pvalue
 from survform.numerics import Array, ratio
@@ -54,6 +55,11 @@ class Fit(Result, statsmodels.Results):
         fit_options: dict[str, Any] | None = None,
     ) -> None:
         """Parameters that are not `free` are aliased: zero inside, and NaN to the user."""
+        if model.sample.designed and not model.robust:
+            raise OptionError(
+                f"{model.verb} has no variance that allows for a survey or a fitted propensity "
+                "here. Use a model that has a robust variance, such as coxph or survreg."
+            )
         self.model: Any = model
         self.free = np.ones(len(params), bool) if free is None else free
         self.beta = np.where(self.free, params, 0.0)
@@ -161,7 +167,9 @@ class Fit(Result, statsmodels.Results):
         same = data is None
         arguments = model.request.arguments() | model.options | self.fit_options
         if not same and any(
-            not isinstance(v, str) for k, v in model.request.per_row.items() if k not in changes
+            not isinstance(v, str | Weighting)
+            for k, v in model.request.per_row.items()
+            if k not in changes
         ):
             raise OptionError(
                 "This fit was given arrays (as weights, subset, id or cluster) that belong to its "

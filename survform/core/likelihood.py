@@ -13,6 +13,7 @@ from scipy import linalg
 from statsmodels.base import model as statsmodels
 
 from survform.core.model import Model
+from survform.core.replicates import replicated
 from survform.errors import ConvergenceWarning, OptionError, check_count, listing, warn
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns, inverse
@@ -117,7 +118,8 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         """
         if init is not None and start_params is not None:
             raise OptionError("init= and start_params= are the same thing. Give only one.")
-        return self._fit(start_params if init is None else init, check_count("maxiter", maxiter))
+        start = start_params if init is None else init
+        return replicated(self._fit(start, check_count("maxiter", maxiter)))
 
     def _fit(self, init: Any, maxiter: int) -> Any:
         return self._results(self.maximize(init, maxiter), {"maxiter": maxiter})

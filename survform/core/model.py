@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -18,7 +19,7 @@ from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
 from survform.formula.request import Request
 from survform.habits import unknown_argument
-from survform.inference.sampling import Sampling
+from survform.inference.sampling import Sampling, described
 from survform.numerics import Array
 
 _ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "id", "cluster")
@@ -33,8 +34,10 @@ class Model(statsmodels.Model):
 
     accepts: ClassVar[Accepts]
     _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
-    _robust_for: ClassVar[tuple[str, ...]] = ("fractional_weights", "recurrent")
+    _robust_for: ClassVar[tuple[str, ...]] = ("sampling_weights", "recurrent")
     """The properties of a frame that, like clusters, call for a robust variance."""
+    _takes_designs: ClassVar[bool] = True
+    """Whether all its variances come from `sampling`, and so can be those of a survey."""
     _read: Any = staticmethod(model_frame)
 
     def __init__(
@@ -48,7 +51,7 @@ class Model(statsmodels.Model):
         **rows: Any,
     ) -> None:
         # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
-        accepts = accepts or self.accepts
+        accepts = replace(accepts or self.accepts, designs=self._takes_designs)
         if unknown := [k for k in rows if k not in (*self._row_arguments, "strata", "offset")]:
             own = list(inspect.signature(type(self)).parameters)[2:-1]
             raise unknown_argument(type(self).__name__, unknown[0], [*own, *self._row_arguments])
@@ -133,13 +136,22 @@ class Model(statsmodels.Model):
     @property
     def counts(self) -> Array:
         """How many observations each row stands for."""
-        return np.ones(len(self.frame)) if self.robust else self.frame.weights
+        counted = not self.robust or self.sample.declared == "counts"
+        return self.frame.weights if counted else np.ones(len(self.frame))
 
-    def _choose_robust(self, robust: bool | None, default: bool = False) -> bool:
-        """Whether to use a sandwich variance. It is decided here for every model."""
+    def _choose_robust(
+        self, robust: bool | None, default: bool = False, counted: bool = False
+    ) -> bool:
+        """Whether to use a sandwich variance. It is decided here for every model.
+
+        With `counted`, a bare column of weights holds counts even so.
+        """
         clustered, units = "cluster" in self.frame.groups, self.frame.n_units
-        default |= clustered or any(getattr(self.frame, sign) for sign in self._robust_for)
+        default |= clustered or self.sample.designed
+        default |= any(getattr(self.frame, sign) for sign in self._robust_for)
         chosen = default if robust is None else check_flag("robust", robust)
+        if self.sample.designed and not chosen:
+            raise OptionError("The design of the weights sets the variance. Remove robust=False.")
         if clustered and not chosen:
             raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
         if chosen and units.get("cluster", units.get("id")) == 1:
@@ -148,6 +160,8 @@ class Model(statsmodels.Model):
             check_units(units.get("id", 0), "subjects")
         if chosen and isinstance(self.frame, ModelFrame):
             self._check_small_strata()
+        facts = described(self.frame, counted or not chosen).weight_facts
+        self.sample = replace(self.sample, weight_facts=facts)
         return chosen
 
     @property
@@ -166,7 +180,7 @@ class Model(statsmodels.Model):
         home[units] = strata
         if (home[units] != strata).any():  # the units cross the strata
             return np.zeros(len(frame), bool)
-        counts = frame.units is None and not frame.fractional_weights
+        counts = frame.units is None and not frame.sampling_weights
         sizes = np.bincount(home, frame.weights if counts else None)
         return np.asarray(((sizes > 1) & (sizes < min(len(sizes), 50)))[strata])
 

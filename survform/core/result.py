@@ -118,10 +118,12 @@ def _pickles(function: Any) -> bool:
 class TestResult(Result):
     """A hypothesis test: `statistic`, `df`, `pvalue` and, for some tests, a `table`.
 
-    The statistic is a chi-square unless `statistic_name` says otherwise.
+    The statistic is a chi-square unless `statistic_name` says otherwise. If the p-value comes
+    from an F distribution, `df_denom` is its second degrees of freedom.
     """
 
     __test__ = False  # not a test case, whatever pytest makes of the name
+    df_denom: float | None = None
 
     def __init__(
         self,
@@ -144,6 +146,8 @@ class TestResult(Result):
         outcome = [(self.statistic_name, format_number(self.statistic))]
         if self.df is not None:
             outcome.append(("df", f"{self.df:.4g}" if isinstance(self.df, float) else str(self.df)))
+        if self.df_denom is not None:
+            outcome.append(("Denominator df", f"{self.df_denom:,.1f}".removesuffix(".0")))
         outcome.append(("p-value", format_pvalue(self.pvalue)))
         if self.table is None:
             return make_summary(self.name, [Table.of_facts(self.facts + outcome)], self.notes)

@@ -75,6 +75,10 @@ class SpreadFrame(Withheld):
         self.sample = steps.sample_of(request, census.gaps, n, n_events, self.strata, clusters)
         self.recipe = steps.recipe_of(request, plan.designs, self.strata)
 
+    @property
+    def sampling_weights(self) -> bool:
+        return self.fractional_weights
+
     def __len__(self) -> int:  # type: ignore[override]
         return self.sample.nobs
 

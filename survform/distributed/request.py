@@ -27,6 +27,7 @@ from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import Node, name_node, names_in, parse
 from survform.formula.request import Request
 from survform.formula.specials import Special
+from survform.formula.weighting import Weighting
 from survform.numerics import Array
 
 _MAKE_LEVELS = "factor as.factor ordered as.ordered droplevels C interaction strata".split()  # noqa: SIM905
@@ -38,6 +39,11 @@ class SpreadRequest(Request):
     def __init__(self, formula: str, data: Any, progress: bool | None, **arguments: Any) -> None:
         columns = Columns(data if isinstance(data, Columns) else _without_rows(data))
         columns.source = data.source if isinstance(data, Columns) else data
+        if isinstance(weights := arguments.get("weights"), Weighting):
+            raise OptionError(
+                f"sf.{type(weights).__name__} is not supported on a Dask DataFrame. Fit rows that "
+                "are in memory, such as data.compute()."
+            )
         for name, given in arguments.items():
             if name not in ("missing", "context") and not isinstance(given, str | None):
                 raise OptionError(

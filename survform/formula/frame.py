@@ -19,6 +19,7 @@ from survform.formula.hindsight import check_hindsight
 from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
+from survform.formula.weighting import Scheme
 from survform.numerics import Array
 
 
@@ -29,6 +30,7 @@ class Accepts:
     `terms` says what the right-hand side is: "baseline" (covariates, with the intercept absorbed
     in a baseline), "intercept" (covariates and an intercept), "groups" (grouping variables) or
     "curves" (the same, with strata() as one more). `responses` are the `Surv.features` allowed.
+    A verb takes `designs` (a survey, a propensity) only if all its variances come from `Sampling`.
     A `wide` model has a method for more columns than the limit, and checks it itself otherwise.
     """
 
@@ -40,6 +42,7 @@ class Accepts:
     merge_ties: bool = True
     needs_events: bool = True
     wide: bool = False
+    designs: bool = False
 
 
 FEW_UNITS = 10
@@ -54,7 +57,10 @@ _INSTEAD = {
 
 @dataclass(frozen=True)
 class Sample:
-    """What a summary says of the data. It holds nothing about single rows."""
+    """What a summary says of the data. It holds nothing about single rows.
+
+    `declared` is "counts" or "design" if the weights came as a `Weighting`.
+    """
 
     formula: str
     nobs: int
@@ -68,6 +74,14 @@ class Sample:
     subset: str | None
     n_strata: int
     n_clusters: int
+    declared: str | None = None
+    weight_facts: tuple[tuple[str, str], ...] = ()
+    design_df: int | None = None
+
+    @property
+    def designed(self) -> bool:
+        """Whether the variance is that of a survey or of a fitted propensity."""
+        return self.declared == "design"
 
     @property
     def n_dropped(self) -> int:
@@ -89,6 +103,7 @@ class Sample:
             ("Time unit", self.unit),
             ("Strata", f"{self.n_strata:,}" * (self.n_strata > 0)),
             ("Clusters", (f"{self.n_clusters:,}" + few) * (self.n_clusters > 0)),
+            *self.weight_facts,
         ]
         return [(name, text) for name, text in facts if text]
 
@@ -115,6 +130,7 @@ class ModelFrame:
     `positions` are their places in the caller's table, and `index` their labels. `matrices` is
     keyed like `Recipe.designs`. `groups` holds factors: "cluster", "id", "frailty", "group" (for
     verbs that compare groups), each random-effect term, and any other per-row argument, if given.
+    `scheme` is how the rows were sampled, if the weights declared it.
     """
 
     response: Surv
@@ -127,6 +143,7 @@ class ModelFrame:
     index: pd.Index
     recipe: Recipe
     sample: Sample
+    scheme: Scheme | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -142,6 +159,11 @@ class ModelFrame:
     @property
     def fractional_weights(self) -> bool:
         return self.sample.weighted and bool((self.weights % 1).any())
+
+    @property
+    def sampling_weights(self) -> bool:
+        """Whether the weights cannot be counts: as declared, or else because some are not whole."""
+        return self.sample.designed if self.sample.declared else self.fractional_weights
 
     @property
     def form(self) -> Surv:
@@ -163,6 +185,8 @@ class ModelFrame:
     @property
     def units(self) -> Array | None:
         """Each row's independent unit: its cluster, else its frailty group, else its id."""
+        if self.scheme is not None:
+            return self.scheme.clusters
         found = [self.groups[k].codes for k in ("cluster", "frailty", "id") if k in self.groups]
         return found[0] if found else None
 
@@ -174,7 +198,7 @@ class ModelFrame:
         """Some of the rows, perhaps repeated, on the same design, with `changes` to the fields."""
         taken: dict[str, Any] = {
             name: None if (value := getattr(self, name)) is None else value[rows]
-            for name in ("response", "weights", "offset", "strata", "positions", "index")
+            for name in ("response", "weights", "offset", "strata", "positions", "index", "scheme")
         }
         taken["matrices"] = {name: x[rows] for name, x in self.matrices.items()}
         taken["groups"] = {name: factor[rows] for name, factor in self.groups.items()}
@@ -231,9 +255,16 @@ def model_frame(
     n_clusters = len(groups["cluster"].levels) if "cluster" in groups else 0
     sample = sample_of(request, gaps, n, n_events, strata, n_clusters)
     recipe = recipe_of(request, designs, strata)
+    scheme = None
+    if (weighed := evaluated.weighed) is not None:
+        scheme = None if weighed.scheme is None else weighed.scheme[weighed.weights > 0]
+        declared = "counts" if scheme is None else "design"
+        sample = replace(
+            sample, declared=declared, weight_facts=weighed.facts, design_df=weighed.df
+        )
     request.release()
     return ModelFrame(
-        response, matrices, weights, offset, strata, groups, rows, index, recipe, sample
+        response, matrices, weights, offset, strata, groups, rows, index, recipe, sample, scheme
     )
 
 
@@ -370,6 +401,18 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
             raise FormulaError(
                 f"{verb} takes no interaction such as {term_label(term)}. "
                 "Join the variables with +, which gives every combination."
+            )
+    if (weighting := request.weighting) is not None and weighting.is_design:
+        name = f"sf.{type(weighting).__name__}"
+        if not accepts.designs:
+            raise OptionError(
+                f"{verb} has no variance that allows for {name} with this response and formula. "
+                "Use survfit or survdiff on exact times, or a regression such as coxph or survreg."
+            )
+        if request.specials & {"frailty", "random"}:
+            raise OptionError(
+                f"A frailty or a random effect cannot be combined with {name}: weights for rows do "
+                "not say how the groups were sampled. Remove it, and let the design allow for them."
             )
     if "cluster" in request.per_row and "cluster" not in accepts.specials:
         raise OptionError(f"{verb} has no clustered variance here. Remove cluster=.")

@@ -18,6 +18,7 @@ from survform.errors import DataError, FormulaError, OptionError, check_choice
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import name_node, parse
 from survform.formula.terms import expand
+from survform.formula.weighting import Weighting
 from survform.numerics import Array
 
 
@@ -27,6 +28,7 @@ class Request:
     A verb can look at `response` and `specials` to choose a model, which then turns the request
     into a `ModelFrame`. A fit keeps its request so that it can be updated. `per_row` arguments
     (weights, subset, id, cluster, ...) are each a column's name, an expression or an array.
+    The weights may also be a `Weighting`.
 
     A verb for competing risks sets `status_is_state`, to read whole numbers as causes.
     """
@@ -56,7 +58,9 @@ class Request:
         self.context = dict(context or {})
         self.context_used: dict[str, Any] = {}
         self.per_row: dict[str, Any] = {
-            name: given if isinstance(given, str) else self.columns.aligned(given, name)
+            name: given
+            if isinstance(given, str) or (isinstance(given, Weighting) and name == "weights")
+            else self.columns.aligned(given, name)
             for name, given in per_row.items()
             if given is not None
         }
@@ -147,7 +151,19 @@ class Request:
 
     def row_argument(self, name: str) -> Value | None:
         given = self.per_row.get(name)
-        return row_value(self._new_scope(), given) if isinstance(given, str) else given
+        if isinstance(given, Weighting):
+            raise OptionError(f"sf.{type(given).__name__} cannot be used here. Give a column.")
+        return self.row_value(given) if isinstance(given, str) else given
+
+    def row_value(self, text: str) -> Value:
+        """A column, or an expression, on all rows."""
+        return row_value(self._new_scope(), text)
+
+    @property
+    def weighting(self) -> Weighting | None:
+        """The weights, if their meaning was declared."""
+        given = self.per_row.get("weights")
+        return given if isinstance(given, Weighting) else None
 
     def _new_scope(self) -> Scope:
         scope = Scope(self.columns, self.context)

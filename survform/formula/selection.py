@@ -16,6 +16,7 @@ from survform.formula.evaluate import special_name
 from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
+from survform.formula.weighting import Weighed
 from survform.numerics import Array
 
 
@@ -71,13 +72,26 @@ class Gaps:
 
 
 class Evaluated:
-    """The `response`, each variable's `values` and `options`, and the per-row `arguments`."""
+    """The `response`, each variable's `values` and `options`, and the per-row `arguments`.
+
+    Declared weights have variables that are `needed`, and leave what they found in `weighed`.
+    """
 
     def __init__(self, request: Request, formulas: dict[str, Formula]) -> None:
         self.request, self.response = request, request.response
-        self.values, self.options = _evaluate(request, formulas)
-        given = {k: request.row_argument(k) for k in request.per_row if k != "subset"}
+        self.values, self.options = evaluate_variables(request, formulas)
+        weighting = request.weighting
+        apart = ("subset",) if weighting is None else ("subset", "weights")
+        given = {k: request.row_argument(k) for k in request.per_row if k not in apart}
         self.arguments = {name: value for name, value in given.items() if value is not None}
+        self.needed = {} if weighting is None else weighting.needed_values(request)
+        self.weighed: Weighed | None = None
+
+    def role(self, name: str) -> Factor | None:
+        """The "id" or the "cluster" of all rows, from an argument or from the formula."""
+        nodes = [v for term in self.request.expanded.terms for v in term if special_name(v) == name]
+        value = self.values[nodes[0].label] if nodes else self.arguments.get(name)
+        return None if value is None else Factor.of(value, name)
 
     def complete_rows(self) -> tuple[Array, Gaps]:
         """The rows of the subset with no missing value, and an account of the others."""
@@ -87,7 +101,7 @@ class Evaluated:
         masks = {request.expanded.response.text: self.response.missing}
         if subset is not None:
             masks["subset="] = np.isnan(subset)
-        values = self.values | _by_source(request, self.arguments)
+        values = self.values | self.needed | _by_source(request, self.arguments)
         masks |= {label: is_missing(value) for label, value in values.items()}
         gaps = {label: mask & wanted for label, mask in masks.items() if mask.any()}
         counts = {label: int(gaps[label].sum()) if label in gaps else 0 for label in masks}
@@ -102,9 +116,14 @@ class Evaluated:
 
     def weighted_rows(self, rows: Array) -> tuple[Array, Array]:
         """Those of `rows` whose weight is not zero, and their weights."""
-        if "weights" not in self.arguments:
+        if (weighting := self.request.weighting) is not None:
+            _check_finite(self.needed, rows, self.request.columns.index[rows])
+            self.weighed = weighting.weigh(self, rows)
+            weights = self.weighed.weights
+        elif "weights" in self.arguments:
+            weights = to_numbers(self.arguments["weights"], "weights")[rows]
+        else:
             return rows, np.ones(len(rows))
-        weights = to_numbers(self.arguments["weights"], "weights")[rows]
         if (bad := (weights < 0) | np.isinf(weights)).any():
             raise DataError(
                 f"weights must be finite and not negative, but hold {listing(weights[bad])} at "
@@ -128,9 +147,20 @@ class Evaluated:
         return response, index
 
 
-def _evaluate(
+def usable_rows(request: Request, values: dict[str, Value]) -> Array:
+    """The rows of the subset in which `values` are complete, for a request with no response."""
+    wanted = np.ones(len(request.columns), bool) if request.subset is None else request.subset == 1
+    rows = np.flatnonzero(wanted & ~np.any([is_missing(v) for v in values.values()], axis=0))
+    if not len(rows):
+        raise DataError(f"No row of the subset has all of {listing(values, 12)}.")
+    _check_finite(values, rows, request.columns.index[rows])
+    return rows
+
+
+def evaluate_variables(
     request: Request, formulas: dict[str, Formula]
 ) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The value on all rows of each variable, and the options of each special, by label."""
     values: dict[str, Any] = {}
     options: dict[str, dict[str, Any]] = {}
     sources: dict[str, str] = {}

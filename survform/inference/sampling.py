@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from survform.errors import warn
-from survform.formula.frame import ModelFrame
+from survform import limits
+from survform.errors import OptionError, check_choice, warn
+from survform.formula.frame import ModelFrame, Sample
+from survform.formula.weighting import Expansion, Scheme
 from survform.numerics import Array
 from survform.numerics.linalg import gram, group_sums
 
@@ -22,19 +24,49 @@ class Sampling:
 
     A row's *influence* on an estimate is the estimate's derivative by the log of the row's
     weight. The variance is the sum over independent units of their squared total influence: the
-    infinitesimal jackknife, or sandwich (Binder 1983).
+    infinitesimal jackknife, or sandwich (Binder 1983). A `scheme`, such as a survey's, has a rule
+    of its own, which then holds instead.
     """
 
     clusters: Array | None = None
     counts: Array | None = None
+    scheme: Scheme | None = None
 
     @classmethod
     def of(cls, frame: ModelFrame, robust: bool) -> Sampling:
-        """If `robust`, weights are sampling weights. Otherwise they count independent rows."""
-        return cls(frame.units) if robust else cls(None, frame.weights)
+        """Weights mean what they were declared to. A bare column holds sampling weights if
+        `robust`, and otherwise counts independent rows."""
+        if frame.scheme is not None:
+            return cls(frame.units, None, frame.scheme)
+        if not robust:
+            return cls(None, frame.weights)
+        counted = frame.sample.declared == "counts" and "cluster" not in frame.groups
+        return cls(frame.units, frame.weights if counted else None)
+
+    @classmethod
+    def declared(cls, frame: ModelFrame) -> Sampling | None:
+        """That of a robust variance, if it takes more than the frame's clusters to describe."""
+        return cls.of(frame, True) if frame.sample.declared else None
+
+    def __getitem__(self, rows: Any) -> Sampling:
+        """That of some rows. The design of a survey stays whole."""
+        return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
+
+    def of_pieces(self, source: Array) -> Sampling:
+        """That of pieces of the rows, where `source` is the row from which each was cut."""
+        pieces = self[source]
+        return replace(pieces, clusters=source) if pieces.clusters is None else pieces
+
+    def expansion(self) -> Expansion:
+        """The variance in the form from which a curve gets it at every time."""
+        if self.scheme is not None:
+            return self.scheme.expansion()
+        return Expansion([(1, self.clusters, 1.0 if self.counts is None else self.counts**-0.5)])
 
     def totals(self, influence: Array) -> Array:
         """From (n, k) influences, a row for each unit, whose cross-product is the variance."""
+        if self.scheme is not None:
+            return self.scheme.totals(influence)
         if self.counts is not None:  # w rows alike have w (influence / w)^2 between them
             influence = influence / np.sqrt(self.counts)[:, None]
         if self.clusters is None:
@@ -44,6 +76,10 @@ class Sampling:
 
     def sparse_totals(self, influence: Any) -> Any:
         """`totals` of a sparse matrix, as one."""
+        if self.scheme is not None:  # its totals are dense
+            rows, columns = influence.shape
+            limits.check_result_size(rows, columns, "The design's variance", "Round the times.")
+            return sparse.csr_array(self.totals(influence.toarray()))
         rows = np.arange(influence.shape[0])
         scale = np.ones(len(rows)) if self.counts is None else self.counts**-0.5
         members = sparse.csr_array(
@@ -54,6 +90,38 @@ class Sampling:
     def variance(self, influence: Array) -> Array:
         """The (k, k) variance of the estimates on which the rows have (n, k) `influence`."""
         return gram(self.totals(influence))
+
+
+def described(frame: ModelFrame, counted: bool) -> Sample:
+    """The frame's sample, with a line on whether a bare column of weights was `counted`."""
+    sample = frame.sample
+    if sample.declared or not sample.weighted:
+        return sample
+    if counted and isinstance(frame, ModelFrame) and _look_sampled(frame):
+        warn(
+            f"The weights are whole numbers, so they are taken to count {frame.weights.sum():,.0f} "
+            f"people in these {len(frame):,} rows. They look like sampling weights, and if they "
+            "are, the errors are far too small. Say which: weights=sf.Survey(...) or "
+            "weights=sf.Counts(...)."
+        )
+    meaning = "counts of identical rows" if counted else "sampling weights"
+    return replace(sample, weight_facts=(("Weights", f"taken as {meaning}"),))
+
+
+def _look_sampled(frame: ModelFrame) -> bool:
+    """A table of counts has few distinct times, or else many rows that stand for one person."""
+    if len(frame) < 30 or frame.fractional_weights or np.median(frame.weights) < 5:
+        return False
+    return bool((frame.weights == 1).mean() < 0.05 and len(np.unique(frame.response.time)) > 20)
+
+
+def forecast_variance(sample: Sample, variance: str | None) -> str | None:
+    """The `variance` option of a forecast. Under a design only "robust" is right."""
+    if variance is not None:
+        check_choice("variance", variance, ("model", "robust"))
+    if sample.designed and variance == "model":
+        raise OptionError("variance='model' would ignore the design of the weights. Remove it.")
+    return "robust" if sample.designed else variance
 
 
 def note_weight_range(weights: Array) -> list[str]:

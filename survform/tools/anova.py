@@ -16,6 +16,7 @@ from survform.inference.hypothesis import Hypothesis
 from survform.numerics.linalg import inverse
 from survform.report.frames import TestTable
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.pool import PooledResults
 from survform.tools.results import RegressionResults
 from survform.tools.term_tests import (
     TESTS,
@@ -46,7 +47,9 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
     *fits : fitted regressions
         Several must be nested, and have the same rows, response and strata.
     test : {"lr", "wald", "score"}, optional
-        By default the likelihood ratio, or Wald's test for a model that has no likelihood.
+        By default the likelihood ratio, or Wald's test for a model that has no likelihood. Under
+        a design it has Rao and Scott's correction. For pooled fits the statistics are F's: D3,
+        or with "wald" D1.
     typ : {1, 2, 3}
         For one fit. Type 1 adds the terms in order. Type 2 tests each given all others but the
         interactions that contain it. Type 3 tests each given all others.
@@ -80,7 +83,7 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
     kind = _TYPES[str(typ)]
     if kind > 1 and len(fits) > 1:
         raise OptionError(f"typ={kind} tests the terms of one fit. To compare fits, remove it.")
-    needed = RegressionResults if kind > 1 else LikelihoodResults
+    needed = RegressionResults if kind > 1 else (LikelihoodResults, PooledResults)
     if not fits or not all(isinstance(fit, needed) for fit in fits):
         kinds = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
         raise OptionError(

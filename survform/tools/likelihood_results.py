@@ -32,6 +32,7 @@ from survform.numerics.linalg import inverse
 from survform.numerics.newton import Optimum
 from survform.report.frames import TestTable
 from survform.report.table import format_likelihood
+from survform.tools.design_tests import rao_scott
 from survform.tools.results import RegressionResults
 from survform.tools.term_tests import TESTS, FittedTerm, captioned, tests_frame, without_terms
 
@@ -100,11 +101,16 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * self.n_params
+        return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        return float(-2 * self.llf + np.log(self._bic_size) * self.n_params)
+        return self._criterion(np.log(self._bic_size))
+
+    def _criterion(self, charge: float) -> float:
+        """NaN under a design, where the likelihood grows with the scale of the weights."""
+        designed = self.model.sample.designed
+        return np.nan if designed else float(-2 * self.llf + charge * self.n_params)
 
     @cached_property
     def row_influence(self) -> Array:
@@ -154,6 +160,7 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
     def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         if check_choice("test", test, TESTS) == "wald":
             return super().run_test(test, hypothesis)
+        designed = self.model.sample.designed
         robust, facts = self.model.robust, [("Hypothesis", hypothesis.text)]
         name = (
             "Likelihood-ratio test"
@@ -169,11 +176,19 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
             note = f"The fit under {hypothesis.text} did not converge, so it cannot be tested."
             return TestResult(name, np.nan, len(hypothesis), facts=facts, notes=[note])
         if test == "lr":
-            statistic, notes = 2 * (self.llf - null.at.loglik), [_INDEPENDENCE] * robust
+            statistic, notes = (
+                2 * (self.llf - null.at.loglik),
+                [_INDEPENDENCE] * (robust and not designed),
+            )
             if statistic < -1e-7 * (1 + abs(self.llf)):
                 notes.append("The fit is not the maximum: the null fits better. Try other init=.")
-            statistic = np.nan if len(notes) > robust else max(statistic, 0.0)
-            return TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
+                statistic = np.nan
+            found = TestResult(name, max(statistic, 0.0), len(hypothesis), facts=facts, notes=notes)
+            if not designed:
+                return found
+            matrix = self._in_working(hypothesis)
+            covs = self.maximum.robust_cov, self.maximum.cov
+            return rao_scott(self, found, *(matrix @ cov @ matrix.T for cov in covs))
         # The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
         matrix = self._in_working(hypothesis)
         to_step = matrix @ inverse(null.at.information, self.free)
@@ -196,13 +211,18 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         return self.reported_test("score", hypothesis, terms)
 
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
-        """The likelihood-ratio test. The arguments are those of `wald_test`."""
+        """The likelihood-ratio test. The arguments are those of `wald_test`.
+
+        Under a survey or a fitted propensity, it has Rao and Scott's correction.
+        """
         return self.reported_test("lr", hypothesis, terms)
 
     def _global_tests(self) -> list[TestResult]:
         return list(self._null_tests.values())
 
     def _fit_facts(self) -> list[tuple[str, str]]:
+        if self.model.sample.designed:
+            return []
         loglik = f"{format_likelihood(self.llf)} (null {format_likelihood(self.llnull)})"
         return [("Log likelihood", loglik), ("AIC", format_likelihood(self.aic))]
 
@@ -215,7 +235,7 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         """
         table = super().conf_int(alpha)
         if check_choice("method", method, ("wald", "profile")) == "profile":
-            if self.model.robust:
+            if self.model.robust and not self.model.sample.designed:
                 warn(_INDEPENDENCE)
             for j in np.flatnonzero(self.free).tolist():
                 table.iloc[j] = [self.profile_limit(j, side, alpha) for side in (-1, 1)]
@@ -225,6 +245,8 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         from scipy.optimize import brentq
 
         z, row = critical_value(alpha), Hypothesis.zero(np.array([j]), self.model.exog_names)
+        if self.model.sample.designed:  # Rao and Scott's correction, on one degree of freedom
+            z *= self.bse.iloc[j] / self.naive_bse.iloc[j]
 
         def excess(distance: float) -> float:
             value = np.array([self.beta[j] + side * distance])

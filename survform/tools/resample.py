@@ -30,6 +30,17 @@ class Resampler:
     def __init__(self, fit: Any) -> None:
         self.fit, model = fit, fit.model
         frame = self.frame = model.frame
+        sampling = fit.curve_sampling  # a fit that has no one set of rows refuses here
+        if model.sample.designed:
+            raise OptionError(
+                "Resampling the rows would ignore the design of the weights, for which the fit's "
+                "own errors already allow. Use those, or for a survey its replicate weights."
+            )
+        if model.sample.declared and (frame.fractional_weights or "id" in frame.groups):
+            raise OptionError(
+                "Resampling draws the people whom sf.Counts counts, so it needs whole counts and "
+                "no id=. Round them, or write the rows out."
+            )
         self.name = next((k for k in ("cluster", "frailty", "id") if k in frame.groups), "row")
         self.units = np.arange(len(frame.weights)) if frame.units is None else frame.units
         matched = model.verb == "clogit" or model.small_strata.mean() > 0.5
@@ -38,7 +49,7 @@ class Resampler:
             self.name, self.units = "strata", frame.stratum_codes
         self.size = int(self.units.max()) + 1
         counted = self.name == "row" and frame.sample.weighted and not frame.fractional_weights
-        self.counts = frame.weights if counted and fit.curve_sampling.counts is not None else None
+        self.counts = frame.weights if counted and sampling.counts is not None else None
         # What lies within units is numbered afresh in each copy of one.
         roles = {k: frame.groups[k] for k in ("cluster", "frailty", "id") if k in frame.groups}
         roles |= {} if frame.strata is None else {"strata": frame.strata}

@@ -32,6 +32,7 @@ from survform.numerics.linalg import quadratic_form
 from survform.report.table import Table, confidence
 from survform.tools import standardise
 from survform.tools.contrast import contrast
+from survform.tools.design_tests import with_design_df
 from survform.tools.plots import effects as effect_plots
 from survform.tools.plots import fit as fit_plots
 from survform.tools.plots import residuals as residual_plots
@@ -112,7 +113,8 @@ class RegressionResults(Fit):
                 f"has rank {df}. There are too few clusters or events; test fewer at once."
             )
         facts = [("Hypothesis", hypothesis.text)]
-        return TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
+        test = TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
+        return with_design_df(self, test)
 
     def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         """Run a test by name, without warning of its notes."""

@@ -31,7 +31,7 @@ from survform.tools.validation.pairs import TIME_WEIGHTS, Pairs
 from survform.tools.validation.risks import check_known, check_predicts, has_states, predicted_risks
 from survform.tools.validation.weighting import CensoringWeights
 
-_ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",))
+_ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",), designs=True)
 
 
 @advising

@@ -14,6 +14,19 @@ DATA = sample()
 cases = pytest.mark.parametrize("case", CASES, ids=str)
 
 OTHER_VERBS = {
+    "cch": lambda fit: {
+        "formula": "Surv(t, d) ~ x",
+        "data": DATA,
+        "subcoh": "id >= 0",
+        "id": "id",
+        "cohort_size": 1000,
+    },
+    "impute": lambda fit: {
+        "formula": "Surv(t, d) ~ x",
+        "data": DATA.assign(x=DATA["x"][3:]),
+        "m": 2,
+    },
+    "pool": lambda fit: {"fits": [fit, fit]},
     "surv_split": lambda fit: {"formula": "Surv(t, d) ~ x", "data": DATA, "cut": [3]},
     "tmerge": lambda fit: {"base": DATA[["id"]], "updates": DATA, "id": "id", "e": "event(t, d)"},
     "illness_death": lambda fit: {

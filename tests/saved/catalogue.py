@@ -131,11 +131,31 @@ def results():
         "weibull_adjusted": weibull.adjusted_curves("trt"),
         "multistate_adjusted": states.adjusted_curves("z1", values=[20, 30]),
     }
+    made |= designed(v.assign(w=v["age"], unit=np.arange(len(v)) // 2, copy=v["age"] + v["prior"]))
     for verb in ("aareg", "addreg", "aftreg", "ahreg", "mrlreg"):
         made[verb] = getattr(sf, verb)(Y + "karno", v)
     for dist in ("t", "gamma", "gengamma", "lomax", "gompertz", "linear-hazard", "spline"):
         made[dist] = sf.survreg(Y + "karno", v, dist=dist)
     return made
+
+
+def designed(v):
+    survey, propensity = sf.Survey("w", "unit", "unit %% 2"), sf.Propensity("trt ~ age")
+    replicates = sf.Survey("w", replicates=["copy", "w * trt", "karno"], scale=0.5)
+    tables = [v.assign(karno=np.where(v["age"] > 65, value, v["karno"])) for value in (40, 50, 70)]
+    pooled = sf.pool([sf.coxph(Y + "karno + trt", table) for table in tables])
+    return {
+        "survey_cox": sf.coxph(Y + "karno", v, weights=survey),
+        "replicate_curves": sf.survfit(Y + "trt", v, weights=replicates),
+        "propensity_cox": sf.coxph(Y + "trt", v, weights=propensity),
+        "counted_weibull": sf.survreg(Y + "karno", v, weights=sf.Counts("trt")),
+        "balance": propensity.balance(v),
+        "case_cohort": sf.cch(
+            Y + "karno", v, "status == 0 | trt == 1", np.arange(len(v)), 200, "LinYing"
+        ),
+        "pooled_cox": pooled,
+        "pooled_curves": pooled.survfit(NEW),
+    }
 
 
 QUESTIONS = {

@@ -47,7 +47,7 @@ class CoxPH(LikelihoodModel):
     comparable_options = ("ties", "firth")
     _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
     _result_class: ClassVar[type[CoxResults]] = CoxResults
-    _robust_for = ("fractional_weights",)
+    _robust_for = ("sampling_weights",)
     firth = False
     time_effects: time_effects.TimeEffects | None = None
     penalty_part: Penalty | None = None
@@ -79,6 +79,11 @@ class CoxPH(LikelihoodModel):
             raise OptionError(
                 f"ties={self.ties!r} counts arrangements of whole rows, so fractional weights have "
                 "no meaning in it. Use ties='efron', or weights that are counts."
+            )
+        if self.ties in _EXACT and self.sample.designed:
+            raise OptionError(
+                f"ties={self.ties!r} takes weights as counts of rows, and these are not. Use "
+                "ties='efron'."
             )
         if self.firth and self.penalized_terms:
             raise OptionError(

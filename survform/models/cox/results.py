@@ -21,7 +21,7 @@ from survform.formula.newdata import NewRows, Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import positive_limits
-from survform.inference.sampling import Sampling
+from survform.inference.sampling import Sampling, forecast_variance
 from survform.inference.tails import chi2_pvalue, critical_value
 from survform.models.cox import penalized, time_effects
 from survform.models.cox.baseline import METHODS, Baseline, Centre
@@ -213,10 +213,9 @@ class CoxResults(LikelihoodResults):
         else:
             engine, source = self.engine, self.model.source_rows
             counts = count_pairs(engine.sets, engine.predictor(self.beta), engine.weights)
-        clusters = self.model.frame.units if self.model.robust else None
-        if source is not None:
-            clusters = source if clusters is None else clusters[source]
-        return Concordance(counts, Sampling(clusters))
+        own = self.model.robust or self.model.sample.declared
+        sampling = self.model.sampling if own else Sampling()
+        return Concordance(counts, sampling if source is None else sampling.of_pieces(source))
 
     def _coxsnell(self) -> Array:
         expected = self.likelihood.hazards_at(self.beta).expected
@@ -249,10 +248,8 @@ class CoxResults(LikelihoodResults):
             return sampled_forecast(self, rows, baseline, variance)
         default = "efron" if model.ties == "efron" else "breslow"
         method = check_choice("baseline", default if baseline is None else baseline, METHODS)
-        robust = (
-            variance is not None
-            and check_choice("variance", variance, ("model", "robust")) == "robust"
-        )
+        variance = forecast_variance(model.sample, variance)
+        robust = variance == "robust"
         if robust and self.frailty_term is not None:
             raise OptionError(
                 "variance='robust' is not available with frailty(), whose own errors already "
@@ -592,6 +589,8 @@ class CoxResults(LikelihoodResults):
             facts.append(("Concordance", self.fitted_concordance.text))
         elif self.model.time_effects is not None:
             facts.append(("Concordance", "slow here; see concordance()"))
+        if self.model.sample.designed:  # the rest would change with the scale of the weights
+            return facts
         facts += [
             ("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"),
             *super()._fit_facts(),

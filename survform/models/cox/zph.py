@@ -116,6 +116,10 @@ def cox_zph(
     fit.cov_params()  # an elastic net refuses here
     if not fit.free.any():
         raise OptionError("The model has no covariates, so there is nothing to test.")
+    if fit.model.sample.designed:
+        if robust is not None and not check_flag("robust", robust):
+            raise OptionError("The design of the weights sets the variance. Remove robust=False.")
+        robust = True
     notes = [_NOT_ROBUST] * (robust is None and fit.model.robust)
     for note in notes:
         warn(note)
@@ -211,7 +215,7 @@ def _efficient_score(
     variance = used = trend - projection @ (information + 2 * penalty) @ projection.T
     if robust:
         rows = engine.scores(beta, by) - engine.scores(beta) @ projection.T
-        used = Sampling(model.frame.units).variance(model.by_row(rows))
+        used = Sampling.of(model.frame, True).variance(model.by_row(rows))
     return score, variance, trend, used
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from survform.errors import DataError, listing, warn
 from survform.formula.frame import ModelFrame
+from survform.inference.sampling import Sampling
 from survform.models.curves.influence import CurveRows
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -65,14 +67,14 @@ class CurveCounts:
 
     def too_few(self, min_risk: float | None) -> Array:
         """Where fewer are at risk than `min_risk`: by default the group's size's fourth root."""
-        at_risk = self._heads[0] if self.frame.fractional_weights else self.table.n_risk
+        at_risk = self._heads[0] if self.frame.sampling_weights else self.table.n_risk
         if min_risk is not None:
             return at_risk < min_risk
         return np.asarray(at_risk**4 < self._subjects()[self.table.groups.ids])
 
     def _subjects(self) -> Array:
         frame = self.frame
-        counts = np.ones(len(frame)) if frame.fractional_weights else frame.weights
+        counts = np.ones(len(frame)) if frame.sampling_weights else frame.weights
         group, subject = frame.groups["group"].codes, frame.groups.get("id")
         if subject is not None:
             rows = np.unique(group * len(subject.levels) + subject.codes, return_index=True)[1]
@@ -86,7 +88,8 @@ class CurveCounts:
     def influence(self) -> Any:
         """What a robust variance needs, as `CurveRows` gives it."""
         frame = self.frame
-        return CurveRows.of(self._sets, frame.response.event, frame.weights, frame.units)
+        rows = CurveRows.of(self._sets, frame.response.event, frame.weights, frame.units)
+        return replace(rows, sampling=Sampling.declared(frame))
 
 
 def check_survivors(labels: list[str], lasting: list[str], start_time: float, last: float) -> None:

@@ -44,7 +44,9 @@ def median_followup(
             "Follow-up counts from entry, so give each subject one row with its whole length, "
             "as in Surv(stop - start, status)."
         )
-    accepts = Accepts("median_followup", "curves", ("strata", "cluster"), needs_events=False)
+    accepts = Accepts(
+        "median_followup", "curves", ("strata", "cluster"), needs_events=False, designs=True
+    )
     frame = model_frame(request, accepts)
     response = copy.copy(frame.response)
     response.status = 1 - response.status

@@ -6,20 +6,26 @@ Row i moves the sum of ``gain * hazard`` over slots by its weight times the sum 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from survform.numerics import Array
+from survform.inference.sampling import Sampling
+from survform.inference.survey import Replicates
+from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets, ranges
 
 
 @dataclass(frozen=True)
 class CurveRows:
-    """Each row's slots ``first:last``, event, weight and cluster (None if its own)."""
+    """Each row's slots ``first:last``, event, weight and cluster (None if its own).
+
+    A `sampling` is given where the clusters alone do not describe it.
+    """
 
     slots: Segments
     first: Array
@@ -27,6 +33,7 @@ class CurveRows:
     event: Array
     weights: Array
     clusters: Array | None
+    sampling: Sampling | None = None
 
     @classmethod
     def of(cls, sets: RiskSets, event: Array, weights: Array, clusters: Array | None) -> CurveRows:
@@ -65,6 +72,8 @@ class CurveRows:
     def total_variance(self, loading: Array, hazard: Array) -> tuple[Array, Array]:
         """Per group, the variance of the whole sum, and its covariance with the first group's."""
         influence = self.influence(loading, hazard)
+        if self.sampling is not None:
+            return self._declared_total(self.sampling, influence)
         (unit, owner), size = self.units, len(self.slots)
         variance = np.bincount(owner, np.bincount(unit, influence) ** 2, size)
         if self.clusters is None:
@@ -72,12 +81,64 @@ class CurveRows:
         of_first = np.bincount(self.clusters, influence * (self.group == 0))
         return variance, np.bincount(self.group, influence * of_first[self.clusters], size)
 
+    def _declared_total(self, sampling: Sampling, influence: Array) -> tuple[Array, Array]:
+        """`total_variance` under a design, in which any two groups may be correlated."""
+        totals = (
+            sampling.totals((influence * (self.group == g))[:, None])[:, 0]
+            for g in range(len(self.slots))
+        )
+        first = next(totals)
+        found = [(first @ first, first @ first), *((own @ own, own @ first) for own in totals)]
+        variance, shared = np.transpose(found)
+        return variance, shared
+
+    def _counts(self, weights: Array) -> tuple[Array, Array]:
+        """Per slot, the events and the number at risk, with other `weights` for the rows."""
+        m, last = int(self.slots.bounds[-1]), self.last - 1
+        at_risk = self.slots.cumsum(np.bincount(last, weights, m), reverse=True)
+        if len(late := self._late):
+            waiting = np.bincount(self.first[late] - 1, weights[late], m)
+            at_risk -= self.slots.cumsum(waiting, reverse=True)
+        return np.bincount(last, weights * self.event, m), at_risk
+
+    @cached_property
+    def _late(self) -> Array:
+        return np.flatnonzero(self.first > self.slots.starts[self.group])
+
+    @property
+    def replicates(self) -> Replicates | None:
+        scheme = None if self.sampling is None else self.sampling.scheme
+        return scheme if isinstance(scheme, Replicates) else None
+
+    def replicate_hazards(self) -> Iterator[tuple[float, Array]]:
+        """The scale of each set of replicate weights, and the hazard that it gives each slot."""
+        assert self.replicates is not None
+        for scale, ratios in zip(self.replicates.scale, self.replicates.ratios.T, strict=True):
+            yield scale, np.clip(ratio(*self._counts(self.weights * ratios)), 0.0, 1.0)
+
+    def _declared_running(self, sampling: Sampling, loading: Array, hazard: Array) -> Array:
+        """`running_variance` under a design, term by term of its `Expansion`."""
+
+        def projected(by: Array) -> Array:
+            events, at_risk = self._counts(self.weights * by)
+            return self.slots.cumsum(loading * (events - hazard * at_risk))
+
+        expansion, variance = sampling.expansion(), np.zeros(len(hazard))
+        for sign, clusters, scale in expansion.squares:
+            rows = replace(self, weights=self.weights * scale, clusters=clusters, sampling=None)
+            variance += sign * rows.running_variance(loading, hazard)
+        for left, right in expansion.pairs():
+            variance += projected(left) * projected(right)
+        return np.asarray(np.maximum(variance, 0))
+
     def running_variance(self, loading: Array, hazard: Array) -> Array:
         """(m,): the variance of the sum up to each slot.
 
         Between the entries and exits of its rows, a cluster's influence is ``level - held * G``,
         with G the running sum. The squares expand into three sums over ranges of slots.
         """
+        if self.sampling is not None:
+            return self._declared_running(self.sampling, loading, hazard)
         running, entry, leaving = self._ends(loading, hazard)
         order, units, begin, end, held = self._spells
         level = units.cumsum(np.concatenate([entry, leaving])[order])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.inference.intervals import CONF_TYPES, binomial_limits, closing_limits
-from survform.inference.sampling import note_weight_range
+from survform.inference.sampling import described, note_weight_range
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.influence import CurveRows
 from survform.models.curves.weibull_tail import tail_shapes
@@ -67,7 +67,7 @@ class ProductLimitCurves(Curves):
         self.n_dropped, self._origin = frame.sample.n_dropped, start_time or 0.0
         self._table = table = counts.table
         self._hazard = counts.hazard()
-        facts = [*frame.sample.facts(), ("Variance", variance)]
+        facts = [*described(frame, variance != "robust").facts(), ("Variance", variance)]
         if start_time is not None:
             facts.append(("Conditional on", f"survival to {start_time:g}"))
         if estimator == "lai-ying":
@@ -81,7 +81,9 @@ class ProductLimitCurves(Curves):
         self.curve_subjects = counts.curve_subjects()
         if self._rows is None and not isinstance(self.curve_subjects, Withheld):
             self._plain_rows = counts.influence()
-        self._independent_groups = self._rows is None or not frame.n_units
+        self._independent_groups = self._rows is None or not (
+            frame.n_units or frame.sample.designed
+        )
         title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
         title += " with a robust variance" * (variance == "robust")
         sizes, steps = counts.sizes, self._estimate()
@@ -90,6 +92,12 @@ class ProductLimitCurves(Curves):
     def _estimate(self) -> Steps:
         groups, hazard = self._table.groups, self._hazard
         cumhaz = groups.cumsum(hazard if self._untied is None else self._untied[0])
+        if self._replicated:
+            std_err, cumhaz_se = (
+                np.sqrt(sum(change**2 for change in self._changes(of)))
+                for of in ("survival", "cumhaz")
+            )
+            return Steps(self._curve(hazard, "survival"), std_err, cumhaz, cumhaz_se)
         cumhaz_se = self._running_error("cumhaz")
         product = self.estimator != "fleming-harrington"
         survival = groups.cumprod(1 - hazard) if product else np.exp(-cumhaz)
@@ -101,6 +109,25 @@ class ProductLimitCurves(Curves):
         if self.variance != "robust":
             std_err[survival == 0] = np.nan
         return Steps(survival, std_err, cumhaz, cumhaz_se)
+
+    def _curve(self, hazard: Array, of: str) -> Array:
+        groups = self._table.groups
+        if of == "cumhaz":
+            return groups.cumsum(hazard)
+        product = self.estimator != "fleming-harrington"
+        return groups.cumprod(1 - hazard) if product else np.exp(-groups.cumsum(hazard))
+
+    @property
+    def _replicated(self) -> bool:
+        rows = self._rows
+        return self.ctype == 1 and isinstance(rows, CurveRows) and rows.replicates is not None
+
+    def _changes(self, of: str) -> Iterator[Array]:
+        """Each replicate's curves less the estimate, times the root of its scale."""
+        assert self._rows is not None
+        own = self._curve(self._hazard, of)
+        for scale, hazard in self._rows.replicate_hazards():
+            yield np.sqrt(scale) * (self._curve(hazard * (self._hazard > 0), of) - own)
 
     def _running_error(self, of: str) -> Array:
         if self._rows is not None:
@@ -132,6 +159,10 @@ class ProductLimitCurves(Curves):
     def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
         if self._rows is None:
             return super()._linear_variance(weights, of)
+        if self._replicated:
+            total = self._table.groups.reduce
+            sums = np.array([total(np.add, weights * change) for change in self._changes(of)])
+            return (sums**2).sum(axis=0), sums[:, 0] @ sums
         loading, hazard = self._loading(of)
         return self._rows.total_variance(self._leverage(weights, of) * loading, hazard)
 
@@ -264,7 +295,9 @@ def product_limit(
             raise OptionError("min_risk= is for estimator='lai-ying'. Remove it, or use that.")
         if (min_risk := read_time(min_risk, "min_risk")) < 0:
             raise OptionError(f"min_risk={min_risk:g} must not be negative.")
-    accepts = Accepts("survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False)
+    accepts = Accepts(
+        "survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False, designs=True
+    )
     start_time = None if start_time is None else read_time(start_time, "start_time")
     counts = count.of(read(request, accepts), start_time)
     variance = choose_variance(counts.frame, variance, estimator)
@@ -280,10 +313,14 @@ def choose_variance(frame: ModelFrame, variance: str | None, estimator: str) -> 
     """As in R, robust for clusters, fractional weights, or subjects with several events."""
     clustered = "cluster" in frame.groups
     if variance is None:
-        if clustered or frame.fractional_weights or frame.recurrent:
+        if clustered or frame.sampling_weights or frame.recurrent:
             return "robust"
         return "aalen" if estimator == "fleming-harrington" else "greenwood"
-    if check_choice("variance", variance, VARIANCES) != "robust" and clustered:
+    if check_choice("variance", variance, VARIANCES) != "robust" and frame.sample.designed:
+        raise OptionError(
+            f"The design of the weights sets the variance. Remove variance={variance!r}."
+        )
+    if variance != "robust" and clustered:
         raise OptionError(
             f"Clusters matter only to a robust variance. Remove variance={variance!r}."
         )

@@ -114,7 +114,12 @@ def mean_cumulative(
     shared = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
     request = Request(formula, data, missing=missing, context=context, **shared)
     accepts = Accepts(
-        "mean_cumulative", "curves", ("strata", "cluster"), ("entry",), needs_events=False
+        "mean_cumulative",
+        "curves",
+        ("strata", "cluster"),
+        ("entry",),
+        needs_events=False,
+        designs=True,
     )
     frame = model_frame(request, accepts)
     if frame.response.entry is None or not {"id", "cluster"} & set(frame.groups):

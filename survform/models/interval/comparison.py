@@ -37,7 +37,7 @@ _NAMES = {
     "wilcoxon": "Wilcoxon-type test",
 }
 _ACCEPTS = Accepts(
-    "survdiff", "groups", ("strata", "cluster"), ("entry", "interval", "right_trunc")
+    "survdiff", "groups", ("strata", "cluster"), ("entry", "interval", "right_trunc"), designs=True
 )
 _REVERSED = (
     "Time runs backwards in this test, so a group with more events than expected fails later. "
@@ -58,13 +58,20 @@ class ScoredRows:
     clusters: Array | None
     weighting: str
     variance: str
+    declared: Sampling | None = None
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.declared or Sampling(self.clusters)
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         rows = np.flatnonzero(np.isin(self.group, (first, second)))
         strata = np.unique(self.strata[rows], return_inverse=True)[1]
         clusters = None if self.clusters is None else self.clusters[rows]
         data = self.response[rows], 1 * (self.group[rows] == second), 2, strata, self.weights[rows]
-        return ScoredRows(*data, clusters, self.weighting, self.variance).test()[:2]
+        return ScoredRows(
+            *data, clusters, self.weighting, self.variance, self.declared and self.declared[rows]
+        ).test()[:2]
 
     def test(self) -> tuple[Array, Array, Array]:
         """Each group's score, their variance, and each group's (weighted) observed events."""
@@ -107,7 +114,7 @@ class ScoredRows:
         share = counts / total[:, None]
         if self.variance == "robust":
             terms = (self.weights * scores)[:, None] * (indicators - share[self.strata])
-            return Sampling(self.clusters).variance(terms)
+            return self.sampling.variance(terms)
         spread = total * ratio(np.bincount(self.strata, self.weights * scores**2), total - 1)
         return np.diag(spread @ share) - gram(share, spread)
 
@@ -133,7 +140,7 @@ class ScoredRows:
             raise DataError(_NO_MAXIMUM)
         at, variance = point.derivatives, point.derivatives.information
         if self.variance == "robust":
-            variance = Sampling(self.clusters).variance(profile.scores(point))
+            variance = self.sampling.variance(profile.scores(point))
         informed = np.diag(at.information) > 1e-8 * np.asarray(at.magnitude)
         sign = -1 if runs.right_truncated else 1
         return sign * at.score * informed, variance * np.outer(informed, informed)
@@ -179,7 +186,7 @@ def compare_groups(
         score, covariance, observed = source.test()
         name, variance, expected = _NAMES[source.weighting], source.variance, observed - score
         notes = ["The expected events are the observed less the sum of the scores."]
-    sizes = np.bincount(group.codes, None if frame.fractional_weights else frame.weights)
+    sizes = np.bincount(group.codes, None if frame.sampling_weights else frame.weights)
     columns = {"n": sizes.astype(int), "observed": observed, "expected": expected}
     return GroupTest(
         *(name, score, covariance, pd.DataFrame(columns, group.labels)),
@@ -200,7 +207,7 @@ def _scored_rows(frame: ModelFrame, weighting: str | None, variance: str | None)
     limits.check_result_size(max(len(frame), 10 * size), size, "The table of scores", remedy)
     if cluster is not None and len(cluster.levels) < size:
         raise DataError(f"A robust test of {size} groups needs at least as many clusters.")
-    if cluster is not None or frame.fractional_weights:
+    if cluster is not None or frame.sampling_weights:
         allowed, reason = ["robust"], "clusters or fractional weights"
     else:
         allowed, reason = ["permutation", "information", "robust"][truncated:], "truncation"
@@ -217,4 +224,10 @@ def _scored_rows(frame: ModelFrame, weighting: str | None, variance: str | None)
         )
     strata = np.zeros(len(frame), np.intp) if frame.strata is None else frame.strata.codes
     rows = frame.response, group.codes, size, strata, frame.weights
-    return ScoredRows(*rows, None if cluster is None else cluster.codes, weighting, variance)
+    return ScoredRows(
+        *rows,
+        None if cluster is None else cluster.codes,
+        weighting,
+        variance,
+        Sampling.declared(frame),
+    )

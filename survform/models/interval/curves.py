@@ -153,6 +153,11 @@ def npmle(
     if "id" in request.per_row:
         raise OptionError("Each row is a whole subject here. Remove id=, or use cluster=.")
     frame = model_frame(request, _ACCEPTS)
+    if frame.sample.declared and frame.fractional_weights:
+        raise OptionError(
+            "These curves' errors come from resampling people, so sf.Counts must be whole numbers "
+            "here. Round them, or use survreg or transreg."
+        )
     group, biased = frame.groups["group"], check_flag("length_biased", length_biased)
     cells, rows = _biased_cells(frame) if biased else innermost(frame.response, group.codes)
     (runs, pattern), lengths = rows.distinct(), cells.left if biased else None

@@ -16,7 +16,7 @@ from survform.data.values import level_label
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.inference.sampling import note_weight_range
+from survform.inference.sampling import described, note_weight_range
 from survform.models.multistate.histories import Histories, read_histories
 from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
@@ -25,7 +25,12 @@ from survform.report.table import Table
 from survform.tools import pseudo
 
 _ACCEPTS = Accepts(
-    "survfit", "curves", ("strata", "cluster"), ("entry", "states"), needs_events=False
+    "survfit",
+    "curves",
+    ("strata", "cluster"),
+    ("entry", "states"),
+    needs_events=False,
+    designs=True,
 )
 
 
@@ -98,7 +103,7 @@ def curve_facts(
     frame: ModelFrame, start_time: float | None, variance: str
 ) -> list[tuple[str, str]]:
     start = [] if start_time is None else [("Start time", f"{start_time:g}")]
-    return [*frame.sample.facts(), *start, ("Variance", variance)]
+    return [*described(frame, variance == "Aalen").facts(), *start, ("Variance", variance)]
 
 
 def check_several_clusters(histories: Histories, group: Array, labels: list[str]) -> None:

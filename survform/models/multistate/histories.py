@@ -15,6 +15,7 @@ from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.parser import parse
 from survform.formula.request import Request
+from survform.inference.sampling import Sampling
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
 
@@ -27,7 +28,7 @@ class Histories:
 
     Row i is spent in ``states[origin[i]]``, and ends in ``states[target[i]]``, or in no event if
     that is -1. `subject` numbers the people, and `unit` the independent units: clusters, if there
-    are any, and otherwise subjects.
+    are any, and otherwise subjects. A `sampling` is given where the weights declared one.
     """
 
     states: list[str]
@@ -37,6 +38,7 @@ class Histories:
     weights: Array
     subject: Array
     unit: Array
+    sampling: Sampling | None = None
 
     @classmethod
     def of(cls, frame: ModelFrame, states: list[str], origin: Array) -> Histories:
@@ -44,11 +46,22 @@ class Histories:
         subject = groups["id"].codes if "id" in groups else np.arange(len(frame))
         unit = groups["cluster"].codes if "cluster" in groups else subject
         return cls(
-            states, response, origin, _targets(response, states), frame.weights, subject, unit
+            states,
+            response,
+            origin,
+            _targets(response, states),
+            frame.weights,
+            subject,
+            unit,
+            Sampling.declared(frame),
         )
 
     def __getitem__(self, rows: Array) -> Histories:
-        columns = {name: value[rows] for name, value in vars(self).items() if name != "states"}
+        columns = {
+            name: value[rows]
+            for name, value in vars(self).items()
+            if name != "states" and value is not None
+        }
         return replace(self, **columns)
 
     def ends(self, group: Array) -> tuple[Array, Array]:

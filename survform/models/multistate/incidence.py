@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _ACCEPTS = Accepts(
-    "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False
+    "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False, designs=True
 )
 
 
@@ -111,7 +111,7 @@ class CumulativeIncidence(StateTables):
         self._survival, incidence = np.hsplit(source.probability, [1])
         self.curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
         self._jackknife = self._conditional_variance = None
-        if robust := frame.fractional_weights or "cluster" in frame.groups:
+        if robust := frame.sampling_weights or "cluster" in frame.groups:
             check_several_clusters(rows, group, labels)
             variance, self._conditional_variance = _jackknife_variances(source)
             self._jackknife = self._source
@@ -245,7 +245,7 @@ class CumulativeIncidence(StateTables):
             return "Gray's test needs two or more groups. Name them right of the ~."
         if self._jackknife is not None:
             return (
-                "Gray's test takes no clusters or fractional weights. Use the robust "
+                "Gray's test takes no clusters or sampling weights. Use the robust "
                 "score_test() of crr, with the group as a factor."
             )
         sets = RiskSets.of(response, None if frame.strata is None else frame.strata[rows])

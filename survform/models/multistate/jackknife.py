@@ -17,6 +17,7 @@ import numpy as np
 
 from survform import limits
 from survform.core.timeline import Timeline
+from survform.inference.sampling import Sampling
 from survform.models.multistate.histories import Histories
 from survform.models.multistate.products import Chain, generator
 from survform.numerics import Array, ratio
@@ -110,19 +111,16 @@ class ProductIntegral:
         here, start = unit[rows.origin], self.probability[self.timeline.curves.starts[self.group]]
         return moved[:, None] * (unit[rows.target] - here), counted[:, None] * (here - start)
 
-    @property
-    def _units(self) -> Array:
-        """A unit counts afresh in each curve."""
-        return self.histories.unit * len(self.timeline.curves) + self.group
-
-    def _changes(self, standing: Array) -> tuple[Array, Array, Array, Array]:
+    def _changes(
+        self, standing: Array, units: Array, scale: Array
+    ) -> tuple[Array, Array, Array, Array]:
         """The owner, the step, and the jumps in y and in R, wherever a unit has some."""
         rows, (before, last), steps = self.histories, self.span, len(standing)
-        event, initial = self._own_terms()
-        weights, mixed = rows.weights[:, None], np.flatnonzero(initial.any(axis=1))
+        event, initial = (scale * term for term in self._own_terms())
+        weights, mixed = scale * rows.weights[:, None], np.flatnonzero(initial.any(axis=1))
         present = weights * np.eye(len(rows.states))[rows.origin]
         step = np.concatenate([before, last, self.timeline.curves.starts[self.group[mixed]]])
-        owner = np.concatenate([self._units, self._units, self._units[mixed]])
+        owner = np.concatenate([units, units, units[mixed]])
         keys, codes = np.unique(owner * steps + step, return_inverse=True)
         at_risk = [present, -present, np.zeros_like(initial[mixed])]
         rest = [
@@ -135,11 +133,43 @@ class ProductIntegral:
         )
         return keys // steps, keys % steps, y, r
 
+    @property
+    def _sampling(self) -> Sampling:
+        return self.histories.sampling or Sampling(self.histories.unit)
+
+    def _units(self, clusters: Array | None) -> Array:
+        """A unit counts afresh in each curve."""
+        own = np.arange(len(self.group)) if clusters is None else clusters
+        return own * len(self.timeline.curves) + self.group
+
     def covariance(self) -> Array:
-        """(steps, k, k): the sum over units of U'U."""
+        """(steps, k, k): that of the probabilities, term by term of the sampling's `Expansion`."""
+        expansion, total = self._sampling.expansion(), np.zeros_like(self.hazard)
+        for sign, clusters, scale in expansion.squares:
+            total += sign * self._squares(self._units(clusters), np.reshape(scale, (-1, 1)))
+        for left, right in expansion.pairs():
+            product = self._projected(left)[:, :, None] * self._projected(right)[:, None]
+            total += (product + product.mT) / 2
+        return total
+
+    def _projected(self, by: Array) -> Array:
+        """(steps, k): the sum over rows of `by` times their influence."""
+        rows, sets, steps = self.histories, self._sets, len(self.timeline.time)
+        event, initial = self._own_terms()
+        counts = [
+            sets.at_risk(by * rows.weights * (rows.origin == s)) for s in range(len(rows.states))
+        ]
+        at_risk = np.insert(np.column_stack(counts), sets.strata.starts, 0.0, axis=0)
+        jumps = group_sums(self.span[1], steps, by, event)
+        jumps += group_sums(self.timeline.curves.starts[self.group], steps, by, initial)
+        jumps -= np.einsum("ts,tsk->tk", at_risk * self._share, self.hazard)
+        return self._chain.forward(jumps[:, None])[:, 0]
+
+    def _squares(self, units: Array, scale: Array) -> Array:
+        """(steps, k, k): the sum over `units` of U'U, with each row's influence times `scale`."""
         chain = self._chain
         standing = chain.forward(-self._share[:, :, None] * self.hazard)
-        owner, step, y_jump, r_jump = self._changes(standing)
+        owner, step, y_jump, r_jump = self._changes(standing, units, scale)
         owners = Segments(np.flatnonzero(np.diff(owner, prepend=-1, append=-1)))
         y_after, r_before = owners.cumsum(y_jump), np.zeros_like(r_jump)
         y_after[owners.stops - 1] = 0.0
@@ -171,6 +201,9 @@ class ProductIntegral:
     def area_variance(self, widths: Array) -> Array:
         """(curves, k): the variance of each curve's sum of ``widths * probability``."""
         curves, influence = self.timeline.curves, self.influence(widths)
-        units, codes = np.unique(self._units, return_inverse=True)
+        if (rows := self.histories).sampling is not None:
+            own = (influence * (self.group == g)[:, None] for g in range(len(curves)))
+            return np.array([np.diag(rows.sampling.variance(part)) for part in own])
+        units, codes = np.unique(self._units(rows.unit), return_inverse=True)
         totals = group_sums(codes, len(units), np.ones(len(codes)), influence)
         return group_sums(units % len(curves), len(curves), np.ones(len(units)), totals**2)

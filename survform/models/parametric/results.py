@@ -304,7 +304,14 @@ class SurvRegResults(LikelihoodResults):
     def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
         if check_choice("test", test, TESTS) != "lr":
             return self.reported_test(test, self.restriction_to(small))
-        on_boundary = nesting.restriction(self, small)[1]
+        hypothesis, on_boundary = nesting.restriction(self, small)
+        if self.model.sample.designed:
+            if hypothesis is None or on_boundary:
+                raise OptionError(
+                    "Rao and Scott's test needs a smaller model that is a linear restriction of "
+                    "the larger, within its range. Compare these fits with plot_fit()."
+                )
+            return self.reported_test(test, hypothesis)
         statistic, df = 2 * (self.llf - small.llf), int(self.n_params - small.n_params)
         notes = [_INDEPENDENCE] * self.model.robust
         if statistic < -1e-6 * (1 + abs(self.llf)):

@@ -14,7 +14,6 @@ from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.habits import advising
-from survform.inference.sampling import Sampling
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
 from survform.models.ranktests.logrank import (
     RankRows,
@@ -109,14 +108,16 @@ def maxcombo(
     members = _read_members(rho, gamma)
     shared = {"weights": weights, "subset": subset, "cluster": cluster}
     request = Request(formula, data, missing=missing, context=context, **shared)
-    frame = two_groups(request, Accepts("maxcombo", "groups", ("strata", "cluster"), ("entry",)))
+    frame = two_groups(
+        request, Accepts("maxcombo", "groups", ("strata", "cluster"), ("entry",), designs=True)
+    )
     rows = RankRows.of(frame, members[0], rank_variance(frame, None))
     terms = RankTerms(rows)
     weight = np.column_stack([member.on(terms) for member in members])
     excess, variance = terms.second_group()
     if rows.variance == "robust":
         residuals = np.column_stack([terms.residuals(column)[:, 1] for column in weight.T])
-        covariance = Sampling(rows.clusters).variance(residuals)
+        covariance = rows.sampling.variance(residuals)
     else:
         covariance = gram(weight, variance)
     scale = np.sqrt(np.diag(covariance))

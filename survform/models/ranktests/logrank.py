@@ -16,7 +16,7 @@ from survform.data.values import Factor
 from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.inference.sampling import Sampling
+from survform.inference.sampling import Sampling, described
 from survform.models.ranktests.group_test import GroupTest
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram
@@ -93,6 +93,12 @@ class RankRows:
     clusters: Array | None
     weighting: RankWeighting
     variance: str
+    declared: Sampling | None = None
+
+    @property
+    def sampling(self) -> Sampling:
+        """What turns the rows' residuals into a robust variance."""
+        return self.declared or Sampling(self.clusters)
 
     @classmethod
     def of(cls, frame: ModelFrame, weighting: RankWeighting, variance: str) -> RankRows:
@@ -100,7 +106,7 @@ class RankRows:
         size = check_groups(frame, len(frame))
         clusters = None if cluster is None else cluster.codes
         rows = frame.response, group.codes, size, frame.strata, frame.weights, clusters
-        return cls(*rows, weighting, variance)
+        return cls(*rows, weighting, variance, Sampling.declared(frame))
 
     def sizes(self, weighted: bool) -> Array:
         return np.bincount(self.group, self.weights if weighted else None, self.n_groups)
@@ -119,7 +125,7 @@ class RankRows:
         rows = np.flatnonzero((self.group == first) | (self.group == second))
         parts: dict[str, Any] = {
             name: value[rows]
-            for name in ("response", "strata", "weights", "clusters")
+            for name in ("response", "strata", "weights", "clusters", "declared")
             if (value := getattr(self, name)) is not None
         }
         two = replace(self, group=1 * (self.group[rows] == second), n_groups=2, **parts)
@@ -136,6 +142,8 @@ def check_groups(frame: ModelFrame, n_times: int) -> int:
         raise DataError(f"There is only the group {group.labels[0]}. Put groups right of the ~.")
     remedy = "Use fewer groups: cut() a continuous variable."
     limits.check_result_size(max(n_times, 10 * size), size, "The test's risk table", remedy)
+    if (df := frame.sample.design_df) is not None and df < size - 1:
+        raise DataError(f"The design's {df} degree(s) of freedom cannot test {size} groups.")
     if clusters is not None and clusters < size:
         raise DataError(f"{clusters} cluster(s) are too few for a robust test of {size} groups.")
     return size
@@ -180,7 +188,8 @@ class RankTerms:
         self.share = (sums[:-1] / self.at_risk).T
         self.hazard = np.minimum(self.events / self.at_risk, 1.0)
         self.spread = self.events * ratio(self.at_risk - self.events, self.at_risk - 1)
-        self.unit = mean_weight if rows.variance == "robust" else 1.0
+        counted = rows.sampling.counts is not None
+        self.unit = mean_weight if rows.variance == "robust" and not counted else 1.0
 
     def test(self, row_sums: Any = None) -> tuple[Array, Array, Array]:
         """Each group's weighted observed and expected events, and the variance of the excess.
@@ -204,7 +213,7 @@ class RankTerms:
         counted = rows.weights[failing] * weight[self.sets.event_slots]
         observed = np.bincount(rows.group[failing], counted, rows.n_groups)
         if rows.variance == "robust":
-            return observed, Sampling(rows.clusters).variance(self.residuals(weight))
+            return observed, rows.sampling.variance(self.residuals(weight))
         return observed, self._score_sums(weight) if rows.variance == "permutation" else np.empty(0)
 
     def second_group(self) -> tuple[Array, Array]:
@@ -246,7 +255,7 @@ def _multinomial(products: Array) -> Array:
 
 def rank_variance(frame: ModelFrame, variance: str | None) -> str:
     """Robust for clusters or fractional weights, where no other is right."""
-    needs = "cluster" in frame.groups or frame.fractional_weights
+    needs = "cluster" in frame.groups or frame.sampling_weights
     if variance is None:
         return "robust" if needs else "hypergeometric"
     if check_choice("variance", variance, VARIANCES) != "robust" and needs:
@@ -296,10 +305,12 @@ def rank_test(
 ) -> GroupTest:
     """`survdiff` for right-censored and start-stop data, which it must `read` and `rank`."""
     chosen = RankWeighting.read(weighting, rho, gamma)
-    frame = read(request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",)))
+    frame = read(
+        request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",), designs=True)
+    )
     rows = rank(frame, chosen, rank_variance(frame, variance))
     observed, expected, covariance = rows.test()
-    sizes = rows.sizes(weighted=not frame.fractional_weights)
+    sizes = rows.sizes(weighted=not frame.sampling_weights)
     columns = {"n": sizes.astype(int), "observed": observed, "expected": expected}
     plain = chosen.name == "logrank"
     return GroupTest(
@@ -310,6 +321,6 @@ def rank_test(
         trend=trend,
         alternative=alternative,
         source=rows,
-        facts=[*frame.sample.facts(), ("Variance", rows.variance)],
+        facts=[*described(frame, rows.variance != "robust").facts(), ("Variance", rows.variance)],
         notes=[] if plain else ["Observed and expected events are weighted, as in the test."],
     )

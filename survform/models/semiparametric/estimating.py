@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.model import Model
+from survform.core.replicates import replicated
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
 from survform.errors import (
@@ -120,7 +121,7 @@ class EstimatingModel(Model):
         steps = check_count("maxiter", self._maxiter or 0 if maxiter is None else maxiter)
         fit = self._solve(steps, self._note_aliased(self.scaling.free))
         fit.fit_options = {} if self._maxiter is None else {"maxiter": steps}
-        return fit
+        return replicated(fit)
 
     def _solve(self, maxiter: int, notes: list[str]) -> Any:
         raise NotImplementedError

@@ -20,6 +20,7 @@ from survform.formula.evaluate import Scope
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.formula.terms import expand
+from survform.formula.weighting import Weighting
 from survform.inference.sampling import Sampling
 from survform.numerics import Array
 from survform.risksets import RiskSets
@@ -64,8 +65,10 @@ class Outcomes:
         context = {".outcome": response}
         given = Request("`.outcome` ~ 1", columns, **per_row)
         gaps = gaps | response.missing
-        for value in map(given.row_argument, ("weights", "cluster")):
-            gaps |= False if value is None else is_missing(value)
+        for role in set(given.per_row) & {"weights", "cluster"}:
+            declared = isinstance(given.per_row[role], Weighting)  # which refuses its own gaps
+            if not declared and (value := given.row_argument(role)) is not None:
+                gaps |= is_missing(value)
         if gaps.any():
             where = listing(columns.index[gaps][:6])
             problem = f"{gaps.sum():,} new row(s) have missing values, at index {where}."
@@ -74,8 +77,8 @@ class Outcomes:
             warn(f"{problem} They are not scored.")
         complete = Logical(np.where(gaps, np.nan, 1.0)) if gaps.any() else None
         request = Request(given.formula, columns, context=context, subset=complete, **per_row)
-        frame = model_frame(request, replace(_ACCEPTS, verb=name))
-        return cls(frame, cause, frame.units is not None or frame.fractional_weights)
+        frame = model_frame(request, replace(_ACCEPTS, verb=name, designs=True))
+        return cls(frame, cause, frame.units is not None or frame.sampling_weights)
 
     @staticmethod
     def defaults(fit: Any, columns: Columns, **per_row: Any) -> dict[str, Any]:

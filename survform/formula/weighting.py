@@ -1,0 +1,175 @@
+"""What `weights=` may be besides a column: a statement of how the rows were sampled.
+
+A `Weighting` is what the user declares. On the rows that a verb uses it gives their weights and,
+unless they are counts, a `Scheme`, which turns the rows' influence into a variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from survform.data.values import Factor, Value, is_missing, to_numbers
+from survform.errors import DataError, OptionError, listing
+from survform.numerics import Array
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A variance as sums that a curve can keep up from one time to the next.
+
+    With u the rows' influence, each of `squares` is ``(sign, clusters, scale)``, and adds `sign`
+    times the sum over clusters of their squared total of ``scale * u``. If there are (n, r)
+    `left` and `right`, the inner product of ``u @ left`` and ``u @ right`` is added too.
+    """
+
+    squares: list[tuple[int, Array | None, Array | float]]
+    left: Array | None = None
+    right: Array | None = None
+
+    def pairs(self) -> list[tuple[Array, Array]]:
+        """Each column of `left`, with that of `right`."""
+        if self.left is None or self.right is None:
+            return []
+        return list(zip(self.left.T, self.right.T, strict=True))
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How n rows were sampled. Indexing gives that of some rows, within the whole design."""
+
+    per_row: ClassVar[tuple[str, ...]] = ()
+    """The fields that have an entry for each row."""
+
+    def totals(self, influence: Array) -> Array:
+        """From (n, k) influences, a matrix of k columns whose cross-product is the variance."""
+        raise NotImplementedError
+
+    def expansion(self) -> Expansion:
+        """The same variance, in the other form."""
+        raise NotImplementedError
+
+    @property
+    def clusters(self) -> Array | None:
+        """The independent unit of each row, where rows share units."""
+        return None
+
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(self, **{name: getattr(self, name)[rows] for name in self.per_row})
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """The `weights` of the complete rows, their `scheme`, and what a summary says of the design.
+
+    `df` is the design's degrees of freedom, if it has few enough units for them to matter.
+    """
+
+    weights: Array
+    scheme: Scheme | None = None
+    facts: tuple[tuple[str, str], ...] = ()
+    df: int | None = None
+
+
+class Weighting:
+    """The base of `Counts`, `Survey` and `Propensity`."""
+
+    is_design: ClassVar[bool] = True
+    """Whether it has a variance of its own, which a verb must be able to honour."""
+
+    def needed_values(self, request: Any) -> dict[str, Value]:
+        """The variables, by label, whose missing values leave a row out."""
+        return {}
+
+    def weigh(self, evaluated: Any, rows: Array) -> Weighed:
+        """The weights and the design of the complete `rows` of an `Evaluated` request."""
+        raise NotImplementedError
+
+
+def check_column(name: str, given: Any, optional: bool = False) -> None:
+    """Refuse an argument of a `Weighting` that is not a column's name or an expression."""
+    if not (isinstance(given, str) or (optional and given is None)):
+        raise OptionError(
+            f"{name} must be a column's name or an expression, not a {type(given).__name__}. "
+            "Add it to the data with data.assign(...), and give its name."
+        )
+
+
+def refuse_missing(value: Value, label: str, index: Any, remedy: str) -> None:
+    if (gaps := is_missing(value)).any():
+        raise DataError(
+            f"{label} is missing in {gaps.sum():,} row(s), at index "
+            f"{listing(index[gaps][:6])}. {remedy}"
+        )
+
+
+def read_weights(request: Any, text: str) -> Array:
+    """A declared weight on all rows. Within the subset, none may be missing or negative."""
+    weights, index = to_numbers(request.row_value(text), text), request.columns.index
+    if request.subset is not None:
+        weights = np.where(request.subset == 1, weights, 0.0)
+    remedy = "Fill it in, or leave those rows out with subset= or a weight of 0."
+    refuse_missing(weights, f"The weight {text}", index, remedy)
+    if (bad := (weights < 0) | np.isinf(weights)).any():
+        raise DataError(
+            f"The weight {text} must be finite and not negative, but holds "
+            f"{listing(weights[bad])} at index {listing(index[bad][:6])}. Correct it."
+        )
+    return weights
+
+
+def varies_within(groups: Array, values: Array) -> Array:
+    """The rows whose `values` differ from those of another row of their group."""
+    example = np.zeros((groups.max() + 1, *values.shape[1:]), values.dtype)
+    example[groups] = values
+    return np.asarray((example[groups] != values).reshape(len(values), -1).any(axis=1))
+
+
+def levels_at(factor: Factor, rows: Array) -> str:
+    """The first few levels that some rows have, for a message."""
+    return listing(factor.levels[np.unique(factor.codes[rows])[:6]])
+
+
+@dataclass(frozen=True)
+class Counts(Weighting):
+    """Weights that count identical rows, whether or not they are whole numbers.
+
+    Parameters
+    ----------
+    weights : str
+        A column's name, or an R expression.
+
+    Notes
+    -----
+    The information grows with the counts, so the variance is the model's own. With
+    ``robust=True`` a row of count w adds w times the square of one observation's influence. With
+    `id`, the count is that of subjects who share a history. As in R, Efron's rule for ties goes
+    by the tied rows and not by their counts, so only ``ties="breslow"`` gives exactly the fit of
+    the rows written out.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> rows = {"t": [1, 2, 3], "d": [1, 1, 0], "n": [2.5, 2.5, 5]}
+    >>> sf.survfit("Surv(t, d) ~ 1", rows, weights=sf.Counts("n")).variance
+    'greenwood'
+    """
+
+    weights: str
+    is_design: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_column("The count", self.weights)
+
+    def weigh(self, evaluated: Any, rows: Array) -> Weighed:
+        counts = read_weights(evaluated.request, self.weights)[rows]
+        if (subject := evaluated.role("id")) is not None and evaluated.role("cluster") is None:
+            subject = subject[rows]
+            if (odd := varies_within(subject.codes, counts)).any():
+                raise DataError(
+                    f"With id=, {self.weights} counts subjects, but it changes between the rows "
+                    f"of id {levels_at(subject, odd)}. Give a subject's rows one count."
+                )
+        return Weighed(counts, facts=(("Weights", "counts of identical rows"),))

@@ -1,0 +1,157 @@
+"""Survival curves pooled over imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.curves import Curves
+from survform.errors import DataError, OptionError, listing
+from survform.inference.rubin import pooled_prediction, pooled_values
+from survform.numerics import Array
+from survform.numerics.segments import Segments
+from survform.risksets.table import RiskTable, Steps
+
+_COUNTS = ("n_risk", "n_event", "n_censor")
+_SCALES = {"survival": "log-log", "cumhaz": "log", "rmst": "identity"}
+
+
+def stacked(tables: Sequence[pd.DataFrame], column: str) -> Array:
+    """(m, rows): one column of each imputation's table."""
+    return np.array([table[column].to_numpy(float) for table in tables])
+
+
+class PooledCurves(Curves):
+    """Curves pooled by Rubin's rules, on the scale of log(-log survival).
+
+    Restricted means are pooled as they are, and counts are means over the imputations.
+
+    Attributes
+    ----------
+    curves : list
+        The curves of each imputation.
+    """
+
+    def __init__(self, curves: Sequence[Curves]) -> None:
+        self.curves, first = list(curves), curves[0]
+        for other in curves[1:]:
+            if (other.heading, other.groups) != (first.heading, first.groups):
+                raise DataError(
+                    f"The curves differ: {first.heading} of {listing(first.groups)}, and "
+                    f"{other.heading} of {listing(other.groups)}. Make all with one call, and "
+                    "merge any group that some imputation lacks."
+                )
+        self._stepped = bool(np.isfinite(first.last_times).all())
+        table, steps = self._on_all_times()
+        facts = [*first.overview()[0], ("Imputations", str(len(curves)))]
+        super().__init__(
+            f"{first.heading}, pooled",
+            first.groups,
+            table,
+            steps,
+            sizes=np.mean([each.overview()[1] for each in curves], axis=0),
+            conf_type="log-log" if first.conf_type == "exact" else first.conf_type,
+            alpha=first.alpha,
+            facts=facts,
+            notes=list(dict.fromkeys(note for each in curves for note in each.notes)),
+        )
+
+    def _on_all_times(self) -> tuple[RiskTable, Steps]:
+        """Each group steps wherever it does in some imputation, for as long as all know it."""
+        seen = pd.concat([each.plotted(False)[["group", "time"]] for each in self.curves])
+        times, groups = np.unique(seen["time"]), self.curves[0].groups
+        kept = np.zeros((len(groups), len(times)), bool)
+        kept[pd.Index(groups).get_indexer(seen["group"]), np.searchsorted(times, seen["time"])] = (
+            True
+        )
+        tables = [each.at(times) for each in self.curves]
+        known = np.isfinite(stacked(tables, "survival").sum(axis=0).reshape(kept.shape))
+        kept &= known | ~known.any(axis=1, keepdims=True)
+        tables = [table[kept.ravel()] for table in tables]
+        n_risk, n_event, n_censor = [
+            stacked(tables, name).mean(axis=0) if self._stepped else np.zeros(kept.sum())
+            for name in _COUNTS
+        ]
+        segments = Segments.from_sizes(kept.sum(axis=1))
+        steps = _steps(tables)
+        # A curve may step back where its pooling moves from the plain scale to the log-log.
+        survival = segments.accumulate(np.minimum, steps.survival)
+        cumhaz = segments.accumulate(np.maximum, steps.cumhaz)
+        table = RiskTable(segments, tables[0]["time"].to_numpy(), n_risk, n_event, n_censor)
+        return table, Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
+
+    @property
+    def last_times(self) -> Array:
+        return super().last_times if self._stepped else np.full(len(self.groups), np.inf)
+
+    def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
+        """The curves at `times`, with the columns of the curves that were pooled."""
+        if self._stepped:
+            return super().at(times, tail).assign(n_risk=self.at_risk(times).to_numpy().ravel())
+        if tail is not None:
+            raise OptionError("A parametric curve has its own tail. Remove tail=.")
+        tables = [each.at(times) for each in self.curves]
+        return tables[0].assign(**self.estimates_at(_steps(tables)))
+
+    def at_risk(self, times: Any) -> pd.DataFrame:
+        """The mean number at risk, with a row for each group and a column for each of `times`."""
+        tables = [each.at_risk(times) for each in self.curves]
+        return sum(tables[1:], tables[0]) / len(tables)
+
+    def _pooled(self, tables: list[pd.DataFrame], name: str, scale: str) -> pd.DataFrame:
+        values, errors = stacked(tables, name), stacked(tables, "std_err")
+        return tables[0].assign(**pooled_prediction(scale, values, errors, self.alpha).named(name))
+
+    def quantile(self, probs: Any = (0.25, 0.5, 0.75), **options: Any) -> pd.DataFrame:
+        """The times by which a share `probs` has failed, read from the pooled curve and its limits.
+
+        Those of parametric curves are pooled themselves, on the log scale.
+        """
+        if self._stepped:
+            return super().quantile(probs, **options)
+        tables = [each.quantile(probs, **options) for each in self.curves]
+        positive = not (stacked(tables, "quantile") <= 0).any()
+        return self._pooled(tables, "quantile", "log" if positive else "identity")
+
+    def _tau(self, tau: Any) -> Any:
+        """By default, the latest time at which every imputation's curves are known."""
+        return self._read_tau(None) if tau is None and self._stepped else tau
+
+    def rmst(self, tau: Any = None) -> pd.DataFrame:
+        """The restricted mean survival time up to `tau`: `group rmst std_err lower upper`."""
+        return self._pooled([each.rmst(self._tau(tau)) for each in self.curves], "rmst", "identity")
+
+    def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
+        """The mean time left before `tau` to those who survive past each of `times`."""
+        tables = [each.mean_residual_life(times, self._tau(tau)) for each in self.curves]
+        return self._pooled(tables, "mrl", "identity")
+
+    def hazard(self, times: Any = None, *options: Any, **named: Any) -> pd.DataFrame:
+        """The hazard at `times`, with the options of the curves that were pooled."""
+        times = (
+            np.unique(self.curves[0].hazard(None, *options, **named)["time"])
+            if times is None
+            else times
+        )
+        tables = [each.hazard(times, *options, **named) for each in self.curves]
+        return self._pooled(tables, "hazard", "log")
+
+    def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+        time = self._tau(time) if measure == "rmst" else time
+        each = np.array([curves.to_compare(measure, time) for curves in self.curves])
+        return pooled_values(_SCALES[measure], *each.transpose(1, 0, 2))
+
+    def plot_origins(self) -> Any:
+        return np.min([each.plot_origins() for each in self.curves], axis=0)
+
+
+def _steps(tables: list[pd.DataFrame]) -> Steps:
+    found: list[Array] = []
+    for name, error in (("survival", "std_err"), ("cumhaz", "cumhaz_se")):
+        values, errors = stacked(tables, name), stacked(tables, error)
+        estimate, variance, _ = pooled_values(_SCALES[name], values, errors**2)
+        found += [estimate, np.sqrt(variance)]
+    return Steps(*found)

@@ -11,6 +11,7 @@ import pandas as pd
 from survform.core.curves import Curves
 from survform.errors import DataError, OptionError, listing
 from survform.inference.rubin import pooled_prediction, pooled_values
+from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets.table import RiskTable, Steps
@@ -114,7 +115,12 @@ class PooledCurves(Curves):
             return super().quantile(probs, **options)
         tables = [each.quantile(probs, **options) for each in self.curves]
         positive = not (stacked(tables, "quantile") <= 0).any()
-        return self._pooled(tables, "quantile", "log" if positive else "identity")
+        there, back = (np.log, np.exp) if positive else (np.asarray, np.asarray)
+        values, lower, upper = (there(stacked(tables, k)) for k in ("quantile", "lower", "upper"))
+        with np.errstate(invalid="ignore"):  # the limits are symmetric there, so give the error
+            errors = (upper - lower) / (2 * critical_value(self.alpha))
+        pooled = pooled_prediction("identity", values, errors, self.alpha).named("quantile")
+        return tables[0].assign(**{k: back(pooled[k]) for k in ("quantile", "lower", "upper")})
 
     def _tau(self, tau: Any) -> Any:
         """By default, the latest time at which every imputation's curves are known."""

@@ -16,7 +16,9 @@ FORMULA = "Surv(ptime, pstat) ~ age + sex + mspike"
 @pytest.mark.parametrize("method", ["Prentice", "SelfPrentice", "LinYing", "I.Borgan", "II.Borgan"])
 def test_against_r(method, late):
     formula = FORMULA.replace("(", "(entry, ") if late else FORMULA
-    size, stratum = (COHORT["old"].value_counts(), "old") if "Borgan" in method else (len(COHORT), None)
+    size, stratum = (
+        (COHORT["old"].value_counts(), "old") if "Borgan" in method else (len(COHORT), None)
+    )
     fit = sf.cch(formula, CASES, "drawn", "id", size, method, stratum)
     want = frozen("designs")[method + " late" * late]
     close(fit.params, want["coef"], 1e-5)

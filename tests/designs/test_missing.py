@@ -70,7 +70,10 @@ def test_survival_is_pooled_on_the_log_log_scale(verb):
 def test_curves_of_an_imputed_group():
     each = [sf.survfit(Y + "I(meal.cal > 900)", table) for table in TABLES]
     pooled = sf.pool(each)
-    for ask, name in ((lambda c: c.rmst(500), "rmst"), (lambda c: c.compare("rmst", 500), "difference")):
+    for ask, name in (
+        (lambda c: c.rmst(500), "rmst"),
+        (lambda c: c.compare("rmst", 500), "difference"),
+    ):
         want = rubin(*([ask(c)[column] for c in each] for column in (name, "std_err")))
         close(ask(pooled)[[name, "std_err"]].T, want)
     close(pooled.at([200])["n_risk"], np.mean([c.at([200])["n_risk"] for c in each], axis=0))

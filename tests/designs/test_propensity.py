@@ -77,7 +77,9 @@ def test_a_subject_counts_once_and_incomplete_rows_not_at_all():
     weights, data = sf.Propensity("z ~ x"), DATA.assign(id=range(len(DATA)), x=DATA["x"][5:])
     pieces = sf.surv_split("Surv(t, d) ~ .", data, cut=[3, 8])
     split = sf.coxph("Surv(tstart, t, d) ~ z", pieces, weights=weights, id="id")
-    close(split.summary_frame(), sf.coxph("Surv(t, d) ~ z", DATA[5:], weights=weights).summary_frame())
+    close(
+        split.summary_frame(), sf.coxph("Surv(t, d) ~ z", DATA[5:], weights=weights).summary_frame()
+    )
     with pytest.raises(sf.DataError, match="change between the rows"):
         sf.coxph(split.formula, pieces, weights=sf.Propensity("z ~ tstart"), id="id")
 

@@ -53,7 +53,9 @@ def test_rao_scott_and_wald_against_r():
 @pytest.mark.parametrize("verb", [sf.coxph, sf.survreg])
 def test_the_scale_of_the_weights_changes_nothing(verb):
     def found(weight):
-        fit = verb("Surv(futime, death) ~ age + sex", DATA, weights=sf.Survey(weight, "psu", "layer"))
+        fit = verb(
+            "Surv(futime, death) ~ age + sex", DATA, weights=sf.Survey(weight, "psu", "layer")
+        )
         nested = sf.anova(fit.update(". ~ . - sex"), fit).iloc[1, 1:]
         tables = [nested, sf.anova(fit).iloc[1:, 1:], fit.conf_int(method="profile")]
         return np.concatenate([np.ravel(table) for table in tables])

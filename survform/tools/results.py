@@ -35,6 +35,7 @@ from survform.tools.contrast import contrast
 from survform.tools.design_tests import with_design_df
 from survform.tools.plots import effects as effect_plots
 from survform.tools.plots import fit as fit_plots
+from survform.tools.plots import nomogram
 from survform.tools.plots import residuals as residual_plots
 from survform.tools.predict import from_forecast
 from survform.tools.predicted import PredictedCurves
@@ -64,6 +65,7 @@ class RegressionResults(Fit):
     plot_coefficients = effect_plots.plot_coefficients
     plot_residuals = residual_plots.plot_residuals
     plot_fit = fit_plots.plot_fit
+    plot_nomogram = nomogram.plot_nomogram
     adjusted_curves = standardise.adjusted_curves
     contrast = contrast
     variable_tests = variable_tests

@@ -23,7 +23,7 @@ from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import positive_limits
 from survform.inference.sampling import Sampling, forecast_variance
 from survform.inference.tails import chi2_pvalue, critical_value
-from survform.models.cox import penalized, time_effects
+from survform.models.cox import penalized, resampled, time_effects
 from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio
 from survform.models.cox.engine import PartialLikelihood
@@ -73,6 +73,7 @@ class CoxResults(LikelihoodResults):
     penalty_part: FittedPenalty | None = None
 
     hazard_ratios = results.hazard_ratios
+    beta_among = resampled.beta_among
 
     def inapplicable(self) -> tuple[str, ...]:
         return _PENALIZED * (self.penalty_part is None) + _FRAIL * (self.frailty_term is None)

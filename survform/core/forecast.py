@@ -272,6 +272,13 @@ class StateForecast:
 
     wholly_robust = False
 
+    def swept(
+        self, state: int, times: Array, errors: bool
+    ) -> Iterator[tuple[Array, Array, Array | None]]:
+        """Those rows for which there is a quicker way than their whole curves, in blocks: the
+        rows, their (r, times) probabilities of `state`, and with `errors` the variances."""
+        return iter(())
+
     def gradient(self, weights: Array) -> Array:
         """(d, g k): that of the curves' total of (steps, g) `weights` times `probability`."""
         raise NotImplementedError

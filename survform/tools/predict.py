@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from survform.core.forecast import Forecast, Sums
+from survform.core.states import standard_errors
 from survform.errors import OptionError, listing
 from survform.inference.delta import Prediction
-from survform.inference.intervals import positive_limits, probability_limits
+from survform.inference.intervals import closing_limits, positive_limits, probability_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, squares, variance_root
@@ -196,18 +197,26 @@ def state_probability(
     forecast: Any, states: list[str], state: int, times: Array, alpha: float | None
 ) -> Prediction:
     """(r, len(times)): the probability of one state, from a `StateForecast`."""
-    found = []
-    for some in (forecast[rows] for rows in blocks_of(len(forecast), forecast.width)):
+    value = np.empty((len(forecast), len(times)))
+    error, left = np.empty(0 if alpha is None else value.shape), np.ones(len(forecast), bool)
+    for rows, found, variance in forecast.swept(state, times, alpha is not None):
+        value[rows], left[rows] = found, False
+        if alpha is not None:
+            error[rows] = standard_errors(variance, found)
+    rest = np.flatnonzero(left)
+    for block in blocks_of(len(rest), forecast.width) if len(rest) else ():
+        some = forecast[rows := rest[block]]
         step, unknown = some.timeline.locate(times)
         blank = np.where(unknown, np.nan, 0.0)
         if alpha is None:
-            found.append(Prediction(some.probability[step, state] + blank))
+            value[rows] = some.probability[step, state] + blank
             continue
         curves = PredictedStates(
             "", [""] * len(some), states, some, conf_type="log", alpha=alpha, facts=[], notes=[]
         )
         columns = curves.estimates_at(step.ravel(), "estimate")
-        found.append(
-            Prediction(**{k: v[:, state].reshape(step.shape) + blank for k, v in columns.items()})
-        )
-    return Prediction.joined(found)
+        for out, name in ((value, "estimate"), (error, "std_err")):
+            out[rows] = columns[name][:, state].reshape(step.shape) + blank
+    if alpha is None:
+        return Prediction(value)
+    return Prediction(value, error, *closing_limits(value, error, alpha, "log"))

@@ -187,7 +187,9 @@ JOBS = {
         "lifetable_from_counts": lambda s: sf.lifetable_from_counts(
             np.arange(len(s.data) + 1), s.data["d"], 1 - s.data["d"]
         ),
-        "illness_death": lambda s: sf.illness_death("Surv(start + t / 8, arm)", RIGHT, s.data),
+        "illness_death": lambda s: sf.illness_death(
+            "Surv(t / (1 + arm), arm)", RIGHT, s.data, id="id"
+        ),
         "rttright": verb("rttright", RIGHT, "1"),
         "pseudo": tool("curves", lambda c, d: sf.pseudo(c, TIMES)),
         "finegray": verb("finegray", "Surv(month, cause)", "x0"),

@@ -166,8 +166,8 @@ class FineGray(ModelInTime):
         return self.engine.evaluate(working)
 
     def row_scores(self, working: Array) -> Array:
-        through_censoring = self.extended_sets.score_correction(self.engine, working)
-        return self.by_row(self.engine.scores(working)) + through_censoring
+        scores = self.by_row(self.engine.scores(working))
+        return self.extended_sets.correct_scores(scores, self.engine, working)
 
     @property
     def row_sampling(self) -> Sampling:

@@ -18,6 +18,7 @@ from survform.models.cox.baseline import Baseline
 from survform.models.multistate.aalen_johansen import time_origin
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines
 from survform.models.multistate.stacking import Layout
+from survform.models.multistate.sweep import Sweep
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums, variance_root
 from survform.numerics.segments import Segments
@@ -81,6 +82,17 @@ class ListedPaths(CovariatePaths):
     """A gradient is by the logs of the stacked model's increments, then by the parameters."""
 
     baselines: ListedBaselines
+
+    @property
+    def _sharing(self) -> Any:
+        return self.baselines.layout.baseline
+
+    def _means(self, step: int) -> Array:
+        return self.baselines.slot_mean[self.baselines.slot[step]]
+
+    def _by_parameters(self, sweep: Sweep, state: int) -> Array:
+        x = [self.baselines.layout.spread(self.x, h) for h in range(len(self.baselines.pairs))]
+        return sweep.gradient(state, np.stack(x, axis=1)).sum(axis=1)
 
     def _moves(self) -> Iterator[tuple[Array, Array, Array]]:
         """For each transition: the (steps, k) derivative of p by its log increment, the slot of

@@ -23,12 +23,13 @@ from survform.models.cox.baseline import Baseline
 from survform.models.multistate.aalen_johansen import time_origin
 from survform.models.multistate.histories import Histories
 from survform.models.multistate.products import Chain, exponential, generator
+from survform.models.multistate.sweep import CERTAIN, Sweep
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums, variance_root
+from survform.numerics.linalg import blocks_of, group_sums, squares, variance_root
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 
-_CERTAIN = 1e20  # an increment that leaves nobody behind, and whose square is still finite
+_SWEPT = 100  # the rows of a stratum from which a sweep is the quicker
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ class CovariatePaths(StateForecast):
         eta = (self.x @ self.beta.T + self.offset[:, None])[self.curves.ids]
         with np.errstate(divide="ignore"):
             log = np.log(base.hazard[step]) + eta - base.level[step]
-        out = np.exp(np.minimum(log, np.log(_CERTAIN)))
+        out = np.exp(np.minimum(log, np.log(CERTAIN)))
         out[self.curves.starts] = 0.0
         return out
 
@@ -167,6 +168,50 @@ class CovariatePaths(StateForecast):
         jumps[self.curves.starts, 0] = self.initial
         p = self._chain.forward(jumps)[:, 0]
         return p / p.sum(axis=1)[:, None]
+
+    def swept(
+        self, state: int, times: Array, errors: bool
+    ) -> Iterator[tuple[Array, Array, Array | None]]:
+        if errors and self.fit is not None:
+            return
+        width = 8 * len(times) + self.initial.shape[1] * (8 + 4 * errors * self.beta.size)
+        for stratum in np.flatnonzero(np.bincount(self.stratum) >= _SWEPT):
+            rows = np.flatnonzero(self.stratum == stratum)
+            for some in np.array_split(rows, len(blocks_of(len(rows), min(width, 1000)))):
+                yield some, *self[some]._sweep(state, times, errors)
+
+    @np.errstate(all="ignore")
+    def _sweep(self, state: int, times: Array, errors: bool) -> tuple[Array, Array | None]:
+        """(r, times): a state's probability and its variance, for rows of one stratum."""
+        base, one = self.baselines, self[:1]
+        (wanted,), (unknown,) = one.timeline.locate(times)
+        eta = self.x @ self.beta.T + self.offset[:, None]
+        shared, width = self._sharing, self._means(0).shape[1] if errors else None
+        sweep = Sweep(base.pairs, eta, self.initial, shared, width)
+        log_hazard, root = np.log(base.hazard) - base.level, variance_root(self.cov)
+        value, variance = np.full((2, len(self), len(times)), np.nan)
+        done = 0
+        for last in np.unique(wanted[~unknown]):
+            for step in one._step[done + 1 : last + 1]:
+                if moving := base.hazard[step].nonzero()[0].tolist():
+                    sweep.step(moving, log_hazard[step], base.noise[step], self._means(step))
+            done, columns = last, (wanted == last) & ~unknown
+            value[:, columns] = sweep.probability(state)[:, None]
+            if errors:
+                gradient = self._by_parameters(sweep, state)
+                total = sweep.noise[state, state] + squares(gradient @ root)
+                variance[:, columns] = total[:, None]
+        return value, variance if errors else None
+
+    @property
+    def _sharing(self) -> Any:
+        return range(len(self.baselines.pairs))
+
+    def _means(self, step: int) -> Array:
+        return self.baselines.mean[step]
+
+    def _by_parameters(self, sweep: Sweep, state: int) -> Array:
+        return sweep.gradient(state, self.x[:, None]).reshape(len(self), -1)
 
     def _effects(self) -> Iterator[tuple[Array, Array, Array]]:
         """For each transition: what moves each step's p, and by how much.

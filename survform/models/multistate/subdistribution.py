@@ -21,9 +21,9 @@ import numpy as np
 
 from survform import limits
 from survform.data.response import Surv
-from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.engine import Hazards, PartialLikelihood
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums
+from survform.numerics.linalg import column_blocks, group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.censoring import CensoringCurve
@@ -134,10 +134,16 @@ class SubdistributionSets(RiskSets):
         effect = lost.strata.accumulate(np.add, spanning)
         return self.censoring.hazard_influence(effect) * self._weights[:, None]
 
-    def score_correction(self, engine: PartialLikelihood, beta: Array) -> Array:
-        """(n, p): what the estimation of G adds to each row's score, Fine and Gray's psi."""
-        hazards, x, rows = engine.hazards(engine.predictor(beta)), engine.x, self.others
-        risk, mean = hazards.risk, engine.means(hazards, x)[0][self._slot]
+    def correct_scores(self, scores: Array, engine: PartialLikelihood, beta: Array) -> Array:
+        """Add to the (n, p) `scores` what the estimation of G does: Fine and Gray's psi."""
+        hazards = engine.hazards_at(beta)
+        for columns in column_blocks(*scores.shape):
+            x = np.ascontiguousarray(engine.x[:, columns])
+            scores[:, columns] += self._score_correction(engine, hazards, x)
+        return scores
+
+    def _score_correction(self, engine: PartialLikelihood, hazards: Hazards, x: Array) -> Array:
+        rows, risk, mean = self.others, hazards.risk, engine.means(hazards, x)[0][self._slot]
         events = engine.deaths[self._slot] if self.observation else self.own_group_events()
         step = events / hazards.total[self._slot]
         by_row = x[rows] * self._afterwards(step)[:, None] - self._afterwards(step[:, None] * mean)

@@ -1,0 +1,122 @@
+"""The state probabilities of many rows at a few times, by one pass along the steps.
+
+The probabilities depend on a linear predictor for each transition, so there is no one number to
+interpolate in. Instead each step moves thousands of rows at once, which lie along the last axis
+of every array. A step with one transition is then a few passes over a vector, and not a matrix
+exponential for each row. The definitions are those of `occupancy`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from survform.models.multistate.products import exponential, generator
+from survform.numerics import Array
+
+CERTAIN = 1e20
+"""An increment that leaves nobody behind, and whose square is still finite."""
+
+
+class Sweep:
+    """r rows that start from `initial` (r, k), with the linear predictors `eta` (r, h).
+
+    `shared` gives for each transition the one whose baseline it has, which is usually itself.
+
+    `carried` is (k, c, r), and each step multiplies all of it by its matrix. For c = 0 it has the
+    probabilities. Given the `width` of the covariates it also has, for each transition, their
+    derivative by its linear predictor, and the same with each step's part times the risk set's
+    means. `noise` (k, k, r) is then the variance that comes from the increments.
+    """
+
+    def __init__(
+        self, pairs: Array, eta: Array, initial: Array, shared: Any, width: int | None
+    ) -> None:
+        self.shared = list(shared)
+        self.pairs, self.eta, self.width = pairs.tolist(), np.ascontiguousarray(eta.T), width
+        (r, k), h = initial.shape, len(pairs)
+        self.carried = np.zeros((k, 1 if width is None else 1 + h * (1 + width), r))
+        self.carried[:, 0] = initial.T
+        self.noise = np.zeros((k, k, 0 if width is None else r))
+
+    def step(self, moving: list[int], log_hazard: Array, noise: Array, mean: Array) -> None:
+        """Take a step in which the transitions `moving` have events. The rest is by transition:
+        the log increment at a predictor of 0, its variance, and the risk set's means."""
+        rates = [np.exp(np.minimum(self.eta[h] + log_hazard[h], np.log(CERTAIN))) for h in moving]
+        states, slopes = (self._move_one if len(moving) == 1 else self._move_several)(moving, rates)
+        if self.width is None:
+            return
+        by_baseline: dict[int, Any] = {}
+        for h, slope in zip(moving, slopes, strict=True):
+            start, terms = 1 + h * (1 + self.width), np.append(1.0, mean[h])[:, None]
+            for i, own in zip(states, slope, strict=True):
+                self.carried[i, start : start + len(terms)] += terms * own
+            by_baseline[self.shared[h]] = by_baseline.get(self.shared[h], 0.0) + slope
+        for h, slope in by_baseline.items():
+            for i, own in zip(states, noise[h] * slope, strict=True):
+                for j, other in zip(states, slope, strict=True):
+                    self.noise[i, j] += own * other
+
+    def _move_one(self, moving: list[int], rates: list[Array]) -> tuple[Any, list[Array]]:
+        """Move the rows. With errors, give the states that change and their derivatives."""
+        (origin, target), staying = self.pairs[moving[0]], np.exp(-rates[0])
+        leaving = -np.expm1(-rates[0])
+        errors = self.width is not None
+        for values in [self.carried] + [self.noise, self.noise.swapaxes(0, 1)] * errors:
+            values[target] += values[origin] * leaving
+            values[origin] *= staying
+        if not errors:
+            return (), []
+        slope = rates[0] * self.carried[origin, 0]
+        return (origin, target), [np.array([-slope, slope])]
+
+    def _move_several(self, moving: list[int], rates: list[Array]) -> tuple[Any, list[Array]]:
+        pairs, before = [self.pairs[h] for h in moving], self.carried[:, 0]
+        half = _exponential(pairs, np.array(rates) / 2, len(before))
+        whole = np.einsum("ijr,jkr->ikr", half, half)
+        self.carried = np.einsum("icr,ikr->kcr", self.carried, whole)
+        if self.width is None:
+            return (), []
+        self.noise = np.einsum("ikr,ilr->klr", whole, np.einsum("ijr,jlr->ilr", self.noise, whole))
+        middle, unit = np.einsum("ir,ikr->kr", before, half), np.eye(len(before))[:, :, None]
+        points = (before, whole), (4 * middle, half), (self.carried[:, 0], unit)  # Simpson's rule
+        slopes = [
+            rate / 6 * sum(p[origin] * (rest[target] - rest[origin]) for p, rest in points)
+            for (origin, target), rate in zip(pairs, rates, strict=True)
+        ]
+        return range(len(before)), slopes
+
+    def probability(self, state: int) -> Array:
+        return self.carried[state, 0] / self.carried[:, 0].sum(axis=0)
+
+    def gradient(self, state: int, x: Array) -> Array:
+        """(r, h, width): that of a state's probability by each transition's coefficients, from the
+        covariates `x`, which broadcast to that shape."""
+        parts = self.carried[state, 1:].T.reshape(len(x), len(self.pairs), -1)
+        return parts[:, :, :1] * x - parts[:, :, 1:]
+
+
+def _exponential(pairs: list[list[int]], rates: Array, k: int) -> Array:
+    """(k, k, r): the exponential of the generators that have (len(pairs), r) `rates`.
+
+    Nearly all are small, and take a few terms of Taylor's series.
+    """
+    size = rates.sum(axis=0)
+    large = size > 0.25
+    small, bound = rates * ~large, 2 * size[~large].max(initial=0.0)
+    term = np.eye(k)[:, :, None].repeat(len(size), axis=2)
+    out, left, order = term.copy(), 1.0, 1
+    while left > 1e-14:  # the last term's size, relative to that of the first
+        following = np.zeros(term.shape)
+        for (origin, target), rate in zip(pairs, small / order, strict=True):
+            flow = term[:, origin] * rate
+            following[:, target] += flow
+            following[:, origin] -= flow
+        out += (term := following)
+        left, order = left * bound / (order + 1), order + 1
+    if large.any():
+        matrices = np.zeros((large.sum(), k, k))
+        matrices[:, *np.transpose(pairs)] = rates[:, large].T
+        out[:, :, large] = exponential(generator(matrices)).transpose(1, 2, 0)
+    return out

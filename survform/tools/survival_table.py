@@ -144,7 +144,7 @@ def survival_table(
             if len(sizes) > 1:
                 _add_comparison(rows, stratified, request.columns, shared, ties, events[0], alpha)
                 rows.notes[-1] += f"{within}."
-    rows.notes += ["The counts are not weighted."] * bool(frame.fractional_weights)
+    rows.notes += ["The counts are not weighted."] * bool(frame.sampling_weights)
     if dropped := frame.sample.n_dropped:
         rows.notes.append(f"Rows left out, for a missing value or no weight: {dropped:,}.")
     if any("NE" in cell for line in rows.cells for cell in line[1:]):
@@ -176,7 +176,7 @@ def _read(formula: str, data: Any, **arguments: Any) -> tuple[ModelFrame, Reques
 def _counts(frame: ModelFrame, causes: int) -> tuple[Array, Array]:
     """Each group's subjects, and (causes, groups) events. Whole weights are repeated rows."""
     group, response = frame.groups["group"], frame.response
-    weights = np.ones(len(frame)) if frame.fractional_weights else frame.weights
+    weights = np.ones(len(frame)) if frame.sampling_weights else frame.weights
     size, first = len(group.levels), np.arange(len(frame))
     if "id" in frame.groups:
         first = np.unique(frame.groups["id"].codes * size + group.codes, return_index=True)[1]

@@ -120,6 +120,30 @@ def stacked():
     return states.plot(stacked=True, percent=True, xlim=(0, 1200))
 
 
+@figure
+def splines_and_interactions():
+    fit = sf.coxph(Y + "arm * sex + ns(age, 3)", trial(LONG[:2]))
+    return fit.plot_forest(counts=True, labels={"arm": "Treatment", "age": "Age"}, xlim=(0.7, 2))
+
+
+@figure
+def models_side_by_side():
+    crude = sf.coxph(Y + "arm", trial(LONG))
+    fits = crude, crude.update(". ~ . + sex"), crude.update(". ~ . + sex + age")
+    return sf.compare(*fits, names=["Crude", "With sex", "With sex and age"], counts=True).plot()
+
+
+@figure
+def diagrams():
+    _, axes = pyplot.subplots(2, 2, figsize=(11, 7), layout="constrained")
+    sf.statefig(sf.survfit("Surv(t, cause) ~ 1", trial(1)), ax=axes[0, 0])
+    names = ["Healthy", "Rémission complète, $1 a day", "Death"]
+    sf.statefig(pd.DataFrame([[0, 1150, 86], [40, 0, 703], [0, 0, 0]], names, names), ax=axes[0, 1])
+    onwards = np.triu(np.arange(25).reshape(5, 5) * 7, 1)
+    sf.statefig([1, 3, 1], pd.DataFrame(onwards, LONG[:5], LONG[:5]), ax=axes[1, 0])
+    return sf.coxph(Y + "age + strata(arm)", trial(3)).plot_baseline_ratio(ax=axes[1, 1])
+
+
 if __name__ == "__main__":
     from tests.report.overlaps import faults
 

@@ -25,7 +25,7 @@ from survform.inference.sampling import Sampling, forecast_variance
 from survform.inference.tails import chi2_pvalue, critical_value
 from survform.models.cox import penalized, resampled, time_effects
 from survform.models.cox.baseline import METHODS, Baseline, Centre
-from survform.models.cox.baseline_ratio import baseline_ratio
+from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
 from survform.models.cox.paths import follow
@@ -459,6 +459,8 @@ class CoxResults(LikelihoodResults):
         unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
         curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha))
         return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
+
+    plot_baseline_ratio = plot_baseline_ratio
 
     def baseline_ratio(
         self, times: Any, *, reference: str | None = None, alpha: float = 0.05

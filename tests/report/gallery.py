@@ -57,7 +57,7 @@ def three_long_names():
 
 @figure
 def six_long_names_and_wide_counts():
-    curves = sf.survfit(Y + "arm", trial(LONG).assign(w=12345), weights="w")
+    curves = sf.survfit(Y + "arm", trial(LONG).assign(w=12345), weights=sf.Counts("w"))
     return curves.plot(pvalue=True, labels=LONG)
 
 

@@ -14,10 +14,10 @@ import numpy as np
 from scipy import special
 
 from survform.models.cox.engine import Hazards, PartialLikelihood
+from survform.models.cox.groups import SparseMeans, information_times
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.newton import Derivatives
-from survform.numerics.segments import Segments
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,7 @@ class FrailtyProfile:
 
     def _information_times(self, hazards: Hazards, x: Array) -> Array:
         """(q, k): the information between the effects and the coefficients of (n, k) `x`."""
-        engine = self.engine
-        product = engine.spread_means(hazards, *engine.means(hazards, x), -1 / hazards.total)
-        product += hazards.expected[:, None] * x
+        product = information_times(self.engine, hazards, x)
         return group_sums(self.codes, self.size, np.ones(len(x)), product)
 
     def _solve(self, point: _Point, rhs: Array, start: Array, tolerance: float) -> Array:
@@ -180,28 +178,13 @@ class FrailtyProfile:
 
     def _diagonal(self) -> Array:
         """The diagonal of the effects' information, from each group's risk as a step function."""
-        engine, hazards, width = self.engine, self.hazards, len(self.engine.sets) + 1
-        sets, risk = engine.sets, hazards.risk
-        keys = np.concatenate([self.codes * width + sets.first, self.codes * width + sets.last])
-        keys, back = np.unique(keys, return_inverse=True)
-        group, slot = np.divmod(keys, width)
-        groups = Segments.from_sizes(np.bincount(group, minlength=self.size))
-        held = groups.cumsum(np.bincount(back, np.concatenate([risk, -risk])))
-        running = np.append(0.0, np.cumsum(hazards.second[0] / hazards.total**2))
-        inside = np.append(np.diff(group) == 0, False)
-        spans = inside * (np.roll(running[slot], -1) - running[slot])
-        squares = np.bincount(group, held**2 * spans, self.size)
-        if len(engine.tied):
-            rows = engine.tied_rows
-            pairs, back = np.unique(
-                self.codes[rows] * width + sets.last[rows] - 1, return_inverse=True
-            )
-            group, slot = np.divmod(pairs, width)
-            failing = np.bincount(back, risk[rows]) / hazards.total[slot]
-            share = held[np.searchsorted(keys, pairs, "right") - 1] / hazards.total[slot]
-            c1, c2 = (c[np.searchsorted(engine.tied, slot)] for c in hazards.second[1:])
-            squares += np.bincount(group, failing * (c2 * failing - 2 * c1 * share), self.size)
-        return np.maximum(self._totals(hazards.expected) - squares, 0.0)
+        squares = self._means.squares(self.hazards)
+        return np.maximum(self._totals(self.hazards.expected) - squares, 0.0)
+
+    @cached_property
+    def _means(self) -> SparseMeans:
+        n = len(self.codes)
+        return SparseMeans(self.engine, np.arange(n), self.codes, np.ones(n), self.size)
 
     def scores(self, beta: Array) -> Array:
         """(n, p): the rows' contributions to the profile score, to be added up within groups."""

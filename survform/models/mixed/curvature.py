@@ -19,6 +19,7 @@ from survform.models.cox.groups import SparseMeans, information_times
 from survform.models.mixed.design import RandomDesign
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of, squares
+from survform.numerics.segments import lies_within
 
 _PERIODS = 48
 _PERIOD_CELLS = 5_000_000  # numbers in the low-rank part, unless that leaves too few periods
@@ -118,6 +119,8 @@ class SparseCurvature:
         self.engine, self.design = engine, design
         self.means = SparseMeans(engine, entries.row, entries.col, entries.data, design.size)
         self._edges = _period_edges(engine, max(_PERIOD_CELLS // design.size, 16))
+        # With one effect to a stratum, such as a slope in each trial, the information is diagonal.
+        self._diagonal = lies_within(engine.sets.row_strata[entries.row], entries.col)
 
     def _parts(self, hazards: Hazards) -> tuple[sparse.csr_array, Array, Array]:
         """The sparse part, the (q, periods) root of the low-rank part, and the diagonal left out.
@@ -126,6 +129,10 @@ class SparseCurvature:
         """
         design, means, edges = self.design, self.means, self._edges
         weighted = sparse.diags_array(hazards.expected) @ design.matrix
+        direct = (design.transposed @ weighted).tocsr()
+        if self._diagonal:
+            direct -= sparse.diags_array(means.squares(hazards))
+            return direct, np.empty((design.size, 0)), np.zeros(design.size)
         moves, failing = means.changes(hazards)
         cumhaz = np.append(0.0, np.cumsum(hazards.first[0] / hazards.total))
         count = len(edges) - 1
@@ -143,7 +150,6 @@ class SparseCurvature:
             unexposed = failing * hazards.first[1][means.tied_place]
             root -= binned(means.tied_column, means.tied_slot, unexposed)
         root /= np.sqrt(np.add.reduceat(self.engine.deaths, edges[:-1]))
-        direct = (design.transposed @ weighted).tocsr()
         return direct, root, np.clip(means.squares(hazards) - squares(root), 0, direct.diagonal())
 
     def share_left_out(self, hazards: Hazards) -> float:

@@ -175,7 +175,8 @@ class Fit(Result, statsmodels.Results):
                 "This fit was given arrays (as weights, subset, id or cluster) that belong to its "
                 "own rows. With other data, give them again, or None."
             )
-        text = algebra.update(model.recipe.formula, formula)
+        listed = isinstance(formula, list | tuple)  # a multi-state model may have a list
+        text = formula if listed else algebra.update(model.recipe.formula, formula)
         # The verb routes again, since the new formula may call for another class.
         return verb(model.verb)(
             text, model.request.columns if same else data, **(arguments | changes)

@@ -54,6 +54,7 @@ def results():
         plain.model.regularization_path(4, folds=3),
         sf.crq(Y + "karno", v, quantiles=[0.25, 0.5]),
     )
+    tied = sf.coxph([CAUSES + "1", "1:0 ~ z1 / common + shared"], bmt)
     interval = sf.coxph(INTERVALS, cosmesis)
     made = {
         "cox": cox,
@@ -116,6 +117,10 @@ def results():
         "fine_gray": gray,
         "fine_gray_curves": gray.survfit(NEW),
         "multistate_cox": states,
+        "multistate_list": tied,
+        "multistate_list_curves": tied.survfit(NEW),
+        "fine_gray_tvc": sf.crr("Surv(t2, cause) ~ tvc(z1, breaks = 200)", bmt),
+        "curves_untied": sf.survfit(Y + "trt", v, stype=2, ctype=2),
         "multistate_curves": states.survfit(NEW),
         "crq": crq,
         "crq_median": crq.at(0.5),

@@ -31,7 +31,10 @@ from survform.risksets.table import RiskTable
 @dataclass(frozen=True)
 class ProportionalHazards:
     """What all the forecasts of a fit share. `method` is one of `METHODS`, `typical` is as in
-    `Baseline.increments`, and `level_variance` is that of the log of the common factor."""
+    `Baseline.increments`, and `level_variance` is that of the log of the common factor.
+
+    If the baseline begins at a later time, `start`, then `kept` marks its slots among the fit's.
+    """
 
     baseline: Baseline
     beta: Array
@@ -39,6 +42,8 @@ class ProportionalHazards:
     method: str
     typical: Any = None
     level_variance: float = 0.0
+    start: float | None = None
+    kept: Array | None = None
 
     @cached_property
     def increments(self) -> Increments:
@@ -193,6 +198,9 @@ class CoxForecast(Forecast):
 
     def _baseline_influence(self, fit: Any, on_increments: Array) -> Array:
         on_logs = on_increments * self.hazards.increments.hazard[:, None]
+        if (kept := self.hazards.kept) is not None:
+            later, on_logs = on_logs, np.zeros((len(kept), on_logs.shape[1]))
+            on_logs[kept] = later
         return fit.baseline_influence(on_logs, self.hazards.method == "efron")
 
     def gradient(self, sums: Sums) -> Array:

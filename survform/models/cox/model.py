@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from survform import limits
-from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.core.likelihood import Estimate
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame
@@ -21,6 +21,7 @@ from survform.models.cox.discrete import DiscreteLikelihood
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.firth import firth_likelihood
 from survform.models.cox.frailty import FrailtyProfile
+from survform.models.cox.in_time import ModelInTime
 from survform.models.cox.marginal import MarginalLikelihood
 from survform.models.cox.penalized import fit_penalized
 from survform.models.cox.penalties import Penalty, Smoother, combined
@@ -35,7 +36,7 @@ TIES = ("efron", "breslow", "exact", "marginal")
 _EXACT = {"exact": DiscreteLikelihood, "marginal": MarginalLikelihood}
 
 
-class CoxPH(LikelihoodModel):
+class CoxPH(ModelInTime):
     """Cox's proportional hazards model, h(t | x) = h0(t) exp(x'b).
 
     Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
@@ -49,7 +50,6 @@ class CoxPH(LikelihoodModel):
     _result_class: ClassVar[type[CoxResults]] = CoxResults
     _robust_for = ("sampling_weights",)
     firth = False
-    time_effects: time_effects.TimeEffects | None = None
     penalty_part: Penalty | None = None
     """Set only on the private copy whose `_evaluate` is the penalised likelihood."""
 
@@ -108,26 +108,6 @@ class CoxPH(LikelihoodModel):
                 )
 
     # Parameters
-
-    @property
-    def exog_names(self) -> list[str]:
-        """The name of each parameter."""
-        if self.time_effects is None:
-            return super().exog_names
-        return [name for names in self.time_effects.names.values() for name in names]
-
-    @property
-    def term_columns(self) -> dict[str, Array]:
-        """The parameters of each term."""
-        return (
-            super().term_columns if self.time_effects is None else dict(self.time_effects.columns)
-        )
-
-    def copies_of(self, term: Term) -> Array:
-        columns = self.term_columns[term.label]
-        if len(columns) % len(term.columns):  # a tt= function that mixes the columns
-            return np.empty((0, len(term.columns)), int)
-        return columns.reshape(len(term.columns), -1).T
 
     @cached_property
     def free(self) -> Array:

@@ -80,9 +80,9 @@ class ProportionalHazardsTest(TestResult):
         made = style.panels(ax, len(chosen))
         for panel, term in zip(made, chosen, strict=True):
             values, level = self.residuals[term].to_numpy(), self.estimates[term]
-            draw_scatter(
-                panel, self.transformed_time, values, level=level, df=check_count("df", df, 2)
-            )
+            known_at = ~np.isnan(values)
+            when, values = self.transformed_time[known_at], values[known_at]
+            draw_scatter(panel, when, values, level=level, df=check_count("df", df, 2))
             if self.transform != "identity":
                 ticks_in_time(panel, self.transformed_time, self.time)
             style.label_axes(
@@ -101,6 +101,8 @@ def cox_zph(
 ) -> ProportionalHazardsTest:
     """Test the proportional hazards of a Cox fit, term by term and globally.
 
+    A multi-state fit has a test for each term in each transition, or set of them.
+
     Parameters
     ----------
     transform : the scale of time on which a trend is sought: "km" (one minus the Kaplan-Meier
@@ -108,11 +110,12 @@ def cox_zph(
     terms : test whole terms, or with False each parameter
     robust : allow for the fit's clusters and sampling weights, which R's test does not
     """
+    timed: Any = slice(None)
+    if stacked := hasattr(type(fit), "stacked_fit"):
+        timed = ~fit.model.layout.idle[fit.model.stack.transition]  # those with something to test
+        fit = fit.stacked_fit
     if not isinstance(fit, CoxResults) or fit.model.verb not in ("coxph", "coxme"):
-        hint = " Test one of its transition() fits." * hasattr(fit, "transition")
-        raise OptionError(
-            f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.{hint}"
-        )
+        raise OptionError(f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.")
     fit.cov_params()  # an elastic net refuses here
     if not fit.free.any():
         raise OptionError("The model has no covariates, so there is nothing to test.")
@@ -128,7 +131,7 @@ def cox_zph(
         warn(notes[-1], ConvergenceWarning)
     engine, time = fit.likelihood, fit.model.slot_times
     rows, slots, residuals = schoenfeld(engine, fit.beta)
-    scaled_time = _transformed(fit.model.frame.response, time, transform)
+    scaled_time = _transformed(fit.model.frame.response[timed], time, transform)
     by = scaled_time - scaled_time[slots].mean()
     by /= np.abs(by).max()
     information = engine.information(fit.beta, np.ones(len(by)))
@@ -154,6 +157,9 @@ def cox_zph(
     )
     index = fit.model.frame.index[(rows if source is None else source[rows])[order]]
     _add_residuals(test, fit, groups, information, residuals[order], index)
+    if stacked:  # an event says nothing of the coefficients of other transitions
+        varies = _varying(fit, np.column_stack([d.sum(axis=1) for d in groups.values()]))[1]
+        test.residuals = test.residuals.where(varies[engine.sets.strata.ids[slots[order]]])
     return test
 
 

@@ -195,7 +195,7 @@ def _ticks(low: float, high: float, whole: bool) -> Array:
     series = [round_numbers(low, high, count) for count in (3, 6, 12)]
     if low >= 0 and high > 30 * max(low, whole):  # a skewed scale is often drawn by its logarithm
         series += [k * 10.0 ** (np.floor(np.log10(high)) - np.arange(4)) for k in (1, 5, 2)]
-    series += [np.arange(10.0)] * (whole and high < 100)
+    series += [np.arange(10.0)] if whole and high < 100 else []
     ticks = np.array(list(dict.fromkeys(np.concatenate(series))))
     return ticks[(ticks >= low) & (ticks <= high) & ~(whole & (ticks % 1 != 0))]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from survform.errors import (
 )
 from survform.formula.parser import names_in, parse
 from survform.habits import advising
+from survform.inference.sampling import described
 from survform.numerics import Array
 from survform.tools.results import RegressionResults
 from survform.tools.validation.assessment import Assessment
@@ -32,6 +34,7 @@ from survform.tools.validation.outcomes import (
     cases_of,
     cause_of,
     check_own_rows,
+    is_survey,
     own_cause,
     read_response,
     refuse_entry,
@@ -83,8 +86,8 @@ def assess(
         A formula such as ``"~ age"`` for a Cox model of the censoring times, which by default are
         taken to be independent of everything.
     weights, cluster : str or array_like, optional
-        Those of the rows of `newdata`. Clusters are by default the first fit's, if `newdata` has
-        their column.
+        Those of the rows of `newdata`. Weights may also be a `Counts`, `Survey` or `Propensity`.
+        Clusters are by default the first fit's, if `newdata` has their column.
     missing : {"drop", "raise"}
         Whether a row that any model cannot predict is dropped for all of them, or refused.
 
@@ -236,13 +239,15 @@ def _on_table(
     outcomes = Outcomes.of_table(
         columns, response, cause, np.any(gaps, axis=0), missing, "assess", per_row
     )
+    sample = described(outcomes.frame, not outcomes.robust)
+    outcomes = replace(outcomes, frame=replace(outcomes.frame, sample=sample))
     return outcomes, {name: risk[outcomes.frame.positions] for name, risk in risks.items()}
 
 
 def _with_units(fit: Any, columns: Columns, per_row: dict[str, Any]) -> dict[str, Any]:
     """The weights and clusters of new rows. A fit's clusters are found by their column's name."""
     per_row = Outcomes.defaults(fit, columns, **per_row)
-    if per_row["cluster"] is not None:
+    if per_row["cluster"] is not None or is_survey(per_row["weights"]):
         return per_row
     frailties = fit.model.recipe.designs[""].special("frailty")
     names = [names_in(parse(term.label))[0] for term in frailties]

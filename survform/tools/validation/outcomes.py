@@ -88,6 +88,7 @@ class Outcomes:
                 "The fit was weighted, but the new rows count equally. Give weights= to weigh them."
             )
         wanted = "cluster" in per_row and per_row["cluster"] is None
+        wanted &= not is_survey(per_row["weights"])
         if wanted and (rows := fit.read_rows(columns)).has("cluster"):
             return per_row | {"cluster": rows.special("cluster")[0]}
         return per_row
@@ -159,6 +160,11 @@ class Outcomes:
             sample = replace(sample, n_events=int(self.case.sum()), event_label=label)
         hidden = ("Formula", "Response", "Subset", "Strata")
         return [fact for fact in sample.facts() if fact[0] not in hidden]
+
+
+def is_survey(weights: Any) -> bool:
+    """Whether weights name their own independent units."""
+    return isinstance(weights, verb("Survey"))
 
 
 def _check_kind(response: Surv, name: str) -> None:

@@ -114,7 +114,7 @@ def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: fl
     response = copy.copy(outcomes.frame.response[:])
     response.status, response.states = (~outcomes.event).astype(np.int32), None
     response.event_label, response.index = "censored", None
-    with held_warnings() as caught:
+    with held_warnings():
         fit = verb("coxph")(
             f"`.censored` {formula}",
             table,
@@ -128,8 +128,8 @@ def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: fl
             f"censoring={formula!r} has missing values in {len(lost):,} scored row(s), at index "
             f"{listing(table.index[lost[:6]])}. Fill them in, or leave them out of newdata."
         )
-    for warning in caught:
-        warn(f"In the model of censoring: {warning}", type(warning))
+    for note in fit.notes:
+        warn(f"In the model of censoring: {note}")
     _check_ties(outcomes, last)
     return fit
 

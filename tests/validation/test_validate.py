@@ -1,0 +1,132 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import survform as sf
+from survform.numerics.inversions import inversion_weights
+from survform.tools.resample import Resampler, generators
+from tests.support import close
+
+Y = "Surv(time, status) ~ "
+
+
+def measures(fit, data, time, fitter=sf.coxph, left=Y, more=""):
+    """The four measures of a fit on some rows, by the public functions."""
+    rows = data.assign(lp=fit.predict(data))
+    scores = sf.assess(fit, time, data)
+    slope = fitter(f"{left}lp{more}", rows).params["lp"]
+    return np.array(
+        [sf.concordance(fit, data).estimate, slope, *scores.auc["auc"], *scores.brier["brier"]]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+@pytest.mark.parametrize("kind", ["plain", "strata", "clusters", "select", "lasso", "crr"])
+def test_the_bootstrap_is_a_loop_of_refits(veteran, kind):
+    # Without censoring before the time, a resample's censoring weights are the sample's.
+    data = veteran[(veteran.status == 1) | (veteran.time > 60)].assign(c=lambda d: d.index // 3)
+    data = data.assign(age=data.age + data.index / 200)  # so that no two risks are tied
+    data = data.assign(cause=data.status * (1 + (data.index % 4 == 0)))
+    data = data[data.status == 1] if kind == "crr" else data
+    more = {"strata": " + strata(trt)", "clusters": " + cluster(c)"}.get(kind, "")
+    fitter, left = (sf.crr, "Surv(time, cause) ~ ") if kind == "crr" else (sf.coxph, Y)
+    select = sf.step if kind == "select" else None
+
+    def fitted(rows):
+        fit = fitter(f"{left}karno + age + diagtime + prior{more}", rows)
+        return fit.model.fit_regularized(0.05, standardize=True) if kind == "lasso" else fit
+
+    resampler, gaps, choose = Resampler(fitted(data)), [], select or (lambda fit: fit)
+    for rng in generators(3, 3):
+        sample = data.iloc[np.arange(len(data)).repeat(resampler.draw(rng)[resampler.units])]
+        refit = choose(fitted(sample))
+        gaps.append(
+            np.subtract(*(measures(refit, d, 60, fitter, left, more) for d in (sample, data)))
+        )
+    table = sf.validate(fitted(data), 60, n_boot=3, select=select, seed=3).to_frame()
+    close(table["apparent"], measures(choose(fitted(data)), data, 60, fitter, left, more), 1e-6)
+    close(table["optimism"], np.mean(gaps, axis=0), atol=1e-6)
+    close(table["corrected"], table["apparent"] - table["optimism"])
+
+
+def test_cross_validation_scores_each_row_by_the_other_folds(veteran):
+    data, formula = veteran.assign(fold=veteran.index % 3), Y + "karno + age"
+    parts = []
+    for k, rows in data.groupby("fold"):
+        fit = sf.coxph(formula, data[data.fold != k])
+        risk = 1 - fit.predict(rows, "survival", times=[20]).iloc[:, 0]
+        parts.append(rows.assign(lp=fit.predict(rows), risk=risk))
+    held = pd.concat(parts)
+    case = (held.time <= 20).to_numpy()  # nobody is censored by then
+    risk, fold = held.risk.to_numpy(), held.fold.to_numpy()
+    pairs = case[:, None] & ~case & (fold[:, None] == fold)
+    want = [
+        sf.concordance(Y + "lp + strata(fold)", held, reverse=True).estimate,
+        sf.coxph(Y + "lp + strata(fold)", held).params["lp"],
+        (1 + np.sign(risk[:, None] - risk))[pairs].mean() / 2,
+        np.mean((case - risk) ** 2),
+    ]
+    close(
+        sf.validate(sf.coxph(formula, data), 20, "cv", folds="fold").to_frame()["corrected"], want
+    )
+
+
+@pytest.mark.parametrize("right", ["karno + age + celltype", "karno + age + strata(trt)", "karno"])
+def test_the_shortcuts_change_nothing(veteran, right):
+    data = veteran.assign(age=veteran.age + veteran.index / 200, w=0.5 + veteran.index % 3)
+    fit = sf.coxph(Y + right, data, weights="w")
+    # select= makes every refit a whole one.
+    quick, whole = (sf.validate(fit, n_boot=8, seed=2, select=s) for s in (None, lambda f: f))
+    close(quick.to_frame(), whole.to_frame(), atol=2e-5)
+
+
+@pytest.mark.parametrize("n", [2, 33, 200])
+def test_inversions_by_brute_force(n):
+    rng = np.random.default_rng(n)
+    value, (lead, follow) = rng.permutation(n), rng.random((2, 3, n))
+    falls = np.triu(value[:, None] > value)
+    close(inversion_weights(value, lead, follow), np.einsum("ki,ij,kj->k", lead, falls, follow))
+
+
+def test_matched_sets_are_resampled_whole(leukemia):
+    data = leukemia.assign(x=np.random.default_rng(0).normal(size=42))
+    formula = "Surv(weeks, relapse) ~ x + strata(pair)"
+    fit, gaps = sf.coxph(formula, data), []
+    for rng in generators(1, 4):
+        drawn = np.arange(21).repeat(Resampler(fit).draw(rng)) + 1
+        sample = pd.concat([data[data.pair == p].assign(pair=k) for k, p in enumerate(drawn)])
+        refit = sf.coxph(formula, sample)
+        rows = data.assign(lp=data.x * refit.params["x"])
+        original = sf.concordance("Surv(weeks, relapse) ~ lp + strata(pair)", rows, reverse=True)
+        gaps.append(refit.concordance().estimate - original.estimate)
+    close(
+        sf.validate(fit, n_boot=4, seed=1).to_frame().loc["concordance", "optimism"], np.mean(gaps)
+    )
+    with pytest.raises(sf.OptionError, match="Whole strata"):
+        sf.validate(fit, 10)
+
+
+@pytest.mark.parametrize("verb", ["survreg", "aareg"])
+def test_other_models_have_a_slope_of_one_on_their_own_rows(veteran, verb):
+    fit = getattr(sf, verb)(Y + "karno + age", veteran)
+    one, two = (sf.validate(fit, 60, n_boot=6, seed=1, n_jobs=k).to_frame() for k in (1, 2))
+    close(one.loc["slope", "apparent"], 1)
+    assert one.equals(two)
+
+
+def test_failures_and_unrepeated_selection_are_reported(veteran):
+    fit = sf.coxph(Y + "karno + rare", veteran.assign(rare=veteran.index == 3))
+    with pytest.warns(sf.ConvergenceWarning, match="refits failed.*rare"):
+        result = sf.validate(fit, n_boot=12, seed=1)
+    absent = sum(Resampler(fit).draw(rng)[3] == 0 for rng in generators(1, 12))
+    assert result.n_failed == absent and f"({absent} failed)" in str(result)
+    with pytest.warns(sf.SurvformWarning, match="not repeated"):
+        sf.validate(sf.step(fit), n_boot=2, seed=1)
+
+
+def test_options_are_honoured_or_refused(veteran):
+    fit = sf.coxph(Y + "karno", veteran.assign(c=veteran.index // 2), cluster="c")
+    wrong = [{"folds": 5}, {"method": "cv", "n_boot": 50}, {"select": lambda fit: 1}, {"cause": 2}]
+    for options in [*wrong, {"method": "cv", "folds": "trt"}, {"method": "cv", "folds": 100}]:
+        with pytest.raises(sf.SurvformError):
+            sf.validate(fit, **options)

@@ -121,7 +121,7 @@ def screen(
     apart = np.ones(len(names), bool)
     # A column that the formula already reads is left to coxph, which has advice for that.
     taken = set(names_in(parse(base.model.recipe.formula))) if source is table else set()
-    if _can_share(base, test, weights):
+    if _can_share(base, test):
         batch, width = Batch(base.engine, base.beta, base.free), max(_BLOCK // base.nobs, 1)
         reader = _Numbers(source, names, base.model.frame.positions, taken)
         for start in track(range(0, len(names), width), "Screening", progress):
@@ -186,13 +186,12 @@ def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
     return source, names
 
 
-def _can_share(base: CoxResults, test: str, weights: Any) -> bool:
+def _can_share(base: CoxResults, test: str) -> bool:
     """Whether the models are plain enough to be fitted in batches."""
     model = base.model
     plain = type(base) is CoxResults and not model.is_penalized and model.time_effects is None
-    column = weights is None or hasattr(weights, "__len__")  # and not a sampling design
-    tested = test == "wald" or not model.robust
-    return plain and column and tested and base.converged and type(base.engine) is PartialLikelihood
+    tested = not model.sample.designed and (test == "wald" or not model.robust)
+    return plain and tested and base.converged and type(base.engine) is PartialLikelihood
 
 
 class _Numbers:

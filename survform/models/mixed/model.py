@@ -54,7 +54,8 @@ _ROUGH = (
 )
 _COUNTS = (
     "As in R's coxme, the weights count rows, so their scale changes the variances and the "
-    "standard errors. For sampling weights, scale them to a mean of 1 and use bootstrap()."
+    "standard errors. If they are counts, say so with Counts(). If they are sampling weights, "
+    "scale them to a mean of 1 and use bootstrap()."
 )
 
 
@@ -63,6 +64,7 @@ class MixedCoxPH(CoxPH):
 
     accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
     comparable_options = ("ties",)
+    _takes_designs = False
     _unbounded_advice = "Merge rare levels, or drop the term."
 
     def __init__(
@@ -234,7 +236,7 @@ class MixedCoxPH(CoxPH):
                 else self._convergence_note(plain)
             )
             warn(notes[-1], ConvergenceWarning)
-        for note in [_ROUGH] * self._curvature[1] + [_COUNTS] * self.frame.fractional_weights:
+        for note in [_ROUGH] * self._curvature[1] + [_COUNTS] * self.frame.sampling_weights:
             notes.append(note)
             warn(note)
         cov, design = inverse(optimum.at.information, free), self.random_design

@@ -87,6 +87,7 @@ class CovariatePaths(StateForecast):
     """The `StateForecast` of each row of `x`, from its `initial` distribution at `start` (or -inf).
 
     A gradient is by the log of each transition's increments, and then by the coefficients.
+    If `direct`, a step multiplies by I + dA, as the Aalen-Johansen estimate does.
     """
 
     baselines: TransitionBaselines
@@ -98,6 +99,7 @@ class CovariatePaths(StateForecast):
     initial: Array
     start: float
     fit: Any = None
+    direct: bool = False
 
     def __len__(self) -> int:
         return len(self.x)
@@ -150,14 +152,19 @@ class CovariatePaths(StateForecast):
     @cached_property
     def _halves(self) -> Array:
         """(steps, k, k): exp(dA / 2)."""
+        return exponential(self._generators() / 2)
+
+    def _generators(self) -> Array:
+        """(steps, k, k): dA."""
         k, (origin, target) = self.initial.shape[1], self.baselines.pairs.T
         rates = np.zeros((len(self._step), k, k))
-        rates[:, origin, target] = self._increments / 2
-        return exponential(generator(rates))
+        rates[:, origin, target] = self._increments
+        return generator(rates)
 
     @cached_property
     def _chain(self) -> Chain:
-        matrices = self._halves @ self._halves
+        unit = np.eye(self.initial.shape[1])
+        matrices = unit + self._generators() if self.direct else self._halves @ self._halves
         matrices[self.curves.starts] = 0.0
         return Chain(matrices)
 
@@ -172,7 +179,7 @@ class CovariatePaths(StateForecast):
     def swept(
         self, state: int, times: Array, errors: bool
     ) -> Iterator[tuple[Array, Array, Array | None]]:
-        if errors and self.fit is not None:
+        if self.direct or (errors and self.fit is not None):
             return
         width = 8 * len(times) + self.initial.shape[1] * (8 + 4 * errors * self.beta.size)
         for stratum in np.flatnonzero(np.bincount(self.stratum) >= _SWEPT):
@@ -227,7 +234,8 @@ class CovariatePaths(StateForecast):
             slope = before[:, s, None] * (whole[:, to] - whole[:, s])
             slope += 4 * middle[:, s, None] * (half[:, to] - half[:, s])
             slope += p[:, s, None] * (unit[to] - unit[s])
-            slope *= self._increments[:, h, None] / 6
+            slope = before[:, s, None] * (unit[to] - unit[s]) if self.direct else slope / 6
+            slope *= self._increments[:, h, None]
             yield (
                 slope,
                 base.noise[step, h],

@@ -115,6 +115,8 @@ def _read_layout(layout: Any, size: int) -> Array:
     except (TypeError, ValueError):
         given = np.empty(0)
     if given.shape == (size, 2) and ((given >= 0) & (given <= 1)).all():
+        if len(np.unique(given, axis=0)) < size:
+            raise OptionError("layout puts two states in one place. Give each its own (x, y).")
         return given
     sizes = given.ravel()
     whole = given.ndim == 1 or (given.ndim == 2 and 1 in given.shape)

@@ -33,7 +33,9 @@ from survform.tools.effect_rows import read_digits
 from survform.tools.tables import PublicationTable
 
 _SPECIALS = ("strata", "cluster")
-_ACCEPTS = Accepts("survival_table", "groups", _SPECIALS, ("entry", "states"), needs_events=False)
+_ACCEPTS = Accepts(
+    "survival_table", "groups", _SPECIALS, ("entry", "states"), needs_events=False, designs=True
+)
 _GROUP = "(group)"  # the name under which the verbs are given the groups
 _MOST_GROUPS, _MOST_CAUSES = 30, 9
 
@@ -271,16 +273,19 @@ def _add_comparison(
         # Where the likelihood has no maximum, the estimate is only where the search stopped.
         ratios[1:][fit.bse.to_numpy() > (np.inf if fit.converged else 10)] = np.nan
         ratios[(events == 0) | (events[0] == 0)] = np.nan
-        if robust := fit.model.robust:  # the log-rank test would take the rows to be independent
-            pvalue = fit.score_test().pvalue
-        else:
-            same = {name: value for name, value in shared.items() if name != "id"}
-            pvalue = verb("survdiff")(formula, data, **same).pvalue
+        same = {name: value for name, value in shared.items() if name != "id"}
+        if (
+            (robust := fit.model.robust)
+            and "id" in shared
+            and "cluster" not in fit.model.frame.groups
+        ):
+            same["cluster"] = shared["id"]  # a subject's rows are not independent
+        pvalue = verb("survdiff")(formula, data, **same).pvalue
     ratios[0, 0] = 1.0
     cells = ["Reference", *(format_interval(*row) for row in ratios[1:])]
     rows.add(f"Hazard ratio ({rows.level} CI)", "hazard_ratio", cells, ratios)
-    rows.add_test("Robust score test p-value" if robust else "Log-rank p-value", pvalue)
-    rows.notes.append(f"Cox model (ties: {ties}{'; robust variance' * robust}) and two-sided test")
+    rows.add_test("Log-rank p-value", pvalue)
+    rows.notes.append(f"{'Robust ' * robust}Cox model (ties: {ties}) and two-sided test")
 
 
 def _add_causes(

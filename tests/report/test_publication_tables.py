@@ -51,6 +51,15 @@ def test_the_table_keeps_the_warnings_about_its_groups(lung):
         sf.survival_table(Y + "I(time > 200)", lung)
 
 
+def test_the_table_of_a_survey_allows_for_its_design(lung):
+    rows, weights = lung.dropna(subset="inst"), sf.Survey("age", psu="inst")
+    table = sf.survival_table(Y + "sex", rows, weights=weights)
+    fit, test = (verb(Y + "sex", rows, weights=weights) for verb in (sf.coxph, sf.survdiff))
+    close(measure(table, "hazard_ratio")[1:], fit.hazard_ratios().iloc[0, :3])
+    close(measure(table, "pvalue")["estimate"], test.pvalue)
+    close(measure(table, "n")["estimate"], [137, 90])
+
+
 def test_splines_and_interactions_are_contrasts(veteran):
     fit = sf.coxph(Y + "factor(trt) * celltype + ns(karno, 3)", veteran)
     table = sf.regression_table(fit, counts=True)

@@ -417,7 +417,7 @@ class Assessment(Result):
         Parameters
         ----------
         thresholds : array_like, optional
-            By default from 0 to the risk that only 2% of the rows pass. A curve stops where the
+            By default from 0 to the risk that only 2% of the rows pass. A curve breaks where the
             follow-up of the treated ends too early.
         times : float or array_like, optional
             Some of the times, by default all. Each has a panel.

@@ -128,6 +128,8 @@ def results():
         "discretereg": sf.discretereg("Surv(ceiling(time / 60), status) ~ karno", v),
         "additive_curves": sf.addreg(Y + "karno", v).survfit(NEW),
         "bootstrap": sf.bootstrap(plain, n_boot=20),
+        "assess": sf.assess({"cox": plain, "weibull": weibull}, 60),
+        "validate": sf.validate(plain, 60, n_boot=5, seed=1),
         "cox_path": sf.coxph("Surv(start, stop, event) ~ age", heart).survfit(heart[2:6], id="id"),
         "cox_robust_curves": plain.survfit(NEW, variance="robust"),
         "discrete_curves": sf.discretereg("Surv(ceiling(time / 60), status) ~ karno", v).survfit(
@@ -179,6 +181,8 @@ QUESTIONS = {
     "at": lambda r: r.at([3, 26]),
     "rmst": lambda r: r.rmst(5),
     "pairwise": lambda r: r.pairwise(),
+    "scores": lambda r: r.brier.join(r.calibration["slope"]),
+    "net_benefit": lambda r: r.net_benefit(0.4),
     "table": lambda r: r.table,
     "frame": lambda r: r.to_frame().head(3),
 }

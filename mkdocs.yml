@@ -15,6 +15,7 @@ nav:
       - start-stop.md
       - parametric.md
       - competing-risks.md
+      - population.md
       - interval-censoring.md
       - non-proportional-hazards.md
       - plots.md

@@ -23,10 +23,14 @@ def neardate(
 
     Parameters
     ----------
-    id1, y1 : the subject and the date (or any number) of each row of the first table
-    id2, y2 : the same for the second table, such as one of laboratory tests
-    best : "after" finds the first row on or after the date, and "prior" the last on or before it
-    nomatch : the value for a row without a match; by default it is missing
+    id1, id2 : array_like
+        The subject of each row of the first table, and of the second, such as one of blood tests.
+    y1, y2 : array_like
+        The date, or any number, of each of those rows.
+    best : {"after", "prior"}
+        "after" finds the first row on or after the date, and "prior" the last on or before it.
+    nomatch : int, optional
+        The value for a row without a match; by default it is missing.
 
     Returns
     -------

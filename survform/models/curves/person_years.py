@@ -48,14 +48,18 @@ def pyears(
 
     Parameters
     ----------
-    formula : such as ``"Surv(time, dead) ~ sex"``, or with only a time on the left. A term
-        ``tcut(x, breaks, labels, scale)`` is a group that changes as x advances with follow-up, as
-        age does. Its x is the value at time 0; times `scale`, it must be in the unit of follow-up.
-    scale : time is divided by this; 365.25 turns days into years
-    alpha : the limits have the level 1 - alpha
-    weights : counts, since the limits are those of a Poisson count
-    subset, missing, context : as in `survfit`
-    ratetable, rmap : the population, as in `survexp`. Follow-up must then be in days.
+    formula : str
+        Such as ``"Surv(time, dead) ~ sex"``, or with only a time on the left. A term ``tcut(x,
+        breaks, labels, scale)`` is a group that changes as x advances with follow-up, as age does.
+        Its x is the value at time 0; times `scale`, it must be in the unit of follow-up.
+    scale : float
+        Time is divided by this; 365.25 turns days into years.
+    weights : str or array_like, optional
+        Counts, since the limits are those of a Poisson count.
+    ratetable : RateTable
+        The population's rates. Follow-up must be in days.
+    rmap : dict, optional
+        Where the data has each of the table's dimensions, as in `survexp`.
 
     Returns
     -------

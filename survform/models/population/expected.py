@@ -70,8 +70,9 @@ class ExpectedSurvival(Result):
 
         Parameters
         ----------
-        times : in the unit of `to_frame`. The cumulative hazard is interpolated between some
-            hundreds of points, and is NaN past the last time that `survexp` was given.
+        times : float or array_like
+            In the unit of `to_frame`. The cumulative hazard is interpolated between some hundreds
+            of points, and is NaN past the last time that `survexp` was given.
 
         Returns
         -------
@@ -100,12 +101,15 @@ class ExpectedSurvival(Result):
 
         Parameters
         ----------
-        ax : the Axes to draw on, such as those that ``survfit(...).plot()`` returns
-        options : those of any plot of curves, such as `labels`, `colors`, `fun` and `xlim`
+        ax : matplotlib.axes.Axes, optional
+            The Axes to draw on, such as those that ``survfit(...).plot()`` returns.
+        **options
+            Those of any plot of curves, such as `labels`, `colors`, `fun` and `xlim`.
 
         Returns
         -------
         Axes
+            Or an array of them, for several panels.
 
         Examples
         --------
@@ -147,7 +151,19 @@ class ExpectedSurvival(Result):
         raise OptionError("Expected curves have no test. To test the excess, see pyears.")
 
     def summary(self) -> Summary:
-        """The data, and the curves at up to a dozen of their times."""
+        """The data, and the curves at up to a dozen of their times.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to other formats.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.RateTable({"age": [0], "rate": [0.1]}, year=None)
+        >>> html = sf.survexp("~ 1", {"age": [60]}, ratetable=table, times=365).summary().as_html()
+        """
         chosen = np.unique(np.linspace(0, len(self._times) - 1, 12).round().astype(int))
         table = self.at(self._times[chosen]).set_index("group").rename_axis(None)
         tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
@@ -173,19 +189,24 @@ def survexp(
 
     Parameters
     ----------
-    formula : ``"~ group"``, or ``"time ~ group"`` with follow-up in days
-    ratetable : a `RateTable`
-    rmap : for each dimension of the table, a column's name, an expression or an array that gives
-        its value at entry: the age in years, the date (or the calendar year), and so on. One that
-        is left out is the column of the same name.
-    method : "ederer" follows everyone for ever, and is the default without a left side.
-        "hakulinen", the default with one, follows each subject for the time on the left, which
-        should be the *potential* follow-up, as if nobody had died. "conditional" takes the actual
-        follow-up (it is also called Ederer II). "individual.h" and "individual.s" give each row's
-        cumulative hazard or survival over its own time.
-    times : the days at which to report the curves; by default, each follow-up time
-    scale : the reported times are divided by this; 365.25 gives years
-    weights, subset, missing, context : as in `survfit`
+    formula : str
+        ``"~ group"``, or ``"time ~ group"`` with follow-up in days.
+    ratetable : RateTable
+        The population's rates.
+    rmap : dict, optional
+        For each dimension of the table, a column's name, an expression or an array that gives its
+        value at entry: the age in years, the date (or the calendar year), and so on. One that is
+        left out is the column of the same name.
+    method : str, optional
+        "ederer" follows everyone for ever, and is the default without a left side. "hakulinen", the
+        default with one, follows each subject for the time on the left, which should be the
+        *potential* follow-up, as if nobody had died. "conditional" takes the actual follow-up (it
+        is also called Ederer II). "individual.h" and "individual.s" give each row's cumulative
+        hazard or survival over its own time.
+    times : float or array_like
+        The days at which to report the curves; by default, each follow-up time.
+    scale : float
+        The reported times are divided by this; 365.25 gives years.
 
     Returns
     -------

@@ -102,13 +102,17 @@ def net_survival(
 
     Parameters
     ----------
-    formula : such as ``"Surv(time, dead) ~ stage"``, with time in days and death from any cause.
+    formula : str
+        Such as ``"Surv(time, dead) ~ stage"``, with time in days and death from any cause.
         ``Surv(start, stop, dead)`` gives a period analysis; age and date are those at time 0.
-    ratetable, rmap : as in `survexp`
-    conf_type : "log" or "plain"
-    alpha : the limits have the level 1 - alpha
-    weights : counts if they are whole, and otherwise sampling or standardising weights
-    subset, missing, context : as in `survfit`
+    ratetable : RateTable
+        The population's rates. Follow-up must be in days.
+    rmap : dict, optional
+        Where the data has each of the table's dimensions, as in `survexp`.
+    conf_type : str
+        "log" or "plain".
+    weights : str or array_like, optional
+        Counts if they are whole, and otherwise sampling or standardising weights.
 
     Returns
     -------

@@ -35,13 +35,17 @@ class RateTable(Result):
 
     Parameters
     ----------
-    frame : a row for each combination of age, year and the other columns, such as sex or region.
+    frame : DataFrame
+        A row for each combination of age, year and the other columns, such as sex or region.
         Subjects are matched to those other columns by value.
-    rate : the column of hazards per person-year. For a life table's probability q of dying within
-        a year, it is -log(1 - q).
-    age : the column of the ages at which each band starts, in years of 365.25 days
-    year : the column of the calendar years in which each period starts, on 1 January; or None, for
-        rates that do not change
+    rate : str
+        The column of hazards per person-year. For a life table's probability q of dying within a
+        year, it is -log(1 - q).
+    age : str
+        The column of the ages at which each band starts, in years of 365.25 days.
+    year : str or None
+        The column of the calendar years in which each period starts, on 1 January; or None, for
+        rates that do not change.
 
     Notes
     -----
@@ -141,7 +145,19 @@ class RateTable(Result):
         return table.astype(dict.fromkeys(whole, int))
 
     def summary(self) -> Summary:
-        """The range of each dimension, and of the rates."""
+        """The range of each dimension, and of the rates.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to other formats.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> table = sf.RateTable({"age": [0], "rate": [0.1]}, year=None)
+        >>> html = table.summary().as_html()
+        """
         facts = [(name, listing(labels, 12)) for name, labels in self.levels.items()]
         for name, starts in self._axes[len(facts) :]:
             if name is not None:

@@ -42,7 +42,7 @@ collapsed <- list(
 # R stops its search for theta early, so each search here is its own, over R's fits at a given theta.
 frailties <- lapply(c(gamma = "gamma", gaussian = "gaussian"), function(law) {
   at <- function(theta) coxph(as.formula(sprintf(
-    "Surv(time, status) ~ age + sex + frailty.%s(id, theta = %.12f)", law, theta)), kidney, eps = 1e-11,
+    "Surv(time, status) ~ age + sex + frailty.%s(id, theta = %.12f, sparse = FALSE)", law, theta)), kidney, eps = 1e-11,
     toler.chol = 1e-13, iter.max = 100)
   by_df <- uniroot(function(theta) at(theta)$df[3] - 10, c(0.1, 1), tol = 1e-8)$root
   by_aic <- optimize(function(theta) with(at(theta), df[3] - loglik[2]), c(0.3, 2))$minimum

@@ -80,3 +80,7 @@ from survform.tools.validation.assess import assess as assess
 from survform.tools.validation.validate import validate as validate
 
 __version__: str
+from survform.episodes.nearest import neardate as neardate
+from survform.models.population.expected import survexp as survexp
+from survform.models.population.net import net_survival as net_survival
+from survform.models.population.rates import RateTable as RateTable

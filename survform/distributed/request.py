@@ -167,6 +167,11 @@ class _SettlingScope(Scope):
             return super()._apply(call, values)
         if name == "c":
             raise call.error("columns of a Dask DataFrame cannot be joined end to end.")
+        if name in ("rep", "rank") or (name == "[" and 0 in nodes and len(values) == 2):
+            raise call.error(
+                "it goes by the positions or the order of all the rows, which the partitions of a "
+                "Dask DataFrame do not know. Compute it as a column."
+            )
         if name in _MAKE_LEVELS:
             return self._on_distinct(call, values, nodes)
         known: list[SpreadKnown] = []

@@ -14,12 +14,17 @@ import pandas as pd
 from survform.data.columns import Columns
 from survform.data.response import Surv
 from survform.data.values import Logical, Value, numbers_of
-from survform.errors import DataError, FormulaError, OptionError, check_choice
+from survform.errors import DataError, FormulaError, LengthError, OptionError, check_choice
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import name_node, parse
 from survform.formula.terms import expand
 from survform.formula.weighting import Weighting
 from survform.numerics import Array
+
+_BY_POSITION = (
+    "subset must be true or false for each row, as in subset='age > 60' or subset='flag == 1'. To "
+    "choose rows by position, use data.iloc[...], which counts from 0: R's 1:9 is data.iloc[:9]."
+)
 
 
 class Request:
@@ -57,6 +62,7 @@ class Request:
         self.missing = check_choice("missing", missing, ("drop", "raise"))
         self.context = dict(context or {})
         self.context_used: dict[str, Any] = {}
+        _refuse_positions(per_row.get("subset"), len(self.columns))
         self.per_row: dict[str, Any] = {
             name: given
             if isinstance(given, str) or (isinstance(given, Weighting) and name == "weights")
@@ -128,18 +134,25 @@ class Request:
     @cached_property
     def subset(self) -> Array | None:
         """1 for the rows asked for, 0 for the others, and NaN where that is not known."""
-        value = self.row_argument("subset")
+        try:
+            value = self.row_argument("subset")
+        except LengthError as error:
+            raise LengthError(f"{error} {_BY_POSITION}") from None
         if value is not None and not isinstance(value, Logical):
-            raise DataError(
-                "subset must be true or false for each row, as in subset='age > 60' or "
-                "subset='flag == 1'. To choose rows by position, use data.iloc[...]."
-            )
+            raise DataError(_BY_POSITION)
         return None if value is None else numbers_of(value)
 
     @cached_property
     def response(self) -> Surv:
         """The response on all rows, not yet validated."""
         node = self.expanded.response
+        if node is not None and node.value == "Surv2":
+            raise FormulaError(
+                "Surv2() reads a row for each visit, and survform takes start-stop rows. Give each "
+                "row the next visit's time and state, as in data.assign(stop=data.groupby('id')"
+                "['day'].shift(-1), to=data.groupby('id')['state'].shift(-1)), and write "
+                "Surv(day, stop, to). tmerge does it for records in several tables."
+            )
         surv = node is not None and (node.value == "Surv" or node.kind == "name")
         response = self.scope.column(node) if surv else None
         if not isinstance(response, Surv):
@@ -213,6 +226,13 @@ def row_value(scope: Scope, text: str) -> Value:
     if special_name(node) or node.value == "Surv":
         raise FormulaError(f"{text} belongs in the formula. Here, give a column or an expression.")
     return scope.column(node, repeat=True)
+
+
+def _refuse_positions(subset: Any, n: int) -> None:
+    listed = isinstance(subset, list | tuple | range | np.ndarray | pd.Series | pd.Index)
+    if isinstance(subset, slice) or (listed and np.ndim(subset) == 1 and len(subset) != n):
+        size = f"subset has {len(subset):,} values, but the data has {n:,} rows. " if listed else ""
+        raise DataError(size + _BY_POSITION)
 
 
 def _is_one(value: Value) -> bool:

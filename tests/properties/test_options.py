@@ -37,6 +37,15 @@ OTHER_VERBS = {
     "rttright": lambda fit: {"formula": "Surv(t, d) ~ z", "data": DATA},
     "finegray": lambda fit: {"formula": "Surv(t, ev) ~ x", "data": DATA},
     "pseudo": lambda fit: {"curves": sf.survfit("Surv(t, d) ~ z", DATA), "times": [5]},
+    **dict.fromkeys(
+        ["survexp", "net_survival"],
+        lambda fit: {
+            "formula": "Surv(100 * t, d) ~ z",
+            "data": DATA.assign(age=60),
+            "ratetable": sf.RateTable({"age": [0], "rate": [0.1]}, year=None),
+        },
+    ),
+    "neardate": lambda fit: {"id1": [1] * 3, "id2": [1] * 3, "y1": [2, 3, 4], "y2": [1, 3, 5]},
     "lifetable_from_counts": lambda fit: {"breaks": [0, 1, 2], "n_event": [3, 4]},
     "survival_table": lambda fit: {"formula": "Surv(t, d) ~ g", "data": DATA},
     "statefig": lambda fit: {"connect": sf.survfit("Surv(t, factor(d)) ~ 1", DATA)},

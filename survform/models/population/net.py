@@ -184,7 +184,7 @@ def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, M
     # Where all at risk die, the two sums would differ by rounding alone.
     everyone = table.n_event >= table.n_risk * (1 - 1e-12)
     deaths = np.where(everyone, 1.0, np.minimum(ratio(sets.events(weights * inverse), at_risk), 1))
-    squares = (weights**2 if frame.fractional_weights else weights) * inverse**2
+    squares = (weights**2 if frame.sampling_weights else weights) * inverse**2
     cumhaz_se = np.sqrt(table.groups.cumsum(ratio(sets.events(squares), at_risk**2)))
     survival = table.groups.cumprod(1 - deaths) * np.exp(population)
     std_err = np.where(survival > 0, survival * cumhaz_se, np.nan)

@@ -41,6 +41,8 @@ def survreg(
 ) -> SurvRegResults:
     """Fit a parametric survival model, under any kind of censoring and truncation.
 
+    The formula may have the penalised terms ``pspline()`` and ``ridge()``, as in `coxph`.
+
     Parameters
     ----------
     dist : with covariates on log time, "weibull", "exponential", "rayleigh", "lognormal",

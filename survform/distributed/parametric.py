@@ -7,6 +7,7 @@ collected on one worker, and stays there.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,7 @@ from survform.numerics import Array
 
 
 class SpreadSurvReg(SpreadModel, SurvReg):
+    accepts = replace(SurvReg.accepts, specials=("strata", "cluster", "offset"))  # no penalties
     frame: SpreadFrame  # type: ignore[assignment]
 
     @cached_property

@@ -125,6 +125,8 @@ def _frailty(
     *,
     theta: float | None = None,
     sparse: bool | None = None,
+    df: float | None = None,
+    method: str | None = None,
 ) -> Special:
     implied = call.node.value.partition(".")[2]
     text = distribution or implied or "gamma"
@@ -133,8 +135,26 @@ def _frailty(
         raise call.error(f"distribution must be {implied or 'gamma or gaussian'}, not {text!r}.")
     if theta is not None and theta < 0:
         raise call.error(f"theta is a variance, so it cannot be {theta:g}.")
-    options = {"distribution": found[0], "theta": theta, "sparse": sparse}
+    if df is not None and (theta is not None or df <= 0):
+        raise call.error("give either theta, or a df that is positive.")
+    options = {"distribution": found[0], "theta": theta, "sparse": sparse, "df": df}
+    options["method"] = _frailty_method(call, found[0], method, theta, df)
     return Special(Factor.of(x, call.subject), options)
+
+
+def _frailty_method(
+    call: Call, law: str, method: str | None, theta: float | None, df: float | None
+) -> str:
+    """How the variance is set. R calls the likelihood's choice "em" or "reml", by the law."""
+    own = "em" if law == "gamma" else "reml"
+    allowed = ["fixed"] if theta is not None else ["df"] if df is not None else [own, "aic"]
+    if method is not None and method not in allowed:
+        raise call.error(
+            f"method={method!r} does not go with these arguments. A {law} frailty takes {own!r} or "
+            "'aic' alone, 'fixed' with theta=, or 'df' with df=."
+        )
+    chosen = method or allowed[0]
+    return "likelihood" if chosen == own else chosen
 
 
 @function("ridge")

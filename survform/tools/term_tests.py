@@ -77,13 +77,17 @@ def zero_hypothesis(fit: Any, matrix: Array, label: str) -> Hypothesis:
 
 def without_terms(fit: Any, labels: Iterable[str]) -> Any:
     """The fit of the other terms to the same rows."""
-    model = fit.model
-    texts = {term_label(t): term_text(t) for t in expand(model.recipe.formula).terms}
-    change = " - ".join([". ~ .", *(texts[label] for label in labels)])
-    if not fit.n_dropped:
-        return fit.update(change)
-    rows = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
-    return fit.update(change, subset=rows)
+    model, labels = fit.model, set(labels)
+
+    def less(formula: str, prefix: str) -> str:
+        gone = [term_text(t) for t in expand(formula).terms if prefix + term_label(t) in labels]
+        return " - ".join([formula if prefix else ". ~ .", *gone])
+
+    parts = [part for part in model.recipe.designs if part and model.options.get(part)]
+    changes: dict[str, Any] = {part: less(model.options[part], f"{part}:") for part in parts}
+    if fit.n_dropped:
+        changes["subset"] = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
+    return fit.update(less(model.recipe.formula, ""), **changes)
 
 
 @dataclass(frozen=True)

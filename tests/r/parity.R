@@ -46,7 +46,7 @@ frailties <- lapply(c(gamma = "gamma", gaussian = "gaussian"), function(law) {
     toler.chol = 1e-13, iter.max = 100)
   by_df <- uniroot(function(theta) at(theta)$df[3] - 10, c(0.1, 1), tol = 1e-8)$root
   by_aic <- optimize(function(theta) with(at(theta), df[3] - loglik[2]), c(0.3, 2))$minimum
-  list(df = c(by_df, coef(at(by_df))), aic = c(by_aic, coef(at(by_aic))))
+  list(df = c(by_df, coef(at(by_df))[1:2]), aic = c(by_aic, coef(at(by_aic))[1:2]))
 })
 
 aalen <- lapply(list(plain = FALSE, robust = TRUE), function(dfbeta) {

@@ -1,4 +1,4 @@
-"""Coverage and bias of net survival and mortality ratios, where the excess hazard depends on age."""
+"""Coverage and bias of net survival and mortality ratios. The excess hazard depends on age."""
 
 import warnings
 from collections import defaultdict

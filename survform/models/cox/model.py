@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -11,6 +10,7 @@ import numpy as np
 
 from survform import limits
 from survform.core.likelihood import Estimate
+from survform.core.penalties import PenalizableModel, initial_penalty
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame
@@ -24,7 +24,6 @@ from survform.models.cox.frailty import FrailtyProfile
 from survform.models.cox.in_time import ModelInTime
 from survform.models.cox.marginal import MarginalLikelihood
 from survform.models.cox.penalized import fit_penalized
-from survform.models.cox.penalties import Penalty, Smoother, combined
 from survform.models.cox.results import CoxResults
 from survform.models.cox.varying import VaryingLikelihood, worth_tiling
 from survform.numerics import Array
@@ -36,7 +35,7 @@ TIES = ("efron", "breslow", "exact", "marginal")
 _EXACT = {"exact": DiscreteLikelihood, "marginal": MarginalLikelihood}
 
 
-class CoxPH(ModelInTime):
+class CoxPH(ModelInTime, PenalizableModel):
     """Cox's proportional hazards model, h(t | x) = h0(t) exp(x'b).
 
     Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
@@ -50,8 +49,6 @@ class CoxPH(ModelInTime):
     _result_class: ClassVar[type[CoxResults]] = CoxResults
     _robust_for = ("sampling_weights",)
     firth = False
-    penalty_part: Penalty | None = None
-    """Set only on the private copy whose `_evaluate` is the penalised likelihood."""
 
     def __init__(
         self,
@@ -112,11 +109,8 @@ class CoxPH(ModelInTime):
     @cached_property
     def free(self) -> Array:
         at = self.at_start
-        if smoothers := Smoother.all_of(self):
-            strengths = [one.initial(at) for one in smoothers]
-            at = Penalty(combined(smoothers, strengths, len(at.score))).applied(
-                at, self.starting_values
-            )
+        if self.penalized_terms:
+            at = initial_penalty(self, at).applied(at, self.starting_values)
         return independent_columns(at.information, at.magnitude)
 
     # The likelihood
@@ -191,11 +185,6 @@ class CoxPH(ModelInTime):
         frail = self.penalty_part is not None and self.penalty_part.theta
         return self.by_row((self.frailty_effects if frail else self.likelihood).scores(working))
 
-    def score_variance(self, working: Array) -> Array:
-        """A penalty counts as independent information, as it does in the model-based variance."""
-        variance = super().score_variance(working)
-        return variance if self.penalty_part is None else variance + self.penalty_part.matrix
-
     def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.firth:  # its variance comes from the information without the penalty
             information = self.engine.evaluate(optimum.params).information
@@ -207,11 +196,6 @@ class CoxPH(ModelInTime):
     @property
     def frailty_term(self) -> Term | None:
         return next(iter(self.recipe.designs[""].special("frailty")), None)
-
-    @property
-    def penalized_terms(self) -> list[str]:
-        design = self.recipe.designs[""]
-        return [t.label for name in ("ridge", "pspline", "frailty") for t in design.special(name)]
 
     @property
     def is_penalized(self) -> bool:
@@ -234,13 +218,6 @@ class CoxPH(ModelInTime):
     def frailty_effects(self) -> FrailtyProfile:
         assert self.penalty_part is not None
         return self.frailty_profile(self.penalty_part.theta)
-
-    def under_penalty(self, penalty: Penalty) -> Self:
-        """A copy whose likelihood has the penalty."""
-        free, other = self.free, copy.copy(self)
-        other.__dict__.pop("at_start", None)
-        other.penalty_part, other.free = penalty, free
-        return other
 
     # Fitting
 

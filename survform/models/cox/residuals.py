@@ -12,6 +12,7 @@ from survform.errors import OptionError, check_choice, check_flag
 from survform.models.cox.engine import PartialLikelihood
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
+from survform.tools.collapse import collapse_groups, level_index
 from survform.tools.results import poisson_deviance
 
 KINDS = (
@@ -27,33 +28,20 @@ def schoenfeld(engine: PartialLikelihood, beta: Array) -> tuple[Array, Array, Ar
     return rows, slots, engine.x[rows] - engine.expected_covariates(beta)[slots]
 
 
-def level_index(factor: Factor) -> pd.Index:
-    """The levels, with whole numbers as integers."""
-    levels = factor.levels
-    whole = levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and not (levels % 1).any()
-    return pd.Index(levels.astype(np.int64) if whole else levels)
-
-
 @np.errstate(all="ignore")  # only a diverged fit overflows, and it has warned
-def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any:
+def residuals(fit: Any, kind: str, weighted: bool | None, collapse: Any) -> Any:
     check_choice("kind", kind, KINDS)
     weighted = kind.startswith("dfbeta") if weighted is None else check_flag("weighted", weighted)
-    frame = fit.model.frame
-    units = frame.groups.get("id", frame.groups.get("cluster"))
-    if check_flag("collapse", collapse):
-        if kind in ("schoenfeld", "scaledsch", "partial"):
-            raise OptionError(f"{kind!r} residuals cannot be added up. Remove collapse=True.")
-        if units is None:
-            raise OptionError(
-                "collapse=True adds up each subject's rows. Fit with id= or cluster=."
-            )
+    frame, units = fit.model.frame, collapse_groups(fit, collapse)
+    if units is not None and kind in ("scaledsch", "partial"):
+        raise OptionError(f"{kind!r} residuals cannot be added up. Remove collapse=.")
     if kind in ("schoenfeld", "scaledsch"):
-        return _at_events(fit, kind == "scaledsch", weighted)
+        return _at_events(fit, kind == "scaledsch", weighted, units)
     weights = frame.weights if weighted else np.ones(len(frame))
-    index = level_index(units) if collapse else frame.index
+    index = frame.index if units is None else level_index(units)
 
     def total(values: Array) -> Array:
-        if collapse:
+        if units is not None:
             return group_sums(units.codes, len(index), weights, values)
         return values * weights[:, None]
 
@@ -74,11 +62,16 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: bool) -> Any
     return pd.Series(values, index=index, name=kind)
 
 
-def _at_events(fit: Any, scaled: bool, weighted: bool) -> pd.DataFrame:
+def _at_events(fit: Any, scaled: bool, weighted: bool, units: Factor | None) -> pd.DataFrame:
     engine, source = fit.likelihood, None if fit.model.tiled else fit.model.source_rows
     rows, _, values = schoenfeld(engine, fit.beta)
     if weighted:
         values *= engine.weights[rows, None]
     if scaled:  # Grambsch and Therneau (1994), with the average variance at every time
         values = len(rows) * values @ fit.maximum.cov + fit.beta
-    return fit.labelled(values, fit.model.frame.index[rows if source is None else source[rows]], "")
+    rows = rows if source is None else source[rows]
+    if units is None:
+        return fit.labelled(values, fit.model.frame.index[rows], "")
+    codes, groups = pd.factorize(units.codes[rows])
+    totals = group_sums(codes, len(groups), np.ones(len(codes)), values)
+    return fit.labelled(totals, level_index(units)[groups], "")

@@ -23,18 +23,17 @@ from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import positive_limits
 from survform.inference.sampling import Sampling, forecast_variance
 from survform.inference.tails import chi2_pvalue, critical_value
-from survform.models.cox import penalized, resampled, time_effects
+from survform.models.cox import resampled, time_effects
 from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
 from survform.models.cox.paths import follow
-from survform.models.cox.penalized import FittedFrailty, FittedPenalty
-from survform.models.cox.residuals import level_index, residuals
+from survform.models.cox.penalized import FittedFrailty, frailty_method
+from survform.models.cox.residuals import residuals
 from survform.models.cox.sampled import keeping_only, sampled_forecast
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
-from survform.numerics.newton import Optimum
 from survform.report.table import format_number, format_pvalue
 from survform.risksets import RiskSets
 from survform.risksets.pairs import count_pairs
@@ -42,18 +41,19 @@ from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
 from survform.tools import results
 from survform.tools.average import NOT_ROBUST
-from survform.tools.likelihood_results import TESTS, LikelihoodResults
+from survform.tools.collapse import level_index
+from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.penalized_results import PenalizableResults
 from survform.tools.predicted import PredictedCurves
-from survform.tools.term_tests import without_terms
+from survform.tools.terms import by_term
 
 LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"
 _SUMMARY_PAIRS = 50_000_000
-_PENALIZED = ("effective_df", "penalized_llf")
 _FRAIL = ("frailty_variance", "frailties", "frailty_table", "frailty_test")
 
 
-class CoxResults(LikelihoodResults):
+class CoxResults(PenalizableResults):
     """A fitted Cox model. Its BIC counts events, not rows.
 
     With a penalty, `llf` is the partial likelihood at the estimates, without the penalty, and AIC
@@ -70,29 +70,18 @@ class CoxResults(LikelihoodResults):
     prediction_kinds |= {"quantile": "probs", "rmst": "times"}
     _prediction_options = {"reference": " ".join(LINEAR), "conf_type": "survival quantile"}
     _prediction_options |= {"baseline": _CURVES, "variance": _CURVES}
-    penalty_part: FittedPenalty | None = None
 
     hazard_ratios = results.hazard_ratios
     beta_among = resampled.beta_among
 
     def inapplicable(self) -> tuple[str, ...]:
-        return _PENALIZED * (self.penalty_part is None) + _FRAIL * (self.frailty_term is None)
+        return super().inapplicable() + _FRAIL * (self.frailty_term is None)
 
     # The penalty and the frailties, if there are any
-
-    def fitted_penalty(self) -> FittedPenalty:
-        if self.penalty_part is None:
-            raise AttributeError("The model has no penalty.")
-        return self.penalty_part
 
     @property
     def frailty_term(self) -> FittedFrailty | None:
         return self.penalty_part.frailty if self.penalty_part else None
-
-    @cached_property
-    def under_its_penalty(self) -> CoxResults:
-        """The fit as a plain maximum of the penalised likelihood."""
-        return CoxResults(self.model.under_penalty(self.fitted_penalty().penalty), self.maximum)
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
@@ -105,16 +94,8 @@ class CoxResults(LikelihoodResults):
         return self.model.at_start.loglik if self.penalty_part else super().llnull
 
     @property
-    def penalized_llf(self) -> float:
-        """The maximum of the penalised log likelihood."""
-        self.fitted_penalty()
-        return self.maximum.loglik
-
-    @property
-    def df_model(self) -> float:
-        """The number of covariate columns that were estimated, or their effective number."""
-        shrunk = self.penalty_part is not None and not self.model.firth
-        return sum(self.fitted_penalty().df.values()) if shrunk else super().df_model
+    def _shrunk(self) -> bool:
+        return super()._shrunk and not self.model.firth
 
     @property
     def n_params(self) -> float:
@@ -123,14 +104,10 @@ class CoxResults(LikelihoodResults):
     @property
     def effective_df(self) -> pd.Series:
         """The degrees of freedom that each term uses (Gray 1992)."""
-        frailty = (
-            {}
-            if self.frailty_term is None
-            else {self.model.frailty_term.label: self.frailty_term.df}
-        )
-        return pd.Series(self.fitted_penalty().df | frailty, name="df", dtype=float).rename_axis(
-            "term"
-        )
+        table = super().effective_df
+        if self.frailty_term is not None:
+            table[self.model.frailty_term.label] = self.frailty_term.df
+        return table
 
     def _frailty_or_refuse(self) -> FittedFrailty:
         if self.frailty_term is None:
@@ -161,8 +138,11 @@ class CoxResults(LikelihoodResults):
         It compares integrated likelihoods. Zero is on the boundary, so the p-value is half that
         of a chi-square on 1 degree of freedom (Self and Liang 1987).
         """
-        if self.frailty_term is None or self.model.frailty_term.options["theta"] is not None:
-            raise OptionError("The test needs a frailty() term whose theta is estimated.")
+        if self.frailty_term is None or frailty_method(self.model.frailty_term) != "likelihood":
+            raise OptionError(
+                "The test needs a frailty() term whose theta is estimated by the likelihood, and "
+                "not set by theta=, df= or method='aic'."
+            )
         integrated, without = self.frailty_term.integrated, self.frailty_term.without
         statistic = max(2 * (integrated - without), 0.0)
         facts = [("Integrated log likelihood", f"{integrated:.3f} (no frailty {without:.3f})")]
@@ -308,14 +288,7 @@ class CoxResults(LikelihoodResults):
     ) -> Prediction:
         if kind == "terms":
             x = self._centred(rows, options.get("reference") or "sample")[0]
-            terms = self.model.term_columns
-            each = [
-                Prediction.linear(x[:, j], self.beta[j], self.cov[np.ix_(j, j)], alpha)
-                for j in terms.values()
-            ]
-            none = Prediction(*[np.empty((len(x), 0))] * 4)  # type: ignore[arg-type]
-            found = Prediction.joined(each, np.column_stack) if each else none
-            return replace(found, columns=pd.Index(list(terms), name="term"))
+            return by_term(x, self.beta, self.cov, alpha, self.model.term_columns)
         if self.frailty_term is not None and not isinstance(rows, NewRows) and alpha is not None:
             raise OptionError(
                 "Predictions for the fitted rows include their own frailties, and have no "
@@ -410,7 +383,7 @@ class CoxResults(LikelihoodResults):
         kind: str | None = "martingale",
         *,
         weighted: bool | None = None,
-        collapse: bool = False,
+        collapse: Any = False,
     ) -> Any:
         """Residuals, indexed like the rows used.
 
@@ -420,7 +393,9 @@ class CoxResults(LikelihoodResults):
             "dfbetas" have a column for each parameter, and "partial" one for each term.
             "schoenfeld" and "scaledsch" have a row for each event, by stratum and then time.
         weighted : multiply by the case weights; as in R, by default only dfbeta and dfbetas are
-        collapse : add up the rows of each `id`, or else of each cluster
+        collapse : add up the rows of each group, which is a column's name, an expression or an
+            array. True stands for the `id`, or else the cluster. Schoenfeld residuals then have a
+            row for each group with an event, in the order of their first events.
         """
         return residuals(self, "martingale" if kind is None else kind, weighted, collapse)
 
@@ -488,7 +463,7 @@ class CoxResults(LikelihoodResults):
     def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
         if self.penalty_part is not None:
-            return penalized.penalized_restriction(self, small)
+            return super().restriction_to(small)
         models = self.model, small.model
         breaks = [model.time_effects.breaks for model in models if model.time_effects is not None]
         if not breaks:
@@ -518,44 +493,15 @@ class CoxResults(LikelihoodResults):
         matrix[:, self.free] = rows
         return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
-        if self.penalty_part is None:
-            return super().run_test(test, hypothesis)
-        wald = check_choice("test", test, TESTS) == "wald"
-        result = (
-            super().run_test(test, hypothesis)
-            if wald
-            else self.under_its_penalty.run_test(test, hypothesis)
-        )
-        return penalized.with_effective_df(self, result, hypothesis)
-
-    def restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
-        if self.penalty_part is not None:
-            raise OptionError(
-                "A penalised fit has no maximum with its terms held fixed. Use drop1() or anova()."
+    def _penalized_test(self, small: Any, test: str, hypothesis: Hypothesis) -> TestResult:
+        term = self.model.frailty_term
+        if term is None or term.label in small.model.penalized_terms:
+            return super()._penalized_test(small, test, hypothesis)
+        if len(hypothesis) or test != "lr":
+            raise nesting.NotNested(
+                "A frailty is tested by the likelihood ratio, between fits with the same terms."
             )
-        return super().restricted_maximum(hypothesis)
-
-    def profile_limit(self, j: int, side: int, alpha: float) -> float:
-        fit = self.under_its_penalty if self.penalty_part else self
-        return LikelihoodResults.profile_limit(fit, j, side, alpha)
-
-    def test_against(self, small: Any, test: str) -> TestResult:
-        if self.penalty_part is None and not getattr(small, "penalty_part", None):
-            return super().test_against(small, test)
-        return penalized.nested_test(self, small, test)
-
-    def _removal(self, term: str) -> Hypothesis:
-        return self.read_hypothesis(terms=[term]) if self.penalty_part else super()._removal(term)
-
-    def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
-        if self.penalty_part is None:
-            return super()._aic_without(term, hypothesis)
-        return float(without_terms(self, [term]).aic)
-
-    @cached_property
-    def row_influence(self) -> Array:
-        return self.under_its_penalty.row_influence if self.penalty_part else super().row_influence
+        return self.frailty_test()
 
     def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
         events = self.model.frame.response.time[self.event_mask]
@@ -565,11 +511,7 @@ class CoxResults(LikelihoodResults):
     # The summary
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        table, splines = super()._coefficient_table(alpha), penalized.splines_of(self)
-        return table.drop([table.index[j] for one in splines for j in one.columns])
-
-    def _global_tests(self) -> list[TestResult]:
-        return super()._global_tests() + penalized.spline_tests(self)
+        return self._without_splines(super()._coefficient_table(alpha))
 
     def _model_facts(self) -> list[tuple[str, str]]:
         facts = [("Ties", self.model.ties.capitalize())] + [("Penalty", "Firth")] * self.model.firth
@@ -581,12 +523,9 @@ class CoxResults(LikelihoodResults):
     def _fit_facts(self) -> list[tuple[str, str]]:
         facts, most = [], -np.expm1(2 * self.llnull / self.weighted_counts[0])
         if self.frailty_term is not None:
-            fixed = self.model.frailty_term.options["theta"] is not None
-            how = (
-                "fixed"
-                if fixed
-                else f"p = {format_pvalue(self.frailty_test().pvalue)} against zero"
-            )
+            method = frailty_method(self.model.frailty_term)
+            how = {"fixed": "fixed", "df": "set by df", "aic": "chosen by AIC"}.get(method)
+            how = how or f"p = {format_pvalue(self.frailty_test().pvalue)} against zero"
             facts.append(("Frailty variance", f"{format_number(self.frailty_variance)} ({how})"))
         if not isinstance(self.fitted_concordance, Withheld):
             facts.append(("Concordance", self.fitted_concordance.text))
@@ -594,9 +533,5 @@ class CoxResults(LikelihoodResults):
             facts.append(("Concordance", "slow here; see concordance()"))
         if self.model.sample.designed:  # the rest would change with the scale of the weights
             return facts
-        facts += [
-            ("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"),
-            *super()._fit_facts(),
-        ]
-        shrunk = self.penalty_part is not None and not self.model.firth
-        return facts + [("Effective df", format_number(self.n_params))] * shrunk
+        facts.append(("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"))
+        return facts + super()._fit_facts()

@@ -22,7 +22,6 @@ from survform.inference.tails import critical_value
 from survform.models.cox.baseline import Baseline
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.forecast import CoxForecast
-from survform.models.cox.residuals import level_index
 from survform.models.cox.results import LINEAR, CoxResults
 from survform.models.mixed.boundary import boundary_test, nested_test
 from survform.models.mixed.laplace import Laplace, Mode
@@ -33,6 +32,7 @@ from survform.report.plots.caterpillar import draw_caterpillars
 from survform.report.table import Table, confidence, format_likelihood, format_number
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
+from survform.tools.collapse import level_index
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary

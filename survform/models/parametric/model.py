@@ -9,9 +9,11 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
+from scipy import linalg
 
 from survform import limits
 from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.core.penalties import FittedPenalty, PenalizableModel, Penalty, Tuner, initial_penalty
 from survform.errors import (
     DataError,
     FormulaError,
@@ -34,7 +36,7 @@ from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 
 
-class SurvReg(LikelihoodModel):
+class SurvReg(PenalizableModel):
     """A parametric survival model.
 
     Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
@@ -44,12 +46,13 @@ class SurvReg(LikelihoodModel):
     accepts = Accepts(
         "survreg",
         "intercept",
-        ("strata", "cluster", "offset"),
+        ("strata", "cluster", "offset", "ridge", "pspline"),
         ("entry", "interval", "right_trunc"),
         negative_times=True,  # the family decides
         merge_ties=False,
     )
     _robust_for = ("recurrent",)  # as in R, weights alone do not call for it
+    comparable_options = ("dist", "scale", "breaks", "df", "knots", "link", "length_biased")
 
     def __init__(
         self,
@@ -179,6 +182,12 @@ class SurvReg(LikelihoodModel):
 
     @cached_property
     def free(self) -> Array:
+        if self.is_penalized:  # a penalty identifies what the rows alone would not
+            products = self.total_of(likelihood.cross_products, self.spec)
+            main = self.spec.runs[0]
+            at = Derivatives(0.0, np.zeros(self.spec.size), linalg.block_diag(*products))
+            products[0] = products[0] + initial_penalty(self, at).matrix[main, main]
+            return search.estimable(self.spec, products)
         if not self._sampled or self._free_in_sample.all():
             return self._free_in_sample
         return search.estimable(self.spec, self.total_of(likelihood.cross_products, self.spec))
@@ -192,7 +201,8 @@ class SurvReg(LikelihoodModel):
         return np.where(self.free, self._starts[0], 0.0)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self.total_of(likelihood.evaluate, self.spec, working)
+        at = self.total_of(likelihood.evaluate, self.spec, working)
+        return at if self.penalty_part is None else self.penalty_part.applied(at, working)
 
     def row_scores(self, working: Array) -> Array:
         scores = likelihood.scores(self.spec, self.block_columns, working)
@@ -208,6 +218,21 @@ class SurvReg(LikelihoodModel):
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> SurvRegResults:
         return SurvRegResults(self, estimate, fit_options)
+
+    def _fit(self, init: Any, maxiter: int) -> SurvRegResults:
+        if not self.is_penalized:
+            return super()._fit(init, maxiter)
+        with np.errstate(all="ignore"):
+            tuner = Tuner(self, init, maxiter)
+            if init is None:  # the likelihood need not be concave, so search from each start
+                found = self.under_penalty(Penalty(tuner.matrix))._search(maxiter)
+                tuner.beta = found.params if found and found.converged else tuner.beta
+            tuner.fit(self._evaluate)
+            penalized, estimate = tuner.conclude()
+            penalty = FittedPenalty.of(penalized, estimate.cov)
+        fit = self._results(estimate, {"maxiter": maxiter})
+        fit.penalty_part = penalty
+        return fit
 
     @property
     def _multimodal(self) -> bool:

@@ -89,8 +89,10 @@ class FittedLaw:
 
 def link_of(family: Family, kind: str) -> str:
     """The scale on which a quantity is computed, and its interval is symmetric."""
-    if kind in ("survival", "cured", "lp"):
-        return {"survival": "log-log", "cured": "logit", "lp": "identity"}[kind]
+    if kind in ("lp", "uquantile"):
+        return "identity"
+    if kind in ("survival", "cured"):
+        return "log-log" if kind == "survival" else "logit"
     return "identity" if family.origin < 0 and kind in ("response", "quantile", "mean") else "log"
 
 
@@ -98,8 +100,8 @@ def _linked(family: Family, kind: str, at: Array, p: Predictors) -> Jet:
     n = len(at)
     if kind == "lp" or (kind == "response" and family.effect in ("time", "shift")):
         return p[0]
-    if kind in ("quantile", "response"):
-        t = family.moving_quantile(-np.log1p(-(at if kind == "quantile" else at + 0.5)), p)
+    if kind in ("quantile", "uquantile", "response"):
+        t = family.moving_quantile(-np.log1p(-(at + 0.5 if kind == "response" else at)), p)
         return jets.log(t) if family.origin == 0 else t
     if kind == "mean":
         return family.log_mean(n, p) if family.origin == 0 else family.mean(n, p)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from survform.errors import OptionError
 from survform.models.parametric.family import Predictors, constants
+from survform.models.parametric.gamma import GammaFamily
 from survform.models.parametric.jets import Jet, take
 from survform.models.parametric.likelihood import Block, ParametricSpec, contributions
 from survform.models.parametric.location_scale import LocationScale
@@ -103,3 +107,42 @@ def deviance(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
         best[rows] = _at(spec, block[rows], take(p, rows), lp).value
     sign = np.sign(terms.grad[0]) * (-1 if family.effect in ("hazard", "odds", "probit") else 1)
     return sign * np.sqrt(2 * np.maximum(best - terms.value, 0.0))
+
+
+def _in_location_and_scale(spec: ParametricSpec, block: Block, p: Predictors) -> tuple[Jet, Array]:
+    """Each row's log likelihood as a function of its linear predictor and log scale; its scale."""
+    family = spec.family
+    if not isinstance(family, LocationScale) or isinstance(family, GammaFamily) or len(p) > 2:
+        raise OptionError(
+            "These residuals are derivatives by a location and a scale, which do not describe "
+            f"this {family.title} model. Use kind='ldcase', 'dfbeta' or 'score'."
+        )
+    log_scale, unfixed = family.log_scale(p).value, copy.copy(family)
+    unfixed.scale = None  # a scale that was held has derivatives too
+    terms = contributions(replace(spec, family=unfixed), block, [p[0], Jet(log_scale, {1: 1.0})])
+    zero = np.zeros(len(block))
+    every = Jet(zero, {0: zero, 1: zero}, dict.fromkeys([(0, 0), (0, 1), (1, 1)], zero))
+    return terms + every, np.exp(log_scale)
+
+
+def derivatives(spec: ParametricSpec, block: Block, p: Predictors) -> dict[str, Array]:
+    """R's "matrix": the log likelihood `g` and its derivatives, `s` marking the log scale."""
+    terms = _in_location_and_scale(spec, block, p)[0]
+    g = terms.value
+    if spec.family.effect == "time":  # the density of log time is that of time, times the time
+        g = g + np.log(np.where(block.lower == block.upper, block.lower, 1.0))
+    by_location = {"g": g, "dg": terms.grad[0], "ddg": terms.hess[0, 0]}
+    return by_location | {"ds": terms.grad[1], "dds": terms.hess[1, 1], "dsg": terms.hess[0, 1]}
+
+
+def score_change(spec: ParametricSpec, block: Block, p: Predictors, moved: str) -> Jet:
+    """As a gradient, how a row's score moves with its own log "scale", or with its "response".
+
+    The response moves by one scale, which up to sign is the same as moving its location.
+    """
+    terms, scale = _in_location_and_scale(spec, block, p)
+    if moved == "scale":
+        change = [terms.hess[0, 1], terms.hess[1, 1]]
+    else:
+        change = [scale * terms.hess[0, 0], scale * terms.hess[0, 1]]
+    return Jet(terms.value, dict(enumerate(change[: len(p)])))

@@ -12,7 +12,7 @@ import pandas as pd
 
 from survform.core.forecast import Forecast
 from survform.core.result import TestResult
-from survform.errors import OptionError, check_choice, listing, warn
+from survform.errors import OptionError, check_choice, check_flag, listing, warn
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
@@ -27,11 +27,15 @@ from survform.models.parametric.location_scale import (
     StudentT,
 )
 from survform.models.parametric.prediction import FittedLaw, ParametricForecast, block_of
+from survform.models.parametric.search import is_sampled
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import solve_positive
 from survform.report.table import format_number
 from survform.tools import results
+from survform.tools.collapse import collapse_groups, level_index
 from survform.tools.likelihood_results import _INDEPENDENCE, TESTS, LikelihoodResults
+from survform.tools.penalized_results import PenalizableResults
+from survform.tools.terms import by_term
 
 _EFFECTS = {
     "time": ("log time", "TR"),
@@ -44,14 +48,16 @@ _EFFECTS = {
 }
 
 
-class SurvRegResults(LikelihoodResults):
+class SurvRegResults(PenalizableResults):
     """A fitted parametric model.
 
     `predict` and `get_prediction` take the kinds "response" (the default), "lp", "quantile",
-    "mean", "survival", "hazard", "cumhaz", "density", "rmst" and, with `cure`, "cured".
+    "mean", "survival", "hazard", "cumhaz", "density", "rmst" and, with `cure`, "cured". Besides,
+    "uquantile" is a quantile of log time (of time itself, for a family on the whole line), and
+    "terms" is each term's part of the linear predictor, measured from the rows' mean.
 
-    `residuals` are "response", "deviance", "working", "coxsnell", "martingale", "score", "dfbeta"
-    or "dfbetas". As in R, none is multiplied by its row's weight.
+    With a penalty, `llf` is the likelihood at the estimates, without the penalty, and AIC charges
+    for effective degrees of freedom.
     """
 
     prediction_kinds = {
@@ -60,6 +66,8 @@ class SurvRegResults(LikelihoodResults):
         "quantile": "probs",
         "mean": None,
         "cured": None,
+        "uquantile": "probs",
+        "terms": None,
     }
     prediction_kinds |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
     residual_kinds = (
@@ -71,6 +79,10 @@ class SurvRegResults(LikelihoodResults):
         "score",
         "dfbeta",
         "dfbetas",
+        "matrix",
+        "ldcase",
+        "ldresp",
+        "ldshape",
     )
     _conf_type = "log-log"
 
@@ -115,9 +127,24 @@ class SurvRegResults(LikelihoodResults):
             return float(values[0])
         return pd.Series(values, index=self.model.recipe.strata, name="scale")
 
+    @property
+    def llf(self) -> float:
+        """The log likelihood at the estimates, without any penalty."""
+        if self.penalty_part is None:
+            return self.maximum.loglik
+        beta = self.maximum.params
+        return float(self.maximum.loglik + beta @ self.penalty_part.penalty.matrix @ beta / 2)
+
+    @property
+    def n_params(self) -> float:
+        """The covariates' degrees of freedom, and one for each intercept, scale and shape."""
+        return self.df_model + int(np.delete(self.free, self._covariates).sum())
+
     @cached_property
     def llnull(self) -> float:
         """The log likelihood with an intercept, but without covariates."""
+        if self.penalty_part is not None:
+            return self.under_its_penalty.llnull
         model, spec = self.model, self.model.spec
         if spec.parts[0].constants or model.constant_columns or not self.df_model:
             return super().llnull
@@ -211,6 +238,10 @@ class SurvRegResults(LikelihoodResults):
         law, spec = self._law, self.model.spec
         if kind == "cured" and spec.family is spec.uncured:
             raise OptionError("This model has no cured fraction. Fit it with cure='~ 1'.")
+        if kind == "terms":
+            main = {t.label: t.columns for t in self.model.recipe.designs[""].terms}
+            main.pop(self.model.constant_columns, None)
+            return by_term(rows.exog - self._means, self.beta, self.cov, alpha, main)
         if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
             law, block = law.location_only(), block_of(rows, [""], spec.parts[0].levels > 0)
         else:
@@ -224,6 +255,14 @@ class SurvRegResults(LikelihoodResults):
                 "or the distribution has no such quantity."
             )
         return prediction
+
+    @property
+    def _means(self) -> Array:
+        """The mean of each column of the main design."""
+        part = self.model.spec.parts[0]
+        if part.constants and not is_sampled(self.nobs):  # these are kept even without the rows
+            return part.centre[: len(part.names) - part.levels]
+        return self.model.total_of(_column_sums, None) / self.nobs
 
     def risk_scores(self, rows: Rows) -> Array:
         """Where covariates act through more than one predictor, minus the mean time alive."""
@@ -251,6 +290,57 @@ class SurvRegResults(LikelihoodResults):
         ones = {name: np.ones((1, len(design.column_names))) for name, design in designs.items()}
         return Profiles(ones, np.zeros(1), np.zeros(1, np.intp))
 
+    def residuals(
+        self, kind: str | None = None, *, weighted: bool = False, collapse: Any = False
+    ) -> Any:
+        """Residuals and measures of influence, indexed like the rows used.
+
+        Parameters
+        ----------
+        kind : str, optional
+            "response" (the default), "deviance", "working", "coxsnell" or "martingale"; "score",
+            "dfbeta" or "dfbetas", with a column for each parameter; "ldcase", "ldresp" or
+            "ldshape", the likelihood displacement when a row's weight, time or scale is perturbed;
+            or "matrix", a row's log likelihood and its derivatives.
+        weighted : bool
+            Multiply by the case weights.
+        collapse : bool, str or array_like
+            Add up the rows of each group, which is a column's name, an expression or an array. True
+            stands for the `id`, or else the cluster.
+
+        Returns
+        -------
+        Series or DataFrame
+            "matrix" has R's columns: `g` is the log likelihood, on the scale of log time where
+            the covariates act on that; `dg` and `ddg` are its derivatives by the linear
+            predictor, `ds` and `dds` those by the log scale, and `dsg` is the mixed one.
+
+        Notes
+        -----
+        A displacement is d'Vd, where V is the model-based variance and d the derivative of the
+        score by the perturbation. "matrix", "ldresp" and "ldshape" need a family with just a
+        location and a scale.
+
+        References
+        ----------
+        Escobar and Meeker (1992). Assessing influence in regression analysis with censored data.
+        Biometrics 48, 507-528.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.residuals("ldcase").head(3).round(4).tolist()
+        [0.0038, 0.0058, 0.2336]
+        """
+        values, units = super().residuals(kind), collapse_groups(self, collapse)
+        if check_flag("weighted", weighted):
+            values = values.mul(self.model.frame.weights, axis=0)
+        if units is None:
+            return values
+        totals = values.groupby(units.codes).sum().mask(values.isna().groupby(units.codes).any())
+        return totals.set_axis(level_index(units))
+
     def _of_rows(self, residual: Any, *given: Array) -> Array:
         spec, block = self.model.spec, self.model.block_columns
         return residual(spec, block, spec.predictors(block, self.maximum.params)[1], *given)
@@ -273,11 +363,30 @@ class SurvRegResults(LikelihoodResults):
     def _dfbeta(self) -> Array:
         return self.row_influence / self.model.frame.weights[:, None]
 
+    def _matrix(self) -> pd.DataFrame:
+        return pd.DataFrame(self._of_rows(residuals.derivatives), self.model.frame.index)
+
+    def _ldcase(self) -> Array:
+        scores = likelihood.scores(self.model.spec, self.model.block_columns, self.maximum.params)
+        return delta_error(scores, self.maximum.cov) ** 2
+
+    def _ldresp(self) -> Array:
+        return self._displacement("response")
+
+    def _ldshape(self) -> Array:
+        return self._displacement("scale")
+
+    def _displacement(self, moved: str) -> Array:
+        spec, block = self.model.spec, self.model.block_columns
+        designs, p = spec.predictors(block, self.maximum.params)
+        change = spec.gradient(designs, residuals.score_change(spec, block, p, moved))
+        return delta_error(change, self.maximum.cov) ** 2
+
     # Tests and nested models
 
     def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         """Where the information at the null is not positive, scores' outer products stand in."""
-        if test != "score" or not len(hypothesis):
+        if test != "score" or not len(hypothesis) or self.penalty_part is not None:
             return super().run_test(test, hypothesis)
         null, free, model = self.restricted_maximum(hypothesis), self.free, self.model
         observed = null.at.information[np.ix_(free, free)]
@@ -293,6 +402,8 @@ class SurvRegResults(LikelihoodResults):
         return result
 
     def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        if self.penalty_part is not None:
+            return super().restriction_to(small)
         hypothesis = nesting.restriction(self, small)[0]
         if hypothesis is None:
             raise OptionError(
@@ -302,6 +413,8 @@ class SurvRegResults(LikelihoodResults):
         return hypothesis
 
     def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
+        if self.penalty_part is not None or getattr(small, "penalty_part", None):
+            return super().test_against(small, test)
         if check_choice("test", test, TESTS) != "lr":
             return self.reported_test(test, self.restriction_to(small))
         hypothesis, on_boundary = nesting.restriction(self, small)
@@ -368,7 +481,10 @@ class SurvRegResults(LikelihoodResults):
         return super().ratio_table(name, alpha, method).iloc[: len(self._main)]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        table = super()._coefficient_table(alpha)
+        return self._without_splines(self._with_ratios(super()._coefficient_table(alpha), alpha))
+
+    def _with_ratios(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """The table, with ratios for the main formula's covariates alone."""
         if self.ratio_name is None:
             return table
         if not len(self._main):
@@ -376,3 +492,7 @@ class SurvRegResults(LikelihoodResults):
             return table.iloc[:, :-3].join(ends)
         ratios = table.iloc[self._main, -3:].map(format_number)
         return table.iloc[:, :-3].join(ratios.reindex(table.index, fill_value=""))
+
+
+def _column_sums(_: None, rows: likelihood.Block) -> Array:
+    return rows.matrices[""].sum(axis=0)

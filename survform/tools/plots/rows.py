@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from survform.data.columns import Columns
-from survform.data.values import Factor, Value
+from survform.data.values import Factor, Value, read_column
 from survform.formula.evaluate import Scope
 from survform.formula.parser import names_in, parse
 from survform.formula.request import row_value
@@ -20,7 +21,10 @@ def row_values(fit: Any, given: Any) -> Value:
             fit.model.frame.positions
         ]
     if len(given) == fit.nobs != len(request.columns):
-        return np.asarray(given, dtype=float)
+        labels = fit.model.frame.index
+        if isinstance(given, pd.Series) and labels.is_unique and labels.isin(given.index).all():
+            given = given.loc[labels]
+        return read_column(given, "the array")
     return request.columns.aligned(given, "the array")[fit.model.frame.positions]
 
 

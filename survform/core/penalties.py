@@ -1,22 +1,20 @@
-"""The penalties of ridge(), pspline() and frailty(), and the choice of their strengths."""
+"""The penalties of ridge() and pspline() on any likelihood, and the choice of their strengths."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
-from typing import Any
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from survform.errors import DataError
+from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.errors import ConvergenceWarning, DataError, warn
 from survform.formula.design import Term
-from survform.models.cox.frailty import FrailtyProfile
 from survform.numerics import Array
 from survform.numerics.linalg import inverse
 from survform.numerics.newton import Derivatives, Objective, Optimum, maximize
 
-THETA_RANGE = (1e-4, 1e3)
 _REACH = 14.0  # how far the log of a strength may lie from that which matches the information
 
 
@@ -34,6 +32,51 @@ class Penalty:
         return Derivatives(
             at.loglik - beta @ gradient / 2, at.score - gradient, information, magnitude
         )
+
+
+@dataclass(frozen=True)
+class FittedPenalty:
+    """The part that a penalised fit holds: its strength, each term's `df`, and any frailties."""
+
+    penalty: Penalty
+    df: dict[str, float]
+    frailty: Any = None
+
+    @classmethod
+    def of(cls, model: Any, cov: Array, frailty: Any = None, shrinkage: Any = 0.0) -> Self:
+        """From a model under its penalty. `shrinkage` is what frailties add to its matrix."""
+        matrix = model.penalty_part.matrix + shrinkage
+        terms = model.term_columns.items()
+        df = {label: term_df(columns, model.free, cov, matrix) for label, columns in terms}
+        return cls(model.penalty_part, df, frailty)
+
+
+class PenalizableModel(LikelihoodModel):
+    """A likelihood whose formula may have penalised terms."""
+
+    penalty_part: Penalty | None = None
+    """Set only on the private copy whose `_evaluate` is the penalised likelihood."""
+
+    @property
+    def penalized_terms(self) -> list[str]:
+        design = self.recipe.designs[""]
+        return [t.label for name in ("ridge", "pspline", "frailty") for t in design.special(name)]
+
+    @property
+    def is_penalized(self) -> bool:
+        return bool(self.penalized_terms)
+
+    def under_penalty(self, penalty: Penalty) -> Self:
+        """A copy whose likelihood has the penalty."""
+        free, other = self.free, copy.copy(self)
+        other.__dict__.pop("at_start", None)
+        other.penalty_part, other.free = penalty, free
+        return other
+
+    def score_variance(self, working: Array) -> Array:
+        """A penalty counts as independent information, as it does in the model-based variance."""
+        variance = super().score_variance(working)
+        return variance if self.penalty_part is None else variance + self.penalty_part.matrix
 
 
 @dataclass(frozen=True)
@@ -76,6 +119,12 @@ def combined(smoothers: list[Smoother], strengths: Any, size: int) -> Array:
     return sum(terms, np.zeros((size, size)))
 
 
+def initial_penalty(model: Any, at: Derivatives) -> Penalty:
+    """The penalty from which the search for strengths starts. It settles what is aliased."""
+    smoothers = Smoother.all_of(model)
+    return Penalty(combined(smoothers, [one.initial(at) for one in smoothers], len(at.score)))
+
+
 def effective_df(rows: Array, cov: Array, matrix: Array) -> float:
     """The degrees of freedom of ``rows @ b`` under a penalty `matrix` (Gray 1992)."""
     with_rows = rows @ cov
@@ -89,14 +138,16 @@ def term_df(columns: Array, free: Array, cov: Array, matrix: Array) -> float:
 
 
 class Tuner:
-    """Finds the strengths of the `smoothers` and the variance of the frailties.
+    """Finds the strengths of the `smoothers`.
 
-    The strengths are solved for on the quadratic approximation at the last fit, until they
-    settle. The frailty variance is a root that is found around that.
+    They are solved for on the quadratic approximation at the last fit, until they settle.
     """
 
-    def __init__(self, model: Any, start: Array, maxiter: int) -> None:
-        self.model, self.beta, self.maxiter, self.free = model, start, maxiter, model.free
+    def __init__(self, model: Any, init: Any, maxiter: int) -> None:
+        self.model, self.maxiter, self.free = model, maxiter, model.free
+        self.beta = model.starting_values
+        if init is not None:
+            self.beta = np.where(self.free, model.in_working_basis(init, "init"), 0.0)
         self.smoothers = Smoother.all_of(model)
         self.scales = [one.initial(model.at_start) for one in self.smoothers]
         self.strengths = list(self.scales)
@@ -162,24 +213,16 @@ class Tuner:
         self.strengths[k] = self.scales[k] * float(np.exp(found))
         return abs(np.log(self.strengths[k] / before)) * tolerance
 
-    def frailty_variance(self, profile: FrailtyProfile, sparse: bool) -> float:
-        def slope(log_theta: float) -> float:
-            profile.theta = float(np.exp(log_theta))
-            return profile.slope(inverse(self.fit(profile).at.information, self.free), sparse)
-
-        profile.tolerance = 1e-4
-        return _falling_root(slope)
-
-
-def _falling_root(slope: Callable[[float], float]) -> float:
-    """Where a function of log(theta) falls through zero; 0 or the upper limit if it never does."""
-    from scipy.optimize import brentq
-
-    slope, (low, high), here = cache(slope), np.log(THETA_RANGE), np.log(0.4)
-    rising = slope(here) > 0
-    while low < here < high:
-        there = float(np.clip(here + (1.2 if rising else -1.2 if here > -3 else -3), low, high))
-        if (slope(there) > 0) != rising:
-            return float(np.exp(brentq(slope, here, there, xtol=1e-5)))
-        here = there
-    return THETA_RANGE[1] if rising else 0.0
+    def conclude(self, theta: float = 0.0) -> tuple[Any, Estimate]:
+        """The model under the penalty that was found, and its estimate."""
+        penalized = self.model.under_penalty(Penalty(self.matrix, theta))
+        basis = self.model.working_basis
+        start = self.beta if basis is None else basis @ self.beta
+        estimate = penalized.maximize(start, self.maxiter)
+        if estimate.converged and not self.settled:
+            note = (
+                "The strength of the penalty did not settle, so do not trust the fit. Give theta=."
+            )
+            warn(note, ConvergenceWarning)
+            estimate = replace(estimate, converged=False, notes=[*estimate.notes, note])
+        return penalized, estimate

@@ -33,6 +33,8 @@ _MODULES = {
     "models.population.net": "net_survival",
     "episodes.nearest": "neardate",
     "api.cox": "coxph clogit",
+    "api.mixed": "coxme",
+    "api.screening": "screen",
     "models.cox.model": "CoxPH",
     "models.cox.zph": "cox_zph",
     "episodes.split": "surv_split",

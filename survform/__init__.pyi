@@ -6,8 +6,10 @@ from survform.api.cox import clogit as clogit
 from survform.api.cox import coxph as coxph
 from survform.api.curves import survdiff as survdiff
 from survform.api.curves import survfit as survfit
+from survform.api.mixed import coxme as coxme
 from survform.api.parametric import survreg as survreg
 from survform.api.ranking import rank_distributions as rank_distributions
+from survform.api.screening import screen as screen
 from survform.data.response import Surv as Surv
 from survform.episodes.check import surv_check as surv_check
 from survform.episodes.merge import tmerge as tmerge

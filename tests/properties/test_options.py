@@ -49,6 +49,8 @@ OTHER_VERBS = {
     "lifetable_from_counts": lambda fit: {"breaks": [0, 1, 2], "n_event": [3, 4]},
     "survival_table": lambda fit: {"formula": "Surv(t, d) ~ g", "data": DATA},
     "statefig": lambda fit: {"connect": sf.survfit("Surv(t, factor(d)) ~ 1", DATA)},
+    "coxme": lambda fit: {"formula": "Surv(t, d) ~ x + (1 | c)", "data": DATA},
+    "screen": lambda fit: {"formula": "Surv(t, d) ~ x", "data": DATA, "columns": ["z"]},
     "brier": lambda fit: {"fit": fit, "times": [5]},
     **dict.fromkeys(["cox_zph", "step", "regression_table"], lambda fit: {"fit": fit}),
     "subgroups": lambda fit: {"fit": fit, "treatment": "g", "by": "z"},

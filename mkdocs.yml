@@ -12,6 +12,7 @@ nav:
       - cox-checking.md
       - cox-predicting.md
       - cox-choosing.md
+      - prognostic-models.md
       - start-stop.md
       - parametric.md
       - competing-risks.md

@@ -139,6 +139,11 @@ def results():
         "multistate_adjusted": states.adjusted_curves("z1", values=[20, 30]),
     }
     made |= designed(v.assign(w=v["age"], unit=np.arange(len(v)) // 2, copy=v["age"] + v["prior"]))
+    rates = sf.RateTable({"age": [0, 60], "rate": [0.01, 0.05]}, year=None)
+    made["rate_table"] = rates
+    made["expected_survival"] = sf.survexp("time ~ trt", v, ratetable=rates)
+    made["net_survival"] = sf.net_survival(Y + "trt", v, ratetable=rates)
+    made["weibull_penalised"] = sf.survreg(Y + "pspline(karno, df = 2) + trt", v)
     for verb in ("aareg", "addreg", "aftreg", "ahreg", "mrlreg"):
         made[verb] = getattr(sf, verb)(Y + "karno", v)
     for dist in ("t", "gamma", "gengamma", "lomax", "gompertz", "linear-hazard", "spline"):

@@ -38,6 +38,7 @@ from survform.numerics import Array, ratio
 from survform.numerics.kernels import KERNELS, kernel_weights, reference_bandwidth
 from survform.numerics.steps import (
     crossing_times,
+    median_slopes,
     quantile_errors,
     step_widths,
     upper_crossing_times,
@@ -275,24 +276,65 @@ class Curves(Result):
             )
         return float(tau)
 
-    def _areas(self, tau: float) -> tuple[Array, Array]:
+    def _areas(self, tau: Any) -> tuple[Array, Array]:
         """Each group's restricted mean, and each row's weight in it."""
         groups, time = self._table.groups, self._table.time
         widths = step_widths(groups, time, tau)
         area = groups.reduce(np.add, np.where(widths > 0, widths * self._survival, 0.0))
         return np.minimum(time[groups.starts], tau) - self._origin + area, widths
 
-    def rmst(self, tau: Any = None) -> pd.DataFrame:
+    def _completed_areas(self, tau: float, tail: str) -> tuple[Array, Array]:
+        """`_areas` with a `tail`, which hangs on the last step and so adds to its weight."""
+        groups, last = self._table.groups, self.last_times
+        area, widths = self._areas(tau if tail == "gill" else np.minimum(tau, last))
+        if tail in ("exponential", "weibull"):
+            length, final = last - self._origin, groups.stops - 1
+            shape = self._tail_shapes() if tail == "weibull" else np.ones(len(last))
+            reach = self._elapsed(np.arange(len(last)), np.full(len(last), tau))
+            beyond, slope = length * np.array(tails.areas(self._survival[final], reach, shape))
+            area, widths[final] = area + beyond, widths[final] + slope
+        return area, widths
+
+    def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The restricted mean survival time, E min(T, `tau`): the area under each curve.
 
-        With a `start_time`, the area starts there.
-        By default `tau` is the latest time at which every curve is known; the table's
-        ``attrs["tau"]`` holds it.
+        Parameters
+        ----------
+        tau : float, optional
+            By default the latest time at which every curve is known. With a `tail` there is by
+            default no limit, which gives the mean.
+        tail : {"efron", "gill", "exponential", "weibull"}, optional
+            How to complete a curve past its last observation, as in `at`. The errors take the
+            form of the tail as known. With a Weibull tail, whose shape has no error, they are NaN.
+
+        Returns
+        -------
+        DataFrame
+            `group rmst std_err lower upper`, with `tau` in ``attrs["tau"]``. With a `start_time`,
+            the area starts there.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ 1", sf.datasets.load("lung"))
+        >>> [round(curves.rmst(tail=t)["rmst"].item()) for t in ("efron", "exponential")]
+        [376, 393]
         """
-        tau = self._read_tau(tau)
+        if tail is None:
+            tau = self._read_tau(tau)
+            area, widths = self._areas(tau)
+        else:
+            if check_choice("tail", tail, tails.TAILS) == "gill" and tau is None:
+                raise OptionError("Gill's tail never falls, so its area has no end. Give tau=.")
+            tau = np.inf if tau is None else read_time(tau, "tau")
+            self._read_tau(min(tau, self.last_times.min()))
+            area, widths = self._completed_areas(tau, tail)
         self._warn_if_no_errors("rmst", "survival")
-        area, widths = self._areas(tau)
-        errors = self._wald(area, np.sqrt(self._variance(widths, "survival")))
+        std_err = np.sqrt(self._variance(widths, "survival"))
+        if tail == "weibull":
+            final = self._survival[self._table.groups.stops - 1]
+            std_err[(tau > self.last_times) & (final > 0)] = np.nan
+        errors = self._wald(area, std_err)
         table = self._frame(np.arange(len(area)), rmst=area, **errors)
         table.attrs["tau"] = tau
         return table
@@ -444,11 +486,35 @@ class Curves(Result):
         return group[order], time[order]
 
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
-        """Each group against the first, in "survival" or "cumhaz" at `time`, or "rmst" up to it.
+        """Each group against the first.
 
-        `pvalue` tests the difference. The limits of the ratio are symmetric on the log scale.
+        Parameters
+        ----------
+        measure : {"survival", "cumhaz", "rmst", "median"}
+        time : float, optional
+            When survival or the cumulative hazard is taken, or where the restricted mean ends.
+
+        Returns
+        -------
+        DataFrame
+            `group difference std_err lower upper pvalue ratio ratio_lower ratio_upper`. `pvalue`
+            tests the difference. The limits of the ratio are symmetric on the log scale.
+
+        Notes
+        -----
+        The error of a step function's median is that of the curve there, over the curve's slope
+        from 1.96 errors above one half to as many below.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.compare("median")["difference"].item()
+        156.0
         """
-        check_choice("measure", measure, ("survival", "rmst", "cumhaz"))
+        check_choice("measure", measure, ("survival", "rmst", "cumhaz", "median"))
+        if measure == "median" and time is not None:
+            raise OptionError("compare('median') takes no time. Remove it.")
         columns = against_first(*self.to_compare(measure, time), self.alpha)
         return self._frame(np.arange(1, len(self.groups)), **columns)
 
@@ -459,6 +525,8 @@ class Curves(Result):
         if measure == "rmst":
             value, widths = self._areas(self._read_tau(time))
             found = self._linear_variance(widths, "survival")
+        elif measure == "median":
+            value, found = self._medians()
         else:
             value, found = self._values_at(measure, read_time(time, "time"))
         if found is None or np.isnan(found[1]).all():
@@ -467,6 +535,23 @@ class Curves(Result):
                 "have. Compare curves from survfit with the default variance, or use a bootstrap."
             )
         return value, *found
+
+    def _medians(self) -> tuple[Array, tuple[Array, Array] | None]:
+        """Each group's median, with variances as `_linear_variance` gives them."""
+        groups, time, steps = self._table.groups, self._table.time, self._steps
+        value = crossing_times(groups, time, steps.survival, np.array([0.5]))[:, 0]
+        rows, slope = median_slopes(groups, time, steps.survival, steps.std_err)
+        if (unknown := np.isnan(slope)).any():
+            warn(
+                f"The curve of {self._named(unknown)} has no median, or too few steps there for "
+                "an error, so its comparisons have NaN. Compare 'rmst' or 'survival' instead."
+            )
+        if self._independent_groups:
+            return value, ((slope * steps.std_err[rows]) ** 2, np.zeros(len(value)))
+        weights = np.zeros(len(time))
+        weights[rows[~unknown]] = slope[~unknown]
+        found = self._linear_variance(weights, "survival")
+        return value, None if found is None else (np.where(unknown, np.nan, found[0]), found[1])
 
     def _values_at(self, of: str, time: float) -> tuple[Array, tuple[Array, Array] | None]:
         """Each group's value at `time`, with variances as `_linear_variance` gives them."""

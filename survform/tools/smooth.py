@@ -107,12 +107,14 @@ class SmoothCurves(PredictedCurves):
         return self._long(self._measured("rmst", 0 * times + tau, "log", times), "mrl", time=times)
 
     def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
-        time, size = read_time(time, "time"), len(self.groups)
+        time, size = 0.5 if measure == "median" else read_time(time, "time"), len(self.groups)
         if size < 2 or (time <= 0 and (measure == "rmst" or self.own_forecast.positive)):
             raise OptionError("compare needs two or more curves, and a time above zero.")
-        kind = "rmst" if measure == "rmst" else "cumhaz"
+        kind = {"rmst": "rmst", "median": "quantile"}.get(measure, "cumhaz")
         logged, gradient = self.own_forecast.measure(kind, np.full(size, time))
         value = slope = np.where(self._missing, np.nan, np.exp(logged))
+        if measure == "median" and not self.own_forecast.positive:  # it is not on the log scale
+            value, slope = np.where(self._missing, np.nan, logged), np.ones(size)
         if measure == "survival":
             value, slope = np.exp(-value), -value * np.exp(-value)
         left, right = self.own_forecast.covariance(gradient * slope)

@@ -35,6 +35,7 @@ from survform.report.plots.forest import draw_forest
 from survform.report.table import Table, confidence, format_interval, journal_pvalue
 from survform.tools.contrast import Change, pairs_of
 from survform.tools.covariates import shown
+from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.plots.rows import row_values
 
 if TYPE_CHECKING:
@@ -75,8 +76,8 @@ def subgroups(
     Notes
     -----
     The test of interaction adds to the model the subgroup, as a factor, and then its product with
-    the treatment. It is the likelihood ratio, or Wald's test if the fit is robust or has no
-    likelihood. No p-value is adjusted for the number of subgroups.
+    the treatment. It is the likelihood ratio, or Wald's test if the fit is robust, is pooled or has
+    no likelihood. No p-value is adjusted for the number of subgroups.
 
     References
     ----------
@@ -163,7 +164,8 @@ class _Trial:
 
     @property
     def test(self) -> str:
-        return "lr" if hasattr(self.fit, "lr_test") and not self.fit.model.robust else "wald"
+        plain = isinstance(self.fit, LikelihoodResults) and not self.fit.model.robust
+        return "lr" if plain else "wald"
 
     @property
     def test_name(self) -> str:
@@ -173,6 +175,13 @@ class _Trial:
         if text == self.treatment:
             raise OptionError(f"{text} is the treatment, so it cannot define subgroups too.")
         factor = Factor.of(row_values(self.fit, text), text).used()
+        for other in getattr(self.fit, "fits", ()):  # the imputations of a pooled fit
+            theirs = Factor.of(row_values(other, text), text).with_levels(factor.labels)
+            if not np.array_equal(theirs.codes, factor.codes):
+                raise DataError(
+                    f"{text} differs between the imputations, so its subgroups do too. Put its "
+                    "interaction with the treatment in the model, and use contrast()."
+                )
         if not 0 < len(factor.levels) <= _MOST_LEVELS:
             raise OptionError(
                 f"{text} has {len(factor.levels):,} different values in the rows used. Make 1 to "

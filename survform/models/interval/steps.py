@@ -163,9 +163,9 @@ class IntervalCurves(Curves):
             table["upper"] = super().quantile(probs)["upper"]
         return table
 
-    def rmst(self, tau: Any = None) -> pd.DataFrame:
+    def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The area under each curve up to `tau`, with each fall at its interval's midpoint."""
-        return Curves.rmst(self._midway, tau)
+        return Curves.rmst(self._midway, tau, tail)
 
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left before `tau` at each of `times`, with falls at midpoints."""
@@ -178,7 +178,7 @@ class IntervalCurves(Curves):
         return Curves.hazard(self._midway, times, bandwidth, kernel)
 
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
-        """Each group against the first, in "survival" or "cumhaz" at `time`, or "rmst" up to it."""
-        if check_text("measure", measure) != "rmst":
+        """Each group against the first. "rmst" and "median" put each fall at its midpoint."""
+        if check_text("measure", measure) not in ("rmst", "median"):
             return super().compare(measure, time)
         return Curves.compare(self._midway, measure, time)

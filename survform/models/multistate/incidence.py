@@ -13,10 +13,11 @@ import pandas as pd
 from survform.core.result import make_summary
 from survform.core.states import Occupancy, StateTables, note_stuck, standard_errors
 from survform.data.arguments import read_time
-from survform.errors import DataError, OptionError, listing, warn
+from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.intervals import closing_limits
 from survform.inference.sampling import note_weight_range
 from survform.inference.tails import chi2_pvalue
 from survform.models.multistate.aalen_johansen import (
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _ACCEPTS = Accepts(
     "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False, designs=True
 )
+_VARIANCES = {"aalen": "Aalen", "klein": "Klein-Moeschberger", "robust": "infinitesimal jackknife"}
 
 
 @advising
@@ -50,6 +52,7 @@ def cuminc(
     rho: float = 0,
     conf_type: str = "log-log",
     alpha: float = 0.05,
+    variance: str | None = None,
     start_time: float | None = None,
     cluster: Any = None,
     weights: Any = None,
@@ -67,6 +70,9 @@ def cuminc(
     ----------
     rho : Gray's test weights each time by (1 - pooled incidence)^rho
     conf_type : the scale of the limits: "log-log", "log", "logit", "arcsin" or "plain"
+    variance : "aalen" (the default); "robust", the infinitesimal jackknife; or "klein", Klein and
+        Moeschberger's equation 4.7.2, which is too large once many have failed. That equation is
+        for one time, so `time_lost` then has Aalen's.
     start_time : condition on being free of every cause until then
     cluster, weights : whole weights are counts. With clusters or other weights, errors come from
         the infinitesimal jackknife, and there is no test.
@@ -83,7 +89,14 @@ def cuminc(
         )
     if start_time is not None:
         start_time = read_time(start_time, "start_time")
-    return CumulativeIncidence(frame, float(rho), conf_type, alpha, start_time)
+    dependent = frame.sampling_weights or "cluster" in frame.groups
+    variance = ("robust" if dependent else "aalen") if variance is None else variance
+    if check_choice("variance", variance, _VARIANCES) != "robust" and dependent:
+        raise OptionError(
+            f"variance={variance!r} needs independent rows, and weights that are counts. "
+            "Use variance='robust'."
+        )
+    return CumulativeIncidence(frame, float(rho), conf_type, alpha, start_time, variance)
 
 
 class CumulativeIncidence(StateTables):
@@ -95,7 +108,13 @@ class CumulativeIncidence(StateTables):
     residuals = pseudo.residuals
 
     def __init__(
-        self, frame: ModelFrame, rho: float, conf_type: str, alpha: float, start_time: float | None
+        self,
+        frame: ModelFrame,
+        rho: float,
+        conf_type: str,
+        alpha: float,
+        start_time: float | None,
+        method: str,
     ) -> None:
         causes, labels = list(frame.response.states or ()), frame.groups["group"].labels
         kept = rows_from(frame, start_time)
@@ -111,18 +130,18 @@ class CumulativeIncidence(StateTables):
         self._survival, incidence = np.hsplit(source.probability, [1])
         self.curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
         self._jackknife = self._conditional_variance = None
-        if robust := frame.sampling_weights or "cluster" in frame.groups:
+        if robust := method == "robust":
             check_several_clusters(rows, group, labels)
             variance, self._conditional_variance = _jackknife_variances(source)
             self._jackknife = self._source
         else:
-            variance = self._aalen_variance(timeline.curves, incidence)
+            variance = self._counting_variance(timeline.curves, incidence, method)
         finished = self._survival[:, 0] == 0
         error, settled = standard_errors(variance, incidence), finished[timeline.curves.stops - 1]
         values = Occupancy(
             timeline, incidence, error, settled, time_origin(rows.response, start_time)
         )
-        facts = curve_facts(frame, start_time, "infinitesimal jackknife" if robust else "Aalen")
+        facts = curve_facts(frame, start_time, _VARIANCES[method])
         notes = note_stuck(labels, timeline, finished)
         notes += note_weight_range(rows.weights) if robust else []
         super().__init__(labels, causes, values, conf_type, alpha, facts, notes)
@@ -139,10 +158,19 @@ class CumulativeIncidence(StateTables):
             unit * other * tie_factor(other, self._n_risk),
         )
 
-    def _aalen_variance(self, curves: Any, incidence: Array) -> Array:
-        """Aalen (1978). An event at u moves F(t) by [own] - (F(t) - F(u)) / S(u) of its step."""
+    def _counting_variance(self, curves: Any, incidence: Array, method: str) -> Array:
+        """Aalen (1978). An event at u moves F(t) by [own] - (F(t) - F(u)) / S(u) of its step.
+
+        Klein and Moeschberger's equation 4.7.2 is the same sum without the division by S(u), and
+        with steps of S(u) / Y(u), where Aalen's are S(u-) / Y(u).
+        """
         variance, inverse = np.zeros_like(incidence), ratio(1.0, self._survival)
-        for own, noise in zip((1, 0), self._noise(curves), strict=True):
+        noises = self._noise(curves)
+        if method == "klein":
+            unit, events = ratio(self._survival, self._n_risk) ** 2, self._n_event
+            noises = unit * events, unit * (events.sum(axis=1, keepdims=True) - events)
+            inverse = np.ones_like(inverse)
+        for own, noise in zip((1, 0), noises, strict=True):
             level = own + incidence * inverse
             variance += curves.cumsum(noise * level**2)
             variance -= 2 * incidence * curves.cumsum(noise * level * inverse)
@@ -224,6 +252,38 @@ class CumulativeIncidence(StateTables):
         """
         return self._only(self._at(times), state, cause)
 
+    def conditional(self, times: Any) -> pd.DataFrame:
+        """The probability of each cause among those who have had no other, with its limits.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time conditional std_err lower upper`. The limits are symmetric on the
+            scale of `conf_type`.
+
+        Notes
+        -----
+        With F the incidence of the cause and G that of the others, it is F / (1 - G).
+
+        References
+        ----------
+        Pepe and Mori (1993). Kaplan-Meier, marginal or conditional probability curves in
+        summarizing competing risks failure time data? Statistics in Medicine 12, 737-751.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bmt = sf.datasets.load("bmt")
+        >>> curves = sf.cuminc("Surv(t2, cause) ~ 1", bmt, subset="group == 1")
+        >>> curves.conditional(365)["conditional"].round(3).tolist()
+        [0.302, 0.279]
+        """
+        table = self._at(times)
+        value, std_err = table[["conditional", "conditional_se"]].to_numpy().T
+        lower, upper = closing_limits(value, std_err, self.alpha, self.conf_type)
+        kept = table[["group", "cause", "time", "conditional"]]
+        return kept.assign(std_err=std_err, lower=lower, upper=upper)
+
     def to_frame(self) -> pd.DataFrame:
         """As `at`, for each observed time, with `n_risk n_event n_censor` after `time`."""
         counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
@@ -245,7 +305,7 @@ class CumulativeIncidence(StateTables):
             return "Gray's test needs two or more groups. Name them right of the ~."
         if self._jackknife is not None:
             return (
-                "Gray's test takes no clusters or sampling weights. Use the robust "
+                "Gray's test takes no clusters, sampling weights or robust variance. Use the "
                 "score_test() of crr, with the group as a factor."
             )
         sets = RiskSets.of(response, None if frame.strata is None else frame.strata[rows])

@@ -157,8 +157,9 @@ class Change:
                 f"{variable} is in strata(), so the model has no one ratio between its values. "
                 f"Make it a covariate, or compare adjusted_curves({variable!r})."
             )
+        random = {term.label for term in design.special("random")}  # these are zero on average
         for part, other in recipe.designs.items():
-            if part and str(variable) in columns_of(recipe, other.terms, part):
+            if part not in {"", *random} and str(variable) in columns_of(recipe, other.terms, part):
                 notes.append(
                     f"{variable} is in {part}=, whose part in its effect a contrast leaves out. "
                     f"For the whole effect, compare adjusted_curves({variable!r})."

@@ -279,7 +279,8 @@ def _check_fits(fits: Sequence[Any]) -> None:
 
 def _mismatch(first: Any, second: Any) -> str | None:
     """Why two likelihoods are not on one scale, if they are not."""
-    if first.model.verb != second.model.verb:
+    verbs = {first.model.verb, second.model.verb}
+    if len(verbs) > 1 and verbs != {"coxph", "coxme"}:
         return "the models are of different kinds"
     if first.model.options.get("ties") != second.model.options.get("ties"):
         return "the fits treat ties differently"

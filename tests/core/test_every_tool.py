@@ -31,6 +31,7 @@ MODELS = {
     "cox tvc": (sf.coxph, "Surv(t, d) ~ tvc(x, breaks = 4) + arm", {}),
     "cox ridge": (sf.coxph, "Surv(t, d) ~ ridge(x, theta = 2, scale = FALSE) + arm", {}),
     "cox frailty": (sf.coxph, F + " + frailty(site, theta = 0.3)", {}),
+    "coxme": (sf.coxme, F + " + (1 | site)", {"vfixed": 0.3}),
     "clogit": (sf.clogit, "d ~ x + arm + strata(site)", {}),
     "multi-state": (sf.coxph, "Surv(t, factor(cause)) ~ x + arm", {}),
     "interval cox": (sf.coxph, INTERVALS, {}),

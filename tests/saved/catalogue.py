@@ -74,6 +74,7 @@ def results():
         "cox_tvc": sf.coxph(Y + "tvc(karno, breaks = 90) + tvc(age, df = 2)", v),
         "cox_penalised": sf.coxph(Y + "pspline(age, df = 2) + ridge(karno, trt, theta = 1)", v),
         "cox_frailty": sf.coxph(Y + "rx + frailty(litter, theta = 0.5)", rats),
+        "coxme": sf.coxme(Y + "rx + (1 | litter)", rats),
         "cox_step": sf.step(plain),
         "cox_curves": cox.survfit(NEW),
         "cox_adjusted": plain.adjusted_curves("trt"),

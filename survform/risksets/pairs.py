@@ -7,6 +7,7 @@ A pair is an event and a row at risk at that time which does not also fail then 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -120,7 +121,7 @@ def _concordant_partners(
         keys, rank = np.concatenate([keys, 2 * sets.first]), np.tile(rank, 2)
         lead, follow = np.concatenate([lead, 0 * lead]), np.concatenate([follow, -follow])
     size = len(rank)
-    index = np.int32 if size < 2**30 else np.int64
+    index: Any = np.int32 if size < 2**30 else np.int64
     keys *= size
     keys += rank
     order = order_of(keys).astype(index)

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +59,7 @@ class Study:
     states = cached_property(lambda s: s("coxph", STATES, X))
     gray = cached_property(lambda s: s("crr", CAUSES, X))
     curves = cached_property(lambda s: s("survfit", RIGHT, "arm"))
-    imputed = cached_property(lambda s: sf.impute(f"{RIGHT} ~ gaps + x0", s.data, m=3, seed=0))
+    completed = cached_property(lambda s: [sf.coxph(f"{RIGHT} ~ gaps", d) for d in imputed(s)])
 
 
 def verb(name, left, right, **options):
@@ -88,6 +88,21 @@ def saved_and_loaded(fit, data):
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"))
         return sf.load(path)
+
+
+def imputed(study):
+    return study("impute", RIGHT, "gaps + x0", m=3, seed=0)
+
+
+def case_cohort(study):
+    drawn = study.data.query("subcohort or d == 1")
+    return sf.cch(f"{RIGHT} ~ {X}", drawn, "subcohort", "id", cohort_size=len(study.data))
+
+
+@cache
+def population():
+    rates = sf.RateTable(sf.datasets.load("us_rates"))
+    return {"ratetable": rates, "rmap": {"age": "age", "year": "entered", "sex": "sex"}}
 
 
 def assessed(fit, data):
@@ -199,6 +214,19 @@ JOBS = {
         "variable_tests": tool("cox", lambda f, d: f.variable_tests()),
         "drop1": tool("cox", lambda f, d: f.drop1()),
         "subgroups": tool("cox", lambda f, d: sf.subgroups(f, "arm", "sex").to_frame()),
+        "coxph, Counts": verb("coxph", RIGHT, X, weights=sf.Counts("w")),
+        "coxph, Survey": verb("coxph", RIGHT, X, weights=sf.Survey("w", psu="matched")),
+        "coxph, Propensity": verb("coxph", RIGHT, "arm", weights=sf.Propensity("arm ~ x0 + x1")),
+        "cch": case_cohort,
+        "impute": imputed,
+        "pool": tool("completed", lambda fits, d: sf.pool(fits).summary_frame()),
+        "coxme": verb("coxme", RIGHT, f"{X} + (1 | site)"),
+        "coxme, groups of 10": verb("coxme", RIGHT, f"{X} + (1 | matched)"),
+        "screen, 4 columns": verb("screen", RIGHT, "arm", columns=["x0", "x1", "x2", "x3"]),
+        "survexp": lambda s: s("survexp", "", "arm", times=TIMES, **population()),
+        "pyears, expected": lambda s: s("pyears", RIGHT, "arm", **population()),
+        "net_survival": lambda s: s("net_survival", RIGHT, "arm", **population()).at(TIMES),
+        "neardate": lambda s: sf.neardate(*(s.data[k] for k in ("family", "family", "t", "cap"))),
         "assess": tool("cox", assessed),
         "validate, 5 resamples": tool("cox", lambda f, d: sf.validate(f, 365, n_boot=5, seed=0)),
     },

@@ -30,6 +30,9 @@ CASES = {
     "weights": (sf.coxph, PLAIN, {"weights": "k / 3"}, {"variance": "model"}),
     "clusters": (sf.coxph, PLAIN, {"cluster": "id"}, {"variance": "model"}),
     "robust": (sf.coxph, PLAIN, {"cluster": "id"}, {"variance": "robust"}),
+    "counts": (sf.coxph, PLAIN, {"weights": sf.Counts("k / 3")}, {}),
+    "survey": (sf.coxph, PLAIN, {"weights": sf.Survey("k", strata="s")}, {}),
+    "propensity": (sf.coxph, PLAIN, {"weights": sf.Propensity("arm ~ x")}, {}),
     "incidence": (sf.crr, "Surv(t, cause) ~ x + skew + arm", {}, {}),
 }
 

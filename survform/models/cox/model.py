@@ -21,6 +21,7 @@ from survform.models.cox.discrete import DiscreteLikelihood
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.firth import firth_likelihood
 from survform.models.cox.frailty import FrailtyProfile
+from survform.models.cox.head_start import head_start
 from survform.models.cox.in_time import ModelInTime
 from survform.models.cox.marginal import MarginalLikelihood
 from survform.models.cox.penalized import fit_penalized
@@ -28,7 +29,7 @@ from survform.models.cox.results import CoxResults
 from survform.models.cox.varying import VaryingLikelihood, worth_tiling
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums, independent_columns
-from survform.numerics.newton import MAXITER, Derivatives, Optimum
+from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
 from survform.risksets import RiskSets
 
 TIES = ("efron", "breslow", "exact", "marginal")
@@ -123,7 +124,8 @@ class CoxPH(ModelInTime, PenalizableModel):
     def tiled(self) -> VaryingLikelihood | None:
         """The likelihood of a smooth tvc() or a tt(), if the rows are too many to cut up."""
         frame, effects = self.frame, self.time_effects
-        if effects is None or self.firth or self.frailty_term is not None:
+        # Frailties, Firth's penalty and the models built on this one work on the engine's rows.
+        if effects is None or self.firth or self.frailty_term or type(self) is not CoxPH:
             return None
         exact = self.ties in _EXACT and self._sets.events(frame.weights).max() > 1
         if exact or not worth_tiling(effects, self._sets):
@@ -220,6 +222,15 @@ class CoxPH(ModelInTime, PenalizableModel):
         return self.frailty_profile(self.penalty_part.theta)
 
     # Fitting
+
+    def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+        """Whoever sets `init` or lowers `maxiter` gets Newton's own steps, as in R."""
+        plain = init is None and maxiter >= MAXITER and not self.is_penalized
+        plain = plain and type(self) is CoxPH and type(self.likelihood) is PartialLikelihood
+        if not plain or (start := head_start(self.engine, len(self.exog_names))) is None:
+            return super().maximize(init, maxiter)
+        self.free = np.ones(len(start), bool)
+        return self._concluded(maximize(self._evaluate, start, maxiter=maxiter), maxiter)
 
     def _fit(self, init: Any, maxiter: int) -> CoxResults:
         if not self.is_penalized:

@@ -1,0 +1,82 @@
+"""What only large fits do gives the answers of what small ones do."""
+
+import inspect
+
+import numpy as np
+import pytest
+
+import survform as sf
+from survform.models.cox import head_start, model
+from survform.numerics import parallel
+from survform.risksets import RiskSets, pairs
+from tests.benchmarks import scaling
+from tests.benchmarks.data import sample
+from tests.support import close
+
+DATA, TERMS = sample(8000, 4, tied=True)
+ROW = np.arange(len(DATA))
+DATA = DATA.assign(start=DATA.t * (ROW % 3) / 4, matched=ROW // 8, w=1 + ROW % 4, year=DATA.x0 + 90)
+
+
+@pytest.fixture
+def starts(monkeypatch):
+    """Count these rows as many, and note whether each fit has a head start."""
+    found, real = [], model.head_start
+
+    def noting(*args):
+        found.append((start := real(*args)) is not None)
+        return start
+
+    for module in (parallel, head_start):
+        monkeypatch.setattr(module, "LARGE", 10_000)
+    monkeypatch.setattr(model, "head_start", noting)
+    return found
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (f"Surv(t, d) ~ {TERMS}", {}),
+        ("Surv(start, t, d) ~ year + x1 + x2 + x3 + offset(arm)", {"weights": "w / 3"}),
+        (f"Surv(t, d) ~ {TERMS} + strata(matched)", {"cluster": "matched"}),
+    ],
+)
+def test_a_head_start_and_blocks_of_columns_change_nothing(formula, options, starts, monkeypatch):
+    fit = sf.coxph(formula, DATA, **options)
+    influence = fit.influence()
+    for module in (parallel, head_start):
+        monkeypatch.setattr(module, "LARGE", 10**9)
+    plain = sf.coxph(formula, DATA, **options)
+    assert starts == [True, False]
+    close(fit.summary_frame(), plain.summary_frame())
+    close(influence, plain.influence(), atol=1e-10)
+    close([fit.llf, fit.llnull], [plain.llf, plain.llnull])
+    close(fit.score_test().statistic, plain.score_test().statistic)
+
+
+@pytest.mark.parametrize(
+    ("term", "note"), [("I(x0 + x1)", "be estimated"), ("I(1 - d)", "infinite")]
+)
+def test_a_large_fit_still_warns(term, note, starts):
+    with pytest.warns(sf.SurvformWarning) as given:
+        sf.coxph(f"Surv(t, d) ~ {TERMS} + {term}", DATA)
+    assert starts == [False] and any(note in str(w.message) for w in given)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_pairs_counted_in_blocks_are_those_of_brute_force(weighted, monkeypatch):
+    monkeypatch.setattr(pairs, "_CACHED_BITS", 4)
+    t, d, start, risk, w = DATA[["t", "d", "start", "x0", "w"]][:300].round(1).to_numpy().T
+    w = w if weighted else np.ones(300)
+    counts = pairs.count_pairs(RiskSets(t, d > 0, start), risk, w)
+    after = (t > t[:, None]) | ((t == t[:, None]) & (d == 0))
+    weight = np.outer(d * w, w) * after * (start < t[:, None])
+    close(counts.concordant, weight[risk < risk[:, None]].sum())
+    close(counts.tied_risk, weight[risk == risk[:, None]].sum())
+    close(counts.discordant, weight[risk > risk[:, None]].sum())
+
+
+def test_the_benchmark_of_growth_has_every_verb():
+    names = {word for jobs in scaling.JOBS.values() for job in jobs for word in job.split(",")}
+    verbs = {name for name in sf.__all__ if inspect.isfunction(getattr(sf, name))}
+    assert verbs - names == {"load", "statefig"}  # one is in "save and load", and one has no rows

@@ -16,6 +16,7 @@ nav:
       - start-stop.md
       - parametric.md
       - competing-risks.md
+      - pseudo-values.md
       - population.md
       - interval-censoring.md
       - non-proportional-hazards.md

@@ -153,12 +153,6 @@ class Factor:
         new = np.array([position.get(label, -1) for label in self.labels] + [-1], dtype=np.intp)
         return replace(self, codes=new[self.codes], levels=np.array(labels, dtype=object))
 
-    def level_index(self) -> pd.Index:
-        """The levels, with whole numbers as integers."""
-        levels = self.levels
-        small = levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all()
-        return pd.Index(levels.astype(np.int64) if small and not (levels % 1).any() else levels)
-
     def used(self) -> Factor:
         """The same values, without the levels that no row has."""
         seen = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:] > 0

@@ -16,6 +16,7 @@ from survform.formula.frame import ModelFrame
 from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
+from survform.tools.collapse import level_index
 
 _KINDS = {
     **dict.fromkeys(("survival", "probability", "incidence", "surv", "pstate"), "probability"),
@@ -56,7 +57,7 @@ class CurveSubjects:
                 "more than one curve, so they cannot be added up. Use collapse=False."
             )
         sums = group_sums(codes, len(used), np.ones(len(codes)), values)
-        return sums, units.level_index()[used].rename(name), group
+        return sums, level_index(units)[used].rename(name), group
 
 
 @dataclass(frozen=True)

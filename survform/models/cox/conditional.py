@@ -24,9 +24,7 @@ class ClogitResults(CoxResults):
 
     odds_ratios = results.odds_ratios
 
-    def forecast(
-        self, rows: Profiles, errors: bool = True, baseline: Any = None, variance: Any = None
-    ) -> NoReturn:
+    def forecast(self, rows: Profiles, errors: bool = True, *args: Any, **options: Any) -> NoReturn:
         raise OptionError("A conditional logistic model has no time scale, and so no curves.")
 
 

@@ -109,8 +109,9 @@ class RegularizedCoxResults(CoxResults):
         errors: bool = True,
         baseline: str | None = None,
         variance: str | None = None,
+        start_time: float | None = None,
     ) -> Any:
-        found = super().forecast(rows, errors, baseline, variance)
+        found = super().forecast(rows, errors, baseline, variance, start_time)
         if not self._wide or type(found) is not CoxForecast:
             return found
         # Only the columns in use matter, and one is kept in any case, to make the errors NaN.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,20 +13,27 @@ from survform.core import nesting
 from survform.core.concordance import Concordance
 from survform.core.linear_forecast import LinearBaseline
 from survform.core.result import TestResult
-from survform.data.arguments import read_times
-from survform.errors import DataError, OptionError, check_alpha, check_choice, check_flag, warn
-from survform.formula import terms as algebra
+from survform.data.arguments import read_time, read_times, read_type
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_flag,
+    warn,
+)
 from survform.formula.newdata import NewRows, Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
-from survform.inference.intervals import positive_limits
+from survform.inference.intervals import CONF_TYPES, positive_limits, probability_limits
 from survform.inference.sampling import Sampling, forecast_variance
 from survform.inference.tails import chi2_pvalue, critical_value
-from survform.models.cox import resampled, time_effects
+from survform.models.cox import in_time, resampled
 from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
+from survform.models.cox.landmark import since
 from survform.models.cox.paths import follow
 from survform.models.cox.penalized import FittedFrailty, frailty_method
 from survform.models.cox.residuals import residuals
@@ -35,7 +41,6 @@ from survform.models.cox.sampled import keeping_only, sampled_forecast
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.report.table import format_number, format_pvalue
-from survform.risksets import RiskSets
 from survform.risksets.pairs import count_pairs
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
@@ -51,6 +56,19 @@ LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"
 _SUMMARY_PAIRS = 50_000_000
 _FRAIL = ("frailty_variance", "frailties", "frailty_table", "frailty_test")
+
+
+def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
+    """The baseline that R's stype= and ctype= stand for, if they are given."""
+    if stype is None and ctype is None:
+        return baseline
+    product = stype is not None and read_type("stype", stype) == 1
+    untied = ctype is not None and read_type("ctype", ctype) == 2
+    if baseline is not None or (product and untied):
+        raise OptionError("Give only one of baseline=, stype=1 and ctype=2. Each names a baseline.")
+    if product:
+        return "kalbfleisch-prentice"
+    return None if ctype is None else "efron" if untied else "breslow"
 
 
 class CoxResults(PenalizableResults):
@@ -72,6 +90,8 @@ class CoxResults(PenalizableResults):
     _prediction_options |= {"baseline": _CURVES, "variance": _CURVES}
 
     hazard_ratios = results.hazard_ratios
+    coefficient_curve = in_time.coefficient_curve
+    _coefficient_line = in_time.coefficient_line
     beta_among = resampled.beta_among
 
     def inapplicable(self) -> tuple[str, ...]:
@@ -223,10 +243,11 @@ class CoxResults(PenalizableResults):
         errors: bool = True,
         baseline: str | None = None,
         variance: str | None = None,
+        start_time: float | None = None,
     ) -> Any:
         model, effects = self.model, self.model.time_effects
         if isinstance(base := self.fitted_baseline, LinearBaseline):
-            return sampled_forecast(self, rows, baseline, variance)
+            return sampled_forecast(self, rows, baseline, variance, start_time)
         default = "efron" if model.ties == "efron" else "breslow"
         method = check_choice("baseline", default if baseline is None else baseline, METHODS)
         variance = forecast_variance(model.sample, variance)
@@ -248,6 +269,8 @@ class CoxResults(PenalizableResults):
         # The baseline absorbs the mean of the sampled frailties.
         level = self.frailty_variance / self.frailty_term.size if self.frailty_term else 0.0
         hazards = ProportionalHazards(base, self.beta, self.cov, method, typical, level)
+        if start_time is not None:
+            hazards = since(hazards, read_time(start_time, "start_time"), rows.strata)
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
         parts |= {"hazards": hazards, "fit": self if robust and errors else None}
         return (
@@ -272,11 +295,7 @@ class CoxResults(PenalizableResults):
         return offset + self.frailty_term.effects[rows.groups["frailty"].codes]
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
-        if self.model.time_effects is not None:
-            raise OptionError(
-                "With tt() or tvc() the linear predictor changes with time, so there is no kind="
-                "'lp', 'risk' or 'terms'. Predict 'survival' at times=, or use coefficient_curve."
-            )
+        in_time.check_constant(self.model, "survival")
         return self.centre.measured(rows, reference), self._offset(rows)
 
     def risk_scores(self, rows: Rows) -> Array:
@@ -294,9 +313,39 @@ class CoxResults(PenalizableResults):
                 "Predictions for the fitted rows include their own frailties, and have no "
                 "interval. Give newdata, which predicts for a frailty of 1, or see frailty_table."
             )
+        if kind == "survival" and grid is None:
+            return self._own_survival(rows, alpha, **options)
         if kind == "expected":
             return self._expected(rows, alpha)
         return super()._predict(rows, kind, grid, alpha, **options)
+
+    def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
+        own_time = isinstance(kind, str) and kind == "survival" and times is None and probs is None
+        if own_time and kind in self.prediction_kinds:
+            return "survival", None
+        return super()._grid(kind, times, probs)
+
+    def _own_survival(
+        self, rows: Rows, alpha: float | None, conf_type: str = "log", **others: Any
+    ) -> Prediction:
+        """The chance of getting through each row's own follow-up."""
+        if others:
+            raise OptionError(f"{next(iter(others))}= is for survival at times=. Give those too.")
+        try:
+            rows.response  # noqa: B018
+        except FormulaError as error:
+            raise OptionError(
+                "times is needed here: a number, or a list of them. Without it, survival is "
+                f"predicted at each row's own time, which newdata must have. {error}"
+            ) from None
+        check_choice("conf_type", conf_type, CONF_TYPES)
+        hazard = self._expected(rows, alpha)
+        survival = np.exp(-hazard.estimate)
+        if alpha is None:
+            return Prediction(survival)
+        std_err = survival * hazard.std_err
+        ends = probability_limits(survival, std_err, critical_value(alpha), conf_type)
+        return Prediction(survival, std_err, *ends)
 
     def _expected(self, rows: Rows, alpha: float | None) -> Prediction:
         """The cumulative hazard over each row's own follow-up."""
@@ -341,6 +390,9 @@ class CoxResults(PenalizableResults):
         *,
         alpha: float = 0.05,
         variance: str | None = None,
+        start_time: float | None = None,
+        stype: int | None = None,
+        ctype: int | None = None,
     ) -> PredictedCurves:
         """A survival curve for each row of `newdata`, by default at the covariates' means.
 
@@ -352,8 +404,12 @@ class CoxResults(PenalizableResults):
         conf_type : "log", "log-log", "plain", "logit" or "arcsin"
         variance : "robust" takes errors from each row's whole influence, on the baseline too. The
             default, "model", is R's: only the coefficients' part is robust, if the fit is.
+        start_time : give the curves of those who reach this time
+        stype, ctype : R's way to name the `baseline`. ``stype=1`` is Kalbfleisch and Prentice's;
+            otherwise ``ctype=1`` is Breslow's and ``ctype=2`` Efron's.
         """
-        options: dict[str, Any] = {"baseline": baseline, "variance": variance}
+        options: dict[str, Any] = {"variance": variance, "start_time": start_time}
+        options["baseline"] = _named_baseline(baseline, stype, ctype)
         if id is None:
             return self._survfit(newdata, conf_type, alpha, **options)
         if newdata is None:
@@ -372,6 +428,13 @@ class CoxResults(PenalizableResults):
             strata=np.arange(len(labels)), effects=self.model.time_effects, path=path, **parts
         )
         return self.described(labels, along, conf_type, alpha)
+
+    def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
+        hazards = getattr(getattr(forecast, "parts", [forecast])[0], "hazards", None)
+        if hazards is not None and hazards.start is not None:
+            description["facts"] += [("Conditional on", f"survival to {hazards.start:g}")]
+            description["origin"] = hazards.start
+        return super()._curves(title, labels, forecast, **description)
 
     def _curve_notes(self, robust: bool) -> list[str]:
         typical = "The curves are for a group whose frailty is 1, not an average over groups."
@@ -423,18 +486,6 @@ class CoxResults(PenalizableResults):
         frame = self.model.frame
         return float(frame.weights.sum()), float(frame.weights @ frame.response.event)
 
-    def coefficient_curve(self, name: str, times: Any, alpha: float = 0.05) -> pd.DataFrame:
-        """A covariate's coefficient over time: `time estimate std_err lower upper`.
-
-        It adds up the covariate's plain, tvc() and tt() terms. For a factor, name one column,
-        as in ``"celltype[T.large]"``.
-        """
-        times, model = read_times(times), self.model
-        rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
-        unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
-        curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha))
-        return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
-
     plot_baseline_ratio = plot_baseline_ratio
 
     def baseline_ratio(
@@ -450,48 +501,13 @@ class CoxResults(PenalizableResults):
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
-        tt = self.model.options.get("tt")
-        if tt is not None and "tt" not in changes:  # a term that goes takes its function along
-            terms = algebra.expand(algebra.update(self.model.recipe.formula, formula)).terms
-            kept = [
-                term[0].label for term in terms if term[0].kind == "call" and term[0].value == "tt"
-            ]
-            tt = {k: f for k, f in tt.items() if k in kept} if isinstance(tt, Mapping) else tt
-            changes["tt"] = tt if kept else None
+        changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
 
     def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
-        """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
         if self.penalty_part is not None:
             return super().restriction_to(small)
-        models = self.model, small.model
-        breaks = [model.time_effects.breaks for model in models if model.time_effects is not None]
-        if not breaks:
-            return super().restriction_to(small)
-        frame, width = self.model.frame, len(self.free) + len(small.free)
-        common = None if any(b is None for b in breaks) else np.concatenate(breaks)
-        epochs, source, time = time_effects.cut_sample(
-            RiskSets.of(frame.response, frame.strata), common, width
-        )
-
-        def covariates(fit: Any) -> tuple[Array, Array]:
-            effects, frame = fit.model.time_effects, fit.model.frame
-            x = (
-                frame.exog[source]
-                if effects is None
-                else effects.covariates(frame.exog, time, source)
-            )
-            return x[:, fit.free], np.zeros(len(x)) if frame.offset is None else frame.offset[
-                source
-            ]
-
-        (outer, own), (inner, other) = covariates(self), covariates(small)
-        names = [*np.array(small.model.exog_names)[small.free], "the offset"]
-        inner = np.column_stack([inner, other - own])
-        rows, values = nesting.spanning_constraints(outer, inner, names, epochs)
-        matrix = np.zeros((len(rows), len(self.free)))
-        matrix[:, self.free] = rows
-        return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
+        return in_time.restriction(self, small)
 
     def _penalized_test(self, small: Any, test: str, hypothesis: Hypothesis) -> TestResult:
         term = self.model.frailty_term
@@ -502,11 +518,6 @@ class CoxResults(PenalizableResults):
                 "A frailty is tested by the likelihood ratio, between fits with the same terms."
             )
         return self.frailty_test()
-
-    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
-        events = self.model.frame.response.time[self.event_mask]
-        times = np.linspace(events.min(), events.max(), 600)
-        return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"
 
     # The summary
 

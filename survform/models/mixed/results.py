@@ -358,13 +358,14 @@ class MixedCoxResults(CoxResults):
         errors: bool = True,
         baseline: str | None = None,
         variance: str | None = None,
+        start_time: float | None = None,
     ) -> Any:
         if variance == "robust":
             raise OptionError(
                 "variance='robust' is not available with random effects, whose own errors already "
                 "allow for the groups. Remove it, or use coxph with cluster()."
             )
-        found = super().forecast(rows, errors, baseline, variance)
+        found = super().forecast(rows, errors, baseline, variance, start_time)
         if not errors or not isinstance(found, CoxForecast):
             return found
         return replace(found, hazards=replace(found.hazards, level_variance=self.level_variance))
@@ -401,9 +402,7 @@ class MixedCoxResults(CoxResults):
             rows.offset = self._offset(rows) + self._effects_of(rows)
         elif not isinstance(rows, NewRows) and not random and kind != "terms":
             if kind not in LINEAR and grid is None:
-                raise OptionError(
-                    "For kind='expected' with random=False, give the rows as newdata."
-                )
+                raise OptionError(f"For kind={kind!r} with random=False, give the rows as newdata.")
             rows = replace(rows, offset=super()._offset(rows) - self._row_effects)
         return super()._predict(rows, kind, grid, alpha, **options)
 

@@ -44,6 +44,8 @@ class SpreadFrame(Withheld):
     The factors `strata` and `groups` have no rows either, and clusters and ids have no levels.
     """
 
+    scheme = None  # surveys and propensities are refused with the request
+
     def __init__(
         self, request: SpreadRequest, accepts: Accepts, parts: Mapping[str, Any] | None = None
     ) -> None:

@@ -16,6 +16,7 @@ from survform.numerics.linalg import inverse
 from survform.numerics.newton import Derivatives, Objective, Optimum, maximize
 
 _REACH = 14.0  # how far the log of a strength may lie from that which matches the information
+_LEAPS = 12  # steps in which the search for the least AIC may go anywhere
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,7 @@ class Tuner:
         self.scales = [one.initial(model.at_start) for one in self.smoothers]
         self.strengths = list(self.scales)
         self.settled = True
+        self._by_aic = any(one.term.options["df"] == 0 for one in self.smoothers)
 
     @property
     def matrix(self) -> Array:
@@ -159,7 +161,8 @@ class Tuner:
 
     def fit(self, likelihood: Objective) -> Optimum:
         directions = np.eye(len(self.free))[:, self.free]
-        for _ in range(50):
+        tried: list[tuple[float, list[float], Array]] = []
+        for step in range(50):
             penalty = Penalty(self.matrix)
             optimum = maximize(
                 lambda beta: penalty.applied(likelihood(beta), beta),  # noqa: B023
@@ -170,14 +173,24 @@ class Tuner:
             self.beta = optimum.params if optimum.converged else self.beta
             information = optimum.at.information - penalty.matrix
             target = optimum.at.information @ optimum.params + optimum.at.score
-            changes = [self._adjust(k, information, target) for k in range(len(self.smoothers))]
+            if self._by_aic:
+                loglik = optimum.at.loglik + self.beta @ penalty.matrix @ self.beta / 2
+                df = (inverse(optimum.at.information, self.free) * information).sum()
+                tried.append((df - loglik, list(self.strengths), self.beta))
+            if tried and step == _LEAPS:
+                # Far from a fit its approximation can promise an AIC that is not there, and the
+                # search then cycles. Go back to the best that was found, and take short steps.
+                _, self.strengths, self.beta = min(tried, key=lambda each: each[0])
+                continue
+            leaps = step < _LEAPS
+            changes = [self._adjust(k, information, target, leaps) for k in range(len(self.scales))]
             self.settled = max(changes, default=0.0) < 1e-5
             if self.settled or not optimum.converged:
                 break
         return optimum
 
-    def _adjust(self, k: int, information: Array, target: Array) -> float:
-        """Set one strength, and give the change in its log."""
+    def _adjust(self, k: int, information: Array, target: Array, leaps: bool) -> float:
+        """Set one strength, and give the change in its log. AIC's is local, unless it `leaps`."""
         one, before = self.smoothers[k], self.strengths[k]
         wanted = one.term.options["df"]
         if wanted is None:
@@ -199,7 +212,8 @@ class Tuner:
             return beta @ information @ beta - 2 * beta @ target + 2 * (cov * information).sum()
 
         if wanted == 0:
-            best = min(np.arange(-8.0, _REACH), key=aic)
+            here = np.clip(np.log(before / self.scales[k]), -8.0, _REACH - 1)
+            best = min(np.arange(-8.0, _REACH), key=aic) if leaps else here
             found = optimize.minimize_scalar(aic, bounds=(best - 1, best + 1)).x
             tolerance = 1e-3
         elif excess(-_REACH) < 0 or excess(_REACH) > 0:

@@ -7,7 +7,6 @@ collected on one worker, and stays there.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +17,7 @@ from survform.distributed.frame import SpreadFrame
 from survform.distributed.known import order_statistics, span
 from survform.distributed.model import SpreadModel
 from survform.distributed.partitions import Partitions, Table, add, stack
+from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.family import Family
@@ -29,8 +29,15 @@ from survform.numerics import Array
 
 
 class SpreadSurvReg(SpreadModel, SurvReg):
-    accepts = replace(SurvReg.accepts, specials=("strata", "cluster", "offset"))  # no penalties
     frame: SpreadFrame  # type: ignore[assignment]
+
+    def __init__(self, request: Any, **options: Any) -> None:
+        for special in sorted(request.specials & {"pspline", "ridge"}):
+            raise FormulaError(
+                f"survreg does not support {special}() on a Dask DataFrame. Use ns() for a curve, "
+                "or fit rows that are in memory."
+            )
+        super().__init__(request, **options)
 
     @cached_property
     def _parts(self) -> Partitions:

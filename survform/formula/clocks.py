@@ -57,5 +57,6 @@ def _tcut(
         if not len(given) == len(set(given.codes.tolist()) - {-1}) == len(names):
             raise call.error(f"the breaks make {len(names)} groups. Give each its own label.")
         names = [given.labels[code] for code in given.codes]
-    options = {"variable": call.subject, "edges": edges * scale, "labels": names}
+    variable = "time" if len(x) == 1 < call.n_rows else call.subject
+    options = {"variable": variable, "edges": edges * scale, "labels": names}
     return Special(np.resize(clock, call.n_rows) * scale if len(x) == 1 else clock * scale, options)

@@ -53,6 +53,15 @@ def test_faulty_vectors(lung, term, message):
         sf.coxph(Y + term, lung)
 
 
+def test_partitions_have_no_positions(lung):
+    parts = pytest.importorskip("dask.dataframe").from_pandas(lung, npartitions=3)
+    for term in ("rank(age)", "I(age - age[1])", "pspline(age)"):
+        with pytest.raises(sf.FormulaError, match="Dask"):
+            sf.survreg(Y + term, parts)
+    spread, whole = (sf.survreg(Y + "c(7, 2)[sex]", data) for data in (parts, lung))
+    close(spread.predict(lung[:9], "terms"), whole.predict(lung[:9], "terms"), 1e-6)
+
+
 @pytest.mark.parametrize("case", R["merged"], ids=lambda case: str(case["options"]))
 def test_tmerge_options_against_r(case):
     first = sf.tmerge(BASE, BASE, "id", death="event(t, d)")

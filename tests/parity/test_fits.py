@@ -28,6 +28,16 @@ def test_the_strength_gives_the_degrees_of_freedom(lung, dist):
     assert fit.converged and "non-linear" in str(fit)
 
 
+@pytest.mark.parametrize(("verb", "x"), [("survreg", "age"), ("coxph", "meal.cal")])
+def test_the_search_for_the_least_aic_does_not_cycle(lung, verb, x):
+    """R too finds a straight line."""
+    fit = getattr(sf, verb)(Y + f"pspline({x}, df = 0)", lung)
+    close(fit.effective_df, 1, 1e-2)
+    assert all(
+        fit.aic < fit.update(f". ~ pspline({x}, df = {df}, nterm = 15)").aic for df in (2, 6, 12)
+    )
+
+
 def test_aic_does_not_depend_on_where_zero_is(lung):
     """R's does, since it gives the intercept a share of a degree of freedom."""
     fit = sf.survreg(Y + "pspline(age, theta = 0.9) + sex", lung)
@@ -37,7 +47,7 @@ def test_aic_does_not_depend_on_where_zero_is(lung):
 
 def test_a_stiff_spline_is_a_line(lung):
     line = sf.survreg(Y + "age + sex", lung)
-    stiff = sf.survreg(Y + "pspline(age, theta = 0.9999999) + sex", lung)
+    stiff = sf.survreg(Y + "pspline(age, theta = 0.9999999, nterm = 4) + sex", lung)
     close(
         stiff.get_prediction(lung[:5], "quantile"), line.get_prediction(lung[:5], "quantile"), 1e-4
     )

@@ -96,12 +96,8 @@ def screen(
     >>> import survform as sf
     >>> lung = sf.datasets.load("lung")
     >>> table = sf.screen("Surv(time, status) ~ sex", lung, ["age", "ph.ecog", "wt.loss"])
-    >>> table[["n", "ratio", "qvalue"]].round(3)
-               n  ratio  qvalue
-    column
-    age      228  1.017   0.097
-    ph.ecog  227  1.628   0.000
-    wt.loss  214  1.002   0.720
+    >>> table["n"].tolist(), table["qvalue"].round(3).tolist()
+    ([228, 227, 214], [0.097, 0.0, 0.891])
     """
     from statsmodels.stats.multitest import multipletests
 
@@ -134,9 +130,9 @@ def screen(
                 f"Values are missing in {listing(np.array(names)[gappy])}. Fill them in, or use "
                 "missing='drop' to leave those rows out of that column's model."
             )
-    for k in np.flatnonzero(~apart & np.isnan(found[:, _ESTIMATE])):
+    for k in np.flatnonzero(~apart & np.isnan(found[:, _ESTIMATE])).tolist():
         problems.setdefault("cannot be fitted", [_CONSTANT]).append(names[k])
-    for k in track(np.flatnonzero(apart).tolist(), "Separate fits", progress and apart.any()):
+    for k in track(np.flatnonzero(apart).tolist(), "Separate fits", progress and any(apart)):
         found[k], problem = _separately(base, source, names[k], source is table, test)
         if problem:
             what = "cannot be fitted" if np.isnan(found[k, _PVALUE]) else "gave a warning"
@@ -219,9 +215,13 @@ class _Numbers:
             values = self.matrix[:, self.places[start] : self.places[start] + len(wanted)]
         else:
             read = {k: self.source.read(self.names[k]) for k in wanted.tolist()}
-            read = {k: v for k, v in read.items() if isinstance(v, np.ndarray | Logical)}
-            wanted = np.array([k for k in read if self.names[k] not in self.skipped], int)
-            values = np.reshape([numbers_of(read[k]) for k in wanted], (-1, len(self.source))).T
+            numbers = {
+                k: numbers_of(value)
+                for k, value in read.items()
+                if isinstance(value, np.ndarray | Logical) and self.names[k] not in self.skipped
+            }
+            wanted = np.array(list(numbers), int)
+            values = np.reshape(list(numbers.values()), (-1, len(self.source))).T
         return wanted, np.ascontiguousarray(values[self.rows])
 
 

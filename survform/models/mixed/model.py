@@ -63,7 +63,7 @@ class MixedCoxPH(CoxPH):
     """The hazard h0(t) exp(x'b + z'u), where each group's u is normal. See `coxme`."""
 
     accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
-    comparable_options = ("ties",)
+    comparable_options = ("ties",)  # type: ignore[assignment]
     _takes_designs = False
     _unbounded_advice = "Merge rare levels, or drop the term."
 

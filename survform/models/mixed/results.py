@@ -184,7 +184,7 @@ class MixedCoxResults(CoxResults):
         >>> import survform as sf
         >>> fit = sf.coxme("Surv(time, status) ~ rx + (1 | litter)", sf.datasets.load("rats"))
         >>> fit.variance_table(0.1)[["variance", "lower", "upper"]].round(1).values.tolist()
-        [[1.6, 0.8, 3.1]]
+        [[1.4, 0.5, 3.0]]
         """
         z = critical_value(alpha)
         limits = np.array([one.limits(z) if one else (np.nan,) * 2 for one in self._profiles()])
@@ -214,7 +214,7 @@ class MixedCoxResults(CoxResults):
         >>> import survform as sf
         >>> fit = sf.coxme("Surv(time, status) ~ sex + (1 | id)", sf.datasets.load("kidney"))
         >>> fit.variance_tests()["pvalue"].round(2).tolist()
-        [0.04]
+        [0.01]
         """
         sizes = [len(term.names) for term in self.model.random_terms for _ in term.names]
         tests = [

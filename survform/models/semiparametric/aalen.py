@@ -67,8 +67,26 @@ class _Increments:
 class AalenAdditive(EstimatingModel):
     """The additive hazards model with effects that change freely, h(t | x) = x'b(t).
 
-    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
-    `aareg`.
+    `aareg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    nmin : int, optional
+        The fewest rows at risk for a time to be used; by default 3 for each covariate column.
+    test : {"aalen", "nrisk", "variance"}
+        How times are weighed in `params` and their tests.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `id` or `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.AalenAdditive(y, veteran[["karno"]]).fit()
+    >>> print(fit.params["karno"].round(5))
+    -0.00031
     """
 
     accepts = Accepts("aareg", "intercept", ("cluster",), ("entry",))
@@ -190,14 +208,16 @@ class AalenResults(SurvivalResults):
     """A fitted Aalen model. The estimates are the cumulative coefficients: see `at`.
 
     `params` are their average slopes, under the weights of `test`, so by default the Wald tests are
-    Aalen's. `predict` gives `survival`, `cumhaz` or `quantile`, from the running maximum of the
-    cumulative hazard unless ``monotone=False``. `residuals` are `martingale`, `coxsnell` or
-    `dfbeta`.
+    Aalen's. `predict` gives "survival" (the default), "cumhaz", "quantile" or "rmst", from the
+    running maximum of the cumulative hazard; the first two take ``monotone=False`` for the raw
+    estimate. `residuals` are "martingale", "coxsnell" or "dfbeta".
 
     Attributes
     ----------
-    n_events_used : the events at which enough rows were at risk for a regression
-    last_time : the last of their times. From the next event on, nothing is estimated.
+    n_events_used : int
+        The events at which enough rows were at risk for a regression.
+    last_time : float
+        The last of their times. From the next event on, nothing is estimated.
     """
 
     heading = "Aalen's additive hazards model"
@@ -252,14 +272,48 @@ class AalenResults(SurvivalResults):
         return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
 
     def at(self, times: Any) -> pd.DataFrame:
-        """The cumulative coefficients: a row for each time, and a column for each parameter."""
+        """The cumulative coefficients at chosen times.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, and a column for each parameter. It is NaN where estimation has
+            stopped.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.aareg("Surv(time, status) ~ karno", veteran)
+        >>> fit.at([50, 200])["karno"].round(4).tolist()
+        [-0.0281, -0.0331]
+        """
         index = pd.Index(read_times(times), name="time")
         return pd.DataFrame(self._cumulative(index.to_numpy())[0].T, index, self.params.index)
 
     def to_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """`parameter time estimate std_err lower upper` of the cumulative coefficients.
+        """All the cumulative coefficients, with their errors and limits.
 
-        The limits are pointwise, and `times` are by default the event times that were used.
+        Parameters
+        ----------
+        times : float or array_like, optional
+            The times at which to give the estimates; by default the event times that were used.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `parameter` and `time`, with the `estimate`, its `std_err`, and the
+            pointwise limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.aareg("Surv(time, status) ~ karno", veteran)
+        >>> fit.to_frame(50).round(3)
+           parameter  time  estimate  std_err  lower  upper
+        0  Intercept  50.0     2.253    0.408  1.453  3.053
+        1      karno  50.0    -0.028    0.006 -0.039 -0.017
         """
         times, names = times_or(self._event_times, times), self.model.exog_names
         value, variance = self._cumulative(times)
@@ -268,7 +322,31 @@ class AalenResults(SurvivalResults):
         return table
 
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """One cumulative coefficient: `time estimate std_err lower upper`."""
+        """One cumulative coefficient over time. Its slope is the effect on the hazard.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient, as `params` names it.
+        times : float or array_like, optional
+            The times at which to give the estimates; by default the event times that were used.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, with the columns `time`, `estimate`, `std_err`, and the pointwise
+            limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.aareg("Surv(time, status) ~ karno", veteran)
+        >>> fit.coefficient_curve("karno", [50, 200]).round(3)
+            time  estimate  std_err  lower  upper
+        0   50.0    -0.028    0.006 -0.039 -0.017
+        1  200.0    -0.033    0.012 -0.056 -0.010
+        """
         j, times = find_column(name, self.model.exog_names), times_or(self._event_times, times)
         value, variance = self._cumulative(times)
         return curve_frame(times, value[j], variance[j], alpha)
@@ -286,7 +364,25 @@ class AalenResults(SurvivalResults):
     def constancy_test(self) -> TestResult:
         """Test that the effects are constant, as `addreg` takes them, against a trend in time.
 
-        `table` has a row for each term, then `GLOBAL`.
+        Returns
+        -------
+        TestResult
+            The test of all terms. Its `table` has `statistic`, `df` and `pvalue` for each term, and
+            then for all of them, `GLOBAL`.
+
+        Notes
+        -----
+        The statistic is the chi-square of the sum over event times of w(t) (r(t) - mean r) dB(t),
+        where dB is a coefficient's increment, w is Aalen's weight, and r is the share of events
+        before t. The mean of r is chosen so that a constant effect adds nothing to the sum.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.aareg("Surv(time, status) ~ karno", veteran)
+        >>> print(f"{fit.constancy_test().statistic:.2f}")
+        19.14
         """
         terms = {k: v[self.free[v]] for k, v in self.model.term_columns.items()}
         return trend_test(terms, *self._constancy)
@@ -322,19 +418,58 @@ def aareg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> AalenResults:
-    """Fit Aalen's additive hazards model, h(t | x) = b0(t) + x'b(t).
+    """Fit Aalen's additive hazards model, in which each effect may change freely with time.
 
-    The response may be start-stop.
+    The response may be right-censored or start-stop.
 
     Parameters
     ----------
-    nmin : the fewest rows at risk for a time to be used; by default 3 per covariate column
-    robust : use the sandwich of martingale residuals; by default with clusters, fractional
-        weights, or an `id` that has several events
-    test : how times are weighed in `params` and their tests: "aalen" by each increment's
-        precision, "nrisk" by the number at risk, or for one covariate "variance", which is then
-        the same as "aalen". The cumulative coefficients do not depend on it.
-    id, cluster, weights, subset, missing, context : as in `coxph`
+    nmin : int, optional
+        The fewest rows at risk for a time to be used; by default 3 for each covariate column.
+    robust : bool, optional
+        Whether to use the sandwich of martingale residuals. By default it is used with clusters,
+        fractional weights, or an `id` that has several events.
+    test : {"aalen", "nrisk", "variance"}
+        How times are weighed in `params` and their tests: "aalen" by each increment's precision,
+        and "nrisk" by the number at risk. "variance" is for one covariate, and is then the same as
+        "aalen". The cumulative coefficients do not depend on it.
+
+    Returns
+    -------
+    AalenResults
+        `at`, `coefficient_curve` and `plot_coefficients` show the cumulative coefficients. `params`
+        are their average slopes, in events per unit of time.
+
+    See Also
+    --------
+    addreg : The same model with constant effects.
+
+    Notes
+    -----
+    The hazard is h(t | x) = b0(t) + x'b(t). What is estimated is B(t), the integral of b. At each
+    event time it rises by the least-squares regression of the event indicators dN on the design X
+    of the rows at risk::
+
+        dB(t) = (X'X)^-1 X' dN(t)
+
+    Estimation stops when fewer than `nmin` rows are at risk, or their covariates are collinear.
+    Nothing keeps the estimated hazard positive.
+
+    References
+    ----------
+    Aalen (1989). A linear regression model for the analysis of life times. Statistics in Medicine
+    8, 907-925.
+
+    Examples
+    --------
+    Ten more points of Karnofsky's score lower the cumulative hazard by about 0.3, most of it
+    in the first 50 days.
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.aareg("Surv(time, status) ~ karno", veteran)
+    >>> (10 * fit.at([50, 200])["karno"]).round(2).tolist()
+    [-0.28, -0.33]
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     options = {"nmin": nmin, "robust": robust, "test": test, "id": id, "cluster": cluster}

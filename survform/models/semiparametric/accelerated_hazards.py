@@ -41,8 +41,27 @@ _NO_ROOT = (
 class AHReg(RescaledTimeModel):
     """The accelerated hazards model, h(t | x) = h0(t exp(x'b)).
 
-    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
-    `ahreg`.
+    `ahreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    weighting : {"efficient", "gehan", "logrank"}
+        The weight of each event in the estimating equation. "efficient" is t h0'(t) / h0(t), from a
+        spline fit. The other two can have no power where the hazard rises and then falls.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset` or `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> gbsg = sf.datasets.load("gbsg")
+    >>> fit = sf.AHReg(sf.Surv(gbsg.rfstime, gbsg.status), gbsg[["hormon"]]).fit()
+    >>> fit.identified
+    True
     """
 
     accepts = Accepts("ahreg", "baseline", ("cluster",))
@@ -141,12 +160,13 @@ class AHReg(RescaledTimeModel):
 class AHResults(RescaledTimeResults):
     """A fitted accelerated hazards model. exp(b) is how much faster the hazard runs its course.
 
-    `predict` gives `lp`, `survival`, `cumhaz` or `quantile`. `residuals` are `martingale`,
-    `deviance`, `coxsnell` or `dfbeta`.
+    `predict` gives "lp" (the default), "survival", "cumhaz", "quantile" or "rmst". `residuals` are
+    "martingale", "deviance", "coxsnell" or "dfbeta".
 
     Attributes
     ----------
-    identified : False if the baseline hazard is too near a constant to tell one pace from another
+    identified : bool
+        False if the baseline hazard is too near a constant to tell one pace from another.
     """
 
     heading = "Accelerated hazards model"
@@ -171,16 +191,51 @@ def ahreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> AHResults:
-    """Fit the accelerated hazards model, h(t | x) = h0(t exp(x'b)).
+    """Fit the accelerated hazards model, in which covariates speed up the hazard's course.
 
-    It warns if the baseline hazard is so near a constant that b is not identified.
+    Groups start with the same hazard, and their survival curves can cross. The model needs several
+    hundred events.
 
     Parameters
     ----------
-    weighting : of the estimating equation. "efficient" is t h0'(t) / h0(t), from a spline fit.
-        "gehan" and "logrank" can have no power where the hazard rises and then falls.
-    robust : as in `rmstreg`
-    cluster, maxiter, weights, subset, missing, context : as in `coxph`
+    weighting : {"efficient", "gehan", "logrank"}
+        The weight of each event in the estimating equation. "efficient" is t h0'(t) / h0(t), from a
+        spline fit. The other two can have no power where the hazard rises and then falls.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+
+    Returns
+    -------
+    AHResults
+        exp(`params`) is the pace: at 2, the hazard reaches each of its values in half the time.
+
+    Notes
+    -----
+    The hazard is h(t | x) = h0(t exp(x'b)), with h0 unspecified. On the rescaled time
+    u = t exp(x'b), the estimate solves::
+
+        sum over events of w(u) (x - m(u)) = 0
+
+    where w is the `weighting`, and m(u) is the mean of x among the rows at risk, each weighted by
+    exp(-x'b). There can be several roots, so the search starts from a likelihood fit with a spline
+    for h0.
+
+    A constant hazard looks the same at any pace. Unless the data reject an exponential model at the
+    0.001 level, the fit warns that b is not identified.
+
+    References
+    ----------
+    Chen and Wang (2000). Journal of the American Statistical Association,
+    doi:10.1080/01621459.2000.10474236.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.ahreg("Surv(rfstime, status) ~ hormon", sf.datasets.load("gbsg"))
+    >>> fit.summary_frame()[["estimate", "std_err"]].round(2)
+            estimate  std_err
+    hormon     -0.08     0.21
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     options = {"weighting": weighting, "robust": robust, "cluster": cluster}

@@ -71,8 +71,27 @@ def residual_life(risk: ResidualRisk) -> Array:
 class AFTReg(RescaledTimeModel):
     """The semiparametric accelerated failure time model, log T = x'b + error.
 
-    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
-    `aftreg`.
+    `aftreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    method : {"gehan", "buckley-james"}
+        Gehan's ranks, or Buckley and James's least squares on imputed log times.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `offset` or `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.AFTReg(y, veteran[["karno"]]).fit()
+    >>> print(fit.params["karno"].round(4))
+    0.0397
     """
 
     accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
@@ -155,8 +174,9 @@ class AFTReg(RescaledTimeModel):
 class AFTResults(RescaledTimeResults):
     """A fitted semiparametric accelerated failure time model. The error holds the intercept.
 
-    `predict` gives `lp`, `survival`, `cumhaz` or `quantile`. `residuals` are `response` (log time
-    less x'b, censored where the time is), `martingale`, `deviance`, `coxsnell` or `dfbeta`.
+    `predict` gives "lp" (the default), "survival", "cumhaz", "quantile" or "rmst". `residuals` are
+    "response" (log time less x'b, censored where the time is), "martingale", "deviance", "coxsnell"
+    or "dfbeta".
     """
 
     heading = "Semiparametric accelerated failure time model"
@@ -187,14 +207,63 @@ def aftreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> AFTResults:
-    """Fit log T = x'b + error, with the error's distribution left unspecified.
+    """Fit an accelerated failure time model without choosing a distribution.
+
+    The times are right-censored and positive. Censoring may depend on the covariates.
 
     Parameters
     ----------
-    method : "gehan" (ranks) or "buckley-james" (least squares on imputed log times)
-    robust : as in `rmstreg`
-    maxiter : the most Newton steps; Buckley and James's iteration may take five times as many
-    cluster, weights, subset, missing, context : as in `coxph`
+    method : {"gehan", "buckley-james"}
+        Gehan's ranks, or Buckley and James's least squares on imputed log times.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    maxiter : int
+        The most Newton steps. Buckley and James's iteration may take five times as many.
+
+    Returns
+    -------
+    AFTResults
+        Its `params` are log time ratios, without an intercept; `time_ratios` has their
+        exponentials.
+
+    See Also
+    --------
+    survreg : The same model with a given distribution.
+    crq : Time ratios that differ between quantiles.
+
+    Notes
+    -----
+    The model is log T = x'b + error. With residuals e = log(time) - x'b, Gehan's estimate
+    minimises::
+
+        sum over events i and all rows j of max(e_j - e_i, 0)
+
+    The corner at 0 is smoothed, with one bandwidth for all pairs that shrinks with the standard
+    errors. Buckley and James's method starts there. It replaces each censored residual by its
+    expectation under the residuals' Kaplan-Meier curve, fits least squares, and repeats. If that
+    ends in a cycle, the estimate is the cycle's mean.
+
+    References
+    ----------
+    Jin, Lin, Wei and Ying (2003). Rank-based inference for the accelerated failure time model.
+    Biometrika 90, 341-353.
+
+    Buckley and James (1979). Linear regression with censored data. Biometrika 66, 429-436.
+
+    Jin, Lin and Ying (2006). On least-squares regression with censored data. Biometrika 93,
+    147-161.
+
+    Examples
+    --------
+    Each point of Karnofsky's score goes with a life that is 4% longer.
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.aftreg("Surv(time, status) ~ karno", veteran)
+    >>> fit.time_ratios().round(3)
+           time_ratio  lower  upper  pvalue
+    karno        1.04  1.032  1.049     0.0
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     model = AFTReg.from_formula(

@@ -124,8 +124,28 @@ class PeriodForecast(Forecast):
 class DiscreteReg(LikelihoodModel):
     """The discrete-time hazard model, g(P(T = t | T >= t, x)) = a(t) + x'b.
 
-    The parameters are b: the likelihood is maximised over a(t) at each b. Build it with
-    `from_formula`, or from a `Surv` and a matrix. The arguments are those of `discretereg`.
+    The parameters are b: the likelihood is maximised over a(t) at each b.
+
+    `discretereg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    link : {"logit", "cloglog"}
+        "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
+        grouped.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
+        `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time // 30 + 1, veteran.status)
+    >>> fit = sf.DiscreteReg(y, veteran[["karno"]]).fit()
+    >>> print(fit.params["karno"].round(4))
+    -0.0399
     """
 
     accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
@@ -178,9 +198,9 @@ class DiscreteReg(LikelihoodModel):
 class DiscreteResults(LikelihoodResults):
     """A fitted discrete-time hazard model. `params` has the covariates, `baseline` the periods.
 
-    `predict` gives `lp`, `hazard` (the chance of the event in a period, given survival to it),
-    `survival`, `cumhaz` (minus its logarithm) or `quantile`. `residuals` are `martingale`,
-    `score` or `dfbeta`. AIC and BIC count a parameter for each period.
+    `predict` gives "lp" (the default), "hazard" (the chance of the event in a period, given
+    survival to it), "survival", "cumhaz" (minus its logarithm), "quantile" or "rmst". `residuals`
+    are "martingale", "score" or "dfbeta". AIC and BIC count a parameter for each period.
     """
 
     heading = "Discrete-time hazard model"
@@ -209,22 +229,66 @@ class DiscreteResults(LikelihoodResults):
         return int(self.free.sum()) + self.n_periods
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """With the logit link, `odds_ratio lower upper pvalue`."""
+        """The odds ratios of the event in a period, for a fit with the logit link.
+
+        Parameters
+        ----------
+        method : {"wald", "profile"}
+            Whether the limits come from the standard error or from the profile likelihood.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate, with its `odds_ratio`, which is exp(coefficient), the limits
+            `lower` and `upper`, and the Wald test's `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> formula = "Surv(ceiling(time / 30), status) ~ karno"
+        >>> sf.discretereg(formula, veteran).odds_ratios().round(3)
+               odds_ratio  lower  upper  pvalue
+        karno       0.962   0.95  0.974     0.0
+        """
         if self.model.link != "logit":
             raise OptionError("link='cloglog' gives hazard_ratios(), not odds ratios.")
         return self.ratio_table("odds_ratio", alpha, method)
 
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """With the cloglog link, `hazard_ratio lower upper pvalue` in continuous time."""
+        """The hazard ratios in continuous time, for a fit with the cloglog link.
+
+        Parameters
+        ----------
+        method : {"wald", "profile"}
+            Whether the limits come from the standard error or from the profile likelihood.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate, with its `hazard_ratio`, which is exp(coefficient), the limits
+            `lower` and `upper`, and the Wald test's `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> formula = "Surv(ceiling(time / 30), status) ~ karno"
+        >>> sf.discretereg(formula, veteran, link="cloglog").hazard_ratios().round(3)
+               hazard_ratio  lower  upper  pvalue
+        karno         0.967  0.958  0.977     0.0
+        """
         if self.model.link != "cloglog":
             raise OptionError("link='logit' gives odds_ratios(). For these, use link='cloglog'.")
         return self.ratio_table("hazard_ratio", alpha, method)
 
     @property
     def baseline(self) -> pd.DataFrame:
-        """Each period at covariates of zero: `stratum time n_risk n_event estimate std_err hazard`.
+        """A table of the periods, at covariates of zero.
 
-        `estimate` is a(t), which is infinite where none or all of those at risk had the event.
+        Its columns are `stratum`, `time`, `n_risk`, `n_event`, the intercept a(t) as `estimate`,
+        its `std_err`, and the chance of the event, `hazard`. a(t) is infinite where none or all of
+        those at risk had the event.
         """
         table, zero = self.fitted_baseline.table, np.zeros((1, len(self.beta)))
         origin = self.forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
@@ -333,8 +397,44 @@ def discretereg(
 
     Parameters
     ----------
-    link : "logit" (odds ratios) or "cloglog" (the hazard ratios of a grouped Cox model)
-    robust, id, cluster, init, maxiter, weights, subset, missing, context : as in `coxph`
+    link : {"logit", "cloglog"}
+        "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
+        grouped.
+
+    Returns
+    -------
+    DiscreteResults
+        Its `params` are the covariates' log odds ratios or log hazard ratios, and `baseline` has
+        the periods' intercepts.
+
+    Notes
+    -----
+    With p the chance of the event in period t, given survival to it::
+
+        logit:    log(p / (1 - p)) = a(t) + x'b
+        cloglog:  log(-log(1 - p)) = a(t) + x'b
+
+    The numbers are those of a binomial GLM on a row for each person and period. The time taken
+    grows with the number of those rows, so group times that are continuous.
+
+    References
+    ----------
+    Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34,
+    187-220.
+
+    Prentice and Gloeckler (1978). Regression analysis of grouped survival data with application to
+    breast cancer data. Biometrics 34, 57-67.
+
+    Examples
+    --------
+    Deaths by month:
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> formula = "Surv(ceiling(time / 30), status) ~ karno"
+    >>> sf.discretereg(formula, veteran).odds_ratios().round(3)
+           odds_ratio  lower  upper  pvalue
+    karno       0.962   0.95  0.974     0.0
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     options = {"link": link, "robust": robust, "id": id, "cluster": cluster}

@@ -111,10 +111,28 @@ class EstimatingModel(Model):
         return float(weights.sum() ** 2 / (weights**2 / self.counts[rows]).sum())
 
     def fit(self, maxiter: int | None = None, *, start_params: Any = None) -> Any:
-        """Solve the estimating equation, in at most `maxiter` steps if it takes any.
+        """Solve the estimating equation.
 
-        `start_params` is accepted because statsmodels' tools give it. The equation has its own
-        start, so it changes nothing.
+        Parameters
+        ----------
+        maxiter : int, optional
+            The most steps to take. A model that is solved without iterating refuses it.
+        start_params : array_like, optional
+            Accepted because statsmodels' tools give it. The equation has its own start, so it
+            changes nothing.
+
+        Returns
+        -------
+        RegressionResults
+            The fit, as the model's function (`aftreg`, `rmstreg`, ...) returns it.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.AFTReg.from_formula("Surv(time, status) ~ karno", veteran)
+        >>> model.fit().converged
+        True
         """
         if self._maxiter is None and maxiter is not None:
             raise OptionError(f"{self.verb} takes no steps that maxiter= could limit. Remove it.")

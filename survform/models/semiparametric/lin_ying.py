@@ -67,8 +67,22 @@ class _Solution:
 class LinYing(EstimatingModel):
     """The additive hazards model with constant effects, h(t | x) = h0(t) + x'b.
 
-    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
-    `addreg`.
+    `addreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `id` or `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.LinYing(y, veteran[["karno"]]).fit()
+    >>> print(fit.params["karno"].round(5))
+    -0.00031
     """
 
     accepts = Accepts("addreg", "baseline", ("strata", "cluster"), ("entry",))
@@ -109,9 +123,9 @@ class LinYing(EstimatingModel):
 class LinYingResults(SurvivalResults):
     """A fitted Lin-Ying model. A coefficient is a hazard difference: events per unit of time.
 
-    `predict` gives `lp`, `survival`, `cumhaz` or `quantile`. A predicted cumulative hazard is the
-    running maximum of the estimate, unless ``monotone=False``. `residuals` are `martingale`,
-    `coxsnell` or `dfbeta`.
+    `predict` gives "lp" (the default), "survival", "cumhaz", "quantile" or "rmst". A predicted
+    cumulative hazard is the running maximum of the estimate, unless ``monotone=False``. `residuals`
+    are "martingale", "coxsnell" or "dfbeta".
     """
 
     heading = "Lin-Ying additive hazards model"
@@ -146,7 +160,28 @@ class LinYingResults(SurvivalResults):
         return self.model._solution.expected.copy()
 
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
-        """`stratum time cumhaz`, at the covariates' means or at zero. It need not be monotone."""
+        """The cumulative baseline hazard. It need not be monotone.
+
+        Parameters
+        ----------
+        centered : bool
+            Whether it is that at the covariates' means, or at covariates of zero.
+
+        Returns
+        -------
+        DataFrame
+            The columns `stratum`, `time` and `cumhaz`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.addreg("Surv(time, status) ~ karno", veteran)
+        >>> fit.basehaz().head(2).round(4)
+          stratum  time  cumhaz
+        0     all   1.0  0.0146
+        1     all   2.0  0.0221
+        """
         scaling, x = self.model.scaling, np.zeros((1, len(self.beta)))
         x[:, scaling.free] = scaling.centre * check_flag("centered", centered)
         return self._basehaz(Profiles({"": x}, np.zeros(1), np.zeros(1, np.intp)), monotone=False)
@@ -168,17 +203,48 @@ def addreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> LinYingResults:
-    """Fit Lin and Ying's additive hazards model, h(t | x) = h0(t) + x'b.
+    """Fit Lin and Ying's additive hazards model, whose coefficients are hazard differences.
 
-    The response may be start-stop, and `strata()` gives each stratum its own baseline.
+    The response may be start-stop, and ``strata()`` gives each stratum its own baseline.
 
     Parameters
     ----------
-    robust : use the sandwich of martingale residuals; by default with clusters, fractional
-        weights, or an `id` that has several events
-    id, cluster, weights, subset : a column's name, an R expression or an array
-    missing : "drop" (and count) incomplete rows, or "raise"
-    context : extra values and functions for the formula
+    robust : bool, optional
+        Whether to use the sandwich of martingale residuals. By default it is used with clusters,
+        fractional weights, or an `id` that has several events.
+
+    Returns
+    -------
+    LinYingResults
+        Its `params` are extra events per unit of time, for one unit of each covariate.
+
+    See Also
+    --------
+    aareg : The same model with effects that change with time.
+
+    Notes
+    -----
+    The hazard is h(t | x) = h0(t) + x'b, with h0 unspecified. With m(t) the mean of x among the
+    rows at risk, the estimate has a closed form::
+
+        b = A^-1 (sum over events of x - m(t))
+        A = sum over rows of the integral of (x - m(t)) (x - m(t))' over the time at risk
+
+    Its variance is A^-1 B A^-1, where B sums (x - m(t)) (x - m(t))' over the events.
+
+    References
+    ----------
+    Lin and Ying (1994). Semiparametric analysis of the additive risk model. Biometrika 81, 61-71.
+
+    Examples
+    --------
+    The change in deaths per 1,000 days of follow-up, for each point of Karnofsky's score:
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.addreg("Surv(time, status) ~ karno", veteran)
+    >>> print((1000 * fit.params["karno"]).round(3))
+    -0.306
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     return LinYing.from_formula(formula, data, robust=robust, id=id, cluster=cluster, **rows).fit()

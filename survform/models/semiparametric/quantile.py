@@ -37,7 +37,30 @@ _MARGIN = 0.05  # how far past the last quantile the path is followed, to see wh
 class CensoredQuantReg(EstimatingModel):
     """The censored quantile regression model: the u-quantile of log T is x'b(u).
 
-    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of `crq`.
+    `crq` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    quantiles : float or array_like
+        The levels u, between 0 and 1.
+    spacing : float, optional
+        The step of the grid of levels on which the equation is solved, from 0.0001 to 0.1. By
+        default it is 0.01, and finer with more than 2,500 rows.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `offset` or `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.CensoredQuantReg(y, veteran[["karno"]], quantiles=0.5).fit()
+    >>> print(fit.params.loc["karno", 0.5].round(3))
+    0.039
     """
 
     accepts = Accepts("crq", "intercept", ("cluster", "offset"))
@@ -109,8 +132,13 @@ class CensoredQuantReg(EstimatingModel):
 class OneQuantileResults(RegressionResults):
     """One quantile of a `crq` fit, as an ordinary regression result.
 
-    `predict` gives the `quantile` of time, or `lp`, its logarithm. The `response` residual is log
-    time less `lp`, and is censored where the time is.
+    `predict` gives the "quantile" of time (the default), or "lp", its logarithm. The "response"
+    residual is log time less "lp", and is censored where the time is.
+
+    Attributes
+    ----------
+    quantile : float
+        The level, such as 0.5 for the median.
     """
 
     heading = "Censored quantile regression"
@@ -131,7 +159,30 @@ class OneQuantileResults(RegressionResults):
     time_ratios = results.time_ratios
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit this quantile again with a changed formula, data or arguments."""
+        """Fit this quantile again with a changed formula, data or arguments.
+
+        Parameters
+        ----------
+        formula : str
+            The new formula, in which a dot stands for the old side, as in ``". ~ . + x"``.
+        data : DataFrame, optional
+            Other data. By default they are those of this fit.
+        **changes
+            Arguments of `crq` to change.
+
+        Returns
+        -------
+        OneQuantileResults or QuantileResults
+            The new fit. It is a whole `crq` fit if `quantiles` is among the changes.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> fit.at(0.5).update(". ~ . + age").params.index.tolist()
+        ['Intercept', 'karno', 'age']
+        """
         if "quantiles" in changes:
             return super().update(formula, data, **changes)
         return super().update(formula, data, quantiles=self.quantile, **changes).at(self.quantile)
@@ -146,10 +197,10 @@ class OneQuantileResults(RegressionResults):
 class QuantileResults(EstimatingResults):
     """A fitted censored quantile regression.
 
-    `params`, `bse`, `tvalues`, `pvalues` and the `response` residuals have a column for each
+    `params`, `bse`, `tvalues`, `pvalues` and the "response" residuals have a column for each
     quantile, which is NaN if censoring leaves it inestimable. A Wald test is of its hypothesis at
     all the estimable quantiles at once; `at` gives one quantile on its own. `predict` gives the
-    `quantile` of time, or `lp`, its logarithm, at `probs` among those fitted.
+    "quantile" of time (the default), or "lp", its logarithm, at `probs` among those fitted.
     """
 
     heading = OneQuantileResults.heading
@@ -190,12 +241,45 @@ class QuantileResults(EstimatingResults):
         return int(self.model.scaling.free[self._covariates].sum() * self._solved.any())
 
     def cov_params(self) -> pd.DataFrame:
-        """The joint variance matrix, indexed by quantile and parameter."""
+        """The joint variance matrix of the coefficients at all the quantiles.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are indexed by quantile and parameter.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> fit.cov_params().shape
+        (4, 4)
+        """
         cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
         return pd.DataFrame(cov, self._stacked, self._stacked)
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """`lower upper`, indexed by quantile and parameter."""
+        """Confidence limits of the coefficients at each quantile.
+
+        Parameters
+        ----------
+        method : {"wald"}
+            The only choice, since there is no likelihood to profile.
+
+        Returns
+        -------
+        DataFrame
+            The columns `lower` and `upper`, indexed by quantile and parameter.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> fit.conf_int().loc[(0.5, "karno")].round(3).to_dict()
+        {'lower': 0.029, 'upper': 0.048}
+        """
         check_choice("method", method, ("wald",))
         if called_from("statsmodels.iolib"):
             raise OptionError(
@@ -205,14 +289,51 @@ class QuantileResults(EstimatingResults):
         return self.summary_frame(alpha)[["lower", "upper"]]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`estimate std_err statistic pvalue lower upper`, indexed by quantile and parameter."""
+        """The coefficients at each quantile, with their tests and limits.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by quantile and parameter: the `estimate`, its `std_err`, the z `statistic` and
+            its `pvalue`, and the limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> fit.summary_frame().loc[(0.5, "karno"), ["estimate", "std_err"]].round(3).to_dict()
+        {'estimate': 0.039, 'std_err': 0.005}
+        """
         params, margin = self.params, critical_value(alpha) * self.bse
         wide = {"estimate": params, "std_err": self.bse, "statistic": self.tvalues}
         wide |= {"pvalue": self.pvalues, "lower": params - margin, "upper": params + margin}
         return pd.DataFrame({k: v.to_numpy().T.ravel() for k, v in wide.items()}, self._stacked)
 
     def coefficient_curve(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
-        """One coefficient across the quantiles: `quantile estimate std_err lower upper`."""
+        """One coefficient across the fitted quantiles.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient, as `params` names it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `quantile`, with the `estimate`, its `std_err`, and the pointwise limits
+            `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> fit.coefficient_curve("karno").round(3)
+           quantile  estimate  std_err  lower  upper
+        0      0.25     0.043    0.006  0.032  0.054
+        1      0.50     0.039    0.005  0.029  0.048
+        """
         names = self.model.exog_names
         table = self.summary_frame(alpha).iloc[find_column(name, names) :: len(names)]
         return table.reset_index()[["quantile", "estimate", "std_err", "lower", "upper"]]
@@ -233,7 +354,27 @@ class QuantileResults(EstimatingResults):
         return int(match.argmax())
 
     def at(self, quantile: float) -> OneQuantileResults:
-        """One of the fitted quantiles, as an ordinary regression result."""
+        """One of the fitted quantiles, as an ordinary regression result.
+
+        Parameters
+        ----------
+        quantile : float
+            One of `quantiles`. It is an error if censoring left it inestimable.
+
+        Returns
+        -------
+        OneQuantileResults
+            A fit with one column of coefficients, and so with `time_ratios` and the usual tests.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> fit.at(0.5).time_ratios().round(3)
+               time_ratio  lower  upper  pvalue
+        karno        1.04   1.03   1.05     0.0
+        """
         k, p = self._place(read_time(quantile, "quantile")), len(self.model.exog_names)
         if not self._solved[k]:
             raise DataError(f"Censoring leaves the quantile {quantile:g} inestimable.")
@@ -257,7 +398,27 @@ class QuantileResults(EstimatingResults):
         return self._at_each(given, terms, np.eye(len(self.quantiles))[self._solved], labels)
 
     def constancy_test(self, terms: Any = None) -> TestResult:
-        """Test that the effects (of `terms`) are the same at each quantile, as in `aftreg`."""
+        """Test that the effects are the same at each quantile, as `aftreg` assumes.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms to test; by default all but the intercept.
+
+        Returns
+        -------
+        TestResult
+            The Wald test that the differences between neighbouring estimable quantiles are all
+            zero.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.crq("Surv(time, status) ~ karno", veteran, quantiles=[0.25, 0.5])
+        >>> print(f"{fit.constancy_test().pvalue:.2f}")
+        0.46
+        """
         if self._solved.sum() < 2:
             raise OptionError("Comparing quantiles needs at least two that could be estimated.")
         contrasts = np.diff(np.eye(len(self.quantiles))[self._solved], axis=0)
@@ -314,18 +475,53 @@ def crq(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> QuantileResults:
-    """Fit censored quantile regression: the u-quantile of log T is x'b(u).
+    """Fit censored quantile regression, with a time ratio for each quantile of survival time.
 
     Censoring may depend on the covariates. The model must hold at all the lower quantiles too. A
     quantile that censoring leaves inestimable is NaN, with a warning.
 
     Parameters
     ----------
-    quantiles : the levels u, between 0 and 1
-    spacing : of the grid on which the equation is solved; by default 0.01, and finer with more
-        than 2,500 rows
-    robust : as in `rmstreg`
-    cluster, weights, subset, missing, context : as in `coxph`
+    quantiles : float or array_like
+        The levels u, between 0 and 1.
+    spacing : float, optional
+        The step of the grid of levels on which the equation is solved, from 0.0001 to 0.1. By
+        default it is 0.01, and finer with more than 2,500 rows.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+
+    Returns
+    -------
+    QuantileResults
+        Its `params`, on the scale of log time, have a column for each quantile.
+
+    See Also
+    --------
+    aftreg : One time ratio for all quantiles.
+
+    Notes
+    -----
+    The u-quantile of log T is x'b(u). With y the log of the observed time, b(u) solves::
+
+        sum of x over the events with y <= x'b(u) = integral from 0 to u of R(v) / (1 - v) dv
+
+    where R(v) is the sum of x over the rows with y >= x'b(v). Each level needs those below it, so
+    the path is followed up from 0. Without censoring these are the ordinary regression quantiles.
+    Standard errors rest on a kernel estimate of the density, and are rough where events are few.
+
+    References
+    ----------
+    Peng and Huang (2008). Survival analysis with quantile regression models. Journal of the
+    American Statistical Association 103, 637-649.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.crq("Surv(time, status) ~ karno", veteran)
+    >>> fit.params.loc["karno"].round(3).to_dict()
+    {0.25: 0.043, 0.5: 0.039, 0.75: 0.033}
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     options = {"quantiles": quantiles, "spacing": spacing, "robust": robust, "cluster": cluster}

@@ -114,8 +114,34 @@ class _Equations:
 class MRLReg(EstimatingModel):
     """The mean residual life model, E[T - t | T > t, x] = g(a(t)'x1 + b'x2).
 
-    x1 holds the intercept and the `tvc()` terms. Build it with `from_formula`, or from a `Surv`
-    and a matrix. The arguments are those of `mrlreg`.
+    x1 holds the intercept and the ``tvc()`` terms.
+
+    `mrlreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    link : {"identity", "log"}
+        Whether effects on the remaining life are additive or proportional.
+    tau : float, optional
+        Model E[min(T, tau) - t | T > t] instead, which heavy censoring calls for.
+    times : array_like, optional
+        The landmarks, at which the model is imposed. By default they are 0, and quantiles of the
+        event times up to the 80th percentile.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `cluster` or `cengroup`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.MRLReg(y, veteran[["karno"]], tau=400).fit()
+    >>> print(fit.params["karno"].round(2))
+    1.98
     """
 
     accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
@@ -291,10 +317,10 @@ class MRLReg(EstimatingModel):
 class MRLResults(EstimatingResults):
     """A fitted mean residual life model.
 
-    The parameter of a `tvc()` term is its average over the `landmarks`, weighted by the share that
-    survives to each; `coefficient_curve` has the whole function. `predict` gives `mrl` or `lp` at
-    `times`, linear between the landmarks on the scale of the link, and NaN outside them.
-    `residuals` are `response` (at the first landmark; NaN if censored) or `dfbeta`.
+    The parameter of a ``tvc()`` term is its average over the `landmarks`, weighted by the share
+    that survives to each; `coefficient_curve` has the whole function. `predict` gives "mrl" (the
+    default) or "lp" at `times`, linear between the landmarks on the scale of the link, and NaN
+    outside them. `residuals` are "response" (at the first landmark; NaN if censored) or "dfbeta".
     """
 
     heading = "Mean residual life regression"
@@ -312,7 +338,31 @@ class MRLResults(EstimatingResults):
         return self._fit.times.copy()
 
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """A coefficient, or the "Intercept", over time: `time estimate std_err lower upper`."""
+        """One coefficient over time: its effect on the life that remains then.
+
+        Parameters
+        ----------
+        name : str
+            "Intercept", or a coefficient, with or without its ``tvc()``.
+        times : float or array_like, optional
+            By default the `landmarks`. The curve is linear between them, and NaN outside.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time, with the columns `time`, `estimate`, `std_err`, and the pointwise
+            limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.mrlreg("Surv(time, status) ~ tvc(karno)", veteran, link="log", tau=400)
+        >>> fit.coefficient_curve("karno", [0, 90]).round(3)
+           time  estimate  std_err  lower  upper
+        0   0.0     0.028    0.004  0.019  0.036
+        1  90.0    -0.002    0.009 -0.020  0.015
+        """
         scaling, times = self.model.scaling, times_or(self._fit.times, times)
         j = find_column(name, ["Intercept", *self.model.exog_names])
         origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
@@ -376,9 +426,26 @@ class MRLResults(EstimatingResults):
         return supremum_test(*self.model.residual_sums(**self.fit_options), n_sim, rng)
 
     def constancy_test(self) -> TestResult:
-        """Test that the `tvc()` coefficients are constant, against a trend in time.
+        """Test that the ``tvc()`` coefficients are constant, against a trend in time.
 
-        `table` has a row for each such term, then `GLOBAL`.
+        Returns
+        -------
+        TestResult
+            The test of all such terms. Its `table` has `statistic`, `df` and `pvalue` for each, and
+            then for all of them, `GLOBAL`.
+
+        Notes
+        -----
+        It is the Wald test that a coefficient has no slope against the rank of the landmarks, each
+        weighted by the share that survives to it.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.mrlreg("Surv(time, status) ~ tvc(karno)", veteran, link="log", tau=400)
+        >>> print(f"{fit.constancy_test().statistic:.1f}")
+        16.7
         """
         fit, rank = self._fit, np.arange(len(self._fit.times))
         if len(rank) < 2:
@@ -435,18 +502,55 @@ def mrlreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> MRLResults:
-    """Regress the mean residual life, E[T - t | T > t, x] = g(a(t)'x1 + b'x2).
+    """Regress the mean residual life: the time that remains to those who have survived to t.
 
-    x1 holds the intercept and the terms written as ``tvc(x)``.
+    A term written as ``tvc(x)`` has an effect that changes freely with t.
 
     Parameters
     ----------
-    link : "identity" (additive) or "log" (proportional)
-    tau : model E[min(T, tau) - t | T > t] instead, which heavy censoring calls for
-    times : the landmarks at which the model is imposed; by default 0, and quantiles of the event
-        times up to the 80th percentile
-    cengroup, robust : as in `rmstreg`
-    cluster, maxiter, weights, subset, missing, context : as in `coxph`
+    link : {"identity", "log"}
+        Whether effects on the remaining life are additive or proportional.
+    tau : float, optional
+        Model E[min(T, tau) - t | T > t] instead, which heavy censoring calls for.
+    times : array_like, optional
+        The landmarks, at which the model is imposed. By default they are 0, and quantiles of the
+        event times up to the 80th percentile.
+    cengroup : str or array_like, optional
+        Groups that have their own censoring distribution. Within them, censoring must not depend on
+        the covariates.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+
+    Returns
+    -------
+    MRLResults
+        Its `params` are differences or log ratios of remaining life. That of a ``tvc()`` term is an
+        average, and `coefficient_curve` has the whole function.
+
+    Notes
+    -----
+    The model, Sun, Song and Zhang's (2012), is::
+
+        m(t | x) = E[T - t | T > t, x] = g(a(t)'x1 + b'x2)
+
+    where x1 holds the intercept and the ``tvc()`` terms, and g is the identity or exp. Each
+    landmark t contributes the sum of x (T - t - m(t | x)) / G(T) over the uncensored rows that
+    outlive it, where G is the Kaplan-Meier chance of being uncensored. The sums for x1 are set to
+    zero at each landmark, and those for x2 over all landmarks together.
+
+    Without `tau`, follow-up must reach the end of life, and the fit warns if more than 2% outlive
+    it.
+
+    Examples
+    --------
+    The days left before day 400 to a man with a Karnofsky score of 60, at the start and on day 90:
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.mrlreg("Surv(time, status) ~ tvc(karno)", veteran, link="log", tau=400)
+    >>> fit.predict({"karno": [60]}, times=[0, 90]).round().to_numpy().tolist()
+    [[108.0, 130.0]]
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     rows |= {"cluster": cluster, "cengroup": cengroup, "robust": robust}

@@ -43,8 +43,32 @@ def canonical(link: str, y: Array, eta: Array) -> tuple[Array, Array, Array]:
 class RMSTReg(EstimatingModel):
     """The restricted mean model, g(E[min(T, tau) | x]) = x'b.
 
-    Build it with `from_formula`, or from a `Surv` and a matrix. The arguments are those of
-    `rmstreg`.
+    `rmstreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    tau : float
+        The time to which the mean is restricted. It is required, and must not lie past a censored
+        end of follow-up.
+    link : {"identity", "log"}
+        Whether the coefficients are differences of mean times, or log ratios.
+    method : {"pseudo", "ipcw"}
+        Pseudo-values, or inverse probability of censoring weights.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `offset`, `cluster` or `cengroup`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.RMSTReg(y, veteran[["karno"]], tau=200).fit()
+    >>> print(fit.params["karno"].round(2))
+    1.97
     """
 
     accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
@@ -143,8 +167,8 @@ class RMSTReg(EstimatingModel):
 class RMSTResults(EstimatingResults):
     """A fitted restricted mean model.
 
-    `predict` gives `rmst` or `lp`. `residuals` are `response` (NaN for a row that inverse
-    weighting leaves out) or `dfbeta`.
+    `predict` gives "rmst" (the default) or "lp". `residuals` are "response" (NaN for a row that
+    inverse weighting leaves out) or "dfbeta".
     """
 
     heading = "Restricted mean survival time regression"
@@ -157,13 +181,45 @@ class RMSTResults(EstimatingResults):
         return "ratio" if self.model.link == "log" else None
 
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """With the log link, the ratios of restricted means: `mean_ratio lower upper pvalue`."""
+        """The ratios of restricted means, for a fit with the log link.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate, with its `mean_ratio`, which is exp(coefficient), the limits
+            `lower` and `upper`, and the Wald test's `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.rmstreg("Surv(time, status) ~ karno", veteran, tau=200, link="log")
+        >>> fit.mean_ratios().round(3)
+               mean_ratio  lower  upper  pvalue
+        karno       1.022  1.016  1.028     0.0
+        """
         if self.model.link != "log":
             raise OptionError("The coefficients are differences. For ratios, use link='log'.")
         return self.ratio_table("mean_ratio", alpha)
 
     def pseudo_values(self) -> pd.Series:
-        """Each row's infinitesimal-jackknife pseudo-value of the restricted mean."""
+        """Each row's infinitesimal-jackknife pseudo-value of the restricted mean.
+
+        Returns
+        -------
+        Series
+            A value for each row used: the Kaplan-Meier restricted mean of its `cengroup`, plus the
+            size of that group times the mean's derivative by the row's weight. Without censoring it
+            is min(time, tau).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.rmstreg("Surv(time, status) ~ karno", veteran, tau=200)
+        >>> fit.pseudo_values().head(3).round(1).tolist()
+        [71.5, 204.5, 204.5]
+        """
         values = self.model._restricted.pseudo_values()
         return pd.Series(values, index=self.model.frame.index, name="pseudo")
 
@@ -199,18 +255,62 @@ def rmstreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> RMSTResults:
-    """Regress the restricted mean survival time, E[min(T, tau) | x].
+    """Regress the restricted mean survival time: the mean time alive up to `tau`.
+
+    Nothing is assumed about the shape of the hazards.
 
     Parameters
     ----------
-    tau : the time to which the mean is restricted; required
-    link : "identity" (coefficients are differences in time) or "log" (log ratios)
-    method : "pseudo" (infinitesimal-jackknife pseudo-values) or "ipcw" (inverse censoring weights)
-    cengroup : groups that have their own censoring distribution. Within them, censoring must not
-        depend on the covariates.
-    robust : take the weights as sampling weights, not counts; by default if they are fractional
-        or there are clusters. The variance is a sandwich either way.
-    cluster, maxiter, weights, subset, missing, context : as in `coxph`
+    tau : float
+        The time to which the mean is restricted. It is required, and must not lie past a censored
+        end of follow-up.
+    link : {"identity", "log"}
+        Whether the coefficients are differences of mean times, or log ratios.
+    method : {"pseudo", "ipcw"}
+        Pseudo-values, or inverse probability of censoring weights.
+    cengroup : str or array_like, optional
+        Groups that have their own censoring distribution. Within them, censoring must not depend on
+        the covariates.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+
+    Returns
+    -------
+    RMSTResults
+        With the identity link, `params` are gains in mean time. With the log link, see
+        `mean_ratios`.
+
+    Notes
+    -----
+    The model is g(m) = x'b, where m = E[min(T, tau) | x] and g is the `link`.
+
+    "pseudo" fits m by least squares to the infinitesimal-jackknife pseudo-values of the
+    Kaplan-Meier restricted mean, as R's ``pseudo`` gives them. "ipcw" uses the rows whose y =
+    min(T, tau) is known, and solves::
+
+        sum of x (y - m) / G(y) = 0
+
+    where G(y) is the Kaplan-Meier chance of being uncensored just before y. Its variance allows for
+    G being estimated.
+
+    References
+    ----------
+    Andersen, Hansen and Klein (2004). Regression analysis of restricted mean survival time based on
+    pseudo-observations. Lifetime Data Analysis 10, 335-350.
+
+    Tian, Zhao and Wei (2014). Predicting the restricted mean event time with the subject's baseline
+    covariates in survival analysis. Biostatistics 15, 222-233.
+
+    Examples
+    --------
+    Each point of Karnofsky's score goes with two more days alive, of the first 200.
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.rmstreg("Surv(time, status) ~ karno", veteran, tau=200)
+    >>> print(fit.params["karno"].round(2))
+    1.97
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
     rows |= {"cluster": cluster, "cengroup": cengroup, "robust": robust}

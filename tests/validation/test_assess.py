@@ -212,6 +212,7 @@ def test_doubtful_scores_are_flagged(fits):
         "are optimistic": lambda: sf.assess(fits, 900, OLD[:300]),
         "censoring weight reaches": lambda: sf.assess(fits, 3000, NEW),
         "fewer than 10 cases": lambda: sf.assess(fits, 120, NEW),
+        "read as two causes": lambda: sf.assess(RISK, 900, NEW, "Surv(time, status + 1)", 2),
         "1 - survival": lambda: sf.assess(survival, 900, NEW, "Surv(time, status)"),
     }
     for message, call in calls.items():

@@ -244,5 +244,11 @@ def read_response(given: Any, columns: Columns, competing: bool) -> Surv:
         )
     request = Request(f"{given} ~ 1", columns)
     request.status_is_state = competing
-    request.response.validate(columns.index)
-    return request.response
+    response = request.response
+    response.validate(columns.index)
+    if response.states == ["1", "2"] and not (response.status == 0).any():
+        warn(
+            f"The status of {given} holds only 1 and 2, which are read as two causes, with nobody "
+            "censored. If 1 means censored, remove cause=."
+        )
+    return response

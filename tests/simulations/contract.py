@@ -56,7 +56,7 @@ def replicate(rng, number):
     fit = sf.coxph(F + " + cluster(site)", tied)
     curve = fit.survfit(NEW, variance="robust").at(TIME)
     yield "coxph curve, variance='robust'", shared, covers(curve, np.exp(-RATE * TIME))
-    if number % 3 == 0:
+    if number % 4 == 0:
         limits = sf.bootstrap(fit, n_boot=199, seed=number).summary_frame().loc[["arm"]]
         yield "bootstrap, percentile", shared, covers(limits, 0.4)
 
@@ -74,4 +74,4 @@ def run(replicates):
 
 
 if __name__ == "__main__":
-    run(400).round(4).to_csv(Path(__file__).with_suffix(".csv"), index=False)
+    run(1500).round(4).to_csv(Path(__file__).with_suffix(".csv"), index=False)

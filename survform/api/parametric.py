@@ -41,29 +41,93 @@ def survreg(
 ) -> SurvRegResults:
     """Fit a parametric survival model, under any kind of censoring and truncation.
 
-    The formula may have the penalised terms ``pspline()`` and ``ridge()``, as in `coxph`.
+    The formula may have ``strata()``, ``offset()`` and ``cluster()``, and the penalised terms
+    ``pspline()`` and ``ridge()``, as in `coxph`.
 
     Parameters
     ----------
-    dist : with covariates on log time, "weibull", "exponential", "rayleigh", "lognormal",
-        "loglogistic", "gamma", "gengamma" or "lomax"; on time itself, "gaussian", "logistic",
-        "extreme" or "t"; on the log hazard, "gompertz", "linear-hazard", "piecewise" or "spline";
-        or a `Distribution` of your own
-    scale : fix the scale at this value, instead of estimating it
-    robust : use the sandwich variance; by default with clusters, or an `id` with several events
-    cure : a formula such as "~ 1" or "~ age" for the log odds of being cured
-    ancillary : a formula for the log scale, or for the first shape parameter
-    length_biased : whether rows were sampled in proportion to their times, as in a prevalent cohort
-    breaks : for "piecewise", the times at which the hazard changes
-    df : for "spline", its degrees of freedom (3); for "t", the distribution's (4)
-    knots : for "spline", the interior knots as times, instead of `df`
-    link : for "spline", "hazard" (the default), "odds" or "probit"; for "exponential", "log" (the
-        default) or "identity", which makes the rate itself linear in the covariates
-    id, cluster, weights, subset : a column's name, an R expression or an array
-    init, maxiter : starting values, and the most Newton steps from each start
-    progress : for a Dask DataFrame, draw a bar for each pass over the rows
-    missing : "drop" (and count) incomplete rows, or "raise"
-    context : extra values and functions for the formula
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars, Arrow or Dask table. It is never
+        changed.
+    dist : str or Distribution
+        With covariates on log time: "weibull", "exponential", "rayleigh", "lognormal",
+        "loglogistic", "gamma", "gengamma" or "lomax". On time itself: "gaussian", "logistic",
+        "extreme" or "t". On the log hazard: "gompertz", "linear-hazard", "piecewise" or "spline".
+        Or one of your own.
+    scale : float, optional
+        Fixes the scale at this value, instead of estimating it.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used with clusters, a `Survey` or
+        `Propensity`, or an `id` with several events. As in R, a bare column of weights is not
+        enough.
+    cure : str, optional
+        A formula such as ``"~ 1"`` or ``"~ age"`` for the log odds of being cured.
+    ancillary : str, optional
+        A formula for the log scale, or for the first shape parameter.
+    length_biased : bool
+        Whether rows were sampled in proportion to their times, as in a prevalent cohort.
+    breaks : array_like, optional
+        For "piecewise", the times at which the hazard changes.
+    df : float, optional
+        The degrees of freedom of "spline" (by default 3) or of "t" (4).
+    knots : array_like, optional
+        For "spline", the interior knots as times, instead of `df`.
+    link : str, optional
+        For "spline": "hazard" (the default), "odds" or "probit". For "exponential": "log" (the
+        default), or "identity", which makes the rate itself linear in the covariates.
+    maxiter : int
+        The most Newton steps from each start.
+    progress : bool, optional
+        For a Dask DataFrame, whether to draw a bar for each pass over the rows.
+
+    Returns
+    -------
+    SurvRegResults
+        Its `params` are the coefficients, then the distribution's own parameters, such as
+        ``Log(scale)``. With covariates on time, a positive coefficient means longer times; on the
+        hazard, earlier events.
+
+    See Also
+    --------
+    rank_distributions : Several distributions, ranked by AIC.
+    aftreg : Time ratios without a distribution.
+
+    Notes
+    -----
+    The default, like most choices of `dist`, is an accelerated failure time model::
+
+        log T = x'b + scale * W
+
+    where W is a smallest extreme value for the Weibull, normal for the lognormal, and logistic for
+    the log-logistic. "gengamma" is in Prentice's form, and "spline" is Royston and Parmar's model.
+
+    An exact time contributes its density to the likelihood, and a censored one the probability of
+    its interval. Under truncation, that is divided by the probability of being seen. The likelihood
+    is always that of the time itself, so AIC compares any two distributions. With `cure`, survival
+    is c + (1 - c) S(t), where c is the cured fraction.
+
+    References
+    ----------
+    Kalbfleisch and Prentice (2002). The Statistical Analysis of Failure Time Data. Wiley.
+
+    Prentice (1974). A log gamma model and its maximum likelihood estimation. Biometrika 61,
+    539-544.
+
+    Royston and Parmar (2002). Flexible parametric proportional-hazards and proportional-odds models
+    for censored survival data, with application to prognostic modelling and estimation of treatment
+    effects. Statistics in Medicine 21, 2175-2197.
+
+    Examples
+    --------
+    A Weibull model, and the median days of life at Karnofsky scores of 40 and 80:
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.survreg("Surv(time, status) ~ karno", veteran)
+    >>> fit.params.round(3).to_dict()
+    {'Intercept': 2.645, 'karno': 0.035, 'Log(scale)': 0.022}
+    >>> fit.predict({"karno": [40, 80]}, "quantile", probs=0.5).squeeze().round().tolist()
+    [39.0, 159.0]
     """
     rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
     request = request_on(formula, data, progress, missing=missing, context=context, **rows)

@@ -36,8 +36,10 @@ class DistributionRanking(Result):
 
     Attributes
     ----------
-    fits : each distribution's result, by name, in order of rank
-    notes : what went wrong with any of them
+    fits : dict
+        Each distribution's result, by name, in order of rank.
+    notes : list of str
+        What went wrong with any of them.
     """
 
     def __init__(self, fits: dict[str, SurvRegResults], by: str, notes: list[str]) -> None:
@@ -52,9 +54,10 @@ class DistributionRanking(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """`n_params loglik aic bic delta weight converged`, the best first.
+        """A row for each distribution, the best first.
 
-        `delta` is the distance from the lowest criterion, and `weight` is Akaike's (or Schwarz's).
+        The columns are `n_params`, `loglik`, `aic`, `bic`, the distance `delta` from the lowest
+        criterion, Akaike's (or Schwarz's) `weight`, and whether the fit `converged`.
         """
         rows = [(f.n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
         index = pd.Index(list(self.fits), name="dist")
@@ -64,7 +67,22 @@ class DistributionRanking(Result):
         return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
 
     def summary(self) -> Summary:
-        """The data, and the table."""
+        """The ranking as it is printed.
+
+        Returns
+        -------
+        Summary
+            The rows that were used, the `table`, and the notes.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> dists = ["weibull", "lognormal"]
+        >>> ranking = sf.rank_distributions("Surv(time, status) ~ karno", veteran, dists=dists)
+        >>> print(ranking.summary().as_text().splitlines()[0])
+        Distributions by AIC
+        """
         table = self.table.assign(
             converged=lambda t: t["converged"].map({True: "yes", False: "NO"})
         )
@@ -81,13 +99,46 @@ def rank_distributions(
     by: str = "aic",
     **options: Any,
 ) -> DistributionRanking:
-    """Fit several distributions to the same rows, and rank them `by` "aic" or "bic".
+    """Fit several distributions to the same rows, and rank them by AIC or BIC.
 
-    `dists` lists names and `Distribution`s, or maps labels to keywords of `survreg`, as in
-    ``{"spline 2": {"dist": "spline", "df": 2}}``. By default it is the exponential, Weibull,
-    lognormal, log-logistic, gamma, generalized gamma and Gompertz. The other keywords (`weights`,
-    `subset`, `missing`, `context`, `cure`, ...) go to every fit. A distribution that cannot be
-    fitted is left out, with a warning.
+    A distribution that cannot be fitted is left out, with a warning.
+
+    Parameters
+    ----------
+    dists : list or dict, optional
+        Names and `Distribution` objects, or labels mapped to keywords of `survreg`, as in
+        ``{"spline 2": {"dist": "spline", "df": 2}}``. By default they are the exponential, Weibull,
+        lognormal, log-logistic, gamma, generalized gamma and Gompertz.
+    by : {"aic", "bic"}
+        The criterion to rank by.
+    **options
+        Keywords of `survreg` that go to every fit, such as `weights`, `subset`, `missing`,
+        `context` or `cure`. A `Survey` or `Propensity` is refused, since the criteria would ignore
+        it.
+
+    Returns
+    -------
+    DistributionRanking
+        It has the criteria as `table`, the winning fit as `best`, and all of them as `fits`.
+
+    Notes
+    -----
+    For k parameters and n rows, AIC = -2 loglik + 2 k and BIC = -2 loglik + k log n. With delta a
+    fit's distance from the lowest criterion, its weight is exp(-delta / 2), scaled to sum to 1.
+
+    References
+    ----------
+    Burnham and Anderson (2002). Model Selection and Multimodel Inference: A Practical
+    Information-Theoretic Approach, second edition. Springer.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> dists = ["weibull", "lognormal"]
+    >>> ranking = sf.rank_distributions("Surv(time, status) ~ karno", veteran, dists=dists)
+    >>> ranking.table["delta"].round(1).to_dict()
+    {'lognormal': 0.0, 'weibull': 9.0}
     """
     check_choice("by", by, ("aic", "bic"))
     if shared := [name for name in options if name in _OWN]:

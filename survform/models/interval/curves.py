@@ -58,13 +58,17 @@ _NO_ERRORS = (
 class NPMLECurves(IntervalCurves):
     """The nonparametric maximum likelihood estimate of each group's survival curve.
 
-    Errors come from a bootstrap, which runs when they are first needed.
+    Errors come from a bootstrap, which runs when they are first needed. A curve is unknown, and
+    NaN, inside the `intervals` in which it falls.
 
     Attributes
     ----------
-    llf : the log likelihood, summed over the groups
-    converged : whether the conditions for a maximum were checked and hold
-    n_boot : the number of bootstrap replicates
+    llf : float
+        The log likelihood, summed over the groups.
+    converged : bool
+        Whether the conditions for a maximum were checked and hold.
+    n_boot : int
+        The number of bootstrap replicates.
     """
 
     _independent_groups = True
@@ -128,7 +132,21 @@ class NPMLECurves(IntervalCurves):
         return (sums**2).sum(axis=1) / (sums.shape[1] - 1), shared / (sums.shape[1] - 1)
 
     def summary(self) -> Summary:
-        """Each group's size, events and median. It never starts a long bootstrap."""
+        """Each group's size, events and median. It never starts a long bootstrap.
+
+        Returns
+        -------
+        Summary
+            What printing shows. The median's limits are missing until such a bootstrap has run.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> print(curves.summary().as_text().splitlines()[0])
+        Nonparametric MLE (Turnbull)
+        """
         waiting = "_replicates" not in vars(self) and self._resampler.is_slow(self.n_boot)
         if self.n_boot and not waiting:
             return super().summary()

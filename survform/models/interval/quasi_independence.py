@@ -28,9 +28,14 @@ _ACCEPTS = Accepts("tsai_test", "curves", ("strata",), ("entry", "right_trunc"))
 class QuasiIndependenceTest(TestResult):
     """A test of quasi-independence.
 
-    `tau` is Kendall's tau among the comparable pairs, positive if later truncation times go with
-    later events, and `z` the signed root of the statistic. Under double truncation `tau` is that
-    of the left bound, and `z` is None unless the windows all have one width.
+    Attributes
+    ----------
+    tau : float
+        Kendall's tau among the comparable pairs, positive if later truncation times go with later
+        events. Under double truncation it is that of the left bound.
+    z : float or None
+        The signed root of the statistic. Under double truncation it is None, unless the windows all
+        have one width.
     """
 
     def __init__(self, name: str, excess: Array, variance: Array, pairs: float, facts: Any) -> None:
@@ -60,9 +65,47 @@ def tsai_test(
 ) -> QuasiIndependenceTest:
     """Test that truncation and event times are quasi-independent, as every estimator assumes.
 
-    This is Tsai's (1990) test for late entry with right censoring, or for right truncation, and
-    Martin and Betensky's (2005) for double truncation. Each row must be a whole subject. Only
-    rows that agree in the variables right of the ~ are compared. `weights` are counts.
+    This is Tsai's test for late entry with right censoring, or for right truncation, and Martin and
+    Betensky's for double truncation. Each row must be a whole subject.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(entry, time, status) ~ 1"`` or ``"Surv(time, right_trunc=limit) ~ group"``.
+        Only rows that agree in the variables right of the ~ are compared.
+    weights : str or array_like, optional
+        Whole numbers that count repeated rows: a column, an expression or an array.
+
+    Returns
+    -------
+    QuasiIndependenceTest
+        The chi-square `statistic`, `df` and `pvalue`, and Kendall's `tau`.
+
+    Notes
+    -----
+    Two rows are comparable if their events could have been seen in either order. Such a pair is
+    concordant if the row with the later truncation time has the later event, and::
+
+        tau = (concordant pairs - discordant pairs) / comparable pairs
+
+    The test is that tau is 0. Under double truncation each bound has its tau, so there are two
+    degrees of freedom unless the windows have one width, and the time taken grows as n^2.
+
+    References
+    ----------
+    Tsai (1990). Testing the assumption of independence of truncation time and failure time.
+    Biometrika 77, 169-177.
+
+    Martin and Betensky (2005). Testing quasi-independence of failure and truncation times via
+    conditional Kendall's tau. Journal of the American Statistical Association 100, 484-492.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> aids = sf.datasets.load("aids")
+    >>> test = sf.tsai_test("Surv(induct, right_trunc=8 - infect) ~ adult", aids)
+    >>> print(f"tau {test.tau:.3f}, p {test.pvalue:.4f}")
+    tau 0.133, p 0.0016
     """
     request = Request(
         formula, data, weights=weights, subset=subset, missing=missing, context=context

@@ -29,6 +29,10 @@ class TransRegResults(LikelihoodResults):
     Standard errors come from the curvature of the profile likelihood. AIC and BIC count the
     coefficients and not the baseline, and BIC counts events.
 
+    `predict` gives "lp" (the default), "risk", "survival", "cumhaz", "quantile" or "rmst". Survival
+    is NaN inside an interval in which the baseline falls, unless `mass_at` puts the fall at its
+    "left", "midpoint" or "right".
+
     Of the `residuals`, "martingale" is 1 less the expected cumulative hazard at the event, given
     the row's interval (Farrington 2000), and "coxsnell" that expectation. "score" is the efficient
     score, and "dfbeta" and "dfbetas" the row's weighted influence on the coefficients.
@@ -57,8 +61,24 @@ class TransRegResults(LikelihoodResults):
         return [("Baseline", f"nonparametric MLE, {steps:,} finite steps")]
 
     def transformation(self) -> pd.DataFrame:
-        """The estimate of g: `stratum left right estimate`, a row for each interval on which it
-        rises, with its value at the right end."""
+        """The estimate of the transformation g, which is a step function.
+
+        Returns
+        -------
+        DataFrame
+            A row for each interval on which g rises: its `stratum`, its ends `left` and `right`,
+            and the `estimate` of g at the right end.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> fit = sf.transreg(formula, sf.datasets.load("cosmesis"))
+        >>> fit.transformation().head(2).round(2)
+          stratum  left  right  estimate
+        0     all   4.0    5.0     -4.62
+        1     all   6.0    7.0     -4.12
+        """
         baseline, groups = self.fitted_baseline, self.fitted_baseline.table.groups
         rises = baseline.level > groups.lag(baseline.level, -np.inf)
         columns = {
@@ -69,7 +89,28 @@ class TransRegResults(LikelihoodResults):
         return pd.DataFrame({name: column[rises] for name, column in columns.items()})
 
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
-        """`stratum time cumhaz` at the covariates' means, or at zero."""
+        """The cumulative baseline hazard: minus the log of the survival curve.
+
+        Parameters
+        ----------
+        centered : bool
+            Whether it is that at the covariates' means, or at covariates of zero.
+
+        Returns
+        -------
+        DataFrame
+            The columns `stratum`, `time` and `cumhaz`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> fit = sf.transreg(formula, sf.datasets.load("cosmesis"))
+        >>> fit.basehaz().head(2).round(3)
+          stratum  time  cumhaz
+        0     all   5.0   0.041
+        1     all   7.0   0.066
+        """
         row = self.centre.profiles(check_flag("centered", centered))
         return self._basehaz(replace(row, offset=row.offset * centered))
 

@@ -89,9 +89,10 @@ class IntervalCurves(Curves):
 
     @property
     def intervals(self) -> pd.DataFrame:
-        """`group left right mass`: where each curve falls. `left == right` is a single time.
+        """Where each curve falls: a table of the `group`, `left` and `right` ends, and `mass`.
 
-        What is left after a group's last observation has an infinite `right`.
+        ``left == right`` is a single time. What is left after a group's last observation has an
+        infinite `right`.
         """
         groups, time, survival = self._table.groups, self._table.time, self._survival
         ends = groups.stops - 1
@@ -125,10 +126,28 @@ class IntervalCurves(Curves):
         ).sort_index(kind="stable")
 
     def with_mass_at(self, place: str = "midpoint") -> Self:
-        """These curves with each fall at the "left", "midpoint" or "right" of its interval.
+        """These curves with each fall at one place in its interval.
 
-        The result has a value at every time. "left" and "right" give the lowest and the highest
-        curves that fit the data equally well.
+        Parameters
+        ----------
+        place : {"left", "midpoint", "right"}
+            Where to put the falls. "left" and "right" give the lowest and the highest curves that
+            fit the data equally well.
+
+        Returns
+        -------
+        IntervalCurves
+            A copy that has a value at every time.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> curves.at(4.5)["survival"].tolist()
+        [nan, nan]
+        >>> curves.with_mass_at("left").at(4.5)["survival"].round(3).tolist()
+        [0.954, 0.958]
         """
         time = placed(self._left, self._table.time, place)
         twin = copy.copy(self)
@@ -154,8 +173,25 @@ class IntervalCurves(Curves):
     ) -> pd.DataFrame:
         """The times by which a share `probs` has failed: the midpoint, if within an interval.
 
-        The limits are where the curve's own limits cross that level, and take in the whole of
-        an interval. With ``method="density"`` they are symmetric.
+        Parameters
+        ----------
+        method : {"brookmeyer-crowley", "density"}
+            Brookmeyer and Crowley's limits are where the curve's own limits cross that level, and
+            take in the whole of an interval. Those of "density" are symmetric.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group` and `prob`, with the `quantile` and its limits `lower` and
+            `upper`. "density" adds a `std_err`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> curves.quantile(0.5)["quantile"].tolist()
+        [39.0, 19.5]
         """
         table = Curves.quantile(self._midway, probs, method=method)
         if method != "density" and not self._sharp:
@@ -164,21 +200,110 @@ class IntervalCurves(Curves):
         return table
 
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
-        """The area under each curve up to `tau`, with each fall at its interval's midpoint."""
+        """The area under each curve up to `tau`, with each fall at its interval's midpoint.
+
+        Parameters
+        ----------
+        tau : float, optional
+            By default the latest time at which every curve is known, or with a `tail` no limit.
+        tail : {"efron", "gill", "exponential", "weibull"}, optional
+            How to complete a curve past its last observation, as in `at`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group`, with the restricted mean `rmst`, its `std_err`, and the limits
+            `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> curves.rmst(40)["rmst"].round(1).tolist()
+        [30.3, 23.5]
+        """
         return Curves.rmst(self._midway, tau, tail)
 
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
-        """The mean time left before `tau` at each of `times`, with falls at midpoints."""
+        """The mean time left to those who survive past each of `times`, with falls at midpoints.
+
+        Parameters
+        ----------
+        tau : float, optional
+            Where the count of time ends; by default the latest time at which every curve is known.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group` and `time`, with the mean `mrl`, its `std_err`, and the limits
+            `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> curves.mean_residual_life(12, tau=40)["mrl"].round(1).tolist()
+        [25.3, 14.2]
+        """
         return Curves.mean_residual_life(self._midway, times, tau)
 
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
-        """The kernel-smoothed hazard, with each fall at its interval's midpoint."""
+        """The kernel-smoothed hazard, with each fall at its interval's midpoint.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            By default 101 points across follow-up.
+        bandwidth : float, optional
+            Half the window's width; by default Silverman's rule on each group's event times.
+        kernel : {"epanechnikov", "biweight", "uniform"}
+            The window's shape.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group` and `time`, with the `hazard`, its `std_err`, and the limits
+            `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> curves.hazard(20, bandwidth=10)["hazard"].round(3).tolist()
+        [0.01, 0.065]
+        """
         return Curves.hazard(self._midway, times, bandwidth, kernel)
 
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
-        """Each group against the first. "rmst" and "median" put each fall at its midpoint."""
+        """Each group against the first.
+
+        Parameters
+        ----------
+        measure : {"survival", "cumhaz", "rmst", "median"}
+            "rmst" and "median" put each fall at its interval's midpoint. The others are NaN inside
+            an interval in which a curve falls.
+        time : float, optional
+            When survival or the cumulative hazard is taken, or where the restricted mean ends.
+
+        Returns
+        -------
+        DataFrame
+            A row for each later `group`: the `difference`, with its `std_err`, limits `lower` and
+            `upper` and `pvalue`, and the `ratio`, with `ratio_lower` and `ratio_upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
+        >>> curves.compare("rmst", 40)["difference"].round(1).tolist()
+        [-6.8]
+        """
         if check_text("measure", measure) not in ("rmst", "median"):
             return super().compare(measure, time)
         return Curves.compare(self._midway, measure, time)

@@ -29,9 +29,24 @@ SMALL_STRATUM = 20
 class TransReg(LikelihoodModel):
     """The model g(T) = -x'b + error, with g increasing and otherwise unknown.
 
-    Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
-    `strata`, `offset` and `cluster`. The other arguments are those of `transreg`. `loglike`,
-    `score` and `hessian` are those of the profile likelihood.
+    `transreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it. `loglike`, `score` and `hessian` are those
+    of the profile likelihood.
+
+    Parameters
+    ----------
+    error : {"logistic", "extreme", "normal"}
+        The error's distribution, which makes the model one of proportional odds, proportional
+        hazards, or probits.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.TransReg(y, veteran[["karno"]]).fit()
+    >>> print(fit.params["karno"].round(3))
+    -0.063
     """
 
     accepts = Accepts(
@@ -139,20 +154,54 @@ def transreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TransRegResults:
-    """Fit g(T) = -x'b + error with g unknown, so that a positive b means earlier events.
+    """Fit a linear transformation model: proportional odds, proportional hazards or probit.
 
-    The response may be right-, left- or interval-censored, with or without late entry. Each of
-    the strata() has its own g.
+    The response may be right-, left- or interval-censored, with or without late entry. Each of the
+    ``strata()`` has its own baseline.
 
     Parameters
     ----------
-    error : "logistic" (proportional odds), "extreme" (proportional hazards) or "normal" (probit)
-    robust : use the sandwich variance; by default with clusters, fractional weights, or an `id`
-        that has several events
-    id, cluster, weights, subset : a column's name, an R expression or an array
-    init, maxiter : starting values, and the most Newton steps
-    missing : "drop" (and count) incomplete rows, or "raise"
-    context : extra values and functions for the formula
+    error : {"logistic", "extreme", "normal"}
+        The error's distribution, which makes the model one of proportional odds, proportional
+        hazards, or probits.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used with clusters, fractional
+        weights, or an `id` that has several events.
+
+    Returns
+    -------
+    TransRegResults
+        A positive coefficient means earlier events. A logistic fit has `odds_ratios`, and an
+        extreme-value fit `hazard_ratios`.
+
+    Notes
+    -----
+    The model is g(T) = -x'b + error, with g increasing and otherwise unknown. If F is the error's
+    distribution function, then::
+
+        P(T <= t | x) = F(g(t) + x'b)
+
+    A row contributes the probability of its interval, or for an exact time that of the jump there.
+    The likelihood is maximised over step functions g at each b, and standard errors come from the
+    curvature of that profile. It is the full likelihood, so on right-censored data "extreme" is
+    close to `coxph` but not equal to it. Many small strata bias b away from zero.
+
+    References
+    ----------
+    Finkelstein (1986). A proportional hazards model for interval-censored failure time data.
+    Biometrics 42, 845-854.
+
+    Murphy, Rossini and van der Vaart (1997). Maximum likelihood estimation in the proportional odds
+    model. Journal of the American Statistical Association 92, 968-976.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
+    >>> fit = sf.transreg(formula, sf.datasets.load("cosmesis"))
+    >>> fit.odds_ratios().round(3)
+           odds_ratio  lower  upper  pvalue
+    treat       2.581  1.159  5.747    0.02
     """
     rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
     request = Request(formula, data, missing=missing, context=context, **rows)

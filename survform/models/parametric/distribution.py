@@ -20,16 +20,42 @@ class Distribution:
 
     Parameters
     ----------
-    name : its name in summaries
-    log_density, log_survival : functions ``f(t, lp, *parameters)`` of arrays, where `lp` is the
-        linear predictor. Arithmetic, NumPy's exp, log, log1p, expm1, sqrt and logaddexp, and
-        SciPy's gammaln, expit, ndtr and log_ndtr are differentiated exactly; a function that
-        uses anything else is differentiated numerically.
-    parameters : the name and starting value of each further parameter. Each must be free to take
-        any real value, so use the log of a positive one. `strata` and `ancillary` act on the first.
-    effect : "time" if `lp` adds to log time, "hazard" if it adds to the log hazard, "odds" if it
-        adds to the log odds of failure, or None. It decides which ratios the result offers.
-    positive : whether times must be above zero
+    name : str
+        Its name in summaries.
+    log_density, log_survival : callable
+        Functions ``f(t, lp, *parameters)`` of arrays, where `lp` is the linear predictor. Both are
+        of the time itself, with every constant included; the fit checks that they agree.
+    parameters : dict, optional
+        The name and starting value of each further parameter. Each must be free to take any real
+        value, so use the log of a positive one. ``strata()`` and `ancillary` act on the first.
+    effect : {"time", "hazard", "odds"}, optional
+        Whether `lp` adds to log time, to the log hazard, or to the log odds of failure. It decides
+        which ratios the result offers.
+    positive : bool
+        Whether times must be above zero.
+
+    Notes
+    -----
+    Arithmetic, NumPy's exp, log, log1p, expm1, sqrt and logaddexp, and SciPy's gammaln, expit, ndtr
+    and log_ndtr are differentiated exactly. A function that uses anything else is differentiated
+    numerically.
+
+    Examples
+    --------
+    The exponential distribution, with covariates on the log hazard:
+
+    >>> import numpy as np
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> constant = sf.Distribution(
+    ...     "Constant hazard",
+    ...     log_density=lambda t, lp: lp - t * np.exp(lp),
+    ...     log_survival=lambda t, lp: -t * np.exp(lp),
+    ...     effect="hazard",
+    ... )
+    >>> sf.survreg("Surv(time, status) ~ karno", veteran, dist=constant).hazard_ratios().round(3)
+           hazard_ratio  lower  upper  pvalue
+    karno         0.966  0.957  0.975     0.0
     """
 
     def __init__(

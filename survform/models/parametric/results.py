@@ -176,24 +176,100 @@ class SurvRegResults(PenalizableResults):
         return self.ratio_table(name, alpha, method)
 
     def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """`time_ratio lower upper pvalue`: the factor by which a covariate stretches time.
+        """The factors by which the covariates stretch time, where they act on log time.
 
         In a cure model, these are the ratios among the uncured.
+
+        Parameters
+        ----------
+        method : {"wald", "profile"}
+            Whether the limits come from the standard error or from the profile likelihood.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate of the main formula, with its `time_ratio`, the limits `lower`
+            and `upper`, and the Wald test's `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.survreg("Surv(time, status) ~ karno", veteran)
+        >>> fit.time_ratios().round(3)
+               time_ratio  lower  upper  pvalue
+        karno       1.036  1.026  1.045     0.0
         """
         if self.model.spec.family.effect != "time":
             raise self._no_ratios("time ratios")
         return self._ratio_table("time_ratio", alpha, method)
 
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """`hazard_ratio lower upper pvalue`, where hazards are proportional.
+        """The hazard ratios, for a model whose hazards are proportional.
 
-        For a Weibull they are exp(-coefficient / scale), with the delta method's limits. In a cure
-        model, these are the ratios among the uncured.
+        In a cure model, these are the ratios among the uncured.
+
+        Parameters
+        ----------
+        method : {"wald", "profile"}
+            Whether the limits come from the standard error or from the profile likelihood. A
+            Weibull with an estimated scale has only Wald's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate of the main formula, with its `hazard_ratio`, the limits
+            `lower` and `upper`, and the Wald test's `pvalue`.
+
+        Notes
+        -----
+        For a Weibull they are exp(-coefficient / scale), with the delta method's limits, and need a
+        scale that is the same for all rows. Where the covariates act on the log hazard, they are
+        exp(coefficient).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.survreg("Surv(time, status) ~ karno", veteran)
+        >>> fit.hazard_ratios().round(3)
+               hazard_ratio  lower  upper  pvalue
+        karno         0.966  0.957  0.976     0.0
         """
         return self._proportional("hazard", ExtremeValue, alpha, method)
 
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """`odds_ratio lower upper pvalue` of failure by any time, where odds are proportional."""
+        """The odds ratios of failure by any time, for a model whose odds are proportional.
+
+        In a cure model, these are the ratios among the uncured.
+
+        Parameters
+        ----------
+        method : {"wald", "profile"}
+            Whether the limits come from the standard error or from the profile likelihood. A
+            log-logistic with an estimated scale has only Wald's.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate of the main formula, with its `odds_ratio`, the limits `lower`
+            and `upper`, and the Wald test's `pvalue`.
+
+        Notes
+        -----
+        For a log-logistic they are exp(-coefficient / scale), with the delta method's limits, and
+        need a scale that is the same for all rows. Where the covariates act on the log odds, they
+        are exp(coefficient).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.survreg("Surv(time, status) ~ karno", veteran, dist="loglogistic")
+        >>> fit.odds_ratios().round(3)
+               odds_ratio  lower  upper  pvalue
+        karno       0.938  0.923  0.954     0.0
+        """
         return self._proportional("odds", Logistic, alpha, method)
 
     def _no_ratios(self, what: str, why: str = "") -> OptionError:
@@ -445,9 +521,30 @@ class SurvRegResults(PenalizableResults):
         return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments.
+        """Fit again with a changed formula, data or arguments.
 
-        A new `dist` does not inherit the old one's `scale`, `breaks`, `df`, `knots` or `link`.
+        Parameters
+        ----------
+        formula : str
+            The new formula, in which a dot stands for the old side, as in ``". ~ . + x"``.
+        data : DataFrame, optional
+            Other data. By default they are those of this fit.
+        **changes
+            Arguments of `survreg` to change. A new `dist` does not inherit the old one's `scale`,
+            `breaks`, `df`, `knots` or `link`.
+
+        Returns
+        -------
+        SurvRegResults
+            The new fit.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.survreg("Surv(time, status) ~ karno", veteran)
+        >>> print(round(fit.aic), round(fit.update(dist="lognormal").aic))
+        1458 1449
         """
         if changes.get("dist", self.model.options["dist"]) != self.model.options["dist"]:
             changes = dict.fromkeys(("scale", "breaks", "df", "knots", "link")) | changes

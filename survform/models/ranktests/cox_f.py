@@ -30,12 +30,40 @@ def cox_f_test(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TestResult:
-    """Cox's F test of two groups, within any strata().
+    """Compare two groups by Cox's F test, on exponential scores.
 
+    Parameters
+    ----------
+    formula : str
+        A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
+        entry are allowed.
+    alternative : {"two-sided", "less", "greater"}
+        "greater" says that the second group has the greater hazard, and "less" the smaller.
+    weights : str or array_like, optional
+        Whole numbers that count repeated rows: a column, an expression or an array.
+
+    Returns
+    -------
+    TestResult
+        `statistic` is F, which estimates the hazard ratio of the second group to the first, and
+        `df` is a pair. `table` has each group's size `n`, `observed` events and total `score`.
+
+    Notes
+    -----
     Each time is replaced by the expected exponential order statistic of its rank, averaged over
-    ties, and a censored time by that of the last event up to it. `statistic` is F: the second
-    group's events per unit of score over the first's, which estimates the hazard ratio. `df` is
-    twice the events of the first group and of the second.
+    ties, and a censored time by that of the last event up to it. With d1 and d2 events, and total
+    scores s1 and s2::
+
+        F = (d2 / s2) / (d1 / s1)
+
+    on 2 d1 and 2 d2 degrees of freedom.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> test = sf.cox_f_test("Surv(weeks, relapse) ~ trt", sf.datasets.load("leukemia"))
+    >>> print(f"F {test.statistic:.3f} on {test.df}")
+    F 0.228 on (42, 18)
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     request = Request(

@@ -33,7 +33,15 @@ _EXTREME = {"two-sided": "largest |z|", "greater": "largest z", "less": "largest
 
 
 class SupremumTest(TestResult):
-    """Renyi's test. `process` has the standardised score `z` by `time`; `time` is its peak."""
+    """The result of `renyi_test`.
+
+    Attributes
+    ----------
+    process : DataFrame
+        The running score over its final standard deviation, `z`, at each event `time`.
+    time : float
+        When it peaks.
+    """
 
     def __init__(self, name: str, process: pd.DataFrame, alternative: str, facts: Any) -> None:
         height = _oriented(process["z"].to_numpy(), alternative)
@@ -63,10 +71,51 @@ def renyi_test(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> SupremumTest:
-    """The supremum form of a weighted log-rank test of two groups (Gill 1980).
+    """Compare two groups by the peak of the running log-rank score.
 
-    `statistic` is the largest size that the running score reaches, over its final standard
-    deviation, so an early lead counts even if it is later undone. The options are `survdiff`'s.
+    An early lead counts even if it is later undone, so the test keeps power when hazards cross.
+
+    Parameters
+    ----------
+    formula : str
+        A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
+        entry are allowed.
+    weighting : {"logrank", "gehan", "tarone-ware", "peto-prentice", "fleming-harrington"}, optional
+        The weight of each event time, as in `survdiff`.
+    rho, gamma : float
+        The powers of Fleming and Harrington's weight, S^rho (1 - S)^gamma, where S is the pooled
+        Kaplan-Meier curve.
+    alternative : {"two-sided", "less", "greater"}
+        "greater" says that the second group has the greater hazard, and "less" the smaller.
+    weights : str or array_like, optional
+        Whole numbers that count repeated rows: a column, an expression or an array.
+
+    Returns
+    -------
+    SupremumTest
+        The peak as `statistic`, its `pvalue` and `time`, and the running score as `process`.
+
+    Notes
+    -----
+    With w the weight of an event time, O and E the second group's observed and expected events, and
+    s the standard deviation of the whole sum::
+
+        z(t) = (sum up to t of w (O - E)) / s
+
+    The statistic is the greatest |z(t)|, and is referred to the greatest size of a Brownian motion
+    on [0, 1]. That is conservative with few or heavily tied event times.
+
+    References
+    ----------
+    Gill (1980). Censoring and Stochastic Integrals. Mathematical Centre Tracts 124, Amsterdam.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> test = sf.renyi_test("Surv(time, status) ~ trt", veteran)
+    >>> print(f"{test.statistic:.3f}, p {test.pvalue:.3f}")
+    1.516, p 0.259
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     chosen = RankWeighting.read(weighting, rho, gamma)
@@ -97,12 +146,51 @@ def maxcombo(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TestResult:
-    """The largest of several Fleming-Harrington tests of two groups (Lee 1996; Lin et al. 2020).
+    """Compare two groups by the most extreme of several weighted log-rank tests.
 
-    `rho` and `gamma` pair up; the defaults stress all times, late, early and middle ones.
-    `statistic` is the most extreme z, and `pvalue` allows for that choice through the tests'
-    joint normal distribution. `table` has each test; its z is positive if the second group fails
-    sooner. The variance is robust with clusters or fractional weights.
+    It keeps power whether the effect is early, late or constant. A small p-value says that the
+    groups differ, not that one is better throughout.
+
+    Parameters
+    ----------
+    formula : str
+        A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
+        entry are allowed.
+    rho, gamma : sequence of float
+        The powers of each test's weight, which pair up. The defaults stress all times, late ones,
+        early ones and middle ones.
+    alternative : {"two-sided", "less", "greater"}
+        "greater" says that the second group has the greater hazard, and "less" the smaller.
+
+    Returns
+    -------
+    TestResult
+        `statistic` is the most extreme z, and `pvalue` allows for that choice. `table` has each
+        test's own `z`, positive if the second group fails sooner, and `pvalue`.
+
+    Notes
+    -----
+    Fleming and Harrington's test FH(rho, gamma) weighs an event time by S^rho (1 - S)^gamma, where
+    S is the pooled Kaplan-Meier curve just before it. The tests' z values are jointly normal, and
+    the p-value is the chance that any of them is as extreme as the statistic. It is found by
+    quadrature, so there is no seed. The variance is robust with clusters or fractional weights.
+
+    References
+    ----------
+    Lee (1996). Some versatile tests based on the simultaneous use of weighted log-rank statistics.
+    Biometrics 52, 721-725.
+
+    Lin, Lin, Roychoudhury et al. (2020). Alternative analysis methods for time to event endpoints
+    under nonproportional hazards: a comparative analysis. Statistics in Biopharmaceutical Research
+    12, 187-198.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> test = sf.maxcombo("Surv(time, status) ~ trt", veteran)
+    >>> print(f"{test.statistic:.3f}, p {test.pvalue:.3f}")
+    0.933, p 0.588
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     members = _read_members(rho, gamma)
@@ -149,11 +237,49 @@ def pepe_fleming(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TestResult:
-    """Pepe and Fleming's (1989) test of the weighted area between two Kaplan-Meier curves.
+    """Compare two groups by the weighted area between their Kaplan-Meier curves.
 
-    The weight falls as censoring mounts. The area ends at `tau`, by default the last time observed.
-    `statistic` is the square of z, which is positive if the second group's curve is the lower
-    ("greater" hazard). `table` has the `area`, its pooled `std_err`, and `z`.
+    It suits hazards that cross while one curve stays above the other. Areas on both sides of a
+    crossing of the curves cancel.
+
+    Parameters
+    ----------
+    formula : str
+        A response and two groups, such as ``"Surv(time, status) ~ arm"``.
+    tau : float, optional
+        Where the area ends; by default the last time observed.
+    alternative : {"two-sided", "less", "greater"}
+        "greater" says that the second group has the greater hazard, and "less" the smaller.
+    weights : str or array_like, optional
+        Whole numbers that count repeated rows: a column, an expression or an array.
+
+    Returns
+    -------
+    TestResult
+        `table` has the `area`, its pooled `std_err`, and their ratio `z`, which is positive if the
+        second group's curve is the lower. `statistic` is the square of z.
+
+    Notes
+    -----
+    For groups of n1 and n2 rows, with survival curves S1 and S2 and censoring curves G1 and G2::
+
+        area = integral from 0 to tau of w(t) (S1(t) - S2(t)) dt
+        w = (n1 + n2) G1 G2 / (n1 G1 + n2 G2)
+
+    So the weight falls as censoring mounts.
+
+    References
+    ----------
+    Pepe and Fleming (1989). Weighted Kaplan-Meier statistics: a class of distance tests for
+    censored survival data. Biometrics 45, 497-507.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> test = sf.pepe_fleming("Surv(time, status) ~ trt", veteran)
+    >>> print(f"{test.statistic:.3f}, p {test.pvalue:.3f}")
+    0.247, p 0.619
     """
     check_choice("alternative", alternative, ALTERNATIVES)
     request = Request(

@@ -22,7 +22,8 @@ read_hypothesis read_rows refit reported_test residual_kinds restricted_maximum 
 risk_scores row_effects row_influence row_sampling row_scores run_test sampling sandwich scaled_exog
 scaling score_variance slot_times small_strata source_rows spec starting_values state_pairs
 std_errors test_against tiled time_effects time_span to_compare total_of transition_counts
-transition_fits transition_labels under_its_penalty under_penalty weighted_counts working_basis
+transition_fits transition_labels under_its_penalty under_penalty weighted_counts
+overview working_basis
 alone cause_response fit_as_called idle_loglik layout own_terms stack stacked_fit transition_events
 transition_lost
 beta_among

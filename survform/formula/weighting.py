@@ -76,6 +76,10 @@ class Weighed:
 class Weighting:
     """The base of `Counts`, `Survey` and `Propensity`."""
 
+    def __dir__(self) -> list[str]:
+        internal = ("is_design", "needed_values", "weigh", "for_resamples")
+        return [name for name in object.__dir__(self) if name not in internal]
+
     is_design: ClassVar[bool] = True
     """Whether it has a variance of its own, which a verb must be able to honour."""
 
@@ -86,6 +90,13 @@ class Weighting:
     def weigh(self, evaluated: Any, rows: Array) -> Weighed:
         """The weights and the design of the complete `rows` of an `Evaluated` request."""
         raise NotImplementedError
+
+    def for_resamples(self) -> Weighting:
+        """What weighs a resample of a fit's rows, if drawing them at random respects the design."""
+        raise OptionError(
+            "Resampling the rows would ignore the design of the survey, for which the fit's own "
+            "errors already allow. Use those, or repeat the analysis with each replicate weight."
+        )
 
 
 def check_column(name: str, given: Any, optional: bool = False) -> None:

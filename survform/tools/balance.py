@@ -123,6 +123,6 @@ class Balance(Result):
             f"After weighting, {', '.join(left)} still differ(s) by more than {_NEGLIGIBLE} "
             "standard deviations. Add splines or interactions to the propensity's formula."
         )
-        shown = self._table.round(3) + 0.0
+        shown = (self._table.round(3) + 0.0).map("{:.3f}".format)
         tables = [Table.of_facts(self._facts), Table.of_frame(shown, "Standardised differences")]
         return make_summary("Covariate balance", tables, self.notes + [note] * bool(len(left)))

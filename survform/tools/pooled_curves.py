@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from survform.core.curves import Curves
+from survform.core.result import make_summary
 from survform.errors import DataError, OptionError, listing
 from survform.inference.rubin import pooled_prediction, pooled_values
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.segments import Segments
+from survform.report.table import Table, confidence
 from survform.risksets.table import RiskTable, Steps
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
 
 _COUNTS = ("n_risk", "n_event", "n_censor")
 _SCALES = {"survival": "log-log", "cumhaz": "log", "rmst": "identity"}
@@ -149,6 +154,17 @@ class PooledCurves(Curves):
         time = self._tau(time) if measure == "rmst" else time
         each = np.array([curves.to_compare(measure, time) for curves in self.curves])
         return pooled_values(_SCALES[measure], *each.transpose(1, 0, 2))
+
+    def summary(self) -> Summary:
+        """Each group's median and, unless the curves are parametric, its mean size and events."""
+        if self._stepped:
+            return super().summary()
+        level, table = confidence(self.alpha), self.median()[["quantile", "lower", "upper"]]
+        table = table.set_axis(self.groups).set_axis(
+            ["median", f"lower {level}", f"upper {level}"], axis=1
+        )
+        tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
+        return make_summary(self.heading, tables, self.notes)
 
     def plot_origins(self) -> Any:
         return np.min([each.plot_origins() for each in self.curves], axis=0)

@@ -295,6 +295,10 @@ class Propensity(Weighting):
             weights[own] * (own >= 0), scheme, self._facts(subjects, weights, len(first))
         )
 
+    def for_resamples(self) -> Propensity:
+        """The fit's rows are trimmed already."""
+        return replace(self, trim=None)
+
     def balance(
         self, data: Any, *, subset: Any = None, context: dict[str, Any] | None = None
     ) -> Balance:

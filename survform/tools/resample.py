@@ -12,6 +12,7 @@ from survform.data.values import Factor
 from survform.errors import DataError, OptionError, SurvformError, check_count, held_warnings
 from survform.formula.evaluate import special_name
 from survform.formula.parser import names_in
+from survform.formula.selection import Evaluated
 from survform.formula.terms import expand
 from survform.numerics import Array, parallel
 from survform.numerics.segments import Segments, lies_within
@@ -31,12 +32,8 @@ class Resampler:
         self.fit, model = fit, fit.model
         frame = self.frame = model.frame
         sampling = fit.curve_sampling  # a fit that has no one set of rows refuses here
-        if model.sample.designed:
-            raise OptionError(
-                "Resampling the rows would ignore the design of the weights, for which the fit's "
-                "own errors already allow. Use those, or for a survey its replicate weights."
-            )
-        if model.sample.declared and (frame.fractional_weights or "id" in frame.groups):
+        self.weighting = model.request.weighting.for_resamples() if model.sample.designed else None
+        if model.sample.declared == "counts" and (frame.fractional_weights or "id" in frame.groups):
             raise OptionError(
                 "Resampling draws the people whom sf.Counts counts, so it needs whole counts and "
                 "no id=. Round them, or write the rows out."
@@ -89,11 +86,18 @@ class Resampler:
         }
         if self.counts is not None:
             changes["weights"] = per_row["weights"] = times[rows].astype(float)
-        part = frame.take(rows, **changes)
-        part.response._order = np.arange(len(rows))
+        if self.weighting is not None:
+            per_row["weights"] = self.weighting
         request = self.fit.model.request.take(
             frame.positions[rows], self._columns(fresh), **per_row
         )
+        if self.weighting is not None:  # the weights are estimated again, from this sample
+            evaluated = Evaluated(request, {"": request.expanded})
+            weighed = self.weighting.weigh(evaluated, np.arange(len(rows)))
+            changes |= {"weights": weighed.weights, "scheme": weighed.scheme}
+            request.release()
+        part = frame.take(rows, **changes)
+        part.response._order = np.arange(len(rows))
         return self.fit.refit(self.fit.model.on(request, part, rows))
 
     def _columns(self, fresh: dict[str, Factor]) -> dict[str, Factor]:

@@ -14,7 +14,6 @@ from survform.data.values import Logical, is_missing
 from survform.errors import (
     DataError,
     FormulaError,
-    OptionError,
     check_texts,
     held_warnings,
     listing,
@@ -41,11 +40,6 @@ class TermSearch:
     """Models made of some of the terms in a scope, all fitted to the rows complete in all of it."""
 
     def __init__(self, fit: Any, scope: Any = None, keep: Any = (), progress: bool = False) -> None:
-        if fit.model.sample.designed:
-            raise OptionError(
-                "Selection goes by the likelihood, which ignores the design of the weights. "
-                "Use drop1(), add1() or anova(), whose tests allow for it."
-            )
         self.fit, self.progress = fit, progress
         own = fit.model.recipe.formula
         parsed = algebra.expand(own)

@@ -26,6 +26,14 @@ def _check_likelihood(fit: Any, verb: str) -> None:
         raise OptionError(f"{verb} needs a fit that has a likelihood, not a {type(fit).__name__}.")
 
 
+def _refuse_design(fit: Any) -> None:
+    if fit.model.sample.designed:
+        raise OptionError(
+            "Selection goes by the likelihood, which ignores the design of the weights. Use "
+            "drop1(), add1() or anova(), whose tests allow for it."
+        )
+
+
 @advising
 def step(
     fit: Any,
@@ -52,6 +60,7 @@ def step(
     check_choice("direction", direction, ("both", "backward", "forward"))
     if (price := read_time(k, "k")) < 0:
         raise OptionError(f"k={k} must not be negative.")
+    _refuse_design(fit)
     search = TermSearch(fit, scope, keep, check_flag("progress", progress))
     keys = list(dict.fromkeys(search.start + search.keep))
     if direction != "both" and (len(search.terms) > len(keys)) != (direction == "forward"):
@@ -113,6 +122,7 @@ def collett(
     for warning in caught:  # those about the data still hold; those about this fit do not
         if str(warning) not in full.notes:
             warn(str(warning))
+    _refuse_design(full)
     search = TermSearch(full, None, keep, check_flag("progress", progress))
     passed = []
     for key, alone in search.moves(search.keep, False, list(search.terms)):

@@ -193,6 +193,7 @@ def compare_groups(
         trend=trend,
         alternative=alternative,
         source=source,
+        design_df=frame.sample.design_df,
         facts=[*frame.sample.facts(), ("Variance", variance)],
         notes=notes,
     )

@@ -46,7 +46,9 @@ class MultiStateCox(LikelihoodModel):
 
     histories: Histories
     idle_loglik = 0.0
-    accepts = Accepts("coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"))
+    accepts = Accepts(
+        "coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"), designs=True
+    )
     _row_arguments = (*LikelihoodModel._row_arguments, "istate")
     comparable_options = ("ties",)
 
@@ -66,7 +68,7 @@ class MultiStateCox(LikelihoodModel):
             ties = "breslow" if len(rows.states) > 2 else "efron"
         self.options = {"ties": ties, "robust": robust}
         self.robust = self._choose_robust(robust, "id" in frame.groups)
-        self.dependent = frame.fractional_weights or "cluster" in frame.groups
+        self.dependent = frame.sampling_weights or "cluster" in frame.groups
         self.states, self.transition_counts = rows.states, rows.transitions()
         self.state_pairs = transition_pairs(rows)
         self._lay_out()
@@ -128,7 +130,7 @@ class MultiStateCox(LikelihoodModel):
             alone = "id" in part.groups and len(part.groups["id"].levels) == 1
             if alone:  # one subject says nothing of the coefficients, so there is no sandwich
                 part = replace(part, groups={"id": part.groups["id"]})
-            robust = self.robust and not alone
+            robust = self.robust and (frame.sample.designed or not alone)
             return CoxPH(request, ties=self.options["ties"], robust=robust, _frame=part)
         except DataError as error:
             raise DataError(f"For the transition {response.event_label}: {error}") from None

@@ -17,10 +17,11 @@ from survform.core.members import refused
 from survform.core.result import TestResult
 from survform.data.arguments import read_time, read_type
 from survform.data.values import level_label
-from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
+from survform.errors import DataError, OptionError, check_text, listing, warn
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
+from survform.inference.sampling import forecast_variance
 from survform.models.cox.results import CoxResults
 from survform.models.multistate.aalen_johansen import read_distribution
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines
@@ -192,12 +193,10 @@ class MultiStateCoxResults(LikelihoodResults):
         elif start_time is not None and len(np.unique(base.pairs[:, 0])) > 1:
             raise OptionError(f"With start_time=, give istate=: one of {listing(self.states, 12)}.")
         # An id alone calls for no warning: in a Markov model, its rows act as independent.
+        variance = forecast_variance(self.model.sample, variance)
         if errors and variance is None and self.model.dependent:
             warn(NOT_ROBUST)
-        robust = (
-            variance is not None
-            and check_choice("variance", variance, ("model", "robust")) == "robust"
-        )
+        robust = variance == "robust"
         own = rows.exog, rows.offset, rows.strata, initial
         return self._paths(
             base, self._coefficients, self.cov, *own, start, self if robust else None

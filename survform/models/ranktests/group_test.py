@@ -38,7 +38,10 @@ class GroupTest(TestResult):
     z : with two groups or a trend, the signed root, positive if later groups fail sooner
     table : a row for each group
     score, variance : each group's observed less expected events, and their covariance
+    df_denom : for a survey, the p-value is from an F with this second degrees of freedom
     """
+
+    _design_df: int | None = None
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class GroupTest(TestResult):
         source: PairSource | None = None,
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
+        design_df: int | None = None,
     ) -> None:
         labels, facts = list(table.index), list(facts)
         self.alternative = check_choice("alternative", alternative, ALTERNATIVES)
@@ -77,10 +81,15 @@ class GroupTest(TestResult):
                 "Order them with trend=[...]."
             )
         if self.z is not None:
-            statistic, df, pvalue = self.z**2, 1, sided_pvalue(self.z, alternative)
+            statistic, df, pvalue = self.z**2, 1, sided_pvalue(self.z, alternative, design_df)
             if alternative != "two-sided":
                 facts += describe_alternative(alternative, None if trend is not None else labels)
                 facts.append(("z", format_number(self.z)))
+        if design_df is not None:  # the adjusted Wald test of Korn and Graubard (1990)
+            self._design_df, self.df_denom = design_df, max(design_df - df + 1, 1)
+            if pvalue is None:
+                scaled = statistic * self.df_denom / (df * design_df)
+                pvalue = special.fdtrc(df, self.df_denom, scaled)
         super().__init__(name, statistic, df, pvalue=pvalue, table=table, facts=facts, notes=notes)
 
     def pairwise(self, adjust: str = "holm") -> pd.DataFrame:
@@ -98,13 +107,16 @@ class GroupTest(TestResult):
             score, variance = self._source.pair(first, second)
             if variance[1, 1] > 0:
                 z[k] = score[1] / np.sqrt(variance[1, 1])
-        raw, labels = sided_pvalue(z, self.alternative), self.score.index
+        raw, labels = sided_pvalue(z, self.alternative, self._design_df), self.score.index
         columns = {"group1": labels[pairs[:, 0]], "group2": labels[pairs[:, 1]], "z": z}
         columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
         return pd.DataFrame(columns | {"pvalue_adjusted": _adjusted(raw, adjust)})
 
 
-def sided_pvalue(z: Any, alternative: str) -> Any:
+def sided_pvalue(z: Any, alternative: str, df: int | None = None) -> Any:
+    """From the normal distribution, or with `df` from Student's."""
+    if df is not None:
+        z = -np.sign(z) * special.ndtri(special.stdtr(df, -np.abs(z)))
     if alternative == "two-sided":
         return normal_pvalue(z)
     return special.ndtr(-z if alternative == "greater" else z)

@@ -321,6 +321,7 @@ def rank_test(
         trend=trend,
         alternative=alternative,
         source=rows,
+        design_df=frame.sample.design_df,
         facts=[*described(frame, rows.variance != "robust").facts(), ("Variance", rows.variance)],
         notes=[] if plain else ["Observed and expected events are weighted, as in the test."],
     )

@@ -20,6 +20,9 @@ nav:
       - population.md
       - interval-censoring.md
       - non-proportional-hazards.md
+      - surveys.md
+      - propensity.md
+      - missing-data.md
       - plots.md
       - effects.md
       - reporting.md

@@ -14,6 +14,7 @@ from statsmodels.base import model as statsmodels
 from survform.core.members import refused
 from survform.core.model import Model
 from survform.core.result import Result
+from survform.data.values import Logical, numbers_of
 from survform.errors import OptionError, check_choice
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
@@ -175,6 +176,11 @@ class Fit(Result, statsmodels.Results):
                 "This fit was given arrays (as weights, subset, id or cluster) that belong to its "
                 "own rows. With other data, give them again, or None."
             )
+        subset, weighting = changes.get("subset"), model.request.weighting
+        if same and weighting is not None and isinstance(subset, np.ndarray | Logical):
+            wanted = np.flatnonzero(numbers_of(subset) == 1)
+            if np.isin(wanted, model.frame.positions).all():  # as when a tool refits on them
+                arguments["weights"] = weighting.for_used_rows()
         listed = isinstance(formula, list | tuple)  # a multi-state model may have a list
         text = formula if listed else algebra.update(model.recipe.formula, formula)
         # The verb routes again, since the new formula may call for another class.

@@ -77,11 +77,13 @@ class Weighting:
     """The base of `Counts`, `Survey` and `Propensity`."""
 
     def __dir__(self) -> list[str]:
-        internal = ("is_design", "needed_values", "weigh", "for_resamples")
+        internal = ("is_design", "needed_values", "weigh", "for_used_rows", "can_resample")
         return [name for name in object.__dir__(self) if name not in internal]
 
     is_design: ClassVar[bool] = True
     """Whether it has a variance of its own, which a verb must be able to honour."""
+    can_resample: ClassVar[bool] = False
+    """Whether drawing the rows at random, and weighing them again, respects the design."""
 
     def needed_values(self, request: Any) -> dict[str, Value]:
         """The variables, by label, whose missing values leave a row out."""
@@ -91,12 +93,9 @@ class Weighting:
         """The weights and the design of the complete `rows` of an `Evaluated` request."""
         raise NotImplementedError
 
-    def for_resamples(self) -> Weighting:
-        """What weighs a resample of a fit's rows, if drawing them at random respects the design."""
-        raise OptionError(
-            "Resampling the rows would ignore the design of the survey, for which the fit's own "
-            "errors already allow. Use those, or repeat the analysis with each replicate weight."
-        )
+    def for_used_rows(self) -> Weighting:
+        """What weighs rows that were taken from those that a fit used."""
+        return self
 
 
 def check_column(name: str, given: Any, optional: bool = False) -> None:

@@ -29,7 +29,7 @@ from survform.formula.selection import evaluate_variables, usable_rows
 from survform.formula.terms import term_label
 from survform.habits import advising
 from survform.numerics import Array
-from survform.numerics.linalg import inverse, variance_root
+from survform.numerics.linalg import gram, independent_columns, inverse, variance_root
 from survform.numerics.logit import Logit
 from survform.numerics.newton import Derivatives, maximize
 from survform.risksets import RiskSets
@@ -257,7 +257,8 @@ class _Chain(MICEData):
         for name, size in self.levels.items():
             values = self.data[name].to_numpy()[:, None]
             parts += [] if name == vname else [values == np.arange(1, size) if size else values]
-        return np.hstack(parts)
+        x = np.hstack(parts)
+        return x[:, independent_columns(gram(x[self.ix_obs[vname]]))]
 
     def get_fitting_data(self, vname: str) -> tuple[Any, ...]:
         known = self.ix_obs[vname]

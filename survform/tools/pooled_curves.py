@@ -90,6 +90,11 @@ class PooledCurves(Curves):
         return table, Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
 
     @property
+    def own_forecast(self) -> Any:
+        """The first imputation's, if the curves are predicted. Plots read its span of time."""
+        return self.curves[0].own_forecast  # type: ignore[attr-defined]
+
+    @property
     def last_times(self) -> Array:
         return super().last_times if self._stepped else np.full(len(self.groups), np.inf)
 

@@ -153,6 +153,7 @@ class Propensity(Weighting):
     estimand: str = "ate"
     stabilize: bool = False
     trim: float | None = None
+    can_resample = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str) or not self.formula.rpartition("~")[0].strip():
@@ -197,6 +198,11 @@ class Propensity(Weighting):
                 f"estimand='att' needs two treatments, but {name} has {listing(treatment.labels)}. "
                 "Choose two with subset=, or use 'ate' or 'overlap'."
             )
+        # In a subgroup a confounder may have one level, and then confounds nothing.
+        factors = {label: v for label, v in values.items() if isinstance(v, Factor)}
+        same = {label for label, v in factors.items() if len(v[rows].used().levels) < 2}
+        terms = (tuple(v for v in term if v.label not in same) for term in formula.terms)
+        formula = replace(formula, terms=tuple(dict.fromkeys(filter(None, terms))))
         design = learn_design(formula, values, {}, rows, len(rows), False)
         return _Subjects(name, treatment, design.fitted_matrix(values, len(rows), rows), design)
 
@@ -295,8 +301,8 @@ class Propensity(Weighting):
             weights[own] * (own >= 0), scheme, self._facts(subjects, weights, len(first))
         )
 
-    def for_resamples(self) -> Propensity:
-        """The fit's rows are trimmed already."""
+    def for_used_rows(self) -> Propensity:
+        """They are trimmed already."""
         return replace(self, trim=None)
 
     def balance(

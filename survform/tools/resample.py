@@ -32,7 +32,12 @@ class Resampler:
         self.fit, model = fit, fit.model
         frame = self.frame = model.frame
         sampling = fit.curve_sampling  # a fit that has no one set of rows refuses here
-        self.weighting = model.request.weighting.for_resamples() if model.sample.designed else None
+        self.weighting = model.request.weighting.for_used_rows() if model.sample.designed else None
+        if self.weighting is not None and not self.weighting.can_resample:
+            raise OptionError(
+                "Resampling the rows would ignore the design of the survey, for which the fit's "
+                "own errors already allow. Use those, or refit with each replicate weight."
+            )
         if model.sample.declared == "counts" and (frame.fractional_weights or "id" in frame.groups):
             raise OptionError(
                 "Resampling draws the people whom sf.Counts counts, so it needs whole counts and "

@@ -121,6 +121,8 @@ def survival_table(
     codes = np.full(len(request.columns), -1)
     codes[frame.positions] = group.codes
     shared["context"] = {**(context or {}), _GROUP: pd.Categorical.from_codes(codes, group.labels)}
+    if request.weighting is not None:
+        shared["weights"] = request.weighting.for_used_rows()
     parsed = expand(frame.recipe.formula)
     nodes = dict.fromkeys(node for term in parsed.terms for node in term)
     specials = {name: [n.text for n in nodes if special_name(n) == name] for name in _SPECIALS}
@@ -147,6 +149,7 @@ def survival_table(
                 _add_comparison(rows, stratified, request.columns, shared, ties, events[0], alpha)
                 rows.notes[-1] += f"{within}."
     rows.notes += ["The counts are not weighted."] * bool(frame.sampling_weights)
+    rows.notes += [f"{name}: {text}." for name, text in frame.sample.weight_facts]
     if dropped := frame.sample.n_dropped:
         rows.notes.append(f"Rows left out, for a missing value or no weight: {dropped:,}.")
     if any("NE" in cell for line in rows.cells for cell in line[1:]):

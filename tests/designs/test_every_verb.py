@@ -145,6 +145,13 @@ def test_counts_are_the_rows_written_out(robust):
     close(found(DATA, weights=sf.Counts("k")), found(DATA.loc[DATA.index.repeat(DATA["k"])]))
 
 
+def test_the_ratio_of_baselines():
+    fit = sf.coxph(Y + "x + strata(z)", DATA, weights=sf.Survey("w", "c", "h"))
+    curves = fit.survfit({"x": [0.0]}).compare("cumhaz", 9)
+    columns = ["ratio", "ratio_lower", "ratio_upper"]
+    close(fit.baseline_ratio([9])[["ratio", "lower", "upper"]], curves[columns], 1e-6)
+
+
 def test_counts_need_not_be_whole():
     plain = sf.coxph(Y + "x", DATA, ties="breslow")
     halved = sf.coxph(Y + "x", DATA, ties="breslow", weights=sf.Counts("0.25"))
@@ -166,9 +173,11 @@ def test_what_cannot_honour_a_design_refuses_it(weights):
         lambda: fit.survfit(NEW, variance="model"),
         lambda: sf.cox_zph(fit, robust=False),
         lambda: sf.step(fit),
-        lambda: sf.bootstrap(fit),
-        lambda: sf.validate(fit),
+        lambda: fit.get_prediction(DATA, "expected"),
+        lambda: fit.update(". ~ . + pspline(x)"),
     ]
+    if isinstance(weights, sf.Survey):
+        calls += [lambda: sf.bootstrap(fit), lambda: sf.validate(fit)]
     for verb in (sf.renyi_test, sf.pepe_fleming, sf.cox_f_test, sf.pyears):
         assert "weights" in inspect.signature(verb).parameters
         calls.append(lambda verb=verb: verb(Y + "z", DATA, weights=weights))

@@ -71,6 +71,18 @@ def test_trimming_fits_again_on_the_rest():
     by_hand = sf.coxph("Surv(t, d) ~ z", DATA[p >= 0.3], weights=sf.Propensity("z ~ x"))
     assert trimmed.nobs == by_hand.nobs < len(DATA)
     close(trimmed.summary_frame(), by_hand.summary_frame())
+    alone = sf.regression_table(trimmed.update(". ~ . + x"), univariable=True).to_frame().iloc[0]
+    close(alone["estimate"], np.exp(trimmed.params))
+    table = sf.survival_table("Surv(t, d) ~ z", DATA, weights=sf.Propensity("z ~ x", trim=0.3))
+    ratios = table.to_frame().query("measure == 'hazard_ratio'")[["estimate", "lower", "upper"]]
+    close(ratios.iloc[1], trimmed.hazard_ratios().iloc[0, :3])
+
+
+def test_a_subgroup_has_a_propensity_of_its_own():
+    fit = sf.coxph("Surv(t, d) ~ z", DATA, weights=sf.Propensity("z ~ x + g"))
+    own = sf.coxph("Surv(t, d) ~ z", DATA[DATA["g"] == "c"], weights=sf.Propensity("z ~ x"))
+    found = sf.subgroups(fit, "z", "g").to_frame()[["ratio", "lower", "upper"]]
+    close(found.iloc[-1], own.hazard_ratios().iloc[0, :3], 1e-6)
 
 
 def test_a_subject_counts_once_and_incomplete_rows_not_at_all():
@@ -82,6 +94,21 @@ def test_a_subject_counts_once_and_incomplete_rows_not_at_all():
     )
     with pytest.raises(sf.DataError, match="change between the rows"):
         sf.coxph(split.formula, pieces, weights=sf.Propensity("z ~ tstart"), id="id")
+
+
+def test_the_bootstrap_fits_the_propensity_again():
+    weights, seen = sf.Propensity("z ~ x"), []
+
+    def statistic(fit):
+        rows = DATA.loc[fit.influence().index]
+        seen.append(
+            [fit.summary_frame(), sf.coxph(fit.formula, rows, weights=weights).summary_frame()]
+        )
+        return fit.params
+
+    sf.bootstrap(sf.coxph("Surv(t, d) ~ z", DATA, weights=weights), statistic, n_boot=20)
+    assert len(seen) > 20
+    close(*zip(*seen, strict=True), 1e-5)
 
 
 def test_a_loaded_fit_fits_its_propensity_again():

@@ -72,6 +72,15 @@ def test_the_saddlepoint_is_near_the_integral(statistic):
     close(mixture_pvalue(statistic, np.array([1.6, 0.4]), np.inf), exact, 0.08)
 
 
+def test_a_rank_test_has_the_degrees_of_freedom_of_the_design():
+    two, three = (
+        sf.survdiff(f"Surv(futime, death) ~ {g}", DATA, weights=SURVEY)
+        for g in ("sex", "I(id %% 7 %% 3)")
+    )
+    close([two.pvalue, two.pairwise()["pvalue"][0]], [2 * stats.t.sf(abs(two.z), 27)] * 2)
+    close(three.pvalue, stats.f.sf(three.statistic * 26 / (2 * 27), 2, 26))
+
+
 def test_the_rows_of_a_subject_are_one_unit():
     design = sf.Survey("wt", strata="layer")
     pieces = sf.surv_split("Surv(futime, death) ~ .", DATA, cut=[24, 60])

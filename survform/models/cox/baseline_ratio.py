@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ import pandas as pd
 
 from survform import limits
 from survform.core.curve_labels import arrange
+from survform.core.forecast import Sums
 from survform.errors import OptionError, check_choice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
-from survform.numerics.linalg import squares
+from survform.numerics.linalg import blocks_of, squares
 from survform.numerics.steps import knots_among
 from survform.report.plots import style
 from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
@@ -37,16 +39,36 @@ def baseline_ratio(fit: Any, times: Array, reference: str | None, alpha: float) 
     at, others = forecast.locate(grid), np.delete(np.arange(len(labels)), first)
     cumhaz = forecast.cumhaz(at)
     cumhaz[(cumhaz == 0) | (grid > forecast.ends[:, None])] = np.nan
+    variances = _by_design if fit.model.sample.designed else _by_model
+    std_err = np.sqrt(variances(forecast, at, cumhaz, first))[others].ravel()
+    logged = Prediction.wald(np.log(cumhaz / cumhaz[first])[others].ravel(), std_err, alpha)
+    table = {"stratum": pd.array(labels, dtype="str").take(others.repeat(len(times)))}
+    table |= {"time": np.tile(times, len(others)), **logged.exp().named("ratio")}
+    return pd.DataFrame(table | {"pvalue": logged.pvalue})
+
+
+def _by_model(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
+    """(strata, times): the variance of each log ratio to the stratum `first`."""
     # Different strata share only the coefficients, whose part of each log hazard's error is:
     hazards = forecast.hazards
     hazard = hazards.summed("hazard", at) + 0 * cumhaz
     means = hazards.summed("hazard_means", at) @ hazards.root / hazard[..., None]
     own = hazards.summed("variance", at) / hazard**2
-    std_err = np.sqrt(own + own[first] + squares(means - means[first]))[others].ravel()
-    logged = Prediction.wald(np.log(cumhaz / cumhaz[first])[others].ravel(), std_err, alpha)
-    table = {"stratum": pd.array(labels, dtype="str").take(others.repeat(len(times)))}
-    table |= {"time": np.tile(times, len(others)), **logged.exp().named("ratio")}
-    return pd.DataFrame(table | {"pvalue": logged.pvalue})
+    return own + own[first] + squares(means - means[first])
+
+
+def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
+    """The same from the rows' influence, since a design's units may span the strata."""
+
+    def on_log(k: int, times: slice) -> Array:
+        weights = np.nan_to_num(1 / cumhaz[k : k + 1, times])
+        return forecast[k : k + 1].gradient(Sums(at[k : k + 1, times], weights, 0))
+
+    out = np.empty(cumhaz.shape)
+    for k, times in itertools.product(range(len(out)), blocks_of(out.shape[1], forecast.size)):
+        gradient = on_log(k, times) - on_log(first, times)
+        out[k, times] = np.einsum("ij,ij->j", *forecast.covariance(gradient))
+    return out + 0 * (cumhaz + cumhaz[first])
 
 
 def plot_baseline_ratio(

@@ -324,6 +324,15 @@ class CaseCohortResults(results.RegressionResults):
     plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
     row_influence = curve_sampling = property(_refuse)  # type: ignore[assignment]
 
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
+        if "subset" in changes:
+            raise OptionError(
+                "Part of a case-cohort sample has a cohort of another size. Call cch with those "
+                "rows and their own cohort_size."
+            )
+        return super().update(formula, data, **changes)
+
     def _model_facts(self) -> list[tuple[str, str]]:
         sizes = self.model.options["cohort_size"]
         cohort = sum(sizes.values()) if isinstance(sizes, dict) else sizes

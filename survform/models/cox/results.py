@@ -352,6 +352,11 @@ class CoxResults(PenalizableResults):
         fitted = not isinstance(rows, NewRows)
         if fitted and alpha is None:
             return Prediction(self._coxsnell())
+        if alpha is not None and self.model.sample.designed:
+            raise OptionError(
+                "kind='expected' has no errors that allow for the design of the weights. Use "
+                "predict(), or get_prediction() with kind='cumhaz'."
+            )
         forecast, response = self.forecast(self.profiles_of(rows), alpha is not None), rows.response
         forecast.table.check_kept(None)
         start = np.full(len(rows), -np.inf) if response.entry is None else response.entry

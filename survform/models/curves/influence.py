@@ -20,6 +20,39 @@ from survform.numerics.segments import Segments
 from survform.risksets import RiskSets, ranges
 
 
+class _Leavers:
+    """`CurveRows.running_variance` where no row enters late, so that one sort by exit will do.
+
+    A cluster's influence is ``level - held * G``: the total of its rows that have left, less the
+    weight of the others times the running sum. The sums over clusters of the three terms of its
+    square change only when a row leaves.
+    """
+
+    def __init__(self, rows: CurveRows) -> None:
+        self.slots, self.size = rows.slots, int(rows.slots.bounds[-1])
+        own = np.arange(len(rows.last)) if rows.clusters is None else rows.clusters
+        order = np.argsort(own * (self.size + 1) + rows.last)  # a group's slots are consecutive
+        unit = (own * len(rows.slots) + rows.group)[order]
+        self.units = Segments(np.flatnonzero(np.diff(unit, prepend=-1, append=-1)))
+        self.slot, self.event = rows.last[order] - 1, rows.event[order]
+        self.weights = rows.weights[order]
+        self.held = self.units.cumsum(self.weights, reverse=True)  # until the row leaves
+        self.held_squares = self._to_come(self.weights * (2 * self.held - self.weights))
+
+    def _to_come(self, falls: Array) -> Array:
+        """Per slot, a sum that ends at zero, from the `falls` in it as the later rows leave."""
+        at = np.bincount(self.slot, falls, self.size)
+        return self.slots.cumsum(at, reverse=True) - at
+
+    def running_variance(self, loading: Array, hazard: Array) -> Array:
+        running = self.slots.cumsum(loading * hazard)
+        leaving = self.weights * (self.event * loading[self.slot] - running[self.slot])
+        level = self.units.cumsum(leaving)
+        squares = np.bincount(self.slot, leaving * (2 * level - leaving), self.size)
+        products = self._to_come(level * self.weights - leaving * self.held)
+        return self.slots.cumsum(squares) - running * (2 * products - running * self.held_squares)
+
+
 @dataclass(frozen=True)
 class CurveRows:
     """Each row's slots ``first:last``, event, weight and cluster (None if its own).
@@ -50,7 +83,11 @@ class CurveRows:
         if self.clusters is None:
             return np.arange(len(self.group)), self.group
         size = int(self.clusters.max()) + 1
-        pairs, unit = np.unique(self.group * size + self.clusters, return_inverse=True)
+        keys = self.group * size + self.clusters
+        if len(self.slots) * size <= 4 * len(keys):  # few enough to count, which spares a sort
+            seen = np.bincount(keys) > 0
+            return (np.cumsum(seen) - 1)[keys], np.flatnonzero(seen) // size
+        pairs, unit = np.unique(keys, return_inverse=True)
         return unit, pairs // size
 
     def n_units(self) -> Array:
@@ -116,6 +153,16 @@ class CurveRows:
         for scale, ratios in zip(self.replicates.scale, self.replicates.ratios.T, strict=True):
             yield scale, np.clip(ratio(*self._counts(self.weights * ratios)), 0.0, 1.0)
 
+    @cached_property
+    def _squared_terms(self) -> list[tuple[int, CurveRows | _Leavers]]:
+        """The sign and the rows of each sum of squares in the design's variance."""
+        assert self.sampling is not None
+        terms: list[tuple[int, CurveRows | _Leavers]] = []
+        for sign, clusters, scale in self.sampling.expansion().squares:
+            rows = replace(self, weights=self.weights * scale, clusters=clusters, sampling=None)
+            terms.append((sign, rows if len(self._late) else _Leavers(rows)))
+        return terms
+
     def _declared_running(self, sampling: Sampling, loading: Array, hazard: Array) -> Array:
         """`running_variance` under a design, term by term of its `Expansion`."""
 
@@ -124,8 +171,7 @@ class CurveRows:
             return self.slots.cumsum(loading * (events - hazard * at_risk))
 
         expansion, variance = sampling.expansion(), np.zeros(len(hazard))
-        for sign, clusters, scale in expansion.squares:
-            rows = replace(self, weights=self.weights * scale, clusters=clusters, sampling=None)
+        for sign, rows in self._squared_terms:
             variance += sign * rows.running_variance(loading, hazard)
         for left, right in expansion.pairs():
             variance += projected(left) * projected(right)

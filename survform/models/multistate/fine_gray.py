@@ -89,7 +89,8 @@ class FineGray(ModelInTime):
         causes = self.endog.states or ["1"]
         self.cause_code = find_state(cause, causes, "cause") + 1
         self.cause = causes[self.cause_code - 1]
-        self.options, self.robust = {"cause": self.cause}, self._choose_robust(True)
+        self.options = {"cause": self.cause}
+        self.robust = self._choose_robust(True, counted=self.row_sampling.counts is not None)
         events = int(np.count_nonzero(self.endog.status == self.cause_code))
         if not events:
             raise DataError(f"No row used has cause {self.cause!r}. Choose another cause=.")
@@ -173,21 +174,23 @@ class FineGray(ModelInTime):
     def row_sampling(self) -> Sampling:
         """Clusters, or else rows, whose whole weights are counts."""
         return Sampling.of(
-            self.frame, "cluster" in self.frame.groups or self.frame.fractional_weights
+            self.frame, "cluster" in self.frame.groups or self.frame.sampling_weights
         )
 
     @cached_property
     def sampling(self) -> Sampling:
         """A small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011)."""
         small, rows = self.small_strata, self.row_sampling
-        if not small.any():
+        if not small.any() or rows.scheme is not None:
             return rows
         own = np.arange(len(small)) if rows.clusters is None else rows.clusters
         units = np.where(small, len(small) + self.frame.stratum_codes, own)
         return Sampling(units, None if rows.counts is None else np.where(small, 1.0, rows.counts))
 
     def _check_small_strata(self) -> None:
-        """There is nothing to warn of, since the variance allows for them."""
+        """The variance allows for them, unless a design sets its units."""
+        if self.sample.designed:
+            super()._check_small_strata()
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> FineGrayResults:
         return FineGrayResults(self, estimate, fit_options)

@@ -175,6 +175,7 @@ class MultiStateCoxResults(LikelihoodResults):
         start_time: Any = None,
         variance: str | None = None,
         p0: Any = None,
+        stype: int = 2,
     ) -> CovariatePaths:
         base = self._baselines
         start = -np.inf if start_time is None else read_time(start_time, "start_time")
@@ -198,8 +199,9 @@ class MultiStateCoxResults(LikelihoodResults):
             warn(NOT_ROBUST)
         robust = variance == "robust"
         own = rows.exog, rows.offset, rows.strata, initial
+        direct = read_type("stype", stype) == 1
         return self._paths(
-            base, self._coefficients, self.cov, *own, start, self if robust else None
+            base, self._coefficients, self.cov, *own, start, self if robust else None, direct
         )
 
     def baseline_influence(self, by: list[Array]) -> Array:
@@ -241,6 +243,7 @@ class MultiStateCoxResults(LikelihoodResults):
         istate: Any = None,
         p0: Any = None,
         start_time: float | None = None,
+        stype: int = 2,
         ctype: int | None = None,
         conf_type: str = "log",
         alpha: float = 0.05,
@@ -278,7 +281,7 @@ class MultiStateCoxResults(LikelihoodResults):
         if ctype is not None and method != self._baseline_method:
             raise OptionError(f"For ctype={ctype}, fit with ties={method!r}; or remove it.")
         options = {"istate": istate, "p0": p0, "start_time": start_time, "variance": variance}
-        return self._survfit(newdata, conf_type, alpha, **options)
+        return self._survfit(newdata, conf_type, alpha, stype=stype, **options)
 
     def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
         """Each transition's linear predictor."""

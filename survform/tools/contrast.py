@@ -120,10 +120,16 @@ def contrast(
         across = len(pairs) == 1 and adjust != "tukey"
         families = families.T if across else families
         table["pvalue"] = np.concatenate([adjusted(family, adjust) for family in families])
+        size = np.isfinite(families).sum(axis=1).max()
         notes.append(
             f"The p-values are adjusted by {ADJUSTMENTS[adjust]}'s method for "
-            f"{families.shape[1]} comparison(s){' at each setting' * (len(families) > 1)}. "
+            f"{size} comparison(s){' at each setting' * (len(families) > 1)}. "
             "The limits are not."
+        )
+    if (table["std_err"] == 0)[table["value"] != table["reference"]].any():
+        notes.append(
+            "Where the error is 0, the model's terms do not tell the two values apart, so the "
+            "result is assumed and not estimated."
         )
     curve, rug = None, None
     numeric = change.covariate.has_rows and not change.covariate.is_discrete
@@ -290,8 +296,8 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
             settings[other] = _times(fit, given)
         elif other == "time" and other not in known:
             raise OptionError(
-                f"The model has no tvc() or tt() term, so the effect of {name} is the same at "
-                "every time. Remove 'time' from at=, or add such a term."
+                f"The model has no tvc() or tt() term, so a contrast of {name} has no time. "
+                "Remove 'time' from at=, or add such a term."
             )
         else:
             check_known("Each key of at=", other, list(dict.fromkeys(known)))

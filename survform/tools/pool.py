@@ -15,6 +15,7 @@ from survform.core.members import refused
 from survform.core.result import TestResult, make_summary
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
 from survform.habits import advising
+from survform.inference.delta import delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.rubin import (
     barnard_rubin,
@@ -205,9 +206,13 @@ class PooledResults(RegressionResults):
 
     @property
     def _df(self) -> Array:
+        return self._student_df(np.eye(len(self.beta)))
+
+    def _student_df(self, matrix: Array) -> Array:
+        within, total = (delta_error(matrix, cov) ** 2 for cov in (self._within, self.cov))
         events = np.mean([fit.n_events for fit in self.fits])
         complete = min(max(events - self.free.sum(), 1), residual_df(self))
-        return barnard_rubin(self._missing_share, len(self.fits), complete)
+        return barnard_rubin(1 - ratio(within, total, 1.0), len(self.fits), complete)
 
     @property
     def pvalues(self) -> pd.Series:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _COUNTS = ("n_risk", "n_event", "n_censor")
-_SCALES = {"survival": "log-log", "cumhaz": "log", "rmst": "identity"}
+_SCALES = {"survival": "log-log", "cumhaz": "log", "rmst": "identity", "median": "identity"}
 
 
 def stacked(tables: Sequence[pd.DataFrame], column: str) -> Array:
@@ -136,9 +136,10 @@ class PooledCurves(Curves):
         """By default, the latest time at which every imputation's curves are known."""
         return self._read_tau(None) if tau is None and self._stepped else tau
 
-    def rmst(self, tau: Any = None) -> pd.DataFrame:
+    def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The restricted mean survival time up to `tau`: `group rmst std_err lower upper`."""
-        return self._pooled([each.rmst(self._tau(tau)) for each in self.curves], "rmst", "identity")
+        options = {"tau": self._tau(tau)} if tail is None else {"tau": tau, "tail": tail}
+        return self._pooled([each.rmst(**options) for each in self.curves], "rmst", "identity")
 
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left before `tau` to those who survive past each of `times`."""

@@ -149,7 +149,12 @@ class RegressionResults(Fit):
         """Estimate and test each row of a linear hypothesis on its own."""
         rows = self.read_hypothesis(hypothesis, terms)
         sd = delta_error(rows.matrix, self.cov)
-        return Contrasts(rows.labels, rows.matrix @ self.beta, sd, rows.values)
+        df = self._student_df(rows.matrix)
+        return Contrasts(rows.labels, rows.matrix @ self.beta, sd, rows.values, df)
+
+    def _student_df(self, matrix: Array) -> Array | None:
+        """The degrees of freedom of each row's estimate, unless it is taken to be normal."""
+        return None
 
     # Prediction
 
@@ -441,15 +446,21 @@ def poisson_deviance(observed: Array, expected: Array) -> Array:
 class Contrasts(Result):
     """Linear combinations of parameters, each with `effect`, `sd`, `statistic` (z) and `pvalue`."""
 
-    df = None
+    df: Array | None = None
+    """Those of Student's t, which a pooled fit has in place of z."""
 
-    def __init__(self, labels: list[str], effect: Array, sd: Array, null: Array) -> None:
+    def __init__(
+        self, labels: list[str], effect: Array, sd: Array, null: Array, df: Array | None = None
+    ) -> None:
         self.labels, self.effect, self.sd = labels, effect, sd
         self.statistic = ratio(effect - null, sd, np.nan)
         self.pvalue = normal_pvalue(self.statistic)
+        if df is not None:
+            self.df, self.pvalue = df, 2 * special.stdtr(df, -np.abs(self.statistic))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        margin = critical_value(alpha) * self.sd
+        z = critical_value(alpha)
+        margin = self.sd * (z if self.df is None else special.stdtrit(self.df, 1 - alpha / 2))
         bounds = {"lower": self.effect - margin, "upper": self.effect + margin}
         return pd.DataFrame(bounds, index=self.labels)
 
@@ -460,5 +471,6 @@ class Contrasts(Result):
         return pd.DataFrame(table | bounds, index=self.labels)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        table = self.summary_frame(alpha).rename(columns={"statistic": "z", "pvalue": "p"})
+        names = {"statistic": "z" if self.df is None else "t", "pvalue": "p"}
+        table = self.summary_frame(alpha).rename(columns=names)
         return make_summary("Linear contrasts", [Table.of_frame(table)])

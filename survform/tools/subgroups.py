@@ -201,10 +201,10 @@ class _Trial:
         """The model's terms, without the variables that are constant among `members`."""
         model = self.fit.model
         scope = Scope(Columns(model.request.columns), model.request.context)
-        rows, designed = model.frame.positions[members], model.recipe.designs[""].variables
+        rows = model.frame.positions[members]
 
         def varies(node: Node) -> bool:
-            if node.label not in designed and special_name(node) != "strata":
+            if special_name(node) in ("cluster", "offset"):
                 return True
             value = scope.column(node)
             value = (value.value if isinstance(value, Special) else value)[rows]

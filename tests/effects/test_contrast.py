@@ -141,6 +141,15 @@ def test_penalised_fits(lung):
     assert table["std_err"].isna().all()
 
 
+def test_a_pooled_fit_keeps_students_t(lung):
+    formula, shown = Y + "meal.cal + sex", ["lower", "upper", "pvalue"]
+    pooled = sf.pool([sf.coxph(formula, d) for d in sf.impute(formula, lung, m=3, seed=1)])
+    table = pooled.contrast("meal.cal", 901, 900).to_frame()
+    close(table[shown], pooled.summary_frame().loc["meal.cal", shown])
+    with pytest.raises(sf.DataError, match="differs between the imputations"):
+        sf.subgroups(pooled, "sex", "meal.cal > 900")
+
+
 def test_dates_and_logicals(lung):
     data = lung.assign(day=pd.Timestamp("2000-01-01") + pd.to_timedelta(lung["age"], "D"))
     fit = sf.coxph(Y + "as.numeric(day) + woman", data.assign(woman=lung["sex"] == 2))

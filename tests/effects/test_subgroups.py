@@ -53,6 +53,12 @@ def test_levels_that_are_not_estimable_spoil_nothing(veteran, robust):
         assert text in str(found)
 
 
+@pytest.mark.parametrize("term", ["frailty(celltype, theta = 0.3)", "(1 | celltype)"])
+def test_a_random_effect_is_dropped_within_its_groups(veteran, term):
+    shared, plain = (sf.coxph(Y + right, veteran) for right in (f"trt + {term}", "trt"))
+    close(*(sf.subgroups(fit, "trt", "celltype").to_frame()[EFFECT][1:] for fit in (shared, plain)))
+
+
 def test_an_arm_without_events(veteran):
     data = veteran.copy()
     data.loc[(data["celltype"] == "large") & (data["trt"] == 2), "status"] = 0

@@ -28,6 +28,7 @@ from survform.models.interval.profile import ProfileLikelihood
 from survform.models.interval.quasi_independence import reverse_time
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import RankRows, RankTerms, RankWeighting, rank_variance
+from survform.models.ranktests.permutation import RankScores
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums
 
@@ -85,6 +86,13 @@ class ScoredRows:
             variance = self._variance(scores)
             observed = observed * (before if self.weighting == "wilcoxon" else 1.0)
         return score, variance, np.bincount(self.group, observed, self.n_groups)
+
+    def scores(self) -> RankScores:
+        """Each subject's score, for a permutation test."""
+        if self.variance != "permutation":
+            raise OptionError(f"Rows with variance={self.variance!r} cannot be permuted.")
+        scores = self._row_scores(innermost(self.response, self.strata)[1])[0]
+        return RankScores.of(scores, self.group, self.strata, self.n_groups, self.weights)
 
     def _row_scores(self, runs: CellRuns) -> tuple[Array, Array]:
         """Each row's score, centred in its stratum, and the survival at its left end."""

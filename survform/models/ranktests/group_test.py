@@ -12,8 +12,9 @@ from scipy import special
 
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
-from survform.errors import DataError, OptionError, check_choice, listing
+from survform.errors import DataError, OptionError, check_choice, check_count, check_flag, listing
 from survform.inference.tails import normal_pvalue
+from survform.models.ranktests.permutation import EXACT_WORK, tail_share
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns, quadratic_form
 from survform.report.table import format_number
@@ -112,6 +113,91 @@ class GroupTest(TestResult):
         columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
         return pd.DataFrame(columns | {"pvalue_adjusted": _adjusted(raw, adjust)})
 
+    def permutation_test(
+        self,
+        n_perm: int = 100_000,
+        *,
+        exact: bool | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = 1,
+        progress: bool = False,
+    ) -> TestResult:
+        """The test with a p-value from permuting the groups' labels, for small samples.
+
+        Parameters
+        ----------
+        n_perm : int
+            The number of random permutations, unless all are listed.
+        exact : bool, optional
+            Whether to list all arrangements. By default they are listed if that is quick, which
+            for two equal groups is up to 23 subjects.
+
+        Returns
+        -------
+        TestResult
+            The statistic is that of ``variance="permutation"``.
+
+        Notes
+        -----
+        Each subject's score is its weighted events, observed less expected, and the scores of
+        each stratum are dealt among its groups in every way. The weights, `trend` and
+        `alternative` are those of this test. The p-value is exact if censoring is alike in the
+        groups. If it differs much, the chi-square test is safer.
+
+        References
+        ----------
+        Peto and Peto (1972). Asymptotically efficient rank invariant test procedures. Journal of
+        the Royal Statistical Society A 135, 185-207.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> data = {"t": [1, 2, 3, 4, 5, 6], "d": [1] * 6, "arm": list("aaabbb")}
+        >>> sf.survdiff("Surv(t, d) ~ arm", data).permutation_test().pvalue
+        0.1
+        """
+        n_perm, source = check_count("n_perm", n_perm, 1), self._source
+        if source is None or not hasattr(source, "scores"):
+            raise OptionError(f"{self.name} has no permutation form for these data.")
+        scores = source.scores()
+        work = scores.arrangements * len(scores.score)
+        exact = work <= EXACT_WORK if exact is None else check_flag("exact", exact)
+        if exact and work > 10 * EXACT_WORK:
+            raise OptionError(
+                f"There are {scores.arrangements:.3g} arrangements, too many to list. Remove "
+                "exact=True, and raise n_perm for more digits."
+            )
+        variance, side = scores.variance, {"greater": 1, "less": -1}.get(self.alternative)
+        assert self.table is not None
+        if self.z is None:
+            kept = _independent_groups(variance)
+            precision = np.linalg.inv(variance[np.ix_(kept, kept)])
+        else:
+            doses = self.table["trend"].to_numpy() if "trend" in self.table else np.arange(2.0)
+            unit = doses / np.sqrt(doses @ variance @ doses)
+
+        def extremity(sums: Array) -> Array:
+            if self.z is None:
+                return np.asarray(((sums[:, kept] @ precision) * sums[:, kept]).sum(axis=1))
+            return np.asarray((sums @ unit) ** 2 if side is None else side * sums @ unit)
+
+        draws = None if exact else n_perm
+        pvalue = tail_share(scores, extremity, draws, seed, n_jobs, progress)
+        error = f"{np.sqrt(pvalue * (1 - pvalue) / n_perm):.2g}"
+        how = (
+            f"all {scores.arrangements:,.0f}" if exact else f"{n_perm:,} at random (error {error})"
+        )
+        facts = [fact for fact in self.facts if fact[0] not in ("Variance", "z")]
+        return TestResult(
+            f"{self.name}, {'exact' if exact else 'by permutation'}",
+            extremity(scores.sums[None])[0] ** (1 if side is None else 2),
+            None,
+            pvalue=pvalue,
+            table=self.table,
+            facts=[*facts, ("Permutations", how)],
+            notes=self.notes,
+        )
+
 
 def sided_pvalue(z: Any, alternative: str, df: int | None = None) -> Any:
     """From the normal distribution, or with `df` from Student's."""
@@ -131,10 +217,14 @@ def describe_alternative(alternative: str, labels: Sequence[str] | None) -> list
     return [("Alternative", f"the hazard is {side} {where} (one-sided)")]
 
 
-def _chi_square(score: Array, variance: Array) -> tuple[float, int]:
+def _independent_groups(variance: Array) -> Array:
     """The scores sum to zero, so the most variable is left out, and any that others imply."""
-    rest = np.delete(np.arange(len(score)), np.argmax(np.diag(variance)))
-    rest = rest[independent_columns(variance[np.ix_(rest, rest)])]
+    rest = np.delete(np.arange(len(variance)), np.argmax(np.diag(variance)))
+    return rest[independent_columns(variance[np.ix_(rest, rest)])]
+
+
+def _chi_square(score: Array, variance: Array) -> tuple[float, int]:
+    rest = _independent_groups(variance)
     return quadratic_form(score[rest], variance[np.ix_(rest, rest)])
 
 

@@ -18,6 +18,7 @@ from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.inference.sampling import Sampling, described
 from survform.models.ranktests.group_test import GroupTest
+from survform.models.ranktests.permutation import RankScores
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram
 from survform.risksets import RiskSets
@@ -121,6 +122,17 @@ class RankRows:
         parts = [sets.at_risk(self.weights * (self.group == g)) for g in range(self.n_groups)]
         return np.array([*parts, sets.events(self.weights)])
 
+    def scores(self) -> RankScores:
+        """Each subject's score, for a permutation test."""
+        if self.variance == "robust" or self.response.entry is not None:
+            raise OptionError(
+                "Start-stop rows, and rows that need a robust variance, cannot be permuted. "
+                "Use the chi-square test."
+            )
+        terms = RankTerms(self)
+        scores, strata = terms.martingale(self.weighting.on(terms)), terms.sets.row_strata
+        return RankScores.of(scores, self.group, strata, self.n_groups, self.weights)
+
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         rows = np.flatnonzero((self.group == first) | (self.group == second))
         parts: dict[str, Any] = {
@@ -221,7 +233,7 @@ class RankTerms:
         observed = self.sets.events(self.rows.weights * self.rows.group)
         return observed - self.events * self.share[:, 1], self.spread * self.share.prod(axis=1)
 
-    def _martingale(self, values: Array) -> Array:
+    def martingale(self, values: Array) -> Array:
         """Per row, the integral of `values` (m,) against its events less its pooled hazard."""
         out = -self.sets.accumulate(values * self.hazard)
         out[self.sets.event_rows] += values[self.sets.event_slots]
@@ -230,7 +242,7 @@ class RankTerms:
     def residuals(self, weight: Array) -> Array:
         """(n, K): each row's contribution to each group's score (Lin and Wei 1989)."""
         rows = self.rows
-        columns = [self._martingale(weight * share) for share in self.share.T]
+        columns = [self.martingale(weight * share) for share in self.share.T]
         out = -np.column_stack(columns) * rows.weights[:, None]
         own = np.arange(len(out)), rows.group
         out[own] = 0.0
@@ -243,7 +255,7 @@ class RankTerms:
         cells = np.bincount(
             stratum * rows.n_groups + rows.group, rows.weights, size * rows.n_groups
         )
-        squares = np.bincount(stratum, rows.weights * self._martingale(weight) ** 2, size)
+        squares = np.bincount(stratum, rows.weights * self.martingale(weight) ** 2, size)
         return np.column_stack([cells.reshape(size, -1), squares])
 
 

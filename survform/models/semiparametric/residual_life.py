@@ -423,7 +423,8 @@ class MRLResults(EstimatingResults):
         ['karno', 'Linear predictor', 'GLOBAL']
         """
         n_sim, rng = check_count("n_sim", n_sim, 1), generators(seed, 1)[0]
-        return supremum_test(*self.model.residual_sums(**self.fit_options), n_sim, rng)
+        labels, sums, cov = self.model.residual_sums(**self.fit_options)
+        return supremum_test(labels, sums, cov, n_sim, rng)
 
     def constancy_test(self) -> TestResult:
         """Test that the ``tvc()`` coefficients are constant, against a trend in time.

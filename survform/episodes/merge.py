@@ -148,6 +148,38 @@ def tmerge(
     | `tdcstart` | the `init` of each new covariate with an x that has none |
     | `tstartname`, `tstopname` | names for `tstart` and `tstop`, which later calls remember |
     | `idname` | the name for a copy of the `id` |
+
+    Parameters
+    ----------
+    base : DataFrame
+        A row for each subject, or the result of an earlier call.
+    updates : DataFrame
+        The dated measurements and events.
+    id : str
+        The column of both tables that names the subject.
+    tstart, tstop : str, float or array_like, optional
+        In the first call, the ends of follow-up, evaluated in `updates`.
+    events : list of str, optional
+        The event columns of start-stop rows that `tmerge` did not make.
+    options : dict, optional
+        As in the table above.
+    **columns
+        The new columns, as in the first table.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `base`, then `tstart tstop` and the new ones.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> people = {"id": [1], "days": [400], "died": [1]}
+    >>> rows = sf.tmerge({"id": [1]}, people, "id", death="event(days, died)")
+    >>> sf.tmerge(rows, {"id": [1], "day": [90]}, "id", treated="tdc(day)", options={"delay": 7})
+       id  tstart  tstop  death  treated
+    0   1     0.0   97.0    0.0        0
+    1   1    97.0  400.0    1.0        1
     """
     if isinstance(options, str):  # a new column of that name
         columns, options = columns | {"options": options}, None

@@ -85,12 +85,30 @@ def surv_split(
 
     Parameters
     ----------
-    start, episode, id : names for new columns: the start time, the period (from 1), and the
-        original row's index
-    end, event : other names for the stop time and the status. With a dot on the right, a column
-        of the response that is renamed is also kept as it was.
-    added : the name for a new column, which is True in the rows that end at a cut
-    zero : where follow-up starts, if the response has no start time
+    cut : float or array_like
+        The times at which to cut.
+    start, episode, id : str, optional
+        Names for new columns: the start time, the period (from 1), and the original row's index.
+    zero : float
+        Where follow-up starts, if the response has no start time.
+    end, event : str, optional
+        Other names for the stop time and the status. With a dot on the right, a column of the
+        response that is renamed is also kept as it was.
+    added : str, optional
+        The name for a new column, which is True in the rows that end at a cut.
+
+    Returns
+    -------
+    DataFrame
+        A row for each episode, with the columns described above.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> sf.surv_split("Surv(t, d) ~ 1", {"t": [400], "d": [1]}, cut=365, end="stop", episode="year")
+       tstart   stop  d  year
+    0     0.0  365.0  0     1
+    1   365.0  400.0  1     2
     """
     names = {"start": start, "end": end, "event": event, "episode": episode, "added": added}
     for name, given in (names | {"id": id}).items():

@@ -199,9 +199,14 @@ class Bootstrap(Result):
             z = bias + (bias + z) / np.maximum(
                 1 - np.nan_to_num(self._acceleration) * (bias + z), 1e-9
             )
+        # The (B + 1) p-th ordered replicate (Davison and Hinkley 1997, 5.2). NumPy's default
+        # lies further in, and so covers less.
         with np.errstate(invalid="ignore"):  # a median may be infinite
             ends = np.array(
-                [np.quantile(x, p) for x, p in zip(values.T, special.ndtr(z).T, strict=True)]
+                [
+                    np.quantile(x, p, method="weibull")
+                    for x, p in zip(values.T, special.ndtr(z).T, strict=True)
+                ]
             )
             columns = {"estimate": self.estimate, "std_err": values.std(axis=0, ddof=1)}
         return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})

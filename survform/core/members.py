@@ -27,6 +27,7 @@ overview working_basis
 alone cause_response fit_as_called idle_loglik layout own_terms stack stacked_fit transition_events
 transition_lost
 beta_among
+residual_sums
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

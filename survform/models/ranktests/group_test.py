@@ -35,11 +35,17 @@ class GroupTest(TestResult):
 
     Attributes
     ----------
-    statistic, df, pvalue : the chi-square test; the p-value is one-sided if `alternative` is
-    z : with two groups or a trend, the signed root, positive if later groups fail sooner
-    table : a row for each group
-    score, variance : each group's observed less expected events, and their covariance
-    df_denom : for a survey, the p-value is from an F with this second degrees of freedom
+    statistic, df, pvalue : float
+        The chi-square test. The p-value is one-sided if `alternative` is.
+    z : float or None
+        With two groups or a trend, the signed root of the statistic: positive if later groups
+        fail sooner.
+    table : DataFrame
+        A row for each group.
+    score : Series
+        Each group's observed less expected events.
+    variance : DataFrame
+        The covariance of the scores.
     """
 
     _design_df: int | None = None
@@ -96,8 +102,28 @@ class GroupTest(TestResult):
     def pairwise(self, adjust: str = "holm") -> pd.DataFrame:
         """The same test on the rows of each pair of groups, with p-values adjusted for all pairs.
 
-        `adjust` is "holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by" or "none".
-        `z` is positive if `group2` fails sooner. A pair that is never at risk together is NaN.
+        Parameters
+        ----------
+        adjust : {"holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by", "none"}
+            How to adjust. The first four control the chance of any false finding, and the "fdr"
+            ones (Benjamini with Hochberg, or with Yekutieli) the expected share of them.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair, `group1` and `group2`: `z`, which is positive if `group2` fails
+            sooner, its square `statistic`, `df`, `pvalue` and `pvalue_adjusted`. A pair that is
+            never at risk together is NaN.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> test = sf.survdiff("Surv(t2, d3) ~ group + strata(z10)", sf.datasets.load("bmt"))
+        >>> test.pairwise()[["group1", "group2", "z", "pvalue_adjusted"]].round(3)
+            group1   group2      z  pvalue_adjusted
+        0  group=1  group=2 -1.647            0.194
+        1  group=1  group=3  1.659            0.194
+        2  group=2  group=3  3.559            0.001
         """
         check_choice("adjust", adjust, ADJUSTMENTS)
         if self._source is None:

@@ -45,31 +45,9 @@ class SurvReg(PenalizableModel):
     Parameters
     ----------
     dist : str or Distribution
-        With covariates on log time: "weibull", "exponential", "rayleigh", "lognormal",
-        "loglogistic", "gamma", "gengamma" or "lomax". On time itself: "gaussian", "logistic",
-        "extreme" or "t". On the log hazard: "gompertz", "linear-hazard", "piecewise" or "spline".
-        Or one of your own.
-    scale : float, optional
-        Fixes the scale at this value, instead of estimating it.
-    robust : bool, optional
-        Whether to use the sandwich variance. By default it is used with clusters, a `Survey` or
-        `Propensity`, or an `id` with several events. As in R, a bare column of weights is not
-        enough.
-    cure : str, optional
-        A formula such as ``"~ 1"`` or ``"~ age"`` for the log odds of being cured.
-    ancillary : str, optional
-        A formula for the log scale, or for the first shape parameter.
-    length_biased : bool
-        Whether rows were sampled in proportion to their times, as in a prevalent cohort.
-    breaks : array_like, optional
-        For "piecewise", the times at which the hazard changes.
-    df : float, optional
-        The degrees of freedom of "spline" (by default 3) or of "t" (4).
-    knots : array_like, optional
-        For "spline", the interior knots as times, instead of `df`.
-    link : str, optional
-        For "spline": "hazard" (the default), "odds" or "probit". For "exponential": "log" (the
-        default), or "identity", which makes the rate itself linear in the covariates.
+        The distribution, such as "weibull", "lognormal" or "spline". `survreg` lists them all.
+    scale, robust, cure, ancillary, length_biased, breaks, df, knots, link : optional
+        As in `survreg`.
 
     Examples
     --------

@@ -206,7 +206,8 @@ class _Numbers:
             chosen = places[self.plain]
             run = len(chosen) and (np.diff(chosen) == 1).all()
             part = source.table.iloc[:, slice(chosen[0], chosen[-1] + 1) if run else chosen]
-            self.matrix, self.places = part.to_numpy(float), self.plain.cumsum() - 1
+            self.matrix = part.to_numpy(None if len({types[k] for k in chosen}) == 1 else float)
+            self.places = self.plain.cumsum() - 1
 
     def read(self, start: int, stop: int) -> tuple[Array, Array]:
         """Which of ``names[start:stop]`` are numbers, and their values."""
@@ -222,7 +223,7 @@ class _Numbers:
             }
             wanted = np.array(list(numbers), int)
             values = np.reshape(list(numbers.values()), (-1, len(self.source))).T
-        return wanted, np.ascontiguousarray(values[self.rows])
+        return wanted, np.ascontiguousarray(values[self.rows], float)
 
 
 @np.errstate(all="ignore")  # a model whose numbers overflow is fitted again by itself

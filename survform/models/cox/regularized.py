@@ -66,7 +66,10 @@ class RegularizedCoxResults(CoxResults):
             warn(notes[0], ConvergenceWarning)
         free, cov = np.ones(len(beta), bool), _no_variance(len(beta))
         loglik = loglik_at(model.engine, beta)
-        super().__init__(model, Estimate(beta, free, loglik, cov, None, converged, 0, notes))
+        estimate = Estimate(beta, free, loglik, cov, None, converged, 0, notes)
+        # The base class would copy the variance in full, so it gets the estimates afterwards.
+        super().__init__(model, replace(estimate, params=beta[:0], free=free[:0], cov=cov[:0, :0]))
+        self.maximum, self.beta, self.free, self.cov = estimate, beta.copy(), free, cov
         self._settings = settings
 
     @property

@@ -13,6 +13,8 @@ nav:
       - cox-predicting.md
       - cox-choosing.md
       - prognostic-models.md
+      - random-effects.md
+      - many-genes.md
       - start-stop.md
       - parametric.md
       - competing-risks.md

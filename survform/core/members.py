@@ -28,6 +28,8 @@ alone cause_response fit_as_called idle_loglik layout own_terms stack stacked_fi
 transition_lost
 beta_among
 residual_sums
+estimated_entries fixed_variances integrated level_variance random_design random_part random_terms
+without_effects
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

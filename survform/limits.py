@@ -81,12 +81,13 @@ def check_result_size(rows: int, columns: int, what: str, remedy: str, arrays: i
     check_memory(arrays * int(rows) * int(columns), what, remedy)
 
 
-def check_work(rows: int, times: int, what: str, remedy: str) -> None:
-    """Refuse to work out `what` if it would take more than `WORK_CELLS` values."""
-    if int(rows) * int(times) > WORK_CELLS:
+def check_work(rows: int, times: int, what: str, remedy: str, cost: int = 1) -> None:
+    """Refuse to work out `what` if it would take more than `WORK_CELLS` values, each of which
+    counts `cost` times."""
+    if int(rows) * int(times) * cost > WORK_CELLS:
         raise DataError(
             f"{what} would take too long: it needs {rows:,} curves at {times:,} times, over the "
-            f"limit of {WORK_CELLS:,} values (survform.limits.WORK_CELLS). {remedy}"
+            f"limit of {WORK_CELLS // cost:,} values (see survform.limits.WORK_CELLS). {remedy}"
         )
 
 

@@ -244,6 +244,11 @@ class Forecast:
         found = groups.search(self.table.time, strata, clock)
         return np.where(found > groups.starts[strata], found - 1, -1)[back]
 
+    @property
+    def in_step(self) -> bool:
+        """Whether all the curves have the same positions at the same times."""
+        return self.pace is None and bool((self.strata == self.strata[0]).all())
+
     def unknown(self, times: Array, log_survival: Array) -> Array:
         """Where the curves are not known: after their ends, unless they have reached 0."""
         return (times > self.ends[:, None]) & (log_survival > -np.inf)
@@ -272,12 +277,31 @@ class StateForecast:
 
     wholly_robust = False
 
-    def swept(
-        self, state: int, times: Array, errors: bool
-    ) -> Iterator[tuple[Array, Array, Array | None]]:
-        """Those rows for which there is a quicker way than their whole curves, in blocks: the
-        rows, their (r, times) probabilities of `state`, and with `errors` the variances."""
-        return iter(())
+    def crowds(self, width: float) -> list[Array]:
+        """Blocks of rows that are quicker to take together, by the `swept` methods, than as whole
+        curves. A row takes about `width` numbers. Other rows are in no block."""
+        return []
+
+    def swept(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
+        """(r, times): a crowd's probabilities of `state`, and with `errors` their variances."""
+        raise NotImplementedError
+
+    def swept_total(self, share: Array, times: Array) -> Array:
+        """(times, k): the sum of a crowd's probabilities, weighted by `share`."""
+        raise NotImplementedError
+
+    def swept_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
+        """The (d, g k) gradient of sums of (times, g) `weights` times `swept_total`, and the same
+        sums of each row's own probabilities, (r, g k)."""
+        raise NotImplementedError
+
+    def others(self, crowds: list[Array], width: float) -> list[Array]:
+        """The rows that are not in `crowds`, in blocks."""
+        rest = np.delete(np.arange(len(self)), np.concatenate([np.empty(0, int), *crowds]))
+        return [rest[block] for block in blocks_of(len(rest), width) if len(rest)]
+
+    def __len__(self) -> int:
+        raise NotImplementedError
 
     def gradient(self, weights: Array) -> Array:
         """(d, g k): that of the curves' total of (steps, g) `weights` times `probability`."""

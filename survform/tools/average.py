@@ -141,8 +141,7 @@ class Average(Forecast):
 
     def _blocks(self, part: Any, times: Array) -> Iterator[tuple[slice, Any, Array]]:
         """Some of a part's rows at a time, with their positions."""
-        alike = part.pace is None and (part.strata == part.strata[0]).all()
-        shared = part[:1].locate(times[None]) if alike else None
+        shared = part[:1].locate(times[None]) if part.in_step else None
         for rows in blocks_of(len(part), len(times) + part.width):
             yield rows, (some := part[rows]), some.locate(times[None]) if shared is None else shared
 

@@ -141,7 +141,8 @@ def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> P
     on_beta = None
     if errors and few.panels is not None:
         on_beta = forecast.covariance(few.curves.on_coefficients)
-    found = np.concatenate([_areas(few.curves[rows], taus, errors, on_beta) for rows in blocks])
+    shared = few.curves[:1].steps() if few.curves.in_step else None
+    found = np.concatenate([_areas(few.curves[k], shared, taus, errors, on_beta) for k in blocks])
     for k in range(len(taus)):
         terms = few.expand(found[:, k])
         area[:, k] = terms[:, 0]
@@ -160,14 +161,17 @@ def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> P
     return Prediction.wald(area, np.sqrt(np.maximum(variance, 0.0)) + 0 * area, alpha)
 
 
-def _areas(forecast: Forecast, taus: Array, errors: bool, on_beta: Any) -> Array:
-    """(r, taus, terms): each curve's area, and with `errors` its variance v.
+def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: Any) -> Array:
+    """(r, taus, terms): each curve's area, and with `errors` its variance v. `steps` may be known.
 
     Covariates z away, with the same linear predictor, the gradient gains u z by the coefficients,
     where u is the area's slope in the predictor. The variance is then v + u^2 z'Vz + 2 u c'z, c
     being the covariance with the coefficients. Given their `covariance`, u^2 and u c follow.
     """
-    every, time = forecast.steps()
+    every, time = steps or forecast.steps()
+    if not errors and time.min() >= 0:  # later steps count for nothing
+        count = max(np.searchsorted(time.min(axis=0), taus.max()), 1)
+        every, time = every[:, :count], time[:, :count]
     survival = np.exp(forecast.log_survival(every))
     if (taus <= 0).any() or (time.min() < 0 and ((time < 0) & (survival < 1)).any()):
         raise OptionError(
@@ -198,14 +202,15 @@ def state_probability(
 ) -> Prediction:
     """(r, len(times)): the probability of one state, from a `StateForecast`."""
     value = np.empty((len(forecast), len(times)))
-    error, left = np.empty(0 if alpha is None else value.shape), np.ones(len(forecast), bool)
-    for rows, found, variance in forecast.swept(state, times, alpha is not None):
-        value[rows], left[rows] = found, False
-        if alpha is not None:
-            error[rows] = standard_errors(variance, found)
-    rest = np.flatnonzero(left)
-    for block in blocks_of(len(rest), forecast.width) if len(rest) else ():
-        some = forecast[rows := rest[block]]
+    error, errors = np.empty(0 if alpha is None else value.shape), alpha is not None
+    width = 8 * len(times) + len(states) * (8 + 4 * errors * len(forecast.cov))
+    crowds = [] if errors and forecast.fit is not None else forecast.crowds(width)
+    for rows in crowds:
+        value[rows], variance = forecast[rows].swept(state, times, errors)
+        if errors:
+            error[rows] = standard_errors(variance, value[rows])
+    for rows in forecast.others(crowds, forecast.width):
+        some = forecast[rows]
         step, unknown = some.timeline.locate(times)
         blank = np.where(unknown, np.nan, 0.0)
         if alpha is None:

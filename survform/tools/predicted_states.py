@@ -17,7 +17,7 @@ from survform.inference.bands import BAND_METHODS, simulated_multiplier
 from survform.inference.delta import against_first
 from survform.inference.intervals import probability_limits
 from survform.numerics import Array
-from survform.numerics.linalg import blocks_of, group_sums
+from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.numerics.steps import between_knots, knots_among
 from survform.tools.average import Population
@@ -67,11 +67,14 @@ class PredictedStates(StateCurves):
         """The times at which any row steps while all are known, and the mean probabilities."""
         lines = part[np.unique(part.stratum, return_index=True)[1]].timeline
         time, share = np.unique(lines.time[lines.time <= lines.ends.min()]), self._source[1].share
-        limits.check_result_size(
-            len(part), len(time) // 2, "The mean curve", "Give a sample as newdata."
-        )
-        mean = 0.0
-        for rows in blocks_of(len(part), part.width):
+        crowds, mean = part.crowds(8 * part.initial.shape[1]), 0.0
+        others = part.others(crowds, part.width)
+        remedy = "Give a sample as newdata, or round the times."
+        limits.check_work(len(part), len(time), "The mean curve", remedy, cost=4)
+        limits.check_work(sum(map(len, others)), len(time), "The mean curve", remedy, cost=10)
+        for rows in crowds:
+            mean += part[rows].swept_total(share[rows], time)
+        for rows in others:
             some = part[rows]
             mean += np.tensordot(share[rows], some.probability[some.timeline.locate(time)[0]], 1)
         return time, mean / np.sum(mean, axis=1, keepdims=True)
@@ -79,16 +82,22 @@ class PredictedStates(StateCurves):
     def _gradient(self, group: int, steps: Array, weights: Array) -> Array:
         """That of the sums of (len(steps), g) `weights` times the group's probabilities there."""
         (part, population), values = self._part(group), self._values
-        model, distance = 0.0, []
-        for rows in blocks_of(len(part), part.width * weights.shape[1]):
+        times, means = values.timeline.time[steps], (weights.T @ values.probability[steps]).ravel()
+        model, distance = 0.0, np.empty((len(part), len(means)))
+        # A crowd keeps a few numbers for each row and step, in up to 32 times the usual block.
+        crowds = part.crowds(max(part.width / 64, 16 * len(means)))
+        for rows in crowds:
+            gradient, sums = part[rows].swept_gradient(population.share[rows], times, weights)
+            model, distance[rows] = model + gradient, sums - means
+        for rows in part.others(crowds, part.width * weights.shape[1]):
             some = part[rows]
-            at = some.timeline.locate(values.timeline.time[steps])[0]
+            at = some.timeline.locate(times)[0]
             terms = np.tile(weights, (len(at), 1))
             share = population.share[rows].repeat(len(steps))
             model += some.gradient(group_sums(at.ravel(), len(some.probability), share, terms))
             gap = some.probability[at] - values.probability[steps]
-            distance.append(np.einsum("rtk,tg->rgk", gap, weights).reshape(len(at), -1))
-        return np.vstack([model, *distance])
+            distance[rows] = np.einsum("rtk,tg->rgk", gap, weights).reshape(len(at), -1)
+        return np.vstack([model, distance])
 
     def _covariance(self, gradient: Array) -> tuple[Array, Array]:
         part, population = self._part(0)

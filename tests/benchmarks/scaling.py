@@ -238,11 +238,11 @@ JOBS = {
         "get_prediction, states": tool(
             "states", lambda f, d: f.get_prediction(d, "probability", TIMES, state="1")
         ),
+        "adjusted_curves, states": tool("states", standardised),
         "ahreg": verb("ahreg", RIGHT, "x0 + arm"),
         "crq": verb("crq", RIGHT, X, quantiles=[0.3]),
     },
     3_000: {
-        "adjusted_curves, states": tool("states", standardised),
         "get_prediction, median": tool("cox", lambda f, d: f.get_prediction(d, "quantile")),
         "tsai_test": verb("tsai_test", LATE, "1"),
     },

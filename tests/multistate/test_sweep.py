@@ -37,7 +37,8 @@ def test_a_sweep_gives_each_rows_own_curve(tied, formula, options, monkeypatch):
 
     def predictions():
         asked = new, "probability", [12, 0.001, 5, 5, 30, 1e4]
-        return [
+        curves = fit.adjusted_curves("x1", new[:-3], values=[0, 1], **options)
+        return [curves.at([5, 12, 12.5]), curves.compare("rmst", 12)[["difference", "std_err"]]] + [
             method(*asked, state=state, **options)
             for method in (fit.predict, fit.get_prediction)
             for state in fit.states[1:]
@@ -45,6 +46,8 @@ def test_a_sweep_gives_each_rows_own_curve(tied, formula, options, monkeypatch):
 
     direct = predictions()
     monkeypatch.setattr(occupancy, "_SWEPT", 20)  # so that one stratum is swept, and one is not
+    paths = fit.forecast(fit.profiles_of(fit.read_rows(new[:-3])), False)
+    assert 20 <= sum(map(len, paths.crowds(1))) < len(paths)
     for ours, theirs in zip(predictions(), direct, strict=True):
         if "std_err" in ours:  # near certainty, either way leaves rounding error in a variance
             close(ours.pop("std_err") ** 2, theirs.pop("std_err") ** 2, 1e-8, 1e-15)

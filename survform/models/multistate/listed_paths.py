@@ -94,6 +94,13 @@ class ListedPaths(CovariatePaths):
         x = [self.baselines.layout.spread(self.x, h) for h in range(len(self.baselines.pairs))]
         return sweep.gradient(state, np.stack(x, axis=1)).sum(axis=1)
 
+    def _from_margins(self, by_step: Array, by_row: Array) -> Array:
+        base, size = self.baselines, len(self.baselines.slot_noise)
+        moved = by_step.reshape(base.slot.size, -1)
+        on_increments = group_sums(base.slot.ravel() % size, size, np.ones(len(moved)), moved)
+        direct = sum(base.layout.spread(self.x, h).T @ own for h, own in enumerate(by_row))
+        return np.vstack([on_increments[:-1], direct - base.slot_mean.T @ on_increments])
+
     def _moves(self) -> Iterator[tuple[Array, Array, Array]]:
         """For each transition: the (steps, k) derivative of p by its log increment, the slot of
         that increment, and its (steps, parameters) derivative."""

@@ -176,39 +176,80 @@ class CovariatePaths(StateForecast):
         p = self._chain.forward(jumps)[:, 0]
         return p / p.sum(axis=1)[:, None]
 
-    def swept(
-        self, state: int, times: Array, errors: bool
-    ) -> Iterator[tuple[Array, Array, Array | None]]:
-        if self.direct or (errors and self.fit is not None):
-            return
-        width = 8 * len(times) + self.initial.shape[1] * (8 + 4 * errors * self.beta.size)
-        for stratum in np.flatnonzero(np.bincount(self.stratum) >= _SWEPT):
-            rows = np.flatnonzero(self.stratum == stratum)
-            for some in np.array_split(rows, len(blocks_of(len(rows), min(width, 1000)))):
-                yield some, *self[some]._sweep(state, times, errors)
+    def crowds(self, width: float) -> list[Array]:
+        large = np.flatnonzero(np.bincount(self.stratum) >= _SWEPT) if not self.direct else ()
+        each = [np.flatnonzero(self.stratum == stratum) for stratum in large]
+        counts = [len(blocks_of(len(rows), min(width, 2000))) for rows in each]
+        return [
+            some for rows, n in zip(each, counts, strict=True) for some in np.array_split(rows, n)
+        ]
+
+    def _begin(self, errors: bool) -> Sweep:
+        eta = self.x @ self.beta.T + self.offset[:, None]
+        width = self._means(0).shape[1] if errors else None
+        return Sweep(self.baselines.pairs, eta, self.initial, self._sharing, width)
+
+    def _advance(self, sweep: Sweep, last: int) -> Iterator[tuple[int, list[int]]]:
+        """Take the rows of one stratum through their steps from 0 to `last`. After each, give
+        its place in the baselines, and the transitions that had events."""
+        base, steps = self.baselines, self[:1]._step[: last + 1].tolist()
+        with np.errstate(divide="ignore"):
+            log_hazard = np.log(base.hazard) - base.level
+        yield steps[0], []
+        for step in steps[1:]:
+            if moving := base.hazard[step].nonzero()[0].tolist():
+                sweep.step(moving, log_hazard[step], base.noise[step], self._means(step))
+            yield step, moving
 
     @np.errstate(all="ignore")
-    def _sweep(self, state: int, times: Array, errors: bool) -> tuple[Array, Array | None]:
-        """(r, times): a state's probability and its variance, for rows of one stratum."""
-        base, one = self.baselines, self[:1]
-        (wanted,), (unknown,) = one.timeline.locate(times)
-        eta = self.x @ self.beta.T + self.offset[:, None]
-        shared, width = self._sharing, self._means(0).shape[1] if errors else None
-        sweep = Sweep(base.pairs, eta, self.initial, shared, width)
-        log_hazard, root = np.log(base.hazard) - base.level, variance_root(self.cov)
+    def swept(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
+        (wanted,), (unknown,) = self[:1].timeline.locate(times)
+        sweep, root, stops = self._begin(errors), variance_root(self.cov), set(wanted[~unknown])
         value, variance = np.full((2, len(self), len(times)), np.nan)
-        done = 0
-        for last in np.unique(wanted[~unknown]):
-            for step in one._step[done + 1 : last + 1]:
-                if moving := base.hazard[step].nonzero()[0].tolist():
-                    sweep.step(moving, log_hazard[step], base.noise[step], self._means(step))
-            done, columns = last, (wanted == last) & ~unknown
-            value[:, columns] = sweep.probability(state)[:, None]
-            if errors:
-                gradient = self._by_parameters(sweep, state)
-                total = sweep.noise[state, state] + squares(gradient @ root)
-                variance[:, columns] = total[:, None]
-        return value, variance if errors else None
+        for done, _ in enumerate(self._advance(sweep, max(stops, default=0))):
+            if done in stops:
+                columns = (wanted == done) & ~unknown
+                value[:, columns] = sweep.probability(state)[:, None]
+                if errors:
+                    gradient = self._by_parameters(sweep, state)
+                    total = sweep.noise[state, state] + squares(gradient @ root)
+                    variance[:, columns] = total[:, None]
+        return value, variance
+
+    def swept_total(self, share: Array, times: Array) -> Array:
+        wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
+        totals = [sweep.carried[:, 0] @ share for _ in self._advance(sweep, wanted.max())]
+        return np.array(totals)[wanted]
+
+    @np.errstate(all="ignore")
+    def swept_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
+        """By the adjoint method: forward for the probabilities, then back for their effects."""
+        wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
+        (r, k), last, sweep.tape = self.initial.shape, wanted.max(initial=0), []
+        weights = group_sums(wanted, last + 1, np.ones(len(wanted)), weights)
+        sums, steps, counted = np.zeros((weights.shape[1], k, r)), [], weights.any(axis=1)
+        for done, step in enumerate(self._advance(sweep, last)):
+            steps.append(step)
+            if counted[done]:
+                sums += weights[done, :, None, None] * sweep.carried[:, 0]
+        count, (size, h) = sums.size // r, self.baselines.hazard.shape
+        effect, by_row = np.zeros((k, count, r)), np.zeros((h, count, r))
+        by_step, own = np.zeros((size, h, count)), (np.arange(count) % k, np.arange(count))
+        for done, (step, moving) in reversed(list(enumerate(steps))):
+            if counted[done]:
+                effect[own] += weights[done].repeat(k)[:, None]
+            for j, moved in zip(
+                moving, sweep.backward(moving, effect) if moving else [], strict=True
+            ):
+                by_step[step, j] = moved @ share
+                by_row[j] += moved
+        return self._from_margins(by_step, (by_row * share).mT), sums.reshape(count, r).T
+
+    def _from_margins(self, by_step: Array, by_row: Array) -> Array:
+        """The `gradient`, from the derivatives by each row's log increments, summed over the rows
+        (steps, h, c) and over the steps (h, r, c)."""
+        on_beta = self.x.T @ by_row - np.einsum("thp,thc->hpc", self.baselines.mean, by_step)
+        return np.vstack([*by_step.swapaxes(0, 1), *on_beta])
 
     @property
     def _sharing(self) -> Any:

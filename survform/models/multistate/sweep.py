@@ -28,12 +28,15 @@ class Sweep:
     probabilities. Given the `width` of the covariates it also has, for each transition, their
     derivative by its linear predictor, and the same with each step's part times the risk set's
     means. `noise` (k, k, r) is then the variance that comes from the increments.
+
+    If `tape` is made a list, it keeps of each step what `backward` needs.
     """
 
     def __init__(
         self, pairs: Array, eta: Array, initial: Array, shared: Any, width: int | None
     ) -> None:
         self.shared = list(shared)
+        self.tape: list[tuple[Any, Array]] | None = None
         self.pairs, self.eta, self.width = pairs.tolist(), np.ascontiguousarray(eta.T), width
         (r, k), h = initial.shape, len(pairs)
         self.carried = np.zeros((k, 1 if width is None else 1 + h * (1 + width), r))
@@ -66,9 +69,12 @@ class Sweep:
         for values in [self.carried] + [self.noise, self.noise.swapaxes(0, 1)] * errors:
             values[target] += values[origin] * leaving
             values[origin] *= staying
-        if not errors:
+        if not errors and self.tape is None:
             return (), []
         slope = rates[0] * self.carried[origin, 0]
+        if self.tape is not None:
+            self.tape.append((slope, leaving))
+            return (), []
         return (origin, target), [np.array([-slope, slope])]
 
     def _move_several(self, moving: list[int], rates: list[Array]) -> tuple[Any, list[Array]]:
@@ -76,16 +82,36 @@ class Sweep:
         half = _exponential(pairs, np.array(rates) / 2, len(before))
         whole = np.einsum("ijr,jkr->ikr", half, half)
         self.carried = np.einsum("icr,ikr->kcr", self.carried, whole)
-        if self.width is None:
+        if self.width is None and self.tape is None:
             return (), []
-        self.noise = np.einsum("ikr,ilr->klr", whole, np.einsum("ijr,jlr->ilr", self.noise, whole))
+        if self.width is not None:
+            self.noise = np.einsum(
+                "ikr,ilr->klr", whole, np.einsum("ijr,jlr->ilr", self.noise, whole)
+            )
         middle, unit = np.einsum("ir,ikr->kr", before, half), np.eye(len(before))[:, :, None]
         points = (before, whole), (4 * middle, half), (self.carried[:, 0], unit)  # Simpson's rule
         slopes = [
             rate / 6 * sum(p[origin] * (rest[target] - rest[origin]) for p, rest in points)
             for (origin, target), rate in zip(pairs, rates, strict=True)
         ]
+        if self.tape is not None:
+            self.tape.append((slopes, whole))
         return range(len(before)), slopes
+
+    def backward(self, moving: list[int], effect: Array) -> list[Array]:
+        """Undo the last step on the tape. `effect` (k, c, r) is how c sums move with the
+        probabilities after it, and becomes the same before it. The result has, for each of
+        `moving`, the (c, r) derivative of the sums by its log increment."""
+        assert self.tape is not None
+        slopes, moves = self.tape.pop()
+        if len(moving) == 1:
+            origin, target = self.pairs[moving[0]]
+            gap = effect[target] - effect[origin]
+            effect[origin] += moves * gap
+            return [np.multiply(gap, slopes, out=gap)]
+        found = [np.einsum("ir,icr->cr", slope, effect) for slope in slopes]
+        effect[:] = np.einsum("ikr,kcr->icr", moves, effect)
+        return found
 
     def probability(self, state: int) -> Array:
         return self.carried[state, 0] / self.carried[:, 0].sum(axis=0)

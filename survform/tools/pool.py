@@ -13,10 +13,12 @@ from survform.core import nesting
 from survform.core.curves import Curves
 from survform.core.members import refused
 from survform.core.result import TestResult, make_summary
+from survform.core.state_plots import StateResult
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
 from survform.habits import advising
 from survform.inference.delta import delta_error
 from survform.inference.hypothesis import Hypothesis
+from survform.inference.intervals import closing_limits
 from survform.inference.rubin import (
     barnard_rubin,
     denominator_df,
@@ -31,13 +33,14 @@ from survform.report.table import Table
 from survform.tools.design_tests import f_pvalue, residual_df
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.pooled_curves import PooledCurves, stacked
+from survform.tools.pooled_states import PooledStates
 from survform.tools.results import RegressionResults, tests_frame
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _RATIOS = ("hazard_ratios", "odds_ratios", "time_ratios")
-_RISKS = ("incidence", "probability", "failure")
+_RISKS = ("cif", "probability")
 _POSITIVE = ("cumhaz", "hazard", "risk", "expected", "quantile", "response", "density")
 
 
@@ -48,12 +51,12 @@ def pool(fits: Any) -> Any:
     Parameters
     ----------
     fits : list
-        One regression fitted to each completed table, or one set of survival curves from each.
+        One regression fitted to each completed table, or one set of curves from each.
         The imputations may come from `impute` or from any other tool.
 
     Returns
     -------
-    PooledResults or PooledCurves
+    PooledResults, PooledCurves or PooledStates
         A regression whose `summary_frame()` adds `df` and `fmi`, or curves.
 
     Notes
@@ -84,11 +87,13 @@ def pool(fits: Any) -> Any:
         raise OptionError("pool needs a list of two or more fits, one for each imputation.")
     if all(isinstance(each, Curves) for each in fits):
         return PooledCurves(fits)
+    if all(isinstance(each, StateResult) for each in fits):
+        return PooledStates(fits)
     if not all(isinstance(fit, RegressionResults) and np.ndim(fit.params) == 1 for fit in fits):
         kinds = listing(dict.fromkeys(type(fit).__name__ for fit in fits))
         raise OptionError(
-            "pool takes survival curves, or regressions that have one coefficient for each column, "
-            f"and not {kinds}. For competing risks, pool fits of crr or coxph, and use predict()."
+            "pool takes a list of curves, or of regressions that have one coefficient for each "
+            f"column, and not of {kinds}."
         )
     for number, fit in enumerate(fits):
         fit.cov_params()  # an elastic net refuses here
@@ -318,10 +323,14 @@ class PooledResults(RegressionResults):
 
     def _check_likelihood(self) -> None:
         plain = isinstance(self.fits[0], LikelihoodResults) and not self.model.robust
-        if not plain or getattr(self.model, "is_penalized", False):
+        # With random effects, `llf` is an integral and no longer the model's own `loglike`.
+        plain = plain and not getattr(self.model, "is_penalized", False)
+        if not plain or not np.isclose(
+            self.model.loglike(self.fits[0].beta), self.fits[0].llf, 1e-9
+        ):
             raise OptionError(
                 "A pooled likelihood-ratio test needs fits by plain maximum likelihood, with no "
-                "robust variance or penalty. Use wald_test(), or test='wald'."
+                "robust variance, penalty or random effect. Use wald_test(), or test='wald'."
             )
 
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
@@ -379,14 +388,14 @@ class PooledResults(RegressionResults):
             raise DataError("The fits use different rows, so give newdata to predict for.")
         return found
 
-    def _scale(self, kind: str | None, values: Array) -> tuple[str, bool]:
-        """The scale on which a kind is pooled, and whether it is that of one less the value."""
+    def _scale(self, kind: str | None, values: Array) -> str:
+        """The scale on which a kind of prediction is pooled."""
         kind = next(iter(self.prediction_kinds)) if kind is None else kind
         if (values < 0).any():
-            return "identity", False
-        if kind == "survival" or kind in _RISKS:
-            return "log-log" if not (values > 1).any() else "identity", kind in _RISKS
-        return "log" if kind in _POSITIVE else "identity", False
+            return "identity"
+        if kind == "survival" and not (values > 1).any():
+            return "log-log"
+        return "log" if kind in _POSITIVE else "identity"
 
     def predict(
         self,
@@ -402,10 +411,9 @@ class PooledResults(RegressionResults):
         """
         found = self._each("predict", newdata, kind, times, probs, **options)
         values = np.array([table.to_numpy(float).ravel() for table in found])
-        scale, flipped = self._scale(kind, values)
-        mean = pooled_values(scale, 1 - values if flipped else values, np.zeros_like(values))[0]
+        mean = pooled_values(self._scale(kind, values), values, np.zeros_like(values))[0]
         pooled = found[0].copy()
-        pooled.iloc[:] = (1 - mean if flipped else mean).reshape(pooled.shape)
+        pooled.iloc[:] = mean.reshape(pooled.shape)
         return pooled
 
     def get_prediction(
@@ -423,20 +431,22 @@ class PooledResults(RegressionResults):
             raise OptionError("Pooled limits are on the scale of the pooling. Remove conf_type=.")
         found = self._each("get_prediction", newdata, kind, times, probs, **options)
         values, errors = stacked(found, "estimate"), stacked(found, "std_err")
-        scale, flipped = self._scale(kind, values)
-        pooled = pooled_prediction(scale, 1 - values if flipped else values, errors, alpha)
-        return found[0].assign(**(pooled.complement() if flipped else pooled).arrays)
+        pooled = pooled_prediction(self._scale(kind, values), values, errors, alpha).arrays
+        if kind in _RISKS:
+            limits = closing_limits(pooled["estimate"], pooled["std_err"], alpha, "log-log")
+            pooled["lower"], pooled["upper"] = limits
+        return found[0].assign(**pooled)
 
     def risk_scores(self, rows: Any) -> NoReturn:
         self._refuse()
 
-    def survfit(self, *args: Any, **options: Any) -> PooledCurves:
+    def survfit(self, *args: Any, **options: Any) -> Any:
         """The pooled curves of each fit's `survfit`, whose arguments this takes."""
         if not hasattr(self.fits[0], "survfit"):
             raise OptionError(f"A {self.model.verb} fit predicts no curve. Use predict().")
         return pool([fit.survfit(*args, **options) for fit in self.fits])
 
-    def adjusted_curves(self, group: str, *args: Any, **options: Any) -> PooledCurves:  # type: ignore[override]
+    def adjusted_curves(self, group: str, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         """The pooled curves of each fit's `adjusted_curves`, whose arguments this takes."""
         return pool([fit.adjusted_curves(group, *args, **options) for fit in self.fits])
 

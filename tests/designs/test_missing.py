@@ -65,6 +65,8 @@ def test_survival_is_pooled_on_the_log_log_scale(verb):
     close(pooled.get_prediction(NEW, "survival", times=[365])[["estimate", "std_err"]], want)
     close(pooled.survfit(NEW).at([365])[["survival", "std_err"]], want)
     close(pooled.survfit(NEW).compare("survival", 365)["difference"], np.diff(survival))
+    assert len(pooled.survfit(NEW).plot().get_lines()) >= 2
+    pyplot.close("all")
 
 
 def test_curves_of_an_imputed_group():
@@ -83,11 +85,34 @@ def test_curves_of_an_imputed_group():
     pyplot.close("all")
 
 
+def test_competing_risks_are_pooled_as_they_are():
+    left = "Surv(time, factor((status - 1) * sex)) ~ "
+    for verb, name in ((sf.cuminc, "incidence"), (sf.survfit, "probability")):
+        each = [verb(left + "I(meal.cal > 900)", table) for table in TABLES]
+        pooled, tables = sf.pool(each), [curves.at([200, 400]) for curves in each]
+        want = rubin(*([table[column] for table in tables] for column in (name, "std_err")))
+        close(pooled.at([200, 400])[[name, "std_err"]].T, want)
+        assert str(pickle.loads(pickle.dumps(pooled))) == str(pooled)
+        assert pooled.plot(at_risk=True) is not None
+    close(pooled.rmst(400)["rmst"].sum(), 800)
+    pyplot.close("all")
+    fit = sf.pool([sf.crr(left + "meal.cal", table) for table in TABLES])
+    columns = ["std_err", "lower", "upper"]
+    close(fit.get_prediction(NEW, "cif", [365])[columns], fit.survfit(NEW).at(365)[columns])
+
+
+def test_random_effects_have_no_pooled_likelihood_ratio():
+    pooled = sf.pool([sf.coxph(Y + "wt.loss + (1 | sex)", table) for table in TABLES[:2]])
+    with pytest.raises(sf.OptionError, match="plain maximum likelihood"):
+        pooled.lr_test()
+
+
 def test_the_tools_take_a_pooled_fit_or_refuse_it():
     pooled = sf.pool(FITS)
     ratios = pooled.hazard_ratios()
     close(ratios[["lower", "upper"]], np.exp(pooled.conf_int()))
-    close(pooled.contrast("sex").to_frame()["std_err"], pooled.bse["sex"])
+    columns = ["std_err", "lower", "upper", "pvalue"]
+    close(pooled.contrast("sex").to_frame()[columns], pooled.summary_frame().loc["sex", columns])
     assert f"{ratios.loc['sex', 'hazard_ratio']:.2f}" in str(sf.regression_table(pooled))
     assert str(pickle.loads(pickle.dumps(pooled))) == str(pooled)
     for tool in (sf.bootstrap, sf.concordance, sf.step, sf.validate, sf.cox_zph):

@@ -167,6 +167,9 @@ def designed(v):
             Y + "karno", v, "status == 0 | trt == 1", np.arange(len(v)), 200, "LinYing"
         ),
         "pooled_cox": pooled,
+        "pooled_states": sf.pool(
+            [sf.cuminc("Surv(time, status * trt) ~ I(karno > 55)", t) for t in tables]
+        ),
         "pooled_curves": pooled.survfit(NEW),
     }
 

@@ -65,7 +65,7 @@ def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
         return forecast[k : k + 1].gradient(Sums(at[k : k + 1, times], weights, 0))
 
     out = np.empty(cumhaz.shape)
-    for k, times in itertools.product(range(len(out)), blocks_of(out.shape[1], forecast.size)):
+    for k, times in itertools.product(range(len(out)), blocks_of(cumhaz.shape[1], forecast.size)):
         gradient = on_log(k, times) - on_log(first, times)
         out[k, times] = np.einsum("ij,ij->j", *forecast.covariance(gradient))
     return out + 0 * (cumhaz + cumhaz[first])

@@ -86,6 +86,13 @@ class Balance(Result):
         -------
         DataFrame
             A row for each covariate or level, and the columns `before` and `after`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> balance.to_frame().index.tolist()
+        ['age', 'ph.ecog']
         """
         return self._table.copy()
 
@@ -99,6 +106,13 @@ class Balance(Result):
         Returns
         -------
         Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> balance.plot().get_xlabel()
+        'Absolute standardised difference'
         """
         return draw_balance(ax, self._table.abs(), _NEGLIGIBLE)
 
@@ -113,6 +127,13 @@ class Balance(Result):
         Returns
         -------
         Axes, or an array of them
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> balance.plot_overlap().get_xlabel()
+        'Probability of sex=2'
         """
         return draw_overlap(ax, self.propensity, self._codes)
 

@@ -231,9 +231,27 @@ class PooledResults(RegressionResults):
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per parameter: `estimate std_err statistic pvalue lower upper df fmi`.
+        """The pooled coefficients, a row for each.
 
-        `fmi` is the fraction of the information on it that is missing.
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% limits.
+
+        Returns
+        -------
+        DataFrame
+            `estimate std_err statistic pvalue lower upper df fmi`. `df` is Barnard and Rubin's
+            degrees of freedom, and `fmi` the fraction of the information that is missing.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=5)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> bool((pooled.summary_frame()["fmi"] < 0.3).all())
+        True
         """
         share, df = self._missing_share, self._df
         fmi = share + (1 - share) * 2 / (df + 3)
@@ -334,7 +352,37 @@ class PooledResults(RegressionResults):
             )
 
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
-        """Meng and Rubin's likelihood-ratio test, D3. The arguments are those of `wald_test`."""
+        """Meng and Rubin's likelihood-ratio test, D3.
+
+        Parameters
+        ----------
+        hypothesis, terms : optional
+            As in `wald_test`; by default, that no covariate has an effect.
+
+        Returns
+        -------
+        TestResult
+            An F `statistic`, with `df`, `df_denom` and `pvalue`.
+
+        Notes
+        -----
+        With d the mean deviance of the m fits at their own estimates, and e that at the pooled
+        ones, r = (m + 1) (d - e) / (k (m - 1)) for k constraints, and D3 = e / (k (1 + r)).
+
+        References
+        ----------
+        Meng and Rubin (1992). Performing likelihood ratio tests with multiply-imputed data sets.
+        Biometrika 79.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=5)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> pooled.lr_test(terms="sex").pvalue < 0.01
+        True
+        """
         return self.reported_test("lr", hypothesis, terms)
 
     @property
@@ -405,9 +453,29 @@ class PooledResults(RegressionResults):
         probs: Any = None,
         **options: Any,
     ) -> Any:
-        """The mean of the fits' predictions, with their arguments and in their shape.
+        """The mean of the fits' predictions.
 
         Survival is averaged on the log(-log) scale, and hazards and times on the log scale.
+
+        Parameters
+        ----------
+        newdata, kind, times, probs, **options : optional
+            As in the `predict` of the fits.
+
+        Returns
+        -------
+        Series or DataFrame
+            A row for each row, and a column for each of `times` or `probs`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=5)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> new = {"sex": [1, 2], "wt.loss": [5, 5]}
+        >>> pooled.predict(new, "survival", times=[365])[365].round(1).tolist()
+        [0.3, 0.5]
         """
         found = self._each("predict", newdata, kind, times, probs, **options)
         values = np.array([table.to_numpy(float).ravel() for table in found])

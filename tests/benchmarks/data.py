@@ -20,14 +20,14 @@ def sample(n, p, tied=False):
     return data.assign(cause=d * rng.integers(1, 3, n), arm=rng.integers(0, 2, n)), terms
 
 
-def timed(job, budget=6.0):
-    """The least wall time of as many runs as start within `budget` seconds, and the answer."""
+def timed(job, budget=6.0, clock=time.perf_counter):
+    """The least time of as many runs as start within `budget` seconds, and the answer."""
     times = []
     gc.collect()
     while sum(times) < budget and len(times) < 500:
-        start = time.perf_counter()
+        start = clock()
         answer = job()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), answer
 
 

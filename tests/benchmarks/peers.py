@@ -2,6 +2,9 @@
 
     pip install survival lifelines comprisk     # and R with its survival package
     python -m tests.benchmarks.peers [word]     # only the jobs whose name holds the word
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m tests.benchmarks.peers --cpu
+
+`--cpu` takes CPU time and not wall time, which suits a machine that is doing other work.
 
 A peer that is not installed is left out, and so is one on a job where it takes minutes.
 """
@@ -11,6 +14,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -18,6 +22,9 @@ import numpy as np
 
 import survform as sf
 from tests.benchmarks.data import peak_bytes, sample, timed
+
+CPU = "--cpu" in sys.argv
+CLOCK = time.process_time if CPU else time.perf_counter
 
 
 def ours(verb, formula, data, summary):
@@ -80,7 +87,7 @@ R_SCRIPT = """library(survival)
 data <- as.data.frame(matrix(readBin("{path}", "double", {size}), ncol = {width}, byrow = TRUE))
 names(data) <- strsplit("{names}", " ")[[1]]
 formula <- {formula}
-once <- function() system.time(for (i in 1:{runs}) fit <<- {verb}(formula, data))[3]
+once <- function() sum(system.time(for (i in 1:{runs}) fit <<- {verb}(formula, data))[{clock}])
 seconds <- min(replicate({rounds}, once())) / {runs}
 answer <- if ("{verb}" == "survfit") summary(fit, times = 365)$surv else
   c(coef(fit), log(as.numeric(fit$scale)), sqrt(diag(fit$var)))
@@ -93,6 +100,7 @@ def in_r(verb, formula, data):
         data.to_numpy(float).tofile(path)
         shape = {"size": data.size, "width": data.shape[1], "names": " ".join(data)}
         counts = {"runs": 100 if small else 1, "rounds": 10 if small else 1}
+        counts["clock"] = "1:2" if CPU else "3"
         script.write_text(R_SCRIPT.format(path=path, formula=formula, verb=verb, **shape, **counts))
         seconds, *answer = map(float, subprocess.check_output(["Rscript", script]).split())
     return seconds, np.array(answer)
@@ -121,14 +129,14 @@ def run(name, verb, n, p, tied, peers):
     data, terms = sample(n, p, tied)
     formula = {"survfit": "Surv(t, d) ~ arm", "crr": f"Surv(t, cause) ~ {terms}"}
     job = verb, formula.get(verb, f"Surv(t, d) ~ {terms}"), data
-    seconds, answer = timed(lambda: ours(*job, "summary" in name))
+    seconds, answer = timed(lambda: ours(*job, "summary" in name), 4, CLOCK)
     memory = peak_bytes(lambda: ours(*job, "summary" in name))
     print(f"{name}: {seconds:.4g} s, {memory / 1e6:.0f} MB ({memory / (8 * n * p):.2f} designs)")
     for peer in peers:
         if peer is in_r and shutil.which("Rscript"):
             theirs, found = in_r(*job)
         elif peer is not in_r and importlib.util.find_spec(peer.__name__):
-            theirs, found = timed(lambda peer=peer: peer(*job))
+            theirs, found = timed(lambda peer=peer: peer(*job), 4, CLOCK)
         else:
             continue
         np.testing.assert_allclose(numbers(found), answer, rtol=2e-3, atol=1e-5)
@@ -141,14 +149,20 @@ def run(name, verb, n, p, tied, peers):
 
 
 def import_seconds(module):
-    code = f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
+    code = f"import time; t = time.process_time(); import {module}; print(time.process_time() - t)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(3))
 
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="lifelines")
     for name, job in JOBS.items():
-        if "".join(sys.argv[1:]) in name:
+        if "".join(word for word in sys.argv[1:] if word != "--cpu") in name:
             run(name, *job)
-    for module in ("pandas", "survform", "survform.api.curves", "survform.api.cox"):
+    for module in (
+        "pandas",
+        "statsmodels.base.model",
+        "survform",
+        "survform.api.curves",
+        "survform.api.cox",
+    ):
         print(f"import {module}: {import_seconds(module):.3f} s")

@@ -227,16 +227,16 @@ class CovariatePaths(StateForecast):
         wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
         (r, k), last, sweep.tape = self.initial.shape, wanted.max(initial=0), []
         weights = group_sums(wanted, last + 1, np.ones(len(wanted)), weights)
-        sums, steps, counted = np.zeros((weights.shape[1], k, r)), [], weights.any(axis=1)
-        for done, step in enumerate(self._advance(sweep, last)):
-            steps.append(step)
-            if counted[done]:
+        sums, steps, counted = np.zeros((weights.shape[1], k, r)), [], set(wanted.tolist())
+        for done, taken in enumerate(self._advance(sweep, last)):
+            steps.append(taken)
+            if done in counted:
                 sums += weights[done, :, None, None] * sweep.carried[:, 0]
         count, (size, h) = sums.size // r, self.baselines.hazard.shape
         effect, by_row = np.zeros((k, count, r)), np.zeros((h, count, r))
         by_step, own = np.zeros((size, h, count)), (np.arange(count) % k, np.arange(count))
         for done, (step, moving) in reversed(list(enumerate(steps))):
-            if counted[done]:
+            if done in counted:
                 effect[own] += weights[done].repeat(k)[:, None]
             for j, moved in zip(
                 moving, sweep.backward(moving, effect) if moving else [], strict=True

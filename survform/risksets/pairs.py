@@ -52,8 +52,9 @@ def count_pairs(
     if slot_weights is not None:
         leading[sets.event_rows] *= slot_weights[sets.event_slots]
     rank, n_ranks = risk_ranks(risk, sets.row_strata if len(sets.strata) > 1 else None)
+    del risk  # on a million rows, each vector shows in the summary's peak of memory
     concordant = _concordant_partners(sets, event, rank, leading, weights)
-    tied = _tied_partners(sets, event, rank, leading, weights) if n_ranks < len(risk) else None
+    tied = _tied_partners(sets, event, rank, leading, weights) if n_ranks < len(rank) else None
     del rank
     total = _partners(sets, leading, weights)
     tied = np.zeros(1) if tied is None else tied
@@ -131,9 +132,11 @@ def _concordant_partners(
     del keys
     permutation = np.empty(size, index)
     permutation[by_rank] = np.arange(size, dtype=index)
-    found = _inversions(permutation, lead[order], follow[order])
+    lead, follow, order = lead[order], follow[order], order[by_rank]
+    del by_rank
+    found = _inversions(permutation, lead, follow)
     out = np.empty(size)
-    out[order[by_rank]] = found
+    out[order] = found
     return out[:n] + out[n:] if sets.late_entry else out
 
 

@@ -167,14 +167,16 @@ class PartialLikelihood:
             first, second = first.copy(), second.copy()
             steps, f = self._steps, self._fraction
             failing = group_sums(self.tied_codes, len(steps), risk[self.tied_rows])
-            left = 1 - f * (failing / total[self.tied])[steps.ids]
+            left = (-failing / total[self.tied]).repeat(steps.sizes)
+            left *= f
+            left += 1
             each = self.deaths[self.tied] / steps.sizes
 
             def over_steps(values: Array) -> Array:
                 return each * np.add.reduceat(values, steps.starts)
 
             loglik -= over_steps(np.log(left)).sum()
-            inverse = 1 / left
+            inverse = np.reciprocal(left, out=left)
             shared = f * inverse
             first[self.tied], second[self.tied] = over_steps(inverse), over_steps(inverse**2)
             sums = [over_steps(shared), over_steps(shared * inverse), over_steps(shared**2)]
@@ -193,7 +195,8 @@ class PartialLikelihood:
     def exposure(self, increments: Array, unexposed: Array) -> Array:
         """Per row, `increments` summed over its slots, less a tied event's `unexposed` part."""
         out = self.sets.accumulate(increments)
-        out[self.tied_rows] -= unexposed[self.tied_codes]
+        if len(self.tied):
+            out[self.tied_rows] -= unexposed.take(self.tied_codes, axis=0)
         return out
 
     def risk_exposure(self, hazards: Hazards, increments: Array, unexposed: Array) -> Array:

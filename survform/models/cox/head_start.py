@@ -33,15 +33,18 @@ def head_start(engine: PartialLikelihood, size: int) -> Array | None:
         return None
     units = sets.row_strata if 100 * len(sets.strata) > n else np.arange(n)
     rows = np.flatnonzero(units % _STRIDE == 0)
-    if not engine.observed[rows].any():
+    del units
+    found = _pilot(engine.among(rows), size) if engine.observed[rows].any() else None
+    if found is None:
         return None
-    sample, zero = engine.among(rows), np.zeros(size)
-    at = evaluate_quietly(sample.evaluate, zero)
+    return approach(engine.gradient, found[0], found[1] * engine.deaths.sum())
+
+
+def _pilot(sample: PartialLikelihood, size: int) -> tuple[Array, Array] | None:
+    """The sample's estimates, and its information for each event."""
+    at = evaluate_quietly(sample.evaluate, zero := np.zeros(size))
     assert at.magnitude is not None
     if not at.finite or not independent_columns(at.information, 1e4 * at.magnitude).all():
         return None
     found = maximize(sample.evaluate, zero, maxiter=8, at_start=at)
-    if not found.converged:
-        return None
-    information = found.at.information * engine.deaths.sum() / sample.deaths.sum()
-    return approach(engine.gradient, found.params, information)
+    return (found.params, found.at.information / sample.deaths.sum()) if found.converged else None

@@ -252,8 +252,9 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
         pieces.bounds[-1],
         width + 4,
         "The table of rows at risk at each event time",
-        "Use fewer breaks in tvc(), or round the times. A smooth tvc() or tt() needs this table "
-        "only with frailty(), firth=, exact ties, an elastic net, or a function of other rows.",
+        "Use fewer breaks in tvc(), or round the times. coxph needs no such table for a smooth "
+        "tvc() or tt(), except with random effects, firth=, exact ties, an elastic net, or a "
+        "function that compares rows.",
     )
     source = rows[pieces.ids]
     epoch = np.arange(len(source)) + (first - pieces.starts)[pieces.ids]

@@ -34,7 +34,7 @@ SMALL = 100_000
 """The pairs up to which the rows are simply cut."""
 
 _FEW_VALUES = 100
-_LONG = 3e8  # pairs, from which a pass over all of them shows its progress unasked
+_LONG = 1.5e8  # pairs, from which a pass over all of them shows its progress unasked
 
 
 def worth_tiling(effects: TimeEffects, sets: RiskSets) -> bool:

@@ -1,40 +1,56 @@
 site_name: survform
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 3
+extra_css: [wide.css]
 exclude_docs: "*.py"
+validation:
+  anchors: warn
+markdown_extensions: [pymdownx.superfences]
 nav:
-  - index.md
+  - Start: index.md
   - tutorial.md
-  - Tasks:
+  - gallery.md
+  - Prepare:
       - data.md
+      - start-stop.md
+      - missing-data.md
+  - Describe and compare:
       - curves.md
       - comparing-groups.md
+      - population.md
+  - Cox models:
       - cox-fitting.md
       - cox-checking.md
       - cox-predicting.md
       - cox-choosing.md
-      - prognostic-models.md
       - random-effects.md
       - many-genes.md
-      - start-stop.md
+  - Other models:
       - parametric.md
       - competing-risks.md
-      - pseudo-values.md
-      - population.md
       - interval-censoring.md
       - non-proportional-hazards.md
-      - surveys.md
+      - pseudo-values.md
+  - Kinds of study:
       - propensity.md
-      - missing-data.md
-      - plots.md
+      - surveys.md
+      - prognostic-models.md
+  - Report:
       - effects.md
+      - plots.md
       - reporting.md
-      - dask.md
   - Look up:
       - from-r.md
       - from-lifelines.md
       - reference.md
+      - reference-results.md
+      - reference-models.md
       - validation.md
+      - simulations.md
       - performance.md
+      - dask.md
       - architecture.md
 plugins:
   - search
@@ -42,10 +58,12 @@ plugins:
       handlers:
         python:
           options:
-            docstring_style: null
-            extensions: [docs/docstrings.py]
+            force_inspection: true  # the text of shared arguments is added on import
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: {warn_unknown_params: false}
+            extensions: [docs/public.py]
             heading_level: 3
-            inherited_members: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false

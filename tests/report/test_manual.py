@@ -41,5 +41,5 @@ def test_example(script, capsys):
 
 
 def test_reference_has_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference*.md"))
     assert set(sf.__all__) <= set(re.findall(r"^::: [\w.]*\.(\w+)$", text, re.MULTILINE))

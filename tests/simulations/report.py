@@ -1,4 +1,4 @@
-"""Rewrite the validation page's table from the simulations' CSV files.
+"""Write docs/simulations.md from the simulations' CSV files.
 
 python -m tests.simulations.report
 """
@@ -8,12 +8,41 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-PAGE = Path(__file__).parents[2] / "docs" / "validation.md"
-MARK = "<!-- Written by tests/simulations/report.py -->\n"
+PAGE = Path(__file__).parents[2] / "docs" / "simulations.md"
+INTRO = """\
+# Simulations
+
+<!-- Written by `python -m tests.simulations.report`. -->
+
+Each script in `tests/simulations` draws data from a known model, with a fixed seed, and writes a CSV
+file from which this page is made. [Validation](validation.md) sums them up.
+
+- *Size* is how often a test at 5% rejected a true hypothesis.
+- *Coverage* is how often a 95% interval or band held the truth.
+- *Bias* is the mean error, in the estimate's units. For the models without a likelihood it is in
+  standard deviations, and fits that warned are left out.
+- A **bold** figure falls short by over 2.5 Monte Carlo standard errors. Chance alone would do that
+  to about one figure in 160.
+"""
+TOPICS = {
+    "core": "Basic inference",
+    "curves": "Curves and rank tests",
+    "cox": "Cox models",
+    "contract": "Predicted and adjusted curves, and the bootstrap",
+    "effects": "Contrasts and subgroups",
+    "mixed": "Random effects",
+    "parametric": "Parametric models",
+    "multistate": "Competing risks and multi-state models",
+    "interval": "Interval censoring and truncation",
+    "semiparametric": "Models without a likelihood",
+    "designs": "Surveys, propensity weights, case-cohort samples and imputation",
+    "validation": "Judging predictions",
+    "population": "Population rates",
+}
 
 
-def table():
-    runs = pd.concat(pd.read_csv(path) for path in sorted(Path(__file__).parent.glob("*.csv")))
+def table(topic):
+    runs = pd.read_csv(Path(__file__).with_name(f"{topic}.csv"))
     error = np.sqrt(runs["nominal"] * (1 - runs["nominal"]) / runs["replicates"])
     shortfall = (runs["observed"] - runs["nominal"]) * np.where(runs["measure"] == "size", 1, -1)
     short = (runs["measure"] != "bias") & (shortfall > 2.5 * error)
@@ -29,4 +58,5 @@ def table():
 
 
 if __name__ == "__main__":
-    PAGE.write_text(PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n" + table(), "utf-8")
+    sections = [f"## {title}\n\n{table(topic)}" for topic, title in TOPICS.items()]
+    PAGE.write_text("\n".join([INTRO, *sections]), "utf-8")

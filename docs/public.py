@@ -1,0 +1,16 @@
+"""For mkdocstrings: show the members that `dir` offers, and not the package's own."""
+
+import griffe
+
+from survform.core.members import INTERNAL
+
+
+class PublicMembers(griffe.Extension):
+    def on_class_members(self, *, node, cls, **kwargs):
+        for name in list(cls.members):
+            member = vars(node.obj).get(name)
+            refused = hasattr(getattr(member, "fget", member), "refused")
+            setting = not callable(member) and not hasattr(member, "__get__")
+            field = type(member).__name__ == "member_descriptor"
+            if name in INTERNAL or refused or setting or field:
+                cls.del_member(name)

@@ -14,8 +14,8 @@ INTRO = """\
 
 <!-- Written by `python -m tests.simulations.report`. -->
 
-Each script in `tests/simulations` draws data from a known model, with a fixed seed, and writes a CSV
-file from which this page is made. [Validation](validation.md) sums them up.
+Each script in `tests/simulations` draws data from a known model, with a fixed seed, and writes a
+CSV file from which this page is made. [Validation](validation.md) sums them up.
 
 - *Size* is how often a test at 5% rejected a true hypothesis.
 - *Coverage* is how often a 95% interval or band held the truth.

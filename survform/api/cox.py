@@ -44,29 +44,91 @@ def coxph(
 ) -> CoxResults | MultiStateCoxResults | TransRegResults:
     """Fit Cox's proportional hazards model.
 
-    Besides covariates, the formula may have strata(), cluster() and offset(); tt() and tvc() for
-    effects that change with time; and the penalised terms frailty(), ridge() and pspline().
-    With random effects such as ``(1 | site)``, the fit is that of `coxme`.
+    The model says how covariates multiply the hazard of an event, and leaves the shape of the
+    hazard over time free. The exponential of a coefficient is a hazard ratio.
 
     Parameters
     ----------
-    formula : an R formula. For a multi-state response it may be a list: a default, then formulas
-        such as ``"1:3 + 2:3 ~ age / common + shared"`` that change it for some transitions
-    ties : "efron", "breslow", "exact" (Cox's discrete likelihood) or "marginal" (Kalbfleisch and
-        Prentice's, which SAS calls EXACT). As in R, the default is Efron's, but Breslow's for a
-        response with several kinds of event.
-    robust : use the sandwich variance; by default with clusters, fractional weights, or an `id`
-        that has several events
-    id, cluster, weights, subset : a column's name, an R expression or an array
-    istate : each row's starting state, for a multi-state response
-    tt : the function ``f(x, t)`` of arrays for the tt() terms, or a list or dict of one for each
-    firth : penalise the likelihood as Firth does, which keeps the estimates finite
-    init, maxiter : starting values, and the most Newton steps. A multi-state fit takes a dict of
-        some of its coefficients, by its own names or by those of R
-    progress : draw a bar for each pass over a Dask DataFrame, or over the risk sets of a large fit
-        with tt() or tvc(). By default, a pass of tt() that takes several seconds draws one.
-    missing : "drop" (and count) incomplete rows, or "raise"
-    context : extra values and functions for the formula
+    formula : str or list of str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``. ``Surv(start, stop, status)``
+        allows late entry, and covariates that change. Besides covariates, the right side may have:
+
+        - ``strata(x)``, for a baseline hazard in each level, ``cluster(x)`` and ``offset(x)``;
+        - ``tvc(x)`` and ``tt(x)``, for effects that change with time;
+        - the penalised terms ``frailty(g)``, ``ridge(a, b)`` and ``pspline(x)``;
+        - random effects such as ``(1 | site)``, with which the fit is that of `coxme`.
+
+        A factor status gives a multi-state model. That may have a list: a default, then formulas
+        such as ``"1:3 + 2:3 ~ age / common + shared"`` that change it for some transitions.
+    ties : {"efron", "breslow", "exact", "marginal"}, optional
+        How tied event times are handled. "exact" is Cox's discrete likelihood, and "marginal" is
+        Kalbfleisch and Prentice's, which SAS calls EXACT. As in R, the default is Efron's, but
+        Breslow's for a response with several kinds of event.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used with clusters, fractional
+        weights, or an `id` that has several events.
+    istate : str or array_like, optional
+        For a multi-state response, the state in which each row starts.
+    tt : callable, list or dict, optional
+        The function ``f(x, t)`` of arrays that gives a tt() term's value at time t, or a list or
+        dict with one for each term.
+    firth : bool
+        Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+    init : array_like or dict, optional
+        Starting values of the coefficients. A multi-state fit takes a dict of some of them, by its
+        own names or by those of R.
+    progress : bool, optional
+        Whether to draw a bar for each pass over a Dask DataFrame, or over the risk sets of a large
+        fit with tt() or tvc(). By default, a pass of tt() that takes several seconds draws one.
+
+    Returns
+    -------
+    CoxResults
+        The fit. Start with its `summary`, `hazard_ratios`, `survfit` and `predict`. A factor status
+        gives `MultiStateCoxResults`, and an interval-censored response `TransRegResults`.
+
+    See Also
+    --------
+    cox_zph : Test whether the hazards are proportional.
+    survreg : Regression with a parametric baseline.
+    crr : Regression for the cumulative incidence of one of several causes.
+
+    Notes
+    -----
+    The hazard of a subject with covariates x is ``h(t | x) = h0(t) exp(x'b)``. Without ties, the
+    estimate of b maximises the log partial likelihood, in which the baseline h0 cancels::
+
+        sum over events i of  x_i'b - log(sum over j at risk at t_i of exp(x_j'b))
+
+    A row is at risk at t if start < t <= stop, and only within its own stratum. The variance is
+    the inverse of the information. Censoring must be independent of the event, given x.
+
+    References
+    ----------
+    Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society B 34,
+    187-220.
+
+    Efron (1977). The efficiency of Cox's likelihood function for censored data. Journal of the
+    American Statistical Association 72, 557-565.
+
+    Therneau and Grambsch (2000). Modeling Survival Data: Extending the Cox Model. Springer.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> lung = sf.datasets.load("lung")
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", lung)
+    >>> fit.hazard_ratios().round(3)
+         hazard_ratio  lower  upper  pvalue
+    age         1.017  0.999  1.036   0.065
+    sex         0.599  0.431  0.831   0.002
+
+    At the same age, women (sex = 2) die at 0.6 times the rate of men. The chances that a man and
+    a woman of 60 live for a year are:
+
+    >>> new = {"age": [60, 60], "sex": [1, 2]}
+    >>> fit.predict(new, "survival", times=[365])[365].round(2).tolist()
+    [0.36, 0.54]
     """
     rules: list[str] = []
     if isinstance(formula, list | tuple) and formula:
@@ -141,11 +203,44 @@ def clogit(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> ClogitResults:
-    """Fit a conditional logistic regression, as in ``"case ~ exposure + strata(set)"``.
+    """Fit a conditional logistic regression to matched sets of cases and controls.
 
-    The outcome is 0/1 or logical, and a matched set may have any number of cases. `ties` may name
-    one of `coxph`'s approximations, whose other arguments this shares. Weights count rows within
-    a set, and not copies of the set.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"case ~ exposure + strata(set)"``. The outcome is 0/1 or logical, and a matched
+        set may have any number of cases.
+    ties : {"exact", "efron", "breslow", "marginal"}
+        "exact" is the conditional likelihood. The others are those of `coxph`, and differ from it
+        only where a set has several cases.
+    firth : bool
+        Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+    weights : str or array_like, optional
+        A weight for each row. Weights count rows within a set, and not copies of the set.
+
+    Returns
+    -------
+    ClogitResults
+        The fit, with `odds_ratios` and the tests of a Cox fit.
+
+    Notes
+    -----
+    Given that a set has m cases, the chance that they are the ones observed is ``exp(s'b)`` over
+    the sum of ``exp(s'b)`` for all choices of m rows, where s adds up the covariates of those rows.
+    Each set's own intercept cancels. This is Cox's discrete likelihood with one time in each set.
+
+    References
+    ----------
+    Gail, Lubin and Rubinstein (1981). Likelihood calculations for matched case-control studies and
+    survival studies with tied death times. Biometrika 68, 703-707.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.clogit("status ~ rx + strata(litter)", sf.datasets.load("rats"))
+    >>> fit.odds_ratios().round(3)
+        odds_ratio  lower  upper  pvalue
+    rx       3.215  1.372  7.532   0.007
     """
     rows = {"weights": weights, "subset": subset, "cluster": cluster}
     request = Request(with_one_time(formula), data, missing=missing, context=context, **rows)

@@ -45,7 +45,7 @@ def survfit(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> ProductLimitCurves | NPMLECurves | AalenJohansen:
-    """Estimate a survival curve for each combination of the variables right of the ~.
+    """Estimate a survival curve for each group, by Kaplan-Meier's method or its kin.
 
     The response chooses the method: Kaplan-Meier for right-censored and start-stop data,
     Aalen-Johansen for a factor status, and the nonparametric maximum likelihood estimate for
@@ -53,26 +53,88 @@ def survfit(
 
     Parameters
     ----------
-    conf_type : "log", "log-log", "plain", "logit", "arcsin", "none", or "exact" (binomial limits,
-        for uncensored data)
-    alpha : 0.05 gives 95% limits
-    estimator : "kaplan-meier", "fleming-harrington" (exp of minus Nelson-Aalen), or "lai-ying",
-        which passes over the events at which few are at risk
-    stype : R's name for the estimator: 1 is Kaplan-Meier, and 2 Fleming-Harrington
-    ctype : the cumulative hazard: 1 is Nelson-Aalen, and 2 takes tied events one after another
-    variance : "greenwood", "aalen", "peto", "klein" (for the cumulative hazard) or "robust"; by
-        default robust with clusters, fractional weights or an `id` that has several events
-    start_time : estimate survival among those who last until this time
-    min_risk : for Lai-Ying, the least number at risk at which an event counts; by default the
-        fourth root of the group's size
-    id, cluster : the subject of each row, and its independent unit
-    istate : for a multi-state response, the state in which each row starts
-    p0 : for a multi-state response, the probability of starting in each state, as a list or a
-        dict by name; by default it is estimated
-    length_biased : whether the chance of being sampled is proportional to the time
-    n_boot, seed : for the methods whose errors come from a bootstrap
-    progress : for a Dask DataFrame, draw a bar for each pass over the rows
-    weights : counts of identical rows or, with the robust variance, sampling weights
+    formula : str
+        Such as ``"Surv(time, status) ~ sex"``. There is a curve for each combination of the
+        variables right of the ~, and ``~ 1`` gives one for everyone.
+    conf_type : {"log", "log-log", "plain", "logit", "arcsin", "none", "exact"}
+        The scale on which the limits are symmetric. "exact" gives binomial limits, for uncensored
+        data.
+    estimator : {"kaplan-meier", "fleming-harrington", "lai-ying"}
+        Fleming and Harrington's is the exponential of minus the Nelson-Aalen hazard. Lai and Ying's
+        passes over the events at which few are at risk, as happens with late entry.
+    stype : {1, 2}, optional
+        R's name for the estimator: 1 is Kaplan-Meier, and 2 Fleming-Harrington.
+    ctype : {1, 2}
+        The cumulative hazard: 1 is Nelson-Aalen, and 2 takes tied events one after another.
+    variance : {"greenwood", "aalen", "peto", "klein", "robust"}, optional
+        By default Greenwood's, or Aalen's for Fleming-Harrington; but robust with clusters,
+        fractional weights or an `id` that has several events. "klein" is for the cumulative hazard.
+    start_time : float, optional
+        Estimate survival among those who last until this time.
+    min_risk : float, optional
+        For Lai-Ying, the least number at risk at which an event counts. By default it is the fourth
+        root of the group's size.
+    istate : str or array_like, optional
+        For a multi-state response, the state in which each row starts.
+    p0 : list or dict, optional
+        For a multi-state response, the probability of starting in each state, in order or by name.
+        By default it is estimated.
+    length_biased : bool
+        Whether the chance of being sampled is proportional to the time.
+    n_boot : int, optional
+        The number of resamples for the nonparametric maximum likelihood estimate, whose errors come
+        from a bootstrap.
+    seed : int, optional
+        Fixes the draws of that bootstrap.
+    progress : bool, optional
+        For a Dask DataFrame, whether to draw a bar for each pass over the rows.
+
+    Returns
+    -------
+    ProductLimitCurves, AalenJohansen or NPMLECurves
+        The curves. `at` gives them at chosen times and `to_frame` at all, `rmst` gives restricted
+        means, and `plot` draws them. Survival curves also have `quantile` and `compare`.
+
+    See Also
+    --------
+    survdiff : Test whether the groups' curves differ.
+    cuminc : The cumulative incidence of competing causes.
+
+    Notes
+    -----
+    With d events among the n at risk at each event time, Kaplan-Meier's estimate and Greenwood's
+    variance are::
+
+        S(t) = product over times <= t of (1 - d / n)
+        var S(t) = S(t)^2 * sum over times <= t of d / (n (n - d))
+
+    Someone censored at an event time is still at risk at it. Censoring must be independent of the
+    event within each group. Aalen and Johansen's estimate is the same product with matrices, whose
+    entries are the shares who move between each pair of states.
+
+    References
+    ----------
+    Kaplan and Meier (1958). Nonparametric estimation from incomplete observations. Journal of the
+    American Statistical Association 53, 457-481.
+
+    Aalen and Johansen (1978). An empirical transition matrix for non-homogeneous Markov chains
+    based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> curves.at(365)[["group", "n_risk", "survival", "lower", "upper"]].round(3)
+       group  n_risk  survival  lower  upper
+    0  sex=1    35.0     0.336  0.261  0.433
+    1  sex=2    30.0     0.526  0.421  0.658
+
+    A third of the men (sex = 1) and half of the women live for a year. Their medians, in days:
+
+    >>> curves.quantile(0.5)
+       group  prob  quantile  lower  upper
+    0  sex=1   0.5     270.0  212.0  310.0
+    1  sex=2   0.5     426.0  348.0  550.0
     """
     request = request_on(
         formula,
@@ -150,23 +212,73 @@ def survdiff(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> GroupTest:
-    """Test whether groups have the same survival, within any strata().
-
-    The result has `statistic`, `df`, `pvalue`, `table` and `pairwise()`.
+    """Test whether groups have the same survival, by the log-rank test or a weighted one.
 
     Parameters
     ----------
-    weighting : "logrank" (default), "gehan", "tarone-ware" or "peto-prentice"; for
-        interval-censored data "sun" (default), "finkelstein" or "wilcoxon"
-    rho, gamma : Fleming and Harrington's weights, S^rho (1 - S)^gamma
-    trend : a score for each group (a list, a dict by label, or True for 1, 2, ...), to test for
-        a trend on one degree of freedom
-    alternative : "two-sided", or whether the hazard is "greater" or "less" in the second of two
-        groups, or at higher trend scores
-    variance : "hypergeometric", "permutation" or "robust"; by default hypergeometric, unless
-        clusters or fractional weights call for the robust one
-    cluster : the independent unit of each row
-    progress : for a Dask DataFrame, draw a bar for each pass over the rows
+    formula : str
+        Such as ``"Surv(time, status) ~ arm + strata(site)"``. Each combination of the variables
+        right of the ~ is a group, and groups are compared within any strata().
+    weighting : str, optional
+        How much each event time counts: "logrank" (the default) weights all alike, and "gehan",
+        "tarone-ware" and "peto-prentice" stress early times. For interval-censored data it is "sun"
+        (the default), "finkelstein" or "wilcoxon".
+    rho, gamma : float
+        The powers in Fleming and Harrington's weights, ``S^rho (1 - S)^gamma``, where S is the
+        pooled survival just before each time. `rho` stresses early differences, and `gamma` late.
+    trend : list, dict or bool, optional
+        A score for each group, to test for a trend on one degree of freedom: in order, by label, or
+        True for 1, 2, ...
+    alternative : {"two-sided", "greater", "less"}
+        For a one-sided test, whether the hazard is greater or less in the second of two groups, or
+        at higher trend scores.
+    variance : {"hypergeometric", "permutation", "robust"}, optional
+        By default hypergeometric, unless clusters or fractional weights call for the robust one.
+    progress : bool, optional
+        For a Dask DataFrame, whether to draw a bar for each pass over the rows.
+
+    Returns
+    -------
+    GroupTest
+        It has `statistic`, `df` and `pvalue`, a `table` of each group's observed and expected
+        events, and `pairwise` for the tests of each pair.
+
+    See Also
+    --------
+    survfit : The curves that are compared.
+    maxcombo : Several weightings at once, for hazards that may not be proportional.
+
+    Notes
+    -----
+    At an event time with d events among n at risk, a group with n_g at risk expects ``d n_g / n``
+    of them. With d_g observed and the weight w, its score is::
+
+        U_g = sum over strata and event times of w (d_g - d n_g / n)
+
+    The statistic is ``U' V^- U``, where V is the variance of the scores. For K groups it is
+    approximately chi-square on K - 1 degrees of freedom. The log-rank test is at its best when the
+    hazards are proportional, and can miss a difference between curves that cross.
+
+    References
+    ----------
+    Mantel (1966). Evaluation of survival data and two new rank order statistics arising in its
+    consideration. Cancer Chemotherapy Reports 50, 163-170.
+
+    Harrington and Fleming (1982). A class of rank test procedures for censored survival data.
+    Biometrika 69, 553-566.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> lung = sf.datasets.load("lung")
+    >>> test = sf.survdiff("Surv(time, status) ~ sex", lung)
+    >>> print(f"chi-square {test.statistic:.2f} on {test.df} df, p = {test.pvalue:.4f}")
+    chi-square 10.33 on 1 df, p = 0.0013
+
+    Men (sex = 1) had 112 deaths, where 92 would be expected if sex made no difference:
+
+    >>> test.table[["observed", "expected"]].round(1).to_numpy().tolist()
+    [[112.0, 91.6], [53.0, 73.4]]
     """
     request = request_on(
         formula,

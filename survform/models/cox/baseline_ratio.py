@@ -88,12 +88,17 @@ def plot_baseline_ratio(
     ----------
     reference : str, optional
         The stratum that the others are set against; by default the first.
+    alpha : float
+        One minus the confidence level of the pointwise limits.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
     labels, xlim, colors, linestyles : optional
         As in the `plot` of curves, for the other strata.
 
     Returns
     -------
-    Axes
+    matplotlib.axes.Axes
+        The plot, with the ratio on a log scale.
 
     Examples
     --------

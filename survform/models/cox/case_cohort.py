@@ -258,7 +258,22 @@ class CaseCohort(Model):
         return PartialLikelihood(self.exog, sets, np.ones(len(y)), None, True)
 
     def fit(self) -> CaseCohortResults:
-        """Maximise the pseudo-likelihood."""
+        """Maximise the pseudo-likelihood.
+
+        Returns
+        -------
+        CaseCohortResults
+            The fit, as `cch` gives it.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> rats = sf.datasets.load("rats").assign(n=range(300), drawn=lambda d: d.litter <= 40)
+        >>> sample = rats[rats.drawn | (rats.status == 1)]
+        >>> model = sf.cch("Surv(time, status) ~ rx", sample, "drawn", "n", cohort_size=300).model
+        >>> model.fit().n_subcohort
+        120
+        """
         if not self.exog_names:
             raise DataError(f"{self.formula!r} leaves nothing to estimate. Add a covariate.")
         method, inside = self.options["method"], self._subcohort()
@@ -325,7 +340,6 @@ class CaseCohortResults(results.RegressionResults):
     row_influence = curve_sampling = property(_refuse)  # type: ignore[assignment]
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
         if "subset" in changes:
             raise OptionError(
                 "Part of a case-cohort sample has a cohort of another size. Call cch with those "

@@ -57,10 +57,31 @@ def check_constant(model: Any, curve: str) -> None:
 
 
 def coefficient_curve(self: Any, name: str, times: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """A covariate's coefficient over time: `time estimate std_err lower upper`.
+    """A covariate's coefficient over time, from its plain, tvc() and tt() terms together.
 
-    It adds up the covariate's plain, tvc() and tt() terms. For a factor, name one column,
-    as in ``"celltype[T.large]"``.
+    Parameters
+    ----------
+    name : str
+        The covariate. For a factor, name one column, as in ``"celltype[T.large]"``.
+    times : float or array_like
+        The times at which to give the coefficient.
+    alpha : float
+        One minus the confidence level of the pointwise limits.
+
+    Returns
+    -------
+    DataFrame
+        `time estimate std_err lower upper`, on the scale of the log hazard ratio.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.coxph("Surv(time, status) ~ tvc(karno, breaks = 90)", veteran)
+    >>> fit.coefficient_curve("karno", [30, 180]).round(3)
+        time  estimate  std_err  lower  upper
+    0   30.0    -0.049    0.006 -0.061 -0.037
+    1  180.0     0.001    0.009 -0.018  0.019
     """
     times, model = read_times(times), self.model
     rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)

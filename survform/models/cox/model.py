@@ -39,9 +39,26 @@ _EXACT = {"exact": DiscreteLikelihood, "marginal": MarginalLikelihood}
 class CoxPH(ModelInTime, PenalizableModel):
     """Cox's proportional hazards model, h(t | x) = h0(t) exp(x'b).
 
-    Build it with `from_formula`, or from a `Surv` and a matrix, with arrays for `weights`,
-    `strata`, `offset`, `cluster` and `id`. The other arguments are those of `coxph`.
-    `loglike`, `score` and `hessian` are those of the partial likelihood, without any penalty.
+    `coxph` builds and fits it in one step. Use the class to fit from arrays, or for the elastic
+    net. Build it with `from_formula`, or from a `Surv` and a matrix. `loglike`, `score` and
+    `hessian` are those of the partial likelihood, without any penalty.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow", "exact", "marginal"}
+        How tied event times are handled, as in `coxph`.
+    tt : callable, list or dict, optional
+        The function ``f(x, t)`` for the tt() terms, or one for each.
+    firth : bool
+        Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> lung = sf.datasets.load("lung")
+    >>> model = sf.CoxPH(sf.Surv(lung["time"], lung["status"]), lung[["age", "sex"]])
+    >>> model.fit().params.round(3).to_dict()
+    {'age': 0.017, 'sex': -0.513}
     """
 
     accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",), wide=True)
@@ -268,15 +285,47 @@ class CoxPH(ModelInTime, PenalizableModel):
         init: Any = None,
         maxiter: int = MAXITER,
     ) -> regularized.RegularizedCoxResults:
-        """Minimise ``-loglike / n + alpha * (L1_wt * |b| + (1 - L1_wt) / 2 * b**2)``.
+        """Fit with an elastic-net penalty: the lasso, ridge regression or a mixture.
 
         Parameters
         ----------
-        alpha : the strength of the penalty, or one for each coefficient; n is the total weight
-        L1_wt : 1 for the lasso, 0 for ridge regression
-        standardize : penalise the coefficients of covariates scaled to a standard deviation of 1.
+        alpha : float or array_like
+            The strength of the penalty, or one for each coefficient.
+        L1_wt : float
+            The lasso's share of the penalty: 1 for the lasso, and 0 for ridge regression.
+        standardize : bool
+            Whether to penalise the coefficients of covariates scaled to a standard deviation of 1.
             The estimates are in the covariates' own units either way.
-        keep : terms that are not penalised
+        keep : str or list of str
+            Terms that are not penalised.
+        init : array_like, optional
+            Starting values of the coefficients.
+        maxiter : int
+            The most iterations to take.
+
+        Returns
+        -------
+        RegularizedCoxResults
+            A fit that predicts, but has no standard errors or tests.
+
+        Notes
+        -----
+        With n the total weight of the rows, the estimates minimise::
+
+            -loglike / n + sum of alpha * (L1_wt * |b| + (1 - L1_wt) / 2 * b^2)
+
+        References
+        ----------
+        Simon, Friedman, Hastie and Tibshirani (2011). Regularization paths for Cox's proportional
+        hazards model via coordinate descent. Journal of Statistical Software 39(5), 1-13.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> model.fit_regularized(0.1, standardize=True).params.round(3).to_dict()
+        {'trt': 0.0, 'karno': -0.026, 'age': 0.0}
         """
         settings = {"alpha": alpha, "L1_wt": L1_wt, "standardize": standardize, "keep": keep}
         return regularized.fit_regularized(self, settings | {"maxiter": maxiter}, init)
@@ -296,10 +345,46 @@ class CoxPH(ModelInTime, PenalizableModel):
 
         Parameters
         ----------
-        alphas : a list of values, or how many to take below the one that zeroes every coefficient
-        folds : their number, or each row's fold as a column's name or an array. Random folds keep
-            clusters, subjects (`id`) and small strata whole.
-        L1_wt, standardize, keep : as in `fit_regularized`
+        alphas : int or array_like
+            The strengths of the penalty, or how many to take, downward from the one that zeroes
+            every penalised coefficient.
+        L1_wt : float
+            The lasso's share of the penalty: 1 for the lasso, and 0 for ridge regression.
+        standardize : bool
+            Whether to penalise the coefficients of covariates scaled to a standard deviation of 1.
+        keep : str or list of str
+            Terms that are not penalised.
+        folds : int, str or array_like
+            The number of folds, or each row's fold as a column's name or an array. Random folds
+            keep clusters, subjects (`id`) and small strata whole.
+        seed : int, optional
+            Fixes the random folds.
+        progress : bool
+            Whether to draw a progress bar.
+
+        Returns
+        -------
+        RegularizationPath
+            The coefficients and the deviance at each alpha. Its `best` gives the chosen fit.
+
+        Notes
+        -----
+        With b estimated without a fold, that fold's deviance is -2 times the log partial likelihood
+        of all rows at b, less that of the rows outside the fold. Risk sets thus stay large.
+
+        References
+        ----------
+        Verweij and van Houwelingen (1993). Cross-validation in survival analysis. Statistics in
+        Medicine 12, 2305-2314.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> path = model.regularization_path([0.3, 0.1, 0.01], standardize=True, folds=3)
+        >>> path.table["n_nonzero"].tolist()
+        [1, 1, 3]
         """
         settings = {"L1_wt": L1_wt, "standardize": standardize, "keep": keep, "maxiter": MAXITER}
         return regularized.regularization_path(self, settings, alphas, folds, seed, progress)

@@ -144,7 +144,30 @@ class RegularizedCoxResults(CoxResults):
         return super()._predict(rows, kind, grid, None, **options)
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula, data or arguments, those of the penalty included."""
+        """Fit again with a changed formula, data or arguments, those of the penalty included.
+
+        Parameters
+        ----------
+        formula : str
+            The new formula, in which a dot stands for the old side, as in ``". ~ . + x"``.
+        data : DataFrame, optional
+            Other data. By default the fit's own.
+        **changes
+            New values for the arguments of `fit_regularized` or `coxph`.
+
+        Returns
+        -------
+        RegularizedCoxResults
+            The new fit.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> model.fit_regularized(0.01, standardize=True).update(alpha=0.3).df_model
+        1
+        """
         settings = {name: changes.pop(name, value) for name, value in self._settings.items()}
         with held_warnings() as caught:
             unpenalized = super().update(
@@ -162,12 +185,56 @@ class RegularizedCoxResults(CoxResults):
         return model.fit_regularized(**settings)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per parameter: `estimate hazard_ratio`."""
+        """The estimates as a table, with those that are zero.
+
+        Parameters
+        ----------
+        alpha : float
+            Has no effect, since the fit has no intervals. It is not the strength of the penalty.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: `estimate hazard_ratio`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> model.fit_regularized(0.1, standardize=True).summary_frame().round(3)
+               estimate  hazard_ratio
+        trt       0.000         1.000
+        karno    -0.026         0.974
+        age       0.000         1.000
+        """
         with np.errstate(over="ignore"):
             return pd.DataFrame({"estimate": self.params, "hazard_ratio": np.exp(self.params)})
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The data, the penalty, and the coefficients that are not zero."""
+        """The data, the penalty, and the coefficients that are not zero.
+
+        Parameters
+        ----------
+        alpha : float
+            Has no effect, since the fit has no intervals. It is not the strength of the penalty.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> print(model.fit_regularized(0.1, standardize=True).summary())  # doctest: +ELLIPSIS
+        Cox model with an elastic-net penalty
+        ...
+        Not zero      1 of 3
+        ...
+        """
         strength = listing(np.atleast_1d(self._settings["alpha"]).tolist())
         facts = [("Penalty", f"alpha {strength}, L1_wt {self._settings['L1_wt']:g}")]
         facts.append(("Not zero", f"{self.df_model} of {len(self.beta)}"))
@@ -221,11 +288,13 @@ class RegularizationPath(Result):
 
     Attributes
     ----------
-    table : a row for each alpha, largest first: `alpha n_nonzero loglik cv_deviance std_err`.
-        The deviance is per event, from Verweij and van Houwelingen's (1993) likelihood.
-    params : the coefficients, a row for each alpha
-    alpha_min, alpha_1se : the alpha of the least deviance, and the largest within one standard
-        error of it
+    table : DataFrame
+        A row for each alpha, largest first: `alpha n_nonzero loglik cv_deviance std_err`. The
+        deviance is per event, from Verweij and van Houwelingen's (1993) likelihood.
+    params : DataFrame
+        The coefficients, with a row for each alpha.
+    alpha_min, alpha_1se : float
+        The alpha of the least deviance, and the largest within one standard error of it.
     """
 
     def __init__(
@@ -243,7 +312,26 @@ class RegularizationPath(Result):
         self.alpha_min, self.alpha_1se = float(best["alpha"]), float(table["alpha"][near].max())
 
     def plot(self, *, ax: Any = None) -> Any:
-        """The cross-validated deviance and the coefficients against alpha, in two Axes."""
+        """Draw the cross-validated deviance and the coefficients against alpha.
+
+        Parameters
+        ----------
+        ax : sequence of matplotlib.axes.Axes, optional
+            The two Axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        ndarray of matplotlib.axes.Axes
+            The two panels, with vertical lines at `alpha_min` and `alpha_1se`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> [ax.get_ylabel() for ax in model.regularization_path(5, folds=3).plot()]
+        ['Cross-validated deviance', 'Coefficient']
+        """
         made, table = style.panels(ax, 2), self.table
         made[0].errorbar(
             table["alpha"],
@@ -266,13 +354,48 @@ class RegularizationPath(Result):
         return style.returned(made)
 
     def best(self, rule: str = "min") -> RegularizedCoxResults:
-        """The fit at `alpha_min`, or with ``rule="1se"`` the sparser one at `alpha_1se`."""
+        """The fit that cross-validation chooses.
+
+        Parameters
+        ----------
+        rule : {"min", "1se"}
+            The fit at `alpha_min`, or the sparser one at `alpha_1se`.
+
+        Returns
+        -------
+        RegularizedCoxResults
+            The fit to all rows at that alpha.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> path = model.regularization_path([0.3, 0.1, 0.01], standardize=True, folds=3)
+        >>> path.best("1se").params.round(3).to_dict()
+        {'trt': 0.0, 'karno': -0.026, 'age': 0.0}
+        """
         alpha = getattr(self, f"alpha_{check_choice('rule', rule, ('min', '1se'))}")
         beta = self.params.loc[alpha].to_numpy()
         return RegularizedCoxResults(self._model, beta, True, self._settings | {"alpha": alpha})
 
     def summary(self) -> Summary:
-        """The two chosen values of alpha."""
+        """The data, and the rows of `table` for the two chosen values of alpha.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ trt + karno + age", veteran)
+        >>> print(model.regularization_path(5, folds=3).summary())  # doctest: +ELLIPSIS
+        Cross-validated elastic net for a Cox model
+        ...
+        """
         chosen = self.table.set_index("alpha").loc[[self.alpha_min, self.alpha_1se]].reset_index()
         facts = [*self._model.sample.facts(), ("L1_wt", f"{self._settings['L1_wt']:g}")]
         tables = [Table.of_facts(facts), Table.of_frame(chosen.set_axis(["min", "1se"]))]

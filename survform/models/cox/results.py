@@ -72,7 +72,26 @@ def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
 
 
 class CoxResults(PenalizableResults):
-    """A fitted Cox model. Its BIC counts events, not rows.
+    """A fitted Cox model.
+
+    Attributes
+    ----------
+    params, bse, pvalues : Series
+        The log hazard ratios, their standard errors and their Wald p-values.
+    llf, llnull : float
+        The log partial likelihood at the estimates, and without covariates.
+    aic, bic : float
+        The information criteria. BIC counts events, not rows.
+    nobs, n_events : int
+        The numbers of rows used and of events.
+    converged : bool
+        Whether a finite maximum was found.
+
+    Notes
+    -----
+    `predict` has the kinds "lp", "risk", "terms", "expected", "survival", "cumhaz", "quantile" and
+    "rmst". `residuals` has "martingale", "deviance", "coxsnell", "score", "schoenfeld",
+    "scaledsch", "dfbeta", "dfbetas" and "partial".
 
     With a penalty, `llf` is the partial likelihood at the estimates, without the penalty, and AIC
     charges for effective degrees of freedom. Tests and profile intervals use the penalised
@@ -146,7 +165,22 @@ class CoxResults(PenalizableResults):
         return self.frailty_table()["estimate"].rename("frailty")
 
     def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The log frailties with their approximate errors: `estimate std_err lower upper`."""
+        """Each group's log frailty, with its approximate error and limits.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group: `estimate std_err lower upper`. Above 0, the group's hazard is
+            higher than its covariates explain.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> kidney = sf.datasets.load("kidney")
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex + frailty(id)", kidney)
+        >>> fit.frailty_table()["estimate"].nsmallest(1).round(1).to_dict()
+        {21: -2.2}
+        """
         frailty = self._frailty_or_refuse()
         index = level_index(self.model.frame.groups["frailty"]).rename("group")
         table = Prediction.wald(frailty.effects, frailty.std_err, alpha)
@@ -155,8 +189,24 @@ class CoxResults(PenalizableResults):
     def frailty_test(self) -> TestResult:
         """The likelihood-ratio test that the frailty variance is zero.
 
-        It compares integrated likelihoods. Zero is on the boundary, so the p-value is half that
-        of a chi-square on 1 degree of freedom (Self and Liang 1987).
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Notes
+        -----
+        The statistic is twice the gain in the log likelihood, with the frailties integrated out.
+        Zero is on the boundary, so the p-value is half that of a chi-square on 1 degree of freedom
+        (Self and Liang 1987).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> kidney = sf.datasets.load("kidney")
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex + frailty(id)", kidney)
+        >>> print(f"{fit.frailty_test().pvalue:.3f}")
+        0.010
         """
         if self.frailty_term is None or frailty_method(self.model.frailty_term) != "likelihood":
             raise OptionError(
@@ -195,7 +245,25 @@ class CoxResults(PenalizableResults):
         return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self.beta, x)
 
     def concordance(self) -> Concordance:
-        """Harrell's C on the fitted rows, comparing only rows of the same stratum."""
+        """Harrell's C on the fitted rows, comparing only rows of the same stratum.
+
+        Returns
+        -------
+        Concordance
+            With `estimate` and `std_err`. 0.5 is no better than chance, and 1 is perfect.
+
+        Notes
+        -----
+        Among the pairs of which it is known who failed first, C is the share in which that one had
+        the higher linear predictor. A tie in the predictor counts as a half.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> print(f"{fit.concordance().estimate:.3f}")
+        0.603
+        """
         if isinstance(self.fitted_concordance, Withheld):
             if self.model.time_effects is None:
                 self.fitted_concordance.refuse()
@@ -371,10 +439,34 @@ class CoxResults(PenalizableResults):
         return Prediction(hazard, std_err, *positive_limits(hazard, std_err, critical_value(alpha)))
 
     def basehaz(self, centered: bool = True, *, baseline: str | None = None) -> pd.DataFrame:
-        """The cumulative baseline hazard at every observed time: `stratum time cumhaz`.
+        """The cumulative baseline hazard at every observed time.
 
-        It is that of covariates at their means (but zero for columns of only -1, 0 and 1), or
-        at zero if not `centered`. As in R, an offset is at its mean either way.
+        Parameters
+        ----------
+        centered : bool
+            Whether it is that of covariates at their means (but zero for columns of only -1, 0 and
+            1), or of all at zero. As in R, an offset is at its mean either way.
+        baseline : {"breslow", "efron", "kalbfleisch-prentice"}, optional
+            The estimator. By default Efron's for Efron's ties, and otherwise Breslow's.
+
+        Returns
+        -------
+        DataFrame
+            `stratum time cumhaz`.
+
+        Notes
+        -----
+        At each event time, Breslow's estimate rises by the number of events over the sum of
+        ``exp(x'b)`` among those at risk. Efron's removes tied events from that sum by equal steps.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.basehaz()[["time", "cumhaz"]].head(2).round(4)
+           time  cumhaz
+        0   5.0  0.0042
+        1  11.0  0.0169
         """
         table = self._basehaz(
             self.centre.profiles(check_flag("centered", centered)), baseline=baseline
@@ -399,19 +491,46 @@ class CoxResults(PenalizableResults):
         stype: int | None = None,
         ctype: int | None = None,
     ) -> PredictedCurves:
-        """A survival curve for each row of `newdata`, by default at the covariates' means.
+        """Predict a survival curve for each row of `newdata`.
 
         Parameters
         ----------
-        newdata : without the strata's columns, each row gets a curve in every stratum
-        baseline : "breslow", "efron" or "kalbfleisch-prentice"; by default, as the fit's ties
-        id : a column of `newdata`, whose (start, stop] rows then make one covariate path each
-        conf_type : "log", "log-log", "plain", "logit" or "arcsin"
-        variance : "robust" takes errors from each row's whole influence, on the baseline too. The
-            default, "model", is R's: only the coefficients' part is robust, if the fit is.
-        start_time : give the curves of those who reach this time
-        stype, ctype : R's way to name the `baseline`. ``stype=1`` is Kalbfleisch and Prentice's;
-            otherwise ``ctype=1`` is Breslow's and ``ctype=2`` Efron's.
+        newdata : DataFrame, optional
+            The covariates; by default their means. Without the strata's columns, each row gets a
+            curve in every stratum.
+        baseline : {"breslow", "efron", "kalbfleisch-prentice"}, optional
+            The baseline's estimator. By default Efron's for Efron's ties, and otherwise Breslow's.
+        id : str, optional
+            A column of `newdata`. The (start, stop] rows of each of its values then make one curve,
+            for covariates that change along the way.
+        variance : {"model", "robust"}, optional
+            "robust" takes errors from each row's whole influence, on the baseline too. The default,
+            "model", is R's: only the coefficients' part is robust, if the fit is.
+        start_time : float, optional
+            Give the curves of those who reach this time.
+        stype, ctype : {1, 2}, optional
+            R's way to name the `baseline`. ``stype=1`` is Kalbfleisch and Prentice's; otherwise
+            ``ctype=1`` is Breslow's and ``ctype=2`` Efron's.
+
+        Returns
+        -------
+        PredictedCurves
+            The curves, with `at`, `quantile`, `rmst`, `compare` and `plot`.
+
+        Notes
+        -----
+        The curve is ``S(t | x) = exp(-H0(t) exp(x'b))``, where H0 is the cumulative baseline
+        hazard. Its errors allow for the estimation of both H0 and b.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> curves = fit.survfit({"age": [50, 75], "sex": [2, 1]})
+        >>> curves.at(365)[["survival", "lower", "upper"]].round(3)
+           survival  lower  upper
+        0     0.593  0.488  0.721
+        1     0.263  0.176  0.392
         """
         options: dict[str, Any] = {"variance": variance, "start_time": start_time}
         options["baseline"] = _named_baseline(baseline, stype, ctype)
@@ -457,22 +576,77 @@ class CoxResults(PenalizableResults):
 
         Parameters
         ----------
-        kind : "martingale", "deviance" or "coxsnell" give a Series. "score", "dfbeta" and
-            "dfbetas" have a column for each parameter, and "partial" one for each term.
-            "schoenfeld" and "scaledsch" have a row for each event, by stratum and then time.
-        weighted : multiply by the case weights; as in R, by default only dfbeta and dfbetas are
-        collapse : add up the rows of each group, which is a column's name, an expression or an
-            array. True stands for the `id`, or else the cluster. Schoenfeld residuals then have a
-            row for each group with an event, in the order of their first events.
+        kind : str
+            - "coxsnell": the row's expected number of events;
+            - "martingale": observed less expected events, to check a covariate's functional form;
+            - "deviance": those made more symmetric, to find outliers;
+            - "partial": those plus each term's part of the linear predictor;
+            - "score": the row's part of the derivative of the log likelihood;
+            - "dfbeta": about how far the row moves each coefficient, and "dfbetas" the same in
+              standard errors;
+            - "schoenfeld": an event's covariates less their expectation in its risk set, and
+              "scaledsch" the same scaled to estimate the coefficients at that time.
+        weighted : bool, optional
+            Whether to multiply by the case weights. As in R, by default only "dfbeta" and "dfbetas"
+            are.
+        collapse : bool, str or array_like
+            Add up the rows of each group, which is a column's name, an expression or an array. True
+            stands for the `id`, or else the cluster. Schoenfeld residuals then have a row for each
+            group with an event, in the order of their first events.
+
+        Returns
+        -------
+        Series or DataFrame
+            The first three kinds give a Series. "partial" has a column for each term, and the rest
+            one for each parameter. "schoenfeld" and "scaledsch" have a row for each event, by
+            stratum and then time.
+
+        References
+        ----------
+        Therneau, Grambsch and Fleming (1990). Martingale-based residuals for survival models.
+        Biometrika 77, 147-160.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.residuals().head(3).round(3).tolist()
+        [0.004, -0.506, -3.13]
+        >>> fit.residuals("dfbetas").abs().max().round(2).to_dict()
+        {'age': 0.42, 'sex': 0.26}
         """
         return residuals(self, "martingale" if kind is None else kind, weighted, collapse)
 
     def pseudo_rsquared(self, kind: str = "cox-snell") -> float:
-        """A measure of explained variation, from the likelihood-ratio statistic G.
+        """A measure of explained variation, from the likelihood-ratio statistic.
 
-        "cox-snell" is 1 - exp(-G / rows), and "nagelkerke" is that over the most that it could
-        be. "events" is 1 - exp(-G / events), which censoring and the splitting of rows affect
-        far less (O'Quigley, Xu and Stare 2005). Rows and events are weighted.
+        Parameters
+        ----------
+        kind : {"cox-snell", "nagelkerke", "events"}
+            Which measure to give.
+
+        Returns
+        -------
+        float
+            It is 0 if the covariates explain nothing, and at most 1.
+
+        Notes
+        -----
+        With G the statistic, "cox-snell" is ``1 - exp(-G / rows)``, and "nagelkerke" is that over
+        the most that it could be. "events" is ``1 - exp(-G / events)``, which censoring and the
+        splitting of rows affect far less. Rows and events are weighted.
+
+        References
+        ----------
+        O'Quigley, Xu and Stare (2005). Explained randomness in proportional hazards models.
+        Statistics in Medicine 24, 479-489.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> round(fit.pseudo_rsquared(), 3), round(fit.pseudo_rsquared("events"), 3)
+        (0.06, 0.082)
         """
         check_choice("kind", kind, ("cox-snell", "nagelkerke", "events"))
         size = self.weighted_counts[kind == "events"]
@@ -496,16 +670,39 @@ class CoxResults(PenalizableResults):
     def baseline_ratio(
         self, times: Any, *, reference: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Each stratum's cumulative baseline hazard over that of `reference`, by default the first.
+        """Each stratum's cumulative baseline hazard over that of a reference stratum.
 
-        This is Wei and Schaubel's (2008) cumulative hazard ratio, adjusted for the covariates:
-        `stratum time ratio std_err lower upper pvalue`. It is NaN until both strata have had an
-        event, and after the follow-up of either ends.
+        This is Wei and Schaubel's (2008) cumulative hazard ratio. It compares groups, adjusted for
+        the covariates, without assuming that the groups' hazards are proportional.
+
+        Parameters
+        ----------
+        reference : str, optional
+            The label of the stratum that the others are set against; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            `stratum time ratio std_err lower upper pvalue`. The ratio is NaN until both strata have
+            had an event, and after the follow-up of either ends.
+
+        Notes
+        -----
+        The ratio is ``H_k(t) / H_ref(t)`` at the same covariates, whose effect cancels. Its limits
+        and its test against 1 are taken on the log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + strata(sex)", sf.datasets.load("lung"))
+        >>> fit.baseline_ratio([180, 730])[["stratum", "time", "ratio", "pvalue"]].round(3)
+          stratum   time  ratio  pvalue
+        0   sex=2  180.0  0.401   0.003
+        1   sex=2  730.0  0.659   0.081
         """
         return baseline_ratio(self, read_times(times), reference, alpha)
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
 

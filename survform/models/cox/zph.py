@@ -46,13 +46,19 @@ class ProportionalHazardsTest(TestResult):
 
     Attributes
     ----------
-    table : a row for each term, then `GLOBAL`, which `statistic`, `df` and `pvalue` repeat
-    time, transformed_time : those of each event, in order of time
-    residuals : the scaled Schoenfeld residuals, a row for each event and a column for each
-        term. Their local mean estimates the coefficient at that time. For a term with several
-        columns it is the multiplier of the term's fitted effect, and so 1 on average.
-    residual_variance : the variance of one residual of each term
-    estimates : the constant value of each term's coefficient, or multiplier
+    table : DataFrame
+        `statistic df pvalue` for each term, then for `GLOBAL`, which the attributes of those names
+        repeat.
+    time, transformed_time : ndarray
+        Those of each event, in order of time.
+    residuals : DataFrame
+        The scaled Schoenfeld residuals, with a row for each event and a column for each term. Their
+        local mean estimates the coefficient at that time. For a term with several columns it is the
+        multiplier of the term's fitted effect, and so 1 on average.
+    residual_variance : Series
+        The variance of one residual of each term.
+    estimates : Series
+        The constant value of each term's coefficient, or multiplier.
     """
 
     table: pd.DataFrame
@@ -70,10 +76,30 @@ class ProportionalHazardsTest(TestResult):
         )
 
     def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:
-        """Each term's scaled Schoenfeld residuals over time, with a spline of `df` parameters.
+        """Draw each term's scaled Schoenfeld residuals over time, with a smooth curve.
 
-        A flat curve, along the dashed line of the estimate, is a proportional hazard. Returns
-        the Axes, or an array of them.
+        A flat curve, along the dashed line of the estimate, is a proportional hazard.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms to draw; by default all.
+        ax : matplotlib.axes.Axes or sequence of them, optional
+            Where to draw, with one for each term. By default a new figure is made.
+        df : int
+            The number of parameters of the spline. More let it bend more.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or ndarray of them
+            A panel for each term.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> sf.cox_zph(fit).plot("sex").get_ylabel()
+        'Coefficient of sex'
         """
         known = list(self.residuals.columns)
         chosen = [check_choice("terms", t, known) for t in np.atleast_1d(terms or known).tolist()]
@@ -101,14 +127,44 @@ def cox_zph(
 ) -> ProportionalHazardsTest:
     """Test the proportional hazards of a Cox fit, term by term and globally.
 
-    A multi-state fit has a test for each term in each transition, or set of them.
+    A small p-value says that the term's hazard ratio changes with time. The result's `plot` shows
+    how, and by how much.
 
     Parameters
     ----------
-    transform : the scale of time on which a trend is sought: "km" (one minus the Kaplan-Meier
-        estimate), "rank", "identity", "log", or a function of an array of times
-    terms : test whole terms, or with False each parameter
-    robust : allow for the fit's clusters and sampling weights, which R's test does not
+    fit : CoxResults or MultiStateCoxResults
+        A fit of `coxph` or `coxme`. A multi-state fit has a test for each term in each transition,
+        or set of them.
+    transform : {"km", "rank", "identity", "log"} or callable
+        The scale of time on which a trend is sought. "km" is one minus the Kaplan-Meier estimate. A
+        function is given an array of times.
+    terms : bool
+        Whether to test whole terms, or else each parameter.
+    robust : bool, optional
+        Whether to allow for the fit's clusters and sampling weights, which R's test does not. By
+        default it does so only for `Survey` and `Propensity` weights; other robust fits warn.
+
+    Returns
+    -------
+    ProportionalHazardsTest
+        Its `table` has `statistic df pvalue` for each term, and then for `GLOBAL`.
+
+    Notes
+    -----
+    Each coefficient is allowed to be ``b + c g(t)``, where g is the transform. The test is the
+    score test of c = 0, with the exact information at each event time.
+
+    References
+    ----------
+    Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on weighted
+    residuals. Biometrika 81, 515-526.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> sf.cox_zph(fit).table["pvalue"].round(2).to_dict()
+    {'age': 0.65, 'sex': 0.11, 'GLOBAL': 0.25}
     """
     timed: Any = slice(None)
     if stacked := hasattr(type(fit), "stacked_fit"):

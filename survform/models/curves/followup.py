@@ -32,9 +32,35 @@ def median_followup(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Each group's median potential follow-up: the median of its curve of time to censoring.
+    """Each group's median potential follow-up, by the reverse Kaplan-Meier method.
 
-    The table is that of `quantile`. Give ``probs=[0.25, 0.5, 0.75]`` for the quartiles too.
+    Parameters
+    ----------
+    probs : float or array_like
+        The quantiles of follow-up to give, such as ``[0.25, 0.5, 0.75]`` for the quartiles too.
+
+    Returns
+    -------
+    DataFrame
+        `group prob quantile lower upper`, as from the `quantile` of curves.
+
+    Notes
+    -----
+    The status is reversed: censoring is the event, and an event censors. The curve is then that of
+    how long subjects would have been followed had none failed. The median of the observed times is
+    shorter, since early events cut it.
+
+    References
+    ----------
+    Schemper and Smith (1996). A note on quantifying follow-up in studies of failure time.
+    Controlled Clinical Trials 17, 343-346.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> sf.median_followup("Surv(time, status) ~ 1", sf.datasets.load("lung"))
+      group  prob  quantile  lower   upper
+    0   all   0.5     588.0  511.0  1010.0
     """
     check_choice("conf_type", conf_type, CONF_TYPES)
     shared = {"weights": weights, "subset": subset, "cluster": cluster}

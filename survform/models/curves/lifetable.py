@@ -31,11 +31,42 @@ def lifetable(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """An actuarial life table for each group, on the intervals [start, end) between `breaks`.
+    """An actuarial life table for each group.
 
-    A row that is censored within an interval, or that enters after its start, is at risk for
-    half of it. `survival` is at `start`; `hazard` and `density` are at the midpoint. The last
-    break may be infinite. Rows that outlast it count as surviving the whole table.
+    Parameters
+    ----------
+    breaks : array_like
+        The ascending limits of the intervals [start, end). The last may be infinite. Rows that
+        outlast it count as surviving the whole table.
+    weights : str or array_like, optional
+        The number of subjects that each row stands for.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group and interval: `group start end n_enter n_censor n_risk n_event survival
+        std_err hazard hazard_se density`, with `n_late` if there is late entry. `survival` and its
+        `std_err` are at `start`; `hazard` and `density` are at the midpoint.
+
+    Notes
+    -----
+    A row that is censored within an interval, or that enters after its start, is at risk for half
+    of it. With ``q = n_event / n_risk``, survival is the product of 1 - q over earlier intervals,
+    with Greenwood's error, and the hazard is ``q / (width (1 - q / 2))``.
+
+    References
+    ----------
+    Klein and Moeschberger (2003). Survival Analysis: Techniques for Censored and Truncated Data,
+    second edition. Springer.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> table = sf.lifetable("Surv(time, status) ~ 1", sf.datasets.load("lung"), [0, 365, 730])
+    >>> table[["start", "end", "n_risk", "n_event", "survival"]].round(3)
+       start    end  n_risk  n_event  survival
+    0    0.0  365.0   207.0    121.0     1.000
+    1  365.0  730.0    58.0     38.0     0.415
     """
     edges = _read_breaks(breaks)
     request = Request(
@@ -77,9 +108,32 @@ def lifetable(
 def lifetable_from_counts(
     breaks: Any, n_event: Any, n_censor: Any = None, *, n: Any = None
 ) -> pd.DataFrame:
-    """The table of `lifetable`, from the events and censorings in each interval.
+    """An actuarial life table from the numbers of events and censorings in each interval.
 
-    `n` is the number who start the first interval: by default, all those counted.
+    Parameters
+    ----------
+    breaks : array_like
+        The ascending limits of the intervals [start, end). The last may be infinite.
+    n_event : array_like
+        The number of events in each interval.
+    n_censor : array_like, optional
+        The number censored in each; by default none.
+    n : float, optional
+        The number who start the first interval; by default, all those counted.
+
+    Returns
+    -------
+    DataFrame
+        The table of `lifetable`, which describes the columns and the method.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> table = sf.lifetable_from_counts([0, 1, 2], n_event=[19, 14], n_censor=[10, 2], n=100)
+    >>> table[["start", "n_enter", "n_risk", "n_event", "survival"]].round(3)
+       start  n_enter  n_risk  n_event  survival
+    0    0.0    100.0    95.0     19.0       1.0
+    1    1.0     71.0    70.0     14.0       0.8
     """
     edges = _read_breaks(breaks)
     events = _read_counts(n_event, "n_event", len(edges) - 1)

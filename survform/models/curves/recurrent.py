@@ -26,7 +26,17 @@ if TYPE_CHECKING:
 
 
 class MeanCumulative(Result):
-    """The mean number of events per subject by each time, in each of `groups`."""
+    """The mean number of events per subject by each time, in each group.
+
+    Attributes
+    ----------
+    groups : list of str
+        The labels of the groups.
+    conf_type : str
+        The scale on which the limits are symmetric.
+    alpha : float
+        One minus their confidence level.
+    """
 
     def __init__(self, curves: ProductLimitCurves, facts: list[tuple[str, str]]) -> None:
         self._curves, self._facts = curves, facts
@@ -61,15 +71,67 @@ class MeanCumulative(Result):
         return self._curves.counted(what, times)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each observed time: `group time n_risk n_event mean std_err lower upper`."""
+        """The mean counts at each observed time.
+
+        Returns
+        -------
+        DataFrame
+            `group time n_risk n_event mean std_err lower upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> counts.to_frame()[["group", "time", "n_risk", "n_event", "mean"]].head(2).round(3)
+          group  time  n_risk  n_event   mean
+        0  rx=1   1.0    47.0      1.0  0.021
+        1  rx=1   2.0    46.0      4.0  0.108
+        """
         return self._means(self._curves.to_frame())
 
     def at(self, times: Any) -> pd.DataFrame:
-        """The same at `times`; NaN past a group's last observation."""
+        """The mean counts at chosen times.
+
+        Returns
+        -------
+        DataFrame
+            `group time n_risk n_event mean std_err lower upper`, where `n_event` counts the events
+            since the time before. The mean is NaN past a group's last observation.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> counts.at(36)["mean"].round(2).tolist()
+        [1.93, 1.35]
+        """
         return self._means(self._curves.at(times))
 
     def compare(self, time: Any) -> pd.DataFrame:
-        """The difference and the ratio of each group's mean at `time` to that of the first."""
+        """Set each group's mean count against that of the first.
+
+        Parameters
+        ----------
+        time : float
+            When the counts are taken. Every group must be followed until then.
+
+        Returns
+        -------
+        DataFrame
+            `group difference std_err lower upper pvalue ratio ratio_lower ratio_upper`. `pvalue`
+            tests the difference.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> counts.compare(36)[["group", "difference", "pvalue", "ratio"]].round(3)
+          group  difference  pvalue  ratio
+        0  rx=2      -0.585   0.188  0.697
+        """
         if (short := self.at(time)["mean"].isna().to_numpy()).any():
             last = self._curves.last_times.min()
             raise OptionError(
@@ -79,7 +141,24 @@ class MeanCumulative(Result):
         return self._curves.compare("cumhaz", time)
 
     def summary(self) -> Summary:
-        """Each group's mean count at the last time at which all are followed."""
+        """Each group's mean count at the last time at which all are followed.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> print(counts.summary())  # doctest: +ELLIPSIS
+        Mean cumulative count
+        ...
+        By time 59
+        ...
+        """
         time, level = self._curves.last_times.min(), confidence(self.alpha)
         table = self.at(time).set_axis(self.groups)[
             ["n_event", "mean", "std_err", "lower", "upper"]
@@ -106,9 +185,42 @@ def mean_cumulative(
 ) -> MeanCumulative:
     """The mean number of recurrent events per subject by each time, with a robust variance.
 
-    The response is ``Surv(start, stop, event)``, with a row for each spell at risk, and `id`
-    names the subject. `conf_type` is "log" or "plain". The end of follow-up is taken as
-    censoring, so where it is a death the mean is that of subjects who could not die.
+    Parameters
+    ----------
+    formula : str
+        ``Surv(start, stop, event) ~ group``, with a row for each spell at risk, including the
+        censored one after a subject's last event.
+    id : str or array_like, optional
+        The subject of each row. It is needed unless there is a `cluster`.
+    conf_type : {"log", "plain"}
+        The scale on which the limits are symmetric.
+
+    Returns
+    -------
+    MeanCumulative
+        The curves, with `at`, `to_frame`, `compare` and `plot`.
+
+    Notes
+    -----
+    The mean by t is the sum, over event times up to t, of the events over the number at risk. The
+    variance adds up each subject's influence first, so a subject's events may be dependent. The end
+    of follow-up is taken as censoring, so where it is a death the mean is that of subjects who
+    could not die.
+
+    References
+    ----------
+    Lawless and Nadeau (1995). Some simple robust methods for the analysis of recurrent events.
+    Technometrics 37, 158-168.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> bladder = sf.datasets.load("bladder2")
+    >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+    >>> counts.at(36)[["group", "mean", "lower", "upper"]].round(2)
+      group  mean  lower  upper
+    0  rx=1  1.93   1.42   2.63
+    1  rx=2  1.35   0.84   2.16
     """
     check_choice("conf_type", conf_type, ("log", "plain"))
     shared = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}

@@ -40,7 +40,6 @@ def rttright(
     formula : str
         ``Surv(time, status) ~ group``. Weight is handed on only within a group. The status may
         be a factor of competing causes.
-    data : DataFrame
     times : number or list, optional
         Redistribute only those who were censored before each time. By default, all of them.
     renorm : bool
@@ -48,8 +47,8 @@ def rttright(
     id : str or array, optional
         Whose each row is, for start-stop rows. All must start together. A subject's weight goes
         to the row in force at each time, or to the last.
-    weights, subset, missing, context
-        As in `survfit`.
+    weights : str or array_like, optional
+        Case weights, which must be the same in all the rows of a subject.
 
     Returns
     -------

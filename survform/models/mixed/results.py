@@ -111,9 +111,28 @@ class MixedCoxResults(CoxResults):
         return [self.run_test("wald", self.read_hypothesis())]
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments.
+        """Fit again with a changed formula, data or arguments.
 
-        Without any random effect, the result is that of `coxph`.
+        Parameters
+        ----------
+        formula : str
+            The new formula, in which a dot stands for the old side, as in ``". ~ . + (1 | ward)"``.
+        data : DataFrame, optional
+            Other data. By default the fit's own.
+        **changes
+            New values for the arguments of `coxme`.
+
+        Returns
+        -------
+        MixedCoxResults or CoxResults
+            The new fit. Without any random effect, it is that of `coxph`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxme("Surv(time, status) ~ rx + (1 | litter)", sf.datasets.load("rats"))
+        >>> fit.update(". ~ . - (1 | litter)").params.round(2).to_dict()
+        {'rx': 0.71}
         """
         model = self.model
         text = algebra.update(model.recipe.formula, bars.with_slopes_marked(formula))
@@ -329,7 +348,31 @@ class MixedCoxResults(CoxResults):
         weighted: bool | None = None,
         collapse: Any = False,
     ) -> Any:
-        """Residuals given the fitted effects, of the kinds that a `coxph` fit has."""
+        """Residuals given the fitted random effects.
+
+        Parameters
+        ----------
+        kind : str
+            Any of the kinds that a `coxph` fit has. "dfbeta" and "dfbetas" let the effects move
+            with the coefficients, and hold the variances at their estimates.
+        weighted : bool, optional
+            Whether to multiply by the case weights. By default only "dfbeta" and "dfbetas" are.
+        collapse : bool, str or array_like
+            Add up the rows of each group, which is a column's name, an expression or an array. True
+            stands for the `id`.
+
+        Returns
+        -------
+        Series or DataFrame
+            As for a `coxph` fit.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxme("Surv(time, status) ~ rx + (1 | litter)", sf.datasets.load("rats"))
+        >>> fit.residuals(collapse="litter").shape
+        (100,)
+        """
         if kind not in ("dfbeta", "dfbetas"):
             return super().residuals(kind, weighted=weighted, collapse=collapse)
         plain = CoxResults(self.model, self.maximum)  # whose covariates move as the effects do
@@ -443,7 +486,22 @@ class MixedCoxResults(CoxResults):
         return notes
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The data, the coefficients, the variances, and a test of each of the two parts."""
+        """The data, the coefficients, the variances, and tests of the coefficients and variances.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxme("Surv(time, status) ~ rx + (1 | litter)", sf.datasets.load("rats"))
+        >>> print(fit.summary())  # doctest: +ELLIPSIS
+        Cox model with random effects
+        ...
+        Random effects (likelihood ratio) ...
+        """
         model, spread = self.model, self._each_variance()
         spread = spread.set_axis(spread["group"] + ": " + spread["term"])[["variance"]]
         tables = [

@@ -126,7 +126,8 @@ class AalenJohansen(StateCurves):
 
     Attributes
     ----------
-    transitions : the number of rows from each state (rows) to each state (columns)
+    transitions : DataFrame
+        The number of rows from each state (rows) to each state (columns).
     """
 
     heading = "Aalen-Johansen state probabilities"
@@ -180,9 +181,22 @@ class AalenJohansen(StateCurves):
         return state_effects(self._source, self._first_known, times, kind, states)
 
     def to_frame(self) -> pd.DataFrame:
-        """As `at`, for each observed time, with counts after `time`.
+        """The curves at each observed time, with the counts behind them.
 
-        They are `n_risk` (in the state), `n_event` (entering it) and `n_censor` (censored in it).
+        Returns
+        -------
+        DataFrame
+            The columns of `at`, and after `time` the counts `n_risk` (in the state), `n_event`
+            (entering it) and `n_censor` (censored in it).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> states = sf.survfit("Surv(t2, factor(cause)) ~ 1", sf.datasets.load("bmt"))
+        >>> states.to_frame()[["state", "time", "n_risk", "probability"]].head(2).round(3)
+          state  time  n_risk  probability
+        0  (s0)   1.0   137.0        0.993
+        1  (s0)   2.0   136.0        0.985
         """
         counts = self._counts
         return self._whole(counts, (counts["n_event"] + counts["n_censor"]).any(axis=1))

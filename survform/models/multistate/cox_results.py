@@ -36,7 +36,9 @@ from survform.tools.predicted_states import PredictedStates
 class MultiStateCoxResults(LikelihoodResults):
     """Cox models for all transitions. Parameters are named like ``(s0)->death:age``.
 
-    Tests take hypotheses across transitions, and a term is tested in all of them at once.
+    Tests take hypotheses across transitions, and a term is tested in all of them at once. The
+    attributes are those of any Cox fit, with `states` and `transitions`. `predict` has the kinds
+    "lp" and "risk", with a column for each transition, and "probability", of one `state`.
     """
 
     heading = "Multi-state Cox model"
@@ -70,7 +72,26 @@ class MultiStateCoxResults(LikelihoodResults):
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_terms().")
 
     def transition(self, origin: Any, target: Any) -> CoxResults:
-        """The Cox fit of one transition, with all that such a fit offers."""
+        """The Cox fit of one transition.
+
+        Parameters
+        ----------
+        origin, target : str or int
+            The names of the state left and of the state entered, as in `states`.
+
+        Returns
+        -------
+        CoxResults
+            An ordinary Cox fit to the rows in `origin`, whose `update` refits it alone.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ age + sex", mgus2)
+        >>> fit.transition("(s0)", 1).params.round(3).to_dict()
+        {'age': 0.013, 'sex[T.M]': -0.025}
+        """
         pairs = [(self.states[a], self.states[b]) for a, b in self.model.state_pairs.tolist()]
         if (wanted := (level_label(origin), level_label(target))) not in pairs:
             raise OptionError(
@@ -102,6 +123,14 @@ class MultiStateCoxResults(LikelihoodResults):
             A row for each row used, and a column for each transition or each parameter.
             "schoenfeld" and "scaledsch" have a row for each event, by baseline and then time; the
             plain ones are 0 for the parameters of other transitions.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ age + sex", mgus2)
+        >>> list(fit.residuals().columns)
+        ['(s0)->1', '(s0)->2']
         """
         if check_text("kind", kind) in ("schoenfeld", "scaledsch"):
             return self.stacked_fit.residuals(kind)
@@ -276,6 +305,19 @@ class MultiStateCoxResults(LikelihoodResults):
         Returns
         -------
         PredictedStates
+            The curves, with `at`, `rmst` and `plot`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ age + sex", mgus2)
+        >>> states = fit.survfit({"age": [60], "sex": ["F"]})
+        >>> states.at(240)[["state", "probability"]].round(3)
+          state  probability
+        0  (s0)        0.373
+        1     1        0.143
+        2     2        0.483
         """
         method = ctype and ("breslow", "efron")[read_type("ctype", ctype) - 1]
         if ctype is not None and method != self._baseline_method:

@@ -49,7 +49,6 @@ def finegray(
     formula : str
         ``Surv(time, cause) ~ age + sex``, or ``Surv(start, stop, cause)``. The right side names
         the columns to keep, or is a dot for all. The weights are estimated within any strata().
-    data : DataFrame
     etype : str or int, optional
         The cause of interest; by default the first.
     prefix : str
@@ -60,8 +59,9 @@ def finegray(
         Whose each row is. Start-stop rows need it.
     weights : str or array, optional
         Case weights, which multiply `fgwt`. As in R, they do not enter the censoring curve.
-    subset, missing, context
-        As in `coxph`. Rows whose covariates are missing are kept.
+    missing : {"drop", "raise"}
+        What to do with a row whose response, stratum or weight is missing. Rows whose covariates
+        are missing are kept.
 
     Returns
     -------

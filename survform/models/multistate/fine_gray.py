@@ -45,21 +45,79 @@ def crr(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> FineGrayResults:
-    """Fit Fine and Gray's model, 1 - F(t | x) = (1 - F0(t))^exp(x'b), for one cause.
+    """Fit Fine and Gray's regression for the cumulative incidence of one of competing causes.
 
-    The status is a factor whose first level is censoring, or whole numbers with 0 for censored.
-    The formula may have `strata`, `cluster` and `offset`, and `tvc` and `tt` for effects that
-    change with time. ``Surv(entry, time, cause)`` allows late entry, with Geskus's (2011) weights.
-    If subjects have several such rows, name them as the `cluster`.
+    A subdistribution hazard ratio above 1 means a higher chance of having had the cause by any
+    time. It is not the effect on the cause's rate: a covariate can lower the chance merely by
+    hastening another cause. For rates, use `coxph` with a factor status.
 
     Parameters
     ----------
-    cause : the cause's code or name; among named causes, a number is a position
-    cengroup : groups within which the censoring distribution is estimated. By default all rows,
-        of all strata, share one.
-    tt : the function ``f(x, t)`` for the tt() terms, as in `coxph`
-    weights : whole numbers are counts, and others are sampling weights
-    init, maxiter : starting values, and the most Newton steps
+    formula : str
+        Such as ``"Surv(time, cause) ~ age + sex"``. The status is a factor whose first level is
+        censoring, or whole numbers with 0 for censored. ``Surv(entry, time, cause)`` allows late
+        entry. The right side may have strata(), cluster() and offset(), and tvc() and tt() for
+        effects that change with time.
+    cause : int or str
+        The cause's code or name. Among named causes, a number is a position.
+    cengroup : str or array_like, optional
+        Groups within which the censoring distribution is estimated, for when censoring depends on a
+        covariate. By default all rows, of all strata, share one.
+    cluster : str or array_like, optional
+        The independent unit of each row. If subjects have several rows, name them here.
+    tt : callable, list or dict, optional
+        The function ``f(x, t)`` for the tt() terms, as in `coxph`.
+    weights : str or array_like, optional
+        A weight for each row. Whole numbers are counts, and others are sampling weights. It may
+        also be a `Counts`, `Survey` or `Propensity`.
+
+    Returns
+    -------
+    FineGrayResults
+        The fit. Its `hazard_ratios` are subdistribution hazard ratios, and `survfit` and
+        ``predict(newdata, "cif", times=...)`` give the cumulative incidence.
+
+    See Also
+    --------
+    cuminc : The cumulative incidence in groups, without a model.
+    finegray : The weighted rows on which `coxph` fits this model.
+
+    Notes
+    -----
+    With F the cumulative incidence of the cause, the model is::
+
+        1 - F(t | x) = (1 - F0(t)) ^ exp(x'b)
+
+    It is fitted as a Cox model, with Breslow's rule for ties, in which a subject who fails of
+    another cause at T stays at risk with the weight ``G(t-) / G(T-)``. G is the Kaplan-Meier curve
+    of the censoring, times the chance of having entered if there is late entry (Geskus 2011). The
+    variance is always the sandwich, and allows for the estimation of G.
+
+    References
+    ----------
+    Fine and Gray (1999). A proportional hazards model for the subdistribution of a competing
+    risk. Journal of the American Statistical Association 94, 496-509.
+
+    Geskus (2011). Cause-specific cumulative incidence estimation and the Fine and Gray model
+    under both left truncation and right censoring. Biometrics 67, 39-49.
+
+    Examples
+    --------
+    Cause 1 is progression to a plasma-cell malignancy, and cause 2 is death before it.
+
+    >>> import survform as sf
+    >>> fit = sf.crr("Surv(etime, cause) ~ age + sex", sf.datasets.load("mgus2"), cause=1)
+    >>> fit.hazard_ratios().round(3)
+              hazard_ratio  lower  upper  pvalue
+    age              0.983  0.972  0.994   0.003
+    sex[T.M]         0.771  0.536  1.109   0.161
+
+    Older patients are less likely to progress, since more of them die first. The chances of
+    progression within 240 months, for women of 60 and 80:
+
+    >>> new = {"age": [60, 80], "sex": ["F", "F"]}
+    >>> fit.predict(new, "cif", times=[240])[240].round(3).tolist()
+    [0.131, 0.094]
     """
     rows = {"weights": weights, "subset": subset, "cluster": cluster, "cengroup": cengroup}
     request = Request(formula, data, missing=missing, context=context, **rows)
@@ -69,9 +127,28 @@ def crr(
 class FineGray(ModelInTime):
     """Fine and Gray's proportional subdistribution hazards model.
 
-    Build it with `from_formula`, or from a `Surv` with a categorical status and a matrix, with
-    arrays for `weights`, `strata`, `offset`, `cluster` and `cengroup`. The other arguments are
-    those of `crr`. Its likelihood is a weighted pseudo-likelihood, with Breslow's rule for ties.
+    `crr` builds and fits it in one step. Build it with `from_formula`, or from a `Surv` and a
+    matrix. Its likelihood is a weighted pseudo-likelihood, with Breslow's rule for ties.
+
+    Parameters
+    ----------
+    endog : Surv
+        The response, with a categorical status whose first level is censoring.
+    cause : int or str
+        The cause's code or name. Among named causes, a number is a position.
+    tt : callable, list or dict, optional
+        The function ``f(x, t)`` for the tt() terms, as in `coxph`.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `cluster` or
+        `cengroup`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> mgus2 = sf.datasets.load("mgus2")
+    >>> model = sf.FineGray.from_formula("Surv(etime, cause) ~ age + sex", mgus2, cause=1)
+    >>> model.fit().params.round(3).to_dict()
+    {'age': -0.017, 'sex[T.M]': -0.26}
     """
 
     accepts = Accepts(

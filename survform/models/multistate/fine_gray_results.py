@@ -35,7 +35,20 @@ _PSEUDO = (
 
 
 class FineGrayResults(LikelihoodResults):
-    """A fitted Fine-Gray model, always with the sandwich variance. Its BIC counts events.
+    """A fitted Fine-Gray model, always with the sandwich variance.
+
+    Attributes
+    ----------
+    params, bse, pvalues : Series
+        The log subdistribution hazard ratios, their standard errors and their Wald p-values.
+    llf, llnull : float
+        The log pseudo-likelihood at the estimates, and without covariates.
+    nobs, n_events : int
+        The numbers of rows used and of events of the cause. BIC counts the events.
+
+    Notes
+    -----
+    `predict` has the kinds "lp", "risk", "cif" (the cumulative incidence) and "cumhaz".
 
     Of the `residuals`, "schoenfeld" and "scaledsch" have a row for each event of the cause, in
     order of time; summed within times, the first are those of R's cmprsk. "score" and "dfbeta"
@@ -55,7 +68,6 @@ class FineGrayResults(LikelihoodResults):
     _coefficient_line = in_time.coefficient_line
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
 
@@ -150,9 +162,26 @@ class FineGrayResults(LikelihoodResults):
         return keeping_only(self, times)
 
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
-        """The cumulative subdistribution hazard at each event time: `stratum time cumhaz`.
+        """The cumulative baseline subdistribution hazard at each event time of the cause.
 
-        It is for the means of the covariates, or for zeros if not `centered`, and no offset.
+        Parameters
+        ----------
+        centered : bool
+            Whether it is for the means of the covariates, or for zeros. It has no offset.
+
+        Returns
+        -------
+        DataFrame
+            `stratum time cumhaz`. The cumulative incidence is ``1 - exp(-cumhaz)``.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ age + sex", sf.datasets.load("mgus2"), cause=1)
+        >>> fit.basehaz()[["time", "cumhaz"]].head(2).round(4)
+           time  cumhaz
+        0   2.0  0.0014
+        1   4.0  0.0021
         """
         table, counts = (
             self._basehaz(self.centre.profiles(check_flag("centered", centered))),
@@ -161,7 +190,28 @@ class FineGrayResults(LikelihoodResults):
         return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
 
     def survfit(self, newdata: Any = None, *, alpha: float = 0.05) -> IncidenceCurves:
-        """The curve of cumulative incidence for each row of `newdata`."""
+        """Predict the curve of cumulative incidence for each row of `newdata`.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The covariates to predict for, in the columns that the formula names.
+
+        Returns
+        -------
+        IncidenceCurves
+            The curves, with `at`, `to_frame` and `plot`. Their limits are on the log-log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ age + sex", sf.datasets.load("mgus2"), cause=1)
+        >>> curves = fit.survfit({"age": [60, 80], "sex": ["F", "F"]})
+        >>> curves.at(240)[["incidence", "lower", "upper"]].round(3)
+           incidence  lower  upper
+        0      0.131  0.101  0.169
+        1      0.094  0.071  0.124
+        """
         return self._survfit(newdata, self._conf_type, alpha)
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:

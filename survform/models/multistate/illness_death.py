@@ -37,18 +37,41 @@ def illness_death(
     same_time: str | float | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Turn one row for each subject into rows for ``Surv(tstart, tstop, state)``.
+    """Turn one row for each subject into multi-state rows, for an illness and death.
 
-    Those who fall ill get a second row, which runs until death or censoring. Gives the columns of
-    `data`, then `id` (unless one is named), `tstart`, `tstop` and `state`.
+    The illness does not end follow-up for death, so those who fall ill get a second row, which runs
+    until death or censoring.
 
     Parameters
     ----------
-    illness, death : responses such as ``"Surv(ptime, pstat)"``. Either may have an entry time.
-    id : the column that identifies subjects. By default they are numbered from 1.
-    states : the names of the two states
-    same_time : for illness at the very time of death: "death" counts the death alone, and a
+    illness, death : str
+        Responses such as ``"Surv(ptime, pstat)"``. Either may have an entry time.
+    data : DataFrame or dict
+        A row for each subject. It is never changed.
+    id : str, optional
+        The column that identifies subjects. By default they are numbered from 1.
+    states : pair of str
+        The names of the two states.
+    same_time : "death" or float, optional
+        What to do with an illness at the very time of death: "death" counts the death alone, and a
         number moves the illness so much earlier. By default such rows are refused.
+
+    Returns
+    -------
+    DataFrame
+        The columns of `data`, then `id` (unless one is named), `tstart`, `tstop` and `state`, the
+        state entered at `tstop`. Give ``Surv(tstart, tstop, state)`` to `survfit` or `coxph`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> data = {"onset": [3, 8], "ill": [1, 0], "end": [5, 8], "died": [1, 0]}
+    >>> rows = sf.illness_death("Surv(onset, ill)", "Surv(end, died)", data)
+    >>> rows[["id", "tstart", "tstop", "state"]]
+       id  tstart  tstop    state
+    0   1     0.0    3.0  illness
+    1   1     3.0    5.0    death
+    2   2     0.0    8.0   censor
     """
     states, id = check_texts("states", states), check_text("id", id)
     if len(states) != 2 or len({_CENSOR, *states}) != 3:

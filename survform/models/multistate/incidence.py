@@ -60,22 +60,74 @@ def cuminc(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CumulativeIncidence:
-    """Estimate the cumulative incidence of each cause in each group, and compare the groups.
+    """Estimate the cumulative incidence of competing causes in each group, with Gray's test.
 
-    The formula is ``Surv(time, cause) ~ group + strata(s)``, or ``Surv(entry, time, cause)`` for
-    late entry, with one row for each subject. The cause is a factor whose first level is
-    censoring, or whole numbers with 0 for censored. Strata affect only the tests.
+    The cumulative incidence is the probability of having failed of a cause by a time. One minus a
+    Kaplan-Meier curve that censors the other causes overstates it.
 
     Parameters
     ----------
-    rho : Gray's test weights each time by (1 - pooled incidence)^rho
-    conf_type : the scale of the limits: "log-log", "log", "logit", "arcsin" or "plain"
-    variance : "aalen" (the default); "robust", the infinitesimal jackknife; or "klein", Klein and
-        Moeschberger's equation 4.7.2, which is too large once many have failed. That equation is
-        for one time, so `time_lost` then has Aalen's.
-    start_time : condition on being free of every cause until then
-    cluster, weights : whole weights are counts. With clusters or other weights, errors come from
-        the infinitesimal jackknife, and there is no test.
+    formula : str
+        ``Surv(time, cause) ~ group + strata(s)``, or ``Surv(entry, time, cause)`` for late entry,
+        with one row for each subject. The cause is a factor whose first level is censoring, or
+        whole numbers with 0 for censored. Strata affect only the tests.
+    rho : float
+        Gray's test weights each time by ``(1 - pooled incidence)^rho``, so 1 stresses early times.
+    variance : {"aalen", "robust", "klein"}, optional
+        By default Aalen's, or "robust", the infinitesimal jackknife, with clusters or sampling
+        weights. There is no Gray's test with that. "klein" is Klein and Moeschberger's equation
+        4.7.2, which is too large once many have failed. That equation is for one time, so
+        `time_lost` then has Aalen's.
+    start_time : float, optional
+        Estimate the incidence among those who are free of every cause until this time.
+
+    Returns
+    -------
+    CumulativeIncidence
+        The curves. `at` gives them at chosen times and `to_frame` at all, `tests` has Gray's test
+        for each cause, `time_lost` the areas under them, and `plot` draws them.
+
+    See Also
+    --------
+    crr : Regression for the cumulative incidence of one cause.
+    survfit : The probabilities of states that can be left again.
+
+    Notes
+    -----
+    With d_k failures of cause k among the n at risk at each event time u, and S the Kaplan-Meier
+    curve of being free of every cause::
+
+        F_k(t) = sum over u <= t of S(u-) d_k / n
+
+    So the incidences and S add up to 1. Gray's test compares the groups' subdistribution hazards,
+    ``dF_k / (1 - F_k)``, as the log-rank test compares hazards.
+
+    References
+    ----------
+    Aalen (1978). Nonparametric estimation of partial transition probabilities in multiple
+    decrement models. Annals of Statistics 6, 534-545.
+
+    Gray (1988). A class of K-sample tests for comparing the cumulative incidence of a competing
+    risk. Annals of Statistics 16, 1141-1154.
+
+    Examples
+    --------
+    Cause 1 is progression to a plasma-cell malignancy, and cause 2 is death before it.
+
+    >>> import survform as sf
+    >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+    >>> curves.at(120)[["group", "cause", "incidence", "lower", "upper"]].round(3)
+       group cause  incidence  lower  upper
+    0  sex=F     1      0.074  0.055  0.097
+    1  sex=F     2      0.480  0.439  0.521
+    2  sex=M     1      0.055  0.040  0.074
+    3  sex=M     2      0.575  0.537  0.611
+
+    By 120 months few have progressed, and about half have died first. The sexes differ clearly only
+    in the incidence of death:
+
+    >>> curves.tests["pvalue"].round(3).to_dict()
+    {'1': 0.274, '2': 0.001}
     """
     if isinstance(rho, bool) or not isinstance(rho, numbers.Real) or not np.isfinite(float(rho)):
         raise OptionError(f"rho={rho!r} must be a finite number: 0 weights all times alike.")
@@ -100,7 +152,15 @@ def cuminc(
 
 
 class CumulativeIncidence(StateTables):
-    """The cumulative incidence of each cause, for each group."""
+    """The cumulative incidence of each cause, for each group.
+
+    Attributes
+    ----------
+    groups, causes : list of str
+        Their labels, in the order of the tables.
+    tests : DataFrame
+        Gray's test for each cause.
+    """
 
     _kind = "cause"
     curve_subjects: Any = None
@@ -285,14 +345,50 @@ class CumulativeIncidence(StateTables):
         return kept.assign(std_err=std_err, lower=lower, upper=upper)
 
     def to_frame(self) -> pd.DataFrame:
-        """As `at`, for each observed time, with `n_risk n_event n_censor` after `time`."""
+        """The curves at each observed time, with the counts behind them.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`, and after `time` the counts `n_risk` (free of every cause),
+            `n_event` (failing of this one) and `n_censor`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.to_frame()[["cause", "time", "n_risk", "n_event", "incidence"]].head(2).round(3)
+          cause  time  n_risk  n_event  incidence
+        0     1   1.0   631.0      0.0      0.000
+        1     1   2.0   610.0      2.0      0.003
+        """
         counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
         return self._whole(dict(zip(("n_risk", "n_event", "n_censor"), counts, strict=True)))
 
     def time_lost(self, tau: float) -> pd.DataFrame:
         """The mean time lost to each cause up to `tau`, which is the area under its curve.
 
-        Gives `group cause time_lost std_err lower upper`.
+        Parameters
+        ----------
+        tau : float
+            Where the area ends.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time_lost std_err lower upper`, with Wald's limits. A group's times lost
+            and its restricted mean time free of every cause add up to the length of the period.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.time_lost(120)[["group", "cause", "time_lost"]].round(1)
+           group cause  time_lost
+        0  sex=F     1        4.8
+        1  sex=F     2       32.2
+        2  sex=M     1        3.5
+        3  sex=M     2       41.7
         """
         return self._areas(tau, "time_lost")
 
@@ -337,7 +433,23 @@ class CumulativeIncidence(StateTables):
         return self._tests.copy()
 
     def summary(self) -> Summary:
-        """Each curve at its group's last time, and Gray's tests."""
+        """Each curve at its group's last time, and Gray's tests.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> print(curves.summary())  # doctest: +ELLIPSIS
+        Cumulative incidence
+        ...
+        Gray's test
+        ...
+        """
         events = self._values.timeline.curves.reduce(np.add, self._n_event)
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         tables, notes = [facts, self._final_table("incidence", events=events)], list(self.notes)

@@ -59,8 +59,28 @@ class ListedCoxResults(MultiStateCoxResults):
     def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 
-        A term that is added, as by ``". ~ . + x"``, goes to the first formula, and one that is
-        subtracted leaves them all. A list of formulas replaces the whole list.
+        Parameters
+        ----------
+        formula : str or list of str
+            A term that is added, as by ``". ~ . + x"``, goes to the first formula, and one that is
+            subtracted leaves them all. A list of formulas replaces the whole list.
+        data : DataFrame, optional
+            Other data. By default the fit's own.
+        **changes
+            New values for the arguments of `coxph`.
+
+        Returns
+        -------
+        MultiStateCoxResults
+            The new fit.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formulas = ["Surv(t2, factor(cause)) ~ 1", "1:3 ~ z1"]
+        >>> fit = sf.coxph(formulas, sf.datasets.load("bmt"))
+        >>> list(fit.update(". ~ . + z2").params.index)
+        ['(s0)->1:z2', '(s0)->2:z2', '(s0)->2:z1']
         """
         if not isinstance(formula, str):
             return super().update(formula, data, **changes)

@@ -59,7 +59,7 @@ class Scope:
         """Evaluate a variable, which must have a value for each row (or one, to `repeat`)."""
         with np.errstate(all="ignore"):
             result = self._groups(node) if bars.is_random(node) else self._evaluate(node)
-        value = result.value if isinstance(result, Special) else result
+        value: Any = result.value if isinstance(result, Special) else result
         if repeat and len(value) == 1 and value is result:
             return value[np.zeros(len(self.columns), np.intp)]
         if len(value) != len(self.columns):

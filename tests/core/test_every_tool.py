@@ -19,7 +19,7 @@ def cohort(n=150):
     t, d = np.minimum(event, end).round(3) + 0.01, (event <= end) * 1
     columns = {"x": x, "arm": arm, "t": t, "d": d, "cause": d * rng.integers(1, 3, n)}
     columns |= {"low": np.floor(t), "high": np.where(d, np.floor(t) + 1, np.inf)}
-    return pd.DataFrame(columns | {"site": np.arange(n) % 15})
+    return pd.DataFrame(columns | {"site": np.arange(n) % 15, "id": np.arange(n)})
 
 
 DATA = cohort()
@@ -32,6 +32,22 @@ MODELS = {
     "cox ridge": (sf.coxph, "Surv(t, d) ~ ridge(x, theta = 2, scale = FALSE) + arm", {}),
     "cox frailty": (sf.coxph, F + " + frailty(site, theta = 0.3)", {}),
     "coxme": (sf.coxme, F + " + (1 | site)", {"vfixed": 0.3}),
+    "cox mixed": (sf.coxph, F + " + (1 | site)", {}),
+    "cox survey": (sf.coxph, F, {"weights": sf.Survey("1 + site %% 3", psu="site")}),
+    "cox propensity": (sf.coxph, F, {"weights": sf.Propensity("arm ~ x")}),
+    "lasso": (lambda f, data: sf.CoxPH.from_formula(f, data).fit_regularized(0.01), F, {}),
+    "pooled": (
+        lambda f, data: sf.pool(
+            [sf.coxph(f, data.assign(x=data.x + data.site % k / 9)) for k in (2, 3, 4)]
+        ),
+        F,
+        {},
+    ),
+    "cch": (
+        lambda f, data: sf.cch(f, data.query("d == 1 | site < 9"), "site < 9", "id", 150),
+        F,
+        {},
+    ),
     "clogit": (sf.clogit, "d ~ x + arm + strata(site)", {}),
     "multi-state": (sf.coxph, "Surv(t, factor(cause)) ~ x + arm", {}),
     "interval cox": (sf.coxph, INTERVALS, {}),
@@ -57,8 +73,8 @@ def fitted(name):
 
 
 def curves(fit):
-    fit.forecast(fit.profiles_of(fit.read_rows(NEW)))  # a model without curves says why here
-    return fit.survfit(NEW)
+    """A model that has no `survfit` says why in its `forecast`."""
+    return fit.survfit(NEW) if hasattr(fit, "survfit") else fit.forecast(None)
 
 
 def time_spent(fit):
@@ -80,18 +96,34 @@ TOOLS = {
     "adjusted_curves": lambda fit: fit.adjusted_curves("arm").at(TIMES),
     "concordance": lambda fit: [sf.concordance(fit).estimate],
     "brier": lambda fit: sf.brier(fit, TIMES),
+    "contrast": lambda fit: fit.contrast("arm").to_frame()[["difference", "std_err"]],
+    "variable_tests": lambda fit: fit.variable_tests(),
+    "anova": lambda fit: sf.anova(fit, test="wald", typ=3),
+    "subgroups": lambda fit: sf.subgroups(fit, "arm", "site < 7").to_frame()["pvalue"],
+    "assess": lambda fit: sf.assess(fit, TIMES).auc,
+    "validate": lambda fit: sf.validate(fit, n_boot=3).to_frame(),
     "regression_table": lambda fit: [len(str(sf.regression_table(fit)))],
 }
 
 OF_CURVES = ["survfit", "restricted mean", "bands", "adjusted_curves"]
+OF_RISKS = ["brier", "assess"]
+OF_ROWS = ["influence", "bootstrap", "concordance", "validate"]
+OF_ERRORS = ["wald_test", "influence", "variable_tests", "anova", "subgroups", "regression_table"]
 REASONS = [
     (OF_CURVES, ["clogit"], "has no time scale"),
     (OF_CURVES, ["crq", "mrlreg", "rmstreg"], "predicts no curve over time"),
+    (OF_CURVES + OF_ROWS, ["cch"], "coefficients and relative risks only"),
+    (OF_RISKS + OF_ROWS, ["pooled"], "no one set of rows"),
+    (OF_RISKS, ["cch", "clogit", "crq", "mrlreg", "rmstreg"], "predicts survival or incidence"),
+    (["bands"], ["pooled"], "independent increments"),
+    (OF_ERRORS, ["lasso"], "no standard errors"),
+    (["bootstrap", "validate"], ["cox survey"], "would ignore the design"),
     (["concordance"], ["cox tvc"], "changes with time"),
-    (["concordance"], ["aareg", "ahreg", "crq"], "no one risk score"),
-    (["concordance"], ["multi-state", "crr"], "multi-state"),
-    (["concordance", "brier"], ["interval cox"], "interval-censored"),
-    (["brier"], ["clogit", "multi-state", "crr", "crq", "mrlreg", "rmstreg"], "predicts survival"),
+    (["concordance", "validate"], ["multi-state", "aareg", "ahreg", "crq"], "no one risk score"),
+    (["validate"], ["cox tvc"], "no one risk score"),
+    ([*OF_RISKS, "concordance", "validate"], ["interval cox"], "interval-censored"),
+    (["subgroups"], ["multi-state", "crq"], "several effects"),
+    (["subgroups"], ["cch"], "a cohort of another size"),
     (["regression_table"], ["crq"], "one coefficient for each column"),
 ]
 REFUSED = {(t, m): reason for tools, models, reason in REASONS for t in tools for m in models}
@@ -106,7 +138,8 @@ def test_cell(tool, model):
     else:
         table = pd.DataFrame(TOOLS[tool](fitted(model))).select_dtypes("number")
         assert table.size
-        assert np.isfinite(table.drop(columns=["n_risk"], errors="ignore")).all(axis=None)
+        errors = ["std_err", "lower", "upper", "cumhaz_se"] * (model == "lasso")  # it has none
+        assert np.isfinite(table.drop(columns=errors, errors="ignore")).all(axis=None)
 
 
 def derivative(model, row, value, h=1e-4):

@@ -230,7 +230,7 @@ def test_one_event_in_closed_form():
 def test_a_rare_level_in_a_large_sample_is_not_called_infinite(light, heavy):
     data = DATA.assign(z=1 * (DATA.t.rank() == 8), start=0, stop=DATA.t, s=0, o=0.0)
     data["w"] = np.where(data.z, light, heavy)
-    fit = sf.coxph("Surv(t, d) ~ x + z", data, weights="w")
+    fit = sf.coxph("Surv(t, d) ~ x + z", data, weights=sf.Counts("w"))
     truth = brute.Cox(data, data[["x", "z"]].to_numpy(), fit.params.to_numpy())
     assert fit.converged
     close(np.linalg.solve(truth.information, truth.scores.sum(axis=0)), [0, 0], atol=1e-6)

@@ -51,7 +51,12 @@ def effects(fit):
 
 def predictions(fit, new):
     grids = {"times": {"times": [0.3, 0.8]}, "probs": {"probs": 0.5}, None: {}}
-    return [fit.get_prediction(new, k, **grids[needs]) for k, needs in fit.prediction_kinds.items()]
+    # The error of an area under a curve needs the rows, which a saved fit may lack.
+    ask = {
+        (k, needs): fit.predict if (k, needs) == ("rmst", "times") else fit.get_prediction
+        for k, needs in fit.prediction_kinds.items()
+    }
+    return [method(new, k, **grids[needs]) for (k, needs), method in ask.items()]
 
 
 @each_model

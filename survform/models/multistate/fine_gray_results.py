@@ -195,7 +195,7 @@ class FineGrayResults(LikelihoodResults):
         Parameters
         ----------
         newdata : DataFrame, optional
-            The covariates to predict for, in the columns that the formula names.
+            The covariates of each curve in a row. It is needed if the formula has any.
 
         Returns
         -------

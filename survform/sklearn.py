@@ -35,14 +35,32 @@ class SurvivalEstimator(BaseEstimator):
 
     Parameters
     ----------
-    terms : the right-hand side of the formula; by default all columns of `X`
-    model : the name of the verb, such as "coxph" or "survreg"
-    options : the verb's other keywords, such as ``{"dist": "lognormal"}``
+    terms : str
+        The right-hand side of the formula; by default all columns of `X`.
+    model : str
+        The function that fits: "coxph", "survreg", "addreg", "aftreg", "transreg", "rmstreg",
+        "mrlreg" or "discretereg".
+    options : dict, optional
+        That function's other keywords, such as ``{"dist": "lognormal"}``.
 
     Attributes
     ----------
-    result_ : the survform result
-    n_features_in_, feature_names_in_ : the number of columns of `X`, and their names if it had any
+    result_ : regression result
+        The survform fit, with its summary, tests and plots.
+    n_features_in_ : int
+        The number of columns of `X`.
+    feature_names_in_ : ndarray
+        Their names, if `X` had any.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> from sklearn.model_selection import cross_val_score
+    >>> lung = sf.datasets.load("lung")
+    >>> X, y = lung[["age", "sex"]], lung[["time", "status"]]
+    >>> from survform.sklearn import SurvivalEstimator
+    >>> cross_val_score(SurvivalEstimator("age + sex"), X, y, cv=3).round(2).tolist()
+    [0.53, 0.65, 0.61]
     """
 
     def __init__(
@@ -51,7 +69,30 @@ class SurvivalEstimator(BaseEstimator):
         self.terms, self.model, self.options = terms, model, options
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. Missing values are an error, unless `options` says otherwise."""
+        """Fit the model. Missing values are an error, unless `options` says otherwise.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The covariates.
+        y : Surv, DataFrame or structured array
+            The response, in one of the forms that the class describes.
+        sample_weight : array_like, optional
+            A weight for each row, which the model gets as `weights`.
+
+        Returns
+        -------
+        SurvivalEstimator
+            This estimator, with the fit in `result_`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> model = SurvivalEstimator().fit(lung[["age", "sex"]], lung[["time", "status"]])
+        >>> model.result_.params.round(3).tolist()
+        [0.017, -0.513]
+        """
         if "~" in self.terms:
             raise OptionError(f"terms={self.terms!r} must be only what follows the ~.")
         verb = getattr(
@@ -83,19 +124,83 @@ class SurvivalEstimator(BaseEstimator):
         return table
 
     def predict(self, X: Any) -> Array:
-        """A risk score: the higher, the earlier the event."""
+        """A risk score for each row: the higher, the earlier the event.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The covariates. A table's columns are matched by name, and an array's by position.
+
+        Returns
+        -------
+        ndarray
+            The linear predictor, negated for a model in which a higher one means a longer life.
+            A row with a missing value gets NaN.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> model = SurvivalEstimator().fit(lung[["age", "sex"]], lung[["time", "status"]])
+        >>> model.predict([[75, 1], [50, 2]]).round(2).tolist()
+        [0.42, -0.52]
+        """
         table = self._new_table(X)
         rows = self.result_.read_rows(table)
         risk = self.result_.risk_scores(rows)
         return np.where(rows.missing, np.nan, risk)
 
     def predict_survival(self, X: Any, times: Any) -> Array:
-        """(rows, times): the chance of being free of the event."""
+        """Each row's chance of being free of the event at chosen times.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The covariates. A table's columns are matched by name, and an array's by position.
+        times : float or array_like
+            The times, in the unit of the response.
+
+        Returns
+        -------
+        ndarray
+            A row for each row of `X`, and a column for each of `times`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> model = SurvivalEstimator().fit(lung[["age", "sex"]], lung[["time", "status"]])
+        >>> model.predict_survival([[75, 1], [50, 2]], [180, 365]).round(2).tolist()
+        [[0.62, 0.26], [0.83, 0.59]]
+        """
         table = self._new_table(X)
         return self.result_.predict(table, "survival", times=times).to_numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance, within the model's strata."""
+        """Harrell's concordance of the risk scores, within the model's strata.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The covariates.
+        y : Surv, DataFrame or structured array
+            The response, as in `fit`.
+        sample_weight : array_like, optional
+            A weight for each row.
+
+        Returns
+        -------
+        float
+            The share of comparable pairs in which the higher score fails first. Chance gives 0.5.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> X, y = lung[["age", "sex"]], lung[["time", "status"]]
+        >>> round(float(SurvivalEstimator().fit(X, y).score(X, y)), 3)
+        0.603
+        """
         table, terms = {"risk": self.predict(X)}, "risk"
         if self.result_.model.recipe.strata:
             table["s"], terms = (

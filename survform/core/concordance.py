@@ -19,8 +19,12 @@ if TYPE_CHECKING:
 class Concordance(Result):
     """The share of comparable pairs in which the higher risk fails first.
 
-    It has `estimate`, `std_err` (by the infinitesimal jackknife), and the weighted numbers of
-    pairs: `concordant`, `discordant` and `tied_risk`, which count one half.
+    Attributes
+    ----------
+    estimate, std_err : float
+        The concordance, and its standard error by the infinitesimal jackknife.
+    concordant, discordant, tied_risk : float
+        The weighted numbers of pairs. Those that are tied in risk count one half.
     """
 
     def __init__(
@@ -33,6 +37,7 @@ class Concordance(Result):
 
     @property
     def text(self) -> str:
+        """The estimate and its standard error, as a summary prints them."""
         return f"{format_number(self.estimate)} (se {format_number(self.std_err, 3)})"
 
     def summary(self) -> Summary:

@@ -52,7 +52,19 @@ if TYPE_CHECKING:
 
 
 class Curves(Result):
-    """One survival curve for each group. Every table is long, and ordered by `group`."""
+    """One survival curve for each group. Every table is long, and ordered by `group`.
+
+    Attributes
+    ----------
+    groups : list of str
+        The label of each curve.
+    conf_type : str
+        The scale on which the pointwise limits are symmetric.
+    alpha : float
+        One minus the confidence level of all limits.
+    notes : list of str
+        The warnings, which the summary repeats.
+    """
 
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
     _independent_groups: bool = False
@@ -190,17 +202,53 @@ class Curves(Result):
         return Steps(**values)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each observed time."""
+        """The whole curves, with a row for each observed time.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`: the counts, the survival with its limits, and the cumulative
+            hazard.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ 1", sf.datasets.load("lung"))
+        >>> curves.to_frame()[["time", "n_risk", "n_event", "survival"]].head(2).round(3)
+           time  n_risk  n_event  survival
+        0   5.0   228.0      1.0     0.996
+        1  11.0   227.0      3.0     0.982
+        """
         table = self._table
         counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
         return self._frame(table.groups.ids, **counts, **self.estimates_at(self._steps))
 
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
-        """The curves at `times`; NaN past a group's last observation, unless it has reached 0.
+        """The curves at chosen times.
 
-        `tail` completes them there: "efron" with 0, "gill" with the last value, "exponential"
-        and "weibull" with a curve of that family through the last point. `n_event` and
-        `n_censor` count from the next earlier of `times`.
+        Parameters
+        ----------
+        tail : {"efron", "gill", "exponential", "weibull"}, optional
+            How to complete a curve past its group's last observation: with 0, with its last
+            value, or with a curve of that family through its last point. By default it is NaN
+            there, unless it has reached 0.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group` and `time`. `n_risk` is the number at risk then, and `n_event`
+            and `n_censor` count from the next earlier of `times`. `survival` has its `std_err`
+            and the limits `lower` and `upper`. `cumhaz` is the cumulative hazard, and
+            `cumhaz_se` its standard error.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.at(365)[["group", "survival", "lower", "upper"]].round(3)
+           group  survival  lower  upper
+        0  sex=1     0.336  0.261  0.433
+        1  sex=2     0.526  0.421  0.658
         """
         if tail is not None:
             check_choice("tail", tail, tails.TAILS)
@@ -216,9 +264,32 @@ class Curves(Result):
         return self._frame(group, time=time, **counts, **estimates)
 
     def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
-        """The cumulative hazard at `times` (by default, each observed time), with its limits.
+        """The cumulative hazard, with pointwise limits.
 
-        `conf_type` is "log", "plain" or "arcsin".
+        Parameters
+        ----------
+        times : float or array_like, optional
+            By default, each observed time.
+        conf_type : {"log", "plain", "arcsin"}
+            The scale on which the limits are symmetric.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the `cumhaz`, its `std_err`, and the limits `lower` and
+            `upper`.
+
+        Notes
+        -----
+        For Kaplan-Meier curves this is by default the Nelson-Aalen estimate, the sum of d / n
+        over the event times, with d events among n at risk. It is a little below -log(survival).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.cumhaz(365)["cumhaz"].round(3).tolist()
+        [1.08, 0.635]
         """
         check_choice("conf_type", conf_type, CUMHAZ_CONF_TYPES)
         table = self.to_frame() if times is None else self.at(times)
@@ -229,11 +300,39 @@ class Curves(Result):
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
-        """The times by which a share `probs` has failed.
+        """The times by which given shares have had the event.
 
-        Brookmeyer and Crowley's limits are where the curve's own limits cross that level. With
-        ``method="density"`` they are symmetric, from a `std_err` that uses the curve's slope
-        between 0.05 above and 0.05 below the level.
+        Parameters
+        ----------
+        method : {"brookmeyer-crowley", "density"}
+            How the limits are found; see Notes. Prefer the default in small samples.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`. One
+            that the curve never reaches is NaN. ``method="density"`` adds `std_err`.
+
+        Notes
+        -----
+        The quantile is the first time at which S(t) <= 1 - prob. Where the curve rests on that
+        level, it is the middle of the flat stretch. Brookmeyer and Crowley's limits are the times
+        at which the curve's own limits cross the level. Those of "density" are symmetric, with
+        the error se(S) / f, where f is the curve's slope from 0.05 above the level to 0.05 below.
+
+        References
+        ----------
+        Brookmeyer, R. and Crowley, J. (1982). A confidence interval for the median survival time.
+        Biometrics 38, 29-41.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.quantile(0.75)
+           group  prob  quantile  lower  upper
+        0  sex=1  0.75     457.0  387.0  574.0
+        1  sex=2  0.75     687.0  550.0    NaN
         """
         check_choice("method", method, ("brookmeyer-crowley", "density"))
         group, prob = self._grid(read_probs(probs))
@@ -248,7 +347,21 @@ class Curves(Result):
         return self._frame(group, prob=prob, quantile=quantile, lower=lower, upper=upper)
 
     def semi_iqr(self) -> pd.DataFrame:
-        """The quartiles, and half the distance between them."""
+        """The spread of the event times: half the distance between their quartiles.
+
+        Returns
+        -------
+        DataFrame
+            For each `group`, the quartiles `q1` and `q3`, and `semi_iqr`, which is (q3 - q1) / 2.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung")).semi_iqr()
+           group     q1     q3  semi_iqr
+        0  sex=1  144.0  457.0     156.5
+        1  sex=2  226.0  687.0     230.5
+        """
         q1, q3 = self.quantile([0.25, 0.75])["quantile"].to_numpy().reshape(-1, 2).T
         return self._frame(np.arange(len(self.groups)), q1=q1, q3=q3, semi_iqr=(q3 - q1) / 2)
 
@@ -310,8 +423,8 @@ class Curves(Result):
         Returns
         -------
         DataFrame
-            `group rmst std_err lower upper`, with `tau` in ``attrs["tau"]``. With a `start_time`,
-            the area starts there.
+            For each `group`, the `rmst`, its `std_err`, and the limits `lower` and `upper`.
+            ``attrs["tau"]`` holds `tau`. With a `start_time`, the area starts there.
 
         Examples
         --------
@@ -340,7 +453,31 @@ class Curves(Result):
         return table
 
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
-        """The mean time left before `tau` to those who survive past each of `times`."""
+        """The mean time left before `tau` to those who survive past each of `times`.
+
+        Parameters
+        ----------
+        tau : float, optional
+            The horizon; by default the latest time at which every curve is known.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the mean residual life `mrl`, its `std_err`, and the
+            limits `lower` and `upper`.
+
+        Notes
+        -----
+        mrl(t) = E(min(T, tau) - t | T > t), which is the area under the curve from t to tau,
+        divided by S(t). At time 0 it is the restricted mean.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.mean_residual_life(365, tau=730)["mrl"].round(1).tolist()
+        [207.2, 260.7]
+        """
         tau, (group, time) = self._read_tau(tau), self._grid(read_times(times))
         if (time > tau).any():
             raise OptionError(f"times must not pass tau={tau:g}, but one is {time.max():g}.")
@@ -371,11 +508,40 @@ class Curves(Result):
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
-        """The kernel-smoothed hazard, corrected near both ends of follow-up and NaN outside it.
+        """The hazard rate, estimated by smoothing the steps of the cumulative hazard.
 
-        `bandwidth` is half the window's width: by default Silverman's rule on each group's event
-        times, and kept in the table's ``attrs["bandwidth"]``. `kernel` is "epanechnikov",
-        "biweight" or "uniform". By default `times` are 101 points across follow-up.
+        Parameters
+        ----------
+        times : float or array_like, optional
+            By default, 101 points across follow-up.
+        bandwidth : float, optional
+            Half the width of the window; by default Silverman's rule on each group's event times.
+        kernel : {"epanechnikov", "biweight", "uniform"}
+            The shape of the weights within the window.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the `hazard`, its `std_err`, and the limits `lower` and
+            `upper`; NaN outside follow-up. ``attrs["bandwidth"]`` holds each group's bandwidth.
+
+        Notes
+        -----
+        h(t) is the sum over the event times u of K((t - u) / b) dH(u) / b, for the kernel K, the
+        bandwidth b and the steps dH of the cumulative hazard. The kernel is corrected within b of
+        either end of follow-up. The limits do not allow for the bias of smoothing.
+
+        References
+        ----------
+        Ramlau-Hansen, H. (1983). Smoothing counting process intensities by means of kernel
+        functions. Annals of Statistics 11, 453-466.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.hazard(300, bandwidth=150)["hazard"].round(4).tolist()
+        [0.0034, 0.0022]
         """
         table, groups = self._table, self._table.groups
         width = self._bandwidths(bandwidth, check_choice("kernel", kernel, KERNELS))
@@ -439,9 +605,48 @@ class Curves(Result):
     ) -> pd.DataFrame:
         """A band that holds the whole curve between two times, with confidence 1 - alpha.
 
-        `method` is "ep" (equal precision) or "hw" (Hall-Wellner), and `of` is "survival" or
-        "cumhaz". There is a row for each end and for each event time between. The limits are NaN
-        before a group's first event, once it has reached 0, and past its last observation.
+        Parameters
+        ----------
+        method : {"ep", "hw"}
+            Nair's equal-precision band, or Hall and Wellner's, which is wider at the ends.
+        t_lower, t_upper : float, optional
+            The range of time; by default from each group's first event to its last.
+        conf_type : str
+            The scale on which the band is symmetric: "arcsin", "log" or "plain", and for survival
+            also "log-log" or "logit".
+        of : {"survival", "cumhaz"}
+            The curve that the band is to hold.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `time`, the curve's `estimate`, and the band's `lower` and `upper` edges, at
+            each end of the range and each event time between. The edges are NaN before a group's
+            first event, once it has reached 0, and past its last observation.
+
+        Notes
+        -----
+        The equal-precision band spans c standard errors at every time. The Hall-Wellner band spans
+        k (1 + n v) / sqrt(n v) of them, where v is the variance of log survival or of the
+        cumulative hazard. c and k are quantiles of the largest size of a Brownian bridge over the
+        range, standardised for c. For a model's curves, the critical values are simulated.
+
+        References
+        ----------
+        Hall, W. J. and Wellner, J. A. (1980). Confidence bands for a survival curve from censored
+        data. Biometrika 67, 133-143.
+
+        Nair, V. N. (1984). Confidence bands for survival functions with censored data: a
+        comparative study. Technometrics 26, 265-275.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.bands("ep", 60, 700).head(2).round(3)
+           group  time  estimate  lower  upper
+        0  sex=1  60.0     0.891  0.797  0.959
+        1  sex=1  65.0     0.877  0.779  0.949
         """
         check_choice("method", method, BAND_METHODS)
         survival = check_choice("of", of, ("survival", "cumhaz")) == "survival"
@@ -491,14 +696,16 @@ class Curves(Result):
         Parameters
         ----------
         measure : {"survival", "cumhaz", "rmst", "median"}
+            What to compare.
         time : float, optional
             When survival or the cumulative hazard is taken, or where the restricted mean ends.
 
         Returns
         -------
         DataFrame
-            `group difference std_err lower upper pvalue ratio ratio_lower ratio_upper`. `pvalue`
-            tests the difference. The limits of the ratio are symmetric on the log scale.
+            For each later `group`, its `difference` from the first, with its `std_err`, the limits
+            `lower` and `upper`, and its `pvalue`. Then its `ratio` to the first, whose limits
+            `ratio_lower` and `ratio_upper` are symmetric on the log scale.
 
         Notes
         -----
@@ -572,7 +779,22 @@ class Curves(Result):
         return value, None if found is None else (np.where(unknown, np.nan, found[0]), found[1])
 
     def median(self) -> pd.DataFrame:
-        """The quantile at one half."""
+        """The time by which half have had the event.
+
+        Returns
+        -------
+        DataFrame
+            The table of ``quantile(0.5)``: for each `group`, the median is in `quantile`, and its
+            limits in `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung")).median()
+           group  prob  quantile  lower  upper
+        0  sex=1   0.5     270.0  212.0  310.0
+        1  sex=2   0.5     426.0  348.0  550.0
+        """
         return self.quantile(0.5)
 
     def _logrank_pvalue(self, chosen: Array | None = None) -> float:
@@ -590,7 +812,20 @@ class Curves(Result):
         return self._frame(self._table.groups.ids, **counts, survival=self._survival)
 
     def at_risk(self, times: Any) -> pd.DataFrame:
-        """The number at risk, with a row for each group and a column for each of `times`."""
+        """The number at risk at chosen times.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, and a column for each of `times`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.at_risk([0, 365, 730]).loc["sex=1"].tolist()
+        [138.0, 35.0, 7.0]
+        """
         times = read_times(times)
         counts = self._table.at_risk(*self._grid(times))
         return pd.DataFrame(
@@ -616,7 +851,25 @@ class Curves(Result):
         )
 
     def summary(self) -> Summary:
-        """Each group's size, events and median."""
+        """A report of each group's size, events and median.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> print(curves.summary())  # doctest: +ELLIPSIS
+        Kaplan-Meier estimate
+        ...
+                 n  events  median  lower 95%  upper 95%
+        ------------------------------------------------
+        sex=1  138     112     270        212        310
+        sex=2   90      53     426        348        550
+        """
         median, level = self.median(), confidence(self.alpha)
         events = self._table.groups.reduce(np.add, self._table.n_event)
         table = pd.DataFrame(

@@ -34,8 +34,10 @@ class Fit(Result, statsmodels.Results):
 
     Attributes
     ----------
-    converged : whether the estimates are a finite solution
-    notes : the warnings of the fit, which the summary repeats
+    converged : bool
+        Whether the estimates are a finite solution.
+    notes : list of str
+        The warnings of the fit, which the summary repeats.
     """
 
     heading: ClassVar[str]
@@ -105,21 +107,71 @@ class Fit(Result, statsmodels.Results):
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-value of Wald's z for each parameter."""
         return normal_pvalue(self.tvalues)
 
     def cov_params(self) -> pd.DataFrame:
-        """The variance matrix of the estimates."""
+        """The variance matrix of the estimates, robust if the fit is.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each parameter; NaN for those that are aliased.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.cov_params().round(5)
+                 age      sex
+        age  0.00009  0.00009
+        sex  0.00009  0.02804
+        """
         cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
         return pd.DataFrame(cov, self.model.exog_names, self.model.exog_names)
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits, in the columns `lower` and `upper`."""
+        """Confidence limits for the parameters: each estimate, give or take z standard errors.
+
+        Parameters
+        ----------
+        method : {"wald"}
+            Only a fit that has a likelihood offers another.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.conf_int().loc["sex"].round(3).tolist()
+        [-0.841, -0.185]
+        """
         check_choice("method", method, ("wald",))
         margin = critical_value(alpha) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per parameter: `estimate std_err statistic pvalue lower upper`."""
+        """The table of coefficients, as numbers.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with its `estimate` and `std_err`, Wald's z as `statistic`,
+            its two-sided `pvalue`, and the confidence limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.summary_frame().round(3)
+             estimate  std_err  statistic  pvalue  lower  upper
+        age     0.017    0.009      1.848   0.065 -0.001  0.035
+        sex    -0.513    0.167     -3.065   0.002 -0.841 -0.185
+        """
         columns = {"estimate": self.params, "std_err": self.bse}
         columns |= {"statistic": self.tvalues, "pvalue": self.pvalues}
         return pd.DataFrame(columns).join(self.conf_int(alpha))
@@ -133,10 +185,12 @@ class Fit(Result, statsmodels.Results):
 
     @property
     def nobs(self) -> int:
+        """The number of rows used."""
         return self.model.sample.nobs
 
     @property
     def n_events(self) -> int:
+        """The number of events in the rows used."""
         return self.model.sample.n_events
 
     @property
@@ -151,6 +205,7 @@ class Fit(Result, statsmodels.Results):
 
     @property
     def formula(self) -> str:
+        """The model's formula."""
         return self.model.formula
 
     @property
@@ -163,7 +218,29 @@ class Fit(Result, statsmodels.Results):
         return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit again with a changed formula (``". ~ . + x"``), data or arguments."""
+        """Fit again with a changed formula, data or arguments.
+
+        Parameters
+        ----------
+        formula : str
+            The new formula, in which a dot stands for that side of the old, as in ``". ~ . + x"``.
+        data : DataFrame or dict, optional
+            Other data. Arguments that were arrays, such as `weights`, must then be given again.
+        **changes
+            New values for arguments of the function that made the fit, such as ``ties="breslow"``.
+
+        Returns
+        -------
+        regression result
+            A new fit. This one is not changed.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age", sf.datasets.load("lung"))
+        >>> fit.update(". ~ . + sex", ties="breslow").terms
+        ['age', 'sex']
+        """
         model = self.model
         same = data is None
         arguments = model.request.arguments() | model.options | self.fit_options

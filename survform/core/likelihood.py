@@ -96,25 +96,117 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
         return Derivatives(at.loglik, at.score @ back, back.T @ at.information @ back)
 
     def loglike(self, params: Any) -> float:
-        """The log likelihood at `params`."""
+        """The log likelihood at given parameters.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A value for each parameter, in the order of `exog_names` or by name.
+
+        Returns
+        -------
+        float
+            For a Cox model, the log partial likelihood.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung")).model
+        >>> round(float(model.loglike([0])), 2)
+        -749.91
+        """
         return self._derivatives(params).loglik
 
     def score(self, params: Any) -> Array:
-        """The gradient of the log likelihood."""
+        """The gradient of the log likelihood, which is zero at the maximum.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A value for each parameter, in the order of `exog_names` or by name.
+
+        Returns
+        -------
+        ndarray
+            The derivative by each parameter.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung")).model
+        >>> model.score([0]).round(1).tolist()
+        [-20.4]
+        """
         return self._derivatives(params).score
 
     def hessian(self, params: Any) -> Array:
-        """The second derivatives of the log likelihood."""
+        """The second derivatives of the log likelihood.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A value for each parameter, in the order of `exog_names` or by name.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.model.hessian(fit.params).round(1).tolist()
+        [[-35.8]]
+        """
         return -self._derivatives(params).information
 
     def information(self, params: Any) -> Array:
-        """The observed information: minus the Hessian."""
+        """The observed information: minus the Hessian.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A value for each parameter, in the order of `exog_names` or by name.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter. Its inverse at the maximum is the variance of
+            the estimates, unless that is robust.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.model.information(fit.params).round(1).tolist()
+        [[35.8]]
+        """
         return self._derivatives(params).information
 
     def fit(self, init: Any = None, maxiter: int = MAXITER, *, start_params: Any = None) -> Any:  # type: ignore[override]
-        """Maximise the likelihood by Newton's method. ``maxiter=0`` evaluates it at `init`.
+        """Maximise the likelihood by Newton's method.
 
-        `start_params` is statsmodels' name for `init`.
+        Parameters
+        ----------
+        init : array_like, optional
+            Starting values of the parameters.
+        maxiter : int
+            The most iterations to take. With 0, the model is evaluated at `init`.
+        start_params : array_like, optional
+            statsmodels' name for `init`.
+
+        Returns
+        -------
+        regression result
+            The same as that of the model's function, such as `coxph`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> model.fit().params.round(3).tolist()
+        [-0.531]
         """
         if init is not None and start_params is not None:
             raise OptionError("init= and start_params= are the same thing. Give only one.")

@@ -30,6 +30,7 @@ beta_among
 residual_sums
 estimated_entries fixed_variances integrated level_variance random_design random_part random_terms
 without_effects
+for_used_rows from_values needed_values with_near_ties_merged
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

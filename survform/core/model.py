@@ -77,7 +77,29 @@ class Model(statsmodels.Model):
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **arguments: Any) -> Self:
-        """Build the model from an R formula, with the keywords of its verb."""
+        """Build the model from an R formula, without fitting it.
+
+        Parameters
+        ----------
+        formula : str
+            An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+        data : DataFrame or dict
+            The columns that the formula names.
+        **arguments
+            The keywords of the model's function, such as `weights` or `ties` for `coxph`. Those
+            that steer the fitting, such as `init` and `maxiter`, go to `fit`.
+
+        Returns
+        -------
+        Model
+            Its `fit` method gives the results.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.CoxPH.from_formula("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        <CoxPH: Surv(time, status) ~ age + sex>
+        """
         rows = {name: arguments.pop(name) for name in cls._row_arguments if name in arguments}
         return cls(Request(formula, data, **rows), **arguments)
 
@@ -86,10 +108,12 @@ class Model(statsmodels.Model):
 
     @property
     def formula(self) -> str:
+        """The model's formula."""
         return self.sample.formula
 
     @property
     def endog(self) -> Surv:
+        """The response of the rows used."""
         return self.frame.response
 
     @property

@@ -53,7 +53,25 @@ class Result:
         return public_members(self)
 
     def summary(self) -> Summary:
-        """A report that prints, and converts to HTML, LaTeX, CSV or Markdown."""
+        """A report of the result. Printing the result itself shows the same.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.lr_test().summary()
+        Likelihood-ratio test
+        =====================
+        Hypothesis  sex = 0
+        Chi-square  10.63
+        df          1
+        p-value     0.00111
+        """
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -67,17 +85,29 @@ class Result:
 
         Parameters
         ----------
-        path : an existing file keeps its permissions, and a link is followed
-        rows : if False, the data, their index and the residuals are left out. The result still
+        path : str or path
+            The file to write. An existing one keeps its permissions, and a link is followed.
+        rows : bool
+            If False, the data, their index and the residuals are left out. The result still
             prints, gives Wald tests and predicts for new data, but cannot be refitted.
-        times : with ``rows=False``, keep the baseline of a Cox or Fine-Gray fit at these times
-            only. It then predicts at these times, with errors, and at no others.
+        times : array_like, optional
+            With ``rows=False``, keep the baseline of a Cox or Fine-Gray fit at these times only.
+            It then predicts at these times, with errors, and at no others.
 
         Warnings
         --------
         ``rows=False`` alone does not make a file anonymous. A curve or a baseline steps at the
         observed times, and the differences between its sums over consecutive risk sets give back
         the covariates of many rows. To share a fit, give `times` too, or share a table.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile, survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(path := pathlib.Path(folder) / "fit.survform")
+        ...     sf.load(path).params.round(3).tolist()
+        [-0.531]
         """
         if check_flag("rows", rows) and times is not None:
             raise OptionError("times= is for a file without the rows. Add rows=False.")
@@ -116,10 +146,20 @@ def _pickles(function: Any) -> bool:
 
 
 class TestResult(Result):
-    """A hypothesis test: `statistic`, `df`, `pvalue` and, for some tests, a `table`.
+    """The result of a hypothesis test.
 
-    The statistic is a chi-square unless `statistic_name` says otherwise. If the p-value comes
-    from an F distribution, `df_denom` is its second degrees of freedom.
+    Attributes
+    ----------
+    statistic : float
+        A chi-square, unless `statistic_name` says otherwise.
+    df : float or None
+        Its degrees of freedom.
+    df_denom : float or None
+        The second degrees of freedom, if the p-value comes from an F distribution.
+    pvalue : float
+        The p-value.
+    table : DataFrame or None
+        The details that some tests have, such as each group's observed and expected events.
     """
 
     __test__ = False  # not a test case, whatever pytest makes of the name

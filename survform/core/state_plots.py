@@ -50,9 +50,22 @@ class StateResult(Result):
         return 0.0
 
     def at_risk(self, times: Any) -> pd.DataFrame:
-        """The number at risk in any state, with a row for each group and a column for each time.
+        """The number at risk, in any state, at chosen times.
 
-        With late entry it is, as in R, the number at the next observed time.
+        With late entry it is, as in R, the number at the next observed time. Curves that a model
+        predicts have no such numbers, and refuse.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, and a column for each of `times`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.at_risk([0, 120]).loc["sex=F"].tolist()
+        [631.0, 214.0]
         """
         counts, times = self._counts_of("n_risk"), read_times(times)
         rows = [counts[g].sort_index().reindex(times, method="bfill") for g in self.groups]

@@ -71,8 +71,12 @@ class StateTables(StateResult):
 
     Attributes
     ----------
-    groups : the labels of the groups
-    conf_type, alpha : the scale and the level of the pointwise limits
+    groups : list of str
+        The labels of the groups.
+    conf_type : str
+        The scale on which the pointwise limits are symmetric.
+    alpha : float
+        One minus the confidence level.
     """
 
     _kind = "state"
@@ -211,7 +215,8 @@ class StateCurves(StateTables):
         Returns
         -------
         DataFrame
-            `group state time probability std_err lower upper`. Past a group's last observation the
+            For each `group`, `state` and `time`, the `probability` of being in the state, its
+            `std_err`, and the limits `lower` and `upper`. Past a group's last observation the
             values are NaN, unless all are in final states.
 
         Examples
@@ -225,17 +230,62 @@ class StateCurves(StateTables):
         return self._only(self._at(times), state, cause)
 
     def to_frame(self) -> pd.DataFrame:
-        """As `at`, for each time at which a curve may step."""
+        """The whole curves, at each time at which one may step.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ 1", sf.datasets.load("mgus2"))
+        >>> curves.to_frame().groupby("state")["probability"].first().round(2).to_dict()
+        {'(s0)': 0.97, '1': 0.0, '2': 0.03}
+        """
         return self._whole({})
 
     def rmst(self, tau: float) -> pd.DataFrame:
-        """The mean time in each state up to `tau`: `group state rmst std_err lower upper`."""
+        """The mean time spent in each state up to `tau`: the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon. A group whose curves are not known that far gets NaN, with a warning.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `state`, the mean time `rmst`, its `std_err`, and the limits
+            `lower` and `upper`. A group's times add up to the time from the start to `tau`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ 1", sf.datasets.load("mgus2"))
+        >>> curves.rmst(120)["rmst"].round(1).tolist()
+        [78.5, 4.1, 37.4]
+        """
         return self._areas(tau, "rmst")
 
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
-        """With one kind of event, the times by which a share `probs` has had it.
+        """With one kind of event, the times by which given shares have had it.
 
-        Gives `group prob quantile lower upper`, as the curves of a 0/1 status do.
+        Curves of more than two states have no one time to an event, and refuse.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`, as for
+            the curves of a 0/1 status.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, factor(status)) ~ trt", sf.datasets.load("veteran"))
+        >>> curves.quantile(0.75)["quantile"].tolist()
+        [162.0, 140.0]
         """
         if len(self._names) != 2:
             raise OptionError(
@@ -255,7 +305,20 @@ class StateCurves(StateTables):
         return pd.DataFrame(table)
 
     def median(self) -> pd.DataFrame:
-        """The quantile at one half."""
+        """With one kind of event, the time by which half have had it.
+
+        Returns
+        -------
+        DataFrame
+            The table of ``quantile(0.5)``.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, factor(status)) ~ trt", sf.datasets.load("veteran"))
+        >>> curves.median()["quantile"].tolist()
+        [103.0, 52.5]
+        """
         return self.quantile(0.5)
 
     def _area_variance(self, widths: Array) -> Array:
@@ -265,6 +328,19 @@ class StateCurves(StateTables):
         return [self._final_table("probability")]
 
     def summary(self) -> Summary:
-        """The probability of each state at each group's last time."""
+        """A report of the probability of each state at each group's last time.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ 1", sf.datasets.load("mgus2"))
+        >>> "last time" in curves.summary().as_text()
+        True
+        """
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         return make_summary(self.heading, [facts, *self._tables()], self.notes)

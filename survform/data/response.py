@@ -34,17 +34,46 @@ class Surv:
     | `Surv(t1, t2, code, type="interval")` | codes 0 right, 1 exact, 2 left, 3 interval |
     | `Surv(t, categorical)` | multi-state; the first level is censoring |
 
-    A row is seen only if `left_trunc` < T <= `right_trunc`; with `closed`, the entry time itself
-    also counts. Rank-based methods take times that differ by rounding error as tied, unless
-    `timefix` is False.
+    It is usually written inside a formula, where its arguments are columns or expressions.
+
+    Parameters
+    ----------
+    time : array_like
+        The follow-up time; or the start, or the left end, of an interval.
+    time2 : array_like, optional
+        The stop, or the right end, of the interval. With two arguments, it is the status.
+    event : array_like, optional
+        The status. Without one, every row is an event.
+    type : {"right", "left", "counting", "interval", "interval2", "mstate"}, optional
+        The kind of censoring. By default the arguments decide, as in the table above.
+    left_trunc, right_trunc : array_like, optional
+        Truncation: a row is seen only if `left_trunc` < T <= `right_trunc`.
+    closed : bool
+        Whether a row is at risk at its entry time itself.
+    timefix : bool
+        Whether rank-based methods take times that differ by rounding error as tied.
 
     Attributes
     ----------
-    time : the time of the event or of censoring; for interval data, the lower bound or -inf
-    status : 0 if right-censored, else 1 or the number of the state entered; -1 if missing
-    upper : for left- and interval-censored data, the upper bound or inf; otherwise None
-    entry, right_trunc : truncation bounds, or None
-    states : for multi-state data, the names of states 1, 2, ...; otherwise None
+    time : ndarray
+        The time of the event or of censoring; for interval data, the lower bound or -inf.
+    status : ndarray
+        0 if right-censored, else 1 or the number of the state entered; -1 if missing.
+    upper : ndarray or None
+        For left- and interval-censored data, the upper bound or inf.
+    entry, right_trunc : ndarray or None
+        The truncation bounds.
+    states : list of str or None
+        For multi-state data, the names of states 1, 2, ...
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> lung = sf.datasets.load("lung")
+    >>> sf.Surv(lung["time"], lung["status"])
+    <Surv: 228 rows, 165 events, right-censored>
+    >>> sf.Surv([2, 5], [4, None], type="interval2")
+    <Surv: 2 rows, 1 events, left- or interval-censored>
     """
 
     time: Array
@@ -212,6 +241,7 @@ class Surv:
 
     @property
     def missing(self) -> Array:
+        """Whether each row's time or status is unknown."""
         return self.status < 0
 
     @property
@@ -228,10 +258,40 @@ class Surv:
         return frozenset(name for name, part in parts.items() if part is not None)
 
     def describe(self) -> str:
+        """The kind of censoring and truncation, in words.
+
+        Returns
+        -------
+        str
+            The phrase that summaries and errors use.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.Surv([0, 3], [4, 8], [1, 0]).describe()
+        'late entry (start-stop)'
+        """
         return ", ".join(FEATURE_NAMES[f] for f in sorted(self.features)) or "right-censored"
 
     def equals(self, other: Surv) -> bool:
-        """Whether two responses say the same of every row."""
+        """Whether two responses say the same of every row.
+
+        Parameters
+        ----------
+        other : Surv
+            The response to compare with.
+
+        Returns
+        -------
+        bool
+            True if they differ by no more than rounding error, however the status was coded.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.Surv([5, 8], [1, 0]).equals(sf.Surv([5, 8], [True, False]))
+        True
+        """
         pairs = [(getattr(self, name), getattr(other, name)) for name in _ARRAYS]
         alike = (self.closed, self.states, len(self)) == (other.closed, other.states, len(other))
         return alike and all(
@@ -240,7 +300,22 @@ class Surv:
         )
 
     def validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
-        """Refuse impossible rows, naming them by `index`; also negative times, if not allowed."""
+        """Raise a `DataError` for impossible rows, such as those that end before they start.
+
+        The constructor does this already, and allows negative times.
+
+        Parameters
+        ----------
+        index : pandas.Index, optional
+            The names of the rows in the error; by default their positions.
+        negative : bool
+            Whether to allow negative times.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.Surv([5, 8], [1, 0]).validate(negative=False)
+        """
 
         def refuse(bad: Array, problem: str, values: Array, remedy: str) -> None:
             rows = np.flatnonzero(bad & ~self.missing)

@@ -21,12 +21,44 @@ def _catalogue() -> dict[str, Any]:
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """The names of the data sets.
+
+    Returns
+    -------
+    list of str
+        What `load` and `describe` take, in alphabetical order.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> "lung" in sf.datasets.names()
+    True
+    """
     return sorted(_catalogue())
 
 
 def load(name: str) -> pd.DataFrame:
-    """A new copy of a data set. R's factors are Categoricals, with their levels in R's order."""
+    """Load a data set that comes with the package.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    DataFrame
+        A new copy, whose columns `describe` explains. R's factors are Categoricals, with their
+        levels in R's order.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> sf.datasets.load("rats").head(2)
+       litter  rx  time  status sex
+    0       1   1   101       0   f
+    1       1   0    49       1   f
+    """
     entry = _catalogue()[check_choice("name", name, names())]
     kinds = {
         column: pd.CategoricalDtype(levels) for column, levels in entry.get("levels", {}).items()
@@ -36,7 +68,26 @@ def load(name: str) -> pd.DataFrame:
 
 
 def describe(name: str) -> str:
-    """What a data set is, who collected it, and what its columns mean."""
+    """What a data set is, who collected it, and what its columns mean.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    str
+        Text to print: the subject, the study to cite, the source, and a line for each column.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> print(sf.datasets.describe("rats"))  # doctest: +ELLIPSIS
+    rats: Time to a tumour in 100 litters of three rats, one of each litter treated.
+    Study: Mantel, Bohidar and Ciminera (1977), Cancer Research 37, 3863-3868.
+    ...
+    """
     entry = _catalogue()[check_choice("name", name, names())]
     paragraphs = [
         f"{name}: {entry['about']}",

@@ -51,7 +51,27 @@ class Summary(summary.Summary):
         yname: str | None = None,
         xname: Any = None,
     ) -> None:
-        """Add a table of facts: `gleft`, then `gright`, each a list of (name, [values])."""
+        """Add a table of facts, with the arguments of statsmodels' method.
+
+        Parameters
+        ----------
+        res : object
+            Not used: statsmodels reads default facts from it.
+        title : str, optional
+            The table's title.
+        gleft, gright : list of (str, list)
+            The facts, each a name and its values. Those of `gright` follow those of `gleft`.
+        yname, xname : None
+            Not supported. Giving either is an error.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> summary = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung")).summary()
+        >>> summary.add_table_2cols(None, gleft=[("Population", ["intention to treat"])])
+        >>> summary.as_text().splitlines()[-1]
+        'Population  intention to treat'
+        """
         pairs = [*(gleft or ()), *(gright or ())]
         if not pairs or yname or xname or any(values is None for _, values in pairs):
             raise OptionError("Give gleft= as [(name, [value]), ...], and no yname= or xname=.")
@@ -60,10 +80,25 @@ class Summary(summary.Summary):
 
     @property
     def extra_txt(self) -> str:
+        """The notes below the tables, a line for each."""
         return "\n".join(self.notes)
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
-        """Add notes below the tables."""
+        """Add notes below the tables.
+
+        Parameters
+        ----------
+        etext : list of str
+            The notes, each of which becomes a paragraph.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> summary = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung")).summary()
+        >>> summary.add_extra_txt(["Times are in days."])
+        >>> summary.extra_txt
+        'Times are in days.'
+        """
         self.notes += list(etext)
 
     def __repr__(self) -> str:
@@ -76,7 +111,20 @@ class Summary(summary.Summary):
         return None  # notebooks cannot draw a tabular
 
     def as_text(self) -> str:
-        """Plain text with aligned columns."""
+        """The report as it prints.
+
+        Returns
+        -------
+        str
+            Plain text with aligned columns.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.summary().as_text().splitlines()[-1]
+        'sex=2   90      53     426        348        550'
+        """
         parts = [_text_table(block) for block in self.blocks]
         notes = [textwrap.fill(one_line(note), 88, subsequent_indent="  ") for note in self.notes]
         title = one_line(self.title)
@@ -84,7 +132,20 @@ class Summary(summary.Summary):
         return heading + "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
 
     def as_html(self) -> str:
-        """An HTML fragment that needs no style sheet."""
+        """The report as HTML.
+
+        Returns
+        -------
+        str
+            A fragment that needs no style sheet. Names and levels in it are escaped.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.summary().as_html().splitlines()[1]
+        '<p><strong>Kaplan-Meier estimate</strong></p>'
+        """
         parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"] * bool(self.title)
         parts += [_html_table(block) for block in self.blocks]
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
@@ -92,7 +153,20 @@ class Summary(summary.Summary):
         return "\n".join(['<div class="survform tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """LaTeX that needs the booktabs package."""
+        """The report as LaTeX.
+
+        Returns
+        -------
+        str
+            A fragment for a document that uses the booktabs package.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> "sex=2 & 90 & 53 & 426 & 348 & 550" in curves.summary().as_latex()
+        True
+        """
         parts = [rf"\textbf{{{_latex(self.title)}}}"] * bool(self.title)
         parts += [_latex_table(block) for block in self.blocks]
         parts += [rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes]
@@ -100,7 +174,21 @@ class Summary(summary.Summary):
         return f"\\begin{{flushleft}}\n{body}\n\\end{{flushleft}}"
 
     def as_csv(self) -> str:
-        """CSV in which no cell is a spreadsheet formula."""
+        """The report as comma-separated values.
+
+        Returns
+        -------
+        str
+            The tables one after another, rounded as they print. A cell that a spreadsheet would
+            take for a formula starts with an apostrophe.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.summary().as_csv().splitlines()[-1]
+        'sex=2,90,53,426,348,550'
+        """
         rows: list[list[str]] = [[self.title]] * bool(self.title)
         for block in self.blocks:
             rows += [[]] * bool(rows) + [[block.title]] * bool(block.title) + block.all_rows
@@ -110,7 +198,20 @@ class Summary(summary.Summary):
         return out.getvalue()
 
     def as_markdown(self) -> str:
-        """Markdown with pipe tables."""
+        """The report as Markdown.
+
+        Returns
+        -------
+        str
+            The title, the tables as pipe tables, and the notes.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.summary().as_markdown().splitlines()[-1]
+        '| sex=2 | 90 | 53 | 426 | 348 | 550 |'
+        """
         parts = [f"**{_markdown(self.title)}**"] * bool(self.title)
         parts += [_markdown_table(block) for block in self.blocks]
         return "\n\n".join(parts + [_markdown(note) for note in self.notes])

@@ -30,8 +30,20 @@ _SMALL = 2**25
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
     """Open a result that was written by its ``save`` method.
 
-    Functions are never saved. If the fit used some (in ``context=``, or ``tt=``), give them
-    again by name in `context`.
+    Loading runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which this or any earlier release wrote.
+    context : dict, optional
+        Functions are never saved. If the fit used some (in ``context=``, or ``tt=``), give them
+        again here, by name.
+
+    Returns
+    -------
+    result
+        The fit, curves or test that was saved.
 
     Examples
     --------

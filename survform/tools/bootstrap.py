@@ -184,10 +184,41 @@ class Bootstrap(Result):
         return self
 
     def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """`estimate std_err lower upper`, with a row for each part of the statistic.
+        """The statistic, with its bootstrap standard error and limits.
 
-        `method` is "percentile", or "bca", which corrects the percentiles for bias and skewness.
-        That takes up to 200 more refits, each without a group of the units.
+        Parameters
+        ----------
+        method : {"percentile", "bca"}
+            The replicates' percentiles, or those corrected for bias and skewness. "bca" takes up
+            to 200 more refits, each without a group of the units.
+
+        Returns
+        -------
+        DataFrame
+            A row for each part of the statistic, with the fit's own `estimate`, the replicates'
+            standard deviation as `std_err`, and the limits `lower` and `upper`.
+
+        Notes
+        -----
+        The limit at the level p is the (B + 1) p-th of the B ordered replicates. BCa replaces
+        p = Phi(z) by Phi(w + (w + z) / (1 - a (w + z))), where Phi(w) is the share of replicates
+        below the estimate, and a is a sixth of the skewness that the jackknife finds.
+
+        References
+        ----------
+        Efron, B. (1987). Better bootstrap confidence intervals. Journal of the American
+        Statistical Association 82, 171-200.
+
+        Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and Their Application,
+        chapter 5. Cambridge University Press.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> sf.bootstrap(fit, n_boot=40, seed=1).summary_frame().round(1)
+             estimate  std_err  lower  upper
+        sex      -0.5      0.1   -0.8   -0.3
         """
         values, z = self.replicates.to_numpy(), critical_value(alpha) * np.array([[-1.0], [1.0]])
         z = np.broadcast_to(z, (2, len(self.estimate)))
@@ -212,7 +243,25 @@ class Bootstrap(Result):
         return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})
 
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
-        """The resampling, and the table of `summary_frame`."""
+        """A report of the resampling, and the table of `summary_frame`.
+
+        Parameters
+        ----------
+        method : {"percentile", "bca"}
+            How the limits are found, as in `summary_frame`.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> "20 (0 failed)" in sf.bootstrap(fit, n_boot=20, seed=1).summary().as_text()
+        True
+        """
         level, table = confidence(alpha), self.summary_frame(alpha, method)
         table.columns = ["estimate", "std err", f"lower {level}", f"upper {level}"]
         facts = [

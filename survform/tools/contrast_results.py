@@ -81,7 +81,20 @@ class ContrastResults(Result):
         return table[[*names, "pvalue"]].set_axis(["estimate", "lower", "upper", "pvalue"], axis=1)
 
     def summary(self) -> Summary:
-        """The contrasts with their limits, and what was held where."""
+        """A report of the contrasts with their limits, and of how other covariates were set.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3)", sf.datasets.load("lung"))
+        >>> fit.contrast("age", reference=60).summary().title
+        'Effect of age'
+        """
         table, level = self._table, confidence(self._alpha)
         where = table[[*self._keys, "value", "reference"]].map(shown)
         numbers = self._reported(table).set_axis(
@@ -104,11 +117,11 @@ class ContrastResults(Result):
             number the default is the curve of its whole range against the reference (the median,
             unless one was given), with pointwise limits and a rug of the data. A factor's curve
             runs along the times or numbers of `at`, and is the default if there are over 12.
-        ax : Axes, optional
 
         Returns
         -------
-        Axes
+        matplotlib.axes.Axes
+            Those that were drawn on.
 
         Examples
         --------

@@ -101,10 +101,15 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, -2 `llf` + 2 parameters; NaN under a survey or a propensity."""
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, -2 `llf` + log(n) parameters; NaN where `aic` is.
+
+        n is the number of events, or of rows for a parametric or discrete-time model.
+        """
         return self._criterion(np.log(self._bic_size))
 
     def _criterion(self, charge: float) -> float:
@@ -207,13 +212,71 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         return self._null_tests[test]
 
     def score_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
-        """Rao's score test, robust if the fit is. The arguments are those of `wald_test`."""
+        """Rao's score test of a linear hypothesis, by default that no covariate has an effect.
+
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple, optional
+            As in `wald_test`, such as ``"age = 0"``.
+        terms : str or list of str, optional
+            Test that all the coefficients of these terms are zero, in place of a `hypothesis`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Notes
+        -----
+        The statistic is U' I^-1 U, with the score U and the information I at the maximum under
+        the hypothesis. For a robust fit it is Boos's generalised form, which uses the empirical
+        variance of the score. For one factor in a Cox model without ties, it is the log-rank test.
+
+        References
+        ----------
+        Boos, D. D. (1992). On generalized score tests. The American Statistician 46, 327-333.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> round(fit.score_test().statistic, 2)
+        13.72
+        """
         return self.reported_test("score", hypothesis, terms)
 
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
-        """The likelihood-ratio test. The arguments are those of `wald_test`.
+        """The likelihood-ratio test of a hypothesis, by default that no covariate has an effect.
 
-        Under a survey or a fitted propensity, it has Rao and Scott's correction.
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple, optional
+            As in `wald_test`, such as ``"age = 0"``.
+        terms : str or list of str, optional
+            Test that all the coefficients of these terms are zero, in place of a `hypothesis`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Notes
+        -----
+        The statistic is twice the fall in the maximum log likelihood when the hypothesis is
+        imposed. Under a survey or a fitted propensity, it has Rao and Scott's correction.
+        Otherwise it takes the rows as independent, and warns if the fit is robust.
+
+        References
+        ----------
+        Rao, J. N. K. and Scott, A. J. (1984). On chi-squared tests for multiway contingency tables
+        with proportions estimated from survey data. Annals of Statistics 12, 46-60.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> round(fit.lr_test(terms="sex").statistic, 2)
+        9.88
         """
         return self.reported_test("lr", hypothesis, terms)
 
@@ -229,9 +292,35 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
     # Profiles
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits, by `method` "wald" or "profile" (likelihood).
+        """Confidence limits for the parameters.
 
-        A profile limit is infinite if the likelihood never falls far enough on that side.
+        Parameters
+        ----------
+        method : {"wald", "profile"}
+            Wald's limits are the estimate, give or take z standard errors. Those of the profile
+            likelihood take longer, and are the better with few events.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the limits `lower` and `upper`.
+
+        Notes
+        -----
+        A profile limit is the value at which the log likelihood, maximised over the other
+        parameters, has fallen by z^2 / 2. It is infinite if it never falls so far on that side.
+
+        References
+        ----------
+        Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing profile-likelihood-based
+        confidence intervals. Applied Statistics 37, 87-94.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.conf_int(method="profile").loc["sex"].round(2).tolist()
+        [-0.85, -0.19]
         """
         table = super().conf_int(alpha)
         if check_choice("method", method, ("wald", "profile")) == "profile":
@@ -307,12 +396,13 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         Parameters
         ----------
         test : {"lr", "wald", "score"}
+            The likelihood-ratio test, Wald's or Rao's.
 
         Returns
         -------
         DataFrame
-            `statistic df pvalue`, and the `aic` of the model without the term. It prints as a
-            summary, and has `as_html` and its kin.
+            For each term, its test's `statistic`, `df` and `pvalue`, and the `aic` of the model
+            without it. It prints as a summary, and has `as_html` and its kin.
 
         Examples
         --------
@@ -339,12 +429,13 @@ class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
         terms : str or list of str
             The terms, or a formula of them such as ``"~ sex + age:sex"``.
         test : {"lr", "wald", "score"}
+            The likelihood-ratio test, Wald's or Rao's.
 
         Returns
         -------
         DataFrame
-            `statistic df pvalue`, and the `aic` of the model with the term. It prints as a
-            summary, and has `as_html` and its kin.
+            For each term, its test's `statistic`, `df` and `pvalue`, and the `aic` of the model
+            with it. It prints as a summary, and has `as_html` and its kin.
 
         Examples
         --------

@@ -186,10 +186,12 @@ class IncidenceCurves(StateResult):
 
     @property
     def alpha(self) -> float:
+        """One minus the confidence level of the limits."""
         return self._curves.alpha
 
     @property
     def notes(self) -> list[str]:
+        """The warnings, which the summary repeats."""
         return self._curves.notes
 
     @property
@@ -215,7 +217,8 @@ class IncidenceCurves(StateResult):
         Returns
         -------
         DataFrame
-            `group cause time incidence std_err lower upper`; NaN past the last observation.
+            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
+            `lower` and `upper`; NaN past the last observation.
 
         Examples
         --------
@@ -228,25 +231,98 @@ class IncidenceCurves(StateResult):
         return self._only(self._as_incidence(self._curves.at(times)), state, cause)
 
     def to_frame(self) -> pd.DataFrame:
-        """`group cause time incidence` at each event time.
+        """The whole curves, at each event time.
 
-        Limits take a pass over the fitted rows for each time, so they are left to `at`.
+        Returns
+        -------
+        DataFrame
+            `group`, `cause`, `time` and `incidence`. Limits take a pass over the fitted rows for
+            each time, so they are left to `at`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> fit.survfit({"sex": ["F"]}).to_frame().columns.tolist()
+        ['group', 'cause', 'time', 'incidence']
         """
         table = self._curves.plotted(False)
         return self._as_incidence(table[table["n_event"] > 0]).reset_index(drop=True)
 
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
-        """A band that holds the whole curve between two times; see `Curves.bands`."""
+        """A band that holds the whole curve between two times, with confidence 1 - alpha.
+
+        Parameters
+        ----------
+        method : {"ep", "hw"}
+            The equal-precision band or the Hall-Wellner band; see `Curves.bands`.
+        t_lower, t_upper : float, optional
+            The range of time; by default from the first event to the last.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `cause`, `time`, the `incidence`, and the band's `lower` and `upper` edges.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> band = fit.survfit({"sex": ["F"]}).bands("ep", 60, 120)
+        >>> band[["incidence", "lower", "upper"]].iloc[-1].round(2).tolist()
+        [0.07, 0.05, 0.1]
+        """
         return self._as_incidence(self._curves.bands(method, t_lower, t_upper), "estimate")
 
     def time_lost(self, tau: float) -> pd.DataFrame:
-        """The area under each curve up to `tau`: `group cause time_lost std_err lower upper`."""
+        """The mean time lost to the cause before `tau`: the area under each curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
+            and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> fit.survfit({"sex": ["F", "M"]}).time_lost(120)["time_lost"].round(1).tolist()
+        [4.6, 3.7]
+        """
         spared = self._curves.rmst(tau := read_time(tau, "tau"))
         lost = Prediction.wald(tau - spared["rmst"], spared["std_err"], self.alpha)
         return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
 
     def compare(self, measure: str, time: float) -> pd.DataFrame:
-        """Each group against the first, in "incidence" at `time` or in "time_lost" up to it."""
+        """Each group against the first, allowing for their sharing the model's estimates.
+
+        Parameters
+        ----------
+        measure : {"incidence", "time_lost"}
+            What to compare.
+        time : float
+            When the incidence is taken, or up to when time is lost.
+
+        Returns
+        -------
+        DataFrame
+            For each later `group`, its `difference` from the first, with its `std_err`, the limits
+            `lower` and `upper`, and its `pvalue`. Then its `ratio` to the first, with the limits
+            `ratio_lower` and `ratio_upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> fit.survfit({"sex": ["F", "M"]}).compare("incidence", 120)["ratio"].round(2).tolist()
+        [0.8]
+        """
         lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
         spared, *found = self._curves.to_compare("rmst" if lost else "survival", time)
         value = (read_time(time, "time") if lost else 1.0) - spared
@@ -255,7 +331,20 @@ class IncidenceCurves(StateResult):
         )
 
     def summary(self) -> Summary:
-        """Each curve at its last event time."""
+        """A report of each curve at its last event time.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> "incidence" in fit.survfit({"sex": ["F", "M"]}).summary().as_text()
+        True
+        """
         last = self.to_frame().drop_duplicates("group", keep="last")
         tables = [Table.of_facts(self._curves._facts), Table.of_frame(last, index=False, most=200)]
         return make_summary(self._curves.heading, tables, self.notes)

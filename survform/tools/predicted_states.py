@@ -144,9 +144,32 @@ class PredictedStates(StateCurves):
         return super()._area_variance(widths) if self._in_closed_form else self._sums(widths)[0]
 
     def compare(self, measure: str, time: float) -> pd.DataFrame:
-        """Each group against the first, in each state's "probability" at `time` or "rmst" up to it.
+        """Each group against the first, state by state.
 
-        Gives `group state difference std_err lower upper pvalue ratio ratio_lower ratio_upper`.
+        Parameters
+        ----------
+        measure : {"probability", "rmst"}
+            The probability of being in the state, or the mean time spent in it.
+        time : float
+            When the probability is taken, or where the mean time ends.
+
+        Returns
+        -------
+        DataFrame
+            For each later `group` and each `state`, its `difference` from the first, with its
+            `std_err`, the limits `lower` and `upper`, and its `pvalue`. Then its `ratio` to the
+            first, with the limits `ratio_lower` and `ratio_upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
+        >>> curves = fit.survfit({"sex": ["F", "M"]})
+        >>> curves.compare("probability", 120)[["state", "difference"]].round(3)
+          state  difference
+        0  (s0)      -0.071
+        1     1      -0.009
+        2     2       0.080
         """
         values, time = self._values, read_time(time, "time")
         step, unknown = values.locate(np.array([time]))
@@ -163,9 +186,28 @@ class PredictedStates(StateCurves):
         return self.labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
 
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
-        """For each state, a band that holds its whole curve between two times; see `Curves.bands`.
+        """For each state, a band that holds its whole curve between two times.
 
-        Gives `group state time probability lower upper`, at up to 100 of the times between.
+        Parameters
+        ----------
+        method : {"ep", "hw"}
+            The equal-precision band or the Hall-Wellner band; see `Curves.bands`.
+        t_lower, t_upper : float, optional
+            The range of time; by default all of follow-up.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `state`, `time`, the `probability`, and the band's `lower` and `upper` edges,
+            at up to 100 of the times in the range.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
+        >>> band = fit.survfit({"sex": ["F"]}).bands("ep", 12, 24)
+        >>> band[["probability", "lower", "upper"]].iloc[0].round(2).tolist()
+        [0.88, 0.86, 0.9]
         """
         check_choice("method", method, BAND_METHODS)
         timeline, k, tables = self._values.timeline, len(self._names), []

@@ -104,7 +104,8 @@ def residuals(
 
     Parameters
     ----------
-    times : number or list
+    times : float or array_like
+        The times at which the curve, or the area under it, is taken.
     kind : str
         "survival" (or "probability", "incidence") for the curve's height, "cumhaz" for the
         cumulative hazard, or "rmst" (or "time_lost") for the area under the curve up to each
@@ -158,7 +159,8 @@ def pseudo(
     ----------
     curves : the result of `survfit` or `cuminc`
         Kaplan-Meier, Fleming-Harrington or Aalen-Johansen curves, or cumulative incidences.
-    times : number or list
+    times : float or array_like
+        The times at which the curve, or the area under it, is taken.
     kind : str
         "survival" (or "probability", "incidence"), "cumhaz", or "rmst" (or "time_lost"), as in
         the curves' `residuals`.

@@ -23,6 +23,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.habits import advising
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis, read_hypothesis
 from survform.inference.intervals import CONF_TYPES
@@ -133,20 +134,84 @@ class RegressionResults(Fit):
         return result
 
     def wald_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
-        """Wald's test of a linear hypothesis, by default that all covariates have no effect.
+        """Wald's test of a linear hypothesis, by default that no covariate has an effect.
 
-        `hypothesis` is a string (``"age = 0, 2*a - b = 1"``), a matrix with a column for each
-        parameter, or a (matrix, values) pair. `terms` tests whole terms instead.
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple, optional
+            Equations in the parameters (``"age = 0, 2*a - b = 1"``), a matrix with a column for
+            each parameter, or a (matrix, values) pair.
+        terms : str or list of str, optional
+            Test that all the coefficients of these terms are zero, in place of a `hypothesis`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Notes
+        -----
+        For the hypothesis L b = c, the statistic is (L b - c)' (L V L')^-1 (L b - c), where V is
+        `cov_params`, and so is robust if the fit is. It is a chi-square with a degree of freedom
+        for each independent equation. A survey or a pooled fit takes its p-value from an F
+        distribution.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> test = fit.wald_test("age = 0, sex = 0")
+        >>> round(test.statistic, 2), test.df
+        (13.47, 2)
         """
         return self.reported_test("wald", hypothesis, terms)
 
     def wald_test_terms(self) -> pd.DataFrame:
-        """Wald's test of each term, given the others: `statistic df pvalue`."""
+        """Wald's test of each term, given the others. A factor's levels are tested together.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the `statistic`, `df` and `pvalue` of `wald_test`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ celltype + trt", sf.datasets.load("veteran"))
+        >>> fit.wald_test_terms()["df"].to_dict()
+        {'celltype': 3, 'trt': 1}
+        """
         tests = [self.wald_test(terms=[term]) for term in self.terms]
         return tests_frame(tests, pd.Index(self.terms, name="term"))
 
     def t_test(self, hypothesis: Any = None, *, terms: Any = None) -> Contrasts:
-        """Estimate and test each row of a linear hypothesis on its own."""
+        """Estimate and test each equation of a linear hypothesis on its own.
+
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple, optional
+            As in `wald_test`; by default, that each covariate's coefficient is zero.
+        terms : str or list of str, optional
+            Take each coefficient of these terms, in place of a `hypothesis`.
+
+        Returns
+        -------
+        Contrasts
+            With `effect`, `sd`, `statistic`, `pvalue` and `summary_frame`.
+
+        Notes
+        -----
+        For the equation l'b = c, the effect is l'b, its standard error is sqrt(l' V l), and the
+        statistic is (l'b - c) over that. The method has statsmodels' name, but the statistic is
+        taken as normal, except in a pooled fit.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.t_test("10 * age = 0").effect.round(3).tolist()
+        [0.17]
+        """
         rows = self.read_hypothesis(hypothesis, terms)
         sd = delta_error(rows.matrix, self.cov)
         df = self._student_df(rows.matrix)
@@ -228,8 +293,36 @@ class RegressionResults(Fit):
     ) -> Any:
         """Predict for each row of `newdata`, by default the fitted rows.
 
-        Gives a Series, or a frame with a column for each of `times` or `probs`. A row with a
-        missing value gets NaN.
+        Parameters
+        ----------
+        kind : str, optional
+            What to predict, such as "lp" (the linear predictor), "survival" or "quantile". The
+            docstring of the fit's class lists its kinds and its default.
+        times : float or array_like, optional
+            The times, for a kind that changes with time, such as "survival".
+        probs : float or array_like, optional
+            For "quantile", the shares that have had the event; by default 0.5, the median.
+        **options
+            The model's own options for that kind, such as a Cox model's `reference` or `baseline`.
+
+        Returns
+        -------
+        Series or DataFrame
+            Indexed like the rows, with a column for each of `times` or `probs` if the kind takes
+            them. A row with a missing value gets NaN.
+
+        See Also
+        --------
+        get_prediction : The same, with standard errors and limits.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.predict({"age": [50, 75], "sex": [2, 1]}, "survival", times=[180, 365]).round(3)
+        time  180.0  365.0
+        0     0.828  0.593
+        1     0.617  0.263
         """
         (kind, grid), rows = self._grid(kind, times, probs), self.read_rows(newdata, True)
         prediction = self._predicted(rows, kind, grid, None, **options)
@@ -245,7 +338,34 @@ class RegressionResults(Fit):
         alpha: float = 0.05,
         **options: Any,
     ) -> pd.DataFrame:
-        """As `predict`, as a long frame with `estimate std_err lower upper`."""
+        """The predictions of `predict`, with standard errors and confidence limits.
+
+        Parameters
+        ----------
+        kind : str, optional
+            What to predict, as in `predict`.
+        times : float or array_like, optional
+            The times, for a kind that changes with time, such as "survival".
+        probs : float or array_like, optional
+            For "quantile", the shares that have had the event; by default 0.5, the median.
+        **options
+            The model's own options for that kind, such as `conf_type` for survival.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`, its `std_err`, and the limits `lower` and `upper`, indexed like the
+            rows. With `times` or `probs`, a row is repeated for each `time` or `prob`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.get_prediction({"age": [50], "sex": [2]}, "survival", times=[180, 365]).round(3)
+            time  estimate  std_err  lower  upper
+        0  180.0     0.828    0.033  0.767  0.895
+        0  365.0     0.593    0.059  0.488  0.721
+        """
         (kind, grid), rows = self._grid(kind, times, probs), self.read_rows(newdata, True)
         prediction = self._predicted(rows, kind, grid, check_alpha(alpha), **options)
         return prediction.long(rows.index, rows.missing, grid)
@@ -319,7 +439,32 @@ class RegressionResults(Fit):
     # Residuals
 
     def residuals(self, kind: str | None = None) -> Any:
-        """Residuals, indexed like the rows used. The class's docstring lists the kinds."""
+        """The residuals of the rows used.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Such as "martingale", "deviance", "coxsnell" or "dfbeta". The docstring of the fit's
+            class lists its kinds and its default.
+
+        Returns
+        -------
+        Series or DataFrame
+            Indexed like the rows used. Kinds such as "dfbeta" have a column for each parameter.
+
+        Notes
+        -----
+        For a right-censored row with the status d, the Cox-Snell residual is its fitted cumulative
+        hazard H, the martingale residual is m = d - H, and the deviance residual is
+        sign(m) sqrt(-2 (m + d log H)).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.residuals("dfbeta").shape
+        (228, 4)
+        """
         kinds = self.residual_kinds
         kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
         with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
@@ -394,7 +539,21 @@ class RegressionResults(Fit):
         return shown.assign(**{f"{end} {level}": table[end] for end in ("lower", "upper")})
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The data, the coefficients with their intervals, and the global tests."""
+        """A report of the data, the coefficients with their limits, and the global tests.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word. For the numbers
+            themselves, use `summary_frame`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> "lower 90%" in fit.summary(alpha=0.1).as_text()
+        True
+        """
         tests = self._global_tests() if self.df_model else []
         names = pd.Index([test.name for test in tests])
         tables = [
@@ -410,30 +569,107 @@ class RegressionResults(Fit):
 # Methods that only some models have
 
 
+@advising
 def survfit(
     self: Any, newdata: Any = None, *, conf_type: str | None = None, alpha: float = 0.05
 ) -> PredictedCurves:
-    """The curve of each row of `newdata`.
+    """The predicted survival curve of each row of `newdata`.
 
-    Without `newdata`, it is that of the covariates' means if the model has such a curve. Without
-    the columns of its strata, each row gets a curve in every stratum. `conf_type` is "log",
-    "log-log", "plain", "logit" or "arcsin".
+    Parameters
+    ----------
+    newdata : DataFrame, optional
+        The covariates of each curve, in a row. Without it, the curve is that of the covariates'
+        means, if the model has such a curve. Without the columns of the strata, each row gets a
+        curve in every stratum.
+    conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
+        The scale on which the limits are symmetric; by default "log-log" for a parametric model,
+        and otherwise "log".
+
+    Returns
+    -------
+    Curves
+        A group for each row, with methods such as `at`, `median`, `rmst`, `compare` and `plot`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> fit.survfit({"sex": [1, 2]}).median()["quantile"].round().tolist()
+    [272.0, 405.0]
     """
     return self._survfit(newdata, self._conf_type if conf_type is None else conf_type, alpha)
 
 
+@advising
 def hazard_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-    """exp(coefficient), as `hazard_ratio lower upper pvalue`. `method` is as in `conf_int`."""
+    """The factor by which a unit of each covariate multiplies the hazard: exp(coefficient).
+
+    Parameters
+    ----------
+    method : {"wald", "profile"}
+        How the limits are found, as in `conf_int`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each covariate column, with its `hazard_ratio`, the limits `lower` and `upper`,
+        and the `pvalue` of Wald's test that the ratio is 1.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> fit.hazard_ratios().round(3)
+         hazard_ratio  lower  upper  pvalue
+    age         1.017  0.999  1.036   0.065
+    sex         0.599  0.431  0.831   0.002
+    """
     return self.ratio_table("hazard_ratio", alpha, method)
 
 
+@advising
 def odds_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-    """exp(coefficient), as `odds_ratio lower upper pvalue`. `method` is as in `conf_int`."""
+    """The factor by which a unit of each covariate multiplies the odds: exp(coefficient).
+
+    Parameters
+    ----------
+    method : {"wald", "profile"}
+        How the limits are found, as in `conf_int`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each covariate column, with its `odds_ratio`, the limits `lower` and `upper`,
+        and the `pvalue` of Wald's test that the ratio is 1.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.clogit("status ~ rx + strata(litter)", sf.datasets.load("rats"))
+    >>> fit.odds_ratios().round(2)
+        odds_ratio  lower  upper  pvalue
+    rx        3.22   1.37   7.53    0.01
+    """
     return self.ratio_table("odds_ratio", alpha, method)
 
 
+@advising
 def time_ratios(self: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """The factors by which covariates lengthen life: `time_ratio lower upper pvalue`."""
+    """The factor by which a unit of each covariate lengthens life: exp(coefficient).
+
+    Returns
+    -------
+    DataFrame
+        A row for each covariate column, with its `time_ratio`, the limits `lower` and `upper`,
+        and the `pvalue` of Wald's test that the ratio is 1.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.aftreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> fit.time_ratios()["time_ratio"].round(1).tolist()
+    [1.6]
+    """
     return self.ratio_table("time_ratio", alpha)
 
 
@@ -444,7 +680,15 @@ def poisson_deviance(observed: Array, expected: Array) -> Array:
 
 
 class Contrasts(Result):
-    """Linear combinations of parameters, each with `effect`, `sd`, `statistic` (z) and `pvalue`."""
+    """Linear combinations of parameters, each with its own test.
+
+    Attributes
+    ----------
+    effect, sd : ndarray
+        The estimate of each combination, and its standard error.
+    statistic, pvalue : ndarray
+        Wald's z for each, and its two-sided p-value.
+    """
 
     df: Array | None = None
     """Those of Student's t, which a pooled fit has in place of z."""
@@ -459,13 +703,41 @@ class Contrasts(Result):
             self.df, self.pvalue = df, 2 * special.stdtr(df, -np.abs(self.statistic))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald's confidence limits for the combinations.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, with the limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.t_test("10 * age = 0").conf_int().round(2).to_numpy().tolist()
+        [[-0.01, 0.35]]
+        """
         z = critical_value(alpha)
         margin = self.sd * (z if self.df is None else special.stdtrit(self.df, 1 - alpha / 2))
         bounds = {"lower": self.effect - margin, "upper": self.effect + margin}
         return pd.DataFrame(bounds, index=self.labels)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`effect sd statistic pvalue lower upper`."""
+        """The combinations and their tests, as numbers.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, with its estimate `effect`, its standard error `sd`, the `statistic`
+            and `pvalue` of its test, and the limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.t_test("10 * age = 0").summary_frame().iloc[0].round(2).tolist()
+        [0.17, 0.09, 1.85, 0.06, -0.01, 0.35]
+        """
         table = {name: getattr(self, name) for name in ("effect", "sd", "statistic", "pvalue")}
         bounds = {name: column.to_numpy() for name, column in self.conf_int(alpha).items()}
         return pd.DataFrame(table | bounds, index=self.labels)

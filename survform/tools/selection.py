@@ -44,17 +44,44 @@ def step(
     *,
     progress: bool = False,
 ) -> LikelihoodResults:
-    """Add or drop one term at a time, while -2 loglik + k * parameters falls.
-
-    An interaction never stays without its margins. Every model uses the same rows: those that
-    are complete in the whole scope. Returns the chosen fit, with the steps in `history`.
+    """Choose terms stepwise, adding or dropping one at a time while AIC or BIC falls.
 
     Parameters
     ----------
-    scope : more terms that may enter, as a list or a formula (``"~ . + x + z"``, ``"~ .^2"``)
-    direction : "both", "backward" or "forward"
-    k : the price of a parameter: 2 for AIC, log(events) for BIC
-    keep : terms that are always in the model. Strata, clusters and offsets always are.
+    fit : regression result
+        The model to start from. It must have a likelihood.
+    scope : str or list of str, optional
+        More terms that may enter, as a list or a formula (``"~ . + x + z"``, ``"~ .^2"``).
+    direction : {"both", "backward", "forward"}
+        Whether terms may be added and dropped, only dropped, or only added.
+    k : float
+        The price of a parameter: 2 for AIC, log(events) for BIC.
+    keep : str or list of str
+        Terms that are always in the model. Strata, clusters and offsets always are.
+
+    Returns
+    -------
+    regression result
+        The chosen fit. Its `history` has a row for each step: the `action` and its `term`, the
+        likelihood-ratio `statistic`, `df` and `pvalue`, and the new `loglik` and criterion `aic`.
+
+    Notes
+    -----
+    Each step is the one that most lowers -2 loglik + k * parameters. An interaction never stays
+    without its main effects. Every model uses the same rows: those that are complete in the whole
+    scope. The chosen fit's p-values and limits do not allow for the selection.
+
+    References
+    ----------
+    Venables, W. N. and Ripley, B. D. (2002). Modern Applied Statistics with S, 4th edition.
+    Springer.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> sf.step(sf.coxph("Surv(time, status) ~ celltype + karno + age", veteran)).terms
+    ['celltype', 'karno']
     """
     _check_likelihood(fit, "step")
     check_choice("direction", direction, ("both", "backward", "forward"))
@@ -100,16 +127,46 @@ def collett(
 ) -> LikelihoodResults:
     """Choose among the formula's terms in Collett's four stages, by likelihood-ratio tests.
 
-    1. Screen each term alone. 2. Drop from those that passed, backward. 3. Add from those that
-    did not, forward. 4. Drop and add among all, until nothing changes. Returns the chosen fit,
-    with the steps in `history`. Every model uses the rows complete in the whole formula.
-
     Parameters
     ----------
-    alphas : the significance level of each stage
-    interactions : in the last stage, also try the products of pairs of the chosen terms
-    keep : terms that are always in the model
-    model : the verb that fits, by default `coxph`; it gets `options`, such as `weights`
+    formula : str
+        A formula with all the candidate terms.
+    alphas : sequence of four floats
+        The significance level of each stage.
+    interactions : bool
+        In the last stage, also try the products of pairs of the chosen terms.
+    keep : str or list of str
+        Terms that are always in the model.
+    model : callable, optional
+        The function that fits, such as `survreg`; by default `coxph`.
+    **options
+        Further arguments for `model`, such as `weights`.
+
+    Returns
+    -------
+    regression result
+        The chosen fit. Its `history` has the columns that `step` gives it, and the `stage`.
+
+    Notes
+    -----
+    1. Screen each term alone.
+    2. Fit those that passed together, and drop from them one at a time.
+    3. Add from those that did not pass, one at a time.
+    4. Drop and add among all, until nothing changes.
+
+    Every model uses the rows that are complete in the whole formula. The chosen fit's p-values
+    and limits do not allow for the selection.
+
+    References
+    ----------
+    Collett, D. (2003). Modelling Survival Data in Medical Research, 2nd edition. Chapman and Hall.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> sf.collett("Surv(time, status) ~ celltype + karno + age", veteran).terms
+    ['celltype', 'karno']
     """
     levels = read_probs(alphas, "alphas")
     if len(levels) != 4:

@@ -56,7 +56,21 @@ class SmoothCurves(PredictedCurves):
         return self._frame(group, **keys, **found.named(name))
 
     def at(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
-        """`time survival std_err lower upper cumhaz cumhaz_se`. Late times are extrapolated."""
+        """The curves at chosen times. Past the end of follow-up, they are extrapolated.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the `survival`, its `std_err`, and the limits `lower` and
+            `upper`; then the cumulative hazard `cumhaz`, and its standard error `cumhaz_se`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1, 2]}).at(365)["survival"].round(2).tolist()
+        [0.36, 0.55]
+        """
         times = read_times(times)
         found, cumhaz = (self._measured("cumhaz", times, link) for link in ("log-log", "log"))
         if self.conf_type != "log-log":
@@ -68,7 +82,20 @@ class SmoothCurves(PredictedCurves):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The table of `at`, on an even grid of 201 times that spans the follow-up."""
+        """The whole curves, on an even grid of 201 times that spans the follow-up.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> len(fit.survfit({"sex": [1, 2]}).to_frame())
+        402
+        """
         first, last = self.own_forecast.span
         return self.at(np.linspace(first, last, 201))
 
@@ -80,27 +107,106 @@ class SmoothCurves(PredictedCurves):
         raise OptionError("A fitted parametric curve has no numbers at risk.")
 
     def cumhaz(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
-        """`time cumhaz std_err lower upper`."""
+        """The cumulative hazard, -log(survival), at chosen times.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the `cumhaz`, its `std_err`, and the limits `lower` and
+            `upper`, which are symmetric on the log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1, 2]}).cumhaz(365)["cumhaz"].round(2).tolist()
+        [1.02, 0.6]
+        """
         return self._long(self._measured("cumhaz", t := read_times(times), "log"), "cumhaz", time=t)
 
     def hazard(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
-        """`time hazard std_err lower upper`."""
+        """The model's hazard rate at chosen times. It needs no smoothing.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the `hazard`, its `std_err`, and the limits `lower` and
+            `upper`, which are symmetric on the log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1, 2]}).hazard(365)["hazard"].round(4).tolist()
+        [0.0037, 0.0022]
+        """
         return self._long(self._measured("hazard", t := read_times(times), "log"), "hazard", time=t)
 
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:  # type: ignore[override]
-        """`prob quantile lower upper`: inf where so many never fail that it is not reached."""
+        """The times by which given shares have had the event.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`, by the
+            delta method. It is inf where so many never fail that the share is not reached.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1]}).quantile([0.25, 0.75])["quantile"].round().tolist()
+        [140.0, 460.0]
+        """
         probs, link = read_probs(probs), "log" if self.own_forecast.positive else "identity"
         found = replace(self._measured("quantile", probs, link), std_err=None)
         return self._long(found, "quantile", prob=probs)
 
     def rmst(self, tau: float) -> pd.DataFrame:  # type: ignore[override]
-        """`rmst std_err lower upper`: the area under each curve from 0 to `tau`."""
+        """The restricted mean survival time: the area under each curve from 0 to `tau`.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon. Past the end of follow-up, the curves are extrapolated.
+
+        Returns
+        -------
+        DataFrame
+            For each `group`, the `rmst`, its `std_err`, and the limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1, 2]}).rmst(730)["rmst"].round().tolist()
+        [315.0, 419.0]
+        """
         if (tau := read_time(tau, "tau")) < 0:
             raise OptionError(f"rmst is an area from 0, so it cannot end at {tau:g}.")
         return self._long(self._measured("rmst", np.array([tau]), "log"), "rmst")
 
     def mean_residual_life(self, times: Any, tau: float) -> pd.DataFrame:  # type: ignore[override]
-        """`time mrl std_err lower upper`: the mean time left before `tau`, if alive at `time`."""
+        """The mean time left before `tau` to those who survive past each of `times`.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon, which must be later than all of `times`.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the mean residual life `mrl`, its `std_err`, and the
+            limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1, 2]}).mean_residual_life(365, 730)["mrl"].round().tolist()
+        [192.0, 244.0]
+        """
         times, tau = read_times(times), read_time(tau, "tau")
         if not ((times >= 0) & (times < tau)).all():
             raise OptionError(f"times must lie from 0 up to, and not at, tau={tau:g}.")
@@ -131,7 +237,20 @@ class SmoothCurves(PredictedCurves):
         return Steps(*(table[field.name].to_numpy() for field in fields(Steps)))
 
     def summary(self) -> Summary:
-        """Each curve's median."""
+        """A report of each curve's median, with its limits.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> "median" in fit.survfit({"sex": [1, 2]}).summary().as_text()
+        True
+        """
         level = confidence(self.alpha)
         table = self.median()[["quantile", "lower", "upper"]].set_axis(self.groups)
         table.columns = ["median", f"lower {level}", f"upper {level}"]

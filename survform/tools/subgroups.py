@@ -394,7 +394,20 @@ class Subgroups(Result):
         return "{}: {} vs {}".format(self.treatment, *self._arms[pair])
 
     def summary(self) -> Summary:
-        """Each arm's events and rows, the effects, and the tests of interaction."""
+        """A report of each arm's events and rows, the effects, and the tests of interaction.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ trt", sf.datasets.load("veteran"))
+        >>> "Interaction p" in sf.subgroups(fit, "trt", "age >= 65").summary().as_text()
+        True
+        """
         tables = [Table.of_facts(self._facts + [("Counts", "events/rows")] * bool(self._arms))]
         effect = f"{self.ratio_name or 'Difference'} ({confidence(self._alpha)} CI)"
         for pair in range(max(len(self._arms), 1)):
@@ -429,11 +442,11 @@ class Subgroups(Result):
             Decimals of the estimates.
         xlim : pair, optional
             The range of the axis. An interval that goes beyond it ends in an arrow.
-        ax : Axes, optional
 
         Returns
         -------
-        Axes
+        matplotlib.axes.Axes
+            Those that were drawn on.
 
         Examples
         --------

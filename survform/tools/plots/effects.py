@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.data.values import Factor, to_numbers
 from survform.errors import OptionError, check_flag, listing, warn
+from survform.habits import advising
 from survform.inference.delta import delta_error
 from survform.inference.tails import critical_value
 from survform.report.plots import curves, style
@@ -26,6 +27,7 @@ from survform.tools.effect_rows import (
 from survform.tools.plots.rows import covariate_of
 
 
+@advising
 def plot_forest(
     self: Any,
     *,
@@ -79,14 +81,35 @@ def plot_forest(
     return draw_forest(measure=self.ratio_name, level=confidence(alpha), **columns, **options)
 
 
+@advising
 def plot_terms(
     self: Any, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
 ) -> Any:
-    """Each term's part of the linear predictor against its covariate, with intervals.
+    """Draw each term's part of the linear predictor against its covariate, with limits.
 
-    A curve is centred on the rows' mean, and a factor on its first level. By default, all
-    terms that are in no interaction; `residuals` adds the partial residuals of a Cox fit.
-    Terms that vary with time are drawn by `plot_coefficients`, as they are here if alone.
+    A curve is centred on the rows' mean, and a factor on its first level. Terms that vary with
+    time are left to `plot_coefficients`, which this calls if there are no others.
+
+    Parameters
+    ----------
+    terms : str or list of str, optional
+        The main effects to draw; by default all that are in no interaction.
+    residuals : bool
+        Add the partial residuals of a Cox fit.
+    ax : matplotlib.axes.Axes or list of them, optional
+        Where to draw, one for each term. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Or an array of them, for several terms.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3) + sex", sf.datasets.load("lung"))
+    >>> fit.plot_terms("ns(age, 3)").get_ylabel()
+    'log HR'
     """
     from survform.report.plots.scatter import draw_levels
 
@@ -148,8 +171,29 @@ def plot_terms(
     return style.returned(made)
 
 
+@advising
 def plot_coefficients(self: Any, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
-    """The curves of `coefficient_curve`; by default, of each coefficient that varies."""
+    """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits.
+
+    Parameters
+    ----------
+    names : str or list of str, optional
+        The coefficients to draw; by default all that vary.
+    ax : matplotlib.axes.Axes or list of them, optional
+        Where to draw, one for each coefficient. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Or an array of them, for several coefficients.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ tvc(karno, df = 3)", sf.datasets.load("veteran"))
+    >>> fit.plot_coefficients().get_ylabel()
+    'Coefficient of karno'
+    """
     chosen = self._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
     if not chosen or not hasattr(self, "coefficient_curve"):
         raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")

@@ -11,17 +11,37 @@ from survform.core.curve_plots import with_origin
 from survform.core.fit import verb
 from survform.data.values import Factor, is_missing
 from survform.errors import OptionError
+from survform.habits import advising
 from survform.numerics import Array
 from survform.report.plots import curves, style
 from survform.tools.plots.rows import row_values
 from survform.tools.predict import from_forecast
 
 
+@advising
 def plot_fit(self: Any, by: Any = None, *, ax: Any = None) -> Any:
-    """The mean fitted curve of each group (dashed) beside its nonparametric estimate.
+    """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate.
 
-    `by` is a column, an expression or an array. By default the groups are the thirds of
-    predicted risk. With late entry, the mean is of the hazards of the rows at risk.
+    Where the model fits, the two run together. With late entry, the mean is of the hazards of the
+    rows at risk.
+
+    Parameters
+    ----------
+    by : str or array_like, optional
+        A column, an expression or an array that puts the rows in at most 8 groups. By default the
+        groups are the thirds of predicted risk.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.survreg("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> fit.plot_fit("sex").get_ylabel()
+    'Survival probability'
     """
     frame = self.model.frame
     response, ends = frame.response, np.concatenate(frame.response.bounds)

@@ -20,6 +20,7 @@ from survform.errors import DataError, OptionError, listing
 from survform.formula.design import Term
 from survform.formula.newdata import Profiles
 from survform.formula.parser import names_in, parse
+from survform.habits import advising
 from survform.numerics import Array
 from survform.report.plots.nomogram import Ruler, draw_nomogram, round_numbers
 from survform.tools.plots.rows import row_values
@@ -53,6 +54,7 @@ class _Predictor:
         return list(range(len(self.labels)) if self.values is None else self.typical)
 
 
+@advising
 def plot_nomogram(
     self: Any,
     times: Any = None,
@@ -81,6 +83,7 @@ def plot_nomogram(
     Returns
     -------
     matplotlib.axes.Axes
+        Those that were drawn on.
 
     Notes
     -----

@@ -11,20 +11,41 @@ from survform.core.curve_plots import with_origin
 from survform.core.fit import verb
 from survform.data.values import Factor, Logical, Value, to_numbers
 from survform.errors import OptionError
+from survform.habits import advising
 from survform.numerics import Array
 from survform.report.plots import curves, style
 from survform.tools.plots.rows import covariate_of, row_values
 
 
+@advising
 def plot_residuals(
     self: Any, kind: str | None = None, *, against: Any = None, ax: Any = None
 ) -> Any:
-    """Residuals with a smoother, as each kind is read.
+    """Draw residuals with a smoother, on the axes that suit their kind.
 
-    Schoenfeld residuals go against time, and partial residuals against their covariate.
-    Cox-Snell residuals go against their own cumulative hazard, which should follow the
-    diagonal. Others go against `against` (a column, an expression or an array), or by default
-    against the linear predictor or, if there is one for each parameter, the row's number.
+    Parameters
+    ----------
+    kind : str, optional
+        As in `residuals`. Schoenfeld residuals go against time, and partial residuals against
+        their covariate. For Cox-Snell residuals it draws their own cumulative hazard, which
+        should follow the diagonal.
+    against : str or array_like, optional
+        For other kinds, the column, expression or array to draw them against. By default it is
+        the linear predictor or, if there is a residual for each parameter, the row's number.
+    ax : matplotlib.axes.Axes or list of them, optional
+        Where to draw, one for each column of residuals. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Or an array of them, for several columns.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> fit.plot_residuals("martingale", against="age").get_xlabel()
+    'age'
     """
     from survform.report.plots.scatter import draw_scatter
 

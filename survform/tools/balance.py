@@ -99,13 +99,10 @@ class Balance(Result):
     def plot(self, ax: Any = None) -> Any:
         """Draw the size of each difference before and after weighting, with a guide at 0.1.
 
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-
         Returns
         -------
-        Axes
+        matplotlib.axes.Axes
+            Those that were drawn on.
 
         Examples
         --------
@@ -126,7 +123,8 @@ class Balance(Result):
 
         Returns
         -------
-        Axes, or an array of them
+        matplotlib.axes.Axes
+            Or an array of them, for three or more treatments.
 
         Examples
         --------
@@ -138,7 +136,20 @@ class Balance(Result):
         return draw_overlap(ax, self.propensity, self._codes)
 
     def summary(self) -> Summary:
-        """The weights, and the table of `to_frame`."""
+        """A report of the weights and the table of `to_frame`, naming what is still unbalanced.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> "Standardised differences" in balance.summary().as_text()
+        True
+        """
         left = self._table.index[self._table["after"].abs() > _NEGLIGIBLE]
         note = (
             f"After weighting, {', '.join(left)} still differ(s) by more than {_NEGLIGIBLE} "

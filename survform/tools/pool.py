@@ -157,7 +157,9 @@ class PooledResults(RegressionResults):
 
     `wald_test` is Li, Raghunathan and Rubin's (1991) D1, and `lr_test` is Meng and Rubin's (1992)
     D3. Both are F statistics, whose `df` and `df_denom` the result has. Predictions and curves
-    are made by each fit and then pooled, with normal limits.
+    are made by each fit and then pooled, with normal limits on the scale of the pooling, so
+    `get_prediction` takes no `conf_type`. `update` fits each imputation again and pools the fits,
+    so it takes no `data`. The summary adds each coefficient's fraction of missing information.
 
     Attributes
     ----------
@@ -225,7 +227,27 @@ class PooledResults(RegressionResults):
         return self._series(2 * special.stdtr(self._df, -np.abs(self.tvalues.to_numpy())))
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits from Student's t, in the columns `lower` and `upper`."""
+        """Confidence limits from Student's t, on Barnard and Rubin's degrees of freedom.
+
+        Parameters
+        ----------
+        method : {"wald"}
+            A pooled fit has no profile likelihood.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the limits `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=3)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> pooled.conf_int().loc["sex"].round(1).tolist()
+        [-0.9, -0.2]
+        """
         check_choice("method", method, ("wald",))
         margin = special.stdtrit(self._df, 1 - check_alpha(alpha) / 2) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
@@ -276,15 +298,60 @@ class PooledResults(RegressionResults):
         return own.assign(**{column: found[column] for column in own})
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`hazard_ratio lower upper pvalue`, if the model has them."""
+        """The pooled hazard ratios, if the model has them.
+
+        Returns
+        -------
+        DataFrame
+            Each `hazard_ratio`, with the limits `lower` and `upper`, and its `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=3)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> pooled.hazard_ratios()["hazard_ratio"].round(1).tolist()
+        [0.6, 1.0]
+        """
         return self._ratios("hazard_ratios", alpha)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`odds_ratio lower upper pvalue`, if the model has them."""
+        """The pooled odds ratios, if the model has them.
+
+        Returns
+        -------
+        DataFrame
+            Each `odds_ratio`, with the limits `lower` and `upper`, and its `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=3)
+        >>> pooled = sf.pool([sf.survreg(formula, t, dist="loglogistic") for t in tables])
+        >>> pooled.odds_ratios()["odds_ratio"].round(1).tolist()
+        [0.4, 1.0]
+        """
         return self._ratios("odds_ratios", alpha)
 
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """`time_ratio lower upper pvalue`, if the model has them."""
+        """The pooled factors by which covariates lengthen life, if the model has them.
+
+        Returns
+        -------
+        DataFrame
+            Each `time_ratio`, with the limits `lower` and `upper`, and its `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=3)
+        >>> pooled = sf.pool([sf.survreg(formula, table) for table in tables])
+        >>> pooled.time_ratios()["time_ratio"].round(1).tolist()
+        [1.5, 1.0]
+        """
         return self._ratios("time_ratios", alpha)
 
     # Tests
@@ -423,7 +490,6 @@ class PooledResults(RegressionResults):
         return self.reported_test(test, hypotheses[0])
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
-        """Fit each imputation again with a changed formula or arguments, and pool the fits."""
         if data is not None:
             raise OptionError("A pooled fit has a table for each imputation. Fit each, and pool().")
         return pool([fit.update(formula, **changes) for fit in self.fits])
@@ -494,7 +560,6 @@ class PooledResults(RegressionResults):
         alpha: float = 0.05,
         **options: Any,
     ) -> pd.DataFrame:
-        """As `predict`, as a long frame with `estimate std_err lower upper`."""
         if "conf_type" in options:
             raise OptionError("Pooled limits are on the scale of the pooling. Remove conf_type=.")
         found = self._each("get_prediction", newdata, kind, times, probs, **options)
@@ -509,13 +574,55 @@ class PooledResults(RegressionResults):
         self._refuse()
 
     def survfit(self, *args: Any, **options: Any) -> Any:
-        """The pooled curves of each fit's `survfit`, whose arguments this takes."""
+        """The curves that each fit predicts, pooled.
+
+        Parameters
+        ----------
+        *args, **options
+            The arguments of the fits' `survfit`, such as `newdata`.
+
+        Returns
+        -------
+        PooledCurves or PooledStates
+            A group for each row of `newdata`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=3)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> pooled.survfit({"sex": [1, 2], "wt.loss": [5, 5]}).at(365)["survival"].round(1).tolist()
+        [0.3, 0.5]
+        """
         if not hasattr(self.fits[0], "survfit"):
             raise OptionError(f"A {self.model.verb} fit predicts no curve. Use predict().")
         return pool([fit.survfit(*args, **options) for fit in self.fits])
 
     def adjusted_curves(self, group: str, *args: Any, **options: Any) -> Any:  # type: ignore[override]
-        """The pooled curves of each fit's `adjusted_curves`, whose arguments this takes."""
+        """Each fit's curves with everyone put in each group in turn, pooled.
+
+        Parameters
+        ----------
+        group : str
+            The covariate or stratum whose levels are compared.
+        *args, **options
+            The other arguments of the fits' `adjusted_curves`.
+
+        Returns
+        -------
+        PooledCurves or PooledStates
+            A group for each level.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(time, status) ~ sex + wt.loss"
+        >>> tables = sf.impute(formula, sf.datasets.load("lung"), m=3)
+        >>> pooled = sf.pool([sf.coxph(formula, table) for table in tables])
+        >>> pooled.adjusted_curves("sex").at(365)["survival"].round(1).tolist()
+        [0.3, 0.5]
+        """
         return pool([fit.adjusted_curves(group, *args, **options) for fit in self.fits])
 
     @refused
@@ -538,7 +645,6 @@ class PooledResults(RegressionResults):
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The data, the coefficients with their fractions of missing information, and D1."""
         tests = self._global_tests() if self.df_model else []
         overall = tests_frame(tests, pd.Index([test.name for test in tests]))
         overall.insert(2, "denominator df", [round(test.df_denom or 0, 1) for test in tests])

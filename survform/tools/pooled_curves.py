@@ -33,7 +33,10 @@ def stacked(tables: Sequence[pd.DataFrame], column: str) -> Array:
 class PooledCurves(Curves):
     """Curves pooled by Rubin's rules, on the scale of log(-log survival).
 
-    Restricted means are pooled as they are, and counts are means over the imputations.
+    They have the methods, options and columns of the curves that were pooled. Counts, such as the
+    numbers at risk, are means over the imputations. Restricted means and mean residual lives are
+    pooled as they are, and hazards on the log scale. Quantiles are read from the pooled curve and
+    its limits, except those of parametric curves, which are pooled on the log scale.
 
     Attributes
     ----------
@@ -99,7 +102,6 @@ class PooledCurves(Curves):
         return super().last_times if self._stepped else np.full(len(self.groups), np.inf)
 
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
-        """The curves at `times`, with the columns of the curves that were pooled."""
         if self._stepped:
             return super().at(times, tail).assign(n_risk=self.at_risk(times).to_numpy().ravel())
         if tail is not None:
@@ -108,7 +110,6 @@ class PooledCurves(Curves):
         return tables[0].assign(**self.estimates_at(_steps(tables)))
 
     def at_risk(self, times: Any) -> pd.DataFrame:
-        """The mean number at risk, with a row for each group and a column for each of `times`."""
         tables = [each.at_risk(times) for each in self.curves]
         return sum(tables[1:], tables[0]) / len(tables)
 
@@ -117,10 +118,6 @@ class PooledCurves(Curves):
         return tables[0].assign(**pooled_prediction(scale, values, errors, self.alpha).named(name))
 
     def quantile(self, probs: Any = (0.25, 0.5, 0.75), **options: Any) -> pd.DataFrame:
-        """The times by which a share `probs` has failed, read from the pooled curve and its limits.
-
-        Those of parametric curves are pooled themselves, on the log scale.
-        """
         if self._stepped:
             return super().quantile(probs, **options)
         tables = [each.quantile(probs, **options) for each in self.curves]
@@ -137,17 +134,14 @@ class PooledCurves(Curves):
         return self._read_tau(None) if tau is None and self._stepped else tau
 
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
-        """The restricted mean survival time up to `tau`: `group rmst std_err lower upper`."""
         options = {"tau": self._tau(tau)} if tail is None else {"tau": tau, "tail": tail}
         return self._pooled([each.rmst(**options) for each in self.curves], "rmst", "identity")
 
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
-        """The mean time left before `tau` to those who survive past each of `times`."""
         tables = [each.mean_residual_life(times, self._tau(tau)) for each in self.curves]
         return self._pooled(tables, "mrl", "identity")
 
     def hazard(self, times: Any = None, *options: Any, **named: Any) -> pd.DataFrame:
-        """The hazard at `times`, with the options of the curves that were pooled."""
         times = (
             np.unique(self.curves[0].hazard(None, *options, **named)["time"])
             if times is None
@@ -162,7 +156,6 @@ class PooledCurves(Curves):
         return pooled_values(_SCALES[measure], *each.transpose(1, 0, 2))
 
     def summary(self) -> Summary:
-        """Each group's median and, unless the curves are parametric, its mean size and events."""
         if self._stepped:
             return super().summary()
         level, table = confidence(self.alpha), self.median()[["quantile", "lower", "upper"]]

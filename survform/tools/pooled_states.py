@@ -24,6 +24,8 @@ class PooledStates(StateResult):
     """Incidences or state probabilities pooled by Rubin's rules.
 
     They are pooled as they are, so that they still add to one, with limits on the log(-log) scale.
+    The numbers at risk are means over the imputations. The summary shows each curve at the last
+    time at which all the imputations know it.
 
     Attributes
     ----------
@@ -60,15 +62,23 @@ class PooledStates(StateResult):
 
         Parameters
         ----------
-        times : float or list of float
         state, cause : str or list of str, optional
             The states to give; by default all.
 
         Returns
         -------
         DataFrame
-            `group cause time incidence std_err lower upper`, or with `state` and `probability`.
-            It is NaN where any imputation's curve has ended.
+            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
+            `lower` and `upper`; NaN where any imputation's curve has ended. Multi-state curves
+            have `state` and `probability` in place of `cause` and `incidence`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
+        >>> pooled.at(120, cause=2)["incidence"].round(1).tolist()
+        [0.5, 0.7]
         """
         tables = [each.at(times) for each in self.curves]
         name = "incidence" if "incidence" in tables[0] else "probability"
@@ -83,7 +93,21 @@ class PooledStates(StateResult):
         return tables[0][["group", self._kind, *keys]].assign(**pooled.named(name))
 
     def to_frame(self) -> pd.DataFrame:
-        """The table of `at`, for each time at which some imputation's curves step."""
+        """The whole curves, at each time at which those of some imputation step.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
+        >>> pooled.to_frame().columns.tolist()
+        ['group', 'cause', 'time', 'incidence', 'std_err', 'lower', 'upper']
+        """
         return self.at(self._times).dropna(subset="std_err").reset_index(drop=True)
 
     def counted(self, what: str, times: Any) -> pd.DataFrame:
@@ -91,7 +115,6 @@ class PooledStates(StateResult):
         return sum(tables[1:], tables[0]) / len(tables)
 
     def at_risk(self, times: Any) -> pd.DataFrame:
-        """The mean number at risk, with a row for each group and a column for each of `times`."""
         return self.counted("n_risk", times)
 
     def _areas(self, name: str, tau: float) -> pd.DataFrame:
@@ -101,15 +124,55 @@ class PooledStates(StateResult):
         return self._pooled([getattr(each, name)(tau) for each in self.curves], name, [])
 
     def time_lost(self, tau: float) -> pd.DataFrame:
-        """The area under each curve up to `tau`: `group cause time_lost std_err lower upper`."""
+        """For incidences, the mean time lost to each cause: the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
+            and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
+        >>> pooled.time_lost(120).columns.tolist()
+        ['group', 'cause', 'time_lost', 'std_err', 'lower', 'upper']
+        """
         return self._areas("time_lost", tau)
 
     def rmst(self, tau: float) -> pd.DataFrame:
-        """The mean time in each state up to `tau`: `group state rmst std_err lower upper`."""
+        """For state probabilities, the mean time spent in each state: the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `state`, the `rmst`, its `std_err`, and the limits `lower` and
+            `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> formula = "Surv(etime, factor(cause)) ~ I(hgb < 12)"
+        >>> pooled = sf.pool([sf.survfit(formula, table) for table in tables])
+        >>> pooled.rmst(120).groupby("group")["rmst"].sum().round().tolist()
+        [120.0, 120.0]
+        """
         return self._areas("rmst", tau)
 
     def summary(self) -> Summary:
-        """Each curve at the last time at which all the imputations know it."""
         last = self.to_frame().drop_duplicates(["group", self._kind], keep="last")
         facts = [("Imputations", str(len(self.curves))), ("Intervals", self.conf_type)]
         tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]

@@ -456,7 +456,8 @@ class RegressionResults(Fit):
         -----
         For a right-censored row with the status d, the Cox-Snell residual is its fitted cumulative
         hazard H, the martingale residual is m = d - H, and the deviance residual is
-        sign(m) sqrt(-2 (m + d log H)).
+        sign(m) sqrt(-2 (m + d log H)). That of a parametric model comes instead from its own
+        likelihood, as in R's survreg.
 
         Examples
         --------

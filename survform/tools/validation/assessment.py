@@ -312,6 +312,7 @@ class Assessment(Result):
         Returns
         -------
         matplotlib.axes.Axes
+            Those that were drawn on.
 
         Examples
         --------
@@ -341,7 +342,8 @@ class Assessment(Result):
 
         Returns
         -------
-        matplotlib.axes.Axes, or an array of them
+        matplotlib.axes.Axes
+            Or an array of them, for several times.
 
         Examples
         --------
@@ -384,7 +386,8 @@ class Assessment(Result):
 
         Returns
         -------
-        matplotlib.axes.Axes, or an array of them
+        matplotlib.axes.Axes
+            Or an array of them, for several times.
 
         Examples
         --------
@@ -426,7 +429,8 @@ class Assessment(Result):
 
         Returns
         -------
-        matplotlib.axes.Axes, or an array of them
+        matplotlib.axes.Axes
+            Or an array of them, for several times.
 
         Examples
         --------
@@ -448,7 +452,21 @@ class Assessment(Result):
         return style.returned(made)
 
     def summary(self) -> Summary:
-        """The rows, the scores, the comparisons with the first model, and the calibration."""
+        """A report of the scores, the comparisons with the first model, and the calibration.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> gbsg = sf.datasets.load("gbsg")
+        >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
+        >>> "AUC (95% CI)" in sf.assess(fit, 1000, gbsg[1::2]).summary().as_text()
+        True
+        """
         level, brier, fitted = confidence(self.alpha), self.brier, self.calibration
         keys = brier[["model", "time"]].assign(time=[f"{t:g}" for t in brier["time"]])
         scores = {f"AUC ({level} CI)": _intervals(self.auc, "auc")}

@@ -249,7 +249,20 @@ class Validation(Result):
         return self._table.copy()
 
     def summary(self) -> Summary:
-        """The resampling, and the table of `to_frame`."""
+        """A report of the resampling, and the table of `to_frame`.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ karno + age", sf.datasets.load("veteran"))
+        >>> "optimism" in sf.validate(fit, n_boot=10, seed=1).summary().as_text()
+        True
+        """
         rows = [[str(k), *(f"{v:.4f}" for v in row)] for k, row in self._table.iterrows()]
         tables = [Table.of_facts(self._facts), Table(["", *self._table], rows)]
         return make_summary("Internal validation", tables, self.notes)

@@ -30,6 +30,7 @@ nav:
   - Other models:
       - parametric.md
       - competing-risks.md
+      - multi-state.md
       - interval-censoring.md
       - non-proportional-hazards.md
       - pseudo-values.md

@@ -9,6 +9,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 
 import survform as sf
 from survform import storage
@@ -106,7 +107,7 @@ def test_unused_columns_are_not_saved(tmp_path, veteran):
         pd.date_range("2020", periods=137, tz="Europe/Paris"),
         pd.MultiIndex.from_product([["a"], range(137)], names=["x", "y"]),
         pd.CategoricalIndex(["a"] * 137),
-        pd.date_range("2020", periods=137, tz="dateutil/Europe/Paris"),
+        pd.date_range("2020", periods=137, tz=tz.tzoffset(None, 3600)),
         pd.Index(pd.date_range("2020", periods=137).date),
         pd.period_range("2020", periods=137, freq="M"),
     ],

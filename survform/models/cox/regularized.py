@@ -345,7 +345,8 @@ class RegularizationPath(Result):
         lines = [
             made[1].plot(column, **style.line(k))[0] for k, (_, column) in enumerate(active.items())
         ]
-        style.legend(made[1], lines, list(active.columns), fontsize="small")
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small", "ncols": 1}
+        style.legend(made[1], lines, list(active.columns), **beside)
         for panel, name in zip(made, ("Cross-validated deviance", "Coefficient"), strict=True):
             panel.set_xscale("log")
             style.label_axes(panel, "alpha", name)

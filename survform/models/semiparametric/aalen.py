@@ -118,7 +118,7 @@ class AalenAdditive(EstimatingModel):
         return 3 * (len(scaling.scale) - scaling.intercept) if given is None else given
 
     @cached_property
-    def _increments(self) -> _Increments:
+    def increments(self) -> _Increments:
         exposure, p = Exposure(self.frame), self.scaled_exog.shape[1]
         limits.check_result_size(
             len(exposure.sets),
@@ -130,24 +130,24 @@ class AalenAdditive(EstimatingModel):
         return _Increments(exposure, self.scaled_exog, self.frame.weights, enough)
 
     @cached_property
-    def _precision(self) -> Array:
+    def precision(self) -> Array:
         """(m, p): Aalen's weight for each coefficient, the reciprocal of its design variance."""
         basis = self.scaling.basis
-        return ratio(1.0, np.einsum("kja,ja->kj", basis @ self._increments.inverse, basis))
+        return ratio(1.0, np.einsum("kja,ja->kj", basis @ self.increments.inverse, basis))
 
     @property
     def _test_weights(self) -> Array:
         """(m, p): how each time counts in the average slopes, and so in their tests."""
         if self.options.get("test") != "nrisk":  # for one covariate, its variance is Aalen's weight
-            return self._precision
-        fit = self._increments
+            return self.precision
+        fit = self.increments
         at_risk = fit.exposure.at_risk(self.frame.weights) * fit.usable
-        return np.broadcast_to(at_risk[:, None], self._precision.shape)
+        return np.broadcast_to(at_risk[:, None], self.precision.shape)
 
-    def _weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
+    def weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
         """The sum of each coefficient's increments under (m, p) weights: value, variance, and
         the (n, p) influence."""
-        fit, basis = self._increments, self.scaling.basis
+        fit, basis = self.increments, self.scaling.basis
         sets = fit.exposure.sets
         jumps = fit.jumps @ basis.T * weighting[sets.event_slots]
         influence = np.empty((len(fit.z), len(basis)))
@@ -161,7 +161,7 @@ class AalenAdditive(EstimatingModel):
 
     def _note_unused(self, used: Array, end: int) -> list[str]:
         """Warn of the events that add nothing, unless they are the few at the end of follow-up."""
-        fit, notes = self._increments, []
+        fit, notes = self.increments, []
         sets, counts = fit.exposure.sets, self.counts[self.endog.event]
         if early := counts[~used & (sets.event_slots < end)].sum():
             notes.append(
@@ -182,7 +182,7 @@ class AalenAdditive(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> AalenResults:
         """Regress the events on the covariates in each risk set."""
-        fit = self._increments
+        fit = self.increments
         sets = fit.exposure.sets
         used = fit.usable[sets.event_slots]
         exposure = fit.exposure.width @ self._test_weights
@@ -198,7 +198,7 @@ class AalenAdditive(EstimatingModel):
             )
         end = sets.event_slots[used].max()
         notes += self._note_unused(used, end)
-        params, cov, influence = self._weighted_sum(ratio(self._test_weights, exposure))
+        params, cov, influence = self.weighted_sum(ratio(self._test_weights, exposure))
         results = AalenResults(self, params, influence, notes, cov=cov)
         results.n_events_used, results.last_time = int(used.sum()), float(sets.time[end])
         return results
@@ -234,7 +234,7 @@ class AalenResults(SurvivalResults):
 
     @cached_property
     def _expansion(self) -> Expansion:
-        model, fit = self.model, self.model._increments
+        model, fit = self.model, self.model.increments
         sets, (n, p), table = fit.exposure.sets, fit.z.shape, RiskTable.of_frame(model.frame)
         none = np.empty((n, 0)), np.empty((len(sets), 0, p))
         loads, rates = fit.compensator(fit.inverse) if model.robust else none
@@ -248,11 +248,11 @@ class AalenResults(SurvivalResults):
         return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
-        fit = self.model._increments
+        fit = self.model.increments
         return np.einsum("ij,ij->i", fit.z, fit.exposure.accumulate(fit.steps))
 
     def _martingale(self) -> Array:
-        fit = self.model._increments
+        fit = self.model.increments
         counted = np.zeros(len(fit.z))
         counted[fit.exposure.sets.event_rows] = fit.usable[fit.exposure.sets.event_slots]
         return counted - self._coxsnell()
@@ -389,12 +389,12 @@ class AalenResults(SurvivalResults):
 
     @cached_property
     def _constancy(self) -> tuple[Array, Array]:
-        model, exposure = self.model, self.model._increments.exposure
+        model, exposure = self.model, self.model.increments.exposure
         events = exposure.events(model.frame.weights)
         rank = (np.cumsum(events) - events) / events.sum()  # of the past, hence predictable
-        time_weight = model._precision * exposure.width[:, None]
+        time_weight = model.precision * exposure.width[:, None]
         centre = ratio(rank @ time_weight, time_weight.sum(axis=0))
-        return model._weighted_sum(model._precision * (rank[:, None] - centre))[:2]
+        return model.weighted_sum(model.precision * (rank[:, None] - centre))[:2]
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [

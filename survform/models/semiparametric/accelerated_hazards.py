@@ -65,7 +65,7 @@ class AHReg(RescaledTimeModel):
     """
 
     accepts = Accepts("ahreg", "baseline", ("cluster",))
-    _direction = 1
+    weight_direction = 1
     _maxiter = 20
 
     def __init__(
@@ -108,7 +108,7 @@ class AHReg(RescaledTimeModel):
         return (weights[event] * self._weight(e[event], size)) @ (z[event] - total / size[:, None])
 
     def row_scores(self, beta: Array) -> Array:
-        risk = self._risk(beta)
+        risk = self.rescaled_risk(beta)
         return risk.scores(self.scaled_exog, self._weight(np.log(risk.sets.time), risk.size))
 
     def _root(self, maxiter: int) -> tuple[Optimum, Array]:

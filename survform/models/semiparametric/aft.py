@@ -95,7 +95,7 @@ class AFTReg(RescaledTimeModel):
     """
 
     accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
-    _direction = -1
+    weight_direction = -1
 
     def __init__(
         self,
@@ -140,7 +140,7 @@ class AFTReg(RescaledTimeModel):
 
     def _least_squares_score(self, beta: Array) -> Array:
         """The normal equations, with each censored residual replaced by its expectation."""
-        risk = self._risk(beta)
+        risk = self.rescaled_risk(beta)
         slot = risk.sets.last - 1
         filled = np.log(risk.sets.time)[slot] + ~risk.event * residual_life(risk)[slot]
         return (self.frame.weights * (filled - filled.mean())) @ self.scaled_exog
@@ -164,7 +164,7 @@ class AFTReg(RescaledTimeModel):
             path = path[-_WINDOW:]
             moving = (np.ptp(path, axis=0) > 0.25 * error) | (len(path) < _WINDOW)
         beta = path.mean(axis=0)
-        risk = self._risk(beta)
+        risk = self.rescaled_risk(beta)
         slope = secant_slope(self._least_squares_score, beta, cov)
         influence = risk.scores(z, residual_life(risk)) @ np.linalg.pinv(slope).T
         ended = {"converged": not moving.any(), "moving": moving, "iterations": 5 * maxiter}

@@ -93,18 +93,18 @@ class LinYing(EstimatingModel):
         self, endog: Any, exog: Any = None, *, robust: bool | None = None, **rows: Any
     ) -> None:
         super().__init__(endog, exog, rows, robust)
-        if not (kept := self._solution.kept).all():  # constant within each risk set
+        if not (kept := self.solution.kept).all():  # constant within each risk set
             self.scaling = self.scaling.keeping(kept)
-            del self._solution, self.scaled_exog
+            del self.solution, self.scaled_exog
 
     @cached_property
-    def _solution(self) -> _Solution:
+    def solution(self) -> _Solution:
         return _Solution(Exposure(self.frame), self.scaled_exog, self.frame.weights)
 
     @cached_property
-    def _sampled_influence(self) -> Array:
+    def sampled_influence(self) -> Array:
         """The influence whose sandwich is the variance: by the model, that of the events alone."""
-        solution = self._solution
+        solution = self.solution
         if self.robust:
             return solution.influence
         influence = np.zeros(solution.z.shape)
@@ -113,8 +113,8 @@ class LinYing(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> LinYingResults:
         """The estimating equation is linear."""
-        solution, basis = self._solution, self.scaling.basis
-        cov = basis @ self.sandwich(self._sampled_influence) @ basis.T
+        solution, basis = self.solution, self.scaling.basis
+        cov = basis @ self.sandwich(self.sampled_influence) @ basis.T
         return LinYingResults(
             self, basis @ solution.beta, solution.influence @ basis.T, notes, cov=cov
         )
@@ -135,7 +135,7 @@ class LinYingResults(SurvivalResults):
 
     @cached_property
     def _expansion(self) -> Expansion:
-        model, solution, weights = self.model, self.model._solution, self.model.frame.weights
+        model, solution, weights = self.model, self.model.solution, self.model.frame.weights
         exposure, sets, share = solution.exposure, solution.exposure.sets, solution.share[:, None]
         elapsed, slope = (
             sets.strata.cumsum(v)
@@ -146,7 +146,7 @@ class LinYingResults(SurvivalResults):
         )
         loads, rates = (part[:, : 2 * model.robust] for part in solution.compensator)
         martingale = share[sets.event_slots], loads, (rates * share)[:, :, None]
-        on_beta = weights[:, None] * model._sampled_influence
+        on_beta = weights[:, None] * model.sampled_influence
         table = RiskTable.of_frame(model.frame)
         return Expansion(
             table, value, sets, exposure.observed, weights, *martingale, on_beta, slope, elapsed
@@ -157,7 +157,7 @@ class LinYingResults(SurvivalResults):
         return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
-        return self.model._solution.expected.copy()
+        return self.model.solution.expected.copy()
 
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """The cumulative baseline hazard. It need not be monotone.

@@ -92,7 +92,7 @@ class CensoredQuantReg(EstimatingModel):
         offset = 0.0 if self.frame.offset is None else self.frame.offset
         return np.log(self._positive_times()) - offset
 
-    def _path(self, probs: Array) -> Iterator[Level]:
+    def quantile_levels(self, probs: Array) -> Iterator[Level]:
         fine = np.clip(0.5 / np.sqrt(self.counts.sum()), 0.002, 0.01)
         arrays = self.log_time, self.scaled_exog, self.endog.event, self.frame.weights
         return quantile_path(*arrays, probs, self.options["spacing"] or float(fine))
@@ -104,7 +104,7 @@ class CensoredQuantReg(EstimatingModel):
         params, solved = np.zeros((len(probs), len(basis))), np.zeros(len(probs), bool)
         influence, reached = np.zeros((len(self.scaled_exog), *params.shape)), 0.0
         further = probs[-1] + min(_MARGIN, (1 - probs[-1]) / 2)
-        for level in self._path(np.append(probs, further)):
+        for level in self.quantile_levels(np.append(probs, further)):
             reached = level.prob
             if not solved[-1] and (found := linear.advance(level)) is not None:
                 k = level.wanted
@@ -220,7 +220,9 @@ class QuantileResults(EstimatingResults):
     @cached_property
     def max_quantile(self) -> float:
         """The highest point of the grid that censoring leaves estimable."""
-        return float(max((level.prob for level in self.model._path(np.array([0.999]))), default=0))
+        return float(
+            max((level.prob for level in self.model.quantile_levels(np.array([0.999]))), default=0)
+        )
 
     @property
     def _solved(self) -> Array:

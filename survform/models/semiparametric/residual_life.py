@@ -169,35 +169,35 @@ class MRLReg(EstimatingModel):
                     f"takes no {listing(given)}. Write tvc({term.options['variable']})."
                 )
         if self.tau is not None:
-            self._restricted.check_follow_up()
+            self.restricted_times.check_follow_up()
 
     @cached_property
-    def _restricted(self) -> Restricted:
+    def restricted_times(self) -> Restricted:
         return Restricted(self.frame, self.tau or float(self.endog.time.max()))
 
     @cached_property
-    def _varying(self) -> Array:
+    def varying_fit(self) -> Array:
         """Which working coefficients change with time, the intercept first."""
         varying = np.zeros(len(self.exog_names), bool)
         for term in self.recipe.designs[""].special("tvc"):
             varying[term.columns] = True
         return np.append(True, varying[self.scaling.free])
 
-    def _with_intercept(self, x: Array) -> Array:
+    def with_intercept(self, x: Array) -> Array:
         return np.column_stack([np.ones(len(x)), self.scaling(x)])
 
     def _landmarks(self, z: Array) -> Array:
         """The times of the regressions: those asked for, or 0 and quantiles of the event times."""
-        restricted, times = self._restricted, self.options["times"]
+        restricted, times = self.restricted_times, self.options["times"]
         if times is None:
             events = self.endog.event & (restricted.time < restricted.tau)
             times = np.zeros(1)
             if events.any():
                 time, weights = restricted.time[events], self.frame.weights[events]
                 times = np.unique([0.0, *weighted_quantile(time, weights, _LANDMARK_PROBS)])
-        size = len(times) * int(self._varying.sum()) + z.shape[1]
+        size = len(times) * int(self.varying_fit.sum()) + z.shape[1]
         limits.check_result_size(max(len(z), size), size, "The scores", "Give fewer times=.")
-        varying, usable = z[:, self._varying], np.zeros(len(times), bool)
+        varying, usable = z[:, self.varying_fit], np.zeros(len(times), bool)
         for k, time in enumerate(times):
             counts = self.counts * (restricted.complete & (restricted.time > time))
             fewest = _FEWEST_AT_RISK * varying.shape[1] if k else z.shape[1] + 1
@@ -212,7 +212,7 @@ class MRLReg(EstimatingModel):
 
     def _note_tail(self, censoring: Array) -> list[str]:
         """Warn if the unrestricted mean depends on what happens after follow-up."""
-        restricted, weights = self._restricted, self.frame.weights
+        restricted, weights = self.restricted_times, self.frame.weights
         seen = np.bincount(restricted.codes, weights * censoring * self.endog.event)
         unseen = float((1 - seen / np.bincount(restricted.codes, weights)).max())
         if self.tau is not None or unseen <= _NEGLIGIBLE_TAIL:
@@ -229,7 +229,7 @@ class MRLReg(EstimatingModel):
         self, z: Array, censoring: Array, maxiter: int
     ) -> tuple[LandmarkFit, Array, Optimum]:
         """The fit, the influence on its `theta`, and how the search ended."""
-        restricted, times, varying = self._restricted, self._landmarks(z), self._varying
+        restricted, times, varying = self.restricted_times, self._landmarks(z), self.varying_fit
         keys = np.arange(len(varying)) + len(varying) * np.outer(np.arange(len(times)), varying)
         places = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
         weights = self.frame.weights * censoring
@@ -255,8 +255,8 @@ class MRLReg(EstimatingModel):
 
     def residual_sums(self, maxiter: int) -> tuple[Array, Array, Array]:
         """The cumulative residuals of `goodness_of_fit`: their terms, values and covariance."""
-        restricted, weights = self._restricted, self.frame.weights
-        z, censoring = self._with_intercept(self.frame.exog), restricted.weights()
+        restricted, weights = self.restricted_times, self.frame.weights
+        z, censoring = self.with_intercept(self.frame.exog), restricted.weights()
         fit, on_theta, _ = self._landmark_fit(z, censoring, maxiter)
         owner = {j: label for label, own in self.term_columns.items() for j in own.tolist()}
         names = [owner[j] for j in np.flatnonzero(self.scaling.free).tolist()]
@@ -295,11 +295,11 @@ class MRLReg(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> MRLResults:
         """Solve the estimating equations of all the landmark times together."""
-        z = self._with_intercept(self.frame.exog)
-        censoring = self._restricted.weights()
+        z = self.with_intercept(self.frame.exog)
+        censoring = self.restricted_times.weights()
         self._require_events(z.shape[1])
         first = 0.0 if self.options["times"] is None else self.options["times"][0]
-        if (used := (censoring > 0) & (self._restricted.time > first)).any():
+        if (used := (censoring > 0) & (self.restricted_times.time > first)).any():
             self._require_rank(used, "the rows that are not censored")
         fit, influence, optimum = self._landmark_fit(z, censoring, maxiter)
         average = self.scaling.basis @ fit.mixing(fit.mass)[1:]
@@ -365,7 +365,7 @@ class MRLResults(EstimatingResults):
         """
         scaling, times = self.model.scaling, times_or(self._fit.times, times)
         j = find_column(name, ["Intercept", *self.model.exog_names])
-        origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
+        origin = self.model.with_intercept(np.zeros((1, len(scaling.free))))[0]
         row = np.append(0.0, scaling.basis[j - 1]) if j else origin
         estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
         return curve_frame(times, estimate[0], variance[0], alpha)
@@ -378,7 +378,7 @@ class MRLResults(EstimatingResults):
                 f"Nothing is estimated at time {listing(distinct[outside])}, since the landmarks "
                 f"run from {known[0]:g} to {known[-1]:g}. Choose at={{'time': ...}} between them."
             )
-        z = self.model._with_intercept(differences) - self.model._with_intercept(0 * differences)
+        z = self.model.with_intercept(differences) - self.model.with_intercept(0 * differences)
         estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
 
@@ -460,7 +460,7 @@ class MRLResults(EstimatingResults):
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
         assert grid is not None
-        estimate, variance = self._fit.at(self.model._with_intercept(rows.exog), grid)
+        estimate, variance = self._fit.at(self.model.with_intercept(rows.exog), grid)
         linear = Prediction(estimate)
         if alpha is not None:
             linear = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
@@ -470,7 +470,7 @@ class MRLResults(EstimatingResults):
         return -self._predict(rows, "lp", self._fit.times[:1], None).estimate[:, 0]
 
     def _response(self) -> Array:
-        restricted, first = self.model._restricted, self._fit.times[:1]
+        restricted, first = self.model.restricted_times, self._fit.times[:1]
         fitted = self._predict(self.model.frame, "mrl", first, None).estimate[:, 0]
         known = restricted.complete & (restricted.time > first)
         return np.where(known, restricted.time - first - fitted, np.nan)
@@ -481,7 +481,7 @@ class MRLResults(EstimatingResults):
         facts = [("Link", model.link), ("Landmarks", span)]
         if model.tau is not None:
             facts.append(("Restricted to", f"{model.tau:g}"))
-        if model._varying[1:].any():
+        if model.varying_fit[1:].any():
             facts.append(("tvc() terms", "averages over time; see coefficient_curve()"))
         return facts
 

@@ -90,24 +90,24 @@ class RMSTReg(EstimatingModel):
         self.tau, self.link = read_tau(tau), check_choice("link", link, LINKS)
         self.method = check_choice("method", method, _METHODS)
         super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
-        self._restricted.check_follow_up()
+        self.restricted_times.check_follow_up()
         if not (self.endog.event & (self.endog.time < self.tau)).any():
             raise DataError(f"There are no events before tau={self.tau:g}. Use a later tau.")
 
     @cached_property
-    def _restricted(self) -> Restricted:
+    def restricted_times(self) -> Restricted:
         return Restricted(self.frame, self.tau)
 
     @cached_property
-    def _outcome(self) -> tuple[Array, Array]:
+    def outcome(self) -> tuple[Array, Array]:
         """What is regressed, and its censoring weights."""
         if self.method == "pseudo":
-            return self._restricted.pseudo_values(), np.ones(len(self.frame))
-        return self._restricted.time, self._restricted.weights()
+            return self.restricted_times.pseudo_values(), np.ones(len(self.frame))
+        return self.restricted_times.time, self.restricted_times.weights()
 
     def _terms(self, working: Array) -> tuple[Array, ...]:
         """Each row's objective, score, and observed and expected information, in units of tau."""
-        y, log = self._outcome[0] / self.tau, self.link == "log"
+        y, log = self.outcome[0] / self.tau, self.link == "log"
         eta = self.scaled_exog @ working + (0.0 if self.frame.offset is None else self.frame.offset)
         eta = eta - np.log(self.tau) if log else eta / self.tau
         if log and self.method == "pseudo":  # least squares, since a pseudo-value may be negative
@@ -119,7 +119,7 @@ class RMSTReg(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> RMSTResults:
         """Solve the estimating equation by Newton's method."""
-        z, basis, (y, censoring) = self.scaled_exog, self.scaling.basis, self._outcome
+        z, basis, (y, censoring) = self.scaled_exog, self.scaling.basis, self.outcome
         self._require_rank(censoring > 0, "the rows that are not censored before tau")
         weights = self.frame.weights * censoring
         unit = weights * (len(weights) / weights.sum())
@@ -138,7 +138,7 @@ class RMSTReg(EstimatingModel):
         _, score, _, information = self._terms(optimum.params)
         scores = z * (censoring * score)[:, None]
         if self.method == "ipcw":
-            scores = self._restricted.corrected(scores)
+            scores = self.restricted_times.corrected(scores)
         return RMSTResults(
             self,
             basis @ optimum.params,
@@ -149,12 +149,12 @@ class RMSTReg(EstimatingModel):
 
     def _note_sparse(self) -> list[str]:
         """Warn if a handful of rows stands for all those who survive to tau."""
-        restricted = self._restricted
+        restricted = self.restricted_times
         reached = restricted.time >= self.tau
         followed = self.counts[reached].sum()
         if self.method == "pseudo" or not 0 < followed < 10:
             return []
-        if self._outcome[1][reached].max() < 5:
+        if self.outcome[1][reached].max() < 5:
             return []
         note = (
             f"Only {followed:g} row(s) are followed to tau={self.tau:g}, and their censoring "
@@ -220,7 +220,7 @@ class RMSTResults(EstimatingResults):
         >>> fit.pseudo_values().head(3).round(1).tolist()
         [71.5, 204.5, 204.5]
         """
-        values = self.model._restricted.pseudo_values()
+        values = self.model.restricted_times.pseudo_values()
         return pd.Series(values, index=self.model.frame.index, name="pseudo")
 
     def _predict(
@@ -229,7 +229,7 @@ class RMSTResults(EstimatingResults):
         return super()._predict(rows, kind if self.model.link == "log" else "lp", grid, alpha)
 
     def _response(self) -> Array:
-        y, censoring = self.model._outcome
+        y, censoring = self.model.outcome
         fitted = self._predict(self.model.frame, "rmst", None, None).estimate
         return np.where(censoring > 0, y - fitted, np.nan)
 

@@ -57,8 +57,9 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
     Returns
     -------
     DataFrame
-        `statistic df pvalue` for each term or fit. Type 1 and nested fits have `loglik` first,
-        which is all that their first row has. It prints and converts as a summary does.
+        For each term or fit, the `statistic`, `df` and `pvalue` of its test. Type 1 and nested
+        fits have `loglik` first, which is all that their first row has. It prints and converts as
+        a summary does.
 
     Notes
     -----

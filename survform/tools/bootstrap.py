@@ -69,6 +69,11 @@ def bootstrap(
     Bootstrap
         With `replicates`, `n_failed` and `summary_frame`.
 
+    References
+    ----------
+    Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and Their Application. Cambridge
+    University Press.
+
     Examples
     --------
     >>> import survform as sf

@@ -25,8 +25,10 @@ class ContrastResults(Result):
 
     Attributes
     ----------
-    variable : the column
-    notes : the values that were chosen by default, and the notes of the fit
+    variable : str
+        The column whose values are compared.
+    notes : list of str
+        The values that were chosen by default, and the notes of the fit.
     """
 
     COLUMNS = (

@@ -263,8 +263,9 @@ class PooledResults(RegressionResults):
         Returns
         -------
         DataFrame
-            `estimate std_err statistic pvalue lower upper df fmi`. `df` is Barnard and Rubin's
-            degrees of freedom, and `fmi` the fraction of the information that is missing.
+            As for any fit: `estimate`, `std_err`, `statistic` (here Student's t), `pvalue`, and
+            the limits `lower` and `upper`. Then `df`, which is Barnard and Rubin's degrees of
+            freedom, and `fmi` the fraction of the information that is missing.
 
         Examples
         --------

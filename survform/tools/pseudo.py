@@ -157,7 +157,7 @@ def pseudo(
 
     Parameters
     ----------
-    curves : the result of `survfit` or `cuminc`
+    curves : result of survfit or cuminc
         Kaplan-Meier, Fleming-Harrington or Aalen-Johansen curves, or cumulative incidences.
     times : float or array_like
         The times at which the curve, or the area under it, is taken.

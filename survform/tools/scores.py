@@ -197,8 +197,9 @@ def brier(
     Returns
     -------
     DataFrame
-        `time brier null r_squared`: `null` is the score of the Kaplan-Meier curve (or the
-        cumulative incidence) of the same rows, and `r_squared` is 1 - brier / null.
+        For each `time`, the score `brier`, which is lower for better predictions. `null` is
+        the score of the Kaplan-Meier curve (or the cumulative incidence) of the same rows, and
+        `r_squared` is 1 - brier / null.
 
     Notes
     -----

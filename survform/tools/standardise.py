@@ -63,6 +63,12 @@ def adjusted_curves(
         Of the kind that `survfit` gives: survival, incidence or state probabilities. Their
         `compare` allows for the groups' sharing one model and one population.
 
+    Notes
+    -----
+    The curve of the group g is the mean over the rows of S(t | group = g, x), where x is a row's
+    own other covariates. The curves differ by the effect of the group only if the model is right
+    and holds all the confounders.
+
     Examples
     --------
     >>> import survform as sf

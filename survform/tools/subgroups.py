@@ -54,7 +54,7 @@ def subgroups(
 
     Parameters
     ----------
-    fit : a fitted regression
+    fit : regression result
         It is refitted in each level, less the terms that are constant there.
     treatment : str
         A column of the data, which must have one effect in `fit`: no interaction and no tvc().
@@ -322,8 +322,10 @@ class Subgroups(Result):
 
     Attributes
     ----------
-    treatment : the column
-    notes : why an effect is not estimable, and the warnings of the fits
+    treatment : str
+        The column whose effect is estimated.
+    notes : list of str
+        Why an effect is not estimable, and the warnings of the fits.
     """
 
     def __init__(
@@ -351,9 +353,11 @@ class Subgroups(Result):
         Returns
         -------
         DataFrame
-            `variable level n events ratio lower upper pvalue interaction_pvalue`. A model that has
-            no ratio has `difference` in its place. With more than two arms the rows are repeated
-            for each, and a last column `value` names it.
+            For each `variable` and `level`, its `n` rows and its `events`, the treatment's
+            `ratio` with the limits `lower` and `upper` and its `pvalue`, and the
+            `interaction_pvalue`, which tests that the effect is the same at all levels. A model
+            that has no ratio has `difference` in its place. With more than two arms the rows are
+            repeated for each, and a last column `value` names it.
 
         Examples
         --------

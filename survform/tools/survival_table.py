@@ -86,9 +86,10 @@ def survival_table(
     -------
     PublicationTable
         It prints, and converts with `as_html`, `to_docx` and their kin. Its `to_frame()` has
-        `measure cause at group estimate lower upper`, unrounded. `measure` is "n", "events",
-        "censored", "quantile", "survival", "incidence", "hazard_ratio" or "pvalue", and `at` is
-        the probability or the time.
+        a row for each `measure`, `cause`, `at` and `group`, with the `estimate` and its limits
+        `lower` and `upper`, unrounded. `measure` is "n", "events", "censored", "quantile",
+        "survival", "incidence", "hazard_ratio" or "pvalue", and `at` is the probability or the
+        time.
 
     Notes
     -----

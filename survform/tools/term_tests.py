@@ -181,10 +181,10 @@ def variable_tests(self: Any, test: str = "wald") -> TestTable:
     Returns
     -------
     DataFrame
-        `statistic df pvalue`, indexed by `variable` and `part`. The part `total` tests every term
-        that reads the variable. `interaction` tests those that read another too. `nonlinear`
-        tests that the variable enters as a straight line, in its interactions as well. A part
-        that the model does not have is left out.
+        Each test's `statistic`, `df` and `pvalue`, indexed by `variable` and `part`. The part
+        `total` tests every term that reads the variable. `interaction` tests those that read
+        another too. `nonlinear` tests that the variable enters as a straight line, in its
+        interactions as well. A part that the model does not have is left out.
 
     Notes
     -----

@@ -119,7 +119,8 @@ class Assessment(Result):
         Returns
         -------
         DataFrame
-            `model time difference std_err lower upper pvalue`.
+            For each later `model` and each `time`, the `difference` from the first model, its
+            `std_err`, the limits `lower` and `upper`, and its `pvalue`.
 
         Notes
         -----
@@ -194,8 +195,9 @@ class Assessment(Result):
         Returns
         -------
         DataFrame
-            `model time group n expected observed std_err lower upper`. `observed` is NaN in a
-            group whose follow-up ends too early.
+            For each `model`, `time` and `group`, its size `n`, its mean predicted risk
+            `expected`, and the `observed` risk with its `std_err` and the limits `lower` and
+            `upper`. `observed` is NaN in a group whose follow-up ends too early.
 
         Examples
         --------
@@ -218,7 +220,8 @@ class Assessment(Result):
         Returns
         -------
         DataFrame
-            `model time threshold sensitivity specificity`, from the highest threshold down.
+            For each `model`, `time` and `threshold` of risk, the `sensitivity` and `specificity`,
+            from the highest threshold down.
 
         Examples
         --------
@@ -258,8 +261,8 @@ class Assessment(Result):
         Returns
         -------
         DataFrame
-            `model time threshold net_benefit`; also for the models "all" and "none", which treat
-            everyone and no one.
+            The `net_benefit` for each `model`, `time` and `threshold` of risk; also for the
+            models "all" and "none", which treat everyone and no one.
 
         Notes
         -----

@@ -236,7 +236,8 @@ class Validation(Result):
         Returns
         -------
         DataFrame
-            `apparent optimism corrected`, in the rows `concordance` and `slope`, then such as
+            Each score on the fitted rows (`apparent`), its `optimism`, and the `corrected` score,
+            which is their difference. The rows are `concordance` and `slope`, then such as
             `auc(365)` and `brier(365)`. A Brier score's optimism is negative, as lower is better.
 
         Examples

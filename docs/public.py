@@ -11,6 +11,6 @@ class PublicMembers(griffe.Extension):
             member = vars(node.obj).get(name)
             refused = hasattr(getattr(member, "fget", member), "refused")
             setting = not callable(member) and not hasattr(member, "__get__")
-            field = type(member).__name__ == "member_descriptor"
-            if name in INTERNAL or refused or setting or field:
+            again = name == "save" and cls.name != "Result"
+            if name in INTERNAL or refused or setting or again:
                 cls.del_member(name)

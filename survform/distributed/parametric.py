@@ -20,11 +20,11 @@ from survform.distributed.partitions import Partitions, Table, add, stack
 from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
 from survform.models.parametric import catalogue, likelihood, search
+from survform.models.parametric.census import Census
 from survform.models.parametric.family import Family
 from survform.models.parametric.likelihood import Block, ParametricSpec
 from survform.models.parametric.model import SurvReg
 from survform.models.parametric.prediction import observed_block
-from survform.models.parametric.survey import Survey
 from survform.numerics import Array
 
 
@@ -57,8 +57,8 @@ class SpreadSurvReg(SpreadModel, SurvReg):
         ]
         return self._parts.map(_draw, chosen=chosen).merged(_joined).keep("Drawing a sample")
 
-    def _survey(self, family: Family) -> Survey:
-        return self._parts.map(_survey, family).reduce("Checking the times")
+    def _census(self, family: Family) -> Census:
+        return self._parts.map(_census, family).reduce("Checking the times")
 
     def total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         return self._parts.map(_on_frame, function, spec, arguments).reduce("Likelihood", add)
@@ -90,8 +90,8 @@ def _joined(a: Block, b: Block) -> Block:
     return Block(stack(a.matrices, b.matrices), **stack(*arrays))
 
 
-def _survey(frame: ModelFrame, family: Family) -> Survey:
-    return Survey.of(family, frame, observed_block(frame))
+def _census(frame: ModelFrame, family: Family) -> Census:
+    return Census.of(family, frame, observed_block(frame))
 
 
 def _on_frame(frame: ModelFrame, function: Callable[..., Any], spec: Any, arguments: Any) -> Any:

@@ -15,17 +15,17 @@ def adjusted(pvalues: Array, method: str) -> Array:
 
     For "tukey" the family is all k (k - 1) / 2 pairs of k values.
     """
-    out, tested = np.array(pvalues, dtype=float), np.flatnonzero(~np.isnan(pvalues))
-    order = tested[np.argsort(out[tested])]
-    raw, size = out[order], len(order)
-    if method == "holm":
-        out[order] = np.maximum.accumulate(raw * np.arange(size, 0, -1))
-    elif method == "bonferroni":
-        out[order] = raw * size
-    else:
-        k = round((1 + np.sqrt(1 + 8 * len(out))) / 2)
-        out[order] = _range_tail(-np.sqrt(2) * special.ndtri(raw / 2), k)
-    return np.asarray(np.minimum(out, 1.0))
+    out, tested = np.array(pvalues, dtype=float), ~np.isnan(pvalues)
+    if method == "tukey":
+        k = round((1 + np.sqrt(1 + 8 * len(out))) / 2)  # k values make k (k - 1) / 2 pairs
+        out[tested] = _range_tail(-np.sqrt(2) * special.ndtri(out[tested] / 2), k).clip(max=1)
+    elif method != "none" and tested.any():
+        from statsmodels.stats.multitest import multipletests
+
+        method = "simes-hochberg" if method == "hochberg" else method
+        with np.errstate(divide="ignore"):
+            out[tested] = multipletests(out[tested], method=method)[1]
+    return out
 
 
 def _range_tail(q: Array, k: int) -> Array:

@@ -25,13 +25,13 @@ from survform.errors import (
 from survform.formula.frame import Accepts, ModelFrame, Recipe
 from survform.formula.request import Request
 from survform.models.parametric import catalogue, likelihood, search
+from survform.models.parametric.census import Census
 from survform.models.parametric.distribution import CustomFamily, Distribution
 from survform.models.parametric.family import CureMixture, Family, constants
 from survform.models.parametric.hazards import PiecewiseExponential, RoystonParmar
 from survform.models.parametric.likelihood import Block, LinearPart, ParametricSpec
 from survform.models.parametric.prediction import observed_block
 from survform.models.parametric.results import SurvRegResults
-from survform.models.parametric.survey import Survey
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 
@@ -98,13 +98,13 @@ class SurvReg(PenalizableModel):
         super().__init__(endog, exog, parts=parts, **rows)
         self.options = options | parts | {"robust": robust, "length_biased": length_biased}
         family = catalogue.make_family(options, self._ranked_events)
-        survey = self._survey(family)
-        survey.check(family, self.frame.form.names["time"], self.recipe.strata)
-        self._check_sampling(family, survey.found)
+        census = self._census(family)
+        census.check(family, self.frame.form.names["time"], self.recipe.strata)
+        self._check_sampling(family, census.found)
         self.spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
         self.robust = self._choose_robust(robust)
-        self.time_span = (0.0 if family.origin == 0 else survey.span[0], survey.span[1])
-        self.constant_columns = self._constant_term(survey.ones)
+        self.time_span = (0.0 if family.origin == 0 else census.span[0], census.span[1])
+        self.constant_columns = self._constant_term(census.ones)
 
     def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         twin = super().on(request, frame, rows)
@@ -172,8 +172,8 @@ class SurvReg(PenalizableModel):
     def _ranked_events(self) -> catalogue.Ranked:
         return catalogue.ranked_events(self.block_columns)
 
-    def _survey(self, family: Family) -> Survey:
-        return Survey.of(family, self.frame, self.block_columns)
+    def _census(self, family: Family) -> Census:
+        return Census.of(family, self.frame, self.block_columns)
 
     def total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         """``function(spec, rows, *arguments)``, whose values for blocks of rows add."""

@@ -13,6 +13,7 @@ from scipy import special
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_count, check_flag, listing
+from survform.inference.multiplicity import adjusted
 from survform.inference.tails import normal_pvalue
 from survform.models.ranktests.permutation import EXACT_WORK, tail_share
 from survform.numerics import Array
@@ -137,7 +138,7 @@ class GroupTest(TestResult):
         raw, labels = sided_pvalue(z, self.alternative, self._design_df), self.score.index
         columns = {"group1": labels[pairs[:, 0]], "group2": labels[pairs[:, 1]], "z": z}
         columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
-        return pd.DataFrame(columns | {"pvalue_adjusted": _adjusted(raw, adjust)})
+        return pd.DataFrame(columns | {"pvalue_adjusted": adjusted(raw, adjust)})
 
     def permutation_test(
         self,
@@ -283,14 +284,3 @@ def _trend_z(doses: Array, score: Array, variance: Array) -> float:
             "together. Give scores that do."
         )
     return float(centred @ score / np.sqrt(spread))
-
-
-def _adjusted(pvalues: Array, adjust: str) -> Array:
-    out, known = pvalues.copy(), ~np.isnan(pvalues)
-    if adjust != "none" and known.any():
-        from statsmodels.stats.multitest import multipletests
-
-        method = "simes-hochberg" if adjust == "hochberg" else adjust
-        with np.errstate(divide="ignore"):
-            out[known] = multipletests(pvalues[known], method=method)[1]
-    return out

@@ -1,4 +1,4 @@
-"""What a parametric model must know of its rows before it is fitted. Surveys of blocks add."""
+"""What a parametric model must know of its rows before it is fitted. Censuses of blocks add."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from survform.numerics import Array
 
 
 @dataclass(frozen=True)
-class Survey:
+class Census:
     """`found` names the kinds of row that occur, and `span` covers their typical times.
 
     `ones` marks the main matrix's columns of ones. For a piecewise hazard, `periods` is the number
@@ -29,7 +29,7 @@ class Survey:
     periods: Array
 
     @classmethod
-    def of(cls, family: Family, frame: ModelFrame, block: Block) -> Survey:
+    def of(cls, family: Family, frame: ModelFrame, block: Block) -> Census:
         """Times that the family cannot produce are refused."""
         if family.origin == 0:
             _check_positive(family, frame)
@@ -47,10 +47,10 @@ class Survey:
         periods = _periods(family.kinks, frame, block) if piecewise else np.empty((0, 0))
         return cls(found, (float(times.min()), float(times.max())), ones, periods)
 
-    def __add__(self, other: Survey) -> Survey:
+    def __add__(self, other: Census) -> Census:
         span = min(self.span[0], other.span[0]), max(self.span[1], other.span[1])
         ones, periods = self.ones & other.ones, self.periods + other.periods
-        return Survey(self.found | other.found, span, ones, periods)
+        return Census(self.found | other.found, span, ones, periods)
 
     def check(self, family: Family, time: str, strata: list[str] | None) -> None:
         """Refuse data in which nobody lives through any time, or through some period."""

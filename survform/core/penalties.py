@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from survform.core.likelihood import Estimate, LikelihoodModel
-from survform.errors import ConvergenceWarning, DataError, warn
+from survform.errors import ConvergenceWarning, DataError, OptionError, warn
 from survform.formula.design import Term
 from survform.numerics import Array
 from survform.numerics.linalg import inverse
@@ -66,6 +66,14 @@ class PenalizableModel(LikelihoodModel):
     @property
     def is_penalized(self) -> bool:
         return bool(self.penalized_terms)
+
+    def _refuse_penalty_under_design(self, *others: str) -> None:
+        """A design fixes the weights only up to a factor, on which a penalised fit depends."""
+        for name in [*self.penalized_terms, *others] if self.sample.designed else ():
+            raise OptionError(
+                f"The penalty of {name} is weighed against the sum of the weights, so it has no "
+                "meaning under their design. Remove it; for a curve, use ns() or rcs()."
+            )
 
     def under_penalty(self, penalty: Penalty) -> Self:
         """A copy whose likelihood has the penalty."""

@@ -13,6 +13,7 @@ from survform.distributed.frame import SpreadFrame
 from survform.distributed.model import SpreadModel
 from survform.distributed.request import SpreadRequest
 from survform.errors import FormulaError, OptionError, check_choice
+from survform.formula.evaluate import special_name
 from survform.formula.frame import ModelFrame
 from survform.models.cox.baseline import Centre
 from survform.models.cox.model import TIES, CoxPH
@@ -31,9 +32,10 @@ def partial_likelihood(
     init: Any = None,
     maxiter: int = MAXITER,
 ) -> Any:
-    for special in sorted(request.specials - set(_SPECIALS)):
+    nodes = (node for term in request.expanded.terms for node in term)
+    for node in (node for node in nodes if special_name(node) not in (None, *_SPECIALS)):
         raise FormulaError(
-            f"coxph does not support {special}() on a Dask DataFrame, where its specials are "
+            f"coxph does not support {node.text} on a Dask DataFrame, where its specials are "
             "strata(), cluster() and offset(). Remove it, or fit rows that are in memory."
         )
     if check_choice("ties", ties, TIES) not in ("efron", "breslow"):

@@ -391,9 +391,11 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
                 )
             if special and special not in accepts.specials:
                 known = ", ".join(f"{name}()" for name in accepts.specials if name != "random")
+                where = "" if request.columns.source is None else " on rows that are in memory"
+                other = "" if verb == "coxph" else f", or use coxph{where}"
                 raise FormulaError(
                     f"{verb} does not support {node.text} here; the specials that it takes are: "
-                    f"{known or 'none'}. Remove it, or use coxph."
+                    f"{known or 'none'}. Remove it{other}."
                 )
             if special not in (None, "strata") and len(term) > 1:
                 raise FormulaError(f"{node.text} cannot be in an interaction ({term_label(term)}).")

@@ -157,7 +157,7 @@ class Counts(Weighting):
     ``robust=True`` a row of count w adds w times the square of one observation's influence. With
     `id`, the count is that of subjects who share a history. As in R, Efron's rule for ties goes
     by the tied rows and not by their counts, so only ``ties="breslow"`` gives exactly the fit of
-    the rows written out.
+    the rows written out. Default knots, as of ns() or tvc(), go by the rows too.
 
     Examples
     --------

@@ -27,13 +27,17 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class CurveSubjects:
-    """The rows behind some curves: each one's label, weight and curve, and its id and cluster."""
+    """The rows behind some curves: each one's label, weight and curve, and its id and cluster.
+
+    `declared` is whether the weights came with a meaning, and not as a bare column.
+    """
 
     index: pd.Index
     weights: Array
     group: Array
     id: Factor | None
     cluster: Factor | None
+    declared: bool = False
 
     @classmethod
     def of(cls, frame: ModelFrame, rows: Any = slice(None)) -> CurveSubjects:
@@ -44,6 +48,7 @@ class CurveSubjects:
             frame.groups["group"].codes[rows],
             None if id is None else id[rows],
             None if cluster is None else cluster[rows],
+            bool(frame.sample.declared),
         )
 
     def collapse(self, units: Factor, values: Array, name: str) -> tuple[Array, pd.Index, Array]:
@@ -126,7 +131,8 @@ def residuals(
     Notes
     -----
     A residual is the derivative of the estimate by the row's weight. Weighted and collapsed,
-    the residuals of one curve add up to zero, and their squares to its robust variance.
+    the residuals of one curve add up to zero, and their squares to its robust variance, unless
+    the weights are `Counts`, a `Survey` or a `Propensity`, which have rules of their own.
 
     Examples
     --------
@@ -178,7 +184,12 @@ def pseudo(
     The pseudo-value of subject i is ``estimate + n * U[i]``, where U is the weighted influence
     on the subject's own curve and n that curve's number of subjects. This is the first-order
     form of the jackknife's ``n * estimate - (n - 1) * (estimate without i)``. Without censoring
-    it is the outcome itself, and its mean is always the estimate.
+    or weights it is the outcome itself, and its mean is always the estimate.
+
+    With a bare column of weights that formula is R's, and the values are not outcomes. Under
+    `Counts`, a `Survey` or a `Propensity`, U is per unit of weight and n is the total weight. The
+    values are then outcomes again, whose weighted mean is the estimate: give the regression the
+    same weights.
 
     A regression on pseudo-values needs a robust variance, and censoring that does not depend on
     the covariates, except those that define the curves. With late entry it is biased.
@@ -207,8 +218,12 @@ def pseudo(
     rows, effects = _effects(curves, times, kind)
     values, index, group = effects.influence, rows.index, rows.group
     subject = np.arange(len(index)) if rows.id is None else rows.id.codes
-    present = np.unique(subject * len(curves.groups) + group)
-    sizes = np.bincount(present % len(curves.groups))
+    present, member = np.unique(subject * len(curves.groups) + group, return_inverse=True)
+    stands_for = np.ones(len(present))  # how many people each subject of each curve is
+    if rows.declared:
+        stands_for = np.bincount(member, rows.weights) / np.bincount(member)
+        values = values / stands_for[member, None]
+    sizes = np.bincount(present % len(curves.groups), stands_for)
     if check_flag("collapse", collapse) and rows.id is not None and np.bincount(subject).max() > 1:
         values, index, group = rows.collapse(rows.id, values, "id")
     values = effects.estimate[group] + sizes[group, None] * values

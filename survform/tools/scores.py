@@ -16,7 +16,7 @@ from survform.errors import DataError, FormulaError, OptionError, check_choice, 
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
-from survform.inference.sampling import Sampling
+from survform.inference.sampling import Sampling, described
 from survform.numerics import Array, ratio
 from survform.tools.results import RegressionResults
 from survform.tools.validation import measures
@@ -124,7 +124,7 @@ def concordance(
         risk = frame.exog * (1 if check_flag("reverse", reverse) else -1)
         outcomes = Outcomes(frame, cause_of([], frame.response, cause), True)
         order = f"{'larger' if reverse else 'smaller'} {frame.design.column_names[0]} fails first"
-        facts = [*frame.sample.facts(), ("Concordant if", order)]
+        facts = [*described(frame, counted=False).facts(), ("Concordant if", order)]
     facts += [("Cause", str(outcomes.cause))] * outcomes.competing
     facts.append(("Method", label + ("" if tau is None else f", up to time {tau}")))
     counts = Pairs(outcomes, outcomes.frame.strata, scheme, limit).count(risk[:, 0])

@@ -101,12 +101,7 @@ class CoxPH(ModelInTime, PenalizableModel):
                 "ties='efron'."
             )
         of_survey = self.firth and self.sample.design_df is not None
-        if self.sample.designed and (self.penalized_terms or of_survey):
-            raise OptionError(
-                f"The penalty of {(self.penalized_terms or ['firth=True'])[0]} is weighed against "
-                "the sum of the weights, so it has no meaning under their design. Remove it; for a "
-                "curve, use ns() or rcs()."
-            )
+        self._refuse_penalty_under_design(*["firth=True"] * of_survey)
         if self.firth and self.penalized_terms:
             raise OptionError(
                 f"firth=True cannot be added to the penalty of {self.penalized_terms[0]}. To keep "

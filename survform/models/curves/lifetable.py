@@ -16,6 +16,7 @@ from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.sampling import described
 from survform.models.ranktests.logrank import require_counts
 from survform.numerics import Array, ratio
 
@@ -75,6 +76,7 @@ def lifetable(
     accepts = Accepts("lifetable", "curves", ("strata",), ("entry",), needs_events=False)
     frame = model_frame(request, accepts)
     require_counts(frame, "lifetable", "survfit")
+    described(frame, counted=True)  # for its warning
     group, response, size = frame.groups["group"], frame.response, len(edges) + 1
     limits.check_result_size(len(group.levels), size, "The life table", "Use fewer breaks.")
     # A time that misses a break by rounding error is on it.

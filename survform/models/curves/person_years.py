@@ -21,6 +21,7 @@ from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.habits import advising
+from survform.inference.sampling import described
 from survform.models.population.cohort import Matching, check_days
 from survform.models.population.responses import has_status, read_as_follow_up
 from survform.numerics import Array, ratio
@@ -103,6 +104,7 @@ def pyears(
     frame, pieces, group = _classified(request)
     if counted and frame.fractional_weights:
         raise DataError("Poisson limits need weights that are whole counts. Round or remove them.")
+    described(frame, counted)  # for its warning
 
     def total(values: Any) -> Array:
         """Within each group; and last, outside them all."""

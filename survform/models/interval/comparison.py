@@ -19,7 +19,7 @@ from survform.data.response import Surv
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.inference.sampling import Sampling
+from survform.inference.sampling import Sampling, described
 from survform.models.interval.cells import CellRuns, innermost
 from survform.models.interval.likelihood import Ladder
 from survform.models.interval.links import LINKS
@@ -202,7 +202,7 @@ def compare_groups(
         alternative=alternative,
         source=source,
         design_df=frame.sample.design_df,
-        facts=[*frame.sample.facts(), ("Variance", variance)],
+        facts=[*described(frame, variance != "robust").facts(), ("Variance", variance)],
         notes=notes,
     )
 

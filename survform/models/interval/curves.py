@@ -20,6 +20,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.inference.sampling import described
 from survform.models.interval.bootstrap import CurveReader, Resampler
 from survform.models.interval.cells import CellRuns, Cells, innermost, kept
 from survform.models.interval.masses import unlinked_cells
@@ -181,7 +182,8 @@ def npmle(
     (runs, pattern), lengths = rows.distinct(), cells.left if biased else None
     best = maximum(runs, np.bincount(pattern, frame.weights), lengths)
     start = -np.inf if start_time is None else read_time(start_time, "start_time")
-    counted, facts = (cells.right > start) | (cells.left >= start), frame.sample.facts()
+    counted = (cells.right > start) | (cells.left >= start)
+    facts = described(frame, _units(frame) is None).facts()
     notes = _checked(best, cells, runs, group.labels, counted)
     mass = cell_masses(cells.strata, best.hazard)
     table, left, through = expected_table(cells, rows, frame.response, frame.weights, mass)

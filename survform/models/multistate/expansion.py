@@ -58,7 +58,8 @@ def finegray(
     id : str or array, optional
         Whose each row is. Start-stop rows need it.
     weights : str or array, optional
-        Case weights, which multiply `fgwt`. As in R, they do not enter the censoring curve.
+        Case weights, which multiply `fgwt`. As in R, a bare column does not enter the censoring
+        curve. `Counts` do, as the rows that they stand for would.
     missing : {"drop", "raise"}
         What to do with a row whose response, stratum or weight is missing. Rows whose covariates
         are missing are kept.
@@ -149,7 +150,8 @@ def _expand(frame: ModelFrame, wanted: Array) -> tuple[Array, ...]:
     needed, example = np.unique(period[wanted], return_index=True)
     others = np.flatnonzero(y.event & ~wanted)
     asked = np.append(np.flatnonzero(wanted)[example], others)
-    curve = ObservationCurve(y, np.ones(n), stratum, y.time[asked], stratum[asked]).values
+    counts = frame.weights if frame.sample.declared else np.ones(n)
+    curve = ObservationCurve(y, counts, stratum, y.time[asked], stratum[asked]).values
 
     following, sizes = np.searchsorted(needed, period, "right"), np.ones(n, np.intp)
     sizes[others] += (np.searchsorted(needed, ends.strata.stops)[stratum] - following)[others]

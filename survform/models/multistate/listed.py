@@ -90,6 +90,8 @@ class ListedCox(MultiStateCox):
         rules = [Rule.read(text, default) for text in texts]
         request = Request(union(default, rules), endog.columns, **endog.arguments())
         named = {node.label for rule in rules for _, term in rule.changes for node in term}
+        if request.weighting is not None:  # a row without its weight serves no transition
+            named -= set(request.weighting.needed_values(request))
         request.scope = scope = _Filling(request, named if request.missing == "drop" else set())
         self._refuse_specials(request)
         frame, rows = read_histories(request, self.accepts)

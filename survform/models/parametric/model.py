@@ -96,6 +96,7 @@ class SurvReg(PenalizableModel):
                 raise OptionError(f"{name}={text!r} must be a formula, such as '~ 1' or '~ age'.")
         length_biased = check_flag("length_biased", length_biased)
         super().__init__(endog, exog, parts=parts, **rows)
+        self._refuse_penalty_under_design()
         self.options = options | parts | {"robust": robust, "length_biased": length_biased}
         family = catalogue.make_family(options, self._ranked_events)
         census = self._census(family)

@@ -15,6 +15,7 @@ from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.inference.intervals import positive_limits
+from survform.inference.sampling import described
 from survform.inference.tails import critical_value
 from survform.models.population.cohort import Cohort, Matching, check_days
 from survform.models.population.mean_hazard import MeanHazard, mean_hazard
@@ -166,7 +167,7 @@ def net_survival(
         sizes=np.bincount(group.codes),
         conf_type=conf_type,
         alpha=alpha,
-        facts=frame.sample.facts(),
+        facts=described(frame, not frame.sampling_weights).facts(),
         notes=_note_heavy(frame, inverse),
     )
 

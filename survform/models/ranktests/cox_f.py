@@ -14,6 +14,7 @@ from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.sampling import described
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative
 from survform.models.ranktests.logrank import require_counts, two_groups
 from survform.risksets import RiskSets
@@ -93,5 +94,5 @@ def cox_f_test(
         pvalue=tails.get(alternative, min(2 * min(tails.values()), 1.0)),
         statistic_name="F",
         table=pd.DataFrame({"n": sizes, "observed": events, "score": totals}, group.labels),
-        facts=frame.sample.facts() + describe_alternative(alternative, group.labels),
+        facts=described(frame, True).facts() + describe_alternative(alternative, group.labels),
     )

@@ -14,6 +14,7 @@ from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.habits import advising
+from survform.inference.sampling import described
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
 from survform.models.ranktests.logrank import (
     RankRows,
@@ -221,7 +222,7 @@ def maxcombo(
         pvalue=normal_maximum_tail(peak, correlation, alternative == "two-sided"),
         statistic_name=_EXTREME[alternative].capitalize(),
         table=pd.DataFrame(table, [f"FH({m.rho:g}, {m.gamma:g})" for m in members]),
-        facts=[*_facts(frame, alternative), ("Variance", rows.variance)],
+        facts=[*_facts(frame, alternative, rows.variance != "robust"), ("Variance", rows.variance)],
     )
 
 
@@ -329,8 +330,9 @@ def _read_members(rho: Any, gamma: Any) -> list[RankWeighting]:
     return [RankWeighting.read(None, *pair) for pair in zip(rho, gamma, strict=True)]
 
 
-def _facts(frame: ModelFrame, alternative: str) -> list[tuple[str, str]]:
-    return frame.sample.facts() + describe_alternative(alternative, frame.groups["group"].labels)
+def _facts(frame: ModelFrame, alternative: str, counted: bool = True) -> list[tuple[str, str]]:
+    facts = described(frame, counted).facts()
+    return facts + describe_alternative(alternative, frame.groups["group"].labels)
 
 
 def _oriented(z: Array, alternative: str) -> Array:

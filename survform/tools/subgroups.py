@@ -35,6 +35,7 @@ from survform.report.plots.forest import draw_forest
 from survform.report.table import Table, confidence, format_interval, journal_pvalue
 from survform.tools.contrast import Change, pairs_of
 from survform.tools.covariates import shown
+from survform.tools.effect_contrasts import level_codes
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.plots.rows import row_values
 
@@ -58,12 +59,13 @@ def subgroups(
         It is refitted in each level, less the terms that are constant there.
     treatment : str
         A column of the data, which must have one effect in `fit`: no interaction and no tvc().
-        Each arm is set against the first. A number with many values has its effect per unit.
+        Each arm is set against `reference`. A number with many values has its effect per unit.
     by : str or list of str
         Columns, or expressions such as ``"age >= 65"``. Rows in which one is missing are left out
         of its subgroups only.
     reference : optional
-        The arm that the others are set against.
+        The arm that the others are set against. By default it is the fit's reference level, as
+        ``relevel()`` sets it, or else the first.
     alpha : float
         0.05 gives 95% limits.
 
@@ -120,6 +122,16 @@ def subgroups(
     return Subgroups(treatment, arms, table, fit.ratio_name, trial.alpha, facts, notes)
 
 
+def _own_reference(change: Change, arm: pd.Series) -> Any:
+    """The first arm in the reference level of the fit's own factor, or None if it has no factor."""
+    variables = change.fit.model.recipe.designs[""].variables
+    for variable in (variables[label] for term in change.terms for label in term.variables):
+        if variable.levels:
+            rows = level_codes(change.fit, variable) == variable.reference_code
+            return next(iter(arm[rows].drop_duplicates().sort_values()), None)
+    return None
+
+
 @dataclass(frozen=True)
 class _Trial:
     """A fit and its treatment. `arm` has each row's, unless the treatment is a number."""
@@ -152,11 +164,11 @@ class _Trial:
                     "unit, and takes no reference=. Otherwise make it a factor in the data."
                 )
             return cls(fit, change, [(1, 0)], None, alpha, notes)
-        pairs = pairs_of(covariate, None, reference, False)[0]
         factor = Factor.of(column, treatment).used()
         arms = factor.labels if isinstance(column, Factor) else covariate.plain(covariate.distinct)
         arm = pd.Series(pd.Categorical.from_codes(factor.codes, pd.Index(arms)))
-        return cls(fit, change, pairs, arm, alpha, notes)
+        reference = _own_reference(change, arm) if reference is None else reference
+        return cls(fit, change, pairs_of(covariate, None, reference, False)[0], arm, alpha, notes)
 
     @property
     def treatment(self) -> str:
@@ -198,7 +210,8 @@ class _Trial:
         return self.fit.update(f". {formula.text}", subset=subset)
 
     def _terms_within(self, members: Array) -> list[tuple[Node, ...]]:
-        """The model's terms, without the variables that are constant among `members`."""
+        """The model's terms, without the variables that are constant among `members`, and without
+        the products that one of those makes zero."""
         model = self.fit.model
         scope = Scope(Columns(model.request.columns), model.request.context)
         rows = model.frame.positions[members]
@@ -211,8 +224,13 @@ class _Trial:
             codes = value.codes if isinstance(value, Factor) else numbers_of(value)
             return bool((codes != codes[0]).any() or is_missing(value).any())
 
-        terms = (tuple(filter(varies, term)) for term in expand(model.recipe.formula).terms)
-        return [term for term in terms if term]
+        def is_zero(node: Node) -> bool:
+            value = scope.column(node)
+            return isinstance(value, np.ndarray) and not value[rows].any()
+
+        terms = expand(model.recipe.formula).terms
+        nonzero = (term for term in terms if len(term) == 1 or not any(map(is_zero, term)))
+        return [kept for term in nonzero if (kept := tuple(filter(varies, term)))]
 
     def refit(self, members: Array, where: str) -> Any:
         """The fit within one subgroup, or None with a note of why there is none."""

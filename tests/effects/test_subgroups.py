@@ -94,3 +94,21 @@ def test_several_arms_a_number_and_no_ratio(veteran):
 def test_mistakes(veteran, right, by, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.subgroups(sf.coxph(Y + right, veteran), "trt", by)
+
+
+@pytest.mark.parametrize(
+    "term", ["relevel(factor(trt), '2')", "C(trt, Treatment('2'))", "I(trt == 1)"]
+)
+def test_the_reference_is_the_fits_own(veteran, term):
+    fit, flipped = sf.coxph(Y + term, veteran), veteran.assign(first=2 - veteran["trt"])
+    parts = [flipped, *(rows for _, rows in flipped.groupby("prior"))]
+    ratios = np.exp([sf.coxph(Y + "first", rows).params["first"] for rows in parts])
+    close(sf.subgroups(fit, "trt", "prior").to_frame()["ratio"], ratios)
+    close(sf.subgroups(fit, "trt", "prior", reference=1).to_frame()["ratio"], 1 / ratios)
+
+
+def test_a_product_with_zero_is_no_covariate(veteran):
+    table = sf.subgroups(sf.coxph(Y + "trt + karno:prior", veteran), "trt", "prior").to_frame()
+    for row, right, prior in ((1, "trt", 0), (2, "trt + karno", 10)):
+        alone = sf.coxph(Y + right, veteran[veteran["prior"] == prior])
+        close(table["ratio"][row], np.exp(alone.params["trt"]))

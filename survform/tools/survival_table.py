@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from survform.core.curve_labels import column_headings
 from survform.core.fit import verb
 from survform.data.arguments import read_probs, read_times
+from survform.data.values import Factor
 from survform.errors import (
     ConvergenceWarning,
     DataError,
@@ -67,8 +68,9 @@ def survival_table(
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(time, status) ~ arm + strata(site)"``. The first group is the reference.
-        Strata affect the hazard ratio and the test, and not the curves.
+        Such as ``"Surv(time, status) ~ arm + strata(site)"``. The first group is the reference,
+        which ``relevel()`` or ``C(arm, Treatment("a"))`` may choose. Strata affect the hazard
+        ratio and the test, and not the curves.
     times : float or list of float, optional
         When to give the survival, or the incidence.
     probs : float or list of float
@@ -107,6 +109,7 @@ def survival_table(
     shared = {name: value for name, value in shared.items() if value is not None}
     with held_warnings() as early:  # the verbs will repeat some of them
         frame, request = _read(formula, data, missing=missing, context=context, **shared)
+        frame = _with_reference_first(frame, request)
     group, causes = frame.groups["group"], list(frame.response.states or ())
     if len(group.levels) > _MOST_GROUPS:
         raise DataError(f"The table would have {len(group.levels):,} columns. Group with cut().")
@@ -177,6 +180,21 @@ def _read(formula: str, data: Any, **arguments: Any) -> tuple[ModelFrame, Reques
             if 1 < len(frame.response.states or ()) <= _MOST_CAUSES:
                 return frame, request
         raise
+
+
+def _with_reference_first(frame: ModelFrame, request: Request) -> ModelFrame:
+    """Move to the front the group that ``C(arm, Treatment("a"))`` names as the reference."""
+    nodes = [node for (node,) in request.expanded.terms if special_name(node) is None]
+    scope, group = request.scope, frame.groups["group"]
+    first = np.ones(len(frame), bool)
+    for node in nodes:
+        if isinstance(value := scope.column(node), Factor) and value.reference is not None:
+            first &= value.codes[frame.positions] == value.labels.index(value.reference)
+            if not first.any():
+                raise DataError(f"No row used has the reference of {node.text}. Choose another.")
+    labels = list(group.labels)
+    labels.insert(0, labels.pop(group.codes[first].min()))
+    return replace(frame, groups=frame.groups | {"group": group.with_levels(labels)})
 
 
 def _counts(frame: ModelFrame, causes: int) -> tuple[Array, Array]:

@@ -127,3 +127,14 @@ def test_users_text_stays_text_in_word(veteran, tmp_path):
     assert cells == ["Term", "g", *(name.replace("\x00", " ") for name in names)]
     fit.summary().to_docx(document := docx.Document(path))
     assert len(document.tables) == 1 + len(fit.summary().blocks)
+
+
+def test_survival_table_takes_the_reference_that_is_named(veteran):
+    formula = "Surv(time, status) ~ C(celltype, Treatment('large'))"
+    table = sf.survival_table(formula, veteran).to_frame().set_index("measure")
+    ratios = table.loc["hazard_ratio"]
+    assert "large" in ratios["group"].iloc[0]
+    close(ratios["estimate"], [1, *np.exp(sf.coxph(formula, veteran).params)])
+    assert table.loc["n", "estimate"].iloc[0] == (veteran["celltype"] == "large").sum()
+    with pytest.raises(sf.DataError, match="No row used has the reference"):
+        sf.survival_table(formula, veteran, subset="celltype != 'large'")

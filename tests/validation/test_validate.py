@@ -130,3 +130,23 @@ def test_options_are_honoured_or_refused(veteran):
     for options in [*wrong, {"method": "cv", "folds": "trt"}, {"method": "cv", "folds": 100}]:
         with pytest.raises(sf.SurvformError):
             sf.validate(fit, **options)
+
+
+@pytest.mark.parametrize("more", ["", " + strata(trt)"])
+def test_tied_risks_and_times_by_brute_force(veteran, more):
+    data = veteran.assign(time=veteran.time // 20 + 1, w=0.5 + veteran.index % 3)
+    formula, gaps = Y + "celltype + prior" + more, []
+
+    def concordance(fit, rows):
+        risk = fit.predict(rows, reference="zero").to_numpy()
+        time, died, w, trt = (rows[name].to_numpy() for name in ("time", "status", "w", "trt"))
+        outlasts = (time > time[:, None]) | ((time == time[:, None]) & (died == 0))
+        pairs = np.outer(w * died, w) * outlasts * ((trt == trt[:, None]) | (not more))
+        return (pairs * (1 + np.sign((risk[:, None] - risk).round(12)))).sum() / pairs.sum() / 2
+
+    fit = sf.coxph(formula, data, weights="w")
+    for rng in generators(1, 3):
+        sample = data.iloc[np.arange(len(data)).repeat(Resampler(fit).draw(rng))]
+        refit = sf.coxph(formula, sample, weights="w")
+        gaps.append(concordance(refit, sample) - concordance(refit, data))
+    close(sf.validate(fit, n_boot=3, seed=1).to_frame()["optimism"].iloc[0], np.mean(gaps))

@@ -122,7 +122,9 @@ class Judge:
         plain = resampler.counts is None and "strata" not in resampler.nested
         if not plain or len(self.times) or frame.offset is not None:
             return None
-        beta = getattr(resampler.fit, "beta_among", lambda _: None)(copies[resampler.units])
+        if not hasattr(type(resampler.fit), "beta_among"):  # a fit's own refusal is slow to word
+            return None
+        beta = resampler.fit.beta_among(copies[resampler.units])
         return None if beta is None else Predictions(frame.exog @ beta, frame.exog[:, :0], 1.0)
 
     def _each_row(self, copies: Array) -> Array:

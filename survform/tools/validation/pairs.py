@@ -114,17 +114,36 @@ class Pairs:
         A bootstrap asks this many times of few rows, and needs no influence.
         """
         sets, samples = self.sets, [(copies, by_stratum), (1.0, None)]
-        quick = not sets.late_entry and len(risk) <= SHORT
-        rank, size = risk_ranks(risk, self.codes if self.size > 1 else None) if quick else (risk, 0)
-        if size < len(risk):  # tied risks too are left to the general count
+        if sets.late_entry or len(risk) > SHORT:
             return np.array([self.count(risk, *sample).estimate for sample in samples])
+        rank, size = risk_ranks(risk, self.codes if self.size > 1 else None)
         rows, slots = sets.event_rows, sets.event_slots
-        (follow, lead), pairs = np.zeros((2, 2, size)), np.empty(2)
+        (follow, lead), pairs = np.zeros((2, 2, len(risk))), np.empty(2)
         for k, sample in enumerate(samples):
             follow[k], by_slot = self._weights(*sample)
             lead[k, rows] = leading = follow[k, rows] * by_slot[slots]
             pairs[k] = leading @ (sets.at_risk(follow[k]) - sets.events(follow[k]))[slots]
         # By exit, with a time's events first and in order of risk, a concordant pair is inverted.
-        order = np.argsort((2 * sets.last - self.outcomes.case) * size + rank)
-        concordant = inversion_weights(rank[order], lead.take(order, 1), follow.take(order, 1))
-        return np.asarray(ratio(concordant, pairs, np.nan))
+        exits = 2 * sets.last - self.outcomes.case
+        order = np.argsort(exits * size + rank)
+        rank, lead, follow = rank[order], lead.take(order, 1), follow.take(order, 1)
+        tied: Any = 0.0
+        if size < len(risk):
+            rank, tied = _untied(rank, exits[order], lead, follow)
+        return np.asarray(ratio(inversion_weights(rank, lead, follow) + tied / 2, pairs, np.nan))
+
+
+def _untied(rank: Array, exits: Array, lead: Array, follow: Array) -> tuple[Array, Array]:
+    """For rows in order of `exits`: ranks in which no tied pair is inverted, and the weight of the
+    tied pairs, which is that of each row's `lead` times the `follow` of those that exit later."""
+    order, place = np.argsort(rank, kind="stable"), np.arange(len(rank))
+    fresh = np.empty_like(place)
+    fresh[order] = place
+    new_rank = np.diff(rank[order], append=-1) != 0
+    through = np.cumsum(follow.take(order, 1), axis=1)
+    # Where each row's run ends: that of its rank, and that of its rank and its exit.
+    whole, own = (
+        through.take(np.flatnonzero(ends)[np.cumsum(ends) - ends], 1)
+        for ends in (new_rank, new_rank | (np.diff(exits[order], append=-1) != 0))
+    )
+    return fresh, (lead.take(order, 1) * (whole - own)).sum(axis=1)

@@ -31,7 +31,8 @@ class PenalizableResults(LikelihoodResults):
     penalty_part: FittedPenalty | None = None
 
     def inapplicable(self) -> tuple[str, ...]:
-        return ("effective_df", "penalized_llf") * (self.penalty_part is None)
+        penalized = ("effective_df", "penalized_llf")
+        return super().inapplicable() + penalized * (self.penalty_part is None)
 
     def fitted_penalty(self) -> FittedPenalty:
         if self.penalty_part is None:

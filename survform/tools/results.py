@@ -71,6 +71,11 @@ class RegressionResults(Fit):
     contrast = contrast
     variable_tests = variable_tests
 
+    def inapplicable(self) -> tuple[str, ...]:
+        """The members that this fit has no use for, which `dir` leaves out."""
+        varies = hasattr(type(self), "coefficient_curve") and self._varying()
+        return () if varies else ("plot_coefficients",)
+
     # Wald tests
 
     def read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:

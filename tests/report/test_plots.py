@@ -124,3 +124,8 @@ def test_every_regression_plots_or_says_why_not(verb, veteran):
         except sf.OptionError:
             continue
     assert made >= 3
+    assert ("plot_coefficients" in dir(fit)) == (verb in ("aareg", "crq", "mrlreg"))
+
+
+def test_varying_coefficients_are_offered(veteran):
+    assert "plot_coefficients" in dir(sf.coxph(Y + "tvc(karno, breaks = 90)", veteran))

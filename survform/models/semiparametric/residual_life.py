@@ -332,6 +332,9 @@ class MRLResults(EstimatingResults):
     def ratio_name(self) -> str | None:  # type: ignore[override]
         return "ratio" if self.model.link == "log" else None
 
+    def inapplicable(self) -> tuple[str, ...]:
+        return ()  # the intercept is a curve, even without tvc()
+
     @property
     def landmarks(self) -> Array:
         """The times at which the equations were solved."""

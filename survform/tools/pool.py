@@ -116,6 +116,10 @@ def _check_alike(first: Any, other: Any, number: int) -> None:
         )
     for name in (k for k in a.options if k != "tt" and not _same(a.options[k], b.options.get(k))):
         raise DataError(f"{which} differ in {name}=. Fit one model to every imputation.")
+    if (meaning := _weighted_by(a.sample)) != (own := _weighted_by(b.sample)):
+        raise DataError(
+            f"{which} differ in their weights: {meaning}, and {own}. Weigh every imputation alike."
+        )
     for part, design in a.recipe.designs.items():
         for label, variable in design.variables.items():
             levels = variable.levels, b.recipe.designs[part].variables[label].levels
@@ -139,6 +143,15 @@ def _check_alike(first: Any, other: Any, number: int) -> None:
             f"{listing(sorted(names[0] ^ names[1]))} is estimated in only one of {which}. Merge "
             "rare levels, or remove the term."
         )
+
+
+def _weighted_by(sample: Any) -> str:
+    """What the weights mean. Their values may well differ between imputations."""
+    if sample.design_df is not None:
+        return "survey weights"
+    if sample.designed:
+        return str(dict(sample.weight_facts)["Weights"])
+    return "case weights" if sample.weighted else "none"
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -92,3 +92,10 @@ def test_refusals_on_dask_name_the_term_and_a_remedy_that_works():
     for term in ("pspline(x)", "frailty(c)"):
         with pytest.raises(sf.FormulaError, match="rows that are in memory"):
             sf.survreg(Y + term, table)
+
+
+@pytest.mark.parametrize("other", [None, "w", DESIGNS[0], sf.Propensity("z ~ x", "att")])
+def test_pool_refuses_fits_that_are_weighted_differently(other):
+    fits = [sf.coxph(Y + "z", DATA, weights=weights) for weights in (DESIGNS[1], other)]
+    with pytest.raises(sf.DataError, match="differ in their weights"):
+        sf.pool(fits)

@@ -1,9 +1,3 @@
-import os
-
-# Tests run in parallel processes, which BLAS threads would only fight with.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("MPLBACKEND", "Agg")
-
 import pytest
 
 import survform as sf

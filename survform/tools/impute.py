@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -109,8 +108,6 @@ def impute(
     >>> len(tables), int(tables[0]["wt.loss"].isna().sum())
     (5, 0)
     """
-    if "rng" not in inspect.signature(MICEData).parameters:
-        raise OptionError("impute needs statsmodels 0.15 or later, to seed its draws. Upgrade it.")
     m, cycles = check_count("m", m, 1), check_count("cycles", cycles, 1)
     request = Request(formula, data, context=context)
     rows = np.flatnonzero(~request.response.missing)

@@ -104,6 +104,8 @@ def test_integers_of_128_bits(veteran):
 @pytest.mark.parametrize("zone", ["Asia/Tokyo", dateutil.tz.gettz("America/Denver"), "+09:00"])
 @pytest.mark.parametrize("form", [lambda d: d, lambda d: d.astype({"a": object})])
 def test_a_zoned_date_is_on_its_own_calendar(zone, form):
+    if not isinstance(zone, str) and pd.__version__ < "3":
+        pytest.skip("pandas 2 cannot make these dates from every system's zone files")
     days = pd.to_datetime(["2020-01-31 00:30", "2020-01-31 23:30", "2020-02-01 00:30"])
     data = pd.DataFrame({"a": days.tz_localize(zone), "b": days + pd.Timedelta(days=4), "t": 1})
     data = form(data.assign(c=data.a.dt.tz_convert("UTC") + pd.Timedelta(days=2)))

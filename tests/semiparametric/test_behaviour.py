@@ -49,14 +49,10 @@ def effects(fit):
     return np.array([fit.params.loc[["x", "z"]], fit.bse.loc[["x", "z"]]])
 
 
-def predictions(fit, new):
+def predictions(fit, new, but=None):
     grids = {"times": {"times": [0.3, 0.8]}, "probs": {"probs": 0.5}, None: {}}
-    # The error of an area under a curve needs the rows, which a saved fit may lack.
-    ask = {
-        (k, needs): fit.predict if (k, needs) == ("rmst", "times") else fit.get_prediction
-        for k, needs in fit.prediction_kinds.items()
-    }
-    return [method(new, k, **grids[needs]) for (k, needs), method in ask.items()]
+    kinds = [kind for kind in fit.prediction_kinds.items() if kind != but]
+    return [fit.get_prediction(new, kind, **grids[needs]) for kind, needs in kinds]
 
 
 @each_model
@@ -111,7 +107,8 @@ def test_saved_results_print_test_and_predict(name, data, tmp_path):
         copies.append(sf.load(tmp_path / "fit"))
     for copy in copies:
         assert repr(copy) == repr(fit)
-        for got, want in zip(predictions(copy, data[:3]), predictions(fit, data[:3]), strict=True):
+        but = ("rmst", "times") if copy is copies[-1] else None  # its error needs the rows
+        for got, want in zip(*(predictions(f, data[:3], but) for f in (copy, fit)), strict=True):
             pd.testing.assert_frame_equal(got, want)
         for method, arguments in (("survfit", [data[:2]]), ("constancy_test", [])):
             if hasattr(fit, method) and "residual" not in name:

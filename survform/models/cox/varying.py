@@ -67,7 +67,8 @@ class Transformed:
         self.centre, self.table = self.function(self.x[example], sets.time), None
         if len(np.unique(self.x[:: len(x) // 2000 + 1], axis=0)) > _FEW_VALUES:
             return
-        values, self.codes = np.unique(self.x, axis=0, return_inverse=True)
+        values, codes = np.unique(self.x, axis=0, return_inverse=True)
+        self.codes = codes.ravel()  # NumPy 2.0.0 gives a column
         if len(values) > _FEW_VALUES:
             return
         try:

@@ -59,8 +59,8 @@ class Scope:
         """Evaluate a variable, which must have a value for each row (or one, to `repeat`)."""
         with np.errstate(all="ignore"):
             result = self._groups(node) if bars.is_random(node) else self._evaluate(node)
-        value: Any = result.value if isinstance(result, Special) else result
-        if repeat and len(value) == 1 and value is result:
+        value = result.value if isinstance(result, Special) else result
+        if repeat and len(value) == 1 and not isinstance(result, Special):
             return value[np.zeros(len(self.columns), np.intp)]
         if len(value) != len(self.columns):
             raise LengthError(

@@ -106,7 +106,7 @@ def bootstrap(
         group = generators(0, 1)[0].permutation(resampler.size) % _JACKKNIFE_GROUPS
         found = in_parallel(
             lambda k: of_sample(resampler.without(group == k)),
-            group.max() + 1,
+            int(group.max()) + 1,
             "Jackknife",
             n_jobs,
             progress,

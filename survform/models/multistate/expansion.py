@@ -155,7 +155,7 @@ def _expand(frame: ModelFrame, wanted: Array) -> tuple[Array, ...]:
 
     following, sizes = np.searchsorted(needed, period, "right"), np.ones(n, np.intp)
     sizes[others] += (np.searchsorted(needed, ends.strata.stops)[stratum] - following)[others]
-    limits.check_result_size(sizes.sum(), 6, "The expanded data", "Use crr, which needs none.")
+    limits.check_result_size(int(sizes.sum()), 6, "The expanded data", "Use crr, which needs none.")
     order = np.argsort(stratum, kind="stable")
     pieces = Segments.from_sizes(sizes[order])
     row, number = order[pieces.ids], pieces.counting_from(np.zeros(n, np.intp))

@@ -110,8 +110,8 @@ class Histories:
     def transitions(self) -> pd.DataFrame:
         """The number of rows by the state that they are in, and the state that they end in."""
         k = len(self.states)
-        counts = np.bincount(self.origin * (k + 1) + self.target % (k + 1), minlength=k * (k + 1))
-        counts = counts.reshape(k, k + 1)
+        cells = np.bincount(self.origin * (k + 1) + self.target % (k + 1), minlength=k * (k + 1))
+        counts = cells.reshape(k, k + 1)
         counts[:, k] = np.bincount(
             self.origin[(self.target < 0) & self.ends(np.zeros_like(self.origin))[1]], minlength=k
         )

@@ -143,6 +143,6 @@ class Calibration:
             on_scale = np.log(-np.log1p(-observed))
             spread = error / ((observed - 1) * np.log1p(-observed))
         survival = Prediction.linked("log-log", on_scale, spread, alpha)
-        table = {"group": np.arange(1, size + 1), "n": np.bincount(group)}
+        table: dict[str, Array] = {"group": np.arange(1, size + 1), "n": np.bincount(group)}
         table["expected"] = np.bincount(group, weights * self.risk) / total
         return pd.DataFrame(table | survival.complement().named("observed"))

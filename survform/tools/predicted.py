@@ -138,7 +138,9 @@ class PredictedCurves(Curves):
         if isinstance(self.own_forecast, Withheld):
             return False
         fit = self.own_forecast.fit
-        return fit is None or not isinstance(fit.model.frame, Withheld)
+        return fit is None or not (
+            isinstance(fit, Withheld) or isinstance(fit.model.frame, Withheld)
+        )
 
     def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
         if not self._has_covariances(of):

@@ -242,3 +242,15 @@ def test_a_baseline_at_few_times_gives_no_rows_back(verb, tmp_path, veteran):
     assert str(loaded) == str(fit)
     with pytest.raises(sf.SurvformError, match="180.* only"):
         loaded.predict(veteran[:4], kind, times=[45])
+
+
+@pytest.mark.parametrize("verb", ["aareg", "addreg", "aftreg", "transreg"])
+def test_robust_curves_without_rows_keep_their_values(verb, tmp_path, veteran):
+    fit = getattr(sf, verb)(Y + "karno", veteran, cluster=veteran.index // 4)
+    curves = fit.survfit(veteran[:2])
+    fit.survfit(veteran[:2]).save(tmp_path / "f", rows=False)
+    loaded = sf.load(tmp_path / "f")
+    assert str(loaded) == str(curves)
+    pd.testing.assert_frame_equal(loaded.at([30, 90]), curves.at([30, 90]))
+    if verb != "transreg":
+        close(loaded.rmst(90)["rmst"], curves.rmst(90)["rmst"])

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from survform.core.curves import Curves
 from survform.core.forecast import Forecast, Sums
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
@@ -15,6 +16,7 @@ from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import RiskTable
+from survform.storage import Withheld
 from survform.tools.predicted import PredictedCurves
 
 
@@ -98,6 +100,8 @@ class TransformationForecast(Forecast):
 class TransformationCurves(IntervalCurves, PredictedCurves):
     """A model's curves for given covariates. The counts are those of each curve's stratum."""
 
+    own_forecast: TransformationForecast
+
     def __init__(self, title: str, labels: list[str], forecast: Any, **description: Any) -> None:
         super().__init__(title, labels, forecast, **description)
         starts = forecast.table.groups.starts[forecast.strata]
@@ -108,3 +112,15 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
         twin = super().with_mass_at(place)
         twin.own_forecast = self.own_forecast if self._sharp else self.own_forecast.placed(place)
         return twin
+
+    def as_saved(self, rows: bool) -> Self:
+        """A robust fit's errors need its rows' scores, so without those they are worked out now."""
+        twin = super().as_saved(rows)
+        if not rows and self.own_forecast.baseline.variance.scores is not None:
+            twin._steps = self._steps
+        return twin
+
+    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+        if isinstance(self.own_forecast.baseline.variance.scores, Withheld):
+            return Curves._in_force(self, group, time)
+        return super()._in_force(group, time)

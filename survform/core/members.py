@@ -26,9 +26,9 @@ restriction_to risk_scores row_effects row_influence row_sampling row_scores run
 sampled_influence sampling sandwich scaled_exog scaling score_variance slot_times small_strata
 solution source_rows spec stack stacked_fit starting_values state_pairs std_errors test_against
 tiled time_effects time_rounding time_span to_compare total_of transition_counts transition_events
-transition_fits transition_labels transition_lost under_its_penalty under_penalty varying_fit
-weight_direction weighted_counts weighted_sum with_intercept with_near_ties_merged without_effects
-working_basis year_name
+transition_fits transition_labels transition_lost under_its_penalty under_penalty validate
+varying_fit weight_direction weighted_counts weighted_sum with_intercept with_near_ties_merged
+without_effects working_basis year_name
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

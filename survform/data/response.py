@@ -217,6 +217,10 @@ class Surv:
         """That of the Series from which it was made, to check that covariates are in its order."""
         return None
 
+    def __dir__(self) -> list[str]:
+        internal = ("from_values", "validate", "with_near_ties_merged")
+        return [name for name in object.__dir__(self) if name not in internal]
+
     def __len__(self) -> int:
         return len(self.time)
 

@@ -30,7 +30,7 @@ from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.progress import track
-from survform.tools.likelihood_results import TESTS
+from survform.tools.term_tests import TESTS
 
 _BLOCK = 60_000  # numbers in each array of a batch, so that it stays in cache
 _N, _ESTIMATE, _STD_ERR, _PVALUE = range(4)

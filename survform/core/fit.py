@@ -66,7 +66,7 @@ class Fit(Result, statsmodels.Results):
         self.model: Any = model
         self.free = np.ones(len(params), bool) if free is None else free
         self.beta = np.where(self.free, params, 0.0)
-        self.cov = np.where(np.outer(self.free, self.free), cov, 0.0)
+        self.cov = np.where(self.free & self.free[:, None], cov, 0.0)
         self.converged, self.notes = bool(converged), list(notes)
         self.fit_options = fit_options or {}
 
@@ -98,7 +98,7 @@ class Fit(Result, statsmodels.Results):
 
     @property
     def std_errors(self) -> Array:
-        return np.sqrt(np.maximum(np.diag(self.cov), 0.0))
+        return np.sqrt(np.maximum(self.cov.diagonal(), 0.0))
 
     @property
     def tvalues(self) -> pd.Series:

@@ -10,11 +10,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survform.data.values import Value, read_column
 from survform.errors import DataError, FormulaError, listing, suggestion, warn
 from survform.numerics import Array
+
+_UNNAMED = re.compile(r"Unnamed: \d+")
 
 
 class Columns:
@@ -70,17 +73,27 @@ class Columns:
     def read(self, name: str) -> Value:
         if self._places[name] < 0:
             raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
-        value = read_column(self.table[self.keys[self._places[name]]], name)
+        value = read_column(self._column(self._places[name]), name)
         if self.recording and name not in self.used:
             self.used[name] = None
-        return value if len(value) == len(self) else value[[0] * len(self)]
+        return value if len(value) == len(self.index) else value[[0] * len(self)]
+
+    def _column(self, place: int) -> Any:
+        # A Series costs twenty times as much as its array, for which pandas has no public call.
+        if type(self.table) is pd.DataFrame and hasattr(self.table, "_get_column_array"):
+            array = self.table._get_column_array(place)
+            if type(array) is np.ndarray and array.dtype.kind in "fiu":
+                view = array.view()
+                view.flags.writeable = False
+                return view
+        return self.table[self.keys[place]]
 
     def check_header(self, name: str) -> None:
         """Warn of a column that had no name in its file, or shared its name with another."""
-        if re.fullmatch(r"Unnamed: \d+", name):
+        if _UNNAMED.fullmatch(name):
             warn(f"The column {name!r} had no header, and may be a row number. Drop or rename it.")
         for twin in (f"{name}.1", f"{name}_duplicated_0"):
-            if twin in self:
+            if twin in self._places:
                 warn(
                     f"The data has both {name!r} and {twin!r}, as when a file has two columns "
                     f"named {name!r}. The name means the first. Rename or drop one to be sure."

@@ -94,7 +94,7 @@ def check_thousands(numbers: Array, name: str) -> None:
     head = numbers[:2000]
     if not 100 < np.fmax.reduce(head, initial=0) < 1000 or np.fmin.reduce(head) < 0:
         return
-    broken = head[head % 1 > 0]
+    broken = head[head > np.floor(head)]
     if not len(broken) or broken.min() < 1 or broken.max() >= 100:
         return
     thousandths = np.round(broken * 1000)

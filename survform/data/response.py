@@ -14,8 +14,8 @@ from survform import limits
 from survform.data.status import check_censoring_flag, check_censoring_level, event_codes
 from survform.data.values import Days, Factor, Logical, Value, read_column, to_numbers
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
-from survform.numerics import Array
-from survform.numerics.sorting import heavily_tied, order_of
+from survform.numerics import Array, moderate, some
+from survform.numerics.sorting import are_whole, heavily_tied, order_of
 
 _ARRAYS = ("time", "status", "upper", "entry", "right_trunc")
 _TYPES = ("right", "left", "counting", "interval", "interval2", "mstate")
@@ -141,7 +141,7 @@ class Surv:
         if type not in ("interval", "interval2"):
             _check_order(values, names, roles)
         times = {
-            role: np.broadcast_to(to_numbers(values[argument], names[argument]), n).copy()
+            role: np.full(n, to_numbers(values[argument], names[argument]))
             for role, argument in roles.items()
             if role != "status"
         }
@@ -162,7 +162,7 @@ class Surv:
             lower = np.where(self.status == 1, self.time, -np.inf)
             self._set_bounds(lower, np.where(self.status < 0, np.nan, self.time))
         for bound in (self.time, self.entry, self.right_trunc):
-            if bound is not None:
+            if bound is not None and not moderate(bound):
                 self.status[np.isnan(bound)] = -1
 
     def _set_status(self, value: Value, type: str | None, among: Array | None) -> None:
@@ -182,7 +182,7 @@ class Surv:
         else:
             codes, self.event_label = event_codes(value, name, among)
         check_censoring_flag(name)
-        self.status = np.broadcast_to(codes, len(self)).astype(np.int32)
+        self.status = np.full(len(self), codes, np.int32)
 
     def _set_coded_bounds(self, second: Array, code: Array, among: Array | None) -> None:
         known = np.isin(code, (0, 1, 2, 3))
@@ -225,8 +225,8 @@ class Surv:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Surv:
-        part = copy.copy(self)
-        vars(part).pop("_order", None)
+        part = object.__new__(type(self))
+        vars(part).update(vars(self), _order=None)
         if self.index is not None:
             part.index = self.index[np.atleast_1d(np.arange(len(self))[rows])]
         for name in _ARRAYS:
@@ -331,6 +331,9 @@ class Surv:
                 )
 
         name, fix = self.names["time"], "Correct them, or leave them out with subset=."
+        plain = self.upper is None and self.entry is None and self.right_trunc is None
+        if plain and moderate(self.time) and (negative or not some(self.time < 0)):
+            return
         lower, upper = self.bounds
         infinite = np.isinf(lower) if self.upper is None else (lower == np.inf) | (upper == -np.inf)
         advice = "Censor such rows at their last follow-up."
@@ -362,6 +365,8 @@ class Surv:
         if not self.timefix:
             return self
         names = [n for n in _ARRAYS if n != "status" and getattr(self, n) is not None]
+        if all(are_whole(getattr(self, name), 0.5 / NEAR_TIE) for name in names):
+            return self
         times = np.concatenate([getattr(self, name) for name in names])
         order = None
         if heavily_tied(times):
@@ -446,9 +451,9 @@ def _check_order(
     time, status = values[roles["time"]], values.get(roles.get("status", ""))
     swapped = isinstance(time, Logical) and not np.isnan(time.values).all()
     if isinstance(time, np.ndarray) and isinstance(status, np.ndarray) and len(time) > 5:
-        head = time[:1000]
-        coded = np.isin(head[~np.isnan(head)], (0, 1, 2)).all()
-        swapped = bool(coded and (status[:1000] > 2).mean() > 0.5)
+        head, large = time[:1000], status[:1000] > 2
+        swapped = 2 * np.count_nonzero(large) > len(large)
+        swapped = swapped and bool(np.isin(head[~np.isnan(head)], (0, 1, 2)).all())
     if swapped:
         raise DataError(
             f"The time {names[roles['time']]} looks like a status. The status comes last: "

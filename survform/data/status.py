@@ -62,8 +62,11 @@ def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, st
             "censoring first for competing risks."
         )
     numbers = to_numbers(value, name)
-    known = ~np.isnan(numbers)
-    zero, one, two = numbers == 0, numbers == 1, numbers == 2
+    zero, one = numbers == 0, numbers == 1
+    label = name if isinstance(value, Logical) else f"{name} = 1"
+    if np.count_nonzero(zero) + np.count_nonzero(one) == len(numbers):
+        return one, label
+    known, two = ~np.isnan(numbers), numbers == 2
     if two.any() and (one | two)[known].all():
         return np.where(known, two, -1), f"{name} = 2"
     odd = known & ~zero & ~one
@@ -74,7 +77,7 @@ def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, st
             f"or logical. Name the event, as in Surv(time, {event}), or use factor({name}) "
             "for competing risks. For start-stop rows, write Surv(start, stop, status)."
         )
-    return np.where(known, one, -1), name if isinstance(value, Logical) else f"{name} = 1"
+    return np.where(known, one, -1), label
 
 
 def find_state(given: Any, labels: list[str], name: str) -> int:

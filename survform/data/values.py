@@ -17,7 +17,7 @@ import pandas as pd
 from survform.data.misread import text_advice
 from survform.data.zones import zone_name
 from survform.errors import DataError, FormulaError, listing, warn
-from survform.numerics import Array
+from survform.numerics import Array, moderate, some
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,13 +221,13 @@ def to_numbers(value: Value, name: str) -> Array:
 
 def read_column(column: Any, name: str) -> Value:
     """Read a pandas, polars, Arrow or NumPy column, a list or a scalar. Nothing is changed."""
-    if isinstance(column, _Tagged | Factor):
+    if isinstance(column, (_Tagged, Factor)):
         return column  # type: ignore[return-value]
     series = _as_series(column, name)
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
         numbers = _as_written(np.asarray(getattr(series, "values", series)))
-        if dtype.kind == "f" or max(numbers.max(initial=0), -numbers.min(initial=0)) < 2**53:
+        if dtype.kind == "f" or moderate(numbers, 2**52) or np.abs(numbers).max() < 2**53:
             return numbers
     series = pd.Series(series) if isinstance(series, np.ndarray) else series
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
@@ -284,7 +284,7 @@ def _as_written(numbers: Array) -> Array:
     if numbers.dtype.kind != "f":
         return out
     if numbers.itemsize >= 8:
-        return np.where(out == _SAS_ZERO, 0.0, out) if (out == _SAS_ZERO).any() else out
+        return np.where(out == _SAS_ZERO, 0.0, out) if some(out == _SAS_ZERO) else out
     rows = np.flatnonzero(np.isfinite(out) & (out != np.floor(out)))
     scale = 10.0 ** (np.finfo(numbers.dtype).precision - np.ceil(np.log10(np.abs(out[rows]))))
     for _ in range(3):  # one more digit each time
@@ -317,9 +317,9 @@ def _days(durations: pd.Series) -> Array:
 
 def _as_series(column: Any, name: str) -> Any:
     """A pandas Series or a one-dimensional NumPy array."""
-    library = type(column).__module__.partition(".")[0]
-    if isinstance(column, pd.Series):
+    if (type(column) is np.ndarray and column.ndim == 1) or isinstance(column, pd.Series):
         return column
+    library = type(column).__module__.partition(".")[0]
     if library == "polars" and hasattr(column, "dtype"):
         if type(column.dtype).__name__ == "Enum":
             levels = column.dtype.categories.to_list()

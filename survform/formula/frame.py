@@ -20,7 +20,7 @@ from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
 from survform.formula.weighting import Scheme
-from survform.numerics import Array
+from survform.numerics import Array, some
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,7 @@ class ModelFrame:
     def recurrent(self) -> bool:
         """Whether some id has several events, which R takes as a call for a robust variance."""
         subjects = self.groups.get("id")
-        events = () if subjects is None else np.bincount(subjects.codes[self.response.event])
-        return bool(np.max(events, initial=0) > 1)
+        return subjects is not None and some(np.bincount(subjects.codes[self.response.event]) > 1)
 
     @property
     def n_units(self) -> dict[str, int]:
@@ -245,7 +244,7 @@ def model_frame(
         if response.entry is not None:
             merged.validate(index)  # an interval may have shrunk to nothing
         response = merged
-    n, n_events = len(rows), int(response.event.sum())
+    n, n_events = len(rows), int(np.count_nonzero(response.event))
     check_counts(accepts, response, n, n_events)
     check_hindsight(formulas, response, request.columns.names)
     offset, strata, groups = row_roles(formulas[""], accepts, evaluated, rows)

@@ -17,7 +17,7 @@ from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.formula.weighting import Weighed
-from survform.numerics import Array
+from survform.numerics import Array, moderate, some
 
 
 @dataclass(frozen=True)
@@ -97,13 +97,15 @@ class Evaluated:
         """The rows of the subset with no missing value, and an account of the others."""
         request = self.request
         subset, index = request.subset, request.columns.index
-        wanted = np.ones(len(index), bool) if subset is None else subset != 0
         masks = {request.expanded.response.text: self.response.missing}
         if subset is not None:
             masks["subset="] = np.isnan(subset)
         values = self.values | self.needed | _by_source(request, self.arguments)
-        masks |= {label: is_missing(value) for label, value in values.items()}
-        gaps = {label: mask & wanted for label, mask in masks.items() if mask.any()}
+        masks |= {label: _missing(value) for label, value in values.items()}
+        if subset is None and not any(map(some, masks.values())):
+            return np.arange(len(index)), Gaps(len(index), Tally(), dict.fromkeys(masks, 0), {})
+        wanted = np.ones(len(index), bool) if subset is None else subset != 0
+        gaps = {label: mask & wanted for label, mask in masks.items() if some(mask)}
         counts = {label: int(gaps[label].sum()) if label in gaps else 0 for label in masks}
         lost = np.logical_or.reduce(list(gaps.values())) if gaps else np.zeros(len(index), bool)
         undefined = {}
@@ -195,11 +197,19 @@ def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value
     return {label(name): value for name, value in arguments.items()}
 
 
+def _missing(value: Value) -> Array:
+    """`is_missing`, but with no rows if a quick look shows that there is nothing to mark."""
+    clear = isinstance(value, np.ndarray) and moderate(value)
+    return np.zeros(0, bool) if clear else is_missing(value)
+
+
 def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> None:
     for label, value in values.items():
         if isinstance(value, Factor):
             continue
         numbers = numbers_of(value)
+        if moderate(numbers):
+            continue
         if np.fmax.reduce(numbers, None) < 1e100 and np.fmin.reduce(numbers, None) > -1e100:
             continue
         numbers = numbers[rows].reshape(len(rows), -1)

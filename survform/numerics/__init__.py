@@ -14,3 +14,13 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Any:
     """``top / bottom``, and `otherwise` where `bottom` is zero."""
     out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise, dtype=float)
     return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
+
+
+def some(mask: Array) -> bool:
+    """``mask.any()``, in a quarter of the time on few values. Small fits ask it dozens of times."""
+    return bool(np.count_nonzero(mask))
+
+
+def moderate(values: Array, bound: float = 1e100) -> bool:
+    """True only if no value is NaN or as large as `bound`: one quick pass that clears most data."""
+    return bool(np.vdot(values, values) < bound**2)

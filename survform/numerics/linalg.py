@@ -92,12 +92,12 @@ def independent_columns(matrix: Array, magnitude: Array | None = None) -> Array:
     A column is dependent when what is left of its diagonal is rounding error beside
     `magnitude`: the size of the sums it was computed from, by default the diagonal itself.
     """
-    scale = np.sqrt(np.abs(np.diag(matrix) if magnitude is None else magnitude))
+    scale = np.sqrt(np.abs(matrix.diagonal() if magnitude is None else magnitude))
     keep = scale > 0
-    scale = np.where(keep, scale, 1.0)
-    unit = matrix / np.outer(scale, scale)
+    scale[~keep] = 1.0
+    unit = matrix / scale / scale[:, None]
     factor, failed = lapack.dpotrf(unit, lower=1)
-    if not failed and (np.diag(factor) ** 2 > ALIAS_TOLERANCE).all():
+    if not failed and all(d * d > ALIAS_TOLERANCE for d in factor.diagonal().tolist()):
         return keep
     factor = np.zeros_like(unit)
     for j in np.flatnonzero(keep):
@@ -122,11 +122,12 @@ def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, bool]:
     """
     if not len(matrix):
         return np.zeros(rhs.shape), True
+    # Cholesky's method loses nothing to unequal units (van der Sluis 1969); eigenvalues do.
+    _, solution, failed = lapack.dposv(matrix, rhs, lower=1)
+    if not failed:
+        return solution, True
     unit, scale = _unit_diagonal(matrix)
     scale = scale if rhs.ndim == 1 else scale[:, None]
-    factor, failed = lapack.dpotrf(unit, lower=1)
-    if not failed:
-        return lapack.dpotrs(factor, rhs / scale, lower=1)[0] / scale, True
     values, vectors = np.linalg.eigh(unit)
     values = np.maximum(np.abs(values), 1e-10 * max(np.abs(values).max(), 1.0))
     return (vectors / values) @ (vectors.T @ (rhs / scale)) / scale, False

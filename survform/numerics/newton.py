@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from survform.errors import DataError
-from survform.numerics import Array
+from survform.numerics import Array, moderate, some
 from survform.numerics.linalg import solve_positive
 
 MAXITER = 100
@@ -31,7 +32,11 @@ class Derivatives:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
+        return math.isfinite(self.loglik) and _finite(self.score) and _finite(self.information)
+
+
+def _finite(values: Array) -> bool:
+    return moderate(values) or bool(np.isfinite(values).all())
 
 
 Objective = Callable[[Array], Derivatives]
@@ -77,41 +82,44 @@ def maximize(
     """
     params = np.array(start, dtype=float)
     at = at_start or evaluate_quietly(objective, params)
-    if not _usable(at):
+    if not at.finite:
         raise DataError(
             "The likelihood is not finite at the starting values. "
             "Check init=, the offset, and the covariates for extreme values."
         )
     floor, previous, reach = min(1.0, abs(at.loglik)), np.inf, np.inf
-    origin, seen = neutral if neutral is not None and _usable(neutral[1]) else (start, at)
+    origin, seen = neutral if neutral is not None and neutral[1].finite else (start, at)
     precision, peak = _magnitude(seen), seen.information.diagonal()
     for iteration in range(maxiter + 1):
         step, concave = _newton_step(at, directions)
-        decrement, size = float(step @ at.score), abs(at.loglik) + floor
+        decrement, size = float(step.dot(at.score)), abs(at.loglik) + floor
         precision = np.maximum(precision, _magnitude(at))
         length = np.abs(step) * np.sqrt(precision)
-        moving = (length > 1e-3 * min(1.0, np.sqrt(size))) & (np.abs(step) > 1e-4 * np.abs(params))
         flat = decrement <= _FLAT * size
         peak = np.maximum(peak, at.information.diagonal())
-        drift = _drift(at, peak, params - origin, directions) if flat else None
-        if drift is not None and drift.any() and _is_level(objective, params + drift, at, size):
-            return Optimum(params, at, iteration, False, moving | (drift != 0), unbounded=True)
-        if flat and moving.any():
-            # In a large sample, a rare level's finite estimate can still be on its way here.
-            faded = decrement <= 1e-6 * max(1.0, length.max() ** 2)
-            if (faded and decrement > 0.05 * previous) or decrement <= _TIGHT * size:
-                return Optimum(params, at, iteration, False, moving, unbounded=True)
-        elif flat and (decrement <= _TIGHT * size or decrement >= previous):
-            last = step if concave and maxiter else 0.0
-            return Optimum(params + last, at, iteration, concave, moving)
-        longest = float(length.max())  # a step that fails is cut to near the length of the last
+        longest = max(length.tolist(), default=0.0)
+        if flat:
+            moving = _moving(params, step, length, size)
+            drift = _drift(at, peak, params - origin, directions)
+            if some(drift) and _is_level(objective, params + drift, at, size):
+                return Optimum(params, at, iteration, False, moving | (drift != 0), unbounded=True)
+            if some(moving):
+                # In a large sample, a rare level's finite estimate can still be on its way here.
+                faded = decrement <= 1e-6 * max(1.0, longest) * max(1.0, longest)
+                if (faded and decrement > 0.05 * previous) or decrement <= _TIGHT * size:
+                    return Optimum(params, at, iteration, False, moving, unbounded=True)
+            elif decrement <= _TIGHT * size or decrement >= previous:
+                last = step if concave and maxiter else 0.0
+                return Optimum(params + last, at, iteration, concave, moving)
+        # A step that fails is cut to near the length of the last.
         first = 8 * reach / longest if 16 * reach < longest else 0.5
         better = iteration < maxiter and _halve(objective, params, step, at, size, first)
         if not better:
             break
         (fraction, at), previous = better, decrement
         params, reach = params + fraction * step, fraction * longest or np.inf
-    if flat and concave and not moving.any():
+    moving = _moving(params, step, length, size)
+    if flat and concave and not some(moving):
         return Optimum(params, at, iteration, True, moving)
     return Optimum(params, at, iteration, False, moving | (length >= length.max()))
 
@@ -148,7 +156,7 @@ def refine(objective: Objective, start: Array, at_start: Derivatives | None = No
     """
     params, at = start, at_start or evaluate_quietly(objective, start)
     for _ in range(4):
-        step, concave = _newton_step(at, None) if _usable(at) else (params, False)
+        step, concave = _newton_step(at, None) if at.finite else (params, False)
         if not concave:
             return None
         params = params + step
@@ -158,18 +166,18 @@ def refine(objective: Objective, start: Array, at_start: Derivatives | None = No
     return None
 
 
-def _usable(at: Derivatives) -> bool:
-    with np.errstate(all="ignore"):
-        return at.finite
-
-
 def _magnitude(at: Derivatives) -> Array:
-    return np.maximum(np.diag(at.information) if at.magnitude is None else at.magnitude, 0.0)
+    return np.maximum(at.information.diagonal() if at.magnitude is None else at.magnitude, 0.0)
+
+
+def _moving(params: Array, step: Array, length: Array, size: float) -> Array:
+    """Which parameters' steps are long, beside both their standard errors and their values."""
+    return (length > 1e-3 * min(1.0, math.sqrt(size))) & (np.abs(step) > 1e-4 * np.abs(params))
 
 
 def _drift(at: Derivatives, peak: Array, moved: Array, directions: Array | None) -> Array:
     """A further move of the parameters about which the information has all but vanished."""
-    drift = np.where(np.abs(np.diag(at.information)) < 1e-9 * peak, moved / 2, 0.0)
+    drift = np.where(np.abs(at.information.diagonal()) < 1e-9 * peak, moved / 2, 0.0)
     if directions is None or not drift.any():
         return drift
     return directions @ np.linalg.lstsq(directions, drift)[0]
@@ -195,8 +203,9 @@ def _halve(
 
     There is none if only a sliver of the step will do, and that gains nothing.
     """
-    for fraction in [1.0, *(first * 0.5 ** np.arange(60))]:
+    for halvings in range(-1, 60):
+        fraction = 1.0 if halvings < 0 else first * 0.5**halvings
         trial = evaluate_quietly(objective, params + fraction * step)
-        if _usable(trial) and (gain := trial.loglik - at.loglik) >= -1e-13 * size:
+        if trial.finite and (gain := trial.loglik - at.loglik) >= -1e-13 * size:
             return None if fraction < 1e-6 and gain <= 1e-13 * size else (fraction, trial)
     return None

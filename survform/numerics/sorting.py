@@ -4,9 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from survform.numerics import Array, parallel
+from survform.numerics import Array, parallel, some
 
 _LARGE = 20_000
+
+
+def are_whole(values: Array, bound: float) -> bool:
+    """Whether all values are whole numbers no further than `bound` from zero, as days are."""
+    if not len(values) or not float(values[0]).is_integer() or some(values != np.rint(values)):
+        return False
+    return bool(values.max() <= bound and values.min() >= -bound)
 
 
 def heavily_tied(values: Array) -> bool:

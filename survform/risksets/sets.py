@@ -14,7 +14,7 @@ from survform.data.values import Factor
 from survform.numerics import Array, parallel
 from survform.numerics.linalg import group_sums, row_blocks
 from survform.numerics.segments import Segments
-from survform.numerics.sorting import heavily_tied, order_of
+from survform.numerics.sorting import are_whole, heavily_tied, order_of
 from survform.risksets import ranges
 
 # A difference is recomputed without subtraction when it is this much smaller than its operands.
@@ -60,7 +60,7 @@ class RiskSets:
         run, example = distinct_times(time, group, order)
         is_slot = np.zeros(len(example), bool)
         is_slot[run[marked]] = True
-        through = np.cumsum(is_slot)
+        through = is_slot.cumsum()
         example = example[is_slot]
         self.time = time[example]
         if group is None:
@@ -75,7 +75,7 @@ class RiskSets:
             self.first = self.strata.starts[self.row_strata]
         else:
             self.first = (through - is_slot if closed else through)[run[n:]]
-        self.event_rows = np.flatnonzero(event)
+        self.event_rows = event.nonzero()[0]
         self.event_slots = self.last[self.event_rows] - 1
 
     @classmethod
@@ -102,7 +102,7 @@ class RiskSets:
 
     def exits(self, weights: Array, x: Array | None = None) -> Array:
         """Per slot, the same sum over the rows for which it is the last one at risk."""
-        return group_sums(self._exit_bins, len(self) + 1, weights, x)[1:]
+        return group_sums(self.exit_bins, len(self) + 1, weights, x)[1:]
 
     def at_risk(self, weights: Array, x: Array | None = None) -> Array:
         """Per slot, the sum of `weights` (times the rows of `x`) over the rows at risk.
@@ -110,11 +110,11 @@ class RiskSets:
         `weights` is (n,) and `x` is (n, p); the result is (m,) or (m, p).
         """
         if not self.late_entry:
-            return self._tail_sums(self._exit_bins, weights, x)
+            return self._tail_sums(self.exit_bins, weights, x)
         size = np.abs(weights)
-        gross = self._tail_sums(self._exit_bins, size)
+        gross = self._tail_sums(self.exit_bins, size)
         net = gross - self._tail_sums(self._entry_bins, size)
-        sums = self._tail_sums(self._exit_bins, weights, x)
+        sums = self._tail_sums(self.exit_bins, weights, x)
         sums -= self._tail_sums(self._entry_bins, weights, x)
         lossy = gross > _CANCELLATION * net
         if lossy.any():
@@ -140,7 +140,7 @@ class RiskSets:
     ) -> Iterator[tuple[slice, Array]]:
         carry, bounds, top = np.zeros(x.shape[1]), self.strata.bounds, blocks[-1].stop
         for piece in row_blocks(len(x) * (top < len(self)), 1):
-            bins, end = self._exit_bins[piece], bounds[np.searchsorted(bounds, top)]
+            bins, end = self.exit_bins[piece], bounds[np.searchsorted(bounds, top)]
             carry += (weights[piece] * ((bins > top) & (bins <= end))) @ x[piece]
         for slots in reversed(blocks):
             low, high = slots.start, min(slots.stop, len(self))
@@ -162,7 +162,7 @@ class RiskSets:
         n = len(self.last)
         entries = (
             np.ones(n, bool),
-            self._exit_bins.astype(np.int32),
+            self.exit_bins.astype(np.int32),
             np.arange(n + 1, dtype=np.int32),
         )
         by_bin = sparse.csc_array(entries, shape=(len(self) + 1, n)).tocsr()
@@ -174,19 +174,19 @@ class RiskSets:
         `increments` is (m,) or (m, p); the result is (n,) or (n, p).
         """
         running = self._head_sums(increments)
-        sums = running.take(self._exit_bins, axis=0)
+        sums = running.take(self.exit_bins, axis=0)
         if self.late_entry:
             sums -= running.take(self._entry_bins, axis=0)
             size = np.abs(increments)
             running = self._head_sums(size if size.ndim == 1 else size.sum(axis=1))
-            gross = running[self._exit_bins]
+            gross = running[self.exit_bins]
             lossy = gross > _CANCELLATION * (gross - running[self._entry_bins])
             if lossy.any():
                 sums[lossy] = ranges.gather(self.first[lossy], self.last[lossy], increments)
         return sums
 
     @cached_property
-    def _exit_bins(self) -> Array:
+    def exit_bins(self) -> Array:
         """One more than each row's last slot; bin 0 takes the rows that are never at risk."""
         return np.where(self.last > self.first, self.last, 0)
 
@@ -225,6 +225,16 @@ def distinct_times(
 
     Returns each row's number, and one row for each number.
     """
+    if len(time) and are_whole(time, reach := 2 * len(time) + 5000):
+        cell = time.astype(np.intp)
+        cell -= cell.min()
+        width = int(cell.max()) + 1
+        if strata is None or width * (int(strata.max()) + 1) <= reach:  # they can be counted off
+            example = np.full(width if strata is None else reach, -1)
+            cell = cell if strata is None else cell + strata * np.intp(width)
+            example[cell] = np.arange(len(time))
+            seen = example >= 0
+            return (seen.cumsum() - 1)[cell], example[seen]
     if heavily_tied(time):
         number, values = pd.factorize(time, sort=True)
         if strata is not None:

@@ -17,8 +17,8 @@ from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
 from survform.numerics.newton import Optimum
 from survform.report.table import format_number
-from survform.tools.likelihood_results import TESTS, LikelihoodResults
-from survform.tools.term_tests import without_terms
+from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.term_tests import TESTS, without_terms
 
 
 class PenalizableResults(LikelihoodResults):

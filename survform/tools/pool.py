@@ -34,7 +34,8 @@ from survform.tools.design_tests import f_pvalue, residual_df
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.pooled_curves import PooledCurves, stacked
 from survform.tools.pooled_states import PooledStates
-from survform.tools.results import RegressionResults, tests_frame
+from survform.tools.results import RegressionResults
+from survform.tools.term_tests import tests_frame
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary

@@ -59,7 +59,8 @@ MODELS = {
     "aareg": (sf.aareg, F, {}),
     "addreg": (sf.addreg, F, {}),
     "aftreg": (sf.aftreg, F, {}),
-    "ahreg": (sf.ahreg, F, {}),
+    # The times are exponential, and a constant hazard says nothing of its pace.
+    "ahreg": (sf.ahreg, "Surv(2 * sqrt(t), d) ~ x + arm", {}),
     "crq": (sf.crq, F, {"quantiles": [0.25, 0.5]}),
     "mrlreg": (sf.mrlreg, F, {}),
     "rmstreg": (sf.rmstreg, F, {"tau": 6}),

@@ -17,11 +17,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from survform.models.cox.steps import SortedRows, TiedSteps
 from survform.numerics import Array, parallel, ratio
 from survform.numerics.linalg import column_blocks, gram, group_sums, product, row_blocks
 from survform.numerics.newton import Derivatives
-from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
+
+SMALL = 15_000
+"""Up to this many numbers, in the design and four work columns, `SortedRows` is quicker."""
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,8 @@ class PartialLikelihood:
     def __init__(
         self, x: Array, sets: RiskSets, weights: Array, offset: Array | None, efron: bool
     ) -> None:
-        sample = x[:: len(x) // 2000 + 1]
-        mean = sample.mean(axis=0)
-        far, very_far = ((np.abs(mean) > k * sample.std(axis=0)).any() for k in (10, 1000))
+        mean, distance = _distance_from_zero(x[:: len(x) // 2000 + 1])
+        far, very_far = distance > 10, distance > 1000
         self.centre = mean if far else np.zeros(len(mean))
         self._uncentred = x if far and not very_far and x.size >= parallel.LARGE else None
         if self._uncentred is None:
@@ -65,21 +67,24 @@ class PartialLikelihood:
         self.observed = np.zeros(len(x))
         self.observed[sets.event_rows] = weights[sets.event_rows]
         self.deaths = sets.events(weights)
-        self.count_ties(efron)
+        self.efron = efron
 
-    def count_ties(self, efron: bool) -> None:
-        """Find the slots that Efron's rule splits, their events, and the steps."""
-        sets, self.efron = self.sets, efron
-        counts = np.bincount(sets.event_slots, minlength=len(sets))
-        is_tied = (counts > 1) & efron
-        self.tied = np.flatnonzero(is_tied)
-        among = is_tied[sets.event_slots]
-        self.tied_rows = sets.event_rows[among]
-        self.tied_codes = (np.cumsum(is_tied) - 1)[sets.event_slots[among]]
-        self._steps = steps = Segments.from_sizes(counts[self.tied])
-        self._fraction = (np.arange(len(steps.ids)) - steps.starts[steps.ids]) / steps.sizes[
-            steps.ids
-        ]
+    @cached_property
+    def steps(self) -> TiedSteps:
+        return TiedSteps(self.sets, self.efron)
+
+    @property
+    def tied(self) -> Array:
+        """The slots that Efron's rule splits."""
+        return self.steps.slots
+
+    @cached_property
+    def _sorted(self) -> SortedRows | None:
+        sets, (n, p) = self.sets, self._held[0].shape
+        if type(sets) is not RiskSets or sets.late_entry or n * (p + 4) > SMALL:
+            return None
+        rows = self.weights, self.offset, self.observed
+        return SortedRows(self.x, sets, self.efron, *rows, self.deaths)
 
     @cached_property
     def x(self) -> Array:
@@ -89,7 +94,8 @@ class PartialLikelihood:
     def using(self, x: Array, offset: Array | None) -> Self:
         """The same risk sets with other covariates, taken as centred, and another offset."""
         other = copy.copy(self)
-        other.x, other.offset, other._uncentred = x, offset, None
+        other.x, other.offset, other._uncentred, other.steps = x, offset, None, self.steps
+        vars(other).pop("_sorted", None)
         return other
 
     def among(self, rows: Array) -> Self:
@@ -121,16 +127,16 @@ class PartialLikelihood:
         return eta if self.offset is None else eta + self.offset
 
     def evaluate(self, beta: Array) -> Derivatives:
+        if self._sorted is not None and (at := self._sorted.evaluate(beta)) is not None:
+            return at
         x, centre = self._held
 
         def over_rows(rows: slice) -> tuple[Array, Array]:
             own, expected = x[rows], hazards.expected[rows]
             residual = self.observed[rows] - expected
-            if centre is None:
-                return residual @ own, gram(own, expected)
-            score, outer = np.zeros(len(centre)), np.zeros((len(centre), len(centre)))
-            for part in row_blocks(*own.shape):
-                block = own[part] - centre
+            score, outer = np.zeros(len(beta)), np.zeros((len(beta), len(beta)))
+            for part in row_blocks(*own.shape):  # each is read from memory once, for both sums
+                block = own[part] if centre is None else own[part] - centre
                 score += residual[part] @ block
                 outer += gram(block, expected[part])
             return score, outer
@@ -143,14 +149,14 @@ class PartialLikelihood:
         score, outer = (np.add.reduce(terms) for terms in zip(*parts[len(means) :], strict=True))
         return Derivatives(hazards.loglik, score, outer - sum(parts[: len(means)]), np.diag(outer))
 
-    def hazards(self, eta: Array) -> Hazards:
-        """Everything that depends on the linear predictor alone."""
+    def hazards(self, eta: Array, squares: bool = True) -> Hazards:
+        """Everything that depends on the linear predictor alone; `second` only with `squares`."""
         shift = self._shift(eta)
         eta = eta - (shift[0] if len(shift) == 1 else shift[self.sets.row_strata])
         risk = np.exp(eta)
         risk *= self.weights
         total = self.sets.at_risk(risk)
-        loglik, first, second = self.tied_moments(eta, risk, total)
+        loglik, first, second = self.tied_moments(eta, risk, total, squares)
         expected = self.exposure(first[0] / total, first[1] / total[self.tied])
         expected *= risk
         return Hazards(loglik, shift, risk, expected, total, first, second)
@@ -158,15 +164,17 @@ class PartialLikelihood:
     def hazards_at(self, beta: Array) -> Hazards:
         return self.hazards(self.predictor(beta))
 
-    def tied_moments(self, eta: Array, risk: Array, total: Array) -> tuple[float, Any, Any]:
+    def tied_moments(
+        self, eta: Array, risk: Array, total: Array, squares: bool = True
+    ) -> tuple[float, Any, Any]:
         """`loglik`, `first` and `second` of `Hazards`. Only the events' `eta` and `risk` count."""
         loglik = self.observed @ eta - self.deaths @ np.log(total)
         first = second = self.deaths
         sums = [np.empty(0)] * 3
         if len(self.tied):
             first, second = first.copy(), second.copy()
-            steps, f = self._steps, self._fraction
-            failing = group_sums(self.tied_codes, len(steps), risk[self.tied_rows])
+            steps, f = self.steps.by_slot, self.steps.fraction
+            failing = group_sums(self.steps.codes, len(steps), risk[self.steps.rows])
             left = (-failing / total[self.tied]).repeat(steps.sizes)
             left *= f
             left += 1
@@ -176,10 +184,12 @@ class PartialLikelihood:
                 return each * np.add.reduceat(values, steps.starts)
 
             loglik -= over_steps(np.log(left)).sum()
-            inverse = np.reciprocal(left, out=left)
-            shared = f * inverse
-            first[self.tied], second[self.tied] = over_steps(inverse), over_steps(inverse**2)
-            sums = [over_steps(shared), over_steps(shared * inverse), over_steps(shared**2)]
+            term = np.reciprocal(left, out=left)
+            first[self.tied], sums[0] = over_steps(term), over_steps(f * term)
+            if squares:
+                second[self.tied] = over_steps(np.square(term, out=term))
+                sums[1] = over_steps(np.multiply(term, f, out=term))
+                sums[2] = over_steps(np.multiply(term, f, out=term))
         return float(loglik), (first, sums[0]), (second, sums[1], sums[2])
 
     def _shift(self, eta: Array) -> Array:
@@ -196,7 +206,7 @@ class PartialLikelihood:
         """Per row, `increments` summed over its slots, less a tied event's `unexposed` part."""
         out = self.sets.accumulate(increments)
         if len(self.tied):
-            out[self.tied_rows] -= unexposed.take(self.tied_codes, axis=0)
+            out[self.steps.rows] -= unexposed.take(self.steps.codes, axis=0)
         return out
 
     def risk_exposure(self, hazards: Hazards, increments: Array, unexposed: Array) -> Array:
@@ -212,10 +222,10 @@ class PartialLikelihood:
         return mean, self._failing(hazards, x)
 
     def _failing(self, hazards: Hazards, x: Array) -> Array:
-        rows = self.tied_rows
+        rows = self.steps.rows
         if not len(rows):
             return np.empty((0, x.shape[1]))
-        failing = group_sums(self.tied_codes, len(self.tied), hazards.risk[rows], x, rows)
+        failing = group_sums(self.steps.codes, len(self.tied), hazards.risk[rows], x, rows)
         return failing / hazards.total[self.tied, None]
 
     def event_means(self, hazards: Hazards, mean: Array, failing: Array) -> Array:
@@ -226,11 +236,11 @@ class PartialLikelihood:
 
     def step_means(self, hazards: Hazards, mean: Array, failing: Array) -> tuple[Array, Array]:
         """The event weight and the mean of x at each untied slot and each of Efron's steps."""
-        ids, f = self._steps.ids, self._fraction
+        ids, f = self.steps.by_slot.ids, self.steps.fraction
         slots, single = self.tied[ids], np.delete(np.arange(len(mean)), self.tied)
         lost = self.sets.events(hazards.risk)[slots] / hazards.total[slots]
         stepped = (mean[slots] - f[:, None] * failing[ids]) / (1 - f * lost)[:, None]
-        weight = np.append(self.deaths[single], self.deaths[slots] / self._steps.sizes[ids])
+        weight = np.append(self.deaths[single], self.deaths[slots] / self.steps.by_slot.sizes[ids])
         return weight, np.concatenate([mean[single], stepped])
 
     def _mean_products(
@@ -272,7 +282,7 @@ class PartialLikelihood:
 
     def gradient(self, beta: Array) -> tuple[float, Array]:
         """The log likelihood and the score, without the cost of the information."""
-        (x, centre), hazards = self._held, self.hazards_at(beta)
+        (x, centre), hazards = self._held, self.hazards(self.predictor(beta), squares=False)
         residual = self.observed - hazards.expected
         parts = parallel.over_rows(lambda rows: residual[rows] @ x[rows], len(x), x.size)
         score = np.add.reduce(parts)
@@ -332,3 +342,11 @@ class PartialLikelihood:
         increments *= scale[:, None]
         unexposed = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
         return self.risk_exposure(hazards, increments, unexposed)
+
+
+def _distance_from_zero(x: Array) -> tuple[Array, float]:
+    """The columns' means, and the most standard deviations by which one is from zero."""
+    mean = np.add.reduce(x) / max(len(x), 1)
+    size = np.sqrt(np.einsum("ij,ij->j", x, x) / max(len(x), 1))
+    cosine = float((np.abs(mean) / (size + 1e-300)).max(initial=0.0))  # with a constant column
+    return mean, cosine / max(1 - cosine**2, 1e-16) ** 0.5

@@ -36,7 +36,7 @@ class SparseMeans:
         goes_on = np.diff(self.step_column, append=-1) == 0
         self._next_slot = np.where(goes_on, np.roll(self.step_slot, -1), self.step_slot)
         # Under Efron's rule, the rows that fail at a tied slot also leave bit by bit within it.
-        self._tied = np.flatnonzero(np.isin(rows, engine.tied_rows))
+        self._tied = np.flatnonzero(np.isin(rows, engine.steps.rows))
         last = (cells + sets.last[rows] - 1)[self._tied]
         pairs, self._pair_of_tied = np.unique(last, return_inverse=True)
         self.tied_column, self.tied_slot = np.divmod(pairs, width)

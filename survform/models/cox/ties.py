@@ -105,7 +105,7 @@ class TiedLikelihood(PartialLikelihood):
     def _survivors(self) -> RiskSets:
         """The risk sets less their own events."""
         sets = copy.copy(self.sets)
-        for name in ("_exit_bins", "_entry_bins"):
+        for name in ("exit_bins", "_entry_bins"):
             vars(sets).pop(name, None)
         sets.last = sets.last - (self.observed > 0)
         return sets

@@ -43,9 +43,9 @@ class TimeEffects:
     @classmethod
     def of(cls, frame: ModelFrame, tt: Any) -> TimeEffects | None:
         design = frame.design
-        functions = _functions(design.special("tt"), tt)
-        if not functions and not design.special("tvc"):
+        if tt is None and not any(term.special in ("tt", "tvc") for term in design.terms):
             return None
+        functions = _functions(design.special("tt"), tt)
         event = frame.response.event
         time, suffixes, knots, pointwise = frame.response.time[event], {}, {}, True
         for term in design.special("tvc"):

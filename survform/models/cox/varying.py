@@ -21,6 +21,7 @@ import numpy as np
 from survform import progress
 from survform.formula.design import Term
 from survform.models.cox.engine import Hazards, PartialLikelihood
+from survform.models.cox.steps import TiedSteps
 from survform.models.cox.time_effects import TimeEffects
 from survform.numerics import Array
 from survform.numerics.linalg import gram
@@ -134,7 +135,7 @@ class VaryingLikelihood(PartialLikelihood):
 
     def with_rule(self, efron: bool) -> PartialLikelihood:
         other = copy.copy(self)
-        other.count_ties(efron)
+        other.efron, other.steps = efron, TiedSteps(self.sets, efron)
         return other
 
     def predictor(self, beta: Array) -> Array:
@@ -259,7 +260,7 @@ class VaryingLikelihood(PartialLikelihood):
     def risk_exposure(self, hazards: Hazards, increments: Array, unexposed: Array) -> Array:
         assert isinstance(hazards, VaryingHazards)
         out = self._accumulated(hazards.beta, increments)
-        out[self.tied_rows] -= hazards.risk[self.tied_rows, None] * unexposed[self.tied_codes]
+        out[self.steps.rows] -= hazards.risk[self.steps.rows, None] * unexposed[self.steps.codes]
         return out
 
     def means(self, hazards: Hazards, x: Array) -> tuple[Array, Array]:
@@ -305,10 +306,10 @@ class VaryingLikelihood(PartialLikelihood):
         fixed = self._fixed
         outer[fixed] = outer[:, fixed].T
         outer[np.ix_(fixed, fixed)] = gram(self._factors[:, source[fixed]], self.weights * exposure)
-        unexposed = (hazards.first[1] * scale[self.tied])[self.tied_codes]
-        outer -= gram(self.x[self.tied_rows], hazards.risk[self.tied_rows] * unexposed)
+        unexposed = (hazards.first[1] * scale[self.tied])[self.steps.codes]
+        outer -= gram(self.x[self.steps.rows], hazards.risk[self.steps.rows] * unexposed)
         weight, mean = self.step_means(hazards, *self.means(hazards, self.x))
-        steps = np.append(np.delete(by, self.tied), by[self.tied][self._steps.ids])
+        steps = np.append(np.delete(by, self.tied), by[self.tied][self.steps.by_slot.ids])
         return (outer + outer.T) / 2, gram(mean, weight * steps)
 
     def scores(self, beta: Array, by: Array | None = None) -> Array:
@@ -316,7 +317,7 @@ class VaryingLikelihood(PartialLikelihood):
         (mean, failing), scale = self.means(hazards, self.x), by / hazards.total
         out = self.spread_means(hazards, mean, failing, scale)
         out -= self._accumulated(beta, (hazards.first[0] * scale)[:, None] * self._basis, True)
-        rows, unexposed = self.tied_rows, (hazards.first[1] * scale[self.tied])[self.tied_codes]
+        rows, unexposed = self.steps.rows, (hazards.first[1] * scale[self.tied])[self.steps.codes]
         out[rows] += (hazards.risk[rows] * unexposed)[:, None] * self.x[rows]
         rows, slots = self.sets.event_rows, self.sets.event_slots
         residuals = self.x[rows] - self.event_means(hazards, mean, failing)[slots]

@@ -16,7 +16,7 @@ from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import RiskTable
-from survform.storage import Withheld
+from survform.storage.absent import Withheld
 from survform.tools.predicted import PredictedCurves
 
 

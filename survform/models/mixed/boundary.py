@@ -9,7 +9,7 @@ from survform.core.result import TestResult
 from survform.errors import check_choice
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.results import CoxResults
-from survform.tools.likelihood_results import TESTS
+from survform.tools.term_tests import TESTS
 
 _BOUND = "With several variances tested at once, the p-value is an upper bound."
 

@@ -33,8 +33,9 @@ from survform.numerics.linalg import solve_positive
 from survform.report.table import format_number
 from survform.tools import results
 from survform.tools.collapse import collapse_groups, level_index
-from survform.tools.likelihood_results import _INDEPENDENCE, TESTS, LikelihoodResults
+from survform.tools.likelihood_results import _INDEPENDENCE, LikelihoodResults
 from survform.tools.penalized_results import PenalizableResults
+from survform.tools.term_tests import TESTS
 from survform.tools.terms import by_term
 
 _EFFECTS = {

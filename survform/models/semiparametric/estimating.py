@@ -29,7 +29,8 @@ from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, quadratic_form
 from survform.numerics.newton import MAXITER, Optimum
-from survform.tools.results import RegressionResults, tests_frame
+from survform.tools.results import RegressionResults
+from survform.tools.term_tests import tests_frame
 
 ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "cluster")
 

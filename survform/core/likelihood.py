@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -269,9 +269,15 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
             warn(notes[-1])
         return np.where(np.isfinite(robust), robust, np.nan)
 
+    def score_columns(self, working: Array) -> Callable[[slice], Array] | None:
+        """A function that gives some columns of `row_scores`, if they can be had alone."""
+        return None
+
     def score_variance(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
-            return self.sampling.variance(self.row_scores(working))
+            if (columns := self.score_columns(working)) is None:
+                return self.sampling.variance(self.row_scores(working))
+            return self.sampling.variance_by_columns(columns, len(self.frame), len(working))
 
     def _convergence_note(self, optimum: Optimum) -> str:
         names = listing(np.array(self.exog_names, dtype=object)[optimum.moving], 12)

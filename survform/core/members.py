@@ -23,12 +23,12 @@ plotted precision prediction_kinds problem profile_limit profiled profiles_of qu
 random_design random_part random_terms rate_name ratio_name ratio_table read_hypothesis read_rows
 refit reported_test rescaled_risk residual_kinds residual_sums restricted_maximum restricted_times
 restriction_to risk_scores row_effects row_influence row_sampling row_scores run_test
-sampled_influence sampling sandwich scaled_exog scaling score_variance slot_times small_strata
-solution source_rows spec stack stacked_fit starting_values state_pairs std_errors test_against
-tiled time_effects time_rounding time_span to_compare total_of transition_counts transition_events
-transition_fits transition_labels transition_lost under_its_penalty under_penalty validate
-varying_fit weight_direction weighted_counts weighted_sum with_intercept with_near_ties_merged
-without_effects working_basis year_name
+sampled_influence sampling sandwich scaled_exog scaling score_columns score_variance slot_times
+small_strata solution source_rows spec stack stacked_fit starting_values state_pairs std_errors
+take_order test_against tiled time_effects time_rounding time_span to_compare total_of
+transition_counts transition_events transition_fits transition_labels transition_lost
+under_its_penalty under_penalty validate varying_fit weight_direction weighted_counts weighted_sum
+with_intercept with_near_ties_merged without_effects working_basis year_name
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

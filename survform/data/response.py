@@ -212,13 +212,17 @@ class Surv:
         """The order of the times, then the entry times, if finding near ties has left it."""
         return None
 
+    def take_order(self) -> Array | None:
+        """That order, for the one use that it is kept for."""
+        return vars(self).pop("_order", None)
+
     @cached_property
     def index(self) -> pd.Index | None:
         """That of the Series from which it was made, to check that covariates are in its order."""
         return None
 
     def __dir__(self) -> list[str]:
-        internal = ("from_values", "validate", "with_near_ties_merged")
+        internal = ("from_values", "take_order", "validate", "with_near_ties_merged")
         return [name for name in object.__dir__(self) if name not in internal]
 
     def __len__(self) -> int:
@@ -452,8 +456,8 @@ def _check_order(
     swapped = isinstance(time, Logical) and not np.isnan(time.values).all()
     if isinstance(time, np.ndarray) and isinstance(status, np.ndarray) and len(time) > 5:
         head, large = time[:1000], status[:1000] > 2
-        swapped = 2 * np.count_nonzero(large) > len(large)
-        swapped = swapped and bool(np.isin(head[~np.isnan(head)], (0, 1, 2)).all())
+        if 2 * np.count_nonzero(large) > len(large):
+            swapped = bool(np.isin(head[~np.isnan(head)], (0, 1, 2)).all())
     if swapped:
         raise DataError(
             f"The time {names[roles['time']]} looks like a status. The status comes last: "

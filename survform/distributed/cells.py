@@ -86,7 +86,7 @@ def addressed(frame: ModelFrame, cells: Cells, centre: Array, number: int) -> Ta
         first = np.searchsorted(bounds, keys_of(stratum, -np.inf))
         return table | {"first": first.astype(np.int32)}
     table["entry"] = _open_entries(frame, table["entry"])
-    table.setdefault("unit", ((number << 40) + frame.positions).astype(np.uint64))
+    table.setdefault("unit", (np.int64(number << 40) + frame.positions).astype(np.uint64))
     entries = keys_of(stratum, table["entry"])
     entered = np.searchsorted(bounds, entries, "right")
     inside = (entered < own) & (bounds[entered - 1] != entries)

@@ -20,7 +20,7 @@ from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula, expand, term_label
 from survform.formula.weighting import Scheme
-from survform.numerics import Array, some
+from survform.numerics import Array, narrow, some
 
 
 @dataclass(frozen=True)
@@ -263,7 +263,17 @@ def model_frame(
         )
     request.release()
     return ModelFrame(
-        response, matrices, weights, offset, strata, groups, rows, index, recipe, sample, scheme
+        response,
+        matrices,
+        weights,
+        offset,
+        strata,
+        groups,
+        narrow(rows),
+        index,
+        recipe,
+        sample,
+        scheme,
     )
 
 

@@ -17,7 +17,7 @@ from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.formula.weighting import Weighed
-from survform.numerics import Array, moderate, some
+from survform.numerics import Array, moderate, repeated, some
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class Evaluated:
         elif "weights" in self.arguments:
             weights = to_numbers(self.arguments["weights"], "weights")[rows]
         else:
-            return rows, np.ones(len(rows))
+            return rows, repeated(1.0, len(rows))
         if (bad := (weights < 0) | np.isinf(weights)).any():
             raise DataError(
                 f"weights must be finite and not negative, but hold {listing(weights[bad])} at "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +13,8 @@ from survform import limits
 from survform.errors import OptionError, check_choice, warn
 from survform.formula.frame import ModelFrame, Sample
 from survform.formula.weighting import Expansion, Scheme
-from survform.numerics import Array
-from survform.numerics.linalg import gram, group_sums
+from survform.numerics import Array, repeated, some
+from survform.numerics.linalg import column_blocks, cross_product, gram, group_sums, side_by_side
 
 _WIDEST = 1e7  # the relative error of a variance grows as the square of this ratio, times 1e-16
 
@@ -67,11 +68,12 @@ class Sampling:
         """From (n, k) influences, a row for each unit, whose cross-product is the variance."""
         if self.scheme is not None:
             return self.scheme.totals(influence)
-        if self.counts is not None:  # w rows alike have w (influence / w)^2 between them
+        # w rows alike have w (influence / w)^2 between them.
+        if self.counts is not None and some(self.counts != 1):
             influence = influence / np.sqrt(self.counts)[:, None]
         if self.clusters is None:
             return influence
-        size, ones = int(self.clusters.max()) + 1, np.ones(len(influence))
+        size, ones = int(self.clusters.max()) + 1, repeated(1.0, len(influence))
         return group_sums(self.clusters, size, ones, influence)
 
     def sparse_totals(self, influence: Any) -> Any:
@@ -90,6 +92,16 @@ class Sampling:
     def variance(self, influence: Array) -> Array:
         """The (k, k) variance of the estimates on which the rows have (n, k) `influence`."""
         return gram(self.totals(influence))
+
+    def variance_by_columns(self, influence: Callable[[slice], Array], n: int, k: int) -> Array:
+        """The same, where `influence` gives a few columns at a time.
+
+        A fit is to stay within three times its design. Of that, the design is one, and the model
+        and its work take about 15 numbers for each row. The rest is room for the totals.
+        """
+        if len(blocks := column_blocks(n, k)) < 2 or self.scheme is not None:
+            return self.variance(side_by_side(influence, (n, k)))
+        return cross_product(lambda own: self.totals(influence(own)), blocks, (2 * k - 15) * n)
 
 
 def described(frame: ModelFrame, counted: bool) -> Sample:

@@ -24,3 +24,14 @@ def some(mask: Array) -> bool:
 def moderate(values: Array, bound: float = 1e100) -> bool:
     """True only if no value is NaN or as large as `bound`: one quick pass that clears most data."""
     return bool(np.vdot(values, values) < bound**2)
+
+
+def repeated(value: float, n: int) -> Array:
+    """`n` copies of a number, read-only, in the memory of one."""
+    one = np.array(value)
+    return np.ndarray(n, one.dtype, one.tobytes(), strides=(0,))
+
+
+def narrow(places: Array) -> Array:
+    """Many places in half the memory. They are for indexing: arithmetic on them can overflow."""
+    return places.astype(np.int32) if len(places) > 10_000 and places.max() < 2**31 else places

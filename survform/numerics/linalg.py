@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
@@ -20,8 +22,46 @@ def row_blocks(n: int, width: int) -> list[slice]:
 
 def column_blocks(n: int, width: int) -> list[slice]:
     """Slices of the columns of `n` rows, such that a few work arrays are small beside the whole."""
-    step = max(width, 1) if n * width < parallel.LARGE else 2 * max(width // 16, 1)
-    return [slice(start, start + step) for start in range(0, width, step)]
+    step = max(width, 1) if n * width < parallel.LARGE else max(width // 16, 1)
+    return [slice(start, min(start + step, width)) for start in range(0, width, step)]
+
+
+def side_by_side(columns: Callable[[slice], Array], shape: tuple[int, ...]) -> Array:
+    """The matrix of which `columns` gives a block at a time."""
+    if len(blocks := column_blocks(*shape)) == 1:
+        return columns(blocks[0])
+    out = np.empty(shape)
+    for block in blocks:
+        out[:, block] = columns(block)
+    return out
+
+
+def cross_product(columns: Callable[[slice], Array], blocks: list[slice], room: int) -> Array:
+    """T'T, where `columns` gives the `blocks` of T's columns.
+
+    No more than `room` numbers of T are kept, if half of T fits in that. The blocks after the kept
+    ones then pass by them, and are formed again when their own turn comes.
+    """
+    width = blocks[-1].stop
+    out, done = np.zeros((width, width)), 0
+    while done < len(blocks):
+        start, block = blocks[done].start, columns(blocks[done])
+        n, count = len(block), len(blocks) - done
+        if not done and n * width > room >= n * blocks[(len(blocks) - 1) // 2].stop:
+            count = (len(blocks) + 1) // 2
+        stop = blocks[done + count - 1].stop
+        kept = np.empty((stop - start, n))
+        kept[: block.shape[1]] = block.T
+        del block
+        for own in blocks[done + 1 : done + count]:
+            kept[own.start - start : own.stop - start] = columns(own).T
+        out[start:stop, start:stop] = kept @ kept.T
+        for own in blocks[done + count :]:
+            out[start:stop, own] = kept @ columns(own)
+            out[own, start:stop] = out[start:stop, own].T
+        del kept
+        done += count
+    return out
 
 
 def product(x: Array, vector: Array) -> Array:
@@ -71,13 +111,20 @@ def group_sums(
         cells = codes * np.intp(width) + np.arange(width)[:, None]
         return group_sums(cells.ravel(), size * width, terms.ravel()).reshape(size, width)
 
+    if width == 1:
+        out = np.zeros(size)
+        for some in row_blocks(len(codes), 4):
+            np.add.at(out, codes[some], weights[some] * x[some if rows is None else rows[some], 0])
+        return out[:, None]
+
     def part(piece: slice) -> Array:
         block, own = x[piece], piece
         if rows is None:
             pointers = np.arange(len(block) + 1)
         else:
             own = slice(*np.searchsorted(rows, [piece.start, piece.stop]))
-            pointers = np.bincount(rows[own] + (1 - piece.start), minlength=len(block) + 1).cumsum()
+            pointers = np.bincount(rows[own] + (1 - piece.start), minlength=len(block) + 1)
+            np.cumsum(pointers, out=pointers)
         entries = weights[own], codes[own], pointers
         return sparse.csc_array(entries, shape=(size, len(block))) @ block
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -36,14 +37,17 @@ class CensoringCurve:
         tied = event & (sets.last > sets.first) & (np.append(np.nan, sets.time)[sets.last] == time)
         sets.last = sets.last - (tied & events_first)
         self.n_risk, self.n_censor = sets.at_risk(weights), sets.events(weights)
-        self.survival = sets.strata.cumprod(np.maximum(1 - ratio(self.n_censor, self.n_risk), 0))
+
+    @cached_property
+    def survival(self) -> Array:
+        return self.sets.strata.cumprod(np.maximum(1 - ratio(self.n_censor, self.n_risk), 0))
 
     def hazard_influence(self, by: Array) -> Array:
         """(n, k): each row's influence, per unit of its weight, on sums of `by` (m, k) times the
         increments of the censoring hazard. It is the integral of by / n_risk against the row's
         censoring martingale (Robins and Rotnitzky 1992)."""
         scaled = ratio(by, self.n_risk[:, None])
-        out = -self.sets.accumulate(scaled * ratio(self.n_censor, self.n_risk)[:, None])
+        out = self.sets.accumulate(scaled * ratio(-self.n_censor, self.n_risk)[:, None])
         out[self.sets.event_rows] += scaled[self.sets.event_slots]
         return out
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from scipy import sparse
 
 from survform.data.response import Surv
 from survform.data.values import Factor
-from survform.numerics import Array, parallel
+from survform.numerics import Array, parallel, repeated, some
 from survform.numerics.linalg import group_sums, row_blocks
 from survform.numerics.segments import Segments
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
@@ -19,6 +21,7 @@ from survform.risksets import ranges
 
 # A difference is recomputed without subtraction when it is this much smaller than its operands.
 _CANCELLATION = 1e4
+_NONE = np.empty(0, np.intp)
 
 
 class RiskSets:
@@ -51,7 +54,7 @@ class RiskSets:
     ) -> None:
         n = len(stop)
         self.late_entry = start is not None
-        self.row_strata = np.zeros(n, np.intp) if strata is None else strata
+        self.row_strata = repeated(0, n) if strata is None else strata
         time, group, marked = stop, strata, np.ones(n, bool) if every_time else event
         if start is not None:
             time = np.concatenate([stop, start])
@@ -72,7 +75,7 @@ class RiskSets:
             )
         self.last = through[run[:n]]
         if start is None:
-            self.first = self.strata.starts[self.row_strata]
+            self.first = self.row_strata if strata is None else self.strata.starts[strata]
         else:
             self.first = (through - is_slot if closed else through)[run[n:]]
         self.event_rows = event.nonzero()[0]
@@ -89,7 +92,7 @@ class RiskSets:
             n_strata=None if strata is None else len(strata.levels),
             closed=response.closed,
             every_time=every_time,
-            order=vars(response).pop("_order", None),
+            order=response.take_order(),
         )
 
     def __len__(self) -> int:
@@ -102,51 +105,74 @@ class RiskSets:
 
     def exits(self, weights: Array, x: Array | None = None) -> Array:
         """Per slot, the same sum over the rows for which it is the last one at risk."""
-        return group_sums(self.exit_bins, len(self) + 1, weights, x)[1:]
+        bins = np.where(self.last > self.first, self.last, 0)
+        return group_sums(bins, len(self) + 1, weights, x)[1:]
 
     def at_risk(self, weights: Array, x: Array | None = None) -> Array:
         """Per slot, the sum of `weights` (times the rows of `x`) over the rows at risk.
 
         `weights` is (n,) and `x` is (n, p); the result is (m,) or (m, p).
         """
-        if not self.late_entry:
-            return self._tail_sums(self.exit_bins, weights, x)
-        size = np.abs(weights)
-        gross = self._tail_sums(self.exit_bins, size)
-        net = gross - self._tail_sums(self._entry_bins, size)
-        sums = self._tail_sums(self.exit_bins, weights, x)
-        sums -= self._tail_sums(self._entry_bins, weights, x)
-        lossy = gross > _CANCELLATION * net
-        if lossy.any():
-            renumber = np.concatenate([[0], np.cumsum(lossy)])
-            first, last = renumber[self.first], renumber[self.last]
-            sums[lossy] = ranges.spread(first, last, renumber[-1], weights, x)
+        lossy, exact = self._without_subtraction(weights, x)
+        sums = group_sums(self.exit_bins, len(self) + 1, weights, x)[1:]
+        if self.late_entry:
+            sums -= group_sums(self._entry_bins, len(self) + 1, weights, x)[1:]
+        self.strata.accumulate(np.add, sums, reverse=True)
+        if len(lossy):
+            sums[lossy] = exact
         return sums
+
+    def _without_subtraction(self, weights: Array, x: Array | None) -> tuple[Array, Any]:
+        """The slots at which taking off the later entries loses digits, and `at_risk` there."""
+        if not self.late_entry:
+            return _NONE, None
+        size = np.abs(weights) if some(weights < 0) else weights
+        gross, net = (self._tail_sums(bins, size) for bins in (self.exit_bins, self._entry_bins))
+        np.subtract(gross, net, out=net)
+        net *= _CANCELLATION
+        lossy = np.flatnonzero(gross > net)
+        del gross, net
+        if not len(lossy):
+            return lossy, None
+        rank = np.zeros(len(self) + 1, np.min_scalar_type(len(lossy)))
+        rank[lossy + 1] = 1
+        np.cumsum(rank, out=rank)
+        rows = np.flatnonzero(rank[self.first] < rank[self.last])
+        first, last = (rank[end[rows]].astype(np.intp) for end in (self.first, self.last))
+        own = None if x is None else x[rows]
+        return lossy, ranges.spread(first, last, len(lossy), weights[rows], own)
 
     def at_risk_streams(self, weights: Array, x: Array) -> list[Iterator[tuple[slice, Array]]]:
         """`at_risk`, as (slots, sums) for a few slots at a time where the whole would be large.
 
         The streams cover different slots, and can be read at the same time.
         """
-        plain = type(self) is RiskSets and not self.late_entry
-        if not plain or len(self) * x.shape[1] < parallel.LARGE:
+        if type(self) is not RiskSets or len(self) * x.shape[1] < parallel.LARGE:
             return [((slots, self.at_risk(weights, x)) for slots in [slice(0, len(self))])]
+        mended = self._without_subtraction(weights, x)
+        moves = [_Binned(self.exit_bins, len(self), 1.0)]
+        moves += [_Binned(self._entry_bins, len(self), -1.0)] if self.late_entry else []
         blocks = row_blocks(len(self), x.shape[1] // 2)
         halves = blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :]
-        return [self._stream(half, weights, x, *self._by_exit) for half in halves if half]
+        return [self._stream(half, weights, x, moves, *mended) for half in halves if half]
 
     def _stream(
-        self, blocks: list[slice], weights: Array, x: Array, rows: Array, ends: Array
+        self,
+        blocks: list[slice],
+        weights: Array,
+        x: Array,
+        moves: list[_Binned],
+        lossy: Array,
+        exact: Any,
     ) -> Iterator[tuple[slice, Array]]:
         carry, bounds, top = np.zeros(x.shape[1]), self.strata.bounds, blocks[-1].stop
         for piece in row_blocks(len(x) * (top < len(self)), 1):
-            bins, end = self.exit_bins[piece], bounds[np.searchsorted(bounds, top)]
-            carry += (weights[piece] * ((bins > top) & (bins <= end))) @ x[piece]
+            end = bounds[np.searchsorted(bounds, top)]
+            later = sum(move.between(top, end, piece) for move in moves)
+            carry += (weights[piece] * later) @ x[piece]
         for slots in reversed(blocks):
             low, high = slots.start, min(slots.stop, len(self))
-            leaving, pointers = rows[ends[low] : ends[high]], ends[low : high + 1] - ends[low]
-            entries = weights.take(leaving), np.arange(len(leaving), dtype=ends.dtype), pointers
-            sums = sparse.csr_array(entries, shape=(high - low, len(leaving))) @ x.take(leaving, 0)
+            sums = reduce(iadd, (move.sums(low, high, weights, x) for move in moves))
             inner = bounds[
                 np.searchsorted(bounds, low, "right") : np.searchsorted(bounds, high) + 1
             ]
@@ -154,49 +180,53 @@ class RiskSets:
                 sums[-1] += carry
             Segments(np.append(0, np.minimum(inner, high) - low)).accumulate(np.add, sums, True)
             carry = sums[0].copy()
+            if len(lossy):
+                own = slice(*lossy.searchsorted([low, high]))
+                sums[lossy[own] - low] = exact[own]
             yield slice(low, high), sums
-
-    @cached_property
-    def _by_exit(self) -> tuple[Array, Array]:
-        """The rows in order of their last slot, and where each slot's rows begin."""
-        n = len(self.last)
-        entries = (
-            np.ones(n, bool),
-            self.exit_bins.astype(np.int32),
-            np.arange(n + 1, dtype=np.int32),
-        )
-        by_bin = sparse.csc_array(entries, shape=(len(self) + 1, n)).tocsr()
-        return by_bin.indices, by_bin.indptr[1:]
 
     def accumulate(self, increments: Array) -> Array:
         """Per row, the sum of `increments` over the slots in which it is at risk.
 
         `increments` is (m,) or (m, p); the result is (n,) or (n, p).
         """
+        if not self.late_entry:
+            return self._head_sums(increments).take(self.exit_bins, axis=0)
+        lossy = self._lossy_rows(increments)
+        exact = ranges.gather(self.first[lossy], self.last[lossy], increments)
         running = self._head_sums(increments)
         sums = running.take(self.exit_bins, axis=0)
-        if self.late_entry:
-            sums -= running.take(self._entry_bins, axis=0)
-            size = np.abs(increments)
-            running = self._head_sums(size if size.ndim == 1 else size.sum(axis=1))
-            gross = running[self.exit_bins]
-            lossy = gross > _CANCELLATION * (gross - running[self._entry_bins])
-            if lossy.any():
-                sums[lossy] = ranges.gather(self.first[lossy], self.last[lossy], increments)
+        for rows in row_blocks(len(sums), 4 * running[0].size):
+            sums[rows] -= running.take(self._entry_bins[rows], axis=0)
+        sums[lossy] = exact
         return sums
+
+    def _lossy_rows(self, increments: Array) -> Array:
+        """The rows for which taking off the slots before entry loses digits."""
+        size = np.abs(increments)
+        running = self._head_sums(size if size.ndim == 1 else size.sum(axis=1))
+        lossy = self.last > self.first
+        for rows in row_blocks(len(lossy), 4):
+            gross = running[self.exit_bins[rows]]
+            lossy[rows] &= gross > _CANCELLATION * (gross - running[self._entry_bins[rows]])
+        return np.flatnonzero(lossy)
 
     @cached_property
     def exit_bins(self) -> Array:
-        """One more than each row's last slot; bin 0 takes the rows that are never at risk."""
+        """One more than the slot after which each row leaves the sums. Bin 0 counts nowhere."""
+        if len(self.strata) == 1:
+            return self.last
         return np.where(self.last > self.first, self.last, 0)
 
     @cached_property
     def _entry_bins(self) -> Array:
+        if len(self.strata) == 1:  # a row that is never at risk is taken off where it is put in
+            return self.first
         late = (self.last > self.first) & (self.first > self.strata.starts[self.row_strata])
         return np.where(late, self.first, 0)
 
-    def _tail_sums(self, bins: Array, weights: Array, x: Array | None = None) -> Array:
-        binned = group_sums(bins, len(self) + 1, weights, x)[1:]
+    def _tail_sums(self, bins: Array, weights: Array) -> Array:
+        binned = group_sums(bins, len(self) + 1, weights)[1:]
         return self.strata.accumulate(np.add, binned, reverse=True)
 
     def _head_sums(self, increments: Array) -> Array:
@@ -204,6 +234,28 @@ class RiskSets:
         running[1:] = increments
         self.strata.accumulate(np.add, running[1:])
         return running
+
+
+class _Binned:
+    """The rows in order of their `bins`, with which they are added to sums, or taken off."""
+
+    def __init__(self, bins: Array, slots: int, sign: float) -> None:
+        n, self.bins, self.sign = len(bins), bins, sign
+        entries = np.ones(n, bool), bins.astype(np.int32), np.arange(n + 1, dtype=np.int32)
+        by_bin = sparse.csc_array(entries, shape=(slots + 1, n)).tocsr()
+        self.rows, self.ends = by_bin.indices, by_bin.indptr[1:]
+
+    def between(self, low: int, high: int, rows: slice) -> Array:
+        """The sign, for those of `rows` that belong to the slots ``low:high``; else zero."""
+        return self.sign * ((self.bins[rows] > low) & (self.bins[rows] <= high))
+
+    def sums(self, low: int, high: int, weights: Array, x: Array) -> Array:
+        """For the slots ``low:high``, the signed sums of `weights` times `x` over their rows."""
+        ends = self.ends[low : high + 1]
+        rows = self.rows[ends[0] : ends[-1]]
+        places = np.arange(len(rows), dtype=ends.dtype)
+        entries = self.sign * weights.take(rows), places, ends - ends[0]
+        return sparse.csr_array(entries, shape=(high - low, len(rows))) @ x.take(rows, 0)
 
 
 def stratified_order(time: Array, strata: Array | None, order: Array | None = None) -> Array:
@@ -225,16 +277,8 @@ def distinct_times(
 
     Returns each row's number, and one row for each number.
     """
-    if len(time) and are_whole(time, reach := 2 * len(time) + 5000):
-        cell = time.astype(np.intp)
-        cell -= cell.min()
-        width = int(cell.max()) + 1
-        if strata is None or width * (int(strata.max()) + 1) <= reach:  # they can be counted off
-            example = np.full(width if strata is None else reach, -1)
-            cell = cell if strata is None else cell + strata * np.intp(width)
-            example[cell] = np.arange(len(time))
-            seen = example >= 0
-            return (seen.cumsum() - 1)[cell], example[seen]
+    if (counted := _counted_off(time, strata)) is not None:
+        return counted
     if heavily_tied(time):
         number, values = pd.factorize(time, sort=True)
         if strata is not None:
@@ -254,3 +298,21 @@ def distinct_times(
     number = np.empty(len(time), np.intp)
     number[order] = np.cumsum(fresh) - 1
     return number, order[fresh]
+
+
+def _counted_off(time: Array, strata: Array | None) -> tuple[Array, Array] | None:
+    """`distinct_times` without a sort, if the times are whole and there is room for a table."""
+    room = 2 * len(time) + 5000
+    if not are_whole(time, room):
+        return None
+    cell = time.astype(np.intp)
+    cell -= cell.min()
+    width = size = int(cell.max()) + 1
+    if strata is not None:
+        if (size := width * (int(strata.max()) + 1)) > room:
+            return None
+        cell += strata * np.intp(width)
+    example = np.full(size, -1)
+    example[cell] = np.arange(len(time))
+    seen = example >= 0
+    return (seen.cumsum() - 1)[cell], example[seen]

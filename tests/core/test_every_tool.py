@@ -60,7 +60,7 @@ MODELS = {
     "addreg": (sf.addreg, F, {}),
     "aftreg": (sf.aftreg, F, {}),
     # The times are exponential, and a constant hazard says nothing of its pace.
-    "ahreg": (sf.ahreg, "Surv(2 * sqrt(t), d) ~ x + arm", {}),
+    "ahreg": (sf.ahreg, "Surv(3 * sqrt(t), d) ~ x + arm", {}),
     "crq": (sf.crq, F, {"quantiles": [0.25, 0.5]}),
     "mrlreg": (sf.mrlreg, F, {}),
     "rmstreg": (sf.rmstreg, F, {"tau": 6}),

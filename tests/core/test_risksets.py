@@ -64,13 +64,13 @@ def test_segments_against_a_loop():
     assert found.tolist() == [(p[:, 0].cumsum() <= 1).sum() for p in pieces]
 
 
-@pytest.mark.parametrize("kind", ["distinct", "close", "tied", "whole"])
+@pytest.mark.parametrize("kind", ["distinct", "close", "tied", "whole", "days"])
 def test_large_arrays_are_numbered_as_numpy_would(kind):
     rng = np.random.default_rng(0)
     normal, strata = rng.normal(size=90_000), rng.integers(0, 70_000, 90_000)
-    time = {"distinct": normal, "close": 1 + normal * 1e-11, "tied": normal.round(1)}.get(
-        kind, strata[::-1]
-    )
+    time = {"distinct": normal, "close": 1 + normal * 1e-11, "tied": normal.round(1)}
+    time = (time | {"whole": strata[::-1], "days": (50 * normal).round()})[kind]
+    strata = strata % 7 * 2 if kind == "days" else strata
     assert (distinct_times(time)[0] == np.unique(time, return_inverse=True)[1]).all()
     pairs = np.unique(strata + 1j * time, return_inverse=True)[1]
     assert (distinct_times(time, strata)[0] == pairs).all()

@@ -4,6 +4,7 @@ import pytest
 from scipy.special import logsumexp
 
 import survform as sf
+from survform.models.cox import engine
 from tests.support import HINDSIGHT, close, frozen, messy_sample, numerical_jacobian
 
 FULL = "Surv(start, stop, d) ~ x + z + strata(s)"
@@ -125,3 +126,18 @@ def test_arrays_take_the_formula_path():
     fit = sf.CoxPH(y, data[["x", "z"]].to_numpy(), strata=data.s, cluster=data.c).fit()
     close(fit.summary_frame(), sf.coxph(FULL, data, cluster="c").summary_frame())
     assert list(fit.params.index) == ["x1", "x2"]
+
+
+@pytest.mark.parametrize("ties", TIES)
+@pytest.mark.parametrize("beta", [[0.3, -0.5], [15.0, 5.0], [150.0, 5.0]])
+def test_sorted_rows_give_the_likelihood_of_any_others(ties, beta, monkeypatch):
+    data = messy_sample().assign(start=-np.inf)
+    data.loc[data.s == data.s[0], "d"] = 0  # so these rows are never at risk of an event
+    formula = "Surv(stop, d) ~ x + z + strata(s)"
+    small = sf.CoxPH.from_formula(formula, data, weights="w", ties=ties)
+    close(small.loglike(beta), brute_loglik(data, np.array(beta), ties), 1e-11)
+    found = small.score(beta), small.hessian(beta)
+    monkeypatch.setattr(engine, "SMALL", 0)
+    large = sf.CoxPH.from_formula(formula, data, weights="w", ties=ties)
+    close(found[0], large.score(beta), 1e-10)
+    close(found[1], large.hessian(beta), 1e-8, 1e-10)

@@ -80,3 +80,36 @@ def test_the_benchmark_of_growth_has_every_verb():
     names = {word for jobs in scaling.JOBS.values() for job in jobs for word in job.split(",")}
     verbs = {name for name in sf.__all__ if inspect.isfunction(getattr(sf, name))}
     assert verbs - names == {"load", "statefig"}  # one is in "save and load", and one has no rows
+
+
+WIDE, WIDE_TERMS = sample(30_000, 11)
+WIDE = WIDE.assign(start=WIDE.t * (WIDE.index % 3) / 4, family=WIDE.index // 4)
+ROBUST = {
+    "rows": lambda: sf.coxph(f"Surv(t, d) ~ {WIDE_TERMS}", WIDE, robust=True),
+    "start-stop": lambda: sf.coxph(f"Surv(start, t, d) ~ {WIDE_TERMS}", WIDE, cluster="family"),
+    "Fine-Gray": lambda: sf.crr(f"Surv(t, cause) ~ {WIDE_TERMS}", WIDE),
+}
+
+
+@pytest.mark.parametrize("job", ROBUST)
+def test_a_robust_variance_is_the_same_a_column_at_a_time(job, monkeypatch):
+    whole = ROBUST[job]()
+    monkeypatch.setattr(parallel, "LARGE", 10_000)
+    close(ROBUST[job]().cov_params(), whole.cov_params(), 1e-8, 1e-14)
+
+
+@pytest.mark.parametrize("strata", [1, 5])
+def test_streams_of_late_entry_lose_no_digits(strata, monkeypatch):
+    """The rows that enter last outweigh the others by far, so subtraction would leave nothing."""
+    rng, n = np.random.default_rng(0), 3000
+    start = rng.uniform(size=n)
+    stop, group = start + rng.uniform(0.01, 0.2, n), np.arange(n) % strata
+    weights, x = np.exp(60 * start), rng.uniform(1, 2, (n, 300))
+    sets = RiskSets(stop, np.ones(n, bool), start, group)
+    monkeypatch.setattr(parallel, "LARGE", 10_000)
+    found = np.full((len(sets), 300), np.nan)
+    for stream in sets.at_risk_streams(weights, x):
+        for slots, sums in stream:
+            found[slots] = sums
+    time, own = sets.time[:, None], sets.strata.ids[:, None]
+    close(found, ((start < time) & (time <= stop) & (group == own)) * weights @ x, 1e-10)

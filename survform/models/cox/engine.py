@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ import numpy as np
 
 from survform.models.cox.steps import SortedRows, TiedSteps
 from survform.numerics import Array, parallel, ratio
-from survform.numerics.linalg import column_blocks, gram, group_sums, product, row_blocks
+from survform.numerics.linalg import gram, group_sums, product, row_blocks, side_by_side
 from survform.numerics.newton import Derivatives
 from survform.risksets import RiskSets
 
@@ -64,10 +64,15 @@ class PartialLikelihood:
         if self._uncentred is None:
             self.x = x - mean if far else x
         self.sets, self.weights, self.offset = sets, weights, offset
-        self.observed = np.zeros(len(x))
-        self.observed[sets.event_rows] = weights[sets.event_rows]
+        self.failed = np.zeros(len(x), bool)
+        self.failed[sets.event_rows] = True
         self.deaths = sets.events(weights)
         self.efron = efron
+
+    @cached_property
+    def observed(self) -> Array:
+        """Each row's weighted number of events."""
+        return self.weights * self.failed
 
     @cached_property
     def steps(self) -> TiedSteps:
@@ -102,7 +107,7 @@ class PartialLikelihood:
         """The likelihood of some of the rows."""
         sets = self.sets
         start = sets.first[rows] if sets.late_entry else None
-        part = RiskSets(sets.last[rows], self.observed[rows] > 0, start, sets.row_strata[rows])
+        part = RiskSets(sets.last[rows], self.failed[rows], start, sets.row_strata[rows])
         offset = None if self.offset is None else self.offset[rows]
         x = self.x[rows] if self._uncentred is None else self._uncentred[rows] - self.centre
         return type(self)(x, part, self.weights[rows], offset, self.efron)
@@ -232,7 +237,8 @@ class PartialLikelihood:
         """(m, p): the value of x that is expected of each slot's events."""
         out = hazards.first[0][:, None] * mean
         out[self.tied] -= hazards.first[1][:, None] * failing
-        return ratio(out, self.deaths[:, None])
+        deaths = self.deaths[:, None]
+        return np.divide(out, deaths, out=out, where=deaths != 0)
 
     def step_means(self, hazards: Hazards, mean: Array, failing: Array) -> tuple[Array, Array]:
         """The event weight and the mean of x at each untied slot and each of Efron's steps."""
@@ -298,26 +304,42 @@ class PartialLikelihood:
 
         Each slot's share is multiplied by `by`, if given.
         """
-        hazards, (x, centre) = self.hazards_at(beta), self._held
-        scale = (1.0 if by is None else by) / hazards.total
-        rows, slots = self.sets.event_rows, self.sets.event_slots
-        observed, expected = self.observed, hazards.expected
+        return side_by_side(self.score_columns(self.hazards_at(beta), by), self._held[0].shape)
+
+    def score_columns(self, hazards: Hazards, by: Array | None = None) -> Callable[[slice], Array]:
+        """A function that gives some columns of `scores`, each of which needs only its own x."""
         if by is not None:
-            observed = observed.copy()
-            observed[rows] *= by[slots]
+            scale = by / hazards.total
             first = hazards.first[0] * scale, hazards.first[1] * scale[self.tied]
-            expected = hazards.risk * self.exposure(*first)
-        out = np.empty(x.shape)
-        for columns in column_blocks(*x.shape):
-            own = np.subtract(x[:, columns], 0.0 if centre is None else centre[columns], order="C")
-            mean, failing = self.means(hazards, own)
-            own *= (observed - expected)[:, None]
-            own += self.spread_means(hazards, mean, failing, scale)
-            mean = self.event_means(hazards, mean, failing)
-            for some in row_blocks(len(rows), own.shape[1]):
-                own[rows[some]] -= observed[rows[some], None] * mean.take(slots[some], axis=0)
-            out[:, columns] = own
+            hazards = replace(hazards, expected=hazards.risk * self.exposure(*first))
+
+        def of(columns: slice) -> Array:
+            x = self.columns(columns)
+            return self.scores_of(hazards, x, *self.means(hazards, x), by)
+
+        return of
+
+    def scores_of(
+        self, hazards: Hazards, x: Array, mean: Array, failing: Array, by: Array | None = None
+    ) -> Array:
+        """The `scores` for the columns `x`, from their `means`."""
+        vars(self).pop("observed", None)  # this is when a fit needs the most memory
+        out = self.spread_means(hazards, mean, failing, by)
+        mean = self.event_means(hazards, mean, failing)
+        for rows in row_blocks(len(x), 8 * x.shape[1]):
+            own, slots = out[rows], self.sets.last[rows] - 1  # the slot of an event
+            observed = self.weights[rows] * self.failed[rows]
+            if by is not None:
+                observed *= by[slots]
+            own += x[rows] * (observed - hazards.expected[rows])[:, None]
+            own -= observed[:, None] * mean.take(slots, axis=0)
         return out
+
+    def columns(self, which: slice) -> Array:
+        """Some columns of `x`, without a centred copy of the others."""
+        x, centre = self._held
+        x = x[:, which] if centre is None else x[:, which] - centre[which]
+        return x if x.shape[1] == 1 else np.ascontiguousarray(x)
 
     def baseline_influence(self, beta: Array, by: Array) -> Array:
         """(n, k): each row's influence, at fixed `beta`, on sums of `by` (m, k) times the logs of
@@ -330,17 +352,20 @@ class PartialLikelihood:
         out[rows] += (self.weights[rows] / self.deaths[slots])[:, None] * by[slots]
         return out
 
-    def spread_means(self, hazards: Hazards, mean: Array, failing: Array, scale: Array) -> Array:
+    def spread_means(
+        self, hazards: Hazards, mean: Array, failing: Array, by: Array | None = None
+    ) -> Array:
         """(n, k): the risk sets' `means`, summed over each row's expected events.
 
-        With ``scale = 1 / total``, the information about the linear predictor times x is
-        ``expected[:, None] * x`` less this.
+        The information about the linear predictor, times x, is ``expected[:, None] * x`` less
+        this. Each slot's share is multiplied by `by`, if given.
         """
         c0, c1, c2 = (c[:, None] for c in hazards.second)
+        total = (hazards.total if by is None else ratio(hazards.total, by, np.inf))[:, None]
         increments = c0 * mean
         increments[self.tied] -= c1 * failing
-        increments *= scale[:, None]
-        unexposed = (c1 * mean[self.tied] - c2 * failing) * scale[self.tied, None]
+        increments /= total
+        unexposed = (c1 * mean[self.tied] - c2 * failing) / total[self.tied]
         return self.risk_exposure(hazards, increments, unexposed)
 
 

@@ -44,7 +44,7 @@ def _gradient(engine: PartialLikelihood, beta: Array, cov: Array) -> Array:
     """Half the sum over risk sets of E[(x - m)' cov (x - m) (x - m)], expanded about zero."""
     x, hazards = engine.x, engine.hazards(engine.predictor(beta))
     mean, failing = engine.means(hazards, x)
-    spread, whitened = engine.spread_means(hazards, mean, failing, 1 / hazards.total), x @ cov
+    spread, whitened = engine.spread_means(hazards, mean, failing), x @ cov
     length = np.einsum("ij,ij->i", whitened, x)
     by_row = hazards.expected * length - 2 * np.einsum("ij,ij->i", whitened, spread)
     weight, mean = engine.step_means(hazards, mean, failing)

@@ -11,9 +11,8 @@ from survform.numerics.segments import Segments
 
 def information_times(engine: PartialLikelihood, hazards: Hazards, x: Array) -> Array:
     """(n, k): the information about the linear predictor, an n-by-n matrix, times `x`."""
-    product = engine.spread_means(hazards, *engine.means(hazards, x), -1 / hazards.total)
-    product += hazards.expected[:, None] * x
-    return product
+    product = engine.spread_means(hazards, *engine.means(hazards, x))
+    return np.subtract(hazards.expected[:, None] * x, product, out=product)
 
 
 class SparseMeans:

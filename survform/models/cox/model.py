@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -205,6 +206,11 @@ class CoxPH(ModelInTime, PenalizableModel):
     def row_scores(self, working: Array) -> Array:
         frail = self.penalty_part is not None and self.penalty_part.theta
         return self.by_row((self.frailty_effects if frail else self.likelihood).scores(working))
+
+    def score_columns(self, working: Array) -> Callable[[slice], Array] | None:
+        if self.time_effects or self.frailty_term or type(self.engine) is not PartialLikelihood:
+            return None
+        return self.engine.score_columns(self.engine.hazards_at(working))
 
     def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.firth:  # its variance comes from the information without the penalty

@@ -50,7 +50,7 @@ class TiedLikelihood(PartialLikelihood):
         self.slots = np.flatnonzero(several & (self.at_risk > self.deaths))
         self._single = PartialLikelihood(self.x[:, :0], sets, weights, None, False)
         self._single.deaths = np.where(several, 0.0, self.deaths)
-        self._single.observed[sets.event_rows[several[sets.event_slots]]] = 0.0
+        self._single.failed[sets.event_rows[several[sets.event_slots]]] = False
 
     def _add_ties(self, eta: Array, sums: TiedSums) -> None:
         raise NotImplementedError

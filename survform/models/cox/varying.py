@@ -315,7 +315,7 @@ class VaryingLikelihood(PartialLikelihood):
     def scores(self, beta: Array, by: Array | None = None) -> Array:
         hazards, by = self._slot_hazards(beta), np.ones(len(self.sets)) if by is None else by
         (mean, failing), scale = self.means(hazards, self.x), by / hazards.total
-        out = self.spread_means(hazards, mean, failing, scale)
+        out = self.spread_means(hazards, mean, failing, by)
         out -= self._accumulated(beta, (hazards.first[0] * scale)[:, None] * self._basis, True)
         rows, unexposed = self.steps.rows, (hazards.first[1] * scale[self.tied])[self.steps.codes]
         out[rows] += (hazards.risk[rows] * unexposed)[:, None] * self.x[rows]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, cast
@@ -23,8 +23,8 @@ from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.in_time import ModelInTime
 from survform.models.multistate.fine_gray_results import FineGrayResults
 from survform.models.multistate.subdistribution import SubdistributionSets
-from survform.numerics import Array
-from survform.numerics.linalg import group_sums
+from survform.numerics import Array, repeated
+from survform.numerics.linalg import group_sums, side_by_side
 from survform.numerics.newton import MAXITER, Derivatives
 from survform.risksets import RiskSets
 
@@ -188,7 +188,7 @@ class FineGray(ModelInTime):
     @property
     def _cengroup(self) -> Array:
         factor = self.frame.groups.get("cengroup")
-        return np.zeros(len(self.frame), np.intp) if factor is None else factor.codes
+        return repeated(0, len(self.frame)) if factor is None else factor.codes
 
     @property
     def cause_response(self) -> Surv:
@@ -244,8 +244,20 @@ class FineGray(ModelInTime):
         return self.engine.evaluate(working)
 
     def row_scores(self, working: Array) -> Array:
-        scores = self.by_row(self.engine.scores(working))
-        return self.extended_sets.correct_scores(scores, self.engine, working)
+        return side_by_side(self.score_columns(working), (len(self.frame), len(working)))
+
+    def score_columns(self, working: Array) -> Callable[[slice], Array]:
+        engine, sets, hazards = self.engine, self.extended_sets, self.engine.hazards_at(working)
+        margins = sets.score_margins(hazards, engine.deaths)
+
+        def of(columns: slice) -> Array:
+            x = engine.columns(columns)
+            mean, failing = engine.means(hazards, x)
+            out = self.by_row(engine.scores_of(hazards, x, mean, failing))
+            out += sets.censoring_influence(margins(x, mean))
+            return out
+
+        return of
 
     @property
     def row_sampling(self) -> Sampling:

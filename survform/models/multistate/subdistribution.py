@@ -15,6 +15,8 @@ model, so ties are taken as in `finegray`, and the variance's term is the exact 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,8 +24,8 @@ import numpy as np
 from survform import limits
 from survform.data.response import Surv
 from survform.models.cox.engine import Hazards, PartialLikelihood
-from survform.numerics import Array
-from survform.numerics.linalg import column_blocks, group_sums
+from survform.numerics import Array, narrow, repeated
+from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.censoring import CensoringCurve
@@ -53,12 +55,13 @@ class SubdistributionSets(RiskSets):
         source: Any = slice(None),
     ) -> None:
         entry = None if y.entry is None else y.entry[source]
-        super().__init__(y.time[source], wanted, entry, strata, closed=y.closed)
+        order = y.take_order()
+        super().__init__(y.time[source], wanted, entry, strata, closed=y.closed, order=order)
         later = self.last < self.strata.stops[self.row_strata]
         self.others = others = np.flatnonzero(competing[source] & later)
         self._weights, self._cengroup = weights, cengroup
-        self._source = np.arange(len(weights))[source]
-        failed, size = self._source[others], int(cengroup.max()) + 1
+        self._pieces = source
+        failed, size = self._source(others), int(cengroup.max()) + 1
         pairs, cell = np.unique(
             self.row_strata[others] * size + cengroup[failed], return_inverse=True
         )
@@ -68,8 +71,9 @@ class SubdistributionSets(RiskSets):
             cells.bounds[-1], 10, "The censoring weights", "Use fewer levels of cengroup."
         )
         shift = cells.starts - self.strata.starts[stratum]
-        self._slot, self._group = np.arange(cells.bounds[-1]) - shift[cells.ids], group[cells.ids]
-        self._joins = self.last[others] + shift[cell]
+        self._slot = narrow(np.arange(cells.bounds[-1]) - shift.repeat(cells.sizes))
+        self._group = group.repeat(cells.sizes) if size > 1 else repeated(0, len(self._slot))
+        self._joins = narrow(self.last[others] + shift[cell])
         when = np.append(y.time[failed], self.time[self._slot])
         where = np.append(cengroup[failed], self._group)
         self.observation = None
@@ -77,11 +81,14 @@ class SubdistributionSets(RiskSets):
             self.observation = ObservationCurve(y, weights, cengroup, when, where)
             chance = self.observation.values
         else:
-            self.censoring = CensoringCurve(y.time, y.event, weights, cengroup, events_first=False)
+            self.censoring = CensoringCurve(
+                y.time, y.event, weights, cengroup if size > 1 else None, events_first=False
+            )
             ends = np.zeros(size)
             np.maximum.at(ends, cengroup, y.time)
             chance = self.censoring.before(when, where) * (when <= ends[where])
-        self._by_row, self._by_time = 1 / chance[: len(others)], chance[len(others) :]
+            del self.censoring.survival
+        self._by_row, self._by_time = 1 / chance[: len(others)], chance[len(others) :].copy()
 
     def _lingering(self, weights: Array, x: Array | None = None) -> Array:
         """Per place, `at_risk` over the rows that have failed of other causes."""
@@ -92,70 +99,94 @@ class SubdistributionSets(RiskSets):
         return sums
 
     def _afterwards(self, increments: Array) -> Array:
-        """Per row of `others`, the weighted sum of the places' `increments` after its failure."""
-        tails = increments * _column(self._by_time, increments)
-        sums = self.cells.accumulate(np.add, tails, reverse=True)[self._joins]
-        return sums * _column(self._by_row, sums)
+        """Per row of `others`, the weighted sum of the places' `increments` after its failure.
+
+        `increments` is overwritten.
+        """
+        increments *= _column(self._by_time, increments)
+        sums = self.cells.accumulate(np.add, increments, reverse=True)[self._joins]
+        sums *= _column(self._by_row, sums)
+        return sums
 
     def at_risk(self, weights: Array, x: Array | None = None) -> Array:
         sums = super().at_risk(weights, x)
         if len(self.others):
-            sums += _totals(self._slot, len(self), self._lingering(weights, x))
+            lingering = self._lingering(weights, x)
+            whole = len(self.cells) == 1 and len(lingering) == len(self)  # places are slots
+            sums += lingering if whole else _totals(self._slot, len(self), lingering)
         return sums
 
     def accumulate(self, increments: Array) -> Array:
+        later = self._afterwards(increments[self._slot])
         sums = super().accumulate(increments)
-        sums[self.others] += self._afterwards(increments[self._slot])
+        sums[self.others] += later
         return sums
 
     def own_group_events(self) -> Array:
         """Per place, the weight of its slot's events that are in the cell's censoring group."""
-        size, rows = len(self.censoring.sets.strata), self._source[self.event_rows]
+        size, rows = len(self.censoring.sets.strata), self._source(self.event_rows)
         keys, codes = np.unique(self.event_slots * size + self._cengroup[rows], return_inverse=True)
-        wanted = self._slot * size + self._group
+        wanted = self._slot * np.intp(size) + self._group
         found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
         return np.bincount(codes, self._weights[rows])[found] * (keys[found] == wanted)
 
-    def censoring_influence(self, by_row: Array, by_place: Array) -> Array:
+    def censoring_influence(self, margins: Array) -> Array:
         """(n, k): each row's influence, through G, on minus a sum over (lingering row, slot) pairs.
 
-        The sum is given by its two margins. A censoring at u bears on the pairs with T < u <= t,
-        which are those with T < u less those with t < u.
+        The `margins` are its totals for each of `others`, and then minus those for each place. A
+        censoring at u bears on the pairs with T < u <= t, which are those with T < u less those
+        with t < u.
         """
         if self.observation is not None:
-            return self.observation.influence(np.vstack([by_row, -by_place]))
-        lost, failed = self.censoring.sets, self._source[self.others]
-        bounds = lost.strata.stops
+            return self.observation.influence(margins)
+        lost = self.censoring.sets
+        effect = _totals(self._next_censoring, len(lost) + 1, margins)[:-1]
+        del margins
+        out = self.censoring.hazard_influence(lost.strata.accumulate(np.add, effect))
+        out *= self._weights[:, None]
+        return out
+
+    @cached_property
+    def _next_censoring(self) -> Array:
+        """For each of `others` and each place, the next censoring slot in its group, if any."""
+        lost, failed = self.censoring.sets, self._source(self.others)
         group = np.concatenate([self._cengroup[failed], self._group])
         after = lost.strata.search(lost.time, self._group, self.time[self._slot])
         position = np.concatenate([lost.last[failed], after])
-        position[position >= bounds[group]] = len(lost)
-        spanning = _totals(position, len(lost) + 1, np.vstack([by_row, -by_place]))[:-1]
-        effect = lost.strata.accumulate(np.add, spanning)
-        return self.censoring.hazard_influence(effect) * self._weights[:, None]
+        position[position >= lost.strata.stops[group]] = len(lost)
+        return narrow(position)
 
-    def correct_scores(self, scores: Array, engine: PartialLikelihood, beta: Array) -> Array:
-        """Add to the (n, p) `scores` what the estimation of G does: Fine and Gray's psi."""
-        hazards = engine.hazards_at(beta)
-        for columns in column_blocks(*scores.shape):
-            x = np.ascontiguousarray(engine.x[:, columns])
-            scores[:, columns] += self._score_correction(engine, hazards, x)
-        return scores
+    def _source(self, rows: Array) -> Array:
+        """The response's rows of which these are pieces."""
+        return rows if isinstance(self._pieces, slice) else self._pieces[rows]
 
-    def _score_correction(self, engine: PartialLikelihood, hazards: Hazards, x: Array) -> Array:
-        rows, risk, mean = self.others, hazards.risk, engine.means(hazards, x)[0][self._slot]
-        events = engine.deaths[self._slot] if self.observation else self.own_group_events()
-        step = events / hazards.total[self._slot]
-        by_row = x[rows] * self._afterwards(step)[:, None] - self._afterwards(step[:, None] * mean)
-        by_place = self._lingering(risk, x) - mean * self._lingering(risk)[:, None]
-        return self.censoring_influence(by_row * risk[rows, None], by_place * step[:, None])
+    def score_margins(self, hazards: Hazards, deaths: Array) -> Callable[[Array, Array], Array]:
+        """A function of some columns and their risk sets' means, which gives the margins of their
+        score. Its `censoring_influence` is what the estimation of G adds: Fine and Gray's psi."""
+        rows, risk, slot = self.others, hazards.risk, self._slot
+        step = (deaths[slot] if self.observation else self.own_group_events()) / hazards.total[slot]
+        exposure, lingering = self._afterwards(step.copy())[:, None], self._lingering(risk)[:, None]
+
+        def margins(x: Array, mean: Array) -> Array:
+            mean = mean[slot]
+            by_row = self._afterwards(-step[:, None] * mean)
+            by_row += x[rows] * exposure
+            by_row *= risk[rows, None]
+            mean *= lingering
+            mean -= self._lingering(risk, x)
+            mean *= step[:, None]
+            return np.vstack([by_row, mean])
+
+        return margins
 
     def baseline_correction(self, engine: PartialLikelihood, beta: Array, by: Array) -> Array:
         """(n, k): what the estimation of G adds to `PartialLikelihood.baseline_influence`."""
         hazards = engine.hazards(engine.predictor(beta))
         steps = (by / hazards.total[:, None])[self._slot]
-        by_row = hazards.risk[self.others, None] * self._afterwards(steps)
-        return self.censoring_influence(by_row, self._lingering(hazards.risk)[:, None] * steps)
+        by_row = hazards.risk[self.others, None] * self._afterwards(steps.copy())
+        return self.censoring_influence(
+            np.vstack([by_row, -self._lingering(hazards.risk)[:, None] * steps])
+        )
 
 
 def _column(values: Array, like: Array) -> Array:
@@ -165,4 +196,4 @@ def _column(values: Array, like: Array) -> Array:
 def _totals(codes: Array, size: int, values: Array) -> Array:
     if values.ndim == 1:
         return group_sums(codes, size, values)
-    return group_sums(codes, size, np.ones(len(codes)), values)
+    return group_sums(codes, size, repeated(1.0, len(codes)), values)

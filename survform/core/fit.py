@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import model as statsmodels
 
+from survform.core import lineage
 from survform.core.members import refused
 from survform.core.model import Model
 from survform.core.result import Result
@@ -29,7 +29,7 @@ def verb(name: str) -> Any:
     return getattr(importlib.import_module("survform"), name)
 
 
-class Fit(Result, statsmodels.Results):
+class Fit(Result, lineage.Results):
     """The contract between a model and the tools.
 
     Attributes

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
-from statsmodels.base import model as statsmodels
 
+from survform.core import lineage
 from survform.core.model import Model
 from survform.core.replicates import replicated
 from survform.errors import ConvergenceWarning, OptionError, check_count, listing, warn
@@ -34,7 +34,7 @@ class Estimate:
     notes: list[str]
 
 
-class LikelihoodModel(Model, statsmodels.LikelihoodModel):
+class LikelihoodModel(Model, lineage.LikelihoodModel):
     """A model that gets fitting, tests, profiles and comparisons from `_evaluate` alone.
 
     The underscore methods use *working* coordinates, in which a subclass may centre its
@@ -44,6 +44,9 @@ class LikelihoodModel(Model, statsmodels.LikelihoodModel):
     _unbounded_advice = "Merge rare levels, or remove the term."
     comparable_options: tuple[str, ...] = ()
     """The options that two fits must share for their likelihoods to be compared."""
+
+    def initialize(self) -> None:
+        """statsmodels' hook, which has nothing to do here."""
 
     def _evaluate(self, working: Array) -> Derivatives:
         raise NotImplementedError

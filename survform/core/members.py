@@ -16,19 +16,20 @@ curve_subjects dependent described effective_size effects_at engine estimate_at 
 estimates_at event_mask extended_sets fit_as_called fit_options fitted_baseline fitted_concordance
 fitted_penalty fixed_variances for_used_rows forecast frailty_codes frailty_effects frailty_profile
 frailty_term free from_values heading histories holding idle_loglik in_working_basis inapplicable
-increments integrated is_penalized known_until labelled last_times layout level_variance likelihood
-log_time maximize maximize_subject_to maximum n_cengroups n_competing_events n_params needed_values
-on outcome overview own_forecast own_terms penalized_terms penalty_part plot_labels plot_origins
-plotted precision prediction_kinds problem profile_limit profiled profiles_of quantile_levels
-random_design random_part random_terms rate_name ratio_name ratio_table read_hypothesis read_rows
-refit reported_test rescaled_risk residual_kinds residual_sums restricted_maximum restricted_times
-restriction_to risk_scores row_effects row_influence row_sampling row_scores run_test
-sampled_influence sampling sandwich scaled_exog scaling score_columns score_variance slot_times
-small_strata solution source_rows spec stack stacked_fit starting_values state_pairs std_errors
-take_order test_against tiled time_effects time_rounding time_span to_compare total_of
-transition_counts transition_events transition_fits transition_labels transition_lost
-under_its_penalty under_penalty validate varying_fit weight_direction weighted_counts weighted_sum
-with_intercept with_near_ties_merged without_effects working_basis year_name
+increments initialize integrated is_penalized known_until labelled last_times layout level_variance
+likelihood log_time maximize maximize_subject_to maximum n_cengroups n_competing_events n_params
+needed_values on outcome overview own_forecast own_terms penalized_terms penalty_part plot_labels
+plot_origins plotted precision prediction_kinds problem profile_limit profiled profiles_of
+quantile_levels random_design random_part random_terms rate_name ratio_name ratio_table
+read_hypothesis read_rows refit reported_test rescaled_risk residual_kinds residual_sums
+restricted_maximum restricted_times restriction_to risk_scores row_effects row_influence
+row_sampling row_scores run_test sampled_influence sampling sandwich scaled_exog scaling
+score_columns score_variance slot_times small_strata solution source_rows spec stack stacked_fit
+starting_values state_pairs std_errors take_order test_against tiled time_effects time_rounding
+time_span to_compare total_of transition_counts transition_events transition_fits transition_labels
+transition_lost under_its_penalty under_penalty validate varying_fit weight_direction
+weighted_counts weighted_sum with_intercept with_near_ties_merged without_effects working_basis
+year_name
 """
 INTERNAL = frozenset(_INTERNAL.split())
 """The members through which models, fits and tools work together. They are not promised."""

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from statsmodels.base import model as statsmodels
 
+from survform.core import lineage
 from survform.core.members import public_members, refused
 from survform.data.response import Surv
 from survform.docstrings import complete
@@ -25,7 +25,7 @@ from survform.numerics import Array
 _ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "id", "cluster")
 
 
-class Model(statsmodels.Model):
+class Model(lineage.Model):
     """A regression on a model frame.
 
     A subclass sets `accepts`, passes what it does not use on to this constructor, records its

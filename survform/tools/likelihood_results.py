@@ -9,10 +9,9 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import model as statsmodels
 
 from survform import storage
-from survform.core import nesting
+from survform.core import lineage, nesting
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.core.members import refused
 from survform.core.result import TestResult
@@ -42,7 +41,7 @@ _INDEPENDENCE = (
 )
 
 
-class LikelihoodResults(RegressionResults, statsmodels.LikelihoodModelResults):
+class LikelihoodResults(RegressionResults, lineage.LikelihoodModelResults):
     """A regression fitted by maximum likelihood."""
 
     def __init__(

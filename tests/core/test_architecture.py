@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import survform as sf
 
 LAYERS = """errors docstrings habits limits progress numerics data storage formula risksets
@@ -52,3 +54,27 @@ def test_the_stub_lists_the_public_names():
     tree = ast.parse((ROOT / "__init__.pyi").read_text("utf-8"))
     imports = [node for node in tree.body if isinstance(node, ast.ImportFrom)]
     assert sorted(alias.name for node in imports for alias in node.names) == sorted(sf.__all__)
+
+
+FIRST_FIT = """
+import sys
+{before}
+import survform as sf
+lung = sf.datasets.load("lung")
+cox, additive = (verb("Surv(time, status) ~ age", lung) for verb in (sf.coxph, sf.addreg))
+str(cox.summary())
+print(bool({{"scipy.stats", "matplotlib", "statsmodels.base.model"}} & set(sys.modules)))
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Model, Results
+later = sf.survreg("Surv(time, status) ~ age", lung)
+assert isinstance(additive, Results) and isinstance(additive.model, Model)
+for fit in (cox, later):
+    assert isinstance(fit, LikelihoodModelResults) and issubclass(type(fit.model), LikelihoodModel)
+"""
+
+
+@pytest.mark.parametrize("before", ["", "import statsmodels.base.model"])
+def test_fits_extend_statsmodels_classes_without_waiting_for_them(before):
+    code = FIRST_FIT.format(before=before)
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(
+        bool(before)
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,6 +13,7 @@ from survform.errors import check_flag
 
 T = TypeVar("T")
 
+_PATIENCE = 30.0  # seconds
 _asked: ContextVar[bool | None] = ContextVar("asked", default=None)
 
 
@@ -39,6 +41,19 @@ def track(items: Collection[T], label: str, show: bool) -> Iterator[T]:
         draw(label, done, len(items))
         yield item
     draw(label, len(items), len(items))
+
+
+def patiently(items: Collection[T], label: str) -> Iterator[T]:
+    """Iterate over like pieces of work, and draw a bar once they show that it will take long."""
+    start, shown = time.monotonic(), -1
+    for done, item in enumerate(items):
+        spent, percent = time.monotonic() - start, 100 * done // len(items)
+        slow = done > 0 and spent > _PATIENCE / 10 and spent * len(items) > _PATIENCE * done
+        if percent > shown and (shown >= 0 or (slow and wanted(True))):
+            draw(label, shown := percent, 100)
+        yield item
+    if shown >= 0:
+        draw(label, 100, 100)
 
 
 def draw(label: str, done: int, total: int) -> None:

@@ -10,14 +10,14 @@ difference are all such sums, so no array of curves by times by fitted rows is e
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from survform.numerics import Array
-from survform.numerics.chebyshev import Panels
+from survform.numerics.chebyshev import NODES, Panels
 from survform.numerics.linalg import blocks_of, group_sums
 from survform.risksets.table import RiskTable
 
@@ -79,6 +79,30 @@ class Condensed:
     curves: Any
     share: Array
     panels: Panels | None = None
+
+    @classmethod
+    def of(
+        cls,
+        many: Any,
+        predictor: Array,
+        centre: Array,
+        share: Array | None,
+        build: Callable[[Array, Array, Array], Any],
+    ) -> Condensed:
+        """For curves that have covariates `x`. The few are ``build(strata, x, predictor)``."""
+        if len(many) <= 4 * NODES or not (np.abs(predictor) < 1e9).all():
+            return cls(many, np.empty(0) if share is None else share)
+        panels = Panels.of(predictor, many.strata)
+        x = np.tile(centre, (len(panels.nodes), 1))
+        if share is None:
+            return cls(build(panels.groups, x, panels.nodes), np.empty(0), panels)
+        # A gradient is linear in x, so a node needs only their mean.
+        sums = panels.condense(
+            share[:, None] * np.column_stack([many.x - centre, np.ones(len(many))])
+        )
+        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])
+        x += sums[:, :-1] / share[:, None]
+        return cls(build(panels.groups, x, panels.nodes), share, panels)
 
     def expand(self, values: Array) -> Array:
         """From something that is smooth in the predictor for each of the few, that of the many."""
@@ -173,6 +197,18 @@ class Forecast:
         gradient of its coefficients, and `x`, the covariates. Without `share`, the few have one x.
         """
         return Condensed(self, np.empty(0) if share is None else share)
+
+    def slope(self, positions: Array) -> Array:
+        """(r, k): that of `cumhaz` in the linear predictor, for a model that can be `condensed`."""
+        return self.cumhaz(positions)
+
+    def tabulated(self) -> Forecast:
+        """The same curves, with any work that their variances share done once, for all steps."""
+        return self
+
+    def searchable(self, errors: bool) -> bool:
+        """Whether the curves never rise, and a few positions of each cost far less than all."""
+        return self.bounded and not self.width and not (errors and self.variance_work)
 
     @property
     def has_mean_variance(self) -> bool:

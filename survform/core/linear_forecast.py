@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from survform.core.forecast import Forecast, Sums, in_force
 from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
 from survform.risksets.table import RiskTable
+
+_BLOCK = 128
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,42 @@ class LinearBaseline:
     table: RiskTable
     value: Array
     cov: Array
+
+    @cached_property
+    def _bulge(self) -> Array:
+        """(blocks, q): the most that `value` strays from its chord, in each block of rows."""
+        blocks = self.value[: len(self.value) // _BLOCK * _BLOCK].reshape(
+            -1, _BLOCK, self.value.shape[1]
+        )
+        chords = np.linspace(blocks[:, 0], blocks[:, -1], _BLOCK, axis=1)
+        return np.abs(blocks - chords).max(axis=1)
+
+    def highest(self, loads: Array, low: int, high: int, floor: Array) -> Array:
+        """(r,): the greatest of `floor` and of ``loads @ value`` over the rows ``low:high``.
+
+        A block is searched only if its chord, plus its bulge, tops what is known. As hazards mostly
+        rise, that is only the last few.
+        """
+
+        def within(rows: Any, start: int, stop: int) -> Array:
+            return (loads[rows] @ self.value[start:stop].T).max(axis=1, initial=-np.inf)
+
+        a = min(-(-low // _BLOCK) * _BLOCK, high)
+        b = max(high // _BLOCK * _BLOCK, a)
+        ends = np.maximum(*(loads @ self.value[k:b:_BLOCK].T for k in (a, a + _BLOCK - 1)))
+        known = [
+            floor,
+            within(..., low, a),
+            within(..., b, high),
+            ends.max(axis=1, initial=-np.inf),
+        ]
+        best = np.maximum.reduce(known)
+        ends += np.abs(loads) @ self._bulge[a // _BLOCK :][: ends.shape[1]].T
+        doubtful = ~(ends <= best[:, None]) & ~np.isnan(best)[:, None]
+        for k in np.flatnonzero(doubtful.any(axis=0)).tolist():
+            rows, start = np.flatnonzero(doubtful[:, k]), a + k * _BLOCK
+            best[rows] = np.maximum(best[rows], within(rows, start, start + _BLOCK))
+        return best
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +81,8 @@ class LinearForecast(Forecast):
 
     @property
     def width(self) -> int:
-        return int(self.table.groups.sizes.max()) if self.monotone else 0
+        longest = int(self.table.groups.sizes.max())
+        return min(longest, 4 * _BLOCK + 4 * longest // _BLOCK) if self.monotone else 0
 
     @property
     def size(self) -> int:
@@ -54,11 +95,39 @@ class LinearForecast(Forecast):
     def cumhaz(self, positions: Array) -> Array:
         if not self.monotone:
             return _times(self.loads, self.baseline.value, positions)
-        every = self.steps()[0]
-        highest = np.maximum.accumulate(
-            np.maximum(_times(self.loads, self.baseline.value, every), 0.0), axis=1
+        positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
+        out, groups = np.zeros(positions.shape), self.table.groups
+        rest = np.ones(len(self), bool)
+        long = groups.sizes > 4 * _BLOCK * positions.shape[1]
+        for k in np.flatnonzero(long & (np.bincount(self.strata, minlength=len(groups)) > 8)):
+            rows = np.flatnonzero(self.strata == k)
+            if (positions[rows] == positions[rows[0]]).all():  # many curves, at a few times
+                out[rows], rest[rows] = (
+                    self._highest(rows, groups.starts[k], positions[rows[0]]),
+                    False,
+                )
+        others = np.flatnonzero(rest)
+        for own in blocks_of(len(others), groups.sizes.max()) if len(others) else ():
+            some = self[others[own]]
+            every = some.steps()[0]
+            raw = np.maximum(_times(some.loads, self.baseline.value, every), 0.0)
+            out[others[own]] = in_force(
+                np.maximum.accumulate(raw, axis=1), every, positions[others[own]]
+            )
+        return out
+
+    def _highest(self, rows: Array, start: int, positions: Array) -> Array:
+        """The running maximum of some rows of one stratum, which begins at the position `start`."""
+        self.table.check_kept(None)
+        loads, best, out = (
+            self.loads[rows],
+            np.zeros(len(rows)),
+            np.zeros((len(rows), len(positions))),
         )
-        return in_force(highest, every, positions)
+        for position in np.unique(positions[positions >= 0]):
+            best, start = self.baseline.highest(loads, start, position + 1, best), position + 1
+            out[:, positions == position] = best[:, None]
+        return out
 
     def variance(self, positions: Array) -> Array:
         products = (self.loads[:, :, None] * self.loads[:, None, :]).reshape(len(self), -1)

@@ -7,6 +7,9 @@ import numpy as np
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 
+EXACT_WORK = 3e8
+"""The operations up to which a whole curve's errors are exact at every step, and not at knots."""
+
 
 def crossing_times(groups: Segments, time: Array, curve: Array, levels: Array) -> Array:
     """(groups, levels): when each step function first falls to a level, or NaN if never.

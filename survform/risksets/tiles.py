@@ -22,15 +22,31 @@ CELLS = 1 << 16
 
 _TOLERANCE = 2e-12
 
+Probes = Callable[[slice], tuple[Array, Array]]
+"""Over a span of slots, (span, k) functions that are as hard to interpolate as anything that is
+summed, and their sizes."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Rows that are at risk in the slots ``first:last``, perhaps each with a weight that is a
+    factor `by_row` times a factor `by_slot`."""
+
+    first: Array
+    last: Array
+    by_row: Array | None = None
+    by_slot: Array | None = None
+
 
 @dataclass(frozen=True)
 class Tile:
-    """Some `rows` in a `span` of slots, to be evaluated at `slots`.
+    """Some `rows` of some `pairs` in a `span` of slots, to be evaluated at `slots`.
 
     If those are only nodes, `weights` (span, slots) interpolates. In a `ragged` tile, not every
     row is at risk in every slot.
     """
 
+    pairs: Pairs
     rows: Array
     span: slice
     slots: Array
@@ -38,52 +54,58 @@ class Tile:
     ragged: bool = False
 
     def to_span(self, at_slots: Array) -> Array:
-        return at_slots if self.weights is None else self.weights @ at_slots
+        return self._scaled(at_slots if self.weights is None else self.weights @ at_slots)
 
     def to_slots(self, over_span: Array) -> Array:
+        over_span = self._scaled(over_span)
         return over_span if self.weights is None else self.weights.T @ over_span
 
+    def _scaled(self, values: Array) -> Array:
+        by = self.pairs.by_slot
+        return values if by is None else (values.T * by[self.span]).T
 
-def count_at_risk(sets: RiskSets) -> int:
+
+def count_at_risk(sets: RiskSets | Pairs) -> int:
     """The number of pairs."""
     return int(np.maximum(sets.last - sets.first, 0).sum())
 
 
-def tiles(
-    sets: RiskSets, breaks: Array, probes: Callable[[slice], tuple[Array, Array]] | None
-) -> Iterator[Tile]:
-    """Tiles that hold each pair once, and do not cross the times `breaks`.
+def interpolant(time: Array, span: slice, probes: Probes) -> tuple[Array, Array] | None:
+    """Nodes among the slots of `span`, and the (span, nodes) weights that interpolate from them;
+    or None, unless that gives the `probes` back in every slot."""
+    nodes = nodes_among(time[span])
+    weights = lagrange(time[span][nodes], time[span])
+    values, sizes = probes(span)
+    # What overflows will do so in the sums too, and exact ones would be no better.
+    failed = (np.abs(weights @ values[nodes] - values) > _TOLERANCE * sizes).any()
+    return None if failed else (nodes, weights)
 
-    `probes` gives, over a span of slots, (span, k) functions that are as hard to interpolate as
-    anything that is summed, and their sizes. A tile is interpolated only if that gives those back
-    in every slot. Without `probes`, none is.
-    """
+
+def tiles(sets: RiskSets, pairs: Pairs, breaks: Array, probes: Probes | None) -> Iterator[Tile]:
+    """Tiles that hold each of `pairs` once, and do not cross the times `breaks`. Without `probes`,
+    none is interpolated."""
 
     def cover(rows: Array, low: int, high: int) -> Iterator[Tile]:
         if not len(rows):
             return
         span = slice(low, high)
-        whole = (sets.first[rows] <= low) & (sets.last[rows] >= high)
+        whole = (pairs.first[rows] <= low) & (pairs.last[rows] >= high)
         short = high - low <= 2 * NODES or (high - low) * len(rows) <= CELLS
-        if probes is not None and high - low > 2 * NODES and whole.sum() > NODES:
-            nodes = nodes_among(sets.time[span])
-            weights = lagrange(sets.time[span][nodes], sets.time[span])
-            values, sizes = probes(span)
-            # What overflows will do so in the sums too, and exact ones would be no better.
-            if not (np.abs(weights @ values[nodes] - values) > _TOLERANCE * sizes).any():
-                yield Tile(rows[whole], span, low + nodes, weights)
-                rows, whole = rows[~whole], whole[~whole]
+        worthwhile = high - low > 2 * NODES and whole.sum() > NODES
+        if probes is not None and worthwhile and (found := interpolant(sets.time, span, probes)):
+            yield Tile(pairs, rows[whole], span, low + found[0], found[1])
+            rows, whole = rows[~whole], whole[~whole]
         if short:
             for some, ragged in ((rows[whole], False), (rows[~whole], True)):
                 if len(some):
-                    yield Tile(some, span, np.arange(low, high), None, ragged)
+                    yield Tile(pairs, some, span, np.arange(low, high), None, ragged)
             return
         middle = (low + high) // 2
-        yield from cover(rows[sets.first[rows] < middle], low, middle)
-        yield from cover(rows[sets.last[rows] > middle], middle, high)
+        yield from cover(rows[pairs.first[rows] < middle], low, middle)
+        yield from cover(rows[pairs.last[rows] > middle], middle, high)
 
     runs = epochs(sets, breaks)
-    for low, high, rows in overlapping(sets, runs):
+    for low, high, rows in overlapping(sets, pairs, runs):
         yield from cover(rows, low, high)
 
 
@@ -95,15 +117,15 @@ def epochs(sets: RiskSets, breaks: Array) -> Segments:
     return Segments(np.append(np.flatnonzero(fresh), len(sets)))
 
 
-def overlapping(sets: RiskSets, runs: Segments) -> Iterator[tuple[int, int, Array]]:
+def overlapping(sets: RiskSets, pairs: Pairs, runs: Segments) -> Iterator[tuple[int, int, Array]]:
     """The ends of each run of slots within a stratum, and the rows that are at risk in it."""
-    order = np.flatnonzero(sets.last > sets.first)
-    order = order[np.argsort(sets.last[order], kind="stable")]
+    order = np.flatnonzero(pairs.last > pairs.first)
+    order = order[np.argsort(pairs.last[order], kind="stable")]
     ends = sets.strata.stops[sets.strata.ids[runs.starts]]
-    begin, stop = np.searchsorted(sets.last[order], [runs.starts, ends], "right")
+    begin, stop = np.searchsorted(pairs.last[order], [runs.starts, ends], "right")
     for low, high, a, b in np.column_stack([runs.starts, runs.stops, begin, stop]).tolist():
         rows = order[a:b]
-        yield low, high, rows[sets.first[rows] < high]
+        yield low, high, rows[pairs.first[rows] < high]
 
 
 def thinned(sets: RiskSets, most: int) -> tuple[Array, Array]:

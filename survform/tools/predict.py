@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,27 +15,24 @@ from survform.inference.intervals import closing_limits, positive_limits, probab
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, squares, variance_root
-from survform.numerics.segments import Segments
-from survform.numerics.steps import crossing_times
-from survform.tools.predicted import PredictedCurves, steps_at
+from survform.progress import patiently
+from survform.tools.predicted import steps_at
 from survform.tools.predicted_states import PredictedStates
+from survform.tools.quantiles import quantiles
 
 
 def from_forecast(
     forecast: Forecast, kind: str, grid: Array, alpha: float | None, conf_type: str
 ) -> Prediction:
     """(r, len(grid)) predictions; with errors and limits, if `alpha` is given."""
-    predict: Callable[..., Prediction] = partial(_at_times, kind=kind)
-    width = forecast.width + 8 * len(grid)
     if kind == "rmst":
         return _restricted_means(forecast.placed("midpoint"), grid, alpha)
-    if kind == "quantile" and (alpha is not None or forecast.width):
-        predict = _quantiles_of_curves
-        width += int(forecast.table.groups.sizes.max())
-    elif kind == "quantile":
-        predict = _quantiles
+    if kind == "quantile":
+        return quantiles(forecast, grid, alpha, conf_type)
     return Prediction.in_blocks(
-        lambda rows: predict(forecast[rows], grid, alpha, conf_type), len(forecast), width
+        lambda rows: _at_times(forecast[rows], grid, alpha, conf_type, kind),
+        len(forecast),
+        forecast.width + 8 * len(grid),
     )
 
 
@@ -80,58 +75,6 @@ def _cumulative_hazard(
         return Prediction(cumhaz, std_err, 0.0 - np.log(ends[1]), 0.0 - np.log(ends[0]))
 
 
-def _quantiles(forecast: Forecast, probs: Array, alpha: None, conf_type: str) -> Prediction:
-    """`Curves.quantile` without the curves: a bisection among each row's steps."""
-    forecast = forecast.placed("midpoint")
-    forecast.table.check_kept(None)
-    groups, time = forecast.table.groups, forecast.table.time
-    first, stop = (
-        end[forecast.strata, None] + 0 * probs.astype(int) for end in (groups.starts, groups.stops)
-    )
-
-    def first_below(levels: Array) -> Array:
-        low, high = first, stop
-        for _ in range(int(groups.sizes.max()).bit_length()):
-            middle = np.minimum((low + high) // 2, stop - 1)
-            above = (np.exp(forecast.log_survival(middle)) > levels) & (low < high)
-            low, high = (
-                np.where(above, middle + 1, low),
-                np.where(above | (low == high), high, middle),
-            )
-        return low
-
-    # A curve that rests on the level has its quantile in the middle of that stretch.
-    reached, passed = first_below(1 - probs + 1e-9), first_below(1 - probs - 1e-9)
-    middle = (time[np.minimum(reached, stop - 1)] + time[np.minimum(passed, stop - 1)]) / 2
-    pace = 1.0 if forecast.pace is None else forecast.pace[:, None]
-    return Prediction(np.where(reached < stop, middle / pace, np.nan))
-
-
-def _quantiles_of_curves(
-    forecast: Forecast, probs: Array, alpha: float | None, conf_type: str
-) -> Prediction:
-    """Limits are where the curve's own limits cross the level, and the error is their spread."""
-    if alpha is None:
-        every, time = forecast.steps()
-        time, survival = np.broadcast_arrays(time, np.exp(forecast.log_survival(every)))
-        rows = Segments.from_sizes(np.full(len(time), time.shape[1]))
-        return Prediction(crossing_times(rows, time.ravel(), survival.ravel(), 1 - probs))
-
-    def quantiles(place: str, column: str) -> Array:
-        if id(placed := forecast.placed(place)) not in tables:
-            labels, options = [""] * len(placed), {"conf_type": conf_type, "alpha": alpha}
-            tables[id(placed)] = (
-                placed,
-                PredictedCurves("", labels, placed, **options).quantile(probs),
-            )
-        return tables[id(placed)][1][column].to_numpy().reshape(-1, len(probs))
-
-    tables: dict[int, Any] = {}
-    lower, upper = quantiles("left", "lower"), quantiles("right", "upper")
-    std_err = (upper - lower) / (2 * critical_value(alpha))
-    return Prediction(quantiles("midpoint", "quantile"), std_err, lower, upper)
-
-
 def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> Prediction:
     """The area under each curve. Its error is that of the sum of -width * S * cumhaz."""
     few, errors = forecast.condensed(), alpha is not None
@@ -142,7 +85,8 @@ def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> P
     if errors and few.panels is not None:
         on_beta = forecast.covariance(few.curves.on_coefficients)
     shared = few.curves[:1].steps() if few.curves.in_step else None
-    found = np.concatenate([_areas(few.curves[k], shared, taus, errors, on_beta) for k in blocks])
+    each = (few.curves[rows] for rows in patiently(blocks, "Restricted means"))
+    found = np.concatenate([_areas(some, shared, taus, errors, on_beta) for some in each])
     for k in range(len(taus)):
         terms = few.expand(found[:, k])
         area[:, k] = terms[:, 0]
@@ -185,7 +129,7 @@ def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: A
         terms = [np.minimum(time[:, 0], tau) + pieces.sum(axis=1)]
         if on_beta is not None:
             left, right = forecast.covariance(forecast.gradient(Sums(every, pieces, 1)))
-            slope = np.einsum("rk,rk->r", pieces, forecast.cumhaz(every))
+            slope = np.einsum("rk,rk->r", pieces, forecast.slope(every))
             terms += [
                 np.einsum("ij,ij->j", left, right),
                 slope**2,
@@ -205,11 +149,11 @@ def state_probability(
     error, errors = np.empty(0 if alpha is None else value.shape), alpha is not None
     width = 8 * len(times) + len(states) * (8 + 4 * errors * len(forecast.cov))
     crowds = [] if errors and forecast.fit is not None else forecast.crowds(width)
-    for rows in crowds:
+    for rows in patiently(crowds, "Predictions"):
         value[rows], variance = forecast[rows].swept(state, times, errors)
         if errors:
             error[rows] = standard_errors(variance, value[rows])
-    for rows in forecast.others(crowds, forecast.width):
+    for rows in patiently(forecast.others(crowds, forecast.width), "Predictions"):
         some = forecast[rows]
         step, unknown = some.timeline.locate(times)
         blank = np.where(unknown, np.nan, 0.0)

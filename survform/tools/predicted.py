@@ -21,7 +21,7 @@ from survform.inference.bands import simulated_multiplier
 from survform.inference.delta import Prediction, against_first
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
-from survform.numerics.steps import between_knots, knots_among
+from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.report.table import Table
 from survform.risksets.table import RiskTable, Steps
 from survform.storage.absent import Withheld
@@ -29,7 +29,6 @@ from survform.storage.absent import Withheld
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
-_EXACT_WORK = 3e8  # operations, up to which a whole curve's errors are exact at every step
 _BAND_KNOTS = 400
 
 
@@ -47,7 +46,7 @@ def steps_at(
 def _variances(forecast: Forecast, positions: Array) -> Array:
     """`Forecast.variance`; interpolated, if it takes a pass over many rows for many positions."""
     size, ascending = positions.shape[1], (np.diff(positions) >= 0).all()
-    most = max(int(_EXACT_WORK / max(forecast.variance_work, 1)), 200) if ascending else size
+    most = max(int(EXACT_WORK / max(forecast.variance_work, 1)), 200) if ascending else size
     knots = knots_among(size, most if forecast.variance_work else size)
     return between_knots(knots, forecast.variance(positions[:, knots]).T, size).T
 

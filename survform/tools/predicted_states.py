@@ -19,11 +19,9 @@ from survform.inference.intervals import probability_limits
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
-from survform.numerics.steps import between_knots, knots_among
+from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.tools.average import Population
 from survform.tools.predicted import anonymous
-
-_EXACT_WORK = 3e8
 
 
 class PredictedStates(StateCurves):
@@ -119,7 +117,7 @@ class PredictedStates(StateCurves):
         for group in np.unique(owner):
             wanted, back = np.unique(step[owner == group], return_inverse=True)
             part = self._part(group)[0]
-            knots = knots_among(len(wanted), max(int(_EXACT_WORK / len(part) / part.width / 4), 30))
+            knots = knots_among(len(wanted), max(int(EXACT_WORK / len(part) / part.width / 4), 30))
             found = [
                 np.einsum("ij,ij->j", *self._covariance(g))
                 for g in self._each_step(group, wanted[knots])

@@ -7,6 +7,7 @@ import pytest
 import survform as sf
 from survform.core.forecast import Forecast
 from survform.models.cox.forecast import CoxForecast
+from survform.models.interval.forecast import TransformationForecast
 from survform.numerics.chebyshev import Panels
 from survform.tools.average import Average
 from tests.benchmarks.data import peak_bytes
@@ -87,3 +88,19 @@ def test_what_would_not_fit_in_memory_is_refused(monkeypatch):
     monkeypatch.setattr(CoxForecast, "locate", lambda *_: np.empty(1 << 58))
     with pytest.raises(sf.DataError, match=r"predict\(\) ran out of memory \(Unable to allocate"):
         fit.predict(DATA, "survival", 1.0)
+
+
+@pytest.mark.parametrize("error", ["logistic", "normal", "extreme"])
+@pytest.mark.parametrize("robust", [False, True])
+def test_nodes_serve_a_transformation_model(error, robust, monkeypatch):
+    fit = sf.transreg(PLAIN, DATA, error=error, robust=robust)
+
+    def everything():
+        curves = fit.adjusted_curves("arm")
+        areas = fit.get_prediction(DATA, "rmst", [20, 200])
+        return curves.at([1, 30, 200]), curves.compare("rmst", 200), areas
+
+    found = everything()
+    monkeypatch.setattr(TransformationForecast, "condensed", Forecast.condensed)
+    for ours, direct in zip(found, everything(), strict=True):
+        pd.testing.assert_frame_equal(ours, direct, rtol=1e-8, atol=1e-13)

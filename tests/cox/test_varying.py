@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.models.cox import results, varying
+from survform.models.cox import results, runs, varying
 from survform.risksets import RiskSets, tiles
+from survform.tools import quantiles
 
 
 def cohort(n, tied=False):
@@ -107,3 +108,75 @@ def test_thinning_keeps_only_pairs_at_risk_and_every_row():
     rows, slots = tiles.thinned(sets, 5000)
     assert ((sets.first[rows] <= slots) & (slots < sets.last[rows])).all() and len(rows) < 5500
     assert set(rows) == set(np.flatnonzero(sets.last > sets.first))
+
+
+CROWDS = {name: CASES[name] for name in ("spline", "several", "binary", "step", "entry")}
+CROWDS["strata"] = "Surv(t, d) ~ tvc(x, breaks = c(5, 40)) + b + strata(s) + offset(w)", {}
+
+
+@pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+@pytest.mark.parametrize("case", CROWDS)
+@pytest.mark.parametrize("baseline", ["efron", "kalbfleisch-prentice"])
+def test_runs_give_the_direct_predictions(case, baseline, monkeypatch):
+    formula, options = CROWDS[case]
+    data = cohort(350, tied=case == "step")
+    fit, own = sf.coxph(formula, data, **options), {"baseline": baseline}
+
+    def everything():
+        curves = fit.adjusted_curves("b" if "b" in formula else "age", **own)
+        found = [curves.at([30, 1e-9, 2]), curves.compare("rmst", 60)]
+        found += [fit.get_prediction(data, "survival", [50, 1e-9, 9, 1e9], **own)]
+        found += [fit.get_prediction(data, "quantile", probs=[0.2, 0.5], **own)]
+        return [
+            *found,
+            fit.get_prediction(data, "rmst", 60, **own),
+            fit.get_prediction(data, "expected"),
+        ]
+
+    direct = everything()
+    monkeypatch.setattr(runs, "LONG", 0)
+    monkeypatch.setattr(quantiles, "LONG", 0)
+    assert fit.forecast(fit.profiles_of(fit.model.frame)).runs
+    for ours, theirs in zip(everything(), direct, strict=True):
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-8, atol=1e-13)
+
+
+def test_curves_from_runs_are_saved(tmp_path):
+    curves = sf.coxph("Surv(t, d) ~ tvc(x) + b", cohort(900)).adjusted_curves("b")
+    assert curves.own_forecast.parts[0].runs
+    curves.save(tmp_path / "curves")
+    pd.testing.assert_frame_equal(sf.load(tmp_path / "curves").at(9), curves.at(9), rtol=1e-8)
+
+
+GRAY = {
+    "spline": ("Surv(t, cause) ~ tvc(x) + b", {}),
+    "groups": (
+        "Surv(t, cause) ~ x + b + tt(b) + strata(s) + offset(w)",
+        {"tt": lambda x, t: x * np.log(t), "cengroup": "age %% 3", "weights": "w", "cluster": "id"},
+    ),
+    "any": ("Surv(t, cause) ~ x + tt(x)", {"tt": lambda x, t: x * np.sqrt(t), "cengroup": "b"}),
+    "entry": ("Surv(start, t, cause) ~ tvc(x, df = 3) + b", {}),
+}
+
+
+@pytest.mark.parametrize("case", GRAY)
+@pytest.mark.parametrize("tied", [False, True])
+def test_tiles_give_fine_and_grays_direct_sums(case, tied, monkeypatch):
+    formula, options = GRAY[case]
+    data = cohort(400, tied)
+    data = data.assign(cause=data.d * (1 + (data.index % 5 < 2)), start=data.start.clip(upper=60))
+
+    def everything():
+        fit = sf.crr(formula, data, **options)
+        found = [fit.params, fit.cov_params(), fit.llf, fit.score_test().statistic, fit.influence()]
+        found += [fit.residuals(kind) for kind in ("martingale", "score", "scaledsch")]
+        found += [fit.get_prediction(data[:2], "cif", [9, 50])]
+        return fit, found
+
+    monkeypatch.setattr(tiles, "CELLS", 4000)
+    monkeypatch.setattr(varying, "SMALL", 0)
+    fit, found = everything()
+    assert len(fit.model.engine.weights) == len(data)
+    monkeypatch.setattr(varying, "SMALL", 10**9)
+    for ours, direct in zip(found, everything()[1], strict=True):
+        np.testing.assert_allclose(ours, direct, rtol=1e-8, atol=1e-9 * np.nanmax(np.abs(direct)))

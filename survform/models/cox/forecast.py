@@ -7,23 +7,22 @@ by the coefficients, then by a factor common to all hazards, which frailties bri
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from survform.core.forecast import Condensed, Forecast, Sums, in_force
+from survform.core.forecast import Condensed, Forecast, Sums
 from survform.core.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import DataError
 from survform.models.cox.baseline import Baseline, Increments
-from survform.models.cox.paths import PathTable
-from survform.models.cox.time_effects import TimeEffects
 from survform.numerics import Array
-from survform.numerics.chebyshev import NODES, Panels
+from survform.numerics.chebyshev import NODES
 from survform.numerics.linalg import blocks_of, gram, group_sums, squares, variance_root
 from survform.numerics.segments import Segments
+from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.risksets import ranges
 from survform.risksets.table import RiskTable
 
@@ -118,19 +117,13 @@ class CoxForecast(Forecast):
         return self.x @ self.hazards.beta + self.offset
 
     def condensed(self, share: Array | None = None) -> Condensed:
-        if type(self) is not CoxForecast or len(self) <= 4 * NODES:
+        def nodes(strata: Array, x: Array, predictor: Array) -> NodeForecast:
+            own: dict[str, Any] = {"strata": strata, "x": x, "offset": predictor}
+            return NodeForecast(**(_fields(self) | own))
+
+        if type(self) is not CoxForecast:
             return super().condensed(share)
-        if not (np.abs(predictor := self._predictor) < 1e9).all():
-            return super().condensed(share)
-        panels = Panels.of(predictor, self.strata)
-        x = np.tile(self.hazards.increments.mean[0], (len(panels.nodes), 1))
-        if share is not None:  # a gradient is linear in x, so a node needs only their mean
-            sums = panels.condense(share[:, None] * self.hazards.design(self.x))
-            share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])
-            x += sums[:, :-1] / share[:, None]
-        parts: dict[str, Any] = {"strata": panels.groups, "x": x, "offset": panels.nodes}
-        nodes = NodeForecast(**(_fields(self) | parts))
-        return Condensed(nodes, np.empty(0) if share is None else share, panels)
+        return Condensed.of(self, self._predictor, self.hazards.increments.mean[0], share, nodes)
 
     @property
     def has_mean_variance(self) -> bool:
@@ -195,6 +188,19 @@ class CoxForecast(Forecast):
             influence = totals(self._baseline_influence(self.fit, counted))
             own[k], cross[k] = squares(influence.T), influence.T @ on_beta
         return own[back], cross[back], gram(on_beta)
+
+    def tabulated(self) -> Forecast:
+        if self.fit is None or type(self) is not CoxForecast or len(self) < NODES:
+            return self
+        groups, used = self.table.groups, np.unique(self.strata)
+        most = max(int(EXACT_WORK / self.size) // len(used), 200)
+        every = groups.padded(used)
+        if every.shape[1] > most:  # the same shares of each stratum's steps
+            shares = knots_among(every.shape[1], most) / (every.shape[1] - 1)
+            every = every[:, :1] + np.rint(shares * (groups.sizes[used, None] - 1)).astype(np.intp)
+        own, cross, cov = self._baseline_errors((knots := np.unique(every))[None])
+        errors = between_knots(knots, np.column_stack([own[0], cross[0]]), len(self.table.time))
+        return TabulatedForecast(**_fields(self), errors=errors, cov=cov)
 
     def _baseline_influence(self, fit: Any, on_increments: Array) -> Array:
         on_logs = on_increments * self.hazards.increments.hazard[:, None]
@@ -262,88 +268,24 @@ class NodeForecast(CoxForecast):
         return self.offset
 
 
+@dataclass(frozen=True, kw_only=True)
+class TabulatedForecast(CoxForecast):
+    """Robust curves whose `_baseline_errors` are known: `errors` at each position, and `cov`."""
+
+    errors: Array
+    cov: Array
+
+    @property
+    def variance_work(self) -> float:
+        return 0
+
+    def _baseline_errors(self, positions: Array) -> tuple[Array, Array, Array]:
+        errors = self.errors[positions]
+        return errors[..., 0], errors[..., 1:], self.cov
+
+
 def _fields(forecast: Forecast) -> dict[str, Any]:
     return {field.name: getattr(forecast, field.name) for field in fields(forecast)}
-
-
-@dataclass(frozen=True, kw_only=True)
-class VaryingForecast(CoxForecast):
-    """The curves of covariates that change: through `effects` of time, or along a `path`.
-
-    Along a path, `x` and `offset` have a row for each row of its table, and not for each curve.
-    """
-
-    effects: TimeEffects | None = None
-    path: PathTable | None = None
-
-    def __getitem__(self, rows: Any) -> Self:
-        return replace(self, strata=self.strata[rows]) if self.path else super().__getitem__(rows)
-
-    @property
-    def table(self) -> RiskTable:
-        return self.path or super().table
-
-    @property
-    def width(self) -> int:
-        return int(self.table.groups.sizes.max()) * (len(self.hazards.beta) + 4)
-
-    @property
-    def size(self) -> int:
-        return super().size + self.width
-
-    @cached_property
-    def _along(self) -> tuple[Array, Array, Array, Array]:
-        """(r, m): each curve's positions, its slots (-1 without an event), its risk in those,
-        and (r, m, p + 1) its covariates less their risk sets' means."""
-        hazards, base = self.hazards, self.hazards.baseline
-        every = np.broadcast_to(steps := self.steps()[0], (len(self), steps.shape[1]))
-        source = every if self.path is None else self.path.rows[every]
-        slots = np.where((source >= 0) & (np.diff(every, prepend=-1) > 0), base.slots[source], -1)
-        at = slots >= 0
-        own = np.nonzero(at)[0] if self.path is None else every[at]
-        x = self.x[own]
-        x = x if self.effects is None else self.effects.for_new_rows(x, self.table.time[every[at]])
-        risk, centred = np.zeros(at.shape), np.ones((*at.shape, x.shape[1] + 1))
-        risk[at] = relative_risk(x @ hazards.beta + self.offset[own] - base.level[slots[at]])
-        centred[at, :-1] = x - hazards.increments.mean[slots[at]]
-        return every, slots, risk, centred
-
-    def _increments(self, name: str, power: int = 1) -> Array:
-        _, slots, risk, _ = self._along
-        return risk**power * np.append(getattr(self.hazards.increments, name), 0.0)[slots]
-
-    def cumhaz(self, positions: Array) -> Array:
-        return in_force(self._increments("hazard").cumsum(axis=1), self._along[0], positions)
-
-    def log_survival(self, positions: Array) -> Array:
-        return -in_force(self._increments("drop").cumsum(axis=1), self._along[0], positions)
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def _running_variance(self, counted: Any = 1.0) -> Array:
-        slope = ((counted * self._increments("hazard"))[..., None] * self._along[3]).cumsum(axis=1)
-        own = (counted * self._increments("variance", 2)).cumsum(axis=1)
-        return own + squares(slope @ self.hazards.root)
-
-    def variance(self, positions: Array) -> Array:
-        if self.fit is not None:
-            return Forecast.variance(self, positions)
-        return in_force(self._running_variance(), self._along[0], positions)
-
-    def gradient(self, sums: Sums) -> Array:
-        (every, slots, risk, centred), m, columns = self._along, len(self.hazards.baseline.rows), []
-        for each in sums.of_increments(every):
-            on_increments = replace(each, positions=slots).by_position(risk, m)
-            columns.append(
-                np.vstack([on_increments, each.total(self._increments("hazard"), centred)])
-            )
-        return np.hstack(columns)
-
-    def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        time = self.table.time[self._along[0]]
-        inside = (start[:, None] < time) & (time <= stop[:, None])
-        return (inside * self._increments("hazard")).sum(axis=1), self._running_variance(inside)[
-            :, -1
-        ]
 
 
 def relative_risk(eta: Array) -> Array:

@@ -32,12 +32,13 @@ from survform.models.cox import in_time, resampled
 from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
 from survform.models.cox.engine import PartialLikelihood
-from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
+from survform.models.cox.forecast import ProportionalHazards
 from survform.models.cox.landmark import since
 from survform.models.cox.paths import follow
 from survform.models.cox.penalized import FittedFrailty, frailty_method
 from survform.models.cox.residuals import residuals
 from survform.models.cox.sampled import keeping_only, sampled_forecast
+from survform.models.cox.varying_forecast import VaryingForecast, forecast_of
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.report.table import format_number, format_pvalue
@@ -341,9 +342,7 @@ class CoxResults(PenalizableResults):
             hazards = since(hazards, read_time(start_time, "start_time"), rows.strata)
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
         parts |= {"hazards": hazards, "fit": self if robust and errors else None}
-        return (
-            CoxForecast(**parts) if effects is None else VaryingForecast(**parts, effects=effects)
-        )
+        return forecast_of(effects, **parts)
 
     def _sampled_at(self, times: Array) -> Self:
         return keeping_only(self, times)

@@ -24,6 +24,9 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets, tiles
 
+FEW_VALUES = 100
+"""The values of a covariate up to which its tt() is tabulated, and so can be interpolated."""
+
 
 @dataclass(frozen=True)
 class TimeEffects:
@@ -252,9 +255,9 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
         pieces.bounds[-1],
         width + 4,
         "The table of rows at risk at each event time",
-        "Use fewer breaks in tvc(), or round the times. coxph needs no such table for a smooth "
-        "tvc() or tt(), except with random effects, firth=, exact ties, an elastic net, or a "
-        "function that compares rows.",
+        "Use fewer breaks in tvc(), or round the times. A smooth tvc() or a tt() needs no such "
+        "table, except with random effects, firth=, exact ties, an elastic net, or a function "
+        "that compares rows.",
     )
     source = rows[pieces.ids]
     epoch = np.arange(len(source)) + (first - pieces.starts)[pieces.ids]

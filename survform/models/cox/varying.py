@@ -22,19 +22,18 @@ from survform import progress
 from survform.formula.design import Term
 from survform.models.cox.engine import Hazards, PartialLikelihood
 from survform.models.cox.steps import TiedSteps
-from survform.models.cox.time_effects import TimeEffects
+from survform.models.cox.time_effects import FEW_VALUES, TimeEffects
 from survform.numerics import Array
 from survform.numerics.linalg import gram
 from survform.numerics.newton import Derivatives
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.pairs import PairCounts
-from survform.risksets.tiles import CELLS, Tile, count_at_risk, epochs, overlapping, tiles
+from survform.risksets.tiles import CELLS, Pairs, Tile, count_at_risk, epochs, overlapping, tiles
 
 SMALL = 100_000
 """The pairs up to which the rows are simply cut."""
 
-_FEW_VALUES = 100
 _LONG = 1.5e8  # pairs, from which a pass over all of them shows its progress unasked
 
 
@@ -66,11 +65,11 @@ class Transformed:
         example = np.empty(len(sets), np.intp)
         example[sets.event_slots] = sets.event_rows
         self.centre, self.table = self.function(self.x[example], sets.time), None
-        if len(np.unique(self.x[:: len(x) // 2000 + 1], axis=0)) > _FEW_VALUES:
+        if len(np.unique(self.x[:: len(x) // 2000 + 1], axis=0)) > FEW_VALUES:
             return
         values, codes = np.unique(self.x, axis=0, return_inverse=True)
         self.codes = codes.ravel()  # NumPy 2.0.0 gives a column
-        if len(values) > _FEW_VALUES:
+        if len(values) > FEW_VALUES:
             return
         try:
             each = [self.function(np.tile(v, (len(sets), 1)), sets.time) for v in values]
@@ -98,6 +97,7 @@ class VaryingLikelihood(PartialLikelihood):
     """The engine's sums for the rows `design`, whose covariates change as `effects` says.
 
     `x` has each event's covariates at its own time, less `centre`, which has a row for each slot.
+    The `layers` are the pairs of a row and a slot that are at risk.
     There is no linear predictor for a row, so `hazards_at` takes the place of `hazards`.
     """
 
@@ -111,7 +111,7 @@ class VaryingLikelihood(PartialLikelihood):
         efron: bool,
     ) -> None:
         super().__init__(design[:, :0], sets, weights, offset, efron)
-        self.pairs = count_at_risk(sets)
+        self.layers = [Pairs(sets.first, sets.last)]
         self._source, self._basis = effects.factors(sets.time)
         self._terms = [Transformed(effects, t, design, sets) for t in effects.design.special("tt")]
         self._breaks = effects.joints
@@ -132,6 +132,11 @@ class VaryingLikelihood(PartialLikelihood):
         rows, slots = sets.event_rows, sets.event_slots
         self.x = np.zeros((len(design), effects.width))
         self.x[rows] = effects.covariates(design, sets.time[slots], rows) - self.centre[slots]
+
+    @property
+    def pairs(self) -> int:
+        """How many there are, in all the `layers`."""
+        return sum(map(count_at_risk, self.layers))
 
     def with_rule(self, efron: bool) -> PartialLikelihood:
         other = copy.copy(self)
@@ -174,18 +179,20 @@ class VaryingLikelihood(PartialLikelihood):
 
     def _tiles(self, slopes: Array) -> Iterator[Tile]:
         probes = partial(self._probes, slopes) if self._smooth else None
-        return self._tracked(tiles(self.sets, self._breaks, probes), not self._smooth)
+        every = (t for pairs in self.layers for t in tiles(self.sets, pairs, self._breaks, probes))
+        return self._tracked(every, not self._smooth)
 
     def _tracked(self, every: Iterator[Tile], slow: bool) -> Iterator[Tile]:
         """Draw the share of the pairs that is done, in a pass over them."""
-        if not progress.wanted(slow and self.pairs > _LONG):
+        pairs = self.pairs
+        if not progress.wanted(slow and pairs > _LONG):
             yield from every
             return
         done = shown = 0
         for tile in every:
             yield tile
             done += len(tile.rows) * (tile.span.stop - tile.span.start)
-            if (percent := min(100 * done // self.pairs, 99)) > shown:
+            if (percent := min(100 * done // pairs, 99)) > shown:
                 progress.draw("Risk sets", shown := percent, 100)
         progress.draw("Risk sets", 100, 100)
 
@@ -197,7 +204,7 @@ class VaryingLikelihood(PartialLikelihood):
         slots, own, inside = tile.slots, self._factors.take(rows, axis=0), None
         if tile.ragged:
             at = slots[:, None]
-            inside = (self.sets.first[rows] <= at) & (at < self.sets.last[rows])
+            inside = (tile.pairs.first[rows] <= at) & (at < tile.pairs.last[rows])
         columns = [z for t in self._terms for z in np.moveaxis(t.at(rows, slots, inside), 2, 0)]
         eta = slopes[slots, : own.shape[1]] @ own.T
         for slope, z in zip(slopes[0, own.shape[1] :], columns, strict=True):
@@ -211,6 +218,8 @@ class VaryingLikelihood(PartialLikelihood):
             rows = tile.rows[start : start + step]
             eta, own, columns, inside = self._predictors(tile, rows, slopes)
             np.exp(eta, out=eta)
+            if tile.pairs.by_row is not None:
+                eta *= tile.pairs.by_row[rows]
             yield rows, eta if inside is None else np.where(inside, eta, 0.0), own, columns
 
     def _totals(self, rows: Array, risk: Array, own: Array, columns: list[Array]) -> Array:
@@ -236,20 +245,25 @@ class VaryingLikelihood(PartialLikelihood):
         out *= self.weights[:, None]
         return out
 
-    # The engine's sums
-
-    def _slot_hazards(self, beta: Array) -> VaryingHazards:
-        """All but the rows' expected events, which take another pass."""
+    def _at_risk(self, beta: Array) -> tuple[Array, Array]:
+        """Per slot, the sum of risk, and the (m, p) sums of risk times the covariates."""
         slopes = self._slopes(beta)
         sums = np.zeros(slopes.shape)
         for tile in self._tiles(slopes):
             at_slots = np.sum([self._totals(*b) for b in self._blocks(tile, slopes)], axis=0)
             sums[tile.span] += tile.to_span(at_slots)
+        return sums[:, self._constant], self._covariates(sums)
+
+    # The engine's sums
+
+    def _slot_hazards(self, beta: Array) -> VaryingHazards:
+        """All but the rows' expected events, which take another pass."""
+        total, sums = self._at_risk(beta)
         eta = self.x @ beta + self._factors[:, self._constant - 1]
-        risk, total = self.weights * np.exp(eta), sums[:, self._constant]
+        risk = self.weights * np.exp(eta)
         loglik, first, second = self.tied_moments(eta, risk, total)
         parts = loglik, self._level, risk, np.empty(0), total, first, second
-        return VaryingHazards(*parts, beta, self._covariates(sums))
+        return VaryingHazards(*parts, beta, sums)
 
     def hazards_at(self, beta: Array) -> Hazards:
         hazards = self._slot_hazards(beta)
@@ -330,8 +344,8 @@ class VaryingLikelihood(PartialLikelihood):
         length = max(16 * CELLS // len(self.weights), 1)
         bounds = np.union1d(epochs(sets, self._breaks).bounds, np.arange(0, len(sets), length))
         every = (
-            Tile(rows, slice(low, high), np.arange(low, high), None, True)
-            for low, high, rows in overlapping(sets, Segments(bounds))
+            Tile(self.layers[0], rows, slice(low, high), np.arange(low, high), None, True)
+            for low, high, rows in overlapping(sets, self.layers[0], Segments(bounds))
         )
         partners = np.zeros((3, len(self.weights)))
         for tile in self._tracked(every, True):

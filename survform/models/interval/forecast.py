@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from survform.core.curves import Curves
-from survform.core.forecast import Forecast, Sums
+from survform.core.forecast import Condensed, Forecast, Sums
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
@@ -64,6 +64,21 @@ class TransformationForecast(Forecast):
 
     def cumhaz(self, positions: Array) -> Array:
         return self._hazard(positions)[0]
+
+    def slope(self, positions: Array) -> Array:
+        return self._hazard(positions)[1]
+
+    def condensed(self, share: Array | None = None) -> Condensed:
+        def nodes(strata: Array, x: Array, predictor: Array) -> Forecast:
+            return replace(self, strata=strata, x=x, predictor=predictor)
+
+        return Condensed.of(self, self.predictor, self.x[0], share, nodes)
+
+    @property
+    def on_coefficients(self) -> Array:
+        """(d, p): the gradient of the coefficients themselves."""
+        levels, p = self.baseline.sensitivity.shape
+        return np.eye(levels + p, p, -levels)
 
     def variance(self, positions: Array) -> Array:
         (cumhaz, slope), base = self._hazard(positions), self.baseline

@@ -21,8 +21,10 @@ from survform.inference.sampling import Sampling
 from survform.models.cox import time_effects
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.in_time import ModelInTime
+from survform.models.cox.varying import worth_tiling
 from survform.models.multistate.fine_gray_results import FineGrayResults
 from survform.models.multistate.subdistribution import SubdistributionSets
+from survform.models.multistate.varying_gray import VaryingSubdistribution
 from survform.numerics import Array, repeated
 from survform.numerics.linalg import group_sums, side_by_side
 from survform.numerics.newton import MAXITER, Derivatives
@@ -207,6 +209,11 @@ class FineGray(ModelInTime):
         if effects is not None:  # a row that fails of another cause has a piece in each later epoch
             stop = np.where(competing, y.time.max(), y.time)
             whole = RiskSets(stop, wanted, y.entry, strata, closed=y.closed)
+            if worth_tiling(effects, whole):
+                sets = SubdistributionSets(
+                    y, competing, frame.weights, self._cengroup, wanted, strata
+                )
+                return VaryingSubdistribution(effects, x, sets, frame.weights, frame.offset), source
             pieces, source, time = time_effects.cut(whole, effects.breaks, effects.width)
             x, strata = effects.covariates(x, time, source), pieces.row_strata
             wanted = np.bincount(pieces.event_rows, minlength=len(source)) > 0
@@ -231,7 +238,7 @@ class FineGray(ModelInTime):
 
     def by_row(self, values: Array) -> Array:
         """Add up (rows, k) values of the engine's rows within the frame's."""
-        if self.time_effects is None:
+        if isinstance(self._layout[1], slice):
             return values
         return group_sums(self.source_rows, len(self.frame), np.ones(len(values)), values)
 
@@ -247,7 +254,10 @@ class FineGray(ModelInTime):
         return side_by_side(self.score_columns(working), (len(self.frame), len(working)))
 
     def score_columns(self, working: Array) -> Callable[[slice], Array]:
-        engine, sets, hazards = self.engine, self.extended_sets, self.engine.hazards_at(working)
+        if isinstance(engine := self.engine, VaryingSubdistribution):
+            scores = engine.scores(working) + engine.score_correction(working)
+            return lambda columns: scores[:, columns]
+        sets, hazards = self.extended_sets, engine.hazards_at(working)
         margins = sets.score_margins(hazards, engine.deaths)
 
         def of(columns: slice) -> Array:

@@ -18,9 +18,11 @@ from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import Sampling
 from survform.models.cox import in_time
 from survform.models.cox.baseline import Baseline, Centre
-from survform.models.cox.forecast import CoxForecast, ProportionalHazards, VaryingForecast
+from survform.models.cox.forecast import ProportionalHazards
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.sampled import keeping_only, sampled_forecast
+from survform.models.cox.varying_forecast import forecast_of
+from survform.models.multistate.varying_gray import VaryingSubdistribution
 from survform.numerics import Array, ratio
 from survform.report.table import format_likelihood
 from survform.risksets.table import RiskTable
@@ -106,7 +108,7 @@ class FineGrayResults(LikelihoodResults):
 
     def _coxsnell(self) -> Array:
         engine = self.model.engine
-        expected = engine.hazards(engine.predictor(self.beta)).expected / engine.weights
+        expected = engine.hazards_at(self.beta).expected / engine.weights
         return self.model.by_row(expected[:, None])[:, 0]
 
     def _dfbetas(self) -> Array:
@@ -144,13 +146,14 @@ class FineGrayResults(LikelihoodResults):
             return sampled_forecast(self, rows)
         hazards = ProportionalHazards(self.fitted_baseline, self.beta, self.cov, "breslow")
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
-        if (effects := self.model.time_effects) is None:
-            return CoxForecast(**parts, hazards=hazards, fit=self)
-        return VaryingForecast(**parts, hazards=hazards, fit=self, effects=effects)
+        return forecast_of(self.model.time_effects, **parts, hazards=hazards, fit=self)
 
     def baseline_influence(self, by: Array, efron: bool) -> Array:
         engine = self.model.engine
-        through_censoring = self.model.extended_sets.baseline_correction(engine, self.beta, by)
+        if isinstance(engine, VaryingSubdistribution):
+            through_censoring = engine.baseline_correction(self.beta, by)
+        else:
+            through_censoring = self.model.extended_sets.baseline_correction(engine, self.beta, by)
         return self.model.by_row(engine.baseline_influence(self.beta, by)) + through_censoring
 
     @property

@@ -15,7 +15,7 @@ model, so ties are taken as in `finegray`, and the variance's term is the exact 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,7 @@ from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.censoring import CensoringCurve
 from survform.risksets.observation import ObservationCurve
+from survform.risksets.tiles import Pairs
 
 
 class SubdistributionSets(RiskSets):
@@ -160,11 +161,31 @@ class SubdistributionSets(RiskSets):
         """The response's rows of which these are pieces."""
         return rows if isinstance(self._pieces, slice) else self._pieces[rows]
 
+    def hazard_steps(self, hazards: Hazards, deaths: Array) -> Array:
+        """Per place, the increment of the hazard as it counts in the variance's term for G."""
+        events = deaths[self._slot] if self.observation else self.own_group_events()
+        return events / hazards.total[self._slot]
+
+    def lingering_pairs(self) -> Iterator[tuple[Pairs, Array, Array, Array]]:
+        """For each censoring group: the pairs of its `others`, which of `others` those are, its
+        places, and their slots."""
+        groups, stops = (
+            self._cengroup[self._source(self.others)],
+            self.strata.stops[self.row_strata],
+        )
+        for group in np.unique(groups):
+            own, places = np.flatnonzero(groups == group), np.flatnonzero(self._group == group)
+            last, by_row, by_slot = self.last.copy(), np.zeros(len(stops)), np.zeros(len(self))
+            rows, slots = self.others[own], self._slot[places]
+            last[rows], by_row[rows] = stops[rows], self._by_row[own]
+            by_slot[slots] = self._by_time[places]
+            yield Pairs(self.last, last, by_row, by_slot), own, places, slots
+
     def score_margins(self, hazards: Hazards, deaths: Array) -> Callable[[Array, Array], Array]:
         """A function of some columns and their risk sets' means, which gives the margins of their
         score. Its `censoring_influence` is what the estimation of G adds: Fine and Gray's psi."""
         rows, risk, slot = self.others, hazards.risk, self._slot
-        step = (deaths[slot] if self.observation else self.own_group_events()) / hazards.total[slot]
+        step = self.hazard_steps(hazards, deaths)
         exposure, lingering = self._afterwards(step.copy())[:, None], self._lingering(risk)[:, None]
 
         def margins(x: Array, mean: Array) -> Array:

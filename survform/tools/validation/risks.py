@@ -13,6 +13,7 @@ from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
+from survform.progress import patiently
 from survform.tools.predict import state_probability
 from survform.tools.results import RegressionResults
 
@@ -49,7 +50,8 @@ def predicted_risks(fit: Any, rows: Rows, times: Array, cause: str | None) -> Ar
         return state_probability(
             forecast, fit.states, fit.states.index(cause), times, None
         ).estimate
-    parts = (forecast[block] for block in blocks_of(len(forecast), forecast.width + len(times)))
+    blocks = blocks_of(len(forecast), forecast.width + len(times))
+    parts = (forecast[block] for block in patiently(blocks, "Predictions"))
     log_survival = np.concatenate([f.log_survival(f.locate(times[None])) for f in parts])
     ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
     if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():

@@ -99,12 +99,31 @@ def unknown_attribute(owner: object, name: str) -> AttributeError:
     return AttributeError(f"{type(owner).__name__!r} object has no attribute {name!r}.{advice}")
 
 
+def within_memory(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function answer a lack of memory with advice."""
+    name = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except MemoryError as error:
+            asked = str(error).partition(" for an array")[0]
+        # Raised out here, it does not keep the arrays of the failed call alive.
+        raise DataError(
+            f"{name}() ran out of memory{f' ({asked})' * bool(asked)}. Use fewer rows, columns or "
+            "times at once, or round the times so that fewer are distinct."
+        )
+
+    return guarded
+
+
 def advising(function: Callable[P, T]) -> Callable[P, T]:
     """Make a public function answer an unknown keyword, or a lack of memory, with advice, and
     complete its docstring."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    takes_any, guarded = any(p.kind is p.VAR_KEYWORD for p in parameters), within_memory(function)
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -112,15 +131,7 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
             habit = "kind" in known and name in ("type", "se_fit", "data", "p")
             if name not in known and (habit or not takes_any):
                 raise unknown_argument(function.__name__, name, [k for k in known if k != "self"])
-        try:
-            return function(*args, **kwargs)
-        except MemoryError as error:
-            asked = str(error).partition(" for an array")[0]
-        # Raised out here, it does not keep the arrays of the failed call alive.
-        raise DataError(
-            f"{function.__name__}() ran out of memory{f' ({asked})' * bool(asked)}. Use fewer "
-            "rows, columns or times at once, or round the times so that fewer are distinct."
-        )
+        return guarded(*args, **kwargs)
 
     checked.__doc__ = complete(function.__doc__, [p.name for p in parameters])
     return checked

@@ -19,6 +19,7 @@ import numpy as np
 from survform.numerics import Array
 from survform.numerics.chebyshev import NODES, Panels
 from survform.numerics.linalg import blocks_of, group_sums
+from survform.progress import patiently
 from survform.risksets.table import RiskTable
 
 
@@ -171,9 +172,8 @@ class Forecast:
         """(r, k): that of `cumhaz`. A model that has a closed form overrides this."""
         positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
         out = np.empty(positions.shape)
-        for i, own in itertools.product(
-            range(len(self)), blocks_of(positions.shape[-1], self.size)
-        ):
+        work = list(itertools.product(range(len(self)), blocks_of(positions.shape[-1], self.size)))
+        for i, own in patiently(work, "Standard errors"):
             at = positions[i : i + 1, own]
             gradient = self[i : i + 1].gradient(Sums(at, np.ones(at.shape), 0))
             out[i, own] = np.einsum("ij,ij->j", *self.covariance(gradient))

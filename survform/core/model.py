@@ -18,7 +18,7 @@ from survform.errors import DataError, OptionError, check_flag, listing, warn
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
 from survform.formula.request import Request
-from survform.habits import unknown_argument
+from survform.habits import unknown_argument, within_memory
 from survform.inference.sampling import Sampling, described
 from survform.numerics import Array
 
@@ -40,6 +40,7 @@ class Model(lineage.Model):
     """Whether all its variances come from `sampling`, and so can be those of a survey."""
     _read: Any = staticmethod(model_frame)
 
+    @within_memory
     def __init__(
         self,
         endog: Surv | Request,
@@ -71,6 +72,8 @@ class Model(lineage.Model):
 
     def __init_subclass__(cls) -> None:
         cls.__doc__ = complete(cls.__doc__, inspect.signature(cls).parameters)
+        for name in {"__init__", "fit", "fit_regularized", "regularization_path"} & set(vars(cls)):
+            setattr(cls, name, within_memory(vars(cls)[name]))
 
     def __dir__(self) -> list[str]:
         return public_members(self)

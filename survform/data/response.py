@@ -14,6 +14,7 @@ from survform import limits
 from survform.data.status import check_censoring_flag, check_censoring_level, event_codes
 from survform.data.values import Days, Factor, Logical, Value, read_column, to_numbers
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
+from survform.habits import within_memory
 from survform.numerics import Array, moderate, some
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
 
@@ -83,6 +84,7 @@ class Surv:
     right_trunc: Array | None
     states: list[str] | None
 
+    @within_memory
     def __init__(
         self,
         time: Any,

@@ -24,6 +24,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.terms import expand, labels_of, term_label, term_text
+from survform.habits import within_memory
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
 from survform.numerics import Array
@@ -82,6 +83,7 @@ class LikelihoodResults(RegressionResults, lineage.LikelihoodModelResults):
         return self.maximum.loglik
 
     @cached_property
+    @within_memory
     def llnull(self) -> float:
         """The log likelihood without covariates."""
         return (

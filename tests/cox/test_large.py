@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import survform as sf
+from survform.formula.design import Design
 from survform.models.cox import head_start, model
 from survform.numerics import parallel
 from survform.risksets import RiskSets, pairs
@@ -113,3 +114,17 @@ def test_streams_of_late_entry_lose_no_digits(strata, monkeypatch):
             found[slots] = sums
     time, own = sets.time[:, None], sets.strata.ids[:, None]
     close(found, ((start < time) & (time <= stop) & (group == own)) * weights @ x, 1e-10)
+
+
+@pytest.mark.parametrize("step", ["fit", "fit_regularized", "from_formula"])
+def test_a_model_that_runs_out_of_memory_says_so(step, monkeypatch):
+    def exhausted(*args):
+        raise MemoryError("Unable to allocate 9 GiB for an array with shape (9,)")
+
+    formula = f"Surv(t, d) ~ {TERMS}"
+    built = sf.CoxPH.from_formula(formula, DATA)
+    monkeypatch.setattr(RiskSets, "of", exhausted)
+    monkeypatch.setattr(Design, "matrix", exhausted)
+    arguments = {"fit": (), "fit_regularized": (0.1,), "from_formula": (formula, DATA)}
+    with pytest.raises(sf.DataError, match=r"out of memory \(Unable to allocate 9 GiB\)"):
+        getattr(built, step)(*arguments[step])

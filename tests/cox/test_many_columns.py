@@ -123,3 +123,9 @@ def test_a_wide_fit_can_be_updated(monkeypatch):
     small = sf.CoxPH.from_formula("Surv(stop, d) ~ x + z", BOTH, weights="k").fit_regularized(0.01)
     large = sf.CoxPH.from_formula("Surv(stop, d) ~ x + z + normal", BOTH, weights="k")
     close(small.update(". ~ . + normal", alpha=0.02).params, large.fit_regularized(0.02).params)
+
+
+def test_a_level_for_intervals_is_not_taken_silently_for_a_penalty():
+    fit = sf.CoxPH.from_formula("Surv(stop, d) ~ x + z", BOTH).fit_regularized(0.01)
+    with pytest.warns(sf.SurvformWarning, match="update"):
+        fit.summary(alpha=0.1)

@@ -144,5 +144,6 @@ def test_cumulative_residuals_of_least_squares():
     close(found["pvalue"], (draws >= statistic).mean(), atol=0.025)
     bent = {"t": rng.gamma(4, 0.3 + 12 * (x - 0.5) ** 2), "x": x}
     assert sf.mrlreg("Surv(t) ~ x", bent).goodness_of_fit(999).pvalue < 0.01
+    assert fit.goodness_of_fit(10**5, n_jobs=2).table.equals(fit.goodness_of_fit(10**5).table)
     with pytest.raises(sf.OptionError, match="saturated"):
         sf.mrlreg("Surv(t) ~ tvc(x > 0.5)", bent).goodness_of_fit()

@@ -190,7 +190,7 @@ class RegularizedCoxResults(CoxResults):
         Parameters
         ----------
         alpha : float
-            Has no effect, since the fit has no intervals. It is not the strength of the penalty.
+            The fit has no intervals, so any other value only warns. It is not the penalty.
 
         Returns
         -------
@@ -208,6 +208,11 @@ class RegularizedCoxResults(CoxResults):
         karno    -0.026         0.974
         age       0.000         1.000
         """
+        if alpha != 0.05:
+            warn(
+                f"alpha={alpha!r} would set the level of intervals, and an elastic net has none. "
+                "For another penalty, use update(alpha=...)."
+            )
         with np.errstate(over="ignore"):
             return pd.DataFrame({"estimate": self.params, "hazard_ratio": np.exp(self.params)})
 
@@ -217,7 +222,7 @@ class RegularizedCoxResults(CoxResults):
         Parameters
         ----------
         alpha : float
-            Has no effect, since the fit has no intervals. It is not the strength of the penalty.
+            The fit has no intervals, so any other value only warns. It is not the penalty.
 
         Returns
         -------
@@ -238,7 +243,7 @@ class RegularizedCoxResults(CoxResults):
         strength = listing(np.atleast_1d(self._settings["alpha"]).tolist())
         facts = [("Penalty", f"alpha {strength}, L1_wt {self._settings['L1_wt']:g}")]
         facts.append(("Not zero", f"{self.df_model} of {len(self.beta)}"))
-        table = self.summary_frame()[self.beta != 0].set_axis(["coef", "HR"], axis=1)
+        table = self.summary_frame(alpha)[self.beta != 0].set_axis(["coef", "HR"], axis=1)
         fit = [("Concordance", format_number(self.fitted_concordance.estimate))]
         fit.append(("Log likelihood", format_likelihood(self.llf)))
         facts = self.model.sample.facts() + self._model_facts() + facts

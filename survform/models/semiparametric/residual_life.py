@@ -43,7 +43,6 @@ from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
 from survform.report.table import format_number
-from survform.tools.resample import generators
 
 _LANDMARK_PROBS = np.arange(1, 33) / 40
 _FEWEST_AT_RISK = 10
@@ -385,7 +384,9 @@ class MRLResults(EstimatingResults):
         estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
 
-    def goodness_of_fit(self, n_sim: int = 10_000, seed: int | None = 0) -> TestResult:
+    def goodness_of_fit(
+        self, n_sim: int = 10_000, seed: int | None = 0, *, n_jobs: int = 1, progress: bool = False
+    ) -> TestResult:
         """Test the link and the form of each term, by the supremum of cumulative residuals.
 
         Parameters
@@ -394,6 +395,10 @@ class MRLResults(EstimatingResults):
             How many suprema to draw from the null distribution.
         seed : int, optional
             Fixes those draws.
+        n_jobs : int
+            The number of threads, or -1 for all. The result does not depend on it.
+        progress : bool
+            Whether to draw a progress bar.
 
         Returns
         -------
@@ -425,9 +430,9 @@ class MRLResults(EstimatingResults):
         >>> fit.goodness_of_fit().table.index.tolist()
         ['karno', 'Linear predictor', 'GLOBAL']
         """
-        n_sim, rng = check_count("n_sim", n_sim, 1), generators(seed, 1)[0]
+        n_sim = check_count("n_sim", n_sim, 1)
         labels, sums, cov = self.model.residual_sums(**self.fit_options)
-        return supremum_test(labels, sums, cov, n_sim, rng)
+        return supremum_test(labels, sums, cov, n_sim, seed, n_jobs, progress)
 
     def constancy_test(self) -> TestResult:
         """Test that the ``tvc()`` coefficients are constant, against a trend in time.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,10 +11,17 @@ from survform.core.result import TestResult
 from survform.errors import OptionError
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, variance_root
+from survform.tools.resample import generators, in_parallel
 
 
 def supremum_test(
-    labels: Array, sums: Array, cov: Array, n_sim: int, rng: np.random.Generator
+    labels: Array,
+    sums: Array,
+    cov: Array,
+    n_sim: int,
+    seed: int | None,
+    n_jobs: int,
+    progress: bool,
 ) -> TestResult:
     """Test the `sums` of each label, and all together, against draws with their covariance."""
     if not len(sums):
@@ -20,11 +29,17 @@ def supremum_test(
     parts = {str(name): labels == name for name in dict.fromkeys(labels)}
     parts["GLOBAL"] = np.ones(len(sums), bool)
     observed = np.array([np.abs(sums[own]).max() for own in parts.values()])
-    root, exceeded = variance_root(cov), np.zeros(len(parts))
-    for block in blocks_of(n_sim, len(sums)):
-        draws = np.abs(rng.standard_normal((len(range(n_sim)[block]), root.shape[1])) @ root.T)
+    root, blocks = variance_root(cov), blocks_of(n_sim, len(sums))
+    streams = generators(seed, len(blocks))
+
+    def exceeding(k: int) -> Array:
+        shape = len(range(n_sim)[blocks[k]]), root.shape[1]
+        draws = np.abs(streams[k].standard_normal(shape) @ root.T)
         suprema = np.column_stack([draws[:, own].max(axis=1) for own in parts.values()])
-        exceeded += (suprema >= observed).sum(axis=0)
+        return (suprema >= observed).sum(axis=0)
+
+    counts: list[Any] = in_parallel(exceeding, len(blocks), "Simulations", n_jobs, progress)
+    exceeded = np.sum(counts, axis=0)
     pvalues = (exceeded + 1) / (n_sim + 1)
     table = pd.DataFrame({"statistic": observed, "pvalue": pvalues}, pd.Index(parts, name="term"))
     return TestResult(

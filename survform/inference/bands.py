@@ -47,7 +47,8 @@ def simulated_multiplier(method: str, cov: Array, variance: Array, alpha: float)
         return np.sqrt(variance) if method == "ep" else variance + np.median(np.diag(cov))
 
     draws = np.random.default_rng(0).standard_normal((20_000, len(cov))) @ variance_root(cov).T
-    largest = (np.abs(draws) / weight(np.diag(cov))).max(axis=1)
+    draws /= weight(np.diag(cov))
+    largest = np.abs(draws, out=draws).max(axis=1)
     return np.asarray(np.quantile(largest, 1 - alpha) * weight(variance) / np.sqrt(variance))
 
 

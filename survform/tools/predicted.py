@@ -56,10 +56,16 @@ def errors_of_bands(
 ) -> Array:
     """How many standard errors the band of a forecast's one curve spans at each `time`."""
     at = forecast.locate(time[None, knots_among(len(time), _BAND_KNOTS)])
-    blocks = [at[:, own] for own in blocks_of(at.shape[1], forecast.size)]
-    gradient = np.hstack([forecast.gradient(Sums(own, np.ones(own.shape), 0)) for own in blocks])
-    left, right = forecast.covariance(gradient)
-    return simulated_multiplier(method, left.T @ right, variance, alpha)
+    cov, kept = np.empty((at.size, at.size)), np.empty((0, 0))
+    for own in blocks_of(at.size, min(forecast.size, 1 << 16)):
+        left, right = forecast.covariance(
+            forecast.gradient(Sums(at[:, own], np.ones(at[:, own].shape), 0))
+        )
+        kept = kept if own.start else np.empty((at.size, len(left)))
+        kept[own] = left.T
+        cov[: own.stop, own] = kept[: own.stop] @ right
+        cov[own, : own.start] = cov[: own.start, own].T
+    return simulated_multiplier(method, cov, variance, alpha)
 
 
 class PredictedCurves(Curves):

@@ -160,7 +160,6 @@ if __name__ == "__main__":
             run(name, *job)
     for module in (
         "pandas",
-        "statsmodels.base.model",
         "survform",
         "survform.api.curves",
         "survform.api.cox",

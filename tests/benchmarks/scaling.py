@@ -21,6 +21,7 @@ import survform as sf
 from tests.benchmarks.data import peak_bytes, sample
 
 X = "x0 + x1 + x2 + x3 + arm"
+SMOOTH = "tvc(x0) + x1 + x2 + x3 + arm"
 RIGHT, LATE, BETWEEN = "Surv(t, d)", "Surv(start, t, d)", "Surv(lo, hi, type='interval2')"
 CAUSES, STATES = "Surv(t, cause)", "Surv(t, factor(cause))"
 TIMES = [90, 180, 365]
@@ -58,6 +59,9 @@ class Study:
     weibull = cached_property(lambda s: s("survreg", RIGHT, X))
     states = cached_property(lambda s: s("coxph", STATES, X))
     gray = cached_property(lambda s: s("crr", CAUSES, X))
+    varying = cached_property(lambda s: s("coxph", RIGHT, SMOOTH))
+    additive = cached_property(lambda s: s("aareg", RIGHT, X))
+    odds = cached_property(lambda s: s("transreg", RIGHT, X, error="logistic"))
     curves = cached_property(lambda s: s("survfit", RIGHT, "arm"))
     completed = cached_property(lambda s: [sf.coxph(f"{RIGHT} ~ gaps", d) for d in imputed(s)])
 
@@ -149,7 +153,7 @@ JOBS = {
         "surv_check": verb("surv_check", LATE, "1", id="id"),
         "surv_split": lambda s: sf.surv_split(f"{RIGHT} ~ x0", s.data, TIMES),
         "tmerge": merged,
-        "coxph, smooth tvc": verb("coxph", RIGHT, "tvc(x0) + x1 + x2 + x3 + arm"),
+        "coxph, smooth tvc": verb("coxph", RIGHT, SMOOTH),
         "coxph, tt of a binary": verb("coxph", RIGHT, f"{X} + tt(arm)", tt=log_time),
         "coxph, tvc in steps": verb("coxph", RIGHT, "tvc(x0, breaks = c(90, 365)) + x1 + arm"),
         "coxph, frailty": verb("coxph", RIGHT, f"{X} + frailty(site)"),
@@ -163,6 +167,7 @@ JOBS = {
         "rank_distributions": verb("rank_distributions", RIGHT, X, dists=["weibull", "lognormal"]),
         "transreg": verb("transreg", BETWEEN, X),
         "crr": verb("crr", CAUSES, X),
+        "crr, smooth tvc": verb("crr", CAUSES, SMOOTH),
         "aareg": verb("aareg", RIGHT, X),
         "addreg": verb("addreg", RIGHT, X),
         "aftreg": verb("aftreg", RIGHT, X),
@@ -185,6 +190,13 @@ JOBS = {
         "survfit of a fit, with bands": tool("cox", lambda f, d: f.survfit(d[:1]).bands()),
         "curves, with bands": tool("curves", lambda c, d: c.bands()),
         "predict, median": tool("cox", lambda f, d: f.predict(d, "quantile")),
+        "get_prediction, median": tool("cox", lambda f, d: f.get_prediction(d, "quantile")),
+        "get_prediction, smooth tvc": tool(
+            "varying", lambda f, d: f.get_prediction(d, "survival", TIMES)
+        ),
+        "adjusted_curves, smooth tvc": tool("varying", standardised),
+        "predict, additive": tool("additive", lambda f, d: f.predict(d, "survival", TIMES)),
+        "predict, transreg, rmst": tool("odds", lambda f, d: f.predict(d, "rmst", 365)),
         "get_prediction, 3 times": tool("cox", lambda f, d: f.get_prediction(d, "survival", TIMES)),
         "get_prediction, 365 times": tool(
             "cox", lambda f, d: f.get_prediction(d, "survival", np.arange(1, 366))
@@ -239,11 +251,12 @@ JOBS = {
             "states", lambda f, d: f.get_prediction(d, "probability", TIMES, state="1")
         ),
         "adjusted_curves, states": tool("states", standardised),
+        "predict, rmst, smooth tvc": tool("varying", lambda f, d: f.predict(d, "rmst", 365)),
         "ahreg": verb("ahreg", RIGHT, "x0 + arm"),
         "crq": verb("crq", RIGHT, X, quantiles=[0.3]),
     },
     3_000: {
-        "get_prediction, median": tool("cox", lambda f, d: f.get_prediction(d, "quantile")),
+        "predict, median, additive": tool("additive", lambda f, d: f.predict(d, "quantile")),
         "tsai_test": verb("tsai_test", LATE, "1"),
     },
 }

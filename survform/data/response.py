@@ -398,7 +398,7 @@ def merge_near_ties(ordered: Array, name: str) -> bool:
     if len(finite) < 2:
         return False
     fresh = np.append(True, finite[1:] != finite[:-1])
-    distinct = finite[fresh]
+    distinct = finite.compress(fresh)
     close = 1 + np.flatnonzero(np.diff(distinct) <= NEAR_TIE * np.abs(distinct).mean())
     if not len(close):
         return False

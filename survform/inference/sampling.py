@@ -14,7 +14,7 @@ from survform.errors import OptionError, check_choice, warn
 from survform.formula.frame import ModelFrame, Sample
 from survform.formula.weighting import Expansion, Scheme
 from survform.numerics import Array, repeated, some
-from survform.numerics.linalg import column_blocks, cross_product, gram, group_sums, side_by_side
+from survform.numerics.linalg import column_blocks, cross_product, gram, group_sums
 
 _WIDEST = 1e7  # the relative error of a variance grows as the square of this ratio, times 1e-16
 
@@ -99,8 +99,8 @@ class Sampling:
         A fit is to stay within three times its design. Of that, the design is one, and the model
         and its work take about 15 numbers for each row. The rest is room for the totals.
         """
-        if len(blocks := column_blocks(n, k)) < 2 or self.scheme is not None:
-            return self.variance(side_by_side(influence, (n, k)))
+        if len(blocks := column_blocks(n, k)) < 2:
+            return self.variance(influence(slice(None)))
         return cross_product(lambda own: self.totals(influence(own)), blocks, (2 * k - 15) * n)
 
 

@@ -62,9 +62,9 @@ class RiskSets:
             marked = np.concatenate([marked, np.zeros(n, bool)])
         run, example = distinct_times(time, group, order)
         is_slot = np.zeros(len(example), bool)
-        is_slot[run[marked]] = True
+        is_slot[run.compress(marked)] = True
         through = is_slot.cumsum()
-        example = example[is_slot]
+        example = example.compress(is_slot)
         self.time = time[example]
         if group is None:
             self.strata = Segments(np.array([0, len(example)]))
@@ -297,7 +297,7 @@ def distinct_times(
         return distinct_times(time, strata)
     number = np.empty(len(time), np.intp)
     number[order] = np.cumsum(fresh) - 1
-    return number, order[fresh]
+    return number, order.compress(fresh)
 
 
 def _counted_off(time: Array, strata: Array | None) -> tuple[Array, Array] | None:

@@ -111,6 +111,9 @@ def adjusted_curves(
 def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
     """The first of each set of rows that are alike, and the set of each row."""
     columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in table.values()]
+    # Where a column is continuous, finding the few rows that repeat would cost more than it saves.
+    if n > 10_000 and any(len(np.unique(column[:10_000])) == 10_000 for column in columns):
+        return np.arange(n), np.arange(n)
     keys = pd.DataFrame(np.column_stack([np.zeros(n), *columns]))
     members = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
     return np.unique(members, return_index=True)[1], members

@@ -1,6 +1,7 @@
 """What only large fits do gives the answers of what small ones do."""
 
 import inspect
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from survform.models.cox import head_start, model
 from survform.numerics import parallel
 from survform.risksets import RiskSets, pairs
 from tests.benchmarks import scaling
-from tests.benchmarks.data import sample
+from tests.benchmarks.data import peak_bytes, sample
 from tests.support import close
 
 DATA, TERMS = sample(8000, 4, tied=True)
@@ -88,6 +89,12 @@ WIDE = WIDE.assign(start=WIDE.t * (WIDE.index % 3) / 4, family=WIDE.index // 4)
 ROBUST = {
     "rows": lambda: sf.coxph(f"Surv(t, d) ~ {WIDE_TERMS}", WIDE, robust=True),
     "start-stop": lambda: sf.coxph(f"Surv(start, t, d) ~ {WIDE_TERMS}", WIDE, cluster="family"),
+    "survey": lambda: sf.coxph(
+        f"Surv(t, d) ~ {WIDE_TERMS}", WIDE, weights=sf.Survey("1 + cause", strata="arm")
+    ),
+    "propensity": lambda: sf.coxph(
+        f"Surv(t, d) ~ {WIDE_TERMS}", WIDE, weights=sf.Propensity("arm ~ x0")
+    ),
     "Fine-Gray": lambda: sf.crr(f"Surv(t, cause) ~ {WIDE_TERMS}", WIDE),
 }
 
@@ -128,3 +135,12 @@ def test_a_model_that_runs_out_of_memory_says_so(step, monkeypatch):
     arguments = {"fit": (), "fit_regularized": (0.1,), "from_formula": (formula, DATA)}
     with pytest.raises(sf.DataError, match=r"out of memory \(Unable to allocate 9 GiB\)"):
         getattr(built, step)(*arguments[step])
+
+
+@pytest.mark.parametrize("left", ["Surv(t, d)", "Surv(start, t, d)", "Surv(t, cause)"])
+def test_a_robust_fit_stays_within_three_designs(left):
+    data, terms = sample(150_000, 20)
+    data = data.assign(start=data.t * (data.index % 3) / 4, family=data.index // 2)
+    fit = partial(sf.crr if "cause" in left else sf.coxph, f"{left} ~ {terms}", cluster="family")
+    fit(data[:500])  # for the imports
+    assert peak_bytes(lambda: fit(data)) < 3 * 8 * 20 * len(data)

@@ -207,7 +207,8 @@ class Forecast:
         return self
 
     def searchable(self, errors: bool) -> bool:
-        """Whether the curves never rise, and a few positions of each cost far less than all."""
+        """Whether the curves never rise, nor with `errors` their limits where many are at risk, and
+        a few positions of each cost far less than all."""
         return self.bounded and not self.width and not (errors and self.variance_work)
 
     @property

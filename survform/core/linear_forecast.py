@@ -92,6 +92,10 @@ class LinearForecast(Forecast):
     def bounded(self) -> bool:
         return self.monotone is not False
 
+    def searchable(self, errors: bool) -> bool:
+        """These errors rest on estimated slopes, which are rough, so the limits rise and fall."""
+        return not errors and super().searchable(errors)
+
     def cumhaz(self, positions: Array) -> Array:
         if not self.monotone:
             return _times(self.loads, self.baseline.value, positions)

@@ -50,7 +50,8 @@ def _knots(forecast: Forecast, errors: bool) -> Array:
     """(strata, k): positions between which every curve can be taken to fall.
 
     An estimate always does. A limit can turn back where one event adds more to the error than to
-    the estimate: among the first few, and wherever few are at risk. All such steps are knots.
+    the estimate: among the first few, and wherever few are at risk. All such steps are knots, as
+    are those at which the count of events doubles.
     """
     table, groups = forecast.table, forecast.table.groups
     kept = np.zeros(len(table.time), bool)
@@ -58,9 +59,7 @@ def _knots(forecast: Forecast, errors: bool) -> Array:
     if errors:
         happens = table.n_event > 0
         count = groups.cumsum(happens)
-        thin = table.n_risk < _THIN * np.median(table.n_event[happens]).clip(
-            max=table.n_event.max()
-        )
+        thin = table.n_risk < _THIN * np.median(table.n_event[happens])
         marked = happens & (thin | (count <= _THIN // 4) | (np.log2(count.clip(1)) % 1 == 0))
         kept |= marked | np.roll(marked & thin, -1)
     places = np.flatnonzero(kept)

@@ -5,6 +5,7 @@ import pytest
 
 import survform as sf
 from survform import progress
+from survform.models.cox import forecast
 from tests.benchmarks.data import sample
 from tests.support import close
 
@@ -55,3 +56,13 @@ def test_long_work_shows_its_progress_unasked(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     assert list(progress.patiently(range(5), "Work")) == [0, 1, 2, 3, 4]
     assert capsys.readouterr().err.endswith("100/100\n")
+
+
+def test_interpolated_robust_errors_move_a_limit_by_one_step_at_most(monkeypatch):
+    fit = sf.coxph(RIGHT, DATA, cluster="family")
+    exact = fit.get_prediction(NEW[4:], "quantile", probs=0.5, variance="robust")
+    monkeypatch.setattr(forecast, "EXACT_WORK", 0)
+    found = fit.get_prediction(NEW[4:], "quantile", probs=0.5, variance="robust")
+    events = np.sort(DATA.t[DATA.d == 1])
+    steps = [events.searchsorted(table[["lower", "upper"]]) for table in (found, exact)]
+    assert np.abs(steps[0] - steps[1]).max() <= 1

@@ -195,12 +195,12 @@ class CoxForecast(Forecast):
         groups, used = self.table.groups, np.unique(self.strata)
         most = max(int(EXACT_WORK / self.size) // len(used), 200)
         every = groups.padded(used)
-        if every.shape[1] > most:  # the same shares of each stratum's steps
+        if smoothed := every.shape[1] > most:  # the same shares of each stratum's steps
             shares = knots_among(every.shape[1], most) / (every.shape[1] - 1)
             every = every[:, :1] + np.rint(shares * (groups.sizes[used, None] - 1)).astype(np.intp)
         own, cross, cov = self._baseline_errors((knots := np.unique(every))[None])
         errors = between_knots(knots, np.column_stack([own[0], cross[0]]), len(self.table.time))
-        return TabulatedForecast(**_fields(self), errors=errors, cov=cov)
+        return TabulatedForecast(**_fields(self), errors=errors, cov=cov, smoothed=smoothed)
 
     def _baseline_influence(self, fit: Any, on_increments: Array) -> Array:
         on_logs = on_increments * self.hazards.increments.hazard[:, None]
@@ -270,10 +270,17 @@ class NodeForecast(CoxForecast):
 
 @dataclass(frozen=True, kw_only=True)
 class TabulatedForecast(CoxForecast):
-    """Robust curves whose `_baseline_errors` are known: `errors` at each position, and `cov`."""
+    """Robust curves whose `_baseline_errors` are known: `errors` at each position, and `cov`.
+
+    They are rough from step to step, unless they were `smoothed` by interpolation between knots.
+    """
 
     errors: Array
     cov: Array
+    smoothed: bool
+
+    def searchable(self, errors: bool) -> bool:
+        return self.smoothed
 
     @property
     def variance_work(self) -> float:

@@ -68,6 +68,10 @@ class TransformationForecast(Forecast):
     def slope(self, positions: Array) -> Array:
         return self._hazard(positions)[1]
 
+    def searchable(self, errors: bool) -> bool:
+        """Robust errors are rough from step to step."""
+        return not errors or self.baseline.variance.scores is None
+
     def condensed(self, share: Array | None = None) -> Condensed:
         def nodes(strata: Array, x: Array, predictor: Array) -> Forecast:
             return replace(self, strata=strata, x=x, predictor=predictor)

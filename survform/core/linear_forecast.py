@@ -43,6 +43,7 @@ class LinearBaseline:
         def within(rows: Any, start: int, stop: int) -> Array:
             return (loads[rows] @ self.value[start:stop].T).max(axis=1, initial=-np.inf)
 
+        # The whole blocks are the rows a:b. Those before and after them are searched anyway.
         a = min(-(-low // _BLOCK) * _BLOCK, high)
         b = max(high // _BLOCK * _BLOCK, a)
         ends = np.maximum(*(loads @ self.value[k:b:_BLOCK].T for k in (a, a + _BLOCK - 1)))
@@ -103,34 +104,32 @@ class LinearForecast(Forecast):
         out, groups = np.zeros(positions.shape), self.table.groups
         rest = np.ones(len(self), bool)
         long = groups.sizes > 4 * _BLOCK * positions.shape[1]
-        for k in np.flatnonzero(long & (np.bincount(self.strata, minlength=len(groups)) > 8)):
-            rows = np.flatnonzero(self.strata == k)
-            if (positions[rows] == positions[rows[0]]).all():  # many curves, at a few times
-                out[rows], rest[rows] = (
-                    self._highest(rows, groups.starts[k], positions[rows[0]]),
-                    False,
-                )
+        crowded = np.bincount(self.strata, minlength=len(groups)) > 8
+        for stratum in np.flatnonzero(long & crowded):
+            rows = np.flatnonzero(self.strata == stratum)
+            if (positions[rows] == positions[rows[0]]).all():
+                out[rows] = self[rows]._maximum_by_bounds(positions[rows[0]])
+                rest[rows] = False
         others = np.flatnonzero(rest)
-        for own in blocks_of(len(others), groups.sizes.max()) if len(others) else ():
-            some = self[others[own]]
-            every = some.steps()[0]
-            raw = np.maximum(_times(some.loads, self.baseline.value, every), 0.0)
-            out[others[own]] = in_force(
-                np.maximum.accumulate(raw, axis=1), every, positions[others[own]]
-            )
+        for block in blocks_of(len(others), groups.sizes.max()) if len(others) else ():
+            rows = others[block]
+            out[rows] = self[rows]._maximum_of_whole_curves(positions[rows])
         return out
 
-    def _highest(self, rows: Array, start: int, positions: Array) -> Array:
-        """The running maximum of some rows of one stratum, which begins at the position `start`."""
+    def _maximum_of_whole_curves(self, positions: Array) -> Array:
+        every = self.steps()[0]
+        raw = np.maximum(_times(self.loads, self.baseline.value, every), 0.0)
+        return in_force(np.maximum.accumulate(raw, axis=1), every, positions)
+
+    def _maximum_by_bounds(self, positions: Array) -> Array:
+        """The running maximum of many curves of one stratum, at a few (k,) shared `positions`."""
         self.table.check_kept(None)
-        loads, best, out = (
-            self.loads[rows],
-            np.zeros(len(rows)),
-            np.zeros((len(rows), len(positions))),
-        )
+        start = self.table.groups.starts[self.strata[0]]
+        best, out = np.zeros(len(self)), np.zeros((len(self), len(positions)))
         for position in np.unique(positions[positions >= 0]):
-            best, start = self.baseline.highest(loads, start, position + 1, best), position + 1
+            best = self.baseline.highest(self.loads, start, position + 1, best)
             out[:, positions == position] = best[:, None]
+            start = position + 1
         return out
 
     def variance(self, positions: Array) -> Array:

@@ -169,7 +169,7 @@ def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, bool]:
     """
     if not len(matrix):
         return np.zeros(rhs.shape), True
-    # Cholesky's method loses nothing to unequal units (van der Sluis 1969); eigenvalues do.
+    # Cholesky's method loses nothing to unequal units, but eigenvalues do.
     _, solution, failed = lapack.dposv(matrix, rhs, lower=1)
     if not failed:
         return solution, True

@@ -67,13 +67,14 @@ class SortedRows:
         self._terms[0] = weights[order]
         np.multiply(self._x, self._terms[0], out=self._terms[1:])
 
+        # A slot's events are the sorted rows first:stop, so T is at stop - 1 and R at first - 1.
         events = (key & 1).nonzero()[0]
         own = key[events]
         first, stop = key.searchsorted(own), key.searchsorted(own, "right")
         count = stop - first
         self._weight = deaths[-own >> 1] / count
         f = (events - first) / count * efron
-        survivors = np.ones(len(x) + 1, bool)
+        survivors = np.ones(len(x) + 1, bool)  # R is zero where the events head their stratum
         survivors[self._strata.bounds] = False
         survivors = survivors[first]
         self._places = np.array([stop - 1, first - survivors])

@@ -49,6 +49,7 @@ nav:
       - reference-results.md
       - reference-models.md
       - validation.md
+      - Upgrading: upgrading.md
       - simulations.md
       - performance.md
       - dask.md

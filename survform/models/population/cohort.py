@@ -15,17 +15,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.data.response import Surv
 from survform.data.values import Dates, Days, Factor, Value, to_numbers
 from survform.episodes.split import Pieces, cut_on_clock
 from survform.errors import DataError, FormulaError, OptionError, listing, warn
 from survform.formula.frame import ModelFrame
 from survform.formula.operators import as_dates
 from survform.formula.request import Request
-from survform.models.population.rates import CALENDAR, OLDEST, YEAR, RateTable
+from survform.models.population.rates import CALENDAR, OLDEST, RateTable
+from survform.models.population.units import YEAR
 from survform.numerics import Array
 
 _BLOCK = 2**20  # pieces of follow-up that are held at once
 _FEWEST_DAYS = 50  # follow-up that never passes this is more likely to be in years
+_OPEN_BAND = 85  # life tables often end with one band for this age and over, so none is missing
+_MOST_TIME_OUTSIDE = 0.05  # the share of follow-up at ages that the table lacks
+_MOST_ENTRIES_OUTSIDE = 0.2  # the share of subjects who enter long before or after its years
+_YEARS_OF_GRACE = 10  # mortality changes little in this time
+_CHILDHOOD = 5  # the ages of a younger cohort are too close to 0 to be told from follow-up
+_IN_STEP = 0.5  # the correlation above which times are taken to follow age or the calendar
 
 
 class Matching:
@@ -61,8 +69,12 @@ class Matching:
                     f"it is, as in rmap={{{name!r}: 'its column'}}."
                 )
 
-    def cohort(self, request: Request, frame: ModelFrame) -> Cohort:
-        """The rows of the frame, each in its place in the table."""
+    def cohort(self, request: Request, frame: ModelFrame, horizon: float | None = None) -> Cohort:
+        """The rows of the frame, each in its place in the table.
+
+        It warns if their follow-up does not suit the table. With a `horizon`, in days, every row
+        is taken to be followed for that long.
+        """
 
         def read(name: str) -> tuple[Value, str]:
             given, value = request.per_row[_argument(name)], request.row_argument(_argument(name))
@@ -76,7 +88,12 @@ class Matching:
         year = table.year_name
         date = np.zeros(len(frame)) if year is None else _date_in_days(*read(year))
         cohort = Cohort(table, cell, age, date)
-        cohort.warn_if_outside()
+        response = frame.response
+        start = np.zeros(len(frame)) if response.entry is None else response.entry
+        stop = response.time if horizon is None else np.full(len(frame), horizon)
+        if not cohort.warn_of_time_scale(response):
+            cohort.warn_of_years(start)
+            cohort.warn_of_ages(start, stop)
         return cohort
 
 
@@ -89,16 +106,67 @@ class Cohort:
     age: Array
     date: Array
 
-    def warn_if_outside(self) -> None:
-        """The nearest cell holds beyond the edges, but that is no basis for a whole analysis."""
-        table, first = self.table, new_years(self.table.years[:1])[0]
-        last = new_years(table.years[-1:] + max(np.diff(table.years).max(initial=0), 10))[0]
-        if len(table.years) > 1 and ((self.date < first - 10 * YEAR) | (self.date > last)).all():
-            years = Dates(np.array([self.date.min(), self.date.max()])).to_stamps().year
+    def warn_of_time_scale(self, response: Surv) -> bool:
+        """Warn, and return True, if the times seem to be ages or dates.
+
+        Follow-up is added to the age and the date at time 0, which would then count twice.
+        """
+        first = response.time if response.entry is None else response.entry
+        name = response.names["time" if response.entry is None else "entry"]
+        grown = np.median(self.age) > _CHILDHOOD * YEAR
+        # Ages are often recorded in completed years, hence the slack of one year.
+        in_days = _runs_on(first, self.age, YEAR)
+        in_years = _runs_on(first, self.age / YEAR, 1.0) and response.time.max() <= OLDEST
+        if grown and (in_days or in_years):
             warn(
-                f"The subjects enter between {years[0]} and {years[1]}, but the rate table runs "
-                f"from {table.years[0]:g} to {table.years[-1]:g}, so its nearest year is used. "
+                f"{name} looks like an age, but with a rate table each time is added to the age "
+                "and the date in rmap, so age is counted twice. Give days since entry, or keep "
+                "age in days as the time scale, with rmap={'age': 0, 'year': the date of birth}."
+            )
+            return True
+        dated = self.table.year_name is not None and response.entry is not None
+        if dated and np.ptp(self.date) > 0 and (np.abs(first - self.date) <= YEAR).all():
+            warn(
+                f"{name} looks like a date, but with a rate table each time is added to the age "
+                "and the date in rmap. Give days since entry."
+            )
+            return True
+        return False
+
+    def warn_of_years(self, start: Array) -> None:
+        """The nearest year holds beyond the edges, but that is no basis for a whole analysis."""
+        years = self.table.years
+        if len(years) < 2:
+            return
+        first = new_years(years[:1] - _YEARS_OF_GRACE)[0]
+        last = new_years(years[-1:] + max(np.diff(years).max(), _YEARS_OF_GRACE))[0]
+        entered = self.date + start
+        if np.mean((entered < first) | (entered > last)) > _MOST_ENTRIES_OUTSIDE:
+            span = Dates(np.array([entered.min(), entered.max()])).to_stamps().year
+            warn(
+                f"The subjects enter between {span[0]} and {span[1]}, but the rate table runs "
+                f"from {years[0]:g} to {years[-1]:g}, so its nearest year is used. "
                 "Check the dates, or extend the table."
+            )
+
+    def warn_of_ages(self, start: Array, stop: Array) -> None:
+        """Warn if much of the follow-up is at ages that the table does not reach."""
+        ages = self.table.ages
+        total = np.sum(stop - start) / YEAR
+        if len(ages) < 3 or not total > 0:  # with so few bands, the last is surely open
+            return
+        # The last band is taken to be as wide as the one before.
+        oldest = np.inf if ages[-1] >= _OPEN_BAND else 2 * ages[-1] - ages[-2]
+        entry_age = (self.age + start) / YEAR
+        exit_age = (self.age + stop) / YEAR
+        inside = np.clip(exit_age, ages[0], oldest) - np.clip(entry_age, ages[0], oldest)
+        outside = 1 - inside.sum() / total
+        if outside > _MOST_TIME_OUTSIDE:
+            warn(
+                f"Follow-up runs from age {entry_age.min():.0f} to {exit_age.max():.0f}, but the "
+                f"rate table's bands start at {ages[0]:g} to {ages[-1]:g}. So {outside:.0%} of it "
+                "takes the rate of the nearest age, which may be far from its own. Extend the "
+                "table to those ages."
             )
 
     def pieces(self, rows: Array, start: Array, stop: Array) -> tuple[Pieces, Array]:
@@ -122,6 +190,15 @@ class Cohort:
             pieces, rate = self.pieces(rows[block], start[block], stop[block])
             total[block] = np.bincount(pieces.row, rate * (pieces.stop - pieces.start))
         return total
+
+
+def _runs_on(times: Array, clock: Array, slack: float) -> bool:
+    """Whether `times` are readings of the `clock`: never much below it, and rising with it."""
+    if (times < clock - slack).any():
+        return False
+    if np.ptp(times) == 0 or np.ptp(clock) == 0 or len(times) < 10:  # too few for a correlation
+        return bool((times <= clock + slack).all())
+    return bool(np.corrcoef(times, clock)[0, 1] > _IN_STEP)
 
 
 def check_days(times: Array, name: str, unit: str | None = None) -> None:

@@ -259,8 +259,12 @@ def survexp(
         raise OptionError("Give times=, in days, or a follow-up time on the left of the ~.")
     read_as_follow_up(request)
     frame = model_frame(request, _ACCEPTS)
-    cohort, follow_up = matching.cohort(request, frame), frame.response.time
+    follow_up = frame.response.time
     check_days(follow_up, frame.response.names["time"], frame.response.unit)
+    horizon = None
+    if method == "ederer":  # everyone is followed to the last of the times
+        horizon = float(np.max(follow_up if times is None else read_times(times)))
+    cohort = matching.cohort(request, frame, horizon)
     if method not in _POWERS:
         cumhaz = cohort.cumhaz(np.zeros(len(frame)), follow_up)
         values = cumhaz if method == "individual.h" else np.exp(-cumhaz)

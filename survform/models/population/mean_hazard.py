@@ -23,7 +23,7 @@ import numpy as np
 from survform import limits
 from survform.data.values import Factor
 from survform.models.population.cohort import Cohort
-from survform.models.population.rates import YEAR
+from survform.models.population.units import YEAR
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 

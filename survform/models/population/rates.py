@@ -12,22 +12,18 @@ from survform.core.result import Result, make_summary
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, is_missing, level_label, to_numbers
 from survform.errors import DataError, OptionError, check_text, listing
+from survform.models.population.units import YEAR, check_rate_units
 from survform.numerics import Array
 from survform.report.table import Table, format_number
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
-YEAR = 365.25
-"""The days in a year of age, and in the year to which a rate refers."""
-
 OLDEST = 150
 """An age beyond this is not in years."""
 
 CALENDAR = (1600, 2400)
 """A number outside this range is not a calendar year."""
-
-_HIGHEST_RATE = 12.0  # a life expectancy of a month
 
 
 class RateTable(Result):
@@ -50,7 +46,8 @@ class RateTable(Result):
     Notes
     -----
     A rate holds until the next age or year of the table, so bands and periods may have any width.
-    Beyond the table's edges the nearest cell holds.
+    Beyond the table's edges the nearest cell holds, with a warning if much of the follow-up lies
+    there. Rates that look like daily hazards, or like probabilities, also get a warning.
 
     Examples
     --------
@@ -80,7 +77,8 @@ class RateTable(Result):
         self.levels = {name: factor.labels for name, factor in keys.items()}
         codes = [*(factor.codes for factor in keys.values()), age_codes, year_codes]
         order = self._order_of_cells(codes)
-        rates = _checked_rates(to_numbers(values[rate], rate), rate, columns.index)
+        rates = to_numbers(values[rate], rate)
+        check_rate_units(rates, rate, columns.index, ages[age_codes])
         self.rates = rates[order].reshape(-1, len(ages), len(years))
 
     @property
@@ -193,20 +191,6 @@ def _complete(columns: Columns, name: str) -> Value:
             f"{listing(columns.index[gaps][:6])}. Fill it in."
         )
     return value
-
-
-def _checked_rates(rates: Array, name: str, index: pd.Index) -> Array:
-    if (bad := (rates < 0) | np.isinf(rates)).any():
-        raise DataError(
-            f"{name} must be finite and not negative, but holds {listing(rates[bad])} at index "
-            f"{listing(index[bad][:6])} of the rate table. Correct those rows."
-        )
-    if rates.max() > _HIGHEST_RATE:
-        raise DataError(
-            f"{name} reaches {rates.max():g}, too high for a hazard per person-year. If the rates "
-            "are per 1,000 or per 100,000, divide them by that."
-        )
-    return rates
 
 
 def _check_ages(ages: Array, name: str) -> None:

@@ -34,6 +34,7 @@ from survform.tools.contrast_results import ContrastResults
 from survform.tools.covariates import (
     Covariate,
     check_known,
+    columns_in,
     columns_of,
     design_rows,
     shown,
@@ -66,12 +67,13 @@ def contrast(
         upper quartile (the higher value, if it has only two).
     reference : value, optional
         By default the first level that a factor has in the data. For a number it is the lower
-        quartile, or the median if `values` are given.
+        quartile, or the median if `values` are given. It warns if the formula has another
+        reference level, or if the default values lie on one side of a cut-point.
     at : dict, optional
         Values of other columns, which are crossed, the first key varying slowest. A factor that
         interacts with `variable` and is left out gets a row for each level, and such a number is
-        held at its median. Under ``tvc()`` or ``tt()``, ``"time"`` gives the times; by default
-        the median event time.
+        held at its median, with a warning if it stands for groups. Under ``tvc()`` or ``tt()``,
+        ``"time"`` gives the times; by default the median event time.
     pairwise : bool
         Compare all pairs of `values`, each later one against each earlier one.
     adjust : {"holm", "bonferroni", "tukey"}, optional
@@ -126,7 +128,12 @@ def contrast(
             f"{size} comparison(s){' at each setting' * (len(families) > 1)}. "
             "The limits are not."
         )
-    if (table["std_err"] == 0)[table["value"] != table["reference"]].any():
+    compared = table[table["value"] != table["reference"]]
+    assumed = compared["std_err"] == 0
+    quantiles = bool(chosen) and not change.covariate.is_discrete
+    if quantiles and len(compared) and (assumed & (compared["difference"] == 0)).all():
+        notes += _warn_of_flat_range(change, pairs)
+    elif assumed.any():
         notes.append(
             "Where the error is 0, the model's terms do not tell the two values apart, so the "
             "result is assumed and not estimated."
@@ -308,6 +315,7 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
             _need_rows(covariate, f"at={{{other!r}: ...}}")
             settings[other] = covariate.quantiles([0.5])
             how = f"is held at its median, {shown(settings[other][0])}"
+            _warn_of_hidden_levels(change, covariate, settings[other][0])
         else:
             settings[other], how = covariate.levels, "takes each of its levels"
         notes.append(f"The effect depends on {other}, which {how}.")
@@ -319,6 +327,65 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
             "For others, use at={'time': [...]}."
         )
     return settings, notes
+
+
+def _warn_of_hidden_levels(change: Change, modifier: Covariate, median: Any) -> None:
+    """A median stands for a number's range, but not for groups that are coded as numbers."""
+    recipe = change.fit.model.recipe
+    variables = recipe.designs[""].variables
+    cuts = [
+        label
+        for term in change.terms
+        for label in term.variables
+        if variables[label].levels
+        and columns_in(recipe, [variables[label].source]) == [modifier.name]
+    ]
+    if len(modifier.distinct) < 2 or not (modifier.is_discrete or cuts):
+        return
+    ends = ", ".join(map(shown, modifier.plain(modifier.distinct[[0, -1]])))
+    others = "both of its values" if modifier.is_discrete else f"other levels of {cuts[0]}"
+    warn(
+        f"The effect of {change.covariate.name} depends on {modifier.name}, and is given only at "
+        f"its median, {shown(median)}. For {others}, give at={{{modifier.name!r}: [{ends}]}}."
+    )
+
+
+def _warn_of_flat_range(change: Change, pairs: list[tuple[Any, Any]]) -> list[str]:
+    """Say that the values chosen by default lie on one side of a cut-point."""
+    covariate = change.covariate
+    value, reference = map(shown, pairs[0])
+    least, most = map(shown, covariate.plain(covariate.distinct[[0, -1]]))
+    note = (
+        f"The model's terms are the same at {covariate.name} = {value} and {reference}, as when "
+        "both lie on one side of a cut-point, so the difference of 0 is not an estimate. Choose "
+        f"values on either side, as in values={most}, reference={least}."
+    )
+    warn(note)
+    return [note]
+
+
+def _warn_of_other_reference(covariate: Covariate, levels: list[Any]) -> list[str]:
+    """Say so if the formula codes a factor against another level than its first in the data."""
+    recipe = covariate.fit.model.recipe
+    design = recipe.designs[""]
+    for term in design.terms:
+        main_effect = len(term.variables) == 1 and not term.special
+        if not main_effect or columns_of(recipe, [term]) != [covariate.name]:
+            continue
+        if not design.variables[term.variables[0]].levels:
+            continue
+        # The reference is the one level for which all the term's columns are 0.
+        coding = design_rows(recipe, [term], {covariate.name: levels})[:, term.columns]
+        baseline = np.flatnonzero(~coding.any(axis=1))
+        if len(baseline) == 1 and baseline[0] > 0:
+            note = (
+                f"The reference is {shown(levels[0])}, the first level of {covariate.name} in the "
+                f"data, but that of {term.label} is {shown(levels[baseline[0]])}. To compare with "
+                f"that, give reference={levels[baseline[0]]!r}."
+            )
+            warn(note)
+            return [note]
+    return []
 
 
 def _event_times(fit: Any) -> Array:
@@ -350,7 +417,7 @@ def _need_rows(covariate: Covariate, remedy: str) -> None:
 def pairs_of(
     covariate: Covariate, values: Any, reference: Any, pairwise: bool
 ) -> tuple[list[tuple[Any, Any]], list[str]]:
-    """Each (value, reference), and a note on those that are quantiles."""
+    """Each (value, reference), and notes on those that the caller left to us."""
     name, levels = covariate.name, covariate.levels
     if levels is None and covariate.is_discrete:
         levels = covariate.plain(covariate.distinct)
@@ -370,9 +437,10 @@ def pairs_of(
         if more:
             raise OptionError("reference must be one value. For all pairs, use pairwise=True.")
     if levels is not None:
+        notes = _warn_of_other_reference(covariate, levels) if reference is None else []
         reference = levels[0] if reference is None else reference
         values = [level for level in levels if level != reference] if values is None else values
-        return [(value, reference) for value in values], []
+        return [(value, reference) for value in values], notes
     if values is not None and reference is not None:
         return [(value, reference) for value in values], []
     _need_rows(covariate, "values= and reference=")

@@ -50,6 +50,7 @@ CODINGS = [
 
 
 @pytest.mark.parametrize("verb", [sf.coxph, sf.survreg])
+@pytest.mark.filterwarnings("ignore:The reference is squamous")
 def test_the_coding_does_not_matter(veteran, verb):
     fits = [verb(Y + right, veteran) for right in CODINGS]
     for name in ("celltype", "karno", "trt"):

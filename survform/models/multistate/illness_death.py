@@ -45,7 +45,8 @@ def illness_death(
     Parameters
     ----------
     illness, death : str
-        Responses such as ``"Surv(ptime, pstat)"``. Either may have an entry time.
+        Responses such as ``"Surv(ptime, pstat)"``. Either may have an entry time. For someone who
+        never fell ill, the time of illness may be later than that of death.
     data : DataFrame or dict
         A row for each subject. It is never changed.
     id : str, optional
@@ -153,7 +154,8 @@ def _reconciled(
     ill, died, end = first.event, second.event, second.time
     close = np.abs(first.time - end) <= NEAR_TIE * np.abs(end).mean()
     onset, names = np.where(close, end, first.time), (first.names["time"], second.names["time"])
-    _refuse(onset > end, table, "{} is after {}".format(*names), "Correct the times.")
+    # A censored time of illness says only that there was none, and may be the end of the study.
+    _refuse(ill & (onset > end), table, "{} is after {}".format(*names), "Correct the times.")
     both = ill & died & close
     if same_time is None:
         remedy = (

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from survform.data.values import Factor
-from survform.errors import DataError, OptionError, listing
+from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
+
+_FEWEST_COINCIDENCES = 10  # fewer rows than this may follow an event by chance
 
 
 def history_faults(subject: Array, start: Array, stop: Array) -> tuple[Array, Array, Array]:
@@ -42,6 +44,43 @@ def subject_ends(frame: ModelFrame) -> tuple[Array, Array]:
             "leave a gap. Each must start where the one before stops; surv_check lists the faults."
         )
     return previous, np.bincount(previous + 1, minlength=n + 1)[1:] == 0
+
+
+def check_first_events(frame: ModelFrame, verb: str) -> None:
+    """Refuse start-stop rows that go on after an event, where a subject can have only one.
+
+    Clusters are taken to be subjects if none of them ever has two rows at risk at once, as a
+    family or a centre would. Without clusters there is only a sign of it, which gets a warning.
+    """
+    y = frame.response
+    if y.entry is None:
+        return
+    remedy = (
+        f"{verb} is for each subject's first event. Remove the later rows or, for events that "
+        "recur or follow one another, use coxph or survfit with id=."
+    )
+    if "cluster" not in frame.groups:
+        if _enter_at_events(y.entry, y.time[y.event]):
+            warn(f"Many rows start just as another ends in an event, as if they followed. {remedy}")
+        return
+    previous, gap, overlap = history_faults(frame.groups["cluster"].codes, y.entry, y.time)
+    after_event = (previous >= 0) & y.event[previous]
+    one_history = (after_event & ~gap).any() or after_event.sum() >= _FEWEST_COINCIDENCES
+    if one_history and not overlap.any():
+        raise DataError(
+            f"Follow-up goes on after an event in {after_event.sum():,} row(s), at index "
+            f"{listing(frame.index[after_event][:6])}. {remedy}"
+        )
+
+
+def _enter_at_events(entry: Array, event_times: Array) -> bool:
+    """Whether far more of the times of late entry are event times than rounding would explain."""
+    matched = np.isin(np.unique(entry)[1:], event_times)
+    if matched.sum() < _FEWEST_COINCIDENCES:
+        return False
+    # An unrelated time meets an event time about as often as one event meets another.
+    by_chance = pd.Series(event_times).duplicated(keep=False).mean()
+    return bool(matched.mean() > 0.3 + 3 * by_chance)
 
 
 @advising

@@ -13,6 +13,7 @@ import numpy as np
 from survform.core.likelihood import Estimate
 from survform.data.response import Surv
 from survform.data.status import find_state
+from survform.episodes.check import check_first_events
 from survform.errors import DataError
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
@@ -66,7 +67,8 @@ def crr(
         Groups within which the censoring distribution is estimated, for when censoring depends on a
         covariate. By default all rows, of all strata, share one.
     cluster : str or array_like, optional
-        The independent unit of each row. If subjects have several rows, name them here.
+        The independent unit of each row. If subjects have several rows, name them here. Only a
+        subject's last row may end in an event.
     tt : callable, list or dict, optional
         The function ``f(x, t)`` for the tt() terms, as in `coxph`.
     weights : str or array_like, optional
@@ -165,6 +167,7 @@ class FineGray(ModelInTime):
         if isinstance(endog, Request):
             endog.status_is_state = True
         super().__init__(endog, exog, **rows)
+        check_first_events(self.frame, "crr")
         causes = self.endog.states or ["1"]
         self.cause_code = find_state(cause, causes, "cause") + 1
         self.cause = causes[self.cause_code - 1]

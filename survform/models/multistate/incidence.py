@@ -13,6 +13,7 @@ import pandas as pd
 from survform.core.result import make_summary
 from survform.core.states import Occupancy, StateTables, note_stuck, standard_errors
 from survform.data.arguments import read_time
+from survform.episodes.check import check_first_events
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
@@ -139,6 +140,7 @@ def cuminc(
         raise DataError(
             "The response names no cause. Write Surv(time, cause), with 0 for censored."
         )
+    check_first_events(frame, "cuminc")
     if start_time is not None:
         start_time = read_time(start_time, "start_time")
     dependent = frame.sampling_weights or "cluster" in frame.groups

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from survform import limits
 from survform.data.status import find_state
 from survform.episodes.check import subject_ends
-from survform.errors import DataError, OptionError, check_text, listing
+from survform.errors import DataError, OptionError, check_flag, check_text, listing
 from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.parser import names_in
@@ -34,6 +35,7 @@ def finegray(
     prefix: str = "fg",
     count: str | None = None,
     id: Any = None,
+    timefix: bool = True,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -57,6 +59,9 @@ def finegray(
         The name for a column that numbers the rows added to each original row, which has 0.
     id : str or array, optional
         Whose each row is. Start-stop rows need it.
+    timefix : bool
+        Treat times that differ only by rounding error as tied, unless the formula has
+        ``Surv(..., timefix=FALSE)``. With False, write that in the formula of the Cox fit too.
     weights : str or array, optional
         Case weights, which multiply `fgwt`. As in R, a bare column does not enter the censoring
         curve. `Counts` do, as the rows that they stand for would.
@@ -109,7 +114,8 @@ def finegray(
     text = f"{whole.expanded.response.text} ~ {strata}"
     request = Request(text, whole.columns, missing=missing, context=context, **shared)
     request.status_is_state = True
-    frame = model_frame(request, _ACCEPTS)
+    accepts = replace(_ACCEPTS, merge_ties=check_flag("timefix", timefix))
+    frame = model_frame(request, accepts)
     causes = list(frame.response.states or ())
     code = 0 if etype is None else find_state(etype, causes, "etype")
     if not (wanted := frame.response.status == code + 1).any():

@@ -35,7 +35,7 @@ from survform.inference.intervals import (
 )
 from survform.inference.tails import critical_value
 from survform.numerics import Array, ratio
-from survform.numerics.kernels import KERNELS, kernel_weights, reference_bandwidth
+from survform.numerics.kernels import KERNELS, kernel_weights, reference_bandwidth, smoothed_limits
 from survform.numerics.steps import (
     crossing_times,
     median_slopes,
@@ -523,7 +523,8 @@ class Curves(Result):
         -------
         DataFrame
             For each `group` and `time`, the `hazard`, its `std_err`, and the limits `lower` and
-            `upper`; NaN outside follow-up. ``attrs["bandwidth"]`` holds each group's bandwidth.
+            `upper`. All are NaN outside follow-up, and so are the limits where no event lies within
+            a bandwidth. ``attrs["bandwidth"]`` holds each group's bandwidth.
 
         Notes
         -----
@@ -557,8 +558,7 @@ class Curves(Result):
         value, variance = self._smooth(time[0], width, ends, kernel)
         inside = (time >= start[group]) & (time <= ends[1][group])
         value, std_err = np.where(inside, [np.maximum(value, 0), np.sqrt(variance)], np.nan)
-        bounds = positive_limits(value, std_err, critical_value(self.alpha))
-        lower, upper = np.where(value > 0, bounds, np.nan)
+        lower, upper = smoothed_limits(value, std_err, critical_value(self.alpha))
         out = self._frame(group, time=time, hazard=value, std_err=std_err, lower=lower, upper=upper)
         out.attrs["bandwidth"] = dict(zip(self.groups, width.tolist(), strict=True))
         return out

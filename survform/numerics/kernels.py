@@ -44,6 +44,22 @@ def kernel_weights(
     return rows, (1 - x**2) ** power * ((scale * m2)[group] - (scale * m1)[group] * x)
 
 
+def smoothed_limits(
+    hazard: Array, std_err: Array, multiplier: float | Array
+) -> tuple[Array, Array]:
+    """Confidence limits h exp(-+ z se / h) for a smoothed hazard; NaN where no event bears on it.
+
+    Under positive weights se / h is at most 1, which is that of a single event. The weights of a
+    boundary kernel can cancel, so that h is near 0 while se is not, and exp(z se / h) has no bound.
+    There the upper limit lies as many standard errors above h as it does for a single event.
+    """
+    relative = ratio(std_err, hazard, np.inf)
+    lower = hazard * np.exp(-multiplier * relative)
+    upper = hazard + np.maximum(hazard, std_err) * np.expm1(multiplier * np.minimum(relative, 1))
+    informed = (hazard > 0) | (std_err > 0)
+    return np.where(informed, lower, np.nan), np.where(informed, upper, np.nan)
+
+
 def _moment(power: int, order: int, left: Array, right: Array) -> Array:
     integral = (Polynomial([1, 0, -1]) ** power * Polynomial.basis(order)).integ()
     return np.asarray(integral(right) - integral(left))

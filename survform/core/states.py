@@ -295,7 +295,7 @@ class StateCurves(StateTables):
             )
         probs, values = read_probs(probs), self._values
         survival, steps = values.probability[:, 0], (values.timeline.curves, values.timeline.time)
-        error = np.where(survival > 0, values.std_err[:, 0], np.nan)
+        error = np.where(survival > 0, self._errors(np.arange(len(survival)))[:, 0], np.nan)
         low, high = closing_limits(survival, error, self.alpha, self.conf_type)
         table = {"group": pd.array(self.groups, dtype="str").repeat(len(probs))}
         table["prob"] = np.tile(probs, len(self.groups))

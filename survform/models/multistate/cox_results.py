@@ -45,7 +45,7 @@ class MultiStateCoxResults(LikelihoodResults):
     ratio_name = "HR"
     prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
     _prediction_options = dict.fromkeys(
-        ("state", "istate", "p0", "start_time", "variance"), "probability"
+        ("state", "istate", "p0", "start_time", "variance", "stype"), "probability"
     )
     _paths: type[CovariatePaths] = CovariatePaths
 

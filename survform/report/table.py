@@ -10,6 +10,8 @@ from typing import Any
 
 import pandas as pd
 
+_ASTRONOMICAL = 1e50  # a ratio that stands for infinity
+
 
 def format_number(value: float, digits: int = 4) -> str:
     """`digits` significant digits, but never fewer than all those before the point."""
@@ -48,7 +50,9 @@ def pvalue_text(value: float) -> str:
 
 def format_interval(estimate: float, lower: float, upper: float, digits: int = 2) -> str:
     """Such as "1.30 (0.88, 1.93)", with "NE" for what is not estimable."""
-    if math.isnan(estimate):
+    # A ratio whose limits are 0 and infinity is merely where a diverging fit stopped.
+    unbounded = 0 <= lower < 1 / _ASTRONOMICAL and upper > _ASTRONOMICAL
+    if math.isnan(estimate) or unbounded:
         return "NE"
     values = estimate, lower, upper
     # Add decimals until the limits can be told from the estimate, and the estimate from zero.

@@ -187,12 +187,20 @@ class FrailtyProfile:
         return SparseMeans(self.engine, np.arange(n), self.codes, np.ones(n), self.size)
 
     def scores(self, beta: Array) -> Array:
-        """(n, p): the rows' contributions to the profile score, to be added up within groups."""
+        """(n, p): the derivative of the profile score by the log of each row's weight."""
         self(beta)
-        engine, sensitivity = self.engine, self.sensitivity[self.codes]
-        offset = self.effects[self.codes] + (0.0 if engine.offset is None else engine.offset)
-        martingale = engine.observed - self.hazards.expected
-        return (
-            engine.using(engine.x + sensitivity, offset).scores(beta)
-            - martingale[:, None] * sensitivity
-        )
+        # The frailties move with the coefficients, so the predictor's slope is not x alone. The
+        # predictor itself goes in as an offset.
+        slope = self.engine.x + self.sensitivity[self.codes]
+        predictor = self.engine.predictor(beta) + self.effects[self.codes]
+        return self.engine.using(slope, predictor).scores(np.zeros(len(beta)))
+
+    def group_scores(self, beta: Array) -> Array:
+        """(n, p): the rows' shares of their groups' profile scores, for a sandwich variance.
+
+        A group brings its penalty with it. At the maximum, the penalty's slope is the sum of the
+        group's martingale residuals, so each row takes its own residual's share.
+        """
+        scores = self.scores(beta)
+        martingale = self.engine.observed - self.hazards.expected
+        return scores - martingale[:, None] * self.sensitivity[self.codes]

@@ -208,6 +208,9 @@ class CoxPH(ModelInTime, PenalizableModel):
         return self.by_row((self.frailty_effects if frail else self.likelihood).scores(working))
 
     def score_columns(self, working: Array) -> Callable[[slice], Array] | None:
+        if self.penalty_part is not None and self.penalty_part.theta:
+            scores = self.by_row(self.frailty_effects.group_scores(working))
+            return lambda columns: scores[:, columns]
         if self.time_effects or self.frailty_term or type(self.engine) is not PartialLikelihood:
             return None
         return self.engine.score_columns(self.engine.hazards_at(working))

@@ -33,6 +33,8 @@ class Model(lineage.Model):
     """
 
     accepts: ClassVar[Accepts]
+    _coding_note: str | None = None
+    """Why a combination of coefficients depends on how the formula codes them, if it does."""
     _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
     _robust_for: ClassVar[tuple[str, ...]] = ("sampling_weights", "recurrent")
     """The properties of a frame that, like clusters, call for a robust variance."""

@@ -221,6 +221,8 @@ class Change:
         for label, fit, matrix in self._predictors(x, times):
             matrix = matrix[:size] - matrix[size:]
             self._check_estimable(fit, matrix, label, described)
+            if self.fit.model._coding_note and (np.count_nonzero(matrix, axis=1) > 1).any():
+                warn(self.fit.model._coding_note)
             numbers = _estimates(fit, matrix, shift, times, alpha)
             parts.append(pd.DataFrame(label | described | numbers))
         return pd.concat(parts, ignore_index=True)

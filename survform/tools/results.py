@@ -93,6 +93,8 @@ class RegressionResults(Fit):
                 f"{listing(np.array(names)[aliased])} is aliased, so it cannot be tested. "
                 "Leave it out of the hypothesis."
             )
+        if self.model._coding_note and (np.count_nonzero(hypothesis.matrix, axis=1) > 1).any():
+            warn(self.model._coding_note)
         return hypothesis
 
     def _independent(self, given: Any, terms: Any) -> Hypothesis:

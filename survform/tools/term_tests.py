@@ -219,6 +219,8 @@ def variable_tests(self: Any, test: str = "wald") -> TestTable:
             notes = ["The fit does not hold its rows, so curvature is not tested."]
         elif len(bends := _bends(covariate, curved)):
             matrices[name, "nonlinear"] = bends
+    if self.model._coding_note and any(len(rows) > 1 for rows in matrices.values()):
+        notes.append(self.model._coding_note)
     for note in notes:
         warn(note)
     hypotheses = [zero_hypothesis(self, rows, ", ".join(key)) for key, rows in matrices.items()]

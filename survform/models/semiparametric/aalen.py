@@ -113,6 +113,16 @@ class AalenAdditive(EstimatingModel):
             )
 
     @property
+    def _coding_note(self) -> str | None:  # type: ignore[override]
+        if self.options.get("test") == "nrisk":
+            return None
+        return (
+            "Each coefficient of aareg averages over time with weights of its own, so a result "
+            "that combines several depends on the reference level or the basis. Fit with "
+            "test='nrisk', which weights them all alike."
+        )
+
+    @property
     def _nmin(self) -> int:
         given, scaling = self.options["nmin"], self.scaling
         return 3 * (len(scaling.scale) - scaling.intercept) if given is None else given

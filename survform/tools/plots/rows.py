@@ -9,17 +9,21 @@ import pandas as pd
 
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, read_column
-from survform.formula.evaluate import Scope
+from survform.formula.evaluate import Scope, special_name
 from survform.formula.parser import names_in, parse
 from survform.formula.request import row_value
+from survform.formula.specials import Special
 
 
 def row_values(fit: Any, given: Any) -> Value:
     request = fit.model.request
     if isinstance(given, str):
-        return row_value(Scope(Columns(request.columns), request.context), given)[
-            fit.model.frame.positions
-        ]
+        scope = Scope(Columns(request.columns), request.context)
+        if special_name(node := parse(given)) == "strata":  # a factor, in an interaction
+            strata = scope.column(node)
+            assert isinstance(strata, Special)
+            return strata.value[fit.model.frame.positions]
+        return row_value(scope, given)[fit.model.frame.positions]
     if len(given) == fit.nobs != len(request.columns):
         labels = fit.model.frame.index
         if isinstance(given, pd.Series) and labels.is_unique and labels.isin(given.index).all():

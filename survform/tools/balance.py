@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _NEGLIGIBLE = 0.1  # the customary bound on a standardised difference
+_ROUNDING = 1e-9  # a standard deviation below this share of the overall one is 0
 
 
 def effective_sizes(codes: Array, weights: Array) -> Array:
@@ -43,7 +44,7 @@ class Balance(Result):
     A difference is the second group's mean less the first's or, for more groups, the highest
     less the lowest. Both before and after, it is divided by one unweighted standard deviation:
     the root of the groups' mean variance, or for "att" that of the treated. The variance of a 0/1
-    column is p (1 - p).
+    column is p (1 - p). Where that standard deviation is 0, the one of all rows is used.
     """
 
     def __init__(
@@ -67,8 +68,12 @@ class Balance(Result):
         variance = means(ones, (x - before[codes]) ** 2)
         variance[:, ~binary] *= ratio(sizes, sizes - 1)[:, None]
         spread = np.sqrt(variance[1] if treated_only else variance.mean(axis=0))
+        # A column that is constant within the groups that set the scale takes that of all rows,
+        # and one that is the same for everyone is balanced.
+        overall = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+        spread = np.where(spread > _ROUNDING * overall, spread, overall)
         table = {
-            name: ratio(at[1] - at[0] if len(at) == 2 else np.ptp(at, axis=0), spread, np.nan)
+            name: (at[1] - at[0] if len(at) == 2 else np.ptp(at, axis=0)) / spread
             for name, at in (("before", before), ("after", means(weights, x)))
         }
         self._table = pd.DataFrame(table, pd.Index(list(covariates), name="covariate"))

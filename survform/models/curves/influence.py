@@ -16,6 +16,7 @@ from numpy.polynomial.polynomial import polyval
 from survform.inference.sampling import Sampling
 from survform.inference.survey import Replicates
 from survform.numerics import Array, ratio
+from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets, ranges
 
@@ -147,11 +148,26 @@ class CurveRows:
         scheme = None if self.sampling is None else self.sampling.scheme
         return scheme if isinstance(scheme, Replicates) else None
 
-    def replicate_hazards(self) -> Iterator[tuple[float, Array]]:
-        """The scale of each set of replicate weights, and the hazard that it gives each slot."""
+    @cached_property
+    def emptied(self) -> Array:
+        """(R, groups): whether a set of replicate weights leaves a group with no rows."""
         assert self.replicates is not None
-        for scale, ratios in zip(self.replicates.scale, self.replicates.ratios.T, strict=True):
-            yield scale, np.clip(ratio(*self._counts(self.weights * ratios)), 0.0, 1.0)
+        size = len(self.slots)
+        totals = group_sums(self.group, size, self.weights, self.replicates.ratios)
+        return np.asarray(totals.T == 0)
+
+    def replicate_hazards(self) -> Iterator[tuple[Array, Array]]:
+        """Per slot, the scale of each set of replicate weights, and the hazard that it gives.
+
+        A replicate that empties a group says nothing of its curve. Its scale there is 0, and is
+        shared among the others.
+        """
+        assert self.replicates is not None
+        scales = self.replicates.scale[:, None] * ~self.emptied
+        scales *= ratio(self.replicates.scale.sum(), scales.sum(axis=0))
+        for scale, ratios in zip(scales, self.replicates.ratios.T, strict=True):
+            hazard = np.clip(ratio(*self._counts(self.weights * ratios)), 0.0, 1.0)
+            yield scale[self.slots.ids], hazard
 
     @cached_property
     def _squared_terms(self) -> list[tuple[int, CurveRows | _Leavers]]:

@@ -223,6 +223,8 @@ class ProductLimitCurves(Curves):
         if self._table.entries is not None:
             self._check_risk_sets()
         self.check_clusters()
+        if self._replicated:
+            self._check_replicates()
         subtracts = self._table.entries is not None or not self._independent_groups
         if subtracts and isinstance(self._rows, CurveRows):
             self.notes += note_weight_range(self._rows.weights)
@@ -234,6 +236,17 @@ class ProductLimitCurves(Curves):
                 raise DataError("Each curve has only one cluster, so there is no robust variance.")
             if lone.any():
                 self._note(f"{self._named(lone)} has one cluster, so its errors of 0 mean nothing.")
+
+    def _check_replicates(self) -> None:
+        assert self._rows is not None
+        emptied = self._rows.emptied
+        if emptied.any():
+            self._note(
+                f"{emptied.any(axis=1).sum()} of the {len(emptied)} replicate weights leave no "
+                f"rows in {self._named(emptied.any(axis=0))}, and are set aside for its standard "
+                "errors. It lies in few sampling units, so they may be too small. Merge small "
+                "groups."
+            )
 
     def _note(self, text: str) -> None:
         warn(text)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from survform.data import edits
 from survform.data.values import Value, read_column
 from survform.errors import DataError, FormulaError, listing, suggestion, warn
 from survform.numerics import Array
@@ -25,6 +25,9 @@ class Columns:
 
     source: Any = None
     """Where the rows are, if they are in partitions and `table` only shows their form."""
+
+    _checksums: edits.Checksums | None = None
+    """Those of the columns read so far, if the caller can still edit them."""
 
     def __init__(self, data: Any) -> None:
         self.used: dict[str, None] = {}
@@ -55,6 +58,22 @@ class Columns:
                 "columns."
             )
         self.names = [str(key) for key in self.keys]
+        self._guard_against_edits(library)
+
+    def _guard_against_edits(self, library: str) -> None:
+        """Copy a small table that the caller could edit, and watch a large one."""
+        is_pandas = isinstance(self.table, pd.DataFrame)
+        if is_pandas and edits.copies_on_write():
+            return
+        small = len(self) * len(self.keys) <= edits.COPIED_CELLS
+        if small and is_pandas:
+            self.table = self.table.copy()
+        elif small and isinstance(self.table, dict):
+            self.table = {key: edits.detached(column) for key, column in self.table.items()}
+        else:
+            # A clone is safe from polars' own edits, but not from those of the arrays it views.
+            self.table = self.table.clone() if library == "polars" else self.table
+            self._checksums = edits.Checksums()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -73,20 +92,13 @@ class Columns:
     def read(self, name: str) -> Value:
         if self._places[name] < 0:
             raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
-        value = read_column(self._column(self._places[name]), name)
+        value = read_column(self.table[self.keys[self._places[name]]], name)
+        just_checked = self.recording and name in self.used
+        if self._checksums is not None and not just_checked:
+            self._checksums.check(name, value)
         if self.recording and name not in self.used:
             self.used[name] = None
         return value if len(value) == len(self.index) else value[[0] * len(self)]
-
-    def _column(self, place: int) -> Any:
-        # A Series costs twenty times as much as its array, for which pandas has no public call.
-        if type(self.table) is pd.DataFrame and hasattr(self.table, "_get_column_array"):
-            array = self.table._get_column_array(place)
-            if type(array) is np.ndarray and array.dtype.kind in "fiu":
-                view = array.view()
-                view.flags.writeable = False
-                return view
-        return self.table[self.keys[place]]
 
     def check_header(self, name: str) -> None:
         """Warn of a column that had no name in its file, or shared its name with another."""
@@ -111,6 +123,7 @@ class Columns:
         """Some rows, perhaps repeated, with some columns `replaced`. Each is read when needed."""
         twin = Columns(self)
         twin.table, twin.index = _Taken(Columns(self), rows, replaced), self.index[rows]
+        vars(twin).pop("_checksums", None)  # the whole table keeps its own
         return twin
 
     def aligned(self, values: Any, name: str) -> Value:
@@ -165,6 +178,7 @@ class Columns:
         table = {name: self.read(name) for name in names}
         vars(twin).update(vars(self), table=table, keys=names, names=names, used=list(self.used))
         vars(twin).pop("_places", None)
+        vars(twin).pop("_checksums", None)
         return twin
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -130,7 +131,8 @@ class Scope:
                 given = self.columns.aligned(given, name)
             elif isinstance(given, Surv | pd.DataFrame):
                 self.columns.check_order(given.index, name)
-            self.context_used[name] = given if isinstance(given, Surv) else _read(given, name)
+            is_response = isinstance(given, Surv)
+            self.context_used[name] = copy.deepcopy(given) if is_response else _read(given, name)
             return self.context_used[name]
         # A name that was a column of the fitted data never falls back on a constant.
         if name in factors.CONTRASTS and self._is_built_in(name):

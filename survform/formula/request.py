@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survform.data.columns import Columns
+from survform.data.edits import detached
 from survform.data.response import Surv
 from survform.data.values import Logical, Value, numbers_of
 from survform.errors import DataError, FormulaError, LengthError, OptionError, check_choice
@@ -185,9 +186,18 @@ class Request:
 
     def release(self) -> None:
         """Forget what was evaluated, now that the model frame has what it needs."""
+        if self.columns.recording:
+            self._detach_context()
         self.columns.recording = False
         for name in ("scope", "response", "subset"):
             vars(self).pop(name, None)
+
+    def _detach_context(self) -> None:
+        """Put what the formula used of the context out of the reach of the caller's edits."""
+        for name, value in self.context_used.items():
+            given = self.context[name]
+            copied_when_read = isinstance(given, Surv | np.ndarray)
+            self.context[name] = value if copied_when_read else detached(given)
 
     def arguments(self) -> dict[str, Any]:
         """The keywords with which a verb would make this request again."""
@@ -210,6 +220,7 @@ class Request:
         twin.per_row = {k: taken("", v) for k, v in self.per_row.items() if k != "subset"} | per_row
         twin.context = {name: taken(name, value) for name, value in self.context.items()}
         twin.context_used = {name: twin.context[name] for name in self.context_used}
+        twin.columns.recording = False
         twin.release()
         return twin
 

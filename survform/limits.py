@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from survform.errors import DataError, listing
+from survform.errors import DataError, OptionError, check_count, listing
 
 FORMULA_LENGTH = 200_000
 """Characters in a formula, expression or hypothesis. A sum of distinct names does not count."""
@@ -47,7 +47,32 @@ RESULT_CELLS = 100_000_000
 WORK_CELLS = 2_000_000_000
 """Values of curves that are worked out, a block at a time, for one mean curve (about a minute)."""
 
+REFITS = 1_000_000
+"""Bootstrap resamples, imputations, cycles of one imputation, or penalties on a path."""
+
+DRAWS = 100_000_000
+"""Random permutations or simulations for one p-value."""
+
 _UNCHECKED_BYTES = 200_000_000
+
+
+def check_refits(name: str, value: object, least: int) -> int:
+    """Return `value` if it is a whole number from `least` to `REFITS`."""
+    return _at_most(name, check_count(name, value, least), REFITS, "REFITS")
+
+
+def check_draws(name: str, value: object) -> int:
+    """Return `value` if it is a whole number from 1 to `DRAWS`."""
+    return _at_most(name, check_count(name, value, 1), DRAWS, "DRAWS")
+
+
+def _at_most(name: str, count: int, most: int, limit: str) -> int:
+    if count > most:
+        raise OptionError(
+            f"{name}={count:,} would take too long: it is over the limit of {most:,} "
+            f"(survform.limits.{limit}). Lower it."
+        )
+    return count
 
 
 def check_states(labels: Sequence[str], name: str) -> None:

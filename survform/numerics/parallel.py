@@ -57,6 +57,16 @@ def quiet_blas(size: int) -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+@contextmanager
+def thread_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool that, after Ctrl-C or an error, drops the tasks that have not started."""
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def run(tasks: Sequence[Callable[[], T]], size: int) -> list[T]:
     """The results of `tasks`, which together work on `size` numbers."""
     if size < LARGE:
@@ -64,7 +74,7 @@ def run(tasks: Sequence[Callable[[], T]], size: int) -> list[T]:
     with quiet_blas(size):
         if _inside.get() or (count := min(thread_count(), len(tasks))) < 2:
             return [task() for task in tasks]
-        with ThreadPoolExecutor(count) as pool:
+        with thread_pool(count) as pool:
             # The copied context carries NumPy's error state into the thread.
             futures = [pool.submit(contextvars.copy_context().run, _nested, t) for t in tasks]
             return [future.result() for future in futures]

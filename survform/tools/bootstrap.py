@@ -19,7 +19,6 @@ from survform.errors import (
     OptionError,
     SurvformError,
     check_choice,
-    check_count,
     listing,
     warn,
 )
@@ -86,9 +85,12 @@ def bootstrap(
         raise OptionError(f"bootstrap takes a fitted regression, not a {type(fit).__name__}.")
     if statistic is not None and not callable(statistic):
         raise OptionError("statistic must be a function of a fit, as in lambda f: f.params['age'].")
-    resampler, streams = Resampler(fit), generators(seed, check_count("n_boot", n_boot, 2))
+    n_boot = limits.check_refits("n_boot", n_boot, 2)
+    resampler = Resampler(fit)
     estimate = _as_series(fit.params if statistic is None else statistic(fit))
     limits.check_result_size(n_boot, len(estimate), "The replicates", "Lower n_boot.")
+    _check_estimate(estimate, of_coefficients=statistic is None)
+    streams = generators(seed, n_boot)
 
     def of_sample(times: Array) -> Array:
         refit = resampler.refit(times)
@@ -141,7 +143,29 @@ def bootstrap(
     return Bootstrap(estimate, replicates, len(failed), jackknife, facts, notes)
 
 
+def _check_estimate(estimate: pd.Series, of_coefficients: bool) -> None:
+    """Refuse a statistic with no value to resample, and warn of one that lacks some."""
+    unknown = estimate.isna()
+    if unknown.all() and of_coefficients:
+        raise OptionError(
+            "The fit has no coefficient to resample. Give a statistic, as in "
+            "lambda f: f.survfit().at(365)['survival']."
+        )
+    if unknown.all():
+        raise DataError(
+            f"statistic gives {'only NaN' if len(estimate) else 'no value'} for the fit itself, so "
+            "there is nothing to resample. Check what statistic(fit) returns."
+        )
+    if unknown.any() and not of_coefficients:  # the fit has warned of its aliased coefficients
+        warn(
+            f"statistic gives NaN at {listing(estimate.index[unknown])} for the fit itself, so "
+            "those rows have no estimate."
+        )
+
+
 def _as_series(value: Any) -> pd.Series:
+    if value is None:
+        raise FormulaError("statistic gives None. It must return a number or a Series of numbers.")
     if isinstance(value, pd.DataFrame):
         value = value.T.stack(future_stack=True)
     try:

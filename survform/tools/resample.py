@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ from survform.numerics.sorting import order_of
 from survform.progress import track
 
 T = TypeVar("T")
+
+_QUEUED = 8  # tasks for each thread: enough that one slow task does not leave the others idle
 
 
 class Resampler:
@@ -132,12 +135,15 @@ def in_parallel(
             except (DataError, OptionError) as error:
                 return error
 
-    with parallel.quiet_blas(parallel.LARGE), ThreadPoolExecutor(threads) as pool:
-        found = pool.map(attempt, range(count))
-        try:
-            return [next(found) for _ in track(range(count), label, progress)]
-        finally:
-            pool.shutdown(cancel_futures=True)
+    # Only a few tasks wait at a time, so that Ctrl-C or an error stops the work at once.
+    results: list[T | SurvformError] = []
+    waiting: deque[Future[T | SurvformError]] = deque()
+    with parallel.quiet_blas(parallel.LARGE), parallel.thread_pool(threads) as pool:
+        for done in track(range(count), label, progress):
+            ahead = range(done + len(waiting), min(done + _QUEUED * threads, count))
+            waiting.extend(pool.submit(attempt, k) for k in ahead)
+            results.append(waiting.popleft().result())
+    return results
 
 
 def generators(seed: int | None, count: int) -> list[np.random.Generator]:

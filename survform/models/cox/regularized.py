@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.core.likelihood import Estimate
 from survform.core.members import refused
 from survform.core.result import Result, make_summary
@@ -453,7 +454,7 @@ def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
         if values[-1] < 0:
             raise OptionError(f"alphas cannot be negative, but hold {values[-1]:g}.")
         return values
-    count, penalized = check_count("alphas", alphas, 2), (lasso > 0) | (ridge > 0)
+    count, penalized = limits.check_refits("alphas", alphas, 2), (lasso > 0) | (ridge > 0)
     if not penalized.any():
         raise OptionError("No coefficient is penalised, so there is no path. Use fit().")
     barred, none = np.where(penalized, 1e300, 0.0), np.zeros(len(lasso))

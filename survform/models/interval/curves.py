@@ -244,7 +244,7 @@ def _units(frame: ModelFrame) -> Array | None:
 def _boot_size(n_boot: int | None, n_rows: int, n_times: int) -> int:
     if n_boot is None:
         return N_BOOT * (n_rows <= UNASKED_ROWS)
-    if check_count("n_boot", n_boot) == 1:
+    if limits.check_refits("n_boot", n_boot, 0) == 1:
         raise OptionError("n_boot=1 gives no variance. Use 2 or more, or 0 for no errors.")
     limits.check_result_size(n_times, n_boot, "The bootstrap", "Lower n_boot.")
     return int(n_boot)

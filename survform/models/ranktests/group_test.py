@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survform import limits
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
-from survform.errors import DataError, OptionError, check_choice, check_count, check_flag, listing
+from survform.errors import DataError, OptionError, check_choice, check_flag, listing
 from survform.inference.multiplicity import adjusted
 from survform.inference.tails import normal_pvalue
 from survform.models.ranktests.permutation import EXACT_WORK, tail_share
@@ -183,7 +184,7 @@ class GroupTest(TestResult):
         >>> sf.survdiff("Surv(t, d) ~ arm", data).permutation_test().pvalue
         0.1
         """
-        n_perm, source = check_count("n_perm", n_perm, 1), self._source
+        n_perm, source = limits.check_draws("n_perm", n_perm), self._source
         if source is None or not hasattr(source, "scores"):
             raise OptionError(f"{self.name} has no permutation form for these data.")
         scores = source.scores()

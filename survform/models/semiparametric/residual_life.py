@@ -18,7 +18,6 @@ from survform.errors import (
     FormulaError,
     OptionError,
     check_choice,
-    check_count,
     listing,
     warn,
 )
@@ -430,7 +429,7 @@ class MRLResults(EstimatingResults):
         >>> fit.goodness_of_fit().table.index.tolist()
         ['karno', 'Linear predictor', 'GLOBAL']
         """
-        n_sim = check_count("n_sim", n_sim, 1)
+        n_sim = limits.check_draws("n_sim", n_sim)
         labels, sums, cov = self.model.residual_sums(**self.fit_options)
         return supremum_test(labels, sums, cov, n_sim, seed, n_jobs, progress)
 

@@ -28,6 +28,7 @@ from survform.inference.sampling import described
 from survform.numerics import Array
 from survform.tools.results import RegressionResults
 from survform.tools.validation.assessment import Assessment
+from survform.tools.validation.calibration_method import METHODS, choose_method
 from survform.tools.validation.measures import auc
 from survform.tools.validation.outcomes import (
     Outcomes,
@@ -59,6 +60,7 @@ def assess(
     cause: Any = None,
     censoring: str | None = None,
     *,
+    calibration: str | None = None,
     weights: Any = None,
     cluster: Any = None,
     missing: str = "drop",
@@ -85,6 +87,11 @@ def assess(
     censoring : str, optional
         A formula such as ``"~ age"`` for a Cox model of the censoring times, which by default are
         taken to be independent of everything.
+    calibration : {"cox", "ipcw", "pseudo"}, optional
+        The regression on log(-log(1 - risk)) that gives the calibration slope and curve: a Cox or
+        Fine-Gray model; a binomial model of the status at each time, with censoring weights; or
+        least squares on pseudo-values. By default it is "cox" if every model is a fit whose
+        hazards are proportional, without strata, and few events share a time; otherwise "ipcw".
     weights, cluster : str or array_like, optional
         Those of the rows of `newdata`. Weights may also be a `Counts`, `Survey` or `Propensity`.
         Clusters are by default the first fit's, if `newdata` has their column.
@@ -111,6 +118,7 @@ def assess(
     ----------
     Gerds and Schumacher (2006), Biometrical Journal 48, 1029-1040.
     Blanche, Dartigues and Jacqmin-Gadda (2013), Statistics in Medicine 32, 5381-5397.
+    van Geloven, Giardiello, Bonneville et al. (2022), BMJ 377, e069249.
 
     Examples
     --------
@@ -123,6 +131,8 @@ def assess(
     """
     named, grid, alpha = _named(models), read_times(times), check_alpha(alpha)
     check_choice("missing", missing, ("drop", "raise"))
+    if calibration is not None:
+        check_choice("calibration", calibration, METHODS)
     if len(np.unique(grid)) < len(grid):
         raise OptionError(f"times=[{listing(grid)}] has a time twice. Give each once.")
     fits = {name: fit for name, fit in named.items() if isinstance(fit, RegressionResults)}
@@ -151,6 +161,8 @@ def assess(
             _check_range(risk, name)
             if name not in fits:
                 _check_direction(weighting, risk[:, -1], grid[-1], name)
+        table = None if newdata is None else columns
+        method = choose_method(calibration, fits, risks, grid, outcomes, table)
         if seen:
             warn(
                 f"The scores of {listing(seen)} are optimistic, since these rows were used in "
@@ -158,7 +170,7 @@ def assess(
             )
     for warning in caught:
         warn(str(warning), type(warning))
-    return Assessment(weighting, risks, grid, alpha, [str(warning) for warning in caught])
+    return Assessment(weighting, risks, grid, alpha, [str(warning) for warning in caught], method)
 
 
 def _named(models: Any) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from survform.report.plots import validation as drawing
 from survform.report.table import Table, confidence, format_interval, format_number, format_pvalue
 from survform.tools.validation import measures
 from survform.tools.validation.calibration import Calibration
+from survform.tools.validation.calibration_method import METHODS
 from survform.tools.validation.weighting import CensoringWeights
 
 if TYPE_CHECKING:
@@ -40,6 +41,8 @@ class Assessment(Result):
         The warnings, which the summary repeats.
     """
 
+    _calibration_method = "cox"  # that of a saved assessment which names none
+
     def __init__(
         self,
         weighting: CensoringWeights,
@@ -47,6 +50,7 @@ class Assessment(Result):
         times: Array,
         alpha: float,
         notes: list[str],
+        calibration: str,
     ) -> None:
         outcomes, fit = weighting.outcomes, weighting.fit
         self.models, self.times, self.alpha, self.notes = list(risks), times, alpha, notes
@@ -54,6 +58,8 @@ class Assessment(Result):
         self._weighting = weighting
         how = "Kaplan-Meier" if fit is None else f"Cox model, ~{fit.formula.partition('~')[2]}"
         self._facts = [*outcomes.facts(), ("Censoring", how)]
+        self._calibration_method = calibration
+        self._facts.append(("Calibration", f"{calibration} ({METHODS[calibration]})"))
         # For each measure, the (times, models) estimates and their covariance at each time.
         found = [self._at(k, time) for k, time in enumerate(times)]
         self._estimates = {name: np.array([at[name][0] for at in found]) for name in _MEASURES}
@@ -155,12 +161,11 @@ class Assessment(Result):
         self, table: Callable[[Calibration], Any], times: Array | None = None
     ) -> pd.DataFrame:
         """The `table` of each model's risks at each time, one below another."""
-        parts = {
-            (name, time): pd.DataFrame(
-                table(Calibration(self._weighting, risk, time, f"{name!r} at time {time:g}"))
-            )
-            for name, time, risk in self._each(times)
-        }
+        parts = {}
+        for name, time, risk in self._each(times):
+            label = f"{name!r} at time {time:g}"
+            one = Calibration(self._weighting, risk, time, label, self._calibration_method)
+            parts[name, time] = pd.DataFrame(table(one))
         return pd.concat(parts, names=["model", "time", None]).droplevel(2).reset_index()
 
     @cached_property
@@ -174,13 +179,15 @@ class Assessment(Result):
 
     @property
     def calibration(self) -> pd.DataFrame:
-        """`observed expected ratio slope ici e50 e90`, and the limits of `ratio` and `slope`.
+        """`observed expected ratio slope ici e50 e90 intercept`, with confidence intervals.
 
         `observed` is Kaplan-Meier's risk, or the cumulative incidence; with `censoring`, it is
-        weighted by that model. `expected` is the mean predicted risk. With follow-up cut at the
-        time and c = log(-log(1 - risk)), `slope` is the Cox (or Fine-Gray) coefficient of c,
-        which is below 1 if the risks are too extreme. `ici`, `e50` and `e90` are the mean, median
-        and 90th centile of the gaps between the risks and those of a natural spline in c.
+        weighted by that model. `expected` is the mean predicted risk. With c = log(-log(1 - risk)),
+        `slope` is the coefficient of c in the regression that `assess`'s `calibration` names, and
+        is below 1 if the risks are too extreme. `intercept` is that regression's with the slope
+        held at 1, and is below 0 if the risks are too high. `ici`, `e50` and `e90` are the mean,
+        median and 90th centile of the gaps between the risks and those of a natural spline in c.
+        The intervals of `ratio`, `slope` and `intercept` are in columns such as `slope_lower`.
         """
         return self._calibration.copy()
 
@@ -483,7 +490,9 @@ class Assessment(Result):
                 gaps[f"p ({name})"] = list(map(format_pvalue, table["pvalue"]))
             tables.append(_text_table(keys[len(self.times) :], gaps, f"Against {self.models[0]}"))
         columns = {name: _fixed(fitted[name]) for name in ("observed", "expected")}
-        columns |= {k: _intervals(fitted, k, f"{k}_", 2) for k in ("ratio", "slope")}
+        # An assessment that an earlier release saved may have no intercept.
+        estimated = [name for name in ("ratio", "intercept", "slope") if name in fitted]
+        columns |= {name: _intervals(fitted, name, f"{name}_", 2) for name in estimated}
         tables.append(_text_table(keys, columns | {"ICI": _fixed(fitted["ici"])}, "Calibration"))
         return make_summary("Assessment of predicted risks", tables, self.notes)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,16 @@ import pandas as pd
 from survform.errors import held_warnings, warn
 from survform.inference.delta import Prediction
 from survform.numerics import Array, ratio
+from survform.numerics.linalg import independent_columns
 from survform.numerics.splines import natural_basis
 from survform.tools.validation.measures import weighted_quantiles
 from survform.tools.validation.outcomes import Outcomes
+from survform.tools.validation.recalibration import (
+    PseudoLeastSquares,
+    Recalibrated,
+    StatusRegression,
+    WeightedBinomial,
+)
 from survform.tools.validation.risks import predicted_risks
 from survform.tools.validation.weighting import CensoringWeights
 
@@ -27,14 +34,22 @@ def log_cumhaz(risk: Array) -> Array:
     return np.log(-np.log1p(-np.clip(risk, low, high)))
 
 
+def _cloglog_of(risk: float) -> float:
+    return float(np.log(-np.log1p(-risk)))
+
+
 @dataclass(frozen=True)
 class Calibration:
-    """That of one model's `risk` by one `time`. `name` says which, in warnings."""
+    """That of one model's `risk` by one `time`. `name` says which, in warnings.
+
+    `method` is the regression that gives the slope and the curve: "cox", "ipcw" or "pseudo".
+    """
 
     censoring: CensoringWeights
     risk: Array
     time: float
     name: str
+    method: str
 
     @property
     def outcomes(self) -> Outcomes:
@@ -59,10 +74,24 @@ class Calibration:
         share = ratio((known * case).sum(axis=0), total, np.nan)
         return share, censoring.influence(ratio(known * (case - share), total), self.time)
 
+    @cached_property
+    def _overall(self) -> tuple[float, Array]:
+        """The observed risk of all the rows, and their (n, 1) influence on it."""
+        share, influence = self._observed(self.censoring, np.ones((len(self.risk), 1)))
+        return share[0], influence
+
+    @cached_property
+    def _cloglog(self) -> Array:
+        return log_cumhaz(self.risk)
+
+    @property
+    def _varies(self) -> bool:
+        return bool(np.ptp(self.risk) > 1e-12 * self.risk.max())
+
     def row(self, alpha: float) -> dict[str, float]:
         """The columns of `Assessment.calibration`."""
         weights = self.outcomes.weights / self.outcomes.weights.sum()
-        (observed,), on_observed = self._observed(self.censoring, np.ones((len(weights), 1)))
+        observed, on_observed = self._overall
         expected = weights @ self.risk
         on_expected = (weights * (self.risk - expected))[:, None]
         error = self._error(on_observed / observed - ratio(on_expected, expected))[0]
@@ -73,44 +102,90 @@ class Calibration:
         row |= {"slope": slope.estimate, "ici": weights @ gap, "e50": e50, "e90": e90}
         row |= {"ratio_lower": overall.lower, "ratio_upper": overall.upper}
         row |= {"slope_lower": slope.lower, "slope_upper": slope.upper}
+        intercept = self._intercept(alpha)
+        row |= {"intercept": intercept.estimate}
+        row |= {"intercept_lower": intercept.lower, "intercept_upper": intercept.upper}
         return {column: float(value) for column, value in row.items()}
 
-    def _regress(self, x: Array) -> Any:
-        """The model of the outcomes on `x`, or None with a warning if it has no finite fit."""
-        with held_warnings():
-            fit = self.outcomes.regress(x, self.time)
-        if not fit.converged:
-            warn(
-                f"The risks of {self.name} separate the cases from the rest, so their calibration "
-                "slope or curve is not known. Score more rows, or a later time."
-            )
-        return fit if fit.converged else None
+    @cached_property
+    def _status(self) -> StatusRegression:
+        """The regression of the status at the time. "cox" takes its intercept from "ipcw"."""
+        if self.method != "pseudo":
+            return WeightedBinomial(self.censoring, self.time)
+        # A pseudo-value is the estimate plus n times one person's influence on it, as in `pseudo`.
+        observed, influence = self._overall
+        weights = self.outcomes.weights
+        return PseudoLeastSquares(observed + weights.sum() * influence[:, 0] / weights, weights)
+
+    def _regress_status(self, x: Array) -> Recalibrated | None:
+        """The regression of the status on a constant and `x`. The constant is then left out."""
+        centred = x - x.mean(axis=0)
+        known = centred[self._status.weights > 0]
+        known = known - known.mean(axis=0)
+        # Two distinct risks, for one, cannot tell a spline's columns apart.
+        distinct = independent_columns(known.T @ known, (centred**2).sum(axis=0))
+        if not distinct.any():
+            return None
+        design = np.column_stack([np.ones(len(x)), centred[:, distinct]])
+        fit = self._status.fit(design, 0.0, _cloglog_of(self._overall[0]))
+        return None if fit is None else Recalibrated(fit.params[1:], fit.influence[:, 1:], fit.risk)
+
+    def _warn_of_separation(self) -> None:
+        warn(
+            f"The risks of {self.name} separate the cases from the rest, so their calibration "
+            "slope or curve is not known. Score more rows, or a later time."
+        )
+
+    def _intercept(self, alpha: float) -> Prediction:
+        """The shift of cloglog(risk) that fits the outcomes, with the slope held at 1."""
+        fit = None
+        if ((self.risk > 0) & (self.risk < 1)).any():
+            start = _cloglog_of(self._overall[0]) - _cloglog_of(self.risk.mean())
+            fit = self._status.fit(np.ones((len(self.risk), 1)), self._cloglog, start)
+        if fit is None:
+            warn(f"The calibration intercept of {self.name} is not finite. Check the risks.")
+            return Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
+        return Prediction.wald(fit.params[0], self._error(fit.influence)[0], alpha)
 
     def _slope(self, alpha: float) -> Prediction:
-        slope = error = np.array(np.nan)
-        varies = np.ptp(self.risk) > 1e-12 * self.risk.max()
-        if varies and (certain := (self.risk == 0) | (self.risk == 1)).any():
+        unknown = Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
+        if not self._varies:
+            return unknown
+        certain = (self.risk == 0) | (self.risk == 1)
+        if certain.any():
             warn(
                 f"{certain.sum():,} risk(s) of {self.name} are 0 or 1. For the calibration slope "
                 "and curve, they are moved to the nearest other risk."
             )
-        if varies and (fit := self._regress(log_cumhaz(self.risk)[:, None])) is not None:
-            slope, error = fit.params.iloc[0], self._error(fit.row_influence)[0]
-        return Prediction.wald(slope, error, alpha)
+        x = self._cloglog[:, None]
+        if self.method == "cox":
+            with held_warnings():
+                cox = self.outcomes.regress(x, self.time)
+            if cox.converged:
+                return Prediction.wald(cox.params.iloc[0], self._error(cox.row_influence)[0], alpha)
+        elif (fit := self._regress_status(x)) is not None:
+            return Prediction.wald(fit.params[0], self._error(fit.influence)[0], alpha)
+        self._warn_of_separation()
+        return unknown
 
     def smooth(self) -> Array:
         """Each row's observed risk, by a natural spline in the predicted log cumulative hazard."""
-        if np.ptp(self.risk) <= 1e-12 * self.risk.max():
-            everyone = np.ones((len(self.risk), 1))
-            return self._observed(self.censoring, everyone)[0].repeat(len(self.risk))
-        c = log_cumhaz(self.risk)
+        if not self._varies:
+            return np.full(len(self.risk), self._overall[0])
+        c = self._cloglog
         knots = self._quantiles(c, [0.1, 0.5, 0.9])
         bends = np.diff(knots).min() > 1e-8 * np.ptp(c)
-        fit = self._regress(natural_basis(c, knots[1:2], knots[::2]) if bends else c[:, None])
-        if fit is None:
-            return np.full(len(c), np.nan)
-        last = np.array([min(self.time, self.outcomes.time.max())])
-        return predicted_risks(fit, fit.model.frame, last, None)[:, 0]
+        x = natural_basis(c, knots[1:2], knots[::2]) if bends else c[:, None]
+        if self.method == "cox":
+            with held_warnings():
+                cox = self.outcomes.regress(x, self.time)
+            if cox.converged:
+                last = np.array([min(self.time, self.outcomes.time.max())])
+                return predicted_risks(cox, cox.model.frame, last, None)[:, 0]
+        elif (fit := self._regress_status(x)) is not None:
+            return fit.risk
+        self._warn_of_separation()
+        return np.full(len(c), np.nan)
 
     def curve(self) -> dict[str, Array]:
         """`expected observed weight` of each row, in order of risk."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import sys
 import traceback
 from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
@@ -118,12 +119,33 @@ def within_memory(function: Callable[P, T]) -> Callable[P, T]:
     return guarded
 
 
+def _leaving_no_figure(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a plot that fails close the figure that it opened, which a notebook would show."""
+
+    def open_figures() -> set[int]:
+        pyplot = sys.modules.get("matplotlib.pyplot")
+        return set() if pyplot is None else set(pyplot.get_fignums())
+
+    def tidy(*args: P.args, **kwargs: P.kwargs) -> T:
+        before = open_figures()
+        try:
+            return function(*args, **kwargs)
+        except BaseException:
+            for number in open_figures() - before:
+                sys.modules["matplotlib.pyplot"].close(number)
+            raise
+
+    return tidy
+
+
 def advising(function: Callable[P, T]) -> Callable[P, T]:
     """Make a public function answer an unknown keyword, or a lack of memory, with advice, and
     complete its docstring."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     takes_any, guarded = any(p.kind is p.VAR_KEYWORD for p in parameters), within_memory(function)
+    if "ax" in known or function.__name__.startswith("plot"):
+        guarded = _leaving_no_figure(guarded)
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:

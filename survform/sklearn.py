@@ -103,6 +103,11 @@ class SurvivalEstimator(BaseEstimator):
         if _is_matrix(X) or not isinstance(y, pd.DataFrame | Surv):  # there is no index to match
             response.index = None
         options["context"] = {**options.get("context", {}), _RESPONSE: response}
+        if sample_weight is not None and options.get("weights") is not None:
+            raise OptionError(
+                "Both sample_weight and options['weights'] are given. Remove one, or put their "
+                "product in a column of X and name it in options['weights']."
+            )
         if sample_weight is not None:
             options["weights"] = np.asarray(sample_weight)
         self.result_ = verb(f"{_RESPONSE} ~ {self.terms}", table, **options)

@@ -146,9 +146,9 @@ class Summary(summary.Summary):
         >>> curves.summary().as_html().splitlines()[1]
         '<p><strong>Kaplan-Meier estimate</strong></p>'
         """
-        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"] * bool(self.title)
+        parts = [f"<p><strong>{_html(self.title)}</strong></p>"] * bool(self.title)
         parts += [_html_table(block) for block in self.blocks]
-        parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        parts += [f"<p><small>{_html(note)}</small></p>" for note in self.notes]
         # The classes stop notebooks from reading $...$ in a label as mathematics.
         return "\n".join(['<div class="survform tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
@@ -279,6 +279,10 @@ def _text_table(table: Table) -> str:
     return "\n".join([one_line(table.title)] * bool(table.title) + lines)
 
 
+def _html(text: str) -> str:
+    return html.escape(one_line(text))
+
+
 def _html_table(table: Table) -> str:
     def row(cells: list[str], tag: str, rule: str = "") -> str:
         out = []
@@ -286,13 +290,13 @@ def _html_table(table: Table) -> str:
             spaces, text = indent_of(cell)
             side = "left" if k < table.labels else "right"
             style = f"text-align:{side};padding:2px 10px 2px {10 + 8 * spaces}px{rule}"
-            out.append(f'<{tag} style="{style}">{html.escape(text)}</{tag}>')
+            out.append(f'<{tag} style="{style}">{_html(text)}</{tag}>')
         return f"<tr>{''.join(out)}</tr>"
 
     frame = "" if table.header is None else ";border-top:1px solid;border-bottom:1px solid"
     lines = [f'<table style="border-collapse:collapse;margin:0 0 12px 0{frame}">']
     if table.title:
-        lines.append(f'<caption style="text-align:left">{html.escape(table.title)}</caption>')
+        lines.append(f'<caption style="text-align:left">{_html(table.title)}</caption>')
     if table.header is not None:
         lines.append(f"<thead>{row(table.header, 'th', ';border-bottom:1px solid')}</thead>")
     return "\n".join([*lines, "<tbody>", *(row(r, "td") for r in table.rows), "</tbody></table>"])

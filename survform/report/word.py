@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from survform.errors import OptionError
 from survform.report.table import Table, indent_of, one_line
 
 _SIZE = 10.0  # points
+_COMFORTABLE = 8.0  # below this size, a new document's page is turned
+_LEGIBLE = 7.0  # below this, the last columns are continued in another table
+_PAGE_WIDTH, _MARGIN = 612.0, 72.0  # what Word assumes if a document does not say: US Letter
 _LETTER, _PADDING = 0.56, 11.0  # a letter's mean width, in font sizes; a cell's margins, in points
 
 
@@ -29,8 +33,8 @@ def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence
     page = document.sections[-1]
     if not adding:
         document.core_properties.author = document.core_properties.comments = ""
-        page.left_margin = page.right_margin = Pt(72)
-        if any(_fitting_size(table, _text_width(page)) < 8 for table in tables):
+        page.left_margin = page.right_margin = Pt(_MARGIN)
+        if any(_fitting_size(table, _text_width(page)) < _COMFORTABLE for table in tables):
             page.orientation = WD_ORIENT.LANDSCAPE
             page.page_width, page.page_height = page.page_height, page.page_width
     if title:
@@ -38,8 +42,11 @@ def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence
     for table in tables:
         if table.title:
             _write(document.add_paragraph(), table.title, _SIZE, keep=True, after=3)
-        _add_table(document, table, _text_width(page))
-        _write(document.add_paragraph(), "", 4)  # or Word would join the tables
+        parts = _side_by_side(table, _text_width(page))
+        size = min(_fitting_size(part, _text_width(page)) for part in parts)
+        for part in parts:
+            _add_table(document, part, max(size, _LEGIBLE), _text_width(page))
+            _write(document.add_paragraph(), "", 4)  # or Word would join the tables
     for note in notes:
         _write(document.add_paragraph(), note, _SIZE - 1.5)
     if not adding:
@@ -47,7 +54,29 @@ def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence
 
 
 def _text_width(page: Any) -> float:
-    return float(page.page_width.pt - page.left_margin.pt - page.right_margin.pt)
+    """In points. A document from pandoc states neither its page size nor its margins."""
+    width = _PAGE_WIDTH if page.page_width is None else page.page_width.pt
+    margins = [_MARGIN if m is None else m.pt for m in (page.left_margin, page.right_margin)]
+    return float(width - sum(margins))
+
+
+def _side_by_side(table: Table, room: float) -> list[Table]:
+    """The table, cut between columns into parts that are legible. Each repeats the row labels."""
+    width = len(table.rows[0])
+    labels = list(range(table.labels if table.labels < width else 1))
+    runs: list[list[int]] = [[]]
+    for column in range(len(labels), width):
+        wider = _with_columns(table, [*labels, *runs[-1], column])
+        if runs[-1] and _fitting_size(wider, room) < _LEGIBLE:
+            runs.append([])
+        runs[-1].append(column)
+    return [_with_columns(table, labels + run) for run in runs]
+
+
+def _with_columns(table: Table, columns: list[int]) -> Table:
+    header = None if table.header is None else [table.header[k] for k in columns]
+    rows = [[row[k] for k in columns] for row in table.rows]
+    return replace(table, header=header, rows=rows)
 
 
 def _letters(table: Table) -> list[float]:
@@ -66,16 +95,19 @@ def _letters(table: Table) -> list[float]:
 def _fitting_size(table: Table, room: float) -> float:
     """The largest font, up to the usual one, in which a table is no wider than `room`."""
     letters = _letters(table)
-    return min(_SIZE, max(int(2 * (room - _PADDING * len(letters)) / sum(letters)) / 2, 5.0))
+    return min(_SIZE, int(2 * (room - _PADDING * len(letters)) / sum(letters)) / 2)
 
 
-def _add_table(document: Any, table: Table, room: float) -> None:
+def _add_table(document: Any, table: Table, size: float, room: float) -> None:
     """With a journal's three rules, and a header that repeats on each page."""
     from docx.oxml import OxmlElement
     from docx.shared import Pt
 
-    rows, size = table.all_rows, _fitting_size(table, room)
+    rows = table.all_rows
     widths = [size * letters + _PADDING for letters in _letters(table)]
+    # Labels that are too long even in a part of their own wrap.
+    shrinkage = min(room / sum(widths), 1.0)
+    widths = [shrinkage * width for width in widths]
     made = document.add_table(len(rows), len(widths))
     made.autofit = False
     for column, width in zip(made.columns, widths, strict=True):

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from survform.errors import warn
+from survform.report.table import one_line
 
 LINE = 1.5  # the height of a row of text, over its font size
 _SMALLEST_FONT = 3.5
@@ -41,7 +42,7 @@ def text_width(texts: Iterable[Any], size: float, bold: bool = False) -> float:
 def _outline_width(line: str, font: Any) -> float:
     from matplotlib.textpath import text_to_path
 
-    return text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
+    return text_to_path.get_text_width_height_descent(one_line(line), font, ismath=False)[0]
 
 
 def wrapped(text: str, width: float, size: float) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from survform.errors import OptionError, listing
+from survform.report.table import one_line
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -140,8 +141,9 @@ def read_limits(option: str, given: Any) -> tuple[float | None, float | None]:
 
 
 def literal(text: Any) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Text that matplotlib will not read as mathematics, and that an SVG file can hold."""
+    lines = "\n".join(one_line(line) for line in str(text).split("\n"))
+    return lines.replace("$", r"\$")
 
 
 def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:

@@ -13,7 +13,7 @@ from scipy import special
 from survform.data.arguments import read_time
 from survform.data.values import Factor
 from survform.episodes.split import Pieces, cut_on_clock
-from survform.errors import DataError, OptionError, check_alpha, warn
+from survform.errors import DataError, OptionError, check_alpha, listing, warn
 from survform.formula.clocks import as_clock, is_tcut
 from survform.formula.factors import cross, named
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -123,6 +123,11 @@ def pyears(
         cohort = matching.cohort(request, frame)
         expected = total(cohort.cumhaz(pieces.start, pieces.stop, pieces.row))[:-1]
         table["expected"] = expected
+        if counted and (none := expected == 0).any():
+            warn(
+                f"The rate table expects no events in {listing(table['group'][none])}, so there "
+                "is no SMR. Check its rates at those ages."
+            )
         for name, count in zip(("smr", "smr_lower", "smr_upper"), counts, strict=True):
             table[name] = ratio(count, expected, np.nan)
     if not counted:

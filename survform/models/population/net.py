@@ -19,6 +19,7 @@ from survform.inference.sampling import described
 from survform.inference.tails import critical_value
 from survform.models.population.cohort import Cohort, Matching, check_days
 from survform.models.population.mean_hazard import MeanHazard, mean_hazard
+from survform.models.population.units import check_all_cause
 from survform.numerics import Array, ratio
 from survform.report.plots.time_plot import Drawing
 from survform.risksets import RiskSets
@@ -152,6 +153,9 @@ def net_survival(
     frame = model_frame(request, _ACCEPTS)
     response, group = frame.response, frame.groups["group"]
     check_days(response.time, response.names["time"], response.unit)
+    rates = matching.table.to_frame()
+    rate, age = matching.table.rate_name, matching.table.age_name
+    check_all_cause(rates[rate].to_numpy(), rate, rates[age].to_numpy())
     if response.closed or (response.entry is not None and (response.entry < 0).any()):
         raise DataError(
             "net_survival takes rows at risk in (start, stop], from time 0 on. Remove closed=, "

@@ -48,16 +48,22 @@ def check_rate_units(rates: Array, name: str, index: pd.Index, ages: Array | Non
     if ages is None:
         return
     by_age = pd.Series(rates).groupby(ages).median()
+    relative = _relative_mortality(by_age)
     if _like_survival(by_age) and rates.max() <= 1:
         warn(
             f"{name} falls with age from {by_age.max():.4g}, as a probability of surviving the "
             "year does, but it is read as a hazard per person-year. If it is such a probability, "
             f"give -log({name}) instead."
         )
-    elif _like_daily_mortality(by_age):
+    elif 1 / _LEEWAY < YEAR * relative < _LEEWAY:
         warn(
             f"{name} is about 1/365 of a human death rate at each age, as in R's rate tables, but "
             f"it is read as a hazard per person-year. If it is per day, multiply it by {YEAR}."
+        )
+    elif relative > 2 * _LEEWAY:
+        warn(
+            f"{name} is about {relative:.0f} times a human death rate at each age, but it is read "
+            "as a hazard per person-year. If it is per 10, 100 or 1,000 years, divide it by that."
         )
     elif rates.max() <= 1 and (name.lower() in _NAMES_OF_PROBABILITIES or _closes_at_one(by_age)):
         warn(
@@ -67,22 +73,36 @@ def check_rate_units(rates: Array, name: str, index: pd.Index, ages: Array | Non
         )
 
 
+def check_all_cause(rates: Array, name: str, ages: Array) -> None:
+    """Warn of rates too low for deaths from all causes, which net survival and excess hazards need.
+
+    Rates of one disease may well be so low, so `check_rate_units` lets them pass.
+    """
+    relative = _relative_mortality(pd.Series(rates).groupby(ages).median())
+    if _LEEWAY / YEAR <= relative < 1 / (2 * _LEEWAY):  # daily rates have had their warning
+        warn(
+            f"{name} is about 1/{1 / relative:.0f} of a human death rate at each age, but it is "
+            "read as the hazard of death from all causes per person-year. If it is per month, "
+            "multiply it by 12."
+        )
+
+
 def _like_survival(by_age: pd.Series) -> bool:
     """Whether the values start near 1, and are lower in old age."""
     first, last = by_age.iloc[[0, -1]]
     return bool(first > _NEARLY_ALL_SURVIVE and last < first and by_age.index[-1] >= _ADULT_AGES[0])
 
 
-def _like_daily_mortality(by_age: pd.Series) -> bool:
-    """Whether adults' rates, if multiplied by the days in a year, are those of a life table."""
+def _relative_mortality(by_age: pd.Series) -> float:
+    """How many times the usual human death rate the values are; NaN if they lack its shape."""
     adults = by_age.loc[_ADULT_AGES[0] : _ADULT_AGES[1]]
     ages = adults.index.to_numpy(float)
     if not len(ages) or np.ptp(ages) < _SHORTEST_SPAN or not adults.all():
-        return False
+        return np.nan
     usual = _RATE_AT_70 * 2 ** ((ages - 70) / _DOUBLING_YEARS)
-    relative = YEAR * adults.to_numpy() / usual
+    relative = adults.to_numpy() / usual
     same_shape = relative.max() <= _SHAPE_LEEWAY * relative.min()
-    return bool(same_shape and 1 / _LEEWAY < np.median(relative) < _LEEWAY)
+    return float(np.median(relative)) if same_shape else np.nan
 
 
 def _closes_at_one(by_age: pd.Series) -> bool:

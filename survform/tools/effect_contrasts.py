@@ -159,9 +159,20 @@ class _Column:
             for p in self.levels or self._numbers(_QUARTILES)
         ]
 
+    def _is_flat(self, low: _Point, high: _Point) -> bool:
+        """Whether its main effects are the same at two values, as on one side of a cut-point."""
+        recipe = self.fit.model.recipe
+        terms = [t for t in recipe.designs[""].terms if columns_of(recipe, [t]) == [self.name]]
+        if not terms:
+            return False
+        x = design_rows(recipe, terms, {self.name: [low.value, high.value]})
+        return bool((x[0] == x[1]).all())
+
     def comparisons(self) -> tuple[list[tuple[_Point, _Point]], float]:
         """Each value with its reference, and the number of units between them if it is linear."""
         reference, *values = self.levels or self._numbers(_QUARTILES[::2])
+        if not self.levels and not self.linear and self._is_flat(reference, values[0]):
+            reference, *values = self._numbers([0, 1])
         pairs = [(value, reference) for value in values]
         if not self.linear:
             return pairs, 1.0

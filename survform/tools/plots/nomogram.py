@@ -173,10 +173,13 @@ def _predictors(fit: Any, at: dict[str, Any]) -> tuple[dict[str, _Predictor], di
         alone = all(every.count(name) == 1 for name in names)
         if alone and (factor or (len(names) > 1 and len(variable.suffixes) == 1)):
             value = row_values(fit, variable.source)
-            if label == f"strata({names[0]})":  # whose levels would repeat the column's name
-                value = Factor.of(data[names[0]], names[0])
             plain = len(names) == 1 and not variable.logical
             name = names[0] if plain else label.removeprefix("I")
+            # The levels of strata() have the columns' names in them already.
+            if label == f"strata({name})":
+                value = Factor.of(data[name], name)
+            elif label.startswith("strata(") and "stratum" not in [*found, *every]:
+                name = "stratum"
             found[name], reads[label] = _observed(name, data, value), [name]
             continue
         for name, value in data.items():

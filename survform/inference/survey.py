@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from survform.data.values import Factor, is_missing, to_numbers
-from survform.errors import DataError, OptionError, check_choice, check_texts, listing
+from survform.errors import DataError, OptionError, check_choice, check_texts, listing, warn
 from survform.formula.weighting import (
     Expansion,
     Scheme,
@@ -21,6 +22,7 @@ from survform.formula.weighting import (
     refuse_missing,
     varies_within,
 )
+from survform.inference.stages import Multistage, by_stage
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums, independent_columns
 
@@ -102,12 +104,14 @@ class Survey(Weighting):
         expression.
     psu : str, optional
         The primary sampling unit; by default the verb's `id`, or else the row. Labels may start
-        afresh in each stratum, as with R's ``nest=TRUE``.
+        afresh in each stratum, as with R's ``nest=TRUE``. As in R's ``ids``,
+        ``"clinic + patient"`` names the unit of each stage, and ``"1"`` means no clusters.
     strata : str, optional
-        The strata within which the units were drawn.
+        The strata within which the units were drawn. With stages, ``"a + b"`` gives those of each.
     fpc : str, optional
         The number of units in the stratum's population or, if no value is above 1, the share of
-        them that was drawn. Without it, units are taken as drawn with replacement.
+        them that was drawn. Without it, units are taken as drawn with replacement. With stages,
+        ``"N1 + N2"`` gives that of each.
     lonely : {"raise", "adjust", "certainty"}
         What to do with a stratum that has one unit: refuse it, measure the unit from the mean of
         all units (which is conservative), or take it to add no variance.
@@ -122,8 +126,9 @@ class Survey(Weighting):
     Notes
     -----
     With z the total influence of a unit's rows, and n units drawn from the N of a stratum, the
-    variance is the sum over strata of (1 - n / N) n / (n - 1) sum (z - mean z)^2. Only the first
-    stage of sampling counts.
+    variance is the sum over strata of (1 - n / N) n / (n - 1) sum (z - mean z)^2. Each later
+    stage adds the same sum within the units before it, times their n / N. So without `fpc`, only
+    the first stage counts.
 
     To analyse part of the population, give the whole table and ``subset=``. The units outside it
     keep their place in the design, as do those lost to missing values. The design's degrees of
@@ -180,6 +185,10 @@ class Survey(Weighting):
         object.__setattr__(self, "replicates", tuple(names))
         object.__setattr__(self, "scale", tuple(scale.tolist()))
 
+    def _expressions(self) -> list[str]:
+        given = (self.weights, self.psu, self.strata, self.fpc, *(self.replicates or ()))
+        return [text for text in given if text is not None]
+
     def weigh(self, evaluated: Any, rows: Array) -> Weighed:
         if evaluated.role("cluster") is not None:
             raise OptionError(
@@ -191,7 +200,7 @@ class Survey(Weighting):
         if not weights.any():
             return Weighed(weights)
         if self.replicates is None:
-            scheme, text, df = self._stratified(request, evaluated.role("id"), rows, weights > 0)
+            scheme, text, df = self._staged(request, evaluated.role("id"), rows, weights > 0)
         else:
             scheme, text, df = self._replicated(request, rows, weights)
         if df < 1:
@@ -224,43 +233,115 @@ class Survey(Weighting):
         scheme = Replicates(ratio(columns, weights[:, None]), np.array(self.scale))
         return scheme, f"{len(names):,} replicate weights", df
 
-    def _stratified(
+    def _by_stage(self, request: Any) -> list[Survey]:
+        """A one-stage design for each stage that adds to the variance."""
+        units, strata, fpc = (by_stage(request, text) for text in (self.psu, self.strata, self.fpc))
+        count = max(len(units), 1)
+        if count == 1 and len(fpc) > 1:  # with one stage it can be a sum, which is warned of
+            fpc = [f"I({self.fpc})"]
+        for name, given, remedy in (
+            ("strata", strata, f"For their combinations, write 'interaction({', '.join(strata)})'"),
+            ("fpc", fpc, f"For their sum, write 'I({self.fpc})'"),
+        ):
+            if len(given) > count:
+                raise OptionError(
+                    f"{name}={getattr(self, name)!r} names {len(given)} stages of sampling, but "
+                    f"psu= has {count}. Name each stage's unit, as in psu='clinic + patient'. "
+                    f"{remedy}."
+                )
+        # R writes ~1 or ~0 for units that are the rows.
+        psu = [
+            None if text in ("0", "1") and text not in request.columns else text for text in units
+        ]
+        stages = [
+            replace(self, psu=unit, strata=stratum, fpc=size)
+            for unit, stratum, size in zip_longest(psu or [None], strata, fpc)
+        ]
+        for text in filter(None, psu[1:]):
+            _labels(request, text)  # a misspelt stage is refused even if it adds nothing
+        return stages[: len(fpc) + 1]
+
+    def _staged(
         self, request: Any, subject: Factor | None, rows: Array, used: Array
     ) -> tuple[Scheme, str, int]:
-        whole = Factor(np.zeros(len(request.columns), np.intp), np.array(["all"], dtype=object))
-        strata = whole if self.strata is None else _labels(request, self.strata)
+        """The scheme of `rows`, its description, and the first stage's degrees of freedom."""
+        in_use, schemes, texts, df = rows[used], list[Stratified](), [], 0
+        before = Factor(np.zeros(len(request.columns), np.intp), np.array(["all"], dtype=object))
+        reached = np.ones(1)  # the chance that each unit of the stage before was drawn
+        varies = False
+        for stage in self._by_stage(request):
+            strata = before if stage.strata is None else _labels(request, stage.strata)
+            if schemes and stage.strata is not None:
+                nested, outer, _ = _nested(strata, before)
+                strata = Factor(nested, before.levels[outer])
+            chance = np.zeros(len(strata.levels))
+            chance[strata.codes] = reached[before.codes]
+            scheme, drawn, text = stage._stratified(request, strata, subject, in_use, chance)
+            inside = np.unique(strata.codes[in_use])
+            varies |= bool(scheme.factor[inside].any())
+            if not schemes:
+                df = len(np.unique(scheme.unit[in_use])) - len(inside)
+            schemes.append(scheme[rows])
+            texts.append(text)
+            before = stage._named_units(request, scheme)
+            reached = (chance * drawn)[scheme.stratum]
+        if not varies:
+            raise DataError(
+                "Every unit was sure to be drawn, so the design has no sampling variance. For "
+                "errors that refer to a wider population, remove fpc=."
+            )
+        if len(schemes) == 1 and len(by_stage(request, self.fpc)) > 1:
+            warn(
+                f"psu= has one stage, so fpc={self.fpc!r} is taken as a sum. For stages, name the "
+                f"unit of each, as in psu='clinic + patient'. For the sum, write 'I({self.fpc})'."
+            )
+        whole = schemes[0] if len(schemes) == 1 else Multistage(tuple(schemes))
+        return whole, "; then ".join(texts), df
+
+    def _named_units(self, request: Any, scheme: Stratified) -> Factor:
+        """The units as the strata of the next stage, with their labels for its messages."""
+        names = np.arange(len(scheme.stratum))
+        if self.psu is not None:
+            psu = _labels(request, self.psu)
+            names[scheme.unit] = psu.codes
+            names = psu.levels[names]
+        return Factor(scheme.unit, names)
+
+    def _stratified(
+        self, request: Any, strata: Factor, subject: Factor | None, in_use: Array, chance: Array
+    ) -> tuple[Stratified, Array, str]:
+        """One stage on all rows, the share drawn of each stratum, and a description.
+
+        `chance` is that of each stratum's being reached by the stages before.
+        """
         unit, stratum = self._units(request, strata, subject)
         sizes = np.bincount(stratum)
-        present = np.bincount(unit[rows[used]], minlength=len(stratum)) > 0
-        inside = np.bincount(stratum, present) > 0
-        factor = 1 - self._drawn(request, strata, sizes)
+        inside = np.bincount(strata.codes[in_use], minlength=len(sizes)) > 0
+        drawn = self._drawn(request, strata, sizes)
+        factor = chance * (1 - drawn)
         lonely = (sizes == 1) & inside & (factor > 0)
         if lonely.any() and self.lonely == "raise":
+            where = self.strata or ("the survey" if len(sizes) == 1 else f"the stage {self.psu}")
             raise DataError(
-                f"The stratum {listing(strata.levels[lonely])} of {self.strata or 'the survey'} "
+                f"The stratum {listing(strata.levels[lonely])} of {where} "
                 "has only one sampling unit, so its variance is not known. Merge it with a like "
                 "stratum, or give lonely='adjust' or lonely='certainty'. If rows were removed "
                 "beforehand, give the whole table and subset= instead."
             )
         factor *= np.where(sizes > 1, ratio(sizes, sizes - 1), self.lonely == "adjust")
-        if not factor[inside].any():
-            raise DataError(
-                "Every unit was sure to be drawn, so the design has no sampling variance. For "
-                "errors that refer to a wider population, remove fpc=."
-            )
         text = f"{len(stratum):,} sampling units"
         text += f" in {len(sizes):,} strata" * (self.strata is not None)
         text += ", finite population" * (self.fpc is not None)
         text += f", {lonely.sum():,} lonely ({self.lonely})" * bool(lonely.any())
-        df = int(present.sum() - inside.sum())
-        return Stratified(unit[rows], stratum, factor), text, df
+        return Stratified(unit, stratum, factor), drawn, text
 
     def _units(self, request: Any, strata: Factor, subject: Factor | None) -> tuple[Array, Array]:
         """Each row's unit, numbered across the strata, and each unit's stratum."""
         if self.psu is not None:
             psu = _labels(request, self.psu)
             unit, stratum, label = _nested(psu, strata)
-            self._check_labels(psu, stratum, label)
+            if self.strata is not None:
+                self._check_labels(psu, stratum, label)
         elif subject is not None:
             refuse_missing(subject, "id", request.columns.index, _EVERY_ROW)
             unit, stratum, _ = _nested(subject, strata)

@@ -61,7 +61,8 @@ def survreg(
         `Propensity`, or an `id` with several events. As in R, a bare column of weights is not
         enough.
     cure : str, optional
-        A formula such as ``"~ 1"`` or ``"~ age"`` for the log odds of being cured.
+        A formula such as ``"~ 1"`` or ``"~ age"`` for the log odds of being cured. Here and in
+        `ancillary`, a dot stands for every column but the outcome and the `id`.
     ancillary : str, optional
         A formula for the log scale, or for the first shape parameter.
     length_biased : bool

@@ -18,6 +18,7 @@ from survform.formula.factors import cross, named
 from survform.formula.hindsight import check_hindsight
 from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
+from survform.formula.side_formulas import without_dot
 from survform.formula.terms import Formula, expand, term_label
 from survform.formula.weighting import Scheme
 from survform.numerics import Array, narrow, some
@@ -283,7 +284,9 @@ def formulas_of(
     """The main formula under "" and each part under its name, if the verb can handle them."""
     formulas = {"": request.expanded}
     formulas |= {
-        name: _part(name, text) for name, text in (parts or {}).items() if text is not None
+        name: _part(name, without_dot(text, request))
+        for name, text in (parts or {}).items()
+        if text is not None
     }
     _check_support(request, accepts, formulas)
     return formulas

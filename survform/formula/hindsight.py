@@ -8,7 +8,8 @@ import numpy as np
 
 from survform.data.response import Surv
 from survform.errors import listing, warn
-from survform.formula.parser import Node, names_in, parse
+from survform.formula.parser import Node, names_in
+from survform.formula.side_formulas import response_parts
 from survform.formula.terms import Formula
 
 
@@ -19,23 +20,31 @@ def check_hindsight(
     node = formulas[""].response
     if node is None or node.kind != "call":
         return
-    written = {argument.label: argument for argument in node.args}
-    roles = {role: written.get(name) or parse("0") for role, name in response.names.items()}
-    known_at_entry = set(names_in(roles["entry"])) if "entry" in roles else set()
-    terms = dict.fromkeys(v for formula in formulas.values() for t in formula.terms for v in t)
-    used = {name for variable in terms for name in names_in(variable)}
-    for role in ("time", "upper", "status"):
-        outcome = set(_added(roles[role]) if role in roles else ()) & set(columns) - known_at_entry
-        if not outcome or not outcome <= used or (role == "time" and _cut_at_every_event(response)):
-            continue
-        guilty = listing(v.text for v in terms if outcome & set(names_in(v)))
+    variables = [v for formula in formulas.values() for term in formula.terms for v in term]
+    guilty, outcome = reading_outcome(variables, response, columns)
+    if guilty:
         warn(
-            f"{guilty} on the right of the ~ reads {listing(sorted(outcome))}, which is the "
+            f"{listing(guilty)} on the right of the ~ reads {listing(outcome)}, which is the "
             "outcome, so the model predicts the outcome from itself and its p-values mean nothing. "
             "For an effect that changes with time, write tt(x) with tt=lambda x, t: x * np.log(t), "
             "or tvc(x), in coxph."
         )
-        return
+
+
+def reading_outcome(
+    variables: Collection[Node], response: Surv, columns: Collection[str]
+) -> tuple[list[str], list[str]]:
+    """The `variables` that read the follow-up time, or else the status, and the columns read."""
+    roles = response_parts(response, columns)
+    known_at_entry = set(names_in(roles["entry"])) if "entry" in roles else set()
+    used = {name for variable in variables for name in names_in(variable)}
+    for role in ("time", "upper", "status"):
+        outcome = set(_added(roles[role]) if role in roles else ()) & set(columns) - known_at_entry
+        if not outcome or not outcome <= used or (role == "time" and _cut_at_every_event(response)):
+            continue
+        guilty = dict.fromkeys(v.text for v in variables if outcome & set(names_in(v)))
+        return list(guilty), sorted(outcome)
+    return [], []
 
 
 def _added(node: Node) -> list[str]:

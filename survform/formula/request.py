@@ -73,6 +73,8 @@ class Request:
         }
         if not len(self.columns) and self.columns.source is None:
             raise DataError("The data is empty: it has no rows.")
+        if (weighting := self.weighting) is not None:
+            self.per_row["weights"] = weighting._settled(self)
 
     @classmethod
     def from_arrays(

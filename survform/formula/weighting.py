@@ -89,6 +89,14 @@ class Weighting:
         """The variables, by label, whose missing values leave a row out."""
         return {}
 
+    def _expressions(self) -> list[str]:
+        """Each column's name or expression that it reads."""
+        return []
+
+    def _settled(self, request: Any) -> Weighting:
+        """This declaration with any dot written out, as a request keeps it."""
+        return self
+
     def weigh(self, evaluated: Any, rows: Array) -> Weighed:
         """The weights and the design of the complete `rows` of an `Evaluated` request."""
         raise NotImplementedError
@@ -172,6 +180,9 @@ class Counts(Weighting):
 
     def __post_init__(self) -> None:
         check_column("The count", self.weights)
+
+    def _expressions(self) -> list[str]:
+        return [self.weights]
 
     def weigh(self, evaluated: Any, rows: Array) -> Weighed:
         counts = read_weights(evaluated.request, self.weights)[rows]

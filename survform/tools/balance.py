@@ -67,7 +67,7 @@ class Balance(Result):
         before, binary = means(ones, x), np.isin(x, (0, 1)).all(axis=0)
         variance = means(ones, (x - before[codes]) ** 2)
         variance[:, ~binary] *= ratio(sizes, sizes - 1)[:, None]
-        spread = np.sqrt(variance[1] if treated_only else variance.mean(axis=0))
+        spread = np.sqrt(variance[-1] if treated_only else variance.mean(axis=0))
         # A column that is constant within the groups that set the scale takes that of all rows,
         # and one that is the same for everyone is balanced.
         overall = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)

@@ -10,7 +10,8 @@ import pandas as pd
 from survform.data.values import Dates, Factor, Logical, numbers_of
 from survform.formula.newdata import NewRows
 from survform.report.plots.style import MOST_CURVES
-from survform.tools.covariates import columns_of, shown, special_columns
+from survform.tools.covariates import shown
+from survform.tools.fit_columns import FitColumns
 
 
 def profile_labels(recipe: Any, newdata: Any, curves: int) -> list[str] | None:
@@ -20,11 +21,8 @@ def profile_labels(recipe: Any, newdata: Any, curves: int) -> list[str] | None:
     rows = NewRows(recipe, newdata)
     if rows.index.is_unique and not pd.api.types.is_integer_dtype(rows.index):
         return None
-    used = [
-        name for part, d in recipe.designs.items() for name in columns_of(recipe, d.terms, part)
-    ]
-    used += special_columns(recipe, "offset") + special_columns(recipe, "strata")
-    columns = {n: _texts(rows.columns.read(n)) for n in dict.fromkeys(used) if n in rows.columns}
+    used = FitColumns.of(recipe).predictors
+    columns = {n: _texts(rows.columns.read(n)) for n in used if n in rows.columns}
     parts = [[f"{n}={text}" for text in own] for n, own in columns.items() if len(set(own)) > 1]
     labels = [", ".join(part[k] for part in parts) for k in range(len(rows))]
     if curves > len(rows):  # each row has a curve in every stratum

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numbers
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.data.values import Factor, Value
+from survform.data.values import Factor, Value, level_label
 from survform.errors import (
     DataError,
     FormulaError,
@@ -21,9 +22,11 @@ from survform.errors import (
 )
 from survform.formula.design import Design, learn_design
 from survform.formula.evaluate import special_name
+from survform.formula.hindsight import reading_outcome
 from survform.formula.request import Request
 from survform.formula.selection import evaluate_variables, usable_rows
-from survform.formula.terms import Formula, expand
+from survform.formula.side_formulas import has_dot, without_dot
+from survform.formula.terms import Formula, expand, split
 from survform.formula.weighting import (
     Expansion,
     Scheme,
@@ -41,6 +44,8 @@ from survform.tools.balance import Balance, effective_sizes
 ESTIMANDS = {"ate": "the whole sample", "att": "the treated", "overlap": "the overlap population"}
 _MOST_TREATMENTS = 20
 _RARE = 0.05  # of a treatment's overall share: 0.025, for two equal groups
+_NO_AND_YES = (["0", "1"], ["false", "true"])  # labels of which the second is plainly the treated
+_CONTROL = re.compile(r"placebo|control|sham|standard|usual|untreated|unexposed|^no(ne)?$", re.I)
 
 
 @dataclass(frozen=True)
@@ -115,15 +120,20 @@ class Propensity(Weighting):
     Parameters
     ----------
     formula : str
-        The treatment and its confounders, as in ``"trt ~ age + sex"``.
+        The treatment and its confounders, as in ``"trt ~ age + sex"``. A dot stands for every
+        column but the treatment, the outcome and the `id`.
     estimand : {"ate", "att", "overlap"}
-        Whom the weighted groups resemble: the whole sample, the treated (the second of two
-        levels), or those who could most easily have had any of the treatments.
+        Whom the weighted groups resemble: the whole sample, the treated, or those who could most
+        easily have had any of the treatments.
     stabilize : bool
         For "ate", multiply each weight by its treatment's share of the sample.
     trim : float, optional
         Leave out the rows whose probability of any treatment is below this, such as 0.05, and fit
         the propensity again to the rest. The errors take that choice of rows as given.
+    focal : optional
+        For "att", the level of the treatment that counts as treated. By default it is the second
+        of two, with a warning unless the treatment is 0/1, logical, or a categorical whose order
+        you set.
 
     Notes
     -----
@@ -153,6 +163,7 @@ class Propensity(Weighting):
     estimand: str = "ate"
     stabilize: bool = False
     trim: float | None = None
+    focal: Any = None
     can_resample = True
 
     def __post_init__(self) -> None:
@@ -172,6 +183,21 @@ class Propensity(Weighting):
                 f"trim={trim!r} must lie between 0 and 0.5. It is the least probability of any "
                 "treatment that a row may have, such as 0.05."
             )
+        if isinstance(self.focal, np.generic):
+            object.__setattr__(self, "focal", self.focal.item())
+        if not isinstance(self.focal, str | int | float | None):
+            raise OptionError(f"focal={self.focal!r} must be one level of the treatment.")
+        if self.focal is not None and self.estimand != "att":
+            raise OptionError(
+                f"focal= names the treated for estimand='att', and {self.estimand!r} has no use "
+                "for it. Give estimand='att', or remove it."
+            )
+
+    def _settled(self, request: Request) -> Propensity:
+        return replace(self, formula=without_dot(self.formula, request))
+
+    def _expressions(self) -> list[str]:
+        return [self.formula]
 
     def _formula(self) -> Formula:
         formula = expand(self.formula)
@@ -193,10 +219,13 @@ class Propensity(Weighting):
                 f"The treatment {name} has {size:,} value(s) in the rows used: "
                 f"{listing(treatment.labels)}. It needs 2 to {_MOST_TREATMENTS} groups."
             )
-        if self.estimand == "att" and size > 2:
+        if self.focal is not None:
+            treatment = self._with_focal_last(treatment, name)
+        elif self.estimand == "att" and size > 2:
             raise OptionError(
-                f"estimand='att' needs two treatments, but {name} has {listing(treatment.labels)}. "
-                "Choose two with subset=, or use 'ate' or 'overlap'."
+                f"estimand='att' needs two treatments or focal=, but {name} has "
+                f"{listing(treatment.labels)}. Name the treated with focal=, or use 'ate' or "
+                "'overlap'."
             )
         # In a subgroup a confounder may have one level, and then confounds nothing.
         factors = {label: v for label, v in values.items() if isinstance(v, Factor)}
@@ -205,6 +234,59 @@ class Propensity(Weighting):
         formula = replace(formula, terms=tuple(dict.fromkeys(filter(None, terms))))
         design = learn_design(formula, values, {}, rows, len(rows), False)
         return _Subjects(name, treatment, design.fitted_matrix(values, len(rows), rows), design)
+
+    def _with_focal_last(self, treatment: Factor, name: str) -> Factor:
+        """Everywhere else, the treated are the last level."""
+        labels, focal = treatment.labels, level_label(self.focal)
+        if [label.lower() for label in labels] in _NO_AND_YES and self.focal in (0, 1):
+            focal = labels[int(self.focal)]  # so True means 1, and 1 means True
+        if focal not in labels:
+            raise DataError(
+                f"focal={self.focal!r} is not a value of {name} in the rows used. Use one of "
+                f"{listing(labels, _MOST_TREATMENTS)}."
+            )
+        return treatment.with_levels([*(label for label in labels if label != focal), focal])
+
+    def _focal_notes(self, request: Request, subjects: _Subjects) -> list[str]:
+        """Warn if nothing but the order of the alphabet, or of two codes, chose the treated."""
+        if self.estimand != "att" or self.focal is not None:
+            return []
+        labels = subjects.treatment.labels
+        if [label.lower() for label in labels] in _NO_AND_YES or self._is_ordered(request, labels):
+            return []
+        first, second = subjects.treatment.levels.tolist()
+        first, second = (repr(k) if isinstance(k, str) else level_label(k) for k in (first, second))
+        note = (
+            f"estimand='att' takes {subjects.name} = {second} as the treated, only because it "
+            f"sorts last. Say who was treated, with focal={first} or focal={second}."
+        )
+        warn(note)
+        return [note]
+
+    def _is_ordered(self, request: Request, labels: list[str]) -> bool:
+        """Whether the user seems to have put the treatment's two levels in their order."""
+        node = split(self.formula)[0]
+        assert node is not None
+        if node.kind == "call" and node.value in ("factor", "as.factor") and len(node.args) == 1:
+            node = node.args[0]
+        value = request.scope.column(node)
+        if not isinstance(value, Factor) or value.text:
+            return False
+        # astype("category") sorts the levels, which cannot be told from a choice of that order
+        # unless it puts the controls last.
+        controls_last = _CONTROL.search(labels[1]) and not _CONTROL.search(labels[0])
+        return not (controls_last and labels == sorted(labels))
+
+    def _check_confounders(self, request: Request) -> None:
+        """Warn of a confounder that is the outcome, which comes after the treatment."""
+        variables = [node for term in self._formula().terms for node in term]
+        guilty, outcome = reading_outcome(variables, request.response, request.columns.names)
+        if guilty:
+            warn(
+                f"{listing(guilty)} in the propensity's formula reads {listing(outcome)}, which is "
+                "the outcome. Weights that balance the outcome hide the treatment's effect. Keep "
+                "only what was known when the treatment was chosen."
+            )
 
     def _kept(self, subjects: _Subjects) -> Array:
         """Those who are left after any trimming."""
@@ -225,7 +307,7 @@ class Propensity(Weighting):
         # The log of the tilt h moves with the linear predictors by `toward` less the chances.
         tilt, toward = np.ones(len(chances)), chances
         if self.estimand == "att":
-            tilt, toward = chances[:, 1], np.array([0.0, 1.0])
+            tilt, toward = chances[:, -1], np.eye(logit.size)[-1]
         elif self.estimand == "overlap":
             tilt = 1 / (1 / chances).sum(axis=1)
             toward = tilt[:, None] / chances
@@ -241,7 +323,9 @@ class Propensity(Weighting):
         codes = subjects.treatment.codes
         sizes = np.bincount(codes)
         rare = chances < _RARE * sizes / len(codes)
-        poor = rare.any(axis=1) if self.estimand == "ate" else rare[codes == 1, 0]
+        if self.estimand != "ate":  # the treated need a chance of each other treatment
+            rare = rare[codes == len(sizes) - 1, :-1]
+        poor = rare.any(axis=1)
         worth = effective_sizes(codes, weights)
         if self.estimand == "overlap" or (poor.mean() < 0.05 and (worth > sizes / 4).all()):
             return []
@@ -261,7 +345,7 @@ class Propensity(Weighting):
             subjects.treatment.labels,
             effective_sizes(subjects.treatment.codes, weights),
         )
-        target = ESTIMANDS[self.estimand] + f" ({subjects.name}={labels[1]})" * (
+        target = ESTIMANDS[self.estimand] + f" ({subjects.name}={labels[-1]})" * (
             self.estimand == "att"
         )
         sizes = ", ".join(f"{size:,.1f} ({k})" for size, k in zip(worth, labels, strict=True))
@@ -278,6 +362,8 @@ class Propensity(Weighting):
 
     def weigh(self, evaluated: Any, rows: Array) -> Weighed:
         everyone = self._subjects(evaluated.needed, rows)
+        self._check_confounders(evaluated.request)
+        self._focal_notes(evaluated.request, everyone)
         first, person = _people(everyone, evaluated, rows)
         kept = self._kept(everyone[first])
         subjects = everyone[first[kept]]
@@ -333,6 +419,16 @@ class Propensity(Weighting):
         True
         """
         request = Request(self.formula, data, subset=subset, context=context)
+        right = split(self.formula)[1]
+        if has_dot(right):
+            settled = self._settled(request)
+            if not (right.kind == "chain" and "-" in right.value):
+                warn(
+                    "balance does not know the outcome, so it takes the formula as "
+                    f"{settled.formula[:200]!r}. If that has the outcome, subtract it, as in "
+                    "'trt ~ . - time - status'. Or name the confounders."
+                )
+            return settled.balance(data, subset=subset, context=context)
         values = self.needed_values(request)
         rows = usable_rows(request, values)
         everyone = self._subjects(values, rows)
@@ -348,7 +444,8 @@ class Propensity(Weighting):
             pd.DataFrame(chances, index, pd.Index(subjects.treatment.labels, name=subjects.name)),
             treated_only=self.estimand == "att",
             facts=[("Rows used", f"{len(rows):,}"), *self._facts(subjects, weights, len(rows))],
-            notes=self._overlap_notes(subjects, chances, weights),
+            notes=self._focal_notes(request, subjects)
+            + self._overlap_notes(subjects, chances, weights),
         )
 
 

@@ -16,15 +16,14 @@ import pandas as pd
 
 from survform.core.forecast import Forecast
 from survform.data.columns import Columns
-from survform.data.values import Factor, is_missing, numbers_of, read_column
+from survform.data.values import Factor, Value, is_missing, numbers_of, read_column
 from survform.errors import DataError, OptionError, held_warnings, listing, suggestion, warn
-from survform.formula import bars
 from survform.formula.newdata import NewRows, Profiles
-from survform.formula.parser import names_in
-from survform.formula.terms import expand
 from survform.habits import unknown_argument
 from survform.numerics import Array
 from survform.tools.average import Average, Population
+from survform.tools.covariates import Covariate
+from survform.tools.fit_columns import FitColumns
 
 _MOST_GROUPS = 20
 
@@ -44,12 +43,13 @@ def adjusted_curves(
     Parameters
     ----------
     group : str
-        A column that the model uses, as a covariate or in strata().
+        A column that the model uses, in any of its formulas or in strata().
     newdata : DataFrame, optional
         A fixed population to average over. By default it is the fitted rows, and the errors then
         allow for their being a sample.
     values : list, optional
-        The values of `group` to set; by default each that occurs.
+        The values of `group` to set; by default each that occurs. If `newdata` has only one, as
+        when it is the treated patients, they are those of the fitted data.
     conf_type : str, optional
         The scale of the limits; by default that of the model's `survfit`.
     alpha : float
@@ -80,7 +80,10 @@ def adjusted_curves(
     for name in (name for name in options if name not in known):
         raise unknown_argument("adjusted_curves", name, ["values", "conf_type", "alpha", *known])
     table, weights = _population(self, group, newdata)
-    settings, labels = _settings(table.pop(group, None), group, values)
+    column = table.pop(group, None)
+    if values is None and newdata is not None and column is not None:
+        column = _groups_to_compare(self, group, column)
+    settings, labels = _settings(column, group, values)
     first, members = _distinct(table, len(weights))
     parts, distinct = [], {name: column[first] for name, column in table.items()}
     for k in range(len(labels)):
@@ -122,10 +125,7 @@ def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
 def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Array]:
     """The columns that the covariates need, and a weight for each row."""
     model = fit.model
-    nodes = [node for term in expand(model.recipe.formula).terms for node in term]
-    nodes = [bars.sides(node)[0] if bars.is_random(node) else node for node in nodes]
-    ignored = ("cluster(", "frailty(", "frailty.")
-    names = [name for node in nodes if not node.text.startswith(ignored) for name in names_in(node)]
+    names = FitColumns.of(model.recipe).predictors
     if not isinstance(group, str) or group not in names:
         raise OptionError(
             f"group={group!r} is not a column that the model uses.{suggestion(str(group), names)} "
@@ -146,6 +146,19 @@ def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Arr
     table = {k: v for k, v in request.context_used.items() if k not in model.recipe.context}
     table |= {name: request.columns.read(name) for name in names if name in request.columns}
     return {name: table[name][frame.positions] for name in names if name in table}, frame.weights
+
+
+def _groups_to_compare(fit: Any, group: str, column: Value) -> Value:
+    """A population of one group, such as the treated, is put in each of the fitted groups."""
+    if len(Factor.of(column, group).used().levels) > 1:
+        return column
+    fitted = Covariate(fit, group)
+    if fitted.has_rows and len(Factor.of(fitted.column, group).used().levels) <= _MOST_GROUPS:
+        return fitted.column
+    if not fitted.has_rows and fitted.levels is not None:
+        return read_column(pd.Categorical(fitted.levels, fitted.levels), group)
+    warn(f"newdata has one value of {group}, so there is one curve. Give others as values=.")
+    return column
 
 
 def _settings(column: Any, group: str, values: Any) -> tuple[Any, list[str]]:

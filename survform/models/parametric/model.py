@@ -24,6 +24,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts, ModelFrame, Recipe
 from survform.formula.request import Request
+from survform.formula.side_formulas import without_dot
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.census import Census
 from survform.models.parametric.distribution import CustomFamily, Distribution
@@ -97,6 +98,7 @@ class SurvReg(PenalizableModel):
         length_biased = check_flag("length_biased", length_biased)
         super().__init__(endog, exog, parts=parts, **rows)
         self._refuse_penalty_under_design()
+        parts = {name: text and without_dot(text, self.request) for name, text in parts.items()}
         self.options = options | parts | {"robust": robust, "length_biased": length_biased}
         family = catalogue.make_family(options, self._ranked_events)
         census = self._census(family)

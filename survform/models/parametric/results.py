@@ -13,7 +13,10 @@ import pandas as pd
 from survform.core.forecast import Forecast
 from survform.core.result import TestResult
 from survform.errors import OptionError, check_choice, check_flag, listing, warn
+from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
+from survform.formula.parser import parse
+from survform.formula.side_formulas import has_dot
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, normal_pvalue
@@ -532,7 +535,8 @@ class SurvRegResults(PenalizableResults):
             Other data. By default they are those of this fit.
         **changes
             Arguments of `survreg` to change. A new `dist` does not inherit the old one's `scale`,
-            `breaks`, `df`, `knots` or `link`.
+            `breaks`, `df`, `knots` or `link`. In a new `cure` or `ancillary`, a dot stands for the
+            old one, if there is one.
 
         Returns
         -------
@@ -549,6 +553,10 @@ class SurvRegResults(PenalizableResults):
         """
         if changes.get("dist", self.model.options["dist"]) != self.model.options["dist"]:
             changes = dict.fromkeys(("scale", "breaks", "df", "knots", "link")) | changes
+        for part in ("ancillary", "cure"):
+            old, new = self.model.options[part], changes.get(part)
+            if old is not None and isinstance(new, str) and "~" in new and has_dot(parse(new)):
+                changes[part] = algebra.update(old, new)
         return super().update(formula, data, **changes)
 
     # The summary

@@ -150,3 +150,101 @@ def test_tied_risks_and_times_by_brute_force(veteran, more):
         refit = sf.coxph(formula, sample, weights="w")
         gaps.append(concordance(refit, sample) - concordance(refit, data))
     close(sf.validate(fit, n_boot=3, seed=1).to_frame()["optimism"].iloc[0], np.mean(gaps))
+
+
+def noise(n, p, seed=0):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(n, p))).add_prefix("x")
+    return table.assign(time=rng.exponential(size=n), status=1)
+
+
+@pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+def test_632_plus_is_efron_and_tibshiranis_formula():
+    # Their equations 24 to 32, on the errors 1 - concordance, -slope, 1 - AUC and the Brier score.
+    data, formula, time = noise(60, 5), Y + ".", 0.7
+    data["time"] *= np.exp(-0.7 * data["x0"])
+    fit, sign, scores = sf.coxph(formula, data), np.array([-1, -1, -1, 1]), []
+    for rng in generators(1, 4):
+        copies = Resampler(fit).draw(rng)
+        refit = sf.coxph(formula, data.loc[data.index.repeat(copies)])
+        scores.append(measures(refit, data[copies == 0], time))
+    risk = 1 - fit.predict(data, "survival", times=[time]).to_numpy()
+    shuffled = np.mean(((data["time"] <= time).to_numpy() - risk) ** 2)
+    gamma = sign * [0.5, 0, 0.5, shuffled]
+    apparent, left_out = sign * measures(fit, data, time), sign * np.mean(scores, axis=0)
+    capped = np.minimum(left_out, gamma)
+    rate = np.maximum((capped - apparent) / (gamma - apparent), 0)
+    want = 0.368 * apparent + 0.632 * left_out
+    want += (capped - apparent) * 0.368 * 0.632 * rate / (1 - 0.368 * rate)
+    table = sf.validate(fit, time, ".632+", 4, seed=1).to_frame()
+    close(table["corrected"], sign * want, atol=1e-5)
+
+
+@pytest.mark.parametrize(("p", "message"), [(70, "70 columns for 60 events"), (30, "overfitted")])
+def test_the_plain_bootstrap_warns_of_a_model_that_memorises(p, message):
+    fit = sf.CoxPH.from_formula(Y + ".", noise(60, p)).fit_regularized(0.08)
+    with pytest.warns(sf.SurvformWarning, match=message):
+        assert ".632+" in sf.validate(fit, n_boot=8, seed=1).notes[0]
+
+
+def test_the_slope_holds_an_offset_fixed(veteran):
+    data = veteran.assign(known=veteran["age"] / 30)
+    formula, slopes = Y + "karno + diagtime + offset(known)", []
+    fit = sf.coxph(formula, data)
+    for rng in generators(1, 3):
+        refit = sf.coxph(formula, data.loc[data.index.repeat(Resampler(fit).draw(rng))])
+        rows = data.assign(lp=data[["karno", "diagtime"]] @ refit.params)
+        slopes.append(sf.coxph(Y + "lp + offset(known)", rows).params["lp"])
+    row = sf.validate(fit, n_boot=3, seed=1).to_frame().loc["slope"]
+    close(row[["apparent", "corrected"]], [1, np.mean(slopes)], 1e-5)
+
+
+def test_the_slope_takes_the_fits_rule_for_ties(veteran):
+    data, slopes = veteran.assign(time=veteran["time"] // 60 + 1), []
+    fit = sf.coxph(Y + "karno", data, ties="breslow")
+    for rng in generators(1, 3):
+        sample = data.loc[data.index.repeat(Resampler(fit).draw(rng))]
+        # With one covariate, the slope on the original rows is the ratio of the estimates.
+        slopes.append(fit.params / sf.coxph(Y + "karno", sample, ties="breslow").params)
+    table = sf.validate(fit, n_boot=3, seed=1).to_frame()
+    close(table.loc["slope", "corrected"], np.mean(slopes), 1e-4)
+
+
+def test_a_propensity_is_estimated_again_in_each_resample(veteran):
+    data = veteran.assign(arm=veteran["trt"] - 1, age=veteran["age"] + veteran.index / 200)
+    formula, weights = Y + "arm + karno + age", sf.Propensity("arm ~ age + diagtime")
+    fit, gaps = sf.coxph(formula, data, weights=weights), []
+    for rng in generators(1, 3):
+        sample = data.loc[data.index.repeat(Resampler(fit).draw(rng))].reset_index(drop=True)
+        refit = sf.coxph(formula, sample, weights=weights)
+        original = sf.concordance(refit, data, weights=weights)
+        gaps.append(refit.concordance().estimate - original.estimate)
+    table = sf.validate(fit, n_boot=3, seed=1).to_frame()
+    close(table.loc["concordance", "optimism"], np.mean(gaps), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", ".632+", "cv"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "k"},
+        {"weights": sf.Counts("k")},
+        {"weights": sf.Counts("k"), "cluster": "c"},
+        {"weights": "w", "cluster": "c"},
+        {"weights": sf.Propensity("trt ~ age + diagtime")},
+    ],
+    ids=["whole", "counts", "clustered counts", "fractional", "propensity"],
+)
+def test_the_shortcuts_change_nothing_under_any_weights(veteran, options, method):
+    data = veteran.assign(k=1 + veteran.index % 3, w=0.5 + veteran.index % 3, c=veteran.index // 2)
+    fit = sf.coxph(Y + "karno + trt", data, **options)
+    size = {"folds": 3} if method == "cv" else {"n_boot": 3}
+    quick = sf.validate(fit, method=method, seed=2, **size)
+    whole = sf.validate(fit, method=method, seed=2, select=lambda fit: fit, **size)
+    close(quick.to_frame(), whole.to_frame(), atol=1e-4)
+
+
+def test_a_discrete_cloglog_model_is_validated(veteran):
+    fit = sf.discretereg("Surv(ceiling(time / 90), status) ~ karno", veteran, link="cloglog")
+    table = sf.validate(fit, n_boot=3, seed=1).to_frame()
+    close(table["apparent"], [sf.concordance(fit).estimate, 1])

@@ -132,7 +132,9 @@ class Outcomes:
     def take(self, rows: Array, **changes: Any) -> Outcomes:
         return replace(self, frame=self.frame.take(rows, **changes))
 
-    def regress(self, x: Array, until: float = np.inf, strata: Factor | None = None) -> Any:
+    def regress(
+        self, x: Array, until: float = np.inf, strata: Factor | None = None, ties: str = "efron"
+    ) -> Any:
         """The Cox model of the cases on (n, p) `x`, with follow-up cut at `until`.
 
         With competing events it is Fine and Gray's, so that it still models the cases' risk.
@@ -148,7 +150,7 @@ class Outcomes:
             table["s"] = strata.codes
             terms.append("strata(s)")
         options: dict[str, Any] = {} if (self.weights == 1).all() else {"weights": "w"}
-        options |= {} if response.states else {"robust": False}
+        options |= {} if response.states else {"robust": False, "ties": ties}
         fitter = verb("crr" if response.states else "coxph")
         return fitter(f"y ~ {' + '.join(terms)}", table, context={"y": response}, **options)
 

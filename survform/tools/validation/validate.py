@@ -24,7 +24,7 @@ from survform.errors import (
     warn,
 )
 from survform.habits import advising
-from survform.numerics import Array
+from survform.numerics import Array, ratio
 from survform.report.table import Table
 from survform.tools.plots.rows import row_values
 from survform.tools.resample import Resampler, generators, in_parallel
@@ -35,6 +35,12 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _UNITS = {"cluster": "clusters", "frailty": "groups", "id": "subjects", "row": "rows"}
+# The chance that a unit is in a bootstrap sample, 1 - 1/e, as Efron and Tibshirani round it.
+_IN_SAMPLE = 0.632
+# In simulations, the bootstrap's corrected concordance is too high by 0.03 or more where the
+# optimism is both this large, and this share of the apparent concordance's excess over 0.5.
+_LARGE_OPTIMISM = 0.05
+_LARGE_SHARE = 0.5
 
 
 @advising
@@ -59,8 +65,9 @@ def validate(
         Its clusters, subjects or matched sets stay whole. An elastic net is refitted at its alpha.
     times : float or array_like, optional
         The times of any AUCs and Brier scores.
-    method : {"bootstrap", "cv"}
-        The bootstrap's correction for optimism, or cross-validation.
+    method : {"bootstrap", ".632+", "cv"}
+        The bootstrap's correction for optimism, the .632+ bootstrap, or cross-validation. The
+        first corrects a heavily overfitted model too little, and then warns.
     n_boot : int
         The number of bootstrap samples.
     folds : int, str or array_like
@@ -82,14 +89,19 @@ def validate(
     its score on the original rows. Cross-validation scores each row by the refit without its
     fold, and compares rows only within a fold; its optimism is the apparent score less that one.
 
-    The `slope` is the Cox (or Fine-Gray) coefficient of the linear predictor. Below 1, it is the
-    factor by which to shrink the coefficients. For other models the predictor is first scaled to
-    a slope of 1 on the rows that were fitted. One without a single predictor, as with `tvc()`,
-    ranks the rows by their risk at the last of `times`.
+    The .632+ bootstrap scores each refit on the rows that its sample left out. The corrected score
+    is a weighted mean of that and the apparent score. The weight of the former rises from 0.632 to
+    1 as it falls to the score of predictions that are unrelated to the outcomes.
+
+    The `slope` is the Cox (or Fine-Gray) coefficient of the linear predictor, with any offset held
+    fixed. Below 1, it is the factor by which to shrink the coefficients. For other models the
+    predictor is first scaled to a slope of 1 on the rows that were fitted. One without a single
+    predictor, as with `tvc()`, ranks the rows by their risk at the last of `times`.
 
     References
     ----------
     Harrell, Lee and Mark (1996), Statistics in Medicine 15, 361-387.
+    Efron and Tibshirani (1997), Journal of the American Statistical Association 92, 548-560.
 
     Examples
     --------
@@ -101,7 +113,7 @@ def validate(
     """
     if not isinstance(fit, RegressionResults):
         raise OptionError(f"validate takes a fitted regression, not a {type(fit).__name__}.")
-    crossed = check_choice("method", method, ("bootstrap", "cv")) == "cv"
+    crossed = check_choice("method", method, ("bootstrap", ".632+", "cv")) == "cv"
     if (n_boot := check_count("n_boot", n_boot, 2)) != 200 and crossed:
         raise OptionError("n_boot= is for the bootstrap. With method='cv', give folds=.")
     if not crossed and not (isinstance(folds, int) and folds == 10):
@@ -119,44 +131,64 @@ def validate(
         return found
 
     final = chosen(fit)
-    apparent = judge.apparent(final)
+    fitted = judge.predictions(final, np.ones(len(judge.outcomes)))
+    apparent = judge.apparent(fitted)
+    whole = resampler.without(np.zeros(resampler.size, bool))
 
     def trained(copies: Array) -> Predictions:
         if select is None and (found := judge.shortcut(copies)) is not None:
             return found
-        refit = chosen(resampler.refit(copies))
+        unselected = resampler.refit(copies)
+        refit = chosen(unselected)
         if final.converged and not refit.converged:
             raise DataError("The fit did not converge.")
         if select is None and refit.free.sum() < fit.free.sum():
             lost = fit.params.dropna().index.difference(refit.params.dropna().index)
             raise DataError(f"{listing(lost)} is NaN, as when a level is not drawn.")
-        return judge.predictions(refit, copies)
+        return judge.predictions(refit, judge.seen_by(unselected, copies))
 
     def optimism(k: int) -> Array:
         copies = resampler.draw(streams[k])
         return judge.optimism(trained(copies), copies)
 
+    def out_of_bag(k: int) -> Array:
+        copies = resampler.draw(streams[k])
+        # Of m people alike who are drawn c times in all, m (1 - 1/m)^c are expected to be left out.
+        # Rounding at random keeps that mean, and keeps the counts whole.
+        expected = whole * (1 - 1 / whole) ** copies
+        left_out = np.floor(expected + streams[k].random(resampler.size))
+        if not left_out.any():
+            raise DataError("The resample leaves nothing out.")
+        return judge.held_out([trained(copies)], left_out[None])
+
     check_flag("progress", progress)
     found: list[Any]
     if crossed:
-        whole = resampler.without(np.zeros(resampler.size, bool))
         held = _folds(resampler, folds, generators(seed, 1)[0])
         found = in_parallel(
             lambda k: trained(whole - held[k]), len(held), "Folds", n_jobs, progress
         )
     else:
         streams = generators(seed, n_boot)
-        found = in_parallel(optimism, n_boot, "Bootstrap", n_jobs, progress)
+        task = optimism if method == "bootstrap" else out_of_bag
+        found = in_parallel(task, n_boot, "Bootstrap", n_jobs, progress)
     kept = {k: value for k, value in enumerate(found) if not isinstance(value, SurvformError)}
     notes = _notes(fit, select, found, len(kept))
     if crossed:
         gaps = pd.DataFrame([apparent - judge.held_out(list(kept.values()), held[list(kept)])])
+    elif method == ".632+":
+        left_out = pd.DataFrame(kept.values()).mean().to_numpy()
+        uninformed = judge.uninformed(fitted)
+        gaps = pd.DataFrame([_optimism_632_plus(apparent, left_out, uninformed, judge.names)])
     else:
         gaps = pd.DataFrame(kept.values())
+        notes += _note_overfitting(fit, judge, apparent[0], gaps[0])
     table = pd.DataFrame({"apparent": apparent, "optimism": gaps.mean().to_numpy()}, judge.names)
     table["corrected"] = table["apparent"] - table["optimism"]
     size = resampler.size if resampler.counts is None else int(resampler.counts.sum())
-    how = f"{len(found)}-fold cross-validation" if crossed else "bootstrap"
+    how = {"cv": f"{len(found)}-fold cross-validation", ".632+": ".632+ bootstrap"}.get(
+        method, method
+    )
     facts = [("Formula", fit.formula)] + [("Selected", final.formula)] * (select is not None)
     facts += [
         *judge.outcomes.facts(),
@@ -164,6 +196,49 @@ def validate(
     ]
     facts.append(("Refits", f"{len(kept):,} ({len(found) - len(kept):,} failed)"))
     return Validation(table, len(found) - len(kept), facts, notes)
+
+
+def _optimism_632_plus(
+    apparent: Array, out_of_bag: Array, uninformed: Array, names: list[str]
+) -> Array:
+    """The apparent scores less Efron and Tibshirani's (1997) estimate, their equation 32.
+
+    The relative overfitting R is the share of the way from the apparent score to the `uninformed`
+    one at which the `out_of_bag` score lies, kept within 0 and 1.
+    """
+    gap, room = apparent - out_of_bag, apparent - uninformed
+    overfitting = np.clip(ratio(gap, room), 0, 1)
+    # A fit that is no better than chance on its own rows has nothing to be overfitted by.
+    lower_is_better = np.char.startswith(names, "brier")
+    overfitting[np.where(lower_is_better, room >= 0, room <= 0)] = 0.0
+    weight = _IN_SAMPLE / (1 - (1 - _IN_SAMPLE) * overfitting)
+    return np.asarray(_IN_SAMPLE * gap + (weight - _IN_SAMPLE) * overfitting * room)
+
+
+def _note_overfitting(
+    fit: RegressionResults, judge: Judge, apparent: float, optimism: pd.Series
+) -> list[str]:
+    """Warn where the bootstrap fails, by the `apparent` concordance and each resample's `optimism`.
+
+    The original rows stand in for new ones, but a refit has seen 63% of them. A model that can
+    memorise its rows therefore scores too well on them.
+    """
+    outcomes = judge.outcomes
+    counts = outcomes.sampling.counts
+    events = outcomes.case.sum() if counts is None else counts @ outcomes.case
+    large = optimism.mean() - 2 * optimism.sem() > _LARGE_OPTIMISM
+    if len(fit.beta) > events:
+        reason = f"has {len(fit.beta):,} columns for {events:,.0f} events"
+    elif large and optimism.mean() > _LARGE_SHARE * (apparent - 0.5):
+        reason = f"is heavily overfitted (the optimism of its concordance is {optimism.mean():.2f})"
+    else:
+        return []
+    note = (
+        f"The model {reason}. The bootstrap then corrects too little, and even pure noise would "
+        "seem to predict. Use method='.632+' or method='cv'."
+    )
+    warn(note)
+    return [note]
 
 
 def _folds(resampler: Resampler, folds: Any, rng: np.random.Generator) -> Array:

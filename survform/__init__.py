@@ -17,7 +17,7 @@ _MODULES = {
     "inference.survey": "Survey",
     "tools.propensity": "Propensity",
     "models.cox.case_cohort": "cch",
-    "tools.impute": "impute",
+    "models.imputation.impute": "impute",
     "tools.pool": "pool",
     "api.curves": "survfit survdiff",
     "models.curves.lifetable": "lifetable lifetable_from_counts",

@@ -32,6 +32,7 @@ from survform.models.curves.lifetable import lifetable_from_counts as lifetable_
 from survform.models.curves.person_years import pyears as pyears
 from survform.models.curves.recurrent import mean_cumulative as mean_cumulative
 from survform.models.curves.redistribution import rttright as rttright
+from survform.models.imputation.impute import impute as impute
 from survform.models.interval.quasi_independence import tsai_test as tsai_test
 from survform.models.interval.transformation import TransReg as TransReg
 from survform.models.interval.transformation import transreg as transreg
@@ -65,7 +66,6 @@ from survform.models.semiparametric.restricted_mean import rmstreg as rmstreg
 from survform.storage.reader import load as load
 from survform.tools.anova import anova as anova
 from survform.tools.bootstrap import bootstrap as bootstrap
-from survform.tools.impute import impute as impute
 from survform.tools.pool import pool as pool
 from survform.tools.propensity import Propensity as Propensity
 from survform.tools.pseudo import pseudo as pseudo

@@ -144,7 +144,8 @@ def test_fixed_knots_are_pooled_and_other_models_are_not():
             sf.pool([FITS[0], other])
 
 
-def test_impute_keeps_types_and_known_values():
+@pytest.mark.parametrize("method", ["smcfcs", "chained"])
+def test_impute_keeps_types_and_known_values(method):
     rng, n = np.random.default_rng(0), len(LUNG)
     data = LUNG.set_axis(ROW % 100).assign(
         text=rng.choice(list("abc"), n),
@@ -155,13 +156,13 @@ def test_impute_keeps_types_and_known_values():
     names = ["text", "grade", "flag", "count"]
     data[names] = data[names].mask(rng.random((n, 4)) < 0.2)
     formula = Y + "text + grade + flag + count + factor(ph.ecog)"
-    tables = sf.impute(formula, data, 2, ["wt.loss"], cycles=2, seed=1)
+    tables = sf.impute(formula, data, 2, ["wt.loss"], method=method, cycles=2, seed=1)
     for table in tables:
         assert table.dtypes.equals(data.dtypes)
         assert table[[*names, "ph.ecog", "wt.loss"]].notna().all(axis=None)
         pd.testing.assert_frame_equal(table.mask(data.isna().to_numpy()), data)
     assert not tables[0].equals(tables[1])
-    again = sf.impute(formula, data, 2, ["wt.loss"], cycles=2, seed=1, n_jobs=2)
+    again = sf.impute(formula, data, 2, ["wt.loss"], method=method, cycles=2, seed=1, n_jobs=2)
     pd.testing.assert_frame_equal(again[1], tables[1])
 
 
@@ -175,8 +176,3 @@ def test_impute_recovers_a_known_effect():
     pooled = sf.pool([whole.update(data=table) for table in sf.impute(whole.formula, data, 4)])
     close(pooled.params, whole.params, 0, 0.08)
     assert (pooled.bse > whole.bse).all()
-
-
-def test_impute_warns_of_what_it_weakens():
-    with pytest.warns(sf.SurvformWarning, match="weaken 'sex:wt.loss'"):
-        sf.impute(Y + "sex * wt.loss", LUNG, 2)

@@ -34,11 +34,14 @@ def band_multiplier(method: str, variance: Array, n: float, alpha: float) -> Arr
     return np.asarray(hall_wellner_value(a, b, alpha) * (1 + scaled) / np.sqrt(scaled))
 
 
-def simulated_multiplier(method: str, cov: Array, variance: Array, alpha: float) -> Array:
+def simulated_multiplier(
+    method: str, cov: Array, variance: Array, alpha: float, df: float = np.inf
+) -> Array:
     """`band_multiplier` for a curve whose increments are dependent (Lin, Fleming and Wei 1994).
 
     `cov` is the covariance at some of the times whose `variance` is given. The critical value is
     a quantile of 20,000 normal curves, which are always the same ones, so a band is reproducible.
+    If the variance has `df` degrees of freedom, the curves are multivariate t instead.
     """
     if alpha < 1e-3:
         raise OptionError(f"alpha={alpha:g} is too small for a simulated band. Use 0.001 or more.")
@@ -46,9 +49,12 @@ def simulated_multiplier(method: str, cov: Array, variance: Array, alpha: float)
     def weight(variance: Array) -> Array:
         return np.sqrt(variance) if method == "ep" else variance + np.median(np.diag(cov))
 
-    draws = np.random.default_rng(0).standard_normal((20_000, len(cov))) @ variance_root(cov).T
+    rng = np.random.default_rng(0)
+    draws = rng.standard_normal((20_000, len(cov))) @ variance_root(cov).T
     draws /= weight(np.diag(cov))
     largest = np.abs(draws, out=draws).max(axis=1)
+    if np.isfinite(df):
+        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
     return np.asarray(np.quantile(largest, 1 - alpha) * weight(variance) / np.sqrt(variance))
 
 

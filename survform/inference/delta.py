@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from survform.inference.intervals import positive_limits
-from survform.inference.tails import critical_value, normal_pvalue
+from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of, squares, variance_root
 from survform.progress import patiently
@@ -32,7 +32,9 @@ def delta_error(gradient: Array, cov: Array) -> Array:
     return np.where(gradient[..., lost].any(axis=-1), np.nan, np.sqrt(squares(gradient @ root)))
 
 
-def against_first(value: Array, variance: Array, shared: Array, alpha: float) -> dict[str, Array]:
+def against_first(
+    value: Array, variance: Array, shared: Array, alpha: float, df: float = np.inf
+) -> dict[str, Array]:
     """The difference and the ratio of each later value to the first, with Wald's limits.
 
     `shared` is each value's covariance with the first. Those of the ratio are symmetric on the
@@ -45,10 +47,10 @@ def against_first(value: Array, variance: Array, shared: Array, alpha: float) ->
         ratio(value[1:], value[0], np.nan),
     )
     gap = Prediction.wald(
-        value[1:] - value[0], np.sqrt(np.maximum(own + first - 2 * shared, 0)), alpha
+        value[1:] - value[0], np.sqrt(np.maximum(own + first - 2 * shared, 0)), alpha, df
     )
     spread = np.sqrt(np.maximum(own + quotient**2 * first - 2 * quotient * shared, 0))
-    bounds = positive_limits(quotient, ratio(spread, value[0], np.nan), critical_value(alpha))
+    bounds = positive_limits(quotient, ratio(spread, value[0], np.nan), critical_value(alpha, df))
     lower, upper = np.where(quotient > 0, bounds, np.nan)
     columns = gap.named("difference") | {"pvalue": gap.pvalue}
     return columns | {"ratio": quotient, "ratio_lower": lower, "ratio_upper": upper}
@@ -58,7 +60,8 @@ def against_first(value: Array, variance: Array, shared: Array, alpha: float) ->
 class Prediction:
     """(n,) or (n, k) estimates, with errors and limits if asked for.
 
-    `columns` labels the k columns where they are not the times or probabilities requested.
+    `columns` labels the k columns where they are not the times or probabilities requested. `df`
+    is that of the t distribution behind Wald's limits, which `pvalue` shares.
     """
 
     estimate: Array
@@ -66,22 +69,33 @@ class Prediction:
     lower: Array | None = None
     upper: Array | None = None
     columns: pd.Index | None = None
+    df: Any = np.inf
 
     @classmethod
-    def wald(cls, estimate: Array, std_err: Array, alpha: float) -> Prediction:
-        margin = critical_value(alpha) * std_err
-        return cls(estimate, std_err, estimate - margin, estimate + margin)
+    def wald(cls, estimate: Array, std_err: Array, alpha: float, df: Any = np.inf) -> Prediction:
+        margin = critical_value(alpha, df) * std_err
+        return cls(estimate, std_err, estimate - margin, estimate + margin, df=df)
 
     @classmethod
     def linear(
-        cls, x: Array, beta: Array, cov: Array, alpha: float | None, offset: Any = None
+        cls,
+        x: Array,
+        beta: Array,
+        cov: Array,
+        alpha: float | None,
+        offset: Any = None,
+        df: float = np.inf,
     ) -> Prediction:
         """``x @ beta + offset``; with Wald's limits, if `alpha` is given."""
         estimate = x @ beta + (0.0 if offset is None else offset)
-        return cls(estimate) if alpha is None else cls.wald(estimate, delta_error(x, cov), alpha)
+        return (
+            cls(estimate) if alpha is None else cls.wald(estimate, delta_error(x, cov), alpha, df)
+        )
 
     @classmethod
-    def linked(cls, link: str, value: Array, error: Array, alpha: float | None) -> Prediction:
+    def linked(
+        cls, link: str, value: Array, error: Array, alpha: float | None, df: float = np.inf
+    ) -> Prediction:
         """From the scale of `link`, on which the limits are symmetric."""
         inverse, slope = _LINKS[link]
         with np.errstate(all="ignore"):
@@ -90,7 +104,7 @@ class Prediction:
                 return cls(estimate)
             # At the ends of its range a quantity is certain; an infinite one has no interval.
             error = np.where(np.isinf(value), np.where(np.isinf(estimate), np.nan, 0.0), error)
-            ends = [inverse(value + side * critical_value(alpha) * error) for side in (-1, 1)]
+            ends = [inverse(value + side * critical_value(alpha, df) * error) for side in (-1, 1)]
             return cls(estimate, slope(estimate) * error, np.minimum(*ends), np.maximum(*ends))
 
     @classmethod
@@ -112,7 +126,8 @@ class Prediction:
     @property
     def arrays(self) -> dict[str, Any]:
         """Those of `estimate std_err lower upper` that it has."""
-        return {k: v for k, v in vars(self).items() if k != "columns" and v is not None}
+        names = ("estimate", "std_err", "lower", "upper")
+        return {k: v for k, v in vars(self).items() if k in names and v is not None}
 
     def named(self, name: str) -> dict[str, Any]:
         """`arrays`, with the estimate under `name`."""
@@ -121,7 +136,7 @@ class Prediction:
     @property
     def pvalue(self) -> Array:
         """That of Wald's test that the estimate is zero."""
-        return np.asarray(normal_pvalue(ratio(self.estimate, self.std_err, np.nan)))
+        return np.asarray(two_sided_pvalue(ratio(self.estimate, self.std_err, np.nan), self.df))
 
     def complement(self) -> Prediction:
         """That of one minus a probability."""

@@ -64,8 +64,10 @@ def binomial_limits(p: Array, n: Array, alpha: float) -> tuple[Array, Array]:
     return np.where(k == 0, 0.0, lower), np.where(k == n, 1.0, upper)
 
 
-def closing_limits(p: Array, std_err: Array, alpha: float, conf_type: str) -> tuple[Array, Array]:
+def closing_limits(
+    p: Array, std_err: Array, alpha: float, conf_type: str, df: float = np.inf
+) -> tuple[Array, Array]:
     """`probability_limits` that close on any estimate without an error, as before any event."""
-    lower, upper = probability_limits(p, std_err, critical_value(alpha), conf_type)
+    lower, upper = probability_limits(p, std_err, critical_value(alpha, df), conf_type)
     closed = (std_err == 0) & (conf_type != "none")
     return np.where(closed, p, lower), np.where(closed, p, upper)

@@ -10,15 +10,22 @@ from survform.numerics import Array
 ADJUSTMENTS = {"holm": "Holm", "bonferroni": "Bonferroni", "tukey": "Tukey"}
 
 
-def adjusted(pvalues: Array, method: str) -> Array:
+def adjusted(pvalues: Array, method: str, df: float = np.inf) -> Array:
     """The adjusted p-values of one family of two-sided tests. NaN is no test.
 
-    For "tukey" the family is all k (k - 1) / 2 pairs of k values.
+    For "tukey" the family is all k (k - 1) / 2 pairs of k values, whose t statistics have `df`
+    degrees of freedom.
     """
     out, tested = np.array(pvalues, dtype=float), ~np.isnan(pvalues)
     if method == "tukey":
         k = round((1 + np.sqrt(1 + 8 * len(out))) / 2)  # k values make k (k - 1) / 2 pairs
-        out[tested] = _range_tail(-np.sqrt(2) * special.ndtri(out[tested] / 2), k).clip(max=1)
+        if np.isinf(df):
+            tail = _range_tail(-np.sqrt(2) * special.ndtri(out[tested] / 2), k)
+        else:
+            from scipy.stats import studentized_range
+
+            tail = studentized_range.sf(-np.sqrt(2) * special.stdtrit(df, out[tested] / 2), k, df)
+        out[tested] = tail.clip(out[tested], 1)
     elif method != "none" and tested.any():
         from statsmodels.stats.multitest import multipletests
 

@@ -49,13 +49,15 @@ def pooled_values(
 
 
 @np.errstate(all="ignore")
-def pooled_prediction(scale: str, values: Array, errors: Array, alpha: float) -> Prediction:
-    """As `pooled_values`, with normal limits on the same scale."""
+def pooled_prediction(
+    scale: str, values: Array, errors: Array, alpha: float, df: float = np.inf
+) -> Prediction:
+    """As `pooled_values`, with limits on the same scale. `df` is that of each imputation."""
     estimate, variance, _ = pooled_values(scale, values, errors**2)
     there, _, slope = _SCALES[scale]
     error = ratio(np.sqrt(variance), np.abs(slope(estimate)))
-    limits = Prediction.linked(scale, there(estimate), error, alpha)
-    return Prediction(estimate, np.sqrt(variance), limits.lower, limits.upper)
+    limits = Prediction.linked(scale, there(estimate), error, alpha, df)
+    return Prediction(estimate, np.sqrt(variance), limits.lower, limits.upper, df=df)
 
 
 def barnard_rubin(share: Array, m: int, complete: float) -> Array:

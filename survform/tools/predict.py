@@ -22,22 +22,27 @@ from survform.tools.quantiles import quantiles
 
 
 def from_forecast(
-    forecast: Forecast, kind: str, grid: Array, alpha: float | None, conf_type: str
+    forecast: Forecast,
+    kind: str,
+    grid: Array,
+    alpha: float | None,
+    conf_type: str,
+    df: float = np.inf,
 ) -> Prediction:
     """(r, len(grid)) predictions; with errors and limits, if `alpha` is given."""
     if kind == "rmst":
-        return _restricted_means(forecast.placed("midpoint"), grid, alpha)
+        return _restricted_means(forecast.placed("midpoint"), grid, alpha, df)
     if kind == "quantile":
-        return quantiles(forecast, grid, alpha, conf_type)
+        return quantiles(forecast, grid, alpha, conf_type, df)
     return Prediction.in_blocks(
-        lambda rows: _at_times(forecast[rows], grid, alpha, conf_type, kind),
+        lambda rows: _at_times(forecast[rows], grid, alpha, conf_type, kind, df),
         len(forecast),
         forecast.width + 8 * len(grid),
     )
 
 
 def _at_times(
-    forecast: Forecast, times: Array, alpha: float | None, conf_type: str, kind: str
+    forecast: Forecast, times: Array, alpha: float | None, conf_type: str, kind: str, df: float
 ) -> Prediction:
     positions = forecast.locate(times[None])
     log_survival = forecast.log_survival(positions)
@@ -45,11 +50,11 @@ def _at_times(
     steps = steps_at(forecast, positions, log_survival + blank, alpha is not None, kind == "cumhaz")
     if kind == "cumhaz":
         return _cumulative_hazard(
-            forecast, steps.cumhaz + blank, steps.cumhaz_se + blank, alpha, conf_type
+            forecast, steps.cumhaz + blank, steps.cumhaz_se + blank, alpha, conf_type, df
         )
     found = Prediction(steps.survival)
     if alpha is not None:
-        z = critical_value(alpha)
+        z = critical_value(alpha, df)
         ends = probability_limits(steps.survival, steps.std_err, z, conf_type)
         if not forecast.bounded and conf_type != "none":  # the estimate itself may be above 1
             centre, reach = log_survival + blank, z * steps.cumhaz_se
@@ -61,13 +66,18 @@ def _at_times(
 
 
 def _cumulative_hazard(
-    forecast: Forecast, cumhaz: Array, std_err: Array, alpha: float | None, conf_type: str
+    forecast: Forecast,
+    cumhaz: Array,
+    std_err: Array,
+    alpha: float | None,
+    conf_type: str,
+    df: float,
 ) -> Prediction:
     if alpha is None:
         return Prediction(cumhaz)
     if not forecast.bounded:
-        return Prediction.wald(cumhaz, std_err, alpha)
-    z = critical_value(alpha)
+        return Prediction.wald(cumhaz, std_err, alpha, df)
+    z = critical_value(alpha, df)
     if not forecast.limits_of_survival:
         return Prediction(cumhaz, std_err, *positive_limits(cumhaz, std_err, z))
     with np.errstate(all="ignore"):
@@ -75,7 +85,9 @@ def _cumulative_hazard(
         return Prediction(cumhaz, std_err, 0.0 - np.log(ends[1]), 0.0 - np.log(ends[0]))
 
 
-def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> Prediction:
+def _restricted_means(
+    forecast: Forecast, taus: Array, alpha: float | None, df: float
+) -> Prediction:
     """The area under each curve. Its error is that of the sum of -width * S * cumhaz."""
     few, errors = forecast.condensed(), alpha is not None
     width = forecast.width + 8 * len(taus)
@@ -102,7 +114,7 @@ def _restricted_means(forecast: Forecast, taus: Array, alpha: float | None) -> P
         area[rows][(taus > some.ends[:, None]) & (survival != 0)] = np.nan
     if alpha is None:
         return Prediction(area)
-    return Prediction.wald(area, np.sqrt(np.maximum(variance, 0.0)) + 0 * area, alpha)
+    return Prediction.wald(area, np.sqrt(np.maximum(variance, 0.0)) + 0 * area, alpha, df)
 
 
 def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: Any) -> Array:
@@ -142,7 +154,12 @@ def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: A
 
 
 def state_probability(
-    forecast: Any, states: list[str], state: int, times: Array, alpha: float | None
+    forecast: Any,
+    states: list[str],
+    state: int,
+    times: Array,
+    alpha: float | None,
+    df: float = np.inf,
 ) -> Prediction:
     """(r, len(times)): the probability of one state, from a `StateForecast`."""
     value = np.empty((len(forecast), len(times)))
@@ -168,4 +185,4 @@ def state_probability(
             out[rows] = columns[name][:, state].reshape(step.shape) + blank
     if alpha is None:
         return Prediction(value)
-    return Prediction(value, error, *closing_limits(value, error, alpha, "log"))
+    return Prediction(value, error, *closing_limits(value, error, alpha, "log", df))

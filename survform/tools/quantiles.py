@@ -25,13 +25,15 @@ _THIN = 64  # at risk, below which one event can turn a confidence limit back
 _SLACK = np.array([1e-9, -1e-9])  # to find both ends of a stretch that rests on the level
 
 
-def quantiles(forecast: Forecast, probs: Array, alpha: float | None, conf_type: str) -> Prediction:
+def quantiles(
+    forecast: Forecast, probs: Array, alpha: float | None, conf_type: str, df: float = np.inf
+) -> Prediction:
     """(r, len(probs)). Limits are where the curve's own limits cross the level (Brookmeyer and
     Crowley 1982), and the error is their spread."""
     forecast.table.check_kept(None)
     if alpha is not None:
         forecast = forecast.tabulated()
-    longest, z = int(forecast.table.groups.sizes.max()), alpha and critical_value(alpha)
+    longest, z = int(forecast.table.groups.sizes.max()), alpha and critical_value(alpha, df)
     searched = longest > LONG and forecast.searchable(alpha is not None)
     knots = _knots(forecast, alpha is not None) if searched else None
     width = forecast.width + 8 * (longest if knots is None else knots.shape[1] + 6 * len(probs))

@@ -56,7 +56,7 @@ class FittedLaw:
         return value, self.spec.gradient(designs, result) if errors else None
 
     def predict(
-        self, block: Block, kind: str, grid: Array | None, alpha: float | None
+        self, block: Block, kind: str, grid: Array | None, alpha: float | None, df: float = np.inf
     ) -> Prediction:
         """(n,) or (n, len(grid)) estimates; with errors and limits, if `alpha` is given."""
         points = np.zeros(1) if grid is None else grid
@@ -65,11 +65,13 @@ class FittedLaw:
                 f"rmst is an area from 0, so it cannot end at {listing(points[points < 0])}."
             )
         return Prediction.in_blocks(
-            lambda rows: self._predict(block[rows], kind, grid, alpha), len(block), 8 * len(points)
+            lambda rows: self._predict(block[rows], kind, grid, alpha, df),
+            len(block),
+            8 * len(points),
         )
 
     def _predict(
-        self, block: Block, kind: str, grid: Array | None, alpha: float | None
+        self, block: Block, kind: str, grid: Array | None, alpha: float | None, df: float
     ) -> Prediction:
         family, points = self.spec.family, np.zeros(1) if grid is None else grid
         value, error = np.zeros((2, len(block), len(points)))
@@ -84,7 +86,7 @@ class FittedLaw:
                     error[rows] = delta_error(gradient, self.cov).reshape(len(chunk), -1)
             if grid is None:
                 value, error = value[:, 0], error[:, 0]
-            return Prediction.linked(link_of(family, kind), value, error, alpha)
+            return Prediction.linked(link_of(family, kind), value, error, alpha, df)
 
 
 def link_of(family: Family, kind: str) -> str:

@@ -15,7 +15,7 @@ from survform.core.result import TestResult
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing
 from survform.inference.multiplicity import adjusted
-from survform.inference.tails import normal_pvalue
+from survform.inference.tails import normal_pvalue, normal_score
 from survform.models.ranktests.permutation import EXACT_WORK, tail_share
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns, quadratic_form
@@ -50,7 +50,7 @@ class GroupTest(TestResult):
         The covariance of the scores.
     """
 
-    _design_df: int | None = None
+    _design_df: float | None = None
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class GroupTest(TestResult):
         source: PairSource | None = None,
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
-        design_df: int | None = None,
+        design_df: float | None = None,
     ) -> None:
         labels, facts = list(table.index), list(facts)
         self.alternative = check_choice("alternative", alternative, ALTERNATIVES)
@@ -94,7 +94,8 @@ class GroupTest(TestResult):
             if alternative != "two-sided":
                 facts += describe_alternative(alternative, None if trend is not None else labels)
                 facts.append(("z", format_number(self.z)))
-        if design_df is not None:  # the adjusted Wald test of Korn and Graubard (1990)
+        if design_df is not None and np.isfinite(design_df):
+            # The adjusted Wald test of Korn and Graubard (1990).
             self._design_df, self.df_denom = design_df, max(design_df - df + 1, 1)
             if pvalue is None:
                 scaled = statistic * self.df_denom / (df * design_df)
@@ -227,10 +228,10 @@ class GroupTest(TestResult):
         )
 
 
-def sided_pvalue(z: Any, alternative: str, df: int | None = None) -> Any:
+def sided_pvalue(z: Any, alternative: str, df: float | None = None) -> Any:
     """From the normal distribution, or with `df` from Student's."""
     if df is not None:
-        z = -np.sign(z) * special.ndtri(special.stdtr(df, -np.abs(z)))
+        z = normal_score(z, df)
     if alternative == "two-sided":
         return normal_pvalue(z)
     return special.ndtr(-z if alternative == "greater" else z)

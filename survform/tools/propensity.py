@@ -40,6 +40,7 @@ from survform.numerics.linalg import gram, group_sums, independent_columns, inve
 from survform.numerics.logit import Logit
 from survform.numerics.newton import maximize
 from survform.tools.balance import Balance, effective_sizes
+from survform.tools.late_entry import check_entry_balance, events_before_entry
 
 ESTIMANDS = {"ate": "the whole sample", "att": "the treated", "overlap": "the overlap population"}
 _MOST_TREATMENTS = 20
@@ -382,6 +383,9 @@ class Propensity(Weighting):
                 )
             unit = cluster[first[kept]].used().codes
             on_parameters = group_sums(unit, unit.max() + 1, np.ones(len(unit)), on_parameters)
+        lateness = events_before_entry(evaluated.response, rows, person)[first[kept]]
+        by_subject = Estimated(unit, slope, on_parameters)
+        check_entry_balance(lateness, subjects.treatment, subjects.name, weights, by_subject)
         scheme = Estimated(unit[own], slope[own], on_parameters)
         return Weighed(
             weights[own] * (own >= 0), scheme, self._facts(subjects, weights, len(first))

@@ -17,6 +17,7 @@ from survform.inference.intervals import CONF_TYPES, binomial_limits, closing_li
 from survform.inference.sampling import described, note_weight_range
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.influence import CurveRows
+from survform.models.curves.robust_logrank import robust_pvalue
 from survform.models.curves.weibull_tail import tail_shapes
 from survform.models.ranktests.logrank import table_pvalue
 from survform.numerics import Array, ratio
@@ -47,6 +48,9 @@ class ProductLimitCurves(Curves):
     curve_subjects: Any = None
     _untied: Array | None = None
     _plain_rows: Any = None
+    # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.
+    _entry: Array | None = None
+    _test_df: int | None = None
 
     residuals = pseudo.residuals
 
@@ -78,6 +82,9 @@ class ProductLimitCurves(Curves):
             self.ctype, self._untied = ctype, counts.untied() * (self._hazard > 0)
             facts.append(("Cumulative hazard", "corrected for ties"))
         self._rows = counts.influence() if variance == "robust" else None
+        if isinstance(self._rows, CurveRows):
+            self._entry = frame.response.entry
+            self._test_df = frame.sample.design_df
         self.curve_subjects = counts.curve_subjects()
         if self._rows is None and not isinstance(self.curve_subjects, Withheld):
             self._plain_rows = counts.influence()
@@ -209,12 +216,18 @@ class ProductLimitCurves(Curves):
     def _logrank_pvalue(self, chosen: Array | None = None) -> float:
         """That of all the groups, or of those `chosen`."""
         table = self._table if chosen is None else self._table.select(chosen)
-        if self.variance == "robust" or len(table.groups) < 2 or not table.n_event.any():
+        if len(table.groups) < 2 or not table.n_event.any():
+            raise OptionError("pvalue=True needs two or more groups, and some events. Remove it.")
+        if self.variance != "robust":
+            return table_pvalue(table)
+        entry_lost = table.entries is not None and self._entry is None
+        if not isinstance(self._rows, CurveRows) or entry_lost:
             raise OptionError(
-                "pvalue=True needs events in two or more groups of independent rows. Otherwise "
-                "give it a test, as in pvalue=sf.survdiff(...)."
+                "A robust log-rank test needs the rows, which these curves do not hold. Give "
+                "the test, as in pvalue=sf.survdiff(...)."
             )
-        return table_pvalue(table)
+        chosen = np.arange(len(self.groups)) if chosen is None else chosen
+        return robust_pvalue(self._table, self._rows, self._entry, chosen, self._test_df)
 
     def _check(self) -> None:
         """Refuse exact limits that would not be exact, and warn of what the data cannot show."""

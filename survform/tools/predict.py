@@ -9,7 +9,7 @@ import numpy as np
 
 from survform.core.forecast import Forecast, Sums
 from survform.core.states import standard_errors
-from survform.errors import OptionError, listing
+from survform.errors import OptionError, listing, warn
 from survform.inference.delta import Prediction
 from survform.inference.intervals import closing_limits, positive_limits, probability_limits
 from survform.inference.tails import critical_value
@@ -17,7 +17,7 @@ from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, squares, variance_root
 from survform.progress import patiently
 from survform.tools.predicted import steps_at
-from survform.tools.predicted_states import PredictedStates
+from survform.tools.predicted_states import NOT_PROBABILITIES, PredictedStates
 from survform.tools.quantiles import quantiles
 
 
@@ -183,6 +183,8 @@ def state_probability(
         columns = curves.estimates_at(step.ravel(), "estimate")
         for out, name in ((value, "estimate"), (error, "std_err")):
             out[rows] = columns[name][:, state].reshape(step.shape) + blank
-    if alpha is None:
+    if alpha is None:  # with intervals, the curves behind them give this warning
+        if ((value < -1e-12) | (value > 1 + 1e-12)).any():
+            warn(NOT_PROBABILITIES)
         return Prediction(value)
     return Prediction(value, error, *closing_limits(value, error, alpha, "log", df))

@@ -23,6 +23,11 @@ from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.tools.average import Population
 from survform.tools.predicted import anonymous
 
+NOT_PROBABILITIES = (
+    "Some probabilities are negative, because under stype=1 a step can take more than everyone out "
+    "of a state. Use the default, stype=2."
+)
+
 
 class PredictedStates(StateCurves):
     """State probabilities that a model predicts, with a group for each row or each setting.
@@ -46,10 +51,7 @@ class PredictedStates(StateCurves):
         found = Occupancy(timeline, p, own, np.zeros(len(labels), bool), self._part(0)[0].origin)
         super().__init__(labels, states, found, **options)
         if (p < -1e-12).any():
-            self.notes.append(
-                "Some probabilities are negative, because under stype=1 a step can take more than "
-                "everyone out of a state. Use the default, stype=2."
-            )
+            self.notes.append(NOT_PROBABILITIES)
             warn(self.notes[-1])
 
     @property

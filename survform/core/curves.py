@@ -68,6 +68,8 @@ class Curves(Result):
 
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
     _independent_groups: bool = False
+    _interval_df: float = np.inf
+    """The degrees of freedom of the t distribution of every interval and comparison."""
     _origin: float = 0.0
     _stepped = True
 
@@ -88,6 +90,7 @@ class Curves(Result):
         sizes: Array,
         conf_type: str = "log",
         alpha: float = 0.05,
+        df: float = np.inf,
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
     ) -> None:
@@ -96,6 +99,7 @@ class Curves(Result):
             self._steps = steps
         self.conf_type = check_choice("conf_type", conf_type, self._conf_types)
         self.alpha, self._sizes = check_alpha(alpha), sizes
+        self._interval_df = df
         self._facts, self.notes = list(facts), list(notes)
 
     def _frame(self, group: Array, **columns: Array) -> pd.DataFrame:
@@ -103,7 +107,9 @@ class Curves(Result):
         return pd.DataFrame({"group": labels} | {k: np.ravel(v) for k, v in columns.items()})
 
     def _limits(self, survival: Array, std_err: Array) -> tuple[Array, Array]:
-        return probability_limits(survival, std_err, critical_value(self.alpha), self.conf_type)
+        return probability_limits(
+            survival, std_err, critical_value(self.alpha, self._interval_df), self.conf_type
+        )
 
     def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
         """`_limits`, for a subclass that needs to know the group of each value."""
@@ -116,7 +122,7 @@ class Curves(Result):
         return columns | {"cumhaz": steps.cumhaz, "cumhaz_se": steps.cumhaz_se}
 
     def _wald(self, estimate: Array, std_err: Array) -> dict[str, Array]:
-        wald = Prediction.wald(estimate, std_err, self.alpha)
+        wald = Prediction.wald(estimate, std_err, self.alpha, self._interval_df)
         return {name: values for name, values in wald.arrays.items() if name != "estimate"}
 
     def _grid(self, values: Array) -> tuple[Array, ...]:
@@ -294,7 +300,9 @@ class Curves(Result):
         check_choice("conf_type", conf_type, CUMHAZ_CONF_TYPES)
         table = self.to_frame() if times is None else self.at(times)
         value, std_err = table["cumhaz"].to_numpy(), table["cumhaz_se"].to_numpy()
-        lower, upper = positive_limits(value, std_err, critical_value(self.alpha), conf_type)
+        lower, upper = positive_limits(
+            value, std_err, critical_value(self.alpha, self._interval_df), conf_type
+        )
         return table[["group", "time", "cumhaz"]].assign(std_err=std_err, lower=lower, upper=upper)
 
     def quantile(
@@ -558,7 +566,9 @@ class Curves(Result):
         value, variance = self._smooth(time[0], width, ends, kernel)
         inside = (time >= start[group]) & (time <= ends[1][group])
         value, std_err = np.where(inside, [np.maximum(value, 0), np.sqrt(variance)], np.nan)
-        lower, upper = smoothed_limits(value, std_err, critical_value(self.alpha))
+        lower, upper = smoothed_limits(
+            value, std_err, critical_value(self.alpha, self._interval_df)
+        )
         out = self._frame(group, time=time, hazard=value, std_err=std_err, lower=lower, upper=upper)
         out.attrs["bandwidth"] = dict(zip(self.groups, width.tolist(), strict=True))
         return out
@@ -722,7 +732,7 @@ class Curves(Result):
         check_choice("measure", measure, ("survival", "rmst", "cumhaz", "median"))
         if measure == "median" and time is not None:
             raise OptionError("compare('median') takes no time. Remove it.")
-        columns = against_first(*self.to_compare(measure, time), self.alpha)
+        columns = against_first(*self.to_compare(measure, time), self.alpha, self._interval_df)
         return self._frame(np.arange(1, len(self.groups)), **columns)
 
     def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:

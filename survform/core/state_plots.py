@@ -37,6 +37,8 @@ class StateResult(Result):
     at: Callable[..., pd.DataFrame]
     to_frame: Callable[..., pd.DataFrame]
     _kind = "state"
+    _interval_df: float = np.inf
+    """The degrees of freedom of the t distribution of every interval and comparison."""
     plot_labels: list[str] | None = None
 
     plot = curve_plots.plot
@@ -172,7 +174,7 @@ class StateResult(Result):
             if errors:
                 estimate, std_err = table[[fun, "conditional_se"]].to_numpy().T
                 level = self.alpha, self.conf_type  # type: ignore[attr-defined]
-                limits = closing_limits(estimate, std_err, *level)
+                limits = closing_limits(estimate, std_err, *level, df=self._interval_df)
                 table["lower"], table["upper"] = limits
         lines = table[["group", self._kind, "time", value, *["lower", "upper"] * errors]]
         lines = lines.rename(columns={self._kind: "state", value: "estimate"})

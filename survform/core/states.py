@@ -90,12 +90,14 @@ class StateTables(StateResult):
         alpha: float,
         facts: Sequence[tuple[str, str]],
         notes: Sequence[str],
+        df: float = np.inf,
     ) -> None:
         self.groups, self._names, self._values = list(labels), list(names), values
         self.conf_type, self.alpha = (
             check_choice("conf_type", conf_type, CONF_TYPES),
             check_alpha(alpha),
         )
+        self._interval_df = df
         self._facts, self.notes = list(facts), list(notes)
 
     @property
@@ -130,7 +132,7 @@ class StateTables(StateResult):
 
     def estimates_at(self, step: Array, name: str) -> dict[str, Array]:
         p, error = self._values.probability[step], self._errors(step)
-        lower, upper = closing_limits(p, error, self.alpha, self.conf_type)
+        lower, upper = closing_limits(p, error, self.alpha, self.conf_type, self._interval_df)
         return {name: p, "std_err": error, "lower": lower, "upper": upper}
 
     def _columns(self, step: Array) -> dict[str, Array]:
@@ -168,7 +170,7 @@ class StateTables(StateResult):
         widths = timeline.widths(values.origin, tau)
         area = timeline.curves.reduce(np.add, widths[:, None] * values.probability)
         error = np.sqrt(np.maximum(self._area_variance(widths), 0.0))
-        margin, longest = critical_value(self.alpha) * error, tau - values.origin
+        margin, longest = critical_value(self.alpha, self._interval_df) * error, tau - values.origin
         columns = {name: area, "std_err": error}
         columns |= {
             "lower": np.maximum(area - margin, 0),
@@ -296,7 +298,7 @@ class StateCurves(StateTables):
         probs, values = read_probs(probs), self._values
         survival, steps = values.probability[:, 0], (values.timeline.curves, values.timeline.time)
         error = np.where(survival > 0, self._errors(np.arange(len(survival)))[:, 0], np.nan)
-        low, high = closing_limits(survival, error, self.alpha, self.conf_type)
+        low, high = closing_limits(survival, error, self.alpha, self.conf_type, self._interval_df)
         table = {"group": pd.array(self.groups, dtype="str").repeat(len(probs))}
         table["prob"] = np.tile(probs, len(self.groups))
         table["quantile"] = crossing_times(*steps, survival, 1 - probs).ravel()

@@ -77,7 +77,24 @@ class Sample:
     n_clusters: int
     declared: str | None = None
     weight_facts: tuple[tuple[str, str], ...] = ()
-    design_df: int | None = None
+    design_df: float | None = None
+    df_given: bool = False
+
+    def residual_df(self, n_params: int = 1) -> float:
+        """The degrees of freedom of a variance, which are infinite unless it is a survey's.
+
+        As in R's survey they are the design's, less one for each parameter but the first, so a
+        curve has the design's. A model that uses them all up is left with 1.
+        """
+        if self.design_df is None:
+            return np.inf
+        if self.df_given:
+            return self.design_df
+        return max(self.design_df + 1 - max(n_params, 1), 1)
+
+    def lacks_df(self, n_params: int) -> bool:
+        """Whether so many parameters use up the design's degrees of freedom."""
+        return self.design_df is not None and not self.df_given and n_params > self.design_df
 
     @property
     def designed(self) -> bool:
@@ -260,7 +277,11 @@ def model_frame(
         scheme = None if weighed.scheme is None else weighed.scheme[weighed.weights > 0]
         declared = "counts" if scheme is None else "design"
         sample = replace(
-            sample, declared=declared, weight_facts=weighed.facts, design_df=weighed.df
+            sample,
+            declared=declared,
+            weight_facts=weighed.facts,
+            design_df=weighed.df,
+            df_given=weighed.df_given,
         )
     request.release()
     return ModelFrame(

@@ -65,12 +65,14 @@ class Weighed:
     """The `weights` of the complete rows, their `scheme`, and what a summary says of the design.
 
     `df` is the design's degrees of freedom, if it has few enough units for them to matter.
+    `df_given` says that the user set them, so that a model's parameters take none away.
     """
 
     weights: Array
     scheme: Scheme | None = None
     facts: tuple[tuple[str, str], ...] = ()
-    df: int | None = None
+    df: float | None = None
+    df_given: bool = False
 
 
 class Weighting:

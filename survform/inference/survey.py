@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -122,6 +123,9 @@ class Survey(Weighting):
         With `replicates`, the multiplier of each one's squared change in the estimate: (R - 1) / R
         for a simple jackknife, 1 / R for balanced repeated replication, 1 / (R (1 - rho)^2) for
         Fay's. The survey's documentation states it.
+    df : float, optional
+        The degrees of freedom of every confidence interval and test, in fits and curves alike,
+        where the survey's documentation states them. ``float("inf")`` gives normal intervals.
 
     Notes
     -----
@@ -133,7 +137,8 @@ class Survey(Weighting):
     To analyse part of the population, give the whole table and ``subset=``. The units outside it
     keep their place in the design, as do those lost to missing values. The design's degrees of
     freedom are the units less the strata that have rows in use, or the rank of the replicate
-    weights less one.
+    weights less one. A curve's confidence intervals use Student's t on that number. Those of a
+    fit, and its p-values and predictions, use one fewer for each parameter but the first.
 
     References
     ----------
@@ -155,12 +160,21 @@ class Survey(Weighting):
     lonely: str = "raise"
     replicates: Sequence[str] | None = None
     scale: Any = None
+    df: float | None = None
 
     def __post_init__(self) -> None:
         check_column("The weight", self.weights)
         for name in ("psu", "strata", "fpc"):
             check_column(f"{name}=", getattr(self, name), optional=True)
         check_choice("lonely", self.lonely, LONELY)
+        if self.df is not None:
+            is_number = isinstance(self.df, numbers.Real) and not isinstance(self.df, bool)
+            if not (is_number and self.df >= 1):
+                raise OptionError(
+                    f"df={self.df!r} must be a number of degrees of freedom, 1 or more. Remove it "
+                    "for the design's, or give float('inf') for normal confidence intervals."
+                )
+            object.__setattr__(self, "df", float(self.df))
         if self.replicates is None:
             if self.scale is not None:
                 raise OptionError("scale= is for replicates=. Give those too, or remove it.")
@@ -211,9 +225,9 @@ class Survey(Weighting):
         facts = (
             ("Weights", f"survey weights {self.weights}, which add to {weights.sum():,.6g}"),
             ("Design", text),
-            ("Design df", f"{df:,}"),
+            ("Design df", f"{df:,}" if self.df is None else f"{self.df:,g} (given)"),
         )
-        return Weighed(weights, scheme, facts, df)
+        return Weighed(weights, scheme, facts, self.df or df, df_given=self.df is not None)
 
     def _replicated(self, request: Any, rows: Array, weights: Array) -> tuple[Scheme, str, int]:
         names = self.replicates or ()

@@ -64,6 +64,7 @@ class PooledCurves(Curves):
             sizes=np.mean([each.overview()[1] for each in curves], axis=0),
             conf_type="log-log" if first.conf_type == "exact" else first.conf_type,
             alpha=first.alpha,
+            df=min(each._interval_df for each in curves),
             facts=facts,
             notes=list(dict.fromkeys(note for each in curves for note in each.notes)),
         )
@@ -115,7 +116,9 @@ class PooledCurves(Curves):
 
     def _pooled(self, tables: list[pd.DataFrame], name: str, scale: str) -> pd.DataFrame:
         values, errors = stacked(tables, name), stacked(tables, "std_err")
-        return tables[0].assign(**pooled_prediction(scale, values, errors, self.alpha).named(name))
+        return tables[0].assign(
+            **pooled_prediction(scale, values, errors, self.alpha, self._interval_df).named(name)
+        )
 
     def quantile(self, probs: Any = (0.25, 0.5, 0.75), **options: Any) -> pd.DataFrame:
         if self._stepped:
@@ -125,8 +128,11 @@ class PooledCurves(Curves):
         there, back = (np.log, np.exp) if positive else (np.asarray, np.asarray)
         values, lower, upper = (there(stacked(tables, k)) for k in ("quantile", "lower", "upper"))
         with np.errstate(invalid="ignore"):  # the limits are symmetric there, so give the error
-            errors = (upper - lower) / (2 * critical_value(self.alpha))
-        pooled = pooled_prediction("identity", values, errors, self.alpha).named("quantile")
+            each_df = np.array([[each._interval_df] for each in self.curves])
+            errors = (upper - lower) / (2 * critical_value(self.alpha, each_df))
+        pooled = pooled_prediction("identity", values, errors, self.alpha, self._interval_df).named(
+            "quantile"
+        )
         return tables[0].assign(**{k: back(pooled[k]) for k in ("quantile", "lower", "upper")})
 
     def _tau(self, tau: Any) -> Any:

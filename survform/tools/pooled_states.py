@@ -50,6 +50,7 @@ class PooledStates(StateResult):
                 "merge any group that some imputation lacks."
             )
         self.groups, self._names, self.alpha = first.groups, labels[0][2], first.alpha
+        self._interval_df = min(each._interval_df for each in curves)
         self._times = np.unique(np.concatenate([table["time"] for table in tables]))
         self.notes = list(dict.fromkeys(note for each in curves for note in each.notes))
 
@@ -84,12 +85,14 @@ class PooledStates(StateResult):
         name = "incidence" if "incidence" in tables[0] else "probability"
         table = self._pooled(tables, name, ["time"])
         estimate, std_err = table[[name, "std_err"]].to_numpy().T
-        lower, upper = closing_limits(estimate, std_err, self.alpha, self.conf_type)
+        lower, upper = closing_limits(
+            estimate, std_err, self.alpha, self.conf_type, self._interval_df
+        )
         return self._only(table.assign(lower=lower, upper=upper), state, cause)
 
     def _pooled(self, tables: list[pd.DataFrame], name: str, keys: list[str]) -> pd.DataFrame:
         values, errors = stacked(tables, name), stacked(tables, "std_err")
-        pooled = pooled_prediction("identity", values, errors, self.alpha)
+        pooled = pooled_prediction("identity", values, errors, self.alpha, self._interval_df)
         return tables[0][["group", self._kind, *keys]].assign(**pooled.named(name))
 
     def to_frame(self) -> pd.DataFrame:

@@ -52,7 +52,7 @@ def _variances(forecast: Forecast, positions: Array) -> Array:
 
 
 def errors_of_bands(
-    forecast: Forecast, method: str, time: Array, variance: Array, alpha: float
+    forecast: Forecast, method: str, time: Array, variance: Array, alpha: float, df: float
 ) -> Array:
     """How many standard errors the band of a forecast's one curve spans at each `time`."""
     at = forecast.locate(time[None, knots_among(len(time), _BAND_KNOTS)])
@@ -65,7 +65,7 @@ def errors_of_bands(
         kept[own] = left.T
         cov[: own.stop, own] = kept[: own.stop] @ right
         cov[own, : own.start] = cov[: own.start, own].T
-    return simulated_multiplier(method, cov, variance, alpha)
+    return simulated_multiplier(method, cov, variance, alpha, df)
 
 
 class PredictedCurves(Curves):
@@ -160,7 +160,12 @@ class PredictedCurves(Curves):
         self, method: str, of: str, group: int, time: Array, variance: Array
     ) -> Array:
         return errors_of_bands(
-            self.own_forecast[group : group + 1], method, time, variance, self.alpha
+            self.own_forecast[group : group + 1],
+            method,
+            time,
+            variance,
+            self.alpha,
+            self._interval_df,
         )
 
     def as_saved(self, rows: bool) -> Self:
@@ -195,6 +200,10 @@ class IncidenceCurves(StateResult):
     def alpha(self) -> float:
         """One minus the confidence level of the limits."""
         return self._curves.alpha
+
+    @property
+    def _interval_df(self) -> float:  # type: ignore[override]
+        return self._curves._interval_df
 
     @property
     def notes(self) -> list[str]:
@@ -303,7 +312,9 @@ class IncidenceCurves(StateResult):
         [4.6, 3.7]
         """
         spared = self._curves.rmst(tau := read_time(tau, "tau"))
-        lost = Prediction.wald(tau - spared["rmst"], spared["std_err"], self.alpha)
+        lost = Prediction.wald(
+            tau - spared["rmst"], spared["std_err"], self.alpha, self._interval_df
+        )
         return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
 
     def compare(self, measure: str, time: float) -> pd.DataFrame:
@@ -333,9 +344,8 @@ class IncidenceCurves(StateResult):
         lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
         spared, *found = self._curves.to_compare("rmst" if lost else "survival", time)
         value = (read_time(time, "time") if lost else 1.0) - spared
-        return pd.DataFrame(
-            {"group": self.groups[1:]} | against_first(value, found[0], found[1], self.alpha)
-        )
+        columns = against_first(value, found[0], found[1], self.alpha, self._interval_df)
+        return pd.DataFrame({"group": self.groups[1:]} | columns)
 
     def summary(self) -> Summary:
         """A report of each curve at its last event time.

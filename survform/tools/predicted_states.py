@@ -181,7 +181,7 @@ class PredictedStates(StateCurves):
         if check_choice("measure", measure, ("probability", "rmst")) == "rmst":
             weights = values.timeline.widths(values.origin, time)
         totals = values.timeline.curves.reduce(np.add, weights[:, None] * values.probability)
-        columns = against_first(totals, *self._sums(weights), self.alpha)
+        columns = against_first(totals, *self._sums(weights), self.alpha, self._interval_df)
         group, state = np.indices(totals[1:].shape).reshape(2, -1)
         return self.labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
 
@@ -226,7 +226,7 @@ class PredictedStates(StateCurves):
                 if (known := standard_errors(np.diag(cov), p[:, state]) > 0).any():
                     cov = cov[np.ix_(known, known)]
                     margin[known, state] = simulated_multiplier(
-                        method, cov, np.diag(cov), self.alpha
+                        method, cov, np.diag(cov), self.alpha, self._interval_df
                     ) * np.sqrt(np.diag(cov))
             lower, upper = probability_limits(p, margin, 1.0, "arcsin")
             tables.append(

@@ -47,7 +47,11 @@ class SmoothCurves(PredictedCurves):
             )
             variance[:, k] = np.einsum("ij,ij->j", *forecast.covariance(gradient))
         return Prediction.linked(
-            link, self._blanked(value), self._blanked(np.sqrt(variance)), self.alpha
+            link,
+            self._blanked(value),
+            self._blanked(np.sqrt(variance)),
+            self.alpha,
+            self._interval_df,
         )
 
     def _long(self, found: Prediction, name: str, **keys: Array) -> pd.DataFrame:

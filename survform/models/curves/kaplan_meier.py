@@ -94,7 +94,10 @@ class ProductLimitCurves(Curves):
         title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
         title += " with a robust variance" * (variance == "robust")
         sizes, steps = counts.sizes, self._estimate()
-        super().__init__(title, group.labels, table, steps, sizes=sizes, facts=facts, **options)
+        df = frame.sample.residual_df()
+        super().__init__(
+            title, group.labels, table, steps, sizes=sizes, df=df, facts=facts, **options
+        )
 
     def _estimate(self) -> Steps:
         groups, hazard = self._table.groups, self._hazard
@@ -197,7 +200,9 @@ class ProductLimitCurves(Curves):
 
     def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
         if self.conf_type != "exact":
-            return closing_limits(steps.survival, steps.std_err, self.alpha, self.conf_type)
+            return closing_limits(
+                steps.survival, steps.std_err, self.alpha, self.conf_type, self._interval_df
+            )
         table = self._table
         n = table.n_risk[table.groups.starts][group]
         # A completed tail is no count of survivors.

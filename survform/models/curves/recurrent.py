@@ -45,7 +45,8 @@ class MeanCumulative(Result):
     def _means(self, table: pd.DataFrame) -> pd.DataFrame:
         known = table["time"].to_numpy() <= self._last(table["group"])
         mean, std_err = np.where(known, table[["cumhaz", "cumhaz_se"]].to_numpy().T, np.nan)
-        lower, upper = positive_limits(mean, std_err, critical_value(self.alpha), self.conf_type)
+        multiplier = critical_value(self.alpha, self._curves._interval_df)
+        lower, upper = positive_limits(mean, std_err, multiplier, self.conf_type)
         counts = table[["group", "time", "n_risk", "n_event"]]
         return counts.assign(mean=mean, std_err=std_err, lower=lower, upper=upper)
 

@@ -159,7 +159,9 @@ class AalenJohansen(StateCurves):
             shares = [f"{s} {share:g}" for s, share in zip(rows.states, p0, strict=True) if share]
             facts.append(("Starting in", ", ".join(shares)))
         notes = note_stuck(labels, timeline, finished) + note_weight_range(rows.weights)
-        super().__init__(labels, rows.states, values, conf_type, alpha, facts, notes)
+        super().__init__(
+            labels, rows.states, values, conf_type, alpha, facts, notes, frame.sample.residual_df()
+        )
         censored = (rows.target < 0) & rows.ends(group)[1]
         self._counts: dict[str, Any] = {
             "n_risk": source.n_risk,

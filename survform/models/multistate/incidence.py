@@ -206,7 +206,9 @@ class CumulativeIncidence(StateTables):
         facts = curve_facts(frame, start_time, _VARIANCES[method])
         notes = note_stuck(labels, timeline, finished)
         notes += note_weight_range(rows.weights) if robust else []
-        super().__init__(labels, causes, values, conf_type, alpha, facts, notes)
+        super().__init__(
+            labels, causes, values, conf_type, alpha, facts, notes, frame.sample.residual_df()
+        )
         self._rho, self._tests = rho, self._test(frame, kept, rho)
 
     # Variances
@@ -342,7 +344,7 @@ class CumulativeIncidence(StateTables):
         """
         table = self._at(times)
         value, std_err = table[["conditional", "conditional_se"]].to_numpy().T
-        lower, upper = closing_limits(value, std_err, self.alpha, self.conf_type)
+        lower, upper = closing_limits(value, std_err, self.alpha, self.conf_type, self._interval_df)
         kept = table[["group", "cause", "time", "conditional"]]
         return kept.assign(std_err=std_err, lower=lower, upper=upper)
 

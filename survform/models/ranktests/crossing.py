@@ -15,6 +15,7 @@ from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.habits import advising
 from survform.inference.sampling import described
+from survform.inference.tails import normal_score
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
 from survform.models.ranktests.logrank import (
     RankRows,
@@ -214,12 +215,13 @@ def maxcombo(
     z, used = ratio(excess @ weight, scale, np.nan), scale > 0
     correlation = covariance[np.ix_(used, used)] / np.outer(scale[used], scale[used])
     peak = _oriented(z[used], alternative).max()
-    table = {"z": z, "pvalue": sided_pvalue(z, alternative)}
+    df = frame.sample.residual_df()
+    table = {"z": z, "pvalue": sided_pvalue(z, alternative, df)}
     return TestResult(
         "Max-combo test",
         peak,
         None,
-        pvalue=normal_maximum_tail(peak, correlation, alternative == "two-sided"),
+        pvalue=normal_maximum_tail(normal_score(peak, df), correlation, alternative == "two-sided"),
         statistic_name=_EXTREME[alternative].capitalize(),
         table=pd.DataFrame(table, [f"FH({m.rho:g}, {m.gamma:g})" for m in members]),
         facts=[*_facts(frame, alternative, rows.variance != "robust"), ("Variance", rows.variance)],

@@ -43,6 +43,8 @@ class Assessment(Result):
 
     _calibration_method = "cox"  # that of a saved assessment which names none
 
+    _interval_df: float = np.inf
+
     def __init__(
         self,
         weighting: CensoringWeights,
@@ -56,6 +58,7 @@ class Assessment(Result):
         self.models, self.times, self.alpha, self.notes = list(risks), times, alpha, notes
         self._outcomes, self._risks, self._censoring = outcomes, risks, fit
         self._weighting = weighting
+        self._interval_df = outcomes.frame.sample.residual_df()
         how = "Kaplan-Meier" if fit is None else f"Cox model, ~{fit.formula.partition('~')[2]}"
         self._facts = [*outcomes.facts(), ("Censoring", how)]
         self._calibration_method = calibration
@@ -96,7 +99,9 @@ class Assessment(Result):
 
     def _scores(self, measure: str) -> dict[str, Array]:
         error = np.sqrt(np.einsum("tmm->tm", self._cov[measure]))
-        columns = Prediction.wald(self._estimates[measure], error, self.alpha).named(measure)
+        columns = Prediction.wald(
+            self._estimates[measure], error, self.alpha, self._interval_df
+        ).named(measure)
         return columns | {end: np.clip(columns[end], 0, 1) for end in ("lower", "upper")}
 
     @property
@@ -147,7 +152,9 @@ class Assessment(Result):
         estimates, cov = self._estimates[measure], self._cov[measure]
         variance = np.einsum("tmm->tm", cov)[:, 1:] + cov[:, :1, 0] - 2 * cov[:, 0, 1:]
         gap = estimates[:, 1:] - estimates[:, :1]
-        found = Prediction.wald(gap, np.sqrt(np.maximum(variance, 0.0)), self.alpha)
+        found = Prediction.wald(
+            gap, np.sqrt(np.maximum(variance, 0.0)), self.alpha, self._interval_df
+        )
         pvalue = np.where(gap == 0, 1.0, found.pvalue)  # models may rank the rows alike
         return self._table(found.named("difference") | {"pvalue": pvalue}, first=1)
 

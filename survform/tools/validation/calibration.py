@@ -55,6 +55,10 @@ class Calibration:
     def outcomes(self) -> Outcomes:
         return self.censoring.outcomes
 
+    @property
+    def _interval_df(self) -> float:
+        return self.outcomes.frame.sample.residual_df()
+
     def _quantiles(self, x: Array, probs: list[float] | Array) -> Array:
         weights = self.outcomes.weights
         counts = weights if self.outcomes.sampling.counts is not None else weights / weights.mean()
@@ -95,7 +99,9 @@ class Calibration:
         expected = weights @ self.risk
         on_expected = (weights * (self.risk - expected))[:, None]
         error = self._error(on_observed / observed - ratio(on_expected, expected))[0]
-        overall = Prediction.linked("log", np.log(ratio(observed, expected, np.inf)), error, alpha)
+        overall = Prediction.linked(
+            "log", np.log(ratio(observed, expected, np.inf)), error, alpha, self._interval_df
+        )
         slope, gap = self._slope(alpha), np.abs(self.smooth() - self.risk)
         e50, e90 = self._quantiles(gap, [0.5, 0.9])
         row = {"observed": observed, "expected": expected, "ratio": overall.estimate}
@@ -145,7 +151,9 @@ class Calibration:
         if fit is None:
             warn(f"The calibration intercept of {self.name} is not finite. Check the risks.")
             return Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
-        return Prediction.wald(fit.params[0], self._error(fit.influence)[0], alpha)
+        return Prediction.wald(
+            fit.params[0], self._error(fit.influence)[0], alpha, self._interval_df
+        )
 
     def _slope(self, alpha: float) -> Prediction:
         unknown = Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
@@ -162,9 +170,13 @@ class Calibration:
             with held_warnings():
                 cox = self.outcomes.regress(x, self.time)
             if cox.converged:
-                return Prediction.wald(cox.params.iloc[0], self._error(cox.row_influence)[0], alpha)
+                return Prediction.wald(
+                    cox.params.iloc[0], self._error(cox.row_influence)[0], alpha, self._interval_df
+                )
         elif (fit := self._regress_status(x)) is not None:
-            return Prediction.wald(fit.params[0], self._error(fit.influence)[0], alpha)
+            return Prediction.wald(
+                fit.params[0], self._error(fit.influence)[0], alpha, self._interval_df
+            )
         self._warn_of_separation()
         return unknown
 
@@ -217,7 +229,7 @@ class Calibration:
         with np.errstate(all="ignore"):
             on_scale = np.log(-np.log1p(-observed))
             spread = error / ((observed - 1) * np.log1p(-observed))
-        survival = Prediction.linked("log-log", on_scale, spread, alpha)
+        survival = Prediction.linked("log-log", on_scale, spread, alpha, self._interval_df)
         table: dict[str, Array] = {"group": np.arange(1, size + 1), "n": np.bincount(group)}
         table["expected"] = np.bincount(group, weights * self.risk) / total
         return pd.DataFrame(table | survival.complement().named("observed"))

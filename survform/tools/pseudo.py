@@ -17,6 +17,7 @@ from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.tools.collapse import level_index
+from survform.tools.late_entry import check_pseudo_entry, late_share
 
 _KINDS = {
     **dict.fromkeys(("survival", "probability", "incidence", "surv", "pstate"), "probability"),
@@ -29,7 +30,8 @@ _KINDS = {
 class CurveSubjects:
     """The rows behind some curves: each one's label, weight and curve, and its id and cluster.
 
-    `declared` is whether the weights came with a meaning, and not as a bare column.
+    `declared` is whether the weights came with a meaning, and not as a bare column. `late` is
+    the share of the subjects who entered after some event.
     """
 
     index: pd.Index
@@ -38,6 +40,7 @@ class CurveSubjects:
     id: Factor | None
     cluster: Factor | None
     declared: bool = False
+    late: float = 0.0
 
     @classmethod
     def of(cls, frame: ModelFrame, rows: Any = slice(None)) -> CurveSubjects:
@@ -49,6 +52,7 @@ class CurveSubjects:
             None if id is None else id[rows],
             None if cluster is None else cluster[rows],
             bool(frame.sample.declared),
+            late_share(frame.response, rows, None if id is None else id[rows]),
         )
 
     def collapse(self, units: Factor, values: Array, name: str) -> tuple[Array, pd.Index, Array]:
@@ -192,7 +196,8 @@ def pseudo(
     same weights.
 
     A regression on pseudo-values needs a robust variance, and censoring that does not depend on
-    the covariates, except those that define the curves. With late entry it is biased.
+    the covariates, except those that define the curves. With late entry it is biased, and
+    there is a warning.
 
     References
     ----------
@@ -216,6 +221,7 @@ def pseudo(
             f"interval-censored, and not a {type(curves).__name__}."
         )
     rows, effects = _effects(curves, times, kind)
+    check_pseudo_entry(rows.late)
     values, index, group = effects.influence, rows.index, rows.group
     subject = np.arange(len(index)) if rows.id is None else rows.id.codes
     present, member = np.unique(subject * len(curves.groups) + group, return_inverse=True)

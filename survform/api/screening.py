@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from survform.errors import (
     DataError,
     FormulaError,
     OptionError,
+    check_alpha,
     check_choice,
     check_flag,
     held_warnings,
@@ -27,13 +29,17 @@ from survform.habits import advising
 from survform.inference.tails import critical_value
 from survform.models.cox.batch import Added, Batch
 from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.lopsided import lopsided
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.progress import track
 from survform.tools.term_tests import TESTS
 
 _BLOCK = 60_000  # numbers in each array of a batch, so that it stays in cache
-_N, _ESTIMATE, _STD_ERR, _PVALUE = range(4)
+# A column's results. The limits are of the coefficient, and `_LOPSIDED` is 1 or 0.
+_N, _ESTIMATE, _STD_ERR, _PVALUE, _LOWER, _UPPER, _LOPSIDED = range(7)
+_N_RESULTS = 7
+_NOTABLE = 0.05  # a larger p-value misleads nobody by being too small
 _CONSTANT = "It does not vary among the rows at risk that have a value."
 
 
@@ -42,7 +48,7 @@ def screen(
     formula: str,
     data: Any,
     columns: Any,
-    test: str = "wald",
+    test: str | None = None,
     *,
     ties: str = "efron",
     robust: bool | None = None,
@@ -63,8 +69,9 @@ def screen(
         What every model has, such as ``"Surv(t, d) ~ 1"`` or ``"Surv(t, d) ~ age + strata(site)"``.
     columns : list of str, DataFrame or 2-d array
         Names of columns of `data`, or a table of their own with the same rows.
-    test : {"wald", "lr", "score"}
-        The test of each column, given the formula's terms.
+    test : {"wald", "lr", "score"}, optional
+        The test of each column, given the formula's terms. By default it is Wald's, but the
+        likelihood-ratio test for a rare variant or another very skewed column.
     ties : str
         As in `coxph`.
 
@@ -72,9 +79,10 @@ def screen(
     -------
     DataFrame
         A row for each column: `n estimate std_err pvalue qvalue ratio lower upper`. `n` counts
-        the rows used, and `lower` and `upper` are Wald's limits of the hazard `ratio`. A factor
-        of three or more levels has only its test. A column that cannot be fitted, such as a
-        constant one, has NaN and is named in a warning.
+        the rows used. `lower` and `upper` are Wald's confidence interval of the hazard `ratio`, or
+        the profile likelihood's where the default test is the likelihood ratio. A factor of three
+        or more levels has only its test. A column that cannot be fitted, such as a constant one,
+        has NaN and is named in a warning.
 
     Notes
     -----
@@ -85,6 +93,12 @@ def screen(
     With m p-values in ascending order, the `qvalue` of the i-th is the least of m p(j) / j over
     j >= i [1]_. Among the columns whose `qvalue` is below 0.05, at most 5% are expected to be
     false discoveries, if the tests are independent or positively dependent.
+
+    That needs p-values that are right far into the tail. Wald's and the score test's are too small
+    there if a column's skewness, over the square root of the number of events, passes 6 / z^3, or
+    its excess kurtosis over that number passes 24 / z^4. Here z is the normal quantile for a
+    two-sided p-value of 0.05 / m. Such columns get the likelihood-ratio test by default. With
+    robust standard errors, or another `test`, a warning names those with a p-value below 0.05.
 
     References
     ----------
@@ -101,8 +115,9 @@ def screen(
     """
     from statsmodels.stats.multitest import multipletests
 
-    check_choice("test", test, TESTS)
-    z, progress = critical_value(alpha), check_flag("progress", progress)
+    if test is not None:
+        check_choice("test", test, TESTS)
+    alpha, progress = check_alpha(alpha), check_flag("progress", progress)
     options = {"ties": ties, "robust": robust, "id": id, "cluster": cluster, "weights": weights}
     parse(formula)
     table = Columns(data)
@@ -113,17 +128,20 @@ def screen(
             f"{base.model.sample.response_kind}. Name one event, as in Surv(t, state == 'a')."
         )
     source, names = _candidates(table, columns)
-    found, problems = np.full((len(names), 4), np.nan), dict[str, list[str]]()
+    # The likelihood ratio takes the rows to be independent, which a robust variance does not.
+    adaptive = test is None and not base.model.robust
+    testing = _Testing(test or "wald", adaptive, alpha, len(names))
+    found, problems = np.full((len(names), _N_RESULTS), np.nan), dict[str, list[str]]()
     apart = np.ones(len(names), bool)
     # A column that the formula already reads is left to coxph, which has advice for that.
     taken = set(names_in(parse(base.model.recipe.formula))) if source is table else set()
-    if _can_share(base, test):
+    if _can_share(base, testing.test):
         batch, width = Batch(base.engine, base.beta, base.free), max(_BLOCK // base.nobs, 1)
         reader = _Numbers(source, names, base.model.frame.positions, taken)
         for start in track(range(0, len(names), width), "Screening", progress):
             places, values = reader.read(start, start + width)
             if len(places):
-                found[places], apart[places] = _together(batch, base, values, test)
+                found[places], apart[places] = _together(batch, base, values, testing)
         gappy = found[:, _N] < base.nobs
         if missing == "raise" and gappy.any():
             raise DataError(
@@ -133,21 +151,63 @@ def screen(
     for k in np.flatnonzero(~apart & np.isnan(found[:, _ESTIMATE])).tolist():
         problems.setdefault("cannot be fitted", [_CONSTANT]).append(names[k])
     for k in track(np.flatnonzero(apart).tolist(), "Separate fits", progress and any(apart)):
-        found[k], problem = _separately(base, source, names[k], source is table, test)
+        found[k], problem = _separately(base, source, names[k], source is table, testing)
         if problem:
             what = "cannot be fitted" if np.isnan(found[k, _PVALUE]) else "gave a warning"
             problems.setdefault(what, [problem]).append(names[k])
     for what, (first, *which) in problems.items():
         warn(f"{len(which):,} column(s) {what}: {listing(which)}. The first: {first}")
-    n, estimate, std_err, pvalue = found.T
+    n, estimate, std_err, pvalue = found[:, :_LOWER].T
+    if base.model.robust or test in ("wald", "score"):
+        _warn_of_lopsided(base, names, found)
     qvalue, tested = np.full(len(names), np.nan), ~np.isnan(pvalue)
     if tested.any():
         qvalue[tested] = multipletests(pvalue[tested], method="fdr_bh")[1]
     with np.errstate(over="ignore"):
-        ratio, lower, upper = np.exp(estimate + np.array([[0], [-z], [z]]) * std_err)
+        ratio, lower, upper = np.exp(found[:, [_ESTIMATE, _LOWER, _UPPER]].T)
     out = {"n": np.nan_to_num(n).astype(int), "estimate": estimate, "std_err": std_err}
     out |= {"pvalue": pvalue, "qvalue": qvalue, "ratio": ratio, "lower": lower, "upper": upper}
     return pd.DataFrame(out, pd.Index(names, name="column"))
+
+
+@dataclass(frozen=True)
+class _Testing:
+    """How each of `n_tests` columns is tested, with a confidence interval at 1 - `alpha`.
+
+    If `adaptive`, a lopsided column gets the likelihood-ratio test in place of `test`, and the
+    profile interval that agrees with it.
+    """
+
+    test: str
+    adaptive: bool
+    alpha: float
+    n_tests: int
+
+    def lopsided(self, fit: CoxResults, centred: Array, present: Array) -> Array:
+        """Which of the (n, G) columns are, on the rows of `fit` in which they are `present`."""
+        frame, counts = fit.model.frame, fit.curve_sampling.counts
+        events = frame.response.event * (1.0 if counts is None else counts)
+        return lopsided(centred, frame.weights[:, None] * present, events @ present, self.n_tests)
+
+    def wald_limits(self, estimate: Array, std_err: Array) -> Array:
+        z = critical_value(self.alpha)
+        return np.array([estimate - z * std_err, estimate + z * std_err])
+
+
+def _warn_of_lopsided(base: CoxResults, names: list[str], results: Array) -> None:
+    """Name the columns, from the most significant, whose small p-values cannot be trusted."""
+    pvalue = results[:, _PVALUE]
+    doubtful = np.flatnonzero((results[:, _LOPSIDED] == 1) & (pvalue < _NOTABLE))
+    if not len(doubtful):
+        return
+    remedy = "Use test='lr'."
+    if base.model.robust:
+        remedy = "Leave them out, add up rare variants into a score, or rank a skewed column."
+    which = [names[k] for k in doubtful[np.argsort(pvalue[doubtful])]]
+    warn(
+        f"{len(which):,} column(s) are so rare or skewed, for the number of events, that their "
+        f"p-values and q-values may be far too small: {listing(which)}. {remedy}"
+    )
 
 
 def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
@@ -227,7 +287,9 @@ class _Numbers:
 
 
 @np.errstate(all="ignore")  # a model whose numbers overflow is fitted again by itself
-def _together(batch: Batch, base: CoxResults, values: Array, test: str) -> tuple[Array, Array]:
+def _together(
+    batch: Batch, base: CoxResults, values: Array, testing: _Testing
+) -> tuple[Array, Array]:
     """A row of results for each column of `values`, and which need a fit of their own."""
     gaps, p = np.isnan(values), batch.x.shape[1]
     if gaps.any():
@@ -244,19 +306,29 @@ def _together(batch: Batch, base: CoxResults, values: Array, test: str) -> tuple
     if base.model.robust:
         robust = (base.model.sampling.totals(batch.influence(added, best)) ** 2).sum(axis=0)
         good, variance = good & (robust > 1e-20 * variance), robust
-    if test != "wald" and gaps.any():  # on fewer rows, the shared terms have other estimates
-        null, good = batch.maximize(added, null, p, good)
-    if test == "score":
+    skewed = testing.lopsided(base, centred, present)
+    profiled = skewed & testing.adaptive
+    needs_null = profiled | (testing.test != "wald")
+    if gaps.any() and needs_null.any():  # on fewer rows, the shared terms have other estimates
+        null, settled = batch.maximize(added, null, p, good & needs_null)
+        good &= settled | ~needs_null
+    if testing.test == "score":
         statistic = np.einsum("gj,gjk,gk->g", null.score, null.inverse(), null.score)
     else:
-        statistic = estimate**2 / variance if test == "wald" else 2 * (best.loglik - null.loglik)
+        statistic = np.where(needs_null, 2 * (best.loglik - null.loglik), estimate**2 / variance)
     pvalue = special.chdtrc(1, np.maximum(statistic, 0))
-    found = np.where(good, [estimate, np.sqrt(variance), pvalue], np.nan)
-    return np.vstack([n, found]).T, ~good & ~constant
+    limits = testing.wald_limits(estimate, np.sqrt(variance))
+    chosen = np.flatnonzero(profiled & good)
+    if len(chosen):
+        z, columns, maxima = critical_value(testing.alpha), added[chosen], best[chosen]
+        limits[:, chosen] = [batch.profile_limit(columns, maxima, root) for root in (-z, z)]
+        good[chosen] = np.isfinite(limits[:, chosen]).all(axis=0)
+    results = np.where(good, [estimate, np.sqrt(variance), pvalue, *limits, skewed], np.nan)
+    return np.vstack([n, results]).T, ~good & ~constant
 
 
 def _separately(
-    base: CoxResults, source: Columns, name: str, in_data: bool, test: str
+    base: CoxResults, source: Columns, name: str, in_data: bool, testing: _Testing
 ) -> tuple[list[float], str]:
     """One column's results from `coxph` itself, and the first thing that went wrong."""
     request, label, changes = base.model.request, name, {}
@@ -270,9 +342,29 @@ def _separately(
         except DataError as error:
             if request.missing == "raise" and np.any(is_missing(source.read(name))):
                 raise
-            return [np.nan] * 4, str(error)
-        own = fit.model.term_columns[label]
-        pvalue = fit.reported_test(test, terms=[label]).pvalue if fit.free[own].any() else np.nan
-    one = [fit.params.iloc[own[0]], fit.bse.iloc[own[0]]] if len(own) == 1 else [np.nan] * 2
+            return [np.nan] * _N_RESULTS, str(error)
+        columns, results = fit.model.term_columns[label], np.full(_N_RESULTS, np.nan)
+        # A factor's reference level may be the rare one, and the sum of the others then shows it.
+        x = fit.model.frame.exog[:, columns]
+        x = np.column_stack([x, x.sum(axis=1)])
+        skewed = testing.lopsided(fit, x - x.mean(axis=0), np.ones((len(x), 1))).any()
+        profiled = skewed and testing.adaptive
+        results[[_N, _LOPSIDED]] = fit.nobs, skewed
+        if fit.free[columns].any():
+            test = "lr" if profiled else testing.test
+            results[_PVALUE] = fit.reported_test(test, terms=[label]).pvalue
+        if len(columns) == 1 and fit.free[columns[0]]:
+            j = columns[0]
+            results[[_ESTIMATE, _STD_ERR]] = fit.params.iloc[j], fit.bse.iloc[j]
+            if profiled:
+                # An estimate that runs off to infinity has no limit on that side to search for.
+                endless = np.sign(fit.beta[j]) if base.converged and not fit.converged else 0
+                limits = [
+                    side * np.inf if side == endless else fit.profile_limit(j, side, testing.alpha)
+                    for side in (-1, 1)
+                ]
+            else:
+                limits = list(testing.wald_limits(results[_ESTIMATE], results[_STD_ERR]))
+            results[[_LOWER, _UPPER]] = limits
     fresh = [str(warning) for warning in caught if str(warning) not in base.notes]
-    return [fit.nobs, *one, pvalue], fresh[0] if fresh else ""
+    return results.tolist(), fresh[0] if fresh else ""

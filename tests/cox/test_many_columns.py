@@ -31,6 +31,7 @@ def separately(formula, name, test, **options):
     return [fit.nobs, fit.params.iloc[-1], fit.bse.iloc[-1], pvalue, *ratios.iloc[:3]]
 
 
+@pytest.mark.filterwarnings("ignore:.*rare or skewed")
 @pytest.mark.parametrize("test", ["wald", "lr", "score"])
 @pytest.mark.parametrize(
     ("formula", "options"),
@@ -60,6 +61,58 @@ def test_screen_with_robust_errors_and_other_models(right, options):
     formula, names = f"Surv(start, stop, d) ~ {right}", ["normal", "gappy"]
     got = sf.screen(formula, BOTH, names, **options).drop(columns="qvalue")
     close(got, [separately(formula, name, "wald", **options) for name in names], 1e-6)
+
+
+def variants():
+    """Variants of five carriers: the earliest events, some in the middle, and some with a gap."""
+    rank = DATA["stop"].where(DATA["d"] == 1).rank(method="first")
+    table = {"early": rank.isin([1, 2, 4, 6, 30]), "middling": rank.isin([9, 20, 31, 42, 53])}
+    table = pd.DataFrame(table).astype(float)
+    return table.assign(gappy=table["early"].where(rank % 7 != 0), normal=GENES["normal"])
+
+
+@pytest.mark.parametrize(
+    ("right", "options"),
+    [("1", {}), ("x + strata(s)", {}), ("x", {"ties": "exact"})],
+)
+def test_by_default_a_rare_variant_gets_the_likelihood_ratio_and_its_interval(right, options):
+    formula, table = f"Surv(stop, d) ~ {right}", variants()
+    more = pd.DataFrame(RNG.normal(size=(120, 12))).add_prefix("other")
+    got = sf.screen(formula, DATA, table.join(more), **options)
+
+    def wanted(name, test, method):
+        fit = sf.coxph(f"{formula} + {name}", DATA.join(table), **options)
+        pvalue = getattr(fit, f"{test}_test")(terms=[name]).pvalue
+        return [pvalue, *np.exp(fit.conf_int(method=method).loc[name])]
+
+    want = [wanted(name, "lr", "profile") for name in ("early", "middling", "gappy")]
+    want.append(wanted("normal", "wald", "wald"))
+    close(got.loc[list(table), ["pvalue", "lower", "upper"]], want, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [({"test": "wald"}, "test='lr'"), ({"test": "score"}, "test='lr'"), ({"cluster": "c"}, "add")],
+)
+def test_other_tests_of_a_rare_variant_name_it(options, remedy):
+    with pytest.warns(sf.SurvformWarning, match=f"too small: 'early'. .*{remedy}"):
+        sf.screen(
+            "Surv(stop, d) ~ 1",
+            DATA,
+            variants()[["early", "normal"]].join(GENES["flag"]),
+            **options,
+        )
+
+
+def test_a_variant_without_events_has_an_upper_limit():
+    never = (DATA["d"] == 0) & (DATA["d"].eq(0).cumsum() <= 3)
+    data = DATA.assign(never=1.0 * never)
+    with pytest.warns(sf.SurvformWarning, match="infinite"):
+        row = sf.screen("Surv(stop, d) ~ 1", data, variants().join(data["never"])).loc["never"]
+    # By definition, the likelihood at the limit is 3.84 / 2 below that without the carriers.
+    at_limit = sf.coxph(f"Surv(stop, d) ~ offset(never * {np.log(row['upper'])})", data)
+    best = sf.coxph("Surv(stop, d) ~ 1", data[~never])
+    close([row["lower"], 2 * (best.llf - at_limit.llf)], [0, 3.841459], 1e-4)
 
 
 def test_odd_columns_are_named_and_do_not_count_among_the_tests():

@@ -19,6 +19,7 @@ from survform.numerics.segments import Segments
 
 _STEPS = 15  # a model that needs more is left to the one solver, which can say why
 _TIGHT = 1e-6  # of the last step, in standard errors
+_NEAR = 1e-3  # the same for a profile limit, whose error is then about the square of this
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,9 @@ class Points:
     def put(self, models: Array, other: Points, chosen: Array) -> None:
         for name, values in vars(self).items():
             values[models] = getattr(other, name)[chosen]
+
+    def __getitem__(self, models: Array) -> Points:
+        return Points(*(values[models] for values in vars(self).values()))
 
     def copy(self) -> Points:
         return Points(*(values.copy() for values in vars(self).values()))
@@ -191,6 +195,33 @@ class Batch:
             at.put(active[better], trial, better)
             length[active] = np.where(better, 1.0, length[active] / 2)
         return at, found
+
+    def profile_limit(self, added: Added, best: Points, root: float) -> Array:
+        """The added coefficients at which the signed root of the likelihood ratio is `root`.
+
+        NaN where that is not quickly reached. The root, r = sqrt(2 (maximum - profile)), is nearly
+        linear in the coefficient and has the slope -score / r, which gives Newton's step.
+        """
+        limit, active = np.full(len(best.loglik), np.nan), np.arange(len(best.loglik))
+        inverse = best.inverse()
+        error = np.sqrt(inverse[:, -1, -1])
+        # The other coefficients start where the quadratic approximation puts them.
+        moves = best.moves + root * inverse[:, -1] / error[:, None]
+        for _ in range(_STEPS):
+            columns, usable = added[active], np.ones(len(active), bool)
+            at = self.evaluate(columns, moves)
+            if self.x.size:
+                at, usable = self.maximize(columns, at, self.x.shape[1], usable)
+            reached = np.sign(root) * np.sqrt(2 * (best.loglik[active] - at.loglik))
+            step = (reached - root) * reached / at.score[:, -1]
+            at.moves[:, -1] += step
+            done = usable & (np.abs(step) < _NEAR * error[active])
+            limit[active[done]] = at.moves[done, -1]
+            going = usable & ~done & np.isfinite(step)
+            active, moves = active[going], at.moves[going]
+            if not len(active):
+                break
+        return limit
 
     def influence(self, added: Added, at: Points) -> Array:
         """(n, G): each row's influence on the added coefficient (Lin and Wei 1989)."""

@@ -227,6 +227,13 @@ class Change:
             parts.append(pd.DataFrame(label | described | numbers))
         return pd.concat(parts, ignore_index=True)
 
+    def differences(self, pairs: list[tuple[Any, Any]]) -> Array:
+        """What multiplies the parameters in each pair's effect, where that is one number."""
+        values, references = zip(*pairs, strict=True)
+        both = {self.covariate.name: [*values, *references]}
+        x = self._predictors(design_rows(self.fit.model.recipe, self.terms, both), None)[0][2]
+        return np.asarray(x[: len(pairs)] - x[len(pairs) :])
+
     def _predictors(self, x: Array, times: Array | None) -> list[tuple[dict[str, Any], Any, Array]]:
         """For each linear predictor of the model: its label, its fit, and what `x` multiplies."""
         fit, model = self.fit, self.fit.model

@@ -11,13 +11,13 @@ import pandas as pd
 
 from survform.core.fit import Fit
 from survform.core.result import Result, make_summary
-from survform.data.columns import Columns
-from survform.data.values import Factor, is_missing, numbers_of
+from survform.data.values import Factor
 from survform.errors import (
     DataError,
     FormulaError,
     OptionError,
     check_alpha,
+    check_choice,
     check_count,
     check_flag,
     check_texts,
@@ -25,19 +25,18 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.formula.evaluate import Scope, special_name
-from survform.formula.parser import Node, name_node
-from survform.formula.specials import Special
-from survform.formula.terms import Formula, expand, labels_of, term_text
+from survform.formula.parser import name_node
+from survform.formula.terms import expand, labels_of, term_text
 from survform.habits import advising
 from survform.numerics import Array
 from survform.report.plots.forest import draw_forest
 from survform.report.table import Table, confidence, format_interval, journal_pvalue
 from survform.tools.contrast import Change, pairs_of
-from survform.tools.covariates import shown
+from survform.tools.covariates import columns_of, shown
 from survform.tools.effect_contrasts import level_codes
+from survform.tools.heterogeneity import Effects, equality_pvalue
 from survform.tools.likelihood_results import LikelihoodResults
-from survform.tools.plots.rows import row_values
+from survform.tools.subgroup_fits import fit_within, formula_within, subgroup_factor
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -49,7 +48,13 @@ _ARMS = ["n_treated", "events_treated", "n_reference", "events_reference"]
 
 @advising
 def subgroups(
-    fit: Any, treatment: str, by: Any, *, reference: Any = None, alpha: float = 0.05
+    fit: Any,
+    treatment: str,
+    by: Any,
+    *,
+    reference: Any = None,
+    alpha: float = 0.05,
+    interaction: str = "separate",
 ) -> Subgroups:
     """Estimate a treatment's effect in each level of some columns, as in a trial report.
 
@@ -60,6 +65,7 @@ def subgroups(
     treatment : str
         A column of the data, which must have one effect in `fit`: no interaction and no tvc().
         Each arm is set against `reference`. A number with many values has its effect per unit.
+        So has a term of the fit, such as ``"log(crp)"``.
     by : str or list of str
         Columns, or expressions such as ``"age >= 65"``. Rows in which one is missing are left out
         of its subgroups only.
@@ -68,6 +74,9 @@ def subgroups(
         ``relevel()`` sets it, or else the first.
     alpha : float
         0.05 gives 95% limits.
+    interaction : {"separate", "joint"}
+        The test of interaction: of the estimates that the rows show, or of a product term in one
+        model of all the levels.
 
     Returns
     -------
@@ -77,9 +86,16 @@ def subgroups(
 
     Notes
     -----
-    The test of interaction adds to the model the subgroup, as a factor, and then its product with
-    the treatment. It is the likelihood ratio, or Wald's test if the fit is robust, is pooled or has
-    no likelihood. No p-value is adjusted for the number of subgroups.
+    The "separate" test is Wald's, that the levels' estimates are equal. Each level has its own
+    baseline, covariate effects and propensity. It accounts for clusters and sampling units that
+    span levels, and leaves out the levels that are not estimable.
+
+    The "joint" test adds to the model the subgroup, as a factor, and then its product with the
+    treatment. It is the likelihood ratio, or Wald's test if the fit is robust, is pooled or has no
+    likelihood. It rejects too often if the levels differ in the shape of their baseline hazard,
+    in a covariate's effect or in how treatment was chosen.
+
+    No p-value is adjusted for the number of subgroups.
 
     References
     ----------
@@ -98,6 +114,7 @@ def subgroups(
     """
     if not isinstance(fit, Fit):
         raise OptionError(f"subgroups takes a fitted regression, not a {type(fit).__name__}.")
+    separate = check_choice("interaction", interaction, ("separate", "joint")) == "separate"
     trial = _Trial.of(fit, treatment, reference, check_alpha(alpha))
     groups = {text: trial.read_groups(text) for text in check_texts("by", by)}
     if not groups:
@@ -105,21 +122,70 @@ def subgroups(
     everyone = np.ones(fit.nobs, bool)
     parts = [trial.rows("Overall", "", everyone, fit).assign(interaction_pvalue=np.nan)]
     for text, factor in groups.items():
-        levels, informative = [], np.zeros(fit.nobs, bool)
+        levels, refits = [], []
+        codes = factor.codes[fit.model.frame.positions]
         for code, level in enumerate(factor.labels):
-            members = factor.codes == code
-            refit = trial.refit(members, f"{text} = {level}")
-            levels.append(trial.rows(text, level, members, refit))
-            informative |= members & trial.informs(members, levels[-1])
-        if missing := int((factor.codes < 0).sum()):
+            refits.append(trial.refit(factor.codes == code, f"{text} = {level}"))
+            levels.append(trial.rows(text, level, codes == code, refits[-1]))
+        if missing := int((codes < 0).sum()):
             trial.notes.append(f"{text} is missing in {missing:,} row(s), which it leaves out.")
-        pvalue = trial.interaction_pvalue(text, informative)
+        if separate:
+            pvalue = trial.separate_pvalue(text, refits, levels)
+        else:
+            pvalue = trial.joint_pvalue(text, factor, levels)
         parts += [rows.assign(interaction_pvalue=pvalue) for rows in levels]
     table = pd.concat(parts, ignore_index=True).sort_values("pair", kind="stable")
-    facts = [("Model", fit.heading), ("Formula", fit.formula), ("Interaction", trial.test_name)]
+    test = "Wald test that the subgroups' estimates are equal" if separate else trial.test_name
+    facts = [("Model", fit.heading), ("Formula", fit.formula), ("Interaction", test)]
     arms = [(shown(value), shown(base)) for value, base in trial.pairs] * (trial.arm is not None)
     notes = list(dict.fromkeys(fit.notes + trial.notes))
     return Subgroups(treatment, arms, table, fit.ratio_name, trial.alpha, facts, notes)
+
+
+def _column_behind(fit: Fit, treatment: str) -> str:
+    """The column of the data that a treatment such as "log(crp)" or "factor(arm)" reads."""
+    recipe = fit.model.recipe
+    for term in recipe.designs[""].terms:
+        if isinstance(treatment, str) and term.label.replace(" ", "") == treatment.replace(" ", ""):
+            names = columns_of(recipe, [term])
+            if len(names) != 1:
+                raise OptionError(
+                    f"The treatment {treatment} is not made of one column. Add it to the data as "
+                    "a column, and fit that."
+                )
+            return names[0]
+    return treatment
+
+
+def _has_arms(change: Change, treatment: str) -> bool:
+    """Whether the treatment is the values of a column, or a factor with a level for each."""
+    covariate = change.covariate
+    if treatment == covariate.name or not covariate.is_discrete:
+        return covariate.is_discrete
+    design = change.fit.model.recipe.designs[""]
+    levels = design.variables[change.terms[0].variables[0]].levels
+    return len(levels or ()) == len(Factor.of(covariate.column, treatment).used().levels)
+
+
+def _dose(change: Change, treatment: str, reference: Any) -> Array:
+    """Each row's value of a treatment that has no arms, which must be one column of the design."""
+    labels = [term.label for term in change.terms]
+    if len(labels) != 1 or len(change.terms[0].columns) != 1 or change.in_offset:
+        raise OptionError(
+            f"{treatment} has no arms, and no one coefficient for an effect per unit. Make it a "
+            "factor in the data, or a plain term."
+        )
+    if treatment == change.covariate.name != labels[0]:
+        raise OptionError(
+            f"{treatment} has no arms, and the model reads it as {labels[0]}. For the effect per "
+            f"unit of that, give treatment={labels[0]!r}."
+        )
+    if reference is not None:
+        raise OptionError(f"{treatment} has no arms, so its effect is per unit. Remove reference=.")
+    dose: Array = change.fit.model.frame.exog[:, change.terms[0].start]
+    if not np.ptp(dose):
+        raise DataError(f"{treatment} is constant in the rows used, so it has no effect.")
+    return dose
 
 
 def _own_reference(change: Change, arm: pd.Series) -> Any:
@@ -134,7 +200,10 @@ def _own_reference(change: Change, arm: pd.Series) -> Any:
 
 @dataclass(frozen=True)
 class _Trial:
-    """A fit and its treatment. `arm` has each row's, unless the treatment is a number."""
+    """A fit and its treatment. `arm` has each row's, unless the treatment is a number.
+
+    A number has each row's `dose`, and one pair of values that are `span` units of it apart.
+    """
 
     fit: Any
     change: Change
@@ -142,10 +211,12 @@ class _Trial:
     arm: pd.Series | None
     alpha: float
     notes: list[str]
+    dose: Array | None = None
+    span: float = 1.0
 
     @classmethod
     def of(cls, fit: Any, treatment: str, reference: Any, alpha: float) -> _Trial:
-        change, notes = Change.of(fit, treatment)
+        change, notes = Change.of(fit, _column_behind(fit, treatment))
         if others := change.modifiers + ["time"] * change.varying:
             raise OptionError(
                 f"The effect of {treatment} depends on {listing(others)} in this fit, so there is "
@@ -157,13 +228,14 @@ class _Trial:
                 "or with at(quantile)."
             )
         covariate, column = change.covariate, change.covariate.column
-        if not covariate.is_discrete:
-            if [term.label for term in change.terms] != [treatment] or reference is not None:
-                raise OptionError(
-                    f"{treatment} has no arms, so it must be a plain term, whose effect is per "
-                    "unit, and takes no reference=. Otherwise make it a factor in the data."
-                )
-            return cls(fit, change, [(1, 0)], None, alpha, notes)
+        if not _has_arms(change, treatment):
+            dose = _dose(change, treatment, reference)
+            ends = np.array([dose.argmax(), dose.argmin()])
+            if isinstance(column, Factor):
+                high, low = (column.labels[code] for code in column.codes[ends])
+            else:
+                high, low = covariate.plain(covariate.numbers[ends])
+            return cls(fit, change, [(high, low)], None, alpha, notes, dose, float(np.ptp(dose)))
         factor = Factor.of(column, treatment).used()
         arms = factor.labels if isinstance(column, Factor) else covariate.plain(covariate.distinct)
         arm = pd.Series(pd.Categorical.from_codes(factor.codes, pd.Index(arms)))
@@ -186,14 +258,7 @@ class _Trial:
     def read_groups(self, text: str) -> Factor:
         if text == self.treatment:
             raise OptionError(f"{text} is the treatment, so it cannot define subgroups too.")
-        factor = Factor.of(row_values(self.fit, text), text).used()
-        for other in getattr(self.fit, "fits", ()):  # the imputations of a pooled fit
-            theirs = Factor.of(row_values(other, text), text).with_levels(factor.labels)
-            if not np.array_equal(theirs.codes, factor.codes):
-                raise DataError(
-                    f"{text} differs between the imputations, so its subgroups do too. Put its "
-                    "interaction with the treatment in the model, and use contrast()."
-                )
+        factor = subgroup_factor(self.fit, text)
         if not 0 < len(factor.levels) <= _MOST_LEVELS:
             raise OptionError(
                 f"{text} has {len(factor.levels):,} different values in the rows used. Make 1 to "
@@ -201,47 +266,17 @@ class _Trial:
             )
         return factor
 
-    def _update(self, terms: list[tuple[Node, ...]], members: Array) -> Any:
-        """The fit of `terms` to some of the fitted rows."""
-        model = self.fit.model
-        subset = np.zeros(len(model.request.columns), bool)
-        subset[model.frame.positions[members]] = True
-        formula = Formula(None, tuple(terms), (), expand(model.recipe.formula).intercept)
-        return self.fit.update(f". {formula.text}", subset=subset)
-
-    def _terms_within(self, members: Array) -> list[tuple[Node, ...]]:
-        """The model's terms, without the variables that are constant among `members`, and without
-        the products that one of those makes zero."""
-        model = self.fit.model
-        scope = Scope(Columns(model.request.columns), model.request.context)
-        rows = model.frame.positions[members]
-
-        def varies(node: Node) -> bool:
-            if special_name(node) in ("cluster", "offset"):
-                return True
-            value = scope.column(node)
-            value = (value.value if isinstance(value, Special) else value)[rows]
-            codes = value.codes if isinstance(value, Factor) else numbers_of(value)
-            return bool((codes != codes[0]).any() or is_missing(value).any())
-
-        def is_zero(node: Node) -> bool:
-            value = scope.column(node)
-            return isinstance(value, np.ndarray) and not value[rows].any()
-
-        terms = expand(model.recipe.formula).terms
-        nonzero = (term for term in terms if len(term) == 1 or not any(map(is_zero, term)))
-        return [kept for term in nonzero if (kept := tuple(filter(varies, term)))]
-
-    def refit(self, members: Array, where: str) -> Any:
-        """The fit within one subgroup, or None with a note of why there is none."""
-        covariate, events = self.change.covariate, self.fit.event_mask[members]
-        values = pd.Series(covariate.numbers) if self.arm is None else self.arm
+    def refit(self, inside: Array, where: str) -> Any:
+        """The fit to the table's rows `inside` a subgroup, or None with a note of why not."""
+        members = inside[self.fit.model.frame.positions]
+        events = self.fit.event_mask[members]
+        values = pd.Series(self.dose) if self.arm is None else self.arm
         reason = "it has no events" if not events.any() else ""
         reason = "it has only one arm" if values[members].nunique() < 2 else reason
         if not reason:
             try:
                 with held_warnings():
-                    found = self._update(self._terms_within(members), members)
+                    found = fit_within(self.fit, inside)
             except (DataError, FormulaError) as error:
                 reason = str(error).rstrip(".")
             else:
@@ -294,15 +329,36 @@ class _Trial:
                 raise
             self.notes.append(f"NE where {where}: {error}")
             return {}
-        ratio = fit.ratio_name is not None
-        names = (
-            ["ratio", "ratio_lower", "ratio_upper"] if ratio else ["difference", "lower", "upper"]
-        )
-        numbers = row[[*names, "pvalue"]].astype(float)
-        return dict(zip(_EFFECT, numbers, strict=True))
+        numbers = row[["difference", "lower", "upper"]].to_numpy(float) / self.span
+        if fit.ratio_name is not None:
+            with np.errstate(over="ignore"):
+                numbers = np.exp(numbers)
+        return dict(zip(_EFFECT, [*numbers, float(row["pvalue"])], strict=True))
 
-    def informs(self, members: Array, rows: pd.DataFrame) -> bool:
-        """Whether a subgroup belongs in the test of interaction.
+    def separate_pvalue(
+        self, text: str, refits: list[Fit | None], levels: list[pd.DataFrame]
+    ) -> float:
+        """The test that the estimates in the rows of all `levels` are equal."""
+        effects = []
+        for fit, rows in zip(refits, levels, strict=True):
+            estimated = np.flatnonzero(rows["estimate"].notna())
+            if fit is not None and len(estimated):
+                with held_warnings():
+                    change = Change.of(fit, self.treatment)[0]
+                    matrix = change.differences([self.pairs[k] for k in estimated])
+                effects.append(Effects(fit, matrix, estimated))
+        pvalue = equality_pvalue(self.fit, effects)
+        if np.isnan(pvalue) and len(levels) > 1:
+            self.notes.append(
+                f"NE: the interaction with {text} cannot be tested. It needs two levels with "
+                "estimates and standard errors, and more clusters than levels."
+            )
+        elif any(rows["estimate"].isna().any() for rows in levels):
+            self.notes.append(f"The test of interaction with {text} leaves out what is NE.")
+        return pvalue
+
+    def _informs(self, members: Array, rows: pd.DataFrame) -> bool:
+        """Whether a subgroup belongs in the joint test.
 
         One without events would only add to its degrees of freedom. An infinite estimate leaves
         the likelihood ratio sound, but not Wald's test.
@@ -311,19 +367,22 @@ class _Trial:
             return False
         return bool(self.fit.event_mask[members].any())
 
-    def interaction_pvalue(self, text: str, members: Array) -> float:
-        factor = Factor.of(row_values(self.fit, text), text)[members].used()
-        if len(factor.levels) < 2:
+    def joint_pvalue(self, text: str, factor: Factor, levels: list[pd.DataFrame]) -> float:
+        """The test of the treatment's product with the subgroup, in one model of all `levels`."""
+        codes = factor.codes[self.fit.model.frame.positions]
+        informative = [k for k, rows in enumerate(levels) if self._informs(codes == k, rows)]
+        if len(informative) < 2:
             return np.nan
+        inside = np.isin(factor.codes, informative)
         source = name_node(text).text if text in self.fit.model.request.columns else text
         group = expand(f"~ factor({source})").terms[0]
         labels = [[term.label] for term in self.change.terms]
         try:
             with held_warnings():
-                terms = self._terms_within(members)
+                terms = formula_within(self.fit, self.fit.model.recipe.formula, inside).terms
                 products = [t + group for t in terms if [node.label for node in t] in labels]
                 # Columns that the model has already come out aliased, and are not counted.
-                full = self._update([*terms, group, *products], members)
+                full: Any = fit_within(self.fit, inside, [group, *products])
                 wanted = [labels_of(term_text(term))[0] for term in products]
                 design = full.model.recipe.designs[""]
                 tested = [t.label for t in design.terms if frozenset(t.variables) in wanted]
@@ -341,7 +400,7 @@ class Subgroups(Result):
     Attributes
     ----------
     treatment : str
-        The column whose effect is estimated.
+        The column or term whose effect is estimated.
     notes : list of str
         Why an effect is not estimable, and the warnings of the fits.
     """

@@ -13,7 +13,7 @@ EFFECT = ["ratio", "lower", "upper", "pvalue"]
 
 def test_against_r(veteran):
     fit = sf.coxph(Y + "trt + karno * celltype", veteran)
-    found = sf.subgroups(fit, "trt", ["celltype", "age > 62"])
+    found = sf.subgroups(fit, "trt", ["celltype", "age > 62"], interaction="joint")
     table = found.to_frame()
     assert list(table) == ["variable", "level", "n", "events", *EFFECT, "interaction_pvalue"]
     close(table.iloc[:, 2:7], R["rows"], 1e-6)
@@ -29,7 +29,7 @@ def test_against_r(veteran):
 def test_a_robust_fit_has_walds_test_and_strata_may_be_the_subgroups(veteran):
     fit = sf.coxph(Y + "factor(trt) + strata(celltype)", veteran, robust=True)
     full = fit.update(". ~ . + factor(trt):strata(celltype)")
-    table = sf.subgroups(fit, "trt", "celltype").to_frame()
+    table = sf.subgroups(fit, "trt", "celltype", interaction="joint").to_frame()
     close(table["interaction_pvalue"][1], full.wald_test(terms=full.terms[1]).pvalue)
     close(table["ratio"][1:], full.contrast("trt").to_frame()["ratio"], 1e-6)
 
@@ -40,7 +40,8 @@ def test_levels_that_are_not_estimable_spoil_nothing(veteran, robust):
     data.loc[data.index[data["trt"] == 1][:6], "site"] = "a: one arm"
     data.loc[data["status"] == 0, "site"] = "b: no events"
     data.loc[data.index[-3:], "site"] = None
-    found = sf.subgroups(sf.coxph(Y + "trt", data, robust=robust), "trt", "site")
+    fit = sf.coxph(Y + "trt", data, robust=robust)
+    found = sf.subgroups(fit, "trt", "site", interaction="joint")
     table = found.to_frame()
     assert table["ratio"].isna().tolist() == [False, True, True, False, False]
     alone = sf.coxph(Y + "trt", data[data["site"] == "old"], robust=robust)

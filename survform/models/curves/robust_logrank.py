@@ -25,11 +25,13 @@ def robust_pvalue(
     place = np.full(len(table.groups), -1)
     place[chosen] = np.arange(size)
     used = np.flatnonzero(place[rows.group] >= 0)
-    times = [table.time[rows.last[used] - 1]]
-    if entry is not None:
-        times.insert(0, entry[used])
+    time = table.time[rows.last[used] - 1]
+    event = rows.event[used]
     # Near ties were merged when the curves were fitted.
-    response = Surv(*times, rows.event[used], closed=table.closed, timefix=False)
+    if entry is None:
+        response = Surv(time, event, timefix=False)
+    else:
+        response = Surv(entry[used], time, event, closed=table.closed, timefix=False)
     clusters = None if rows.clusters is None else rows.clusters[used]
     sampling = None if rows.sampling is None else rows.sampling[used]
     df = design_df

@@ -174,6 +174,8 @@ class CovariatePaths(StateForecast):
         jumps = np.zeros((len(self._step), 1, self.initial.shape[1]))
         jumps[self.curves.starts, 0] = self.initial
         p = self._chain.forward(jumps)[:, 0]
+        if self.direct:  # large entries of both signs may cancel, and leave no sum to divide by
+            return p
         return p / p.sum(axis=1)[:, None]
 
     def crowds(self, width: float) -> list[Array]:

@@ -164,7 +164,8 @@ def _predictors(fit: Any, at: dict[str, Any]) -> tuple[dict[str, _Predictor], di
         label: [name for name in dict.fromkeys(names_in(parse(v.source))) if name in table]
         for label, v in variables.items()
     }
-    every, found = [name for names in reads.values() for name in names], {}
+    every = [name for names in reads.values() for name in names]
+    found: dict[str, _Predictor] = {}
     for label, variable in variables.items():
         names, factor = reads[label], variable.levels is not None
         if not names:

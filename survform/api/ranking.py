@@ -123,7 +123,8 @@ def rank_distributions(
 
     Notes
     -----
-    For k parameters and n rows, AIC = -2 loglik + 2 k and BIC = -2 loglik + k log n. With delta a
+    For k parameters and n subjects, AIC = -2 loglik + 2 k and BIC = -2 loglik + k log n.
+    With delta a
     fit's distance from the lowest criterion, its weight is exp(-delta / 2), scaled to sum to 1.
 
     References

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from survform.distributed import slots
+from survform.distributed import slots, units
 from survform.distributed.frame import SpreadFrame
 from survform.distributed.partitions import Partitions, Table
-from survform.errors import OptionError
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.influence import CurveRows
 from survform.models.curves.kaplan_meier import product_limit
@@ -22,7 +21,7 @@ class SpreadCounts(CurveCounts):
     def __init__(self, frame: Any) -> None:
         self.frame, size = frame, len(frame.groups["group"].levels)
         self._rows = frame.parts.map(slots.plain_rows, True).keep("Reading the rows")
-        self.table, self.sizes = slots.risk_table(self._rows, size, frame.form)
+        self.table, self._n_rows = slots.risk_table(self._rows, size, frame.form)
         self._placing = (
             slots.keys_of(self.table.groups.ids, self.table.time),
             size,
@@ -38,15 +37,13 @@ class SpreadCounts(CurveCounts):
         at_risk, failing = self._rows.map(_heads, self._placing).reduce("Rows at risk")
         return at_risk, failing
 
-    def _subjects(self) -> Array:
-        if "id" in self.frame.groups:
-            raise OptionError(
-                "On a Dask DataFrame, estimator='lai-ying' does not count the subjects of id= in "
-                "each group. Give min_risk=, for instance the fourth root of their number."
-            )
-        table = self.table
-        weights = table.groups.reduce(np.add, table.n_event + table.n_censor)
-        return self.sizes if self.frame.fractional_weights else weights
+    def subjects(self, counted: bool | None = None) -> Array:
+        frame, table = self.frame, self.table
+        if counted is None:
+            counted = frame.sample.heads.from_weights
+        if "id" in frame.groups:
+            return units.count_heads(frame.parts, True, counted, len(table.groups)).subjects
+        return table.total(np.arange(len(table.groups))) if counted else self._n_rows
 
     def curve_subjects(self) -> Any:
         return Withheld()

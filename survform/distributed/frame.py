@@ -23,6 +23,7 @@ from survform.formula import frame as steps
 from survform.formula.design import Design
 from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.headcount import Headcount
 from survform.formula.hindsight import check_hindsight
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated, Gaps
@@ -75,6 +76,7 @@ class SpreadFrame(Withheld):
         self._count_units()
         clusters = self.n_units.get("cluster", 0)
         self.sample = steps.sample_of(request, census.gaps, n, n_events, self.strata, clusters)
+        self.sample = replace(self.sample, headcount=self.count_heads())
         self.recipe = steps.recipe_of(request, plan.designs, self.strata)
 
     @property
@@ -90,6 +92,15 @@ class SpreadFrame(Withheld):
         self.n_units = {name: count for name, (count, _) in counted.items()}
         self.recurrent = counted.get("id", (0, False))[1]
 
+    def count_heads(self, counted: bool | None = None) -> Headcount[float]:
+        """As a `ModelFrame` counts them. Without ids or counts, the census has the answer."""
+        if counted is None:
+            counted = self.sample.weighted and not self.sampling_weights
+        if not counted and "id" not in self.groups:
+            return replace(self.sample, headcount=None).heads
+        heads = units.count_heads(self.parts, "id" in self.groups, counted).of_group(0)
+        return replace(heads, units=self.n_units.get("cluster", heads.subjects))
+
     def survivors(self, start_time: float) -> SpreadFrame:
         """The frame of a curve's rows that end at `start_time` or later."""
         group, kept = self.groups["group"], copy.copy(self)
@@ -102,6 +113,7 @@ class SpreadFrame(Withheld):
         kept._count_units()
         counts: dict[str, Any] = {"nobs": int(sizes.sum()), "n_events": int(n_events)}
         kept.sample = replace(self.sample, n_clusters=kept.n_units.get("cluster", 0), **counts)
+        kept.sample = replace(kept.sample, headcount=kept.count_heads())
         return kept
 
     @property

@@ -11,6 +11,7 @@ import pandas as pd
 from survform.data.values import Factor
 from survform.distributed.partitions import Partitions, Table
 from survform.formula.frame import ModelFrame
+from survform.formula.headcount import Headcount, Roster
 from survform.numerics import Array
 from survform.numerics.linalg import gram, group_sums
 
@@ -54,6 +55,39 @@ def count_units(frames: Partitions, name: str) -> tuple[int, bool]:
     """The number of clusters or of ids, and whether any has several events."""
     counts = unit_sums(frames.map(_events, name)).map(_counts).reduce(f"Counting by {name}")
     return int(counts[0]), bool(counts[1])
+
+
+def count_heads(
+    frames: Partitions, with_ids: bool, counted: bool, n_groups: int | None = None
+) -> Headcount[Array]:
+    """The headcount of all rows, or of each of `n_groups`. Its units are the subjects.
+
+    Counts add over partitions once each subject's rows are in one.
+    """
+    rows = frames.map(_roster_columns, counted, n_groups is not None)
+    if with_ids:
+        rows = rows.map(addressed, len(rows)).exchange(len(rows))
+    totals = rows.map(_heads, n_groups or 1).reduce("Counting subjects")
+    n_rows, subjects, events, censored = totals
+    return Headcount(n_rows, subjects, events, censored, subjects, counted)
+
+
+def _roster_columns(frame: ModelFrame, counted: bool, grouped: bool) -> Table:
+    table = {"time": frame.response.time, "event": frame.response.event}
+    if counted:
+        table["copies"] = frame.weights
+    if grouped:
+        table["group"] = frame.groups["group"].codes
+    if "id" in frame.groups:
+        table["unit"] = frame.groups["id"].levels[frame.groups["id"].codes]
+    return table
+
+
+def _heads(table: Table, n_groups: int) -> Array:
+    subject = pd.factorize(table["unit"])[0] if "unit" in table else None
+    roster = Roster(table["time"], table["event"], table["event"], table.get("copies"), subject)
+    heads = roster.count_by(table.get("group"), n_groups)
+    return np.array([heads.rows, heads.subjects, heads.events, heads.censored], float)
 
 
 def _events(frame: ModelFrame, name: str) -> Table:

@@ -11,10 +11,19 @@ import pandas as pd
 
 from survform.data.response import FEATURE_NAMES, Surv
 from survform.data.values import Factor
-from survform.errors import DataError, FormulaError, OptionError, warn
+from survform.errors import DataError, FormulaError, OptionError
 from survform.formula.design import Design, learn_design
 from survform.formula.evaluate import special_name
 from survform.formula.factors import cross, named
+from survform.formula.headcount import (
+    FEW_UNITS,
+    Headcount,
+    Roster,
+    check_design_df,
+    check_units,
+    check_units_by_group,
+    count_text,
+)
 from survform.formula.hindsight import check_hindsight
 from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
@@ -46,8 +55,6 @@ class Accepts:
     designs: bool = False
 
 
-FEW_UNITS = 10
-
 _INSTEAD = {
     "entry": "survfit, survdiff, coxph or survreg",
     "interval": "survfit, survdiff, coxph, survreg or transreg",
@@ -60,7 +67,8 @@ _INSTEAD = {
 class Sample:
     """What a summary says of the data. It holds nothing about single rows.
 
-    `declared` is "counts" or "design" if the weights came as a `Weighting`.
+    `declared` is "counts" or "design" if the weights came as a `Weighting`. `nobs` and `n_events`
+    count rows, and `heads` counts people.
     """
 
     formula: str
@@ -79,6 +87,15 @@ class Sample:
     weight_facts: tuple[tuple[str, str], ...] = ()
     design_df: float | None = None
     df_given: bool = False
+    headcount: Headcount[float] | None = None
+
+    @property
+    def heads(self) -> Headcount[float]:
+        """The `headcount`. A file that was saved without one knows only of rows."""
+        if self.headcount is not None:
+            return self.headcount
+        rows, events = self.nobs, self.n_events
+        return Headcount(rows, rows, events, rows - events, self.n_clusters or rows)
 
     def residual_df(self, n_params: int = 1) -> float:
         """The degrees of freedom of a variance, which are infinite unless it is a survey's.
@@ -111,13 +128,15 @@ class Sample:
         if self.n_weightless:
             dropped += f"{', ' * bool(dropped)}{self.n_weightless:,} with zero weight"
         few = " (too few for a robust variance)" * (self.n_clusters < FEW_UNITS)
+        heads = self.heads
         facts = [
             ("Formula", self.formula),
             ("Response", self.response_kind * (self.response_kind != "right-censored")),
             ("Subset", self.subset),
             ("Rows used", f"{self.nobs:,}" + ", weighted" * self.weighted),
             ("Rows dropped", dropped or "0"),
-            ("Events", f"{self.n_events:,} ({self.event_label})"),
+            ("Subjects", count_text(heads.subjects) if heads.subjects != self.nobs else ""),
+            ("Events", f"{count_text(heads.events)} ({self.event_label})"),
             ("Time unit", self.unit),
             ("Strata", f"{self.n_strata:,}" * (self.n_strata > 0)),
             ("Clusters", (f"{self.n_clusters:,}" + few) * (self.n_clusters > 0)),
@@ -207,6 +226,35 @@ class ModelFrame:
         found = [self.groups[k].codes for k in ("cluster", "frailty", "id") if k in self.groups]
         return found[0] if found else None
 
+    def roster(self, event: Array | None = None, counted: bool | None = None) -> Roster:
+        """Who is in each row, for counting them.
+
+        `event` marks the events to count, by default those of any kind. `counted` is whether the
+        weights are counts of identical rows; by default they are, unless they cannot be.
+        """
+        if counted is None:
+            counted = self.sample.weighted and not self.sampling_weights
+        ids, ended = self.groups.get("id"), self.response.event
+        clustered = self.scheme is not None or not {"cluster", "frailty"}.isdisjoint(self.groups)
+        return Roster(
+            time=self.response.time,
+            event=ended if event is None else event,
+            ended=ended,
+            copies=self.weights if counted else None,
+            subject=None if ids is None else ids.codes,
+            cluster=self.units if clustered else None,
+        )
+
+    def count_heads(
+        self, event: Array | None = None, counted: bool | None = None
+    ) -> Headcount[float]:
+        """The numbers in all the rows, with the arguments of `roster`."""
+        return self.roster(event, counted).count()
+
+    def recounted(self) -> ModelFrame:
+        """The frame, with the headcount of its present rows in its sample."""
+        return replace(self, sample=replace(self.sample, headcount=self.count_heads()))
+
     @property
     def stratum_codes(self) -> Array:
         return np.zeros(len(self), np.intp) if self.strata is None else self.strata.codes
@@ -230,7 +278,7 @@ class ModelFrame:
             n_clusters=len(groups["cluster"].levels) if "cluster" in groups else 0,
         )
         recipe = replace(part.recipe, strata=None if strata is None else strata.labels)
-        return replace(part, strata=strata, groups=groups, recipe=recipe, sample=sample)
+        return replace(part, strata=strata, groups=groups, recipe=recipe, sample=sample).recounted()
 
     def beside(self, other: Any, function: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         """``function(self, other)``. Rows held in partitions would `merge` the results of each."""
@@ -283,8 +331,10 @@ def model_frame(
             design_df=weighed.df,
             df_given=weighed.df_given,
         )
+        if weighed.df is not None and not sample.df_given:
+            check_design_df(weighed.df)
     request.release()
-    return ModelFrame(
+    frame = ModelFrame(
         response,
         matrices,
         weights,
@@ -296,7 +346,12 @@ def model_frame(
         recipe,
         sample,
         scheme,
-    )
+    ).recounted()
+    heads = frame.sample.heads
+    if accepts.terms == "curves" and FEW_UNITS <= heads.units < heads.subjects:
+        group = groups["group"]
+        check_units_by_group(frame.roster().count_by(group.codes, len(group.levels)), group.labels)
+    return frame
 
 
 def formulas_of(
@@ -387,16 +442,6 @@ def sample_of(
         n_strata=0 if strata is None else len(strata.levels),
         n_clusters=n_clusters,
     )
-
-
-def check_units(count: int, units: str) -> None:
-    """Warn of a sandwich variance from too few independent units. One alone is refused later."""
-    if 1 < count < FEW_UNITS:
-        warn(
-            f"The robust variance rests on only {count} {units}, so the standard errors may be "
-            f"far too small; it needs {FEW_UNITS} at the least, and 30 to be trusted. With so few, "
-            "adjust for them with strata() or a factor instead."
-        )
 
 
 def _part(name: str, text: str) -> Formula:

@@ -41,7 +41,9 @@ class Sampling:
             return cls(frame.units, None, frame.scheme)
         if not robust:
             return cls(None, frame.weights)
-        counted = frame.sample.declared == "counts" and "cluster" not in frame.groups
+        # The copies of a row are independent units, unless they share its cluster or its frailty.
+        shared = "cluster" in frame.groups or "frailty" in frame.groups
+        counted = frame.sample.declared == "counts" and not shared
         return cls(frame.units, frame.weights if counted else None)
 
     @classmethod
@@ -117,6 +119,8 @@ def described(frame: ModelFrame, counted: bool) -> Sample:
             "weights=sf.Counts(...)."
         )
     meaning = "counts of identical rows" if counted else "sampling weights"
+    if not counted and sample.heads.from_weights:
+        sample = replace(sample, headcount=frame.count_heads(counted=False))
     return replace(sample, weight_facts=(("Weights", f"taken as {meaning}"),))
 
 

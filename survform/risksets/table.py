@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from survform.data.response import Surv
+from survform.data.values import Factor
 from survform.errors import StorageError
 from survform.formula.frame import ModelFrame
+from survform.formula.headcount import continuations
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.numerics.steps import value_from
@@ -23,6 +25,9 @@ class RiskTable:
     `entries` is None without late entry. Otherwise it is a table of the distinct entry times,
     whose `n_risk` is the weight that enters at or after each. A `sampled` table has only some
     chosen times, and says nothing of those between.
+
+    Where ids show that a subject's follow-up goes on from one row to the next, the subject is not
+    censored there, and enters only with any change in weight. So splitting rows changes no count.
     """
 
     groups: Segments
@@ -35,18 +40,22 @@ class RiskTable:
     sampled: bool = False
 
     @classmethod
-    def of(cls, sets: RiskSets, response: Surv, weights: Array) -> RiskTable:
+    def of(
+        cls, sets: RiskSets, response: Surv, weights: Array, ids: Factor | None = None
+    ) -> RiskTable:
         """From risk sets that were built with ``every_time=True``."""
-        n_censor = sets.exits(np.where(response.event, 0.0, weights))
-        counts = sets.at_risk(weights), sets.events(weights), n_censor
-        entries = cls.of_entries(response, sets.row_strata, len(sets.strata), weights)
+        subject = None if ids is None else ids.codes
+        censored, entering = censored_and_entering(response, weights, subject, sets.row_strata)
+        counts = sets.at_risk(weights), sets.events(weights), sets.exits(censored)
+        entries = cls.of_entries(response, sets.row_strata, len(sets.strata), entering)
         return cls(sets.strata, sets.time, *counts, entries, response.closed)
 
     @classmethod
     def of_frame(cls, frame: ModelFrame, response: Surv | None = None) -> RiskTable:
         """The counts in each stratum of a regression, by default of its own response."""
         response = frame.response if response is None else response
-        return cls.of(RiskSets.of(response, frame.strata, every_time=True), response, frame.weights)
+        sets = RiskSets.of(response, frame.strata, every_time=True)
+        return cls.of(sets, response, frame.weights, frame.groups.get("id"))
 
     @classmethod
     def of_entries(
@@ -78,7 +87,7 @@ class RiskTable:
         return self.n_risk - later
 
     def total(self, group: Array) -> Array:
-        """The weight of all the rows of each `group`."""
+        """The weight of all the events and censorings of each `group`."""
         return self.groups.reduce(np.add, self.n_event + self.n_censor)[group]
 
     def take(self, groups: Segments, rows: Array) -> RiskTable:
@@ -108,6 +117,21 @@ class RiskTable:
     def _from(self, values: Array, group: Array, times: Array, side: Any) -> Array:
         position = self.groups.search(self.time, group, times, side)
         return value_from(self.groups, values, group, position)
+
+
+def censored_and_entering(
+    response: Surv, weights: Array, subject: Array | None, group: Array | None
+) -> tuple[Array, Array]:
+    """The weight that is censored at each row's stop, and the weight that enters at its start."""
+    censored = np.where(response.event, 0.0, weights)
+    # Closed rows that meet are both at risk there, so they are not one stretch of follow-up.
+    if subject is None or response.entry is None or response.closed:
+        return censored, weights
+    earlier, later = continuations(subject, group, response.entry, response.time)
+    entering = np.array(weights, float)
+    entering[later] -= censored[earlier]
+    censored[earlier] = 0.0
+    return censored, entering
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,14 @@ import pandas as pd
 
 from survform.errors import OptionError, StorageError, SurvformError, check_count, held_warnings
 from survform.formula.design import Term
+from survform.formula.headcount import Headcount, Roster, count_text
+from survform.numerics import Array
 from survform.report.table import journal_pvalue
 from survform.tools.covariates import columns_of
 from survform.tools.effect_contrasts import contrast_rows, is_recoding, joint_terms, level_codes
 from survform.tools.effect_names import Naming
 from survform.tools.effects import effect_table
+from survform.tools.headcounts import count_column, roster_of
 
 NUMBERS = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
 COUNTS = {"n": "N", "events": "Events"}
@@ -71,10 +74,18 @@ def readable_effects(
     out = pd.DataFrame(rows, columns=[*NUMBERS, "title", "name", "terms", "kind"])
     if counts:
         # A coefficient of a period of time, or of a product, belongs to no one set of rows.
-        events, among = fit.event_mask, [row.get("rows") for row in rows]
-        for name, mask in (("n", np.ones(len(events), bool)), ("events", events)):
-            out[name] = pd.array([m if m is None else (mask & m).sum() for m in among], "Int64")
+        roster = roster_of(fit)
+        heads = [_count(roster, row.get("rows")) for row in rows]
+        out["n"] = count_column([None if each is None else each.subjects for each in heads])
+        out["events"] = count_column([None if each is None else each.events for each in heads])
     return out, list(dict.fromkeys(notes))
+
+
+def _count(roster: Roster, among: Array | bool | None) -> Headcount[float] | None:
+    """The numbers in some rows: those of a mask, all of them for True, or none to show for None."""
+    if among is None:
+        return None
+    return (roster if among is True else roster[among]).count()
 
 
 def _finished(fit: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -142,7 +153,7 @@ def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, 
             if row is not None and row["kind"] != "test":
                 line |= {name: row[name] for name in NUMBERS[3:6]}
                 if not pd.isna(row.get("n")):
-                    line |= {text: f"{int(row[name]):,}" for name, text in COUNTS.items()}
+                    line |= {text: count_text(row[name]) for name, text in COUNTS.items()}
                 line["kind"] = "reference" if row["reference"] else "effect"
                 if pvalues != "term" and not row["reference"]:
                     line["p"] = journal_pvalue(row["pvalue"])

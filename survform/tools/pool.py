@@ -231,7 +231,7 @@ class PooledResults(RegressionResults):
 
     def _student_df(self, matrix: Array) -> Array:
         within, total = (delta_error(matrix, cov) ** 2 for cov in (self._within, self.cov))
-        events = np.mean([fit.n_events for fit in self.fits])
+        events = np.mean([fit.model.sample.heads.events for fit in self.fits])
         complete = min(max(events - self.free.sum(), 1), residual_df(self))
         return barnard_rubin(1 - ratio(within, total, 1.0), len(self.fits), complete)
 

@@ -198,15 +198,14 @@ def _with_reference_first(frame: ModelFrame, request: Request) -> ModelFrame:
 
 
 def _counts(frame: ModelFrame, causes: int) -> tuple[Array, Array]:
-    """Each group's subjects, and (causes, groups) events. Whole weights are repeated rows."""
+    """Each group's subjects, and (causes, groups) events."""
     group, response = frame.groups["group"], frame.response
-    weights = np.ones(len(frame)) if frame.sampling_weights else frame.weights
-    size, first = len(group.levels), np.arange(len(frame))
-    if "id" in frame.groups:
-        first = np.unique(frame.groups["id"].codes * size + group.codes, return_index=True)[1]
     status = response.status if response.states else response.event
-    events = [np.bincount(group.codes, weights * (status == k + 1), size) for k in range(causes)]
-    return np.bincount(group.codes[first], weights[first], size), np.array(events)
+    by_cause = [
+        frame.roster(status == cause).count_by(group.codes, len(group.levels))
+        for cause in range(1, causes + 1)
+    ]
+    return by_cause[0].subjects, np.array([heads.events for heads in by_cause])
 
 
 @dataclass

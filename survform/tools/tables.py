@@ -21,6 +21,7 @@ from survform.errors import (
     listing,
     warn,
 )
+from survform.formula.headcount import Headcount, count_text
 from survform.habits import advising
 from survform.report.convertible import Convertible
 from survform.report.plots.forest import draw_forest, estimate_text
@@ -135,7 +136,8 @@ def regression_table(
     digits : int
         Decimals of the estimates. A row gets more if its limits would look like its estimate.
     counts : bool
-        Add the rows and the events of each level, or of the two levels that a contrast compares.
+        Add the subjects and the events of each level, or of the two levels that a contrast
+        compares. Rows with the same `id` are one subject, and a row of `Counts` is many.
     pvalues : {"term", "level", "both"}
         Wald's test of each whole term, of each level against its reference, or both.
 
@@ -173,7 +175,8 @@ def regression_table(
     markers = [term.label for term in fit.model.recipe.designs[""].markers]
     tested = {"term": "whole terms", "level": "each level", "both": "terms and of their levels"}
     notes = [
-        f"{sample.nobs:,} rows, {sample.n_events:,} events, {sample.n_dropped:,} rows dropped."
+        f"{_size(sample.heads)}, {count_text(sample.heads.events)} events, "
+        f"{sample.n_dropped:,} rows dropped."
         + f" With {' and '.join(markers)}." * bool(markers)
         + f" {'Robust ' * fit.model.robust}Wald intervals, and Wald tests of {tested[pvalues]}."
     ]
@@ -186,6 +189,13 @@ def regression_table(
         notes.append(f"The model also has {', '.join(hidden)}, which its summary shows.")
     notes += [note for each in fits for note in each.notes]
     return layout.table(models, [fit.ratio_name] * len(models), [], notes)
+
+
+def _size(heads: Headcount[float]) -> str:
+    rows = f"{heads.rows:,} rows"
+    if heads.subjects == heads.rows:
+        return rows
+    return f"{count_text(heads.subjects)} subjects in {rows}"
 
 
 def _univariable(
@@ -248,7 +258,11 @@ def compare(
     )
     if len(titles) != len(fits) or len(set(titles)) < len(fits):
         raise OptionError(f"names= must have a different name for each of the {len(fits)} fits.")
-    facts = [("Rows", [f"{f.nobs:,}" for f in fits]), ("Events", [f"{f.n_events:,}" for f in fits])]
+    heads = [fit.model.sample.heads for fit in fits]
+    facts = [("Rows", [count_text(each.rows) for each in heads])]
+    if any(each.subjects != each.rows for each in heads):
+        facts.append(("Subjects", [count_text(each.subjects) for each in heads]))
+    facts.append(("Events", [count_text(each.events) for each in heads]))
     likelihoods = [fit for fit in fits if isinstance(fit, LikelihoodResults)]
     for name, member in (("Log likelihood", "llf"), ("AIC", "aic"), ("BIC", "bic")) * bool(
         likelihoods

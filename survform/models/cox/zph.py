@@ -187,7 +187,10 @@ def cox_zph(
         warn(notes[-1], ConvergenceWarning)
     engine, time = fit.likelihood, fit.model.slot_times
     rows, slots, residuals = schoenfeld(engine, fit.beta)
-    scaled_time = _transformed(fit.model.frame.response[timed], time, transform)
+    frame = fit.model.frame
+    # R's time scales ignore weights. Declared counts are rows, and so belong in them.
+    copies = frame.weights if frame.sample.declared == "counts" else np.ones(len(frame))
+    scaled_time = _transformed(frame.response[timed], copies[timed], time, transform)
     by = scaled_time - scaled_time[slots].mean()
     by /= np.abs(by).max()
     information = engine.information(fit.beta, np.ones(len(by)))
@@ -219,20 +222,21 @@ def cox_zph(
     return test
 
 
-def _transformed(response: Surv, time: Array, transform: Any) -> Array:
-    """The transform of event times, which ignores strata and weights as R's does."""
+def _transformed(response: Surv, copies: Array, time: Array, transform: Any) -> Array:
+    """The transform of event times, with so many `copies` of each row. Strata are ignored."""
     with np.errstate(all="ignore"):
         if callable(transform):
             values = np.asarray(transform(time.copy()), dtype=float)
         elif check_choice("transform", transform, TRANSFORMS) == "km":
-            sets, ones = RiskSets.of(response), np.ones(len(response))
-            survival = np.append(1.0, np.cumprod(1 - sets.events(ones) / sets.at_risk(ones)))
+            sets = RiskSets.of(response)
+            survival = np.append(1.0, np.cumprod(1 - sets.events(copies) / sets.at_risk(copies)))
             values = 1 - survival[np.searchsorted(sets.time, time)]
         elif transform == "rank":
-            ordered = np.sort(response.time)
-            values = (
-                np.searchsorted(ordered, time) + np.searchsorted(ordered, time, "right") + 1
-            ) / 2
+            order = np.argsort(response.time)
+            ordered, so_far = response.time[order], np.append(0.0, np.cumsum(copies[order]))
+            earlier = so_far[np.searchsorted(ordered, time)]
+            through = so_far[np.searchsorted(ordered, time, "right")]
+            values = (earlier + through + 1) / 2  # the mean rank of the tied rows
         else:
             values = np.log(time) if transform == "log" else time
     if values.shape != time.shape:

@@ -20,13 +20,12 @@ from survform.tools.pseudo import CurveSubjects
 
 
 class CurveCounts:
-    """The risk `table` of a frame's groups, and their `sizes` in rows."""
+    """The risk `table` of a frame's groups, and what else their curves count."""
 
     def __init__(self, frame: ModelFrame) -> None:
         self.frame, group = frame, frame.groups["group"]
         self._sets = RiskSets.of(frame.response, group, every_time=True)
-        self.table = RiskTable.of(self._sets, frame.response, frame.weights)
-        self.sizes = np.bincount(group.codes)
+        self.table = RiskTable.of(self._sets, frame.response, frame.weights, frame.groups.get("id"))
 
     @classmethod
     def of(cls, frame: Any, start_time: float | None) -> CurveCounts:
@@ -70,16 +69,12 @@ class CurveCounts:
         at_risk = self._heads[0] if self.frame.sampling_weights else self.table.n_risk
         if min_risk is not None:
             return at_risk < min_risk
-        return np.asarray(at_risk**4 < self._subjects()[self.table.groups.ids])
+        return np.asarray(at_risk**4 < self.subjects()[self.table.groups.ids])
 
-    def _subjects(self) -> Array:
-        frame = self.frame
-        counts = np.ones(len(frame)) if frame.sampling_weights else frame.weights
-        group, subject = frame.groups["group"].codes, frame.groups.get("id")
-        if subject is not None:
-            rows = np.unique(group * len(subject.levels) + subject.codes, return_index=True)[1]
-            group, counts = group[rows], counts[rows]
-        return np.bincount(group, counts)
+    def subjects(self, counted: bool | None = None) -> Array:
+        """The number in each group. `counted` is whether the weights are counts, if known."""
+        group = self.frame.groups["group"]
+        return self.frame.roster(None, counted).count_by(group.codes, len(group.levels)).subjects
 
     def curve_subjects(self) -> Any:
         """What residuals need besides the `influence`, or `Withheld` if rows are not in memory."""

@@ -71,7 +71,8 @@ class ProductLimitCurves(Curves):
         self.n_dropped, self._origin = frame.sample.n_dropped, start_time or 0.0
         self._table = table = counts.table
         self._hazard = counts.hazard()
-        facts = [*described(frame, variance != "robust").facts(), ("Variance", variance)]
+        sample = described(frame, variance != "robust")
+        facts = [*sample.facts(), ("Variance", variance)]
         if start_time is not None:
             facts.append(("Conditional on", f"survival to {start_time:g}"))
         if estimator == "lai-ying":
@@ -93,7 +94,7 @@ class ProductLimitCurves(Curves):
         )
         title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
         title += " with a robust variance" * (variance == "robust")
-        sizes, steps = counts.sizes, self._estimate()
+        sizes, steps = counts.subjects(sample.heads.from_weights), self._estimate()
         df = frame.sample.residual_df()
         super().__init__(
             title, group.labels, table, steps, sizes=sizes, df=df, facts=facts, **options

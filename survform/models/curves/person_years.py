@@ -113,7 +113,10 @@ def pyears(
 
     time = total(pieces.stop - pieces.start) / scale
     events = total(frame.response.event[pieces.row] & pieces.final)
-    n = np.bincount(group.codes[group.codes >= 0])
+    inside = group.codes >= 0
+    # As in R, a bare column of weights does not multiply `n`.
+    roster = frame.roster(counted=frame.sample.declared == "counts")[pieces.row][inside]
+    n = roster.count_by(group.codes[inside], len(group.levels)).subjects
     table = pd.DataFrame({"group": group.labels, "n": n, "events": events[:-1], "time": time[:-1]})
     counts = _poisson_limits(events[:-1], tail)
     for name, count in zip(("rate", "lower", "upper"), counts, strict=True):

@@ -243,7 +243,6 @@ def mean_cumulative(
     facts = frame.sample.facts()
     if "id" in frame.groups:
         _check_spells(frame)
-        facts.append(("Subjects", f"{len(frame.groups['id'].levels):,}"))
     options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
     curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
     curves.check_clusters()

@@ -139,7 +139,11 @@ class ListedCox(MultiStateCox):
         events = stack.transition[stack.model.endog.event]
         self.transition_events = np.bincount(events, minlength=size)
         self.transition_lost = at_risk - np.bincount(stack.transition, minlength=size)
-        self.sample = replace(self.sample, n_events=len(events))
+        # An event of a transition that lacks a covariate for its row is in no part of the model.
+        heads = self.sample.heads
+        modelled = stack.model.frame.count_heads(counted=heads.from_weights).events
+        heads = replace(heads, events=modelled)
+        self.sample = replace(self.sample, n_events=len(events), headcount=heads)
         self.idle_loglik, idle = 0.0, self.layout.idle[stack.transition]
         if idle.any() and not idle.all():
             engine = stack.model.engine.among(np.flatnonzero(idle))

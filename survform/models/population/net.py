@@ -41,9 +41,9 @@ class NetSurvival(Curves):
     _conf_types = ("log", "plain")
     _independent_groups = True
 
-    def __init__(self, *args: Any, population: MeanHazard, **description: Any) -> None:
+    def __init__(self, *args: Any, population: MeanHazard, nobs: int, **description: Any) -> None:
         super().__init__(*args, **description)
-        self._population, self.nobs = population, int(self._sizes.sum())
+        self._population, self.nobs = population, nobs
 
     def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
         """Between observed times the population goes on dying, so the curve rises."""
@@ -168,7 +168,8 @@ def net_survival(
         table,
         steps,
         population=population,
-        sizes=np.bincount(group.codes),
+        nobs=len(frame),
+        sizes=frame.roster().count_by(group.codes, len(group.levels)).subjects,
         conf_type=conf_type,
         alpha=alpha,
         facts=described(frame, not frame.sampling_weights).facts(),
@@ -180,7 +181,7 @@ def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, M
     """The counts, the estimates, the population's part of them, and each row's last weight."""
     response, group, weights = frame.response, frame.groups["group"], frame.weights
     sets = RiskSets.of(response, group, every_time=True)
-    table = RiskTable.of(sets, response, weights)
+    table = RiskTable.of(sets, response, weights, frame.groups.get("id"))
     start = np.zeros(len(frame)) if response.entry is None else response.entry
     mean, at_risk, own = mean_hazard(cohort, 1, start, response.time, weights, group, np.empty(0))
     cells = table.groups.ids, np.searchsorted(mean.time, table.time)

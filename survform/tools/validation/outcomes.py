@@ -18,6 +18,7 @@ from survform.data.values import Factor, Logical, is_missing
 from survform.errors import DataError, FormulaError, OptionError, listing, warn
 from survform.formula.evaluate import Scope
 from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.headcount import count_text
 from survform.formula.request import Request
 from survform.formula.terms import expand
 from survform.formula.weighting import Weighting
@@ -75,6 +76,12 @@ class Outcomes:
             if missing == "raise" or gaps.all():
                 raise DataError(f"{problem} Fill them in, or leave them out.")
             warn(f"{problem} They are not scored.")
+        if "cluster" in given.per_row and _is_one_cluster(given, ~gaps):
+            warn(
+                "All the new rows are in one cluster, so they are taken as independent. The "
+                "standard errors hold for that cluster, and not for others like it."
+            )
+            per_row = per_row | {"cluster": None}
         complete = Logical(np.where(gaps, np.nan, 1.0)) if gaps.any() else None
         request = Request(given.formula, columns, context=context, subset=complete, **per_row)
         frame = model_frame(request, replace(_ACCEPTS, verb=name, designs=True))
@@ -158,10 +165,18 @@ class Outcomes:
         """The lines of a summary that describe the rows."""
         sample = self.frame.sample
         if self.competing:
-            label = f"cause {self.cause}; {(self.event & ~self.case).sum():,} competing"
-            sample = replace(sample, n_events=int(self.case.sum()), event_label=label)
+            heads = self.frame.count_heads(self.case, sample.heads.from_weights)
+            competing = count_text(sample.heads.events - heads.events)
+            label = f"cause {self.cause}; {competing} competing"
+            sample = replace(sample, headcount=heads, event_label=label)
         hidden = ("Formula", "Response", "Subset", "Strata")
         return [fact for fact in sample.facts() if fact[0] not in hidden]
+
+
+def _is_one_cluster(request: Request, rows: Array) -> bool:
+    """As when a model from several hospitals is validated at one more."""
+    clusters = request.row_argument("cluster")
+    return clusters is not None and len(Factor.of(clusters[rows], "cluster").used().levels) == 1
 
 
 def is_survey(weights: Any) -> bool:

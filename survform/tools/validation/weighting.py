@@ -15,7 +15,7 @@ from survform.core.fit import verb
 from survform.core.forecast import Sums
 from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, held_warnings, listing, warn
-from survform.formula.frame import FEW_UNITS
+from survform.formula.headcount import FEW_UNITS
 from survform.formula.request import Request
 from survform.formula.terms import expand
 from survform.numerics import Array, ratio

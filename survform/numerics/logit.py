@@ -22,12 +22,14 @@ class Logit:
 
     def log_chances(self, params: Array) -> Array:
         """(n, K): the log of each row's probability of each level."""
-        linear = self.x @ params.reshape(self.size - 1, -1).T
-        return special.log_softmax(np.column_stack([np.zeros(len(linear)), linear]), axis=1)
+        # Levels go down the rows here, since NumPy is slow to sum along a short last axis.
+        linear = np.zeros((self.size, len(self.x)))
+        linear[1:] = params.reshape(self.size - 1, -1) @ self.x.T
+        return special.log_softmax(linear, axis=0).T
 
     @property
     def indicators(self) -> Array:
-        return np.eye(self.size)[self.codes]
+        return 1.0 * (self.codes == np.arange(self.size)[:, None]).T
 
     def by_parameter(self, by_level: Array) -> Array:
         """From derivatives by the (n, K) linear predictors to those by the parameters."""

@@ -183,4 +183,6 @@ class _Chain(MICEData):
             params = posterior.normal_draw(posterior.mode(np.zeros(len(precision))), self.rng)
             logs = Logit(unknown, codes[:0], size).log_chances(params)
             drawn = np.argmax(logs + self.rng.gumbel(size=logs.shape), axis=1)
-            self.data.loc[self.ix_miss[vname], vname] = drawn.astype(float)
+            updated = self.data[vname].to_numpy(copy=True)
+            updated[self.ix_miss[vname]] = drawn
+            self.data[vname] = updated

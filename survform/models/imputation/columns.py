@@ -6,6 +6,7 @@ from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from survform.data.values import Factor, Logical, Value, is_missing, numbers_of
 from survform.errors import DataError, FormulaError, OptionError, listing
@@ -105,8 +106,12 @@ def read_columns(
     auxiliary: list[str],
     rows: Array,
     labels: Collection[str] = (),
+    unimputed: Collection[str] = (),
 ) -> dict[str, Column]:
-    """The `rows` of the columns in `nodes` and `auxiliary`. Those in `labels` are factors."""
+    """The `rows` of the columns in `nodes` and `auxiliary`.
+
+    Those in `labels` are factors. In those that stay `unimputed`, missing is one more level.
+    """
     columns = request.columns
     if unknown := [name for name in auxiliary if name not in columns]:
         raise columns.unknown(unknown[0])
@@ -123,4 +128,7 @@ def read_columns(
     values = {name: columns.read(name) for name in names}
     for name, value in values.items():
         usable_rows(request, {name: value})  # which refuses an infinite value
+    for name in values.keys() & set(unimputed):
+        codes, levels = pd.factorize(Factor.of(values[name], name).codes)
+        values[name] = Factor(codes, np.arange(len(levels), dtype=float))
     return {name: Column(name, value[rows], name in factors) for name, value in values.items()}

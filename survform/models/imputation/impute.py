@@ -23,7 +23,7 @@ from survform.formula.request import Request
 from survform.formula.selection import evaluate_variables
 from survform.habits import advising
 from survform.models.imputation.chained import ChainedImputer
-from survform.models.imputation.columns import variables_of
+from survform.models.imputation.columns import Column, variables_of
 from survform.models.imputation.outcome_model import UnsuitableModel
 from survform.models.imputation.smcfcs import CompatibleImputer
 from survform.numerics import Array
@@ -52,7 +52,8 @@ def impute(
     ----------
     formula : str
         The model that will be fitted, with all its interactions, splines and strata. Every column
-        on its right is imputed from all the others and from the outcome, except that of cluster().
+        on its right is imputed from all the others and from the outcome, except those of cluster()
+        and frailty().
     data : DataFrame
         A row for each subject. One whose outcome is missing is left as it is.
     m : int
@@ -117,31 +118,53 @@ def impute(
     request = Request(formula, data, context=context)
     rows = _rows_with_outcome(request)
     values, options = evaluate_variables(request, {"": request.expanded})
-    imputer = _imputer(method, request, values, options, check_texts("auxiliary", auxiliary), rows)
+    others = check_texts("auxiliary", auxiliary)
+
+    def run(imputer: CompatibleImputer | ChainedImputer) -> list[pd.DataFrame]:
+        streams = generators(seed, m)
+        if not any(column.incomplete for column in imputer.columns.values()):
+            warn("No covariate has a missing value, so the tables are all copies of the data.")
+            return [table.copy() for _ in range(m)]
+        tables = []
+        chains = in_parallel(
+            lambda k: imputer.impute(cycles, streams[k]), m, "Imputing", n_jobs, progress
+        )
+        for codes in chains:
+            if isinstance(codes, SurvformError):
+                raise codes
+            tables.append(_completed(table, keys, rows, imputer.columns, codes))
+        imputer.warn_of_limits(cycles)
+        _warn_of_related_rows(request, values, rows)
+        return tables
+
     table = request.columns.to_pandas()
-    streams = generators(seed, m)
-    if not any(column.incomplete for column in imputer.columns.values()):
-        warn("No covariate has a missing value, so the tables are all copies of the data.")
-        return [table.copy() for _ in range(m)]
     keys = dict(zip(request.columns.names, request.columns.keys, strict=True))
+    if method != "chained":
+        try:
+            return run(CompatibleImputer(request, values, options, others, rows))
+        except UnsuitableModel as error:
+            problem = f'method="smcfcs" cannot use this model. {error}'
+        if method == "smcfcs":
+            raise FormulaError(f'{problem} Or use method="chained".')
+        warn(f'{problem} So method="chained" is used, which can shrink the effects.')
+    return run(ChainedImputer(request, values, others, rows))
 
-    def completed(k: int) -> pd.DataFrame:
-        filled = table.copy()
-        for name, codes in imputer.impute(cycles, streams[k]).items():
-            column = imputer.columns[name]
-            source = np.arange(len(table))
-            source[rows[column.missing]] = rows[column.donors[codes[column.missing]]]
-            filled[keys[name]] = table[keys[name]].iloc[source].set_axis(table.index)
-        return filled
 
-    tables = []
-    for result in in_parallel(completed, m, "Imputing", n_jobs, progress):
-        if isinstance(result, SurvformError):
-            raise result
-        tables.append(result)
-    imputer.warn_of_limits(cycles)
-    _warn_of_related_rows(request, values, rows)
-    return tables
+def _completed(
+    table: pd.DataFrame,
+    keys: Mapping[str, Any],
+    rows: Array,
+    columns: Mapping[str, Column],
+    imputed: Mapping[str, Array],
+) -> pd.DataFrame:
+    """A copy of the table, in which each missing cell of `rows` is copied from its donor's."""
+    filled = table.copy()
+    for name, codes in imputed.items():
+        column = columns[name]
+        source = np.arange(len(table))
+        source[rows[column.missing]] = rows[column.donors[codes[column.missing]]]
+        filled[keys[name]] = table[keys[name]].iloc[source].set_axis(table.index)
+    return filled
 
 
 def _rows_with_outcome(request: Request) -> Array:
@@ -157,28 +180,6 @@ def _rows_with_outcome(request: Request) -> Array:
     if not response.event.any():
         raise DataError(f"There are no events ({response.event_label}). Check the status's coding.")
     return rows
-
-
-def _imputer(
-    method: str | None,
-    request: Request,
-    values: Mapping[str, Any],
-    options: Mapping[str, dict[str, Any]],
-    auxiliary: list[str],
-    rows: Array,
-) -> CompatibleImputer | ChainedImputer:
-    """The method that was asked for, or else the better one that the formula allows."""
-    if method == "chained":
-        return ChainedImputer(request, values, auxiliary, rows)
-    try:
-        return CompatibleImputer(request, values, options, auxiliary, rows)
-    except UnsuitableModel as error:
-        problem = f'method="smcfcs" cannot use this model. {error}'
-        if method == "smcfcs":
-            raise FormulaError(f'{problem} Change the formula, or use method="chained".') from None
-        imputer = ChainedImputer(request, values, auxiliary, rows)
-        warn(f'{problem} So method="chained" is used, which can shrink the effects.')
-        return imputer
 
 
 def _warn_of_related_rows(request: Request, values: Mapping[str, Any], rows: Array) -> None:

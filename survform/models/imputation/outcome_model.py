@@ -122,8 +122,11 @@ class OutcomeModel:
         if not values and not changed:
             return np.empty((len(rows), 0)), np.zeros(len(rows)), np.zeros(len(rows), bool)
         new = NewRows(self._recipe, {**values, **changed})
-        x = new.part(name)
-        return x, np.zeros(len(rows)) if new.offset is None else new.offset, new.missing
+        try:
+            x, offset = new.part(name), new.offset
+        except DataError as error:  # a combination of values that the filled table did not have
+            raise UnsuitableModel(str(error)) from None
+        return x, np.zeros(len(rows)) if offset is None else offset, new.missing
 
     def contribution(
         self, name: str, value: Value, table: Mapping[str, Value], rows: Array, beta: Array

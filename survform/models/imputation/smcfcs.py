@@ -16,6 +16,7 @@ from survform.data.response import Surv
 from survform.data.values import Value
 from survform.errors import held_warnings, listing, warn
 from survform.formula.evaluate import special_name
+from survform.formula.parser import Node, names_in
 from survform.formula.request import Request
 from survform.models.imputation.columns import (
     MOST_LEVELS,
@@ -56,7 +57,8 @@ class CompatibleImputer:
     ) -> None:
         nodes = [node for node in variables_of(request) if special_name(node) != "cluster"]
         labels = {part.value for node in nodes for part in grouping_of(node) if part.kind == "name"}
-        self.columns = read_columns(request, nodes, auxiliary, rows, labels)
+        unimputed = (labels & _group_identifiers(nodes, values)) - set(auxiliary)
+        self.columns = read_columns(request, nodes, auxiliary, rows, labels, unimputed)
         self._many_groups = []
         for name, column in self.columns.items():
             if name in labels and column.n_levels > MOST_LEVELS and not column.incomplete:
@@ -170,6 +172,17 @@ class CompatibleImputer:
                 f"{name} is missing in {shares[name]:.0%} of the rows, so the imputations may not "
                 f"have converged in {cycles} cycle(s). Use cycles={2 * needed} or more."
             )
+
+
+def _group_identifiers(nodes: list[Node], values: Mapping[str, Any]) -> set[str]:
+    """The columns that only name the groups of a frailty, or a random effect's many groups."""
+    identifiers: set[str] = set()
+    covariates: set[str] = set()
+    for node in nodes:
+        special = special_name(node)
+        many = special == "random" and len(values[node.label].levels) > MOST_LEVELS
+        (identifiers if special == "frailty" or many else covariates).update(names_in(node))
+    return identifiers - covariates
 
 
 def _entry_predictors(response: Surv) -> list[Array]:

@@ -51,7 +51,9 @@ class WorkingFormula:
         texts = [":".join(term) for term in terms if all(term)]
         # An auxiliary column that was left out would be taken to say nothing about the outcome.
         varying = [name for name in auxiliary if len(columns[name].donors) > 1]
-        texts += [name_node(name).text for name in varying]
+        for name in varying:
+            text = name_node(name).text
+            texts.append(text if columns[name].n_levels else f"as.numeric({text})")
         self.text = " + ".join(texts) or "1"
 
     def _variable(self, node: Node) -> str:
@@ -61,7 +63,7 @@ class WorkingFormula:
             return ""
         if special in ("tt", "tvc"):
             self.compromises.append(
-                f"The imputations assume proportional hazards, so they weaken the change over time "
+                "The imputations assume proportional hazards, so they weaken the change over time "
                 f"in {node.text}. If that change is the question, compare with the complete rows."
             )
             return term_text(node.args[:1])
@@ -70,6 +72,10 @@ class WorkingFormula:
             return f"ns({node.args[0].text}, df = {int(np.ceil(df))})"
         if special in ("strata", "frailty", "random"):
             return self._groups(node)
+        if node.kind == "call" and node.value == "interaction":
+            # Crossed factors have a column even for a combination that only imputation brings.
+            parts = [arg for key, arg in zip(node.keywords, node.args, strict=True) if key is None]
+            return "(" + " * ".join(f"factor({part.text})" for part in parts) + ")"
         return term_text((node,))
 
     def _groups(self, node: Node) -> str:
@@ -78,7 +84,7 @@ class WorkingFormula:
         special = special_name(node)
         if special == "random" and list(names_in(bars.sides(node)[0])):
             self.compromises.append(
-                f"The imputations give every group the same slopes, so they shrink the variance "
+                "The imputations give every group the same slopes, so they shrink the variance "
                 f"in {node.text}. If the groups are large, impute within each."
             )
         groups = self._values[node.label].used()
@@ -96,5 +102,7 @@ class WorkingFormula:
                 "be proportional. If they are not, leave out the rows whose group is unknown."
             )
         known = [part.text for part in parts if part.text not in unknown]
-        texts = [f"factor({text})" for text in unknown] + [f"strata({text})" for text in known]
+        texts = [f"factor({text})" for text in unknown]
+        if known:
+            texts.append(f"strata({', '.join(known)})")
         return f"({' + '.join(texts)})"

@@ -47,8 +47,45 @@ def replicate(rng):
         yield f"mrlreg goodness_of_fit, {link}", plain, "size", check.pvalue < 0.05
 
 
-def run(replicates):
-    rng, outcomes = np.random.default_rng(16), defaultdict(list)
+def subgroup_studies(rng):
+    """Fits in which `arm` has one effect in both levels of `g`, though much else differs."""
+    n, y = 600, "Surv(t, d) ~ "
+    x, (g, coin) = rng.normal(size=n), rng.integers(2, size=(2, n))
+
+    event = (rng.exponential(size=n) * np.exp(0.7 * coin)) ** np.where(g, 1 / 2.5, 1 / 0.8)
+    censor = rng.uniform(1, 4, n)
+    data = {"t": np.minimum(event, censor), "d": event <= censor, "arm": coin, "g": g}
+    yield "baselines differ", sf.coxph(y + "arm", data)
+
+    arm = rng.logistic(size=n) < 0.8 * x
+    data = censored(rng, np.exp(0.4 * arm - np.where(g, 0.9, 0.1) * x), 3)
+    data |= {"x": x, "arm": arm, "g": g}
+    yield "a confounder's effects differ", sf.coxph(y + "arm + x", data)
+    yield "a confounder's effects differ, Weibull", sf.survreg(y + "arm + x", data)
+
+    arm = rng.logistic(size=n) < 0.8 * x * g
+    data = censored(rng, np.exp(-x), 4) | {"x": x, "arm": arm, "g": g}
+    yield "propensities differ", sf.coxph(y + "arm", data, weights=sf.Propensity("arm ~ x + g"))
+
+    # Whole clinics are treated, and each has patients of both levels.
+    clinic = np.arange(n) % 60
+    arm = clinic % 2
+    data = censored(rng, np.exp(0.3 * arm + rng.normal(0, 0.7, 60)[clinic]), 4)
+    data |= {"arm": arm, "g": g, "clinic": clinic, "w": rng.uniform(1, 3, n)}
+    design = sf.Survey("w", psu="clinic", strata="clinic %% 5")
+    yield "60 clusters span the levels", sf.coxph(y + "arm", data, cluster="clinic")
+    yield "60 sampling units span the levels", sf.coxph(y + "arm", data, weights=design)
+    yield "60 random effects span the levels", sf.coxme(y + "arm + (1 | clinic)", data)
+
+
+def subgroup_replicate(rng):
+    for scenario, fit in subgroup_studies(rng):
+        pvalue = sf.subgroups(fit, "arm", "g").to_frame()["interaction_pvalue"][1]
+        yield "subgroups, interaction", scenario, "size", pvalue < 0.05
+
+
+def run(replicate, replicates, seed):
+    rng, outcomes = np.random.default_rng(seed), defaultdict(list)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sf.SurvformWarning)
         for _ in range(replicates):
@@ -61,4 +98,5 @@ def run(replicates):
 
 
 if __name__ == "__main__":
-    run(600).round(4).to_csv(Path(__file__).with_suffix(".csv"), index=False)
+    table = pd.concat([run(replicate, 600, seed=16), run(subgroup_replicate, 600, seed=17)])
+    table.round(4).to_csv(Path(__file__).with_suffix(".csv"), index=False)

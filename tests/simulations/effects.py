@@ -25,8 +25,6 @@ def replicate(rng):
     yield "contrast through a spline", plain, "coverage", row["lower"] <= 0.8 <= row["upper"]
     bends = fit.variable_tests().loc[("x", "nonlinear"), "pvalue"]
     yield "variable_tests, nonlinear", plain, "size", bends < 0.05
-    table = sf.subgroups(fit, "arm", "site").to_frame()
-    yield "subgroups, interaction", plain, "size", table["interaction_pvalue"][1] < 0.05
 
     for size in (25, 100):
         group = np.repeat([0, 1], size)
@@ -48,8 +46,13 @@ def replicate(rng):
 
 
 def subgroup_studies(rng):
-    """Fits in which `arm` has one effect in both levels of `g`, though much else differs."""
-    n, y = 600, "Surv(t, d) ~ "
+    """Fits in which `arm` has one effect in all levels of `g`, though much else differs."""
+    n, y = 200, "Surv(t, d) ~ "
+    x, arm, g = rng.normal(size=n), rng.integers(2, size=n), rng.integers(3, size=n)
+    data = censored(rng, np.exp(-0.4 * x - 0.5 * arm), 4) | {"x": x, "arm": arm, "g": g}
+    yield "200 rows in 3 levels", sf.coxph(y + "arm + x", data)
+
+    n = 600
     x, (g, coin) = rng.normal(size=n), rng.integers(2, size=(2, n))
 
     event = (rng.exponential(size=n) * np.exp(0.7 * coin)) ** np.where(g, 1 / 2.5, 1 / 0.8)

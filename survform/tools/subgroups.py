@@ -25,6 +25,7 @@ from survform.errors import (
     listing,
     warn,
 )
+from survform.formula.headcount import count_text
 from survform.formula.parser import name_node
 from survform.formula.terms import expand, labels_of, term_text
 from survform.habits import advising
@@ -34,6 +35,7 @@ from survform.report.table import Table, confidence, format_interval, journal_pv
 from survform.tools.contrast import Change, pairs_of
 from survform.tools.covariates import columns_of, shown
 from survform.tools.effect_contrasts import level_codes
+from survform.tools.headcounts import roster_of
 from survform.tools.heterogeneity import Effects, equality_pvalue
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.subgroup_fits import fit_within, formula_within, subgroup_factor
@@ -138,6 +140,9 @@ def subgroups(
     test = "Wald test that the subgroups' estimates are equal" if separate else trial.test_name
     facts = [("Model", fit.heading), ("Formula", fit.formula), ("Interaction", test)]
     arms = [(shown(value), shown(base)) for value, base in trial.pairs] * (trial.arm is not None)
+    frame = fit.model.frame
+    if frame.response.entry is not None and "id" not in frame.groups:
+        facts.append(("N", "counts rows; id= in the fit would count subjects"))
     notes = list(dict.fromkeys(fit.notes + trial.notes))
     return Subgroups(treatment, arms, table, fit.ratio_name, trial.alpha, facts, notes)
 
@@ -302,17 +307,23 @@ class _Trial:
 
     def rows(self, variable: str, level: str, members: Array, fit: Any) -> pd.DataFrame:
         """A row for each pair of arms, from the `fit` to the `members` of one subgroup."""
-        events, rows = self.fit.event_mask, []
+        roster, rows = roster_of(self.fit), []
+        heads = roster[members].count()
+        converged = fit is not None and fit.converged
         for k, pair in enumerate(self.pairs):
             row: dict[str, Any] = {"pair": k, "variable": variable, "level": level}
-            row |= {"n": int(members.sum()), "events": int(events[members].sum())}
+            row |= {"n": heads.subjects, "events": heads.events}
             row |= dict.fromkeys(_EFFECT, np.nan)
+            arms = []
             if self.arm is not None:
-                arms = [members & (self.arm == value).to_numpy() for value in pair]
-                counts = [int(count) for arm in arms for count in (arm.sum(), events[arm].sum())]
+                arms = [roster[members & (self.arm == value).to_numpy()].count() for value in pair]
+                counts = [count for arm in arms for count in (arm.subjects, arm.events)]
                 row |= dict(zip(_ARMS, counts, strict=True))
             # Of several arms, one may have no rows or no events while the others are estimable.
-            lacking = self.arm is not None and 0 in counts[:: 2 if fit and fit.converged else 1]
+            # A fit that converged needs only that each arm has rows.
+            empty_arm = any(arm.rows == 0 for arm in arms)
+            eventless_arm = any(arm.events == 0 for arm in arms)
+            lacking = empty_arm or (eventless_arm and not converged)
             if fit is not None and lacking:
                 self.notes.append(f"NE: an arm has no events where {variable} = {level}.")
             elif fit is not None:
@@ -430,7 +441,7 @@ class Subgroups(Result):
         Returns
         -------
         DataFrame
-            For each `variable` and `level`, its `n` rows and its `events`, the treatment's
+            For each `variable` and `level`, its `n` subjects and its `events`, the treatment's
             `ratio` with the limits `lower` and `upper` and its `pvalue`, and the
             `interaction_pvalue`, which tests that the effect is the same at all levels. A model
             that has no ratio has `difference` in its place. With more than two arms the rows are
@@ -454,13 +465,13 @@ class Subgroups(Result):
     def _lines(self, pair: int, labels: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
         """The lines of a report on one pair of arms, and the names of its columns of counts."""
         table = self._table[self._table["pair"] == pair].reset_index(drop=True)
-        columns = {"Events/rows": ("events", "n")}
+        columns = {"Events/N": ("events", "n")}
         if self._arms:
             treated, base = (f"{self.treatment} = {arm}" for arm in self._arms[pair])
             columns = {treated: (_ARMS[1], _ARMS[0]), base: (_ARMS[3], _ARMS[2])}
         lines = table.assign(label=table["level"], indent=1, kind="effect")
         for name, (events, size) in columns.items():
-            lines[name] = [f"{a:,}/{b:,}" for a, b in zip(table[events], table[size], strict=True)]
+            lines[name] = table[events].map(count_text) + "/" + table[size].map(count_text)
         lines["p"] = table["pvalue"].map(journal_pvalue)
         lines.loc[0, ["label", "indent", "kind"]] = "Overall", 0, "overall"
         first = table[1:].drop_duplicates("variable")
@@ -475,7 +486,7 @@ class Subgroups(Result):
         return "{}: {} vs {}".format(self.treatment, *self._arms[pair])
 
     def summary(self) -> Summary:
-        """A report of each arm's events and rows, the effects, and the tests of interaction.
+        """A report of each arm's events and subjects, the effects, and the tests of interaction.
 
         Returns
         -------
@@ -489,7 +500,7 @@ class Subgroups(Result):
         >>> "Interaction p" in sf.subgroups(fit, "trt", "age >= 65").summary().as_text()
         True
         """
-        tables = [Table.of_facts(self._facts + [("Counts", "events/rows")] * bool(self._arms))]
+        tables = [Table.of_facts(self._facts + [("Counts", "events/N")] * bool(self._arms))]
         effect = f"{self.ratio_name or 'Difference'} ({confidence(self._alpha)} CI)"
         for pair in range(max(len(self._arms), 1)):
             lines, counts = self._lines(pair, {})
@@ -511,7 +522,7 @@ class Subgroups(Result):
         xlim: Any = None,
         ax: Any = None,
     ) -> Any:
-        """The forest: each arm's events and rows, a line at the overall effect, and the tests.
+        """The forest: each arm's events and subjects, a line at the overall effect, and the tests.
 
         Parameters
         ----------
@@ -544,7 +555,7 @@ class Subgroups(Result):
         lines, counts = self._lines(
             0 if value is None else values.index(shown(value)), labels or {}
         )
-        headings = [f"{name}\nEvents/rows" if self._arms else name for name in counts]
+        headings = [f"{name}\nEvents/N" if self._arms else name for name in counts]
         return draw_forest(
             lines.rename(columns=dict(zip(counts, headings, strict=True))),
             measure=self.ratio_name,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import inspect
 import sys
-import traceback
 from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
@@ -157,9 +156,3 @@ def advising(function: Callable[P, T]) -> Callable[P, T]:
 
     checked.__doc__ = complete(function.__doc__, [p.name for p in parameters])
     return checked
-
-
-def called_from(package: str) -> bool:
-    """Whether the call under way comes from a tool of that package."""
-    frames = traceback.walk_stack(None)
-    return any(frame.f_globals.get("__name__", "").startswith(package) for frame, _ in frames)

@@ -9,11 +9,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Results
 
-from survform.core import lineage
 from survform.core.members import refused
 from survform.core.model import Model
 from survform.core.result import Result
+from survform.core.traits import ModelTraits
 from survform.data.values import Logical, numbers_of
 from survform.errors import OptionError, check_choice
 from survform.formula import terms as algebra
@@ -25,11 +26,11 @@ from survform.numerics import Array, ratio
 
 
 def verb(name: str) -> Any:
-    """A public function by name, as a saved fit records it. It routes a formula to its model."""
+    """A public function by name."""
     return getattr(importlib.import_module("survform"), name)
 
 
-class Fit(Result, lineage.Results):
+class Fit(Result, Results):
     """The contract between a model and the tools.
 
     Attributes
@@ -41,8 +42,6 @@ class Fit(Result, lineage.Results):
     """
 
     heading: ClassVar[str]
-    ratio_name: ClassVar[str | None] = None
-    """The short name of exp(coefficient), such as "HR", where that has a meaning."""
 
     use_t = False
 
@@ -69,6 +68,19 @@ class Fit(Result, lineage.Results):
         self.cov = np.where(self.free & self.free[:, None], cov, 0.0)
         self.converged, self.notes = bool(converged), list(notes)
         self.fit_options = fit_options or {}
+
+    @property
+    def traits(self) -> ModelTraits:
+        """What kind of model this is. A subclass replaces the fields in which it differs."""
+        designs = self.model.recipe.designs
+        return ModelTraits(
+            formulas=tuple(name for name in designs if name),
+            varies_in_time=bool(designs[""].special("tvc") or designs[""].special("tt")),
+        )
+
+    @property
+    def ratio_name(self) -> str | None:
+        return self.traits.ratio_name
 
     def check_loaded(self) -> None:
         """Refuse a damaged file now, rather than give wrong numbers later."""
@@ -260,10 +272,8 @@ class Fit(Result, lineage.Results):
                 arguments["weights"] = weighting.for_used_rows()
         listed = isinstance(formula, list | tuple)  # a multi-state model may have a list
         text = formula if listed else algebra.update(model.recipe.formula, formula)
-        # The verb routes again, since the new formula may call for another class.
-        return verb(model.verb)(
-            text, model.request.columns if same else data, **(arguments | changes)
-        )
+        table = model.request.columns if same else data
+        return model._fit_again(text, table, arguments | changes)
 
     def read_rows(self, newdata: Any, may_be_empty: bool = False) -> Rows:
         return (

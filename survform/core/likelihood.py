@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from statsmodels.base.model import LikelihoodModel as StatsmodelsLikelihoodModel
 
-from survform.core import lineage
 from survform.core.model import Model
 from survform.core.replicates import replicated
 from survform.errors import ConvergenceWarning, OptionError, check_count, listing, warn
@@ -34,7 +34,7 @@ class Estimate:
     notes: list[str]
 
 
-class LikelihoodModel(Model, lineage.LikelihoodModel):
+class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
     """A model that gets fitting, tests, profiles and comparisons from `_evaluate` alone.
 
     The underscore methods use *working* coordinates, in which a subclass may centre its

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from statsmodels.base.model import Model as StatsmodelsModel
 
-from survform.core import lineage
 from survform.core.members import public_members, refused
 from survform.data.response import Surv
 from survform.docstrings import complete
@@ -25,7 +25,7 @@ from survform.numerics import Array
 _ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "id", "cluster")
 
 
-class Model(lineage.Model):
+class Model(StatsmodelsModel):
     """A regression on a model frame.
 
     A subclass sets `accepts`, passes what it does not use on to this constructor, records its
@@ -105,8 +105,31 @@ class Model(lineage.Model):
         >>> sf.CoxPH.from_formula("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
         <CoxPH: Surv(time, status) ~ age + sex>
         """
-        rows = {name: arguments.pop(name) for name in cls._row_arguments if name in arguments}
-        return cls(Request(formula, data, **rows), **arguments)
+        request, options = cls._read_call(formula, data, arguments)
+        return cls(request, **options)
+
+    @classmethod
+    def _read_call(
+        cls, formula: str, data: Any, arguments: Mapping[str, Any]
+    ) -> tuple[Request, dict[str, Any]]:
+        """The request that a call stands for, and the arguments that are not part of it."""
+        rows = {k: v for k, v in arguments.items() if k in cls._row_arguments}
+        others = {k: v for k, v in arguments.items() if k not in rows}
+        return Request(formula, data, **rows), others
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """The fit of another call to this model's own class. It is what `update` runs.
+
+        `arguments` holds those of the rows, of the constructor and of `fit` together.
+        """
+        return self._fit_request(*self._read_call(formula, data, arguments))
+
+    def _fit_request(self, request: Request, arguments: Mapping[str, Any]) -> Any:
+        """Build a model of this class from a request, and fit it."""
+        fit_keywords = inspect.signature(self.fit).parameters
+        steering = {k: v for k, v in arguments.items() if k in fit_keywords}
+        options = {k: v for k, v in arguments.items() if k not in steering}
+        return type(self)(request, **options).fit(**steering)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}>"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -47,6 +48,12 @@ def partial_likelihood(
 
 class SpreadCoxPH(SpreadModel, CoxPH):
     frame: SpreadFrame  # type: ignore[assignment]
+    _has_shortcuts = False
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        from survform.api.cox import coxph
+
+        return coxph(formula, data, **arguments)
 
     @cached_property
     def _likelihood(self) -> SpreadLikelihood:

@@ -6,7 +6,7 @@ collected on one worker, and stays there.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +56,11 @@ class SpreadSurvReg(SpreadModel, SurvReg):
             for own, stops in zip(counts, counts.cumsum(axis=0), strict=True)
         ]
         return self._parts.map(_draw, chosen=chosen).merged(_joined).keep("Drawing a sample")
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        from survform.api.parametric import survreg
+
+        return survreg(formula, data, **arguments)
 
     def _census(self, family: Family) -> Census:
         return self._parts.map(_census, family).reduce("Checking the times")

@@ -83,6 +83,8 @@ def strata_of(keys: Array, size: int) -> Segments:
 class PlacedSets(RiskSets):
     """`RiskSets` of a table's rows, whose slots are the `keys`."""
 
+    plain = False
+
     def __init__(self, table: Table, keys: Array, n_strata: int, closed: bool) -> None:
         self.time, self.strata = keys.imag.copy(), strata_of(keys, n_strata)
         self.row_strata, self.late_entry = table["stratum"], "entry" in table

@@ -205,6 +205,16 @@ def squares(values: Array) -> Array:
     return np.einsum("...j,...j->...", values, values)
 
 
+def column_products(left: Array, right: Array) -> Array:
+    """The diagonal of ``left.T @ right``. Of the two factors of a covariance, the variances."""
+    return np.einsum("ij,ij->j", left, right)
+
+
+def sandwich_diagonal(rows: Array, matrix: Array) -> Array:
+    """g' M g for each row g. If M is a variance, so is this, by the delta method."""
+    return np.einsum("ij,ij->i", rows @ matrix, rows)
+
+
 def variance_root(cov: Array) -> Array:
     """R with R R' = `cov`, which may be singular, and whose units may differ widely."""
     if not np.isfinite(cov).all():

@@ -68,6 +68,10 @@ class Segments:
         """Running sums down axis 0 that start afresh in each piece."""
         return self.accumulate(np.add, np.array(values, dtype=float), reverse)
 
+    def product_limit(self, hazard: Array) -> Array:
+        """Kaplan and Meier's product of 1 - hazard, over each segment's steps up to each."""
+        return self.cumprod(np.maximum(1 - hazard, 0.0))  # rounding can take a hazard past 1
+
     def cumprod(self, values: Array) -> Array:
         return self.accumulate(np.multiply, np.array(values, dtype=float))
 

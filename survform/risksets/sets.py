@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property, reduce
 from operator import iadd
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,10 @@ class RiskSets:
     first, last : (n,) each row's range of slots
     event_rows, event_slots : the rows that end in an event, ascending, and their slots
     """
+
+    plain: ClassVar[bool] = True
+    """Whether a row counts in full throughout its range of slots, and in no other. A subclass
+    that changes `at_risk` sets it to False, which turns off the shortcuts that rest on it."""
 
     def __init__(
         self,
@@ -147,7 +151,7 @@ class RiskSets:
 
         The streams cover different slots, and can be read at the same time.
         """
-        if type(self) is not RiskSets or len(self) * x.shape[1] < parallel.LARGE:
+        if not self.plain or len(self) * x.shape[1] < parallel.LARGE:
             return [((slots, self.at_risk(weights, x)) for slots in [slice(0, len(self))])]
         mended = self._without_subtraction(weights, x)
         moves = [_Binned(self.exit_bins, len(self), 1.0)]

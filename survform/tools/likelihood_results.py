@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
 from survform import storage
-from survform.core import lineage, nesting
+from survform.core import nesting
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.core.members import refused
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.errors import (
     FormulaError,
     OptionError,
@@ -42,7 +45,7 @@ _INDEPENDENCE = (
 )
 
 
-class LikelihoodResults(RegressionResults, lineage.LikelihoodModelResults):
+class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     """A regression fitted by maximum likelihood."""
 
     def __init__(
@@ -59,6 +62,10 @@ class LikelihoodResults(RegressionResults, lineage.LikelihoodModelResults):
             notes=estimate.notes,
             fit_options=fit_options,
         )
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, has_likelihood=True, tests=TESTS)
 
     def _natural_cov(self, cov: Array) -> Array:
         return (

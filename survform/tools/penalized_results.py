@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import pandas as pd
 from survform.core import nesting
 from survform.core.penalties import FittedPenalty, Smoother, effective_df
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.errors import OptionError, check_choice
 from survform.inference.hypothesis import Hypothesis
 from survform.numerics import Array
@@ -33,6 +35,10 @@ class PenalizableResults(LikelihoodResults):
     def inapplicable(self) -> tuple[str, ...]:
         penalized = ("effective_df", "penalized_llf")
         return super().inapplicable() + penalized * (self.penalty_part is None)
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, penalized=self.model.is_penalized)
 
     def fitted_penalty(self) -> FittedPenalty:
         if self.penalty_part is None:

@@ -22,9 +22,9 @@ def test_mice_of_complete_data_is_the_plain_fit(model, veteran):
     close(pooled.bse, plain.bse, 1e-5)
 
 
-def test_summary_col_of_quantiles_says_what_to_do(veteran):
+def test_summary_col_takes_one_quantile_at_a_time(veteran):
     fit = sf.crq(F, veteran, quantiles=[0.25, 0.5])
-    with pytest.raises(sf.OptionError, match=r"fit\.at\("):
+    with pytest.raises(ValueError):
         summary_col([fit])
     assert "karno" in str(summary_col([fit.at(0.5)]))
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,6 +17,7 @@ import pandas as pd
 
 from survform.core.members import refused
 from survform.core.model import Model
+from survform.core.traits import ModelTraits
 from survform.data.values import level_label
 from survform.errors import (
     ConvergenceWarning,
@@ -152,6 +154,9 @@ class CaseCohort(Model):
     @refused
     def on(self, *args: Any) -> NoReturn:
         raise OptionError(_NO_ROWS)
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        return cch(formula, data, **arguments)
 
     def _sizes(self, given: Any) -> Any:
         """`cohort_size` as a number, or as a dict in the order of the strata."""
@@ -325,11 +330,14 @@ class CaseCohortResults(results.RegressionResults):
     """A Cox model fitted to a case-cohort sample. `n_subcohort` is the size of its subcohort."""
 
     heading = "Case-cohort Cox model"
-    ratio_name = "HR"
     prediction_kinds = dict.fromkeys(("lp", "risk"))
     n_subcohort: int
 
     hazard_ratios = results.hazard_ratios
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="HR", proportional_hazards=True)
 
     @refused
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
+from survform.core.traits import ModelTraits
 from survform.errors import FormulaError, OptionError
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles
@@ -19,10 +21,13 @@ class ClogitResults(CoxResults):
     """A fitted conditional logistic regression. Its events are the cases."""
 
     heading = "Conditional logistic regression"
-    ratio_name = "OR"
     prediction_kinds = dict.fromkeys(LINEAR)
 
     odds_ratios = results.odds_ratios
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="OR", proportional_hazards=False, matched=True)
 
     def forecast(self, rows: Profiles, errors: bool = True, *args: Any, **options: Any) -> NoReturn:
         raise OptionError("A conditional logistic model has no time scale, and so no curves.")
@@ -31,6 +36,7 @@ class ClogitResults(CoxResults):
 class ConditionalLogit(CoxPH):
     accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
     _result_class = ClogitResults
+    _has_shortcuts = False
 
     def __init__(self, request: Request, **options: Any) -> None:
         super().__init__(request, **options)
@@ -38,6 +44,9 @@ class ConditionalLogit(CoxPH):
         response, right = split(self.sample.formula)
         assert response is not None
         self.sample = replace(self.sample, formula=f"{response.args[1].text} ~ {right.text}")
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        return self._fit_request(*self._read_call(with_one_time(formula), data, arguments))
 
 
 def with_one_time(formula: str) -> str:

@@ -51,7 +51,7 @@ def score_at(engine: PartialLikelihood, beta: Array) -> Array:
     """The score of every column, without their information."""
     used = np.flatnonzero(beta)
     part = engine.using(engine.x[:, used], engine.offset)
-    if type(engine) is PartialLikelihood:
+    if not engine.exact_ties:
         return (engine.observed - part.hazards_at(beta[used]).expected) @ engine.x
     # An exact rule for ties gives its score only with the information, so take a few at a time.
     scores = []

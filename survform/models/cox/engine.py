@@ -13,7 +13,7 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -54,6 +54,9 @@ class PartialLikelihood:
     On large data, `evaluate` spares even that copy by centring a block at a time.
     """
 
+    exact_ties: ClassVar[bool] = False
+    """Whether tied events get an exact likelihood, and not Breslow's or Efron's approximation."""
+
     def __init__(
         self, x: Array, sets: RiskSets, weights: Array, offset: Array | None, efron: bool
     ) -> None:
@@ -86,7 +89,7 @@ class PartialLikelihood:
     @cached_property
     def _sorted(self) -> SortedRows | None:
         sets, (n, p) = self.sets, self._held[0].shape
-        if type(sets) is not RiskSets or sets.late_entry or n * (p + 4) > SMALL:
+        if not sets.plain or sets.late_entry or n * (p + 4) > SMALL:
             return None
         rows = self.weights, self.offset, self.observed
         return SortedRows(self.x, sets, self.efron, *rows, self.deaths)

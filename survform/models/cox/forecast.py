@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -94,7 +94,9 @@ class CoxForecast(Forecast):
     x: Array
     offset: Array
 
-    per_curve = ("x", "offset")
+    per_curve: ClassVar[tuple[str, ...]] = ("x", "offset")
+    plain: ClassVar[bool] = True
+    """Whether each curve is the baseline times exp(x'b + offset), with nothing worked out yet."""
     wholly_robust = False
 
     @property
@@ -121,7 +123,7 @@ class CoxForecast(Forecast):
             own: dict[str, Any] = {"strata": strata, "x": x, "offset": predictor}
             return NodeForecast(**(_fields(self) | own))
 
-        if type(self) is not CoxForecast:
+        if not self.plain:
             return super().condensed(share)
         return Condensed.of(self, self._predictor, self.hazards.increments.mean[0], share, nodes)
 
@@ -190,7 +192,7 @@ class CoxForecast(Forecast):
         return own[back], cross[back], gram(on_beta)
 
     def tabulated(self) -> Forecast:
-        if self.fit is None or type(self) is not CoxForecast or len(self) < NODES:
+        if self.fit is None or not self.plain or len(self) < NODES:
             return self
         groups, used = self.table.groups, np.unique(self.strata)
         most = max(int(EXACT_WORK / self.size) // len(used), 200)
@@ -263,6 +265,8 @@ class CoxForecast(Forecast):
 class NodeForecast(CoxForecast):
     """Curves whose `offset` is the whole linear predictor, so that `x` counts only in errors."""
 
+    plain = False
+
     @property
     def _predictor(self) -> Array:
         return self.offset
@@ -274,6 +278,8 @@ class TabulatedForecast(CoxForecast):
 
     They are rough from step to step, unless they were `smoothed` by interpolation between knots.
     """
+
+    plain = False
 
     errors: Array
     cov: Array

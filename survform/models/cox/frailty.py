@@ -8,7 +8,7 @@ takes two passes over the rows, which is all that conjugate gradients need.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -16,8 +16,9 @@ from scipy import special
 from survform.models.cox.engine import Hazards, PartialLikelihood
 from survform.models.cox.groups import SparseMeans, information_times
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums
-from survform.numerics.newton import Derivatives
+from survform.numerics.conjugate_gradients import conjugate_gradients
+from survform.numerics.linalg import group_sums, sandwich_diagonal
+from survform.numerics.newton import Derivatives, halve_step
 
 
 @dataclass(frozen=True)
@@ -87,15 +88,19 @@ class FrailtyProfile:
             if (gain := step @ score) <= 1e-22 * size:
                 return point
             step /= max(1.0, np.abs(step).max() / 5)
-            for _ in range(40):
-                trial = self._at(eta, point.effects + step)
-                if trial.value >= point.value - 1e-13 * size:
-                    break
-                step /= 2
-            point = trial
+            taken = halve_step(partial(self._trial, eta, point.effects, step), point.value, size)
+            if taken is None:
+                break
+            point = taken[2]
             if gain <= 1e-14 * size:
                 return point
         return _Point(point.effects, point.hazards, np.nan)
+
+    def _trial(
+        self, eta: Array, effects: Array, step: Array, fraction: float
+    ) -> tuple[float, _Point]:
+        point = self._at(eta, effects + fraction * step)
+        return point.value, point
 
     def _totals(self, values: Array) -> Array:
         return np.bincount(self.codes, values, self.size)
@@ -113,21 +118,14 @@ class FrailtyProfile:
         def times(v: Array) -> Array:
             return self._information_times(point.hazards, v[self.codes]) + curvature * v
 
-        solution, residual = start.copy(), rhs - times(start) if start.any() else rhs.copy()
-        target = tolerance**2 * (rhs**2 / diagonal).sum(axis=0) + 1e-300
-        direction, previous = np.zeros(rhs.shape), np.ones(rhs.shape[1])
-        for _ in range(2 * self.size + 50):
-            scaled = residual / diagonal
-            norm = (residual * scaled).sum(axis=0)
-            if not (active := norm > target).any():
-                break
-            direction = (scaled + norm / previous * direction) * active
-            product = times(direction)
-            length = norm / np.where(active, (direction * product).sum(axis=0), np.inf)
-            solution += length * direction
-            residual -= length * product
-            previous = np.where(active, norm, 1.0)
-        return solution
+        return conjugate_gradients(
+            times,
+            lambda residual: residual / diagonal,
+            rhs,
+            tolerance=tolerance,
+            max_steps=2 * self.size + 50,  # without rounding error, `size` steps would do
+            start=start,
+        ).solution
 
     # The variance, all at the point of the last call
 
@@ -142,7 +140,7 @@ class FrailtyProfile:
             own = 1 / (self._diagonal() + curvature)
         else:
             own = np.diag(np.linalg.inv(self._dense() + np.diag(curvature)))
-        return own + np.einsum("ij,ij->i", self.sensitivity @ cov, self.sensitivity)
+        return own + sandwich_diagonal(self.sensitivity, cov)
 
     def slope(self, cov: Array, sparse: bool) -> float:
         """A function that is zero at the estimate of theta, and positive below it.

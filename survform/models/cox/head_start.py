@@ -12,7 +12,7 @@ import numpy as np
 from survform.models.cox.engine import PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
-from survform.numerics.newton import approach, evaluate_quietly, maximize
+from survform.numerics.newton import chord_method, evaluate_quietly, maximize
 
 LARGE = 1_000_000
 """The numbers in a design from which a head start pays."""
@@ -37,7 +37,7 @@ def head_start(engine: PartialLikelihood, size: int) -> Array | None:
     found = _pilot(engine.among(rows), size) if engine.observed[rows].any() else None
     if found is None:
         return None
-    return approach(engine.gradient, found[0], found[1] * engine.deaths.sum())
+    return chord_method(engine.gradient, found[0], found[1] * engine.deaths.sum())
 
 
 def _pilot(sample: PartialLikelihood, size: int) -> tuple[Array, Array] | None:

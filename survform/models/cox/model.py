@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -12,6 +12,7 @@ import numpy as np
 from survform import limits
 from survform.core.likelihood import Estimate
 from survform.core.penalties import PenalizableModel, initial_penalty
+from survform.data.columns import is_partitioned
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame
@@ -67,6 +68,10 @@ class CoxPH(ModelInTime, PenalizableModel):
     _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
     _result_class: ClassVar[type[CoxResults]] = CoxResults
     _robust_for = ("sampling_weights",)
+    _has_shortcuts: ClassVar[bool] = True
+    """Whether the likelihood is the engine's own, on rows in memory. Then it may be summed in
+    tiles, and the search may start from the fit to a sample. A subclass that changes the
+    likelihood sets it to False."""
     firth = False
 
     def __init__(
@@ -90,6 +95,17 @@ class CoxPH(ModelInTime, PenalizableModel):
         self.robust = self._choose_robust(robust, recurrent)
         self._check_combination()
 
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """Stay in this class if it can take the new call. Otherwise `coxph` chooses another."""
+        in_memory = isinstance(formula, str) and not is_partitioned(data)
+        if in_memory and arguments.keys().isdisjoint({"istate", "progress"}):
+            request, options = self._read_call(formula, data, arguments)
+            if request.response.features <= {"entry"} and "random" not in request.specials:
+                return self._fit_request(request, options | {"ties": options["ties"] or "efron"})
+        from survform.api.cox import coxph
+
+        return coxph(formula, data, **arguments)
+
     def _check_combination(self) -> None:
         if self.ties in _EXACT and self.frame.fractional_weights:
             raise OptionError(
@@ -108,7 +124,7 @@ class CoxPH(ModelInTime, PenalizableModel):
                 f"firth=True cannot be added to the penalty of {self.penalized_terms[0]}. To keep "
                 "an estimate finite, put its covariate in ridge()."
             )
-        if (self.firth or self.frailty_term) and type(self.engine) is not PartialLikelihood:
+        if (self.firth or self.frailty_term) and self.engine.exact_ties:
             what = "firth=True" if self.firth else "frailty()"
             raise OptionError(
                 f"{what} is not available with ties={self.ties!r} when events are tied. Use "
@@ -145,7 +161,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         """The likelihood of a smooth tvc() or a tt(), if the rows are too many to cut up."""
         frame, effects = self.frame, self.time_effects
         # Frailties, Firth's penalty and the models built on this one work on the engine's rows.
-        if effects is None or self.firth or self.frailty_term or type(self) is not CoxPH:
+        if effects is None or self.firth or self.frailty_term or not self._has_shortcuts:
             return None
         exact = self.ties in _EXACT and self._sets.events(frame.weights).max() > 1
         if exact or not worth_tiling(effects, self._sets):
@@ -211,7 +227,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         if self.penalty_part is not None and self.penalty_part.theta:
             scores = self.by_row(self.frailty_effects.group_scores(working))
             return lambda columns: scores[:, columns]
-        if self.time_effects or self.frailty_term or type(self.engine) is not PartialLikelihood:
+        if self.time_effects or self.frailty_term or self.engine.exact_ties:
             return None
         return self.engine.score_columns(self.engine.hazards_at(working))
 
@@ -254,7 +270,7 @@ class CoxPH(ModelInTime, PenalizableModel):
     def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
         """Whoever sets `init` or lowers `maxiter` gets Newton's own steps, as in R."""
         plain = init is None and maxiter >= MAXITER and not self.is_penalized
-        plain = plain and type(self) is CoxPH and type(self.likelihood) is PartialLikelihood
+        plain = plain and self._has_shortcuts and not self.tiled and not self.engine.exact_ties
         if not plain or (start := head_start(self.engine, len(self.exog_names))) is None:
             return super().maximize(init, maxiter)
         self.free = np.ones(len(start), bool)

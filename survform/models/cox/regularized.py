@@ -32,7 +32,6 @@ from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.models.cox.elastic_net import elastic_net, loglik_at, net_path, score_at
-from survform.models.cox.forecast import CoxForecast
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER
@@ -116,7 +115,7 @@ class RegularizedCoxResults(CoxResults):
         start_time: float | None = None,
     ) -> Any:
         found = super().forecast(rows, errors, baseline, variance, start_time)
-        if not self._wide or type(found) is not CoxForecast:
+        if not self._wide or not found.plain:
             return found
         # Only the columns in use matter, and one is kept in any case, to make the errors NaN.
         used, base = np.union1d(np.flatnonzero(self.beta), [0]), found.hazards.baseline

@@ -9,7 +9,7 @@ import numpy as np
 
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
-from survform.numerics.newton import Derivatives, evaluate_quietly, refine
+from survform.numerics.newton import Derivatives, evaluate_quietly, few_newton_steps
 
 
 def beta_among(self: Any, copies: Array) -> Array | None:
@@ -34,4 +34,4 @@ def beta_among(self: Any, copies: Array) -> Array | None:
         loglik, score = engine.gradient(beta)
         return replace(first, loglik=loglik, score=score)
 
-    return refine(objective, start, first)
+    return few_newton_steps(objective, start, first)

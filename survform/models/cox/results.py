@@ -13,6 +13,7 @@ from survform.core import nesting
 from survform.core.concordance import Concordance
 from survform.core.linear_forecast import LinearBaseline
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.data.arguments import read_time, read_times, read_type
 from survform.errors import (
     DataError,
@@ -100,7 +101,6 @@ class CoxResults(PenalizableResults):
     """
 
     heading = "Cox proportional hazards model"
-    ratio_name = "HR"
     prediction_kinds = dict.fromkeys((*LINEAR, "expected")) | {
         "survival": "times",
         "cumhaz": "times",
@@ -113,6 +113,15 @@ class CoxResults(PenalizableResults):
     coefficient_curve = in_time.coefficient_curve
     _coefficient_line = in_time.coefficient_line
     beta_among = resampled.beta_among
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(
+            super().traits,
+            ratio_name="HR",
+            proportional_hazards=self.model.time_effects is None,
+            coefficient_curves=True,
+        )
 
     def inapplicable(self) -> tuple[str, ...]:
         return super().inapplicable() + _FRAIL * (self.frailty_term is None)

@@ -40,6 +40,8 @@ class TiedSums:
 class TiedLikelihood(PartialLikelihood):
     """An exact likelihood. Its `hazards`, and so its martingale residuals, are Breslow's."""
 
+    exact_ties = True
+
     def __init__(
         self, x: Array, sets: RiskSets, weights: Array, offset: Array | None, efron: bool = False
     ) -> None:

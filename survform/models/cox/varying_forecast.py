@@ -26,6 +26,8 @@ class VaryingForecast(CoxForecast):
     Along a path, `x` and `offset` have a row for each row of its table, and not for each curve.
     """
 
+    plain = False
+
     effects: TimeEffects | None = None
     path: PathTable | None = None
 

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from survform.models.interval.cells import kept
 from survform.numerics import Array, ratio
+from survform.numerics.conjugate_gradients import conjugate_gradients
 from survform.numerics.segments import Segments
 
 _BAND_WORK = 3e8  # the operations in a banded factorisation, past which iteration is quicker
@@ -153,22 +154,9 @@ def _factorised(band: Array) -> Callable[[Array], Array]:
 def _conjugate_gradients(
     matrix: sparse.csr_array, approximate: Callable[[Array], Array], rhs: Array
 ) -> Array:
-    """All columns at once, and watching for negative curvature; SciPy's does neither."""
-    solution, residual = np.zeros(rhs.shape), rhs.copy()
-    direction = approximate(residual)
-    size = np.einsum("ij,ij->j", residual, direction)
-    enough = 1e-22 * size
-    for _ in range(2000):
-        if (size <= enough).all():
-            return solution
-        image = matrix @ direction
-        bend = np.einsum("ij,ij->j", direction, image)
-        if not (bend >= 0).all():
-            break
-        length = ratio(size, bend)
-        solution += length * direction
-        residual -= length * image
-        smooth = approximate(residual)
-        size, before = np.einsum("ij,ij->j", residual, smooth), size
-        direction = smooth + ratio(size, before) * direction
-    raise Indefinite
+    """Solve a large system, given the solver of an `approximate` one."""
+    # The solution gives standard errors, so it is taken almost to rounding error.
+    solved = conjugate_gradients(matrix.dot, approximate, rhs, tolerance=1e-11, max_steps=2000)
+    if not solved.converged:
+        raise Indefinite
+    return solved.solution

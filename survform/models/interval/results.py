@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.core.forecast import Forecast
 from survform.core.likelihood import Estimate
+from survform.core.traits import ModelTraits
 from survform.errors import check_flag
 from survform.formula.newdata import Profiles, Rows
 from survform.models.cox.baseline import Centre
@@ -163,18 +164,24 @@ class ProportionalOddsResults(TransRegResults):
     """A fitted proportional odds model: exp(b) multiplies the odds of having failed by any time."""
 
     heading = "Proportional odds model"
-    ratio_name = "OR"
 
     odds_ratios = results.odds_ratios
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="OR")
 
 
 class IntervalCoxResults(TransRegResults):
     """A proportional hazards model fitted by the full likelihood, with a step-function baseline."""
 
     heading = "Proportional hazards model (full likelihood)"
-    ratio_name = "HR"
 
     hazard_ratios = results.hazard_ratios
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="HR", proportional_hazards=True)
 
 
 RESULTS = {

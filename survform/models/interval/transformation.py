@@ -73,6 +73,14 @@ class TransReg(LikelihoodModel):
         twin.verb, twin.options = self.verb, self.options
         return twin
 
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """A fit that `coxph` made of interval-censored data is updated by `coxph`."""
+        if self.verb != "coxph":
+            return super()._fit_again(formula, data, arguments)
+        from survform.api.cox import coxph
+
+        return coxph(formula, data, **arguments)
+
     @cached_property
     def problem(self) -> tuple[Cells, ProfileLikelihood]:
         frame, link = self.frame, LINKS[self.error]

@@ -9,17 +9,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from survform.models.cox.engine import Hazards, PartialLikelihood
 from survform.models.cox.groups import information_times
 from survform.models.mixed.curvature import ExactCurvature, Precision, SparseCurvature
 from survform.numerics import Array
+from survform.numerics.conjugate_gradients import conjugate_gradients
 from survform.numerics.linalg import inverse
-from survform.numerics.newton import Derivatives
+from survform.numerics.newton import Derivatives, halve_step
 
 Product = Callable[[Array], Array]
 
@@ -83,6 +85,10 @@ class Laplace:
             eta = engine.x @ v[:p] + z @ (scale @ v[p:])
             return totals(information_times(engine, hazards, eta[:, None])[:, 0]) + penalised * v
 
+        def trial(start: Array, step: Array, fraction: float) -> tuple[float, Any]:
+            there = at(start + fraction * step)
+            return there[2], there
+
         point, hazards, value = at(self._last)
         for _ in range(100 if np.isfinite(value) else 0):
             score = totals(engine.observed - hazards.expected) - penalised * point
@@ -96,14 +102,10 @@ class Laplace:
             if count > 5:
                 self._nearly_inverse = None
             step /= max(1.0, np.abs(scale @ step[p:]).max() / 5)
-            for _ in range(40):
-                trial = at(point + step)
-                if np.isfinite(trial[2]) and trial[2] >= value - 1e-13 * (1 + abs(value)):
-                    break
-                step /= 2
-            else:
+            taken = halve_step(partial(trial, point, step), value, 1 + abs(value))
+            if taken is None:
                 return None
-            point, hazards, value = trial
+            point, hazards, value = taken[2]
         return None
 
     def _cross(self, hazards: Hazards, scale: sparse.csr_array, x: Array) -> tuple[Array, Array]:
@@ -149,14 +151,11 @@ class Laplace:
 
 def _solve(matrix: Product, guide: Product, rhs: Array, tolerance: float) -> tuple[Array, int]:
     """Conjugate gradients, preconditioned by `guide`: the solution and the number of steps."""
-    shape, steps = (len(rhs), len(rhs)), list[None]()
-    operator, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (matrix, guide))
-    solution, _ = cg(
-        operator,
-        rhs,
-        rtol=tolerance,
-        maxiter=500,
-        M=preconditioner,
-        callback=lambda _: steps.append(None),
+    solved = conjugate_gradients(
+        lambda column: matrix(column[:, 0])[:, None],
+        lambda column: guide(column[:, 0])[:, None],
+        rhs[:, None],
+        tolerance=tolerance,
+        max_steps=500,
     )
-    return solution, len(steps)
+    return solved.solution[:, 0], solved.steps

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
@@ -65,6 +64,8 @@ class MixedCoxPH(CoxPH):
     accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
     comparable_options = ("ties",)  # type: ignore[assignment]
     _takes_designs = False
+    _has_shortcuts = False
+    _row_arguments = ("weights", "subset", "missing", "context", "id")
     _unbounded_advice = "Merge rare levels, or drop the term."
 
     def __init__(
@@ -294,11 +295,20 @@ class MixedCoxPH(CoxPH):
         columns = {name: factor for name, factor in columns.items() if name not in read}
         return request.take(np.arange(len(frame)), columns), replace(frame, groups=groups)
 
-    def without_effects(self) -> CoxPH:
-        """A model through which a fit is updated to one that has no random effects."""
-        plain = copy.copy(self)
-        plain.verb, plain.options = "coxph", {"ties": self.ties}
-        return plain
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """Without a random effect, the new fit is a plain Cox model's."""
+        text = bars.with_slopes_marked(formula)
+        if any(bars.is_random(variable) for variable in expand(text).variables):
+            return self._fit_request(*self._read_call(text, data, arguments))
+        from survform.api.cox import coxph
+
+        # The fit's own settings of its random effects go with them. Others are the caller's.
+        kept = {
+            name: value
+            for name, value in arguments.items()
+            if name not in ("vfixed", "sparse") or value is not self.options[name]
+        }
+        return coxph(text, data, **kept)
 
     @refused
     def _no_elastic_net(self, *args: Any, **kwargs: Any) -> NoReturn:

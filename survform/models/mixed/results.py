@@ -140,7 +140,7 @@ class MixedCoxResults(CoxResults):
         fixed = {label: value for label, value in model.fixed_variances.items() if label in kept}
         if kept:
             return super().update(text, data, **({"vfixed": fixed or None} | changes))
-        return CoxResults(model.without_effects(), self.maximum).update(text, data, **changes)
+        return super().update(text, data, **changes)
 
     # The variances
 

@@ -163,6 +163,12 @@ class MultiStateCox(LikelihoodModel):
         histories = Histories.of(frame, self.states, self.histories.origin[rows])
         return type(self)(request, _read=(frame, histories), **self.options)
 
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """`coxph` chooses the class, since a list of formulas or a new response needs another."""
+        from survform.api.cox import coxph
+
+        return coxph(formula, data, **arguments)
+
     def fit_as_called(self, init: Any, maxiter: int) -> Any:
         """`fit`, for a call that may have come from R, which orders transitions by their target."""
         fit, positional = self.fit(init, maxiter), not isinstance(init, Mapping | pd.Series | None)

@@ -15,6 +15,7 @@ from survform.core import nesting
 from survform.core.likelihood import Estimate
 from survform.core.members import refused
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.data.arguments import read_time, read_type
 from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_text, listing, warn
@@ -42,7 +43,6 @@ class MultiStateCoxResults(LikelihoodResults):
     """
 
     heading = "Multi-state Cox model"
-    ratio_name = "HR"
     prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
     _prediction_options = dict.fromkeys(
         ("state", "istate", "p0", "start_time", "variance", "stype"), "probability"
@@ -50,6 +50,12 @@ class MultiStateCoxResults(LikelihoodResults):
     _paths: type[CovariatePaths] = CovariatePaths
 
     hazard_ratios = results.hazard_ratios
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(
+            super().traits, ratio_name="HR", transitions=tuple(self.model.transition_labels)
+        )
 
     def __init__(
         self, model: Any, estimate: Estimate, fit_options: dict[str, Any], fits: list[CoxResults]

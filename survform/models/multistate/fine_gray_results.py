@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from survform.core import nesting
 from survform.core.forecast import Forecast
 from survform.core.linear_forecast import LinearBaseline
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.errors import DataError, check_flag
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.hypothesis import Hypothesis
@@ -59,7 +61,6 @@ class FineGrayResults(LikelihoodResults):
     """
 
     heading = "Fine-Gray subdistribution hazards model"
-    ratio_name = "SHR"
     _risk_sign = 1
     _conf_type = "log-log"
     residual_kinds = ("martingale", "score", "schoenfeld", "scaledsch", "dfbeta", "dfbetas")
@@ -68,6 +69,16 @@ class FineGrayResults(LikelihoodResults):
     hazard_ratios = results.hazard_ratios
     coefficient_curve = in_time.coefficient_curve
     _coefficient_line = in_time.coefficient_line
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(
+            super().traits,
+            ratio_name="SHR",
+            proportional_hazards=self.model.time_effects is None,
+            coefficient_curves=True,
+            cause=self.model.cause,
+        )
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         changes = in_time.with_kept_functions(self.model, formula, changes)

@@ -45,6 +45,8 @@ class SubdistributionSets(RiskSets):
     cells : the division into cells of the *places*, which repeat the slots of a cell's stratum
     """
 
+    plain = False
+
     def __init__(
         self,
         y: Surv,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -14,6 +14,7 @@ from scipy import linalg
 from survform import limits
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.core.penalties import FittedPenalty, PenalizableModel, Penalty, Tuner, initial_penalty
+from survform.data.columns import is_partitioned
 from survform.errors import (
     DataError,
     FormulaError,
@@ -114,6 +115,14 @@ class SurvReg(PenalizableModel):
         if twin.exog_names == self.exog_names:  # a spline keeps its knots
             twin.spec = self.spec
         return twin
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """Stay in this class, unless the new call is one for a Dask DataFrame."""
+        if not is_partitioned(data) and "progress" not in arguments:
+            return super()._fit_again(formula, data, arguments)
+        from survform.api.parametric import survreg
+
+        return survreg(formula, data, **arguments)
 
     def _check_sampling(self, family: Family, found: frozenset[str]) -> None:
         form, cured = self.frame.form, self.options["cure"] is not None

@@ -12,6 +12,7 @@ import pandas as pd
 
 from survform.core.forecast import Forecast
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.errors import OptionError, check_choice, check_flag, listing, warn
 from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
@@ -101,8 +102,8 @@ class SurvRegResults(PenalizableResults):
         return f"{self.model.spec.family.title} regression"
 
     @property
-    def ratio_name(self) -> str | None:  # type: ignore[override]
-        return _EFFECTS[self.model.spec.family.effect][1]
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name=_EFFECTS[self.model.spec.family.effect][1])
 
     @property
     def _risk_sign(self) -> int:  # type: ignore[override]

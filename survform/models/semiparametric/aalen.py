@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from survform import limits
 from survform.core.forecast import Forecast
 from survform.core.linear_forecast import LinearForecast
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_count, check_flag, warn
 from survform.formula.frame import Accepts
@@ -241,6 +243,10 @@ class AalenResults(SurvivalResults):
     _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
     n_events_used: int
     last_time: float
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, coefficient_curves=True)
 
     @cached_property
     def _expansion(self) -> Expansion:

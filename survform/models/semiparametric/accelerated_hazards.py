@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from survform.core.traits import ModelTraits
 from survform.errors import ConvergenceWarning, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.habits import advising
@@ -170,8 +171,11 @@ class AHResults(RescaledTimeResults):
     """
 
     heading = "Accelerated hazards model"
-    ratio_name = "pace"
     identified: bool
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="pace")
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Weighting", self.model.weighting)]

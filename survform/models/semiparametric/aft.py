@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from survform.core.traits import ModelTraits
 from survform.errors import check_choice
 from survform.formula.frame import Accepts
 from survform.habits import advising
@@ -180,11 +181,14 @@ class AFTResults(RescaledTimeResults):
     """
 
     heading = "Semiparametric accelerated failure time model"
-    ratio_name = "TR"
     _risk_sign = -1
     residual_kinds = ("response", *RescaledTimeResults.residual_kinds)
 
     time_ratios = results.time_ratios
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="TR")
 
     def _response(self) -> Array:
         return self.model.log_time - self.model.frame.exog @ self.beta

@@ -14,6 +14,7 @@ import pandas as pd
 from survform import limits
 from survform.core.forecast import Forecast, Sums, in_force
 from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles, Rows
@@ -216,8 +217,8 @@ class DiscreteResults(LikelihoodResults):
         return self.nobs
 
     @property
-    def ratio_name(self) -> str:  # type: ignore[override]
-        return "OR" if self.model.link == "logit" else "HR"
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="OR" if self.model.link == "logit" else "HR")
 
     @cached_property
     def n_periods(self) -> int:

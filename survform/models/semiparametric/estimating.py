@@ -29,6 +29,7 @@ from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, quadratic_form
 from survform.numerics.newton import MAXITER, Optimum
+from survform.numerics.weighted import effective_size
 from survform.tools.results import RegressionResults
 from survform.tools.term_tests import tests_frame
 
@@ -73,13 +74,6 @@ class Scaling:
         return basis
 
 
-def weighted_quantile(values: Array, weights: Array, probs: Any) -> Array:
-    """The least values at which the distribution function reaches `probs`."""
-    order = np.argsort(values)
-    share = np.cumsum(weights[order]) / weights.sum()
-    return values[order][np.searchsorted(share, np.asarray(probs) - 1e-10)]
-
-
 class EstimatingModel(Model):
     """A regression with no likelihood, which is solved in working coordinates."""
 
@@ -108,8 +102,7 @@ class EstimatingModel(Model):
 
     def effective_size(self, rows: Array | slice = slice(None)) -> float:
         """How many observations of equal weight the `rows` are worth (Kish 1965)."""
-        weights = self.frame.weights[rows]
-        return float(weights.sum() ** 2 / (weights**2 / self.counts[rows]).sum())
+        return effective_size(self.frame.weights[rows], self.counts[rows])
 
     def fit(self, maxiter: int | None = None, *, start_params: Any = None) -> Any:
         """Solve the estimating equation.

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from survform.inference.tails import chi2_pvalue
-from survform.models.semiparametric.estimating import weighted_quantile
 from survform.numerics import Array
 from survform.numerics.linalg import gram
 from survform.numerics.newton import Derivatives, Optimum, evaluate_quietly, maximize
+from survform.numerics.weighted import weighted_quantile
 
 
 class Pilot:

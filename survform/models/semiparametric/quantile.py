@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +12,12 @@ import pandas as pd
 
 from survform import limits
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.data.arguments import read_probs, read_time
 from survform.errors import DataError, OptionError, check_choice, held_warnings, listing, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising, called_from
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
@@ -142,11 +144,14 @@ class OneQuantileResults(RegressionResults):
     """
 
     heading = "Censored quantile regression"
-    ratio_name = "TR"
     _risk_sign = -1
     prediction_kinds = {"quantile": None, "lp": None}
     residual_kinds = ("response",)
     quantile: float
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="TR")
 
     def refit(self, model: Any) -> Any:
         return model.fit().at(self.quantile)
@@ -201,11 +206,18 @@ class QuantileResults(EstimatingResults):
     quantile, which is NaN if censoring leaves it inestimable. A Wald test is of its hypothesis at
     all the estimable quantiles at once; `at` gives one quantile on its own. `predict` gives the
     "quantile" of time (the default), or "lp", its logarithm, at `probs` among those fitted.
+
+    statsmodels' `summary_col` takes one column of coefficients from each fit, so give it
+    ``[fit.at(q) for q in fit.quantiles]``.
     """
 
     heading = OneQuantileResults.heading
     prediction_kinds = {"quantile": "probs", "lp": "probs"}
     residual_kinds = ("response",)
+
+    @property
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, by_quantile=True, coefficient_curves=True)
 
     @property
     def quantiles(self) -> pd.Index:
@@ -283,11 +295,6 @@ class QuantileResults(EstimatingResults):
         {'lower': 0.029, 'upper': 0.048}
         """
         check_choice("method", method, ("wald",))
-        if called_from("statsmodels.iolib"):
-            raise OptionError(
-                "statsmodels' tables take one column of coefficients from each fit. Give them "
-                "[fit.at(q) for q in fit.quantiles], or use sf.compare on those."
-            )
         return self.summary_frame(alpha)[["lower", "upper"]]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

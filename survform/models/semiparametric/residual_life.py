@@ -12,6 +12,7 @@ import pandas as pd
 
 from survform import limits
 from survform.core.result import TestResult
+from survform.core.traits import ModelTraits
 from survform.data.arguments import read_times
 from survform.errors import (
     DataError,
@@ -34,13 +35,13 @@ from survform.models.semiparametric.estimating import (
     find_column,
     times_or,
     trend_test,
-    weighted_quantile,
 )
 from survform.models.semiparametric.restricted_mean import LINKS, canonical
 from survform.models.semiparametric.supremum import supremum_test
 from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
+from survform.numerics.weighted import weighted_quantile
 from survform.report.table import format_number
 
 _LANDMARK_PROBS = np.arange(1, 33) / 40
@@ -327,8 +328,12 @@ class MRLResults(EstimatingResults):
     _fit: LandmarkFit
 
     @property
-    def ratio_name(self) -> str | None:  # type: ignore[override]
-        return "ratio" if self.model.link == "log" else None
+    def traits(self) -> ModelTraits:
+        return replace(
+            super().traits,
+            ratio_name="ratio" if self.model.link == "log" else None,
+            coefficient_curves=True,
+        )
 
     def inapplicable(self) -> tuple[str, ...]:
         return ()  # the intercept is a curve, even without tvc()

@@ -7,12 +7,14 @@ Wei 2014).
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
@@ -177,8 +179,8 @@ class RMSTResults(EstimatingResults):
     residual_kinds = ("response", "dfbeta")
 
     @property
-    def ratio_name(self) -> str | None:  # type: ignore[override]
-        return "ratio" if self.model.link == "log" else None
+    def traits(self) -> ModelTraits:
+        return replace(super().traits, ratio_name="ratio" if self.model.link == "log" else None)
 
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ratios of restricted means, for a fit with the log link.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from survform.models.semiparametric.estimating import weighted_quantile
 from survform.numerics import Array
+from survform.numerics.weighted import weighted_quantile
 
 
 class PairSmoother:

@@ -18,7 +18,7 @@ from survform.errors import DataError, OptionError, held_warnings, listing
 from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Rows
 from survform.numerics import Array
-from survform.numerics.newton import maximize, refine
+from survform.numerics.newton import few_newton_steps, maximize
 from survform.tools.resample import Resampler
 from survform.tools.validation import measures
 from survform.tools.validation.calibration import log_cumhaz
@@ -53,7 +53,7 @@ def slope_of(engine: Any, score: Array, offset: Array | None = None) -> float:
     if np.ptp(score) == 0:
         return np.nan
     objective = engine.using((score - score.mean())[:, None], offset).evaluate
-    if (slope := refine(objective, np.ones(1))) is not None:
+    if (slope := few_newton_steps(objective, np.ones(1))) is not None:
         return float(slope[0])
     best = maximize(objective, np.ones(1))
     if not best.converged:

@@ -21,12 +21,13 @@ from survform.formula.specials import SPECIALS
 from survform.models.cox import regularized, time_effects
 from survform.models.cox.discrete import DiscreteLikelihood
 from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.few_groups import note_few_groups
 from survform.models.cox.firth import firth_likelihood
 from survform.models.cox.frailty import FrailtyProfile
 from survform.models.cox.head_start import head_start
 from survform.models.cox.in_time import ModelInTime
 from survform.models.cox.marginal import MarginalLikelihood
-from survform.models.cox.penalized import fit_penalized
+from survform.models.cox.penalized import fit_penalized, frailty_method
 from survform.models.cox.results import CoxResults
 from survform.models.cox.varying import VaryingLikelihood, worth_tiling
 from survform.numerics import Array
@@ -283,7 +284,20 @@ class CoxPH(ModelInTime, PenalizableModel):
             estimate, penalty = fit_penalized(self, init, maxiter)
         fit = self._results(estimate, {"maxiter": maxiter})
         fit.penalty_part = penalty
+        fit.notes += self._note_few_groups()
         return fit
+
+    def _note_few_groups(self) -> list[str]:
+        """Warn of coefficients whose standard errors rest on a poorly estimated variance."""
+        term = self.frailty_term
+        if term is None or frailty_method(term) == "fixed" or self.time_effects is not None:
+            return []
+        frame = self.frame
+        names = {j: self.exog_names[j] for j in np.flatnonzero(self.free).tolist()}
+        intercepts, groups = np.ones((len(frame), 1)), frame.groups["frailty"]
+        return note_few_groups(
+            frame.exog, names, intercepts, groups, term.label, frame.stratum_codes
+        )
 
     def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         twin = super().on(request, frame, rows)

@@ -32,6 +32,7 @@ from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.parser import names_in, parse
 from survform.formula.request import Request
 from survform.formula.terms import expand
+from survform.models.cox.few_groups import note_few_groups
 from survform.models.cox.model import CoxPH
 from survform.models.mixed.curvature import ExactCurvature, SparseCurvature
 from survform.models.mixed.design import RandomDesign, RandomTerm
@@ -240,6 +241,7 @@ class MixedCoxPH(CoxPH):
         for note in [_ROUGH] * self._curvature[1] + [_COUNTS] * self.frame.sampling_weights:
             notes.append(note)
             warn(note)
+        notes += self._note_few_groups()
         cov, design = inverse(optimum.at.information, free), self.random_design
         estimate = Estimate(
             optimum.params, free, optimum.at.loglik, cov, None, converged, found.iterations, notes
@@ -249,6 +251,16 @@ class MixedCoxPH(CoxPH):
             found.factors, design.bases, design.sizes, exact, plain.at.loglik, *effects
         )
         return MixedCoxResults(self, estimate, part, {"maxiter": maxiter})
+
+    def _note_few_groups(self) -> list[str]:
+        """Warn of coefficients whose standard errors rest on a poorly estimated variance."""
+        x, strata = self.frame.exog, self.frame.stratum_codes
+        names = {j: self.exog_names[j] for j in np.flatnonzero(self.free).tolist()}
+        notes = []
+        for term, groups, slopes in zip(self.random_terms, self._groups, self._slopes, strict=True):
+            if term.label not in self.fixed_variances:
+                notes += note_few_groups(x, names, slopes, groups, term.group, strata)
+        return notes
 
     def maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """The fit under ``matrix @ beta = values``, with the variances estimated again."""

@@ -364,7 +364,7 @@ def _separately(
                     for side in (-1, 1)
                 ]
             else:
-                limits = list(testing.wald_limits(results[_ESTIMATE], results[_STD_ERR]))
+                limits = fit.conf_int(testing.alpha).iloc[j].tolist()
             results[[_LOWER, _UPPER]] = limits
     fresh = [str(warning) for warning in caught if str(warning) not in base.notes]
     return results.tolist(), fresh[0] if fresh else ""

@@ -16,12 +16,12 @@ from survform.core.model import Model
 from survform.core.result import Result
 from survform.core.traits import ModelTraits
 from survform.data.values import Logical, numbers_of
-from survform.errors import OptionError, check_choice
+from survform.errors import OptionError, check_choice, warn
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
 from survform.formula.weighting import Weighting
 from survform.inference.sampling import Sampling
-from survform.inference.tails import critical_value, normal_pvalue
+from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
 
 
@@ -42,8 +42,6 @@ class Fit(Result, Results):
     """
 
     heading: ClassVar[str]
-
-    use_t = False
 
     def __init__(
         self,
@@ -68,6 +66,35 @@ class Fit(Result, Results):
         self.cov = np.where(self.free & self.free[:, None], cov, 0.0)
         self.converged, self.notes = bool(converged), list(notes)
         self.fit_options = fit_options or {}
+        self._note_spent_df()
+
+    @property
+    def _n_estimated(self) -> int:
+        """The parameters that take degrees of freedom from a survey's design."""
+        return int(self.free.sum())
+
+    @property
+    def _interval_df(self) -> float:
+        """The degrees of freedom of all the fit's intervals and tests; infinite for the normal."""
+        return self.model.sample.residual_df(self._n_estimated)
+
+    @property
+    def use_t(self) -> bool:  # type: ignore[override]
+        """Whether confidence intervals and p-values come from Student's t, as under a survey."""
+        return bool(np.isfinite(self._interval_df))
+
+    def _note_spent_df(self) -> None:
+        sample = self.model.sample
+        if not sample.lacks_df(self._n_estimated):
+            return
+        note = (
+            f"The model's {self._n_estimated} parameters use up the design's {sample.design_df:g} "
+            "degrees of freedom. Confidence intervals and p-values use 1, so they say little. "
+            "Remove terms, or set the number with sf.Survey(..., df=)."
+        )
+        if note not in self.notes:
+            self.notes.append(note)
+            warn(note)
 
     @property
     def traits(self) -> ModelTraits:
@@ -114,13 +141,17 @@ class Fit(Result, Results):
 
     @property
     def tvalues(self) -> pd.Series:
-        """Wald's z for each parameter."""
+        """Wald's statistic for each parameter: the estimate over its standard error."""
         return self._series(ratio(self.beta, self.std_errors, np.nan))
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-value of Wald's z for each parameter."""
-        return normal_pvalue(self.tvalues)
+        """The two-sided p-value of Wald's z for each parameter, or under a survey of its t."""
+        return two_sided_pvalue(self.tvalues, self._interval_df)
+
+    def _pvalues_by(self, method: str) -> pd.Series:
+        """The p-values of the tests that the intervals of `conf_int` invert."""
+        return self.pvalues
 
     def cov_params(self) -> pd.DataFrame:
         """The variance matrix of the estimates, robust if the fit is.
@@ -145,6 +176,8 @@ class Fit(Result, Results):
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits for the parameters: each estimate, give or take z standard errors.
 
+        Under a survey, Student's t takes the place of z.
+
         Parameters
         ----------
         method : {"wald"}
@@ -163,7 +196,7 @@ class Fit(Result, Results):
         [-0.841, -0.185]
         """
         check_choice("method", method, ("wald",))
-        margin = critical_value(alpha) * self.bse
+        margin = critical_value(alpha, self._interval_df) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -193,7 +226,7 @@ class Fit(Result, Results):
         table = self.conf_int(alpha, method)
         table.insert(0, name, self.params)
         with np.errstate(over="ignore"):
-            return np.exp(table).assign(pvalue=self.pvalues).iloc[self._covariates]
+            return np.exp(table).assign(pvalue=self._pvalues_by(method)).iloc[self._covariates]
 
     @property
     def nobs(self) -> int:

@@ -317,6 +317,8 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         -----
         A profile limit is the value at which the log likelihood, maximised over the other
         parameters, has fallen by z^2 / 2. It is infinite if it never falls so far on that side.
+        Under a survey, Student's t takes the place of z and the fall has Rao and Scott's
+        correction, so that the interval holds the values which `lr_test` does not reject.
 
         References
         ----------
@@ -338,10 +340,20 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
                 table.iloc[j] = [self.profile_limit(j, side, alpha) for side in (-1, 1)]
         return table
 
+    def _pvalues_by(self, method: str) -> pd.Series:
+        if method != "profile":
+            return self.pvalues
+        pvalues = np.full(len(self.beta), np.nan)
+        for j in np.flatnonzero(self.free).tolist():
+            zero = Hypothesis.zero(np.array([j]), self.model.exog_names)
+            pvalues[j] = self.run_test("lr", zero).pvalue
+        return self._series(pvalues)
+
     def profile_limit(self, j: int, side: int, alpha: float) -> float:
         from scipy.optimize import brentq
 
-        z, row = critical_value(alpha), Hypothesis.zero(np.array([j]), self.model.exog_names)
+        z = critical_value(alpha, self._interval_df)
+        row = Hypothesis.zero(np.array([j]), self.model.exog_names)
         if self.model.sample.designed:  # Rao and Scott's correction, on one degree of freedom
             z *= self.bse.iloc[j] / self.naive_bse.iloc[j]
 

@@ -92,6 +92,10 @@ class PenalizableResults(LikelihoodResults):
             )
         return super().restricted_maximum(hypothesis)
 
+    def _pvalues_by(self, method: str) -> pd.Series:
+        fit = self.under_its_penalty if self.penalty_part and method == "profile" else self
+        return LikelihoodResults._pvalues_by(fit, method)
+
     def profile_limit(self, j: int, side: int, alpha: float) -> float:
         fit = self.under_its_penalty if self.penalty_part else self
         return LikelihoodResults.profile_limit(fit, j, side, alpha)

@@ -41,7 +41,9 @@ def baseline_ratio(fit: Any, times: Array, reference: str | None, alpha: float) 
     cumhaz[(cumhaz == 0) | (grid > forecast.ends[:, None])] = np.nan
     variances = _by_design if fit.model.sample.designed else _by_model
     std_err = np.sqrt(variances(forecast, at, cumhaz, first))[others].ravel()
-    logged = Prediction.wald(np.log(cumhaz / cumhaz[first])[others].ravel(), std_err, alpha)
+    logged = Prediction.wald(
+        np.log(cumhaz / cumhaz[first])[others].ravel(), std_err, alpha, fit._interval_df
+    )
     table = {"stratum": pd.array(labels, dtype="str").take(others.repeat(len(times)))}
     table |= {"time": np.tile(times, len(others)), **logged.exp().named("ratio")}
     return pd.DataFrame(table | {"pvalue": logged.pvalue})

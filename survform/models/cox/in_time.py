@@ -86,7 +86,7 @@ def coefficient_curve(self: Any, name: str, times: Any, alpha: float = 0.05) -> 
     times, model = read_times(times), self.model
     rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
     unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
-    curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha))
+    curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha), df=self._interval_df)
     return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
 
 

@@ -383,7 +383,9 @@ class CoxResults(PenalizableResults):
     ) -> Prediction:
         if kind == "terms":
             x = self._centred(rows, options.get("reference") or "sample")[0]
-            return by_term(x, self.beta, self.cov, alpha, self.model.term_columns)
+            return by_term(
+                x, self.beta, self.cov, alpha, self.model.term_columns, self._interval_df
+            )
         if self.frailty_term is not None and not isinstance(rows, NewRows) and alpha is not None:
             raise OptionError(
                 "Predictions for the fitted rows include their own frailties, and have no "
@@ -420,7 +422,9 @@ class CoxResults(PenalizableResults):
         if alpha is None:
             return Prediction(survival)
         std_err = survival * hazard.std_err
-        ends = probability_limits(survival, std_err, critical_value(alpha), conf_type)
+        ends = probability_limits(
+            survival, std_err, critical_value(alpha, self._interval_df), conf_type
+        )
         return Prediction(survival, std_err, *ends)
 
     def _expected(self, rows: Rows, alpha: float | None) -> Prediction:
@@ -444,7 +448,11 @@ class CoxResults(PenalizableResults):
         if alpha is None:
             return Prediction(hazard)
         hazard, std_err = self._coxsnell() if fitted else hazard, np.sqrt(variance)
-        return Prediction(hazard, std_err, *positive_limits(hazard, std_err, critical_value(alpha)))
+        return Prediction(
+            hazard,
+            std_err,
+            *positive_limits(hazard, std_err, critical_value(alpha, self._interval_df)),
+        )
 
     def basehaz(self, centered: bool = True, *, baseline: str | None = None) -> pd.DataFrame:
         """The cumulative baseline hazard at every observed time.

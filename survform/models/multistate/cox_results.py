@@ -333,7 +333,10 @@ class MultiStateCoxResults(LikelihoodResults):
 
     def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
         """Each transition's linear predictor."""
-        return [Prediction.linear(x, f.beta, f.cov, alpha, offset) for f in self.transition_fits]
+        return [
+            Prediction.linear(x, f.beta, f.cov, alpha, offset, self._interval_df)
+            for f in self.transition_fits
+        ]
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
@@ -347,4 +350,4 @@ class MultiStateCoxResults(LikelihoodResults):
             return linear if kind == "lp" else linear.exp()
         state = self._state_number(options.pop("state", None), "state")
         forecast = self.forecast(Profiles.of(rows), alpha is not None, **options)
-        return state_probability(forecast, self.states, state, grid, alpha)
+        return state_probability(forecast, self.states, state, grid, alpha, self._interval_df)

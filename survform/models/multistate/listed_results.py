@@ -136,6 +136,8 @@ class ListedCoxResults(MultiStateCoxResults):
     def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
         layout = self.model.layout
         return [
-            Prediction.linear(layout.spread(x, h), self.beta, self.cov, alpha, offset)
+            Prediction.linear(
+                layout.spread(x, h), self.beta, self.cov, alpha, offset, self._interval_df
+            )
             for h in range(len(layout.columns))
         ]

@@ -20,7 +20,7 @@ from survform.formula.parser import parse
 from survform.formula.side_formulas import has_dot
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
-from survform.inference.tails import chi2_pvalue, critical_value, normal_pvalue
+from survform.inference.tails import chi2_pvalue, critical_value, two_sided_pvalue
 from survform.models.parametric import likelihood, nesting, residuals
 from survform.models.parametric.gamma import GammaFamily
 from survform.models.parametric.hazards import PiecewiseExponential, RoystonParmar
@@ -302,12 +302,14 @@ class SurvRegResults(PenalizableResults):
             gradient[:, spec.runs[1].start] = -estimate
         with np.errstate(over="ignore", invalid="ignore"):  # if the fit diverged
             error = delta_error(gradient, self.cov)
-            ends = estimate + np.outer([-1, 1], critical_value(alpha) * error)
+            ends = estimate + np.outer([-1, 1], critical_value(alpha, self._interval_df) * error)
+        pvalues = two_sided_pvalue(ratio(estimate, error, np.nan), self._interval_df)
         if method != "wald":
             ends = -self.conf_int(alpha, method).to_numpy()[main].T[::-1] / self.scale
+            pvalues = self._pvalues_by(method).to_numpy()[main]
         with np.errstate(over="ignore"):
             table = dict(zip((name, "lower", "upper"), np.exp([estimate, *ends]), strict=True))
-        table["pvalue"] = normal_pvalue(ratio(estimate, error, np.nan))
+        table["pvalue"] = pvalues
         index = self.params.index[main]
         return pd.DataFrame(table, index=index).mul(np.where(self.free[main], 1, np.nan), axis=0)
 
@@ -322,12 +324,14 @@ class SurvRegResults(PenalizableResults):
         if kind == "terms":
             main = {t.label: t.columns for t in self.model.recipe.designs[""].terms}
             main.pop(self.model.constant_columns, None)
-            return by_term(rows.exog - self._means, self.beta, self.cov, alpha, main)
+            return by_term(
+                rows.exog - self._means, self.beta, self.cov, alpha, main, self._interval_df
+            )
         if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
             law, block = law.location_only(), block_of(rows, [""], spec.parts[0].levels > 0)
         else:
             block = block_of(rows)
-        prediction = law.predict(block, kind, grid, alpha)
+        prediction = law.predict(block, kind, grid, alpha, self._interval_df)
         undefined = np.isnan(np.column_stack([prediction.estimate])).any(axis=1) & ~rows.missing
         if undefined.any():
             warn(

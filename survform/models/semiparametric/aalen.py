@@ -333,7 +333,9 @@ class AalenResults(SurvivalResults):
         """
         times, names = times_or(self._event_times, times), self.model.exog_names
         value, variance = self._cumulative(times)
-        table = curve_frame(np.tile(times, len(names)), value.ravel(), variance.ravel(), alpha)
+        table = curve_frame(
+            np.tile(times, len(names)), value.ravel(), variance.ravel(), alpha, self._interval_df
+        )
         table.insert(0, "parameter", np.repeat(names, len(times)))
         return table
 
@@ -365,7 +367,7 @@ class AalenResults(SurvivalResults):
         """
         j, times = find_column(name, self.model.exog_names), times_or(self._event_times, times)
         value, variance = self._cumulative(times)
-        return curve_frame(times, value[j], variance[j], alpha)
+        return curve_frame(times, value[j], variance[j], alpha, self._interval_df)
 
     def _varying(self) -> list[str]:
         return self.model.exog_names

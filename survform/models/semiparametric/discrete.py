@@ -359,7 +359,9 @@ class DiscreteResults(LikelihoodResults):
         hazard = self._hazard(eta)
         if alpha is None:
             return Prediction(hazard)
-        wald = Prediction.wald(eta, np.where(np.isfinite(eta), error, np.nan), alpha)
+        wald = Prediction.wald(
+            eta, np.where(np.isfinite(eta), error, np.nan), alpha, self._interval_df
+        )
         slope = cumulative_hazard(self.model.link, np.nan_to_num(eta, posinf=0.0))[1] * (1 - hazard)
         ends = (self._hazard(np.asarray(end)) for end in (wald.lower, wald.upper))
         return Prediction(hazard, slope * wald.std_err, *ends)  # type: ignore[arg-type]

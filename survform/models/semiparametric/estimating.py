@@ -270,7 +270,9 @@ def trend_test(terms: dict[str, Array], trend: Array, variance: Array) -> TestRe
     return TestResult(name, tests[-1].statistic, tests[-1].df, table=table, facts=facts)
 
 
-def curve_frame(times: Array, estimate: Array, variance: Array, alpha: float) -> pd.DataFrame:
+def curve_frame(
+    times: Array, estimate: Array, variance: Array, alpha: float, df: float
+) -> pd.DataFrame:
     """`time estimate std_err lower upper`."""
-    wald = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
+    wald = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha, df)
     return pd.DataFrame({"time": times} | wald.arrays)

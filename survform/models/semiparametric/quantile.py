@@ -273,6 +273,11 @@ class QuantileResults(EstimatingResults):
         cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
         return pd.DataFrame(cov, self._stacked, self._stacked)
 
+    @property
+    def _n_estimated(self) -> int:
+        """Those of one quantile, each being a regression in its own right."""
+        return int(self.free.reshape(len(self.model.quantiles), -1).sum(axis=1).max())
+
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits of the coefficients at each quantile.
 
@@ -314,7 +319,7 @@ class QuantileResults(EstimatingResults):
         >>> fit.summary_frame().loc[(0.5, "karno"), ["estimate", "std_err"]].round(3).to_dict()
         {'estimate': 0.039, 'std_err': 0.005}
         """
-        params, margin = self.params, critical_value(alpha) * self.bse
+        params, margin = self.params, critical_value(alpha, self._interval_df) * self.bse
         wide = {"estimate": params, "std_err": self.bse, "statistic": self.tvalues}
         wide |= {"pvalue": self.pvalues, "lower": params - margin, "upper": params + margin}
         return pd.DataFrame({k: v.to_numpy().T.ravel() for k, v in wide.items()}, self._stacked)

@@ -374,7 +374,7 @@ class MRLResults(EstimatingResults):
         origin = self.model.with_intercept(np.zeros((1, len(scaling.free))))[0]
         row = np.append(0.0, scaling.basis[j - 1]) if j else origin
         estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
-        return curve_frame(times, estimate[0], variance[0], alpha)
+        return curve_frame(times, estimate[0], variance[0], alpha, self._interval_df)
 
     def effects_at(self, differences: Array, times: Array) -> Prediction:
         """The effect of each row of `differences` in the covariates, at its own time."""
@@ -475,7 +475,9 @@ class MRLResults(EstimatingResults):
         estimate, variance = self._fit.at(self.model.with_intercept(rows.exog), grid)
         linear = Prediction(estimate)
         if alpha is not None:
-            linear = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha)
+            linear = Prediction.wald(
+                estimate, np.sqrt(np.maximum(variance, 0.0)), alpha, self._interval_df
+            )
         return linear.exp() if kind == "mrl" and self.model.link == "log" else linear
 
     def risk_scores(self, rows: Rows) -> Array:

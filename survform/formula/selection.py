@@ -13,11 +13,14 @@ from survform.data.response import Surv
 from survform.data.values import Factor, Value, is_missing, numbers_of, to_numbers
 from survform.errors import DataError, FormulaError, listing, warn
 from survform.formula.evaluate import special_name
+from survform.formula.parser import parse
 from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.formula.weighting import Weighed
 from survform.numerics import Array, moderate, repeated, some
+
+_LABELS = {"id", "cluster", "cengroup"}  # the arguments that name groups of rows
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Evaluated:
         apart = ("subset",) if weighting is None else ("subset", "weights")
         given = {k: request.row_argument(k) for k in request.per_row if k not in apart}
         self.arguments = {name: value for name, value in given.items() if value is not None}
+        for role in self.arguments.keys() & _LABELS:
+            _check_summed_labels(request, role, self.arguments[role])
         self.needed = {} if weighting is None else weighting.needed_values(request)
         self.weighed: Weighed | None = None
 
@@ -187,6 +192,25 @@ def evaluate_variables(
                 options[node.label], value = value.options, value.value
             values[node.label] = value
     return values, options
+
+
+def _check_summed_labels(request: Request, role: str, total: Value) -> None:
+    """Warn of labels such as "site + patient", where the sum puts different pairs in one group."""
+    text = request.per_row[role]
+    if not isinstance(text, str) or text in request.columns or not isinstance(total, np.ndarray):
+        return
+    node = parse(text)
+    if node.kind != "chain" or set(node.value) != {"+"}:
+        return
+    if any(part.kind != "name" for part in node.args):  # as in 1000 * site + patient
+        return
+    parts = {part.text: Factor.of(request.row_value(part.text), role).codes for part in node.args}
+    known = ~np.isnan(total)
+    if len(pd.DataFrame(parts)[known].drop_duplicates()) > len(np.unique(total[known])):
+        warn(
+            f"{role}={text!r} adds the labels as numbers, so different combinations of them count "
+            f"as one. Name one column, or write 'interaction({', '.join(parts)})'."
+        )
 
 
 def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value]:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from survform.data.response import Surv
-from survform.errors import FormulaError
+from survform.errors import FormulaError, warn
 from survform.formula.parser import Node, name_node, names_in, parse
 from survform.formula.terms import expand, split
 
@@ -56,4 +56,7 @@ def without_dot(text: str, request: Request) -> str:
         left_out.add(subject)
     # What is subtracted by name, as in '~ . - time', must be there to subtract.
     left_out -= set(names_in(right))
-    return expand(text, [name for name in request.columns.names if name not in left_out]).text
+    formula = expand(text, [name for name in request.columns.names if name not in left_out])
+    if right.kind == "dot" and not formula.terms:
+        warn(f"The dot in {text!r} stands for nothing, since the data has no other columns.")
+    return formula.text

@@ -41,6 +41,7 @@ from survform.tools.covariates import (
     special_columns,
 )
 from survform.tools.estimable import inestimable
+from survform.tools.fit_columns import FitColumns
 
 _MOST_CURVES = 24
 _MOST_ROWS = 100_000
@@ -314,6 +315,11 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
             raise OptionError(
                 f"The model has no tvc() or tt() term, so a contrast of {name} has no time. "
                 "Remove 'time' from at=, or add such a term."
+            )
+        elif other not in known and other in FitColumns.of(recipe).predictors:
+            raise OptionError(
+                f"{other} is not a fixed effect of the main formula, so a contrast of {name} does "
+                f"not depend on it. Remove it from at=, or compare adjusted_curves({name!r})."
             )
         else:
             check_known("Each key of at=", other, list(dict.fromkeys(known)))

@@ -19,6 +19,7 @@ from survform.numerics import Array, parallel
 from survform.numerics.segments import Segments, lies_within
 from survform.numerics.sorting import order_of
 from survform.progress import track
+from survform.tools.fit_columns import FitColumns, weight_columns
 
 T = TypeVar("T")
 
@@ -114,6 +115,8 @@ class Resampler:
             [v for term in expand(self.frame.recipe.formula).terms for v in term] if fresh else []
         )
         covariates = {name for v in nodes if special_name(v) not in fresh for name in names_in(v)}
+        model = self.fit.model
+        covariates.update(weight_columns(model), *FitColumns.of(model.recipe).side.values())
         firsts = {names_in(v)[0]: role for v in nodes if (role := special_name(v)) in fresh}
         return {name: fresh[role] for name, role in firsts.items() if name not in covariates}
 

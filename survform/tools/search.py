@@ -72,7 +72,9 @@ class TermSearch:
             np.ones(len(request.columns), bool),
         )
         blamed = []
-        for node in {v.text: v for term in self.terms.values() for v in term}.values():
+        # A variable that the fit's formula subtracts has still cost it the rows that lack it.
+        nodes = [*request.expanded.variables, *(v for term in self.terms.values() for v in term)]
+        for node in {v.text: v for v in nodes}.values():
             value = scope.column(node)
             gaps = is_missing(value.value if isinstance(value, Special) else value)
             blamed += [node.label] * bool(gaps[used].any())
@@ -85,9 +87,8 @@ class TermSearch:
                 raise DataError(f"{problem} Fill them in, or use missing='drop'.")
             warn(f"{problem} Those are left out of every model, so that all can be compared.")
         wanted = np.ones(len(complete)) if request.subset is None else request.subset
-        unfitted = np.ones(len(complete), bool)
-        unfitted[used] = False
-        lost = (wanted != 0) & (~complete | unfitted) & (request.missing == "drop")
+        # Rows that the weights trim stay in, since each imputation of a pooled fit trims others.
+        lost = (wanted != 0) & ~complete & (request.missing == "drop")
         return {"subset": Logical(np.where(lost, np.nan, wanted))} if lost.any() else {}
 
     def label(self, key: Key) -> str:

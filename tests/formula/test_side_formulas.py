@@ -1,11 +1,14 @@
 """Formulas beside the main one. Each is held to the same fit with its terms written out."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 
 import survform as sf
+from survform.tools.resample import Resampler
 from tests.support import close
 
 Y = "Surv(t, d) ~ "
@@ -107,3 +110,40 @@ def test_the_treated_as_a_population_are_put_in_each_arm():
     fit, treated = sf.coxph(Y + "arm + x", NAMED), NAMED[NAMED["arm"] == "Drug"]
     both = fit.adjusted_curves("arm", treated, values=["Drug", "Placebo"])
     close(fit.adjusted_curves("arm", treated).at(1)["survival"], both.at(1)["survival"])
+
+
+def test_the_dot_of_a_censoring_model_leaves_out_the_outcome():
+    fit, new = sf.coxph(Y + "arm + x", DATA[:80]), DATA[80:]
+    close(*(sf.assess(fit, [2], new, censoring=c).auc["auc"] for c in ("~ .", "~ arm + x + z")))
+    with pytest.warns(sf.SurvformWarning, match="which is the outcome"):
+        sf.assess(fit, [1], new, censoring="~ x + I(t > 0.2)")
+
+
+@pytest.mark.parametrize("role", ["weights", "ancillary"])
+def test_a_resample_keeps_the_values_of_a_cluster_that_another_formula_reads(role):
+    data = DATA.assign(site=(DATA.index % 20) ** 2 / 100).eval("copy = site")
+
+    def resampled(column):
+        formulas = {"weights": sf.Propensity(f"arm ~ {column}"), "ancillary": f"~ {column}"}
+        fit = sf.survreg(Y + "arm + cluster(site)", data, **{role: formulas[role]})
+        return Resampler(fit).refit(np.arange(20) % 3).update().params
+
+    close(resampled("site"), resampled("copy"))
+
+
+def test_a_pooled_univariable_fit_trims_each_imputation_as_its_fit_did():
+    weights = sf.Propensity("arm ~ x + z", trim=0.3)
+    tables = [DATA.assign(x=DATA["x"] + np.sin(k * DATA.index)) for k in (1, 2)]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fits use between")
+        pooled = sf.pool([sf.coxph(Y + "arm", table, weights=weights) for table in tables])
+        alone, adjusted = sf.regression_table(pooled, univariable=True).to_frame()["estimate"]
+    close(alone, adjusted)
+
+
+def test_labels_that_are_added_warn_only_if_groups_merge():
+    data = DATA.assign(site=DATA.index % 12, ward=DATA.index % 5).eval("hundreds = 100 * site")
+    with pytest.warns(sf.SurvformWarning, match=r"interaction\(site, ward\)"):
+        sf.coxph(Y + "x", data, cluster="site + ward")
+    clusters = ("hundreds + ward", "interaction(site, ward)")
+    close(*(sf.coxph(Y + "x", data, cluster=cluster).bse for cluster in clusters))

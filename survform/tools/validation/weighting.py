@@ -16,7 +16,9 @@ from survform.core.forecast import Sums
 from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, held_warnings, listing, warn
 from survform.formula.headcount import FEW_UNITS
+from survform.formula.hindsight import reading_outcome
 from survform.formula.request import Request
+from survform.formula.side_formulas import without_dot
 from survform.formula.terms import expand
 from survform.numerics import Array, ratio
 from survform.risksets.censoring import CensoringCurve
@@ -106,7 +108,16 @@ def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: fl
     if not isinstance(formula, str) or "~" not in formula or expand(formula).response is not None:
         raise FormulaError("censoring must be a one-sided formula, as in censoring='~ age + sex'.")
     table = Columns(columns).take(outcomes.frame.positions, {})
-    request = Request(formula, table)
+    # The dot stands for the columns other than the outcome, which a request learns from its left.
+    scored = Request(f"`.outcome` {formula}", table, context={".outcome": outcomes.frame.response})
+    request = Request(without_dot(formula, scored), table)
+    variables = [node for term in request.expanded.terms for node in term]
+    guilty, outcome = reading_outcome(variables, outcomes.frame.response, table.names)
+    if guilty:
+        warn(
+            f"{listing(guilty)} in censoring= reads {listing(outcome)}, which is the outcome, so "
+            "the censoring weights mean nothing. Keep only what was known at the start."
+        )
     for special in request.specials - {"strata"}:
         raise FormulaError(f"censoring= takes covariates and strata(), and no {special}().")
     if not request.expanded.terms or (outcomes.event | (outcomes.time > last)).all():
@@ -116,7 +127,7 @@ def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: fl
     response.event_label, response.index = "censored", None
     with held_warnings():
         fit = verb("coxph")(
-            f"`.censored` {formula}",
+            f"`.censored` {request.formula}",
             table,
             weights=outcomes.weights,
             robust=False,

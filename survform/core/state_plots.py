@@ -70,9 +70,12 @@ class StateResult(Result):
         [631.0, 214.0]
         """
         counts, times = self._counts_of("n_risk"), read_times(times)
-        rows = [counts[g].sort_index().reindex(times, method="bfill") for g in self.groups]
+        rows = [
+            counts[group].sort_index().reindex(times, method="bfill").to_numpy()
+            for group in self.groups
+        ]
         return (
-            pd.DataFrame(rows, pd.Index(self.groups, name="group"))
+            pd.DataFrame(rows, pd.Index(self.groups, name="group"), times)
             .fillna(0)
             .rename_axis(columns="time")
         )

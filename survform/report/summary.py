@@ -18,7 +18,7 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from survform.errors import OptionError
+from survform.errors import OptionError, check_texts
 from survform.report.table import Table, indent_of, one_line
 from survform.report.word import write_docx
 
@@ -72,10 +72,13 @@ class Summary(summary.Summary):
         >>> summary.as_text().splitlines()[-1]
         'Population  intention to treat'
         """
-        pairs = [*(gleft or ()), *(gright or ())]
-        if not pairs or yname or xname or any(values is None for _, values in pairs):
+        try:
+            pairs = [*(gleft or ()), *(gright or ())]
+            rows = [[str(name), " ".join(map(str, values))] for name, values in pairs]
+        except (TypeError, ValueError):
+            rows = []
+        if not rows or yname or xname:
             raise OptionError("Give gleft= as [(name, [value]), ...], and no yname= or xname=.")
-        rows = [[str(name), " ".join(map(str, values))] for name, values in pairs]
         self.tables.append(_SafeTable(Table(None, rows, 2, title or "")))
 
     @property
@@ -99,7 +102,7 @@ class Summary(summary.Summary):
         >>> summary.extra_txt
         'Times are in days.'
         """
-        self.notes += list(etext)
+        self.notes += check_texts("etext", etext)
 
     def __repr__(self) -> str:
         return self.as_text()

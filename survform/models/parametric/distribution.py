@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.errors import OptionError, check_choice, check_flag
+from survform.errors import OptionError, check_choice, check_flag, check_text
 from survform.models.parametric import jets
 from survform.models.parametric.family import Family, Predictors, Sketch
 from survform.models.parametric.jets import Jet
@@ -77,7 +77,9 @@ class Distribution:
                 f"parameters={parameters!r} must map names to starting values: {{'Log(k)': 0}}."
             ) from None
         self.name, self.log_density, self.log_survival = str(name), log_density, log_survival
-        self.effect = effect and check_choice("effect", effect, ("time", "hazard", "odds"))
+        self.effect = check_text("effect", effect)
+        if effect:
+            check_choice("effect", effect, ("time", "hazard", "odds"))
         self.positive = check_flag("positive", positive)
 
     def __repr__(self) -> str:

@@ -148,9 +148,11 @@ def literal(text: Any) -> str:
 
 def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
     """The caller's Axes, or those of a new figure."""
+    from matplotlib.axes import Axes
+
     if ax is None:
         return panels(None, 1, size)[0]
-    if not hasattr(ax, "plot"):
+    if not isinstance(ax, Axes):
         raise OptionError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
     return ax
 
@@ -158,7 +160,8 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
 def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.2)) -> list[Any]:
     """`count` Axes: the caller's, or a new grid."""
     if ax is not None:
-        given = [ax] if hasattr(ax, "plot") else list(getattr(ax, "flat", ax))
+        several = ax.flat if isinstance(ax, np.ndarray) else ax
+        given = [axes(each) for each in several] if isinstance(several, Iterable) else [axes(ax)]
         if len(given) < count:
             raise OptionError(f"This plot has {count} panels. Give that many Axes, or fewer terms.")
         return given[:count]

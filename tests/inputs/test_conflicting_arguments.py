@@ -22,6 +22,9 @@ def test_the_estimator_refuses_two_sets_of_weights(veteran):
         (lambda v: sf.cox_zph(sf.coxph(Y + "trt", v)).plot(ax=3), "matplotlib Axes"),
         (lambda v: sf.coxph(Y + "trt", v).summary().add_extra_txt(3), "etext"),
         (lambda v: sf.coxph(Y + "trt", v).summary().add_table_2cols(None, gleft="a"), "gleft"),
+        (lambda v: sf.coxph(Y + "trt", v).plot_terms(3), "terms must be"),
+        (lambda v: sf.coxph(Y + "trt", v).plot_fit(by=3), "has 1 values"),
+        (lambda v: sf.impute(Y + "age + factor()", v), "factor"),
     ],
 )
 def test_a_wrong_argument_is_named(call, message, veteran):

@@ -16,6 +16,9 @@ VAST = 10**9
     "call",
     [
         lambda v: sf.bootstrap(sf.coxph(Y + "age", v), n_boot=VAST),
+        lambda v: sf.validate(sf.coxph(Y + "age", v), 90, n_boot=VAST),
+        lambda v: sf.impute(Y + "age", v, m=VAST),
+        lambda v: sf.impute(Y + "age", v, cycles=VAST),
         lambda v: sf.survfit(INTERVALS, v, n_boot=VAST),
         lambda v: sf.survdiff(Y + "trt", v).permutation_test(n_perm=VAST),
         lambda v: sf.coxph(Y + "age + karno", v).model.regularization_path(VAST),

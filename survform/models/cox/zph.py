@@ -16,6 +16,7 @@ from survform.errors import (
     check_choice,
     check_count,
     check_flag,
+    check_texts,
     listing,
     warn,
 )
@@ -102,7 +103,7 @@ class ProportionalHazardsTest(TestResult):
         'Coefficient of sex'
         """
         known = list(self.residuals.columns)
-        chosen = [check_choice("terms", t, known) for t in np.atleast_1d(terms or known).tolist()]
+        chosen = [check_choice("terms", t, known) for t in check_texts("terms", terms) or known]
         made = style.panels(ax, len(chosen))
         for panel, term in zip(made, chosen, strict=True):
             values, level = self.residuals[term].to_numpy(), self.estimates[term]

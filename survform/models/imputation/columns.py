@@ -123,7 +123,8 @@ def read_columns(
     factors = set(labels) | {
         node.args[0].value
         for node in nodes
-        if node.kind == "call" and node.value in _AS_FACTOR and node.args[0].kind == "name"
+        if node.kind == "call" and node.value in _AS_FACTOR and node.args
+        if node.args[0].kind == "name"
     }
     values = {name: columns.read(name) for name in names}
     for name, value in values.items():

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.data.response import Surv
 from survform.errors import (
     DataError,
     FormulaError,
     SurvformError,
     check_choice,
-    check_count,
     check_texts,
     warn,
 )
@@ -111,8 +111,8 @@ def impute(
     >>> len(tables), int(tables[0]["wt.loss"].isna().sum())
     (5, 0)
     """
-    m = check_count("m", m, 1)
-    cycles = check_count("cycles", cycles, 1)
+    m = limits.check_refits("m", m, 1)
+    cycles = limits.check_refits("cycles", cycles, 1)
     if method is not None:
         check_choice("method", method, ("smcfcs", "chained"))
     request = Request(formula, data, context=context)

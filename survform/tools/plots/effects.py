@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform.data.values import Factor, to_numbers
-from survform.errors import OptionError, check_flag, listing, warn
+from survform.errors import OptionError, check_flag, check_texts, listing, warn
 from survform.habits import advising
 from survform.inference.delta import delta_error
 from survform.inference.tails import critical_value
@@ -133,7 +133,7 @@ def plot_terms(
     chosen = (
         [t for t in plain if t not in joined]
         if terms is None
-        else [design.term(t).label for t in np.atleast_1d(terms)]
+        else [design.term(t).label for t in check_texts("terms", terms)]
     )
     if not chosen or set(chosen) - set(plain):
         raise OptionError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def row_values(fit: Any, given: Any) -> Value:
             assert isinstance(strata, Special)
             return strata.value[fit.model.frame.positions]
         return row_value(scope, given)[fit.model.frame.positions]
-    if len(given) == fit.nobs != len(request.columns):
+    if isinstance(given, Sized) and len(given) == fit.nobs != len(request.columns):
         labels = fit.model.frame.index
         if isinstance(given, pd.Series) and labels.is_unique and labels.isin(given.index).all():
             given = given.loc[labels]

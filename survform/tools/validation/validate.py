@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform.core.result import Result, make_summary
 from survform.data.arguments import read_times
 from survform.data.values import Factor
@@ -114,7 +115,7 @@ def validate(
     if not isinstance(fit, RegressionResults):
         raise OptionError(f"validate takes a fitted regression, not a {type(fit).__name__}.")
     crossed = check_choice("method", method, ("bootstrap", ".632+", "cv")) == "cv"
-    if (n_boot := check_count("n_boot", n_boot, 2)) != 200 and crossed:
+    if (n_boot := limits.check_refits("n_boot", n_boot, 2)) != 200 and crossed:
         raise OptionError("n_boot= is for the bootstrap. With method='cv', give folds=.")
     if not crossed and not (isinstance(folds, int) and folds == 10):
         raise OptionError("folds= is for cross-validation. Add method='cv'.")

@@ -97,8 +97,9 @@ class Result:
         Warnings
         --------
         ``rows=False`` alone does not make a file anonymous. A curve or a baseline steps at the
-        observed times, and the differences between its sums over consecutive risk sets give back
-        the covariates of many rows. To share a fit, give `times` too, or share a table.
+        observed times, so it gives back the rows' times and weights, and the differences between
+        its sums over consecutive risk sets give back the covariates of many rows. Such a file is
+        written with a warning. To share a fit, give `times` too, or share a table.
 
         Examples
         --------
@@ -111,13 +112,27 @@ class Result:
         """
         if check_flag("rows", rows) and times is not None:
             raise OptionError("times= is for a file without the rows. Add rows=False.")
+        if not isinstance(path, str | os.PathLike):
+            raise OptionError(
+                f"save needs a path such as 'fit.survform', not a {type(path).__name__}. For "
+                "bytes, use pickle.dumps()."
+            )
         kept = self if times is None else self._sampled_at(np.unique(read_times(times)))
-        storage.write(kept, path, rows)
+        if self._keeps_chosen_times:
+            remedy = "To share the fit, use save(path, rows=False, times=[...])."
+        else:
+            remedy = "To share less, give out a table of its estimates at a few times instead."
+        storage.write(kept, path, rows, remedy)
+
+    @property
+    def _keeps_chosen_times(self) -> bool:
+        """Whether `_sampled_at` can be used."""
+        return False
 
     def _sampled_at(self, times: Array) -> Any:
         """The result with its baseline at `times` only."""
         raise OptionError(
-            "times= is for the baseline of a Cox or Fine-Gray fit. For this result, share the "
+            "times= is for the baseline of one Cox or Fine-Gray fit. For this result, share the "
             "table of get_prediction() or at() instead."
         )
 

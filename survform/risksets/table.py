@@ -71,6 +71,12 @@ class RiskTable:
         """The end of each group's follow-up."""
         return self.time[self.groups.stops - 1]
 
+    def check_loaded(self) -> None:
+        """A `sampled` table has no counts, for which earlier releases wrote zeros."""
+        if self.sampled:
+            unknown = np.full(len(self.time), np.nan)
+            vars(self).update(n_risk=unknown, n_event=unknown, n_censor=unknown)
+
     def check_kept(self, times: Array | None) -> None:
         """Refuse times that a `sampled` table lacks. None stands for all times."""
         if self.sampled and (times is None or not np.isin(times, self.time).all()):

@@ -14,12 +14,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from survform.errors import StorageError
+from survform.errors import StorageError, held_warnings
 from survform.habits import advising
 from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import RECORDS, kinds
 from survform.storage.values import BUILDERS
-from survform.storage.writer import VERSION
+from survform.storage.writer import VERSION, checksum
 
 # Arrays are stored as they are and only the JSON is compressed, so a real file expands far less.
 _MOST_EXPANSION = 50
@@ -79,6 +79,8 @@ def _read(file: IO[bytes], functions: Mapping[str, Any], what: str) -> Any:
             result = _Reader(archive, document, functions).decode(document["root"])
             if not hasattr(type(result), "summary"):
                 raise ValueError("it holds no result")
+            if "checksum" in document and document["checksum"] != checksum(document["objects"]):
+                _check_edited(result)
             return result
     except StorageError:
         raise
@@ -98,6 +100,13 @@ def _read(file: IO[bytes], functions: Mapping[str, Any], what: str) -> Any:
             f"{what} is damaged, or is not a result saved by survform ({error}). "
             "Restore it from a copy, or fit and save it again."
         ) from error
+
+
+def _check_edited(result: Any) -> None:
+    """A file that was edited by hand must still print, or its faults would surface later as
+    errors that do not mention it."""
+    with held_warnings():
+        result.summary()
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:

@@ -29,7 +29,7 @@ class Kind:
     name: str
     path: str
     fields: dict[str, Field]
-    reveals: bool
+    reveals: str | None
 
     def build(self, values: dict[str, Any], extra: dict[str, Any] | None = None) -> Any:
         """The object with these fields. A file never chooses what is imported: the schema does."""
@@ -55,7 +55,7 @@ def kinds() -> dict[str, Kind]:
             saved, _, attribute = word.rstrip("?*").partition("=")
             field = Field(record, attribute or saved, word[-1] in "?*", word[-1] == "*")
             fields[saved.lstrip("_")] = field
-        found[name] = Kind(name, f"survform.{entry.get('class')}", fields, "reveals" in entry)
+        found[name] = Kind(name, f"survform.{entry.get('class')}", fields, entry.get("reveals"))
     return found
 
 

@@ -8,6 +8,7 @@ import os
 import shutil
 import uuid
 import zipfile
+import zlib
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
@@ -21,14 +22,19 @@ from survform.storage.values import COMPOUND, label, take_apart
 
 VERSION = 2
 
-_REVEALING = (
-    "The file holds sums over each risk set, and differencing them gives back the covariates and "
-    "times of many rows. To share a Cox or Fine-Gray fit, use save(path, rows=False, times=[...])."
-)
+_REVEALING = {
+    "sums": "The file holds sums over each risk set, and differencing them gives back the "
+    "covariates and times of many rows.",
+    "times": "The file holds a value at each observed time, which gives back the times of the "
+    "rows, and often their groups, outcomes and weights.",
+}
 
 
-def write(result: Any, path: str | os.PathLike[str], rows: bool = True) -> None:
-    """Save `result`. The file at `path` is replaced whole or not at all."""
+def write(result: Any, path: str | os.PathLike[str], rows: bool = True, remedy: str = "") -> None:
+    """Save `result`. The file at `path` is replaced whole or not at all.
+
+    `remedy` says how to share the result, if the file gives back the rows that it leaves out.
+    """
     target, writer = Path(os.path.realpath(path)), _Writer(rows)  # a link stays a link
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
@@ -36,8 +42,9 @@ def write(result: Any, path: str | os.PathLike[str], rows: bool = True) -> None:
             if target.exists():
                 shutil.copymode(target, draft)
             writer.dump(result, file)
-            if writer.reveals and not rows:
-                warn(_REVEALING)
+            revealed = [text for what, text in _REVEALING.items() if what in writer.reveals]
+            if revealed and not rows:
+                warn(f"{revealed[0]} {remedy}")
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -54,9 +61,15 @@ def to_bytes(result: Any) -> tuple[bytes, dict[str, Any]]:
     return buffer.getvalue(), writer.functions
 
 
+def checksum(objects: list[Any]) -> int:
+    """What tells a reader that the document was edited, however its JSON is laid out."""
+    return zlib.crc32(json.dumps(objects, sort_keys=True).encode())
+
+
 class _Writer:
     def __init__(self, rows: bool) -> None:
-        self.rows, self.reveals = rows, False
+        self.rows = rows
+        self.reveals: set[str] = set()
         self.arrays: list[np.ndarray] = []
         self.objects: list[Any] = []
         self.functions: dict[str, Any] = {}
@@ -65,6 +78,7 @@ class _Writer:
     def dump(self, result: Any, file: IO[bytes]) -> None:
         root = self.encode(result, "")
         document = {"format": "survform", "version": VERSION, "root": root, "objects": self.objects}
+        document["checksum"] = checksum(self.objects)
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.writestr("result.json", json.dumps(document, allow_nan=False))
             for number, array in enumerate(self.arrays):
@@ -120,7 +134,9 @@ class _Writer:
 
     def _records(self, kind: Kind, value: Any) -> dict[str, Any]:
         """What the schema does not list, such as a note that the user attached, goes in "extra"."""
-        self.reveals |= kind.reveals
+        at_chosen_times = vars(value).get("sampled", False)
+        if kind.reveals and not at_chosen_times:
+            self.reveals.add(kind.reveals)
         found: dict[str, Any] = {"kind": kind.name}
         left = {
             name: item

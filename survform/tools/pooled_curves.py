@@ -17,6 +17,7 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.report.table import Table, confidence
 from survform.risksets.table import RiskTable, Steps
+from survform.tools.profile_labels import anonymous_pool
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -92,6 +93,9 @@ class PooledCurves(Curves):
         cumhaz = segments.accumulate(np.maximum, steps.cumhaz)
         table = RiskTable(segments, tables[0]["time"].to_numpy(), n_risk, n_event, n_censor)
         return table, Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
+
+    def as_saved(self, rows: bool) -> Any:
+        return self if rows else anonymous_pool(self)
 
     @property
     def own_forecast(self) -> Any:

@@ -15,6 +15,7 @@ from survform.inference.intervals import closing_limits
 from survform.inference.rubin import pooled_prediction
 from survform.report.table import Table
 from survform.tools.pooled_curves import stacked
+from survform.tools.profile_labels import anonymous_pool
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -53,6 +54,9 @@ class PooledStates(StateResult):
         self._interval_df = min(each._interval_df for each in curves)
         self._times = np.unique(np.concatenate([table["time"] for table in tables]))
         self.notes = list(dict.fromkeys(note for each in curves for note in each.notes))
+
+    def as_saved(self, rows: bool) -> Any:
+        return self if rows else anonymous_pool(self)
 
     @property
     def _state_names(self) -> list[str]:

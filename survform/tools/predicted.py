@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -25,6 +24,7 @@ from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.report.table import Table
 from survform.risksets.table import RiskTable, Steps
 from survform.storage.absent import Withheld
+from survform.tools.profile_labels import LabelledByRows
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -68,7 +68,7 @@ def errors_of_bands(
     return simulated_multiplier(method, cov, variance, alpha, df)
 
 
-class PredictedCurves(Curves):
+class PredictedCurves(LabelledByRows, Curves):
     """Curves that a model predicts. Their errors allow for all that it estimated.
 
     The counts in its tables are those of the fitted data, in the strata that a curve uses. Bands
@@ -173,7 +173,7 @@ class PredictedCurves(Curves):
         identify people, so positions stand in for it."""
         if rows or isinstance(self.own_forecast, Withheld):
             return self
-        twin = anonymous(self)
+        twin = self._anonymous()
         if self.own_forecast.variance_work and not self._stepped:
             raise StorageError(
                 "These curves are means over rows. Save with rows, or use to_frame()."
@@ -183,13 +183,21 @@ class PredictedCurves(Curves):
         return twin
 
 
-class IncidenceCurves(StateResult):
+class IncidenceCurves(LabelledByRows, StateResult):
     """The cumulative incidence of one cause that a model predicts, for each of `groups`."""
 
     _kind = "cause"
 
     def __init__(self, curves: PredictedCurves, cause: str) -> None:
         self._curves, self._cause = curves, cause
+
+    def _label_rows(self, strata: list[str]) -> None:
+        self._curves._label_rows(strata)
+
+    def _anonymous(self) -> Self:
+        result = copy.copy(self)
+        result._curves = self._curves._anonymous()
+        return result
 
     @property
     def groups(self) -> list[str]:  # type: ignore[override]
@@ -365,13 +373,3 @@ class IncidenceCurves(StateResult):
         last = self.to_frame().drop_duplicates("group", keep="last")
         tables = [Table.of_facts(self._curves._facts), Table.of_frame(last, index=False, most=200)]
         return make_summary(self._curves.heading, tables, self.notes)
-
-
-def anonymous(curves: Any) -> Any:
-    """A copy in whose labels, such as "MRN77" or "MRN77, sex=1", a row's place is its name."""
-    twin, places = copy.copy(curves), {}
-    if not curves.heading.startswith("Standardised"):
-        parts = [re.split(r"((?:^|, )[^,]*=.*|^all$)|$", g, maxsplit=1) for g in curves.groups]
-        places = {name: str(k) for k, name in enumerate(dict.fromkeys(p[0] for p in parts)) if name}
-        twin.groups = [places.get(name, name) + (stratum or "") for name, stratum, _ in parts]
-    return twin

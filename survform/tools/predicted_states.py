@@ -21,7 +21,7 @@ from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.tools.average import Population
-from survform.tools.predicted import anonymous
+from survform.tools.profile_labels import LabelledByRows
 
 NOT_PROBABILITIES = (
     "Some probabilities are negative, because under stype=1 a step can take more than everyone out "
@@ -29,7 +29,7 @@ NOT_PROBABILITIES = (
 )
 
 
-class PredictedStates(StateCurves):
+class PredictedStates(LabelledByRows, StateCurves):
     """State probabilities that a model predicts, with a group for each row or each setting.
 
     Each group is the mean of one of its parts over a population, which may be a single row.
@@ -243,4 +243,4 @@ class PredictedStates(StateCurves):
             raise StorageError(
                 "The errors of these curves need the rows. Save with them, or use at()."
             )
-        return self if rows else anonymous(self)
+        return self if rows else self._anonymous()

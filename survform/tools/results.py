@@ -40,7 +40,7 @@ from survform.tools.plots import nomogram
 from survform.tools.plots import residuals as residual_plots
 from survform.tools.predict import from_forecast
 from survform.tools.predicted import PredictedCurves
-from survform.tools.profile_labels import profile_labels
+from survform.tools.profile_labels import profile_labels, strata_of_each_row
 from survform.tools.smooth import SmoothCurves
 from survform.tools.term_tests import tests_frame, variable_tests
 
@@ -415,6 +415,8 @@ class RegressionResults(Fit):
         rows, labels, missing = self._curve_rows(newdata)
         curves = self.described(labels, self.forecast(rows, **options), conf_type, alpha, missing)
         curves.plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
+        if newdata is not None:
+            curves._label_rows(strata_of_each_row(self.model.recipe, newdata))
         if newdata is None and self.terms:
             curves.notes.append("The covariates are at their means, which may describe nobody.")
         return curves

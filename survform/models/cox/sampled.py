@@ -20,9 +20,14 @@ from survform.numerics import Array
 _FEWEST = 5
 
 
+def has_constant_effects(fit: Any) -> bool:
+    """Whether a prediction at one time needs the baseline at that time alone."""
+    return not (fit.model.recipe.designs[""].special("tvc") or fit.model.options.get("tt"))
+
+
 def keeping_only(fit: Any, times: Array) -> Any:
     """A copy of a Cox or Fine-Gray fit with the baseline at `times`, and no sums over risk sets."""
-    if fit.model.recipe.designs[""].special("tvc") or fit.model.options.get("tt"):
+    if not has_constant_effects(fit):
         raise OptionError("With tt() or tvc(), a prediction needs every event time. Remove times=.")
     rows, twin = (
         fit.centre.profiles().in_every_stratum(len(fit.model.recipe.strata or [0])),

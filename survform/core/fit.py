@@ -315,6 +315,11 @@ class Fit(Result, Results):
             else NewRows(self.model.recipe, newdata, may_be_empty)
         )
 
+    @property
+    def _diverged(self) -> Array:
+        """The coefficients that ran off to infinity, but have a small robust standard error."""
+        return np.zeros(len(self.beta), bool)
+
     def refit(self, model: Any) -> Any:
         """Fit this model on other rows, as `Model.on` gives it, in the way that it was fitted."""
         return model.fit(**self.fit_options)

@@ -25,13 +25,15 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
     shown = set(fit.ratio_table("ratio", alpha).index) if exponentiate else set(fit.params.index)
     table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
     readable = _treatment_coded(fit, table, alpha)
-    numbers = readable[["estimate", "lower", "upper", "pvalue"]].to_numpy()
+    numbers = readable[["estimate", "lower", "upper", "pvalue"]].to_numpy(copy=True)
+    diverged = fit._diverged
+    numbers[diverged, 1:] = -np.inf, np.inf, np.nan
     terms, rows = {term.label: term for term in design.terms}, []
     for label, columns in fit.model.term_columns.items():
         if not shown.issuperset(table.index[columns]):  # a cure or shape term is no such ratio
             continue
         with held_warnings():
-            overall = fit.wald_test(terms=[label]).pvalue
+            overall = np.nan if diverged[columns].any() else fit.wald_test(terms=[label]).pvalue
         names = [str(readable.index[j]) for j in columns]
         levels = [_level(name, label) for name in names]
         own = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]

@@ -44,6 +44,9 @@ _INDEPENDENCE = (
     "results are not robust; Wald and score tests are."
 )
 
+# A model-based standard error this many times the robust one shows a flat likelihood.
+_NO_INFORMATION = 100
+
 
 class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     """A regression fitted by maximum likelihood."""
@@ -83,6 +86,13 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def naive_bse(self) -> pd.Series:
         """Standard errors from the information alone, even if the fit is robust."""
         return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self.maximum.cov)))))
+
+    @property
+    def _diverged(self) -> Array:
+        """Each row's score vanishes with the information, so their sandwich stays finite."""
+        if self.converged or not self.model.robust:
+            return super()._diverged
+        return np.asarray(self.naive_bse.to_numpy() > _NO_INFORMATION * self.std_errors)
 
     @property
     def llf(self) -> float:

@@ -55,6 +55,7 @@ def test_a_baseline_at_chosen_times_states_no_counts(veteran, tmp_path):
         lambda v, new: sf.survreg(Y + "karno", v).survfit(new),
         lambda v, new: sf.crr("Surv(time, status * trt) ~ karno", v).survfit(new),
         lambda v, new: sf.coxph("Surv(time, factor(status * trt)) ~ karno", v).survfit(new),
+        lambda v, new: sf.coxph("Surv(0 * time, time, status) ~ karno", v).survfit(new, id="name"),
     ],
 )
 def test_no_name_of_a_row_is_in_the_file(predict, veteran, tmp_path):

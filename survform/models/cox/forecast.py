@@ -256,8 +256,9 @@ class CoxForecast(Forecast):
         cov = joint_variance(
             self.variance(at).ravel(), np.vstack(cross), zeros, value, beta_left.T @ beta_right
         )
-        groups, none = Segments.from_sizes(np.full(len(self), len(times))), np.zeros(len(value))
-        table = RiskTable(groups, np.tile(times, len(self)), none, none, none, sampled=True)
+        groups = Segments.from_sizes(np.full(len(self), len(times)))
+        counts = np.full((3, len(value)), np.nan)  # they are left out of the file
+        table = RiskTable(groups, np.tile(times, len(self)), *counts, sampled=True)
         return LinearBaseline(table, np.column_stack([value, zeros]), cov)
 
 

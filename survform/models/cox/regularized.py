@@ -24,6 +24,7 @@ from survform.errors import (
     check_choice,
     check_count,
     check_flag,
+    check_texts,
     held_warnings,
     listing,
     warn,
@@ -124,6 +125,10 @@ class RegularizedCoxResults(CoxResults):
         beta, cov = self.beta[used], _no_variance(len(used))
         hazards = replace(found.hazards, baseline=base, beta=beta, cov=cov)
         return replace(found, x=found.x[:, used], hazards=hazards)
+
+    @property
+    def _keeps_chosen_times(self) -> bool:
+        return not self._wide and super()._keeps_chosen_times
 
     def _sampled_at(self, times: Array) -> Self:
         if self._wide:
@@ -265,7 +270,7 @@ def _unit_penalties(model: Any, mix: Any, standardize: bool, keep: Any) -> tuple
     if check_flag("standardize", standardize):
         share = engine.weights / engine.weights.sum()
         scale = np.sqrt(share @ (engine.x - share @ engine.x) ** 2)
-    for text in [keep] if isinstance(keep, str) else keep:
+    for text in check_texts("keep", keep):
         scale[model.term_columns[model.recipe.designs[""].term(text).label]] = 0.0
     return float(mix) * scale, (1 - float(mix)) * scale**2
 
@@ -487,6 +492,7 @@ def _folds(model: Any, folds: Any, seed: Any) -> Array:
         events = np.bincount(units, frame.response.event)
         if count > len(events):
             raise OptionError(f"folds={count} is more than the {len(events)} independent units.")
+        seed = None if seed is None else check_count("seed", seed)
         order = np.lexsort((np.random.default_rng(seed).random(len(events)), events))
         fold = (np.argsort(order) % count)[units]
     if fold.min() < 0 or len(np.unique(fold[frame.response.event])) < 2:

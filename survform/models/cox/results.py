@@ -38,7 +38,7 @@ from survform.models.cox.landmark import since
 from survform.models.cox.paths import follow
 from survform.models.cox.penalized import FittedFrailty, frailty_method
 from survform.models.cox.residuals import residuals
-from survform.models.cox.sampled import keeping_only, sampled_forecast
+from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
 from survform.models.cox.varying_forecast import VaryingForecast, forecast_of
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
@@ -353,6 +353,10 @@ class CoxResults(PenalizableResults):
         parts |= {"hazards": hazards, "fit": self if robust and errors else None}
         return forecast_of(effects, **parts)
 
+    @property
+    def _keeps_chosen_times(self) -> bool:
+        return has_constant_effects(self)
+
     def _sampled_at(self, times: Array) -> Self:
         return keeping_only(self, times)
 
@@ -567,7 +571,9 @@ class CoxResults(PenalizableResults):
         along = VaryingForecast(
             strata=np.arange(len(labels)), effects=self.model.time_effects, path=path, **parts
         )
-        return self.described(labels, along, conf_type, alpha)
+        curves = self.described(labels, along, conf_type, alpha)
+        curves._label_rows([])
+        return curves
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
         hazards = getattr(getattr(forecast, "parts", [forecast])[0], "hazards", None)

@@ -325,7 +325,7 @@ class MultiStateCoxResults(LikelihoodResults):
         1     1        0.143
         2     2        0.483
         """
-        method = ctype and ("breslow", "efron")[read_type("ctype", ctype) - 1]
+        method = None if ctype is None else ("breslow", "efron")[read_type("ctype", ctype) - 1]
         if ctype is not None and method != self._baseline_method:
             raise OptionError(f"For ctype={ctype}, fit with ties={method!r}; or remove it.")
         options = {"istate": istate, "p0": p0, "start_time": start_time, "variance": variance}

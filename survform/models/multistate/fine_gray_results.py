@@ -22,7 +22,7 @@ from survform.models.cox import in_time
 from survform.models.cox.baseline import Baseline, Centre
 from survform.models.cox.forecast import ProportionalHazards
 from survform.models.cox.residuals import schoenfeld
-from survform.models.cox.sampled import keeping_only, sampled_forecast
+from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
 from survform.models.cox.varying_forecast import forecast_of
 from survform.models.multistate.varying_gray import VaryingSubdistribution
 from survform.numerics import Array, ratio
@@ -171,6 +171,10 @@ class FineGrayResults(LikelihoodResults):
     def curve_sampling(self) -> Sampling:
         """Rows, even in small strata: a whole stratum has no influence on its own baseline."""
         return self.model.row_sampling
+
+    @property
+    def _keeps_chosen_times(self) -> bool:
+        return has_constant_effects(self)
 
     def _sampled_at(self, times: Array) -> Self:
         return keeping_only(self, times)

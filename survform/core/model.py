@@ -14,9 +14,10 @@ from statsmodels.base.model import Model as StatsmodelsModel
 from survform.core.members import public_members, refused
 from survform.data.response import Surv
 from survform.docstrings import complete
-from survform.errors import DataError, OptionError, check_flag, listing, warn
+from survform.errors import OptionError, check_flag, listing, warn
 from survform.formula.design import Term
-from survform.formula.frame import Accepts, ModelFrame, check_units, model_frame
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.headcount import check_units
 from survform.formula.request import Request
 from survform.habits import unknown_argument, within_memory
 from survform.inference.sampling import Sampling, described
@@ -198,7 +199,7 @@ class Model(StatsmodelsModel):
 
         With `counted`, a bare column of weights holds counts even so.
         """
-        clustered, units = "cluster" in self.frame.groups, self.frame.n_units
+        clustered = "cluster" in self.frame.groups
         default |= clustered or self.sample.designed
         default |= any(getattr(self.frame, sign) for sign in self._robust_for)
         chosen = default if robust is None else check_flag("robust", robust)
@@ -206,14 +207,16 @@ class Model(StatsmodelsModel):
             raise OptionError("The design of the weights sets the variance. Remove robust=False.")
         if clustered and not chosen:
             raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
-        if chosen and units.get("cluster", units.get("id")) == 1:
-            raise DataError("All rows are in one cluster, so there is no robust variance.")
-        if chosen and not clustered:
-            check_units(units.get("id", 0), "subjects")
+        sample = described(self.frame, counted or not chosen)
+        self.sample = replace(
+            self.sample, weight_facts=sample.weight_facts, headcount=sample.headcount
+        )
+        if chosen and sample.n_clusters == 1:  # as in some of the rows of a frame that had more
+            check_units(1, "clusters")
+        if chosen and not clustered and "id" in self.frame.groups:
+            check_units(sample.heads.subjects, "subjects")
         if chosen and isinstance(self.frame, ModelFrame):
             self._check_small_strata()
-        facts = described(self.frame, counted or not chosen).weight_facts
-        self.sample = replace(self.sample, weight_facts=facts)
         return chosen
 
     @property

@@ -64,7 +64,7 @@ def baseline_of(frame: SpreadFrame, likelihood: SpreadLikelihood, beta: Array) -
     drift = group_sums(slot, len(first), steps, every["drift"]) / hazard[:, None]
     _solve_heavy(own, likelihood, beta, each["carried"])
     tied, centre = np.flatnonzero(np.bincount(slot, every["count"]) > 1), likelihood.centre
-    table, _ = slots.risk_table(frame.parts.map(slots.plain_rows), size, frame.form)
+    table, _ = slots.risk_table(frame.parts.map(slots.plain_rows), size, frame)
     sums = own["level"] + centre @ beta, own["total"], own["mean"] + centre, own["product"]
     return Baseline(table, *sums, tied, (hazard[tied], variance[tied], drift[tied] + centre))
 

@@ -21,7 +21,7 @@ class SpreadCounts(CurveCounts):
     def __init__(self, frame: Any) -> None:
         self.frame, size = frame, len(frame.groups["group"].levels)
         self._rows = frame.parts.map(slots.plain_rows, True).keep("Reading the rows")
-        self.table, self._n_rows = slots.risk_table(self._rows, size, frame.form)
+        self.table, self._n_rows = slots.risk_table(self._rows, size, frame)
         self._placing = (
             slots.keys_of(self.table.groups.ids, self.table.time),
             size,

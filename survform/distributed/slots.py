@@ -13,12 +13,13 @@ import numpy as np
 from survform import limits
 from survform.data.response import Surv
 from survform.distributed import units
+from survform.distributed.frame import SpreadFrame
 from survform.distributed.partitions import Partitions, Table, add
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
-from survform.risksets.table import RiskTable
+from survform.risksets.table import RiskTable, censored_and_entering
 
 
 def keys_of(strata: Any, time: Any) -> Array:
@@ -40,6 +41,8 @@ def plain_rows(frame: ModelFrame, curves: bool = False) -> Table:
         "group": None if group is None else group.codes,
         "unit": units.units_of(frame),
     }
+    if "id" in frame.groups and response.entry is not None:
+        table["subject"] = frame.groups["id"].levels[frame.groups["id"].codes]
     return {name: column for name, column in table.items() if column is not None}
 
 
@@ -97,9 +100,12 @@ class PlacedSets(RiskSets):
         self.event_slots = self.last[self.event_rows] - 1
 
 
-def risk_table(rows: Partitions, n_strata: int, form: Surv) -> tuple[RiskTable, Array]:
+def risk_table(rows: Partitions, n_strata: int, frame: SpreadFrame) -> tuple[RiskTable, Array]:
     """The `RiskTable` of all rows, and the number of rows in each stratum."""
-    keys, entries = all_keys(rows, "time"), None
+    form, keys, entries = frame.form, all_keys(rows, "time"), None
+    if "id" in frame.groups and form.entry is not None:
+        rows = rows.map(_addressed_by_subject, len(rows)).exchange(len(rows))
+    rows = rows.map(_with_flows, form)
     counts, sizes = rows.map(_counts, keys, n_strata, form.closed).reduce("Risk table", add)
     if form.entry is not None:
         starts = all_keys(rows, "entry")
@@ -112,12 +118,24 @@ def risk_table(rows: Partitions, n_strata: int, form: Surv) -> tuple[RiskTable, 
     return RiskTable(groups, time, n_risk, n_event, n_censor, entries, form.closed), sizes
 
 
+def _addressed_by_subject(table: Table, size: int) -> Table:
+    return units.addressed(table | {"unit": table["subject"]}, size)
+
+
+def _with_flows(table: Table, form: Surv) -> Table:
+    """Add the weight that is "censored" and "entering" in each row, given whole subjects."""
+    subject = np.unique(table["subject"], return_inverse=True)[1] if "subject" in table else None
+    response = response_of(table, form)
+    censored, entering = censored_and_entering(response, table["weight"], subject, table["stratum"])
+    return table | {"censored": censored, "entering": entering}
+
+
 def _counts(table: Table, keys: Array, n_strata: int, closed: bool) -> tuple[Array, Array]:
     sets, weights = PlacedSets(table, keys, n_strata, closed), table["weight"]
-    counts = sets.at_risk(weights), sets.events(weights), sets.exits(weights * ~table["event"])
+    counts = sets.at_risk(weights), sets.events(weights), sets.exits(table["censored"])
     return np.array(counts), np.bincount(table["stratum"], minlength=n_strata)
 
 
 def _entering(table: Table, starts: Array) -> Array:
     place = np.searchsorted(starts, keys_of(table["stratum"], table["entry"]))
-    return np.bincount(place, table["weight"], len(starts))
+    return np.bincount(place, table["entering"], len(starts))

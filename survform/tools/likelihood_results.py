@@ -114,8 +114,8 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     @property
     def _bic_size(self) -> float:
-        """Events where the baseline is left free, since they carry the information; else rows."""
-        return self.n_events
+        """Events where the baseline is free, since they carry the information; else subjects."""
+        return self.model.sample.heads.events
 
     @property
     def aic(self) -> float:
@@ -126,7 +126,8 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def bic(self) -> float:
         """Schwarz's criterion, -2 `llf` + log(n) parameters; NaN where `aic` is.
 
-        n is the number of events, or of rows for a parametric or discrete-time model.
+        n is the number of events, or of subjects for a parametric or discrete-time model. Rows
+        with the same `id` are one subject, and weights that are counts multiply both numbers.
         """
         return self._criterion(np.log(self._bic_size))
 

@@ -13,6 +13,7 @@ RIGHT, LATE = "Surv(stop, d) ~ g", "Surv(start, stop, d) ~ g"
 SIX = {"t": [1, 2, 2, 3, 4, 5], "d": [1, 1, 0, 1, 0, 0]}
 
 
+@FEW_CLUSTERS
 @pytest.mark.parametrize("sample", range(3))
 @pytest.mark.parametrize("call", range(7))
 def test_curves_match_r(sample, call):

@@ -95,7 +95,7 @@ class SurvRegResults(PenalizableResults):
 
     @property
     def _bic_size(self) -> float:
-        return self.nobs
+        return self.model.sample.heads.subjects
 
     @property
     def heading(self) -> str:  # type: ignore[override]

@@ -214,7 +214,7 @@ class DiscreteResults(LikelihoodResults):
 
     @property
     def _bic_size(self) -> float:
-        return self.nobs
+        return self.model.sample.heads.subjects
 
     @property
     def traits(self) -> ModelTraits:

@@ -13,7 +13,7 @@ from survform import limits
 from survform.core.likelihood import Estimate
 from survform.core.penalties import PenalizableModel, initial_penalty
 from survform.data.columns import is_partitioned
-from survform.errors import DataError, OptionError, check_choice, check_flag
+from survform.errors import DataError, OptionError, check_choice, check_flag, check_texts
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
@@ -361,6 +361,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         >>> model.fit_regularized(0.1, standardize=True).params.round(3).to_dict()
         {'trt': 0.0, 'karno': -0.026, 'age': 0.0}
         """
+        keep = check_texts("keep", keep)
         settings = {"alpha": alpha, "L1_wt": L1_wt, "standardize": standardize, "keep": keep}
         return regularized.fit_regularized(self, settings | {"maxiter": maxiter}, init)
 
@@ -420,5 +421,6 @@ class CoxPH(ModelInTime, PenalizableModel):
         >>> path.table["n_nonzero"].tolist()
         [1, 1, 3]
         """
+        keep = check_texts("keep", keep)
         settings = {"L1_wt": L1_wt, "standardize": standardize, "keep": keep, "maxiter": MAXITER}
         return regularized.regularization_path(self, settings, alphas, folds, seed, progress)

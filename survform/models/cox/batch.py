@@ -15,6 +15,7 @@ import numpy as np
 from survform.models.cox.engine import PartialLikelihood
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import ALIAS_TOLERANCE, group_sums
+from survform.numerics.newton import no_worse
 from survform.numerics.segments import Segments
 
 _STEPS = 15  # a model that needs more is left to the one solver, which can say why
@@ -191,7 +192,7 @@ class Batch:
                 added[active], at.moves[active] + length[active, None] * step[going]
             )
             before = at.loglik[active]
-            better = np.isfinite(trial.loglik) & (trial.loglik >= before - 1e-13 * np.abs(before))
+            better = no_worse(trial.loglik, before, np.abs(before))
             at.put(active[better], trial, better)
             length[active] = np.where(better, 1.0, length[active] / 2)
         return at, found

@@ -72,6 +72,11 @@ class Curves(Result):
     """The degrees of freedom of the t distribution of every interval and comparison."""
     _origin: float = 0.0
     _stepped = True
+    """Whether the curves jump at observed times. A parametric model's are smooth."""
+    _monotone = True
+    """Whether the curves never rise. Net survival does, and an additive model's estimate may."""
+    _sharp = True
+    """Whether the time of each fall is known, and not only an interval that holds it."""
 
     plot_labels: list[str] | None = None
 
@@ -809,6 +814,10 @@ class Curves(Result):
 
     def _logrank_pvalue(self, chosen: Array | None = None) -> float:
         raise OptionError("These curves have no log-rank test. Give pvalue= a test or a number.")
+
+    def _placed(self, place: str) -> Curves:
+        """These curves with each fall at one `place` in its interval, if they are not `_sharp`."""
+        return self
 
     def _boxes(self) -> pd.DataFrame | None:
         """`group left right low high`, where the curves are not identified."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self
 
@@ -307,6 +307,19 @@ class Fit(Result, Results):
         text = formula if listed else algebra.update(model.recipe.formula, formula)
         table = model.request.columns if same else data
         return model._fit_again(text, table, arguments | changes)
+
+    @property
+    def _imputations(self) -> Sequence[Fit]:
+        """The fits that have rows: those that a pooled fit combines, or else this one alone."""
+        return (self,)
+
+    def _each_refitted(self, refit: Callable[[Any], Any]) -> Any:
+        """``refit(self)``. A pooled fit refits each imputation on its own rows, and pools."""
+        return refit(self)
+
+    def _pooled_risks(self, risks_of: Callable[[Any], Array]) -> Array:
+        """``risks_of(self)``. A pooled fit combines the risks that each imputation predicts."""
+        return risks_of(self)
 
     def read_rows(self, newdata: Any, may_be_empty: bool = False) -> Rows:
         return (

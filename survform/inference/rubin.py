@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from survform.inference.delta import Prediction
+from survform.inference.tails import critical_value
 from survform.numerics import Array, ratio
 
 # Each scale that a quantity may be pooled on: there, back, and the slope of the way back.
 _SCALES: dict[str, tuple[Any, Any, Any]] = {
     "identity": (np.asarray, np.asarray, np.ones_like),
+    "probability": (np.asarray, np.asarray, np.ones_like),
     "log": (np.log, np.exp, np.asarray),
     "log-log": (
         lambda s: np.log(-np.log(s)),
@@ -20,6 +21,9 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
         lambda s: -special.entr(s),
     ),
 }
+_RANGES = {"probability": (0.0, 1.0), "log": (0.0, np.inf), "log-log": (0.0, 1.0)}
+# More degrees of freedom than this come from the fits' rounding errors, and not from missing data.
+_ENDLESS_DF = 1e9
 
 
 def total_covariance(first: Array, second: Array, within: Array) -> Array:
@@ -49,15 +53,35 @@ def pooled_values(
 
 
 @np.errstate(all="ignore")
-def pooled_prediction(
-    scale: str, values: Array, errors: Array, alpha: float, df: float = np.inf
-) -> Prediction:
-    """As `pooled_values`, with limits on the same scale. `df` is that of each imputation."""
-    estimate, variance, _ = pooled_values(scale, values, errors**2)
-    there, _, slope = _SCALES[scale]
-    error = ratio(np.sqrt(variance), np.abs(slope(estimate)))
-    limits = Prediction.linked(scale, there(estimate), error, alpha, df)
-    return Prediction(estimate, np.sqrt(variance), limits.lower, limits.upper, df=df)
+def pooled_limits(
+    scale: str, values: Array, lower: Array, upper: Array, alpha: float, df: float = np.inf
+) -> tuple[Array, Array]:
+    """A confidence interval for the pooled estimate, from the (m, k) intervals of the imputations.
+
+    On the pooling scale, the distance d from an estimate to one of its limits is z times the
+    standard error that holds on that side. So the pooled limit lies sqrt(mean(d^2) + z^2 (1 + 1/m)
+    B) from the pooled estimate. For intervals that are symmetric there, this is Rubin's rule. Any
+    others keep their shape, and imputations that agree keep their interval.
+    """
+    there, back, _ = _SCALES[scale]
+    z = critical_value(alpha, df)
+    estimate = pooled_values(scale, values, np.zeros_like(values))[0]
+    least, most = _RANGES.get(scale, (-np.inf, np.inf))
+    direction = -1 if scale == "log-log" else 1  # log(-log(s)) falls as s rises
+
+    def distance(centres: Array, ends: Array) -> Array:
+        return z * np.sqrt(total_covariance(centres, centres, ((ends - centres) / z) ** 2))
+
+    limits = []
+    for side, ends, furthest in ((-1, lower, lower.min(axis=0)), (1, upper, upper.max(axis=0))):
+        limit = back(there(estimate) + direction * side * distance(there(values), there(ends)))
+        # A value at the end of the scale, such as an upper limit of 1, is pooled as it is.
+        inside = np.isfinite(there(values) + there(ends)).all(axis=0)
+        limit = np.where(inside, limit, estimate + side * distance(values, ends))
+        limit = np.clip(limit, np.minimum(least, furthest), np.maximum(most, furthest))
+        # A median that is never reached may still have a lower limit.
+        limits.append(np.where(np.isfinite(estimate), limit, furthest))
+    return limits[0], limits[1]
 
 
 def barnard_rubin(share: Array, m: int, complete: float) -> Array:
@@ -67,11 +91,14 @@ def barnard_rubin(share: Array, m: int, complete: float) -> Array:
     return np.asarray(1 / (share**2 / (m - 1) + ratio(1.0, observed, np.inf)))
 
 
-def denominator_df(increase: float, k: int, m: int) -> float:
+def denominator_df(increase: float, k: float, m: int) -> float:
     """That of an F test of k constraints, whose variance has a mean relative `increase` from
     missing values (Li, Raghunathan and Rubin 1991)."""
-    if increase < 1e-12:
+    if increase < 1 / _ENDLESS_DF:
         return np.inf
-    if (t := k * (m - 1)) > 4:
-        return 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
-    return t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+    t = k * (m - 1)
+    if t > 4:
+        df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+    else:
+        df = t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+    return np.inf if df > _ENDLESS_DF else df

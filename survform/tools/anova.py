@@ -16,7 +16,7 @@ from survform.inference.hypothesis import Hypothesis
 from survform.numerics.linalg import inverse
 from survform.report.frames import TestTable
 from survform.tools.likelihood_results import LikelihoodResults
-from survform.tools.pool import PooledResults
+from survform.tools.pooled_results import PooledResults
 from survform.tools.results import RegressionResults
 from survform.tools.term_tests import (
     TESTS,
@@ -92,7 +92,11 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
             "For other regressions, use typ=2 or typ=3, or wald_test(terms=...)."
         )
     offered = TESTS if hasattr(fits[0], "lr_test") else ("wald",)
-    test = offered[0] if test is None else check_choice("test", test, offered)
+    pooled = [fit for fit in fits if fit.traits.pooled]
+    if 0 < len(pooled) < len(fits):
+        raise OptionError("Only some of these fits are pooled. Pool all over the same imputations.")
+    default = "wald" if any("lr" not in fit.traits.tests for fit in pooled) else offered[0]
+    test = default if test is None else check_choice("test", test, offered)
     for fit in fits:
         if not fit.converged:
             warn(f"The fit of {fit.formula} did not converge: see its notes.", ConvergenceWarning)

@@ -106,6 +106,10 @@ class Average(Forecast):
         return self.parts[0].smooth
 
     @property
+    def bounded(self) -> bool:
+        return self.parts[0].bounded
+
+    @property
     def span(self) -> tuple[float, float]:
         return self.parts[0].span
 

@@ -44,7 +44,7 @@ def readable_effects(
     if counts and hasattr(fit, "transition"):
         raise OptionError("Each transition has its own counts. Use fit.transition(a, b) for them.")
     table, recipe = effect_table(fit, alpha), fit.model.recipe
-    notes = ["The counts are those of the first imputation."] * (counts and hasattr(fit, "fits"))
+    notes = ["The counts are those of the first imputation."] * (counts and fit.traits.pooled)
     terms = {t.label: t for t in recipe.designs[""].terms if t.label in set(table["term"])}
     blocks = {
         str(label): own.to_dict("records") for label, own in table.groupby("term", sort=False)

@@ -42,6 +42,7 @@ def _free(fit: Any) -> Array:
 
 def _products(fit: Any) -> Array:
     """A matrix with the null space of the fit: its information, or its design's cross-products."""
+    fit = fit._imputations[0]  # all have the same aliased columns
     model = fit.model
     if hasattr(fit, "llf"):
         found = model.information(fit.beta)

@@ -18,7 +18,6 @@ from survform.inference.rubin import denominator_df, total_covariance
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums, inverse, quadratic_form
 from survform.tools.design_tests import f_pvalue, residual_df
-from survform.tools.pool import PooledResults
 
 # A random effect's fit has no sandwich variance. One is borrowed for the correlation between
 # subgroups only from this many groups, since with fewer it would be mostly noise.
@@ -37,11 +36,6 @@ class Effects:
     pairs: Array
 
 
-def imputations(fit: Fit) -> list[Fit]:
-    """The fits that were pooled, or else the fit alone."""
-    return list(fit.fits) if isinstance(fit, PooledResults) else [fit]
-
-
 def equality_pvalue(whole: Fit, subgroups: Sequence[Effects]) -> float:
     """The p-value that each pair of arms has one effect in all `subgroups` of the fit `whole`."""
     if len(subgroups) < 2:
@@ -53,7 +47,7 @@ def equality_pvalue(whole: Fit, subgroups: Sequence[Effects]) -> float:
     matrices = [each.matrix for each in subgroups]
     estimates, covariances = [], []
     for parent, *fits in zip(
-        imputations(whole), *(imputations(each.fit) for each in subgroups), strict=True
+        whole._imputations, *(each.fit._imputations for each in subgroups), strict=True
     ):
         effects = [matrix @ fit.beta for matrix, fit in zip(matrices, fits, strict=True)]
         estimates.append(differences @ np.concatenate(effects))

@@ -2,31 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from survform.core.curves import Curves
 from survform.core.result import make_summary
 from survform.core.state_plots import StateResult
-from survform.errors import DataError, OptionError
+from survform.core.states import StateTables
+from survform.errors import OptionError
 from survform.inference.intervals import closing_limits
-from survform.inference.rubin import pooled_prediction
+from survform.inference.rubin import pooled_values
 from survform.report.table import Table
-from survform.tools.pooled_curves import stacked
+from survform.tools.pooled_checks import check_curves_alike
+from survform.tools.pooled_curves import PooledCurves
+from survform.tools.pooled_tables import (
+    Combiner,
+    Pooled,
+    first_of,
+    mean_of,
+    pooled_comparison,
+    pooled_table,
+    pooling,
+    stacked,
+)
 from survform.tools.profile_labels import anonymous_pool
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class PooledStates(StateResult):
+def pool_curves(curves: Sequence[Any]) -> PooledCurves | PooledStates:
+    """Pooled curves of survival or of states, whichever these are."""
+    return PooledCurves(curves) if isinstance(curves[0], Curves) else PooledStates(curves)
+
+
+class PooledStates(Pooled, StateResult):
     """Incidences or state probabilities pooled by Rubin's rules.
 
-    They are pooled as they are, so that they still add to one, with limits on the log(-log) scale.
-    The numbers at risk are means over the imputations. The summary shows each curve at the last
-    time at which all the imputations know it.
+    They are pooled as they are, so that they still add to one, and the confidence intervals keep
+    the shape of each imputation's. The numbers at risk are means over the imputations. The summary
+    shows each curve at the last time at which all the imputations know it. If the curves have
+    `compare`, `quantile` or `median`, so have these.
 
     Attributes
     ----------
@@ -34,33 +54,43 @@ class PooledStates(StateResult):
         The curves of each imputation.
     """
 
-    conf_type = "log-log"
+    _held_in = "curves"
+    _instead = {"tests": "To test the groups, pool the fits of crr() or of coxph()."}
 
     def __init__(self, curves: Sequence[Any]) -> None:
         self.curves, first = list(curves), curves[0]
-        tables = [each.to_frame() for each in curves]
-        self._kind = tables[0].columns[1]
-        labels = [
-            (type(c), c.groups, list(t[self._kind].unique()))
-            for c, t in zip(curves, tables, strict=True)
-            if self._kind in t
-        ]
-        if labels != labels[:1] * len(curves):
-            raise DataError(
-                "The curves differ in their kind, groups or states. Make all with one call, and "
-                "merge any group that some imputation lacks."
-            )
-        self.groups, self._names, self.alpha = first.groups, labels[0][2], first.alpha
+        check_curves_alike([_description(each) for each in curves])
+        self._kind, self._names = first._kind, first._state_names
+        self.groups, self.alpha = first.groups, first.alpha
         self._interval_df = min(each._interval_df for each in curves)
-        self._times = np.unique(np.concatenate([table["time"] for table in tables]))
+        self._times = np.unique(np.concatenate([each.to_frame()["time"] for each in curves]))
         self.notes = list(dict.fromkeys(note for each in curves for note in each.notes))
 
     def as_saved(self, rows: bool) -> Any:
         return self if rows else anonymous_pool(self)
 
+    def _combiners(self) -> Mapping[str, Combiner]:
+        quantiles = pooling("quantile", "log", self._interval_df)
+        comparison = partial(pooled_comparison, df=self._interval_df)
+        pooled = {"compare": comparison, "quantile": quantiles, "median": quantiles}
+        return pooled | dict.fromkeys(("states", "causes"), first_of)
+
+    @property
+    def conf_type(self) -> str:
+        """The scale on which each imputation's confidence intervals are symmetric."""
+        return self.curves[0].conf_type
+
+    @property
+    def plot_labels(self) -> list[str] | None:  # type: ignore[override]
+        return self.curves[0].plot_labels
+
     @property
     def _state_names(self) -> list[str]:
         return self._names
+
+    @property
+    def _plot_origin(self) -> float:
+        return self.curves[0]._plot_origin
 
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
@@ -75,7 +105,8 @@ class PooledStates(StateResult):
         DataFrame
             For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
             `lower` and `upper`; NaN where any imputation's curve has ended. Multi-state curves
-            have `state` and `probability` in place of `cause` and `incidence`.
+            have `state` and `probability` in place of `cause` and `incidence`. Those of `cuminc`
+            have its further columns too.
 
         Examples
         --------
@@ -85,19 +116,20 @@ class PooledStates(StateResult):
         >>> pooled.at(120, cause=2)["incidence"].round(1).tolist()
         [0.5, 0.7]
         """
-        tables = [each.at(times) for each in self.curves]
+        tables = [each.at(times, state=state, cause=cause) for each in self.curves]
         name = "incidence" if "incidence" in tables[0] else "probability"
-        table = self._pooled(tables, name, ["time"])
-        estimate, std_err = table[[name, "std_err"]].to_numpy().T
-        lower, upper = closing_limits(
-            estimate, std_err, self.alpha, self.conf_type, self._interval_df
-        )
-        return self._only(table.assign(lower=lower, upper=upper), state, cause)
-
-    def _pooled(self, tables: list[pd.DataFrame], name: str, keys: list[str]) -> pd.DataFrame:
-        values, errors = stacked(tables, name), stacked(tables, "std_err")
-        pooled = pooled_prediction("identity", values, errors, self.alpha, self._interval_df)
-        return tables[0][["group", self._kind, *keys]].assign(**pooled.named(name))
+        pooled = pooled_table(tables, self.alpha, name, "probability", self._interval_df)
+        if isinstance(self.curves[0], StateTables):  # their limits follow from the error alone
+            estimate, std_err = pooled[[name, "std_err"]].to_numpy().T
+            pooled["lower"], pooled["upper"] = closing_limits(
+                estimate, std_err, self.alpha, self.conf_type, self._interval_df
+            )
+        if "conditional" in pooled:
+            values, errors = stacked(tables, "conditional"), stacked(tables, "conditional_se")
+            pooled["conditional"], variance, _ = pooled_values("identity", values, errors**2)
+            pooled["conditional_se"] = np.sqrt(variance)
+            pooled["one_minus_km"] = stacked(tables, "one_minus_km").mean(axis=0)
+        return pooled
 
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each time at which those of some imputation step.
@@ -105,7 +137,7 @@ class PooledStates(StateResult):
         Returns
         -------
         DataFrame
-            The columns of `at`.
+            The labels, the estimate, its `std_err`, `lower` and `upper`, as `at` gives them.
 
         Examples
         --------
@@ -115,11 +147,22 @@ class PooledStates(StateResult):
         >>> pooled.to_frame().columns.tolist()
         ['group', 'cause', 'time', 'incidence', 'std_err', 'lower', 'upper']
         """
-        return self.at(self._times).dropna(subset="std_err").reset_index(drop=True)
+        table = self.at(self._times).loc[:, :"upper"]
+        steps = pd.concat([each.to_frame()[["group", "time"]] for each in self.curves])
+        return table.dropna(subset="std_err").merge(steps.drop_duplicates())
 
     def counted(self, what: str, times: Any) -> pd.DataFrame:
-        tables = [each.counted(what, times) for each in self.curves]
-        return sum(tables[1:], tables[0]) / len(tables)
+        return mean_of([each.counted(what, times) for each in self.curves])
+
+    def _counts_of(self, what: str) -> pd.Series:
+        counts = pd.concat([each._counts_of(what) for each in self.curves], axis=1)
+        return counts.fillna(0).mean(axis=1)
+
+    def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
+        raise OptionError(
+            "Gray's test is not pooled over imputations. Give pvalue= the test of the groups in a "
+            "pooled crr() fit."
+        )
 
     def at_risk(self, times: Any) -> pd.DataFrame:
         return self.counted("n_risk", times)
@@ -128,7 +171,8 @@ class PooledStates(StateResult):
         if not hasattr(self.curves[0], name):
             other = "rmst" if name == "time_lost" else "time_lost"
             raise OptionError(f"The areas under these curves are called {other}(). Use that.")
-        return self._pooled([getattr(each, name)(tau) for each in self.curves], name, [])
+        tables = [getattr(each, name)(tau) for each in self.curves]
+        return pooled_table(tables, self.alpha, name, "identity", self._interval_df)
 
     def time_lost(self, tau: float) -> pd.DataFrame:
         """For incidences, the mean time lost to each cause: the area under its curve.
@@ -181,7 +225,21 @@ class PooledStates(StateResult):
 
     def summary(self) -> Summary:
         last = self.to_frame().drop_duplicates(["group", self._kind], keep="last")
-        facts = [("Imputations", str(len(self.curves))), ("Intervals", self.conf_type)]
+        facts = [*self.curves[0]._facts, ("Imputations", str(len(self.curves)))]
+        facts.append(("Intervals", self.conf_type))
         tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]
         title = "Cumulative incidence" if "incidence" in last else "State probabilities"
         return make_summary(f"{title}, pooled", tables, self.notes)
+
+
+def _description(curves: Any) -> dict[str, Any]:
+    """What the curves of all imputations must share."""
+    return {
+        "kind": type(curves).__name__,
+        "formula": dict(curves._facts).get("Formula"),
+        "groups": curves.groups,
+        "states": curves._state_names,
+        "start": curves._plot_origin,
+        "alpha": curves.alpha,
+        "conf_type": curves.conf_type,
+    }

@@ -90,6 +90,12 @@ class PredictedCurves(LabelledByRows, Curves):
         self._missing = np.zeros(len(labels), bool) if missing is None else missing
         super().__init__(title, labels, self._counts(), None, sizes=np.empty(0), **options)
 
+    @property
+    def _monotone(self) -> bool:  # type: ignore[override]
+        if isinstance(self.own_forecast, Withheld):  # only the steps were saved
+            return not (self._survival > self._table.groups.lag(self._survival, 1.0)).any()
+        return self.own_forecast.bounded
+
     def _counts(self) -> RiskTable:
         table, strata = self.own_forecast.table, self.own_forecast.strata
         if type(table) is not RiskTable:  # it was made for these very curves
@@ -217,6 +223,15 @@ class IncidenceCurves(LabelledByRows, StateResult):
     def notes(self) -> list[str]:
         """The warnings, which the summary repeats."""
         return self._curves.notes
+
+    @property
+    def conf_type(self) -> str:
+        """The scale on which the confidence intervals of 1 - incidence are symmetric."""
+        return self._curves.conf_type
+
+    @property
+    def _facts(self) -> list[tuple[str, str]]:
+        return self._curves._facts
 
     @property
     def _state_names(self) -> list[str]:

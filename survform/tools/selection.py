@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
+from survform.core.fit import Fit
 from survform.data.arguments import read_probs, read_time
 from survform.errors import (
     OptionError,
@@ -22,6 +23,11 @@ from survform.tools.search import Key, TermSearch
 
 
 def _check_likelihood(fit: Any, verb: str) -> None:
+    if isinstance(fit, Fit) and fit.traits.pooled:
+        raise OptionError(
+            f"{verb} compares the likelihoods of one table, but a pooled fit has a table for each "
+            "imputation. Test its terms with anova(fit, typ=2), and drop them with update()."
+        )
     if not isinstance(fit, LikelihoodResults):
         raise OptionError(f"{verb} needs a fit that has a likelihood, not a {type(fit).__name__}.")
 

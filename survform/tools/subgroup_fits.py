@@ -17,7 +17,6 @@ from survform.formula.specials import Special
 from survform.formula.terms import Formula, Term, expand
 from survform.numerics import Array
 from survform.tools.fit_columns import FitColumns
-from survform.tools.heterogeneity import imputations
 from survform.tools.plots.rows import row_values
 from survform.tools.pool import pool
 
@@ -30,7 +29,7 @@ def subgroup_factor(fit: Fit, text: str) -> Factor:
     factor = Factor.of(row_values(fit, text), text).used()
     unseen = -2
     codes = np.full(len(fit.model.request.columns), unseen)
-    for each in imputations(fit):
+    for each in fit._imputations:
         positions = each.model.frame.positions
         theirs = Factor.of(row_values(each, text), text).with_levels(factor.labels).codes
         same_table = len(each.model.request.columns) == len(codes)
@@ -86,7 +85,7 @@ def fit_within(fit: Fit, inside: Array, added: Sequence[Term] = ()) -> Fit:
         for part in FitColumns.of(model.recipe).side
     }
     refits = []
-    for each in imputations(fit):
+    for each in fit._imputations:
         used = np.zeros(len(inside), bool)
         used[each.model.frame.positions] = True
         refits.append(each.update(f". {main.text}", subset=used & inside, **sides))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,7 +38,7 @@ from survform.tools.effect_rows import (
 )
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.results import RegressionResults
-from survform.tools.search import TermSearch
+from survform.tools.search import Key, TermSearch
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -198,6 +199,10 @@ def _size(heads: Headcount[float]) -> str:
     return f"{count_text(heads.subjects)} subjects in {rows}"
 
 
+def _with_terms(terms: list[Key], same_rows: bool, fit: RegressionResults) -> RegressionResults:
+    return TermSearch(fit).refit(terms, same_rows)
+
+
 def _univariable(
     fit: Any, effects: pd.DataFrame, layout: _Layout, same_rows: bool
 ) -> tuple[pd.DataFrame, list[Any]]:
@@ -209,7 +214,7 @@ def _univariable(
         own = own if len(own) == 1 and term in keys else [key for key in own if len(key) == 1]
         if own:
             margins = [other for other in search.terms if any(other <= key for key in own)]
-            fits.append(search.refit(margins, same_rows))
+            fits.append(fit._each_refitted(partial(_with_terms, margins, same_rows)))
             alone = layout.effects(fits[-1])
             parts.append(alone[alone["term"] == term])
     return pd.concat(parts or [effects[:0]]), fits

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.core.fit import Fit
 from survform.core.result import TestResult
 from survform.data.columns import Columns
 from survform.data.values import Basis, numbers_of
@@ -77,7 +78,12 @@ def zero_hypothesis(fit: Any, matrix: Array, label: str) -> Hypothesis:
 
 def without_terms(fit: Any, labels: Iterable[str]) -> Any:
     """The fit of the other terms to the same rows."""
-    model, labels = fit.model, set(labels)
+    labels = set(labels)
+    return fit._each_refitted(lambda one: _without_terms(one, labels))
+
+
+def _without_terms(fit: Fit, labels: set[str]) -> Any:
+    model = fit.model
 
     def less(formula: str, prefix: str) -> str:
         gone = [term_text(t) for t in expand(formula).terms if prefix + term_label(t) in labels]

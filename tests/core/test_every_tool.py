@@ -116,7 +116,7 @@ REASONS = [
     (OF_CURVES + OF_ROWS, ["cch"], "coefficients and relative risks only"),
     (OF_RISKS + OF_ROWS, ["pooled"], "no one set of rows"),
     (OF_RISKS, ["cch", "clogit", "crq", "mrlreg", "rmstreg"], "predicts survival or incidence"),
-    (["bands"], ["pooled"], "independent increments"),
+    (["bands"], ["pooled"], "no simultaneous band"),
     (OF_ERRORS, ["lasso"], "no standard errors"),
     (["bootstrap", "validate"], ["cox survey"], "would ignore the design"),
     (["concordance"], ["cox tvc"], "changes with time"),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from survform.core.fit import Fit
 from survform.core.result import TestResult, make_summary
 from survform.data.response import Surv
 from survform.errors import (
@@ -168,6 +169,11 @@ def cox_zph(
     {'age': 0.65, 'sex': 0.11, 'GLOBAL': 0.25}
     """
     timed: Any = slice(None)
+    if isinstance(fit, Fit) and fit.traits.pooled:
+        raise OptionError(
+            "A pooled fit has no one set of residuals. Use cox_zph on each of its .fits, or add "
+            "a tvc() term to the model and test that."
+        )
     if stacked := hasattr(type(fit), "stacked_fit"):
         timed = ~fit.model.layout.idle[fit.model.stack.transition]  # those with something to test
         fit = fit.stacked_fit

@@ -20,6 +20,7 @@ from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.kaplan_meier import ProductLimitCurves
 from survform.report.plots.time_plot import Drawing
 from survform.report.table import Table, confidence
+from survform.tools.pooled_curves import PooledCurves
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -41,6 +42,11 @@ class MeanCumulative(Result):
     def __init__(self, curves: ProductLimitCurves, facts: list[tuple[str, str]]) -> None:
         self._curves, self._facts = curves, facts
         self.groups, self.conf_type, self.alpha = curves.groups, curves.conf_type, curves.alpha
+
+    def _pooled_with(self, imputations: list[MeanCumulative]) -> MeanCumulative:
+        """A mean count is the cumulative hazard of `_curves`, which is pooled on the log scale."""
+        curves: Any = PooledCurves([each._curves for each in imputations])
+        return MeanCumulative(curves, [*self._facts, ("Imputations", str(len(imputations)))])
 
     def _means(self, table: pd.DataFrame) -> pd.DataFrame:
         known = table["time"].to_numpy() <= self._last(table["group"])

@@ -84,7 +84,7 @@ class IntervalCurves(Curves):
         return super().last_times if self._ends is None else self._ends
 
     @cached_property
-    def _sharp(self) -> bool:
+    def _sharp(self) -> bool:  # type: ignore[override]
         return bool((self._left == self._table.time).all())
 
     @property
@@ -158,10 +158,13 @@ class IntervalCurves(Curves):
         twin._sharp, twin._ends = True, self.last_times
         return twin
 
+    def _placed(self, place: str) -> Self:
+        self._steps  # noqa: B018 - so that the copy shares the errors, which take time
+        return self.with_mass_at(place)
+
     @property
     def _midway(self) -> Self:
-        self._steps  # noqa: B018 - so that the copy shares the errors, which take time
-        return self.with_mass_at("midpoint")
+        return self._placed("midpoint")
 
     def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
         steps = super()._steps_at(group, time, tail)

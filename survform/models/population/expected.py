@@ -22,6 +22,8 @@ from survform.numerics import Array
 from survform.report.plots import style
 from survform.report.plots.time_plot import Drawing
 from survform.report.table import Table
+from survform.tools.pooled_checks import check_curves_alike
+from survform.tools.pooled_tables import mean_of
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -46,6 +48,22 @@ class ExpectedSurvival(Result):
     ) -> None:
         self.groups, self._times, self._facts = groups, times, list(facts)
         self._hazard, self._n_risk = hazard, n_risk
+
+    def _pooled_with(self, imputations: list[ExpectedSurvival]) -> ExpectedSurvival:
+        """The mean cumulative hazard. As for any expected curve, there is no standard error."""
+        check_curves_alike([each._description() for each in imputations])
+        grid = np.unique(np.concatenate([each._hazard.time for each in imputations]))
+        groups = np.arange(len(self.groups))[:, None]
+        cumhaz = mean_of([each._hazard.at(groups, grid) for each in imputations])
+        n_risk = mean_of([each.counted("n_risk", grid).to_numpy() for each in imputations])
+        facts = [*self._facts, ("Imputations", str(len(imputations)))]
+        return ExpectedSurvival(self.groups, self._times, MeanHazard(grid, cumhaz), n_risk, facts)
+
+    def _description(self) -> dict[str, Any]:
+        """What the curves of all imputations must share."""
+        facts = dict(self._facts)
+        shared = {name.lower(): facts.get(name) for name in ("Formula", "Method")}
+        return shared | {"groups": self.groups, "last time": float(self._times.max())}
 
     def to_frame(self) -> pd.DataFrame:
         """The curves at the times that `survexp` was given, or else at each follow-up time.

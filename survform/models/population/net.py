@@ -40,6 +40,7 @@ class NetSurvival(Curves):
 
     _conf_types = ("log", "plain")
     _independent_groups = True
+    _monotone = False
 
     def __init__(self, *args: Any, population: MeanHazard, nobs: int, **description: Any) -> None:
         super().__init__(*args, **description)

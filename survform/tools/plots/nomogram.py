@@ -9,10 +9,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from survform.core.fit import Fit
 from survform.data.arguments import read_times
 from survform.data.columns import Columns
 from survform.data.values import Dates, Days, Factor, Logical, Value, level_label, to_numbers
@@ -335,6 +337,13 @@ def _predictor_rulers(predictor: _Predictor, title: str, places: Array) -> list[
     return rulers
 
 
+def _risks(rows: Profiles, times: Array, fit: Fit) -> Array:
+    """(rows, times): the chance of the event by each time, or NaN where it is not known."""
+    forecast = fit.forecast(rows, False)
+    log_survival = forecast.log_survival(forecast.locate(times[None]))
+    return np.where(forecast.unknown(times[None], log_survival), np.nan, -np.expm1(log_survival))
+
+
 def _prediction_rulers(
     fit: Any, direction: Array, scores: Array, times: Array, names: dict[Any, str]
 ) -> list[Ruler]:
@@ -357,11 +366,8 @@ def _prediction_rulers(
     if len(strata) * len(times) > _MOST_RULERS:
         raise OptionError(f"{len(strata)} strata at {len(times)} times make too many rulers.")
     for k, stratum in enumerate(strata):
-        forecast = fit.forecast(Profiles({"": x}, np.zeros(len(x)), np.full(len(x), k)), False)
-        log_survival = forecast.log_survival(forecast.locate(times[None]))
-        risks = np.where(
-            forecast.unknown(times[None], log_survival), np.nan, -np.expm1(log_survival)
-        )
+        rows = Profiles({"": x}, np.zeros(len(x)), np.full(len(x), k))
+        risks = fit._pooled_risks(partial(_risks, rows, times))
         for time, risk in zip(times, risks.T, strict=True):
             known = ~np.isnan(risk)
             if not known.any() or not np.ptp(risk[known]) > 0:

@@ -34,6 +34,7 @@ from survform.tools.validation.outcomes import (
     Outcomes,
     cases_of,
     cause_of,
+    check_has_own_rows,
     check_own_rows,
     is_survey,
     own_cause,
@@ -198,6 +199,7 @@ def _on_own_rows(
     outcomes = Outcomes.of_fit(first, cause, "assess")
     frame, columns = outcomes.frame, first.model.request.columns
     for name, fit in fits.items():
+        check_has_own_rows(fit, "assess")
         own = fit.model.frame
         if not (own.index.equals(frame.index) and np.array_equal(own.weights, frame.weights)):
             raise DataError(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.fit import verb
+from survform.core.fit import Fit, verb
 from survform.data.columns import Columns
 from survform.data.response import Surv
 from survform.data.status import find_state
@@ -45,6 +45,7 @@ class Outcomes:
     @classmethod
     def of_fit(cls, fit: Any, cause: Any, name: str) -> Outcomes:
         """The rows of a fit, with its weights and its units, for the verb `name`."""
+        check_has_own_rows(fit, name)
         frame = fit.model.frame
         _check_kind(frame.response, name)
         robust = frame.units is not None or fit.curve_sampling.counts is None
@@ -188,6 +189,15 @@ def _check_kind(response: Surv, name: str) -> None:
     features = response.features
     if features - {"entry", "states"} or features == {"entry", "states"}:
         raise DataError(f"{name} cannot score a response that is {response.describe()}.")
+
+
+def check_has_own_rows(fit: Fit, name: str) -> None:
+    """Refuse to score a pooled fit on the rows of just one of its imputations."""
+    if fit.traits.pooled:
+        raise OptionError(
+            f"A pooled fit has no one set of rows for {name} to score. Use each of its .fits, one "
+            "for each imputation, or give other data to assess, brier or concordance."
+        )
 
 
 def check_own_rows(**arguments: Any) -> None:

@@ -27,8 +27,9 @@ def check_predicts(fit: Any, name: str) -> None:
     """Refuse what gives no risk by a time."""
     kinds = set(fit.prediction_kinds) if isinstance(fit, RegressionResults) else set()
     if not kinds & {"survival", "cif", "probability"}:
+        given = f"{fit.model.verb} fit" if kinds else type(fit).__name__
         raise OptionError(
-            f"{name} needs a fit that predicts survival or incidence, not a {type(fit).__name__}."
+            f"{name} needs a fit that predicts survival or incidence, which this {given} does not."
         )
     if has_states(fit) and len(fit.transitions) > 1:
         raise OptionError(
@@ -40,6 +41,10 @@ def check_predicts(fit: Any, name: str) -> None:
 def predicted_risks(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
     """(rows, times), NaN past all follow-up. A curve that ends early keeps its last value."""
     limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
+    return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause))
+
+
+def _risks_of_one_fit(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
     forecast = fit.forecast(fit.profiles_of(rows), False)
     if has_states(fit):
         if cause not in fit.states:

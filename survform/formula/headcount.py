@@ -115,11 +115,16 @@ def _totals(group: Array | None, size: int, chosen: Array, copies: Array | None)
     """In each group, the number of `chosen` entries, each taken so many times."""
     if group is None:
         return np.array([np.count_nonzero(chosen) if copies is None else copies[chosen].sum()])
-    return np.bincount(group[chosen], None if copies is None else copies[chosen], size)
+    return as_counts(np.bincount(group[chosen], None if copies is None else copies[chosen], size))
 
 
 def _plain(count: float) -> float:
     return int(count) if float(count).is_integer() else float(count)
+
+
+def as_counts(counts: Array) -> Array:
+    """The counts as integers, unless some are not whole."""
+    return counts if (counts % 1).any() else counts.astype(np.int64)
 
 
 def count_text(count: float) -> str:

@@ -165,6 +165,21 @@ def test_fine_and_gray_counts_only_the_events_of_its_cause(table):
     assert (heads.subjects, heads.events, heads.censored) == (people.sum(), people[1], people[0])
 
 
+OF_CAUSES = {
+    "curves": lambda *data, **how: sf.survfit(*data, **how).transitions,
+    "coxph": lambda *data, **how: sf.coxph(*data, id="id", **how).transitions,
+    "crr": lambda *data, **how: sf.crr(*data, cause=1, **how).model.n_competing_events,
+}
+
+
+@pytest.mark.parametrize("tool", OF_CAUSES)
+def test_transitions_take_counts_as_rows(table, tool):
+    rows = table.assign(cause=pd.Categorical(table["d"] * (1 + table["id"] % 3 // 2)))
+    people = written_out(rows).assign(id=lambda d: d.index)
+    got = OF_CAUSES[tool]("Surv(t, cause) ~ arm", rows, weights=sf.Counts("k"))
+    close(got, OF_CAUSES[tool]("Surv(t, cause) ~ arm", people))
+
+
 def test_groups_are_counted_as_pandas_counts_them(table):
     rows = split(table).assign(late=lambda d: 1 * (d["t"] > CUTS[0]))
     time, event, *who = (rows[name].to_numpy() for name in ("t", "d", "k", "id", "site"))

@@ -18,6 +18,7 @@ from survform.data.arguments import read_time
 from survform.data.response import Surv
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.headcount import as_counts
 from survform.formula.request import Request
 from survform.inference.sampling import Sampling, described
 from survform.models.interval.cells import CellRuns, innermost
@@ -195,7 +196,7 @@ def compare_groups(
         name, variance, expected = _NAMES[source.weighting], source.variance, observed - score
         notes = ["The expected events are the observed less the sum of the scores."]
     sizes = np.bincount(group.codes, None if frame.sampling_weights else frame.weights)
-    columns = {"n": sizes.astype(int), "observed": observed, "expected": expected}
+    columns = {"n": as_counts(sizes), "observed": observed, "expected": expected}
     return GroupTest(
         *(name, score, covariance, pd.DataFrame(columns, group.labels)),
         trend=trend,

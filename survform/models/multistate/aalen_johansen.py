@@ -127,7 +127,7 @@ class AalenJohansen(StateCurves):
     Attributes
     ----------
     transitions : DataFrame
-        The number of rows from each state (rows) to each state (columns).
+        The number of moves from each state (rows) to each state (columns).
     """
 
     heading = "Aalen-Johansen state probabilities"
@@ -169,7 +169,7 @@ class AalenJohansen(StateCurves):
             "n_censor": source.ending(rows.origin, rows.weights * censored),
         }
         self._first_known = origin if start_time is not None else _first_known(rows, p0 is None)
-        self.transitions = rows.transitions()
+        self.transitions = rows.transitions(frame.sample)
         self._source = replace(source)
 
     def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:

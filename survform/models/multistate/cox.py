@@ -69,7 +69,7 @@ class MultiStateCox(LikelihoodModel):
         self.options = {"ties": ties, "robust": robust}
         self.robust = self._choose_robust(robust, "id" in frame.groups)
         self.dependent = frame.sampling_weights or "cluster" in frame.groups
-        self.states, self.transition_counts = rows.states, rows.transitions()
+        self.states, self.transition_counts = rows.states, rows.transitions(frame.sample)
         self.state_pairs = transition_pairs(rows)
         self._lay_out()
 

@@ -19,6 +19,7 @@ from survform.core.traits import ModelTraits
 from survform.data.arguments import read_time, read_type
 from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_text, listing, warn
+from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
@@ -177,12 +178,12 @@ class MultiStateCoxResults(LikelihoodResults):
         )
         return Hypothesis(matrix, values, [label for h in each for label in h.labels])
 
-    def _event_counts(self) -> list[int]:
-        return [fit.n_events for fit in self.transition_fits]
+    def _event_counts(self) -> list[float]:
+        return [fit.model.sample.heads.events for fit in self.transition_fits]
 
     def _model_facts(self) -> list[tuple[str, str]]:
         counts = zip(self.model.transition_labels, self._event_counts(), strict=True)
-        transitions = ", ".join(f"{label} ({count:,})" for label, count in counts)
+        transitions = ", ".join(f"{label} ({count_text(count)})" for label, count in counts)
         return [("Transitions", transitions), ("Ties", self.model.options["ties"].capitalize())]
 
     # Prediction

@@ -181,13 +181,14 @@ class FineGray(ModelInTime):
             self.time_effects = effects
         if effects is not None and tt is not None:
             self.options["tt"] = tt if callable(tt) else effects.functions
-        counted = self.sample.heads.from_weights
-        self.n_competing_events = self.sample.n_events - events
+        of_any_cause = self.sample.heads
+        heads = self.frame.count_heads(self.cause_response.event, of_any_cause.from_weights)
+        self.n_competing_events = of_any_cause.events - heads.events
         self.n_cengroups = int(self._cengroup.max()) + 1
         self.sample = replace(
             self.sample,
             n_events=events,
-            headcount=self.frame.count_heads(self.cause_response.event, counted),
+            headcount=heads,
             event_label=f"cause {self.cause}",
             response_kind="competing risks" + ", late entry" * (self.endog.entry is not None),
         )

@@ -15,6 +15,7 @@ from survform.core.linear_forecast import LinearBaseline
 from survform.core.result import TestResult
 from survform.core.traits import ModelTraits
 from survform.errors import DataError, check_flag
+from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import Sampling
@@ -104,7 +105,7 @@ class FineGrayResults(LikelihoodResults):
 
     def _model_facts(self) -> list[tuple[str, str]]:
         groups = self.model.n_cengroups
-        facts = [("Competing events", f"{self.model.n_competing_events:,}")]
+        facts = [("Competing events", count_text(self.model.n_competing_events))]
         return facts + [("Censoring groups", f"{groups:,}")] * (groups > 1)
 
     def _fit_facts(self) -> list[tuple[str, str]]:

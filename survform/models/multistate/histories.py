@@ -12,7 +12,8 @@ from survform.data.response import Surv
 from survform.data.values import Factor
 from survform.episodes.check import history_faults
 from survform.errors import DataError, FormulaError, OptionError, listing
-from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.frame import Accepts, ModelFrame, Sample, model_frame
+from survform.formula.headcount import as_counts
 from survform.formula.parser import parse
 from survform.formula.request import Request
 from survform.inference.sampling import Sampling
@@ -107,14 +108,17 @@ class Histories:
             -1, k
         )
 
-    def transitions(self) -> pd.DataFrame:
-        """The number of rows by the state that they are in, and the state that they end in."""
+    def transitions(self, sample: Sample) -> pd.DataFrame:
+        """The number of moves between each pair of states, and of subjects censored in each.
+
+        As in R, a bare column of weights changes no count. Declared counts do.
+        """
         k = len(self.states)
-        cells = np.bincount(self.origin * (k + 1) + self.target % (k + 1), minlength=k * (k + 1))
-        counts = cells.reshape(k, k + 1)
-        counts[:, k] = np.bincount(
-            self.origin[(self.target < 0) & self.ends(np.zeros_like(self.origin))[1]], minlength=k
-        )
+        is_last = self.ends(np.zeros_like(self.origin))[1]
+        shown = (self.target >= 0) | is_last
+        copies = self.weights[shown] if sample.declared == "counts" else None
+        cell = self.origin * (k + 1) + self.target % (k + 1)  # no event, -1, is the last column
+        counts = as_counts(np.bincount(cell[shown], copies, k * (k + 1))).reshape(k, k + 1)
         columns = pd.Index([*self.states, "(censored)"], name="to")
         table = pd.DataFrame(counts, pd.Index(self.states, name="from"), columns)
         return table.loc[counts.any(axis=1), counts.any(axis=0)]

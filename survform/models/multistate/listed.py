@@ -137,7 +137,11 @@ class ListedCox(MultiStateCox):
         stack, size = self.stack, len(self.state_pairs)
         at_risk = (self.histories.origin[:, None] == self.state_pairs[:, 0]).sum(axis=0)
         events = stack.transition[stack.model.endog.event]
-        self.transition_events = np.bincount(events, minlength=size)
+        self.transition_events = (
+            stack.model.frame.roster(counted=self.sample.heads.from_weights)
+            .count_by(stack.transition, size)
+            .events
+        )
         self.transition_lost = at_risk - np.bincount(stack.transition, minlength=size)
         # An event of a transition that lacks a covariate for its row is in no part of the model.
         heads = self.sample.heads
@@ -185,7 +189,7 @@ class ListedCox(MultiStateCox):
         twin.request, twin.frame = request, frame
         twin.recipe, twin.sample = frame.recipe, frame.sample
         twin.histories = Histories.of(frame, self.states, self.histories.origin[rows])
-        twin.transition_counts = twin.histories.transitions()
+        twin.transition_counts = twin.histories.transitions(frame.sample)
         twin._count()
         return twin
 

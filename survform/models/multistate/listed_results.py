@@ -109,7 +109,7 @@ class ListedCoxResults(MultiStateCoxResults):
         text = f"{self.model.idle_loglik:.3f} more, from transitions without terms"
         return super()._fit_facts() + [("AIC counts", text)] * bool(self.model.idle_loglik)
 
-    def _event_counts(self) -> list[int]:
+    def _event_counts(self) -> list[float]:
         return self.model.transition_events.tolist()
 
     def _model_facts(self) -> list[tuple[str, str]]:

@@ -15,6 +15,7 @@ from survform.data.response import Surv
 from survform.data.values import Factor
 from survform.errors import DataError, OptionError, check_choice, check_text, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.headcount import as_counts
 from survform.formula.request import Request
 from survform.inference.sampling import Sampling, described
 from survform.models.ranktests.group_test import GroupTest
@@ -323,7 +324,7 @@ def rank_test(
     rows = rank(frame, chosen, rank_variance(frame, variance))
     observed, expected, covariance = rows.test()
     sizes = rows.sizes(weighted=not frame.sampling_weights)
-    columns = {"n": sizes.astype(int), "observed": observed, "expected": expected}
+    columns = {"n": as_counts(sizes), "observed": observed, "expected": expected}
     plain = chosen.name == "logrank"
     return GroupTest(
         "Log-rank test" if plain else f"{chosen.label} test",

@@ -18,6 +18,7 @@ from survform.core.traits import ModelTraits
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_count, check_flag, warn
 from survform.formula.frame import Accepts
+from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles
 from survform.habits import advising
 from survform.models.semiparametric.estimating import (
@@ -212,7 +213,9 @@ class AalenAdditive(EstimatingModel):
         notes += self._note_unused(used, end)
         params, cov, influence = self.weighted_sum(ratio(self._test_weights, exposure))
         results = AalenResults(self, params, influence, notes, cov=cov)
-        results.n_events_used, results.last_time = int(used.sum()), float(sets.time[end])
+        roster = self.frame.roster(counted=self.sample.heads.from_weights)
+        results.n_events_used = roster[sets.event_rows[used]].count().events
+        results.last_time = float(sets.time[end])
         return results
 
 
@@ -241,7 +244,7 @@ class AalenResults(SurvivalResults):
     }
     residual_kinds = ("martingale", "coxsnell", "dfbeta")
     _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
-    n_events_used: int
+    n_events_used: float
     last_time: float
 
     @property
@@ -415,8 +418,9 @@ class AalenResults(SurvivalResults):
         return model.weighted_sum(model.precision * (rank[:, None] - centre))[:2]
 
     def _model_facts(self) -> list[tuple[str, str]]:
+        used = count_text(self.n_events_used)
         return [
-            ("Events used", f"{self.n_events_used:,}, to time {format_number(self.last_time)}"),
+            ("Events used", f"{used}, to time {format_number(self.last_time)}"),
             ("Coefficients", "average hazard differences; at() has the cumulative ones"),
         ]
 

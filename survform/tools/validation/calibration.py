@@ -230,6 +230,9 @@ class Calibration:
             on_scale = np.log(-np.log1p(-observed))
             spread = error / ((observed - 1) * np.log1p(-observed))
         survival = Prediction.linked("log-log", on_scale, spread, alpha, self._interval_df)
-        table: dict[str, Array] = {"group": np.arange(1, size + 1), "n": np.bincount(group)}
+        frame = self.outcomes.frame
+        counted = frame.sample.declared == "counts" or not self.outcomes.robust
+        heads = frame.roster(counted=counted).count_by(group, size)
+        table: dict[str, Array] = {"group": np.arange(1, size + 1), "n": heads.subjects}
         table["expected"] = np.bincount(group, weights * self.risk) / total
         return pd.DataFrame(table | survival.complement().named("observed"))

@@ -115,3 +115,8 @@ def test_the_treatment_may_be_a_term(term):
 def test_a_transformed_column_is_refused_with_the_term_to_name():
     with pytest.raises(sf.OptionError, match=r"treatment='log\(w\)'"):
         sf.subgroups(sf.coxph(Y + "log(w)", DATA), "w", "g")
+
+
+def test_a_subgroups_column_may_have_any_name():
+    fit = MODELS["cox"](DATA.assign(**{"age group": DATA["g"]}))
+    close(pvalue(fit, by="age group"), pvalue(fit))

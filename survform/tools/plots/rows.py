@@ -11,7 +11,7 @@ import pandas as pd
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, read_column
 from survform.formula.evaluate import Scope, special_name
-from survform.formula.parser import names_in, parse
+from survform.formula.parser import name_node, names_in, parse
 from survform.formula.request import row_value
 from survform.formula.specials import Special
 
@@ -20,7 +20,8 @@ def row_values(fit: Any, given: Any) -> Value:
     request = fit.model.request
     if isinstance(given, str):
         scope = Scope(Columns(request.columns), request.context)
-        if special_name(node := parse(given)) == "strata":  # a factor, in an interaction
+        node = name_node(given) if given in request.columns else parse(given)
+        if special_name(node) == "strata":  # a factor, in an interaction
             strata = scope.column(node)
             assert isinstance(strata, Special)
             return strata.value[fit.model.frame.positions]

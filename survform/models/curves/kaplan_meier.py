@@ -50,7 +50,7 @@ class ProductLimitCurves(Curves):
     _plain_rows: Any = None
     # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.
     _entry: Array | None = None
-    _test_df: int | None = None
+    _test_df: float | None = None
 
     residuals = pseudo.residuals
 

@@ -15,7 +15,7 @@ from survform.risksets.table import RiskTable
 
 
 def robust_pvalue(
-    table: RiskTable, rows: CurveRows, entry: Array | None, chosen: Array, design_df: int | None
+    table: RiskTable, rows: CurveRows, entry: Array | None, chosen: Array, design_df: float | None
 ) -> float:
     """That of `survdiff` with the curves' weights and clusters, for the `chosen` groups.
 

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,7 @@ def in_r(data, m, method):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", sf.SurvformWarning)  # that chained equations shrink effects
     data = sample(int(sys.argv[1]) if len(sys.argv) > 1 else 10_000)
     m = int(sys.argv[2]) if len(sys.argv) > 2 else 10
     for method, peer in (("chained", "mice"), ("smcfcs", "smcfcs")):

@@ -17,7 +17,8 @@ from survform.models.imputation.columns import Column, grouping_of
 _STRATUM_SIZE = 10
 """The mean size from which a random effect's groups can each have a baseline hazard.
 
-In smaller groups, strata would throw away much of what the outcome says about a missing value.
+In smaller groups, strata would throw away much of what the outcome says about a missing value,
+and each drawn baseline would hold the imputations near their last values.
 """
 
 _SPLINE_DF = 4
@@ -88,7 +89,14 @@ class WorkingFormula:
                 f"in {node.text}. If the groups are large, impute within each."
             )
         groups = self._values[node.label].used()
-        if special != "strata" and len(groups) < _STRATUM_SIZE * len(groups.levels):
+        small = len(groups) < _STRATUM_SIZE * len(groups.levels)
+        if small and special == "strata":
+            self.compromises.append(
+                f"The strata of {node.text} average under {_STRATUM_SIZE} rows. The imputations "
+                "then converge slowly, and can weaken the imputed columns' effects by up to a "
+                "tenth. Use 30 cycles or more, and compare with the complete rows."
+            )
+        elif small:
             self.compromises.append(
                 f"The groups of {node.text} average under {_STRATUM_SIZE} rows, too few for the "
                 "imputations to account for their effect on the outcome. That can weaken the "

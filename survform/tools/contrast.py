@@ -122,7 +122,9 @@ def contrast(
         families = table["pvalue"].to_numpy().reshape(-1, len(pairs))
         across = len(pairs) == 1 and adjust != "tukey"
         families = families.T if across else families
-        table["pvalue"] = np.concatenate([adjusted(family, adjust) for family in families])
+        table["pvalue"] = np.concatenate(
+            [adjusted(family, adjust, self._interval_df) for family in families]
+        )
         size = np.isfinite(families).sum(axis=1).max()
         notes.append(
             f"The p-values are adjusted by {ADJUSTMENTS[adjust]}'s method for "
@@ -278,7 +280,7 @@ def _estimates(
     """The numeric columns for the differences ``matrix @ beta + shift``."""
     if times is not None and getattr(fit.model, "time_effects", None) is None:
         found = fit.effects_at(matrix, times[: len(matrix)])
-        found = Prediction.wald(found.estimate + shift, found.std_err, alpha)
+        found = Prediction.wald(found.estimate + shift, found.std_err, alpha, fit._interval_df)
         pvalue = found.pvalue
     elif np.isnan(fit.cov).all():  # as for the elastic net
         found = Prediction.linear(matrix, fit.beta, fit.cov, alpha, shift)

@@ -14,14 +14,8 @@ from survform.report.table import format_number
 
 
 def residual_df(fit: Any) -> float:
-    """The degrees of freedom of a fit's variance, which are infinite unless it is a survey's.
-
-    As in R's survey they are the design's, less one for each parameter but the first. Where that
-    leaves none, the design's own stand.
-    """
-    if (df := fit.model.sample.design_df) is None:
-        return np.inf
-    return left if (left := df + 1 - int(fit.free.sum())) > 0 else df
+    """The degrees of freedom of a fit's variance, which are infinite unless it is a survey's."""
+    return fit._interval_df
 
 
 def with_design_df(fit: Any, test: TestResult) -> TestResult:

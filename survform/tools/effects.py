@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from survform.errors import OptionError, held_warnings
-from survform.inference.tails import critical_value, normal_pvalue
-from survform.numerics import ratio
+from survform.inference.hypothesis import Hypothesis
+
+if TYPE_CHECKING:
+    from survform.tools.results import RegressionResults
 
 
 def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
@@ -33,7 +36,7 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
         if not shown.issuperset(table.index[columns]):  # a cure or shape term is no such ratio
             continue
         with held_warnings():
-            overall = np.nan if diverged[columns].any() else fit.wald_test(terms=[label]).pvalue
+            overall = np.nan if diverged[columns].any() else term_pvalue(fit, [label])
         names = [str(readable.index[j]) for j in columns]
         levels = [_level(name, label) for name in names]
         own = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]
@@ -53,6 +56,18 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
     return out
 
 
+def term_pvalue(fit: RegressionResults, terms: Sequence[str]) -> float:
+    """Wald's p-value of some terms together, as a table shows it beside their intervals.
+
+    For one coefficient it is that coefficient's, so that it agrees with the interval. The joint
+    tests of a pooled or a penalised fit count their degrees of freedom in another way.
+    """
+    hypothesis = fit.read_hypothesis(terms=terms)
+    if len(hypothesis) == 1:
+        return float(fit.t_test(hypothesis).pvalue[0])
+    return fit.wald_test(terms=terms).pvalue
+
+
 def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """The table that treatment contrasts would give: a trend such as .L compares no levels."""
     design = fit.model.recipe.designs[""]
@@ -67,15 +82,10 @@ def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFram
             matrix[np.ix_(rows, columns)] = by_column[np.ix_(term.columns, other.columns)]
             for j, k in zip(rows, term.columns, strict=True):
                 names[j] = table.index[j].replace(design.column_names[k], treated.column_names[k])
-    estimate = matrix @ table["estimate"].fillna(0).to_numpy()
-    variance = np.einsum("ij,ij->i", matrix @ fit.cov_params().fillna(0).to_numpy(), matrix)
-    estimate[(np.abs(matrix) > 1e-12) @ table["estimate"].isna().to_numpy()] = np.nan
-    std_err = np.sqrt(np.maximum(variance, 0.0))
-    margin = critical_value(alpha) * std_err
-    columns = {"estimate": estimate, "lower": estimate - margin, "upper": estimate + margin}
-    return pd.DataFrame(
-        columns | {"pvalue": normal_pvalue(ratio(estimate, std_err, np.nan))}, names
-    )
+    recoded = fit.t_test(Hypothesis(matrix, np.zeros(len(names)), names)).summary_frame(alpha)
+    aliased = (np.abs(matrix) > 1e-12) @ table["estimate"].isna().to_numpy()
+    recoded.loc[aliased] = np.nan
+    return recoded.rename(columns={"effect": "estimate"})
 
 
 def _level(name: str, term: str) -> str:

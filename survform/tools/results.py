@@ -27,7 +27,7 @@ from survform.habits import advising
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis, read_hypothesis
 from survform.inference.intervals import CONF_TYPES
-from survform.inference.tails import critical_value, normal_pvalue
+from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import quadratic_form
 from survform.report.table import Table, confidence
@@ -210,7 +210,7 @@ class RegressionResults(Fit):
         -----
         For the equation l'b = c, the effect is l'b, its standard error is sqrt(l' V l), and the
         statistic is (l'b - c) over that. The method has statsmodels' name, but the statistic is
-        taken as normal, except in a pooled fit.
+        taken as normal, except in a survey or a pooled fit.
 
         Examples
         --------
@@ -226,7 +226,8 @@ class RegressionResults(Fit):
 
     def _student_df(self, matrix: Array) -> Array | None:
         """The degrees of freedom of each row's estimate, unless it is taken to be normal."""
-        return None
+        df = self._interval_df
+        return np.full(len(matrix), float(df)) if np.isfinite(df) else None
 
     # Prediction
 
@@ -246,11 +247,11 @@ class RegressionResults(Fit):
         """
         if grid is None:
             x, offset = self._centred(rows, **options)
-            linear = Prediction.linear(x, self.beta, self.cov, alpha, offset)
+            linear = Prediction.linear(x, self.beta, self.cov, alpha, offset, self._interval_df)
             return linear if kind == "lp" else linear.exp()
         conf_type = check_choice("conf_type", options.pop("conf_type", self._conf_type), CONF_TYPES)
         forecast = self.forecast(self.profiles_of(rows), alpha is not None, **options)
-        return from_forecast(forecast, kind, grid, alpha, conf_type)
+        return from_forecast(forecast, kind, grid, alpha, conf_type, self._interval_df)
 
     def risk_scores(self, rows: Rows) -> Array:
         """Scores that rank the rows from the latest event to the earliest."""
@@ -431,7 +432,8 @@ class RegressionResults(Fit):
             missing=missing,
             conf_type=conf_type,
             alpha=alpha,
-            facts=self.model.sample.facts(),
+            df=self._interval_df,
+            facts=self._sample_facts(),
             notes=self._curve_notes(getattr(forecast, "fit", None) is not None),
         )
 
@@ -526,6 +528,13 @@ class RegressionResults(Fit):
 
     # The summary
 
+    def _sample_facts(self) -> list[tuple[str, str]]:
+        """Lines on the data, and on the degrees of freedom that the model leaves a survey."""
+        facts = self.model.sample.facts()
+        if np.isfinite(self._interval_df):
+            facts.append(("Residual df", f"{self._interval_df:,g}"))
+        return facts
+
     def _model_facts(self) -> list[tuple[str, str]]:
         """Lines on the method, below those on the data."""
         return []
@@ -542,7 +551,8 @@ class RegressionResults(Fit):
         shown = pd.DataFrame({"coef": table["estimate"], "std err": table["std_err"]})
         if self.model.robust:
             shown = shown.rename(columns={"std err": "robust se"})
-        shown = shown.assign(z=table["statistic"], p=table["pvalue"])
+        shown["t" if self.use_t else "z"] = table["statistic"]
+        shown["p"] = table["pvalue"]
         if self.ratio_name:
             table = self.ratio_table(self.ratio_name, alpha)
             shown[self.ratio_name] = table[self.ratio_name]
@@ -567,7 +577,7 @@ class RegressionResults(Fit):
         tests = self._global_tests() if self.df_model else []
         names = pd.Index([test.name for test in tests])
         tables = [
-            Table.of_facts(self.model.sample.facts() + self._model_facts()),
+            Table.of_facts(self._sample_facts() + self._model_facts()),
             Table.of_frame(self._coefficient_table(alpha)),
             Table.of_facts(self._fit_facts()),
             Table.of_frame(tests_frame(tests, names).set_axis(["chi-square", "df", "p"], axis=1)),
@@ -623,7 +633,8 @@ def hazard_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.Da
     -------
     DataFrame
         A row for each covariate column, with its `hazard_ratio`, the limits `lower` and `upper`,
-        and the `pvalue` of Wald's test that the ratio is 1.
+        and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of the
+        likelihood-ratio test.
 
     Examples
     --------
@@ -650,7 +661,8 @@ def odds_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.Data
     -------
     DataFrame
         A row for each covariate column, with its `odds_ratio`, the limits `lower` and `upper`,
-        and the `pvalue` of Wald's test that the ratio is 1.
+        and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of the
+        likelihood-ratio test.
 
     Examples
     --------
@@ -701,16 +713,20 @@ class Contrasts(Result):
     """
 
     df: Array | None = None
-    """Those of Student's t, which a pooled fit has in place of z."""
+    """Those of Student's t, which a survey or a pooled fit has in place of z."""
 
     def __init__(
         self, labels: list[str], effect: Array, sd: Array, null: Array, df: Array | None = None
     ) -> None:
         self.labels, self.effect, self.sd = labels, effect, sd
         self.statistic = ratio(effect - null, sd, np.nan)
-        self.pvalue = normal_pvalue(self.statistic)
         if df is not None:
-            self.df, self.pvalue = df, 2 * special.stdtr(df, -np.abs(self.statistic))
+            self.df = df
+        self.pvalue = two_sided_pvalue(self.statistic, self._interval_df)
+
+    @property
+    def _interval_df(self) -> Array | float:
+        return np.inf if self.df is None else self.df
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald's confidence limits for the combinations.
@@ -727,8 +743,7 @@ class Contrasts(Result):
         >>> fit.t_test("10 * age = 0").conf_int().round(2).to_numpy().tolist()
         [[-0.01, 0.35]]
         """
-        z = critical_value(alpha)
-        margin = self.sd * (z if self.df is None else special.stdtrit(self.df, 1 - alpha / 2))
+        margin = self.sd * critical_value(alpha, self._interval_df)
         bounds = {"lower": self.effect - margin, "upper": self.effect + margin}
         return pd.DataFrame(bounds, index=self.labels)
 

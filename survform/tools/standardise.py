@@ -106,7 +106,8 @@ def adjusted_curves(
         mean,
         conf_type=self._conf_type if conf_type is None else conf_type,
         alpha=alpha,
-        facts=[*self.model.sample.facts(), ("Averaged over", over)],
+        df=self._interval_df,
+        facts=[*self._sample_facts(), ("Averaged over", over)],
         notes=self._curve_notes(parts[0].fit is not None),
     )
 

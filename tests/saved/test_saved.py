@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dateutil import tz
+from scipy import stats
 
 import survform as sf
 from survform import storage
@@ -21,6 +22,7 @@ from tests.support import close
 Y = "Surv(time, status) ~ "
 pytestmark = pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
 CURRENT = FOLDER / f"v{storage.VERSION}"
+SURVEY_DF = 21  # the catalogue's survey has 23 units in 2 strata, and its fit one coefficient
 
 
 def document(path):
@@ -31,7 +33,26 @@ def document(path):
 def expected(folder):
     if folder.name == "v1":
         return json.loads((folder / "answers.json").read_text())
-    return {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
+    written = {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
+    if folder.name == "v2":
+        for label in ("survey_cox", "survey_cox-no-rows"):
+            written[label] = on_students_t(written[label], SURVEY_DF)
+    return written
+
+
+def on_students_t(want, df):
+    """The answers of a survey's fit that were written with normal intervals, corrected to t."""
+    multiplier = stats.t.isf(0.025, df)
+    estimate, std_err, statistic = want["estimates"][:3]
+    ends = [estimate - multiplier * std_err, estimate + multiplier * std_err]
+    pvalue = 2 * stats.t.sf(abs(statistic), df)
+    corrected = {"estimates": [estimate, std_err, statistic, pvalue, *ends]}
+    if "intervals" in want:
+        rows = np.reshape(want["intervals"], (-1, 5))  # time, survival, its error, and log limits
+        survival, factor = rows[:, 1], np.exp(multiplier * rows[:, 2] / rows[:, 1])
+        rows[:, 3], rows[:, 4] = survival / factor, np.minimum(survival * factor, 1)
+        corrected["intervals"] = rows.ravel()
+    return want | corrected
 
 
 def same_answers(got, want):

@@ -113,7 +113,7 @@ def plot_terms(
     """
     from survform.report.plots.scatter import draw_levels
 
-    design, z = self.model.recipe.designs[""], critical_value(alpha)
+    design, z = self.model.recipe.designs[""], critical_value(alpha, self._interval_df)
     plain = [
         t.label for t in design.terms if len(t.variables) == 1 and t.special not in ("tt", "tvc")
     ]

@@ -1,4 +1,17 @@
-"""The one at-risk rule."""
+"""The one at-risk rule, and the two sums that every rank-based method needs.
+
+With Y_i(t) = 1 while row i is at risk, they are
+
+    at_risk     for each event time t, the sum over rows of Y_i(t) w_i x_i
+    accumulate  for each row i, the sum over event times of Y_i(t) h(t)
+
+Neither forms Y. For the first, each row is put in a bin at the last time at which it is at risk,
+and the bins are added up from the end of follow-up backwards. A row that enters late is taken off
+again at its entry. The second is a running sum of h, read at the row's exit less at its entry.
+
+Those subtractions lose digits when the risks differ widely. Any result that they have spoilt is
+computed again without them, by `risksets.ranges`.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +32,8 @@ from survform.numerics.segments import Segments
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
 from survform.risksets import ranges
 
-# A difference is recomputed without subtraction when it is this much smaller than its operands.
 _CANCELLATION = 1e4
+"""A difference this much smaller than its operands has lost four digits, and is recomputed."""
 _NONE = np.empty(0, np.intp)
 
 
@@ -59,29 +72,35 @@ class RiskSets:
         n = len(stop)
         self.late_entry = start is not None
         self.row_strata = repeated(0, n) if strata is None else strata
-        time, group, marked = stop, strata, np.ones(n, bool) if every_time else event
+
+        # Number the distinct times within strata, entries and exits together. Some are slots.
+        time, group = stop, strata
+        makes_slot = np.ones(n, bool) if every_time else event
         if start is not None:
             time = np.concatenate([stop, start])
             group = None if strata is None else np.tile(strata, 2)
-            marked = np.concatenate([marked, np.zeros(n, bool)])
-        run, example = distinct_times(time, group, order)
+            makes_slot = np.concatenate([makes_slot, np.zeros(n, bool)])
+        number, example = distinct_times(time, group, order)
         is_slot = np.zeros(len(example), bool)
-        is_slot[run.compress(marked)] = True
-        through = is_slot.cumsum()
+        is_slot[number.compress(makes_slot)] = True
         example = example.compress(is_slot)
         self.time = time[example]
         if group is None:
             self.strata = Segments(np.array([0, len(example)]))
         else:
             size = n_strata or int(group.max(initial=0)) + 1
-            self.strata = Segments.from_sizes(
-                np.bincount(group.astype(np.min_scalar_type(size))[example], minlength=size)
-            )
-        self.last = through[run[:n]]
+            slot_strata = group.astype(np.min_scalar_type(size))[example]  # narrow is quicker
+            self.strata = Segments.from_sizes(np.bincount(slot_strata, minlength=size))
+
+        # A row is at risk in the slots up to and at its stop, but not those up to and at its start.
+        slots_through = is_slot.cumsum()
+        self.last = slots_through[number[:n]]
         if start is None:
             self.first = self.row_strata if strata is None else self.strata.starts[strata]
+        elif closed:
+            self.first = (slots_through - is_slot)[number[n:]]
         else:
-            self.first = (through - is_slot if closed else through)[run[n:]]
+            self.first = slots_through[number[n:]]
         self.event_rows = event.nonzero()[0]
         self.event_slots = self.last[self.event_rows] - 1
 
@@ -131,20 +150,25 @@ class RiskSets:
         if not self.late_entry:
             return _NONE, None
         size = np.abs(weights) if some(weights < 0) else weights
-        gross, net = (self._tail_sums(bins, size) for bins in (self.exit_bins, self._entry_bins))
+        # `gross` is the total before the later entries are taken off, and `net` the total after.
+        gross = self._tail_sums(self.exit_bins, size)
+        net = self._tail_sums(self._entry_bins, size)
         np.subtract(gross, net, out=net)
         net *= _CANCELLATION
         lossy = np.flatnonzero(gross > net)
-        del gross, net
+        del gross, net  # this is where a large fit needs the most memory
         if not len(lossy):
             return lossy, None
-        rank = np.zeros(len(self) + 1, np.min_scalar_type(len(lossy)))
-        rank[lossy + 1] = 1
-        np.cumsum(rank, out=rank)
-        rows = np.flatnonzero(rank[self.first] < rank[self.last])
-        first, last = (rank[end[rows]].astype(np.intp) for end in (self.first, self.last))
-        own = None if x is None else x[rows]
-        return lossy, ranges.spread(first, last, len(lossy), weights[rows], own)
+
+        # Number the lossy slots alone, and sum over the rows that are at risk in any of them.
+        lossy_before = np.zeros(len(self) + 1, np.min_scalar_type(len(lossy)))
+        lossy_before[lossy + 1] = 1
+        np.cumsum(lossy_before, out=lossy_before)
+        rows = np.flatnonzero(lossy_before[self.first] < lossy_before[self.last])
+        first = lossy_before[self.first[rows]].astype(np.intp)
+        last = lossy_before[self.last[rows]].astype(np.intp)
+        values = None if x is None else x[rows]
+        return lossy, ranges.spread(first, last, len(lossy), weights[rows], values)
 
     def at_risk_streams(self, weights: Array, x: Array) -> list[Iterator[tuple[slice, Array]]]:
         """`at_risk`, as (slots, sums) for a few slots at a time where the whole would be large.
@@ -153,12 +177,14 @@ class RiskSets:
         """
         if not self.plain or len(self) * x.shape[1] < parallel.LARGE:
             return [((slots, self.at_risk(weights, x)) for slots in [slice(0, len(self))])]
-        mended = self._without_subtraction(weights, x)
+        lossy, exact = self._without_subtraction(weights, x)
         moves = [_Binned(self.exit_bins, len(self), 1.0)]
-        moves += [_Binned(self._entry_bins, len(self), -1.0)] if self.late_entry else []
+        if self.late_entry:
+            moves.append(_Binned(self._entry_bins, len(self), -1.0))
         blocks = row_blocks(len(self), x.shape[1] // 2)
-        halves = blocks[: len(blocks) // 2], blocks[len(blocks) // 2 :]
-        return [self._stream(half, weights, x, moves, *mended) for half in halves if half]
+        middle = len(blocks) // 2
+        halves = [half for half in (blocks[:middle], blocks[middle:]) if half]
+        return [self._stream(half, weights, x, moves, lossy, exact) for half in halves]
 
     def _stream(
         self,
@@ -169,24 +195,35 @@ class RiskSets:
         lossy: Array,
         exact: Any,
     ) -> Iterator[tuple[slice, Array]]:
-        carry, bounds, top = np.zeros(x.shape[1]), self.strata.bounds, blocks[-1].stop
-        for piece in row_blocks(len(x) * (top < len(self)), 1):
-            end = bounds[np.searchsorted(bounds, top)]
-            later = sum(move.between(top, end, piece) for move in moves)
-            carry += (weights[piece] * later) @ x[piece]
+        """`at_risk` for each of some consecutive `blocks` of slots, from the last backwards.
+
+        `moves` puts the rows in and takes them off. The slots `lossy` have the sums `exact`.
+        """
+        bounds = self.strata.bounds
+        # `carry` is the sum at the slot after the block. It begins as the total of the rows that
+        # are binned after the last block, within the stratum that is under way there.
+        carry = np.zeros(x.shape[1])
+        top = blocks[-1].stop
+        if top < len(self):
+            stratum_end = bounds[np.searchsorted(bounds, top)]
+            for piece in row_blocks(len(x), 1):
+                sign = sum(move.between(top, stratum_end, piece) for move in moves)
+                carry += (weights[piece] * sign) @ x[piece]
+
         for slots in reversed(blocks):
             low, high = slots.start, min(slots.stop, len(self))
             sums = reduce(iadd, (move.sums(low, high, weights, x) for move in moves))
-            inner = bounds[
+            stratum_ends = bounds[
                 np.searchsorted(bounds, low, "right") : np.searchsorted(bounds, high) + 1
             ]
-            if inner[-1] > high:  # the stratum goes on into the block after
+            if stratum_ends[-1] > high:  # the stratum goes on into the block after
                 sums[-1] += carry
-            Segments(np.append(0, np.minimum(inner, high) - low)).accumulate(np.add, sums, True)
+            strata = Segments(np.append(0, np.minimum(stratum_ends, high) - low))
+            strata.accumulate(np.add, sums, reverse=True)
             carry = sums[0].copy()
             if len(lossy):
-                own = slice(*lossy.searchsorted([low, high]))
-                sums[lossy[own] - low] = exact[own]
+                here = slice(*lossy.searchsorted([low, high]))
+                sums[lossy[here] - low] = exact[here]
             yield slice(low, high), sums
 
     def accumulate(self, increments: Array) -> Array:
@@ -224,16 +261,19 @@ class RiskSets:
 
     @cached_property
     def _entry_bins(self) -> Array:
+        """One more than the slot just before each row's entry. Bin 0 counts nowhere."""
         if len(self.strata) == 1:  # a row that is never at risk is taken off where it is put in
             return self.first
         late = (self.last > self.first) & (self.first > self.strata.starts[self.row_strata])
         return np.where(late, self.first, 0)
 
     def _tail_sums(self, bins: Array, weights: Array) -> Array:
+        """Per slot, the total weight that is binned there or later in its stratum."""
         binned = group_sums(bins, len(self) + 1, weights)[1:]
         return self.strata.accumulate(np.add, binned, reverse=True)
 
     def _head_sums(self, increments: Array) -> Array:
+        """Per bin, the total of `increments` up to its slot within the stratum; zero for bin 0."""
         running = np.zeros((len(self) + 1, *increments.shape[1:]))
         running[1:] = increments
         self.strata.accumulate(np.add, running[1:])
@@ -244,7 +284,9 @@ class _Binned:
     """The rows in order of their `bins`, with which they are added to sums, or taken off."""
 
     def __init__(self, bins: Array, slots: int, sign: float) -> None:
-        n, self.bins, self.sign = len(bins), bins, sign
+        self.bins, self.sign = bins, sign
+        # Transposing the sparse matrix of bins by rows is a counting sort, in compiled code.
+        n = len(bins)
         entries = np.ones(n, bool), bins.astype(np.int32), np.arange(n + 1, dtype=np.int32)
         by_bin = sparse.csc_array(entries, shape=(slots + 1, n)).tocsr()
         self.rows, self.ends = by_bin.indices, by_bin.indptr[1:]
@@ -268,10 +310,11 @@ def stratified_order(time: Array, strata: Array | None, order: Array | None = No
         order = order_of(time)
     if strata is None:
         return order
-    narrow = strata.astype(np.min_scalar_type(strata.max(initial=0)))[order]
-    if narrow.itemsize <= 2:  # a radix sort
-        return order[np.argsort(narrow, kind="stable")]
-    return order[order_of(narrow.astype(np.int64) * len(order) + np.arange(len(order)))]
+    # Sort by stratum stably, so that the order of the times survives.
+    codes = strata.astype(np.min_scalar_type(strata.max(initial=0)))[order]
+    if codes.itemsize <= 2:  # NumPy then uses a radix sort
+        return order[np.argsort(codes, kind="stable")]
+    return order[order_of(codes.astype(np.int64) * len(order) + np.arange(len(order)))]
 
 
 def distinct_times(
@@ -279,11 +322,12 @@ def distinct_times(
 ) -> tuple[Array, Array]:
     """Number the distinct (stratum, time) pairs in order.
 
-    Returns each row's number, and one row for each number.
+    Returns each row's number, and one row for each number. `hint` may be the order of the times.
     """
-    if (counted := _counted_off(time, strata)) is not None:
+    counted = _counted_off(time, strata)
+    if counted is not None:
         return counted
-    if heavily_tied(time):
+    if heavily_tied(time):  # hashing leaves only the few distinct times to sort
         number, values = pd.factorize(time, sort=True)
         if strata is not None:
             number, values = pd.factorize(strata * np.int64(len(values)) + number, sort=True)
@@ -292,28 +336,32 @@ def distinct_times(
         return number, example
     order = stratified_order(time, strata, hint)
     ordered = time[order]
-    fresh, falls = np.ones(len(time), bool), np.zeros(len(time), bool)
-    fresh[1:], falls[1:] = ordered[1:] != ordered[:-1], ordered[1:] < ordered[:-1]
+    is_new = np.ones(len(time), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    falls = np.zeros(len(time), bool)
+    falls[1:] = ordered[1:] < ordered[:-1]
     if strata is not None:
         starts = np.cumsum(np.bincount(strata))[:-1]
-        fresh[starts], falls[starts] = True, False
+        is_new[starts] = True
+        falls[starts] = False
     if falls.any() and hint is not None:  # it was the order of other times
         return distinct_times(time, strata)
     number = np.empty(len(time), np.intp)
-    number[order] = np.cumsum(fresh) - 1
-    return number, order.compress(fresh)
+    number[order] = np.cumsum(is_new) - 1
+    return number, order.compress(is_new)
 
 
 def _counted_off(time: Array, strata: Array | None) -> tuple[Array, Array] | None:
     """`distinct_times` without a sort, if the times are whole and there is room for a table."""
-    room = 2 * len(time) + 5000
+    room = 2 * len(time) + 5000  # a table with more cells would be slower than the sort
     if not are_whole(time, room):
         return None
     cell = time.astype(np.intp)
     cell -= cell.min()
     width = size = int(cell.max()) + 1
     if strata is not None:
-        if (size := width * (int(strata.max()) + 1)) > room:
+        size = width * (int(strata.max()) + 1)
+        if size > room:
             return None
         cell += strata * np.intp(width)
     example = np.full(size, -1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import io
 import json
 import math
@@ -16,6 +15,7 @@ import numpy as np
 
 from survform.errors import StorageError, held_warnings
 from survform.habits import advising
+from survform.storage import version1
 from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import RECORDS, kinds
 from survform.storage.values import BUILDERS
@@ -152,11 +152,12 @@ class _Reader:
     def _object(self, number: int) -> Any:
         entry = self.document["objects"][number]
         if self.document["version"] == 1:
-            version1 = importlib.import_module("survform.storage.version1")  # it needs the models
             return version1.upgraded(entry[0], self._fields(entry[1]), self.functions)
         values = {k: v for record in RECORDS for k, v in entry.get(record, {}).items()}
         return kinds()[entry["kind"]].build(
-            self._fields(values), self._fields(entry.get("extra", {}))
+            self._fields(values),
+            self._fields(entry.get("extra", {})),
+            self.functions.get(entry.get("subclass", "")),
         )
 
     def _fields(self, encoded: dict[str, Any]) -> dict[str, Any]:

@@ -31,13 +31,21 @@ class Kind:
     fields: dict[str, Field]
     reveals: str | None
 
-    def build(self, values: dict[str, Any], extra: dict[str, Any] | None = None) -> Any:
-        """The object with these fields. A file never chooses what is imported: the schema does."""
+    @property
+    def cls(self) -> type:
+        """Today's class of this kind. A file never chooses what is imported: the schema does."""
+        module, _, name = self.path.rpartition(".")
+        return getattr(importlib.import_module(module), name)
+
+    def build(
+        self, values: dict[str, Any], extra: dict[str, Any] | None = None, subclass: Any = None
+    ) -> Any:
+        """The object with these fields. It is of a user's `subclass`, if that is one."""
         lacking = [k for k, field in self.fields.items() if k not in values and not field.optional]
         if lacking:
             raise ValueError(f"its {self.name} has no {lacking[0]!r}")
-        module, _, name = self.path.rpartition(".")
-        made = object.__new__(getattr(importlib.import_module(module), name))
+        derived = isinstance(subclass, type) and issubclass(subclass, self.cls)
+        made: Any = object.__new__(subclass if derived else self.cls)
         vars(made).update(extra or {}, **{self.fields[k].attribute: v for k, v in values.items()})
         if hasattr(type(made), "check_loaded"):
             made.check_loaded()

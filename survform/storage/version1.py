@@ -11,13 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.likelihood import Estimate
-from survform.formula.newdata import Profiles
-from survform.models.cox.baseline import Baseline, Centre
-from survform.models.interval.forecast import TransformationForecast
-from survform.models.parametric.likelihood import Block
-from survform.models.parametric.prediction import ParametricForecast
-from survform.risksets.table import RiskTable
 from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import kinds
 
@@ -55,6 +48,11 @@ def upgraded(name: str, state: State, functions: Mapping[str, Any]) -> Any:
     return kind.build({key.lstrip("_"): value for key, value in own.items()}, state)
 
 
+def _new(kind: str, *args: Any, **fields: Any) -> Any:
+    """An object of one of today's kinds, through its constructor."""
+    return kinds()[kind].cls(*args, **fields)
+
+
 def _penalized(state: State) -> None:
     parts = {name: state.pop(f"_{name}") for name in ("penalty", "df", "frailty")}
     state["penalty"] = kinds()["FittedPenalty"].build(parts)
@@ -64,25 +62,27 @@ def _regularized(state: State) -> None:
     model, beta = state["model"], state["_beta"]
     llf = state["llf"] if "llf" in state else model.engine.gradient(beta)[0]
     rest = state["_cov"], None, state["converged"], 0, state["notes"]
-    state.update(estimate=Estimate(beta, state["_free"], llf, *rest), basis=None)
+    state.update(estimate=_new("Estimate", beta, state["_free"], llf, *rest), basis=None)
 
 
 def _transformation_fit(state: State) -> None:
-    state["centre"] = Centre(*(state.pop(k) for k in ("_means", "_stratum_means", "_mean_offset")))
+    state["centre"] = _new(
+        "Centre", *(state.pop(k) for k in ("_means", "_stratum_means", "_mean_offset"))
+    )
 
 
 def _transformation_curves(state: State) -> None:
     subjects = state.pop("_subjects")
     state.update(
-        forecast=TransformationForecast(**subjects), missing=np.isnan(subjects["predictor"])
+        forecast=_new("TransformationForecast", **subjects), missing=np.isnan(subjects["predictor"])
     )
     del state["_source"]
 
 
 def _parametric_curves(state: State) -> None:
-    block, law, span = Block(*state.pop("_rows")), state.pop("_law"), state.pop("_span")
+    block, law, span = _new("Block", *state.pop("_rows")), state.pop("_law"), state.pop("_span")
     strata = np.zeros(len(state["groups"]), np.intp) if block.strata is None else block.strata
-    forecast = ParametricForecast(strata=strata, law=law, block=block, span=span)
+    forecast = _new("ParametricForecast", strata=strata, law=law, block=block, span=span)
     title = f"{law.spec.family.title} survival curves"
     state.update(forecast=forecast, title=title, table=None, sizes=np.empty(0))
 
@@ -98,18 +98,22 @@ def _fine_gray(state: State) -> None:
     # Each stratum began with a place for time zero. It now ends with one for its last follow-up.
     time, event = np.roll(time, -1), np.roll(step, -1) * 1.0
     time[curves.stops - 1] = old["ends"]
-    table = RiskTable(curves, time, np.full(len(time), np.nan), event, 0 * event)
+    table = _new("RiskTable", curves, time, np.full(len(time), np.nan), event, 0 * event)
     mean, none = np.full((len(hazard), len(old["centre"])), np.nan), np.empty(0, np.intp)
     level = old["level"][curves.ids[step]]
-    state["baseline"] = Baseline(table, level, 1 / hazard, mean, hazard, none, (none, none, none))
-    state["centre"] = Centre(old["centre"], None, 0.0)
+    state["baseline"] = _new(
+        "Baseline", table, level, 1 / hazard, mean, hazard, none, (none, none, none)
+    )
+    state["centre"] = _new("Centre", old["centre"], None, 0.0)
 
 
 def _incidence(state: State) -> Any:
     fit, old = state["_fit"], state["_rows"]
     none = np.zeros(len(old["labels"]), np.intp)
     offset, strata = old["offset"], none if old["strata"] is None else old["strata"].codes
-    rows = Profiles({"": old["exog"]}, 0.0 * none if offset is None else offset, strata)
+    rows = _new(
+        "Profiles", {"": old["exog"]}, np.zeros(len(none)) if offset is None else offset, strata
+    )
     return fit.described(old["labels"], fit.forecast(rows), "log-log", state["alpha"])
 
 

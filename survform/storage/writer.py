@@ -56,7 +56,7 @@ def write(result: Any, path: str | os.PathLike[str], rows: bool = True, remedy: 
 
 def to_bytes(result: Any) -> tuple[bytes, dict[str, Any]]:
     """The saved form of `result`, and the user's functions that it left out, by name."""
-    writer, buffer = _Writer(rows=True), io.BytesIO()
+    writer, buffer = _Writer(rows=True, for_pickle=True), io.BytesIO()
     writer.dump(result, buffer)
     return buffer.getvalue(), writer.functions
 
@@ -67,8 +67,8 @@ def checksum(objects: list[Any]) -> int:
 
 
 class _Writer:
-    def __init__(self, rows: bool) -> None:
-        self.rows = rows
+    def __init__(self, rows: bool, for_pickle: bool = False) -> None:
+        self.rows, self.for_pickle = rows, for_pickle
         self.reveals: set[str] = set()
         self.arrays: list[np.ndarray] = []
         self.objects: list[Any] = []
@@ -113,7 +113,9 @@ class _Writer:
             self.objects.append(None)
             node = {"object": len(self.objects) - 1}
             twin = value.as_saved(self.rows) if hasattr(type(value), "as_saved") else value
-            self.objects[node["object"]] = self._records(kind, twin)
+            entry = self.objects[node["object"]] = self._records(kind, twin)
+            if not value.__class__.__module__.startswith("survform."):
+                entry["subclass"] = self._left_out(value.__class__.__name__, value.__class__)
             return node
         if isinstance(value, np.ndarray):
             if value.dtype.hasobject:
@@ -126,11 +128,18 @@ class _Writer:
             return {tag: self.encode(parts, name)}
         if isinstance(value, AbsentFunction):
             return {"function": value.name}
-        if callable(value):
-            while self.functions.setdefault(name, value) is not value:
-                name += "_"
-            return {"function": name}
+        if callable(value) or self.for_pickle:
+            return {"function": self._left_out(name, value)}
         raise StorageError(f"{name!r} is a {type(value).__name__}, which cannot be saved.")
+
+    def _left_out(self, name: str, code: Any) -> str:
+        """Set aside a user's function or class, and return the name under which it is asked for.
+
+        A file holds only that name. A pickle carries the thing itself beside the file.
+        """
+        while self.functions.setdefault(name, code) is not code:
+            name += "_"
+        return name
 
     def _records(self, kind: Kind, value: Any) -> dict[str, Any]:
         """What the schema does not list, such as a note that the user attached, goes in "extra"."""

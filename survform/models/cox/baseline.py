@@ -146,8 +146,8 @@ def slot_sums(engine: PartialLikelihood, beta: Array, x: Array | None = None) ->
     hazards = engine.hazards_at(beta)
     mean, failing = engine.means(hazards, engine.x if x is None else x)
     tied, total = engine.tied, hazards.total
-    first, second = hazards.first[0][tied], hazards.second[0][tied]
-    moment = second[:, None] * mean[tied] - hazards.second[1][:, None] * failing
+    first, second = hazards.hazard_factors[0][tied], hazards.variance_factors[0][tied]
+    moment = second[:, None] * mean[tied] - hazards.variance_factors[1][:, None] * failing
     of_tied = centre if centre.ndim == 1 else centre[tied]  # it may change with time
     efron = first / total[tied], second / total[tied] ** 2, moment / first[:, None] + of_tied
     level = hazards.shift[sets.strata.ids] + centre @ beta

@@ -53,9 +53,9 @@ class SparseMeans:
         """For each column, the sum over events of its squared mean."""
         moves, failing = self.changes(hazards)
         held = self._steps.cumsum(moves)
-        running = np.append(0.0, np.cumsum(hazards.second[0] / hazards.total**2))
+        running = np.append(0.0, np.cumsum(hazards.variance_factors[0] / hazards.total**2))
         spans = running[self._next_slot] - running[self.step_slot]
         mean = held[self._tied_step] / hazards.total[self.tied_slot]
-        c1, c2 = (c[self.tied_place] for c in hazards.second[1:])
+        c1, c2 = (c[self.tied_place] for c in hazards.variance_factors[1:])
         in_ties = np.bincount(self.tied_column, failing * (c2 * failing - 2 * c1 * mean), self.size)
         return np.bincount(self.step_column, held**2 * spans, self.size) + in_ties

@@ -267,7 +267,10 @@ class VaryingLikelihood(PartialLikelihood):
 
     def hazards_at(self, beta: Array) -> Hazards:
         hazards = self._slot_hazards(beta)
-        steps = hazards.first[0] / hazards.total, hazards.first[1] / hazards.total[self.tied]
+        steps = (
+            hazards.hazard_factors[0] / hazards.total,
+            hazards.hazard_factors[1] / hazards.total[self.tied],
+        )
         expected = self.risk_exposure(hazards, *(step[:, None] for step in steps))
         return replace(hazards, expected=expected[:, 0])
 
@@ -304,7 +307,7 @@ class VaryingLikelihood(PartialLikelihood):
     def _moments(self, hazards: VaryingHazards, by: Array) -> tuple[Array, Array]:
         """The sums over the events, times `by`, of the mean of x x' and of its mean's products."""
         slopes, scale, source = self._slopes(hazards.beta), by / hazards.total, self._source
-        increments, exposure = hazards.first[0] * scale, np.zeros(len(self.weights))
+        increments, exposure = hazards.hazard_factors[0] * scale, np.zeros(len(self.weights))
         outer = np.zeros((len(source), len(source)))
         for tile in self._tiles(slopes):
             span, at_slots = tile.span, tile.to_slots(increments[tile.span])
@@ -320,7 +323,7 @@ class VaryingLikelihood(PartialLikelihood):
         fixed = self._fixed
         outer[fixed] = outer[:, fixed].T
         outer[np.ix_(fixed, fixed)] = gram(self._factors[:, source[fixed]], self.weights * exposure)
-        unexposed = (hazards.first[1] * scale[self.tied])[self.steps.codes]
+        unexposed = (hazards.hazard_factors[1] * scale[self.tied])[self.steps.codes]
         outer -= gram(self.x[self.steps.rows], hazards.risk[self.steps.rows] * unexposed)
         weight, mean = self.step_means(hazards, *self.means(hazards, self.x))
         steps = np.append(np.delete(by, self.tied), by[self.tied][self.steps.by_slot.ids])
@@ -330,8 +333,13 @@ class VaryingLikelihood(PartialLikelihood):
         hazards, by = self._slot_hazards(beta), np.ones(len(self.sets)) if by is None else by
         (mean, failing), scale = self.means(hazards, self.x), by / hazards.total
         out = self.spread_means(hazards, mean, failing, by)
-        out -= self._accumulated(beta, (hazards.first[0] * scale)[:, None] * self._basis, True)
-        rows, unexposed = self.steps.rows, (hazards.first[1] * scale[self.tied])[self.steps.codes]
+        out -= self._accumulated(
+            beta, (hazards.hazard_factors[0] * scale)[:, None] * self._basis, True
+        )
+        rows, unexposed = (
+            self.steps.rows,
+            (hazards.hazard_factors[1] * scale[self.tied])[self.steps.codes],
+        )
         out[rows] += (hazards.risk[rows] * unexposed)[:, None] * self.x[rows]
         rows, slots = self.sets.event_rows, self.sets.event_slots
         residuals = self.x[rows] - self.event_means(hazards, mean, failing)[slots]

@@ -183,7 +183,9 @@ def _draw_log_expected(engine: PartialLikelihood, beta: Array, rng: np.random.Ge
     """
     hazards = engine.hazards(engine.predictor(beta), squares=False)
     noise = rng.gamma(engine.deaths) / engine.deaths / hazards.total
-    exposure = engine.exposure(hazards.first[0] * noise, hazards.first[1] * noise[engine.tied])
+    exposure = engine.exposure(
+        hazards.hazard_factors[0] * noise, hazards.hazard_factors[1] * noise[engine.tied]
+    )
     with np.errstate(divide="ignore"):  # a row that is at risk at no event time expects none
         return np.log(np.maximum(exposure, 0.0)) + np.log(hazards.risk)
 

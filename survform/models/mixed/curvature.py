@@ -134,7 +134,7 @@ class SparseCurvature:
             direct -= sparse.diags_array(means.squares(hazards))
             return direct, np.empty((design.size, 0)), np.zeros(design.size)
         moves, failing = means.changes(hazards)
-        cumhaz = np.append(0.0, np.cumsum(hazards.first[0] / hazards.total))
+        cumhaz = np.append(0.0, np.cumsum(hazards.hazard_factors[0] / hazards.total))
         count = len(edges) - 1
         period = np.append(np.arange(count).repeat(np.diff(edges)), count - 1)
 
@@ -147,7 +147,7 @@ class SparseCurvature:
         root = binned(*steps, moves * (cumhaz[edges[1:]][period] - cumhaz)[means.step_slot])
         root[:, 1:] += binned(*steps, moves).cumsum(axis=1)[:, :-1] * np.diff(cumhaz[edges])[1:]
         if len(failing):
-            unexposed = failing * hazards.first[1][means.tied_place]
+            unexposed = failing * hazards.hazard_factors[1][means.tied_place]
             root -= binned(means.tied_column, means.tied_slot, unexposed)
         root /= np.sqrt(np.add.reduceat(self.engine.deaths, edges[:-1]))
         return direct, root, np.clip(means.squares(hazards) - squares(root), 0, direct.diagonal())

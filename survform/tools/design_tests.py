@@ -13,14 +13,10 @@ from survform.numerics import Array
 from survform.report.table import format_number
 
 
-def residual_df(fit: Any) -> float:
-    """The degrees of freedom of a fit's variance, which are infinite unless it is a survey's."""
-    return fit._interval_df
-
-
 def with_design_df(fit: Any, test: TestResult) -> TestResult:
     """A Wald or score test, whose chi-square over its df is an F if the design has df."""
-    if np.isfinite(denominator := residual_df(fit)) and test.df:
+    denominator = fit._interval_df
+    if np.isfinite(denominator) and test.df:
         test.pvalue = f_pvalue(test.statistic / test.df, test.df, denominator)
         test.df_denom = denominator
     return test
@@ -40,7 +36,7 @@ def rao_scott(fit: Any, plain: TestResult, designed: Array, naive: Array) -> Tes
     information. Twice the log likelihood ratio is then a sum of chi-squares on one degree of
     freedom, weighted by the eigenvalues of one over the other. It is shown over their mean.
     """
-    name, denominator = "Rao-Scott likelihood-ratio test", residual_df(fit)
+    name, denominator = "Rao-Scott likelihood-ratio test", fit._interval_df
     try:
         effects = np.maximum(linalg.eigh(designed, naive, eigvals_only=True), 0.0)[::-1]
     except (ValueError, linalg.LinAlgError):

@@ -16,7 +16,7 @@ from survform.report.table import journal_pvalue
 from survform.tools.covariates import columns_of
 from survform.tools.effect_contrasts import contrast_rows, is_recoding, joint_terms, level_codes
 from survform.tools.effect_names import Naming
-from survform.tools.effects import effect_table
+from survform.tools.effects import effect_table, term_pvalue
 from survform.tools.headcounts import count_column, roster_of
 
 NUMBERS = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
@@ -90,7 +90,7 @@ def _count(roster: Roster, among: Array | bool | None) -> Headcount[float] | Non
 
 def _finished(fit: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Contrasts as ratios, with their terms' tests."""
-    pvalues = {own: fit.wald_test(terms=own).pvalue for own in {tuple(r["terms"]) for r in rows}}
+    pvalues = {own: term_pvalue(fit, own) for own in {tuple(r["terms"]) for r in rows}}
     for row in rows:
         row |= {"reference": False, "term_pvalue": pvalues[tuple(row["terms"])]}
         row.setdefault("name", "")

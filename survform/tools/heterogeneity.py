@@ -17,7 +17,7 @@ from survform.core.fit import Fit
 from survform.inference.rubin import denominator_df, total_covariance
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums, inverse, quadratic_form
-from survform.tools.design_tests import f_pvalue, residual_df
+from survform.tools.design_tests import f_pvalue
 
 # A random effect's fit has no sandwich variance. One is borrowed for the correlation between
 # subgroups only from this many groups, since with fewer it would be mostly noise.
@@ -56,7 +56,7 @@ def equality_pvalue(whole: Fit, subgroups: Sequence[Effects]) -> float:
     statistic, rank = quadratic_form(np.mean(estimates, axis=0), within)
     if rank < df or np.isnan(statistic):
         return np.nan
-    denominator = residual_df(whole)
+    denominator = whole._interval_df
     if count > 1:  # Li, Raghunathan and Rubin's (1991) D1, as in a pooled fit's wald_test
         stacked = np.array(estimates)
         total = total_covariance(stacked[:, :, None], stacked[:, None], np.array(covariances))

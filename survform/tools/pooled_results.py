@@ -26,7 +26,6 @@ from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
 from survform.report.table import Table, format_number
 from survform.tools import pooled_tests
-from survform.tools.design_tests import residual_df
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.pooled_checks import check_alike, notes_on_rows
 from survform.tools.pooled_states import pool_curves
@@ -128,7 +127,7 @@ class PooledResults(Pooled, RegressionResults):
             "transitions": mean_of,
             "effective_df": mean_of,
             "basehaz": pooling("cumhaz", self._scale("cumhaz", {})),
-            "coefficient_curve": pooling("estimate", "identity", residual_df(self)),
+            "coefficient_curve": pooling("estimate", "identity", self._interval_df),
             "mean_ratios": lambda _, alpha: self._ratios("mean_ratios", alpha),
         }
 
@@ -169,8 +168,13 @@ class PooledResults(Pooled, RegressionResults):
     def _student_df(self, matrix: Array) -> Array:
         within, total = (delta_error(matrix, cov) ** 2 for cov in (self._within, self.cov))
         events = np.mean([fit.model.sample.heads.events for fit in self.fits])
-        complete = min(max(events - self.free.sum(), 1), residual_df(self))
+        complete = min(max(events - self.free.sum(), 1), self._interval_df)
         return barnard_rubin(1 - ratio(within, total, 1.0), len(self.fits), complete)
+
+    @property
+    def use_t(self) -> bool:  # type: ignore[override]
+        """True: the coefficients have Barnard and Rubin's degrees of freedom."""
+        return True
 
     @property
     def pvalues(self) -> pd.Series:
@@ -245,7 +249,7 @@ class PooledResults(Pooled, RegressionResults):
         if tables[0].equals(self.fits[0].ratio_table(name, alpha)):
             return self.ratio_table(name, alpha)
         # The ratio is a function of several parameters, so its logs are pooled themselves.
-        df = residual_df(self)
+        df = self._interval_df
         pooled = pooled_table(tables, alpha, name, "log", df)
         std_err = np.log(pooled["upper"] / pooled["lower"]) / (2 * critical_value(alpha, df))
         statistic = ratio(np.log(pooled[name]), std_err, np.nan)
@@ -442,7 +446,7 @@ class PooledResults(Pooled, RegressionResults):
         _, xlabel, ylabel = lines[0]
         tables = [table for table, _, _ in lines]
         return (
-            pooled_table(tables, alpha, "estimate", "identity", residual_df(self)),
+            pooled_table(tables, alpha, "estimate", "identity", self._interval_df),
             xlabel,
             ylabel,
         )
@@ -499,7 +503,7 @@ class PooledResults(Pooled, RegressionResults):
             lambda fit: fit.get_prediction(newdata, kind, times, probs, alpha=alpha, **options)
         )
         return pooled_table(
-            tables, alpha, "estimate", self._scale(kind, options), residual_df(self)
+            tables, alpha, "estimate", self._scale(kind, options), self._interval_df
         )
 
     def survfit(self, *args: Any, **options: Any) -> Any:
@@ -573,7 +577,7 @@ class PooledResults(Pooled, RegressionResults):
         return [*shared, ("Imputations", str(len(self.fits)))]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        table = super()._coefficient_table(alpha).rename(columns={"z": "t"})
+        table = super()._coefficient_table(alpha)
         if self.ratio_name:
             has_ratio = table.index.isin(self.ratio_table(self.ratio_name, alpha).index)
             if not has_ratio.all():

@@ -19,7 +19,7 @@ from survform.inference.rubin import denominator_df
 from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
 from survform.numerics.linalg import inverse, quadratic_form
-from survform.tools.design_tests import f_pvalue, residual_df
+from survform.tools.design_tests import f_pvalue
 from survform.tools.likelihood_results import LikelihoodResults
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def _f_test(
         return TestResult(name, 0.0, 0, statistic_name="F", facts=facts)
     increase = max(increase, 0.0)
     statistic = chi_square / (k * (1 + increase))
-    denominator = min(denominator_df(increase, k, len(pooled.fits)), residual_df(pooled))
+    denominator = min(denominator_df(increase, k, len(pooled.fits)), pooled._interval_df)
     pvalue = f_pvalue(statistic, k, denominator)
     result = TestResult(name, statistic, k, pvalue=pvalue, statistic_name="F", facts=facts)
     result.df_denom = denominator

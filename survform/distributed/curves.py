@@ -38,7 +38,8 @@ class SpreadCounts(CurveCounts):
         return at_risk, failing
 
     def subjects(self, counted: bool | None = None) -> Array:
-        frame, table = self.frame, self.table
+        frame: Any = self.frame
+        table = self.table
         if counted is None:
             counted = frame.sample.heads.from_weights
         if "id" in frame.groups:

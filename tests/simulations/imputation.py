@@ -115,7 +115,7 @@ SCENARIOS = {
     weibull: "a Weibull model",
     categorical: "a factor and a binary column",
     skewed: "a log-normal column",
-    rare: "about 110 events",
+    rare: "about 100 events",
 }
 
 

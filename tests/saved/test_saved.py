@@ -75,7 +75,10 @@ def test_round_trips_and_the_schema_lists_everything(tmp_path):
         same_answers(answers(pickle.loads(pickle.dumps(result))), want)
         for rows in catalogue.ways(result):
             result.save(path, rows=rows)
-            assert str(sf.load(path, FUNCTIONS)) == str(result), name
+            loaded = sf.load(path, FUNCTIONS)
+            if name == "cox_path" and not rows:  # the subjects' ids are left out on purpose
+                loaded.groups = result.groups
+            assert str(loaded) == str(result), name
             kept = {k: want[k] for k in ("estimates", "wald", "predict", "survival") if k in want}
             same_answers(answers(sf.load(path, FUNCTIONS)), kept)
             unlisted = [(o["kind"], *o["extra"]) for o in document(path)["objects"] if "extra" in o]

@@ -1,4 +1,12 @@
-"""The interpreter of expressions. Nothing but the listed functions and `context` can be called."""
+"""The interpreter of expressions, which turns a parsed `Node` into a value for each row.
+
+It walks the tree: a name is looked up, and an operator or a call is applied to the values of its
+arguments, by R's rules for missing values and factors. Nothing goes to Python's `eval`, and
+nothing but the listed functions and those in `context` can be called.
+
+The same expressions are evaluated twice: on the fitted data, and later on new data. Whatever the
+fitted data settle, such as levels or a spline's knots, is recorded the first time and reused.
+"""
 
 from __future__ import annotations
 
@@ -37,6 +45,8 @@ class Scope:
 
     `learned` holds what the fitted data settled (levels, knots, means); it is filled when
     `fitting` and only read for new data. `among` marks the rows of a subset.
+    `context_used` collects what was read from the context, which a saved fit must keep, and
+    `undefined` the rows that each expression made missing, for the report of dropped rows.
     """
 
     def __init__(
@@ -76,9 +86,11 @@ class Scope:
         return Special(factors.cross(each, ":"))
 
     def _value(self, node: Node) -> Value:
+        """Evaluate an argument or an operand, which must be an ordinary value."""
         value = self._evaluate(node)
         if isinstance(value, Special | Surv):
             raise FormulaError(f"{node.text} must stand by itself, not inside an expression.")
+        # A value longer than the data came from a range. Many of those could exhaust memory.
         if node.kind != "name" and len(value) > max(len(self.columns), 1):
             self._generated += len(value)
             if self._generated > 10 * limits.RANGE_LENGTH:
@@ -89,6 +101,7 @@ class Scope:
         return value
 
     def _evaluate(self, node: Node) -> Any:
+        """The value of any node. A constant has length 1, and is recycled where it is used."""
         if node.kind == "name":
             return self._lookup(node.value)
         if node.kind == "number":
@@ -106,14 +119,22 @@ class Scope:
             return self._call(call)
         if node.kind != "chain":
             raise FormulaError(f"{node.text} cannot be used in an expression.")
-        left, name = self._value(node.args[0]), node.args[0].label
+        return self._chain(call)
+
+    def _chain(self, call: Call) -> Value:
+        """Operators of one precedence, such as a - b + c, applied from left to right."""
+        node = call.node
+        left = self._value(node.args[0])
+        left_name = node.args[0].label
         for operator, operand in zip(node.value, node.args[1:], strict=True):
             right = self._value(operand)
-            result = operators.binary(call, operator, left, right, (name, operand.label))
-            left, name = self._note_undefined(node, result, [left, right]), node.text
+            result = operators.binary(call, operator, left, right, (left_name, operand.label))
+            left = self._note_undefined(node, result, [left, right])
+            left_name = node.text
         return left
 
     def _lookup(self, name: str) -> Value | Surv:
+        """A column, else a value of the context, else one of R's constants."""
         if name in self._factors:
             return self._factors[name]
         if name in self.columns:
@@ -122,17 +143,8 @@ class Scope:
             if isinstance(value, Factor):
                 self._factors[name] = value
             return value
-        if name in self.context and not callable(given := self.context[name]):
-            if (
-                hasattr(given, "index")
-                and hasattr(given, "dtype")
-                and len(given) == len(self.columns)
-            ):
-                given = self.columns.aligned(given, name)
-            elif isinstance(given, Surv | pd.DataFrame):
-                self.columns.check_order(given.index, name)
-            is_response = isinstance(given, Surv)
-            self.context_used[name] = copy.deepcopy(given) if is_response else _read(given, name)
+        if name in self.context and not callable(self.context[name]):
+            self.context_used[name] = self._from_context(name)
             return self.context_used[name]
         # A name that was a column of the fitted data never falls back on a constant.
         if name in factors.CONTRASTS and self._is_built_in(name):
@@ -140,6 +152,15 @@ class Scope:
         if name in _BUILT_IN and self._is_built_in(name):
             return read_column(_BUILT_IN[name], name)
         raise self.columns.unknown(name)
+
+    def _from_context(self, name: str) -> Value | Surv:
+        """A copy of a value of the context. If it has an index, that must agree with the data's."""
+        given = self.context[name]
+        if isinstance(given, pd.Series) and len(given) == len(self.columns):
+            given = self.columns.aligned(given, name)
+        elif isinstance(given, Surv | pd.DataFrame):
+            self.columns.check_order(given.index, name)
+        return copy.deepcopy(given) if isinstance(given, Surv) else _read(given, name)
 
     def _check_column(self, name: str, value: Value) -> None:
         """Warn, once, of the marks that a misread file leaves on a column."""
@@ -150,9 +171,11 @@ class Scope:
                 check_thousands(value, name)
 
     def _column_named(self, name: str) -> Value:
+        """The column as it stands. A subclass may put other values in its place."""
         return self.columns.read(name)
 
     def _is_built_in(self, name: str) -> bool:
+        """Whether the fitted data had no such column, and so took `name` for a constant."""
         return self.learned.setdefault(f"built in: {name}", self.fitting)
 
     def _on_fitted_levels(self, name: str, value: Value) -> Value:
@@ -170,9 +193,11 @@ class Scope:
         return value
 
     def _call(self, call: Call) -> Any:
-        node, name = call.node, call.node.value
-        own = self.context.get(name)
-        if not callable(own) and name not in FUNCTIONS:
+        """Apply a function. The user's own takes the place of ours, except for a special."""
+        node = call.node
+        name = node.value
+        supplied = self.context.get(name)
+        if not callable(supplied) and name not in FUNCTIONS:
             raise FormulaError(
                 f"{name}() is not a function that formulas know.{suggestion(name, FUNCTIONS)} "
                 f"Compute a column, or supply it with context={{{name!r}: ...}}."
@@ -180,10 +205,10 @@ class Scope:
         values = [None if arg.kind == "null" else self._value(arg) for arg in node.args]
         if name == "Surv" and self.status_is_state:
             values = self._with_causes(node, values)
-        if not callable(own) or special_name(node) or name == "Surv":
+        if not callable(supplied) or special_name(node) or name == "Surv":
             result = self._apply(call, values)
         else:
-            self.context_used[name] = own
+            self.context_used[name] = supplied
             result = self._apply_own(node, values)
         return self._note_undefined(node, result, [v for v in values if v is not None])
 
@@ -229,18 +254,17 @@ class Scope:
 
     def _note_undefined(self, node: Node, result: Any, inputs: list[Value]) -> Any:
         """Record rows made missing by an operation, such as the log of a negative number."""
-        watched = isinstance(result, np.ndarray) or node.value == "cut"
-        if (
-            watched
-            and len(result) == len(self.columns)
-            and node.value not in ("ifelse", "np.where")
-        ):
-            lost = is_missing(result)
-            for value in inputs if lost.any() else ():
+        can_be_undefined = isinstance(result, np.ndarray) or node.value == "cut"
+        on_purpose = node.value in ("ifelse", "np.where")  # as in ifelse(x < 0, NA, x)
+        if on_purpose or not can_be_undefined or len(result) != len(self.columns):
+            return result
+        lost = is_missing(result)
+        if lost.any():
+            for value in inputs:  # a row whose input was missing is not this operation's doing
                 if len(value) in (1, len(lost)):
                     lost = lost & ~is_missing(value)
-            if lost.any():
-                self.undefined[node.text] = lost
+        if lost.any():
+            self.undefined[node.text] = lost
         return result
 
 

@@ -3,6 +3,14 @@
 By the model, the error has two independent parts: noise in each increment of the baseline, and
 the coefficients' error times a gradient. A gradient here is by the baseline's increments, then
 by the coefficients, then by a factor common to all hazards, which frailties bring.
+
+With dH_k the increments up to t, v_k their variances, xbar_k the risk sets' means and V the
+variance of the coefficients,
+
+    var H(t | x) = exp(2 x'b) (sum_k v_k + q' V q),    q = sum_k (x - xbar_k) dH_k
+
+So three running sums serve every x: those of dH, of v, and of xbar dH. In a robust variance,
+sum_k v_k is replaced by the baseline's jackknife, and the two parts are correlated.
 """
 
 from __future__ import annotations
@@ -26,6 +34,11 @@ from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.risksets import ranges
 from survform.risksets.table import RiskTable
 
+_FEWEST_KNOTS = 200
+"""However many rows there are, robust errors are exact at this many steps of a curve."""
+_MAX_LOG_RISK = 340
+"""The square of exp(340) is still finite, with room for a sum."""
+
 
 @dataclass(frozen=True)
 class ProportionalHazards:
@@ -46,6 +59,7 @@ class ProportionalHazards:
 
     @cached_property
     def increments(self) -> Increments:
+        """The baseline's steps, with their variances and their risk sets' means."""
         increments = self.baseline.increments(self.method, self.typical)
         if not ((increments.variance > 0) & np.isfinite(increments.variance)).all():
             raise DataError(
@@ -59,16 +73,18 @@ class ProportionalHazards:
         """A square root of the variance of the coefficients and of the common factor."""
         return variance_root(block_diag(self.cov, self.level_variance))
 
-    def design(self, x: Array, own: bool = True) -> Array:
-        """Covariates less a risk set's mean, which keeps their digits, and the factor's column."""
-        return np.concatenate(
-            [x - self.increments.mean[0], np.full((*x.shape[:-1], 1), 1.0 * own)], -1
-        )
+    def design(self, x: Array, factor: float = 1.0) -> Array:
+        """Covariates less a risk set's mean, which keeps their digits, and a column of `factor`.
+
+        That last column multiplies the log of the common factor, as x does the coefficients.
+        """
+        column = np.full((*x.shape[:-1], 1), factor)
+        return np.concatenate([x - self.increments.mean[0], column], -1)
 
     @cached_property
     def hazard_means(self) -> Array:
         """(m, p + 1): each increment times its risk set's mean, which is how it falls with b."""
-        return self.increments.hazard[:, None] * self.design(self.increments.mean, own=False)
+        return self.increments.hazard[:, None] * self.design(self.increments.mean, factor=0.0)
 
     @cached_property
     def _running(self) -> dict[str, Array]:
@@ -120,8 +136,8 @@ class CoxForecast(Forecast):
 
     def condensed(self, share: Array | None = None) -> Condensed:
         def nodes(strata: Array, x: Array, predictor: Array) -> NodeForecast:
-            own: dict[str, Any] = {"strata": strata, "x": x, "offset": predictor}
-            return NodeForecast(**(_fields(self) | own))
+            changes: dict[str, Any] = {"strata": strata, "x": x, "offset": predictor}
+            return NodeForecast(**(_fields(self) | changes))
 
         if not self.plain:
             return super().condensed(share)
@@ -129,18 +145,19 @@ class CoxForecast(Forecast):
 
     @property
     def has_mean_variance(self) -> bool:
-        return self.fit is None and type(self) in (CoxForecast, NodeForecast)
+        return self.fit is None and self.plain
 
     def mean_variance(self, positions: Array, weights: Array) -> Array:
         """Each stratum's increments have their own noise, and all share the coefficients."""
-        hazards, weights = self.hazards, weights * self._risk
+        hazards = self.hazards
+        weights = weights * self._risk
         _, first, codes = np.unique(self.strata, return_index=True, return_inverse=True)
         totals = group_sums(codes, len(first), np.ones(len(codes)), weights)
         each = positions if len(positions) == 1 else positions[first]
         slope = (weights * hazards.summed("hazard", positions)).T @ hazards.design(self.x)
         slope -= np.einsum("sk,skj->kj", totals, hazards.summed("hazard_means", each))
-        own = (totals**2 * hazards.summed("variance", each)).sum(axis=0)
-        return own + squares(slope @ hazards.root)
+        noise = (totals**2 * hazards.summed("variance", each)).sum(axis=0)
+        return noise + squares(slope @ hazards.root)
 
     @property
     def on_coefficients(self) -> Array:
@@ -156,65 +173,83 @@ class CoxForecast(Forecast):
 
     @np.errstate(over="ignore")
     def variance(self, positions: Array) -> Array:
-        hazards, names = self.hazards, ("hazard", "variance", "hazard_means")
-        hazard, own, means = (hazards.summed(name, positions) for name in names)
+        hazards = self.hazards
+        hazard = hazards.summed("hazard", positions)
+        means = hazards.summed("hazard_means", positions)
         if self.fit is None:
-            return self._variance_of(hazard, own, means)
-        own, cross, cov = self._baseline_errors(positions)
-        z, means = hazards.design(self.x)[:, :-1], means[..., :-1]
+            return self._variance_of(hazard, hazards.summed("variance", positions), means)
+
+        # The robust variance is noise + q'Vq + 2 q'c, with c the baseline's covariance with b.
+        noise, cross, cov = self._baseline_errors(positions)
+        z = hazards.design(self.x)[:, :-1]
+        means = means[..., :-1]
         variance = np.empty((len(self), positions.shape[1]))
         for k in blocks_of(variance.shape[1], z.size):
-            slope = hazard[:, k, None] * z[:, None] - means[:, k]
-            variance[:, k] = own[:, k] + np.einsum(
-                "rkj,rkj->rk", slope, slope @ cov + 2 * cross[:, k]
-            )
+            q = hazard[:, k, None] * z[:, None] - means[:, k]
+            variance[:, k] = noise[:, k] + np.einsum("rkj,rkj->rk", q, q @ cov + 2 * cross[:, k])
         return self._risk**2 * variance
 
-    def _variance_of(self, hazard: Array, own: Array, means: Array) -> Array:
-        """The model's variance, from the sums of hazard, variance and `hazard_means`."""
-        z, root = self.hazards.design(self.x) @ self.hazards.root, self.hazards.root
+    def _variance_of(self, hazard: Array, noise: Array, means: Array) -> Array:
+        """The model's variance, from the sums of dH, of v and of `hazard_means`."""
+        root = self.hazards.root
+        z = self.hazards.design(self.x) @ root
         means = means @ root
-        for j in range(len(root)):  # a column at a time, so that memory is that of the result
-            own = own + (hazard * z[:, j, None] - means[..., j]) ** 2
-        return self._risk**2 * own
+        # q'Vq is the squared length of q @ root. Taking a column at a time keeps memory low.
+        variance = noise
+        for j in range(len(root)):
+            variance = variance + (hazard * z[:, j, None] - means[..., j]) ** 2
+        return self._risk**2 * variance
 
     def _baseline_errors(self, positions: Array) -> tuple[Array, Array, Array]:
         """The robust variance of the baseline at known b, its covariance with b, and b's own."""
-        base, totals = self.hazards.baseline, self.fit.curve_sampling.totals
+        base = self.hazards.baseline
+        totals = self.fit.curve_sampling.totals
         wanted, back = np.unique(positions, return_inverse=True)
-        on_beta, back = totals(self.fit.row_influence), back.reshape(positions.shape)
-        own, cross = np.empty(len(wanted)), np.empty((len(wanted), len(self.hazards.beta)))
+        back = back.reshape(positions.shape)
+        on_beta = totals(self.fit.row_influence)
+        noise = np.empty(len(wanted))
+        cross = np.empty((len(wanted), len(self.hazards.beta)))
         for k in blocks_of(len(wanted), self.size):
+            # The baseline at a position is the sum of its stratum's increments up to there.
             first = self.table.groups.starts[self.table.groups.ids[wanted[k]]]
             counted = (base.rows[:, None] >= first) & (base.rows[:, None] <= wanted[k])
             influence = totals(self._baseline_influence(self.fit, counted))
-            own[k], cross[k] = squares(influence.T), influence.T @ on_beta
-        return own[back], cross[back], gram(on_beta)
+            noise[k] = squares(influence.T)
+            cross[k] = influence.T @ on_beta
+        return noise[back], cross[back], gram(on_beta)
 
     def tabulated(self) -> Forecast:
         if self.fit is None or not self.plain or len(self) < NODES:
             return self
-        groups, used = self.table.groups, np.unique(self.strata)
-        most = max(int(EXACT_WORK / self.size) // len(used), 200)
+        groups = self.table.groups
+        used = np.unique(self.strata)
+        most = max(int(EXACT_WORK / self.size) // len(used), _FEWEST_KNOTS)
         every = groups.padded(used)
-        if smoothed := every.shape[1] > most:  # the same shares of each stratum's steps
+        smoothed = every.shape[1] > most
+        if smoothed:  # put the knots at the same shares of each stratum's steps
             shares = knots_among(every.shape[1], most) / (every.shape[1] - 1)
             every = every[:, :1] + np.rint(shares * (groups.sizes[used, None] - 1)).astype(np.intp)
-        own, cross, cov = self._baseline_errors((knots := np.unique(every))[None])
-        errors = between_knots(knots, np.column_stack([own[0], cross[0]]), len(self.table.time))
+        knots = np.unique(every)
+        noise, cross, cov = self._baseline_errors(knots[None])
+        errors = between_knots(knots, np.column_stack([noise[0], cross[0]]), len(self.table.time))
         return TabulatedForecast(**_fields(self), errors=errors, cov=cov, smoothed=smoothed)
 
     def _baseline_influence(self, fit: Any, on_increments: Array) -> Array:
+        """(n, k): each row's influence, at fixed b, on sums of `on_increments` times dH."""
         on_logs = on_increments * self.hazards.increments.hazard[:, None]
-        if (kept := self.hazards.kept) is not None:
-            later, on_logs = on_logs, np.zeros((len(kept), on_logs.shape[1]))
+        kept = self.hazards.kept
+        if kept is not None:  # the increments before the start count for nothing
+            later = on_logs
+            on_logs = np.zeros((len(kept), later.shape[1]))
             on_logs[kept] = later
         return fit.baseline_influence(on_logs, self.hazards.method == "efron")
 
     def gradient(self, sums: Sums) -> Array:
         hazards, groups = self.hazards, self.table.groups
+        # An increment counts in the cumulative hazard at its own position and all later ones.
         later = groups.accumulate(np.add, sums.by_position(self._risk, len(self.table.time)), True)
         on_increments = later[hazards.baseline.rows]
+        # The coefficients act directly, through exp(x'b), and also lower each increment.
         direct = sums.total(self.cumhaz(sums.positions), hazards.design(self.x))
         return np.vstack([on_increments, direct - hazards.hazard_means.T @ on_increments])
 
@@ -237,21 +272,23 @@ class CoxForecast(Forecast):
         ]
         # A difference of running sums would lose a small hazard that follows a large one.
         terms = hazards.increments.hazard, hazards.increments.variance, hazards.hazard_means
-        hazard, own, means = (ranges.gather(ends[0], ends[1], values)[:, None] for values in terms)
-        return (self._risk * hazard)[:, 0], self._variance_of(hazard, own, means)[:, 0]
+        hazard, noise, means = (
+            ranges.gather(ends[0], ends[1], values)[:, None] for values in terms
+        )
+        return (self._risk * hazard)[:, 0], self._variance_of(hazard, noise, means)[:, 0]
 
     def sampled_at(self, times: Array) -> LinearBaseline:
         """These curves, one in each stratum, at `times` alone. For covariates z from theirs, the
         loads are exp(z'b) (1, z)."""
-        at, p = self.locate(times[None]), len(self.hazards.beta)
+        at = self.locate(times[None])
+        p = len(self.hazards.beta)
         cumhaz = np.where(self.unknown(times[None], self.log_survival(at)), np.nan, self.cumhaz(at))
-        ones, cross = np.ones((1, len(times)), bool), []
+        ones = np.ones((1, len(times)), bool)
         beta_left, beta_right = self.covariance(self.on_coefficients)
-        for k, own in enumerate(np.broadcast_to(at, cumhaz.shape)):
-            cross.append(
-                self.covariance(self[k : k + 1].gradient(Sums(own[None], ones, 0)))[0].T
-                @ beta_right
-            )
+        cross = []  # each curve's covariance with the coefficients
+        for k, positions in enumerate(np.broadcast_to(at, cumhaz.shape)):
+            gradient = self[k : k + 1].gradient(Sums(positions[None], ones, 0))
+            cross.append(self.covariance(gradient)[0].T @ beta_right)
         value, zeros = cumhaz.ravel(), np.zeros((cumhaz.size, p))
         cov = joint_variance(
             self.variance(at).ravel(), np.vstack(cross), zeros, value, beta_left.T @ beta_right
@@ -267,6 +304,10 @@ class NodeForecast(CoxForecast):
     """Curves whose `offset` is the whole linear predictor, so that `x` counts only in errors."""
 
     plain = False
+
+    @property
+    def has_mean_variance(self) -> bool:
+        return self.fit is None
 
     @property
     def _predictor(self) -> Array:
@@ -304,4 +345,4 @@ def _fields(forecast: Forecast) -> dict[str, Any]:
 
 def relative_risk(eta: Array) -> Array:
     """exp(eta), held where its square is still finite."""
-    return np.exp(np.clip(eta, -340, 340))
+    return np.exp(np.clip(eta, -_MAX_LOG_RISK, _MAX_LOG_RISK))

@@ -1,8 +1,14 @@
 """The partial likelihood of covariates that change at every event time, on many rows.
 
+It is the engine's likelihood, in the engine's notation, with x_i(t) in place of x_i. So S, the
+total risk at a slot, is sum_i Y_i(t) w_i exp(x_i(t)'b), and is no longer a running sum.
+
 Cutting the rows at every slot takes memory for each pair of a row and a slot. Here the pairs are
-visited a tile at a time instead, and never stored. Each covariate is a *factor* times a function
-of time: a column of the design times tvc's basis or 1, or a column of tt's result times 1.
+visited a tile (a rectangle of rows by slots) at a time instead, and never stored. Each covariate is
+a *factor* times a function of time, x_ij(t) = f_ia B_j(t): a column of the design times tvc's
+basis or 1, or a column of tt's result times 1. The linear predictor is then sum_a f_ia c_a(t),
+where the *slope* c_a(t) adds up b_j B_j(t) over the parameters of factor a. Sums over rows are
+taken of the few factors, and multiplied by the basis afterwards.
 
 A tvc(), and a tt() of a covariate with few values, are functions of time that can be checked in
 every slot, so tiles are interpolated and the work grows as n log n. Any other tt() is evaluated
@@ -34,14 +40,17 @@ from survform.risksets.tiles import CELLS, Pairs, Tile, count_at_risk, epochs, o
 SMALL = 100_000
 """The pairs up to which the rows are simply cut."""
 
-_LONG = 1.5e8  # pairs, from which a pass over all of them shows its progress unasked
+_LONG = 1.5e8
+"""The pairs from which a pass over all of them takes seconds, and shows its progress unasked."""
 
 
 def worth_tiling(effects: TimeEffects, sets: RiskSets) -> bool:
     """Whether tiles can serve, and would be quicker than cutting the rows at every slot."""
     if effects.breaks is not None or not effects.pointwise:
         return False
-    return count_at_risk(sets) > max(SMALL, 2 * len(sets.last), SMALL // 20 * len(sets.strata))
+    twice_the_rows = 2 * len(sets.last)  # cutting then costs little more than the data do
+    overhead = SMALL // 20 * len(sets.strata)  # in pairs: each stratum needs tiles of its own
+    return count_at_risk(sets) > max(SMALL, twice_the_rows, overhead)
 
 
 @dataclass(frozen=True)
@@ -60,12 +69,17 @@ class Transformed:
     """
 
     def __init__(self, effects: TimeEffects, term: Term, x: Array, sets: RiskSets) -> None:
-        self.x, self.time = np.ascontiguousarray(x[:, term.start : term.stop]), sets.time
+        self.x = np.ascontiguousarray(x[:, term.start : term.stop])
+        self.time = sets.time
         self.function = partial(effects.transform, term)
+        # A constant in a slot cancels from the likelihood. Taking off the value of one of the
+        # slot's events keeps exp() in range.
         example = np.empty(len(sets), np.intp)
         example[sets.event_slots] = sets.event_rows
-        self.centre, self.table = self.function(self.x[example], sets.time), None
-        if len(np.unique(self.x[:: len(x) // 2000 + 1], axis=0)) > FEW_VALUES:
+        self.centre = self.function(self.x[example], sets.time)
+        self.table: Array | None = None
+        sample = self.x[:: len(x) // 2000 + 1]  # which spares sorting a continuous covariate
+        if len(np.unique(sample, axis=0)) > FEW_VALUES:
             return
         values, codes = np.unique(self.x, axis=0, return_inverse=True)
         self.codes = codes.ravel()  # NumPy 2.0.0 gives a column
@@ -83,11 +97,13 @@ class Transformed:
         """(slots, rows, q). The function sees only the pairs that are `inside`."""
         if self.table is not None:
             return self.table[slots].take(self.codes[rows], axis=1)
-        x, time = np.tile(self.x[rows], (len(slots), 1)), self.time[slots].repeat(len(rows))
+        x = np.tile(self.x[rows], (len(slots), 1))
+        time = self.time[slots].repeat(len(rows))
         if inside is None:
             values = self.function(x, time)
         else:
-            values, kept = np.zeros((len(x), self.centre.shape[1])), np.flatnonzero(inside)
+            values = np.zeros((len(x), self.centre.shape[1]))
+            kept = np.flatnonzero(inside)
             if len(kept):
                 values[kept] = self.function(x[kept], time[kept])
         return values.reshape(len(slots), len(rows), -1) - self.centre[slots, None]
@@ -97,7 +113,7 @@ class VaryingLikelihood(PartialLikelihood):
     """The engine's sums for the rows `design`, whose covariates change as `effects` says.
 
     `x` has each event's covariates at its own time, less `centre`, which has a row for each slot.
-    The `layers` are the pairs of a row and a slot that are at risk.
+    `layers` has the pairs of a row and a slot that are at risk.
     There is no linear predictor for a row, so `hazards_at` takes the place of `hazards`.
     """
 
@@ -112,6 +128,7 @@ class VaryingLikelihood(PartialLikelihood):
     ) -> None:
         super().__init__(design[:, :0], sets, weights, offset, efron)
         self.layers = [Pairs(sets.first, sets.last)]
+        # For each parameter j: the factor that it multiplies, and B_j at each slot.
         self._source, self._basis = effects.factors(sets.time)
         self._terms = [Transformed(effects, t, design, sets) for t in effects.design.special("tt")]
         self._breaks = effects.joints
@@ -121,10 +138,14 @@ class VaryingLikelihood(PartialLikelihood):
         width, mean = design.shape[1], design.mean(axis=0)
         offset = np.zeros(len(design)) if offset is None else offset
         self._level = np.full(len(sets.strata), offset.mean())
-        self._factors = np.column_stack([design - mean, offset - offset.mean(), 1 + 0 * offset])
-        self._constant, self._source = width + 1, self._source + 2 * (self._source >= width)
+        self._factors = np.column_stack(
+            [design - mean, offset - offset.mean(), np.ones(len(design))]
+        )
+        self._offset, self._constant = width, width + 1
+        self._source = np.where(self._source >= width, self._source + 2, self._source)
         changing = (self._basis != 1).any(axis=0) | (self._source > self._constant)
-        self._changing, self._fixed = np.unique(self._source[changing]), np.flatnonzero(~changing)
+        self._changing = np.unique(self._source[changing])  # factors whose effect changes
+        self._fixed = np.flatnonzero(~changing)  # parameters whose covariate does not
         self._ends = np.array([self._factors.min(axis=0), self._factors.max(axis=0)])
 
         centres = [np.tile(np.append(mean, [0, 0]), (len(sets), 1))]
@@ -135,7 +156,7 @@ class VaryingLikelihood(PartialLikelihood):
 
     @property
     def pairs(self) -> int:
-        """How many there are, in all the `layers`."""
+        """The number of pairs of a row and a slot that are at risk, in all the `layers`."""
         return sum(map(count_at_risk, self.layers))
 
     def with_rule(self, efron: bool) -> PartialLikelihood:
@@ -149,26 +170,32 @@ class VaryingLikelihood(PartialLikelihood):
     # The pairs of rows and slots
 
     def _covariates(self, factors: Array, span: slice = slice(None)) -> Array:
+        """From values, or sums, of the factors in each slot, those of the covariates."""
         return factors[:, self._source] * self._basis[span]
 
     def _slopes(self, beta: Array) -> Array:
         """(m, factors): the coefficient of each factor in each slot."""
         size = self._constant + 1 + sum(term.centre.shape[1] for term in self._terms)
         slopes = self._basis @ (beta[:, None] * (self._source[:, None] == np.arange(size)))
-        slopes[:, self._constant - 1] = 1.0
+        slopes[:, self._offset] = 1.0
         return slopes
 
     def _probes(self, slopes: Array, span: slice) -> tuple[Array, Array]:
-        """The relative risks of the most extreme rows, and tt's own values.
+        """The functions of time on which a tile's interpolation is checked, and their sizes.
+
+        They are the relative risks of the most extreme rows, and tt's row_factors values.
 
         Risk is a product over the k parts that change, so by Hoelder's inequality it is no harder
         to interpolate than the hardest of their k-th powers.
         """
-        columns, start = self._changing[self._changing < self._constant], self._constant + 1
-        parts, tables = [slopes[span, j, None] * self._ends[:, j] for j in columns], []
+        columns = self._changing[self._changing < self._constant]
+        parts = [slopes[span, j, None] * self._ends[:, j] for j in columns]
+        tables = []
+        start = self._constant + 1
         for term in self._terms:
             assert term.table is not None
-            table, stop = term.table[span], start + term.table.shape[2]
+            table = term.table[span]
+            stop = start + table.shape[2]
             parts.append(table @ slopes[0, start:stop])
             tables.append(table.reshape(len(table), -1))
             start = stop
@@ -178,6 +205,7 @@ class VaryingLikelihood(PartialLikelihood):
         return np.hstack([risks, *tables]), np.hstack([risks, *sizes])
 
     def _tiles(self, slopes: Array) -> Iterator[Tile]:
+        """Tiles that cover every pair at risk once."""
         probes = partial(self._probes, slopes) if self._smooth else None
         every = (t for pairs in self.layers for t in tiles(self.sets, pairs, self._breaks, probes))
         return self._tracked(every, not self._smooth)
@@ -192,8 +220,10 @@ class VaryingLikelihood(PartialLikelihood):
         for tile in every:
             yield tile
             done += len(tile.rows) * (tile.span.stop - tile.span.start)
-            if (percent := min(100 * done // pairs, 99)) > shown:
-                progress.draw("Risk sets", shown := percent, 100)
+            percent = min(100 * done // pairs, 99)
+            if percent > shown:
+                progress.draw("Risk sets", percent, 100)
+                shown = percent
         progress.draw("Risk sets", 100, 100)
 
     def _predictors(
@@ -201,46 +231,51 @@ class VaryingLikelihood(PartialLikelihood):
     ) -> tuple[Array, Array, list[Array], Array | None]:
         """Of some of a tile's rows: the linear predictors (slots, rows), the factors that belong to
         the rows, each of tt's columns, and who is at risk if not all are."""
-        slots, own, inside = tile.slots, self._factors.take(rows, axis=0), None
+        slots = tile.slots
+        row_factors = self._factors.take(rows, axis=0)
+        inside = None
         if tile.ragged:
             at = slots[:, None]
             inside = (tile.pairs.first[rows] <= at) & (at < tile.pairs.last[rows])
         columns = [z for t in self._terms for z in np.moveaxis(t.at(rows, slots, inside), 2, 0)]
-        eta = slopes[slots, : own.shape[1]] @ own.T
-        for slope, z in zip(slopes[0, own.shape[1] :], columns, strict=True):
+        eta = slopes[slots, : row_factors.shape[1]] @ row_factors.T
+        for slope, z in zip(slopes[0, row_factors.shape[1] :], columns, strict=True):
             eta += slope * z
-        return eta, own, columns, inside
+        return eta, row_factors, columns, inside
 
     def _blocks(self, tile: Tile, slopes: Array) -> Iterator[tuple[Array, Array, Array, list]]:
         """A few rows at a time: the rows, exp of their `_predictors`, and their factors."""
         step = max(CELLS // 2 // len(tile.slots), 1)
         for start in range(0, len(tile.rows), step):
             rows = tile.rows[start : start + step]
-            eta, own, columns, inside = self._predictors(tile, rows, slopes)
+            eta, row_factors, columns, inside = self._predictors(tile, rows, slopes)
             np.exp(eta, out=eta)
             if tile.pairs.by_row is not None:
                 eta *= tile.pairs.by_row[rows]
-            yield rows, eta if inside is None else np.where(inside, eta, 0.0), own, columns
+            yield rows, eta if inside is None else np.where(inside, eta, 0.0), row_factors, columns
 
-    def _totals(self, rows: Array, risk: Array, own: Array, columns: list[Array]) -> Array:
+    def _totals(self, rows: Array, risk: Array, row_factors: Array, columns: list[Array]) -> Array:
         """(slots, factors): the weighted sums of `risk` times each factor."""
         weights = self.weights[rows]
-        sums = [risk @ (own * weights[:, None]), *((risk * z) @ weights for z in columns)]
+        sums = [risk @ (row_factors * weights[:, None]), *((risk * z) @ weights for z in columns)]
         return np.column_stack(sums)
 
     def _accumulated(self, beta: Array, increments: Array, covariates: bool = False) -> Array:
         """(n, k): each row's risk times (m, k) `increments`, summed over its slots. With
         `covariates`, column j is multiplied by the row's factor of parameter j too."""
-        slopes, out = self._slopes(beta), np.zeros((len(self.weights), increments.shape[1]))
+        slopes = self._slopes(beta)
+        out = np.zeros((len(self.weights), increments.shape[1]))
         for tile in self._tiles(slopes):
             at_slots = tile.to_slots(increments[tile.span])
-            for rows, risk, own, columns in self._blocks(tile, slopes):
+            for rows, risk, row_factors, columns in self._blocks(tile, slopes):
                 sums = risk.T @ at_slots
                 for j, factor in enumerate(self._source if covariates else ()):
-                    if factor < own.shape[1]:
-                        sums[:, j] *= own[:, factor]
+                    if factor < row_factors.shape[1]:
+                        sums[:, j] *= row_factors[:, factor]
                     else:
-                        sums[:, j] = at_slots[:, j] @ (risk * columns[factor - own.shape[1]])
+                        sums[:, j] = at_slots[:, j] @ (
+                            risk * columns[factor - row_factors.shape[1]]
+                        )
                 out[rows] += sums
         out *= self.weights[:, None]
         return out
@@ -259,18 +294,16 @@ class VaryingLikelihood(PartialLikelihood):
     def _slot_hazards(self, beta: Array) -> VaryingHazards:
         """All but the rows' expected events, which take another pass."""
         total, sums = self._at_risk(beta)
-        eta = self.x @ beta + self._factors[:, self._constant - 1]
+        eta = self.x @ beta + self._factors[:, self._offset]
         risk = self.weights * np.exp(eta)
-        loglik, first, second = self.tied_moments(eta, risk, total)
-        parts = loglik, self._level, risk, np.empty(0), total, first, second
-        return VaryingHazards(*parts, beta, sums)
+        loglik, *factors = self.tied_moments(eta, risk, total)
+        expected = np.empty(0)
+        return VaryingHazards(loglik, self._level, risk, expected, total, *factors, beta, sums)
 
     def hazards_at(self, beta: Array) -> Hazards:
         hazards = self._slot_hazards(beta)
-        steps = (
-            hazards.hazard_factors[0] / hazards.total,
-            hazards.hazard_factors[1] / hazards.total[self.tied],
-        )
+        a0, a1 = hazards.hazard_factors
+        steps = a0 / hazards.total, a1 / hazards.total[self.tied]
         expected = self.risk_exposure(hazards, *(step[:, None] for step in steps))
         return replace(hazards, expected=expected[:, 0])
 
@@ -289,6 +322,7 @@ class VaryingLikelihood(PartialLikelihood):
         return self.event_means(hazards, *self.means(hazards, self.x))
 
     def _score(self, hazards: Hazards) -> Array:
+        """The events' covariates, less those expected of them."""
         expected = self.event_means(hazards, *self.means(hazards, self.x))
         return self.observed @ self.x - self.deaths @ expected
 
@@ -306,22 +340,27 @@ class VaryingLikelihood(PartialLikelihood):
 
     def _moments(self, hazards: VaryingHazards, by: Array) -> tuple[Array, Array]:
         """The sums over the events, times `by`, of the mean of x x' and of its mean's products."""
-        slopes, scale, source = self._slopes(hazards.beta), by / hazards.total, self._source
-        increments, exposure = hazards.hazard_factors[0] * scale, np.zeros(len(self.weights))
+        slopes = self._slopes(hazards.beta)
+        source = self._source
+        scale = by / hazards.total
+        increments = hazards.hazard_factors[0] * scale
+        # Products with a changing covariate are summed within each slot. Those of two fixed ones
+        # need only each row's total `exposure`, as in the engine.
+        exposure = np.zeros(len(self.weights))
         outer = np.zeros((len(source), len(source)))
         for tile in self._tiles(slopes):
             span, at_slots = tile.span, tile.to_slots(increments[tile.span])
             sums = np.zeros((len(self._changing), len(tile.slots), slopes.shape[1]))
-            for rows, risk, own, columns in self._blocks(tile, slopes):
+            for rows, risk, row_factors, columns in self._blocks(tile, slopes):
                 exposure[rows] += at_slots @ risk
-                factors = [*own.T, *columns]
+                factors = [*row_factors.T, *columns]
                 for k, factor in enumerate(self._changing):
-                    sums[k] += self._totals(rows, risk * factors[factor], own, columns)
+                    sums[k] += self._totals(rows, risk * factors[factor], row_factors, columns)
             for factor, each in zip(self._changing, sums, strict=True):
                 left = increments[span, None] * self._basis[span][:, source == factor]
                 outer[source == factor] += left.T @ self._covariates(tile.to_span(each), span)
         fixed = self._fixed
-        outer[fixed] = outer[:, fixed].T
+        outer[fixed] = outer[:, fixed].T  # by symmetry, their products with the changing ones
         outer[np.ix_(fixed, fixed)] = gram(self._factors[:, source[fixed]], self.weights * exposure)
         unexposed = (hazards.hazard_factors[1] * scale[self.tied])[self.steps.codes]
         outer -= gram(self.x[self.steps.rows], hazards.risk[self.steps.rows] * unexposed)
@@ -330,17 +369,20 @@ class VaryingLikelihood(PartialLikelihood):
         return (outer + outer.T) / 2, gram(mean, weight * steps)
 
     def scores(self, beta: Array, by: Array | None = None) -> Array:
-        hazards, by = self._slot_hazards(beta), np.ones(len(self.sets)) if by is None else by
-        (mean, failing), scale = self.means(hazards, self.x), by / hazards.total
+        hazards = self._slot_hazards(beta)
+        by = np.ones(len(self.sets)) if by is None else by
+        mean, failing = self.means(hazards, self.x)
+        a0, a1 = hazards.hazard_factors
+        scale = by / hazards.total
+
+        # Minus (x(t) - xbar) over each row's expected events, of which a tied event escapes a part.
         out = self.spread_means(hazards, mean, failing, by)
-        out -= self._accumulated(
-            beta, (hazards.hazard_factors[0] * scale)[:, None] * self._basis, True
-        )
-        rows, unexposed = (
-            self.steps.rows,
-            (hazards.hazard_factors[1] * scale[self.tied])[self.steps.codes],
-        )
-        out[rows] += (hazards.risk[rows] * unexposed)[:, None] * self.x[rows]
+        out -= self._accumulated(beta, (a0 * scale)[:, None] * self._basis, covariates=True)
+        tied_rows = self.steps.rows
+        unexposed = (a1 * scale[self.tied])[self.steps.codes]
+        out[tied_rows] += (hazards.risk[tied_rows] * unexposed)[:, None] * self.x[tied_rows]
+
+        # Plus the same at its own event: Schoenfeld's residual.
         rows, slots = self.sets.event_rows, self.sets.event_slots
         residuals = self.x[rows] - self.event_means(hazards, mean, failing)[slots]
         out[rows] += (self.observed[rows] * by[slots])[:, None] * residuals
@@ -359,11 +401,13 @@ class VaryingLikelihood(PartialLikelihood):
         for tile in self._tracked(every, True):
             eta, _, _, inside = self._predictors(tile, tile.rows, slopes)
             assert inside is not None
-            weights, own = self.weights[tile.rows], np.zeros((3, len(tile.rows)))
+            weights = self.weights[tile.rows]
+            in_tile = np.zeros((3, len(tile.rows)))
             event_slot = np.where(self.observed[tile.rows] > 0, sets.last[tile.rows] - 1, -1)
             for slot, score, at_risk in zip(tile.slots, eta, inside, strict=True):
-                _add_partners(own, score, weights * at_risk, np.flatnonzero(event_slot == slot))
-            partners[:, tile.rows] += own
+                events = np.flatnonzero(event_slot == slot)
+                _add_partners(in_tile, score, weights * at_risk, events)
+            partners[:, tile.rows] += in_tile
         total, concordant, not_discordant = partners * self.weights
         return PairCounts.of(
             total, concordant, not_discordant - concordant, self.weights.max() ** 2
@@ -371,18 +415,23 @@ class VaryingLikelihood(PartialLikelihood):
 
 
 def _add_partners(partners: Array, score: Array, weights: Array, events: Array) -> None:
-    """Add the weight of each row's partners in one risk set: all, those with which it is
-    concordant, and those with which it is concordant or tied, as rounding error may hide."""
+    """Add the weight of each row's partners in one risk set to the three rows of `partners`.
+
+    A pair is an event and a survivor. The rows count all partners, those with which the pair is
+    concordant, and those with which it is concordant or tied. `weights` is overwritten.
+    """
     events = events[np.argsort(score[events])]
-    failing, weights[events] = weights[events], 0.0
-    later, present = np.append(np.cumsum(failing[::-1])[::-1], 0.0), weights > 0
-    slack = 1e-13 * max(np.abs(score[events]).max(), 1e-2)
+    failing = weights[events]
+    weights[events] = 0.0  # leaving the survivors
+    present = weights > 0
+    later = np.append(np.cumsum(failing[::-1])[::-1], 0.0)  # the events from each score upwards
+    slack = 1e-13 * max(np.abs(score[events]).max(), 1e-2)  # scores this near differ by rounding
     partners[0] += later[0] * present
     partners[0, events] += weights.sum()
     for row, edges in zip(
         partners[1:], (score[events] - slack, score[events] + slack), strict=True
     ):
-        if len(events) == 1:
+        if len(events) == 1:  # the usual case, in which a comparison is quicker than a search
             below = present & (score < edges[0])
             row += failing[0] * below
             row[events] += weights @ below

@@ -4,6 +4,16 @@ The probabilities depend on a linear predictor for each transition, so there is 
 interpolate in. Instead each step moves thousands of rows at once, which lie along the last axis
 of every array. A step with one transition is then a few passes over a vector, and not a matrix
 exponential for each row. The definitions are those of `occupancy`.
+
+At an event time, transition h of a row has the increment a_h = exp(eta_h) dH_h. With A the
+generator that has those off its diagonal, the row vector of probabilities p becomes p exp(A). Its
+*slope* by the log of a_h, for a transition from state i to state j, is
+
+    a_h * integral over s from 0 to 1 of  [p exp(s A)]_i (e_j - e_i) exp((1 - s) A)
+
+With one transition, that is a_h p_i exp(-a_h) out of i and into j. With several, Simpson's rule
+gives it. Every derivative follows from the slopes: they are carried forwards for each row's own
+variance, and backwards (reverse-mode differentiation) for the gradient of a mean over rows.
 """
 
 from __future__ import annotations
@@ -17,6 +27,11 @@ from survform.numerics import Array
 
 CERTAIN = 1e20
 """An increment that leaves nobody behind, and whose square is still finite."""
+
+_SMALL_RATE = 0.25
+"""Up to this total rate, a dozen terms of Taylor's series give the exponential in full."""
+_LAST_TERM = 1e-14
+"""The size, relative to the first term, at which the series is cut off."""
 
 
 class Sweep:
@@ -37,8 +52,11 @@ class Sweep:
     ) -> None:
         self.shared = list(shared)
         self.tape: list[tuple[Any, Array]] | None = None
-        self.pairs, self.eta, self.width = pairs.tolist(), np.ascontiguousarray(eta.T), width
-        (r, k), h = initial.shape, len(pairs)
+        self.pairs = pairs.tolist()
+        self.eta = np.ascontiguousarray(eta.T)
+        self.width = width
+        r, k = initial.shape
+        h = len(pairs)
         self.carried = np.zeros((k, 1 if width is None else 1 + h * (1 + width), r))
         self.carried[:, 0] = initial.T
         self.noise = np.zeros((k, k, 0 if width is None else r))
@@ -47,26 +65,36 @@ class Sweep:
         """Take a step in which the transitions `moving` have events. The rest is by transition:
         the log increment at a predictor of 0, its variance, and the risk set's means."""
         rates = [np.exp(np.minimum(self.eta[h] + log_hazard[h], np.log(CERTAIN))) for h in moving]
-        states, slopes = (self._move_one if len(moving) == 1 else self._move_several)(moving, rates)
+        move = self._move_one if len(moving) == 1 else self._move_several
+        states, slopes = move(moving, rates)
         if self.width is None:
             return
+
+        # log a_h moves with the coefficients by x less the risk set's mean. Keep both parts.
         by_baseline: dict[int, Any] = {}
         for h, slope in zip(moving, slopes, strict=True):
-            start, terms = 1 + h * (1 + self.width), np.append(1.0, mean[h])[:, None]
-            for i, own in zip(states, slope, strict=True):
-                self.carried[i, start : start + len(terms)] += terms * own
+            start = 1 + h * (1 + self.width)
+            terms = np.append(1.0, mean[h])[:, None]
+            for i, of_state in zip(states, slope, strict=True):
+                self.carried[i, start : start + len(terms)] += terms * of_state
             by_baseline[self.shared[h]] = by_baseline.get(self.shared[h], 0.0) + slope
+
+        # Each baseline's increment is noisy, and adds slope slope' times its variance.
         for h, slope in by_baseline.items():
-            for i, own in zip(states, noise[h] * slope, strict=True):
-                for j, other in zip(states, slope, strict=True):
-                    self.noise[i, j] += own * other
+            for i, left in zip(states, noise[h] * slope, strict=True):
+                for j, right in zip(states, slope, strict=True):
+                    self.noise[i, j] += left * right
 
     def _move_one(self, moving: list[int], rates: list[Array]) -> tuple[Any, list[Array]]:
-        """Move the rows. With errors, give the states that change and their derivatives."""
-        (origin, target), staying = self.pairs[moving[0]], np.exp(-rates[0])
+        """Take a step of one transition. With errors, give the states that change, and slopes."""
+        origin, target = self.pairs[moving[0]]
+        staying = np.exp(-rates[0])
         leaving = -np.expm1(-rates[0])
         errors = self.width is not None
-        for values in [self.carried] + [self.noise, self.noise.swapaxes(0, 1)] * errors:
+        moved = [self.carried]
+        if errors:  # a variance V becomes M' V M, so it is moved along both its axes
+            moved += [self.noise, self.noise.swapaxes(0, 1)]
+        for values in moved:
             values[target] += values[origin] * leaving
             values[origin] *= staying
         if not errors and self.tape is None:
@@ -78,7 +106,9 @@ class Sweep:
         return (origin, target), [np.array([-slope, slope])]
 
     def _move_several(self, moving: list[int], rates: list[Array]) -> tuple[Any, list[Array]]:
-        pairs, before = [self.pairs[h] for h in moving], self.carried[:, 0]
+        """As `_move_one`, for transitions whose events are tied."""
+        pairs = [self.pairs[h] for h in moving]
+        before = self.carried[:, 0]
         half = _exponential(pairs, np.array(rates) / 2, len(before))
         whole = np.einsum("ijr,jkr->ikr", half, half)
         self.carried = np.einsum("icr,ikr->kcr", self.carried, whole)
@@ -88,8 +118,10 @@ class Sweep:
             self.noise = np.einsum(
                 "ikr,ilr->klr", whole, np.einsum("ijr,jlr->ilr", self.noise, whole)
             )
-        middle, unit = np.einsum("ir,ikr->kr", before, half), np.eye(len(before))[:, :, None]
-        points = (before, whole), (4 * middle, half), (self.carried[:, 0], unit)  # Simpson's rule
+        # At s = 0, 1/2 and 1: p exp(s A) times Simpson's weight, and the rest, exp((1 - s) A).
+        middle = np.einsum("ir,ikr->kr", before, half)
+        identity = np.eye(len(before))[:, :, None]
+        points = (before, whole), (4 * middle, half), (self.carried[:, 0], identity)
         slopes = [
             rate / 6 * sum(p[origin] * (rest[target] - rest[origin]) for p, rest in points)
             for (origin, target), rate in zip(pairs, rates, strict=True)
@@ -109,11 +141,12 @@ class Sweep:
             gap = effect[target] - effect[origin]
             effect[origin] += moves * gap
             return [np.multiply(gap, slopes, out=gap)]
-        found = [np.einsum("ir,icr->cr", slope, effect) for slope in slopes]
+        derivatives = [np.einsum("ir,icr->cr", slope, effect) for slope in slopes]
         effect[:] = np.einsum("ikr,kcr->icr", moves, effect)
-        return found
+        return derivatives
 
     def probability(self, state: int) -> Array:
+        """(r,): that of `state`, rescaled so that rounding errors do not spoil the total of 1."""
         return self.carried[state, 0] / self.carried[:, 0].sum(axis=0)
 
     def gradient(self, state: int, x: Array) -> Array:
@@ -129,18 +162,23 @@ def _exponential(pairs: list[list[int]], rates: Array, k: int) -> Array:
     Nearly all are small, and take a few terms of Taylor's series.
     """
     size = rates.sum(axis=0)
-    large = size > 0.25
-    small, bound = rates * ~large, 2 * size[~large].max(initial=0.0)
+    large = size > _SMALL_RATE
+    small = rates * ~large
+    norm = 2 * size[~large].max(initial=0.0)  # of the largest generator, by its absolute row sums
     term = np.eye(k)[:, :, None].repeat(len(size), axis=2)
-    out, left, order = term.copy(), 1.0, 1
-    while left > 1e-14:  # the last term's size, relative to that of the first
+    out = term.copy()
+    order = 1
+    bound = 1.0  # on the next term, A^order / order!, relative to the first
+    while bound > _LAST_TERM:
         following = np.zeros(term.shape)
         for (origin, target), rate in zip(pairs, small / order, strict=True):
             flow = term[:, origin] * rate
             following[:, target] += flow
             following[:, origin] -= flow
-        out += (term := following)
-        left, order = left * bound / (order + 1), order + 1
+        term = following
+        out += term
+        order += 1
+        bound *= norm / order
     if large.any():
         matrices = np.zeros((large.sum(), k, k))
         matrices[:, *np.transpose(pairs)] = rates[:, large].T

@@ -117,9 +117,11 @@ def missing(rng):
     rows["x"] = rows["x"].mask(rng.random(n) < np.where(rows["d"], 0.15, 0.6))
     rows["g"] = rows["g"].mask(rng.random(n) < 0.5 * special.expit(z))
     formula = Y + "x + g + z"
-    tables = sf.impute(formula, rows, m=5, cycles=3, seed=int(rng.integers(2**31)))
+    tables = sf.impute(
+        formula, rows, m=5, method="chained", cycles=3, seed=int(rng.integers(2**31))
+    )
     pooled = sf.pool([sf.coxph(formula, table) for table in tables])
-    for label, fit in (("impute and pool", pooled), ("complete rows", sf.coxph(formula, rows))):
+    for label, fit in (("chained equations", pooled), ("complete rows", sf.coxph(formula, rows))):
         for name in ("x", "g"):
             yield from judged(f"{label}, coefficient of {name}", fit.summary_frame().loc[name], 0.5)
     yield "pooled wald_test", "size", pooled.wald_test("x = 0.5, g = 0.5").pvalue < 0.05

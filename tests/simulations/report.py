@@ -36,6 +36,7 @@ TOPICS = {
     "interval": "Interval censoring and truncation",
     "semiparametric": "Models without a likelihood",
     "designs": "Surveys, propensity weights, case-cohort samples and imputation",
+    "imputation": "Multiple imputation",
     "validation": "Judging predictions",
     "population": "Population rates",
 }

@@ -18,7 +18,7 @@ import numpy as np
 
 from survform.numerics import Array
 from survform.numerics.chebyshev import NODES, Panels
-from survform.numerics.linalg import blocks_of, group_sums
+from survform.numerics.linalg import blocks_of, column_products, group_sums
 from survform.progress import patiently
 from survform.risksets.table import RiskTable
 
@@ -35,6 +35,7 @@ class Sums:
     axis: int | None
 
     def _terms(self, values: Any) -> Array:
+        """(r, k): the weights times `values`."""
         with np.errstate(invalid="ignore"):  # a value that has no weight may be infinite or NaN
             return np.where(self.weights == 0, 0.0, self.weights * values)
 
@@ -50,10 +51,11 @@ class Sums:
     def by_position(self, values: Any, size: int) -> Array:
         """(size, sums): the same sums of `values`, apart for each position. That of -1 is lost."""
         terms = self._terms(values)
-        if len(self.positions) == 1 and self.axis != 1:
+        if len(self.positions) == 1 and self.axis != 1:  # the curves share their cells
             terms = terms.sum(axis=0, keepdims=True)
         count = 1 if self.axis is None else terms.shape[1 - self.axis]
         which = np.arange(count)[:, None] if self.axis == 1 else np.arange(count)
+        # Number the pairs of a position and a sum. Position -1 gets the first row, which is cut.
         cells = np.broadcast_to((self.positions + 1) * count + which, terms.shape)
         return group_sums(cells.ravel(), (size + 1) * count, terms.ravel()).reshape(-1, count)[1:]
 
@@ -63,10 +65,13 @@ class Sums:
         An increment counts in all the values from it on. With `axis` 0, each time comes alone.
         """
         places = np.maximum(self.positions - every[:, :1], -1)
-        for k in range(self.weights.shape[1]) if self.axis == 0 else [None]:
-            own = slice(None) if k is None else slice(k, k + 1)
-            at = Sums(places[:, own], self.weights[:, own], 1).by_position(1.0, every.shape[1])
-            yield Sums(every, np.cumsum(at[::-1], axis=0)[::-1].T, self.axis or None)
+        by_time = self.axis == 0
+        each_time = [slice(k, k + 1) for k in range(self.weights.shape[1])]
+        for times in each_time if by_time else [slice(None)]:
+            of_values = Sums(places[:, times], self.weights[:, times], 1)
+            at_steps = of_values.by_position(1.0, every.shape[1])
+            from_each_step_on = np.cumsum(at_steps[::-1], axis=0)[::-1].T
+            yield Sums(every, from_each_step_on, None if by_time else self.axis)
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,8 @@ class Condensed:
         build: Callable[[Array, Array, Array], Any],
     ) -> Condensed:
         """For curves that have covariates `x`. The few are ``build(strata, x, predictor)``."""
+        # Interpolation pays only for several times as many curves as a panel has nodes, and
+        # needs predictors that are known and can be divided into panels.
         if len(many) <= 4 * NODES or not (np.abs(predictor) < 1e9).all():
             return cls(many, np.empty(0) if share is None else share)
         panels = Panels.of(predictor, many.strata)
@@ -101,7 +108,7 @@ class Condensed:
         sums = panels.condense(
             share[:, None] * np.column_stack([many.x - centre, np.ones(len(many))])
         )
-        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])
+        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])  # nothing, but it can divide
         x += sums[:, :-1] / share[:, None]
         return cls(build(panels.groups, x, panels.nodes), share, panels)
 
@@ -173,28 +180,32 @@ class Forecast:
         positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
         out = np.empty(positions.shape)
         work = list(itertools.product(range(len(self)), blocks_of(positions.shape[-1], self.size)))
-        for i, own in patiently(work, "Standard errors"):
-            at = positions[i : i + 1, own]
+        for i, times in patiently(work, "Standard errors"):
+            at = positions[i : i + 1, times]
             gradient = self[i : i + 1].gradient(Sums(at, np.ones(at.shape), 0))
-            out[i, own] = np.einsum("ij,ij->j", *self.covariance(gradient))
+            out[i, times] = column_products(*self.covariance(gradient))
         return out
 
     def sum_variances(self, weights: Array) -> tuple[Array, Array]:
         """The variance of each curve's sum of `weights` times its cumulative hazard at all its
         `steps`, and the covariance of each such sum with the first."""
-        found, first = [], None
+        variance, shared = np.empty((2, len(self)))
+        first = None
         for rows in blocks_of(len(self), self.size):
             every = self[rows].steps()[0]
             sums = Sums(every, weights[rows, : every.shape[1]], 1)
             left, right = self.covariance(self[rows].gradient(sums))
             first = right[:, 0] if first is None else first
-            found.append([np.einsum("ij,ij->j", left, right), first @ left])
-        variance, shared = np.hstack(found)
+            variance[rows] = column_products(left, right)
+            shared[rows] = first @ left
         return np.maximum(variance, 0.0), shared
 
     def condensed(self, share: Array | None = None) -> Condensed:
-        """These curves by fewer, if the model allows. It then also has `on_coefficients`, the
-        gradient of its coefficients, and `x`, the covariates. Without `share`, the few have one x.
+        """A few curves from which all these can be interpolated; by default, these themselves.
+
+        A model can offer fewer if its curves differ only in their strata and linear predictors.
+        It must then be `Interpolable`. Given each curve's `share` of a mean, the few have that
+        mean's value and gradient. Without it, they all have the same covariates.
         """
         return Condensed(self, np.empty(0) if share is None else share)
 
@@ -228,8 +239,9 @@ class Forecast:
         return len(self.strata)
 
     def __getitem__(self, rows: Any) -> Self:
-        own = {name: getattr(self, name) for name in ("strata", "pace", *self.per_curve)}
-        return replace(self, **{k: v[rows] for k, v in own.items() if v is not None})
+        """Some of the curves."""
+        by_curve = {name: getattr(self, name) for name in ("strata", "pace", *self.per_curve)}
+        return replace(self, **{k: v[rows] for k, v in by_curve.items() if v is not None})
 
     @property
     def size(self) -> int:
@@ -271,15 +283,16 @@ class Forecast:
         """The position in force at `times`."""
         groups = self.table.groups
         self.table.check_kept(times)
-        strata = self.strata[: 1 if len(groups) == 1 and self.pace is None else None, None]
+        alike = len(groups) == 1 and self.pace is None  # then one search serves all the curves
+        strata = self.strata[:1, None] if alike else self.strata[:, None]
         back: Any = slice(None)
         if len(times) == 1 < len(strata) and self.pace is None:  # search once in each stratum
             strata, back = np.unique(strata[:, 0], return_inverse=True)
             strata = strata[:, None]
         # A step's own time must find it again, after a division and a product.
         clock = times if self.pace is None else times * self.pace[:, None] * (1 + 1e-15)
-        found = groups.search(self.table.time, strata, clock)
-        return np.where(found > groups.starts[strata], found - 1, -1)[back]
+        next_step = groups.search(self.table.time, strata, clock)
+        return np.where(next_step > groups.starts[strata], next_step - 1, -1)[back]
 
     @property
     def in_step(self) -> bool:
@@ -347,5 +360,5 @@ class StateForecast:
 
 def in_force(running: Array, every: Array, positions: Array) -> Array:
     """The `running` values, which each curve has at `every` one of its steps, at `positions`."""
-    found = np.take_along_axis(running, np.maximum(positions - every[:, :1], 0), axis=1)
-    return np.where(positions < 0, 0.0, found)
+    values = np.take_along_axis(running, np.maximum(positions - every[:, :1], 0), axis=1)
+    return np.where(positions < 0, 0.0, values)

@@ -1,5 +1,9 @@
 """Covariates that are functions of time: tt() and tvc().
 
+tvc(x) gives x the coefficient b(t) = sum_k b_k B_k(t), where B is a set of step functions or a
+natural spline (Hess 1994). That is the ordinary model with the covariates x B_k(t). tt(x) has the
+covariates f(x, t) for a function that the user gives.
+
 Each row is cut into *epochs*, runs of slots in which its covariates are constant, and the one
 engine then takes the epochs as strata. Step functions make few epochs; anything else makes one
 for each slot, so that its size is the rows times the event times. Where that is large, `varying`
@@ -27,6 +31,13 @@ from survform.risksets import RiskSets, tiles
 FEW_VALUES = 100
 """The values of a covariate up to which its tt() is tabulated, and so can be interpolated."""
 
+_DEFAULT_DF = 4
+"""Of a smooth tvc(). It is the flexibility of the curve that the plot of `cox_zph` draws."""
+_HUGE = 1e100
+"""A covariate this large is as good as infinite: sums of its squares would soon overflow."""
+_SAMPLED_NUMBERS = 2_000_000
+"""The most numbers to form where a sample of the pieces will do."""
+
 
 @dataclass(frozen=True)
 class TimeEffects:
@@ -45,16 +56,19 @@ class TimeEffects:
 
     @classmethod
     def of(cls, frame: ModelFrame, tt: Any) -> TimeEffects | None:
+        """Those of a frame, with the user's functions `tt`. None if nothing varies."""
         design = frame.design
         if tt is None and not any(term.special in ("tt", "tvc") for term in design.terms):
             return None
         functions = _functions(design.special("tt"), tt)
         event = frame.response.event
-        time, suffixes, knots, pointwise = frame.response.time[event], {}, {}, True
+        time = frame.response.time[event]
+        suffixes, knots = {}, {}
+        pointwise = True
         for term in design.special("tvc"):
             breaks, df = term.options["breaks"], term.options["df"]
             if breaks is None:
-                df = 4 if df is None else df
+                df = _DEFAULT_DF if df is None else df
                 knots[term.label] = _knots(term, time, df)
                 suffixes[term.label] = [f"[{k + 1}]" for k in range(df)]
             else:
@@ -65,9 +79,10 @@ class TimeEffects:
             x = frame.exog[:, term.columns]
             whole = _transform(term, functions[term.label], x[event], time)
             pointwise &= _is_pointwise(functions[term.label], x, frame.response, whole)
-            own = [name.removeprefix(term.label) for name in _names(design, term)]
+            # If the function keeps the number of columns, they keep their names.
+            inherited = [name.removeprefix(term.label) for name in _names(design, term)]
             numbered = [f"[{k + 1}]" for k in range(whole.shape[1])]
-            suffixes[term.label] = own if len(own) == len(numbered) else numbered
+            suffixes[term.label] = inherited if len(inherited) == len(numbered) else numbered
         return cls(design, suffixes, knots, functions, bool(pointwise))
 
     @cached_property
@@ -82,11 +97,13 @@ class TimeEffects:
 
     @cached_property
     def columns(self) -> dict[str, Array]:
+        """The positions of each term's parameters."""
         stops = np.cumsum([len(names) for names in self.names.values()])
         return dict(zip(self.names, np.split(np.arange(stops[-1]), stops[:-1]), strict=True))
 
     @property
     def width(self) -> int:
+        """The number of parameters."""
         return sum(map(len, self.names.values()))
 
     @property
@@ -110,17 +127,18 @@ class TimeEffects:
 
         The factors are the design's columns, and after them the columns of each tt().
         """
-        source, basis = np.empty(self.width, np.intp), np.ones((len(time), self.width))
-        count = len(self.design.column_names)
+        source = np.empty(self.width, np.intp)
+        basis = np.ones((len(time), self.width))
+        n_factors = len(self.design.column_names)
         for term in self.design.terms:
-            own, size = self.columns[term.label], len(term.columns)
+            parameters = self.columns[term.label]
             if term.special == "tt":
-                source[own] = count + np.arange(len(own))
-                count += len(own)
+                source[parameters] = n_factors + np.arange(len(parameters))
+                n_factors += len(parameters)
             else:
-                source[own] = term.columns.repeat(len(own) // size)
+                source[parameters] = term.columns.repeat(len(parameters) // len(term.columns))
             if term.special == "tvc":
-                basis[:, own] = np.tile(self._basis(term, time), size)
+                basis[:, parameters] = np.tile(self._basis(term, time), len(term.columns))
         return source, basis
 
     def transform(self, term: Term, x: Array, time: Array) -> Array:
@@ -144,6 +162,7 @@ class TimeEffects:
         return out
 
     def for_new_rows(self, x: Array, time: Array) -> Array:
+        """`covariates` of rows that were not fitted."""
         if not self.pointwise:
             raise OptionError(
                 "The tt= function's value for one row depends on the other rows, so it cannot be "
@@ -152,6 +171,7 @@ class TimeEffects:
         return self.covariates(x, time)
 
     def _basis(self, term: Term, time: Array) -> Array:
+        """(times, k): B_k(t) of a tvc(). A time at a break belongs to the period that it ends."""
         if term.label not in self.knots:
             breaks = term.options["breaks"]
             return np.eye(len(breaks) + 1)[np.searchsorted(breaks, time)]
@@ -187,11 +207,14 @@ def _functions(terms: list[Term], tt: Any) -> dict[str, Any]:
 
 def _call(function: Any, x: Array, time: Array) -> Any:
     """One column goes as a vector. Several go as a matrix, with the times as a column."""
-    single = x.shape[1] == 1
-    return function(*((x[:, 0].copy(), time.copy()) if single else (x.copy(), time[:, None] + 0)))
+    # It gets copies, in case it changes its arguments.
+    if x.shape[1] == 1:
+        return function(x[:, 0].copy(), time.copy())
+    return function(x.copy(), time[:, None].copy())
 
 
 def _transform(term: Term, function: Any, x: Array, time: Array) -> Array:
+    """(rows, q): the user's `function` of each row and its time, checked for shape and size."""
     with np.errstate(all="ignore"):
         result = _call(function, x, time)
     try:
@@ -204,8 +227,8 @@ def _transform(term: Term, function: Any, x: Array, time: Array) -> Array:
             f"of the {len(time):,} values of x and t, but gave the shape {values.shape}."
         )
     values = values.reshape(len(time), -1)
-    if not -1e100 < values.min() <= values.max() < 1e100:
-        bad = ~(np.abs(values) < 1e100).all(axis=1)
+    if not -_HUGE < values.min() <= values.max() < _HUGE:
+        bad = ~(np.abs(values) < _HUGE).all(axis=1)
         raise DataError(
             f"The tt= function of {term.label} is not finite at x = {listing(x[bad][0])} and "
             f"t = {listing(time[bad][:1])}. Change it, as from log(t) to log(t + 1)."
@@ -217,16 +240,19 @@ def _is_pointwise(function: Any, x: Array, response: Surv, at_events: Array) -> 
     """Whether the values `at_events` stay the same among fewer events, and among more of the rows
     that are at risk with them, as a rank within the risk set would not."""
     rows = np.flatnonzero(response.event)
-    half, time = slice(len(rows) // 2, None), response.time[rows]
+    time = response.time[rows]
+    half = slice(len(rows) // 2, None)
+
+    # Call it on half the events, and on those of 200 rows that are at risk at four of their times.
     some = np.arange(len(x))[:: len(x) // 200 + 1]
     times = np.quantile(time[half], [0, 0.25, 0.5, 0.75], method="lower")[:, None]
     entry = -np.inf if response.entry is None else response.entry[some]
     when, who = np.nonzero((entry < times) & (times <= response.time[some]))
     rows, time = np.append(rows[half], some[who]), np.append(time[half], times[when])
     with np.errstate(all="ignore"):
-        found = np.asarray(_call(function, x[rows], time), dtype=float).ravel()
+        again = np.asarray(_call(function, x[rows], time), dtype=float).ravel()
     wanted = at_events[half].ravel()
-    return np.allclose(wanted, found[: len(wanted)], rtol=1e-9, atol=1e-12 * np.abs(wanted).max())
+    return np.allclose(wanted, again[: len(wanted)], rtol=1e-9, atol=1e-12 * np.abs(wanted).max())
 
 
 def _knots(term: Term, event_times: Array, df: int) -> tuple[Array, Array]:
@@ -260,8 +286,11 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
         "that compares rows.",
     )
     source = rows[pieces.ids]
-    epoch = np.arange(len(source)) + (first - pieces.starts)[pieces.ids]
-    begins, stop = epochs.starts[epoch], np.minimum(sets.last[source], epochs.stops[epoch])
+    epoch = pieces.counting_from(first)
+
+    # Slot numbers serve as the pieces' times. Only a row's last piece can end in its event.
+    begins = epochs.starts[epoch]
+    stop = np.minimum(sets.last[source], epochs.stops[epoch])
     failed = np.zeros(len(sets.last), bool)
     failed[sets.event_rows] = True
     event = failed[source] & (stop == sets.last[source])
@@ -273,7 +302,7 @@ def cut(sets: RiskSets, breaks: Array | None, width: int) -> tuple[RiskSets, Arr
 def cut_sample(sets: RiskSets, breaks: Array | None, width: int) -> tuple[Array, Array, Array]:
     """Each piece's epoch, row and time as in `cut`; of a sample from every row and slot, if the
     pieces are many."""
-    most = max(2_000_000 // width, 4 * len(sets.last))
+    most = max(_SAMPLED_NUMBERS // width, 4 * len(sets.last))
     if breaks is None and tiles.count_at_risk(sets) > most:
         rows, slots = tiles.thinned(sets, most)
         return np.unique(slots, return_inverse=True)[1], rows, sets.time[slots]
@@ -283,6 +312,7 @@ def cut_sample(sets: RiskSets, breaks: Array | None, width: int) -> tuple[Array,
 
 def contrast(design: Design, effects: TimeEffects | None, name: str, times: Array) -> Array:
     """(times, parameters): the change in the covariates when `name` goes up by one."""
+    # A covariate's plain, tvc() and tt() columns all go by its own name.
     stems = list(design.column_names)
     for term in design.terms:
         if term.special in ("tt", "tvc"):
@@ -295,9 +325,12 @@ def contrast(design: Design, effects: TimeEffects | None, name: str, times: Arra
         )
     if effects is None:
         return unit
+
+    # Another covariate's tt() function need not be defined at zero, so it is replaced.
     others = [term.label for term in design.special("tt") if not unit[0, term.columns].any()]
     silent = {label: _zeros(len(effects.names[label])) for label in others}
     part = replace(effects, functions=effects.functions | silent)
+    # There is one coefficient only if 49 further units do 49 times as much as one.
     one, two, many = (part.for_new_rows(unit * level, times) for level in (1.0, 2.0, 50.0))
     if not np.allclose(many - one, 49 * (two - one), rtol=1e-8, atol=1e-9 * np.abs(many).max()):
         raise OptionError(
@@ -308,4 +341,5 @@ def contrast(design: Design, effects: TimeEffects | None, name: str, times: Arra
 
 
 def _zeros(width: int) -> Any:
+    """A tt() function whose `width` columns are all zero."""
     return lambda x, t: np.zeros((len(x), width))

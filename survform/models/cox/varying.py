@@ -183,7 +183,7 @@ class VaryingLikelihood(PartialLikelihood):
     def _probes(self, slopes: Array, span: slice) -> tuple[Array, Array]:
         """The functions of time on which a tile's interpolation is checked, and their sizes.
 
-        They are the relative risks of the most extreme rows, and tt's row_factors values.
+        They are the relative risks of the most extreme rows, and tt's own values.
 
         Risk is a product over the k parts that change, so by Hoelder's inequality it is no harder
         to interpolate than the hardest of their k-th powers.

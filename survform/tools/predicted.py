@@ -179,7 +179,7 @@ class PredictedCurves(LabelledByRows, Curves):
         identify people, so positions stand in for it."""
         if rows or isinstance(self.own_forecast, Withheld):
             return self
-        twin = self._anonymous()
+        twin: Any = self._anonymous()
         if self.own_forecast.variance_work and not self._stepped:
             raise StorageError(
                 "These curves are means over rows. Save with rows, or use to_frame()."

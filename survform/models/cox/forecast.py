@@ -294,8 +294,9 @@ class CoxForecast(Forecast):
             self.variance(at).ravel(), np.vstack(cross), zeros, value, beta_left.T @ beta_right
         )
         groups = Segments.from_sizes(np.full(len(self), len(times)))
-        counts = np.full((3, len(value)), np.nan)  # they are left out of the file
-        table = RiskTable(groups, np.tile(times, len(self)), *counts, sampled=True)
+        time = np.tile(times, len(self))
+        unknown = np.full(len(value), np.nan)  # the counts are left out of the file
+        table = RiskTable(groups, time, unknown, unknown, unknown, sampled=True)
         return LinearBaseline(table, np.column_stack([value, zeros]), cov)
 
 

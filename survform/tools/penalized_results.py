@@ -194,7 +194,8 @@ def spline_tests(fit: Any) -> list[TestResult]:
         curved = Hypothesis(bends, np.zeros(len(bends)), ["no curvature"] * len(bends))
         for suffix, hypothesis in (("", whole), (", non-linear", curved)):
             test = fit.run_test("wald", hypothesis)
-            tests.append(TestResult(one.term.label + suffix, test.statistic, test.df))
+            test.name = one.term.label + suffix
+            tests.append(test)
     return tests
 
 

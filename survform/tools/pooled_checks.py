@@ -15,12 +15,13 @@ from survform.tools.covariates import columns_of, special_columns
 if TYPE_CHECKING:
     from survform.core.fit import Fit
     from survform.formula.frame import Sample
+    from survform.tools.results import RegressionResults
 
 _ONE_MODEL = "Fit one model to every imputation."
 _IMPUTE = "Pooling does not bring them back, so this is in part a complete-case analysis."
 
 
-def check_alike(first: Fit, other: Fit, number: int) -> None:
+def check_alike(first: RegressionResults, other: RegressionResults, number: int) -> None:
     """Refuse the fit at place `number`, if its coefficients do not mean what the first's do."""
     which = f"fits[0] and fits[{number}]"
     _check_model(first, other, which)
@@ -33,7 +34,7 @@ def check_alike(first: Fit, other: Fit, number: int) -> None:
         )
 
 
-def _check_model(first: Fit, other: Fit, which: str) -> None:
+def _check_model(first: RegressionResults, other: RegressionResults, which: str) -> None:
     a, b = first.model, other.model
     if (a.verb, a.recipe.formula) != (b.verb, b.recipe.formula):
         raise DataError(
@@ -48,6 +49,9 @@ def _check_model(first: Fit, other: Fit, which: str) -> None:
         raise DataError(
             f"{which} are different models: {first.heading}, and {other.heading}. {_ONE_MODEL}"
         )
+    quantiles = [dict(fit._model_facts()).get("Quantile") for fit in (first, other)]
+    if quantiles[0] != quantiles[1]:
+        raise DataError(f"{which} are of different quantiles. Pool one quantile at a time.")
     weights = _weighted_by(a.sample), _weighted_by(b.sample)
     if weights[0] != weights[1]:
         raise DataError(

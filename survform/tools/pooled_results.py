@@ -27,6 +27,7 @@ from survform.numerics import Array, ratio
 from survform.report.table import Table, format_number
 from survform.tools import pooled_tests
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.penalized_results import spline_tests
 from survform.tools.pooled_checks import check_alike, notes_on_rows
 from survform.tools.pooled_states import pool_curves
 from survform.tools.pooled_tables import Combiner, Pooled, first_of, mean_of, pooled_table, pooling
@@ -35,7 +36,7 @@ from survform.tools.term_tests import tests_frame
 
 if TYPE_CHECKING:
     from survform.core.fit import Fit
-    from survform.formula.frame import Rows
+    from survform.formula.newdata import Rows
     from survform.report.summary import Summary
 
 _RATIOS = ("hazard_ratios", "odds_ratios", "time_ratios")
@@ -445,11 +446,8 @@ class PooledResults(Pooled, RegressionResults):
         lines = [fit._coefficient_line(name, alpha) for fit in self.fits]
         _, xlabel, ylabel = lines[0]
         tables = [table for table, _, _ in lines]
-        return (
-            pooled_table(tables, alpha, "estimate", "identity", self._interval_df),
-            xlabel,
-            ylabel,
-        )
+        pooled = pooled_table(tables, alpha, "estimate", "identity", self._interval_df)
+        return pooled, xlabel, ylabel
 
     def predict(
         self,
@@ -575,6 +573,10 @@ class PooledResults(Pooled, RegressionResults):
         first, *others = (fit._model_facts() for fit in self.fits)
         shared = [fact for fact in first if all(fact in facts for facts in others)]
         return [*shared, ("Imputations", str(len(self.fits)))]
+
+    def _global_tests(self) -> list[TestResult]:
+        splines = spline_tests(self) if self.traits.penalized else []
+        return super()._global_tests() + splines
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)

@@ -71,9 +71,13 @@ class PooledStates(Pooled, StateResult):
 
     def _combiners(self) -> Mapping[str, Combiner]:
         quantiles = pooling("quantile", "log", self._interval_df)
-        comparison = partial(pooled_comparison, df=self._interval_df)
-        pooled = {"compare": comparison, "quantile": quantiles, "median": quantiles}
-        return pooled | dict.fromkeys(("states", "causes"), first_of)
+        return {
+            "compare": partial(pooled_comparison, df=self._interval_df),
+            "quantile": quantiles,
+            "median": quantiles,
+            "states": first_of,
+            "causes": first_of,
+        }
 
     @property
     def conf_type(self) -> str:

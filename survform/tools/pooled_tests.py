@@ -13,7 +13,7 @@ import numpy as np
 
 from survform.core.nesting import NotNested
 from survform.core.result import TestResult
-from survform.errors import OptionError, held_warnings, warn
+from survform.errors import OptionError, StorageError, held_warnings, warn
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.rubin import denominator_df
 from survform.inference.tails import chi2_pvalue
@@ -71,7 +71,15 @@ def nested_test(big: PooledResults, small: PooledResults, test: str) -> TestResu
     try:
         with held_warnings():
             tests = [a.test_against(b, test) for a, b in zip(big.fits, small.fits, strict=True)]
-    except NotNested as error:
+    except (NotNested, OptionError) as error:
+        obstacle = obstacle_to_d3(big.fits[0])
+        if obstacle is not None and "test='lr'" in str(error):
+            raise OptionError(
+                "Only the likelihood ratio tests what these fits differ in, and it is not pooled "
+                f"for fits that have {obstacle}. Give anova() each pair of their .fits."
+            ) from None
+        if not isinstance(error, NotNested):
+            raise
         reason = str(error).partition(" Compare their AIC")[0]
         raise NotNested(
             f"{reason} If they should be, check that both were fitted to the same imputations, in "
@@ -98,10 +106,17 @@ def obstacle_to_d3(fit: RegressionResults) -> str | None:
         return "survey or propensity weights"
     if fit.model.robust:
         return "a robust variance"
-    # With random effects, `llf` is an integral and no longer the model's `loglike`.
-    if fit.traits.penalized or not np.isclose(fit.model.loglike(fit.beta), fit.llf, rtol=1e-9):
+    if fit.traits.penalized or _is_integrated(fit):
         return "a penalty or random effects"
     return None
+
+
+def _is_integrated(fit: LikelihoodResults) -> bool:
+    """Whether `llf` is an integral over random effects, and no longer the model's `loglike`."""
+    try:
+        return not np.isclose(fit.model.loglike(fit.beta), fit.llf, rtol=1e-9)
+    except StorageError:  # the test itself will ask for the rows
+        return False
 
 
 def check_has_d3(fit: RegressionResults) -> None:
@@ -136,7 +151,9 @@ def _f_test(
         return TestResult(name, 0.0, 0, statistic_name="F", facts=facts)
     increase = max(increase, 0.0)
     statistic = chi_square / (k * (1 + increase))
-    denominator = min(denominator_df(increase, k, len(pooled.fits)), pooled._interval_df)
+    # The formula is for a whole number of constraints, which a penalty does not leave.
+    denominator = denominator_df(increase, max(round(k), 1), len(pooled.fits))
+    denominator = min(denominator, pooled._interval_df)
     pvalue = f_pvalue(statistic, k, denominator)
     result = TestResult(name, statistic, k, pvalue=pvalue, statistic_name="F", facts=facts)
     result.df_denom = denominator

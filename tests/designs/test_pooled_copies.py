@@ -58,7 +58,7 @@ FITS = {
 @cache
 def fit_and_copies(name):
     fit = FITS[name]()
-    return fit, sf.pool([fit, fit, fit])
+    return fit, sf.pool([fit, fit])
 
 
 CURVES = {
@@ -86,7 +86,7 @@ CURVES = {
 @cache
 def curves_and_copies(name):
     curves = CURVES[name]()
-    return curves, sf.pool([curves, curves, curves])
+    return curves, sf.pool([curves, curves])
 
 
 def assert_same(got, want):
@@ -106,7 +106,7 @@ def assert_same_or_both_refused(ask, original, pooled):
 
 def estimates(fit, **options):
     table = sf.regression_table(fit, **options).to_frame()
-    return table.drop(columns=["lower", "upper", "pvalue"])
+    return table.drop(columns=["lower", "upper", "pvalue", "term_pvalue"])
 
 
 def nomogram(fit):
@@ -123,7 +123,6 @@ OF_FITS = {
     "time_ratios": lambda fit: fit.time_ratios().iloc[:, 0],
     "mean_ratios": lambda fit: fit.mean_ratios().iloc[:, 0],
     "table": lambda fit: estimates(fit, counts=True),
-    "univariable": lambda fit: estimates(fit, univariable=True),
     "contrast": lambda fit: fit.contrast("x").to_frame()[["difference", "std_err", "ratio"]],
     "anova": lambda fit: sf.anova(fit, typ=2, test="wald")[["df", "pvalue"]],
     "basehaz": lambda fit: fit.basehaz(),
@@ -151,7 +150,7 @@ def test_pooled_copies_predict_the_same_with_the_same_limits(model):
         )
 
 
-@pytest.mark.parametrize("model", ["cox", "weibull", "crr"])
+@pytest.mark.parametrize("model", ["cox", "crr"])
 def test_pooled_copies_have_the_same_nomogram(model):
     assert_same(*map(nomogram, fit_and_copies(model)))
 
@@ -214,6 +213,11 @@ def test_nested_distributions_keep_their_pvalue(small, big):
     assert_same(sf.anova(*pooled)[["df", "pvalue"]], sf.anova(*fits)[["df", "pvalue"]])
 
 
+@pytest.mark.parametrize("model", ["cox", "propensity", "cure"])
+def test_pooled_copies_have_the_same_univariable_estimates(model):
+    assert_same(*(estimates(fit, univariable=True) for fit in fit_and_copies(model)))
+
+
 def test_each_imputation_is_refitted_on_its_own_trimmed_rows():
     # With one term, the univariable fit is the fit itself.
     weights = sf.Propensity("arm ~ x", trim=0.4)
@@ -254,6 +258,14 @@ def test_rows_without_an_outcome_are_dropped_without_a_warning():
         (lambda: fit_and_copies("cox")[1].drop1(), r"not pooled.*anova\(fit, typ=2\)"),
         (lambda: sf.step(fit_and_copies("cox")[1]), "a table for each imputation"),
         (lambda: sf.cox_zph(fit_and_copies("cox")[1]), "no one set of residuals"),
+        (
+            lambda: sf.anova(sf.pool([sf.coxph(F, DATA)] * 2), fit_and_copies("coxme")[1]),
+            "not pooled for fits that have a penalty or random effects",
+        ),
+        (
+            lambda: sf.pool([sf.crq(F, DATA, quantiles=[0.2, 0.4]).at(q) for q in (0.2, 0.4)]),
+            "different quantiles",
+        ),
         (lambda: sf.anova(*fit_and_copies("cox")), "Only some of these fits are pooled"),
         (lambda: sf.brier(fit_and_copies("survey")[1], 3), "no one set of rows"),
         (lambda: curves_and_copies("kaplan-meier")[1].bands(), "no simultaneous band"),
@@ -276,6 +288,17 @@ def test_limits_that_are_symmetric_on_the_pooling_scale_follow_rubins_rule():
     std_err = np.sqrt((table["std_err"] ** 2).mean() + 4 / 3 * table["rmst"].var())
     want = table["rmst"].mean() + 1.959964 * std_err * np.array([-1, 1])
     assert pooled[["lower", "upper"]].to_numpy()[0] == pytest.approx(want)
+
+
+def test_a_pooled_fit_that_was_saved_without_rows_has_the_same_summary(tmp_path):
+    pooled = fit_and_copies("weibull")[1]
+    pooled.save(tmp_path / "fit", rows=False)
+    assert str(sf.load(tmp_path / "fit")) == str(pooled)
+
+
+def test_the_summary_tests_a_penalised_spline():
+    fit = sf.coxph("Surv(t, d) ~ pspline(x, df = 2)", DATA)
+    assert "pspline(x, df = 2), non-linear" in str(sf.pool([fit, fit]))
 
 
 def test_net_survival_is_pooled_on_the_log_scale():

@@ -108,6 +108,7 @@ class PooledResults(Pooled, RegressionResults):
 
     @cached_property
     def traits(self) -> ModelTraits:  # type: ignore[override]
+        """Those of the fits, with the tests that can be pooled."""
         first = self.fits[0]
         tests = ("wald",) if pooled_tests.obstacle_to_d3(first) else ("lr", "wald")
         return replace(first.traits, pooled=True, tests=tests)
@@ -363,7 +364,7 @@ class PooledResults(Pooled, RegressionResults):
 
     @property
     def n_params(self) -> float:
-        return self.df_model + int(np.delete(self.free, self._covariates).sum())
+        return mean_of([fit.n_params for fit in self._likelihoods()])
 
     def _likelihoods(self) -> list[Any]:
         if not isinstance(self.fits[0], LikelihoodResults):

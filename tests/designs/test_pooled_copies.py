@@ -259,7 +259,7 @@ def test_rows_without_an_outcome_are_dropped_without_a_warning():
         (lambda: sf.step(fit_and_copies("cox")[1]), "a table for each imputation"),
         (lambda: sf.cox_zph(fit_and_copies("cox")[1]), "no one set of residuals"),
         (
-            lambda: sf.anova(sf.pool([sf.coxph(F, DATA)] * 2), fit_and_copies("coxme")[1]),
+            lambda: sf.anova(*(sf.pool([sf.coxph(f, DATA)] * 2) for f in (F, F + " + (1 | site)"))),
             "not pooled for fits that have a penalty or random effects",
         ),
         (

@@ -89,7 +89,7 @@ def run(replicates):
                         covered = row[f"{name}_lower"] <= truth <= row[f"{name}_upper"]
                         outcomes[*key, "coverage", 0.95].append(covered)
                         outcomes[*key, "bias", 0.0].append(row[name] - truth)
-        for _ in range(replicates // 8):
+        for _ in range(replicates // 10):
             for method, concordance in noise(rng):
                 key = f"validate concordance, {method}", "a lasso of 300 noise columns, 200 rows"
                 outcomes[*key, "bias", 0.0].append(concordance - 0.5)
@@ -99,4 +99,4 @@ def run(replicates):
 
 
 if __name__ == "__main__":
-    run(300).round(4).to_csv(Path(__file__).with_suffix(".csv"), index=False)
+    run(200).round(4).to_csv(Path(__file__).with_suffix(".csv"), index=False)

@@ -27,11 +27,13 @@ def discoveries(rng, draw, mean_time):
     event, end = rng.exponential(mean_time, N), rng.uniform(0, 2, N)
     data = pd.DataFrame({"t": np.minimum(event, end), "d": 1 * (event <= end)})
     columns = draw(rng).astype(float)
-    # Variants with no event in a carrier take a slow fit each. They get no small p-value with so
-    # few carriers, so leaving them out only makes the threshold for the others easier to pass.
-    columns = columns[:, columns[data["d"] == 1].any(axis=0)]
+    # A variant with no event in a carrier takes a slow fit, and with so few carriers is never a
+    # discovery. So it is not fitted, but it still counts among the tests that the q-values share.
+    fitted = columns[:, columns[data["d"] == 1].any(axis=0)]
+    n_tests = columns.any(axis=0).sum()
     for label, test in {"screen": None, 'screen, test="wald"': "wald"}.items():
-        yield label, (sf.screen("Surv(t, d) ~ 1", data, columns, test)["qvalue"] < 0.05).any()
+        qvalue = sf.screen("Surv(t, d) ~ 1", data, fitted, test)["qvalue"]
+        yield label, (qvalue * n_tests / qvalue.count() < 0.05).any()
 
 
 def run(replicates):

@@ -136,3 +136,14 @@ def test_a_saved_assessment_keeps_its_method(tmp_path):
     scores = sf.assess(NEW["risk"], TIME, NEW, "Surv(t, d)", calibration="pseudo")
     scores.save(tmp_path / "scores")
     assert sf.load(tmp_path / "scores").calibration.equals(scores.calibration)
+
+
+def test_censoring_that_depends_on_the_risks_warns_unless_it_is_modelled():
+    data = sample(1000)
+    end = np.random.default_rng(5).exponential(2 * np.exp(-0.8 * data["x"]))
+    data = data.assign(t=np.minimum(data["t"], end), d=data["d"] * (data["t"] <= end))
+    with pytest.warns(sf.SurvformWarning, match="Censoring depends on the risks"):
+        calibration(data, "ipcw")
+    # The true log hazard is 0.7 x, and that of the risks is x.
+    row = calibration(data, "ipcw", censoring="~ x")
+    assert row["slope_lower"] < 0.7 < row["slope_upper"]

@@ -24,6 +24,12 @@ from survform.tools.validation.recalibration import (
 from survform.tools.validation.risks import predicted_risks
 from survform.tools.validation.weighting import CensoringWeights
 
+# Censoring is seen to depend on the risks if its log-rank trend passes this z, which chance almost
+# never does; and that matters if a censoring weight should change by this share for each standard
+# deviation of cloglog(risk), which moves a slope by about 0.05.
+_CLEAR_Z = 4.0
+_WEIGHT_CHANGE = 0.1
+
 
 def log_cumhaz(risk: Array) -> Array:
     """log(-log(1 - risk)). A risk of 0 or 1 has none, and takes that of the nearest other risk."""
@@ -136,6 +142,28 @@ class Calibration:
         fit = self._status.fit(design, 0.0, _cloglog_of(self._overall[0]))
         return None if fit is None else Recalibrated(fit.params[1:], fit.influence[:, 1:], fit.risk)
 
+    def _check_censoring(self) -> None:
+        """Warn if Kaplan-Meier's weights, which are alike for all, should depend on the risks."""
+        curve, weights = self.censoring.curve, self.outcomes.weights
+        x = self._cloglog - np.average(self._cloglog, weights=weights)
+        x = x / np.sqrt(np.average(x**2, weights=weights))
+        early = curve.sets.time <= self.time
+        n_risk, n_censor = curve.n_risk[early], curve.n_censor[early]
+        mean, square = (curve.sets.at_risk(weights, np.column_stack([x, x**2]))[early].T) / n_risk
+        score = curve.sets.events(weights, x[:, None])[early].sum() - n_censor @ mean
+        information = n_censor @ (square - mean**2)
+        # Sampling weights inflate the score's variance by Kish's factor.
+        counted = self.outcomes.sampling.counts is not None
+        variance = information * (1.0 if counted else weights @ weights / weights.sum())
+        if information <= 0 or score**2 < _CLEAR_Z**2 * variance:
+            return
+        # score / information is one Newton step to the log hazard ratio of censoring.
+        if abs(score / information) * (n_censor / n_risk).sum() > _WEIGHT_CHANGE:
+            warn(
+                f"Censoring depends on the risks of {self.name}, which biases their calibration. "
+                "Name the covariates that it depends on, as in censoring='~ age + stage'."
+            )
+
     def _warn_of_separation(self) -> None:
         warn(
             f"The risks of {self.name} separate the cases from the rest, so their calibration "
@@ -165,6 +193,8 @@ class Calibration:
                 f"{certain.sum():,} risk(s) of {self.name} are 0 or 1. For the calibration slope "
                 "and curve, they are moved to the nearest other risk."
             )
+        if self.method != "cox" and self.censoring.fit is None:
+            self._check_censoring()
         x = self._cloglog[:, None]
         if self.method == "cox":
             with held_warnings():

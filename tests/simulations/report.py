@@ -38,6 +38,8 @@ TOPICS = {
     "designs": "Surveys, propensity weights, case-cohort samples and imputation",
     "imputation": "Multiple imputation",
     "validation": "Judging predictions",
+    "calibration": "Calibration of true risks, and validation of noise",
+    "screening": "Screens of columns without an effect",
     "population": "Population rates",
 }
 

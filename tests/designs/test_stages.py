@@ -78,11 +78,12 @@ def test_a_curve_and_a_saved_fit_keep_the_stages(tmp_path):
     [("1", None), ("~clinic", "clinic"), ("10 * clinic + ward", "interaction(clinic, ward)")],
 )
 def test_other_ways_to_name_the_units(psu, same):
-    close(*(sf.coxph(FORMULA, DATA, weights=sf.Survey("w", psu=p)).bse for p in (psu, same)))
+    designs = [sf.Survey("w", psu=units, strata="region") for units in (psu, same)]
+    close(*(sf.coxph(FORMULA, DATA, weights=design).bse for design in designs))
 
 
 def test_more_stages_than_the_units_have_are_not_added_in_silence():
     with pytest.raises(sf.OptionError, match=r"interaction\(region, ward\)"):
         sf.coxph(FORMULA, DATA, weights=sf.Survey("w", psu="clinic", strata="region + ward"))
     with pytest.warns(sf.SurvformWarning, match="taken as a sum"):
-        sf.coxph(FORMULA, DATA, weights=sf.Survey("w", psu="clinic", fpc="clinics + wards"))
+        sf.coxph(FORMULA, DATA, weights=sf.Survey("w", "clinic", "region", "clinics + wards"))

@@ -37,6 +37,7 @@ TOPICS = {
     "semiparametric": "Models without a likelihood",
     "designs": "Surveys, propensity weights, case-cohort samples and imputation",
     "imputation": "Multiple imputation",
+    "small_designs": "Few sampling units, few groups and late entry",
     "validation": "Judging predictions",
     "calibration": "Calibration of true risks, and validation of noise",
     "screening": "Screens of columns without an effect",

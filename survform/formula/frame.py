@@ -484,15 +484,15 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
             )
     if (weighting := request.weighting) is not None and weighting.is_design:
         name = f"sf.{type(weighting).__name__}"
-        if not accepts.designs:
-            raise OptionError(
-                f"{verb} has no variance that allows for {name} with this response and formula. "
-                "Use survfit or survdiff on exact times, or a regression such as coxph or survreg."
-            )
         if request.specials & {"frailty", "random"}:
             raise OptionError(
                 f"A frailty or a random effect cannot be combined with {name}: weights for rows do "
                 "not say how the groups were sampled. Remove it, and let the design allow for them."
+            )
+        if not accepts.designs:
+            raise OptionError(
+                f"{verb} has no variance that allows for {name} with this response and formula. "
+                "Use survfit or survdiff on exact times, or a regression such as coxph or survreg."
             )
     if "cluster" in request.per_row and "cluster" not in accepts.specials:
         raise OptionError(f"{verb} has no clustered variance here. Remove cluster=.")

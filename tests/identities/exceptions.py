@@ -112,7 +112,7 @@ EXCEPTIONS = [
     (
         "split",
         Rule(
-            "The curve drifts between events, but steps only where a row ends. Splitting adds steps.",
+            "The curve is a step function at the ends of rows, and splitting adds steps.",
             "addreg",
             tools="bands restricted_mean",
         ),

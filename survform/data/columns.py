@@ -29,6 +29,9 @@ class Columns:
     _checksums: edits.Checksums | None = None
     """Those of the columns read so far, if the caller can still edit them."""
 
+    _only_used = False
+    """Whether these are a saved fit's columns, which are only those that it used."""
+
     def __init__(self, data: Any) -> None:
         self.used: dict[str, None] = {}
         self.recording = True
@@ -154,6 +157,11 @@ class Columns:
 
     def unknown(self, name: str) -> FormulaError:
         """The error for a name that is no column, with the likeliest cause."""
+        if self._only_used:
+            return FormulaError(
+                f"There is no column {name!r} in this saved fit, which keeps only those that it "
+                f"used: {listing(self.names, 12)}. To use another, fit the model again on the data."
+            )
         hint = suggestion(name, self.names)
         canonical = unicodedata.normalize("NFKC", name)
         if any(unicodedata.normalize("NFKC", known) == canonical for known in self.names):
@@ -179,6 +187,7 @@ class Columns:
         vars(twin).update(vars(self), table=table, keys=names, names=names, used=list(self.used))
         vars(twin).pop("_places", None)
         vars(twin).pop("_checksums", None)
+        twin._only_used = True
         return twin
 
 

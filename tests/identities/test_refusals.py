@@ -126,3 +126,9 @@ def test_the_advice_of_a_refusal_works(name, words, follow):
     table = pd.DataFrame(follow()).select_dtypes("number")
     assert table.size
     assert np.isfinite(table).all(axis=None)
+
+
+def test_a_saved_fit_says_why_it_lacks_a_column(tmp_path):
+    plain("cox").save(tmp_path / "fit.survform")
+    with pytest.raises(sf.FormulaError, match="keeps only those that it used"):
+        sf.subgroups(sf.load(tmp_path / "fit.survform"), "arm", "region")

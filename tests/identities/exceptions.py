@@ -59,6 +59,18 @@ RESAMPLING = "bootstrap validate"
 
 # The identities, separated by spaces, and the cells at which they do not hold.
 EXCEPTIONS = [
+    (
+        "row_order time_unit shift",
+        Rule(
+            "41 events do not identify the pace in the north, and the fit warns of it.",
+            "ahreg",
+            tools="subgroups",
+        ),
+    ),
+    (
+        "time_unit",
+        Rule("Patients age in years, whatever the unit of their follow-up.", "net_survival"),
+    ),
     ("reference", Rule("The effect is that against the reference level.", tools="subgroups")),
     (
         "pooled",

@@ -132,7 +132,7 @@ def curves(result, study):
 def restricted_mean(result, study):
     estimate = curves(result, study)
     columns = estimate.at(study.times).columns
-    area = "time_lost" if "cause" in columns else "time_in_state" if "state" in columns else "rmst"
+    area = "time_lost" if "cause" in columns else "rmst"
     table = pd.DataFrame(getattr(estimate, area)(study.horizon))
     return table.apply(lambda column: column / study.unit if column.dtype == float else column)
 

@@ -1,4 +1,4 @@
-"""Errors and warnings, and the checks of options that every verb shares."""
+"""Errors and warnings, and the checks of options that every function shares."""
 
 from __future__ import annotations
 
@@ -47,6 +47,9 @@ class ConvergenceWarning(SurvformWarning):
     """A fit did not reach a finite optimum."""
 
 
+_LONGEST_TEXT = 200
+"""Text from the data is cut to this many characters, since a cell may hold a whole document."""
+
 _held: ContextVar[list[SurvformWarning] | None] = ContextVar("held", default=None)
 
 
@@ -67,37 +70,49 @@ def held_warnings() -> Iterator[list[SurvformWarning]]:
 
 def warn(message: str, category: type[SurvformWarning] = SurvformWarning) -> None:
     """Give a warning that points at the first caller outside the package."""
-    if (held := _held.get()) is not None:
+    held = _held.get()
+    if held is not None:
         held.append(category(message))
         return
-    package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and (
-        frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") in ("functools", "contextlib")
-        or frame.f_globals.get("__name__", "").startswith("numpy.")
-    ):
-        frame, level = frame.f_back, level + 1
+    while frame and _is_internal(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_internal(frame: FrameType) -> bool:
+    """Whether a frame of the stack is survform's, or that of a library that wraps its functions."""
+    module = frame.f_globals.get("__name__", "")
+    return (
+        frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep)
+        or module in ("functools", "contextlib")
+        or module.startswith("numpy.")
+    )
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
     """The first few values, for a message: ``'a', 'b', ...``."""
     first = list(islice(values, most + 1))
-    return ", ".join([_shown(v) for v in first[:most]] + ["..."] * (len(first) > most))
+    words = [_shown(value) for value in first[:most]]
+    if len(first) > most:
+        words.append("...")
+    return ", ".join(words)
 
 
 def _shown(value: Any) -> str:
+    """One value for a message: text in quotes, and a float without its rounding error."""
     if isinstance(value, str):
-        return repr(str(value[:200]) + "..." * (len(value) > 200))
+        text = value if len(value) <= _LONGEST_TEXT else value[:_LONGEST_TEXT] + "..."
+        return repr(str(text))  # NumPy's strings would show their type
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """`` Did you mean ...?`` if a known name is close to `name`, else nothing."""
     folded = {k.strip().casefold(): k for k in known}
-    close = difflib.get_close_matches(str(name)[:200].strip().casefold(), folded, n=1)
+    close = difflib.get_close_matches(str(name)[:_LONGEST_TEXT].strip().casefold(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
@@ -136,7 +151,8 @@ def _brief(value: Any) -> str:
 
 def check_flag(name: str, value: Any) -> bool:
     """Return `value` if it is True or False."""
-    if not (isinstance(value, bool) or type(value).__name__ in ("bool", "bool_")):
+    numpy_flag = type(value).__name__ in ("bool", "bool_")  # by name, so as not to import NumPy
+    if not (isinstance(value, bool) or numpy_flag):
         raise OptionError(f"{name}={_brief(value)} must be True or False.")
     return bool(value)
 
@@ -153,7 +169,8 @@ def check_alpha(alpha: Any) -> float:
     """Return `alpha` if it is a significance level."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
         raise OptionError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
-    if (value := float(alpha)) > 0.5:
+    value = float(alpha)
+    if value > 0.5:  # most likely the confidence level
         warn(
             f"alpha={value:g} gives {100 * (1 - value):.10g}% intervals, since alpha is the chance "
             f"of missing. For {100 * value:.10g}% intervals, write alpha={1 - value:.10g}."

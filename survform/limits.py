@@ -54,6 +54,7 @@ DRAWS = 100_000_000
 """Random permutations or simulations for one p-value."""
 
 _UNCHECKED_BYTES = 200_000_000
+"""Less than this is taken to fit, which spares ordinary analyses from asking the system."""
 
 
 def check_refits(name: str, value: object, least: int) -> int:
@@ -67,6 +68,7 @@ def check_draws(name: str, value: object) -> int:
 
 
 def _at_most(name: str, count: int, most: int, limit: str) -> int:
+    """Return `count`, the argument `name`, unless it is over `most`, the constant `limit`."""
     if count > most:
         raise OptionError(
             f"{name}={count:,} would take too long: it is over the limit of {most:,} "
@@ -118,9 +120,13 @@ def check_work(rows: int, times: int, what: str, remedy: str, cost: int = 1) -> 
 
 def check_memory(numbers: int, what: str, remedy: str) -> None:
     """Refuse to build `what` if so many `numbers` would not fit in the memory that is free."""
-    if 8 * numbers > _UNCHECKED_BYTES and 8 * numbers > (free := free_memory()):
+    needed = 8 * numbers  # bytes
+    if needed <= _UNCHECKED_BYTES:
+        return
+    free = free_memory()
+    if needed > free:
         raise DataError(
-            f"{what} needs {8 * numbers / 1e9:.2g} GB of memory, and only {free / 1e9:.2g} GB is "
+            f"{what} needs {needed / 1e9:.2g} GB of memory, and only {free / 1e9:.2g} GB is "
             f"free. {remedy}"
         )
 
@@ -133,16 +139,19 @@ def free_memory() -> float:
         machine = _numbers("/proc/meminfo")
         free.append(1024 * (machine["MemAvailable:"] + machine["SwapFree:"]))
     with contextlib.suppress(OSError, KeyError, ValueError):
+        # The container's cache of files can be given up, so only "anon" memory counts as used.
         most = int(Path("/sys/fs/cgroup/memory.max").read_text())
         free.append(most - _numbers("/sys/fs/cgroup/memory.stat")["anon"])
     with contextlib.suppress(OSError, KeyError, ImportError):
         import resource
 
-        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        most, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if most != resource.RLIM_INFINITY:
             free.append(most - 1024 * _numbers("/proc/self/status")["VmSize:"])
     return max(min(free), 0)
 
 
 def _numbers(path: str) -> dict[str, int]:
+    """The numbers by name, from one of Linux's files whose lines read "name number"."""
     lines = (line.split() for line in Path(path).read_text().splitlines())
     return {words[0]: int(words[1]) for words in lines if words[1:] and words[1].isdecimal()}

@@ -22,7 +22,11 @@ def some(mask: Array) -> bool:
 
 
 def moderate(values: Array, bound: float = 1e100) -> bool:
-    """True only if no value is NaN or as large as `bound`: one quick pass that clears most data."""
+    """A quick test that all values are finite and smaller than `bound`, by their sum of squares.
+
+    True is certain. False is not, since the sum can pass the bound when no one value does, so the
+    caller then looks at each value.
+    """
     return bool(np.vdot(values, values) < bound**2)
 
 
@@ -33,5 +37,8 @@ def repeated(value: float, n: int) -> Array:
 
 
 def narrow(places: Array) -> Array:
-    """Many places in half the memory. They are for indexing: arithmetic on them can overflow."""
+    """Positions as 32-bit integers, if there are enough of them for the memory to matter.
+
+    Use the result only as an index, since arithmetic on it can overflow.
+    """
     return places.astype(np.int32) if len(places) > 10_000 and places.max() < 2**31 else places

@@ -2,7 +2,9 @@
 
 Where many rows, or many times, differ only in one number of which the answer is a smooth
 function, the answer is worked out at a few nodes and interpolated. For an analytic function the
-error falls geometrically with the number of nodes.
+error falls geometrically with the number of nodes. With nodes x_j, the barycentric formula is
+
+    f(x) = sum_j t_j f(x_j) / sum_j t_j,    t_j = 1 / ((x - x_j) prod_{k != j} (x_j - x_k)).
 """
 
 from __future__ import annotations
@@ -17,21 +19,28 @@ from survform.numerics.linalg import row_blocks
 from survform.numerics.segments import Segments
 
 NODES = 22
-_POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
+"""Enough for an error of about 1e-12 on a panel of `_WIDTH`."""
+_POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))  # ascending, from -1 to 1
 
-# exp(-H exp(v)) is bounded within pi / 2 of the real line, whatever H is, so over a width of 2 its
-# error is about 3.4^-NODES. Where H is large the lowest values of v hold all of a mean, and the
-# narrow panels there keep its relative error small too.
+# Survival is exp(-H exp(v)) in the log relative risk v. That is bounded within pi / 2 of the real
+# line, whatever H is, so over a width of 2 the error of interpolation is about 3.4^-NODES.
 _WIDTH = 2.0
+# Where H is large, mean survival comes almost wholly from the lowest values of v. Narrow panels
+# there keep its relative error small too.
 _FIRST_EDGES = np.array([1 / 32, 1 / 8, 1 / 2])
+_LEAST_HALF_WIDTH = 1e-6
+"""Keeps the nodes apart in a panel whose values are all equal."""
 
 
 def lagrange(nodes: Array, values: Array) -> Array:
     """(values, nodes): the weights that give a polynomial at `values` from its `nodes`."""
-    gaps = (nodes[:, None] - nodes) / (nodes[-1] - nodes[0]) + np.eye(len(nodes))
+    span = nodes[-1] - nodes[0]
+    # A common factor cancels, so dividing by the span only keeps the products from overflowing.
+    # The ones on the diagonal leave k = j out of them.
+    differences = (nodes[:, None] - nodes) / span + np.eye(len(nodes))
     terms = values[:, None] - nodes
-    terms[terms == 0] = 1e-100 * (nodes[-1] - nodes[0])  # a value that is a node takes it all
-    np.divide(1 / gaps.prod(axis=1), terms, out=terms)
+    terms[terms == 0] = 1e-100 * span  # a value that is a node gives that node all the weight
+    np.divide(1 / differences.prod(axis=1), terms, out=terms)
     terms /= (terms @ np.ones(len(nodes)))[:, None]
     return terms
 
@@ -64,20 +73,26 @@ class Panels:
     @classmethod
     def of(cls, values: Array, groups: Array) -> Panels:
         """For finite `values`, and `groups` that count from 0."""
+        # Cut each group into panels, by the distance above its least value.
         above = values - _by_code(np.minimum, groups, values)[groups]
         step = np.searchsorted(_FIRST_EDGES, above) + (above / _WIDTH).astype(np.int64)
         panel = np.unique(groups * (step.max() + 1) + step, return_inverse=True)[1]
-        low, high = _by_code(np.minimum, panel, values), _by_code(np.maximum, panel, values)
-        half = np.maximum((high - low) / 2, 1e-6)
+        low = _by_code(np.minimum, panel, values)
+        high = _by_code(np.maximum, panel, values)
+        half_width = np.maximum((high - low) / 2, _LEAST_HALF_WIDTH)
+
+        # The nodes of the crowded panels come first, then the values that are their own nodes.
         crowded = np.bincount(panel) > NODES
         alone = np.flatnonzero(~crowded[panel])
+        panel_nodes = low[crowded, None] + half_width[crowded, None] * (_POINTS + 1)
+        panel_groups = _by_code(np.maximum, panel, groups)[crowded].repeat(NODES)
+        nodes = np.append(panel_nodes, values[alone])
+
         first = (NODES * (np.cumsum(crowded) - 1))[panel]
         first[alone] = NODES * crowded.sum() + np.arange(len(alone))
-        place = (values - low[panel]) / half[panel] - 1
+        place = (values - low[panel]) / half_width[panel] - 1
         place[alone] = np.nan
-        shared = low[crowded, None] + half[crowded, None] * (_POINTS + 1)
-        owners = _by_code(np.maximum, panel, groups)[crowded].repeat(NODES)
-        return cls(np.append(shared, values[alone]), np.append(owners, groups[alone]), first, place)
+        return cls(nodes, np.append(panel_groups, groups[alone]), first, place)
 
     def matrix(self, rows: slice = slice(None)) -> sparse.csr_array:
         """(rows, k): the weights that give a function at those values from its nodes."""
@@ -105,7 +120,8 @@ class Panels:
 
 
 def _by_code(extreme: np.ufunc, codes: Array, values: Array) -> Array:
+    """The least or greatest of the `values` with each code, as `extreme` says."""
     out = np.zeros(codes.max() + 1, values.dtype)
-    out[codes] = values
+    out[codes] = values  # any one of a code's values will do to start from
     extreme.at(out, codes, values)
     return out

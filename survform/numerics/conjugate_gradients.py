@@ -47,7 +47,8 @@ def conjugate_gradients(
     preconditioned = precondition(rhs)
     size = column_products(rhs, preconditioned)
     small_enough = tolerance**2 * size
-    solution, residual = np.zeros(rhs.shape), rhs.copy()
+    solution = np.zeros(rhs.shape)
+    residual = rhs.copy()
     if start is not None and start.any():
         solution += start
         residual -= matrix_times(start)

@@ -11,12 +11,27 @@ from scipy.linalg import lapack
 from survform.numerics import Array, parallel
 
 ALIAS_TOLERANCE = 1e-11
+"""A column is aliased if the earlier ones leave less than this share of its sum of squares: it is
+1 - R^2. Sums over many rows are good to about 1e-13, so what is left has hardly a digit."""
+_RANK_TOLERANCE = 1e-13
+"""An eigenvalue below this share of the largest is the rounding error of those sums."""
+_LEAST_CURVATURE = 1e-10
+"""Eigenvalues are raised to this share of the largest, so that a singular system has a solution."""
+
+# These choose between routes to the same result, and bear only on speed and memory.
 _SMALL = 6000
+"""With fewer numbers than this, setting up blocks or a sparse matrix costs more than it saves."""
+_CACHED = 65536
+"""The count of numbers (half a megabyte) that stays in the processor's cache."""
+_LEAST_ROWS = 512
+"""With fewer rows to a block, the time would go to the loop over blocks."""
+_FEW_COLUMNS = 30
+"""Up to this width, BLAS's general product is quicker than its symmetric one."""
 
 
 def row_blocks(n: int, width: int) -> list[slice]:
     """Slices of `n` rows such that a block `width` numbers wide stays in cache."""
-    step = max(512, 65536 // max(width, 1))
+    step = max(_LEAST_ROWS, _CACHED // max(width, 1))
     return [slice(start, start + step) for start in range(0, n, step)]
 
 
@@ -28,7 +43,8 @@ def column_blocks(n: int, width: int) -> list[slice]:
 
 def side_by_side(columns: Callable[[slice], Array], shape: tuple[int, ...]) -> Array:
     """The matrix of which `columns` gives a block at a time."""
-    if len(blocks := column_blocks(*shape)) == 1:
+    blocks = column_blocks(*shape)
+    if len(blocks) == 1:
         return columns(blocks[0])
     out = np.empty(shape)
     for block in blocks:
@@ -39,28 +55,30 @@ def side_by_side(columns: Callable[[slice], Array], shape: tuple[int, ...]) -> A
 def cross_product(columns: Callable[[slice], Array], blocks: list[slice], room: int) -> Array:
     """T'T, where `columns` gives the `blocks` of T's columns.
 
-    No more than `room` numbers of T are kept, if half of T fits in that. The blocks after the kept
-    ones then pass by them, and are formed again when their own turn comes.
+    If T has more than `room` numbers, but half of it does not, only half is kept at a time. The
+    later half is then formed twice: for its products with the earlier half, and with itself.
     """
     width = blocks[-1].stop
-    out, done = np.zeros((width, width)), 0
-    while done < len(blocks):
-        start, block = blocks[done].start, columns(blocks[done])
-        n, count = len(block), len(blocks) - done
-        if not done and n * width > room >= n * blocks[(len(blocks) - 1) // 2].stop:
-            count = (len(blocks) + 1) // 2
-        stop = blocks[done + count - 1].stop
+    out = np.zeros((width, width))
+    half = (len(blocks) + 1) // 2
+    remaining = blocks
+    while remaining:
+        leading = columns(remaining[0])  # only now is the number of rows known
+        n = len(leading)
+        halve = remaining is blocks and n * width > room >= n * blocks[half - 1].stop
+        held, remaining = (remaining[:half], remaining[half:]) if halve else (remaining, [])
+
+        start, stop = held[0].start, held[-1].stop
         kept = np.empty((stop - start, n))
-        kept[: block.shape[1]] = block.T
-        del block
-        for own in blocks[done + 1 : done + count]:
-            kept[own.start - start : own.stop - start] = columns(own).T
+        kept[: leading.shape[1]] = leading.T
+        del leading
+        for block in held[1:]:
+            kept[block.start - start : block.stop - start] = columns(block).T
         out[start:stop, start:stop] = kept @ kept.T
-        for own in blocks[done + count :]:
-            out[start:stop, own] = kept @ columns(own)
-            out[own, start:stop] = out[start:stop, own].T
-        del kept
-        done += count
+        for block in remaining:
+            out[start:stop, block] = kept @ columns(block)
+            out[block, start:stop] = out[start:stop, block].T
+        del kept  # before the other half is formed
     return out
 
 
@@ -83,12 +101,13 @@ def gram(x: Array, weights: Array | None = None) -> Array:
 
 
 def _gram(x: Array, weights: Array) -> Array:
+    """`gram` on one thread, a block of rows at a time."""
     if x.size < _SMALL:
         return (x.T * weights) @ x
     out = np.zeros((x.shape[1], x.shape[1]))
     # With a square root on each side, BLAS computes only one triangle. For few columns, its
     # general product of small blocks is quicker still.
-    narrow = x.shape[1] <= 30
+    narrow = x.shape[1] <= _FEW_COLUMNS
     root = np.sqrt(weights) if not narrow and weights.min(initial=0.0) >= 0 else None
     for rows in row_blocks(len(x), x.shape[1] * (2 if narrow else 1)):
         block = x[rows] * (weights if root is None else root)[rows, None]
@@ -113,22 +132,27 @@ def group_sums(
 
     if width == 1:
         out = np.zeros(size)
-        for some in row_blocks(len(codes), 4):
-            np.add.at(out, codes[some], weights[some] * x[some if rows is None else rows[some], 0])
+        for block in row_blocks(len(codes), 4):
+            values = x[block if rows is None else rows[block], 0]
+            np.add.at(out, codes[block], weights[block] * values)
         return out[:, None]
 
     def part(piece: slice) -> Array:
-        block, own = x[piece], piece
+        """The sums over a `piece` of x, as its product with a sparse (codes, rows) matrix."""
+        block = x[piece]
+        # A column of that matrix holds its row's weight. It is empty if the row is not in `rows`,
+        # which saves making a copy of ``x[rows]``.
         if rows is None:
+            inside = piece
             pointers = np.arange(len(block) + 1)
         else:
-            own = slice(*np.searchsorted(rows, [piece.start, piece.stop]))
-            pointers = np.bincount(rows[own] + (1 - piece.start), minlength=len(block) + 1)
+            inside = slice(*np.searchsorted(rows, [piece.start, piece.stop]))
+            pointers = np.bincount(rows[inside] + (1 - piece.start), minlength=len(block) + 1)
             np.cumsum(pointers, out=pointers)
-        entries = weights[own], codes[own], pointers
+        entries = weights[inside], codes[inside], pointers
         return sparse.csc_array(entries, shape=(size, len(block))) @ block
 
-    if 50 * size > len(x):  # each thread would need its own copy of a large result
+    if 50 * size > len(x):  # each thread would need a copy of a result that is large beside x
         return part(slice(0, len(x)))
     return np.sum(parallel.over_rows(part, len(x), x.size), axis=0)
 
@@ -143,9 +167,11 @@ def independent_columns(matrix: Array, magnitude: Array | None = None) -> Array:
     keep = scale > 0
     scale[~keep] = 1.0
     unit = matrix / scale / scale[:, None]
+    # The square of a pivot of Cholesky's factor is what the earlier columns leave of a diagonal.
     factor, failed = lapack.dpotrf(unit, lower=1)
     if not failed and all(d * d > ALIAS_TOLERANCE for d in factor.diagonal().tolist()):
         return keep
+    # LAPACK cannot pass over a column, so factorise again, leaving out each dependent one.
     factor = np.zeros_like(unit)
     for j in np.flatnonzero(keep):
         left = unit[j:, j] - factor[j:, :j] @ factor[j, :j]
@@ -156,6 +182,7 @@ def independent_columns(matrix: Array, magnitude: Array | None = None) -> Array:
 
 
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix rescaled as a covariance is to a correlation, and the scale of each variable."""
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1.0
     return matrix / scale / scale[:, None], scale
@@ -176,7 +203,7 @@ def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, bool]:
     unit, scale = _unit_diagonal(matrix)
     scale = scale if rhs.ndim == 1 else scale[:, None]
     values, vectors = np.linalg.eigh(unit)
-    values = np.maximum(np.abs(values), 1e-10 * max(np.abs(values).max(), 1.0))
+    values = np.maximum(np.abs(values), _LEAST_CURVATURE * max(np.abs(values).max(), 1.0))
     return (vectors / values) @ (vectors.T @ (rhs / scale)) / scale, False
 
 
@@ -196,8 +223,9 @@ def quadratic_form(vector: Array, variance: Array) -> tuple[float, int]:
         return np.nan, len(vector)
     unit, scale = _unit_diagonal(variance)
     values, vectors = np.linalg.eigh(unit)
-    keep = values > 1e-13 * values.max(initial=0.0)
-    return float(((vector / scale @ vectors[:, keep]) ** 2 / values[keep]).sum()), int(keep.sum())
+    keep = values > _RANK_TOLERANCE * values.max(initial=0.0)
+    components = vector / scale @ vectors[:, keep]
+    return float((components**2 / values[keep]).sum()), int(keep.sum())
 
 
 def squares(values: Array) -> Array:
@@ -206,7 +234,7 @@ def squares(values: Array) -> Array:
 
 
 def column_products(left: Array, right: Array) -> Array:
-    """The diagonal of ``left.T @ right``. Of the two factors of a covariance, the variances."""
+    """The diagonal of ``left.T @ right``, without the rest of it."""
     return np.einsum("ij,ij->j", left, right)
 
 
@@ -225,7 +253,8 @@ def variance_root(cov: Array) -> Array:
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
     root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-    return root * (np.diag(cov) > 0)[:, None]
+    root[np.diag(cov) <= 0] = 0.0  # a constant gets no variance from rounding error
+    return root
 
 
 def blocks_of(n: int, width: float) -> list[slice]:

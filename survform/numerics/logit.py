@@ -1,4 +1,9 @@
-"""The likelihood of a multinomial logistic regression, for the Newton solver."""
+"""The likelihood of a multinomial logistic regression, for the Newton solver.
+
+Row i has level a with probability p_ia = exp(x_i' b_a) / sum_c exp(x_i' b_c), where b_0 = 0 for the
+reference level. With y_ia = 1 for its observed level, the score for b_a is sum_i (y_ia - p_ia) x_i,
+and the information between b_a and b_c is sum_i p_ia (1[a = c] - p_ic) x_i x_i'.
+"""
 
 from __future__ import annotations
 
@@ -29,17 +34,19 @@ class Logit:
 
     @property
     def indicators(self) -> Array:
-        return 1.0 * (self.codes == np.arange(self.size)[:, None]).T
+        """(n, K): 1 for each row's observed level, and 0 for the others."""
+        return (self.codes == np.arange(self.size)[:, None]).T.astype(float)
 
     def by_parameter(self, by_level: Array) -> Array:
         """From derivatives by the (n, K) linear predictors to those by the parameters."""
         return (by_level[:, 1:, None] * self.x[:, None]).reshape(len(self.x), -1)
 
     def evaluate(self, params: Array) -> Derivatives:
-        logs, others = self.log_chances(params), range(1, self.size)
-        p = np.exp(logs)
-        blocks = [[gram(self.x, p[:, a] * ((a == b) - p[:, b])) for b in others] for a in others]
+        """The log likelihood and its derivatives. `params` holds b_1, then b_2, and so on."""
+        log_p = self.log_chances(params)
+        p = np.exp(log_p)
+        loglik = log_p[np.arange(len(p)), self.codes].sum()
         score = (self.indicators - p)[:, 1:].T @ self.x
-        return Derivatives(
-            logs[np.arange(len(p)), self.codes].sum(), score.ravel(), np.block(blocks)
-        )
+        levels = range(1, self.size)
+        blocks = [[gram(self.x, p[:, a] * ((a == c) - p[:, c])) for c in levels] for a in levels]
+        return Derivatives(loglik, score.ravel(), np.block(blocks))

@@ -7,6 +7,7 @@ depend on the number of threads. BLAS is held to one thread meanwhile, or the tw
 from __future__ import annotations
 
 import contextvars
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -21,9 +22,13 @@ LARGE = 1_000_000
 """The count of numbers from which threads pay."""
 
 _PIECES = 8
+"""Large work is cut into this many pieces on every machine, so more threads would be idle."""
+
 _inside = contextvars.ContextVar("inside", default=False)
+"""Whether this is one of our threads, which starts no more of its own."""
 _lock = threading.Lock()
 _holders: list[Any] = []
+"""The one limit on BLAS's threads, repeated for each caller that is relying on it."""
 
 
 def thread_count() -> int:
@@ -35,6 +40,7 @@ def thread_count() -> int:
 
 @cache
 def _blas() -> Any:
+    """The control of BLAS's threads. Making it searches the loaded libraries, so it is kept."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -72,7 +78,8 @@ def run(tasks: Sequence[Callable[[], T]], size: int) -> list[T]:
     if size < LARGE:
         return [task() for task in tasks]
     with quiet_blas(size):
-        if _inside.get() or (count := min(thread_count(), len(tasks))) < 2:
+        count = 1 if _inside.get() else min(thread_count(), len(tasks))
+        if count < 2:
             return [task() for task in tasks]
         with thread_pool(count) as pool:
             # The copied context carries NumPy's error state into the thread.
@@ -81,15 +88,17 @@ def run(tasks: Sequence[Callable[[], T]], size: int) -> list[T]:
 
 
 def _nested(task: Callable[[], T]) -> T:
+    """Run `task` in a thread of the pool, marking that any work within it is to stay there."""
     _inside.set(True)
     return task()
 
 
 def pieces(n: int, size: int) -> list[slice]:
     """Slices of `n` rows, one for each task."""
-    step = max(n if size < LARGE else -(-n // _PIECES), 1)
+    step = max(n if size < LARGE else math.ceil(n / _PIECES), 1)
     return [slice(start, start + step) for start in range(0, max(n, 1), step)]
 
 
 def over_rows(function: Callable[[slice], T], n: int, size: int) -> list[T]:
+    """The results of `function` on each of the `pieces` of `n` rows, which hold `size` numbers."""
     return run([partial(function, rows) for rows in pieces(n, size)], size)

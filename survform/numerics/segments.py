@@ -10,6 +10,11 @@ import numpy as np
 from survform.numerics import Array
 
 _LONG = 2048
+"""A piece this long has enough work in it to be worth a call of NumPy to itself."""
+_FEW = 8
+"""So few pieces are taken one by one, since stacking them would take longer."""
+_CACHED = 32768
+"""The count of numbers (a quarter of a megabyte) that stays in the processor's cache."""
 
 
 class Segments:
@@ -24,6 +29,7 @@ class Segments:
 
     @classmethod
     def from_sizes(cls, sizes: Array) -> Segments:
+        """Pieces of these lengths, the first starting at 0."""
         return cls(np.concatenate([[0], np.cumsum(sizes)]))
 
     def __len__(self) -> int:
@@ -51,7 +57,7 @@ class Segments:
         return np.arange(self.bounds[-1]) + (first - self.starts)[self.ids]
 
     def padded(self, chosen: Array) -> Array:
-        """The positions of each `chosen` piece in a row, filled out by repeating its last."""
+        """(chosen, longest): each piece's positions. A shorter piece repeats its last one."""
         chosen = chosen[:1] if len(self) == 1 else chosen  # one row broadcasts
         every = self.starts[chosen, None] + np.arange(self.sizes[chosen].max(initial=1))
         return np.minimum(every, self.stops[chosen, None] - 1)
@@ -73,28 +79,32 @@ class Segments:
         return self.cumprod(np.maximum(1 - hazard, 0.0))  # rounding can take a hazard past 1
 
     def cumprod(self, values: Array) -> Array:
+        """Running products down axis 0 that start afresh in each piece."""
         return self.accumulate(np.multiply, np.array(values, dtype=float))
 
     def accumulate(self, ufunc: np.ufunc, values: Array, reverse: bool = False) -> Array:
         """Apply ``ufunc.accumulate`` within each piece, **in place**."""
+        direction = -1 if reverse else 1
         if len(self.bounds) == 2:
-            _accumulate_blocks(
-                ufunc, values[self.bounds[0] : self.bounds[1]][:: -1 if reverse else 1]
-            )
+            _accumulate_blocks(ufunc, values[self.bounds[0] : self.bounds[1]][::direction])
             return values
         long, batches = self._plan
         for start, stop in long:
-            _accumulate_blocks(ufunc, values[start:stop][:: -1 if reverse else 1])
-        for index in batches:
-            index = index[::-1] if reverse else index
+            _accumulate_blocks(ufunc, values[start:stop][::direction])
+        for batch in batches:
+            index = batch[::direction]
             values[index] = ufunc.accumulate(values[index], axis=0)
         return values
 
     @cached_property
     def _plan(self) -> tuple[list[list[int]], list[Array]]:
-        """Long pieces, taken one by one, and the short ones stacked by length."""
+        """How `accumulate` takes the pieces: the ends of the long ones, and batches of the rest.
+
+        A batch is the (length, pieces) positions of all the short pieces of one length, which one
+        call can accumulate. A piece of one element needs nothing done.
+        """
         sizes = self.sizes
-        alone = (sizes >= _LONG) | (len(self) <= 8)
+        alone = (sizes >= _LONG) | (len(self) <= _FEW)
         long = np.column_stack([self.starts, self.stops])[alone & (sizes > 1)].tolist()
         short = np.flatnonzero(~alone & (sizes > 1))
         if not len(short):
@@ -112,8 +122,8 @@ class Segments:
     def first(self, mask: Array) -> Array:
         """The position of the first True of each piece, or -1."""
         hits = np.append(np.flatnonzero(mask), self.bounds[-1])
-        found = hits[np.searchsorted(hits, self.starts)]
-        return np.where(found < self.stops, found, -1)
+        next_hit = hits[np.searchsorted(hits, self.starts)]
+        return np.where(next_hit < self.stops, next_hit, -1)
 
     def search(
         self, keys: Array, piece: Array, wanted: Array, side: Literal["left", "right"] = "right"
@@ -131,7 +141,8 @@ class Segments:
             middle = (low + high) >> 1
             key = keys[np.minimum(middle, len(keys) - 1)]
             onward = ((key <= wanted) if side == "right" else (key < wanted)) & (low < high)
-            low, high = np.where(onward, middle + 1, low), np.where(onward, high, middle)
+            low = np.where(onward, middle + 1, low)
+            high = np.where(onward, high, middle)
         return low
 
     def before(self, values: Array, piece: Array, position: Array, initial: float = 0.0) -> Array:
@@ -154,14 +165,15 @@ def lies_within(inner: Array, outer: Array) -> bool:
 
 
 def _accumulate_blocks(ufunc: np.ufunc, values: Array) -> None:
-    if values.size < 32768:
+    """``ufunc.accumulate`` down axis 0, in place, and quicker than NumPy's on a large matrix."""
+    if values.size < _CACHED:
         ufunc.accumulate(values, axis=0, out=values)
         return
     paired = values.ndim == 2 and values.shape[1] % 2 == 0 and values.strides[1] == 8
     if paired and ufunc is np.add and values.dtype == float:
-        values = values.view(complex)  # two columns at each step
+        values = values.view(complex)  # one complex addition then does two columns
     # NumPy walks a matrix one column at a time, so give it blocks that stay in cache.
-    step = len(values) if values.ndim == 1 else max(2, 32768 // max(values[0].size, 1))
+    step = len(values) if values.ndim == 1 else max(2, _CACHED // max(values[0].size, 1))
     for start in range(0, len(values), step):
-        block = values[max(start - 1, 0) : start + step]
+        block = values[max(start - 1, 0) : start + step]  # the row before carries the total in
         ufunc.accumulate(block, axis=0, out=block)

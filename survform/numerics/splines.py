@@ -9,6 +9,7 @@ from survform.numerics import Array
 
 
 def _splines(knots: Array, boundary: Array, degree: int) -> BSpline:
+    """All the B-splines on these knots, as one function with a column for each."""
     padded = np.sort(np.concatenate([np.repeat(boundary, degree + 1), knots]))
     return BSpline(padded, np.eye(len(padded) - degree - 1), degree)
 
@@ -28,11 +29,14 @@ def natural_basis(
     The basis is the B-splines' projection, by a QR decomposition, on the space with no
     curvature at the boundary knots.
     """
-    splines, used = _splines(knots, boundary, 3), slice(0 if intercept else 1, None)
-    straight = np.linalg.qr(splines(boundary, 2)[:, used].T, mode="complete").Q[:, 2:]
+    splines = _splines(knots, boundary, 3)
+    used = slice(0 if intercept else 1, None)
+    # The columns of Q after the first two are the combinations with no curvature at either end.
+    end_curvature = splines(boundary, 2)[:, used]
+    straight = np.linalg.qr(end_curvature.T, mode="complete").Q[:, 2:]
     inside = np.clip(x, boundary[0], boundary[1])
     basis = splines(inside, int(derivative))
-    if not derivative:
+    if not derivative:  # go on along the tangent at the boundary
         outside = np.flatnonzero(x != inside)
         basis[outside] += (x - inside)[outside, None] * splines(inside[outside], 1)
     return basis[:, used] @ straight

@@ -8,7 +8,14 @@ from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 
 EXACT_WORK = 3e8
-"""The operations up to which a whole curve's errors are exact at every step, and not at knots."""
+"""A curve's standard errors are computed at every step if that takes no more operations than this.
+Otherwise they are computed at `knots_among` its steps, and interpolated `between_knots`."""
+
+_ON_LEVEL = 1e-9
+"""A curve this near to a level is on it. A product such as 5/6 x 4/5 x 3/4 can miss 1/2 by rounding
+error, and the median must not depend on which side it falls."""
+_SAME_HEIGHT = 1e-11
+"""Two heights of one curve that are this near differ only by rounding error."""
 
 
 def crossing_times(groups: Segments, time: Array, curve: Array, levels: Array) -> Array:
@@ -16,10 +23,14 @@ def crossing_times(groups: Segments, time: Array, curve: Array, levels: Array) -
 
     If it rests exactly on the level, the answer is the middle of that stretch, as in R.
     """
-    padded, out = np.append(time, np.nan), np.empty((len(groups), len(levels)))
+    padded = np.append(time, np.nan)  # position -1, for never, reads NaN
+    out = np.empty((len(groups), len(levels)))
     for k, level in enumerate(levels):
-        reached, passed = groups.first(curve <= level + 1e-9), groups.first(curve < level - 1e-9)
-        out[:, k] = (padded[reached] + padded[np.where(passed < 0, groups.stops - 1, passed)]) / 2
+        reached = groups.first(curve <= level + _ON_LEVEL)
+        passed = groups.first(curve < level - _ON_LEVEL)
+        # A curve that ends on the level rests there until the end of follow-up.
+        passed = np.where(passed < 0, groups.stops - 1, passed)
+        out[:, k] = (padded[reached] + padded[passed]) / 2
     return out
 
 
@@ -30,8 +41,9 @@ def upper_crossing_times(groups: Segments, time: Array, curve: Array, levels: Ar
     """
     out = np.empty((len(groups), len(levels)))
     for k, level in enumerate(levels):
-        below = np.where(curve <= level + 1e-9, curve, -np.inf)
-        closest = groups.first(below >= groups.reduce(np.maximum, below)[groups.ids] - 1e-11)
+        below = np.where(curve <= level + _ON_LEVEL, curve, -np.inf)
+        highest_below = groups.reduce(np.maximum, below)
+        closest = groups.first(below >= highest_below[groups.ids] - _SAME_HEIGHT)
         onward = np.where(np.arange(len(curve)) >= closest[groups.ids], curve, np.nan)
         out[:, k] = crossing_times(groups, time, onward, levels[k : k + 1])[:, 0]
     return out
@@ -40,20 +52,22 @@ def upper_crossing_times(groups: Segments, time: Array, curve: Array, levels: Ar
 def quantile_errors(
     groups: Segments, time: Array, curve: Array, std_err: Array, levels: Array, epsilon: float
 ) -> Array:
-    """(groups, levels): the error of the curve where it crosses a level, over its density there.
+    """(groups, levels): the standard error of each quantile t, which is se(S(t)) / f(t).
 
-    The density is the slope between the nearest steps `epsilon` above and below the level
+    The density f is the slope between the nearest steps `epsilon` above and below the level
     (Collett, Modelling Survival Data in Medical Research, chapter 2).
     """
     steps = np.where(curve < groups.lag(curve, 1.0), np.arange(len(curve)), -1)
     times, heights, errors = (np.append(v, np.nan) for v in (time, curve, std_err))
     out = np.empty((len(groups), len(levels)))
     for k, level in enumerate(levels):
-        above = np.where(curve >= level + epsilon - 1e-9, steps, -1)
+        above = np.where(curve >= level + epsilon - _ON_LEVEL, steps, -1)
         before = groups.reduce(np.maximum, above, -1).astype(np.intp)
-        after = groups.first(curve <= level - epsilon + 1e-9)
-        run = ratio(times[after] - times[before], heights[before] - heights[after], np.nan)
-        out[:, k] = errors[groups.first(curve <= level + 1e-9)] * run
+        after = groups.first(curve <= level - epsilon + _ON_LEVEL)
+        inverse_density = ratio(
+            times[after] - times[before], heights[before] - heights[after], np.nan
+        )
+        out[:, k] = errors[groups.first(curve <= level + _ON_LEVEL)] * inverse_density
     return out
 
 
@@ -62,13 +76,18 @@ def median_slopes(
 ) -> tuple[Array, Array]:
     """The row at which each curve reaches one half (or -1), and its time per unit of fall there.
 
-    The slope is taken across 1.96 errors above and below, or as far down as the curve goes, which
-    is McKean and Schrader's (1984) error of a median. A narrower window is too noisy for limits.
+    The slope is taken across 1.96 standard errors above and below, or as far down as the curve
+    goes, which gives McKean and Schrader's (1984) standard error of a median. A narrower window is
+    too noisy for a confidence interval.
     """
-    reached, times = groups.first(curve <= 0.5 + 1e-9), np.append(time, np.nan)
-    high = np.minimum(0.5 + 1.96 * np.append(std_err, np.nan)[reached], 1 - 1e-8)
+    reached = groups.first(curve <= 0.5 + _ON_LEVEL)
+    error_there = np.append(std_err, np.nan)[reached]
+    # Stay below 1 by more than the tolerance, so that the window starts at an event.
+    high = np.minimum(0.5 + 1.96 * error_there, 1 - 10 * _ON_LEVEL)
     low = np.maximum(1 - high, groups.reduce(np.fmin, curve, 1.0))
-    start, stop = (times[groups.first(curve <= level[groups.ids] + 1e-9)] for level in (high, low))
+    times = np.append(time, np.nan)
+    start = times[groups.first(curve <= high[groups.ids] + _ON_LEVEL)]
+    stop = times[groups.first(curve <= low[groups.ids] + _ON_LEVEL)]
     return reached, np.where(stop > start, ratio(stop - start, high - low), np.nan)
 
 
@@ -86,7 +105,11 @@ def value_from(groups: Segments, values: Array, group: Array, position: Array) -
 
 
 def knots_among(size: int, most: int) -> Array:
-    """At `most` so many of `size` positions, closest together at both ends."""
+    """No more than `most` of `size` positions, ascending, and closest together at both ends.
+
+    The ends are where a standard error changes fastest from step to step: few events have been
+    seen at the start, and few patients are left at the finish.
+    """
     if size <= most:
         return np.arange(size)
     return np.unique(np.rint((size - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2)).astype(int)
@@ -97,5 +120,6 @@ def between_knots(knots: Array, values: Array, size: int) -> Array:
     if len(knots) == size:
         return values
     share, left = np.modf(np.interp(np.arange(size), knots, np.arange(len(knots))))
-    share, left = share.reshape(-1, *[1] * (values.ndim - 1)), left.astype(np.intp)
+    share = np.expand_dims(share, tuple(range(1, values.ndim)))
+    left = left.astype(np.intp)
     return (1 - share) * values[left] + share * values[np.minimum(left + 1, len(knots) - 1)]

@@ -1,4 +1,14 @@
-"""The distribution of the censoring times, for inverse probability weights."""
+"""The distribution of the censoring times, for inverse probability of censoring weights.
+
+At a censoring time s, Y(s) is the weight at risk of censoring and C(s) the weight that is censored.
+The censoring hazard has the increments dA(s) = C(s) / Y(s), and the chance of being uncensored is
+
+    G(t) = product over s <= t of (1 - dA(s)).
+
+An estimate that is weighted by 1 / G depends on every row through G as well, and its standard
+error needs that part of the influence. Per unit of its weight, row i moves dA(s) by
+(dN_i(s) - Y_i(s) dA(s)) / Y(s), where dN_i(s) = 1 if it is censored at s.
+"""
 
 from __future__ import annotations
 
@@ -35,17 +45,22 @@ class CensoringCurve:
         self.sets = sets = RiskSets(time, ~event, None, strata)
         # A row that fails at a censoring time leaves the risk set one slot early.
         tied = event & (sets.last > sets.first) & (np.append(np.nan, sets.time)[sets.last] == time)
-        sets.last = sets.last - (tied & events_first)
-        self.n_risk, self.n_censor = sets.at_risk(weights), sets.events(weights)
+        if events_first:
+            sets.last = sets.last - tied
+        self.n_risk = sets.at_risk(weights)
+        self.n_censor = sets.events(weights)
 
     @cached_property
     def survival(self) -> Array:
-        return self.sets.strata.cumprod(np.maximum(1 - ratio(self.n_censor, self.n_risk), 0))
+        """G at each censoring time."""
+        return self.sets.strata.product_limit(ratio(self.n_censor, self.n_risk))
 
     def hazard_influence(self, by: Array) -> Array:
-        """(n, k): each row's influence, per unit of its weight, on sums of `by` (m, k) times the
-        increments of the censoring hazard. It is the integral of by / n_risk against the row's
-        censoring martingale (Robins and Rotnitzky 1992)."""
+        """(n, k): each row's influence, per unit of its weight, on the sums of by(s) dA(s).
+
+        `by` is (m, k). The influence is the integral of by / Y against the row's censoring
+        martingale (Robins and Rotnitzky 1992).
+        """
         scaled = ratio(by, self.n_risk[:, None])
         out = self.sets.accumulate(scaled * ratio(-self.n_censor, self.n_risk)[:, None])
         out[self.sets.event_rows] += scaled[self.sets.event_slots]
@@ -57,22 +72,23 @@ class CensoringCurve:
         A rise in one increment raises the term of every row that is followed past it. The
         term of a row that is followed past `until` is in proportion to 1 / G(until) instead.
         """
-        later = self.sets.at_risk(np.ones(len(terms)), terms) - self.sets.events(
-            np.ones(len(terms)), terms
-        )
+        ones = np.ones(len(terms))
+        later = self.sets.at_risk(ones, terms) - self.sets.events(ones, terms)
         later[self.sets.time > until] = 0.0
-        return self.hazard_influence(
-            later * ratio(self.n_risk, self.n_risk - self.n_censor)[:, None]
-        )
+        # The derivative of log(1 / G) by an increment dA is 1 / (1 - dA).
+        log_slope = ratio(self.n_risk, self.n_risk - self.n_censor)
+        return self.hazard_influence(later * log_slope[:, None])
 
     def before(self, times: Array, strata: Array | None = None) -> Array:
         """G just before `times`."""
         return self._value(times, strata, "left")
 
     def at(self, times: Array, strata: Array | None = None) -> Array:
+        """G at `times`, after any censoring there."""
         return self._value(times, strata, "right")
 
     def _value(self, times: Array, strata: Array | None, side: Literal["left", "right"]) -> Array:
+        """G in `strata` at `times`, which broadcast, as the limit from that `side`."""
         times = np.atleast_1d(times)
         piece, times = np.broadcast_arrays(0 if strata is None else strata, times)
         position = self.sets.strata.search(self.sets.time, piece, times, side)

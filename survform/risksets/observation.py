@@ -24,21 +24,27 @@ class ObservationCurve:
     """
 
     def __init__(self, y: Surv, weights: Array, group: Array, times: Array, of: Array) -> None:
-        # Each time that is asked for becomes a slot, as the event of a row without weight.
-        self._n, none = len(weights), np.zeros(len(times))
+        self._n = len(weights)
+        # Each time that is asked for becomes a slot, as the event of an extra row without weight.
         self._sets = sets = RiskSets(
             np.append(y.time, times),
-            np.append(y.event, none == 0),
+            np.append(y.event, np.ones(len(times), bool)),
             None if y.entry is None else np.append(y.entry, times),
             np.append(group, of),
             closed=y.closed,
         )
-        self._weights, self._asked = np.append(weights, none), sets.last[self._n :] - 1
-        self._n_risk, real = sets.at_risk(self._weights), 1.0 * (self._weights > 0)
+        self._weights = np.append(weights, np.zeros(len(times)))
+        self._asked = sets.last[self._n :] - 1
+        self._n_risk = sets.at_risk(self._weights)
         self._hazard = ratio(sets.events(self._weights), self._n_risk)
-        self._hazard[(sets.at_risk(real) == sets.events(real)) & (self._hazard > 0)] = 1.0
-        survival = sets.strata.lag(sets.strata.cumprod(1 - self._hazard), 1.0)
-        if (stuck := (survival == 0) & (self._n_risk > 0)).any():
+        # Sums of weights have rounding error, so count rows to tell where everyone has an event.
+        counted = (self._weights > 0).astype(float)
+        all_fail = (sets.at_risk(counted) == sets.events(counted)) & (self._hazard > 0)
+        self._hazard[all_fail] = 1.0
+
+        survival = sets.strata.lag(sets.strata.cumprod(1 - self._hazard), 1.0)  # S(t-)
+        stuck = (survival == 0) & (self._n_risk > 0)
+        if stuck.any():
             emptied = np.flatnonzero(self._hazard[: stuck.argmax()] == 1)[-1]
             raise DataError(
                 f"Everyone at risk at time {sets.time[emptied]:g} has an event, before others "
@@ -52,10 +58,13 @@ class ObservationCurve:
 
         A row adds to Y while it is at risk, and moves -log S by (dN - Y dA) / (Y (1 - dA)).
         """
-        sets, hazard, n_risk = self._sets, self._hazard[:, None], self._n_risk[:, None]
-        own = np.zeros((len(sets), by.shape[1]))
-        np.add.at(own, self._asked, by)
-        later = ratio(sets.strata.cumsum(own, reverse=True) - own, n_risk * (1 - hazard))
-        out = sets.accumulate(ratio(own, n_risk) - later * hazard)
+        sets = self._sets
+        hazard, n_risk = self._hazard[:, None], self._n_risk[:, None]
+        by_slot = np.zeros((len(sets), by.shape[1]))
+        np.add.at(by_slot, self._asked, by)
+        # Y at a slot bears on the value there, and the hazard on S(t-) at all later slots.
+        by_later = sets.strata.cumsum(by_slot, reverse=True) - by_slot
+        later = ratio(by_later, n_risk * (1 - hazard))
+        out = sets.accumulate(ratio(by_slot, n_risk) - later * hazard)
         out[sets.event_rows] += later[sets.event_slots]
         return (out * self._weights[:, None])[: self._n]

@@ -1,13 +1,18 @@
 """Concordant pairs, counted in O(n log n).
 
 A pair is an event and a row at risk at that time which does not also fail then (Harrell et al.
-1982). It is concordant if the event has the higher risk score.
+1982). The event *leads* the pair and the other row *follows*. The pair is concordant if the lead
+has the higher risk score, and the C-index is
+
+    C = (concordant pairs + pairs with tied scores / 2) / all pairs.
+
+Each kind of pair is counted for each row, as the weight of the pairs that the row is in. With c_i,
+t_i and n_i for those three counts, the row's influence on C is (c_i + t_i / 2 - C n_i) / all pairs.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +22,11 @@ from survform.numerics.sorting import order_of
 from survform.risksets.sets import RiskSets, distinct_times
 
 _CACHED_BITS = 15
+"""The radix sort finishes 2^15 values at a time, which stay in the processor's cache."""
+_NO_PAIRS = 1e-12
+"""A total below this share of one pair's weight is what subtraction left of no pairs at all."""
+_SAME_SCORE = 1e-14
+"""Scores this near, for their size, are tied: x'b can round differently in rows with the same x."""
 
 
 @dataclass(frozen=True)
@@ -32,8 +42,9 @@ class PairCounts:
     @classmethod
     def of(cls, total: Array, concordant: Array, tied: Array, heaviest: float) -> PairCounts:
         """From the weight of each row's pairs, and the most that one pair can weigh."""
+        # Each pair is in the counts of both of its rows.
         pairs, agree, ties = (float(count.sum()) / 2 for count in (total, concordant, tied))
-        if pairs <= 1e-12 * heaviest:
+        if pairs <= _NO_PAIRS * heaviest:
             return cls(0.0, 0.0, 0.0, np.nan, np.full(len(total), np.nan))
         estimate = (agree + ties / 2) / pairs
         influence = concordant + tied / 2
@@ -54,19 +65,22 @@ def count_pairs(
     rank, n_ranks = risk_ranks(risk, sets.row_strata if len(sets.strata) > 1 else None)
     del risk  # on a million rows, each vector shows in the summary's peak of memory
     concordant = _concordant_partners(sets, event, rank, leading, weights)
-    tied = _tied_partners(sets, event, rank, leading, weights) if n_ranks < len(rank) else None
+    tied = np.zeros(1)  # broadcasts, if no scores are tied
+    if n_ranks < len(rank):
+        tied = _tied_partners(sets, event, rank, leading, weights)
     del rank
     total = _partners(sets, leading, weights)
-    tied = np.zeros(1) if tied is None else tied
     return PairCounts.of(total, concordant, tied, weights.max() * leading.max())
 
 
 def _tied_partners(
     sets: RiskSets, event: Array, rank: Array, leading: Array, weights: Array
 ) -> Array:
-    """`_partners` among the rows of one rank."""
-    out, rows = np.zeros(len(rank)), np.flatnonzero((np.bincount(rank) > 1)[rank])
+    """Per row, the weight of its pairs with tied scores. Each rank is taken as a stratum."""
+    out = np.zeros(len(rank))
+    rows = np.flatnonzero((np.bincount(rank) > 1)[rank])
     if event[rows].any():
+        # The numbers of the slots serve as times.
         start = sets.first[rows] if sets.late_entry else None
         alike = RiskSets(sets.last[rows], event[rows], start, pd.factorize(rank[rows])[0])
         out[rows] = _partners(alike, leading[rows], weights[rows])
@@ -85,10 +99,12 @@ def risk_ranks(risk: Array, strata: Array | None) -> tuple[Array, int]:
 
 def _distinguished(values: Array) -> Array:
     """Whether each of the ordered values differs from the last by more than rounding error."""
+    # A score near zero is a difference of larger terms, so it has the rounding error of a typical
+    # score. A thousand of them are enough to find that.
     typical = np.median(np.abs(values[np.isfinite(values)][:: len(values) // 999 + 1]))
     slack = np.abs(values[1:])
     np.maximum(slack, typical, out=slack)
-    slack *= 1e-14
+    slack *= _SAME_SCORE
     gaps = np.diff(values)
     return np.abs(gaps, out=gaps) > slack
 
@@ -97,9 +113,11 @@ def _partners(sets: RiskSets, leading: Array, weights: Array) -> Array:
     """Per row, the weight of all the pairs that it is in."""
     rows, slots = sets.event_rows, sets.event_slots
     failing = sets.events(leading)
+    # A row follows each event at which it is at risk, except those at the time of its own event.
     out = sets.accumulate(failing)
     out[rows] -= failing[slots]
     out *= weights
+    # An event leads each row that is at risk then and does not fail.
     out[rows] += leading[rows] * (sets.at_risk(weights) - sets.events(weights))[slots]
     return out
 
@@ -119,24 +137,31 @@ def _concordant_partners(
     lead, follow = (w.astype(np.int8) if whole else w for w in (leading, weights))
     keys = 2 * sets.last - event
     if sets.late_entry:
-        keys, rank = np.concatenate([keys, 2 * sets.first]), np.tile(rank, 2)
-        lead, follow = np.concatenate([lead, 0 * lead]), np.concatenate([follow, -follow])
+        keys = np.concatenate([keys, 2 * sets.first])
+        rank = np.tile(rank, 2)
+        lead = np.concatenate([lead, np.zeros_like(lead)])
+        follow = np.concatenate([follow, -follow])
     size = len(rank)
-    index: Any = np.int32 if size < 2**30 else np.int64
+    index = np.int32 if size < 2**30 else np.int64
+
+    # Sort by exit, then rank. Both sorts build their keys in one array, to save memory.
     keys *= size
     keys += rank
     order = order_of(keys).astype(index)
+    # Make the ranks a permutation. Ties ascend with their places, and so are not inversions.
     np.multiply(rank[order], size, out=keys)
     keys += np.arange(size)
     by_rank = order_of(keys).astype(index)
     del keys
     permutation = np.empty(size, index)
     permutation[by_rank] = np.arange(size, dtype=index)
-    lead, follow, order = lead[order], follow[order], order[by_rank]
+
+    lead, follow = lead[order], follow[order]
+    order = order[by_rank]  # the item that has each value of the permutation
     del by_rank
-    found = _inversions(permutation, lead, follow)
+    by_value = _inversions(permutation, lead, follow)
     out = np.empty(size)
-    out[order] = found
+    out[order] = by_value
     return out[:n] + out[n:] if sets.late_entry else out
 
 
@@ -148,25 +173,36 @@ def _inversions(permutation: Array, lead: Array, follow: Array) -> Array:
     """
     n = len(permutation)
     bits = max(n - 1, 1).bit_length()
+    # Fill up to a power of two with items of no weight, so that each bit halves every block.
     size = 1 << bits
     value = np.concatenate([permutation, np.arange(n, size, dtype=permutation.dtype)])
     lead, follow = (np.concatenate([w, np.zeros(size - n, w.dtype)]) for w in (lead, follow))
     total = np.zeros(size, np.promote_types(lead.dtype, np.int32))
-    columns, low = [value, lead, follow, total], min(bits, _CACHED_BITS)
-    _settle(columns, range(low, bits))
-    for start in range(0, size, 1 << low):  # a block now holds all the values of one range
-        if value[start : start + (1 << low)].min() < n:
-            _settle([column[start : start + (1 << low)] for column in columns], range(low))
+    columns = [value, lead, follow, total]
+
+    low_bits = min(bits, _CACHED_BITS)
+    _settle(columns, range(low_bits, bits))
+    # Each block now holds all the values of one range, and is finished apart from the others.
+    for start in range(0, size, 1 << low_bits):
+        block = slice(start, start + (1 << low_bits))
+        if value[block].min() < n:  # it is not all filling
+            _settle([column[block] for column in columns], range(low_bits))
     out = np.empty(size, total.dtype)
     out[value] = total
     return out[:n]
 
 
 def _settle(columns: list[Array], bits: range) -> None:
-    """Add to the totals the inversions that these bits settle, rearranging `columns` in place."""
+    """Add to the totals the inversions whose values first differ at one of `bits`.
+
+    `columns` are the items' values, weights as lead and as follower, and totals, and are rearranged
+    in place. At each bit, the items with a zero there go to the first half and those with a one to
+    the second, in order. A block of 2 `width` items thus leaves `width` together in each half.
+    """
     value, lead, follow, total = columns
     half = len(value) // 2
-    counter, running = np.arange(half, dtype=value.dtype), np.zeros(half + 1, total.dtype)
+    counter = np.arange(half, dtype=value.dtype)
+    running = np.zeros(half + 1, total.dtype)
     order = np.empty((2, half), np.intp)
     for bit in reversed(bits):
         width = 1 << bit
@@ -176,9 +212,12 @@ def _settle(columns: list[Array], bits: range) -> None:
         for column in columns:
             column[:] = column.take(order.ravel())
         order -= counter  # now the ones that stood before each zero, and the zeros before each one
+
+        # A zero follows the ones that stood before it, back to the start of its block.
         np.cumsum(lead[half:], dtype=total.dtype, out=running[1:])
         ahead = running.take(order[0]).reshape(-1, width) - running[:-1:width, None]
         total[:half] += follow[:half] * ahead.ravel()
+        # A one leads the zeros that stood after it, up to the end of its block.
         np.cumsum(follow[:half], dtype=total.dtype, out=running[1:])
         behind = running[width::width, None] - running.take(order[1]).reshape(-1, width)
         total[half:] += lead[half:] * behind.ravel()

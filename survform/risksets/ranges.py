@@ -7,6 +7,7 @@ blocks, one pass for each width, cover every range: O(n + m log m).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,9 +21,10 @@ def spread(first: Array, last: Array, size: int, weights: Array, x: Array | None
     out = np.zeros((size,) if x is None else (size, x.shape[1]))
     for width, rows in _by_width(first, last):
         values = weights[rows], None if x is None else x[rows]
-        out += _running(group_sums(first[rows], size, *values), max(width, 1), False)
+        # A row counts from its first slot to the end of that block, and from its last slot back.
+        out += _running(group_sums(first[rows], size, *values), max(width, 1), reverse=False)
         if width:
-            out += _running(group_sums(last[rows] - 1, size, *values), width, True)
+            out += _running(group_sums(last[rows] - 1, size, *values), width, reverse=True)
     return out
 
 
@@ -31,8 +33,8 @@ def gather(first: Array, last: Array, values: Array) -> Array:
     out = np.zeros((len(first), *values.shape[1:]))
     for width, rows in _by_width(first, last):
         if width:
-            out[rows] = _running(values, width, True)[first[rows]]
-            out[rows] += _running(values, width, False)[last[rows] - 1]
+            out[rows] = _running(values, width, reverse=True)[first[rows]]
+            out[rows] += _running(values, width, reverse=False)[last[rows] - 1]
         else:
             out[rows] = values[first[rows]]
     return out
@@ -41,13 +43,15 @@ def gather(first: Array, last: Array, values: Array) -> Array:
 def _by_width(first: Array, last: Array) -> Iterator[tuple[int, Array]]:
     """The non-empty ranges by block width; width 0 stands for ranges of one slot."""
     rows = np.flatnonzero(last > first)
+    # The exponent of a XOR b counts the bits up to the highest at which a and b differ.
     level = np.frexp(first[rows] ^ (last[rows] - 1))[1]
     for bits in np.flatnonzero(np.bincount(level)):
         yield (1 << int(bits)) >> 1, rows[level == bits]
 
 
 def _running(values: Array, width: int, reverse: bool) -> Array:
-    count = -(-len(values) // width)
+    """Running sums down axis 0 that start afresh in each block of `width` slots."""
+    count = math.ceil(len(values) / width)
     padded = np.zeros((count * width, *values.shape[1:]))
     padded[: len(values)] = values
     blocks = padded.reshape(count, width, *values.shape[1:])[:, :: -1 if reverse else 1]

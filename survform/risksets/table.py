@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.numerics.steps import value_from
 from survform.risksets import RiskSets
+
+_NOBODY = 1e-12
+"""A difference of two sums of weights that is below this share of them is an empty risk set."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,10 @@ class RiskTable:
     def of_entries(
         cls, response: Surv, group: Array, size: int, weights: Array
     ) -> RiskTable | None:
+        """The table of the entry times in `size` groups, or None without late entry."""
         if response.entry is None:
             return None
+        # Taking the entries for exits makes "at risk" the weight that enters then or later.
         sets = RiskSets(response.entry, response.event, None, group, n_strata=size, every_time=True)
         return cls(sets.strata, sets.time, sets.at_risk(weights), *np.zeros((2, len(sets))))
 
@@ -98,11 +103,20 @@ class RiskTable:
 
     def take(self, groups: Segments, rows: Array) -> RiskTable:
         """Some of the rows, in new `groups`."""
-        names = ("time", "n_risk", "n_event", "n_censor")
-        return replace(self, groups=groups, **{name: getattr(self, name)[rows] for name in names})
+        return replace(
+            self,
+            groups=groups,
+            time=self.time[rows],
+            n_risk=self.n_risk[rows],
+            n_event=self.n_event[rows],
+            n_censor=self.n_censor[rows],
+        )
 
     def select(self, chosen: Array, pace: Array | None = None) -> RiskTable:
-        """A copy of each `chosen` group, on a clock that runs at its `pace`."""
+        """A copy of each `chosen` group, with its times divided by its `pace`.
+
+        In an accelerated failure time model, that is the acceleration factor.
+        """
         groups = Segments.from_sizes(self.groups.sizes[chosen])
         table = self.take(groups, groups.counting_from(self.groups.starts[chosen]))
         time = table.time if pace is None else table.time / pace[groups.ids]
@@ -110,17 +124,21 @@ class RiskTable:
 
     def at_risk(self, group: Array, times: Array) -> Array:
         """The weight at risk in `group` at `times`, which broadcast."""
+        # It is the weight that leaves at or after the time, less the weight that has yet to enter.
         leaving = self.groups.cumsum(self.n_event + self.n_censor, reverse=True)
         count = self._from(leaving, group, times, "left")
         if self.entries is not None:
-            side = "right" if self.closed else "left"
+            side: Literal["left", "right"] = "right" if self.closed else "left"
             if self.time.min() > 0:  # rows on (0, stop] are at risk from the start
                 times = np.where(times == 0, np.nextafter(0, 1), times)
             waiting = self.entries._from(self.entries.n_risk, group, times, side)
-            count = np.where(count - waiting > 1e-12 * count, count - waiting, 0.0)
+            count = np.where(count - waiting > _NOBODY * count, count - waiting, 0.0)
         return count
 
-    def _from(self, values: Array, group: Array, times: Array, side: Any) -> Array:
+    def _from(
+        self, values: Array, group: Array, times: Array, side: Literal["left", "right"]
+    ) -> Array:
+        """`values` at the first row at or after each time ("left"), or after it; 0 past the end."""
         position = self.groups.search(self.time, group, times, side)
         return value_from(self.groups, values, group, position)
 
@@ -158,11 +176,13 @@ class PooledTable(RiskTable):
     uses: Array
 
     def at_risk(self, group: Array, times: Array) -> Array:
+        """The weight at risk at `times` in all the strata of the curve `group`."""
         group, times = np.broadcast_arrays(group, times)
         strata = np.arange(self.uses.shape[1])
         return (self.source.at_risk(strata, times[..., None]) * self.uses[group]).sum(axis=-1)
 
     def total(self, group: Array) -> Array:
+        """The weight of all the events and censorings in the strata of each curve `group`."""
         return self.uses[group] @ self.source.total(np.arange(self.uses.shape[1]))
 
     @classmethod

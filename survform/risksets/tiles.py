@@ -21,6 +21,7 @@ CELLS = 1 << 16
 """The pairs that are worked on at once, which then stay in the processor's cache."""
 
 _TOLERANCE = 2e-12
+"""The relative error that interpolation may have: little more than that of the sums themselves."""
 
 Probes = Callable[[slice], tuple[Array, Array]]
 """Over a span of slots, (span, k) functions that are as hard to interpolate as anything that is
@@ -54,13 +55,16 @@ class Tile:
     ragged: bool = False
 
     def to_span(self, at_slots: Array) -> Array:
+        """From sums at the tile's `slots` to those over its whole span, with their factors."""
         return self._scaled(at_slots if self.weights is None else self.weights @ at_slots)
 
     def to_slots(self, over_span: Array) -> Array:
+        """The transpose of `to_span`: from weights over the span to equivalent ones at `slots`."""
         over_span = self._scaled(over_span)
         return over_span if self.weights is None else self.weights.T @ over_span
 
     def _scaled(self, values: Array) -> Array:
+        """(span, ...) `values` times the factor of each slot."""
         by = self.pairs.by_slot
         return values if by is None else (values.T * by[self.span]).T
 
@@ -86,19 +90,25 @@ def tiles(sets: RiskSets, pairs: Pairs, breaks: Array, probes: Probes | None) ->
     none is interpolated."""
 
     def cover(rows: Array, low: int, high: int) -> Iterator[Tile]:
+        """Tiles for the pairs of `rows` with the slots ``low:high``."""
         if not len(rows):
             return
         span = slice(low, high)
         whole = (pairs.first[rows] <= low) & (pairs.last[rows] >= high)
-        short = high - low <= 2 * NODES or (high - low) * len(rows) <= CELLS
-        worthwhile = high - low > 2 * NODES and whole.sum() > NODES
-        if probes is not None and worthwhile and (found := interpolant(sets.time, span, probes)):
-            yield Tile(pairs, rows[whole], span, low + found[0], found[1])
-            rows, whole = rows[~whole], whole[~whole]
-        if short:
-            for some, ragged in ((rows[whole], False), (rows[~whole], True)):
-                if len(some):
-                    yield Tile(pairs, some, span, np.arange(low, high), None, ragged)
+        # Interpolation pays if it at least halves the slots, for more rows than it has nodes.
+        few_slots = high - low <= 2 * NODES
+        fits_cache = (high - low) * len(rows) <= CELLS
+        if probes is not None and not few_slots and whole.sum() > NODES:
+            interpolation = interpolant(sets.time, span, probes)
+            if interpolation is not None:
+                nodes, weights = interpolation
+                yield Tile(pairs, rows[whole], span, low + nodes, weights)
+                rows, whole = rows[~whole], whole[~whole]
+        if few_slots or fits_cache:
+            if whole.any():
+                yield Tile(pairs, rows[whole], span, np.arange(low, high))
+            if not whole.all():
+                yield Tile(pairs, rows[~whole], span, np.arange(low, high), ragged=True)
             return
         middle = (low + high) // 2
         yield from cover(rows[pairs.first[rows] < middle], low, middle)
@@ -121,10 +131,11 @@ def overlapping(sets: RiskSets, pairs: Pairs, runs: Segments) -> Iterator[tuple[
     """The ends of each run of slots within a stratum, and the rows that are at risk in it."""
     order = np.flatnonzero(pairs.last > pairs.first)
     order = order[np.argsort(pairs.last[order], kind="stable")]
-    ends = sets.strata.stops[sets.strata.ids[runs.starts]]
-    begin, stop = np.searchsorted(pairs.last[order], [runs.starts, ends], "right")
-    for low, high, a, b in np.column_stack([runs.starts, runs.stops, begin, stop]).tolist():
-        rows = order[a:b]
+    # A run's candidates are the rows that leave after it starts, and within its stratum.
+    stratum_ends = sets.strata.stops[sets.strata.ids[runs.starts]]
+    begins, ends = np.searchsorted(pairs.last[order], [runs.starts, stratum_ends], "right")
+    for low, high, begin, end in np.column_stack([runs.starts, runs.stops, begins, ends]).tolist():
+        rows = order[begin:end]
         yield low, high, rows[pairs.first[rows] < high]
 
 
@@ -134,6 +145,8 @@ def thinned(sets: RiskSets, most: int) -> tuple[Array, Array]:
     stride = count_at_risk(sets) // most + 1
     length = (sets.last - sets.first)[rows]
     pairs = Segments.from_sizes(length // stride + 1)
+    # Each row takes every `stride`-th of its slots, from a random one and wrapping round, so that
+    # rows with the same range take different slots. The fixed seed makes fits repeatable.
     start = np.random.default_rng(0).integers(0, length)[pairs.ids]
-    within = (start + stride * pairs.counting_from(0 * rows)) % length[pairs.ids]
+    within = (start + stride * pairs.counting_from(np.zeros_like(rows))) % length[pairs.ids]
     return rows[pairs.ids], sets.first[rows][pairs.ids] + within

@@ -11,10 +11,12 @@ from survform.formula.parser import Node, parse
 
 
 def is_bar(node: Node) -> bool:
+    """Whether this is ``left | right``, be it a random effect or a logical "or"."""
     return node.kind == "chain" and node.value == ("|",)
 
 
 def _summands(node: Node) -> tuple[Node, ...]:
+    """The parts of a sum or difference. Anything else is a sum of one part."""
     return node.args if node.kind == "chain" and node.value[0] in ("+", "-") else (node,)
 
 
@@ -68,14 +70,11 @@ def with_slopes_marked(formula: str) -> str:
     node = parse(formula)
     if node.kind != "chain" or node.value != ("~",):
         return formula
-    right, parts, changed = node.args[1], [], False
-    for part in _summands(right):
-        bar = part.args[0] if part.kind == "bracket" else part
-        slope = bar is not part and is_bar(bar) and not is_random(part) and not _compares(bar)
-        parts.append(f"(0 + {bar.text})" if slope else part.text)
-        changed |= slope
-    if not changed:
+    right = node.args[1]
+    summands = _summands(right)
+    if not any(map(_is_bare_slope, summands)):
         return formula
+    parts = [f"(0 + {s.args[0].text})" if _is_bare_slope(s) else s.text for s in summands]
     signs = right.value if len(parts) > 1 else ()
     rest = "".join(f" {sign} {part}" for sign, part in zip(signs, parts[1:], strict=True))
     marked = f"{node.args[0].text} ~ {parts[0]}{rest}"
@@ -83,6 +82,14 @@ def with_slopes_marked(formula: str) -> str:
     return marked
 
 
+def _is_bare_slope(node: Node) -> bool:
+    """Whether this is ``(x | g)``: a bar in brackets that says nothing of an intercept."""
+    if node.kind != "bracket" or is_random(node):
+        return False
+    return is_bar(node.args[0]) and not _compares(node.args[0])
+
+
 def _compares(bar: Node) -> bool:
+    """Whether either side of a bar is a logical expression, so that the bar means "or"."""
     logical = ("==", "!=", "<", "<=", ">", ">=", "%in%", "&", "!")
     return any(side.kind in ("chain", "unary") and side.value[0] in logical for side in bar.args)

@@ -1,4 +1,10 @@
-"""The functions of formulas that make numeric bases: scale, poly and splines."""
+"""The functions of formulas that make numeric bases: scale, poly and splines.
+
+Each function has two steps. It first learns its constants (a mean, knots, a recurrence) from the
+fitted data, inside `Call.remember`, and then evaluates the basis with them. New data skip the first
+step, so that a coefficient means the same there. The splines themselves are in `numerics.splines`;
+this module places their knots as R's splines, survival and rms packages do.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,7 @@ from survform.numerics import Array
 
 
 def observed(call: Call, x: Array) -> Array:
-    """The values that are not missing, checked to be able to carry a basis."""
+    """The values of `x` that are not missing. They must be finite, and vary if being fitted."""
     if call.fitting:
         _varying(call, x)
     elif np.isinf(x).any():
@@ -25,6 +31,7 @@ def observed(call: Call, x: Array) -> Array:
 
 
 def _varying(call: Call, x: Array) -> Known:
+    """The observed values of `x`, after checking that they are finite and not all equal."""
     known = call.known(x)
     if known.count and np.isinf(known.ends).any():
         raise _infinite(call)
@@ -34,6 +41,7 @@ def _varying(call: Call, x: Array) -> Known:
 
 
 def _infinite(call: Call) -> DataError:
+    """The error for an infinite value in the variable of a basis."""
     return DataError(f"{call.subject} holds an infinite value, in {call.node.text}. Correct it.")
 
 
@@ -46,6 +54,7 @@ def basis_of(call: Call, x: Array, columns: Callable[[Array], Any]) -> Basis:
 
 
 def check_size(call: Call, name: str, value: float, least: int, most: int) -> None:
+    """Refuse a number of columns that is out of range, or would make too large a matrix."""
     if not least <= value <= most:
         raise call.error(f"{name} must lie between {least} and {most}, but is {value:g}.")
     if value * call.n_rows > limits.MATRIX_CELLS:
@@ -54,6 +63,7 @@ def check_size(call: Call, name: str, value: float, least: int, most: int) -> No
 
 @function("scale")
 def _scale(call: Call, x: Array, center: Value | None = None, scale: Value | None = None) -> Array:
+    """(x - center) / scale. TRUE means the mean, and the root mean square about the centre."""
     from formulaic.transforms import scale as standardise
 
     def setting(value: Value | None) -> bool | float:
@@ -63,7 +73,8 @@ def _scale(call: Call, x: Array, center: Value | None = None, scale: Value | Non
         return bool(numbers[0]) if value is None or isinstance(value, Logical) else numbers[0]
 
     def learn() -> dict[str, Any]:
-        known, shift, spread = _varying(call, x), setting(center), setting(scale)
+        known = _varying(call, x)
+        shift, spread = setting(center), setting(scale)
         if isinstance(shift, bool):
             shift = known.mean() if shift else 0.0
         if isinstance(spread, bool):
@@ -75,6 +86,7 @@ def _scale(call: Call, x: Array, center: Value | None = None, scale: Value | Non
 
 @function("poly")
 def _poly(call: Call, x: Array, degree: int = 1, *, raw: bool = False) -> Basis:
+    """Polynomials of degree 1 to `degree`, orthonormal on the fitted data unless `raw`."""
     from formulaic.transforms import poly
 
     check_size(call, "degree", degree, 1, limits.DEGREE)
@@ -85,13 +97,23 @@ def _poly(call: Call, x: Array, degree: int = 1, *, raw: bool = False) -> Basis:
 
 
 def _recurrence(call: Call, known: Known, degree: int) -> dict[str, Any]:
-    """The coefficients of the orthogonal polynomials' three-term recurrence (Forsythe 1957)."""
+    """The coefficients of the orthogonal polynomials' three-term recurrence (Forsythe 1957).
+
+    With P_0 = 1, and sums taken over the fitted values,
+
+        P_{k+1}(x) = (x - alpha_k) P_k(x) - (norm_k / norm_{k-1}) P_{k-1}(x)
+        norm_k = sum P_k(x)^2
+        alpha_k = sum x P_k(x)^2 / norm_k
+
+    Only sums are needed, so the rows may be in separate partitions. The keys are formulaic's.
+    """
     if degree >= known.n_distinct(degree + 1):
         raise call.error(f"degree must be less than the number of values of {call.subject}.")
     alpha: dict[int, float] = {}
     norms: dict[int, float] = {}
 
     def moments(x: Array) -> Array:
+        """P(x)^2 and x P(x)^2, for the highest polynomial P that is defined so far."""
         previous, latest = np.zeros(len(x)), np.ones(len(x))
         for k in alpha:
             lag = norms[k] / norms[k - 1] if k else 0.0
@@ -99,8 +121,8 @@ def _recurrence(call: Call, known: Known, degree: int) -> dict[str, Any]:
         return np.array([latest**2, x * latest**2])
 
     for k in range(degree + 1):
-        norms[k], first = known.total(moments)
-        alpha[k] = first / norms[k]
+        norms[k], first_moment = known.total(moments)
+        alpha[k] = first_moment / norms[k]
     return {"alpha": alpha, "norms2": norms}
 
 
@@ -139,6 +161,7 @@ def _ns(
     intercept: bool = False,
     boundary_knots: Array | None = None,
 ) -> Basis:
+    """R's natural cubic spline, which is linear beyond the boundary knots."""
     from survform.numerics.splines import natural_basis
 
     least = 1 + intercept
@@ -157,6 +180,7 @@ def _bs(
     intercept: bool = False,
     boundary_knots: Array | None = None,
 ) -> Basis:
+    """R's B-spline basis, with `df` - `degree` inner knots (one fewer with an intercept)."""
     from survform.numerics.splines import bspline_basis
 
     check_size(call, "degree", degree, 1, limits.DEGREE)
@@ -176,7 +200,10 @@ def _nsk(
     b: float = 0.05,
     boundary_knots: Value | None = None,
 ) -> Basis:
-    """Natural splines whose coefficients are the curve's heights at the knots, less the first."""
+    """Natural splines whose coefficients are the curve's heights at the knots, less the first.
+
+    By default the boundary knots are the `b` and 1 - `b` quantiles.
+    """
     from survform.numerics.splines import knot_basis
 
     least = 1 + intercept
@@ -201,7 +228,9 @@ def _nsk(
         if ends is not None and len(ends) != 2:
             raise call.error("Boundary.knots must be two numbers, TRUE or FALSE.")
         # A boundary knot counts only if it lies outside the others.
-        outer = knots[:0] if ends is None else ends[[ends[0] < knots.min(), ends[1] > knots.max()]]
+        outer = np.empty(0)
+        if ends is not None:
+            outer = ends[[ends[0] < knots.min(), ends[1] > knots.max()]]
         every = _distinct_knots(call, np.r_[knots, outer], 2)
         if df is not None and df != len(every) - 2 + least:
             raise call.error("df and knots disagree. Give only one of them.")
@@ -212,6 +241,7 @@ def _nsk(
 
 
 def _distinct_knots(call: Call, knots: Array, least: int) -> Array:
+    """The knots in order, after checking that there are at `least` so many, all different."""
     check_size(call, "the number of knots", len(knots), least, limits.BASIS_COLUMNS)
     if not np.isfinite(knots).all() or len(np.unique(knots)) < len(knots):
         raise call.error(
@@ -226,7 +256,8 @@ def _rcs(call: Call, x: Array, parms: Array | None = None) -> Basis:
     from survform.numerics.splines import restricted_basis
 
     parms = np.array([5.0]) if parms is None else parms
-    if len(parms) == 2 or (len(parms) == 1 and not (parms[0] >= 3 and parms[0] % 1 == 0)):
+    bad_count = len(parms) == 1 and not (parms[0] >= 3 and parms[0] % 1 == 0)
+    if bad_count or len(parms) == 2:
         raise call.error("give a whole number of knots, 3 or more, or at least 3 knots in c().")
     if len(parms) == 1:
         check_size(call, "the number of knots", parms[0], 3, limits.BASIS_COLUMNS)
@@ -237,16 +268,15 @@ def _rcs(call: Call, x: Array, parms: Array | None = None) -> Basis:
 
 
 _HEAP = 0.05
-"""The share of the rows at one value that counts as a heap."""
+"""The share of the rows at one value that counts as a heap, as in rms."""
+_SMALL_SAMPLE = 100
+"""Below this size, Harrell puts the outer knots at the fifth value from each end."""
 
 
 def _harrell_knots(call: Call, known: Known, count: int) -> Array:
     """Knots at equally spaced quantiles (Harrell 2015, 2.4.6), placed as rms places them."""
     if known.n_distinct(count + 3) <= count + 2:  # so few values that each inner one is a knot
-        found: list[float] = []
-        while (known := _without_ends(known, [True, True] if not found else [True, False])).count:
-            found.append(known.ends[0])
-        knots = np.array(found)
+        knots = _inner_values(known)
     else:
         knots = _quantile_knots(known, count)
     if len(knots) < 3:
@@ -262,26 +292,44 @@ def _harrell_knots(call: Call, known: Known, count: int) -> Array:
     return knots
 
 
-def _without_ends(known: Known, sides: Any) -> Known:
-    """Without the rows at the least value, the greatest, or both."""
+def _inner_values(known: Known) -> Array:
+    """The distinct values but for the smallest and the largest, in order, where they are few."""
+    values = []
+    rest = _without_ends(known, [True, True])
+    while rest.count:
+        values.append(rest.ends[0])
+        rest = _without_ends(rest, [True, False])
+    return np.array(values)
+
+
+def _without_ends(known: Known, sides: list[bool] | Array) -> Known:
+    """The values without the smallest, the largest or both, as the pair of flags `sides` says."""
     low, high = np.where(sides, np.nextafter(known.ends, [np.inf, -np.inf]), known.ends)
     return known.within(low, high)
 
 
 def _quantile_knots(known: Known, count: int) -> Array:
+    """`count` knots at equally spaced quantiles, by rms's rules for ties and small samples.
+
+    A *heap* is a value that many rows share, such as a dose of zero. Several quantiles could fall
+    on it, and their knots would coincide.
+    """
+    # Harrell's outer quantiles: 10% for 3 knots, 5% for 4 to 6, and 2.5% for more.
     outer = 0.1 if count == 3 else 0.05 if count <= 6 else 0.025
-    # A heap covers one of these quantiles at the least, unless a single row is enough for one.
+    # These quantiles are half a heap apart, so every heap covers one of them, unless the sample is
+    # so small that a single row is a heap.
     values = np.unique(known.quantile(np.linspace(0, 1, 41)))
     heaped = known.total(lambda x: x == values[:, None]) / known.count >= _HEAP
-    elsewhere = heaped[1:-1].any() or known.count * _HEAP <= 1
-    sides, beside = heaped[[0, -1]] & (not elsewhere), np.empty(0)
+    heap_inside = heaped[1:-1].any() or known.count * _HEAP <= 1
+    sides = np.zeros(2, bool) if heap_inside else heaped[[0, -1]]
+    beside_heaps = np.empty(0)
     if sides.any():  # a heap at an end gets a knot at the next value, and the rest share the others
         known = _without_ends(known, sides)
-        beside = known.ends[sides]
+        beside_heaps = known.ends[sides]
         known = _without_ends(known, sides)
-    count -= len(beside)
+    count -= len(beside_heaps)
     knots = known.quantile(np.linspace(0.5 if count <= 2 else outer, 1 - outer, count))
-    if 5 < known.count < 100 and count > 1:  # the outer knots are the fifth values from the ends
+    if 5 < known.count < _SMALL_SAMPLE and count > 1:
         fifth = known.quantile(np.array([4, known.count - 5]) / (known.count - 1))
         knots[[0, -1]] = np.where(sides, knots[[0, -1]], fifth)
-    return np.unique(np.append(knots, beside))
+    return np.unique(np.append(knots, beside_heaps))

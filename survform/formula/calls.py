@@ -17,6 +17,8 @@ from survform.formula.parser import Node
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+_LARGEST_WHOLE = 1e15
+"""Not far above this (at 2^53), a float can no longer hold every whole number."""
 FUNCTIONS: dict[str, tuple[Callable[..., Any], list[inspect.Parameter]]] = {}
 
 
@@ -39,8 +41,10 @@ def function(*names: str) -> Callable[[F], F]:
 class Call:
     """One use of a function: its syntax, and what it learned from the fitted data.
 
-    A function learns from numbers only through `known`, since its arguments may hold just some
-    of the rows. It is `quiet` where its warnings are given elsewhere.
+    `fitting` is False on new data. `among` marks the rows of the subset, and `texts` has each
+    argument as it was written, for messages. A function learns from numbers only through `known`,
+    since its arguments may hold just one partition of the rows. It is `quiet` where its warnings
+    are given elsewhere.
     """
 
     node: Node
@@ -64,6 +68,7 @@ class Call:
         return self.learned[self.node.text]
 
     def error(self, problem: str, kind: type[FormulaError] = FormulaError) -> FormulaError:
+        """An error that quotes this call, for the caller to raise."""
         return kind(f"In {self.node.text}: {problem}")
 
     def common_length(self, *values: Value) -> int:
@@ -83,18 +88,7 @@ def apply(call: Call, values: list[Value | None]) -> Any:
     python, parameters = FUNCTIONS[call.node.value]
     named = {p.name: p for p in parameters if p.kind is not p.VAR_POSITIONAL}
     rest = next((p for p in parameters if p.kind is p.VAR_POSITIONAL), None)
-    given = list(zip(call.node.keywords, call.node.args, values, strict=True))
-    matched: dict[str, tuple[Node, Value | None]] = {}
-    for keyword, node, value in given:
-        if keyword is not None:
-            name = _match_keyword(call, keyword, list(named))
-            if name in matched:
-                raise call.error(f"{keyword} is given twice.")
-            matched[name] = node, value
-    free = [n for n, p in named.items() if n not in matched and p.kind is p.POSITIONAL_OR_KEYWORD]
-    positional = [(node, value) for keyword, node, value in given if keyword is None]
-    matched |= dict(zip(free, positional, strict=False))
-    extra = [(node, value) for node, value in positional[len(free) :] if value is not None]
+    matched, extra = _match_arguments(call, named, values)
     if extra and rest is None:
         raise call.error(f"too many arguments. It takes {listing(named, 12)}.")
     call.texts = {str(k): node.label for k, (node, _) in enumerate(extra)}
@@ -112,15 +106,43 @@ def apply(call: Call, values: list[Value | None]) -> Any:
     return python(call, *spread, **arguments)
 
 
+def _match_arguments(
+    call: Call, parameters: dict[str, inspect.Parameter], values: list[Value | None]
+) -> tuple[dict[str, tuple[Node, Value | None]], list[tuple[Node, Value]]]:
+    """Each parameter's argument, and the arguments left over, as their syntax and their value.
+
+    As in R, keywords are matched first, and the other arguments fill the free places in order.
+    """
+    given = list(zip(call.node.keywords, call.node.args, values, strict=True))
+    matched: dict[str, tuple[Node, Value | None]] = {}
+    for keyword, node, value in given:
+        if keyword is not None:
+            name = _match_keyword(call, keyword, list(parameters))
+            if name in matched:
+                raise call.error(f"{keyword} is given twice.")
+            matched[name] = node, value
+    free = [
+        name
+        for name, parameter in parameters.items()
+        if name not in matched and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
+    ]
+    positional = [(node, value) for keyword, node, value in given if keyword is None]
+    matched |= dict(zip(free, positional, strict=False))
+    extra = [(node, value) for node, value in positional[len(free) :] if value is not None]
+    return matched, extra
+
+
 def _match_keyword(call: Call, keyword: str, names: list[str]) -> str:
+    """The parameter that `keyword` names: in full or, as R allows, by a unique beginning."""
     wanted = keyword.replace(".", "_").lower()
-    found = [wanted] if wanted in names else [name for name in names if name.startswith(wanted)]
-    if len(found) != 1:
+    matches = [wanted] if wanted in names else [name for name in names if name.startswith(wanted)]
+    if len(matches) != 1:
         raise call.error(f"{keyword}= is not one of its arguments: {listing(names, 12)}.")
-    return found[0]
+    return matches[0]
 
 
 def _convert(call: Call, parameter: inspect.Parameter, node: Node, value: Value) -> Any:
+    """The `value` of an argument, as the type with which its `parameter` is annotated."""
     kind = parameter.annotation.removesuffix(" | None")
     if kind == "Value":
         return value
@@ -133,6 +155,6 @@ def _convert(call: Call, parameter: inspect.Parameter, node: Node, value: Value)
         return numbers
     if len(numbers) != 1 or not np.isfinite(numbers[0]):
         raise call.error(f"{parameter.name} must be one finite value, not {node.text}.")
-    if kind == "int" and (numbers[0] % 1 or abs(numbers[0]) > 1e15):
+    if kind == "int" and (numbers[0] % 1 or abs(numbers[0]) > _LARGEST_WHOLE):
         raise call.error(f"{parameter.name} must be a whole number, not {node.text}.")
     return {"float": float, "int": int, "bool": bool}[kind](numbers[0])

@@ -23,7 +23,7 @@ def is_tcut(node: Node) -> bool:
 
 
 def as_clock(node: Node) -> Node:
-    """A ``tcut`` term, for a verb that lets it run. Its value is the clock's reading at time 0."""
+    """A ``tcut`` term in the form that `pyears` evaluates. Its value is the reading at time 0."""
     return replace(node, value=_RUNNING)
 
 
@@ -31,6 +31,7 @@ def as_clock(node: Node) -> Node:
 def _refuse(
     call: Call, x: Value, breaks: Value, labels: Value | None = None, scale: float = 1
 ) -> NoReturn:
+    """``tcut`` anywhere but as a term of `pyears`, where it would be mistaken for ``cut``."""
     raise call.error(
         "tcut() moves subjects between groups as time passes, so it must be a term by itself, in "
         "pyears. For the group at entry use cut(), and to cut follow-up use surv_split."
@@ -41,6 +42,10 @@ def _refuse(
 def _tcut(
     call: Call, x: Value, breaks: Value, labels: Value | None = None, scale: float = 1
 ) -> Special:
+    """Each row's clock at entry, with the `breaks` and labels of its categories as options.
+
+    Both are multiplied by `scale`, to put them in the units of the follow-up time.
+    """
     if isinstance(x, Dates) or isinstance(breaks, Dates):
         (clock, edges), zone = on_one_clock((x, breaks), (call.subject, call.texts["breaks"]))
         ends = list(Dates(np.nan_to_num(edges), zone).local().to_stamps().astype(str))
@@ -54,9 +59,13 @@ def _tcut(
     names = [f"{low}+ thru {high}" for low, high in zip(ends, ends[1:], strict=False)]
     if labels is not None:
         given = Factor.of(labels, "labels")
-        if not len(given) == len(set(given.codes.tolist()) - {-1}) == len(names):
+        n_distinct = len(set(given.codes.tolist()) - {-1})
+        if not len(given) == n_distinct == len(names):
             raise call.error(f"the breaks make {len(names)} groups. Give each its own label.")
         names = [given.labels[code] for code in given.codes]
+    # One starting value for all rows, as in tcut(0, ...), cuts the follow-up time itself.
     variable = "time" if len(x) == 1 < call.n_rows else call.subject
     options = {"variable": variable, "edges": edges * scale, "labels": names}
-    return Special(np.resize(clock, call.n_rows) * scale if len(x) == 1 else clock * scale, options)
+    if len(x) == 1:
+        clock = np.resize(clock, call.n_rows)
+    return Special(clock * scale, options)

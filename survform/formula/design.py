@@ -1,4 +1,10 @@
-"""The design: how variables become columns, kept as plain data for prediction and saving."""
+"""The design matrix: how variables become columns, kept as plain data for prediction and saving.
+
+A term's columns are all the products of one column from each of its variables, with the first
+variable varying fastest. A factor in a term takes contrasts if the term without that factor (its
+*margin*) is already in the model, and otherwise an indicator for every level. That is R's rule
+(Chambers and Hastie 1992, chapter 2), so the coefficients are R's, in R's order.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +29,12 @@ from survform.formula.specials import WITHOUT_COLUMNS
 from survform.formula.terms import Formula, labels_of, term_label
 from survform.numerics import Array, parallel
 from survform.numerics.linalg import row_blocks
+
+_MANY_LEVELS = 100
+"""Up to this many levels, a factor is never taken for an identifier."""
+
+_IDENTIFIER_SHARE = 0.6
+"""With more levels than this share of the rows, a level has under two rows on average."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,7 @@ class Variable:
 def _contrast(
     name: str, levels: tuple[str, ...], reference: str | None
 ) -> tuple[Array, tuple[str, ...]]:
+    """The matrix of a named contrast, with a row for each level, and its columns' suffixes."""
     from formulaic.transforms import contrasts
 
     coder = {
@@ -125,7 +138,7 @@ class Design:
 
     @cached_property
     def column_names(self) -> list[str]:
-        names = ["Intercept"] * self.intercept
+        names = ["Intercept"] if self.intercept else []
         for term in self.terms:
             parts = [
                 [label + suffix for suffix in self.variables[label].coding(full)[1]]
@@ -153,7 +166,7 @@ class Design:
         )
 
     def fitted_matrix(self, values: Mapping[str, Value], n: int, rows: Array | None) -> Array:
-        """`matrix`, from the values that the fitted data gave."""
+        """The design matrix of the `n` fitted `rows`, from the variables' `values` on all rows."""
         _check_size(self.terms, len(self.column_names), n, wide=True)
         conformed = {label: _fitted_form(v, values[label]) for label, v in self.variables.items()}
         with np.errstate(over="ignore"):
@@ -162,22 +175,21 @@ class Design:
     def matrix(self, values: Mapping[str, Any], n: int, rows: Array | None = None) -> Array:
         """The (n, p) design matrix, from conformed `values`, or from their `rows`."""
         out = np.empty((n, len(self.column_names)))
+        if not n:
+            return out
+        # Each variable of each term, as its numbers or codes and the coding of a factor's levels.
+        arrays = {k: v.codes if isinstance(v, Factor) else v for k, v in values.items()}
         plan = [
             [
-                (
-                    getattr(values[label], "codes", values[label]),
-                    self.variables[label].coding(full)[0],
-                )
+                (arrays[label], self.variables[label].coding(full)[0])
                 for label, full in zip(term.variables, term.indicators, strict=True)
             ]
             for term in self.terms
         ]
 
-        if not n:
-            return out
-
         def fill(block: slice) -> None:
-            source, target = block if rows is None else rows[block], out[block]
+            source = block if rows is None else rows[block]
+            target = out[block]
             target[:, : self.intercept] = 1.0
             for term, parts in zip(self.terms, plan, strict=True):
                 product = None
@@ -189,6 +201,7 @@ class Design:
                     product = part
                 target[:, term.start : term.stop] = product
 
+        # Blocks of rows keep the temporary products small, and can be filled in parallel.
         blocks = row_blocks(n, min(out.shape[1], 8))
         parallel.over_rows(lambda piece: list(map(fill, blocks[piece])), len(blocks), out.size)
         return out
@@ -202,18 +215,22 @@ class Design:
         level stays at that level.
         """
         variables = {k: replace(v, contrast="treatment") for k, v in self.variables.items()}
-        treated, matrix = replace(self, variables=variables), np.eye(len(self.column_names))
+        treated = replace(self, variables=variables)
+        matrix = np.eye(len(self.column_names))
         if treated == self:
             return self, matrix
         for term in self.terms:
-            own = [variables[label] for label in term.variables]
-            held = [f and bool(v.levels) for v, f in zip(own, term.indicators, strict=True)]
-            if len(own) > 1 and all(held):  # a column for each cell, in any coding
+            members = [variables[label] for label in term.variables]
+            held = [f and bool(v.levels) for v, f in zip(members, term.indicators, strict=True)]
+            if len(members) > 1 and all(held):  # a column for each cell, in any coding
                 continue
-            steps = [variable.steps(f) for variable, f in zip(own, held, strict=True)]
+            steps = [variable.steps(f) for variable, f in zip(members, held, strict=True)]
             # The first variable varies fastest, as it does in the columns.
             picks = np.indices([len(s) for s in reversed(steps)]).reshape(len(steps), -1)[::-1]
-            matrix[term.columns], n = 0.0, len(term.columns)
+            n = len(term.columns)
+            matrix[term.columns] = 0.0
+            # Sum over the corners at which each variable is moved (1) or left at its origin (0),
+            # with a change of sign for each that is left: f(1, 1) - f(1, 0) - f(0, 1) + f(0, 0).
             for moved in itertools.product(*[(1,) if f else (1, 0) for f in held]):
                 values = {label: v.origin(n) for label, v in variables.items()}
                 for k in np.flatnonzero(moved):
@@ -238,11 +255,12 @@ def learn_design(
     variables: dict[str, Variable] = {}
     terms, markers = [], []
     intercept = formula.intercept and not baseline
-    position, spanned = int(intercept), formula.intercept or baseline
+    position = int(intercept)
+    spanned = formula.intercept or baseline  # whether the model can already fit a constant
     earlier: set[frozenset[str]] = set()
     for nodes in formula.terms:
-        labels, special = [node.label for node in nodes], special_name(nodes[0])
-        special = special if len(nodes) == 1 else None
+        labels = [node.label for node in nodes]
+        special = special_name(nodes[0]) if len(nodes) == 1 else None
         settings = options[labels[0]] if special else {}
         if special in WITHOUT_COLUMNS:
             markers.append(Term(labels[0], labels, [False], 0, 0, special, settings))
@@ -253,7 +271,9 @@ def learn_design(
             if node.label not in variables:
                 variables[node.label] = _describe(node, values[node.label], rows, n)
             margin = frozenset(labels) - {node.label}
-            full = bool(margin) and margin not in earlier and not any(margin < t for t in earlier)
+            has_margin = not margin or margin in earlier or any(margin < t for t in earlier)
+            full = not has_margin
+            # Without an intercept, the first factor has every level, and stands in for one.
             if not spanned and variables[node.label].levels is not None:
                 full = spanned = True
             indicators.append(full)
@@ -264,19 +284,22 @@ def learn_design(
         position += width
     _check_size(terms, position, 1 if isinstance(rows, slice) else n, wide)
     design = Design(variables, terms, markers, intercept)
-    if len(set(names := design.column_names)) < len(names):
+    names = design.column_names
+    if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
         raise FormulaError(f"Two columns of the model would be named {twice!r}. Rename one.")
     return design
 
 
 def _width(variable: Variable, indicators: bool) -> int:
+    """The number of columns that a variable brings to a term."""
     if variable.levels is None:
         return len(variable.suffixes)
-    return len(variable.levels) - (not indicators)
+    return len(variable.levels) if indicators else len(variable.levels) - 1
 
 
 def _describe(node: Node, value: Value, rows: Array | slice, n: int) -> Variable:
+    """The `Variable` for a value: its levels in the `rows` used, and their contrast."""
     label, source = node.label, node.text
     if isinstance(value, Logical):
         return Variable(label, source, ["FALSE", "TRUE"], logical=True)
@@ -285,7 +308,8 @@ def _describe(node: Node, value: Value, rows: Array | slice, n: int) -> Variable
     if not isinstance(value, Factor):
         return Variable(label, source)
     present = value[rows].used()
-    if value.text and (advice := text_advice(present, label)):
+    advice = text_advice(present, label) if value.text else None
+    if advice:
         raise DataError(f"{advice} If the values really are categories, write factor({source}).")
     levels = present.labels
     if len(levels) < 2:
@@ -293,7 +317,7 @@ def _describe(node: Node, value: Value, rows: Array | slice, n: int) -> Variable
             f"{label} has only the level {listing(levels)} in the rows used, so it has no "
             "effect to estimate. Remove it from the formula."
         )
-    if len(levels) > max(100, 0.6 * n):
+    if len(levels) > max(_MANY_LEVELS, _IDENTIFIER_SHARE * n):
         raise DataError(
             f"{label} has {len(levels):,} levels in {n:,} rows ({listing(levels, 3)}), so "
             "it looks like an identifier. Remove it, or use it in cluster() or strata()."
@@ -323,9 +347,14 @@ def _fitted_form(variable: Variable, value: Value) -> Array | Factor:
 
 
 def _check_size(terms: list[Term], columns: int, rows: int, wide: bool) -> None:
+    """Refuse a design matrix that is too large, before it is allocated.
+
+    A `wide` model may have any number of terms, so only the columns beyond one a term count.
+    """
     if not wide:
         limits.check_coefficients(len(terms))
-    if columns - wide * len(terms) > limits.DESIGN_COLUMNS or columns * rows > limits.MATRIX_CELLS:
+    counted = columns - len(terms) if wide else columns
+    if counted > limits.DESIGN_COLUMNS or columns * rows > limits.MATRIX_CELLS:
         widest = max(terms, key=lambda term: term.stop - term.start)
         raise DataError(
             f"The design would have {rows:,} rows by {columns:,} columns, over the limit of "

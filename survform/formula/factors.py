@@ -1,4 +1,8 @@
-"""The functions of formulas that make factors."""
+"""The functions of formulas that make factors.
+
+A factor is a code for each row, -1 where it is missing, and a list of levels. The levels are
+learned from the fitted data, and new data are put on them by `conform`.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,9 @@ def cross(factors: Sequence[Factor], separator: str = ", ") -> Factor:
     """The combinations that occur, the first factor varying slowest."""
     out = factors[0]
     for factor in factors[1:]:
-        size, known = len(factor.levels), (out.codes >= 0) & (factor.codes >= 0)
+        size = len(factor.levels)
+        known = (out.codes >= 0) & (factor.codes >= 0)
+        # Number each pair of levels, keep the numbers that occur, and read the pairs back.
         pairs = Factor.of(np.where(known, out.codes * size + factor.codes, np.nan), "")
         first, second = np.divmod(pairs.levels.astype(np.intp), max(size, 1))
         left, right = np.array(out.labels, dtype=object), np.array(factor.labels, dtype=object)
@@ -61,11 +67,13 @@ def causes(value: Value, name: str) -> Factor:
 
 
 def _labels(call: Call, value: Value) -> list[str]:
+    """The elements of an argument such as ``levels=`` as text, without any that are missing."""
     factor = Factor.of(value, call.node.text)
     return [factor.labels[code] for code in factor.codes if code >= 0]
 
 
 def _relabel(call: Call, factor: Factor, labels: list[str]) -> Factor:
+    """The factor with new `labels`. As in R, one label is a prefix, and equal labels merge."""
     if len(labels) == 1 and len(factor.levels) > 1:
         labels = [f"{labels[0]}{k + 1}" for k in range(len(factor.levels))]
     if len(labels) != len(factor.levels):
@@ -86,13 +94,15 @@ def _factor(
     *,
     ordered: bool | None = None,
 ) -> Factor:
+    """R's ``factor``. Unused levels are dropped, except by ``as.factor`` or if `levels` has them."""
     factor = Factor.of(x, call.subject)
     if levels is None:
-        own = factor if call.node.value == "as.factor" else factor.used()
-        factor = conform(factor, call.remember(lambda: own.labels), call.subject)
+        with_levels = factor if call.node.value == "as.factor" else factor.used()
+        factor = conform(factor, call.remember(lambda: with_levels.labels), call.subject)
     else:
         wanted = _labels(call, levels)
-        if len(known := set(wanted)) < len(wanted):
+        known = set(wanted)
+        if len(known) < len(wanted):
             raise call.error("a level is given twice.")
         left_out = [s for s in factor.used().labels if s not in known]
         if left_out and not call.quiet:
@@ -108,6 +118,7 @@ def _factor(
 
 @function("relevel")
 def _relevel(call: Call, x: Value, ref: Value) -> Factor:
+    """The factor with the level `ref` first, which makes it the reference."""
     if not isinstance(x, Factor):
         raise call.error(f"{call.subject} is not a factor. Write factor({call.subject}) for it.")
     if x.ordered and x.contrast in (None, "poly") and call.fitting:
@@ -142,6 +153,7 @@ def _coded(
     base: int | None = None,
     levels: Value | None = None,
 ) -> Factor:
+    """``C(x, Sum)``: a factor with a chosen contrast. `base` is the reference's position, from 1."""
     factor = _factor(call, x, levels)
     contrasts = contrast_named("Treatment") if contrasts is None else contrasts
     if not isinstance(contrasts, Factor) or contrasts.contrast is None:
@@ -165,6 +177,7 @@ def contrast_named(name: str, reference: str | None = None) -> Factor:
 
 @function("Treatment", "Sum", "Poly", "Helmert", "contr.treatment", "contr.sum")
 def _contrast(call: Call, reference: Value | None = None) -> Factor:
+    """A contrast that is written as a call, such as ``Treatment("b")``."""
     labels = [] if reference is None else _labels(call, reference)
     if reference is not None and len(labels) != 1:
         raise call.error("the reference must be one level.")
@@ -173,13 +186,16 @@ def _contrast(call: Call, reference: Value | None = None) -> Factor:
 
 @function("interaction")
 def _interaction(call: Call, *values: Value, sep: str = ".", drop: bool = False) -> Factor:
-    """Levels without rows are always dropped, so `drop` makes no difference."""
+    """A factor of the combinations that occur, the first argument varying fastest.
+
+    Levels without rows are always dropped, so `drop` makes no difference.
+    """
     if len({len(value) for value in values}) > 1:
         raise call.error("the arguments must have the same length.", LengthError)
     factors = [Factor.of(value, call.node.text) for value in values]
     codes = cross(factors[::-1]).used().codes
-    found, rows = np.unique(codes, return_index=True)
-    labels = [sep.join(f.labels[f.codes[row]] for f in factors) for row in rows[found >= 0]]
+    distinct, rows = np.unique(codes, return_index=True)
+    labels = [sep.join(f.labels[f.codes[row]] for f in factors) for row in rows[distinct >= 0]]
     if len(set(labels)) < len(labels):
         raise call.error(f"two combinations get the same label. Use another sep= than {sep!r}.")
     factor = Factor(codes, np.array(labels, dtype=object))
@@ -197,6 +213,7 @@ def _cut(
     dig_lab: int = 3,
     ordered_result: bool = False,
 ) -> Value:
+    """R's ``cut``: the interval that holds each value, which is missing outside the breaks."""
     edges = call.remember(lambda: _edges(call, x, breaks))
     codes = np.searchsorted(edges, x, "left" if right else "right") - 1
     if include_lowest:
@@ -211,8 +228,10 @@ def _cut(
 
 
 def _edges(call: Call, x: Array, breaks: Array) -> Array:
+    """The ends of the intervals: the `breaks` in order, or that many intervals of equal width."""
     count = breaks[0] if len(breaks) == 1 else len(breaks) - 1
-    if not 1 + (len(breaks) == 1) <= count <= limits.BASIS_COLUMNS or np.isnan(breaks).any():
+    fewest = 2 if len(breaks) == 1 else 1
+    if not fewest <= count <= limits.BASIS_COLUMNS or np.isnan(breaks).any():
         raise call.error(f"breaks must make between 2 and {limits.BASIS_COLUMNS} intervals.")
     if len(breaks) > 1:
         if len(np.unique(breaks)) < len(breaks):
@@ -223,11 +242,14 @@ def _edges(call: Call, x: Array, breaks: Array) -> Array:
     if not low < high:
         raise call.error(f"{call.subject} does not vary.")
     edges = np.linspace(low, high, int(count) + 1)
+    # As R does, move the outer ends out by a thousandth of the range, to take in the extremes.
     edges[[0, -1]] += (high - low) / 1000 * np.array([-1, 1])
     return edges
 
 
 def _interval_names(edges: Array, right: bool, include_lowest: bool, digits: int) -> list[str]:
+    """Labels such as ``(40,60]``, with as many more `digits` as it takes to tell the ends apart."""
+    # 17 significant digits tell any two floats apart. Adding 0 turns -0 into 0.
     for shown in range(min(max(digits, 1), 17), 18):
         ends = [f"{e + 0:.{shown}g}" if np.isfinite(e) else level_label(float(e)) for e in edges]
         if len(set(ends)) == len(ends):

@@ -29,6 +29,8 @@ from survform.numerics import Array
 
 
 def _elementwise(ufunc: np.ufunc, *names: str) -> None:
+    """Offer a NumPy function of one argument in formulas, under `names`."""
+
     @function(*names)
     def call_it(call: Call, x: Array) -> Array:
         return ufunc(x)
@@ -44,22 +46,26 @@ _elementwise(np.square, "np.square")
 
 @function("I")
 def _identity(call: Call, x: Value) -> Value:
+    """``I(x)``, which only keeps the operators inside it from being read as a formula's."""
     return x
 
 
 @function("log", "np.log")
 def _log(call: Call, x: Array, base: float | None = None) -> Array:
+    """The natural logarithm, or that to `base`."""
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 @function("np.power")
 def _power(call: Call, x: Array, exponent: float) -> Array:
+    """NumPy's spelling of ``x^exponent``."""
     return x**exponent
 
 
 @function("round", "np.round")
 def _round(call: Call, x: Array, digits: int = 0) -> Array:
     """As R 4: the nearer of the two candidates, and the even one if they are equally near."""
+    # Much beyond this, 10^digits is not a finite, nonzero float.
     if not -300 <= digits <= 300:
         raise call.error("digits must lie between -300 and 300.")
     scale = 10.0**digits
@@ -71,13 +77,14 @@ def _round(call: Call, x: Array, digits: int = 0) -> Array:
 
 @function("pmin", "pmax", "np.minimum", "np.maximum")
 def _parallel_extreme(call: Call, *values: Value, na_rm: bool = False) -> Value:
+    """``pmin`` and ``pmax``: the smallest or the largest of the arguments, row by row."""
     call.common_length(*values)
     if "min" in call.node.value:
         ufunc: np.ufunc = np.fmin if na_rm else np.minimum
     else:
         ufunc = np.fmax if na_rm else np.maximum
-    numbers, tag = _on_one_scale(call, values)
-    return tag(reduce(ufunc, numbers))
+    numbers, restore_kind = _on_one_scale(call, values)
+    return restore_kind(reduce(ufunc, numbers))
 
 
 def _on_one_scale(call: Call, values: tuple[Value, ...]) -> tuple[list[Array], Callable[..., Any]]:
@@ -93,47 +100,53 @@ def _on_one_scale(call: Call, values: tuple[Value, ...]) -> tuple[list[Array], C
 
 
 def _strings(value: Value, name: str) -> Array:
+    """The values as an array of text, with None where one is missing."""
     factor = Factor.of(value, name)
     return np.array([*factor.labels, None], dtype=object)[factor.codes]
 
 
 def _is_text(values: tuple[Value, ...]) -> bool:
-    return any(isinstance(v, Factor) for v in values) and not any(
-        isinstance(v, Dates) for v in values
-    )
+    """Whether these values combine as text. Beside dates, text is read as a date."""
+    has_dates = any(isinstance(value, Dates) for value in values)
+    return not has_dates and any(isinstance(value, Factor) for value in values)
 
 
 @function("ifelse", "np.where")
 def _ifelse(call: Call, test: Value, yes: Value, no: Value) -> Value:
+    """`yes` where `test` holds, `no` where it fails, and missing where it is missing."""
     call.common_length(test, yes, no)
     holds = truth(test, call.subject)
     if _is_text((yes, no)):
         strings = np.where(holds == 1, _strings(yes, "yes"), _strings(no, "no"))
         return Factor.from_strings(np.where(np.isnan(holds), np.array(None), strings))
-    (first, second), tag = _on_one_scale(call, (yes, no))
-    return tag(np.where(np.isnan(holds), np.nan, np.where(holds == 1, first, second)))
+    (first, second), restore_kind = _on_one_scale(call, (yes, no))
+    return restore_kind(np.where(np.isnan(holds), np.nan, np.where(holds == 1, first, second)))
 
 
 @function("c")
 def _combine(call: Call, *values: Value) -> Value:
+    """R's ``c``: the arguments end to end."""
     if _is_text(values):
         return Factor.from_strings(np.concatenate([_strings(v, call.node.text) for v in values]))
-    numbers, tag = _on_one_scale(call, values)
-    return tag(np.concatenate(numbers))
+    numbers, restore_kind = _on_one_scale(call, values)
+    return restore_kind(np.concatenate(numbers))
 
 
 @function("seq")
 def _seq(call: Call, from_: Array, to: Array, by: float | None = None) -> Array:
+    """Equally spaced numbers, from `from_` as far as `to`."""
     return sequence(call, from_, to, by)
 
 
 @function("is.na", "np.isnan")
 def _is_na(call: Call, x: Value) -> Logical:
+    """Whether each value is missing. The answer itself never is."""
     return Logical(is_missing(x).astype(float))
 
 
 @function("as.numeric", "as.double", "as.integer")
 def _as_numeric(call: Call, x: Value) -> Array:
+    """Numbers. As in R, a factor gives its level numbers, from 1, and text is parsed."""
     if isinstance(x, Dates):
         numbers = numbers_of(x)
     elif not isinstance(x, Factor):
@@ -155,16 +168,19 @@ def _as_numeric(call: Call, x: Value) -> Array:
 
 @function("as.character")
 def _as_character(call: Call, x: Value) -> Factor:
+    """The values as text, which forgets a factor's order of levels."""
     return Factor.from_strings(_strings(x, call.subject))
 
 
 @function("as.logical")
 def _as_logical(call: Call, x: Value) -> Logical:
+    """FALSE for zero, and TRUE for any other number."""
     return Logical(truth(x, call.subject))
 
 
 @function("as.Date")
 def _as_date(call: Call, x: Value) -> Dates:
+    """The calendar day of each date, in its time zone."""
     return Dates(np.floor(as_dates(x, call.subject).local().values))
 
 
@@ -199,17 +215,21 @@ _STATISTICS: dict[str, Callable[[Known], Any]] = {
 
 @function("mean", "median", "sum", "var", "sd", "IQR", "np.mean", "np.median")
 def _summary(call: Call, x: Array, *, na_rm: bool = False) -> Array:
+    """The one of `_STATISTICS` that the call names, on the fitted data."""
     return _summarise(call, x, na_rm, _STATISTICS[call.node.value.removeprefix("np.")])
 
 
 @function("min", "max", "np.min", "np.max")
 def _extreme(call: Call, *values: Value, na_rm: bool = False) -> Value:
-    numbers, tag = _on_one_scale(call, values)
-    return tag(_summarise(call, np.concatenate(numbers), na_rm, _STATISTICS[call.node.value[-3:]]))
+    """The smallest or largest value in all the arguments, on the fitted data."""
+    numbers, restore_kind = _on_one_scale(call, values)
+    statistic = _STATISTICS[call.node.value.removeprefix("np.")]
+    return restore_kind(_summarise(call, np.concatenate(numbers), na_rm, statistic))
 
 
 @function("quantile", "np.quantile")
 def _quantile(call: Call, x: Array, probs: Array | None = None, na_rm: bool = False) -> Array:
+    """Quantiles of the fitted data, by linear interpolation (R's default, type 7)."""
     levels = np.linspace(0, 1, 5) if probs is None else probs
     if not ((levels >= 0) & (levels <= 1)).all():
         raise call.error("probs must lie between 0 and 1.")

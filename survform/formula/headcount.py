@@ -84,12 +84,13 @@ class Roster:
             subjects, censored = self._count_subjects(self.subject, group, size)
         units = subjects
         if self.cluster is not None:
-            _, home, present = _within_groups(self.cluster, group)
-            units = _totals(home, size, present, None)
+            _, group_of, present = _within_groups(self.cluster, group)
+            units = _totals(group_of, size, present, None)
         return Headcount(rows, subjects, events, censored, units, self.copies is not None)
 
     def _count_subjects(self, ids: Array, group: Array | None, size: int) -> tuple[Array, Array]:
-        subject, home, present = _within_groups(ids, group)
+        """The numbers of subjects, and of those whose last row has no event, in each group."""
+        subject, group_of, present = _within_groups(ids, group)
         last_time = np.full(len(present), -np.inf)
         np.maximum.at(last_time, subject, self.time)
         censored = present.copy()
@@ -98,12 +99,14 @@ class Roster:
         if self.copies is not None:
             copies = np.zeros(len(present))
             np.maximum.at(copies, subject, self.copies)
-        return _totals(home, size, present, copies), _totals(home, size, censored, copies)
+        return _totals(group_of, size, present, copies), _totals(group_of, size, censored, copies)
 
 
 def _within_groups(codes: Array, group: Array | None) -> tuple[Array, Array | None, Array]:
-    """Number each row's pair of a code and a group. Also give each number's group, and whether
-    any row has it."""
+    """Number the distinct pairs of a code (a subject or a cluster) and a group.
+
+    Returns each row's number, each number's group, and whether any row has that number.
+    """
     if group is None:
         return codes, None, np.bincount(codes) > 0
     width = int(codes.max(initial=0)) + 1
@@ -112,13 +115,14 @@ def _within_groups(codes: Array, group: Array | None) -> tuple[Array, Array | No
 
 
 def _totals(group: Array | None, size: int, chosen: Array, copies: Array | None) -> Array:
-    """In each group, the number of `chosen` entries, each taken so many times."""
+    """In each of `size` groups, the number of `chosen` entries, each counted `copies` times."""
     if group is None:
         return np.array([np.count_nonzero(chosen) if copies is None else copies[chosen].sum()])
     return as_counts(np.bincount(group[chosen], None if copies is None else copies[chosen], size))
 
 
 def _plain(count: float) -> float:
+    """A count as a Python number, which is an integer if it is whole."""
     return int(count) if float(count).is_integer() else float(count)
 
 
@@ -139,6 +143,7 @@ def continuations(subject: Array, group: Array | None, start: Array, stop: Array
         subject = subject.astype(np.int64) * (int(group.max(initial=0)) + 1) + group
     same_subject = subject[1:] == subject[:-1]
     in_order = np.where(same_subject, stop[1:] >= stop[:-1], subject[1:] > subject[:-1]).all()
+    # Data usually come in order of subject and time, which saves the sort.
     order = np.arange(len(stop)) if in_order else np.lexsort((stop, subject))
     earlier, later = order[:-1], order[1:]
     joined = (subject[earlier] == subject[later]) & (stop[earlier] == start[later])
@@ -160,7 +165,7 @@ def check_units(count: float, units: Literal["clusters", "subjects"]) -> None:
 
 
 def check_design_df(df: float) -> None:
-    """The same for a survey, whose variance is worth that of df + 1 units without strata."""
+    """Warn of a survey with few degrees of freedom, which count as df + 1 independent units."""
     if df + 1 < FEW_UNITS:
         warn(
             few_units_note(f"{df:g} degree(s) of freedom of the survey's design", FEW_UNITS - 1)

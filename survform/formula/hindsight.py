@@ -1,4 +1,8 @@
-"""Covariates that are made of the outcome, and so are not known while the row is at risk."""
+"""Covariates that are made of the outcome, and so are not known while the row is at risk.
+
+A hazard at time t may depend only on what is known just before t. A term such as ``x:log(time)``,
+meant as a time-varying effect, uses each row's final time instead.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,10 @@ def check_hindsight(
     if node is None or node.kind != "call":
         return
     variables = [v for formula in formulas.values() for term in formula.terms for v in term]
-    guilty, outcome = reading_outcome(variables, response, columns)
-    if guilty:
+    offending, outcome = reading_outcome(variables, response, columns)
+    if offending:
         warn(
-            f"{listing(guilty)} on the right of the ~ reads {listing(outcome)}, which is the "
+            f"{listing(offending)} on the right of the ~ reads {listing(outcome)}, which is the "
             "outcome, so the model predicts the outcome from itself and its p-values mean nothing. "
             "For an effect that changes with time, write tt(x) with tt=lambda x, t: x * np.log(t), "
             "or tvc(x), in coxph."
@@ -39,11 +43,16 @@ def reading_outcome(
     known_at_entry = set(names_in(roles["entry"])) if "entry" in roles else set()
     used = {name for variable in variables for name in names_in(variable)}
     for role in ("time", "upper", "status"):
-        outcome = set(_added(roles[role]) if role in roles else ()) & set(columns) - known_at_entry
-        if not outcome or not outcome <= used or (role == "time" and _cut_at_every_event(response)):
+        if role not in roles:
             continue
-        guilty = dict.fromkeys(v.text for v in variables if outcome & set(names_in(v)))
-        return list(guilty), sorted(outcome)
+        outcome = (set(_added(roles[role])) & set(columns)) - known_at_entry
+        # The outcome can be rebuilt only from all of the columns that make it.
+        if not outcome or not outcome <= used:
+            continue
+        if role == "time" and _cut_at_every_event(response):
+            continue
+        offending = dict.fromkeys(v.text for v in variables if outcome & set(names_in(v)))
+        return list(offending), sorted(outcome)
     return [], []
 
 

@@ -12,18 +12,24 @@ from survform.numerics import Array
 
 
 class Known:
-    """The values that are not missing. Nothing else may be assumed of their order or place."""
+    """Summaries of the values of a variable that are not missing.
+
+    Functions of formulas ask for these and never for the values, so that a subclass can answer for
+    rows that are spread over Dask partitions.
+    """
 
     def __init__(self, x: Array) -> None:
         self._values = x[~np.isnan(x)]
-        self.count, self.n_missing = len(self._values), len(x) - len(self._values)
+        self.count = len(self._values)
+        self.n_missing = len(x) - self.count
 
     @cached_property
     def ends(self) -> Array:
-        """The least and the greatest."""
+        """The smallest value and the largest."""
         return np.array([self._values.min(initial=np.inf), self._values.max(initial=-np.inf)])
 
     def within(self, low: float, high: float) -> Known:
+        """The values from `low` to `high`, both included."""
         return Known(self._values[(self._values >= low) & (self._values <= high)])
 
     def total(self, terms: Callable[[Array], Array] = np.asarray) -> Any:
@@ -41,7 +47,7 @@ class Known:
         return self.total() / self.count
 
     def variance(self, centre: float | None = None) -> float:
-        """About `centre`, by default the mean, with n - 1 degrees of freedom."""
+        """The sum of squares about `centre`, by default the mean, over n - 1."""
         about = self.mean() if centre is None else centre
         squares = self.total(lambda x: (x - about) ** 2)
         return squares / (self.count - 1) if self.count > 1 else np.nan

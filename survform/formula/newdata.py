@@ -35,7 +35,8 @@ class NewRows:
     def __init__(self, recipe: Recipe, data: Any, may_be_empty: bool = False) -> None:
         if isinstance(data, pd.Series):
             data = data.to_frame().T.infer_objects()
-        self.recipe, self.columns = recipe, Columns(data)
+        self.recipe = recipe
+        self.columns = Columns(data)
         self.index = self.columns.index
         if not len(self.index) and not may_be_empty:
             raise DataError("newdata is empty: it has no rows.")
@@ -52,13 +53,13 @@ class NewRows:
 
     def part(self, name: str) -> Array:
         """The design matrix of the main formula ("") or of an extra one."""
-        design, values = self.recipe.designs[name], {}
+        design = self.recipe.designs[name]
         if len(self) * len(design.column_names) > limits.MATRIX_CELLS:
             raise DataError(f"newdata has too many rows ({len(self):,}). Predict in batches.")
+        values = {}
         for label, variable in design.variables.items():
-            values[label] = self._filled(
-                variable.conform(self._read(parse(variable.source))), label
-            )
+            value = variable.conform(self._read(parse(variable.source)))
+            values[label] = self._filled(value, label)
         return design.matrix(values, len(self))
 
     @cached_property
@@ -98,10 +99,12 @@ class NewRows:
         return self.columns.aligned(given, name)
 
     def _nodes(self, special: str) -> list[Node]:
+        """The variables of the formula that are uses of one special."""
         used = dict.fromkeys(node for term in self._formula.terms for node in term)
         return [node for node in used if special_name(node) == special]
 
     def _read(self, node: Node) -> Any:
+        """A variable's value, with a warning of rows where it is undefined, as log(-1) is."""
         result = self._scope.column(node)
         value = result.value if isinstance(result, Special) else result
         for text, rows in self._scope.undefined.items():
@@ -111,18 +114,23 @@ class NewRows:
         return value
 
     def _filled(self, value: Any, label: str) -> Any:
-        gaps = is_missing(value)
-        self.missing |= gaps
+        """The value with its missing rows noted in `missing`, and filled so that they can be used.
+
+        They get the first level, or the first observed row, which cannot overflow where 0 might.
+        """
+        absent = is_missing(value)
+        self.missing |= absent
         if isinstance(value, Factor):
             return Factor(np.maximum(value.codes, 0), value.levels)
-        if (infinite := np.isinf(value if value.ndim == 2 else value[:, None]).any(axis=1)).any():
+        infinite = np.isinf(value).any(axis=1) if value.ndim == 2 else np.isinf(value)
+        if infinite.any():
             raise DataError(
                 f"{label} is infinite in newdata at index {listing(self.index[infinite][:6])}. "
                 "Correct those rows."
             )
-        if gaps.any():
+        if absent.any():
             value = value.copy()
-            value[gaps] = 0.0 if gaps.all() else value[np.argmin(gaps)]
+            value[absent] = 0.0 if absent.all() else value[np.argmin(absent)]
         return value
 
 
@@ -139,12 +147,13 @@ class Profiles:
 
     @classmethod
     def of(cls, rows: Rows, with_strata: bool = True) -> Profiles:
-        matrices, none = (
-            {name: rows.part(name) for name in rows.recipe.designs},
-            np.zeros(len(rows)),
-        )
-        strata = rows.strata.codes if with_strata and rows.strata is not None else none.astype(int)
-        return cls(matrices, none if rows.offset is None else rows.offset, strata)
+        """The profiles of `rows`. Unless `with_strata`, all are put in the first stratum."""
+        matrices = {name: rows.part(name) for name in rows.recipe.designs}
+        strata = np.zeros(len(rows), int)
+        if with_strata and rows.strata is not None:
+            strata = rows.strata.codes
+        offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+        return cls(matrices, offset, strata)
 
     @property
     def exog(self) -> Array:

@@ -1,4 +1,9 @@
-"""R's operators, with three-valued logic."""
+"""R's operators, with three-valued logic.
+
+A logical value is 1, 0 or NaN (R's NA). An operator gives NaN wherever the answer depends on a
+missing value, so NA & FALSE is FALSE, but NA & TRUE is NA. Throughout, `names` are the operands as
+they were written, for messages.
+"""
 
 from __future__ import annotations
 
@@ -34,19 +39,27 @@ _COMPARISONS = {
 }
 Names = tuple[str, str]
 
+_STEP_SLACK = 1e-10
+"""R's allowance, in steps, so that rounding does not cost seq(0, 0.3, 0.1) its last value."""
+
+_TICKS_PER_DAY = 864e6
+"""Tenths of a millisecond, which is coarser than the rounding error of a date held in days."""
+
 
 def unary(operator: str, value: Value, name: str) -> Value:
+    """The value of ``!x``, ``-x`` or ``+x``."""
     if operator == "!":
         return Logical(1 - truth(value, name))
     return to_numbers(value, name) * (-1 if operator == "-" else 1)
 
 
 def truth(value: Value, name: str) -> Array:
-    """1, 0 or NaN."""
+    """A value as a logical: 0 for zero, NaN where it is missing, and otherwise 1."""
     return np.abs(np.sign(to_numbers(value, name)))
 
 
 def binary(call: Call, operator: str, left: Value, right: Value, names: Names) -> Value:
+    """The value of ``left operator right``."""
     if operator == ":":
         return sequence(call, to_numbers(left, names[0]), to_numbers(right, names[1]), None)
     if operator == "%in%":
@@ -60,25 +73,28 @@ def binary(call: Call, operator: str, left: Value, right: Value, names: Names) -
     if operator not in ("&", "|"):
         raise call.error(f"{operator} cannot be used here.")
     a, b = truth(left, names[0]), truth(right, names[1])
+    # One TRUE decides an "or", and one FALSE an "and", even if the other side is missing.
     decisive = float(operator == "|")
     return Logical(np.where((a == decisive) | (b == decisive), decisive, a * b))
 
 
 def sequence(call: Call, start: Array, stop: Array, step: float | None) -> Array:
+    """The numbers from `start` as far as `stop`, by default in steps of 1 or -1."""
     if len(start) != 1 or len(stop) != 1 or not np.isfinite(stop - start).all():
         raise call.error("a range needs one finite number at each end. For a product, use *.")
     step = (1.0 if stop[0] >= start[0] else -1.0) if step is None else step
-    count = np.floor((stop[0] - start[0]) / step + 1e-10) + 1 if step else 0
+    count = np.floor((stop[0] - start[0]) / step + _STEP_SLACK) + 1 if step else 0
     if not 1 <= count <= limits.RANGE_LENGTH:
         raise call.error(f"a range must have between 1 and {limits.RANGE_LENGTH:,} values.")
     return start[0] + step * np.arange(count)
 
 
 def _arithmetic(operator: str, left: Value, right: Value, names: Names) -> Value:
+    """Arithmetic on numbers, dates and durations. A difference of dates is in days."""
     if isinstance(left, Dates) and isinstance(right, Dates) and operator == "-":
-        # Rounding to 0.1 ms removes the error of holding each date as days since 1970.
+        # Rounding removes the error of holding each date as days since 1970.
         (later, earlier), _ = on_one_clock((left, right), names)
-        return Days(np.round((later - earlier) * 864e6) / 864e6)
+        return Days(np.round((later - earlier) * _TICKS_PER_DAY) / _TICKS_PER_DAY)
     if isinstance(left, Dates) and operator in ("+", "-"):
         return Dates(_ARITHMETIC[operator](left.values, to_numbers(right, names[1])), left.zone)
     out = _ARITHMETIC[operator](to_numbers(left, names[0]), to_numbers(right, names[1]))
@@ -87,6 +103,7 @@ def _arithmetic(operator: str, left: Value, right: Value, names: Names) -> Value
 
 
 def _member(call: Call, left: Value, right: Value, names: Names) -> Logical:
+    """``left %in% right``. As in R it is never missing, and NA matches NA."""
     a, b = _comparable(call, left, right, names, ordering=False)
     return Logical((np.isin(a, b) | np.isnan(a) & np.isnan(b).any()).astype(float))
 
@@ -106,33 +123,38 @@ def _comparable(
     assert isinstance(left, Factor)
     other = Factor.of(right, names[1]).used()
     known = set(left.labels)
-    strangers = [label for label in other.labels if label not in known]
+    unknown = [label for label in other.labels if label not in known]
     if ordering and not left.ordered:
         if len(left) == 1 < len(right) and not isinstance(right, Factor):
-            dated = "dates" in (text_advice(left, "") or "")
-            raise call.error(
-                f"{names[1]} holds numbers, so it cannot be compared with text."
-                + dated
-                * " For a spreadsheet's dates, use pd.to_datetime(..., unit='D', "
-                "origin='1899-12-30')."
-            )
-        to_numbers(left, names[0])
-    if ordering and strangers:
-        raise call.error(f"{listing(strangers)} is not a level of {names[0]}.")
-    if call.fitting and strangers and len(other) != call.n_rows == len(left):
+            problem = f"{names[1]} holds numbers, so it cannot be compared with text."
+            if "dates" in (text_advice(left, "") or ""):
+                problem += (
+                    " For a spreadsheet's dates, use pd.to_datetime(..., unit='D', "
+                    "origin='1899-12-30')."
+                )
+            raise call.error(problem)
+        to_numbers(left, names[0])  # for its error, which says why text has no order
+    if ordering and unknown:
+        raise call.error(f"{listing(unknown)} is not a level of {names[0]}.")
+    # A constant that the column never equals is probably misspelt.
+    if call.fitting and unknown and len(other) != call.n_rows == len(left):
         warn(
-            f"In {call.node.text}: {names[0]} is never {listing(strangers)}. "
+            f"In {call.node.text}: {names[0]} is never {listing(unknown)}. "
             f"Its values are {listing(left.labels, 8)}."
         )
-    other = other.with_levels(left.labels + strangers)
-    return np.where(is_missing(left), np.nan, left.codes), np.where(
-        is_missing(other), np.nan, other.codes
-    )
+    other = other.with_levels(left.labels + unknown)
+    a = np.where(is_missing(left), np.nan, left.codes)
+    b = np.where(is_missing(other), np.nan, other.codes)
+    return a, b
 
 
 def _precedence(value: Value) -> tuple[bool, bool, int]:
-    """The side whose levels the other is read against: a factor, ordered, and a column."""
-    return isinstance(value, Factor), getattr(value, "ordered", False), len(value)
+    """A rank that decides whose levels a comparison uses.
+
+    A factor comes before a number, an ordered factor before another, and then the longer side.
+    """
+    ordered = isinstance(value, Factor) and value.ordered
+    return isinstance(value, Factor), ordered, len(value)
 
 
 def as_dates(value: Value, name: str) -> Dates:

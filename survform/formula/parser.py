@@ -1,4 +1,12 @@
-"""A Pratt parser for the part of R's grammar that formulas use."""
+"""A Pratt parser for the part of R's grammar that formulas use.
+
+The text is cut into tokens by one regular expression. Each operator has a *binding power*, in the
+order of R's help page ?Syntax. To read an expression, read one operand, and then take in operators
+for as long as they bind more tightly than the one to the left (Pratt 1973).
+
+A run of operators of equal power becomes one flat "chain", and not a nest of pairs, so that a sum
+of thousands of terms needs no recursion.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +51,7 @@ class Node:
         return self.value if self.kind == "name" else self.text
 
 
+# Combining accents and vowel signs, which belong to a name although \w does not match them.
 _MARKS = (
     r"\u0300-\u036f\u0591-\u05c7\u064b-\u065f\u0900-\u0eff\u1000-\u109f\u1780-\u17d3\u3099\u309a"
 )
@@ -57,12 +66,15 @@ _TOKEN = re.compile(
     |(?P<other>\S))""",
     re.VERBOSE | re.DOTALL,
 )
+# Binding powers: the higher, the tighter.
 _POWER = {"~": 1, "|": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, ":": 9, "^": 11}
 _POWER |= dict.fromkeys(["==", "!=", "<", "<=", ">", ">="], 5)
 _POWER |= dict.fromkeys(["%in%", "%%", "%/%"], 8)
 _UNARY_POWER = {"~": 1, "!": 4, "-": 10, "+": 10}
 _SYNONYMS = {"**": "^", "&&": "&", "||": "|"}
+# The operators that R prints without spaces around them.
 _TIGHT = ("^", ":", "/", "%%", "%/%")
+# Prefixes that are ignored, as in survival::strata(x).
 _PACKAGES = ("survival", "splines", "stats", "base")
 _NAN = float("nan")
 _CONSTANTS = {
@@ -73,6 +85,7 @@ _CONSTANTS = {
     **dict.fromkeys(["Inf", "np.inf"], Node("number", "Inf", float("inf"))),
     **dict.fromkeys(["NULL", "None"], Node("null", "NULL")),
 }
+# Advice for a token that is met where it cannot be.
 _HINTS = {
     "$": "Put a name that has symbols in backticks, as in `cost ($)`.",
     "=": "To compare, write ==.",
@@ -85,19 +98,25 @@ _HINTS = {
     "or": "Write | for or.",
 }
 
+_LONGEST_NAME = 200
+"""A longer summand is not excused from the limit on a formula's length, even if it is a name."""
+
 
 def name_node(name: str) -> Node:
+    """The syntax for a column's name, in backticks if it could not be read without them."""
     plain = re.fullmatch(_NAME, name) and name not in _CONSTANTS and name != "."
     return Node("name", name if plain else _quote(name, "`"), name)
 
 
 def _quote(text: str, mark: str) -> str:
+    """The text between two of `mark`, with backslashes and that mark escaped."""
     return mark + text.replace("\\", "\\\\").replace(mark, "\\" + mark) + mark
 
 
 def _unescape(text: str) -> str:
+    """The characters that quoted text stands for, once its backslashes are read."""
     escapes = {"n": "\n", "t": "\t"}
-    return re.sub(r"\\(.)", lambda found: escapes.get(found[1], found[1]), text, flags=re.DOTALL)
+    return re.sub(r"\\(.)", lambda match: escapes.get(match[1], match[1]), text, flags=re.DOTALL)
 
 
 def parse(text: str) -> Node:
@@ -119,11 +138,14 @@ def _without_summed_names(text: str) -> int:
     """The length of `text`, less the distinct names that it adds up, such as a genome's genes."""
     plain = re.compile(rf"\s*(?:{_NAME}|`[^`]+`)\s*")
     summands = set(text.split("+", limits.VARIABLES))
-    return len(text) - sum(len(s) + 1 for s in summands if len(s) < 200 and plain.fullmatch(s))
+    return len(text) - sum(
+        len(s) + 1 for s in summands if len(s) < _LONGEST_NAME and plain.fullmatch(s)
+    )
 
 
 @lru_cache(maxsize=512)
 def _parse(text: str) -> Node:
+    """The syntax tree of the whole text. It is cached, since every refit parses it again."""
     parser = _Parser(text)
     node = parser.expression(0)
     if parser.kind != "end":
@@ -132,14 +154,22 @@ def _parse(text: str) -> Node:
 
 
 class _Parser:
+    """A place in a list of tokens, each a kind, its text, and where it ends in the formula.
+
+    `at` is the current token, and `table` is the name that came before any ``$``.
+    """
+
     def __init__(self, text: str) -> None:
-        self.text, self.at, self.depth = text, 0, 0
+        self.text = text
+        self.at = 0
+        self.depth = 0
         self.table: str | None = None
         self.tokens = []
-        for found in _TOKEN.finditer(text.rstrip()):
-            self.tokens.append((str(found.lastgroup), found[str(found.lastgroup)], found.end()))
-            if found.lastgroup == "other":  # an error; each further open quote would scan the rest
+        for match in _TOKEN.finditer(text.rstrip()):
+            self.tokens.append((str(match.lastgroup), match[str(match.lastgroup)], match.end()))
+            if match.lastgroup == "other":  # an error; each further open quote would scan the rest
                 break
+        # Twice, so that looking one token ahead is always possible.
         self.tokens += [("end", "", len(text))] * 2
 
     @property
@@ -147,10 +177,12 @@ class _Parser:
         return self.tokens[self.at][0]
 
     def operator(self, ahead: int = 0) -> str:
+        """The operator at the current token, or so many `ahead`; "" for any other kind of token."""
         kind, word, _ = self.tokens[self.at + ahead]
         return _SYNONYMS.get(word, word) if kind == "operator" else ""
 
     def take(self) -> str:
+        """Move past the current token, and return its text."""
         self.at += 1
         return self.tokens[self.at - 1][1]
 
@@ -160,15 +192,16 @@ class _Parser:
         self.take()
 
     def fail(self, wanted: str) -> NoReturn:
+        """Raise the error that the current token is not what was `wanted`."""
         kind, word, end = self.tokens[self.at]
-        found = "it ends" if kind == "end" else f"found {word!r}"
+        instead = "it ends" if kind == "end" else f"found {word!r}"
         if kind == "other" and not word.isascii():
-            found += f" ({unicodedata.name(word, 'an unusual character').lower()})"
+            instead += f" ({unicodedata.name(word, 'an unusual character').lower()})"
         hint = _HINTS.get(word, "")
         if not hint and kind in ("name", "other"):
             hint = "Put a name that has spaces or symbols in backticks, as in `dose (mg)`."
         raise FormulaError(
-            f"Cannot read {self.text[max(0, end - 60) : end]!r}: expected {wanted}, but {found}. "
+            f"Cannot read {self.text[max(0, end - 60) : end]!r}: expected {wanted}, but {instead}. "
             f"{hint}".rstrip()
         )
 
@@ -183,20 +216,30 @@ class _Parser:
         left = self.operand()
         if self.operator() == "[":
             left = self.indexed(left)
-        while (power := _POWER.get(self.operator(), 0)) > least:
-            operands, operators, text = [left], [], [left.text]
-            while _POWER.get(operator := self.operator()) == power:
-                self.take()
-                operands.append(self.expression(power - 1 if operator == "^" else power))
-                operators.append(operator)
-                text += [operator if operator in _TIGHT else f" {operator} ", operands[-1].text]
-            if power == _POWER["<"] and len(operators) > 1:
-                raise FormulaError(f"{''.join(text)} chains comparisons. Join two with &.")
-            left = Node("chain", "".join(text), tuple(operators), tuple(operands))
+        while _POWER.get(self.operator(), 0) > least:
+            left = self.chain(left)
         self.depth -= 1
         return left
 
+    def chain(self, first: Node) -> Node:
+        """Read the run of operators of equal power that follows the operand `first`."""
+        power = _POWER[self.operator()]
+        operands = [first]
+        operators = []
+        text = [first.text]
+        while _POWER.get(self.operator()) == power:
+            operator = self.operator()
+            self.take()
+            # Only ^ groups from the right: 2^3^2 is 2^(3^2).
+            operands.append(self.expression(power - 1 if operator == "^" else power))
+            operators.append(operator)
+            text += [operator if operator in _TIGHT else f" {operator} ", operands[-1].text]
+        if power == _POWER["<"] and len(operators) > 1:
+            raise FormulaError(f"{''.join(text)} chains comparisons. Join two with &.")
+        return Node("chain", "".join(text), tuple(operators), tuple(operands))
+
     def operand(self) -> Node:
+        """Read a value, a name, a call, a bracket, or a unary operator with its operand."""
         kind, operator = self.kind, self.operator()
         if operator in _UNARY_POWER:
             self.take()
@@ -256,6 +299,7 @@ class _Parser:
         return name_node(_unescape(self.take()))
 
     def call(self, name: str, closer: str) -> Node:
+        """Read the arguments of the function `name`, from the opening bracket to `closer`."""
         self.take()
         args: list[Node] = []
         keywords: list[str | None] = []
@@ -264,11 +308,14 @@ class _Parser:
                 if self.operator() != ",":
                     self.fail(f"',' or {closer!r}")
                 self.take()
-            named = self.kind == "name" and self.operator(1) == "="
-            keywords.append(self.take() if named else None)
-            self.at += named
+            keyword = None
+            if self.kind == "name" and self.operator(1) == "=":
+                keyword = self.take()
+                self.expect("=")
+            keywords.append(keyword)
             args.append(self.expression(0))
         self.take()
+        # Q("a name") is patsy's way to write `a name`.
         if name == "Q" and len(args) == 1 and args[0].kind == "string" and args[0].value:
             return name_node(args[0].value)
         parts = [f"{k} = {a.text}" if k else a.text for k, a in zip(keywords, args, strict=True)]

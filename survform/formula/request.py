@@ -1,4 +1,4 @@
-"""What a caller asked for: a formula, a table, and the arguments that every verb shares."""
+"""What a caller asked for: a formula, a table, and the arguments that all models share."""
 
 from __future__ import annotations
 
@@ -31,12 +31,12 @@ _BY_POSITION = (
 class Request:
     """A formula and its data, before any model has been chosen.
 
-    A verb can look at `response` and `specials` to choose a model, which then turns the request
+    A function can look at `response` and `specials` to choose a model, which then turns the request
     into a `ModelFrame`. A fit keeps its request so that it can be updated. `per_row` arguments
     (weights, subset, id, cluster, ...) are each a column's name, an expression or an array.
     The weights may also be a `Weighting`.
 
-    A verb for competing risks sets `status_is_state`, to read whole numbers as causes.
+    A function for competing risks sets `status_is_state`, to read whole numbers as causes.
     """
 
     status_is_state = False
@@ -53,7 +53,8 @@ class Request:
         parse(formula)
         if context is not None and not isinstance(context, Mapping):
             raise OptionError("context must be a dict of names to values or functions.")
-        self.formula, self.columns = formula, Columns(data)
+        self.formula = formula
+        self.columns = Columns(data)
         for table in re.findall(r"([\w.]+)\s*\$", formula):
             if table in (context or ()) and context[table] is not data:  # type: ignore[index]
                 raise FormulaError(
@@ -64,16 +65,16 @@ class Request:
         self.context = dict(context or {})
         self.context_used: dict[str, Any] = {}
         _refuse_positions(per_row.get("subset"), len(self.columns))
-        self.per_row: dict[str, Any] = {
-            name: given
-            if isinstance(given, str) or (isinstance(given, Weighting) and name == "weights")
-            else self.columns.aligned(given, name)
-            for name, given in per_row.items()
-            if given is not None
-        }
+        self.per_row: dict[str, Any] = {}
+        for name, given in per_row.items():
+            if isinstance(given, str) or (isinstance(given, Weighting) and name == "weights"):
+                self.per_row[name] = given
+            elif given is not None:
+                self.per_row[name] = self.columns.aligned(given, name)
         if not len(self.columns) and self.columns.source is None:
             raise DataError("The data is empty: it has no rows.")
-        if (weighting := self.weighting) is not None:
+        weighting = self.weighting
+        if weighting is not None:
             self.per_row["weights"] = weighting._settled(self)
 
     @classmethod
@@ -98,40 +99,41 @@ class Request:
         elif isinstance(exog, np.ndarray | list | pd.Series):
             named = isinstance(exog, pd.Series) and exog.name is not None
             exog = pd.DataFrame(exog)
-            exog = (
-                exog
-                if named
-                else exog.set_axis([f"x{k + 1}" for k in range(exog.shape[1])], axis=1)
-            )
+            if not named:
+                exog = exog.set_axis([f"x{k + 1}" for k in range(exog.shape[1])], axis=1)
         table = Columns(exog)
         if len(table) != len(response):
             raise DataError(f"The response has {len(response)} rows, but exog has {len(table)}.")
         terms = [name_node(name).text for name in table.names]
+        # A column of ones is the intercept, so the formula must not add another.
         if intercept and any(_is_one(table.read(name)) for name in table.names):
             terms.insert(0, "0")
         context: dict[str, Any] = {_unused("y", table): response}
         for special, given in (("strata", strata), ("offset", offset)):
             if given is not None:
-                context[name := _unused(special, table)] = table.aligned(given, special)
+                name = _unused(special, table)
+                context[name] = table.aligned(given, special)
                 terms.append(f"{special}({name})")
         formula = f"{next(iter(context))} ~ {' + '.join(terms) or '1'}"
         return cls(formula, table, context=context, **arguments)
 
     @cached_property
     def expanded(self) -> Any:
-        """The `Formula`."""
+        """The `Formula`, with its dot and its products written out as terms."""
         return expand(self.formula, self.columns.names)
 
     @property
     def specials(self) -> set[str]:
+        """The names of the specials that the formula uses, such as "strata"."""
         return {name for term in self.expanded.terms for v in term if (name := special_name(v))}
 
     @cached_property
     def scope(self) -> Scope:
+        """The scope in which the formula's variables are evaluated, and what they learn is kept."""
         scope = self._new_scope()
         scope.status_is_state = self.status_is_state
-        if (subset := self.subset) is not None:
-            scope.among = subset == 1
+        if self.subset is not None:
+            scope.among = self.subset == 1
         return scope
 
     @cached_property
@@ -166,6 +168,7 @@ class Request:
         return response
 
     def row_argument(self, name: str) -> Value | None:
+        """The value on all rows of an argument such as "weights", or None if it was not given."""
         given = self.per_row.get(name)
         if isinstance(given, Weighting):
             raise OptionError(f"sf.{type(given).__name__} cannot be used here. Give a column.")
@@ -182,6 +185,7 @@ class Request:
         return given if isinstance(given, Weighting) else None
 
     def _new_scope(self) -> Scope:
+        """A scope that has learned nothing, and notes here what it reads of the context."""
         scope = Scope(self.columns, self.context)
         scope.context_used = self.context_used
         return scope
@@ -202,35 +206,37 @@ class Request:
             self.context[name] = value if copied_when_read else detached(given)
 
     def arguments(self) -> dict[str, Any]:
-        """The keywords with which a verb would make this request again."""
+        """The keywords with which a function would make this request again."""
         return {**self.per_row, "missing": self.missing, "context": self.context}
 
     def take(self, rows: Array, replaced: Mapping[str, Value], **per_row: Any) -> Request:
         """The request for some rows of the subset, with `replaced` columns and other arguments."""
 
         def taken(name: str, value: Any) -> Any:
+            """The `rows` of a value that has an element for each row. Any other is unchanged."""
             if callable(value) or not hasattr(value, "__len__") or isinstance(value, str):
                 return value
             value = self.context_used.get(name, value) if name in self.context else value
-            by_row = len(value) == len(self.columns) and not isinstance(
-                value, Mapping | list | tuple
-            )
-            return getattr(value, "iloc", value)[rows] if by_row else value
+            if len(value) != len(self.columns) or isinstance(value, Mapping | list | tuple):
+                return value
+            return value.iloc[rows] if isinstance(value, pd.Series | pd.DataFrame) else value[rows]
 
-        twin = copy.copy(self)
-        twin.columns = self.columns.take(rows, replaced)
-        twin.per_row = {k: taken("", v) for k, v in self.per_row.items() if k != "subset"} | per_row
-        twin.context = {name: taken(name, value) for name, value in self.context.items()}
-        twin.context_used = {name: twin.context[name] for name in self.context_used}
-        twin.columns.recording = False
-        twin.release()
-        return twin
+        request = copy.copy(self)
+        request.columns = self.columns.take(rows, replaced)
+        request.per_row = {
+            k: taken("", v) for k, v in self.per_row.items() if k != "subset"
+        } | per_row
+        request.context = {name: taken(name, value) for name, value in self.context.items()}
+        request.context_used = {name: request.context[name] for name in self.context_used}
+        request.columns.recording = False
+        request.release()
+        return request
 
     def as_saved(self, rows: bool) -> Request:
         """Only the part of the context that the formula used."""
-        twin = copy.copy(self)
-        twin.context = self.context_used
-        return twin
+        request = copy.copy(self)
+        request.context = self.context_used
+        return request
 
 
 def row_value(scope: Scope, text: str) -> Value:
@@ -242,6 +248,7 @@ def row_value(scope: Scope, text: str) -> Value:
 
 
 def _refuse_positions(subset: Any, n: int) -> None:
+    """Refuse a `subset` that lists row numbers, and so has not one value for each of `n` rows."""
     listed = isinstance(subset, list | tuple | range | np.ndarray | pd.Series | pd.Index)
     if isinstance(subset, slice) or (listed and np.ndim(subset) == 1 and len(subset) != n):
         size = f"subset has {len(subset):,} values, but the data has {n:,} rows. " if listed else ""
@@ -249,10 +256,12 @@ def _refuse_positions(subset: Any, n: int) -> None:
 
 
 def _is_one(value: Value) -> bool:
+    """Whether a column holds nothing but ones."""
     return isinstance(value, np.ndarray) and bool((value == 1).all())
 
 
 def _unused(name: str, table: Columns) -> str:
+    """The `name`, with underscores added until it is not that of a column."""
     while name in table:
         name += "_"
     return name

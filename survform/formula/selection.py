@@ -1,4 +1,8 @@
-"""The variables of a request on all rows, and the choice of the rows to use."""
+"""The variables of a request on all rows, and the choice of the rows to use.
+
+As in R's model.frame, variables are evaluated before any row is dropped. A row is then used if it
+is in the subset, has no missing value, and has a weight above zero.
+"""
 
 from __future__ import annotations
 
@@ -18,9 +22,17 @@ from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.formula.weighting import Weighed
-from survform.numerics import Array, moderate, repeated, some
+from survform.numerics import Array, moderate, repeated
 
 _LABELS = {"id", "cluster", "cengroup"}  # the arguments that name groups of rows
+
+_SHOWN = 6
+"""How many rows to keep for a message, which lists the first few."""
+
+_VAST = 1e100
+"""Values are squared and summed, so one this large is on the way to overflow, at 1e308."""
+_WEIGHT_RANGE = (1e-30, 1e15)
+"""The largest weight must lie within this. It leaves room for the powers in a variance."""
 
 
 @dataclass(frozen=True)
@@ -33,15 +45,19 @@ class Tally:
     @classmethod
     def of(cls, mask: Array, index: pd.Index) -> Tally:
         rows = np.flatnonzero(mask)
-        return cls(len(rows), tuple(index[rows[:6]]) if len(rows) else ())
+        return cls(len(rows), tuple(index[rows[:_SHOWN]]) if len(rows) else ())
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(self.count + other.count, (self.first + other.first)[:6])
+        return Tally(self.count + other.count, (self.first + other.first)[:_SHOWN])
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """The rows of the subset that are `complete` or `lost`; the lost, by variable and by cause."""
+    """An account of missing values in the subset, which can be added over partitions.
+
+    `complete` rows are kept and `lost` ones dropped. `counts` has the number missing in each
+    variable, and `undefined` the rows that each expression made missing.
+    """
 
     complete: int
     lost: Tally
@@ -81,7 +97,8 @@ class Evaluated:
     """
 
     def __init__(self, request: Request, formulas: dict[str, Formula]) -> None:
-        self.request, self.response = request, request.response
+        self.request = request
+        self.response = request.response
         self.values, self.options = evaluate_variables(request, formulas)
         weighting = request.weighting
         apart = ("subset",) if weighting is None else ("subset", "weights")
@@ -101,21 +118,27 @@ class Evaluated:
     def complete_rows(self) -> tuple[Array, Gaps]:
         """The rows of the subset with no missing value, and an account of the others."""
         request = self.request
-        subset, index = request.subset, request.columns.index
+        subset = request.subset
+        index = request.columns.index
         masks = {request.expanded.response.text: self.response.missing}
         if subset is not None:
             masks["subset="] = np.isnan(subset)
         values = self.values | self.needed | _by_source(request, self.arguments)
         masks |= {label: _missing(value) for label, value in values.items()}
-        if subset is None and not any(map(some, masks.values())):
+        if subset is None and not any(mask.any() for mask in masks.values()):
             return np.arange(len(index)), Gaps(len(index), Tally(), dict.fromkeys(masks, 0), {})
         wanted = np.ones(len(index), bool) if subset is None else subset != 0
-        gaps = {label: mask & wanted for label, mask in masks.items() if some(mask)}
-        counts = {label: int(gaps[label].sum()) if label in gaps else 0 for label in masks}
-        lost = np.logical_or.reduce(list(gaps.values())) if gaps else np.zeros(len(index), bool)
+        missing = {label: mask & wanted for label, mask in masks.items() if mask.any()}
+        counts = {label: int(missing[label].sum()) if label in missing else 0 for label in masks}
+        lost = (
+            np.logical_or.reduce(list(missing.values())) if missing else np.zeros(len(index), bool)
+        )
+        # Tell the rows that an expression made missing, as log(-1) does, from those given so.
         undefined = {}
         for text, rows in request.scope.undefined.items():
-            hit = [mask & rows for label, mask in gaps.items() if text in label and counts[label]]
+            hit = [
+                mask & rows for label, mask in missing.items() if text in label and counts[label]
+            ]
             if hit and hit[0].any():
                 undefined[text] = Tally.of(hit[0], index)
         rows = np.flatnonzero(wanted & ~lost)
@@ -123,7 +146,8 @@ class Evaluated:
 
     def weighted_rows(self, rows: Array) -> tuple[Array, Array]:
         """Those of `rows` whose weight is not zero, and their weights."""
-        if (weighting := self.request.weighting) is not None:
+        weighting = self.request.weighting
+        if weighting is not None:
             _check_finite(self.needed, rows, self.request.columns.index[rows])
             self.weighed = weighting.weigh(self, rows)
             weights = self.weighed.weights
@@ -131,12 +155,14 @@ class Evaluated:
             weights = to_numbers(self.arguments["weights"], "weights")[rows]
         else:
             return rows, repeated(1.0, len(rows))
-        if (bad := (weights < 0) | np.isinf(weights)).any():
+        bad = (weights < 0) | np.isinf(weights)
+        if bad.any():
             raise DataError(
                 f"weights must be finite and not negative, but hold {listing(weights[bad])} at "
-                f"index {listing(self.request.columns.index[rows[bad][:6]])}. Correct them."
+                f"index {listing(self.request.columns.index[rows[bad][:_SHOWN]])}. Correct them."
             )
-        if weights.any() and not 1e-30 < weights.max() < 1e15:
+        least, most = _WEIGHT_RANGE
+        if weights.any() and not least < weights.max() < most:
             raise DataError(
                 f"The largest of the weights is {weights.max():g}, too extreme to compute with. "
                 "Divide them by their mean."
@@ -189,7 +215,8 @@ def evaluate_variables(
             if isinstance(value, Surv):
                 raise FormulaError(f"{node.text} belongs on the left of the ~.")
             if isinstance(value, Special):
-                options[node.label], value = value.options, value.value
+                options[node.label] = value.options
+                value = value.value
             values[node.label] = value
     return values, options
 
@@ -214,6 +241,8 @@ def _check_summed_labels(request: Request, role: str, total: Value) -> None:
 
 
 def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value]:
+    """The per-row arguments under the labels that messages use, such as "weights=w"."""
+
     def label(name: str) -> str:
         given = request.per_row[name]
         return f"{name}={given}" if isinstance(given, str) else f"{name}="
@@ -222,24 +251,27 @@ def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value
 
 
 def _missing(value: Value) -> Array:
-    """`is_missing`, but with no rows if a quick look shows that there is nothing to mark."""
+    """The mask of missing values, or an empty one if a quick look shows that there are none."""
     clear = isinstance(value, np.ndarray) and moderate(value)
     return np.zeros(0, bool) if clear else is_missing(value)
 
 
 def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> None:
+    """Refuse infinite or vast `values` in the `rows` used, whose labels are `index`."""
     for label, value in values.items():
         if isinstance(value, Factor):
             continue
+        # Two quick looks at the whole column, the second blind to NaN, save copying the rows.
         numbers = numbers_of(value)
         if moderate(numbers):
             continue
-        if np.fmax.reduce(numbers, None) < 1e100 and np.fmin.reduce(numbers, None) > -1e100:
+        if np.fmax.reduce(numbers, None) < _VAST and np.fmin.reduce(numbers, None) > -_VAST:
             continue
         numbers = numbers[rows].reshape(len(rows), -1)
-        if (bad := np.abs(numbers) >= 1e100).any():
+        bad = np.abs(numbers) >= _VAST
+        if bad.any():
             raise DataError(
                 f"{label} is infinite or vast ({listing(numbers[bad])}) at index "
-                f"{listing(index[bad.any(axis=1)][:6])}. Correct those rows, or leave them out "
+                f"{listing(index[bad.any(axis=1)][:_SHOWN])}. Correct those rows, or leave them out "
                 "with subset=."
             )

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def has_dot(node: Node) -> bool:
+    """Whether the dot that means "all other columns" occurs anywhere in `node`."""
     return node.kind == "dot" or any(map(has_dot, node.args))
 
 
@@ -52,7 +53,8 @@ def without_dot(text: str, request: Request) -> str:
     if not has_dot(right):
         return text
     left_out = set(outcome_names(request))
-    if isinstance(subject := request.per_row.get("id"), str):
+    subject = request.per_row.get("id")
+    if isinstance(subject, str):
         left_out.add(subject)
     # What is subtracted by name, as in '~ . - time', must be there to subtract.
     left_out -= set(names_in(right))

@@ -44,6 +44,10 @@ def _surv(
     closed: bool = False,
     timefix: bool = True,
 ) -> Surv:
+    """The response. Its reading of the status is remembered for new data.
+
+    What is remembered is the list of states or, for a single event, whether it was coded 1/2.
+    """
     given = {"time": time, "time2": time2, "event": event}
     given |= {"left_trunc": left_trunc, "right_trunc": right_trunc}
     values = {role: value for role, value in given.items() if value is not None}
@@ -63,14 +67,18 @@ def _surv(
 
 
 def _as_fitted(call: Call, status: Value, name: str, one_two: bool) -> Value:
-    """The status of new data, where the fitted one was coded 1/2, or else 0/1.
+    """The status of new data, where the fitted one was coded 1/2 (`one_two`), or else 0/1.
 
-    Rows that are all 1 are read as the fit's were. Rows that show another coding keep their own.
+    A status of 1 is censoring in one coding and an event in the other, so it is read as the fit's
+    was. Data that plainly have another coding are read in that, with a warning.
     """
     if not isinstance(status, np.ndarray):
         return status
-    strangers = (status != 1) & (status != 2) & ~np.isnan(status) if one_two else status == 2
-    if strangers.any() and not call.quiet:
+    if one_two:
+        other_codes = (status != 1) & (status != 2) & ~np.isnan(status)
+    else:
+        other_codes = status == 2
+    if other_codes.any() and not call.quiet:
         warn(
             f"{name} was coded {'1/2' if one_two else '0/1'} in the fitted data, but holds "
             f"{listing(np.unique(status[~np.isnan(status)]))} here, so it is read on its own "
@@ -83,6 +91,7 @@ def _as_fitted(call: Call, status: Value, name: str, one_two: bool) -> Value:
 
 @function("strata")
 def _strata(call: Call, *values: Value) -> Special:
+    """The combinations of the arguments that occur, labelled as in ``sex=1, site=a``."""
     if len({len(value) for value in values}) > 1:
         raise call.error("the arguments must have the same length.", LengthError)
     names = call.texts.values()
@@ -91,21 +100,25 @@ def _strata(call: Call, *values: Value) -> Special:
 
 @function("cluster")
 def _cluster(call: Call, x: Value) -> Special:
+    """The groups of rows that a robust variance takes as independent."""
     return Special(Factor.of(x, call.subject))
 
 
 @function("offset")
 def _offset(call: Call, x: Array) -> Special:
+    """A part of the linear predictor whose coefficient is fixed at 1."""
     return Special(x)
 
 
 @function("tt")
 def _tt(call: Call, x: Value) -> Special:
+    """A covariate that the model transforms at each event time, by its ``tt=`` function."""
     return Special(x, {"variable": call.subject})
 
 
 @function("tvc")
 def _tvc(call: Call, x: Value, *, breaks: Array | None = None, df: int | None = None) -> Special:
+    """A covariate whose coefficient varies with time: in steps at `breaks`, or as a spline."""
     if breaks is not None and df is not None:
         raise call.error("give breaks= for steps or df= for a smooth curve, not both.")
     if df is not None:
@@ -128,33 +141,42 @@ def _frailty(
     df: float | None = None,
     method: str | None = None,
 ) -> Special:
+    """The groups that share a frailty, with its distribution and how its variance is chosen."""
     implied = call.node.value.partition(".")[2]
     text = distribution or implied or "gamma"
-    found = [name for name in ("gamma", "gaussian") if name.startswith(text)]
-    if len(found) != 1 or implied not in ("", found[0]):
+    matches = [name for name in ("gamma", "gaussian") if name.startswith(text)]
+    if len(matches) != 1 or implied not in ("", matches[0]):
         raise call.error(f"distribution must be {implied or 'gamma or gaussian'}, not {text!r}.")
     if theta is not None and theta < 0:
         raise call.error(f"theta is a variance, so it cannot be {theta:g}.")
     if df is not None and (theta is not None or df <= 0):
         raise call.error("give either theta, or a df that is positive.")
-    options = {"distribution": found[0], "theta": theta, "sparse": sparse, "df": df}
-    options["method"] = _frailty_method(call, found[0], method, theta, df)
+    options = {"distribution": matches[0], "theta": theta, "sparse": sparse, "df": df}
+    options["method"] = _frailty_method(call, matches[0], method, theta, df)
     return Special(Factor.of(x, call.subject), options)
 
 
 def _frailty_method(
-    call: Call, law: str, method: str | None, theta: float | None, df: float | None
+    call: Call, distribution: str, method: str | None, theta: float | None, df: float | None
 ) -> str:
-    """How the variance is set. R calls the likelihood's choice "em" or "reml", by the law."""
-    own = "em" if law == "gamma" else "reml"
-    allowed = ["fixed"] if theta is not None else ["df"] if df is not None else [own, "aic"]
+    """How the variance is chosen: "fixed", "df", "aic" or "likelihood".
+
+    R calls the last "em" for a gamma frailty, and "reml" for a Gaussian one.
+    """
+    by_likelihood = "em" if distribution == "gamma" else "reml"
+    if theta is not None:
+        allowed = ["fixed"]
+    elif df is not None:
+        allowed = ["df"]
+    else:
+        allowed = [by_likelihood, "aic"]
     if method is not None and method not in allowed:
         raise call.error(
-            f"method={method!r} does not go with these arguments. A {law} frailty takes {own!r} or "
+            f"method={method!r} does not go with these arguments. A {distribution} frailty takes {by_likelihood!r} or "
             "'aic' alone, 'fixed' with theta=, or 'df' with df=."
         )
     chosen = method or allowed[0]
-    return "likelihood" if chosen == own else chosen
+    return "likelihood" if chosen == by_likelihood else chosen
 
 
 @function("ridge")
@@ -198,6 +220,7 @@ def _pspline(
     df = 4.0 if df is None else df
     if df <= 1 and df != 0:
         raise call.error(f"df must be above 1, or 0 to choose it by AIC, not {df:g}.")
+    # R's defaults: 2.5 intervals for each degree of freedom, or 15 when AIC is to choose.
     nterm = (round(2.5 * df) or 15) if nterm is None else nterm
     check_size(call, "nterm", nterm, max(3, math.ceil(df)), limits.BASIS_COLUMNS)
     check_size(call, "degree", degree, 1, limits.DEGREE)
@@ -216,11 +239,13 @@ def _even_splines(x: Array, ends: Array, intervals: int, degree: int) -> Array:
     """All but the first of the splines, continued in straight lines beyond `ends`."""
     from scipy.interpolate import BSpline
 
+    # Measured in intervals from the lower end, the knots are whole numbers.
     splines = BSpline(
         np.arange(-degree, intervals + degree + 1), np.eye(intervals + degree), degree
     )
     position = (x - ends[0]) / (ends[1] - ends[0]) * intervals
     inside = np.clip(position, 0, intervals)
-    basis, outside = splines(inside), np.flatnonzero(position != inside)
+    basis = splines(inside)
+    outside = np.flatnonzero(position != inside)
     basis[outside] += (position - inside)[outside, None] * splines(inside[outside], 1)
     return basis[:, 1:]

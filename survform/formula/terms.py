@@ -1,5 +1,15 @@
 """The algebra of model terms (Wilkinson and Rogers 1973), in R's order.
 
+A term is a set of variables, and each part of a formula stands for a list of terms. For lists A
+and B, with all(A) the one term that has every variable of A,
+
+    A + B     the terms of either          A - B       those of A that are not in B
+    A:B       a union of one from each     A * B       A + B + A:B
+    A / B     A + all(A):B                 A %in% B    A:all(B)
+    A^k       A:A:...:A, k times
+
+The result is sorted by the number of variables in a term, and otherwise keeps its order.
+
 It works on our own syntax tree, and not through formulaic's, so that a formula can be refused
 while it expands and a sum of thousands of terms needs no recursion.
 """
@@ -18,6 +28,9 @@ from survform.formula.parser import Node, name_node, names_in, parse
 
 Term = tuple[Node, ...]
 _Set = frozenset[int]
+
+_WORK_PER_TERM = 200
+"""Products form many terms that prove to be repeats. This bounds them, for each term allowed."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +55,7 @@ def term_text(term: Term) -> str:
 
 
 def term_label(term: Term) -> str:
+    """The term as it is named in tables, without backticks."""
     return ":".join(node.label for node in term)
 
 
@@ -83,7 +97,11 @@ def labels_of(text: str) -> list[frozenset[str]]:
 
 
 class _Algebra:
-    """A term is a set of variables, each held as its place in `variables`."""
+    """The expansion of one right-hand side. A term is a set of places in `variables`.
+
+    `dot` is the terms for which a dot stands. In an update, `dot_variables` and `intercept` are
+    those of the old formula, which keeps its order of variables within interactions.
+    """
 
     def __init__(
         self, dot: Iterable[Term], dot_variables: Sequence[Node] = (), intercept: bool = True
@@ -101,9 +119,11 @@ class _Algebra:
         return Formula(response, terms, tuple(self.variables), self.intercept)
 
     def members(self, term: _Set) -> Term:
+        """The variables of a term, in order of their first appearance in the formula."""
         return tuple(self.variables[place] for place in sorted(term))
 
     def alone(self, node: Node) -> _Set:
+        """The term of one variable, which is given a place if it is new."""
         if node.text not in self.sets:
             if len(self.variables) >= limits.VARIABLES:
                 raise FormulaError(
@@ -115,14 +135,19 @@ class _Algebra:
         return self.sets[node.text]
 
     def spend(self, size: int, work: int) -> None:
+        """Count the `work` of forming terms, and refuse if it or their number, `size`, is vast."""
         self.work += work
-        if size > limits.TERMS + len(self.variables) or self.work > 200 * limits.TERMS:
+        if size > limits.TERMS + len(self.variables) or self.work > _WORK_PER_TERM * limits.TERMS:
             raise FormulaError(
                 f"The formula expands to more than {limits.TERMS:,} terms. "
                 "Lower the order of its interactions."
             )
 
     def terms(self, node: Node, adding: bool = True) -> list[_Set]:
+        """The terms for which `node` stands. A 0 or a 1 sets `intercept` and is no term.
+
+        `adding` is False under a minus sign, where ``- 1`` removes the intercept.
+        """
         if bars.is_random(node):
             return [self.alone(level) for level in bars.unnested(node)]
         if node.kind == "bracket":
@@ -149,29 +174,34 @@ class _Algebra:
         return [self.alone(_checked_variable(node))]
 
     def sum(self, node: Node, adding: bool) -> list[_Set]:
+        """The terms of a chain of + and -, from left to right."""
         total = dict.fromkeys(self.terms(node.args[0], adding))
         for operator, operand in zip(node.value, node.args[1:], strict=True):
             terms = self.terms(operand, adding == (operator == "+"))
             if operator == "+":
                 total.update(dict.fromkeys(terms))
-            for term in terms if operator == "-" else ():
-                if term not in total:
-                    label = term_label(self.members(term))
-                    warn(f"The formula subtracts {label}, which is not one of its terms.")
-                total.pop(term, None)
+            else:
+                for term in terms:
+                    if term not in total:
+                        label = term_label(self.members(term))
+                        warn(f"The formula subtracts {label}, which is not one of its terms.")
+                    total.pop(term, None)
             self.spend(len(total), len(terms))
         return list(total)
 
     def cross(self, left: list[_Set], right: list[_Set]) -> list[_Set]:
+        """A:B, the union of each term on the `left` with each on the `right`."""
         self.spend(0, len(left) * len(right))
         return self.distinct(a | b for a in left for b in right)
 
     def distinct(self, terms: Iterable[_Set]) -> list[_Set]:
+        """The terms without repeats, in order."""
         out = list(dict.fromkeys(terms))
         self.spend(len(out), len(out))
         return out
 
     def product(self, node: Node) -> list[_Set]:
+        """The terms of a chain of ``:``, ``*``, ``/`` or ``%in%``, from left to right."""
         if any(operand.kind == "number" for operand in node.args):
             raise FormulaError(f"For arithmetic in a formula, write I({node.text}).")
         left = self.terms(node.args[0])
@@ -188,6 +218,7 @@ class _Algebra:
         return left
 
     def power(self, node: Node) -> list[_Set]:
+        """A^k: the terms of A, and their interactions up to order k."""
         degree = node.args[1]
         if degree.kind != "number" or not degree.value >= 1 or degree.value % 1:
             raise FormulaError(f"For arithmetic in a formula, write I({node.text}).")
@@ -200,6 +231,7 @@ class _Algebra:
 
 
 def _checked_variable(node: Node) -> Node:
+    """The `node`, once it is clear that it can be a variable and is not a slip of syntax."""
     if node.kind in ("number", "logical", "null"):
         raise FormulaError(f"{node.text} is not a term. For arithmetic, use I(), as in I(x + 2).")
     if node.kind == "string":

@@ -26,6 +26,8 @@ def _take(x: Value, positions: Array) -> Value:
 
 
 def _counts(call: Call, name: str, given: Array) -> Array:
+    """The argument `name` as integers, after checking that they are whole and not negative."""
+    # Not far above 1e15, a float can no longer hold every whole number.
     if not ((given >= 0) & (given <= 1e15) & (given == np.floor(given))).all():
         raise call.error(f"{name} must be whole and not negative, not {listing(given)}.")
     return given.astype(np.int64)
@@ -54,7 +56,7 @@ def _rep(
 
 @function("rank")
 def _rank(call: Call, x: Value, *, ties_method: str = "average") -> Array:
-    """Unlike R's, it leaves a missing value missing, and does not rank it last."""
+    """The ranks, from 1. Unlike R's, it leaves a missing value missing, and does not rank it last."""
     if ties_method not in _TIES:
         raise call.error(f"ties.method must be one of {listing(_TIES)}, not {ties_method!r}.")
     if not call.fitting:
@@ -80,13 +82,15 @@ def _index(call: Call, x: Value, i: Value | None = None, j: int | None = None) -
         return x.values[:, j - 1]
     if i is None:
         raise call.error("the index is missing.")
-    if len(i) == 1 and (len(x) == call.n_rows > 1 if call.fitting else _learned(call)):
+    indexes_fitted_rows = len(x) == call.n_rows > 1 if call.fitting else _learned(call)
+    if len(i) == 1 and indexes_fitted_rows:
         # One of the fitted rows, which like a mean stays the same for new data.
         return call.remember(lambda: _take(x, _positions(call, len(x), i)))
     return _take(x, _positions(call, len(x), i))
 
 
 def _learned(call: Call) -> bool:
+    """Whether this call's value was remembered from the fitted data."""
     return call.node.text in call.learned
 
 
@@ -99,12 +103,16 @@ def _positions(call: Call, size: int, i: Value) -> Array:
         return np.where(np.isnan(i.values), -1, np.arange(size))[i.values != 0]
     if isinstance(i, Factor) and i.text:
         raise call.error(f"{name} is text. To go by its levels' numbers, write factor({name}).")
-    numbers = np.where(i.codes < 0, np.nan, i.codes + 1) if isinstance(i, Factor) else None
-    numbers = to_numbers(i, name) if numbers is None else numbers
+    if isinstance(i, Factor):
+        numbers = np.where(i.codes < 0, np.nan, i.codes + 1)
+    else:
+        numbers = to_numbers(i, name)
     known = numbers[~np.isnan(numbers)]
+    # As in R, an index that is all negative lists the elements to leave out.
     dropped = len(known) == len(numbers) > 0 and bool((known < 0).all())
     wanted = -known if dropped else known
-    if (bad := (wanted < 1) | (wanted > size) | (wanted != np.floor(wanted))).any():
+    bad = (wanted < 1) | (wanted > size) | (wanted != np.floor(wanted))
+    if bad.any():
         raise call.error(
             f"{name} holds {listing(np.unique(known[bad]))}, but positions are whole numbers from "
             f"1 to {size:,}, as in R. For codes that start at 0, add 1."

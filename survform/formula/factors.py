@@ -94,7 +94,7 @@ def _factor(
     *,
     ordered: bool | None = None,
 ) -> Factor:
-    """R's ``factor``. Unused levels are dropped, except by ``as.factor`` or if `levels` has them."""
+    """R's ``factor``. It drops unused levels, unless it is ``as.factor`` or `levels` has them."""
     factor = Factor.of(x, call.subject)
     if levels is None:
         with_levels = factor if call.node.value == "as.factor" else factor.used()
@@ -153,7 +153,7 @@ def _coded(
     base: int | None = None,
     levels: Value | None = None,
 ) -> Factor:
-    """``C(x, Sum)``: a factor with a chosen contrast. `base` is the reference's position, from 1."""
+    """``C(x, Sum)``: a factor with a chosen contrast. `base` is the reference's place, from 1."""
     factor = _factor(call, x, levels)
     contrasts = contrast_named("Treatment") if contrasts is None else contrasts
     if not isinstance(contrasts, Factor) or contrasts.contrast is None:

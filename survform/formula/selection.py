@@ -272,6 +272,6 @@ def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> Non
         if bad.any():
             raise DataError(
                 f"{label} is infinite or vast ({listing(numbers[bad])}) at index "
-                f"{listing(index[bad.any(axis=1)][:_SHOWN])}. Correct those rows, or leave them out "
-                "with subset=."
+                f"{listing(index[bad.any(axis=1)][:_SHOWN])}. Correct those rows, or leave them "
+                "out with subset=."
             )

@@ -74,10 +74,8 @@ def _as_fitted(call: Call, status: Value, name: str, one_two: bool) -> Value:
     """
     if not isinstance(status, np.ndarray):
         return status
-    if one_two:
-        other_codes = (status != 1) & (status != 2) & ~np.isnan(status)
-    else:
-        other_codes = status == 2
+    not_one_or_two = (status != 1) & (status != 2) & ~np.isnan(status)
+    other_codes = not_one_or_two if one_two else status == 2
     if other_codes.any() and not call.quiet:
         warn(
             f"{name} was coded {'1/2' if one_two else '0/1'} in the fitted data, but holds "
@@ -172,8 +170,8 @@ def _frailty_method(
         allowed = [by_likelihood, "aic"]
     if method is not None and method not in allowed:
         raise call.error(
-            f"method={method!r} does not go with these arguments. A {distribution} frailty takes {by_likelihood!r} or "
-            "'aic' alone, 'fixed' with theta=, or 'df' with df=."
+            f"method={method!r} does not go with these arguments. A {distribution} frailty takes "
+            f"{by_likelihood!r} or 'aic' alone, 'fixed' with theta=, or 'df' with df=."
         )
     chosen = method or allowed[0]
     return "likelihood" if chosen == by_likelihood else chosen

@@ -56,7 +56,7 @@ def _rep(
 
 @function("rank")
 def _rank(call: Call, x: Value, *, ties_method: str = "average") -> Array:
-    """The ranks, from 1. Unlike R's, it leaves a missing value missing, and does not rank it last."""
+    """The ranks, from 1. A missing value stays missing, where R would rank it last."""
     if ties_method not in _TIES:
         raise call.error(f"ties.method must be one of {listing(_TIES)}, not {ties_method!r}.")
     if not call.fitting:

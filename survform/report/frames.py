@@ -81,7 +81,7 @@ class TestTable(Convertible, pd.DataFrame):
 
 
 def _degrees(df: Any) -> str:
-    """Whole where they are whole. An F test has two."""
+    """Degrees of freedom as text, without decimals if they are whole. An F test has two."""
     if isinstance(df, tuple):
         return ", ".join(map(_degrees, df))
     return "" if pd.isna(df) else f"{df:.2f}".removesuffix(".00")

@@ -22,12 +22,16 @@ from survform.errors import OptionError, check_texts
 from survform.report.table import Table, indent_of, one_line
 from survform.report.word import write_docx
 
+_NOTE_WIDTH = 88
+"""The characters in a line of a printed note, so that it fits a terminal or a notebook cell."""
+
 
 class Summary(summary.Summary):
     """A printable report. It shows as a table in a notebook."""
 
     def __init__(self, title: str, blocks: Sequence[Table], notes: Sequence[str] = ()) -> None:
-        self.title, self.notes = title, list(notes)
+        self.title = title
+        self.notes = list(notes)
         self._blocks = [block for block in blocks if block.rows]
 
     @cached_property
@@ -38,6 +42,7 @@ class Summary(summary.Summary):
     @property
     def blocks(self) -> list[Table]:
         """The tables, as cells of text."""
+        # Until someone has asked for `tables`, they cannot have been edited.
         if "tables" not in vars(self):
             return self._blocks
         return [_block_of(table) for table in self.tables]
@@ -129,10 +134,12 @@ class Summary(summary.Summary):
         'sex=2   90      53     426        348        550'
         """
         parts = [_text_table(block) for block in self.blocks]
-        notes = [textwrap.fill(one_line(note), 88, subsequent_indent="  ") for note in self.notes]
+        if self.notes:
+            wrapper = textwrap.TextWrapper(_NOTE_WIDTH, subsequent_indent="  ")
+            parts.append("\n".join(wrapper.fill(one_line(note)) for note in self.notes))
         title = one_line(self.title)
         heading = f"{title}\n{'=' * _width(title)}\n" if title else ""
-        return heading + "\n\n".join(parts + ["\n".join(notes)] * bool(notes))
+        return heading + "\n\n".join(parts)
 
     def as_html(self) -> str:
         """The report as HTML.
@@ -149,7 +156,7 @@ class Summary(summary.Summary):
         >>> curves.summary().as_html().splitlines()[1]
         '<p><strong>Kaplan-Meier estimate</strong></p>'
         """
-        parts = [f"<p><strong>{_html(self.title)}</strong></p>"] * bool(self.title)
+        parts = [f"<p><strong>{_html(self.title)}</strong></p>"] if self.title else []
         parts += [_html_table(block) for block in self.blocks]
         parts += [f"<p><small>{_html(note)}</small></p>" for note in self.notes]
         # The classes stop notebooks from reading $...$ in a label as mathematics.
@@ -170,7 +177,7 @@ class Summary(summary.Summary):
         >>> "sex=2 & 90 & 53 & 426 & 348 & 550" in curves.summary().as_latex()
         True
         """
-        parts = [rf"\textbf{{{_latex(self.title)}}}"] * bool(self.title)
+        parts = [rf"\textbf{{{_latex(self.title)}}}"] if self.title else []
         parts += [_latex_table(block) for block in self.blocks]
         parts += [rf"{{\footnotesize {_latex(note)}\par}}" for note in self.notes]
         body = "\n\n\\medskip\n".join(parts)
@@ -192,10 +199,16 @@ class Summary(summary.Summary):
         >>> curves.summary().as_csv().splitlines()[-1]
         'sex=2,90,53,426,348,550'
         """
-        rows: list[list[str]] = [[self.title]] * bool(self.title)
+        rows: list[list[str]] = [[self.title]] if self.title else []
         for block in self.blocks:
-            rows += [[]] * bool(rows) + [[block.title]] * bool(block.title) + block.all_rows
-        rows += [[]] * bool(self.notes) + [[note] for note in self.notes]
+            if rows:
+                rows.append([])
+            if block.title:
+                rows.append([block.title])
+            rows += block.all_rows
+        if self.notes:
+            rows.append([])
+            rows += [[note] for note in self.notes]
         out = io.StringIO()
         csv.writer(out, lineterminator="\n").writerows([map(_inert, row) for row in rows])
         return out.getvalue()
@@ -215,7 +228,7 @@ class Summary(summary.Summary):
         >>> curves.summary().as_markdown().splitlines()[-1]
         '| sex=2 | 90 | 53 | 426 | 348 | 550 |'
         """
-        parts = [f"**{_markdown(self.title)}**"] * bool(self.title)
+        parts = [f"**{_markdown(self.title)}**"] if self.title else []
         parts += [_markdown_table(block) for block in self.blocks]
         return "\n\n".join(parts + [_markdown(note) for note in self.notes])
 
@@ -256,6 +269,7 @@ class _SafeTable(SimpleTable):
 
 
 def _block_of(table: SimpleTable) -> Table:
+    """The cells of one of a summary's `tables`, which a user may have made with statsmodels."""
     if isinstance(table, _SafeTable):
         return table.block
     rows = [[str(cell) for cell in row] for row in table.data]
@@ -263,30 +277,37 @@ def _block_of(table: SimpleTable) -> Table:
 
 
 def _width(text: str) -> int:
+    """The columns that text fills in a terminal: none for an accent, two for a wide character."""
     if text.isascii():
         return len(text)
     visible = [c for c in text if not unicodedata.combining(c)]
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in visible)
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in visible)
 
 
 def _text_table(table: Table) -> str:
+    """A table as plain text, with labels to the left and numbers to the right."""
     rows = [[one_line(cell) for cell in row] for row in table.all_rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
-        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-        cells = [c + gaps[k] if k < table.labels else gaps[k] + c for k, c in enumerate(row)]
+        padding = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
+        cells = [c + padding[k] if k < table.labels else padding[k] + c for k, c in enumerate(row)]
         lines.append("  ".join(cells).rstrip())
     if table.header is not None:
         lines.insert(1, "-" * (sum(widths) + 2 * len(widths) - 2))
-    return "\n".join([one_line(table.title)] * bool(table.title) + lines)
+    if table.title:
+        lines.insert(0, one_line(table.title))
+    return "\n".join(lines)
 
 
 def _html(text: str) -> str:
+    """Text on one line, with HTML's special characters escaped."""
     return html.escape(one_line(text))
 
 
 def _html_table(table: Table) -> str:
+    """A table as HTML. Its styles are inline, so that they survive being pasted."""
+
     def row(cells: list[str], tag: str, rule: str = "") -> str:
         out = []
         for k, cell in enumerate(cells):
@@ -305,6 +326,7 @@ def _html_table(table: Table) -> str:
     return "\n".join([*lines, "<tbody>", *(row(r, "td") for r in table.rows), "</tbody></table>"])
 
 
+# Braces keep [ and * from being read as options of the \\ before them, and -- from being a dash.
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {c: f"{{{c}}}" for c in "[]*-"}
 _LATEX |= {"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}"}
 _LATEX |= {
@@ -319,6 +341,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 
 def _latex(text: str) -> str:
+    """A cell as LaTeX, with its indent. A negative number gets a true minus sign."""
     spaces, text = indent_of(one_line(text))
     if _NUMBER.fullmatch(text):
         return r"\enspace " * spaces + re.sub("^-", "$-$", text)
@@ -326,33 +349,38 @@ def _latex(text: str) -> str:
 
 
 def _latex_table(table: Table) -> str:
+    """A table as a booktabs tabular. A list of facts has no rules, and its text may wrap."""
     columns = "l" * table.labels + "r" * (len(table.rows[0]) - table.labels)
     lines = [" & ".join(map(_latex, row)) + r" \\" for row in table.all_rows]
     if table.header is None:
         columns = r"lp{0.7\linewidth}" if len(columns) == 2 else columns
     else:
         lines = [r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
-    title = [_latex(table.title) + r"\par\nopagebreak"] * bool(table.title)
+    title = [_latex(table.title) + r"\par\nopagebreak"] if table.title else []
     return "\n".join([*title, rf"\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])
 
 
 def _inert(cell: str) -> str:
+    """A CSV cell that a spreadsheet will not run as a formula. Numbers are left as they are."""
     cell = one_line(cell)
     risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell.strip())
     return "'" + cell if risky else cell
 
 
 def _markdown(text: str) -> str:
+    """Text with its indent kept, and whatever Markdown would read as markup escaped."""
     spaces, text = indent_of(one_line(text))
     text = re.sub(r"([\\`*_\[\]|$~^#])", r"\\\1", html.escape(text, quote=False))
     return "&nbsp;" * spaces + text
 
 
 def _markdown_table(table: Table) -> str:
+    """A pipe table. The format needs a header, so a table without one gets empty cells."""
     width = len(table.rows[0])
     rows = [
         [_markdown(cell) for cell in row] for row in [table.header or [""] * width, *table.rows]
     ]
     rows.insert(1, [":--"] * table.labels + ["--:"] * (width - table.labels))
     lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join([_markdown(table.title), ""] * bool(table.title) + lines)
+    title = [_markdown(table.title), ""] if table.title else []
+    return "\n".join(title + lines)

@@ -13,8 +13,13 @@ from survform.report.table import Table, indent_of, one_line
 _SIZE = 10.0  # points
 _COMFORTABLE = 8.0  # below this size, a new document's page is turned
 _LEGIBLE = 7.0  # below this, the last columns are continued in another table
-_PAGE_WIDTH, _MARGIN = 612.0, 72.0  # what Word assumes if a document does not say: US Letter
-_LETTER, _PADDING = 0.56, 11.0  # a letter's mean width, in font sizes; a cell's margins, in points
+_PAGE_WIDTH = 612.0  # what Word assumes if a document does not say: US Letter
+_MARGIN = 72.0  # one inch
+_LETTER = 0.56  # a letter's mean width, in font sizes
+_PADDING = 11.0  # a cell's two margins, in points
+_LONGEST_FACT = 60  # letters, past which the text of a list of facts wraps
+_LONGEST_LABEL = 34  # the same for a row's label, which must leave room for numbers
+_LONGEST_HEADING = 20  # the same for a column's heading
 
 
 def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence[str]) -> None:
@@ -54,7 +59,7 @@ def write_docx(target: Any, title: str, tables: Sequence[Table], notes: Sequence
 
 
 def _text_width(page: Any) -> float:
-    """In points. A document from pandoc states neither its page size nor its margins."""
+    """The room between a page's margins, in points. A document from pandoc states no sizes."""
     width = _PAGE_WIDTH if page.page_width is None else page.page_width.pt
     margins = [_MARGIN if m is None else m.pt for m in (page.left_margin, page.right_margin)]
     return float(width - sum(margins))
@@ -74,6 +79,7 @@ def _side_by_side(table: Table, room: float) -> list[Table]:
 
 
 def _with_columns(table: Table, columns: list[int]) -> Table:
+    """The table with only the `columns` at these positions."""
     header = None if table.header is None else [table.header[k] for k in columns]
     rows = [[row[k] for k in columns] for row in table.rows]
     return replace(table, header=header, rows=rows)
@@ -84,10 +90,11 @@ def _letters(table: Table) -> list[float]:
     widths = []
     for k, column in enumerate(zip(*table.rows, strict=True)):
         letters = max(map(len, column))
-        letters = min(letters, 60 if table.header is None else 34) if k < table.labels else letters
+        if k < table.labels:
+            letters = min(letters, _LONGEST_FACT if table.header is None else _LONGEST_LABEL)
         if table.header is not None:
             word = max(map(len, table.header[k].split()), default=0)
-            letters = max(letters, word + 1, min(len(table.header[k]) + 2, 20))
+            letters = max(letters, word + 1, min(len(table.header[k]) + 2, _LONGEST_HEADING))
         widths.append(_LETTER * (letters + 1.5))
     return widths
 
@@ -95,11 +102,12 @@ def _letters(table: Table) -> list[float]:
 def _fitting_size(table: Table, room: float) -> float:
     """The largest font, up to the usual one, in which a table is no wider than `room`."""
     letters = _letters(table)
-    return min(_SIZE, int(2 * (room - _PADDING * len(letters)) / sum(letters)) / 2)
+    exact = (room - _PADDING * len(letters)) / sum(letters)
+    return min(_SIZE, int(2 * exact) / 2)  # Word's sizes are in half points
 
 
 def _add_table(document: Any, table: Table, size: float, room: float) -> None:
-    """With a journal's three rules, and a header that repeats on each page."""
+    """Add a table with a journal's three rules, and a header that repeats on each page."""
     from docx.oxml import OxmlElement
     from docx.shared import Pt
 
@@ -114,9 +122,14 @@ def _add_table(document: Any, table: Table, size: float, room: float) -> None:
         column.width = Pt(width)
     for k, (row, texts) in enumerate(zip(made.rows, rows, strict=True)):
         heading = k == 0 and table.header is not None
-        for name in ["w:cantSplit", *["w:tblHeader"] * heading]:
-            row._tr.get_or_add_trPr().append(OxmlElement(name))
-        ruled = ["top", "bottom"] if heading else ["bottom"] * (k == len(rows) - 1)
+        properties = row._tr.get_or_add_trPr()
+        properties.append(OxmlElement("w:cantSplit"))
+        ruled = []
+        if heading:
+            properties.append(OxmlElement("w:tblHeader"))
+            ruled = ["top", "bottom"]
+        elif k == len(rows) - 1:
+            ruled = ["bottom"]
         for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
             cell.width = Pt(widths[j])
             _rule(cell, ruled if table.header is not None else [])
@@ -125,7 +138,7 @@ def _add_table(document: Any, table: Table, size: float, room: float) -> None:
 
 
 def _rule(cell: Any, sides: list[str]) -> None:
-    """python-docx has no borders, so they are written in Word's own XML."""
+    """Draw lines on `sides` of a cell. python-docx has no borders, so this writes Word's XML."""
     from docx.oxml import OxmlElement
     from docx.oxml.ns import qn
 
@@ -145,12 +158,20 @@ def _write(
     keep: bool = False,
     after: float = 1.5,
 ) -> None:
-    """A run holds plain text, so nothing in a user's label is markup or a field."""
+    """Put text in a paragraph, as a plain run in which no label can be markup or a field.
+
+    `keep` holds it on the page of the next paragraph, and `after` is the space below, in points.
+    """
     from docx.shared import Pt
 
     spaces, text = indent_of(one_line(text))
-    run, layout = paragraph.add_run(text), paragraph.paragraph_format
-    run.font.size, run.bold = Pt(size), bold
-    layout.left_indent, layout.alignment = Pt(5 * spaces), 2 if right else 0
-    layout.space_before, layout.space_after, layout.line_spacing = Pt(1.5), Pt(after), 1.0
+    run = paragraph.add_run(text)
+    run.font.size = Pt(size)
+    run.bold = bold
+    layout = paragraph.paragraph_format
+    layout.left_indent = Pt(5 * spaces)
+    layout.alignment = 2 if right else 0  # Word's codes for right and left
+    layout.space_before = Pt(1.5)
+    layout.space_after = Pt(after)
+    layout.line_spacing = 1.0
     layout.keep_with_next = keep

@@ -20,6 +20,7 @@ TABLES = {
 }
 _KEY = 2.0  # the length of a row's sample of its line, in font sizes
 _FREE = 36.0  # points to the left of a plot that its own labels take anyway
+_NAME_SHARE = 0.33  # of the plot's width, which the names may take beyond that
 
 
 @dataclass
@@ -41,12 +42,12 @@ class CountRows:
         """Rows under a plot of that `width`, of which a table is at `most` so many points high."""
         while True:
             longest = layout.text_width(names, size) + (_KEY + 2) * size
-            rows = cls(names, looks, size, longest > _FREE + 0.33 * width)
+            rows = cls(names, looks, size, longest > _FREE + _NAME_SHARE * width)
             if rows.above:
                 rows.names = [layout.wrapped(name, width - 2 * size, size) for name in names]
-            if rows.title_height + rows.height <= most or size < 2:
+            if rows.title_height + rows.height <= most or size < layout.HOPELESS_FONT:
                 return rows
-            size *= 0.93
+            size *= layout.SHRINK
 
     @property
     def title_height(self) -> float:
@@ -54,14 +55,18 @@ class CountRows:
 
     @property
     def height(self) -> float:
-        lines = max(name.count("\n") for name in self.names) + self.above
-        return len(self.names) * (layout.LINE + 1.25 * lines) * self.size
+        lines = max(name.count("\n") for name in self.names)
+        if self.above:
+            lines += 1
+        return len(self.names) * (layout.LINE + layout.TEXT_LINE * lines) * self.size
 
     def gap(self, widest: float) -> float:
         """From the plot's left edge to the names, past half of the `widest` count and the keys."""
-        return widest / 2 + (0.6 + (_KEY + 0.5) * any(self.looks)) * self.size
+        key = _KEY + 0.5 if any(self.looks) else 0.0
+        return widest / 2 + (0.6 + key) * self.size
 
     def left_margin(self, widest: float) -> float:
+        """The points that the plot must give up on its left, for the names."""
         if self.above:
             return 0.0
         names = layout.text_width(self.names, self.size)
@@ -69,8 +74,9 @@ class CountRows:
 
 
 def widest_count(counts: Mapping[str, pd.DataFrame], size: float) -> float:
-    largest = [table.to_numpy().ravel() for table in counts.values()]
-    longest = max((format_count(v) for values in largest for v in values), key=len, default="")
+    """The width in points of the longest number in the tables."""
+    tables = [table.to_numpy().ravel() for table in counts.values()]
+    longest = max((format_count(v) for values in tables for v in values), key=len, default="")
     return layout.text_width([longest], size)
 
 
@@ -83,8 +89,10 @@ def closest(ax: Any, times: Array, width: float) -> float:
 
 def draw_counts(ax: Any, counts: Mapping[str, pd.DataFrame], rows: CountRows, width: float) -> None:
     """Write each table of `counts` (a row per group, a column per time) below what is there."""
-    margins, widest = layout.Margins.of(ax), widest_count(counts, rows.size)
+    margins = layout.Margins.of(ax)
+    widest = widest_count(counts, rows.size)
     times = next(iter(counts.values())).columns.to_numpy()
+    # The counts shrink if those of neighbouring times would touch.
     size = rows.size * min(1.0, closest(ax, times, width) / (widest + 0.5 * rows.size))
     layout.check_legible(size)
     for what, table in counts.items():
@@ -102,7 +110,9 @@ def draw_counts(ax: Any, counts: Mapping[str, pd.DataFrame], rows: CountRows, wi
 
 
 def _name_rows(ax: Any, rows: CountRows, widest: float) -> None:
-    names, count = [style.literal(name) for name in rows.names], len(rows.names)
+    """Write each row's name in its curve's colour, with a sample of its line."""
+    names = [style.literal(name) for name in rows.names]
+    count = len(names)
     line = count * rows.size / rows.height  # a font size, in rows
     foot = layout.LINE * line / 2 if rows.above else 0.5
     ax.set_ylim(count - 1 + foot, foot - 1)
@@ -114,15 +124,21 @@ def _name_rows(ax: Any, rows: CountRows, widest: float) -> None:
         ax.set_yticks(range(count), names)
         ax.tick_params(which="both", length=0, pad=rows.gap(widest), labelsize=rows.size)
         labels = ax.get_yticklabels()
-    end = -0.6 * rows.size - widest / 2 * (not rows.above)
+    # A key ends just left of its name if that is above the counts, and else of the first count.
+    end = -0.6 * rows.size
+    if not rows.above:
+        end -= widest / 2
+    rise = layout.TEXT_LINE * line if rows.above else 0.0
     for y, (label, look) in enumerate(zip(labels, rows.looks, strict=True)):
         if look:
             label.set_color(look["color"])
-            _draw_key(ax, y - 1.25 * line * rows.above, end, _KEY * rows.size, look)
+            _draw_key(ax, y - rise, end, _KEY * rows.size, look)
 
 
 def _draw_key(ax: Any, y: float, end: float, length: float, look: Mapping[str, Any]) -> None:
+    """Draw a sample of a line in row `y`, which ends `end` points from the left of the Axes."""
     from matplotlib.lines import Line2D
 
-    where, ends = layout.inches_across(ax, 0), np.array([end - length, end]) / 72
+    where = layout.inches_across(ax, 0)
+    ends = np.array([end - length, end]) / layout.POINTS
     ax.add_artist(Line2D(ends, [y, y], transform=where, clip_on=False, in_layout=False, **look))

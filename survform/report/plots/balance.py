@@ -14,7 +14,8 @@ from survform.report.plots import style
 def draw_balance(ax: Any, table: pd.DataFrame, guide: float) -> Any:
     """A row for each covariate, the least balanced first, with its `before` and `after`."""
     table = table.sort_values("before", na_position="first")
-    ax, place = style.axes(ax, (6.4, 1.6 + 0.3 * len(table))), np.arange(len(table))
+    ax = style.axes(ax, (6.4, 1.6 + 0.3 * len(table)))
+    place = np.arange(len(table))
     ax.hlines(place, table["before"], table["after"], color="0.8", linewidth=1, zorder=1)
     ax.axvline(guide, **style.GUIDE)
     dots = ax.plot(table["before"], place, "o", color=style.colour(1), markerfacecolor="white")
@@ -30,7 +31,8 @@ def draw_overlap(ax: Any, chances: pd.DataFrame, codes: Array) -> Any:
     """For each treatment (of two, the second), histograms of its probability in every group."""
     names = [f"{chances.columns.name}={label}" for label in chances]
     shown = range(1, 2) if len(names) == 2 else range(len(names))
-    made, edges = style.panels(ax, len(shown)), np.linspace(0, 1, 26)
+    made = style.panels(ax, len(shown))
+    edges = np.linspace(0, 1, 26)
     for panel, k in zip(made, shown, strict=True):
         outlines = []
         for group in range(len(names)):

@@ -9,28 +9,31 @@ import pandas as pd
 
 from survform.report.plots import style
 
-_MOST_NAMED = 40
+_MOST_NAMED = 40  # the names of more rows than this would be too small to read
+_MOST_AS_VECTORS = 2000  # more are drawn as pixels, which keeps a PDF or an SVG file small
 
 
 def draw_caterpillars(effects: pd.DataFrame, level: str, ax: Any) -> Any:
     """Draw `group term level estimate lower upper`, with a panel for each group and term."""
     parts = list(effects.groupby(["group", "term"], sort=False))
     made = style.panels(ax, len(parts))
-    for panel, (_, own) in zip(made, parts, strict=True):
-        own, y = own.sort_values("estimate", kind="stable"), np.arange(len(own))
-        group, term, named = own["group"].iloc[0], own["term"].iloc[0], len(own) <= _MOST_NAMED
-        look = {"color": style.colour(0), "rasterized": len(own) > 2000}
+    for panel, (_, rows) in zip(made, parts, strict=True):
+        rows = rows.sort_values("estimate", kind="stable")
+        y = np.arange(len(rows))
+        group, term = rows["group"].iloc[0], rows["term"].iloc[0]
+        named = len(rows) <= _MOST_NAMED
+        look = {"color": style.colour(0), "rasterized": len(rows) > _MOST_AS_VECTORS}
         panel.hlines(
-            y, own["lower"], own["upper"], linewidth=1.2 if named else 0.6, alpha=0.5, **look
+            y, rows["lower"], rows["upper"], linewidth=1.2 if named else 0.6, alpha=0.5, **look
         )
-        panel.plot(own["estimate"], y, "o", markersize=3.5 if named else 1.5, **look)
+        panel.plot(rows["estimate"], y, "o", markersize=3.5 if named else 1.5, **look)
         panel.axvline(0, **style.GUIDE)
-        names = [style.literal(str(name)) for name in own["level"]] if named else []
+        names = [style.literal(str(name)) for name in rows["level"]] if named else []
         panel.set_yticks(
-            y[: len(names)], names, fontsize=min(9.0, 210 / len(own)) if named else None
+            y[: len(names)], names, fontsize=min(9.0, 210 / len(rows)) if named else None
         )
         panel.margins(y=0.02)
         what = "Log hazard ratio" if term == "Intercept" else f"Change in the coefficient of {term}"
-        rows = group if named else f"{group} ({len(own):,}, in order)"
-        style.label_axes(panel, f"{what} ({level} limits)", rows)
+        ylabel = group if named else f"{group} ({len(rows):,}, in order)"
+        style.label_axes(panel, f"{what} ({level} limits)", ylabel)
     return style.returned(made)

@@ -39,7 +39,8 @@ def draw_curve(
     ax: Any, rows: pd.DataFrame, look: Mapping[str, Any], steps: bool, window: Any = _EVERYWHERE
 ) -> Any:
     """Draw one of the curves of `draw_curves`, and return its line."""
-    time, estimate = rows["time"].to_numpy(float), _finite(rows["estimate"])
+    time = rows["time"].to_numpy(float)
+    estimate = _finite(rows["estimate"])
     kept = _worth_drawing(time, estimate[:, None], window)
     # The step before a gap runs up to it.
     height = pd.Series(estimate[kept]).ffill(limit=1).to_numpy() if steps else estimate[kept]
@@ -59,15 +60,18 @@ def draw_interval(
     ax: Any, rows: pd.DataFrame, colour: Any, steps: bool, window: Any = _EVERYWHERE
 ) -> None:
     """Shade `time lower upper`."""
-    time, ends = rows["time"].to_numpy(float), _finite(rows[["lower", "upper"]])
+    time = rows["time"].to_numpy(float)
+    ends = _finite(rows[["lower", "upper"]])
     kept = _worth_drawing(time, ends, window)
     time, ends = time[kept], ends[kept]
     if steps:
+        # Each height is held from its time to the next, so a step has two corners.
         time, ends = np.repeat(time, 2)[1:], np.repeat(ends, 2, axis=0)[:-1]
     ax.fill_between(time, *ends.T, color=colour, alpha=0.16, linewidth=0, gid="interval")
 
 
 def _finite(values: Any) -> Array:
+    """The values with NaN for any that is infinite, which leaves a break in the line."""
     values = np.asarray(values, dtype=float)
     return np.where(np.isfinite(values), values, np.nan)
 
@@ -86,8 +90,9 @@ def _worth_drawing(time: Array, values: Array, window: Any) -> Array:
     kept = [ends - 1, n - ends, gaps, gaps + 1]
     moves = np.nan_to_num(np.abs(np.diff(values, axis=0, prepend=values[:1])))
     for inside in (np.ones(n, bool), (time >= window[0]) & (time <= window[1])):
-        own = moves * inside[:, None]
-        moved = np.cumsum((own / np.maximum(own.sum(axis=0), 1e-300)).max(axis=1))
+        visible = moves * inside[:, None]
+        shares = visible / np.maximum(visible.sum(axis=0), 1e-300)  # a flat column has 0, not 0 / 0
+        moved = np.cumsum(shares.max(axis=1))
         kept.append(np.flatnonzero(np.diff(np.floor(moved * _DETAIL), prepend=0)))
         edges = np.flatnonzero(np.diff(inside))
         kept += [edges, edges + 1]

@@ -16,12 +16,19 @@ from survform.report.table import format_interval
 RATIO_NAMES = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
 RATIO_NAMES["SHR"] = "Subdistribution hazard ratio"
 _MARKERS = "so^vPX"
-_MOST_ROWS = 300
-_GAP, _INDENT = 1.2, 1.0  # between columns, and for each level of a label, in font sizes
+_MOST_ROWS = 300  # already a figure of several pages
+_GAP = 1.2  # between columns, in font sizes
+_INDENT = 1.0  # for each level of a label, in font sizes
+_UNINFORMATIVE = 14
+"""An interval this long on the log scale spans a factor of a million, and does not set the axis."""
+_OVERHANG = 2.5
+"""A log axis goes at most this far (a factor of 12) past the estimates. Arrows show the rest."""
 
 
 @dataclass(frozen=True)
 class _Column:
+    """A column of text beside the intervals."""
+
     heading: str
     cells: list[str]
 
@@ -73,17 +80,14 @@ def draw_forest(
     """
     given = {"": rows} if isinstance(rows, pd.DataFrame) else rows
     models = {name: _completed(table) for name, table in given.items()}
-    first, ratio = next(iter(models.values())), measure is not None
+    first = next(iter(models.values()))
+    ratio = measure is not None
     if not 0 < len(first) <= _MOST_ROWS:
         raise OptionError(f"This forest would have {len(first):,} rows. Draw 1 to {_MOST_ROWS}.")
     limits = _limits(pd.concat(models), ratio) if xlim is None else _read_limits(xlim, ratio)
     before = [_Column(name, _texts(first[name])) for name in left]
-    after = []
-    for name, table in models.items():
-        title = f"{measure or 'Estimate'} ({level} CI)"
-        title = f"{layout.wrapped(name, 120, 10)}\n{title}" if name else title
-        after.append(_Column(title, [estimate_text(row, digits) for row in table.itertuples()]))
-        after += [_Column(column, _texts(table[column])) for column in right]
+    after = _estimate_columns(models, f"{measure or 'Estimate'} ({level} CI)", right, digits)
+    # Labels wrap at about a third of the width, in points.
     room = 230 if ax is None else np.clip(0.35 * layout.place_size(style.axes(ax))[0], 115, 230)
     labels = [layout.wrapped(str(label), room, 10) for label in first["label"]]
     strong = first["kind"].isin(["header", "overall"]).to_numpy()
@@ -100,26 +104,20 @@ def draw_forest(
     # A row is higher if its label has several lines, or if it holds several intervals.
     heights = np.maximum([1.7 + 1.2 * label.count("\n") for label in labels], 0.75 * len(models))
     top = 0.7 + 1.25 * max(c.heading.count("\n") + 1 for c in [*before, *after])
-    bottom = 3.5 + (len(models) > 1) * (0.8 + 1.6 * len(models))
-    size, high = layout.font_size(), top + heights.sum() + bottom
-    if ax is None:
-        ax = style.axes(None, ((to_left + to_right + 20) * size / 72, high * size / 72 + 0.15))
-    else:
-        width, height = layout.place_size(ax := style.axes(ax))
-        size = min(size, width / (to_left + to_right + 9), height / high)
-        layout.check_legible(size)
-        bottom += max(height / size - 1.7 * high, 0.0)  # rows far apart are hard to follow
+    bottom = 3.5
+    if len(models) > 1:  # room for the legend
+        bottom += 0.8 + 1.6 * len(models)
+    ax, size = _make_room(ax, to_left, to_right, top + heights.sum(), bottom)
     margins = layout.Margins.of(ax)
-    margins.left, margins.right = to_left * size, to_right * size
-    margins.bottom = bottom * size
-    margins.apply()
 
+    # The vertical axis counts rows of the least height, and the first is centred on 0.
     edges = np.append(0, np.cumsum(heights)) / heights.min() - 0.5
     y = (edges[1:] + edges[:-1]) / 2
     # The headings are within the Axes' height, so that a title goes above them.
     ax.set_ylim(edges[-1], edges[0] - top / heights.min())
     ax.set(xscale="log" if ratio else "linear", xlim=limits, yticks=[])
     looks = style.looks(ax, list(models), colors)
+    # The models' intervals are spread evenly over the middle 80% of a row.
     keys = [
         _draw_intervals(ax, table, y + 0.8 * ((k + 0.5) / len(models) - 0.5), looks[k], k, size)
         for k, table in enumerate(models.values())
@@ -130,6 +128,7 @@ def draw_forest(
         ax.axvline(overall, **(guide | {"linestyle": ":", "linewidth": 1.1}))
     _draw_stripes(ax, edges, margins)
     _draw_axis(ax, title, ratio, size)
+    # The labels start at the left margin. Each further column is aligned on its right edge.
     x = -margins.left + 0.3 * size
     _write(ax, 0, x, None, heading, size, bold=True, align="left")
     for place, label, bold, indent in zip(y, labels, strong, first["indent"], strict=True):
@@ -141,26 +140,67 @@ def draw_forest(
             for place, cell in zip(y, column.cells, strict=True):
                 _write(ax, side, x, place, cell, size)
     if len(models) > 1:
-        where = ax.transAxes + layout.offset(ax, 0, -3.6 * size)
-        ax.legend(
-            keys,
-            [style.literal(name) for name in models],
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            bbox_transform=where,
-            borderaxespad=0,
-            frameon=False,
-            fontsize=size,
-        )
+        _draw_legend(ax, keys, list(models), size)
     return ax
 
 
+def _estimate_columns(
+    models: Mapping[str, pd.DataFrame], title: str, others: Sequence[str], digits: int
+) -> list[_Column]:
+    """The text to the right of the intervals: each model's estimates, and then its `others`."""
+    columns = []
+    for name, table in models.items():
+        heading = f"{layout.wrapped(name, 120, 10)}\n{title}" if name else title
+        columns.append(_Column(heading, [estimate_text(row, digits) for row in table.itertuples()]))
+        columns += [_Column(other, _texts(table[other])) for other in others]
+    return columns
+
+
+def _make_room(ax: Any, left: float, right: float, body: float, bottom: float) -> tuple[Any, float]:
+    """Axes with margins for the text, and the size of font. The lengths are in font sizes.
+
+    A new figure is made to fit the text, with 20 font sizes for the intervals. In the caller's
+    Axes the text shrinks instead, until they have at least 9.
+    """
+    size = layout.font_size()
+    high = body + bottom
+    if ax is None:
+        inches = (left + right + 20) * size / layout.POINTS, high * size / layout.POINTS + 0.15
+        ax = style.axes(None, inches)
+    else:
+        width, height = layout.place_size(style.axes(ax))
+        size = min(size, width / (left + right + 9), height / high)
+        layout.check_legible(size)
+        bottom += max(height / size - 1.7 * high, 0.0)  # rows far apart are hard to follow
+    margins = layout.Margins.of(ax)
+    margins.left, margins.right = left * size, right * size
+    margins.bottom = bottom * size
+    margins.apply()
+    return ax, size
+
+
+def _draw_legend(ax: Any, keys: Sequence[Any], names: Sequence[str], size: float) -> None:
+    """Name the models, below the title of the axis."""
+    ax.legend(
+        keys,
+        [style.literal(name) for name in names],
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + layout.offset(ax, 0, -3.6 * size),
+        borderaxespad=0,
+        frameon=False,
+        fontsize=size,
+    )
+
+
 def _completed(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with a `kind` and an `indent`, where they had none."""
     defaults = {"kind": "effect", "indent": 0}
     return rows.assign(**{k: v for k, v in defaults.items() if k not in rows}).fillna(defaults)
 
 
 def _texts(column: pd.Series) -> list[str]:
+    """The cells of a column, blank where a value is missing."""
     return ["" if pd.isna(cell) else str(cell) for cell in column]
 
 
@@ -173,9 +213,11 @@ def estimate_text(row: Any, digits: int) -> str:
 
 
 def _read_limits(xlim: Any, ratio: bool) -> tuple[float, float]:
+    """The caller's `xlim`, which needs both ends, and positive ones on a log axis."""
     low, high = style.read_limits("xlim", xlim)
     if low is None or high is None or (ratio and low <= 0):
-        raise OptionError(f"xlim={xlim!r} must be two{' positive' * ratio} numbers.")
+        numbers = "positive numbers" if ratio else "numbers"
+        raise OptionError(f"xlim={xlim!r} must be two {numbers}.")
     return low, high
 
 
@@ -186,8 +228,9 @@ def _limits(rows: pd.DataFrame, ratio: bool) -> tuple[float, float]:
     if ratio:
         with np.errstate(divide="ignore", invalid="ignore"):
             ends = np.log(ends)
-            ends = ends[np.isfinite(ends[:, 0]) & ~(ends[:, 2] - ends[:, 1] > 14)]
-        ends = np.clip(ends, ends[:, 0].min(initial=0) - 2.5, ends[:, 0].max(initial=0) + 2.5)
+            ends = ends[np.isfinite(ends[:, 0]) & ~(ends[:, 2] - ends[:, 1] > _UNINFORMATIVE)]
+        least, greatest = ends[:, 0].min(initial=0), ends[:, 0].max(initial=0)
+        ends = np.clip(ends, least - _OVERHANG, greatest + _OVERHANG)
     ends = np.append(ends[np.isfinite(ends)], 0.0)
     margin = 0.06 * np.ptp(ends) or 1.0
     limits = np.array([ends.min() - margin, ends.max() + margin])
@@ -200,7 +243,8 @@ def _draw_intervals(
     """Draw one model's rows, and return its key for a legend."""
     from matplotlib.lines import Line2D
 
-    (low, high), null = ax.get_xlim(), float(ax.get_xscale() == "log")
+    low, high = ax.get_xlim()
+    null = 1.0 if ax.get_xscale() == "log" else 0.0
     marker = _MARKERS[model % len(_MARKERS)]
     look = {"color": look["color"], "markersize": 0.52 * size, "linewidth": 0.14 * size}
     row: Any
@@ -228,9 +272,9 @@ def _draw_stripes(ax: Any, edges: Any, margins: layout.Margins) -> None:
     from matplotlib import patches, rcParams
 
     spans = [
-        (-margins.left / 72, layout.inches_across(ax, 0)),
+        (-margins.left / layout.POINTS, layout.inches_across(ax, 0)),
         (1.0, ax.get_yaxis_transform()),
-        (margins.right / 72, layout.inches_across(ax, 1)),
+        (margins.right / layout.POINTS, layout.inches_across(ax, 1)),
     ]
     ink = rcParams["text.color"]
     for length, where in spans:
@@ -245,11 +289,12 @@ def _draw_stripes(ax: Any, edges: Any, margins: layout.Margins) -> None:
 
 
 def _draw_axis(ax: Any, title: str, ratio: bool, size: float) -> None:
+    """Tick and title the horizontal axis, and remove the rest of the frame."""
     ax.tick_params(axis="x", labelsize=size, length=0.35 * size, pad=0.3 * size)
     if ratio:
         style.plain_log_ticks(ax.xaxis)
     else:
-        width = ax.bbox.width * 72 / ax.figure.dpi
+        width = ax.bbox.width * layout.POINTS / ax.figure.dpi
         ax.locator_params(axis="x", nbins=int(np.clip(width / (4 * size), 2, 8)))
     ax.set_xlabel(style.literal(title), fontsize=size, labelpad=0.4 * size)
     ax.spines[["left", "top", "right"]].set_visible(False)
@@ -267,12 +312,13 @@ def _write(
     align: str = "right",
 ) -> None:
     """Write `x` points from one side of the Axes: in the row at `y`, or else as a heading."""
+    rise = 0.35 * size if y is None else 0.0
     if text:
         ax.text(
             side,
             -0.5 if y is None else y,
             style.literal(text),
-            transform=ax.get_yaxis_transform() + layout.offset(ax, x, 0.35 * size * (y is None)),
+            transform=ax.get_yaxis_transform() + layout.offset(ax, x, rise),
             ha=align,
             va="bottom" if y is None else "center",
             fontsize=size,

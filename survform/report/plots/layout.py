@@ -18,7 +18,12 @@ from survform.errors import warn
 from survform.report.table import one_line
 
 LINE = 1.5  # the height of a row of text, over its font size
-_SMALLEST_FONT = 3.5
+TEXT_LINE = 1.25  # the same for a further line within one text
+POINTS = 72  # in an inch
+SHRINK = 0.93  # text that does not fit is tried again at this share of its size
+HOPELESS_FONT = 2.0  # shrinking stops here, whether the text fits or not
+_SMALLEST_FONT = 3.5  # smaller text cannot be read in print, and brings a warning
+_SHORTEST_LINE = 6  # letters; text is never wrapped more narrowly
 
 
 def font_size(setting: Any = "font.size") -> float:
@@ -34,12 +39,14 @@ def text_width(texts: Iterable[Any], size: float, bold: bool = False) -> float:
 
     font = font_manager.FontProperties(size=10, weight="bold" if bold else "normal")
     lines = {line for text in texts for line in str(text).split("\n") if line}
-    # Glyphs that are fitted to whole pixels come out a little wider than their outlines.
+    # Glyphs that are fitted to whole pixels come out wider than their outlines, so add 6% to
+    # the width for each point of size, which is a tenth of that measured.
     return 0.106 * size * max((_outline_width(line, font) for line in lines), default=0.0)
 
 
 @lru_cache(maxsize=4096)
 def _outline_width(line: str, font: Any) -> float:
+    """The width of one line of text in a font, which needs no figure to be drawn."""
     from matplotlib.textpath import text_to_path
 
     return text_to_path.get_text_width_height_descent(one_line(line), font, ismath=False)[0]
@@ -47,9 +54,15 @@ def _outline_width(line: str, font: Any) -> float:
 
 def wrapped(text: str, width: float, size: float) -> str:
     """`text` broken into lines no wider than `width`."""
-    lines, letters = text, len(text)
-    while letters > 6 and (found := text_width([lines], size)) > width:
-        letters = max(min(letters - 1, int(letters * width / found) + 2), 6)
+    lines = text
+    letters = len(text)
+    while letters > _SHORTEST_LINE:
+        present = text_width([lines], size)
+        if not present > width:
+            break
+        # Letters differ in width, so guess in proportion, and take off at least one each time.
+        guess = int(letters * width / present) + 2
+        letters = max(min(letters - 1, guess), _SHORTEST_LINE)
         lines = textwrap.fill(text, letters)
     return lines
 
@@ -59,10 +72,11 @@ def axis_depth() -> float:
     from matplotlib import rcParams
 
     gaps = rcParams["xtick.major.size"] + rcParams["xtick.major.pad"] + rcParams["axes.labelpad"]
-    return gaps + 1.25 * (font_size("xtick.labelsize") + font_size("axes.labelsize"))
+    return gaps + TEXT_LINE * (font_size("xtick.labelsize") + font_size("axes.labelsize"))
 
 
 def check_legible(size: float) -> None:
+    """Warn if text has had to shrink to a `size` that cannot be read."""
     if size < _SMALLEST_FONT:
         warn(
             f"To fit, the text is only {size:.1f} points high. Give a larger figure or fewer "
@@ -83,7 +97,7 @@ class Margins:
 
     @classmethod
     def of(cls, ax: Any) -> Margins:
-        """Those that an earlier plot left on `ax`, or new ones."""
+        """The margins that an earlier plot left on `ax`, or new ones."""
         if not isinstance(ax.get_axes_locator(), cls):
             ax.set_axes_locator(cls(ax, ax.get_axes_locator()))
         return ax.get_axes_locator()
@@ -95,6 +109,7 @@ class Margins:
         across, up = _figure_size(self.ax)
         x0, y0 = place.x0 + self.left / across, place.y0 + self.bottom / up
         x1, y1 = place.x1 - self.right / across, place.y1
+        # Margins that leave no room still leave a sliver, since Axes must have a size.
         return Bbox([[x0, y0], [max(x1, x0 + 1e-3), max(y1, y0 + 1e-3)]])
 
     def get_subplotspec(self) -> Any:
@@ -107,7 +122,8 @@ class Margins:
 
     def strip(self, depth: float, height: float) -> Any:
         """New Axes on the same time axis, whose top is `depth` below the plot."""
-        ax, spec = self.ax, self.ax.get_subplotspec()
+        ax = self.ax
+        spec = ax.get_subplotspec()
         if spec is None:
             made = ax.figure.add_axes(ax.get_position(original=True), sharex=ax)
         else:
@@ -128,7 +144,8 @@ class Strip:
     def __call__(self, ax: Any = None, renderer: Any = None) -> Any:
         from matplotlib.transforms import Bbox
 
-        plot, up = self.above(), _figure_size(self.above.ax)[1]
+        plot = self.above()
+        up = _figure_size(self.above.ax)[1]
         top = plot.y0 - self.depth / up
         return Bbox([[plot.x0, top - self.height / up], [plot.x1, top]])
 
@@ -137,18 +154,22 @@ class Strip:
 
 
 def _figure_size(ax: Any) -> tuple[float, float]:
-    width, height = ax.figure.bbox.size * 72 / ax.figure.dpi
+    """The width and height of the figure that holds `ax`."""
+    width, height = ax.figure.bbox.size * POINTS / ax.figure.dpi
     return width, height
 
 
 def place_size(ax: Any) -> tuple[float, float]:
     """The width and height of the place that `ax` was given, margins and all."""
-    place, (across, up) = ax.get_position(original=True), _figure_size(ax)
-    width, height, spec = place.width * across, place.height * up, ax.get_subplotspec()
+    place = ax.get_position(original=True)
+    across, up = _figure_size(ax)
+    width, height = place.width * across, place.height * up
+    spec = ax.get_subplotspec()
     if spec is None or ax.figure.get_layout_engine() is None:
         return width, height
     # A layout engine will stretch the Axes to their cell of the grid, less room for labels.
-    grid, labels = spec.get_gridspec(), 6.5 * font_size()
+    grid = spec.get_gridspec()
+    labels = 6.5 * font_size()
     if spec.get_topmost_subplotspec() is spec:
         wide, high = (
             np.array(r) / sum(r) for r in (grid.get_width_ratios(), grid.get_height_ratios())
@@ -162,7 +183,7 @@ def offset(ax: Any, x: float, y: float) -> Any:
     """A transform that moves by so many points."""
     from matplotlib.transforms import ScaledTranslation
 
-    return ScaledTranslation(x / 72, y / 72, ax.figure.dpi_scale_trans)
+    return ScaledTranslation(x / POINTS, y / POINTS, ax.figure.dpi_scale_trans)
 
 
 def inches_across(ax: Any, side: int) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -42,7 +43,8 @@ def _crossings(ax: Any, box: Any, solid: Sequence[str] = ("layer",)) -> int:
         with np.errstate(all="ignore"):
             corners = to_axes.transform(path.vertices)
         known = type(path)(corners[np.isfinite(corners).all(axis=1)])
-        count += len(known) > 1 and known.intersects_bbox(box, filled)
+        if len(known) > 1 and known.intersects_bbox(box, filled):
+            count += 1
     return count
 
 
@@ -50,10 +52,11 @@ def draw_note(ax: Any, text: str, plot: tuple[float, float], size: float, but: A
     """Write in the corner, `but` the legend's, with the fewest curves. Return the note's box."""
     room = plot[0] - 2 * _PAD
     text = "\n".join(layout.wrapped(line, room, size) for line in text.split("\n"))
-    extent = layout.text_width([text], size), 1.25 * size * (text.count("\n") + 1)
+    extent = layout.text_width([text], size), layout.TEXT_LINE * size * (text.count("\n") + 1)
     boxes = {place: _box(place, extent, plot) for place in _NOTE_PLACES if place != but}
     place = min(boxes, key=lambda name: _crossings(ax, boxes[name]))
-    (x, y), (vertical, side) = PLACES[place], place.split()
+    x, y = PLACES[place]
+    vertical, side = place.split()
     ax.text(
         x,
         y,
@@ -72,13 +75,16 @@ def _legend(ax: Any, labels: Sequence[str], size: float, **options: Any) -> Any:
     handles = ax.get_legend_handles_labels()[0]
     shared = {"frameon": False, "borderpad": 0, "handlelength": 2.4, "columnspacing": 1.4}
     made = ax.legend(handles, labels, fontsize=size, **shared, **options)
-    return made.get_window_extent().size * 72 / ax.figure.dpi
+    return made.get_window_extent().size * layout.POINTS / ax.figure.dpi
 
 
 def legend_inside(
     ax: Any, plot: tuple[float, float], size: float, taken: Any, place: str | None, reverse: bool
 ) -> bool:
-    """Put the legend at `place`, or wherever it meets no curve, nor the box that is `taken`."""
+    """Put the legend at `place`, or where it meets no curve, nor the box that is `taken`.
+
+    Returns whether there was such a place. `plot` is the width and height of the Axes, in points.
+    """
     labels = ax.get_legend_handles_labels()[1]
     options = {"borderaxespad": _PAD / size, "reverse": reverse}
     for columns in (1, 2) if len(labels) > 5 else (1,):
@@ -86,6 +92,7 @@ def legend_inside(
         if (extent + 2 * _PAD > plot).any():
             continue
         boxes = {name: _box(name, extent, plot) for name in ([place] if place else PLACES)}
+        # Places that are clear of the shaded confidence intervals are tried first.
         for name in sorted(boxes, key=lambda k: _crossings(ax, boxes[k], ["interval"]) > 0):
             box = boxes[name]
             if place or not (_crossings(ax, box) or (taken is not None and box.overlaps(taken))):
@@ -104,11 +111,13 @@ def legend_below(ax: Any, width: float, depth: float, most: float, size: float) 
         plain = [label.replace(r"\$", "$") for label in labels]
         texts = [layout.wrapped(text, width - 3.4 * size, size) for text in plain]
         columns = max(int((width + 1.4 * size) / (layout.text_width(texts, size) + 4.6 * size)), 1)
-        rows = -(-len(texts) // columns)
+        rows = math.ceil(len(texts) / columns)
+        # At worst, the entries with the most lines all fall in one column.
         lines = sum(sorted(text.count("\n") for text in texts)[-rows:])
-        if (1.6 * rows + 1.25 * lines) * size <= most or size < 2:
+        if (1.6 * rows + layout.TEXT_LINE * lines) * size <= most or size < layout.HOPELESS_FONT:
             break
-        size *= 0.93
+        size *= layout.SHRINK
     layout.check_legible(size)
-    texts, columns = [style.literal(text) for text in texts], -(-len(texts) // rows)
+    texts = [style.literal(text) for text in texts]
+    columns = math.ceil(len(texts) / rows)
     return float(_legend(ax, texts, size, ncols=columns, borderaxespad=0, **anchor)[1])

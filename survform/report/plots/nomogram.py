@@ -11,6 +11,8 @@ from survform.numerics import Array
 from survform.report.plots import layout, style
 
 _ROW = 3.0  # the height of a ruler, over the size of its font
+_LABEL = 0.85  # the size of a mark's label, over that of a ruler's title
+_LENGTH = 440.0  # points along a ruler, in a figure that is made for it
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,28 @@ def _tiers(ruler: Ruler, length: float, size: float) -> dict[int, int]:
     for k in np.argsort(ruler.places) if ruler.every else range(len(half)):
         gaps = {j: abs(ruler.places[j] - ruler.places[k]) - half[j] - half[k] for j in tiers}
         taken = {tiers[j] for j, gap in gaps.items() if gap < 0}
-        if ruler.every or not taken or (k == 1 and ruler.section == 1):  # two give the direction
+        # A predictor always shows two labels, which give its direction.
+        if ruler.every or not taken or (k == 1 and ruler.section == 1):
             tiers[k] = min(set(range(len(taken) + 1)) - taken) + ruler.above
     return tiers
+
+
+def _lay_out(rulers: list[Ruler], length: float, size: float) -> tuple[list[dict[int, int]], Array]:
+    """The tiers of each ruler's labels, and the depth of each and of the whole, in font sizes."""
+    tiers = [_tiers(ruler, length, _LABEL * size) for ruler in rulers]
+    depths = []
+    depth = 0.0
+    for k, ruler in enumerate(rulers):
+        highest = max(tiers[k].values(), default=0)
+        lines_above, further_lines_below = (highest + 1) // 2, highest // 2
+        depth += lines_above
+        if k > 0 and ruler.section != rulers[k - 1].section:
+            depth += 0.7
+        if ruler.title:
+            depth += 0.8
+        depths.append(depth)
+        depth += _ROW - 0.8 + further_lines_below
+    return tiers, np.array([*depths, depth])
 
 
 def draw_nomogram(rulers: list[Ruler], ax: Any) -> Any:
@@ -56,35 +77,26 @@ def draw_nomogram(rulers: list[Ruler], ax: Any) -> Any:
     size = layout.font_size()
     titles = layout.text_width([ruler.title for ruler in rulers], size) + 2 * size
     ends = [ruler.labels for ruler in rulers if ruler.every]
-    overhang = max([size, *(layout.text_width(labels, 0.85 * size) / 2 for labels in ends)])
-    length = 440.0
-
-    def laid_out() -> tuple[list[dict[int, int]], Array]:
-        """The tiers of each ruler, and the depth of each and of the whole, in font sizes."""
-        tiers, depths, depth = [_tiers(ruler, length, 0.85 * size) for ruler in rulers], [], 0.0
-        for k, (ruler, own) in enumerate(zip(rulers, tiers, strict=True)):
-            highest = max(own.values(), default=0)
-            depth += 1.0 * ((highest + 1) // 2) + 0.7 * (
-                k > 0 and ruler.section != rulers[k - 1].section
-            )
-            depths.append(depth + 0.8 * bool(ruler.title))
-            depth = depths[-1] + _ROW - 0.8 + 1.0 * (highest // 2)
-        return tiers, np.array([*depths, depth])
+    overhang = max([size, *(layout.text_width(labels, _LABEL * size) / 2 for labels in ends)])
+    length = _LENGTH
+    height = _lay_out(rulers, length, size)[1][-1] * size
 
     width = titles + 2 * overhang + length
-    ax = style.axes(ax, (width / 72 + 0.1, laid_out()[1][-1] * size / 72 + 0.1))
+    ax = style.axes(ax, (width / layout.POINTS + 0.1, height / layout.POINTS + 0.1))
     across, up = layout.place_size(ax)
     if ax.figure.get_layout_engine() is not None and len(ax.figure.axes) == 1:
-        across, up = ax.figure.bbox.size * 72 / ax.figure.dpi - 7  # it is about to fill the figure
-    shrink = min(1.0, across / width * 1.25, up / (laid_out()[1][-1] * size))
+        # The layout engine is about to make the Axes fill the figure, but for a thin border.
+        across, up = ax.figure.bbox.size * layout.POINTS / ax.figure.dpi - 7
+    # The rulers take up the first fifth of a shortfall in width. Past that, the text shrinks too.
+    shrink = min(1.0, across / width * 1.25, up / height)
     size, titles, overhang = size * shrink, titles * shrink, overhang * shrink
     layout.check_legible(size)
     length = across - titles - 2 * overhang
-    tiers, depths = laid_out()
+    tiers, depths = _lay_out(rulers, length, size)
     left = -(titles + overhang) / length
-    for ruler, own, depth in zip(rulers, tiers, depths, strict=False):
+    for ruler, label_tiers, depth in zip(rulers, tiers, depths, strict=False):
         ax.text(left, depth, style.literal(ruler.title), va="center", fontsize=size)
-        _draw_ruler(ax, ruler, own, depth, 0.85 * size)
+        _draw_ruler(ax, ruler, label_tiers, depth, _LABEL * size)
     last = max(depth for ruler, depth in zip(rulers, depths, strict=False) if ruler.section == 1)
     ax.vlines(rulers[0].places, depths[0], last + 0.4, color="0.9", linewidth=0.6, zorder=0)
     ax.set(xlim=(left, 1 + overhang / length), ylim=(depths[-1], -0.2))
@@ -93,15 +105,19 @@ def draw_nomogram(rulers: list[Ruler], ax: Any) -> Any:
 
 
 def _draw_ruler(ax: Any, ruler: Ruler, tiers: dict[int, int], depth: float, size: float) -> None:
+    """Draw one ruler's line at `depth`, with the marks and labels that have `tiers`."""
     colour = style.colour(0) if ruler.section == 1 else "0.2"
     if ruler.ends is not None or len(ruler.places):
         ends = ruler.ends or (ruler.places.min(), ruler.places.max())
         ax.plot(ends, [depth, depth], color=colour, linewidth=1.2, linestyle="-")
     for k, tier in tiers.items():
-        place, side = ruler.places[k], -1 if tier % 2 else 1
+        place = ruler.places[k]
+        side = -1 if tier % 2 else 1
         ax.vlines(place, depth, depth + 0.35 * side, color=colour, linewidth=1)
-        text, row = style.literal(ruler.labels[k]), depth + side * (1.0 + tier // 2)
+        text = style.literal(ruler.labels[k])
+        row = depth + side * (1.0 + tier // 2)
         ax.text(place, row, text, ha="center", va="center", fontsize=size)
     if ruler.fine:
-        side, fine = -1 if ruler.above else 1, np.linspace(0, 1, 5 * len(ruler.places) - 4)
+        side = -1 if ruler.above else 1
+        fine = np.linspace(0, 1, 5 * (len(ruler.places) - 1) + 1)  # five steps between marks
         ax.vlines(fine, depth, depth + 0.18 * side, color=colour, linewidth=0.6)

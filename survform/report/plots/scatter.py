@@ -13,9 +13,10 @@ from survform.report.plots import style
 
 
 def smooth(x: Array, y: Array, df: int = 4) -> tuple[Array, Array, Array]:
-    """A natural spline through the points, by least squares: a grid, the fit and its error.
+    """A natural spline fitted by least squares: a grid, the fit and its standard error there.
 
-    The error is the sandwich, since the spread of residuals changes along the axis.
+    With B the basis, A its pseudo-inverse and e the residuals, the coefficients A y have the
+    variance A diag(e^2) A'. This is the sandwich, since the spread changes along the axis.
     """
     ends = np.array([x.min(), x.max()])
     knots = np.unique(np.quantile(np.unique(x), np.linspace(0, 1, df)[1:-1]))
@@ -33,6 +34,7 @@ def draw_scatter(
     """Points, a guide at `level`, and a smoother with its band (means, if x has few values)."""
     known = np.isfinite(x) & np.isfinite(y)
     x, y = x[known], y[known]
+    # The more points there are, the fainter each is, so that their density shows.
     fade = float(np.clip(12 / np.sqrt(len(x) + 1), 0.05, 0.6))
     ax.plot(
         x,
@@ -74,6 +76,7 @@ def ticks_in_time(ax: Any, scaled: Array, time: Array) -> None:
     wanted = np.interp(
         np.linspace(scaled.min(), scaled.max(), 11)[1::2], scaled[order], time[order]
     )
+    # Two significant digits, unless that merges ticks or takes one outside the follow-up.
     ticks = np.unique([float(f"{value:.2g}") for value in wanted])
     if len(ticks) < len(np.unique(wanted)) or ticks[0] < time[0] or ticks[-1] > time[-1]:
         ticks = np.unique([float(f"{value:.4g}") for value in wanted])

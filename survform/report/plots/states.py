@@ -14,7 +14,7 @@ from survform.report.plots import layout, style
 _PAD = 0.6  # around a state's name, in font sizes
 # Where on its arrow a count may go, from the middle outwards.
 _OUTWARDS = np.array([0, *np.outer(np.arange(1, 8), [-0.04, 0.04]).ravel()])
-_WHOLE = np.linspace(0, 1, 91)
+_WHOLE = np.linspace(0, 1, 91)  # points along a whole arrow, at which to look for collisions
 
 
 def draw_states(
@@ -31,18 +31,22 @@ def draw_states(
     from matplotlib import patches, rcParams
 
     across, up = (len(np.unique(np.round(column, 2))) for column in places.T)
-    size, ink = layout.font_size(), rcParams["text.color"]
+    size = layout.font_size()
+    ink = rcParams["text.color"]
     texts = [textwrap.fill(name, 18, break_long_words=False) for name in names]
     halves = [(layout.text_width([t], 1) / 2, 0.62 * (t.count("\n") + 1)) for t in texts]
     # In font sizes, each box needs a cell with room for an arrow and its count.
     needed = (2 * np.max(halves, axis=0) + (7.5, 5.5)) * (across, up)
     if ax is None:
         room = np.maximum(needed * size, (290, 190))
-        ax = style.axes(None, tuple((room + 6) / 72))
+        ax = style.axes(None, tuple((room + 6) / layout.POINTS))
     else:
-        room = np.array(layout.place_size(ax := style.axes(ax)))
-        layout.check_legible(size := min(size, *room / needed))
-    reach, centres = (np.array(halves) + _PAD) * size, places * room  # both in points
+        room = np.array(layout.place_size(style.axes(ax)))
+        size = min(size, *room / needed)
+        layout.check_legible(size)
+    # Each box's centre, and its half width and half height, in points.
+    centres = places * room
+    reach = (np.array(halves) + _PAD) * size
     ax.set(xlim=(0, 1), ylim=(0, 1))
     ax.set_axis_off()
     paper = ax.figure.get_facecolor()
@@ -53,12 +57,11 @@ def draw_states(
         for place, text in zip(places, texts, strict=True)
     ]
     taken = list(zip(centres, reach, strict=True))
-    bends = {
-        pair: _clear_bend(centres, reach, room, *pair, pair[::-1] in arrows)
-        if bend is None
-        else bend
-        for pair, (bend, _) in arrows.items()
-    }
+    bends = {}
+    for (a, b), (bend, _) in arrows.items():
+        if bend is None:
+            bend = _clear_bend(centres, reach, room, a, b, both=(b, a) in arrows)
+        bends[a, b] = bend
     paths = {(a, b): _arc(centres[a], centres[b], bends[a, b], _WHOLE) for a, b in arrows}
     for (a, b), (_, text) in arrows.items():
         bend = bends[a, b]
@@ -74,6 +77,7 @@ def draw_states(
             others = np.vstack([centres, *(path for k, path in paths.items() if k != (a, b))])
             to_arrows = (abs(along[:, None] - others) - half).max(axis=2).min(axis=1)
             to_boxes = [_clearance(point, half, taken) for point in along]
+            # Take the spot nearest the middle that overlaps least. To cover a box is far worse.
             spot = along[np.argmax(100 * np.minimum(to_boxes, 0) + np.minimum(to_arrows, 0))]
             taken.append((spot, half))
             clear = {"facecolor": paper, "edgecolor": "none", "pad": 1.5}
@@ -94,11 +98,16 @@ def _clearance(point: Array, half: Any, boxes: Sequence[tuple[Array, Array]]) ->
 
 
 def _clear_bend(centres: Array, reach: Array, room: Array, a: int, b: int, both: bool) -> float:
+    """The least bend at which the arrow from `a` to `b` misses other boxes and stays in `room`.
+
+    `both` says that another arrow goes back from `b` to `a`. All lengths are in points.
+    """
     others = [(centres[k], reach[k]) for k in range(len(centres)) if k not in (a, b)]
     # Arrows that go both ways each keep to their own left, far enough apart for their counts.
-    least = 15 / np.hypot(*(centres[b] - centres[a])) * both
+    least = 15 / np.hypot(*(centres[b] - centres[a])) if both else 0.0
     steps = np.arange(1, 20) * 0.03
-    for bend in (least, *(least + steps if both else np.outer(steps, [1, -1]).ravel())):
+    further = least + steps if both else np.outer(steps, [1, -1]).ravel()
+    for bend in (least, *further):
         points = _arc(centres[a], centres[b], bend, _WHOLE[::3])
         inside = ((points > 8) & (points < room - 8)).all()
         if inside and all(_clearance(point, 5, others) > 0 for point in points):

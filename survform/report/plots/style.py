@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -15,7 +16,11 @@ from survform.report.table import one_line
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (1, 3.5)))
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
-MOST_CURVES = 100
+MOST_CURVES = 100  # more than this is surely a mistake, such as a curve for each patient
+_MOST_PANELS = 36  # twelve rows of three
+_MOST_ENTRIES = 24  # a longer legend would hide the plot
+FIGURE = (6.4, 4.4)  # inches, for a plot that is alone
+_PANEL = (4.2, 3.2)  # inches, for each of several
 
 
 def colour(k: int) -> str:
@@ -30,15 +35,16 @@ def line(k: int) -> dict[str, Any]:
     cycle = list(rcParams["axes.prop_cycle"])
     if cycle == list(rcParamsDefault["axes.prop_cycle"]):
         cycle = [{"color": name} for name in _COLOURS]
-    own = cycle[k % len(cycle)]
+    entry = cycle[k % len(cycle)]
     return {
-        "color": own.get("color", rcParams["lines.color"]),
-        "linestyle": own.get("linestyle", dash(k // len(cycle))),
-        "linewidth": own.get("linewidth", rcParams["lines.linewidth"]),
+        "color": entry.get("color", rcParams["lines.color"]),
+        "linestyle": entry.get("linestyle", dash(k // len(cycle))),
+        "linewidth": entry.get("linewidth", rcParams["lines.linewidth"]),
     }
 
 
 def dash(k: int) -> Any:
+    """The k-th line style, of which the first is solid."""
     return _DASHES[k % len(_DASHES)]
 
 
@@ -49,35 +55,38 @@ def looks(
 
     A name may be a tuple of the keys by which a dict may call it. `drawn` curves came before.
     """
-    found = _own_cycle(ax, len(names)) or [line(drawn + k) for k in range(len(names))]
-    for look, given in zip(found, read_colors(colors, names), strict=True):
+    chosen = _custom_cycle(ax, len(names)) or [line(drawn + k) for k in range(len(names))]
+    for look, given in zip(chosen, read_colors(colors, names), strict=True):
         look["color"] = look["color"] if given is None else given
+    # It counts the uses so far of each colour, and of each pair of a colour and a dash.
     seen: Counter[Any] = Counter()
-    for look, given in zip(found, read_linestyles(linestyles, names), strict=True):
+    for look, given in zip(chosen, read_linestyles(linestyles, names), strict=True):
         if given is not None:
             look["linestyle"] = given
         elif colors is not None or seen[str(look["color"]), str(look["linestyle"])]:
             # Curves of one colour are told apart by their dashes.
             look["linestyle"] = dash(seen[str(look["color"])])
         seen.update([str(look["color"]), (str(look["color"]), str(look["linestyle"]))])
-    return found
+    return chosen
 
 
-def _own_cycle(ax: Any, count: int) -> list[dict[str, Any]] | None:
+def _custom_cycle(ax: Any, count: int) -> list[dict[str, Any]] | None:
     """The next looks of a cycle that was set on these Axes, or by a style; None for the default."""
     from matplotlib import colors, rcParamsDefault
 
+    # matplotlib has no public way to read the cycle of an Axes, so draw empty lines and look.
     probes = [ax.plot([], [])[0] for _ in range(count)]
-    found = [
+    upcoming = [
         {"color": p.get_color(), "linestyle": p.get_linestyle(), "linewidth": p.get_linewidth()}
         for p in probes
     ]
     for probe in probes:
         probe.remove()
     stock = [colors.to_hex(entry["color"]) for entry in rcParamsDefault["axes.prop_cycle"]]
-    seen = [colors.to_hex(look["color"]) for look in found]
+    seen = [colors.to_hex(look["color"]) for look in upcoming]
+    # The default cycle may have been advanced already, so look for a run that starts anywhere.
     in_order = " ".join(seen) in " ".join(stock * (count // len(stock) + 2))
-    return None if in_order and len({look["linestyle"] for look in found}) == 1 else found
+    return None if in_order and len({look["linestyle"] for look in upcoming}) == 1 else upcoming
 
 
 def read_colors(given: Any, names: Sequence[Any]) -> list[Any]:
@@ -94,10 +103,12 @@ def read_colors(given: Any, names: Sequence[Any]) -> list[Any]:
 
 
 def read_linestyles(given: Any, names: Sequence[Any]) -> list[Any]:
+    """A line style or None for each name, from one style, a list or a dict."""
     return _for_each("linestyles", given, names, _is_linestyle, "'-', '--', ':' or '-.'")
 
 
 def _is_linestyle(value: Any) -> bool:
+    """Whether matplotlib takes this as one line style."""
     from matplotlib.lines import Line2D
 
     try:
@@ -110,20 +121,28 @@ def _is_linestyle(value: Any) -> bool:
 def _for_each(
     option: str, given: Any, names: Sequence[Any], valid: Callable[[Any], bool], such_as: str
 ) -> list[Any]:
+    """A value of an `option` for each name, or None, from one value, a list or a dict.
+
+    Each must be `valid`. `such_as` gives examples for the error.
+    """
     keys = [name if isinstance(name, tuple) else (name,) for name in names]
-    known = listing([own[0] for own in keys], 12)
+    known = listing([aliases[0] for aliases in keys], 12)
     if given is None:
         return [None] * len(names)
     if isinstance(given, Mapping):
         given = {str(key): value for key, value in given.items()}
-        if strangers := [key for key in given if not any(key in own for own in keys)]:
-            raise OptionError(f"{option}= has {listing(strangers)}. Its keys are among {known}.")
-        values = [next((given[key] for key in own if key in given), None) for own in keys]
+        unknown = [key for key in given if not any(key in aliases for aliases in keys)]
+        if unknown:
+            raise OptionError(f"{option}= has {listing(unknown)}. Its keys are among {known}.")
+        values = [next((given[key] for key in aliases if key in given), None) for aliases in keys]
     elif isinstance(given, str) or not isinstance(given, Iterable) or valid(given):
         values = [given] * len(names)
-    elif len(values := list(given)[: len(names)]) < len(names):
+    else:
+        values = list(given)[: len(names)]
+    if len(values) < len(names):
         raise OptionError(f"{option}= has {len(values)} for {len(names)}. Give one for {known}.")
-    if wrong := [value for value in values if value is not None and not valid(value)]:
+    wrong = [value for value in values if value is not None and not valid(value)]
+    if wrong:
         raise OptionError(f"{option}= has {listing(wrong)}. Use matplotlib's, such as {such_as}.")
     return values
 
@@ -146,7 +165,7 @@ def literal(text: Any) -> str:
     return lines.replace("$", r"\$")
 
 
-def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
+def axes(ax: Any, size: tuple[float, float] = FIGURE) -> Any:
     """The caller's Axes, or those of a new figure."""
     from matplotlib.axes import Axes
 
@@ -157,7 +176,7 @@ def axes(ax: Any, size: tuple[float, float] = (6.4, 4.4)) -> Any:
     return ax
 
 
-def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.2)) -> list[Any]:
+def panels(ax: Any, count: int, size: tuple[float, float] = _PANEL) -> list[Any]:
     """`count` Axes: the caller's, or a new grid."""
     if ax is not None:
         several = ax.flat if isinstance(ax, np.ndarray) else ax
@@ -165,13 +184,16 @@ def panels(ax: Any, count: int, size: tuple[float, float] = (4.2, 3.2)) -> list[
         if len(given) < count:
             raise OptionError(f"This plot has {count} panels. Give that many Axes, or fewer terms.")
         return given[:count]
-    if not 0 < count <= 36:
-        raise OptionError(f"This plot would have {count} panels. Choose between 1 and 36 terms.")
+    if not 0 < count <= _MOST_PANELS:
+        raise OptionError(
+            f"This plot would have {count} panels. Choose between 1 and {_MOST_PANELS} terms."
+        )
     from matplotlib import pyplot
 
     wide = 2 if count == 4 else min(count, 3)
-    high = -(-count // wide)
-    size = (6.4, 4.4) if count == 1 and size == (4.2, 3.2) else size
+    high = math.ceil(count / wide)
+    if count == 1 and size == _PANEL:
+        size = FIGURE
     figure = pyplot.figure(figsize=(size[0] * wide, size[1] * high), layout="constrained")
     made = [figure.add_subplot(high, wide, k + 1) for k in range(count)]
     for panel in made:
@@ -191,7 +213,8 @@ def label_axes(ax: Any, x: str, y: str) -> None:
 
 def name(handle: Any, text: str) -> None:
     """Give something its entry in the legend, which would hide one that starts with "_"."""
-    handle.set_label("\u200b" * str(text).startswith("_") + literal(text))
+    zero_width_space = "\u200b" if str(text).startswith("_") else ""
+    handle.set_label(zero_width_space + literal(text))
 
 
 def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> None:
@@ -199,8 +222,8 @@ def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str], **options: An
     for handle, text in zip(handles, labels, strict=True):
         name(handle, text)
     count = len(ax.get_legend_handles_labels()[1])
-    if 1 < count <= 24:
-        ax.legend(**({"frameon": False, "ncols": 1 + (count > 8)} | options))
+    if 1 < count <= _MOST_ENTRIES:
+        ax.legend(**({"frameon": False, "ncols": 2 if count > 8 else 1} | options))
 
 
 def plain_log_ticks(axis: Any) -> None:

@@ -84,12 +84,13 @@ def draw_time_plot(
     drawing: Drawing, panels: Sequence[Panel], names: Names, options: Options, ax: Any = None
 ) -> Any:
     """Draw the panels, each wholly inside the place of its Axes, and return the Axes."""
-    if (most := max(len(p.groups) * len(p.states) for p in panels)) > style.MOST_CURVES:
+    most = max(len(p.groups) * len(p.states) for p in panels)
+    if most > style.MOST_CURVES:
         raise OptionError(f"There are {most:,} curves, too many to plot. Choose fewer.")
     if options.percent and not drawing.probability:
         raise OptionError(f"percent=True is for probabilities, not {drawing.ylabel!r}. Remove it.")
     alone = len(panels) == 1
-    inches = (6.4, 4.4) if alone else (4.6, 3.6)
+    inches = style.FIGURE if alone else (4.6, 3.6)
     made = [style.axes(ax, inches)] if alone else style.panels(ax, len(panels), inches)
     states = {s: drawing.states[s] for panel in panels for s in panel.states}
     looks = _looks(made[0], names, states, len(panels[0].states) > 1, drawing.stacked, options)
@@ -101,8 +102,11 @@ def draw_time_plot(
         # One legend serves panels that are alike.
         if not k or entries != _entries(panels[0], names, states, looks, drawing.stacked, False):
             _label_curves(axes, entries, drawing.stacked)
-        size = (72 * inches[0] - 55, 72 * inches[1] - 45) if ax is None else layout.place_size(axes)
-        sheets.append(_Sheet(axes, size[0], size[1], ax is None))
+        if ax is None:  # the figure's size, less what the labels of the axes will take
+            width, height = layout.POINTS * inches[0] - 55, layout.POINTS * inches[1] - 45
+        else:
+            width, height = layout.place_size(axes)
+        sheets.append(_Sheet(axes, width, height, grows=ax is None))
     _set_heights(made, drawing, xlim, options.percent)
     for sheet, panel in zip(sheets, panels, strict=True):
         if drawing.medians is not None:
@@ -110,13 +114,16 @@ def draw_time_plot(
             curves.draw_medians(sheet.ax, times, drawing.half)
         sheet.add_tables(panel, names, looks, options)
         sheet.add_legend(panel.note, options.legend, drawing.stacked)
-    left, bottom = (max(getattr(s.margins, side) for s in sheets) for side in ("left", "bottom"))
+    # Panels line up only if they have the same margins.
+    left = max(sheet.margins.left for sheet in sheets)
+    bottom = max(sheet.margins.bottom for sheet in sheets)
     for sheet, panel in zip(sheets, panels, strict=True):
         sheet.finish(left, bottom, drawing.ylabel, panel.title)
     if ax is None:
-        figure, (high, wide) = made[0].figure, made[0].get_gridspec().get_geometry()
-        more = np.array([left * wide, max(bottom - layout.axis_depth(), 0) * high]) / 72
-        figure.set_size_inches(figure.get_size_inches() + more)
+        figure = made[0].figure
+        high, wide = made[0].get_gridspec().get_geometry()
+        more = np.array([left * wide, max(bottom - layout.axis_depth(), 0) * high])
+        figure.set_size_inches(figure.get_size_inches() + more / layout.POINTS)
     for sheet in sheets:
         sheet.margins.apply()
     return style.returned(made)
@@ -137,36 +144,46 @@ def _looks(
     colors, dashes = options.colors, options.linestyles
     drawn = sum(line.get_gid() == "curve" for line in ax.lines)
 
-    def keyed_by(given: Any, keys: Names) -> bool:
-        known = set(itertools.chain(*keys.values()))
-        return isinstance(given, Mapping) and set(map(str, given)) <= known
-
-    swap = keyed_by(colors, states) and not keyed_by(colors, names)
+    swap = _keyed_by(colors, states) and not _keyed_by(colors, names)
     swap |= stacked or (len(names) == 1 and len(states) > 1)
-    first, second = (states, names) if swap else (names, states)
-    if stacked or len(second) == 1 or not (together or swap):
-        found = style.looks(ax, list(first.values()), colors, dashes, drawn)
-        found = [look for look in found for _ in second]
+    by_colour, by_dash = (states, names) if swap else (names, states)
+    if stacked or len(by_dash) == 1 or not (together or swap):
+        coloured = style.looks(ax, list(by_colour.values()), colors, dashes, drawn)
+        looks = [look for look in coloured for _ in by_dash]
     else:
-        base = style.looks(ax, list(first.values()), colors, None, drawn)
-        found = []
-        for k, look in enumerate(base):
-            repeats = sum(str(other["color"]) == str(look["color"]) for other in base[:k])
-            found += [
-                look | {"linestyle": style.dash(repeats * len(second) + j)}
-                for j in range(len(second))
-            ]
-        if keyed_by(dashes, first) and not keyed_by(dashes, second):
-            given = [d for d in style.read_linestyles(dashes, list(first.values())) for _ in second]
-        elif isinstance(dashes, list) and len(dashes) == len(found):
-            given = style.read_linestyles(dashes, list(range(len(found))))
-        else:
-            given = style.read_linestyles(dashes, list(second.values())) * len(first)
-        found = [
-            a if d is None else a | {"linestyle": d} for a, d in zip(found, given, strict=True)
-        ]
-    pairs = [(b, a) if swap else (a, b) for a in first for b in second]
-    return dict(zip(pairs, found, strict=True))
+        coloured = style.looks(ax, list(by_colour.values()), colors, None, drawn)
+        looks = _with_dashes(coloured, by_colour, by_dash, dashes)
+    pairs = [(b, a) if swap else (a, b) for a in by_colour for b in by_dash]
+    return dict(zip(pairs, looks, strict=True))
+
+
+def _keyed_by(given: Any, names: Names) -> bool:
+    """Whether an option is a dict whose keys are all among these groups, or these states."""
+    known = set(itertools.chain(*names.values()))
+    return isinstance(given, Mapping) and set(map(str, given)) <= known
+
+
+def _with_dashes(
+    coloured: list[dict[str, Any]], by_colour: Names, by_dash: Names, dashes: Any
+) -> list[dict[str, Any]]:
+    """Each look of `coloured` once for each of `by_dash`, with the caller's `dashes` or ours."""
+    looks = []
+    for k, look in enumerate(coloured):
+        # A colour that has been used already goes on to dashes that it has not had.
+        repeats = sum(str(other["color"]) == str(look["color"]) for other in coloured[:k])
+        first = repeats * len(by_dash)
+        looks += [look | {"linestyle": style.dash(first + j)} for j in range(len(by_dash))]
+    if _keyed_by(dashes, by_colour) and not _keyed_by(dashes, by_dash):
+        for_colours = style.read_linestyles(dashes, list(by_colour.values()))
+        given = [dash for dash in for_colours for _ in by_dash]
+    elif isinstance(dashes, list) and len(dashes) == len(looks):
+        given = style.read_linestyles(dashes, list(range(len(looks))))
+    else:
+        given = style.read_linestyles(dashes, list(by_dash.values())) * len(by_colour)
+    for look, dash in zip(looks, given, strict=True):
+        if dash is not None:
+            look["linestyle"] = dash
+    return looks
 
 
 def _common(looks: Iterable[Mapping[str, Any]]) -> dict[str, Any] | None:
@@ -181,21 +198,27 @@ def _entries(
     panel: Panel, names: Names, states: Names, looks: Looks, stacked: bool, named: bool
 ) -> list[tuple[str, Any, Any]]:
     """The legend's entries: a text, a look, and the place of its curve if it has only one."""
-    keys, own = list(panel.groups.values()), panel.states
-    if len(own) > 1 and len(keys) > 1 and len(keys) * len(own) > 6:
-        entries = [(names[g][0], _common(looks[g, s] for s in own), None) for g in keys]
-        entries += [(states[s][0], _common(looks[g, s] for g in keys), None) for s in own]
+    keys = list(panel.groups.values())
+    shown = panel.states
+    # Many curves are explained by an entry for each group and each state, and not for each pair.
+    if len(shown) > 1 and len(keys) > 1 and len(keys) * len(shown) > 6:
+        entries = [(names[g][0], _common(looks[g, s] for s in shown), None) for g in keys]
+        entries += [(states[s][0], _common(looks[g, s] for g in keys), None) for s in shown]
         if all(entry[1] for entry in entries):
             return entries
-    by_group = not stacked and (len(keys) > 1 or named or own == [""])
-    by_state = len(own) > 1 or not by_group
-    return [
-        (", ".join([names[g][0]] * by_group + [states[s][0]] * by_state), looks[g, s], k)
-        for k, (s, g) in enumerate(itertools.product(own, keys))
-    ]
+    by_group = not stacked and (len(keys) > 1 or named or shown == [""])
+    by_state = len(shown) > 1 or not by_group
+    each_curve: list[tuple[str, Any, Any]] = []
+    for place, (state, group) in enumerate(itertools.product(shown, keys)):
+        words = [names[group][0]] if by_group else []
+        if by_state:
+            words.append(states[state][0])
+        each_curve.append((", ".join(words), looks[group, state], place))
+    return each_curve
 
 
 def _label_curves(ax: Any, entries: list[tuple[str, Any, Any]], stacked: bool) -> None:
+    """Give the curves just drawn their legend entries. An entry for several gets an empty line."""
     drawn = [a for a in (ax.collections if stacked else ax.lines) if a.get_gid() in curves.GIDS]
     for text, look, place in entries:
         handle = ax.plot([], [], **look)[0] if place is None else drawn[place - len(entries)]
@@ -206,12 +229,14 @@ def _label_curves(ax: Any, entries: list[tuple[str, Any, Any]], stacked: bool) -
 
 
 def _of_panel(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """The rows of one of a `Drawing`'s tables that belong in a panel."""
     return table[table["group"].isin(list(panel.groups)) & table["state"].isin(panel.states)]
 
 
 def _draw_panel(
     ax: Any, drawing: Drawing, panel: Panel, looks: Looks, xlim: tuple[float, float]
 ) -> None:
+    """Draw a panel's curves, with their intervals, bands, tails and boxes, or else its stack."""
     if drawing.xscale == "log":
         ax.set_xscale("log", nonpositive="mask")
         style.plain_log_ticks(ax.xaxis)
@@ -220,31 +245,38 @@ def _draw_panel(
         style.plain_log_ticks(ax.yaxis)
     ax.set_xlim(xlim)
     if drawing.stacked:
-        (key,), rows = panel.groups.values(), _of_panel(drawing.lines, panel)
+        (key,) = panel.groups.values()
+        rows = _of_panel(drawing.lines, panel)
         rows = rows.drop_duplicates(["state", "time"], keep="last")
         layers = rows.pivot(index="time", columns="state", values="estimate")[list(panel.states)]
         curves.draw_stack(ax, layers.dropna(), [looks[key, s]["color"] for s in panel.states])
         return
+    tables = {
+        "lines": drawing.lines,
+        "bands": drawing.bands,
+        "tails": drawing.tails,
+        "boxes": drawing.boxes,
+    }
     parts = {
         name: dict(list(_of_panel(table, panel).groupby(["group", "state"], sort=False)))
-        for name in ("lines", "bands", "tails", "boxes")
-        if (table := getattr(drawing, name)) is not None
+        for name, table in tables.items()
+        if table is not None
     }
     for state, (group, key) in itertools.product(panel.states, panel.groups.items()):
         look = looks[key, state]
-        own = {name: part[group, state] for name, part in parts.items() if (group, state) in part}
-        curves.draw_curve(ax, own.get("lines", drawing.lines[:0]), look, drawing.steps, xlim)
-        if "bands" in own:
-            curves.draw_interval(ax, own["bands"], look["color"], drawing.steps, xlim)
-        if "tails" in own:
+        curve = {name: part[group, state] for name, part in parts.items() if (group, state) in part}
+        curves.draw_curve(ax, curve.get("lines", drawing.lines[:0]), look, drawing.steps, xlim)
+        if "bands" in curve:
+            curves.draw_interval(ax, curve["bands"], look["color"], drawing.steps, xlim)
+        if "tails" in curve:
             faint = look | {"alpha": 0.5, "linewidth": 0.7 * look["linewidth"]}
-            ax.plot(own["tails"]["time"], own["tails"]["estimate"], gid="tail", **faint)
-        if "boxes" in own:
-            curves.draw_boxes(ax, own["boxes"], look["color"])
+            ax.plot(curve["tails"]["time"], curve["tails"]["estimate"], gid="tail", **faint)
+        if "boxes" in curve:
+            curves.draw_boxes(ax, curve["boxes"], look["color"])
 
 
 def _time_range(drawing: Drawing, options: Options, ax: Any) -> tuple[float, float]:
-    """As asked, or else all the curves, earlier ones too, and the times of ticks and tables."""
+    """The range of the time axis: as asked, or else all curves, earlier ones too, and ticks."""
     tails = None if drawing.tails is None else drawing.tails["time"]
     parts = drawing.lines["time"], tails, options.breaks, options.table_times
     time = np.concatenate([np.asarray(part, float) for part in parts if part is not None])
@@ -282,6 +314,7 @@ def _set_heights(made: list[Any], drawing: Drawing, xlim: Any, percent: bool) ->
 
 
 def _percent(value: float, place: Any) -> str:
+    """The label of a tick as a percentage, in the form of a matplotlib formatter."""
     return f"{100 * value:.10g}%"
 
 
@@ -300,36 +333,42 @@ class _Sheet:
     def __post_init__(self) -> None:
         self.margins = layout.Margins.of(self.ax)
         self.keyed = False  # whether the tables name every curve
+        # Text shrinks with Axes that are smaller than about 3 by 2 inches.
         self.scale = min(1.0, self.width / 210, self.height / 130)
 
     @property
     def plot(self) -> tuple[float, float]:
+        """The width and height that are left for the curves."""
         if self.grows:
             return self.width, self.height
         return self.width - self.margins.left, self.height - self.margins.bottom
 
     def add_tables(self, panel: Panel, names: Names, looks: Looks, options: Options) -> None:
+        """Set the ticks of time, and write any tables, such as the number at risk, below them."""
         if not options.tables or options.counted is None:
             self._set_ticks(options.breaks, 0.0)
             return
-        counted, groups = options.counted, list(panel.groups)
+        counted = options.counted
+        groups = list(panel.groups)
 
         def counts_at(times: Array) -> dict[str, pd.DataFrame]:
             return {what: counted(what, times).loc[groups] for what in options.tables}
 
         low, high = self.ax.get_xlim()
+        # A first look at a few times, for the width of the counts and whether the rows differ.
         counts = counts_at(np.linspace(low, high, 9))
         shared = options.predicted and all((t == t.iloc[0]).all(axis=None) for t in counts.values())
         keys = list(panel.groups.values())
         labels = [names[key][0] for key in keys]
-        own = [_common(looks[key, state] for state in panel.states) for key in keys]
+        row_looks = [_common(looks[key, state] for state in panel.states) for key in keys]
         if shared or (len(keys) == 1 and not options.named):
-            groups, labels, own = groups[:1], [""], [None]
-        self.keyed = all(own) and len(panel.states) == 1 and not self.margins.depth
+            groups, labels, row_looks = groups[:1], [""], [None]
+        self.keyed = all(row_looks) and len(panel.states) == 1 and not self.margins.depth
+        # In the caller's Axes, the curves keep at least 40% of the height.
         room = 0.6 * self.height - max(self.margins.depth, layout.axis_depth())
         most = np.inf if self.grows else room / len(options.tables)
         rows = at_risk.CountRows.fitted(
-            labels, own, self.scale * layout.font_size(), self.width, most
+            labels, row_looks, self.scale * layout.font_size(), self.width, most
         )
         widest = at_risk.widest_count(counts, rows.size)
         self.margins.left = max(self.margins.left, rows.left_margin(widest))
@@ -343,23 +382,30 @@ class _Sheet:
         self.margins.bottom = self.margins.depth
 
     def _visible(self, times: Any) -> Array:
-        (low, high), times = self.ax.get_xlim(), np.unique(times)
-        slack = 1e-9 * (high - low)
+        """The distinct `times` that lie on the axis, in order."""
+        low, high = self.ax.get_xlim()
+        times = np.unique(times)
+        slack = 1e-9 * (high - low)  # so that rounding loses no time at the very end
         return times[(times >= low - slack) & (times <= high + slack)]
 
     def _set_ticks(self, given: Array | None, widest: float) -> Array:
         """Set the ticks, so far apart that neither their labels nor the `widest` counts touch."""
         from matplotlib import ticker
 
-        ax, size, width = self.ax, layout.font_size("xtick.labelsize"), self.plot[0]
+        ax = self.ax
+        size = layout.font_size("xtick.labelsize")
+        width = self.plot[0]
 
         def crowding(ticks: Array, least: float) -> float:
+            """A label's width over the least gap between ticks. Above 1, labels touch."""
             needed = max(layout.text_width([f"{t:.7g}" for t in ticks], size), least)
             return (needed + 0.7 * size) / at_risk.closest(ax, ticks, width)
 
         if given is not None:
-            ax.set_xticks(ticks := self._visible(given))
-            if (excess := crowding(ticks, 0.0)) > 1:
+            ticks = self._visible(given)
+            ax.set_xticks(ticks)
+            excess = crowding(ticks, 0.0)
+            if excess > 1:
                 layout.check_legible(size / excess)
                 ax.tick_params(axis="x", labelsize=size / excess)
             return ticks
@@ -368,7 +414,8 @@ class _Sheet:
             return ticks[:: int(np.ceil(crowding(ticks, widest)))]
         for bins in range(8, 0, -1):
             locator = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2)
-            if crowding(ticks := self._visible(locator.tick_values(*ax.get_xlim())), widest) <= 1:
+            ticks = self._visible(locator.tick_values(*ax.get_xlim()))
+            if crowding(ticks, widest) <= 1:
                 break
         if type(ax.xaxis.get_major_locator()) is ticker.AutoLocator:
             ax.xaxis.set_major_locator(locator)
@@ -376,16 +423,19 @@ class _Sheet:
         return self._visible(ax.get_xticks())  # those of the user, or of an earlier plot
 
     def add_legend(self, note: str, legend: bool | str | None, stacked: bool) -> None:
-        ax, size = self.ax, self.scale * layout.font_size("legend.fontsize")
+        """Write the `note` in a corner, and put the legend inside the plot, or else below."""
+        ax = self.ax
+        size = self.scale * layout.font_size("legend.fontsize")
         place = legend if legend in legends.PLACES else None
         assert place is None or isinstance(place, str)
         count = len(ax.get_legend_handles_labels()[1])
-        wanted = count > (legend is None) and legend is not False
+        fewest = 2 if legend is None else 1  # a lone curve gets a legend only on request
+        wanted = count >= fewest and legend is not False
         note_size = self.scale * layout.font_size()
         taken = legends.draw_note(ax, note, self.plot, note_size, place) if note else None
-        if not wanted or (
-            legend != "below" and legends.legend_inside(ax, self.plot, size, taken, place, stacked)
-        ):
+        if not wanted:
+            return
+        if legend != "below" and legends.legend_inside(ax, self.plot, size, taken, place, stacked):
             return
         if self.keyed and legend is None:
             ax.get_legend().remove()
@@ -395,10 +445,13 @@ class _Sheet:
         self.margins.bottom = depth + legends.legend_below(ax, self.plot[0], depth, most, size)
 
     def finish(self, left: float, bottom: float, ylabel: str, title: str) -> None:
+        """Set the margins, and the titles, which wrap or shrink to fit."""
         self.margins.left, self.margins.bottom = left, bottom
-        (width, height), size = self.plot, layout.font_size("axes.labelsize")
+        width, height = self.plot
+        size = layout.font_size("axes.labelsize")
         style.label_axes(self.ax, "Time", ylabel)
-        if (length := layout.text_width([ylabel], size)) > height + 10:
+        length = layout.text_width([ylabel], size)
+        if length > height + 10:
             fits = 0.99 * (height + 10) / length  # a little smaller is better than two lines
             size *= fits if fits > 0.82 else np.clip(1.7 * fits, 0.5, max(self.scale, 0.8))
             text = layout.wrapped(ylabel, height + 10, size)

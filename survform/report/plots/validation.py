@@ -11,10 +11,12 @@ from survform.numerics import Array
 from survform.report.plots import style
 
 Looks = list[dict[str, Any]]
-_MOST_POINTS = 2000
+_MOST_POINTS = 2000  # of a curve; more would be finer than a figure's pixels
+_MOST_BARS = 6  # at more times than this, confidence intervals are drawn as a band
 
 
 def _models(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """The rows of each model, by its name, in the table's order."""
     return {str(name): rows for name, rows in table.groupby("model", sort=False)}
 
 
@@ -29,9 +31,11 @@ def draw_scores(
     ax: Any, table: pd.DataFrame, measure: str, looks: Looks, null: Array | None
 ) -> None:
     """A score against time, with bars at a few times and a band at many; and the `null` model's."""
-    models, times, handles = _models(table), table["time"].unique(), []
+    models = _models(table)
+    times = table["time"].unique()
+    handles = []
     for k, (rows, look) in enumerate(zip(models.values(), looks, strict=True)):
-        if len(times) > 6:
+        if len(times) > _MOST_BARS:
             handles += ax.plot(times, rows[measure], **look)
             ax.fill_between(
                 times, rows["lower"], rows["upper"], color=look["color"], alpha=0.15, linewidth=0
@@ -42,12 +46,13 @@ def draw_scores(
         handles += ax.plot(at, rows[measure], marker="o", markersize=4, **look)
         ax.vlines(at, rows["lower"], rows["upper"], color=look["color"], linewidth=1)
     if null is None:
+        # The AUC or C-index of a coin toss.
         ax.axhline(0.5, **style.GUIDE)
         ax.set_ylim(top=1)
     else:
-        handles += ax.plot(times, null, marker="_" * (len(times) == 1), **style.GUIDE)
+        handles += ax.plot(times, null, marker="_" if len(times) == 1 else "", **style.GUIDE)
         ax.set_ylim(bottom=0)
-    if len(times) <= 6:
+    if len(times) <= _MOST_BARS:
         ax.set_xticks(times)
     style.legend(ax, handles, [*models, "One risk for all"][: len(handles)])
 
@@ -67,7 +72,9 @@ def draw_roc(ax: Any, curves: pd.DataFrame, labels: list[str], title: str, looks
 
 def draw_calibration(ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks: Looks) -> None:
     """Each model's curve over the middle 98% of its risks, its groups, and its histogram below."""
-    models, points, handles = _models(curves), _models(groups), []
+    models = _models(curves)
+    points = _models(groups)
+    handles = []
     middle = {}
     for name, rows in models.items():
         through = rows["weight"].cumsum() / rows["weight"].sum()
@@ -75,13 +82,17 @@ def draw_calibration(ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks:
     shown = [rows[["expected", "observed"]].max(axis=None) for rows in middle.values()]
     top = min(1.05 * np.nanmax([*shown, groups["upper"].max(), 1e-6]), 1.0)
     ax.plot([0, top], [0, top], **style.GUIDE)
-    edges, depth = np.linspace(0, top, 61), 0.11 * top / max(len(models), 2)
+    edges = np.linspace(0, top, 61)
+    depth = 0.11 * top / max(len(models), 2)  # of each histogram; they are stacked below zero
     for k, ((name, rows), look) in enumerate(zip(models.items(), looks, strict=True)):
-        curve, colour = _thinned(middle[name]), look["color"]
+        curve = _thinned(middle[name])
+        colour = look["color"]
         handles += ax.plot(curve["expected"], curve["observed"], **look)
-        if (own := points.get(name)) is not None:
-            ax.vlines(own["expected"], own["lower"], own["upper"], colour, linewidth=0.9, alpha=0.6)
-            ax.plot(own["expected"], own["observed"], "o", color=colour, markersize=4)
+        if name in points:
+            dots = points[name]
+            at = dots["expected"]
+            ax.vlines(at, dots["lower"], dots["upper"], colour, linewidth=0.9, alpha=0.6)
+            ax.plot(at, dots["observed"], "o", color=colour, markersize=4)
         counts = np.histogram(rows["expected"], edges, weights=rows["weight"])[0]
         base = -(k + 1.1) * depth
         heights = base + 0.9 * depth * counts / (counts.max() or 1)
@@ -98,11 +109,12 @@ def draw_net_benefit(ax: Any, table: pd.DataFrame, looks: Looks) -> None:
     """Decision curves. The last two models are those of treating all and none."""
     models = _models(table)
     plain = [{"color": "0.55", "linewidth": 1.2}, {"color": "0.15", "linewidth": 1.0}]
-    handles = [
-        ax.plot(rows["threshold"], rows["net_benefit"], marker="o" * (len(rows) == 1), **look)[0]
-        for rows, look in zip(models.values(), looks + plain, strict=True)
-    ]
-    if (top := table["net_benefit"].max()) > 0:  # far below zero, a rule is of no interest
+    handles = []
+    for rows, look in zip(models.values(), looks + plain, strict=True):
+        marker = "o" if len(rows) == 1 else ""
+        handles += ax.plot(rows["threshold"], rows["net_benefit"], marker=marker, **look)
+    top = table["net_benefit"].max()
+    if top > 0:  # far below zero, a rule is of no interest
         ax.set_ylim(-0.15 * top, 1.08 * top)
     ax.margins(x=0)
     style.label_axes(ax, "Threshold risk", "Net benefit")

@@ -60,6 +60,9 @@ def coxph(
 
         A factor status gives a multi-state model. That may have a list: a default, then formulas
         such as ``"1:3 + 2:3 ~ age / common + shared"`` that change it for some transitions.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     ties : {"efron", "breslow", "exact", "marginal"}, optional
         How tied event times are handled. "exact" is Cox's discrete likelihood, and "marginal" is
         Kalbfleisch and Prentice's, which SAS calls EXACT. As in R, the default is Efron's, but
@@ -67,6 +70,11 @@ def coxph(
     robust : bool, optional
         Whether to use the sandwich variance. By default it is used with clusters, fractional
         weights, or an `id` that has several events.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
     istate : str or array_like, optional
         For a multi-state response, the state in which each row starts.
     tt : callable, list or dict, optional
@@ -77,9 +85,21 @@ def coxph(
     init : array_like or dict, optional
         Starting values of the coefficients. A multi-state fit takes a dict of some of them, by its
         own names or by those of R.
+    maxiter : int
+        The most iterations to take.
     progress : bool, optional
         Whether to draw a bar for each pass over a Dask DataFrame, or over the risk sets of a large
         fit with tt() or tvc(). By default, a pass of tt() that takes several seconds draws one.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -210,13 +230,32 @@ def clogit(
     formula : str
         Such as ``"case ~ exposure + strata(set)"``. The outcome is 0/1 or logical, and a matched
         set may have any number of cases.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     ties : {"exact", "efron", "breslow", "marginal"}
         "exact" is the conditional likelihood. The others are those of `coxph`, and differ from it
         only where a set has several cases.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
     firth : bool
         Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+    init : array_like, optional
+        Starting values of the coefficients.
+    maxiter : int
+        The most iterations to take.
     weights : str or array_like, optional
         A weight for each row. Weights count rows within a set, and not copies of the set.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -56,9 +56,14 @@ def survfit(
     formula : str
         Such as ``"Surv(time, status) ~ sex"``. There is a curve for each combination of the
         variables right of the ~, and ``~ 1`` gives one for everyone.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin", "none", "exact"}
         The scale on which the limits are symmetric. "exact" gives binomial limits, for uncensored
         data.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     estimator : {"kaplan-meier", "fleming-harrington", "lai-ying"}
         Fleming and Harrington's is the exponential of minus the Nelson-Aalen hazard. Lai and Ying's
         passes over the events at which few are at risk, as happens with late entry.
@@ -74,6 +79,11 @@ def survfit(
     min_risk : float, optional
         For Lai-Ying, the least number at risk at which an event counts. By default it is the fourth
         root of the group's size.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
     istate : str or array_like, optional
         For a multi-state response, the state in which each row starts.
     p0 : list or dict, optional
@@ -88,6 +98,16 @@ def survfit(
         Fixes the draws of that bootstrap.
     progress : bool, optional
         For a Dask DataFrame, whether to draw a bar for each pass over the rows.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -219,6 +239,9 @@ def survdiff(
     formula : str
         Such as ``"Surv(time, status) ~ arm + strata(site)"``. Each combination of the variables
         right of the ~ is a group, and groups are compared within any strata().
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     weighting : str, optional
         How much each event time counts: "logrank" (the default) weights all alike, and "gehan",
         "tarone-ware" and "peto-prentice" stress early times. For interval-censored data it is "sun"
@@ -234,8 +257,21 @@ def survdiff(
         at higher trend scores.
     variance : {"hypergeometric", "permutation", "robust"}, optional
         By default hypergeometric, unless clusters or fractional weights call for the robust one.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
     progress : bool, optional
         For a Dask DataFrame, whether to draw a bar for each pass over the rows.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -55,6 +55,12 @@ def coxme(
         The most Newton steps for the variances.
     weights : str or array, optional
         How many times each row counts.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -46,6 +46,8 @@ def survreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
         The columns that the formula names: a pandas, polars, Arrow or Dask table. It is never
         changed.
@@ -76,10 +78,27 @@ def survreg(
     link : str, optional
         For "spline": "hazard" (the default), "odds" or "probit". For "exponential": "log" (the
         default), or "identity", which makes the rate itself linear in the covariates.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    init : array_like, optional
+        Starting values of the coefficients.
     maxiter : int
         The most Newton steps from each start.
     progress : bool, optional
         For a Dask DataFrame, whether to draw a bar for each pass over the rows.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

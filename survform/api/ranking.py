@@ -66,6 +66,7 @@ class DistributionRanking(Result):
         support, converged = np.exp(-delta / 2), [fit.converged for fit in self.fits.values()]
         return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
 
+    @advising
     def summary(self) -> Summary:
         """The ranking as it is printed.
 
@@ -105,6 +106,11 @@ def rank_distributions(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     dists : list or dict, optional
         Names and `Distribution` objects, or labels mapped to keywords of `survreg`, as in
         ``{"spline 2": {"dist": "spline", "df": 2}}``. By default they are the exponential, Weibull,

@@ -67,6 +67,9 @@ def screen(
     ----------
     formula : str
         What every model has, such as ``"Surv(t, d) ~ 1"`` or ``"Surv(t, d) ~ age + strata(site)"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     columns : list of str, DataFrame or 2-d array
         Names of columns of `data`, or a table of their own with the same rows.
     test : {"wald", "lr", "score"}, optional
@@ -74,6 +77,28 @@ def screen(
         likelihood-ratio test for a rare variant or another very skewed column.
     ties : str
         As in `coxph`.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    progress : bool
+        Whether to draw a progress bar.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -25,6 +25,7 @@ from survform.core import curve_plots, tails
 from survform.core.result import Result, make_summary
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
+from survform.habits import advising
 from survform.inference.bands import BAND_METHODS, band_multiplier
 from survform.inference.delta import Prediction, against_first
 from survform.inference.intervals import (
@@ -212,6 +213,7 @@ class Curves(Result):
             column[past] = ends[name]
         return Steps(**values)
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, with a row for each observed time.
 
@@ -234,11 +236,14 @@ class Curves(Result):
         counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
         return self._frame(table.groups.ids, **counts, **self.estimates_at(self._steps))
 
+    @advising
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
         """The curves at chosen times.
 
         Parameters
         ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
         tail : {"efron", "gill", "exponential", "weibull"}, optional
             How to complete a curve past its group's last observation: with 0, with its last
             value, or with a curve of that family through its last point. By default it is NaN
@@ -274,6 +279,7 @@ class Curves(Result):
         estimates = self.estimates_at(self._steps_at(group, time, tail), group)
         return self._frame(group, time=time, **counts, **estimates)
 
+    @advising
     def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
         """The cumulative hazard, with pointwise limits.
 
@@ -310,6 +316,7 @@ class Curves(Result):
         )
         return table[["group", "time", "cumhaz"]].assign(std_err=std_err, lower=lower, upper=upper)
 
+    @advising
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
@@ -317,6 +324,8 @@ class Curves(Result):
 
         Parameters
         ----------
+        probs : float or array_like
+            The shares that have had the event, such as 0.5 for the median.
         method : {"brookmeyer-crowley", "density"}
             How the limits are found; see Notes. Prefer the default in small samples.
 
@@ -421,6 +430,7 @@ class Curves(Result):
             area, widths[final] = area + beyond, widths[final] + slope
         return area, widths
 
+    @advising
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The restricted mean survival time, E min(T, `tau`): the area under each curve.
 
@@ -465,11 +475,14 @@ class Curves(Result):
         table.attrs["tau"] = tau
         return table
 
+    @advising
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left before `tau` to those who survive past each of `times`.
 
         Parameters
         ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
         tau : float, optional
             The horizon; by default the latest time at which every curve is known.
 
@@ -518,6 +531,7 @@ class Curves(Result):
         weights[position[begun] - 1] = -np.nan_to_num(later[begun])
         return self._variance(weights, "survival")
 
+    @advising
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
@@ -610,6 +624,7 @@ class Curves(Result):
                 out[1, :, k] = self._variance(on_jumps[:-1] - following, "cumhaz")
         return out
 
+    @advising
     def bands(
         self,
         method: str = "ep",
@@ -705,6 +720,7 @@ class Curves(Result):
         order = order[np.isfinite(time[order])]
         return group[order], time[order]
 
+    @advising
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
         """Each group against the first.
 
@@ -830,8 +846,14 @@ class Curves(Result):
         counts = {name: getattr(self._table, name) for name in ("time", "n_event", "n_censor")}
         return self._frame(self._table.groups.ids, **counts, survival=self._survival)
 
+    @advising
     def at_risk(self, times: Any) -> pd.DataFrame:
         """The number at risk at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -869,6 +891,7 @@ class Curves(Result):
             len(self.groups), np.nan
         )
 
+    @advising
     def summary(self) -> Summary:
         """A report of each group's size, events and median.
 

@@ -20,6 +20,7 @@ from survform.errors import OptionError, check_choice, warn
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
 from survform.formula.weighting import Weighting
+from survform.habits import advising
 from survform.inference.sampling import Sampling
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
@@ -173,6 +174,7 @@ class Fit(Result, Results):
         cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
         return pd.DataFrame(cov, self.model.exog_names, self.model.exog_names)
 
+    @advising
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits for the parameters: each estimate, give or take z standard errors.
 
@@ -180,6 +182,8 @@ class Fit(Result, Results):
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald"}
             Only a fit that has a likelihood offers another.
 
@@ -199,8 +203,14 @@ class Fit(Result, Results):
         margin = critical_value(alpha, self._interval_df) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
+    @advising
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table of coefficients, as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -262,6 +272,7 @@ class Fit(Result, Results):
     def _covariates(self) -> Array:
         return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 
@@ -342,6 +353,7 @@ class Fit(Result, Results):
         """(n, p): the derivative of the estimates by the log of each row's weight."""
         raise NotImplementedError
 
+    @advising
     def influence(self) -> pd.DataFrame:
         """Each row's influence on the estimates: their derivative by the log of its weight.
 

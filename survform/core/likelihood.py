@@ -15,6 +15,7 @@ from statsmodels.base.model import LikelihoodModel as StatsmodelsLikelihoodModel
 from survform.core.model import Model
 from survform.core.replicates import replicated
 from survform.errors import ConvergenceWarning, OptionError, check_count, listing, warn
+from survform.habits import within_memory
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, evaluate_quietly, maximize
@@ -187,6 +188,7 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         """
         return self._derivatives(params).information
 
+    @within_memory
     def fit(self, init: Any = None, maxiter: int = MAXITER, *, start_params: Any = None) -> Any:  # type: ignore[override]
         """Maximise the likelihood by Newton's method.
 

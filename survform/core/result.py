@@ -52,6 +52,7 @@ class Result:
     def __dir__(self) -> list[str]:
         return public_members(self)
 
+    @advising
     def summary(self) -> Summary:
         """A report of the result. Printing the result itself shows the same.
 
@@ -80,6 +81,7 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    @advising
     def save(self, path: str | os.PathLike[str], *, rows: bool = True, times: Any = None) -> None:
         """Write to a file that `survform.load` opens, in this and every later release.
 
@@ -197,6 +199,7 @@ class TestResult(Result):
         self.statistic_name, self.table = statistic_name, table
         self.facts, self.notes = list(facts), list(notes)
 
+    @advising
     def summary(self) -> Summary:
         outcome = [(self.statistic_name, format_number(self.statistic))]
         if self.df is not None:

@@ -14,6 +14,7 @@ from survform.core.curve_plots import Asked, on_scale, rescaled
 from survform.core.result import Result
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, listing
+from survform.habits import advising
 from survform.inference.intervals import closing_limits
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -51,11 +52,17 @@ class StateResult(Result):
     def _plot_origin(self) -> float:
         return 0.0
 
+    @advising
     def at_risk(self, times: Any) -> pd.DataFrame:
         """The number at risk, in any state, at chosen times.
 
         With late entry it is, as in R, the number at the next observed time. Curves that a model
         predicts have no such numbers, and refuse.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------

@@ -15,6 +15,7 @@ from survform.core.state_plots import StateResult
 from survform.core.timeline import Timeline
 from survform.data.arguments import read_probs, read_time, read_times
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn
+from survform.habits import advising
 from survform.inference.intervals import CONF_TYPES, closing_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
@@ -204,6 +205,7 @@ class StateCurves(StateTables):
         """The names of the states, in the order of the tables."""
         return list(self._names)
 
+    @advising
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -231,6 +233,7 @@ class StateCurves(StateTables):
         """
         return self._only(self._at(times), state, cause)
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each time at which one may step.
 
@@ -248,6 +251,7 @@ class StateCurves(StateTables):
         """
         return self._whole({})
 
+    @advising
     def rmst(self, tau: float) -> pd.DataFrame:
         """The mean time spent in each state up to `tau`: the area under its curve.
 
@@ -271,10 +275,16 @@ class StateCurves(StateTables):
         """
         return self._areas(tau, "rmst")
 
+    @advising
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """With one kind of event, the times by which given shares have had it.
 
         Curves of more than two states have no one time to an event, and refuse.
+
+        Parameters
+        ----------
+        probs : float or array_like
+            The shares that have had the event, such as 0.5 for the median.
 
         Returns
         -------
@@ -329,6 +339,7 @@ class StateCurves(StateTables):
     def _tables(self) -> list[Table]:
         return [self._final_table("probability")]
 
+    @advising
     def summary(self) -> Summary:
         """A report of the probability of each state at each group's last time.
 

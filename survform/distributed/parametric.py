@@ -19,6 +19,7 @@ from survform.distributed.model import SpreadModel
 from survform.distributed.partitions import Partitions, Table, add, stack
 from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
+from survform.habits import within_memory
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.census import Census
 from survform.models.parametric.family import Family
@@ -31,6 +32,7 @@ from survform.numerics import Array
 class SpreadSurvReg(SpreadModel, SurvReg):
     frame: SpreadFrame  # type: ignore[assignment]
 
+    @within_memory
     def __init__(self, request: Any, **options: Any) -> None:
         for special in sorted(request.specials & {"pspline", "ridge"}):
             raise FormulaError(

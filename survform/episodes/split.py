@@ -85,12 +85,19 @@ def surv_split(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     cut : float or array_like
         The times at which to cut.
     start, episode, id : str, optional
         Names for new columns: the start time, the period (from 1), and the original row's index.
     zero : float
         Where follow-up starts, if the response has no start time.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
     end, event : str, optional
         Other names for the stop time and the status. With a dot on the right, a column of the
         response that is renamed is also kept as it was.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.core.result import Result, make_summary
 from survform.data.values import Factor
+from survform.habits import advising
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.report.plots.balance import draw_balance, draw_overlap
@@ -84,6 +85,7 @@ class Balance(Result):
         self.propensity, self._codes = propensity, codes[weights > 0]
         self._facts, self.notes = list(facts), list(notes)
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The standardised differences.
 
@@ -101,8 +103,14 @@ class Balance(Result):
         """
         return self._table.copy()
 
+    @advising
     def plot(self, ax: Any = None) -> Any:
         """Draw the size of each difference before and after weighting, with a guide at 0.1.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
 
         Returns
         -------
@@ -118,6 +126,7 @@ class Balance(Result):
         """
         return draw_balance(ax, self._table.abs(), _NEGLIGIBLE)
 
+    @advising
     def plot_overlap(self, ax: Any = None) -> Any:
         """Draw the distribution of the propensity in each group.
 
@@ -140,6 +149,7 @@ class Balance(Result):
         """
         return draw_overlap(ax, self.propensity, self._codes)
 
+    @advising
     def summary(self) -> Summary:
         """A report of the weights and the table of `to_frame`, naming what is still unbalanced.
 

@@ -212,11 +212,14 @@ class Bootstrap(Result):
         self._acceleration  # noqa: B018 - the statistic is a function, which is never saved
         return self
 
+    @advising
     def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """The statistic, with its bootstrap standard error and limits.
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"percentile", "bca"}
             The replicates' percentiles, or those corrected for bias and skewness. "bca" takes up
             to 200 more refits, each without a group of the units.
@@ -271,11 +274,14 @@ class Bootstrap(Result):
             columns = {"estimate": self.estimate, "std_err": values.std(axis=0, ddof=1)}
         return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})
 
+    @advising
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
         """A report of the resampling, and the table of `summary_frame`.
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"percentile", "bca"}
             How the limits are found, as in `summary_frame`.
 

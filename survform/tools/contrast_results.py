@@ -9,6 +9,7 @@ import pandas as pd
 
 from survform.core.result import Result, make_summary
 from survform.errors import OptionError, check_choice
+from survform.habits import advising
 from survform.report.plots import curves, style
 from survform.report.plots.forest import RATIO_NAMES, draw_forest
 from survform.report.table import Table, confidence, journal_pvalue
@@ -51,6 +52,7 @@ class ContrastResults(Result):
         self._table, self._alpha, self._facts = table, alpha, facts
         self._curve, self._rug = curve, rug
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """A row for each contrast.
 
@@ -82,6 +84,7 @@ class ContrastResults(Result):
         names = ["difference", "lower", "upper"] if self.ratio_name is None else self.COLUMNS[-3:]
         return table[[*names, "pvalue"]].set_axis(["estimate", "lower", "upper", "pvalue"], axis=1)
 
+    @advising
     def summary(self) -> Summary:
         """A report of the contrasts with their limits, and of how other covariates were set.
 
@@ -109,6 +112,7 @@ class ContrastResults(Result):
         title = f"Effect of {self.variable}"
         return make_summary(title, [Table.of_facts(self._facts), cells], self.notes)
 
+    @advising
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:
         """Draw the contrasts.
 
@@ -119,6 +123,8 @@ class ContrastResults(Result):
             number the default is the curve of its whole range against the reference (the median,
             unless one was given), with pointwise limits and a rug of the data. A factor's curve
             runs along the times or numbers of `at`, and is the default if there are over 12.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
 
         Returns
         -------

@@ -27,7 +27,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.terms import expand, labels_of, term_label, term_text
-from survform.habits import within_memory
+from survform.habits import advising, within_memory
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
 from survform.numerics import Array
@@ -230,6 +230,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             warn(note)
         return self._null_tests[test]
 
+    @advising
     def score_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """Rao's score test of a linear hypothesis, by default that no covariate has an effect.
 
@@ -264,6 +265,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         """
         return self.reported_test("score", hypothesis, terms)
 
+    @advising
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """The likelihood-ratio test of a hypothesis, by default that no covariate has an effect.
 
@@ -310,11 +312,14 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     # Profiles
 
+    @advising
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits for the parameters.
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald", "profile"}
             Wald's limits are the estimate, give or take z standard errors. Those of the profile
             likelihood take longer, and are the better with few events.
@@ -421,6 +426,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         loglik = self.restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
         return self.aic + 2 * (self.llf - loglik - len(hypothesis))
 
+    @advising
     def drop1(self, test: str = "lr") -> TestTable:
         """Test the removal of each term that is in no interaction.
 
@@ -452,6 +458,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         note = f"AIC is that without the term. With all, it is {format_likelihood(self.aic)}."
         return captioned(table, "Dropping one term", [self], tests, [note])
 
+    @advising
     def add1(self, terms: str | Sequence[str], test: str = "lr") -> TestTable:
         """Test the addition of each of some terms.
 

@@ -14,6 +14,7 @@ from survform.core.result import make_summary
 from survform.core.state_plots import StateResult
 from survform.core.states import StateTables
 from survform.errors import OptionError
+from survform.habits import advising
 from survform.inference.intervals import closing_limits
 from survform.inference.rubin import pooled_values
 from survform.report.table import Table
@@ -96,11 +97,14 @@ class PooledStates(Pooled, StateResult):
     def _plot_origin(self) -> float:
         return self.curves[0]._plot_origin
 
+    @advising
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
         Parameters
         ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
         state, cause : str or list of str, optional
             The states to give; by default all.
 
@@ -135,6 +139,7 @@ class PooledStates(Pooled, StateResult):
             pooled["one_minus_km"] = stacked(tables, "one_minus_km").mean(axis=0)
         return pooled
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each time at which those of some imputation step.
 
@@ -168,6 +173,7 @@ class PooledStates(Pooled, StateResult):
             "pooled crr() fit."
         )
 
+    @advising
     def at_risk(self, times: Any) -> pd.DataFrame:
         return self.counted("n_risk", times)
 
@@ -178,6 +184,7 @@ class PooledStates(Pooled, StateResult):
         tables = [getattr(each, name)(tau) for each in self.curves]
         return pooled_table(tables, self.alpha, name, "identity", self._interval_df)
 
+    @advising
     def time_lost(self, tau: float) -> pd.DataFrame:
         """For incidences, the mean time lost to each cause: the area under its curve.
 
@@ -202,6 +209,7 @@ class PooledStates(Pooled, StateResult):
         """
         return self._areas("time_lost", tau)
 
+    @advising
     def rmst(self, tau: float) -> pd.DataFrame:
         """For state probabilities, the mean time spent in each state: the area under its curve.
 
@@ -227,6 +235,7 @@ class PooledStates(Pooled, StateResult):
         """
         return self._areas("rmst", tau)
 
+    @advising
     def summary(self) -> Summary:
         last = self.to_frame().drop_duplicates(["group", self._kind], keep="last")
         facts = [*self.curves[0]._facts, ("Imputations", str(len(self.curves)))]

@@ -16,6 +16,7 @@ from survform.core.result import make_summary
 from survform.core.state_plots import StateResult
 from survform.data.arguments import read_time
 from survform.errors import StorageError, check_choice
+from survform.habits import advising
 from survform.inference.bands import simulated_multiplier
 from survform.inference.delta import Prediction, against_first
 from survform.numerics import Array
@@ -243,6 +244,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
             table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
         return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
 
+    @advising
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -269,6 +271,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         return self._only(self._as_incidence(self._curves.at(times)), state, cause)
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each event time.
 
@@ -288,6 +291,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         table = self._curves.plotted(False)
         return self._as_incidence(table[table["n_event"] > 0]).reset_index(drop=True)
 
+    @advising
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
         """A band that holds the whole curve between two times, with confidence 1 - alpha.
 
@@ -313,6 +317,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         return self._as_incidence(self._curves.bands(method, t_lower, t_upper), "estimate")
 
+    @advising
     def time_lost(self, tau: float) -> pd.DataFrame:
         """The mean time lost to the cause before `tau`: the area under each curve.
 
@@ -340,6 +345,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         )
         return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
 
+    @advising
     def compare(self, measure: str, time: float) -> pd.DataFrame:
         """Each group against the first, allowing for their sharing the model's estimates.
 
@@ -370,6 +376,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         columns = against_first(value, found[0], found[1], self.alpha, self._interval_df)
         return pd.DataFrame({"group": self.groups[1:]} | columns)
 
+    @advising
     def summary(self) -> Summary:
         """A report of each curve at its last event time.
 

@@ -13,6 +13,7 @@ from survform.core.states import Occupancy, StateCurves, standard_errors
 from survform.core.timeline import Timeline
 from survform.data.arguments import read_range, read_time
 from survform.errors import OptionError, StorageError, check_choice, warn
+from survform.habits import advising
 from survform.inference.bands import BAND_METHODS, simulated_multiplier
 from survform.inference.delta import against_first
 from survform.inference.intervals import probability_limits
@@ -143,6 +144,7 @@ class PredictedStates(LabelledByRows, StateCurves):
     def _area_variance(self, widths: Array) -> Array:
         return super()._area_variance(widths) if self._in_closed_form else self._sums(widths)[0]
 
+    @advising
     def compare(self, measure: str, time: float) -> pd.DataFrame:
         """Each group against the first, state by state.
 
@@ -185,6 +187,7 @@ class PredictedStates(LabelledByRows, StateCurves):
         group, state = np.indices(totals[1:].shape).reshape(2, -1)
         return self.labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
 
+    @advising
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
         """For each state, a band that holds its whole curve between two times.
 

@@ -140,6 +140,7 @@ class RegressionResults(Fit):
             warn(note)
         return result
 
+    @advising
     def wald_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """Wald's test of a linear hypothesis, by default that no covariate has an effect.
 
@@ -191,6 +192,7 @@ class RegressionResults(Fit):
         tests = [self.wald_test(terms=[term]) for term in self.terms]
         return tests_frame(tests, pd.Index(self.terms, name="term"))
 
+    @advising
     def t_test(self, hypothesis: Any = None, *, terms: Any = None) -> Contrasts:
         """Estimate and test each equation of a linear hypothesis on its own.
 
@@ -291,6 +293,7 @@ class RegressionResults(Fit):
             return Prediction(*[np.empty((0, len(grid)))] * 4)  # type: ignore[arg-type]
         return self._predict(rows, kind, grid.to_numpy(), alpha, **options)
 
+    @advising
     def predict(
         self,
         newdata: Any = None,
@@ -303,6 +306,8 @@ class RegressionResults(Fit):
 
         Parameters
         ----------
+        newdata : DataFrame, optional
+            The covariates to predict for, in the columns that the formula names.
         kind : str, optional
             What to predict, such as "lp" (the linear predictor), "survival" or "quantile". The
             docstring of the fit's class lists its kinds and its default.
@@ -336,6 +341,7 @@ class RegressionResults(Fit):
         prediction = self._predicted(rows, kind, grid, None, **options)
         return prediction.wide(rows.index, rows.missing, grid, kind)
 
+    @advising
     def get_prediction(
         self,
         newdata: Any = None,
@@ -350,12 +356,16 @@ class RegressionResults(Fit):
 
         Parameters
         ----------
+        newdata : DataFrame, optional
+            The covariates to predict for, in the columns that the formula names.
         kind : str, optional
             What to predict, as in `predict`.
         times : float or array_like, optional
             The times, for a kind that changes with time, such as "survival".
         probs : float or array_like, optional
             For "quantile", the shares that have had the event; by default 0.5, the median.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         **options
             The model's own options for that kind, such as `conf_type` for survival.
 
@@ -449,6 +459,7 @@ class RegressionResults(Fit):
 
     # Residuals
 
+    @advising
     def residuals(self, kind: str | None = None) -> Any:
         """The residuals of the rows used.
 
@@ -558,8 +569,14 @@ class RegressionResults(Fit):
             shown[self.ratio_name] = table[self.ratio_name]
         return shown.assign(**{f"{end} {level}": table[end] for end in ("lower", "upper")})
 
+    @advising
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report of the data, the coefficients with their limits, and the global tests.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -604,6 +621,8 @@ def survfit(
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
         The scale on which the limits are symmetric; by default "log-log" for a parametric model,
         and otherwise "log".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
 
     Returns
     -------
@@ -626,6 +645,8 @@ def hazard_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.Da
 
     Parameters
     ----------
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     method : {"wald", "profile"}
         How the limits are found, as in `conf_int`.
 
@@ -654,6 +675,8 @@ def odds_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.Data
 
     Parameters
     ----------
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     method : {"wald", "profile"}
         How the limits are found, as in `conf_int`.
 
@@ -678,6 +701,11 @@ def odds_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.Data
 @advising
 def time_ratios(self: Any, alpha: float = 0.05) -> pd.DataFrame:
     """The factor by which a unit of each covariate lengthens life: exp(coefficient).
+
+    Parameters
+    ----------
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
 
     Returns
     -------
@@ -728,8 +756,14 @@ class Contrasts(Result):
     def _interval_df(self) -> Array | float:
         return np.inf if self.df is None else self.df
 
+    @advising
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald's confidence limits for the combinations.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -747,8 +781,14 @@ class Contrasts(Result):
         bounds = {"lower": self.effect - margin, "upper": self.effect + margin}
         return pd.DataFrame(bounds, index=self.labels)
 
+    @advising
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The combinations and their tests, as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -767,6 +807,7 @@ class Contrasts(Result):
         bounds = {name: column.to_numpy() for name, column in self.conf_int(alpha).items()}
         return pd.DataFrame(table | bounds, index=self.labels)
 
+    @advising
     def summary(self, alpha: float = 0.05) -> Summary:
         names = {"statistic": "z" if self.df is None else "t", "pvalue": "p"}
         table = self.summary_frame(alpha).rename(columns=names)

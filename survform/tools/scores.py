@@ -57,6 +57,9 @@ def concordance(
     formula : str or regression result
         A formula with one predictor, or a fit, whose direction is known. For ``"Surv(t, d) ~ x"``
         a pair is concordant, as in R, if the larger x lives longer. Pairs stay within strata.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     method : {"harrell", "uno"}
         Uno's weighs a pair by 1 / G(t-)^2, so that the estimate does not depend on the censoring.
     timewt : {"n", "S", "S/G", "n/G2", "I"}, optional
@@ -69,6 +72,19 @@ def concordance(
         With competing risks, the cause that is predicted. A `crr` fit knows its own.
     reverse : bool
         Whether the larger x fails first, as for a risk score.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -189,10 +205,18 @@ def brier(
     ----------
     fit : regression result
         One that predicts survival or incidence.
+    times : float or array_like
+        The times at which to give the estimates, in the unit of the response.
     newdata : DataFrame, optional
         The rows to score, with their outcomes. By default they are the fitted rows.
     cause : str or int, optional
         The cause that a cause-specific Cox fit is scored on, by default the first.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
 
     Returns
     -------

@@ -64,6 +64,8 @@ def step(
         The price of a parameter: 2 for AIC, log(events) for BIC.
     keep : str or list of str
         Terms that are always in the model. Strata, clusters and offsets always are.
+    progress : bool
+        Whether to draw a progress bar.
 
     Returns
     -------
@@ -137,6 +139,9 @@ def collett(
     ----------
     formula : str
         A formula with all the candidate terms.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     alphas : sequence of four floats
         The significance level of each stage.
     interactions : bool
@@ -145,6 +150,8 @@ def collett(
         Terms that are always in the model.
     model : callable, optional
         The function that fits, such as `survreg`; by default `coxph`.
+    progress : bool
+        Whether to draw a progress bar.
     **options
         Further arguments for `model`, such as `weights`.
 

@@ -12,6 +12,7 @@ from survform.core.members import refused
 from survform.core.result import make_summary
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import OptionError
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.report.table import Table, confidence
@@ -59,8 +60,14 @@ class SmoothCurves(PredictedCurves):
         keys = {key: np.broadcast_to(values, group.shape) for key, values in keys.items()}
         return self._frame(group, **keys, **found.named(name))
 
+    @advising
     def at(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
         """The curves at chosen times. Past the end of follow-up, they are extrapolated.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -85,6 +92,7 @@ class SmoothCurves(PredictedCurves):
             cumhaz=cumhaz.estimate.ravel(), cumhaz_se=cumhaz.arrays["std_err"].ravel()
         )
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, on an even grid of 201 times that spans the follow-up.
 
@@ -110,8 +118,14 @@ class SmoothCurves(PredictedCurves):
     def at_risk(self, times: Any) -> NoReturn:
         raise OptionError("A fitted parametric curve has no numbers at risk.")
 
+    @advising
     def cumhaz(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
         """The cumulative hazard, -log(survival), at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -128,8 +142,14 @@ class SmoothCurves(PredictedCurves):
         """
         return self._long(self._measured("cumhaz", t := read_times(times), "log"), "cumhaz", time=t)
 
+    @advising
     def hazard(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
         """The model's hazard rate at chosen times. It needs no smoothing.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -146,8 +166,14 @@ class SmoothCurves(PredictedCurves):
         """
         return self._long(self._measured("hazard", t := read_times(times), "log"), "hazard", time=t)
 
+    @advising
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:  # type: ignore[override]
         """The times by which given shares have had the event.
+
+        Parameters
+        ----------
+        probs : float or array_like
+            The shares that have had the event, such as 0.5 for the median.
 
         Returns
         -------
@@ -166,6 +192,7 @@ class SmoothCurves(PredictedCurves):
         found = replace(self._measured("quantile", probs, link), std_err=None)
         return self._long(found, "quantile", prob=probs)
 
+    @advising
     def rmst(self, tau: float) -> pd.DataFrame:  # type: ignore[override]
         """The restricted mean survival time: the area under each curve from 0 to `tau`.
 
@@ -190,11 +217,14 @@ class SmoothCurves(PredictedCurves):
             raise OptionError(f"rmst is an area from 0, so it cannot end at {tau:g}.")
         return self._long(self._measured("rmst", np.array([tau]), "log"), "rmst")
 
+    @advising
     def mean_residual_life(self, times: Any, tau: float) -> pd.DataFrame:  # type: ignore[override]
         """The mean time left before `tau` to those who survive past each of `times`.
 
         Parameters
         ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
         tau : float
             The horizon, which must be later than all of `times`.
 
@@ -240,6 +270,7 @@ class SmoothCurves(PredictedCurves):
         table = self.at(time[group == 0])
         return Steps(*(table[field.name].to_numpy() for field in fields(Steps)))
 
+    @advising
     def summary(self) -> Summary:
         """A report of each curve's median, with its limits.
 

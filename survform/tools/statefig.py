@@ -45,6 +45,8 @@ def statefig(
         result's, or is not square, or has a number above 2.
     labels : dict, optional
         Names for the states.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

@@ -430,6 +430,7 @@ class Subgroups(Result):
         self._arms, self._table = arms, table.reset_index(drop=True)
         self._alpha, self._facts = alpha, facts
 
+    @advising
     def to_frame(self, arms: bool = False) -> pd.DataFrame:
         """The overall row, then a row for each level.
 
@@ -485,6 +486,7 @@ class Subgroups(Result):
             return f"{self.treatment}, per unit"
         return "{}: {} vs {}".format(self.treatment, *self._arms[pair])
 
+    @advising
     def summary(self) -> Summary:
         """A report of each arm's events and subjects, the effects, and the tests of interaction.
 
@@ -513,6 +515,7 @@ class Subgroups(Result):
             tables.append(Table(list(cells), cells.to_numpy().tolist(), title=title))
         return make_summary("Subgroup analysis", tables, self.notes)
 
+    @advising
     def plot(
         self,
         *,
@@ -534,6 +537,8 @@ class Subgroups(Result):
             Decimals of the estimates.
         xlim : pair, optional
             The range of the axis. An interval that goes beyond it ends in an arrow.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
 
         Returns
         -------

@@ -71,6 +71,9 @@ def survival_table(
         Such as ``"Surv(time, status) ~ arm + strata(site)"``. The first group is the reference,
         which ``relevel()`` or ``C(arm, Treatment("a"))`` may choose. Strata affect the hazard
         ratio and the test, and not the curves.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     times : float or list of float, optional
         When to give the survival, or the incidence.
     probs : float or list of float
@@ -83,6 +86,23 @@ def survival_table(
         The scale of the limits; by default that of `survfit`, or of `cuminc`.
     ties : str, optional
         As in `coxph`; by default "efron".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

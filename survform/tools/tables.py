@@ -60,6 +60,7 @@ class PublicationTable(Convertible, Result):
         self._header, self._cells, self._numbers, self.notes = header, cells, numbers, notes
         self._forest = forest
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The unrounded numbers.
 
@@ -77,14 +78,18 @@ class PublicationTable(Convertible, Result):
         """
         return self._numbers.copy()
 
+    @advising
     def summary(self) -> Summary:
         return make_summary("", [Table(self._header, self._cells)], self.notes)
 
+    @advising
     def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:
         """Draw a table of regressions as a forest, with its models side by side.
 
         Parameters
         ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
         xlim : pair of float, optional
             The range of the axis. An interval that goes beyond it ends in an arrow.
         colors : color, list or dict, optional
@@ -136,6 +141,8 @@ def regression_table(
         in ``{"adeno": "Adenocarcinoma", "sex=1": "Men"}`` or ``{"sex": {1: "Men"}}``.
     digits : int
         Decimals of the estimates. A row gets more if its limits would look like its estimate.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     counts : bool
         Add the subjects and the events of each level, or of the two levels that a contrast
         compares. Rows with the same `id` are one subject, and a row of `Counts` is many.

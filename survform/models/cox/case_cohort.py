@@ -31,7 +31,7 @@ from survform.errors import (
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
 from survform.formula.weighting import levels_at
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.inference.sampling import Sampling
 from survform.inference.survey import Stratified
 from survform.models.cox.engine import PartialLikelihood
@@ -138,6 +138,7 @@ class CaseCohort(Model):
     accepts = Accepts("cch", "baseline", (), ("entry",))
     _takes_designs = False
 
+    @within_memory
     def __init__(self, request: Request, cohort_size: Any, method: str, robust: bool) -> None:
         check_choice("method", method, METHODS)
         if method.endswith("Borgan") != ("stratum" in request.per_row):
@@ -262,6 +263,7 @@ class CaseCohort(Model):
         sets = RiskSets(y.time, y.event, np.where(inside, entry, moment), closed=y.closed)
         return PartialLikelihood(self.exog, sets, np.ones(len(y)), None, True)
 
+    @within_memory
     def fit(self) -> CaseCohortResults:
         """Maximise the pseudo-likelihood.
 
@@ -347,6 +349,7 @@ class CaseCohortResults(results.RegressionResults):
     plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
     row_influence = curve_sampling = property(_refuse)  # type: ignore[assignment]
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         if "subset" in changes:
             raise OptionError(

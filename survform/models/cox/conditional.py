@@ -12,6 +12,7 @@ from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles
 from survform.formula.request import Request
 from survform.formula.terms import split
+from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import LINEAR, CoxResults
 from survform.tools import results
@@ -38,6 +39,7 @@ class ConditionalLogit(CoxPH):
     _result_class = ClogitResults
     _has_shortcuts = False
 
+    @within_memory
     def __init__(self, request: Request, **options: Any) -> None:
         super().__init__(request, **options)
         del self.options["tt"]

@@ -18,6 +18,7 @@ from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.formula.specials import SPECIALS
+from survform.habits import within_memory
 from survform.models.cox import regularized, time_effects
 from survform.models.cox.discrete import DiscreteLikelihood
 from survform.models.cox.engine import PartialLikelihood
@@ -48,12 +49,22 @@ class CoxPH(ModelInTime, PenalizableModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     ties : {"efron", "breslow", "exact", "marginal"}
         How tied event times are handled, as in `coxph`.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
     tt : callable, list or dict, optional
         The function ``f(x, t)`` for the tt() terms, or one for each.
     firth : bool
         Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
+        `cluster`.
 
     Examples
     --------
@@ -75,6 +86,7 @@ class CoxPH(ModelInTime, PenalizableModel):
     likelihood sets it to False."""
     firth = False
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -309,6 +321,7 @@ class CoxPH(ModelInTime, PenalizableModel):
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> CoxResults:
         return self._result_class(self, estimate, fit_options)
 
+    @within_memory
     def fit_regularized(
         self,
         alpha: Any,
@@ -365,6 +378,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         settings = {"alpha": alpha, "L1_wt": L1_wt, "standardize": standardize, "keep": keep}
         return regularized.fit_regularized(self, settings | {"maxiter": maxiter}, init)
 
+    @within_memory
     def regularization_path(
         self,
         alphas: Any = 50,

@@ -24,6 +24,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import CONF_TYPES, positive_limits, probability_limits
@@ -174,8 +175,14 @@ class CoxResults(PenalizableResults):
         """Each group's log frailty, which adds to its linear predictor."""
         return self.frailty_table()["estimate"].rename("frailty")
 
+    @advising
     def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each group's log frailty, with its approximate error and limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -254,6 +261,7 @@ class CoxResults(PenalizableResults):
             x = engine.x + self.frailty_term.sensitivity[self.model.frailty_codes]
         return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self.beta, x)
 
+    @advising
     def concordance(self) -> Concordance:
         """Harrell's C on the fitted rows, comparing only rows of the same stratum.
 
@@ -458,6 +466,7 @@ class CoxResults(PenalizableResults):
             *positive_limits(hazard, std_err, critical_value(alpha, self._interval_df)),
         )
 
+    @advising
     def basehaz(self, centered: bool = True, *, baseline: str | None = None) -> pd.DataFrame:
         """The cumulative baseline hazard at every observed time.
 
@@ -498,6 +507,7 @@ class CoxResults(PenalizableResults):
             )
         return table
 
+    @advising
     def survfit(
         self,
         newdata: Any = None,
@@ -523,6 +533,11 @@ class CoxResults(PenalizableResults):
         id : str, optional
             A column of `newdata`. The (start, stop] rows of each of its values then make one curve,
             for covariates that change along the way.
+        conf_type : str
+            The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
+            "arcsin".
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         variance : {"model", "robust"}, optional
             "robust" takes errors from each row's whole influence, on the baseline too. The default,
             "model", is R's: only the coefficients' part is robust, if the fit is.
@@ -587,6 +602,7 @@ class CoxResults(PenalizableResults):
         notes = [NOT_ROBUST] * (self.model.robust and not robust) + self.notes
         return notes + [typical] * (self.frailty_term is not None)
 
+    @advising
     def residuals(
         self,
         kind: str | None = "martingale",
@@ -639,6 +655,7 @@ class CoxResults(PenalizableResults):
         """
         return residuals(self, "martingale" if kind is None else kind, weighted, collapse)
 
+    @advising
     def pseudo_rsquared(self, kind: str = "cox-snell") -> float:
         """A measure of explained variation, from the likelihood-ratio statistic.
 
@@ -689,6 +706,7 @@ class CoxResults(PenalizableResults):
 
     plot_baseline_ratio = plot_baseline_ratio
 
+    @advising
     def baseline_ratio(
         self, times: Any, *, reference: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -699,8 +717,12 @@ class CoxResults(PenalizableResults):
 
         Parameters
         ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
         reference : str, optional
             The label of the stratum that the others are set against; by default the first.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -724,6 +746,7 @@ class CoxResults(PenalizableResults):
         """
         return baseline_ratio(self, read_times(times), reference, alpha)
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)

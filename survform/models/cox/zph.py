@@ -71,12 +71,14 @@ class ProportionalHazardsTest(TestResult):
     residual_variance: pd.Series
     estimates: pd.Series
 
+    @advising
     def summary(self) -> Summary:
         table = self.table.set_axis(["chi-square", "df", "p"], axis=1)
         return make_summary(
             self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes
         )
 
+    @advising
     def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:
         """Draw each term's scaled Schoenfeld residuals over time, with a smooth curve.
 

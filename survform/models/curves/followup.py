@@ -36,8 +36,31 @@ def median_followup(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     probs : float or array_like
         The quantiles of follow-up to give, such as ``[0.25, 0.5, 0.75]`` for the quartiles too.
+    conf_type : str
+        The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
+        "arcsin".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

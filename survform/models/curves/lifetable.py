@@ -36,11 +36,22 @@ def lifetable(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     breaks : array_like
         The ascending limits of the intervals [start, end). The last may be infinite. Rows that
         outlast it count as surviving the whole table.
     weights : str or array_like, optional
         The number of subjects that each row stands for.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -53,10 +53,21 @@ def pyears(
         Such as ``"Surv(time, dead) ~ sex"``, or with only a time on the left. A term ``tcut(x,
         breaks, labels, scale)`` is a group that changes as x advances with follow-up, as age does.
         Its x is the value at time 0; times `scale`, it must be in the unit of follow-up.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     scale : float
         Time is divided by this; 365.25 turns days into years.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     weights : str or array_like, optional
         Counts, since the limits are those of a Poisson count.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
     ratetable : RateTable
         The population's rates. Follow-up must be in days.
     rmap : dict, optional

@@ -77,6 +77,7 @@ class MeanCumulative(Result):
     def counted(self, what: str, times: Any) -> pd.DataFrame:
         return self._curves.counted(what, times)
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The mean counts at each observed time.
 
@@ -97,8 +98,14 @@ class MeanCumulative(Result):
         """
         return self._means(self._curves.to_frame())
 
+    @advising
     def at(self, times: Any) -> pd.DataFrame:
         """The mean counts at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -116,6 +123,7 @@ class MeanCumulative(Result):
         """
         return self._means(self._curves.at(times))
 
+    @advising
     def compare(self, time: Any) -> pd.DataFrame:
         """Set each group's mean count against that of the first.
 
@@ -147,6 +155,7 @@ class MeanCumulative(Result):
             )
         return self._curves.compare("cumhaz", time)
 
+    @advising
     def summary(self) -> Summary:
         """Each group's mean count at the last time at which all are followed.
 
@@ -197,10 +206,28 @@ def mean_cumulative(
     formula : str
         ``Surv(start, stop, event) ~ group``, with a row for each spell at risk, including the
         censored one after a subject's last event.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     id : str or array_like, optional
         The subject of each row. It is needed unless there is a `cluster`.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
     conf_type : {"log", "plain"}
         The scale on which the limits are symmetric.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -40,6 +40,9 @@ def rttright(
     formula : str
         ``Surv(time, status) ~ group``. Weight is handed on only within a group. The status may
         be a factor of competing causes.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     times : number or list, optional
         Redistribute only those who were censored before each time. By default, all of them.
     renorm : bool
@@ -49,6 +52,12 @@ def rttright(
         to the row in force at each time, or to the last.
     weights : str or array_like, optional
         Case weights, which must be the same in all the rows of a subject.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

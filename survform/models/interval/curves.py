@@ -20,6 +20,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.habits import advising
 from survform.inference.sampling import described
 from survform.models.interval.bootstrap import CurveReader, Resampler
 from survform.models.interval.cells import CellRuns, Cells, innermost, kept
@@ -132,6 +133,7 @@ class NPMLECurves(IntervalCurves):
         shared = np.zeros(len(sums)) if self._independent_groups else sums @ sums[0]
         return (sums**2).sum(axis=1) / (sums.shape[1] - 1), shared / (sums.shape[1] - 1)
 
+    @advising
     def summary(self) -> Summary:
         """Each group's size, events and median. It never starts a long bootstrap.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from survform.core.curves import Curves
 from survform.core.forecast import Condensed, Forecast, Sums
+from survform.habits import advising
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
@@ -127,6 +128,7 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
         self._left = forecast.baseline.left[self._table.groups.counting_from(starts)]
         self.notes += [MIDPOINT_NOTE] * (not self._sharp)
 
+    @advising
     def with_mass_at(self, place: str = "midpoint") -> Self:
         twin = super().with_mass_at(place)
         twin.own_forecast = self.own_forecast if self._sharp else self.own_forecast.placed(place)

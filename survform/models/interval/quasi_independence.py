@@ -73,8 +73,17 @@ def tsai_test(
     formula : str
         Such as ``"Surv(entry, time, status) ~ 1"`` or ``"Surv(time, right_trunc=limit) ~ group"``.
         Only rows that agree in the variables right of the ~ are compared.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     weights : str or array_like, optional
         Whole numbers that count repeated rows: a column, an expression or an array.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -13,6 +13,7 @@ import pandas as pd
 from survform.core.curves import Curves
 from survform.data.response import Surv
 from survform.errors import check_choice, check_text
+from survform.habits import advising
 from survform.models.interval.cells import CellRuns, Cells
 from survform.numerics import Array
 from survform.risksets import RiskSets, ranges
@@ -125,6 +126,7 @@ class IntervalCurves(Curves):
             ]
         ).sort_index(kind="stable")
 
+    @advising
     def with_mass_at(self, place: str = "midpoint") -> Self:
         """These curves with each fall at one place in its interval.
 
@@ -171,6 +173,7 @@ class IntervalCurves(Curves):
         inside = undecided(self._table, self._left, group, time)
         return Steps(**{name: np.where(inside, np.nan, v) for name, v in vars(steps).items()})
 
+    @advising
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
@@ -178,6 +181,8 @@ class IntervalCurves(Curves):
 
         Parameters
         ----------
+        probs : float or array_like
+            The shares that have had the event, such as 0.5 for the median.
         method : {"brookmeyer-crowley", "density"}
             Brookmeyer and Crowley's limits are where the curve's own limits cross that level, and
             take in the whole of an interval. Those of "density" are symmetric.
@@ -202,6 +207,7 @@ class IntervalCurves(Curves):
             table["upper"] = super().quantile(probs)["upper"]
         return table
 
+    @advising
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The area under each curve up to `tau`, with each fall at its interval's midpoint.
 
@@ -228,11 +234,14 @@ class IntervalCurves(Curves):
         """
         return Curves.rmst(self._midway, tau, tail)
 
+    @advising
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left to those who survive past each of `times`, with falls at midpoints.
 
         Parameters
         ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
         tau : float, optional
             Where the count of time ends; by default the latest time at which every curve is known.
 
@@ -252,6 +261,7 @@ class IntervalCurves(Curves):
         """
         return Curves.mean_residual_life(self._midway, times, tau)
 
+    @advising
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
@@ -282,6 +292,7 @@ class IntervalCurves(Curves):
         """
         return Curves.hazard(self._midway, times, bandwidth, kernel)
 
+    @advising
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
         """Each group against the first.
 

@@ -13,7 +13,7 @@ from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.models.interval.cells import Cells, innermost
 from survform.models.interval.likelihood import Ladder
 from survform.models.interval.links import LINKS
@@ -35,9 +35,19 @@ class TransReg(LikelihoodModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     error : {"logistic", "extreme", "normal"}
         The error's distribution, which makes the model one of proportional odds, proportional
         hazards, or probits.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
+        `cluster`.
 
     Examples
     --------
@@ -54,6 +64,7 @@ class TransReg(LikelihoodModel):
     )
     comparable_options = ("error",)
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -169,12 +180,36 @@ def transreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     error : {"logistic", "extreme", "normal"}
         The error's distribution, which makes the model one of proportional odds, proportional
         hazards, or probits.
     robust : bool, optional
         Whether to use the sandwich variance. By default it is used with clusters, fractional
         weights, or an `id` that has several events.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    init : array_like, optional
+        Starting values of the coefficients.
+    maxiter : int
+        The most iterations to take.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

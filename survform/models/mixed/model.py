@@ -32,6 +32,7 @@ from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.parser import names_in, parse
 from survform.formula.request import Request
 from survform.formula.terms import expand
+from survform.habits import within_memory
 from survform.models.cox.few_groups import note_few_groups
 from survform.models.cox.model import CoxPH
 from survform.models.mixed.curvature import ExactCurvature, SparseCurvature
@@ -69,6 +70,7 @@ class MixedCoxPH(CoxPH):
     _row_arguments = ("weights", "subset", "missing", "context", "id")
     _unbounded_advice = "Merge rare levels, or drop the term."
 
+    @within_memory
     def __init__(
         self,
         endog: Request,

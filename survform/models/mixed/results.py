@@ -17,6 +17,7 @@ from survform.errors import OptionError, check_choice, check_flag
 from survform.formula import bars
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.inference.tails import critical_value
 from survform.models.cox.baseline import Baseline
@@ -110,6 +111,7 @@ class MixedCoxResults(CoxResults):
     def _global_tests(self) -> list[TestResult]:
         return [self.run_test("wald", self.read_hypothesis())]
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 
@@ -179,6 +181,7 @@ class MixedCoxResults(CoxResults):
         """
         return self.variance_table()
 
+    @advising
     def variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The variances of the random effects, with profile-likelihood limits.
 
@@ -284,6 +287,7 @@ class MixedCoxResults(CoxResults):
         values = Prediction.wald(to_real @ part.effects, std_err, alpha)
         return table.join(values.long(table.index, np.zeros(len(table), bool), None))
 
+    @advising
     def plot_random_effects(
         self, group: str | None = None, *, alpha: float = 0.05, ax: Any = None
     ) -> Any:
@@ -341,6 +345,7 @@ class MixedCoxResults(CoxResults):
         scores = self.engine.using(self._slope, self.engine.predictor(self.beta))
         return scores.scores(np.zeros(len(self.beta))) @ self.cov
 
+    @advising
     def residuals(
         self,
         kind: str | None = "martingale",
@@ -485,8 +490,14 @@ class MixedCoxResults(CoxResults):
                 )
         return notes
 
+    @advising
     def summary(self, alpha: float = 0.05) -> Summary:
         """The data, the coefficients, the variances, and tests of the coefficients and variances.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------

@@ -18,6 +18,7 @@ from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, FormulaError, OptionError, held_warnings, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
+from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.models.multistate.histories import Histories, read_histories
@@ -52,6 +53,7 @@ class MultiStateCox(LikelihoodModel):
     _row_arguments = (*LikelihoodModel._row_arguments, "istate")
     comparable_options = ("ties",)
 
+    @within_memory
     def __init__(
         self,
         endog: Request,

@@ -21,6 +21,7 @@ from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_text, listing, warn
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import forecast_variance
@@ -78,6 +79,7 @@ class MultiStateCoxResults(LikelihoodResults):
     def plot_terms(self, *args: Any, **kwargs: Any) -> Any:
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_terms().")
 
+    @advising
     def transition(self, origin: Any, target: Any) -> CoxResults:
         """The Cox fit of one transition.
 
@@ -116,6 +118,7 @@ class MultiStateCoxResults(LikelihoodResults):
         maximum = replace(self.maximum, loglik=self.llf + self.model.idle_loglik)
         return CoxResults(self.model.stack.model, maximum, self.fit_options)
 
+    @advising
     def residuals(self, kind: str | None = "martingale") -> pd.DataFrame:
         """The transitions' residuals side by side, with NaN where a row is not at risk.
 
@@ -272,6 +275,7 @@ class MultiStateCoxResults(LikelihoodResults):
             raise OptionError(f"{name}={given!r} must be one of {listing(self.states, 12)}.")
         return self.states.index(level_label(given))
 
+    @advising
     def survfit(
         self,
         newdata: Any = None,
@@ -306,6 +310,11 @@ class MultiStateCoxResults(LikelihoodResults):
             make them negative.
         ctype : {1, 2}, optional
             Breslow's increments, or Efron's. It must agree with the fit's `ties`.
+        conf_type : str
+            The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
+            "arcsin".
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         variance : {"model", "robust"}, optional
             As for a Cox model of one event.
 

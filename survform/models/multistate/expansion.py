@@ -51,6 +51,9 @@ def finegray(
     formula : str
         ``Surv(time, cause) ~ age + sex``, or ``Surv(start, stop, cause)``. The right side names
         the columns to keep, or is a dot for all. The weights are estimated within any strata().
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     etype : str or int, optional
         The cause of interest; by default the first.
     prefix : str
@@ -65,9 +68,13 @@ def finegray(
     weights : str or array, optional
         Case weights, which multiply `fgwt`. As in R, a bare column does not enter the censoring
         curve. `Counts` do, as the rows that they stand for would.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
         What to do with a row whose response, stratum or weight is missing. Rows whose covariates
         are missing are kept.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

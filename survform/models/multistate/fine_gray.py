@@ -17,7 +17,7 @@ from survform.episodes.check import check_first_events
 from survform.errors import DataError
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.inference.sampling import Sampling
 from survform.models.cox import time_effects
 from survform.models.cox.engine import PartialLikelihood
@@ -61,6 +61,9 @@ def crr(
         censoring, or whole numbers with 0 for censored. ``Surv(entry, time, cause)`` allows late
         entry. The right side may have strata(), cluster() and offset(), and tvc() and tt() for
         effects that change with time.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     cause : int or str
         The cause's code or name. Among named causes, a number is a position.
     cengroup : str or array_like, optional
@@ -71,9 +74,19 @@ def crr(
         subject's last row may end in an event.
     tt : callable, list or dict, optional
         The function ``f(x, t)`` for the tt() terms, as in `coxph`.
+    init : array_like, optional
+        Starting values of the coefficients.
+    maxiter : int
+        The most iterations to take.
     weights : str or array_like, optional
         A weight for each row. Whole numbers are counts, and others are sampling weights. It may
         also be a `Counts`, `Survey` or `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -138,6 +151,8 @@ class FineGray(ModelInTime):
     ----------
     endog : Surv
         The response, with a categorical status whose first level is censoring.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     cause : int or str
         The cause's code or name. Among named causes, a number is a position.
     tt : callable, list or dict, optional
@@ -161,6 +176,7 @@ class FineGray(ModelInTime):
     _row_arguments = ("weights", "subset", "missing", "context", "cluster", "cengroup")
     comparable_options = ("cause",)
 
+    @within_memory
     def __init__(
         self, endog: Any, exog: Any = None, *, cause: Any = 1, tt: Any = None, **rows: Any
     ) -> None:

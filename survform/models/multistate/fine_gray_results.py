@@ -17,6 +17,7 @@ from survform.core.traits import ModelTraits
 from survform.errors import DataError, check_flag
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
+from survform.habits import advising
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import Sampling
 from survform.models.cox import in_time
@@ -81,6 +82,7 @@ class FineGrayResults(LikelihoodResults):
             cause=self.model.cause,
         )
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
@@ -180,6 +182,7 @@ class FineGrayResults(LikelihoodResults):
     def _sampled_at(self, times: Array) -> Self:
         return keeping_only(self, times)
 
+    @advising
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """The cumulative baseline subdistribution hazard at each event time of the cause.
 
@@ -208,6 +211,7 @@ class FineGrayResults(LikelihoodResults):
         )
         return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
 
+    @advising
     def survfit(self, newdata: Any = None, *, alpha: float = 0.05) -> IncidenceCurves:
         """Predict the curve of cumulative incidence for each row of `newdata`.
 
@@ -215,6 +219,8 @@ class FineGrayResults(LikelihoodResults):
         ----------
         newdata : DataFrame, optional
             The covariates of each curve in a row. It is needed if the formula has any.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------

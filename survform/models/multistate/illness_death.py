@@ -56,6 +56,8 @@ def illness_death(
     same_time : "death" or float, optional
         What to do with an illness at the very time of death: "death" counts the death alone, and a
         number moves the illness so much earlier. By default such rows are refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -72,8 +72,16 @@ def cuminc(
         ``Surv(time, cause) ~ group + strata(s)``, or ``Surv(entry, time, cause)`` for late entry,
         with one row for each subject. The cause is a factor whose first level is censoring, or
         whole numbers with 0 for censored. Strata affect only the tests.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     rho : float
         Gray's test weights each time by ``(1 - pooled incidence)^rho``, so 1 stresses early times.
+    conf_type : str
+        The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
+        "arcsin".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     variance : {"aalen", "robust", "klein"}, optional
         By default Aalen's, or "robust", the infinitesimal jackknife, with clusters or sampling
         weights. There is no Gray's test with that. "klein" is Klein and Moeschberger's equation
@@ -81,6 +89,19 @@ def cuminc(
         `time_lost` then has Aalen's.
     start_time : float, optional
         Estimate the incidence among those who are free of every cause until this time.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -288,6 +309,7 @@ class CumulativeIncidence(StateTables):
             "one_minus_km": 1 - alone[step],
         }
 
+    @advising
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -316,8 +338,14 @@ class CumulativeIncidence(StateTables):
         """
         return self._only(self._at(times), state, cause)
 
+    @advising
     def conditional(self, times: Any) -> pd.DataFrame:
         """The probability of each cause among those who have had no other, with its limits.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -348,6 +376,7 @@ class CumulativeIncidence(StateTables):
         kept = table[["group", "cause", "time", "conditional"]]
         return kept.assign(std_err=std_err, lower=lower, upper=upper)
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The curves at each observed time, with the counts behind them.
 
@@ -369,6 +398,7 @@ class CumulativeIncidence(StateTables):
         counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
         return self._whole(dict(zip(("n_risk", "n_event", "n_censor"), counts, strict=True)))
 
+    @advising
     def time_lost(self, tau: float) -> pd.DataFrame:
         """The mean time lost to each cause up to `tau`, which is the area under its curve.
 
@@ -436,6 +466,7 @@ class CumulativeIncidence(StateTables):
             raise DataError(self._tests)
         return self._tests.copy()
 
+    @advising
     def summary(self) -> Summary:
         """Each curve at its group's last time, and Gray's tests.
 

@@ -21,6 +21,7 @@ from survform.formula.frame import ModelFrame
 from survform.formula.parser import Node
 from survform.formula.request import Request
 from survform.formula.specials import Special
+from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.multistate.cox import MultiStateCox
 from survform.models.multistate.formula_list import Assignment, Key, Rule, key_of, union
@@ -83,6 +84,7 @@ class ListedCox(MultiStateCox):
     idle_loglik : the log likelihood of the transitions without terms, which R leaves out
     """
 
+    @within_memory
     def __init__(
         self, endog: Request, texts: Sequence[str], *, ties: str | None, robust: bool | None
     ) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.errors import OptionError, held_warnings
 from survform.formula import terms as algebra
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.models.cox.results import CoxResults
 from survform.models.multistate.cox_results import MultiStateCoxResults
@@ -56,6 +57,7 @@ class ListedCoxResults(MultiStateCoxResults):
         table[stack.source, stack.transition] = values
         return pd.DataFrame(table, model.frame.index, model.transition_labels)
 
+    @advising
     def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 

@@ -26,6 +26,7 @@ from survform.errors import (
 from survform.formula.frame import Accepts, ModelFrame, Recipe
 from survform.formula.request import Request
 from survform.formula.side_formulas import without_dot
+from survform.habits import within_memory
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.census import Census
 from survform.models.parametric.distribution import CustomFamily, Distribution
@@ -46,10 +47,17 @@ class SurvReg(PenalizableModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     dist : str or Distribution
         The distribution, such as "weibull", "lognormal" or "spline". `survreg` lists them all.
     scale, robust, cure, ancillary, length_biased, breaks, df, knots, link : optional
         As in `survreg`.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
+        `cluster`.
 
     Examples
     --------
@@ -72,6 +80,7 @@ class SurvReg(PenalizableModel):
     _robust_for = ("recurrent",)  # as in R, weights alone do not call for it
     comparable_options = ("dist", "scale", "breaks", "df", "knots", "link", "length_biased")
 
+    @within_memory
     def __init__(
         self,
         endog: Any,

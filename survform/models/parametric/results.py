@@ -18,6 +18,7 @@ from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
 from survform.formula.parser import parse
 from survform.formula.side_formulas import has_dot
+from survform.habits import advising
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, two_sided_pvalue
@@ -180,6 +181,7 @@ class SurvRegResults(PenalizableResults):
             )
         return self.ratio_table(name, alpha, method)
 
+    @advising
     def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The factors by which the covariates stretch time, where they act on log time.
 
@@ -187,6 +189,8 @@ class SurvRegResults(PenalizableResults):
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald", "profile"}
             Whether the limits come from the standard error or from the profile likelihood.
 
@@ -209,6 +213,7 @@ class SurvRegResults(PenalizableResults):
             raise self._no_ratios("time ratios")
         return self._ratio_table("time_ratio", alpha, method)
 
+    @advising
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The hazard ratios, for a model whose hazards are proportional.
 
@@ -216,6 +221,8 @@ class SurvRegResults(PenalizableResults):
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald", "profile"}
             Whether the limits come from the standard error or from the profile likelihood. A
             Weibull with an estimated scale has only Wald's.
@@ -243,6 +250,7 @@ class SurvRegResults(PenalizableResults):
         """
         return self._proportional("hazard", ExtremeValue, alpha, method)
 
+    @advising
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The odds ratios of failure by any time, for a model whose odds are proportional.
 
@@ -250,6 +258,8 @@ class SurvRegResults(PenalizableResults):
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald", "profile"}
             Whether the limits come from the standard error or from the profile likelihood. A
             log-logistic with an estimated scale has only Wald's.
@@ -375,6 +385,7 @@ class SurvRegResults(PenalizableResults):
         ones = {name: np.ones((1, len(design.column_names))) for name, design in designs.items()}
         return Profiles(ones, np.zeros(1), np.zeros(1, np.intp))
 
+    @advising
     def residuals(
         self, kind: str | None = None, *, weighted: bool = False, collapse: Any = False
     ) -> Any:
@@ -529,6 +540,7 @@ class SurvRegResults(PenalizableResults):
             warn(note)
         return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 

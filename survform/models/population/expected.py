@@ -65,6 +65,7 @@ class ExpectedSurvival(Result):
         shared = {name.lower(): facts.get(name) for name in ("Formula", "Method")}
         return shared | {"groups": self.groups, "last time": float(self._times.max())}
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The curves at the times that `survexp` was given, or else at each follow-up time.
 
@@ -83,6 +84,7 @@ class ExpectedSurvival(Result):
         """
         return self.at(self._times)
 
+    @advising
     def at(self, times: Any) -> pd.DataFrame:
         """The curves at other times.
 
@@ -114,6 +116,7 @@ class ExpectedSurvival(Result):
         columns = {"time": np.tile(times, len(self.groups)), "survival": survival.ravel()}
         return pd.DataFrame({"group": labels} | columns | {"n_risk": n_risk.ravel()})
 
+    @advising
     def plot(self, *, ax: Any = None, **options: Any) -> Any:
         """Draw the curves. On the axes of observed curves they are dashed, in the same colours.
 
@@ -168,6 +171,7 @@ class ExpectedSurvival(Result):
     def _test_note(self, groups: list[str], states: Any) -> NoReturn:
         raise OptionError("Expected curves have no test. To test the excess, see pyears.")
 
+    @advising
     def summary(self) -> Summary:
         """The data, and the curves at up to a dozen of their times.
 
@@ -209,6 +213,9 @@ def survexp(
     ----------
     formula : str
         ``"~ group"``, or ``"time ~ group"`` with follow-up in days.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     ratetable : RateTable
         The population's rates.
     rmap : dict, optional
@@ -225,6 +232,16 @@ def survexp(
         The days at which to report the curves; by default, each follow-up time.
     scale : float
         The reported times are divided by this; 365.25 gives years.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -108,14 +108,25 @@ def net_survival(
     formula : str
         Such as ``"Surv(time, dead) ~ stage"``, with time in days and death from any cause.
         ``Surv(start, stop, dead)`` gives a period analysis; age and date are those at time 0.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     ratetable : RateTable
         The population's rates. Follow-up must be in days.
     rmap : dict, optional
         Where the data has each of the table's dimensions, as in `survexp`.
     conf_type : str
         "log" or "plain".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     weights : str or array_like, optional
         Counts if they are whole, and otherwise sampling or standardising weights.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -38,10 +38,19 @@ def cox_f_test(
     formula : str
         A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
         entry are allowed.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     weights : str or array_like, optional
         Whole numbers that count repeated rows: a column, an expression or an array.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

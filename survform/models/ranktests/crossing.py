@@ -82,6 +82,9 @@ def renyi_test(
     formula : str
         A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
         entry are allowed.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     weighting : {"logrank", "gehan", "tarone-ware", "peto-prentice", "fleming-harrington"}, optional
         The weight of each event time, as in `survdiff`.
     rho, gamma : float
@@ -91,6 +94,12 @@ def renyi_test(
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     weights : str or array_like, optional
         Whole numbers that count repeated rows: a column, an expression or an array.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -158,11 +167,27 @@ def maxcombo(
     formula : str
         A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
         entry are allowed.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     rho, gamma : sequence of float
         The powers of each test's weight, which pair up. The defaults stress all times, late ones,
         early ones and middle ones.
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
@@ -249,12 +274,21 @@ def pepe_fleming(
     ----------
     formula : str
         A response and two groups, such as ``"Surv(time, status) ~ arm"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     tau : float, optional
         Where the area ends; by default the last time observed.
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     weights : str or array_like, optional
         Whole numbers that count repeated rows: a column, an expression or an array.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

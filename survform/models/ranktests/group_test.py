@@ -14,6 +14,7 @@ from survform import limits
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing
+from survform.habits import advising
 from survform.inference.multiplicity import adjusted
 from survform.inference.tails import normal_pvalue, normal_score
 from survform.models.ranktests.permutation import EXACT_WORK, tail_share
@@ -102,6 +103,7 @@ class GroupTest(TestResult):
                 pvalue = special.fdtrc(df, self.df_denom, scaled)
         super().__init__(name, statistic, df, pvalue=pvalue, table=table, facts=facts, notes=notes)
 
+    @advising
     def pairwise(self, adjust: str = "holm") -> pd.DataFrame:
         """The same test on the rows of each pair of groups, with p-values adjusted for all pairs.
 
@@ -142,6 +144,7 @@ class GroupTest(TestResult):
         columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
         return pd.DataFrame(columns | {"pvalue_adjusted": adjusted(raw, adjust)})
 
+    @advising
     def permutation_test(
         self,
         n_perm: int = 100_000,
@@ -160,6 +163,12 @@ class GroupTest(TestResult):
         exact : bool, optional
             Whether to list all arrangements. By default they are listed if that is quick, which
             for two equal groups is up to 23 subjects.
+        seed : int, optional
+            Fixes the random draws, whatever `n_jobs` is.
+        n_jobs : int
+            The number of threads, or -1 for all cores.
+        progress : bool
+            Whether to draw a progress bar.
 
         Returns
         -------

@@ -20,7 +20,7 @@ from survform.errors import DataError, OptionError, check_choice, check_count, c
 from survform.formula.frame import Accepts
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.models.semiparametric.estimating import (
     ROW_ARGUMENTS,
     EstimatingModel,
@@ -75,8 +75,15 @@ class AalenAdditive(EstimatingModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     nmin : int, optional
         The fewest rows at risk for a time to be used; by default 3 for each covariate column.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
     test : {"aalen", "nrisk", "variance"}
         How times are weighed in `params` and their tests.
     **rows
@@ -96,6 +103,7 @@ class AalenAdditive(EstimatingModel):
     _row_arguments = (*ROW_ARGUMENTS, "id")
     _maxiter = None
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -290,8 +298,14 @@ class AalenResults(SurvivalResults):
         table = self.fitted_baseline.table
         return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
 
+    @advising
     def at(self, times: Any) -> pd.DataFrame:
         """The cumulative coefficients at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
 
         Returns
         -------
@@ -310,6 +324,7 @@ class AalenResults(SurvivalResults):
         index = pd.Index(read_times(times), name="time")
         return pd.DataFrame(self._cumulative(index.to_numpy())[0].T, index, self.params.index)
 
+    @advising
     def to_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """All the cumulative coefficients, with their errors and limits.
 
@@ -317,6 +332,8 @@ class AalenResults(SurvivalResults):
         ----------
         times : float or array_like, optional
             The times at which to give the estimates; by default the event times that were used.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -342,6 +359,7 @@ class AalenResults(SurvivalResults):
         table.insert(0, "parameter", np.repeat(names, len(times)))
         return table
 
+    @advising
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One cumulative coefficient over time. Its slope is the effect on the hazard.
 
@@ -351,6 +369,8 @@ class AalenResults(SurvivalResults):
             The coefficient, as `params` names it.
         times : float or array_like, optional
             The times at which to give the estimates; by default the event times that were used.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -446,6 +466,11 @@ def aareg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     nmin : int, optional
         The fewest rows at risk for a time to be used; by default 3 for each covariate column.
     robust : bool, optional
@@ -455,6 +480,21 @@ def aareg(
         How times are weighed in `params` and their tests: "aalen" by each increment's precision,
         and "nrisk" by the number at risk. "variance" is for one covariate, and is then the same as
         "aalen". The cumulative coefficients do not depend on it.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

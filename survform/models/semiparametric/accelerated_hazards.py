@@ -12,7 +12,7 @@ import numpy as np
 from survform.core.traits import ModelTraits
 from survform.errors import ConvergenceWarning, check_choice, warn
 from survform.formula.frame import Accepts
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.models.semiparametric.hazard_pilot import Pilot, choose_pilot
 from survform.models.semiparametric.rescaled_time import (
     RescaledTimeModel,
@@ -47,6 +47,10 @@ class AHReg(RescaledTimeModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     weighting : {"efficient", "gehan", "logrank"}
         The weight of each event in the estimating equation. "efficient" is t h0'(t) / h0(t), from a
         spline fit. The other two can have no power where the hazard rises and then falls.
@@ -69,6 +73,7 @@ class AHReg(RescaledTimeModel):
     weight_direction = 1
     _maxiter = 20
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -202,12 +207,32 @@ def ahreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     weighting : {"efficient", "gehan", "logrank"}
         The weight of each event in the estimating equation. "efficient" is t h0'(t) / h0(t), from a
         spline fit. The other two can have no power where the hazard rises and then falls.
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    maxiter : int
+        The most iterations to take.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -11,7 +11,7 @@ import numpy as np
 from survform.core.traits import ModelTraits
 from survform.errors import check_choice
 from survform.formula.frame import Accepts
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.models.semiparametric.rescaled_time import (
     RescaledTimeModel,
     RescaledTimeResults,
@@ -77,6 +77,10 @@ class AFTReg(RescaledTimeModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     method : {"gehan", "buckley-james"}
         Gehan's ranks, or Buckley and James's least squares on imputed log times.
     robust : bool, optional
@@ -98,6 +102,7 @@ class AFTReg(RescaledTimeModel):
     accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
     weight_direction = -1
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -217,13 +222,31 @@ def aftreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     method : {"gehan", "buckley-james"}
         Gehan's ranks, or Buckley and James's least squares on imputed log times.
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
     maxiter : int
         The most Newton steps. Buckley and James's iteration may take five times as many.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

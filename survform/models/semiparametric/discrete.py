@@ -18,7 +18,7 @@ from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.inference.delta import Prediction
 from survform.models.semiparametric.person_periods import PeriodLikelihood, cumulative_hazard
 from survform.models.semiparametric.survival import SurvivalResults
@@ -132,9 +132,16 @@ class DiscreteReg(LikelihoodModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     link : {"logit", "cloglog"}
         "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
         grouped.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
         `cluster`.
@@ -152,6 +159,7 @@ class DiscreteReg(LikelihoodModel):
     accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
     comparable_options = ("link",)
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -229,11 +237,14 @@ class DiscreteResults(LikelihoodResults):
     def n_params(self) -> float:
         return int(self.free.sum()) + self.n_periods
 
+    @advising
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The odds ratios of the event in a period, for a fit with the logit link.
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald", "profile"}
             Whether the limits come from the standard error or from the profile likelihood.
 
@@ -256,11 +267,14 @@ class DiscreteResults(LikelihoodResults):
             raise OptionError("link='cloglog' gives hazard_ratios(), not odds ratios.")
         return self.ratio_table("odds_ratio", alpha, method)
 
+    @advising
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The hazard ratios in continuous time, for a fit with the cloglog link.
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald", "profile"}
             Whether the limits come from the standard error or from the profile likelihood.
 
@@ -400,9 +414,36 @@ def discretereg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     link : {"logit", "cloglog"}
         "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
         grouped.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    init : array_like, optional
+        Starting values of the coefficients.
+    maxiter : int
+        The most iterations to take.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

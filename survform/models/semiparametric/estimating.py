@@ -25,6 +25,7 @@ from survform.errors import (
     suggestion,
     warn,
 )
+from survform.habits import within_memory
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import gram, independent_columns, quadratic_form
@@ -80,6 +81,7 @@ class EstimatingModel(Model):
     _row_arguments: ClassVar[tuple[str, ...]] = ROW_ARGUMENTS
     _maxiter: ClassVar[int | None] = MAXITER
 
+    @within_memory
     def __init__(
         self, endog: Any, exog: Any, rows: dict[str, Any], robust: bool | None, **options: Any
     ) -> None:
@@ -104,6 +106,7 @@ class EstimatingModel(Model):
         """How many observations of equal weight the `rows` are worth (Kish 1965)."""
         return effective_size(self.frame.weights[rows], self.counts[rows])
 
+    @within_memory
     def fit(self, maxiter: int | None = None, *, start_params: Any = None) -> Any:
         """Solve the estimating equation.
 

@@ -13,7 +13,7 @@ from survform.core.forecast import Forecast
 from survform.errors import check_flag
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.models.semiparametric.estimating import (
     ROW_ARGUMENTS,
     EstimatingModel,
@@ -72,6 +72,13 @@ class LinYing(EstimatingModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
+    robust : bool, optional
+        Whether to use the sandwich variance. By default it is used where the rows are not
+        independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `id` or `cluster`.
 
@@ -89,6 +96,7 @@ class LinYing(EstimatingModel):
     _row_arguments = (*ROW_ARGUMENTS, "id")
     _maxiter = None
 
+    @within_memory
     def __init__(
         self, endog: Any, exog: Any = None, *, robust: bool | None = None, **rows: Any
     ) -> None:
@@ -159,6 +167,7 @@ class LinYingResults(SurvivalResults):
     def _coxsnell(self) -> Array:
         return self.model.solution.expected.copy()
 
+    @advising
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """The cumulative baseline hazard. It need not be monotone.
 
@@ -209,9 +218,29 @@ def addreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     robust : bool, optional
         Whether to use the sandwich of martingale residuals. By default it is used with clusters,
         fractional weights, or an `id` that has several events.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -17,7 +17,7 @@ from survform.data.arguments import read_probs, read_time
 from survform.errors import DataError, OptionError, check_choice, held_warnings, listing, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
@@ -44,6 +44,10 @@ class CensoredQuantReg(EstimatingModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     quantiles : float or array_like
         The levels u, between 0 and 1.
     spacing : float, optional
@@ -68,6 +72,7 @@ class CensoredQuantReg(EstimatingModel):
     accepts = Accepts("crq", "intercept", ("cluster", "offset"))
     _maxiter = None
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -163,6 +168,7 @@ class OneQuantileResults(RegressionResults):
 
     time_ratios = results.time_ratios
 
+    @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit this quantile again with a changed formula, data or arguments.
 
@@ -278,11 +284,14 @@ class QuantileResults(EstimatingResults):
         """Those of one quantile, each being a regression in its own right."""
         return int(self.free.reshape(len(self.model.quantiles), -1).sum(axis=1).max())
 
+    @advising
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits of the coefficients at each quantile.
 
         Parameters
         ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
         method : {"wald"}
             The only choice, since there is no likelihood to profile.
 
@@ -302,8 +311,14 @@ class QuantileResults(EstimatingResults):
         check_choice("method", method, ("wald",))
         return self.summary_frame(alpha)[["lower", "upper"]]
 
+    @advising
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients at each quantile, with their tests and limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -324,6 +339,7 @@ class QuantileResults(EstimatingResults):
         wide |= {"pvalue": self.pvalues, "lower": params - margin, "upper": params + margin}
         return pd.DataFrame({k: v.to_numpy().T.ravel() for k, v in wide.items()}, self._stacked)
 
+    @advising
     def coefficient_curve(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """One coefficient across the fitted quantiles.
 
@@ -331,6 +347,8 @@ class QuantileResults(EstimatingResults):
         ----------
         name : str
             The coefficient, as `params` names it.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -367,6 +385,7 @@ class QuantileResults(EstimatingResults):
             )
         return int(match.argmax())
 
+    @advising
     def at(self, quantile: float) -> OneQuantileResults:
         """One of the fitted quantiles, as an ordinary regression result.
 
@@ -411,6 +430,7 @@ class QuantileResults(EstimatingResults):
         labels = [f"at {prob:g}" for prob in self.quantiles[self._solved]]
         return self._at_each(given, terms, np.eye(len(self.quantiles))[self._solved], labels)
 
+    @advising
     def constancy_test(self, terms: Any = None) -> TestResult:
         """Test that the effects are the same at each quantile, as `aftreg` assumes.
 
@@ -496,6 +516,11 @@ def crq(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     quantiles : float or array_like
         The levels u, between 0 and 1.
     spacing : float, optional
@@ -504,6 +529,19 @@ def crq(
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

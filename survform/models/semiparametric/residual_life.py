@@ -24,7 +24,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.inference.delta import Prediction
 from survform.models.semiparametric.censoring_weights import Restricted, read_tau
 from survform.models.semiparametric.estimating import (
@@ -120,6 +120,10 @@ class MRLReg(EstimatingModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     link : {"identity", "log"}
         Whether effects on the remaining life are additive or proportional.
     tau : float, optional
@@ -146,6 +150,7 @@ class MRLReg(EstimatingModel):
     accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
     _row_arguments = (*ROW_ARGUMENTS, "cengroup")
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -343,6 +348,7 @@ class MRLResults(EstimatingResults):
         """The times at which the equations were solved."""
         return self._fit.times.copy()
 
+    @advising
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One coefficient over time: its effect on the life that remains then.
 
@@ -352,6 +358,8 @@ class MRLResults(EstimatingResults):
             "Intercept", or a coefficient, with or without its ``tvc()``.
         times : float or array_like, optional
             By default the `landmarks`. The curve is linear between them, and NaN outside.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -388,6 +396,7 @@ class MRLResults(EstimatingResults):
         estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
 
+    @advising
     def goodness_of_fit(
         self, n_sim: int = 10_000, seed: int | None = 0, *, n_jobs: int = 1, progress: bool = False
     ) -> TestResult:
@@ -523,6 +532,11 @@ def mrlreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     link : {"identity", "log"}
         Whether effects on the remaining life are additive or proportional.
     tau : float, optional
@@ -536,6 +550,21 @@ def mrlreg(
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    maxiter : int
+        The most iterations to take.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -18,7 +18,7 @@ from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising
+from survform.habits import advising, within_memory
 from survform.inference.delta import Prediction
 from survform.models.semiparametric.censoring_weights import Restricted, read_tau
 from survform.models.semiparametric.estimating import (
@@ -50,6 +50,10 @@ class RMSTReg(EstimatingModel):
 
     Parameters
     ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
     tau : float
         The time to which the mean is restricted. It is required, and must not lie past a censored
         end of follow-up.
@@ -76,6 +80,7 @@ class RMSTReg(EstimatingModel):
     accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
     _row_arguments = (*ROW_ARGUMENTS, "cengroup")
 
+    @within_memory
     def __init__(
         self,
         endog: Any,
@@ -182,8 +187,14 @@ class RMSTResults(EstimatingResults):
     def traits(self) -> ModelTraits:
         return replace(super().traits, ratio_name="ratio" if self.model.link == "log" else None)
 
+    @advising
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ratios of restricted means, for a fit with the log link.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
 
         Returns
         -------
@@ -263,6 +274,11 @@ def rmstreg(
 
     Parameters
     ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
     tau : float
         The time to which the mean is restricted. It is required, and must not lie past a censored
         end of follow-up.
@@ -276,6 +292,21 @@ def rmstreg(
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    maxiter : int
+        The most iterations to take.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -46,8 +46,12 @@ def plot_forest(
 
     Parameters
     ----------
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
     labels : dict, optional
         Names for terms, columns and levels, as in `regression_table`.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
     counts : bool
         Add the rows and the events of each level.
     digits : int
@@ -98,6 +102,8 @@ def plot_terms(
         Add the partial residuals of a Cox fit.
     ax : matplotlib.axes.Axes or list of them, optional
         Where to draw, one for each term. By default a new figure is made.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
 
     Returns
     -------
@@ -181,6 +187,8 @@ def plot_coefficients(self: Any, names: Any = None, *, ax: Any = None, alpha: fl
         The coefficients to draw; by default all that vary.
     ax : matplotlib.axes.Axes or list of them, optional
         Where to draw, one for each coefficient. By default a new figure is made.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
 
     Returns
     -------

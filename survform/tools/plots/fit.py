@@ -30,6 +30,8 @@ def plot_fit(self: Any, by: Any = None, *, ax: Any = None) -> Any:
     by : str or array_like, optional
         A column, an expression or an array that puts the rows in at most 8 groups. By default the
         groups are the thirds of predicted risk.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

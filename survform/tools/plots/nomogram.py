@@ -81,6 +81,8 @@ def plot_nomogram(
         numbers interact, the ruler of the first is drawn at the second's values, or its quartiles.
     labels : dict, optional
         Names to show for columns and times, as in ``{"age": "Age (years)", 1826: "Alive at 5"}``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

@@ -98,6 +98,8 @@ def assess(
         Clusters are by default the first fit's, if `newdata` has their column.
     missing : {"drop", "raise"}
         Whether a row that any model cannot predict is dropped for all of them, or refused.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
 
     Returns
     -------

@@ -12,6 +12,7 @@ import pandas as pd
 from survform.core.result import Result, make_summary
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, check_count, held_warnings, listing, warn
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.report.plots import style
@@ -119,6 +120,7 @@ class Assessment(Result):
         ipa = 1 - self._estimates["brier"] / self._null[:, None]
         return self._table(self._scores("brier") | {"ipa": ipa})
 
+    @advising
     def compare(self, measure: str = "auc") -> pd.DataFrame:
         """Each later model's score less the first's, on the same rows.
 
@@ -198,6 +200,7 @@ class Assessment(Result):
         """
         return self._calibration.copy()
 
+    @advising
     def risk_groups(self, groups: int = 10) -> pd.DataFrame:
         """The observed risk in groups of rising predicted risk.
 
@@ -264,6 +267,7 @@ class Assessment(Result):
             parts.append(pd.DataFrame({"model": name, "time": time} | columns))
         return pd.concat(parts, ignore_index=True)
 
+    @advising
     def net_benefit(self, thresholds: Any) -> pd.DataFrame:
         """The net benefit of treating those whose risk is at or above each threshold.
 
@@ -314,6 +318,7 @@ class Assessment(Result):
             )
         return chosen, style.panels(ax, len(chosen), (4.8, 4.6) if len(chosen) < 3 else (4, 3.9))
 
+    @advising
     def plot(
         self, measure: str = "auc", *, ax: Any = None, colors: Any = None, linestyles: Any = None
     ) -> Any:
@@ -323,6 +328,8 @@ class Assessment(Result):
         ----------
         measure : {"auc", "brier"}
             The Brier score is drawn with that of one risk for all.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
 
@@ -345,6 +352,7 @@ class Assessment(Result):
         style.label_axes(ax, "Time", f"{_MEASURES[measure]} ({confidence(self.alpha)} limits)")
         return ax
 
+    @advising
     def plot_roc(
         self, times: Any = None, *, ax: Any = None, colors: Any = None, linestyles: Any = None
     ) -> Any:
@@ -354,6 +362,8 @@ class Assessment(Result):
         ----------
         times : float or array_like, optional
             Some of the times, by default all. Each has a panel.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
 
@@ -381,6 +391,7 @@ class Assessment(Result):
             panel.set_title(f"By time {time:g}")
         return style.returned(made)
 
+    @advising
     def plot_calibration(
         self,
         times: Any = None,
@@ -398,6 +409,8 @@ class Assessment(Result):
             Some of the times, by default all. Each has a panel.
         groups : int
             The number of `risk_groups` to mark with their limits, or 0.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
 
@@ -423,6 +436,7 @@ class Assessment(Result):
             panel.set_title(f"By time {at[0]:g}")
         return style.returned(made)
 
+    @advising
     def plot_net_benefit(
         self,
         thresholds: Any = None,
@@ -441,6 +455,8 @@ class Assessment(Result):
             follow-up of the treated ends too early.
         times : float or array_like, optional
             Some of the times, by default all. Each has a panel.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
 
@@ -468,6 +484,7 @@ class Assessment(Result):
             panel.set_title(f"By time {at[0]:g}")
         return style.returned(made)
 
+    @advising
     def summary(self) -> Summary:
         """A report of the scores, the comparisons with the first model, and the calibration.
 

@@ -78,6 +78,12 @@ def validate(
         so give the model from before any selection.
     cause : str or int, optional
         The cause that a cause-specific Cox fit is judged on, by default the first.
+    seed : int, optional
+        Fixes the random draws, whatever `n_jobs` is.
+    n_jobs : int
+        The number of threads, or -1 for all cores.
+    progress : bool
+        Whether to draw a progress bar.
 
     Returns
     -------
@@ -306,6 +312,7 @@ class Validation(Result):
     ) -> None:
         self._table, self.n_failed, self._facts, self.notes = table, n_failed, facts, notes
 
+    @advising
     def to_frame(self) -> pd.DataFrame:
         """The scores.
 
@@ -325,6 +332,7 @@ class Validation(Result):
         """
         return self._table.copy()
 
+    @advising
     def summary(self) -> Summary:
         """A report of the resampling, and the table of `to_frame`.
 

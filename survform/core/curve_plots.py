@@ -68,7 +68,7 @@ class Asked:
 
 
 def plot(
-    self: Any,
+    curves: Any,
     *,
     ax: Any = None,
     at_risk: Any = None,
@@ -92,69 +92,7 @@ def plot(
     bandwidth: float | None = None,
     kernel: str | None = None,
 ) -> Any:
-    """Draw the curves.
-
-    Parameters
-    ----------
-    ax : Axes, optional
-        Where to draw; one for each panel. The tables and the legend stay within its place.
-    at_risk : bool or list of float, optional
-        True for a table of the numbers at risk, or the times for it. By default it is shown for
-        up to eight survival curves of observed data.
-    ci : bool, str or dict, optional
-        Pointwise intervals (by default, for up to four curves), or a band: "ep", "hw", or the
-        arguments of `bands`, as in ``{"method": "ep", "t_lower": 100, "conf_type": "log"}``.
-    fun : str, optional
-        The scale: "survival", "event", "cumhaz", "log", "cloglog" against log time, or "hazard".
-        The curves of `cuminc` also take "conditional" and "one_minus_km".
-    censor : bool, optional
-        Mark the censoring times; by default for survival curves with at most 1,000 of them.
-    median : bool
-        Draw guides to the medians.
-    pvalue : bool, test or float, optional
-        True for the log-rank test or Gray's, or a test or a number; a list of them for panels.
-    labels : list or dict, optional
-        Names for the groups. A dict's keys may be groups, levels, variables, states or causes.
-    xlim : pair of float, optional
-        The range of time, which the tables follow.
-    colors : color, list, dict or colormap, optional
-        Of the groups; of the states or causes if there is one group, or if a dict names them.
-        Curves of one colour get different dashes, so "black" gives a figure in black and white.
-    linestyles : str, list or dict, optional
-        Of the groups; of the states or causes if several share a panel.
-    legend : bool or str, optional
-        False for none, "below", or a place such as "lower left". By default it goes where it
-        covers no curve. If there is no such place it goes below, unless a table names the curves.
-    percent : bool
-        Label probabilities as percentages.
-    breaks : list of float or float, optional
-        The times of the ticks and the tables, or the step between them.
-    table : str or list of str, optional
-        Any of "n_risk", "n_event" and "n_censor". The last two count up to and at each time.
-    by : str, optional
-        A grouping variable, or "state" or "cause", to give a panel to each of its levels.
-    states : str or list of str, optional
-        The states or causes to draw; by default all but the starting state "(s0)".
-    stacked : bool
-        Pile the states or causes up, in a panel for each group.
-    tail : str, optional
-        Carry survival curves on to the end of `xlim`, in a fainter line; see `at`.
-    bandwidth, kernel : optional
-        How ``fun="hazard"`` smooths a curve of steps; see `hazard`.
-
-    Returns
-    -------
-    Axes
-        Or an array of them, for several panels.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-    >>> ax = curves.plot(labels={1: "Men", 2: "Women"}, colors="black", breaks=180, pvalue=True)
-    >>> [text.get_text() for text in ax.get_legend().get_texts()]
-    ['Men', 'Women']
-    """
+    """Draw the curves."""
     limits = (None, None) if xlim is None else style.read_limits("xlim", xlim)
     band = {"method": ci} if isinstance(ci, str) else dict(ci) if isinstance(ci, Mapping) else None
     if band is not None:
@@ -175,29 +113,31 @@ def plot(
         states=states,
         stacked=check_flag("stacked", stacked),
     )
-    if len(self.groups) > 36 * style.MOST_CURVES:
-        raise OptionError(f"There are {len(self.groups):,} curves, too many to plot. Choose fewer.")
-    kind, shown = getattr(self, "_kind", ""), getattr(self, "plot_labels", None)
-    shown = shown if isinstance(shown, list) else self.groups
-    every = self._plotted_states(asked) if kind else {"": ("",)}
-    panels, names, every = arrange(self.groups, shown, every, labels, by, kind)
+    if len(curves.groups) > 36 * style.MOST_CURVES:
+        raise OptionError(
+            f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
+        )
+    kind, shown = getattr(curves, "_kind", ""), getattr(curves, "plot_labels", None)
+    shown = shown if isinstance(shown, list) else curves.groups
+    every = curves._plotted_states(asked) if kind else {"": ("",)}
+    panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
     if stacked:
         if by is not None or linestyles is not None or pvalue not in (None, False):
             raise OptionError("A stacked plot takes no by=, linestyles= or pvalue=. Remove it.")
-        titles = {g: names[g][0] * (len(names) > 1) for g in self.groups}
+        titles = {g: names[g][0] * (len(names) > 1) for g in curves.groups}
         panels = [Panel({g: g}, list(every), title) for g, title in titles.items()]
     most = max(len(panel.groups) for panel in panels)
     if ci is None and not stacked:
         asked = replace(asked, ci=most * len(panels[0].states) <= 4)
-    drawing = replace(self._drawing(asked), states=every)
+    drawing = replace(curves._drawing(asked), states=every)
     if len(every) == 1 and kind:
         drawing.ylabel += f" ({next(iter(every.values()))[0]})"
-    for panel, note in zip(panels, _notes(self, pvalue, panels, every), strict=True):
+    for panel, note in zip(panels, _notes(curves, pvalue, panels, every), strict=True):
         panel.note = note
-    usual = hasattr(self, "nobs") and not kind and most <= 8 and drawing.xscale == "linear"
+    usual = hasattr(curves, "nobs") and not kind and most <= 8 and drawing.xscale == "linear"
     tables, times = _read_tables(at_risk, table, usual)
     if tables:
-        self.counted(tables[0], np.zeros(1))  # if there are none, refuse before anything is drawn
+        curves.counted(tables[0], np.zeros(1))  # if there are none, refuse before anything is drawn
     options = Options(
         colors=colors,
         linestyles=linestyles,
@@ -207,9 +147,9 @@ def plot(
         breaks=_read_breaks(breaks, drawing.lines["time"], limits),
         tables=tables,
         table_times=times,
-        counted=self.counted,
-        predicted=hasattr(self, "own_forecast"),
-        named=by is None and len(shown) == 1 and names[self.groups[0]][0] != shown[0],
+        counted=curves.counted,
+        predicted=hasattr(curves, "own_forecast"),
+        named=by is None and len(shown) == 1 and names[curves.groups[0]][0] != shown[0],
     )
     return draw_time_plot(drawing, panels, names, options, ax)
 
@@ -245,13 +185,13 @@ def _read_breaks(breaks: Any, time: pd.Series, xlim: Any) -> Array | None:
     return times[0] * np.arange(np.ceil(low / times[0]), np.floor(high / times[0] + 1e-9) + 1)
 
 
-def _notes(self: Any, given: Any, panels: list[Panel], states: Any) -> list[str]:
+def _notes(curves: Any, given: Any, panels: list[Panel], states: Any) -> list[str]:
     """What each panel says of its p-value."""
     if given is None or given is False:
         return [""] * len(panels)
     if given is True:
         return [
-            self._test_note(list(p.groups), {s: states[s][0] for s in p.states}) for p in panels
+            curves._test_note(list(p.groups), {s: states[s][0] for s in p.states}) for p in panels
         ]
     tests = list(given) if isinstance(given, list | tuple) else [given]
     if len(tests) != len(panels):
@@ -266,39 +206,39 @@ def _notes(self: Any, given: Any, panels: list[Panel], states: Any) -> list[str]
 # Survival curves
 
 
-def logrank_note(self: Any, groups: list[str], states: Any) -> str:
-    chosen = pd.Index(self.groups).get_indexer(pd.Index(groups))
-    return f"Log-rank {pvalue_text(self._logrank_pvalue(chosen))}"
+def logrank_note(curves: Any, groups: list[str], states: Any) -> str:
+    chosen = pd.Index(curves.groups).get_indexer(pd.Index(groups))
+    return f"Log-rank {pvalue_text(curves._logrank_pvalue(chosen))}"
 
 
-def counted(self: Any, what: str, times: Array) -> pd.DataFrame:
+def counted(curves: Any, what: str, times: Array) -> pd.DataFrame:
     """A row for each group: the number at risk at `times`, or the events or censorings by then."""
-    table = self.at_risk(times)
+    table = curves.at_risk(times)
     if what != "n_risk":
-        groups, (group, time) = self._table.groups, self._grid(times)
-        position = groups.search(self._table.time, group, time)
-        table[:] = groups.before(groups.cumsum(getattr(self._table, what)), group, position)
+        groups, (group, time) = curves._table.groups, curves._grid(times)
+        position = groups.search(curves._table.time, group, time)
+        table[:] = groups.before(groups.cumsum(getattr(curves._table, what)), group, position)
     return table
 
 
-def survival_drawing(self: Any, asked: Asked) -> Drawing:
+def survival_drawing(curves: Any, asked: Asked) -> Drawing:
     asked.refuse("A plot of survival curves", "states", "stacked")
     fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
     if fun == "hazard":
-        return _hazard_drawing(self, asked)
+        return _hazard_drawing(curves, asked)
     asked.refuse(f"fun={fun!r}", "bandwidth", "kernel")
-    drawing = on_scale(_lines(self, fun, asked).assign(state=""), fun, _SCALES[fun][0])
-    drawing.steps, drawing.top = self._stepped, 1.02 if fun in ("survival", "event") else None
+    drawing = on_scale(_lines(curves, fun, asked).assign(state=""), fun, _SCALES[fun][0])
+    drawing.steps, drawing.top = curves._stepped, 1.02 if fun in ("survival", "event") else None
     if asked.band is not None:
         of = "cumhaz" if fun == "cumhaz" else "survival"
-        bands = self.bands(**asked.band, of=of).assign(state="")
+        bands = curves.bands(**asked.band, of=of).assign(state="")
         drawing.bands = bands if of == "cumhaz" else rescaled(bands, fun, "lower", "upper")
-    if (boxes := self._boxes()) is not None:
+    if (boxes := curves._boxes()) is not None:
         drawing.boxes = rescaled(boxes.assign(state=""), fun, "low", "high")
     if asked.tail is not None:
-        drawing.tails = _tails(self, fun, asked)
+        drawing.tails = _tails(curves, fun, asked)
     if asked.median:
-        drawing.medians = self.median().rename(columns={"quantile": "time"}).assign(state="")
+        drawing.medians = curves.median().rename(columns={"quantile": "time"}).assign(state="")
     return drawing
 
 
@@ -325,57 +265,59 @@ def _scaled(survival: Any, fun: str) -> Any:
         return _SCALES[fun][1](np.asarray(survival, dtype=float))
 
 
-def _smooth_times(self: Any, end: float | None) -> Array:
+def _smooth_times(curves: Any, end: float | None) -> Array:
     """Across follow-up or, since a parametric curve goes on, to the end of the axis."""
-    first, last = self.own_forecast.span
+    first, last = curves.own_forecast.span
     return np.linspace(first, last if end is None or end <= first else end, 201)
 
 
-def _lines(self: Any, fun: str, asked: Asked) -> pd.DataFrame:
+def _lines(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
     errors = asked.ci
-    if self._stepped:
-        table = self.plotted(errors or (fun == "cumhaz" and not hasattr(self, "intervals")))
+    if curves._stepped:
+        table = curves.plotted(errors or (fun == "cumhaz" and not hasattr(curves, "intervals")))
     else:
         asked.refuse("A fitted parametric curve", "censor", "tail")
-        table = self.at(times := _smooth_times(self, asked.end))
+        table = curves.at(times := _smooth_times(curves, asked.end))
     table = table.reset_index(drop=True)
     out = table[["group", "time", "survival", *["lower", "upper"] * errors]]
     out = rescaled(out.rename(columns={"survival": "estimate"}), fun, "estimate", "lower", "upper")
     if fun == "cumhaz" and "cumhaz" in table:
         out["estimate"] = table["cumhaz"]
         if errors:
-            limits = self.cumhaz() if self._stepped else self.cumhaz(times)
+            limits = curves.cumhaz() if curves._stepped else curves.cumhaz(times)
             out[["lower", "upper"]] = limits[["lower", "upper"]]
-    if not self._stepped:
+    if not curves._stepped:
         return out
     marks = table["n_censor"] > 0
-    wanted = hasattr(self, "nobs") and marks.sum() <= 1000 if asked.censor is None else asked.censor
+    wanted = (
+        hasattr(curves, "nobs") and marks.sum() <= 1000 if asked.censor is None else asked.censor
+    )
     start = _scaled([1.0], fun)[0]
-    return with_origin(out.assign(mark=marks & wanted), self.plot_origins(), start)
+    return with_origin(out.assign(mark=marks & wanted), curves.plot_origins(), start)
 
 
-def _tails(self: Any, fun: str, asked: Asked) -> pd.DataFrame:
+def _tails(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
     """Each curve from its last time on; by default to half as far again as the longest."""
-    last = self.last_times
+    last = curves.last_times
     end = 1.5 * last.max() if asked.end is None else asked.end
     times = np.unique([*np.linspace(last.min(), end, 200), *last, *np.nextafter(last, np.inf)])
-    table = self.at(times, tail=asked.tail)
+    table = curves.at(times, tail=asked.tail)
     table = table[table["time"] >= last.repeat(len(times))]
     estimate = table["cumhaz"] if fun == "cumhaz" else _scaled(table["survival"], fun)
     return table[["group", "time"]].assign(state="", estimate=estimate)
 
 
-def _hazard_drawing(self: Any, asked: Asked) -> Drawing:
+def _hazard_drawing(curves: Any, asked: Asked) -> Drawing:
     asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
-    if self._stepped:
-        end = min(self.last_times.max(), np.inf if asked.end is None else asked.end)
-        times = np.linspace(np.min(self.plot_origins()), end, 201)
-        table = self.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")
+    if curves._stepped:
+        end = min(curves.last_times.max(), np.inf if asked.end is None else asked.end)
+        times = np.linspace(np.min(curves.plot_origins()), end, 201)
+        table = curves.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")
     else:
         asked.refuse("A fitted parametric curve", "bandwidth", "kernel")
-        times = _smooth_times(self, asked.end)
+        times = _smooth_times(curves, asked.end)
         # At the start a hazard may be infinite.
-        table = self.hazard(np.append((times[0] + times[1]) / 2, times[1:]))
+        table = curves.hazard(np.append((times[0] + times[1]) / 2, times[1:]))
     table = table[["group", "time", "hazard", *["lower", "upper"] * asked.ci]]
     lines = table.rename(columns={"hazard": "estimate"}).assign(state="")
     drawing = Drawing(lines, "Hazard", steps=False, probability=False)

@@ -21,8 +21,9 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.core import curve_plots, tails
-from survform.core.result import Result, make_summary
+from survform.core import tails
+from survform.core.curve_result import CurveResult
+from survform.core.result import make_summary
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
 from survform.habits import advising
@@ -52,7 +53,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class Curves(Result):
+class Curves(CurveResult):
     """One survival curve for each group. Every table is long, and ordered by `group`.
 
     Attributes
@@ -80,11 +81,6 @@ class Curves(Result):
     """Whether the time of each fall is known, and not only an interval that holds it."""
 
     plot_labels: list[str] | None = None
-
-    plot = curve_plots.plot
-    counted = curve_plots.counted
-    _drawing = curve_plots.survival_drawing
-    _test_note = curve_plots.logrank_note
 
     def __init__(
         self,
@@ -921,3 +917,19 @@ class Curves(Result):
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         groups = Table.of_frame(table.set_axis(self.groups), most=200)
         return make_summary(self.heading, [facts, groups], self.notes)
+
+    def counted(self, what: str, times: Array) -> pd.DataFrame:
+        """A row for each group: the number at risk at `times`, or the events or censorings by then."""
+        from survform.core.curve_plots import counted
+
+        return counted(self, what, times)
+
+    def _drawing(self, asked: Asked) -> Drawing:
+        from survform.core.curve_plots import survival_drawing
+
+        return survival_drawing(self, asked)
+
+    def _test_note(self, groups: list[str], states: Any) -> str:
+        from survform.core.curve_plots import logrank_note
+
+        return logrank_note(self, groups, states)

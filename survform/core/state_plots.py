@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.core import curve_plots
 from survform.core.curve_labels import state_names
 from survform.core.curve_plots import Asked, on_scale, rescaled
-from survform.core.result import Result
+from survform.core.curve_result import CurveResult
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, listing
 from survform.habits import advising
@@ -31,7 +30,7 @@ _OTHER_ESTIMATES = {"conditional": "Conditional probability", "one_minus_km": "1
 _WHEN = ["group", "time"]
 
 
-class StateResult(Result):
+class StateResult(CurveResult):
     """A result with a curve for each group and each state or cause."""
 
     groups: list[str]
@@ -41,8 +40,6 @@ class StateResult(Result):
     _interval_df: float = np.inf
     """The degrees of freedom of the t distribution of every interval and comparison."""
     plot_labels: list[str] | None = None
-
-    plot = curve_plots.plot
 
     @property
     def _state_names(self) -> list[str]:

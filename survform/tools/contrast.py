@@ -48,7 +48,7 @@ _MOST_ROWS = 100_000
 
 
 def contrast(
-    self: Any,
+    fit: Any,
     variable: str,
     values: Any = None,
     reference: Any = None,
@@ -57,64 +57,12 @@ def contrast(
     adjust: str | None = None,
     alpha: float = 0.05,
 ) -> ContrastResults:
-    """The effect of changing one column of the data, through every term that reads it.
-
-    Parameters
-    ----------
-    variable : str
-        A column of the data, such as ``"age"`` for the term ``rcs(age, 4)``.
-    values : value or list, optional
-        The values to set against `reference`. By default a factor's other levels, or a number's
-        upper quartile (the higher value, if it has only two).
-    reference : value, optional
-        By default the first level that a factor has in the data. For a number it is the lower
-        quartile, or the median if `values` are given. It warns if the formula has another
-        reference level, or if the default values lie on one side of a cut-point.
-    at : dict, optional
-        Values of other columns, which are crossed, the first key varying slowest. A factor that
-        interacts with `variable` and is left out gets a row for each level, and such a number is
-        held at its median, with a warning if it stands for groups. Under ``tvc()`` or ``tt()``,
-        ``"time"`` gives the times; by default the median event time.
-    pairwise : bool
-        Compare all pairs of `values`, each later one against each earlier one.
-    adjust : {"holm", "bonferroni", "tukey"}, optional
-        Adjust the p-values for the comparisons at each setting of `at`; if there is only one at
-        each, for all the rows. "tukey" is for `pairwise`. The limits are not adjusted.
-    alpha : float
-        0.05 gives 95% limits.
-
-    Returns
-    -------
-    ContrastResults
-        Its `to_frame` has the columns of `at`, then `value reference difference std_err lower
-        upper pvalue ratio ratio_lower ratio_upper`. Its `plot` is a forest for a factor, and the
-        curve against the reference for a number.
-
-    Notes
-    -----
-    With x1 and x0 the rows of the design at the value and at the reference, the difference of the
-    linear predictor is d'b for d = x1 - x0, with variance d'Vd. V is the fit's own, so it is robust
-    if the fit is. The ratio is exp(d'b): of hazards, times or odds, as the model has it. None of
-    this depends on how the formula codes the variable.
-
-    References
-    ----------
-    Harrell (2015). Regression Modeling Strategies, 2nd edition. Springer.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> veteran = sf.datasets.load("veteran")
-    >>> fit = sf.coxph("Surv(time, status) ~ factor(trt) * celltype + karno", veteran)
-    >>> table = fit.contrast("trt", at={"celltype": ["smallcell", "squamous"]}).to_frame()
-    >>> table["ratio"].round(2).tolist()
-    [2.27, 0.72]
-    """
+    """The effect of changing one column of the data, through every term that reads it."""
     alpha, pairwise = check_alpha(alpha), check_flag("pairwise", pairwise)
     adjust = None if adjust is None else check_choice("adjust", adjust, ADJUSTMENTS)
     if adjust == "tukey" and not pairwise:
         raise OptionError("adjust='tukey' is for all pairs. Add pairwise=True, or use 'holm'.")
-    change, notes = Change.of(self, variable)
+    change, notes = Change.of(fit, variable)
     settings, held = _settings(change, at)
     pairs, chosen = pairs_of(change.covariate, values, reference, pairwise)
     table = change.table(pairs, settings, alpha)
@@ -123,7 +71,7 @@ def contrast(
         across = len(pairs) == 1 and adjust != "tukey"
         families = families.T if across else families
         table["pvalue"] = np.concatenate(
-            [adjusted(family, adjust, self._interval_df) for family in families]
+            [adjusted(family, adjust, fit._interval_df) for family in families]
         )
         size = np.isfinite(families).sum(axis=1).max()
         notes.append(
@@ -146,10 +94,10 @@ def contrast(
     if numeric and len(table) <= _MOST_CURVES * len(pairs):
         curve = _curve(change, pairs, reference is None, settings, alpha)
         rug = _rug(change.covariate)
-    facts = [("Model", self.heading), ("Formula", self.formula)]
-    facts += [("Variance", "robust")] * bool(self.model.robust)
-    notes = chosen + held + notes + self.notes
-    ratio_name = (self.at(table["quantile"][0]) if np.ndim(self.params) == 2 else self).ratio_name
+    facts = [("Model", fit.heading), ("Formula", fit.formula)]
+    facts += [("Variance", "robust")] * bool(fit.model.robust)
+    notes = chosen + held + notes + fit.notes
+    ratio_name = (fit.at(table["quantile"][0]) if np.ndim(fit.params) == 2 else fit).ratio_name
     return ContrastResults(variable, table, ratio_name, alpha, facts, notes, curve, rug)
 
 

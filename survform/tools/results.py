@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -34,10 +34,6 @@ from survform.report.table import Table, confidence
 from survform.tools import standardise
 from survform.tools.contrast import contrast
 from survform.tools.design_tests import with_design_df
-from survform.tools.plots import effects as effect_plots
-from survform.tools.plots import fit as fit_plots
-from survform.tools.plots import nomogram
-from survform.tools.plots import residuals as residual_plots
 from survform.tools.predict import from_forecast
 from survform.tools.predicted import PredictedCurves
 from survform.tools.profile_labels import profile_labels, strata_of_each_row
@@ -60,16 +56,6 @@ class RegressionResults(Fit):
     _risk_sign: ClassVar[int] = 0
     """1 if a higher linear predictor means earlier events, -1 if later, 0 if neither."""
     _conf_type: ClassVar[str] = "log"
-
-    plot_forest = effect_plots.plot_forest
-    plot_terms = effect_plots.plot_terms
-    plot_coefficients = effect_plots.plot_coefficients
-    plot_residuals = residual_plots.plot_residuals
-    plot_fit = fit_plots.plot_fit
-    plot_nomogram = nomogram.plot_nomogram
-    adjusted_curves = standardise.adjusted_curves
-    contrast = contrast
-    variable_tests = variable_tests
 
     def inapplicable(self) -> tuple[str, ...]:
         """The members that this fit has no use for, which `dir` leaves out."""
@@ -602,125 +588,397 @@ class RegressionResults(Fit):
         title = self.heading + ("" if self.converged else " (NOT CONVERGED)")
         return make_summary(title, tables, self.notes + [n for test in tests for n in test.notes])
 
+    @advising
+    def adjusted_curves(
+        self,
+        group: str,
+        newdata: Any = None,
+        *,
+        values: Any = None,
+        conf_type: str | None = None,
+        alpha: float = 0.05,
+        **options: Any,
+    ) -> Any:
+        """Standardised curves: the mean curve if everyone were in each group in turn.
 
-# Methods that only some models have
+        Parameters
+        ----------
+        group : str
+            A column that the model uses, in any of its formulas or in strata().
+        newdata : DataFrame, optional
+            A fixed population to average over. By default it is the fitted rows, and the errors then
+            allow for their being a sample.
+        values : list, optional
+            The values of `group` to set; by default each that occurs. If `newdata` has only one, as
+            when it is the treated patients, they are those of the fitted data.
+        conf_type : str, optional
+            The scale of the limits; by default that of the model's `survfit`.
+        alpha : float
+            0.05 gives 95% limits.
+        **options
+            Those of the model's `survfit`, such as ``variance="robust"`` or `istate`.
 
+        Returns
+        -------
+        Curves
+            Of the kind that `survfit` gives: survival, incidence or state probabilities. Their
+            `compare` allows for the groups' sharing one model and one population.
 
-@advising
-def survfit(
-    self: Any, newdata: Any = None, *, conf_type: str | None = None, alpha: float = 0.05
-) -> PredictedCurves:
-    """The predicted survival curve of each row of `newdata`.
+        Notes
+        -----
+        The curve of the group g is the mean over the rows of S(t | group = g, x), where x is a row's
+        own other covariates. The curves differ by the effect of the group only if the model is right
+        and holds all the confounders.
 
-    Parameters
-    ----------
-    newdata : DataFrame, optional
-        The covariates of each curve, in a row. Without it, the curve is that of the covariates'
-        means, if the model has such a curve. Without the columns of the strata, each row gets a
-        curve in every stratum.
-    conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
-        The scale on which the limits are symmetric; by default "log-log" for a parametric model,
-        and otherwise "log".
-    alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex + age", sf.datasets.load("lung"))
+        >>> fit.adjusted_curves("sex").at(365)["survival"].round(3).tolist()
+        [0.364, 0.542]
+        """
+        return standardise.adjusted_curves(
+            self, group, newdata, values=values, conf_type=conf_type, alpha=alpha, **options
+        )
 
-    Returns
-    -------
-    Curves
-        A group for each row, with methods such as `at`, `median`, `rmst`, `compare` and `plot`.
+    @advising
+    def contrast(
+        self,
+        variable: str,
+        values: Any = None,
+        reference: Any = None,
+        at: Mapping[str, Any] | None = None,
+        pairwise: bool = False,
+        adjust: str | None = None,
+        alpha: float = 0.05,
+    ) -> ContrastResults:
+        """The effect of changing one column of the data, through every term that reads it.
 
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-    >>> fit.survfit({"sex": [1, 2]}).median()["quantile"].round().tolist()
-    [272.0, 405.0]
-    """
-    return self._survfit(newdata, self._conf_type if conf_type is None else conf_type, alpha)
+        Parameters
+        ----------
+        variable : str
+            A column of the data, such as ``"age"`` for the term ``rcs(age, 4)``.
+        values : value or list, optional
+            The values to set against `reference`. By default a factor's other levels, or a number's
+            upper quartile (the higher value, if it has only two).
+        reference : value, optional
+            By default the first level that a factor has in the data. For a number it is the lower
+            quartile, or the median if `values` are given. It warns if the formula has another
+            reference level, or if the default values lie on one side of a cut-point.
+        at : dict, optional
+            Values of other columns, which are crossed, the first key varying slowest. A factor that
+            interacts with `variable` and is left out gets a row for each level, and such a number is
+            held at its median, with a warning if it stands for groups. Under ``tvc()`` or ``tt()``,
+            ``"time"`` gives the times; by default the median event time.
+        pairwise : bool
+            Compare all pairs of `values`, each later one against each earlier one.
+        adjust : {"holm", "bonferroni", "tukey"}, optional
+            Adjust the p-values for the comparisons at each setting of `at`; if there is only one at
+            each, for all the rows. "tukey" is for `pairwise`. The limits are not adjusted.
+        alpha : float
+            0.05 gives 95% limits.
 
+        Returns
+        -------
+        ContrastResults
+            Its `to_frame` has the columns of `at`, then `value reference difference std_err lower
+            upper pvalue ratio ratio_lower ratio_upper`. Its `plot` is a forest for a factor, and the
+            curve against the reference for a number.
 
-@advising
-def hazard_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-    """The factor by which a unit of each covariate multiplies the hazard: exp(coefficient).
+        Notes
+        -----
+        With x1 and x0 the rows of the design at the value and at the reference, the difference of the
+        linear predictor is d'b for d = x1 - x0, with variance d'Vd. V is the fit's own, so it is robust
+        if the fit is. The ratio is exp(d'b): of hazards, times or odds, as the model has it. None of
+        this depends on how the formula codes the variable.
 
-    Parameters
-    ----------
-    alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
-    method : {"wald", "profile"}
-        How the limits are found, as in `conf_int`.
+        References
+        ----------
+        Harrell (2015). Regression Modeling Strategies, 2nd edition. Springer.
 
-    Returns
-    -------
-    DataFrame
-        A row for each covariate column, with its `hazard_ratio`, the limits `lower` and `upper`,
-        and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of the
-        likelihood-ratio test.
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.coxph("Surv(time, status) ~ factor(trt) * celltype + karno", veteran)
+        >>> table = fit.contrast("trt", at={"celltype": ["smallcell", "squamous"]}).to_frame()
+        >>> table["ratio"].round(2).tolist()
+        [2.27, 0.72]
+        """
+        return contrast(self, variable, values, reference, at, pairwise, adjust, alpha)
 
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
-    >>> fit.hazard_ratios().round(3)
-         hazard_ratio  lower  upper  pvalue
-    age         1.017  0.999  1.036   0.065
-    sex         0.599  0.431  0.831   0.002
-    """
-    return self.ratio_table("hazard_ratio", alpha, method)
+    @advising
+    def variable_tests(self, test: str = "wald") -> TestTable:
+        """Test each column of the data as a whole, and its interactions and curvature.
 
+        Parameters
+        ----------
+        test : {"wald", "score", "lr"}
+            The last two need a model with a likelihood.
 
-@advising
-def odds_ratios(self: Any, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-    """The factor by which a unit of each covariate multiplies the odds: exp(coefficient).
+        Returns
+        -------
+        DataFrame
+            Each test's `statistic`, `df` and `pvalue`, indexed by `variable` and `part`. The part
+            `total` tests every term that reads the variable. `interaction` tests those that read
+            another too. `nonlinear` tests that the variable enters as a straight line, in its
+            interactions as well. A part that the model does not have is left out.
 
-    Parameters
-    ----------
-    alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
-    method : {"wald", "profile"}
-        How the limits are found, as in `conf_int`.
+        Notes
+        -----
+        A spline of a transformed variable, such as ``rcs(log(x), 4)``, is tested against a line in
+        log(x). The tests do not depend on the basis of a spline or on the contrasts of a factor.
 
-    Returns
-    -------
-    DataFrame
-        A row for each covariate column, with its `odds_ratio`, the limits `lower` and `upper`,
-        and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of the
-        likelihood-ratio test.
+        References
+        ----------
+        Harrell (2015). Regression Modeling Strategies, 2nd edition. Springer.
 
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.clogit("status ~ rx + strata(litter)", sf.datasets.load("rats"))
-    >>> fit.odds_ratios().round(2)
-        odds_ratio  lower  upper  pvalue
-    rx        3.22   1.37   7.53    0.01
-    """
-    return self.ratio_table("odds_ratio", alpha, method)
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ rcs(age, 4) * sex", sf.datasets.load("lung"))
+        >>> fit.variable_tests().loc["age", "df"].to_dict()
+        {'total': 6, 'interaction': 3, 'nonlinear': 4}
+        """
+        return variable_tests(self, test)
 
+    @advising
+    def plot_forest(
+        self,
+        *,
+        ax: Any = None,
+        labels: Mapping[Any, Any] | None = None,
+        alpha: float = 0.05,
+        counts: bool = False,
+        digits: int = 2,
+        xlim: Any = None,
+        colors: Any = None,
+    ) -> Any:
+        """Draw each effect with its interval and its numbers, and each factor's reference.
 
-@advising
-def time_ratios(self: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """The factor by which a unit of each covariate lengthens life: exp(coefficient).
+        The rows are those of `regression_table`, so splines and interactions are shown as contrasts.
+        For several models side by side, use ``compare(...).plot()``.
 
-    Parameters
-    ----------
-    alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        labels : dict, optional
+            Names for terms, columns and levels, as in `regression_table`.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+        counts : bool
+            Add the rows and the events of each level.
+        digits : int
+            Decimals of the estimates.
+        xlim : pair of float, optional
+            The range of the axis. An interval that goes beyond it ends in an arrow.
+        colors : color, optional
+            That of the intervals.
 
-    Returns
-    -------
-    DataFrame
-        A row for each covariate column, with its `time_ratio`, the limits `lower` and `upper`,
-        and the `pvalue` of Wald's test that the ratio is 1.
+        Returns
+        -------
+        Axes
+            Those of the intervals. The text stays within the place of `ax`.
 
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.aftreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-    >>> fit.time_ratios()["time_ratio"].round(1).tolist()
-    [1.6]
-    """
-    return self.ratio_table("time_ratio", alpha)
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ celltype + karno", sf.datasets.load("veteran"))
+        >>> fit.plot_forest(counts=True, labels={"karno": "Karnofsky score"}).get_xlabel()
+        'Hazard ratio (95% CI)'
+        """
+        from survform.tools.plots.effects import plot_forest
+
+        return plot_forest(
+            self,
+            ax=ax,
+            labels=labels,
+            alpha=alpha,
+            counts=counts,
+            digits=digits,
+            xlim=xlim,
+            colors=colors,
+        )
+
+    @advising
+    def plot_terms(
+        self, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
+    ) -> Any:
+        """Draw each term's part of the linear predictor against its covariate, with limits.
+
+        A curve is centred on the rows' mean, and a factor on its first level. Terms that vary with
+        time are left to `plot_coefficients`, which this calls if there are no others.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The main effects to draw; by default all that are in no interaction.
+        residuals : bool
+            Add the partial residuals of a Cox fit.
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw, one for each term. By default a new figure is made.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for several terms.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3) + sex", sf.datasets.load("lung"))
+        >>> fit.plot_terms("ns(age, 3)").get_ylabel()
+        'log HR'
+        """
+        from survform.tools.plots.effects import plot_terms
+
+        return plot_terms(self, terms, residuals=residuals, ax=ax, alpha=alpha)
+
+    @advising
+    def plot_coefficients(self, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to draw; by default all that vary.
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw, one for each coefficient. By default a new figure is made.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for several coefficients.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ tvc(karno, df = 3)", sf.datasets.load("veteran"))
+        >>> fit.plot_coefficients().get_ylabel()
+        'Coefficient of karno'
+        """
+        from survform.tools.plots.effects import plot_coefficients
+
+        return plot_coefficients(self, names, ax=ax, alpha=alpha)
+
+    @advising
+    def plot_residuals(
+        self, kind: str | None = None, *, against: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw residuals with a smoother, on the axes that suit their kind.
+
+        Parameters
+        ----------
+        kind : str, optional
+            As in `residuals`. Schoenfeld residuals go against time, and partial residuals against
+            their covariate. For Cox-Snell residuals it draws their own cumulative hazard, which
+            should follow the diagonal.
+        against : str or array_like, optional
+            For other kinds, the column, expression or array to draw them against. By default it is
+            the linear predictor or, if there is a residual for each parameter, the row's number.
+        ax : matplotlib.axes.Axes or list of them, optional
+            Where to draw, one for each column of residuals. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for several columns.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.plot_residuals("martingale", against="age").get_xlabel()
+        'age'
+        """
+        from survform.tools.plots.residuals import plot_residuals
+
+        return plot_residuals(self, kind, against=against, ax=ax)
+
+    @advising
+    def plot_fit(self, by: Any = None, *, ax: Any = None) -> Any:
+        """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate.
+
+        Where the model fits, the two run together. With late entry, the mean is of the hazards of the
+        rows at risk.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column, an expression or an array that puts the rows in at most 8 groups. By default the
+            groups are the thirds of predicted risk.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn on.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.plot_fit("sex").get_ylabel()
+        'Survival probability'
+        """
+        from survform.tools.plots.fit import plot_fit
+
+        return plot_fit(self, by, ax=ax)
+
+    @advising
+    def plot_nomogram(
+        self,
+        times: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        labels: Mapping[Any, str] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the model as rulers from which a prediction can be read by hand.
+
+        Read each predictor's points from the top ruler, add them up, and read the prediction below the
+        total. More points mean a higher risk.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            The times at which to give survival (for `crr`, the incidence), in each stratum. Without
+            them, the total leads to the linear predictor less its mean, signed to rise with risk.
+        at : dict, optional
+            For a numeric column, the values to mark, which also set its range. By default that runs
+            from the tenth lowest value to the tenth highest (below 200 rows, over all). Where two
+            numbers interact, the ruler of the first is drawn at the second's values, or its quartiles.
+        labels : dict, optional
+            Names to show for columns and times, as in ``{"age": "Age (years)", 1826: "Alive at 5"}``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn on.
+
+        Notes
+        -----
+        A predictor whose effect turns has a ruler for each stretch. One that interacts has a ruler for
+        each level of the other, of which one is read.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 2) * factor(sex) + ph.ecog", lung)
+        >>> ax = fit.plot_nomogram([180, 365])
+        """
+        from survform.tools.plots.nomogram import plot_nomogram
+
+        return plot_nomogram(self, times, at=at, labels=labels, ax=ax)
 
 
 def poisson_deviance(observed: Array, expected: Array) -> Array:

@@ -29,7 +29,7 @@ _MOST_GROUPS = 20
 
 
 def adjusted_curves(
-    self: Any,
+    fit: Any,
     group: str,
     newdata: Any = None,
     *,
@@ -38,56 +38,19 @@ def adjusted_curves(
     alpha: float = 0.05,
     **options: Any,
 ) -> Any:
-    """Standardised curves: the mean curve if everyone were in each group in turn.
-
-    Parameters
-    ----------
-    group : str
-        A column that the model uses, in any of its formulas or in strata().
-    newdata : DataFrame, optional
-        A fixed population to average over. By default it is the fitted rows, and the errors then
-        allow for their being a sample.
-    values : list, optional
-        The values of `group` to set; by default each that occurs. If `newdata` has only one, as
-        when it is the treated patients, they are those of the fitted data.
-    conf_type : str, optional
-        The scale of the limits; by default that of the model's `survfit`.
-    alpha : float
-        0.05 gives 95% limits.
-    **options
-        Those of the model's `survfit`, such as ``variance="robust"`` or `istate`.
-
-    Returns
-    -------
-    Curves
-        Of the kind that `survfit` gives: survival, incidence or state probabilities. Their
-        `compare` allows for the groups' sharing one model and one population.
-
-    Notes
-    -----
-    The curve of the group g is the mean over the rows of S(t | group = g, x), where x is a row's
-    own other covariates. The curves differ by the effect of the group only if the model is right
-    and holds all the confounders.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.survreg("Surv(time, status) ~ sex + age", sf.datasets.load("lung"))
-    >>> fit.adjusted_curves("sex").at(365)["survival"].round(3).tolist()
-    [0.364, 0.542]
-    """
-    known = list(inspect.signature(self.forecast).parameters)[2:]
+    """Standardised curves: the mean curve if everyone were in each group in turn."""
+    known = list(inspect.signature(fit.forecast).parameters)[2:]
     for name in (name for name in options if name not in known):
         raise unknown_argument("adjusted_curves", name, ["values", "conf_type", "alpha", *known])
-    table, weights = _population(self, group, newdata)
+    table, weights = _population(fit, group, newdata)
     column = table.pop(group, None)
     if values is None and newdata is not None and column is not None:
-        column = _groups_to_compare(self, group, column)
+        column = _groups_to_compare(fit, group, column)
     settings, labels = _settings(column, group, values)
     first, members = _distinct(table, len(weights))
     parts, distinct = [], {name: column[first] for name, column in table.items()}
     for k in range(len(labels)):
-        rows = NewRows(self.model.recipe, distinct | {group: settings[np.full(len(first), k)]})
+        rows = NewRows(fit.model.recipe, distinct | {group: settings[np.full(len(first), k)]})
         profiles = Profiles.of(rows)
         if (gaps := rows.missing[members]).any():
             raise DataError(
@@ -95,20 +58,20 @@ def adjusted_curves(
                 f"{gaps.argmax()}. Remove them from the population."
             )
         with held_warnings() if k else contextlib.nullcontext():
-            parts.append(self.forecast(profiles, **options))
+            parts.append(fit.forecast(profiles, **options))
     share = np.bincount(members, weights) / weights.sum()
-    population = Population(share, *((members, self) if newdata is None else (None, None)))
+    population = Population(share, *((members, fit) if newdata is None else (None, None)))
     over = "the fitted rows" if newdata is None else "newdata"
     mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)
-    return self._curves(
-        f"Standardised curves: {self.heading}",
+    return fit._curves(
+        f"Standardised curves: {fit.heading}",
         labels,
         mean,
-        conf_type=self._conf_type if conf_type is None else conf_type,
+        conf_type=fit._conf_type if conf_type is None else conf_type,
         alpha=alpha,
-        df=self._interval_df,
-        facts=[*self._sample_facts(), ("Averaged over", over)],
-        notes=self._curve_notes(parts[0].fit is not None),
+        df=fit._interval_df,
+        facts=[*fit._sample_facts(), ("Averaged over", over)],
+        notes=fit._curve_notes(parts[0].fit is not None),
     )
 
 

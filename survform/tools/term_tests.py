@@ -176,63 +176,33 @@ def marginal_matrix(fit: Any, own: FittedTerm, terms: list[FittedTerm]) -> Array
     return matrix[(own.copies >= 0).all(axis=1)].reshape(-1, matrix.shape[2])
 
 
-def variable_tests(self: Any, test: str = "wald") -> TestTable:
-    """Test each column of the data as a whole, and its interactions and curvature.
-
-    Parameters
-    ----------
-    test : {"wald", "score", "lr"}
-        The last two need a model with a likelihood.
-
-    Returns
-    -------
-    DataFrame
-        Each test's `statistic`, `df` and `pvalue`, indexed by `variable` and `part`. The part
-        `total` tests every term that reads the variable. `interaction` tests those that read
-        another too. `nonlinear` tests that the variable enters as a straight line, in its
-        interactions as well. A part that the model does not have is left out.
-
-    Notes
-    -----
-    A spline of a transformed variable, such as ``rcs(log(x), 4)``, is tested against a line in
-    log(x). The tests do not depend on the basis of a spline or on the contrasts of a factor.
-
-    References
-    ----------
-    Harrell (2015). Regression Modeling Strategies, 2nd edition. Springer.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.coxph("Surv(time, status) ~ rcs(age, 4) * sex", sf.datasets.load("lung"))
-    >>> fit.variable_tests().loc["age", "df"].to_dict()
-    {'total': 6, 'interaction': 3, 'nonlinear': 4}
-    """
-    check_choice("test", test, TESTS if hasattr(self, "lr_test") else ("wald",))
-    recipe, terms = self.model.recipe, FittedTerm.all_of(self)
+def variable_tests(fit: Any, test: str = "wald") -> TestTable:
+    """Test each column of the data as a whole, and its interactions and curvature."""
+    check_choice("test", test, TESTS if hasattr(fit, "lr_test") else ("wald",))
+    recipe, terms = fit.model.recipe, FittedTerm.all_of(fit)
     reads = {t.label: columns_of(recipe, [t.term], t.part) for t in terms}
     strata, matrices, notes = special_columns(recipe, "strata"), {}, []
     for name in dict.fromkeys(name for names in reads.values() for name in names):
         own = [t for t in terms if name in reads[t.label]]
         if name not in strata:  # the baseline holds the rest of a stratum's effect
-            matrices[name, "total"] = selecting(self, (_reading(self, t, name) for t in own))
+            matrices[name, "total"] = selecting(fit, (_reading(fit, t, name) for t in own))
         if joint := [t for t in own if len(reads[t.label]) > 1 and t.term.special != "ridge"]:
-            matrices[name, "interaction"] = selecting(self, (t.columns for t in joint))
-        curved = [t for t in own if _may_bend(self, t, name)]
+            matrices[name, "interaction"] = selecting(fit, (t.columns for t in joint))
+        curved = [t for t in own if _may_bend(fit, t, name)]
         if sum(len(t.term.columns) for t in curved) < 2:
             continue
-        if not (covariate := Covariate(self, name)).has_rows:
+        if not (covariate := Covariate(fit, name)).has_rows:
             notes = ["The fit does not hold its rows, so curvature is not tested."]
         elif len(bends := _bends(covariate, curved)):
             matrices[name, "nonlinear"] = bends
-    if self.model._coding_note and any(len(rows) > 1 for rows in matrices.values()):
-        notes.append(self.model._coding_note)
+    if fit.model._coding_note and any(len(rows) > 1 for rows in matrices.values()):
+        notes.append(fit.model._coding_note)
     for note in notes:
         warn(note)
-    hypotheses = [zero_hypothesis(self, rows, ", ".join(key)) for key, rows in matrices.items()]
-    tests = run_tests(((self, hypothesis) for hypothesis in hypotheses), test)
+    hypotheses = [zero_hypothesis(fit, rows, ", ".join(key)) for key, rows in matrices.items()]
+    tests = run_tests(((fit, hypothesis) for hypothesis in hypotheses), test)
     index = pd.MultiIndex.from_tuples(list(matrices), names=["variable", "part"])
-    return captioned(tests_frame(tests, index), "Tests of whole variables", [self], tests, notes)
+    return captioned(tests_frame(tests, index), "Tests of whole variables", [fit], tests, notes)
 
 
 def _reading(fit: Any, own: FittedTerm, name: str) -> Array:

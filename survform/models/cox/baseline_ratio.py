@@ -74,7 +74,7 @@ def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
 
 
 def plot_baseline_ratio(
-    self: Any,
+    fit: Any,
     *,
     reference: str | None = None,
     alpha: float = 0.05,
@@ -84,36 +84,12 @@ def plot_baseline_ratio(
     colors: Any = None,
     linestyles: Any = None,
 ) -> Any:
-    """Draw `baseline_ratio` over time. Under proportional hazards each curve is level.
-
-    Parameters
-    ----------
-    reference : str, optional
-        The stratum that the others are set against; by default the first.
-    alpha : float
-        One minus the confidence level of the pointwise limits.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-    labels, xlim, colors, linestyles : optional
-        As in the `plot` of curves, for the other strata.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The plot, with the ratio on a log scale.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.coxph("Surv(time, status) ~ karno + strata(trt)", sf.datasets.load("veteran"))
-    >>> fit.plot_baseline_ratio().get_ylabel()
-    'Cumulative hazard ratio to trt=1'
-    """
-    response = self.model.frame.response
+    """Draw `baseline_ratio` over time. Under proportional hazards each curve is level."""
+    response = fit.model.frame.response
     times = np.unique(response.time[response.event])
-    table = baseline_ratio(self, times[knots_among(len(times), 2000)], reference, alpha)
+    table = baseline_ratio(fit, times[knots_among(len(times), 2000)], reference, alpha)
     others = list(table["stratum"].unique())
-    (base,) = set(self.model.recipe.strata) - set(others)
+    (base,) = set(fit.model.recipe.strata) - set(others)
     lines = table.rename(columns={"stratum": "group", "ratio": "estimate"}).assign(state="")
     drawing = Drawing(lines, f"Cumulative hazard ratio to {base}", yscale="log", bottom=None)
     panels, names, _ = arrange(others, others, drawing.states, labels, None, "")

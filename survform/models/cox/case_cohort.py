@@ -39,7 +39,7 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import Optimum, maximize
 from survform.risksets import RiskSets
-from survform.tools import results
+from survform.tools.optional import WithHazardRatios
 
 METHODS = {
     "Prentice": "Prentice",
@@ -328,14 +328,12 @@ _NO_ROWS = (
 )
 
 
-class CaseCohortResults(results.RegressionResults):
+class CaseCohortResults(WithHazardRatios):
     """A Cox model fitted to a case-cohort sample. `n_subcohort` is the size of its subcohort."""
 
     heading = "Case-cohort Cox model"
     prediction_kinds = dict.fromkeys(("lp", "risk"))
     n_subcohort: int
-
-    hazard_ratios = results.hazard_ratios
 
     @property
     def traits(self) -> ModelTraits:

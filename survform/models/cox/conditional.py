@@ -15,16 +15,14 @@ from survform.formula.terms import split
 from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import LINEAR, CoxResults
-from survform.tools import results
+from survform.tools.optional import WithOddsRatios
 
 
-class ClogitResults(CoxResults):
+class ClogitResults(WithOddsRatios, CoxResults):
     """A fitted conditional logistic regression. Its events are the cases."""
 
     heading = "Conditional logistic regression"
     prediction_kinds = dict.fromkeys(LINEAR)
-
-    odds_ratios = results.odds_ratios
 
     @property
     def traits(self) -> ModelTraits:

@@ -14,11 +14,13 @@ from survform.data.arguments import read_times
 from survform.errors import OptionError, check_alpha
 from survform.formula import terms as algebra
 from survform.formula.design import Term
+from survform.habits import advising
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.models.cox import time_effects
 from survform.numerics import Array
 from survform.risksets import RiskSets
+from survform.tools.likelihood_results import LikelihoodResults
 
 
 class ModelInTime(LikelihoodModel):
@@ -56,46 +58,6 @@ def check_constant(model: Any, curve: str) -> None:
         )
 
 
-def coefficient_curve(self: Any, name: str, times: Any, alpha: float = 0.05) -> pd.DataFrame:
-    """A covariate's coefficient over time, from its plain, tvc() and tt() terms together.
-
-    Parameters
-    ----------
-    name : str
-        The covariate. For a factor, name one column, as in ``"celltype[T.large]"``.
-    times : float or array_like
-        The times at which to give the coefficient.
-    alpha : float
-        One minus the confidence level of the pointwise limits.
-
-    Returns
-    -------
-    DataFrame
-        `time estimate std_err lower upper`, on the scale of the log hazard ratio.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> veteran = sf.datasets.load("veteran")
-    >>> fit = sf.coxph("Surv(time, status) ~ tvc(karno, breaks = 90)", veteran)
-    >>> fit.coefficient_curve("karno", [30, 180]).round(3)
-        time  estimate  std_err  lower  upper
-    0   30.0    -0.049    0.006 -0.061 -0.037
-    1  180.0     0.001    0.009 -0.018  0.019
-    """
-    times, model = read_times(times), self.model
-    rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
-    unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
-    curve = Prediction.linear(rows, self.beta, self.cov, check_alpha(alpha), df=self._interval_df)
-    return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
-
-
-def coefficient_line(self: Any, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
-    events = self.model.frame.response.time[self.event_mask]
-    times = np.linspace(events.min(), events.max(), 600)
-    return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"
-
-
 def with_kept_functions(model: Any, formula: str, changes: dict[str, Any]) -> dict[str, Any]:
     """The `changes` of an update, in which a tt() term that goes takes its function along."""
     tt = model.options.get("tt")
@@ -131,3 +93,50 @@ def restriction(big: Any, small: Any) -> Hypothesis:
     matrix = np.zeros((len(rows), len(big.free)))
     matrix[:, big.free] = rows
     return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
+
+
+class ResultsInTime(LikelihoodResults):
+    """The fit of a `ModelInTime`, whose coefficients may be curves."""
+
+    model: ModelInTime
+
+    @advising
+    def coefficient_curve(self, name: str, times: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """A covariate's coefficient over time, from its plain, tvc() and tt() terms together.
+
+        Parameters
+        ----------
+        name : str
+            The covariate. For a factor, name one column, as in ``"celltype[T.large]"``.
+        times : float or array_like
+            The times at which to give the coefficient.
+        alpha : float
+            One minus the confidence level of the pointwise limits.
+
+        Returns
+        -------
+        DataFrame
+            `time estimate std_err lower upper`, on the scale of the log hazard ratio.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.coxph("Surv(time, status) ~ tvc(karno, breaks = 90)", veteran)
+        >>> fit.coefficient_curve("karno", [30, 180]).round(3)
+            time  estimate  std_err  lower  upper
+        0   30.0    -0.049    0.006 -0.061 -0.037
+        1  180.0     0.001    0.009 -0.018  0.019
+        """
+        times, model = read_times(times), self.model
+        rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
+        unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
+        curve = Prediction.linear(
+            rows, self.beta, self.cov, check_alpha(alpha), df=self._interval_df
+        )
+        return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        events = self.model.frame.response.time[self.event_mask]
+        times = np.linspace(events.min(), events.max(), 600)
+        return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"

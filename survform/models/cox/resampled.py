@@ -12,20 +12,17 @@ from survform.numerics.linalg import independent_columns
 from survform.numerics.newton import Derivatives, evaluate_quietly, few_newton_steps
 
 
-def beta_among(self: Any, copies: Array) -> Array | None:
-    """The estimates from so many `copies` of each row, or None where a whole refit is needed.
-
-    The rows' influence gives a start so near that the information there serves every step.
-    """
-    model = self.model
-    plain = np.isfinite(self.cov).all()  # an elastic net has no variance
+def beta_among(fit: Any, copies: Array) -> Array | None:
+    """The estimates from so many `copies` of each row, or None where a whole refit is needed."""
+    model = fit.model
+    plain = np.isfinite(fit.cov).all()  # an elastic net has no variance
     plain = plain and model.verb == "coxph" and model.ties in ("efron", "breslow")
-    if not plain or model.is_penalized or model.time_effects is not None or not self.converged:
+    if not plain or model.is_penalized or model.time_effects is not None or not fit.converged:
         return None
-    if not (len(self.beta) and self.free.all()):
+    if not (len(fit.beta) and fit.free.all()):
         return None
     engine = model.engine.among(np.arange(len(copies)).repeat(copies))
-    start = self.beta + (copies - 1) @ self.row_influence
+    start = fit.beta + (copies - 1) @ fit.row_influence
     first = evaluate_quietly(engine.evaluate, start)
     if not (first.finite and independent_columns(first.information, first.magnitude).all()):
         return None

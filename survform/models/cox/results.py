@@ -35,6 +35,7 @@ from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.forecast import ProportionalHazards
+from survform.models.cox.in_time import ResultsInTime
 from survform.models.cox.landmark import since
 from survform.models.cox.paths import follow
 from survform.models.cox.penalized import FittedFrailty, frailty_method
@@ -47,10 +48,10 @@ from survform.report.table import format_number, format_pvalue
 from survform.risksets.pairs import count_pairs
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
-from survform.tools import results
 from survform.tools.average import NOT_ROBUST
 from survform.tools.collapse import level_index
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.optional import WithHazardRatios
 from survform.tools.penalized_results import PenalizableResults
 from survform.tools.predicted import PredictedCurves
 from survform.tools.terms import by_term
@@ -74,7 +75,7 @@ def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
     return None if ctype is None else "efron" if untied else "breslow"
 
 
-class CoxResults(PenalizableResults):
+class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     """A fitted Cox model.
 
     Attributes
@@ -109,11 +110,6 @@ class CoxResults(PenalizableResults):
     prediction_kinds |= {"quantile": "probs", "rmst": "times"}
     _prediction_options = {"reference": " ".join(LINEAR), "conf_type": "survival quantile"}
     _prediction_options |= {"baseline": _CURVES, "variance": _CURVES}
-
-    hazard_ratios = results.hazard_ratios
-    coefficient_curve = in_time.coefficient_curve
-    _coefficient_line = in_time.coefficient_line
-    beta_among = resampled.beta_among
 
     @property
     def traits(self) -> ModelTraits:
@@ -704,8 +700,6 @@ class CoxResults(PenalizableResults):
         frame = self.model.frame
         return float(frame.weights.sum()), float(frame.weights @ frame.response.event)
 
-    plot_baseline_ratio = plot_baseline_ratio
-
     @advising
     def baseline_ratio(
         self, times: Any, *, reference: str | None = None, alpha: float = 0.05
@@ -793,3 +787,58 @@ class CoxResults(PenalizableResults):
             return facts
         facts.append(("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"))
         return facts + super()._fit_facts()
+
+    @advising
+    def plot_baseline_ratio(
+        self,
+        *,
+        reference: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        labels: Any = None,
+        xlim: Any = None,
+        colors: Any = None,
+        linestyles: Any = None,
+    ) -> Any:
+        """Draw `baseline_ratio` over time. Under proportional hazards each curve is level.
+
+        Parameters
+        ----------
+        reference : str, optional
+            The stratum that the others are set against; by default the first.
+        alpha : float
+            One minus the confidence level of the pointwise limits.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        labels, xlim, colors, linestyles : optional
+            As in the `plot` of curves, for the other strata.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The plot, with the ratio on a log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ karno + strata(trt)", sf.datasets.load("veteran"))
+        >>> fit.plot_baseline_ratio().get_ylabel()
+        'Cumulative hazard ratio to trt=1'
+        """
+        return plot_baseline_ratio(
+            self,
+            reference=reference,
+            alpha=alpha,
+            ax=ax,
+            labels=labels,
+            xlim=xlim,
+            colors=colors,
+            linestyles=linestyles,
+        )
+
+    def beta_among(self, copies: Array) -> Array | None:
+        """The estimates from so many `copies` of each row, or None where a whole refit is needed.
+
+        The rows' influence gives a start so near that the information there serves every step.
+        """
+        return resampled.beta_among(self, copies)

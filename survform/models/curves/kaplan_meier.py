@@ -24,6 +24,7 @@ from survform.numerics import Array, ratio
 from survform.risksets.table import Steps
 from survform.storage.absent import Withheld
 from survform.tools import pseudo
+from survform.tools.row_influence import WithRowInfluence
 
 ESTIMATORS = {
     "kaplan-meier": "Kaplan-Meier",
@@ -33,7 +34,7 @@ ESTIMATORS = {
 VARIANCES = ("greenwood", "aalen", "peto", "klein", "robust")
 
 
-class ProductLimitCurves(Curves):
+class ProductLimitCurves(WithRowInfluence, Curves):
     """Curves from right-censored or start-stop data, one for each group.
 
     Attributes
@@ -51,8 +52,6 @@ class ProductLimitCurves(Curves):
     # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.
     _entry: Array | None = None
     _test_df: float | None = None
-
-    residuals = pseudo.residuals
 
     def __init__(
         self,

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survform.core import curve_plots
-from survform.core.result import Result, make_summary
+from survform.core.curve_result import CurveResult
+from survform.core.result import make_summary
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 
-class MeanCumulative(Result):
+class MeanCumulative(CurveResult):
     """The mean number of events per subject by each time, in each group.
 
     Attributes
@@ -58,8 +59,6 @@ class MeanCumulative(Result):
 
     def _last(self, labels: pd.Series) -> Any:
         return self._curves.last_times[pd.Index(self.groups).get_indexer(labels)]
-
-    plot = curve_plots.plot
 
     def _drawing(self, asked: curve_plots.Asked) -> Drawing:
         others = "fun band median tail bandwidth kernel states stacked"

@@ -18,14 +18,14 @@ from survform.models.cox.baseline import Centre
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.forecast import TransformationCurves, TransformationForecast
 from survform.numerics import Array
-from survform.tools import results
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.optional import WithHazardRatios, WithOddsRatios, WithSurvivalCurves
 
 if TYPE_CHECKING:
     from survform.models.interval.transformation import TransReg
 
 
-class TransRegResults(LikelihoodResults):
+class TransRegResults(WithSurvivalCurves, LikelihoodResults):
     """A fitted transformation model. A positive coefficient means earlier events.
 
     Standard errors come from the curvature of the profile likelihood. AIC and BIC count the
@@ -47,8 +47,6 @@ class TransRegResults(LikelihoodResults):
     _prediction_options = {"reference": "lp risk", "conf_type": "survival quantile"}
     _prediction_options |= {"mass_at": "survival cumhaz quantile rmst"}
     residual_kinds = ("martingale", "coxsnell", "score", "dfbeta", "dfbetas")
-
-    survfit = results.survfit
 
     def __init__(self, model: TransReg, estimate: Estimate, fit_options: dict[str, Any]) -> None:
         super().__init__(model, estimate, fit_options)
@@ -162,24 +160,20 @@ class TransRegResults(LikelihoodResults):
         return self._predict(rows, "lp", None, None, reference="sample").estimate
 
 
-class ProportionalOddsResults(TransRegResults):
+class ProportionalOddsResults(WithOddsRatios, TransRegResults):
     """A fitted proportional odds model: exp(b) multiplies the odds of having failed by any time."""
 
     heading = "Proportional odds model"
-
-    odds_ratios = results.odds_ratios
 
     @property
     def traits(self) -> ModelTraits:
         return replace(super().traits, ratio_name="OR")
 
 
-class IntervalCoxResults(TransRegResults):
+class IntervalCoxResults(WithHazardRatios, TransRegResults):
     """A proportional hazards model fitted by the full likelihood, with a step-function baseline."""
 
     heading = "Proportional hazards model (full likelihood)"
-
-    hazard_ratios = results.hazard_ratios
 
     @property
     def traits(self) -> ModelTraits:

@@ -24,6 +24,7 @@ from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array
 from survform.report.table import Table
 from survform.tools import pseudo
+from survform.tools.row_influence import WithRowInfluence
 
 _ACCEPTS = Accepts(
     "survfit",
@@ -122,7 +123,7 @@ def check_several_clusters(histories: Histories, group: Array, labels: list[str]
         )
 
 
-class AalenJohansen(StateCurves):
+class AalenJohansen(WithRowInfluence, StateCurves):
     """The Aalen-Johansen estimate of the probability of being in each state.
 
     Attributes
@@ -133,8 +134,6 @@ class AalenJohansen(StateCurves):
 
     heading = "Aalen-Johansen state probabilities"
     curve_subjects: Any = None
-
-    residuals = pseudo.residuals
 
     def __init__(
         self,

@@ -29,14 +29,14 @@ from survform.models.cox.results import CoxResults
 from survform.models.multistate.aalen_johansen import read_distribution
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines
 from survform.numerics import Array
-from survform.tools import results
 from survform.tools.average import NOT_ROBUST
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.optional import WithHazardRatios
 from survform.tools.predict import state_probability
 from survform.tools.predicted_states import PredictedStates
 
 
-class MultiStateCoxResults(LikelihoodResults):
+class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     """Cox models for all transitions. Parameters are named like ``(s0)->death:age``.
 
     Tests take hypotheses across transitions, and a term is tested in all of them at once. The
@@ -50,8 +50,6 @@ class MultiStateCoxResults(LikelihoodResults):
         ("state", "istate", "p0", "start_time", "variance", "stype"), "probability"
     )
     _paths: type[CovariatePaths] = CovariatePaths
-
-    hazard_ratios = results.hazard_ratios
 
     @property
     def traits(self) -> ModelTraits:

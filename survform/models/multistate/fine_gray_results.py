@@ -23,6 +23,7 @@ from survform.inference.sampling import Sampling
 from survform.models.cox import in_time
 from survform.models.cox.baseline import Baseline, Centre
 from survform.models.cox.forecast import ProportionalHazards
+from survform.models.cox.in_time import ResultsInTime
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
 from survform.models.cox.varying_forecast import forecast_of
@@ -30,8 +31,8 @@ from survform.models.multistate.varying_gray import VaryingSubdistribution
 from survform.numerics import Array, ratio
 from survform.report.table import format_likelihood
 from survform.risksets.table import RiskTable
-from survform.tools import results
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.optional import WithHazardRatios
 from survform.tools.predicted import IncidenceCurves
 
 _PSEUDO = (
@@ -40,7 +41,7 @@ _PSEUDO = (
 )
 
 
-class FineGrayResults(LikelihoodResults):
+class FineGrayResults(ResultsInTime, WithHazardRatios):
     """A fitted Fine-Gray model, always with the sandwich variance.
 
     Attributes
@@ -67,10 +68,6 @@ class FineGrayResults(LikelihoodResults):
     _conf_type = "log-log"
     residual_kinds = ("martingale", "score", "schoenfeld", "scaledsch", "dfbeta", "dfbetas")
     prediction_kinds = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
-
-    hazard_ratios = results.hazard_ratios
-    coefficient_curve = in_time.coefficient_curve
-    _coefficient_line = in_time.coefficient_line
 
     @property
     def traits(self) -> ModelTraits:

@@ -35,6 +35,7 @@ from survform.numerics import Array, ratio
 from survform.report.table import Table
 from survform.risksets import RiskSets
 from survform.tools import pseudo
+from survform.tools.row_influence import WithRowInfluence
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -174,7 +175,7 @@ def cuminc(
     return CumulativeIncidence(frame, float(rho), conf_type, alpha, start_time, variance)
 
 
-class CumulativeIncidence(StateTables):
+class CumulativeIncidence(WithRowInfluence, StateTables):
     """The cumulative incidence of each cause, for each group.
 
     Attributes
@@ -187,8 +188,6 @@ class CumulativeIncidence(StateTables):
 
     _kind = "cause"
     curve_subjects: Any = None
-
-    residuals = pseudo.residuals
 
     def __init__(
         self,

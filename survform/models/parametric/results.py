@@ -36,9 +36,9 @@ from survform.models.parametric.search import is_sampled
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import solve_positive
 from survform.report.table import format_number
-from survform.tools import results
 from survform.tools.collapse import collapse_groups, level_index
 from survform.tools.likelihood_results import _INDEPENDENCE, LikelihoodResults
+from survform.tools.optional import WithSurvivalCurves
 from survform.tools.penalized_results import PenalizableResults
 from survform.tools.term_tests import TESTS
 from survform.tools.terms import by_term
@@ -54,7 +54,7 @@ _EFFECTS = {
 }
 
 
-class SurvRegResults(PenalizableResults):
+class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     """A fitted parametric model.
 
     `predict` and `get_prediction` take the kinds "response" (the default), "lp", "quantile",
@@ -91,8 +91,6 @@ class SurvRegResults(PenalizableResults):
         "ldshape",
     )
     _conf_type = "log-log"
-
-    survfit = results.survfit
 
     @property
     def _bic_size(self) -> float:

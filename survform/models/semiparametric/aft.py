@@ -22,7 +22,7 @@ from survform.models.semiparametric.smoothing import PairSmoother, spread
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
-from survform.tools import results
+from survform.tools.optional import WithTimeRatios
 
 _METHODS = {"gehan": "Gehan's ranks, with induced smoothing", "buckley-james": "Buckley-James"}
 _BANDWIDTH_ROUNDS = 3
@@ -177,7 +177,7 @@ class AFTReg(RescaledTimeModel):
         return replace(start, params=beta, **ended), influence  # type: ignore[arg-type]
 
 
-class AFTResults(RescaledTimeResults):
+class AFTResults(WithTimeRatios, RescaledTimeResults):
     """A fitted semiparametric accelerated failure time model. The error holds the intercept.
 
     `predict` gives "lp" (the default), "survival", "cumhaz", "quantile" or "rmst". `residuals` are
@@ -188,8 +188,6 @@ class AFTResults(RescaledTimeResults):
     heading = "Semiparametric accelerated failure time model"
     _risk_sign = -1
     residual_kinds = ("response", *RescaledTimeResults.residual_kinds)
-
-    time_ratios = results.time_ratios
 
     @property
     def traits(self) -> ModelTraits:

@@ -27,8 +27,8 @@ from survform.numerics.linalg import gram
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
-from survform.tools import results
 from survform.tools.likelihood_results import LikelihoodResults
+from survform.tools.optional import WithSurvivalCurves
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ class DiscreteReg(LikelihoodModel):
         return DiscreteResults(self, estimate, fit_options)
 
 
-class DiscreteResults(LikelihoodResults):
+class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
     """A fitted discrete-time hazard model. `params` has the covariates, `baseline` the periods.
 
     `predict` gives "lp" (the default), "hazard" (the chance of the event in a period, given
@@ -217,8 +217,6 @@ class DiscreteResults(LikelihoodResults):
     _prediction_options = SurvivalResults._prediction_options
     residual_kinds = ("martingale", "score", "dfbeta")
     _risk_sign = 1
-
-    survfit = results.survfit
 
     @property
     def _bic_size(self) -> float:

@@ -29,7 +29,7 @@ from survform.models.semiparametric.estimating import (
 from survform.models.semiparametric.quantile_path import Level, PathInfluence, quantile_path
 from survform.numerics import Array
 from survform.report.table import confidence
-from survform.tools import results
+from survform.tools.optional import WithTimeRatios
 from survform.tools.results import RegressionResults
 
 QUARTILES = (0.25, 0.5, 0.75)
@@ -136,7 +136,7 @@ class CensoredQuantReg(EstimatingModel):
         return [note]
 
 
-class OneQuantileResults(RegressionResults):
+class OneQuantileResults(WithTimeRatios):
     """One quantile of a `crq` fit, as an ordinary regression result.
 
     `predict` gives the "quantile" of time (the default), or "lp", its logarithm. The "response"
@@ -165,8 +165,6 @@ class OneQuantileResults(RegressionResults):
     def row_influence(self) -> Array:
         with held_warnings():
             return self.model.fit().influence()[self.quantile].fillna(0).to_numpy()
-
-    time_ratios = results.time_ratios
 
     @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:

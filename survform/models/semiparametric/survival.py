@@ -10,18 +10,16 @@ from survform.formula.newdata import Profiles
 from survform.models.semiparametric.estimating import EstimatingResults
 from survform.models.semiparametric.processes import Expansion
 from survform.numerics import Array
-from survform.tools import results
+from survform.tools.optional import WithSurvivalCurves
 
 
-class SurvivalResults(EstimatingResults):
+class SurvivalResults(WithSurvivalCurves, EstimatingResults):
     """Predictions and curves from a model's `expansion` of its baseline."""
 
     prediction_kinds = {"lp": None, "survival": "times", "cumhaz": "times", "quantile": "probs"}
     prediction_kinds |= {"rmst": "times"}
     _prediction_options = {"conf_type": "survival cumhaz quantile"}
     residual_kinds: ClassVar[tuple[str, ...]] = ("martingale", "deviance", "coxsnell", "dfbeta")
-
-    survfit = results.survfit
 
     @cached_property
     def _expansion(self) -> Expansion:

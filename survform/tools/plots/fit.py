@@ -11,52 +11,26 @@ from survform.core.curve_plots import with_origin
 from survform.core.fit import verb
 from survform.data.values import Factor, is_missing
 from survform.errors import OptionError
-from survform.habits import advising
 from survform.numerics import Array
 from survform.report.plots import curves, style
 from survform.tools.plots.rows import row_values
 from survform.tools.predict import from_forecast
 
 
-@advising
-def plot_fit(self: Any, by: Any = None, *, ax: Any = None) -> Any:
-    """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate.
-
-    Where the model fits, the two run together. With late entry, the mean is of the hazards of the
-    rows at risk.
-
-    Parameters
-    ----------
-    by : str or array_like, optional
-        A column, an expression or an array that puts the rows in at most 8 groups. By default the
-        groups are the thirds of predicted risk.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those that were drawn on.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> fit = sf.survreg("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
-    >>> fit.plot_fit("sex").get_ylabel()
-    'Survival probability'
-    """
-    frame = self.model.frame
+def plot_fit(fit: Any, by: Any = None, *, ax: Any = None) -> Any:
+    """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate."""
+    frame = fit.model.frame
     response, ends = frame.response, np.concatenate(frame.response.bounds)
     start = 0.0 if response.entry is None else response.entry.min()
     ends = ends[np.isfinite(ends)]
     times = np.linspace(min(start, ends.min()), ends.max(), int(np.clip(2e7 / len(frame), 20, 300)))
-    fitted = _fitted_survival(self, times)
-    groups = _thirds(fitted) if by is None else Factor.of(row_values(self, by), "by").used()
+    fitted = _fitted_survival(fit, times)
+    groups = _thirds(fitted) if by is None else Factor.of(row_values(fit, by), "by").used()
     if is_missing(groups).any() or len(groups.levels) > 8:
         raise OptionError("by= must put every row in one of at most 8 groups. Use cut().")
     names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
     observed = _observed_survival(
-        self,
+        fit,
         {"group": pd.Categorical.from_codes(groups.codes, names)},
         context={"y": response},
         weights=frame.weights,
@@ -65,7 +39,7 @@ def plot_fit(self: Any, by: Any = None, *, ax: Any = None) -> Any:
         group=observed["group"].str.removeprefix("group="),
         estimate=observed["survival"],
     )
-    ax, incidence = style.axes(ax), "cif" in self.prediction_kinds
+    ax, incidence = style.axes(ax), "cif" in fit.prediction_kinds
     table = with_origin(observed, times[0], 1.0)
     colours = curves.draw_curves(ax, table.assign(estimate=abs(incidence - table["estimate"])))
     for k, name in enumerate(names):

@@ -22,7 +22,6 @@ from survform.errors import DataError, OptionError, listing
 from survform.formula.design import Term
 from survform.formula.newdata import Profiles
 from survform.formula.parser import names_in, parse
-from survform.habits import advising
 from survform.numerics import Array
 from survform.report.plots.nomogram import Ruler, draw_nomogram, round_numbers
 from survform.tools.plots.rows import row_values
@@ -56,52 +55,16 @@ class _Predictor:
         return list(range(len(self.labels)) if self.values is None else self.typical)
 
 
-@advising
 def plot_nomogram(
-    self: Any,
+    fit: Any,
     times: Any = None,
     *,
     at: Mapping[str, Any] | None = None,
     labels: Mapping[Any, str] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw the model as rulers from which a prediction can be read by hand.
-
-    Read each predictor's points from the top ruler, add them up, and read the prediction below the
-    total. More points mean a higher risk.
-
-    Parameters
-    ----------
-    times : float or array_like, optional
-        The times at which to give survival (for `crr`, the incidence), in each stratum. Without
-        them, the total leads to the linear predictor less its mean, signed to rise with risk.
-    at : dict, optional
-        For a numeric column, the values to mark, which also set its range. By default that runs
-        from the tenth lowest value to the tenth highest (below 200 rows, over all). Where two
-        numbers interact, the ruler of the first is drawn at the second's values, or its quartiles.
-    labels : dict, optional
-        Names to show for columns and times, as in ``{"age": "Age (years)", 1826: "Alive at 5"}``.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default a new figure is made.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        Those that were drawn on.
-
-    Notes
-    -----
-    A predictor whose effect turns has a ruler for each stretch. One that interacts has a ruler for
-    each level of the other, of which one is read.
-
-    Examples
-    --------
-    >>> import survform as sf
-    >>> lung = sf.datasets.load("lung")
-    >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 2) * factor(sex) + ph.ecog", lung)
-    >>> ax = fit.plot_nomogram([180, 365])
-    """
-    return draw_nomogram(rulers_of(self, times, at, labels), ax)
+    """Draw the model as rulers from which a prediction can be read by hand."""
+    return draw_nomogram(rulers_of(fit, times, at, labels), ax)
 
 
 def rulers_of(fit: Any, times: Any, at: Any = None, labels: Any = None) -> list[Ruler]:

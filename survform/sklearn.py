@@ -151,8 +151,8 @@ class SurvivalEstimator(BaseEstimator):
         [0.42, -0.52]
         """
         table = self._new_table(X)
-        rows = self.result_.read_rows(table)
-        risk = self.result_.risk_scores(rows)
+        rows = self.result_._read_rows(table)
+        risk = self.result_._risk_scores(rows)
         return np.where(rows.missing, np.nan, risk)
 
     def predict_survival(self, X: Any, times: Any) -> Array:
@@ -209,7 +209,7 @@ class SurvivalEstimator(BaseEstimator):
         table, terms = {"risk": self.predict(X)}, "risk"
         if self.result_.model.recipe.strata:
             table["s"], terms = (
-                self.result_.read_rows(self._new_table(X)).strata.codes,
+                self.result_._read_rows(self._new_table(X)).strata.codes,
                 "risk + strata(s)",
             )
         weights = None if sample_weight is None else np.asarray(sample_weight)

@@ -59,7 +59,7 @@ class DistributionRanking(Result):
         The columns are `n_params`, `loglik`, `aic`, `bic`, the distance `delta` from the lowest
         criterion, Akaike's (or Schwarz's) `weight`, and whether the fit `converged`.
         """
-        rows = [(f.n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
+        rows = [(f._n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
         index = pd.Index(list(self.fits), name="dist")
         table = pd.DataFrame(rows, index, ["n_params", "loglik", "aic", "bic"])
         delta = table[self._by] - table[self._by].min()

@@ -161,7 +161,7 @@ def screen(
     # A column that the formula already reads is left to coxph, which has advice for that.
     taken = set(names_in(parse(base.model.recipe.formula))) if source is table else set()
     if _can_share(base, testing.test):
-        batch, width = Batch(base.engine, base.beta, base.free), max(_BLOCK // base.nobs, 1)
+        batch, width = Batch(base._engine, base._beta, base._free), max(_BLOCK // base.nobs, 1)
         reader = _Numbers(source, names, base.model.frame.positions, taken)
         for start in track(range(0, len(names), width), "Screening", progress):
             places, values = reader.read(start, start + width)
@@ -210,7 +210,7 @@ class _Testing:
 
     def lopsided(self, fit: CoxResults, centred: Array, present: Array) -> Array:
         """Which of the (n, G) columns are, on the rows of `fit` in which they are `present`."""
-        frame, counts = fit.model.frame, fit.curve_sampling.counts
+        frame, counts = fit.model.frame, fit._curve_sampling.counts
         events = frame.response.event * (1.0 if counts is None else counts)
         return lopsided(centred, frame.weights[:, None] * present, events @ present, self.n_tests)
 
@@ -270,9 +270,9 @@ def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
 def _can_share(base: CoxResults, test: str) -> bool:
     """Whether the models are plain enough to be fitted in batches."""
     model = base.model
-    plain = type(base) is CoxResults and not model.is_penalized and model.time_effects is None
+    plain = type(base) is CoxResults and not model._is_penalized and model._time_effects is None
     tested = not model.sample.designed and (test == "wald" or not model.robust)
-    return plain and tested and base.converged and type(base.engine) is PartialLikelihood
+    return plain and tested and base.converged and type(base._engine) is PartialLikelihood
 
 
 class _Numbers:
@@ -329,7 +329,7 @@ def _together(
     best, good = batch.maximize(added, null, p + 1, good)
     estimate, variance = best.moves[:, -1], best.inverse()[:, -1, -1]
     if base.model.robust:
-        robust = (base.model.sampling.totals(batch.influence(added, best)) ** 2).sum(axis=0)
+        robust = (base.model._sampling.totals(batch.influence(added, best)) ** 2).sum(axis=0)
         good, variance = good & (robust > 1e-20 * variance), robust
     skewed = testing.lopsided(base, centred, present)
     profiled = skewed & testing.adaptive
@@ -375,17 +375,17 @@ def _separately(
         skewed = testing.lopsided(fit, x - x.mean(axis=0), np.ones((len(x), 1))).any()
         profiled = skewed and testing.adaptive
         results[[_N, _LOPSIDED]] = fit.nobs, skewed
-        if fit.free[columns].any():
+        if fit._free[columns].any():
             test = "lr" if profiled else testing.test
-            results[_PVALUE] = fit.reported_test(test, terms=[label]).pvalue
-        if len(columns) == 1 and fit.free[columns[0]]:
+            results[_PVALUE] = fit._reported_test(test, terms=[label]).pvalue
+        if len(columns) == 1 and fit._free[columns[0]]:
             j = columns[0]
             results[[_ESTIMATE, _STD_ERR]] = fit.params.iloc[j], fit.bse.iloc[j]
             if profiled:
                 # An estimate that runs off to infinity has no limit on that side to search for.
-                endless = np.sign(fit.beta[j]) if base.converged and not fit.converged else 0
+                endless = np.sign(fit._beta[j]) if base.converged and not fit.converged else 0
                 limits = [
-                    side * np.inf if side == endless else fit.profile_limit(j, side, testing.alpha)
+                    side * np.inf if side == endless else fit._profile_limit(j, side, testing.alpha)
                     for side in (-1, 1)
                 ]
             else:

@@ -117,7 +117,7 @@ def plot(
         raise OptionError(
             f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
         )
-    kind, shown = getattr(curves, "_kind", ""), getattr(curves, "plot_labels", None)
+    kind, shown = getattr(curves, "_kind", ""), getattr(curves, "_plot_labels", None)
     shown = shown if isinstance(shown, list) else curves.groups
     every = curves._plotted_states(asked) if kind else {"": ("",)}
     panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
@@ -137,7 +137,9 @@ def plot(
     usual = hasattr(curves, "nobs") and not kind and most <= 8 and drawing.xscale == "linear"
     tables, times = _read_tables(at_risk, table, usual)
     if tables:
-        curves.counted(tables[0], np.zeros(1))  # if there are none, refuse before anything is drawn
+        curves._counted(
+            tables[0], np.zeros(1)
+        )  # if there are none, refuse before anything is drawn
     options = Options(
         colors=colors,
         linestyles=linestyles,
@@ -147,8 +149,8 @@ def plot(
         breaks=_read_breaks(breaks, drawing.lines["time"], limits),
         tables=tables,
         table_times=times,
-        counted=curves.counted,
-        predicted=hasattr(curves, "own_forecast"),
+        counted=curves._counted,
+        predicted=hasattr(curves, "_curve_forecast"),
         named=by is None and len(shown) == 1 and names[curves.groups[0]][0] != shown[0],
     )
     return draw_time_plot(drawing, panels, names, options, ax)
@@ -267,14 +269,14 @@ def _scaled(survival: Any, fun: str) -> Any:
 
 def _smooth_times(curves: Any, end: float | None) -> Array:
     """Across follow-up or, since a parametric curve goes on, to the end of the axis."""
-    first, last = curves.own_forecast.span
+    first, last = curves._curve_forecast.span
     return np.linspace(first, last if end is None or end <= first else end, 201)
 
 
 def _lines(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
     errors = asked.ci
     if curves._stepped:
-        table = curves.plotted(errors or (fun == "cumhaz" and not hasattr(curves, "intervals")))
+        table = curves._plotted(errors or (fun == "cumhaz" and not hasattr(curves, "intervals")))
     else:
         asked.refuse("A fitted parametric curve", "censor", "tail")
         table = curves.at(times := _smooth_times(curves, asked.end))
@@ -293,12 +295,12 @@ def _lines(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
         hasattr(curves, "nobs") and marks.sum() <= 1000 if asked.censor is None else asked.censor
     )
     start = _scaled([1.0], fun)[0]
-    return with_origin(out.assign(mark=marks & wanted), curves.plot_origins(), start)
+    return with_origin(out.assign(mark=marks & wanted), curves._plot_origins(), start)
 
 
 def _tails(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
     """Each curve from its last time on; by default to half as far again as the longest."""
-    last = curves.last_times
+    last = curves._last_times
     end = 1.5 * last.max() if asked.end is None else asked.end
     times = np.unique([*np.linspace(last.min(), end, 200), *last, *np.nextafter(last, np.inf)])
     table = curves.at(times, tail=asked.tail)
@@ -310,8 +312,8 @@ def _tails(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
 def _hazard_drawing(curves: Any, asked: Asked) -> Drawing:
     asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
     if curves._stepped:
-        end = min(curves.last_times.max(), np.inf if asked.end is None else asked.end)
-        times = np.linspace(np.min(curves.plot_origins()), end, 201)
+        end = min(curves._last_times.max(), np.inf if asked.end is None else asked.end)
+        times = np.linspace(np.min(curves._plot_origins()), end, 201)
         table = curves.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")
     else:
         asked.refuse("A fitted parametric curve", "bandwidth", "kernel")

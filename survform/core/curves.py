@@ -80,7 +80,7 @@ class Curves(CurveResult):
     _sharp = True
     """Whether the time of each fall is known, and not only an interval that holds it."""
 
-    plot_labels: list[str] | None = None
+    _plot_labels: list[str] | None = None
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class Curves(CurveResult):
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        self.heading, self.groups, self._table = title, list(labels), table
+        self._heading, self.groups, self._table = title, list(labels), table
         if steps is not None:  # otherwise the subclass works them out when they are first needed
             self._steps = steps
         self.conf_type = check_choice("conf_type", conf_type, self._conf_types)
@@ -117,7 +117,7 @@ class Curves(CurveResult):
         """`_limits`, for a subclass that needs to know the group of each value."""
         return self._limits(steps.survival, steps.std_err)
 
-    def estimates_at(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
+    def _estimates_at(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
         lower, upper = self._group_limits(self._table.groups.ids if group is None else group, steps)
         columns = {"survival": steps.survival, "std_err": steps.std_err}
         columns |= {"lower": lower, "upper": upper}
@@ -136,7 +136,7 @@ class Curves(CurveResult):
         return listing(self.groups[g] for g in np.flatnonzero(chosen))
 
     @property
-    def last_times(self) -> Array:
+    def _last_times(self) -> Array:
         return self._table.last_times
 
     @property
@@ -174,7 +174,7 @@ class Curves(CurveResult):
         if not self._has_covariances(of):
             warn(
                 f"{method}() gives NaN for errors and limits: they need the covariance between "
-                f"times, which these curves ({self.heading}) do not have. Use a bootstrap."
+                f"times, which these curves ({self._heading}) do not have. Use a bootstrap."
             )
 
     def _tail_shapes(self) -> Array:
@@ -186,7 +186,7 @@ class Curves(CurveResult):
 
     def _elapsed(self, group: Array, time: Array) -> Array:
         """Times as a share of their group's follow-up."""
-        length = np.maximum(self.last_times - self._origin, 0)
+        length = np.maximum(self._last_times - self._origin, 0)
         return np.asarray(ratio(time - self._origin, length[group], np.nan))
 
     def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
@@ -200,7 +200,7 @@ class Curves(CurveResult):
 
     def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
         values = self._in_force(group, time)
-        past = (time > self.last_times[group]) & (values["survival"] > 0)
+        past = (time > self._last_times[group]) & (values["survival"] > 0)
         stretch = self._elapsed(group[past], time[past])
         if tail == "weibull" and past.any():
             stretch **= self._tail_shapes()[group[past]]
@@ -230,7 +230,7 @@ class Curves(CurveResult):
         """
         table = self._table
         counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
-        return self._frame(table.groups.ids, **counts, **self.estimates_at(self._steps))
+        return self._frame(table.groups.ids, **counts, **self._estimates_at(self._steps))
 
     @advising
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
@@ -272,7 +272,7 @@ class Curves(CurveResult):
         for name in ("n_event", "n_censor"):
             total = groups.before(groups.cumsum(getattr(table, name)), group, position)
             counts[name] = np.diff(total[:, first], prepend=0.0)[:, back]
-        estimates = self.estimates_at(self._steps_at(group, time, tail), group)
+        estimates = self._estimates_at(self._steps_at(group, time, tail), group)
         return self._frame(group, time=time, **counts, **estimates)
 
     @advising
@@ -385,7 +385,7 @@ class Curves(CurveResult):
 
     def _read_tau(self, tau: Any) -> float:
         """The end of an area; by default the latest time at which every curve is known."""
-        last, open_ended = self.last_times, self._survival[self._table.groups.stops - 1] > 0
+        last, open_ended = self._last_times, self._survival[self._table.groups.stops - 1] > 0
         # A model may stop estimating before follow-up ends.
         first_unknown = self._table.groups.first(np.isnan(self._survival))
         lapses = np.where(first_unknown < 0, np.inf, self._table.time[first_unknown])
@@ -416,7 +416,7 @@ class Curves(CurveResult):
 
     def _completed_areas(self, tau: float, tail: str) -> tuple[Array, Array]:
         """`_areas` with a `tail`, which hangs on the last step and so adds to its weight."""
-        groups, last = self._table.groups, self.last_times
+        groups, last = self._table.groups, self._last_times
         area, widths = self._areas(tau if tail == "gill" else np.minimum(tau, last))
         if tail in ("exponential", "weibull"):
             length, final = last - self._origin, groups.stops - 1
@@ -459,13 +459,13 @@ class Curves(CurveResult):
             if check_choice("tail", tail, tails.TAILS) == "gill" and tau is None:
                 raise OptionError("Gill's tail never falls, so its area has no end. Give tau=.")
             tau = np.inf if tau is None else read_time(tau, "tau")
-            self._read_tau(min(tau, self.last_times.min()))
+            self._read_tau(min(tau, self._last_times.min()))
             area, widths = self._completed_areas(tau, tail)
         self._warn_if_no_errors("rmst", "survival")
         std_err = np.sqrt(self._variance(widths, "survival"))
         if tail == "weibull":
             final = self._survival[self._table.groups.stops - 1]
-            std_err[(tau > self.last_times) & (final > 0)] = np.nan
+            std_err[(tau > self._last_times) & (final > 0)] = np.nan
         errors = self._wald(area, std_err)
         table = self._frame(np.arange(len(area)), rmst=area, **errors)
         table.attrs["tau"] = tau
@@ -574,7 +574,7 @@ class Curves(CurveResult):
         if entries is not None:
             first = entries.time[entries.groups.starts]
             start = np.maximum(first, start) if self._origin else first
-        ends = start, self.last_times
+        ends = start, self._last_times
         times = np.linspace(start.min(), ends[1].max(), 101) if times is None else times
         group, time = self._grid(read_times(times))
         self._warn_if_no_errors("hazard", "cumhaz")
@@ -684,7 +684,7 @@ class Curves(CurveResult):
         std_err = steps.std_err if survival else steps.cumhaz_se
         variance = (ratio(std_err, value, np.nan) if survival else std_err) ** 2
         multiplier = np.full(len(time), np.nan)
-        known = np.flatnonzero((variance > 0) & (time <= self.last_times[group]))
+        known = np.flatnonzero((variance > 0) & (time <= self._last_times[group]))
         for rows in np.split(known, np.flatnonzero(np.diff(group[known])) + 1):
             if len(rows):
                 own = group[rows[0]], time[rows], variance[rows]
@@ -700,7 +700,7 @@ class Curves(CurveResult):
         """How many standard errors one curve's band spans at each of its times."""
         if self._increments(of) is None:
             raise OptionError(
-                f"Bands need a curve with independent increments, which these ({self.heading}) "
+                f"Bands need a curve with independent increments, which these ({self._heading}) "
                 "lack. Use survfit with Greenwood's or Aalen's variance, or the limits of at()."
             )
         n = self._table.n_risk[self._table.groups.ids == group].max()
@@ -749,10 +749,10 @@ class Curves(CurveResult):
         check_choice("measure", measure, ("survival", "rmst", "cumhaz", "median"))
         if measure == "median" and time is not None:
             raise OptionError("compare('median') takes no time. Remove it.")
-        columns = against_first(*self.to_compare(measure, time), self.alpha, self._interval_df)
+        columns = against_first(*self._to_compare(measure, time), self.alpha, self._interval_df)
         return self._frame(np.arange(1, len(self.groups)), **columns)
 
-    def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
         """Each group's value, its variance, and its covariance with the first's."""
         if len(self.groups) < 2:
             raise DataError(f"There is only the curve {self.groups[0]!r}, so none to compare.")
@@ -765,7 +765,7 @@ class Curves(CurveResult):
             value, found = self._values_at(measure, read_time(time, "time"))
         if found is None or np.isnan(found[1]).all():
             raise OptionError(
-                f"compare({measure!r}) needs covariances that these curves ({self.heading}) do not "
+                f"compare({measure!r}) needs covariances that these curves ({self._heading}) do not "
                 "have. Compare curves from survfit with the default variance, or use a bootstrap."
             )
         return value, *found
@@ -835,7 +835,7 @@ class Curves(CurveResult):
         """`group left right low high`, where the curves are not identified."""
         return None
 
-    def plotted(self, errors: bool) -> pd.DataFrame:
+    def _plotted(self, errors: bool) -> pd.DataFrame:
         """The table that is drawn. Without `errors`, none is worked out."""
         if errors or "_steps" in vars(self):
             return self.to_frame()
@@ -869,7 +869,7 @@ class Curves(CurveResult):
             counts, pd.Index(self.groups, name="group"), pd.Index(times, name="time")
         )
 
-    def plot_origins(self) -> Any:
+    def _plot_origins(self) -> Any:
         """Where each curve starts: at zero, or with late entry at the first entry."""
         table = self._table
         origin = np.minimum(self._origin, table.time[table.groups.starts])
@@ -881,7 +881,7 @@ class Curves(CurveResult):
     def _group_sizes(self) -> Array:
         return self._sizes
 
-    def overview(self) -> tuple[list[tuple[str, str]], Array]:
+    def _overview(self) -> tuple[list[tuple[str, str]], Array]:
         """The summary's lines on the data, and each group's size."""
         return self._facts, self._group_sizes if self._stepped else np.full(
             len(self.groups), np.nan
@@ -916,9 +916,9 @@ class Curves(CurveResult):
         table[[f"lower {level}", f"upper {level}"]] = median[["lower", "upper"]]
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         groups = Table.of_frame(table.set_axis(self.groups), most=200)
-        return make_summary(self.heading, [facts, groups], self.notes)
+        return make_summary(self._heading, [facts, groups], self.notes)
 
-    def counted(self, what: str, times: Array) -> pd.DataFrame:
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
         """A row for each group: the number at risk at `times`, or the events or censorings by then."""
         from survform.core.curve_plots import counted
 

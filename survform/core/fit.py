@@ -42,7 +42,7 @@ class Fit(Result, Results):
         The warnings of the fit, which the summary repeats.
     """
 
-    heading: ClassVar[str]
+    _heading: ClassVar[str]
 
     def __init__(
         self,
@@ -62,17 +62,17 @@ class Fit(Result, Results):
                 "here. Use a model that has a robust variance, such as coxph or survreg."
             )
         self.model: Any = model
-        self.free = np.ones(len(params), bool) if free is None else free
-        self.beta = np.where(self.free, params, 0.0)
-        self.cov = np.where(self.free & self.free[:, None], cov, 0.0)
+        self._free = np.ones(len(params), bool) if free is None else free
+        self._beta = np.where(self._free, params, 0.0)
+        self._cov = np.where(self._free & self._free[:, None], cov, 0.0)
         self.converged, self.notes = bool(converged), list(notes)
-        self.fit_options = fit_options or {}
+        self._fit_options = fit_options or {}
         self._note_spent_df()
 
     @property
     def _n_estimated(self) -> int:
         """The parameters that take degrees of freedom from a survey's design."""
-        return int(self.free.sum())
+        return int(self._free.sum())
 
     @property
     def _interval_df(self) -> float:
@@ -98,7 +98,7 @@ class Fit(Result, Results):
             warn(note)
 
     @property
-    def traits(self) -> ModelTraits:
+    def _traits(self) -> ModelTraits:
         """What kind of model this is. A subclass replaces the fields in which it differs."""
         designs = self.model.recipe.designs
         return ModelTraits(
@@ -107,13 +107,17 @@ class Fit(Result, Results):
         )
 
     @property
-    def ratio_name(self) -> str | None:
-        return self.traits.ratio_name
+    def _ratio_name(self) -> str | None:
+        return self._traits._ratio_name
 
-    def check_loaded(self) -> None:
+    def _check_loaded(self) -> None:
         """Refuse a damaged file now, rather than give wrong numbers later."""
-        size = len(self.beta)
-        if (self.beta.shape, self.free.shape, self.cov.shape) != ((size,), (size,), (size, size)):
+        size = len(self._beta)
+        if (self._beta.shape, self._free.shape, self._cov.shape) != (
+            (size,),
+            (size,),
+            (size, size),
+        ):
             raise ValueError("its estimates and their covariance differ in size")
 
     @refused
@@ -121,7 +125,7 @@ class Fit(Result, Results):
         raise OptionError("A result cannot be initialised again. Use update().")
 
     def _series(self, values: Array, name: str | None = None) -> pd.Series:
-        values = np.where(self.free, values, np.nan)
+        values = np.where(self._free, values, np.nan)
         return pd.Series(
             values, _labels(tuple(self.model.exog_names)).view(), name=name, copy=False
         )
@@ -129,21 +133,21 @@ class Fit(Result, Results):
     @property
     def params(self) -> pd.Series:
         """The estimates; NaN for aliased columns."""
-        return self._series(self.beta)
+        return self._series(self._beta)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors, robust if the fit is."""
-        return self._series(self.std_errors)
+        return self._series(self._std_errors)
 
     @property
-    def std_errors(self) -> Array:
-        return np.sqrt(np.maximum(self.cov.diagonal(), 0.0))
+    def _std_errors(self) -> Array:
+        return np.sqrt(np.maximum(self._cov.diagonal(), 0.0))
 
     @property
     def tvalues(self) -> pd.Series:
         """Wald's statistic for each parameter: the estimate over its standard error."""
-        return self._series(ratio(self.beta, self.std_errors, np.nan))
+        return self._series(ratio(self._beta, self._std_errors, np.nan))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -171,7 +175,7 @@ class Fit(Result, Results):
         age  0.00009  0.00009
         sex  0.00009  0.02804
         """
-        cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
+        cov = np.where(np.outer(self._free, self._free), self._cov, np.nan)
         return pd.DataFrame(cov, self.model.exog_names, self.model.exog_names)
 
     @advising
@@ -231,7 +235,7 @@ class Fit(Result, Results):
         columns |= {"statistic": self.tvalues, "pvalue": self.pvalues}
         return pd.DataFrame(columns).join(self.conf_int(alpha))
 
-    def ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
+    def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """exp(coefficient) of the covariates: `name`, `lower upper pvalue`."""
         table = self.conf_int(alpha, method)
         table.insert(0, name, self.params)
@@ -256,7 +260,7 @@ class Fit(Result, Results):
     @property
     def df_model(self) -> float:
         """The number of covariate columns that were estimated."""
-        return int(self.free[self._covariates].sum())
+        return int(self._free[self._covariates].sum())
 
     @property
     def formula(self) -> str:
@@ -299,7 +303,7 @@ class Fit(Result, Results):
         """
         model = self.model
         same = data is None
-        arguments = model.request.arguments() | model.options | self.fit_options
+        arguments = model.request.arguments() | model.options | self._fit_options
         if not same and any(
             not isinstance(v, str | Weighting)
             for k, v in model.request.per_row.items()
@@ -313,7 +317,7 @@ class Fit(Result, Results):
         if same and weighting is not None and isinstance(subset, np.ndarray | Logical):
             wanted = np.flatnonzero(numbers_of(subset) == 1)
             if np.isin(wanted, model.frame.positions).all():  # as when a tool refits on them
-                arguments["weights"] = weighting.for_used_rows()
+                arguments["weights"] = weighting._for_used_rows()
         listed = isinstance(formula, list | tuple)  # a multi-state model may have a list
         text = formula if listed else algebra.update(model.recipe.formula, formula)
         table = model.request.columns if same else data
@@ -332,7 +336,7 @@ class Fit(Result, Results):
         """``risks_of(self)``. A pooled fit combines the risks that each imputation predicts."""
         return risks_of(self)
 
-    def read_rows(self, newdata: Any, may_be_empty: bool = False) -> Rows:
+    def _read_rows(self, newdata: Any, may_be_empty: bool = False) -> Rows:
         return (
             self.model.frame
             if newdata is None
@@ -342,14 +346,14 @@ class Fit(Result, Results):
     @property
     def _diverged(self) -> Array:
         """The coefficients that ran off to infinity, but have a small robust standard error."""
-        return np.zeros(len(self.beta), bool)
+        return np.zeros(len(self._beta), bool)
 
-    def refit(self, model: Any) -> Any:
+    def _refit(self, model: Any) -> Any:
         """Fit this model on other rows, as `Model.on` gives it, in the way that it was fitted."""
-        return model.fit(**self.fit_options)
+        return model.fit(**self._fit_options)
 
     @cached_property
-    def row_influence(self) -> Array:
+    def _row_influence(self) -> Array:
         """(n, p): the derivative of the estimates by the log of each row's weight."""
         raise NotImplementedError
 
@@ -375,17 +379,17 @@ class Fit(Result, Results):
         1.0
         """
         with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
-            values = np.where(self.free, self.row_influence, np.nan)
+            values = np.where(self._free, self._row_influence, np.nan)
         return pd.DataFrame(values, self.model.frame.index, self.cov_params().columns)
 
-    def forecast(self, rows: Profiles, errors: bool = True) -> Any:
+    def _forecast(self, rows: Profiles, errors: bool = True) -> Any:
         """The `Forecast` (or for several states, the `StateForecast`) of the rows."""
         raise OptionError(f"A {self.model.verb} fit predicts no curve over time. Use predict().")
 
     @property
-    def curve_sampling(self) -> Sampling:
+    def _curve_sampling(self) -> Sampling:
         """What turns the rows' influence on a forecast into its variance."""
-        return self.model.sampling
+        return self.model._sampling
 
     # What statsmodels' MICE reads of a result
 

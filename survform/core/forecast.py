@@ -172,7 +172,7 @@ class Forecast:
         """Two matrices with a column for each sum, whose ``left.T @ right`` is the covariance."""
         if self.fit is None:
             return self.model_covariance(gradient)
-        totals = self.fit.curve_sampling.totals(self.influence(self.fit, gradient))
+        totals = self.fit._curve_sampling.totals(self.influence(self.fit, gradient))
         return totals, totals
 
     def variance(self, positions: Array) -> Array:

@@ -43,7 +43,7 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
     """
 
     _unbounded_advice = "Merge rare levels, or remove the term."
-    comparable_options: tuple[str, ...] = ()
+    _comparable_options: tuple[str, ...] = ()
     """The options that two fits must share for their likelihoods to be compared."""
 
     def initialize(self) -> None:
@@ -52,7 +52,7 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
     def _evaluate(self, working: Array) -> Derivatives:
         raise NotImplementedError
 
-    def row_scores(self, working: Array) -> Array:
+    def _row_scores(self, working: Array) -> Array:
         """(n, k): each row's weighted contribution to the score, for the sandwich."""
         raise NotImplementedError
 
@@ -60,23 +60,23 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         raise NotImplementedError
 
     @cached_property
-    def starting_values(self) -> Array:
+    def _starting_values(self) -> Array:
         return np.zeros(len(self.exog_names))
 
     @cached_property
-    def working_basis(self) -> Array | None:
+    def _working_basis(self) -> Array | None:
         return None
 
     @cached_property
-    def at_start(self) -> Derivatives:
-        return evaluate_quietly(self._evaluate, self.starting_values)
+    def _at_start(self) -> Derivatives:
+        return evaluate_quietly(self._evaluate, self._starting_values)
 
     @cached_property
-    def free(self) -> Array:
+    def _free(self) -> Array:
         """Which parameters can be estimated. The default suits a concave likelihood."""
-        return independent_columns(self.at_start.information, self.at_start.magnitude)
+        return independent_columns(self._at_start.information, self._at_start.magnitude)
 
-    def in_working_basis(self, params: Any, name: str = "params") -> Array:
+    def _in_working_basis(self, params: Any, name: str = "params") -> Array:
         names = self.exog_names
         if isinstance(params, pd.Series | Mapping) and all(
             isinstance(k, str) for k in dict(params)
@@ -87,16 +87,18 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         except (TypeError, ValueError):
             values = np.empty((0, 0))
         if values.shape == (len(names),) and np.isnan(values).any():
-            values = np.where(np.isnan(values) & ~self.free, 0.0, values)
+            values = np.where(np.isnan(values) & ~self._free, 0.0, values)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise OptionError(f"{name} must be a finite number for each of {listing(names, 12)}.")
-        return values if self.working_basis is None else np.linalg.solve(self.working_basis, values)
+        return (
+            values if self._working_basis is None else np.linalg.solve(self._working_basis, values)
+        )
 
     def _derivatives(self, params: Any) -> Derivatives:
-        at = evaluate_quietly(self._evaluate, self.in_working_basis(params))
-        if self.working_basis is None:
+        at = evaluate_quietly(self._evaluate, self._in_working_basis(params))
+        if self._working_basis is None:
             return at
-        back = np.linalg.inv(self.working_basis)
+        back = np.linalg.inv(self._working_basis)
         return Derivatives(at.loglik, at.score @ back, back.T @ at.information @ back)
 
     def loglike(self, params: Any) -> float:
@@ -219,35 +221,37 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         return replicated(self._fit(start, check_count("maxiter", maxiter)))
 
     def _fit(self, init: Any, maxiter: int) -> Any:
-        return self._results(self.maximize(init, maxiter), {"maxiter": maxiter})
+        return self._results(self._maximize(init, maxiter), {"maxiter": maxiter})
 
-    def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
-        free = self.free
+    def _maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+        free = self._free
         start = (
-            self.starting_values
+            self._starting_values
             if init is None
-            else np.where(free, self.in_working_basis(init, "init"), 0.0)
+            else np.where(free, self._in_working_basis(init, "init"), 0.0)
         )
         optimum = maximize(
             self._evaluate,
             start,
             directions=None if free.all() else np.eye(len(free))[:, free],
             maxiter=maxiter,
-            at_start=self.at_start if init is None else None,
-            neutral=None if init is None or not maxiter else (self.starting_values, self.at_start),
+            at_start=self._at_start if init is None else None,
+            neutral=None
+            if init is None or not maxiter
+            else (self._starting_values, self._at_start),
         )
         return self._concluded(optimum, maxiter)
 
     def _concluded(self, optimum: Optimum, maxiter: int) -> Estimate:
         """The estimate where a search ended, with its warnings."""
-        notes = self._note_aliased(self.free)
+        notes = self._note_aliased(self._free)
         if not optimum.converged:
             notes.append(self._convergence_note(optimum))
             if maxiter:
                 warn(notes[-1], ConvergenceWarning)
-        return self.estimate_at(optimum, self.free, notes)
+        return self._estimate_at(optimum, self._free, notes)
 
-    def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         params, at = optimum.params, optimum.at
         cov = inverse(at.information, free)
         robust = self._sandwich(params, cov, notes if optimum.converged else None)
@@ -263,7 +267,7 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         if not self.robust:
             return None
         with np.errstate(all="ignore"):
-            robust = cov @ self.score_variance(working) @ cov
+            robust = cov @ self._score_variance(working) @ cov
         if notes is not None and (empty := np.diag(robust) < 1e-24 * np.diag(cov)).any():
             robust[empty], robust[:, empty] = np.nan, np.nan
             notes.append(
@@ -274,15 +278,15 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
             warn(notes[-1])
         return np.where(np.isfinite(robust), robust, np.nan)
 
-    def score_columns(self, working: Array) -> Callable[[slice], Array] | None:
+    def _score_columns(self, working: Array) -> Callable[[slice], Array] | None:
         """A function that gives some columns of `row_scores`, if they can be had alone."""
         return None
 
-    def score_variance(self, working: Array) -> Array:
+    def _score_variance(self, working: Array) -> Array:
         with np.errstate(all="ignore"):
-            if (columns := self.score_columns(working)) is None:
-                return self.sampling.variance(self.row_scores(working))
-            return self.sampling.variance_by_columns(columns, len(self.frame), len(working))
+            if (columns := self._score_columns(working)) is None:
+                return self._sampling.variance(self._row_scores(working))
+            return self._sampling.variance_by_columns(columns, len(self.frame), len(working))
 
     def _convergence_note(self, optimum: Optimum) -> str:
         names = listing(np.array(self.exog_names, dtype=object)[optimum.moving], 12)
@@ -298,7 +302,7 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
             "init=, or simplify the model."
         )
 
-    def maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """The maximum under ``matrix @ working = values``, whose rows are independent."""
         free, rank = np.flatnonzero(estimate.free), len(values)
         scale = np.sqrt(np.abs(np.diag(estimate.cov)))[free]
@@ -312,10 +316,10 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         def feasible(point: Array) -> tuple[Array, Derivatives]:
             point = np.where(estimate.free, point, 0.0)
             point[solved] = np.linalg.solve(pivot, values - matrix[:, rest] @ point[rest])
-            same = np.array_equal(point, self.starting_values)
-            return point, self.at_start if same else evaluate_quietly(self._evaluate, point)
+            same = np.array_equal(point, self._starting_values)
+            return point, self._at_start if same else evaluate_quietly(self._evaluate, point)
 
-        starts = [feasible(self.starting_values)]
+        starts = [feasible(self._starting_values)]
         if len(rest):  # the quadratic approximation's answer is usually, not always, nearer
             covariance = estimate.cov @ matrix.T  # of the estimates with the constraints
             gap = inverse(matrix @ covariance) @ (matrix @ estimate.params - values)

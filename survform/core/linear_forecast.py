@@ -141,7 +141,7 @@ class LinearForecast(Forecast):
         return np.vstack([sums.by_position(x[:, None], len(self.table.time)) for x in self.loads.T])
 
     def influence(self, fit: Any, gradient: Array) -> Array:
-        return fit.baseline_influence(gradient.reshape(self.loads.shape[1], -1, gradient.shape[1]))
+        return fit._baseline_influence(gradient.reshape(self.loads.shape[1], -1, gradient.shape[1]))
 
 
 def _times(loads: Array, values: Array, positions: Array) -> Array:

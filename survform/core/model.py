@@ -33,7 +33,7 @@ class Model(StatsmodelsModel):
     own arguments in `options` under the names that its verb gives them, and defines `fit`.
     """
 
-    accepts: ClassVar[Accepts]
+    _accepts: ClassVar[Accepts]
     _coding_note: str | None = None
     """Why a combination of coefficients depends on how the formula codes them, if it does."""
     _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
@@ -55,7 +55,7 @@ class Model(StatsmodelsModel):
         **rows: Any,
     ) -> None:
         # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
-        accepts = replace(accepts or self.accepts, designs=self._takes_designs)
+        accepts = replace(accepts or self._accepts, designs=self._takes_designs)
         if unknown := [k for k in rows if k not in (*self._row_arguments, "strata", "offset")]:
             own = list(inspect.signature(type(self)).parameters)[2:-1]
             raise unknown_argument(type(self).__name__, unknown[0], [*own, *self._row_arguments])
@@ -166,7 +166,7 @@ class Model(StatsmodelsModel):
         """The parameters of each term. Together they are "all covariates" in a global test."""
         return {term.label: term.columns for term in self.recipe.designs[""].terms}
 
-    def copies_of(self, term: Term) -> Array:
+    def _copies_of(self, term: Term) -> Array:
         """(copies, columns): the parameters that multiply each of a term's design columns.
 
         There is one copy, unless the effect has a part for each period or transition.
@@ -177,17 +177,17 @@ class Model(StatsmodelsModel):
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         raise OptionError("Fit the model first, and use the result's predict().")
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         """This model, with its options and its design, on a `frame` made of some of its `rows`."""
         return type(self)(request, _frame=frame, **self.options)
 
     @cached_property
-    def sampling(self) -> Sampling:
+    def _sampling(self) -> Sampling:
         """What turns the rows' influence into a variance."""
         return Sampling.of(self.frame, self.robust)
 
     @property
-    def counts(self) -> Array:
+    def _counts(self) -> Array:
         """How many observations each row stands for."""
         counted = not self.robust or self.sample.declared == "counts"
         return self.frame.weights if counted else np.ones(len(self.frame))
@@ -220,14 +220,14 @@ class Model(StatsmodelsModel):
         return chosen
 
     @property
-    def small_strata(self) -> Array:
+    def _small_strata(self) -> Array:
         """The rows of small strata that the independent units cut apart.
 
         Scores within a stratum of m rows are measured from its own means, so a sandwich of them
         is too small by a share of about 1 / m. One of K whole strata is off by about 1 / K.
         """
         frame = self.frame
-        if frame.strata is None or self.accepts.terms != "baseline":
+        if frame.strata is None or self._accepts.terms != "baseline":
             return np.zeros(len(frame), bool)
         strata = frame.strata.codes
         units = np.arange(len(frame)) if frame.units is None else frame.units
@@ -240,7 +240,7 @@ class Model(StatsmodelsModel):
         return np.asarray(((sizes > 1) & (sizes < min(len(sizes), 50)))[strata])
 
     def _check_small_strata(self) -> None:
-        if self.small_strata.mean() > 0.5:
+        if self._small_strata.mean() > 0.5:
             warn(
                 "The strata are small, so a robust variance that takes their rows as independent "
                 "is too small, as it is in R. Give the stratum as cluster= too."

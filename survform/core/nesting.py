@@ -57,7 +57,7 @@ def check_comparable(first: Any, second: Any) -> None:
         raise DataError("The fits have different designs. Give both the same weights=.")
     if not same_strata(a.frame, b.frame):
         raise DataError("The fits have different strata, so their likelihoods cannot be compared.")
-    for name in a.comparable_options:
+    for name in a._comparable_options:
         if not np.array_equal(a.options.get(name), b.options.get(name)):
             raise DataError(
                 f"The fits have different {name} ({a.options.get(name)!r} and "
@@ -90,14 +90,14 @@ def restriction(big: Any, small: Any) -> Hypothesis:
     others = big.model.exog_names[wide:]
     if others != small.model.exog_names[narrow:]:
         raise NotNested(f"The models are not nested: they differ in {listing(others)}.")
-    free, used = np.flatnonzero(big.free[:wide]), small.free[:narrow]
+    free, used = np.flatnonzero(big._free[:wide]), small._free[:narrow]
 
     def columns(a: ModelFrame, b: ModelFrame) -> Array:
         return np.column_stack([a.exog[:, free], b.exog[:, used], offset_of(b) - offset_of(a)])
 
     names = [*np.array(small.model.exog_names)[:narrow][used], "the offset"]
-    rows, values = constraints(a, b, columns, names, big.model.accepts.terms == "baseline")
-    matrix = np.zeros((len(rows), len(big.free)))
+    rows, values = constraints(a, b, columns, names, big.model._accepts.terms == "baseline")
+    matrix = np.zeros((len(rows), len(big._free)))
     matrix[:, free] = rows
     return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
 

@@ -46,46 +46,46 @@ class FittedPenalty:
     @classmethod
     def of(cls, model: Any, cov: Array, frailty: Any = None, shrinkage: Any = 0.0) -> Self:
         """From a model under its penalty. `shrinkage` is what frailties add to its matrix."""
-        matrix = model.penalty_part.matrix + shrinkage
+        matrix = model._penalty_part.matrix + shrinkage
         terms = model.term_columns.items()
-        df = {label: term_df(columns, model.free, cov, matrix) for label, columns in terms}
-        return cls(model.penalty_part, df, frailty)
+        df = {label: term_df(columns, model._free, cov, matrix) for label, columns in terms}
+        return cls(model._penalty_part, df, frailty)
 
 
 class PenalizableModel(LikelihoodModel):
     """A likelihood whose formula may have penalised terms."""
 
-    penalty_part: Penalty | None = None
+    _penalty_part: Penalty | None = None
     """Set only on the private copy whose `_evaluate` is the penalised likelihood."""
 
     @property
-    def penalized_terms(self) -> list[str]:
+    def _penalized_terms(self) -> list[str]:
         design = self.recipe.designs[""]
         return [t.label for name in ("ridge", "pspline", "frailty") for t in design.special(name)]
 
     @property
-    def is_penalized(self) -> bool:
-        return bool(self.penalized_terms)
+    def _is_penalized(self) -> bool:
+        return bool(self._penalized_terms)
 
     def _refuse_penalty_under_design(self, *others: str) -> None:
         """A design fixes the weights only up to a factor, on which a penalised fit depends."""
-        for name in [*self.penalized_terms, *others] if self.sample.designed else ():
+        for name in [*self._penalized_terms, *others] if self.sample.designed else ():
             raise OptionError(
                 f"The penalty of {name} is weighed against the sum of the weights, so it has no "
                 "meaning under their design. Remove it; for a curve, use ns() or rcs()."
             )
 
-    def under_penalty(self, penalty: Penalty) -> Self:
+    def _under_penalty(self, penalty: Penalty) -> Self:
         """A copy whose likelihood has the penalty."""
-        free, other = self.free, copy.copy(self)
-        other.__dict__.pop("at_start", None)
-        other.penalty_part, other.free = penalty, free
+        free, other = self._free, copy.copy(self)
+        other.__dict__.pop("_at_start", None)
+        other._penalty_part, other._free = penalty, free
         return other
 
-    def score_variance(self, working: Array) -> Array:
+    def _score_variance(self, working: Array) -> Array:
         """A penalty counts as independent information, as it does in the model-based variance."""
-        variance = super().score_variance(working)
-        return variance if self.penalty_part is None else variance + self.penalty_part.matrix
+        variance = super()._score_variance(working)
+        return variance if self._penalty_part is None else variance + self._penalty_part.matrix
 
 
 @dataclass(frozen=True)
@@ -153,12 +153,12 @@ class Tuner:
     """
 
     def __init__(self, model: Any, init: Any, maxiter: int) -> None:
-        self.model, self.maxiter, self.free = model, maxiter, model.free
-        self.beta = model.starting_values
+        self.model, self.maxiter, self.free = model, maxiter, model._free
+        self.beta = model._starting_values
         if init is not None:
-            self.beta = np.where(self.free, model.in_working_basis(init, "init"), 0.0)
+            self.beta = np.where(self.free, model._in_working_basis(init, "init"), 0.0)
         self.smoothers = Smoother.all_of(model)
-        self.scales = [one.initial(model.at_start) for one in self.smoothers]
+        self.scales = [one.initial(model._at_start) for one in self.smoothers]
         self.strengths = list(self.scales)
         self.settled = True
         self._by_aic = any(one.term.options["df"] == 0 for one in self.smoothers)
@@ -237,10 +237,10 @@ class Tuner:
 
     def conclude(self, theta: float = 0.0) -> tuple[Any, Estimate]:
         """The model under the penalty that was found, and its estimate."""
-        penalized = self.model.under_penalty(Penalty(self.matrix, theta))
-        basis = self.model.working_basis
+        penalized = self.model._under_penalty(Penalty(self.matrix, theta))
+        basis = self.model._working_basis
         start = self.beta if basis is None else basis @ self.beta
-        estimate = penalized.maximize(start, self.maxiter)
+        estimate = penalized._maximize(start, self.maxiter)
         if estimate.converged and not self.settled:
             note = (
                 "The strength of the penalty did not settle, so do not trust the fit. Give theta=."

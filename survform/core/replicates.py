@@ -16,7 +16,7 @@ from survform.numerics.linalg import gram
 def replicated(fit: Any) -> Any:
     """`fit`, with the variance of its replicates in place of the linearised one, if it has any."""
     scheme = getattr(fit.model.frame, "scheme", None)
-    if not isinstance(scheme, Replicates) or not fit.converged or not fit.free.any():
+    if not isinstance(scheme, Replicates) or not fit.converged or not fit._free.any():
         return fit
     changes = np.array([_change(fit, ratios) for ratios in scheme.ratios.T])
     if (failed := np.isnan(changes).any(axis=1)).any():
@@ -27,18 +27,18 @@ def replicated(fit: Any) -> Any:
         )
         warn(fit.notes[-1])
         return fit
-    fit.cov = gram(changes, scheme.scale)
-    if hasattr(fit, "maximum"):  # a likelihood keeps it in working coordinates too
-        basis = fit.working_basis
+    fit._cov = gram(changes, scheme.scale)
+    if hasattr(fit, "_maximum"):  # a likelihood keeps it in working coordinates too
+        basis = fit._working_basis
         working = changes if basis is None else np.linalg.solve(basis, changes.T).T
-        fit.maximum = replace(fit.maximum, robust_cov=gram(working, scheme.scale))
+        fit._maximum = replace(fit._maximum, robust_cov=gram(working, scheme.scale))
     return fit
 
 
 def _change(fit: Any, ratios: Array) -> Array:
     """A replicate's estimates less the fit's; NaN if it has none."""
     model, rows = fit.model, np.flatnonzero(ratios)
-    weights, lost = (model.frame.weights * ratios)[rows], np.full(len(fit.beta), np.nan)
+    weights, lost = (model.frame.weights * ratios)[rows], np.full(len(fit._beta), np.nan)
     frame = model.frame.take(rows, weights=weights, scheme=None)
     if not frame.sample.n_events:
         return lost
@@ -46,8 +46,8 @@ def _change(fit: Any, ratios: Array) -> Array:
     frame = replace(frame, positions=np.arange(len(rows)))
     try:
         with held_warnings():
-            other = fit.refit(model.on(request, frame, rows))
+            other = fit._refit(model._with_rows(request, frame, rows))
     except DataError:
         return lost
-    alike = other.converged and np.array_equal(other.free, fit.free)
-    return other.beta - fit.beta if alike else lost
+    alike = other.converged and np.array_equal(other._free, fit._free)
+    return other._beta - fit._beta if alike else lost

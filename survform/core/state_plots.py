@@ -39,7 +39,7 @@ class StateResult(CurveResult):
     _kind = "state"
     _interval_df: float = np.inf
     """The degrees of freedom of the t distribution of every interval and comparison."""
-    plot_labels: list[str] | None = None
+    _plot_labels: list[str] | None = None
 
     @property
     def _state_names(self) -> list[str]:
@@ -84,7 +84,7 @@ class StateResult(CurveResult):
             .rename_axis(columns="time")
         )
 
-    def counted(self, what: str, times: Array) -> pd.DataFrame:
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
         """As `Curves.counted`. The events are those of all causes, or all transitions."""
         table = self.at_risk(times)
         if what != "n_risk":

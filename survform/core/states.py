@@ -105,7 +105,7 @@ class StateTables(StateResult):
     def _plot_origin(self) -> float:
         return self._values.origin
 
-    def known_until(self) -> Array:
+    def _known_until(self) -> Array:
         """The time after which each curve is not known."""
         return np.where(self._values.settled, np.inf, self._values.timeline.ends)
 
@@ -113,7 +113,7 @@ class StateTables(StateResult):
     def _state_names(self) -> list[str]:
         return self._names
 
-    def labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
+    def _labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
         labels = {
             "group": pd.array(self.groups, dtype="str").take(group),
             self._kind: pd.array(self._names, dtype="str").take(name),
@@ -126,18 +126,18 @@ class StateTables(StateResult):
         order = np.argsort((group[:, None] * k + np.arange(k)).ravel(), kind="stable")
         row, name = np.divmod(order, k)
         values = {key: column[row, name] for key, column in columns.items()}
-        return self.labelled(group[row], name, {"time": time[row]} | values)
+        return self._labelled(group[row], name, {"time": time[row]} | values)
 
     def _errors(self, step: Array) -> Array:
         return self._values.std_err[step]
 
-    def estimates_at(self, step: Array, name: str) -> dict[str, Array]:
+    def _estimates_at(self, step: Array, name: str) -> dict[str, Array]:
         p, error = self._values.probability[step], self._errors(step)
         lower, upper = closing_limits(p, error, self.alpha, self.conf_type, self._interval_df)
         return {name: p, "std_err": error, "lower": lower, "upper": upper}
 
     def _columns(self, step: Array) -> dict[str, Array]:
-        return self.estimates_at(step, "probability")
+        return self._estimates_at(step, "probability")
 
     def _at(self, times: Any) -> pd.DataFrame:
         times = read_times(times)
@@ -178,26 +178,26 @@ class StateTables(StateResult):
             "upper": np.minimum(area + margin, longest),
         }
         group, state = np.indices(area.shape).reshape(2, -1)
-        return self.labelled(
+        return self._labelled(
             group, state, {k: np.where(unknown, np.nan, v).ravel() for k, v in columns.items()}
         )
 
     def _final_table(self, name: str, **counts: Array) -> Table:
         """Each curve at its last time."""
         timeline, level = self._values.timeline, confidence(self.alpha)
-        final = self.estimates_at(timeline.curves.stops - 1, name)
+        final = self._estimates_at(timeline.curves.stops - 1, name)
         group, state = np.indices(final[name].shape).reshape(2, -1)
         columns = counts | {"last time": timeline.ends[group], name: final[name]}
         columns["std err"] = final["std_err"]
         columns |= {f"{end} {level}": final[end] for end in ("lower", "upper")}
-        table = self.labelled(group, state, {k: v.ravel() for k, v in columns.items()})
+        table = self._labelled(group, state, {k: v.ravel() for k, v in columns.items()})
         return Table.of_frame(table, index=False, most=200)
 
 
 class StateCurves(StateTables):
     """The probability of being in each state, for each group."""
 
-    heading = "Predicted state probabilities"
+    _heading = "Predicted state probabilities"
     _source: Any
 
     @property
@@ -356,4 +356,4 @@ class StateCurves(StateTables):
         True
         """
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
-        return make_summary(self.heading, [facts, *self._tables()], self.notes)
+        return make_summary(self._heading, [facts, *self._tables()], self.notes)

@@ -179,7 +179,7 @@ class Columns:
             f"The columns are {listing(self.names, 12)}."
         )
 
-    def as_saved(self, rows: bool) -> Columns:
+    def _as_saved(self, rows: bool) -> Columns:
         """Only the columns that the fit used."""
         twin, used = object.__new__(Columns), set(self.used)
         names = [name for name in self.names if name in used]

@@ -107,10 +107,10 @@ class Surv:
         values = {role: read_column(value, names[role]) for role, value in given.items()}
         self._build(values, names, type, closed, timefix, None)
         self.index = series[0].index if series and len(series[0]) == len(self) else None
-        self.validate(self.index)
+        self._validate(self.index)
 
     @classmethod
-    def from_values(
+    def _from_values(
         cls,
         values: Mapping[str, Value],
         names: Mapping[str, str],
@@ -214,7 +214,7 @@ class Surv:
         """The order of the times, then the entry times, if finding near ties has left it."""
         return None
 
-    def take_order(self) -> Array | None:
+    def _take_order(self) -> Array | None:
         """That order, for the one use that it is kept for."""
         return vars(self).pop("_order", None)
 
@@ -309,7 +309,7 @@ class Surv:
             for a, b in pairs
         )
 
-    def validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
+    def _validate(self, index: pd.Index | None = None, negative: bool = True) -> None:
         """Raise a `DataError` for impossible rows, such as those that end before they start.
 
         The constructor does this already, and allows negative times.
@@ -363,7 +363,7 @@ class Surv:
             problem = f"The time {name} is beyond right_trunc={self.names['right_trunc']}"
             refuse(beyond, problem, lower, fix)
 
-    def with_near_ties_merged(self) -> Surv:
+    def _with_near_ties_merged(self) -> Surv:
         """Replace each chain of times that differ only by rounding error by its smallest.
 
         As in R, neighbours are tied within `NEAR_TIE` times the mean size of the distinct times.

@@ -33,7 +33,7 @@ class LazyBaseline(Baseline):
         vars(self).update(vars(self._compute()))
         return vars(self)[name]
 
-    def as_saved(self, rows: bool) -> Baseline:
+    def _as_saved(self, rows: bool) -> Baseline:
         names = [field.name for field in fields(Baseline)]
         try:
             return Baseline(**{name: getattr(self, name) for name in names})

@@ -56,28 +56,28 @@ class SpreadCoxPH(SpreadModel, CoxPH):
         return coxph(formula, data, **arguments)
 
     @cached_property
-    def _likelihood(self) -> SpreadLikelihood:
+    def _partitioned(self) -> SpreadLikelihood:
         return SpreadLikelihood(self.frame, self.ties == "efron", _totals)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self._likelihood.evaluate(working)
+        return self._partitioned.evaluate(working)
 
-    def score_variance(self, working: Array) -> Array:
-        return self._likelihood.score_variance(working)
+    def _score_variance(self, working: Array) -> Array:
+        return self._partitioned.score_variance(working)
 
     def _results(self, estimate: Any, fit_options: dict[str, Any]) -> Any:
         """The ordinary result, given beforehand what it would work out from the rows."""
-        fit, totals = super()._results(estimate, fit_options), self._likelihood.totals
+        fit, totals = super()._results(estimate, fit_options), self._partitioned.totals
         weight = totals["weights"].sum()
         weighted = self.frame.form.entry is None
-        means = totals["x"].sum(axis=0) / weight if weighted else self._likelihood.centre
+        means = totals["x"].sum(axis=0) / weight if weighted else self._partitioned.centre
         strata = None if self.frame.strata is None else totals["x"] / totals["weights"][:, None]
-        fit.centre = Centre(means * (totals["graded"] > 0), strata, totals["offset"] / weight)
-        fit.weighted_counts = float(weight), float(totals["deaths"])
-        fit.fitted_baseline = LazyBaseline(
-            partial(baseline_of, self.frame, self._likelihood, fit.beta)
+        fit._centre = Centre(means * (totals["graded"] > 0), strata, totals["offset"] / weight)
+        fit._weighted_counts = float(weight), float(totals["deaths"])
+        fit._fitted_baseline = LazyBaseline(
+            partial(baseline_of, self.frame, self._partitioned, fit._beta)
         )
-        fit.fitted_concordance = Withheld()  # type: ignore[assignment]
+        fit._fitted_concordance = Withheld()  # type: ignore[assignment]
         return fit
 
 

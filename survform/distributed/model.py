@@ -23,7 +23,7 @@ class SpreadModel:
             getattr(fit, name)
         return fit
 
-    def as_saved(self, rows: bool) -> Self:
+    def _as_saved(self, rows: bool) -> Self:
         twin = copy.copy(self)
         vars(twin)["request"] = Withheld()
         return twin

@@ -102,5 +102,5 @@ def _with_moves(frame: ModelFrame, moves: Table | None) -> ModelFrame:
             place = moved.get_indexer(times)
             setattr(response, name, np.where(place < 0, times, moves["target"][place]))
     if response.entry is not None:
-        response.validate(frame.index)  # an interval may have shrunk to nothing
+        response._validate(frame.index)  # an interval may have shrunk to nothing
     return replace(frame, response=response)

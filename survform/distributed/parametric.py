@@ -67,14 +67,14 @@ class SpreadSurvReg(SpreadModel, SurvReg):
     def _census(self, family: Family) -> Census:
         return self._parts.map(_census, family).reduce("Checking the times")
 
-    def total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+    def _total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         return self._parts.map(_on_frame, function, spec, arguments).reduce("Likelihood", add)
 
     def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         return self._drawn.map(_on_block, function, spec, arguments).collect("Starting values")[0]
 
-    def score_variance(self, working: Array) -> Array:
-        scores = self._parts.map(_scores, self.spec, working)
+    def _score_variance(self, working: Array) -> Array:
+        scores = self._parts.map(_scores, self._spec, working)
         return units.outer_products(scores, bool(self.frame.n_units))
 
     def _ranked_events(self) -> catalogue.Ranked:

@@ -124,7 +124,7 @@ def surv_split(
     response, source = request.response, request.columns.to_pandas()
     if response.features - {"entry", "states"} or response.closed:
         raise FormulaError("surv_split takes Surv(time, status) or Surv(start, stop, status).")
-    response.validate(source.index)
+    response._validate(source.index)
     cuts, stop, entry = np.unique(read_times(cut, "cut")), response.time, response.entry
     if entry is None:
         entry = np.full(len(stop), read_time(zero, "zero"))

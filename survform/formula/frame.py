@@ -306,9 +306,9 @@ def model_frame(
     gaps.report(request.missing)
     rows, weights = evaluated.weighted_rows(rows)
     response, index = evaluated.checked_response(rows, accepts.negative_times)
-    if accepts.merge_ties and (merged := response.with_near_ties_merged()) is not response:
+    if accepts.merge_ties and (merged := response._with_near_ties_merged()) is not response:
         if response.entry is not None:
-            merged.validate(index)  # an interval may have shrunk to nothing
+            merged._validate(index)  # an interval may have shrunk to nothing
         response = merged
     n, n_events = len(rows), int(np.count_nonzero(response.event))
     check_counts(accepts, response, n, n_events)
@@ -482,7 +482,7 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
                 f"{verb} takes no interaction such as {term_label(term)}. "
                 "Join the variables with +, which gives every combination."
             )
-    if (weighting := request.weighting) is not None and weighting.is_design:
+    if (weighting := request.weighting) is not None and weighting._is_design:
         name = f"sf.{type(weighting).__name__}"
         if request.specials & {"frailty", "random"}:
             raise OptionError(

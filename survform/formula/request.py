@@ -232,7 +232,7 @@ class Request:
         request.release()
         return request
 
-    def as_saved(self, rows: bool) -> Request:
+    def _as_saved(self, rows: bool) -> Request:
         """Only the part of the context that the formula used."""
         request = copy.copy(self)
         request.context = self.context_used

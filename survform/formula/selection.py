@@ -106,7 +106,7 @@ class Evaluated:
         self.arguments = {name: value for name, value in given.items() if value is not None}
         for role in self.arguments.keys() & _LABELS:
             _check_summed_labels(request, role, self.arguments[role])
-        self.needed = {} if weighting is None else weighting.needed_values(request)
+        self.needed = {} if weighting is None else weighting._needed_values(request)
         self.weighed: Weighed | None = None
 
     def role(self, name: str) -> Factor | None:
@@ -149,7 +149,7 @@ class Evaluated:
         weighting = self.request.weighting
         if weighting is not None:
             _check_finite(self.needed, rows, self.request.columns.index[rows])
-            self.weighed = weighting.weigh(self, rows)
+            self.weighed = weighting._weigh(self, rows)
             weights = self.weighed.weights
         elif "weights" in self.arguments:
             weights = to_numbers(self.arguments["weights"], "weights")[rows]
@@ -174,7 +174,7 @@ class Evaluated:
         index = self.request.columns.index
         index = index if len(rows) == len(index) else index[rows]
         response = self.response[slice(None) if len(rows) == len(self.response) else rows]
-        response.validate(index, negative_times)
+        response._validate(index, negative_times)
         if len(rows):
             _check_finite(self.values, rows, index)
         return response, index

@@ -58,7 +58,7 @@ def _surv(
         values[status] = conform(values[status], coding, call.texts[status])
     elif not call.fitting and status in values and type not in ("interval", "interval2"):
         values[status] = _as_fitted(call, values[status], call.texts[status], bool(coding))
-    response = Surv.from_values(values, call.texts, type, closed, timefix, call.among)
+    response = Surv._from_values(values, call.texts, type, closed, timefix, call.among)
     if response.states is not None:
         call.remember(lambda: Factor.of(values[status], status).labels)
     else:

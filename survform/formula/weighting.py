@@ -82,12 +82,12 @@ class Weighting:
         internal = ("is_design", "needed_values", "weigh", "for_used_rows", "can_resample")
         return [name for name in object.__dir__(self) if name not in internal]
 
-    is_design: ClassVar[bool] = True
+    _is_design: ClassVar[bool] = True
     """Whether it has a variance of its own, which a verb must be able to honour."""
-    can_resample: ClassVar[bool] = False
+    _can_resample: ClassVar[bool] = False
     """Whether drawing the rows at random, and weighing them again, respects the design."""
 
-    def needed_values(self, request: Any) -> dict[str, Value]:
+    def _needed_values(self, request: Any) -> dict[str, Value]:
         """The variables, by label, whose missing values leave a row out."""
         return {}
 
@@ -99,11 +99,11 @@ class Weighting:
         """This declaration with any dot written out, as a request keeps it."""
         return self
 
-    def weigh(self, evaluated: Any, rows: Array) -> Weighed:
+    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
         """The weights and the design of the complete `rows` of an `Evaluated` request."""
         raise NotImplementedError
 
-    def for_used_rows(self) -> Weighting:
+    def _for_used_rows(self) -> Weighting:
         """What weighs rows that were taken from those that a fit used."""
         return self
 
@@ -178,7 +178,7 @@ class Counts(Weighting):
     """
 
     weights: str
-    is_design: ClassVar[bool] = False
+    _is_design: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_column("The count", self.weights)
@@ -186,7 +186,7 @@ class Counts(Weighting):
     def _expressions(self) -> list[str]:
         return [self.weights]
 
-    def weigh(self, evaluated: Any, rows: Array) -> Weighed:
+    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
         counts = read_weights(evaluated.request, self.weights)[rows]
         if (subject := evaluated.role("id")) is not None and evaluated.role("cluster") is None:
             subject = subject[rows]

@@ -203,7 +203,7 @@ class Survey(Weighting):
         given = (self.weights, self.psu, self.strata, self.fpc, *(self.replicates or ()))
         return [text for text in given if text is not None]
 
-    def weigh(self, evaluated: Any, rows: Array) -> Weighed:
+    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
         if evaluated.role("cluster") is not None:
             raise OptionError(
                 "A survey has its own independent units. Remove the cluster, and name it as "

@@ -115,7 +115,7 @@ class RiskSets:
             n_strata=None if strata is None else len(strata.levels),
             closed=response.closed,
             every_time=every_time,
-            order=response.take_order(),
+            order=response._take_order(),
         )
 
     def __len__(self) -> int:

@@ -76,7 +76,7 @@ class RiskTable:
         """The end of each group's follow-up."""
         return self.time[self.groups.stops - 1]
 
-    def check_loaded(self) -> None:
+    def _check_loaded(self) -> None:
         """A `sampled` table has no counts, for which earlier releases wrote zeros."""
         if self.sampled:
             unknown = np.full(len(self.time), np.nan)

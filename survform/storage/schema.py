@@ -47,8 +47,8 @@ class Kind:
         derived = isinstance(subclass, type) and issubclass(subclass, self.cls)
         made: Any = object.__new__(subclass if derived else self.cls)
         vars(made).update(extra or {}, **{self.fields[k].attribute: v for k, v in values.items()})
-        if hasattr(type(made), "check_loaded"):
-            made.check_loaded()
+        if hasattr(type(made), "_check_loaded"):
+            made._check_loaded()
         return made
 
 

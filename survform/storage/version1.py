@@ -60,7 +60,7 @@ def _penalized(state: State) -> None:
 
 def _regularized(state: State) -> None:
     model, beta = state["model"], state["_beta"]
-    llf = state["llf"] if "llf" in state else model.engine.gradient(beta)[0]
+    llf = state["llf"] if "llf" in state else model._engine.gradient(beta)[0]
     rest = state["_cov"], None, state["converged"], 0, state["notes"]
     state.update(estimate=_new("Estimate", beta, state["_free"], llf, *rest), basis=None)
 
@@ -114,7 +114,7 @@ def _incidence(state: State) -> Any:
     rows = _new(
         "Profiles", {"": old["exog"]}, np.zeros(len(none)) if offset is None else offset, strata
     )
-    return fit.described(old["labels"], fit.forecast(rows), "log-log", state["alpha"])
+    return fit._described(old["labels"], fit._forecast(rows), "log-log", state["alpha"])
 
 
 _STEPS: dict[str, Callable[[State], Any]] = {

@@ -112,7 +112,7 @@ class _Writer:
         if kind := kind_of(value.__class__):
             self.objects.append(None)
             node = {"object": len(self.objects) - 1}
-            twin = value.as_saved(self.rows) if hasattr(type(value), "as_saved") else value
+            twin = value._as_saved(self.rows) if hasattr(type(value), "_as_saved") else value
             entry = self.objects[node["object"]] = self._records(kind, twin)
             if not value.__class__.__module__.startswith("survform."):
                 entry["subclass"] = self._left_out(value.__class__.__name__, value.__class__)

@@ -92,10 +92,10 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
             "For other regressions, use typ=2 or typ=3, or wald_test(terms=...)."
         )
     offered = TESTS if hasattr(fits[0], "lr_test") else ("wald",)
-    pooled = [fit for fit in fits if fit.traits.pooled]
+    pooled = [fit for fit in fits if fit._traits.pooled]
     if 0 < len(pooled) < len(fits):
         raise OptionError("Only some of these fits are pooled. Pool all over the same imputations.")
-    default = "wald" if any("lr" not in fit.traits.tests for fit in pooled) else offered[0]
+    default = "wald" if any("lr" not in fit._traits.tests for fit in pooled) else offered[0]
     test = default if test is None else check_choice("test", test, offered)
     for fit in fits:
         if not fit.converged:
@@ -115,12 +115,12 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
 
 
 def _pair(first: LikelihoodResults, second: LikelihoodResults, test: str) -> TestResult:
-    small, big = sorted((first, second), key=lambda fit: fit.n_params)
-    return big.test_against(small, test)
+    small, big = sorted((first, second), key=lambda fit: fit._n_params)
+    return big._test_against(small, test)
 
 
 def _is_penalized(fit: Any) -> bool:
-    return bool(getattr(fit.model, "is_penalized", False))
+    return bool(getattr(fit.model, "_is_penalized", False))
 
 
 def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[TestResult]]:
@@ -130,12 +130,12 @@ def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[Te
     """
     logliks, steps = [fit.llf], []
     for term in reversed(fit.terms):
-        hypothesis = fit.read_hypothesis(terms=[term])
+        hypothesis = fit._read_hypothesis(terms=[term])
         steps.append((fit, hypothesis))
         if _is_penalized(fit):
             fit = _refitted(fit, [term])
         elif len(hypothesis):
-            fit = fit.holding(hypothesis)
+            fit = fit._restricted_fit(hypothesis)
         logliks.append(fit.llf)
     return logliks[::-1], run_tests(steps[::-1], test)
 
@@ -185,10 +185,10 @@ def _without_relatives(
     if test == "wald":
         # Wald's test needs no other fit: it is of what is uncorrelated with the interactions.
         both = zero(fit, [other.columns for other in (own, *relatives)])
-        return fit, _uncorrelated(both, higher, fit.cov)
-    if own.part or (fit.free.all() and hasattr(fit, "holding") and not _is_penalized(fit)):
-        smaller = fit.holding(higher)
-        return smaller, smaller.read_hypothesis(terms=[own.label])
+        return fit, _uncorrelated(both, higher, fit._cov)
+    if own.part or (fit._free.all() and hasattr(fit, "_restricted_fit") and not _is_penalized(fit)):
+        smaller = fit._restricted_fit(higher)
+        return smaller, smaller._read_hypothesis(terms=[own.label])
     smaller = _refitted(fit, [other.label for other in relatives])
     columns = smaller.model.term_columns[smaller.model.recipe.designs[""].term(own.label).label]
     return smaller, zero(smaller, [columns])

@@ -49,7 +49,7 @@ class Population:
         """
         if self.fit is None or self.members is None:
             return np.zeros(len(self.share))
-        sampling, weights = self.fit.curve_sampling, self.fit.model.frame.weights
+        sampling, weights = self.fit._curve_sampling, self.fit.model.frame.weights
         design = {name for name, part in vars(sampling).items() if part is not None} - {"counts"}
         # Without a robust variance, the only clusters are subjects, who have one row each.
         if self.fit.model.robust and (design or type(sampling) is not Sampling):
@@ -65,7 +65,7 @@ class Population:
             return forecast.covariance(gradient)
         weights = self.fit.model.frame.weights
         sampled = (weights / weights.sum())[:, None] * distance[self.members]
-        totals = self.fit.curve_sampling.totals
+        totals = self.fit._curve_sampling.totals
         if forecast.fit is not None or (self.fit.model.robust and forecast.wholly_robust):
             return (both := totals(forecast.influence(self.fit, gradient) + sampled)), both
         # Given the covariates, the estimates' errors have mean zero, so the parts are uncorrelated.

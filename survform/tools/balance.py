@@ -78,7 +78,7 @@ class Balance(Result):
             for name, at in (("before", before), ("after", means(weights, x)))
         }
         self._table = pd.DataFrame(table, pd.Index(list(covariates), name="covariate"))
-        self.effective_size = pd.DataFrame(
+        self._effective_size = pd.DataFrame(
             {"n": sizes, "effective": effective_sizes(codes, weights)}, propensity.columns
         )
         self.weights = pd.Series(weights[weights > 0], propensity.index, name="weight")

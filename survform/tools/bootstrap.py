@@ -208,7 +208,7 @@ class Bootstrap(Result):
         influence = values.sum(axis=0) / max(len(values), 1) - values
         return ratio((influence**3).sum(axis=0), 6 * (influence**2).sum(axis=0) ** 1.5)
 
-    def as_saved(self, rows: bool) -> Self:
+    def _as_saved(self, rows: bool) -> Self:
         self._acceleration  # noqa: B018 - the statistic is a function, which is never saved
         return self
 

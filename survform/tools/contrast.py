@@ -94,10 +94,10 @@ def contrast(
     if numeric and len(table) <= _MOST_CURVES * len(pairs):
         curve = _curve(change, pairs, reference is None, settings, alpha)
         rug = _rug(change.covariate)
-    facts = [("Model", fit.heading), ("Formula", fit.formula)]
+    facts = [("Model", fit._heading), ("Formula", fit.formula)]
     facts += [("Variance", "robust")] * bool(fit.model.robust)
     notes = chosen + held + notes + fit.notes
-    ratio_name = (fit.at(table["quantile"][0]) if np.ndim(fit.params) == 2 else fit).ratio_name
+    ratio_name = (fit.at(table["quantile"][0]) if np.ndim(fit.params) == 2 else fit)._ratio_name
     return ContrastResults(variable, table, ratio_name, alpha, facts, notes, curve, rug)
 
 
@@ -155,7 +155,7 @@ class Change:
         size = len(pairs) * math.prod(map(len, settings.values()))
         if size > _MOST_ROWS:
             raise OptionError(f"That makes {size:,} contrasts. Give fewer values= or at=.")
-        limits.check_result_size(size, len(self.fit.beta), "The contrasts", "Ask for fewer.")
+        limits.check_result_size(size, len(self.fit._beta), "The contrasts", "Ask for fewer.")
         rows = [(*s, *pair) for s in itertools.product(*settings.values()) for pair in pairs]
         *columns, value, reference = map(list, zip(*rows, strict=True))
         at = dict(zip(settings, columns, strict=True))
@@ -166,7 +166,7 @@ class Change:
         offset = NewRows(self.fit.model.recipe, both).offset if self.in_offset else None
         shift = np.zeros(size) if offset is None else offset[:size] - offset[size:]
         times = np.array(at["time"] * 2, dtype=float) if self.varying else None
-        described = {name + "_" * (name in ContrastResults.COLUMNS): at[name] for name in at}
+        described = {name + "_" * (name in ContrastResults._COLUMNS): at[name] for name in at}
         described |= {"value": value, "reference": reference}
         parts = []
         for label, fit, matrix in self._predictors(x, times):
@@ -188,14 +188,14 @@ class Change:
     def _predictors(self, x: Array, times: Array | None) -> list[tuple[dict[str, Any], Any, Array]]:
         """For each linear predictor of the model: its label, its fit, and what `x` multiplies."""
         fit, model = self.fit, self.fit.model
-        effects = getattr(model, "time_effects", None)
+        effects = getattr(model, "_time_effects", None)
         if times is not None and effects is not None:
             return [({}, fit, effects.for_new_rows(x, times))]
-        transitions = getattr(model, "transition_labels", None)
+        transitions = getattr(model, "_transition_labels", None)
         labels = [{}] if transitions is None else [{"transition": name} for name in transitions]
         matrices = np.zeros((len(labels), len(x), len(model.exog_names)))
         for term in self.terms:
-            for matrix, columns in zip(matrices, model.copies_of(term), strict=True):
+            for matrix, columns in zip(matrices, model._copies_of(term), strict=True):
                 matrix[:, columns[columns >= 0]] += x[:, term.columns[columns >= 0]]
         if np.ndim(fit.params) == 2:  # a column for each quantile
             solved = fit.params.dropna(axis=1, how="all").columns
@@ -226,19 +226,19 @@ def _estimates(
     fit: Any, matrix: Array, shift: Array, times: Array | None, alpha: float
 ) -> dict[str, Any]:
     """The numeric columns for the differences ``matrix @ beta + shift``."""
-    if times is not None and getattr(fit.model, "time_effects", None) is None:
-        found = fit.effects_at(matrix, times[: len(matrix)])
+    if times is not None and getattr(fit.model, "_time_effects", None) is None:
+        found = fit._effects_at(matrix, times[: len(matrix)])
         found = Prediction.wald(found.estimate + shift, found.std_err, alpha, fit._interval_df)
         pvalue = found.pvalue
-    elif np.isnan(fit.cov).all():  # as for the elastic net
-        found = Prediction.linear(matrix, fit.beta, fit.cov, alpha, shift)
+    elif np.isnan(fit._cov).all():  # as for the elastic net
+        found = Prediction.linear(matrix, fit._beta, fit._cov, alpha, shift)
         pvalue = found.pvalue
     else:
         test = fit.t_test(Hypothesis(matrix, -shift, [""] * len(matrix)))
         lower, upper = test.conf_int(alpha).to_numpy().T + shift
         found, pvalue = Prediction(test.effect + shift, test.sd, lower, upper), test.pvalue
     ratios = {"ratio": found.estimate, "ratio_lower": found.lower, "ratio_upper": found.upper}
-    scale = 1.0 if fit.ratio_name else np.nan
+    scale = 1.0 if fit._ratio_name else np.nan
     with np.errstate(over="ignore"):
         ratios = {name: scale * np.exp(np.asarray(log)) for name, log in ratios.items()}
     return found.named("difference") | {"pvalue": pvalue} | ratios

@@ -32,7 +32,7 @@ class ContrastResults(Result):
         The values that were chosen by default, and the notes of the fit.
     """
 
-    COLUMNS = (
+    _COLUMNS = (
         *("value", "reference", "difference", "std_err", "lower", "upper", "pvalue"),
         *("ratio", "ratio_lower", "ratio_upper"),
     )
@@ -48,7 +48,7 @@ class ContrastResults(Result):
         curve: pd.DataFrame | None,
         rug: pd.Series | None,
     ) -> None:
-        self.variable, self.ratio_name, self.notes = variable, ratio_name, notes
+        self.variable, self._ratio_name, self.notes = variable, ratio_name, notes
         self._table, self._alpha, self._facts = table, alpha, facts
         self._curve, self._rug = curve, rug
 
@@ -77,11 +77,11 @@ class ContrastResults(Result):
     @property
     def _keys(self) -> list[str]:
         """The columns that say where each contrast is taken."""
-        return list(self._table.columns[: -len(self.COLUMNS)])
+        return list(self._table.columns[: -len(self._COLUMNS)])
 
     def _reported(self, table: pd.DataFrame) -> pd.DataFrame:
         """`estimate lower upper pvalue`: the ratio, if the model has one."""
-        names = ["difference", "lower", "upper"] if self.ratio_name is None else self.COLUMNS[-3:]
+        names = ["difference", "lower", "upper"] if self._ratio_name is None else self._COLUMNS[-3:]
         return table[[*names, "pvalue"]].set_axis(["estimate", "lower", "upper", "pvalue"], axis=1)
 
     @advising
@@ -103,10 +103,10 @@ class ContrastResults(Result):
         table, level = self._table, confidence(self._alpha)
         where = table[[*self._keys, "value", "reference"]].map(shown)
         numbers = self._reported(table).set_axis(
-            [self.ratio_name or "difference", f"lower {level}", f"upper {level}", "p"], axis=1
+            [self._ratio_name or "difference", f"lower {level}", f"upper {level}", "p"], axis=1
         )
-        if self.ratio_name:
-            numbers.insert(0, f"log {self.ratio_name}", table["difference"])
+        if self._ratio_name:
+            numbers.insert(0, f"log {self._ratio_name}", table["difference"])
         numbers.insert(1, "std err", table["std_err"])
         cells = Table.of_frame(pd.concat([where, numbers], axis=1), index=False, most=200)
         title = f"Effect of {self.variable}"
@@ -169,7 +169,7 @@ class ContrastResults(Result):
             headers = where.drop_duplicates().to_frame("label").assign(kind="header")
             rows = pd.concat([headers, rows.assign(indent=1)]).sort_index(kind="stable")
         options = {"level": confidence(self._alpha), "heading": heading, "ax": ax}
-        return draw_forest(rows, measure=self.ratio_name, right=["p"], **options)
+        return draw_forest(rows, measure=self._ratio_name, right=["p"], **options)
 
     def _dose_response(self, curve: pd.DataFrame, ax: Any) -> Any:
         varied = [key for key in self._keys if curve[key].nunique() > 1]
@@ -186,17 +186,17 @@ class ContrastResults(Result):
 
     @property
     def _measure(self) -> str:
-        return RATIO_NAMES.get(self.ratio_name or "", self.ratio_name or "Difference")
+        return RATIO_NAMES.get(self._ratio_name or "", self._ratio_name or "Difference")
 
     @property
     def _null(self) -> float:
-        return float(self.ratio_name is not None)
+        return float(self._ratio_name is not None)
 
     def _lines(self, ax: Any, table: pd.DataFrame, place: pd.Series, groups: pd.Series) -> Any:
         lines = self._reported(table).assign(group=groups, time=_placed(place))
         curves.draw_curves(ax, lines.sort_values("time", kind="stable"), steps=False)
         ax.axhline(self._null, **style.GUIDE)
-        if self.ratio_name is not None:
+        if self._ratio_name is not None:
             ax.set_yscale("log")
             style.plain_log_ticks(ax.yaxis)
         return ax

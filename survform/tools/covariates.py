@@ -150,7 +150,7 @@ class Covariate:
         """As R's default, with a row of whole weight w counted w times."""
         known = np.flatnonzero(~np.isnan(self.numbers))
         order = known[np.argsort(self.numbers[known])]
-        counts = self.fit.model.counts[order]
+        counts = self.fit.model._counts[order]
         ranks = np.cumsum(np.ones(len(order)) if (counts % 1).any() else counts)
         place = (ranks[-1] - 1) * np.array(probs)
         low, high = (

@@ -44,7 +44,7 @@ def readable_effects(
     if counts and hasattr(fit, "transition"):
         raise OptionError("Each transition has its own counts. Use fit.transition(a, b) for them.")
     table, recipe = effect_table(fit, alpha), fit.model.recipe
-    notes = ["The counts are those of the first imputation."] * (counts and fit.traits.pooled)
+    notes = ["The counts are those of the first imputation."] * (counts and fit._traits.pooled)
     terms = {t.label: t for t in recipe.designs[""].terms if t.label in set(table["term"])}
     blocks = {
         str(label): own.to_dict("records") for label, own in table.groupby("term", sort=False)
@@ -94,7 +94,7 @@ def _finished(fit: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     for row in rows:
         row |= {"reference": False, "term_pvalue": pvalues[tuple(row["terms"])]}
         row.setdefault("name", "")
-        if fit.ratio_name is not None and row["kind"] == "contrast":
+        if fit._ratio_name is not None and row["kind"] == "contrast":
             with np.errstate(over="ignore"):
                 row |= {name: np.exp(row[name]) for name in ("estimate", "lower", "upper")}
     return rows

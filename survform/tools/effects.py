@@ -24,8 +24,8 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
     """
     if np.ndim(fit.params) != 1:
         raise OptionError("This fit has several sets of coefficients. Choose one with at().")
-    exponentiate = fit.ratio_name is not None
-    shown = set(fit.ratio_table("ratio", alpha).index) if exponentiate else set(fit.params.index)
+    exponentiate = fit._ratio_name is not None
+    shown = set(fit._ratio_table("ratio", alpha).index) if exponentiate else set(fit.params.index)
     table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
     readable = _treatment_coded(fit, table, alpha)
     numbers = readable[["estimate", "lower", "upper", "pvalue"]].to_numpy(copy=True)
@@ -62,7 +62,7 @@ def term_pvalue(fit: RegressionResults, terms: Sequence[str]) -> float:
     For one coefficient it is that coefficient's, so that it agrees with the interval. The joint
     tests of a pooled or a penalised fit count their degrees of freedom in another way.
     """
-    hypothesis = fit.read_hypothesis(terms=terms)
+    hypothesis = fit._read_hypothesis(terms=terms)
     if len(hypothesis) == 1:
         return float(fit.t_test(hypothesis).pvalue[0])
     return fit.wald_test(terms=terms).pvalue
@@ -77,7 +77,7 @@ def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFram
     matrix, names = np.eye(len(table)), list(table.index)
     terms = [term for term in design.terms if term.label in fit.model.term_columns]
     for term, other in itertools.product(terms, repeat=2):
-        copies = zip(fit.model.copies_of(term), fit.model.copies_of(other), strict=False)
+        copies = zip(fit.model._copies_of(term), fit.model._copies_of(other), strict=False)
         for rows, columns in (pair for pair in copies if np.concatenate(pair).min() >= 0):
             matrix[np.ix_(rows, columns)] = by_column[np.ix_(term.columns, other.columns)]
             for j, k in zip(rows, term.columns, strict=True):

@@ -37,7 +37,7 @@ def null_directions(fit: Any) -> Array:
 
 def _free(fit: Any) -> Array:
     """Which of the model's columns are estimated, at any of its quantiles if it has several."""
-    return np.asarray(fit.free.reshape(-1, len(fit.model.exog_names)).any(axis=0))
+    return np.asarray(fit._free.reshape(-1, len(fit.model.exog_names)).any(axis=0))
 
 
 def _products(fit: Any) -> Array:
@@ -45,13 +45,13 @@ def _products(fit: Any) -> Array:
     fit = fit._imputations[0]  # all have the same aliased columns
     model = fit.model
     if hasattr(fit, "llf"):
-        found = model.information(fit.beta)
+        found = model.information(fit._beta)
         if np.isfinite(found).all():
             return np.asarray(found)
     x = model.frame.exog
     if x.shape[1] != len(model.exog_names):
         return np.diag(1.0 * _free(fit))
-    return gram(x - x.mean(axis=0) * (model.accepts.terms == "baseline"))
+    return gram(x - x.mean(axis=0) * (model._accepts.terms == "baseline"))
 
 
 def inestimable(fit: Any, matrix: Array) -> Array:

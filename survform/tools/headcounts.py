@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def roster_of(fit: RegressionResults) -> Roster:
     """The fitted rows, with the event that is modelled and the weights as the fit took them."""
-    return fit.model.frame.roster(fit.event_mask, fit.model.sample.heads.from_weights)
+    return fit.model.frame.roster(fit._event_mask, fit.model.sample.heads.from_weights)
 
 
 def count_column(counts: Sequence[float | None]) -> Any:

@@ -49,7 +49,7 @@ def equality_pvalue(whole: Fit, subgroups: Sequence[Effects]) -> float:
     for parent, *fits in zip(
         whole._imputations, *(each.fit._imputations for each in subgroups), strict=True
     ):
-        effects = [matrix @ fit.beta for matrix, fit in zip(matrices, fits, strict=True)]
+        effects = [matrix @ fit._beta for matrix, fit in zip(matrices, fits, strict=True)]
         estimates.append(differences @ np.concatenate(effects))
         covariances.append(differences @ _covariance(parent, fits, matrices) @ differences.T)
     within, count = np.mean(covariances, axis=0), len(estimates)
@@ -76,7 +76,7 @@ def _differences(pairs: Array) -> Array:
 def _covariance(whole: Fit, fits: Sequence[Fit], matrices: Sequence[Array]) -> Array:
     """The joint covariance of all the effects. Each subgroup's block is that of its fit."""
     parts = list(zip(fits, matrices, strict=True))
-    blocks = [matrix @ fit.cov @ matrix.T for fit, matrix in parts]
+    blocks = [matrix @ fit._cov @ matrix.T for fit, matrix in parts]
     apart = linalg.block_diag(*blocks)
     if not _share_units(whole, fits) or not np.isfinite(apart).all():
         return np.asarray(apart)
@@ -117,7 +117,7 @@ def _units_in(whole: Fit, fit: Fit) -> Array:
 
 def _unit_totals(whole: Fit, fit: Fit, matrix: Array) -> Array:
     """(units, effects): the influence of each of the whole fit's units on a subgroup's effects."""
-    influence, sampling = fit.row_influence @ matrix.T, fit.model.sampling
+    influence, sampling = fit._row_influence @ matrix.T, fit.model._sampling
     if _is_survey(whole):  # a subgroup keeps the whole design, and its numbering
         return np.asarray(sampling.totals(influence))
     units = _units_in(whole, fit)

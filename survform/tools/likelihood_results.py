@@ -54,11 +54,13 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def __init__(
         self, model: LikelihoodModel, estimate: Estimate, fit_options: dict[str, Any] | None = None
     ) -> None:
-        self.maximum, self.working_basis = estimate, model.working_basis
+        self._maximum, self._working_basis = estimate, model._working_basis
         cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
         super().__init__(
             model,
-            estimate.params if self.working_basis is None else self.working_basis @ estimate.params,
+            estimate.params
+            if self._working_basis is None
+            else self._working_basis @ estimate.params,
             self._natural_cov(cov),
             free=estimate.free,
             converged=estimate.converged,
@@ -67,50 +69,54 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         )
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, has_likelihood=True, tests=TESTS)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, has_likelihood=True, tests=TESTS)
 
     def _natural_cov(self, cov: Array) -> Array:
         return (
-            cov if self.working_basis is None else self.working_basis @ cov @ self.working_basis.T
+            cov
+            if self._working_basis is None
+            else self._working_basis @ cov @ self._working_basis.T
         )
 
     def _in_working(self, hypothesis: Hypothesis) -> Array:
         return (
             hypothesis.matrix
-            if self.working_basis is None
-            else hypothesis.matrix @ self.working_basis
+            if self._working_basis is None
+            else hypothesis.matrix @ self._working_basis
         )
 
     @property
     def naive_bse(self) -> pd.Series:
         """Standard errors from the information alone, even if the fit is robust."""
-        return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self.maximum.cov)))))
+        return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self._maximum.cov)))))
 
     @property
     def _diverged(self) -> Array:
         """Each row's score vanishes with the information, so their sandwich stays finite."""
         if self.converged or not self.model.robust:
             return super()._diverged
-        return np.asarray(self.naive_bse.to_numpy() > _NO_INFORMATION * self.std_errors)
+        return np.asarray(self.naive_bse.to_numpy() > _NO_INFORMATION * self._std_errors)
 
     @property
     def llf(self) -> float:
         """The log likelihood at the estimates."""
-        return self.maximum.loglik
+        return self._maximum.loglik
 
     @cached_property
     @within_memory
     def llnull(self) -> float:
         """The log likelihood without covariates."""
         return (
-            self.restricted_maximum(self.read_hypothesis()).at.loglik if self.df_model else self.llf
+            self._restricted_maximum(self._read_hypothesis()).at.loglik
+            if self.df_model
+            else self.llf
         )
 
     @property
-    def n_params(self) -> float:
+    def _n_params(self) -> float:
         """The degrees of freedom that AIC and BIC charge for."""
-        return int(self.free.sum())
+        return int(self._free.sum())
 
     @property
     def _bic_size(self) -> float:
@@ -134,37 +140,39 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def _criterion(self, charge: float) -> float:
         """NaN under a design, where the likelihood grows with the scale of the weights."""
         designed = self.model.sample.designed
-        return np.nan if designed else float(-2 * self.llf + charge * self.n_params)
+        return np.nan if designed else float(-2 * self.llf + charge * self._n_params)
 
     @cached_property
-    def row_influence(self) -> Array:
+    def _row_influence(self) -> Array:
         """A row moves the score by its own contribution, and so the maximum by a Newton step."""
         turn = (
-            self.maximum.cov
-            if self.working_basis is None
-            else self.maximum.cov @ self.working_basis.T
+            self._maximum.cov
+            if self._working_basis is None
+            else self._maximum.cov @ self._working_basis.T
         )
-        return self.model.row_scores(self.maximum.params) @ turn
+        return self.model._row_scores(self._maximum.params) @ turn
 
-    def refit(self, model: Any) -> Any:
+    def _refit(self, model: Any) -> Any:
         near = self.converged and model.exog_names == self.model.exog_names
-        return model.fit(self.beta if near else None, **self.fit_options)
+        return model.fit(self._beta if near else None, **self._fit_options)
 
     def _score(self) -> Array:
-        scores = self.model.row_scores(self.maximum.params) / self.model.frame.weights[:, None]
-        return scores if self.working_basis is None else scores @ np.linalg.inv(self.working_basis)
+        scores = self.model._row_scores(self._maximum.params) / self.model.frame.weights[:, None]
+        return (
+            scores if self._working_basis is None else scores @ np.linalg.inv(self._working_basis)
+        )
 
     def _dfbetas(self) -> Array:
         return self._dfbeta() / self.naive_bse.to_numpy()
 
     # Tests
 
-    def restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
+    def _restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
         """The maximum under a hypothesis. The last is kept, since tests come in threes."""
         key = hypothesis.matrix.tobytes() + hypothesis.values.tobytes()
         if key not in self._last_restricted:
             matrix = self._in_working(hypothesis)
-            optimum = self.model.maximize_subject_to(matrix, hypothesis.values, self.maximum)
+            optimum = self.model._maximize_subject_to(matrix, hypothesis.values, self._maximum)
             self._last_restricted = {key: optimum}
         return self._last_restricted[key]
 
@@ -172,18 +180,21 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def _last_restricted(self) -> dict[bytes, Optimum]:
         return {}
 
-    def holding(self, hypothesis: Hypothesis) -> Self:
+    def _restricted_fit(self, hypothesis: Hypothesis) -> Self:
         """The fit with some coefficients held at zero, as if they were aliased."""
-        null, free = self.restricted_maximum(hypothesis), self.free & ~hypothesis.matrix.any(axis=0)
+        null, free = (
+            self._restricted_maximum(hypothesis),
+            self._free & ~hypothesis.matrix.any(axis=0),
+        )
         smaller = copy.copy(self)
         for name in ("_last_restricted", "llf"):
             smaller.__dict__.pop(name, None)
-        LikelihoodResults.__init__(smaller, self.model, self.model.estimate_at(null, free, []))
+        LikelihoodResults.__init__(smaller, self.model, self.model._estimate_at(null, free, []))
         return smaller
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         if check_choice("test", test, TESTS) == "wald":
-            return super().run_test(test, hypothesis)
+            return super()._run_test(test, hypothesis)
         designed = self.model.sample.designed
         robust, facts = self.model.robust, [("Hypothesis", hypothesis.text)]
         name = (
@@ -195,7 +206,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         )
         if not len(hypothesis):
             return TestResult(name, 0.0, 0, facts=facts)
-        null = self.restricted_maximum(hypothesis)
+        null = self._restricted_maximum(hypothesis)
         if not (null.converged or null.unbounded):
             note = f"The fit under {hypothesis.text} did not converge, so it cannot be tested."
             return TestResult(name, np.nan, len(hypothesis), facts=facts, notes=[note])
@@ -211,21 +222,21 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             if not designed:
                 return found
             matrix = self._in_working(hypothesis)
-            covs = self.maximum.robust_cov, self.maximum.cov
+            covs = self._maximum.robust_cov, self._maximum.cov
             return rao_scott(self, found, *(matrix @ cov @ matrix.T for cov in covs))
         # The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
         matrix = self._in_working(hypothesis)
-        to_step = matrix @ inverse(null.at.information, self.free)
-        spread = self.model.score_variance(null.params) @ to_step.T if robust else matrix.T
+        to_step = matrix @ inverse(null.at.information, self._free)
+        spread = self.model._score_variance(null.params) @ to_step.T if robust else matrix.T
         return self._chi_square(name, hypothesis, to_step @ null.at.score, to_step @ spread)
 
     @cached_property
     def _null_tests(self) -> dict[str, TestResult]:
-        return {test: self.run_test(test, self.read_hypothesis()) for test in TESTS}
+        return {test: self._run_test(test, self._read_hypothesis()) for test in TESTS}
 
-    def reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+    def _reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
         if given is not None or terms is not None or "_null_tests" not in vars(self):
-            return super().reported_test(test, given, terms)
+            return super()._reported_test(test, given, terms)
         for note in self._null_tests[test].notes:
             warn(note)
         return self._null_tests[test]
@@ -263,7 +274,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         >>> round(fit.score_test().statistic, 2)
         13.72
         """
-        return self.reported_test("score", hypothesis, terms)
+        return self._reported_test("score", hypothesis, terms)
 
     @advising
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
@@ -299,7 +310,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         >>> round(fit.lr_test(terms="sex").statistic, 2)
         9.88
         """
-        return self.reported_test("lr", hypothesis, terms)
+        return self._reported_test("lr", hypothesis, terms)
 
     def _global_tests(self) -> list[TestResult]:
         return list(self._null_tests.values())
@@ -352,20 +363,20 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         if check_choice("method", method, ("wald", "profile")) == "profile":
             if self.model.robust and not self.model.sample.designed:
                 warn(_INDEPENDENCE)
-            for j in np.flatnonzero(self.free).tolist():
-                table.iloc[j] = [self.profile_limit(j, side, alpha) for side in (-1, 1)]
+            for j in np.flatnonzero(self._free).tolist():
+                table.iloc[j] = [self._profile_limit(j, side, alpha) for side in (-1, 1)]
         return table
 
     def _pvalues_by(self, method: str) -> pd.Series:
         if method != "profile":
             return self.pvalues
-        pvalues = np.full(len(self.beta), np.nan)
-        for j in np.flatnonzero(self.free).tolist():
+        pvalues = np.full(len(self._beta), np.nan)
+        for j in np.flatnonzero(self._free).tolist():
             zero = Hypothesis.zero(np.array([j]), self.model.exog_names)
-            pvalues[j] = self.run_test("lr", zero).pvalue
+            pvalues[j] = self._run_test("lr", zero).pvalue
         return self._series(pvalues)
 
-    def profile_limit(self, j: int, side: int, alpha: float) -> float:
+    def _profile_limit(self, j: int, side: int, alpha: float) -> float:
         from scipy.optimize import brentq
 
         z = critical_value(alpha, self._interval_df)
@@ -374,13 +385,13 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             z *= self.bse.iloc[j] / self.naive_bse.iloc[j]
 
         def excess(distance: float) -> float:
-            value = np.array([self.beta[j] + side * distance])
-            loglik = self.restricted_maximum(Hypothesis(row.matrix, value, row.labels)).at.loglik
+            value = np.array([self._beta[j] + side * distance])
+            loglik = self._restricted_maximum(Hypothesis(row.matrix, value, row.labels)).at.loglik
             return float(np.sqrt(max(2 * (self.llf - loglik), 0.0))) - z
 
         near, far = 0.0, z * self.naive_bse.iloc[j]
         if not self.converged:  # the standard error of a diverging estimate is no guide
-            far = min(far, abs(self.beta[j]) / 2 or far)
+            far = min(far, abs(self._beta[j]) / 2 or far)
         for _ in range(12):
             gap = excess(far)
             if not np.isfinite(gap):
@@ -388,22 +399,22 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
                     break
                 far /= 8
             elif gap >= 0:
-                return self.beta[j] + side * brentq(excess, near, far, xtol=1e-10 * far)
+                return self._beta[j] + side * brentq(excess, near, far, xtol=1e-10 * far)
             else:
                 near, far = far, 2 * far
         return side * np.inf
 
     # Nested models
 
-    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         """The hypothesis under which this model is `small`."""
         return nesting.restriction(self, small)
 
-    def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
+    def _test_against(self, small: LikelihoodResults, test: str) -> TestResult:
         """Test a nested fit against this one."""
         check_choice("test", test, TESTS)
         nesting.check_comparable(self, small)
-        return self.reported_test(test, self.restriction_to(small))
+        return self._reported_test(test, self._restriction_to(small))
 
     def _droppable(self) -> list[str]:
         """The terms that no other term contains."""
@@ -413,17 +424,17 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     def _removal(self, term: str) -> Hypothesis:
         """That the model needs no `term`. Another term's aliased column may take its place."""
-        hypothesis = self.read_hypothesis(terms=[term])
+        hypothesis = self._read_hypothesis(terms=[term])
         main = any(own.label == term for own in self.model.recipe.designs[""].terms)
-        if not (main and len(hypothesis)) or np.delete(self.free, self._columns_of(term)).all():
+        if not (main and len(hypothesis)) or np.delete(self._free, self._columns_of(term)).all():
             return hypothesis
         with held_warnings():
             small = without_terms(self, [term])
-        regained = small.free.sum() > self.free.sum() - len(hypothesis)
-        return self.restriction_to(small) if regained else hypothesis
+        regained = small._free.sum() > self._free.sum() - len(hypothesis)
+        return self._restriction_to(small) if regained else hypothesis
 
     def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
-        loglik = self.restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
+        loglik = self._restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
         return self.aic + 2 * (self.llf - loglik - len(hypothesis))
 
     @advising
@@ -452,7 +463,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         terms, tests, aic = self._droppable(), [], []
         for term in terms:
             hypothesis = self._removal(term)
-            tests.append(self.reported_test(test, hypothesis))
+            tests.append(self._reported_test(test, hypothesis))
             aic.append(self._aic_without(term, hypothesis))
         table = tests_frame(tests, pd.Index(terms, name="term")).assign(aic=aic)
         note = f"AIC is that without the term. With all, it is {format_likelihood(self.aic)}."
@@ -491,7 +502,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             raise FormulaError(f"The model already has every term of {text!r}.")
         fits = [self.update(f". ~ . + {term_text(term)}") for term in new]
         index = pd.Index([term_label(term) for term in new], name="term")
-        tests = [fit.test_against(self, test) for fit in fits]
+        tests = [fit._test_against(self, test) for fit in fits]
         table = tests_frame(tests, index).assign(aic=[fit.aic for fit in fits])
         note = f"AIC is that with the term. Without any, it is {format_likelihood(self.aic)}."
         return captioned(table, "Adding one term", [self], tests, [note])

@@ -77,7 +77,7 @@ class WithHazardRatios(RegressionResults):
         age         1.017  0.999  1.036   0.065
         sex         0.599  0.431  0.831   0.002
         """
-        return self.ratio_table("hazard_ratio", alpha, method)
+        return self._ratio_table("hazard_ratio", alpha, method)
 
 
 class WithOddsRatios(RegressionResults):
@@ -109,7 +109,7 @@ class WithOddsRatios(RegressionResults):
             odds_ratio  lower  upper  pvalue
         rx        3.22   1.37   7.53    0.01
         """
-        return self.ratio_table("odds_ratio", alpha, method)
+        return self._ratio_table("odds_ratio", alpha, method)
 
 
 class WithTimeRatios(RegressionResults):
@@ -137,4 +137,4 @@ class WithTimeRatios(RegressionResults):
         >>> fit.time_ratios()["time_ratio"].round(1).tolist()
         [1.6]
         """
-        return self.ratio_table("time_ratio", alpha)
+        return self._ratio_table("time_ratio", alpha)

@@ -30,102 +30,104 @@ class PenalizableResults(LikelihoodResults):
     held at its estimate, and AIC charges for effective degrees of freedom.
     """
 
-    penalty_part: FittedPenalty | None = None
+    _penalty_part: FittedPenalty | None = None
 
-    def inapplicable(self) -> tuple[str, ...]:
+    def _inapplicable(self) -> tuple[str, ...]:
         penalized = ("effective_df", "penalized_llf")
-        return super().inapplicable() + penalized * (self.penalty_part is None)
+        return super()._inapplicable() + penalized * (self._penalty_part is None)
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, penalized=self.model.is_penalized)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, penalized=self.model._is_penalized)
 
-    def fitted_penalty(self) -> FittedPenalty:
-        if self.penalty_part is None:
+    def _fitted_penalty(self) -> FittedPenalty:
+        if self._penalty_part is None:
             raise AttributeError("The model has no penalty.")
-        return self.penalty_part
+        return self._penalty_part
 
     @cached_property
-    def under_its_penalty(self) -> Self:
+    def _under_its_penalty(self) -> Self:
         """The fit as a plain maximum of the penalised likelihood."""
-        return type(self)(self.model.under_penalty(self.fitted_penalty().penalty), self.maximum)
+        return type(self)(self.model._under_penalty(self._fitted_penalty().penalty), self._maximum)
 
     @property
     def _shrunk(self) -> bool:
         """Whether a penalty takes degrees of freedom away."""
-        return self.penalty_part is not None
+        return self._penalty_part is not None
 
     @property
     def penalized_llf(self) -> float:
         """The maximum of the penalised log likelihood."""
-        self.fitted_penalty()
-        return self.maximum.loglik
+        self._fitted_penalty()
+        return self._maximum.loglik
 
     @property
     def df_model(self) -> float:
         """The number of covariate columns that were estimated, or their effective number."""
-        return sum(self.fitted_penalty().df.values()) if self._shrunk else super().df_model
+        return sum(self._fitted_penalty().df.values()) if self._shrunk else super().df_model
 
     @property
     def effective_df(self) -> pd.Series:
         """The degrees of freedom that each term uses (Gray 1992)."""
-        return pd.Series(self.fitted_penalty().df, name="df", dtype=float).rename_axis("term")
+        return pd.Series(self._fitted_penalty().df, name="df", dtype=float).rename_axis("term")
 
     @cached_property
-    def row_influence(self) -> Array:
-        return self.under_its_penalty.row_influence if self.penalty_part else super().row_influence
+    def _row_influence(self) -> Array:
+        return (
+            self._under_its_penalty._row_influence if self._penalty_part else super()._row_influence
+        )
 
     # Tests
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
-        if self.penalty_part is None:
-            return super().run_test(test, hypothesis)
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        if self._penalty_part is None:
+            return super()._run_test(test, hypothesis)
         if check_choice("test", test, TESTS) == "wald":
-            return with_effective_df(self, super().run_test(test, hypothesis), hypothesis)
-        result = self.under_its_penalty.run_test(test, hypothesis)
+            return with_effective_df(self, super()._run_test(test, hypothesis), hypothesis)
+        result = self._under_its_penalty._run_test(test, hypothesis)
         return with_effective_df(self, result, hypothesis)
 
-    def restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
-        if self.penalty_part is not None:
+    def _restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
+        if self._penalty_part is not None:
             raise OptionError(
                 "A penalised fit has no maximum with its terms held fixed. Use drop1() or anova()."
             )
-        return super().restricted_maximum(hypothesis)
+        return super()._restricted_maximum(hypothesis)
 
     def _pvalues_by(self, method: str) -> pd.Series:
-        fit = self.under_its_penalty if self.penalty_part and method == "profile" else self
+        fit = self._under_its_penalty if self._penalty_part and method == "profile" else self
         return LikelihoodResults._pvalues_by(fit, method)
 
-    def profile_limit(self, j: int, side: int, alpha: float) -> float:
-        fit = self.under_its_penalty if self.penalty_part else self
-        return LikelihoodResults.profile_limit(fit, j, side, alpha)
+    def _profile_limit(self, j: int, side: int, alpha: float) -> float:
+        fit = self._under_its_penalty if self._penalty_part else self
+        return LikelihoodResults._profile_limit(fit, j, side, alpha)
 
-    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
-        if self.penalty_part is None:
-            return super().restriction_to(small)
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        if self._penalty_part is None:
+            return super()._restriction_to(small)
         return penalized_restriction(self, small)
 
-    def test_against(self, small: Any, test: str) -> TestResult:
-        if self.penalty_part is None and not getattr(small, "penalty_part", None):
-            return super().test_against(small, test)
+    def _test_against(self, small: Any, test: str) -> TestResult:
+        if self._penalty_part is None and not getattr(small, "_penalty_part", None):
+            return super()._test_against(small, test)
         check_choice("test", test, TESTS)
         nesting.check_comparable(self, small)
-        if extra := set(small.model.penalized_terms) - set(self.model.penalized_terms):
+        if extra := set(small.model._penalized_terms) - set(self.model._penalized_terms):
             raise nesting.NotNested(
                 f"The models are not nested: only the smaller has {min(extra)}. Compare their "
                 "AIC instead."
             )
-        return self._penalized_test(small, test, self.restriction_to(small))
+        return self._penalized_test(small, test, self._restriction_to(small))
 
     def _penalized_test(self, small: Any, test: str, hypothesis: Hypothesis) -> TestResult:
         """The test of `small`, to which the `hypothesis` reduces the coefficients."""
-        return self.reported_test(test, hypothesis)
+        return self._reported_test(test, hypothesis)
 
     def _removal(self, term: str) -> Hypothesis:
-        return self.read_hypothesis(terms=[term]) if self.penalty_part else super()._removal(term)
+        return self._read_hypothesis(terms=[term]) if self._penalty_part else super()._removal(term)
 
     def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
-        if self.penalty_part is None:
+        if self._penalty_part is None:
             return super()._aic_without(term, hypothesis)
         return float(without_terms(self, [term]).aic)
 
@@ -138,13 +140,13 @@ class PenalizableResults(LikelihoodResults):
         return super()._global_tests() + spline_tests(self)
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        shrunk = [("Effective df", format_number(self.n_params))] if self._shrunk else []
+        shrunk = [("Effective df", format_number(self._n_params))] if self._shrunk else []
         return super()._fit_facts() + shrunk
 
 
 def penalized_restriction(fit: Any, small: Any) -> Hypothesis:
     """Term by term where possible, since penalised columns need not be independent."""
-    identity, own, names = np.eye(len(fit.free)), set(small.terms), fit.model.exog_names
+    identity, own, names = np.eye(len(fit._free)), set(small.terms), fit.model.exog_names
     splines, rows = {one.term.label: one for one in splines_of(fit)}, [np.empty((0, len(names)))]
     for label, columns in fit.model.term_columns.items():
         line = splines[label].term.options["variable"] if label in splines else None
@@ -155,12 +157,12 @@ def penalized_restriction(fit: Any, small: Any) -> Hypothesis:
             own.remove(line)
             rows.append(_bends(fit, splines[label]))
         else:
-            rows.append(identity[columns[fit.free[columns]]])
+            rows.append(identity[columns[fit._free[columns]]])
     offsets = [f.model.frame.offset for f in (fit, small)]
     if own or not np.array_equal(*offsets) or not _same_columns(fit, small):
-        if not independent_columns(fit.model.at_start.information)[fit.free].all():
+        if not independent_columns(fit.model._at_start.information)[fit._free].all():
             raise nesting.NotNested("The smaller model's terms must all be in the larger.")
-        return fit.under_its_penalty.restriction_to(small)
+        return fit._under_its_penalty._restriction_to(small)
     matrix = np.vstack(rows)
     return Hypothesis(
         matrix, np.zeros(len(matrix)), [f"the model is {small.formula}"] * len(matrix)
@@ -178,7 +180,7 @@ def _same_columns(fit: Any, other: Any) -> bool:
 
 def _bends(fit: Any, spline: Smoother) -> Array:
     """The combinations of parameters that are zero if a spline is a straight line."""
-    return spline.rows[~(spline.rows != 0)[:, ~fit.free].any(axis=1)]
+    return spline.rows[~(spline.rows != 0)[:, ~fit._free].any(axis=1)]
 
 
 def splines_of(fit: Any) -> list[Smoother]:
@@ -189,11 +191,11 @@ def spline_tests(fit: Any) -> list[TestResult]:
     """For each pspline(), Wald's test of the whole term and of its curvature."""
     tests = []
     for one in splines_of(fit):
-        whole = Hypothesis.zero(one.columns[fit.free[one.columns]], fit.model.exog_names)
+        whole = Hypothesis.zero(one.columns[fit._free[one.columns]], fit.model.exog_names)
         bends = _bends(fit, one)
         curved = Hypothesis(bends, np.zeros(len(bends)), ["no curvature"] * len(bends))
         for suffix, hypothesis in (("", whole), (", non-linear", curved)):
-            test = fit.run_test("wald", hypothesis)
+            test = fit._run_test("wald", hypothesis)
             test.name = one.term.label + suffix
             tests.append(test)
     return tests
@@ -201,8 +203,8 @@ def spline_tests(fit: Any) -> list[TestResult]:
 
 def with_effective_df(fit: Any, result: TestResult, hypothesis: Hypothesis) -> TestResult:
     """A test of penalised coefficients, on their effective degrees of freedom."""
-    matrix, size = fit.fitted_penalty().penalty.matrix, np.abs(hypothesis.matrix) * fit.std_errors
+    matrix, size = fit._fitted_penalty().penalty.matrix, np.abs(hypothesis.matrix) * fit._std_errors
     if not (size[:, np.diag(matrix) > 0] > 1e-8 * size.max(initial=0.0)).any():
         return result
-    df = effective_df(hypothesis.matrix, fit.maximum.cov, matrix)
+    df = effective_df(hypothesis.matrix, fit._maximum.cov, matrix)
     return TestResult(result.name, result.statistic, df, facts=result.facts, notes=result.notes)

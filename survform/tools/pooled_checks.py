@@ -26,7 +26,7 @@ def check_alike(first: RegressionResults, other: RegressionResults, number: int)
     which = f"fits[0] and fits[{number}]"
     _check_model(first, other, which)
     _check_coding(first, other, which)
-    if first.model.exog_names != other.model.exog_names or (first.free != other.free).any():
+    if first.model.exog_names != other.model.exog_names or (first._free != other._free).any():
         names = [{*fit.params.dropna().index} for fit in (first, other)]
         raise DataError(
             f"{listing(sorted(names[0] ^ names[1]))} is estimated in only one of {which}. Merge "
@@ -45,9 +45,9 @@ def _check_model(first: RegressionResults, other: RegressionResults, which: str)
     changed = [k for k in a.options if k != "tt" and not _same(a.options[k], b.options.get(k))]
     if changed:
         raise DataError(f"{which} differ in {changed[0]}=. {_ONE_MODEL}")
-    if first.heading != other.heading:
+    if first._heading != other._heading:
         raise DataError(
-            f"{which} are different models: {first.heading}, and {other.heading}. {_ONE_MODEL}"
+            f"{which} are different models: {first._heading}, and {other._heading}. {_ONE_MODEL}"
         )
     quantiles = [dict(fit._model_facts()).get("Quantile") for fit in (first, other)]
     if quantiles[0] != quantiles[1]:

@@ -69,11 +69,11 @@ class PooledCurves(Pooled, Curves):
         self._stepped, self._origin = first._stepped, first._origin
         table, steps = self._on_all_times()
         super().__init__(
-            f"{first.heading}, pooled",
+            f"{first._heading}, pooled",
             first.groups,
             table,
             steps,
-            sizes=mean_of([each.overview()[1] for each in curves]),
+            sizes=mean_of([each._overview()[1] for each in curves]),
             alpha=first.alpha,
             df=min(each._interval_df for each in curves),
             facts=[*_shared_facts(curves), ("Imputations", str(len(curves)))],
@@ -81,7 +81,7 @@ class PooledCurves(Pooled, Curves):
         )
         self.conf_type = first.conf_type
 
-    def as_saved(self, rows: bool) -> Any:
+    def _as_saved(self, rows: bool) -> Any:
         return self if rows else anonymous_pool(self)
 
     def _combiners(self) -> Mapping[str, Combiner]:
@@ -145,14 +145,14 @@ class PooledCurves(Pooled, Curves):
         return table, Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
 
     @property
-    def own_forecast(self) -> Any:
+    def _curve_forecast(self) -> Any:
         """The first imputation's, if the curves are predicted. Plots read its span of time."""
-        return self.curves[0].own_forecast  # type: ignore[attr-defined]
+        return self.curves[0]._curve_forecast  # type: ignore[attr-defined]
 
     @property
-    def last_times(self) -> Array:
-        shortest = np.min([each.last_times for each in self.curves], axis=0)
-        return np.maximum(super().last_times, shortest)
+    def _last_times(self) -> Array:
+        shortest = np.min([each._last_times for each in self.curves], axis=0)
+        return np.maximum(super()._last_times, shortest)
 
     def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
         if self.conf_type != "exact":
@@ -195,14 +195,14 @@ class PooledCurves(Pooled, Curves):
     def at_risk(self, times: Any) -> pd.DataFrame:
         return mean_of([each.at_risk(times) for each in self.curves])
 
-    def counted(self, what: str, times: Array) -> pd.DataFrame:
-        return mean_of([each.counted(what, times) for each in self.curves])
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
+        return mean_of([each._counted(what, times) for each in self.curves])
 
     @advising
     def quantile(self, probs: Any = (0.25, 0.5, 0.75), **options: Any) -> pd.DataFrame:
         if not self._stepped:
             tables = [each.quantile(probs, **options) for each in self.curves]
-            scale = "log" if self.own_forecast.positive else "identity"
+            scale = "log" if self._curve_forecast.positive else "identity"
             return self._pooled(tables, "quantile", scale)
         if self._sharp:
             return super().quantile(probs, **options)
@@ -235,11 +235,11 @@ class PooledCurves(Pooled, Curves):
         tables = [each.hazard(times, *options, **named) for each in self.curves]
         return self._pooled(tables, "hazard", self._scale("hazard"))
 
-    def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
         time = self._tau(time) if measure == "rmst" else time
         at_one_time = measure not in ("rmst", "median")
         curves = self.curves if at_one_time else [each._placed("midpoint") for each in self.curves]
-        compared = np.array([each.to_compare(measure, time) for each in curves])
+        compared = np.array([each._to_compare(measure, time) for each in curves])
         return pooled_values(self._scale(measure), *compared.transpose(1, 0, 2))
 
     @refused
@@ -258,18 +258,18 @@ class PooledCurves(Pooled, Curves):
             ["median", f"lower {level}", f"upper {level}"], axis=1
         )
         tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
-        return make_summary(self.heading, tables, self.notes)
+        return make_summary(self._heading, tables, self.notes)
 
     # What `plot` asks
 
     @property
-    def plot_labels(self) -> list[str] | None:  # type: ignore[override]
-        return self.curves[0].plot_labels
+    def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
+        return self.curves[0]._plot_labels
 
-    def plot_origins(self) -> Any:
-        return np.min([each.plot_origins() for each in self.curves], axis=0)
+    def _plot_origins(self) -> Any:
+        return np.min([each._plot_origins() for each in self.curves], axis=0)
 
-    def plotted(self, errors: bool) -> pd.DataFrame:
+    def _plotted(self, errors: bool) -> pd.DataFrame:
         if self._sharp:
             return self.to_frame()
         return self._placed("midpoint").to_frame().drop(columns="cumhaz")
@@ -288,8 +288,8 @@ class PooledCurves(Pooled, Curves):
 def _description(curves: Curves) -> dict[str, Any]:
     """What the curves of all imputations must share."""
     return {
-        "kind": curves.heading,
-        "formula": dict(curves.overview()[0]).get("Formula"),
+        "kind": curves._heading,
+        "formula": dict(curves._overview()[0]).get("Formula"),
         "groups": curves.groups,
         "start": curves._origin,
         "alpha": curves.alpha,
@@ -299,4 +299,4 @@ def _description(curves: Curves) -> dict[str, Any]:
 
 def _shared_facts(curves: Sequence[Curves]) -> list[tuple[str, str]]:
     """The first imputation's lines on the data. A log likelihood is not that of pooled curves."""
-    return [fact for fact in curves[0].overview()[0] if fact[0] != "Log likelihood"]
+    return [fact for fact in curves[0]._overview()[0] if fact[0] != "Log likelihood"]

@@ -87,8 +87,8 @@ class PooledResults(Pooled, RegressionResults):
 
     def __init__(self, fits: Sequence[Any]) -> None:
         self.fits, first = list(fits), fits[0]
-        estimates = np.array([fit.beta for fit in fits])
-        covs = np.array([fit.cov for fit in fits])
+        estimates = np.array([fit._beta for fit in fits])
+        covs = np.array([fit._cov for fit in fits])
         self._within = covs.mean(axis=0)
         total = total_covariance(estimates[:, :, None], estimates[:, None], covs)
         notes = list(dict.fromkeys(note for fit in fits for note in fit.notes))
@@ -98,27 +98,27 @@ class PooledResults(Pooled, RegressionResults):
             first.model,
             estimates.mean(axis=0),
             total,
-            free=first.free,
+            free=first._free,
             converged=converged,
             notes=notes,
         )
 
     @property
-    def heading(self) -> str:  # type: ignore[override]
-        return f"{self.fits[0].heading}, pooled"
+    def _heading(self) -> str:  # type: ignore[override]
+        return f"{self.fits[0]._heading}, pooled"
 
     @cached_property
-    def traits(self) -> ModelTraits:  # type: ignore[override]
+    def _traits(self) -> ModelTraits:  # type: ignore[override]
         """Those of the fits, with the tests that can be pooled."""
         first = self.fits[0]
         tests = ("wald",) if pooled_tests.obstacle_to_d3(first) else ("lr", "wald")
-        return replace(first.traits, pooled=True, tests=tests)
+        return replace(first._traits, pooled=True, tests=tests)
 
     @property
-    def prediction_kinds(self) -> dict[str, str | None]:  # type: ignore[override]
-        return self.fits[0].prediction_kinds
+    def _prediction_kinds(self) -> dict[str, str | None]:  # type: ignore[override]
+        return self.fits[0]._prediction_kinds
 
-    def inapplicable(self) -> tuple[str, ...]:
+    def _inapplicable(self) -> tuple[str, ...]:
         offered = dir(self.fits[0])
         optional = (*_RATIOS, "survfit", "plot_coefficients")
         return tuple(name for name in optional if name not in offered)
@@ -142,8 +142,8 @@ class PooledResults(Pooled, RegressionResults):
         return pool_fits([refit(fit) for fit in self.fits])
 
     @property
-    def event_mask(self) -> Array:
-        return self.fits[0].event_mask
+    def _event_mask(self) -> Array:
+        return self.fits[0]._event_mask
 
     @property
     def df_model(self) -> float:
@@ -162,16 +162,16 @@ class PooledResults(Pooled, RegressionResults):
     @property
     def _missing_share(self) -> Array:
         """The share of each variance that is due to the missing values."""
-        return np.asarray(1 - ratio(np.diag(self._within), np.diag(self.cov), 1.0))
+        return np.asarray(1 - ratio(np.diag(self._within), np.diag(self._cov), 1.0))
 
     @property
     def _df(self) -> Array:
-        return self._student_df(np.eye(len(self.beta)))
+        return self._student_df(np.eye(len(self._beta)))
 
     def _student_df(self, matrix: Array) -> Array:
-        within, total = (delta_error(matrix, cov) ** 2 for cov in (self._within, self.cov))
+        within, total = (delta_error(matrix, cov) ** 2 for cov in (self._within, self._cov))
         events = np.mean([fit.model.sample.heads.events for fit in self.fits])
-        complete = min(max(events - self.free.sum(), 1), self._interval_df)
+        complete = min(max(events - self._free.sum(), 1), self._interval_df)
         return barnard_rubin(1 - ratio(within, total, 1.0), len(self.fits), complete)
 
     @property
@@ -242,10 +242,10 @@ class PooledResults(Pooled, RegressionResults):
         fmi = share + (1 - share) * 2 / (df + 3)
         return super().summary_frame(alpha).assign(df=self._series(df), fmi=self._series(fmi))
 
-    def ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
+    def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """Only the rows that each fit shows: a coefficient of cure or of shape is no such ratio."""
-        table = super().ratio_table(name, alpha, method)
-        return table[table.index.isin(self.fits[0].ratio_table(name, alpha).index)]
+        table = super()._ratio_table(name, alpha, method)
+        return table[table.index.isin(self.fits[0]._ratio_table(name, alpha).index)]
 
     def _ratios(self, method: str, alpha: float) -> pd.DataFrame:
         """The table that each fit gives by that `method`."""
@@ -253,8 +253,8 @@ class PooledResults(Pooled, RegressionResults):
             raise OptionError(f"This {self.model.verb} fit has no {method}(). Use summary_frame().")
         tables = [getattr(fit, method)(alpha) for fit in self.fits]
         name = tables[0].columns[0]
-        if tables[0].equals(self.fits[0].ratio_table(name, alpha)):
-            return self.ratio_table(name, alpha)
+        if tables[0].equals(self.fits[0]._ratio_table(name, alpha)):
+            return self._ratio_table(name, alpha)
         # The ratio is a function of several parameters, so its logs are pooled themselves.
         df = self._interval_df
         pooled = pooled_table(tables, alpha, name, "log", df)
@@ -339,7 +339,7 @@ class PooledResults(Pooled, RegressionResults):
 
     # Tests
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         if test == "score":
             raise OptionError(_NO_SCORE_TEST)
         if check_choice("test", test, ("wald", "lr")) == "wald":
@@ -379,7 +379,7 @@ class PooledResults(Pooled, RegressionResults):
         >>> pooled.lr_test(terms="sex").pvalue < 0.01
         True
         """
-        return self.reported_test("lr", hypothesis, terms)
+        return self._reported_test("lr", hypothesis, terms)
 
     @property
     def llf(self) -> float:
@@ -387,8 +387,8 @@ class PooledResults(Pooled, RegressionResults):
         return float(np.mean([getattr(fit, "llf", np.nan) for fit in self.fits]))
 
     @property
-    def n_params(self) -> float:
-        return mean_of([fit.n_params for fit in self._likelihoods()])
+    def _n_params(self) -> float:
+        return mean_of([fit._n_params for fit in self._likelihoods()])
 
     def _likelihoods(self) -> list[Any]:
         if not isinstance(self.fits[0], LikelihoodResults):
@@ -398,10 +398,10 @@ class PooledResults(Pooled, RegressionResults):
             )
         return self.fits
 
-    def holding(self, hypothesis: Hypothesis) -> PooledResults:
-        return PooledResults([fit.holding(hypothesis) for fit in self._likelihoods()])
+    def _restricted_fit(self, hypothesis: Hypothesis) -> PooledResults:
+        return PooledResults([fit._restricted_fit(hypothesis) for fit in self._likelihoods()])
 
-    def test_against(self, small: Any, test: str) -> TestResult:
+    def _test_against(self, small: Any, test: str) -> TestResult:
         """Test a nested pooled fit, of the same imputations, against this one."""
         if len(small._imputations) != len(self._likelihoods()):
             raise DataError(
@@ -427,7 +427,7 @@ class PooledResults(Pooled, RegressionResults):
 
     def _scale(self, kind: str | None, options: Mapping[str, Any]) -> str:
         """The scale on which a kind of prediction is pooled."""
-        kind = next(iter(self.prediction_kinds)) if kind is None else kind
+        kind = next(iter(self._prediction_kinds)) if kind is None else kind
         may_rise = "monotone" in self.fits[0]._prediction_options and not options.get("monotone")
         scales = _SCALES | _ADDITIVE_SCALES if may_rise else _SCALES
         return scales.get(kind, "identity")
@@ -435,13 +435,13 @@ class PooledResults(Pooled, RegressionResults):
     def _pooled_risks(self, risks_of: Callable[[Any], Array]) -> Array:
         self._check_strata()
         risks = np.array([risks_of(fit) for fit in self.fits])
-        if "survival" not in self.prediction_kinds:
+        if "survival" not in self._prediction_kinds:
             return np.asarray(risks.mean(axis=0))
         return 1 - pooled_values(self._scale("survival", {}), 1 - risks, np.zeros_like(risks))[0]
 
-    def risk_scores(self, rows: Rows) -> Array:
+    def _risk_scores(self, rows: Rows) -> Array:
         self._check_strata()
-        return np.asarray(np.mean([fit.risk_scores(rows) for fit in self.fits], axis=0))
+        return np.asarray(np.mean([fit._risk_scores(rows) for fit in self.fits], axis=0))
 
     def _check_strata(self) -> None:
         """New rows are read once for all the fits, so those must number their strata alike."""
@@ -450,8 +450,8 @@ class PooledResults(Pooled, RegressionResults):
                 "Some stratum is in only some of the imputations. Merge the rare strata."
             )
 
-    def effects_at(self, differences: Array, times: Array) -> Prediction:
-        effects = [fit.effects_at(differences, times) for fit in self.fits]
+    def _effects_at(self, differences: Array, times: Array) -> Prediction:
+        effects = [fit._effects_at(differences, times) for fit in self.fits]
         values = np.array([each.estimate for each in effects])
         variances = np.array([each.std_err**2 for each in effects])
         estimate, variance, _ = pooled_values("identity", values, variances)
@@ -460,7 +460,7 @@ class PooledResults(Pooled, RegressionResults):
     @advising
     @wraps(RegressionResults.plot_terms)
     def plot_terms(self, *args: Any, **options: Any) -> Any:
-        if self.traits.transitions:
+        if self._traits.transitions:
             raise OptionError(
                 "Each transition has its own terms. Use transition(a, b).plot_terms()."
             )
@@ -594,8 +594,8 @@ class PooledResults(Pooled, RegressionResults):
             "each of its .fits, one for each imputation."
         )
 
-    forecast = residuals = influence = refit = plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
-    row_influence = curve_sampling = property(_refuse)  # type: ignore[assignment]
+    _forecast = residuals = influence = _refit = plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
+    _row_influence = _curve_sampling = property(_refuse)  # type: ignore[assignment]
 
     # The summary
 
@@ -606,13 +606,13 @@ class PooledResults(Pooled, RegressionResults):
         return [*shared, ("Imputations", str(len(self.fits)))]
 
     def _global_tests(self) -> list[TestResult]:
-        splines = spline_tests(self) if self.traits.penalized else []
+        splines = spline_tests(self) if self._traits.penalized else []
         return super()._global_tests() + splines
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)
-        if self.ratio_name:
-            has_ratio = table.index.isin(self.ratio_table(self.ratio_name, alpha).index)
+        if self._ratio_name:
+            has_ratio = table.index.isin(self._ratio_table(self._ratio_name, alpha).index)
             if not has_ratio.all():
                 for column in table.columns[-3:]:
                     table[column] = table[column].map(format_number).where(has_ratio, "")
@@ -638,5 +638,5 @@ class PooledResults(Pooled, RegressionResults):
                 f"Up to {most:.0f}% of a variance is due to missing values. For errors that "
                 f"another seed would repeat, use about {most:.0f} imputations."
             )
-        title = self.heading if self.converged else f"{self.heading} (NOT CONVERGED)"
+        title = self._heading if self.converged else f"{self._heading} (NOT CONVERGED)"
         return make_summary(title, tables, notes)

@@ -67,7 +67,7 @@ class PooledStates(Pooled, StateResult):
         self._times = np.unique(np.concatenate([each.to_frame()["time"] for each in curves]))
         self.notes = list(dict.fromkeys(note for each in curves for note in each.notes))
 
-    def as_saved(self, rows: bool) -> Any:
+    def _as_saved(self, rows: bool) -> Any:
         return self if rows else anonymous_pool(self)
 
     def _combiners(self) -> Mapping[str, Combiner]:
@@ -86,8 +86,8 @@ class PooledStates(Pooled, StateResult):
         return self.curves[0].conf_type
 
     @property
-    def plot_labels(self) -> list[str] | None:  # type: ignore[override]
-        return self.curves[0].plot_labels
+    def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
+        return self.curves[0]._plot_labels
 
     @property
     def _state_names(self) -> list[str]:
@@ -160,8 +160,8 @@ class PooledStates(Pooled, StateResult):
         steps = pd.concat([each.to_frame()[["group", "time"]] for each in self.curves])
         return table.dropna(subset="std_err").merge(steps.drop_duplicates())
 
-    def counted(self, what: str, times: Any) -> pd.DataFrame:
-        return mean_of([each.counted(what, times) for each in self.curves])
+    def _counted(self, what: str, times: Any) -> pd.DataFrame:
+        return mean_of([each._counted(what, times) for each in self.curves])
 
     def _counts_of(self, what: str) -> pd.Series:
         counts = pd.concat([each._counts_of(what) for each in self.curves], axis=1)
@@ -175,7 +175,7 @@ class PooledStates(Pooled, StateResult):
 
     @advising
     def at_risk(self, times: Any) -> pd.DataFrame:
-        return self.counted("n_risk", times)
+        return self._counted("n_risk", times)
 
     def _areas(self, name: str, tau: float) -> pd.DataFrame:
         if not hasattr(self.curves[0], name):

@@ -37,12 +37,12 @@ def wald_d1(pooled: PooledResults, hypothesis: Hypothesis) -> TestResult:
     """
     matrix, k = hypothesis.matrix, len(hypothesis)
     within = matrix @ pooled._within @ matrix.T
-    chi_square, rank = quadratic_form(matrix @ pooled.beta - hypothesis.values, within)
+    chi_square, rank = quadratic_form(matrix @ pooled._beta - hypothesis.values, within)
     if not k or rank < k:
         return _f_test(pooled, _D1, np.nan, k, 0.0, hypothesis.text)
-    increase = np.trace(inverse(within) @ matrix @ pooled.cov @ matrix.T) / k - 1
+    increase = np.trace(inverse(within) @ matrix @ pooled._cov @ matrix.T) / k - 1
     # A penalty leaves each fit's test fewer than k degrees of freedom.
-    df = float(np.mean([fit.run_test("wald", hypothesis).df for fit in pooled.fits]))
+    df = float(np.mean([fit._run_test("wald", hypothesis).df for fit in pooled.fits]))
     return _f_test(pooled, _D1, chi_square, k if df == k else df, increase, hypothesis.text)
 
 
@@ -50,12 +50,12 @@ def likelihood_ratio_d3(pooled: PooledResults, hypothesis: Hypothesis) -> TestRe
     """Meng and Rubin's (1992) test of a linear hypothesis."""
     check_has_d3(pooled.fits[0])
     k = len(hypothesis)
-    nulls = [fit.restricted_maximum(hypothesis) for fit in pooled.fits] if k else []
+    nulls = [fit._restricted_maximum(hypothesis) for fit in pooled.fits] if k else []
     if not k or not all(null.converged or null.unbounded for null in nulls):
         return _f_test(pooled, _D3, np.nan, k, 0.0, hypothesis.text)
     pairs = list(zip(pooled.fits, nulls, strict=True))
     restricted = [
-        null.params if fit.working_basis is None else fit.working_basis @ null.params
+        null.params if fit._working_basis is None else fit._working_basis @ null.params
         for fit, null in pairs
     ]
     deviances = [2 * (fit.llf - null.at.loglik) for fit, null in pairs]
@@ -70,7 +70,7 @@ def nested_test(big: PooledResults, small: PooledResults, test: str) -> TestResu
         check_has_d3(small.fits[0])
     try:
         with held_warnings():
-            tests = [a.test_against(b, test) for a, b in zip(big.fits, small.fits, strict=True)]
+            tests = [a._test_against(b, test) for a, b in zip(big.fits, small.fits, strict=True)]
     except (NotNested, OptionError) as error:
         obstacle = obstacle_to_d3(big.fits[0])
         if obstacle is not None and "test='lr'" in str(error):
@@ -86,9 +86,9 @@ def nested_test(big: PooledResults, small: PooledResults, test: str) -> TestResu
             "the same order."
         ) from None
     if test != "lr":
-        return big.reported_test(test, big.fits[0].restriction_to(small.fits[0]))
+        return big._reported_test(test, big.fits[0]._restriction_to(small.fits[0]))
     k, text = tests[0].df, f"the model is {small.formula}"
-    null_loglik = _mean_loglik(small.fits, small.beta)
+    null_loglik = _mean_loglik(small.fits, small._beta)
     result = _d3(big, [each.statistic for each in tests], null_loglik, k, text)
     if k and any(map(_is_on_boundary, tests)):
         result.pvalue = _boundary_pvalue(result)
@@ -106,7 +106,7 @@ def obstacle_to_d3(fit: RegressionResults) -> str | None:
         return "survey or propensity weights"
     if fit.model.robust:
         return "a robust variance"
-    if fit.traits.penalized or _is_integrated(fit):
+    if fit._traits.penalized or _is_integrated(fit):
         return "a penalty or random effects"
     return None
 
@@ -114,7 +114,7 @@ def obstacle_to_d3(fit: RegressionResults) -> str | None:
 def _is_integrated(fit: LikelihoodResults) -> bool:
     """Whether `llf` is an integral over random effects, and no longer the model's `loglike`."""
     try:
-        return not np.isclose(fit.model.loglike(fit.beta), fit.llf, rtol=1e-9)
+        return not np.isclose(fit.model.loglike(fit._beta), fit.llf, rtol=1e-9)
     except StorageError:  # the test itself will ask for the rows
         return False
 
@@ -138,7 +138,7 @@ def _d3(
     """The `deviances` are at each imputation's estimates, and `null_loglik` at the pooled ones of
     the smaller model. The more the imputations differ, the lower is the deviance there."""
     m = len(pooled.fits)
-    at_pooled = 2 * (_mean_loglik(pooled.fits, pooled.beta) - null_loglik)
+    at_pooled = 2 * (_mean_loglik(pooled.fits, pooled._beta) - null_loglik)
     increase = (m + 1) / (max(k, 1) * (m - 1)) * (float(np.mean(deviances)) - at_pooled)
     return _f_test(pooled, _D3, max(at_pooled, 0.0), k, increase, text)
 

@@ -180,7 +180,7 @@ def state_probability(
         curves = PredictedStates(
             "", [""] * len(some), states, some, conf_type="log", alpha=alpha, facts=[], notes=[]
         )
-        columns = curves.estimates_at(step.ravel(), "estimate")
+        columns = curves._estimates_at(step.ravel(), "estimate")
         for out, name in ((value, "estimate"), (error, "std_err")):
             out[rows] = columns[name][:, state].reshape(step.shape) + blank
     if alpha is None:  # with intervals, the curves behind them give this warning

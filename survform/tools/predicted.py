@@ -87,24 +87,24 @@ class PredictedCurves(LabelledByRows, Curves):
     ) -> None:
         if origin is not None:
             self._origin = origin
-        self.own_forecast = forecast
+        self._curve_forecast = forecast
         self._missing = np.zeros(len(labels), bool) if missing is None else missing
         super().__init__(title, labels, self._counts(), None, sizes=np.empty(0), **options)
 
     @property
     def _monotone(self) -> bool:  # type: ignore[override]
-        if isinstance(self.own_forecast, Withheld):  # only the steps were saved
+        if isinstance(self._curve_forecast, Withheld):  # only the steps were saved
             return not (self._survival > self._table.groups.lag(self._survival, 1.0)).any()
-        return self.own_forecast.bounded
+        return self._curve_forecast.bounded
 
     def _counts(self) -> RiskTable:
-        table, strata = self.own_forecast.table, self.own_forecast.strata
+        table, strata = self._curve_forecast.table, self._curve_forecast.strata
         if type(table) is not RiskTable:  # it was made for these very curves
             return table
         remedy = "Use fewer rows of newdata, or predict(newdata, 'survival', times=...)."
-        size = 4 * int(table.groups.sizes.max()) + self.own_forecast.width
+        size = 4 * int(table.groups.sizes.max()) + self._curve_forecast.width
         limits.check_result_size(len(strata), size, "The curves", remedy)
-        return table.select(strata, self.own_forecast.pace)
+        return table.select(strata, self._curve_forecast.pace)
 
     @property
     def _group_sizes(self) -> Array:
@@ -125,31 +125,31 @@ class PredictedCurves(LabelledByRows, Curves):
     def _survival(self) -> Array:  # type: ignore[override]
         if "_steps" in vars(self):
             return self._steps.survival
-        return self._blanked(np.exp(self.own_forecast.log_survival(self.own_forecast.steps()[0])))[
-            self._real
-        ]
+        return self._blanked(
+            np.exp(self._curve_forecast.log_survival(self._curve_forecast.steps()[0]))
+        )[self._real]
 
     @cached_property
     def _steps(self) -> Steps:  # type: ignore[override]
         return Steps(
-            **{k: v[self._real] for k, v in self._values(self.own_forecast.steps()[0]).items()}
+            **{k: v[self._real] for k, v in self._values(self._curve_forecast.steps()[0]).items()}
         )
 
     def _values(self, positions: Array) -> dict[str, Array]:
         steps = steps_at(
-            self.own_forecast, positions, self.own_forecast.log_survival(positions), True
+            self._curve_forecast, positions, self._curve_forecast.log_survival(positions), True
         )
         return {name: self._blanked(values) for name, values in vars(steps).items()}
 
     def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
-        if time.ndim == 1 or isinstance(self.own_forecast, Withheld):
+        if time.ndim == 1 or isinstance(self._curve_forecast, Withheld):
             return super()._in_force(group, time)
-        return self._values(self.own_forecast.locate(time[:1]))
+        return self._values(self._curve_forecast.locate(time[:1]))
 
     def _has_covariances(self, of: str) -> bool:
-        if isinstance(self.own_forecast, Withheld):
+        if isinstance(self._curve_forecast, Withheld):
             return False
-        fit = self.own_forecast.fit
+        fit = self._curve_forecast.fit
         return fit is None or not (
             isinstance(fit, Withheld) or isinstance(fit.model.frame, Withheld)
         )
@@ -160,14 +160,14 @@ class PredictedCurves(LabelledByRows, Curves):
         padded = np.zeros(self._real.shape)
         terms = weights * self._survival if of == "survival" else weights
         padded[self._real] = np.where(weights == 0, 0.0, terms)
-        variance, shared = self.own_forecast.sum_variances(np.nan_to_num(padded))
+        variance, shared = self._curve_forecast.sum_variances(np.nan_to_num(padded))
         return variance + 0 * self._table.groups.reduce(np.add, padded[self._real]), shared
 
     def _band_multiplier(
         self, method: str, of: str, group: int, time: Array, variance: Array
     ) -> Array:
         return errors_of_bands(
-            self.own_forecast[group : group + 1],
+            self._curve_forecast[group : group + 1],
             method,
             time,
             variance,
@@ -175,18 +175,18 @@ class PredictedCurves(LabelledByRows, Curves):
             self._interval_df,
         )
 
-    def as_saved(self, rows: bool) -> Self:
+    def _as_saved(self, rows: bool) -> Self:
         """Without rows, errors that need them are worked out now. The index of newdata may
         identify people, so positions stand in for it."""
-        if rows or isinstance(self.own_forecast, Withheld):
+        if rows or isinstance(self._curve_forecast, Withheld):
             return self
         twin: Any = self._anonymous()
-        if self.own_forecast.variance_work and not self._stepped:
+        if self._curve_forecast.variance_work and not self._stepped:
             raise StorageError(
                 "These curves are means over rows. Save with rows, or use to_frame()."
             )
-        if self.own_forecast.variance_work:
-            twin._steps, twin.own_forecast = self._steps, Withheld()
+        if self._curve_forecast.variance_work:
+            twin._steps, twin._curve_forecast = self._steps, Withheld()
         return twin
 
 
@@ -288,7 +288,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         >>> fit.survfit({"sex": ["F"]}).to_frame().columns.tolist()
         ['group', 'cause', 'time', 'incidence']
         """
-        table = self._curves.plotted(False)
+        table = self._curves._plotted(False)
         return self._as_incidence(table[table["n_event"] > 0]).reset_index(drop=True)
 
     @advising
@@ -371,7 +371,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         [0.8]
         """
         lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
-        spared, *found = self._curves.to_compare("rmst" if lost else "survival", time)
+        spared, *found = self._curves._to_compare("rmst" if lost else "survival", time)
         value = (read_time(time, "time") if lost else 1.0) - spared
         columns = against_first(value, found[0], found[1], self.alpha, self._interval_df)
         return pd.DataFrame({"group": self.groups[1:]} | columns)
@@ -394,4 +394,4 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         last = self.to_frame().drop_duplicates("group", keep="last")
         tables = [Table.of_facts(self._curves._facts), Table.of_frame(last, index=False, most=200)]
-        return make_summary(self._curves.heading, tables, self.notes)
+        return make_summary(self._curves._heading, tables, self.notes)

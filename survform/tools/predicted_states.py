@@ -40,7 +40,7 @@ class PredictedStates(LabelledByRows, StateCurves):
         self, title: str, labels: list[str], states: list[str], forecast: Any, **options: Any
     ) -> None:
         """`forecast` has a curve for each group, or is a pair of the parts and the population."""
-        self.heading, self._source = title, forecast
+        self._heading, self._source = title, forecast
         if isinstance(forecast, tuple):
             times, values = zip(*map(self._mean, forecast[0]), strict=True)
             curves = Segments.from_sizes(np.array([len(time) for time in times]))
@@ -185,7 +185,7 @@ class PredictedStates(LabelledByRows, StateCurves):
         totals = values.timeline.curves.reduce(np.add, weights[:, None] * values.probability)
         columns = against_first(totals, *self._sums(weights), self.alpha, self._interval_df)
         group, state = np.indices(totals[1:].shape).reshape(2, -1)
-        return self.labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
+        return self._labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
 
     @advising
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
@@ -241,7 +241,7 @@ class PredictedStates(LabelledByRows, StateCurves):
             )
         return pd.concat(tables, ignore_index=True)
 
-    def as_saved(self, rows: bool) -> Self:
+    def _as_saved(self, rows: bool) -> Self:
         if not rows and not self._in_closed_form:
             raise StorageError(
                 "The errors of these curves need the rows. Save with them, or use at()."

@@ -165,7 +165,7 @@ class Propensity(Weighting):
     stabilize: bool = False
     trim: float | None = None
     focal: Any = None
-    can_resample = True
+    _can_resample = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str) or not self.formula.rpartition("~")[0].strip():
@@ -206,7 +206,7 @@ class Propensity(Weighting):
             raise FormulaError(f"The propensity's formula takes no {node.text}. Remove it.")
         return formula
 
-    def needed_values(self, request: Request) -> dict[str, Value]:
+    def _needed_values(self, request: Request) -> dict[str, Value]:
         formula = self._formula()
         assert formula.response is not None
         treatment = {formula.response.label: request.scope.column(formula.response)}
@@ -361,7 +361,7 @@ class Propensity(Weighting):
             )
         return tuple(facts)
 
-    def weigh(self, evaluated: Any, rows: Array) -> Weighed:
+    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
         everyone = self._subjects(evaluated.needed, rows)
         self._check_confounders(evaluated.request)
         self._focal_notes(evaluated.request, everyone)
@@ -391,7 +391,7 @@ class Propensity(Weighting):
             weights[own] * (own >= 0), scheme, self._facts(subjects, weights, len(first))
         )
 
-    def for_used_rows(self) -> Propensity:
+    def _for_used_rows(self) -> Propensity:
         """They are trimmed already."""
         return replace(self, trim=None)
 
@@ -433,7 +433,7 @@ class Propensity(Weighting):
                     "'trt ~ . - time - status'. Or name the confounders."
                 )
             return settled.balance(data, subset=subset, context=context)
-        values = self.needed_values(request)
+        values = self._needed_values(request)
         rows = usable_rows(request, values)
         everyone = self._subjects(values, rows)
         kept = self._kept(everyone)

@@ -82,17 +82,17 @@ class RowEffects:
 def _effects(curves: Any, times: Any, kind: Any) -> tuple[CurveSubjects, RowEffects]:
     """The effects at all `times`, side by side."""
     kind = _KINDS[check_choice("kind", kind.lower() if isinstance(kind, str) else kind, _KINDS)]
-    times, rows = read_times(times), curves.curve_subjects
+    times, rows = read_times(times), curves._curve_subjects
     if rows is None:
         raise DataError("These curves were saved without a record of their rows. Fit them again.")
     limits.check_result_size(len(rows.index), len(times), "The table", "Ask for fewer times.")
-    if (short := curves.known_until() < times.max()).any():
+    if (short := curves._known_until() < times.max()).any():
         warn(
             f"Time {times.max():g} is past the last observation of "
             f"{listing(np.array(curves.groups)[short])}, so the curve is taken to stay flat from "
-            f"there, as in R. Use times up to {curves.known_until().min():g}."
+            f"there, as in R. Use times up to {curves._known_until().min():g}."
         )
-    each = curves.row_effects(times, kind)
+    each = curves._row_effects(times, kind)
     columns = pd.Index(times, name="time")
     if each[0].names is not None:
         columns = pd.MultiIndex.from_product([columns, each[0].names])
@@ -180,7 +180,7 @@ def pseudo(
     >>> sf.pseudo(curve, 365)[365].head(3).round(3).tolist()
     [-0.242, 1.124, 1.124]
     """
-    if not hasattr(type(curves), "row_effects"):
+    if not hasattr(type(curves), "_row_effects"):
         raise OptionError(
             "pseudo takes the curves of survfit or cuminc, for data that are not "
             f"interval-censored, and not a {type(curves).__name__}."

@@ -35,9 +35,9 @@ class Resampler:
     def __init__(self, fit: Any) -> None:
         self.fit, model = fit, fit.model
         frame = self.frame = model.frame
-        sampling = fit.curve_sampling  # a fit that has no one set of rows refuses here
-        self.weighting = model.request.weighting.for_used_rows() if model.sample.designed else None
-        if self.weighting is not None and not self.weighting.can_resample:
+        sampling = fit._curve_sampling  # a fit that has no one set of rows refuses here
+        self.weighting = model.request.weighting._for_used_rows() if model.sample.designed else None
+        if self.weighting is not None and not self.weighting._can_resample:
             raise OptionError(
                 "Resampling the rows would ignore the design of the survey, for which the fit's "
                 "own errors already allow. Use those, or refit with each replicate weight."
@@ -49,7 +49,7 @@ class Resampler:
             )
         self.name = next((k for k in ("cluster", "frailty", "id") if k in frame.groups), "row")
         self.units = np.arange(len(frame.weights)) if frame.units is None else frame.units
-        matched = model.verb == "clogit" or model.small_strata.mean() > 0.5
+        matched = model.verb == "clogit" or model._small_strata.mean() > 0.5
         whole = self.name == "cluster" and lies_within(frame.stratum_codes, self.units)
         if frame.strata is not None and matched and not whole:
             self.name, self.units = "strata", frame.stratum_codes
@@ -102,12 +102,12 @@ class Resampler:
         )
         if self.weighting is not None:  # the weights are estimated again, from this sample
             evaluated = Evaluated(request, {"": request.expanded})
-            weighed = self.weighting.weigh(evaluated, np.arange(len(rows)))
+            weighed = self.weighting._weigh(evaluated, np.arange(len(rows)))
             changes |= {"weights": weighed.weights, "scheme": weighed.scheme}
             request.release()
         part = frame.take(rows, **changes)
         part.response._order = np.arange(len(rows))
-        return self.fit.refit(self.fit.model.on(request, part, rows))
+        return self.fit._refit(self.fit.model._with_rows(request, part, rows))
 
     def _columns(self, fresh: dict[str, Factor]) -> dict[str, Factor]:
         """The columns behind the specials that are numbered afresh, for a refit's `update`."""

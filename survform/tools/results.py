@@ -47,24 +47,24 @@ if TYPE_CHECKING:
 class RegressionResults(Fit):
     """A fitted regression, with every tool as a method."""
 
-    prediction_kinds: ClassVar[dict[str, str | None]] = {}
+    _prediction_kinds: ClassVar[dict[str, str | None]] = {}
     """Each kind of prediction, the default first, and what it needs: "times", "probs" or None."""
     _prediction_options: ClassVar[dict[str, str]] = {}
     """Each further option of `predict`, and the kinds that take it."""
-    residual_kinds: ClassVar[tuple[str, ...]] = ()
+    _residual_kinds: ClassVar[tuple[str, ...]] = ()
     """The kinds of residual, the default first. Each is a method ``_<kind>``."""
     _risk_sign: ClassVar[int] = 0
     """1 if a higher linear predictor means earlier events, -1 if later, 0 if neither."""
     _conf_type: ClassVar[str] = "log"
 
-    def inapplicable(self) -> tuple[str, ...]:
+    def _inapplicable(self) -> tuple[str, ...]:
         """The members that this fit has no use for, which `dir` leaves out."""
         varies = hasattr(type(self), "coefficient_curve") and self._varying()
         return () if varies else ("plot_coefficients",)
 
     # Wald tests
 
-    def read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
+    def _read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
         names = self.model.exog_names
         if given is not None and terms is not None:
             raise OptionError("Give a hypothesis or terms=, not both.")
@@ -72,9 +72,9 @@ class RegressionResults(Fit):
             return given
         if given is None:
             columns = self._covariates if terms is None else self._columns_of(terms)
-            return Hypothesis.zero(columns[self.free[columns]], names)
+            return Hypothesis.zero(columns[self._free[columns]], names)
         hypothesis = read_hypothesis(given, names)
-        if (aliased := hypothesis.matrix.any(axis=0) & ~self.free).any():
+        if (aliased := hypothesis.matrix.any(axis=0) & ~self._free).any():
             raise FormulaError(
                 f"{listing(np.array(names)[aliased])} is aliased, so it cannot be tested. "
                 "Leave it out of the hypothesis."
@@ -85,8 +85,8 @@ class RegressionResults(Fit):
 
     def _independent(self, given: Any, terms: Any) -> Hypothesis:
         """The hypothesis without redundant rows."""
-        hypothesis = self.read_hypothesis(given, terms)
-        scale = np.where(self.std_errors > 0, self.std_errors, 1.0)
+        hypothesis = self._read_hypothesis(given, terms)
+        scale = np.where(self._std_errors > 0, self._std_errors, 1.0)
         return hypothesis if given is None else hypothesis.independent(scale)
 
     def _columns_of(self, terms: str | Sequence[str]) -> Array:
@@ -112,16 +112,16 @@ class RegressionResults(Fit):
         test = TestResult(name, statistic, len(hypothesis), facts=facts, notes=notes)
         return with_design_df(self, test)
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         """Run a test by name, without warning of its notes."""
         check_choice("test", test, ("wald",))
         matrix = hypothesis.matrix
         name = "Robust Wald test" if self.model.robust else "Wald test"
-        gap = matrix @ self.beta - hypothesis.values
-        return self._chi_square(name, hypothesis, gap, matrix @ self.cov @ matrix.T)
+        gap = matrix @ self._beta - hypothesis.values
+        return self._chi_square(name, hypothesis, gap, matrix @ self._cov @ matrix.T)
 
-    def reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
-        result = self.run_test(test, self._independent(given, terms))
+    def _reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+        result = self._run_test(test, self._independent(given, terms))
         for note in result.notes:
             warn(note)
         return result
@@ -158,7 +158,7 @@ class RegressionResults(Fit):
         >>> round(test.statistic, 2), test.df
         (13.47, 2)
         """
-        return self.reported_test("wald", hypothesis, terms)
+        return self._reported_test("wald", hypothesis, terms)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Wald's test of each term, given the others. A factor's levels are tested together.
@@ -207,10 +207,10 @@ class RegressionResults(Fit):
         >>> fit.t_test("10 * age = 0").effect.round(3).tolist()
         [0.17]
         """
-        rows = self.read_hypothesis(hypothesis, terms)
-        sd = delta_error(rows.matrix, self.cov)
+        rows = self._read_hypothesis(hypothesis, terms)
+        sd = delta_error(rows.matrix, self._cov)
         df = self._student_df(rows.matrix)
-        return Contrasts(rows.labels, rows.matrix @ self.beta, sd, rows.values, df)
+        return Contrasts(rows.labels, rows.matrix @ self._beta, sd, rows.values, df)
 
     def _student_df(self, matrix: Array) -> Array | None:
         """The degrees of freedom of each row's estimate, unless it is taken to be normal."""
@@ -223,7 +223,7 @@ class RegressionResults(Fit):
         """The covariates and the offset from which the linear predictor is reported."""
         return rows.exog, rows.offset
 
-    def profiles_of(self, rows: Rows) -> Profiles:
+    def _profiles_of(self, rows: Rows) -> Profiles:
         return Profiles.of(rows)
 
     def _predict(
@@ -235,15 +235,15 @@ class RegressionResults(Fit):
         """
         if grid is None:
             x, offset = self._centred(rows, **options)
-            linear = Prediction.linear(x, self.beta, self.cov, alpha, offset, self._interval_df)
+            linear = Prediction.linear(x, self._beta, self._cov, alpha, offset, self._interval_df)
             return linear if kind == "lp" else linear.exp()
         conf_type = check_choice("conf_type", options.pop("conf_type", self._conf_type), CONF_TYPES)
-        forecast = self.forecast(self.profiles_of(rows), alpha is not None, **options)
+        forecast = self._forecast(self._profiles_of(rows), alpha is not None, **options)
         return from_forecast(forecast, kind, grid, alpha, conf_type, self._interval_df)
 
-    def risk_scores(self, rows: Rows) -> Array:
+    def _risk_scores(self, rows: Rows) -> Array:
         """Scores that rank the rows from the latest event to the earliest."""
-        if not self._risk_sign or "lp" not in self.prediction_kinds:
+        if not self._risk_sign or "lp" not in self._prediction_kinds:
             raise OptionError(
                 f"A {self.model.verb} fit has no one risk score. Predict a quantity, and give it "
                 "to concordance as in 'Surv(time, status) ~ prediction'."
@@ -251,7 +251,7 @@ class RegressionResults(Fit):
         return self._risk_sign * self._predict(rows, "lp", None, None).estimate
 
     def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
-        kinds = self.prediction_kinds
+        kinds = self._prediction_kinds
         kind = check_choice("kind", next(iter(kinds), "") if kind is None else kind, kinds)
         for name, given in (("times", times), ("probs", probs)):
             if given is not None and kinds[kind] != name:
@@ -323,7 +323,7 @@ class RegressionResults(Fit):
         0     0.828  0.593
         1     0.617  0.263
         """
-        (kind, grid), rows = self._grid(kind, times, probs), self.read_rows(newdata, True)
+        (kind, grid), rows = self._grid(kind, times, probs), self._read_rows(newdata, True)
         prediction = self._predicted(rows, kind, grid, None, **options)
         return prediction.wide(rows.index, rows.missing, grid, kind)
 
@@ -370,7 +370,7 @@ class RegressionResults(Fit):
         0  180.0     0.828    0.033  0.767  0.895
         0  365.0     0.593    0.059  0.488  0.721
         """
-        (kind, grid), rows = self._grid(kind, times, probs), self.read_rows(newdata, True)
+        (kind, grid), rows = self._grid(kind, times, probs), self._read_rows(newdata, True)
         prediction = self._predicted(rows, kind, grid, check_alpha(alpha), **options)
         return prediction.long(rows.index, rows.missing, grid)
 
@@ -410,19 +410,19 @@ class RegressionResults(Fit):
 
     def _survfit(self, newdata: Any, conf_type: str, alpha: float, **options: Any) -> Any:
         rows, labels, missing = self._curve_rows(newdata)
-        curves = self.described(labels, self.forecast(rows, **options), conf_type, alpha, missing)
-        curves.plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
+        curves = self._described(labels, self._forecast(rows, **options), conf_type, alpha, missing)
+        curves._plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
         if newdata is not None:
             curves._label_rows(strata_of_each_row(self.model.recipe, newdata))
         if newdata is None and self.terms:
             curves.notes.append("The covariates are at their means, which may describe nobody.")
         return curves
 
-    def described(
+    def _described(
         self, labels: list[str], forecast: Any, conf_type: str, alpha: float, missing: Any = None
     ) -> Any:
         return self._curves(
-            f"Predicted curves: {self.heading}",
+            f"Predicted curves: {self._heading}",
             labels,
             forecast,
             missing=missing,
@@ -436,7 +436,7 @@ class RegressionResults(Fit):
     def _basehaz(self, row: Profiles, **options: Any) -> pd.DataFrame:
         """`stratum time cumhaz`: the one row's cumulative hazard at each step of each stratum."""
         labels = self.model.recipe.strata or ["all"]
-        forecast = self.forecast(row.in_every_stratum(len(labels)), False, **options)
+        forecast = self._forecast(row.in_every_stratum(len(labels)), False, **options)
         table = forecast.table
         every = table.groups.padded(forecast.strata)
         cumhaz = forecast.cumhaz(every)[np.diff(every, prepend=-1) > 0]
@@ -474,34 +474,34 @@ class RegressionResults(Fit):
         >>> fit.residuals("dfbeta").shape
         (228, 4)
         """
-        kinds = self.residual_kinds
+        kinds = self._residual_kinds
         kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
         with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
-            return self.labelled(getattr(self, f"_{kind}")(), self.model.frame.index, kind)
+            return self._labelled(getattr(self, f"_{kind}")(), self.model.frame.index, kind)
 
-    def labelled(self, values: Any, index: pd.Index, name: str) -> Any:
+    def _labelled(self, values: Any, index: pd.Index, name: str) -> Any:
         """A Series, or a frame with a column for each parameter."""
         if isinstance(values, pd.DataFrame):
             return values
         if values.ndim == 1:
             return pd.Series(values, index=index, name=name)
-        return pd.DataFrame(np.where(self.free, values, np.nan), index, self.model.exog_names)
+        return pd.DataFrame(np.where(self._free, values, np.nan), index, self.model.exog_names)
 
     def _coxsnell(self) -> Array:
         """The cumulative hazard that each row lived through."""
         raise NotImplementedError
 
     def _martingale(self) -> Array:
-        return self.event_mask - self._coxsnell()
+        return self._event_mask - self._coxsnell()
 
     def _deviance(self) -> Array:
-        return poisson_deviance(self.event_mask, self._coxsnell())
+        return poisson_deviance(self._event_mask, self._coxsnell())
 
     def _dfbeta(self) -> Array:
-        return self.row_influence
+        return self._row_influence
 
     @property
-    def event_mask(self) -> Array:
+    def _event_mask(self) -> Array:
         """The rows that end in the event that is modelled."""
         return self.model.frame.response.event
 
@@ -541,7 +541,7 @@ class RegressionResults(Fit):
         return []
 
     def _global_tests(self) -> list[TestResult]:
-        return [self.run_test("wald", self.read_hypothesis())]
+        return [self._run_test("wald", self._read_hypothesis())]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table, level = self.summary_frame(alpha), confidence(alpha)
@@ -550,9 +550,9 @@ class RegressionResults(Fit):
             shown = shown.rename(columns={"std err": "robust se"})
         shown["t" if self.use_t else "z"] = table["statistic"]
         shown["p"] = table["pvalue"]
-        if self.ratio_name:
-            table = self.ratio_table(self.ratio_name, alpha)
-            shown[self.ratio_name] = table[self.ratio_name]
+        if self._ratio_name:
+            table = self._ratio_table(self._ratio_name, alpha)
+            shown[self._ratio_name] = table[self._ratio_name]
         return shown.assign(**{f"{end} {level}": table[end] for end in ("lower", "upper")})
 
     @advising
@@ -585,7 +585,7 @@ class RegressionResults(Fit):
             Table.of_facts(self._fit_facts()),
             Table.of_frame(tests_frame(tests, names).set_axis(["chi-square", "df", "p"], axis=1)),
         ]
-        title = self.heading + ("" if self.converged else " (NOT CONVERGED)")
+        title = self._heading + ("" if self.converged else " (NOT CONVERGED)")
         return make_summary(title, tables, self.notes + [n for test in tests for n in test.notes])
 
     @advising

@@ -165,7 +165,7 @@ def _scored(
     check_choice("missing", missing, ("drop", "raise"))
     if times is not None:
         check_predicts(fit, name)
-    rows = fit.read_rows(data)
+    rows = fit._read_rows(data)
     if data is None:
         check_own_rows(**per_row)
         outcomes = Outcomes.of_fit(fit, cause, name)
@@ -174,7 +174,7 @@ def _scored(
         response = response_of(fit, columns := Columns(data))
         cause = cause_of([fit], response, cause)
     risk = (
-        fit.risk_scores(rows)[:, None]
+        fit._risk_scores(rows)[:, None]
         if times is None
         else predicted_risks(fit, rows, times, cause)
     )

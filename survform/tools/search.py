@@ -103,7 +103,7 @@ class TermSearch:
     def score(self, keys: Sequence[Key]) -> _Score:
         if frozenset(keys) not in self.scores:
             fit = self.refit(keys)
-            self.scores[frozenset(keys)] = _Score(fit.llf, fit.n_params, fit.converged)
+            self.scores[frozenset(keys)] = _Score(fit.llf, fit._n_params, fit.converged)
         return self.scores[frozenset(keys)]
 
     def moves(self, keys: list[Key], drop: bool, add: Sequence[Key]) -> list[tuple[Key, list[Key]]]:

@@ -23,7 +23,7 @@ from survform.tools.search import Key, TermSearch
 
 
 def _check_likelihood(fit: Any, verb: str) -> None:
-    if isinstance(fit, Fit) and fit.traits.pooled:
+    if isinstance(fit, Fit) and fit._traits.pooled:
         raise OptionError(
             f"{verb} compares the likelihoods of one table, but a pooled fit has a table for each "
             "imputation. Test its terms with anova(fit, typ=2), and drop them with update()."

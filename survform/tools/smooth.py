@@ -27,20 +27,20 @@ class SmoothCurves(PredictedCurves):
     """Curves that a parametric model predicts. Every table is long, and ordered by `group`."""
 
     _stepped = False
-    own_forecast: Any
+    _curve_forecast: Any
 
     def _counts(self) -> Any:
         return None
 
     @property
-    def last_times(self) -> Array:
+    def _last_times(self) -> Array:
         return np.full(len(self.groups), np.inf)
 
     def _measured(
         self, kind: str, grid: Array, link: str, start: Array | None = None
     ) -> Prediction:
         """(groups, len(grid)): a `Forecast.measure`, with limits on the scale of `link`."""
-        (group, at), forecast = self._grid(grid), self.own_forecast
+        (group, at), forecast = self._grid(grid), self._curve_forecast
         value, variance = np.empty((2, *at.shape))
         for k in range(len(grid)):
             value[:, k], gradient = forecast.measure(
@@ -108,10 +108,10 @@ class SmoothCurves(PredictedCurves):
         >>> len(fit.survfit({"sex": [1, 2]}).to_frame())
         402
         """
-        first, last = self.own_forecast.span
+        first, last = self._curve_forecast.span
         return self.at(np.linspace(first, last, 201))
 
-    def plotted(self, errors: bool) -> pd.DataFrame:
+    def _plotted(self, errors: bool) -> pd.DataFrame:
         return self.to_frame()
 
     @refused
@@ -188,7 +188,7 @@ class SmoothCurves(PredictedCurves):
         >>> fit.survfit({"sex": [1]}).quantile([0.25, 0.75])["quantile"].round().tolist()
         [140.0, 460.0]
         """
-        probs, link = read_probs(probs), "log" if self.own_forecast.positive else "identity"
+        probs, link = read_probs(probs), "log" if self._curve_forecast.positive else "identity"
         found = replace(self._measured("quantile", probs, link), std_err=None)
         return self._long(found, "quantile", prob=probs)
 
@@ -246,23 +246,23 @@ class SmoothCurves(PredictedCurves):
             raise OptionError(f"times must lie from 0 up to, and not at, tau={tau:g}.")
         return self._long(self._measured("rmst", 0 * times + tau, "log", times), "mrl", time=times)
 
-    def to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
         time, size = 0.5 if measure == "median" else read_time(time, "time"), len(self.groups)
-        if size < 2 or (time <= 0 and (measure == "rmst" or self.own_forecast.positive)):
+        if size < 2 or (time <= 0 and (measure == "rmst" or self._curve_forecast.positive)):
             raise OptionError("compare needs two or more curves, and a time above zero.")
         kind = {"rmst": "rmst", "median": "quantile"}.get(measure, "cumhaz")
-        logged, gradient = self.own_forecast.measure(kind, np.full(size, time))
+        logged, gradient = self._curve_forecast.measure(kind, np.full(size, time))
         value = slope = np.where(self._missing, np.nan, np.exp(logged))
-        if measure == "median" and not self.own_forecast.positive:  # it is not on the log scale
+        if measure == "median" and not self._curve_forecast.positive:  # it is not on the log scale
             value, slope = np.where(self._missing, np.nan, logged), np.ones(size)
         if measure == "survival":
             value, slope = np.exp(-value), -value * np.exp(-value)
-        left, right = self.own_forecast.covariance(gradient * slope)
+        left, right = self._curve_forecast.covariance(gradient * slope)
         return value, np.einsum("ij,ij->j", left, right), right[:, 0] @ left
 
     def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
         """101 times, by default across follow-up."""
-        low, high = read_range(t_lower, t_upper, *self.own_forecast.span)
+        low, high = read_range(t_lower, t_upper, *self._curve_forecast.span)
         group, time = self._grid(np.linspace(low, high, 101))
         return group.ravel(), time.ravel()
 
@@ -290,4 +290,4 @@ class SmoothCurves(PredictedCurves):
         table = self.median()[["quantile", "lower", "upper"]].set_axis(self.groups)
         table.columns = ["median", f"lower {level}", f"upper {level}"]
         tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
-        return make_summary(self.heading, tables, self.notes)
+        return make_summary(self._heading, tables, self.notes)

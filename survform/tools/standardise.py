@@ -39,7 +39,7 @@ def adjusted_curves(
     **options: Any,
 ) -> Any:
     """Standardised curves: the mean curve if everyone were in each group in turn."""
-    known = list(inspect.signature(fit.forecast).parameters)[2:]
+    known = list(inspect.signature(fit._forecast).parameters)[2:]
     for name in (name for name in options if name not in known):
         raise unknown_argument("adjusted_curves", name, ["values", "conf_type", "alpha", *known])
     table, weights = _population(fit, group, newdata)
@@ -58,13 +58,13 @@ def adjusted_curves(
                 f"{gaps.argmax()}. Remove them from the population."
             )
         with held_warnings() if k else contextlib.nullcontext():
-            parts.append(fit.forecast(profiles, **options))
+            parts.append(fit._forecast(profiles, **options))
     share = np.bincount(members, weights) / weights.sum()
     population = Population(share, *((members, fit) if newdata is None else (None, None)))
     over = "the fitted rows" if newdata is None else "newdata"
     mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)
     return fit._curves(
-        f"Standardised curves: {fit.heading}",
+        f"Standardised curves: {fit._heading}",
         labels,
         mean,
         conf_type=fit._conf_type if conf_type is None else conf_type,

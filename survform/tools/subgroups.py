@@ -138,13 +138,13 @@ def subgroups(
         parts += [rows.assign(interaction_pvalue=pvalue) for rows in levels]
     table = pd.concat(parts, ignore_index=True).sort_values("pair", kind="stable")
     test = "Wald test that the subgroups' estimates are equal" if separate else trial.test_name
-    facts = [("Model", fit.heading), ("Formula", fit.formula), ("Interaction", test)]
+    facts = [("Model", fit._heading), ("Formula", fit.formula), ("Interaction", test)]
     arms = [(shown(value), shown(base)) for value, base in trial.pairs] * (trial.arm is not None)
     frame = fit.model.frame
     if frame.response.entry is not None and "id" not in frame.groups:
         facts.append(("N", "counts rows; id= in the fit would count subjects"))
     notes = list(dict.fromkeys(fit.notes + trial.notes))
-    return Subgroups(treatment, arms, table, fit.ratio_name, trial.alpha, facts, notes)
+    return Subgroups(treatment, arms, table, fit._ratio_name, trial.alpha, facts, notes)
 
 
 def _column_behind(fit: Fit, treatment: str) -> str:
@@ -227,7 +227,7 @@ class _Trial:
                 f"The effect of {treatment} depends on {listing(others)} in this fit, so there is "
                 "no one effect to report. Fit it as a term on its own, or use contrast()."
             )
-        if np.ndim(fit.params) == 2 or hasattr(fit.model, "transition_labels"):
+        if np.ndim(fit.params) == 2 or hasattr(fit.model, "_transition_labels"):
             raise OptionError(
                 f"This fit has several effects of {treatment}. Choose one with transition(a, b), "
                 "or with at(quantile)."
@@ -274,7 +274,7 @@ class _Trial:
     def refit(self, inside: Array, where: str) -> Any:
         """The fit to the table's rows `inside` a subgroup, or None with a note of why not."""
         members = inside[self.fit.model.frame.positions]
-        events = self.fit.event_mask[members]
+        events = self.fit._event_mask[members]
         values = pd.Series(self.dose) if self.arm is None else self.arm
         reason = "it has no events" if not events.any() else ""
         reason = "it has only one arm" if values[members].nunique() < 2 else reason
@@ -341,7 +341,7 @@ class _Trial:
             self.notes.append(f"NE where {where}: {error}")
             return {}
         numbers = row[["difference", "lower", "upper"]].to_numpy(float) / self.span
-        if fit.ratio_name is not None:
+        if fit._ratio_name is not None:
             with np.errstate(over="ignore"):
                 numbers = np.exp(numbers)
         return dict(zip(_EFFECT, [*numbers, float(row["pvalue"])], strict=True))
@@ -376,7 +376,7 @@ class _Trial:
         """
         if self.test == "wald" and rows["estimate"].isna().any():
             return False
-        return bool(self.fit.event_mask[members].any())
+        return bool(self.fit._event_mask[members].any())
 
     def joint_pvalue(self, text: str, factor: Factor, levels: list[pd.DataFrame]) -> float:
         """The test of the treatment's product with the subgroup, in one model of all `levels`."""
@@ -398,7 +398,7 @@ class _Trial:
                 design = full.model.recipe.designs[""]
                 tested = [t.label for t in design.terms if frozenset(t.variables) in wanted]
                 return (
-                    float(full.reported_test(self.test, terms=tested).pvalue) if tested else np.nan
+                    float(full._reported_test(self.test, terms=tested).pvalue) if tested else np.nan
                 )
         except (DataError, FormulaError) as error:
             self.notes.append(f"NE: the interaction with {text} cannot be tested. {error}")
@@ -426,7 +426,7 @@ class Subgroups(Result):
         facts: list[tuple[str, str]],
         notes: list[str],
     ) -> None:
-        self.treatment, self.ratio_name, self.notes = treatment, ratio_name, notes
+        self.treatment, self._ratio_name, self.notes = treatment, ratio_name, notes
         self._arms, self._table = arms, table.reset_index(drop=True)
         self._alpha, self._facts = alpha, facts
 
@@ -461,7 +461,7 @@ class Subgroups(Result):
         table = self._table[names + _ARMS * arms]
         if len(self._arms) > 1:
             table = table.assign(value=[self._arms[k][0] for k in self._table["pair"]])
-        return table.rename(columns={"estimate": "ratio" if self.ratio_name else "difference"})
+        return table.rename(columns={"estimate": "ratio" if self._ratio_name else "difference"})
 
     def _lines(self, pair: int, labels: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
         """The lines of a report on one pair of arms, and the names of its columns of counts."""
@@ -503,7 +503,7 @@ class Subgroups(Result):
         True
         """
         tables = [Table.of_facts(self._facts + [("Counts", "events/N")] * bool(self._arms))]
-        effect = f"{self.ratio_name or 'Difference'} ({confidence(self._alpha)} CI)"
+        effect = f"{self._ratio_name or 'Difference'} ({confidence(self._alpha)} CI)"
         for pair in range(max(len(self._arms), 1)):
             lines, counts = self._lines(pair, {})
             lines["Subgroup"] = np.where(lines["indent"], "  ", "") + lines["label"].to_numpy(str)
@@ -563,7 +563,7 @@ class Subgroups(Result):
         headings = [f"{name}\nEvents/N" if self._arms else name for name in counts]
         return draw_forest(
             lines.rename(columns=dict(zip(counts, headings, strict=True))),
-            measure=self.ratio_name,
+            measure=self._ratio_name,
             level=confidence(self._alpha),
             heading="Subgroup" if self._arms else self._comparison(0),
             left=headings,

@@ -146,7 +146,7 @@ def survival_table(
     codes[frame.positions] = group.codes
     shared["context"] = {**(context or {}), _GROUP: pd.Categorical.from_codes(codes, group.labels)}
     if request.weighting is not None:
-        shared["weights"] = request.weighting.for_used_rows()
+        shared["weights"] = request.weighting._for_used_rows()
     parsed = expand(frame.recipe.formula)
     nodes = dict.fromkeys(node for term in parsed.terms for node in term)
     specials = {name: [n.text for n in nodes if special_name(n) == name] for name in _SPECIALS}
@@ -300,7 +300,7 @@ def _add_survival(
             rows.add(f"{name} ({rows.level} CI)", "quantile", cells, own, prob)
     if len(times):
         rows.add_probabilities("survival", curves.at(times), times)
-    rows.notes.append(f"{curves.heading}; limits on the {curves.conf_type} scale.")
+    rows.notes.append(f"{curves._heading}; limits on the {curves.conf_type} scale.")
 
 
 def _add_comparison(

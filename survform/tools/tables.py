@@ -196,7 +196,7 @@ def regression_table(
     if hidden := [term for term in fit.terms if term not in shown]:
         notes.append(f"The model also has {', '.join(hidden)}, which its summary shows.")
     notes += [note for each in fits for note in each.notes]
-    return layout.table(models, [fit.ratio_name] * len(models), [], notes)
+    return layout.table(models, [fit._ratio_name] * len(models), [], notes)
 
 
 def _size(heads: Headcount[float]) -> str:
@@ -291,7 +291,7 @@ def compare(
         notes.append(f"The log likelihoods, AIC and BIC cannot be compared: {reason}.")
         warn(notes[-1])
     models = {title: layout.effects(fit) for title, fit in zip(titles, fits, strict=True)}
-    return layout.table(models, [fit.ratio_name for fit in fits], facts, notes)
+    return layout.table(models, [fit._ratio_name for fit in fits], facts, notes)
 
 
 def _check_fits(fits: Sequence[Any]) -> None:
@@ -317,7 +317,7 @@ def _mismatch(first: Any, second: Any) -> str | None:
         return "a fit was saved without its rows, so they cannot be matched"
     except DataError:
         return "the fits use different rows, responses or weights"
-    partial = first.model.accepts.terms == "baseline"
+    partial = first.model._accepts.terms == "baseline"
     return "the fits have different strata" if partial and not same_strata(*frames) else None
 
 

@@ -49,7 +49,7 @@ def captioned(
     notes: Sequence[str] = (),
 ) -> TestTable:
     """A `table` of `tests` of one or more fits, ready to print."""
-    headings = [fit.heading for fit in fits]
+    headings = [fit._heading for fit in fits]
     facts = [("Model", ", then ".join(headings if len(set(headings)) > 1 else headings[:1]))]
     facts += [("Formula", fits[0].formula)] * (len(fits) == 1)
     facts += [("Test", name) for name in dict.fromkeys(test.name for test in tests)]
@@ -63,8 +63,8 @@ def run_tests(tests: Iterable[tuple[Any, Hypothesis]], test: str) -> list[TestRe
     """Test each hypothesis in its fit, and warn once of each note."""
     found = []
     for fit, hypothesis in tests:
-        scale = np.where(fit.std_errors > 0, fit.std_errors, 1.0)
-        found.append(fit.run_test(test, hypothesis.independent(scale)))
+        scale = np.where(fit._std_errors > 0, fit._std_errors, 1.0)
+        found.append(fit._run_test(test, hypothesis.independent(scale)))
     for note in dict.fromkeys(note for result in found for note in result.notes):
         warn(note)
     return found
@@ -73,7 +73,7 @@ def run_tests(tests: Iterable[tuple[Any, Hypothesis]], test: str) -> list[TestRe
 def zero_hypothesis(fit: Any, matrix: Array, label: str) -> Hypothesis:
     """That ``matrix @ params`` is zero, as far as that can be estimated."""
     matrix = estimable_part(fit, matrix)
-    return fit.read_hypothesis(Hypothesis(matrix, np.zeros(len(matrix)), [label] * len(matrix)))
+    return fit._read_hypothesis(Hypothesis(matrix, np.zeros(len(matrix)), [label] * len(matrix)))
 
 
 def without_terms(fit: Any, labels: Iterable[str]) -> Any:
@@ -117,7 +117,7 @@ class FittedTerm:
         for part, design in model.recipe.designs.items():
             for term in design.terms:
                 if (label := f"{part}:{term.label}" if part else term.label) in known:
-                    copies = known[label][None] if part else model.copies_of(term)
+                    copies = known[label][None] if part else model._copies_of(term)
                     found[label] = cls(label, part, term, design, known[label], copies)
         return [found[label] for label in known]
 

@@ -425,7 +425,7 @@ def survreg_sandwich_with_weights_or_intervals(c):
     options = c.case.options
     affected = "weights" in options or "interval2" in c.case.words
     robust = "cluster" in options or "robust" in options
-    return affected and robust and right(c, direct.Parametric(c.case).sandwich(), 1e-4)
+    return affected and robust and right(c, direct.Parametric(c.case)._sandwich_of(), 1e-4)
 
 
 @rule("survreg", "working residuals")

@@ -79,7 +79,7 @@ def measure(client, folder, files):
     sf.coxph(FORMULA, dd.read_parquet(folder / "00000.parquet"))  # so that all is imported
     before, traffic, work = peak_memory(), sent(client), worked(client)
     fit, seconds = timed_fit(folder)
-    estimates, steps = fit.summary_frame(), fit.maximum.iterations
+    estimates, steps = fit.summary_frame(), fit._maximum.iterations
     lines = [
         f"{fit.nobs:,} rows by {COVARIATES} covariates, {size / 1e9:.2f} GB of Parquet",
         f"that is {size / LIMIT:.1f} times a worker's limit of {LIMIT / 1e6:.0f} MB",

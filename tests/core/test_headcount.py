@@ -101,7 +101,7 @@ def test_curves_count_people_at_risk_and_censored(both):
     got, want = both(sf.survfit, "arm")
     close(got.at(TIMES).iloc[:, 1:7], want.at(TIMES).iloc[:, 1:7])
     close(got.counted("n_censor", TIMES), want.counted("n_censor", TIMES))
-    close(got.overview()[1], want.overview()[1])
+    close(got._overview()[1], want._overview()[1])
     close(got._logrank_pvalue(), want._logrank_pvalue())
 
 
@@ -119,7 +119,7 @@ def test_the_heart_transplant_study_has_28_censored_patients(heart):
 def test_a_patient_who_changes_group_is_censored_from_the_first(heart):
     # R prints n = 103 and 69, and its n.censor adds to 97.
     curves = sf.survfit("Surv(start, stop, event) ~ transplant", heart, id="id")
-    assert curves.overview()[1].tolist() == [103, 69]
+    assert curves._overview()[1].tolist() == [103, 69]
     assert curves.to_frame()["n_censor"].sum() == 97
 
 
@@ -168,7 +168,7 @@ def test_fine_and_gray_counts_only_the_events_of_its_cause(table):
 OF_CAUSES = {
     "curves": lambda *data, **how: sf.survfit(*data, **how).transitions,
     "coxph": lambda *data, **how: sf.coxph(*data, id="id", **how).transitions,
-    "crr": lambda *data, **how: sf.crr(*data, cause=1, **how).model.n_competing_events,
+    "crr": lambda *data, **how: sf.crr(*data, cause=1, **how).model._n_competing_events,
 }
 
 

@@ -89,6 +89,6 @@ def test_threads_and_blocks_change_no_fit(strata, digits, monkeypatch):
     close(fits[0], whole.cov_params(), 1e-9, 1e-16)
     assert fits[0].equals(fits[1])
     years = sf.CoxPH(y, x + [0, 500, 0, -40, 0, 0], strata=s).fit()
-    assert "x" not in vars(years.model.engine)  # no centred copy was made
+    assert "x" not in vars(years.model._engine)  # no centred copy was made
     close(years.summary_frame(), whole.summary_frame(), 1e-7)
     close(years.residuals("score"), whole.residuals("score"), 1e-6, 1e-8)

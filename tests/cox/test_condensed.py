@@ -51,7 +51,7 @@ def test_nodes_give_the_direct_sums(case, monkeypatch):
         return curves.at(np.unique(DATA.t)[::4]), curves.compare("rmst", 200), areas
 
     found = everything()
-    assert len(fit.forecast(fit.profiles_of(fit.model.frame), False).condensed().curves) < 300
+    assert len(fit._forecast(fit._profiles_of(fit.model.frame), False).condensed().curves) < 300
     monkeypatch.setattr(CoxForecast, "condensed", Forecast.condensed)
     monkeypatch.setattr(Average, "variance", Forecast.variance)
     for ours, direct in zip(found, everything(), strict=True):

@@ -62,7 +62,7 @@ def test_likelihood_and_derivatives(ties, beta):
     close(model.loglike(beta), brute_loglik(data, np.array(beta), ties), 1e-11)
     close(model.score(beta), numerical_jacobian(model.loglike, beta), 1e-6)
     close(model.hessian(beta), numerical_jacobian(model.score, beta), 1e-5, 1e-7)
-    close(model.row_scores(np.array(beta)).sum(axis=0), model.score(beta), 1e-9)
+    close(model._row_scores(np.array(beta)).sum(axis=0), model.score(beta), 1e-9)
 
 
 @pytest.mark.parametrize("ties", TIES)

@@ -53,7 +53,7 @@ def test_gaussian_frailty_is_a_ridge_on_indicators():
     close(fit.lr_test("x = 0").statistic, want.lr_test("x = 0").statistic)
     close(fit.conf_int(method="profile"), want.conf_int(method="profile").iloc[:2])
     diagonal = np.diag(want.model.information(want.params))[2:]
-    profile = fit.under_its_penalty.model.frailty_effects
+    profile = fit._under_its_penalty.model._frailty_effects
     profile(fit.params.to_numpy())
     close(profile._diagonal(), diagonal)
 

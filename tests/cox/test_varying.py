@@ -57,7 +57,7 @@ def test_tiles_give_the_direct_sums(case, tied, monkeypatch):
     monkeypatch.setattr(tiles, "CELLS", 4000)
     monkeypatch.setattr(varying, "SMALL", 0)
     fit, found = everything(formula, data, options)
-    assert fit.model.tiled and "_layout" not in vars(fit.model)
+    assert fit.model._tiled and "_layout" not in vars(fit.model)
     monkeypatch.setattr(varying, "SMALL", 10**9)
     for ours, direct in zip(found, everything(formula, data, options)[1], strict=True):
         np.testing.assert_allclose(ours, direct, rtol=1e-8, atol=1e-9 * np.nanmax(np.abs(direct)))
@@ -65,7 +65,7 @@ def test_tiles_give_the_direct_sums(case, tied, monkeypatch):
 
 def test_the_work_grows_as_the_rows_and_not_their_square():
     def work(n):
-        fit = sf.coxph("Surv(t, d) ~ tvc(x)", cohort(n), maxiter=0).model.tiled
+        fit = sf.coxph("Surv(t, d) ~ tvc(x)", cohort(n), maxiter=0).model._tiled
         every = fit._tiles(fit._slopes(np.array([1.0, 0.5, 0.0, -0.5])))
         return sum(len(tile.rows) * len(tile.slots) for tile in every)
 
@@ -77,7 +77,7 @@ def test_a_function_that_ranks_the_risk_set_sees_all_of_it(monkeypatch):
         return pd.Series(x).groupby(t).rank(pct=True).to_numpy()
 
     monkeypatch.setattr(varying, "SMALL", 0)
-    assert sf.coxph("Surv(t, d) ~ tt(x)", cohort(200), tt=rank).model.tiled is None
+    assert sf.coxph("Surv(t, d) ~ tt(x)", cohort(200), tt=rank).model._tiled is None
 
 
 def test_a_large_fit_is_compared_and_saved_and_its_concordance_waits(monkeypatch, tmp_path):
@@ -136,14 +136,14 @@ def test_runs_give_the_direct_predictions(case, baseline, monkeypatch):
     direct = everything()
     monkeypatch.setattr(runs, "LONG", 0)
     monkeypatch.setattr(quantiles, "LONG", 0)
-    assert fit.forecast(fit.profiles_of(fit.model.frame)).runs
+    assert fit._forecast(fit._profiles_of(fit.model.frame)).runs
     for ours, theirs in zip(everything(), direct, strict=True):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-8, atol=1e-13)
 
 
 def test_curves_from_runs_are_saved(tmp_path):
     curves = sf.coxph("Surv(t, d) ~ tvc(x) + b", cohort(900)).adjusted_curves("b")
-    assert curves.own_forecast.parts[0].runs
+    assert curves._curve_forecast.parts[0].runs
     curves.save(tmp_path / "curves")
     pd.testing.assert_frame_equal(sf.load(tmp_path / "curves").at(9), curves.at(9), rtol=1e-8)
 
@@ -176,7 +176,7 @@ def test_tiles_give_fine_and_grays_direct_sums(case, tied, monkeypatch):
     monkeypatch.setattr(tiles, "CELLS", 4000)
     monkeypatch.setattr(varying, "SMALL", 0)
     fit, found = everything()
-    assert len(fit.model.engine.weights) == len(data)
+    assert len(fit.model._engine.weights) == len(data)
     monkeypatch.setattr(varying, "SMALL", 10**9)
     for ours, direct in zip(found, everything()[1], strict=True):
         np.testing.assert_allclose(ours, direct, rtol=1e-8, atol=1e-9 * np.nanmax(np.abs(direct)))

@@ -142,7 +142,7 @@ def test_pooled_copies_of_a_fit_are_that_fit(model, tool):
 @pytest.mark.parametrize("model", FITS)
 def test_pooled_copies_predict_the_same_with_the_same_limits(model):
     fit, pooled = fit_and_copies(model)
-    for kind, needs in fit.prediction_kinds.items():
+    for kind, needs in fit._prediction_kinds.items():
         options = {"times": TIMES} if needs == "times" else {}
         options |= {"state": "1"} if kind == "probability" else {}
         assert_same_or_both_refused(

@@ -51,7 +51,7 @@ def test_balance_by_hand():
     close(balance.to_frame().loc["x"], gaps)
     p = groups["b"].mean()
     close(balance.to_frame().loc["g=b", "before"], np.diff(p) / np.sqrt((p * (1 - p)).mean()))
-    close(balance.effective_size["effective"], groups["w"].apply(lambda w: w.sum() ** 2 / (w @ w)))
+    close(balance._effective_size["effective"], groups["w"].apply(lambda w: w.sum() ** 2 / (w @ w)))
     assert [label.get_text() for label in balance.plot().get_yticklabels()][-1] == "x"
     assert balance.plot_overlap().get_xlabel() == "Probability of z=1"
     pyplot.close("all")

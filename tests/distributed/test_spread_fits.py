@@ -38,7 +38,7 @@ def test_cox_and_its_baseline(formula, options):
 
 def test_a_tie_is_shared_between_shards():
     fit = sf.coxph("Surv(month, d) ~ x", spread(DATA))
-    assert fit.model._likelihood.cells.counts.max() > 1
+    assert fit.model._partitioned.cells.counts.max() > 1
 
 
 def test_many_shards_and_risks_of_very_different_sizes(monkeypatch):
@@ -70,7 +70,7 @@ def test_survreg(formula, options):
 def test_survreg_starts_from_the_same_sample():
     got, want = both("survreg", "Surv(exact, d) ~ x + g", table(45_000))
     same_fits(got, want)
-    close(got.model.starting_values, want.model.starting_values, 1e-10)
+    close(got.model._starting_values, want.model._starting_values, 1e-10)
 
 
 @pytest.mark.parametrize("verb", ["coxph", "survreg"])

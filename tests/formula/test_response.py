@@ -26,7 +26,7 @@ def test_states_and_truncation():
 
 def test_near_ties_are_relative_to_the_unit():
     for unit in (1e-12, 1, 1e12):
-        merged = sf.Surv(np.array([0.1 + 0.2, 0.3, 0.31]) * unit).with_near_ties_merged()
+        merged = sf.Surv(np.array([0.1 + 0.2, 0.3, 0.31]) * unit)._with_near_ties_merged()
         assert len(set(merged.time)) == 2
 
 

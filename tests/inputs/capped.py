@@ -74,7 +74,7 @@ def requests():
 
 def predictions(case):
     fit = case(SMALL)
-    for kind, needs in fit.prediction_kinds.items():
+    for kind, needs in fit._prediction_kinds.items():
         if needs:
             new = LARGE.assign(c=0)
             yield f"{case}: {kind}", partial(fit.predict, new, kind, **{needs: MANY})

@@ -32,7 +32,7 @@ def fitted(name):
 
 
 def variances(fit):
-    return np.concatenate([(root**2).sum(axis=1) for root in fit.random_part.roots])
+    return np.concatenate([(root**2).sum(axis=1) for root in fit._random_part.roots])
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -94,7 +94,7 @@ def test_many_small_strata_get_the_exact_determinant_or_a_warning(monkeypatch):
     data = pd.concat([TRIAL] * 4, ignore_index=True).assign(g=lambda d: d.index % 1200 // 2)
     formula = "Surv(stop, d) ~ x + strata(g %/% 2 %% 501) + (1 | g)"
     monkeypatch.setattr("survform.models.mixed.curvature._PERIOD_CELLS", 1)
-    assert sf.coxme(formula, data, vfixed=0.3).random_part.exact
+    assert sf.coxme(formula, data, vfixed=0.3)._random_part.exact
     with pytest.warns(sf.SurvformWarning, match="approximation is rough"):
         sf.coxme(formula, data, vfixed=0.3, sparse=True)
 
@@ -193,7 +193,7 @@ def test_new_rows_can_have_their_groups_effects():
 
 def test_the_bootstrap_draws_whole_sites_and_keeps_their_copies_apart():
     def sizes(fit):
-        return pd.Series([*fit.random_part.sizes, *fit.update().random_part.sizes])
+        return pd.Series([*fit._random_part.sizes, *fit.update()._random_part.sizes])
 
     fit = fitted("nested").update(vfixed={"site": 0.3, "site:ward": 0.2})
     assert (sf.bootstrap(fit, sizes, 3, seed=0).replicates == [16, 48, 16, 48]).all(axis=None)

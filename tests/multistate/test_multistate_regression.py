@@ -73,7 +73,7 @@ def test_strata_with_their_own_censoring_add_up(causes):
     parts = [sf.FineGray.from_formula("Surv(stop, cause) ~ x", d) for _, d in causes.groupby("g")]
     close(model.loglike([0.3]), sum(part.loglike([0.3]) for part in parts))
     beta = np.array([0.3])
-    close(model.score_variance(beta), sum(part.score_variance(beta) for part in parts))
+    close(model._score_variance(beta), sum(part._score_variance(beta) for part in parts))
 
 
 def test_whole_weights_are_counts(causes):

@@ -46,7 +46,7 @@ def test_a_sweep_gives_each_rows_own_curve(tied, formula, options, monkeypatch):
 
     direct = predictions()
     monkeypatch.setattr(occupancy, "_SWEPT", 20)  # so that one stratum is swept, and one is not
-    paths = fit.forecast(fit.profiles_of(fit.read_rows(new[:-3])), False)
+    paths = fit._forecast(fit._profiles_of(fit._read_rows(new[:-3])), False)
     assert 20 <= sum(map(len, paths.crowds(1))) < len(paths)
     for ours, theirs in zip(predictions(), direct, strict=True):
         if "std_err" in ours:  # near certainty, either way leaves rounding error in a variance

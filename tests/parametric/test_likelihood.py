@@ -42,14 +42,14 @@ def test_derivatives_with_strata_and_ancillary(chosen):
     model = sf.SurvReg.from_formula(
         f"{EVERY_KIND} ~ x + strata(s)", every_kind(), ancillary=ancillary, cure="~ 1", **chosen
     )
-    start = model.working_basis @ model.starting_values
+    start = model._working_basis @ model._starting_values
     check_derivatives(model, start + np.random.default_rng(1).uniform(0, 0.03, len(start)))
 
 
 def test_spline_against_its_formula():
     data = every_kind()
     model = sf.SurvReg.from_formula(f"{EVERY_KIND} ~ x", data, weights="w", dist="spline", knots=1)
-    first, knot, last = model.spec.family.knots
+    first, knot, last = model._spec.family.knots
 
     class Law:
         def sf(t):
@@ -192,13 +192,13 @@ def test_own_distribution(veteran, exact):
 
 def test_blocks_add_and_pickle():
     model = sf.SurvReg.from_formula(f"{EVERY_KIND} ~ x + strata(s)", every_kind(), cure="~ z")
-    spec, block = pickle.loads(pickle.dumps((model.spec, model.block_columns)))
+    spec, block = pickle.loads(pickle.dumps((model._spec, model._block_columns)))
     a, b = (
-        likelihood.evaluate(spec, block[rows], model.starting_values)
+        likelihood.evaluate(spec, block[rows], model._starting_values)
         for rows in (slice(5), slice(5, None))
     )
     for name in ("loglik", "score", "information"):
-        close(getattr(a, name) + getattr(b, name), getattr(model.at_start, name), 1e-12)
+        close(getattr(a, name) + getattr(b, name), getattr(model._at_start, name), 1e-12)
 
 
 def test_starting_from_a_sample_changes_nothing(monkeypatch):

@@ -197,7 +197,7 @@ def test_nested_families(veteran, small, big, df):
     statistic = 2 * (big.llf - small.llf)
     expected = [statistic, df + 1, stats.chi2.sf(statistic, df + 1)]
     close(sf.anova(small, big).iloc[1, 1:], expected)
-    close(big.lr_test(big.restriction_to(small)).statistic, statistic, 1e-6)
+    close(big.lr_test(big._restriction_to(small)).statistic, statistic, 1e-6)
     assert sf.anova(small, big, test="wald")["df"].iloc[1] == df + 1
 
 

@@ -142,7 +142,7 @@ def test_swapped_arguments(case):
 @pytest.mark.parametrize("case", [c for c in CASES if "maxiter" in c.keywords], ids=str)
 def test_methods_of_fits_refuse_what_they_do_not_know(case):
     fit = case(DATA)
-    for kind, needs in fit.prediction_kinds.items():
+    for kind, needs in fit._prediction_kinds.items():
         grid = {"times": [3]} if needs == "times" else {}
         for method in (fit.predict, fit.get_prediction):
             with pytest.raises(sf.OptionError):

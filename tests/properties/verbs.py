@@ -158,7 +158,7 @@ def _columns(table, unit):
 def _regression(fit, unit, new):
     slopes = [name for name in fit.params.index if name[0] in "xgz" and ":" not in name[1:2]]
     out = {"params": fit.params, "error": fit.bse, "free error: z": fit.tvalues.loc[slopes]}
-    kinds = fit.prediction_kinds
+    kinds = fit._prediction_kinds
     for kind in ("survival", "cif"):
         if kind in kinds and "strata(c)" not in fit.formula:
             out["free curve"] = fit.predict(new, kind, times=AT * unit)

@@ -51,7 +51,7 @@ def effects(fit):
 
 def predictions(fit, new, but=None):
     grids = {"times": {"times": [0.3, 0.8]}, "probs": {"probs": 0.5}, None: {}}
-    kinds = [kind for kind in fit.prediction_kinds.items() if kind != but]
+    kinds = [kind for kind in fit._prediction_kinds.items() if kind != but]
     return [fit.get_prediction(new, kind, **grids[needs]) for kind, needs in kinds]
 
 
@@ -94,7 +94,7 @@ def test_aliased_columns_and_missing_values(name, data):
     for table in predictions(fit, data.assign(one=7.1)[2:4]):
         assert table.loc[[3], "estimate"].isna().all() and table.loc[[2], "upper"].notna().any()
     assert fit.wald_test_terms().loc["z", "pvalue"] == fit.wald_test("z = 0").pvalue
-    for kind in fit.residual_kinds:
+    for kind in fit._residual_kinds:
         assert fit.residuals(kind).index.equals(data.dropna().index)
 
 

@@ -31,7 +31,7 @@ def replicate(rng):
     at = fit.get_prediction({"x": [0], "arm": [0]}, "survival", times=[0.7]).iloc[0]
     yield "coxme, survival", scenario, "coverage", at["lower"] <= np.exp(-0.7) <= at["upper"]
     pairs = sf.coxme(formula, sample(rng, 100, 2, 1.0))
-    estimate = (pairs.random_part.roots[0] ** 2).item()
+    estimate = (pairs._random_part.roots[0] ** 2).item()
     yield "coxme variance of 1", "100 pairs", "bias", estimate - 1
 
 

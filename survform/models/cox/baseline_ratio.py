@@ -26,16 +26,19 @@ def baseline_ratio(fit: Any, times: Array, reference: str | None, alpha: float) 
         raise OptionError("The ratio compares strata. Put the groups in strata() and fit again.")
     design = fit.model.recipe.designs[""]
     mixed = any(v.startswith("strata(") for term in design.terms for v in term.variables)
-    if mixed or fit.model.time_effects is not None:
+    if mixed or fit.model._time_effects is not None:
         raise OptionError(
             "With tt(), tvc() or an interaction with strata(), the ratio depends on the "
             "covariates. Use survfit(newdata).compare('cumhaz', time) instead."
         )
     first = 0 if reference is None else labels.index(check_choice("reference", reference, labels))
     limits.check_result_size(
-        len(labels), len(times) * (len(fit.beta) + 1), "The table", "Ask for fewer times."
+        len(labels), len(times) * (len(fit._beta) + 1), "The table", "Ask for fewer times."
     )
-    forecast, grid = fit.forecast(fit.centre.profiles().in_every_stratum(len(labels))), times[None]
+    forecast, grid = (
+        fit._forecast(fit._centre.profiles().in_every_stratum(len(labels))),
+        times[None],
+    )
     at, others = forecast.locate(grid), np.delete(np.arange(len(labels)), first)
     cumhaz = forecast.cumhaz(at)
     cumhaz[(cumhaz == 0) | (grid > forecast.ends[:, None])] = np.nan

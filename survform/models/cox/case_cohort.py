@@ -135,7 +135,7 @@ def cch(
 class CaseCohort(Model):
     """The model behind `cch`."""
 
-    accepts = Accepts("cch", "baseline", (), ("entry",))
+    _accepts = Accepts("cch", "baseline", (), ("entry",))
     _takes_designs = False
 
     @within_memory
@@ -153,7 +153,7 @@ class CaseCohort(Model):
         self.options = {"cohort_size": self._sizes(cohort_size), "method": method, "robust": robust}
 
     @refused
-    def on(self, *args: Any) -> NoReturn:
+    def _with_rows(self, *args: Any) -> NoReturn:
         raise OptionError(_NO_ROWS)
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
@@ -331,21 +331,21 @@ _NO_ROWS = (
 class CaseCohortResults(WithHazardRatios):
     """A Cox model fitted to a case-cohort sample. `n_subcohort` is the size of its subcohort."""
 
-    heading = "Case-cohort Cox model"
-    prediction_kinds = dict.fromkeys(("lp", "risk"))
+    _heading = "Case-cohort Cox model"
+    _prediction_kinds = dict.fromkeys(("lp", "risk"))
     n_subcohort: int
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="HR", proportional_hazards=True)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="HR", proportional_hazards=True)
 
     @refused
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise OptionError(_NO_ROWS)
 
-    forecast = residuals = influence = refit = risk_scores = adjusted_curves = _refuse  # type: ignore[assignment]
+    _forecast = residuals = influence = _refit = _risk_scores = adjusted_curves = _refuse  # type: ignore[assignment]
     plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
-    row_influence = curve_sampling = property(_refuse)  # type: ignore[assignment]
+    _row_influence = _curve_sampling = property(_refuse)  # type: ignore[assignment]
 
     @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:

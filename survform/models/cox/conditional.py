@@ -21,19 +21,21 @@ from survform.tools.optional import WithOddsRatios
 class ClogitResults(WithOddsRatios, CoxResults):
     """A fitted conditional logistic regression. Its events are the cases."""
 
-    heading = "Conditional logistic regression"
-    prediction_kinds = dict.fromkeys(LINEAR)
+    _heading = "Conditional logistic regression"
+    _prediction_kinds = dict.fromkeys(LINEAR)
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="OR", proportional_hazards=False, matched=True)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="OR", proportional_hazards=False, matched=True)
 
-    def forecast(self, rows: Profiles, errors: bool = True, *args: Any, **options: Any) -> NoReturn:
+    def _forecast(
+        self, rows: Profiles, errors: bool = True, *args: Any, **options: Any
+    ) -> NoReturn:
         raise OptionError("A conditional logistic model has no time scale, and so no curves.")
 
 
 class ConditionalLogit(CoxPH):
-    accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
+    _accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
     _result_class = ClogitResults
     _has_shortcuts = False
 

@@ -203,10 +203,10 @@ class CoxForecast(Forecast):
     def _baseline_errors(self, positions: Array) -> tuple[Array, Array, Array]:
         """The robust variance of the baseline at known b, its covariance with b, and b's own."""
         base = self.hazards.baseline
-        totals = self.fit.curve_sampling.totals
+        totals = self.fit._curve_sampling.totals
         wanted, back = np.unique(positions, return_inverse=True)
         back = back.reshape(positions.shape)
-        on_beta = totals(self.fit.row_influence)
+        on_beta = totals(self.fit._row_influence)
         noise = np.empty(len(wanted))
         cross = np.empty((len(wanted), len(self.hazards.beta)))
         for k in blocks_of(len(wanted), self.size):
@@ -242,7 +242,7 @@ class CoxForecast(Forecast):
             later = on_logs
             on_logs = np.zeros((len(kept), later.shape[1]))
             on_logs[kept] = later
-        return fit.baseline_influence(on_logs, self.hazards.method == "efron")
+        return fit._baseline_influence(on_logs, self.hazards.method == "efron")
 
     def gradient(self, sums: Sums) -> Array:
         hazards, groups = self.hazards, self.table.groups
@@ -262,7 +262,7 @@ class CoxForecast(Forecast):
 
     def influence(self, fit: Any, gradient: Array) -> Array:
         m = len(self.hazards.baseline.rows)
-        return self._baseline_influence(fit, gradient[:m]) + fit.row_influence @ gradient[m:-1]
+        return self._baseline_influence(fit, gradient[:m]) + fit._row_influence @ gradient[m:-1]
 
     def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """Each row's cumulative hazard over its own (start, stop], and the variance of that."""

@@ -26,23 +26,23 @@ from survform.tools.likelihood_results import LikelihoodResults
 class ModelInTime(LikelihoodModel):
     """A model whose parameters are those of its `time_effects`, if it has any."""
 
-    time_effects: time_effects.TimeEffects | None = None
+    _time_effects: time_effects.TimeEffects | None = None
 
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter."""
-        if self.time_effects is None:
+        if self._time_effects is None:
             return super().exog_names
-        return [name for names in self.time_effects.names.values() for name in names]
+        return [name for names in self._time_effects.names.values() for name in names]
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term."""
         return (
-            super().term_columns if self.time_effects is None else dict(self.time_effects.columns)
+            super().term_columns if self._time_effects is None else dict(self._time_effects.columns)
         )
 
-    def copies_of(self, term: Term) -> Array:
+    def _copies_of(self, term: Term) -> Array:
         columns = self.term_columns[term.label]
         if len(columns) % len(term.columns):  # a tt= function that mixes the columns
             return np.empty((0, len(term.columns)), int)
@@ -51,7 +51,7 @@ class ModelInTime(LikelihoodModel):
 
 def check_constant(model: Any, curve: str) -> None:
     """Refuse a linear predictor that has no one value. `curve` is what to predict instead."""
-    if model.time_effects is not None:
+    if model._time_effects is not None:
         raise OptionError(
             "With tt() or tvc() the linear predictor changes with time, so there is no kind="
             f"'lp', 'risk' or 'terms'. Predict {curve!r} at times=, or use coefficient_curve."
@@ -72,26 +72,26 @@ def with_kept_functions(model: Any, formula: str, changes: dict[str, Any]) -> di
 def restriction(big: Any, small: Any) -> Hypothesis:
     """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
     models = big.model, small.model
-    breaks = [model.time_effects.breaks for model in models if model.time_effects is not None]
+    breaks = [model._time_effects.breaks for model in models if model._time_effects is not None]
     if not breaks:
         return nesting.restriction(big, small)
-    frame, width = big.model.frame, len(big.free) + len(small.free)
+    frame, width = big.model.frame, len(big._free) + len(small._free)
     common = None if any(b is None for b in breaks) else np.concatenate(breaks)
     epochs, source, time = time_effects.cut_sample(
         RiskSets.of(frame.response, frame.strata), common, width
     )
 
     def covariates(fit: Any) -> tuple[Array, Array]:
-        effects, frame = fit.model.time_effects, fit.model.frame
+        effects, frame = fit.model._time_effects, fit.model.frame
         x = frame.exog[source] if effects is None else effects.covariates(frame.exog, time, source)
-        return x[:, fit.free], nesting.offset_of(frame)[source]
+        return x[:, fit._free], nesting.offset_of(frame)[source]
 
     (outer, own), (inner, other) = covariates(big), covariates(small)
-    names = [*np.array(small.model.exog_names)[small.free], "the offset"]
+    names = [*np.array(small.model.exog_names)[small._free], "the offset"]
     inner = np.column_stack([inner, other - own])
     rows, values = nesting.spanning_constraints(outer, inner, names, epochs)
-    matrix = np.zeros((len(rows), len(big.free)))
-    matrix[:, big.free] = rows
+    matrix = np.zeros((len(rows), len(big._free)))
+    matrix[:, big._free] = rows
     return Hypothesis(matrix, values, [f"the model is {small.formula}"] * len(rows))
 
 
@@ -129,14 +129,14 @@ class ResultsInTime(LikelihoodResults):
         1  180.0     0.001    0.009 -0.018  0.019
         """
         times, model = read_times(times), self.model
-        rows = time_effects.contrast(model.recipe.designs[""], model.time_effects, name, times)
-        unknown = ~(rows != 0)[:, self.free].any(axis=1) & rows.any(axis=1)
+        rows = time_effects.contrast(model.recipe.designs[""], model._time_effects, name, times)
+        unknown = ~(rows != 0)[:, self._free].any(axis=1) & rows.any(axis=1)
         curve = Prediction.linear(
-            rows, self.beta, self.cov, check_alpha(alpha), df=self._interval_df
+            rows, self._beta, self._cov, check_alpha(alpha), df=self._interval_df
         )
         return curve.long(pd.Index(times, name="time"), unknown, None).reset_index()
 
     def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
-        events = self.model.frame.response.time[self.event_mask]
+        events = self.model.frame.response.time[self._event_mask]
         times = np.linspace(events.min(), events.max(), 600)
         return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"

@@ -75,8 +75,8 @@ class CoxPH(ModelInTime, PenalizableModel):
     {'age': 0.017, 'sex': -0.513}
     """
 
-    accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",), wide=True)
-    comparable_options = ("ties", "firth")
+    _accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",), wide=True)
+    _comparable_options = ("ties", "firth")
     _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
     _result_class: ClassVar[type[CoxResults]] = CoxResults
     _robust_for = ("sampling_weights",)
@@ -101,10 +101,10 @@ class CoxPH(ModelInTime, PenalizableModel):
         self.ties, self.firth = check_choice("ties", ties, TIES), check_flag("firth", firth)
         super().__init__(endog, exog, **rows)
         self.options = {"ties": ties, "robust": robust, "firth": self.firth, "tt": tt}
-        self.time_effects = time_effects.TimeEffects.of(self.frame, tt)
-        if self.time_effects is not None and tt is not None and not callable(tt):
-            self.options["tt"] = self.time_effects.functions
-        recurrent = self.frailty_term is None and self.frame.recurrent
+        self._time_effects = time_effects.TimeEffects.of(self.frame, tt)
+        if self._time_effects is not None and tt is not None and not callable(tt):
+            self.options["tt"] = self._time_effects.functions
+        recurrent = self._frailty_term is None and self.frame.recurrent
         self.robust = self._choose_robust(robust, recurrent)
         self._check_combination()
 
@@ -132,19 +132,19 @@ class CoxPH(ModelInTime, PenalizableModel):
             )
         of_survey = self.firth and self.sample.design_df is not None
         self._refuse_penalty_under_design(*["firth=True"] * of_survey)
-        if self.firth and self.penalized_terms:
+        if self.firth and self._penalized_terms:
             raise OptionError(
-                f"firth=True cannot be added to the penalty of {self.penalized_terms[0]}. To keep "
+                f"firth=True cannot be added to the penalty of {self._penalized_terms[0]}. To keep "
                 "an estimate finite, put its covariate in ridge()."
             )
-        if (self.firth or self.frailty_term) and self.engine.exact_ties:
+        if (self.firth or self._frailty_term) and self._engine.exact_ties:
             what = "firth=True" if self.firth else "frailty()"
             raise OptionError(
                 f"{what} is not available with ties={self.ties!r} when events are tied. Use "
                 "ties='efron' or 'breslow'."
             )
-        if self.frailty_term is not None:
-            groups, label = self.frame.groups["frailty"], self.frailty_term.label
+        if self._frailty_term is not None:
+            groups, label = self.frame.groups["frailty"], self._frailty_term.label
             if len(groups.levels) < 2:
                 raise DataError(f"{label} has only one group in the rows used. Remove it.")
             clusters = self.frame.groups.get("cluster", groups).codes
@@ -157,10 +157,10 @@ class CoxPH(ModelInTime, PenalizableModel):
     # Parameters
 
     @cached_property
-    def free(self) -> Array:
-        at = self.at_start
-        if self.penalized_terms:
-            at = initial_penalty(self, at).applied(at, self.starting_values)
+    def _free(self) -> Array:
+        at = self._at_start
+        if self._penalized_terms:
+            at = initial_penalty(self, at).applied(at, self._starting_values)
         return independent_columns(at.information, at.magnitude)
 
     # The likelihood
@@ -170,11 +170,11 @@ class CoxPH(ModelInTime, PenalizableModel):
         return RiskSets.of(self.frame.response, self.frame.strata)
 
     @cached_property
-    def tiled(self) -> VaryingLikelihood | None:
+    def _tiled(self) -> VaryingLikelihood | None:
         """The likelihood of a smooth tvc() or a tt(), if the rows are too many to cut up."""
-        frame, effects = self.frame, self.time_effects
+        frame, effects = self.frame, self._time_effects
         # Frailties, Firth's penalty and the models built on this one work on the engine's rows.
-        if effects is None or self.firth or self.frailty_term or not self._has_shortcuts:
+        if effects is None or self.firth or self._frailty_term or not self._has_shortcuts:
             return None
         exact = self.ties in _EXACT and self._sets.events(frame.weights).max() > 1
         if exact or not worth_tiling(effects, self._sets):
@@ -183,139 +183,143 @@ class CoxPH(ModelInTime, PenalizableModel):
         return VaryingLikelihood(effects, *rows, self.ties == "efron")
 
     @property
-    def likelihood(self) -> PartialLikelihood:
+    def _likelihood(self) -> PartialLikelihood:
         """The `engine`, for a use that needs no table of its rows' covariates."""
-        return self.tiled or self.engine
+        return self._tiled or self._engine
 
     @cached_property
     def _layout(self) -> tuple[PartialLikelihood, Array | None, Array]:
         frame, source = self.frame, None
         sets = self._sets
         x, weights, offset, times = frame.exog, frame.weights, frame.offset, sets.time
-        if self.time_effects is not None:
+        if self._time_effects is not None:
             sets, source, time = time_effects.cut(
-                sets, self.time_effects.breaks, self.time_effects.width
+                sets, self._time_effects.breaks, self._time_effects.width
             )
-            x, weights = self.time_effects.covariates(x, time, source), weights[source]
+            x, weights = self._time_effects.covariates(x, time, source), weights[source]
             offset = None if offset is None else offset[source]
         tied = self.ties in _EXACT and sets.events(weights).max() > 1
         engine = _EXACT[self.ties] if tied else PartialLikelihood
         return engine(x, sets, weights, offset, self.ties == "efron"), source, times
 
     @cached_property
-    def engine(self) -> PartialLikelihood:
+    def _engine(self) -> PartialLikelihood:
         return self._layout[0]
 
     @property
-    def source_rows(self) -> Array | None:
+    def _source_rows(self) -> Array | None:
         """The frame's row of each of the engine's, if tt() or tvc() has cut them up."""
-        return None if self.time_effects is None else self._layout[1]
+        return None if self._time_effects is None else self._layout[1]
 
     @property
-    def slot_times(self) -> Array:
-        return self._layout[2] if self.tiled is None else self._sets.time
+    def _slot_times(self) -> Array:
+        return self._layout[2] if self._tiled is None else self._sets.time
 
-    def by_row(self, values: Array) -> Array:
+    def _by_row(self, values: Array) -> Array:
         """Add up values of the rows of `engine`, or of `likelihood`, within the frame's."""
-        if (self.tiled and len(values) == len(self.frame)) or self.source_rows is None:
+        if (self._tiled and len(values) == len(self.frame)) or self._source_rows is None:
             return values
         if values.ndim == 1:
-            return group_sums(self.source_rows, len(self.frame), values)
-        return group_sums(self.source_rows, len(self.frame), np.ones(len(values)), values)
+            return group_sums(self._source_rows, len(self.frame), values)
+        return group_sums(self._source_rows, len(self.frame), np.ones(len(values)), values)
 
     def _evaluate(self, working: Array) -> Derivatives:
         limits.check_coefficients(len(working))
-        if self.penalty_part is None:
-            return self.likelihood.evaluate(working)
+        if self._penalty_part is None:
+            return self._likelihood.evaluate(working)
         if self.firth:
-            return firth_likelihood(self.engine, self.free, working)
-        likelihood = self.frailty_effects if self.penalty_part.theta else self.likelihood.evaluate
-        return self.penalty_part.applied(likelihood(working), working)
+            return firth_likelihood(self._engine, self._free, working)
+        likelihood = (
+            self._frailty_effects if self._penalty_part.theta else self._likelihood.evaluate
+        )
+        return self._penalty_part.applied(likelihood(working), working)
 
-    def row_scores(self, working: Array) -> Array:
-        frail = self.penalty_part is not None and self.penalty_part.theta
-        return self.by_row((self.frailty_effects if frail else self.likelihood).scores(working))
+    def _row_scores(self, working: Array) -> Array:
+        frail = self._penalty_part is not None and self._penalty_part.theta
+        return self._by_row((self._frailty_effects if frail else self._likelihood).scores(working))
 
-    def score_columns(self, working: Array) -> Callable[[slice], Array] | None:
-        if self.penalty_part is not None and self.penalty_part.theta:
-            scores = self.by_row(self.frailty_effects.group_scores(working))
+    def _score_columns(self, working: Array) -> Callable[[slice], Array] | None:
+        if self._penalty_part is not None and self._penalty_part.theta:
+            scores = self._by_row(self._frailty_effects.group_scores(working))
             return lambda columns: scores[:, columns]
-        if self.time_effects or self.frailty_term or self.engine.exact_ties:
+        if self._time_effects or self._frailty_term or self._engine.exact_ties:
             return None
-        return self.engine.score_columns(self.engine.hazards_at(working))
+        return self._engine.score_columns(self._engine.hazards_at(working))
 
-    def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.firth:  # its variance comes from the information without the penalty
-            information = self.engine.evaluate(optimum.params).information
+            information = self._engine.evaluate(optimum.params).information
             optimum = replace(optimum, at=replace(optimum.at, information=information))
-        return super().estimate_at(optimum, free, notes)
+        return super()._estimate_at(optimum, free, notes)
 
     # Penalties
 
     @property
-    def frailty_term(self) -> Term | None:
+    def _frailty_term(self) -> Term | None:
         return next(iter(self.recipe.designs[""].special("frailty")), None)
 
     @property
-    def is_penalized(self) -> bool:
-        return self.firth or bool(self.penalized_terms)
+    def _is_penalized(self) -> bool:
+        return self.firth or bool(self._penalized_terms)
 
     @property
-    def frailty_codes(self) -> Array:
+    def _frailty_codes(self) -> Array:
         codes = self.frame.groups["frailty"].codes
-        return codes if self.source_rows is None else codes[self.source_rows]
+        return codes if self._source_rows is None else codes[self._source_rows]
 
-    def frailty_profile(self, theta: float) -> FrailtyProfile:
-        assert self.frailty_term is not None
+    def _frailty_profile(self, theta: float) -> FrailtyProfile:
+        assert self._frailty_term is not None
         gamma, size = (
-            self.frailty_term.options["distribution"] == "gamma",
+            self._frailty_term.options["distribution"] == "gamma",
             len(self.frame.groups["frailty"].levels),
         )
-        return FrailtyProfile(self.engine, self.frailty_codes, size, gamma, theta)
+        return FrailtyProfile(self._engine, self._frailty_codes, size, gamma, theta)
 
     @cached_property
-    def frailty_effects(self) -> FrailtyProfile:
-        assert self.penalty_part is not None
-        return self.frailty_profile(self.penalty_part.theta)
+    def _frailty_effects(self) -> FrailtyProfile:
+        assert self._penalty_part is not None
+        return self._frailty_profile(self._penalty_part.theta)
 
     # Fitting
 
-    def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+    def _maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
         """Whoever sets `init` or lowers `maxiter` gets Newton's own steps, as in R."""
-        plain = init is None and maxiter >= MAXITER and not self.is_penalized
-        plain = plain and self._has_shortcuts and not self.tiled and not self.engine.exact_ties
-        if not plain or (start := head_start(self.engine, len(self.exog_names))) is None:
-            return super().maximize(init, maxiter)
-        self.free = np.ones(len(start), bool)
+        plain = init is None and maxiter >= MAXITER and not self._is_penalized
+        plain = plain and self._has_shortcuts and not self._tiled and not self._engine.exact_ties
+        if not plain or (start := head_start(self._engine, len(self.exog_names))) is None:
+            return super()._maximize(init, maxiter)
+        self._free = np.ones(len(start), bool)
         return self._concluded(maximize(self._evaluate, start, maxiter=maxiter), maxiter)
 
     def _fit(self, init: Any, maxiter: int) -> CoxResults:
-        if not self.is_penalized:
+        if not self._is_penalized:
             return super()._fit(init, maxiter)
         with np.errstate(all="ignore"):
             estimate, penalty = fit_penalized(self, init, maxiter)
         fit = self._results(estimate, {"maxiter": maxiter})
-        fit.penalty_part = penalty
+        fit._penalty_part = penalty
         fit.notes += self._note_few_groups()
         return fit
 
     def _note_few_groups(self) -> list[str]:
         """Warn of coefficients whose standard errors rest on a poorly estimated variance."""
-        term = self.frailty_term
-        if term is None or frailty_method(term) == "fixed" or self.time_effects is not None:
+        term = self._frailty_term
+        if term is None or frailty_method(term) == "fixed" or self._time_effects is not None:
             return []
         frame = self.frame
-        names = {j: self.exog_names[j] for j in np.flatnonzero(self.free).tolist()}
+        names = {j: self.exog_names[j] for j in np.flatnonzero(self._free).tolist()}
         intercepts, groups = np.ones((len(frame), 1)), frame.groups["frailty"]
         return note_few_groups(
             frame.exog, names, intercepts, groups, term.label, frame.stratum_codes
         )
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = super().on(request, frame, rows)
-        for name in ("_layout", "engine", "tiled") if self.time_effects else ():  # the knots stay
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = super()._with_rows(request, frame, rows)
+        for name in (
+            ("_layout", "_engine", "_tiled") if self._time_effects else ()
+        ):  # the knots stay
             twin.__dict__.pop(name, None)
-        twin.time_effects = self.time_effects
+        twin._time_effects = self._time_effects
         return twin
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> CoxResults:

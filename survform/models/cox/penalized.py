@@ -36,19 +36,19 @@ class FittedFrailty:
 
 def fit_penalized(model: Any, init: Any, maxiter: int) -> tuple[Estimate, FittedPenalty]:
     """The estimate at the chosen strengths."""
-    tuner, term = Tuner(model, init, maxiter), model.frailty_term
+    tuner, term = Tuner(model, init, maxiter), model._frailty_term
     if not model.firth:
-        plain = tuner.fit(model.likelihood.evaluate)
+        plain = tuner.fit(model._likelihood.evaluate)
     if term is None:
         penalized, estimate = tuner.conclude()
         return estimate, FittedPenalty.of(penalized, estimate.cov)
-    theta, sparse, profile = term.options["theta"], _is_sparse(model), model.frailty_profile(1.0)
+    theta, sparse, profile = term.options["theta"], _is_sparse(model), model._frailty_profile(1.0)
     if theta is None and maxiter and not plain.converged:
         theta = 0.0  # frailties cannot make an infinite estimate finite, and the fit will warn
     elif theta is None:
         theta = _choose_variance(term, tuner, profile, sparse)
     profile.theta = theta
-    tuner.fit(profile if theta else model.engine.evaluate)
+    tuner.fit(profile if theta else model._engine.evaluate)
     tuner.settled &= theta != THETA_RANGE[1]
     penalized, estimate = tuner.conclude(theta)
     frailty = _fitted_frailty(penalized, estimate, sparse, plain.at.loglik)
@@ -108,7 +108,7 @@ def _falling_root(slope: Callable[[float], float]) -> float:
 
 
 def _is_sparse(model: Any) -> bool:
-    size, sparse = len(model.frame.groups["frailty"].levels), model.frailty_term.options["sparse"]
+    size, sparse = len(model.frame.groups["frailty"].levels), model._frailty_term.options["sparse"]
     if sparse is False:
         limits.check_result_size(size, 4 * size, "The frailties' information", "Remove sparse=.")
     return size > 5 if sparse is None else sparse
@@ -119,11 +119,11 @@ def _fitted_frailty(
 ) -> tuple[FittedFrailty, Array]:
     """The frailties, and their penalty as it bears on the coefficients."""
     size, p = len(model.frame.groups["frailty"].levels), len(estimate.params)
-    if not model.penalty_part.theta:
+    if not model._penalty_part.theta:
         none = np.zeros(size)
         fitted = FittedFrailty(none, none, np.zeros((size, p)), size, 0.0, without, without)
         return fitted, np.zeros((p, p))
-    profile = model.frailty_effects
+    profile = model._frailty_effects
     profile(estimate.params)
     effects, sensitivity = profile.effects, profile.sensitivity
     variances, curvature = profile.variances(estimate.cov, sparse), profile.penalty(effects)[2]

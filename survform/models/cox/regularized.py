@@ -59,7 +59,7 @@ def _no_variance(size: int) -> Array:
 class RegularizedCoxResults(CoxResults):
     """An elastic-net fit. It predicts as any Cox fit does, but has no standard errors."""
 
-    heading = "Cox model with an elastic-net penalty"
+    _heading = "Cox model with an elastic-net penalty"
 
     def __init__(self, model: Any, beta: Array, converged: bool, settings: dict[str, Any]) -> None:
         notes = []
@@ -67,48 +67,48 @@ class RegularizedCoxResults(CoxResults):
             notes.append("The elastic net did not converge. Raise alpha or maxiter.")
             warn(notes[0], ConvergenceWarning)
         free, cov = np.ones(len(beta), bool), _no_variance(len(beta))
-        loglik = loglik_at(model.engine, beta)
+        loglik = loglik_at(model._engine, beta)
         estimate = Estimate(beta, free, loglik, cov, None, converged, 0, notes)
         # The base class would copy the variance in full, so it gets the estimates afterwards.
         super().__init__(model, replace(estimate, params=beta[:0], free=free[:0], cov=cov[:0, :0]))
-        self.maximum, self.beta, self.free, self.cov = estimate, beta.copy(), free, cov
+        self._maximum, self._beta, self._free, self._cov = estimate, beta.copy(), free, cov
         self._settings = settings
 
     @property
     def df_model(self) -> float:
         """The number of coefficients that are not zero."""
-        return int(np.count_nonzero(self.beta))
+        return int(np.count_nonzero(self._beta))
 
     @refused
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise OptionError(_NO_ERRORS)
 
     cov_params = t_test = wald_test = score_test = lr_test = drop1 = add1 = _refuse
-    _independent = restricted_maximum = influence = wald_test_terms = _refuse
-    std_errors = n_params = row_influence = naive_bse = property(_refuse)  # type: ignore[assignment]
+    _independent = _restricted_maximum = influence = wald_test_terms = _refuse
+    _std_errors = _n_params = _row_influence = naive_bse = property(_refuse)  # type: ignore[assignment]
 
-    def refit(self, model: Any) -> Any:
+    def _refit(self, model: Any) -> Any:
         return model.fit_regularized(**self._settings)
 
     @property
     def _wide(self) -> bool:
         """Whether a matrix with a row and a column for each coefficient is too large to form."""
-        return len(self.beta) > _WIDE
+        return len(self._beta) > _WIDE
 
-    def as_saved(self, rows: bool) -> Self:
+    def _as_saved(self, rows: bool) -> Self:
         return self._with_variance(copy.copy(self), np.empty((0, 0))) if self._wide else self
 
-    def check_loaded(self) -> None:
-        if not self.cov.size:
-            self._with_variance(self, _no_variance(len(self.beta)))
-        super().check_loaded()
+    def _check_loaded(self) -> None:
+        if not self._cov.size:
+            self._with_variance(self, _no_variance(len(self._beta)))
+        super()._check_loaded()
 
     @staticmethod
     def _with_variance(fit: Any, cov: Array) -> Any:
-        fit.cov, fit.maximum = cov, replace(fit.maximum, cov=cov)
+        fit._cov, fit._maximum = cov, replace(fit._maximum, cov=cov)
         return fit
 
-    def forecast(
+    def _forecast(
         self,
         rows: Profiles,
         errors: bool = True,
@@ -116,14 +116,14 @@ class RegularizedCoxResults(CoxResults):
         variance: str | None = None,
         start_time: float | None = None,
     ) -> Any:
-        found = super().forecast(rows, errors, baseline, variance, start_time)
+        found = super()._forecast(rows, errors, baseline, variance, start_time)
         if not self._wide or not found.plain:
             return found
         # Only the columns in use matter, and one is kept in any case, to make the errors NaN.
-        used, base = np.union1d(np.flatnonzero(self.beta), [0]), found.hazards.baseline
+        used, base = np.union1d(np.flatnonzero(self._beta), [0]), found.hazards.baseline
         hazard, noise, mean = base.efron
         base = replace(base, mean=base.mean[:, used], efron=(hazard, noise, mean[:, used]))
-        beta, cov = self.beta[used], _no_variance(len(used))
+        beta, cov = self._beta[used], _no_variance(len(used))
         hazards = replace(found.hazards, baseline=base, beta=beta, cov=cov)
         return replace(found, x=found.x[:, used], hazards=hazards)
 
@@ -251,26 +251,26 @@ class RegularizedCoxResults(CoxResults):
         """
         strength = listing(np.atleast_1d(self._settings["alpha"]).tolist())
         facts = [("Penalty", f"alpha {strength}, L1_wt {self._settings['L1_wt']:g}")]
-        facts.append(("Not zero", f"{self.df_model} of {len(self.beta)}"))
-        table = self.summary_frame(alpha)[self.beta != 0].set_axis(["coef", "HR"], axis=1)
-        fit = [("Concordance", format_number(self.fitted_concordance.estimate))]
+        facts.append(("Not zero", f"{self.df_model} of {len(self._beta)}"))
+        table = self.summary_frame(alpha)[self._beta != 0].set_axis(["coef", "HR"], axis=1)
+        fit = [("Concordance", format_number(self._fitted_concordance.estimate))]
         fit.append(("Log likelihood", format_likelihood(self.llf)))
         facts = self.model.sample.facts() + self._model_facts() + facts
-        title = self.heading + ("" if self.converged else " (NOT CONVERGED)")
+        title = self._heading + ("" if self.converged else " (NOT CONVERGED)")
         tables = [Table.of_facts(facts), Table.of_frame(table), Table.of_facts(fit)]
         return make_summary(title, tables, self.notes)
 
 
 def _unit_penalties(model: Any, mix: Any, standardize: bool, keep: Any) -> tuple[Array, Array]:
     """The lasso and ridge penalties of each coefficient at alpha = 1, for a total weight of 1."""
-    if model.is_penalized:
+    if model._is_penalized:
         raise OptionError(
             "The elastic net cannot be added to firth=True, ridge(), pspline() or frailty(). "
             "Remove those."
         )
     if not isinstance(mix, numbers.Real) or not 0 <= float(mix) <= 1:
         raise OptionError(f"L1_wt={mix!r} must lie between 0 (ridge) and 1 (lasso).")
-    engine, scale = model.engine, np.ones(len(model.exog_names))
+    engine, scale = model._engine, np.ones(len(model.exog_names))
     if check_flag("standardize", standardize):
         share = engine.weights / engine.weights.sum()
         scale = np.sqrt(share @ (engine.x - share @ engine.x) ** 2)
@@ -290,9 +290,9 @@ def fit_regularized(model: Any, settings: dict[str, Any], init: Any) -> Regulari
             f"alpha=[{listing(alpha)}] must be one number, or one for each of the {len(names)} "
             "coefficients, and not negative."
         )
-    start = model.starting_values if init is None else model.in_working_basis(init, "init")
+    start = model._starting_values if init is None else model._in_working_basis(init, "init")
     size, maxiter = alpha * model.frame.weights.sum(), check_count("maxiter", settings["maxiter"])
-    found = elastic_net(model.engine, size * lasso, size * ridge, start, maxiter)
+    found = elastic_net(model._engine, size * lasso, size * ridge, start, maxiter)
     settings = settings | {"alpha": float(alpha[0]) if len(alpha) == 1 else alpha}
     return RegularizedCoxResults(model, *found, settings)
 
@@ -424,12 +424,12 @@ def regularization_path(
     model: Any, settings: dict[str, Any], alphas: Any, folds: Any, seed: Any, progress: bool
 ) -> RegularizationPath:
     lasso, ridge = _unit_penalties(model, *(settings[k] for k in ("L1_wt", "standardize", "keep")))
-    engine, weights, fold = model.engine, model.frame.weights, _folds(model, folds, seed)
+    engine, weights, fold = model._engine, model.frame.weights, _folds(model, folds, seed)
     alphas = _alphas(model, alphas, lasso, ridge)
     paths, deviances, events = [], [], np.bincount(fold, weights * model.endog.event)
     for k in track(range(-1, len(events)), "Cross-validation", progress):
         training = fold != k
-        rows = training if model.source_rows is None else training[model.source_rows]
+        rows = training if model._source_rows is None else training[model._source_rows]
         part, size = engine if k < 0 else engine.among(rows), weights[training].sum()
         path = _follow(part, alphas, size * lasso, size * ridge)
         paths.append(path)
@@ -469,7 +469,7 @@ def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
     if not penalized.any():
         raise OptionError("No coefficient is penalised, so there is no path. Use fit().")
     barred, none = np.where(penalized, 1e300, 0.0), np.zeros(len(lasso))
-    score = score_at(model.engine, elastic_net(model.engine, barred, none, none, MAXITER)[0])
+    score = score_at(model._engine, elastic_net(model._engine, barred, none, none, MAXITER)[0])
     threshold = np.maximum(lasso, 1e-3 * np.sqrt(ridge))[penalized]
     top = (np.abs(score[penalized]) / threshold).max() / model.frame.weights.sum() or 1.0
     bottom = 0.05 if len(lasso) >= model.sample.n_events else 1e-3

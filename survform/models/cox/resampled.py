@@ -15,14 +15,14 @@ from survform.numerics.newton import Derivatives, evaluate_quietly, few_newton_s
 def beta_among(fit: Any, copies: Array) -> Array | None:
     """The estimates from so many `copies` of each row, or None where a whole refit is needed."""
     model = fit.model
-    plain = np.isfinite(fit.cov).all()  # an elastic net has no variance
+    plain = np.isfinite(fit._cov).all()  # an elastic net has no variance
     plain = plain and model.verb == "coxph" and model.ties in ("efron", "breslow")
-    if not plain or model.is_penalized or model.time_effects is not None or not fit.converged:
+    if not plain or model._is_penalized or model._time_effects is not None or not fit.converged:
         return None
-    if not (len(fit.beta) and fit.free.all()):
+    if not (len(fit._beta) and fit._free.all()):
         return None
-    engine = model.engine.among(np.arange(len(copies)).repeat(copies))
-    start = fit.beta + (copies - 1) @ fit.row_influence
+    engine = model._engine.among(np.arange(len(copies)).repeat(copies))
+    start = fit._beta + (copies - 1) @ fit._row_influence
     first = evaluate_quietly(engine.evaluate, start)
     if not (first.finite and independent_columns(first.information, first.magnitude).all()):
         return None

@@ -46,13 +46,15 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: Any) -> Any:
         return values * weights[:, None]
 
     if kind in ("score", "dfbeta", "dfbetas"):
-        fit.std_errors  # noqa: B018 - an elastic net refuses here
-        values = total(fit.model.by_row(fit.likelihood.scores(fit.beta)) / frame.weights[:, None])
+        fit._std_errors  # noqa: B018 - an elastic net refuses here
+        values = total(
+            fit.model._by_row(fit._likelihood.scores(fit._beta)) / frame.weights[:, None]
+        )
         if kind != "score":
-            values = values @ fit.maximum.cov
+            values = values @ fit._maximum.cov
         if kind == "dfbetas":
-            values = ratio(values, np.sqrt(np.diag(fit.maximum.cov)))
-        return fit.labelled(values, index, kind)
+            values = ratio(values, np.sqrt(np.diag(fit._maximum.cov)))
+        return fit._labelled(values, index, kind)
     events, expected = total(np.column_stack([frame.response.event, fit._coxsnell()])).T
     values = expected if kind == "coxsnell" else events - expected
     if kind == "partial":
@@ -63,15 +65,15 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: Any) -> Any:
 
 
 def _at_events(fit: Any, scaled: bool, weighted: bool, units: Factor | None) -> pd.DataFrame:
-    engine, source = fit.likelihood, None if fit.model.tiled else fit.model.source_rows
-    rows, _, values = schoenfeld(engine, fit.beta)
+    engine, source = fit._likelihood, None if fit.model._tiled else fit.model._source_rows
+    rows, _, values = schoenfeld(engine, fit._beta)
     if weighted:
         values *= engine.weights[rows, None]
     if scaled:  # Grambsch and Therneau (1994), with the average variance at every time
-        values = len(rows) * values @ fit.maximum.cov + fit.beta
+        values = len(rows) * values @ fit._maximum.cov + fit._beta
     rows = rows if source is None else source[rows]
     if units is None:
-        return fit.labelled(values, fit.model.frame.index[rows], "")
+        return fit._labelled(values, fit.model.frame.index[rows], "")
     codes, groups = pd.factorize(units.codes[rows])
     totals = group_sums(codes, len(groups), np.ones(len(codes)), values)
-    return fit.labelled(totals, level_index(units)[groups], "")
+    return fit._labelled(totals, level_index(units)[groups], "")

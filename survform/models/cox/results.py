@@ -102,69 +102,71 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     likelihood, with the strength of the penalty held at its estimate.
     """
 
-    heading = "Cox proportional hazards model"
-    prediction_kinds = dict.fromkeys((*LINEAR, "expected")) | {
+    _heading = "Cox proportional hazards model"
+    _prediction_kinds = dict.fromkeys((*LINEAR, "expected")) | {
         "survival": "times",
         "cumhaz": "times",
     }
-    prediction_kinds |= {"quantile": "probs", "rmst": "times"}
+    _prediction_kinds |= {"quantile": "probs", "rmst": "times"}
     _prediction_options = {"reference": " ".join(LINEAR), "conf_type": "survival quantile"}
     _prediction_options |= {"baseline": _CURVES, "variance": _CURVES}
 
     @property
-    def traits(self) -> ModelTraits:
+    def _traits(self) -> ModelTraits:
         return replace(
-            super().traits,
+            super()._traits,
             ratio_name="HR",
-            proportional_hazards=self.model.time_effects is None,
+            proportional_hazards=self.model._time_effects is None,
             coefficient_curves=True,
         )
 
-    def inapplicable(self) -> tuple[str, ...]:
-        return super().inapplicable() + _FRAIL * (self.frailty_term is None)
+    def _inapplicable(self) -> tuple[str, ...]:
+        return super()._inapplicable() + _FRAIL * (self._frailty_term is None)
 
     # The penalty and the frailties, if there are any
 
     @property
-    def frailty_term(self) -> FittedFrailty | None:
-        return self.penalty_part.frailty if self.penalty_part else None
+    def _frailty_term(self) -> FittedFrailty | None:
+        return self._penalty_part.frailty if self._penalty_part else None
 
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
         """The log partial likelihood at the estimates, and at the frailties if there are any."""
-        return self.likelihood.gradient(self.beta)[0] if self.penalty_part else self.maximum.loglik
+        return (
+            self._likelihood.gradient(self._beta)[0] if self._penalty_part else self._maximum.loglik
+        )
 
     @cached_property
     def llnull(self) -> float:
         """The log partial likelihood without covariates or frailties."""
-        return self.model.at_start.loglik if self.penalty_part else super().llnull
+        return self.model._at_start.loglik if self._penalty_part else super().llnull
 
     @property
     def _shrunk(self) -> bool:
         return super()._shrunk and not self.model.firth
 
     @property
-    def n_params(self) -> float:
-        return self.df_model + (self.frailty_term.df if self.frailty_term else 0)
+    def _n_params(self) -> float:
+        return self.df_model + (self._frailty_term.df if self._frailty_term else 0)
 
     @property
     def effective_df(self) -> pd.Series:
         """The degrees of freedom that each term uses (Gray 1992)."""
         table = super().effective_df
-        if self.frailty_term is not None:
-            table[self.model.frailty_term.label] = self.frailty_term.df
+        if self._frailty_term is not None:
+            table[self.model._frailty_term.label] = self._frailty_term.df
         return table
 
     def _frailty_or_refuse(self) -> FittedFrailty:
-        if self.frailty_term is None:
+        if self._frailty_term is None:
             raise AttributeError("The model has no frailty() term.")
-        return self.frailty_term
+        return self._frailty_term
 
     @property
     def frailty_variance(self) -> float:
         """The variance of gamma frailties, or of the logs of Gaussian ones."""
         self._frailty_or_refuse()
-        return self.fitted_penalty().penalty.theta
+        return self._fitted_penalty().penalty.theta
 
     @property
     def frailties(self) -> pd.Series:
@@ -221,12 +223,12 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         >>> print(f"{fit.frailty_test().pvalue:.3f}")
         0.010
         """
-        if self.frailty_term is None or frailty_method(self.model.frailty_term) != "likelihood":
+        if self._frailty_term is None or frailty_method(self.model._frailty_term) != "likelihood":
             raise OptionError(
                 "The test needs a frailty() term whose theta is estimated by the likelihood, and "
                 "not set by theta=, df= or method='aic'."
             )
-        integrated, without = self.frailty_term.integrated, self.frailty_term.without
+        integrated, without = self._frailty_term.integrated, self._frailty_term.without
         statistic = max(2 * (integrated - without), 0.0)
         facts = [("Integrated log likelihood", f"{integrated:.3f} (no frailty {without:.3f})")]
         pvalue = chi2_pvalue(statistic, 1) / 2 if statistic else 1.0
@@ -237,25 +239,25 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     # The baseline, and what is predicted from it
 
     @cached_property
-    def engine(self) -> PartialLikelihood:
+    def _engine(self) -> PartialLikelihood:
         """The likelihood whose linear predictor, at the estimates, is the fitted one."""
-        engine = self.model.engine
-        if self.frailty_term is None:
+        engine = self.model._engine
+        if self._frailty_term is None:
             return engine
-        effects = self.frailty_term.effects[self.model.frailty_codes]
+        effects = self._frailty_term.effects[self.model._frailty_codes]
         return engine.using(engine.x, effects + (0.0 if engine.offset is None else engine.offset))
 
     @property
-    def likelihood(self) -> PartialLikelihood:
+    def _likelihood(self) -> PartialLikelihood:
         """The `engine`, for a use that needs no table of its rows' covariates."""
-        return self.model.tiled or self.engine
+        return self.model._tiled or self._engine
 
     @cached_property
-    def fitted_baseline(self) -> Baseline | LinearBaseline:
-        engine, x = self.likelihood, None
-        if self.frailty_term is not None:  # the frailties move with the coefficients
-            x = engine.x + self.frailty_term.sensitivity[self.model.frailty_codes]
-        return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self.beta, x)
+    def _fitted_baseline(self) -> Baseline | LinearBaseline:
+        engine, x = self._likelihood, None
+        if self._frailty_term is not None:  # the frailties move with the coefficients
+            x = engine.x + self._frailty_term.sensitivity[self.model._frailty_codes]
+        return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self._beta, x)
 
     @advising
     def concordance(self) -> Concordance:
@@ -278,48 +280,50 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         >>> print(f"{fit.concordance().estimate:.3f}")
         0.603
         """
-        if isinstance(self.fitted_concordance, Withheld):
-            if self.model.time_effects is None:
-                self.fitted_concordance.refuse()
-            self.fitted_concordance = self._concordance()
-        return self.fitted_concordance
+        if isinstance(self._fitted_concordance, Withheld):
+            if self.model._time_effects is None:
+                self._fitted_concordance.refuse()
+            self._fitted_concordance = self._concordance()
+        return self._fitted_concordance
 
     @cached_property
-    def fitted_concordance(self) -> Concordance | Withheld:
+    def _fitted_concordance(self) -> Concordance | Withheld:
         """Under tt() or tvc() it takes every pair, so on many rows it waits to be asked for."""
-        tiled = self.model.tiled
+        tiled = self.model._tiled
         return Withheld() if tiled and tiled.pairs > _SUMMARY_PAIRS else self._concordance()
 
     def _concordance(self) -> Concordance:
-        if self.model.tiled:
-            source, counts = None, self.model.tiled.count_pairs(self.beta)
+        if self.model._tiled:
+            source, counts = None, self.model._tiled.count_pairs(self._beta)
         else:
-            engine, source = self.engine, self.model.source_rows
-            counts = count_pairs(engine.sets, engine.predictor(self.beta), engine.weights)
+            engine, source = self._engine, self.model._source_rows
+            counts = count_pairs(engine.sets, engine.predictor(self._beta), engine.weights)
         own = self.model.robust or self.model.sample.declared
-        sampling = self.model.sampling if own else Sampling()
+        sampling = self.model._sampling if own else Sampling()
         return Concordance(counts, sampling if source is None else sampling.of_pieces(source))
 
     def _coxsnell(self) -> Array:
-        expected = self.likelihood.hazards_at(self.beta).expected
-        return self.model.by_row(expected) / self.model.frame.weights
+        expected = self._likelihood.hazards_at(self._beta).expected
+        return self.model._by_row(expected) / self.model.frame.weights
 
     @cached_property
-    def centre(self) -> Centre:
+    def _centre(self) -> Centre:
         frame = self.model.frame
         # R weights its means, except for start-stop data and exact ties.
         return Centre.of(frame, frame.response.entry is None and self.model.ties != "exact")
 
-    def baseline_influence(self, by: Array, efron: bool) -> Array:
+    def _baseline_influence(self, by: Array, efron: bool) -> Array:
         """As `PartialLikelihood.baseline_influence`, for the rows of the frame."""
-        return self.model.by_row(self.likelihood.with_rule(efron).baseline_influence(self.beta, by))
+        return self.model._by_row(
+            self._likelihood.with_rule(efron).baseline_influence(self._beta, by)
+        )
 
     @property
-    def curve_sampling(self) -> Sampling:
+    def _curve_sampling(self) -> Sampling:
         """The rows of an `id` are one unit, even where the coefficients' variance is not robust."""
         return Sampling.of(self.model.frame, self.model.robust or "id" in self.model.frame.groups)
 
-    def forecast(
+    def _forecast(
         self,
         rows: Profiles,
         errors: bool = True,
@@ -327,14 +331,14 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         variance: str | None = None,
         start_time: float | None = None,
     ) -> Any:
-        model, effects = self.model, self.model.time_effects
-        if isinstance(base := self.fitted_baseline, LinearBaseline):
+        model, effects = self.model, self.model._time_effects
+        if isinstance(base := self._fitted_baseline, LinearBaseline):
             return sampled_forecast(self, rows, baseline, variance, start_time)
         default = "efron" if model.ties == "efron" else "breslow"
         method = check_choice("baseline", default if baseline is None else baseline, METHODS)
         variance = forecast_variance(model.sample, variance)
         robust = variance == "robust"
-        if robust and self.frailty_term is not None:
+        if robust and self._frailty_term is not None:
             raise OptionError(
                 "variance='robust' is not available with frailty(), whose own errors already "
                 "allow for the groups. Remove it, or use cluster() in place of frailty()."
@@ -342,15 +346,15 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         if errors and model.robust and variance is None:
             warn(NOT_ROBUST)
         if effects is not None:
-            effects.for_new_rows(self.centre.sample[None], base.table.time[:1])  # or it refuses
+            effects.for_new_rows(self._centre.sample[None], base.table.time[:1])  # or it refuses
         typical = None
         if errors and method == "kalbfleisch-prentice":
-            x, time = self.centre.sample[None], base.table.time[base.rows]
+            x, time = self._centre.sample[None], base.table.time[base.rows]
             x = x if effects is None else effects.for_new_rows(x.repeat(len(time), axis=0), time)
-            typical = x @ self.beta + self.centre.offset
+            typical = x @ self._beta + self._centre.offset
         # The baseline absorbs the mean of the sampled frailties.
-        level = self.frailty_variance / self.frailty_term.size if self.frailty_term else 0.0
-        hazards = ProportionalHazards(base, self.beta, self.cov, method, typical, level)
+        level = self.frailty_variance / self._frailty_term.size if self._frailty_term else 0.0
+        hazards = ProportionalHazards(base, self._beta, self._cov, method, typical, level)
         if start_time is not None:
             hazards = since(hazards, read_time(start_time, "start_time"), rows.strata)
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
@@ -365,24 +369,24 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         return keeping_only(self, times)
 
     def _typical(self) -> Profiles:
-        return self.centre.profiles()
+        return self._centre.profiles()
 
-    def profiles_of(self, rows: Rows) -> Profiles:
+    def _profiles_of(self, rows: Rows) -> Profiles:
         profiles = Profiles.of(rows)
         return replace(profiles, offset=self._offset(rows))
 
     def _offset(self, rows: Rows) -> Array:
         """With the frailty of each fitted row. New rows have a frailty of 1."""
         offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
-        if self.frailty_term is None or isinstance(rows, NewRows):
+        if self._frailty_term is None or isinstance(rows, NewRows):
             return offset
-        return offset + self.frailty_term.effects[rows.groups["frailty"].codes]
+        return offset + self._frailty_term.effects[rows.groups["frailty"].codes]
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
         in_time.check_constant(self.model, "survival")
-        return self.centre.measured(rows, reference), self._offset(rows)
+        return self._centre.measured(rows, reference), self._offset(rows)
 
-    def risk_scores(self, rows: Rows) -> Array:
+    def _risk_scores(self, rows: Rows) -> Array:
         """Measured from one point for all rows, so that scores compare across strata too."""
         return self._predict(rows, "lp", None, None, reference="sample").estimate
 
@@ -392,9 +396,9 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         if kind == "terms":
             x = self._centred(rows, options.get("reference") or "sample")[0]
             return by_term(
-                x, self.beta, self.cov, alpha, self.model.term_columns, self._interval_df
+                x, self._beta, self._cov, alpha, self.model.term_columns, self._interval_df
             )
-        if self.frailty_term is not None and not isinstance(rows, NewRows) and alpha is not None:
+        if self._frailty_term is not None and not isinstance(rows, NewRows) and alpha is not None:
             raise OptionError(
                 "Predictions for the fitted rows include their own frailties, and have no "
                 "interval. Give newdata, which predicts for a frailty of 1, or see frailty_table."
@@ -407,7 +411,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
 
     def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
         own_time = isinstance(kind, str) and kind == "survival" and times is None and probs is None
-        if own_time and kind in self.prediction_kinds:
+        if own_time and kind in self._prediction_kinds:
             return "survival", None
         return super()._grid(kind, times, probs)
 
@@ -445,11 +449,14 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
                 "kind='expected' has no errors that allow for the design of the weights. Use "
                 "predict(), or get_prediction() with kind='cumhaz'."
             )
-        forecast, response = self.forecast(self.profiles_of(rows), alpha is not None), rows.response
+        forecast, response = (
+            self._forecast(self._profiles_of(rows), alpha is not None),
+            rows.response,
+        )
         forecast.table.check_kept(None)
         start = np.full(len(rows), -np.inf) if response.entry is None else response.entry
         start = np.nextafter(start, -np.inf) if response.closed else start
-        blocks = blocks_of(len(rows), forecast.width + len(self.beta))
+        blocks = blocks_of(len(rows), forecast.width + len(self._beta))
         hazard, variance = np.hstack(
             [forecast[k].between(start[k], response.time[k]) for k in blocks]
         )
@@ -494,7 +501,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         1  11.0  0.0169
         """
         table = self._basehaz(
-            self.centre.profiles(check_flag("centered", centered)), baseline=baseline
+            self._centre.profiles(check_flag("centered", centered)), baseline=baseline
         )
         if not 1e-140 < table["cumhaz"].max() < 1e140:
             raise DataError(
@@ -570,7 +577,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         if newdata is None:
             raise OptionError("id= names the paths in newdata. Give newdata too.")
         rows = NewRows(self.model.recipe, newdata)
-        each = self.forecast(Profiles.of(rows), **options)
+        each = self._forecast(Profiles.of(rows), **options)
         each.table.check_kept(None)
         path, at, labels = follow(rows, id, each.table, each.strata)
         parts = {
@@ -580,9 +587,9 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             "fit": each.fit,
         }
         along = VaryingForecast(
-            strata=np.arange(len(labels)), effects=self.model.time_effects, path=path, **parts
+            strata=np.arange(len(labels)), effects=self.model._time_effects, path=path, **parts
         )
-        curves = self.described(labels, along, conf_type, alpha)
+        curves = self._described(labels, along, conf_type, alpha)
         curves._label_rows([])
         return curves
 
@@ -596,7 +603,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     def _curve_notes(self, robust: bool) -> list[str]:
         typical = "The curves are for a group whose frailty is 1, not an average over groups."
         notes = [NOT_ROBUST] * (self.model.robust and not robust) + self.notes
-        return notes + [typical] * (self.frailty_term is not None)
+        return notes + [typical] * (self._frailty_term is not None)
 
     @advising
     def residuals(
@@ -684,7 +691,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         (0.06, 0.082)
         """
         check_choice("kind", kind, ("cox-snell", "nagelkerke", "events"))
-        size = self.weighted_counts[kind == "events"]
+        size = self._weighted_counts[kind == "events"]
         explained, most = -np.expm1(np.array([self.llnull - self.llf, self.llnull]) * 2 / size)
         return float(explained / most if kind == "nagelkerke" and most else explained) + 0.0
 
@@ -694,7 +701,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         return self.pseudo_rsquared()
 
     @cached_property
-    def weighted_counts(self) -> tuple[float, float]:
+    def _weighted_counts(self) -> tuple[float, float]:
         if not self.model.sample.weighted:
             return self.nobs, self.n_events
         frame = self.model.frame
@@ -745,14 +752,14 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
 
-    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
-        if self.penalty_part is not None:
-            return super().restriction_to(small)
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        if self._penalty_part is not None:
+            return super()._restriction_to(small)
         return in_time.restriction(self, small)
 
     def _penalized_test(self, small: Any, test: str, hypothesis: Hypothesis) -> TestResult:
-        term = self.model.frailty_term
-        if term is None or term.label in small.model.penalized_terms:
+        term = self.model._frailty_term
+        if term is None or term.label in small.model._penalized_terms:
             return super()._penalized_test(small, test, hypothesis)
         if len(hypothesis) or test != "lr":
             raise nesting.NotNested(
@@ -767,21 +774,21 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
 
     def _model_facts(self) -> list[tuple[str, str]]:
         facts = [("Ties", self.model.ties.capitalize())] + [("Penalty", "Firth")] * self.model.firth
-        if self.frailty_term is not None:
-            law = self.model.frailty_term.options["distribution"]
-            facts.append(("Frailty", f"{law}, {self.frailty_term.size:,} groups"))
+        if self._frailty_term is not None:
+            law = self.model._frailty_term.options["distribution"]
+            facts.append(("Frailty", f"{law}, {self._frailty_term.size:,} groups"))
         return facts
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        facts, most = [], -np.expm1(2 * self.llnull / self.weighted_counts[0])
-        if self.frailty_term is not None:
-            method = frailty_method(self.model.frailty_term)
+        facts, most = [], -np.expm1(2 * self.llnull / self._weighted_counts[0])
+        if self._frailty_term is not None:
+            method = frailty_method(self.model._frailty_term)
             how = {"fixed": "fixed", "df": "set by df", "aic": "chosen by AIC"}.get(method)
             how = how or f"p = {format_pvalue(self.frailty_test().pvalue)} against zero"
             facts.append(("Frailty variance", f"{format_number(self.frailty_variance)} ({how})"))
-        if not isinstance(self.fitted_concordance, Withheld):
-            facts.append(("Concordance", self.fitted_concordance.text))
-        elif self.model.time_effects is not None:
+        if not isinstance(self._fitted_concordance, Withheld):
+            facts.append(("Concordance", self._fitted_concordance.text))
+        elif self.model._time_effects is not None:
             facts.append(("Concordance", "slow here; see concordance()"))
         if self.model.sample.designed:  # the rest would change with the scale of the weights
             return facts
@@ -836,7 +843,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             linestyles=linestyles,
         )
 
-    def beta_among(self, copies: Array) -> Array | None:
+    def _beta_among(self, copies: Array) -> Array | None:
         """The estimates from so many `copies` of each row, or None where a whole refit is needed.
 
         The rows' influence gives a start so near that the information there serves every step.

@@ -30,13 +30,13 @@ def keeping_only(fit: Any, times: Array) -> Any:
     if not has_constant_effects(fit):
         raise OptionError("With tt() or tvc(), a prediction needs every event time. Remove times=.")
     rows, twin = (
-        fit.centre.profiles().in_every_stratum(len(fit.model.recipe.strata or [0])),
+        fit._centre.profiles().in_every_stratum(len(fit.model.recipe.strata or [0])),
         copy.copy(fit),
     )
     with held_warnings():
-        forecast = fit.forecast(rows)
+        forecast = fit._forecast(rows)
     forecast.table.check_kept(None)
-    table, twin.fitted_baseline = forecast.table, forecast.sampled_at(times)
+    table, twin._fitted_baseline = forecast.table, forecast.sampled_at(times)
     counts = np.append(table.groups.cumsum(table.n_event), 0.0)[forecast.locate(times[None])]
     between = np.diff(counts, prepend=0.0)
     if ((between > 0) & (between < _FEWEST)).any():
@@ -50,7 +50,7 @@ def keeping_only(fit: Any, times: Array) -> Any:
 def sampled_forecast(fit: Any, rows: Profiles, *options: Any) -> LinearForecast:
     if any(option is not None for option in options):
         raise StorageError("This fit was saved with times=, so it has one baseline and variance.")
-    z = rows.exog - fit.centre.sample
-    risk = relative_risk(z @ fit.beta + rows.offset - fit.centre.offset)
+    z = rows.exog - fit._centre.sample
+    risk = relative_risk(z @ fit._beta + rows.offset - fit._centre.offset)
     loads = risk[:, None] * np.column_stack([np.ones(len(z)), z])
-    return LinearForecast(strata=rows.strata, baseline=fit.fitted_baseline, loads=loads)
+    return LinearForecast(strata=rows.strata, baseline=fit._fitted_baseline, loads=loads)

@@ -107,7 +107,7 @@ class CrowdForecast(VaryingForecast):
 
     runs: dict[int, Runs]
 
-    def as_saved(self, rows: bool) -> VaryingForecast:
+    def _as_saved(self, rows: bool) -> VaryingForecast:
         return self._direct
 
     @property

@@ -171,18 +171,18 @@ def cox_zph(
     {'age': 0.65, 'sex': 0.11, 'GLOBAL': 0.25}
     """
     timed: Any = slice(None)
-    if isinstance(fit, Fit) and fit.traits.pooled:
+    if isinstance(fit, Fit) and fit._traits.pooled:
         raise OptionError(
             "A pooled fit has no one set of residuals. Use cox_zph on each of its .fits, or add "
             "a tvc() term to the model and test that."
         )
-    if stacked := hasattr(type(fit), "stacked_fit"):
-        timed = ~fit.model.layout.idle[fit.model.stack.transition]  # those with something to test
-        fit = fit.stacked_fit
+    if stacked := hasattr(type(fit), "_stacked_fit"):
+        timed = ~fit.model._layout.idle[fit.model._stack.transition]  # those with something to test
+        fit = fit._stacked_fit
     if not isinstance(fit, CoxResults) or fit.model.verb not in ("coxph", "coxme"):
         raise OptionError(f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.")
     fit.cov_params()  # an elastic net refuses here
-    if not fit.free.any():
+    if not fit._free.any():
         raise OptionError("The model has no covariates, so there is nothing to test.")
     if fit.model.sample.designed:
         if robust is not None and not check_flag("robust", robust):
@@ -194,15 +194,15 @@ def cox_zph(
     if not fit.converged:
         notes.append("The fit did not converge, so this test cannot be trusted.")
         warn(notes[-1], ConvergenceWarning)
-    engine, time = fit.likelihood, fit.model.slot_times
-    rows, slots, residuals = schoenfeld(engine, fit.beta)
+    engine, time = fit._likelihood, fit.model._slot_times
+    rows, slots, residuals = schoenfeld(engine, fit._beta)
     frame = fit.model.frame
     # R's time scales ignore weights. Declared counts are rows, and so belong in them.
     copies = frame.weights if frame.sample.declared == "counts" else np.ones(len(frame))
     scaled_time = _transformed(frame.response[timed], copies[timed], time, transform)
     by = scaled_time - scaled_time[slots].mean()
     by /= np.abs(by).max()
-    information = engine.information(fit.beta, np.ones(len(by)))
+    information = engine.information(fit._beta, np.ones(len(by)))
     scores = np.array([np.ones(len(rows)), by[slots]]) * engine.weights[rows] @ residuals
     robust = robust is not None and check_flag("robust", robust)
     groups = _directions(fit, check_flag("terms", terms))
@@ -217,7 +217,7 @@ def cox_zph(
         notes=notes,
     )
     order = np.argsort(time[slots], kind="stable")
-    source = None if fit.model.tiled else fit.model.source_rows
+    source = None if fit.model._tiled else fit.model._source_rows
     test.transform, test.time, test.transformed_time = (
         name,
         time[slots][order],
@@ -263,13 +263,13 @@ def _directions(fit: Any, terms: bool) -> dict[str, Array]:
 
     A pspline has too many parameters to test, so only the size of its fitted shape may change.
     """
-    identity, names = np.eye(len(fit.free)), fit.model.exog_names
+    identity, names = np.eye(len(fit._free)), fit.model.exog_names
     splines = [term.label for term in fit.model.recipe.designs[""].special("pspline")]
     groups = {}
     for label, columns in fit.model.term_columns.items():
-        columns = columns[fit.free[columns]]
+        columns = columns[fit._free[columns]]
         if label in splines:
-            groups[label] = identity[:, columns] @ fit.beta[columns, None]
+            groups[label] = identity[:, columns] @ fit._beta[columns, None]
         elif not terms:
             groups |= {names[j]: identity[:, [j]] for j in columns}
         elif len(columns):
@@ -282,15 +282,17 @@ def _efficient_score(
 ) -> tuple[Array, Array, Array, Array]:
     """The score for the trends given the coefficients; its variance by the model; the size of
     the sums behind that; and the variance to use."""
-    engine, beta, model = fit.likelihood, fit.beta, fit.model
-    penalty = fit.penalty_part.penalty.matrix if model.is_penalized else np.zeros(information.shape)
+    engine, beta, model = fit._likelihood, fit._beta, fit.model
+    penalty = (
+        fit._penalty_part.penalty.matrix if model._is_penalized else np.zeros(information.shape)
+    )
     mixed, trend = engine.information(beta, by), engine.information(beta, by**2)
-    projection = mixed @ inverse(information + penalty, fit.free)
+    projection = mixed @ inverse(information + penalty, fit._free)
     score = scores[1] - projection @ (scores[0] - penalty @ beta)
     variance = used = trend - projection @ (information + 2 * penalty) @ projection.T
     if robust:
         rows = engine.scores(beta, by) - engine.scores(beta) @ projection.T
-        used = Sampling.of(model.frame, True).variance(model.by_row(rows))
+        used = Sampling.of(model.frame, True).variance(model._by_row(rows))
     return score, variance, trend, used
 
 
@@ -320,9 +322,9 @@ def _varying(fit: Any, directions: Array) -> tuple[Array, Array]:
 
     Where the covariates change all the time, each slot is a stratum.
     """
-    engine, sets = fit.likelihood, fit.likelihood.sets
-    if fit.model.tiled:
-        _, strata, residuals = schoenfeld(engine, fit.beta)
+    engine, sets = fit._likelihood, fit._likelihood.sets
+    if fit.model._tiled:
+        _, strata, residuals = schoenfeld(engine, fit._beta)
         gaps = np.abs(residuals @ directions)
         events, differs = engine.deaths, gaps > 1e-9 * gaps.max(axis=0)
     else:
@@ -343,9 +345,9 @@ def _add_residuals(
 ) -> None:
     """Scale the residuals of each term, or of its fitted effect, by their mean variance."""
     single = [d.shape[1] == 1 and np.count_nonzero(d) == 1 for d in groups.values()]
-    effects = [d @ (d.T @ fit.beta) if d.shape[1] > 1 else d[:, 0] for d in groups.values()]
+    effects = [d @ (d.T @ fit._beta) if d.shape[1] > 1 else d[:, 0] for d in groups.values()]
     directions = np.column_stack(effects)
-    estimates = np.where(single, fit.beta @ directions, 1.0)
+    estimates = np.where(single, fit._beta @ directions, 1.0)
     # A term that varies in only some strata has information from only their events.
     events, varies = _varying(fit, directions)
     counts = events[:, None] * varies

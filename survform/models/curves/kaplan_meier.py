@@ -46,7 +46,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
 
     _conf_types = (*CONF_TYPES, "exact")
     ctype = 1
-    curve_subjects: Any = None
+    _curve_subjects: Any = None
     _untied: Array | None = None
     _plain_rows: Any = None
     # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.
@@ -85,8 +85,8 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         if isinstance(self._rows, CurveRows):
             self._entry = frame.response.entry
             self._test_df = frame.sample.design_df
-        self.curve_subjects = counts.curve_subjects()
-        if self._rows is None and not isinstance(self.curve_subjects, Withheld):
+        self._curve_subjects = counts.curve_subjects()
+        if self._rows is None and not isinstance(self._curve_subjects, Withheld):
             self._plain_rows = counts.influence()
         self._independent_groups = self._rows is None or not (
             frame.n_units or frame.sample.designed
@@ -176,11 +176,11 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         loading, hazard = self._loading(of)
         return self._rows.total_variance(self._leverage(weights, of) * loading, hazard)
 
-    def known_until(self) -> Array:
+    def _known_until(self) -> Array:
         """The time after which each curve is not known."""
-        return np.where(self._survival[self._table.groups.stops - 1] > 0, self.last_times, np.inf)
+        return np.where(self._survival[self._table.groups.stops - 1] > 0, self._last_times, np.inf)
 
-    def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+    def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         """At each time, the rows' influence on the "probability", the "cumhaz" or the "area"."""
         groups, out = self._table.groups, []
         rows = self._plain_rows if self._rows is None else self._rows
@@ -240,14 +240,14 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             self._check_binomial()
         if self._table.entries is not None:
             self._check_risk_sets()
-        self.check_clusters()
+        self._check_clusters()
         if self._replicated:
             self._check_replicates()
         subtracts = self._table.entries is not None or not self._independent_groups
         if subtracts and isinstance(self._rows, CurveRows):
             self.notes += note_weight_range(self._rows.weights)
 
-    def check_clusters(self) -> None:
+    def _check_clusters(self) -> None:
         if self._rows is not None and not self._independent_groups:
             lone = self._rows.n_units() < 2
             if lone.all():

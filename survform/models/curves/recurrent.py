@@ -58,7 +58,7 @@ class MeanCumulative(CurveResult):
         return counts.assign(mean=mean, std_err=std_err, lower=lower, upper=upper)
 
     def _last(self, labels: pd.Series) -> Any:
-        return self._curves.last_times[pd.Index(self.groups).get_indexer(labels)]
+        return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
 
     def _drawing(self, asked: curve_plots.Asked) -> Drawing:
         others = "fun band median tail bandwidth kernel states stacked"
@@ -67,14 +67,14 @@ class MeanCumulative(CurveResult):
         lines = table[["group", "time", "estimate", *["lower", "upper"] * asked.ci]]
         if asked.censor:
             lines = lines.assign(mark=self._curves.to_frame()["n_censor"] > 0)
-        lines = curve_plots.with_origin(lines, self._curves.plot_origins(), 0.0).assign(state="")
+        lines = curve_plots.with_origin(lines, self._curves._plot_origins(), 0.0).assign(state="")
         return Drawing(lines, "Mean number of events", probability=False)
 
     def _test_note(self, groups: list[str], states: Any) -> str:
         raise OptionError("Mean counts have no test of their own. Give pvalue= a test or a number.")
 
-    def counted(self, what: str, times: Any) -> pd.DataFrame:
-        return self._curves.counted(what, times)
+    def _counted(self, what: str, times: Any) -> pd.DataFrame:
+        return self._curves._counted(what, times)
 
     @advising
     def to_frame(self) -> pd.DataFrame:
@@ -147,7 +147,7 @@ class MeanCumulative(CurveResult):
         0  rx=2      -0.585   0.188  0.697
         """
         if (short := self.at(time)["mean"].isna().to_numpy()).any():
-            last = self._curves.last_times.min()
+            last = self._curves._last_times.min()
             raise OptionError(
                 f"time={time!r} is past the follow-up of {listing(self.at(time)['group'][short])}. "
                 f"Use {last:g} or less."
@@ -174,7 +174,7 @@ class MeanCumulative(CurveResult):
         By time 59
         ...
         """
-        time, level = self._curves.last_times.min(), confidence(self.alpha)
+        time, level = self._curves._last_times.min(), confidence(self.alpha)
         table = self.at(time).set_axis(self.groups)[
             ["n_event", "mean", "std_err", "lower", "upper"]
         ]
@@ -277,7 +277,7 @@ def mean_cumulative(
         _check_spells(frame)
     options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
     curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
-    curves.check_clusters()
+    curves._check_clusters()
     return MeanCumulative(curves, facts)
 
 

@@ -176,7 +176,7 @@ def _rows_with_outcome(request: Request) -> Array:
         )
     rows = np.flatnonzero(~request.response.missing)
     response = request.response[rows]
-    response.validate(request.columns.index[rows])
+    response._validate(request.columns.index[rows])
     if not response.event.any():
         raise DataError(f"There are no events ({response.event_label}). Check the status's coding.")
     return rows

@@ -113,14 +113,14 @@ class TransformationForecast(Forecast):
         variance, model = self.baseline.variance, fit.model
         on_levels, on_beta = np.vsplit(gradient, [len(variance.cross)])
         moved = variance.curvature.solve_levels(on_levels[1:] * variance.unit[:, None])
-        scores = model.problem[1].level_scores(model.profiled(fit.beta))
-        return scores @ moved + fit.row_influence @ on_beta
+        scores = model._problem[1].level_scores(model._profiled(fit._beta))
+        return scores @ moved + fit._row_influence @ on_beta
 
 
 class TransformationCurves(IntervalCurves, PredictedCurves):
     """A model's curves for given covariates. The counts are those of each curve's stratum."""
 
-    own_forecast: TransformationForecast
+    _curve_forecast: TransformationForecast
 
     def __init__(self, title: str, labels: list[str], forecast: Any, **description: Any) -> None:
         super().__init__(title, labels, forecast, **description)
@@ -131,17 +131,19 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
     @advising
     def with_mass_at(self, place: str = "midpoint") -> Self:
         twin = super().with_mass_at(place)
-        twin.own_forecast = self.own_forecast if self._sharp else self.own_forecast.placed(place)
+        twin._curve_forecast = (
+            self._curve_forecast if self._sharp else self._curve_forecast.placed(place)
+        )
         return twin
 
-    def as_saved(self, rows: bool) -> Self:
+    def _as_saved(self, rows: bool) -> Self:
         """A robust fit's errors need its rows' scores, so without those they are worked out now."""
-        twin = super().as_saved(rows)
-        if not rows and self.own_forecast.baseline.variance.scores is not None:
+        twin = super()._as_saved(rows)
+        if not rows and self._curve_forecast.baseline.variance.scores is not None:
             twin._steps = self._steps
         return twin
 
     def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
-        if isinstance(self.own_forecast.baseline.variance.scores, Withheld):
+        if isinstance(self._curve_forecast.baseline.variance.scores, Withheld):
             return Curves._in_force(self, group, time)
         return super()._in_force(group, time)

@@ -15,7 +15,7 @@ def interval_cox(
     request: Request, init: Any = None, maxiter: int = MAXITER, robust: bool | None = None
 ) -> IntervalCoxResults:
     """Finkelstein's (1986) model, with the baseline left free."""
-    accepts = replace(TransReg.accepts, verb="coxph")
+    accepts = replace(TransReg._accepts, verb="coxph")
     model = TransReg(request, error="extreme", robust=robust, accepts=accepts)
     del model.options["error"]  # update() passes the options to coxph, which has no such one
     return model.fit(init, maxiter)

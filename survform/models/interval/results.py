@@ -40,24 +40,24 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
     score, and "dfbeta" and "dfbetas" the row's weighted influence on the coefficients.
     """
 
-    heading = "Linear transformation model (normal errors)"
+    _heading = "Linear transformation model (normal errors)"
     _risk_sign = 1
-    prediction_kinds = {"lp": None, "risk": None, "survival": "times", "cumhaz": "times"}
-    prediction_kinds |= {"quantile": "probs", "rmst": "times"}
+    _prediction_kinds = {"lp": None, "risk": None, "survival": "times", "cumhaz": "times"}
+    _prediction_kinds |= {"quantile": "probs", "rmst": "times"}
     _prediction_options = {"reference": "lp risk", "conf_type": "survival quantile"}
     _prediction_options |= {"mass_at": "survival cumhaz quantile rmst"}
-    residual_kinds = ("martingale", "coxsnell", "score", "dfbeta", "dfbetas")
+    _residual_kinds = ("martingale", "coxsnell", "score", "dfbeta", "dfbetas")
 
     def __init__(self, model: TransReg, estimate: Estimate, fit_options: dict[str, Any]) -> None:
         super().__init__(model, estimate, fit_options)
-        frame, (cells, profile) = model.frame, model.problem
-        sandwich = (model.sampling, estimate.cov) if model.robust else None
-        point = model.profiled(estimate.params)
-        self.fitted_baseline = Transformation.of(frame, cells, profile, point, sandwich)
-        self.centre = Centre.of(frame, weighted=True)
+        frame, (cells, profile) = model.frame, model._problem
+        sandwich = (model._sampling, estimate.cov) if model.robust else None
+        point = model._profiled(estimate.params)
+        self._fitted_baseline = Transformation.of(frame, cells, profile, point, sandwich)
+        self._centre = Centre.of(frame, weighted=True)
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        steps = len(self.fitted_baseline.sensitivity) - 1
+        steps = len(self._fitted_baseline.sensitivity) - 1
         return [("Baseline", f"nonparametric MLE, {steps:,} finite steps")]
 
     def transformation(self) -> pd.DataFrame:
@@ -79,7 +79,7 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         0     all   4.0    5.0     -4.62
         1     all   6.0    7.0     -4.12
         """
-        baseline, groups = self.fitted_baseline, self.fitted_baseline.table.groups
+        baseline, groups = self._fitted_baseline, self._fitted_baseline.table.groups
         rises = baseline.level > groups.lag(baseline.level, -np.inf)
         columns = {
             "stratum": np.array(self.model.recipe.strata or ["all"])[groups.ids],
@@ -112,26 +112,30 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         0     all   5.0   0.041
         1     all   7.0   0.066
         """
-        row = self.centre.profiles(check_flag("centered", centered))
+        row = self._centre.profiles(check_flag("centered", centered))
         return self._basehaz(replace(row, offset=row.offset * centered))
 
     def _martingale(self) -> Array:
-        return self.model.profiled(self.beta).rows.by_predictor("value") / self.model.frame.weights
+        return (
+            self.model._profiled(self._beta).rows.by_predictor("value") / self.model.frame.weights
+        )
 
     def _coxsnell(self) -> Array:
         return 1 - self._martingale()
 
-    def forecast(self, rows: Profiles, errors: bool = True, mass_at: str | None = None) -> Forecast:
+    def _forecast(
+        self, rows: Profiles, errors: bool = True, mass_at: str | None = None
+    ) -> Forecast:
         own: dict[str, Any] = {
             "x": rows.exog,
-            "predictor": rows.exog @ self.beta + rows.offset,
+            "predictor": rows.exog @ self._beta + rows.offset,
             "place": mass_at,
         }
         return TransformationForecast(
             strata=rows.strata,
-            baseline=self.fitted_baseline,
+            baseline=self._fitted_baseline,
             error=self.model.error,
-            cov=self.cov,
+            cov=self._cov,
             **own,
         )
 
@@ -139,45 +143,45 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         if isinstance(forecast, TransformationForecast):
             return TransformationCurves(title, labels, forecast, **description)
         curves = super()._curves(title, labels, forecast, **description)
-        if (self.fitted_baseline.left < self.fitted_baseline.table.time).any():
+        if (self._fitted_baseline.left < self._fitted_baseline.table.time).any():
             curves.notes.append(
                 f"The mass of each innermost interval is put at its {forecast.parts[0].place}."
             )
         return curves
 
     def _typical(self) -> Profiles:
-        return self.centre.profiles()
+        return self._centre.profiles()
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
         offset = (
             None
             if rows.offset is None
-            else rows.offset - self.centre.offset * (reference != "zero")
+            else rows.offset - self._centre.offset * (reference != "zero")
         )
-        return self.centre.measured(rows, reference), offset
+        return self._centre.measured(rows, reference), offset
 
-    def risk_scores(self, rows: Rows) -> Array:
+    def _risk_scores(self, rows: Rows) -> Array:
         return self._predict(rows, "lp", None, None, reference="sample").estimate
 
 
 class ProportionalOddsResults(WithOddsRatios, TransRegResults):
     """A fitted proportional odds model: exp(b) multiplies the odds of having failed by any time."""
 
-    heading = "Proportional odds model"
+    _heading = "Proportional odds model"
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="OR")
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="OR")
 
 
 class IntervalCoxResults(WithHazardRatios, TransRegResults):
     """A proportional hazards model fitted by the full likelihood, with a step-function baseline."""
 
-    heading = "Proportional hazards model (full likelihood)"
+    _heading = "Proportional hazards model (full likelihood)"
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="HR", proportional_hazards=True)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="HR", proportional_hazards=True)
 
 
 RESULTS = {

@@ -81,8 +81,8 @@ class IntervalCurves(Curves):
     """The end of each group's follow-up, if the table's last row has been moved from there."""
 
     @property
-    def last_times(self) -> Array:
-        return super().last_times if self._ends is None else self._ends
+    def _last_times(self) -> Array:
+        return super()._last_times if self._ends is None else self._ends
 
     @cached_property
     def _sharp(self) -> bool:  # type: ignore[override]
@@ -99,7 +99,7 @@ class IntervalCurves(Curves):
         ends = groups.stops - 1
         group = np.append(groups.ids, np.arange(len(groups)))
         left, right = (
-            np.append(self._left, self.last_times),
+            np.append(self._left, self._last_times),
             np.append(time, np.full(len(ends), np.inf)),
         )
         mass = np.append(groups.lag(survival, 1.0) - survival, survival[ends])
@@ -113,12 +113,12 @@ class IntervalCurves(Curves):
         boxes = self._frame(groups.ids, left=self._left, right=time, low=low, high=high)
         return boxes[(self._left < time) & (low < high)]
 
-    def plotted(self, errors: bool) -> pd.DataFrame:
+    def _plotted(self, errors: bool) -> pd.DataFrame:
         """The curve crosses each box halfway. Without `errors`, no bootstrap is started."""
         table, time = self._table, placed(self._left, self._table.time, "midpoint")
-        columns = self.estimates_at(self._steps) if errors else {"survival": self._survival}
+        columns = self._estimates_at(self._steps) if errors else {"survival": self._survival}
         rows = self._frame(table.groups.ids, time=time, n_censor=table.n_censor, **columns)
-        ends = rows.drop_duplicates("group", keep="last").assign(time=self.last_times, n_censor=0)
+        ends = rows.drop_duplicates("group", keep="last").assign(time=self._last_times, n_censor=0)
         return pd.concat(
             [
                 rows.drop(columns="cumhaz", errors="ignore"),
@@ -157,7 +157,7 @@ class IntervalCurves(Curves):
         twin.notes = [note for note in self.notes if note != MIDPOINT_NOTE]
         if not self._sharp:
             twin.notes.append(f"The mass of each innermost interval is put at its {place}.")
-        twin._sharp, twin._ends = True, self.last_times
+        twin._sharp, twin._ends = True, self._last_times
         return twin
 
     def _placed(self, place: str) -> Self:

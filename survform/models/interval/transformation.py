@@ -59,10 +59,10 @@ class TransReg(LikelihoodModel):
     -0.063
     """
 
-    accepts = Accepts(
+    _accepts = Accepts(
         "transreg", "baseline", ("strata", "cluster", "offset"), ("entry", "interval")
     )
-    comparable_options = ("error",)
+    _comparable_options = ("error",)
 
     @within_memory
     def __init__(
@@ -79,7 +79,7 @@ class TransReg(LikelihoodModel):
         self.options = {"error": error, "robust": robust}
         self.robust = self._choose_robust(robust)
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         twin = type(self)(request, _frame=frame, error=self.error, robust=self.robust)
         twin.verb, twin.options = self.verb, self.options
         return twin
@@ -93,7 +93,7 @@ class TransReg(LikelihoodModel):
         return coxph(formula, data, **arguments)
 
     @cached_property
-    def problem(self) -> tuple[Cells, ProfileLikelihood]:
+    def _problem(self) -> tuple[Cells, ProfileLikelihood]:
         frame, link = self.frame, LINKS[self.error]
         cells, runs = innermost(
             frame.response, None if frame.strata is None else frame.strata.codes
@@ -112,14 +112,14 @@ class TransReg(LikelihoodModel):
         return cells, ProfileLikelihood(ladder, link, frame.exog, frame.weights, frame.offset)
 
     @cached_property
-    def free(self) -> Array:
-        return self.problem[1].estimable()
+    def _free(self) -> Array:
+        return self._problem[1].estimable()
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self.problem[1].evaluate(working)
+        return self._problem[1].evaluate(working)
 
-    def profiled(self, working: Array) -> Profiled:
-        if (point := self.problem[1].at(working)) is None:
+    def _profiled(self, working: Array) -> Profiled:
+        if (point := self._problem[1].at(working)) is None:
             raise DataError(
                 "The baseline has no maximum at these coefficients. Check the covariates and the "
                 "offset for extreme values, or use survreg."
@@ -127,14 +127,14 @@ class TransReg(LikelihoodModel):
         return point
 
     def _convergence_note(self, optimum: Optimum) -> str:
-        diverged = self.problem[1].spread(optimum.params) > EXTREME_SPREAD
+        diverged = self._problem[1].spread(optimum.params) > EXTREME_SPREAD
         return super()._convergence_note(replace(optimum, unbounded=optimum.unbounded or diverged))
 
-    def row_scores(self, working: Array) -> Array:
-        return self.problem[1].scores(self.profiled(working))
+    def _row_scores(self, working: Array) -> Array:
+        return self._problem[1].scores(self._profiled(working))
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> TransRegResults:
-        cells, profile = self.problem
+        cells, profile = self._problem
         if len(profile.ladder.interrupted):
             estimate.notes.append(
                 f"{_interruption(cells, profile.ladder)} Predicted curves fall to 0 there; the "

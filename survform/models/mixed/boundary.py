@@ -35,17 +35,17 @@ def nested_test(fit: Any, small: Any, test: str) -> TestResult:
     """Test `small`, with fewer random effects or none, or with fewer covariates, against `fit`."""
     check_choice("test", test, TESTS)
     mixed = type(small) is type(fit)
-    if not mixed and (getattr(small, "penalty_part", None) or _varies_in_time(small)):
+    if not mixed and (getattr(small, "_penalty_part", None) or _varies_in_time(small)):
         raise nesting.NotNested(
             "A fit with random effects has no frailty(), penalty, tt() or tvc(), so it does not "
             "contain one that has. Compare it with a plain Cox fit, or another with random effects."
         )
-    as_cox = [CoxResults(f.model, f.maximum) if type(f) is type(fit) else f for f in (fit, small)]
+    as_cox = [CoxResults(f.model, f._maximum) if type(f) is type(fit) else f for f in (fit, small)]
     nesting.check_comparable(*as_cox)
-    hypothesis, divisions = fit.restriction_to(small), list[Any]()
+    hypothesis, divisions = fit._restriction_to(small), list[Any]()
     mine, theirs = _parameters(fit, divisions), _parameters(small, divisions) if mixed else {}
     if mine == theirs:
-        return fit.reported_test(test, hypothesis)
+        return fit._reported_test(test, hypothesis)
     if any(mine.get(key, 0.0) not in (None, theirs.get(key, 0.0)) for key in mine | theirs):
         raise nesting.NotNested(
             "The models are not nested: the larger lacks a random effect of the smaller, or holds "
@@ -59,16 +59,16 @@ def nested_test(fit: Any, small: Any, test: str) -> TestResult:
 
 
 def _varies_in_time(fit: Any) -> bool:
-    return getattr(fit.model, "time_effects", None) is not None
+    return getattr(fit.model, "_time_effects", None) is not None
 
 
 def _parameters(fit: Any, divisions: list[Any]) -> dict[Parameter, float | None]:
     """The value at which each is fixed, or None. New ways to group the rows join `divisions`."""
     found: dict[Parameter, float | None] = {}
-    for term in fit.model.random_terms:
+    for term in fit.model._random_terms:
         groups = fit.model.frame.groups[term.label]
         divisions.append(groups)
         place = [nesting.same_partition(groups, known) for known in divisions].index(True)
         pairs = [(place, frozenset([a, b])) for a in term.names for b in term.names]
-        found |= dict.fromkeys(pairs, fit.model.fixed_variances.get(term.label))
+        found |= dict.fromkeys(pairs, fit.model._fixed_variances.get(term.label))
     return found

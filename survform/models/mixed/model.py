@@ -63,8 +63,8 @@ _COUNTS = (
 class MixedCoxPH(CoxPH):
     """The hazard h0(t) exp(x'b + z'u), where each group's u is normal. See `coxme`."""
 
-    accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
-    comparable_options = ("ties",)  # type: ignore[assignment]
+    _accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
+    _comparable_options = ("ties",)  # type: ignore[assignment]
     _takes_designs = False
     _has_shortcuts = False
     _row_arguments = ("weights", "subset", "missing", "context", "id")
@@ -87,7 +87,7 @@ class MixedCoxPH(CoxPH):
         super().__init__(endog, ties=ties, robust=False, parts=parts, **rows)
         sparse = sparse if sparse is None else check_flag("sparse", sparse)
         self.options = {"ties": ties, "vfixed": vfixed, "sparse": sparse}
-        if not self.random_terms:
+        if not self._random_terms:
             raise FormulaError("The formula has no random effect. Add one such as (1 | site).")
         self._check_identified()
         if vfixed is not None:
@@ -100,7 +100,7 @@ class MixedCoxPH(CoxPH):
     # The terms
 
     @cached_property
-    def random_terms(self) -> list[RandomTerm]:
+    def _random_terms(self) -> list[RandomTerm]:
         designs = self.recipe.designs
         return [
             RandomTerm(
@@ -113,17 +113,17 @@ class MixedCoxPH(CoxPH):
 
     @property
     def _groups(self) -> list[Factor]:
-        return [self.frame.groups[term.label] for term in self.random_terms]
+        return [self.frame.groups[term.label] for term in self._random_terms]
 
     @property
     def _slopes(self) -> list[Array]:
         ones = np.ones((len(self.frame), 1))
-        return [self.frame.matrices.get(term.label, ones) for term in self.random_terms]
+        return [self.frame.matrices.get(term.label, ones) for term in self._random_terms]
 
     def _check_identified(self) -> None:
         """Refuse a variance about which the data can say nothing."""
         terms, strata = (
-            list(zip(self.random_terms, self._groups, self._slopes, strict=True)),
+            list(zip(self._random_terms, self._groups, self._slopes, strict=True)),
             self.frame.stratum_codes,
         )
         for term, groups, z in terms:
@@ -152,9 +152,9 @@ class MixedCoxPH(CoxPH):
 
     def _read_fixed(self, given: Any) -> dict[str, float]:
         """`vfixed`, by the labels of the terms."""
-        single = [term for term in self.random_terms if len(term.names) == 1]
-        if isinstance(given, numbers.Real) and len(self.random_terms) == 1:
-            given = {self.random_terms[0].label: given}
+        single = [term for term in self._random_terms if len(term.names) == 1]
+        if isinstance(given, numbers.Real) and len(self._random_terms) == 1:
+            given = {self._random_terms[0].label: given}
         fixed = {}
         for key, value in given.items() if isinstance(given, Mapping) else [(given, None)]:
             found = [term for term in single if str(key) in (term.label, term.group)]
@@ -167,19 +167,19 @@ class MixedCoxPH(CoxPH):
         return fixed
 
     @property
-    def fixed_variances(self) -> dict[str, float]:
+    def _fixed_variances(self) -> dict[str, float]:
         return self.options["vfixed"] or {}
 
     @property
-    def estimated_entries(self) -> list[Array]:
+    def _estimated_entries(self) -> list[Array]:
         """For each term, the entries of its factor that are estimated."""
         return [
-            triangle(len(term.names))[: 0 if term.label in self.fixed_variances else None]
-            for term in self.random_terms
+            triangle(len(term.names))[: 0 if term.label in self._fixed_variances else None]
+            for term in self._random_terms
         ]
 
     @cached_property
-    def random_design(self) -> RandomDesign:
+    def _random_design(self) -> RandomDesign:
         return RandomDesign(self._groups, self._slopes)
 
     # The likelihood
@@ -187,34 +187,34 @@ class MixedCoxPH(CoxPH):
     @cached_property
     def _curvature(self) -> tuple[ExactCurvature | SparseCurvature, bool]:
         """How the determinant is found, and whether that is rough."""
-        engine, design, sparse = self.engine, self.random_design, self.options["sparse"]
+        engine, design, sparse = self._engine, self._random_design, self.options["sparse"]
         cells = len(self.frame) * design.size
         if sparse is False or (sparse is None and cells <= _CHEAP and design.size <= 500):
             return ExactCurvature(engine, design), False
         approximation = SparseCurvature(engine, design)
-        hazards = engine.hazards(engine.predictor(self.starting_values))
+        hazards = engine.hazards(engine.predictor(self._starting_values))
         rough = approximation.share_left_out(hazards) > _NEGLIGIBLE
         if rough and sparse is None and cells <= _AFFORDABLE and design.size <= 3000:
             return ExactCurvature(engine, design), False
         return approximation, rough
 
-    def integrated(self, beta: Array, directions: Array) -> Laplace:
+    def _integrated(self, beta: Array, directions: Array) -> Laplace:
         """The integrated likelihood of the coefficients ``beta + directions @ any``."""
-        engine = self.engine
+        engine = self._engine
         whole = directions.shape[1] == len(beta) and (directions == np.eye(len(beta))).all()
         x = engine.x if whole else engine.x @ directions
         return Laplace(engine.using(x, engine.predictor(beta)), self._curvature[0], 0 * x[0])
 
     def _search(self, beta: Array, directions: Array, maxiter: int) -> tuple[Search, Any, Optimum]:
         """The best variances, their `FittedEffects` arguments, and the coefficients there."""
-        laplace, design, start = self.integrated(beta, directions), self.random_design, []
-        for term, basis in zip(self.random_terms, design.bases, strict=True):
-            fixed = self.fixed_variances.get(term.label)
+        laplace, design, start = self._integrated(beta, directions), self._random_design, []
+        for term, basis in zip(self._random_terms, design.bases, strict=True):
+            fixed = self._fixed_variances.get(term.label)
             start.append(START * np.eye(len(basis)) if fixed is None else fixed**0.5 / basis)
-        found = best_variances(laplace, start, self.estimated_entries, maxiter)
+        found = best_variances(laplace, start, self._estimated_entries, maxiter)
         mode = laplace(found.factors)
         assert mode is not None
-        at, sensitivity = laplace.profile(mode, self.engine.x)
+        at, sensitivity = laplace.profile(mode, self._engine.x)
         optimum = Optimum(
             beta + directions @ mode.beta, at, found.iterations, found.converged, beta * 0 > 0
         )
@@ -222,9 +222,9 @@ class MixedCoxPH(CoxPH):
 
     def _fit(self, init: Any, maxiter: int) -> MixedCoxResults:
         check_count("maxiter", maxiter, 1)
-        free, identity = self.free, np.eye(len(self.free))
-        start = self.starting_values if init is None else self.in_working_basis(init, "init")
-        neutral = self.starting_values, self.at_start
+        free, identity = self._free, np.eye(len(self._free))
+        start = self._starting_values if init is None else self._in_working_basis(init, "init")
+        neutral = self._starting_values, self._at_start
         plain = maximize(
             self._evaluate, start * free, directions=identity[:, free], neutral=neutral
         )
@@ -244,7 +244,7 @@ class MixedCoxPH(CoxPH):
             notes.append(note)
             warn(note)
         notes += self._note_few_groups()
-        cov, design = inverse(optimum.at.information, free), self.random_design
+        cov, design = inverse(optimum.at.information, free), self._random_design
         estimate = Estimate(
             optimum.params, free, optimum.at.loglik, cov, None, converged, found.iterations, notes
         )
@@ -257,20 +257,22 @@ class MixedCoxPH(CoxPH):
     def _note_few_groups(self) -> list[str]:
         """Warn of coefficients whose standard errors rest on a poorly estimated variance."""
         x, strata = self.frame.exog, self.frame.stratum_codes
-        names = {j: self.exog_names[j] for j in np.flatnonzero(self.free).tolist()}
+        names = {j: self.exog_names[j] for j in np.flatnonzero(self._free).tolist()}
         notes = []
-        for term, groups, slopes in zip(self.random_terms, self._groups, self._slopes, strict=True):
-            if term.label not in self.fixed_variances:
+        for term, groups, slopes in zip(
+            self._random_terms, self._groups, self._slopes, strict=True
+        ):
+            if term.label not in self._fixed_variances:
                 notes += note_few_groups(x, names, slopes, groups, term.group, strata)
         return notes
 
-    def maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """The fit under ``matrix @ beta = values``, with the variances estimated again."""
-        plain = super().maximize_subject_to(matrix, values, estimate)
+        plain = super()._maximize_subject_to(matrix, values, estimate)
         if not plain.at.finite:
             return plain
         moving = estimate.free if plain.converged else estimate.free & ~plain.moving
-        scale = np.sqrt(np.diag(self.at_start.information)[moving]) ** -1.0
+        scale = np.sqrt(np.diag(self._at_start.information)[moving]) ** -1.0
         directions = np.eye(len(moving))[:, moving] * scale
         directions = directions @ linalg.null_space(matrix @ directions)
         optimum = self._search(plain.params, directions, MAXITER)[2]
@@ -279,7 +281,7 @@ class MixedCoxPH(CoxPH):
         at = Derivatives(min(at.loglik, estimate.loglik), at.score, at.information)
         return replace(optimum, at=at)
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         if (
             len(np.unique(rows)) < len(rows)
             or frame.weights.sum() != self.frame.weights[rows].sum()
@@ -296,7 +298,7 @@ class MixedCoxPH(CoxPH):
             )
         copies, groups = frame.groups["frailty"], dict(frame.groups)
         columns: dict[str, Factor] = {}
-        for term in self.random_terms:
+        for term in self._random_terms:
             own = frame.groups[term.label].codes * float(len(copies.levels)) + copies.codes
             groups[term.label] = Factor.of(own, term.label)
             last = bars.grouping(parse(term.label))[-1]

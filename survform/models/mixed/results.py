@@ -75,7 +75,7 @@ class MixedCoxResults(CoxResults):
     `predict` gives new rows the effects of the groups that they name.
     """
 
-    heading = "Cox model with random effects"
+    _heading = "Cox model with random effects"
     _prediction_options = CoxResults._prediction_options | {
         "random": "lp risk expected survival cumhaz quantile rmst"
     }
@@ -84,32 +84,32 @@ class MixedCoxResults(CoxResults):
         self, model: Any, estimate: Estimate, part: FittedEffects, fit_options: dict[str, Any]
     ) -> None:
         super().__init__(model, estimate, fit_options)
-        self.random_part = part
+        self._random_part = part
 
-    def inapplicable(self) -> tuple[str, ...]:
-        return tuple(name for name in super().inapplicable() if name != "penalized_llf")
+    def _inapplicable(self) -> tuple[str, ...]:
+        return tuple(name for name in super()._inapplicable() if name != "penalized_llf")
 
     # Likelihoods and tests
 
     @cached_property
     def llnull(self) -> float:
         """The log partial likelihood without covariates or random effects."""
-        return self.model.at_start.loglik
+        return self.model._at_start.loglik
 
     @property
     def penalized_llf(self) -> float:
         """The partial likelihood at the fitted effects, less their penalty."""
-        return self.random_part.penalized
+        return self._random_part.penalized
 
     @property
-    def n_params(self) -> float:
-        return self.df_model + sum(map(len, self.model.estimated_entries))
+    def _n_params(self) -> float:
+        return self.df_model + sum(map(len, self.model._estimated_entries))
 
-    def test_against(self, small: Any, test: str) -> TestResult:
+    def _test_against(self, small: Any, test: str) -> TestResult:
         return nested_test(self, small, test)
 
     def _global_tests(self) -> list[TestResult]:
-        return [self.run_test("wald", self.read_hypothesis())]
+        return [self._run_test("wald", self._read_hypothesis())]
 
     @advising
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
@@ -139,7 +139,7 @@ class MixedCoxResults(CoxResults):
         model = self.model
         text = algebra.update(model.recipe.formula, bars.with_slopes_marked(formula))
         kept = [v.label for v in algebra.expand(text).variables if bars.is_random(v)]
-        fixed = {label: value for label, value in model.fixed_variances.items() if label in kept}
+        fixed = {label: value for label, value in model._fixed_variances.items() if label in kept}
         if kept:
             return super().update(text, data, **({"vfixed": fixed or None} | changes))
         return super().update(text, data, **changes)
@@ -148,28 +148,28 @@ class MixedCoxResults(CoxResults):
 
     @cached_property
     def _laplace(self) -> Laplace:
-        moving = self.free & self.converged
-        return self.model.integrated(self.beta, np.eye(len(moving))[:, moving])
+        moving = self._free & self.converged
+        return self.model._integrated(self._beta, np.eye(len(moving))[:, moving])
 
     @cached_property
     def _mode(self) -> Mode:
-        mode = self._laplace(self.random_part.factors)
+        mode = self._laplace(self._random_part.factors)
         assert mode is not None
         return mode
 
     def _each_variance(self) -> pd.DataFrame:
-        terms, roots = self.model.random_terms, self.random_part.roots
+        terms, roots = self.model._random_terms, self._random_part.roots
         rows = [(term.group, name) for term in terms for name in term.names]
         variance = np.concatenate([squares(root) for root in roots])
         return pd.DataFrame(rows, columns=["group", "term"]).assign(variance=variance)
 
     def _profiles(self) -> list[VarianceProfile | None]:
         """One for each variance, or None if it was fixed."""
-        best = Search(self.random_part.factors, self._mode.loglik, self.converged, 0)
-        moving = self.model.estimated_entries
+        best = Search(self._random_part.factors, self._mode.loglik, self.converged, 0)
+        moving = self.model._estimated_entries
         return [
             VarianceProfile(self._laplace, best, moving, k, j) if len(moving[k]) else None
-            for k, term in enumerate(self.model.random_terms)
+            for k, term in enumerate(self.model._random_terms)
             for j in range(len(term.names))
         ]
 
@@ -238,7 +238,7 @@ class MixedCoxResults(CoxResults):
         >>> fit.variance_tests()["pvalue"].round(2).tolist()
         [0.01]
         """
-        sizes = [len(term.names) for term in self.model.random_terms for _ in term.names]
+        sizes = [len(term.names) for term in self.model._random_terms for _ in term.names]
         tests = [
             boundary_test(one.statistic(0.0) if one else np.nan, df, 1)
             for one, df in zip(self._profiles(), sizes, strict=True)
@@ -253,7 +253,7 @@ class MixedCoxResults(CoxResults):
         It is NaN if either has a variance of zero.
         """
         rows = []
-        for term, root in zip(self.model.random_terms, self.random_part.roots, strict=True):
+        for term, root in zip(self.model._random_terms, self._random_part.roots, strict=True):
             unit = ratio(root, np.sqrt(squares(root))[:, None], np.nan)
             for j, k in combinations(range(len(root)), 2):
                 value = np.clip(unit[j] @ unit[k], -1, 1)
@@ -272,14 +272,14 @@ class MixedCoxResults(CoxResults):
         return self._effects(0.05)
 
     def _effects(self, alpha: float) -> pd.DataFrame:
-        model, part, mode = self.model, self.random_part, self._mode
-        to_real = model.random_design.for_each_group(part.bases)
+        model, part, mode = self.model, self._random_part, self._mode
+        to_real = model._random_design.for_each_group(part.bases)
         follows = to_real @ part.sensitivity
         variance = mode.precision.variances(to_real @ mode.scale)
-        std_err = np.sqrt(variance + ((follows @ self.cov) * follows).sum(axis=1))
+        std_err = np.sqrt(variance + ((follows @ self._cov) * follows).sum(axis=1))
         names = [
             pd.DataFrame({"group": term.group, "term": name, "level": levels.astype(object)})
-            for term in model.random_terms
+            for term in model._random_terms
             for levels in [level_index(model.frame.groups[term.label])]
             for name in term.names
         ]
@@ -323,27 +323,27 @@ class MixedCoxResults(CoxResults):
 
     @cached_property
     def _row_effects(self) -> Array:
-        return self.model.random_design.matrix @ self.random_part.effects
+        return self.model._random_design.matrix @ self._random_part.effects
 
     @property
     def _slope(self) -> Array:
         """The derivative of the linear predictor by the coefficients, which the effects follow."""
-        return self.engine.x + self.model.random_design.matrix @ self.random_part.sensitivity
+        return self._engine.x + self.model._random_design.matrix @ self._random_part.sensitivity
 
     @cached_property
-    def engine(self) -> PartialLikelihood:
-        engine = self.model.engine
+    def _engine(self) -> PartialLikelihood:
+        engine = self.model._engine
         return engine.using(engine.x, self._offset(self.model.frame))
 
     @cached_property
-    def fitted_baseline(self) -> Any:
+    def _fitted_baseline(self) -> Any:
         table = RiskTable.of_frame(self.model.frame)
-        return Baseline.of(table, self.engine, self.beta, self._slope)
+        return Baseline.of(table, self._engine, self._beta, self._slope)
 
     @cached_property
-    def row_influence(self) -> Array:
-        scores = self.engine.using(self._slope, self.engine.predictor(self.beta))
-        return scores.scores(np.zeros(len(self.beta))) @ self.cov
+    def _row_influence(self) -> Array:
+        scores = self._engine.using(self._slope, self._engine.predictor(self._beta))
+        return scores.scores(np.zeros(len(self._beta))) @ self._cov
 
     @advising
     def residuals(
@@ -380,13 +380,13 @@ class MixedCoxResults(CoxResults):
         """
         if kind not in ("dfbeta", "dfbetas"):
             return super().residuals(kind, weighted=weighted, collapse=collapse)
-        plain = CoxResults(self.model, self.maximum)  # whose covariates move as the effects do
-        rest = self.engine.predictor(self.beta) - self._slope @ self.beta
-        plain.engine = self.engine.using(self._slope, rest)
+        plain = CoxResults(self.model, self._maximum)  # whose covariates move as the effects do
+        rest = self._engine.predictor(self._beta) - self._slope @ self._beta
+        plain._engine = self._engine.using(self._slope, rest)
         return plain.residuals(kind, weighted=weighted, collapse=collapse)
 
     @cached_property
-    def level_variance(self) -> float:
+    def _level_variance(self) -> float:
         """The variance of the mean effect of a stratum's events, which its baseline absorbs.
 
         It is averaged over the strata, or over 32 of them evenly spaced among the events.
@@ -395,12 +395,12 @@ class MixedCoxResults(CoxResults):
         events = np.bincount(strata, mode.hazards.expected)
         spots = np.searchsorted(events.cumsum(), (np.arange(32) + 0.5) / 32 * events.sum())
         chosen, shares = np.unique(spots, return_counts=True)
-        turned = self.model.random_design.transposed
+        turned = self.model._random_design.transposed
         means = [turned @ (mode.hazards.expected * (strata == k)) / events[k] for k in chosen]
         means = mode.scale.T @ np.column_stack(means)
         return float((means * self._laplace.solved(mode, means, 1e-6)).sum(axis=0) @ shares / 32)
 
-    def forecast(
+    def _forecast(
         self,
         rows: Profiles,
         errors: bool = True,
@@ -413,10 +413,10 @@ class MixedCoxResults(CoxResults):
                 "variance='robust' is not available with random effects, whose own errors already "
                 "allow for the groups. Remove it, or use coxph with cluster()."
             )
-        found = super().forecast(rows, errors, baseline, variance, start_time)
+        found = super()._forecast(rows, errors, baseline, variance, start_time)
         if not errors or not isinstance(found, CoxForecast):
             return found
-        return replace(found, hazards=replace(found.hazards, level_variance=self.level_variance))
+        return replace(found, hazards=replace(found.hazards, level_variance=self._level_variance))
 
     def _offset(self, rows: Rows) -> Array:
         offset = super()._offset(rows)
@@ -424,14 +424,14 @@ class MixedCoxResults(CoxResults):
 
     def _effects_of(self, rows: NewRows) -> Array:
         """The sum of the effects of the groups that new rows name. An unseen group has none."""
-        model, part, total = self.model, self.random_part, np.zeros(len(rows))
+        model, part, total = self.model, self._random_part, np.zeros(len(rows))
         for k, (term, named) in enumerate(
-            zip(model.random_terms, rows.special("random"), strict=True)
+            zip(model._random_terms, rows.special("random"), strict=True)
         ):
             assert isinstance(named, Factor)
             rows.missing |= named.codes < 0
             codes = named.with_levels(model.frame.groups[term.label].labels).codes
-            effects = part.bases[k] @ part.effects[model.random_design.places(k)]
+            effects = part.bases[k] @ part.effects[model._random_design.places(k)]
             z = rows.part(term.label) if term.label in model.recipe.designs else 1.0
             total += np.where(codes < 0, 0.0, (z * effects.T[codes]).sum(axis=1))
         return total
@@ -461,22 +461,22 @@ class MixedCoxResults(CoxResults):
     # The summary
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        pairs = zip(self.model.random_terms, self.random_part.sizes, strict=True)
+        pairs = zip(self.model._random_terms, self._random_part.sizes, strict=True)
         groups = ", ".join({f"{term.group} ({size:,})": 0 for term, size in pairs})
-        method = "Laplace" if self.random_part.exact else "Laplace, with a sparse determinant"
+        method = "Laplace" if self._random_part.exact else "Laplace, with a sparse determinant"
         return [*super()._model_facts(), ("Groups", groups), ("Integration", method)]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        without = f"no random effects {format_likelihood(self.random_part.without)}"
+        without = f"no random effects {format_likelihood(self._random_part.without)}"
         facts = [("Integrated log likelihood", f"{format_likelihood(self.llf)} ({without})")]
-        if not isinstance(self.fitted_concordance, Withheld):
-            facts.append(("Concordance, with the effects", self.fitted_concordance.text))
+        if not isinstance(self._fitted_concordance, Withheld):
+            facts.append(("Concordance, with the effects", self._fitted_concordance.text))
         return [*facts, ("AIC", format_likelihood(self.aic))]
 
     def _boundary_notes(self) -> list[str]:
         notes, model = [], self.model
-        for term, factor in zip(model.random_terms, self.random_part.factors, strict=True):
-            if term.label in model.fixed_variances:
+        for term, factor in zip(model._random_terms, self._random_part.factors, strict=True):
+            if term.label in model._fixed_variances:
                 notes.append(f"The variance of {term.label} is fixed.")
             elif not factor.any():
                 notes.append(
@@ -525,12 +525,14 @@ class MixedCoxResults(CoxResults):
             for group, first, second, value in self.correlations.itertuples(index=False)
         ]
         tests = {"Coefficients (Wald)": self._global_tests()[0]} if self.df_model else {}
-        if not model.fixed_variances:
-            statistic = 2 * (self.llf - self.random_part.without)
-            df = round(self.n_params - self.df_model)
+        if not model._fixed_variances:
+            statistic = 2 * (self.llf - self._random_part.without)
+            df = round(self._n_params - self.df_model)
             tests["Random effects (likelihood ratio)"] = boundary_test(statistic, df, len(spread))
         rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
         tables.append(Table.of_facts(pairs + self._fit_facts()))
         tables.append(Table.of_frame(pd.DataFrame(rows, list(tests), ["chi-square", "df", "p"])))
         notes = self.notes + self._boundary_notes() + [n for t in tests.values() for n in t.notes]
-        return make_summary(self.heading + " (NOT CONVERGED)" * (not self.converged), tables, notes)
+        return make_summary(
+            self._heading + " (NOT CONVERGED)" * (not self.converged), tables, notes
+        )

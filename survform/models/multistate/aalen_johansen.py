@@ -132,8 +132,8 @@ class AalenJohansen(WithRowInfluence, StateCurves):
         The number of moves from each state (rows) to each state (columns).
     """
 
-    heading = "Aalen-Johansen state probabilities"
-    curve_subjects: Any = None
+    _heading = "Aalen-Johansen state probabilities"
+    _curve_subjects: Any = None
 
     def __init__(
         self,
@@ -145,7 +145,7 @@ class AalenJohansen(WithRowInfluence, StateCurves):
         start_time: float | None,
         p0: Array | None,
     ) -> None:
-        labels, group, self.curve_subjects = frame.groups["group"].labels, subjects.group, subjects
+        labels, group, self._curve_subjects = frame.groups["group"].labels, subjects.group, subjects
         check_several_clusters(rows, group, labels)
         source = ProductIntegral(rows, group, rows.starters(group, start_time) & (p0 is None), p0)
         timeline, p = source.timeline, source.probability
@@ -172,7 +172,7 @@ class AalenJohansen(WithRowInfluence, StateCurves):
         self.transitions = rows.transitions(frame.sample)
         self._source = replace(source)
 
-    def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+    def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         if kind == "area" and self._first_known != self._values.origin:
             warn(
                 f"As in R, these areas start at time {self._first_known:g}, from which the states' "

@@ -35,7 +35,7 @@ def multistate_cox(
     maxiter: int = MAXITER,
 ) -> MultiStateCoxResults:
     """Fit each transition that occurs, with its own baseline and coefficients."""
-    return MultiStateCox(request, ties=ties, robust=robust).fit_as_called(init, maxiter)
+    return MultiStateCox(request, ties=ties, robust=robust)._fit_as_called(init, maxiter)
 
 
 class MultiStateCox(LikelihoodModel):
@@ -45,13 +45,13 @@ class MultiStateCox(LikelihoodModel):
     is an id, since a subject's transitions need not be independent.
     """
 
-    histories: Histories
-    idle_loglik = 0.0
-    accepts = Accepts(
+    _histories: Histories
+    _idle_loglik = 0.0
+    _accepts = Accepts(
         "coxph", "baseline", ("strata", "cluster", "offset"), ("entry", "states"), designs=True
     )
     _row_arguments = (*LikelihoodModel._row_arguments, "istate")
-    comparable_options = ("ties",)
+    _comparable_options = ("ties",)
 
     @within_memory
     def __init__(
@@ -63,20 +63,20 @@ class MultiStateCox(LikelihoodModel):
         _read: Any = None,
     ) -> None:
         self._refuse_specials(endog)
-        frame, self.histories = _read or read_histories(endog, self.accepts)
+        frame, self._histories = _read or read_histories(endog, self._accepts)
         super().__init__(endog, _frame=frame)
-        rows = self.histories
+        rows = self._histories
         if ties is None:  # R's default; but a factor with one event fits as its 0/1 coding does
             ties = "breslow" if len(rows.states) > 2 else "efron"
         self.options = {"ties": ties, "robust": robust}
         self.robust = self._choose_robust(robust, "id" in frame.groups)
-        self.dependent = frame.sampling_weights or "cluster" in frame.groups
-        self.states, self.transition_counts = rows.states, rows.transitions(frame.sample)
-        self.state_pairs = transition_pairs(rows)
+        self._dependent = frame.sampling_weights or "cluster" in frame.groups
+        self.states, self._transition_counts = rows.states, rows.transitions(frame.sample)
+        self._state_pairs = transition_pairs(rows)
         self._lay_out()
 
     def _refuse_specials(self, request: Request) -> None:
-        if others := sorted(request.specials - set(self.accepts.specials)):
+        if others := sorted(request.specials - set(self._accepts.specials)):
             raise FormulaError(
                 f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
                 "transition: fit.transition(origin, target).update('. ~ . + ...')."
@@ -84,7 +84,7 @@ class MultiStateCox(LikelihoodModel):
 
     def _lay_out(self) -> None:
         """Give each transition its coefficients."""
-        pairs = self.state_pairs.tolist()
+        pairs = self._state_pairs.tolist()
         if (size := len(pairs) * self.frame.exog.shape[1]) > limits.DESIGN_COLUMNS:
             raise DataError(
                 f"{len(pairs):,} transitions make {size:,} coefficients, over the limit of "
@@ -93,38 +93,38 @@ class MultiStateCox(LikelihoodModel):
         self._parts = [self._part(origin, target, self.frame) for origin, target in pairs]
 
     @cached_property
-    def layout(self) -> Layout:
-        design, each = self.recipe.designs[""], np.arange(len(self.state_pairs))
+    def _layout(self) -> Layout:
+        design, each = self.recipe.designs[""], np.arange(len(self._state_pairs))
         users = each[:, None].repeat(len(design.terms), axis=1)
-        return Layout.of(design, self.transition_labels, users, each, each < 0)
+        return Layout.of(design, self._transition_labels, users, each, each < 0)
 
     @cached_property
-    def stack(self) -> Stack:
+    def _stack(self) -> Stack:
         """The same model as one Cox model, for what is asked of all transitions together."""
         return Stack.of(self, np.ones(1, bool), self.frame.stratum_codes[:, None])
 
     @property
-    def transition_labels(self) -> list[str]:
-        return [f"{self.states[a]}->{self.states[b]}" for a, b in self.state_pairs.tolist()]
+    def _transition_labels(self) -> list[str]:
+        return [f"{self.states[a]}->{self.states[b]}" for a, b in self._state_pairs.tolist()]
 
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter, such as ``(s0)->death:age``."""
         columns = self.recipe.designs[""].column_names
-        return [f"{label}:{column}" for label in self.transition_labels for column in columns]
+        return [f"{label}:{column}" for label in self._transition_labels for column in columns]
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term, in all transitions."""
-        starts = np.arange(len(self.state_pairs)) * len(self.recipe.designs[""].column_names)
+        starts = np.arange(len(self._state_pairs)) * len(self.recipe.designs[""].column_names)
         return {k: (starts[:, None] + v).ravel() for k, v in super().term_columns.items()}
 
     def _part(self, origin: int, target: int, frame: ModelFrame, usable: Any = True) -> CoxPH:
         """The plain Cox model of the rows in one state, whose event is entering another."""
-        rows = np.flatnonzero((self.histories.origin == origin) & usable)
+        rows = np.flatnonzero((self._histories.origin == origin) & usable)
         request = _narrowed(self.request, frame, rows, self.states[target])
         response = frame.response[rows]
-        response.status = (self.histories.target[rows] == target).astype(np.int32)
+        response.status = (self._histories.target[rows] == target).astype(np.int32)
         response.states = None
         response.event_label = f"{self.states[origin]} -> {self.states[target]}"
         try:
@@ -137,12 +137,12 @@ class MultiStateCox(LikelihoodModel):
         except DataError as error:
             raise DataError(f"For the transition {response.event_label}: {error}") from None
 
-    def by_transition(self, params: Array) -> list[Array]:
+    def _by_transition(self, params: Array) -> list[Array]:
         return np.split(params, len(self._parts))
 
     def _evaluate(self, working: Array) -> Derivatives:
         each = [
-            m._evaluate(b) for m, b in zip(self._parts, self.by_transition(working), strict=True)
+            m._evaluate(b) for m, b in zip(self._parts, self._by_transition(working), strict=True)
         ]
         return Derivatives(
             sum(at.loglik for at in each),
@@ -153,16 +153,16 @@ class MultiStateCox(LikelihoodModel):
             ),
         )
 
-    def row_scores(self, working: Array) -> Array:
+    def _row_scores(self, working: Array) -> Array:
         scores = np.zeros((len(self.frame), len(self._parts), self.frame.exog.shape[1]))
         for h, (part, beta) in enumerate(
-            zip(self._parts, self.by_transition(working), strict=True)
+            zip(self._parts, self._by_transition(working), strict=True)
         ):
-            scores[self.histories.origin == self.state_pairs[h, 0], h] = part.row_scores(beta)
+            scores[self._histories.origin == self._state_pairs[h, 0], h] = part._row_scores(beta)
         return scores.reshape(len(scores), len(working))
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        histories = Histories.of(frame, self.states, self.histories.origin[rows])
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        histories = Histories.of(frame, self.states, self._histories.origin[rows])
         return type(self)(request, _read=(frame, histories), **self.options)
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
@@ -171,10 +171,10 @@ class MultiStateCox(LikelihoodModel):
 
         return coxph(formula, data, **arguments)
 
-    def fit_as_called(self, init: Any, maxiter: int) -> Any:
+    def _fit_as_called(self, init: Any, maxiter: int) -> Any:
         """`fit`, for a call that may have come from R, which orders transitions by their target."""
         fit, positional = self.fit(init, maxiter), not isinstance(init, Mapping | pd.Series | None)
-        by_target = self.layout.columns[np.argsort(self.state_pairs[:, 1], kind="stable"), :-1]
+        by_target = self._layout.columns[np.argsort(self._state_pairs[:, 1], kind="stable"), :-1]
         if positional and not maxiter and (np.diff(pd.unique(by_target[by_target >= 0])) < 0).any():
             warn(
                 f"init= is read in the order {listing(self.exog_names, 12)}, which is not R's. "
@@ -188,11 +188,11 @@ class MultiStateCox(LikelihoodModel):
             isinstance(name, str) for name in dict(init)
         ):
             return init
-        names, columns = self.exog_names, self.layout.columns
+        names, columns = self.exog_names, self._layout.columns
         stems = [re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", c) for c in self.frame.design.column_names]
         places: dict[str, int] = {}
         for h, j in np.argwhere(columns[:, :-1] >= 0).tolist():
-            origin, target = self.state_pairs[h] + 1
+            origin, target = self._state_pairs[h] + 1
             places[f"{stems[j]}_{origin}:{target}"] = columns[h, j]
             if np.isin(columns[:, j], (-1, columns[h, j])).all():
                 places[stems[j]] = columns[h, j]
@@ -211,16 +211,16 @@ class MultiStateCox(LikelihoodModel):
         starts = (
             [None] * len(self._parts)
             if init is None
-            else self.by_transition(self.in_working_basis(self._by_name(init), "init"))
+            else self._by_transition(self._in_working_basis(self._by_name(init), "init"))
         )
         fits, notes = [], []
-        for label, part, start in zip(self.transition_labels, self._parts, starts, strict=True):
+        for label, part, start in zip(self._transition_labels, self._parts, starts, strict=True):
             with held_warnings() as caught:
                 fits.append(part.fit(start, maxiter))
             for warning in caught:
                 warn(f"{label}: {warning}", type(warning))
             notes += [f"{label}: {note}" for note in fits[-1].notes]
-        each = [fit.maximum for fit in fits]
+        each = [fit._maximum for fit in fits]
         params, cov = np.concatenate([e.params for e in each]), block_diag(*(e.cov for e in each))
         estimate = Estimate(
             params,

@@ -44,24 +44,24 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     "lp" and "risk", with a column for each transition, and "probability", of one `state`.
     """
 
-    heading = "Multi-state Cox model"
-    prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
+    _heading = "Multi-state Cox model"
+    _prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
     _prediction_options = dict.fromkeys(
         ("state", "istate", "p0", "start_time", "variance", "stype"), "probability"
     )
     _paths: type[CovariatePaths] = CovariatePaths
 
     @property
-    def traits(self) -> ModelTraits:
+    def _traits(self) -> ModelTraits:
         return replace(
-            super().traits, ratio_name="HR", transitions=tuple(self.model.transition_labels)
+            super()._traits, ratio_name="HR", transitions=tuple(self.model._transition_labels)
         )
 
     def __init__(
         self, model: Any, estimate: Estimate, fit_options: dict[str, Any], fits: list[CoxResults]
     ) -> None:
         super().__init__(model, estimate, fit_options)
-        self.transition_fits = fits
+        self._transition_fits = fits
 
     @property
     def states(self) -> list[str]:
@@ -71,7 +71,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     @property
     def transitions(self) -> pd.DataFrame:
         """The number of rows from each state (rows) to each state (columns)."""
-        return self.model.transition_counts.copy()
+        return self.model._transition_counts.copy()
 
     @refused
     def plot_terms(self, *args: Any, **kwargs: Any) -> Any:
@@ -99,7 +99,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         >>> fit.transition("(s0)", 1).params.round(3).to_dict()
         {'age': 0.013, 'sex[T.M]': -0.025}
         """
-        pairs = [(self.states[a], self.states[b]) for a, b in self.model.state_pairs.tolist()]
+        pairs = [(self.states[a], self.states[b]) for a, b in self.model._state_pairs.tolist()]
         if (wanted := (level_label(origin), level_label(target))) not in pairs:
             raise OptionError(
                 f"No row goes from {wanted[0]!r} to {wanted[1]!r}. The transitions are "
@@ -108,13 +108,13 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         return self._transition(pairs.index(wanted))
 
     def _transition(self, h: int) -> CoxResults:
-        return self.transition_fits[h]
+        return self._transition_fits[h]
 
     @cached_property
-    def stacked_fit(self) -> CoxResults:
+    def _stacked_fit(self) -> CoxResults:
         """This fit as that of one Cox model, with a copy of each row for each transition."""
-        maximum = replace(self.maximum, loglik=self.llf + self.model.idle_loglik)
-        return CoxResults(self.model.stack.model, maximum, self.fit_options)
+        maximum = replace(self._maximum, loglik=self.llf + self.model._idle_loglik)
+        return CoxResults(self.model._stack.model, maximum, self._fit_options)
 
     @advising
     def residuals(self, kind: str | None = "martingale") -> pd.DataFrame:
@@ -141,37 +141,37 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         ['(s0)->1', '(s0)->2']
         """
         if check_text("kind", kind) in ("schoenfeld", "scaledsch"):
-            return self.stacked_fit.residuals(kind)
+            return self._stacked_fit.residuals(kind)
         return self._row_residuals(kind)
 
     def _row_residuals(self, kind: str | None) -> pd.DataFrame:
         model, columns = self.model, {}
         for label, fit, (origin, _) in zip(
-            model.transition_labels, self.transition_fits, model.state_pairs, strict=True
+            model._transition_labels, self._transition_fits, model._state_pairs, strict=True
         ):
             part = fit.residuals(kind)
             part = part.to_frame(label) if part.ndim == 1 else part.add_prefix(f"{label}:")
-            columns[label] = part.set_axis(np.flatnonzero(model.histories.origin == origin))
+            columns[label] = part.set_axis(np.flatnonzero(model._histories.origin == origin))
         table = pd.concat(columns.values(), axis=1).reindex(np.arange(len(model.frame)))
         return table.set_axis(model.frame.index)
 
-    def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
+    def _test_against(self, small: LikelihoodResults, test: str) -> TestResult:
         if isinstance(small, MultiStateCoxResults) and not (
-            self.transition_fits and small.transition_fits
+            self._transition_fits and small._transition_fits
         ):
-            return self.stacked_fit.test_against(small.stacked_fit, test)
-        return super().test_against(small, test)
+            return self._stacked_fit._test_against(small._stacked_fit, test)
+        return super()._test_against(small, test)
 
-    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
-        if not np.array_equal(self.model.histories.origin, small.model.histories.origin):
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        if not np.array_equal(self.model._histories.origin, small.model._histories.origin):
             raise DataError("The fits have different transitions, so they cannot be compared.")
         assert isinstance(small, MultiStateCoxResults)
-        if not (self.transition_fits and small.transition_fits):
-            nesting.check_comparable(self.stacked_fit, small.stacked_fit)
-            return self.stacked_fit.restriction_to(small.stacked_fit)
+        if not (self._transition_fits and small._transition_fits):
+            nesting.check_comparable(self._stacked_fit, small._stacked_fit)
+            return self._stacked_fit._restriction_to(small._stacked_fit)
         each = [
-            a.restriction_to(b)
-            for a, b in zip(self.transition_fits, small.transition_fits, strict=True)
+            a._restriction_to(b)
+            for a, b in zip(self._transition_fits, small._transition_fits, strict=True)
         ]
         matrix, values = (
             block_diag(*(h.matrix for h in each)),
@@ -180,10 +180,10 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         return Hypothesis(matrix, values, [label for h in each for label in h.labels])
 
     def _event_counts(self) -> list[float]:
-        return [fit.model.sample.heads.events for fit in self.transition_fits]
+        return [fit.model.sample.heads.events for fit in self._transition_fits]
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        counts = zip(self.model.transition_labels, self._event_counts(), strict=True)
+        counts = zip(self.model._transition_labels, self._event_counts(), strict=True)
         transitions = ", ".join(f"{label} ({count_text(count)})" for label, count in counts)
         return [("Transitions", transitions), ("Ties", self.model.options["ties"].capitalize())]
 
@@ -191,7 +191,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
 
     @property
     def _coefficients(self) -> Array:
-        return np.array(self.model.by_transition(self.beta))
+        return np.array(self.model._by_transition(self._beta))
 
     @property
     def _baseline_method(self) -> str:
@@ -199,12 +199,15 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
 
     @cached_property
     def _baselines(self) -> TransitionBaselines:
-        model, parts = self.model, [cast(Any, fit.fitted_baseline) for fit in self.transition_fits]
+        model, parts = (
+            self.model,
+            [cast(Any, fit._fitted_baseline) for fit in self._transition_fits],
+        )
         return TransitionBaselines.of(
-            model.frame, model.histories, model.state_pairs, parts, self._baseline_method
+            model.frame, model._histories, model._state_pairs, parts, self._baseline_method
         )
 
-    def forecast(
+    def _forecast(
         self,
         rows: Profiles,
         errors: bool = True,
@@ -232,26 +235,28 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             raise OptionError(f"With start_time=, give istate=: one of {listing(self.states, 12)}.")
         # An id alone calls for no warning: in a Markov model, its rows act as independent.
         variance = forecast_variance(self.model.sample, variance)
-        if errors and variance is None and self.model.dependent:
+        if errors and variance is None and self.model._dependent:
             warn(NOT_ROBUST)
         robust = variance == "robust"
         own = rows.exog, rows.offset, rows.strata, initial
         direct = read_type("stype", stype) == 1
         return self._paths(
-            base, self._coefficients, self.cov, *own, start, self if robust else None, direct
+            base, self._coefficients, self._cov, *own, start, self if robust else None, direct
         )
 
-    def baseline_influence(self, by: list[Array]) -> Array:
+    def _baseline_influence(self, by: list[Array]) -> Array:
         """The sum of the transitions' own, with one of `by` for each."""
         model, out = self.model, np.zeros((self.nobs, by[0].shape[1]))
-        for fit, (origin, _), own in zip(self.transition_fits, model.state_pairs, by, strict=True):
-            out[model.histories.origin == origin] += fit.baseline_influence(
+        for fit, (origin, _), own in zip(
+            self._transition_fits, model._state_pairs, by, strict=True
+        ):
+            out[model._histories.origin == origin] += fit._baseline_influence(
                 own, fit.model.ties == "efron"
             )
         return out
 
     def _curve_notes(self, robust: bool) -> list[str]:
-        return [NOT_ROBUST] * (self.model.dependent and not robust) + self.notes
+        return [NOT_ROBUST] * (self.model._dependent and not robust) + self.notes
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
         if np.any(missing := description.pop("missing", None)):
@@ -260,7 +265,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
                 "Fill them in, or drop those rows."
             )
         if not isinstance(forecast, tuple):
-            size = forecast.width * (1 + len(self.beta) // len(self.states))
+            size = forecast.width * (1 + len(self._beta) // len(self.states))
             limits.check_result_size(
                 len(labels), size, "The curves", "Use predict(), or fewer rows."
             )
@@ -342,8 +347,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
         """Each transition's linear predictor."""
         return [
-            Prediction.linear(x, f.beta, f.cov, alpha, offset, self._interval_df)
-            for f in self.transition_fits
+            Prediction.linear(x, f._beta, f._cov, alpha, offset, self._interval_df)
+            for f in self._transition_fits
         ]
 
     def _predict(
@@ -353,9 +358,9 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             each = self._linear(rows.exog - self._baselines.centre, rows.offset, alpha)
             linear = Prediction.joined(each, np.column_stack)
             linear = replace(
-                linear, columns=pd.Index(self.model.transition_labels, name="transition")
+                linear, columns=pd.Index(self.model._transition_labels, name="transition")
             )
             return linear if kind == "lp" else linear.exp()
         state = self._state_number(options.pop("state", None), "state")
-        forecast = self.forecast(Profiles.of(rows), alpha is not None, **options)
+        forecast = self._forecast(Profiles.of(rows), alpha is not None, **options)
         return state_probability(forecast, self.states, state, grid, alpha, self._interval_df)

@@ -170,11 +170,11 @@ class FineGray(ModelInTime):
     {'age': -0.017, 'sex[T.M]': -0.26}
     """
 
-    accepts = Accepts(
+    _accepts = Accepts(
         "crr", "baseline", ("strata", "cluster", "offset", "tt", "tvc"), ("entry", "states")
     )
     _row_arguments = ("weights", "subset", "missing", "context", "cluster", "cengroup")
-    comparable_options = ("cause",)
+    _comparable_options = ("cause",)
 
     @within_memory
     def __init__(
@@ -185,22 +185,22 @@ class FineGray(ModelInTime):
         super().__init__(endog, exog, **rows)
         check_first_events(self.frame, "crr")
         causes = self.endog.states or ["1"]
-        self.cause_code = find_state(cause, causes, "cause") + 1
-        self.cause = causes[self.cause_code - 1]
+        self._cause_code = find_state(cause, causes, "cause") + 1
+        self.cause = causes[self._cause_code - 1]
         self.options = {"cause": self.cause}
-        self.robust = self._choose_robust(True, counted=self.row_sampling.counts is not None)
-        events = int(np.count_nonzero(self.endog.status == self.cause_code))
+        self.robust = self._choose_robust(True, counted=self._row_sampling.counts is not None)
+        events = int(np.count_nonzero(self.endog.status == self._cause_code))
         if not events:
             raise DataError(f"No row used has cause {self.cause!r}. Choose another cause=.")
-        frame = replace(self.frame, response=self.cause_response)
+        frame = replace(self.frame, response=self._cause_response)
         if (effects := time_effects.TimeEffects.of(frame, tt)) is not None:
-            self.time_effects = effects
+            self._time_effects = effects
         if effects is not None and tt is not None:
             self.options["tt"] = tt if callable(tt) else effects.functions
         of_any_cause = self.sample.heads
-        heads = self.frame.count_heads(self.cause_response.event, of_any_cause.from_weights)
-        self.n_competing_events = of_any_cause.events - heads.events
-        self.n_cengroups = int(self._cengroup.max()) + 1
+        heads = self.frame.count_heads(self._cause_response.event, of_any_cause.from_weights)
+        self._n_competing_events = of_any_cause.events - heads.events
+        self._n_cengroups = int(self._cengroup.max()) + 1
         self.sample = replace(
             self.sample,
             n_events=events,
@@ -215,17 +215,17 @@ class FineGray(ModelInTime):
         return repeated(0, len(self.frame)) if factor is None else factor.codes
 
     @property
-    def cause_response(self) -> Surv:
+    def _cause_response(self) -> Surv:
         """The response, with only the cause as an event."""
         response = copy.copy(self.endog)
-        response.status = (response.status == self.cause_code).astype(np.int32)
+        response.status = (response.status == self._cause_code).astype(np.int32)
         return response
 
     @cached_property
     def _layout(self) -> tuple[PartialLikelihood, Any]:
         """The likelihood, and the frame's row of each of its own."""
-        frame, y, effects = self.frame, self.endog, self.time_effects
-        wanted, x = y.status == self.cause_code, frame.exog
+        frame, y, effects = self.frame, self.endog, self._time_effects
+        wanted, x = y.status == self._cause_code, frame.exog
         competing, strata = y.event & ~wanted, None if frame.strata is None else frame.strata.codes
         source: Any = slice(None)
         if effects is not None:  # a row that fails of another cause has a piece in each later epoch
@@ -246,62 +246,62 @@ class FineGray(ModelInTime):
         return PartialLikelihood(x, sets, frame.weights[source], offset, False), source
 
     @property
-    def engine(self) -> PartialLikelihood:
+    def _engine(self) -> PartialLikelihood:
         return self._layout[0]
 
     @property
-    def extended_sets(self) -> SubdistributionSets:
-        return cast(SubdistributionSets, self.engine.sets)
+    def _extended_sets(self) -> SubdistributionSets:
+        return cast(SubdistributionSets, self._engine.sets)
 
     @property
-    def source_rows(self) -> Array:
+    def _source_rows(self) -> Array:
         """The frame's row of each of the engine's."""
         return np.arange(len(self.frame))[self._layout[1]]
 
-    def by_row(self, values: Array) -> Array:
+    def _by_row(self, values: Array) -> Array:
         """Add up (rows, k) values of the engine's rows within the frame's."""
         if isinstance(self._layout[1], slice):
             return values
-        return group_sums(self.source_rows, len(self.frame), np.ones(len(values)), values)
+        return group_sums(self._source_rows, len(self.frame), np.ones(len(values)), values)
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = super().on(request, frame, rows)
-        twin.time_effects = self.time_effects  # the knots in time stay
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = super()._with_rows(request, frame, rows)
+        twin._time_effects = self._time_effects  # the knots in time stay
         return twin
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self.engine.evaluate(working)
+        return self._engine.evaluate(working)
 
-    def row_scores(self, working: Array) -> Array:
-        return side_by_side(self.score_columns(working), (len(self.frame), len(working)))
+    def _row_scores(self, working: Array) -> Array:
+        return side_by_side(self._score_columns(working), (len(self.frame), len(working)))
 
-    def score_columns(self, working: Array) -> Callable[[slice], Array]:
-        if isinstance(engine := self.engine, VaryingSubdistribution):
+    def _score_columns(self, working: Array) -> Callable[[slice], Array]:
+        if isinstance(engine := self._engine, VaryingSubdistribution):
             scores = engine.scores(working) + engine.score_correction(working)
             return lambda columns: scores[:, columns]
-        sets, hazards = self.extended_sets, engine.hazards_at(working)
+        sets, hazards = self._extended_sets, engine.hazards_at(working)
         margins = sets.score_margins(hazards, engine.deaths)
 
         def of(columns: slice) -> Array:
             x = engine.columns(columns)
             mean, failing = engine.means(hazards, x)
-            out = self.by_row(engine.scores_of(hazards, x, mean, failing))
+            out = self._by_row(engine.scores_of(hazards, x, mean, failing))
             out += sets.censoring_influence(margins(x, mean))
             return out
 
         return of
 
     @property
-    def row_sampling(self) -> Sampling:
+    def _row_sampling(self) -> Sampling:
         """Clusters, or else rows, whose whole weights are counts."""
         return Sampling.of(
             self.frame, "cluster" in self.frame.groups or self.frame.sampling_weights
         )
 
     @cached_property
-    def sampling(self) -> Sampling:
+    def _sampling(self) -> Sampling:
         """A small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011)."""
-        small, rows = self.small_strata, self.row_sampling
+        small, rows = self._small_strata, self._row_sampling
         if not small.any() or rows.scheme is not None:
             return rows
         own = np.arange(len(small)) if rows.clusters is None else rows.clusters

@@ -63,18 +63,18 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     are multiplied by the weights. There is also "martingale".
     """
 
-    heading = "Fine-Gray subdistribution hazards model"
+    _heading = "Fine-Gray subdistribution hazards model"
     _risk_sign = 1
     _conf_type = "log-log"
-    residual_kinds = ("martingale", "score", "schoenfeld", "scaledsch", "dfbeta", "dfbetas")
-    prediction_kinds = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
+    _residual_kinds = ("martingale", "score", "schoenfeld", "scaledsch", "dfbeta", "dfbetas")
+    _prediction_kinds = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
 
     @property
-    def traits(self) -> ModelTraits:
+    def _traits(self) -> ModelTraits:
         return replace(
-            super().traits,
+            super()._traits,
             ratio_name="SHR",
-            proportional_hazards=self.model.time_effects is None,
+            proportional_hazards=self.model._time_effects is None,
             coefficient_curves=True,
             cause=self.model.cause,
         )
@@ -86,13 +86,13 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
 
     # Tests and the summary
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
-        result = super().run_test(test, hypothesis)
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        result = super()._run_test(test, hypothesis)
         if test == "lr" and result.notes:
             result.name, result.notes[0] = "Pseudo-likelihood-ratio test", _PSEUDO
         return result
 
-    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         if not nesting.same_partition(
             *(f.model.frame.groups.get("cengroup") for f in (self, small))
         ):
@@ -103,8 +103,8 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         return [self._null_tests[name] for name in ("wald", "score")]
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        groups = self.model.n_cengroups
-        facts = [("Competing events", count_text(self.model.n_competing_events))]
+        groups = self.model._n_cengroups
+        facts = [("Competing events", count_text(self.model._n_competing_events))]
         return facts + [("Censoring groups", f"{groups:,}")] * (groups > 1)
 
     def _fit_facts(self) -> list[tuple[str, str]]:
@@ -114,63 +114,65 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     # Residuals
 
     @property
-    def event_mask(self) -> Array:
-        return self.model.frame.response.status == self.model.cause_code
+    def _event_mask(self) -> Array:
+        return self.model.frame.response.status == self.model._cause_code
 
     def _coxsnell(self) -> Array:
-        engine = self.model.engine
-        expected = engine.hazards_at(self.beta).expected / engine.weights
-        return self.model.by_row(expected[:, None])[:, 0]
+        engine = self.model._engine
+        expected = engine.hazards_at(self._beta).expected / engine.weights
+        return self.model._by_row(expected[:, None])[:, 0]
 
     def _dfbetas(self) -> Array:
-        return ratio(self.row_influence, self.std_errors, np.nan)
+        return ratio(self._row_influence, self._std_errors, np.nan)
 
     def _schoenfeld(self) -> pd.DataFrame:
-        rows, _, values = schoenfeld(self.model.engine, self.beta)
-        return self.labelled(values, self.model.frame.index[self.model.source_rows[rows]], "")
+        rows, _, values = schoenfeld(self.model._engine, self._beta)
+        return self._labelled(values, self.model.frame.index[self.model._source_rows[rows]], "")
 
     def _scaledsch(self) -> pd.DataFrame:
-        plain, events = self._schoenfeld().fillna(0), self.model.engine.deaths.sum()
-        return self.labelled(
-            self.beta + plain.to_numpy() @ self.maximum.cov * events, plain.index, ""
+        plain, events = self._schoenfeld().fillna(0), self.model._engine.deaths.sum()
+        return self._labelled(
+            self._beta + plain.to_numpy() @ self._maximum.cov * events, plain.index, ""
         )
 
     # Prediction
 
     @cached_property
-    def fitted_baseline(self) -> Baseline | LinearBaseline:
-        table = RiskTable.of_frame(self.model.frame, self.model.cause_response)
-        return Baseline.of(table, self.model.engine, self.beta)
+    def _fitted_baseline(self) -> Baseline | LinearBaseline:
+        table = RiskTable.of_frame(self.model.frame, self.model._cause_response)
+        return Baseline.of(table, self.model._engine, self._beta)
 
     @cached_property
-    def centre(self) -> Centre:
+    def _centre(self) -> Centre:
         return Centre(
             np.average(self.model.exog, axis=0, weights=self.model.frame.weights), None, 0.0
         )
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
         in_time.check_constant(self.model, "cif")
-        return rows.exog - self.centre.sample, rows.offset
+        return rows.exog - self._centre.sample, rows.offset
 
-    def forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
-        if isinstance(self.fitted_baseline, LinearBaseline):
+    def _forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
+        if isinstance(self._fitted_baseline, LinearBaseline):
             return sampled_forecast(self, rows)
-        hazards = ProportionalHazards(self.fitted_baseline, self.beta, self.cov, "breslow")
+        hazards = ProportionalHazards(self._fitted_baseline, self._beta, self._cov, "breslow")
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
-        return forecast_of(self.model.time_effects, **parts, hazards=hazards, fit=self)
+        return forecast_of(self.model._time_effects, **parts, hazards=hazards, fit=self)
 
-    def baseline_influence(self, by: Array, efron: bool) -> Array:
-        engine = self.model.engine
+    def _baseline_influence(self, by: Array, efron: bool) -> Array:
+        engine = self.model._engine
         if isinstance(engine, VaryingSubdistribution):
-            through_censoring = engine.baseline_correction(self.beta, by)
+            through_censoring = engine.baseline_correction(self._beta, by)
         else:
-            through_censoring = self.model.extended_sets.baseline_correction(engine, self.beta, by)
-        return self.model.by_row(engine.baseline_influence(self.beta, by)) + through_censoring
+            through_censoring = self.model._extended_sets.baseline_correction(
+                engine, self._beta, by
+            )
+        return self.model._by_row(engine.baseline_influence(self._beta, by)) + through_censoring
 
     @property
-    def curve_sampling(self) -> Sampling:
+    def _curve_sampling(self) -> Sampling:
         """Rows, even in small strata: a whole stratum has no influence on its own baseline."""
-        return self.model.row_sampling
+        return self.model._row_sampling
 
     @property
     def _keeps_chosen_times(self) -> bool:
@@ -203,8 +205,8 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         1   4.0  0.0021
         """
         table, counts = (
-            self._basehaz(self.centre.profiles(check_flag("centered", centered))),
-            self.fitted_baseline.table,
+            self._basehaz(self._centre.profiles(check_flag("centered", centered))),
+            self._fitted_baseline.table,
         )
         return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
 

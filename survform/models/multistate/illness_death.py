@@ -123,7 +123,7 @@ def _response(text: str, data: Any, context: Mapping[str, Any] | None) -> Surv:
             f"{text} is missing at index {listing(index[response.missing])}. Fill it in, or drop "
             "those rows. For someone who never fell ill, give the end of follow-up and status 0."
         )
-    response.validate(index, negative=False)
+    response._validate(index, negative=False)
     return response
 
 

@@ -187,7 +187,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
     """
 
     _kind = "cause"
-    curve_subjects: Any = None
+    _curve_subjects: Any = None
 
     def __init__(
         self,
@@ -210,7 +210,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
             counts[:, 1:],
         )
         self._survival, incidence = np.hsplit(source.probability, [1])
-        self.curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
+        self._curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
         self._jackknife = self._conditional_variance = None
         if robust := method == "robust":
             check_several_clusters(rows, group, labels)
@@ -287,7 +287,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         just_before = timeline.curves.lag(self._survival, 1.0)[latest[step]]
         return ratio(just_before * np.sqrt(total[step]), spared[step] ** 2, np.nan)
 
-    def row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+    def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         causes = pd.Index(self._names, name="cause")
         return state_effects(self._source, self._values.origin, times, kind, causes)
 
@@ -299,7 +299,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         return list(self._names)
 
     def _columns(self, step: Array) -> dict[str, Array]:
-        columns, curves = self.estimates_at(step, "incidence"), self._values.timeline.curves
+        columns, curves = self._estimates_at(step, "incidence"), self._values.timeline.curves
         incidence = columns["incidence"]
         alone = curves.cumprod(np.maximum(1 - ratio(self._n_event, self._n_risk), 0.0))
         return columns | {

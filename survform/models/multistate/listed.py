@@ -42,7 +42,7 @@ def listed_cox(
     maxiter: int = MAXITER,
 ) -> ListedCoxResults:
     """Fit the transitions with the terms of the `request`, as the `rules` change them."""
-    return ListedCox(request, rules, ties=ties, robust=robust).fit_as_called(init, maxiter)
+    return ListedCox(request, rules, ties=ties, robust=robust)._fit_as_called(init, maxiter)
 
 
 class _Filling(Scope):
@@ -93,10 +93,10 @@ class ListedCox(MultiStateCox):
         request = Request(union(default, rules), endog.columns, **endog.arguments())
         named = {node.label for rule in rules for _, term in rule.changes for node in term}
         if request.weighting is not None:  # a row without its weight serves no transition
-            named -= set(request.weighting.needed_values(request))
+            named -= set(request.weighting._needed_values(request))
         request.scope = scope = _Filling(request, named if request.missing == "drop" else set())
         self._refuse_specials(request)
-        frame, rows = read_histories(request, self.accepts)
+        frame, rows = read_histories(request, self._accepts)
         self.formulas = [default.text, *texts]
         self._rules = Assignment.of(default, rules, rows.states, transition_pairs(rows))
         frame, rows = _by_transition(frame, rows, scope, self._rules, request.expanded.terms)
@@ -111,13 +111,13 @@ class ListedCox(MultiStateCox):
         rules, design, labels = (
             self.__dict__.pop("_rules"),
             self.frame.design,
-            self.transition_labels,
+            self._transition_labels,
         )
         keys = [frozenset(term.variables) for term in design.terms]
         tokens = np.array([[own.get(key, -1) for key in keys] for own in rules.tokens], dtype=int)
         users = np.where(tokens < 0, -1, (tokens[:, None] == tokens).argmax(axis=1))
-        self.layout = Layout.of(design, labels, users, rules.baseline, rules.scaled)
-        self.own_terms = [
+        self._layout = Layout.of(design, labels, users, rules.baseline, rules.scaled)
+        self._own_terms = [
             [
                 term.label
                 for term in design.terms + design.markers
@@ -136,62 +136,62 @@ class ListedCox(MultiStateCox):
         self._count()
 
     def _count(self) -> None:
-        stack, size = self.stack, len(self.state_pairs)
-        at_risk = (self.histories.origin[:, None] == self.state_pairs[:, 0]).sum(axis=0)
+        stack, size = self._stack, len(self._state_pairs)
+        at_risk = (self._histories.origin[:, None] == self._state_pairs[:, 0]).sum(axis=0)
         events = stack.transition[stack.model.endog.event]
-        self.transition_events = (
+        self._transition_events = (
             stack.model.frame.roster(counted=self.sample.heads.from_weights)
             .count_by(stack.transition, size)
             .events
         )
-        self.transition_lost = at_risk - np.bincount(stack.transition, minlength=size)
+        self._transition_lost = at_risk - np.bincount(stack.transition, minlength=size)
         # An event of a transition that lacks a covariate for its row is in no part of the model.
         heads = self.sample.heads
         modelled = stack.model.frame.count_heads(counted=heads.from_weights).events
         heads = replace(heads, events=modelled)
         self.sample = replace(self.sample, n_events=len(events), headcount=heads)
-        self.idle_loglik, idle = 0.0, self.layout.idle[stack.transition]
+        self._idle_loglik, idle = 0.0, self._layout.idle[stack.transition]
         if idle.any() and not idle.all():
-            engine = stack.model.engine.among(np.flatnonzero(idle))
-            self.idle_loglik = engine.evaluate(np.zeros(len(self.layout.names))).loglik
+            engine = stack.model._engine.among(np.flatnonzero(idle))
+            self._idle_loglik = engine.evaluate(np.zeros(len(self._layout.names))).loglik
 
     @cached_property
-    def stack(self) -> Stack:
+    def _stack(self) -> Stack:
         return Stack.of(self, self.frame.matrices["usable"], self.frame.matrices["strata"])
 
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter, such as ``(s0)|pcm->death:age`` for a common one."""
-        return list(self.layout.names)
+        return list(self._layout.names)
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term, in all the transitions that have it."""
-        places = {term.label: self.copies_of(term) for term in self.recipe.designs[""].terms}
+        places = {term.label: self._copies_of(term) for term in self.recipe.designs[""].terms}
         return {label: np.unique(at[at >= 0]) for label, at in places.items() if (at >= 0).any()}
 
-    def copies_of(self, term: Term) -> Array:
-        return self.layout.columns[:, term.start : term.stop]
+    def _copies_of(self, term: Term) -> Array:
+        return self._layout.columns[:, term.start : term.stop]
 
     def _evaluate(self, working: Array) -> Derivatives:
-        at = self.stack.model.engine.evaluate(working)
-        return replace(at, loglik=at.loglik - self.idle_loglik)
+        at = self._stack.model._engine.evaluate(working)
+        return replace(at, loglik=at.loglik - self._idle_loglik)
 
-    def by_row(self, values: Array) -> Array:
+    def _by_row(self, values: Array) -> Array:
         """Add up (copies, k) values of the stacked rows within the frame's."""
-        return group_sums(self.stack.source, len(self.frame), np.ones(len(values)), values)
+        return group_sums(self._stack.source, len(self.frame), np.ones(len(values)), values)
 
-    def row_scores(self, working: Array) -> Array:
-        return self.by_row(self.stack.model.row_scores(working))
+    def _row_scores(self, working: Array) -> Array:
+        return self._by_row(self._stack.model._row_scores(working))
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         twin = copy.copy(self)
-        for name in ("stack", "at_start", "free", "sampling"):
+        for name in ("_stack", "_at_start", "_free", "_sampling"):
             twin.__dict__.pop(name, None)
         twin.request, twin.frame = request, frame
         twin.recipe, twin.sample = frame.recipe, frame.sample
-        twin.histories = Histories.of(frame, self.states, self.histories.origin[rows])
-        twin.transition_counts = twin.histories.transitions(frame.sample)
+        twin._histories = Histories.of(frame, self.states, self._histories.origin[rows])
+        twin._transition_counts = twin._histories.transitions(frame.sample)
         twin._count()
         return twin
 
@@ -201,9 +201,9 @@ class ListedCox(MultiStateCox):
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> ListedCoxResults:
         return ListedCoxResults(self, estimate, fit_options, [])
 
-    def alone(self, h: int) -> CoxPH:
+    def _alone(self, h: int) -> CoxPH:
         """The plain Cox model of a transition that is tied to no other."""
-        frame, own = self.frame, self.own_terms[h]
+        frame, own = self.frame, self._own_terms[h]
         whole, terms = algebra.expand(frame.recipe.formula), []
         columns: list[int] = []
         for term in (term for term in frame.design.terms if term.label in own):
@@ -224,7 +224,7 @@ class ListedCox(MultiStateCox):
             strata = cross([request.scope.column(node).value[frame.positions] for node in nodes])
         recipe = replace(frame.recipe, formula=text.text, designs={"": design})
         narrow = replace(frame, matrices={"": frame.exog[:, columns]}, strata=strata, recipe=recipe)
-        origin, target = self.state_pairs[h].tolist()
+        origin, target = self._state_pairs[h].tolist()
         return self._part(origin, target, narrow, frame.matrices["usable"][:, h])
 
 

@@ -41,12 +41,12 @@ class ListedBaselines(TransitionBaselines):
     @classmethod
     def of_stack(cls, model: Any, base: Baseline, beta: Array, method: str) -> ListedBaselines:
         """There is a curve for each combination of all the transitions' strata."""
-        frame, rows, h = model.frame, model.histories, len(model.state_pairs)
+        frame, rows, h = model.frame, model._histories, len(model._state_pairs)
         stratum, each = frame.stratum_codes, base.increments(method)
         end = np.full(int(stratum.max()) + 1, -np.inf)
         np.maximum.at(end, stratum, frame.response.time)
         # The slots of each curve and transition, up to the curve's end.
-        own = model.stack.strata[np.unique(stratum, return_index=True)[1]].ravel()
+        own = model._stack.strata[np.unique(stratum, return_index=True)[1]].ravel()
         time, first = base.table.time[base.rows], base.strata.starts[own]
         stop = base.strata.search(time, np.maximum(own, 0), end.repeat(h))
         cells = Segments.from_sizes(np.where(own < 0, 0, stop - first))
@@ -62,15 +62,15 @@ class ListedBaselines(TransitionBaselines):
         initial = rows.starting_counts(stratum, len(end), rows.starters(stratum))
         return cls(
             timeline,
-            model.state_pairs,
+            model._state_pairs,
             np.append(each.hazard, 0.0)[slot],
-            np.append(base.level, 0.0)[slot] - model.layout.by_transition(beta)[:, -1],
+            np.append(base.level, 0.0)[slot] - model._layout.by_transition(beta)[:, -1],
             noise[slot],
             np.zeros((*slot.shape, 1)),
             initial / initial.sum(axis=1)[:, None],
             rows.weights @ frame.exog / rows.weights.sum(),
             time_origin(frame.response, None),
-            model.layout,
+            model._layout,
             slot,
             noise,
             np.vstack([each.mean, np.zeros(len(beta))]),
@@ -152,4 +152,4 @@ class ListedPaths(CovariatePaths):
 
     def influence(self, fit: Any, gradient: Array) -> Array:
         on_increments, on_beta = np.split(gradient, [len(self.baselines.slot_noise) - 1])
-        return fit.baseline_influence([on_increments]) + fit.row_influence @ on_beta
+        return fit._baseline_influence([on_increments]) + fit._row_influence @ on_beta

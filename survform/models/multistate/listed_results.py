@@ -31,31 +31,31 @@ class ListedCoxResults(MultiStateCoxResults):
     @property
     def _covariates(self) -> Array:
         """As in R, the global tests take in the ratios of shared baselines, which are no terms."""
-        return np.arange(len(self.beta))
+        return np.arange(len(self._beta))
 
     def _transition(self, h: int) -> CoxResults:
-        layout = self.model.layout
+        layout = self.model._layout
         own = layout.columns[h][layout.columns[h] >= 0]
         common = np.isin(own, np.delete(layout.columns, h, axis=0)).any()
         if common or np.count_nonzero(layout.baseline == layout.baseline[h]) > 1:
             raise OptionError(
-                f"{self.model.transition_labels[h]} is tied to another transition by common or "
+                f"{self.model._transition_labels[h]} is tied to another transition by common or "
                 "shared, so it is no Cox fit of its own. Use the whole fit's params, residuals "
                 "and survfit, or cox_zph of it."
             )
         with held_warnings():  # they are the whole fit's
-            return self.model.alone(h).fit(self.beta[own], **self.fit_options)
+            return self.model._alone(h).fit(self._beta[own], **self._fit_options)
 
     def _row_residuals(self, kind: str | None) -> pd.DataFrame:
-        model, stack = self.model, self.model.stack
+        model, stack = self.model, self.model._stack
         if kind == "partial":
             raise OptionError("Use transition(origin, target).residuals('partial').")
-        values = self.stacked_fit.residuals(kind).to_numpy()
+        values = self._stacked_fit.residuals(kind).to_numpy()
         if values.ndim == 2:
-            return self.labelled(model.by_row(values), model.frame.index, "")
-        table = np.full((self.nobs, len(model.state_pairs)), np.nan)
+            return self._labelled(model._by_row(values), model.frame.index, "")
+        table = np.full((self.nobs, len(model._state_pairs)), np.nan)
         table[stack.source, stack.transition] = values
-        return pd.DataFrame(table, model.frame.index, model.transition_labels)
+        return pd.DataFrame(table, model.frame.index, model._transition_labels)
 
     @advising
     def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Any:
@@ -100,22 +100,22 @@ class ListedCoxResults(MultiStateCoxResults):
     @property
     def aic(self) -> float:
         """Unlike `llf`, it counts the transitions without terms, so that lists can be compared."""
-        return super().aic - 2 * self.model.idle_loglik
+        return super().aic - 2 * self.model._idle_loglik
 
     @property
     def bic(self) -> float:
         """Like `aic`, it counts the transitions without terms."""
-        return super().bic - 2 * self.model.idle_loglik
+        return super().bic - 2 * self.model._idle_loglik
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        text = f"{self.model.idle_loglik:.3f} more, from transitions without terms"
-        return super()._fit_facts() + [("AIC counts", text)] * bool(self.model.idle_loglik)
+        text = f"{self.model._idle_loglik:.3f} more, from transitions without terms"
+        return super()._fit_facts() + [("AIC counts", text)] * bool(self.model._idle_loglik)
 
     def _event_counts(self) -> list[float]:
-        return self.model.transition_events.tolist()
+        return self.model._transition_events.tolist()
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        lost = zip(self.model.transition_labels, self.model.transition_lost, strict=True)
+        lost = zip(self.model._transition_labels, self.model._transition_lost, strict=True)
         text = ", ".join(f"{label} ({count:,})" for label, count in lost if count)
         return super()._model_facts() + [("Also dropped from", text)] * bool(text)
 
@@ -123,23 +123,23 @@ class ListedCoxResults(MultiStateCoxResults):
 
     @property
     def _coefficients(self) -> Array:
-        return self.model.layout.by_transition(self.beta)[:, :-1]
+        return self.model._layout.by_transition(self._beta)[:, :-1]
 
     @cached_property
     def _baselines(self) -> ListedBaselines:
-        base = cast(Any, self.stacked_fit.fitted_baseline)
-        return ListedBaselines.of_stack(self.model, base, self.beta, self._baseline_method)
+        base = cast(Any, self._stacked_fit._fitted_baseline)
+        return ListedBaselines.of_stack(self.model, base, self._beta, self._baseline_method)
 
-    def baseline_influence(self, by: list[Array]) -> Array:
+    def _baseline_influence(self, by: list[Array]) -> Array:
         """That of the stacked model, whose slots are the rows of the one array in `by`."""
         efron = self._baseline_method == "efron"
-        return self.model.by_row(self.stacked_fit.baseline_influence(by[0], efron))
+        return self.model._by_row(self._stacked_fit._baseline_influence(by[0], efron))
 
     def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
-        layout = self.model.layout
+        layout = self.model._layout
         return [
             Prediction.linear(
-                layout.spread(x, h), self.beta, self.cov, alpha, offset, self._interval_df
+                layout.spread(x, h), self._beta, self._cov, alpha, offset, self._interval_df
             )
             for h in range(len(layout.columns))
         ]

@@ -320,7 +320,7 @@ class CovariatePaths(StateForecast):
     def covariance(self, gradient: Array) -> tuple[Array, Array]:
         if self.fit is not None:
             return (
-                totals := self.fit.curve_sampling.totals(self.influence(self.fit, gradient))
+                totals := self.fit._curve_sampling.totals(self.influence(self.fit, gradient))
             ), totals
         noise = np.sqrt(self.baselines.noise.T).reshape(-1, 1)
         parts = np.vstack(
@@ -331,7 +331,7 @@ class CovariatePaths(StateForecast):
     def influence(self, fit: Any, gradient: Array) -> Array:
         stepping = self.baselines.hazard.T > 0
         on_logs = gradient[: stepping.size].reshape(*stepping.shape, -1)
-        own = fit.baseline_influence(
+        own = fit._baseline_influence(
             [by[steps] for by, steps in zip(on_logs, stepping, strict=True)]
         )
-        return own + fit.row_influence @ gradient[stepping.size :]
+        return own + fit._row_influence @ gradient[stepping.size :]

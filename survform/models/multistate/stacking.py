@@ -110,7 +110,12 @@ class Stack:
     def of(cls, model: Any, usable: Array, strata: Array) -> Stack:
         """`usable` and `strata` broadcast to (n, h): whether a row has all the variables of a
         transition, and its stratum there."""
-        frame, rows, layout, pairs = model.frame, model.histories, model.layout, model.state_pairs
+        frame, rows, layout, pairs = (
+            model.frame,
+            model._histories,
+            model._layout,
+            model._state_pairs,
+        )
         transition, source = np.nonzero((usable & (rows.origin[:, None] == pairs[:, 0])).T)
         limits.check_result_size(
             len(source), len(layout.names), "The stacked rows", "Use fewer terms or states."

@@ -69,7 +69,7 @@ class SurvReg(PenalizableModel):
     {'Intercept': 1.796, 'karno': 0.04, 'Log(scale)': 0.113}
     """
 
-    accepts = Accepts(
+    _accepts = Accepts(
         "survreg",
         "intercept",
         ("strata", "cluster", "offset", "ridge", "pspline"),
@@ -78,7 +78,7 @@ class SurvReg(PenalizableModel):
         merge_ties=False,
     )
     _robust_for = ("recurrent",)  # as in R, weights alone do not call for it
-    comparable_options = ("dist", "scale", "breaks", "df", "knots", "link", "length_biased")
+    _comparable_options = ("dist", "scale", "breaks", "df", "knots", "link", "length_biased")
 
     @within_memory
     def __init__(
@@ -114,15 +114,15 @@ class SurvReg(PenalizableModel):
         census = self._census(family)
         census.check(family, self.frame.form.names["time"], self.recipe.strata)
         self._check_sampling(family, census.found)
-        self.spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
+        self._spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
         self.robust = self._choose_robust(robust)
-        self.time_span = (0.0 if family.origin == 0 else census.span[0], census.span[1])
-        self.constant_columns = self._constant_term(census.ones)
+        self._time_span = (0.0 if family.origin == 0 else census.span[0], census.span[1])
+        self._constant_columns = self._constant_term(census.ones)
 
-    def on(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = super().on(request, frame, rows)
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        twin = super()._with_rows(request, frame, rows)
         if twin.exog_names == self.exog_names:  # a spline keeps its knots
-            twin.spec = self.spec
+            twin._spec = self._spec
         return twin
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
@@ -167,13 +167,13 @@ class SurvReg(PenalizableModel):
     @property
     def exog_names(self) -> list[str]:
         """The name of each parameter."""
-        return [name for part in self.spec.parts for name in part.names]
+        return [name for part in self._spec.parts for name in part.names]
 
     @property
     def term_columns(self) -> dict[str, Array]:
         """The parameters of each term, including those of `ancillary` and `cure`."""
-        terms = {k: v for k, v in super().term_columns.items() if k != self.constant_columns}
-        for part, run in zip(self.spec.parts, self.spec.runs, strict=True):
+        terms = {k: v for k, v in super().term_columns.items() if k != self._constant_columns}
+        for part, run in zip(self._spec.parts, self._spec.runs, strict=True):
             if part.part:
                 first = run.start + max(part.constants - 1, 0)
                 design = self.recipe.designs[part.part]
@@ -183,22 +183,22 @@ class SurvReg(PenalizableModel):
     # Fitting reads the rows only through these
 
     @cached_property
-    def block_columns(self) -> Block:
+    def _block_columns(self) -> Block:
         return observed_block(self.frame)
 
     @cached_property
     def _sample(self) -> Block:
-        return search.sample_of(self.block_columns)
+        return search.sample_of(self._block_columns)
 
     def _ranked_events(self) -> catalogue.Ranked:
-        return catalogue.ranked_events(self.block_columns)
+        return catalogue.ranked_events(self._block_columns)
 
     def _census(self, family: Family) -> Census:
-        return Census.of(family, self.frame, self.block_columns)
+        return Census.of(family, self.frame, self._block_columns)
 
-    def total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+    def _total_of(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         """``function(spec, rows, *arguments)``, whose values for blocks of rows add."""
-        return function(spec, self.block_columns, *arguments)
+        return function(spec, self._block_columns, *arguments)
 
     def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
         return function(spec, self._sample, *arguments)
@@ -210,45 +210,45 @@ class SurvReg(PenalizableModel):
         return search.is_sampled(self.sample.nobs)
 
     @cached_property
-    def working_basis(self) -> Array:
-        return self.spec.basis()
+    def _working_basis(self) -> Array:
+        return self._spec.basis()
 
     @cached_property
     def _free_in_sample(self) -> Array:
-        return search.estimable(self.spec, self._on_sample(likelihood.cross_products, self.spec))
+        return search.estimable(self._spec, self._on_sample(likelihood.cross_products, self._spec))
 
     @cached_property
-    def free(self) -> Array:
-        if self.is_penalized:  # a penalty identifies what the rows alone would not
-            products = self.total_of(likelihood.cross_products, self.spec)
-            main = self.spec.runs[0]
-            at = Derivatives(0.0, np.zeros(self.spec.size), linalg.block_diag(*products))
+    def _free(self) -> Array:
+        if self._is_penalized:  # a penalty identifies what the rows alone would not
+            products = self._total_of(likelihood.cross_products, self._spec)
+            main = self._spec.runs[0]
+            at = Derivatives(0.0, np.zeros(self._spec.size), linalg.block_diag(*products))
             products[0] = products[0] + initial_penalty(self, at).matrix[main, main]
-            return search.estimable(self.spec, products)
+            return search.estimable(self._spec, products)
         if not self._sampled or self._free_in_sample.all():
             return self._free_in_sample
-        return search.estimable(self.spec, self.total_of(likelihood.cross_products, self.spec))
+        return search.estimable(self._spec, self._total_of(likelihood.cross_products, self._spec))
 
     @cached_property
     def _starts(self) -> list[Array]:
-        return self._on_sample(search.starting_points, self.spec)
+        return self._on_sample(search.starting_points, self._spec)
 
     @cached_property
-    def starting_values(self) -> Array:
-        return np.where(self.free, self._starts[0], 0.0)
+    def _starting_values(self) -> Array:
+        return np.where(self._free, self._starts[0], 0.0)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        at = self.total_of(likelihood.evaluate, self.spec, working)
-        return at if self.penalty_part is None else self.penalty_part.applied(at, working)
+        at = self._total_of(likelihood.evaluate, self._spec, working)
+        return at if self._penalty_part is None else self._penalty_part.applied(at, working)
 
-    def row_scores(self, working: Array) -> Array:
-        scores = likelihood.scores(self.spec, self.block_columns, working)
-        scores *= self.block_columns.weights[:, None]
+    def _row_scores(self, working: Array) -> Array:
+        scores = likelihood.scores(self._spec, self._block_columns, working)
+        scores *= self._block_columns.weights[:, None]
         return scores
 
-    def best_without_covariates(self, null: ParametricSpec) -> Optimum | None:
+    def _best_without_covariates(self, null: ParametricSpec) -> Optimum | None:
         """The maximum of a model whose main matrix is a column of ones."""
-        objective = partial(self.total_of, _on_ones, null, likelihood.evaluate)
+        objective = partial(self._total_of, _on_ones, null, likelihood.evaluate)
         climb = search.climber(null, objective, np.ones(null.size, bool))
         starts = self._on_sample(_on_ones, null, search.starting_points)
         return search.best_of(map(climb, starts), True)
@@ -257,61 +257,63 @@ class SurvReg(PenalizableModel):
         return SurvRegResults(self, estimate, fit_options)
 
     def _fit(self, init: Any, maxiter: int) -> SurvRegResults:
-        if not self.is_penalized:
+        if not self._is_penalized:
             return super()._fit(init, maxiter)
         with np.errstate(all="ignore"):
             tuner = Tuner(self, init, maxiter)
             if init is None:  # the likelihood need not be concave, so search from each start
-                found = self.under_penalty(Penalty(tuner.matrix))._search(maxiter)
+                found = self._under_penalty(Penalty(tuner.matrix))._search(maxiter)
                 tuner.beta = found.params if found and found.converged else tuner.beta
             tuner.fit(self._evaluate)
             penalized, estimate = tuner.conclude()
             penalty = FittedPenalty.of(penalized, estimate.cov)
         fit = self._results(estimate, {"maxiter": maxiter})
-        fit.penalty_part = penalty
+        fit._penalty_part = penalty
         return fit
 
     @property
     def _multimodal(self) -> bool:
         """Whether the likelihood is known to have several maxima at times."""
         truncated = bool(self.frame.form.features & {"entry", "right_trunc"})
-        family = self.spec.family
+        family = self._spec.family
         return bool(family.held) or (truncated and isinstance(family, RoystonParmar))
 
     def _search(self, maxiter: int) -> Optimum | None:
         """Climb from each start; on many rows, from where a sample's search ends."""
-        spec, several = self.spec, self._multimodal
+        spec, several = self._spec, self._multimodal
         if self._sampled and maxiter:
-            free = self._free_in_sample & self.free
+            free = self._free_in_sample & self._free
             rough = self._on_sample(search.rough_optimum, spec, free, self._starts, several)
             if rough is not None and rough.converged:
-                optimum = search.climber(spec, self._evaluate, self.free, maxiter, False)(
+                optimum = search.climber(spec, self._evaluate, self._free, maxiter, False)(
                     rough.params
                 )
                 if optimum is not None and optimum.converged:
                     return optimum
-        climb = search.climber(spec, self._evaluate, self.free, maxiter)
+        climb = search.climber(spec, self._evaluate, self._free, maxiter)
         best = search.best_of(map(climb, self._starts), several)
         if best is not None and best.converged and not self._sampled and maxiter:
             starts = search.stratum_starts(
-                spec, self._evaluate, self.free, best, self.sample.n_events
+                spec, self._evaluate, self._free, best, self.sample.n_events
             )
             rivals = [found for found in map(climb, starts) if found and found.converged]
             best = search.best_of([best, *rivals], True)
         return best
 
-    def maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
+    def _maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
         with np.errstate(all="ignore"):
             found = self._search(maxiter) if init is None else None
-            estimate = self._concluded(found, maxiter) if found else super().maximize(init, maxiter)
+            estimate = (
+                self._concluded(found, maxiter) if found else super()._maximize(init, maxiter)
+            )
             self._check_fitted(estimate)
         return estimate
 
     def _check_fitted(self, estimate: Estimate) -> None:
         """Make sure that what was fitted is a distribution."""
-        if not isinstance(self.spec.uncured, CustomFamily | RoystonParmar):
+        if not isinstance(self._spec.uncured, CustomFamily | RoystonParmar):
             return
-        if falling := self._on_sample(_falling_points, self.spec, estimate.params):
+        if falling := self._on_sample(_falling_points, self._spec, estimate.params):
             estimate.notes.append(
                 f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
                 "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
@@ -319,15 +321,15 @@ class SurvReg(PenalizableModel):
             warn(estimate.notes[-1])
 
     def _convergence_note(self, optimum: Optimum) -> str:
-        spec = self.spec
+        spec = self._spec
         if spec.family.effect == "rate":
-            mean = self.total_of(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
-            if self.total_of(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
+            mean = self._total_of(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
+            if self._total_of(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
                 return (
                     "The maximum is on the boundary, where the rate of some rows is zero. The "
                     "search stopped there, so do not trust the estimates. Use link='log'."
                 )
-        moved = optimum.params - self.starting_values
+        moved = optimum.params - self._starting_values
         for j, (part, run) in enumerate(zip(spec.parts, spec.runs, strict=True)):
             levels = np.arange(run.start, run.start + part.constants)
             gone = (np.abs(moved[levels]) > 8) & (optimum.unbounded or "Q" in part.names)
@@ -343,16 +345,16 @@ class SurvReg(PenalizableModel):
                     )
         return super()._convergence_note(optimum)
 
-    def maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
         """As in the base class, and again from each start where there may be several maxima."""
 
         def attempt(start: Array | None) -> Optimum:
             twin, near = copy.copy(self), estimate
             if start is not None:
-                twin.__dict__.pop("at_start", None)
-                twin.starting_values = np.where(estimate.free, start, 0.0)
-                near = replace(estimate, params=twin.starting_values, converged=False)
-            return LikelihoodModel.maximize_subject_to(twin, matrix, values, near)
+                twin.__dict__.pop("_at_start", None)
+                twin._starting_values = np.where(estimate.free, start, 0.0)
+                near = replace(estimate, params=twin._starting_values, converged=False)
+            return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
 
         several = self._multimodal and not self._sampled
         # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.

@@ -89,9 +89,9 @@ def embedding(big: Family, small: Family) -> Embedding | None:
 
 def _columns(fit: Any, j: int) -> tuple[Array, Callable[[ModelFrame], Array]]:
     """The estimated parameters of a predictor, and a frame's columns for them, not centred."""
-    spec = fit.model.spec
+    spec = fit.model._spec
     part, run = spec.parts[j], spec.runs[j]
-    free = np.flatnonzero(fit.free[run])
+    free = np.flatnonzero(fit._free[run])
     return run.start + free, lambda frame: (part.design(observed_block(frame)) + part.centre)[
         :, free
     ]
@@ -118,7 +118,7 @@ def _plan(big: Any, small: Any) -> tuple[Embedding, list[Any], int]:
     if type(big) is not type(small):
         raise NotNested(f"A SurvReg and a {type(small.model).__name__} are not nested.")
     check_same_rows(big, small)
-    a, b = big.model.spec, small.model.spec
+    a, b = big.model._spec, small.model._spec
     if a.length_biased != b.length_biased:
         raise DataError("Only one of the fits is length_biased, so they cannot be compared.")
     found = embedding(a.uncured, b.uncured)
@@ -141,7 +141,7 @@ def restriction(big: Any, small: Any) -> tuple[Hypothesis | None, int]:
     The hypothesis is None if it is not linear. Fits that are not nested are refused.
     """
     found, sources, on_boundary = _plan(big, small)
-    size, runs, frame = len(big.free), big.model.spec.runs, small.model.frame
+    size, runs, frame = len(big._free), big.model._spec.runs, small.model.frame
     if not found.sign and frame.beside(frame, lambda a, _: offset_of(a).any(), max):
         raise NotNested("The models are not nested: the offset has another meaning in each.")
     matrices, values = [], []
@@ -158,5 +158,5 @@ def restriction(big: Any, small: Any) -> tuple[Hypothesis | None, int]:
     if None in sources:
         return None, on_boundary
     matrix = np.vstack(matrices)
-    label = f"the model is {small.formula}, {small.model.spec.family.title}"
+    label = f"the model is {small.formula}, {small.model._spec.family.title}"
     return Hypothesis(matrix, np.concatenate(values), [label] * len(matrix)), 0

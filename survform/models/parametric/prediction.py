@@ -196,4 +196,4 @@ class ParametricForecast(Forecast):
         return (parts := variance_root(self.law.cov).T @ gradient), parts
 
     def influence(self, fit: Any, gradient: Array) -> Array:
-        return fit.row_influence @ np.linalg.solve(fit.working_basis.T, gradient)
+        return fit._row_influence @ np.linalg.solve(fit._working_basis.T, gradient)

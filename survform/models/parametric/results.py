@@ -66,7 +66,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     for effective degrees of freedom.
     """
 
-    prediction_kinds = {
+    _prediction_kinds = {
         "response": None,
         "lp": None,
         "quantile": "probs",
@@ -75,8 +75,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         "uquantile": "probs",
         "terms": None,
     }
-    prediction_kinds |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
-    residual_kinds = (
+    _prediction_kinds |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
+    _residual_kinds = (
         "response",
         "deviance",
         "working",
@@ -97,22 +97,22 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return self.model.sample.heads.subjects
 
     @property
-    def heading(self) -> str:  # type: ignore[override]
-        return f"{self.model.spec.family.title} regression"
+    def _heading(self) -> str:  # type: ignore[override]
+        return f"{self.model._spec.family.title} regression"
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name=_EFFECTS[self.model.spec.family.effect][1])
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name=_EFFECTS[self.model._spec.family.effect][1])
 
     @property
     def _risk_sign(self) -> int:  # type: ignore[override]
-        return {"time": -1, "shift": -1, "": 0}.get(self.model.spec.family.effect, 1)
+        return {"time": -1, "shift": -1, "": 0}.get(self.model._spec.family.effect, 1)
 
     @property
     def _law(self) -> FittedLaw:
-        estimate = self.maximum
+        estimate = self._maximum
         cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
-        return FittedLaw(self.model.spec, estimate.params, cov)
+        return FittedLaw(self.model._spec, estimate.params, cov)
 
     @property
     def scale(self) -> Any:
@@ -120,13 +120,13 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
         With `ancillary`, it is the scale where those covariates are zero.
         """
-        spec = self.model.spec
+        spec = self.model._spec
         family = spec.uncured
         if not isinstance(family, LocationScale) or isinstance(family, GammaFamily):
             return None
         if family.scale is not None:
             return float(family.scale)
-        values = np.exp(self.beta[spec.runs[1]][: spec.parts[1].constants])
+        values = np.exp(self._beta[spec.runs[1]][: spec.parts[1].constants])
         if len(values) == 1:
             return float(values[0])
         return pd.Series(values, index=self.model.recipe.strata, name="scale")
@@ -134,30 +134,30 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     @property
     def llf(self) -> float:
         """The log likelihood at the estimates, without any penalty."""
-        if self.penalty_part is None:
-            return self.maximum.loglik
-        beta = self.maximum.params
-        return float(self.maximum.loglik + beta @ self.penalty_part.penalty.matrix @ beta / 2)
+        if self._penalty_part is None:
+            return self._maximum.loglik
+        beta = self._maximum.params
+        return float(self._maximum.loglik + beta @ self._penalty_part.penalty.matrix @ beta / 2)
 
     @property
-    def n_params(self) -> float:
+    def _n_params(self) -> float:
         """The covariates' degrees of freedom, and one for each intercept, scale and shape."""
-        return self.df_model + int(np.delete(self.free, self._covariates).sum())
+        return self.df_model + int(np.delete(self._free, self._covariates).sum())
 
     @cached_property
     def llnull(self) -> float:
         """The log likelihood with an intercept, but without covariates."""
-        if self.penalty_part is not None:
-            return self.under_its_penalty.llnull
-        model, spec = self.model, self.model.spec
-        if spec.parts[0].constants or model.constant_columns or not self.df_model:
+        if self._penalty_part is not None:
+            return self._under_its_penalty.llnull
+        model, spec = self.model, self.model._spec
+        if spec.parts[0].constants or model._constant_columns or not self.df_model:
             return super().llnull
         parts = [replace(p, names=p.names[: p.constants + p.levels], part=None) for p in spec.parts]
         for j in (0, -1)[: 1 + (spec.family is not spec.uncured)]:
             names = [""] * (1 + parts[j].levels)
             parts[j] = replace(parts[j], names=names, part="", constants=1)
         null = replace(spec, parts=[replace(p, centre=np.zeros(len(p.names))) for p in parts])
-        best = model.best_without_covariates(null)
+        best = model._best_without_covariates(null)
         return np.nan if best is None else best.at.loglik
 
     # Ratios
@@ -165,9 +165,9 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     @property
     def _main(self) -> Array:
         """The covariates of the main formula."""
-        return self._covariates[self._covariates < self.model.spec.runs[0].stop]
+        return self._covariates[self._covariates < self.model._spec.runs[0].stop]
 
-    def _ratio_table(self, name: str, alpha: float, method: str) -> pd.DataFrame:
+    def _ratios_of_main_formula(self, name: str, alpha: float, method: str) -> pd.DataFrame:
         designs = self.model.recipe.designs
         shared = "ancillary" in designs and [
             label for label in designs["ancillary"].variables if label in designs[""].variables
@@ -177,7 +177,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                 f"{listing(shared)} is also in ancillary=, so its effect is not one constant "
                 f"{name.replace('_', ' ')}. Compare predictions instead."
             )
-        return self.ratio_table(name, alpha, method)
+        return self._ratio_table(name, alpha, method)
 
     @advising
     def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -207,9 +207,9 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                time_ratio  lower  upper  pvalue
         karno       1.036  1.026  1.045     0.0
         """
-        if self.model.spec.family.effect != "time":
+        if self.model._spec.family.effect != "time":
             raise self._no_ratios("time ratios")
-        return self._ratio_table("time_ratio", alpha, method)
+        return self._ratios_of_main_formula("time_ratio", alpha, method)
 
     @advising
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -287,7 +287,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     def _no_ratios(self, what: str, why: str = "") -> OptionError:
         return OptionError(
-            f"This {self.model.spec.family.title} model has no constant {what}{why}. Compare "
+            f"This {self.model._spec.family.title} model has no constant {what}{why}. Compare "
             "predictions, or fit dist='weibull' (time and hazard ratios) or 'loglogistic' (time "
             "and odds ratios)."
         )
@@ -295,21 +295,21 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     def _proportional(
         self, effect: str, law: type[LocationScale], alpha: float, method: str
     ) -> pd.DataFrame:
-        spec, name = self.model.spec, f"{effect}_ratio"
+        spec, name = self.model._spec, f"{effect}_ratio"
         family: Any = spec.uncured
         if family.effect == effect:
-            return self._ratio_table(name, alpha, method)
+            return self._ratios_of_main_formula(name, alpha, method)
         if type(family) is not law:
             raise self._no_ratios(f"{effect} ratios")
         if family.scale is None and len(spec.parts[1].names) > 1:
             raise self._no_ratios(f"{effect} ratios", ", because its scale varies")
         main = self._main
-        estimate, gradient = -self.beta[main] / self.scale, -np.eye(spec.size)[main] / self.scale
+        estimate, gradient = -self._beta[main] / self.scale, -np.eye(spec.size)[main] / self.scale
         if family.scale is None:
             check_choice("method", method, ("wald",))
             gradient[:, spec.runs[1].start] = -estimate
         with np.errstate(over="ignore", invalid="ignore"):  # if the fit diverged
-            error = delta_error(gradient, self.cov)
+            error = delta_error(gradient, self._cov)
             ends = estimate + np.outer([-1, 1], critical_value(alpha, self._interval_df) * error)
         pvalues = two_sided_pvalue(ratio(estimate, error, np.nan), self._interval_df)
         if method != "wald":
@@ -319,21 +319,21 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             table = dict(zip((name, "lower", "upper"), np.exp([estimate, *ends]), strict=True))
         table["pvalue"] = pvalues
         index = self.params.index[main]
-        return pd.DataFrame(table, index=index).mul(np.where(self.free[main], 1, np.nan), axis=0)
+        return pd.DataFrame(table, index=index).mul(np.where(self._free[main], 1, np.nan), axis=0)
 
     # Predictions and residuals
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
-        law, spec = self._law, self.model.spec
+        law, spec = self._law, self.model._spec
         if kind == "cured" and spec.family is spec.uncured:
             raise OptionError("This model has no cured fraction. Fit it with cure='~ 1'.")
         if kind == "terms":
             main = {t.label: t.columns for t in self.model.recipe.designs[""].terms}
-            main.pop(self.model.constant_columns, None)
+            main.pop(self.model._constant_columns, None)
             return by_term(
-                rows.exog - self._means, self.beta, self.cov, alpha, main, self._interval_df
+                rows.exog - self._means, self._beta, self._cov, alpha, main, self._interval_df
             )
         if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
             law, block = law.location_only(), block_of(rows, [""], spec.parts[0].levels > 0)
@@ -352,24 +352,24 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     @property
     def _means(self) -> Array:
         """The mean of each column of the main design."""
-        part = self.model.spec.parts[0]
+        part = self.model._spec.parts[0]
         if part.constants and not is_sampled(self.nobs):  # these are kept even without the rows
             return part.centre[: len(part.names) - part.levels]
-        return self.model.total_of(_column_sums, None) / self.nobs
+        return self.model._total_of(_column_sums, None) / self.nobs
 
-    def risk_scores(self, rows: Rows) -> Array:
+    def _risk_scores(self, rows: Rows) -> Array:
         """Where covariates act through more than one predictor, minus the mean time alive."""
-        designs, (start, end) = self.model.recipe.designs, self.model.time_span
+        designs, (start, end) = self.model.recipe.designs, self.model._time_span
         if self._risk_sign and not any(design.terms for part, design in designs.items() if part):
-            return super().risk_scores(rows)
-        if self.model.spec.family.origin == 0:
+            return super()._risk_scores(rows)
+        if self.model._spec.family.origin == 0:
             return -self._predict(rows, "rmst", np.array([end]), None).estimate[:, 0]
         return -self._predict(rows, "survival", np.linspace(start, end, 33), None).estimate.sum(1)
 
-    def forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
+    def _forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
         block = likelihood.Block(rows.matrices, rows.offset, rows.strata)
         return ParametricForecast(
-            strata=rows.strata, law=self._law, block=block, span=self.model.time_span
+            strata=rows.strata, law=self._law, block=block, span=self.model._time_span
         )
 
     def _sampled_at(self, times: Array) -> Self:
@@ -436,8 +436,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return totals.set_axis(level_index(units))
 
     def _of_rows(self, residual: Any, *given: Array) -> Array:
-        spec, block = self.model.spec, self.model.block_columns
-        return residual(spec, block, spec.predictors(block, self.maximum.params)[1], *given)
+        spec, block = self.model._spec, self.model._block_columns
+        return residual(spec, block, spec.predictors(block, self._maximum.params)[1], *given)
 
     def _response(self) -> Array:
         return self._of_rows(residuals.response, self.predict().to_numpy())
@@ -452,17 +452,19 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return self._of_rows(residuals.coxsnell)
 
     def _martingale(self) -> Array:
-        return (self.model.block_columns.upper < np.inf) - self._coxsnell()
+        return (self.model._block_columns.upper < np.inf) - self._coxsnell()
 
     def _dfbeta(self) -> Array:
-        return self.row_influence / self.model.frame.weights[:, None]
+        return self._row_influence / self.model.frame.weights[:, None]
 
     def _matrix(self) -> pd.DataFrame:
         return pd.DataFrame(self._of_rows(residuals.derivatives), self.model.frame.index)
 
     def _ldcase(self) -> Array:
-        scores = likelihood.scores(self.model.spec, self.model.block_columns, self.maximum.params)
-        return delta_error(scores, self.maximum.cov) ** 2
+        scores = likelihood.scores(
+            self.model._spec, self.model._block_columns, self._maximum.params
+        )
+        return delta_error(scores, self._maximum.cov) ** 2
 
     def _ldresp(self) -> Array:
         return self._displacement("response")
@@ -471,33 +473,33 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return self._displacement("scale")
 
     def _displacement(self, moved: str) -> Array:
-        spec, block = self.model.spec, self.model.block_columns
-        designs, p = spec.predictors(block, self.maximum.params)
+        spec, block = self.model._spec, self.model._block_columns
+        designs, p = spec.predictors(block, self._maximum.params)
         change = spec.gradient(designs, residuals.score_change(spec, block, p, moved))
-        return delta_error(change, self.maximum.cov) ** 2
+        return delta_error(change, self._maximum.cov) ** 2
 
     # Tests and nested models
 
-    def run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         """Where the information at the null is not positive, scores' outer products stand in."""
-        if test != "score" or not len(hypothesis) or self.penalty_part is not None:
-            return super().run_test(test, hypothesis)
-        null, free, model = self.restricted_maximum(hypothesis), self.free, self.model
+        if test != "score" or not len(hypothesis) or self._penalty_part is not None:
+            return super()._run_test(test, hypothesis)
+        null, free, model = self._restricted_maximum(hypothesis), self._free, self.model
         observed = null.at.information[np.ix_(free, free)]
         if not null.converged or solve_positive(observed, null.at.score[free])[1]:
-            return super().run_test(test, hypothesis)
+            return super()._run_test(test, hypothesis)
         with np.errstate(all="ignore"):
-            products = model.total_of(likelihood.score_products, model.spec, null.params)
+            products = model._total_of(likelihood.score_products, model._spec, null.params)
         at = replace(null.at, information=products)
         twin: Any = copy.copy(self)
-        twin.restricted_maximum = lambda _: replace(null, at=at)
-        result = LikelihoodResults.run_test(twin, test, hypothesis)
+        twin._restricted_maximum = lambda _: replace(null, at=at)
+        result = LikelihoodResults._run_test(twin, test, hypothesis)
         result.name += " (outer product)"
         return result
 
-    def restriction_to(self, small: LikelihoodResults) -> Hypothesis:
-        if self.penalty_part is not None:
-            return super().restriction_to(small)
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        if self._penalty_part is not None:
+            return super()._restriction_to(small)
         hypothesis = nesting.restriction(self, small)[0]
         if hypothesis is None:
             raise OptionError(
@@ -506,11 +508,11 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             )
         return hypothesis
 
-    def test_against(self, small: LikelihoodResults, test: str) -> TestResult:
-        if self.penalty_part is not None or getattr(small, "penalty_part", None):
-            return super().test_against(small, test)
+    def _test_against(self, small: LikelihoodResults, test: str) -> TestResult:
+        if self._penalty_part is not None or getattr(small, "_penalty_part", None):
+            return super()._test_against(small, test)
         if check_choice("test", test, TESTS) != "lr":
-            return self.reported_test(test, self.restriction_to(small))
+            return self._reported_test(test, self._restriction_to(small))
         hypothesis, on_boundary = nesting.restriction(self, small)
         if self.model.sample.designed:
             if hypothesis is None or on_boundary:
@@ -518,8 +520,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                     "Rao and Scott's test needs a smaller model that is a linear restriction of "
                     "the larger, within its range. Compare these fits with plot_fit()."
                 )
-            return self.reported_test(test, hypothesis)
-        statistic, df = 2 * (self.llf - small.llf), int(self.n_params - small.n_params)
+            return self._reported_test(test, hypothesis)
+        statistic, df = 2 * (self.llf - small.llf), int(self._n_params - small._n_params)
         notes = [_INDEPENDENCE] * self.model.robust
         if statistic < -1e-6 * (1 + abs(self.llf)):
             notes.append("The larger fit is not the maximum: the smaller is better. Try init=.")
@@ -577,7 +579,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     # The summary
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        spec, options = self.model.spec, self.model.options
+        spec, options = self.model._spec, self.model.options
         family, among = spec.uncured, " of the uncured" * (options["cure"] is not None)
         facts = [(name.capitalize(), options[name]) for name in ("ancillary", "cure")]
         if family.effect:
@@ -594,19 +596,19 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         if self.scale is None or self.model.options["ancillary"]:
             return super()._fit_facts()
         text = ", ".join(map(format_number, np.atleast_1d(self.scale)[:12]))
-        text += " (fixed)" * (self.model.spec.uncured.scale is not None)
+        text += " (fixed)" * (self.model._spec.uncured.scale is not None)
         return [("Scale", text + ", ..." * (np.size(self.scale) > 12)), *super()._fit_facts()]
 
-    def ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
+    def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """Those of the main formula alone: other coefficients are on other scales."""
-        return super().ratio_table(name, alpha, method).iloc[: len(self._main)]
+        return super()._ratio_table(name, alpha, method).iloc[: len(self._main)]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         return self._without_splines(self._with_ratios(super()._coefficient_table(alpha), alpha))
 
     def _with_ratios(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         """The table, with ratios for the main formula's covariates alone."""
-        if self.ratio_name is None:
+        if self._ratio_name is None:
             return table
         if not len(self._main):
             ends = self.conf_int(alpha).set_axis(table.columns[-2:], axis=1)

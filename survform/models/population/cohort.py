@@ -45,12 +45,12 @@ class Matching:
 
     def __init__(self, ratetable: Any, rmap: Any) -> None:
         self.table = table = _read_table(ratetable)
-        names = [k for k in (table.age_name, table.year_name, *table.levels) if k is not None]
+        names = [k for k in (table._age_name, table._year_name, *table.levels) if k is not None]
         if rmap is not None and not isinstance(rmap, Mapping):
             raise OptionError(
                 "rmap must be a dict, as in rmap={'age': 'age', 'year': 'as.Date(entered)'}."
             )
-        roles = {"age": table.age_name, "year": table.year_name}
+        roles = {"age": table._age_name, "year": table._year_name}
         given = {k if k in names else roles.get(k) or k: v for k, v in (rmap or {}).items()}
         if unknown := [name for name in given if name not in names]:
             raise OptionError(
@@ -84,8 +84,8 @@ class Matching:
         table, cell = self.table, np.zeros(len(frame), np.intp)
         for name, labels in table.levels.items():
             cell = cell * len(labels) + _level_codes(*read(name), name, labels)
-        age = _age_in_days(*read(table.age_name), frame.index)
-        year = table.year_name
+        age = _age_in_days(*read(table._age_name), frame.index)
+        year = table._year_name
         date = np.zeros(len(frame)) if year is None else _date_in_days(*read(year))
         cohort = Cohort(table, cell, age, date)
         response = frame.response
@@ -124,7 +124,7 @@ class Cohort:
                 "age in days as the time scale, with rmap={'age': 0, 'year': the date of birth}."
             )
             return True
-        dated = self.table.year_name is not None and response.entry is not None
+        dated = self.table._year_name is not None and response.entry is not None
         if dated and np.ptp(self.date) > 0 and (np.abs(first - self.date) <= YEAR).all():
             warn(
                 f"{name} looks like a date, but with a rate table each time is added to the age "

@@ -55,7 +55,7 @@ class ExpectedSurvival(Result):
         grid = np.unique(np.concatenate([each._hazard.time for each in imputations]))
         groups = np.arange(len(self.groups))[:, None]
         cumhaz = mean_of([each._hazard.at(groups, grid) for each in imputations])
-        n_risk = mean_of([each.counted("n_risk", grid).to_numpy() for each in imputations])
+        n_risk = mean_of([each._counted("n_risk", grid).to_numpy() for each in imputations])
         facts = [*self._facts, ("Imputations", str(len(imputations)))]
         return ExpectedSurvival(self.groups, self._times, MeanHazard(grid, cumhaz), n_risk, facts)
 
@@ -162,7 +162,7 @@ class ExpectedSurvival(Result):
         drawing.steps, drawing.top = False, 1.02 if fun in ("survival", "event") else None
         return drawing
 
-    def counted(self, what: str, times: Array) -> pd.DataFrame:
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
         if what != "n_risk":
             raise OptionError(f"Expected survival has no {what!r}. Use table='n_risk'.")
         counts = self.at(times)["n_risk"].fillna(0).to_numpy().reshape(len(self.groups), -1)

@@ -166,7 +166,7 @@ def net_survival(
     response, group = frame.response, frame.groups["group"]
     check_days(response.time, response.names["time"], response.unit)
     rates = matching.table.to_frame()
-    rate, age = matching.table.rate_name, matching.table.age_name
+    rate, age = matching.table._rate_name, matching.table._age_name
     check_all_cause(rates[rate].to_numpy(), rate, rates[age].to_numpy())
     if response.closed or (response.entry is not None and (response.entry < 0).any()):
         raise DataError(

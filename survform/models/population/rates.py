@@ -73,7 +73,7 @@ class RateTable(Result):
         if year is not None:
             years, year_codes = np.unique(to_numbers(values[year], year), return_inverse=True)
             _check_years(years, year)
-        self.rate_name, self.age_name, self.year_name = rate, age, year
+        self._rate_name, self._age_name, self._year_name = rate, age, year
         self.ages, self.years = ages, years
         self.levels = {name: factor.labels for name, factor in keys.items()}
         codes = [*(factor.codes for factor in keys.values()), age_codes, year_codes]
@@ -85,7 +85,7 @@ class RateTable(Result):
     @property
     def _axes(self) -> list[tuple[str | None, Any]]:
         """The name and the values of each dimension, the slowest first."""
-        return [*self.levels.items(), (self.age_name, self.ages), (self.year_name, self.years)]
+        return [*self.levels.items(), (self._age_name, self.ages), (self._year_name, self.years)]
 
     def _order_of_cells(self, codes: list[Array]) -> Array:
         """The rows in the order of the cells, of which each must have exactly one."""
@@ -140,8 +140,8 @@ class RateTable(Result):
         """
         names, axes = zip(*(axis for axis in self._axes if axis[0]), strict=True)
         table = pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
-        whole = [k for k in (self.age_name, self.year_name) if k and not (table[k] % 1).any()]
-        table[self.rate_name] = self.rates.ravel()
+        whole = [k for k in (self._age_name, self._year_name) if k and not (table[k] % 1).any()]
+        table[self._rate_name] = self.rates.ravel()
         return table.astype(dict.fromkeys(whole, int))
 
     @advising
@@ -164,7 +164,7 @@ class RateTable(Result):
             if name is not None:
                 facts.append((name, f"{starts[0]:g} to {starts[-1]:g}, in {len(starts):,} bands"))
         low, high = format_number(self.rates.min()), format_number(self.rates.max())
-        facts.append((self.rate_name, f"{low} to {high} per person-year"))
+        facts.append((self._rate_name, f"{low} to {high} per person-year"))
         return make_summary("Rate table", [Table.of_facts(facts)])
 
 

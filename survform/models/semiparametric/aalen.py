@@ -99,7 +99,7 @@ class AalenAdditive(EstimatingModel):
     -0.00031
     """
 
-    accepts = Accepts("aareg", "intercept", ("cluster",), ("entry",))
+    _accepts = Accepts("aareg", "intercept", ("cluster",), ("entry",))
     _row_arguments = (*ROW_ARGUMENTS, "id")
     _maxiter = None
 
@@ -117,7 +117,7 @@ class AalenAdditive(EstimatingModel):
         nmin = None if nmin is None else check_count("nmin", nmin)
         check_choice("test", test, ("aalen", "nrisk", "variance"))
         super().__init__(endog, exog, rows, robust, nmin=nmin, test=test)
-        if test == "variance" and len(self.scaling.scale) - self.scaling.intercept > 1:
+        if test == "variance" and len(self._scaling.scale) - self._scaling.intercept > 1:
             raise OptionError(
                 "test='variance' weighs several covariates' increments by their whole variance "
                 "matrix, which is Lin and Ying's estimate. Use addreg, or test='aalen'."
@@ -135,40 +135,40 @@ class AalenAdditive(EstimatingModel):
 
     @property
     def _nmin(self) -> int:
-        given, scaling = self.options["nmin"], self.scaling
+        given, scaling = self.options["nmin"], self._scaling
         return 3 * (len(scaling.scale) - scaling.intercept) if given is None else given
 
     @cached_property
-    def increments(self) -> _Increments:
-        exposure, p = Exposure(self.frame), self.scaled_exog.shape[1]
+    def _increments(self) -> _Increments:
+        exposure, p = Exposure(self.frame), self._scaled_exog.shape[1]
         limits.check_result_size(
             len(exposure.sets),
             p**3 if self.robust else p**2,
             "The regressions at each time",
             "Use fewer covariates, round the times, or use addreg.",
         )
-        enough = exposure.at_risk(self.counts) > self._nmin - 1e-9
-        return _Increments(exposure, self.scaled_exog, self.frame.weights, enough)
+        enough = exposure.at_risk(self._counts) > self._nmin - 1e-9
+        return _Increments(exposure, self._scaled_exog, self.frame.weights, enough)
 
     @cached_property
-    def precision(self) -> Array:
+    def _precision(self) -> Array:
         """(m, p): Aalen's weight for each coefficient, the reciprocal of its design variance."""
-        basis = self.scaling.basis
-        return ratio(1.0, np.einsum("kja,ja->kj", basis @ self.increments.inverse, basis))
+        basis = self._scaling.basis
+        return ratio(1.0, np.einsum("kja,ja->kj", basis @ self._increments.inverse, basis))
 
     @property
     def _test_weights(self) -> Array:
         """(m, p): how each time counts in the average slopes, and so in their tests."""
         if self.options.get("test") != "nrisk":  # for one covariate, its variance is Aalen's weight
-            return self.precision
-        fit = self.increments
+            return self._precision
+        fit = self._increments
         at_risk = fit.exposure.at_risk(self.frame.weights) * fit.usable
-        return np.broadcast_to(at_risk[:, None], self.precision.shape)
+        return np.broadcast_to(at_risk[:, None], self._precision.shape)
 
-    def weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
+    def _weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
         """The sum of each coefficient's increments under (m, p) weights: value, variance, and
         the (n, p) influence."""
-        fit, basis = self.increments, self.scaling.basis
+        fit, basis = self._increments, self._scaling.basis
         sets = fit.exposure.sets
         jumps = fit.jumps @ basis.T * weighting[sets.event_slots]
         influence = np.empty((len(fit.z), len(basis)))
@@ -177,13 +177,13 @@ class AalenAdditive(EstimatingModel):
             influence[:, [j]] = martingale_sums(
                 sets, jumps[:, [j]], *fit.compensator(weighted[:, None])
             )
-        cov = self.sandwich(influence) if self.robust else gram(jumps, fit.event_weights)
+        cov = self._sandwich_of(influence) if self.robust else gram(jumps, fit.event_weights)
         return fit.event_weights @ jumps, cov, influence
 
     def _note_unused(self, used: Array, end: int) -> list[str]:
         """Warn of the events that add nothing, unless they are the few at the end of follow-up."""
-        fit, notes = self.increments, []
-        sets, counts = fit.exposure.sets, self.counts[self.endog.event]
+        fit, notes = self._increments, []
+        sets, counts = fit.exposure.sets, self._counts[self.endog.event]
         if early := counts[~used & (sets.event_slots < end)].sum():
             notes.append(
                 f"{early:g} event(s) before time {sets.time[end]:g} add nothing to the estimates: "
@@ -203,7 +203,7 @@ class AalenAdditive(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> AalenResults:
         """Regress the events on the covariates in each risk set."""
-        fit = self.increments
+        fit = self._increments
         sets = fit.exposure.sets
         used = fit.usable[sets.event_slots]
         exposure = fit.exposure.width @ self._test_weights
@@ -219,7 +219,7 @@ class AalenAdditive(EstimatingModel):
             )
         end = sets.event_slots[used].max()
         notes += self._note_unused(used, end)
-        params, cov, influence = self.weighted_sum(ratio(self._test_weights, exposure))
+        params, cov, influence = self._weighted_sum(ratio(self._test_weights, exposure))
         results = AalenResults(self, params, influence, notes, cov=cov)
         roster = self.frame.roster(counted=self.sample.heads.from_weights)
         results.n_events_used = roster[sets.event_rows[used]].count().events
@@ -243,25 +243,25 @@ class AalenResults(SurvivalResults):
         The last of their times. From the next event on, nothing is estimated.
     """
 
-    heading = "Aalen's additive hazards model"
-    prediction_kinds = {
+    _heading = "Aalen's additive hazards model"
+    _prediction_kinds = {
         "survival": "times",
         "cumhaz": "times",
         "quantile": "probs",
         "rmst": "times",
     }
-    residual_kinds = ("martingale", "coxsnell", "dfbeta")
+    _residual_kinds = ("martingale", "coxsnell", "dfbeta")
     _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
     n_events_used: float
     last_time: float
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, coefficient_curves=True)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, coefficient_curves=True)
 
     @cached_property
     def _expansion(self) -> Expansion:
-        model, fit = self.model, self.model.increments
+        model, fit = self.model, self.model._increments
         sets, (n, p), table = fit.exposure.sets, fit.z.shape, RiskTable.of_frame(model.frame)
         none = np.empty((n, 0)), np.empty((len(sets), 0, p))
         loads, rates = fit.compensator(fit.inverse) if model.robust else none
@@ -270,32 +270,32 @@ class AalenResults(SurvivalResults):
         where = sets, fit.exposure.observed, model.frame.weights
         return Expansion(table, value, *where, fit.jumps, loads, rates, none[0])
 
-    def forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
-        loads = self.model.scaling(rows.exog)
+    def _forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
+        loads = self.model._scaling(rows.exog)
         return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
-        fit = self.model.increments
+        fit = self.model._increments
         return np.einsum("ij,ij->i", fit.z, fit.exposure.accumulate(fit.steps))
 
     def _martingale(self) -> Array:
-        fit = self.model.increments
+        fit = self.model._increments
         counted = np.zeros(len(fit.z))
         counted[fit.exposure.sets.event_rows] = fit.usable[fit.exposure.sets.event_slots]
         return counted - self._coxsnell()
 
     def _cumulative(self, times: Array) -> Array:
         """(2, p, k): the cumulative coefficients, and their variances."""
-        basis = self.model.scaling.basis
+        basis = self.model._scaling.basis
         each = LinearForecast(
-            strata=np.zeros(len(basis), np.intp), baseline=self.fitted_baseline, loads=basis
+            strata=np.zeros(len(basis), np.intp), baseline=self._fitted_baseline, loads=basis
         )
-        at, known = each.locate(times[None]), self.free[:, None] & (times <= each.ends[:, None])
+        at, known = each.locate(times[None]), self._free[:, None] & (times <= each.ends[:, None])
         return np.where(known, [each.cumhaz(at), each.variance(at)], np.nan)
 
     @property
     def _event_times(self) -> Array:
-        table = self.fitted_baseline.table
+        table = self._fitted_baseline.table
         return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
 
     @advising
@@ -425,17 +425,17 @@ class AalenResults(SurvivalResults):
         >>> print(f"{fit.constancy_test().statistic:.2f}")
         19.14
         """
-        terms = {k: v[self.free[v]] for k, v in self.model.term_columns.items()}
+        terms = {k: v[self._free[v]] for k, v in self.model.term_columns.items()}
         return trend_test(terms, *self._constancy)
 
     @cached_property
     def _constancy(self) -> tuple[Array, Array]:
-        model, exposure = self.model, self.model.increments.exposure
+        model, exposure = self.model, self.model._increments.exposure
         events = exposure.events(model.frame.weights)
         rank = (np.cumsum(events) - events) / events.sum()  # of the past, hence predictable
-        time_weight = model.precision * exposure.width[:, None]
+        time_weight = model._precision * exposure.width[:, None]
         centre = ratio(rank @ time_weight, time_weight.sum(axis=0))
-        return model.weighted_sum(model.precision * (rank[:, None] - centre))[:2]
+        return model._weighted_sum(model._precision * (rank[:, None] - centre))[:2]
 
     def _model_facts(self) -> list[tuple[str, str]]:
         used = count_text(self.n_events_used)

@@ -69,8 +69,8 @@ class AHReg(RescaledTimeModel):
     True
     """
 
-    accepts = Accepts("ahreg", "baseline", ("cluster",))
-    weight_direction = 1
+    _accepts = Accepts("ahreg", "baseline", ("cluster",))
+    _weight_direction = 1
     _maxiter = 20
 
     @within_memory
@@ -89,10 +89,10 @@ class AHReg(RescaledTimeModel):
 
     @cached_property
     def _pilot_and_pvalue(self) -> tuple[Pilot, float]:
-        weights, y = self.frame.weights, self.log_time
-        scaled = weights * (self.effective_size() / weights.sum())
+        weights, y = self.frame.weights, self._log_time
+        scaled = weights * (self._effective_size() / weights.sum())
         return choose_pilot(
-            y - np.average(y, weights=weights), self.scaled_exog, self.endog.event, scaled
+            y - np.average(y, weights=weights), self._scaled_exog, self.endog.event, scaled
         )
 
     @property
@@ -101,29 +101,29 @@ class AHReg(RescaledTimeModel):
 
     def _weight(self, log_time: Array, at_risk: Array) -> Array:
         if self.weighting == "efficient":
-            return self._pilot.elasticity(log_time - self.log_time[0] + self._pilot.y[0])
+            return self._pilot.elasticity(log_time - self._log_time[0] + self._pilot.y[0])
         return at_risk / self.frame.weights.sum() if self.weighting == "gehan" else at_risk**0
 
     def _equation(self, beta: Array, bandwidth: float) -> Array:
         """The weighted sum over events of z less its mean in the smoothed risk set."""
-        z, weights, event = self.scaled_exog, self.frame.weights, self.endog.event
+        z, weights, event = self._scaled_exog, self.frame.weights, self.endog.event
         eta = z @ beta
-        e, exposed = self.log_time + eta, weights * np.exp(-np.clip(eta, -200, 200))
+        e, exposed = self._log_time + eta, weights * np.exp(-np.clip(eta, -200, 200))
         above = PairSmoother(e, bandwidth).sums(np.column_stack([exposed, exposed[:, None] * z]))[0]
         size, total = above[event, 0], above[event, 1:]
         return (weights[event] * self._weight(e[event], size)) @ (z[event] - total / size[:, None])
 
-    def row_scores(self, beta: Array) -> Array:
-        risk = self.rescaled_risk(beta)
-        return risk.scores(self.scaled_exog, self._weight(np.log(risk.sets.time), risk.size))
+    def _row_scores(self, beta: Array) -> Array:
+        risk = self._rescaled_risk(beta)
+        return risk.scores(self._scaled_exog, self._weight(np.log(risk.sets.time), risk.size))
 
     def _root(self, maxiter: int) -> tuple[Optimum, Array]:
         """The root next to the pilot's estimate, by Gauss-Newton, and the influence on it."""
-        pilot, p, weights = self._pilot, self.scaled_exog.shape[1], self.frame.weights
+        pilot, p, weights = self._pilot, self._scaled_exog.shape[1], self.frame.weights
         start, cov = pilot.best.params[:p], inverse(pilot.best.at.information)[:p, :p]
-        widest = 0.25 * spread(self.log_time, weights)
+        widest = 0.25 * spread(self._log_time, weights)
         cov = cov * min(1.0, (widest / self._bandwidth(cov)) ** 2)
-        precision = inverse(gram(self.row_scores(start), weights**2 / self.counts))
+        precision = inverse(gram(self._row_scores(start), weights**2 / self._counts))
 
         def objective(beta: Array, bandwidth: float) -> Derivatives:
             equation = partial(self._equation, bandwidth=bandwidth)
@@ -139,14 +139,14 @@ class AHReg(RescaledTimeModel):
             optimum = maximize(partial(objective, bandwidth=bandwidth), start, maxiter=maxiter)
             start = optimum.params
         slope = secant_slope(partial(self._equation, bandwidth=narrow), start, 2 * cov)
-        influence = -self.row_scores(start) @ np.linalg.pinv(slope).T
+        influence = -self._row_scores(start) @ np.linalg.pinv(slope).T
         solved = -2 * (optimum.at.loglik + 1) < _SOLVED**2
         return replace(optimum, converged=solved), influence
 
     def _solve(self, maxiter: int, notes: list[str]) -> AHResults:
         """Solve Chen and Wang's equation, starting from a fit with a spline for the baseline."""
-        working, influence, converged, pvalue = np.zeros(0), self.scaled_exog, True, np.nan
-        if self.scaled_exog.shape[1]:
+        working, influence, converged, pvalue = np.zeros(0), self._scaled_exog, True, np.nan
+        if self._scaled_exog.shape[1]:
             self._require_rank(self.endog.event, "the events")
             optimum, influence = self._root(maxiter)
             working, converged = optimum.params, optimum.converged
@@ -157,7 +157,7 @@ class AHReg(RescaledTimeModel):
             if not converged:
                 notes.append(_NO_ROOT)
                 warn(_NO_ROOT, ConvergenceWarning)
-        basis = self.scaling.basis
+        basis = self._scaling.basis
         results = AHResults(self, basis @ working, influence @ basis.T, notes, converged)
         results.identified = not pvalue > _IDENTIFIED
         return results
@@ -175,12 +175,12 @@ class AHResults(RescaledTimeResults):
         False if the baseline hazard is too near a constant to tell one pace from another.
     """
 
-    heading = "Accelerated hazards model"
+    _heading = "Accelerated hazards model"
     identified: bool
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="pace")
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="pace")
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Weighting", self.model.weighting)]

@@ -99,8 +99,8 @@ class AFTReg(RescaledTimeModel):
     0.0397
     """
 
-    accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
-    weight_direction = -1
+    _accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
+    _weight_direction = -1
 
     @within_memory
     def __init__(
@@ -118,22 +118,27 @@ class AFTReg(RescaledTimeModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> AFTResults:
         """Solve the rank equation, and from there Buckley and James's if it was asked for."""
-        working, influence, converged = np.zeros(0), self.scaled_exog, True
-        if self.scaled_exog.shape[1]:
+        working, influence, converged = np.zeros(0), self._scaled_exog, True
+        if self._scaled_exog.shape[1]:
             optimum, influence = self._gehan(maxiter)
             if self.method == "buckley-james" and optimum.converged:
                 optimum, influence = self._buckley_james(optimum, influence, maxiter)
             working, converged = optimum.params, optimum.converged
             notes += self._note_unconverged(optimum)
-        basis = self.scaling.basis
+        basis = self._scaling.basis
         return AFTResults(self, basis @ working, influence @ basis.T, notes, converged)
 
     def _gehan(self, maxiter: int) -> tuple[Optimum, Array]:
-        y, z, event, weights = self.log_time, self.scaled_exog, self.endog.event, self.frame.weights
+        y, z, event, weights = (
+            self._log_time,
+            self._scaled_exog,
+            self.endog.event,
+            self.frame.weights,
+        )
         share = weights / weights.sum()
         bread = inverse(gram(z, share))
         beta = bread @ ((share * y) @ z)
-        cov = bread * spread(y, weights) ** 2 / self.counts[event].sum()
+        cov = bread * spread(y, weights) ** 2 / self._counts[event].sum()
         for _ in range(_BANDWIDTH_ROUNDS):
             loss = GehanLoss(y, z, event, weights, self._bandwidth(cov))
             optimum = maximize(loss, beta, maxiter=maxiter)
@@ -141,22 +146,22 @@ class AFTReg(RescaledTimeModel):
             influence = loss.scores(beta) @ inverse(optimum.at.information)
             if not optimum.converged:
                 break
-            cov = self.sandwich(influence)
+            cov = self._sandwich_of(influence)
         return optimum, influence
 
     def _least_squares_score(self, beta: Array) -> Array:
         """The normal equations, with each censored residual replaced by its expectation."""
-        risk = self.rescaled_risk(beta)
+        risk = self._rescaled_risk(beta)
         slot = risk.sets.last - 1
         filled = np.log(risk.sets.time)[slot] + ~risk.event * residual_life(risk)[slot]
-        return (self.frame.weights * (filled - filled.mean())) @ self.scaled_exog
+        return (self.frame.weights * (filled - filled.mean())) @ self._scaled_exog
 
     def _buckley_james(self, start: Optimum, rough: Array, maxiter: int) -> tuple[Optimum, Array]:
         """Iterate from a consistent start (Jin, Lin and Ying 2006), with Ritov's (1990) variance.
 
         The equation has jumps, so the iterates may end in a cycle, whose mean is the estimate.
         """
-        z, cov = self.scaled_exog, self.sandwich(rough)
+        z, cov = self._scaled_exog, self._sandwich_of(rough)
         bread, error = inverse(gram(z, self.frame.weights)), np.sqrt(np.diag(cov)) + 1e-9
         path, moving = start.params[None], np.ones(len(cov), bool)
         for _ in range(5 * maxiter):
@@ -170,7 +175,7 @@ class AFTReg(RescaledTimeModel):
             path = path[-_WINDOW:]
             moving = (np.ptp(path, axis=0) > 0.25 * error) | (len(path) < _WINDOW)
         beta = path.mean(axis=0)
-        risk = self.rescaled_risk(beta)
+        risk = self._rescaled_risk(beta)
         slope = secant_slope(self._least_squares_score, beta, cov)
         influence = risk.scores(z, residual_life(risk)) @ np.linalg.pinv(slope).T
         ended = {"converged": not moving.any(), "moving": moving, "iterations": 5 * maxiter}
@@ -185,16 +190,16 @@ class AFTResults(WithTimeRatios, RescaledTimeResults):
     or "dfbeta".
     """
 
-    heading = "Semiparametric accelerated failure time model"
+    _heading = "Semiparametric accelerated failure time model"
     _risk_sign = -1
-    residual_kinds = ("response", *RescaledTimeResults.residual_kinds)
+    _residual_kinds = ("response", *RescaledTimeResults._residual_kinds)
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="TR")
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="TR")
 
     def _response(self) -> Array:
-        return self.model.log_time - self.model.frame.exog @ self.beta
+        return self.model._log_time - self.model.frame.exog @ self._beta
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Method", _METHODS[self.model.method])]

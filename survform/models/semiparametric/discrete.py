@@ -108,7 +108,7 @@ class PeriodForecast(Forecast):
 
     def influence(self, fit: Any, gradient: Array) -> Array:
         on_periods, on_beta = np.vsplit(gradient, [len(self.baseline.own)])
-        return fit.baseline_influence() @ on_periods + fit.row_influence @ on_beta
+        return fit._baseline_influence() @ on_periods + fit._row_influence @ on_beta
 
     def link_scale(self, slots: Array) -> tuple[Array, Array]:
         """The linear predictor in each of `slots`, and its standard error."""
@@ -156,8 +156,8 @@ class DiscreteReg(LikelihoodModel):
     -0.0399
     """
 
-    accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
-    comparable_options = ("link",)
+    _accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
+    _comparable_options = ("link",)
 
     @within_memory
     def __init__(
@@ -173,10 +173,10 @@ class DiscreteReg(LikelihoodModel):
         super().__init__(endog, exog, **rows)
         self.options = {"link": link, "robust": robust}
         self.robust = self._choose_robust(robust)
-        self.centre = np.average(self.frame.exog, axis=0, weights=self.frame.weights)
+        self._centre = np.average(self.frame.exog, axis=0, weights=self.frame.weights)
 
     @cached_property
-    def engine(self) -> PeriodLikelihood:
+    def _engine(self) -> PeriodLikelihood:
         frame = self.frame
         sets = RiskSets.of(frame.response, frame.strata, every_time=True)
         trials = int((sets.last - sets.first).sum())
@@ -187,18 +187,18 @@ class DiscreteReg(LikelihoodModel):
                 "them into periods, as in Surv(ceiling(time / 30), status), or use coxph."
             )
         offset = np.zeros(len(frame)) if frame.offset is None else frame.offset
-        return PeriodLikelihood(sets, frame.exog - self.centre, frame.weights, offset, self.link)
+        return PeriodLikelihood(sets, frame.exog - self._centre, frame.weights, offset, self.link)
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self.engine.evaluate(working)
+        return self._engine.evaluate(working)
 
-    def row_scores(self, working: Array) -> Array:
-        return self.engine.scores(working)
+    def _row_scores(self, working: Array) -> Array:
+        return self._engine.scores(working)
 
-    def estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
+    def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.link == "cloglog":  # the variance is from the expected information, as in R's glm
-            optimum = replace(optimum, at=self.engine.evaluate(optimum.params, observed=False))
-        return super().estimate_at(optimum, free, notes)
+            optimum = replace(optimum, at=self._engine.evaluate(optimum.params, observed=False))
+        return super()._estimate_at(optimum, free, notes)
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> DiscreteResults:
         return DiscreteResults(self, estimate, fit_options)
@@ -212,10 +212,10 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
     are "martingale", "score" or "dfbeta". AIC and BIC count a parameter for each period.
     """
 
-    heading = "Discrete-time hazard model"
-    prediction_kinds = SurvivalResults.prediction_kinds | {"hazard": "times"}
+    _heading = "Discrete-time hazard model"
+    _prediction_kinds = SurvivalResults._prediction_kinds | {"hazard": "times"}
     _prediction_options = SurvivalResults._prediction_options
-    residual_kinds = ("martingale", "score", "dfbeta")
+    _residual_kinds = ("martingale", "score", "dfbeta")
     _risk_sign = 1
 
     @property
@@ -223,17 +223,17 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         return self.model.sample.heads.subjects
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="OR" if self.model.link == "logit" else "HR")
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="OR" if self.model.link == "logit" else "HR")
 
     @cached_property
     def n_periods(self) -> int:
         """The number of distinct times, counted within each stratum."""
-        return len(self.model.engine.sets)
+        return len(self.model._engine.sets)
 
     @property
-    def n_params(self) -> float:
-        return int(self.free.sum()) + self.n_periods
+    def _n_params(self) -> float:
+        return int(self._free.sum()) + self.n_periods
 
     @advising
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -263,7 +263,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         """
         if self.model.link != "logit":
             raise OptionError("link='cloglog' gives hazard_ratios(), not odds ratios.")
-        return self.ratio_table("odds_ratio", alpha, method)
+        return self._ratio_table("odds_ratio", alpha, method)
 
     @advising
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -293,7 +293,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         """
         if self.model.link != "cloglog":
             raise OptionError("link='logit' gives odds_ratios(). For these, use link='cloglog'.")
-        return self.ratio_table("hazard_ratio", alpha, method)
+        return self._ratio_table("hazard_ratio", alpha, method)
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -303,8 +303,8 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         its `std_err`, and the chance of the event, `hazard`. a(t) is infinite where none or all of
         those at risk had the event.
         """
-        table, zero = self.fitted_baseline.table, np.zeros((1, len(self.beta)))
-        origin = self.forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
+        table, zero = self._fitted_baseline.table, np.zeros((1, len(self._beta)))
+        origin = self._forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
         eta, error = origin.link_scale(np.arange(len(table.time))[None])
         columns = {
             "stratum": np.array(self.model.recipe.strata or ["all"], dtype=object)[table.groups.ids]
@@ -319,27 +319,27 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
             return -np.expm1(-cumulative_hazard(self.model.link, eta)[0])
 
     @cached_property
-    def fitted_baseline(self) -> PeriodBaseline:
-        model, engine = self.model, self.model.engine
-        m, p = len(engine.sets), len(self.beta)
+    def _fitted_baseline(self) -> PeriodBaseline:
+        model, engine = self.model, self.model._engine
+        m, p = len(engine.sets), len(self._beta)
         intercepts = np.where(engine.certain, np.inf, -np.inf)
         mean, own, cross = np.zeros((m, p)), np.zeros(m), np.zeros((m, p))
-        for block in engine.blocks(self.beta):
+        for block in engine.blocks(self._beta):
             slots = block.trials.slots
             intercepts[slots], mean[slots] = block.intercepts, block.mean
             own[slots] = ratio(1.0, block.information)
         if model.robust:
             limits.check_result_size(m, max(m, self.nobs), "The variance", "Use fewer periods.")
-            totals = model.sampling.totals(self.baseline_influence())
-            own, cross = gram(totals), totals.T @ model.sampling.totals(self.row_influence)
+            totals = model._sampling.totals(self._baseline_influence())
+            own, cross = gram(totals), totals.T @ model._sampling.totals(self._row_influence)
         table = RiskTable.of_frame(model.frame)
-        return PeriodBaseline(table, model.link, intercepts, mean, own, cross, self.cov)
+        return PeriodBaseline(table, model.link, intercepts, mean, own, cross, self._cov)
 
-    def baseline_influence(self) -> Array:
+    def _baseline_influence(self) -> Array:
         """(n, m): each row's influence on each period's intercept, at fixed coefficients."""
-        engine = self.model.engine
+        engine = self.model._engine
         out = np.zeros((self.nobs, len(engine.sets)))
-        for block in engine.blocks(self.beta):
+        for block in engine.blocks(self._beta):
             trials = block.trials
             moved = ratio(
                 engine.weights[trials.rows] * block.score, block.information[trials.period]
@@ -347,14 +347,14 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
             out[trials.rows, trials.slots[trials.period]] = moved
         return out
 
-    def forecast(self, rows: Profiles, errors: bool = True) -> PeriodForecast:
-        x = rows.exog - self.model.centre
+    def _forecast(self, rows: Profiles, errors: bool = True) -> PeriodForecast:
+        x = rows.exog - self.model._centre
         own: dict[str, Any] = {
             "x": x,
-            "predictor": x @ self.beta + rows.offset,
+            "predictor": x @ self._beta + rows.offset,
             "limits_of_survival": True,
         }
-        return PeriodForecast(strata=rows.strata, baseline=self.fitted_baseline, **own)
+        return PeriodForecast(strata=rows.strata, baseline=self._fitted_baseline, **own)
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
@@ -362,7 +362,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         if kind != "hazard":
             return super()._predict(rows, kind, grid, alpha, **options)
         assert grid is not None
-        forecast, table = self.forecast(Profiles.of(rows)), self.fitted_baseline.table
+        forecast, table = self._forecast(Profiles.of(rows)), self._fitted_baseline.table
         strata = forecast.strata[:, None]
         position = table.groups.search(table.time, strata, grid, "left")
         slots = np.minimum(position, table.groups.stops[strata] - 1)
@@ -379,9 +379,9 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         return Prediction(hazard, slope * wald.std_err, *ends)  # type: ignore[arg-type]
 
     def _coxsnell(self) -> Array:
-        engine = self.model.engine
+        engine = self.model._engine
         expected = engine.sets.accumulate(1.0 * engine.certain)
-        for block in engine.blocks(self.beta):
+        for block in engine.blocks(self._beta):
             expected += np.bincount(block.trials.rows, self._hazard(block.eta), len(expected))
         return expected
 

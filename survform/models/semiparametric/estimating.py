@@ -88,23 +88,23 @@ class EstimatingModel(Model):
         super().__init__(endog, exog, **rows)
         self.options = {**options, "robust": robust}
         self.robust = self._choose_robust(robust)
-        frame, baseline = self.frame, self.accepts.terms == "baseline"
+        frame, baseline = self.frame, self._accepts.terms == "baseline"
         intercept = frame.design.intercept and not baseline
-        self.scaling = Scaling.of(frame.exog, frame.weights, intercept, baseline)
-        if not baseline and not self.scaling.free.any():
+        self._scaling = Scaling.of(frame.exog, frame.weights, intercept, baseline)
+        if not baseline and not self._scaling.free.any():
             raise DataError(f"{self.formula!r} leaves nothing to estimate. Keep the intercept.")
 
     @cached_property
-    def scaled_exog(self) -> Array:
-        return self.scaling(self.frame.exog)
+    def _scaled_exog(self) -> Array:
+        return self._scaling(self.frame.exog)
 
-    def sandwich(self, influence: Array) -> Array:
+    def _sandwich_of(self, influence: Array) -> Array:
         """The variance of estimates on which the rows have `influence` per unit of weight."""
-        return self.sampling.variance(self.frame.weights[:, None] * influence)
+        return self._sampling.variance(self.frame.weights[:, None] * influence)
 
-    def effective_size(self, rows: Array | slice = slice(None)) -> float:
+    def _effective_size(self, rows: Array | slice = slice(None)) -> float:
         """How many observations of equal weight the `rows` are worth (Kish 1965)."""
-        return effective_size(self.frame.weights[rows], self.counts[rows])
+        return effective_size(self.frame.weights[rows], self._counts[rows])
 
     @within_memory
     def fit(self, maxiter: int | None = None, *, start_params: Any = None) -> Any:
@@ -134,8 +134,8 @@ class EstimatingModel(Model):
         if self._maxiter is None and maxiter is not None:
             raise OptionError(f"{self.verb} takes no steps that maxiter= could limit. Remove it.")
         steps = check_count("maxiter", self._maxiter or 0 if maxiter is None else maxiter)
-        fit = self._solve(steps, self._note_aliased(self.scaling.free))
-        fit.fit_options = {} if self._maxiter is None else {"maxiter": steps}
+        fit = self._solve(steps, self._note_aliased(self._scaling.free))
+        fit._fit_options = {} if self._maxiter is None else {"maxiter": steps}
         return replicated(fit)
 
     def _solve(self, maxiter: int, notes: list[str]) -> Any:
@@ -143,10 +143,10 @@ class EstimatingModel(Model):
 
     def _names(self, working: Array) -> str:
         """The names of the working columns that a mask selects."""
-        return listing(np.array(self.exog_names, dtype=object)[self.scaling.free][working], 12)
+        return listing(np.array(self.exog_names, dtype=object)[self._scaling.free][working], 12)
 
     def _require_events(self, parameters: int) -> None:
-        events = self.counts[self.endog.event].sum()
+        events = self._counts[self.endog.event].sum()
         if events <= parameters:
             raise DataError(
                 f"{self.verb} needs more than {parameters} events for this formula, and the data "
@@ -155,9 +155,9 @@ class EstimatingModel(Model):
 
     def _require_rank(self, used: Array, what: str) -> None:
         """Refuse a design that has lost its rank in the rows that are `used`."""
-        z = self.scaled_exog[used]
+        z = self._scaled_exog[used]
         magnitude = (z**2).sum(axis=0)
-        if self.accepts.terms == "baseline":
+        if self._accepts.terms == "baseline":
             z = z - z.mean(axis=0)
         kept = independent_columns(gram(z), magnitude) if z.shape[1] else np.ones(0, bool)
         if not kept.all():
@@ -207,22 +207,22 @@ class EstimatingResults(RegressionResults):
         free: Array | None = None,
     ) -> None:
         """`influence` is (n, p), per unit of weight. `cov` is by default its sandwich."""
-        self.row_influence = model.frame.weights[:, None] * influence
-        cov = model.sampling.variance(self.row_influence) if cov is None else cov
-        free = model.scaling.free if free is None else free
+        self._row_influence = model.frame.weights[:, None] * influence
+        cov = model._sampling.variance(self._row_influence) if cov is None else cov
+        free = model._scaling.free if free is None else free
         super().__init__(model, params, cov, free=free, converged=converged, notes=notes)
         self._note_exact()
         self._note_heavy()
 
     @cached_property
-    def row_influence(self) -> Array:
+    def _row_influence(self) -> Array:
         """A fit that was loaded solves its equation again."""
         with held_warnings():
-            return self.refit(self.model).row_influence
+            return self._refit(self.model)._row_influence
 
     def _note_exact(self) -> None:
         """Warn of a sandwich variance that is zero, since it has no residuals to go by."""
-        exact = self.free & (self.std_errors <= 1e-6 * np.abs(self.beta))
+        exact = self._free & (self._std_errors <= 1e-6 * np.abs(self._beta))
         if self.converged and exact.any():
             names = np.array(self.model.exog_names, dtype=object)
             names = names[exact.reshape(-1, len(names)).any(axis=0)]
@@ -235,7 +235,7 @@ class EstimatingResults(RegressionResults):
 
     def _note_heavy(self) -> None:
         """Warn of sampling weights that leave the fit to a few events."""
-        worth = self.model.effective_size(self.model.endog.event)
+        worth = self.model._effective_size(self.model.endog.event)
         if self.model.robust and worth < min(10, self.n_events / 4):
             self.notes.append(
                 f"The weights are so unequal that the {self.n_events:,} events are worth "

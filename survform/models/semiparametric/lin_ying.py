@@ -92,7 +92,7 @@ class LinYing(EstimatingModel):
     -0.00031
     """
 
-    accepts = Accepts("addreg", "baseline", ("strata", "cluster"), ("entry",))
+    _accepts = Accepts("addreg", "baseline", ("strata", "cluster"), ("entry",))
     _row_arguments = (*ROW_ARGUMENTS, "id")
     _maxiter = None
 
@@ -101,18 +101,18 @@ class LinYing(EstimatingModel):
         self, endog: Any, exog: Any = None, *, robust: bool | None = None, **rows: Any
     ) -> None:
         super().__init__(endog, exog, rows, robust)
-        if not (kept := self.solution.kept).all():  # constant within each risk set
-            self.scaling = self.scaling.keeping(kept)
-            del self.solution, self.scaled_exog
+        if not (kept := self._solution.kept).all():  # constant within each risk set
+            self._scaling = self._scaling.keeping(kept)
+            del self._solution, self._scaled_exog
 
     @cached_property
-    def solution(self) -> _Solution:
-        return _Solution(Exposure(self.frame), self.scaled_exog, self.frame.weights)
+    def _solution(self) -> _Solution:
+        return _Solution(Exposure(self.frame), self._scaled_exog, self.frame.weights)
 
     @cached_property
-    def sampled_influence(self) -> Array:
+    def _sampled_influence(self) -> Array:
         """The influence whose sandwich is the variance: by the model, that of the events alone."""
-        solution = self.solution
+        solution = self._solution
         if self.robust:
             return solution.influence
         influence = np.zeros(solution.z.shape)
@@ -121,8 +121,8 @@ class LinYing(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> LinYingResults:
         """The estimating equation is linear."""
-        solution, basis = self.solution, self.scaling.basis
-        cov = basis @ self.sandwich(self.sampled_influence) @ basis.T
+        solution, basis = self._solution, self._scaling.basis
+        cov = basis @ self._sandwich_of(self._sampled_influence) @ basis.T
         return LinYingResults(
             self, basis @ solution.beta, solution.influence @ basis.T, notes, cov=cov
         )
@@ -136,14 +136,14 @@ class LinYingResults(SurvivalResults):
     are "martingale", "coxsnell" or "dfbeta".
     """
 
-    heading = "Lin-Ying additive hazards model"
-    residual_kinds = ("martingale", "coxsnell", "dfbeta")
+    _heading = "Lin-Ying additive hazards model"
+    _residual_kinds = ("martingale", "coxsnell", "dfbeta")
     _risk_sign = 1
     _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
 
     @cached_property
     def _expansion(self) -> Expansion:
-        model, solution, weights = self.model, self.model.solution, self.model.frame.weights
+        model, solution, weights = self.model, self.model._solution, self.model.frame.weights
         exposure, sets, share = solution.exposure, solution.exposure.sets, solution.share[:, None]
         elapsed, slope = (
             sets.strata.cumsum(v)
@@ -154,18 +154,18 @@ class LinYingResults(SurvivalResults):
         )
         loads, rates = (part[:, : 2 * model.robust] for part in solution.compensator)
         martingale = share[sets.event_slots], loads, (rates * share)[:, :, None]
-        on_beta = weights[:, None] * model.sampled_influence
+        on_beta = weights[:, None] * model._sampled_influence
         table = RiskTable.of_frame(model.frame)
         return Expansion(
             table, value, sets, exposure.observed, weights, *martingale, on_beta, slope, elapsed
         )
 
-    def forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
-        loads = np.column_stack([np.ones(len(rows)), self.model.scaling(rows.exog)])
+    def _forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
+        loads = np.column_stack([np.ones(len(rows)), self.model._scaling(rows.exog)])
         return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
-        return self.model.solution.expected.copy()
+        return self.model._solution.expected.copy()
 
     @advising
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
@@ -191,7 +191,7 @@ class LinYingResults(SurvivalResults):
         0     all   1.0  0.0146
         1     all   2.0  0.0221
         """
-        scaling, x = self.model.scaling, np.zeros((1, len(self.beta)))
+        scaling, x = self.model._scaling, np.zeros((1, len(self._beta)))
         x[:, scaling.free] = scaling.centre * check_flag("centered", centered)
         return self._basehaz(Profiles({"": x}, np.zeros(1), np.zeros(1, np.intp)), monotone=False)
 

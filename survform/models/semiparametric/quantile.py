@@ -69,7 +69,7 @@ class CensoredQuantReg(EstimatingModel):
     0.039
     """
 
-    accepts = Accepts("crq", "intercept", ("cluster", "offset"))
+    _accepts = Accepts("crq", "intercept", ("cluster", "offset"))
     _maxiter = None
 
     @within_memory
@@ -89,36 +89,36 @@ class CensoredQuantReg(EstimatingModel):
         super().__init__(endog, exog, rows, robust, quantiles=self.quantiles, spacing=spacing)
         size = len(self.quantiles) * len(self.exog_names)
         limits.check_result_size(
-            max(size, len(self.scaled_exog)), size, "The fit", "Use fewer quantiles."
+            max(size, len(self._scaled_exog)), size, "The fit", "Use fewer quantiles."
         )
-        self._require_events(self.scaled_exog.shape[1])
+        self._require_events(self._scaled_exog.shape[1])
         self._require_rank(self.endog.event, "the events")
 
     @cached_property
-    def log_time(self) -> Array:
+    def _log_time(self) -> Array:
         offset = 0.0 if self.frame.offset is None else self.frame.offset
         return np.log(self._positive_times()) - offset
 
-    def quantile_levels(self, probs: Array) -> Iterator[Level]:
-        fine = np.clip(0.5 / np.sqrt(self.counts.sum()), 0.002, 0.01)
-        arrays = self.log_time, self.scaled_exog, self.endog.event, self.frame.weights
+    def _quantile_levels(self, probs: Array) -> Iterator[Level]:
+        fine = np.clip(0.5 / np.sqrt(self._counts.sum()), 0.002, 0.01)
+        arrays = self._log_time, self._scaled_exog, self.endog.event, self.frame.weights
         return quantile_path(*arrays, probs, self.options["spacing"] or float(fine))
 
     def _solve(self, maxiter: int, notes: list[str]) -> QuantileResults:
         """Follow the path of quantiles from 0 to the last one asked for."""
-        basis, probs = self.scaling.basis, self.quantiles
-        linear = PathInfluence(self.log_time, self.scaled_exog, self.endog.event, self)
+        basis, probs = self._scaling.basis, self.quantiles
+        linear = PathInfluence(self._log_time, self._scaled_exog, self.endog.event, self)
         params, solved = np.zeros((len(probs), len(basis))), np.zeros(len(probs), bool)
-        influence, reached = np.zeros((len(self.scaled_exog), *params.shape)), 0.0
+        influence, reached = np.zeros((len(self._scaled_exog), *params.shape)), 0.0
         further = probs[-1] + min(_MARGIN, (1 - probs[-1]) / 2)
-        for level in self.quantile_levels(np.append(probs, further)):
+        for level in self._quantile_levels(np.append(probs, further)):
             reached = level.prob
             if not solved[-1] and (found := linear.advance(level)) is not None:
                 k = level.wanted
                 params[k], influence[:, k], solved[k] = basis @ level.beta, found @ basis.T, True
         if reached < further:
             notes += self._note_limit(reached, solved)
-        free = np.outer(solved, self.scaling.free).ravel()
+        free = np.outer(solved, self._scaling.free).ravel()
         return QuantileResults(
             self, params.ravel(), influence.reshape(len(influence), -1), notes, free=free
         )
@@ -148,21 +148,21 @@ class OneQuantileResults(WithTimeRatios):
         The level, such as 0.5 for the median.
     """
 
-    heading = "Censored quantile regression"
+    _heading = "Censored quantile regression"
     _risk_sign = -1
-    prediction_kinds = {"quantile": None, "lp": None}
-    residual_kinds = ("response",)
+    _prediction_kinds = {"quantile": None, "lp": None}
+    _residual_kinds = ("response",)
     quantile: float
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="TR")
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="TR")
 
-    def refit(self, model: Any) -> Any:
+    def _refit(self, model: Any) -> Any:
         return model.fit().at(self.quantile)
 
     @cached_property
-    def row_influence(self) -> Array:
+    def _row_influence(self) -> Array:
         with held_warnings():
             return self.model.fit().influence()[self.quantile].fillna(0).to_numpy()
 
@@ -197,7 +197,7 @@ class OneQuantileResults(WithTimeRatios):
         return super().update(formula, data, quantiles=self.quantile, **changes).at(self.quantile)
 
     def _response(self) -> Array:
-        return self.model.log_time - self.model.frame.exog @ self.beta
+        return self.model._log_time - self.model.frame.exog @ self._beta
 
     def _model_facts(self) -> list[tuple[str, str]]:
         return [("Quantile", f"{self.quantile:g}, of log time")]
@@ -215,13 +215,13 @@ class QuantileResults(EstimatingResults):
     ``[fit.at(q) for q in fit.quantiles]``.
     """
 
-    heading = OneQuantileResults.heading
-    prediction_kinds = {"quantile": "probs", "lp": "probs"}
-    residual_kinds = ("response",)
+    _heading = OneQuantileResults._heading
+    _prediction_kinds = {"quantile": "probs", "lp": "probs"}
+    _residual_kinds = ("response",)
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, by_quantile=True, coefficient_curves=True)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, by_quantile=True, coefficient_curves=True)
 
     @property
     def quantiles(self) -> pd.Index:
@@ -237,12 +237,12 @@ class QuantileResults(EstimatingResults):
     def max_quantile(self) -> float:
         """The highest point of the grid that censoring leaves estimable."""
         return float(
-            max((level.prob for level in self.model.quantile_levels(np.array([0.999]))), default=0)
+            max((level.prob for level in self.model._quantile_levels(np.array([0.999]))), default=0)
         )
 
     @property
     def _solved(self) -> Array:
-        return np.asarray(self.free.reshape(len(self.quantiles), -1).any(axis=1))
+        return np.asarray(self._free.reshape(len(self.quantiles), -1).any(axis=1))
 
     @property
     def _stacked(self) -> pd.MultiIndex:
@@ -250,13 +250,13 @@ class QuantileResults(EstimatingResults):
         return pd.MultiIndex.from_product(levels, names=["quantile", "parameter"])
 
     def _series(self, values: Array, name: str | None = None) -> pd.DataFrame:
-        values = np.where(self.free, values, np.nan).reshape(len(self.quantiles), -1)
+        values = np.where(self._free, values, np.nan).reshape(len(self.quantiles), -1)
         return pd.DataFrame(values.T, self.model.exog_names, self.quantiles)
 
     @property
     def df_model(self) -> float:
         """The number of covariate columns that were estimated at each quantile."""
-        return int(self.model.scaling.free[self._covariates].sum() * self._solved.any())
+        return int(self.model._scaling.free[self._covariates].sum() * self._solved.any())
 
     def cov_params(self) -> pd.DataFrame:
         """The joint variance matrix of the coefficients at all the quantiles.
@@ -274,13 +274,13 @@ class QuantileResults(EstimatingResults):
         >>> fit.cov_params().shape
         (4, 4)
         """
-        cov = np.where(np.outer(self.free, self.free), self.cov, np.nan)
+        cov = np.where(np.outer(self._free, self._free), self._cov, np.nan)
         return pd.DataFrame(cov, self._stacked, self._stacked)
 
     @property
     def _n_estimated(self) -> int:
         """Those of one quantile, each being a regression in its own right."""
-        return int(self.free.reshape(len(self.model.quantiles), -1).sum(axis=1).max())
+        return int(self._free.reshape(len(self.model.quantiles), -1).sum(axis=1).max())
 
     @advising
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
@@ -410,8 +410,8 @@ class QuantileResults(EstimatingResults):
         if not self._solved[k]:
             raise DataError(f"Censoring leaves the quantile {quantile:g} inestimable.")
         part = slice(k * p, (k + 1) * p)
-        estimates = self.beta[part], self.cov[part, part]
-        one = OneQuantileResults(self.model, *estimates, free=self.free[part], notes=self.notes)
+        estimates = self._beta[part], self._cov[part, part]
+        one = OneQuantileResults(self.model, *estimates, free=self._free[part], notes=self.notes)
         one.quantile = float(self.model.quantiles[k])
         return one
 
@@ -419,12 +419,12 @@ class QuantileResults(EstimatingResults):
         """A hypothesis on one quantile's coefficients, for each row of `contrasts` of quantiles."""
         if not self._solved.any():
             raise DataError("No quantile could be estimated, so there is nothing to test.")
-        one = RegressionResults.read_hypothesis(self.at(self.quantiles[0]), given, terms)
+        one = RegressionResults._read_hypothesis(self.at(self.quantiles[0]), given, terms)
         text = [f"{row} {label}" for label in labels for row in one.labels]
         values = np.kron(contrasts.sum(axis=1), one.values)
         return Hypothesis(np.kron(contrasts, one.matrix), values, text)
 
-    def read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
+    def _read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
         labels = [f"at {prob:g}" for prob in self.quantiles[self._solved]]
         return self._at_each(given, terms, np.eye(len(self.quantiles))[self._solved], labels)
 
@@ -455,7 +455,7 @@ class QuantileResults(EstimatingResults):
             raise OptionError("Comparing quantiles needs at least two that could be estimated.")
         contrasts = np.diff(np.eye(len(self.quantiles))[self._solved], axis=0)
         hypothesis = self._at_each(None, terms, contrasts, [""] * len(contrasts))
-        result = self.run_test("wald", hypothesis)
+        result = self._run_test("wald", hypothesis)
         result.name = "Test of equal effects across quantiles"
         result.facts = [("Quantiles", listing(self.quantiles[self._solved], 12))]
         for note in result.notes:

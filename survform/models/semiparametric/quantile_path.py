@@ -118,7 +118,7 @@ class PathInfluence:
 
     def __init__(self, y: Array, z: Array, event: Array, model: EstimatingModel) -> None:
         self.y, self.z, self.event, self.model = y, z, event, model
-        self.count = model.counts[event].sum()
+        self.count = model._counts[event].sum()
         self.floor = max(2 * rounding_error(y[event], model.frame.weights[event]), 1e-6)
         self.target, self.at_risk = np.zeros_like(z), z
 
@@ -147,10 +147,10 @@ class PathInfluence:
     def _sharpened(self, scores: Array, residual: Array, bread: Array) -> Array:
         """Refine the slope with a bandwidth for each row, in proportion to its fitted value's
         standard error and at Hall and Sheather's rate, which adapts to unequal spreads."""
-        z, meat = self.z, self.model.sandwich(scores)
+        z, meat = self.z, self.model._sandwich_of(scores)
         # The plane passes through p events by construction, which says nothing of the density.
         on_plane = self.event & (np.abs(residual) <= _ON_PLANE)
-        forced = z.shape[1] / max(self.model.counts[on_plane].sum(), z.shape[1])
+        forced = z.shape[1] / max(self.model._counts[on_plane].sum(), z.shape[1])
         counted = self.event * (1 - 0.99 * forced * on_plane)
         for _ in range(3):
             variance = np.einsum("ij,ij->i", z @ (bread @ meat @ bread), z) / z.shape[1]

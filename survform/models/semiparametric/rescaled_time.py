@@ -52,28 +52,28 @@ def secant_slope(function: Callable[[Array], Array], point: Array, cov: Array) -
 class RescaledTimeModel(EstimatingModel):
     """A model under which T exp(`_direction` x'b) has one hazard, but for a known factor."""
 
-    weight_direction: ClassVar[int]
+    _weight_direction: ClassVar[int]
 
-    def clock(self, z: Array, offset: Array | None, working: Array) -> tuple[Array, Array]:
+    def _clock(self, z: Array, offset: Array | None, working: Array) -> tuple[Array, Array]:
         """Each row's factor on time, and on the hazard of the rescaled time."""
         # Summed row by row, so that equal rows stay exactly tied wherever they stand.
         eta = (z * working).sum(axis=1) + (0.0 if offset is None else offset)
         eta = np.clip(eta, -200, 200)
-        return np.exp(self.weight_direction * eta), np.exp(-eta * (self.weight_direction > 0))
+        return np.exp(self._weight_direction * eta), np.exp(-eta * (self._weight_direction > 0))
 
-    def rescaled_risk(self, working: Array) -> ResidualRisk:
+    def _rescaled_risk(self, working: Array) -> ResidualRisk:
         frame = self.frame
-        pace, rate = self.clock(self.scaled_exog, frame.offset, working)
+        pace, rate = self._clock(self._scaled_exog, frame.offset, working)
         return ResidualRisk(frame.response.time * pace, frame.response.event, frame.weights, rate)
 
     @cached_property
-    def log_time(self) -> Array:
+    def _log_time(self) -> Array:
         offset = 0.0 if self.frame.offset is None else self.frame.offset
-        return np.log(self._positive_times()) + self.weight_direction * offset
+        return np.log(self._positive_times()) + self._weight_direction * offset
 
     def _check_data(self) -> None:
         time, event = self._positive_times(), self.endog.event
-        if p := self.scaled_exog.shape[1]:
+        if p := self._scaled_exog.shape[1]:
             self._require_events(p + 1)
             if np.ptp(time[event]) == 0:
                 raise DataError(
@@ -82,7 +82,7 @@ class RescaledTimeModel(EstimatingModel):
                 )
 
     @cached_property
-    def time_rounding(self) -> float:
+    def _time_rounding(self) -> float:
         event = self.endog.event
         return rounding_error(np.log(self.endog.time[event]), self.frame.weights[event])
 
@@ -92,8 +92,8 @@ class RescaledTimeModel(EstimatingModel):
         The kernel's variance is the mean of that of (z_i - z_j)'b, plus that of rounded times.
         """
         weights = self.frame.weights
-        induced = np.sum(cov * gram(self.scaled_exog, weights / weights.sum()))
-        return max(float(np.sqrt(induced + self.time_rounding**2)), 1e-6)
+        induced = np.sum(cov * gram(self._scaled_exog, weights / weights.sum()))
+        return max(float(np.sqrt(induced + self._time_rounding**2)), 1e-6)
 
 
 class RescaledTimeResults(SurvivalResults):
@@ -105,22 +105,22 @@ class RescaledTimeResults(SurvivalResults):
 
     @property
     def _working(self) -> Array:
-        return self.beta[self.free] * self.model.scaling.scale
+        return self._beta[self._free] * self.model._scaling.scale
 
     @cached_property
     def _expansion(self) -> Expansion:
-        model, risk = self.model, self.model.rescaled_risk(self._working)
+        model, risk = self.model, self.model._rescaled_risk(self._working)
         sets, weights, cumhaz = risk.sets, model.frame.weights, np.cumsum(risk.hazard)
         lever = (
-            model.weight_direction * self._log_time_hazard(risk)
-            - (model.weight_direction > 0) * cumhaz
+            model._weight_direction * self._log_time_hazard(risk)
+            - (model._weight_direction > 0) * cumhaz
         )
         slope = -np.cumsum(
-            risk.mean(model.scaled_exog) * np.diff(lever, prepend=0.0)[:, None], axis=0
+            risk.mean(model._scaled_exog) * np.diff(lever, prepend=0.0)[:, None], axis=0
         )
         rates = (risk.hazard / risk.size)[:, None, None]
         martingale = 1 / risk.size[sets.event_slots, None], risk.rate[:, None], rates
-        on_beta = self.row_influence[:, self.free] * model.scaling.scale
+        on_beta = self._row_influence[:, self._free] * model._scaling.scale
         table, value = (
             RiskTable.of(sets, model.endog, weights),
             np.column_stack([cumhaz, 0 * slope]),
@@ -133,16 +133,16 @@ class RescaledTimeResults(SurvivalResults):
         """The slope of the baseline in log time, at each slot, by kernel smoothing."""
         sets, model = risk.sets, self.model
         e, events = np.log(sets.time), sets.events(model.frame.weights)
-        count = model.counts[model.endog.event].sum()
-        bandwidth = max(0.5 * spread(e, events) * count**-0.2, model.time_rounding, 1e-6)
+        count = model._counts[model.endog.event].sum()
+        bandwidth = max(0.5 * spread(e, events) * count**-0.2, model._time_rounding, 1e-6)
         smoother = PairSmoother(e, bandwidth)
         return smoother.sums(events)[1] / smoother.sums(sets.exits(risk.exposed))[0]
 
-    def forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
-        z = self.model.scaling(rows.exog)
-        pace, rate = self.model.clock(z, rows.offset, self._working)
+    def _forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
+        z = self.model._scaling(rows.exog)
+        pace, rate = self.model._clock(z, rows.offset, self._working)
         return self._linear_forecast(rows, np.column_stack([rate, rate[:, None] * z]), pace=pace)
 
     def _coxsnell(self) -> Array:
-        risk = self.model.rescaled_risk(self._working)
+        risk = self.model._rescaled_risk(self._working)
         return risk.rate * risk.sets.accumulate(risk.hazard)

@@ -147,7 +147,7 @@ class MRLReg(EstimatingModel):
     1.98
     """
 
-    accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
+    _accepts = Accepts("mrlreg", "baseline", ("cluster", "tvc"))
     _row_arguments = (*ROW_ARGUMENTS, "cengroup")
 
     @within_memory
@@ -173,37 +173,37 @@ class MRLReg(EstimatingModel):
                     f"takes no {listing(given)}. Write tvc({term.options['variable']})."
                 )
         if self.tau is not None:
-            self.restricted_times.check_follow_up()
+            self._restricted_times.check_follow_up()
 
     @cached_property
-    def restricted_times(self) -> Restricted:
+    def _restricted_times(self) -> Restricted:
         return Restricted(self.frame, self.tau or float(self.endog.time.max()))
 
     @cached_property
-    def varying_fit(self) -> Array:
+    def _varying_fit(self) -> Array:
         """Which working coefficients change with time, the intercept first."""
         varying = np.zeros(len(self.exog_names), bool)
         for term in self.recipe.designs[""].special("tvc"):
             varying[term.columns] = True
-        return np.append(True, varying[self.scaling.free])
+        return np.append(True, varying[self._scaling.free])
 
-    def with_intercept(self, x: Array) -> Array:
-        return np.column_stack([np.ones(len(x)), self.scaling(x)])
+    def _with_intercept(self, x: Array) -> Array:
+        return np.column_stack([np.ones(len(x)), self._scaling(x)])
 
     def _landmarks(self, z: Array) -> Array:
         """The times of the regressions: those asked for, or 0 and quantiles of the event times."""
-        restricted, times = self.restricted_times, self.options["times"]
+        restricted, times = self._restricted_times, self.options["times"]
         if times is None:
             events = self.endog.event & (restricted.time < restricted.tau)
             times = np.zeros(1)
             if events.any():
                 time, weights = restricted.time[events], self.frame.weights[events]
                 times = np.unique([0.0, *weighted_quantile(time, weights, _LANDMARK_PROBS)])
-        size = len(times) * int(self.varying_fit.sum()) + z.shape[1]
+        size = len(times) * int(self._varying_fit.sum()) + z.shape[1]
         limits.check_result_size(max(len(z), size), size, "The scores", "Give fewer times=.")
-        varying, usable = z[:, self.varying_fit], np.zeros(len(times), bool)
+        varying, usable = z[:, self._varying_fit], np.zeros(len(times), bool)
         for k, time in enumerate(times):
-            counts = self.counts * (restricted.complete & (restricted.time > time))
+            counts = self._counts * (restricted.complete & (restricted.time > time))
             fewest = _FEWEST_AT_RISK * varying.shape[1] if k else z.shape[1] + 1
             full_rank = independent_columns(gram(varying, counts)).all()
             usable[k] = time >= 0 and counts.sum() >= fewest and full_rank
@@ -216,7 +216,7 @@ class MRLReg(EstimatingModel):
 
     def _note_tail(self, censoring: Array) -> list[str]:
         """Warn if the unrestricted mean depends on what happens after follow-up."""
-        restricted, weights = self.restricted_times, self.frame.weights
+        restricted, weights = self._restricted_times, self.frame.weights
         seen = np.bincount(restricted.codes, weights * censoring * self.endog.event)
         unseen = float((1 - seen / np.bincount(restricted.codes, weights)).max())
         if self.tau is not None or unseen <= _NEGLIGIBLE_TAIL:
@@ -233,7 +233,7 @@ class MRLReg(EstimatingModel):
         self, z: Array, censoring: Array, maxiter: int
     ) -> tuple[LandmarkFit, Array, Optimum]:
         """The fit, the influence on its `theta`, and how the search ended."""
-        restricted, times, varying = self.restricted_times, self._landmarks(z), self.varying_fit
+        restricted, times, varying = self._restricted_times, self._landmarks(z), self._varying_fit
         keys = np.arange(len(varying)) + len(varying) * np.outer(np.arange(len(times)), varying)
         places = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
         weights = self.frame.weights * censoring
@@ -253,17 +253,17 @@ class MRLReg(EstimatingModel):
             theta[places[:, 0]] += np.log(means[0])
         else:
             theta, influence = theta * means[0], influence * means[0]
-        fit = LandmarkFit(times, mass / mass.sum(), places, theta, self.sandwich(influence))
+        fit = LandmarkFit(times, mass / mass.sum(), places, theta, self._sandwich_of(influence))
         moving = np.asarray(optimum.moving[places[:, 1:]].any(axis=0))
         return fit, influence, replace(optimum, moving=moving)
 
-    def residual_sums(self, maxiter: int) -> tuple[Array, Array, Array]:
+    def _residual_sums(self, maxiter: int) -> tuple[Array, Array, Array]:
         """The cumulative residuals of `goodness_of_fit`: their terms, values and covariance."""
-        restricted, weights = self.restricted_times, self.frame.weights
-        z, censoring = self.with_intercept(self.frame.exog), restricted.weights()
+        restricted, weights = self._restricted_times, self.frame.weights
+        z, censoring = self._with_intercept(self.frame.exog), restricted.weights()
         fit, on_theta, _ = self._landmark_fit(z, censoring, maxiter)
         owner = {j: label for label, own in self.term_columns.items() for j in own.tolist()}
-        names = [owner[j] for j in np.flatnonzero(self.scaling.free).tolist()]
+        names = [owner[j] for j in np.flatnonzero(self._scaling.free).tolist()]
         axes = [*zip(names, z.T[1:], strict=True)]
         axes.append(("Linear predictor", z @ (fit.mixing(fit.mass) @ fit.theta)))
         cuts = [
@@ -294,19 +294,19 @@ class MRLReg(EstimatingModel):
         return (
             labels[kept],
             np.concatenate(sums)[kept] / total,
-            self.sandwich(influence[:, kept] / total),
+            self._sandwich_of(influence[:, kept] / total),
         )
 
     def _solve(self, maxiter: int, notes: list[str]) -> MRLResults:
         """Solve the estimating equations of all the landmark times together."""
-        z = self.with_intercept(self.frame.exog)
-        censoring = self.restricted_times.weights()
+        z = self._with_intercept(self.frame.exog)
+        censoring = self._restricted_times.weights()
         self._require_events(z.shape[1])
         first = 0.0 if self.options["times"] is None else self.options["times"][0]
-        if (used := (censoring > 0) & (self.restricted_times.time > first)).any():
+        if (used := (censoring > 0) & (self._restricted_times.time > first)).any():
             self._require_rank(used, "the rows that are not censored")
         fit, influence, optimum = self._landmark_fit(z, censoring, maxiter)
-        average = self.scaling.basis @ fit.mixing(fit.mass)[1:]
+        average = self._scaling.basis @ fit.mixing(fit.mass)[1:]
         results = MRLResults(
             self,
             average @ fit.theta,
@@ -327,20 +327,20 @@ class MRLResults(EstimatingResults):
     outside them. `residuals` are "response" (at the first landmark; NaN if censored) or "dfbeta".
     """
 
-    heading = "Mean residual life regression"
-    prediction_kinds = {"mrl": "times", "lp": "times"}
-    residual_kinds = ("response", "dfbeta")
+    _heading = "Mean residual life regression"
+    _prediction_kinds = {"mrl": "times", "lp": "times"}
+    _residual_kinds = ("response", "dfbeta")
     _fit: LandmarkFit
 
     @property
-    def traits(self) -> ModelTraits:
+    def _traits(self) -> ModelTraits:
         return replace(
-            super().traits,
+            super()._traits,
             ratio_name="ratio" if self.model.link == "log" else None,
             coefficient_curves=True,
         )
 
-    def inapplicable(self) -> tuple[str, ...]:
+    def _inapplicable(self) -> tuple[str, ...]:
         return ()  # the intercept is a curve, even without tvc()
 
     @property
@@ -377,14 +377,14 @@ class MRLResults(EstimatingResults):
         0   0.0     0.028    0.004  0.019  0.036
         1  90.0    -0.002    0.009 -0.020  0.015
         """
-        scaling, times = self.model.scaling, times_or(self._fit.times, times)
+        scaling, times = self.model._scaling, times_or(self._fit.times, times)
         j = find_column(name, ["Intercept", *self.model.exog_names])
-        origin = self.model.with_intercept(np.zeros((1, len(scaling.free))))[0]
+        origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
         row = np.append(0.0, scaling.basis[j - 1]) if j else origin
         estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
         return curve_frame(times, estimate[0], variance[0], alpha, self._interval_df)
 
-    def effects_at(self, differences: Array, times: Array) -> Prediction:
+    def _effects_at(self, differences: Array, times: Array) -> Prediction:
         """The effect of each row of `differences` in the covariates, at its own time."""
         known, (distinct, own) = self._fit.times, np.unique(times, return_inverse=True)
         if (outside := (distinct < known[0]) | (distinct > known[-1])).any():
@@ -392,7 +392,7 @@ class MRLResults(EstimatingResults):
                 f"Nothing is estimated at time {listing(distinct[outside])}, since the landmarks "
                 f"run from {known[0]:g} to {known[-1]:g}. Choose at={{'time': ...}} between them."
             )
-        z = self.model.with_intercept(differences) - self.model.with_intercept(0 * differences)
+        z = self.model._with_intercept(differences) - self.model._with_intercept(0 * differences)
         estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
 
@@ -444,7 +444,7 @@ class MRLResults(EstimatingResults):
         ['karno', 'Linear predictor', 'GLOBAL']
         """
         n_sim = limits.check_draws("n_sim", n_sim)
-        labels, sums, cov = self.model.residual_sums(**self.fit_options)
+        labels, sums, cov = self.model._residual_sums(**self._fit_options)
         return supremum_test(labels, sums, cov, n_sim, seed, n_jobs, progress)
 
     def constancy_test(self) -> TestResult:
@@ -472,16 +472,16 @@ class MRLResults(EstimatingResults):
         fit, rank = self._fit, np.arange(len(self._fit.times))
         if len(rank) < 2:
             raise OptionError("The fit has one landmark time, so there is no trend to test.")
-        trend = self.model.scaling.basis @ fit.mixing(fit.mass * (rank - fit.mass @ rank))[1:]
+        trend = self.model._scaling.basis @ fit.mixing(fit.mass * (rank - fit.mass @ rank))[1:]
         terms = self.model.recipe.designs[""].special("tvc")
-        columns = {term.label: term.columns[self.free[term.columns]] for term in terms}
+        columns = {term.label: term.columns[self._free[term.columns]] for term in terms}
         return trend_test(columns, trend @ fit.theta, trend @ fit.cov @ trend.T)
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
         assert grid is not None
-        estimate, variance = self._fit.at(self.model.with_intercept(rows.exog), grid)
+        estimate, variance = self._fit.at(self.model._with_intercept(rows.exog), grid)
         linear = Prediction(estimate)
         if alpha is not None:
             linear = Prediction.wald(
@@ -489,11 +489,11 @@ class MRLResults(EstimatingResults):
             )
         return linear.exp() if kind == "mrl" and self.model.link == "log" else linear
 
-    def risk_scores(self, rows: Rows) -> Array:
+    def _risk_scores(self, rows: Rows) -> Array:
         return -self._predict(rows, "lp", self._fit.times[:1], None).estimate[:, 0]
 
     def _response(self) -> Array:
-        restricted, first = self.model.restricted_times, self._fit.times[:1]
+        restricted, first = self.model._restricted_times, self._fit.times[:1]
         fitted = self._predict(self.model.frame, "mrl", first, None).estimate[:, 0]
         known = restricted.complete & (restricted.time > first)
         return np.where(known, restricted.time - first - fitted, np.nan)
@@ -504,7 +504,7 @@ class MRLResults(EstimatingResults):
         facts = [("Link", model.link), ("Landmarks", span)]
         if model.tau is not None:
             facts.append(("Restricted to", f"{model.tau:g}"))
-        if model.varying_fit[1:].any():
+        if model._varying_fit[1:].any():
             facts.append(("tvc() terms", "averages over time; see coefficient_curve()"))
         return facts
 

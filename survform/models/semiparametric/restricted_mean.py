@@ -77,7 +77,7 @@ class RMSTReg(EstimatingModel):
     1.97
     """
 
-    accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
+    _accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
     _row_arguments = (*ROW_ARGUMENTS, "cengroup")
 
     @within_memory
@@ -97,25 +97,27 @@ class RMSTReg(EstimatingModel):
         self.tau, self.link = read_tau(tau), check_choice("link", link, LINKS)
         self.method = check_choice("method", method, _METHODS)
         super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
-        self.restricted_times.check_follow_up()
+        self._restricted_times.check_follow_up()
         if not (self.endog.event & (self.endog.time < self.tau)).any():
             raise DataError(f"There are no events before tau={self.tau:g}. Use a later tau.")
 
     @cached_property
-    def restricted_times(self) -> Restricted:
+    def _restricted_times(self) -> Restricted:
         return Restricted(self.frame, self.tau)
 
     @cached_property
-    def outcome(self) -> tuple[Array, Array]:
+    def _outcome(self) -> tuple[Array, Array]:
         """What is regressed, and its censoring weights."""
         if self.method == "pseudo":
-            return self.restricted_times.pseudo_values(), np.ones(len(self.frame))
-        return self.restricted_times.time, self.restricted_times.weights()
+            return self._restricted_times.pseudo_values(), np.ones(len(self.frame))
+        return self._restricted_times.time, self._restricted_times.weights()
 
     def _terms(self, working: Array) -> tuple[Array, ...]:
         """Each row's objective, score, and observed and expected information, in units of tau."""
-        y, log = self.outcome[0] / self.tau, self.link == "log"
-        eta = self.scaled_exog @ working + (0.0 if self.frame.offset is None else self.frame.offset)
+        y, log = self._outcome[0] / self.tau, self.link == "log"
+        eta = self._scaled_exog @ working + (
+            0.0 if self.frame.offset is None else self.frame.offset
+        )
         eta = eta - np.log(self.tau) if log else eta / self.tau
         if log and self.method == "pseudo":  # least squares, since a pseudo-value may be negative
             mean = np.exp(eta)
@@ -126,7 +128,7 @@ class RMSTReg(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> RMSTResults:
         """Solve the estimating equation by Newton's method."""
-        z, basis, (y, censoring) = self.scaled_exog, self.scaling.basis, self.outcome
+        z, basis, (y, censoring) = self._scaled_exog, self._scaling.basis, self._outcome
         self._require_rank(censoring > 0, "the rows that are not censored before tau")
         weights = self.frame.weights * censoring
         unit = weights * (len(weights) / weights.sum())
@@ -145,7 +147,7 @@ class RMSTReg(EstimatingModel):
         _, score, _, information = self._terms(optimum.params)
         scores = z * (censoring * score)[:, None]
         if self.method == "ipcw":
-            scores = self.restricted_times.corrected(scores)
+            scores = self._restricted_times.corrected(scores)
         return RMSTResults(
             self,
             basis @ optimum.params,
@@ -156,12 +158,12 @@ class RMSTReg(EstimatingModel):
 
     def _note_sparse(self) -> list[str]:
         """Warn if a handful of rows stands for all those who survive to tau."""
-        restricted = self.restricted_times
+        restricted = self._restricted_times
         reached = restricted.time >= self.tau
-        followed = self.counts[reached].sum()
+        followed = self._counts[reached].sum()
         if self.method == "pseudo" or not 0 < followed < 10:
             return []
-        if self.outcome[1][reached].max() < 5:
+        if self._outcome[1][reached].max() < 5:
             return []
         note = (
             f"Only {followed:g} row(s) are followed to tau={self.tau:g}, and their censoring "
@@ -178,14 +180,14 @@ class RMSTResults(EstimatingResults):
     inverse weighting leaves out) or "dfbeta".
     """
 
-    heading = "Restricted mean survival time regression"
-    prediction_kinds = {"rmst": None, "lp": None}
+    _heading = "Restricted mean survival time regression"
+    _prediction_kinds = {"rmst": None, "lp": None}
     _risk_sign = -1
-    residual_kinds = ("response", "dfbeta")
+    _residual_kinds = ("response", "dfbeta")
 
     @property
-    def traits(self) -> ModelTraits:
-        return replace(super().traits, ratio_name="ratio" if self.model.link == "log" else None)
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="ratio" if self.model.link == "log" else None)
 
     @advising
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -213,7 +215,7 @@ class RMSTResults(EstimatingResults):
         """
         if self.model.link != "log":
             raise OptionError("The coefficients are differences. For ratios, use link='log'.")
-        return self.ratio_table("mean_ratio", alpha)
+        return self._ratio_table("mean_ratio", alpha)
 
     def pseudo_values(self) -> pd.Series:
         """Each row's infinitesimal-jackknife pseudo-value of the restricted mean.
@@ -233,7 +235,7 @@ class RMSTResults(EstimatingResults):
         >>> fit.pseudo_values().head(3).round(1).tolist()
         [71.5, 204.5, 204.5]
         """
-        values = self.model.restricted_times.pseudo_values()
+        values = self.model._restricted_times.pseudo_values()
         return pd.Series(values, index=self.model.frame.index, name="pseudo")
 
     def _predict(
@@ -242,7 +244,7 @@ class RMSTResults(EstimatingResults):
         return super()._predict(rows, kind if self.model.link == "log" else "lp", grid, alpha)
 
     def _response(self) -> Array:
-        y, censoring = self.model.outcome
+        y, censoring = self.model._outcome
         fitted = self._predict(self.model.frame, "rmst", None, None).estimate
         return np.where(censoring > 0, y - fitted, np.nan)
 

@@ -16,22 +16,22 @@ from survform.tools.optional import WithSurvivalCurves
 class SurvivalResults(WithSurvivalCurves, EstimatingResults):
     """Predictions and curves from a model's `expansion` of its baseline."""
 
-    prediction_kinds = {"lp": None, "survival": "times", "cumhaz": "times", "quantile": "probs"}
-    prediction_kinds |= {"rmst": "times"}
+    _prediction_kinds = {"lp": None, "survival": "times", "cumhaz": "times", "quantile": "probs"}
+    _prediction_kinds |= {"rmst": "times"}
     _prediction_options = {"conf_type": "survival cumhaz quantile"}
-    residual_kinds: ClassVar[tuple[str, ...]] = ("martingale", "deviance", "coxsnell", "dfbeta")
+    _residual_kinds: ClassVar[tuple[str, ...]] = ("martingale", "deviance", "coxsnell", "dfbeta")
 
     @cached_property
     def _expansion(self) -> Expansion:
         raise NotImplementedError
 
     @cached_property
-    def fitted_baseline(self) -> LinearBaseline:
-        return self._expansion.baseline(self.model.sampling)
+    def _fitted_baseline(self) -> LinearBaseline:
+        return self._expansion.baseline(self.model._sampling)
 
-    def baseline_influence(self, gradient: Array) -> Array:
+    def _baseline_influence(self, gradient: Array) -> Array:
         return self._expansion.influence(gradient)
 
     def _linear_forecast(self, rows: Profiles, loads: Array, **options: Any) -> LinearForecast:
-        own: dict[str, Any] = {"baseline": self.fitted_baseline, "limits_of_survival": True}
+        own: dict[str, Any] = {"baseline": self._fitted_baseline, "limits_of_survival": True}
         return LinearForecast(strata=rows.strata, loads=loads, fit=self, **own | options)

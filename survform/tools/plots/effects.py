@@ -47,7 +47,7 @@ def plot_forest(
         warn(note)
     columns = forest_arguments(aligned_rows({"": effects}, "level"), counts)
     options = {"digits": digits, "xlim": xlim, "colors": colors, "ax": ax}
-    return draw_forest(measure=fit.ratio_name, level=confidence(alpha), **columns, **options)
+    return draw_forest(measure=fit._ratio_name, level=confidence(alpha), **columns, **options)
 
 
 def plot_terms(
@@ -88,7 +88,7 @@ def plot_terms(
         place = value.codes if isinstance(value, Factor) else to_numbers(value, name)
         points, rows = np.unique(place, return_index=True)
         centred = x - (x[rows[0]] if isinstance(value, Factor) else x.mean(axis=0))
-        effect, shown = centred @ fit.beta[own], centred[rows]
+        effect, shown = centred @ fit._beta[own], centred[rows]
         margin = z * delta_error(shown, cov[np.ix_(own, own)])
         ends = effect[rows] - margin, effect[rows] + margin
         if partial is not None:
@@ -108,7 +108,7 @@ def plot_terms(
             rug = points[:: len(points) // 500 + 1]
             panel.plot(rug, 0 * rug, "|", color="0.3", transform=panel.get_xaxis_transform())
         panel.axhline(0, **style.GUIDE)
-        style.label_axes(panel, name, f"log {fit.ratio_name}" if fit.ratio_name else "Effect")
+        style.label_axes(panel, name, f"log {fit._ratio_name}" if fit._ratio_name else "Effect")
     return style.returned(made)
 
 

@@ -39,7 +39,7 @@ def plot_fit(fit: Any, by: Any = None, *, ax: Any = None) -> Any:
         group=observed["group"].str.removeprefix("group="),
         estimate=observed["survival"],
     )
-    ax, incidence = style.axes(ax), "cif" in fit.prediction_kinds
+    ax, incidence = style.axes(ax), "cif" in fit._prediction_kinds
     table = with_origin(observed, times[0], 1.0)
     colours = curves.draw_curves(ax, table.assign(estimate=abs(incidence - table["estimate"])))
     for k, name in enumerate(names):
@@ -57,22 +57,22 @@ def plot_fit(fit: Any, by: Any = None, *, ax: Any = None) -> Any:
 
 def _fitted_survival(fit: Any, times: Array) -> Array:
     """(rows, times): the fitted rows' chance of not having had the event."""
-    if "probability" in fit.prediction_kinds:
+    if "probability" in fit._prediction_kinds:
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_fit().")
-    forecast = fit.forecast(fit.profiles_of(fit.model.frame), False).placed("midpoint")
+    forecast = fit._forecast(fit._profiles_of(fit.model.frame), False).placed("midpoint")
     return from_forecast(forecast, "survival", times, None, "log").estimate
 
 
 def _observed_survival(fit: Any, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
     """`group time survival`, by the nonparametric estimate that suits the response."""
-    if "cif" in fit.prediction_kinds:
+    if "cif" in fit._prediction_kinds:
         table = verb("cuminc")("y ~ group", data, **arguments).to_frame()
         return table[table["cause"] == fit.model.cause].assign(
             survival=lambda t: 1 - t["incidence"]
         )
     if fit.model.options.get("length_biased"):
         arguments["length_biased"] = True
-    return verb("survfit")("y ~ group", data, **arguments).plotted(False)
+    return verb("survfit")("y ~ group", data, **arguments)._plotted(False)
 
 
 def _thirds(survival: Array) -> Factor:

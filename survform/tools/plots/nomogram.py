@@ -113,13 +113,13 @@ def _direction(fit: Any) -> Array:
         raise OptionError(f"{refusal}this fit has several, or an offset, or no covariate.")
     direction = np.zeros(len(design.column_names))
     try:
-        risk = fit.risk_scores(model.frame)
+        risk = fit._risk_scores(model.frame)
     except OptionError:
         risk = None
-    if risk is None or fit.prediction_kinds.get("lp", "") is not None:
+    if risk is None or fit._prediction_kinds.get("lp", "") is not None:
         raise OptionError(f"{refusal}this {model.verb} fit has none. Plot its curves instead.")
     for term in design.terms:
-        direction[term.columns] = fit.beta[model.term_columns[term.label]]
+        direction[term.columns] = fit._beta[model.term_columns[term.label]]
     return direction * (1 if (risk - risk.mean()) @ (model.frame.exog @ direction) >= 0 else -1)
 
 
@@ -269,7 +269,7 @@ def _effects(
         for other, place in zip(others, places, strict=True):
             data |= {name: value[np.full(size, place)] for name, value in other.columns.items()}
             held.append(f"{other.name} = {other.labels[place]}")
-        rows = fit.read_rows(Columns(table).take(first, data))
+        rows = fit._read_rows(Columns(table).take(first, data))
         effect = rows.exog[:, columns] @ direction[columns]
         if rows.missing.any():
             raise DataError(f"The model is not defined at all the values of {own.name}. Use at=.")
@@ -304,7 +304,7 @@ def _predictor_rulers(predictor: _Predictor, title: str, places: Array) -> list[
 
 def _risks(rows: Profiles, times: Array, fit: Fit) -> Array:
     """(rows, times): the chance of the event by each time, or NaN where it is not known."""
-    forecast = fit.forecast(rows, False)
+    forecast = fit._forecast(rows, False)
     log_survival = forecast.log_survival(forecast.locate(times[None]))
     return np.where(forecast.unknown(times[None], log_survival), np.nan, -np.expm1(log_survival))
 
@@ -325,9 +325,9 @@ def _prediction_rulers(
     x = np.tile(centre, (len(scores), 1))
     j = np.argmax(np.abs(direction) * frame.exog.std(axis=0))
     x[:, j] += (scores - centre @ direction) / direction[j]
-    if not {"survival", "cif"} & set(fit.prediction_kinds):
+    if not {"survival", "cif"} & set(fit._prediction_kinds):
         raise OptionError(f"A {fit.model.verb} fit predicts no curve over time. Remove times=.")
-    incidence, strata, rulers = "cif" in fit.prediction_kinds, frame.recipe.strata or [""], []
+    incidence, strata, rulers = "cif" in fit._prediction_kinds, frame.recipe.strata or [""], []
     if len(strata) * len(times) > _MOST_RULERS:
         raise OptionError(f"{len(strata)} strata at {len(times)} times make too many rulers.")
     for k, stratum in enumerate(strata):

@@ -30,14 +30,14 @@ def plot_residuals(
     if kind == "coxsnell" and residuals.ndim == 1:
         return _plot_cox_snell(fit, residuals.to_numpy(), ax)
     table = pd.DataFrame(residuals)
-    if timed and (hasattr(fit, "transition") or len(table) != fit.event_mask.sum()):
+    if timed and (hasattr(fit, "transition") or len(table) != fit._event_mask.sum()):
         raise OptionError("Plot these residuals for one transition or cause at a time.")
     made = style.panels(ax, table.shape[1])
     for panel, (name, column) in zip(made, table.items(), strict=True):
         if timed:
-            time = frame.response.time[fit.event_mask]
+            time = frame.response.time[fit._event_mask]
             strata = (
-                np.zeros(len(time)) if frame.strata is None else frame.strata.codes[fit.event_mask]
+                np.zeros(len(time)) if frame.strata is None else frame.strata.codes[fit._event_mask]
             )
             label, x = "Time", time[np.lexsort((time, strata))]
         elif against is not None:
@@ -61,8 +61,8 @@ def plot_residuals(
 
 
 def _default_axis(fit: Any, single: bool) -> tuple[str, Value]:
-    constant = getattr(fit.model, "time_effects", None) is None
-    if single and constant and fit.prediction_kinds.get("lp", "") is None and fit.df_model:
+    constant = getattr(fit.model, "_time_effects", None) is None
+    if single and constant and fit._prediction_kinds.get("lp", "") is None and fit.df_model:
         return "Linear predictor", fit.predict(kind="lp").to_numpy()
     return "Row", np.arange(1.0, fit.nobs + 1)
 

@@ -50,6 +50,6 @@ def covariate_of(fit: Any, label: str) -> tuple[str, Value]:
             return name, value
     if len(term.columns) == 1:
         return label, fit.model.frame.exog[:, term.start]
-    return f"Effect of {label}", fit.model.frame.exog[:, term.columns] @ fit.beta[
+    return f"Effect of {label}", fit.model.frame.exog[:, term.columns] @ fit._beta[
         fit.model.term_columns[label]
     ]

@@ -233,7 +233,7 @@ def _on_table(
     per_row: dict[str, Any],
 ) -> tuple[Outcomes, dict[str, Array]]:
     arrays = {k: given_risks(v, k, columns, times) for k, v in named.items() if k not in fits}
-    rows = {name: fit.read_rows(columns) for name, fit in fits.items()}
+    rows = {name: fit._read_rows(columns) for name, fit in fits.items()}
     if given is not None:
         competing = any(own_cause(fit) or has_states(fit) for fit in fits.values())
         responses = {"": read_response(given, columns, competing or cause is not None)}

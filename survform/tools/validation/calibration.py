@@ -201,7 +201,7 @@ class Calibration:
                 cox = self.outcomes.regress(x, self.time)
             if cox.converged:
                 return Prediction.wald(
-                    cox.params.iloc[0], self._error(cox.row_influence)[0], alpha, self._interval_df
+                    cox.params.iloc[0], self._error(cox._row_influence)[0], alpha, self._interval_df
                 )
         elif (fit := self._regress_status(x)) is not None:
             return Prediction.wald(

@@ -73,7 +73,7 @@ def _obstacle(
         if has_states(fit):
             return f"the risks of {name!r} combine the hazards of several causes"
         with held_warnings():  # those of the scored times have been given
-            rows = fit.model.frame if newdata is None else fit.read_rows(newdata)
+            rows = fit.model.frame if newdata is None else fit._read_rows(newdata)
             early = predicted_risks(fit, rows, earlier, outcomes.cause)
         early = early if newdata is None else early[outcomes.frame.positions]
         if not _proportional(np.hstack([early, risks[name]])):

@@ -90,7 +90,7 @@ class Judge:
         """The Cox (or Fine-Gray) likelihood of some outcomes, ready for any one covariate."""
         nothing = np.empty((len(outcomes), 0))
         with held_warnings():
-            return outcomes.regress(nothing, strata=strata, ties=self.ties).model.engine
+            return outcomes.regress(nothing, strata=strata, ties=self.ties).model._engine
 
     def _rows(self, fit: Any) -> Rows:
         """The rows as `fit` reads them. Their matrices serve if it has their design and groups."""
@@ -100,7 +100,7 @@ class Judge:
         if same and (recipe.strata == frame.recipe.strata or not len(self.times)):
             return frame
         table = Columns(self.resampler.fit.model.request.columns)
-        rows: Rows = fit.read_rows(table.take(frame.positions, {}))
+        rows: Rows = fit._read_rows(table.take(frame.positions, {}))
         return rows
 
     def _risks(self, fit: Any, rows: Rows) -> Array:
@@ -116,8 +116,8 @@ class Judge:
         risks = self._risks(fit, rows)
         bare = None if rows.offset is None else _without_offset(rows)
         try:
-            score = fit.risk_scores(rows)
-            estimated = score if bare is None else fit.risk_scores(bare)
+            score = fit._risk_scores(rows)
+            estimated = score if bare is None else fit._risk_scores(bare)
             proportional = fit.model.verb in _ON_COX_ENGINE
         except OptionError:
             if not len(self.times):
@@ -134,9 +134,9 @@ class Judge:
             )
         offset = None if bare is None else score - estimated
         if proportional:
-            engine = fit.model.engine
+            engine = fit.model._engine
             fitted = engine.using(engine.x, None) if engine.offset is not None else engine
-            slope = slope_of(engine, fitted.predictor(fit.beta), engine.offset)
+            slope = slope_of(engine, fitted.predictor(fit._beta), engine.offset)
             return Predictions(score, risks, estimated, offset, slope, seen)
         return self._rescaled(Predictions(score, risks, estimated, offset, np.nan, seen))
 
@@ -166,9 +166,9 @@ class Judge:
         plain = same_weights and "strata" not in resampler.nested
         if not plain or len(self.times) or frame.offset is not None:
             return None
-        if not hasattr(type(resampler.fit), "beta_among"):  # a fit's own refusal is slow to word
+        if not hasattr(type(resampler.fit), "_beta_among"):  # a fit's own refusal is slow to word
             return None
-        beta = resampler.fit.beta_among(copies[resampler.units])
+        beta = resampler.fit._beta_among(copies[resampler.units])
         if beta is None:
             return None
         score = frame.exog @ beta

@@ -48,7 +48,7 @@ class Outcomes:
         check_has_own_rows(fit, name)
         frame = fit.model.frame
         _check_kind(frame.response, name)
-        robust = frame.units is not None or fit.curve_sampling.counts is None
+        robust = frame.units is not None or fit._curve_sampling.counts is None
         return cls(frame, cause_of([fit], frame.response, cause), robust)
 
     @classmethod
@@ -97,7 +97,7 @@ class Outcomes:
             )
         wanted = "cluster" in per_row and per_row["cluster"] is None
         wanted &= not is_survey(per_row["weights"])
-        if wanted and (rows := fit.read_rows(columns)).has("cluster"):
+        if wanted and (rows := fit._read_rows(columns)).has("cluster"):
             return per_row | {"cluster": rows.special("cluster")[0]}
         return per_row
 
@@ -193,7 +193,7 @@ def _check_kind(response: Surv, name: str) -> None:
 
 def check_has_own_rows(fit: Fit, name: str) -> None:
     """Refuse to score a pooled fit on the rows of just one of its imputations."""
-    if fit.traits.pooled:
+    if fit._traits.pooled:
         raise OptionError(
             f"A pooled fit has no one set of rows for {name} to score. Use each of its .fits, one "
             "for each imputation, or give other data to assess, brier or concordance."
@@ -253,7 +253,7 @@ def response_of(fit: Any, columns: Columns) -> Surv:
     node = expand(recipe.formula).response
     assert node is not None
     response: Surv = scope.column(node)
-    response.validate(columns.index)
+    response._validate(columns.index)
     return response
 
 
@@ -272,7 +272,7 @@ def read_response(given: Any, columns: Columns, competing: bool) -> Surv:
     request = Request(f"{given} ~ 1", columns)
     request.status_is_state = competing
     response = request.response
-    response.validate(columns.index)
+    response._validate(columns.index)
     if response.states == ["1", "2"] and not (response.status == 0).any():
         warn(
             f"The status of {given} holds only 1 and 2, which are read as two causes, with nobody "

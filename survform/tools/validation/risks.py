@@ -20,12 +20,12 @@ from survform.tools.results import RegressionResults
 
 def has_states(fit: Any) -> bool:
     """Whether a fit predicts the probabilities of several states."""
-    return "probability" in fit.prediction_kinds
+    return "probability" in fit._prediction_kinds
 
 
 def check_predicts(fit: Any, name: str) -> None:
     """Refuse what gives no risk by a time."""
-    kinds = set(fit.prediction_kinds) if isinstance(fit, RegressionResults) else set()
+    kinds = set(fit._prediction_kinds) if isinstance(fit, RegressionResults) else set()
     if not kinds & {"survival", "cif", "probability"}:
         given = f"{fit.model.verb} fit" if kinds else type(fit).__name__
         raise OptionError(
@@ -45,7 +45,7 @@ def predicted_risks(fit: Any, rows: Rows, times: Array, cause: str | None) -> Ar
 
 
 def _risks_of_one_fit(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
-    forecast = fit.forecast(fit.profiles_of(rows), False)
+    forecast = fit._forecast(fit._profiles_of(rows), False)
     if has_states(fit):
         if cause not in fit.states:
             raise OptionError(

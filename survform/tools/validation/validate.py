@@ -149,7 +149,7 @@ def validate(
         refit = chosen(unselected)
         if final.converged and not refit.converged:
             raise DataError("The fit did not converge.")
-        if select is None and refit.free.sum() < fit.free.sum():
+        if select is None and refit._free.sum() < fit._free.sum():
             lost = fit.params.dropna().index.difference(refit.params.dropna().index)
             raise DataError(f"{listing(lost)} is NaN, as when a level is not drawn.")
         return judge.predictions(refit, judge.seen_by(unselected, copies))
@@ -234,8 +234,8 @@ def _note_overfitting(
     counts = outcomes.sampling.counts
     events = outcomes.case.sum() if counts is None else counts @ outcomes.case
     large = optimism.mean() - 2 * optimism.sem() > _LARGE_OPTIMISM
-    if len(fit.beta) > events:
-        reason = f"has {len(fit.beta):,} columns for {events:,.0f} events"
+    if len(fit._beta) > events:
+        reason = f"has {len(fit._beta):,} columns for {events:,.0f} events"
     elif large and optimism.mean() > _LARGE_SHARE * (apparent - 0.5):
         reason = f"is heavily overfitted (the optimism of its concordance is {optimism.mean():.2f})"
     else:

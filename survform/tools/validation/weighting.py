@@ -35,7 +35,7 @@ class CensoringWeights:
             self.curve = CensoringCurve(time, outcomes.event, outcomes.weights, groups)
             self._before = self.curve.before(time, groups)
         else:
-            self.forecast = fit.forecast(fit.profiles_of(fit.model.frame), False)
+            self.forecast = fit._forecast(fit._profiles_of(fit.model.frame), False)
 
     def _positions(self, time: float) -> Array:
         """Where in the Cox model's table each row's G is read."""

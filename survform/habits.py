@@ -137,7 +137,7 @@ def _leaving_no_figure(function: Callable[P, T]) -> Callable[P, T]:
     return tidy
 
 
-def advising(function: Callable[P, T]) -> Callable[P, T]:
+def with_advice(function: Callable[P, T]) -> Callable[P, T]:
     """Make a public function answer an unknown keyword, or a lack of memory, with advice, and
     complete its docstring."""
     parameters = inspect.signature(function).parameters.values()

@@ -45,7 +45,7 @@ def track(items: Collection[T], label: str, show: bool) -> Iterator[T]:
     draw(label, len(items), len(items))
 
 
-def patiently(items: Collection[T], label: str) -> Iterator[T]:
+def progress_if_slow(items: Collection[T], label: str) -> Iterator[T]:
     """Iterate over like pieces of work, and draw a bar once they show that it will take long."""
     start = time.monotonic()
     shown = -1  # the percentage on the bar, once there is one

@@ -10,7 +10,7 @@ from survform.api.routing import check_partitioned, request_on, route
 from survform.data.columns import is_partitioned
 from survform.errors import FormulaError, OptionError
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.cox.conditional import ClogitResults, ConditionalLogit, with_one_time
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import CoxResults
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from survform.models.multistate.cox_results import MultiStateCoxResults
 
 
-@advising
+@with_advice
 def coxph(
     formula: str | list[str],
     data: Any,
@@ -207,7 +207,7 @@ def _partial_likelihood(
     return CoxPH(request, ties=ties, robust=robust, tt=tt, firth=firth).fit(init, maxiter)
 
 
-@advising
+@with_advice
 def clogit(
     formula: str,
     data: Any,

@@ -9,7 +9,7 @@ from survform.api.routing import check_partitioned, request_on, route
 from survform.data.arguments import read_type
 from survform.data.columns import is_partitioned
 from survform.errors import OptionError, check_flag
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.curves.kaplan_meier import ProductLimitCurves, product_limit
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import rank_test
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from survform.models.multistate.aalen_johansen import AalenJohansen
 
 
-@advising
+@with_advice
 def survfit(
     formula: str,
     data: Any,
@@ -214,7 +214,7 @@ def _estimator(estimator: str, stype: Any) -> str:
     return named
 
 
-@advising
+@with_advice
 def survdiff(
     formula: str,
     data: Any,

@@ -8,13 +8,13 @@ from typing import Any
 from survform.errors import OptionError
 from survform.formula.bars import with_slopes_marked
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.mixed.model import MixedCoxPH
 from survform.models.mixed.results import MixedCoxResults
 from survform.numerics.newton import MAXITER
 
 
-@advising
+@with_advice
 def coxme(
     formula: str,
     data: Any,

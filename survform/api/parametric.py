@@ -7,14 +7,14 @@ from typing import Any
 
 from survform.api.routing import request_on
 from survform.data.columns import is_partitioned
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.parametric.distribution import Distribution
 from survform.models.parametric.model import SurvReg
 from survform.models.parametric.results import SurvRegResults
 from survform.numerics.newton import MAXITER
 
 
-@advising
+@with_advice
 def survreg(
     formula: str,
     data: Any,
@@ -153,7 +153,7 @@ def survreg(
     request = request_on(formula, data, progress, missing=missing, context=context, **rows)
     estimator: Any = SurvReg
     if is_partitioned(data):
-        from survform.distributed.parametric import SpreadSurvReg as estimator
+        from survform.distributed.parametric import DaskSurvReg as estimator
     model = estimator(
         request,
         dist=dist,

@@ -18,7 +18,7 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.parametric.catalogue import OPTIONS
 from survform.models.parametric.distribution import Distribution
 from survform.models.parametric.results import SurvRegResults
@@ -66,7 +66,7 @@ class DistributionRanking(Result):
         support, converged = np.exp(-delta / 2), [fit.converged for fit in self.fits.values()]
         return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """The ranking as it is printed.
 
@@ -91,7 +91,7 @@ class DistributionRanking(Result):
         return make_summary(f"Distributions by {self._by.upper()}", tables, self.notes)
 
 
-@advising
+@with_advice
 def rank_distributions(
     formula: str,
     data: Any,

@@ -20,9 +20,9 @@ def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
 def request_on(formula: str, data: Any, progress: bool | None, **arguments: Any) -> Request:
     """The request of a verb that also takes a Dask DataFrame."""
     if is_partitioned(data):
-        from survform.distributed.request import SpreadRequest
+        from survform.distributed.request import DaskRequest
 
-        return SpreadRequest(formula, data, progress, **arguments)
+        return DaskRequest(formula, data, progress, **arguments)
     if progress is not None and check_flag("progress", progress):
         raise OptionError("progress=True shows the passes over a Dask DataFrame. Remove it.")
     return Request(formula, data, **arguments)

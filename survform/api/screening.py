@@ -25,9 +25,9 @@ from survform.errors import (
     warn,
 )
 from survform.formula.parser import name_node, names_in, parse
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.tails import critical_value
-from survform.models.cox.batch import Added, Batch
+from survform.models.cox.batch import Batch, CandidateColumns
 from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.lopsided import lopsided
 from survform.models.cox.results import CoxResults
@@ -43,7 +43,7 @@ _NOTABLE = 0.05  # a larger p-value misleads nobody by being too small
 _CONSTANT = "It does not vary among the rows at risk that have a value."
 
 
-@advising
+@with_advice
 def screen(
     formula: str,
     data: Any,
@@ -323,7 +323,7 @@ def _together(
     else:
         n, present = np.full(values.shape[1], len(values)), np.ones((len(values), 1))
         centred = values - values.mean(axis=0)
-    added = Added(centred, present)
+    added = CandidateColumns(centred, present)
     null = batch.evaluate(added)
     constant, good = null.constant & (null.magnitude[:, -1] < 1e150), null.well_posed
     best, good = batch.maximize(added, null, p + 1, good)

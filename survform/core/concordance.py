@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from survform.core.result import Result, make_summary
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import Sampling
 from survform.report.table import Table, format_number
 from survform.risksets.pairs import PairCounts
@@ -41,7 +41,7 @@ class Concordance(Result):
         """The estimate and its standard error, as a summary prints them."""
         return f"{format_number(self.estimate)} (se {format_number(self.std_err, 3)})"
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         pairs = {"Concordant pairs": self.concordant, "Discordant pairs": self.discordant}
         pairs["Tied in risk"] = self.tied_risk

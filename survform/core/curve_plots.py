@@ -40,7 +40,7 @@ _SYNONYMS = {"log-log": "cloglog", "loglog": "cloglog"}
 
 
 @dataclass(frozen=True)
-class Asked:
+class PlotOptions:
     """The options of `plot` that decide what is drawn.
 
     `ci` is whether to draw pointwise intervals, and `insists` whether the caller said so. `band`
@@ -99,7 +99,7 @@ def plot(
         check_choice("ci", band.get("method", "ep"), ("ep", "hw"))
         for name in band:
             check_choice("ci's key", name, ("method", "t_lower", "t_upper", "conf_type"))
-    asked = Asked(
+    asked = PlotOptions(
         fun=_SYNONYMS.get(check_text("fun", fun), fun),
         ci=(insists := ci is not None and band is None and check_flag("ci", ci)),
         insists=insists,
@@ -223,7 +223,7 @@ def counted(curves: Any, what: str, times: Array) -> pd.DataFrame:
     return table
 
 
-def survival_drawing(curves: Any, asked: Asked) -> Drawing:
+def survival_drawing(curves: Any, asked: PlotOptions) -> Drawing:
     asked.refuse("A plot of survival curves", "states", "stacked")
     fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
     if fun == "hazard":
@@ -273,7 +273,7 @@ def _smooth_times(curves: Any, end: float | None) -> Array:
     return np.linspace(first, last if end is None or end <= first else end, 201)
 
 
-def _lines(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
+def _lines(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
     errors = asked.ci
     if curves._stepped:
         table = curves._plotted(errors or (fun == "cumhaz" and not hasattr(curves, "intervals")))
@@ -298,7 +298,7 @@ def _lines(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
     return with_origin(out.assign(mark=marks & wanted), curves._plot_origins(), start)
 
 
-def _tails(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
+def _tails(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
     """Each curve from its last time on; by default to half as far again as the longest."""
     last = curves._last_times
     end = 1.5 * last.max() if asked.end is None else asked.end
@@ -309,7 +309,7 @@ def _tails(curves: Any, fun: str, asked: Asked) -> pd.DataFrame:
     return table[["group", "time"]].assign(state="", estimate=estimate)
 
 
-def _hazard_drawing(curves: Any, asked: Asked) -> Drawing:
+def _hazard_drawing(curves: Any, asked: PlotOptions) -> Drawing:
     asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
     if curves._stepped:
         end = min(curves._last_times.max(), np.inf if asked.end is None else asked.end)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from survform.core.result import Result
-from survform.habits import advising
+from survform.habits import with_advice
 
 
 class CurveResult(Result):
     """A result that holds a curve, or several, for each of its groups."""
 
-    @advising
+    @with_advice
     def plot(
         self,
         *,

@@ -26,7 +26,7 @@ from survform.core.curve_result import CurveResult
 from survform.core.result import make_summary
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import DataError, OptionError, check_alpha, check_choice, listing, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.bands import BAND_METHODS, band_multiplier
 from survform.inference.delta import Prediction, against_first
 from survform.inference.intervals import (
@@ -189,7 +189,7 @@ class Curves(CurveResult):
         length = np.maximum(self._last_times - self._origin, 0)
         return np.asarray(ratio(time - self._origin, length[group], np.nan))
 
-    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+    def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         """The fields of `Steps` at the last step before each time."""
         groups = self._table.groups
         position = groups.search(self._table.time, group, time)
@@ -199,7 +199,7 @@ class Curves(CurveResult):
         }
 
     def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
-        values = self._in_force(group, time)
+        values = self._step_values(group, time)
         past = (time > self._last_times[group]) & (values["survival"] > 0)
         stretch = self._elapsed(group[past], time[past])
         if tail == "weibull" and past.any():
@@ -209,7 +209,7 @@ class Curves(CurveResult):
             column[past] = ends[name]
         return Steps(**values)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, with a row for each observed time.
 
@@ -232,7 +232,7 @@ class Curves(CurveResult):
         counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
         return self._frame(table.groups.ids, **counts, **self._estimates_at(self._steps))
 
-    @advising
+    @with_advice
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -275,7 +275,7 @@ class Curves(CurveResult):
         estimates = self._estimates_at(self._steps_at(group, time, tail), group)
         return self._frame(group, time=time, **counts, **estimates)
 
-    @advising
+    @with_advice
     def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
         """The cumulative hazard, with pointwise limits.
 
@@ -312,7 +312,7 @@ class Curves(CurveResult):
         )
         return table[["group", "time", "cumhaz"]].assign(std_err=std_err, lower=lower, upper=upper)
 
-    @advising
+    @with_advice
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
@@ -426,7 +426,7 @@ class Curves(CurveResult):
             area, widths[final] = area + beyond, widths[final] + slope
         return area, widths
 
-    @advising
+    @with_advice
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The restricted mean survival time, E min(T, `tau`): the area under each curve.
 
@@ -471,7 +471,7 @@ class Curves(CurveResult):
         table.attrs["tau"] = tau
         return table
 
-    @advising
+    @with_advice
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left before `tau` to those who survive past each of `times`.
 
@@ -527,7 +527,7 @@ class Curves(CurveResult):
         weights[position[begun] - 1] = -np.nan_to_num(later[begun])
         return self._variance(weights, "survival")
 
-    @advising
+    @with_advice
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
@@ -620,7 +620,7 @@ class Curves(CurveResult):
                 out[1, :, k] = self._variance(on_jumps[:-1] - following, "cumhaz")
         return out
 
-    @advising
+    @with_advice
     def bands(
         self,
         method: str = "ep",
@@ -716,7 +716,7 @@ class Curves(CurveResult):
         order = order[np.isfinite(time[order])]
         return group[order], time[order]
 
-    @advising
+    @with_advice
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
         """Each group against the first.
 
@@ -842,7 +842,7 @@ class Curves(CurveResult):
         counts = {name: getattr(self._table, name) for name in ("time", "n_event", "n_censor")}
         return self._frame(self._table.groups.ids, **counts, survival=self._survival)
 
-    @advising
+    @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
         """The number at risk at chosen times.
 
@@ -887,7 +887,7 @@ class Curves(CurveResult):
             len(self.groups), np.nan
         )
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of each group's size, events and median.
 
@@ -924,7 +924,7 @@ class Curves(CurveResult):
 
         return counted(self, what, times)
 
-    def _drawing(self, asked: Asked) -> Drawing:
+    def _drawing(self, asked: PlotOptions) -> Drawing:
         from survform.core.curve_plots import survival_drawing
 
         return survival_drawing(self, asked)

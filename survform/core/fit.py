@@ -20,7 +20,7 @@ from survform.errors import OptionError, check_choice, warn
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
 from survform.formula.weighting import Weighting
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import Sampling
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
@@ -178,7 +178,7 @@ class Fit(Result, Results):
         cov = np.where(np.outer(self._free, self._free), self._cov, np.nan)
         return pd.DataFrame(cov, self.model.exog_names, self.model.exog_names)
 
-    @advising
+    @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits for the parameters: each estimate, give or take z standard errors.
 
@@ -207,7 +207,7 @@ class Fit(Result, Results):
         margin = critical_value(alpha, self._interval_df) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
-    @advising
+    @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table of coefficients, as numbers.
 
@@ -276,7 +276,7 @@ class Fit(Result, Results):
     def _covariates(self) -> Array:
         return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 
@@ -357,7 +357,7 @@ class Fit(Result, Results):
         """(n, p): the derivative of the estimates by the log of each row's weight."""
         raise NotImplementedError
 
-    @advising
+    @with_advice
     def influence(self) -> pd.DataFrame:
         """Each row's influence on the estimates: their derivative by the log of its weight.
 

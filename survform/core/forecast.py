@@ -1,7 +1,7 @@
 """What a model predicts for given rows, in the one form that every tool reads.
 
 A `Forecast` has a curve for each of r rows. It gives their cumulative hazards, and for any
-weighted `Sums` of those a *gradient*: their derivatives by the d numbers that the model
+weighted `LinearFunctional` of those a *gradient*: their derivatives by the d numbers that the model
 estimated, such as its baseline's increments and its coefficients. From a gradient follow the
 sums' covariance and each fitted row's influence on them. An area, a mean over a population and a
 difference are all such sums, so no array of curves by times by fitted rows is ever formed.
@@ -19,12 +19,12 @@ import numpy as np
 from survform.numerics import Array
 from survform.numerics.chebyshev import NODES, Panels
 from survform.numerics.linalg import blocks_of, column_products, group_sums
-from survform.progress import patiently
+from survform.progress import progress_if_slow
 from survform.risksets.table import RiskTable
 
 
 @dataclass(frozen=True)
-class Sums:
+class LinearFunctional:
     """Sums of (r, k) `weights` times the curves' values at `positions`, which broadcast.
 
     With `axis` 1 there is a sum for each curve, with 0 one for each time, and with None just one.
@@ -59,7 +59,7 @@ class Sums:
         cells = np.broadcast_to((self.positions + 1) * count + which, terms.shape)
         return group_sums(cells.ravel(), (size + 1) * count, terms.ravel()).reshape(-1, count)[1:]
 
-    def of_increments(self, every: Array) -> Iterator[Sums]:
+    def of_increments(self, every: Array) -> Iterator[LinearFunctional]:
         """The same sums, as sums of the increments at `every` (r, m) position of each curve.
 
         An increment counts in all the values from it on. With `axis` 0, each time comes alone.
@@ -68,10 +68,10 @@ class Sums:
         by_time = self.axis == 0
         each_time = [slice(k, k + 1) for k in range(self.weights.shape[1])]
         for times in each_time if by_time else [slice(None)]:
-            of_values = Sums(places[:, times], self.weights[:, times], 1)
+            of_values = LinearFunctional(places[:, times], self.weights[:, times], 1)
             at_steps = of_values.by_position(1.0, every.shape[1])
             from_each_step_on = np.cumsum(at_steps[::-1], axis=0)[::-1].T
-            yield Sums(every, from_each_step_on, None if by_time else self.axis)
+            yield LinearFunctional(every, from_each_step_on, None if by_time else self.axis)
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ class Forecast:
     """
 
     strata: Array
-    pace: Array | None = None
+    time_scale: Array | None = None
     fit: Any = None
     limits_of_survival: bool = False
 
@@ -156,7 +156,7 @@ class Forecast:
         """(r, k): the cumulative hazard."""
         raise NotImplementedError
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         """(d, sums): the derivatives of sums of cumulative hazards."""
         raise NotImplementedError
 
@@ -180,9 +180,9 @@ class Forecast:
         positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
         out = np.empty(positions.shape)
         work = list(itertools.product(range(len(self)), blocks_of(positions.shape[-1], self.size)))
-        for i, times in patiently(work, "Standard errors"):
+        for i, times in progress_if_slow(work, "Standard errors"):
             at = positions[i : i + 1, times]
-            gradient = self[i : i + 1].gradient(Sums(at, np.ones(at.shape), 0))
+            gradient = self[i : i + 1].gradient(LinearFunctional(at, np.ones(at.shape), 0))
             out[i, times] = column_products(*self.covariance(gradient))
         return out
 
@@ -193,7 +193,7 @@ class Forecast:
         first = None
         for rows in blocks_of(len(self), self.size):
             every = self[rows].steps()[0]
-            sums = Sums(every, weights[rows, : every.shape[1]], 1)
+            sums = LinearFunctional(every, weights[rows, : every.shape[1]], 1)
             left, right = self.covariance(self[rows].gradient(sums))
             first = right[:, 0] if first is None else first
             variance[rows] = column_products(left, right)
@@ -240,7 +240,7 @@ class Forecast:
 
     def __getitem__(self, rows: Any) -> Self:
         """Some of the curves."""
-        by_curve = {name: getattr(self, name) for name in ("strata", "pace", *self.per_curve)}
+        by_curve = {name: getattr(self, name) for name in ("strata", "time_scale", *self.per_curve)}
         return replace(self, **{k: v[rows] for k, v in by_curve.items() if v is not None})
 
     @property
@@ -277,27 +277,31 @@ class Forecast:
     @property
     def ends(self) -> Array:
         """(r,): the time after which each curve is not known."""
-        return self.table.last_times[self.strata] / (1.0 if self.pace is None else self.pace)
+        return self.table.last_times[self.strata] / (
+            1.0 if self.time_scale is None else self.time_scale
+        )
 
     def locate(self, times: Array) -> Array:
         """The position in force at `times`."""
         groups = self.table.groups
         self.table.check_kept(times)
-        alike = len(groups) == 1 and self.pace is None  # then one search serves all the curves
+        alike = (
+            len(groups) == 1 and self.time_scale is None
+        )  # then one search serves all the curves
         strata = self.strata[:1, None] if alike else self.strata[:, None]
         back: Any = slice(None)
-        if len(times) == 1 < len(strata) and self.pace is None:  # search once in each stratum
+        if len(times) == 1 < len(strata) and self.time_scale is None:  # search once in each stratum
             strata, back = np.unique(strata[:, 0], return_inverse=True)
             strata = strata[:, None]
         # A step's own time must find it again, after a division and a product.
-        clock = times if self.pace is None else times * self.pace[:, None] * (1 + 1e-15)
+        clock = times if self.time_scale is None else times * self.time_scale[:, None] * (1 + 1e-15)
         next_step = groups.search(self.table.time, strata, clock)
         return np.where(next_step > groups.starts[strata], next_step - 1, -1)[back]
 
     @property
     def in_step(self) -> bool:
         """Whether all the curves have the same positions at the same times."""
-        return self.pace is None and bool((self.strata == self.strata[0]).all())
+        return self.time_scale is None and bool((self.strata == self.strata[0]).all())
 
     def unknown(self, times: Array, log_survival: Array) -> Array:
         """Where the curves are not known: after their ends, unless they have reached 0."""
@@ -307,7 +311,9 @@ class Forecast:
         """Every position of each curve, filled out by repeating its last, and their times."""
         self.table.check_kept(None)
         every = self.table.groups.padded(self.strata)
-        return every, self.table.time[every] / (1.0 if self.pace is None else self.pace[:, None])
+        return every, self.table.time[every] / (
+            1.0 if self.time_scale is None else self.time_scale[:, None]
+        )
 
     def placed(self, place: str) -> Self:
         """With each fall at one `place` in its interval, where the data leave that open.
@@ -327,27 +333,27 @@ class StateForecast:
 
     wholly_robust = False
 
-    def crowds(self, width: float) -> list[Array]:
-        """Blocks of rows that are quicker to take together, by the `swept` methods, than as whole
+    def row_batches(self, width: float) -> list[Array]:
+        """Blocks of rows that are quicker to take together, by the `batch_probability` methods, than as whole
         curves. A row takes about `width` numbers. Other rows are in no block."""
         return []
 
-    def swept(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
+    def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
         """(r, times): a crowd's probabilities of `state`, and with `errors` their variances."""
         raise NotImplementedError
 
-    def swept_total(self, share: Array, times: Array) -> Array:
+    def batch_total(self, share: Array, times: Array) -> Array:
         """(times, k): the sum of a crowd's probabilities, weighted by `share`."""
         raise NotImplementedError
 
-    def swept_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
-        """The (d, g k) gradient of sums of (times, g) `weights` times `swept_total`, and the same
+    def batch_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
+        """The (d, g k) gradient of sums of (times, g) `weights` times `batch_total`, and the same
         sums of each row's own probabilities, (r, g k)."""
         raise NotImplementedError
 
-    def others(self, crowds: list[Array], width: float) -> list[Array]:
-        """The rows that are not in `crowds`, in blocks."""
-        rest = np.delete(np.arange(len(self)), np.concatenate([np.empty(0, int), *crowds]))
+    def others(self, row_batches: list[Array], width: float) -> list[Array]:
+        """The rows that are not in `row_batches`, in blocks."""
+        rest = np.delete(np.arange(len(self)), np.concatenate([np.empty(0, int), *row_batches]))
         return [rest[block] for block in blocks_of(len(rest), width) if len(rest)]
 
     def __len__(self) -> int:
@@ -358,7 +364,7 @@ class StateForecast:
         raise NotImplementedError
 
 
-def in_force(running: Array, every: Array, positions: Array) -> Array:
+def step_value(running: Array, every: Array, positions: Array) -> Array:
     """The `running` values, which each curve has at `every` one of its steps, at `positions`."""
     values = np.take_along_axis(running, np.maximum(positions - every[:, :1], 0), axis=1)
     return np.where(positions < 0, 0.0, values)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.forecast import Forecast, Sums, in_force
+from survform.core.forecast import Forecast, LinearFunctional, step_value
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import RiskTable
@@ -33,7 +33,7 @@ class LinearBaseline:
         chords = np.linspace(blocks[:, 0], blocks[:, -1], _BLOCK, axis=1)
         return np.abs(blocks - chords).max(axis=1)
 
-    def highest(self, loads: Array, low: int, high: int, floor: Array) -> Array:
+    def highest(self, basis_weights: Array, low: int, high: int, floor: Array) -> Array:
         """(r,): the greatest of `floor` and of ``loads @ value`` over the rows ``low:high``.
 
         A block is searched only if its chord, plus its bulge, tops what is known. As hazards mostly
@@ -41,12 +41,12 @@ class LinearBaseline:
         """
 
         def within(rows: Any, start: int, stop: int) -> Array:
-            return (loads[rows] @ self.value[start:stop].T).max(axis=1, initial=-np.inf)
+            return (basis_weights[rows] @ self.value[start:stop].T).max(axis=1, initial=-np.inf)
 
         # The whole blocks are the rows a:b. Those before and after them are searched anyway.
         a = min(-(-low // _BLOCK) * _BLOCK, high)
         b = max(high // _BLOCK * _BLOCK, a)
-        ends = np.maximum(*(loads @ self.value[k:b:_BLOCK].T for k in (a, a + _BLOCK - 1)))
+        ends = np.maximum(*(basis_weights @ self.value[k:b:_BLOCK].T for k in (a, a + _BLOCK - 1)))
         known = [
             floor,
             within(..., low, a),
@@ -54,7 +54,7 @@ class LinearBaseline:
             ends.max(axis=1, initial=-np.inf),
         ]
         best = np.maximum.reduce(known)
-        ends += np.abs(loads) @ self._bulge[a // _BLOCK :][: ends.shape[1]].T
+        ends += np.abs(basis_weights) @ self._bulge[a // _BLOCK :][: ends.shape[1]].T
         doubtful = ~(ends <= best[:, None]) & ~np.isnan(best)[:, None]
         for k in np.flatnonzero(doubtful.any(axis=0)).tolist():
             rows, start = np.flatnonzero(doubtful[:, k]), a + k * _BLOCK
@@ -64,17 +64,17 @@ class LinearBaseline:
 
 @dataclass(frozen=True, kw_only=True)
 class LinearForecast(Forecast):
-    """H(t) = loads @ value(t), for (r, q) `loads`.
+    """H(t) = loads @ value(t), for (r, q) `basis_weights`.
 
     With `monotone` it is the running maximum of that, and errors are those of the raw estimate.
     `monotone` is None where the estimate cannot fall. The gradient is by each entry of `value`.
     """
 
     baseline: LinearBaseline
-    loads: Array
+    basis_weights: Array
     monotone: bool | None = None
 
-    per_curve = ("loads",)
+    per_curve = ("basis_weights",)
 
     @property
     def table(self) -> RiskTable:
@@ -87,7 +87,7 @@ class LinearForecast(Forecast):
 
     @property
     def size(self) -> int:
-        return super().size * self.loads.shape[1]
+        return super().size * self.basis_weights.shape[1]
 
     @property
     def bounded(self) -> bool:
@@ -99,7 +99,7 @@ class LinearForecast(Forecast):
 
     def cumhaz(self, positions: Array) -> Array:
         if not self.monotone:
-            return _times(self.loads, self.baseline.value, positions)
+            return _times(self.basis_weights, self.baseline.value, positions)
         positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
         out, groups = np.zeros(positions.shape), self.table.groups
         rest = np.ones(len(self), bool)
@@ -118,8 +118,8 @@ class LinearForecast(Forecast):
 
     def _maximum_of_whole_curves(self, positions: Array) -> Array:
         every = self.steps()[0]
-        raw = np.maximum(_times(self.loads, self.baseline.value, every), 0.0)
-        return in_force(np.maximum.accumulate(raw, axis=1), every, positions)
+        raw = np.maximum(_times(self.basis_weights, self.baseline.value, every), 0.0)
+        return step_value(np.maximum.accumulate(raw, axis=1), every, positions)
 
     def _maximum_by_bounds(self, positions: Array) -> Array:
         """The running maximum of many curves of one stratum, at a few (k,) shared `positions`."""
@@ -127,39 +127,45 @@ class LinearForecast(Forecast):
         start = self.table.groups.starts[self.strata[0]]
         best, out = np.zeros(len(self)), np.zeros((len(self), len(positions)))
         for position in np.unique(positions[positions >= 0]):
-            best = self.baseline.highest(self.loads, start, position + 1, best)
+            best = self.baseline.highest(self.basis_weights, start, position + 1, best)
             out[:, positions == position] = best[:, None]
             start = position + 1
         return out
 
     def variance(self, positions: Array) -> Array:
-        products = (self.loads[:, :, None] * self.loads[:, None, :]).reshape(len(self), -1)
+        products = (self.basis_weights[:, :, None] * self.basis_weights[:, None, :]).reshape(
+            len(self), -1
+        )
         variance = _times(products, self.baseline.cov.reshape(len(self.table.time), -1), positions)
         return np.where(np.isfinite(variance), variance, np.nan)
 
-    def gradient(self, sums: Sums) -> Array:
-        return np.vstack([sums.by_position(x[:, None], len(self.table.time)) for x in self.loads.T])
+    def gradient(self, sums: LinearFunctional) -> Array:
+        return np.vstack(
+            [sums.by_position(x[:, None], len(self.table.time)) for x in self.basis_weights.T]
+        )
 
     def influence(self, fit: Any, gradient: Array) -> Array:
-        return fit._baseline_influence(gradient.reshape(self.loads.shape[1], -1, gradient.shape[1]))
+        return fit._baseline_influence(
+            gradient.reshape(self.basis_weights.shape[1], -1, gradient.shape[1])
+        )
 
 
-def _times(loads: Array, values: Array, positions: Array) -> Array:
+def _times(basis_weights: Array, values: Array, positions: Array) -> Array:
     if len(positions) == 1:
-        return np.where(positions < 0, 0.0, loads @ values[positions[0]].T)
-    return np.where(positions < 0, 0.0, np.einsum("rq,rkq->rk", loads, values[positions]))
+        return np.where(positions < 0, 0.0, basis_weights @ values[positions[0]].T)
+    return np.where(positions < 0, 0.0, np.einsum("rq,rkq->rk", basis_weights, values[positions]))
 
 
-def joint_variance(own: Array, cross: Array, slope: Array, lever: Array, cov: Array) -> Array:
+def joint_variance(own: Array, cross: Array, slope: Array, multiplier: Array, cov: Array) -> Array:
     """(m, 1 + p, 1 + p): the variance of (a + slope'b, lever b) in each slot.
 
     a has variance `own` (m,) and covariance `cross` (m, p) with b, whose variance is `cov`.
-    `slope` is (m, p) and `lever` is (m,).
+    `slope` is (m, p) and `multiplier` is (m,).
     """
     m, p = slope.shape
     with_b = cross + slope @ cov
     out = np.empty((m, 1 + p, 1 + p))
     out[:, 0, 0] = own + np.einsum("kj,kj->k", slope, cross + with_b)
-    out[:, 0, 1:] = out[:, 1:, 0] = lever[:, None] * with_b
-    out[:, 1:, 1:] = lever[:, None, None] ** 2 * cov
+    out[:, 0, 1:] = out[:, 1:, 0] = multiplier[:, None] * with_b
+    out[:, 1:, 1:] = multiplier[:, None, None] ** 2 * cov
     return out

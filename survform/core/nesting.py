@@ -13,7 +13,7 @@ from survform.errors import DataError, FormulaError, listing
 from survform.formula.frame import ModelFrame
 from survform.inference.hypothesis import Hypothesis
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums
+from survform.numerics.linalg import column_products, group_sums
 
 
 class NotNested(FormulaError):
@@ -125,7 +125,7 @@ def constraints(
 
     def totals(a: ModelFrame, b: ModelFrame) -> Array:
         x = np.column_stack([ones := np.ones(len(a)), columns(a, b)])
-        return np.vstack([group_sums(strata(a), size, ones, x), np.einsum("ij,ij->j", x, x)])
+        return np.vstack([group_sums(strata(a), size, ones, x), column_products(x, x)])
 
     sums = a.beside(b, totals, np.add)
     means = sums[:-1, 1:] / sums[:-1, :1] * baseline

@@ -16,7 +16,7 @@ from survform import storage
 from survform.core.members import INTERNAL, public_members
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_flag
-from survform.habits import advising, unknown_attribute
+from survform.habits import unknown_attribute, with_advice
 from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
 from survform.report.table import Table, format_number, format_pvalue
@@ -40,7 +40,7 @@ class Result:
             method = inspect.getattr_static(cls, name)
             ours = inspect.isfunction(method) and method.__module__.startswith("survform.")
             if ours and not name.startswith("_") and not hasattr(method, "__wrapped__"):
-                setattr(cls, name, advising(method))
+                setattr(cls, name, with_advice(method))
 
     if not TYPE_CHECKING:  # it only ever raises, so a type checker must not count on it
 
@@ -52,7 +52,7 @@ class Result:
     def __dir__(self) -> list[str]:
         return public_members(self)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of the result. Printing the result itself shows the same.
 
@@ -81,7 +81,7 @@ class Result:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    @advising
+    @with_advice
     def save(self, path: str | os.PathLike[str], *, rows: bool = True, times: Any = None) -> None:
         """Write to a file that `survform.load` opens, in this and every later release.
 
@@ -199,7 +199,7 @@ class TestResult(Result):
         self.statistic_name, self.table = statistic_name, table
         self.facts, self.notes = list(facts), list(notes)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         outcome = [(self.statistic_name, format_number(self.statistic))]
         if self.df is not None:

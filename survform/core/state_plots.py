@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from survform.core.curve_labels import state_names
-from survform.core.curve_plots import Asked, on_scale, rescaled
+from survform.core.curve_plots import PlotOptions, on_scale, rescaled
 from survform.core.curve_result import CurveResult
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, listing
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import closing_limits
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -49,7 +49,7 @@ class StateResult(CurveResult):
     def _plot_origin(self) -> float:
         return 0.0
 
-    @advising
+    @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
         """The number at risk, in any state, at chosen times.
 
@@ -123,7 +123,7 @@ class StateResult(CurveResult):
 
     # What `plot` asks of them
 
-    def _plotted_states(self, asked: Asked) -> Names:
+    def _plotted_states(self, asked: PlotOptions) -> Names:
         chosen = [name for name in self._state_names if name != "(s0)"]
         chosen = chosen if asked.states is None else self._choose(asked.states, "states")
         return state_names(chosen, self._kind)
@@ -140,7 +140,7 @@ class StateResult(CurveResult):
         lines = [f"{name}: {pvalue_text(pvalues[state])}" for state, name in states.items()]
         return "\n".join(["Gray's test", *lines])
 
-    def _drawing(self, asked: Asked) -> Drawing:
+    def _drawing(self, asked: PlotOptions) -> Drawing:
         asked.refuse(f"A plot of {self._kind}s", "tail", "bandwidth", "kernel")
         if asked.stacked:
             asked.refuse("A stacked plot", "band", "ci", "fun", "censor", "median")
@@ -168,7 +168,7 @@ class StateResult(CurveResult):
             drawing.medians = curves[["time", "estimate"]].apply(_median).reset_index(name="time")
         return drawing
 
-    def _lines(self, table: pd.DataFrame, value: str, fun: str, asked: Asked) -> pd.DataFrame:
+    def _lines(self, table: pd.DataFrame, value: str, fun: str, asked: PlotOptions) -> pd.DataFrame:
         """`group state time estimate` from the origin on, with the limits and marks asked for."""
         errors, origin = bool(asked.ci), self._plot_origin
         if errors and "lower" not in table:

@@ -15,7 +15,7 @@ from survform.core.state_plots import StateResult
 from survform.core.timeline import Timeline
 from survform.data.arguments import read_probs, read_time, read_times
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import CONF_TYPES, closing_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
@@ -205,7 +205,7 @@ class StateCurves(StateTables):
         """The names of the states, in the order of the tables."""
         return list(self._names)
 
-    @advising
+    @with_advice
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -233,7 +233,7 @@ class StateCurves(StateTables):
         """
         return self._only(self._at(times), state, cause)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each time at which one may step.
 
@@ -251,7 +251,7 @@ class StateCurves(StateTables):
         """
         return self._whole({})
 
-    @advising
+    @with_advice
     def rmst(self, tau: float) -> pd.DataFrame:
         """The mean time spent in each state up to `tau`: the area under its curve.
 
@@ -275,7 +275,7 @@ class StateCurves(StateTables):
         """
         return self._areas(tau, "rmst")
 
-    @advising
+    @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """With one kind of event, the times by which given shares have had it.
 
@@ -339,7 +339,7 @@ class StateCurves(StateTables):
     def _tables(self) -> list[Table]:
         return [self._final_table("probability")]
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of the probability of each state at each group's last time.
 

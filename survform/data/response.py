@@ -15,7 +15,7 @@ from survform.data.status import check_censoring_flag, check_censoring_level, ev
 from survform.data.values import Days, Factor, Logical, Value, read_column, to_numbers
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.habits import within_memory
-from survform.numerics import Array, moderate, some
+from survform.numerics import Array, all_below, some
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
 
 _ARRAYS = ("time", "status", "upper", "entry", "right_trunc")
@@ -164,7 +164,7 @@ class Surv:
             lower = np.where(self.status == 1, self.time, -np.inf)
             self._set_bounds(lower, np.where(self.status < 0, np.nan, self.time))
         for bound in (self.time, self.entry, self.right_trunc):
-            if bound is not None and not moderate(bound):
+            if bound is not None and not all_below(bound):
                 self.status[np.isnan(bound)] = -1
 
     def _set_status(self, value: Value, type: str | None, among: Array | None) -> None:
@@ -338,7 +338,7 @@ class Surv:
 
         name, fix = self.names["time"], "Correct them, or leave them out with subset=."
         plain = self.upper is None and self.entry is None and self.right_trunc is None
-        if plain and moderate(self.time) and (negative or not some(self.time < 0)):
+        if plain and all_below(self.time) and (negative or not some(self.time < 0)):
             return
         lower, upper = self.bounds
         infinite = np.isinf(lower) if self.upper is None else (lower == np.inf) | (upper == -np.inf)

@@ -17,7 +17,7 @@ import pandas as pd
 from survform.data.misread import text_advice
 from survform.data.zones import zone_name
 from survform.errors import DataError, FormulaError, listing, warn
-from survform.numerics import Array, moderate, some
+from survform.numerics import Array, all_below, some
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,7 +227,7 @@ def read_column(column: Any, name: str) -> Value:
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
         numbers = _as_written(np.asarray(getattr(series, "values", series)))
-        if dtype.kind == "f" or moderate(numbers, 2**52) or np.abs(numbers).max() < 2**53:
+        if dtype.kind == "f" or all_below(numbers, 2**52) or np.abs(numbers).max() < 2**53:
             return numbers
     series = pd.Series(series) if isinstance(series, np.ndarray) else series
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):

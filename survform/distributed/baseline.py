@@ -10,9 +10,9 @@ import numpy as np
 
 from survform import limits
 from survform.distributed import slots
-from survform.distributed.carries import FAILING, PASSING, Place, Shard, predictor
-from survform.distributed.engine import SpreadLikelihood
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.carries import FAILING, PASSING, Shard, ShardInfo, predictor
+from survform.distributed.engine import DaskLikelihood
+from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Table, stack, take
 from survform.errors import SurvformError, warn
 from survform.models.cox.baseline import Baseline, product_limit_terms, slot_sums
@@ -43,7 +43,7 @@ class LazyBaseline(Baseline):
 
 
 @np.errstate(all="ignore")
-def baseline_of(frame: SpreadFrame, likelihood: SpreadLikelihood, beta: Array) -> Baseline:
+def baseline_of(frame: DaskFrame, likelihood: DaskLikelihood, beta: Array) -> Baseline:
     shards, size = likelihood.shards, frame.sample.n_strata or 1
     count = shards.map(_count_slots).reduce("Counting times")
     limits.check_result_size(count, len(beta) + 4, "The baseline hazard", "Round the times.")
@@ -73,7 +73,7 @@ def _count_slots(table: Table) -> int:
     return len(np.unique(slots.keys_of(table["stratum"], table["time"])[table["event"]]))
 
 
-def _slots(table: Table, beta: Array, place: Place, carried: Any) -> Table | None:
+def _slots(table: Table, beta: Array, place: ShardInfo, carried: Any) -> Table | None:
     """Per slot, a `Baseline`'s fields; Efron's are given for the untied too."""
     if not table["event"].any():
         return None
@@ -90,7 +90,7 @@ def _slots(table: Table, beta: Array, place: Place, carried: Any) -> Table | Non
     return out | {"hazard": hazard, "variance": variance, "drift": drift}
 
 
-def _solve_heavy(own: Table, likelihood: SpreadLikelihood, beta: Array, carried: list[Any]) -> None:
+def _solve_heavy(own: Table, likelihood: DaskLikelihood, beta: Array, carried: list[Any]) -> None:
     """Kalbfleisch and Prentice's drop needs each event's own risk, which stand-ins do not have."""
     cut, places = likelihood.cells, likelihood.places
     chosen = [k for k in cut.starts[cut.heavy] if places[k].n_events]
@@ -113,7 +113,7 @@ def _solve_heavy(own: Table, likelihood: SpreadLikelihood, beta: Array, carried:
 
 
 def _heavy_terms(
-    table: Table, beta: Array, level: Array, drop: Array, place: Place
+    table: Table, beta: Array, level: Array, drop: Array, place: ShardInfo
 ) -> Array | None:
     if not place.heavy:
         return None

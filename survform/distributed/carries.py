@@ -23,25 +23,27 @@ from survform.numerics.newton import Derivatives
 from survform.risksets import RiskSets, ranges
 
 PASSING, FAILING, EXPECTED = range(3)
-"""The kinds of entry that a `Mass` has for each cell."""
+"""The kinds of entry that a `CellTotals` has for each cell."""
 
 
 @dataclass(frozen=True)
-class Mass:
+class CellTotals:
     """(kinds, cells) totals, as logarithms so that no scale is lost, and their means of x."""
 
     log: Array
     mean: Array
 
     @classmethod
-    def empty(cls, kinds: int, cells: int, width: int) -> Mass:
+    def empty(cls, kinds: int, cells: int, width: int) -> CellTotals:
         return cls(np.full((kinds, cells), -np.inf), np.zeros((kinds, cells, width)))
 
-    def __add__(self, other: Mass) -> Mass:
+    def __add__(self, other: CellTotals) -> CellTotals:
         log = np.logaddexp(self.log, other.log)
         base = np.where(log == -np.inf, 0.0, log)
         own, others = np.exp(self.log - base)[..., None], np.exp(other.log - base)[..., None]
-        return Mass(log, (own * self.mean + others * other.mean) / np.maximum(own + others, 0.5))
+        return CellTotals(
+            log, (own * self.mean + others * other.mean) / np.maximum(own + others, 0.5)
+        )
 
     def put(self, kind: int, cell: Any, total: Any, sums: Array, shift: float = 0.0) -> None:
         total = np.asarray(total)
@@ -50,7 +52,7 @@ class Mass:
 
 
 @dataclass(frozen=True)
-class Place:
+class ShardInfo:
     """A shard's cell, out of `n_cells`, and the stratum of the rows that pass through it.
 
     A heavy cell has `n_events` of total weight `deaths`, with `earlier` of them in other shards.
@@ -70,7 +72,7 @@ def predictor(table: Table, beta: Array) -> Array:
     return eta + table["offset"] if "offset" in table else eta
 
 
-def _outgoing(table: Table, beta: Array, place: Place) -> tuple[Array, Array, float]:
+def _outgoing(table: Table, beta: Array, place: ShardInfo) -> tuple[Array, Array, float]:
     """The risk of the rows that matter outside the shard's own engine, over exp(shift).
 
     They are all of one stratum. Also which of them fail in a heavy cell.
@@ -93,7 +95,7 @@ def _stretches(table: Table) -> tuple[Array, Array, Array]:
     return codes, ends[0], ends[1]
 
 
-def risks(table: Table, beta: Array, place: Place) -> Mass:
+def risks(table: Table, beta: Array, place: ShardInfo) -> CellTotals:
     """The risk that the shard's rows bring to each cell, as PASSING or FAILING."""
     (risk, failing, shift), x = _outgoing(table, beta, place), table["x"]
     codes, first, last = _stretches(table)
@@ -101,7 +103,7 @@ def risks(table: Table, beta: Array, place: Place) -> Mass:
         [np.bincount(codes, risk, len(first)), group_sums(codes, len(first), risk, x)]
     )
     spread = ranges.spread(first, last, place.n_cells, np.ones(len(first)), sums)
-    mass = Mass.empty(2, place.n_cells, x.shape[1])
+    mass = CellTotals.empty(2, place.n_cells, x.shape[1])
     mass.put(PASSING, slice(None), spread[:, 0], spread[:, 1:], shift)
     if failing.any():
         mass.put(FAILING, place.cell, risk @ failing, (risk * failing) @ x, shift)
@@ -114,7 +116,9 @@ class Shard:
     `carried` is the cell's (log, mean) of PASSING, then of FAILING.
     """
 
-    def __init__(self, table: Table, beta: Array, efron: bool, place: Place, carried: Any) -> None:
+    def __init__(
+        self, table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Any
+    ) -> None:
         self.table, self.beta, self.place, self._carried = table, beta, place, carried
         self.count = int(table["event"].sum())
         self.real = 0 if place.heavy else len(table["time"])
@@ -146,11 +150,11 @@ class Shard:
         rows = {name: np.full(count, value) for name, value in row.items()}
         return rows | {"x": np.broadcast_to(mean, (count, len(mean)))}
 
-    def hazards(self, expected: Array, scores: Array | None) -> Mass:
+    def hazards(self, expected: Array, scores: Array | None) -> CellTotals:
         """What the shard adds to the hazard of each kind of row, and (given the stand-ins'
         `scores`) the mean of the risk sets' means under that hazard."""
         engine, place, log = self.engine, self.place, self._carried[0]
-        mass = Mass.empty(3, place.n_cells, 0 if scores is None else len(self.beta))
+        mass = CellTotals.empty(3, place.n_cells, 0 if scores is None else len(self.beta))
         x, observed = engine.x[self.real :], engine.observed[self.real :]
         sums = np.empty((len(x), 0))
         if scores is not None:
@@ -168,8 +172,8 @@ class Shard:
 
 
 def local_terms(
-    table: Table, beta: Array, efron: bool, place: Place, carried: Any
-) -> tuple[Derivatives, Mass] | None:
+    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Any
+) -> tuple[Derivatives, CellTotals] | None:
     """The shard's part of the likelihood, all but `passing_products`, and its hazards."""
     if not table["event"].any():
         return None
@@ -186,7 +190,9 @@ def local_terms(
     return own, shard.hazards(expected, None)
 
 
-def local_means(table: Table, beta: Array, efron: bool, place: Place, carried: Any) -> Mass | None:
+def local_means(
+    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Any
+) -> CellTotals | None:
     """The shard's hazards, with the means that `scores` needs."""
     if not table["event"].any():
         return None
@@ -196,7 +202,7 @@ def local_means(table: Table, beta: Array, efron: bool, place: Place, carried: A
     return shard.hazards(expected, engine.scores(beta)[standing])
 
 
-def _exposure(table: Table, beta: Array, hazards: Mass, place: Place) -> Array:
+def _exposure(table: Table, beta: Array, hazards: CellTotals, place: ShardInfo) -> Array:
     """(n, 1 + width): each row's expected events outside its shard's engine, then times means."""
     risk, failing, shift = _outgoing(table, beta, place)
     hazard = np.exp(hazards.log[:EXPECTED] + shift)[..., None]
@@ -208,13 +214,13 @@ def _exposure(table: Table, beta: Array, hazards: Mass, place: Place) -> Array:
     return out
 
 
-def passing_products(table: Table, beta: Array, hazards: Mass, place: Place) -> Array:
+def passing_products(table: Table, beta: Array, hazards: CellTotals, place: ShardInfo) -> Array:
     """The part of X' diag(expected) X that stand-ins took the place of."""
     return gram(table["x"], _exposure(table, beta, hazards, place)[:, 0])
 
 
 def scores(
-    table: Table, beta: Array, efron: bool, hazards: Mass, place: Place, carried: Any
+    table: Table, beta: Array, efron: bool, hazards: CellTotals, place: ShardInfo, carried: Any
 ) -> Table:
     """Each row's contribution to the score, as `units.outer_products` takes it."""
     x, exposure = table["x"], _exposure(table, beta, hazards, place)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from survform.distributed.baseline import LazyBaseline, baseline_of
-from survform.distributed.engine import SpreadLikelihood
-from survform.distributed.frame import SpreadFrame
-from survform.distributed.model import SpreadModel
-from survform.distributed.request import SpreadRequest
+from survform.distributed.engine import DaskLikelihood
+from survform.distributed.frame import DaskFrame
+from survform.distributed.model import DaskModel
+from survform.distributed.request import DaskRequest
 from survform.errors import FormulaError, OptionError, check_choice
 from survform.formula.evaluate import special_name
 from survform.formula.frame import ModelFrame
@@ -27,7 +27,7 @@ _SPECIALS = ("strata", "cluster", "offset")
 
 
 def partial_likelihood(
-    request: SpreadRequest,
+    request: DaskRequest,
     ties: str = "efron",
     robust: bool | None = None,
     init: Any = None,
@@ -43,11 +43,11 @@ def partial_likelihood(
         raise OptionError(
             f"coxph does not support ties={ties!r} on a Dask DataFrame. Use 'efron' or 'breslow'."
         )
-    return SpreadCoxPH(request, ties=ties, robust=robust).fit(init, maxiter)
+    return DaskCoxPH(request, ties=ties, robust=robust).fit(init, maxiter)
 
 
-class SpreadCoxPH(SpreadModel, CoxPH):
-    frame: SpreadFrame  # type: ignore[assignment]
+class DaskCoxPH(DaskModel, CoxPH):
+    frame: DaskFrame  # type: ignore[assignment]
     _has_shortcuts = False
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
@@ -56,8 +56,8 @@ class SpreadCoxPH(SpreadModel, CoxPH):
         return coxph(formula, data, **arguments)
 
     @cached_property
-    def _partitioned(self) -> SpreadLikelihood:
-        return SpreadLikelihood(self.frame, self.ties == "efron", _totals)
+    def _partitioned(self) -> DaskLikelihood:
+        return DaskLikelihood(self.frame, self.ties == "efron", _totals)
 
     def _evaluate(self, working: Array) -> Derivatives:
         return self._partitioned.evaluate(working)

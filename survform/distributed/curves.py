@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import slots, units
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Partitions, Table
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.influence import CurveRows
@@ -17,7 +17,7 @@ from survform.numerics import Array
 from survform.storage.absent import Withheld
 
 
-class SpreadCounts(CurveCounts):
+class DaskCounts(CurveCounts):
     def __init__(self, frame: Any) -> None:
         self.frame, size = frame, len(frame.groups["group"].levels)
         self._rows = frame.parts.map(slots.plain_rows, True).keep("Reading the rows")
@@ -53,7 +53,7 @@ class SpreadCounts(CurveCounts):
         rows = self._rows
         if self.frame.n_units:
             rows = slots.by_unit(rows).keep("Bringing clusters together")
-        return _SpreadInfluence(rows, self._placing)
+        return _DaskInfluence(rows, self._placing)
 
 
 def _heads(table: Table, placing: Any) -> Array:
@@ -61,7 +61,7 @@ def _heads(table: Table, placing: Any) -> Array:
     return np.array([sets.at_risk(ones), sets.events(ones)])
 
 
-class _SpreadInfluence(Withheld):
+class _DaskInfluence(Withheld):
     """`CurveRows`, whose answers add over partitions that hold whole clusters."""
 
     def __init__(self, rows: Partitions, placing: Any) -> None:
@@ -79,4 +79,4 @@ def _influence(table: Table, placing: Any, method: Any, arguments: Any) -> Array
     return np.array(method(rows, *arguments))
 
 
-spread_product_limit = partial(product_limit, read=SpreadFrame, count=SpreadCounts)
+spread_product_limit = partial(product_limit, read=DaskFrame, count=DaskCounts)

@@ -12,21 +12,21 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import carries, cells, units
-from survform.distributed.carries import Place
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.carries import ShardInfo
+from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Table, add
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.newton import Derivatives
 
 
-class SpreadLikelihood:
+class DaskLikelihood:
     """`PartialLikelihood`, on rows sent once to `shards` by stratum and time, less `centre`.
 
     `totals` are the sums of ``summary(frame)``, which shares a pass with the choice of the cells.
     """
 
-    def __init__(self, frame: SpreadFrame, efron: bool, summary: Callable[..., Any]) -> None:
+    def __init__(self, frame: DaskFrame, efron: bool, summary: Callable[..., Any]) -> None:
         self.efron, self._shared_units = efron, bool(frame.n_units) or frame.form.entry is not None
         parts, label = frame.parts, "Sorting by time"
         numbers, rate = range(len(parts)), cells.PER_CELL * len(parts) / len(frame)
@@ -71,13 +71,13 @@ def _events(table: Table) -> tuple[int, float]:
     return int(table["event"].sum()), float(table["weight"] @ table["event"])
 
 
-def _places(cut: cells.Cells, events: list[Any]) -> list[Place]:
+def _places(cut: cells.Cells, events: list[Any]) -> list[ShardInfo]:
     counts, deaths = np.array([pair or (0, 0.0) for pair in events], dtype=float).T
     totals, weights = np.bincount(cut.owners, counts), np.bincount(cut.owners, deaths)
     before = np.cumsum(counts) - counts
     earlier = before - before[cut.starts[cut.owners]]
     return [
-        Place(
+        ShardInfo(
             c,
             len(cut),
             int(cut.bounds[c].real),

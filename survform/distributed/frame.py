@@ -17,7 +17,7 @@ from survform.data.values import Factor, Value, numbers_of
 from survform.distributed import levels, near_ties, units
 from survform.distributed.partitions import Partitions, add
 from survform.distributed.reader import Reader
-from survform.distributed.request import SpreadRequest
+from survform.distributed.request import DaskRequest
 from survform.errors import DataError, SurvformError
 from survform.formula import frame as steps
 from survform.formula.design import Design
@@ -38,7 +38,7 @@ _CHANGED = (
 )
 
 
-class SpreadFrame(Withheld):
+class DaskFrame(Withheld):
     """It answers what a `ModelFrame` does about the rows as a whole, and refuses the rest.
 
     `parts` are the partitions' frames, not yet computed, and `form` is the response without rows.
@@ -48,7 +48,7 @@ class SpreadFrame(Withheld):
     scheme = None  # surveys and propensities are refused with the request
 
     def __init__(
-        self, request: SpreadRequest, accepts: Accepts, parts: Mapping[str, Any] | None = None
+        self, request: DaskRequest, accepts: Accepts, parts: Mapping[str, Any] | None = None
     ) -> None:
         formulas = steps.formulas_of(request, accepts, parts)
         forms = Evaluated(request, formulas)
@@ -101,7 +101,7 @@ class SpreadFrame(Withheld):
         heads = units.count_heads(self.parts, "id" in self.groups, counted).of_group(0)
         return replace(heads, units=self.n_units.get("cluster", heads.subjects))
 
-    def survivors(self, start_time: float) -> SpreadFrame:
+    def survivors(self, start_time: float) -> DaskFrame:
         """The frame of a curve's rows that end at `start_time` or later."""
         group, kept = self.groups["group"], copy.copy(self)
         found = self.parts.map(_lasting, start_time).reduce("Rows that last", _merge_lasting)
@@ -122,7 +122,7 @@ class SpreadFrame(Withheld):
 
     def beside(self, other: Any, function: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         """Merge ``function(a, b)`` over the partitions' frames of this fit and another."""
-        if not isinstance(other, SpreadFrame) or len(self._aligned) != len(other._aligned):
+        if not isinstance(other, DaskFrame) or len(self._aligned) != len(other._aligned):
             raise DataError(
                 "The rows of the fits cannot be matched. Fit both on the same Dask DataFrame."
             )
@@ -264,11 +264,13 @@ def _census(
 
 def _checksum(evaluated: Evaluated, rows: Array, weights: Array, response: Surv) -> Array:
     """Sums that change if a partition's rows do, but not if only their order does."""
-    lever = weights * (1 + response.status) * (1 + np.abs(np.nan_to_num(response.time, neginf=0.0)))
+    multiplier = (
+        weights * (1 + response.status) * (1 + np.abs(np.nan_to_num(response.time, neginf=0.0)))
+    )
     values = [*evaluated.values.values(), *evaluated.arguments.values()]
     columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in values]
     return np.hstack(
-        [len(rows), lever.sum(), *(lever @ np.abs(column[rows]) for column in columns)]
+        [len(rows), multiplier.sum(), *(multiplier @ np.abs(column[rows]) for column in columns)]
     )
 
 

@@ -14,7 +14,7 @@ from survform.numerics import Array
 _BINS = 4096
 
 
-class SpreadKnown(Known):
+class DaskKnown(Known):
     """`Known`, for parts that are arrays of numbers. Each question is a pass over them."""
 
     def __init__(self, parts: Partitions, label: str) -> None:
@@ -23,7 +23,7 @@ class SpreadKnown(Known):
         self.count, self.n_missing, self.ends = found
 
     def within(self, low: float, high: float) -> Known:
-        return SpreadKnown(self._parts.map(_within, low, high), self._label)
+        return DaskKnown(self._parts.map(_within, low, high), self._label)
 
     def total(self, terms: Callable[[Array], Array] = np.asarray) -> Any:
         return self._parts.map(_total, terms).reduce(self._label)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import slots
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Table, add, take
 from survform.models.ranktests.logrank import (
     RankRows,
@@ -23,10 +23,10 @@ from survform.numerics import Array
 from survform.storage.absent import Withheld
 
 
-class SpreadRankRows(Withheld):
+class DaskRankRows(Withheld):
     """`RankRows`, in partitions that hold whole clusters. `_form` is one without rows."""
 
-    def __init__(self, frame: SpreadFrame, weighting: RankWeighting, variance: str) -> None:
+    def __init__(self, frame: DaskFrame, weighting: RankWeighting, variance: str) -> None:
         size, rows = check_groups(frame, 1), frame.parts.map(slots.plain_rows)  # type: ignore[arg-type]
         self._rows = (slots.by_unit(rows) if frame.n_units else rows).keep("Reading the rows")
         self._frame: Any = frame
@@ -86,4 +86,4 @@ def _pair(table: Table, first: int, second: int) -> Table | None:
     return table | {"group": 1 * (table["group"] == second)} if len(table["group"]) else None
 
 
-spread_rank_test = partial(rank_test, read=SpreadFrame, rank=SpreadRankRows)
+spread_rank_test = partial(rank_test, read=DaskFrame, rank=DaskRankRows)

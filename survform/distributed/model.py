@@ -5,15 +5,15 @@ from __future__ import annotations
 import copy
 from typing import Any, Self
 
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.frame import DaskFrame
 from survform.numerics.newton import MAXITER
 from survform.storage.absent import Withheld
 
 
-class SpreadModel:
+class DaskModel:
     """Mixed in before a `LikelihoodModel`. It is saved as that model, without rows."""
 
-    _read: Any = SpreadFrame
+    _read: Any = DaskFrame
     frame: Any
 
     def fit(self, init: Any = None, maxiter: int = MAXITER, **options: Any) -> Any:

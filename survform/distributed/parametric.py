@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import units
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.frame import DaskFrame
 from survform.distributed.known import order_statistics, span
-from survform.distributed.model import SpreadModel
+from survform.distributed.model import DaskModel
 from survform.distributed.partitions import Partitions, Table, add, stack
 from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
@@ -29,8 +29,8 @@ from survform.models.parametric.prediction import observed_block
 from survform.numerics import Array
 
 
-class SpreadSurvReg(SpreadModel, SurvReg):
-    frame: SpreadFrame  # type: ignore[assignment]
+class DaskSurvReg(DaskModel, SurvReg):
+    frame: DaskFrame  # type: ignore[assignment]
 
     @within_memory
     def __init__(self, request: Any, **options: Any) -> None:

@@ -18,7 +18,7 @@ from survform.data.columns import Columns
 from survform.data.response import Surv
 from survform.data.values import Factor, Value, numbers_of
 from survform.distributed import levels
-from survform.distributed.known import SpreadKnown, smallest
+from survform.distributed.known import DaskKnown, smallest
 from survform.distributed.partitions import Partitions
 from survform.distributed.reader import NEGATIVE_TIMES, Reader
 from survform.errors import FormulaError, LengthError, OptionError, check_flag
@@ -33,7 +33,7 @@ from survform.numerics import Array
 _MAKE_LEVELS = "factor as.factor ordered as.ordered droplevels C interaction strata".split()  # noqa: SIM905
 
 
-class SpreadRequest(Request):
+class DaskRequest(Request):
     """`columns.source` is the Dask DataFrame."""
 
     def __init__(self, formula: str, data: Any, progress: bool | None, **arguments: Any) -> None:
@@ -102,7 +102,7 @@ def _without_rows(frame: Any) -> pd.DataFrame:
 class _SettlingScope(Scope):
     """`settled` is all that was ever learned, including what a recipe leaves out."""
 
-    def __init__(self, request: SpreadRequest) -> None:
+    def __init__(self, request: DaskRequest) -> None:
         super().__init__(request.columns, request.context)
         self.request, self.context_used = request, request.context_used
         self.settled: dict[str, Any] = {}
@@ -174,14 +174,14 @@ class _SettlingScope(Scope):
             )
         if name in _MAKE_LEVELS:
             return self._on_distinct(call, values, nodes)
-        known: list[SpreadKnown] = []
+        known: list[DaskKnown] = []
 
-        def once(constants: Array) -> SpreadKnown:
+        def once(constants: Array) -> DaskKnown:
             if not known:
                 numbers = self._ask(list(nodes.values()), _numbers)
                 if len(constants):  # as in max(x, 0), where a repeat does no harm
                     numbers = numbers.map(np.append, constants)
-                known.append(SpreadKnown(numbers, f"Settling {call.node.text}"))
+                known.append(DaskKnown(numbers, f"Settling {call.node.text}"))
             return known[0]
 
         result = super()._apply(replace(call, known=once), values)

@@ -13,7 +13,7 @@ import numpy as np
 from survform import limits
 from survform.data.response import Surv
 from survform.distributed import units
-from survform.distributed.frame import SpreadFrame
+from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Partitions, Table, add
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
@@ -100,7 +100,7 @@ class PlacedSets(RiskSets):
         self.event_slots = self.last[self.event_rows] - 1
 
 
-def risk_table(rows: Partitions, n_strata: int, frame: SpreadFrame) -> tuple[RiskTable, Array]:
+def risk_table(rows: Partitions, n_strata: int, frame: DaskFrame) -> tuple[RiskTable, Array]:
     """The `RiskTable` of all rows, and the number of rows in each stratum."""
     form, keys, entries = frame.form, all_keys(rows, "time"), None
     if "id" in frame.groups and form.entry is not None:

@@ -12,7 +12,7 @@ from survform.data.values import Factor
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
 
@@ -83,7 +83,7 @@ def _enter_at_events(entry: Array, event_times: Array) -> bool:
     return bool(matched.mean() > 0.3 + 3 * by_chance)
 
 
-@advising
+@with_advice
 def surv_check(
     formula: str,
     data: Any,

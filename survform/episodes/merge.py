@@ -28,7 +28,7 @@ from survform.errors import (
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node, parse
 from survform.formula.request import row_value
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 
@@ -106,7 +106,7 @@ class _Clock:
         return times if self.first[0] == "a number" else Dates(times, self.first[2]).to_stamps()
 
 
-@advising
+@with_advice
 def tmerge(
     base: Any,
     updates: Any,

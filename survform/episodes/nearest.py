@@ -10,12 +10,12 @@ import pandas as pd
 from survform.data.values import Dates, Factor, Value, read_column, to_numbers
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.operators import on_one_clock
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 
 
-@advising
+@with_advice
 def neardate(
     id1: Any, id2: Any, y1: Any, y2: Any, best: str = "after", nomatch: int | None = None
 ) -> pd.Series:

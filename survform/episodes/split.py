@@ -16,7 +16,7 @@ from survform.errors import DataError, FormulaError, OptionError, check_text, li
 from survform.formula.parser import Node, names_in
 from survform.formula.request import Request
 from survform.formula.terms import split
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 
@@ -62,7 +62,7 @@ def cut_on_clock(origin: Array, start: Array, stop: Array, cuts: Array) -> Piece
     return replace(pieces, start=begins, stop=ends)
 
 
-@advising
+@with_advice
 def surv_split(
     formula: str,
     data: Any,

@@ -263,7 +263,7 @@ def _check_finite(values: dict[str, Value], rows: Array, index: pd.Index) -> Non
             continue
         # Two quick looks at the whole column, the second blind to NaN, save copying the rows.
         numbers = numbers_of(value)
-        if moderate(numbers):
+        if all_below(numbers):
             continue
         if np.fmax.reduce(numbers, None) < _VAST and np.fmin.reduce(numbers, None) > -_VAST:
             continue

@@ -14,7 +14,7 @@ from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of, squares, variance_root
-from survform.progress import patiently
+from survform.progress import progress_if_slow
 
 # Each link's inverse, and the size of its slope as a function of the estimate.
 _LINKS: dict[str, tuple[Any, Any]] = {
@@ -116,7 +116,7 @@ class Prediction:
     def in_blocks(cls, predict: Callable[[slice], Prediction], n: int, width: float) -> Prediction:
         """Those of `n` rows, a block at a time, where a row's work takes `width` numbers."""
         whole: dict[str, Any] = {}
-        for rows in patiently(blocks_of(n, width), "Predictions"):
+        for rows in progress_if_slow(blocks_of(n, width), "Predictions"):
             for name, values in predict(rows).arrays.items():
                 if name not in whole:
                     whole[name] = np.empty((n, *values.shape[1:]))

@@ -90,8 +90,8 @@ class Replicates(Scheme):
         return np.sqrt(self.scale)[:, None] * (self.ratios.T @ influence - influence.sum(axis=0))
 
     def expansion(self) -> Expansion:
-        loads = self._loads
-        return Expansion([], loads, loads)
+        basis_weights = self._loads
+        return Expansion([], basis_weights, basis_weights)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def some(mask: Array) -> bool:
     return bool(np.count_nonzero(mask))
 
 
-def moderate(values: Array, bound: float = 1e100) -> bool:
+def all_below(values: Array, bound: float = 1e100) -> bool:
     """A quick test that all values are finite and smaller than `bound`, by their sum of squares.
 
     True is certain. False is not, since the sum can pass the bound when no one value does, so the

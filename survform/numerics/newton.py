@@ -25,7 +25,7 @@ from typing import TypeVar
 import numpy as np
 
 from survform.errors import DataError
-from survform.numerics import Array, moderate
+from survform.numerics import Array, all_below
 from survform.numerics.linalg import solve_positive
 
 T = TypeVar("T")
@@ -81,7 +81,7 @@ class Derivatives:
 
 
 def _finite(values: Array) -> bool:
-    return moderate(values) or bool(np.isfinite(values).all())
+    return all_below(values) or bool(np.isfinite(values).all())
 
 
 Objective = Callable[[Array], Derivatives]

@@ -42,7 +42,7 @@ class ObservationCurve:
         all_fail = (sets.at_risk(counted) == sets.events(counted)) & (self._hazard > 0)
         self._hazard[all_fail] = 1.0
 
-        survival = sets.strata.lag(sets.strata.cumprod(1 - self._hazard), 1.0)  # S(t-)
+        survival = sets.strata.lag(sets.strata.product_limit(self._hazard), 1.0)  # S(t-)
         stuck = (survival == 0) & (self._n_risk > 0)
         if stuck.any():
             emptied = np.flatnonzero(self._hazard[: stuck.argmax()] == 1)[-1]

@@ -112,15 +112,17 @@ class RiskTable:
             n_censor=self.n_censor[rows],
         )
 
-    def select(self, chosen: Array, pace: Array | None = None) -> RiskTable:
-        """A copy of each `chosen` group, with its times divided by its `pace`.
+    def select(self, chosen: Array, time_scale: Array | None = None) -> RiskTable:
+        """A copy of each `chosen` group, with its times divided by its `time_scale`.
 
         In an accelerated failure time model, that is the acceleration factor.
         """
         groups = Segments.from_sizes(self.groups.sizes[chosen])
         table = self.take(groups, groups.counting_from(self.groups.starts[chosen]))
-        time = table.time if pace is None else table.time / pace[groups.ids]
-        return replace(table, time=time, entries=self.entries and self.entries.select(chosen, pace))
+        time = table.time if time_scale is None else table.time / time_scale[groups.ids]
+        return replace(
+            table, time=time, entries=self.entries and self.entries.select(chosen, time_scale)
+        )
 
     def at_risk(self, group: Array, times: Array) -> Array:
         """The weight at risk in `group` at `times`, which broadcast."""

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from survform.errors import StorageError, held_warnings
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.storage import version1
 from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import RECORDS, kinds
@@ -26,7 +26,7 @@ _MOST_EXPANSION = 50
 _SMALL = 2**25
 
 
-@advising
+@with_advice
 def load(path: str | os.PathLike[str], context: Mapping[str, Any] | None = None) -> Any:
     """Open a result that was written by its ``save`` method.
 

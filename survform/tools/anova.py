@@ -11,7 +11,7 @@ from scipy import linalg
 
 from survform.core.result import TestResult
 from survform.errors import ConvergenceWarning, OptionError, check_choice, held_warnings, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.hypothesis import Hypothesis
 from survform.numerics.linalg import inverse
 from survform.report.frames import TestTable
@@ -38,7 +38,7 @@ _TESTED = {
 }
 
 
-@advising
+@with_advice
 def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
     """Test the terms of one fit, or compare nested fits, each with the one before.
 

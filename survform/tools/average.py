@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.core.forecast import Condensed, Forecast, Sums
+from survform.core.forecast import Condensed, Forecast, LinearFunctional
 from survform.inference.sampling import Sampling
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of
@@ -90,9 +90,14 @@ class Average(Forecast):
         counts, parts = None, [part.placed("midpoint") for part in parts]
         if not parts[0].smooth:
             source, ends = parts[0].table, np.array([part.ends.min() for part in parts])
-            if parts[0].pace is not None:  # each row steps at its own times, so a typical row's do
-                pace = np.median([part.pace for part in parts], keepdims=True)[0]
-                source, ends = source.select(np.zeros(1, int), pace), np.full(len(parts), np.inf)
+            if (
+                parts[0].time_scale is not None
+            ):  # each row steps at its own times, so a typical row's do
+                time_scale = np.median([part.time_scale for part in parts], keepdims=True)[0]
+                source, ends = (
+                    source.select(np.zeros(1, int), time_scale),
+                    np.full(len(parts), np.inf),
+                )
             uses = np.array([np.isin(np.arange(len(source.groups)), p.strata) for p in parts])
             counts = PooledTable.of_groups(source, uses, ends)
         return cls(strata=np.arange(len(parts)), parts=parts, population=population, counts=counts)
@@ -185,7 +190,7 @@ class Average(Forecast):
                 out[k, own] = model + spread @ np.square(relative, out=relative)
         return out
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         columns = []
         for k, times in enumerate(np.broadcast_to(sums.positions, sums.weights.shape)):
             used = slice(None) if sums.axis == 0 else (sums.weights[k] != 0) | (times == times[0])
@@ -196,7 +201,7 @@ class Average(Forecast):
                 relative = ratio(np.exp(some.log_survival(at)), mean, 1.0)
                 relative[np.isnan(relative)] = 1.0
                 terms = few.share[rows, None] * relative * (weights * (mean > 0))
-                model += some.gradient(Sums(at, terms, 0 if sums.axis == 0 else None))
+                model += some.gradient(LinearFunctional(at, terms, 0 if sums.axis == 0 else None))
                 own = (1 - relative) * weights
                 distance.append(own if sums.axis == 0 else own.sum(axis=1, keepdims=True))
             columns.append(np.vstack([model, few.expand(np.vstack(distance))]))
@@ -211,7 +216,9 @@ class Average(Forecast):
             return self._quantiles(at)
         if kind == "cumhaz":
             cumhaz = self.cumhaz(at[:, None])
-            return np.log(cumhaz[:, 0]), self.gradient(Sums(at[:, None], ratio(1.0, cumhaz), 1))
+            return np.log(cumhaz[:, 0]), self.gradient(
+                LinearFunctional(at[:, None], ratio(1.0, cumhaz), 1)
+            )
         # A hazard, or a mean time left, is the mean of the rows' own among those still alive.
         when = at if kind == "hazard" else start
         values, columns = np.empty(len(self)), []
@@ -227,7 +234,7 @@ class Average(Forecast):
             distance = alive * (np.exp(logged) / values[k] - 1)
             weights = self.population.share * distance
             model = slope @ (weights + self.population.share * alive)
-            model -= part.gradient(Sums(since, weights[:, None], None))[:, 0]
+            model -= part.gradient(LinearFunctional(since, weights[:, None], None))[:, 0]
             columns.append(np.append(model, distance))
         return np.log(values), np.column_stack(columns)
 
@@ -240,5 +247,5 @@ class Average(Forecast):
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         time = to_time(high)
         slope = np.exp(self.measure("hazard", time)[0]) * (time if self.positive else 1.0)
-        gradient = self.gradient(Sums(time[:, None], -1 / slope[:, None], 1))
+        gradient = self.gradient(LinearFunctional(time[:, None], -1 / slope[:, None], 1))
         return np.where(high < 600, high if self.positive else time, np.inf), gradient

@@ -10,7 +10,7 @@ import pandas as pd
 
 from survform.core.result import Result, make_summary
 from survform.data.values import Factor
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.report.plots.balance import draw_balance, draw_overlap
@@ -85,7 +85,7 @@ class Balance(Result):
         self.propensity, self._codes = propensity, codes[weights > 0]
         self._facts, self.notes = list(facts), list(notes)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The standardised differences.
 
@@ -103,7 +103,7 @@ class Balance(Result):
         """
         return self._table.copy()
 
-    @advising
+    @with_advice
     def plot(self, ax: Any = None) -> Any:
         """Draw the size of each difference before and after weighting, with a guide at 0.1.
 
@@ -126,7 +126,7 @@ class Balance(Result):
         """
         return draw_balance(ax, self._table.abs(), _NEGLIGIBLE)
 
-    @advising
+    @with_advice
     def plot_overlap(self, ax: Any = None) -> Any:
         """Draw the distribution of the propensity in each group.
 
@@ -149,7 +149,7 @@ class Balance(Result):
         """
         return draw_overlap(ax, self.propensity, self._codes)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of the weights and the table of `to_frame`, naming what is still unbalanced.
 

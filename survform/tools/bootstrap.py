@@ -22,7 +22,7 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.tails import critical_value
 from survform.numerics import Array, ratio
 from survform.report.table import Table, confidence
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _JACKKNIFE_GROUPS = 200
 
 
-@advising
+@with_advice
 def bootstrap(
     fit: RegressionResults,
     statistic: Callable[[Any], Any] | None = None,
@@ -212,7 +212,7 @@ class Bootstrap(Result):
         self._acceleration  # noqa: B018 - the statistic is a function, which is never saved
         return self
 
-    @advising
+    @with_advice
     def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """The statistic, with its bootstrap standard error and limits.
 
@@ -274,7 +274,7 @@ class Bootstrap(Result):
             columns = {"estimate": self.estimate, "std_err": values.std(axis=0, ddof=1)}
         return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})
 
-    @advising
+    @with_advice
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
         """A report of the resampling, and the table of `summary_frame`.
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survform.core.result import Result, make_summary
 from survform.errors import OptionError, check_choice
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.report.plots import curves, style
 from survform.report.plots.forest import RATIO_NAMES, draw_forest
 from survform.report.table import Table, confidence, journal_pvalue
@@ -52,7 +52,7 @@ class ContrastResults(Result):
         self._table, self._alpha, self._facts = table, alpha, facts
         self._curve, self._rug = curve, rug
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """A row for each contrast.
 
@@ -84,7 +84,7 @@ class ContrastResults(Result):
         names = ["difference", "lower", "upper"] if self._ratio_name is None else self._COLUMNS[-3:]
         return table[[*names, "pvalue"]].set_axis(["estimate", "lower", "upper", "pvalue"], axis=1)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of the contrasts with their limits, and of how other covariates were set.
 
@@ -112,7 +112,7 @@ class ContrastResults(Result):
         title = f"Effect of {self.variable}"
         return make_summary(title, [Table.of_facts(self._facts), cells], self.notes)
 
-    @advising
+    @with_advice
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:
         """Draw the contrasts.
 

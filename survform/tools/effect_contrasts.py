@@ -64,7 +64,7 @@ def level_codes(fit: Any, variable: Variable) -> Array:
 
 
 @dataclass(frozen=True)
-class _Point:
+class _Setting:
     """A value of a column, its text before and after renaming, and the rows that have it."""
 
     value: Any
@@ -74,7 +74,7 @@ class _Point:
 
 
 @dataclass
-class _Column:
+class _ContrastedColumn:
     """A column of the data, and the variables of the formula that read it."""
 
     fit: Any
@@ -106,7 +106,7 @@ class _Column:
         return self.naming.term(self.label, [self.name], self.linear or self._derived)
 
     @cached_property
-    def levels(self) -> list[_Point] | None:
+    def levels(self) -> list[_Setting] | None:
         """A value for each level, the reference first, if the formula makes a factor of it."""
         variable, covariate = self.variables[0], self.covariate
         if len(self.variables) > 1 or variable.levels is None:
@@ -122,7 +122,7 @@ class _Column:
         else:
             rows, found = [True] * len(texts), covariate.levels or []
         points = [
-            _Point(value, text, self.naming.level(variable.label, [self.name], text), own)
+            _Setting(value, text, self.naming.level(variable.label, [self.name], text), own)
             for value, text, own in zip(found, texts, rows, strict=True)
         ]
         points.insert(0, points.pop(variable.reference_code))
@@ -136,30 +136,31 @@ class _Column:
             return column.labels[column.codes[row[0]]]
         return self.covariate.plain(self.covariate.numbers[row])[0]
 
-    def _numbers(self, probs: list[float]) -> list[_Point]:
+    def _numbers(self, probs: list[float]) -> list[_Setting]:
         """At quantiles; or its ends, if it has only two values or the quantiles coincide."""
         if isinstance(self.covariate.column, Factor):
-            return [_Point(level, level, level) for level in self.covariate.levels or []]
+            return [_Setting(level, level, level) for level in self.covariate.levels or []]
         values = list(dict.fromkeys(self.covariate.quantiles(probs)))
         if len(values) < 2 or len(self.covariate.distinct) == 2:
             values = self.covariate.quantiles([0, 1])
         few = len(self.covariate.distinct) == 2
         rows = [self.covariate.numbers == n for n in self.covariate.distinct[:2]]
         return [
-            _Point(v, _short(v), _short(v), rows[k] if few else True) for k, v in enumerate(values)
+            _Setting(v, _short(v), _short(v), rows[k] if few else True)
+            for k, v in enumerate(values)
         ]
 
-    def settings(self) -> list[_Point]:
+    def settings(self) -> list[_Setting]:
         """Where to give the effect of another column."""
         raw = self.label if self._derived else self.name
         name = self.naming.term(self.name, [self.name]) if self.levels is None else self.title
         name = raw if name == self.label else name
         return [
-            _Point(p.value, f"{raw} = {p.text}", f"{name} = {p.name}", p.rows)
+            _Setting(p.value, f"{raw} = {p.text}", f"{name} = {p.name}", p.rows)
             for p in self.levels or self._numbers(_QUARTILES)
         ]
 
-    def _is_flat(self, low: _Point, high: _Point) -> bool:
+    def _is_flat(self, low: _Setting, high: _Setting) -> bool:
         """Whether its main effects are the same at two values, as on one side of a cut-point."""
         recipe = self.fit.model.recipe
         terms = [t for t in recipe.designs[""].terms if columns_of(recipe, [t]) == [self.name]]
@@ -168,7 +169,7 @@ class _Column:
         x = design_rows(recipe, terms, {self.name: [low.value, high.value]})
         return bool((x[0] == x[1]).all())
 
-    def comparisons(self) -> tuple[list[tuple[_Point, _Point]], float]:
+    def comparisons(self) -> tuple[list[tuple[_Setting, _Setting]], float]:
         """Each value with its reference, and the number of units between them if it is linear."""
         reference, *values = self.levels or self._numbers(_QUARTILES[::2])
         if not self.levels and not self.linear and self._is_flat(reference, values[0]):
@@ -193,14 +194,16 @@ def contrast_rows(
 ) -> list[dict[str, Any]]:
     """The rows of one set of `joint_terms`. A `SurvformError` says that it has none."""
     recipe = fit.model.recipe
-    variables, columns = recipe.designs[""].variables, dict[str, _Column]()
+    variables, columns = recipe.designs[""].variables, dict[str, _ContrastedColumn]()
     if any(term.special in ("tt", "ridge") for term in terms):
         raise OptionError("it has a function of time, or a penalty")
     for label in dict.fromkeys(v for term in terms for v in term.variables):
         name, *others = columns_in(recipe, [variables[label].source])
         if others:
             raise OptionError(f"{label} reads several columns")
-        columns.setdefault(name, _Column(fit, name, [], naming)).variables.append(variables[label])
+        columns.setdefault(name, _ContrastedColumn(fit, name, [], naming)).variables.append(
+            variables[label]
+        )
     rows = []
     for column in columns.values():
         if not column.label.startswith("strata("):
@@ -214,7 +217,9 @@ def contrast_rows(
     return rows
 
 
-def _effects_of(column: _Column, columns: dict[str, _Column], alpha: float) -> list[dict[str, Any]]:
+def _effects_of(
+    column: _ContrastedColumn, columns: dict[str, _ContrastedColumn], alpha: float
+) -> list[dict[str, Any]]:
     fit, (pairs, units) = column.fit, column.comparisons()
     change = Change.of(fit, column.name)[0]
     others = {name: columns[name].settings() for name in change.modifiers if name in columns}
@@ -223,7 +228,7 @@ def _effects_of(column: _Column, columns: dict[str, _Column], alpha: float) -> l
     if change.varying:
         response = fit.model.frame.response
         times = np.unique(np.quantile(response.time[response.event], _QUARTILES)).tolist()
-        others["time"] = [_Point(t, *[f"time {_short(t)}"] * 2) for t in times]
+        others["time"] = [_Setting(t, *[f"time {_short(t)}"] * 2) for t in times]
     binary = units == 1 and pairs[0][0].rows is not True
     cells = list(itertools.product(itertools.product(*others.values()), pairs))
     if len(cells) > _MOST_ROWS:

@@ -27,7 +27,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.terms import expand, labels_of, term_label, term_text
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
 from survform.numerics import Array
@@ -241,7 +241,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             warn(note)
         return self._null_tests[test]
 
-    @advising
+    @with_advice
     def score_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """Rao's score test of a linear hypothesis, by default that no covariate has an effect.
 
@@ -276,7 +276,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         """
         return self._reported_test("score", hypothesis, terms)
 
-    @advising
+    @with_advice
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """The likelihood-ratio test of a hypothesis, by default that no covariate has an effect.
 
@@ -323,7 +323,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     # Profiles
 
-    @advising
+    @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits for the parameters.
 
@@ -437,7 +437,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         loglik = self._restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
         return self.aic + 2 * (self.llf - loglik - len(hypothesis))
 
-    @advising
+    @with_advice
     def drop1(self, test: str = "lr") -> TestTable:
         """Test the removal of each term that is in no interaction.
 
@@ -469,7 +469,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         note = f"AIC is that without the term. With all, it is {format_likelihood(self.aic)}."
         return captioned(table, "Dropping one term", [self], tests, [note])
 
-    @advising
+    @with_advice
     def add1(self, terms: str | Sequence[str], test: str = "lr") -> TestTable:
         """Test the addition of each of some terms.
 

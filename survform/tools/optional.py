@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.tools.predicted import PredictedCurves
 from survform.tools.results import RegressionResults
 
@@ -14,7 +14,7 @@ from survform.tools.results import RegressionResults
 class WithSurvivalCurves(RegressionResults):
     """A regression that predicts survival curves."""
 
-    @advising
+    @with_advice
     def survfit(
         self, newdata: Any = None, *, conf_type: str | None = None, alpha: float = 0.05
     ) -> PredictedCurves:
@@ -50,7 +50,7 @@ class WithSurvivalCurves(RegressionResults):
 class WithHazardRatios(RegressionResults):
     """A regression whose coefficients are log hazard ratios."""
 
-    @advising
+    @with_advice
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The factor by which a unit of each covariate multiplies the hazard: exp(coefficient).
 
@@ -83,7 +83,7 @@ class WithHazardRatios(RegressionResults):
 class WithOddsRatios(RegressionResults):
     """A regression whose coefficients are log odds ratios."""
 
-    @advising
+    @with_advice
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The factor by which a unit of each covariate multiplies the odds: exp(coefficient).
 
@@ -115,7 +115,7 @@ class WithOddsRatios(RegressionResults):
 class WithTimeRatios(RegressionResults):
     """A regression whose coefficients are log time ratios."""
 
-    @advising
+    @with_advice
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The factor by which a unit of each covariate lengthens life: exp(coefficient).
 

@@ -11,7 +11,7 @@ import pandas as pd
 from survform.core.curves import Curves
 from survform.core.state_plots import StateResult
 from survform.errors import OptionError, listing, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.tools.pooled_checks import notes_on_curves
 from survform.tools.pooled_results import pool_fits
 from survform.tools.pooled_states import pool_curves
@@ -26,7 +26,7 @@ class _PoolsItself(Protocol):
     def _pooled_with(self, imputations: list[Any]) -> Any: ...
 
 
-@advising
+@with_advice
 def pool(fits: Any) -> Any:
     """Combine the fits, or the curves, of several imputations by Rubin's rules.
 

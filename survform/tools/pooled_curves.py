@@ -17,7 +17,7 @@ from survform.core.curves import Curves
 from survform.core.members import refused
 from survform.core.result import make_summary
 from survform.errors import OptionError
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.rubin import pooled_limits, pooled_values
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -168,7 +168,7 @@ class PooledCurves(Pooled, Curves):
         survival = np.array([one.survival for one in steps])
         return pooled_limits("log-log", survival, lower, upper, self.alpha, self._interval_df)
 
-    @advising
+    @with_advice
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
         if tail is not None and not self._stepped:
             raise OptionError("A parametric curve has its own tail. Remove tail=.")
@@ -176,7 +176,7 @@ class PooledCurves(Pooled, Curves):
         pooled, steps = with_mean_counts(tables), self._pooled_steps(tables)
         group = np.arange(len(self.groups)).repeat(len(pooled) // len(self.groups))
         if self._monotone and self._stepped:
-            latest = self._in_force(group, pooled["time"].to_numpy())
+            latest = self._step_values(group, pooled["time"].to_numpy())
             survival = np.minimum(steps.survival, latest["survival"])
             cumhaz = np.maximum(steps.cumhaz, latest["cumhaz"])
             steps = Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
@@ -186,19 +186,19 @@ class PooledCurves(Pooled, Curves):
             lower, upper = self._group_limits(group, steps)
         return pooled.assign(**vars(steps), lower=lower, upper=upper)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         table = super().to_frame()
         return table if self._stepped else table.drop(columns=list(COUNTS))
 
-    @advising
+    @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
         return mean_of([each.at_risk(times) for each in self.curves])
 
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
         return mean_of([each._counted(what, times) for each in self.curves])
 
-    @advising
+    @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75), **options: Any) -> pd.DataFrame:
         if not self._stepped:
             tables = [each.quantile(probs, **options) for each in self.curves]
@@ -217,18 +217,18 @@ class PooledCurves(Pooled, Curves):
         """By default, the latest time at which every imputation's curves are known."""
         return self._read_tau(None) if tau is None and self._stepped else tau
 
-    @advising
+    @with_advice
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         options = {"tau": self._tau(tau)} if tail is None else {"tau": tau, "tail": tail}
         tables = [each.rmst(**options) for each in self.curves]
         return self._pooled(tables, "rmst", "identity")
 
-    @advising
+    @with_advice
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         tables = [each.mean_residual_life(times, self._tau(tau)) for each in self.curves]
         return self._pooled(tables, "mrl", "identity")
 
-    @advising
+    @with_advice
     def hazard(self, times: Any = None, *options: Any, **named: Any) -> pd.DataFrame:
         if times is None:
             times = np.unique(self.curves[0].hazard(None, *options, **named)["time"])
@@ -249,7 +249,7 @@ class PooledCurves(Pooled, Curves):
             "Use the confidence intervals of at(), or compare('rmst', tau) for whole curves."
         )
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         if self._stepped:
             return super().summary()

@@ -19,7 +19,7 @@ from survform.core.members import refused
 from survform.core.result import TestResult, make_summary
 from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_alpha, check_choice, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.rubin import barnard_rubin, pooled_values, total_covariance
@@ -184,7 +184,7 @@ class PooledResults(Pooled, RegressionResults):
         """From Student's t."""
         return self._series(2 * special.stdtr(self._df, -np.abs(self.tvalues.to_numpy())))
 
-    @advising
+    @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits from Student's t, on Barnard and Rubin's degrees of freedom.
 
@@ -213,7 +213,7 @@ class PooledResults(Pooled, RegressionResults):
         margin = special.stdtrit(self._df, 1 - check_alpha(alpha) / 2) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
-    @advising
+    @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The pooled coefficients, a row for each.
 
@@ -262,7 +262,7 @@ class PooledResults(Pooled, RegressionResults):
         statistic = ratio(np.log(pooled[name]), std_err, np.nan)
         return pooled.assign(pvalue=two_sided_pvalue(statistic, df))
 
-    @advising
+    @with_advice
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The pooled hazard ratios, if the model has them.
 
@@ -287,7 +287,7 @@ class PooledResults(Pooled, RegressionResults):
         """
         return self._ratios("hazard_ratios", alpha)
 
-    @advising
+    @with_advice
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The pooled odds ratios, if the model has them.
 
@@ -312,7 +312,7 @@ class PooledResults(Pooled, RegressionResults):
         """
         return self._ratios("odds_ratios", alpha)
 
-    @advising
+    @with_advice
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The pooled factors by which covariates lengthen life, if the model has them.
 
@@ -346,7 +346,7 @@ class PooledResults(Pooled, RegressionResults):
             return pooled_tests.wald_d1(self, hypothesis)
         return pooled_tests.likelihood_ratio_d3(self, hypothesis)
 
-    @advising
+    @with_advice
     def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """Meng and Rubin's likelihood-ratio test, D3.
 
@@ -411,7 +411,7 @@ class PooledResults(Pooled, RegressionResults):
             raise OptionError(_NO_SCORE_TEST)
         return pooled_tests.nested_test(self, small, test)
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         if data is not None:
             raise OptionError("A pooled fit has a table for each imputation. Fit each, and pool().")
@@ -457,7 +457,7 @@ class PooledResults(Pooled, RegressionResults):
         estimate, variance, _ = pooled_values("identity", values, variances)
         return Prediction(estimate, np.sqrt(variance))
 
-    @advising
+    @with_advice
     @wraps(RegressionResults.plot_terms)
     def plot_terms(self, *args: Any, **options: Any) -> Any:
         if self._traits.transitions:
@@ -476,7 +476,7 @@ class PooledResults(Pooled, RegressionResults):
         pooled = pooled_table(tables, alpha, "estimate", "identity", self._interval_df)
         return pooled, xlabel, ylabel
 
-    @advising
+    @with_advice
     def predict(
         self,
         newdata: Any = None,
@@ -515,7 +515,7 @@ class PooledResults(Pooled, RegressionResults):
         pooled.iloc[:] = pooled_values(self._scale(kind, options), values, np.zeros_like(values))[0]
         return pooled
 
-    @advising
+    @with_advice
     def get_prediction(
         self,
         newdata: Any = None,
@@ -533,7 +533,7 @@ class PooledResults(Pooled, RegressionResults):
             tables, alpha, "estimate", self._scale(kind, options), self._interval_df
         )
 
-    @advising
+    @with_advice
     def survfit(self, *args: Any, **options: Any) -> Any:
         """The curves that each fit predicts, pooled.
 
@@ -560,7 +560,7 @@ class PooledResults(Pooled, RegressionResults):
             raise OptionError(f"A {self.model.verb} fit predicts no curve. Use predict().")
         return pool_curves([fit.survfit(*args, **options) for fit in self.fits])
 
-    @advising
+    @with_advice
     def adjusted_curves(self, group: str, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         """Each fit's curves with everyone put in each group in turn, pooled.
 
@@ -621,7 +621,7 @@ class PooledResults(Pooled, RegressionResults):
         # A fit leaves out the coefficients of a penalised spline.
         return table[table.index.isin(self.fits[0]._coefficient_table(alpha).index)]
 
-    @advising
+    @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
         tests = self._global_tests() if self.df_model else []
         overall = tests_frame(tests, pd.Index([test.name for test in tests]))

@@ -14,7 +14,7 @@ from survform.core.result import make_summary
 from survform.core.state_plots import StateResult
 from survform.core.states import StateTables
 from survform.errors import OptionError
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import closing_limits
 from survform.inference.rubin import pooled_values
 from survform.report.table import Table
@@ -97,7 +97,7 @@ class PooledStates(Pooled, StateResult):
     def _plot_origin(self) -> float:
         return self.curves[0]._plot_origin
 
-    @advising
+    @with_advice
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -139,7 +139,7 @@ class PooledStates(Pooled, StateResult):
             pooled["one_minus_km"] = stacked(tables, "one_minus_km").mean(axis=0)
         return pooled
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each time at which those of some imputation step.
 
@@ -173,7 +173,7 @@ class PooledStates(Pooled, StateResult):
             "pooled crr() fit."
         )
 
-    @advising
+    @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
         return self._counted("n_risk", times)
 
@@ -184,7 +184,7 @@ class PooledStates(Pooled, StateResult):
         tables = [getattr(each, name)(tau) for each in self.curves]
         return pooled_table(tables, self.alpha, name, "identity", self._interval_df)
 
-    @advising
+    @with_advice
     def time_lost(self, tau: float) -> pd.DataFrame:
         """For incidences, the mean time lost to each cause: the area under its curve.
 
@@ -209,7 +209,7 @@ class PooledStates(Pooled, StateResult):
         """
         return self._areas("time_lost", tau)
 
-    @advising
+    @with_advice
     def rmst(self, tau: float) -> pd.DataFrame:
         """For state probabilities, the mean time spent in each state: the area under its curve.
 
@@ -235,7 +235,7 @@ class PooledStates(Pooled, StateResult):
         """
         return self._areas("rmst", tau)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         last = self.to_frame().drop_duplicates(["group", self._kind], keep="last")
         facts = [*self.curves[0]._facts, ("Imputations", str(len(self.curves)))]

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.forecast import Forecast, Sums
+from survform.core.forecast import Forecast, LinearFunctional
 from survform.core.states import standard_errors
 from survform.errors import OptionError, listing, warn
 from survform.inference.delta import Prediction
 from survform.inference.intervals import closing_limits, positive_limits, probability_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
-from survform.numerics.linalg import blocks_of, squares, variance_root
-from survform.progress import patiently
+from survform.numerics.linalg import blocks_of, column_products, squares, variance_root
+from survform.progress import progress_if_slow
 from survform.tools.predicted import steps_at
 from survform.tools.predicted_states import NOT_PROBABILITIES, PredictedStates
 from survform.tools.quantiles import quantiles
@@ -97,7 +97,7 @@ def _restricted_means(
     if errors and few.panels is not None:
         on_beta = forecast.covariance(few.curves.on_coefficients)
     shared = few.curves[:1].steps() if few.curves.in_step else None
-    each = (few.curves[rows] for rows in patiently(blocks, "Restricted means"))
+    each = (few.curves[rows] for rows in progress_if_slow(blocks, "Restricted means"))
     found = np.concatenate([_areas(some, shared, taus, errors, on_beta) for some in each])
     for k in range(len(taus)):
         terms = few.expand(found[:, k])
@@ -140,10 +140,10 @@ def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: A
         pieces = np.where(widths > 0, widths * survival, 0.0)
         terms = [np.minimum(time[:, 0], tau) + pieces.sum(axis=1)]
         if on_beta is not None:
-            left, right = forecast.covariance(forecast.gradient(Sums(every, pieces, 1)))
+            left, right = forecast.covariance(forecast.gradient(LinearFunctional(every, pieces, 1)))
             slope = np.einsum("rk,rk->r", pieces, forecast.slope(every))
             terms += [
-                np.einsum("ij,ij->j", left, right),
+                column_products(left, right),
                 slope**2,
                 *(slope * (on_beta[1].T @ left)),
             ]
@@ -165,12 +165,12 @@ def state_probability(
     value = np.empty((len(forecast), len(times)))
     error, errors = np.empty(0 if alpha is None else value.shape), alpha is not None
     width = 8 * len(times) + len(states) * (8 + 4 * errors * len(forecast.cov))
-    crowds = [] if errors and forecast.fit is not None else forecast.crowds(width)
-    for rows in patiently(crowds, "Predictions"):
-        value[rows], variance = forecast[rows].swept(state, times, errors)
+    row_batches = [] if errors and forecast.fit is not None else forecast.row_batches(width)
+    for rows in progress_if_slow(row_batches, "Predictions"):
+        value[rows], variance = forecast[rows].batch_probability(state, times, errors)
         if errors:
             error[rows] = standard_errors(variance, value[rows])
-    for rows in patiently(forecast.others(crowds, forecast.width), "Predictions"):
+    for rows in progress_if_slow(forecast.others(row_batches, forecast.width), "Predictions"):
         some = forecast[rows]
         step, unknown = some.timeline.locate(times)
         blank = np.where(unknown, np.nan, 0.0)

@@ -11,12 +11,12 @@ import pandas as pd
 
 from survform import limits
 from survform.core.curves import Curves
-from survform.core.forecast import Forecast, Sums
+from survform.core.forecast import Forecast, LinearFunctional
 from survform.core.result import make_summary
 from survform.core.state_plots import StateResult
 from survform.data.arguments import read_time
 from survform.errors import StorageError, check_choice
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.bands import simulated_multiplier
 from survform.inference.delta import Prediction, against_first
 from survform.numerics import Array
@@ -60,7 +60,7 @@ def errors_of_bands(
     cov, kept = np.empty((at.size, at.size)), np.empty((0, 0))
     for own in blocks_of(at.size, min(forecast.size, 1 << 16)):
         left, right = forecast.covariance(
-            forecast.gradient(Sums(at[:, own], np.ones(at[:, own].shape), 0))
+            forecast.gradient(LinearFunctional(at[:, own], np.ones(at[:, own].shape), 0))
         )
         kept = kept if own.start else np.empty((at.size, len(left)))
         kept[own] = left.T
@@ -104,7 +104,7 @@ class PredictedCurves(LabelledByRows, Curves):
         remedy = "Use fewer rows of newdata, or predict(newdata, 'survival', times=...)."
         size = 4 * int(table.groups.sizes.max()) + self._curve_forecast.width
         limits.check_result_size(len(strata), size, "The curves", remedy)
-        return table.select(strata, self._curve_forecast.pace)
+        return table.select(strata, self._curve_forecast.time_scale)
 
     @property
     def _group_sizes(self) -> Array:
@@ -141,9 +141,9 @@ class PredictedCurves(LabelledByRows, Curves):
         )
         return {name: self._blanked(values) for name, values in vars(steps).items()}
 
-    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+    def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         if time.ndim == 1 or isinstance(self._curve_forecast, Withheld):
-            return super()._in_force(group, time)
+            return super()._step_values(group, time)
         return self._values(self._curve_forecast.locate(time[:1]))
 
     def _has_covariances(self, of: str) -> bool:
@@ -244,7 +244,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
             table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
         return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
 
-    @advising
+    @with_advice
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -271,7 +271,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         return self._only(self._as_incidence(self._curves.at(times)), state, cause)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each event time.
 
@@ -291,7 +291,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         table = self._curves._plotted(False)
         return self._as_incidence(table[table["n_event"] > 0]).reset_index(drop=True)
 
-    @advising
+    @with_advice
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
         """A band that holds the whole curve between two times, with confidence 1 - alpha.
 
@@ -317,7 +317,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         return self._as_incidence(self._curves.bands(method, t_lower, t_upper), "estimate")
 
-    @advising
+    @with_advice
     def time_lost(self, tau: float) -> pd.DataFrame:
         """The mean time lost to the cause before `tau`: the area under each curve.
 
@@ -345,7 +345,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         )
         return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
 
-    @advising
+    @with_advice
     def compare(self, measure: str, time: float) -> pd.DataFrame:
         """Each group against the first, allowing for their sharing the model's estimates.
 
@@ -376,7 +376,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         columns = against_first(value, found[0], found[1], self.alpha, self._interval_df)
         return pd.DataFrame({"group": self.groups[1:]} | columns)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of each curve at its last event time.
 

@@ -13,12 +13,12 @@ from survform.core.states import Occupancy, StateCurves, standard_errors
 from survform.core.timeline import Timeline
 from survform.data.arguments import read_range, read_time
 from survform.errors import OptionError, StorageError, check_choice, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.bands import BAND_METHODS, simulated_multiplier
 from survform.inference.delta import against_first
 from survform.inference.intervals import probability_limits
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums
+from survform.numerics.linalg import column_products, group_sums
 from survform.numerics.segments import Segments
 from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.tools.average import Population
@@ -68,13 +68,13 @@ class PredictedStates(LabelledByRows, StateCurves):
         """The times at which any row steps while all are known, and the mean probabilities."""
         lines = part[np.unique(part.stratum, return_index=True)[1]].timeline
         time, share = np.unique(lines.time[lines.time <= lines.ends.min()]), self._source[1].share
-        crowds, mean = part.crowds(8 * part.initial.shape[1]), 0.0
-        others = part.others(crowds, part.width)
+        row_batches, mean = part.row_batches(8 * part.initial.shape[1]), 0.0
+        others = part.others(row_batches, part.width)
         remedy = "Give a sample as newdata, or round the times."
         limits.check_work(len(part), len(time), "The mean curve", remedy, cost=4)
         limits.check_work(sum(map(len, others)), len(time), "The mean curve", remedy, cost=10)
-        for rows in crowds:
-            mean += part[rows].swept_total(share[rows], time)
+        for rows in row_batches:
+            mean += part[rows].batch_total(share[rows], time)
         for rows in others:
             some = part[rows]
             mean += np.tensordot(share[rows], some.probability[some.timeline.locate(time)[0]], 1)
@@ -86,11 +86,11 @@ class PredictedStates(LabelledByRows, StateCurves):
         times, means = values.timeline.time[steps], (weights.T @ values.probability[steps]).ravel()
         model, distance = 0.0, np.empty((len(part), len(means)))
         # A crowd keeps a few numbers for each row and step, in up to 32 times the usual block.
-        crowds = part.crowds(max(part.width / 64, 16 * len(means)))
-        for rows in crowds:
-            gradient, sums = part[rows].swept_gradient(population.share[rows], times, weights)
+        row_batches = part.row_batches(max(part.width / 64, 16 * len(means)))
+        for rows in row_batches:
+            gradient, sums = part[rows].batch_gradient(population.share[rows], times, weights)
             model, distance[rows] = model + gradient, sums - means
-        for rows in part.others(crowds, part.width * weights.shape[1]):
+        for rows in part.others(row_batches, part.width * weights.shape[1]):
             some = part[rows]
             at = some.timeline.locate(times)[0]
             terms = np.tile(weights, (len(at), 1))
@@ -122,8 +122,7 @@ class PredictedStates(LabelledByRows, StateCurves):
             part = self._part(group)[0]
             knots = knots_among(len(wanted), max(int(EXACT_WORK / len(part) / part.width / 4), 30))
             found = [
-                np.einsum("ij,ij->j", *self._covariance(g))
-                for g in self._each_step(group, wanted[knots])
+                column_products(*self._covariance(g)) for g in self._each_step(group, wanted[knots])
             ]
             at_knots = np.concatenate(found).reshape(len(knots), -1)
             variance[owner == group] = between_knots(knots, at_knots, len(wanted))[back]
@@ -136,15 +135,13 @@ class PredictedStates(LabelledByRows, StateCurves):
         for group in range(len(self.groups)):
             steps = np.flatnonzero((owner == group) & (weights != 0))
             pairs.append(self._covariance(self._gradient(group, steps, weights[steps, None])))
-        own = [np.einsum("ij,ij->j", left, right) for left, right in pairs]
-        return np.array(own), np.array(
-            [np.einsum("ij,ij->j", left, pairs[0][1]) for left, _ in pairs]
-        )
+        own = [column_products(left, right) for left, right in pairs]
+        return np.array(own), np.array([column_products(left, pairs[0][1]) for left, _ in pairs])
 
     def _area_variance(self, widths: Array) -> Array:
         return super()._area_variance(widths) if self._in_closed_form else self._sums(widths)[0]
 
-    @advising
+    @with_advice
     def compare(self, measure: str, time: float) -> pd.DataFrame:
         """Each group against the first, state by state.
 
@@ -187,7 +184,7 @@ class PredictedStates(LabelledByRows, StateCurves):
         group, state = np.indices(totals[1:].shape).reshape(2, -1)
         return self._labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
 
-    @advising
+    @with_advice
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
         """For each state, a band that holds its whole curve between two times.
 

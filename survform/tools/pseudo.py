@@ -13,7 +13,7 @@ from survform.data.arguments import read_times
 from survform.data.values import Factor
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing, warn
 from survform.formula.frame import ModelFrame
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.tools.collapse import level_index
@@ -124,7 +124,7 @@ def residuals(
     return pd.DataFrame(values + 0.0, index, effects.names)
 
 
-@advising
+@with_advice
 def pseudo(
     curves: Any, times: Any, kind: str = "survival", *, collapse: bool = True
 ) -> pd.DataFrame:

@@ -124,10 +124,10 @@ def _first_below(
 def _times(forecast: Forecast, at: Array, values: Array, levels: Array) -> Array:
     """The crossings of curves that have `values` `at` all the positions that matter."""
     rows = Segments.from_sizes(np.full(len(forecast), at.shape[1]))
-    pace: Any = 1.0 if forecast.pace is None else forecast.pace[:, None]
+    time_scale: Any = 1.0 if forecast.time_scale is None else forecast.time_scale[:, None]
     rules = (crossing_times, "midpoint"), (crossing_times, "left"), (upper_crossing_times, "right")
     found = []
     for curve, (rule, place) in zip(values, rules, strict=False):
-        time = np.broadcast_to(forecast.placed(place).table.time[at] / pace, curve.shape)
+        time = np.broadcast_to(forecast.placed(place).table.time[at] / time_scale, curve.shape)
         found.append(rule(rows, time.ravel(), curve.ravel(), levels))
     return np.array(found)

@@ -23,7 +23,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.newdata import NewRows, Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis, read_hypothesis
 from survform.inference.intervals import CONF_TYPES
@@ -126,7 +126,7 @@ class RegressionResults(Fit):
             warn(note)
         return result
 
-    @advising
+    @with_advice
     def wald_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
         """Wald's test of a linear hypothesis, by default that no covariate has an effect.
 
@@ -178,7 +178,7 @@ class RegressionResults(Fit):
         tests = [self.wald_test(terms=[term]) for term in self.terms]
         return tests_frame(tests, pd.Index(self.terms, name="term"))
 
-    @advising
+    @with_advice
     def t_test(self, hypothesis: Any = None, *, terms: Any = None) -> Contrasts:
         """Estimate and test each equation of a linear hypothesis on its own.
 
@@ -279,7 +279,7 @@ class RegressionResults(Fit):
             return Prediction(*[np.empty((0, len(grid)))] * 4)  # type: ignore[arg-type]
         return self._predict(rows, kind, grid.to_numpy(), alpha, **options)
 
-    @advising
+    @with_advice
     def predict(
         self,
         newdata: Any = None,
@@ -327,7 +327,7 @@ class RegressionResults(Fit):
         prediction = self._predicted(rows, kind, grid, None, **options)
         return prediction.wide(rows.index, rows.missing, grid, kind)
 
-    @advising
+    @with_advice
     def get_prediction(
         self,
         newdata: Any = None,
@@ -445,7 +445,7 @@ class RegressionResults(Fit):
 
     # Residuals
 
-    @advising
+    @with_advice
     def residuals(self, kind: str | None = None) -> Any:
         """The residuals of the rows used.
 
@@ -555,7 +555,7 @@ class RegressionResults(Fit):
             shown[self._ratio_name] = table[self._ratio_name]
         return shown.assign(**{f"{end} {level}": table[end] for end in ("lower", "upper")})
 
-    @advising
+    @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report of the data, the coefficients with their limits, and the global tests.
 
@@ -588,7 +588,7 @@ class RegressionResults(Fit):
         title = self._heading + ("" if self.converged else " (NOT CONVERGED)")
         return make_summary(title, tables, self.notes + [n for test in tests for n in test.notes])
 
-    @advising
+    @with_advice
     def adjusted_curves(
         self,
         group: str,
@@ -641,7 +641,7 @@ class RegressionResults(Fit):
             self, group, newdata, values=values, conf_type=conf_type, alpha=alpha, **options
         )
 
-    @advising
+    @with_advice
     def contrast(
         self,
         variable: str,
@@ -707,7 +707,7 @@ class RegressionResults(Fit):
         """
         return contrast(self, variable, values, reference, at, pairwise, adjust, alpha)
 
-    @advising
+    @with_advice
     def variable_tests(self, test: str = "wald") -> TestTable:
         """Test each column of the data as a whole, and its interactions and curvature.
 
@@ -742,7 +742,7 @@ class RegressionResults(Fit):
         """
         return variable_tests(self, test)
 
-    @advising
+    @with_advice
     def plot_forest(
         self,
         *,
@@ -801,7 +801,7 @@ class RegressionResults(Fit):
             colors=colors,
         )
 
-    @advising
+    @with_advice
     def plot_terms(
         self, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
     ) -> Any:
@@ -837,7 +837,7 @@ class RegressionResults(Fit):
 
         return plot_terms(self, terms, residuals=residuals, ax=ax, alpha=alpha)
 
-    @advising
+    @with_advice
     def plot_coefficients(self, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits.
 
@@ -866,7 +866,7 @@ class RegressionResults(Fit):
 
         return plot_coefficients(self, names, ax=ax, alpha=alpha)
 
-    @advising
+    @with_advice
     def plot_residuals(
         self, kind: str | None = None, *, against: Any = None, ax: Any = None
     ) -> Any:
@@ -900,7 +900,7 @@ class RegressionResults(Fit):
 
         return plot_residuals(self, kind, against=against, ax=ax)
 
-    @advising
+    @with_advice
     def plot_fit(self, by: Any = None, *, ax: Any = None) -> Any:
         """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate.
 
@@ -931,7 +931,7 @@ class RegressionResults(Fit):
 
         return plot_fit(self, by, ax=ax)
 
-    @advising
+    @with_advice
     def plot_nomogram(
         self,
         times: Any = None,
@@ -1014,7 +1014,7 @@ class Contrasts(Result):
     def _interval_df(self) -> Array | float:
         return np.inf if self.df is None else self.df
 
-    @advising
+    @with_advice
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald's confidence limits for the combinations.
 
@@ -1039,7 +1039,7 @@ class Contrasts(Result):
         bounds = {"lower": self.effect - margin, "upper": self.effect + margin}
         return pd.DataFrame(bounds, index=self.labels)
 
-    @advising
+    @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The combinations and their tests, as numbers.
 
@@ -1065,7 +1065,7 @@ class Contrasts(Result):
         bounds = {name: column.to_numpy() for name, column in self.conf_int(alpha).items()}
         return pd.DataFrame(table | bounds, index=self.labels)
 
-    @advising
+    @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
         names = {"statistic": "z" if self.df is None else "t", "pvalue": "p"}
         table = self.summary_frame(alpha).rename(columns=names)

@@ -7,14 +7,14 @@ from typing import Any
 import pandas as pd
 
 from survform.core.curve_result import CurveResult
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.tools import pseudo
 
 
 class WithRowInfluence(CurveResult):
     """Nonparametric curves that keep a record of their rows."""
 
-    @advising
+    @with_advice
     def residuals(
         self,
         times: Any = None,

@@ -15,7 +15,7 @@ from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, OptionError, check_choice, check_flag, listing
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import Sampling, described
 from survform.numerics import Array, ratio
 from survform.tools.results import RegressionResults
@@ -27,14 +27,14 @@ from survform.tools.validation.outcomes import (
     refuse_entry,
     response_of,
 )
-from survform.tools.validation.pairs import TIME_WEIGHTS, Pairs
+from survform.tools.validation.pairs import TIME_WEIGHTS, ComparablePairs
 from survform.tools.validation.risks import check_known, check_predicts, has_states, predicted_risks
 from survform.tools.validation.weighting import CensoringWeights
 
 _ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",), designs=True)
 
 
-@advising
+@with_advice
 def concordance(
     formula: Any,
     data: Any = None,
@@ -143,7 +143,7 @@ def concordance(
         facts = [*described(frame, counted=False).facts(), ("Concordant if", order)]
     facts += [("Cause", str(outcomes.cause))] * outcomes.competing
     facts.append(("Method", label + ("" if tau is None else f", up to time {tau}")))
-    counts = Pairs(outcomes, outcomes.frame.strata, scheme, limit).count(risk[:, 0])
+    counts = ComparablePairs(outcomes, outcomes.frame.strata, scheme, limit).count(risk[:, 0])
     if np.isnan(counts.estimate):
         raise DataError("No event has another row at risk after it, so there is no pair to count.")
     return Concordance(counts, Sampling.of(outcomes.frame, True), facts)
@@ -189,7 +189,7 @@ def _scored(
     return outcomes, risk
 
 
-@advising
+@with_advice
 def brier(
     fit: Any,
     times: Any,

@@ -17,7 +17,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.evaluate import special_name
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.tools.likelihood_results import LikelihoodResults
 from survform.tools.search import Key, TermSearch
 
@@ -40,7 +40,7 @@ def _refuse_design(fit: Any) -> None:
         )
 
 
-@advising
+@with_advice
 def step(
     fit: Any,
     scope: str | Sequence[str] | None = None,
@@ -121,7 +121,7 @@ def step(
         visited.add(frozenset(keys))
 
 
-@advising
+@with_advice
 def collett(
     formula: str,
     data: Any,

@@ -12,9 +12,10 @@ from survform.core.members import refused
 from survform.core.result import make_summary
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import OptionError
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
+from survform.numerics.linalg import column_products
 from survform.report.table import Table, confidence
 from survform.risksets.table import Steps
 from survform.tools.predicted import PredictedCurves
@@ -46,7 +47,7 @@ class SmoothCurves(PredictedCurves):
             value[:, k], gradient = forecast.measure(
                 kind, at[:, k], None if start is None else start[k] + 0 * group[:, k]
             )
-            variance[:, k] = np.einsum("ij,ij->j", *forecast.covariance(gradient))
+            variance[:, k] = column_products(*forecast.covariance(gradient))
         return Prediction.linked(
             link,
             self._blanked(value),
@@ -60,7 +61,7 @@ class SmoothCurves(PredictedCurves):
         keys = {key: np.broadcast_to(values, group.shape) for key, values in keys.items()}
         return self._frame(group, **keys, **found.named(name))
 
-    @advising
+    @with_advice
     def at(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
         """The curves at chosen times. Past the end of follow-up, they are extrapolated.
 
@@ -92,7 +93,7 @@ class SmoothCurves(PredictedCurves):
             cumhaz=cumhaz.estimate.ravel(), cumhaz_se=cumhaz.arrays["std_err"].ravel()
         )
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, on an even grid of 201 times that spans the follow-up.
 
@@ -118,7 +119,7 @@ class SmoothCurves(PredictedCurves):
     def at_risk(self, times: Any) -> NoReturn:
         raise OptionError("A fitted parametric curve has no numbers at risk.")
 
-    @advising
+    @with_advice
     def cumhaz(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
         """The cumulative hazard, -log(survival), at chosen times.
 
@@ -142,7 +143,7 @@ class SmoothCurves(PredictedCurves):
         """
         return self._long(self._measured("cumhaz", t := read_times(times), "log"), "cumhaz", time=t)
 
-    @advising
+    @with_advice
     def hazard(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
         """The model's hazard rate at chosen times. It needs no smoothing.
 
@@ -166,7 +167,7 @@ class SmoothCurves(PredictedCurves):
         """
         return self._long(self._measured("hazard", t := read_times(times), "log"), "hazard", time=t)
 
-    @advising
+    @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:  # type: ignore[override]
         """The times by which given shares have had the event.
 
@@ -192,7 +193,7 @@ class SmoothCurves(PredictedCurves):
         found = replace(self._measured("quantile", probs, link), std_err=None)
         return self._long(found, "quantile", prob=probs)
 
-    @advising
+    @with_advice
     def rmst(self, tau: float) -> pd.DataFrame:  # type: ignore[override]
         """The restricted mean survival time: the area under each curve from 0 to `tau`.
 
@@ -217,7 +218,7 @@ class SmoothCurves(PredictedCurves):
             raise OptionError(f"rmst is an area from 0, so it cannot end at {tau:g}.")
         return self._long(self._measured("rmst", np.array([tau]), "log"), "rmst")
 
-    @advising
+    @with_advice
     def mean_residual_life(self, times: Any, tau: float) -> pd.DataFrame:  # type: ignore[override]
         """The mean time left before `tau` to those who survive past each of `times`.
 
@@ -258,7 +259,7 @@ class SmoothCurves(PredictedCurves):
         if measure == "survival":
             value, slope = np.exp(-value), -value * np.exp(-value)
         left, right = self._curve_forecast.covariance(gradient * slope)
-        return value, np.einsum("ij,ij->j", left, right), right[:, 0] @ left
+        return value, column_products(left, right), right[:, 0] @ left
 
     def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
         """101 times, by default across follow-up."""
@@ -270,7 +271,7 @@ class SmoothCurves(PredictedCurves):
         table = self.at(time[group == 0])
         return Steps(*(table[field.name].to_numpy() for field in fields(Steps)))
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of each curve's median, with its limits.
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform.errors import OptionError, check_flag, check_text, listing
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.report.plots.states import draw_states
 from survform.report.table import format_count
@@ -17,7 +17,7 @@ from survform.report.table import format_count
 _MOST_STATES = 30
 
 
-@advising
+@with_advice
 def statefig(
     layout: Any = None,
     connect: Any = None,

@@ -28,7 +28,7 @@ from survform.errors import (
 from survform.formula.headcount import count_text
 from survform.formula.parser import name_node
 from survform.formula.terms import expand, labels_of, term_text
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.report.plots.forest import draw_forest
 from survform.report.table import Table, confidence, format_interval, journal_pvalue
@@ -48,7 +48,7 @@ _EFFECT = ["estimate", "lower", "upper", "pvalue"]
 _ARMS = ["n_treated", "events_treated", "n_reference", "events_reference"]
 
 
-@advising
+@with_advice
 def subgroups(
     fit: Any,
     treatment: str,
@@ -430,7 +430,7 @@ class Subgroups(Result):
         self._arms, self._table = arms, table.reset_index(drop=True)
         self._alpha, self._facts = alpha, facts
 
-    @advising
+    @with_advice
     def to_frame(self, arms: bool = False) -> pd.DataFrame:
         """The overall row, then a row for each level.
 
@@ -486,7 +486,7 @@ class Subgroups(Result):
             return f"{self.treatment}, per unit"
         return "{}: {} vs {}".format(self.treatment, *self._arms[pair])
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of each arm's events and subjects, the effects, and the tests of interaction.
 
@@ -515,7 +515,7 @@ class Subgroups(Result):
             tables.append(Table(list(cells), cells.to_numpy().tolist(), title=title))
         return make_summary("Subgroup analysis", tables, self.notes)
 
-    @advising
+    @with_advice
     def plot(
         self,
         *,

@@ -27,7 +27,7 @@ from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.formula.terms import expand
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.report.table import confidence, format_count, format_interval, journal_pvalue
 from survform.tools.effect_rows import read_digits
@@ -41,7 +41,7 @@ _GROUP = "(group)"  # the name under which the verbs are given the groups
 _MOST_GROUPS, _MOST_CAUSES = 30, 9
 
 
-@advising
+@with_advice
 def survival_table(
     formula: str,
     data: Any,

@@ -23,7 +23,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.headcount import Headcount, count_text
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.report.convertible import Convertible
 from survform.report.plots.forest import draw_forest, estimate_text
 from survform.report.table import Table, confidence, format_likelihood
@@ -60,7 +60,7 @@ class PublicationTable(Convertible, Result):
         self._header, self._cells, self._numbers, self.notes = header, cells, numbers, notes
         self._forest = forest
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The unrounded numbers.
 
@@ -78,11 +78,11 @@ class PublicationTable(Convertible, Result):
         """
         return self._numbers.copy()
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         return make_summary("", [Table(self._header, self._cells)], self.notes)
 
-    @advising
+    @with_advice
     def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:
         """Draw a table of regressions as a forest, with its models side by side.
 
@@ -116,7 +116,7 @@ class PublicationTable(Convertible, Result):
         return draw_forest(**self._forest, xlim=xlim, colors=colors, ax=ax)
 
 
-@advising
+@with_advice
 def regression_table(
     fit: Any,
     *,
@@ -227,7 +227,7 @@ def _univariable(
     return pd.concat(parts or [effects[:0]]), fits
 
 
-@advising
+@with_advice
 def compare(
     *fits: Any,
     names: Sequence[str] | None = None,

@@ -51,10 +51,10 @@ def test_a_bounded_search_finds_the_running_maximum(verb):
 
 
 def test_long_work_shows_its_progress_unasked(monkeypatch, capsys):
-    assert list(progress.patiently(range(5), "Work")) == [0, 1, 2, 3, 4]
+    assert list(progress.progress_if_slow(range(5), "Work")) == [0, 1, 2, 3, 4]
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
-    assert list(progress.patiently(range(5), "Work")) == [0, 1, 2, 3, 4]
+    assert list(progress.progress_if_slow(range(5), "Work")) == [0, 1, 2, 3, 4]
     assert capsys.readouterr().err.endswith("100/100\n")
 
 

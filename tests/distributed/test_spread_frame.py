@@ -11,10 +11,10 @@ import pytest
 
 import survform as sf
 from survform.distributed import partitions
-from survform.distributed.frame import SpreadFrame
-from survform.distributed.known import SpreadKnown
+from survform.distributed.frame import DaskFrame
+from survform.distributed.known import DaskKnown
 from survform.distributed.partitions import Partitions
-from survform.distributed.request import SpreadRequest
+from survform.distributed.request import DaskRequest
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
 from tests.distributed.samples import same_fits, spread, table
@@ -29,7 +29,7 @@ ACCEPTS = Accepts("coxph", "baseline", ("strata", "offset"), ("entry", "interval
 
 
 def frames(formula, data=DATA, **arguments):
-    whole = SpreadFrame(SpreadRequest(formula, spread(data), None, **arguments), ACCEPTS)
+    whole = DaskFrame(DaskRequest(formula, spread(data), None, **arguments), ACCEPTS)
     parts = [part for part in whole.parts.collect("") if part is not None]
     return whole, parts, model_frame(Request(formula, data, **arguments), ACCEPTS)
 
@@ -73,7 +73,7 @@ def test_quantiles_are_exact():
     x = np.append(np.random.default_rng(0).standard_cauchy(5000) ** 9, [0, -0.0, np.nan] * 300)
     parts = Partitions.of(spread(pd.DataFrame({"x": x})), False).map(np.ravel)
     probs = np.linspace(0, 1, 14)
-    np.testing.assert_array_equal(SpreadKnown(parts, "").quantile(probs), np.nanquantile(x, probs))
+    np.testing.assert_array_equal(DaskKnown(parts, "").quantile(probs), np.nanquantile(x, probs))
 
 
 @pytest.mark.parametrize("size", [1, 5, 11])

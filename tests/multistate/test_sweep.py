@@ -47,7 +47,7 @@ def test_a_sweep_gives_each_rows_own_curve(tied, formula, options, monkeypatch):
     direct = predictions()
     monkeypatch.setattr(occupancy, "_SWEPT", 20)  # so that one stratum is swept, and one is not
     paths = fit._forecast(fit._profiles_of(fit._read_rows(new[:-3])), False)
-    assert 20 <= sum(map(len, paths.crowds(1))) < len(paths)
+    assert 20 <= sum(map(len, paths.row_batches(1))) < len(paths)
     for ours, theirs in zip(predictions(), direct, strict=True):
         if "std_err" in ours:  # near certainty, either way leaves rounding error in a variance
             close(ours.pop("std_err") ** 2, theirs.pop("std_err") ** 2, 1e-8, 1e-15)

@@ -10,11 +10,11 @@ import pandas as pd
 
 from survform import limits
 from survform.core.curve_labels import arrange
-from survform.core.forecast import Sums
+from survform.core.forecast import LinearFunctional
 from survform.errors import OptionError, check_choice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
-from survform.numerics.linalg import blocks_of, squares
+from survform.numerics.linalg import blocks_of, column_products, squares
 from survform.numerics.steps import knots_among
 from survform.report.plots import style
 from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
@@ -67,12 +67,12 @@ def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
 
     def on_log(k: int, times: slice) -> Array:
         weights = np.nan_to_num(1 / cumhaz[k : k + 1, times])
-        return forecast[k : k + 1].gradient(Sums(at[k : k + 1, times], weights, 0))
+        return forecast[k : k + 1].gradient(LinearFunctional(at[k : k + 1, times], weights, 0))
 
     out = np.empty(cumhaz.shape)
     for k, times in itertools.product(range(len(out)), blocks_of(cumhaz.shape[1], forecast.size)):
         gradient = on_log(k, times) - on_log(first, times)
-        out[k, times] = np.einsum("ij,ij->j", *forecast.covariance(gradient))
+        out[k, times] = column_products(*forecast.covariance(gradient))
     return out + 0 * (cumhaz + cumhaz[first])
 
 

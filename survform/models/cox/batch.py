@@ -24,17 +24,17 @@ _NEAR = 1e-3  # the same for a profile limit, whose error is then about the squa
 
 
 @dataclass(frozen=True)
-class Added:
+class CandidateColumns:
     """The (n, G) `values`, centred, and 0 where missing. `present` is (n, 1) if none is."""
 
     values: Array
     present: Array
 
-    def __getitem__(self, models: Array) -> Added:
+    def __getitem__(self, models: Array) -> CandidateColumns:
         if len(models) == self.values.shape[1]:
             return self
         present = self.present if self.present.shape[1] == 1 else self.present.take(models, 1)
-        return Added(self.values.take(models, 1), present)
+        return CandidateColumns(self.values.take(models, 1), present)
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class Batch:
         )
         return self.engine.exposure(self._by_slot(increments), unexposed)
 
-    def _parts(self, added: Added, moves: Array | None) -> tuple[Any, ...]:
+    def _parts(self, added: CandidateColumns, moves: Array | None) -> tuple[Any, ...]:
         """Per row, the change in the predictor and the factor on the risk; then, per step, the
         event weight, the share gone, and the inverse of the risk at risk."""
         change, relative = np.zeros((len(self.x), 1)), added.present
@@ -144,7 +144,7 @@ class Batch:
             1 / (total if weight.all() else np.where(weight, total, 1)),
         )
 
-    def evaluate(self, added: Added, moves: Array | None = None) -> Points:
+    def evaluate(self, added: CandidateColumns, moves: Array | None = None) -> Points:
         """The derivatives of each model. Without `moves`, all share most of the work."""
         x, z, (p, size) = self.x, added.values, (self.x.shape[1], added.values.shape[1])
         change, relative, weight, gone, inverse = self._parts(added, moves)
@@ -173,7 +173,7 @@ class Batch:
         return Points(moves, loglik + np.zeros(size), score, information, magnitude)
 
     def maximize(
-        self, added: Added, start: Points, size: int, tried: Array
+        self, added: CandidateColumns, start: Points, size: int, tried: Array
     ) -> tuple[Points, Array]:
         """The maxima of the models `tried` over their first `size` coefficients, and which were
         found. A step that lowers the likelihood is halved."""
@@ -197,7 +197,7 @@ class Batch:
             length[active] = np.where(better, 1.0, length[active] / 2)
         return at, found
 
-    def profile_limit(self, added: Added, best: Points, root: float) -> Array:
+    def profile_limit(self, added: CandidateColumns, best: Points, root: float) -> Array:
         """The added coefficients at which the signed root of the likelihood ratio is `root`.
 
         NaN where that is not quickly reached. The root, r = sqrt(2 (maximum - profile)), is nearly
@@ -224,7 +224,7 @@ class Batch:
                 break
         return limit
 
-    def influence(self, added: Added, at: Points) -> Array:
+    def influence(self, added: CandidateColumns, at: Points) -> Array:
         """(n, G): each row's influence on the added coefficient (Lin and Wei 1989)."""
         sets, row = self.engine.sets, at.inverse()[:, -1]
         combined = self.x @ row[:, :-1].T + added.values * row[:, -1]

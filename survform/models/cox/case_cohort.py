@@ -31,7 +31,7 @@ from survform.errors import (
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
 from survform.formula.weighting import levels_at
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.sampling import Sampling
 from survform.inference.survey import Stratified
 from survform.models.cox.engine import PartialLikelihood
@@ -51,7 +51,7 @@ METHODS = {
 _ABSENT = -100.0  # an offset that takes a row out of the risk set, and leaves it its event
 
 
-@advising
+@with_advice
 def cch(
     formula: str,
     data: Any,
@@ -347,7 +347,7 @@ class CaseCohortResults(WithHazardRatios):
     plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
     _row_influence = _curve_sampling = property(_refuse)  # type: ignore[assignment]
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         if "subset" in changes:
             raise OptionError(

@@ -22,7 +22,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from survform.core.forecast import Condensed, Forecast, Sums
+from survform.core.forecast import Condensed, Forecast, LinearFunctional
 from survform.core.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import DataError
 from survform.models.cox.baseline import Baseline, Increments
@@ -244,7 +244,7 @@ class CoxForecast(Forecast):
             on_logs[kept] = later
         return fit._baseline_influence(on_logs, self.hazards.method == "efron")
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         hazards, groups = self.hazards, self.table.groups
         # An increment counts in the cumulative hazard at its own position and all later ones.
         later = groups.accumulate(np.add, sums.by_position(self._risk, len(self.table.time)), True)
@@ -287,7 +287,7 @@ class CoxForecast(Forecast):
         beta_left, beta_right = self.covariance(self.on_coefficients)
         cross = []  # each curve's covariance with the coefficients
         for k, positions in enumerate(np.broadcast_to(at, cumhaz.shape)):
-            gradient = self[k : k + 1].gradient(Sums(positions[None], ones, 0))
+            gradient = self[k : k + 1].gradient(LinearFunctional(positions[None], ones, 0))
             cross.append(self.covariance(gradient)[0].T @ beta_right)
         value, zeros = cumhaz.ravel(), np.zeros((cumhaz.size, p))
         cov = joint_variance(

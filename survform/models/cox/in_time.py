@@ -14,7 +14,7 @@ from survform.data.arguments import read_times
 from survform.errors import OptionError, check_alpha
 from survform.formula import terms as algebra
 from survform.formula.design import Term
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.models.cox import time_effects
@@ -100,7 +100,7 @@ class ResultsInTime(LikelihoodResults):
 
     model: ModelInTime
 
-    @advising
+    @with_advice
     def coefficient_curve(self, name: str, times: Any, alpha: float = 0.05) -> pd.DataFrame:
         """A covariate's coefficient over time, from its plain, tvc() and tt() terms together.
 

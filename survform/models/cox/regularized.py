@@ -31,7 +31,7 @@ from survform.errors import (
 )
 from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.models.cox.elastic_net import elastic_net, loglik_at, net_path, score_at
 from survform.models.cox.results import CoxResults
@@ -149,7 +149,7 @@ class RegularizedCoxResults(CoxResults):
             self._refuse()
         return super()._predict(rows, kind, grid, None, **options)
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments, those of the penalty included.
 
@@ -191,7 +191,7 @@ class RegularizedCoxResults(CoxResults):
             )
         return model.fit_regularized(**settings)
 
-    @advising
+    @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates as a table, with those that are zero.
 
@@ -224,7 +224,7 @@ class RegularizedCoxResults(CoxResults):
         with np.errstate(over="ignore"):
             return pd.DataFrame({"estimate": self.params, "hazard_ratio": np.exp(self.params)})
 
-    @advising
+    @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
         """The data, the penalty, and the coefficients that are not zero.
 
@@ -325,7 +325,7 @@ class RegularizationPath(Result):
         near = table["cv_deviance"] <= best["cv_deviance"] + best["std_err"]
         self.alpha_min, self.alpha_1se = float(best["alpha"]), float(table["alpha"][near].max())
 
-    @advising
+    @with_advice
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the cross-validated deviance and the coefficients against alpha.
 
@@ -369,7 +369,7 @@ class RegularizationPath(Result):
                 panel.axvline(chosen, **style.GUIDE)
         return style.returned(made)
 
-    @advising
+    @with_advice
     def best(self, rule: str = "min") -> RegularizedCoxResults:
         """The fit that cross-validation chooses.
 
@@ -396,7 +396,7 @@ class RegularizationPath(Result):
         beta = self.params.loc[alpha].to_numpy()
         return RegularizedCoxResults(self._model, beta, True, self._settings | {"alpha": alpha})
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """The data, and the rows of `table` for the two chosen values of alpha.
 

@@ -24,7 +24,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.newdata import NewRows, Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import CONF_TYPES, positive_limits, probability_limits
@@ -173,7 +173,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         """Each group's log frailty, which adds to its linear predictor."""
         return self.frailty_table()["estimate"].rename("frailty")
 
-    @advising
+    @with_advice
     def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each group's log frailty, with its approximate error and limits.
 
@@ -259,7 +259,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             x = engine.x + self._frailty_term.sensitivity[self.model._frailty_codes]
         return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self._beta, x)
 
-    @advising
+    @with_advice
     def concordance(self) -> Concordance:
         """Harrell's C on the fitted rows, comparing only rows of the same stratum.
 
@@ -469,7 +469,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             *positive_limits(hazard, std_err, critical_value(alpha, self._interval_df)),
         )
 
-    @advising
+    @with_advice
     def basehaz(self, centered: bool = True, *, baseline: str | None = None) -> pd.DataFrame:
         """The cumulative baseline hazard at every observed time.
 
@@ -510,7 +510,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             )
         return table
 
-    @advising
+    @with_advice
     def survfit(
         self,
         newdata: Any = None,
@@ -605,7 +605,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         notes = [NOT_ROBUST] * (self.model.robust and not robust) + self.notes
         return notes + [typical] * (self._frailty_term is not None)
 
-    @advising
+    @with_advice
     def residuals(
         self,
         kind: str | None = "martingale",
@@ -658,7 +658,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         """
         return residuals(self, "martingale" if kind is None else kind, weighted, collapse)
 
-    @advising
+    @with_advice
     def pseudo_rsquared(self, kind: str = "cox-snell") -> float:
         """A measure of explained variation, from the likelihood-ratio statistic.
 
@@ -707,7 +707,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         frame = self.model.frame
         return float(frame.weights.sum()), float(frame.weights @ frame.response.event)
 
-    @advising
+    @with_advice
     def baseline_ratio(
         self, times: Any, *, reference: str | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -747,7 +747,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         """
         return baseline_ratio(self, read_times(times), reference, alpha)
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
@@ -795,7 +795,7 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         facts.append(("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"))
         return facts + super()._fit_facts()
 
-    @advising
+    @with_advice
     def plot_baseline_ratio(
         self,
         *,

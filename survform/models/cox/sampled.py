@@ -52,5 +52,7 @@ def sampled_forecast(fit: Any, rows: Profiles, *options: Any) -> LinearForecast:
         raise StorageError("This fit was saved with times=, so it has one baseline and variance.")
     z = rows.exog - fit._centre.sample
     risk = relative_risk(z @ fit._beta + rows.offset - fit._centre.offset)
-    loads = risk[:, None] * np.column_stack([np.ones(len(z)), z])
-    return LinearForecast(strata=rows.strata, baseline=fit._fitted_baseline, loads=loads)
+    basis_weights = risk[:, None] * np.column_stack([np.ones(len(z)), z])
+    return LinearForecast(
+        strata=rows.strata, baseline=fit._fitted_baseline, basis_weights=basis_weights
+    )

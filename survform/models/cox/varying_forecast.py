@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from survform.core.forecast import Forecast, Sums, in_force
+from survform.core.forecast import Forecast, LinearFunctional, step_value
 from survform.models.cox.forecast import CoxForecast, relative_risk
 from survform.models.cox.paths import PathTable
 from survform.models.cox.runs import Runs, runs_for
@@ -68,10 +68,10 @@ class VaryingForecast(CoxForecast):
         return risk**power * np.append(getattr(self.hazards.increments, name), 0.0)[slots]
 
     def cumhaz(self, positions: Array) -> Array:
-        return in_force(self._increments("hazard").cumsum(axis=1), self._along[0], positions)
+        return step_value(self._increments("hazard").cumsum(axis=1), self._along[0], positions)
 
     def log_survival(self, positions: Array) -> Array:
-        return -in_force(self._increments("drop").cumsum(axis=1), self._along[0], positions)
+        return -step_value(self._increments("drop").cumsum(axis=1), self._along[0], positions)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _running_variance(self, counted: Any = 1.0) -> Array:
@@ -82,9 +82,9 @@ class VaryingForecast(CoxForecast):
     def variance(self, positions: Array) -> Array:
         if self.fit is not None:
             return Forecast.variance(self, positions)
-        return in_force(self._running_variance(), self._along[0], positions)
+        return step_value(self._running_variance(), self._along[0], positions)
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         (every, slots, risk, centred), m, columns = self._along, len(self.hazards.baseline.rows), []
         for each in sums.of_increments(every):
             on_increments = replace(each, positions=slots).by_position(risk, m)
@@ -102,7 +102,7 @@ class VaryingForecast(CoxForecast):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrowdForecast(VaryingForecast):
+class BatchForecast(VaryingForecast):
     """The same for many rows, through the `runs` of each stratum. It is saved as its parent."""
 
     runs: dict[int, Runs]
@@ -169,13 +169,15 @@ class CrowdForecast(VaryingForecast):
         slopes = slopes[:, 1] - slopes[:, 0]
         return slopes[:, -1], own[:, 1] - own[:, 0] + squares(slopes @ self.hazards.root)
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         positions = np.broadcast_to(sums.positions, sums.weights.shape)
         slots = [self._slots(sums.positions, rows, runs) for rows, runs, _, _ in self._parts]
         if sums.axis == 1 or any(len(at) > 1 for at in slots):
             direct = self._direct
             parts = (
-                direct[rows].gradient(Sums(positions[rows], sums.weights[rows], sums.axis))
+                direct[rows].gradient(
+                    LinearFunctional(positions[rows], sums.weights[rows], sums.axis)
+                )
                 for rows in blocks_of(len(self), direct.width)
             )
             return np.hstack(list(parts)) if sums.axis == 1 else reduce(np.add, parts)
@@ -197,4 +199,4 @@ def forecast_of(effects: TimeEffects | None, **parts: Any) -> CoxForecast:
         return CoxForecast(**parts)
     if (runs := runs_for(parts["hazards"], effects, parts["x"], parts["strata"])) is None:
         return VaryingForecast(**parts, effects=effects)
-    return CrowdForecast(**parts, effects=effects, runs=runs)
+    return BatchForecast(**parts, effects=effects, runs=runs)

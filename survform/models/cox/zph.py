@@ -21,7 +21,7 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import Sampling
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.residuals import schoenfeld
@@ -71,14 +71,14 @@ class ProportionalHazardsTest(TestResult):
     residual_variance: pd.Series
     estimates: pd.Series
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         table = self.table.set_axis(["chi-square", "df", "p"], axis=1)
         return make_summary(
             self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes
         )
 
-    @advising
+    @with_advice
     def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:
         """Draw each term's scaled Schoenfeld residuals over time, with a smooth curve.
 
@@ -125,7 +125,7 @@ class ProportionalHazardsTest(TestResult):
 
 
 @np.errstate(over="ignore")  # only a diverged fit overflows, and it has warned
-@advising
+@with_advice
 def cox_zph(
     fit: Any, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
 ) -> ProportionalHazardsTest:

@@ -12,13 +12,13 @@ import pandas as pd
 from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import CONF_TYPES
 from survform.models.curves.curve_counts import CurveCounts
 from survform.models.curves.kaplan_meier import ProductLimitCurves, choose_variance
 
 
-@advising
+@with_advice
 def median_followup(
     formula: str,
     data: Any,

@@ -110,7 +110,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             return Steps(self._curve(hazard, "survival"), std_err, cumhaz, cumhaz_se)
         cumhaz_se = self._running_error("cumhaz")
         product = self.estimator != "fleming-harrington"
-        survival = groups.cumprod(1 - hazard) if product else np.exp(-cumhaz)
+        survival = groups.product_limit(hazard) if product else np.exp(-cumhaz)
         if self.variance == "peto":
             latest = np.maximum.accumulate(np.where(hazard > 0, np.arange(len(hazard)), 0))
             std_err = survival * np.sqrt((1 - survival) / self._table.n_risk[latest])
@@ -125,7 +125,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         if of == "cumhaz":
             return groups.cumsum(hazard)
         product = self.estimator != "fleming-harrington"
-        return groups.cumprod(1 - hazard) if product else np.exp(-groups.cumsum(hazard))
+        return groups.product_limit(hazard) if product else np.exp(-groups.cumsum(hazard))
 
     @property
     def _replicated(self) -> bool:
@@ -192,7 +192,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             else:
                 position = groups.search(self._table.time, every, time)
                 weights = np.bincount(position[position > groups.starts] - 1, None, len(hazard))
-                estimate = self._in_force(every, time)[of]
+                estimate = self._step_values(every, time)[of]
             influence = rows.influence(self._leverage(weights, of) * loading, hazard)
             sign = 1 if kind == "cumhaz" else -1
             out.append(pseudo.RowEffects(estimate[:, None], sign * influence[:, None]))

@@ -15,13 +15,13 @@ from survform.data.values import read_column, to_numbers
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described
 from survform.models.ranktests.logrank import require_counts
 from survform.numerics import Array, ratio
 
 
-@advising
+@with_advice
 def lifetable(
     formula: str,
     data: Any,
@@ -117,7 +117,7 @@ def lifetable(
     )
 
 
-@advising
+@with_advice
 def lifetable_from_counts(
     breaks: Any, n_event: Any, n_censor: Any = None, *, n: Any = None
 ) -> pd.DataFrame:

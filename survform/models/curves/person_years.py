@@ -20,7 +20,7 @@ from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described
 from survform.models.population.cohort import Matching, check_days
 from survform.models.population.responses import has_status, read_as_follow_up
@@ -31,7 +31,7 @@ _ACCEPTS = Accepts(
 )
 
 
-@advising
+@with_advice
 def pyears(
     formula: str,
     data: Any,

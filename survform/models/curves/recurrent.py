@@ -14,7 +14,7 @@ from survform.core.result import make_summary
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value
 from survform.models.curves.curve_counts import CurveCounts
@@ -60,7 +60,7 @@ class MeanCumulative(CurveResult):
     def _last(self, labels: pd.Series) -> Any:
         return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
 
-    def _drawing(self, asked: curve_plots.Asked) -> Drawing:
+    def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
         others = "fun band median tail bandwidth kernel states stacked"
         asked.refuse("A plot of mean counts", *others.split())
         table = self.to_frame().rename(columns={"mean": "estimate"})
@@ -76,7 +76,7 @@ class MeanCumulative(CurveResult):
     def _counted(self, what: str, times: Any) -> pd.DataFrame:
         return self._curves._counted(what, times)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The mean counts at each observed time.
 
@@ -97,7 +97,7 @@ class MeanCumulative(CurveResult):
         """
         return self._means(self._curves.to_frame())
 
-    @advising
+    @with_advice
     def at(self, times: Any) -> pd.DataFrame:
         """The mean counts at chosen times.
 
@@ -122,7 +122,7 @@ class MeanCumulative(CurveResult):
         """
         return self._means(self._curves.at(times))
 
-    @advising
+    @with_advice
     def compare(self, time: Any) -> pd.DataFrame:
         """Set each group's mean count against that of the first.
 
@@ -154,7 +154,7 @@ class MeanCumulative(CurveResult):
             )
         return self._curves.compare("cumhaz", time)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """Each group's mean count at the last time at which all are followed.
 
@@ -184,7 +184,7 @@ class MeanCumulative(CurveResult):
         return make_summary("Mean cumulative count", [facts, counts], self._curves.notes)
 
 
-@advising
+@with_advice
 def mean_cumulative(
     formula: str,
     data: Any,

@@ -14,13 +14,13 @@ from survform.episodes.check import subject_ends
 from survform.errors import DataError, check_flag, listing
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.risksets.censoring import CensoringCurve
 
 _ACCEPTS = Accepts("rttright", "curves", ("strata",), ("entry", "states"), needs_events=False)
 
 
-@advising
+@with_advice
 def rttright(
     formula: str,
     data: Any,

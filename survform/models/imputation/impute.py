@@ -21,7 +21,7 @@ from survform.errors import (
 from survform.formula.evaluate import special_name
 from survform.formula.request import Request
 from survform.formula.selection import evaluate_variables
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.imputation.chained import ChainedImputer
 from survform.models.imputation.columns import Column, variables_of
 from survform.models.imputation.outcome_model import UnsuitableModel
@@ -30,7 +30,7 @@ from survform.numerics import Array
 from survform.tools.resample import generators, in_parallel
 
 
-@advising
+@with_advice
 def impute(
     formula: str,
     data: Any,

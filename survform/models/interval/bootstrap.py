@@ -44,12 +44,12 @@ class CurveReader:
         wide = (self.cells.left < self.cells.right)[:, None] & (hazard < 1)
         steps = np.where(wide, -np.log1p(-hazard * wide), hazard)
         place = self.groups.ids, self.through
-        survival = strata.before(strata.cumprod(1 - hazard), *place, 1.0)
+        survival = strata.before(strata.product_limit(hazard), *place, 1.0)
         return np.array([survival, strata.before(strata.cumsum(steps), *place)])
 
 
 @dataclass(frozen=True)
-class Resampler:
+class CurveResampler:
     """Row i of the data is row ``pattern[i]`` of `runs`. `jumps` is the sample's own solution.
 
     `units` numbers each row's independent unit, and is None if the weights are counts of

@@ -101,7 +101,7 @@ class ScoredRows:
         best, strata = maximum(distinct, np.bincount(pattern, self.weights)), runs.strata
         if not best.converged:
             raise DataError(_NO_MAXIMUM)
-        survival, ends = strata.cumprod(1 - best.hazard), (runs.first, runs.last)
+        survival, ends = strata.product_limit(best.hazard), (runs.first, runs.last)
         left, right = (strata.before(survival, self.strata, end, 1.0) for end in ends)
         if self.weighting == "wilcoxon":
             scores = left + right - 1

@@ -20,9 +20,9 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described
-from survform.models.interval.bootstrap import CurveReader, Resampler
+from survform.models.interval.bootstrap import CurveReader, CurveResampler
 from survform.models.interval.cells import CellRuns, Cells, innermost, kept
 from survform.models.interval.masses import unlinked_cells
 from survform.models.interval.npmle import (
@@ -82,7 +82,7 @@ class NPMLECurves(IntervalCurves):
         table: RiskTable,
         left: Array,
         best: Maximum,
-        resampler: Resampler,
+        resampler: CurveResampler,
         n_boot: int,
         seed: int,
         **description: Any,
@@ -133,7 +133,7 @@ class NPMLECurves(IntervalCurves):
         shared = np.zeros(len(sums)) if self._independent_groups else sums @ sums[0]
         return (sums**2).sum(axis=1) / (sums.shape[1] - 1), shared / (sums.shape[1] - 1)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """Each group's size, events and median. It never starts a long bootstrap.
 
@@ -194,7 +194,9 @@ def npmle(
         table = table.take(kept(table.groups, later)[0], later)
         left, through, facts = left[later], through[later], [*facts, ("Start time", f"{start:g}")]
     reader = CurveReader(cells, counted, table.groups, through)
-    resampler = Resampler(runs, pattern, frame.weights, _units(frame), lengths, best.jumps, reader)
+    resampler = CurveResampler(
+        runs, pattern, frame.weights, _units(frame), lengths, best.jumps, reader
+    )
     notes += [MIDPOINT_NOTE] * bool((left < table.time).any())
     notes += [_NO_ERRORS] * (n_boot is None and len(runs) > UNASKED_ROWS)
     n_boot = _boot_size(n_boot, len(runs), len(left))

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from survform.core.curves import Curves
-from survform.core.forecast import Condensed, Forecast, Sums
-from survform.habits import advising
+from survform.core.forecast import Condensed, Forecast, LinearFunctional
+from survform.habits import with_advice
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
@@ -95,7 +95,7 @@ class TransformationForecast(Forecast):
             variance[:, k] += np.einsum("rkj,rkj->rk", on_beta, on_beta @ self.cov + 2 * cross)
         return np.where(np.isinf(cumhaz), np.nan, slope**2 * variance)
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         base, slope = self.baseline, self._hazard(sums.positions)[1]
         nodes = replace(sums, positions=np.append(base.node, 0)[sums.positions])
         on_levels = nodes.by_position(slope, len(base.sensitivity))
@@ -128,7 +128,7 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
         self._left = forecast.baseline.left[self._table.groups.counting_from(starts)]
         self.notes += [MIDPOINT_NOTE] * (not self._sharp)
 
-    @advising
+    @with_advice
     def with_mass_at(self, place: str = "midpoint") -> Self:
         twin = super().with_mass_at(place)
         twin._curve_forecast = (
@@ -143,7 +143,7 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
             twin._steps = self._steps
         return twin
 
-    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+    def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         if isinstance(self._curve_forecast.baseline.variance.scores, Withheld):
-            return Curves._in_force(self, group, time)
-        return super()._in_force(group, time)
+            return Curves._step_values(self, group, time)
+        return super()._step_values(group, time)

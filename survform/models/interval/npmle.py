@@ -56,7 +56,7 @@ def maximum(
 
 
 def cell_masses(strata: Segments, hazard: Array) -> Array:
-    return hazard * strata.lag(strata.cumprod(1 - hazard), 1.0)
+    return hazard * strata.lag(strata.product_limit(hazard), 1.0)
 
 
 def _hazards(strata: Segments, mass: Array) -> Array:

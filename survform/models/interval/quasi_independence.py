@@ -13,7 +13,7 @@ from survform.data.response import Surv
 from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import independent_columns, quadratic_form
 from survform.numerics.segments import Segments
@@ -53,7 +53,7 @@ class QuasiIndependenceTest(TestResult):
         super().__init__(name, statistic, df, facts=facts)
 
 
-@advising
+@with_advice
 def tsai_test(
     formula: str,
     data: Any,

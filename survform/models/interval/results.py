@@ -13,7 +13,7 @@ from survform.core.likelihood import Estimate
 from survform.core.traits import ModelTraits
 from survform.errors import check_flag
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.cox.baseline import Centre
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.forecast import TransformationCurves, TransformationForecast
@@ -88,7 +88,7 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         columns |= {"right": baseline.table.time, "estimate": baseline.level}
         return pd.DataFrame({name: column[rises] for name, column in columns.items()})
 
-    @advising
+    @with_advice
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """The cumulative baseline hazard: minus the log of the survival curve.
 

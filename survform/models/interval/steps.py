@@ -13,7 +13,7 @@ import pandas as pd
 from survform.core.curves import Curves
 from survform.data.response import Surv
 from survform.errors import check_choice, check_text
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.interval.cells import CellRuns, Cells
 from survform.numerics import Array
 from survform.risksets import RiskSets, ranges
@@ -126,7 +126,7 @@ class IntervalCurves(Curves):
             ]
         ).sort_index(kind="stable")
 
-    @advising
+    @with_advice
     def with_mass_at(self, place: str = "midpoint") -> Self:
         """These curves with each fall at one place in its interval.
 
@@ -173,7 +173,7 @@ class IntervalCurves(Curves):
         inside = undecided(self._table, self._left, group, time)
         return Steps(**{name: np.where(inside, np.nan, v) for name, v in vars(steps).items()})
 
-    @advising
+    @with_advice
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
@@ -207,7 +207,7 @@ class IntervalCurves(Curves):
             table["upper"] = super().quantile(probs)["upper"]
         return table
 
-    @advising
+    @with_advice
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
         """The area under each curve up to `tau`, with each fall at its interval's midpoint.
 
@@ -234,7 +234,7 @@ class IntervalCurves(Curves):
         """
         return Curves.rmst(self._midway, tau, tail)
 
-    @advising
+    @with_advice
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
         """The mean time left to those who survive past each of `times`, with falls at midpoints.
 
@@ -261,7 +261,7 @@ class IntervalCurves(Curves):
         """
         return Curves.mean_residual_life(self._midway, times, tau)
 
-    @advising
+    @with_advice
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
@@ -292,7 +292,7 @@ class IntervalCurves(Curves):
         """
         return Curves.hazard(self._midway, times, bandwidth, kernel)
 
-    @advising
+    @with_advice
     def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
         """Each group against the first.
 

@@ -13,7 +13,7 @@ from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.models.interval.cells import Cells, innermost
 from survform.models.interval.likelihood import Ladder
 from survform.models.interval.links import LINKS
@@ -157,7 +157,7 @@ def _interruption(cells: Cells, ladder: Ladder) -> str:
     return f"No row that had entered by time {time:g} is known to have lived longer."
 
 
-@advising
+@with_advice
 def transreg(
     formula: str,
     data: Any,

@@ -177,7 +177,7 @@ def _period_edges(engine: PartialLikelihood, most: int) -> Array:
     """
     strata, deaths = engine.sets.strata, engine.deaths
     hazard = deaths / engine.sets.at_risk(engine.weights)
-    pace = np.cumsum(deaths / deaths.sum() + hazard / hazard.sum())
-    cuts = np.searchsorted(pace, np.linspace(0, 2, min(_PERIODS, most), endpoint=False))
+    time_scale = np.cumsum(deaths / deaths.sum() + hazard / hazard.sum())
+    cuts = np.searchsorted(time_scale, np.linspace(0, 2, min(_PERIODS, most), endpoint=False))
     starts = strata.starts if len(strata) <= min(most, 500) else [0]
     return np.unique(np.concatenate([cuts, starts, [len(deaths)]]))

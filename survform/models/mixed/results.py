@@ -17,7 +17,7 @@ from survform.errors import OptionError, check_choice, check_flag
 from survform.formula import bars
 from survform.formula import terms as algebra
 from survform.formula.newdata import NewRows, Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.inference.tails import critical_value
 from survform.models.cox.baseline import Baseline
@@ -111,7 +111,7 @@ class MixedCoxResults(CoxResults):
     def _global_tests(self) -> list[TestResult]:
         return [self._run_test("wald", self._read_hypothesis())]
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 
@@ -181,7 +181,7 @@ class MixedCoxResults(CoxResults):
         """
         return self.variance_table()
 
-    @advising
+    @with_advice
     def variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
         """The variances of the random effects, with profile-likelihood limits.
 
@@ -287,7 +287,7 @@ class MixedCoxResults(CoxResults):
         values = Prediction.wald(to_real @ part.effects, std_err, alpha)
         return table.join(values.long(table.index, np.zeros(len(table), bool), None))
 
-    @advising
+    @with_advice
     def plot_random_effects(
         self, group: str | None = None, *, alpha: float = 0.05, ax: Any = None
     ) -> Any:
@@ -345,7 +345,7 @@ class MixedCoxResults(CoxResults):
         scores = self._engine.using(self._slope, self._engine.predictor(self._beta))
         return scores.scores(np.zeros(len(self._beta))) @ self._cov
 
-    @advising
+    @with_advice
     def residuals(
         self,
         kind: str | None = "martingale",
@@ -490,7 +490,7 @@ class MixedCoxResults(CoxResults):
                 )
         return notes
 
-    @advising
+    @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
         """The data, the coefficients, the variances, and tests of the coefficients and variances.
 

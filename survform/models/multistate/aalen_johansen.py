@@ -16,7 +16,7 @@ from survform.data.values import level_label
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described, note_weight_range
 from survform.models.multistate.histories import Histories, read_histories
 from survform.models.multistate.jackknife import ProductIntegral
@@ -182,7 +182,7 @@ class AalenJohansen(WithRowInfluence, StateCurves):
         states = pd.Index(self._names, name="state")
         return state_effects(self._source, self._first_known, times, kind, states)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The curves at each observed time, with the counts behind them.
 

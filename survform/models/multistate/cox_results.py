@@ -21,7 +21,7 @@ from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_text, listing, warn
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import forecast_variance
@@ -77,7 +77,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     def plot_terms(self, *args: Any, **kwargs: Any) -> Any:
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_terms().")
 
-    @advising
+    @with_advice
     def transition(self, origin: Any, target: Any) -> CoxResults:
         """The Cox fit of one transition.
 
@@ -116,7 +116,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         maximum = replace(self._maximum, loglik=self.llf + self.model._idle_loglik)
         return CoxResults(self.model._stack.model, maximum, self._fit_options)
 
-    @advising
+    @with_advice
     def residuals(self, kind: str | None = "martingale") -> pd.DataFrame:
         """The transitions' residuals side by side, with NaN where a row is not at risk.
 
@@ -278,7 +278,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             raise OptionError(f"{name}={given!r} must be one of {listing(self.states, 12)}.")
         return self.states.index(level_label(given))
 
-    @advising
+    @with_advice
     def survfit(
         self,
         newdata: Any = None,

@@ -17,7 +17,7 @@ from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.parser import names_in
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
@@ -26,7 +26,7 @@ from survform.risksets.observation import ObservationCurve
 _ACCEPTS = Accepts("finegray", "baseline", ("strata",), ("entry", "states"))
 
 
-@advising
+@with_advice
 def finegray(
     formula: str,
     data: Any,

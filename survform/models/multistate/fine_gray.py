@@ -17,7 +17,7 @@ from survform.episodes.check import check_first_events
 from survform.errors import DataError
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.sampling import Sampling
 from survform.models.cox import time_effects
 from survform.models.cox.engine import PartialLikelihood
@@ -32,7 +32,7 @@ from survform.numerics.newton import MAXITER, Derivatives
 from survform.risksets import RiskSets
 
 
-@advising
+@with_advice
 def crr(
     formula: str,
     data: Any,

@@ -17,7 +17,7 @@ from survform.core.traits import ModelTraits
 from survform.errors import DataError, check_flag
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling import Sampling
 from survform.models.cox import in_time
@@ -79,7 +79,7 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
             cause=self.model.cause,
         )
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
@@ -181,7 +181,7 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     def _sampled_at(self, times: Array) -> Self:
         return keeping_only(self, times)
 
-    @advising
+    @with_advice
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """The cumulative baseline subdistribution hazard at each event time of the cause.
 
@@ -210,7 +210,7 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         )
         return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
 
-    @advising
+    @with_advice
     def survfit(self, newdata: Any = None, *, alpha: float = 0.05) -> IncidenceCurves:
         """Predict the curve of cumulative incidence for each row of `newdata`.
 

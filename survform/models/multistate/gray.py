@@ -28,7 +28,7 @@ class GrayScores:
         self.sets, self.group, self.size, self.weights = sets, group, size, weights
         self.at_risk = np.column_stack([sets.at_risk(weights * (group == k)) for k in range(size)])
         self.events = self.count(np.ones(len(group), bool))
-        self.survival = sets.strata.cumprod(1 - ratio(self.events, self.at_risk))
+        self.survival = sets.strata.product_limit(ratio(self.events, self.at_risk))
         self.before = sets.strata.lag(self.survival, 1.0)
         self.observable = ratio(self.at_risk, self.before)
 

@@ -20,13 +20,13 @@ from survform.errors import (
     warn,
 )
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array
 
 _CENSOR = "censor"
 
 
-@advising
+@with_advice
 def illness_death(
     illness: str,
     death: str,

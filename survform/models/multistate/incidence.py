@@ -17,7 +17,7 @@ from survform.episodes.check import check_first_events
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import closing_limits
 from survform.inference.sampling import note_weight_range
 from survform.inference.tails import chi2_pvalue
@@ -46,7 +46,7 @@ _ACCEPTS = Accepts(
 _VARIANCES = {"aalen": "Aalen", "klein": "Klein-Moeschberger", "robust": "infinitesimal jackknife"}
 
 
-@advising
+@with_advice
 def cuminc(
     formula: str,
     data: Any,
@@ -301,14 +301,14 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
     def _columns(self, step: Array) -> dict[str, Array]:
         columns, curves = self._estimates_at(step, "incidence"), self._values.timeline.curves
         incidence = columns["incidence"]
-        alone = curves.cumprod(np.maximum(1 - ratio(self._n_event, self._n_risk), 0.0))
+        alone = curves.product_limit(ratio(self._n_event, self._n_risk))
         return columns | {
             "conditional": ratio(incidence, incidence + self._survival[step], np.nan),
             "conditional_se": self._conditional_error(step),
             "one_minus_km": 1 - alone[step],
         }
 
-    @advising
+    @with_advice
     def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
@@ -337,7 +337,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         """
         return self._only(self._at(times), state, cause)
 
-    @advising
+    @with_advice
     def conditional(self, times: Any) -> pd.DataFrame:
         """The probability of each cause among those who have had no other, with its limits.
 
@@ -375,7 +375,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         kept = table[["group", "cause", "time", "conditional"]]
         return kept.assign(std_err=std_err, lower=lower, upper=upper)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The curves at each observed time, with the counts behind them.
 
@@ -397,7 +397,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
         return self._whole(dict(zip(("n_risk", "n_event", "n_censor"), counts, strict=True)))
 
-    @advising
+    @with_advice
     def time_lost(self, tau: float) -> pd.DataFrame:
         """The mean time lost to each cause up to `tau`, which is the area under its curve.
 
@@ -465,7 +465,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
             raise DataError(self._tests)
         return self._tests.copy()
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """Each curve at its group's last time, and Gray's tests.
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from survform.errors import OptionError, held_warnings
 from survform.formula import terms as algebra
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.models.cox.results import CoxResults
 from survform.models.multistate.cox_results import MultiStateCoxResults
@@ -57,7 +57,7 @@ class ListedCoxResults(MultiStateCoxResults):
         table[stack.source, stack.transition] = values
         return pd.DataFrame(table, model.frame.index, model._transition_labels)
 
-    @advising
+    @with_advice
     def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 

@@ -178,7 +178,7 @@ class CovariatePaths(StateForecast):
             return p
         return p / p.sum(axis=1)[:, None]
 
-    def crowds(self, width: float) -> list[Array]:
+    def row_batches(self, width: float) -> list[Array]:
         large = np.flatnonzero(np.bincount(self.stratum) >= _SWEPT) if not self.direct else ()
         each = [np.flatnonzero(self.stratum == stratum) for stratum in large]
         counts = [len(blocks_of(len(rows), min(width, 2000))) for rows in each]
@@ -204,7 +204,7 @@ class CovariatePaths(StateForecast):
             yield step, moving
 
     @np.errstate(all="ignore")
-    def swept(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
+    def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
         (wanted,), (unknown,) = self[:1].timeline.locate(times)
         sweep, root, stops = self._begin(errors), variance_root(self.cov), set(wanted[~unknown])
         value, variance = np.full((2, len(self), len(times)), np.nan)
@@ -218,13 +218,13 @@ class CovariatePaths(StateForecast):
                     variance[:, columns] = total[:, None]
         return value, variance
 
-    def swept_total(self, share: Array, times: Array) -> Array:
+    def batch_total(self, share: Array, times: Array) -> Array:
         wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
         totals = [sweep.carried[:, 0] @ share for _ in self._advance(sweep, wanted.max())]
         return np.array(totals)[wanted]
 
     @np.errstate(all="ignore")
-    def swept_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
+    def batch_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
         """By the adjoint method: forward for the probabilities, then back for their effects."""
         wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
         (r, k), last, sweep.tape = self.initial.shape, wanted.max(initial=0), []

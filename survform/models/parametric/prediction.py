@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.forecast import Forecast, Sums
+from survform.core.forecast import Forecast, LinearFunctional
 from survform.errors import OptionError, listing
 from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Rows
@@ -178,7 +178,7 @@ class ParametricForecast(Forecast):
     def cumhaz(self, positions: Array) -> Array:
         return self._at(positions, False)[0]
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         cumhaz, gradient = self._at(sums.positions, True)
         return sums.total(cumhaz, np.nan_to_num(gradient).reshape(*cumhaz.shape, -1))
 

@@ -18,7 +18,7 @@ from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
 from survform.formula.parser import parse
 from survform.formula.side_formulas import has_dot
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, two_sided_pvalue
@@ -179,7 +179,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             )
         return self._ratio_table(name, alpha, method)
 
-    @advising
+    @with_advice
     def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The factors by which the covariates stretch time, where they act on log time.
 
@@ -211,7 +211,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             raise self._no_ratios("time ratios")
         return self._ratios_of_main_formula("time_ratio", alpha, method)
 
-    @advising
+    @with_advice
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The hazard ratios, for a model whose hazards are proportional.
 
@@ -248,7 +248,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         """
         return self._proportional("hazard", ExtremeValue, alpha, method)
 
-    @advising
+    @with_advice
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The odds ratios of failure by any time, for a model whose odds are proportional.
 
@@ -383,7 +383,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         ones = {name: np.ones((1, len(design.column_names))) for name, design in designs.items()}
         return Profiles(ones, np.zeros(1), np.zeros(1, np.intp))
 
-    @advising
+    @with_advice
     def residuals(
         self, kind: str | None = None, *, weighted: bool = False, collapse: Any = False
     ) -> Any:
@@ -540,7 +540,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             warn(note)
         return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit again with a changed formula, data or arguments.
 

@@ -14,7 +14,7 @@ from survform.data.arguments import read_time, read_times
 from survform.errors import FormulaError, OptionError, check_choice, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.population.cohort import Cohort, Matching, check_days
 from survform.models.population.mean_hazard import MeanHazard, mean_hazard
 from survform.models.population.responses import read_as_follow_up
@@ -65,7 +65,7 @@ class ExpectedSurvival(Result):
         shared = {name.lower(): facts.get(name) for name in ("Formula", "Method")}
         return shared | {"groups": self.groups, "last time": float(self._times.max())}
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The curves at the times that `survexp` was given, or else at each follow-up time.
 
@@ -84,7 +84,7 @@ class ExpectedSurvival(Result):
         """
         return self.at(self._times)
 
-    @advising
+    @with_advice
     def at(self, times: Any) -> pd.DataFrame:
         """The curves at other times.
 
@@ -116,7 +116,7 @@ class ExpectedSurvival(Result):
         columns = {"time": np.tile(times, len(self.groups)), "survival": survival.ravel()}
         return pd.DataFrame({"group": labels} | columns | {"n_risk": n_risk.ravel()})
 
-    @advising
+    @with_advice
     def plot(self, *, ax: Any = None, **options: Any) -> Any:
         """Draw the curves. On the axes of observed curves they are dashed, in the same colours.
 
@@ -150,7 +150,7 @@ class ExpectedSurvival(Result):
         curve_plots.plot(self, ax=ax, **beside | options).set(**titles)
         return ax
 
-    def _drawing(self, asked: curve_plots.Asked) -> Drawing:
+    def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
         unused = "band", "censor", "median", "tail", "bandwidth", "kernel", "states", "stacked"
         asked.refuse("A plot of expected survival", *unused)
         if asked.insists:
@@ -171,7 +171,7 @@ class ExpectedSurvival(Result):
     def _test_note(self, groups: list[str], states: Any) -> NoReturn:
         raise OptionError("Expected curves have no test. To test the excess, see pyears.")
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """The data, and the curves at up to a dozen of their times.
 
@@ -192,7 +192,7 @@ class ExpectedSurvival(Result):
         return make_summary("Expected survival", tables)
 
 
-@advising
+@with_advice
 def survexp(
     formula: str,
     data: Any,

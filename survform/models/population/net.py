@@ -13,7 +13,7 @@ from survform.core.curves import Curves
 from survform.errors import DataError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.intervals import positive_limits
 from survform.inference.sampling import described
 from survform.inference.tails import critical_value
@@ -46,9 +46,9 @@ class NetSurvival(Curves):
         super().__init__(*args, **description)
         self._population, self.nobs = population, nobs
 
-    def _in_force(self, group: Array, time: Array) -> dict[str, Array]:
+    def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         """Between observed times the population goes on dying, so the curve rises."""
-        values, groups = super()._in_force(group, time), self._table.groups
+        values, groups = super()._step_values(group, time), self._table.groups
         step = groups.before(self._table.time, group, groups.search(self._table.time, group, time))
         rise = self._population.at(group, time) - self._population.at(group, step)
         values["cumhaz"] -= rise
@@ -68,7 +68,7 @@ class NetSurvival(Curves):
         first = risen(np.arange(len(groups)), np.zeros(1), np.minimum(time[groups.starts], tau))
         return first + groups.reduce(np.add, widths * self._survival), widths
 
-    def _drawing(self, asked: curve_plots.Asked) -> Drawing:
+    def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
         drawing = curve_plots.survival_drawing(self, asked)
         shown = drawing.lines[drawing.lines["time"] <= (asked.end or np.inf)]["estimate"]
         drawing.top = drawing.top and max(drawing.top, 1.02 * shown.max())
@@ -84,7 +84,7 @@ class NetSurvival(Curves):
         return variance - self._table.groups.lag(variance, 0.0)
 
 
-@advising
+@with_advice
 def net_survival(
     formula: str,
     data: Any,
@@ -204,7 +204,7 @@ def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, M
     deaths = np.where(everyone, 1.0, np.minimum(ratio(sets.events(weights * inverse), at_risk), 1))
     squares = (weights**2 if frame.sampling_weights else weights) * inverse**2
     cumhaz_se = np.sqrt(table.groups.cumsum(ratio(sets.events(squares), at_risk**2)))
-    survival = table.groups.cumprod(1 - deaths) * np.exp(population)
+    survival = table.groups.product_limit(deaths) * np.exp(population)
     std_err = np.where(survival > 0, survival * cumhaz_se, np.nan)
     steps = Steps(survival, std_err, table.groups.cumsum(deaths) - population, cumhaz_se)
     return table, steps, mean, inverse

@@ -12,7 +12,7 @@ from survform.core.result import Result, make_summary
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, is_missing, level_label, to_numbers
 from survform.errors import DataError, OptionError, check_text, listing
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.models.population.units import YEAR, check_rate_units
 from survform.numerics import Array
 from survform.report.table import Table, format_number
@@ -121,7 +121,7 @@ class RateTable(Result):
         pairs = zip(self._axes, cell.tolist(), strict=True)
         return ", ".join(f"{k}={level_label(values[j])}" for (k, values), j in pairs if k)
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The table, sorted.
 
@@ -144,7 +144,7 @@ class RateTable(Result):
         table[self._rate_name] = self.rates.ravel()
         return table.astype(dict.fromkeys(whole, int))
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """The range of each dimension, and of the rates.
 

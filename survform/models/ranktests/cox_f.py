@@ -13,14 +13,14 @@ from survform.core.result import TestResult
 from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative
 from survform.models.ranktests.logrank import require_counts, two_groups
 from survform.risksets import RiskSets
 
 
-@advising
+@with_advice
 def cox_f_test(
     formula: str,
     data: Any,

@@ -13,7 +13,7 @@ from survform.data.arguments import read_time
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described
 from survform.inference.tails import normal_score
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
@@ -59,7 +59,7 @@ class SupremumTest(TestResult):
         )
 
 
-@advising
+@with_advice
 def renyi_test(
     formula: str,
     data: Any,
@@ -143,7 +143,7 @@ def renyi_test(
     return SupremumTest(name, pd.DataFrame(process), alternative, _facts(frame, alternative))
 
 
-@advising
+@with_advice
 def maxcombo(
     formula: str,
     data: Any,
@@ -253,7 +253,7 @@ def maxcombo(
     )
 
 
-@advising
+@with_advice
 def pepe_fleming(
     formula: str,
     data: Any,

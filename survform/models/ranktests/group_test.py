@@ -14,7 +14,7 @@ from survform import limits
 from survform.core.result import TestResult
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.multiplicity import adjusted
 from survform.inference.tails import normal_pvalue, normal_score
 from survform.models.ranktests.permutation import EXACT_WORK, tail_share
@@ -103,7 +103,7 @@ class GroupTest(TestResult):
                 pvalue = special.fdtrc(df, self.df_denom, scaled)
         super().__init__(name, statistic, df, pvalue=pvalue, table=table, facts=facts, notes=notes)
 
-    @advising
+    @with_advice
     def pairwise(self, adjust: str = "holm") -> pd.DataFrame:
         """The same test on the rows of each pair of groups, with p-values adjusted for all pairs.
 
@@ -144,7 +144,7 @@ class GroupTest(TestResult):
         columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
         return pd.DataFrame(columns | {"pvalue_adjusted": adjusted(raw, adjust)})
 
-    @advising
+    @with_advice
     def permutation_test(
         self,
         n_perm: int = 100_000,

@@ -68,8 +68,8 @@ class RankWeighting:
         if self.name in ("logrank", "gehan", "tarone-ware"):
             return np.asarray(n ** {"logrank": 0, "gehan": 1, "tarone-ware": 0.5}[self.name])
         if self.name == "peto-prentice":
-            return strata.cumprod(1 - terms.events / (n + terms.unit))
-        before = strata.lag(strata.cumprod(1 - terms.hazard), 1.0)
+            return strata.product_limit(terms.events / (n + terms.unit))
+        before = strata.lag(strata.product_limit(terms.hazard), 1.0)
         if (gone := before < 1e-14).any():
             warn(
                 "Late entry takes the pooled curve to 0 before the event at time "

@@ -20,7 +20,7 @@ from survform.errors import DataError, OptionError, check_choice, check_count, c
 from survform.formula.frame import Accepts
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.models.semiparametric.estimating import (
     ROW_ARGUMENTS,
     EstimatingModel,
@@ -29,7 +29,7 @@ from survform.models.semiparametric.estimating import (
     times_or,
     trend_test,
 )
-from survform.models.semiparametric.processes import Expansion, Exposure, martingale_sums
+from survform.models.semiparametric.processes import BaselineExpansion, Exposure, martingale_sums
 from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums
@@ -59,7 +59,7 @@ class _Increments:
         self.steps = group_sums(sets.event_slots, len(sets), self.event_weights, self.jumps)
 
     def compensator(self, inverse: Array) -> tuple[Array, Array]:
-        """`loads` and `rates` of the sum of ``inverse[k] @ z_i * (z_i @ steps[k])``."""
+        """`basis_weights` and `rates` of the sum of ``inverse[k] @ z_i * (z_i @ steps[k])``."""
         left, right = np.triu_indices(self.z.shape[1])
         by_column, steps = inverse.transpose(0, 2, 1), self.steps[:, :, None]
         rates = by_column[:, left] * steps[:, right] + by_column[:, right] * steps[:, left]
@@ -260,19 +260,19 @@ class AalenResults(SurvivalResults):
         return replace(super()._traits, coefficient_curves=True)
 
     @cached_property
-    def _expansion(self) -> Expansion:
+    def _expansion(self) -> BaselineExpansion:
         model, fit = self.model, self.model._increments
         sets, (n, p), table = fit.exposure.sets, fit.z.shape, RiskTable.of_frame(model.frame)
         none = np.empty((n, 0)), np.empty((len(sets), 0, p))
-        loads, rates = fit.compensator(fit.inverse) if model.robust else none
+        basis_weights, rates = fit.compensator(fit.inverse) if model.robust else none
         value, events = fit.steps.cumsum(axis=0), fit.exposure.events(model.frame.weights)
         value[np.logical_or.accumulate((sets.time > self.last_time) & (events > 0))] = np.nan
         where = sets, fit.exposure.observed, model.frame.weights
-        return Expansion(table, value, *where, fit.jumps, loads, rates, none[0])
+        return BaselineExpansion(table, value, *where, fit.jumps, basis_weights, rates, none[0])
 
     def _forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
-        loads = self.model._scaling(rows.exog)
-        return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
+        basis_weights = self.model._scaling(rows.exog)
+        return self._linear_forecast(rows, basis_weights, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
         fit = self.model._increments
@@ -288,7 +288,9 @@ class AalenResults(SurvivalResults):
         """(2, p, k): the cumulative coefficients, and their variances."""
         basis = self.model._scaling.basis
         each = LinearForecast(
-            strata=np.zeros(len(basis), np.intp), baseline=self._fitted_baseline, loads=basis
+            strata=np.zeros(len(basis), np.intp),
+            baseline=self._fitted_baseline,
+            basis_weights=basis,
         )
         at, known = each.locate(times[None]), self._free[:, None] & (times <= each.ends[:, None])
         return np.where(known, [each.cumhaz(at), each.variance(at)], np.nan)
@@ -298,7 +300,7 @@ class AalenResults(SurvivalResults):
         table = self._fitted_baseline.table
         return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
 
-    @advising
+    @with_advice
     def at(self, times: Any) -> pd.DataFrame:
         """The cumulative coefficients at chosen times.
 
@@ -324,7 +326,7 @@ class AalenResults(SurvivalResults):
         index = pd.Index(read_times(times), name="time")
         return pd.DataFrame(self._cumulative(index.to_numpy())[0].T, index, self.params.index)
 
-    @advising
+    @with_advice
     def to_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """All the cumulative coefficients, with their errors and limits.
 
@@ -359,7 +361,7 @@ class AalenResults(SurvivalResults):
         table.insert(0, "parameter", np.repeat(names, len(times)))
         return table
 
-    @advising
+    @with_advice
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One cumulative coefficient over time. Its slope is the effect on the hazard.
 
@@ -445,7 +447,7 @@ class AalenResults(SurvivalResults):
         ]
 
 
-@advising
+@with_advice
 def aareg(
     formula: str,
     data: Any,

@@ -12,7 +12,7 @@ import numpy as np
 from survform.core.traits import ModelTraits
 from survform.errors import ConvergenceWarning, check_choice, warn
 from survform.formula.frame import Accepts
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.models.semiparametric.hazard_pilot import Pilot, choose_pilot
 from survform.models.semiparametric.rescaled_time import (
     RescaledTimeModel,
@@ -186,7 +186,7 @@ class AHResults(RescaledTimeResults):
         return [("Weighting", self.model.weighting)]
 
 
-@advising
+@with_advice
 def ahreg(
     formula: str,
     data: Any,

@@ -11,7 +11,7 @@ import numpy as np
 from survform.core.traits import ModelTraits
 from survform.errors import check_choice
 from survform.formula.frame import Accepts
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.models.semiparametric.rescaled_time import (
     RescaledTimeModel,
     RescaledTimeResults,
@@ -205,7 +205,7 @@ class AFTResults(WithTimeRatios, RescaledTimeResults):
         return [("Method", _METHODS[self.model.method])]
 
 
-@advising
+@with_advice
 def aftreg(
     formula: str,
     data: Any,

@@ -64,10 +64,12 @@ class Restricted:
         sets, strata, weights = self.sets, self.sets.strata, self.frame.weights
         n_event = sets.events(weights)
         hazard = np.minimum(n_event / self.n_risk, 1.0)
-        before = strata.lag(strata.cumprod(1 - hazard), 1.0)
+        before = strata.lag(strata.product_limit(hazard), 1.0)
         area = before * (sets.time - strata.lag(sets.time, 0.0))
         from_here = strata.cumsum(area, reverse=True)
-        lever = ratio(from_here - area, self.n_risk * (1 - hazard))
-        derivative = sets.accumulate(lever * hazard) - self.complete * lever[sets.last - 1]
+        multiplier = ratio(from_here - area, self.n_risk * (1 - hazard))
+        derivative = (
+            sets.accumulate(multiplier * hazard) - self.complete * multiplier[sets.last - 1]
+        )
         start = strata.starts[self.codes]
         return from_here[start] + self.n_risk[start] * derivative

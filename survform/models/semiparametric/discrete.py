@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.core.forecast import Forecast, Sums, in_force
+from survform.core.forecast import Forecast, LinearFunctional, step_value
 from survform.core.likelihood import Estimate, LikelihoodModel
 from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.delta import Prediction
 from survform.models.semiparametric.person_periods import PeriodLikelihood, cumulative_hazard
 from survform.models.semiparametric.survival import SurvivalResults
@@ -75,14 +75,14 @@ class PeriodForecast(Forecast):
         return every, step, np.where(np.isinf(step) | (np.diff(every, prepend=-1) == 0), 0.0, slope)
 
     def cumhaz(self, positions: Array) -> Array:
-        return in_force(self._periods[1].cumsum(axis=1), self._periods[0], positions)
+        return step_value(self._periods[1].cumsum(axis=1), self._periods[0], positions)
 
     def variance(self, positions: Array) -> Array:
         (every, _, slope), base = self._periods, self.baseline
         if base.own.ndim == 1:
             own = slope**2 * base.own[every]
         else:
-            wide = Sums(every, slope, 1).by_position(1.0, len(base.own)).T
+            wide = LinearFunctional(every, slope, 1).by_position(1.0, len(base.own)).T
             earlier = wide @ (2 * np.triu(base.own, 1) + np.diag(np.diag(base.own)))
             own = slope * np.take_along_axis(earlier, every, axis=1)
         on_beta = (slope[..., None] * (self.x[:, None] - base.mean[every])).cumsum(axis=1)
@@ -90,9 +90,9 @@ class PeriodForecast(Forecast):
         total = own.cumsum(axis=1) + np.einsum(
             "rkj,rkj->rk", on_beta, on_beta @ base.cov + 2 * cross
         )
-        return in_force(total, every, positions)
+        return step_value(total, every, positions)
 
-    def gradient(self, sums: Sums) -> Array:
+    def gradient(self, sums: LinearFunctional) -> Array:
         (every, _, slope), mean, columns = self._periods, self.baseline.mean, []
         for each in sums.of_increments(every):
             on_periods = each.by_position(slope, len(mean))
@@ -235,7 +235,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
     def _n_params(self) -> float:
         return int(self._free.sum()) + self.n_periods
 
-    @advising
+    @with_advice
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The odds ratios of the event in a period, for a fit with the logit link.
 
@@ -265,7 +265,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
             raise OptionError("link='cloglog' gives hazard_ratios(), not odds ratios.")
         return self._ratio_table("odds_ratio", alpha, method)
 
-    @advising
+    @with_advice
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """The hazard ratios in continuous time, for a fit with the cloglog link.
 
@@ -389,7 +389,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         return [("Link", self.model.link), ("Periods", f"{self.n_periods:,}")]
 
 
-@advising
+@with_advice
 def discretereg(
     formula: str,
     data: Any,

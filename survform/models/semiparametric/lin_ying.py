@@ -13,12 +13,12 @@ from survform.core.forecast import Forecast
 from survform.errors import check_flag
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.models.semiparametric.estimating import (
     ROW_ARGUMENTS,
     EstimatingModel,
 )
-from survform.models.semiparametric.processes import Expansion, Exposure, martingale_sums
+from survform.models.semiparametric.processes import BaselineExpansion, Exposure, martingale_sums
 from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, independent_columns, inverse
@@ -49,8 +49,8 @@ class _Solution:
     @cached_property
     def compensator(self) -> tuple[Array, Array]:
         """(n, 2) and (m, 2): row i expects ``loads[i] @ rates[k]`` events in slot k."""
-        loads = np.column_stack([np.ones(len(self.z)), self.z @ self.beta])
-        return loads, np.column_stack([self.rate, self.exposure.width])
+        basis_weights = np.column_stack([np.ones(len(self.z)), self.z @ self.beta])
+        return basis_weights, np.column_stack([self.rate, self.exposure.width])
 
     @cached_property
     def expected(self) -> Array:
@@ -58,9 +58,9 @@ class _Solution:
 
     @cached_property
     def influence(self) -> Array:
-        loads, rates = self.compensator
+        basis_weights, rates = self.compensator
         centred = -rates[:, :, None] * self.mean[:, None]
-        scores = martingale_sums(self.exposure.sets, self.deviation, loads, centred)
+        scores = martingale_sums(self.exposure.sets, self.deviation, basis_weights, centred)
         return (scores - self.z * self.expected[:, None]) @ self.bread
 
 
@@ -142,7 +142,7 @@ class LinYingResults(SurvivalResults):
     _prediction_options = SurvivalResults._prediction_options | {"monotone": "survival cumhaz"}
 
     @cached_property
-    def _expansion(self) -> Expansion:
+    def _expansion(self) -> BaselineExpansion:
         model, solution, weights = self.model, self.model._solution, self.model.frame.weights
         exposure, sets, share = solution.exposure, solution.exposure.sets, solution.share[:, None]
         elapsed, slope = (
@@ -152,22 +152,22 @@ class LinYingResults(SurvivalResults):
         value = np.column_stack(
             [sets.strata.cumsum(solution.rate), np.outer(elapsed, solution.beta)]
         )
-        loads, rates = (part[:, : 2 * model.robust] for part in solution.compensator)
-        martingale = share[sets.event_slots], loads, (rates * share)[:, :, None]
+        basis_weights, rates = (part[:, : 2 * model.robust] for part in solution.compensator)
+        martingale = share[sets.event_slots], basis_weights, (rates * share)[:, :, None]
         on_beta = weights[:, None] * model._sampled_influence
         table = RiskTable.of_frame(model.frame)
-        return Expansion(
+        return BaselineExpansion(
             table, value, sets, exposure.observed, weights, *martingale, on_beta, slope, elapsed
         )
 
     def _forecast(self, rows: Profiles, errors: bool = True, monotone: bool = True) -> Forecast:
-        loads = np.column_stack([np.ones(len(rows)), self.model._scaling(rows.exog)])
-        return self._linear_forecast(rows, loads, monotone=check_flag("monotone", monotone))
+        basis_weights = np.column_stack([np.ones(len(rows)), self.model._scaling(rows.exog)])
+        return self._linear_forecast(rows, basis_weights, monotone=check_flag("monotone", monotone))
 
     def _coxsnell(self) -> Array:
         return self.model._solution.expected.copy()
 
-    @advising
+    @with_advice
     def basehaz(self, centered: bool = True) -> pd.DataFrame:
         """The cumulative baseline hazard. It need not be monotone.
 
@@ -199,7 +199,7 @@ class LinYingResults(SurvivalResults):
         return [("Coefficients", "hazard differences, in events per unit of time")]
 
 
-@advising
+@with_advice
 def addreg(
     formula: str,
     data: Any,

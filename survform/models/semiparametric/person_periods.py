@@ -67,7 +67,7 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class Block:
+class PeriodBlock:
     """Some periods at their best intercepts: each trial's predictor and unweighted score, and
     each period's information and information-weighted mean of x."""
 
@@ -131,7 +131,7 @@ class PeriodLikelihood:
             value, previous = value + step, np.abs(step)
         return value
 
-    def blocks(self, beta: Array, observed: bool = False) -> Iterator[Block]:
+    def blocks(self, beta: Array, observed: bool = False) -> Iterator[PeriodBlock]:
         """With the expected information, as in a GLM's variance, or with the `observed` one."""
         predictor = self.x @ beta + self.offset
         for slots in self.parts:
@@ -147,7 +147,7 @@ class PeriodLikelihood:
             information = trials.per_period(weights * curvature)
             totals = trials.matrix(weights * curvature, len(self.x)) @ self.x
             mean = ratio(totals, information[:, None])
-            yield Block(trials, intercepts, eta, score, curvature, information, mean)
+            yield PeriodBlock(trials, intercepts, eta, score, curvature, information, mean)
 
     def evaluate(self, beta: Array, observed: bool = True) -> Derivatives:
         """The profile log likelihood, whose information allows for the intercepts."""

@@ -66,26 +66,26 @@ class Exposure:
         return self.trim(self.sets.accumulate(increments))
 
 
-def martingale_sums(sets: RiskSets, jumps: Array, loads: Array, rates: Array) -> Array:
+def martingale_sums(sets: RiskSets, jumps: Array, basis_weights: Array, rates: Array) -> Array:
     """(n, q): each row's jump at its event, less its compensator over its time at risk.
 
-    `jumps` is (events, q). Row i's compensator in slot k is ``loads[i] @ rates[k]``, with `loads`
+    `jumps` is (events, q). Row i's compensator in slot k is ``loads[i] @ rates[k]``, with `basis_weights`
     (n, r) and `rates` (m, r, q). Rows of `sets` past the first n are ignored.
     """
-    n = len(loads)
+    n = len(basis_weights)
     sums = np.zeros((n, jumps.shape[1]))
     sums[sets.event_rows] = jumps
-    for j in range(loads.shape[1]):
-        sums -= loads[:, j, None] * sets.accumulate(rates[:, j])[:n]
+    for j in range(basis_weights.shape[1]):
+        sums -= basis_weights[:, j, None] * sets.accumulate(rates[:, j])[:n]
     return sums
 
 
 @dataclass(frozen=True)
-class Expansion:
+class BaselineExpansion:
     """A baseline's estimate, and its error to first order as a sum over the rows.
 
     At known coefficients, a row moves the q running sums by its `martingale_sums` of `jumps`,
-    `loads` and `rates`; by the model alone, it has no `loads`. With coefficients b, there is one
+    `basis_weights` and `rates`; by the model alone, it has no `basis_weights`. With coefficients b, there is one
     such sum a, and the (m, 1 + p) `value` errs as (a + slope'b, lever b) does. `on_beta` is the
     rows' weighted influence on b. `seen` marks the slots that are rows of `table`.
     """
@@ -96,17 +96,21 @@ class Expansion:
     seen: Any
     weights: Array
     jumps: Array
-    loads: Array
+    basis_weights: Array
     rates: Array
     on_beta: Array
     slope: Any = None
-    lever: Any = None
+    multiplier: Any = None
 
     def baseline(self, sampling: Sampling) -> LinearBaseline:
-        cov, cross = self._sandwich(sampling) if self.loads.shape[1] else self._of_events()
+        cov, cross = self._sandwich(sampling) if self.basis_weights.shape[1] else self._of_events()
         if self.slope is not None:
             cov = joint_variance(
-                cov[:, 0, 0], cross[:, 0], self.slope, self.lever, sampling.variance(self.on_beta)
+                cov[:, 0, 0],
+                cross[:, 0],
+                self.slope,
+                self.multiplier,
+                sampling.variance(self.on_beta),
             )
         value = self.value[self.seen]
         return LinearBaseline(self.table, value, cov[self.seen] + 0 * value[:, :1, None])
@@ -118,12 +122,12 @@ class Expansion:
         later = self.sets.strata.cumsum(full[:, : self.jumps.shape[1]], reverse=True)
         jumps = np.einsum("eq,eqg->eg", self.jumps, later[self.sets.event_slots])
         own = self.weights[:, None] * martingale_sums(
-            self.sets, jumps, self.loads, self.rates @ later
+            self.sets, jumps, self.basis_weights, self.rates @ later
         )
         if self.slope is None:
             return own
         return own + self.on_beta @ (
-            self.slope.T @ full[:, 0] + np.tensordot(self.lever, full[:, 1:], 1)
+            self.slope.T @ full[:, 0] + np.tensordot(self.multiplier, full[:, 1:], 1)
         )
 
     def _of_events(self) -> tuple[Array, Array]:
@@ -143,20 +147,25 @@ class Expansion:
         The work is rows times slots. In large samples it is done at some hundreds of slots, and
         interpolated between them.
         """
-        sets, loads, n, (m, _, q) = self.sets, self.loads, len(self.loads), self.rates.shape
+        sets, basis_weights, n, (m, _, q) = (
+            self.sets,
+            self.basis_weights,
+            len(self.basis_weights),
+            self.rates.shape,
+        )
         first, last, stratum = sets.first[:n, None], sets.last[:n, None], sets.row_strata[:n, None]
         running = sets.strata.cumsum(self.rates)
-        final = martingale_sums(sets, self.jumps, loads, self.rates)[:, None]
+        final = martingale_sums(sets, self.jumps, basis_weights, self.rates)[:, None]
         missed, late = np.zeros((n, 1, q)), first[:, 0] > sets.strata.starts[stratum[:, 0]]
-        for j in range(loads.shape[1] * sets.late_entry):
-            missed[:, 0] += (late * loads[:, j])[:, None] * running[first[:, 0] - 1, j]
+        for j in range(basis_weights.shape[1] * sets.late_entry):
+            missed[:, 0] += (late * basis_weights[:, j])[:, None] * running[first[:, 0] - 1, j]
         knots = knots_among(m, max(_EXACT_WORK // n, _LEAST_KNOTS))
         knots = np.unique(np.concatenate([knots, sets.strata.starts, sets.strata.stops - 1]))
         partner = sampling.totals(self.on_beta)
         variance, cross = np.empty((len(knots), q, q)), np.empty((len(knots), q, partner.shape[1]))
         for part in blocks_of(len(knots), 2 * n * q):
             slots = knots[part]
-            so_far = missed - np.tensordot(loads, running[slots], axes=(1, 1))
+            so_far = missed - np.tensordot(basis_weights, running[slots], axes=(1, 1))
             so_far = np.where((slots >= last - 1)[..., None], final, so_far)
             so_far *= (
                 self.weights[:, None] * ((slots >= first) & (sets.strata.ids[slots] == stratum))

@@ -17,7 +17,7 @@ from survform.data.arguments import read_probs, read_time
 from survform.errors import DataError, OptionError, check_choice, held_warnings, listing, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
@@ -166,7 +166,7 @@ class OneQuantileResults(WithTimeRatios):
         with held_warnings():
             return self.model.fit().influence()[self.quantile].fillna(0).to_numpy()
 
-    @advising
+    @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
         """Fit this quantile again with a changed formula, data or arguments.
 
@@ -282,7 +282,7 @@ class QuantileResults(EstimatingResults):
         """Those of one quantile, each being a regression in its own right."""
         return int(self._free.reshape(len(self.model.quantiles), -1).sum(axis=1).max())
 
-    @advising
+    @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence limits of the coefficients at each quantile.
 
@@ -309,7 +309,7 @@ class QuantileResults(EstimatingResults):
         check_choice("method", method, ("wald",))
         return self.summary_frame(alpha)[["lower", "upper"]]
 
-    @advising
+    @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients at each quantile, with their tests and limits.
 
@@ -337,7 +337,7 @@ class QuantileResults(EstimatingResults):
         wide |= {"pvalue": self.pvalues, "lower": params - margin, "upper": params + margin}
         return pd.DataFrame({k: v.to_numpy().T.ravel() for k, v in wide.items()}, self._stacked)
 
-    @advising
+    @with_advice
     def coefficient_curve(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """One coefficient across the fitted quantiles.
 
@@ -383,7 +383,7 @@ class QuantileResults(EstimatingResults):
             )
         return int(match.argmax())
 
-    @advising
+    @with_advice
     def at(self, quantile: float) -> OneQuantileResults:
         """One of the fitted quantiles, as an ordinary regression result.
 
@@ -428,7 +428,7 @@ class QuantileResults(EstimatingResults):
         labels = [f"at {prob:g}" for prob in self.quantiles[self._solved]]
         return self._at_each(given, terms, np.eye(len(self.quantiles))[self._solved], labels)
 
-    @advising
+    @with_advice
     def constancy_test(self, terms: Any = None) -> TestResult:
         """Test that the effects are the same at each quantile, as `aftreg` assumes.
 
@@ -493,7 +493,7 @@ class QuantileResults(EstimatingResults):
         return table.set_axis([f"{prob:g}: {name}" for prob, name in table.index])
 
 
-@advising
+@with_advice
 def crq(
     formula: str,
     data: Any,

@@ -12,7 +12,7 @@ from survform.core.forecast import Forecast
 from survform.errors import DataError
 from survform.formula.newdata import Profiles
 from survform.models.semiparametric.estimating import EstimatingModel
-from survform.models.semiparametric.processes import Expansion
+from survform.models.semiparametric.processes import BaselineExpansion
 from survform.models.semiparametric.smoothing import PairSmoother, rounding_error, spread
 from survform.models.semiparametric.survival import SurvivalResults
 from survform.numerics import Array
@@ -63,8 +63,10 @@ class RescaledTimeModel(EstimatingModel):
 
     def _rescaled_risk(self, working: Array) -> ResidualRisk:
         frame = self.frame
-        pace, rate = self._clock(self._scaled_exog, frame.offset, working)
-        return ResidualRisk(frame.response.time * pace, frame.response.event, frame.weights, rate)
+        time_scale, rate = self._clock(self._scaled_exog, frame.offset, working)
+        return ResidualRisk(
+            frame.response.time * time_scale, frame.response.event, frame.weights, rate
+        )
 
     @cached_property
     def _log_time(self) -> Array:
@@ -108,15 +110,15 @@ class RescaledTimeResults(SurvivalResults):
         return self._beta[self._free] * self.model._scaling.scale
 
     @cached_property
-    def _expansion(self) -> Expansion:
+    def _expansion(self) -> BaselineExpansion:
         model, risk = self.model, self.model._rescaled_risk(self._working)
         sets, weights, cumhaz = risk.sets, model.frame.weights, np.cumsum(risk.hazard)
-        lever = (
+        multiplier = (
             model._weight_direction * self._log_time_hazard(risk)
             - (model._weight_direction > 0) * cumhaz
         )
         slope = -np.cumsum(
-            risk.mean(model._scaled_exog) * np.diff(lever, prepend=0.0)[:, None], axis=0
+            risk.mean(model._scaled_exog) * np.diff(multiplier, prepend=0.0)[:, None], axis=0
         )
         rates = (risk.hazard / risk.size)[:, None, None]
         martingale = 1 / risk.size[sets.event_slots, None], risk.rate[:, None], rates
@@ -125,8 +127,8 @@ class RescaledTimeResults(SurvivalResults):
             RiskTable.of(sets, model.endog, weights),
             np.column_stack([cumhaz, 0 * slope]),
         )
-        return Expansion(
-            table, value, sets, slice(None), weights, *martingale, on_beta, slope, lever
+        return BaselineExpansion(
+            table, value, sets, slice(None), weights, *martingale, on_beta, slope, multiplier
         )
 
     def _log_time_hazard(self, risk: ResidualRisk) -> Array:
@@ -140,8 +142,10 @@ class RescaledTimeResults(SurvivalResults):
 
     def _forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
         z = self.model._scaling(rows.exog)
-        pace, rate = self.model._clock(z, rows.offset, self._working)
-        return self._linear_forecast(rows, np.column_stack([rate, rate[:, None] * z]), pace=pace)
+        time_scale, rate = self.model._clock(z, rows.offset, self._working)
+        return self._linear_forecast(
+            rows, np.column_stack([rate, rate[:, None] * z]), time_scale=time_scale
+        )
 
     def _coxsnell(self) -> Array:
         risk = self.model._rescaled_risk(self._working)

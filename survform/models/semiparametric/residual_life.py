@@ -24,7 +24,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.delta import Prediction
 from survform.models.semiparametric.censoring_weights import Restricted, read_tau
 from survform.models.semiparametric.estimating import (
@@ -348,7 +348,7 @@ class MRLResults(EstimatingResults):
         """The times at which the equations were solved."""
         return self._fit.times.copy()
 
-    @advising
+    @with_advice
     def coefficient_curve(self, name: str, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One coefficient over time: its effect on the life that remains then.
 
@@ -396,7 +396,7 @@ class MRLResults(EstimatingResults):
         estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
 
-    @advising
+    @with_advice
     def goodness_of_fit(
         self, n_sim: int = 10_000, seed: int | None = 0, *, n_jobs: int = 1, progress: bool = False
     ) -> TestResult:
@@ -509,7 +509,7 @@ class MRLResults(EstimatingResults):
         return facts
 
 
-@advising
+@with_advice
 def mrlreg(
     formula: str,
     data: Any,

@@ -18,7 +18,7 @@ from survform.core.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
-from survform.habits import advising, within_memory
+from survform.habits import with_advice, within_memory
 from survform.inference.delta import Prediction
 from survform.models.semiparametric.censoring_weights import Restricted, read_tau
 from survform.models.semiparametric.estimating import (
@@ -189,7 +189,7 @@ class RMSTResults(EstimatingResults):
     def _traits(self) -> ModelTraits:
         return replace(super()._traits, ratio_name="ratio" if self.model.link == "log" else None)
 
-    @advising
+    @with_advice
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ratios of restricted means, for a fit with the log link.
 
@@ -253,7 +253,7 @@ class RMSTResults(EstimatingResults):
         return [("tau", f"{model.tau:g}"), ("Link", model.link), ("Method", _METHODS[model.method])]
 
 
-@advising
+@with_advice
 def rmstreg(
     formula: str,
     data: Any,

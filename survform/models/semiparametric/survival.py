@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from survform.core.linear_forecast import LinearBaseline, LinearForecast
 from survform.formula.newdata import Profiles
 from survform.models.semiparametric.estimating import EstimatingResults
-from survform.models.semiparametric.processes import Expansion
+from survform.models.semiparametric.processes import BaselineExpansion
 from survform.numerics import Array
 from survform.tools.optional import WithSurvivalCurves
 
@@ -22,7 +22,7 @@ class SurvivalResults(WithSurvivalCurves, EstimatingResults):
     _residual_kinds: ClassVar[tuple[str, ...]] = ("martingale", "deviance", "coxsnell", "dfbeta")
 
     @cached_property
-    def _expansion(self) -> Expansion:
+    def _expansion(self) -> BaselineExpansion:
         raise NotImplementedError
 
     @cached_property
@@ -32,6 +32,10 @@ class SurvivalResults(WithSurvivalCurves, EstimatingResults):
     def _baseline_influence(self, gradient: Array) -> Array:
         return self._expansion.influence(gradient)
 
-    def _linear_forecast(self, rows: Profiles, loads: Array, **options: Any) -> LinearForecast:
+    def _linear_forecast(
+        self, rows: Profiles, basis_weights: Array, **options: Any
+    ) -> LinearForecast:
         own: dict[str, Any] = {"baseline": self._fitted_baseline, "limits_of_survival": True}
-        return LinearForecast(strata=rows.strata, loads=loads, fit=self, **own | options)
+        return LinearForecast(
+            strata=rows.strata, basis_weights=basis_weights, fit=self, **own | options
+        )

@@ -23,7 +23,7 @@ from survform.errors import (
     warn,
 )
 from survform.formula.parser import names_in, parse
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.sampling import described
 from survform.numerics import Array
 from survform.tools.results import RegressionResults
@@ -52,7 +52,7 @@ from survform.tools.validation.risks import (
 from survform.tools.validation.weighting import CensoringWeights, censoring_model, check_times
 
 
-@advising
+@with_advice
 def assess(
     models: Any,
     times: Any,

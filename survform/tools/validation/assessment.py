@@ -12,7 +12,7 @@ import pandas as pd
 from survform.core.result import Result, make_summary
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, check_count, held_warnings, listing, warn
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.report.plots import style
@@ -120,7 +120,7 @@ class Assessment(Result):
         ipa = 1 - self._estimates["brier"] / self._null[:, None]
         return self._table(self._scores("brier") | {"ipa": ipa})
 
-    @advising
+    @with_advice
     def compare(self, measure: str = "auc") -> pd.DataFrame:
         """Each later model's score less the first's, on the same rows.
 
@@ -200,7 +200,7 @@ class Assessment(Result):
         """
         return self._calibration.copy()
 
-    @advising
+    @with_advice
     def risk_groups(self, groups: int = 10) -> pd.DataFrame:
         """The observed risk in groups of rising predicted risk.
 
@@ -267,7 +267,7 @@ class Assessment(Result):
             parts.append(pd.DataFrame({"model": name, "time": time} | columns))
         return pd.concat(parts, ignore_index=True)
 
-    @advising
+    @with_advice
     def net_benefit(self, thresholds: Any) -> pd.DataFrame:
         """The net benefit of treating those whose risk is at or above each threshold.
 
@@ -318,7 +318,7 @@ class Assessment(Result):
             )
         return chosen, style.panels(ax, len(chosen), (4.8, 4.6) if len(chosen) < 3 else (4, 3.9))
 
-    @advising
+    @with_advice
     def plot(
         self, measure: str = "auc", *, ax: Any = None, colors: Any = None, linestyles: Any = None
     ) -> Any:
@@ -352,7 +352,7 @@ class Assessment(Result):
         style.label_axes(ax, "Time", f"{_MEASURES[measure]} ({confidence(self.alpha)} limits)")
         return ax
 
-    @advising
+    @with_advice
     def plot_roc(
         self, times: Any = None, *, ax: Any = None, colors: Any = None, linestyles: Any = None
     ) -> Any:
@@ -391,7 +391,7 @@ class Assessment(Result):
             panel.set_title(f"By time {time:g}")
         return style.returned(made)
 
-    @advising
+    @with_advice
     def plot_calibration(
         self,
         times: Any = None,
@@ -436,7 +436,7 @@ class Assessment(Result):
             panel.set_title(f"By time {at[0]:g}")
         return style.returned(made)
 
-    @advising
+    @with_advice
     def plot_net_benefit(
         self,
         thresholds: Any = None,
@@ -484,7 +484,7 @@ class Assessment(Result):
             panel.set_title(f"By time {at[0]:g}")
         return style.returned(made)
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of the scores, the comparisons with the first model, and the calibration.
 

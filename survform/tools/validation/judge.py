@@ -23,7 +23,7 @@ from survform.tools.resample import Resampler
 from survform.tools.validation import measures
 from survform.tools.validation.calibration import log_cumhaz
 from survform.tools.validation.outcomes import Outcomes, refuse_entry
-from survform.tools.validation.pairs import Pairs
+from survform.tools.validation.pairs import ComparablePairs
 from survform.tools.validation.risks import check_known, check_predicts, predicted_risks
 from survform.tools.validation.weighting import CensoringWeights, check_times
 
@@ -61,7 +61,7 @@ def slope_of(engine: Any, score: Array, offset: Array | None = None) -> float:
     return float(best.params[0])
 
 
-class Judge:
+class ResampleScorer:
     """The measures of `validate`, in the order of `names`."""
 
     def __init__(self, resampler: Resampler, times: Array, cause: Any) -> None:
@@ -80,7 +80,7 @@ class Judge:
                 )
             check_times(weighting := CensoringWeights(outcomes), times)
             self.known = [(outcomes.cases_by(time), weighting.at(time)) for time in times]
-        self.pairs = Pairs(outcomes, self.strata)
+        self.pairs = ComparablePairs(outcomes, self.strata)
         # Under another rule for ties, even a fit without optimism would not have a slope of 1.
         has_ties = fit.model.verb in ("coxph", "coxme") and outcomes.frame.response.states is None
         self.ties = fit.model.ties if has_ties else "efron"
@@ -244,7 +244,7 @@ class Judge:
         cells = frame.stratum_codes[rows] * float(len(held)) + fold
         strata = Factor.of(cells, "fold")
         stacked = self.outcomes.take(rows, weights=frame.weights[rows] * factor)
-        concordance = Pairs(stacked, strata).count(score).estimate
+        concordance = ComparablePairs(stacked, strata).count(score).estimate
         areas, scores = [], []
         for risk, (case, weights) in zip(risks.T, self.known, strict=True):
             case, weights = case[rows], weights[rows] * factor

@@ -19,7 +19,7 @@ from survform.tools.validation.outcomes import Outcomes, refuse_entry
 TIME_WEIGHTS = {"n": "Harrell", "S": "Peto", "S/G": "Schemper", "n/G2": "Uno", "I": "Unweighted"}
 
 
-class Pairs:
+class ComparablePairs:
     """Each case, with the rows of its stratum that outlast it, up to the time `tau`.
 
     A row that had a competing event at T outlasts every later case too. It would still have been
@@ -92,7 +92,7 @@ class Pairs:
         if self.outcomes.frame.response.entry is None:
             return 1 / self._uncensored()
         n_risk, strata = sets.at_risk(weights), sets.strata
-        survival = strata.cumprod(np.maximum(1 - ratio(sets.events(weights), n_risk), 0.0))
+        survival = strata.product_limit(ratio(sets.events(weights), n_risk))
         before = strata.before(survival, strata.ids, np.arange(len(sets)), 1.0)
         return np.bincount(self.codes, weights)[strata.ids] * before / n_risk
 

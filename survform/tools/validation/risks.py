@@ -13,7 +13,7 @@ from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.newdata import Rows
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
-from survform.progress import patiently
+from survform.progress import progress_if_slow
 from survform.tools.predict import state_probability
 from survform.tools.results import RegressionResults
 
@@ -56,7 +56,7 @@ def _risks_of_one_fit(fit: Any, rows: Rows, times: Array, cause: str | None) -> 
             forecast, fit.states, fit.states.index(cause), times, None
         ).estimate
     blocks = blocks_of(len(forecast), forecast.width + len(times))
-    parts = (forecast[block] for block in patiently(blocks, "Predictions"))
+    parts = (forecast[block] for block in progress_if_slow(blocks, "Predictions"))
     log_survival = np.concatenate([f.log_survival(f.locate(times[None])) for f in parts])
     ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
     if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():

@@ -24,13 +24,13 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.habits import advising
+from survform.habits import with_advice
 from survform.numerics import Array, ratio
 from survform.report.table import Table
 from survform.tools.plots.rows import row_values
 from survform.tools.resample import Resampler, generators, in_parallel
 from survform.tools.results import RegressionResults
-from survform.tools.validation.judge import Judge, Predictions
+from survform.tools.validation.judge import Predictions, ResampleScorer
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -44,7 +44,7 @@ _LARGE_OPTIMISM = 0.05
 _LARGE_SHARE = 0.5
 
 
-@advising
+@with_advice
 def validate(
     fit: RegressionResults,
     times: Any = None,
@@ -129,7 +129,7 @@ def validate(
         raise OptionError("select must be a function from a fit to a fit, as in select=sf.step.")
     grid = np.empty(0) if times is None else np.unique(read_times(times))
     resampler = Resampler(fit)
-    judge = Judge(resampler, grid, cause)
+    judge = ResampleScorer(resampler, grid, cause)
 
     def chosen(model: Any) -> Any:
         found = model if select is None else select(model)
@@ -223,7 +223,7 @@ def _optimism_632_plus(
 
 
 def _note_overfitting(
-    fit: RegressionResults, judge: Judge, apparent: float, optimism: pd.Series
+    fit: RegressionResults, judge: ResampleScorer, apparent: float, optimism: pd.Series
 ) -> list[str]:
     """Warn where the bootstrap fails, by the `apparent` concordance and each resample's `optimism`.
 
@@ -312,7 +312,7 @@ class Validation(Result):
     ) -> None:
         self._table, self.n_failed, self._facts, self.notes = table, n_failed, facts, notes
 
-    @advising
+    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The scores.
 
@@ -332,7 +332,7 @@ class Validation(Result):
         """
         return self._table.copy()
 
-    @advising
+    @with_advice
     def summary(self) -> Summary:
         """A report of the resampling, and the table of `to_frame`.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from survform.core.fit import verb
-from survform.core.forecast import Sums
+from survform.core.forecast import LinearFunctional
 from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, held_warnings, listing, warn
 from survform.formula.headcount import FEW_UNITS
@@ -64,7 +64,7 @@ class CensoringWeights:
             return terms + self.outcomes.weights[:, None] * through
         # A weight is exp(H), so a term's derivative by the cumulative hazard H is the term itself.
         positions = np.broadcast_to(self._positions(time), terms.shape)
-        gradient = self.forecast.gradient(Sums(positions, terms, 0))
+        gradient = self.forecast.gradient(LinearFunctional(positions, terms, 0))
         return terms + self.forecast.influence(self.fit, gradient)
 
 

@@ -12,9 +12,9 @@ from functools import cached_property
 from numpydoc import validate
 
 import survform as sf
-from survform.core.members import INTERNAL
-from survform.core.model import Model
-from survform.core.result import Result
+from survform.base.members import INTERNAL
+from survform.base.model import Model
+from survform.base.result import Result
 from survform.report.summary import Summary
 from survform.sklearn import SurvivalEstimator
 

@@ -2,7 +2,7 @@
 
 import griffe
 
-from survform.core.members import INTERNAL
+from survform.base.members import INTERNAL
 
 
 class PublicMembers(griffe.Extension):

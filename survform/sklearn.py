@@ -17,11 +17,11 @@ except ImportError as error:
 
 import copy
 
+from survform.analysis.validation.scores import concordance
 from survform.data.columns import Columns
 from survform.data.response import Surv
 from survform.errors import DataError, OptionError, check_choice
 from survform.numerics import Array
-from survform.tools.scores import concordance
 
 _VERBS = ("coxph", "survreg", "addreg", "aftreg", "transreg", "rmstreg", "mrlreg", "discretereg")
 _RESPONSE = ".y"

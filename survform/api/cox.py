@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
+from survform.advice import with_advice
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.columns import is_partitioned
 from survform.errors import FormulaError, OptionError
 from survform.formula.request import Request
-from survform.habits import with_advice
 from survform.models.cox.conditional import ClogitResults, ConditionalLogit, with_one_time
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import CoxResults

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from survform.advice import with_advice
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.arguments import read_type
 from survform.data.columns import is_partitioned
 from survform.errors import OptionError, check_flag
-from survform.habits import with_advice
-from survform.models.curves.kaplan_meier import ProductLimitCurves, product_limit
+from survform.models.nonparametric.kaplan_meier import ProductLimitCurves, product_limit
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import rank_test
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from survform.advice import with_advice
 from survform.errors import OptionError
 from survform.formula.bars import with_slopes_marked
 from survform.formula.request import Request
-from survform.habits import with_advice
-from survform.models.mixed.model import MixedCoxPH
-from survform.models.mixed.results import MixedCoxResults
+from survform.models.cox.frailty.model import MixedCoxPH
+from survform.models.cox.frailty.results import MixedCoxResults
 from survform.numerics.newton import MAXITER
 
 

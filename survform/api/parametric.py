@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from survform.advice import with_advice
 from survform.api.routing import request_on
 from survform.data.columns import is_partitioned
-from survform.habits import with_advice
 from survform.models.parametric.distribution import Distribution
 from survform.models.parametric.model import SurvReg
 from survform.models.parametric.results import SurvRegResults

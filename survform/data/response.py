@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.advice import within_memory
 from survform.data.status import check_censoring_flag, check_censoring_level, event_codes
 from survform.data.values import Days, Factor, Logical, Value, read_column, to_numbers
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
-from survform.habits import within_memory
 from survform.numerics import Array, all_below, some
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from survform.distributed.partitions import Table, stack
-from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import gram, group_sums
 from survform.numerics.newton import Derivatives

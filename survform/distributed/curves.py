@@ -10,9 +10,9 @@ import numpy as np
 from survform.distributed import slots, units
 from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Partitions, Table
-from survform.models.curves.curve_counts import CurveCounts
-from survform.models.curves.influence import CurveRows
-from survform.models.curves.kaplan_meier import product_limit
+from survform.models.nonparametric.curve_counts import CurveCounts
+from survform.models.nonparametric.influence import CurveRows
+from survform.models.nonparametric.kaplan_meier import product_limit
 from survform.numerics import Array
 from survform.storage.absent import Withheld
 

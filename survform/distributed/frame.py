@@ -28,7 +28,7 @@ from survform.formula.hindsight import check_hindsight
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula
-from survform.models.curves.curve_counts import check_survivors
+from survform.models.nonparametric.curve_counts import check_survivors
 from survform.numerics import Array
 from survform.storage.absent import Withheld
 

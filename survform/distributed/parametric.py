@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from survform.advice import within_memory
 from survform.distributed import units
 from survform.distributed.frame import DaskFrame
 from survform.distributed.known import order_statistics, span
@@ -19,7 +20,6 @@ from survform.distributed.model import DaskModel
 from survform.distributed.partitions import Partitions, Table, add, stack
 from survform.errors import FormulaError
 from survform.formula.frame import ModelFrame
-from survform.habits import within_memory
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.census import Census
 from survform.models.parametric.family import Family

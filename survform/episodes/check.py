@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.advice import with_advice
 from survform.data.values import Factor
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import with_advice
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
 

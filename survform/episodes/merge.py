@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.advice import with_advice
 from survform.data.arguments import read_time
 from survform.data.columns import Columns
 from survform.data.values import Dates, Factor, Logical, Value, is_missing, read_column, to_numbers
@@ -28,7 +29,6 @@ from survform.errors import (
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node, parse
 from survform.formula.request import row_value
-from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 

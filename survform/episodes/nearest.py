@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.advice import with_advice
 from survform.data.values import Dates, Factor, Value, read_column, to_numbers
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.operators import on_one_clock
-from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 

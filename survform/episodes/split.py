@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.advice import with_advice
 from survform.data.arguments import read_time, read_times
 from survform.data.response import NEAR_TIE
 from survform.errors import DataError, FormulaError, OptionError, check_text, listing
 from survform.formula.parser import Node, names_in
 from survform.formula.request import Request
 from survform.formula.terms import split
-from survform.habits import with_advice
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 

@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from survform.advice import with_advice
 from survform.errors import StorageError, held_warnings
-from survform.habits import with_advice
 from survform.storage import version1
 from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import RECORDS, kinds

@@ -23,7 +23,7 @@ def imported_layers(path):
 
 
 def test_each_layer_imports_only_those_before_it():
-    migrations = {ROOT / "storage/version1.py", ROOT / "storage/old_curves.py"}  # loaded on demand
+    migrations = {ROOT / "storage/version1.py", ROOT / "curves/format1.py"}  # loaded on demand
     for path in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py"} - migrations:
         layer = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
         later = [name for name in imported_layers(path) if LAYERS.index(name) > layer]

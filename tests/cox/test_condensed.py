@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.core.forecast import Forecast
+from survform.base.forecast import Forecast
 from survform.models.cox.forecast import CoxForecast
 from survform.models.interval.forecast import TransformationForecast
 from survform.numerics.chebyshev import Panels
-from survform.tools.average import Average
+from survform.prediction.average import Average
 from tests.benchmarks.data import peak_bytes
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import logsumexp
 
 import survform as sf
-from survform.models.cox import engine
+from survform.models.cox.likelihood import engine
 from tests.support import HINDSIGHT, close, frozen, messy_sample, numerical_jacobian
 
 FULL = "Surv(start, stop, d) ~ x + z + strata(s)"

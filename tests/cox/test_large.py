@@ -8,7 +8,8 @@ import pytest
 
 import survform as sf
 from survform.formula.design import Design
-from survform.models.cox import head_start, model
+from survform.models.cox import model
+from survform.models.cox.likelihood import head_start
 from survform.numerics import parallel
 from survform.risksets import RiskSets, pairs
 from tests.benchmarks import scaling

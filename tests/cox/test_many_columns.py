@@ -172,7 +172,7 @@ def test_the_lasso_on_more_columns_than_the_limit():
 
 
 def test_a_wide_fit_can_be_updated(monkeypatch):
-    monkeypatch.setattr("survform.models.cox.regularized._WIDE", 1)
+    monkeypatch.setattr("survform.models.cox.penalized.regularized._WIDE", 1)
     small = sf.CoxPH.from_formula("Surv(stop, d) ~ x + z", BOTH, weights="k").fit_regularized(0.01)
     large = sf.CoxPH.from_formula("Surv(stop, d) ~ x + z + normal", BOTH, weights="k")
     close(small.update(". ~ . + normal", alpha=0.02).params, large.fit_regularized(0.02).params)

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.models.cox import results, runs, varying
+from survform.models.cox import results
+from survform.models.cox.time_varying import likelihood as varying
+from survform.models.cox.time_varying import runs
+from survform.prediction import quantiles
 from survform.risksets import RiskSets, tiles
-from survform.tools import quantiles
 
 
 def cohort(n, tied=False):

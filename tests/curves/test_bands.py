@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import survform as sf
-from survform.core.curves import Curves
+from survform.curves.survival import Curves
 from survform.inference.bands import equal_precision_value, hall_wellner_value
 from tests.support import close
 

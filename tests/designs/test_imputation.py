@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import survform as sf
-from survform.models.imputation.covariate_models import NormalProposal
-from survform.models.imputation.outcome_model import log_acceptance
-from survform.models.imputation.sampler import draw_codes
+from survform.analysis.missing.covariate_models import NormalProposal
+from survform.analysis.missing.outcome_model import log_acceptance
+from survform.analysis.missing.sampler import draw_codes
 from tests.simulations import imputation as studies
 from tests.support import close
 

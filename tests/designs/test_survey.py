@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import survform as sf
-from survform.tools.design_tests import mixture_pvalue
+from survform.effects.design_tests import mixture_pvalue
 from tests.designs.samples import SURVEY, jackknifed, mgus
 from tests.support import close, frozen
 

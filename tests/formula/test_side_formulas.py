@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import survform as sf
-from survform.tools.resample import Resampler
+from survform.analysis.resampling.resample import Resampler
 from tests.support import close
 
 Y = "Surv(t, d) ~ "

@@ -5,8 +5,10 @@ from dataclasses import replace
 import pytest
 
 import survform as sf
-from survform.models.cox import engine, runs, varying
-from survform.tools import quantiles
+from survform.models.cox.likelihood import engine
+from survform.models.cox.time_varying import likelihood as varying
+from survform.models.cox.time_varying import runs
+from survform.prediction import quantiles
 from tests.identities.grid import answer, assert_same, fitted, over
 from tests.identities.registry import WEIGHTS
 from tests.identities.study import DATA, ORIGINAL

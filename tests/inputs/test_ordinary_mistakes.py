@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survform as sf
+from survform.plotting.nomogram import rulers_of
 from survform.report.table import pvalue_text
-from survform.tools.plots.nomogram import rulers_of
 
 Y = "Surv(t, d) ~ "
 

@@ -93,7 +93,7 @@ def test_one_slope_to_a_stratum_needs_no_approximation():
 def test_many_small_strata_get_the_exact_determinant_or_a_warning(monkeypatch):
     data = pd.concat([TRIAL] * 4, ignore_index=True).assign(g=lambda d: d.index % 1200 // 2)
     formula = "Surv(stop, d) ~ x + strata(g %/% 2 %% 501) + (1 | g)"
-    monkeypatch.setattr("survform.models.mixed.curvature._PERIOD_CELLS", 1)
+    monkeypatch.setattr("survform.models.cox.frailty.curvature._PERIOD_CELLS", 1)
     assert sf.coxme(formula, data, vfixed=0.3)._random_part.exact
     with pytest.warns(sf.SurvformWarning, match="approximation is rough"):
         sf.coxme(formula, data, vfixed=0.3, sparse=True)

@@ -8,7 +8,7 @@ from cycler import cycler
 from matplotlib import colors, pyplot, rc_context
 
 import survform as sf
-from survform.core.curve_labels import split_labels
+from survform.curves.labels import split_labels
 from tests.support import close, frozen
 
 Y = "Surv(time, status) ~ "

@@ -14,7 +14,7 @@ from scipy import stats
 
 import survform as sf
 from survform import storage
-from survform.core.result import Result
+from survform.base.result import Result
 from tests.saved import catalogue
 from tests.saved.catalogue import FOLDER, FUNCTIONS, answers
 from tests.support import close

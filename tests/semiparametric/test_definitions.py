@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, sparse, stats
 
 import survform as sf
-from survform.models.semiparametric import processes
-from survform.models.semiparametric.aft import GehanLoss
-from survform.models.semiparametric.hazard_pilot import Pilot
+from survform.models.accelerated.aft import GehanLoss
+from survform.models.accelerated.hazard_pilot import Pilot
+from survform.models.estimating import processes
 from tests.support import FEW_CLUSTERS, close, messy_sample, numerical_jacobian
 
 NEW = pd.DataFrame({"x": [0.3, -1.0], "z": [1, 0], "s": [0, 1]})

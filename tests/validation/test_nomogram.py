@@ -4,7 +4,7 @@ import pytest
 from matplotlib import pyplot
 
 import survform as sf
-from survform.tools.plots.nomogram import rulers_of
+from survform.plotting.nomogram import rulers_of
 from tests.support import close
 
 Y = "Surv(time, status) ~ "

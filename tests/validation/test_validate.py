@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import survform as sf
+from survform.analysis.resampling.resample import Resampler, generators
 from survform.numerics.inversions import inversion_weights
-from survform.tools.resample import Resampler, generators
 from tests.support import close
 
 Y = "Surv(time, status) ~ "

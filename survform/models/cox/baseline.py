@@ -11,7 +11,7 @@ import numpy as np
 from survform.errors import check_choice
 from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Profiles, Rows
-from survform.models.cox.engine import Hazards, PartialLikelihood
+from survform.models.cox.likelihood.engine import Hazards, PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments

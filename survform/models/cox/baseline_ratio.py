@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.core.curve_labels import arrange
-from survform.core.forecast import LinearFunctional
+from survform.base.forecast import LinearFunctional
+from survform.curves.labels import arrange
 from survform.errors import OptionError, check_choice
 from survform.inference.delta import Prediction
 from survform.numerics import Array

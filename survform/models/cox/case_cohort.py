@@ -15,9 +15,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from survform.core.members import refused
-from survform.core.model import Model
-from survform.core.traits import ModelTraits
+from survform.advice import with_advice, within_memory
+from survform.base.members import refused
+from survform.base.model import Model
+from survform.base.traits import ModelTraits
 from survform.data.values import level_label
 from survform.errors import (
     ConvergenceWarning,
@@ -31,15 +32,14 @@ from survform.errors import (
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
 from survform.formula.weighting import levels_at
-from survform.habits import with_advice, within_memory
-from survform.inference.sampling import Sampling
-from survform.inference.survey import Stratified
-from survform.models.cox.engine import PartialLikelihood
+from survform.inference.sampling.survey import Stratified
+from survform.inference.sampling.variance import Sampling
+from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import Optimum, maximize
+from survform.results.optional import WithHazardRatios
 from survform.risksets import RiskSets
-from survform.tools.optional import WithHazardRatios
 
 METHODS = {
     "Prentice": "Prentice",

@@ -6,16 +6,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
-from survform.core.traits import ModelTraits
+from survform.advice import within_memory
+from survform.base.traits import ModelTraits
 from survform.errors import FormulaError, OptionError
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Profiles
 from survform.formula.request import Request
 from survform.formula.terms import split
-from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import LINEAR, CoxResults
-from survform.tools.optional import WithOddsRatios
+from survform.results.optional import WithOddsRatios
 
 
 class ClogitResults(WithOddsRatios, CoxResults):

@@ -22,8 +22,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from survform.core.forecast import Condensed, Forecast, LinearFunctional
-from survform.core.linear_forecast import LinearBaseline, joint_variance
+from survform.base.forecast import Condensed, Forecast, LinearFunctional
+from survform.base.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import DataError
 from survform.models.cox.baseline import Baseline, Increments
 from survform.numerics import Array

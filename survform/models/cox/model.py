@@ -10,27 +10,28 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from survform import limits
-from survform.core.likelihood import Estimate
-from survform.core.penalties import PenalizableModel, initial_penalty
+from survform.advice import within_memory
+from survform.base.likelihood import Estimate
+from survform.base.penalties import PenalizableModel, initial_penalty
 from survform.data.columns import is_partitioned
 from survform.errors import DataError, OptionError, check_choice, check_flag, check_texts
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
 from survform.formula.specials import SPECIALS
-from survform.habits import within_memory
-from survform.models.cox import regularized, time_effects
-from survform.models.cox.discrete import DiscreteLikelihood
-from survform.models.cox.engine import PartialLikelihood
-from survform.models.cox.few_groups import note_few_groups
-from survform.models.cox.firth import firth_likelihood
-from survform.models.cox.frailty import FrailtyProfile
-from survform.models.cox.head_start import head_start
-from survform.models.cox.in_time import ModelInTime
-from survform.models.cox.marginal import MarginalLikelihood
-from survform.models.cox.penalized import fit_penalized, frailty_method
+from survform.models.cox.frailty.few_groups import note_few_groups
+from survform.models.cox.frailty.shared import FrailtyProfile
+from survform.models.cox.likelihood.discrete import DiscreteLikelihood
+from survform.models.cox.likelihood.engine import PartialLikelihood
+from survform.models.cox.likelihood.firth import firth_likelihood
+from survform.models.cox.likelihood.head_start import head_start
+from survform.models.cox.likelihood.marginal import MarginalLikelihood
+from survform.models.cox.penalized import regularized
+from survform.models.cox.penalized.fitting import fit_penalized, frailty_method
 from survform.models.cox.results import CoxResults
-from survform.models.cox.varying import VaryingLikelihood, worth_tiling
+from survform.models.cox.time_varying import effects as time_effects
+from survform.models.cox.time_varying.likelihood import VaryingLikelihood, worth_tiling
+from survform.models.cox.time_varying.model import ModelInTime
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums, independent_columns
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize

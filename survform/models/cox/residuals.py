@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.collapse import collapse_groups, level_index
 from survform.data.values import Factor
 from survform.errors import OptionError, check_choice, check_flag
-from survform.models.cox.engine import PartialLikelihood
+from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
-from survform.tools.collapse import collapse_groups, level_index
-from survform.tools.results import poisson_deviance
+from survform.results.regression import poisson_deviance
 
 KINDS = (
     *("martingale", "deviance", "coxsnell", "score", "schoenfeld", "scaledsch"),

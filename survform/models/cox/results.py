@@ -9,11 +9,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from survform.core import nesting
-from survform.core.concordance import Concordance
-from survform.core.linear_forecast import LinearBaseline
-from survform.core.result import TestResult
-from survform.core.traits import ModelTraits
+from survform.advice import with_advice
+from survform.base import nesting
+from survform.base.collapse import level_index
+from survform.base.concordance import Concordance
+from survform.base.linear_forecast import LinearBaseline
+from survform.base.result import TestResult
+from survform.base.traits import ModelTraits
 from survform.data.arguments import read_time, read_times, read_type
 from survform.errors import (
     DataError,
@@ -24,37 +26,36 @@ from survform.errors import (
     warn,
 )
 from survform.formula.newdata import NewRows, Profiles, Rows
-from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import CONF_TYPES, positive_limits, probability_limits
-from survform.inference.sampling import Sampling, forecast_variance
+from survform.inference.sampling.variance import Sampling, forecast_variance
 from survform.inference.tails import chi2_pvalue, critical_value
-from survform.models.cox import in_time, resampled
+from survform.models.cox import resampled
 from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
-from survform.models.cox.engine import PartialLikelihood
 from survform.models.cox.forecast import ProportionalHazards
-from survform.models.cox.in_time import ResultsInTime
-from survform.models.cox.landmark import since
+from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.paths import follow
-from survform.models.cox.penalized import FittedFrailty, frailty_method
+from survform.models.cox.penalized.fitting import FittedFrailty, frailty_method
 from survform.models.cox.residuals import residuals
 from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
-from survform.models.cox.varying_forecast import VaryingForecast, forecast_of
+from survform.models.cox.time_varying import model as in_time
+from survform.models.cox.time_varying.forecast import VaryingForecast, forecast_of
+from survform.models.cox.time_varying.landmark import since
+from survform.models.cox.time_varying.model import ResultsInTime
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
+from survform.prediction.average import NOT_ROBUST
+from survform.prediction.curves import PredictedCurves
+from survform.prediction.terms import by_term
 from survform.report.table import format_number, format_pvalue
+from survform.results.likelihood import LikelihoodResults
+from survform.results.optional import WithHazardRatios
+from survform.results.penalized import PenalizableResults
 from survform.risksets.pairs import count_pairs
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
-from survform.tools.average import NOT_ROBUST
-from survform.tools.collapse import level_index
-from survform.tools.likelihood_results import LikelihoodResults
-from survform.tools.optional import WithHazardRatios
-from survform.tools.penalized_results import PenalizableResults
-from survform.tools.predicted import PredictedCurves
-from survform.tools.terms import by_term
 
 LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"

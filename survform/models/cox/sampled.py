@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.linear_forecast import LinearForecast
+from survform.base.linear_forecast import LinearForecast
 from survform.errors import OptionError, StorageError, held_warnings, warn
 from survform.formula.newdata import Profiles
 from survform.models.cox.forecast import relative_risk

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from survform.core.fit import Fit
-from survform.core.result import TestResult, make_summary
+from survform.advice import with_advice
+from survform.base.fit import Fit
+from survform.base.result import TestResult, make_summary
 from survform.data.response import Surv
 from survform.errors import (
     ConvergenceWarning,
@@ -21,8 +22,7 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.habits import with_advice
-from survform.inference.sampling import Sampling
+from survform.inference.sampling.variance import Sampling
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.results import CoxResults

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from survform import limits
 from survform.formula.frame import ModelFrame
-from survform.inference.sampling import Sampling
+from survform.inference.sampling.variance import Sampling
 from survform.models.interval.cells import Cells
 from survform.models.interval.curvature import Curvature
 from survform.models.interval.npmle import cell_masses

@@ -20,7 +20,7 @@ from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.headcount import as_counts
 from survform.formula.request import Request
-from survform.inference.sampling import Sampling, described
+from survform.inference.sampling.variance import Sampling, described
 from survform.models.interval.cells import CellRuns, innermost
 from survform.models.interval.likelihood import Ladder
 from survform.models.interval.links import LINKS

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from survform import limits
+from survform.advice import with_advice
 from survform.data.arguments import read_time
 from survform.errors import (
     ConvergenceWarning,
@@ -20,8 +21,7 @@ from survform.errors import (
 )
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import with_advice
-from survform.inference.sampling import described
+from survform.inference.sampling.variance import described
 from survform.models.interval.bootstrap import CurveReader, CurveResampler
 from survform.models.interval.cells import CellRuns, Cells, innermost, kept
 from survform.models.interval.masses import unlinked_cells

@@ -8,17 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from survform.core.curves import Curves
-from survform.core.forecast import Condensed, Forecast, LinearFunctional
-from survform.habits import with_advice
+from survform.advice import with_advice
+from survform.base.forecast import Condensed, Forecast, LinearFunctional
+from survform.curves.survival import Curves
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
+from survform.prediction.curves import PredictedCurves
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
-from survform.tools.predicted import PredictedCurves
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.core.result import TestResult
+from survform.advice import with_advice
+from survform.base.result import TestResult
 from survform.data.response import Surv
 from survform.errors import DataError, FormulaError, OptionError, listing
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
-from survform.habits import with_advice
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import independent_columns, quadratic_form
 from survform.numerics.segments import Segments

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from survform.core.forecast import Forecast
-from survform.core.likelihood import Estimate
-from survform.core.traits import ModelTraits
+from survform.advice import with_advice
+from survform.base.forecast import Forecast
+from survform.base.likelihood import Estimate
+from survform.base.traits import ModelTraits
 from survform.errors import check_flag
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import with_advice
 from survform.models.cox.baseline import Centre
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.forecast import TransformationCurves, TransformationForecast
 from survform.numerics import Array
-from survform.tools.likelihood_results import LikelihoodResults
-from survform.tools.optional import WithHazardRatios, WithOddsRatios, WithSurvivalCurves
+from survform.results.likelihood import LikelihoodResults
+from survform.results.optional import WithHazardRatios, WithOddsRatios, WithSurvivalCurves
 
 if TYPE_CHECKING:
     from survform.models.interval.transformation import TransReg

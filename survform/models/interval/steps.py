@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from survform.core.curves import Curves
+from survform.advice import with_advice
+from survform.curves.survival import Curves
 from survform.data.response import Surv
 from survform.errors import check_choice, check_text
-from survform.habits import with_advice
 from survform.models.interval.cells import CellRuns, Cells
 from survform.numerics import Array
 from survform.risksets import RiskSets, ranges

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.advice import with_advice, within_memory
+from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import with_advice, within_memory
 from survform.models.interval.cells import Cells, innermost
 from survform.models.interval.likelihood import Ladder
 from survform.models.interval.links import LINKS

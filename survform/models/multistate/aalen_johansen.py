@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.core.states import Occupancy, StateCurves, note_stuck, standard_errors
+from survform.advice import with_advice
+from survform.curves import pseudo
+from survform.curves.row_influence import WithRowInfluence
+from survform.curves.states import Occupancy, StateCurves, note_stuck, standard_errors
 from survform.data.arguments import read_time
 from survform.data.response import Surv
 from survform.data.values import level_label
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import with_advice
-from survform.inference.sampling import described, note_weight_range
+from survform.inference.sampling.variance import described, note_weight_range
 from survform.models.multistate.histories import Histories, read_histories
 from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array
 from survform.report.table import Table
-from survform.tools import pseudo
-from survform.tools.row_influence import WithRowInfluence
 
 _ACCEPTS = Accepts(
     "survfit",

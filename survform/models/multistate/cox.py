@@ -14,11 +14,11 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from survform import limits
-from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.advice import within_memory
+from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.errors import DataError, FormulaError, OptionError, held_warnings, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.models.multistate.histories import Histories, read_histories

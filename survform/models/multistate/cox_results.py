@@ -11,29 +11,29 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from survform import limits
-from survform.core import nesting
-from survform.core.likelihood import Estimate
-from survform.core.members import refused
-from survform.core.result import TestResult
-from survform.core.traits import ModelTraits
+from survform.advice import with_advice
+from survform.base import nesting
+from survform.base.likelihood import Estimate
+from survform.base.members import refused
+from survform.base.result import TestResult
+from survform.base.traits import ModelTraits
 from survform.data.arguments import read_time, read_type
 from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_text, listing, warn
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
-from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
-from survform.inference.sampling import forecast_variance
+from survform.inference.sampling.variance import forecast_variance
 from survform.models.cox.results import CoxResults
 from survform.models.multistate.aalen_johansen import read_distribution
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines
 from survform.numerics import Array
-from survform.tools.average import NOT_ROBUST
-from survform.tools.likelihood_results import LikelihoodResults
-from survform.tools.optional import WithHazardRatios
-from survform.tools.predict import state_probability
-from survform.tools.predicted_states import PredictedStates
+from survform.prediction.average import NOT_ROBUST
+from survform.prediction.predict import state_probability
+from survform.prediction.state_curves import PredictedStates
+from survform.results.likelihood import LikelihoodResults
+from survform.results.optional import WithHazardRatios
 
 
 class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):

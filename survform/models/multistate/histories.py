@@ -16,7 +16,7 @@ from survform.formula.frame import Accepts, ModelFrame, Sample, model_frame
 from survform.formula.headcount import as_counts
 from survform.formula.parser import parse
 from survform.formula.request import Request
-from survform.inference.sampling import Sampling
+from survform.inference.sampling.variance import Sampling
 from survform.numerics import Array
 from survform.risksets.sets import stratified_order
 

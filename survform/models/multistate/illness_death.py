@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.advice import with_advice
 from survform.data.response import NEAR_TIE, Surv
 from survform.errors import (
     DataError,
@@ -20,7 +21,6 @@ from survform.errors import (
     warn,
 )
 from survform.formula.request import Request
-from survform.habits import with_advice
 from survform.numerics import Array
 
 _CENSOR = "censor"

@@ -16,8 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from survform import limits
-from survform.core.timeline import Timeline
-from survform.inference.sampling import Sampling
+from survform.curves.timeline import Timeline
+from survform.inference.sampling.variance import Sampling
 from survform.models.multistate.histories import Histories
 from survform.models.multistate.products import Chain, generator
 from survform.numerics import Array, ratio

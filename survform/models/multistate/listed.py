@@ -10,7 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from survform.core.likelihood import Estimate, LikelihoodModel
+from survform.advice import within_memory
+from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.data.values import Factor, is_missing
 from survform.errors import DataError, FormulaError, listing
 from survform.formula import terms as algebra
@@ -21,7 +22,6 @@ from survform.formula.frame import ModelFrame
 from survform.formula.parser import Node
 from survform.formula.request import Request
 from survform.formula.specials import Special
-from survform.habits import within_memory
 from survform.models.cox.model import CoxPH
 from survform.models.multistate.cox import MultiStateCox
 from survform.models.multistate.formula_list import Assignment, Key, Rule, key_of, union

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.core.timeline import Timeline
+from survform.curves.timeline import Timeline
 from survform.models.cox.baseline import Baseline
 from survform.models.multistate.aalen_johansen import time_origin
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines

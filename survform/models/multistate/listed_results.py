@@ -8,9 +8,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from survform.advice import with_advice
 from survform.errors import OptionError, held_warnings
 from survform.formula import terms as algebra
-from survform.habits import with_advice
 from survform.inference.delta import Prediction
 from survform.models.cox.results import CoxResults
 from survform.models.multistate.cox_results import MultiStateCoxResults

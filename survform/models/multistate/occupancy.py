@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from survform import limits
-from survform.core.forecast import StateForecast
-from survform.core.timeline import Timeline
+from survform.base.forecast import StateForecast
+from survform.curves.timeline import Timeline
 from survform.formula.frame import ModelFrame
 from survform.models.cox.baseline import Baseline
 from survform.models.multistate.aalen_johansen import time_origin

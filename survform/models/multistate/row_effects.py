@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from survform.curves.pseudo import RowEffects
 from survform.models.multistate.jackknife import ProductIntegral
 from survform.numerics import Array
-from survform.tools.pseudo import RowEffects
 
 
 def state_effects(

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import linalg
 
 from survform import limits
-from survform.core.likelihood import Estimate, LikelihoodModel
-from survform.core.penalties import FittedPenalty, PenalizableModel, Penalty, Tuner, initial_penalty
+from survform.advice import within_memory
+from survform.base.likelihood import Estimate, LikelihoodModel
+from survform.base.penalties import FittedPenalty, PenalizableModel, Penalty, Tuner, initial_penalty
 from survform.data.columns import is_partitioned
 from survform.errors import (
     DataError,
@@ -26,7 +27,6 @@ from survform.errors import (
 from survform.formula.frame import Accepts, ModelFrame, Recipe
 from survform.formula.request import Request
 from survform.formula.side_formulas import without_dot
-from survform.habits import within_memory
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.census import Census
 from survform.models.parametric.distribution import CustomFamily, Distribution

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.nesting import NotNested, check_same_rows, constraints, offset_of
+from survform.base.nesting import NotNested, check_same_rows, constraints, offset_of
 from survform.errors import DataError
 from survform.formula.frame import ModelFrame
 from survform.inference.hypothesis import Hypothesis

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from survform.core.forecast import Forecast, LinearFunctional
+from survform.base.forecast import Forecast, LinearFunctional
 from survform.errors import OptionError, listing
 from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Rows

@@ -16,7 +16,7 @@ from survform.models.parametric.likelihood import Block, ParametricSpec, contrib
 from survform.models.parametric.location_scale import LocationScale
 from survform.models.parametric.search import typical_times
 from survform.numerics import Array
-from survform.tools.results import poisson_deviance
+from survform.results.regression import poisson_deviance
 
 
 def _at(spec: ParametricSpec, block: Block, p: Predictors, lp: Array) -> Jet:

@@ -10,15 +10,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from survform.core.forecast import Forecast
-from survform.core.result import TestResult
-from survform.core.traits import ModelTraits
+from survform.advice import with_advice
+from survform.base.collapse import collapse_groups, level_index
+from survform.base.forecast import Forecast
+from survform.base.result import TestResult
+from survform.base.traits import ModelTraits
+from survform.effects.term_tests import TESTS
 from survform.errors import OptionError, check_choice, check_flag, listing, warn
 from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
 from survform.formula.parser import parse
 from survform.formula.side_formulas import has_dot
-from survform.habits import with_advice
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, two_sided_pvalue
@@ -35,13 +37,11 @@ from survform.models.parametric.prediction import FittedLaw, ParametricForecast,
 from survform.models.parametric.search import is_sampled
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import solve_positive
+from survform.prediction.terms import by_term
 from survform.report.table import format_number
-from survform.tools.collapse import collapse_groups, level_index
-from survform.tools.likelihood_results import _INDEPENDENCE, LikelihoodResults
-from survform.tools.optional import WithSurvivalCurves
-from survform.tools.penalized_results import PenalizableResults
-from survform.tools.term_tests import TESTS
-from survform.tools.terms import by_term
+from survform.results.likelihood import _INDEPENDENCE, LikelihoodResults
+from survform.results.optional import WithSurvivalCurves
+from survform.results.penalized import PenalizableResults
 
 _EFFECTS = {
     "time": ("log time", "TR"),

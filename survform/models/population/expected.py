@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from survform.core import curve_plots
-from survform.core.result import Result, make_summary
+from survform.advice import with_advice
+from survform.analysis.pooling.checks import check_curves_alike
+from survform.analysis.pooling.tables import mean_of
+from survform.base.result import Result, make_summary
 from survform.data.arguments import read_time, read_times
 from survform.errors import FormulaError, OptionError, check_choice, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import with_advice
 from survform.models.population.cohort import Cohort, Matching, check_days
 from survform.models.population.mean_hazard import MeanHazard, mean_hazard
 from survform.models.population.responses import read_as_follow_up
 from survform.numerics import Array
+from survform.plotting import curves as curve_plots
 from survform.report.plots import style
 from survform.report.plots.time_plot import Drawing
 from survform.report.table import Table
-from survform.tools.pooled_checks import check_curves_alike
-from survform.tools.pooled_tables import mean_of
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from survform.core import curve_plots
-from survform.core.curves import Curves
+from survform.advice import with_advice
+from survform.curves.survival import Curves
 from survform.errors import DataError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
-from survform.habits import with_advice
 from survform.inference.intervals import positive_limits
-from survform.inference.sampling import described
+from survform.inference.sampling.variance import described
 from survform.inference.tails import critical_value
 from survform.models.population.cohort import Cohort, Matching, check_days
 from survform.models.population.mean_hazard import MeanHazard, mean_hazard
 from survform.models.population.units import check_all_cause
 from survform.numerics import Array, ratio
+from survform.plotting import curves as curve_plots
 from survform.report.plots.time_plot import Drawing
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable, Steps

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from survform.core.result import Result, make_summary
+from survform.advice import with_advice
+from survform.base.result import Result, make_summary
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, is_missing, level_label, to_numbers
 from survform.errors import DataError, OptionError, check_text, listing
-from survform.habits import with_advice
 from survform.models.population.units import YEAR, check_rate_units
 from survform.numerics import Array
 from survform.report.table import Table, format_number

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survform.core.result import TestResult
+from survform.advice import with_advice
+from survform.base.result import TestResult
 from survform.errors import DataError, check_choice
 from survform.formula.frame import Accepts
 from survform.formula.request import Request
-from survform.habits import with_advice
-from survform.inference.sampling import described
+from survform.inference.sampling.variance import described
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative
 from survform.models.ranktests.logrank import require_counts, two_groups
 from survform.risksets import RiskSets

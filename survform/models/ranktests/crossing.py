@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.core.result import TestResult
+from survform.advice import with_advice
+from survform.base.result import TestResult
 from survform.data.arguments import read_time
 from survform.errors import DataError, OptionError, check_choice
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
-from survform.habits import with_advice
-from survform.inference.sampling import described
+from survform.inference.sampling.variance import described
 from survform.inference.tails import normal_score
 from survform.models.ranktests.group_test import ALTERNATIVES, describe_alternative, sided_pvalue
 from survform.models.ranktests.logrank import (

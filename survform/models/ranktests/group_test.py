@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 
 from survform import limits
-from survform.core.result import TestResult
+from survform.advice import with_advice
+from survform.base.result import TestResult
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing
-from survform.habits import with_advice
 from survform.inference.multiplicity import adjusted
 from survform.inference.tails import normal_pvalue, normal_score
 from survform.models.ranktests.permutation import EXACT_WORK, tail_share

@@ -17,7 +17,7 @@ from survform.errors import DataError, OptionError, check_choice, check_text, li
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.headcount import as_counts
 from survform.formula.request import Request
-from survform.inference.sampling import Sampling, described
+from survform.inference.sampling.variance import Sampling, described
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.permutation import RankScores
 from survform.numerics import Array, ratio

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from survform import limits
+from survform.analysis.resampling.resample import generators, in_parallel
 from survform.numerics import Array, ratio
-from survform.tools.resample import generators, in_parallel
 
 EXACT_WORK = 4e7
 """Arrangements times rows, up to which all arrangements are listed unless told otherwise."""

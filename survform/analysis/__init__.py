@@ -1,0 +1,1 @@
+"""Analyses that fit several models, or one model many times."""

@@ -1,0 +1,1 @@
+"""Plots that set a fit beside a nonparametric estimate."""

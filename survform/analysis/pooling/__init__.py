@@ -1,0 +1,1 @@
+"""Combining the results of several imputations by Rubin's rules."""

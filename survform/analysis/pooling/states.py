@@ -1,0 +1,258 @@
+"""Cumulative incidences and state probabilities, pooled over imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.analysis.pooling.checks import check_curves_alike
+from survform.analysis.pooling.curves import PooledCurves
+from survform.analysis.pooling.tables import (
+    Combiner,
+    Pooled,
+    first_of,
+    mean_of,
+    pooled_comparison,
+    pooled_table,
+    pooling,
+    stacked,
+)
+from survform.base.result import make_summary
+from survform.curves.state_result import StateResult
+from survform.curves.states import StateTables
+from survform.curves.survival import Curves
+from survform.errors import OptionError
+from survform.inference.intervals import closing_limits
+from survform.inference.rubin import pooled_values
+from survform.prediction.profile_labels import anonymous_pool
+from survform.report.table import Table
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+def pool_curves(curves: Sequence[Any]) -> PooledCurves | PooledStates:
+    """Pooled curves of survival or of states, whichever these are."""
+    return PooledCurves(curves) if isinstance(curves[0], Curves) else PooledStates(curves)
+
+
+class PooledStates(Pooled, StateResult):
+    """Incidences or state probabilities pooled by Rubin's rules.
+
+    They are pooled as they are, so that they still add to one, and the confidence intervals keep
+    the shape of each imputation's. The numbers at risk are means over the imputations. The summary
+    shows each curve at the last time at which all the imputations know it. If the curves have
+    `compare`, `quantile` or `median`, so have these.
+
+    Attributes
+    ----------
+    curves : list
+        The curves of each imputation.
+    """
+
+    _held_in = "curves"
+    _instead = {"tests": "To test the groups, pool the fits of crr() or of coxph()."}
+
+    def __init__(self, curves: Sequence[Any]) -> None:
+        self.curves, first = list(curves), curves[0]
+        check_curves_alike([_description(each) for each in curves])
+        self._kind, self._names = first._kind, first._state_names
+        self.groups, self.alpha = first.groups, first.alpha
+        self._interval_df = min(each._interval_df for each in curves)
+        self._times = np.unique(np.concatenate([each.to_frame()["time"] for each in curves]))
+        self.notes = list(dict.fromkeys(note for each in curves for note in each.notes))
+
+    def _as_saved(self, rows: bool) -> Any:
+        return self if rows else anonymous_pool(self)
+
+    def _combiners(self) -> Mapping[str, Combiner]:
+        quantiles = pooling("quantile", "log", self._interval_df)
+        return {
+            "compare": partial(pooled_comparison, df=self._interval_df),
+            "quantile": quantiles,
+            "median": quantiles,
+            "states": first_of,
+            "causes": first_of,
+        }
+
+    @property
+    def conf_type(self) -> str:
+        """The scale on which each imputation's confidence intervals are symmetric."""
+        return self.curves[0].conf_type
+
+    @property
+    def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
+        return self.curves[0]._plot_labels
+
+    @property
+    def _state_names(self) -> list[str]:
+        return self._names
+
+    @property
+    def _plot_origin(self) -> float:
+        return self.curves[0]._plot_origin
+
+    @with_advice
+    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
+        state, cause : str or list of str, optional
+            The states to give; by default all.
+
+        Returns
+        -------
+        DataFrame
+            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
+            `lower` and `upper`; NaN where any imputation's curve has ended. Multi-state curves
+            have `state` and `probability` in place of `cause` and `incidence`. Those of `cuminc`
+            have its further columns too.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
+        >>> pooled.at(120, cause=2)["incidence"].round(1).tolist()
+        [0.5, 0.7]
+        """
+        tables = [each.at(times, state=state, cause=cause) for each in self.curves]
+        name = "incidence" if "incidence" in tables[0] else "probability"
+        pooled = pooled_table(tables, self.alpha, name, "probability", self._interval_df)
+        if isinstance(self.curves[0], StateTables):  # their limits follow from the error alone
+            estimate, std_err = pooled[[name, "std_err"]].to_numpy().T
+            pooled["lower"], pooled["upper"] = closing_limits(
+                estimate, std_err, self.alpha, self.conf_type, self._interval_df
+            )
+        if "conditional" in pooled:
+            values, errors = stacked(tables, "conditional"), stacked(tables, "conditional_se")
+            pooled["conditional"], variance, _ = pooled_values("identity", values, errors**2)
+            pooled["conditional_se"] = np.sqrt(variance)
+            pooled["one_minus_km"] = stacked(tables, "one_minus_km").mean(axis=0)
+        return pooled
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The whole curves, at each time at which those of some imputation step.
+
+        Returns
+        -------
+        DataFrame
+            The labels, the estimate, its `std_err`, `lower` and `upper`, as `at` gives them.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
+        >>> pooled.to_frame().columns.tolist()
+        ['group', 'cause', 'time', 'incidence', 'std_err', 'lower', 'upper']
+        """
+        table = self.at(self._times).loc[:, :"upper"]
+        steps = pd.concat([each.to_frame()[["group", "time"]] for each in self.curves])
+        return table.dropna(subset="std_err").merge(steps.drop_duplicates())
+
+    def _counted(self, what: str, times: Any) -> pd.DataFrame:
+        return mean_of([each._counted(what, times) for each in self.curves])
+
+    def _counts_of(self, what: str) -> pd.Series:
+        counts = pd.concat([each._counts_of(what) for each in self.curves], axis=1)
+        return counts.fillna(0).mean(axis=1)
+
+    def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
+        raise OptionError(
+            "Gray's test is not pooled over imputations. Give pvalue= the test of the groups in a "
+            "pooled crr() fit."
+        )
+
+    @with_advice
+    def at_risk(self, times: Any) -> pd.DataFrame:
+        return self._counted("n_risk", times)
+
+    def _areas(self, name: str, tau: float) -> pd.DataFrame:
+        if not hasattr(self.curves[0], name):
+            other = "rmst" if name == "time_lost" else "time_lost"
+            raise OptionError(f"The areas under these curves are called {other}(). Use that.")
+        tables = [getattr(each, name)(tau) for each in self.curves]
+        return pooled_table(tables, self.alpha, name, "identity", self._interval_df)
+
+    @with_advice
+    def time_lost(self, tau: float) -> pd.DataFrame:
+        """For incidences, the mean time lost to each cause: the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
+            and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
+        >>> pooled.time_lost(120).columns.tolist()
+        ['group', 'cause', 'time_lost', 'std_err', 'lower', 'upper']
+        """
+        return self._areas("time_lost", tau)
+
+    @with_advice
+    def rmst(self, tau: float) -> pd.DataFrame:
+        """For state probabilities, the mean time spent in each state: the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `state`, the `rmst`, its `std_err`, and the limits `lower` and
+            `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
+        >>> formula = "Surv(etime, factor(cause)) ~ I(hgb < 12)"
+        >>> pooled = sf.pool([sf.survfit(formula, table) for table in tables])
+        >>> pooled.rmst(120).groupby("group")["rmst"].sum().round().tolist()
+        [120.0, 120.0]
+        """
+        return self._areas("rmst", tau)
+
+    @with_advice
+    def summary(self) -> Summary:
+        last = self.to_frame().drop_duplicates(["group", self._kind], keep="last")
+        facts = [*self.curves[0]._facts, ("Imputations", str(len(self.curves)))]
+        facts.append(("Intervals", self.conf_type))
+        tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]
+        title = "Cumulative incidence" if "incidence" in last else "State probabilities"
+        return make_summary(f"{title}, pooled", tables, self.notes)
+
+
+def _description(curves: Any) -> dict[str, Any]:
+    """What the curves of all imputations must share."""
+    return {
+        "kind": type(curves).__name__,
+        "formula": dict(curves._facts).get("Formula"),
+        "groups": curves.groups,
+        "states": curves._state_names,
+        "start": curves._plot_origin,
+        "alpha": curves.alpha,
+        "conf_type": curves.conf_type,
+    }

@@ -1,0 +1,1 @@
+"""Refitting a model on resamples."""

@@ -1,0 +1,308 @@
+"""The bootstrap of any statistic of a fit (Efron and Tibshirani 1993)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survform import limits
+from survform.advice import with_advice
+from survform.analysis.resampling.resample import Resampler, generators, in_parallel
+from survform.base.result import Result, make_summary
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    SurvformError,
+    check_choice,
+    listing,
+    warn,
+)
+from survform.inference.tails import critical_value
+from survform.numerics import Array, ratio
+from survform.report.table import Table, confidence
+from survform.results.regression import RegressionResults
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_JACKKNIFE_GROUPS = 200
+
+
+@with_advice
+def bootstrap(
+    fit: RegressionResults,
+    statistic: Callable[[Any], Any] | None = None,
+    n_boot: int = 1000,
+    *,
+    seed: int | None = None,
+    n_jobs: int | None = 1,
+    progress: bool = False,
+) -> Bootstrap:
+    """Refit a model on resamples of its independent units, and collect a statistic of each fit.
+
+    Parameters
+    ----------
+    fit : regression result
+        Its units are its clusters, else its frailty groups, subjects (`id`) or matched sets,
+        else its rows. Refits keep its levels and spline knots.
+    statistic : callable, optional
+        ``statistic(fit)`` gives a number or a Series; by default the coefficients.
+    n_boot : int
+        The number of resamples.
+    seed : int, optional
+        Fixes the resamples, whatever `n_jobs` is.
+    n_jobs : int
+        The number of threads, or -1 for all cores. They pay from some 20,000 rows.
+    progress : bool
+        Draw a progress bar.
+
+    Returns
+    -------
+    Bootstrap
+        With `replicates`, `n_failed` and `summary_frame`.
+
+    References
+    ----------
+    Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and Their Application. Cambridge
+    University Press.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ rx", sf.datasets.load("rats"), cluster="litter")
+    >>> boot = sf.bootstrap(fit, lambda f: f.hazard_ratios()["hazard_ratio"], 200, seed=1)
+    >>> list(boot.summary_frame().columns)
+    ['estimate', 'std_err', 'lower', 'upper']
+    """
+    if not isinstance(fit, RegressionResults):
+        raise OptionError(f"bootstrap takes a fitted regression, not a {type(fit).__name__}.")
+    if statistic is not None and not callable(statistic):
+        raise OptionError("statistic must be a function of a fit, as in lambda f: f.params['age'].")
+    n_boot = limits.check_refits("n_boot", n_boot, 2)
+    resampler = Resampler(fit)
+    estimate = _as_series(fit.params if statistic is None else statistic(fit))
+    limits.check_result_size(n_boot, len(estimate), "The replicates", "Lower n_boot.")
+    _check_estimate(estimate, of_coefficients=statistic is None)
+    streams = generators(seed, n_boot)
+
+    def of_sample(times: Array) -> Array:
+        refit = resampler.refit(times)
+        if fit.converged and not refit.converged:
+            raise DataError("The fit did not converge.")
+        value = _as_series(refit.params if statistic is None else statistic(refit))
+        value = value if value.index.equals(estimate.index) else value.reindex(estimate.index)
+        if (value.isna() & estimate.notna()).any():
+            raise DataError(
+                f"{listing(value.index[value.isna()])} is NaN, as when a level is not drawn."
+            )
+        return value.to_numpy()
+
+    def jackknife() -> Array:
+        group = generators(0, 1)[0].permutation(resampler.size) % _JACKKNIFE_GROUPS
+        found = in_parallel(
+            lambda k: of_sample(resampler.without(group == k)),
+            int(group.max()) + 1,
+            "Jackknife",
+            n_jobs,
+            progress,
+        )
+        return np.array([value for value in found if not isinstance(value, SurvformError)])
+
+    found = in_parallel(
+        lambda k: of_sample(resampler.draw(streams[k])), n_boot, "Bootstrap", n_jobs, progress
+    )
+    failed = [error for error in found if isinstance(error, SurvformError)]
+    notes = [
+        f"{len(failed)} of {n_boot} refits failed, and are left out, so the limits may be too "
+        f"narrow. The first: {error}"
+        for error in failed[:1]
+    ]
+    if len(failed) > n_boot - 2:
+        raise DataError(notes[0])
+    for note in notes:
+        warn(note, ConvergenceWarning)
+    kept = {k: value for k, value in enumerate(found) if not isinstance(value, SurvformError)}
+    replicates = pd.DataFrame(
+        list(kept.values()), pd.Index(list(kept), name="replicate"), estimate.index
+    )
+    units = {
+        "cluster": "clusters",
+        "frailty": "groups",
+        "id": "subjects",
+        "strata": "strata",
+        "row": "rows",
+    }
+    facts = [("Formula", fit.formula), ("Resampled", f"{resampler.size:,} {units[resampler.name]}")]
+    return Bootstrap(estimate, replicates, len(failed), jackknife, facts, notes)
+
+
+def _check_estimate(estimate: pd.Series, of_coefficients: bool) -> None:
+    """Refuse a statistic with no value to resample, and warn of one that lacks some."""
+    unknown = estimate.isna()
+    if unknown.all() and of_coefficients:
+        raise OptionError(
+            "The fit has no coefficient to resample. Give a statistic, as in "
+            "lambda f: f.survfit().at(365)['survival']."
+        )
+    if unknown.all():
+        raise DataError(
+            f"statistic gives {'only NaN' if len(estimate) else 'no value'} for the fit itself, so "
+            "there is nothing to resample. Check what statistic(fit) returns."
+        )
+    if unknown.any() and not of_coefficients:  # the fit has warned of its aliased coefficients
+        warn(
+            f"statistic gives NaN at {listing(estimate.index[unknown])} for the fit itself, so "
+            "those rows have no estimate."
+        )
+
+
+def _as_series(value: Any) -> pd.Series:
+    if value is None:
+        raise FormulaError("statistic gives None. It must return a number or a Series of numbers.")
+    if isinstance(value, pd.DataFrame):
+        value = value.T.stack(future_stack=True)
+    try:
+        return pd.Series(value, ["statistic"] if np.isscalar(value) else None, float)
+    except (TypeError, ValueError):
+        raise FormulaError(
+            f"statistic must give a number or a Series of numbers, not {value!r:.60}."
+        ) from None
+
+
+class Bootstrap(Result):
+    """The values of a statistic in refits to resamples.
+
+    Attributes
+    ----------
+    estimate : Series
+        The statistic of the fit itself.
+    replicates : DataFrame
+        A row for each refit that succeeded.
+    n_failed : int
+        The refits that raised an error, did not converge, or gave NaN.
+    """
+
+    def __init__(
+        self,
+        estimate: pd.Series,
+        replicates: pd.DataFrame,
+        n_failed: int,
+        jackknife: Callable[[], Array],
+        facts: list[tuple[str, str]],
+        notes: list[str],
+    ) -> None:
+        self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
+        self._jackknife, self._facts, self.notes = jackknife, facts, notes
+
+    @cached_property
+    def _acceleration(self) -> Array:
+        """A sixth of the skewness of the jackknife's influence values (Efron 1987)."""
+        values = self._jackknife().reshape(-1, len(self.estimate))
+        influence = values.sum(axis=0) / max(len(values), 1) - values
+        return ratio((influence**3).sum(axis=0), 6 * (influence**2).sum(axis=0) ** 1.5)
+
+    def _as_saved(self, rows: bool) -> Self:
+        self._acceleration  # noqa: B018 - the statistic is a function, which is never saved
+        return self
+
+    @with_advice
+    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """The statistic, with its bootstrap standard error and limits.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+        method : {"percentile", "bca"}
+            The replicates' percentiles, or those corrected for bias and skewness. "bca" takes up
+            to 200 more refits, each without a group of the units.
+
+        Returns
+        -------
+        DataFrame
+            A row for each part of the statistic, with the fit's own `estimate`, the replicates'
+            standard deviation as `std_err`, and the limits `lower` and `upper`.
+
+        Notes
+        -----
+        The limit at the level p is the (B + 1) p-th of the B ordered replicates. BCa replaces
+        p = Phi(z) by Phi(w + (w + z) / (1 - a (w + z))), where Phi(w) is the share of replicates
+        below the estimate, and a is a sixth of the skewness that the jackknife finds.
+
+        References
+        ----------
+        Efron, B. (1987). Better bootstrap confidence intervals. Journal of the American
+        Statistical Association 82, 171-200.
+
+        Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and Their Application,
+        chapter 5. Cambridge University Press.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> sf.bootstrap(fit, n_boot=40, seed=1).summary_frame().round(1)
+             estimate  std_err  lower  upper
+        sex      -0.5      0.1   -0.8   -0.3
+        """
+        values, z = self.replicates.to_numpy(), critical_value(alpha) * np.array([[-1.0], [1.0]])
+        z = np.broadcast_to(z, (2, len(self.estimate)))
+        if check_choice("method", method, ("percentile", "bca")) == "bca":
+            below = (1 + np.sign(self.estimate.to_numpy() - values)).mean(axis=0) / 2
+            bias = special.ndtri(
+                np.clip(np.nan_to_num(below), 0.5 / len(values), 1 - 0.5 / len(values))
+            )
+            z = bias + (bias + z) / np.maximum(
+                1 - np.nan_to_num(self._acceleration) * (bias + z), 1e-9
+            )
+        # The (B + 1) p-th ordered replicate (Davison and Hinkley 1997, 5.2). NumPy's default
+        # lies further in, and so covers less.
+        with np.errstate(invalid="ignore"):  # a median may be infinite
+            ends = np.array(
+                [
+                    np.quantile(x, p, method="weibull")
+                    for x, p in zip(values.T, special.ndtr(z).T, strict=True)
+                ]
+            )
+            columns = {"estimate": self.estimate, "std_err": values.std(axis=0, ddof=1)}
+        return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})
+
+    @with_advice
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
+        """A report of the resampling, and the table of `summary_frame`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+        method : {"percentile", "bca"}
+            How the limits are found, as in `summary_frame`.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> "20 (0 failed)" in sf.bootstrap(fit, n_boot=20, seed=1).summary().as_text()
+        True
+        """
+        level, table = confidence(alpha), self.summary_frame(alpha, method)
+        table.columns = ["estimate", "std err", f"lower {level}", f"upper {level}"]
+        facts = [
+            ("Refits", f"{len(self.replicates):,} ({self.n_failed:,} failed)"),
+            ("Intervals", method),
+        ]
+        return make_summary(
+            "Bootstrap", [Table.of_facts(self._facts + facts), Table.of_frame(table)], self.notes
+        )

@@ -1,0 +1,154 @@
+"""Refitting a model on resamples of its own independent units, which share its design."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import numpy as np
+
+from survform.base.fit_columns import FitColumns, weight_columns
+from survform.data.values import Factor
+from survform.errors import DataError, OptionError, SurvformError, check_count, held_warnings
+from survform.formula.evaluate import special_name
+from survform.formula.parser import names_in
+from survform.formula.selection import Evaluated
+from survform.formula.terms import expand
+from survform.numerics import Array, parallel
+from survform.numerics.segments import Segments, lies_within
+from survform.numerics.sorting import order_of
+from survform.progress import track
+
+T = TypeVar("T")
+
+_QUEUED = 8  # tasks for each thread: enough that one slow task does not leave the others idle
+
+
+class Resampler:
+    """The rows of a fit by unit: clusters, frailty groups, subjects, matched sets, or rows.
+
+    Whole weights of independent rows are counts, and it is then the people counted who are drawn.
+    """
+
+    def __init__(self, fit: Any) -> None:
+        self.fit, model = fit, fit.model
+        frame = self.frame = model.frame
+        sampling = fit._curve_sampling  # a fit that has no one set of rows refuses here
+        self.weighting = model.request.weighting._for_used_rows() if model.sample.designed else None
+        if self.weighting is not None and not self.weighting._can_resample:
+            raise OptionError(
+                "Resampling the rows would ignore the design of the survey, for which the fit's "
+                "own errors already allow. Use those, or refit with each replicate weight."
+            )
+        if model.sample.declared == "counts" and (frame.fractional_weights or "id" in frame.groups):
+            raise OptionError(
+                "Resampling draws the people whom sf.Counts counts, so it needs whole counts and "
+                "no id=. Round them, or write the rows out."
+            )
+        self.name = next((k for k in ("cluster", "frailty", "id") if k in frame.groups), "row")
+        self.units = np.arange(len(frame.weights)) if frame.units is None else frame.units
+        matched = model.verb == "clogit" or model._small_strata.mean() > 0.5
+        whole = self.name == "cluster" and lies_within(frame.stratum_codes, self.units)
+        if frame.strata is not None and matched and not whole:
+            self.name, self.units = "strata", frame.stratum_codes
+        self.size = int(self.units.max()) + 1
+        counted = self.name == "row" and frame.sample.weighted and not frame.fractional_weights
+        self.counts = frame.weights if counted and sampling.counts is not None else None
+        # What lies within units is numbered afresh in each copy of one.
+        roles = {k: frame.groups[k] for k in ("cluster", "frailty", "id") if k in frame.groups}
+        roles |= {} if frame.strata is None else {"strata": frame.strata}
+        self.nested = {
+            k: v.codes
+            for k, v in roles.items()
+            if self.name != "row" and lies_within(v.codes, self.units)
+        }
+        self.order = order_of(frame.response.time)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """How many times each unit is in one bootstrap sample."""
+        if self.counts is not None:
+            return rng.multinomial(int(self.counts.sum()), self.counts / self.counts.sum())
+        return np.bincount(rng.integers(self.size, size=self.size), minlength=self.size)
+
+    def without(self, left_out: Array) -> Array:
+        """How many times each unit is in the sample without those `left_out`."""
+        return (1 if self.counts is None else self.counts.astype(int)) * ~left_out
+
+    def refit(self, times: Array) -> Any:
+        """The fit to each unit so many `times`. Rows are laid out in order, which spares a sort."""
+        frame, repeats = self.frame, times[self.units[self.order]]
+        rows = self.order.repeat(repeats if self.counts is None else repeats > 0)
+        changes: dict[str, Any] = {"positions": np.arange(len(rows))}
+        fresh: dict[str, Factor] = {}
+        if self.nested:
+            number = Segments.from_sizes(repeats).counting_from(np.zeros(len(repeats), int))
+            fresh = {
+                k: Factor.of(codes[rows] * float(repeats.max()) + number, k)
+                for k, codes in self.nested.items()
+            }
+            changes["groups"] = {k: fresh.get(k) or v[rows] for k, v in frame.groups.items()}
+            changes |= {"strata": fresh["strata"]} if "strata" in fresh else {}
+        per_row: dict[str, Any] = {
+            k: v for k, v in fresh.items() if k in self.fit.model.request.per_row
+        }
+        if self.counts is not None:
+            changes["weights"] = per_row["weights"] = times[rows].astype(float)
+        if self.weighting is not None:
+            per_row["weights"] = self.weighting
+        request = self.fit.model.request.take(
+            frame.positions[rows], self._columns(fresh), **per_row
+        )
+        if self.weighting is not None:  # the weights are estimated again, from this sample
+            evaluated = Evaluated(request, {"": request.expanded})
+            weighed = self.weighting._weigh(evaluated, np.arange(len(rows)))
+            changes |= {"weights": weighed.weights, "scheme": weighed.scheme}
+            request.release()
+        part = frame.take(rows, **changes)
+        part.response._order = np.arange(len(rows))
+        return self.fit._refit(self.fit.model._with_rows(request, part, rows))
+
+    def _columns(self, fresh: dict[str, Factor]) -> dict[str, Factor]:
+        """The columns behind the specials that are numbered afresh, for a refit's `update`."""
+        nodes = (
+            [v for term in expand(self.frame.recipe.formula).terms for v in term] if fresh else []
+        )
+        covariates = {name for v in nodes if special_name(v) not in fresh for name in names_in(v)}
+        model = self.fit.model
+        covariates.update(weight_columns(model), *FitColumns.of(model.recipe).side.values())
+        firsts = {names_in(v)[0]: role for v in nodes if (role := special_name(v)) in fresh}
+        return {name: fresh[role] for name, role in firsts.items() if name not in covariates}
+
+
+def in_parallel(
+    task: Callable[[int], T], count: int, label: str, n_jobs: int | None, progress: bool
+) -> list[T | SurvformError]:
+    """``task(k)`` for each k, or the error that it raised, on `n_jobs` threads (-1 for all).
+
+    The tasks' warnings are dropped, since each would repeat those of the fit.
+    """
+    every = n_jobs is None or (isinstance(n_jobs, int) and n_jobs == -1)
+    threads = parallel.thread_count() if every else check_count("n_jobs", n_jobs, 1)
+
+    def attempt(k: int) -> T | SurvformError:
+        with held_warnings():
+            try:
+                return task(k)
+            except (DataError, OptionError) as error:
+                return error
+
+    # Only a few tasks wait at a time, so that Ctrl-C or an error stops the work at once.
+    results: list[T | SurvformError] = []
+    waiting: deque[Future[T | SurvformError]] = deque()
+    with parallel.quiet_blas(parallel.LARGE), parallel.thread_pool(threads) as pool:
+        for done in track(range(count), label, progress):
+            ahead = range(done + len(waiting), min(done + _QUEUED * threads, count))
+            waiting.extend(pool.submit(attempt, k) for k in ahead)
+            results.append(waiting.popleft().result())
+    return results
+
+
+def generators(seed: int | None, count: int) -> list[np.random.Generator]:
+    """A stream of its own for each resample, so that none depends on the order of the work."""
+    return np.random.default_rng(None if seed is None else check_count("seed", seed)).spawn(count)

@@ -1,0 +1,192 @@
+"""Choosing a distribution by AIC."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.api.parametric import survreg
+from survform.base.result import Result, make_summary
+from survform.errors import (
+    DataError,
+    OptionError,
+    check_choice,
+    held_warnings,
+    listing,
+    warn,
+)
+from survform.models.parametric.catalogue import OPTIONS
+from survform.models.parametric.distribution import Distribution
+from survform.models.parametric.results import SurvRegResults
+from survform.report.table import Table
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_USUAL = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
+_OWN = ("dist", "scale", "breaks", "df", "knots", "link")
+
+
+class DistributionRanking(Result):
+    """Fits of one formula under several distributions.
+
+    Attributes
+    ----------
+    fits : dict
+        Each distribution's result, by name, in order of rank.
+    notes : list of str
+        What went wrong with any of them.
+    """
+
+    def __init__(self, fits: dict[str, SurvRegResults], by: str, notes: list[str]) -> None:
+        order = sorted(fits, key=lambda name: getattr(fits[name], by))
+        self.fits, self._by, self.notes = {name: fits[name] for name in order}, by, notes
+
+    @property
+    def best(self) -> SurvRegResults:
+        """The best fit among those that converged, or the first if none did."""
+        fits = list(self.fits.values())
+        return next((fit for fit in fits if fit.converged), fits[0])
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each distribution, the best first.
+
+        The columns are `n_params`, `loglik`, `aic`, `bic`, the distance `delta` from the lowest
+        criterion, Akaike's (or Schwarz's) `weight`, and whether the fit `converged`.
+        """
+        rows = [(f._n_params, f.llf, f.aic, f.bic) for f in self.fits.values()]
+        index = pd.Index(list(self.fits), name="dist")
+        table = pd.DataFrame(rows, index, ["n_params", "loglik", "aic", "bic"])
+        delta = table[self._by] - table[self._by].min()
+        support, converged = np.exp(-delta / 2), [fit.converged for fit in self.fits.values()]
+        return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
+
+    @with_advice
+    def summary(self) -> Summary:
+        """The ranking as it is printed.
+
+        Returns
+        -------
+        Summary
+            The rows that were used, the `table`, and the notes.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> dists = ["weibull", "lognormal"]
+        >>> ranking = sf.rank_distributions("Surv(time, status) ~ karno", veteran, dists=dists)
+        >>> print(ranking.summary().as_text().splitlines()[0])
+        Distributions by AIC
+        """
+        table = self.table.assign(
+            converged=lambda t: t["converged"].map({True: "yes", False: "NO"})
+        )
+        tables = [Table.of_facts(self.best.model.sample.facts()), Table.of_frame(table)]
+        return make_summary(f"Distributions by {self._by.upper()}", tables, self.notes)
+
+
+@with_advice
+def rank_distributions(
+    formula: str,
+    data: Any,
+    *,
+    dists: Sequence[str | Distribution] | Mapping[str, Mapping[str, Any]] | None = None,
+    by: str = "aic",
+    **options: Any,
+) -> DistributionRanking:
+    """Fit several distributions to the same rows, and rank them by AIC or BIC.
+
+    A distribution that cannot be fitted is left out, with a warning.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    dists : list or dict, optional
+        Names and `Distribution` objects, or labels mapped to keywords of `survreg`, as in
+        ``{"spline 2": {"dist": "spline", "df": 2}}``. By default they are the exponential, Weibull,
+        lognormal, log-logistic, gamma, generalized gamma and Gompertz.
+    by : {"aic", "bic"}
+        The criterion to rank by.
+    **options
+        Keywords of `survreg` that go to every fit, such as `weights`, `subset`, `missing`,
+        `context` or `cure`. A `Survey` or `Propensity` is refused, since the criteria would ignore
+        it.
+
+    Returns
+    -------
+    DistributionRanking
+        It has the criteria as `table`, the winning fit as `best`, and all of them as `fits`.
+
+    Notes
+    -----
+    For k parameters and n subjects, AIC = -2 loglik + 2 k and BIC = -2 loglik + k log n.
+    With delta a
+    fit's distance from the lowest criterion, its weight is exp(-delta / 2), scaled to sum to 1.
+
+    References
+    ----------
+    Burnham and Anderson (2002). Model Selection and Multimodel Inference: A Practical
+    Information-Theoretic Approach, second edition. Springer.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> dists = ["weibull", "lognormal"]
+    >>> ranking = sf.rank_distributions("Surv(time, status) ~ karno", veteran, dists=dists)
+    >>> ranking.table["delta"].round(1).to_dict()
+    {'lognormal': 0.0, 'weibull': 9.0}
+    """
+    check_choice("by", by, ("aic", "bic"))
+    if shared := [name for name in options if name in _OWN]:
+        raise OptionError(f"{listing(shared)} belongs to one distribution. Give it within dists=.")
+    fits, notes, errors = {}, [], []
+    for label, own in _candidates(dists).items():
+        with held_warnings() as caught:
+            try:
+                fits[label] = survreg(formula, data, **(options | dict(own)))
+            except (DataError, OptionError) as error:
+                errors.append(error)
+                notes.append(f"{label} was left out: {error}")
+        notes += [f"{label}: {warning}" for warning in caught]
+    if not fits:
+        raise errors[0]
+    if any(fit.model.sample.designed for fit in fits.values()):
+        raise OptionError(
+            "AIC and BIC ignore the design of the weights. Compare nested distributions with "
+            "anova(), or look at each fit's plot_fit()."
+        )
+    if len({fit.nobs for fit in fits.values()}) > 1:
+        raise DataError(
+            "The fits use different rows, because of missing values. Use data.dropna()."
+        )
+    for note in notes:
+        warn(note)
+    return DistributionRanking(fits, by, notes)
+
+
+def _candidates(dists: Any) -> Mapping[str, Mapping[str, Any]]:
+    if isinstance(dists, Mapping):
+        allowed = {*_OWN, "cure", "ancillary", "init", "maxiter"}
+        if dists and all(isinstance(v, Mapping) and set(v) <= allowed for v in dists.values()):
+            return dists
+        raise OptionError(f"dists must map each label to some of {listing(sorted(allowed), 12)}.")
+    dists = _USUAL if dists is None else [dists] if isinstance(dists, str | Distribution) else dists
+    if not isinstance(dists, Collection) or not len(dists):
+        raise OptionError(
+            "dists must name some distributions, as in dists=['weibull', 'lognormal']."
+        )
+    return {
+        d.name if isinstance(d, Distribution) else check_choice("dists", d, OPTIONS): {"dist": d}
+        for d in dists
+    }

@@ -1,0 +1,232 @@
+"""Choosing terms: stepwise by an information criterion, and Collett's procedure."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+from survform.advice import with_advice
+from survform.analysis.selection.search import Key, TermSearch
+from survform.base.fit import Fit
+from survform.data.arguments import read_probs, read_time
+from survform.errors import (
+    OptionError,
+    check_choice,
+    check_flag,
+    held_warnings,
+    warn,
+)
+from survform.formula.evaluate import special_name
+from survform.results.likelihood import LikelihoodResults
+
+
+def _check_likelihood(fit: Any, verb: str) -> None:
+    if isinstance(fit, Fit) and fit._traits.pooled:
+        raise OptionError(
+            f"{verb} compares the likelihoods of one table, but a pooled fit has a table for each "
+            "imputation. Test its terms with anova(fit, typ=2), and drop them with update()."
+        )
+    if not isinstance(fit, LikelihoodResults):
+        raise OptionError(f"{verb} needs a fit that has a likelihood, not a {type(fit).__name__}.")
+
+
+def _refuse_design(fit: Any) -> None:
+    if fit.model.sample.designed:
+        raise OptionError(
+            "Selection goes by the likelihood, which ignores the design of the weights. Use "
+            "drop1(), add1() or anova(), whose tests allow for it."
+        )
+
+
+@with_advice
+def step(
+    fit: Any,
+    scope: str | Sequence[str] | None = None,
+    direction: str = "both",
+    k: float = 2,
+    keep: str | Sequence[str] = (),
+    *,
+    progress: bool = False,
+) -> LikelihoodResults:
+    """Choose terms stepwise, adding or dropping one at a time while AIC or BIC falls.
+
+    Parameters
+    ----------
+    fit : regression result
+        The model to start from. It must have a likelihood.
+    scope : str or list of str, optional
+        More terms that may enter, as a list or a formula (``"~ . + x + z"``, ``"~ .^2"``).
+    direction : {"both", "backward", "forward"}
+        Whether terms may be added and dropped, only dropped, or only added.
+    k : float
+        The price of a parameter: 2 for AIC, log(events) for BIC.
+    keep : str or list of str
+        Terms that are always in the model. Strata, clusters and offsets always are.
+    progress : bool
+        Whether to draw a progress bar.
+
+    Returns
+    -------
+    regression result
+        The chosen fit. Its `history` has a row for each step: the `action` and its `term`, the
+        likelihood-ratio `statistic`, `df` and `pvalue`, and the new `loglik` and criterion `aic`.
+
+    Notes
+    -----
+    Each step is the one that most lowers -2 loglik + k * parameters. An interaction never stays
+    without its main effects. Every model uses the same rows: those that are complete in the whole
+    scope. The chosen fit's p-values and limits do not allow for the selection.
+
+    References
+    ----------
+    Venables, W. N. and Ripley, B. D. (2002). Modern Applied Statistics with S, 4th edition.
+    Springer.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> sf.step(sf.coxph("Surv(time, status) ~ celltype + karno + age", veteran)).terms
+    ['celltype', 'karno']
+    """
+    _check_likelihood(fit, "step")
+    check_choice("direction", direction, ("both", "backward", "forward"))
+    if (price := read_time(k, "k")) < 0:
+        raise OptionError(f"k={k} must not be negative.")
+    _refuse_design(fit)
+    search = TermSearch(fit, scope, keep, check_flag("progress", progress))
+    keys = list(dict.fromkeys(search.start + search.keep))
+    if direction != "both" and (len(search.terms) > len(keys)) != (direction == "forward"):
+        raise OptionError("Forward selection needs new terms in scope=, and backward can use none.")
+
+    def criterion(model: list[Key]) -> float:
+        return price * search.score(model).size - 2 * search.score(model).loglik
+
+    search.record(keys, keys, price)
+    visited = {frozenset(keys)}
+    while True:
+        moves = search.moves(
+            keys, direction != "forward", list(search.terms) * (direction != "backward")
+        )
+        # A term that is wholly aliased goes first, at no cost.
+        idle = [m for _, m in moves if len(m) < len(keys) and search.change(keys, m)[1] == 0]
+        better = idle[-1:] or [m for _, m in moves if criterion(m) < criterion(keys) - 1e-7]
+        better = [model for model in better if frozenset(model) not in visited]
+        if not better:
+            return search.finish(keys)
+        before, keys = keys, min(better, key=criterion)
+        search.record(before, keys, price)
+        visited.add(frozenset(keys))
+
+
+@with_advice
+def collett(
+    formula: str,
+    data: Any,
+    *,
+    alphas: Sequence[float] = (0.2, 0.1, 0.1, 0.1),
+    interactions: bool = False,
+    keep: str | Sequence[str] = (),
+    model: Callable[..., Any] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> LikelihoodResults:
+    """Choose among the formula's terms in Collett's four stages, by likelihood-ratio tests.
+
+    Parameters
+    ----------
+    formula : str
+        A formula with all the candidate terms.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    alphas : sequence of four floats
+        The significance level of each stage.
+    interactions : bool
+        In the last stage, also try the products of pairs of the chosen terms.
+    keep : str or list of str
+        Terms that are always in the model.
+    model : callable, optional
+        The function that fits, such as `survreg`; by default `coxph`.
+    progress : bool
+        Whether to draw a progress bar.
+    **options
+        Further arguments for `model`, such as `weights`.
+
+    Returns
+    -------
+    regression result
+        The chosen fit. Its `history` has the columns that `step` gives it, and the `stage`.
+
+    Notes
+    -----
+    1. Screen each term alone.
+    2. Fit those that passed together, and drop from them one at a time.
+    3. Add from those that did not pass, one at a time.
+    4. Drop and add among all, until nothing changes.
+
+    Every model uses the rows that are complete in the whole formula. The chosen fit's p-values
+    and limits do not allow for the selection.
+
+    References
+    ----------
+    Collett, D. (2003). Modelling Survival Data in Medical Research, 2nd edition. Chapman and Hall.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> sf.collett("Surv(time, status) ~ celltype + karno + age", veteran).terms
+    ['celltype', 'karno']
+    """
+    levels = read_probs(alphas, "alphas")
+    if len(levels) != 4:
+        raise OptionError(f"alphas={alphas!r} must have a level for each of the four stages.")
+    if model is not None and not callable(model):
+        raise OptionError("model must be a function that fits, as in model=sf.survreg.")
+    with held_warnings() as caught:
+        full = (model or importlib.import_module("survform").coxph)(formula, data, **options)
+    _check_likelihood(full, "collett")
+    for warning in caught:  # those about the data still hold; those about this fit do not
+        if str(warning) not in full.notes:
+            warn(str(warning))
+    _refuse_design(full)
+    search = TermSearch(full, None, keep, check_flag("progress", progress))
+    passed = []
+    for key, alone in search.moves(search.keep, False, list(search.terms)):
+        passed += [key] * int(search.change(search.keep, alone)[2] < levels[0])
+        search.record(search.keep, alone, stage=1)
+        search.history[-1]["action"] = "pass" if key in passed else "fail"
+    keys = _by_pvalue(search, search.keep + passed, True, [], levels[1], 2)
+    keys = _by_pvalue(
+        search, keys, False, [k for k in search.terms if k not in passed], levels[2], 3
+    )
+    keys = _by_pvalue(search, keys, True, list(search.terms), levels[3], 4)
+    if check_flag("interactions", interactions):
+        plain = [k for k in keys if len(k) == 1 and not special_name(search.terms[k][0])]
+        for a, b in combinations(plain, 2):
+            search.terms.setdefault(a | b, search.terms[a] + search.terms[b])
+        keys = _by_pvalue(search, keys, True, list(search.terms), levels[3], 4)
+    return search.finish(keys)
+
+
+def _by_pvalue(
+    search: TermSearch, keys: list[Key], drop: bool, add: list[Key], alpha: float, stage: int
+) -> list[Key]:
+    """Drop the least significant term, or else add the most, until neither passes `alpha`."""
+    visited = {frozenset(keys)}
+    while True:
+        tried = [
+            (search.change(keys, m)[2], m)
+            for _, m in search.moves(keys, drop, add)
+            if frozenset(m) not in visited
+        ]
+        drops = [(-p, m) for p, m in tried if len(m) < len(keys) and p >= alpha]
+        options = drops or [(p, m) for p, m in tried if len(m) > len(keys) and p < alpha]
+        if not options:
+            return keys
+        before, keys = keys, min(options, key=lambda option: option[0])[1]
+        search.record(before, keys, stage=stage)
+        visited.add(frozenset(keys))

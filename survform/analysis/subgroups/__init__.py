@@ -1,0 +1,1 @@
+"""A treatment's effect within subgroups."""

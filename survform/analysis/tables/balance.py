@@ -1,0 +1,175 @@
+"""How alike the groups of a treatment are, before and after weighting."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.base.result import Result, make_summary
+from survform.data.values import Factor
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import group_sums
+from survform.report.plots.balance import draw_balance, draw_overlap
+from survform.report.table import Table
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_NEGLIGIBLE = 0.1  # the customary bound on a standardised difference
+_ROUNDING = 1e-9  # a standard deviation below this share of the overall one is 0
+
+
+def effective_sizes(codes: Array, weights: Array) -> Array:
+    """How many rows of equal weight each group is worth (Kish 1965)."""
+    return np.asarray(np.bincount(codes, weights) ** 2 / np.bincount(codes, weights**2))
+
+
+class Balance(Result):
+    """The standardised differences of the covariates between treatments.
+
+    Attributes
+    ----------
+    effective_size : DataFrame
+        For each treatment, its `n` rows and their `effective` number once weighted.
+    weights : Series
+        The weight of each row that is not trimmed.
+    propensity : DataFrame
+        Those rows' probability of each treatment.
+
+    Notes
+    -----
+    A difference is the second group's mean less the first's or, for more groups, the highest
+    less the lowest. Both before and after, it is divided by one unweighted standard deviation:
+    the root of the groups' mean variance, or for "att" that of the treated. The variance of a 0/1
+    column is p (1 - p). Where that standard deviation is 0, the one of all rows is used.
+    """
+
+    def __init__(
+        self,
+        covariates: pd.DataFrame,
+        treatment: Factor,
+        weights: Array,
+        propensity: pd.DataFrame,
+        *,
+        treated_only: bool,
+        facts: Sequence[tuple[str, str]],
+        notes: Sequence[str],
+    ) -> None:
+        x, codes, ones = covariates.to_numpy(float), treatment.codes, np.ones(len(weights))
+        sizes = np.bincount(codes)
+
+        def means(by: Array, values: Array) -> Array:
+            return group_sums(codes, len(sizes), by, values) / np.bincount(codes, by)[:, None]
+
+        before, binary = means(ones, x), np.isin(x, (0, 1)).all(axis=0)
+        variance = means(ones, (x - before[codes]) ** 2)
+        variance[:, ~binary] *= ratio(sizes, sizes - 1)[:, None]
+        spread = np.sqrt(variance[-1] if treated_only else variance.mean(axis=0))
+        # A column that is constant within the groups that set the scale takes that of all rows,
+        # and one that is the same for everyone is balanced.
+        overall = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+        spread = np.where(spread > _ROUNDING * overall, spread, overall)
+        table = {
+            name: (at[1] - at[0] if len(at) == 2 else np.ptp(at, axis=0)) / spread
+            for name, at in (("before", before), ("after", means(weights, x)))
+        }
+        self._table = pd.DataFrame(table, pd.Index(list(covariates), name="covariate"))
+        self._effective_size = pd.DataFrame(
+            {"n": sizes, "effective": effective_sizes(codes, weights)}, propensity.columns
+        )
+        self.weights = pd.Series(weights[weights > 0], propensity.index, name="weight")
+        self.propensity, self._codes = propensity, codes[weights > 0]
+        self._facts, self.notes = list(facts), list(notes)
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The standardised differences.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate or level, and the columns `before` and `after`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> balance.to_frame().index.tolist()
+        ['age', 'ph.ecog']
+        """
+        return self._table.copy()
+
+    @with_advice
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the size of each difference before and after weighting, with a guide at 0.1.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn on.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> balance.plot().get_xlabel()
+        'Absolute standardised difference'
+        """
+        return draw_balance(ax, self._table.abs(), _NEGLIGIBLE)
+
+    @with_advice
+    def plot_overlap(self, ax: Any = None) -> Any:
+        """Draw the distribution of the propensity in each group.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            With three or more treatments, one Axes for each.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for three or more treatments.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> balance.plot_overlap().get_xlabel()
+        'Probability of sex=2'
+        """
+        return draw_overlap(ax, self.propensity, self._codes)
+
+    @with_advice
+    def summary(self) -> Summary:
+        """A report of the weights and the table of `to_frame`, naming what is still unbalanced.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> balance = sf.Propensity("sex ~ age + ph.ecog").balance(sf.datasets.load("lung"))
+        >>> "Standardised differences" in balance.summary().as_text()
+        True
+        """
+        left = self._table.index[self._table["after"].abs() > _NEGLIGIBLE]
+        note = (
+            f"After weighting, {', '.join(left)} still differ(s) by more than {_NEGLIGIBLE} "
+            "standard deviations. Add splines or interactions to the propensity's formula."
+        )
+        shown = (self._table.round(3) + 0.0).map("{:.3f}".format)
+        tables = [Table.of_facts(self._facts), Table.of_frame(shown, "Standardised differences")]
+        return make_summary("Covariate balance", tables, self.notes + [note] * bool(len(left)))

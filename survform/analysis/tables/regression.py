@@ -1,0 +1,376 @@
+"""Tables for papers: one fit by term and level, and several fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.analysis.selection.search import Key, TermSearch
+from survform.base.nesting import check_same_rows, same_strata
+from survform.base.result import Result, make_summary
+from survform.effects.names import Naming
+from survform.effects.rows import (
+    COUNTS,
+    NUMBERS,
+    aligned_rows,
+    forest_arguments,
+    read_digits,
+    readable_effects,
+)
+from survform.errors import (
+    DataError,
+    OptionError,
+    StorageError,
+    check_choice,
+    check_flag,
+    check_texts,
+    listing,
+    warn,
+)
+from survform.formula.headcount import Headcount, count_text
+from survform.report.convertible import Convertible
+from survform.report.plots.forest import draw_forest, estimate_text
+from survform.report.table import Table, confidence, format_likelihood
+from survform.results.likelihood import LikelihoodResults
+from survform.results.regression import RegressionResults
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+class PublicationTable(Convertible, Result):
+    """A formatted table. It prints, converts to other formats, and keeps its numbers."""
+
+    _forest: dict[str, Any] | None = None
+
+    def __init__(
+        self,
+        header: list[str],
+        cells: list[list[str]],
+        numbers: pd.DataFrame,
+        notes: list[str],
+        forest: dict[str, Any] | None = None,
+    ) -> None:
+        self._header, self._cells, self._numbers, self.notes = header, cells, numbers, notes
+        self._forest = forest
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The unrounded numbers.
+
+        Returns
+        -------
+        DataFrame
+            With the columns that `regression_table` or `survival_table` lists.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> sf.regression_table(fit).to_frame()["estimate"].round(3).tolist()
+        [0.588]
+        """
+        return self._numbers.copy()
+
+    @with_advice
+    def summary(self) -> Summary:
+        return make_summary("", [Table(self._header, self._cells)], self.notes)
+
+    @with_advice
+    def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:
+        """Draw a table of regressions as a forest, with its models side by side.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        xlim : pair of float, optional
+            The range of the axis. An interval that goes beyond it ends in an arrow.
+        colors : color, list or dict, optional
+            Of the models, which also differ in their markers.
+
+        Returns
+        -------
+        Axes
+            Those of the intervals.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex + age", sf.datasets.load("lung"))
+        >>> ax = sf.regression_table(fit, univariable=True).plot()
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['Univariable', 'Multivariable']
+        """
+        if self._forest is None:
+            raise OptionError(
+                "A forest needs a new table from regression_table(), or from compare() of fits "
+                "with one kind of ratio. For curves, use survfit(...).plot()."
+            )
+        return draw_forest(**self._forest, xlim=xlim, colors=colors, ax=ax)
+
+
+@with_advice
+def regression_table(
+    fit: Any,
+    *,
+    univariable: bool | str = False,
+    labels: Mapping[Any, Any] | None = None,
+    digits: int = 2,
+    alpha: float = 0.05,
+    counts: bool = False,
+    pvalues: str = "term",
+) -> PublicationTable:
+    """A row for each level, with the reference shown, "HR (95% CI)" and a p-value for each term.
+
+    Parameters
+    ----------
+    fit : result
+        A regression with one coefficient for each column.
+    univariable : bool or "available"
+        Also show each term fitted alone, with the same strata: on the same rows, or on all that
+        are "available" for that term. An interaction is fitted with its margins.
+    labels : dict, optional
+        What to call a term or its column, as in ``{"karno": "Karnofsky score"}``, and a level, as
+        in ``{"adeno": "Adenocarcinoma", "sex=1": "Men"}`` or ``{"sex": {1: "Men"}}``.
+    digits : int
+        Decimals of the estimates. A row gets more if its limits would look like its estimate.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    counts : bool
+        Add the subjects and the events of each level, or of the two levels that a contrast
+        compares. Rows with the same `id` are one subject, and a row of `Counts` is many.
+    pvalues : {"term", "level", "both"}
+        Wald's test of each whole term, of each level against its reference, or both.
+
+    Returns
+    -------
+    PublicationTable
+        Its `to_frame()` has `model term level reference estimate lower upper pvalue term_pvalue`,
+        and with `counts` `n events`. Its `plot()` is the forest.
+
+    Notes
+    -----
+    The coefficients of a spline or an interaction mean nothing one at a time, so they are replaced
+    by those of `fit.contrast`. A spline, or a polynomial, shows its upper quartile against its
+    lower. A variable in an interaction shows its effect within each level, or at each quartile, of
+    the others, and the interaction has a row for its test. The p-value beside such a variable tests
+    all the terms that read it.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ factor(sex) + age", sf.datasets.load("lung"))
+    >>> table = sf.regression_table(fit, counts=True, labels={"sex": {1: "Men", 2: "Women"}})
+    >>> table.to_frame()["events"].tolist()
+    [112, 53, 165]
+    """
+    _check_fits([fit])
+    layout, sample = _Layout(Naming(labels), digits, alpha, counts, pvalues), fit.model.sample
+    available = isinstance(univariable, str)
+    if available:
+        check_choice("univariable", univariable, ["available"])
+    models, fits = {"": (effects := layout.effects(fit))}, [fit]
+    if (available or check_flag("univariable", univariable)) and len(effects):
+        alone, others = _univariable(fit, effects, layout, not available)
+        models, fits = {"Univariable": alone, "Multivariable": effects}, [fit, *others]
+    markers = [term.label for term in fit.model.recipe.designs[""].markers]
+    tested = {"term": "whole terms", "level": "each level", "both": "terms and of their levels"}
+    notes = [
+        f"{_size(sample.heads)}, {count_text(sample.heads.events)} events, "
+        f"{sample.n_dropped:,} rows dropped."
+        + f" With {' and '.join(markers)}." * bool(markers)
+        + f" {'Robust ' * fit.model.robust}Wald intervals, and Wald tests of {tested[pvalues]}."
+    ]
+    if available:
+        least, most = (f(each.nobs for each in fits[1:] or fits) for f in (min, max))
+        sizes = f"{least:,}" + f" to {most:,}" * (most > least)
+        notes.append(f"Each univariable fit uses its own complete rows ({sizes}).")
+    shown = {term for own in effects["terms"] for term in own}
+    if hidden := [term for term in fit.terms if term not in shown]:
+        notes.append(f"The model also has {', '.join(hidden)}, which its summary shows.")
+    notes += [note for each in fits for note in each.notes]
+    return layout.table(models, [fit._ratio_name] * len(models), [], notes)
+
+
+def _size(heads: Headcount[float]) -> str:
+    rows = f"{heads.rows:,} rows"
+    if heads.subjects == heads.rows:
+        return rows
+    return f"{count_text(heads.subjects)} subjects in {rows}"
+
+
+def _with_terms(terms: list[Key], same_rows: bool, fit: RegressionResults) -> RegressionResults:
+    return TermSearch(fit).refit(terms, same_rows)
+
+
+def _univariable(
+    fit: Any, effects: pd.DataFrame, layout: _Layout, same_rows: bool
+) -> tuple[pd.DataFrame, list[Any]]:
+    """The rows of each term fitted alone, and those fits. Terms of one column stay together."""
+    search, parts, fits = TermSearch(fit), [], []
+    keys = {search.label(key): key for key in search.terms}
+    for term, terms in effects.drop_duplicates("term")[["term", "terms"]].to_numpy():
+        own = [keys[label] for label in terms if label in keys]
+        own = own if len(own) == 1 and term in keys else [key for key in own if len(key) == 1]
+        if own:
+            margins = [other for other in search.terms if any(other <= key for key in own)]
+            fits.append(fit._each_refitted(partial(_with_terms, margins, same_rows)))
+            alone = layout.effects(fits[-1])
+            parts.append(alone[alone["term"] == term])
+    return pd.concat(parts or [effects[:0]]), fits
+
+
+@with_advice
+def compare(
+    *fits: Any,
+    names: Sequence[str] | None = None,
+    labels: Mapping[Any, Any] | None = None,
+    digits: int = 2,
+    alpha: float = 0.05,
+    counts: bool = False,
+    pvalues: str = "term",
+) -> PublicationTable:
+    """Set fits side by side, with their sizes, log likelihoods, AIC and BIC.
+
+    Parameters
+    ----------
+    *fits : results
+        Regressions with one coefficient for each column.
+    names : list of str, optional
+        The heading of each fit.
+    labels, digits, alpha, counts, pvalues : optional
+        As in `regression_table`.
+
+    Returns
+    -------
+    PublicationTable
+        As that of `regression_table`. Its `plot()` is one forest of all the fits.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> crude = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+    >>> table = sf.compare(crude, crude.update(". ~ . + age"), names=["Crude", "Adjusted"])
+    >>> table.to_frame().query("term == 'sex'")["estimate"].round(2).tolist()
+    [0.59, 0.6]
+    """
+    _check_fits(fits)
+    layout = _Layout(Naming(labels), digits, alpha, counts, pvalues)
+    titles = (
+        [f"Model {k + 1}" for k in range(len(fits))]
+        if names is None
+        else check_texts("names", names)
+    )
+    if len(titles) != len(fits) or len(set(titles)) < len(fits):
+        raise OptionError(f"names= must have a different name for each of the {len(fits)} fits.")
+    heads = [fit.model.sample.heads for fit in fits]
+    facts = [("Rows", [count_text(each.rows) for each in heads])]
+    if any(each.subjects != each.rows for each in heads):
+        facts.append(("Subjects", [count_text(each.subjects) for each in heads]))
+    facts.append(("Events", [count_text(each.events) for each in heads]))
+    likelihoods = [fit for fit in fits if isinstance(fit, LikelihoodResults)]
+    for name, member in (("Log likelihood", "llf"), ("AIC", "aic"), ("BIC", "bic")) * bool(
+        likelihoods
+    ):
+        facts.append(
+            (
+                name,
+                [format_likelihood(getattr(f, member)) if f in likelihoods else "" for f in fits],
+            )
+        )
+    notes = [f"{title}: {fit.formula}" for title, fit in zip(titles, fits, strict=True)]
+    notes += [f"{t}: {note}" for t, fit in zip(titles, fits, strict=True) for note in fit.notes]
+    if reason := next(filter(None, (_mismatch(likelihoods[0], f) for f in likelihoods[1:])), None):
+        notes.append(f"The log likelihoods, AIC and BIC cannot be compared: {reason}.")
+        warn(notes[-1])
+    models = {title: layout.effects(fit) for title, fit in zip(titles, fits, strict=True)}
+    return layout.table(models, [fit._ratio_name for fit in fits], facts, notes)
+
+
+def _check_fits(fits: Sequence[Any]) -> None:
+    odd = [f for f in fits if not isinstance(f, RegressionResults) or np.ndim(f.params) != 1]
+    if odd or not fits:
+        raise OptionError(
+            "This table takes regressions that have one coefficient for each column, not "
+            f"{listing(type(fit).__name__ for fit in odd) or 'nothing'}. Use its summary()."
+        )
+
+
+def _mismatch(first: Any, second: Any) -> str | None:
+    """Why two likelihoods are not on one scale, if they are not."""
+    verbs = {first.model.verb, second.model.verb}
+    if len(verbs) > 1 and verbs != {"coxph", "coxme"}:
+        return "the models are of different kinds"
+    if first.model.options.get("ties") != second.model.options.get("ties"):
+        return "the fits treat ties differently"
+    try:
+        check_same_rows(first, second)
+        frames = first.model.frame, second.model.frame
+    except StorageError:
+        return "a fit was saved without its rows, so they cannot be matched"
+    except DataError:
+        return "the fits use different rows, responses or weights"
+    partial = first.model._accepts.terms == "baseline"
+    return "the fits have different strata" if partial and not same_strata(*frames) else None
+
+
+@dataclass
+class _Layout:
+    """The options that both tables share."""
+
+    naming: Naming
+    digits: int
+    alpha: float
+    counts: bool
+    pvalues: str
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.digits, self.counts = read_digits(self.digits), check_flag("counts", self.counts)
+        check_choice("pvalues", self.pvalues, ("term", "level", "both"))
+
+    def effects(self, fit: Any) -> pd.DataFrame:
+        table, notes = readable_effects(fit, self.naming, self.alpha, self.counts)
+        self.notes += notes
+        return table
+
+    def table(
+        self,
+        models: dict[str, pd.DataFrame],
+        measures: Sequence[str | None],
+        facts: list[tuple[str, list[str]]],
+        notes: list[str],
+    ) -> PublicationTable:
+        """`facts` are further rows, with a value under each model's estimates."""
+        self.naming.check()
+        level, lines = confidence(self.alpha), aligned_rows(models, self.pvalues)
+        arguments = forest_arguments(lines, self.counts)
+        first, own = next(iter(arguments["rows"].values())), arguments["right"][:-1]
+        labels = ["  " * row.indent + row.label for row in first.itertuples()]
+        columns = [["Term", *labels, *(name for name, _ in facts)]]
+
+        def counted(rows: pd.DataFrame, names: list[str]) -> list[list[str]]:
+            return [[name, *rows[name].fillna(""), *[""] * len(facts)] for name in names]
+
+        columns += counted(first, arguments["left"])
+        for k, (title, rows) in enumerate(arguments["rows"].items()):
+            heading = f"{title} {measures[k] or 'coef'} ({level} CI)".strip()
+            cells = [estimate_text(row, self.digits) for row in rows.itertuples()]
+            columns += counted(rows, own)
+            columns += [[heading, *cells, *(values[k] for _, values in facts)]]
+            columns += counted(rows, ["p"])
+        header, *body = map(list, zip(*columns, strict=True))
+        numbers = pd.concat(models, names=["model"]).reset_index("model").reset_index(drop=True)
+        numbers = numbers[["model", *NUMBERS, *[*COUNTS] * self.counts]]
+        forest = arguments | {"measure": measures[0], "level": level, "digits": self.digits}
+        notes = list(dict.fromkeys([*notes, *self.notes]))
+        return PublicationTable(
+            header, body, numbers, notes, forest if len({*measures}) == 1 else None
+        )

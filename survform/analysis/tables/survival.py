@@ -1,0 +1,357 @@
+"""`survival_table`: the main table of a trial."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.analysis.tables.regression import PublicationTable
+from survform.base.fit import verb
+from survform.curves.labels import column_headings
+from survform.data.arguments import read_probs, read_times
+from survform.data.values import Factor
+from survform.effects.rows import read_digits
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    OptionError,
+    check_alpha,
+    check_choice,
+    held_warnings,
+    warn,
+)
+from survform.formula.evaluate import special_name
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.formula.terms import expand
+from survform.numerics import Array
+from survform.report.table import confidence, format_count, format_interval, journal_pvalue
+
+_SPECIALS = ("strata", "cluster")
+_ACCEPTS = Accepts(
+    "survival_table", "groups", _SPECIALS, ("entry", "states"), needs_events=False, designs=True
+)
+_GROUP = "(group)"  # the name under which the verbs are given the groups
+_MOST_GROUPS, _MOST_CAUSES = 30, 9
+
+
+@with_advice
+def survival_table(
+    formula: str,
+    data: Any,
+    times: Any = None,
+    probs: Any = 0.5,
+    *,
+    labels: Any = None,
+    digits: int | None = None,
+    conf_type: str | None = None,
+    ties: str | None = None,
+    alpha: float = 0.05,
+    id: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> PublicationTable:
+    """Each group's events, median and survival, then the hazard ratio and the log-rank test.
+
+    What is not reached, or cannot be estimated, is "NE". With competing risks the table has each
+    cause's events, cumulative incidence and Gray's test.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"Surv(time, status) ~ arm + strata(site)"``. The first group is the reference,
+        which ``relevel()`` or ``C(arm, Treatment("a"))`` may choose. Strata affect the hazard
+        ratio and the test, and not the curves.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    times : float or list of float, optional
+        When to give the survival, or the incidence.
+    probs : float or list of float
+        The quantiles of time to give; None for none.
+    labels : list or dict, optional
+        Names for the groups and the causes, as in `plot`.
+    digits : int, optional
+        Decimals of the times and the percentages. By default one, or more for short times.
+    conf_type : str, optional
+        The scale of the limits; by default that of `survfit`, or of `cuminc`.
+    ties : str, optional
+        As in `coxph`; by default "efron".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    id : str or array_like, optional
+        The subject of each row, where a subject has several.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    PublicationTable
+        It prints, and converts with `as_html`, `to_docx` and their kin. Its `to_frame()` has
+        a row for each `measure`, `cause`, `at` and `group`, with the `estimate` and its limits
+        `lower` and `upper`, unrounded. `measure` is "n", "events", "censored", "quantile",
+        "survival", "incidence", "hazard_ratio" or "pvalue", and `at` is the probability or the
+        time.
+
+    Notes
+    -----
+    The numbers are those of `survfit`, `coxph`, `survdiff` and `cuminc`, all on the same rows.
+    For the defaults of SAS, give ``conf_type="log-log", ties="breslow"``.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"), times=365)
+    >>> table.to_frame().query("measure == 'quantile'")["estimate"].tolist()
+    [270.0, 426.0]
+    """
+    shared = {"weights": weights, "subset": subset, "cluster": cluster, "id": id}
+    shared = {name: value for name, value in shared.items() if value is not None}
+    with held_warnings() as early:  # the verbs will repeat some of them
+        frame, request = _read(formula, data, missing=missing, context=context, **shared)
+        frame = _with_reference_first(frame, request)
+    group, causes = frame.groups["group"], list(frame.response.states or ())
+    if len(group.levels) > _MOST_GROUPS:
+        raise DataError(f"The table would have {len(group.levels):,} columns. Group with cut().")
+    times = np.empty(0) if times is None else read_times(times)
+    probs = np.empty(0) if probs is None else read_probs(probs)
+    if causes and (ties is not None or probs.tolist() not in ([], [0.5])):
+        raise OptionError("A table of competing risks takes no probs= or ties=. Remove it.")
+    if ties is not None:
+        check_choice("ties", ties, ("efron", "breslow", "exact", "marginal"))
+    headings, cause_names = column_headings(group.labels, causes, labels)
+
+    # Each verb gets the same rows, since the group is missing in all the others.
+    codes = np.full(len(request.columns), -1)
+    codes[frame.positions] = group.codes
+    shared["context"] = {**(context or {}), _GROUP: pd.Categorical.from_codes(codes, group.labels)}
+    if request.weighting is not None:
+        shared["weights"] = request.weighting._for_used_rows()
+    parsed = expand(frame.recipe.formula)
+    nodes = dict.fromkeys(node for term in parsed.terms for node in term)
+    specials = {name: [n.text for n in nodes if special_name(n) == name] for name in _SPECIALS}
+    assert parsed.response is not None
+    pooled = " + ".join([f"{parsed.response.text} ~ `{_GROUP}`", *specials["cluster"]])
+    stratified = " + ".join([pooled, *specials["strata"]])
+    level = {"alpha": check_alpha(alpha)} | ({} if conf_type is None else {"conf_type": conf_type})
+
+    rows = _Rows(headings, confidence(alpha), None if digits is None else read_digits(digits, 0))
+    within = f", within {' and '.join(specials['strata'])}" * bool(specials["strata"])
+    sizes, events = _counts(frame, max(len(causes), 1))
+    unit = "Rows" if frame.response.entry is not None and id is None else "Subjects"
+    rows.add(unit, "n", [format_count(size) for size in sizes], sizes)
+    with held_warnings() as held:
+        if causes:
+            if id is not None:
+                raise OptionError("With competing risks there is one row a subject. Remove id=.")
+            curves = verb("cuminc")(stratified, request.columns, **level, **shared)
+            _add_causes(rows, curves, cause_names, sizes, events, times, within)
+        else:
+            curves = verb("survfit")(pooled, request.columns, **level, **shared)
+            _add_survival(rows, curves, sizes, events[0], times, probs, frame.recurrent)
+            if len(sizes) > 1:
+                _add_comparison(rows, stratified, request.columns, shared, ties, events[0], alpha)
+                rows.notes[-1] += f"{within}."
+    rows.notes += ["The counts are not weighted."] * bool(frame.sampling_weights)
+    rows.notes += [f"{name}: {text}." for name, text in frame.sample.weight_facts]
+    if dropped := frame.sample.n_dropped:
+        rows.notes.append(f"Rows left out, for a missing value or no weight: {dropped:,}.")
+    if any("NE" in cell for line in rows.cells for cell in line[1:]):
+        rows.notes.append("NE: not estimable, or not reached.")
+    # A ratio that did not converge is shown as NE.
+    said = [str(w) for w in early + held if not isinstance(w, ConvergenceWarning)]
+    for message in dict.fromkeys(said):
+        rows.notes.append(message.replace(f"`{_GROUP}`=", "").replace(f"{_GROUP}=", ""))
+        warn(rows.notes[-1])
+    numbers = pd.concat(rows.numbers, ignore_index=True)
+    return PublicationTable(["", *headings], rows.cells, numbers, rows.notes)
+
+
+def _read(formula: str, data: Any, **arguments: Any) -> tuple[ModelFrame, Request]:
+    """A status of 0, 1, 2, ... is no event indicator, and names causes as it does in `cuminc`."""
+    request = Request(formula, data, **arguments)
+    try:
+        return model_frame(request, _ACCEPTS), request
+    except DataError:
+        request = Request(formula, data, **arguments)
+        request.status_is_state = True
+        with contextlib.suppress(DataError):
+            frame = model_frame(request, _ACCEPTS)
+            if 1 < len(frame.response.states or ()) <= _MOST_CAUSES:
+                return frame, request
+        raise
+
+
+def _with_reference_first(frame: ModelFrame, request: Request) -> ModelFrame:
+    """Move to the front the group that ``C(arm, Treatment("a"))`` names as the reference."""
+    nodes = [node for (node,) in request.expanded.terms if special_name(node) is None]
+    scope, group = request.scope, frame.groups["group"]
+    first = np.ones(len(frame), bool)
+    for node in nodes:
+        if isinstance(value := scope.column(node), Factor) and value.reference is not None:
+            first &= value.codes[frame.positions] == value.labels.index(value.reference)
+            if not first.any():
+                raise DataError(f"No row used has the reference of {node.text}. Choose another.")
+    labels = list(group.labels)
+    labels.insert(0, labels.pop(group.codes[first].min()))
+    return replace(frame, groups=frame.groups | {"group": group.with_levels(labels)})
+
+
+def _counts(frame: ModelFrame, causes: int) -> tuple[Array, Array]:
+    """Each group's subjects, and (causes, groups) events."""
+    group, response = frame.groups["group"], frame.response
+    status = response.status if response.states else response.event
+    by_cause = [
+        frame.roster(status == cause).count_by(group.codes, len(group.levels))
+        for cause in range(1, causes + 1)
+    ]
+    return by_cause[0].subjects, np.array([heads.events for heads in by_cause])
+
+
+@dataclass
+class _Rows:
+    """The table as it grows: its cells, its numbers and its notes."""
+
+    groups: list[str]
+    level: str
+    digits: int | None
+    cells: list[list[str]] = field(default_factory=list)
+    numbers: list[pd.DataFrame] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    cause: str = ""
+
+    def add(
+        self, label: str, measure: str, cells: list[str], values: Any, at: float = np.nan
+    ) -> None:
+        """`values` has a row for each group: an estimate, and perhaps its limits."""
+        self.cells.append(["  " * bool(self.cause) + label, *cells])
+        table = pd.DataFrame(np.asarray(values, float)).reindex(columns=range(3))
+        keys = {"measure": measure, "cause": self.cause, "at": at, "group": self.groups}
+        table.columns = ["estimate", "lower", "upper"]
+        self.numbers.append(pd.DataFrame(keys).join(table))
+
+    def add_counts(self, label: str, measure: str, counts: Array, sizes: Array | None) -> None:
+        cells = [format_count(count) for count in counts]
+        if sizes is not None:
+            shares = zip(cells, 100 * counts / sizes, strict=True)
+            label, cells = f"{label}, n (%)", [f"{n} ({p:.{self.decimals}f})" for n, p in shares]
+        self.add(label, measure, cells, counts)
+
+    def add_probabilities(self, name: str, table: pd.DataFrame, times: Array) -> None:
+        """From a table of `at`."""
+        values = table[[name, "lower", "upper"]].to_numpy().reshape(-1, len(times), 3)
+        for time, own in zip(times, values.swapaxes(0, 1), strict=True):
+            cells = [_interval(100 * row, self.decimals) for row in own]
+            label = f"{name.capitalize()} at {time:.10g}, % ({self.level} CI)"
+            self.add(label, name, cells, own, time)
+
+    def add_test(self, label: str, pvalue: float) -> None:
+        size = len(self.groups)
+        label += ", all groups" * (size > 2)
+        self.add(label, "pvalue", [""] * (size - 1) + [journal_pvalue(pvalue)], [pvalue] * size)
+        self.numbers[-1] = self.numbers[-1][:1].assign(group="")
+
+    @property
+    def decimals(self) -> int:
+        return 1 if self.digits is None else self.digits
+
+
+def _interval(values: Array, digits: int) -> str:
+    texts = [f"{value:.{digits}f}" if np.isfinite(value) else "NE" for value in values]
+    return "NE" if set(texts) == {"NE"} else "{} ({}, {})".format(*texts)
+
+
+def _add_survival(
+    rows: _Rows, curves: Any, sizes: Array, events: Array, times: Array, probs: Array, many: bool
+) -> None:
+    """`many` says that a subject may have several events."""
+    rows.add_counts("Events", "events", events, None if many else sizes)
+    if not many:
+        rows.add_counts("Censored", "censored", sizes - events, sizes)
+    if len(probs):
+        found = curves.quantile(probs)[["quantile", "lower", "upper"]].to_numpy()
+        longest = np.nanmax(found, initial=0.0) or 10.0
+        digits = (
+            max(2 - int(np.floor(np.log10(longest))), 1) if rows.digits is None else rows.digits
+        )
+        for prob, own in zip(probs, found.reshape(-1, len(probs), 3).swapaxes(0, 1), strict=True):
+            name = "Median" if prob == 0.5 else f"{100 * prob:.10g}% quantile"
+            cells = [_interval(row, digits) for row in own]
+            rows.add(f"{name} ({rows.level} CI)", "quantile", cells, own, prob)
+    if len(times):
+        rows.add_probabilities("survival", curves.at(times), times)
+    rows.notes.append(f"{curves._heading}; limits on the {curves.conf_type} scale.")
+
+
+def _add_comparison(
+    rows: _Rows, formula: str, data: Any, shared: Any, ties: Any, events: Array, alpha: float
+) -> None:
+    ratios, pvalue = np.full((len(events), 3), np.nan), np.nan
+    ties, robust = ties or "efron", False
+    if events.any():
+        fit = verb("coxph")(formula, data, ties=ties, **shared)
+        ratios[1:] = fit.hazard_ratios(alpha)[["hazard_ratio", "lower", "upper"]]
+        # Where the likelihood has no maximum, the estimate is only where the search stopped.
+        ratios[1:][fit.bse.to_numpy() > (np.inf if fit.converged else 10)] = np.nan
+        ratios[(events == 0) | (events[0] == 0)] = np.nan
+        same = {name: value for name, value in shared.items() if name != "id"}
+        if (
+            (robust := fit.model.robust)
+            and "id" in shared
+            and "cluster" not in fit.model.frame.groups
+        ):
+            same["cluster"] = shared["id"]  # a subject's rows are not independent
+        pvalue = verb("survdiff")(formula, data, **same).pvalue
+    ratios[0, 0] = 1.0
+    cells = ["Reference", *(format_interval(*row) for row in ratios[1:])]
+    rows.add(f"Hazard ratio ({rows.level} CI)", "hazard_ratio", cells, ratios)
+    rows.add_test("Log-rank p-value", pvalue)
+    rows.notes.append(f"{'Robust ' * robust}Cox model (ties: {ties}) and two-sided test")
+
+
+def _add_causes(
+    rows: _Rows,
+    curves: Any,
+    names: Mapping[str, str],
+    sizes: Array,
+    events: Array,
+    times: Array,
+    within: str,
+) -> None:
+    rows.add_counts("Censored", "censored", sizes - events.sum(axis=0), sizes)
+    rows.notes.append(f"Aalen-Johansen estimate; limits on the {curves.conf_type} scale.")
+    pvalues = np.full(len(events), np.nan)
+    if len(sizes) > 1:
+        try:
+            pvalues = curves.tests["pvalue"].to_numpy()
+            rows.notes += [f"Gray's tests{within}."] * bool(within)
+        except DataError as reason:
+            rows.notes.append(str(reason))
+    for (cause, name), own, pvalue in zip(names.items(), events, pvalues, strict=True):
+        rows.cells.append([name, *[""] * len(own)])
+        rows.cause = cause
+        rows.add_counts("Events", "events", own, sizes)
+        if len(times):
+            rows.add_probabilities("incidence", curves.at(times, cause=cause), times)
+        if len(sizes) > 1:
+            rows.add_test("Gray's test p-value", pvalue)

@@ -1,0 +1,316 @@
+"""`assess`: reading models and outcomes, and checking that they can be scored."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survform.advice import with_advice
+from survform.analysis.validation.assessment import Assessment
+from survform.analysis.validation.calibration_method import METHODS, choose_method
+from survform.analysis.validation.measures import auc
+from survform.analysis.validation.outcomes import (
+    Outcomes,
+    cases_of,
+    cause_of,
+    check_has_own_rows,
+    check_own_rows,
+    is_survey,
+    own_cause,
+    read_response,
+    refuse_entry,
+    response_of,
+)
+from survform.analysis.validation.risks import (
+    check_known,
+    check_predicts,
+    given_risks,
+    has_states,
+    predicted_risks,
+)
+from survform.analysis.validation.weighting import CensoringWeights, censoring_model, check_times
+from survform.data.arguments import read_times
+from survform.data.columns import Columns
+from survform.data.response import Surv
+from survform.errors import (
+    DataError,
+    OptionError,
+    StorageError,
+    check_alpha,
+    check_choice,
+    held_warnings,
+    listing,
+    warn,
+)
+from survform.formula.parser import names_in, parse
+from survform.inference.sampling.variance import described
+from survform.numerics import Array
+from survform.results.regression import RegressionResults
+
+
+@with_advice
+def assess(
+    models: Any,
+    times: Any,
+    newdata: Any = None,
+    response: Any = None,
+    cause: Any = None,
+    censoring: str | None = None,
+    *,
+    calibration: str | None = None,
+    weights: Any = None,
+    cluster: Any = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+) -> Assessment:
+    """Score predicted risks: their discrimination, accuracy, calibration and usefulness.
+
+    Parameters
+    ----------
+    models : fit, array_like or dict
+        A fitted regression, or a dict of them by name. An array of risks from any other library
+        may stand for a fit: the chance of the event, with a row for each row of `newdata` and a
+        column for each of `times`.
+    times : float or array_like
+        The times by which the risks are predicted.
+    newdata : DataFrame, optional
+        The rows to score. By default they are the fitted rows, with their weights and clusters,
+        on which the scores are optimistic.
+    response : str or Surv, optional
+        The outcome in `newdata`, such as ``"Surv(time, status)"``. By default it is the fits'.
+    cause : str or int, optional
+        With competing risks, the cause that is predicted: by default that of a `crr` fit, or else
+        the first.
+    censoring : str, optional
+        A formula such as ``"~ age"`` for a Cox model of the censoring times, which by default are
+        taken to be independent of everything.
+    calibration : {"cox", "ipcw", "pseudo"}, optional
+        The regression on log(-log(1 - risk)) that gives the calibration slope and curve: a Cox or
+        Fine-Gray model; a binomial model of the status at each time, with censoring weights; or
+        least squares on pseudo-values. By default it is "cox" if every model is a fit whose
+        hazards are proportional, without strata, and few events share a time; otherwise "ipcw".
+    weights, cluster : str or array_like, optional
+        Those of the rows of `newdata`. Weights may also be a `Counts`, `Survey` or `Propensity`.
+        Clusters are by default the first fit's, if `newdata` has their column.
+    missing : {"drop", "raise"}
+        Whether a row that any model cannot predict is dropped for all of them, or refused.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+
+    Returns
+    -------
+    Assessment
+        With the tables `auc`, `brier` and `calibration`, comparisons, net benefit and plots.
+
+    Notes
+    -----
+    The cases at time t have had the event by then, and the controls are everyone else, those
+    with a competing event included. With G the chance of being uncensored, a row weighs
+    W = 1 / G(T-) if it had an event at T <= t, 1 / G(t) if it is still followed, and otherwise 0.
+    The Brier score is the mean of W (case - risk)^2. The AUC is the weighted share of pairs of a
+    case and a control in which the case has the higher risk.
+
+    Standard errors come from each row's influence, that through G included. They take the
+    predictions as given, and leave out the error of the models' own estimates.
+
+    References
+    ----------
+    Gerds and Schumacher (2006), Biometrical Journal 48, 1029-1040.
+    Blanche, Dartigues and Jacqmin-Gadda (2013), Statistics in Medicine 32, 5381-5397.
+    van Geloven, Giardiello, Bonneville et al. (2022), BMJ 377, e069249.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> colon = sf.datasets.load("colon").query("etype == 2")
+    >>> fit = sf.coxph("Surv(time, status) ~ rx + node4 + extent", colon[::2])
+    >>> scores = sf.assess(fit, [730, 1825], colon[1::2])
+    >>> list(scores.auc.columns)
+    ['model', 'time', 'auc', 'std_err', 'lower', 'upper']
+    """
+    named, grid, alpha = _named(models), read_times(times), check_alpha(alpha)
+    check_choice("missing", missing, ("drop", "raise"))
+    if calibration is not None:
+        check_choice("calibration", calibration, METHODS)
+    if len(np.unique(grid)) < len(grid):
+        raise OptionError(f"times=[{listing(grid)}] has a time twice. Give each once.")
+    fits = {name: fit for name, fit in named.items() if isinstance(fit, RegressionResults)}
+    for fit in fits.values():
+        check_predicts(fit, "assess")
+    with held_warnings() as caught:
+        if newdata is None:
+            check_own_rows(response=response, weights=weights, cluster=cluster)
+            outcomes, risks, columns = _on_own_rows(named, fits, grid, cause)
+            seen = list(fits)
+        else:
+            columns = Columns(newdata)
+            per_row = {"weights": weights, "cluster": cluster}
+            outcomes, risks = _on_table(
+                named, fits, grid, columns, response, cause, missing, per_row
+            )
+            seen = [name for name, fit in fits.items() if _was_fitted_to(fit, outcomes)]
+        refuse_entry(outcomes.frame.response, "assess")
+        order = np.argsort(grid)
+        grid, risks = grid[order], {name: risk[:, order] for name, risk in risks.items()}
+        model = censoring_model(censoring, outcomes, columns, grid[-1])
+        weighting = CensoringWeights(outcomes, model)
+        check_times(weighting, grid)
+        for name, risk in risks.items():
+            check_known(risk, grid, repr(name))
+            _check_range(risk, name)
+            if name not in fits:
+                _check_direction(weighting, risk[:, -1], grid[-1], name)
+        table = None if newdata is None else columns
+        method = choose_method(calibration, fits, risks, grid, outcomes, table)
+        if seen:
+            warn(
+                f"The scores of {listing(seen)} are optimistic, since these rows were used in "
+                "fitting. Give newdata= from elsewhere, or correct them with validate()."
+            )
+    for warning in caught:
+        warn(str(warning), type(warning))
+    return Assessment(weighting, risks, grid, alpha, [str(warning) for warning in caught], method)
+
+
+def _named(models: Any) -> dict[str, Any]:
+    if not isinstance(models, Mapping):
+        return {models.model.verb if isinstance(models, RegressionResults) else "risk": models}
+    named = {str(name): model for name, model in models.items()}
+    if not named or len(named) < len(models) or {"all", "none"} & set(named):
+        raise OptionError(
+            f"models has the names [{listing(models)}]. Give one or more that differ, and are not "
+            "'all' or 'none', which net benefit uses for treating everyone and no one."
+        )
+    return named
+
+
+def _on_own_rows(
+    named: dict[str, Any], fits: dict[str, Any], times: Array, cause: Any
+) -> tuple[Outcomes, dict[str, Array], Columns]:
+    if not fits:
+        raise OptionError(
+            "Without a fitted regression, assess needs the outcomes, as in "
+            "assess(risks, times, newdata, response='Surv(time, status)')."
+        )
+    first = next(iter(fits.values()))
+    cause = cause_of(list(fits.values()), first.model.frame.response, cause)
+    outcomes = Outcomes.of_fit(first, cause, "assess")
+    frame, columns = outcomes.frame, first.model.request.columns
+    for name, fit in fits.items():
+        check_has_own_rows(fit, "assess")
+        own = fit.model.frame
+        if not (own.index.equals(frame.index) and np.array_equal(own.weights, frame.weights)):
+            raise DataError(
+                f"{name!r} and {next(iter(fits))!r} were fitted to different rows or weights. Give "
+                "the rows to score as newdata=."
+            )
+    _check_agreement({name: fit.model.frame.response for name, fit in fits.items()}, cause)
+    risks = {}
+    for name, model in named.items():
+        if name in fits:
+            risks[name] = predicted_risks(model, model.model.frame, times, cause)
+        elif np.shape(model)[:1] == (len(columns),):
+            risks[name] = given_risks(model, name, columns, times)[frame.positions]
+        else:
+            risks[name] = given_risks(model, name, columns.take(frame.positions, {}), times)
+        if name not in fits and np.isnan(risks[name]).any():
+            raise DataError(f"Some risks of {name!r} are missing. To drop them, give newdata=.")
+    return outcomes, risks, columns
+
+
+def _on_table(
+    named: dict[str, Any],
+    fits: dict[str, Any],
+    times: Array,
+    columns: Columns,
+    given: Any,
+    cause: Any,
+    missing: str,
+    per_row: dict[str, Any],
+) -> tuple[Outcomes, dict[str, Array]]:
+    arrays = {k: given_risks(v, k, columns, times) for k, v in named.items() if k not in fits}
+    rows = {name: fit._read_rows(columns) for name, fit in fits.items()}
+    if given is not None:
+        competing = any(own_cause(fit) or has_states(fit) for fit in fits.values())
+        responses = {"": read_response(given, columns, competing or cause is not None)}
+    elif fits:
+        responses = {name: response_of(fit, columns) for name, fit in fits.items()}
+    else:
+        raise OptionError("Name the outcome of the risks, as in response='Surv(time, status)'.")
+    response = next(iter(responses.values()))
+    cause = cause_of(list(fits.values()), response, cause)
+    _check_agreement(responses, cause)
+    risks = {
+        name: predicted_risks(model, rows[name], times, cause) if name in fits else arrays[name]
+        for name, model in named.items()
+    }
+    gaps = [np.isnan(risk).any(axis=1) for risk in arrays.values()]
+    gaps += [own.missing for own in rows.values()]
+    if fits:
+        per_row = _with_units(next(iter(fits.values())), columns, per_row)
+    outcomes = Outcomes.of_table(
+        columns, response, cause, np.any(gaps, axis=0), missing, "assess", per_row
+    )
+    sample = described(outcomes.frame, not outcomes.robust)
+    outcomes = replace(outcomes, frame=replace(outcomes.frame, sample=sample))
+    return outcomes, {name: risk[outcomes.frame.positions] for name, risk in risks.items()}
+
+
+def _with_units(fit: Any, columns: Columns, per_row: dict[str, Any]) -> dict[str, Any]:
+    """The weights and clusters of new rows. A fit's clusters are found by their column's name."""
+    per_row = Outcomes.defaults(fit, columns, **per_row)
+    if per_row["cluster"] is not None or is_survey(per_row["weights"]):
+        return per_row
+    frailties = fit.model.recipe.designs[""].special("frailty")
+    names = [names_in(parse(term.label))[0] for term in frailties]
+    with contextlib.suppress(StorageError):  # a fit that was saved without its rows
+        names.insert(0, fit.model.request.per_row.get("cluster"))
+    found = [name for name in names if isinstance(name, str) and name in columns]
+    if not found and (frailties or fit.model.sample.n_clusters):
+        warn("The fit had clusters, but the new rows count as independent. Give any as cluster=.")
+    return per_row | {"cluster": found[0] if found else None}
+
+
+def _check_agreement(responses: dict[str, Surv], cause: str | None) -> None:
+    (first, one), *others = responses.items()
+    for name, other in others:
+        same = np.array_equal(one.event, other.event)
+        same = same and np.array_equal(cases_of(one, cause), cases_of(other, cause))
+        if not same or not np.allclose(one.time, other.time, rtol=1e-7, atol=0, equal_nan=True):
+            raise DataError(
+                f"{name!r} and {first!r} have different responses. Give newdata=, and name the "
+                "outcome to score them on in response=."
+            )
+
+
+def _was_fitted_to(fit: Any, outcomes: Outcomes) -> bool:
+    """Whether the scored rows are, by their labels or their order, mostly those of the fit."""
+    try:
+        index, time = fit.model.frame.index, fit.model.frame.response.time
+    except (StorageError, AttributeError):  # it has no rows in memory
+        return False
+    if len(time) == len(outcomes) and np.array_equal(time, outcomes.time):
+        return True
+    at = index.get_indexer(outcomes.frame.index) if index.is_unique else np.array([-1])
+    shared = at >= 0
+    return bool(shared.mean() > 0.5 and np.allclose(time[at[shared]], outcomes.time[shared]))
+
+
+def _check_range(risk: Array, name: str) -> None:
+    """An additive model's survival may pass 1."""
+    if (outside := (risk < 0).any(axis=1)).any():
+        warn(f"{name!r} predicts a risk below 0 for {outside.sum():,} row(s). It is scored as 0.")
+    np.clip(risk, 0.0, 1.0, out=risk)
+
+
+def _check_direction(weighting: CensoringWeights, risk: Array, time: float, name: str) -> None:
+    area, terms = auc(risk, weighting.outcomes.cases_by(time), weighting.at(time))
+    if area + 3 * np.linalg.norm(terms) < 0.5:
+        warn(
+            f"The risks of {name!r} are lower for those who had the event (AUC {area:.2f}). If "
+            "they are survival probabilities, give 1 - survival."
+        )

@@ -1,0 +1,268 @@
+"""Whether predicted risks are the risks that were observed (Austin, Harrell, van Klaveren 2020)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from survform.analysis.validation.measures import weighted_quantiles
+from survform.analysis.validation.outcomes import Outcomes
+from survform.analysis.validation.recalibration import (
+    PseudoLeastSquares,
+    Recalibrated,
+    StatusRegression,
+    WeightedBinomial,
+)
+from survform.analysis.validation.risks import predicted_risks
+from survform.analysis.validation.weighting import CensoringWeights
+from survform.errors import held_warnings, warn
+from survform.inference.delta import Prediction
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import independent_columns
+from survform.numerics.splines import natural_basis
+
+# Censoring is seen to depend on the risks if its log-rank trend passes this z, which chance almost
+# never does; and that matters if a censoring weight should change by this share for each standard
+# deviation of cloglog(risk), which moves a slope by about 0.05.
+_CLEAR_Z = 4.0
+_WEIGHT_CHANGE = 0.1
+
+
+def log_cumhaz(risk: Array) -> Array:
+    """log(-log(1 - risk)). A risk of 0 or 1 has none, and takes that of the nearest other risk."""
+    inner = risk[(risk > 0) & (risk < 1)]
+    low, high = (inner.min(), inner.max()) if len(inner) else (0.5, 0.5)
+    if low == high:  # there is no other risk to tell them apart
+        low, high = low / 2, (1 + high) / 2
+    return np.log(-np.log1p(-np.clip(risk, low, high)))
+
+
+def _cloglog_of(risk: float) -> float:
+    return float(np.log(-np.log1p(-risk)))
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """That of one model's `risk` by one `time`. `name` says which, in warnings.
+
+    `method` is the regression that gives the slope and the curve: "cox", "ipcw" or "pseudo".
+    """
+
+    censoring: CensoringWeights
+    risk: Array
+    time: float
+    name: str
+    method: str
+
+    @property
+    def outcomes(self) -> Outcomes:
+        return self.censoring.outcomes
+
+    @property
+    def _interval_df(self) -> float:
+        return self.outcomes.frame.sample.residual_df()
+
+    def _quantiles(self, x: Array, probs: list[float] | Array) -> Array:
+        weights = self.outcomes.weights
+        counts = weights if self.outcomes.sampling.counts is not None else weights / weights.mean()
+        return weighted_quantiles(x, counts, np.asarray(probs))
+
+    def _error(self, influence: Array) -> Array:
+        return np.sqrt(np.diag(self.outcomes.sampling.variance(influence)))
+
+    def _observed(self, censoring: CensoringWeights, members: Array) -> tuple[Array, Array]:
+        """The share of cases in each group of (n, k) `members`, and the rows' influence on it.
+
+        A group's censoring weights add up to its size, unless a Cox model made them.
+        """
+        outcomes, known = self.outcomes, members * censoring.at(self.time)[:, None]
+        case = outcomes.cases_by(self.time)[:, None]
+        total = known.sum(axis=0)
+        share = ratio((known * case).sum(axis=0), total, np.nan)
+        return share, censoring.influence(ratio(known * (case - share), total), self.time)
+
+    @cached_property
+    def _overall(self) -> tuple[float, Array]:
+        """The observed risk of all the rows, and their (n, 1) influence on it."""
+        share, influence = self._observed(self.censoring, np.ones((len(self.risk), 1)))
+        return share[0], influence
+
+    @cached_property
+    def _cloglog(self) -> Array:
+        return log_cumhaz(self.risk)
+
+    @property
+    def _varies(self) -> bool:
+        return bool(np.ptp(self.risk) > 1e-12 * self.risk.max())
+
+    def row(self, alpha: float) -> dict[str, float]:
+        """The columns of `Assessment.calibration`."""
+        weights = self.outcomes.weights / self.outcomes.weights.sum()
+        observed, on_observed = self._overall
+        expected = weights @ self.risk
+        on_expected = (weights * (self.risk - expected))[:, None]
+        error = self._error(on_observed / observed - ratio(on_expected, expected))[0]
+        overall = Prediction.linked(
+            "log", np.log(ratio(observed, expected, np.inf)), error, alpha, self._interval_df
+        )
+        slope, gap = self._slope(alpha), np.abs(self.smooth() - self.risk)
+        e50, e90 = self._quantiles(gap, [0.5, 0.9])
+        row = {"observed": observed, "expected": expected, "ratio": overall.estimate}
+        row |= {"slope": slope.estimate, "ici": weights @ gap, "e50": e50, "e90": e90}
+        row |= {"ratio_lower": overall.lower, "ratio_upper": overall.upper}
+        row |= {"slope_lower": slope.lower, "slope_upper": slope.upper}
+        intercept = self._intercept(alpha)
+        row |= {"intercept": intercept.estimate}
+        row |= {"intercept_lower": intercept.lower, "intercept_upper": intercept.upper}
+        return {column: float(value) for column, value in row.items()}
+
+    @cached_property
+    def _status(self) -> StatusRegression:
+        """The regression of the status at the time. "cox" takes its intercept from "ipcw"."""
+        if self.method != "pseudo":
+            return WeightedBinomial(self.censoring, self.time)
+        # A pseudo-value is the estimate plus n times one person's influence on it, as in `pseudo`.
+        observed, influence = self._overall
+        weights = self.outcomes.weights
+        return PseudoLeastSquares(observed + weights.sum() * influence[:, 0] / weights, weights)
+
+    def _regress_status(self, x: Array) -> Recalibrated | None:
+        """The regression of the status on a constant and `x`. The constant is then left out."""
+        centred = x - x.mean(axis=0)
+        known = centred[self._status.weights > 0]
+        known = known - known.mean(axis=0)
+        # Two distinct risks, for one, cannot tell a spline's columns apart.
+        distinct = independent_columns(known.T @ known, (centred**2).sum(axis=0))
+        if not distinct.any():
+            return None
+        design = np.column_stack([np.ones(len(x)), centred[:, distinct]])
+        fit = self._status.fit(design, 0.0, _cloglog_of(self._overall[0]))
+        return None if fit is None else Recalibrated(fit.params[1:], fit.influence[:, 1:], fit.risk)
+
+    def _check_censoring(self) -> None:
+        """Warn if Kaplan-Meier's weights, which are alike for all, should depend on the risks."""
+        curve, weights = self.censoring.curve, self.outcomes.weights
+        x = self._cloglog - np.average(self._cloglog, weights=weights)
+        x = x / np.sqrt(np.average(x**2, weights=weights))
+        early = curve.sets.time <= self.time
+        n_risk, n_censor = curve.n_risk[early], curve.n_censor[early]
+        mean, square = (curve.sets.at_risk(weights, np.column_stack([x, x**2]))[early].T) / n_risk
+        score = curve.sets.events(weights, x[:, None])[early].sum() - n_censor @ mean
+        information = n_censor @ (square - mean**2)
+        # Sampling weights inflate the score's variance by Kish's factor.
+        counted = self.outcomes.sampling.counts is not None
+        variance = information * (1.0 if counted else weights @ weights / weights.sum())
+        if information <= 0 or score**2 < _CLEAR_Z**2 * variance:
+            return
+        # score / information is one Newton step to the log hazard ratio of censoring.
+        if abs(score / information) * (n_censor / n_risk).sum() > _WEIGHT_CHANGE:
+            warn(
+                f"Censoring depends on the risks of {self.name}, which biases their calibration. "
+                "Name the covariates that it depends on, as in censoring='~ age + stage'."
+            )
+
+    def _warn_of_separation(self) -> None:
+        warn(
+            f"The risks of {self.name} separate the cases from the rest, so their calibration "
+            "slope or curve is not known. Score more rows, or a later time."
+        )
+
+    def _intercept(self, alpha: float) -> Prediction:
+        """The shift of cloglog(risk) that fits the outcomes, with the slope held at 1."""
+        fit = None
+        if ((self.risk > 0) & (self.risk < 1)).any():
+            start = _cloglog_of(self._overall[0]) - _cloglog_of(self.risk.mean())
+            fit = self._status.fit(np.ones((len(self.risk), 1)), self._cloglog, start)
+        if fit is None:
+            warn(f"The calibration intercept of {self.name} is not finite. Check the risks.")
+            return Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
+        return Prediction.wald(
+            fit.params[0], self._error(fit.influence)[0], alpha, self._interval_df
+        )
+
+    def _slope(self, alpha: float) -> Prediction:
+        unknown = Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
+        if not self._varies:
+            return unknown
+        certain = (self.risk == 0) | (self.risk == 1)
+        if certain.any():
+            warn(
+                f"{certain.sum():,} risk(s) of {self.name} are 0 or 1. For the calibration slope "
+                "and curve, they are moved to the nearest other risk."
+            )
+        if self.method != "cox" and self.censoring.fit is None:
+            self._check_censoring()
+        x = self._cloglog[:, None]
+        if self.method == "cox":
+            with held_warnings():
+                cox = self.outcomes.regress(x, self.time)
+            if cox.converged:
+                return Prediction.wald(
+                    cox.params.iloc[0], self._error(cox._row_influence)[0], alpha, self._interval_df
+                )
+        elif (fit := self._regress_status(x)) is not None:
+            return Prediction.wald(
+                fit.params[0], self._error(fit.influence)[0], alpha, self._interval_df
+            )
+        self._warn_of_separation()
+        return unknown
+
+    def smooth(self) -> Array:
+        """Each row's observed risk, by a natural spline in the predicted log cumulative hazard."""
+        if not self._varies:
+            return np.full(len(self.risk), self._overall[0])
+        c = self._cloglog
+        knots = self._quantiles(c, [0.1, 0.5, 0.9])
+        bends = np.diff(knots).min() > 1e-8 * np.ptp(c)
+        x = natural_basis(c, knots[1:2], knots[::2]) if bends else c[:, None]
+        if self.method == "cox":
+            with held_warnings():
+                cox = self.outcomes.regress(x, self.time)
+            if cox.converged:
+                last = np.array([min(self.time, self.outcomes.time.max())])
+                return predicted_risks(cox, cox.model.frame, last, None)[:, 0]
+        elif (fit := self._regress_status(x)) is not None:
+            return fit.risk
+        self._warn_of_separation()
+        return np.full(len(c), np.nan)
+
+    def curve(self) -> dict[str, Array]:
+        """`expected observed weight` of each row, in order of risk."""
+        order = np.argsort(self.risk)
+        columns = {
+            "expected": self.risk,
+            "observed": self.smooth(),
+            "weight": self.outcomes.weights,
+        }
+        return {name: values[order] for name, values in columns.items()}
+
+    def groups(self, count: int, alpha: float) -> pd.DataFrame:
+        """`group n expected observed std_err lower upper`, for groups cut at quantiles of risk."""
+        outcomes = self.outcomes
+        cuts = self._quantiles(self.risk, np.arange(1, count) / count)
+        group = np.unique(np.searchsorted(cuts, self.risk), return_inverse=True)[1]
+        censoring, weights = self.censoring, outcomes.weights
+        if censoring.fit is None:  # each group's own weights give its own Kaplan-Meier estimate
+            censoring = CensoringWeights(outcomes, groups=group)
+        size = group.max() + 1
+        observed, error = np.empty((2, size))
+        for k in range(size):
+            share, influence = self._observed(censoring, (group == k)[:, None])
+            observed[k], error[k] = share[0], self._error(influence)[0]
+        total = np.bincount(group, weights)
+        # Weight goes missing from a group whose last row is censored before the time.
+        known = np.bincount(group, censoring.at(self.time)) > total * (1 - 1e-9)
+        observed = np.where(known | (censoring.fit is not None), observed, np.nan)
+        with np.errstate(all="ignore"):
+            on_scale = np.log(-np.log1p(-observed))
+            spread = error / ((observed - 1) * np.log1p(-observed))
+        survival = Prediction.linked("log-log", on_scale, spread, alpha, self._interval_df)
+        frame = self.outcomes.frame
+        counted = frame.sample.declared == "counts" or not self.outcomes.robust
+        heads = frame.roster(counted=counted).count_by(group, size)
+        table: dict[str, Array] = {"group": np.arange(1, size + 1), "n": heads.subjects}
+        table["expected"] = np.bincount(group, weights * self.risk) / total
+        return pd.DataFrame(table | survival.complement().named("observed"))

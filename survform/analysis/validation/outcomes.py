@@ -1,0 +1,281 @@
+"""The rows on which predictions are scored, and what became of them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.base.fit import Fit, verb
+from survform.data.columns import Columns
+from survform.data.response import Surv
+from survform.data.status import find_state
+from survform.data.values import Factor, Logical, is_missing
+from survform.errors import DataError, FormulaError, OptionError, listing, warn
+from survform.formula.evaluate import Scope
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.headcount import count_text
+from survform.formula.request import Request
+from survform.formula.terms import expand
+from survform.formula.weighting import Weighting
+from survform.inference.sampling.variance import Sampling
+from survform.numerics import Array
+from survform.risksets import RiskSets
+
+_ACCEPTS = Accepts(
+    "scoring", "baseline", ("cluster",), ("entry", "states"), True, needs_events=False
+)
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A `frame` of rows, whose *cases* are those that end in the event `cause`.
+
+    If `robust`, the weights are sampling weights. Otherwise they count independent rows.
+    """
+
+    frame: ModelFrame
+    cause: str | None
+    robust: bool
+
+    @classmethod
+    def of_fit(cls, fit: Any, cause: Any, name: str) -> Outcomes:
+        """The rows of a fit, with its weights and its units, for the verb `name`."""
+        check_has_own_rows(fit, name)
+        frame = fit.model.frame
+        _check_kind(frame.response, name)
+        robust = frame.units is not None or fit._curve_sampling.counts is None
+        return cls(frame, cause_of([fit], frame.response, cause), robust)
+
+    @classmethod
+    def of_table(
+        cls,
+        columns: Columns,
+        response: Surv,
+        cause: str | None,
+        gaps: Array,
+        missing: str,
+        name: str,
+        per_row: dict[str, Any],
+    ) -> Outcomes:
+        """The rows of a table, less the `gaps` that have no prediction. They stay in the design."""
+        _check_kind(response, name)
+        context = {".outcome": response}
+        given = Request("`.outcome` ~ 1", columns, **per_row)
+        gaps = gaps | response.missing
+        for role in set(given.per_row) & {"weights", "cluster"}:
+            declared = isinstance(given.per_row[role], Weighting)  # which refuses its own gaps
+            if not declared and (value := given.row_argument(role)) is not None:
+                gaps |= is_missing(value)
+        if gaps.any():
+            where = listing(columns.index[gaps][:6])
+            problem = f"{gaps.sum():,} new row(s) have missing values, at index {where}."
+            if missing == "raise" or gaps.all():
+                raise DataError(f"{problem} Fill them in, or leave them out.")
+            warn(f"{problem} They are not scored.")
+        if "cluster" in given.per_row and _is_one_cluster(given, ~gaps):
+            warn(
+                "All the new rows are in one cluster, so they are taken as independent. The "
+                "standard errors hold for that cluster, and not for others like it."
+            )
+            per_row = per_row | {"cluster": None}
+        complete = Logical(np.where(gaps, np.nan, 1.0)) if gaps.any() else None
+        request = Request(given.formula, columns, context=context, subset=complete, **per_row)
+        frame = model_frame(request, replace(_ACCEPTS, verb=name, designs=True))
+        return cls(frame, cause, frame.units is not None or frame.sampling_weights)
+
+    @staticmethod
+    def defaults(fit: Any, columns: Columns, **per_row: Any) -> dict[str, Any]:
+        """The arguments for new rows, with the formula's cluster() if the table has its column."""
+        if per_row["weights"] is None and fit.model.sample.weighted:
+            warn(
+                "The fit was weighted, but the new rows count equally. Give weights= to weigh them."
+            )
+        wanted = "cluster" in per_row and per_row["cluster"] is None
+        wanted &= not is_survey(per_row["weights"])
+        if wanted and (rows := fit._read_rows(columns)).has("cluster"):
+            return per_row | {"cluster": rows.special("cluster")[0]}
+        return per_row
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def time(self) -> Array:
+        return self.frame.response.time
+
+    @property
+    def weights(self) -> Array:
+        return self.frame.weights
+
+    @cached_property
+    def event(self) -> Array:
+        """The rows that end in an event of any cause."""
+        return self.frame.response.event
+
+    @cached_property
+    def case(self) -> Array:
+        return cases_of(self.frame.response, self.cause)
+
+    def cases_by(self, time: float) -> Array:
+        return self.case & (self.time <= time)
+
+    @cached_property
+    def competing(self) -> bool:
+        return bool((self.event & ~self.case).any())
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        return Sampling.of(self.frame, self.robust)
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        """The risk sets of events of any cause."""
+        return RiskSets(self.time, self.event)
+
+    def take(self, rows: Array, **changes: Any) -> Outcomes:
+        return replace(self, frame=self.frame.take(rows, **changes))
+
+    def regress(
+        self, x: Array, until: float = np.inf, strata: Factor | None = None, ties: str = "efron"
+    ) -> Any:
+        """The Cox model of the cases on (n, p) `x`, with follow-up cut at `until`.
+
+        With competing events it is Fine and Gray's, so that it still models the cases' risk.
+        """
+        response = copy.copy(self.frame.response[:])
+        status = np.where(self.case, 1, 2 * self.event) * (self.time <= until)
+        response.time, response.status = np.minimum(self.time, until), status.astype(np.int32)
+        response.states, response.index = ["1", "2"] if (status == 2).any() else None, None
+        table: dict[str, Any] = {f"x{k}": column for k, column in enumerate(x.T)}
+        terms = ["1", *table]
+        table["w"] = self.weights
+        if strata is not None:
+            table["s"] = strata.codes
+            terms.append("strata(s)")
+        options: dict[str, Any] = {} if (self.weights == 1).all() else {"weights": "w"}
+        options |= {} if response.states else {"robust": False, "ties": ties}
+        fitter = verb("crr" if response.states else "coxph")
+        return fitter(f"y ~ {' + '.join(terms)}", table, context={"y": response}, **options)
+
+    def facts(self) -> list[tuple[str, str]]:
+        """The lines of a summary that describe the rows."""
+        sample = self.frame.sample
+        if self.competing:
+            heads = self.frame.count_heads(self.case, sample.heads.from_weights)
+            competing = count_text(sample.heads.events - heads.events)
+            label = f"cause {self.cause}; {competing} competing"
+            sample = replace(sample, headcount=heads, event_label=label)
+        hidden = ("Formula", "Response", "Subset", "Strata")
+        return [fact for fact in sample.facts() if fact[0] not in hidden]
+
+
+def _is_one_cluster(request: Request, rows: Array) -> bool:
+    """As when a model from several hospitals is validated at one more."""
+    clusters = request.row_argument("cluster")
+    return clusters is not None and len(Factor.of(clusters[rows], "cluster").used().levels) == 1
+
+
+def is_survey(weights: Any) -> bool:
+    """Whether weights name their own independent units."""
+    return isinstance(weights, verb("Survey"))
+
+
+def _check_kind(response: Surv, name: str) -> None:
+    features = response.features
+    if features - {"entry", "states"} or features == {"entry", "states"}:
+        raise DataError(f"{name} cannot score a response that is {response.describe()}.")
+
+
+def check_has_own_rows(fit: Fit, name: str) -> None:
+    """Refuse to score a pooled fit on the rows of just one of its imputations."""
+    if fit._traits.pooled:
+        raise OptionError(
+            f"A pooled fit has no one set of rows for {name} to score. Use each of its .fits, one "
+            "for each imputation, or give other data to assess, brier or concordance."
+        )
+
+
+def check_own_rows(**arguments: Any) -> None:
+    """Refuse the arguments that describe new data, when there is none."""
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise OptionError(
+            f"The fit's own rows keep its response, weights and clusters. With {name}=, give the "
+            "data too."
+        )
+
+
+def refuse_entry(response: Surv, what: str) -> None:
+    if response.entry is not None:
+        raise DataError(f"{what} needs right-censored rows that are all followed from time 0.")
+
+
+def cases_of(response: Surv, cause: str | None) -> Array:
+    """The rows that end in `cause`."""
+    if response.states is None:
+        return response.event
+    return np.append(False, np.array(response.states) == cause)[np.maximum(response.status, 0)]
+
+
+def own_cause(fit: Any) -> str | None:
+    """The cause of a fit that models just one of several."""
+    return getattr(fit.model, "cause", None)
+
+
+def cause_of(fits: Sequence[Any], response: Surv, given: Any) -> str | None:
+    """The name of the cause to score: the one `given`, else the fits' own, else the first."""
+    causes = {cause for fit in fits if (cause := own_cause(fit)) is not None}
+    if given is not None:
+        if response.states is None and not causes and str(given) != "1":
+            raise OptionError(
+                f"cause={given!r} is for competing risks, but the response has one kind of event. "
+                "Remove it."
+            )
+        known = response.states or sorted(causes) or ["1"]
+        causes.add(known[find_state(given, known, "cause")])
+    if len(causes) > 1:
+        raise OptionError(
+            f"The models and cause= are about different causes: {listing(sorted(causes))}. Score "
+            "one cause at a time."
+        )
+    return next(iter(causes or response.states or ()), None)
+
+
+def response_of(fit: Any, columns: Columns) -> Surv:
+    """The response of a fit, in another table."""
+    recipe = fit.model.recipe
+    scope = Scope(columns, recipe.context, recipe.learned)
+    scope.status_is_state = own_cause(fit) is not None
+    node = expand(recipe.formula).response
+    assert node is not None
+    response: Surv = scope.column(node)
+    response._validate(columns.index)
+    return response
+
+
+def read_response(given: Any, columns: Columns, competing: bool) -> Surv:
+    """The response that the caller names. If `competing`, a status of whole numbers is a cause."""
+    if isinstance(given, Surv):
+        if len(given) != len(columns):
+            raise DataError(f"response has {len(given)} rows, but newdata has {len(columns)}.")
+        columns.check_order(given.index, "response")
+        return given
+    if not isinstance(given, str) or "~" in given:
+        raise FormulaError(
+            "response must be a Surv, or the left side of a formula, as in "
+            "response='Surv(time, status)'."
+        )
+    request = Request(f"{given} ~ 1", columns)
+    request.status_is_state = competing
+    response = request.response
+    response._validate(columns.index)
+    if response.states == ["1", "2"] and not (response.status == 0).any():
+        warn(
+            f"The status of {given} holds only 1 and 2, which are read as two causes, with nobody "
+            "censored. If 1 means censored, remove cause=."
+        )
+    return response

@@ -1,0 +1,124 @@
+"""Each row's predicted risk of the event by each time, from a fit or from another library."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.data.columns import Columns
+from survform.errors import DataError, OptionError, listing, warn
+from survform.formula.newdata import Rows
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
+from survform.prediction.predict import state_probability
+from survform.progress import progress_if_slow
+from survform.results.regression import RegressionResults
+
+
+def has_states(fit: Any) -> bool:
+    """Whether a fit predicts the probabilities of several states."""
+    return "probability" in fit._prediction_kinds
+
+
+def check_predicts(fit: Any, name: str) -> None:
+    """Refuse what gives no risk by a time."""
+    kinds = set(fit._prediction_kinds) if isinstance(fit, RegressionResults) else set()
+    if not kinds & {"survival", "cif", "probability"}:
+        given = f"{fit.model.verb} fit" if kinds else type(fit).__name__
+        raise OptionError(
+            f"{name} needs a fit that predicts survival or incidence, which this {given} does not."
+        )
+    if has_states(fit) and len(fit.transitions) > 1:
+        raise OptionError(
+            f"{name} scores competing risks, but this fit has moves out of several states. Fit "
+            "the time to the first event."
+        )
+
+
+def predicted_risks(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
+    """(rows, times), NaN past all follow-up. A curve that ends early keeps its last value."""
+    limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
+    return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause))
+
+
+def _risks_of_one_fit(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
+    forecast = fit._forecast(fit._profiles_of(rows), False)
+    if has_states(fit):
+        if cause not in fit.states:
+            raise OptionError(
+                f"The fit predicts the states {listing(fit.states[1:])}, and not {cause!r}. Give "
+                "cause=, with a response that has the same causes."
+            )
+        return state_probability(
+            forecast, fit.states, fit.states.index(cause), times, None
+        ).estimate
+    blocks = blocks_of(len(forecast), forecast.width + len(times))
+    parts = (forecast[block] for block in progress_if_slow(blocks, "Predictions"))
+    log_survival = np.concatenate([f.log_survival(f.locate(times[None])) for f in parts])
+    ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
+    if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():
+        warn(
+            f"The predicted curves of {held.sum():,} row(s), at index "
+            f"{listing(rows.index[held][:6])}, end before the last of the times. They are scored "
+            "at their last values."
+        )
+    return np.where(ended.all(axis=0), np.nan, 0.0 - np.expm1(log_survival))
+
+
+def check_known(risks: Array, times: Array, name: str) -> None:
+    """Refuse the times at which a fit predicts nothing."""
+    if (unknown := np.isnan(risks).any(axis=0)).any():
+        raise DataError(
+            f"Time {listing(times[unknown])} is past the follow-up of {name}, which predicts no "
+            "risk then. Choose earlier times."
+        )
+
+
+def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
+    """An array of risks as (rows, times), once it is found to be that. NaN is a missing value."""
+    shape = len(columns), len(times)
+    try:
+        risks = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        risks = np.empty(())
+    if not risks.ndim:
+        raise OptionError(
+            f"The model {name!r} is a {type(given).__name__}. Give a fitted regression, or an "
+            "array of risks with a row for each row and a column for each time. Put several "
+            "models in a dict."
+        )
+    if (risks := risks[:, None] if risks.ndim == 1 else risks).shape != shape:
+        raise DataError(
+            f"The risks of {name!r} have the shape {np.shape(given)}, but must have {shape}: a "
+            "row for each row of the data, and a column for each of the times."
+        )
+    labelled = columns.labelled and isinstance(given, pd.Series | pd.DataFrame)
+    if labelled and not given.index.equals(columns.index):
+        raise DataError(
+            f"The risks of {name!r} have an index that is not that of the data. Reindex them, or "
+            "use .to_numpy() to match the rows by position."
+        )
+    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
+        if set(given.columns) == set(times):
+            risks = risks[:, given.columns.get_indexer(times)]
+        elif given.columns.name == "time":
+            raise DataError(
+                f"The risks of {name!r} are for the times {listing(given.columns)}, and not "
+                f"{listing(times)}. Predict at the times that are scored."
+            )
+    if (outside := (risks < -1e-12) | (risks > 1 + 1e-12)).any():
+        raise DataError(
+            f"The risks of {name!r} must lie between 0 and 1, but hold {listing(risks[outside])} "
+            f"at index {listing(columns.index[outside.any(axis=1)][:6])}. Give each row's chance "
+            "of the event by each time: 1 - survival. For a mere score, use concordance()."
+        )
+    steps = np.diff(risks[:, np.argsort(times)], axis=1)
+    if (steps < 0).sum() > (steps > 0).sum():
+        warn(
+            f"The risks of {name!r} fall with time, so they may be survival probabilities, or in "
+            "another order than times=. Give 1 - survival."
+        )
+    return np.clip(risks, 0, 1)

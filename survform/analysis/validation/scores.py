@@ -1,0 +1,265 @@
+"""How well predictions match outcomes: concordance and Brier scores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.analysis.validation import measures
+from survform.analysis.validation.outcomes import (
+    Outcomes,
+    cause_of,
+    check_own_rows,
+    refuse_entry,
+    response_of,
+)
+from survform.analysis.validation.pairs import TIME_WEIGHTS, ComparablePairs
+from survform.analysis.validation.risks import (
+    check_known,
+    check_predicts,
+    has_states,
+    predicted_risks,
+)
+from survform.analysis.validation.weighting import CensoringWeights
+from survform.base.concordance import Concordance
+from survform.data.arguments import read_time, read_times
+from survform.data.columns import Columns
+from survform.errors import DataError, FormulaError, OptionError, check_choice, check_flag, listing
+from survform.formula.frame import Accepts, model_frame
+from survform.formula.request import Request
+from survform.inference.sampling.variance import Sampling, described
+from survform.numerics import Array, ratio
+from survform.results.regression import RegressionResults
+
+_ACCEPTS = Accepts("concordance", "baseline", ("strata", "cluster"), ("entry",), designs=True)
+
+
+@with_advice
+def concordance(
+    formula: Any,
+    data: Any = None,
+    *,
+    method: str = "harrell",
+    timewt: str | None = None,
+    tau: float | None = None,
+    cause: Any = None,
+    reverse: bool = False,
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Concordance:
+    """The concordance of a fit, on its own rows or on new `data`, or of one predictor.
+
+    Parameters
+    ----------
+    formula : str or regression result
+        A formula with one predictor, or a fit, whose direction is known. For ``"Surv(t, d) ~ x"``
+        a pair is concordant, as in R, if the larger x lives longer. Pairs stay within strata.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    method : {"harrell", "uno"}
+        Uno's weighs a pair by 1 / G(t-)^2, so that the estimate does not depend on the censoring.
+    timewt : {"n", "S", "S/G", "n/G2", "I"}, optional
+        In place of `method`, the total weight of an event's pairs: the number at risk (Harrell),
+        survival (Peto), S / G (Schemper, which is the same as Uno's n / G^2), or 1.
+    tau : float, optional
+        Count only the events up to this time. A cause-specific Cox fit needs it, and ranks the
+        rows by their incidence then.
+    cause : str or int, optional
+        With competing risks, the cause that is predicted. A `crr` fit knows its own.
+    reverse : bool
+        Whether the larger x fails first, as for a risk score.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    Concordance
+        With `estimate`, `std_err` and the numbers of pairs.
+
+    Notes
+    -----
+    A pair is an event and a row that outlasts it. A row with an earlier competing event outlasts
+    it too, and counts by the chance G(t-) / G(T-) that it would still have been followed. The
+    standard error is the infinitesimal jackknife's, and takes the censoring curve G as known.
+
+    References
+    ----------
+    Uno, Cai, Pencina, D'Agostino and Wei (2011), Statistics in Medicine 30, 1105-1117.
+    Wolbers, Blanche, Koller, Witteman and Gerds (2014), Biostatistics 15, 526-539.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> round(sf.concordance(fit).estimate, 3)
+    0.603
+    """
+    check_choice("method", method, ("harrell", "uno"))
+    if timewt is not None and method != "harrell":
+        raise OptionError("method= and timewt= both choose the weights. Give only one.")
+    scheme = ("n/G2" if method == "uno" else "n") if timewt is None else timewt
+    label = TIME_WEIGHTS[check_choice("timewt", scheme, TIME_WEIGHTS)]
+    limit = None if tau is None else read_time(tau, "tau")
+    if isinstance(fit := formula, RegressionResults):
+        if reverse is not False or subset is not None or context is not None:
+            raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
+        if has_states(fit) and limit is None:
+            raise OptionError(
+                "A multi-state fit has no one risk score. Give tau=, to rank the rows by their "
+                "incidence then, or score one transition(origin, target)."
+            )
+        times = np.array([limit]) if has_states(fit) else None
+        per_row = {"weights": weights, "cluster": cluster}
+        outcomes, risk = _scored(fit, data, times, cause, missing, "concordance", per_row)
+        facts = [("Model", fit.formula), ("Rows used", f"{len(outcomes):,}")]
+    else:
+        arguments = {"weights": weights, "subset": subset, "cluster": cluster}
+        request = Request(formula, data, missing=missing, context=context, **arguments)
+        request.status_is_state = cause is not None
+        accepts = _ACCEPTS if cause is None else replace(_ACCEPTS, responses=("states",))
+        frame = model_frame(request, accepts)
+        if frame.exog.shape[1] != 1:
+            raise FormulaError(
+                "concordance takes one predictor. For several, give it a fitted model."
+            )
+        risk = frame.exog * (1 if check_flag("reverse", reverse) else -1)
+        outcomes = Outcomes(frame, cause_of([], frame.response, cause), True)
+        order = f"{'larger' if reverse else 'smaller'} {frame.design.column_names[0]} fails first"
+        facts = [*described(frame, counted=False).facts(), ("Concordant if", order)]
+    facts += [("Cause", str(outcomes.cause))] * outcomes.competing
+    facts.append(("Method", label + ("" if tau is None else f", up to time {tau}")))
+    counts = ComparablePairs(outcomes, outcomes.frame.strata, scheme, limit).count(risk[:, 0])
+    if np.isnan(counts.estimate):
+        raise DataError("No event has another row at risk after it, so there is no pair to count.")
+    return Concordance(counts, Sampling.of(outcomes.frame, True), facts)
+
+
+def _scored(
+    fit: Any,
+    data: Any,
+    times: Array | None,
+    cause: Any,
+    missing: str,
+    name: str,
+    per_row: dict[str, Any],
+) -> tuple[Outcomes, Array]:
+    """The rows on which a fit is scored, in its strata, and their risks by `times`.
+
+    Without `times`, there is one column of risk scores.
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    if times is not None:
+        check_predicts(fit, name)
+    rows = fit._read_rows(data)
+    if data is None:
+        check_own_rows(**per_row)
+        outcomes = Outcomes.of_fit(fit, cause, name)
+        cause = outcomes.cause
+    else:
+        response = response_of(fit, columns := Columns(data))
+        cause = cause_of([fit], response, cause)
+    risk = (
+        fit._risk_scores(rows)[:, None]
+        if times is None
+        else predicted_risks(fit, rows, times, cause)
+    )
+    if data is not None:
+        strata, per_row = rows.strata, Outcomes.defaults(fit, columns, **per_row)
+        outcomes = Outcomes.of_table(columns, response, cause, rows.missing, missing, name, per_row)
+        kept = outcomes.frame.positions
+        frame = replace(outcomes.frame, strata=None if strata is None else strata[kept])
+        outcomes, risk = replace(outcomes, frame=frame), risk[kept]
+    if times is not None:
+        check_known(risk, times, "the fit")
+    return outcomes, risk
+
+
+@with_advice
+def brier(
+    fit: Any,
+    times: Any,
+    newdata: Any = None,
+    *,
+    cause: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+) -> pd.DataFrame:
+    """The Brier scores of a fit's predictions: those of `assess`, without their errors.
+
+    Parameters
+    ----------
+    fit : regression result
+        One that predicts survival or incidence.
+    times : float or array_like
+        The times at which to give the estimates, in the unit of the response.
+    newdata : DataFrame, optional
+        The rows to score, with their outcomes. By default they are the fitted rows.
+    cause : str or int, optional
+        The cause that a cause-specific Cox fit is scored on, by default the first.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+
+    Returns
+    -------
+    DataFrame
+        For each `time`, the score `brier`, which is lower for better predictions. `null` is
+        the score of the Kaplan-Meier curve (or the cumulative incidence) of the same rows, and
+        `r_squared` is 1 - brier / null.
+
+    Notes
+    -----
+    The score is the mean of (had the event - risk)^2, with inverse censoring weights. Censoring
+    must not depend on the covariates.
+
+    References
+    ----------
+    Graf, Schmoor, Sauerbrei and Schumacher (1999), Statistics in Medicine 18, 2529-2545.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+    >>> list(sf.brier(fit, [180, 365]).columns)
+    ['time', 'brier', 'null', 'r_squared']
+    """
+    grid = read_times(times)
+    outcomes, risks = _scored(fit, newdata, grid, cause, missing, "brier", {"weights": weights})
+    refuse_entry(outcomes.frame.response, "A Brier score")
+    weighting, total = CensoringWeights(outcomes), outcomes.weights.sum()
+    if (unknown := weighting.curve.at(grid) == 0).any():
+        raise DataError(
+            f"Time {listing(grid[unknown])} is past the follow-up of the scored rows. Choose "
+            "earlier times."
+        )
+    score = [
+        measures.brier_terms(risk, outcomes.cases_by(time), weighting.at(time), total).sum()
+        for risk, time in zip(risks.T, grid, strict=True)
+    ]
+    null = [measures.null_brier(weighting, time) for time in grid]
+    return pd.DataFrame(
+        {"time": grid, "brier": score, "null": null, "r_squared": 1 - ratio(score, null, np.nan)}
+    )

@@ -1,0 +1,50 @@
+"""The result of counting concordant pairs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from survform.advice import with_advice
+from survform.base.result import Result, make_summary
+from survform.inference.sampling.variance import Sampling
+from survform.report.table import Table, format_number
+from survform.risksets.pairs import PairCounts
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+class Concordance(Result):
+    """The share of comparable pairs in which the higher risk fails first.
+
+    Attributes
+    ----------
+    estimate, std_err : float
+        The concordance, and its standard error by the infinitesimal jackknife.
+    concordant, discordant, tied_risk : float
+        The weighted numbers of pairs. Those that are tied in risk count one half.
+    """
+
+    def __init__(
+        self, counts: PairCounts, sampling: Sampling, facts: Sequence[tuple[str, str]] = ()
+    ) -> None:
+        self.estimate = counts.estimate
+        self.std_err = float(np.sqrt(sampling.variance(counts.influence[:, None])[0, 0]))
+        self.concordant, self.discordant = counts.concordant, counts.discordant
+        self.tied_risk, self._facts = counts.tied_risk, list(facts)
+
+    @property
+    def text(self) -> str:
+        """The estimate and its standard error, as a summary prints them."""
+        return f"{format_number(self.estimate)} (se {format_number(self.std_err, 3)})"
+
+    @with_advice
+    def summary(self) -> Summary:
+        pairs = {"Concordant pairs": self.concordant, "Discordant pairs": self.discordant}
+        pairs["Tied in risk"] = self.tied_risk
+        counts = [(name, f"{count:,.2f}".removesuffix(".00")) for name, count in pairs.items()]
+        facts = [*self._facts, ("Concordance", self.text), *counts]
+        return make_summary("Concordance", [Table.of_facts(facts)])

@@ -1,0 +1,24 @@
+"""Counting the subjects and events in parts of a fit's rows, for its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from survform.formula.headcount import Roster
+
+if TYPE_CHECKING:
+    from survform.results.regression import RegressionResults
+
+
+def roster_of(fit: RegressionResults) -> Roster:
+    """The fitted rows, with the event that is modelled and the weights as the fit took them."""
+    return fit.model.frame.roster(fit._event_mask, fit.model.sample.heads.from_weights)
+
+
+def count_column(counts: Sequence[float | None]) -> Any:
+    """A column of counts, with gaps for None. It holds integers unless some count is not whole."""
+    whole = all(count is None or float(count).is_integer() for count in counts)
+    return pd.array(counts, "Int64" if whole else "Float64")

@@ -1,0 +1,171 @@
+"""The forecast of a cumulative hazard that is linear in a few estimated functions of time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.base.forecast import Forecast, LinearFunctional, step_value
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
+from survform.risksets.table import RiskTable
+
+_BLOCK = 128
+
+
+@dataclass(frozen=True)
+class LinearBaseline:
+    """The (m, q) `value` of those functions on the rows of a table, and their (m, q, q) `cov`."""
+
+    table: RiskTable
+    value: Array
+    cov: Array
+
+    @cached_property
+    def _bulge(self) -> Array:
+        """(blocks, q): the most that `value` strays from its chord, in each block of rows."""
+        blocks = self.value[: len(self.value) // _BLOCK * _BLOCK].reshape(
+            -1, _BLOCK, self.value.shape[1]
+        )
+        chords = np.linspace(blocks[:, 0], blocks[:, -1], _BLOCK, axis=1)
+        return np.abs(blocks - chords).max(axis=1)
+
+    def highest(self, basis_weights: Array, low: int, high: int, floor: Array) -> Array:
+        """(r,): the greatest of `floor` and of ``loads @ value`` over the rows ``low:high``.
+
+        A block is searched only if its chord, plus its bulge, tops what is known. As hazards mostly
+        rise, that is only the last few.
+        """
+
+        def within(rows: Any, start: int, stop: int) -> Array:
+            return (basis_weights[rows] @ self.value[start:stop].T).max(axis=1, initial=-np.inf)
+
+        # The whole blocks are the rows a:b. Those before and after them are searched anyway.
+        a = min(-(-low // _BLOCK) * _BLOCK, high)
+        b = max(high // _BLOCK * _BLOCK, a)
+        ends = np.maximum(*(basis_weights @ self.value[k:b:_BLOCK].T for k in (a, a + _BLOCK - 1)))
+        known = [
+            floor,
+            within(..., low, a),
+            within(..., b, high),
+            ends.max(axis=1, initial=-np.inf),
+        ]
+        best = np.maximum.reduce(known)
+        ends += np.abs(basis_weights) @ self._bulge[a // _BLOCK :][: ends.shape[1]].T
+        doubtful = ~(ends <= best[:, None]) & ~np.isnan(best)[:, None]
+        for k in np.flatnonzero(doubtful.any(axis=0)).tolist():
+            rows, start = np.flatnonzero(doubtful[:, k]), a + k * _BLOCK
+            best[rows] = np.maximum(best[rows], within(rows, start, start + _BLOCK))
+        return best
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearForecast(Forecast):
+    """H(t) = loads @ value(t), for (r, q) `basis_weights`.
+
+    With `monotone` it is the running maximum of that, and errors are those of the raw estimate.
+    `monotone` is None where the estimate cannot fall. The gradient is by each entry of `value`.
+    """
+
+    baseline: LinearBaseline
+    basis_weights: Array
+    monotone: bool | None = None
+
+    per_curve = ("basis_weights",)
+
+    @property
+    def table(self) -> RiskTable:
+        return self.baseline.table
+
+    @property
+    def width(self) -> int:
+        longest = int(self.table.groups.sizes.max())
+        return min(longest, 4 * _BLOCK + 4 * longest // _BLOCK) if self.monotone else 0
+
+    @property
+    def size(self) -> int:
+        return super().size * self.basis_weights.shape[1]
+
+    @property
+    def bounded(self) -> bool:
+        return self.monotone is not False
+
+    def searchable(self, errors: bool) -> bool:
+        """These errors rest on estimated slopes, which are rough, so the limits rise and fall."""
+        return not errors and super().searchable(errors)
+
+    def cumhaz(self, positions: Array) -> Array:
+        if not self.monotone:
+            return _times(self.basis_weights, self.baseline.value, positions)
+        positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
+        out, groups = np.zeros(positions.shape), self.table.groups
+        rest = np.ones(len(self), bool)
+        long = groups.sizes > 4 * _BLOCK * positions.shape[1]
+        crowded = np.bincount(self.strata, minlength=len(groups)) > 8
+        for stratum in np.flatnonzero(long & crowded):
+            rows = np.flatnonzero(self.strata == stratum)
+            if (positions[rows] == positions[rows[0]]).all():
+                out[rows] = self[rows]._maximum_by_bounds(positions[rows[0]])
+                rest[rows] = False
+        others = np.flatnonzero(rest)
+        for block in blocks_of(len(others), groups.sizes.max()) if len(others) else ():
+            rows = others[block]
+            out[rows] = self[rows]._maximum_of_whole_curves(positions[rows])
+        return out
+
+    def _maximum_of_whole_curves(self, positions: Array) -> Array:
+        every = self.steps()[0]
+        raw = np.maximum(_times(self.basis_weights, self.baseline.value, every), 0.0)
+        return step_value(np.maximum.accumulate(raw, axis=1), every, positions)
+
+    def _maximum_by_bounds(self, positions: Array) -> Array:
+        """The running maximum of many curves of one stratum, at a few (k,) shared `positions`."""
+        self.table.check_kept(None)
+        start = self.table.groups.starts[self.strata[0]]
+        best, out = np.zeros(len(self)), np.zeros((len(self), len(positions)))
+        for position in np.unique(positions[positions >= 0]):
+            best = self.baseline.highest(self.basis_weights, start, position + 1, best)
+            out[:, positions == position] = best[:, None]
+            start = position + 1
+        return out
+
+    def variance(self, positions: Array) -> Array:
+        products = (self.basis_weights[:, :, None] * self.basis_weights[:, None, :]).reshape(
+            len(self), -1
+        )
+        variance = _times(products, self.baseline.cov.reshape(len(self.table.time), -1), positions)
+        return np.where(np.isfinite(variance), variance, np.nan)
+
+    def gradient(self, sums: LinearFunctional) -> Array:
+        return np.vstack(
+            [sums.by_position(x[:, None], len(self.table.time)) for x in self.basis_weights.T]
+        )
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        return fit._baseline_influence(
+            gradient.reshape(self.basis_weights.shape[1], -1, gradient.shape[1])
+        )
+
+
+def _times(basis_weights: Array, values: Array, positions: Array) -> Array:
+    if len(positions) == 1:
+        return np.where(positions < 0, 0.0, basis_weights @ values[positions[0]].T)
+    return np.where(positions < 0, 0.0, np.einsum("rq,rkq->rk", basis_weights, values[positions]))
+
+
+def joint_variance(own: Array, cross: Array, slope: Array, multiplier: Array, cov: Array) -> Array:
+    """(m, 1 + p, 1 + p): the variance of (a + slope'b, lever b) in each slot.
+
+    a has variance `own` (m,) and covariance `cross` (m, p) with b, whose variance is `cov`.
+    `slope` is (m, p) and `multiplier` is (m,).
+    """
+    m, p = slope.shape
+    with_b = cross + slope @ cov
+    out = np.empty((m, 1 + p, 1 + p))
+    out[:, 0, 0] = own + np.einsum("kj,kj->k", slope, cross + with_b)
+    out[:, 0, 1:] = out[:, 1:, 0] = multiplier[:, None] * with_b
+    out[:, 1:, 1:] = multiplier[:, None, None] ** 2 * cov
+    return out

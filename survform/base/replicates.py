@@ -1,0 +1,53 @@
+"""The variance of a fit under replicate weights, from a refit with each."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survform.errors import DataError, held_warnings, warn
+from survform.inference.sampling.survey import Replicates
+from survform.numerics import Array
+from survform.numerics.linalg import gram
+
+
+def replicated(fit: Any) -> Any:
+    """`fit`, with the variance of its replicates in place of the linearised one, if it has any."""
+    scheme = getattr(fit.model.frame, "scheme", None)
+    if not isinstance(scheme, Replicates) or not fit.converged or not fit._free.any():
+        return fit
+    changes = np.array([_change(fit, ratios) for ratios in scheme.ratios.T])
+    if (failed := np.isnan(changes).any(axis=1)).any():
+        fit.notes.append(
+            f"{failed.sum()} of the {len(failed)} replicates have no finite fit, as when a rare "
+            "level loses its events, so the variance is their first-order approximation. It may "
+            "be too small. Merge rare levels."
+        )
+        warn(fit.notes[-1])
+        return fit
+    fit._cov = gram(changes, scheme.scale)
+    if hasattr(fit, "_maximum"):  # a likelihood keeps it in working coordinates too
+        basis = fit._working_basis
+        working = changes if basis is None else np.linalg.solve(basis, changes.T).T
+        fit._maximum = replace(fit._maximum, robust_cov=gram(working, scheme.scale))
+    return fit
+
+
+def _change(fit: Any, ratios: Array) -> Array:
+    """A replicate's estimates less the fit's; NaN if it has none."""
+    model, rows = fit.model, np.flatnonzero(ratios)
+    weights, lost = (model.frame.weights * ratios)[rows], np.full(len(fit._beta), np.nan)
+    frame = model.frame.take(rows, weights=weights, scheme=None)
+    if not frame.sample.n_events:
+        return lost
+    request = model.request.take(frame.positions, {}, weights=weights)
+    frame = replace(frame, positions=np.arange(len(rows)))
+    try:
+        with held_warnings():
+            other = fit._refit(model._with_rows(request, frame, rows))
+    except DataError:
+        return lost
+    alike = other.converged and np.array_equal(other._free, fit._free)
+    return other._beta - fit._beta if alike else lost

@@ -1,1 +1,0 @@
-"""The contract that every model fulfils: `Model`, `Fit`, `Forecast` and `Curves`."""

@@ -1,0 +1,1 @@
+"""Curves of survival, incidence and state probabilities, whichever estimator made them."""

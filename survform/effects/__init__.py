@@ -1,0 +1,1 @@
+"""Contrasts, and tests of whole terms and variables."""

@@ -1,0 +1,446 @@
+"""The effect of changing one column of the data, through every term that reads it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.base.covariates import (
+    Covariate,
+    check_known,
+    columns_in,
+    columns_of,
+    design_rows,
+    shown,
+    special_columns,
+)
+from survform.base.fit_columns import FitColumns
+from survform.data.arguments import read_times
+from survform.effects.contrast_results import ContrastResults
+from survform.effects.estimable import inestimable
+from survform.errors import (
+    DataError,
+    OptionError,
+    StorageError,
+    check_alpha,
+    check_choice,
+    check_flag,
+    held_warnings,
+    listing,
+    warn,
+)
+from survform.formula.design import Term
+from survform.formula.newdata import NewRows
+from survform.inference.delta import Prediction
+from survform.inference.hypothesis import Hypothesis
+from survform.inference.multiplicity import ADJUSTMENTS, adjusted
+from survform.numerics import Array
+
+_MOST_CURVES = 24
+_MOST_ROWS = 100_000
+
+
+def contrast(
+    fit: Any,
+    variable: str,
+    values: Any = None,
+    reference: Any = None,
+    at: Mapping[str, Any] | None = None,
+    pairwise: bool = False,
+    adjust: str | None = None,
+    alpha: float = 0.05,
+) -> ContrastResults:
+    """The effect of changing one column of the data, through every term that reads it."""
+    alpha, pairwise = check_alpha(alpha), check_flag("pairwise", pairwise)
+    adjust = None if adjust is None else check_choice("adjust", adjust, ADJUSTMENTS)
+    if adjust == "tukey" and not pairwise:
+        raise OptionError("adjust='tukey' is for all pairs. Add pairwise=True, or use 'holm'.")
+    change, notes = Change.of(fit, variable)
+    settings, held = _settings(change, at)
+    pairs, chosen = pairs_of(change.covariate, values, reference, pairwise)
+    table = change.table(pairs, settings, alpha)
+    if adjust is not None:
+        families = table["pvalue"].to_numpy().reshape(-1, len(pairs))
+        across = len(pairs) == 1 and adjust != "tukey"
+        families = families.T if across else families
+        table["pvalue"] = np.concatenate(
+            [adjusted(family, adjust, fit._interval_df) for family in families]
+        )
+        size = np.isfinite(families).sum(axis=1).max()
+        notes.append(
+            f"The p-values are adjusted by {ADJUSTMENTS[adjust]}'s method for "
+            f"{size} comparison(s){' at each setting' * (len(families) > 1)}. "
+            "The limits are not."
+        )
+    compared = table[table["value"] != table["reference"]]
+    assumed = compared["std_err"] == 0
+    quantiles = bool(chosen) and not change.covariate.is_discrete
+    if quantiles and len(compared) and (assumed & (compared["difference"] == 0)).all():
+        notes += _warn_of_flat_range(change, pairs)
+    elif assumed.any():
+        notes.append(
+            "Where the error is 0, the model's terms do not tell the two values apart, so the "
+            "result is assumed and not estimated."
+        )
+    curve, rug = None, None
+    numeric = change.covariate.has_rows and not change.covariate.is_discrete
+    if numeric and len(table) <= _MOST_CURVES * len(pairs):
+        curve = _curve(change, pairs, reference is None, settings, alpha)
+        rug = _rug(change.covariate)
+    facts = [("Model", fit._heading), ("Formula", fit.formula)]
+    facts += [("Variance", "robust")] * bool(fit.model.robust)
+    notes = chosen + held + notes + fit.notes
+    ratio_name = (fit.at(table["quantile"][0]) if np.ndim(fit.params) == 2 else fit)._ratio_name
+    return ContrastResults(variable, table, ratio_name, alpha, facts, notes, curve, rug)
+
+
+@dataclass(frozen=True)
+class Change:
+    """What changing one column does to a fit's linear predictor. `terms` are those that read it."""
+
+    fit: Any
+    covariate: Covariate
+    terms: list[Term]
+    in_offset: bool
+
+    @classmethod
+    def of(cls, fit: Any, variable: str) -> tuple[Change, list[str]]:
+        """The change, and notes on what it leaves out."""
+        recipe, notes = fit.model.recipe, []
+        design, offsets = recipe.designs[""], special_columns(recipe, "offset")
+        known = list(dict.fromkeys(columns_of(recipe, design.terms) + offsets))
+        if str(variable) in special_columns(recipe, "strata"):
+            raise OptionError(
+                f"{variable} is in strata(), so the model has no one ratio between its values. "
+                f"Make it a covariate, or compare adjusted_curves({variable!r})."
+            )
+        random = {term.label for term in design.special("random")}  # these are zero on average
+        for part, other in recipe.designs.items():
+            if part not in {"", *random} and str(variable) in columns_of(recipe, other.terms, part):
+                notes.append(
+                    f"{variable} is in {part}=, whose part in its effect a contrast leaves out. "
+                    f"For the whole effect, compare adjusted_curves({variable!r})."
+                )
+        if notes and str(variable) not in known:
+            raise OptionError(notes[0])
+        check_known("variable", variable, known)
+        for note in notes:
+            warn(note)
+        terms = [term for term in design.terms if variable in columns_of(recipe, [term])]
+        return cls(fit, Covariate(fit, variable), terms, variable in offsets), notes
+
+    @property
+    def varying(self) -> bool:
+        """Whether the effect changes with time."""
+        return any(term.special in ("tt", "tvc") for term in self.terms)
+
+    @property
+    def modifiers(self) -> list[str]:
+        """The other columns on which the effect depends."""
+        recipe = self.fit.model.recipe
+        names = columns_of(recipe, self.terms) + special_columns(recipe, "offset") * self.in_offset
+        return [name for name in dict.fromkeys(names) if name != self.covariate.name]
+
+    def table(
+        self, pairs: list[tuple[Any, Any]], settings: dict[str, list[Any]], alpha: float
+    ) -> pd.DataFrame:
+        """A row for each (value, reference) of `pairs`, at each combination of `settings`."""
+        size = len(pairs) * math.prod(map(len, settings.values()))
+        if size > _MOST_ROWS:
+            raise OptionError(f"That makes {size:,} contrasts. Give fewer values= or at=.")
+        limits.check_result_size(size, len(self.fit._beta), "The contrasts", "Ask for fewer.")
+        rows = [(*s, *pair) for s in itertools.product(*settings.values()) for pair in pairs]
+        *columns, value, reference = map(list, zip(*rows, strict=True))
+        at = dict(zip(settings, columns, strict=True))
+        # Both sides go in one table, so that a function of the user's treats them alike.
+        both = {name: at[name] * 2 for name in self.modifiers}
+        both[self.covariate.name] = value + reference
+        x = design_rows(self.fit.model.recipe, self.terms, both)
+        offset = NewRows(self.fit.model.recipe, both).offset if self.in_offset else None
+        shift = np.zeros(size) if offset is None else offset[:size] - offset[size:]
+        times = np.array(at["time"] * 2, dtype=float) if self.varying else None
+        described = {name + "_" * (name in ContrastResults._COLUMNS): at[name] for name in at}
+        described |= {"value": value, "reference": reference}
+        parts = []
+        for label, fit, matrix in self._predictors(x, times):
+            matrix = matrix[:size] - matrix[size:]
+            self._check_estimable(fit, matrix, label, described)
+            if self.fit.model._coding_note and (np.count_nonzero(matrix, axis=1) > 1).any():
+                warn(self.fit.model._coding_note)
+            numbers = _estimates(fit, matrix, shift, times, alpha)
+            parts.append(pd.DataFrame(label | described | numbers))
+        return pd.concat(parts, ignore_index=True)
+
+    def differences(self, pairs: list[tuple[Any, Any]]) -> Array:
+        """What multiplies the parameters in each pair's effect, where that is one number."""
+        values, references = zip(*pairs, strict=True)
+        both = {self.covariate.name: [*values, *references]}
+        x = self._predictors(design_rows(self.fit.model.recipe, self.terms, both), None)[0][2]
+        return np.asarray(x[: len(pairs)] - x[len(pairs) :])
+
+    def _predictors(self, x: Array, times: Array | None) -> list[tuple[dict[str, Any], Any, Array]]:
+        """For each linear predictor of the model: its label, its fit, and what `x` multiplies."""
+        fit, model = self.fit, self.fit.model
+        effects = getattr(model, "_time_effects", None)
+        if times is not None and effects is not None:
+            return [({}, fit, effects.for_new_rows(x, times))]
+        transitions = getattr(model, "_transition_labels", None)
+        labels = [{}] if transitions is None else [{"transition": name} for name in transitions]
+        matrices = np.zeros((len(labels), len(x), len(model.exog_names)))
+        for term in self.terms:
+            for matrix, columns in zip(matrices, model._copies_of(term), strict=True):
+                matrix[:, columns[columns >= 0]] += x[:, term.columns[columns >= 0]]
+        if np.ndim(fit.params) == 2:  # a column for each quantile
+            solved = fit.params.dropna(axis=1, how="all").columns
+            if solved.empty:
+                raise DataError("No quantile could be estimated, so there is nothing to contrast.")
+            return [({"quantile": q}, fit.at(q), matrices[0]) for q in solved]
+        return [(label, fit, matrix) for label, matrix in zip(labels, matrices, strict=True)]
+
+    def _check_estimable(
+        self, fit: Any, matrix: Array, label: dict[str, Any], described: dict[str, list[Any]]
+    ) -> None:
+        blamed = inestimable(fit, matrix)
+        if not blamed.any():
+            return
+        k = int(blamed.any(axis=1).argmax())
+        row = label | {name: shown(column[k]) for name, column in described.items()}
+        compared = f"{self.covariate.name} = {row.pop('value')} against {row.pop('reference')}"
+        where = "".join(f", at {name} = {value}" for name, value in row.items())
+        names = listing(np.array(fit.model.exog_names, dtype=object)[blamed[k]])
+        raise DataError(
+            f"The contrast of {compared}{where} cannot be estimated. It depends on {names}, which "
+            "is aliased: the data have no such rows, or cannot tell it from other terms. Choose "
+            "other values= or at=, or simplify the model."
+        )
+
+
+def _estimates(
+    fit: Any, matrix: Array, shift: Array, times: Array | None, alpha: float
+) -> dict[str, Any]:
+    """The numeric columns for the differences ``matrix @ beta + shift``."""
+    if times is not None and getattr(fit.model, "_time_effects", None) is None:
+        found = fit._effects_at(matrix, times[: len(matrix)])
+        found = Prediction.wald(found.estimate + shift, found.std_err, alpha, fit._interval_df)
+        pvalue = found.pvalue
+    elif np.isnan(fit._cov).all():  # as for the elastic net
+        found = Prediction.linear(matrix, fit._beta, fit._cov, alpha, shift)
+        pvalue = found.pvalue
+    else:
+        test = fit.t_test(Hypothesis(matrix, -shift, [""] * len(matrix)))
+        lower, upper = test.conf_int(alpha).to_numpy().T + shift
+        found, pvalue = Prediction(test.effect + shift, test.sd, lower, upper), test.pvalue
+    ratios = {"ratio": found.estimate, "ratio_lower": found.lower, "ratio_upper": found.upper}
+    scale = 1.0 if fit._ratio_name else np.nan
+    with np.errstate(over="ignore"):
+        ratios = {name: scale * np.exp(np.asarray(log)) for name, log in ratios.items()}
+    return found.named("difference") | {"pvalue": pvalue} | ratios
+
+
+def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]:
+    """The values of the other columns, and notes on those that the caller left to us."""
+    if at is not None and not isinstance(at, Mapping):
+        raise OptionError("at must be a dict of columns' values, as in at={'age': [50, 70]}.")
+    fit, name, recipe = change.fit, change.covariate.name, change.fit.model.recipe
+    design = recipe.designs[""]
+    known = columns_of(recipe, design.terms)
+    known += special_columns(recipe, "strata") + special_columns(recipe, "offset")
+    timed = bool(design.special("tt") + design.special("tvc"))
+    if change.varying and "time" in change.modifiers + [name]:
+        raise OptionError("The covariate 'time' has the name that at= keeps for tvc(). Rename it.")
+    settings, notes = {}, []
+    for other, given in (at or {}).items():
+        if other == name:
+            raise OptionError(f"at= is for the other columns. Give those of {name} as values=.")
+        if other == "time" and timed and (change.varying or other not in known):
+            settings[other] = _times(fit, given)
+        elif other == "time" and other not in known:
+            raise OptionError(
+                f"The model has no tvc() or tt() term, so a contrast of {name} has no time. "
+                "Remove 'time' from at=, or add such a term."
+            )
+        elif other not in known and other in FitColumns.of(recipe).predictors:
+            raise OptionError(
+                f"{other} is not a fixed effect of the main formula, so a contrast of {name} does "
+                f"not depend on it. Remove it from at=, or compare adjusted_curves({name!r})."
+            )
+        else:
+            check_known("Each key of at=", other, list(dict.fromkeys(known)))
+            settings[other] = Covariate(fit, other).read(given, f"at[{other!r}]")
+    for other in (other for other in change.modifiers if other not in settings):
+        covariate = Covariate(fit, other)
+        if covariate.levels is None:
+            _need_rows(covariate, f"at={{{other!r}: ...}}")
+            settings[other] = covariate.quantiles([0.5])
+            how = f"is held at its median, {shown(settings[other][0])}"
+            _warn_of_hidden_levels(change, covariate, settings[other][0])
+        else:
+            settings[other], how = covariate.levels, "takes each of its levels"
+        notes.append(f"The effect depends on {other}, which {how}.")
+    if change.varying and "time" not in settings:
+        _need_rows(change.covariate, "at={'time': ...}")
+        settings["time"] = [float(np.median(_event_times(fit)))]
+        notes.append(
+            "The effect changes with time, and is given at the median event time. "
+            "For others, use at={'time': [...]}."
+        )
+    return settings, notes
+
+
+def _warn_of_hidden_levels(change: Change, modifier: Covariate, median: Any) -> None:
+    """A median stands for a number's range, but not for groups that are coded as numbers."""
+    recipe = change.fit.model.recipe
+    variables = recipe.designs[""].variables
+    cuts = [
+        label
+        for term in change.terms
+        for label in term.variables
+        if variables[label].levels
+        and columns_in(recipe, [variables[label].source]) == [modifier.name]
+    ]
+    if len(modifier.distinct) < 2 or not (modifier.is_discrete or cuts):
+        return
+    ends = ", ".join(map(shown, modifier.plain(modifier.distinct[[0, -1]])))
+    others = "both of its values" if modifier.is_discrete else f"other levels of {cuts[0]}"
+    warn(
+        f"The effect of {change.covariate.name} depends on {modifier.name}, and is given only at "
+        f"its median, {shown(median)}. For {others}, give at={{{modifier.name!r}: [{ends}]}}."
+    )
+
+
+def _warn_of_flat_range(change: Change, pairs: list[tuple[Any, Any]]) -> list[str]:
+    """Say that the values chosen by default lie on one side of a cut-point."""
+    covariate = change.covariate
+    value, reference = map(shown, pairs[0])
+    least, most = map(shown, covariate.plain(covariate.distinct[[0, -1]]))
+    note = (
+        f"The model's terms are the same at {covariate.name} = {value} and {reference}, as when "
+        "both lie on one side of a cut-point, so the difference of 0 is not an estimate. Choose "
+        f"values on either side, as in values={most}, reference={least}."
+    )
+    warn(note)
+    return [note]
+
+
+def _warn_of_other_reference(covariate: Covariate, levels: list[Any]) -> list[str]:
+    """Say so if the formula codes a factor against another level than its first in the data."""
+    recipe = covariate.fit.model.recipe
+    design = recipe.designs[""]
+    for term in design.terms:
+        main_effect = len(term.variables) == 1 and not term.special
+        if not main_effect or columns_of(recipe, [term]) != [covariate.name]:
+            continue
+        if not design.variables[term.variables[0]].levels:
+            continue
+        # The reference is the one level for which all the term's columns are 0.
+        coding = design_rows(recipe, [term], {covariate.name: levels})[:, term.columns]
+        baseline = np.flatnonzero(~coding.any(axis=1))
+        if len(baseline) == 1 and baseline[0] > 0:
+            note = (
+                f"The reference is {shown(levels[0])}, the first level of {covariate.name} in the "
+                f"data, but that of {term.label} is {shown(levels[baseline[0]])}. To compare with "
+                f"that, give reference={levels[baseline[0]]!r}."
+            )
+            warn(note)
+            return [note]
+    return []
+
+
+def _event_times(fit: Any) -> Array:
+    response = fit.model.frame.response
+    return np.asarray(response.time[response.event])
+
+
+def _times(fit: Any, given: Any) -> list[float]:
+    times = read_times(given)
+    try:
+        last = _event_times(fit).max()
+    except StorageError:
+        last = np.inf
+    if (outside := (times > last) | (times < 0)).any():
+        warn(
+            f"time = {listing(times[outside])} is outside the fitted data (0 to the last event, "
+            f"{last:g}), so the result is an extrapolation."
+        )
+    return list(times.tolist())
+
+
+def _need_rows(covariate: Covariate, remedy: str) -> None:
+    if not covariate.has_rows:
+        raise StorageError(
+            f"The default needs the rows of the data, which this fit does not hold. Give {remedy}."
+        )
+
+
+def pairs_of(
+    covariate: Covariate, values: Any, reference: Any, pairwise: bool
+) -> tuple[list[tuple[Any, Any]], list[str]]:
+    """Each (value, reference), and notes on those that the caller left to us."""
+    name, levels = covariate.name, covariate.levels
+    if levels is None and covariate.is_discrete:
+        levels = covariate.plain(covariate.distinct)
+    values = None if values is None else covariate.read(values, "values")
+    if levels is not None and len(levels) < 2 and (values is None or reference is None):
+        raise DataError(f"{name} is always {shown(levels[0])} in the rows used: it has no effect.")
+    if pairwise:
+        if reference is not None:
+            raise OptionError("pairwise=True has no one reference. Remove reference=.")
+        values = levels if values is None else values
+        if values is None or len(values) < 2 or len(set(values)) < len(values):
+            raise OptionError(f"pairwise=True needs two or more different values= of {name}.")
+        limits.check_result_size(len(values), 100 * len(values), "The pairs", "Give fewer values.")
+        return [(later, earlier) for earlier, later in itertools.combinations(values, 2)], []
+    if reference is not None:
+        reference, *more = covariate.read(reference, "reference")
+        if more:
+            raise OptionError("reference must be one value. For all pairs, use pairwise=True.")
+    if levels is not None:
+        notes = _warn_of_other_reference(covariate, levels) if reference is None else []
+        reference = levels[0] if reference is None else reference
+        values = [level for level in levels if level != reference] if values is None else values
+        return [(value, reference) for value in values], notes
+    if values is not None and reference is not None:
+        return [(value, reference) for value in values], []
+    _need_rows(covariate, "values= and reference=")
+    least, lower, median, upper, most = covariate.quantiles([0, 0.25, 0.5, 0.75, 1])
+    if values is not None:
+        return [(value, median) for value in values], [f"The reference is the median of {name}."]
+    if reference is not None:
+        return [(upper, reference)], [f"The value is the upper quartile of {name}."]
+    if lower == upper:
+        return [(most, least)], [f"The quartiles of {name} are equal, so its ends are compared."]
+    return [(upper, lower)], [f"The upper quartile of {name} is set against the lower."]
+
+
+def _curve(
+    change: Change,
+    pairs: list[tuple[Any, Any]],
+    from_median: bool,
+    settings: dict[str, list[Any]],
+    alpha: float,
+) -> pd.DataFrame | None:
+    """The table of a number's whole range against one reference, if that can be estimated."""
+    covariate = change.covariate
+    reference = covariate.quantiles([0.5])[0] if from_median else pairs[0][1]
+    for grid in covariate.grids():
+        points = sorted({*grid, reference})
+        try:
+            with held_warnings():
+                return change.table([(point, reference) for point in points], settings, alpha)
+        except (DataError, OptionError):
+            continue
+    return None
+
+
+def _rug(covariate: Covariate) -> pd.Series:
+    """The values that were seen, no closer together than a plot can show."""
+    seen = covariate.distinct
+    first = np.unique(np.floor(1000 * (seen - seen[0]) / np.ptp(seen)), return_index=True)[1]
+    return pd.Series(covariate.plain(seen[first]))

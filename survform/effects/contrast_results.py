@@ -1,0 +1,221 @@
+"""The result of `fit.contrast`: its table, its summary and its plots."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.base.covariates import shown
+from survform.base.result import Result, make_summary
+from survform.errors import OptionError, check_choice
+from survform.report.plots import curves, style
+from survform.report.plots.forest import RATIO_NAMES, draw_forest
+from survform.report.table import Table, confidence, journal_pvalue
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_MOST_LINES = 12
+
+
+class ContrastResults(Result):
+    """The effects of changing one column of the data, as `fit.contrast` gives them.
+
+    Attributes
+    ----------
+    variable : str
+        The column whose values are compared.
+    notes : list of str
+        The values that were chosen by default, and the notes of the fit.
+    """
+
+    _COLUMNS = (
+        *("value", "reference", "difference", "std_err", "lower", "upper", "pvalue"),
+        *("ratio", "ratio_lower", "ratio_upper"),
+    )
+
+    def __init__(
+        self,
+        variable: str,
+        table: pd.DataFrame,
+        ratio_name: str | None,
+        alpha: float,
+        facts: list[tuple[str, str]],
+        notes: list[str],
+        curve: pd.DataFrame | None,
+        rug: pd.Series | None,
+    ) -> None:
+        self.variable, self._ratio_name, self.notes = variable, ratio_name, notes
+        self._table, self._alpha, self._facts = table, alpha, facts
+        self._curve, self._rug = curve, rug
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each contrast.
+
+        Returns
+        -------
+        DataFrame
+            `transition` or `quantile` if the model has several; the columns of `at`; those that
+            were set by default; then `value reference difference std_err lower upper pvalue ratio
+            ratio_lower ratio_upper`. `difference` is on the linear predictor. The ratios are NaN
+            for a model that has none.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3)", sf.datasets.load("lung"))
+        >>> fit.contrast("age").to_frame()[["value", "reference"]]
+           value  reference
+        0     69         56
+        """
+        return self._table.copy()
+
+    @property
+    def _keys(self) -> list[str]:
+        """The columns that say where each contrast is taken."""
+        return list(self._table.columns[: -len(self._COLUMNS)])
+
+    def _reported(self, table: pd.DataFrame) -> pd.DataFrame:
+        """`estimate lower upper pvalue`: the ratio, if the model has one."""
+        names = ["difference", "lower", "upper"] if self._ratio_name is None else self._COLUMNS[-3:]
+        return table[[*names, "pvalue"]].set_axis(["estimate", "lower", "upper", "pvalue"], axis=1)
+
+    @with_advice
+    def summary(self) -> Summary:
+        """A report of the contrasts with their limits, and of how other covariates were set.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3)", sf.datasets.load("lung"))
+        >>> fit.contrast("age", reference=60).summary().title
+        'Effect of age'
+        """
+        table, level = self._table, confidence(self._alpha)
+        where = table[[*self._keys, "value", "reference"]].map(shown)
+        numbers = self._reported(table).set_axis(
+            [self._ratio_name or "difference", f"lower {level}", f"upper {level}", "p"], axis=1
+        )
+        if self._ratio_name:
+            numbers.insert(0, f"log {self._ratio_name}", table["difference"])
+        numbers.insert(1, "std err", table["std_err"])
+        cells = Table.of_frame(pd.concat([where, numbers], axis=1), index=False, most=200)
+        title = f"Effect of {self.variable}"
+        return make_summary(title, [Table.of_facts(self._facts), cells], self.notes)
+
+    @with_advice
+    def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the contrasts.
+
+        Parameters
+        ----------
+        kind : {"forest", "curve"}, optional
+            A forest has a line for each row of the table, and is the default for a factor. For a
+            number the default is the curve of its whole range against the reference (the median,
+            unless one was given), with pointwise limits and a rug of the data. A factor's curve
+            runs along the times or numbers of `at`, and is the default if there are over 12.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn on.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ ns(age, 3)", sf.datasets.load("lung"))
+        >>> fit.contrast("age", reference=60).plot().get_xlabel()
+        'age'
+        """
+        table, numeric = self._table, self._table[self._keys].select_dtypes("number").nunique()
+        along = str(numeric.idxmax()) if numeric.max() > 1 else None
+        if kind is None:
+            many = along is not None and numeric[along] > _MOST_LINES
+            kind = "curve" if many or self._curve is not None else "forest"
+        if check_choice("kind", kind, ("forest", "curve")) == "forest":
+            return self._forest(ax)
+        if self._curve is not None:
+            return self._dose_response(self._curve, style.axes(ax))
+        if along is None:
+            raise OptionError(
+                f"There is no curve to draw: {self.variable} has no range of numbers here, and "
+                "at= has none either. Use kind='forest'."
+            )
+        groups = _joined(_comparisons(table), _labels(table, [k for k in self._keys if k != along]))
+        ax = self._lines(style.axes(ax), table, table[along], groups)
+        one = f", {groups.iloc[0]}" if groups.nunique() == 1 else ""
+        style.label_axes(ax, along, f"{self._measure} of {self.variable}{one}")
+        return ax
+
+    def _forest(self, ax: Any) -> Any:
+        table = self._table
+        compared, where = _comparisons(table), _labels(table, self._keys)
+        rows, heading = self._reported(table), self.variable
+        rows = rows.assign(label=compared, p=rows["pvalue"].map(journal_pvalue))
+        if self._keys and compared.nunique() == 1:
+            rows, heading = rows.assign(label=where), f"{self.variable}: {compared.iloc[0]}"
+        elif self._keys:  # a header before the first row of each setting
+            headers = where.drop_duplicates().to_frame("label").assign(kind="header")
+            rows = pd.concat([headers, rows.assign(indent=1)]).sort_index(kind="stable")
+        options = {"level": confidence(self._alpha), "heading": heading, "ax": ax}
+        return draw_forest(rows, measure=self._ratio_name, right=["p"], **options)
+
+    def _dose_response(self, curve: pd.DataFrame, ax: Any) -> Any:
+        varied = [key for key in self._keys if curve[key].nunique() > 1]
+        self._lines(ax, curve, curve["value"], _labels(curve, varied))
+        reference = curve["reference"].iloc[0]
+        ax.plot(_placed(curve["reference"][:1]), [self._null], "o", color="0.2", markersize=4)
+        if isinstance(self._rug, pd.Series):
+            heights, foot = np.full(len(self._rug), 0.015), ax.get_xaxis_transform()
+            ax.plot(_placed(self._rug), heights, "|", color="0.3", transform=foot, markersize=7)
+        held = _labels(curve[:1], [key for key in self._keys if key not in varied]).iloc[0]
+        against = f"{self._measure} against {self.variable} = {shown(reference)}"
+        style.label_axes(ax, self.variable, against + f"\nat {held}" * bool(held))
+        return ax
+
+    @property
+    def _measure(self) -> str:
+        return RATIO_NAMES.get(self._ratio_name or "", self._ratio_name or "Difference")
+
+    @property
+    def _null(self) -> float:
+        return float(self._ratio_name is not None)
+
+    def _lines(self, ax: Any, table: pd.DataFrame, place: pd.Series, groups: pd.Series) -> Any:
+        lines = self._reported(table).assign(group=groups, time=_placed(place))
+        curves.draw_curves(ax, lines.sort_values("time", kind="stable"), steps=False)
+        ax.axhline(self._null, **style.GUIDE)
+        if self._ratio_name is not None:
+            ax.set_yscale("log")
+            style.plain_log_ticks(ax.yaxis)
+        return ax
+
+
+def _placed(values: pd.Series) -> pd.Series:
+    """Values that an axis can hold: durations become days."""
+    return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
+
+
+def _comparisons(table: pd.DataFrame) -> pd.Series:
+    return table["value"].map(shown) + " vs " + table["reference"].map(shown)
+
+
+def _labels(table: pd.DataFrame, keys: list[str]) -> pd.Series:
+    """Such as ``sex = 1, age = 60`` for each row."""
+    return _joined(pd.Series("", table.index), *(f"{k} = " + table[k].map(shown) for k in keys))
+
+
+def _joined(*parts: pd.Series) -> pd.Series:
+    texts = [", ".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    return pd.Series(texts, parts[0].index)

@@ -1,0 +1,259 @@
+"""Terms whose coefficients mean nothing alone, read through contrasts instead.
+
+A spline, or several terms of one column, gives its upper quartile against its lower. A variable
+in an interaction gives its effect within each level, or at the quartiles, of the others. An effect
+that changes smoothly with time is given at the quartiles of the event times.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.covariates import Covariate, columns_in, columns_of, design_rows, shown
+from survform.base.row_values import row_values
+from survform.data.values import Factor
+from survform.effects.contrast import Change
+from survform.effects.names import Naming
+from survform.errors import DataError, OptionError
+from survform.formula.design import Term, Variable
+from survform.numerics import Array
+
+_QUARTILES = [0.25, 0.5, 0.75]
+_MOST_ROWS = 200
+
+
+def joint_terms(fit: Any, terms: list[Term]) -> list[list[Term]]:
+    """The sets of `terms` that share columns of the data, and whose coefficients need company."""
+    recipe = fit.model.recipe
+    sets: list[list[Term]] = []
+    for term in terms:
+        own = set(columns_of(recipe, [term]))
+        near = [s for s in sets if own & set(columns_of(recipe, s))]
+        sets = [s for s in sets if s not in near]
+        sets.append([t for t in terms if t is term or any(t in s for s in near)])
+    return [s for s in sets if _needs_contrasts(s, recipe.designs[""].variables)]
+
+
+def _needs_contrasts(terms: list[Term], variables: dict[str, Variable]) -> bool:
+    if any(len(term.variables) > 1 for term in terms):
+        return True
+    if any(term.special in ("tt", "tvc", "ridge") for term in terms):
+        return any(term.options.get("df") for term in terms if term.special == "tvc")
+    numeric = [term for term in terms if variables[term.variables[0]].levels is None]
+    return sum(len(term.columns) for term in numeric) > 1
+
+
+def is_recoding(label: str) -> bool:
+    """Whether a variable only makes levels of its column, so that the column's name suits it."""
+    return label.startswith(
+        ("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut(", "strata(")
+    )
+
+
+def level_codes(fit: Any, variable: Variable) -> Array:
+    """The place of each fitted row's level among those of a factor of the design."""
+    codes = variable.conform(row_values(fit, variable.source))
+    assert isinstance(codes, Factor)
+    return codes.codes
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """A value of a column, its text before and after renaming, and the rows that have it."""
+
+    value: Any
+    text: str
+    name: str
+    rows: Any = True
+
+
+@dataclass
+class _ContrastedColumn:
+    """A column of the data, and the variables of the formula that read it."""
+
+    fit: Any
+    name: str
+    variables: list[Variable]
+    naming: Naming
+
+    @property
+    def label(self) -> str:
+        return " + ".join(variable.label for variable in self.variables)
+
+    @cached_property
+    def covariate(self) -> Covariate:
+        return Covariate(self.fit, self.name)
+
+    @property
+    def linear(self) -> bool:
+        """Whether its effect is one coefficient for a unit of one variable."""
+        first, *others = self.variables
+        return not others and first.levels is None and len(first.suffixes) == 1
+
+    @property
+    def _derived(self) -> bool:
+        """Whether it is a factor whose levels are not the column's values, as is I(age > 60)."""
+        return self.levels is not None and self.label != self.name and not is_recoding(self.label)
+
+    @cached_property
+    def title(self) -> str:
+        return self.naming.term(self.label, [self.name], self.linear or self._derived)
+
+    @cached_property
+    def levels(self) -> list[_Setting] | None:
+        """A value for each level, the reference first, if the formula makes a factor of it."""
+        variable, covariate = self.variables[0], self.covariate
+        if len(self.variables) > 1 or variable.levels is None:
+            return None
+        if variable.label.startswith("strata("):
+            factor = Factor.of(covariate.column, self.name).used()
+            variable = Variable(self.name, f"factor(`{self.name}`)", factor.labels)
+        texts = ["False", "True"] if variable.logical else variable.levels or []
+        if covariate.has_rows or self.label != self.name:
+            codes = level_codes(self.fit, variable)
+            rows = [codes == k for k in range(len(texts))]
+            found = [self._value_in(np.flatnonzero(own)[:1]) for own in rows]
+        else:
+            rows, found = [True] * len(texts), covariate.levels or []
+        points = [
+            _Setting(value, text, self.naming.level(variable.label, [self.name], text), own)
+            for value, text, own in zip(found, texts, rows, strict=True)
+        ]
+        points.insert(0, points.pop(variable.reference_code))
+        return [point for point in points if point.value is not None]
+
+    def _value_in(self, row: Array) -> Any:
+        column = self.covariate.column
+        if not len(row):
+            return None
+        if isinstance(column, Factor):
+            return column.labels[column.codes[row[0]]]
+        return self.covariate.plain(self.covariate.numbers[row])[0]
+
+    def _numbers(self, probs: list[float]) -> list[_Setting]:
+        """At quantiles; or its ends, if it has only two values or the quantiles coincide."""
+        if isinstance(self.covariate.column, Factor):
+            return [_Setting(level, level, level) for level in self.covariate.levels or []]
+        values = list(dict.fromkeys(self.covariate.quantiles(probs)))
+        if len(values) < 2 or len(self.covariate.distinct) == 2:
+            values = self.covariate.quantiles([0, 1])
+        few = len(self.covariate.distinct) == 2
+        rows = [self.covariate.numbers == n for n in self.covariate.distinct[:2]]
+        return [
+            _Setting(v, _short(v), _short(v), rows[k] if few else True)
+            for k, v in enumerate(values)
+        ]
+
+    def settings(self) -> list[_Setting]:
+        """Where to give the effect of another column."""
+        raw = self.label if self._derived else self.name
+        name = self.naming.term(self.name, [self.name]) if self.levels is None else self.title
+        name = raw if name == self.label else name
+        return [
+            _Setting(p.value, f"{raw} = {p.text}", f"{name} = {p.name}", p.rows)
+            for p in self.levels or self._numbers(_QUARTILES)
+        ]
+
+    def _is_flat(self, low: _Setting, high: _Setting) -> bool:
+        """Whether its main effects are the same at two values, as on one side of a cut-point."""
+        recipe = self.fit.model.recipe
+        terms = [t for t in recipe.designs[""].terms if columns_of(recipe, [t]) == [self.name]]
+        if not terms:
+            return False
+        x = design_rows(recipe, terms, {self.name: [low.value, high.value]})
+        return bool((x[0] == x[1]).all())
+
+    def comparisons(self) -> tuple[list[tuple[_Setting, _Setting]], float]:
+        """Each value with its reference, and the number of units between them if it is linear."""
+        reference, *values = self.levels or self._numbers(_QUARTILES[::2])
+        if not self.levels and not self.linear and self._is_flat(reference, values[0]):
+            reference, *values = self._numbers([0, 1])
+        pairs = [(value, reference) for value in values]
+        if not self.linear:
+            return pairs, 1.0
+        alone = Term(self.label, [self.label], [False], 0, 1)
+        both = {self.name: [values[0].value, reference.value]}
+        x = design_rows(self.fit.model.recipe, [alone], both)[:, 0]
+        if x[0] == x[1]:
+            raise DataError(f"{self.label} is the same at both quartiles of {self.name}.")
+        return pairs, x[0] - x[1]
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else shown(value)
+
+
+def contrast_rows(
+    fit: Any, terms: list[Term], naming: Naming, alpha: float
+) -> list[dict[str, Any]]:
+    """The rows of one set of `joint_terms`. A `SurvformError` says that it has none."""
+    recipe = fit.model.recipe
+    variables, columns = recipe.designs[""].variables, dict[str, _ContrastedColumn]()
+    if any(term.special in ("tt", "ridge") for term in terms):
+        raise OptionError("it has a function of time, or a penalty")
+    for label in dict.fromkeys(v for term in terms for v in term.variables):
+        name, *others = columns_in(recipe, [variables[label].source])
+        if others:
+            raise OptionError(f"{label} reads several columns")
+        columns.setdefault(name, _ContrastedColumn(fit, name, [], naming)).variables.append(
+            variables[label]
+        )
+    rows = []
+    for column in columns.values():
+        if not column.label.startswith("strata("):
+            rows += _effects_of(column, columns, alpha)
+    titles = {v.label: column.title for column in columns.values() for v in column.variables}
+    for term in (term for term in terms if len(term.variables) > 1):
+        parts = [titles[variable] for variable in term.variables]
+        parts = parts if len(set(parts)) > 1 else term.variables
+        row = {"term": term.label, "title": naming.interaction(term.label, parts), "level": ""}
+        rows.append(row | {"kind": "test", "terms": [term.label]})
+    return rows
+
+
+def _effects_of(
+    column: _ContrastedColumn, columns: dict[str, _ContrastedColumn], alpha: float
+) -> list[dict[str, Any]]:
+    fit, (pairs, units) = column.fit, column.comparisons()
+    change = Change.of(fit, column.name)[0]
+    others = {name: columns[name].settings() for name in change.modifiers if name in columns}
+    if change.in_offset:
+        raise OptionError(f"{column.name} is in an offset")
+    if change.varying:
+        response = fit.model.frame.response
+        times = np.unique(np.quantile(response.time[response.event], _QUARTILES)).tolist()
+        others["time"] = [_Setting(t, *[f"time {_short(t)}"] * 2) for t in times]
+    binary = units == 1 and pairs[0][0].rows is not True
+    cells = list(itertools.product(itertools.product(*others.values()), pairs))
+    if len(cells) > _MOST_ROWS:
+        raise OptionError(f"it would take {len(cells):,} rows")
+    rows = []
+    for setting, (value, reference) in cells:
+        at = {name: [point.value] for name, point in zip(others, setting, strict=True)}
+        try:
+            table = change.table([(value.value, reference.value)], at, alpha)
+        except DataError:  # as when a cell of the interaction is empty
+            table = pd.DataFrame(np.nan, [0], ["difference", "lower", "upper", "pvalue"])
+        among = value.rows | reference.rows
+        for point in setting:
+            among = among & point.rows
+        among = None if change.varying else among
+        if "transition" in table:  # a variable may be in the formula of only some transitions
+            table = table[table["std_err"] > 0]
+        for found in table.to_dict("records"):
+            ends = sorted([found["lower"] / units, found["upper"] / units])
+            row = {"term": column.label, "title": column.title, "kind": "contrast", "rows": among}
+            for key, word in (("level", "text"), ("name", "name")):
+                compared = f"{getattr(value, word)} vs {getattr(reference, word)}"
+                parts = ["per unit" if column.linear and not binary else compared]
+                parts += [getattr(point, word) for point in setting]
+                row[key] = ", ".join([*parts, *filter(None, [found.get("transition")])])
+            row |= {"estimate": found["difference"] / units, "lower": ends[0], "upper": ends[1]}
+            rows.append(row | {"pvalue": found["pvalue"], "terms": [t.label for t in change.terms]})
+    return rows

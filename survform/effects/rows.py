@@ -1,0 +1,184 @@
+"""The rows of a regression table or a forest: what to show of each fit, and in what order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.covariates import columns_of
+from survform.base.headcounts import count_column, roster_of
+from survform.effects.coefficients import effect_table, term_pvalue
+from survform.effects.effect_contrasts import contrast_rows, is_recoding, joint_terms, level_codes
+from survform.effects.names import Naming
+from survform.errors import OptionError, StorageError, SurvformError, check_count, held_warnings
+from survform.formula.design import Term
+from survform.formula.headcount import Headcount, Roster, count_text
+from survform.numerics import Array
+from survform.report.table import journal_pvalue
+
+NUMBERS = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
+COUNTS = {"n": "N", "events": "Events"}
+CONTRAST_NOTE = (
+    'A row with "vs" or "per unit" is a contrast; numbers are taken at their quartiles. '
+    "The p-value of such a variable is for all its terms together."
+)
+
+
+def read_digits(digits: Any, least: int = 1) -> int:
+    if (digits := check_count("digits", digits, least)) > 15:
+        raise OptionError(f"digits={digits} is more than a number has. Use at most 15.")
+    return int(digits)
+
+
+def readable_effects(
+    fit: Any, naming: Naming, alpha: float, counts: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """`effect_table` with contrasts in place of coefficients that mean nothing alone, and notes.
+
+    It adds `title` and `name`, which are the term and the level as renamed; `terms`, those of the
+    fit that a row stands for; `kind`, "coefficient", "contrast" or "test"; and perhaps `n events`.
+    """
+    if counts and hasattr(fit, "transition"):
+        raise OptionError("Each transition has its own counts. Use fit.transition(a, b) for them.")
+    table, recipe = effect_table(fit, alpha), fit.model.recipe
+    notes = ["The counts are those of the first imputation."] * (counts and fit._traits.pooled)
+    terms = {t.label: t for t in recipe.designs[""].terms if t.label in set(table["term"])}
+    blocks = {
+        str(label): own.to_dict("records") for label, own in table.groupby("term", sort=False)
+    }
+    variables = recipe.designs[""].variables
+    for joint in joint_terms(fit, list(terms.values())):
+        labels = [term.label for term in joint]
+        try:
+            with held_warnings():
+                found = _finished(fit, contrast_rows(fit, joint, naming, alpha))
+            notes.append(CONTRAST_NOTE)
+        except SurvformError as reason:
+            why = "the fit does not hold its rows" if isinstance(reason, StorageError) else reason
+            notes.append(
+                f"There are no contrasts of {', '.join(labels)}, since {str(why).rstrip('.')}. "
+                "Coefficients that are shown must be read together; see contrast()."
+            )
+            for term in joint:
+                if any(len(variables[name].suffixes) > 1 for name in term.variables):
+                    blocks[term.label] = [_test_alone(fit, term, blocks[term.label][0], naming)]
+            continue
+        blocks |= {label: [] for label in labels} | {labels[0]: found}
+    rows: list[Any] = []
+    for label, block in blocks.items():
+        named = block and "kind" in block[0]
+        rows += block if named else _named(fit, label, terms.get(label), block, naming, counts)
+    out = pd.DataFrame(rows, columns=[*NUMBERS, "title", "name", "terms", "kind"])
+    if counts:
+        # A coefficient of a period of time, or of a product, belongs to no one set of rows.
+        roster = roster_of(fit)
+        heads = [_count(roster, row.get("rows")) for row in rows]
+        out["n"] = count_column([None if each is None else each.subjects for each in heads])
+        out["events"] = count_column([None if each is None else each.events for each in heads])
+    return out, list(dict.fromkeys(notes))
+
+
+def _count(roster: Roster, among: Array | bool | None) -> Headcount[float] | None:
+    """The numbers in some rows: those of a mask, all of them for True, or none to show for None."""
+    if among is None:
+        return None
+    return (roster if among is True else roster[among]).count()
+
+
+def _finished(fit: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Contrasts as ratios, with their terms' tests."""
+    pvalues = {own: term_pvalue(fit, own) for own in {tuple(r["terms"]) for r in rows}}
+    for row in rows:
+        row |= {"reference": False, "term_pvalue": pvalues[tuple(row["terms"])]}
+        row.setdefault("name", "")
+        if fit._ratio_name is not None and row["kind"] == "contrast":
+            with np.errstate(over="ignore"):
+                row |= {name: np.exp(row[name]) for name in ("estimate", "lower", "upper")}
+    return rows
+
+
+def _test_alone(fit: Any, term: Term, row: Any, naming: Naming) -> dict[str, Any]:
+    """The one row of a spline that has no contrast: its coefficients are no ratios to read."""
+    title = naming.term(term.label, columns_of(fit.model.recipe, [term]))
+    blank = {"level": "", "name": "", "title": title, "terms": [term.label], "kind": "test"}
+    return row | dict.fromkeys(NUMBERS[3:7], np.nan) | blank
+
+
+def _named(
+    fit: Any, label: str, term: Term | None, rows: list[Any], naming: Naming, counts: bool
+) -> list[dict[str, Any]]:
+    """A term's coefficients with their names and, for a factor, the fitted rows of each level."""
+    if not rows:
+        return []
+    recipe, levels, codes = fit.model.recipe, list[str](), None
+    columns = [] if term is None else columns_of(recipe, [term])
+    variable = recipe.designs[""].variables.get(label)
+    if variable is not None and variable.levels is not None:
+        levels = ["False", "True"] if variable.logical else variable.levels
+        codes = level_codes(fit, variable) if counts and term and not term.special else None
+    title = naming.term(label, columns, transformed=not is_recoding(label))
+    for row in rows:
+        level = row["level"]
+        row |= {"title": title, "name": level, "terms": [label], "kind": "coefficient"}
+        row["rows"] = None if level else True
+        if level in levels:
+            row["name"] = naming.level(label, columns, level)
+            row["rows"] = None if codes is None else codes == levels.index(level)
+    return rows
+
+
+def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, pd.DataFrame]:
+    """For each model, the same lines: those that `draw_forest` takes, with the text `p`, and `N`
+    and `Events` if they were counted. `pvalues` is "term", "level" or "both"."""
+    every = pd.concat(models.values())
+    lines = []
+    for term, own in every.groupby("term", sort=False):
+        levels = own[own["level"] != ""].drop_duplicates("level")
+        lines.append((term, "", own["title"].iloc[0]))
+        lines += [(term, *pair) for pair in zip(levels["level"], levels["name"], strict=True)]
+    with_levels = {term for term, level, _ in lines if level}
+    out = {}
+    for model, table in models.items():
+        found = {(row["term"], row["level"]): row for row in table.to_dict("records")}
+        firsts = {row["term"]: row for row in reversed(found.values())}
+        rows = []
+        for term, level, label in lines:
+            row, first = found.get((term, level)), firsts.get(term)
+            heads = not level and term in with_levels
+            line = {"label": label, "indent": int(bool(level)), "p": ""}
+            line |= {"kind": "header" if heads else "blank"} | dict.fromkeys(NUMBERS[3:6], np.nan)
+            if row is not None and row["kind"] != "test":
+                line |= {name: row[name] for name in NUMBERS[3:6]}
+                if not pd.isna(row.get("n")):
+                    line |= {text: count_text(row[name]) for name, text in COUNTS.items()}
+                line["kind"] = "reference" if row["reference"] else "effect"
+                if pvalues != "term" and not row["reference"]:
+                    line["p"] = journal_pvalue(row["pvalue"])
+            # A spline and an interaction have no test but that of the whole term.
+            if not level and first and (pvalues != "level" or first["kind"] != "coefficient"):
+                line["p"] = journal_pvalue(first["term_pvalue"])
+            rows.append(line)
+        out[model] = pd.DataFrame(rows, columns=None if rows else ["label", "indent", "p"])
+    return out
+
+
+def shared_counts(lines: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
+    """`N Events`, if all the models that count a line agree; else each needs columns of its own."""
+    counts = [table.reindex(columns=list(COUNTS.values())) for table in lines.values()]
+    stacked = pd.concat(counts).groupby(level=0)
+    return stacked.first().fillna("") if (stacked.nunique() <= 1).all(axis=None) else None
+
+
+def forest_arguments(lines: Mapping[str, pd.DataFrame], counts: bool) -> dict[str, Any]:
+    """Those of `draw_forest` that say what goes in which column."""
+    shared, names = shared_counts(lines) if counts else None, list(COUNTS.values())
+    if shared is not None:
+        rows = {model: table.assign(**shared) for model, table in lines.items()}
+        return {"rows": rows, "left": names, "right": ["p"]}
+    rows = {
+        model: table.reindex(columns=table.columns.union(names)) for model, table in lines.items()
+    }
+    return {"rows": rows, "left": [], "right": [*names * counts, "p"]}

@@ -1,0 +1,305 @@
+"""Hypotheses about whole terms and variables, which do not depend on how those are coded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.covariates import (
+    Covariate,
+    columns_in,
+    columns_of,
+    design_rows,
+    special_columns,
+)
+from survform.base.fit import Fit
+from survform.base.result import TestResult
+from survform.data.columns import Columns
+from survform.data.values import Basis, numbers_of
+from survform.effects.estimable import estimable_part
+from survform.errors import DataError, check_choice, warn
+from survform.formula.design import Design, Term, Variable
+from survform.formula.evaluate import Scope
+from survform.formula.parser import parse
+from survform.formula.specials import Special
+from survform.formula.terms import expand, term_label, term_text
+from survform.inference.hypothesis import Hypothesis
+from survform.numerics import Array
+from survform.report.frames import TestTable
+
+TESTS = ("lr", "wald", "score")
+
+
+def tests_frame(tests: Sequence[TestResult], index: pd.Index) -> pd.DataFrame:
+    rows = [(test.statistic, test.df, test.pvalue) for test in tests]
+    return pd.DataFrame(rows, index=index, columns=["statistic", "df", "pvalue"])
+
+
+def captioned(
+    table: pd.DataFrame,
+    title: str,
+    fits: Sequence[Any],
+    tests: Sequence[TestResult],
+    notes: Sequence[str] = (),
+) -> TestTable:
+    """A `table` of `tests` of one or more fits, ready to print."""
+    headings = [fit._heading for fit in fits]
+    facts = [("Model", ", then ".join(headings if len(set(headings)) > 1 else headings[:1]))]
+    facts += [("Formula", fits[0].formula)] * (len(fits) == 1)
+    facts += [("Test", name) for name in dict.fromkeys(test.name for test in tests)]
+    chi_square = all(test.statistic_name == "Chi-square" for test in tests)
+    statistic = "chi-square" if chi_square else tests[0].statistic_name
+    notes = [*notes, *(note for source in (*tests, *fits) for note in source.notes)]
+    return TestTable.of(table, title, statistic, facts, list(dict.fromkeys(notes)))
+
+
+def run_tests(tests: Iterable[tuple[Any, Hypothesis]], test: str) -> list[TestResult]:
+    """Test each hypothesis in its fit, and warn once of each note."""
+    found = []
+    for fit, hypothesis in tests:
+        scale = np.where(fit._std_errors > 0, fit._std_errors, 1.0)
+        found.append(fit._run_test(test, hypothesis.independent(scale)))
+    for note in dict.fromkeys(note for result in found for note in result.notes):
+        warn(note)
+    return found
+
+
+def zero_hypothesis(fit: Any, matrix: Array, label: str) -> Hypothesis:
+    """That ``matrix @ params`` is zero, as far as that can be estimated."""
+    matrix = estimable_part(fit, matrix)
+    return fit._read_hypothesis(Hypothesis(matrix, np.zeros(len(matrix)), [label] * len(matrix)))
+
+
+def without_terms(fit: Any, labels: Iterable[str]) -> Any:
+    """The fit of the other terms to the same rows."""
+    labels = set(labels)
+    return fit._each_refitted(lambda one: _without_terms(one, labels))
+
+
+def _without_terms(fit: Fit, labels: set[str]) -> Any:
+    model = fit.model
+
+    def less(formula: str, prefix: str) -> str:
+        gone = [term_text(t) for t in expand(formula).terms if prefix + term_label(t) in labels]
+        return " - ".join([formula if prefix else ". ~ .", *gone])
+
+    parts = [part for part in model.recipe.designs if part and model.options.get(part)]
+    changes: dict[str, Any] = {part: less(model.options[part], f"{part}:") for part in parts}
+    if fit.n_dropped:
+        changes["subset"] = np.isin(np.arange(len(model.request.columns)), model.frame.positions)
+    return fit.update(less(model.recipe.formula, ""), **changes)
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """A term of the main formula or of another `part`, with its parameters.
+
+    `copies` is (copies, columns), as `Model.copies_of` gives it, and `columns` is all of them.
+    """
+
+    label: str
+    part: str
+    term: Term
+    design: Design
+    columns: Array
+    copies: Array
+
+    @classmethod
+    def all_of(cls, fit: Any) -> list[FittedTerm]:
+        model, found = fit.model, {}
+        known = model.term_columns
+        for part, design in model.recipe.designs.items():
+            for term in design.terms:
+                if (label := f"{part}:{term.label}" if part else term.label) in known:
+                    copies = known[label][None] if part else model._copies_of(term)
+                    found[label] = cls(label, part, term, design, known[label], copies)
+        return [found[label] for label in known]
+
+    @property
+    def present(self) -> Array:
+        """The `copies` without those of the transitions that lack the term."""
+        return self.copies[(self.copies >= 0).all(axis=1)]
+
+    def within(self, other: FittedTerm) -> bool:
+        """Whether `other` is an interaction that contains this term."""
+        return self.part == other.part and set(self.term.variables) < set(other.term.variables)
+
+    def coding(self, label: str) -> Array:
+        """A variable's columns in this term: a row for each level, or for a number the identity."""
+        variable = self.design.variables[label]
+        coding = variable.coding(self.term.indicators[self.term.variables.index(label)])[0]
+        return np.eye(len(variable.suffixes)) if coding is None else coding
+
+
+def selecting(fit: Any, columns: Iterable[Array]) -> Array:
+    """The matrix that picks out some parameters."""
+    chosen = np.unique(np.concatenate([np.empty(0, int), *columns]))
+    return Hypothesis.zero(chosen, fit.model.exog_names).matrix
+
+
+def marginal_matrix(fit: Any, own: FittedTerm, terms: list[FittedTerm]) -> Array:
+    """The combinations of parameters that are zero if a term is, under sum contrasts.
+
+    Those coefficients are the term's effect averaged, with equal weights, over the levels of each
+    factor that it interacts with. So each higher term adds its own coefficients, so averaged.
+    """
+    variables = own.design.variables
+    higher = [
+        other
+        for other in terms
+        if own.within(other)
+        and all(variables[v].levels for v in other.term.variables if v not in own.term.variables)
+    ]
+    if not higher:
+        return selecting(fit, [own.columns])
+    contrasted = [
+        label
+        for label, full in zip(own.term.variables, own.term.indicators, strict=True)
+        if variables[label].levels and not full
+    ]
+    matrix = np.zeros((len(own.copies), len(own.term.columns), len(fit.model.exog_names)))
+    for other in (own, *higher):
+        factors = []
+        for label in reversed(other.term.variables):  # the first variable varies fastest
+            coding = other.coding(label)
+            mean = coding.mean(axis=0, keepdims=True)
+            own_rows = (coding - mean)[:-1] if label in contrasted else coding
+            factors.append(own_rows if label in own.term.variables else mean)
+        for rows, columns in zip(matrix, other.copies, strict=True):
+            rows[:, columns] += reduce(np.kron, factors) * (columns >= 0)
+    return matrix[(own.copies >= 0).all(axis=1)].reshape(-1, matrix.shape[2])
+
+
+def variable_tests(fit: Any, test: str = "wald") -> TestTable:
+    """Test each column of the data as a whole, and its interactions and curvature."""
+    check_choice("test", test, TESTS if hasattr(fit, "lr_test") else ("wald",))
+    recipe, terms = fit.model.recipe, FittedTerm.all_of(fit)
+    reads = {t.label: columns_of(recipe, [t.term], t.part) for t in terms}
+    strata, matrices, notes = special_columns(recipe, "strata"), {}, []
+    for name in dict.fromkeys(name for names in reads.values() for name in names):
+        own = [t for t in terms if name in reads[t.label]]
+        if name not in strata:  # the baseline holds the rest of a stratum's effect
+            matrices[name, "total"] = selecting(fit, (_reading(fit, t, name) for t in own))
+        if joint := [t for t in own if len(reads[t.label]) > 1 and t.term.special != "ridge"]:
+            matrices[name, "interaction"] = selecting(fit, (t.columns for t in joint))
+        curved = [t for t in own if _may_bend(fit, t, name)]
+        if sum(len(t.term.columns) for t in curved) < 2:
+            continue
+        if not (covariate := Covariate(fit, name)).has_rows:
+            notes = ["The fit does not hold its rows, so curvature is not tested."]
+        elif len(bends := _bends(covariate, curved)):
+            matrices[name, "nonlinear"] = bends
+    if fit.model._coding_note and any(len(rows) > 1 for rows in matrices.values()):
+        notes.append(fit.model._coding_note)
+    for note in notes:
+        warn(note)
+    hypotheses = [zero_hypothesis(fit, rows, ", ".join(key)) for key, rows in matrices.items()]
+    tests = run_tests(((fit, hypothesis) for hypothesis in hypotheses), test)
+    index = pd.MultiIndex.from_tuples(list(matrices), names=["variable", "part"])
+    return captioned(tests_frame(tests, index), "Tests of whole variables", [fit], tests, notes)
+
+
+def _reading(fit: Any, own: FittedTerm, name: str) -> Array:
+    """The parameters of a term that read a column. Those of ridge() each read their own."""
+    if own.term.special != "ridge":
+        return own.columns
+    call = parse(own.design.variables[own.term.label].source)
+    sources = [arg.text for arg, word in zip(call.args, call.keywords, strict=True) if not word]
+    return own.present[:, [name in columns_in(fit.model.recipe, [s]) for s in sources]].ravel()
+
+
+def _functions_of(fit: Any, own: FittedTerm, name: str) -> list[Variable]:
+    variables = (own.design.variables[label] for label in own.term.variables)
+    return [v for v in variables if name in columns_in(fit.model.recipe, [v.source])]
+
+
+def _may_bend(fit: Any, own: FittedTerm, name: str) -> bool:
+    """Whether the term is some function of the column alone, times other variables."""
+    recipe, functions = fit.model.recipe, _functions_of(fit, own, name)
+    alone = all(columns_in(recipe, [variable.source]) == [name] for variable in functions)
+    # A column that is a factor, or a matrix, has no straight line.
+    plain = all(v.label != name or (not v.levels and len(v.suffixes) == 1) for v in functions)
+    return alone and plain and len(own.copies) > 0
+
+
+def _bends(covariate: Covariate, terms: list[FittedTerm]) -> Array:
+    """The combinations of parameters that are zero if a number enters `terms` as a line.
+
+    Terms that multiply it by the same other variables make one curve between them, B(x) c. That is
+    straight if the part of B which no line explains, times c, is zero.
+    """
+    fit, name, every = covariate.fit, covariate.name, np.arange(len(covariate.fit.model.exog_names))
+    if covariate.levels is not None:
+        return np.empty((0, len(every)))
+    even, seen = covariate.grids()
+    crowded = covariate.quantiles(np.linspace(0, 1, 201).tolist())  # as knots are
+    try:
+        curves = _curves(fit, name, grid := even + crowded, terms)
+    except DataError:
+        curves = _curves(fit, name, grid := seen, terms)
+    for line in _lines(fit, name, grid, terms):
+        rests = [_unexplained(basis, line) for basis, _ in curves]
+        # If the model holds this line, the rest is curvature.
+        if sum(map(len, rests)) < sum(_rank(basis) for basis, _ in curves):
+            pairs = zip(rests, curves, strict=True)
+            blocks = [(rest, own) for rest, (_, columns) in pairs for own in columns]
+            return np.vstack([rest @ (own[:, None] == every) for rest, own in blocks])
+    return np.empty((0, len(every)))
+
+
+def _curves(fit: Any, name: str, grid: list[Any], terms: list[FittedTerm]) -> list[list[Array]]:
+    """Each curve's basis on `grid`, and the (sets, columns) of parameters that multiply it."""
+    groups: dict[Any, list[tuple[Array, Array]]] = {}
+    for own in terms:
+        labels, indicators = own.term.variables, own.term.indicators
+        inner = [labels.index(variable.label) for variable in _functions_of(fit, own, name)]
+        outer = [k for k in range(len(labels)) if k not in inner]
+        widths = [own.coding(label).shape[1] for label in labels]
+        width = math.prod(widths[k] for k in inner)
+        factor = Term("", [labels[k] for k in inner], [indicators[k] for k in inner], 0, width)
+        recipe = replace(fit.model.recipe, designs={"": own.design})
+        basis = design_rows(recipe, [factor], {name: grid})[:, :width]
+        # The first variable varies fastest, so it is the last axis.
+        axes = [len(labels) - k for k in (*reversed(outer), *reversed(inner))]
+        columns = own.present.reshape(-1, *reversed(widths)).transpose(0, *axes).reshape(-1, width)
+        timed = own.label if own.term.special in ("tt", "tvc") else None
+        key = own.part, timed, *((labels[k], indicators[k]) for k in outer)
+        groups.setdefault(key, []).append((basis, columns))
+    return [list(map(np.hstack, zip(*group, strict=True))) for group in groups.values()]
+
+
+def _lines(fit: Any, name: str, grid: list[Any], terms: list[FittedTerm]) -> Iterator[Array]:
+    """What might count as a line: the column, then its transformations, as in ns(log(x), 3)."""
+    columns, recipe = Columns({name: grid}), fit.model.recipe
+    yield numbers_of(columns.read(name))  # type: ignore[arg-type]
+    scope = Scope(columns, recipe.context, recipe.learned)
+    for variable in (v for own in terms for v in _functions_of(fit, own, name) if not v.levels):
+        node = parse(variable.source)
+        while isinstance(value := scope.column(node), Special | Basis) and node.args:
+            node = node.args[node.keywords.index(None) if None in node.keywords else 0]
+        if isinstance(value, np.ndarray):
+            yield value
+
+
+def _standardised(basis: Array) -> tuple[Array, Array]:
+    centred = basis - basis.mean(axis=0)
+    size = np.linalg.norm(centred, axis=0)
+    size = np.where(size > 1e-12 * np.linalg.norm(basis, axis=0), size, 1.0)
+    return centred / size, size
+
+
+def _rank(basis: Array) -> int:
+    return int(np.linalg.matrix_rank(_standardised(basis)[0], tol=1e-9))
+
+
+def _unexplained(basis: Array, line: Array) -> Array:
+    """Independent rows R such that ``basis @ c`` is straight in `line` exactly when R c = 0."""
+    (columns, size), unit = _standardised(basis), _standardised(line[:, None])[0]
+    _, lengths, rows = np.linalg.svd(columns - unit @ (unit.T @ columns), full_matrices=False)
+    return rows[lengths > 1e-9] * size

@@ -1,0 +1,1 @@
+"""How the rows were sampled or weighted, and the variance that follows."""

@@ -1,0 +1,485 @@
+"""Weights by the inverse probability of treatment, and the balance that they achieve."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.analysis.tables.balance import Balance, effective_sizes
+from survform.data.values import Factor, Value, level_label
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_flag,
+    listing,
+    warn,
+)
+from survform.formula.design import Design, learn_design
+from survform.formula.evaluate import special_name
+from survform.formula.hindsight import reading_outcome
+from survform.formula.request import Request
+from survform.formula.selection import evaluate_variables, usable_rows
+from survform.formula.side_formulas import has_dot, without_dot
+from survform.formula.terms import Formula, expand, split
+from survform.formula.weighting import (
+    Expansion,
+    Scheme,
+    Weighed,
+    Weighting,
+    levels_at,
+    varies_within,
+)
+from survform.inference.sampling.late_entry import check_entry_balance, events_before_entry
+from survform.numerics import Array
+from survform.numerics.linalg import gram, group_sums, independent_columns, inverse
+from survform.numerics.logit import Logit
+from survform.numerics.newton import maximize
+
+ESTIMANDS = {"ate": "the whole sample", "att": "the treated", "overlap": "the overlap population"}
+_MOST_TREATMENTS = 20
+_RARE = 0.05  # of a treatment's overall share: 0.025, for two equal groups
+_NO_AND_YES = (["0", "1"], ["false", "true"])  # labels of which the second is plainly the treated
+_CONTROL = re.compile(r"placebo|control|sham|standard|usual|untreated|unexposed|^no(ne)?$", re.I)
+
+
+@dataclass(frozen=True)
+class Estimated(Scheme):
+    """Weights that depend on q estimated parameters.
+
+    A unit moves an estimate directly, and again by moving the parameters and so every weight.
+    `slope` is (n, q), the derivative of each row's log weight by the parameters, and
+    `on_parameters` is (units, q), each unit's influence on them.
+    """
+
+    unit: Array
+    slope: Array
+    on_parameters: Array
+    per_row = ("unit", "slope")
+
+    @property
+    def clusters(self) -> Array | None:
+        return self.unit if np.bincount(self.unit).max() > 1 else None
+
+    def totals(self, influence: Array) -> Array:
+        direct = group_sums(self.unit, len(self.on_parameters), np.ones(len(influence)), influence)
+        return direct + self.on_parameters @ (self.slope.T @ influence)
+
+    def expansion(self) -> Expansion:
+        right = 2 * self.on_parameters[self.unit] + self.slope @ gram(self.on_parameters)
+        return Expansion([(1, self.clusters, 1.0)], self.slope, right)
+
+
+@dataclass(frozen=True)
+class _Subjects:
+    """The treatment and the covariates of those on whom the propensity is fitted."""
+
+    name: str
+    treatment: Factor
+    x: Array
+    design: Design
+
+    def __getitem__(self, rows: Array) -> _Subjects:
+        return replace(self, treatment=self.treatment[rows], x=self.x[rows])
+
+    def fit(self) -> tuple[Logit, Array, Array]:
+        """The model, its (n, K) probabilities, and each subject's influence on its parameters."""
+        x = self.x.copy()
+        if self.design.intercept:
+            x[:, 1:] -= x[:, 1:].mean(axis=0)
+        free = independent_columns(gram(x))
+        logit = Logit(x[:, free], self.treatment.codes, len(self.treatment.levels))
+        optimum = maximize(logit.evaluate, np.zeros((logit.size - 1) * free.sum()))
+        if not optimum.converged:
+            moving = optimum.moving.reshape(logit.size - 1, -1).any(axis=0)
+            names = np.array(self.design.column_names, dtype=object)[free][moving]
+            named = listing(name for name in names if name != "Intercept") or "the covariates"
+            raise DataError(
+                f"{self.name} is perfectly predicted in some rows, by {named}. Those rows could "
+                "have had no other treatment, so no weight can make the groups alike. Leave them "
+                "out with subset=, merge rare levels, or remove the term."
+            )
+        chances = np.exp(logit.log_chances(optimum.params))
+        scores = logit.by_parameter(logit.indicators - chances)
+        return logit, chances, scores @ inverse(optimum.at.information)
+
+
+@dataclass(frozen=True)
+class Propensity(Weighting):
+    """Weights by the inverse probability of treatment, to be given as ``weights=``.
+
+    The propensity is fitted by logistic regression, multinomial for three or more treatments, on
+    the rows that the verb uses: those in its subset that are complete in both formulas. With
+    `id`, each subject counts once.
+
+    Parameters
+    ----------
+    formula : str
+        The treatment and its confounders, as in ``"trt ~ age + sex"``. A dot stands for every
+        column but the treatment, the outcome and the `id`.
+    estimand : {"ate", "att", "overlap"}
+        Whom the weighted groups resemble: the whole sample, the treated, or those who could most
+        easily have had any of the treatments.
+    stabilize : bool
+        For "ate", multiply each weight by its treatment's share of the sample.
+    trim : float, optional
+        Leave out the rows whose probability of any treatment is below this, such as 0.05, and fit
+        the propensity again to the rest. The errors take that choice of rows as given.
+    focal : optional
+        For "att", the level of the treatment that counts as treated. By default it is the second
+        of two, with a warning unless the treatment is 0/1, logical, or a categorical whose order
+        you set.
+
+    Notes
+    -----
+    With e_k(x) the probability of treatment k, a row that had k weighs h(x) / e_k(x). The tilt h
+    is 1 for "ate", the probability of being treated for "att", and 1 / sum(1 / e_k) for
+    "overlap". A row's influence includes its effect on the fitted propensity, and through it on
+    all the weights, so the errors are those of the stacked estimating equations.
+
+    References
+    ----------
+    Lunceford and Davidian (2004). Stratification and weighting via the propensity score in
+    estimation of causal treatment effects. Statistics in Medicine 23.
+
+    Li and Li (2019). Propensity score weighting for causal inference with multiple treatments.
+    Annals of Applied Statistics 13.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> weights = sf.Propensity("sex ~ age + ph.ecog")
+    >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"), weights=weights)
+    >>> fit.params.round(2).tolist()
+    [-0.5]
+    """
+
+    formula: str
+    estimand: str = "ate"
+    stabilize: bool = False
+    trim: float | None = None
+    focal: Any = None
+    _can_resample = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str) or not self.formula.rpartition("~")[0].strip():
+            raise FormulaError(
+                "Propensity needs a formula with the treatment on its left, as in "
+                "'trt ~ age + sex'."
+            )
+        check_choice("estimand", self.estimand, ESTIMANDS)
+        if check_flag("stabilize", self.stabilize) and self.estimand != "ate":
+            raise OptionError(
+                f"stabilize= is for estimand='ate', not {self.estimand!r}. Remove it."
+            )
+        trim = self.trim
+        if trim is not None and not (isinstance(trim, numbers.Real) and 0 < trim < 0.5):
+            raise OptionError(
+                f"trim={trim!r} must lie between 0 and 0.5. It is the least probability of any "
+                "treatment that a row may have, such as 0.05."
+            )
+        if isinstance(self.focal, np.generic):
+            object.__setattr__(self, "focal", self.focal.item())
+        if not isinstance(self.focal, str | int | float | None):
+            raise OptionError(f"focal={self.focal!r} must be one level of the treatment.")
+        if self.focal is not None and self.estimand != "att":
+            raise OptionError(
+                f"focal= names the treated for estimand='att', and {self.estimand!r} has no use "
+                "for it. Give estimand='att', or remove it."
+            )
+
+    def _settled(self, request: Request) -> Propensity:
+        return replace(self, formula=without_dot(self.formula, request))
+
+    def _expressions(self) -> list[str]:
+        return [self.formula]
+
+    def _formula(self) -> Formula:
+        formula = expand(self.formula)
+        for node in (node for node in formula.variables if special_name(node)):
+            raise FormulaError(f"The propensity's formula takes no {node.text}. Remove it.")
+        return formula
+
+    def _needed_values(self, request: Request) -> dict[str, Value]:
+        formula = self._formula()
+        assert formula.response is not None
+        treatment = {formula.response.label: request.scope.column(formula.response)}
+        return treatment | evaluate_variables(request, {"": formula})[0]
+
+    def _subjects(self, values: dict[str, Value], rows: Array) -> _Subjects:
+        formula, name = self._formula(), next(iter(values))
+        treatment = Factor.of(values[name][rows], name).used()
+        if not 2 <= (size := len(treatment.levels)) <= _MOST_TREATMENTS:
+            raise DataError(
+                f"The treatment {name} has {size:,} value(s) in the rows used: "
+                f"{listing(treatment.labels)}. It needs 2 to {_MOST_TREATMENTS} groups."
+            )
+        if self.focal is not None:
+            treatment = self._with_focal_last(treatment, name)
+        elif self.estimand == "att" and size > 2:
+            raise OptionError(
+                f"estimand='att' needs two treatments or focal=, but {name} has "
+                f"{listing(treatment.labels)}. Name the treated with focal=, or use 'ate' or "
+                "'overlap'."
+            )
+        # In a subgroup a confounder may have one level, and then confounds nothing.
+        factors = {label: v for label, v in values.items() if isinstance(v, Factor)}
+        same = {label for label, v in factors.items() if len(v[rows].used().levels) < 2}
+        terms = (tuple(v for v in term if v.label not in same) for term in formula.terms)
+        formula = replace(formula, terms=tuple(dict.fromkeys(filter(None, terms))))
+        design = learn_design(formula, values, {}, rows, len(rows), False)
+        return _Subjects(name, treatment, design.fitted_matrix(values, len(rows), rows), design)
+
+    def _with_focal_last(self, treatment: Factor, name: str) -> Factor:
+        """Everywhere else, the treated are the last level."""
+        labels, focal = treatment.labels, level_label(self.focal)
+        if [label.lower() for label in labels] in _NO_AND_YES and self.focal in (0, 1):
+            focal = labels[int(self.focal)]  # so True means 1, and 1 means True
+        if focal not in labels:
+            raise DataError(
+                f"focal={self.focal!r} is not a value of {name} in the rows used. Use one of "
+                f"{listing(labels, _MOST_TREATMENTS)}."
+            )
+        return treatment.with_levels([*(label for label in labels if label != focal), focal])
+
+    def _focal_notes(self, request: Request, subjects: _Subjects) -> list[str]:
+        """Warn if nothing but the order of the alphabet, or of two codes, chose the treated."""
+        if self.estimand != "att" or self.focal is not None:
+            return []
+        labels = subjects.treatment.labels
+        if [label.lower() for label in labels] in _NO_AND_YES or self._is_ordered(request, labels):
+            return []
+        first, second = subjects.treatment.levels.tolist()
+        first, second = (repr(k) if isinstance(k, str) else level_label(k) for k in (first, second))
+        note = (
+            f"estimand='att' takes {subjects.name} = {second} as the treated, only because it "
+            f"sorts last. Say who was treated, with focal={first} or focal={second}."
+        )
+        warn(note)
+        return [note]
+
+    def _is_ordered(self, request: Request, labels: list[str]) -> bool:
+        """Whether the user seems to have put the treatment's two levels in their order."""
+        node = split(self.formula)[0]
+        assert node is not None
+        if node.kind == "call" and node.value in ("factor", "as.factor") and len(node.args) == 1:
+            node = node.args[0]
+        value = request.scope.column(node)
+        if not isinstance(value, Factor) or value.text:
+            return False
+        # astype("category") sorts the levels, which cannot be told from a choice of that order
+        # unless it puts the controls last.
+        controls_last = _CONTROL.search(labels[1]) and not _CONTROL.search(labels[0])
+        return not (controls_last and labels == sorted(labels))
+
+    def _check_confounders(self, request: Request) -> None:
+        """Warn of a confounder that is the outcome, which comes after the treatment."""
+        variables = [node for term in self._formula().terms for node in term]
+        guilty, outcome = reading_outcome(variables, request.response, request.columns.names)
+        if guilty:
+            warn(
+                f"{listing(guilty)} in the propensity's formula reads {listing(outcome)}, which is "
+                "the outcome. Weights that balance the outcome hide the treatment's effect. Keep "
+                "only what was known when the treatment was chosen."
+            )
+
+    def _kept(self, subjects: _Subjects) -> Array:
+        """Those who are left after any trimming."""
+        if self.trim is None:
+            return np.arange(len(subjects.x))
+        kept = np.flatnonzero(subjects.fit()[1].min(axis=1) >= self.trim)
+        if len(subjects.treatment[kept].used().levels) < len(subjects.treatment.levels):
+            raise DataError(
+                f"trim={self.trim:g} leaves no row in some group of {subjects.name}. Lower it, or "
+                "use estimand='overlap'."
+            )
+        return kept
+
+    def _weights(self, subjects: _Subjects) -> tuple[Array, Array, Array, Array]:
+        """The probabilities, the weights, and the `slope` and `on_parameters` of `Estimated`."""
+        logit, chances, on_parameters = subjects.fit()
+        received = logit.indicators
+        # The log of the tilt h moves with the linear predictors by `toward` less the chances.
+        tilt, toward = np.ones(len(chances)), chances
+        if self.estimand == "att":
+            tilt, toward = chances[:, -1], np.eye(logit.size)[-1]
+        elif self.estimand == "overlap":
+            tilt = 1 / (1 / chances).sum(axis=1)
+            toward = tilt[:, None] / chances
+        weights, slope = tilt / chances[received > 0], logit.by_parameter(toward - received)
+        if self.stabilize:  # the logs of the shares are further parameters
+            shares = received.mean(axis=0)
+            weights, slope = weights * shares[logit.codes], np.hstack([slope, received])
+            on_parameters = np.hstack([on_parameters, (received / shares - 1) / len(received)])
+        return chances, weights, slope, on_parameters
+
+    def _overlap_notes(self, subjects: _Subjects, chances: Array, weights: Array) -> list[str]:
+        """Warn where the population aimed at has members whom a treatment almost never reaches."""
+        codes = subjects.treatment.codes
+        sizes = np.bincount(codes)
+        rare = chances < _RARE * sizes / len(codes)
+        if self.estimand != "ate":  # the treated need a chance of each other treatment
+            rare = rare[codes == len(sizes) - 1, :-1]
+        poor = rare.any(axis=1)
+        worth = effective_sizes(codes, weights)
+        if self.estimand == "overlap" or (poor.mean() < 0.05 and (worth > sizes / 4).all()):
+            return []
+        worst = int(np.argmin(worth / sizes))
+        note = (
+            f"The groups of {subjects.name} overlap poorly: {poor.mean():.0%} of "
+            f"{ESTIMANDS[self.estimand]} have almost no chance of some treatment, and the "
+            f"{sizes[worst]:,} rows of {subjects.treatment.labels[worst]!r} are worth "
+            f"{worth[worst]:,.0f} once weighted. Estimates may be biased, and errors too small. "
+            "See balance(), and use estimand='overlap' or trim=."
+        )
+        warn(note)
+        return [note]
+
+    def _facts(self, subjects: _Subjects, weights: Array, n: int) -> tuple[tuple[str, str], ...]:
+        labels, worth = (
+            subjects.treatment.labels,
+            effective_sizes(subjects.treatment.codes, weights),
+        )
+        target = ESTIMANDS[self.estimand] + f" ({subjects.name}={labels[-1]})" * (
+            self.estimand == "att"
+        )
+        sizes = ", ".join(f"{size:,.1f} ({k})" for size, k in zip(worth, labels, strict=True))
+        facts = [
+            ("Weights", f"{'stabilised ' * self.stabilize}propensity weights, for {target}"),
+            ("Propensity", " ".join(self.formula.split())),
+            ("Effective size", sizes),
+        ]
+        if self.trim is not None:
+            facts.append(
+                ("Trimmed", f"{n - len(weights):,} with a probability below {self.trim:g}")
+            )
+        return tuple(facts)
+
+    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
+        everyone = self._subjects(evaluated.needed, rows)
+        self._check_confounders(evaluated.request)
+        self._focal_notes(evaluated.request, everyone)
+        first, person = _people(everyone, evaluated, rows)
+        kept = self._kept(everyone[first])
+        subjects = everyone[first[kept]]
+        chances, weights, slope, on_parameters = self._weights(subjects)
+        self._overlap_notes(subjects, chances, weights)
+        place = np.full(len(first), -1)
+        place[kept] = np.arange(len(kept))
+        own = place[person]  # each row's subject, or -1 if trimmed
+        unit = np.arange(len(kept))
+        if (cluster := evaluated.role("cluster")) is not None:
+            cluster = cluster[rows]
+            if (split := varies_within(person, cluster.codes)).any():
+                raise DataError(
+                    f"A subject has rows in several clusters ({levels_at(cluster, split)}). "
+                    "Give each subject one cluster."
+                )
+            unit = cluster[first[kept]].used().codes
+            on_parameters = group_sums(unit, unit.max() + 1, np.ones(len(unit)), on_parameters)
+        lateness = events_before_entry(evaluated.response, rows, person)[first[kept]]
+        by_subject = Estimated(unit, slope, on_parameters)
+        check_entry_balance(lateness, subjects.treatment, subjects.name, weights, by_subject)
+        scheme = Estimated(unit[own], slope[own], on_parameters)
+        return Weighed(
+            weights[own] * (own >= 0), scheme, self._facts(subjects, weights, len(first))
+        )
+
+    def _for_used_rows(self) -> Propensity:
+        """They are trimmed already."""
+        return replace(self, trim=None)
+
+    def balance(
+        self, data: Any, *, subset: Any = None, context: dict[str, Any] | None = None
+    ) -> Balance:
+        """How alike the groups' covariates are, before and after weighting.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A row for each subject. Those with a missing value in the formula are left out.
+        subset, context : optional
+            As in the verbs.
+
+        Returns
+        -------
+        Balance
+            Its `to_frame()` has a row for each covariate or level, with the standardised
+            differences `before` and `after`. It also has `effective_size`, each row's `weights`
+            and `propensity`, `plot()` and `plot_overlap()`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> weights = sf.Propensity("sex ~ age + ph.ecog", estimand="overlap")
+        >>> table = weights.balance(sf.datasets.load("lung")).to_frame()
+        >>> bool(table["after"].abs().max() < 1e-8)
+        True
+        """
+        request = Request(self.formula, data, subset=subset, context=context)
+        right = split(self.formula)[1]
+        if has_dot(right):
+            settled = self._settled(request)
+            if not (right.kind == "chain" and "-" in right.value):
+                warn(
+                    "balance does not know the outcome, so it takes the formula as "
+                    f"{settled.formula[:200]!r}. If that has the outcome, subtract it, as in "
+                    "'trt ~ . - time - status'. Or name the confounders."
+                )
+            return settled.balance(data, subset=subset, context=context)
+        values = self._needed_values(request)
+        rows = usable_rows(request, values)
+        everyone = self._subjects(values, rows)
+        kept = self._kept(everyone)
+        subjects = everyone[kept]
+        chances, weights, _, _ = self._weights(subjects)
+        index = request.columns.index[rows[kept]]
+        everyones = np.bincount(kept, weights, len(rows))
+        return Balance(
+            _covariates(everyone, values, rows),
+            everyone.treatment,
+            everyones,
+            pd.DataFrame(chances, index, pd.Index(subjects.treatment.labels, name=subjects.name)),
+            treated_only=self.estimand == "att",
+            facts=[("Rows used", f"{len(rows):,}"), *self._facts(subjects, weights, len(rows))],
+            notes=self._focal_notes(request, subjects)
+            + self._overlap_notes(subjects, chances, weights),
+        )
+
+
+def _people(everyone: _Subjects, evaluated: Any, rows: Array) -> tuple[Array, Array]:
+    """One row of each subject, and the subject of each row."""
+    if (subject := evaluated.role("id")) is None:
+        if evaluated.response.entry is not None:
+            warn("Each (start, stop] row counts as a subject in the propensity. If not, give id=.")
+        return np.arange(len(rows)), np.arange(len(rows))
+    subject = subject[rows].used()
+    changing = varies_within(subject.codes, np.column_stack([everyone.treatment.codes, everyone.x]))
+    if changing.any():
+        raise DataError(
+            f"{everyone.name} or its confounders change between the rows of id "
+            f"{levels_at(subject, changing)}. Propensity is for a treatment that is chosen once: "
+            "give every row the values at the start."
+        )
+    return np.unique(subject.codes, return_index=True)[1], subject.codes
+
+
+def _covariates(subjects: _Subjects, values: dict[str, Value], rows: Array) -> pd.DataFrame:
+    """The model's columns, but with every level of each factor in place of its contrasts."""
+    design = subjects.design
+    columns: dict[str, Array] = {}
+    for term in design.terms:
+        value = values.get(term.label)
+        if isinstance(value, Factor):
+            factor = value[rows].used()
+            shown = list(enumerate(factor.labels))[len(factor.labels) == 2 :]
+            columns |= {f"{term.label}={label}": 1.0 * (factor.codes == k) for k, label in shown}
+        else:
+            columns |= {design.column_names[j]: subjects.x[:, j] for j in term.columns}
+    return pd.DataFrame(columns, index=range(len(rows)))

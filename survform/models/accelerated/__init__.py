@@ -1,0 +1,1 @@
+"""Rank-based regressions in which covariates rescale time."""

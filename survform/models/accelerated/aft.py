@@ -1,0 +1,302 @@
+"""The accelerated failure time model with an unspecified error distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survform.advice import with_advice, within_memory
+from survform.base.traits import ModelTraits
+from survform.errors import check_choice
+from survform.formula.frame import Accepts
+from survform.models.accelerated.rescaled_time import (
+    RescaledTimeModel,
+    RescaledTimeResults,
+    ResidualRisk,
+    secant_slope,
+)
+from survform.models.accelerated.smoothing import PairSmoother, spread
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import gram, inverse
+from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
+from survform.results.optional import WithTimeRatios
+
+_METHODS = {"gehan": "Gehan's ranks, with induced smoothing", "buckley-james": "Buckley-James"}
+_BANDWIDTH_ROUNDS = 3
+_WINDOW = 20  # the last iterates, averaged if Buckley and James's never repeat
+
+
+class GehanLoss:
+    """The sum over events i and rows j of max(e_j - e_i, 0), smoothed, where e = y - z b.
+
+    It is convex, and its gradient is Gehan's estimating function (Jin, Lin, Wei and Ying 2003).
+    `y`, `event` and `weights` are (n,), and `z` is (n, p).
+    """
+
+    def __init__(self, y: Array, z: Array, event: Array, weights: Array, bandwidth: float) -> None:
+        self.y, self.z, self.event, self.weights, self.bandwidth = y, z, event, weights, bandwidth
+        self.moments = np.column_stack([np.ones(len(y)), z])
+        self.unit = len(y) / weights.sum() ** 2 / spread(y, weights)  # as large as a likelihood
+
+    def __call__(self, beta: Array) -> Derivatives:
+        z, weights, events = self.z, self.weights, self.weights * self.event
+        smoother = PairSmoother(self.y - z @ beta, self.bandwidth)
+        above, near = smoother.sums(weights[:, None] * self.moments)
+        loss = events @ (smoother.excess(weights) + self.bandwidth**2 * near[:, 0])
+        score = events @ (above[:, 1:] - z * above[:, :1])
+        gross = gram(z, events * near[:, 0] + weights * smoother.sums(events)[1])
+        cross = (z * events[:, None]).T @ near[:, 1:]
+        parts = -loss, score, gross - cross - cross.T, np.diag(gross)
+        return Derivatives(*(self.unit * part for part in parts))
+
+    def scores(self, beta: Array) -> Array:
+        """(n, p): the score's derivative in each weight, through both members of a pair."""
+        e, z = self.y - self.z @ beta, self.z
+        above = PairSmoother(e, self.bandwidth).sums(self.weights[:, None] * self.moments)[0]
+        events = (self.weights * self.event)[:, None] * self.moments
+        below = PairSmoother(-e, self.bandwidth).sums(events)[0]
+        first = self.event[:, None] * (above[:, 1:] - z * above[:, :1])
+        return self.unit * (first + z * below[:, :1] - below[:, 1:])
+
+
+def residual_life(risk: ResidualRisk) -> Array:
+    """E[e - u | e > u] at each slot u of log time, by Kaplan-Meier; the last slot ends all."""
+    survival = np.cumprod(np.maximum(1 - risk.hazard, 0.0))
+    area = np.append(survival[:-1] * np.diff(np.log(risk.sets.time)), 0.0)
+    return ratio(np.cumsum(area[::-1])[::-1], survival)
+
+
+class AFTReg(RescaledTimeModel):
+    """The semiparametric accelerated failure time model, log T = x'b + error.
+
+    `aftreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
+    method : {"gehan", "buckley-james"}
+        Gehan's ranks, or Buckley and James's least squares on imputed log times.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `offset` or `cluster`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.AFTReg(y, veteran[["karno"]]).fit()
+    >>> print(fit.params["karno"].round(4))
+    0.0397
+    """
+
+    _accepts = Accepts("aftreg", "baseline", ("cluster", "offset"))
+    _weight_direction = -1
+
+    @within_memory
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        method: str = "gehan",
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        self.method = check_choice("method", method, _METHODS)
+        super().__init__(endog, exog, rows, robust, method=method)
+        self._check_data()
+
+    def _solve(self, maxiter: int, notes: list[str]) -> AFTResults:
+        """Solve the rank equation, and from there Buckley and James's if it was asked for."""
+        working, influence, converged = np.zeros(0), self._scaled_exog, True
+        if self._scaled_exog.shape[1]:
+            optimum, influence = self._gehan(maxiter)
+            if self.method == "buckley-james" and optimum.converged:
+                optimum, influence = self._buckley_james(optimum, influence, maxiter)
+            working, converged = optimum.params, optimum.converged
+            notes += self._note_unconverged(optimum)
+        basis = self._scaling.basis
+        return AFTResults(self, basis @ working, influence @ basis.T, notes, converged)
+
+    def _gehan(self, maxiter: int) -> tuple[Optimum, Array]:
+        y, z, event, weights = (
+            self._log_time,
+            self._scaled_exog,
+            self.endog.event,
+            self.frame.weights,
+        )
+        share = weights / weights.sum()
+        bread = inverse(gram(z, share))
+        beta = bread @ ((share * y) @ z)
+        cov = bread * spread(y, weights) ** 2 / self._counts[event].sum()
+        for _ in range(_BANDWIDTH_ROUNDS):
+            loss = GehanLoss(y, z, event, weights, self._bandwidth(cov))
+            optimum = maximize(loss, beta, maxiter=maxiter)
+            beta = optimum.params
+            influence = loss.scores(beta) @ inverse(optimum.at.information)
+            if not optimum.converged:
+                break
+            cov = self._sandwich_of(influence)
+        return optimum, influence
+
+    def _least_squares_score(self, beta: Array) -> Array:
+        """The normal equations, with each censored residual replaced by its expectation."""
+        risk = self._rescaled_risk(beta)
+        slot = risk.sets.last - 1
+        filled = np.log(risk.sets.time)[slot] + ~risk.event * residual_life(risk)[slot]
+        return (self.frame.weights * (filled - filled.mean())) @ self._scaled_exog
+
+    def _buckley_james(self, start: Optimum, rough: Array, maxiter: int) -> tuple[Optimum, Array]:
+        """Iterate from a consistent start (Jin, Lin and Ying 2006), with Ritov's (1990) variance.
+
+        The equation has jumps, so the iterates may end in a cycle, whose mean is the estimate.
+        """
+        z, cov = self._scaled_exog, self._sandwich_of(rough)
+        bread, error = inverse(gram(z, self.frame.weights)), np.sqrt(np.diag(cov)) + 1e-9
+        path, moving = start.params[None], np.ones(len(cov), bool)
+        for _ in range(5 * maxiter):
+            point = path[-1] + bread @ self._least_squares_score(path[-1])
+            repeats = np.flatnonzero((np.abs(path - point) < 1e-9 * error).all(axis=1))
+            if len(repeats):
+                path, moving = path[repeats[-1] :], ~moving
+                break
+            path = np.vstack([path, point])
+        else:
+            path = path[-_WINDOW:]
+            moving = (np.ptp(path, axis=0) > 0.25 * error) | (len(path) < _WINDOW)
+        beta = path.mean(axis=0)
+        risk = self._rescaled_risk(beta)
+        slope = secant_slope(self._least_squares_score, beta, cov)
+        influence = risk.scores(z, residual_life(risk)) @ np.linalg.pinv(slope).T
+        ended = {"converged": not moving.any(), "moving": moving, "iterations": 5 * maxiter}
+        return replace(start, params=beta, **ended), influence  # type: ignore[arg-type]
+
+
+class AFTResults(WithTimeRatios, RescaledTimeResults):
+    """A fitted semiparametric accelerated failure time model. The error holds the intercept.
+
+    `predict` gives "lp" (the default), "survival", "cumhaz", "quantile" or "rmst". `residuals` are
+    "response" (log time less x'b, censored where the time is), "martingale", "deviance", "coxsnell"
+    or "dfbeta".
+    """
+
+    _heading = "Semiparametric accelerated failure time model"
+    _risk_sign = -1
+    _residual_kinds = ("response", *RescaledTimeResults._residual_kinds)
+
+    @property
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="TR")
+
+    def _response(self) -> Array:
+        return self.model._log_time - self.model.frame.exog @ self._beta
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        return [("Method", _METHODS[self.model.method])]
+
+
+@with_advice
+def aftreg(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "gehan",
+    robust: bool | None = None,
+    cluster: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> AFTResults:
+    """Fit an accelerated failure time model without choosing a distribution.
+
+    The times are right-censored and positive. Censoring may depend on the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    method : {"gehan", "buckley-james"}
+        Gehan's ranks, or Buckley and James's least squares on imputed log times.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    maxiter : int
+        The most Newton steps. Buckley and James's iteration may take five times as many.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    AFTResults
+        Its `params` are log time ratios, without an intercept; `time_ratios` has their
+        exponentials.
+
+    See Also
+    --------
+    survreg : The same model with a given distribution.
+    crq : Time ratios that differ between quantiles.
+
+    Notes
+    -----
+    The model is log T = x'b + error. With residuals e = log(time) - x'b, Gehan's estimate
+    minimises::
+
+        sum over events i and all rows j of max(e_j - e_i, 0)
+
+    The corner at 0 is smoothed, with one bandwidth for all pairs that shrinks with the standard
+    errors. Buckley and James's method starts there. It replaces each censored residual by its
+    expectation under the residuals' Kaplan-Meier curve, fits least squares, and repeats. If that
+    ends in a cycle, the estimate is the cycle's mean.
+
+    References
+    ----------
+    Jin, Lin, Wei and Ying (2003). Rank-based inference for the accelerated failure time model.
+    Biometrika 90, 341-353.
+
+    Buckley and James (1979). Linear regression with censored data. Biometrika 66, 429-436.
+
+    Jin, Lin and Ying (2006). On least-squares regression with censored data. Biometrika 93,
+    147-161.
+
+    Examples
+    --------
+    Each point of Karnofsky's score goes with a life that is 4% longer.
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.aftreg("Surv(time, status) ~ karno", veteran)
+    >>> fit.time_ratios().round(3)
+           time_ratio  lower  upper  pvalue
+    karno        1.04  1.032  1.049     0.0
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    model = AFTReg.from_formula(
+        formula, data, method=method, robust=robust, cluster=cluster, **rows
+    )
+    return model.fit(maxiter)

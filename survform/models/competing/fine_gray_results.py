@@ -1,0 +1,244 @@
+"""A fitted Fine-Gray model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.base import nesting
+from survform.base.forecast import Forecast
+from survform.base.linear_forecast import LinearBaseline
+from survform.base.result import TestResult
+from survform.base.traits import ModelTraits
+from survform.errors import DataError, check_flag
+from survform.formula.headcount import count_text
+from survform.formula.newdata import Profiles, Rows
+from survform.inference.hypothesis import Hypothesis
+from survform.inference.sampling.variance import Sampling
+from survform.models.competing.varying_gray import VaryingSubdistribution
+from survform.models.cox.baseline import Baseline, Centre
+from survform.models.cox.forecast import ProportionalHazards
+from survform.models.cox.residuals import schoenfeld
+from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
+from survform.models.cox.time_varying import model as in_time
+from survform.models.cox.time_varying.forecast import forecast_of
+from survform.models.cox.time_varying.model import ResultsInTime
+from survform.numerics import Array, ratio
+from survform.prediction.curves import IncidenceCurves
+from survform.report.table import format_likelihood
+from survform.results.likelihood import LikelihoodResults
+from survform.results.optional import WithHazardRatios
+from survform.risksets.table import RiskTable
+
+_PSEUDO = (
+    "Fine and Gray's likelihood is a weighted pseudo-likelihood, so its ratio is not known to be "
+    "chi-square. The Wald and score tests use the sandwich variance."
+)
+
+
+class FineGrayResults(ResultsInTime, WithHazardRatios):
+    """A fitted Fine-Gray model, always with the sandwich variance.
+
+    Attributes
+    ----------
+    params, bse, pvalues : Series
+        The log subdistribution hazard ratios, their standard errors and their Wald p-values.
+    llf, llnull : float
+        The log pseudo-likelihood at the estimates, and without covariates.
+    nobs, n_events : int
+        The numbers of rows used and of events of the cause. BIC counts the events.
+
+    Notes
+    -----
+    `predict` has the kinds "lp", "risk", "cif" (the cumulative incidence) and "cumhaz".
+
+    Of the `residuals`, "schoenfeld" and "scaledsch" have a row for each event of the cause, in
+    order of time; summed within times, the first are those of R's cmprsk. "score" and "dfbeta"
+    include each row's influence through the censoring distribution. Only "dfbeta" and "dfbetas"
+    are multiplied by the weights. There is also "martingale".
+    """
+
+    _heading = "Fine-Gray subdistribution hazards model"
+    _risk_sign = 1
+    _conf_type = "log-log"
+    _residual_kinds = ("martingale", "score", "schoenfeld", "scaledsch", "dfbeta", "dfbetas")
+    _prediction_kinds = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
+
+    @property
+    def _traits(self) -> ModelTraits:
+        return replace(
+            super()._traits,
+            ratio_name="SHR",
+            proportional_hazards=self.model._time_effects is None,
+            coefficient_curves=True,
+            cause=self.model.cause,
+        )
+
+    @with_advice
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+        changes = in_time.with_kept_functions(self.model, formula, changes)
+        return super().update(formula, data, **changes)
+
+    # Tests and the summary
+
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        result = super()._run_test(test, hypothesis)
+        if test == "lr" and result.notes:
+            result.name, result.notes[0] = "Pseudo-likelihood-ratio test", _PSEUDO
+        return result
+
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        if not nesting.same_partition(
+            *(f.model.frame.groups.get("cengroup") for f in (self, small))
+        ):
+            raise DataError("The fits have different cengroup=, so they cannot be compared.")
+        return in_time.restriction(self, small)
+
+    def _global_tests(self) -> list[TestResult]:
+        return [self._null_tests[name] for name in ("wald", "score")]
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        groups = self.model._n_cengroups
+        facts = [("Competing events", count_text(self.model._n_competing_events))]
+        return facts + [("Censoring groups", f"{groups:,}")] * (groups > 1)
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        text = f"{format_likelihood(self.llf)} (null {format_likelihood(self.llnull)})"
+        return [("Log pseudo-likelihood", text)]
+
+    # Residuals
+
+    @property
+    def _event_mask(self) -> Array:
+        return self.model.frame.response.status == self.model._cause_code
+
+    def _coxsnell(self) -> Array:
+        engine = self.model._engine
+        expected = engine.hazards_at(self._beta).expected / engine.weights
+        return self.model._by_row(expected[:, None])[:, 0]
+
+    def _dfbetas(self) -> Array:
+        return ratio(self._row_influence, self._std_errors, np.nan)
+
+    def _schoenfeld(self) -> pd.DataFrame:
+        rows, _, values = schoenfeld(self.model._engine, self._beta)
+        return self._labelled(values, self.model.frame.index[self.model._source_rows[rows]], "")
+
+    def _scaledsch(self) -> pd.DataFrame:
+        plain, events = self._schoenfeld().fillna(0), self.model._engine.deaths.sum()
+        return self._labelled(
+            self._beta + plain.to_numpy() @ self._maximum.cov * events, plain.index, ""
+        )
+
+    # Prediction
+
+    @cached_property
+    def _fitted_baseline(self) -> Baseline | LinearBaseline:
+        table = RiskTable.of_frame(self.model.frame, self.model._cause_response)
+        return Baseline.of(table, self.model._engine, self._beta)
+
+    @cached_property
+    def _centre(self) -> Centre:
+        return Centre(
+            np.average(self.model.exog, axis=0, weights=self.model.frame.weights), None, 0.0
+        )
+
+    def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
+        in_time.check_constant(self.model, "cif")
+        return rows.exog - self._centre.sample, rows.offset
+
+    def _forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
+        if isinstance(self._fitted_baseline, LinearBaseline):
+            return sampled_forecast(self, rows)
+        hazards = ProportionalHazards(self._fitted_baseline, self._beta, self._cov, "breslow")
+        parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
+        return forecast_of(self.model._time_effects, **parts, hazards=hazards, fit=self)
+
+    def _baseline_influence(self, by: Array, efron: bool) -> Array:
+        engine = self.model._engine
+        if isinstance(engine, VaryingSubdistribution):
+            through_censoring = engine.baseline_correction(self._beta, by)
+        else:
+            through_censoring = self.model._extended_sets.baseline_correction(
+                engine, self._beta, by
+            )
+        return self.model._by_row(engine.baseline_influence(self._beta, by)) + through_censoring
+
+    @property
+    def _curve_sampling(self) -> Sampling:
+        """Rows, even in small strata: a whole stratum has no influence on its own baseline."""
+        return self.model._row_sampling
+
+    @property
+    def _keeps_chosen_times(self) -> bool:
+        return has_constant_effects(self)
+
+    def _sampled_at(self, times: Array) -> Self:
+        return keeping_only(self, times)
+
+    @with_advice
+    def basehaz(self, centered: bool = True) -> pd.DataFrame:
+        """The cumulative baseline subdistribution hazard at each event time of the cause.
+
+        Parameters
+        ----------
+        centered : bool
+            Whether it is for the means of the covariates, or for zeros. It has no offset.
+
+        Returns
+        -------
+        DataFrame
+            `stratum time cumhaz`. The cumulative incidence is ``1 - exp(-cumhaz)``.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ age + sex", sf.datasets.load("mgus2"), cause=1)
+        >>> fit.basehaz()[["time", "cumhaz"]].head(2).round(4)
+           time  cumhaz
+        0   2.0  0.0014
+        1   4.0  0.0021
+        """
+        table, counts = (
+            self._basehaz(self._centre.profiles(check_flag("centered", centered))),
+            self._fitted_baseline.table,
+        )
+        return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
+
+    @with_advice
+    def survfit(self, newdata: Any = None, *, alpha: float = 0.05) -> IncidenceCurves:
+        """Predict the curve of cumulative incidence for each row of `newdata`.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The covariates of each curve in a row. It is needed if the formula has any.
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+
+        Returns
+        -------
+        IncidenceCurves
+            The curves, with `at`, `to_frame` and `plot`. Their limits are on the log-log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ age + sex", sf.datasets.load("mgus2"), cause=1)
+        >>> curves = fit.survfit({"age": [60, 80], "sex": ["F", "F"]})
+        >>> curves.at(240)[["incidence", "lower", "upper"]].round(3)
+           incidence  lower  upper
+        0      0.131  0.101  0.169
+        1      0.094  0.071  0.124
+        """
+        return self._survfit(newdata, self._conf_type, alpha)
+
+    def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
+        return IncidenceCurves(
+            super()._curves(title, labels, forecast, **description), self.model.cause
+        )

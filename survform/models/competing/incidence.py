@@ -1,0 +1,506 @@
+"""`cuminc`: the cumulative incidence of competing causes."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.base.result import make_summary
+from survform.curves import pseudo
+from survform.curves.row_influence import WithRowInfluence
+from survform.curves.states import Occupancy, StateTables, note_stuck, standard_errors
+from survform.data.arguments import read_time
+from survform.episodes.check import check_first_events
+from survform.errors import DataError, OptionError, check_choice, listing, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.inference.intervals import closing_limits
+from survform.inference.sampling.variance import note_weight_range
+from survform.inference.tails import chi2_pvalue
+from survform.models.competing.gray import GrayScores, tie_factor
+from survform.models.multistate.aalen_johansen import (
+    check_several_clusters,
+    curve_facts,
+    rows_from,
+    time_origin,
+)
+from survform.models.multistate.histories import START, Histories
+from survform.models.multistate.jackknife import ProductIntegral
+from survform.models.multistate.row_effects import state_effects
+from survform.numerics import Array, ratio
+from survform.report.table import Table
+from survform.risksets import RiskSets
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_ACCEPTS = Accepts(
+    "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False, designs=True
+)
+_VARIANCES = {"aalen": "Aalen", "klein": "Klein-Moeschberger", "robust": "infinitesimal jackknife"}
+
+
+@with_advice
+def cuminc(
+    formula: str,
+    data: Any,
+    *,
+    rho: float = 0,
+    conf_type: str = "log-log",
+    alpha: float = 0.05,
+    variance: str | None = None,
+    start_time: float | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> CumulativeIncidence:
+    """Estimate the cumulative incidence of competing causes in each group, with Gray's test.
+
+    The cumulative incidence is the probability of having failed of a cause by a time. One minus a
+    Kaplan-Meier curve that censors the other causes overstates it.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(time, cause) ~ group + strata(s)``, or ``Surv(entry, time, cause)`` for late entry,
+        with one row for each subject. The cause is a factor whose first level is censoring, or
+        whole numbers with 0 for censored. Strata affect only the tests.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    rho : float
+        Gray's test weights each time by ``(1 - pooled incidence)^rho``, so 1 stresses early times.
+    conf_type : str
+        The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
+        "arcsin".
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    variance : {"aalen", "robust", "klein"}, optional
+        By default Aalen's, or "robust", the infinitesimal jackknife, with clusters or sampling
+        weights. There is no Gray's test with that. "klein" is Klein and Moeschberger's equation
+        4.7.2, which is too large once many have failed. That equation is for one time, so
+        `time_lost` then has Aalen's.
+    start_time : float, optional
+        Estimate the incidence among those who are free of every cause until this time.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    CumulativeIncidence
+        The curves. `at` gives them at chosen times and `to_frame` at all, `tests` has Gray's test
+        for each cause, `time_lost` the areas under them, and `plot` draws them.
+
+    See Also
+    --------
+    crr : Regression for the cumulative incidence of one cause.
+    survfit : The probabilities of states that can be left again.
+
+    Notes
+    -----
+    With d_k failures of cause k among the n at risk at each event time u, and S the Kaplan-Meier
+    curve of being free of every cause::
+
+        F_k(t) = sum over u <= t of S(u-) d_k / n
+
+    So the incidences and S add up to 1. Gray's test compares the groups' subdistribution hazards,
+    ``dF_k / (1 - F_k)``, as the log-rank test compares hazards.
+
+    References
+    ----------
+    Aalen (1978). Nonparametric estimation of partial transition probabilities in multiple
+    decrement models. Annals of Statistics 6, 534-545.
+
+    Gray (1988). A class of K-sample tests for comparing the cumulative incidence of a competing
+    risk. Annals of Statistics 16, 1141-1154.
+
+    Examples
+    --------
+    Cause 1 is progression to a plasma-cell malignancy, and cause 2 is death before it.
+
+    >>> import survform as sf
+    >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+    >>> curves.at(120)[["group", "cause", "incidence", "lower", "upper"]].round(3)
+       group cause  incidence  lower  upper
+    0  sex=F     1      0.074  0.055  0.097
+    1  sex=F     2      0.480  0.439  0.521
+    2  sex=M     1      0.055  0.040  0.074
+    3  sex=M     2      0.575  0.537  0.611
+
+    By 120 months few have progressed, and about half have died first. The sexes differ clearly only
+    in the incidence of death:
+
+    >>> curves.tests["pvalue"].round(3).to_dict()
+    {'1': 0.274, '2': 0.001}
+    """
+    if isinstance(rho, bool) or not isinstance(rho, numbers.Real) or not np.isfinite(float(rho)):
+        raise OptionError(f"rho={rho!r} must be a finite number: 0 weights all times alike.")
+    shared = {"weights": weights, "subset": subset, "cluster": cluster}
+    request = Request(formula, data, missing=missing, context=context, **shared)
+    request.status_is_state = True
+    frame = model_frame(request, _ACCEPTS)
+    if not frame.response.states:
+        raise DataError(
+            "The response names no cause. Write Surv(time, cause), with 0 for censored."
+        )
+    check_first_events(frame, "cuminc")
+    if start_time is not None:
+        start_time = read_time(start_time, "start_time")
+    dependent = frame.sampling_weights or "cluster" in frame.groups
+    variance = ("robust" if dependent else "aalen") if variance is None else variance
+    if check_choice("variance", variance, _VARIANCES) != "robust" and dependent:
+        raise OptionError(
+            f"variance={variance!r} needs independent rows, and weights that are counts. "
+            "Use variance='robust'."
+        )
+    return CumulativeIncidence(frame, float(rho), conf_type, alpha, start_time, variance)
+
+
+class CumulativeIncidence(WithRowInfluence, StateTables):
+    """The cumulative incidence of each cause, for each group.
+
+    Attributes
+    ----------
+    groups, causes : list of str
+        Their labels, in the order of the tables.
+    tests : DataFrame
+        Gray's test for each cause.
+    """
+
+    _kind = "cause"
+    _curve_subjects: Any = None
+
+    def __init__(
+        self,
+        frame: ModelFrame,
+        rho: float,
+        conf_type: str,
+        alpha: float,
+        start_time: float | None,
+        method: str,
+    ) -> None:
+        causes, labels = list(frame.response.states or ()), frame.groups["group"].labels
+        kept = rows_from(frame, start_time)
+        rows = Histories.of(frame, [START, *causes], np.zeros(len(frame), np.intp))[kept]
+        group = frame.groups["group"].codes[kept]
+        source = ProductIntegral(rows, group, np.ones(len(group), bool))
+        counts, timeline = source.ending(rows.response.status, rows.weights), source.timeline
+        self._n_risk, self._n_censor, self._n_event = (
+            source.n_risk[:, :1],
+            counts[:, :1],
+            counts[:, 1:],
+        )
+        self._survival, incidence = np.hsplit(source.probability, [1])
+        self._curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
+        self._jackknife = self._conditional_variance = None
+        if robust := method == "robust":
+            check_several_clusters(rows, group, labels)
+            variance, self._conditional_variance = _jackknife_variances(source)
+            self._jackknife = self._source
+        else:
+            variance = self._counting_variance(timeline.curves, incidence, method)
+        finished = self._survival[:, 0] == 0
+        error, settled = standard_errors(variance, incidence), finished[timeline.curves.stops - 1]
+        values = Occupancy(
+            timeline, incidence, error, settled, time_origin(rows.response, start_time)
+        )
+        facts = curve_facts(frame, start_time, _VARIANCES[method])
+        notes = note_stuck(labels, timeline, finished)
+        notes += note_weight_range(rows.weights) if robust else []
+        super().__init__(
+            labels, causes, values, conf_type, alpha, facts, notes, frame.sample.residual_df()
+        )
+        self._rho, self._tests = rho, self._test(frame, kept, rho)
+
+    # Variances
+
+    def _noise(self, curves: Any) -> tuple[Array, Array]:
+        """The variance of what each step's events of a cause, and of the others, add to it."""
+        unit = ratio(curves.lag(self._survival, 1.0), self._n_risk) ** 2
+        own, other = self._n_event, self._n_event.sum(axis=1, keepdims=True) - self._n_event
+        return (
+            unit * own * tie_factor(own, self._n_risk),
+            unit * other * tie_factor(other, self._n_risk),
+        )
+
+    def _counting_variance(self, curves: Any, incidence: Array, method: str) -> Array:
+        """Aalen (1978). An event at u moves F(t) by [own] - (F(t) - F(u)) / S(u) of its step.
+
+        Klein and Moeschberger's equation 4.7.2 is the same sum without the division by S(u), and
+        with steps of S(u) / Y(u), where Aalen's are S(u-) / Y(u).
+        """
+        variance, inverse = np.zeros_like(incidence), ratio(1.0, self._survival)
+        noises = self._noise(curves)
+        if method == "klein":
+            unit, events = ratio(self._survival, self._n_risk) ** 2, self._n_event
+            noises = unit * events, unit * (events.sum(axis=1, keepdims=True) - events)
+            inverse = np.ones_like(inverse)
+        for own, noise in zip((1, 0), noises, strict=True):
+            level = own + incidence * inverse
+            variance += curves.cumsum(noise * level**2)
+            variance -= 2 * incidence * curves.cumsum(noise * level * inverse)
+            variance += incidence**2 * curves.cumsum(noise * inverse**2)
+        return variance
+
+    def _area_variance(self, widths: Array) -> Array:
+        if self._jackknife is not None:
+            return replace(self._jackknife).area_variance(widths)[:, 1:]
+        curves, incidence = self._values.timeline.curves, self._values.probability
+        left = curves.cumsum(widths, reverse=True)[:, None]
+        area = curves.cumsum(widths[:, None] * incidence, reverse=True)
+        later, (own, other) = ratio(area - left * incidence, self._survival), self._noise(curves)
+        return curves.reduce(np.add, own * (left - later) ** 2 + other * later**2)
+
+    def _conditional_error(self, step: Array) -> Array:
+        """Pepe and Mori's (1993), as in Klein and Moeschberger's equation 4.7.4.
+
+        As in their example, it is evaluated at the latest event, and so is a step function.
+        """
+        timeline, incidence = self._values.timeline, self._values.probability
+        spared = incidence + self._survival
+        if self._conditional_variance is not None:
+            return np.sqrt(np.maximum(self._conditional_variance[step], 0.0))
+        own, other = self._n_event, self._n_event.sum(axis=1, keepdims=True) - self._n_event
+        total = timeline.curves.cumsum(
+            ratio(spared**2 * own + incidence**2 * other, self._n_risk**2)
+        )
+        latest = np.maximum.accumulate(np.arange(len(own)) * own.any(axis=1))
+        just_before = timeline.curves.lag(self._survival, 1.0)[latest[step]]
+        return ratio(just_before * np.sqrt(total[step]), spared[step] ** 2, np.nan)
+
+    def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+        causes = pd.Index(self._names, name="cause")
+        return state_effects(self._source, self._values.origin, times, kind, causes)
+
+    # Tables
+
+    @property
+    def causes(self) -> list[str]:
+        """The names of the causes, in the order of the tables."""
+        return list(self._names)
+
+    def _columns(self, step: Array) -> dict[str, Array]:
+        columns, curves = self._estimates_at(step, "incidence"), self._values.timeline.curves
+        incidence = columns["incidence"]
+        alone = curves.product_limit(ratio(self._n_event, self._n_risk))
+        return columns | {
+            "conditional": ratio(incidence, incidence + self._survival[step], np.nan),
+            "conditional_se": self._conditional_error(step),
+            "one_minus_km": 1 - alone[step],
+        }
+
+    @with_advice
+    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or list of float
+            In any order.
+        state, cause : str or list of str, optional
+            The causes to give; by default all. The two words mean the same.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time incidence std_err lower upper conditional conditional_se
+            one_minus_km`. `conditional` is the probability of the cause among those who have had no
+            other. `one_minus_km` censors the other causes, and overstates the incidence. Past a
+            group's last observation the values are NaN, unless all have failed.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", mgus2)
+        >>> curves.at(120, cause=1)["incidence"].round(3).tolist()
+        [0.074, 0.055]
+        """
+        return self._only(self._at(times), state, cause)
+
+    @with_advice
+    def conditional(self, times: Any) -> pd.DataFrame:
+        """The probability of each cause among those who have had no other, with its limits.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time conditional std_err lower upper`. The limits are symmetric on the
+            scale of `conf_type`.
+
+        Notes
+        -----
+        With F the incidence of the cause and G that of the others, it is F / (1 - G).
+
+        References
+        ----------
+        Pepe and Mori (1993). Kaplan-Meier, marginal or conditional probability curves in
+        summarizing competing risks failure time data? Statistics in Medicine 12, 737-751.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bmt = sf.datasets.load("bmt")
+        >>> curves = sf.cuminc("Surv(t2, cause) ~ 1", bmt, subset="group == 1")
+        >>> curves.conditional(365)["conditional"].round(3).tolist()
+        [0.302, 0.279]
+        """
+        table = self._at(times)
+        value, std_err = table[["conditional", "conditional_se"]].to_numpy().T
+        lower, upper = closing_limits(value, std_err, self.alpha, self.conf_type, self._interval_df)
+        kept = table[["group", "cause", "time", "conditional"]]
+        return kept.assign(std_err=std_err, lower=lower, upper=upper)
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The curves at each observed time, with the counts behind them.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`, and after `time` the counts `n_risk` (free of every cause),
+            `n_event` (failing of this one) and `n_censor`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.to_frame()[["cause", "time", "n_risk", "n_event", "incidence"]].head(2).round(3)
+          cause  time  n_risk  n_event  incidence
+        0     1   1.0   631.0      0.0      0.000
+        1     1   2.0   610.0      2.0      0.003
+        """
+        counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
+        return self._whole(dict(zip(("n_risk", "n_event", "n_censor"), counts, strict=True)))
+
+    @with_advice
+    def time_lost(self, tau: float) -> pd.DataFrame:
+        """The mean time lost to each cause up to `tau`, which is the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            Where the area ends.
+
+        Returns
+        -------
+        DataFrame
+            `group cause time_lost std_err lower upper`, with Wald's limits. A group's times lost
+            and its restricted mean time free of every cause add up to the length of the period.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.time_lost(120)[["group", "cause", "time_lost"]].round(1)
+           group cause  time_lost
+        0  sex=F     1        4.8
+        1  sex=F     2       32.2
+        2  sex=M     1        3.5
+        3  sex=M     2       41.7
+        """
+        return self._areas(tau, "time_lost")
+
+    # Gray's test
+
+    def _test(self, frame: ModelFrame, rows: Array, rho: float) -> pd.DataFrame | str:
+        """The table of tests, or the reason why there is none."""
+        size, response = len(self.groups), frame.response[rows]
+        if size < 2:
+            return "Gray's test needs two or more groups. Name them right of the ~."
+        if self._jackknife is not None:
+            return (
+                "Gray's test takes no clusters, sampling weights or robust variance. Use the "
+                "score_test() of crr, with the group as a factor."
+            )
+        sets = RiskSets.of(response, None if frame.strata is None else frame.strata[rows])
+        try:
+            scores = GrayScores(sets, frame.groups["group"].codes[rows], size, frame.weights[rows])
+        except DataError as too_large:
+            return str(too_large)
+        if scores.stuck:
+            return (
+                "Gray's test is undefined: in some group and stratum, all at risk fail before "
+                "others enter. Choose a later start_time=."
+            )
+        tests = [scores.test(response.status == k + 1, rho) for k in range(len(self._names))]
+        table = pd.DataFrame(tests, pd.Index(self._names, name="cause"), ["statistic", "df"])
+        table.loc[table["df"] == 0, "statistic"] = np.nan
+        if (undefined := table["statistic"].isna() & self._n_event.any(axis=0)).any():
+            self.notes.append(
+                f"Gray's test of cause {listing(table.index[undefined])} is undefined: there are "
+                "too few events while the groups are at risk together."
+            )
+            warn(self.notes[-1])
+        return table.assign(pvalue=[chi2_pvalue(*test) for test in table.to_numpy()])
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """Gray's test of equal incidence in all groups, for each cause: `statistic df pvalue`."""
+        if isinstance(self._tests, str):
+            raise DataError(self._tests)
+        return self._tests.copy()
+
+    @with_advice
+    def summary(self) -> Summary:
+        """Each curve at its group's last time, and Gray's tests.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> print(curves.summary())  # doctest: +ELLIPSIS
+        Cumulative incidence
+        ...
+        Gray's test
+        ...
+        """
+        events = self._values.timeline.curves.reduce(np.add, self._n_event)
+        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        tables, notes = [facts, self._final_table("incidence", events=events)], list(self.notes)
+        if not isinstance(self._tests, str):
+            title = "Gray's test" + f" (rho = {self._rho:g})" * (self._rho != 0)
+            tables.append(
+                Table.of_frame(self._tests.set_axis(["chi-square", "df", "p"], axis=1), title)
+            )
+        elif len(self.groups) > 1:
+            notes.append(self._tests)
+        return make_summary("Cumulative incidence", tables, notes)
+
+
+def _jackknife_variances(source: ProductIntegral) -> tuple[Array, Array]:
+    """Those of each incidence F, and of F / (F + S) by the delta method."""
+    covariance, (survival, incidence) = source.covariance(), np.hsplit(source.probability, [1])
+    variance = np.einsum("tkk->tk", covariance)
+    top = survival**2 * variance[:, 1:] + incidence**2 * variance[:, :1]
+    top -= 2 * survival * incidence * covariance[:, 0, 1:]
+    return variance[:, 1:], ratio(top, (incidence + survival) ** 4, np.nan)

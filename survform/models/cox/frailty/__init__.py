@@ -1,0 +1,1 @@
+"""Shared frailties and Gaussian random effects."""

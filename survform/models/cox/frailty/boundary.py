@@ -1,0 +1,74 @@
+"""Likelihood-ratio tests of variances, whose null value of zero is the edge of their range."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from survform.base import nesting
+from survform.base.result import TestResult
+from survform.effects.term_tests import TESTS
+from survform.errors import check_choice
+from survform.inference.tails import chi2_pvalue
+from survform.models.cox.results import CoxResults
+
+_BOUND = "With several variances tested at once, the p-value is an upper bound."
+
+Parameter = tuple[int, frozenset[str]]
+"""A variance or a covariance: which division of the rows it belongs to, and its effects."""
+
+
+def boundary_test(statistic: float, df: int, variances: int) -> TestResult:
+    """A test of `df` parameters, of which so many are `variances` that the null puts at zero.
+
+    With one, the statistic is an equal mixture of chi-squares on df - 1 and df degrees of freedom
+    (Self and Liang 1987). With more, that mixture bounds the p-value (Kodde and Palm 1986).
+    """
+    statistic = 0.0 if statistic < 1e-6 else statistic
+    pvalue = chi2_pvalue(statistic, df)
+    if variances and statistic:
+        pvalue = (pvalue + (chi2_pvalue(statistic, df - 1) if df > 1 else 0.0)) / 2
+    notes = [_BOUND] * (variances > 1)
+    return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
+
+
+def nested_test(fit: Any, small: Any, test: str) -> TestResult:
+    """Test `small`, with fewer random effects or none, or with fewer covariates, against `fit`."""
+    check_choice("test", test, TESTS)
+    mixed = type(small) is type(fit)
+    if not mixed and (getattr(small, "_penalty_part", None) or _varies_in_time(small)):
+        raise nesting.NotNested(
+            "A fit with random effects has no frailty(), penalty, tt() or tvc(), so it does not "
+            "contain one that has. Compare it with a plain Cox fit, or another with random effects."
+        )
+    as_cox = [CoxResults(f.model, f._maximum) if type(f) is type(fit) else f for f in (fit, small)]
+    nesting.check_comparable(*as_cox)
+    hypothesis, divisions = fit._restriction_to(small), list[Any]()
+    mine, theirs = _parameters(fit, divisions), _parameters(small, divisions) if mixed else {}
+    if mine == theirs:
+        return fit._reported_test(test, hypothesis)
+    if any(mine.get(key, 0.0) not in (None, theirs.get(key, 0.0)) for key in mine | theirs):
+        raise nesting.NotNested(
+            "The models are not nested: the larger lacks a random effect of the smaller, or holds "
+            "its variance at another value. Compare their AIC instead."
+        )
+    if test != "lr":
+        raise nesting.NotNested("Random effects are tested by the likelihood ratio. Use test='lr'.")
+    freed = [key for key in mine if mine[key] is None and theirs.get(key, 0.0) is not None]
+    at_edge = sum(len(key[1]) == 1 and not theirs.get(key) for key in freed)
+    return boundary_test(2 * (fit.llf - small.llf), len(hypothesis) + len(freed), at_edge)
+
+
+def _varies_in_time(fit: Any) -> bool:
+    return getattr(fit.model, "_time_effects", None) is not None
+
+
+def _parameters(fit: Any, divisions: list[Any]) -> dict[Parameter, float | None]:
+    """The value at which each is fixed, or None. New ways to group the rows join `divisions`."""
+    found: dict[Parameter, float | None] = {}
+    for term in fit.model._random_terms:
+        groups = fit.model.frame.groups[term.label]
+        divisions.append(groups)
+        place = [nesting.same_partition(groups, known) for known in divisions].index(True)
+        pairs = [(place, frozenset([a, b])) for a in term.names for b in term.names]
+        found |= dict.fromkeys(pairs, fit.model._fixed_variances.get(term.label))
+    return found

@@ -1,0 +1,333 @@
+"""The Cox model with Gaussian random effects."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NoReturn, Self
+
+import numpy as np
+from scipy import linalg
+
+from survform.advice import within_memory
+from survform.base.likelihood import Estimate
+from survform.base.members import refused
+from survform.base.nesting import same_partition
+from survform.data.values import Factor
+from survform.errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_count,
+    check_flag,
+    listing,
+    warn,
+)
+from survform.formula import bars
+from survform.formula.frame import Accepts, ModelFrame
+from survform.formula.parser import names_in, parse
+from survform.formula.request import Request
+from survform.formula.terms import expand
+from survform.models.cox.frailty.curvature import ExactCurvature, SparseCurvature
+from survform.models.cox.frailty.design import RandomDesign, RandomTerm
+from survform.models.cox.frailty.few_groups import note_few_groups
+from survform.models.cox.frailty.laplace import Laplace
+from survform.models.cox.frailty.results import FittedEffects, MixedCoxResults
+from survform.models.cox.frailty.variances import START, Search, best_variances, triangle
+from survform.models.cox.model import CoxPH
+from survform.numerics import Array
+from survform.numerics.linalg import gram, independent_columns, inverse
+from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
+from survform.numerics.segments import lies_within
+
+# Rows times effects, up to which the whole information is formed: always, and if it matters.
+_CHEAP, _AFFORDABLE = 1_000_000, 50_000_000
+_NEGLIGIBLE = 0.02  # the share of the information that its diagonal may stand for
+
+_ROUGH = (
+    "The strata each hold few of the groups, so the sparse approximation is rough, and may bias "
+    "the variances. Give sparse=False if there are under 5,000 effects, or use fewer strata."
+)
+_COUNTS = (
+    "As in R's coxme, the weights count rows, so their scale changes the variances and the "
+    "standard errors. If they are counts, say so with Counts(). If they are sampling weights, "
+    "scale them to a mean of 1 and use bootstrap()."
+)
+
+
+class MixedCoxPH(CoxPH):
+    """The hazard h0(t) exp(x'b + z'u), where each group's u is normal. See `coxme`."""
+
+    _accepts = Accepts("coxme", "baseline", ("strata", "offset", "random"), ("entry",))
+    _comparable_options = ("ties",)  # type: ignore[assignment]
+    _takes_designs = False
+    _has_shortcuts = False
+    _row_arguments = ("weights", "subset", "missing", "context", "id")
+    _unbounded_advice = "Merge rare levels, or drop the term."
+
+    @within_memory
+    def __init__(
+        self,
+        endog: Request,
+        *,
+        ties: str = "efron",
+        vfixed: Any = None,
+        sparse: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        check_choice("ties", ties, ("efron", "breslow"))
+        variables = expand(endog.formula, endog.columns.names).variables
+        slopes = {v.label: bars.sides(v)[0].text for v in variables if bars.is_random(v)}
+        parts = {label: f"~ {text}" for label, text in slopes.items() if text != "1"}
+        super().__init__(endog, ties=ties, robust=False, parts=parts, **rows)
+        sparse = sparse if sparse is None else check_flag("sparse", sparse)
+        self.options = {"ties": ties, "vfixed": vfixed, "sparse": sparse}
+        if not self._random_terms:
+            raise FormulaError("The formula has no random effect. Add one such as (1 | site).")
+        self._check_identified()
+        if vfixed is not None:
+            self.options["vfixed"] = self._read_fixed(vfixed)
+        # The groups that hold all the others are the independent units, as a frailty's are.
+        outer = min(self._groups, key=lambda factor: len(factor.levels))
+        if all(lies_within(factor.codes, outer.codes) for factor in self._groups):
+            self.frame.groups["frailty"] = outer
+
+    # The terms
+
+    @cached_property
+    def _random_terms(self) -> list[RandomTerm]:
+        designs = self.recipe.designs
+        return [
+            RandomTerm(
+                term.label,
+                bars.sides(parse(term.label))[1].label,
+                designs[term.label].column_names if term.label in designs else ["Intercept"],
+            )
+            for term in designs[""].special("random")
+        ]
+
+    @property
+    def _groups(self) -> list[Factor]:
+        return [self.frame.groups[term.label] for term in self._random_terms]
+
+    @property
+    def _slopes(self) -> list[Array]:
+        ones = np.ones((len(self.frame), 1))
+        return [self.frame.matrices.get(term.label, ones) for term in self._random_terms]
+
+    def _check_identified(self) -> None:
+        """Refuse a variance about which the data can say nothing."""
+        terms, strata = (
+            list(zip(self._random_terms, self._groups, self._slopes, strict=True)),
+            self.frame.stratum_codes,
+        )
+        for term, groups, z in terms:
+            if not term.names:
+                raise FormulaError(f"Nothing varies in {term.label}. Write (1 | {term.group}).")
+            if len(groups.levels) < 2:
+                raise DataError(f"{term.label} has only one group in the rows used. Remove it.")
+            if not (kept := independent_columns(gram(z))).all():
+                raise DataError(
+                    f"{listing(np.array(term.names)[~kept])} in {term.label} is constant, or a "
+                    "combination of the term's other columns, in the rows used. Remove it."
+                )
+            if "Intercept" in term.names and lies_within(strata, groups.codes):
+                raise DataError(
+                    f"Each stratum lies within one group of {term.label}, so the baseline hazards "
+                    "absorb the groups' intercepts. Remove strata(), or keep only a slope, as in "
+                    f"(0 + x | {term.group})."
+                )
+        for (a, of_a, z_a), (b, of_b, z_b) in combinations(terms, 2):
+            joint = gram(np.hstack([z_a, z_b])) if same_partition(of_a, of_b) else np.eye(1)
+            if not independent_columns(joint).all():
+                raise DataError(
+                    f"{a.label} and {b.label} give the same groups the same effect, so their "
+                    "variances cannot be told apart. Remove one, or start one with 0 +."
+                )
+
+    def _read_fixed(self, given: Any) -> dict[str, float]:
+        """`vfixed`, by the labels of the terms."""
+        single = [term for term in self._random_terms if len(term.names) == 1]
+        if isinstance(given, numbers.Real) and len(self._random_terms) == 1:
+            given = {self._random_terms[0].label: given}
+        fixed = {}
+        for key, value in given.items() if isinstance(given, Mapping) else [(given, None)]:
+            found = [term for term in single if str(key) in (term.label, term.group)]
+            if len(found) != 1 or not isinstance(value, numbers.Real) or not 0 <= value < np.inf:  # type: ignore[operator]
+                raise OptionError(
+                    f"vfixed={given!r} must be a dict from a group or a term to its variance, for "
+                    f"terms of one coefficient: {listing([t.label for t in single]) or 'none'}."
+                )
+            fixed[found[0].label] = float(value)
+        return fixed
+
+    @property
+    def _fixed_variances(self) -> dict[str, float]:
+        return self.options["vfixed"] or {}
+
+    @property
+    def _estimated_entries(self) -> list[Array]:
+        """For each term, the entries of its factor that are estimated."""
+        return [
+            triangle(len(term.names))[: 0 if term.label in self._fixed_variances else None]
+            for term in self._random_terms
+        ]
+
+    @cached_property
+    def _random_design(self) -> RandomDesign:
+        return RandomDesign(self._groups, self._slopes)
+
+    # The likelihood
+
+    @cached_property
+    def _curvature(self) -> tuple[ExactCurvature | SparseCurvature, bool]:
+        """How the determinant is found, and whether that is rough."""
+        engine, design, sparse = self._engine, self._random_design, self.options["sparse"]
+        cells = len(self.frame) * design.size
+        if sparse is False or (sparse is None and cells <= _CHEAP and design.size <= 500):
+            return ExactCurvature(engine, design), False
+        approximation = SparseCurvature(engine, design)
+        hazards = engine.hazards(engine.predictor(self._starting_values))
+        rough = approximation.share_left_out(hazards) > _NEGLIGIBLE
+        if rough and sparse is None and cells <= _AFFORDABLE and design.size <= 3000:
+            return ExactCurvature(engine, design), False
+        return approximation, rough
+
+    def _integrated(self, beta: Array, directions: Array) -> Laplace:
+        """The integrated likelihood of the coefficients ``beta + directions @ any``."""
+        engine = self._engine
+        whole = directions.shape[1] == len(beta) and (directions == np.eye(len(beta))).all()
+        x = engine.x if whole else engine.x @ directions
+        return Laplace(engine.using(x, engine.predictor(beta)), self._curvature[0], 0 * x[0])
+
+    def _search(self, beta: Array, directions: Array, maxiter: int) -> tuple[Search, Any, Optimum]:
+        """The best variances, their `FittedEffects` arguments, and the coefficients there."""
+        laplace, design, start = self._integrated(beta, directions), self._random_design, []
+        for term, basis in zip(self._random_terms, design.bases, strict=True):
+            fixed = self._fixed_variances.get(term.label)
+            start.append(START * np.eye(len(basis)) if fixed is None else fixed**0.5 / basis)
+        found = best_variances(laplace, start, self._estimated_entries, maxiter)
+        mode = laplace(found.factors)
+        assert mode is not None
+        at, sensitivity = laplace.profile(mode, self._engine.x)
+        optimum = Optimum(
+            beta + directions @ mode.beta, at, found.iterations, found.converged, beta * 0 > 0
+        )
+        return found, (mode.penalized, mode.scale @ mode.u, sensitivity), optimum
+
+    def _fit(self, init: Any, maxiter: int) -> MixedCoxResults:
+        check_count("maxiter", maxiter, 1)
+        free, identity = self._free, np.eye(len(self._free))
+        start = self._starting_values if init is None else self._in_working_basis(init, "init")
+        neutral = self._starting_values, self._at_start
+        plain = maximize(
+            self._evaluate, start * free, directions=identity[:, free], neutral=neutral
+        )
+        notes = self._note_aliased(free)
+        # Random effects cannot make an infinite estimate finite, so it stays where it has got to.
+        moving = free if plain.converged else free & ~plain.moving
+        found, effects, optimum = self._search(plain.params, identity[:, moving], maxiter)
+        if not (converged := plain.converged and found.converged):
+            notes.append(
+                f"The variances did not settle in {found.iterations} iterations, so do not trust "
+                "the fit. Raise maxiter, or simplify the random effects."
+                if plain.converged
+                else self._convergence_note(plain)
+            )
+            warn(notes[-1], ConvergenceWarning)
+        for note in [_ROUGH] * self._curvature[1] + [_COUNTS] * self.frame.sampling_weights:
+            notes.append(note)
+            warn(note)
+        notes += self._note_few_groups()
+        cov, design = inverse(optimum.at.information, free), self._random_design
+        estimate = Estimate(
+            optimum.params, free, optimum.at.loglik, cov, None, converged, found.iterations, notes
+        )
+        exact = isinstance(self._curvature[0], ExactCurvature)
+        part = FittedEffects(
+            found.factors, design.bases, design.sizes, exact, plain.at.loglik, *effects
+        )
+        return MixedCoxResults(self, estimate, part, {"maxiter": maxiter})
+
+    def _note_few_groups(self) -> list[str]:
+        """Warn of coefficients whose standard errors rest on a poorly estimated variance."""
+        x, strata = self.frame.exog, self.frame.stratum_codes
+        names = {j: self.exog_names[j] for j in np.flatnonzero(self._free).tolist()}
+        notes = []
+        for term, groups, slopes in zip(
+            self._random_terms, self._groups, self._slopes, strict=True
+        ):
+            if term.label not in self._fixed_variances:
+                notes += note_few_groups(x, names, slopes, groups, term.group, strata)
+        return notes
+
+    def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
+        """The fit under ``matrix @ beta = values``, with the variances estimated again."""
+        plain = super()._maximize_subject_to(matrix, values, estimate)
+        if not plain.at.finite:
+            return plain
+        moving = estimate.free if plain.converged else estimate.free & ~plain.moving
+        scale = np.sqrt(np.diag(self._at_start.information)[moving]) ** -1.0
+        directions = np.eye(len(moving))[:, moving] * scale
+        directions = directions @ linalg.null_space(matrix @ directions)
+        optimum = self._search(plain.params, directions, MAXITER)[2]
+        # The coefficients maximise the penalised likelihood, and so can just miss this one's peak.
+        at = optimum.at
+        at = Derivatives(min(at.loglik, estimate.loglik), at.score, at.information)
+        return replace(optimum, at=at)
+
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
+        if (
+            len(np.unique(rows)) < len(rows)
+            or frame.weights.sum() != self.frame.weights[rows].sum()
+        ):
+            request, frame = self._with_copies_apart(request, frame)
+        return type(self)(request, _frame=frame, **self.options)
+
+    def _with_copies_apart(self, request: Request, frame: ModelFrame) -> tuple[Request, ModelFrame]:
+        """In a resample, each copy of a unit is a new group, and so is every group within it."""
+        if "frailty" not in self.frame.groups:
+            raise OptionError(
+                "Crossed random effects leave no independent units to resample. Use the model's "
+                "own errors, or conf_int(method='profile')."
+            )
+        copies, groups = frame.groups["frailty"], dict(frame.groups)
+        columns: dict[str, Factor] = {}
+        for term in self._random_terms:
+            own = frame.groups[term.label].codes * float(len(copies.levels)) + copies.codes
+            groups[term.label] = Factor.of(own, term.label)
+            last = bars.grouping(parse(term.label))[-1]
+            columns |= {last.value: groups[term.label]} if last.kind == "name" else {}
+        # The columns are numbered afresh too, for a refit's `update`, unless they are covariates.
+        variables = expand(self.recipe.formula).variables
+        read = {
+            n for v in variables for n in names_in(bars.sides(v)[0] if bars.is_random(v) else v)
+        }
+        columns = {name: factor for name, factor in columns.items() if name not in read}
+        return request.take(np.arange(len(frame)), columns), replace(frame, groups=groups)
+
+    def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
+        """Without a random effect, the new fit is a plain Cox model's."""
+        text = bars.with_slopes_marked(formula)
+        if any(bars.is_random(variable) for variable in expand(text).variables):
+            return self._fit_request(*self._read_call(text, data, arguments))
+        from survform.api.cox import coxph
+
+        # The fit's own settings of its random effects go with them. Others are the caller's.
+        kept = {
+            name: value
+            for name, value in arguments.items()
+            if name not in ("vfixed", "sparse") or value is not self.options[name]
+        }
+        return coxph(text, data, **kept)
+
+    @refused
+    def _no_elastic_net(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise OptionError("The elastic net cannot be added to random effects. Use strata().")
+
+    fit_regularized = regularization_path = _no_elastic_net

@@ -1,0 +1,1 @@
+"""The partial likelihood and its derivatives, under each rule for ties."""

@@ -1,0 +1,1 @@
+"""Penalised Cox fits: ridge(), pspline(), Firth's penalty and the elastic net."""

@@ -1,0 +1,1 @@
+"""Coefficients that change with time: tt() and tvc()."""

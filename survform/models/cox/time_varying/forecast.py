@@ -1,0 +1,202 @@
+"""Cumulative hazards of covariates that change with time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, reduce
+from typing import Any, Self
+
+import numpy as np
+
+from survform.base.forecast import Forecast, LinearFunctional, step_value
+from survform.models.cox.forecast import CoxForecast, relative_risk
+from survform.models.cox.paths import PathTable
+from survform.models.cox.time_varying.effects import TimeEffects
+from survform.models.cox.time_varying.runs import Runs, runs_for
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of, squares
+from survform.risksets.table import RiskTable
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaryingForecast(CoxForecast):
+    """The curves of covariates that change: through `effects` of time, or along a `path`.
+
+    Along a path, `x` and `offset` have a row for each row of its table, and not for each curve.
+    """
+
+    plain = False
+
+    effects: TimeEffects | None = None
+    path: PathTable | None = None
+
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(self, strata=self.strata[rows]) if self.path else super().__getitem__(rows)
+
+    @property
+    def table(self) -> RiskTable:
+        return self.path or super().table
+
+    @property
+    def width(self) -> int:
+        return int(self.table.groups.sizes.max()) * (len(self.hazards.beta) + 4)
+
+    @property
+    def size(self) -> int:
+        return super().size + self.width
+
+    @cached_property
+    def _along(self) -> tuple[Array, Array, Array, Array]:
+        """(r, m): each curve's positions, its slots (-1 without an event), its risk in those,
+        and (r, m, p + 1) its covariates less their risk sets' means."""
+        hazards, base = self.hazards, self.hazards.baseline
+        every = np.broadcast_to(steps := self.steps()[0], (len(self), steps.shape[1]))
+        source = every if self.path is None else self.path.rows[every]
+        slots = np.where((source >= 0) & (np.diff(every, prepend=-1) > 0), base.slots[source], -1)
+        at = slots >= 0
+        own = np.nonzero(at)[0] if self.path is None else every[at]
+        x = self.x[own]
+        x = x if self.effects is None else self.effects.for_new_rows(x, self.table.time[every[at]])
+        risk, centred = np.zeros(at.shape), np.ones((*at.shape, x.shape[1] + 1))
+        risk[at] = relative_risk(x @ hazards.beta + self.offset[own] - base.level[slots[at]])
+        centred[at, :-1] = x - hazards.increments.mean[slots[at]]
+        return every, slots, risk, centred
+
+    def _increments(self, name: str, power: int = 1) -> Array:
+        _, slots, risk, _ = self._along
+        return risk**power * np.append(getattr(self.hazards.increments, name), 0.0)[slots]
+
+    def cumhaz(self, positions: Array) -> Array:
+        return step_value(self._increments("hazard").cumsum(axis=1), self._along[0], positions)
+
+    def log_survival(self, positions: Array) -> Array:
+        return -step_value(self._increments("drop").cumsum(axis=1), self._along[0], positions)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _running_variance(self, counted: Any = 1.0) -> Array:
+        slope = ((counted * self._increments("hazard"))[..., None] * self._along[3]).cumsum(axis=1)
+        own = (counted * self._increments("variance", 2)).cumsum(axis=1)
+        return own + squares(slope @ self.hazards.root)
+
+    def variance(self, positions: Array) -> Array:
+        if self.fit is not None:
+            return Forecast.variance(self, positions)
+        return step_value(self._running_variance(), self._along[0], positions)
+
+    def gradient(self, sums: LinearFunctional) -> Array:
+        (every, slots, risk, centred), m, columns = self._along, len(self.hazards.baseline.rows), []
+        for each in sums.of_increments(every):
+            on_increments = replace(each, positions=slots).by_position(risk, m)
+            columns.append(
+                np.vstack([on_increments, each.total(self._increments("hazard"), centred)])
+            )
+        return np.hstack(columns)
+
+    def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        time = self.table.time[self._along[0]]
+        inside = (start[:, None] < time) & (time <= stop[:, None])
+        return (inside * self._increments("hazard")).sum(axis=1), self._running_variance(inside)[
+            :, -1
+        ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchForecast(VaryingForecast):
+    """The same for many rows, through the `runs` of each stratum. It is saved as its parent."""
+
+    runs: dict[int, Runs]
+
+    def _as_saved(self, rows: bool) -> VaryingForecast:
+        return self._direct
+
+    @property
+    def _direct(self) -> VaryingForecast:
+        own = {field.name: getattr(self, field.name) for field in fields(VaryingForecast)}
+        return VaryingForecast(**own)
+
+    @property
+    def width(self) -> int:
+        return 4 * max(runs.width for runs in self.runs.values())
+
+    def searchable(self, errors: bool) -> bool:
+        return not (errors and self.variance_work)
+
+    @cached_property
+    def _parts(self) -> list[tuple[Any, Runs, Array, list[tuple[Array, Array]]]]:
+        """Each stratum's rows and runs, and the rows' risks and covariates at its nodes."""
+        each = [(np.flatnonzero(self.strata == k), self.runs[k]) for k in np.unique(self.strata)]
+        return [(own, runs, *runs.at_nodes(self.x[own], self.offset[own])) for own, runs in each]
+
+    def _slots(self, positions: Array, rows: Array, runs: Runs) -> Array:
+        """The last slot at or before the `positions` of some rows; one row, if they agree."""
+        positions = positions[rows] if len(positions) > 1 else positions
+        shared = positions[:1] if (positions == positions[:1]).all() else positions
+        return np.searchsorted(runs.rows, shared, "right") - 1
+
+    def _each(self, positions: Array, function: Callable[..., Array]) -> Array:
+        """``function(runs, risk, covariates, slots)`` of each stratum's rows, put together."""
+        out = None
+        for rows, runs, risk, covariates in self._parts:
+            found = function(runs, risk, covariates, self._slots(positions, rows, runs))
+            if len(rows) == len(self):
+                return found
+            out = np.empty((len(self), *found.shape[1:])) if out is None else out
+            out[rows] = found
+        assert out is not None
+        return out
+
+    def cumhaz(self, positions: Array) -> Array:
+        return self._each(positions, lambda runs, risk, _, at: runs.sums(risk, "hazard", at))
+
+    def log_survival(self, positions: Array) -> Array:
+        return -self._each(positions, lambda runs, risk, _, at: runs.sums(risk, "drop", at))
+
+    def _errors(self, positions: Array) -> tuple[Array, Array]:
+        """The variance from the increments, and the (r, k, p + 1) derivatives by the rest."""
+        own = self._each(positions, lambda runs, risk, _, at: runs.sums(risk**2, "variance", at))
+        slopes = self._each(positions, Runs.slopes)
+        return own, np.concatenate([slopes, self.cumhaz(positions)[..., None]], axis=2)
+
+    def variance(self, positions: Array) -> Array:
+        if self.fit is not None:
+            return self._direct.variance(positions)
+        own, slopes = self._errors(positions)
+        return own + squares(slopes @ self.hazards.root)
+
+    def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        own, slopes = self._errors(self.locate(np.column_stack([start, stop])))
+        slopes = slopes[:, 1] - slopes[:, 0]
+        return slopes[:, -1], own[:, 1] - own[:, 0] + squares(slopes @ self.hazards.root)
+
+    def gradient(self, sums: LinearFunctional) -> Array:
+        positions = np.broadcast_to(sums.positions, sums.weights.shape)
+        slots = [self._slots(sums.positions, rows, runs) for rows, runs, _, _ in self._parts]
+        if sums.axis == 1 or any(len(at) > 1 for at in slots):
+            direct = self._direct
+            parts = (
+                direct[rows].gradient(
+                    LinearFunctional(positions[rows], sums.weights[rows], sums.axis)
+                )
+                for rows in blocks_of(len(self), direct.width)
+            )
+            return np.hstack(list(parts)) if sums.axis == 1 else reduce(np.add, parts)
+        count = positions.shape[1]
+        columns = [slice(k, k + 1) for k in range(count)] if sums.axis == 0 else [slice(None)]
+        m = len(self.hazards.baseline.rows)
+        out = np.zeros((m + len(self.hazards.beta) + 1, len(columns)))
+        for (rows, runs, risk, covariates), (at,) in zip(self._parts, slots, strict=True):
+            weights = sums.weights[rows]
+            for k, own in enumerate(columns):
+                out[runs.slots, k], rest = runs.gradient(risk, covariates, at[own], weights[:, own])
+                out[m:, k] += rest
+        return out
+
+
+def forecast_of(effects: TimeEffects | None, **parts: Any) -> CoxForecast:
+    """The forecast that suits a fit's `effects` of time, from the fields of a `CoxForecast`."""
+    if effects is None:
+        return CoxForecast(**parts)
+    if (runs := runs_for(parts["hazards"], effects, parts["x"], parts["strata"])) is None:
+        return VaryingForecast(**parts, effects=effects)
+    return BatchForecast(**parts, effects=effects, runs=runs)

@@ -1,1 +1,0 @@
-"""Curves and rates that assume no model."""

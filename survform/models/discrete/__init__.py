@@ -1,0 +1,1 @@
+"""Regression in discrete time."""

@@ -1,0 +1,1 @@
+"""What the regressions that solve an estimating equation share."""

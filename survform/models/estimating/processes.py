@@ -1,0 +1,177 @@
+"""Counting-process arithmetic: time at risk, and the variance of a running martingale sum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survform.base.linear_forecast import LinearBaseline, joint_variance
+from survform.errors import FormulaError
+from survform.formula.frame import ModelFrame
+from survform.inference.sampling.variance import Sampling
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of, group_sums
+from survform.numerics.steps import between_knots, knots_among
+from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable
+
+_EXACT_WORK = 20_000_000  # rows times slots, up to which a running variance is exact everywhere
+_LEAST_KNOTS = 200
+
+
+class Exposure:
+    """Risk sets with a slot at every entry and exit, so that none changes within a slot.
+
+    Slot k covers the `width[k]` of time that ends at ``sets.time[k]``. The entry times become
+    slots through extra rows of no weight, which `pad` adds to an array and `trim` removes.
+    `observed` marks the slots at which some real row ends.
+    """
+
+    def __init__(self, frame: ModelFrame) -> None:
+        response, self.n = frame.response, len(frame)
+        if response.closed:
+            raise FormulaError(
+                "An additive model integrates over (start, stop], so closed=TRUE has no meaning "
+                "for it. Remove it, and move the entry times earlier if they count as at risk."
+            )
+        stop, event, start = response.time, response.event, response.entry
+        strata = None if frame.strata is None else frame.strata.codes
+        if start is not None:
+            stop, event = np.concatenate([stop, start]), np.append(event, np.zeros(self.n, bool))
+            start, strata = np.tile(start, 2), None if strata is None else np.tile(strata, 2)
+        self.sets = sets = RiskSets(stop, event, start, strata, every_time=True)
+        self.weights = self.pad(frame.weights)
+        self.observed = sets.exits(self.weights) > 0
+        self.occupied = sets.at_risk(self.pad(np.ones(self.n))) > 0.5
+        self.width = (sets.time - sets.strata.lag(sets.time, 0.0)) * self.occupied
+
+    def pad(self, values: Array) -> Array:
+        return np.concatenate([values, np.zeros_like(values)]) if self.sets.late_entry else values
+
+    def trim(self, values: Array) -> Array:
+        return values[: self.n]
+
+    def at_risk(self, weights: Array, x: Array | None = None) -> Array:
+        """`RiskSets.at_risk` of the real rows: exactly zero where there are none."""
+        sums = self.sets.at_risk(self.pad(weights), None if x is None else self.pad(x))
+        sums[~self.occupied] = 0.0
+        return sums
+
+    def events(self, weights: Array, x: Array | None = None) -> Array:
+        return self.sets.events(self.pad(weights), None if x is None else self.pad(x))
+
+    def accumulate(self, increments: Array) -> Array:
+        return self.trim(self.sets.accumulate(increments))
+
+
+def martingale_sums(sets: RiskSets, jumps: Array, basis_weights: Array, rates: Array) -> Array:
+    """(n, q): each row's jump at its event, less its compensator over its time at risk.
+
+    `jumps` is (events, q). Row i's compensator in slot k is ``loads[i] @ rates[k]``, with `basis_weights`
+    (n, r) and `rates` (m, r, q). Rows of `sets` past the first n are ignored.
+    """
+    n = len(basis_weights)
+    sums = np.zeros((n, jumps.shape[1]))
+    sums[sets.event_rows] = jumps
+    for j in range(basis_weights.shape[1]):
+        sums -= basis_weights[:, j, None] * sets.accumulate(rates[:, j])[:n]
+    return sums
+
+
+@dataclass(frozen=True)
+class BaselineExpansion:
+    """A baseline's estimate, and its error to first order as a sum over the rows.
+
+    At known coefficients, a row moves the q running sums by its `martingale_sums` of `jumps`,
+    `basis_weights` and `rates`; by the model alone, it has no `basis_weights`. With coefficients b, there is one
+    such sum a, and the (m, 1 + p) `value` errs as (a + slope'b, lever b) does. `on_beta` is the
+    rows' weighted influence on b. `seen` marks the slots that are rows of `table`.
+    """
+
+    table: RiskTable
+    value: Array
+    sets: RiskSets
+    seen: Any
+    weights: Array
+    jumps: Array
+    basis_weights: Array
+    rates: Array
+    on_beta: Array
+    slope: Any = None
+    multiplier: Any = None
+
+    def baseline(self, sampling: Sampling) -> LinearBaseline:
+        cov, cross = self._sandwich(sampling) if self.basis_weights.shape[1] else self._of_events()
+        if self.slope is not None:
+            cov = joint_variance(
+                cov[:, 0, 0],
+                cross[:, 0],
+                self.slope,
+                self.multiplier,
+                sampling.variance(self.on_beta),
+            )
+        value = self.value[self.seen]
+        return LinearBaseline(self.table, value, cov[self.seen] + 0 * value[:, :1, None])
+
+    def influence(self, gradient: Array) -> Array:
+        """(n, G): the rows' influence on sums of `value`, whose gradient is (1 + p, m, G)."""
+        full = np.zeros((len(self.value), *gradient.shape[::2]))
+        full[self.seen] = gradient.transpose(1, 0, 2)
+        later = self.sets.strata.cumsum(full[:, : self.jumps.shape[1]], reverse=True)
+        jumps = np.einsum("eq,eqg->eg", self.jumps, later[self.sets.event_slots])
+        own = self.weights[:, None] * martingale_sums(
+            self.sets, jumps, self.basis_weights, self.rates @ later
+        )
+        if self.slope is None:
+            return own
+        return own + self.on_beta @ (
+            self.slope.T @ full[:, 0] + np.tensordot(self.multiplier, full[:, 1:], 1)
+        )
+
+    def _of_events(self) -> tuple[Array, Array]:
+        """As `_sandwich`, from the events alone: the martingales' optional variation."""
+        sets, (_, q) = self.sets, self.jumps.shape
+        both = np.hstack(
+            [self.weights[sets.event_rows, None] * self.jumps, self.on_beta[sets.event_rows]]
+        )
+        products = (self.jumps[:, :, None] * both[:, None]).reshape(len(both), -1)
+        sums = group_sums(sets.event_slots, len(sets), np.ones(len(both)), products)
+        running = sets.strata.cumsum(sums).reshape(len(sets), q, -1)
+        return running[..., :q], running[..., q:]
+
+    def _sandwich(self, sampling: Sampling) -> tuple[Array, Array]:
+        """The (m, q, q) variance of the running sums, and their (m, q, p) covariance with b.
+
+        The work is rows times slots. In large samples it is done at some hundreds of slots, and
+        interpolated between them.
+        """
+        sets, basis_weights, n, (m, _, q) = (
+            self.sets,
+            self.basis_weights,
+            len(self.basis_weights),
+            self.rates.shape,
+        )
+        first, last, stratum = sets.first[:n, None], sets.last[:n, None], sets.row_strata[:n, None]
+        running = sets.strata.cumsum(self.rates)
+        final = martingale_sums(sets, self.jumps, basis_weights, self.rates)[:, None]
+        missed, late = np.zeros((n, 1, q)), first[:, 0] > sets.strata.starts[stratum[:, 0]]
+        for j in range(basis_weights.shape[1] * sets.late_entry):
+            missed[:, 0] += (late * basis_weights[:, j])[:, None] * running[first[:, 0] - 1, j]
+        knots = knots_among(m, max(_EXACT_WORK // n, _LEAST_KNOTS))
+        knots = np.unique(np.concatenate([knots, sets.strata.starts, sets.strata.stops - 1]))
+        partner = sampling.totals(self.on_beta)
+        variance, cross = np.empty((len(knots), q, q)), np.empty((len(knots), q, partner.shape[1]))
+        for part in blocks_of(len(knots), 2 * n * q):
+            slots = knots[part]
+            so_far = missed - np.tensordot(basis_weights, running[slots], axes=(1, 1))
+            so_far = np.where((slots >= last - 1)[..., None], final, so_far)
+            so_far *= (
+                self.weights[:, None] * ((slots >= first) & (sets.strata.ids[slots] == stratum))
+            )[..., None]
+            totals = (
+                sampling.totals(so_far.reshape(n, -1)).reshape(-1, len(slots), q).transpose(1, 2, 0)
+            )
+            variance[part], cross[part] = totals @ totals.transpose(0, 2, 1), totals @ partner
+        return between_knots(knots, variance, m), between_knots(knots, cross, m)

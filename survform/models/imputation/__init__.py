@@ -1,1 +1,0 @@
-"""Multiple imputation of missing covariates."""

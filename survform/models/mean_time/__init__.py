@@ -1,0 +1,1 @@
+"""Regression of restricted mean survival and of mean residual life."""

@@ -1,0 +1,354 @@
+"""Regression of the restricted mean survival time.
+
+By pseudo-values (Andersen, Hansen and Klein 2004) or by inverse censoring weights (Tian, Zhao and
+Wei 2014).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice, within_memory
+from survform.base.traits import ModelTraits
+from survform.errors import DataError, OptionError, check_choice, warn
+from survform.formula.frame import Accepts
+from survform.formula.newdata import Rows
+from survform.inference.delta import Prediction
+from survform.models.estimating.equations import (
+    ROW_ARGUMENTS,
+    EstimatingModel,
+    EstimatingResults,
+)
+from survform.models.mean_time.censoring_weights import Restricted, read_tau
+from survform.numerics import Array
+from survform.numerics.linalg import gram, inverse
+from survform.numerics.newton import MAXITER, Derivatives, maximize
+
+LINKS = ("identity", "log")
+_METHODS = {"pseudo": "pseudo-values", "ipcw": "inverse probability of censoring weights"}
+
+
+def canonical(link: str, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+    """The quasi-likelihood whose score in `eta` is y - mean: its terms, score and information."""
+    if link == "identity":
+        return -((y - eta) ** 2) / 2, y - eta, np.ones_like(eta)
+    mean = np.exp(eta)
+    return y * eta - mean, y - mean, mean
+
+
+class RMSTReg(EstimatingModel):
+    """The restricted mean model, g(E[min(T, tau) | x]) = x'b.
+
+    `rmstreg` describes the method, and fits it in one call. Use this class for arrays, or
+    `from_formula` to build the model without fitting it.
+
+    Parameters
+    ----------
+    endog : Surv
+        The response.
+    exog : DataFrame or array_like, optional
+        The covariates, with a row for each of the response's.
+    tau : float
+        The time to which the mean is restricted. It is required, and must not lie past a censored
+        end of follow-up.
+    link : {"identity", "log"}
+        Whether the coefficients are differences of mean times, or log ratios.
+    method : {"pseudo", "ipcw"}
+        Pseudo-values, or inverse probability of censoring weights.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    **rows
+        Arrays with a value for each row: `weights`, `subset`, `offset`, `cluster` or `cengroup`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> y = sf.Surv(veteran.time, veteran.status)
+    >>> fit = sf.RMSTReg(y, veteran[["karno"]], tau=200).fit()
+    >>> print(fit.params["karno"].round(2))
+    1.97
+    """
+
+    _accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
+    _row_arguments = (*ROW_ARGUMENTS, "cengroup")
+
+    @within_memory
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        tau: float | None = None,
+        link: str = "identity",
+        method: str = "pseudo",
+        robust: bool | None = None,
+        **rows: Any,
+    ) -> None:
+        if tau is None:
+            raise OptionError("rmstreg needs tau=, the time to which the mean is restricted.")
+        self.tau, self.link = read_tau(tau), check_choice("link", link, LINKS)
+        self.method = check_choice("method", method, _METHODS)
+        super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
+        self._restricted_times.check_follow_up()
+        if not (self.endog.event & (self.endog.time < self.tau)).any():
+            raise DataError(f"There are no events before tau={self.tau:g}. Use a later tau.")
+
+    @cached_property
+    def _restricted_times(self) -> Restricted:
+        return Restricted(self.frame, self.tau)
+
+    @cached_property
+    def _outcome(self) -> tuple[Array, Array]:
+        """What is regressed, and its censoring weights."""
+        if self.method == "pseudo":
+            return self._restricted_times.pseudo_values(), np.ones(len(self.frame))
+        return self._restricted_times.time, self._restricted_times.weights()
+
+    def _terms(self, working: Array) -> tuple[Array, ...]:
+        """Each row's objective, score, and observed and expected information, in units of tau."""
+        y, log = self._outcome[0] / self.tau, self.link == "log"
+        eta = self._scaled_exog @ working + (
+            0.0 if self.frame.offset is None else self.frame.offset
+        )
+        eta = eta - np.log(self.tau) if log else eta / self.tau
+        if log and self.method == "pseudo":  # least squares, since a pseudo-value may be negative
+            mean = np.exp(eta)
+            return -((y - mean) ** 2) / 2, mean * (y - mean), mean * (2 * mean - y), mean**2
+        value, score, information = canonical(self.link, y, eta)
+        unit = 1.0 if log else self.tau
+        return value, score / unit, information / unit**2, information / unit**2
+
+    def _solve(self, maxiter: int, notes: list[str]) -> RMSTResults:
+        """Solve the estimating equation by Newton's method."""
+        z, basis, (y, censoring) = self._scaled_exog, self._scaling.basis, self._outcome
+        self._require_rank(censoring > 0, "the rows that are not censored before tau")
+        weights = self.frame.weights * censoring
+        unit = weights * (len(weights) / weights.sum())
+
+        def objective(working: Array) -> Derivatives:
+            value, score, information, _ = self._terms(working)
+            return Derivatives(
+                unit @ value - len(y), (unit * score) @ z, gram(z, unit * information)
+            )
+
+        level = unit @ y / len(y)
+        level = np.log(max(level, 1e-8 * self.tau)) if self.link == "log" else level
+        target = level - (np.zeros(len(y)) if self.frame.offset is None else self.frame.offset)
+        start = inverse(gram(z, unit)) @ ((unit * target) @ z)
+        optimum = maximize(objective, start, maxiter=maxiter)
+        _, score, _, information = self._terms(optimum.params)
+        scores = z * (censoring * score)[:, None]
+        if self.method == "ipcw":
+            scores = self._restricted_times.corrected(scores)
+        return RMSTResults(
+            self,
+            basis @ optimum.params,
+            scores @ inverse(gram(z, weights * information)) @ basis.T,
+            converged=optimum.converged,
+            notes=notes + self._note_unconverged(optimum) + self._note_sparse(),
+        )
+
+    def _note_sparse(self) -> list[str]:
+        """Warn if a handful of rows stands for all those who survive to tau."""
+        restricted = self._restricted_times
+        reached = restricted.time >= self.tau
+        followed = self._counts[reached].sum()
+        if self.method == "pseudo" or not 0 < followed < 10:
+            return []
+        if self._outcome[1][reached].max() < 5:
+            return []
+        note = (
+            f"Only {followed:g} row(s) are followed to tau={self.tau:g}, and their censoring "
+            "weights are large, so the standard errors may be too small. Use an earlier tau."
+        )
+        warn(note)
+        return [note]
+
+
+class RMSTResults(EstimatingResults):
+    """A fitted restricted mean model.
+
+    `predict` gives "rmst" (the default) or "lp". `residuals` are "response" (NaN for a row that
+    inverse weighting leaves out) or "dfbeta".
+    """
+
+    _heading = "Restricted mean survival time regression"
+    _prediction_kinds = {"rmst": None, "lp": None}
+    _risk_sign = -1
+    _residual_kinds = ("response", "dfbeta")
+
+    @property
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, ratio_name="ratio" if self.model.link == "log" else None)
+
+    @with_advice
+    def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The ratios of restricted means, for a fit with the log link.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+
+        Returns
+        -------
+        DataFrame
+            A row for each covariate, with its `mean_ratio`, which is exp(coefficient), the limits
+            `lower` and `upper`, and the Wald test's `pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.rmstreg("Surv(time, status) ~ karno", veteran, tau=200, link="log")
+        >>> fit.mean_ratios().round(3)
+               mean_ratio  lower  upper  pvalue
+        karno       1.022  1.016  1.028     0.0
+        """
+        if self.model.link != "log":
+            raise OptionError("The coefficients are differences. For ratios, use link='log'.")
+        return self._ratio_table("mean_ratio", alpha)
+
+    def pseudo_values(self) -> pd.Series:
+        """Each row's infinitesimal-jackknife pseudo-value of the restricted mean.
+
+        Returns
+        -------
+        Series
+            A value for each row used: the Kaplan-Meier restricted mean of its `cengroup`, plus the
+            size of that group times the mean's derivative by the row's weight. Without censoring it
+            is min(time, tau).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> veteran = sf.datasets.load("veteran")
+        >>> fit = sf.rmstreg("Surv(time, status) ~ karno", veteran, tau=200)
+        >>> fit.pseudo_values().head(3).round(1).tolist()
+        [71.5, 204.5, 204.5]
+        """
+        values = self.model._restricted_times.pseudo_values()
+        return pd.Series(values, index=self.model.frame.index, name="pseudo")
+
+    def _predict(
+        self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        return super()._predict(rows, kind if self.model.link == "log" else "lp", grid, alpha)
+
+    def _response(self) -> Array:
+        y, censoring = self.model._outcome
+        fitted = self._predict(self.model.frame, "rmst", None, None).estimate
+        return np.where(censoring > 0, y - fitted, np.nan)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        model = self.model
+        return [("tau", f"{model.tau:g}"), ("Link", model.link), ("Method", _METHODS[model.method])]
+
+
+@with_advice
+def rmstreg(
+    formula: str,
+    data: Any,
+    *,
+    tau: float | None = None,
+    link: str = "identity",
+    method: str = "pseudo",
+    cengroup: Any = None,
+    robust: bool | None = None,
+    cluster: Any = None,
+    maxiter: int = MAXITER,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> RMSTResults:
+    """Regress the restricted mean survival time: the mean time alive up to `tau`.
+
+    Nothing is assumed about the shape of the hazards.
+
+    Parameters
+    ----------
+    formula : str
+        An R formula, such as ``"Surv(time, status) ~ age + sex"``.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    tau : float
+        The time to which the mean is restricted. It is required, and must not lie past a censored
+        end of follow-up.
+    link : {"identity", "log"}
+        Whether the coefficients are differences of mean times, or log ratios.
+    method : {"pseudo", "ipcw"}
+        Pseudo-values, or inverse probability of censoring weights.
+    cengroup : str or array_like, optional
+        Groups that have their own censoring distribution. Within them, censoring must not depend on
+        the covariates.
+    robust : bool, optional
+        Whether the weights are sampling weights, and not counts. By default they are if they are
+        fractional or there are clusters. The variance is a sandwich either way.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    maxiter : int
+        The most iterations to take.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    RMSTResults
+        With the identity link, `params` are gains in mean time. With the log link, see
+        `mean_ratios`.
+
+    Notes
+    -----
+    The model is g(m) = x'b, where m = E[min(T, tau) | x] and g is the `link`.
+
+    "pseudo" fits m by least squares to the infinitesimal-jackknife pseudo-values of the
+    Kaplan-Meier restricted mean, as R's ``pseudo`` gives them. "ipcw" uses the rows whose y =
+    min(T, tau) is known, and solves::
+
+        sum of x (y - m) / G(y) = 0
+
+    where G(y) is the Kaplan-Meier chance of being uncensored just before y. Its variance allows for
+    G being estimated.
+
+    References
+    ----------
+    Andersen, Hansen and Klein (2004). Regression analysis of restricted mean survival time based on
+    pseudo-observations. Lifetime Data Analysis 10, 335-350.
+
+    Tian, Zhao and Wei (2014). Predicting the restricted mean event time with the subject's baseline
+    covariates in survival analysis. Biostatistics 15, 222-233.
+
+    Examples
+    --------
+    Each point of Karnofsky's score goes with two more days alive, of the first 200.
+
+    >>> import survform as sf
+    >>> veteran = sf.datasets.load("veteran")
+    >>> fit = sf.rmstreg("Surv(time, status) ~ karno", veteran, tau=200)
+    >>> print(fit.params["karno"].round(2))
+    1.97
+    """
+    rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
+    rows |= {"cluster": cluster, "cengroup": cengroup, "robust": robust}
+    return RMSTReg.from_formula(formula, data, tau=tau, link=link, method=method, **rows).fit(
+        maxiter
+    )

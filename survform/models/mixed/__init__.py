@@ -1,1 +1,0 @@
-"""Cox models with Gaussian random effects."""

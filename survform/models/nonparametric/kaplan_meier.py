@@ -1,0 +1,358 @@
+"""The estimates of Kaplan and Meier, Nelson and Aalen, Fleming and Harrington, Lai and Ying."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.curves import pseudo
+from survform.curves.row_influence import WithRowInfluence
+from survform.curves.survival import Curves
+from survform.data.arguments import read_time, read_type
+from survform.errors import DataError, OptionError, check_choice, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.inference.intervals import CONF_TYPES, binomial_limits, closing_limits
+from survform.inference.sampling.variance import described, note_weight_range
+from survform.models.nonparametric.curve_counts import CurveCounts
+from survform.models.nonparametric.influence import CurveRows
+from survform.models.nonparametric.robust_logrank import robust_pvalue
+from survform.models.nonparametric.weibull_tail import tail_shapes
+from survform.models.ranktests.logrank import table_pvalue
+from survform.numerics import Array, ratio
+from survform.risksets.table import Steps
+from survform.storage.absent import Withheld
+
+ESTIMATORS = {
+    "kaplan-meier": "Kaplan-Meier",
+    "fleming-harrington": "Fleming-Harrington",
+    "lai-ying": "Lai-Ying",
+}
+VARIANCES = ("greenwood", "aalen", "peto", "klein", "robust")
+
+
+class ProductLimitCurves(WithRowInfluence, Curves):
+    """Curves from right-censored or start-stop data, one for each group.
+
+    Attributes
+    ----------
+    groups : the label of each curve
+    estimator, ctype, variance, conf_type, alpha, start_time : as used by `survfit`
+    nobs, n_events, n_dropped : rows used, their events, and rows with missing values or no weight
+    """
+
+    _conf_types = (*CONF_TYPES, "exact")
+    ctype = 1
+    _curve_subjects: Any = None
+    _untied: Array | None = None
+    _plain_rows: Any = None
+    # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.
+    _entry: Array | None = None
+    _test_df: float | None = None
+
+    def __init__(
+        self,
+        counts: CurveCounts,
+        estimator: str,
+        variance: str,
+        *,
+        start_time: float | None = None,
+        min_risk: float | None = None,
+        ctype: int = 1,
+        **options: Any,
+    ) -> None:
+        frame, group = counts.frame, counts.frame.groups["group"]
+        self.estimator, self.variance, self.start_time = estimator, variance, start_time
+        self.nobs, self.n_events = len(frame), frame.sample.n_events
+        self.n_dropped, self._origin = frame.sample.n_dropped, start_time or 0.0
+        self._table = table = counts.table
+        self._hazard = counts.hazard()
+        sample = described(frame, variance != "robust")
+        facts = [*sample.facts(), ("Variance", variance)]
+        if start_time is not None:
+            facts.append(("Conditional on", f"survival to {start_time:g}"))
+        if estimator == "lai-ying":
+            sparse = (self._hazard > 0) & counts.too_few(min_risk)
+            self._hazard[sparse] = 0.0
+            facts.append(("Events left out", f"{table.n_event[sparse].sum():g}, with few at risk"))
+        if ctype == 2:
+            self.ctype, self._untied = ctype, counts.untied() * (self._hazard > 0)
+            facts.append(("Cumulative hazard", "corrected for ties"))
+        self._rows = counts.influence() if variance == "robust" else None
+        if isinstance(self._rows, CurveRows):
+            self._entry = frame.response.entry
+            self._test_df = frame.sample.design_df
+        self._curve_subjects = counts.curve_subjects()
+        if self._rows is None and not isinstance(self._curve_subjects, Withheld):
+            self._plain_rows = counts.influence()
+        self._independent_groups = self._rows is None or not (
+            frame.n_units or frame.sample.designed
+        )
+        title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
+        title += " with a robust variance" * (variance == "robust")
+        sizes, steps = counts.subjects(sample.heads.from_weights), self._estimate()
+        df = frame.sample.residual_df()
+        super().__init__(
+            title, group.labels, table, steps, sizes=sizes, df=df, facts=facts, **options
+        )
+
+    def _estimate(self) -> Steps:
+        groups, hazard = self._table.groups, self._hazard
+        cumhaz = groups.cumsum(hazard if self._untied is None else self._untied[0])
+        if self._replicated:
+            std_err, cumhaz_se = (
+                np.sqrt(sum(change**2 for change in self._changes(of)))
+                for of in ("survival", "cumhaz")
+            )
+            return Steps(self._curve(hazard, "survival"), std_err, cumhaz, cumhaz_se)
+        cumhaz_se = self._running_error("cumhaz")
+        product = self.estimator != "fleming-harrington"
+        survival = groups.product_limit(hazard) if product else np.exp(-cumhaz)
+        if self.variance == "peto":
+            latest = np.maximum.accumulate(np.where(hazard > 0, np.arange(len(hazard)), 0))
+            std_err = survival * np.sqrt((1 - survival) / self._table.n_risk[latest])
+        else:
+            std_err = survival * self._running_error("survival")
+        if self.variance != "robust":
+            std_err[survival == 0] = np.nan
+        return Steps(survival, std_err, cumhaz, cumhaz_se)
+
+    def _curve(self, hazard: Array, of: str) -> Array:
+        groups = self._table.groups
+        if of == "cumhaz":
+            return groups.cumsum(hazard)
+        product = self.estimator != "fleming-harrington"
+        return groups.product_limit(hazard) if product else np.exp(-groups.cumsum(hazard))
+
+    @property
+    def _replicated(self) -> bool:
+        rows = self._rows
+        return self.ctype == 1 and isinstance(rows, CurveRows) and rows.replicates is not None
+
+    def _changes(self, of: str) -> Iterator[Array]:
+        """Each replicate's curves less the estimate, times the root of its scale."""
+        assert self._rows is not None
+        own = self._curve(self._hazard, of)
+        for scale, hazard in self._rows.replicate_hazards():
+            yield np.sqrt(scale) * (self._curve(hazard * (self._hazard > 0), of) - own)
+
+    def _running_error(self, of: str) -> Array:
+        if self._rows is not None:
+            return np.sqrt(self._rows.running_variance(*self._loading(of)))
+        return np.sqrt(self._table.groups.cumsum(self._terms(of)))
+
+    def _loading(self, of: str) -> tuple[Array, Array]:
+        """How much one more event in each slot moves the cumulative hazard, or minus log S; and
+        the share of that which one more at risk takes back."""
+        n, hazard = self._table.n_risk, self._hazard
+        if self.estimator != "fleming-harrington" and of == "survival":
+            return ratio(hazard > 0, n * (1 - hazard)), hazard
+        if self._untied is None:
+            return ratio(hazard > 0, n), hazard
+        return self._untied[2], ratio(self._untied[1], self._untied[2])
+
+    def _terms(self, of: str) -> Array:
+        hazard, n, variance = self._hazard, self._table.n_risk, self.variance
+        if variance == "klein" and (of == "cumhaz" or self.estimator == "fleming-harrington"):
+            return np.asarray(hazard * (1 - hazard) / n)
+        if of == "cumhaz" or variance == "aalen":
+            return np.asarray(hazard / n) if self._untied is None else self._untied[1]
+        return np.asarray(ratio(hazard, n * (1 - hazard)))
+
+    def _increments(self, of: str) -> Array | None:
+        pointwise = self.variance == "peto" and of == "survival"
+        return None if pointwise or self.variance == "robust" else self._terms(of)
+
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+        if self._rows is None:
+            return super()._linear_variance(weights, of)
+        if self._replicated:
+            total = self._table.groups.reduce
+            sums = np.array([total(np.add, weights * change) for change in self._changes(of)])
+            return (sums**2).sum(axis=0), sums[:, 0] @ sums
+        loading, hazard = self._loading(of)
+        return self._rows.total_variance(self._leverage(weights, of) * loading, hazard)
+
+    def _known_until(self) -> Array:
+        """The time after which each curve is not known."""
+        return np.where(self._survival[self._table.groups.stops - 1] > 0, self._last_times, np.inf)
+
+    def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
+        """At each time, the rows' influence on the "probability", the "cumhaz" or the "area"."""
+        groups, out = self._table.groups, []
+        rows = self._plain_rows if self._rows is None else self._rows
+        of, every = "cumhaz" if kind == "cumhaz" else "survival", np.arange(len(groups))
+        loading, hazard = self._loading(of)
+        for time in times:
+            if kind == "area":
+                estimate, weights = self._areas(max(time, self._origin))
+            else:
+                position = groups.search(self._table.time, every, time)
+                weights = np.bincount(position[position > groups.starts] - 1, None, len(hazard))
+                estimate = self._step_values(every, time)[of]
+            influence = rows.influence(self._leverage(weights, of) * loading, hazard)
+            sign = 1 if kind == "cumhaz" else -1
+            out.append(pseudo.RowEffects(estimate[:, None], sign * influence[:, None]))
+        return out
+
+    def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
+        if self.conf_type != "exact":
+            return closing_limits(
+                steps.survival, steps.std_err, self.alpha, self.conf_type, self._interval_df
+            )
+        table = self._table
+        n = table.n_risk[table.groups.starts][group]
+        # A completed tail is no count of survivors.
+        counted = (steps.survival == 0) & ~np.isnan(steps.cumhaz)
+        counted |= (steps.survival > 0) & (steps.cumhaz <= self._final_cumhaz[group])
+        lower, upper = np.where(counted, binomial_limits(steps.survival, n, self.alpha), np.nan)
+        return lower, upper
+
+    @cached_property
+    def _final_cumhaz(self) -> Array:
+        return self._steps.cumhaz[self._table.groups.stops - 1]
+
+    def _tail_shapes(self) -> Array:
+        return tail_shapes(self._table, self._steps.survival, self._elapsed)
+
+    def _logrank_pvalue(self, chosen: Array | None = None) -> float:
+        """That of all the groups, or of those `chosen`."""
+        table = self._table if chosen is None else self._table.select(chosen)
+        if len(table.groups) < 2 or not table.n_event.any():
+            raise OptionError("pvalue=True needs two or more groups, and some events. Remove it.")
+        if self.variance != "robust":
+            return table_pvalue(table)
+        entry_lost = table.entries is not None and self._entry is None
+        if not isinstance(self._rows, CurveRows) or entry_lost:
+            raise OptionError(
+                "A robust log-rank test needs the rows, which these curves do not hold. Give "
+                "the test, as in pvalue=sf.survdiff(...)."
+            )
+        chosen = np.arange(len(self.groups)) if chosen is None else chosen
+        return robust_pvalue(self._table, self._rows, self._entry, chosen, self._test_df)
+
+    def _check(self) -> None:
+        """Refuse exact limits that would not be exact, and warn of what the data cannot show."""
+        if self.conf_type == "exact":
+            self._check_binomial()
+        if self._table.entries is not None:
+            self._check_risk_sets()
+        self._check_clusters()
+        if self._replicated:
+            self._check_replicates()
+        subtracts = self._table.entries is not None or not self._independent_groups
+        if subtracts and isinstance(self._rows, CurveRows):
+            self.notes += note_weight_range(self._rows.weights)
+
+    def _check_clusters(self) -> None:
+        if self._rows is not None and not self._independent_groups:
+            lone = self._rows.n_units() < 2
+            if lone.all():
+                raise DataError("Each curve has only one cluster, so there is no robust variance.")
+            if lone.any():
+                self._note(f"{self._named(lone)} has one cluster, so its errors of 0 mean nothing.")
+
+    def _check_replicates(self) -> None:
+        assert self._rows is not None
+        emptied = self._rows.emptied
+        if emptied.any():
+            self._note(
+                f"{emptied.any(axis=1).sum()} of the {len(emptied)} replicate weights leave no "
+                f"rows in {self._named(emptied.any(axis=0))}, and are set aside for its standard "
+                "errors. It lies in few sampling units, so they may be too small. Merge small "
+                "groups."
+            )
+
+    def _note(self, text: str) -> None:
+        warn(text)
+        self.notes.append(text)
+
+    def _check_binomial(self) -> None:
+        table = self._table
+        early = np.delete(table.n_censor, table.groups.stops - 1).any()
+        plain = self.estimator == "kaplan-meier" and self.variance != "robust"
+        if early or table.entries is not None or not plain:
+            raise OptionError(
+                "conf_type='exact' needs a Kaplan-Meier curve of independent rows, with no late "
+                "entry and no censoring before the last time. Use conf_type='log-log'."
+            )
+
+    def _check_risk_sets(self) -> None:
+        table, groups = self._table, self._table.groups
+        inner = np.arange(len(table.time)) < groups.stops[groups.ids] - 1
+        wiped = np.flatnonzero(inner & (self._hazard == 1))
+        left = table.n_risk - table.n_event - table.n_censor
+        gaps = np.flatnonzero(inner & (left <= 1e-9 * table.n_risk))
+        gaps = gaps[table.at_risk(groups.ids[gaps], np.nextafter(table.time[gaps], np.inf)) == 0]
+        if len(wiped):
+            effect = "takes a leap" if self.estimator == "fleming-harrington" else "falls to 0"
+            self._note(
+                f"Everyone at risk in {self._where(wiped)} has the event, so the curve {effect} "
+                "though others enter later. Condition on a later time with start_time=, or use "
+                "estimator='lai-ying', whose min_risk= passes over small risk sets."
+            )
+        elif len(gaps) and self.estimator != "lai-ying":
+            self._note(
+                f"No one is at risk in {self._where(gaps, 'just after')}, so the curve assumes no "
+                "hazard until the next entry. Read it only up to there, or condition on a later "
+                "time with start_time=."
+            )
+
+    def _where(self, slots: Array, word: str = "at") -> str:
+        ids, time = self._table.groups.ids, self._table.time
+        places = [f"{self.groups[ids[k]]!r} {word} time {time[k]:g}" for k in slots[:3]]
+        return ", ".join(places + ["..."] * (len(slots) > 3))
+
+
+def product_limit(
+    request: Request,
+    conf_type: str = "log",
+    alpha: float = 0.05,
+    estimator: str = "kaplan-meier",
+    variance: str | None = None,
+    start_time: Any = None,
+    min_risk: Any = None,
+    ctype: int = 1,
+    read: Callable[..., Any] = model_frame,
+    count: type[CurveCounts] = CurveCounts,
+) -> ProductLimitCurves:
+    """`survfit` for right-censored and start-stop data, which it must `read` and `count`."""
+    check_choice("estimator", estimator, ESTIMATORS)
+    if min_risk is not None:
+        if estimator != "lai-ying":
+            raise OptionError("min_risk= is for estimator='lai-ying'. Remove it, or use that.")
+        if (min_risk := read_time(min_risk, "min_risk")) < 0:
+            raise OptionError(f"min_risk={min_risk:g} must not be negative.")
+    accepts = Accepts(
+        "survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False, designs=True
+    )
+    start_time = None if start_time is None else read_time(start_time, "start_time")
+    counts = count.of(read(request, accepts), start_time)
+    variance = choose_variance(counts.frame, variance, estimator)
+    if (ctype := read_type("ctype", ctype)) == 2 and variance == "klein":
+        raise OptionError("variance='klein' is for ctype=1. Remove one of the two.")
+    options = {"start_time": start_time, "min_risk": min_risk, "conf_type": conf_type}
+    curves = ProductLimitCurves(counts, estimator, variance, ctype=ctype, alpha=alpha, **options)
+    curves._check()
+    return curves
+
+
+def choose_variance(frame: ModelFrame, variance: str | None, estimator: str) -> str:
+    """As in R, robust for clusters, fractional weights, or subjects with several events."""
+    clustered = "cluster" in frame.groups
+    if variance is None:
+        if clustered or frame.sampling_weights or frame.recurrent:
+            return "robust"
+        return "aalen" if estimator == "fleming-harrington" else "greenwood"
+    if check_choice("variance", variance, VARIANCES) != "robust" and frame.sample.designed:
+        raise OptionError(
+            f"The design of the weights sets the variance. Remove variance={variance!r}."
+        )
+    if variance != "robust" and clustered:
+        raise OptionError(
+            f"Clusters matter only to a robust variance. Remove variance={variance!r}."
+        )
+    return variance

@@ -1,0 +1,300 @@
+"""The mean cumulative count of recurrent events (Nelson 1995; Lawless and Nadeau 1995)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import with_advice
+from survform.analysis.pooling.curves import PooledCurves
+from survform.base.result import make_summary
+from survform.curves.result import CurveResult
+from survform.errors import DataError, OptionError, check_choice, listing, warn
+from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.formula.request import Request
+from survform.inference.intervals import positive_limits
+from survform.inference.tails import critical_value
+from survform.models.nonparametric.curve_counts import CurveCounts
+from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
+from survform.plotting import curves as curve_plots
+from survform.report.plots.time_plot import Drawing
+from survform.report.table import Table, confidence
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+
+class MeanCumulative(CurveResult):
+    """The mean number of events per subject by each time, in each group.
+
+    Attributes
+    ----------
+    groups : list of str
+        The labels of the groups.
+    conf_type : str
+        The scale on which the limits are symmetric.
+    alpha : float
+        One minus their confidence level.
+    """
+
+    def __init__(self, curves: ProductLimitCurves, facts: list[tuple[str, str]]) -> None:
+        self._curves, self._facts = curves, facts
+        self.groups, self.conf_type, self.alpha = curves.groups, curves.conf_type, curves.alpha
+
+    def _pooled_with(self, imputations: list[MeanCumulative]) -> MeanCumulative:
+        """A mean count is the cumulative hazard of `_curves`, which is pooled on the log scale."""
+        curves: Any = PooledCurves([each._curves for each in imputations])
+        return MeanCumulative(curves, [*self._facts, ("Imputations", str(len(imputations)))])
+
+    def _means(self, table: pd.DataFrame) -> pd.DataFrame:
+        known = table["time"].to_numpy() <= self._last(table["group"])
+        mean, std_err = np.where(known, table[["cumhaz", "cumhaz_se"]].to_numpy().T, np.nan)
+        multiplier = critical_value(self.alpha, self._curves._interval_df)
+        lower, upper = positive_limits(mean, std_err, multiplier, self.conf_type)
+        counts = table[["group", "time", "n_risk", "n_event"]]
+        return counts.assign(mean=mean, std_err=std_err, lower=lower, upper=upper)
+
+    def _last(self, labels: pd.Series) -> Any:
+        return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
+
+    def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
+        others = "fun band median tail bandwidth kernel states stacked"
+        asked.refuse("A plot of mean counts", *others.split())
+        table = self.to_frame().rename(columns={"mean": "estimate"})
+        lines = table[["group", "time", "estimate", *["lower", "upper"] * asked.ci]]
+        if asked.censor:
+            lines = lines.assign(mark=self._curves.to_frame()["n_censor"] > 0)
+        lines = curve_plots.with_origin(lines, self._curves._plot_origins(), 0.0).assign(state="")
+        return Drawing(lines, "Mean number of events", probability=False)
+
+    def _test_note(self, groups: list[str], states: Any) -> str:
+        raise OptionError("Mean counts have no test of their own. Give pvalue= a test or a number.")
+
+    def _counted(self, what: str, times: Any) -> pd.DataFrame:
+        return self._curves._counted(what, times)
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The mean counts at each observed time.
+
+        Returns
+        -------
+        DataFrame
+            `group time n_risk n_event mean std_err lower upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> counts.to_frame()[["group", "time", "n_risk", "n_event", "mean"]].head(2).round(3)
+          group  time  n_risk  n_event   mean
+        0  rx=1   1.0    47.0      1.0  0.021
+        1  rx=1   2.0    46.0      4.0  0.108
+        """
+        return self._means(self._curves.to_frame())
+
+    @with_advice
+    def at(self, times: Any) -> pd.DataFrame:
+        """The mean counts at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
+
+        Returns
+        -------
+        DataFrame
+            `group time n_risk n_event mean std_err lower upper`, where `n_event` counts the events
+            since the time before. The mean is NaN past a group's last observation.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> counts.at(36)["mean"].round(2).tolist()
+        [1.93, 1.35]
+        """
+        return self._means(self._curves.at(times))
+
+    @with_advice
+    def compare(self, time: Any) -> pd.DataFrame:
+        """Set each group's mean count against that of the first.
+
+        Parameters
+        ----------
+        time : float
+            When the counts are taken. Every group must be followed until then.
+
+        Returns
+        -------
+        DataFrame
+            `group difference std_err lower upper pvalue ratio ratio_lower ratio_upper`. `pvalue`
+            tests the difference.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> counts.compare(36)[["group", "difference", "pvalue", "ratio"]].round(3)
+          group  difference  pvalue  ratio
+        0  rx=2      -0.585   0.188  0.697
+        """
+        if (short := self.at(time)["mean"].isna().to_numpy()).any():
+            last = self._curves._last_times.min()
+            raise OptionError(
+                f"time={time!r} is past the follow-up of {listing(self.at(time)['group'][short])}. "
+                f"Use {last:g} or less."
+            )
+        return self._curves.compare("cumhaz", time)
+
+    @with_advice
+    def summary(self) -> Summary:
+        """Each group's mean count at the last time at which all are followed.
+
+        Returns
+        -------
+        Summary
+            A report that prints, and converts to HTML, LaTeX, CSV or Markdown.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> bladder = sf.datasets.load("bladder2")
+        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+        >>> print(counts.summary())  # doctest: +ELLIPSIS
+        Mean cumulative count
+        ...
+        By time 59
+        ...
+        """
+        time, level = self._curves._last_times.min(), confidence(self.alpha)
+        table = self.at(time).set_axis(self.groups)[
+            ["n_event", "mean", "std_err", "lower", "upper"]
+        ]
+        table.columns = ["events", "mean", "std err", f"lower {level}", f"upper {level}"]
+        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        counts = Table.of_frame(table, f"By time {time:g}", most=200)
+        return make_summary("Mean cumulative count", [facts, counts], self._curves.notes)
+
+
+@with_advice
+def mean_cumulative(
+    formula: str,
+    data: Any,
+    *,
+    id: Any = None,
+    cluster: Any = None,
+    conf_type: str = "log",
+    alpha: float = 0.05,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> MeanCumulative:
+    """The mean number of recurrent events per subject by each time, with a robust variance.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(start, stop, event) ~ group``, with a row for each spell at risk, including the
+        censored one after a subject's last event.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    id : str or array_like, optional
+        The subject of each row. It is needed unless there is a `cluster`.
+    cluster : str or array_like, optional
+        The independent unit of each row, such as a family or a hospital. It makes the variance
+        robust.
+    conf_type : {"log", "plain"}
+        The scale on which the limits are symmetric.
+    alpha : float
+        One minus the confidence level: 0.05 gives 95% limits.
+    weights : str or array_like, optional
+        A weight for each row: a column, an expression or an array. Whole numbers count repeated
+        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
+        `Propensity`.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    MeanCumulative
+        The curves, with `at`, `to_frame`, `compare` and `plot`.
+
+    Notes
+    -----
+    The mean by t is the sum, over event times up to t, of the events over the number at risk. The
+    variance adds up each subject's influence first, so a subject's events may be dependent. The end
+    of follow-up is taken as censoring, so where it is a death the mean is that of subjects who
+    could not die.
+
+    References
+    ----------
+    Lawless and Nadeau (1995). Some simple robust methods for the analysis of recurrent events.
+    Technometrics 37, 158-168.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> bladder = sf.datasets.load("bladder2")
+    >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+    >>> counts.at(36)[["group", "mean", "lower", "upper"]].round(2)
+      group  mean  lower  upper
+    0  rx=1  1.93   1.42   2.63
+    1  rx=2  1.35   0.84   2.16
+    """
+    check_choice("conf_type", conf_type, ("log", "plain"))
+    shared = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
+    request = Request(formula, data, missing=missing, context=context, **shared)
+    accepts = Accepts(
+        "mean_cumulative",
+        "curves",
+        ("strata", "cluster"),
+        ("entry",),
+        needs_events=False,
+        designs=True,
+    )
+    frame = model_frame(request, accepts)
+    if frame.response.entry is None or not {"id", "cluster"} & set(frame.groups):
+        raise OptionError(
+            "mean_cumulative needs each subject's spells at risk: write the response as "
+            "Surv(start, stop, event), and name the subject with id=."
+        )
+    facts = frame.sample.facts()
+    if "id" in frame.groups:
+        _check_spells(frame)
+    options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
+    curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
+    curves._check_clusters()
+    return MeanCumulative(curves, facts)
+
+
+def _check_spells(frame: ModelFrame) -> None:
+    subject, response = frame.groups["id"], frame.response
+    assert response.entry is not None
+    order = np.lexsort((response.time, subject.codes))
+    codes, start, stop = subject.codes[order], response.entry[order], response.time[order]
+    same = codes[1:] == codes[:-1]
+    overlap = same & (start[1:] <= stop[:-1] if response.closed else start[1:] < stop[:-1])
+    if overlap.any():
+        raise DataError(
+            f"The rows of id {listing(subject.levels[np.unique(codes[1:][overlap])])} overlap in "
+            "time, so it would be at risk twice. Start each spell where the one before it stops."
+        )
+    if response.event[order][np.append(~same, True)].all():
+        warn(
+            "Every subject's last row ends in an event. If follow-up went on, add a censored row "
+            "for the rest of it, or the mean will be too high."
+        )

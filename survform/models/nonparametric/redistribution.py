@@ -1,0 +1,113 @@
+"""`rttright`: the weights that redistribute each censored subject to those followed longer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.advice import with_advice
+from survform.data.arguments import read_times
+from survform.episodes.check import subject_ends
+from survform.errors import DataError, check_flag, listing
+from survform.formula.frame import Accepts, model_frame
+from survform.formula.request import Request
+from survform.risksets.censoring import CensoringCurve
+
+_ACCEPTS = Accepts("rttright", "curves", ("strata",), ("entry", "states"), needs_events=False)
+
+
+@with_advice
+def rttright(
+    formula: str,
+    data: Any,
+    *,
+    times: Any = None,
+    renorm: bool = True,
+    id: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> pd.Series | pd.DataFrame:
+    """Redistribute-to-the-right weights, which are inverse probabilities of being uncensored.
+
+    Parameters
+    ----------
+    formula : str
+        ``Surv(time, status) ~ group``. Weight is handed on only within a group. The status may
+        be a factor of competing causes.
+    data : DataFrame or dict
+        The columns that the formula names: a pandas, polars or Arrow table. It is never
+        changed.
+    times : number or list, optional
+        Redistribute only those who were censored before each time. By default, all of them.
+    renorm : bool
+        Divide by the total weight of each group at the start.
+    id : str or array, optional
+        Whose each row is, for start-stop rows. All must start together. A subject's weight goes
+        to the row in force at each time, or to the last.
+    weights : str or array_like, optional
+        Case weights, which must be the same in all the rows of a subject.
+    subset : str or array_like of bool, optional
+        The rows to use, such as ``"age > 60"``.
+    missing : {"drop", "raise"}
+        Whether rows with a missing value are dropped and counted, or refused.
+    context : dict, optional
+        Values and functions, by name, that the formula may use besides the columns.
+
+    Returns
+    -------
+    Series or DataFrame
+        Indexed like the rows used, with a column for each of `times` if they are given.
+
+    Notes
+    -----
+    At time t, a subject who was censored earlier has no weight, and any other has
+    ``w / G(min(T, t)-)``, where G is the Kaplan-Meier curve of the censoring. The weighted share
+    who have failed is then one minus Kaplan-Meier's estimate, or the cumulative incidence.
+
+    References
+    ----------
+    Efron (1967). The two sample problem with censored data. Proceedings of the Fifth Berkeley
+    Symposium 4, 831-853.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> data = {"time": [1, 2, 3, 4], "status": [1, 0, 1, 1]}
+    >>> sf.rttright("Surv(time, status) ~ 1", data).round(3).tolist()
+    [0.25, 0.0, 0.375, 0.375]
+    """
+    shared = {"weights": weights, "subset": subset, "id": id}
+    frame = model_frame(
+        Request(formula, data, missing=missing, context=context, **shared), _ACCEPTS
+    )
+    y, group, w = frame.response, frame.groups["group"].codes, frame.weights
+    previous, last = subject_ends(frame)
+    first = previous < 0
+    if y.entry is not None and (late := first & (y.entry > y.entry.min())).any():
+        raise DataError(
+            f"rttright needs everyone to be followed from the start, but the rows at index "
+            f"{listing(frame.index[late][:6])} enter late. If they go on from other rows, give id=."
+        )
+    if (changed := ~first & ((group != group[previous]) | (w != w[previous]))).any():
+        raise DataError(
+            f"A subject's group or weight changes at index {listing(frame.index[changed][:6])}. "
+            "Give all the rows of an id the same."
+        )
+    grid = np.array([np.inf]) if times is None else read_times(times)
+    limits.check_result_size(len(frame), len(grid), "The weights", "Ask for fewer times.")
+    censoring = CensoringCurve(y.time[last], y.event[last], w[last], group[last])
+    stop, start = y.time[:, None], np.where(first, -np.inf, y.time[previous])[:, None]
+    holds = (start < grid) & ((grid <= stop) | (last & y.event)[:, None])
+    followed = censoring.before(np.minimum(stop, grid), group[:, None])
+    values = holds * w[:, None] / np.where(holds, followed, 1.0)
+    if check_flag("renorm", renorm):
+        values /= np.bincount(group, w * last)[group, None]
+    if times is None:
+        return pd.Series(values[:, 0], frame.index, name="weight")
+    return pd.DataFrame(values, frame.index, pd.Index(grid, name="time"))

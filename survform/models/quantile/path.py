@@ -1,0 +1,161 @@
+"""The path of censored regression quantiles (Peng and Huang, JASA 2008), and its influence.
+
+At level u the coefficients b solve
+
+    sum of w z over the events below the plane z'b  =  integral from 0 to u of R(v) dv / (1 - v),
+
+where R(v) is the sum of w z over the rows still at risk above the plane of level v. An event on a
+plane is split between its two sides (Huang 2010), so that without censoring these are exactly the
+ordinary regression quantiles. Each level needs those before it, so the path is sequential.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from survform.errors import DataError
+from survform.models.accelerated.smoothing import rounding_error, spread
+from survform.models.estimating.equations import EstimatingModel
+from survform.numerics import Array
+from survform.numerics.linalg import gram, inverse
+
+_ON_PLANE = 1e-7
+_NEAREST = 128
+
+
+class Simplex:
+    """Minimises ``sum(w * max(z b - y, 0)) - target'b``, each time from the last vertex.
+
+    A vertex is a plane through p of the (n, p) rows, which must have full rank. Equal rows are
+    merged, and the rest moved by a hair, so that no other row is on a vertex's plane.
+    """
+
+    def __init__(self, y: Array, z: Array, weights: Array) -> None:
+        rows, codes = np.unique(np.column_stack([y, z]), axis=0, return_inverse=True)
+        self.y, self.z = rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+        self.weights = np.bincount(codes.ravel(), weights)
+        self.moved = self.y + 1e-9 * np.random.default_rng(0).random(len(rows))
+        self.vertex = linalg.qr(self.z.T, mode="r", pivoting=True)[1][: z.shape[1]]
+        self.slack = 1e-12 * weights.sum()
+
+    def solve(self, target: Array) -> Array | None:
+        """The minimiser, or None if there is no minimum."""
+        z, weights, vertex = self.z, self.weights, self.vertex
+        for _ in range(100 * z.shape[1] + len(z)):
+            edges = np.linalg.inv(z[vertex])
+            residual = self.moved - z @ (edges @ self.moved[vertex])
+            residual[vertex] = 0.0
+            below = (target - (weights * (residual < 0)) @ z) @ edges
+            excess = np.maximum(below - weights[vertex], -below)
+            if excess[k := excess.argmax()] <= self.slack:
+                return edges @ self.y[vertex]
+            rise = z @ (edges[:, k] * np.sign(below[k]))
+            if (entering := self._far_end(residual, rise, excess[k])) is None:
+                return None
+            vertex[k] = entering
+        raise DataError("The regression quantiles cycle. Rescale or remove extreme covariates.")
+
+    def _far_end(self, residual: Array, rise: Array, descent: float) -> int | None:
+        """The row at which an edge stops descending, having crossed those before it."""
+        ahead = np.flatnonzero((residual * rise > 0) & (np.abs(rise) > 1e-9))
+        distance = residual[ahead] / rise[ahead]
+        for count in (_NEAREST, len(ahead)):
+            near = np.argpartition(distance, count)[:count] if count < len(ahead) else slice(None)
+            rows = ahead[near][np.argsort(distance[near])]
+            stop = np.searchsorted(np.cumsum(self.weights[rows] * np.abs(rise[rows])), descent)
+            if stop < len(rows):
+                return int(rows[stop])
+        return None
+
+
+@dataclass(frozen=True)
+class Level:
+    """The solution at `prob`, reached over a cumulative hazard `step` from the last grid point.
+
+    `wanted` is its place among the quantiles asked for, or None for a point of the grid.
+    """
+
+    prob: float
+    step: float
+    beta: Array
+    wanted: int | None
+
+
+def quantile_path(
+    y: Array, z: Array, event: Array, weights: Array, probs: Array, spacing: float
+) -> Iterator[Level]:
+    """Walk up a grid as far as the ascending `probs`, or until censoring leaves no solution.
+
+    The quantiles asked for branch off the grid, so none depends on which others are asked for.
+    """
+    simplex = Simplex(y[event], z[event], weights[event])
+    events, censored = weights[event] @ z[event], ~event
+    y_out, z_out, weights_out = y[censored], z[censored], weights[censored]
+    target, at_risk, last = np.zeros(z.shape[1]), weights @ z, 0.0
+    grid = spacing * np.arange(1, np.ceil(probs[-1] / spacing - 1e-9))
+    stops = [(prob, k) for k, prob in enumerate(probs)] + [(prob, None) for prob in grid]
+    for prob, wanted in sorted(stops, key=lambda stop: stop[0]):
+        step = (prob - last) / (1 - last)
+        reached = target + step * at_risk
+        # Where a whole stretch of planes would do, lowering the target takes the lowest.
+        if (beta := simplex.solve(reached * (1 - 1e-8))) is None:
+            return
+        yield Level(prob, step, beta, wanted)
+        if wanted is None:
+            target, last = reached, prob
+            at_risk = events - target + (weights_out * (y_out - z_out @ beta > -_ON_PLANE)) @ z_out
+
+
+class PathInfluence:
+    """Each row's influence on the path, carried along it by linearising each step.
+
+    The slope of the equation is a density of events at the plane, which a kernel estimates.
+    """
+
+    def __init__(self, y: Array, z: Array, event: Array, model: EstimatingModel) -> None:
+        self.y, self.z, self.event, self.model = y, z, event, model
+        self.count = model._counts[event].sum()
+        self.floor = max(2 * rounding_error(y[event], model.frame.weights[event]), 1e-6)
+        self.target, self.at_risk = np.zeros_like(z), z
+
+    def _density(self, residual: Array, bandwidth: Array | float, rows: Array) -> Array:
+        kernel = np.exp(-0.5 * np.minimum((residual / bandwidth) ** 2, 50)) / bandwidth
+        return gram(self.z, self.model.frame.weights * rows * kernel / np.sqrt(2 * np.pi))
+
+    def advance(self, level: Level) -> Array | None:
+        """Take in the next level; for one that was asked for, return the (n, p) influence."""
+        z, event, residual = self.z, self.event, self.y - self.z @ level.beta
+        target = self.target + level.step * self.at_risk
+        on_plane = np.abs(residual) <= _ON_PLANE
+        below = event * np.where(on_plane, level.prob, residual < 0)
+        scores = target - z * below[:, None]
+        scale = spread(residual[event], self.model.frame.weights[event])
+        bandwidth = max(scale * self.count**-0.2, self.floor)
+        events = self._density(residual, bandwidth, event)
+        if level.wanted is not None:
+            return self._sharpened(scores, residual, inverse(events))
+        # As the plane rises it passes censored rows too, which then leave the risk set.
+        passed = scores @ inverse(events) @ self._density(residual, bandwidth, ~event)
+        staying = np.where(event, 1.0, residual > -_ON_PLANE)
+        self.target, self.at_risk = target, z * staying[:, None] - target - passed
+        return None
+
+    def _sharpened(self, scores: Array, residual: Array, bread: Array) -> Array:
+        """Refine the slope with a bandwidth for each row, in proportion to its fitted value's
+        standard error and at Hall and Sheather's rate, which adapts to unequal spreads."""
+        z, meat = self.z, self.model._sandwich_of(scores)
+        # The plane passes through p events by construction, which says nothing of the density.
+        on_plane = self.event & (np.abs(residual) <= _ON_PLANE)
+        forced = z.shape[1] / max(self.model._counts[on_plane].sum(), z.shape[1])
+        counted = self.event * (1 - 0.99 * forced * on_plane)
+        for _ in range(3):
+            variance = np.einsum("ij,ij->i", z @ (bread @ meat @ bread), z) / z.shape[1]
+            bandwidth = np.maximum(
+                1.1 * self.count ** (1 / 6) * np.sqrt(np.abs(variance)), self.floor
+            )
+            bread = inverse(self._density(residual, bandwidth, counted))
+        return scores @ bread

@@ -1,1 +1,0 @@
-"""Regression models for hazards that are not proportional."""

@@ -1,0 +1,1 @@
+"""What the plots of curves and fits show. `report.plots` draws it."""

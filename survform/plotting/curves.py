@@ -1,0 +1,338 @@
+"""The `plot` method of all curves, and what it draws of survival curves.
+
+`plot` reads the options that mean the same for every kind of curve. The curves supply the rest:
+
+| hook | gives |
+|---|---|
+| `_drawing(asked)` | the lines, bands and scales |
+| `_test_note(groups, states)` | the text of ``pvalue=True`` for one panel |
+| `counted(what, times)` | a table to write under the plot |
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.curves.labels import arrange
+from survform.data.arguments import read_times
+from survform.errors import OptionError, check_choice, check_flag, check_text, check_texts, listing
+from survform.numerics import Array
+from survform.report.plots import style
+from survform.report.plots.at_risk import TABLES
+from survform.report.plots.legends import PLACES
+from survform.report.plots.time_plot import Drawing, Options, Panel, draw_time_plot
+from survform.report.table import pvalue_text
+
+_SCALES = {
+    "survival": ("Survival probability", lambda s: s),
+    "event": ("Cumulative probability of the event", lambda s: 1 - s),
+    "cumhaz": ("Cumulative hazard", lambda s: 0 - np.log(s)),
+    "log": ("Survival probability", lambda s: np.where(s > 0, s, np.nan)),
+    "cloglog": ("log(-log survival)", lambda s: np.log(-np.log(s))),
+}
+_SYNONYMS = {"log-log": "cloglog", "loglog": "cloglog"}
+
+
+@dataclass(frozen=True)
+class PlotOptions:
+    """The options of `plot` that decide what is drawn.
+
+    `ci` is whether to draw pointwise intervals, and `insists` whether the caller said so. `band`
+    holds arguments of `bands`.
+    """
+
+    fun: str | None
+    ci: bool
+    insists: bool
+    band: dict[str, Any] | None
+    censor: bool | None
+    median: bool
+    end: float | None
+    tail: str | None
+    bandwidth: Any
+    kernel: str | None
+    states: Any
+    stacked: bool
+
+    def refuse(self, what: str, *names: str) -> None:
+        for name in names:
+            if (value := getattr(self, name)) is not None and value is not False:
+                option = f"ci={value.get('method', 'ep')!r}" if name == "band" else f"{name}="
+                raise OptionError(f"{what} takes no {option}. Remove it.")
+
+
+def plot(
+    curves: Any,
+    *,
+    ax: Any = None,
+    at_risk: Any = None,
+    ci: Any = None,
+    fun: str | None = None,
+    censor: bool | None = None,
+    median: bool = False,
+    pvalue: Any = None,
+    labels: Any = None,
+    xlim: Any = None,
+    colors: Any = None,
+    linestyles: Any = None,
+    legend: bool | str | None = None,
+    percent: bool = False,
+    breaks: Any = None,
+    table: Any = None,
+    by: str | None = None,
+    states: Any = None,
+    stacked: bool = False,
+    tail: str | None = None,
+    bandwidth: float | None = None,
+    kernel: str | None = None,
+) -> Any:
+    """Draw the curves."""
+    limits = (None, None) if xlim is None else style.read_limits("xlim", xlim)
+    band = {"method": ci} if isinstance(ci, str) else dict(ci) if isinstance(ci, Mapping) else None
+    if band is not None:
+        check_choice("ci", band.get("method", "ep"), ("ep", "hw"))
+        for name in band:
+            check_choice("ci's key", name, ("method", "t_lower", "t_upper", "conf_type"))
+    asked = PlotOptions(
+        fun=_SYNONYMS.get(check_text("fun", fun), fun),
+        ci=(insists := ci is not None and band is None and check_flag("ci", ci)),
+        insists=insists,
+        band=band,
+        censor=None if censor is None else check_flag("censor", censor),
+        median=check_flag("median", median),
+        end=limits[1],
+        tail=tail,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        states=states,
+        stacked=check_flag("stacked", stacked),
+    )
+    if len(curves.groups) > 36 * style.MOST_CURVES:
+        raise OptionError(
+            f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
+        )
+    kind, shown = getattr(curves, "_kind", ""), getattr(curves, "_plot_labels", None)
+    shown = shown if isinstance(shown, list) else curves.groups
+    every = curves._plotted_states(asked) if kind else {"": ("",)}
+    panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
+    if stacked:
+        if by is not None or linestyles is not None or pvalue not in (None, False):
+            raise OptionError("A stacked plot takes no by=, linestyles= or pvalue=. Remove it.")
+        titles = {g: names[g][0] * (len(names) > 1) for g in curves.groups}
+        panels = [Panel({g: g}, list(every), title) for g, title in titles.items()]
+    most = max(len(panel.groups) for panel in panels)
+    if ci is None and not stacked:
+        asked = replace(asked, ci=most * len(panels[0].states) <= 4)
+    drawing = replace(curves._drawing(asked), states=every)
+    if len(every) == 1 and kind:
+        drawing.ylabel += f" ({next(iter(every.values()))[0]})"
+    for panel, note in zip(panels, _notes(curves, pvalue, panels, every), strict=True):
+        panel.note = note
+    usual = hasattr(curves, "nobs") and not kind and most <= 8 and drawing.xscale == "linear"
+    tables, times = _read_tables(at_risk, table, usual)
+    if tables:
+        curves._counted(
+            tables[0], np.zeros(1)
+        )  # if there are none, refuse before anything is drawn
+    options = Options(
+        colors=colors,
+        linestyles=linestyles,
+        legend=_read_legend(legend),
+        percent=check_flag("percent", percent),
+        xlim=limits,
+        breaks=_read_breaks(breaks, drawing.lines["time"], limits),
+        tables=tables,
+        table_times=times,
+        counted=curves._counted,
+        predicted=hasattr(curves, "_curve_forecast"),
+        named=by is None and len(shown) == 1 and names[curves.groups[0]][0] != shown[0],
+    )
+    return draw_time_plot(drawing, panels, names, options, ax)
+
+
+def _read_tables(at_risk: Any, table: Any, usual: bool) -> tuple[list[str], Array | None]:
+    """The tables to show, and their times if those are given."""
+    tables = [check_choice("table", what, TABLES) for what in check_texts("table", table)]
+    flag = at_risk is None or isinstance(at_risk, bool | np.bool_)
+    times = None if flag else read_times(at_risk, "at_risk")
+    wanted = usual and table is None if at_risk is None else not flag or bool(at_risk)
+    if at_risk is not None and not wanted and "n_risk" in tables:
+        raise OptionError("table= has 'n_risk', but at_risk=False. Remove one of them.")
+    if wanted and (flag or not tables) and "n_risk" not in tables:
+        tables.insert(0, "n_risk")
+    return list(dict.fromkeys(tables)), times
+
+
+def _read_legend(legend: Any) -> bool | str | None:
+    if isinstance(legend, str):
+        return None if legend == "best" else check_choice("legend", legend, ["below", *PLACES])
+    return None if legend is None else check_flag("legend", legend)
+
+
+def _read_breaks(breaks: Any, time: pd.Series, xlim: Any) -> Array | None:
+    if breaks is None:
+        return None
+    times = read_times(breaks, "breaks")
+    if not isinstance(breaks, numbers.Real):
+        return times
+    low, high = (time.min() if xlim[0] is None else xlim[0]), xlim[1] or time.max()
+    if not (high - low) / 100 < times[0]:
+        raise OptionError(f"breaks={breaks} gives too many ticks up to {high:g}. Raise it.")
+    return times[0] * np.arange(np.ceil(low / times[0]), np.floor(high / times[0] + 1e-9) + 1)
+
+
+def _notes(curves: Any, given: Any, panels: list[Panel], states: Any) -> list[str]:
+    """What each panel says of its p-value."""
+    if given is None or given is False:
+        return [""] * len(panels)
+    if given is True:
+        return [
+            curves._test_note(list(p.groups), {s: states[s][0] for s in p.states}) for p in panels
+        ]
+    tests = list(given) if isinstance(given, list | tuple) else [given]
+    if len(tests) != len(panels):
+        titles = listing([panel.title for panel in panels], 12)
+        raise OptionError(f"pvalue= must be True, or have a test for each of the panels {titles}.")
+    values = [getattr(test, "pvalue", test) for test in tests]
+    if not all(isinstance(value, numbers.Real) and 0 <= float(value) <= 1 for value in values):
+        raise OptionError("pvalue= must be True, a test or a number from 0 to 1.")
+    return [pvalue_text(float(value)) for value in values]
+
+
+# Survival curves
+
+
+def logrank_note(curves: Any, groups: list[str], states: Any) -> str:
+    chosen = pd.Index(curves.groups).get_indexer(pd.Index(groups))
+    return f"Log-rank {pvalue_text(curves._logrank_pvalue(chosen))}"
+
+
+def counted(curves: Any, what: str, times: Array) -> pd.DataFrame:
+    """A row for each group: the number at risk at `times`, or the events or censorings by then."""
+    table = curves.at_risk(times)
+    if what != "n_risk":
+        groups, (group, time) = curves._table.groups, curves._grid(times)
+        position = groups.search(curves._table.time, group, time)
+        table[:] = groups.before(groups.cumsum(getattr(curves._table, what)), group, position)
+    return table
+
+
+def survival_drawing(curves: Any, asked: PlotOptions) -> Drawing:
+    asked.refuse("A plot of survival curves", "states", "stacked")
+    fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
+    if fun == "hazard":
+        return _hazard_drawing(curves, asked)
+    asked.refuse(f"fun={fun!r}", "bandwidth", "kernel")
+    drawing = on_scale(_lines(curves, fun, asked).assign(state=""), fun, _SCALES[fun][0])
+    drawing.steps, drawing.top = curves._stepped, 1.02 if fun in ("survival", "event") else None
+    if asked.band is not None:
+        of = "cumhaz" if fun == "cumhaz" else "survival"
+        bands = curves.bands(**asked.band, of=of).assign(state="")
+        drawing.bands = bands if of == "cumhaz" else rescaled(bands, fun, "lower", "upper")
+    if (boxes := curves._boxes()) is not None:
+        drawing.boxes = rescaled(boxes.assign(state=""), fun, "low", "high")
+    if asked.tail is not None:
+        drawing.tails = _tails(curves, fun, asked)
+    if asked.median:
+        drawing.medians = curves.median().rename(columns={"quantile": "time"}).assign(state="")
+    return drawing
+
+
+def on_scale(lines: pd.DataFrame, fun: str, ylabel: str) -> Drawing:
+    """The drawing of `lines` that are already on the scale `fun`."""
+    return Drawing(
+        lines,
+        ylabel,
+        probability=fun not in ("cumhaz", "cloglog"),
+        xscale="log" if fun == "cloglog" else "linear",
+        yscale="log" if fun == "log" else "linear",
+        bottom=None if fun in ("log", "cloglog") else 0.0,
+        half=float(_scaled([0.5], fun)[0]),
+    )
+
+
+def rescaled(table: pd.DataFrame, fun: str, *columns: str) -> pd.DataFrame:
+    """With those of `columns` that it has, which hold survival, on the scale `fun`."""
+    return table.assign(**{name: _scaled(table[name], fun) for name in columns if name in table})
+
+
+def _scaled(survival: Any, fun: str) -> Any:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _SCALES[fun][1](np.asarray(survival, dtype=float))
+
+
+def _smooth_times(curves: Any, end: float | None) -> Array:
+    """Across follow-up or, since a parametric curve goes on, to the end of the axis."""
+    first, last = curves._curve_forecast.span
+    return np.linspace(first, last if end is None or end <= first else end, 201)
+
+
+def _lines(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
+    errors = asked.ci
+    if curves._stepped:
+        table = curves._plotted(errors or (fun == "cumhaz" and not hasattr(curves, "intervals")))
+    else:
+        asked.refuse("A fitted parametric curve", "censor", "tail")
+        table = curves.at(times := _smooth_times(curves, asked.end))
+    table = table.reset_index(drop=True)
+    out = table[["group", "time", "survival", *["lower", "upper"] * errors]]
+    out = rescaled(out.rename(columns={"survival": "estimate"}), fun, "estimate", "lower", "upper")
+    if fun == "cumhaz" and "cumhaz" in table:
+        out["estimate"] = table["cumhaz"]
+        if errors:
+            limits = curves.cumhaz() if curves._stepped else curves.cumhaz(times)
+            out[["lower", "upper"]] = limits[["lower", "upper"]]
+    if not curves._stepped:
+        return out
+    marks = table["n_censor"] > 0
+    wanted = (
+        hasattr(curves, "nobs") and marks.sum() <= 1000 if asked.censor is None else asked.censor
+    )
+    start = _scaled([1.0], fun)[0]
+    return with_origin(out.assign(mark=marks & wanted), curves._plot_origins(), start)
+
+
+def _tails(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
+    """Each curve from its last time on; by default to half as far again as the longest."""
+    last = curves._last_times
+    end = 1.5 * last.max() if asked.end is None else asked.end
+    times = np.unique([*np.linspace(last.min(), end, 200), *last, *np.nextafter(last, np.inf)])
+    table = curves.at(times, tail=asked.tail)
+    table = table[table["time"] >= last.repeat(len(times))]
+    estimate = table["cumhaz"] if fun == "cumhaz" else _scaled(table["survival"], fun)
+    return table[["group", "time"]].assign(state="", estimate=estimate)
+
+
+def _hazard_drawing(curves: Any, asked: PlotOptions) -> Drawing:
+    asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
+    if curves._stepped:
+        end = min(curves._last_times.max(), np.inf if asked.end is None else asked.end)
+        times = np.linspace(np.min(curves._plot_origins()), end, 201)
+        table = curves.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")
+    else:
+        asked.refuse("A fitted parametric curve", "bandwidth", "kernel")
+        times = _smooth_times(curves, asked.end)
+        # At the start a hazard may be infinite.
+        table = curves.hazard(np.append((times[0] + times[1]) / 2, times[1:]))
+    table = table[["group", "time", "hazard", *["lower", "upper"] * asked.ci]]
+    lines = table.rename(columns={"hazard": "estimate"}).assign(state="")
+    drawing = Drawing(lines, "Hazard", steps=False, probability=False)
+    if asked.ci:  # where few are left, the limits would flatten everything else
+        drawing.top = min(1.05 * lines["upper"].max(), 1.6 * lines["estimate"].max())
+        drawing.top = drawing.top if 0 < drawing.top < np.inf else None
+    return drawing
+
+
+def with_origin(table: pd.DataFrame, origin: Any, height: float) -> pd.DataFrame:
+    """Put a row before each group's first, so that its curve starts at `origin` and `height`."""
+    table = table.reset_index(drop=True)
+    first = table.drop_duplicates("group")
+    start = {name: height for name in ("estimate", "lower", "upper") if name in table}
+    first = first.assign(time=origin, **start, **({"mark": False} if "mark" in table else {}))
+    return pd.concat([first, table]).sort_index(kind="stable")

@@ -1,0 +1,126 @@
+"""Plots of estimates: forests, terms and varying coefficients, as methods of a regression."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.row_values import covariate_of
+from survform.data.values import Factor, to_numbers
+from survform.effects.names import Naming
+from survform.effects.rows import (
+    CONTRAST_NOTE,
+    aligned_rows,
+    forest_arguments,
+    read_digits,
+    readable_effects,
+)
+from survform.errors import OptionError, check_flag, check_texts, listing, warn
+from survform.inference.delta import delta_error
+from survform.inference.tails import critical_value
+from survform.report.plots import curves, style
+from survform.report.plots.forest import draw_forest
+from survform.report.table import confidence
+
+
+def plot_forest(
+    fit: Any,
+    *,
+    ax: Any = None,
+    labels: Mapping[Any, Any] | None = None,
+    alpha: float = 0.05,
+    counts: bool = False,
+    digits: int = 2,
+    xlim: Any = None,
+    colors: Any = None,
+) -> Any:
+    """Draw each effect with its interval and its numbers, and each factor's reference."""
+    naming, digits = Naming(labels), read_digits(digits)
+    effects, notes = readable_effects(fit, naming, alpha, check_flag("counts", counts))
+    naming.check()
+    if effects.empty:
+        raise OptionError("The model has no covariates to plot.")
+    for note in (note for note in notes if note != CONTRAST_NOTE):
+        warn(note)
+    columns = forest_arguments(aligned_rows({"": effects}, "level"), counts)
+    options = {"digits": digits, "xlim": xlim, "colors": colors, "ax": ax}
+    return draw_forest(measure=fit._ratio_name, level=confidence(alpha), **columns, **options)
+
+
+def plot_terms(
+    fit: Any, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
+) -> Any:
+    """Draw each term's part of the linear predictor against its covariate, with limits."""
+    from survform.report.plots.scatter import draw_levels
+
+    design, z = fit.model.recipe.designs[""], critical_value(alpha, fit._interval_df)
+    plain = [
+        t.label for t in design.terms if len(t.variables) == 1 and t.special not in ("tt", "tvc")
+    ]
+    plain = [
+        t for t in plain if t in fit.model.term_columns and fit._varying() != fit.model.exog_names
+    ]
+    if terms is None and not plain and fit._varying():
+        if check_flag("residuals", residuals):
+            raise OptionError(
+                "The coefficients of this fit are curves, which have no partial residuals. "
+                "Remove residuals=True, and see plot_residuals()."
+            )
+        return fit.plot_coefficients(ax=ax, alpha=alpha)
+    joined = {v for t in design.terms if len(t.variables) > 1 for v in t.variables}
+    chosen = (
+        [t for t in plain if t not in joined]
+        if terms is None
+        else [design.term(t).label for t in check_texts("terms", terms)]
+    )
+    if not chosen or set(chosen) - set(plain):
+        raise OptionError(
+            f"plot_terms draws main effects. Give terms= some of [{listing(plain, 12)}]."
+        )
+    partial = fit.residuals("partial") if check_flag("residuals", residuals) else None
+    made, cov = style.panels(ax, len(chosen)), fit.cov_params().fillna(0).to_numpy()
+    for panel, label in zip(made, chosen, strict=True):
+        (name, value), own = covariate_of(fit, label), fit.model.term_columns[label]
+        x = fit.model.frame.exog[:, design.term(label).columns]
+        place = value.codes if isinstance(value, Factor) else to_numbers(value, name)
+        points, rows = np.unique(place, return_index=True)
+        centred = x - (x[rows[0]] if isinstance(value, Factor) else x.mean(axis=0))
+        effect, shown = centred @ fit._beta[own], centred[rows]
+        margin = z * delta_error(shown, cov[np.ix_(own, own)])
+        ends = effect[rows] - margin, effect[rows] + margin
+        if partial is not None:
+            noise = partial[label] - fit.predict(kind="terms")[label].to_numpy()
+            panel.plot(place, effect + noise, ".", color="0.6", markersize=3, zorder=0)
+        if isinstance(value, Factor):
+            draw_levels(panel, value.labels, effect[rows], *ends)
+        else:
+            table = {
+                "group": "",
+                "time": points,
+                "estimate": effect[rows],
+                "lower": ends[0],
+                "upper": ends[1],
+            }
+            curves.draw_curves(panel, pd.DataFrame(table), steps=False)
+            rug = points[:: len(points) // 500 + 1]
+            panel.plot(rug, 0 * rug, "|", color="0.3", transform=panel.get_xaxis_transform())
+        panel.axhline(0, **style.GUIDE)
+        style.label_axes(panel, name, f"log {fit._ratio_name}" if fit._ratio_name else "Effect")
+    return style.returned(made)
+
+
+def plot_coefficients(fit: Any, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
+    """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits."""
+    chosen = fit._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
+    if not chosen or not hasattr(fit, "coefficient_curve"):
+        raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
+    lines = [fit._coefficient_line(name, alpha) for name in chosen]
+    made = style.panels(ax, len(chosen))
+    for panel, (table, *labels) in zip(made, lines, strict=True):
+        curves.draw_curves(panel, table.assign(group="", mark=len(table) < 12), steps=False)
+        panel.axhline(0, **style.GUIDE)
+        style.label_axes(panel, *labels)
+    return style.returned(made)

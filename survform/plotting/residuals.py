@@ -1,0 +1,83 @@
+"""Plots of residuals. Each public function is a method of every regression."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.base.fit import verb
+from survform.base.row_values import covariate_of, row_values
+from survform.data.values import Factor, Logical, Value, to_numbers
+from survform.errors import OptionError
+from survform.numerics import Array
+from survform.plotting.curves import with_origin
+from survform.report.plots import curves, style
+
+
+def plot_residuals(
+    fit: Any, kind: str | None = None, *, against: Any = None, ax: Any = None
+) -> Any:
+    """Draw residuals with a smoother, on the axes that suit their kind."""
+    from survform.report.plots.scatter import draw_scatter
+
+    residuals = fit.residuals() if kind is None else fit.residuals(kind)
+    kind = kind or str(getattr(residuals, "name", None) or "martingale")
+    frame, timed = fit.model.frame, kind in ("schoenfeld", "scaledsch")
+    if against is not None and (timed or kind == "coxsnell"):
+        raise OptionError(f"Residuals of kind={kind!r} take no against=. Remove it.")
+    if kind == "coxsnell" and residuals.ndim == 1:
+        return _plot_cox_snell(fit, residuals.to_numpy(), ax)
+    table = pd.DataFrame(residuals)
+    if timed and (hasattr(fit, "transition") or len(table) != fit._event_mask.sum()):
+        raise OptionError("Plot these residuals for one transition or cause at a time.")
+    made = style.panels(ax, table.shape[1])
+    for panel, (name, column) in zip(made, table.items(), strict=True):
+        if timed:
+            time = frame.response.time[fit._event_mask]
+            strata = (
+                np.zeros(len(time)) if frame.strata is None else frame.strata.codes[fit._event_mask]
+            )
+            label, x = "Time", time[np.lexsort((time, strata))]
+        elif against is not None:
+            label, x = (
+                str(getattr(against, "name", against if isinstance(against, str) else "")),
+                row_values(fit, against),
+            )
+        elif kind == "partial":
+            label, x = covariate_of(fit, str(name))
+        else:
+            label, x = _default_axis(fit, residuals.ndim == 1)
+        if isinstance(x, Factor | Logical):
+            x = Factor.of(x, label).used()
+            panel.set_xticks(range(len(x.levels)), [style.literal(s) for s in x.labels])
+            x = np.where(x.codes < 0, np.nan, x.codes)
+        level = float(fit.params[name]) if kind == "scaledsch" else 0.0
+        draw_scatter(panel, to_numbers(x, label), column.to_numpy(float), level=level)
+        title = f"{kind.capitalize()} residual" if residuals.ndim == 1 else f"{kind}: {name}"
+        style.label_axes(panel, label, title)
+    return style.returned(made)
+
+
+def _default_axis(fit: Any, single: bool) -> tuple[str, Value]:
+    constant = getattr(fit.model, "_time_effects", None) is None
+    if single and constant and fit._prediction_kinds.get("lp", "") is None and fit.df_model:
+        return "Linear predictor", fit.predict(kind="lp").to_numpy()
+    return "Row", np.arange(1.0, fit.nobs + 1)
+
+
+def _plot_cox_snell(fit: Any, residuals: Array, ax: Any) -> Any:
+    frame = fit.model.frame
+    if frame.response.features - {"entry"}:
+        raise OptionError(f"A Cox-Snell plot cannot take a {frame.response.describe()} response.")
+    known = np.isfinite(residuals)
+    rows = {"r": np.maximum(residuals[known], 0), "d": frame.response.event[known]}
+    weights = frame.weights[known]
+    table = verb("survfit")("Surv(r, d, timefix=FALSE) ~ 1", rows, weights=weights).cumhaz()
+    ax = style.axes(ax, (5.2, 4.8))
+    curves.draw_curves(ax, with_origin(table.rename(columns={"cumhaz": "estimate"}), 0.0, 0.0))
+    ax.axline((0, 0), slope=1, **style.GUIDE)
+    ax.set(xlim=(0, None), ylim=(0, 1.3 * max(table["cumhaz"].max(), table["time"].max())))
+    style.label_axes(ax, "Cox-Snell residual", "Cumulative hazard of the residuals")
+    return ax

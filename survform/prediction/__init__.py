@@ -1,0 +1,1 @@
+"""Predictions, quantiles and standardised curves, from any model's forecast."""

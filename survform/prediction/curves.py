@@ -1,0 +1,397 @@
+"""The curves of any model's forecast. Their values and errors are worked out when first needed."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.advice import with_advice
+from survform.base.forecast import Forecast, LinearFunctional
+from survform.base.result import make_summary
+from survform.curves.state_result import StateResult
+from survform.curves.survival import Curves
+from survform.data.arguments import read_time
+from survform.errors import StorageError, check_choice
+from survform.inference.bands import simulated_multiplier
+from survform.inference.delta import Prediction, against_first
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of
+from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
+from survform.prediction.profile_labels import LabelledByRows
+from survform.report.table import Table
+from survform.risksets.table import RiskTable, Steps
+from survform.storage.absent import Withheld
+
+if TYPE_CHECKING:
+    from survform.report.summary import Summary
+
+_BAND_KNOTS = 400
+
+
+def steps_at(
+    forecast: Forecast, positions: Array, log_survival: Array, errors: bool, cumhaz: bool = True
+) -> Steps:
+    """The estimates at `positions`. Those that are not asked for are NaN."""
+    with np.errstate(over="ignore", invalid="ignore"):  # far outside the data, an error is NaN
+        survival, blank = np.exp(log_survival), np.full(1, np.nan)
+        error = np.sqrt(np.maximum(_variances(forecast, positions), 0.0)) if errors else blank
+        std_err = np.where((survival == 0) & (error == np.inf), 0.0, survival * error)
+        return Steps(survival, std_err, forecast.cumhaz(positions) if cumhaz else blank, error)
+
+
+def _variances(forecast: Forecast, positions: Array) -> Array:
+    """`Forecast.variance`; interpolated, if it takes a pass over many rows for many positions."""
+    size, ascending = positions.shape[1], (np.diff(positions) >= 0).all()
+    most = max(int(EXACT_WORK / max(forecast.variance_work, 1)), 200) if ascending else size
+    knots = knots_among(size, most if forecast.variance_work else size)
+    return between_knots(knots, forecast.variance(positions[:, knots]).T, size).T
+
+
+def errors_of_bands(
+    forecast: Forecast, method: str, time: Array, variance: Array, alpha: float, df: float
+) -> Array:
+    """How many standard errors the band of a forecast's one curve spans at each `time`."""
+    at = forecast.locate(time[None, knots_among(len(time), _BAND_KNOTS)])
+    cov, kept = np.empty((at.size, at.size)), np.empty((0, 0))
+    for own in blocks_of(at.size, min(forecast.size, 1 << 16)):
+        left, right = forecast.covariance(
+            forecast.gradient(LinearFunctional(at[:, own], np.ones(at[:, own].shape), 0))
+        )
+        kept = kept if own.start else np.empty((at.size, len(left)))
+        kept[own] = left.T
+        cov[: own.stop, own] = kept[: own.stop] @ right
+        cov[own, : own.start] = cov[: own.start, own].T
+    return simulated_multiplier(method, cov, variance, alpha, df)
+
+
+class PredictedCurves(LabelledByRows, Curves):
+    """Curves that a model predicts. Their errors allow for all that it estimated.
+
+    The counts in its tables are those of the fitted data, in the strata that a curve uses. Bands
+    come from simulating the estimates' normal distribution.
+    """
+
+    def __init__(
+        self,
+        title: str,
+        labels: list[str],
+        forecast: Forecast,
+        missing: Any = None,
+        origin: Any = None,
+        **options: Any,
+    ) -> None:
+        if origin is not None:
+            self._origin = origin
+        self._curve_forecast = forecast
+        self._missing = np.zeros(len(labels), bool) if missing is None else missing
+        super().__init__(title, labels, self._counts(), None, sizes=np.empty(0), **options)
+
+    @property
+    def _monotone(self) -> bool:  # type: ignore[override]
+        if isinstance(self._curve_forecast, Withheld):  # only the steps were saved
+            return not (self._survival > self._table.groups.lag(self._survival, 1.0)).any()
+        return self._curve_forecast.bounded
+
+    def _counts(self) -> RiskTable:
+        table, strata = self._curve_forecast.table, self._curve_forecast.strata
+        if type(table) is not RiskTable:  # it was made for these very curves
+            return table
+        remedy = "Use fewer rows of newdata, or predict(newdata, 'survival', times=...)."
+        size = 4 * int(table.groups.sizes.max()) + self._curve_forecast.width
+        limits.check_result_size(len(strata), size, "The curves", remedy)
+        return table.select(strata, self._curve_forecast.time_scale)
+
+    @property
+    def _group_sizes(self) -> Array:
+        """The weight of all who were followed in each curve's strata."""
+        table = self._table
+        return table.total(np.arange(len(self.groups))).round(6)
+
+    def _blanked(self, values: Array) -> Array:
+        return np.where(self._missing[:, None], np.nan, values)
+
+    @property
+    def _real(self) -> Array:
+        """Which of the forecast's padded steps are rows of the table."""
+        sizes = self._table.groups.sizes
+        return np.arange(sizes.max()) < sizes[:, None]
+
+    @cached_property
+    def _survival(self) -> Array:  # type: ignore[override]
+        if "_steps" in vars(self):
+            return self._steps.survival
+        return self._blanked(
+            np.exp(self._curve_forecast.log_survival(self._curve_forecast.steps()[0]))
+        )[self._real]
+
+    @cached_property
+    def _steps(self) -> Steps:  # type: ignore[override]
+        return Steps(
+            **{k: v[self._real] for k, v in self._values(self._curve_forecast.steps()[0]).items()}
+        )
+
+    def _values(self, positions: Array) -> dict[str, Array]:
+        steps = steps_at(
+            self._curve_forecast, positions, self._curve_forecast.log_survival(positions), True
+        )
+        return {name: self._blanked(values) for name, values in vars(steps).items()}
+
+    def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
+        if time.ndim == 1 or isinstance(self._curve_forecast, Withheld):
+            return super()._step_values(group, time)
+        return self._values(self._curve_forecast.locate(time[:1]))
+
+    def _has_covariances(self, of: str) -> bool:
+        if isinstance(self._curve_forecast, Withheld):
+            return False
+        fit = self._curve_forecast.fit
+        return fit is None or not (
+            isinstance(fit, Withheld) or isinstance(fit.model.frame, Withheld)
+        )
+
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+        if not self._has_covariances(of):
+            return None
+        padded = np.zeros(self._real.shape)
+        terms = weights * self._survival if of == "survival" else weights
+        padded[self._real] = np.where(weights == 0, 0.0, terms)
+        variance, shared = self._curve_forecast.sum_variances(np.nan_to_num(padded))
+        return variance + 0 * self._table.groups.reduce(np.add, padded[self._real]), shared
+
+    def _band_multiplier(
+        self, method: str, of: str, group: int, time: Array, variance: Array
+    ) -> Array:
+        return errors_of_bands(
+            self._curve_forecast[group : group + 1],
+            method,
+            time,
+            variance,
+            self.alpha,
+            self._interval_df,
+        )
+
+    def _as_saved(self, rows: bool) -> Self:
+        """Without rows, errors that need them are worked out now. The index of newdata may
+        identify people, so positions stand in for it."""
+        if rows or isinstance(self._curve_forecast, Withheld):
+            return self
+        twin: Any = self._anonymous()
+        if self._curve_forecast.variance_work and not self._stepped:
+            raise StorageError(
+                "These curves are means over rows. Save with rows, or use to_frame()."
+            )
+        if self._curve_forecast.variance_work:
+            twin._steps, twin._curve_forecast = self._steps, Withheld()
+        return twin
+
+
+class IncidenceCurves(LabelledByRows, StateResult):
+    """The cumulative incidence of one cause that a model predicts, for each of `groups`."""
+
+    _kind = "cause"
+
+    def __init__(self, curves: PredictedCurves, cause: str) -> None:
+        self._curves, self._cause = curves, cause
+
+    def _label_rows(self, strata: list[str]) -> None:
+        self._curves._label_rows(strata)
+
+    def _anonymous(self) -> Self:
+        result = copy.copy(self)
+        result._curves = self._curves._anonymous()
+        return result
+
+    @property
+    def groups(self) -> list[str]:  # type: ignore[override]
+        """The label of each curve."""
+        return self._curves.groups
+
+    @property
+    def alpha(self) -> float:
+        """One minus the confidence level of the limits."""
+        return self._curves.alpha
+
+    @property
+    def _interval_df(self) -> float:  # type: ignore[override]
+        return self._curves._interval_df
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings, which the summary repeats."""
+        return self._curves.notes
+
+    @property
+    def conf_type(self) -> str:
+        """The scale on which the confidence intervals of 1 - incidence are symmetric."""
+        return self._curves.conf_type
+
+    @property
+    def _facts(self) -> list[tuple[str, str]]:
+        return self._curves._facts
+
+    @property
+    def _state_names(self) -> list[str]:
+        return [self._cause]
+
+    def _as_incidence(self, table: pd.DataFrame, name: str = "survival") -> pd.DataFrame:
+        table = table.assign(cause=self._cause, incidence=1 - table[name])
+        if "lower" in table:
+            table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
+        return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
+
+    @with_advice
+    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or list of float
+            In any order.
+        state, cause : str or list of str, optional
+            The causes to give; by default all. The two words mean the same.
+
+        Returns
+        -------
+        DataFrame
+            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
+            `lower` and `upper`; NaN past the last observation.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> mgus2 = sf.datasets.load("mgus2")
+        >>> curves = sf.crr("Surv(etime, cause) ~ sex", mgus2).survfit({"sex": ["F", "M"]})
+        >>> curves.at(120)["incidence"].round(2).tolist()
+        [0.07, 0.06]
+        """
+        return self._only(self._as_incidence(self._curves.at(times)), state, cause)
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The whole curves, at each event time.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `cause`, `time` and `incidence`. Limits take a pass over the fitted rows for
+            each time, so they are left to `at`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> fit.survfit({"sex": ["F"]}).to_frame().columns.tolist()
+        ['group', 'cause', 'time', 'incidence']
+        """
+        table = self._curves._plotted(False)
+        return self._as_incidence(table[table["n_event"] > 0]).reset_index(drop=True)
+
+    @with_advice
+    def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
+        """A band that holds the whole curve between two times, with confidence 1 - alpha.
+
+        Parameters
+        ----------
+        method : {"ep", "hw"}
+            The equal-precision band or the Hall-Wellner band; see `Curves.bands`.
+        t_lower, t_upper : float, optional
+            The range of time; by default from the first event to the last.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `cause`, `time`, the `incidence`, and the band's `lower` and `upper` edges.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> band = fit.survfit({"sex": ["F"]}).bands("ep", 60, 120)
+        >>> band[["incidence", "lower", "upper"]].iloc[-1].round(2).tolist()
+        [0.07, 0.05, 0.1]
+        """
+        return self._as_incidence(self._curves.bands(method, t_lower, t_upper), "estimate")
+
+    @with_advice
+    def time_lost(self, tau: float) -> pd.DataFrame:
+        """The mean time lost to the cause before `tau`: the area under each curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
+            and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> fit.survfit({"sex": ["F", "M"]}).time_lost(120)["time_lost"].round(1).tolist()
+        [4.6, 3.7]
+        """
+        spared = self._curves.rmst(tau := read_time(tau, "tau"))
+        lost = Prediction.wald(
+            tau - spared["rmst"], spared["std_err"], self.alpha, self._interval_df
+        )
+        return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
+
+    @with_advice
+    def compare(self, measure: str, time: float) -> pd.DataFrame:
+        """Each group against the first, allowing for their sharing the model's estimates.
+
+        Parameters
+        ----------
+        measure : {"incidence", "time_lost"}
+            What to compare.
+        time : float
+            When the incidence is taken, or up to when time is lost.
+
+        Returns
+        -------
+        DataFrame
+            For each later `group`, its `difference` from the first, with its `std_err`, the limits
+            `lower` and `upper`, and its `pvalue`. Then its `ratio` to the first, with the limits
+            `ratio_lower` and `ratio_upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> fit.survfit({"sex": ["F", "M"]}).compare("incidence", 120)["ratio"].round(2).tolist()
+        [0.8]
+        """
+        lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
+        spared, *found = self._curves._to_compare("rmst" if lost else "survival", time)
+        value = (read_time(time, "time") if lost else 1.0) - spared
+        columns = against_first(value, found[0], found[1], self.alpha, self._interval_df)
+        return pd.DataFrame({"group": self.groups[1:]} | columns)
+
+    @with_advice
+    def summary(self) -> Summary:
+        """A report of each curve at its last event time.
+
+        Returns
+        -------
+        Summary
+            It prints, and converts to HTML, LaTeX, CSV, Markdown or Word.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> "incidence" in fit.survfit({"sex": ["F", "M"]}).summary().as_text()
+        True
+        """
+        last = self.to_frame().drop_duplicates("group", keep="last")
+        tables = [Table.of_facts(self._curves._facts), Table.of_frame(last, index=False, most=200)]
+        return make_summary(self._curves._heading, tables, self.notes)

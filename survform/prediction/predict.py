@@ -1,0 +1,190 @@
+"""Survival, incidence, quantiles and restricted means of rows, from any model's forecast."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survform.base.forecast import Forecast, LinearFunctional
+from survform.curves.states import standard_errors
+from survform.errors import OptionError, listing, warn
+from survform.inference.delta import Prediction
+from survform.inference.intervals import closing_limits, positive_limits, probability_limits
+from survform.inference.tails import critical_value
+from survform.numerics import Array
+from survform.numerics.linalg import blocks_of, column_products, squares, variance_root
+from survform.prediction.curves import steps_at
+from survform.prediction.quantiles import quantiles
+from survform.prediction.state_curves import NOT_PROBABILITIES, PredictedStates
+from survform.progress import progress_if_slow
+
+
+def from_forecast(
+    forecast: Forecast,
+    kind: str,
+    grid: Array,
+    alpha: float | None,
+    conf_type: str,
+    df: float = np.inf,
+) -> Prediction:
+    """(r, len(grid)) predictions; with errors and limits, if `alpha` is given."""
+    if kind == "rmst":
+        return _restricted_means(forecast.placed("midpoint"), grid, alpha, df)
+    if kind == "quantile":
+        return quantiles(forecast, grid, alpha, conf_type, df)
+    return Prediction.in_blocks(
+        lambda rows: _at_times(forecast[rows], grid, alpha, conf_type, kind, df),
+        len(forecast),
+        forecast.width + 8 * len(grid),
+    )
+
+
+def _at_times(
+    forecast: Forecast, times: Array, alpha: float | None, conf_type: str, kind: str, df: float
+) -> Prediction:
+    positions = forecast.locate(times[None])
+    log_survival = forecast.log_survival(positions)
+    blank = np.where(forecast.unknown(times[None], log_survival), np.nan, 0.0)
+    steps = steps_at(forecast, positions, log_survival + blank, alpha is not None, kind == "cumhaz")
+    if kind == "cumhaz":
+        return _cumulative_hazard(
+            forecast, steps.cumhaz + blank, steps.cumhaz_se + blank, alpha, conf_type, df
+        )
+    found = Prediction(steps.survival)
+    if alpha is not None:
+        z = critical_value(alpha, df)
+        ends = probability_limits(steps.survival, steps.std_err, z, conf_type)
+        if not forecast.bounded and conf_type != "none":  # the estimate itself may be above 1
+            centre, reach = log_survival + blank, z * steps.cumhaz_se
+            ends = np.exp(centre - reach), np.exp(centre + reach)
+        found = Prediction(steps.survival, steps.std_err, *ends)
+    if kind == "cif":  # 1 - S would lose the digits of a small incidence
+        return replace(found.complement(), estimate=0.0 - np.expm1(log_survival + blank))
+    return found
+
+
+def _cumulative_hazard(
+    forecast: Forecast,
+    cumhaz: Array,
+    std_err: Array,
+    alpha: float | None,
+    conf_type: str,
+    df: float,
+) -> Prediction:
+    if alpha is None:
+        return Prediction(cumhaz)
+    if not forecast.bounded:
+        return Prediction.wald(cumhaz, std_err, alpha, df)
+    z = critical_value(alpha, df)
+    if not forecast.limits_of_survival:
+        return Prediction(cumhaz, std_err, *positive_limits(cumhaz, std_err, z))
+    with np.errstate(all="ignore"):
+        ends = probability_limits(np.exp(-cumhaz), np.exp(-cumhaz) * std_err, z, conf_type)
+        return Prediction(cumhaz, std_err, 0.0 - np.log(ends[1]), 0.0 - np.log(ends[0]))
+
+
+def _restricted_means(
+    forecast: Forecast, taus: Array, alpha: float | None, df: float
+) -> Prediction:
+    """The area under each curve. Its error is that of the sum of -width * S * cumhaz."""
+    few, errors = forecast.condensed(), alpha is not None
+    width = forecast.width + 8 * len(taus)
+    blocks = blocks_of(len(few.curves), width + int(forecast.table.groups.sizes.max()))
+    area, variance = np.zeros((2, len(forecast), len(taus)))
+    on_beta = None
+    if errors and few.panels is not None:
+        on_beta = forecast.covariance(few.curves.on_coefficients)
+    shared = few.curves[:1].steps() if few.curves.in_step else None
+    each = (few.curves[rows] for rows in progress_if_slow(blocks, "Restricted means"))
+    found = np.concatenate([_areas(some, shared, taus, errors, on_beta) for some in each])
+    for k in range(len(taus)):
+        terms = few.expand(found[:, k])
+        area[:, k] = terms[:, 0]
+        if errors:
+            variance[:, k] = terms[:, 1]
+        if on_beta is not None:
+            z = forecast.x - few.curves.x[0]  # type: ignore[attr-defined]
+            variance[:, k] += terms[:, 2] * squares(z @ variance_root(on_beta[0].T @ on_beta[1]))
+            variance[:, k] += 2 * np.einsum("ij,ij->i", terms[:, 3:], z)
+    for rows in blocks_of(len(forecast), width) if (taus.max() > forecast.ends).any() else ():
+        some = forecast[rows]
+        survival = np.exp(some.log_survival(some.table.groups.stops[some.strata, None] - 1))
+        area[rows][(taus > some.ends[:, None]) & (survival != 0)] = np.nan
+    if alpha is None:
+        return Prediction(area)
+    return Prediction.wald(area, np.sqrt(np.maximum(variance, 0.0)) + 0 * area, alpha, df)
+
+
+def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: Any) -> Array:
+    """(r, taus, terms): each curve's area, and with `errors` its variance v. `steps` may be known.
+
+    Covariates z away, with the same linear predictor, the gradient gains u z by the coefficients,
+    where u is the area's slope in the predictor. The variance is then v + u^2 z'Vz + 2 u c'z, c
+    being the covariance with the coefficients. Given their `covariance`, u^2 and u c follow.
+    """
+    every, time = steps or forecast.steps()
+    if not errors and time.min() >= 0:  # later steps count for nothing
+        count = max(np.searchsorted(time.min(axis=0), taus.max()), 1)
+        every, time = every[:, :count], time[:, :count]
+    survival = np.exp(forecast.log_survival(every))
+    if (taus <= 0).any() or (time.min() < 0 and ((time < 0) & (survival < 1)).any()):
+        raise OptionError(
+            f"A restricted mean runs from 0 to each of times=[{listing(taus)}], so they must be "
+            "positive, and no event may come before 0."
+        )
+    found = []
+    for tau in taus:
+        widths = np.diff(np.minimum(time, tau), append=tau, axis=1)
+        pieces = np.where(widths > 0, widths * survival, 0.0)
+        terms = [np.minimum(time[:, 0], tau) + pieces.sum(axis=1)]
+        if on_beta is not None:
+            left, right = forecast.covariance(forecast.gradient(LinearFunctional(every, pieces, 1)))
+            slope = np.einsum("rk,rk->r", pieces, forecast.slope(every))
+            terms += [
+                column_products(left, right),
+                slope**2,
+                *(slope * (on_beta[1].T @ left)),
+            ]
+        elif errors:
+            terms.append(forecast.sum_variances(pieces)[0])
+        found.append(np.column_stack(terms))
+    return np.stack(found, axis=1)
+
+
+def state_probability(
+    forecast: Any,
+    states: list[str],
+    state: int,
+    times: Array,
+    alpha: float | None,
+    df: float = np.inf,
+) -> Prediction:
+    """(r, len(times)): the probability of one state, from a `StateForecast`."""
+    value = np.empty((len(forecast), len(times)))
+    error, errors = np.empty(0 if alpha is None else value.shape), alpha is not None
+    width = 8 * len(times) + len(states) * (8 + 4 * errors * len(forecast.cov))
+    row_batches = [] if errors and forecast.fit is not None else forecast.row_batches(width)
+    for rows in progress_if_slow(row_batches, "Predictions"):
+        value[rows], variance = forecast[rows].batch_probability(state, times, errors)
+        if errors:
+            error[rows] = standard_errors(variance, value[rows])
+    for rows in progress_if_slow(forecast.others(row_batches, forecast.width), "Predictions"):
+        some = forecast[rows]
+        step, unknown = some.timeline.locate(times)
+        blank = np.where(unknown, np.nan, 0.0)
+        if alpha is None:
+            value[rows] = some.probability[step, state] + blank
+            continue
+        curves = PredictedStates(
+            "", [""] * len(some), states, some, conf_type="log", alpha=alpha, facts=[], notes=[]
+        )
+        columns = curves._estimates_at(step.ravel(), "estimate")
+        for out, name in ((value, "estimate"), (error, "std_err")):
+            out[rows] = columns[name][:, state].reshape(step.shape) + blank
+    if alpha is None:  # with intervals, the curves behind them give this warning
+        if ((value < -1e-12) | (value > 1 + 1e-12)).any():
+            warn(NOT_PROBABILITIES)
+        return Prediction(value)
+    return Prediction(value, error, *closing_limits(value, error, alpha, "log", df))

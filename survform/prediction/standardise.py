@@ -1,0 +1,142 @@
+"""Standardised curves: the mean prediction if everyone were in each group in turn.
+
+The method is Makuch's (1982). Its variance is that of a weighted sum of predictions (Zhang,
+Loberiza, Klein and Zhang 2007), with a further term if the population is itself a sample (Chen
+and Tsiatis 2001).
+"""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.advice import unknown_argument
+from survform.base.covariates import Covariate
+from survform.base.fit_columns import FitColumns
+from survform.base.forecast import Forecast
+from survform.data.columns import Columns
+from survform.data.values import Factor, Value, is_missing, numbers_of, read_column
+from survform.errors import DataError, OptionError, held_warnings, listing, suggestion, warn
+from survform.formula.newdata import NewRows, Profiles
+from survform.numerics import Array
+from survform.prediction.average import Average, Population
+
+_MOST_GROUPS = 20
+
+
+def adjusted_curves(
+    fit: Any,
+    group: str,
+    newdata: Any = None,
+    *,
+    values: Any = None,
+    conf_type: str | None = None,
+    alpha: float = 0.05,
+    **options: Any,
+) -> Any:
+    """Standardised curves: the mean curve if everyone were in each group in turn."""
+    known = list(inspect.signature(fit._forecast).parameters)[2:]
+    for name in (name for name in options if name not in known):
+        raise unknown_argument("adjusted_curves", name, ["values", "conf_type", "alpha", *known])
+    table, weights = _population(fit, group, newdata)
+    column = table.pop(group, None)
+    if values is None and newdata is not None and column is not None:
+        column = _groups_to_compare(fit, group, column)
+    settings, labels = _settings(column, group, values)
+    first, members = _distinct(table, len(weights))
+    parts, distinct = [], {name: column[first] for name, column in table.items()}
+    for k in range(len(labels)):
+        rows = NewRows(fit.model.recipe, distinct | {group: settings[np.full(len(first), k)]})
+        profiles = Profiles.of(rows)
+        if (gaps := rows.missing[members]).any():
+            raise DataError(
+                f"newdata has missing values in {gaps.sum():,} row(s), the first at position "
+                f"{gaps.argmax()}. Remove them from the population."
+            )
+        with held_warnings() if k else contextlib.nullcontext():
+            parts.append(fit._forecast(profiles, **options))
+    share = np.bincount(members, weights) / weights.sum()
+    population = Population(share, *((members, fit) if newdata is None else (None, None)))
+    over = "the fitted rows" if newdata is None else "newdata"
+    mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)
+    return fit._curves(
+        f"Standardised curves: {fit._heading}",
+        labels,
+        mean,
+        conf_type=fit._conf_type if conf_type is None else conf_type,
+        alpha=alpha,
+        df=fit._interval_df,
+        facts=[*fit._sample_facts(), ("Averaged over", over)],
+        notes=fit._curve_notes(parts[0].fit is not None),
+    )
+
+
+def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
+    """The first of each set of rows that are alike, and the set of each row."""
+    columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in table.values()]
+    # Where a column is continuous, finding the few rows that repeat would cost more than it saves.
+    if n > 10_000 and any(len(np.unique(column[:10_000])) == 10_000 for column in columns):
+        return np.arange(n), np.arange(n)
+    keys = pd.DataFrame(np.column_stack([np.zeros(n), *columns]))
+    members = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()
+    return np.unique(members, return_index=True)[1], members
+
+
+def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Array]:
+    """The columns that the covariates need, and a weight for each row."""
+    model = fit.model
+    names = FitColumns.of(model.recipe).predictors
+    if not isinstance(group, str) or group not in names:
+        raise OptionError(
+            f"group={group!r} is not a column that the model uses.{suggestion(str(group), names)} "
+            f"Use one of {listing(dict.fromkeys(names), 12)}."
+        )
+    if newdata is not None:
+        columns = Columns(newdata)
+        if not len(columns):
+            raise DataError("newdata is empty: it has no rows.")
+        table = {name: columns.read(name) for name in names if name in columns}
+        return table, np.ones(len(columns))
+    frame, request = model.frame, model.request
+    subjects = frame.groups.get("id")
+    if subjects is not None and len(subjects.levels) < len(frame):
+        raise DataError("Subjects have several rows. Give newdata with one row for each subject.")
+    if subjects is None and frame.response.entry is not None:
+        warn("Each (start, stop] row counts as a subject. If it is not one, give newdata.")
+    table = {k: v for k, v in request.context_used.items() if k not in model.recipe.context}
+    table |= {name: request.columns.read(name) for name in names if name in request.columns}
+    return {name: table[name][frame.positions] for name in names if name in table}, frame.weights
+
+
+def _groups_to_compare(fit: Any, group: str, column: Value) -> Value:
+    """A population of one group, such as the treated, is put in each of the fitted groups."""
+    if len(Factor.of(column, group).used().levels) > 1:
+        return column
+    fitted = Covariate(fit, group)
+    if fitted.has_rows and len(Factor.of(fitted.column, group).used().levels) <= _MOST_GROUPS:
+        return fitted.column
+    if not fitted.has_rows and fitted.levels is not None:
+        return read_column(pd.Categorical(fitted.levels, fitted.levels), group)
+    warn(f"newdata has one value of {group}, so there is one curve. Give others as values=.")
+    return column
+
+
+def _settings(column: Any, group: str, values: Any) -> tuple[Any, list[str]]:
+    """The values to give the group, as a column, and their labels."""
+    if values is None:
+        if column is None:
+            raise OptionError(f"newdata has no column {group!r}, so give its values=.")
+        levels, first = np.unique(Factor.of(column, group).codes, return_index=True)
+        settings = column[first[levels >= 0]]
+        if len(settings) > _MOST_GROUPS:
+            raise OptionError(f"{group} has {len(settings):,} values. Choose some with values=.")
+    else:
+        settings = read_column(values, "values")
+    factor = Factor.of(settings, group)
+    if not len(settings) or is_missing(settings).any() or len(set(factor.codes)) < len(settings):
+        raise OptionError(f"values= must be one or more different values of {group}.")
+    return settings, [f"{group}={factor.labels[code]}" for code in factor.codes]

@@ -1,0 +1,246 @@
+"""The state probabilities of a `StateForecast`: of each row, or of their mean."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.advice import with_advice
+from survform.curves.states import Occupancy, StateCurves, standard_errors
+from survform.curves.timeline import Timeline
+from survform.data.arguments import read_range, read_time
+from survform.errors import OptionError, StorageError, check_choice, warn
+from survform.inference.bands import BAND_METHODS, simulated_multiplier
+from survform.inference.delta import against_first
+from survform.inference.intervals import probability_limits
+from survform.numerics import Array
+from survform.numerics.linalg import column_products, group_sums
+from survform.numerics.segments import Segments
+from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
+from survform.prediction.average import Population
+from survform.prediction.profile_labels import LabelledByRows
+
+NOT_PROBABILITIES = (
+    "Some probabilities are negative, because under stype=1 a step can take more than everyone out "
+    "of a state. Use the default, stype=2."
+)
+
+
+class PredictedStates(LabelledByRows, StateCurves):
+    """State probabilities that a model predicts, with a group for each row or each setting.
+
+    Each group is the mean of one of its parts over a population, which may be a single row.
+    """
+
+    def __init__(
+        self, title: str, labels: list[str], states: list[str], forecast: Any, **options: Any
+    ) -> None:
+        """`forecast` has a curve for each group, or is a pair of the parts and the population."""
+        self._heading, self._source = title, forecast
+        if isinstance(forecast, tuple):
+            times, values = zip(*map(self._mean, forecast[0]), strict=True)
+            curves = Segments.from_sizes(np.array([len(time) for time in times]))
+            timeline, p = Timeline(curves, np.concatenate(times)), np.concatenate(values)
+        else:
+            work = forecast[:]  # a copy, which takes its work arrays with it
+            timeline, p = work.timeline, work.probability
+        own = standard_errors(work.variance(), p) if self._in_closed_form else None
+        found = Occupancy(timeline, p, own, np.zeros(len(labels), bool), self._part(0)[0].origin)
+        super().__init__(labels, states, found, **options)
+        if (p < -1e-12).any():
+            self.notes.append(NOT_PROBABILITIES)
+            warn(self.notes[-1])
+
+    @property
+    def _in_closed_form(self) -> bool:
+        return not isinstance(self._source, tuple) and self._source.fit is None
+
+    def _part(self, group: int) -> tuple[Any, Population]:
+        if isinstance(self._source, tuple):
+            return self._source[0][group], self._source[1]
+        return self._source[group : group + 1], Population(np.ones(1))
+
+    def _mean(self, part: Any) -> tuple[Array, Array]:
+        """The times at which any row steps while all are known, and the mean probabilities."""
+        lines = part[np.unique(part.stratum, return_index=True)[1]].timeline
+        time, share = np.unique(lines.time[lines.time <= lines.ends.min()]), self._source[1].share
+        row_batches, mean = part.row_batches(8 * part.initial.shape[1]), 0.0
+        others = part.others(row_batches, part.width)
+        remedy = "Give a sample as newdata, or round the times."
+        limits.check_work(len(part), len(time), "The mean curve", remedy, cost=4)
+        limits.check_work(sum(map(len, others)), len(time), "The mean curve", remedy, cost=10)
+        for rows in row_batches:
+            mean += part[rows].batch_total(share[rows], time)
+        for rows in others:
+            some = part[rows]
+            mean += np.tensordot(share[rows], some.probability[some.timeline.locate(time)[0]], 1)
+        return time, mean / np.sum(mean, axis=1, keepdims=True)
+
+    def _gradient(self, group: int, steps: Array, weights: Array) -> Array:
+        """That of the sums of (len(steps), g) `weights` times the group's probabilities there."""
+        (part, population), values = self._part(group), self._values
+        times, means = values.timeline.time[steps], (weights.T @ values.probability[steps]).ravel()
+        model, distance = 0.0, np.empty((len(part), len(means)))
+        # A crowd keeps a few numbers for each row and step, in up to 32 times the usual block.
+        row_batches = part.row_batches(max(part.width / 64, 16 * len(means)))
+        for rows in row_batches:
+            gradient, sums = part[rows].batch_gradient(population.share[rows], times, weights)
+            model, distance[rows] = model + gradient, sums - means
+        for rows in part.others(row_batches, part.width * weights.shape[1]):
+            some = part[rows]
+            at = some.timeline.locate(times)[0]
+            terms = np.tile(weights, (len(at), 1))
+            share = population.share[rows].repeat(len(steps))
+            model += some.gradient(group_sums(at.ravel(), len(some.probability), share, terms))
+            gap = some.probability[at] - values.probability[steps]
+            distance[rows] = np.einsum("rtk,tg->rgk", gap, weights).reshape(len(at), -1)
+        return np.vstack([model, distance])
+
+    def _covariance(self, gradient: Array) -> tuple[Array, Array]:
+        part, population = self._part(0)
+        return population.covariance(part, gradient)
+
+    def _each_step(self, group: int, steps: Array) -> Iterator[Array]:
+        """The gradients of the probabilities at `steps`, a few steps at a time."""
+        for some in np.array_split(steps, -(-len(steps) // 16)):
+            yield self._gradient(group, some, np.eye(len(some)))
+
+    def _errors(self, step: Array) -> Array:
+        """Each time takes a pass over the rows, so among many times errors are interpolated."""
+        if self._in_closed_form:
+            return super()._errors(step)
+        variance, owner = (
+            np.empty((len(step), len(self._names))),
+            self._values.timeline.curves.ids[step],
+        )
+        for group in np.unique(owner):
+            wanted, back = np.unique(step[owner == group], return_inverse=True)
+            part = self._part(group)[0]
+            knots = knots_among(len(wanted), max(int(EXACT_WORK / len(part) / part.width / 4), 30))
+            found = [
+                column_products(*self._covariance(g)) for g in self._each_step(group, wanted[knots])
+            ]
+            at_knots = np.concatenate(found).reshape(len(knots), -1)
+            variance[owner == group] = between_knots(knots, at_knots, len(wanted))[back]
+        return standard_errors(variance, self._values.probability[step])
+
+    def _sums(self, weights: Array) -> tuple[Array, Array]:
+        """(groups, k): the variance of each group's sum of `weights` times its probabilities,
+        and the covariance of that with the first group's."""
+        owner, pairs = self._values.timeline.curves.ids, []
+        for group in range(len(self.groups)):
+            steps = np.flatnonzero((owner == group) & (weights != 0))
+            pairs.append(self._covariance(self._gradient(group, steps, weights[steps, None])))
+        own = [column_products(left, right) for left, right in pairs]
+        return np.array(own), np.array([column_products(left, pairs[0][1]) for left, _ in pairs])
+
+    def _area_variance(self, widths: Array) -> Array:
+        return super()._area_variance(widths) if self._in_closed_form else self._sums(widths)[0]
+
+    @with_advice
+    def compare(self, measure: str, time: float) -> pd.DataFrame:
+        """Each group against the first, state by state.
+
+        Parameters
+        ----------
+        measure : {"probability", "rmst"}
+            The probability of being in the state, or the mean time spent in it.
+        time : float
+            When the probability is taken, or where the mean time ends.
+
+        Returns
+        -------
+        DataFrame
+            For each later `group` and each `state`, its `difference` from the first, with its
+            `std_err`, the limits `lower` and `upper`, and its `pvalue`. Then its `ratio` to the
+            first, with the limits `ratio_lower` and `ratio_upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
+        >>> curves = fit.survfit({"sex": ["F", "M"]})
+        >>> curves.compare("probability", 120)[["state", "difference"]].round(3)
+          state  difference
+        0  (s0)      -0.071
+        1     1      -0.009
+        2     2       0.080
+        """
+        values, time = self._values, read_time(time, "time")
+        step, unknown = values.locate(np.array([time]))
+        if len(self.groups) < 2 or unknown.any() or time <= values.origin:
+            raise OptionError(
+                "compare needs two or more curves, and a time within their follow-up."
+            )
+        weights = np.bincount(step[:, 0], minlength=len(values.probability)).astype(float)
+        if check_choice("measure", measure, ("probability", "rmst")) == "rmst":
+            weights = values.timeline.widths(values.origin, time)
+        totals = values.timeline.curves.reduce(np.add, weights[:, None] * values.probability)
+        columns = against_first(totals, *self._sums(weights), self.alpha, self._interval_df)
+        group, state = np.indices(totals[1:].shape).reshape(2, -1)
+        return self._labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
+
+    @with_advice
+    def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
+        """For each state, a band that holds its whole curve between two times.
+
+        Parameters
+        ----------
+        method : {"ep", "hw"}
+            The equal-precision band or the Hall-Wellner band; see `Curves.bands`.
+        t_lower, t_upper : float, optional
+            The range of time; by default all of follow-up.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `state`, `time`, the `probability`, and the band's `lower` and `upper` edges,
+            at up to 100 of the times in the range.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
+        >>> band = fit.survfit({"sex": ["F"]}).bands("ep", 12, 24)
+        >>> band[["probability", "lower", "upper"]].iloc[0].round(2).tolist()
+        [0.88, 0.86, 0.9]
+        """
+        check_choice("method", method, BAND_METHODS)
+        timeline, k, tables = self._values.timeline, len(self._names), []
+        low, high = read_range(t_lower, t_upper, self._values.origin, np.inf)
+        for group in range(len(self.groups)):
+            inside = (
+                (timeline.curves.ids == group) & (timeline.time >= low) & (timeline.time <= high)
+            )
+            if not inside.any():
+                raise OptionError(f"{self.groups[group]!r} has no step from {low:g} to {high:g}.")
+            steps = np.flatnonzero(inside)[knots_among(inside.sum(), 100)]
+            left, right = self._covariance(np.hstack(list(self._each_step(group, steps))))
+            p, margin = self._values.probability[steps], np.full((len(steps), k), np.nan)
+            for state in range(k):
+                cov = left[:, state::k].T @ right[:, state::k]
+                if (known := standard_errors(np.diag(cov), p[:, state]) > 0).any():
+                    cov = cov[np.ix_(known, known)]
+                    margin[known, state] = simulated_multiplier(
+                        method, cov, np.diag(cov), self.alpha, self._interval_df
+                    ) * np.sqrt(np.diag(cov))
+            lower, upper = probability_limits(p, margin, 1.0, "arcsin")
+            tables.append(
+                self._long(
+                    0 * steps + group,
+                    timeline.time[steps],
+                    {"probability": p, "lower": lower, "upper": upper},
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def _as_saved(self, rows: bool) -> Self:
+        if not rows and not self._in_closed_form:
+            raise StorageError(
+                "The errors of these curves need the rows. Save with them, or use at()."
+            )
+        return self if rows else self._anonymous()

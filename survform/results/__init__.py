@@ -1,0 +1,1 @@
+"""The classes that give every fit its methods."""

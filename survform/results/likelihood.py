@@ -1,0 +1,518 @@
+"""What a likelihood adds to a result: score and likelihood-ratio tests, profiles, drop1, add1."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from survform import storage
+from survform.advice import with_advice, within_memory
+from survform.base import nesting
+from survform.base.likelihood import Estimate, LikelihoodModel
+from survform.base.members import refused
+from survform.base.result import TestResult
+from survform.base.traits import ModelTraits
+from survform.effects.design_tests import rao_scott
+from survform.effects.term_tests import TESTS, FittedTerm, captioned, tests_frame, without_terms
+from survform.errors import (
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_texts,
+    held_warnings,
+    warn,
+)
+from survform.formula.terms import expand, labels_of, term_label, term_text
+from survform.inference.hypothesis import Hypothesis
+from survform.inference.tails import critical_value
+from survform.numerics import Array
+from survform.numerics.linalg import inverse
+from survform.numerics.newton import Optimum
+from survform.report.frames import TestTable
+from survform.report.table import format_likelihood
+from survform.results.regression import RegressionResults
+
+_INDEPENDENCE = (
+    "The likelihood takes the rows as independent and the weights as counts, so likelihood-ratio "
+    "results are not robust; Wald and score tests are."
+)
+
+# A model-based standard error this many times the robust one shows a flat likelihood.
+_NO_INFORMATION = 100
+
+
+class LikelihoodResults(RegressionResults, LikelihoodModelResults):
+    """A regression fitted by maximum likelihood."""
+
+    def __init__(
+        self, model: LikelihoodModel, estimate: Estimate, fit_options: dict[str, Any] | None = None
+    ) -> None:
+        self._maximum, self._working_basis = estimate, model._working_basis
+        cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
+        super().__init__(
+            model,
+            estimate.params
+            if self._working_basis is None
+            else self._working_basis @ estimate.params,
+            self._natural_cov(cov),
+            free=estimate.free,
+            converged=estimate.converged,
+            notes=estimate.notes,
+            fit_options=fit_options,
+        )
+
+    @property
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, has_likelihood=True, tests=TESTS)
+
+    def _natural_cov(self, cov: Array) -> Array:
+        return (
+            cov
+            if self._working_basis is None
+            else self._working_basis @ cov @ self._working_basis.T
+        )
+
+    def _in_working(self, hypothesis: Hypothesis) -> Array:
+        return (
+            hypothesis.matrix
+            if self._working_basis is None
+            else hypothesis.matrix @ self._working_basis
+        )
+
+    @property
+    def naive_bse(self) -> pd.Series:
+        """Standard errors from the information alone, even if the fit is robust."""
+        return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self._maximum.cov)))))
+
+    @property
+    def _diverged(self) -> Array:
+        """Each row's score vanishes with the information, so their sandwich stays finite."""
+        if self.converged or not self.model.robust:
+            return super()._diverged
+        return np.asarray(self.naive_bse.to_numpy() > _NO_INFORMATION * self._std_errors)
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood at the estimates."""
+        return self._maximum.loglik
+
+    @cached_property
+    @within_memory
+    def llnull(self) -> float:
+        """The log likelihood without covariates."""
+        return (
+            self._restricted_maximum(self._read_hypothesis()).at.loglik
+            if self.df_model
+            else self.llf
+        )
+
+    @property
+    def _n_params(self) -> float:
+        """The degrees of freedom that AIC and BIC charge for."""
+        return int(self._free.sum())
+
+    @property
+    def _bic_size(self) -> float:
+        """Events where the baseline is free, since they carry the information; else subjects."""
+        return self.model.sample.heads.events
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 `llf` + 2 parameters; NaN under a survey or a propensity."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, -2 `llf` + log(n) parameters; NaN where `aic` is.
+
+        n is the number of events, or of subjects for a parametric or discrete-time model. Rows
+        with the same `id` are one subject, and weights that are counts multiply both numbers.
+        """
+        return self._criterion(np.log(self._bic_size))
+
+    def _criterion(self, charge: float) -> float:
+        """NaN under a design, where the likelihood grows with the scale of the weights."""
+        designed = self.model.sample.designed
+        return np.nan if designed else float(-2 * self.llf + charge * self._n_params)
+
+    @cached_property
+    def _row_influence(self) -> Array:
+        """A row moves the score by its own contribution, and so the maximum by a Newton step."""
+        turn = (
+            self._maximum.cov
+            if self._working_basis is None
+            else self._maximum.cov @ self._working_basis.T
+        )
+        return self.model._row_scores(self._maximum.params) @ turn
+
+    def _refit(self, model: Any) -> Any:
+        near = self.converged and model.exog_names == self.model.exog_names
+        return model.fit(self._beta if near else None, **self._fit_options)
+
+    def _score(self) -> Array:
+        scores = self.model._row_scores(self._maximum.params) / self.model.frame.weights[:, None]
+        return (
+            scores if self._working_basis is None else scores @ np.linalg.inv(self._working_basis)
+        )
+
+    def _dfbetas(self) -> Array:
+        return self._dfbeta() / self.naive_bse.to_numpy()
+
+    # Tests
+
+    def _restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
+        """The maximum under a hypothesis. The last is kept, since tests come in threes."""
+        key = hypothesis.matrix.tobytes() + hypothesis.values.tobytes()
+        if key not in self._last_restricted:
+            matrix = self._in_working(hypothesis)
+            optimum = self.model._maximize_subject_to(matrix, hypothesis.values, self._maximum)
+            self._last_restricted = {key: optimum}
+        return self._last_restricted[key]
+
+    @cached_property
+    def _last_restricted(self) -> dict[bytes, Optimum]:
+        return {}
+
+    def _restricted_fit(self, hypothesis: Hypothesis) -> Self:
+        """The fit with some coefficients held at zero, as if they were aliased."""
+        null, free = (
+            self._restricted_maximum(hypothesis),
+            self._free & ~hypothesis.matrix.any(axis=0),
+        )
+        smaller = copy.copy(self)
+        for name in ("_last_restricted", "llf"):
+            smaller.__dict__.pop(name, None)
+        LikelihoodResults.__init__(smaller, self.model, self.model._estimate_at(null, free, []))
+        return smaller
+
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        if check_choice("test", test, TESTS) == "wald":
+            return super()._run_test(test, hypothesis)
+        designed = self.model.sample.designed
+        robust, facts = self.model.robust, [("Hypothesis", hypothesis.text)]
+        name = (
+            "Likelihood-ratio test"
+            if test == "lr"
+            else "Robust score test"
+            if robust
+            else "Score test"
+        )
+        if not len(hypothesis):
+            return TestResult(name, 0.0, 0, facts=facts)
+        null = self._restricted_maximum(hypothesis)
+        if not (null.converged or null.unbounded):
+            note = f"The fit under {hypothesis.text} did not converge, so it cannot be tested."
+            return TestResult(name, np.nan, len(hypothesis), facts=facts, notes=[note])
+        if test == "lr":
+            statistic, notes = (
+                2 * (self.llf - null.at.loglik),
+                [_INDEPENDENCE] * (robust and not designed),
+            )
+            if statistic < -1e-7 * (1 + abs(self.llf)):
+                notes.append("The fit is not the maximum: the null fits better. Try other init=.")
+                statistic = np.nan
+            found = TestResult(name, max(statistic, 0.0), len(hypothesis), facts=facts, notes=notes)
+            if not designed:
+                return found
+            matrix = self._in_working(hypothesis)
+            covs = self._maximum.robust_cov, self._maximum.cov
+            return rao_scott(self, found, *(matrix @ cov @ matrix.T for cov in covs))
+        # The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
+        matrix = self._in_working(hypothesis)
+        to_step = matrix @ inverse(null.at.information, self._free)
+        spread = self.model._score_variance(null.params) @ to_step.T if robust else matrix.T
+        return self._chi_square(name, hypothesis, to_step @ null.at.score, to_step @ spread)
+
+    @cached_property
+    def _null_tests(self) -> dict[str, TestResult]:
+        return {test: self._run_test(test, self._read_hypothesis()) for test in TESTS}
+
+    def _reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+        if given is not None or terms is not None or "_null_tests" not in vars(self):
+            return super()._reported_test(test, given, terms)
+        for note in self._null_tests[test].notes:
+            warn(note)
+        return self._null_tests[test]
+
+    @with_advice
+    def score_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
+        """Rao's score test of a linear hypothesis, by default that no covariate has an effect.
+
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple, optional
+            As in `wald_test`, such as ``"age = 0"``.
+        terms : str or list of str, optional
+            Test that all the coefficients of these terms are zero, in place of a `hypothesis`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Notes
+        -----
+        The statistic is U' I^-1 U, with the score U and the information I at the maximum under
+        the hypothesis. For a robust fit it is Boos's generalised form, which uses the empirical
+        variance of the score. For one factor in a Cox model without ties, it is the log-rank test.
+
+        References
+        ----------
+        Boos, D. D. (1992). On generalized score tests. The American Statistician 46, 327-333.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> round(fit.score_test().statistic, 2)
+        13.72
+        """
+        return self._reported_test("score", hypothesis, terms)
+
+    @with_advice
+    def lr_test(self, hypothesis: Any = None, *, terms: Any = None) -> TestResult:
+        """The likelihood-ratio test of a hypothesis, by default that no covariate has an effect.
+
+        Parameters
+        ----------
+        hypothesis : str, array_like or tuple, optional
+            As in `wald_test`, such as ``"age = 0"``.
+        terms : str or list of str, optional
+            Test that all the coefficients of these terms are zero, in place of a `hypothesis`.
+
+        Returns
+        -------
+        TestResult
+            With `statistic`, `df` and `pvalue`.
+
+        Notes
+        -----
+        The statistic is twice the fall in the maximum log likelihood when the hypothesis is
+        imposed. Under a survey or a fitted propensity, it has Rao and Scott's correction.
+        Otherwise it takes the rows as independent, and warns if the fit is robust.
+
+        References
+        ----------
+        Rao, J. N. K. and Scott, A. J. (1984). On chi-squared tests for multiway contingency tables
+        with proportions estimated from survey data. Annals of Statistics 12, 46-60.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> round(fit.lr_test(terms="sex").statistic, 2)
+        9.88
+        """
+        return self._reported_test("lr", hypothesis, terms)
+
+    def _global_tests(self) -> list[TestResult]:
+        return list(self._null_tests.values())
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        if self.model.sample.designed:
+            return []
+        loglik = f"{format_likelihood(self.llf)} (null {format_likelihood(self.llnull)})"
+        return [("Log likelihood", loglik), ("AIC", format_likelihood(self.aic))]
+
+    # Profiles
+
+    @with_advice
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Confidence limits for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+        method : {"wald", "profile"}
+            Wald's limits are the estimate, give or take z standard errors. Those of the profile
+            likelihood take longer, and are the better with few events.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the limits `lower` and `upper`.
+
+        Notes
+        -----
+        A profile limit is the value at which the log likelihood, maximised over the other
+        parameters, has fallen by z^2 / 2. It is infinite if it never falls so far on that side.
+        Under a survey, Student's t takes the place of z and the fall has Rao and Scott's
+        correction, so that the interval holds the values which `lr_test` does not reject.
+
+        References
+        ----------
+        Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing profile-likelihood-based
+        confidence intervals. Applied Statistics 37, 87-94.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.conf_int(method="profile").loc["sex"].round(2).tolist()
+        [-0.85, -0.19]
+        """
+        table = super().conf_int(alpha)
+        if check_choice("method", method, ("wald", "profile")) == "profile":
+            if self.model.robust and not self.model.sample.designed:
+                warn(_INDEPENDENCE)
+            for j in np.flatnonzero(self._free).tolist():
+                table.iloc[j] = [self._profile_limit(j, side, alpha) for side in (-1, 1)]
+        return table
+
+    def _pvalues_by(self, method: str) -> pd.Series:
+        if method != "profile":
+            return self.pvalues
+        pvalues = np.full(len(self._beta), np.nan)
+        for j in np.flatnonzero(self._free).tolist():
+            zero = Hypothesis.zero(np.array([j]), self.model.exog_names)
+            pvalues[j] = self._run_test("lr", zero).pvalue
+        return self._series(pvalues)
+
+    def _profile_limit(self, j: int, side: int, alpha: float) -> float:
+        from scipy.optimize import brentq
+
+        z = critical_value(alpha, self._interval_df)
+        row = Hypothesis.zero(np.array([j]), self.model.exog_names)
+        if self.model.sample.designed:  # Rao and Scott's correction, on one degree of freedom
+            z *= self.bse.iloc[j] / self.naive_bse.iloc[j]
+
+        def excess(distance: float) -> float:
+            value = np.array([self._beta[j] + side * distance])
+            loglik = self._restricted_maximum(Hypothesis(row.matrix, value, row.labels)).at.loglik
+            return float(np.sqrt(max(2 * (self.llf - loglik), 0.0))) - z
+
+        near, far = 0.0, z * self.naive_bse.iloc[j]
+        if not self.converged:  # the standard error of a diverging estimate is no guide
+            far = min(far, abs(self._beta[j]) / 2 or far)
+        for _ in range(12):
+            gap = excess(far)
+            if not np.isfinite(gap):
+                if near:
+                    break
+                far /= 8
+            elif gap >= 0:
+                return self._beta[j] + side * brentq(excess, near, far, xtol=1e-10 * far)
+            else:
+                near, far = far, 2 * far
+        return side * np.inf
+
+    # Nested models
+
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        """The hypothesis under which this model is `small`."""
+        return nesting.restriction(self, small)
+
+    def _test_against(self, small: LikelihoodResults, test: str) -> TestResult:
+        """Test a nested fit against this one."""
+        check_choice("test", test, TESTS)
+        nesting.check_comparable(self, small)
+        return self._reported_test(test, self._restriction_to(small))
+
+    def _droppable(self) -> list[str]:
+        """The terms that no other term contains."""
+        terms = FittedTerm.all_of(self)
+        higher = [other for other in terms if len(other.term.variables) > 1]
+        return [own.label for own in terms if not any(map(own.within, higher))]
+
+    def _removal(self, term: str) -> Hypothesis:
+        """That the model needs no `term`. Another term's aliased column may take its place."""
+        hypothesis = self._read_hypothesis(terms=[term])
+        main = any(own.label == term for own in self.model.recipe.designs[""].terms)
+        if not (main and len(hypothesis)) or np.delete(self._free, self._columns_of(term)).all():
+            return hypothesis
+        with held_warnings():
+            small = without_terms(self, [term])
+        regained = small._free.sum() > self._free.sum() - len(hypothesis)
+        return self._restriction_to(small) if regained else hypothesis
+
+    def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
+        loglik = self._restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
+        return self.aic + 2 * (self.llf - loglik - len(hypothesis))
+
+    @with_advice
+    def drop1(self, test: str = "lr") -> TestTable:
+        """Test the removal of each term that is in no interaction.
+
+        Parameters
+        ----------
+        test : {"lr", "wald", "score"}
+            The likelihood-ratio test, Wald's or Rao's.
+
+        Returns
+        -------
+        DataFrame
+            For each term, its test's `statistic`, `df` and `pvalue`, and the `aic` of the model
+            without it. It prints as a summary, and has `as_html` and its kin.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.drop1()["statistic"].round(2).tolist()
+        [3.49, 9.88]
+        """
+        check_choice("test", test, TESTS)
+        terms, tests, aic = self._droppable(), [], []
+        for term in terms:
+            hypothesis = self._removal(term)
+            tests.append(self._reported_test(test, hypothesis))
+            aic.append(self._aic_without(term, hypothesis))
+        table = tests_frame(tests, pd.Index(terms, name="term")).assign(aic=aic)
+        note = f"AIC is that without the term. With all, it is {format_likelihood(self.aic)}."
+        return captioned(table, "Dropping one term", [self], tests, [note])
+
+    @with_advice
+    def add1(self, terms: str | Sequence[str], test: str = "lr") -> TestTable:
+        """Test the addition of each of some terms.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            The terms, or a formula of them such as ``"~ sex + age:sex"``.
+        test : {"lr", "wald", "score"}
+            The likelihood-ratio test, Wald's or Rao's.
+
+        Returns
+        -------
+        DataFrame
+            For each term, its test's `statistic`, `df` and `pvalue`, and the `aic` of the model
+            with it. It prints as a summary, and has `as_html` and its kin.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age", sf.datasets.load("lung"))
+        >>> fit.add1("sex")["statistic"].round(2).tolist()
+        [9.88]
+        """
+        text = " + ".join(check_texts("terms", terms))
+        if "~" not in text:
+            text = f"~ {text}"
+        present = labels_of(self.model.recipe.formula)
+        new = [t for t in expand(text).terms if frozenset(v.label for v in t) not in present]
+        if not new:
+            raise FormulaError(f"The model already has every term of {text!r}.")
+        fits = [self.update(f". ~ . + {term_text(term)}") for term in new]
+        index = pd.Index([term_label(term) for term in new], name="term")
+        tests = [fit._test_against(self, test) for fit in fits]
+        table = tests_frame(tests, index).assign(aic=[fit.aic for fit in fits])
+        note = f"AIC is that with the term. Without any, it is {format_likelihood(self.aic)}."
+        return captioned(table, "Adding one term", [self], tests, [note])
+
+    # statsmodels' methods that would misread this class
+
+    load = staticmethod(storage.load)
+
+    @refused
+    def _unsupported(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise OptionError("Not offered: use wald_test, t_test, cov_params or save(rows=False).")
+
+    f_test = t_test_pairwise = remove_data = normalized_cov_params = _unsupported

@@ -1,1 +1,0 @@
-"""What is done with a fit, each written once. Nothing here imports a model."""

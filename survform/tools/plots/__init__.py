@@ -1,1 +1,0 @@
-"""Plots of a fit. They choose the data, and `report.plots` draws it."""

@@ -1,1 +1,0 @@
-"""Judging predictions: discrimination, calibration, usefulness and optimism."""

@@ -36,7 +36,7 @@ _MODULES = {
     "api.mixed": "coxme",
     "analysis.selection.screening": "screen",
     "models.cox.model": "CoxPH",
-    "models.cox.zph": "cox_zph",
+    "analysis.diagnostics.zph": "cox_zph",
     "episodes.split": "surv_split",
     "episodes.merge": "tmerge",
     "episodes.check": "surv_check",

@@ -2,6 +2,7 @@
 
 from survform import datasets as datasets
 from survform import limits as limits
+from survform.analysis.diagnostics.zph import cox_zph as cox_zph
 from survform.analysis.missing.impute import impute as impute
 from survform.analysis.pooling.pool import pool as pool
 from survform.analysis.resampling.bootstrap import bootstrap as bootstrap
@@ -53,7 +54,6 @@ from survform.models.competing.fine_gray import crr as crr
 from survform.models.competing.incidence import cuminc as cuminc
 from survform.models.cox.case_cohort import cch as cch
 from survform.models.cox.model import CoxPH as CoxPH
-from survform.models.cox.zph import cox_zph as cox_zph
 from survform.models.discrete.model import DiscreteReg as DiscreteReg
 from survform.models.discrete.model import discretereg as discretereg
 from survform.models.interval.quasi_independence import tsai_test as tsai_test

@@ -8,7 +8,6 @@ import sys
 from collections.abc import Callable, Collection
 from typing import ParamSpec, TypeVar
 
-from survform.docstrings import complete
 from survform.errors import DataError, OptionError, listing, suggestion
 
 P = ParamSpec("P")
@@ -138,8 +137,7 @@ def _leaving_no_figure(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def with_advice(function: Callable[P, T]) -> Callable[P, T]:
-    """Make a public function answer an unknown keyword, or a lack of memory, with advice, and
-    complete its docstring."""
+    """Make a public function answer an unknown keyword, or a lack of memory, with advice."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
     takes_any, guarded = any(p.kind is p.VAR_KEYWORD for p in parameters), within_memory(function)
@@ -154,5 +152,4 @@ def with_advice(function: Callable[P, T]) -> Callable[P, T]:
                 raise unknown_argument(function.__name__, name, [k for k in known if k != "self"])
         return guarded(*args, **kwargs)
 
-    checked.__doc__ = complete(function.__doc__, [p.name for p in parameters])
     return checked

@@ -18,8 +18,7 @@ from survform.numerics.newton import MAXITER
 from survform.progress import showing
 
 if TYPE_CHECKING:
-    from survform.models.interval.results import TransRegResults
-    from survform.models.multistate.cox_results import MultiStateCoxResults
+    pass
 
 
 @with_advice
@@ -41,7 +40,7 @@ def coxph(
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> CoxResults | MultiStateCoxResults | TransRegResults:
+) -> CoxResults:
     """Fit Cox's proportional hazards model.
 
     The model says how covariates multiply the hazard of an event, and leaves the shape of the

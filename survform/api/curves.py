@@ -15,8 +15,7 @@ from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import rank_test
 
 if TYPE_CHECKING:
-    from survform.models.interval.curves import NPMLECurves
-    from survform.models.multistate.aalen_johansen import AalenJohansen
+    pass
 
 
 @with_advice
@@ -44,7 +43,7 @@ def survfit(
     subset: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
-) -> ProductLimitCurves | NPMLECurves | AalenJohansen:
+) -> ProductLimitCurves:
     """Estimate a survival curve for each group, by Kaplan-Meier's method or its kin.
 
     The response chooses the method: Kaplan-Meier for right-censored and start-stop data,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.base.row_values import row_values
 from survform.data.values import Factor
 from survform.errors import DataError, OptionError, listing
@@ -19,7 +20,7 @@ def level_index(factor: Factor) -> pd.Index:
     return pd.Index(levels.astype(np.int64) if whole else levels)
 
 
-def collapse_groups(fit: Any, collapse: Any) -> Factor | None:
+def collapse_groups(fit: Regression, collapse: Any) -> Factor | None:
     """Each fitted row's group: none for False, and the `id` or else the cluster for True.
 
     Otherwise `collapse` is a column's name, an expression, or a value for each row, either of the

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.data.values import (
     Basis,
     Dates,
@@ -92,7 +93,7 @@ class Covariate:
     Its values are handed out as plain Python values, which new data can hold.
     """
 
-    fit: Any
+    fit: Regression
     name: str
 
     @cached_property

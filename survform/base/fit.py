@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self
@@ -12,7 +11,6 @@ import pandas as pd
 from statsmodels.base.model import Results
 
 from survform.advice import with_advice
-from survform.base.members import refused
 from survform.base.model import Model
 from survform.base.result import Result
 from survform.base.traits import ModelTraits
@@ -24,11 +22,7 @@ from survform.formula.weighting import Weighting
 from survform.inference.sampling.variance import Sampling
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
-
-
-def verb(name: str) -> Any:
-    """A public function by name."""
-    return getattr(importlib.import_module("survform"), name)
+from survform.numerics.linalg import gram
 
 
 class Fit(Result, Results):
@@ -42,7 +36,8 @@ class Fit(Result, Results):
         The warnings of the fit, which the summary repeats.
     """
 
-    _heading: ClassVar[str]
+    model: Model
+    _heading: ClassVar[str] = "Regression"
 
     def __init__(
         self,
@@ -61,7 +56,7 @@ class Fit(Result, Results):
                 f"{model.verb} has no variance that allows for a survey or a fitted propensity "
                 "here. Use a model that has a robust variance, such as coxph or survreg."
             )
-        self.model: Any = model
+        self.model = model
         self._free = np.ones(len(params), bool) if free is None else free
         self._beta = np.where(self._free, params, 0.0)
         self._cov = np.where(self._free & self._free[:, None], cov, 0.0)
@@ -106,9 +101,13 @@ class Fit(Result, Results):
             varies_in_time=bool(designs[""].special("tvc") or designs[""].special("tt")),
         )
 
-    @property
-    def _ratio_name(self) -> str | None:
-        return self._traits._ratio_name
+    def _require_rows(self) -> None:
+        """Refuse, with the reason, if the fit is not that of one sample of rows."""
+
+    def _take_replicates(self, changes: Array, scale: Array) -> None:
+        """Replace the variance by that of replicates, whose estimates differ by (R, p)
+        `changes`."""
+        self._cov = gram(changes, scale)
 
     def _check_loaded(self) -> None:
         """Refuse a damaged file now, rather than give wrong numbers later."""
@@ -120,7 +119,6 @@ class Fit(Result, Results):
         ):
             raise ValueError("its estimates and their covariance differ in size")
 
-    @refused
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         raise OptionError("A result cannot be initialised again. Use update().")
 
@@ -277,7 +275,7 @@ class Fit(Result, Results):
         return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         """Fit again with a changed formula, data or arguments.
 
         Parameters
@@ -348,13 +346,15 @@ class Fit(Result, Results):
         """The coefficients that ran off to infinity, but have a small robust standard error."""
         return np.zeros(len(self._beta), bool)
 
-    def _refit(self, model: Any) -> Any:
+    def _refit(self, model: Any) -> Self:
         """Fit this model on other rows, as `Model.on` gives it, in the way that it was fitted."""
+        self._require_rows()
         return model.fit(**self._fit_options)
 
     @cached_property
     def _row_influence(self) -> Array:
         """(n, p): the derivative of the estimates by the log of each row's weight."""
+        self._require_rows()
         raise NotImplementedError
 
     @with_advice
@@ -384,11 +384,13 @@ class Fit(Result, Results):
 
     def _forecast(self, rows: Profiles, errors: bool = True) -> Any:
         """The `Forecast` (or for several states, the `StateForecast`) of the rows."""
+        self._require_rows()
         raise OptionError(f"A {self.model.verb} fit predicts no curve over time. Use predict().")
 
     @property
     def _curve_sampling(self) -> Sampling:
         """What turns the rows' influence on a forecast into its variance."""
+        self._require_rows()
         return self.model._sampling
 
     # What statsmodels' MICE reads of a result

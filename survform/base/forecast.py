@@ -334,8 +334,8 @@ class StateForecast:
     wholly_robust = False
 
     def row_batches(self, width: float) -> list[Array]:
-        """Blocks of rows that are quicker to take together, by the `batch_probability` methods, than as whole
-        curves. A row takes about `width` numbers. Other rows are in no block."""
+        """Blocks of rows that are quicker to take together, by the `batch_probability` methods,
+        than as whole curves. A row takes about `width` numbers. Other rows are in no block."""
         return []
 
     def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.formula.headcount import Roster
 
 if TYPE_CHECKING:
-    from survform.results.regression import RegressionResults
+    pass
 
 
-def roster_of(fit: RegressionResults) -> Roster:
+def roster_of(fit: Regression) -> Roster:
     """The fitted rows, with the event that is modelled and the weights as the fit took them."""
     return fit.model.frame.roster(fit._event_mask, fit.model.sample.heads.from_weights)
 

@@ -12,9 +12,7 @@ import numpy as np
 from statsmodels.base.model import Model as StatsmodelsModel
 
 from survform.advice import unknown_argument, within_memory
-from survform.base.members import public_members, refused
 from survform.data.response import Surv
-from survform.docstrings import complete
 from survform.errors import OptionError, check_flag, listing, warn
 from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -73,14 +71,6 @@ class Model(StatsmodelsModel):
         self.options: dict[str, Any] = {}
         self.robust = False
 
-    def __init_subclass__(cls) -> None:
-        cls.__doc__ = complete(cls.__doc__, inspect.signature(cls).parameters)
-        for name in {"__init__", "fit", "fit_regularized", "regularization_path"} & set(vars(cls)):
-            setattr(cls, name, within_memory(vars(cls)[name]))
-
-    def __dir__(self) -> list[str]:
-        return public_members(self)
-
     @classmethod
     def from_formula(cls, formula: str, data: Any, **arguments: Any) -> Self:
         """Build the model from an R formula, without fitting it.
@@ -117,6 +107,10 @@ class Model(StatsmodelsModel):
         rows = {k: v for k, v in arguments.items() if k in cls._row_arguments}
         others = {k: v for k, v in arguments.items() if k not in rows}
         return Request(formula, data, **rows), others
+
+    def fit(self) -> Any:
+        """Estimate the parameters, and return the results."""
+        raise NotImplementedError
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
         """The fit of another call to this model's own class. It is what `update` runs.
@@ -166,6 +160,11 @@ class Model(StatsmodelsModel):
         """The parameters of each term. Together they are "all covariates" in a global test."""
         return {term.label: term.columns for term in self.recipe.designs[""].terms}
 
+    def _covariates_at(self, x: Array, times: Array) -> Array | None:
+        """What multiplies the parameters for each row of the design at its own time, if they
+        are those of functions of time."""
+        return None
+
     def _copies_of(self, term: Term) -> Array:
         """(copies, columns): the parameters that multiply each of a term's design columns.
 
@@ -173,7 +172,6 @@ class Model(StatsmodelsModel):
         """
         return self.term_columns[term.label].reshape(-1, len(term.columns))
 
-    @refused
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         raise OptionError("Fit the model first, and use the result's predict().")
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from survform.base.contract import LikelihoodRegression, Regression
 from survform.data.values import Factor
 from survform.errors import DataError, FormulaError, listing
 from survform.formula.frame import ModelFrame
@@ -20,7 +21,7 @@ class NotNested(FormulaError):
     """Neither of two models is a special case of the other."""
 
 
-def check_same_rows(first: Any, second: Any) -> None:
+def check_same_rows(first: Regression, second: Regression) -> None:
     """Refuse fits whose likelihoods are not of the same observations."""
     a, b = first.model.frame, second.model.frame
     # Positions can be compared only within one table; otherwise the response has to tell.
@@ -45,20 +46,22 @@ def check_same_rows(first: Any, second: Any) -> None:
         raise DataError(f"The fits have different {min(found)}, so they cannot be compared.")
 
 
-def check_comparable(first: Any, second: Any) -> None:
+def check_comparable(first: LikelihoodRegression, second: LikelihoodRegression) -> None:
     """Refuse fits that differ in anything but their terms."""
-    if type(first) is not type(second):
+    # A subclass of a model may be compared with its parent, but not one family with another.
+    a, b = first.model, second.model
+    related = isinstance(a, type(b)) or isinstance(b, type(a))
+    if not related or first._heading != second._heading:
         raise NotNested(
             f"A {type(first.model).__name__} and a {type(second.model).__name__} are not nested."
         )
     check_same_rows(first, second)
-    a, b = first.model, second.model
     if a.sample.designed != b.sample.designed or a.sample.design_df != b.sample.design_df:
         raise DataError("The fits have different designs. Give both the same weights=.")
     if not same_strata(a.frame, b.frame):
         raise DataError("The fits have different strata, so their likelihoods cannot be compared.")
     for name in a._comparable_options:
-        if not np.array_equal(a.options.get(name), b.options.get(name)):
+        if not np.array_equal(np.asarray(a.options.get(name)), np.asarray(b.options.get(name))):
             raise DataError(
                 f"The fits have different {name} ({a.options.get(name)!r} and "
                 f"{b.options.get(name)!r}), so their likelihoods cannot be compared."
@@ -83,7 +86,7 @@ def _pairs(a: Any, b: Any) -> Array:
     return np.unique(a.codes * len(b.levels) + b.codes)
 
 
-def restriction(big: Any, small: Any) -> Hypothesis:
+def restriction(big: LikelihoodRegression, small: LikelihoodRegression) -> Hypothesis:
     """The hypothesis for models whose parameters start with those of the main design matrix."""
     a, b = big.model.frame, small.model.frame
     wide, narrow = len(a.design.column_names), len(b.design.column_names)

@@ -44,8 +44,11 @@ class FittedPenalty:
     frailty: Any = None
 
     @classmethod
-    def of(cls, model: Any, cov: Array, frailty: Any = None, shrinkage: Any = 0.0) -> Self:
+    def of(
+        cls, model: PenalizableModel, cov: Array, frailty: Any = None, shrinkage: Any = 0.0
+    ) -> Self:
         """From a model under its penalty. `shrinkage` is what frailties add to its matrix."""
+        assert model._penalty_part is not None
         matrix = model._penalty_part.matrix + shrinkage
         terms = model.term_columns.items()
         df = {label: term_df(columns, model._free, cov, matrix) for label, columns in terms}
@@ -97,7 +100,7 @@ class Smoother:
     rows: Array
 
     @classmethod
-    def all_of(cls, model: Any) -> list[Smoother]:
+    def all_of(cls, model: PenalizableModel) -> list[Smoother]:
         design, found = model.recipe.designs[""], []
         for term in design.special("ridge") + design.special("pspline"):
             columns = model.term_columns[term.label]
@@ -128,7 +131,7 @@ def combined(smoothers: list[Smoother], strengths: Any, size: int) -> Array:
     return sum(terms, np.zeros((size, size)))
 
 
-def initial_penalty(model: Any, at: Derivatives) -> Penalty:
+def initial_penalty(model: PenalizableModel, at: Derivatives) -> Penalty:
     """The penalty from which the search for strengths starts. It settles what is aliased."""
     smoothers = Smoother.all_of(model)
     return Penalty(combined(smoothers, [one.initial(at) for one in smoothers], len(at.score)))
@@ -152,7 +155,7 @@ class Tuner:
     They are solved for on the quadratic approximation at the last fit, until they settle.
     """
 
-    def __init__(self, model: Any, init: Any, maxiter: int) -> None:
+    def __init__(self, model: PenalizableModel, init: Any, maxiter: int) -> None:
         self.model, self.maxiter, self.free = model, maxiter, model._free
         self.beta = model._starting_values
         if init is not None:

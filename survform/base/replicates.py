@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from survform.base.fit import Fit
 from survform.errors import DataError, held_warnings, warn
 from survform.inference.sampling.survey import Replicates
 from survform.numerics import Array
-from survform.numerics.linalg import gram
+
+F = TypeVar("F", bound=Fit)
 
 
-def replicated(fit: Any) -> Any:
+def replicated(fit: F) -> F:
     """`fit`, with the variance of its replicates in place of the linearised one, if it has any."""
-    scheme = getattr(fit.model.frame, "scheme", None)
+    scheme = fit.model.frame.scheme if fit.model.sample.designed else None
     if not isinstance(scheme, Replicates) or not fit.converged or not fit._free.any():
         return fit
     changes = np.array([_change(fit, ratios) for ratios in scheme.ratios.T])
@@ -27,15 +29,11 @@ def replicated(fit: Any) -> Any:
         )
         warn(fit.notes[-1])
         return fit
-    fit._cov = gram(changes, scheme.scale)
-    if hasattr(fit, "_maximum"):  # a likelihood keeps it in working coordinates too
-        basis = fit._working_basis
-        working = changes if basis is None else np.linalg.solve(basis, changes.T).T
-        fit._maximum = replace(fit._maximum, robust_cov=gram(working, scheme.scale))
+    fit._take_replicates(changes, scheme.scale)
     return fit
 
 
-def _change(fit: Any, ratios: Array) -> Array:
+def _change(fit: Fit, ratios: Array) -> Array:
     """A replicate's estimates less the fit's; NaN if it has none."""
     model, rows = fit.model, np.flatnonzero(ratios)
     weights, lost = (model.frame.weights * ratios)[rows], np.full(len(fit._beta), np.nan)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import inspect
 import os
 import pickle
 from collections.abc import Sequence
@@ -14,7 +13,6 @@ import pandas as pd
 
 from survform import storage
 from survform.advice import unknown_attribute, with_advice
-from survform.base.members import INTERNAL, public_members
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_flag
 from survform.inference.tails import chi2_pvalue
@@ -35,22 +33,12 @@ def make_summary(title: str, tables: Sequence[Table], notes: Sequence[str] = ())
 class Result:
     """Something that prints its summary and can be saved."""
 
-    def __init_subclass__(cls) -> None:
-        for name in set(dir(cls)) - INTERNAL:
-            method = inspect.getattr_static(cls, name)
-            ours = inspect.isfunction(method) and method.__module__.startswith("survform.")
-            if ours and not name.startswith("_") and not hasattr(method, "__wrapped__"):
-                setattr(cls, name, with_advice(method))
-
     if not TYPE_CHECKING:  # it only ever raises, so a type checker must not count on it
 
         def __getattr__(self, name: str) -> NoReturn:
             if name.startswith("_") or hasattr(type(self), name):
                 object.__getattribute__(self, name)  # Python's own error, or the property's
             raise unknown_attribute(self, name)
-
-    def __dir__(self) -> list[str]:
-        return public_members(self)
 
     @with_advice
     def summary(self) -> Summary:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, read_column
 from survform.formula.evaluate import Scope, special_name
@@ -16,7 +17,7 @@ from survform.formula.request import row_value
 from survform.formula.specials import Special
 
 
-def row_values(fit: Any, given: Any) -> Value:
+def row_values(fit: Regression, given: Any) -> Value:
     request = fit.model.request
     if isinstance(given, str):
         scope = Scope(Columns(request.columns), request.context)
@@ -34,7 +35,7 @@ def row_values(fit: Any, given: Any) -> Value:
     return request.columns.aligned(given, "the array")[fit.model.frame.positions]
 
 
-def covariate_of(fit: Any, label: str) -> tuple[str, Value]:
+def covariate_of(fit: Regression, label: str) -> tuple[str, Value]:
     """What a term is a function of: its factor, or the one column that it transforms."""
     design = fit.model.recipe.designs[""]
     term = design.term(label)

@@ -38,6 +38,9 @@ class ModelTraits:
     penalized: bool = False
     """Whether the estimates maximise a penalised likelihood, as with ridge() or frailty()."""
 
+    random_effects: bool = False
+    """Whether it has Gaussian random effects, as in ``(1 | site)``."""
+
     matched: bool = False
     """Whether its strata are matched sets, which are then the independent units."""
 
@@ -72,6 +75,9 @@ class CurveTraits:
 
     predicted: bool = False
     """Whether a regression predicts them."""
+
+    has_bands: bool = True
+    """Whether they have simultaneous confidence bands."""
 
     interval_censored: bool = False
     """Whether they are known only outside the intervals in which they fall."""

@@ -11,6 +11,7 @@ import pandas as pd
 from survform import limits
 from survform.advice import with_advice
 from survform.base.collapse import level_index
+from survform.curves.result import CurveResult
 from survform.data.arguments import read_times
 from survform.data.values import Factor
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing, warn
@@ -79,7 +80,7 @@ class RowEffects:
     names: pd.Index | None = None
 
 
-def _effects(curves: Any, times: Any, kind: Any) -> tuple[CurveSubjects, RowEffects]:
+def _effects(curves: WithRowInfluence, times: Any, kind: Any) -> tuple[CurveSubjects, RowEffects]:
     """The effects at all `times`, side by side."""
     kind = _KINDS[check_choice("kind", kind.lower() if isinstance(kind, str) else kind, _KINDS)]
     times, rows = read_times(times), curves._curve_subjects
@@ -101,7 +102,7 @@ def _effects(curves: Any, times: Any, kind: Any) -> tuple[CurveSubjects, RowEffe
 
 
 def residuals(
-    curves: Any,
+    curves: WithRowInfluence,
     times: Any = None,
     kind: str = "survival",
     *,
@@ -124,9 +125,72 @@ def residuals(
     return pd.DataFrame(values + 0.0, index, effects.names)
 
 
+class WithRowInfluence(CurveResult):
+    """Nonparametric curves that keep a record of their rows."""
+
+    _curve_subjects: Any = None
+    """The `CurveSubjects`. Files that were saved without the rows lack them."""
+
+    def _known_until(self) -> Array:
+        """The time after which each curve is not known."""
+        raise NotImplementedError
+
+    def _row_effects(self, times: Array, kind: str) -> list[RowEffects]:
+        """At each time, the rows' influence on the "probability", the "cumhaz" or the "area"."""
+        raise NotImplementedError
+
+    @with_advice
+    def residuals(
+        self,
+        times: Any = None,
+        kind: str = "survival",
+        *,
+        collapse: bool = False,
+        weighted: bool | None = None,
+        method: int = 1,
+    ) -> pd.DataFrame:
+        """Each row's influence on its curve at `times`: the infinitesimal jackknife.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which the curve, or the area under it, is taken.
+        kind : str
+            "survival" (or "probability", "incidence") for the curve's height, "cumhaz" for the
+            cumulative hazard, or "rmst" (or "time_lost") for the area under the curve up to each
+            time. R's "pstate", "surv", "chaz", "sojourn", "rmts" and "auc" are understood too.
+        collapse : bool
+            Add up the rows of each cluster, or else of each `id`.
+        weighted : bool, optional
+            Multiply by the case weights. By default, only when collapsing.
+        method : {1, 2}
+            R's choice between two algorithms for the same numbers. Either gives those numbers.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row used, or for each cluster, and a column for each time. With several
+            states the columns are (time, state), or (time, transition) for the cumulative hazard.
+
+        Notes
+        -----
+        A residual is the derivative of the estimate by the row's weight. Weighted and collapsed,
+        the residuals of one curve add up to zero, and their squares to its robust variance, unless
+        the weights are `Counts`, a `Survey` or a `Propensity`, which have rules of their own.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curve = sf.survfit("Surv(time, status) ~ 1", sf.datasets.load("lung"), variance="robust")
+        >>> round(float((curve.residuals(365)[365] ** 2).sum() ** 0.5), 5)
+        0.03582
+        """
+        return residuals(self, times, kind, collapse=collapse, weighted=weighted, method=method)
+
+
 @with_advice
 def pseudo(
-    curves: Any, times: Any, kind: str = "survival", *, collapse: bool = True
+    curves: WithRowInfluence, times: Any, kind: str = "survival", *, collapse: bool = True
 ) -> pd.DataFrame:
     """Pseudo-values: a complete outcome for each subject, to stand in for a censored one.
 
@@ -180,7 +244,7 @@ def pseudo(
     >>> sf.pseudo(curve, 365)[365].head(3).round(3).tolist()
     [-0.242, 1.124, 1.124]
     """
-    if not hasattr(type(curves), "_row_effects"):
+    if not isinstance(curves, WithRowInfluence):
         raise OptionError(
             "pseudo takes the curves of survfit or cuminc, for data that are not "
             f"interval-censored, and not a {type(curves).__name__}."

@@ -2,14 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
+
+import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.result import Result
+from survform.base.traits import CurveTraits
+from survform.curves.plot_options import PlotOptions
+from survform.numerics import Array
+from survform.report.plots.time_plot import Drawing
 
 
 class CurveResult(Result):
     """A result that holds a curve, or several, for each of its groups."""
+
+    groups: list[str]
+    _traits: CurveTraits = CurveTraits()
+    _plot_labels: list[str] | None = None
+
+    # What `plot` asks of each kind of curves. `base.contract.Curve` says what each gives.
+
+    def _plotted_states(self, asked: PlotOptions) -> Mapping[str, tuple[str, ...]]:
+        return {"": ("",)}
+
+    def _drawing(self, asked: PlotOptions) -> Drawing:
+        raise NotImplementedError
+
+    def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
+        raise NotImplementedError
+
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
+        raise NotImplementedError
 
     @with_advice
     def plot(
@@ -50,8 +75,8 @@ class CurveResult(Result):
             Pointwise intervals (by default, for up to four curves), or a band: "ep", "hw", or the
             arguments of `bands`, as in ``{"method": "ep", "t_lower": 100, "conf_type": "log"}``.
         fun : str, optional
-            The scale: "survival", "event", "cumhaz", "log", "cloglog" against log time, or "hazard".
-            The curves of `cuminc` also take "conditional" and "one_minus_km".
+            The scale: "survival", "event", "cumhaz", "log", "cloglog" against log time, or
+            "hazard". The curves of `cuminc` also take "conditional" and "one_minus_km".
         censor : bool, optional
             Mark the censoring times; by default for survival curves with at most 1,000 of them.
         median : bool
@@ -69,7 +94,8 @@ class CurveResult(Result):
             Of the groups; of the states or causes if several share a panel.
         legend : bool or str, optional
             False for none, "below", or a place such as "lower left". By default it goes where it
-            covers no curve. If there is no such place it goes below, unless a table names the curves.
+            covers no curve. If there is no such place it goes below, unless a table names the
+            curves.
         percent : bool
             Label probabilities as percentages.
         breaks : list of float or float, optional

@@ -80,8 +80,6 @@ class StateTables(StateResult):
         One minus the confidence level.
     """
 
-    _kind = "state"
-
     def __init__(
         self,
         labels: Sequence[str],
@@ -116,7 +114,7 @@ class StateTables(StateResult):
     def _labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
         labels = {
             "group": pd.array(self.groups, dtype="str").take(group),
-            self._kind: pd.array(self._names, dtype="str").take(name),
+            self._traits.split_by: pd.array(self._names, dtype="str").take(name),
         }
         return pd.DataFrame(labels | columns)
 

@@ -210,29 +210,16 @@ class Surv:
         self.event_label = "known to have happened"
 
     @cached_property
-    def _order(self) -> Array | None:
-        """The order of the times, then the entry times, if finding near ties has left it."""
-        return None
-
-    def _take_order(self) -> Array | None:
-        """That order, for the one use that it is kept for."""
-        return vars(self).pop("_order", None)
-
-    @cached_property
     def index(self) -> pd.Index | None:
         """That of the Series from which it was made, to check that covariates are in its order."""
         return None
-
-    def __dir__(self) -> list[str]:
-        internal = ("from_values", "take_order", "validate", "with_near_ties_merged")
-        return [name for name in object.__dir__(self) if name not in internal]
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Surv:
         part = object.__new__(type(self))
-        vars(part).update(vars(self), _order=None)
+        vars(part).update(vars(self))
         if self.index is not None:
             part.index = self.index[np.atleast_1d(np.arange(len(self))[rows])]
         for name in _ARRAYS:
@@ -363,16 +350,18 @@ class Surv:
             problem = f"The time {name} is beyond right_trunc={self.names['right_trunc']}"
             refuse(beyond, problem, lower, fix)
 
-    def _with_near_ties_merged(self) -> Surv:
+    def _with_near_ties_merged(self) -> tuple[Surv, Array | None]:
         """Replace each chain of times that differ only by rounding error by its smallest.
 
         As in R, neighbours are tied within `NEAR_TIE` times the mean size of the distinct times.
+        If finding them took a sort, the order of the times and the entry times comes second, so
+        that the risk sets need not sort again.
         """
         if not self.timefix:
-            return self
+            return self, None
         names = [n for n in _ARRAYS if n != "status" and getattr(self, n) is not None]
         if all(are_whole(getattr(self, name), 0.5 / NEAR_TIE) for name in names):
-            return self
+            return self, None
         times = np.concatenate([getattr(self, name) for name in names])
         order = None
         if heavily_tied(times):
@@ -383,13 +372,12 @@ class Surv:
             order = order_of(times)
             if changed := merge_near_ties(ordered := times[order], self.names["time"]):
                 times[order] = ordered
-        merged = copy.copy(self) if changed else self
-        merged._order = order
         if not changed:
-            return self
+            return self, order
+        merged = copy.copy(self)
         for name, values in zip(names, np.split(times, len(names)), strict=True):
             setattr(merged, name, values)
-        return merged
+        return merged, order
 
 
 def merge_near_ties(ordered: Array, name: str) -> bool:

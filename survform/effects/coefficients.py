@@ -4,27 +4,28 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.errors import OptionError, held_warnings
 from survform.inference.hypothesis import Hypothesis
 
 if TYPE_CHECKING:
-    from survform.results.regression import RegressionResults
+    pass
 
 
-def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
+def effect_table(fit: Regression, alpha: float) -> pd.DataFrame:
     """`term level reference estimate lower upper pvalue term_pvalue`.
 
     Estimates are ratios where the model has them. `level` is empty for a term with one numeric
     column. The p-value of a term is Wald's.
     """
-    if np.ndim(fit.params) != 1:
+    if fit._traits.by_quantile:
         raise OptionError("This fit has several sets of coefficients. Choose one with at().")
-    exponentiate = fit._ratio_name is not None
+    exponentiate = fit._traits.ratio_name is not None
     shown = set(fit._ratio_table("ratio", alpha).index) if exponentiate else set(fit.params.index)
     table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
     readable = _treatment_coded(fit, table, alpha)
@@ -56,7 +57,7 @@ def effect_table(fit: Any, alpha: float) -> pd.DataFrame:
     return out
 
 
-def term_pvalue(fit: RegressionResults, terms: Sequence[str]) -> float:
+def term_pvalue(fit: Regression, terms: Sequence[str]) -> float:
     """Wald's p-value of some terms together, as a table shows it beside their intervals.
 
     For one coefficient it is that coefficient's, so that it agrees with the interval. The joint
@@ -68,7 +69,7 @@ def term_pvalue(fit: RegressionResults, terms: Sequence[str]) -> float:
     return fit.wald_test(terms=terms).pvalue
 
 
-def _treatment_coded(fit: Any, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+def _treatment_coded(fit: Regression, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """The table that treatment contrasts would give: a trend such as .L compares no levels."""
     design = fit.model.recipe.designs[""]
     treated, by_column = design.treatment_coded()

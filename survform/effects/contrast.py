@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.base.contract import Regression, SmoothedEffects, is_by_quantile
 from survform.base.covariates import (
     Covariate,
     check_known,
@@ -48,7 +49,7 @@ _MOST_ROWS = 100_000
 
 
 def contrast(
-    fit: Any,
+    fit: Regression,
     variable: str,
     values: Any = None,
     reference: Any = None,
@@ -97,7 +98,7 @@ def contrast(
     facts = [("Model", fit._heading), ("Formula", fit.formula)]
     facts += [("Variance", "robust")] * bool(fit.model.robust)
     notes = chosen + held + notes + fit.notes
-    ratio_name = (fit.at(table["quantile"][0]) if np.ndim(fit.params) == 2 else fit)._ratio_name
+    ratio_name = (fit.at(table["quantile"][0]) if is_by_quantile(fit) else fit)._traits.ratio_name
     return ContrastResults(variable, table, ratio_name, alpha, facts, notes, curve, rug)
 
 
@@ -105,13 +106,13 @@ def contrast(
 class Change:
     """What changing one column does to a fit's linear predictor. `terms` are those that read it."""
 
-    fit: Any
+    fit: Regression
     covariate: Covariate
     terms: list[Term]
     in_offset: bool
 
     @classmethod
-    def of(cls, fit: Any, variable: str) -> tuple[Change, list[str]]:
+    def of(cls, fit: Regression, variable: str) -> tuple[Change, list[str]]:
         """The change, and notes on what it leaves out."""
         recipe, notes = fit.model.recipe, []
         design, offsets = recipe.designs[""], special_columns(recipe, "offset")
@@ -188,16 +189,16 @@ class Change:
     def _predictors(self, x: Array, times: Array | None) -> list[tuple[dict[str, Any], Any, Array]]:
         """For each linear predictor of the model: its label, its fit, and what `x` multiplies."""
         fit, model = self.fit, self.fit.model
-        effects = getattr(model, "_time_effects", None)
-        if times is not None and effects is not None:
-            return [({}, fit, effects.for_new_rows(x, times))]
-        transitions = getattr(model, "_transition_labels", None)
-        labels = [{}] if transitions is None else [{"transition": name} for name in transitions]
+        if times is not None and fit._traits.varies_in_time:
+            at_times = model._covariates_at(x, times)
+            if at_times is not None:
+                return [({}, fit, at_times)]
+        labels = [{"transition": name} for name in fit._traits.transitions] or [{}]
         matrices = np.zeros((len(labels), len(x), len(model.exog_names)))
         for term in self.terms:
             for matrix, columns in zip(matrices, model._copies_of(term), strict=True):
                 matrix[:, columns[columns >= 0]] += x[:, term.columns[columns >= 0]]
-        if np.ndim(fit.params) == 2:  # a column for each quantile
+        if is_by_quantile(fit):  # a column for each quantile
             solved = fit.params.dropna(axis=1, how="all").columns
             if solved.empty:
                 raise DataError("No quantile could be estimated, so there is nothing to contrast.")
@@ -205,7 +206,7 @@ class Change:
         return [(label, fit, matrix) for label, matrix in zip(labels, matrices, strict=True)]
 
     def _check_estimable(
-        self, fit: Any, matrix: Array, label: dict[str, Any], described: dict[str, list[Any]]
+        self, fit: Regression, matrix: Array, label: dict[str, Any], described: dict[str, list[Any]]
     ) -> None:
         blamed = inestimable(fit, matrix)
         if not blamed.any():
@@ -223,10 +224,10 @@ class Change:
 
 
 def _estimates(
-    fit: Any, matrix: Array, shift: Array, times: Array | None, alpha: float
+    fit: Regression, matrix: Array, shift: Array, times: Array | None, alpha: float
 ) -> dict[str, Any]:
     """The numeric columns for the differences ``matrix @ beta + shift``."""
-    if times is not None and getattr(fit.model, "_time_effects", None) is None:
+    if times is not None and isinstance(fit, SmoothedEffects):
         found = fit._effects_at(matrix, times[: len(matrix)])
         found = Prediction.wald(found.estimate + shift, found.std_err, alpha, fit._interval_df)
         pvalue = found.pvalue
@@ -238,7 +239,7 @@ def _estimates(
         lower, upper = test.conf_int(alpha).to_numpy().T + shift
         found, pvalue = Prediction(test.effect + shift, test.sd, lower, upper), test.pvalue
     ratios = {"ratio": found.estimate, "ratio_lower": found.lower, "ratio_upper": found.upper}
-    scale = 1.0 if fit._ratio_name else np.nan
+    scale = 1.0 if fit._traits.ratio_name else np.nan
     with np.errstate(over="ignore"):
         ratios = {name: scale * np.exp(np.asarray(log)) for name, log in ratios.items()}
     return found.named("difference") | {"pvalue": pvalue} | ratios
@@ -353,12 +354,12 @@ def _warn_of_other_reference(covariate: Covariate, levels: list[Any]) -> list[st
     return []
 
 
-def _event_times(fit: Any) -> Array:
+def _event_times(fit: Regression) -> Array:
     response = fit.model.frame.response
     return np.asarray(response.time[response.event])
 
 
-def _times(fit: Any, given: Any) -> list[float]:
+def _times(fit: Regression, given: Any) -> list[float]:
     times = read_times(given)
     try:
         last = _event_times(fit).max()

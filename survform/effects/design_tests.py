@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, special
 
+from survform.base.contract import Regression
 from survform.base.result import TestResult
 from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
 from survform.report.table import format_number
 
 
-def with_design_df(fit: Any, test: TestResult) -> TestResult:
+def with_design_df(fit: Regression, test: TestResult) -> TestResult:
     """A Wald or score test, whose chi-square over its df is an F if the design has df."""
     denominator = fit._interval_df
     if np.isfinite(denominator) and test.df:
@@ -29,7 +28,7 @@ def f_pvalue(statistic: float, df: float, denominator: float) -> float:
     return float(special.fdtrc(df, denominator, max(statistic, 0.0)))
 
 
-def rao_scott(fit: Any, plain: TestResult, designed: Array, naive: Array) -> TestResult:
+def rao_scott(fit: Regression, plain: TestResult, designed: Array, naive: Array) -> TestResult:
     """The working likelihood-ratio test (Rao and Scott 1984; Lumley and Scott 2014).
 
     `designed` and `naive` are the tested combinations' variances by the design and by the

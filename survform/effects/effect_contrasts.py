@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.base.covariates import Covariate, columns_in, columns_of, design_rows, shown
 from survform.base.row_values import row_values
 from survform.data.values import Factor
@@ -28,7 +29,7 @@ _QUARTILES = [0.25, 0.5, 0.75]
 _MOST_ROWS = 200
 
 
-def joint_terms(fit: Any, terms: list[Term]) -> list[list[Term]]:
+def joint_terms(fit: Regression, terms: list[Term]) -> list[list[Term]]:
     """The sets of `terms` that share columns of the data, and whose coefficients need company."""
     recipe = fit.model.recipe
     sets: list[list[Term]] = []
@@ -56,7 +57,7 @@ def is_recoding(label: str) -> bool:
     )
 
 
-def level_codes(fit: Any, variable: Variable) -> Array:
+def level_codes(fit: Regression, variable: Variable) -> Array:
     """The place of each fitted row's level among those of a factor of the design."""
     codes = variable.conform(row_values(fit, variable.source))
     assert isinstance(codes, Factor)
@@ -77,7 +78,7 @@ class _Setting:
 class _ContrastedColumn:
     """A column of the data, and the variables of the formula that read it."""
 
-    fit: Any
+    fit: Regression
     name: str
     variables: list[Variable]
     naming: Naming
@@ -190,7 +191,7 @@ def _short(value: Any) -> str:
 
 
 def contrast_rows(
-    fit: Any, terms: list[Term], naming: Naming, alpha: float
+    fit: Regression, terms: list[Term], naming: Naming, alpha: float
 ) -> list[dict[str, Any]]:
     """The rows of one set of `joint_terms`. A `SurvformError` says that it has none."""
     recipe = fit.model.recipe

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg
 
+from survform.base.contract import Regression
+from survform.base.likelihood import LikelihoodModel
 from survform.errors import StorageError
 from survform.numerics import Array
 from survform.numerics.linalg import gram
 
 
-def null_directions(fit: Any) -> Array:
+def null_directions(fit: Regression) -> Array:
     """(parameters, aliased): for each aliased column, a move that leaves the fit as it is.
 
     The column is a combination a of the others, so raising its coefficient by 1 and lowering
@@ -35,16 +35,16 @@ def null_directions(fit: Any) -> Array:
     return moves
 
 
-def _free(fit: Any) -> Array:
+def _free(fit: Regression) -> Array:
     """Which of the model's columns are estimated, at any of its quantiles if it has several."""
     return np.asarray(fit._free.reshape(-1, len(fit.model.exog_names)).any(axis=0))
 
 
-def _products(fit: Any) -> Array:
+def _products(fit: Regression) -> Array:
     """A matrix with the null space of the fit: its information, or its design's cross-products."""
     fit = fit._imputations[0]  # all have the same aliased columns
     model = fit.model
-    if hasattr(fit, "llf"):
+    if isinstance(model, LikelihoodModel):
         found = model.information(fit._beta)
         if np.isfinite(found).all():
             return np.asarray(found)
@@ -54,7 +54,7 @@ def _products(fit: Any) -> Array:
     return gram(x - x.mean(axis=0) * (model._accepts.terms == "baseline"))
 
 
-def inestimable(fit: Any, matrix: Array) -> Array:
+def inestimable(fit: Regression, matrix: Array) -> Array:
     """(rows, parameters): the aliased columns that keep each row of `matrix` from being estimated.
 
     A combination is estimable if no move among `null_directions` changes it (Searle 1971).
@@ -64,7 +64,7 @@ def inestimable(fit: Any, matrix: Array) -> Array:
     return blamed
 
 
-def estimable_part(fit: Any, matrix: Array) -> Array:
+def estimable_part(fit: Regression, matrix: Array) -> Array:
     """Those combinations of the rows of `matrix` that can be estimated, on the free columns."""
     changes = _changes(matrix, null_directions(fit))
     if (moved := changes.any(axis=1)).any():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.base.covariates import columns_of
 from survform.base.headcounts import count_column, roster_of
 from survform.effects.coefficients import effect_table, term_pvalue
@@ -34,14 +35,14 @@ def read_digits(digits: Any, least: int = 1) -> int:
 
 
 def readable_effects(
-    fit: Any, naming: Naming, alpha: float, counts: bool
+    fit: Regression, naming: Naming, alpha: float, counts: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """`effect_table` with contrasts in place of coefficients that mean nothing alone, and notes.
 
     It adds `title` and `name`, which are the term and the level as renamed; `terms`, those of the
     fit that a row stands for; `kind`, "coefficient", "contrast" or "test"; and perhaps `n events`.
     """
-    if counts and hasattr(fit, "transition"):
+    if counts and fit._traits.transitions:
         raise OptionError("Each transition has its own counts. Use fit.transition(a, b) for them.")
     table, recipe = effect_table(fit, alpha), fit.model.recipe
     notes = ["The counts are those of the first imputation."] * (counts and fit._traits.pooled)
@@ -88,19 +89,19 @@ def _count(roster: Roster, among: Array | bool | None) -> Headcount[float] | Non
     return (roster if among is True else roster[among]).count()
 
 
-def _finished(fit: Any, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _finished(fit: Regression, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Contrasts as ratios, with their terms' tests."""
     pvalues = {own: term_pvalue(fit, own) for own in {tuple(r["terms"]) for r in rows}}
     for row in rows:
         row |= {"reference": False, "term_pvalue": pvalues[tuple(row["terms"])]}
         row.setdefault("name", "")
-        if fit._ratio_name is not None and row["kind"] == "contrast":
+        if fit._traits.ratio_name is not None and row["kind"] == "contrast":
             with np.errstate(over="ignore"):
                 row |= {name: np.exp(row[name]) for name in ("estimate", "lower", "upper")}
     return rows
 
 
-def _test_alone(fit: Any, term: Term, row: Any, naming: Naming) -> dict[str, Any]:
+def _test_alone(fit: Regression, term: Term, row: Any, naming: Naming) -> dict[str, Any]:
     """The one row of a spline that has no contrast: its coefficients are no ratios to read."""
     title = naming.term(term.label, columns_of(fit.model.recipe, [term]))
     blank = {"level": "", "name": "", "title": title, "terms": [term.label], "kind": "test"}
@@ -108,7 +109,7 @@ def _test_alone(fit: Any, term: Term, row: Any, naming: Naming) -> dict[str, Any
 
 
 def _named(
-    fit: Any, label: str, term: Term | None, rows: list[Any], naming: Naming, counts: bool
+    fit: Regression, label: str, term: Term | None, rows: list[Any], naming: Naming, counts: bool
 ) -> list[dict[str, Any]]:
     """A term's coefficients with their names and, for a factor, the fitted rows of each level."""
     if not rows:

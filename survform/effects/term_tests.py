@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.base.covariates import (
     Covariate,
     columns_in,
@@ -44,7 +45,7 @@ def tests_frame(tests: Sequence[TestResult], index: pd.Index) -> pd.DataFrame:
 def captioned(
     table: pd.DataFrame,
     title: str,
-    fits: Sequence[Any],
+    fits: Sequence[Regression],
     tests: Sequence[TestResult],
     notes: Sequence[str] = (),
 ) -> TestTable:
@@ -55,7 +56,8 @@ def captioned(
     facts += [("Test", name) for name in dict.fromkeys(test.name for test in tests)]
     chi_square = all(test.statistic_name == "Chi-square" for test in tests)
     statistic = "chi-square" if chi_square else tests[0].statistic_name
-    notes = [*notes, *(note for source in (*tests, *fits) for note in source.notes)]
+    notes = [*notes, *(note for test in tests for note in test.notes)]
+    notes += [note for fit in fits for note in fit.notes]
     return TestTable.of(table, title, statistic, facts, list(dict.fromkeys(notes)))
 
 
@@ -70,13 +72,13 @@ def run_tests(tests: Iterable[tuple[Any, Hypothesis]], test: str) -> list[TestRe
     return found
 
 
-def zero_hypothesis(fit: Any, matrix: Array, label: str) -> Hypothesis:
+def zero_hypothesis(fit: Regression, matrix: Array, label: str) -> Hypothesis:
     """That ``matrix @ params`` is zero, as far as that can be estimated."""
     matrix = estimable_part(fit, matrix)
     return fit._read_hypothesis(Hypothesis(matrix, np.zeros(len(matrix)), [label] * len(matrix)))
 
 
-def without_terms(fit: Any, labels: Iterable[str]) -> Any:
+def without_terms(fit: Regression, labels: Iterable[str]) -> Any:
     """The fit of the other terms to the same rows."""
     labels = set(labels)
     return fit._each_refitted(lambda one: _without_terms(one, labels))
@@ -111,7 +113,7 @@ class FittedTerm:
     copies: Array
 
     @classmethod
-    def all_of(cls, fit: Any) -> list[FittedTerm]:
+    def all_of(cls, fit: Regression) -> list[FittedTerm]:
         model, found = fit.model, {}
         known = model.term_columns
         for part, design in model.recipe.designs.items():
@@ -137,13 +139,13 @@ class FittedTerm:
         return np.eye(len(variable.suffixes)) if coding is None else coding
 
 
-def selecting(fit: Any, columns: Iterable[Array]) -> Array:
+def selecting(fit: Regression, columns: Iterable[Array]) -> Array:
     """The matrix that picks out some parameters."""
     chosen = np.unique(np.concatenate([np.empty(0, int), *columns]))
     return Hypothesis.zero(chosen, fit.model.exog_names).matrix
 
 
-def marginal_matrix(fit: Any, own: FittedTerm, terms: list[FittedTerm]) -> Array:
+def marginal_matrix(fit: Regression, own: FittedTerm, terms: list[FittedTerm]) -> Array:
     """The combinations of parameters that are zero if a term is, under sum contrasts.
 
     Those coefficients are the term's effect averaged, with equal weights, over the levels of each
@@ -176,9 +178,9 @@ def marginal_matrix(fit: Any, own: FittedTerm, terms: list[FittedTerm]) -> Array
     return matrix[(own.copies >= 0).all(axis=1)].reshape(-1, matrix.shape[2])
 
 
-def variable_tests(fit: Any, test: str = "wald") -> TestTable:
+def variable_tests(fit: Regression, test: str = "wald") -> TestTable:
     """Test each column of the data as a whole, and its interactions and curvature."""
-    check_choice("test", test, TESTS if hasattr(fit, "lr_test") else ("wald",))
+    check_choice("test", test, TESTS if fit._traits.has_likelihood else ("wald",))
     recipe, terms = fit.model.recipe, FittedTerm.all_of(fit)
     reads = {t.label: columns_of(recipe, [t.term], t.part) for t in terms}
     strata, matrices, notes = special_columns(recipe, "strata"), {}, []
@@ -205,7 +207,7 @@ def variable_tests(fit: Any, test: str = "wald") -> TestTable:
     return captioned(tests_frame(tests, index), "Tests of whole variables", [fit], tests, notes)
 
 
-def _reading(fit: Any, own: FittedTerm, name: str) -> Array:
+def _reading(fit: Regression, own: FittedTerm, name: str) -> Array:
     """The parameters of a term that read a column. Those of ridge() each read their own."""
     if own.term.special != "ridge":
         return own.columns
@@ -214,12 +216,12 @@ def _reading(fit: Any, own: FittedTerm, name: str) -> Array:
     return own.present[:, [name in columns_in(fit.model.recipe, [s]) for s in sources]].ravel()
 
 
-def _functions_of(fit: Any, own: FittedTerm, name: str) -> list[Variable]:
+def _functions_of(fit: Regression, own: FittedTerm, name: str) -> list[Variable]:
     variables = (own.design.variables[label] for label in own.term.variables)
     return [v for v in variables if name in columns_in(fit.model.recipe, [v.source])]
 
 
-def _may_bend(fit: Any, own: FittedTerm, name: str) -> bool:
+def _may_bend(fit: Regression, own: FittedTerm, name: str) -> bool:
     """Whether the term is some function of the column alone, times other variables."""
     recipe, functions = fit.model.recipe, _functions_of(fit, own, name)
     alone = all(columns_in(recipe, [variable.source]) == [name] for variable in functions)
@@ -253,7 +255,9 @@ def _bends(covariate: Covariate, terms: list[FittedTerm]) -> Array:
     return np.empty((0, len(every)))
 
 
-def _curves(fit: Any, name: str, grid: list[Any], terms: list[FittedTerm]) -> list[list[Array]]:
+def _curves(
+    fit: Regression, name: str, grid: list[Any], terms: list[FittedTerm]
+) -> list[list[Array]]:
     """Each curve's basis on `grid`, and the (sets, columns) of parameters that multiply it."""
     groups: dict[Any, list[tuple[Array, Array]]] = {}
     for own in terms:
@@ -274,7 +278,7 @@ def _curves(fit: Any, name: str, grid: list[Any], terms: list[FittedTerm]) -> li
     return [list(map(np.hstack, zip(*group, strict=True))) for group in groups.values()]
 
 
-def _lines(fit: Any, name: str, grid: list[Any], terms: list[FittedTerm]) -> Iterator[Array]:
+def _lines(fit: Regression, name: str, grid: list[Any], terms: list[FittedTerm]) -> Iterator[Array]:
     """What might count as a line: the column, then its transformations, as in ns(log(x), 3)."""
     columns, recipe = Columns({name: grid}), fit.model.recipe
     yield numbers_of(columns.read(name))  # type: ignore[arg-type]

@@ -181,6 +181,8 @@ class ModelFrame:
     recipe: Recipe
     sample: Sample
     scheme: Scheme | None = None
+    order: Array | None = None
+    """That of the times, then the entry times, where it is known. It spares `RiskSets` a sort."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -267,6 +269,7 @@ class ModelFrame:
         }
         taken["matrices"] = {name: x[rows] for name, x in self.matrices.items()}
         taken["groups"] = {name: factor[rows] for name, factor in self.groups.items()}
+        taken["order"] = None
         part = replace(self, **taken | changes)
         strata = None if part.strata is None else part.strata.used()
         groups = {name: factor.used() for name, factor in part.groups.items()}
@@ -306,7 +309,8 @@ def model_frame(
     gaps.report(request.missing)
     rows, weights = evaluated.weighted_rows(rows)
     response, index = evaluated.checked_response(rows, accepts.negative_times)
-    if accepts.merge_ties and (merged := response._with_near_ties_merged()) is not response:
+    merged, order = response._with_near_ties_merged() if accepts.merge_ties else (response, None)
+    if merged is not response:
         if response.entry is not None:
             merged._validate(index)  # an interval may have shrunk to nothing
         response = merged
@@ -346,6 +350,7 @@ def model_frame(
         recipe,
         sample,
         scheme,
+        None if order is None else narrow(order),
     ).recounted()
     heads = frame.sample.heads
     if accepts.terms == "curves" and FEW_UNITS <= heads.units < heads.subjects:

@@ -78,10 +78,6 @@ class Weighed:
 class Weighting:
     """The base of `Counts`, `Survey` and `Propensity`."""
 
-    def __dir__(self) -> list[str]:
-        internal = ("is_design", "needed_values", "weigh", "for_used_rows", "can_resample")
-        return [name for name in object.__dir__(self) if name not in internal]
-
     _is_design: ClassVar[bool] = True
     """Whether it has a variance of its own, which a verb must be able to honour."""
     _can_resample: ClassVar[bool] = False

@@ -24,3 +24,8 @@ def effective_size(weights: Array, counts: Array | float = 1.0) -> float:
     A row that stands for `counts` observations shares its weight equally among them.
     """
     return float(weights.sum() ** 2 / (weights**2 / counts).sum())
+
+
+def effective_sizes(codes: Array, weights: Array) -> Array:
+    """How many rows of equal weight each group is worth (Kish 1965)."""
+    return np.asarray(np.bincount(codes, weights) ** 2 / np.bincount(codes, weights**2))

@@ -13,13 +13,16 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Curve
 from survform.curves.labels import arrange
+from survform.curves.plot_options import PlotOptions
+from survform.curves.survival import Curves
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, check_flag, check_text, check_texts, listing
 from survform.numerics import Array
@@ -39,36 +42,8 @@ _SCALES = {
 _SYNONYMS = {"log-log": "cloglog", "loglog": "cloglog"}
 
 
-@dataclass(frozen=True)
-class PlotOptions:
-    """The options of `plot` that decide what is drawn.
-
-    `ci` is whether to draw pointwise intervals, and `insists` whether the caller said so. `band`
-    holds arguments of `bands`.
-    """
-
-    fun: str | None
-    ci: bool
-    insists: bool
-    band: dict[str, Any] | None
-    censor: bool | None
-    median: bool
-    end: float | None
-    tail: str | None
-    bandwidth: Any
-    kernel: str | None
-    states: Any
-    stacked: bool
-
-    def refuse(self, what: str, *names: str) -> None:
-        for name in names:
-            if (value := getattr(self, name)) is not None and value is not False:
-                option = f"ci={value.get('method', 'ep')!r}" if name == "band" else f"{name}="
-                raise OptionError(f"{what} takes no {option}. Remove it.")
-
-
 def plot(
-    curves: Any,
+    curves: Curve,
     *,
     ax: Any = None,
     at_risk: Any = None,
@@ -117,9 +92,9 @@ def plot(
         raise OptionError(
             f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
         )
-    kind, shown = getattr(curves, "_kind", ""), getattr(curves, "_plot_labels", None)
+    kind, shown = curves._traits.split_by, curves._plot_labels
     shown = shown if isinstance(shown, list) else curves.groups
-    every = curves._plotted_states(asked) if kind else {"": ("",)}
+    every = curves._plotted_states(asked)
     panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
     if stacked:
         if by is not None or linestyles is not None or pvalue not in (None, False):
@@ -134,7 +109,7 @@ def plot(
         drawing.ylabel += f" ({next(iter(every.values()))[0]})"
     for panel, note in zip(panels, _notes(curves, pvalue, panels, every), strict=True):
         panel.note = note
-    usual = hasattr(curves, "nobs") and not kind and most <= 8 and drawing.xscale == "linear"
+    usual = curves._traits.empirical and not kind and most <= 8 and drawing.xscale == "linear"
     tables, times = _read_tables(at_risk, table, usual)
     if tables:
         curves._counted(
@@ -150,7 +125,7 @@ def plot(
         tables=tables,
         table_times=times,
         counted=curves._counted,
-        predicted=hasattr(curves, "_curve_forecast"),
+        predicted=curves._traits.predicted,
         named=by is None and len(shown) == 1 and names[curves.groups[0]][0] != shown[0],
     )
     return draw_time_plot(drawing, panels, names, options, ax)
@@ -187,7 +162,7 @@ def _read_breaks(breaks: Any, time: pd.Series, xlim: Any) -> Array | None:
     return times[0] * np.arange(np.ceil(low / times[0]), np.floor(high / times[0] + 1e-9) + 1)
 
 
-def _notes(curves: Any, given: Any, panels: list[Panel], states: Any) -> list[str]:
+def _notes(curves: Curve, given: Any, panels: list[Panel], states: Any) -> list[str]:
     """What each panel says of its p-value."""
     if given is None or given is False:
         return [""] * len(panels)
@@ -208,12 +183,12 @@ def _notes(curves: Any, given: Any, panels: list[Panel], states: Any) -> list[st
 # Survival curves
 
 
-def logrank_note(curves: Any, groups: list[str], states: Any) -> str:
+def logrank_note(curves: Curves, groups: list[str], states: Any) -> str:
     chosen = pd.Index(curves.groups).get_indexer(pd.Index(groups))
     return f"Log-rank {pvalue_text(curves._logrank_pvalue(chosen))}"
 
 
-def counted(curves: Any, what: str, times: Array) -> pd.DataFrame:
+def counted(curves: Curves, what: str, times: Array) -> pd.DataFrame:
     """A row for each group: the number at risk at `times`, or the events or censorings by then."""
     table = curves.at_risk(times)
     if what != "n_risk":
@@ -223,14 +198,17 @@ def counted(curves: Any, what: str, times: Array) -> pd.DataFrame:
     return table
 
 
-def survival_drawing(curves: Any, asked: PlotOptions) -> Drawing:
+def survival_drawing(curves: Curves, asked: PlotOptions) -> Drawing:
     asked.refuse("A plot of survival curves", "states", "stacked")
     fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
     if fun == "hazard":
         return _hazard_drawing(curves, asked)
     asked.refuse(f"fun={fun!r}", "bandwidth", "kernel")
     drawing = on_scale(_lines(curves, fun, asked).assign(state=""), fun, _SCALES[fun][0])
-    drawing.steps, drawing.top = curves._stepped, 1.02 if fun in ("survival", "event") else None
+    drawing.steps, drawing.top = (
+        curves._traits.stepped,
+        1.02 if fun in ("survival", "event") else None,
+    )
     if asked.band is not None:
         of = "cumhaz" if fun == "cumhaz" else "survival"
         bands = curves.bands(**asked.band, of=of).assign(state="")
@@ -267,16 +245,18 @@ def _scaled(survival: Any, fun: str) -> Any:
         return _SCALES[fun][1](np.asarray(survival, dtype=float))
 
 
-def _smooth_times(curves: Any, end: float | None) -> Array:
+def _smooth_times(curves: Curves, end: float | None) -> Array:
     """Across follow-up or, since a parametric curve goes on, to the end of the axis."""
-    first, last = curves._curve_forecast.span
+    first, last = curves._span
     return np.linspace(first, last if end is None or end <= first else end, 201)
 
 
-def _lines(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
+def _lines(curves: Curves, fun: str, asked: PlotOptions) -> pd.DataFrame:
     errors = asked.ci
-    if curves._stepped:
-        table = curves._plotted(errors or (fun == "cumhaz" and not hasattr(curves, "intervals")))
+    if curves._traits.stepped:
+        table = curves._plotted(
+            errors or (fun == "cumhaz" and not curves._traits.interval_censored)
+        )
     else:
         asked.refuse("A fitted parametric curve", "censor", "tail")
         table = curves.at(times := _smooth_times(curves, asked.end))
@@ -286,19 +266,19 @@ def _lines(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
     if fun == "cumhaz" and "cumhaz" in table:
         out["estimate"] = table["cumhaz"]
         if errors:
-            limits = curves.cumhaz() if curves._stepped else curves.cumhaz(times)
+            limits = curves.cumhaz() if curves._traits.stepped else curves.cumhaz(times)
             out[["lower", "upper"]] = limits[["lower", "upper"]]
-    if not curves._stepped:
+    if not curves._traits.stepped:
         return out
     marks = table["n_censor"] > 0
     wanted = (
-        hasattr(curves, "nobs") and marks.sum() <= 1000 if asked.censor is None else asked.censor
+        curves._traits.empirical and marks.sum() <= 1000 if asked.censor is None else asked.censor
     )
     start = _scaled([1.0], fun)[0]
     return with_origin(out.assign(mark=marks & wanted), curves._plot_origins(), start)
 
 
-def _tails(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
+def _tails(curves: Curves, fun: str, asked: PlotOptions) -> pd.DataFrame:
     """Each curve from its last time on; by default to half as far again as the longest."""
     last = curves._last_times
     end = 1.5 * last.max() if asked.end is None else asked.end
@@ -309,9 +289,9 @@ def _tails(curves: Any, fun: str, asked: PlotOptions) -> pd.DataFrame:
     return table[["group", "time"]].assign(state="", estimate=estimate)
 
 
-def _hazard_drawing(curves: Any, asked: PlotOptions) -> Drawing:
+def _hazard_drawing(curves: Curves, asked: PlotOptions) -> Drawing:
     asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
-    if curves._stepped:
+    if curves._traits.stepped:
         end = min(curves._last_times.max(), np.inf if asked.end is None else asked.end)
         times = np.linspace(np.min(curves._plot_origins()), end, 201)
         table = curves.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.base.row_values import covariate_of
 from survform.data.values import Factor, to_numbers
 from survform.effects.names import Naming
@@ -27,7 +28,7 @@ from survform.report.table import confidence
 
 
 def plot_forest(
-    fit: Any,
+    fit: Regression,
     *,
     ax: Any = None,
     labels: Mapping[Any, Any] | None = None,
@@ -47,11 +48,18 @@ def plot_forest(
         warn(note)
     columns = forest_arguments(aligned_rows({"": effects}, "level"), counts)
     options = {"digits": digits, "xlim": xlim, "colors": colors, "ax": ax}
-    return draw_forest(measure=fit._ratio_name, level=confidence(alpha), **columns, **options)
+    return draw_forest(
+        measure=fit._traits.ratio_name, level=confidence(alpha), **columns, **options
+    )
 
 
 def plot_terms(
-    fit: Any, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
+    fit: Regression,
+    terms: Any = None,
+    *,
+    residuals: bool = False,
+    ax: Any = None,
+    alpha: float = 0.05,
 ) -> Any:
     """Draw each term's part of the linear predictor against its covariate, with limits."""
     from survform.report.plots.scatter import draw_levels
@@ -69,7 +77,7 @@ def plot_terms(
                 "The coefficients of this fit are curves, which have no partial residuals. "
                 "Remove residuals=True, and see plot_residuals()."
             )
-        return fit.plot_coefficients(ax=ax, alpha=alpha)
+        return plot_coefficients(fit, ax=ax, alpha=alpha)
     joined = {v for t in design.terms if len(t.variables) > 1 for v in t.variables}
     chosen = (
         [t for t in plain if t not in joined]
@@ -108,14 +116,18 @@ def plot_terms(
             rug = points[:: len(points) // 500 + 1]
             panel.plot(rug, 0 * rug, "|", color="0.3", transform=panel.get_xaxis_transform())
         panel.axhline(0, **style.GUIDE)
-        style.label_axes(panel, name, f"log {fit._ratio_name}" if fit._ratio_name else "Effect")
+        style.label_axes(
+            panel, name, f"log {fit._traits.ratio_name}" if fit._traits.ratio_name else "Effect"
+        )
     return style.returned(made)
 
 
-def plot_coefficients(fit: Any, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
+def plot_coefficients(
+    fit: Regression, names: Any = None, *, ax: Any = None, alpha: float = 0.05
+) -> Any:
     """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits."""
     chosen = fit._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
-    if not chosen or not hasattr(fit, "coefficient_curve"):
+    if not chosen or not fit._traits.coefficient_curves:
         raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
     lines = [fit._coefficient_line(name, alpha) for name in chosen]
     made = style.panels(ax, len(chosen))

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from survform.base.contract import Regression
 from survform.base.fit import Fit
 from survform.base.row_values import row_values
 from survform.data.arguments import read_times
@@ -56,7 +57,7 @@ class _Predictor:
 
 
 def plot_nomogram(
-    fit: Any,
+    fit: Regression,
     times: Any = None,
     *,
     at: Mapping[str, Any] | None = None,
@@ -67,7 +68,7 @@ def plot_nomogram(
     return draw_nomogram(rulers_of(fit, times, at, labels), ax)
 
 
-def rulers_of(fit: Any, times: Any, at: Any = None, labels: Any = None) -> list[Ruler]:
+def rulers_of(fit: Regression, times: Any, at: Any = None, labels: Any = None) -> list[Ruler]:
     """The rulers of a nomogram from the top down, on which 100 points are a length of 1."""
     grid = np.empty(0) if times is None else read_times(times)
     for option, given in (("at", at), ("labels", labels)):
@@ -105,7 +106,7 @@ def rulers_of(fit: Any, times: Any, at: Any = None, labels: Any = None) -> list[
     return rulers + _prediction_rulers(fit, direction, scores, grid, names)
 
 
-def _direction(fit: Any) -> Array:
+def _direction(fit: Regression) -> Array:
     """The coefficient of each design column, signed so that a higher sum means a higher risk."""
     model, design = fit.model, fit.model.recipe.designs[""]
     refusal = "A nomogram needs one linear predictor that does not change with time, but "
@@ -123,7 +124,9 @@ def _direction(fit: Any) -> Array:
     return direction * (1 if (risk - risk.mean()) @ (model.frame.exog @ direction) >= 0 else -1)
 
 
-def _predictors(fit: Any, at: dict[str, Any]) -> tuple[dict[str, _Predictor], dict[str, list[str]]]:
+def _predictors(
+    fit: Regression, at: dict[str, Any]
+) -> tuple[dict[str, _Predictor], dict[str, list[str]]]:
     """The predictors by name, and those that each variable of the formula reads."""
     variables, positions = fit.model.recipe.designs[""].variables, fit.model.frame.positions
     table = Columns(fit.model.request.columns).take(positions, {})
@@ -229,7 +232,7 @@ def _column(name: str, value: Value, given: Any, coded: bool) -> _Predictor:
 
 
 def _owners(
-    fit: Any, predictors: dict[str, _Predictor], reads: dict[str, list[str]]
+    fit: Regression, predictors: dict[str, _Predictor], reads: dict[str, list[str]]
 ) -> dict[str, tuple[list[str], list[Term]]]:
     """For each predictor that has a ruler, the others on which that depends, and its terms."""
     order = sorted(predictors, key=lambda name: predictors[name].rank, reverse=True)
@@ -259,7 +262,7 @@ def _owners(
 
 
 def _effects(
-    fit: Any, direction: Array, own: _Predictor, others: list[_Predictor], terms: list[Term]
+    fit: Regression, direction: Array, own: _Predictor, others: list[_Predictor], terms: list[Term]
 ) -> list[tuple[_Predictor, str, Array]]:
     """The part of the predictor that `terms` make along `own`, at each value of the `others`."""
     columns, size, found = np.concatenate([t.columns for t in terms]), len(own.labels), []
@@ -310,7 +313,7 @@ def _risks(rows: Profiles, times: Array, fit: Fit) -> Array:
 
 
 def _prediction_rulers(
-    fit: Any, direction: Array, scores: Array, times: Array, names: dict[Any, str]
+    fit: Regression, direction: Array, scores: Array, times: Array, names: dict[Any, str]
 ) -> list[Ruler]:
     """The rulers below the total, along which the signed linear predictor has these `scores`."""
     frame, places = fit.model.frame, np.linspace(0, 1, len(scores))

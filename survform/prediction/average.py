@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from survform import limits
+from survform.base.contract import AnyForecast, Regression
 from survform.base.forecast import Condensed, Forecast, LinearFunctional
-from survform.inference.sampling.variance import Sampling
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import PooledTable, RiskTable
@@ -29,7 +29,7 @@ class Population:
 
     share: Array
     members: Array | None = None
-    fit: Any = None
+    fit: Regression | None = None
 
     @cached_property
     def _condensed(self) -> list[tuple[Forecast, Condensed]]:
@@ -52,12 +52,12 @@ class Population:
         sampling, weights = self.fit._curve_sampling, self.fit.model.frame.weights
         design = {name for name, part in vars(sampling).items() if part is not None} - {"counts"}
         # Without a robust variance, the only clusters are subjects, who have one row each.
-        if self.fit.model.robust and (design or type(sampling) is not Sampling):
+        if self.fit.model.robust and design:
             return None
         counts = 1.0 if sampling.counts is None else sampling.counts
         return np.bincount(self.members, (weights / weights.sum()) ** 2 / counts)
 
-    def covariance(self, forecast: Any, gradient: Array) -> tuple[Array, Array]:
+    def covariance(self, forecast: AnyForecast, gradient: Array) -> tuple[Array, Array]:
         """As `Forecast.covariance`, for means whose gradient ends in each distinct row's
         distance from the mean. That distance is its influence as a member of the population."""
         gradient, distance = gradient[: -len(self.share)], gradient[-len(self.share) :]

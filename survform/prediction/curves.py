@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from survform import limits
 from survform.advice import with_advice
 from survform.base.forecast import Forecast, LinearFunctional
 from survform.base.result import make_summary
+from survform.base.traits import CurveTraits
 from survform.curves.state_result import StateResult
 from survform.curves.survival import Curves
 from survform.data.arguments import read_time
@@ -92,14 +93,18 @@ class PredictedCurves(LabelledByRows, Curves):
         super().__init__(title, labels, self._counts(), None, sizes=np.empty(0), **options)
 
     @property
-    def _monotone(self) -> bool:  # type: ignore[override]
+    def _traits(self) -> CurveTraits:  # type: ignore[override]
+        return CurveTraits(predicted=True, monotone=self._monotone)
+
+    @property
+    def _monotone(self) -> bool:
         if isinstance(self._curve_forecast, Withheld):  # only the steps were saved
             return not (self._survival > self._table.groups.lag(self._survival, 1.0)).any()
         return self._curve_forecast.bounded
 
     def _counts(self) -> RiskTable:
         table, strata = self._curve_forecast.table, self._curve_forecast.strata
-        if type(table) is not RiskTable:  # it was made for these very curves
+        if table.of_curves:
             return table
         remedy = "Use fewer rows of newdata, or predict(newdata, 'survival', times=...)."
         size = 4 * int(table.groups.sizes.max()) + self._curve_forecast.width
@@ -181,19 +186,19 @@ class PredictedCurves(LabelledByRows, Curves):
         if rows or isinstance(self._curve_forecast, Withheld):
             return self
         twin: Any = self._anonymous()
-        if self._curve_forecast.variance_work and not self._stepped:
+        if self._curve_forecast.variance_work and not self._traits.stepped:
             raise StorageError(
                 "These curves are means over rows. Save with rows, or use to_frame()."
             )
         if self._curve_forecast.variance_work:
-            twin._steps, twin._curve_forecast = self._steps, Withheld()
+            twin._steps, twin._curve_forecast = self._steps, cast(Forecast, Withheld())
         return twin
 
 
 class IncidenceCurves(LabelledByRows, StateResult):
     """The cumulative incidence of one cause that a model predicts, for each of `groups`."""
 
-    _kind = "cause"
+    _traits = CurveTraits(split_by="cause")
 
     def __init__(self, curves: PredictedCurves, cause: str) -> None:
         self._curves, self._cause = curves, cause
@@ -212,7 +217,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         return self._curves.groups
 
     @property
-    def alpha(self) -> float:
+    def alpha(self) -> float:  # type: ignore[override]
         """One minus the confidence level of the limits."""
         return self._curves.alpha
 
@@ -226,7 +231,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
         return self._curves.notes
 
     @property
-    def conf_type(self) -> str:
+    def conf_type(self) -> str:  # type: ignore[override]
         """The scale on which the confidence intervals of 1 - incidence are symmetric."""
         return self._curves.conf_type
 
@@ -237,6 +242,9 @@ class IncidenceCurves(LabelledByRows, StateResult):
     @property
     def _state_names(self) -> list[str]:
         return [self._cause]
+
+    def _bands_to_draw(self, **options: Any) -> pd.DataFrame:
+        return self.bands(**options)
 
     def _as_incidence(self, table: pd.DataFrame, name: str = "survival") -> pd.DataFrame:
         table = table.assign(cause=self._cause, incidence=1 - table[name])

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.members import refused
 from survform.base.result import make_summary
+from survform.base.traits import CurveTraits
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import OptionError
 from survform.inference.delta import Prediction
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 class SmoothCurves(PredictedCurves):
     """Curves that a parametric model predicts. Every table is long, and ordered by `group`."""
 
-    _stepped = False
+    _traits = CurveTraits(stepped=False, predicted=True)
     _curve_forecast: Any
 
     def _counts(self) -> Any:
@@ -36,6 +36,10 @@ class SmoothCurves(PredictedCurves):
     @property
     def _last_times(self) -> Array:
         return np.full(len(self.groups), np.inf)
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        return self._curve_forecast.span
 
     def _measured(
         self, kind: str, grid: Array, link: str, start: Array | None = None
@@ -115,7 +119,6 @@ class SmoothCurves(PredictedCurves):
     def _plotted(self, errors: bool) -> pd.DataFrame:
         return self.to_frame()
 
-    @refused
     def at_risk(self, times: Any) -> NoReturn:
         raise OptionError("A fitted parametric curve has no numbers at risk.")
 

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import unknown_argument
+from survform.base.contract import Regression
 from survform.base.covariates import Covariate
 from survform.base.fit_columns import FitColumns
 from survform.base.forecast import Forecast
@@ -29,7 +30,7 @@ _MOST_GROUPS = 20
 
 
 def adjusted_curves(
-    fit: Any,
+    fit: Regression,
     group: str,
     newdata: Any = None,
     *,
@@ -86,7 +87,7 @@ def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
     return np.unique(members, return_index=True)[1], members
 
 
-def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Array]:
+def _population(fit: Regression, group: str, newdata: Any) -> tuple[dict[str, Any], Array]:
     """The columns that the covariates need, and a weight for each row."""
     model = fit.model
     names = FitColumns.of(model.recipe).predictors
@@ -112,7 +113,7 @@ def _population(fit: Any, group: str, newdata: Any) -> tuple[dict[str, Any], Arr
     return {name: table[name][frame.positions] for name in names if name in table}, frame.weights
 
 
-def _groups_to_compare(fit: Any, group: str, column: Value) -> Value:
+def _groups_to_compare(fit: Regression, group: str, column: Value) -> Value:
     """A population of one group, such as the treated, is put in each of the fitted groups."""
     if len(Factor.of(column, group).used().levels) > 1:
         return column

@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice
+from survform.base.traits import CurveTraits
 from survform.curves.states import Occupancy, StateCurves, standard_errors
 from survform.curves.timeline import Timeline
 from survform.data.arguments import read_range, read_time
@@ -36,6 +37,8 @@ class PredictedStates(LabelledByRows, StateCurves):
     Each group is the mean of one of its parts over a population, which may be a single row.
     """
 
+    _traits = CurveTraits(split_by="state", monotone=False)
+
     def __init__(
         self, title: str, labels: list[str], states: list[str], forecast: Any, **options: Any
     ) -> None:
@@ -58,6 +61,9 @@ class PredictedStates(LabelledByRows, StateCurves):
     @property
     def _in_closed_form(self) -> bool:
         return not isinstance(self._source, tuple) and self._source.fit is None
+
+    def _bands_to_draw(self, **options: Any) -> pd.DataFrame:
+        return self.bands(**options)
 
     def _part(self, group: int) -> tuple[Any, Population]:
         if isinstance(self._source, tuple):

@@ -16,7 +16,6 @@ from survform import storage
 from survform.advice import with_advice, within_memory
 from survform.base import nesting
 from survform.base.likelihood import Estimate, LikelihoodModel
-from survform.base.members import refused
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.effects.design_tests import rao_scott
@@ -33,12 +32,13 @@ from survform.formula.terms import expand, labels_of, term_label, term_text
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import critical_value
 from survform.numerics import Array
-from survform.numerics.linalg import inverse
+from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import Optimum
 from survform.report.frames import TestTable
 from survform.report.table import format_likelihood
 from survform.results.regression import RegressionResults
 
+_NOT_OFFERED = "Not offered: use wald_test, t_test, cov_params or save(rows=False)."
 _INDEPENDENCE = (
     "The likelihood takes the rows as independent and the weights as counts, so likelihood-ratio "
     "results are not robust; Wald and score tests are."
@@ -50,6 +50,8 @@ _NO_INFORMATION = 100
 
 class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     """A regression fitted by maximum likelihood."""
+
+    model: LikelihoodModel
 
     def __init__(
         self, model: LikelihoodModel, estimate: Estimate, fit_options: dict[str, Any] | None = None
@@ -71,6 +73,13 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     @property
     def _traits(self) -> ModelTraits:
         return replace(super()._traits, has_likelihood=True, tests=TESTS)
+
+    def _take_replicates(self, changes: Array, scale: Array) -> None:
+        """A likelihood keeps its variance in working coordinates too."""
+        super()._take_replicates(changes, scale)
+        basis = self._working_basis
+        working = changes if basis is None else np.linalg.solve(basis, changes.T).T
+        self._maximum = replace(self._maximum, robust_cov=gram(working, scale))
 
     def _natural_cov(self, cov: Array) -> Array:
         return (
@@ -511,8 +520,18 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     load = staticmethod(storage.load)
 
-    @refused
-    def _unsupported(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise OptionError("Not offered: use wald_test, t_test, cov_params or save(rows=False).")
+    def f_test(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered. Use `wald_test`."""
+        raise OptionError(_NOT_OFFERED)
 
-    f_test = t_test_pairwise = remove_data = normalized_cov_params = _unsupported
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered. Use `contrast` or `t_test`."""
+        raise OptionError(_NOT_OFFERED)
+
+    def remove_data(self) -> NoReturn:
+        """Not offered. Use ``save(path, rows=False)``."""
+        raise OptionError(_NOT_OFFERED)
+
+    def normalized_cov_params(self) -> NoReturn:
+        """Not offered. Use `cov_params`."""
+        raise OptionError(_NOT_OFFERED)

@@ -1,4 +1,5 @@
-"""The methods that only some regressions have. A model's results class inherits those that apply."""
+"""The methods that only some regressions have. A model's results class inherits those that
+apply."""
 
 from __future__ import annotations
 
@@ -27,8 +28,8 @@ class WithSurvivalCurves(RegressionResults):
             means, if the model has such a curve. Without the columns of the strata, each row gets a
             curve in every stratum.
         conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
-            The scale on which the limits are symmetric; by default "log-log" for a parametric model,
-            and otherwise "log".
+            The scale on which the limits are symmetric; by default "log-log" for a parametric
+            model, and otherwise "log".
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
 
@@ -64,9 +65,9 @@ class WithHazardRatios(RegressionResults):
         Returns
         -------
         DataFrame
-            A row for each covariate column, with its `hazard_ratio`, the limits `lower` and `upper`,
-            and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of the
-            likelihood-ratio test.
+            A row for each covariate column, with its `hazard_ratio`, the limits `lower` and
+            `upper`, and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of
+            the likelihood-ratio test.
 
         Examples
         --------

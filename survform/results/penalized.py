@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base import nesting
-from survform.base.penalties import FittedPenalty, Smoother, effective_df
+from survform.base.penalties import FittedPenalty, PenalizableModel, Smoother, effective_df
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.effects.term_tests import TESTS, without_terms
@@ -30,11 +30,8 @@ class PenalizableResults(LikelihoodResults):
     held at its estimate, and AIC charges for effective degrees of freedom.
     """
 
+    model: PenalizableModel
     _penalty_part: FittedPenalty | None = None
-
-    def _inapplicable(self) -> tuple[str, ...]:
-        penalized = ("effective_df", "penalized_llf")
-        return super()._inapplicable() + penalized * (self._penalty_part is None)
 
     @property
     def _traits(self) -> ModelTraits:
@@ -108,7 +105,7 @@ class PenalizableResults(LikelihoodResults):
         return penalized_restriction(self, small)
 
     def _test_against(self, small: Any, test: str) -> TestResult:
-        if self._penalty_part is None and not getattr(small, "_penalty_part", None):
+        if self._penalty_part is None and not small._traits.penalized:
             return super()._test_against(small, test)
         check_choice("test", test, TESTS)
         nesting.check_comparable(self, small)
@@ -144,7 +141,7 @@ class PenalizableResults(LikelihoodResults):
         return super()._fit_facts() + shrunk
 
 
-def penalized_restriction(fit: Any, small: Any) -> Hypothesis:
+def penalized_restriction(fit: PenalizableResults, small: LikelihoodResults) -> Hypothesis:
     """Term by term where possible, since penalised columns need not be independent."""
     identity, own, names = np.eye(len(fit._free)), set(small.terms), fit.model.exog_names
     splines, rows = {one.term.label: one for one in splines_of(fit)}, [np.empty((0, len(names)))]
@@ -158,8 +155,8 @@ def penalized_restriction(fit: Any, small: Any) -> Hypothesis:
             rows.append(_bends(fit, splines[label]))
         else:
             rows.append(identity[columns[fit._free[columns]]])
-    offsets = [f.model.frame.offset for f in (fit, small)]
-    if own or not np.array_equal(*offsets) or not _same_columns(fit, small):
+    offsets = [nesting.offset_of(f.model.frame) for f in (fit, small)]
+    if own or not np.array_equal(offsets[0], offsets[1]) or not _same_columns(fit, small):
         if not independent_columns(fit.model._at_start.information)[fit._free].all():
             raise nesting.NotNested("The smaller model's terms must all be in the larger.")
         return fit._under_its_penalty._restriction_to(small)
@@ -169,7 +166,7 @@ def penalized_restriction(fit: Any, small: Any) -> Hypothesis:
     )
 
 
-def _same_columns(fit: Any, other: Any) -> bool:
+def _same_columns(fit: PenalizableResults, other: Any) -> bool:
     """Whether the columns that have one name in both designs have the same values."""
     a, b = fit.model.frame, other.model.frame
     _, mine, theirs = np.intersect1d(
@@ -178,16 +175,16 @@ def _same_columns(fit: Any, other: Any) -> bool:
     return np.array_equal(a.exog[:, mine], b.exog[:, theirs])
 
 
-def _bends(fit: Any, spline: Smoother) -> Array:
+def _bends(fit: PenalizableResults, spline: Smoother) -> Array:
     """The combinations of parameters that are zero if a spline is a straight line."""
     return spline.rows[~(spline.rows != 0)[:, ~fit._free].any(axis=1)]
 
 
-def splines_of(fit: Any) -> list[Smoother]:
+def splines_of(fit: PenalizableResults) -> list[Smoother]:
     return [one for one in Smoother.all_of(fit.model) if one.term.special == "pspline"]
 
 
-def spline_tests(fit: Any) -> list[TestResult]:
+def spline_tests(fit: PenalizableResults) -> list[TestResult]:
     """For each pspline(), Wald's test of the whole term and of its curvature."""
     tests = []
     for one in splines_of(fit):
@@ -201,7 +198,9 @@ def spline_tests(fit: Any) -> list[TestResult]:
     return tests
 
 
-def with_effective_df(fit: Any, result: TestResult, hypothesis: Hypothesis) -> TestResult:
+def with_effective_df(
+    fit: PenalizableResults, result: TestResult, hypothesis: Hypothesis
+) -> TestResult:
     """A test of penalised coefficients, on their effective degrees of freedom."""
     matrix, size = fit._fitted_penalty().penalty.matrix, np.abs(hypothesis.matrix) * fit._std_errors
     if not (size[:, np.diag(matrix) > 0] > 1e-8 * size.max(initial=0.0)).any():

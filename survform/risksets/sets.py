@@ -105,7 +105,13 @@ class RiskSets:
         self.event_slots = self.last[self.event_rows] - 1
 
     @classmethod
-    def of(cls, response: Surv, strata: Factor | None = None, every_time: bool = False) -> RiskSets:
+    def of(
+        cls,
+        response: Surv,
+        strata: Factor | None = None,
+        every_time: bool = False,
+        order: Array | None = None,
+    ) -> RiskSets:
         """The risk sets of a right-censored or start-stop response."""
         return cls(
             response.time,
@@ -115,7 +121,7 @@ class RiskSets:
             n_strata=None if strata is None else len(strata.levels),
             closed=response.closed,
             every_time=every_time,
-            order=response._take_order(),
+            order=order,
         )
 
     def __len__(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -41,6 +41,9 @@ class RiskTable:
     entries: RiskTable | None = None
     closed: bool = False
     sampled: bool = False
+
+    of_curves: ClassVar[bool] = False
+    """Whether its groups are those of some predicted curves already, and not a model's strata."""
 
     @classmethod
     def of(
@@ -186,6 +189,8 @@ class PooledTable(RiskTable):
     def total(self, group: Array) -> Array:
         """The weight of all the events and censorings in the strata of each curve `group`."""
         return self.uses[group] @ self.source.total(np.arange(self.uses.shape[1]))
+
+    of_curves = True
 
     @classmethod
     def of_groups(cls, source: RiskTable, uses: Array, ends: Array) -> PooledTable:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.analysis.resampling.resample import in_parallel
+from survform.base.draws import in_parallel
 
 Y = "Surv(time, status) ~ "
 INTERVALS = "Surv(time, time + 5, type='interval2') ~ 1"

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.analysis.resampling.resample import Resampler, generators
+from survform.analysis.resampling.resample import Resampler
+from survform.base.draws import generators
 from survform.numerics.inversions import inversion_weights
 from tests.support import close
 

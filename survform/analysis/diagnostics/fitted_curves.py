@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.base.fit import verb
+from survform.api.curves import survfit
+from survform.base.contract import Regression
 from survform.base.row_values import row_values
 from survform.data.values import Factor, is_missing
 from survform.errors import OptionError
+from survform.models.competing.incidence import cuminc
 from survform.numerics import Array
 from survform.plotting.curves import with_origin
 from survform.prediction.predict import from_forecast
 from survform.report.plots import curves, style
 
 
-def plot_fit(fit: Any, by: Any = None, *, ax: Any = None) -> Any:
+def plot_fit(fit: Regression, by: Any = None, *, ax: Any = None) -> Any:
     """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate."""
     frame = fit.model.frame
     response, ends = frame.response, np.concatenate(frame.response.bounds)
@@ -55,7 +57,7 @@ def plot_fit(fit: Any, by: Any = None, *, ax: Any = None) -> Any:
     return ax
 
 
-def _fitted_survival(fit: Any, times: Array) -> Array:
+def _fitted_survival(fit: Regression, times: Array) -> Array:
     """(rows, times): the fitted rows' chance of not having had the event."""
     if "probability" in fit._prediction_kinds:
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_fit().")
@@ -63,16 +65,16 @@ def _fitted_survival(fit: Any, times: Array) -> Array:
     return from_forecast(forecast, "survival", times, None, "log").estimate
 
 
-def _observed_survival(fit: Any, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
+def _observed_survival(fit: Regression, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
     """`group time survival`, by the nonparametric estimate that suits the response."""
     if "cif" in fit._prediction_kinds:
-        table = verb("cuminc")("y ~ group", data, **arguments).to_frame()
-        return table[table["cause"] == fit.model.cause].assign(
+        table = cuminc("y ~ group", data, **arguments).to_frame()
+        return table[table["cause"] == fit._traits.cause].assign(
             survival=lambda t: 1 - t["incidence"]
         )
     if fit.model.options.get("length_biased"):
         arguments["length_biased"] = True
-    return verb("survfit")("y ~ group", data, **arguments)._plotted(False)
+    return survfit("y ~ group", data, **arguments)._plotted(False)
 
 
 def _thirds(survival: Array) -> Factor:

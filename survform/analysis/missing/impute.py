@@ -14,7 +14,7 @@ from survform.analysis.missing.chained import ChainedImputer
 from survform.analysis.missing.columns import Column, variables_of
 from survform.analysis.missing.outcome_model import UnsuitableModel
 from survform.analysis.missing.smcfcs import CompatibleImputer
-from survform.analysis.resampling.resample import generators, in_parallel
+from survform.base.draws import generators, in_parallel
 from survform.data.response import Surv
 from survform.errors import (
     DataError,

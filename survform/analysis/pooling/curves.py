@@ -8,6 +8,7 @@ curve is not known where it falls. Quantiles and plots read the pooled steps.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -25,8 +26,8 @@ from survform.analysis.pooling.tables import (
     stacked,
     with_mean_counts,
 )
-from survform.base.members import refused
 from survform.base.result import make_summary
+from survform.base.traits import CurveTraits
 from survform.curves.survival import Curves
 from survform.errors import OptionError
 from survform.inference.rubin import pooled_limits, pooled_values
@@ -66,7 +67,7 @@ class PooledCurves(Pooled, Curves):
     def __init__(self, curves: Sequence[Curves]) -> None:
         self.curves, first = list(curves), curves[0]
         check_curves_alike([_description(each) for each in curves])
-        self._stepped, self._origin = first._stepped, first._origin
+        self._origin = first._origin
         table, steps = self._on_all_times()
         super().__init__(
             f"{first._heading}, pooled",
@@ -88,8 +89,13 @@ class PooledCurves(Pooled, Curves):
         return {"with_mass_at": lambda curves, _: PooledCurves(curves), "nobs": first_of}
 
     @property
-    def _monotone(self) -> bool:  # type: ignore[override]
-        return self.curves[0]._monotone
+    def _span(self) -> tuple[float, float]:
+        return self.curves[0]._span
+
+    @property
+    def _traits(self) -> CurveTraits:  # type: ignore[override]
+        """Those of the curves that were pooled, but the counts are means and not of patients."""
+        return replace(self.curves[0]._traits, empirical=False, interval_censored=False)
 
     @property
     def _sharp(self) -> bool:  # type: ignore[override]
@@ -99,7 +105,7 @@ class PooledCurves(Pooled, Curves):
         return self if self._sharp else PooledCurves([each._placed(place) for each in self.curves])
 
     def _scale(self, measure: str) -> str:
-        return (_SCALES if self._monotone else _RISING_SCALES).get(measure, "identity")
+        return (_SCALES if self._traits.monotone else _RISING_SCALES).get(measure, "identity")
 
     def _pooled(self, tables: list[pd.DataFrame], name: str, scale: str) -> pd.DataFrame:
         return pooled_table(tables, self.alpha, name, scale, self._interval_df)
@@ -137,7 +143,7 @@ class PooledCurves(Pooled, Curves):
             since_last_row("n_censor"),
         )
         steps = self._pooled_steps([each[rows] for each in tables])
-        if not self._monotone:
+        if not self._traits.monotone:
             return table, steps
         # A curve may step back where its pooling moves from the plain scale to the log-log.
         survival = segments.accumulate(np.minimum, steps.survival)
@@ -170,12 +176,12 @@ class PooledCurves(Pooled, Curves):
 
     @with_advice
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
-        if tail is not None and not self._stepped:
+        if tail is not None and not self._traits.stepped:
             raise OptionError("A parametric curve has its own tail. Remove tail=.")
         tables = [each.at(times) if tail is None else each.at(times, tail) for each in self.curves]
         pooled, steps = with_mean_counts(tables), self._pooled_steps(tables)
         group = np.arange(len(self.groups)).repeat(len(pooled) // len(self.groups))
-        if self._monotone and self._stepped:
+        if self._traits.monotone and self._traits.stepped:
             latest = self._step_values(group, pooled["time"].to_numpy())
             survival = np.minimum(steps.survival, latest["survival"])
             cumhaz = np.maximum(steps.cumhaz, latest["cumhaz"])
@@ -189,7 +195,7 @@ class PooledCurves(Pooled, Curves):
     @with_advice
     def to_frame(self) -> pd.DataFrame:
         table = super().to_frame()
-        return table if self._stepped else table.drop(columns=list(COUNTS))
+        return table if self._traits.stepped else table.drop(columns=list(COUNTS))
 
     @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
@@ -200,7 +206,7 @@ class PooledCurves(Pooled, Curves):
 
     @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75), **options: Any) -> pd.DataFrame:
-        if not self._stepped:
+        if not self._traits.stepped:
             tables = [each.quantile(probs, **options) for each in self.curves]
             scale = "log" if self._curve_forecast.positive else "identity"
             return self._pooled(tables, "quantile", scale)
@@ -215,7 +221,7 @@ class PooledCurves(Pooled, Curves):
 
     def _tau(self, tau: Any) -> Any:
         """By default, the latest time at which every imputation's curves are known."""
-        return self._read_tau(None) if tau is None and self._stepped else tau
+        return self._read_tau(None) if tau is None and self._traits.stepped else tau
 
     @with_advice
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
@@ -242,7 +248,6 @@ class PooledCurves(Pooled, Curves):
         compared = np.array([each._to_compare(measure, time) for each in curves])
         return pooled_values(self._scale(measure), *compared.transpose(1, 0, 2))
 
-    @refused
     def bands(self, *args: Any, **options: Any) -> NoReturn:
         raise OptionError(
             "Rubin's rules pool a curve one time at a time, so they give no simultaneous band. "
@@ -251,7 +256,7 @@ class PooledCurves(Pooled, Curves):
 
     @with_advice
     def summary(self) -> Summary:
-        if self._stepped:
+        if self._traits.stepped:
             return super().summary()
         level, table = confidence(self.alpha), self.median()[["quantile", "lower", "upper"]]
         table = table.set_axis(self.groups).set_axis(

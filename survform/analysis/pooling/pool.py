@@ -3,27 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.analysis.pooling.checks import notes_on_curves
+from survform.analysis.pooling.checks import check_curves_alike, notes_on_curves
+from survform.analysis.pooling.curves import PooledCurves
 from survform.analysis.pooling.results import pool_fits
 from survform.analysis.pooling.states import pool_curves
-from survform.analysis.pooling.tables import Pooled
+from survform.analysis.pooling.tables import Pooled, mean_of
 from survform.curves.state_result import StateResult
 from survform.curves.survival import Curves
 from survform.errors import OptionError, listing, warn
+from survform.models.nonparametric.recurrent import MeanCumulative
+from survform.models.population.expected import ExpectedSurvival
+from survform.models.population.mean_hazard import MeanHazard
 from survform.results.regression import RegressionResults
 
 
-@runtime_checkable
-class _PoolsItself(Protocol):
-    """Curves of a kind that stays the same when pooled, such as mean counts."""
+def _pool_mean_counts(imputations: list[MeanCumulative]) -> MeanCumulative:
+    """A mean count is the cumulative hazard of its curves, which is pooled on the log scale."""
+    curves: Any = PooledCurves([each._curves for each in imputations])
+    return MeanCumulative(curves, [*imputations[0]._facts, ("Imputations", str(len(imputations)))])
 
-    def _pooled_with(self, imputations: list[Any]) -> Any: ...
+
+def _pool_expected(imputations: list[ExpectedSurvival]) -> ExpectedSurvival:
+    """The mean cumulative hazard. As for any expected curve, there is no standard error."""
+    check_curves_alike([each._description() for each in imputations])
+    first = imputations[0]
+    grid = np.unique(np.concatenate([each._hazard.time for each in imputations]))
+    groups = np.arange(len(first.groups))[:, None]
+    cumhaz = mean_of([each._hazard.at(groups, grid) for each in imputations])
+    n_risk = mean_of([each._counted("n_risk", grid).to_numpy() for each in imputations])
+    facts = [*first._facts, ("Imputations", str(len(imputations)))]
+    return ExpectedSurvival(first.groups, first._times, MeanHazard(grid, cumhaz), n_risk, facts)
 
 
 @with_advice
@@ -71,7 +86,7 @@ def pool(fits: Any) -> Any:
     if any(isinstance(fit, Pooled) for fit in fits):
         raise OptionError("Some of these are pooled already. Give all the imputations at once.")
     if all(isinstance(fit, RegressionResults) for fit in fits):
-        if any(np.ndim(fit.params) > 1 for fit in fits):
+        if any(fit._traits.by_quantile for fit in fits):
             raise OptionError(
                 "These fits have coefficients for each of several quantiles. Pool one quantile "
                 "at a time, as in pool([fit.at(0.5) for fit in fits])."
@@ -84,10 +99,10 @@ def pool(fits: Any) -> Any:
             warn(note)
         return pooled
     kinds = dict.fromkeys(type(fit).__name__ for fit in fits)
-    if len(kinds) == 1 and isinstance(fits[0], _PoolsItself):
+    if len(kinds) == 1 and isinstance(fits[0], MeanCumulative | ExpectedSurvival):
         for note in notes_on_curves([each._facts for each in fits]):
             warn(note)
-        return fits[0]._pooled_with(fits)
+        return (_pool_mean_counts if isinstance(fits[0], MeanCumulative) else _pool_expected)(fits)
     raise OptionError(
         f"pool takes a list of regressions, or of curves of one kind, and not of {listing(kinds)}. "
         "For a test or a table, pool the fits or the curves, and then ask that of the result."

@@ -27,7 +27,6 @@ from survform.analysis.pooling.tables import (
     pooled_table,
     pooling,
 )
-from survform.base.members import refused
 from survform.base.result import TestResult, make_summary
 from survform.base.traits import ModelTraits
 from survform.effects.term_tests import tests_frame
@@ -124,11 +123,6 @@ class PooledResults(Pooled, RegressionResults):
     @property
     def _prediction_kinds(self) -> dict[str, str | None]:  # type: ignore[override]
         return self.fits[0]._prediction_kinds
-
-    def _inapplicable(self) -> tuple[str, ...]:
-        offered = dir(self.fits[0])
-        optional = (*_RATIOS, "survfit", "plot_coefficients")
-        return tuple(name for name in optional if name not in offered)
 
     def _combiners(self) -> Mapping[str, Combiner]:
         return {
@@ -256,7 +250,7 @@ class PooledResults(Pooled, RegressionResults):
 
     def _ratios(self, method: str, alpha: float) -> pd.DataFrame:
         """The table that each fit gives by that `method`."""
-        if not hasattr(self.fits[0], method):
+        if method not in dir(self.fits[0]):
             raise OptionError(f"This {self.model.verb} fit has no {method}(). Use summary_frame().")
         tables = [getattr(fit, method)(alpha) for fit in self.fits]
         name = tables[0].columns[0]
@@ -391,7 +385,11 @@ class PooledResults(Pooled, RegressionResults):
     @property
     def llf(self) -> float:
         """The mean of the fits' log likelihoods. It describes them, and is no basis for a test."""
-        return float(np.mean([getattr(fit, "llf", np.nan) for fit in self.fits]))
+        return (
+            float(np.mean([fit.llf for fit in self.fits]))
+            if self._traits.has_likelihood
+            else np.nan
+        )
 
     @property
     def _n_params(self) -> float:
@@ -563,7 +561,7 @@ class PooledResults(Pooled, RegressionResults):
         >>> pooled.survfit({"sex": [1, 2], "wt.loss": [5, 5]}).at(365)["survival"].round(1).tolist()
         [0.3, 0.5]
         """
-        if not hasattr(self.fits[0], "survfit"):
+        if {"survival", "cif", "probability"}.isdisjoint(self._prediction_kinds):
             raise OptionError(f"A {self.model.verb} fit predicts no curve. Use predict().")
         return pool_curves([fit.survfit(*args, **options) for fit in self.fits])
 
@@ -594,15 +592,11 @@ class PooledResults(Pooled, RegressionResults):
         """
         return pool_curves([fit.adjusted_curves(group, *args, **options) for fit in self.fits])
 
-    @refused
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _require_rows(self) -> NoReturn:
         raise OptionError(
             "A pooled fit has no one set of rows or baseline to check or resample. Do that with "
             "each of its .fits, one for each imputation."
         )
-
-    _forecast = residuals = influence = _refit = plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
-    _row_influence = _curve_sampling = property(_refuse)  # type: ignore[assignment]
 
     # The summary
 
@@ -618,8 +612,8 @@ class PooledResults(Pooled, RegressionResults):
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         table = super()._coefficient_table(alpha)
-        if self._ratio_name:
-            has_ratio = table.index.isin(self._ratio_table(self._ratio_name, alpha).index)
+        if self._traits.ratio_name:
+            has_ratio = table.index.isin(self._ratio_table(self._traits.ratio_name, alpha).index)
             if not has_ratio.all():
                 for column in table.columns[-3:]:
                     table[column] = table[column].map(format_number).where(has_ratio, "")

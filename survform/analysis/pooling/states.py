@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from survform.analysis.pooling.tables import (
     stacked,
 )
 from survform.base.result import make_summary
+from survform.base.traits import CurveTraits
 from survform.curves.state_result import StateResult
 from survform.curves.states import StateTables
 from survform.curves.survival import Curves
@@ -61,7 +63,7 @@ class PooledStates(Pooled, StateResult):
     def __init__(self, curves: Sequence[Any]) -> None:
         self.curves, first = list(curves), curves[0]
         check_curves_alike([_description(each) for each in curves])
-        self._kind, self._names = first._kind, first._state_names
+        self._names = first._state_names
         self.groups, self.alpha = first.groups, first.alpha
         self._interval_df = min(each._interval_df for each in curves)
         self._times = np.unique(np.concatenate([each.to_frame()["time"] for each in curves]))
@@ -81,13 +83,17 @@ class PooledStates(Pooled, StateResult):
         }
 
     @property
-    def conf_type(self) -> str:
+    def conf_type(self) -> str:  # type: ignore[override]
         """The scale on which each imputation's confidence intervals are symmetric."""
         return self.curves[0].conf_type
 
     @property
     def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
         return self.curves[0]._plot_labels
+
+    @property
+    def _traits(self) -> CurveTraits:  # type: ignore[override]
+        return replace(self.curves[0]._traits, has_bands=False)
 
     @property
     def _state_names(self) -> list[str]:
@@ -178,7 +184,7 @@ class PooledStates(Pooled, StateResult):
         return self._counted("n_risk", times)
 
     def _areas(self, name: str, tau: float) -> pd.DataFrame:
-        if not hasattr(self.curves[0], name):
+        if (name == "time_lost") != (self._traits.split_by == "cause"):
             other = "rmst" if name == "time_lost" else "time_lost"
             raise OptionError(f"The areas under these curves are called {other}(). Use that.")
         tables = [getattr(each, name)(tau) for each in self.curves]
@@ -237,7 +243,7 @@ class PooledStates(Pooled, StateResult):
 
     @with_advice
     def summary(self) -> Summary:
-        last = self.to_frame().drop_duplicates(["group", self._kind], keep="last")
+        last = self.to_frame().drop_duplicates(["group", self._traits.split_by], keep="last")
         facts = [*self.curves[0]._facts, ("Imputations", str(len(self.curves)))]
         facts.append(("Intervals", self.conf_type))
         tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]

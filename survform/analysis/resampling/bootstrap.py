@@ -12,7 +12,9 @@ from scipy import special
 
 from survform import limits
 from survform.advice import with_advice
-from survform.analysis.resampling.resample import Resampler, generators, in_parallel
+from survform.analysis.resampling.resample import Resampler
+from survform.base.contract import Regression
+from survform.base.draws import generators, in_parallel
 from survform.base.result import Result, make_summary
 from survform.errors import (
     ConvergenceWarning,
@@ -37,7 +39,7 @@ _JACKKNIFE_GROUPS = 200
 
 @with_advice
 def bootstrap(
-    fit: RegressionResults,
+    fit: Regression,
     statistic: Callable[[Any], Any] | None = None,
     n_boot: int = 1000,
     *,

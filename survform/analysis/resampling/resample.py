@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from survform.base.contract import Regression
 from survform.base.fit_columns import FitColumns, weight_columns
 from survform.data.values import Factor
-from survform.errors import DataError, OptionError, SurvformError, check_count, held_warnings
+from survform.errors import OptionError
 from survform.formula.evaluate import special_name
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated
 from survform.formula.terms import expand
-from survform.numerics import Array, parallel
+from survform.numerics import Array
 from survform.numerics.segments import Segments, lies_within
 from survform.numerics.sorting import order_of
-from survform.progress import track
-
-T = TypeVar("T")
-
-_QUEUED = 8  # tasks for each thread: enough that one slow task does not leave the others idle
 
 
 class Resampler:
@@ -32,11 +25,12 @@ class Resampler:
     Whole weights of independent rows are counts, and it is then the people counted who are drawn.
     """
 
-    def __init__(self, fit: Any) -> None:
+    def __init__(self, fit: Regression) -> None:
         self.fit, model = fit, fit.model
         frame = self.frame = model.frame
         sampling = fit._curve_sampling  # a fit that has no one set of rows refuses here
-        self.weighting = model.request.weighting._for_used_rows() if model.sample.designed else None
+        design = model.request.weighting if model.sample.designed else None
+        self.weighting = None if design is None else design._for_used_rows()
         if self.weighting is not None and not self.weighting._can_resample:
             raise OptionError(
                 "Resampling the rows would ignore the design of the survey, for which the fit's "
@@ -49,7 +43,7 @@ class Resampler:
             )
         self.name = next((k for k in ("cluster", "frailty", "id") if k in frame.groups), "row")
         self.units = np.arange(len(frame.weights)) if frame.units is None else frame.units
-        matched = model.verb == "clogit" or model._small_strata.mean() > 0.5
+        matched = fit._traits.matched or model._small_strata.mean() > 0.5
         whole = self.name == "cluster" and lies_within(frame.stratum_codes, self.units)
         if frame.strata is not None and matched and not whole:
             self.name, self.units = "strata", frame.stratum_codes
@@ -57,7 +51,9 @@ class Resampler:
         counted = self.name == "row" and frame.sample.weighted and not frame.fractional_weights
         self.counts = frame.weights if counted and sampling.counts is not None else None
         # What lies within units is numbered afresh in each copy of one.
-        roles = {k: frame.groups[k] for k in ("cluster", "frailty", "id") if k in frame.groups}
+        roles: dict[str, Factor] = {
+            k: frame.groups[k] for k in ("cluster", "frailty", "id") if k in frame.groups
+        }
         roles |= {} if frame.strata is None else {"strata": frame.strata}
         self.nested = {
             k: v.codes
@@ -105,8 +101,7 @@ class Resampler:
             weighed = self.weighting._weigh(evaluated, np.arange(len(rows)))
             changes |= {"weights": weighed.weights, "scheme": weighed.scheme}
             request.release()
-        part = frame.take(rows, **changes)
-        part.response._order = np.arange(len(rows))
+        part = frame.take(rows, order=np.arange(len(rows)), **changes)
         return self.fit._refit(self.fit.model._with_rows(request, part, rows))
 
     def _columns(self, fresh: dict[str, Factor]) -> dict[str, Factor]:
@@ -119,36 +114,3 @@ class Resampler:
         covariates.update(weight_columns(model), *FitColumns.of(model.recipe).side.values())
         firsts = {names_in(v)[0]: role for v in nodes if (role := special_name(v)) in fresh}
         return {name: fresh[role] for name, role in firsts.items() if name not in covariates}
-
-
-def in_parallel(
-    task: Callable[[int], T], count: int, label: str, n_jobs: int | None, progress: bool
-) -> list[T | SurvformError]:
-    """``task(k)`` for each k, or the error that it raised, on `n_jobs` threads (-1 for all).
-
-    The tasks' warnings are dropped, since each would repeat those of the fit.
-    """
-    every = n_jobs is None or (isinstance(n_jobs, int) and n_jobs == -1)
-    threads = parallel.thread_count() if every else check_count("n_jobs", n_jobs, 1)
-
-    def attempt(k: int) -> T | SurvformError:
-        with held_warnings():
-            try:
-                return task(k)
-            except (DataError, OptionError) as error:
-                return error
-
-    # Only a few tasks wait at a time, so that Ctrl-C or an error stops the work at once.
-    results: list[T | SurvformError] = []
-    waiting: deque[Future[T | SurvformError]] = deque()
-    with parallel.quiet_blas(parallel.LARGE), parallel.thread_pool(threads) as pool:
-        for done in track(range(count), label, progress):
-            ahead = range(done + len(waiting), min(done + _QUEUED * threads, count))
-            waiting.extend(pool.submit(attempt, k) for k in ahead)
-            results.append(waiting.popleft().result())
-    return results
-
-
-def generators(seed: int | None, count: int) -> list[np.random.Generator]:
-    """A stream of its own for each resample, so that none depends on the order of the work."""
-    return np.random.default_rng(None if seed is None else check_count("seed", seed)).spawn(count)

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from survform.advice import with_advice
 from survform.analysis.pooling.results import PooledResults
+from survform.base.contract import Regression, is_nestable
 from survform.base.result import TestResult
 from survform.effects.term_tests import (
     TESTS,
@@ -91,7 +92,7 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
             f"anova takes fitted models that have a likelihood, but was given {kinds}. "
             "For other regressions, use typ=2 or typ=3, or wald_test(terms=...)."
         )
-    offered = TESTS if hasattr(fits[0], "lr_test") else ("wald",)
+    offered = TESTS if fits[0]._traits.has_likelihood else ("wald",)
     pooled = [fit for fit in fits if fit._traits.pooled]
     if 0 < len(pooled) < len(fits):
         raise OptionError("Only some of these fits are pooled. Pool all over the same imputations.")
@@ -119,10 +120,6 @@ def _pair(first: LikelihoodResults, second: LikelihoodResults, test: str) -> Tes
     return big._test_against(small, test)
 
 
-def _is_penalized(fit: Any) -> bool:
-    return bool(getattr(fit.model, "_is_penalized", False))
-
-
 def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[TestResult]]:
     """Work back from the full model, holding one more term at zero each time.
 
@@ -132,7 +129,7 @@ def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[Te
     for term in reversed(fit.terms):
         hypothesis = fit._read_hypothesis(terms=[term])
         steps.append((fit, hypothesis))
-        if _is_penalized(fit):
+        if fit._traits.penalized:
             fit = _refitted(fit, [term])
         elif len(hypothesis):
             fit = fit._restricted_fit(hypothesis)
@@ -140,7 +137,7 @@ def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[Te
     return logliks[::-1], run_tests(steps[::-1], test)
 
 
-def _refitted(fit: Any, dropped: list[str]) -> Any:
+def _refitted(fit: Regression, dropped: list[str]) -> Any:
     """The fit without some terms. Only a failure to converge is news."""
     with held_warnings():
         smaller = without_terms(fit, dropped)
@@ -149,7 +146,7 @@ def _refitted(fit: Any, dropped: list[str]) -> Any:
     return smaller
 
 
-def _given_others(fit: Any, test: str, kind: int) -> TestTable:
+def _given_others(fit: Regression, test: str, kind: int) -> TestTable:
     terms, notes = FittedTerm.all_of(fit), [_TESTED[kind]]
     if kind == 2:
         steps = [_without_relatives(fit, own, terms, test) for own in terms]
@@ -171,11 +168,11 @@ def _given_others(fit: Any, test: str, kind: int) -> TestTable:
 
 
 def _without_relatives(
-    fit: Any, own: FittedTerm, terms: list[FittedTerm], test: str
+    fit: Regression, own: FittedTerm, terms: list[FittedTerm], test: str
 ) -> tuple[Any, Hypothesis]:
     """The fit and the hypothesis that test a term, ignoring the interactions that contain it."""
 
-    def zero(fit: Any, columns: list[Any]) -> Hypothesis:
+    def zero(fit: Regression, columns: list[Any]) -> Hypothesis:
         return zero_hypothesis(fit, selecting(fit, columns), own.label)
 
     relatives = [other for other in terms if own.within(other)]
@@ -186,7 +183,7 @@ def _without_relatives(
         # Wald's test needs no other fit: it is of what is uncorrelated with the interactions.
         both = zero(fit, [other.columns for other in (own, *relatives)])
         return fit, _uncorrelated(both, higher, fit._cov)
-    if own.part or (fit._free.all() and hasattr(fit, "_restricted_fit") and not _is_penalized(fit)):
+    if is_nestable(fit) and (own.part or (fit._free.all() and not fit._traits.penalized)):
         smaller = fit._restricted_fit(higher)
         return smaller, smaller._read_hypothesis(terms=[own.label])
     smaller = _refitted(fit, [other.label for other in relatives])

@@ -29,7 +29,6 @@ from survform.errors import (
 from survform.formula.parser import name_node, names_in, parse
 from survform.inference.tails import critical_value
 from survform.models.cox.likelihood.batch import Batch, CandidateColumns
-from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.likelihood.lopsided import lopsided
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
@@ -270,9 +269,14 @@ def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
 def _can_share(base: CoxResults, test: str) -> bool:
     """Whether the models are plain enough to be fitted in batches."""
     model = base.model
-    plain = type(base) is CoxResults and not model._is_penalized and model._time_effects is None
+    plain = (
+        isinstance(base, CoxResults)
+        and model._has_shortcuts
+        and not model._is_penalized
+        and model._time_effects is None
+    )
     tested = not model.sample.designed and (test == "wald" or not model.robust)
-    return plain and tested and base.converged and type(base._engine) is PartialLikelihood
+    return plain and tested and base.converged and not base._engine.exact_ties
 
 
 class _Numbers:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.base.contract import Regression
 from survform.data.values import Logical, is_missing
 from survform.errors import (
     DataError,
@@ -39,7 +40,9 @@ class _Score:
 class TermSearch:
     """Models made of some of the terms in a scope, all fitted to the rows complete in all of it."""
 
-    def __init__(self, fit: Any, scope: Any = None, keep: Any = (), progress: bool = False) -> None:
+    def __init__(
+        self, fit: Regression, scope: Any = None, keep: Any = (), progress: bool = False
+    ) -> None:
         self.fit, self.progress = fit, progress
         own = fit.model.recipe.formula
         parsed = algebra.expand(own)

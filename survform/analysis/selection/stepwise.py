@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
 from survform.advice import with_advice
 from survform.analysis.selection.search import Key, TermSearch
+from survform.api.cox import coxph
+from survform.base.contract import Regression
 from survform.base.fit import Fit
 from survform.data.arguments import read_probs, read_time
 from survform.errors import (
@@ -22,7 +23,7 @@ from survform.formula.evaluate import special_name
 from survform.results.likelihood import LikelihoodResults
 
 
-def _check_likelihood(fit: Any, verb: str) -> None:
+def _check_likelihood(fit: Regression, verb: str) -> None:
     if isinstance(fit, Fit) and fit._traits.pooled:
         raise OptionError(
             f"{verb} compares the likelihoods of one table, but a pooled fit has a table for each "
@@ -32,7 +33,7 @@ def _check_likelihood(fit: Any, verb: str) -> None:
         raise OptionError(f"{verb} needs a fit that has a likelihood, not a {type(fit).__name__}.")
 
 
-def _refuse_design(fit: Any) -> None:
+def _refuse_design(fit: Regression) -> None:
     if fit.model.sample.designed:
         raise OptionError(
             "Selection goes by the likelihood, which ignores the design of the weights. Use "
@@ -42,7 +43,7 @@ def _refuse_design(fit: Any) -> None:
 
 @with_advice
 def step(
-    fit: Any,
+    fit: Regression,
     scope: str | Sequence[str] | None = None,
     direction: str = "both",
     k: float = 2,
@@ -187,7 +188,7 @@ def collett(
     if model is not None and not callable(model):
         raise OptionError("model must be a function that fits, as in model=sf.survreg.")
     with held_warnings() as caught:
-        full = (model or importlib.import_module("survform").coxph)(formula, data, **options)
+        full = (model or coxph)(formula, data, **options)
     _check_likelihood(full, "collett")
     for warning in caught:  # those about the data still hold; those about this fit do not
         if str(warning) not in full.notes:

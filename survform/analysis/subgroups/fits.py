@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from survform.analysis.pooling.pool import pool
-from survform.base.fit import Fit
+from survform.base.contract import Regression
 from survform.base.fit_columns import FitColumns
 from survform.base.row_values import row_values
 from survform.data.columns import Columns
@@ -21,7 +21,7 @@ from survform.formula.terms import Formula, Term, expand
 from survform.numerics import Array
 
 
-def subgroup_factor(fit: Fit, text: str) -> Factor:
+def subgroup_factor(fit: Regression, text: str) -> Factor:
     """Each row's level of `text`, over the whole table. It is missing where no fit uses the row.
 
     Imputations may use different rows, as when each trims its propensity weights.
@@ -42,7 +42,7 @@ def subgroup_factor(fit: Fit, text: str) -> Factor:
     return replace(factor, codes=np.maximum(codes, -1))
 
 
-def formula_within(fit: Fit, text: str, inside: Array) -> Formula:
+def formula_within(fit: Regression, text: str, inside: Array) -> Formula:
     """The right side of `text` for the rows of the table that are `inside` a subgroup.
 
     It loses the variables that are constant there, and the products that one of those makes zero.
@@ -75,7 +75,7 @@ def formula_within(fit: Fit, text: str, inside: Array) -> Formula:
     return Formula(None, tuple(terms), (), intercept)
 
 
-def fit_within(fit: Fit, inside: Array, added: Sequence[Term] = ()) -> Fit:
+def fit_within(fit: Regression, inside: Array, added: Sequence[Term] = ()) -> Regression:
     """The fit to those of its rows that are `inside` a subgroup, with any `added` terms."""
     model = fit.model
     main = formula_within(fit, model.recipe.formula, inside)
@@ -89,5 +89,5 @@ def fit_within(fit: Fit, inside: Array, added: Sequence[Term] = ()) -> Fit:
         used = np.zeros(len(inside), bool)
         used[each.model.frame.positions] = True
         refits.append(each.update(f". {main.text}", subset=used & inside, **sides))
-    result: Fit = refits[0] if len(refits) == 1 else pool(refits)
+    result: Regression = refits[0] if len(refits) == 1 else pool(refits)
     return result

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from survform.base.fit import Fit
+from survform.base.contract import Regression
 from survform.effects.design_tests import f_pvalue
 from survform.inference.rubin import denominator_df, total_covariance
 from survform.numerics import Array, ratio
@@ -31,12 +31,12 @@ class Effects:
     `pairs` numbers the pair of arms that each row of the matrix compares.
     """
 
-    fit: Fit
+    fit: Regression
     matrix: Array
     pairs: Array
 
 
-def equality_pvalue(whole: Fit, subgroups: Sequence[Effects]) -> float:
+def equality_pvalue(whole: Regression, subgroups: Sequence[Effects]) -> float:
     """The p-value that each pair of arms has one effect in all `subgroups` of the fit `whole`."""
     if len(subgroups) < 2:
         return np.nan
@@ -73,7 +73,7 @@ def _differences(pairs: Array) -> Array:
     return np.asarray((identity - identity[first])[first != np.arange(len(pairs))])
 
 
-def _covariance(whole: Fit, fits: Sequence[Fit], matrices: Sequence[Array]) -> Array:
+def _covariance(whole: Regression, fits: Sequence[Regression], matrices: Sequence[Array]) -> Array:
     """The joint covariance of all the effects. Each subgroup's block is that of its fit."""
     parts = list(zip(fits, matrices, strict=True))
     blocks = [matrix @ fit._cov @ matrix.T for fit, matrix in parts]
@@ -88,11 +88,11 @@ def _covariance(whole: Fit, fits: Sequence[Fit], matrices: Sequence[Array]) -> A
     return np.where(same_subgroup, apart, sandwich * np.outer(scale, scale))
 
 
-def _is_survey(fit: Fit) -> bool:
+def _is_survey(fit: Regression) -> bool:
     return fit.model.sample.design_df is not None
 
 
-def _share_units(whole: Fit, fits: Sequence[Fit]) -> bool:
+def _share_units(whole: Regression, fits: Sequence[Regression]) -> bool:
     """Whether the subgroups' estimates can covary."""
     frame = whole.model.frame
     if _is_survey(whole):  # even whole units are measured from the mean of a shared stratum
@@ -107,15 +107,16 @@ def _share_units(whole: Fit, fits: Sequence[Fit]) -> bool:
     return len(np.unique(present)) < len(present)
 
 
-def _units_in(whole: Fit, fit: Fit) -> Array:
+def _units_in(whole: Regression, fit: Regression) -> Array:
     """The unit of each of a subgroup's rows, as the whole fit numbers them."""
     frame = whole.model.frame
     by_position = np.zeros(len(whole.model.request.columns), np.intp)
+    assert frame.units is not None
     by_position[frame.positions] = frame.units
     return np.asarray(by_position[fit.model.frame.positions])
 
 
-def _unit_totals(whole: Fit, fit: Fit, matrix: Array) -> Array:
+def _unit_totals(whole: Regression, fit: Regression, matrix: Array) -> Array:
     """(units, effects): the influence of each of the whole fit's units on a subgroup's effects."""
     influence, sampling = fit._row_influence @ matrix.T, fit.model._sampling
     if _is_survey(whole):  # a subgroup keeps the whole design, and its numbering
@@ -125,5 +126,5 @@ def _unit_totals(whole: Fit, fit: Fit, matrix: Array) -> Array:
         # The sampling adds the influence through a fitted propensity. It numbers the units that
         # the subgroup has in the same order as the whole fit does.
         influence, units = sampling.totals(influence), np.unique(units)
-    size = int(whole.model.frame.units.max()) + 1
+    size = int(np.max(np.asarray(whole.model.frame.units))) + 1
     return group_sums(units, size, np.ones(len(units)), influence)

@@ -12,6 +12,7 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.analysis.subgroups.fits import fit_within, formula_within, subgroup_factor
 from survform.analysis.subgroups.heterogeneity import Effects, equality_pvalue
+from survform.base.contract import Regression, maximizes_likelihood
 from survform.base.covariates import columns_of, shown
 from survform.base.fit import Fit
 from survform.base.headcounts import roster_of
@@ -50,7 +51,7 @@ _ARMS = ["n_treated", "events_treated", "n_reference", "events_reference"]
 
 @with_advice
 def subgroups(
-    fit: Any,
+    fit: Regression,
     treatment: str,
     by: Any,
     *,
@@ -144,10 +145,10 @@ def subgroups(
     if frame.response.entry is not None and "id" not in frame.groups:
         facts.append(("N", "counts rows; id= in the fit would count subjects"))
     notes = list(dict.fromkeys(fit.notes + trial.notes))
-    return Subgroups(treatment, arms, table, fit._ratio_name, trial.alpha, facts, notes)
+    return Subgroups(treatment, arms, table, fit._traits.ratio_name, trial.alpha, facts, notes)
 
 
-def _column_behind(fit: Fit, treatment: str) -> str:
+def _column_behind(fit: Regression, treatment: str) -> str:
     """The column of the data that a treatment such as "log(crp)" or "factor(arm)" reads."""
     recipe = fit.model.recipe
     for term in recipe.designs[""].terms:
@@ -210,7 +211,7 @@ class _Trial:
     A number has each row's `dose`, and one pair of values that are `span` units of it apart.
     """
 
-    fit: Any
+    fit: Regression
     change: Change
     pairs: list[tuple[Any, Any]]
     arm: pd.Series | None
@@ -220,14 +221,14 @@ class _Trial:
     span: float = 1.0
 
     @classmethod
-    def of(cls, fit: Any, treatment: str, reference: Any, alpha: float) -> _Trial:
+    def of(cls, fit: Regression, treatment: str, reference: Any, alpha: float) -> _Trial:
         change, notes = Change.of(fit, _column_behind(fit, treatment))
         if others := change.modifiers + ["time"] * change.varying:
             raise OptionError(
                 f"The effect of {treatment} depends on {listing(others)} in this fit, so there is "
                 "no one effect to report. Fit it as a term on its own, or use contrast()."
             )
-        if np.ndim(fit.params) == 2 or hasattr(fit.model, "_transition_labels"):
+        if fit._traits.by_quantile or fit._traits.transitions:
             raise OptionError(
                 f"This fit has several effects of {treatment}. Choose one with transition(a, b), "
                 "or with at(quantile)."
@@ -300,12 +301,14 @@ class _Trial:
             return False
         errors = []
         for fit in (self.fit, found):
-            own = [fit.model.term_columns.get(term.label, []) for term in self.change.terms]
-            naive = getattr(fit, "naive_bse", fit.bse).to_numpy()
+            own: list[Any] = [
+                fit.model.term_columns.get(term.label, []) for term in self.change.terms
+            ]
+            naive = (fit.naive_bse if maximizes_likelihood(fit) else fit.bse).to_numpy()
             errors.append(np.nanmin(naive[np.concatenate(own).astype(int)], initial=np.inf))
         return not errors[1] < 100 * errors[0]
 
-    def rows(self, variable: str, level: str, members: Array, fit: Any) -> pd.DataFrame:
+    def rows(self, variable: str, level: str, members: Array, fit: Regression) -> pd.DataFrame:
         """A row for each pair of arms, from the `fit` to the `members` of one subgroup."""
         roster, rows = roster_of(self.fit), []
         heads = roster[members].count()
@@ -331,7 +334,7 @@ class _Trial:
             rows.append(row)
         return pd.DataFrame(rows)
 
-    def _effect(self, fit: Any, pair: tuple[Any, Any], where: str) -> dict[str, float]:
+    def _effect(self, fit: Regression, pair: tuple[Any, Any], where: str) -> dict[str, float]:
         try:
             with held_warnings():
                 row = Change.of(fit, self.treatment)[0].table([pair], {}, self.alpha).iloc[0]
@@ -341,13 +344,13 @@ class _Trial:
             self.notes.append(f"NE where {where}: {error}")
             return {}
         numbers = row[["difference", "lower", "upper"]].to_numpy(float) / self.span
-        if fit._ratio_name is not None:
+        if fit._traits.ratio_name is not None:
             with np.errstate(over="ignore"):
                 numbers = np.exp(numbers)
         return dict(zip(_EFFECT, [*numbers, float(row["pvalue"])], strict=True))
 
     def separate_pvalue(
-        self, text: str, refits: list[Fit | None], levels: list[pd.DataFrame]
+        self, text: str, refits: list[Regression | None], levels: list[pd.DataFrame]
     ) -> float:
         """The test that the estimates in the rows of all `levels` are equal."""
         effects = []

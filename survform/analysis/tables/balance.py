@@ -13,6 +13,7 @@ from survform.base.result import Result, make_summary
 from survform.data.values import Factor
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
+from survform.numerics.weighted import effective_sizes
 from survform.report.plots.balance import draw_balance, draw_overlap
 from survform.report.table import Table
 
@@ -21,11 +22,6 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE = 0.1  # the customary bound on a standardised difference
 _ROUNDING = 1e-9  # a standard deviation below this share of the overall one is 0
-
-
-def effective_sizes(codes: Array, weights: Array) -> Array:
-    """How many rows of equal weight each group is worth (Kish 1965)."""
-    return np.asarray(np.bincount(codes, weights) ** 2 / np.bincount(codes, weights**2))
 
 
 class Balance(Result):

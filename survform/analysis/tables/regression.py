@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
 from survform.analysis.selection.search import Key, TermSearch
+from survform.base.contract import Regression
 from survform.base.nesting import check_same_rows, same_strata
 from survform.base.result import Result, make_summary
 from survform.effects.names import Naming
@@ -118,7 +118,7 @@ class PublicationTable(Convertible, Result):
 
 @with_advice
 def regression_table(
-    fit: Any,
+    fit: Regression,
     *,
     univariable: bool | str = False,
     labels: Mapping[Any, Any] | None = None,
@@ -196,7 +196,7 @@ def regression_table(
     if hidden := [term for term in fit.terms if term not in shown]:
         notes.append(f"The model also has {', '.join(hidden)}, which its summary shows.")
     notes += [note for each in fits for note in each.notes]
-    return layout.table(models, [fit._ratio_name] * len(models), [], notes)
+    return layout.table(models, [fit._traits.ratio_name] * len(models), [], notes)
 
 
 def _size(heads: Headcount[float]) -> str:
@@ -206,12 +206,12 @@ def _size(heads: Headcount[float]) -> str:
     return f"{count_text(heads.subjects)} subjects in {rows}"
 
 
-def _with_terms(terms: list[Key], same_rows: bool, fit: RegressionResults) -> RegressionResults:
+def _with_terms(terms: list[Key], same_rows: bool, fit: Regression) -> RegressionResults:
     return TermSearch(fit).refit(terms, same_rows)
 
 
 def _univariable(
-    fit: Any, effects: pd.DataFrame, layout: _Layout, same_rows: bool
+    fit: Regression, effects: pd.DataFrame, layout: _Layout, same_rows: bool
 ) -> tuple[pd.DataFrame, list[Any]]:
     """The rows of each term fitted alone, and those fits. Terms of one column stay together."""
     search, parts, fits = TermSearch(fit), [], []
@@ -291,11 +291,11 @@ def compare(
         notes.append(f"The log likelihoods, AIC and BIC cannot be compared: {reason}.")
         warn(notes[-1])
     models = {title: layout.effects(fit) for title, fit in zip(titles, fits, strict=True)}
-    return layout.table(models, [fit._ratio_name for fit in fits], facts, notes)
+    return layout.table(models, [fit._traits.ratio_name for fit in fits], facts, notes)
 
 
-def _check_fits(fits: Sequence[Any]) -> None:
-    odd = [f for f in fits if not isinstance(f, RegressionResults) or np.ndim(f.params) != 1]
+def _check_fits(fits: Sequence[Regression]) -> None:
+    odd = [f for f in fits if not isinstance(f, RegressionResults) or f._traits.by_quantile]
     if odd or not fits:
         raise OptionError(
             "This table takes regressions that have one coefficient for each column, not "
@@ -303,7 +303,7 @@ def _check_fits(fits: Sequence[Any]) -> None:
         )
 
 
-def _mismatch(first: Any, second: Any) -> str | None:
+def _mismatch(first: Regression, second: Regression) -> str | None:
     """Why two likelihoods are not on one scale, if they are not."""
     verbs = {first.model.verb, second.model.verb}
     if len(verbs) > 1 and verbs != {"coxph", "coxme"}:
@@ -336,7 +336,7 @@ class _Layout:
         self.digits, self.counts = read_digits(self.digits), check_flag("counts", self.counts)
         check_choice("pvalues", self.pvalues, ("term", "level", "both"))
 
-    def effects(self, fit: Any) -> pd.DataFrame:
+    def effects(self, fit: Regression) -> pd.DataFrame:
         table, notes = readable_effects(fit, self.naming, self.alpha, self.counts)
         self.notes += notes
         return table

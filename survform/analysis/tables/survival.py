@@ -12,7 +12,8 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.analysis.tables.regression import PublicationTable
-from survform.base.fit import verb
+from survform.api.cox import coxph
+from survform.api.curves import survdiff, survfit
 from survform.curves.labels import column_headings
 from survform.data.arguments import read_probs, read_times
 from survform.data.values import Factor
@@ -30,6 +31,7 @@ from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
 from survform.formula.terms import expand
+from survform.models.competing.incidence import cuminc
 from survform.numerics import Array
 from survform.report.table import confidence, format_count, format_interval, journal_pvalue
 
@@ -153,21 +155,24 @@ def survival_table(
     assert parsed.response is not None
     pooled = " + ".join([f"{parsed.response.text} ~ `{_GROUP}`", *specials["cluster"]])
     stratified = " + ".join([pooled, *specials["strata"]])
-    level = {"alpha": check_alpha(alpha)} | ({} if conf_type is None else {"conf_type": conf_type})
+    level: dict[str, Any] = {"alpha": check_alpha(alpha)} | (
+        {} if conf_type is None else {"conf_type": conf_type}
+    )
 
     rows = _Rows(headings, confidence(alpha), None if digits is None else read_digits(digits, 0))
     within = f", within {' and '.join(specials['strata'])}" * bool(specials["strata"])
     sizes, events = _counts(frame, max(len(causes), 1))
     unit = "Rows" if frame.response.entry is not None and id is None else "Subjects"
     rows.add(unit, "n", [format_count(size) for size in sizes], sizes)
+    curves: Any
     with held_warnings() as held:
         if causes:
             if id is not None:
                 raise OptionError("With competing risks there is one row a subject. Remove id=.")
-            curves = verb("cuminc")(stratified, request.columns, **level, **shared)
+            curves = cuminc(stratified, request.columns, **level, **shared)
             _add_causes(rows, curves, cause_names, sizes, events, times, within)
         else:
-            curves = verb("survfit")(pooled, request.columns, **level, **shared)
+            curves = survfit(pooled, request.columns, **level, **shared)
             _add_survival(rows, curves, sizes, events[0], times, probs, frame.recurrent)
             if len(sizes) > 1:
                 _add_comparison(rows, stratified, request.columns, shared, ties, events[0], alpha)
@@ -309,7 +314,7 @@ def _add_comparison(
     ratios, pvalue = np.full((len(events), 3), np.nan), np.nan
     ties, robust = ties or "efron", False
     if events.any():
-        fit = verb("coxph")(formula, data, ties=ties, **shared)
+        fit = coxph(formula, data, ties=ties, **shared)
         ratios[1:] = fit.hazard_ratios(alpha)[["hazard_ratio", "lower", "upper"]]
         # Where the likelihood has no maximum, the estimate is only where the search stopped.
         ratios[1:][fit.bse.to_numpy() > (np.inf if fit.converged else 10)] = np.nan
@@ -321,7 +326,7 @@ def _add_comparison(
             and "cluster" not in fit.model.frame.groups
         ):
             same["cluster"] = shared["id"]  # a subject's rows are not independent
-        pvalue = verb("survdiff")(formula, data, **same).pvalue
+        pvalue = survdiff(formula, data, **same).pvalue
     ratios[0, 0] = 1.0
     cells = ["Reference", *(format_interval(*row) for row in ratios[1:])]
     rows.add(f"Hazard ratio ({rows.level} CI)", "hazard_ratio", cells, ratios)

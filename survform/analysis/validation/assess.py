@@ -29,10 +29,10 @@ from survform.analysis.validation.risks import (
     check_known,
     check_predicts,
     given_risks,
-    has_states,
     predicted_risks,
 )
 from survform.analysis.validation.weighting import CensoringWeights, censoring_model, check_times
+from survform.base.contract import Regression, has_states
 from survform.data.arguments import read_times
 from survform.data.columns import Columns
 from survform.data.response import Surv
@@ -260,7 +260,7 @@ def _on_table(
     return outcomes, {name: risk[outcomes.frame.positions] for name, risk in risks.items()}
 
 
-def _with_units(fit: Any, columns: Columns, per_row: dict[str, Any]) -> dict[str, Any]:
+def _with_units(fit: Regression, columns: Columns, per_row: dict[str, Any]) -> dict[str, Any]:
     """The weights and clusters of new rows. A fit's clusters are found by their column's name."""
     per_row = Outcomes.defaults(fit, columns, **per_row)
     if per_row["cluster"] is not None or is_survey(per_row["weights"]):
@@ -268,7 +268,7 @@ def _with_units(fit: Any, columns: Columns, per_row: dict[str, Any]) -> dict[str
     frailties = fit.model.recipe.designs[""].special("frailty")
     names = [names_in(parse(term.label))[0] for term in frailties]
     with contextlib.suppress(StorageError):  # a fit that was saved without its rows
-        names.insert(0, fit.model.request.per_row.get("cluster"))
+        names.insert(0, fit.model.request.per_row.get("cluster", ""))
     found = [name for name in names if isinstance(name, str) and name in columns]
     if not found and (frailties or fit.model.sample.n_clusters):
         warn("The fit had clusters, but the new rows count as independent. Give any as cluster=.")
@@ -287,7 +287,7 @@ def _check_agreement(responses: dict[str, Surv], cause: str | None) -> None:
             )
 
 
-def _was_fitted_to(fit: Any, outcomes: Outcomes) -> bool:
+def _was_fitted_to(fit: Regression, outcomes: Outcomes) -> bool:
     """Whether the scored rows are, by their labels or their order, mostly those of the fit."""
     try:
         index, time = fit.model.frame.index, fit.model.frame.response.time

@@ -19,11 +19,14 @@ from survform.analysis.validation.outcomes import Outcomes, refuse_entry
 from survform.analysis.validation.pairs import ComparablePairs
 from survform.analysis.validation.risks import check_known, check_predicts, predicted_risks
 from survform.analysis.validation.weighting import CensoringWeights, check_times
+from survform.base.contract import Regression
 from survform.data.columns import Columns
 from survform.data.values import Factor
 from survform.errors import DataError, OptionError, held_warnings, listing
 from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Rows
+from survform.models.competing.fine_gray_results import FineGrayResults
+from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.numerics.newton import few_newton_steps, maximize
 
@@ -82,7 +85,11 @@ class ResampleScorer:
             self.known = [(outcomes.cases_by(time), weighting.at(time)) for time in times]
         self.pairs = ComparablePairs(outcomes, self.strata)
         # Under another rule for ties, even a fit without optimism would not have a slope of 1.
-        has_ties = fit.model.verb in ("coxph", "coxme") and outcomes.frame.response.states is None
+        has_ties = (
+            "ties" in fit.model.options
+            and not fit._traits.matched
+            and outcomes.frame.response.states is None
+        )
         self.ties = fit.model.ties if has_ties else "efron"
         self.engine = self._engine(outcomes, self.strata)
 
@@ -92,7 +99,7 @@ class ResampleScorer:
         with held_warnings():
             return outcomes.regress(nothing, strata=strata, ties=self.ties).model._engine
 
-    def _rows(self, fit: Any) -> Rows:
+    def _rows(self, fit: Regression) -> Rows:
         """The rows as `fit` reads them. Their matrices serve if it has their design and groups."""
         frame, recipe = self.outcomes.frame, fit.model.recipe
         same = recipe.designs is frame.recipe.designs
@@ -103,14 +110,14 @@ class ResampleScorer:
         rows: Rows = fit._read_rows(table.take(frame.positions, {}))
         return rows
 
-    def _risks(self, fit: Any, rows: Rows) -> Array:
+    def _risks(self, fit: Regression, rows: Rows) -> Array:
         if not len(self.times):
             return np.empty((len(self.outcomes), 0))
         risks = np.clip(predicted_risks(fit, rows, self.times, self.outcomes.cause), 0, 1)
         check_known(risks, self.times, "the fit")
         return risks
 
-    def predictions(self, fit: Any, seen: Array) -> Predictions:
+    def predictions(self, fit: Regression, seen: Array) -> Predictions:
         """Those of a fit to the rows with their weights times `seen`."""
         rows = self._rows(fit)
         risks = self._risks(fit, rows)
@@ -118,7 +125,7 @@ class ResampleScorer:
         try:
             score = fit._risk_scores(rows)
             estimated = score if bare is None else fit._risk_scores(bare)
-            proportional = fit.model.verb in _ON_COX_ENGINE
+            proportional = isinstance(fit, CoxResults | FineGrayResults)
         except OptionError:
             if not len(self.times):
                 raise OptionError(
@@ -166,7 +173,7 @@ class ResampleScorer:
         plain = same_weights and "strata" not in resampler.nested
         if not plain or len(self.times) or frame.offset is not None:
             return None
-        if not hasattr(type(resampler.fit), "_beta_among"):  # a fit's own refusal is slow to word
+        if not isinstance(resampler.fit, CoxResults):
             return None
         beta = resampler.fit._beta_among(copies[resampler.units])
         if beta is None:
@@ -174,7 +181,7 @@ class ResampleScorer:
         score = frame.exog @ beta
         return Predictions(score, frame.exog[:, :0], score, None, 1.0, self._each_row(copies))
 
-    def seen_by(self, refit: Any, copies: Array) -> Array:
+    def seen_by(self, refit: Regression, copies: Array) -> Array:
         """The factor on each row's weight in the `refit` to so many `copies` of each unit."""
         resampler = self.resampler
         if resampler.weighting is None:

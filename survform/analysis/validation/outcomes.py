@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from survform.base.fit import Fit, verb
+from survform.api.cox import coxph
+from survform.base.contract import Regression
 from survform.data.columns import Columns
 from survform.data.response import Surv
 from survform.data.status import find_state
@@ -19,10 +20,13 @@ from survform.errors import DataError, FormulaError, OptionError, listing, warn
 from survform.formula.evaluate import Scope
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.headcount import count_text
+from survform.formula.newdata import NewRows
 from survform.formula.request import Request
 from survform.formula.terms import expand
 from survform.formula.weighting import Weighting
+from survform.inference.sampling.survey import Survey
 from survform.inference.sampling.variance import Sampling
+from survform.models.competing.fine_gray import crr
 from survform.numerics import Array
 from survform.risksets import RiskSets
 
@@ -43,7 +47,7 @@ class Outcomes:
     robust: bool
 
     @classmethod
-    def of_fit(cls, fit: Any, cause: Any, name: str) -> Outcomes:
+    def of_fit(cls, fit: Regression, cause: Any, name: str) -> Outcomes:
         """The rows of a fit, with its weights and its units, for the verb `name`."""
         check_has_own_rows(fit, name)
         frame = fit.model.frame
@@ -89,7 +93,7 @@ class Outcomes:
         return cls(frame, cause, frame.units is not None or frame.sampling_weights)
 
     @staticmethod
-    def defaults(fit: Any, columns: Columns, **per_row: Any) -> dict[str, Any]:
+    def defaults(fit: Regression, columns: Columns, **per_row: Any) -> dict[str, Any]:
         """The arguments for new rows, with the formula's cluster() if the table has its column."""
         if per_row["weights"] is None and fit.model.sample.weighted:
             warn(
@@ -97,7 +101,8 @@ class Outcomes:
             )
         wanted = "cluster" in per_row and per_row["cluster"] is None
         wanted &= not is_survey(per_row["weights"])
-        if wanted and (rows := fit._read_rows(columns)).has("cluster"):
+        rows = NewRows(fit.model.recipe, columns) if wanted else None
+        if rows is not None and rows.has("cluster"):
             return per_row | {"cluster": rows.special("cluster")[0]}
         return per_row
 
@@ -159,7 +164,7 @@ class Outcomes:
             terms.append("strata(s)")
         options: dict[str, Any] = {} if (self.weights == 1).all() else {"weights": "w"}
         options |= {} if response.states else {"robust": False, "ties": ties}
-        fitter = verb("crr" if response.states else "coxph")
+        fitter = crr if response.states else coxph
         return fitter(f"y ~ {' + '.join(terms)}", table, context={"y": response}, **options)
 
     def facts(self) -> list[tuple[str, str]]:
@@ -182,7 +187,7 @@ def _is_one_cluster(request: Request, rows: Array) -> bool:
 
 def is_survey(weights: Any) -> bool:
     """Whether weights name their own independent units."""
-    return isinstance(weights, verb("Survey"))
+    return isinstance(weights, Survey)
 
 
 def _check_kind(response: Surv, name: str) -> None:
@@ -191,7 +196,7 @@ def _check_kind(response: Surv, name: str) -> None:
         raise DataError(f"{name} cannot score a response that is {response.describe()}.")
 
 
-def check_has_own_rows(fit: Fit, name: str) -> None:
+def check_has_own_rows(fit: Regression, name: str) -> None:
     """Refuse to score a pooled fit on the rows of just one of its imputations."""
     if fit._traits.pooled:
         raise OptionError(
@@ -221,12 +226,12 @@ def cases_of(response: Surv, cause: str | None) -> Array:
     return np.append(False, np.array(response.states) == cause)[np.maximum(response.status, 0)]
 
 
-def own_cause(fit: Any) -> str | None:
+def own_cause(fit: Regression) -> str | None:
     """The cause of a fit that models just one of several."""
-    return getattr(fit.model, "cause", None)
+    return fit._traits.cause
 
 
-def cause_of(fits: Sequence[Any], response: Surv, given: Any) -> str | None:
+def cause_of(fits: Sequence[Regression], response: Surv, given: Any) -> str | None:
     """The name of the cause to score: the one `given`, else the fits' own, else the first."""
     causes = {cause for fit in fits if (cause := own_cause(fit)) is not None}
     if given is not None:
@@ -245,7 +250,7 @@ def cause_of(fits: Sequence[Any], response: Surv, given: Any) -> str | None:
     return next(iter(causes or response.states or ()), None)
 
 
-def response_of(fit: Any, columns: Columns) -> Surv:
+def response_of(fit: Regression, columns: Columns) -> Surv:
     """The response of a fit, in another table."""
     recipe = fit.model.recipe
     scope = Scope(columns, recipe.context, recipe.learned)

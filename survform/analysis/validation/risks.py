@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.base.contract import Regression, has_states
 from survform.data.columns import Columns
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.newdata import Rows
@@ -18,12 +19,7 @@ from survform.progress import progress_if_slow
 from survform.results.regression import RegressionResults
 
 
-def has_states(fit: Any) -> bool:
-    """Whether a fit predicts the probabilities of several states."""
-    return "probability" in fit._prediction_kinds
-
-
-def check_predicts(fit: Any, name: str) -> None:
+def check_predicts(fit: Regression, name: str) -> None:
     """Refuse what gives no risk by a time."""
     kinds = set(fit._prediction_kinds) if isinstance(fit, RegressionResults) else set()
     if not kinds & {"survival", "cif", "probability"}:
@@ -38,13 +34,13 @@ def check_predicts(fit: Any, name: str) -> None:
         )
 
 
-def predicted_risks(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
+def predicted_risks(fit: Regression, rows: Rows, times: Array, cause: str | None) -> Array:
     """(rows, times), NaN past all follow-up. A curve that ends early keeps its last value."""
     limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
     return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause))
 
 
-def _risks_of_one_fit(fit: Any, rows: Rows, times: Array, cause: str | None) -> Array:
+def _risks_of_one_fit(fit: Regression, rows: Rows, times: Array, cause: str | None) -> Array:
     forecast = fit._forecast(fit._profiles_of(rows), False)
     if has_states(fit):
         if cause not in fit.states:

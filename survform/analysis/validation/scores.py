@@ -22,11 +22,11 @@ from survform.analysis.validation.pairs import TIME_WEIGHTS, ComparablePairs
 from survform.analysis.validation.risks import (
     check_known,
     check_predicts,
-    has_states,
     predicted_risks,
 )
 from survform.analysis.validation.weighting import CensoringWeights
 from survform.base.concordance import Concordance
+from survform.base.contract import Regression, has_states
 from survform.data.arguments import read_time, read_times
 from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, OptionError, check_choice, check_flag, listing
@@ -155,7 +155,7 @@ def concordance(
 
 
 def _scored(
-    fit: Any,
+    fit: Regression,
     data: Any,
     times: Array | None,
     cause: Any,
@@ -196,7 +196,7 @@ def _scored(
 
 @with_advice
 def brier(
-    fit: Any,
+    fit: Regression,
     times: Any,
     newdata: Any = None,
     *,

@@ -11,8 +11,10 @@ import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice
-from survform.analysis.resampling.resample import Resampler, generators, in_parallel
+from survform.analysis.resampling.resample import Resampler
 from survform.analysis.validation.judge import Predictions, ResampleScorer
+from survform.base.contract import Regression
+from survform.base.draws import generators, in_parallel
 from survform.base.result import Result, make_summary
 from survform.base.row_values import row_values
 from survform.data.arguments import read_times
@@ -46,7 +48,7 @@ _LARGE_SHARE = 0.5
 
 @with_advice
 def validate(
-    fit: RegressionResults,
+    fit: Regression,
     times: Any = None,
     method: str = "bootstrap",
     n_boot: int = 200,
@@ -223,7 +225,7 @@ def _optimism_632_plus(
 
 
 def _note_overfitting(
-    fit: RegressionResults, judge: ResampleScorer, apparent: float, optimism: pd.Series
+    fit: Regression, judge: ResampleScorer, apparent: float, optimism: pd.Series
 ) -> list[str]:
     """Warn where the bootstrap fails, by the `apparent` concordance and each resample's `optimism`.
 
@@ -278,7 +280,7 @@ def _folds(resampler: Resampler, folds: Any, rng: np.random.Generator) -> Array:
     return np.asarray((fold == np.arange(count)[:, None]) * whole)
 
 
-def _notes(fit: Any, select: Any, found: list[Any], n_kept: int) -> list[str]:
+def _notes(fit: Regression, select: Any, found: list[Any], n_kept: int) -> list[str]:
     """Warn of refits that failed, and of a selection that was not repeated."""
     notes = []
     if failed := [error for error in found if isinstance(error, SurvformError)]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from survform.analysis.validation.outcomes import Outcomes
-from survform.base.fit import verb
+from survform.api.cox import coxph
 from survform.base.forecast import LinearFunctional
 from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, held_warnings, listing, warn
@@ -126,7 +126,7 @@ def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: fl
     response.status, response.states = (~outcomes.event).astype(np.int32), None
     response.event_label, response.index = "censored", None
     with held_warnings():
-        fit = verb("coxph")(
+        fit = coxph(
             f"`.censored` {request.formula}",
             table,
             weights=outcomes.weights,

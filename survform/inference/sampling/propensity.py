@@ -5,12 +5,11 @@ from __future__ import annotations
 import numbers
 import re
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from survform.analysis.tables.balance import Balance, effective_sizes
 from survform.data.values import Factor, Value, level_label
 from survform.errors import (
     DataError,
@@ -41,12 +40,17 @@ from survform.numerics import Array
 from survform.numerics.linalg import gram, group_sums, independent_columns, inverse
 from survform.numerics.logit import Logit
 from survform.numerics.newton import maximize
+from survform.numerics.weighted import effective_sizes
 
 ESTIMANDS = {"ate": "the whole sample", "att": "the treated", "overlap": "the overlap population"}
 _MOST_TREATMENTS = 20
 _RARE = 0.05  # of a treatment's overall share: 0.025, for two equal groups
 _NO_AND_YES = (["0", "1"], ["false", "true"])  # labels of which the second is plainly the treated
 _CONTROL = re.compile(r"placebo|control|sham|standard|usual|untreated|unexposed|^no(ne)?$", re.I)
+
+
+if TYPE_CHECKING:
+    from survform.analysis.tables.balance import Balance
 
 
 @dataclass(frozen=True)
@@ -441,6 +445,8 @@ class Propensity(Weighting):
         chances, weights, _, _ = self._weights(subjects)
         index = request.columns.index[rows[kept]]
         everyones = np.bincount(kept, weights, len(rows))
+        from survform.analysis.tables.balance import Balance
+
         return Balance(
             _covariates(everyone, values, rows),
             everyone.treatment,

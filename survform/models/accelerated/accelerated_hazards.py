@@ -175,6 +175,8 @@ class AHResults(RescaledTimeResults):
         False if the baseline hazard is too near a constant to tell one pace from another.
     """
 
+    model: AHReg
+
     _heading = "Accelerated hazards model"
     identified: bool
 

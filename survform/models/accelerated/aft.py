@@ -190,6 +190,8 @@ class AFTResults(WithTimeRatios, RescaledTimeResults):
     or "dfbeta".
     """
 
+    model: AFTReg
+
     _heading = "Semiparametric accelerated failure time model"
     _risk_sign = -1
     _residual_kinds = ("response", *RescaledTimeResults._residual_kinds)

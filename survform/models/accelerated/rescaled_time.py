@@ -105,6 +105,8 @@ class RescaledTimeResults(SurvivalResults):
     baseline and the baseline itself.
     """
 
+    model: RescaledTimeModel
+
     @property
     def _working(self) -> Array:
         return self._beta[self._free] * self.model._scaling.scale

@@ -243,6 +243,8 @@ class AalenResults(SurvivalResults):
         The last of their times. From the next event on, nothing is estimated.
     """
 
+    model: AalenAdditive
+
     _heading = "Aalen's additive hazards model"
     _prediction_kinds = {
         "survival": "times",

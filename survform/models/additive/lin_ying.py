@@ -136,6 +136,8 @@ class LinYingResults(SurvivalResults):
     are "martingale", "coxsnell" or "dfbeta".
     """
 
+    model: LinYing
+
     _heading = "Lin-Ying additive hazards model"
     _residual_kinds = ("martingale", "coxsnell", "dfbeta")
     _risk_sign = 1

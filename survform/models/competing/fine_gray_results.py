@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,10 @@ from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
 from survform.risksets.table import RiskTable
 
+if TYPE_CHECKING:
+    from survform.models.competing.fine_gray import FineGray
+
+
 _PSEUDO = (
     "Fine and Gray's likelihood is a weighted pseudo-likelihood, so its ratio is not known to be "
     "chi-square. The Wald and score tests use the sandwich variance."
@@ -62,6 +66,8 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     include each row's influence through the censoring distribution. Only "dfbeta" and "dfbetas"
     are multiplied by the weights. There is also "martingale".
     """
+
+    model: FineGray
 
     _heading = "Fine-Gray subdistribution hazards model"
     _risk_sign = 1

@@ -12,8 +12,9 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.result import make_summary
+from survform.base.traits import CurveTraits
 from survform.curves import pseudo
-from survform.curves.row_influence import WithRowInfluence
+from survform.curves.pseudo import WithRowInfluence
 from survform.curves.states import Occupancy, StateTables, note_stuck, standard_errors
 from survform.data.arguments import read_time
 from survform.episodes.check import check_first_events
@@ -175,7 +176,7 @@ def cuminc(
     return CumulativeIncidence(frame, float(rho), conf_type, alpha, start_time, variance)
 
 
-class CumulativeIncidence(WithRowInfluence, StateTables):
+class CumulativeIncidence(StateTables, WithRowInfluence):
     """The cumulative incidence of each cause, for each group.
 
     Attributes
@@ -186,8 +187,7 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         Gray's test for each cause.
     """
 
-    _kind = "cause"
-    _curve_subjects: Any = None
+    _traits = CurveTraits(split_by="cause", has_bands=False)
 
     def __init__(
         self,
@@ -426,6 +426,9 @@ class CumulativeIncidence(WithRowInfluence, StateTables):
         return self._areas(tau, "time_lost")
 
     # Gray's test
+
+    def _gray_pvalues(self) -> pd.Series:
+        return self.tests["pvalue"]
 
     def _test(self, frame: ModelFrame, rows: Array, rho: float) -> pd.DataFrame | str:
         """The table of tests, or the reason why there is none."""

@@ -58,8 +58,7 @@ class SubdistributionSets(RiskSets):
         source: Any = slice(None),
     ) -> None:
         entry = None if y.entry is None else y.entry[source]
-        order = y._take_order()
-        super().__init__(y.time[source], wanted, entry, strata, closed=y.closed, order=order)
+        super().__init__(y.time[source], wanted, entry, strata, closed=y.closed)
         later = self.last < self.strata.stops[self.row_strata]
         self.others = others = np.flatnonzero(competing[source] & later)
         self._weights, self._cengroup = weights, cengroup

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,13 @@ from survform.numerics.steps import knots_among
 from survform.report.plots import style
 from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
 
+if TYPE_CHECKING:
+    from survform.models.cox.results import CoxResults
 
-def baseline_ratio(fit: Any, times: Array, reference: str | None, alpha: float) -> pd.DataFrame:
+
+def baseline_ratio(
+    fit: CoxResults, times: Array, reference: str | None, alpha: float
+) -> pd.DataFrame:
     labels = fit.model.recipe.strata
     if labels is None or len(labels) < 2:
         raise OptionError("The ratio compares strata. Put the groups in strata() and fit again.")
@@ -77,7 +82,7 @@ def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
 
 
 def plot_baseline_ratio(
-    fit: Any,
+    fit: CoxResults,
     *,
     reference: str | None = None,
     alpha: float = 0.05,
@@ -92,7 +97,7 @@ def plot_baseline_ratio(
     times = np.unique(response.time[response.event])
     table = baseline_ratio(fit, times[knots_among(len(times), 2000)], reference, alpha)
     others = list(table["stratum"].unique())
-    (base,) = set(fit.model.recipe.strata) - set(others)
+    (base,) = set(fit.model.recipe.strata or ()) - set(others)
     lines = table.rename(columns={"stratum": "group", "ratio": "estimate"}).assign(state="")
     drawing = Drawing(lines, f"Cumulative hazard ratio to {base}", yscale="log", bottom=None)
     panels, names, _ = arrange(others, others, drawing.states, labels, None, "")

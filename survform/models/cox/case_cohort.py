@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice, within_memory
-from survform.base.members import refused
 from survform.base.model import Model
 from survform.base.traits import ModelTraits
 from survform.data.values import level_label
@@ -152,7 +151,6 @@ class CaseCohort(Model):
         self.robust = robust
         self.options = {"cohort_size": self._sizes(cohort_size), "method": method, "robust": robust}
 
-    @refused
     def _with_rows(self, *args: Any) -> NoReturn:
         raise OptionError(_NO_ROWS)
 
@@ -331,6 +329,8 @@ _NO_ROWS = (
 class CaseCohortResults(WithHazardRatios):
     """A Cox model fitted to a case-cohort sample. `n_subcohort` is the size of its subcohort."""
 
+    model: CaseCohort
+
     _heading = "Case-cohort Cox model"
     _prediction_kinds = dict.fromkeys(("lp", "risk"))
     n_subcohort: int
@@ -339,13 +339,11 @@ class CaseCohortResults(WithHazardRatios):
     def _traits(self) -> ModelTraits:
         return replace(super()._traits, ratio_name="HR", proportional_hazards=True)
 
-    @refused
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _require_rows(self) -> NoReturn:
         raise OptionError(_NO_ROWS)
 
-    _forecast = residuals = influence = _refit = _risk_scores = adjusted_curves = _refuse  # type: ignore[assignment]
-    plot_fit = plot_residuals = _refuse  # type: ignore[assignment]
-    _row_influence = _curve_sampling = property(_refuse)  # type: ignore[assignment]
+    def _risk_scores(self, rows: Any) -> NoReturn:
+        self._require_rows()
 
     @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:

@@ -168,7 +168,7 @@ class CoxPH(ModelInTime, PenalizableModel):
 
     @cached_property
     def _sets(self) -> RiskSets:
-        return RiskSets.of(self.frame.response, self.frame.strata)
+        return RiskSets.of(self.frame.response, self.frame.strata, order=self.frame.order)
 
     @cached_property
     def _tiled(self) -> VaryingLikelihood | None:

@@ -24,6 +24,8 @@ class PathTable(RiskTable):
     `stretches` of constant covariates has a `stratum` and a `stop`.
     """
 
+    of_curves = True
+
     source: RiskTable
     rows: Array
     stretches: Segments

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,12 +11,15 @@ from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
 from survform.numerics.newton import Derivatives, evaluate_quietly, few_newton_steps
 
+if TYPE_CHECKING:
+    from survform.models.cox.results import CoxResults
 
-def beta_among(fit: Any, copies: Array) -> Array | None:
+
+def beta_among(fit: CoxResults, copies: Array) -> Array | None:
     """The estimates from so many `copies` of each row, or None where a whole refit is needed."""
     model = fit.model
-    plain = np.isfinite(fit._cov).all()  # an elastic net has no variance
-    plain = plain and model.verb == "coxph" and model.ties in ("efron", "breslow")
+    plain = bool(np.isfinite(fit._cov).all())  # an elastic net has no variance
+    plain = plain and model._has_shortcuts and model.ties in ("efron", "breslow")
     if not plain or model._is_penalized or model._time_effects is not None or not fit.converged:
         return None
     if not (len(fit._beta) and fit._free.all()):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,10 @@ from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.results.regression import poisson_deviance
+
+if TYPE_CHECKING:
+    from survform.models.cox.results import CoxResults
+
 
 KINDS = (
     *("martingale", "deviance", "coxsnell", "score", "schoenfeld", "scaledsch"),
@@ -29,7 +33,7 @@ def schoenfeld(engine: PartialLikelihood, beta: Array) -> tuple[Array, Array, Ar
 
 
 @np.errstate(all="ignore")  # only a diverged fit overflows, and it has warned
-def residuals(fit: Any, kind: str, weighted: bool | None, collapse: Any) -> Any:
+def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) -> Any:
     check_choice("kind", kind, KINDS)
     weighted = kind.startswith("dfbeta") if weighted is None else check_flag("weighted", weighted)
     frame, units = fit.model.frame, collapse_groups(fit, collapse)
@@ -64,7 +68,7 @@ def residuals(fit: Any, kind: str, weighted: bool | None, collapse: Any) -> Any:
     return pd.Series(values, index=index, name=kind)
 
 
-def _at_events(fit: Any, scaled: bool, weighted: bool, units: Factor | None) -> pd.DataFrame:
+def _at_events(fit: CoxResults, scaled: bool, weighted: bool, units: Factor | None) -> pd.DataFrame:
     engine, source = fit._likelihood, None if fit.model._tiled else fit.model._source_rows
     rows, _, values = schoenfeld(engine, fit._beta)
     if weighted:

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base import nesting
-from survform.base.collapse import level_index
 from survform.base.concordance import Concordance
 from survform.base.linear_forecast import LinearBaseline
-from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.data.arguments import read_time, read_times, read_type
 from survform.errors import (
@@ -30,14 +27,15 @@ from survform.inference.delta import Prediction
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.intervals import CONF_TYPES, positive_limits, probability_limits
 from survform.inference.sampling.variance import Sampling, forecast_variance
-from survform.inference.tails import chi2_pvalue, critical_value
+from survform.inference.tails import critical_value
 from survform.models.cox import resampled
 from survform.models.cox.baseline import METHODS, Baseline, Centre
 from survform.models.cox.baseline_ratio import baseline_ratio, plot_baseline_ratio
-from survform.models.cox.forecast import ProportionalHazards
+from survform.models.cox.forecast import CoxForecast, ProportionalHazards
+from survform.models.cox.frailty.fitted import FrailtyResults
 from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.paths import follow
-from survform.models.cox.penalized.fitting import FittedFrailty, frailty_method
+from survform.models.cox.penalized.fitting import frailty_method
 from survform.models.cox.residuals import residuals
 from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
 from survform.models.cox.time_varying import model as in_time
@@ -46,21 +44,23 @@ from survform.models.cox.time_varying.landmark import since
 from survform.models.cox.time_varying.model import ResultsInTime
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
-from survform.prediction.average import NOT_ROBUST
+from survform.prediction.average import NOT_ROBUST, Average
 from survform.prediction.curves import PredictedCurves
 from survform.prediction.terms import by_term
 from survform.report.table import format_number, format_pvalue
 from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
-from survform.results.penalized import PenalizableResults
 from survform.risksets.pairs import count_pairs
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
 
+if TYPE_CHECKING:
+    from survform.models.cox.model import CoxPH
+
+
 LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"
 _SUMMARY_PAIRS = 50_000_000
-_FRAIL = ("frailty_variance", "frailties", "frailty_table", "frailty_test")
 
 
 def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
@@ -76,7 +76,7 @@ def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
     return None if ctype is None else "efron" if untied else "breslow"
 
 
-class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
+class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
     """A fitted Cox model.
 
     Attributes
@@ -103,6 +103,8 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     likelihood, with the strength of the penalty held at its estimate.
     """
 
+    model: CoxPH
+
     _heading = "Cox proportional hazards model"
     _prediction_kinds = dict.fromkeys((*LINEAR, "expected")) | {
         "survival": "times",
@@ -121,15 +123,6 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             coefficient_curves=True,
         )
 
-    def _inapplicable(self) -> tuple[str, ...]:
-        return super()._inapplicable() + _FRAIL * (self._frailty_term is None)
-
-    # The penalty and the frailties, if there are any
-
-    @property
-    def _frailty_term(self) -> FittedFrailty | None:
-        return self._penalty_part.frailty if self._penalty_part else None
-
     @cached_property
     def llf(self) -> float:  # type: ignore[override]
         """The log partial likelihood at the estimates, and at the frailties if there are any."""
@@ -145,97 +138,6 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     @property
     def _shrunk(self) -> bool:
         return super()._shrunk and not self.model.firth
-
-    @property
-    def _n_params(self) -> float:
-        return self.df_model + (self._frailty_term.df if self._frailty_term else 0)
-
-    @property
-    def effective_df(self) -> pd.Series:
-        """The degrees of freedom that each term uses (Gray 1992)."""
-        table = super().effective_df
-        if self._frailty_term is not None:
-            table[self.model._frailty_term.label] = self._frailty_term.df
-        return table
-
-    def _frailty_or_refuse(self) -> FittedFrailty:
-        if self._frailty_term is None:
-            raise AttributeError("The model has no frailty() term.")
-        return self._frailty_term
-
-    @property
-    def frailty_variance(self) -> float:
-        """The variance of gamma frailties, or of the logs of Gaussian ones."""
-        self._frailty_or_refuse()
-        return self._fitted_penalty().penalty.theta
-
-    @property
-    def frailties(self) -> pd.Series:
-        """Each group's log frailty, which adds to its linear predictor."""
-        return self.frailty_table()["estimate"].rename("frailty")
-
-    @with_advice
-    def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each group's log frailty, with its approximate error and limits.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
-
-        Returns
-        -------
-        DataFrame
-            A row for each group: `estimate std_err lower upper`. Above 0, the group's hazard is
-            higher than its covariates explain.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> kidney = sf.datasets.load("kidney")
-        >>> fit = sf.coxph("Surv(time, status) ~ age + sex + frailty(id)", kidney)
-        >>> fit.frailty_table()["estimate"].nsmallest(1).round(1).to_dict()
-        {21: -2.2}
-        """
-        frailty = self._frailty_or_refuse()
-        index = level_index(self.model.frame.groups["frailty"]).rename("group")
-        table = Prediction.wald(frailty.effects, frailty.std_err, alpha)
-        return table.long(index, np.zeros(len(index), bool), None)
-
-    def frailty_test(self) -> TestResult:
-        """The likelihood-ratio test that the frailty variance is zero.
-
-        Returns
-        -------
-        TestResult
-            With `statistic`, `df` and `pvalue`.
-
-        Notes
-        -----
-        The statistic is twice the gain in the log likelihood, with the frailties integrated out.
-        Zero is on the boundary, so the p-value is half that of a chi-square on 1 degree of freedom
-        (Self and Liang 1987).
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> kidney = sf.datasets.load("kidney")
-        >>> fit = sf.coxph("Surv(time, status) ~ age + sex + frailty(id)", kidney)
-        >>> print(f"{fit.frailty_test().pvalue:.3f}")
-        0.010
-        """
-        if self._frailty_term is None or frailty_method(self.model._frailty_term) != "likelihood":
-            raise OptionError(
-                "The test needs a frailty() term whose theta is estimated by the likelihood, and "
-                "not set by theta=, df= or method='aic'."
-            )
-        integrated, without = self._frailty_term.integrated, self._frailty_term.without
-        statistic = max(2 * (integrated - without), 0.0)
-        facts = [("Integrated log likelihood", f"{integrated:.3f} (no frailty {without:.3f})")]
-        pvalue = chi2_pvalue(statistic, 1) / 2 if statistic else 1.0
-        notes = ["The test takes the weights as counts, and the groups as independent."]
-        name, notes = "Test of no frailty", notes * self.model.robust
-        return TestResult(name, statistic, 1, pvalue=pvalue, facts=facts, notes=notes)
 
     # The baseline, and what is predicted from it
 
@@ -595,8 +497,9 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
         return curves
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
-        hazards = getattr(getattr(forecast, "parts", [forecast])[0], "hazards", None)
-        if hazards is not None and hazards.start is not None:
+        one = forecast.parts[0] if isinstance(forecast, Average) else forecast
+        if isinstance(one, CoxForecast) and one.hazards.start is not None:
+            hazards = one.hazards
             description["facts"] += [("Conditional on", f"survival to {hazards.start:g}")]
             description["origin"] = hazards.start
         return super()._curves(title, labels, forecast, **description)
@@ -758,16 +661,6 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
             return super()._restriction_to(small)
         return in_time.restriction(self, small)
 
-    def _penalized_test(self, small: Any, test: str, hypothesis: Hypothesis) -> TestResult:
-        term = self.model._frailty_term
-        if term is None or term.label in small.model._penalized_terms:
-            return super()._penalized_test(small, test, hypothesis)
-        if len(hypothesis) or test != "lr":
-            raise nesting.NotNested(
-                "A frailty is tested by the likelihood ratio, between fits with the same terms."
-            )
-        return self.frailty_test()
-
     # The summary
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
@@ -776,14 +669,14 @@ class CoxResults(ResultsInTime, WithHazardRatios, PenalizableResults):
     def _model_facts(self) -> list[tuple[str, str]]:
         facts = [("Ties", self.model.ties.capitalize())] + [("Penalty", "Firth")] * self.model.firth
         if self._frailty_term is not None:
-            law = self.model._frailty_term.options["distribution"]
+            law = self._frailty_call.options["distribution"]
             facts.append(("Frailty", f"{law}, {self._frailty_term.size:,} groups"))
         return facts
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         facts, most = [], -np.expm1(2 * self.llnull / self._weighted_counts[0])
         if self._frailty_term is not None:
-            method = frailty_method(self.model._frailty_term)
+            method = frailty_method(self._frailty_call)
             how = {"fixed": "fixed", "df": "set by df", "aic": "chosen by AIC"}.get(method)
             how = how or f"p = {format_pvalue(self.frailty_test().pvalue)} against zero"
             facts.append(("Frailty variance", f"{format_number(self.frailty_variance)} ({how})"))

@@ -7,25 +7,30 @@ rows back. Between times that are far apart, too many have left for that.
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from survform.base.linear_forecast import LinearForecast
+from survform.base.linear_forecast import LinearBaseline, LinearForecast
 from survform.errors import OptionError, StorageError, held_warnings, warn
 from survform.formula.newdata import Profiles
-from survform.models.cox.forecast import relative_risk
+from survform.models.cox.forecast import CoxForecast, relative_risk
 from survform.numerics import Array
+
+if TYPE_CHECKING:
+    from survform.models.competing.fine_gray_results import FineGrayResults
+    from survform.models.cox.results import CoxResults
+
 
 _FEWEST = 5
 
 
-def has_constant_effects(fit: Any) -> bool:
+def has_constant_effects(fit: CoxResults | FineGrayResults) -> bool:
     """Whether a prediction at one time needs the baseline at that time alone."""
     return not (fit.model.recipe.designs[""].special("tvc") or fit.model.options.get("tt"))
 
 
-def keeping_only(fit: Any, times: Array) -> Any:
+def keeping_only(fit: CoxResults | FineGrayResults, times: Array) -> Any:
     """A copy of a Cox or Fine-Gray fit with the baseline at `times`, and no sums over risk sets."""
     if not has_constant_effects(fit):
         raise OptionError("With tt() or tvc(), a prediction needs every event time. Remove times=.")
@@ -34,7 +39,7 @@ def keeping_only(fit: Any, times: Array) -> Any:
         copy.copy(fit),
     )
     with held_warnings():
-        forecast = fit._forecast(rows)
+        forecast = cast(CoxForecast, fit._forecast(rows))
     forecast.table.check_kept(None)
     table, twin._fitted_baseline = forecast.table, forecast.sampled_at(times)
     counts = np.append(table.groups.cumsum(table.n_event), 0.0)[forecast.locate(times[None])]
@@ -47,12 +52,16 @@ def keeping_only(fit: Any, times: Array) -> Any:
     return twin
 
 
-def sampled_forecast(fit: Any, rows: Profiles, *options: Any) -> LinearForecast:
+def sampled_forecast(
+    fit: CoxResults | FineGrayResults, rows: Profiles, *options: Any
+) -> LinearForecast:
     if any(option is not None for option in options):
         raise StorageError("This fit was saved with times=, so it has one baseline and variance.")
     z = rows.exog - fit._centre.sample
     risk = relative_risk(z @ fit._beta + rows.offset - fit._centre.offset)
     basis_weights = risk[:, None] * np.column_stack([np.ones(len(z)), z])
     return LinearForecast(
-        strata=rows.strata, baseline=fit._fitted_baseline, basis_weights=basis_weights
+        strata=rows.strata,
+        baseline=cast(LinearBaseline, fit._fitted_baseline),
+        basis_weights=basis_weights,
     )

@@ -178,7 +178,7 @@ class DiscreteReg(LikelihoodModel):
     @cached_property
     def _engine(self) -> PeriodLikelihood:
         frame = self.frame
-        sets = RiskSets.of(frame.response, frame.strata, every_time=True)
+        sets = RiskSets.of(frame.response, frame.strata, every_time=True, order=frame.order)
         trials = int((sets.last - sets.first).sum())
         if trials > max(limits.RESULT_CELLS, 1000 * len(frame)):
             raise DataError(
@@ -211,6 +211,8 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
     survival to it), "survival", "cumhaz" (minus its logarithm), "quantile" or "rmst". `residuals`
     are "martingale", "score" or "dfbeta". AIC and BIC count a parameter for each period.
     """
+
+    model: DiscreteReg
 
     _heading = "Discrete-time hazard model"
     _prediction_kinds = SurvivalResults._prediction_kinds | {"hazard": "times"}

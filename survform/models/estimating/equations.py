@@ -196,6 +196,8 @@ class EstimatingModel(Model):
 class EstimatingResults(RegressionResults):
     """A solved estimating equation, with each row's influence on the solution."""
 
+    model: EstimatingModel
+
     def __init__(
         self,
         model: EstimatingModel,

@@ -69,8 +69,8 @@ class Exposure:
 def martingale_sums(sets: RiskSets, jumps: Array, basis_weights: Array, rates: Array) -> Array:
     """(n, q): each row's jump at its event, less its compensator over its time at risk.
 
-    `jumps` is (events, q). Row i's compensator in slot k is ``loads[i] @ rates[k]``, with `basis_weights`
-    (n, r) and `rates` (m, r, q). Rows of `sets` past the first n are ignored.
+    `jumps` is (events, q). Row i's compensator in slot k is ``loads[i] @ rates[k]``, with
+    `basis_weights` (n, r) and `rates` (m, r, q). Rows of `sets` past the first n are ignored.
     """
     n = len(basis_weights)
     sums = np.zeros((n, jumps.shape[1]))
@@ -85,9 +85,9 @@ class BaselineExpansion:
     """A baseline's estimate, and its error to first order as a sum over the rows.
 
     At known coefficients, a row moves the q running sums by its `martingale_sums` of `jumps`,
-    `basis_weights` and `rates`; by the model alone, it has no `basis_weights`. With coefficients b, there is one
-    such sum a, and the (m, 1 + p) `value` errs as (a + slope'b, lever b) does. `on_beta` is the
-    rows' weighted influence on b. `seen` marks the slots that are rows of `table`.
+    `basis_weights` and `rates`; by the model alone, it has no `basis_weights`. With coefficients b,
+    there is one such sum a, and the (m, 1 + p) `value` errs as (a + slope'b, lever b) does.
+    `on_beta` is the rows' weighted influence on b. `seen` marks the slots that are rows of `table`.
     """
 
     table: RiskTable

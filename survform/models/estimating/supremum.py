@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.analysis.resampling.resample import generators, in_parallel
+from survform.base.draws import generators, in_parallel
 from survform.base.result import TestResult
 from survform.errors import OptionError
 from survform.numerics import Array

@@ -9,6 +9,7 @@ import numpy as np
 
 from survform import limits
 from survform.advice import with_advice
+from survform.base.traits import CurveTraits
 from survform.data.arguments import read_time
 from survform.errors import (
     ConvergenceWarning,
@@ -74,6 +75,8 @@ class NPMLECurves(IntervalCurves):
     """
 
     _independent_groups = True
+
+    _traits = CurveTraits(empirical=True, interval_censored=True)
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ import numpy as np
 
 from survform.advice import with_advice
 from survform.base.forecast import Condensed, Forecast, LinearFunctional
+from survform.base.traits import CurveTraits
 from survform.curves.survival import Curves
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
@@ -121,6 +122,7 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
     """A model's curves for given covariates. The counts are those of each curve's stratum."""
 
     _curve_forecast: TransformationForecast
+    _traits = CurveTraits(predicted=True, interval_censored=True)
 
     def __init__(self, title: str, labels: list[str], forecast: Any, **description: Any) -> None:
         super().__init__(title, labels, forecast, **description)

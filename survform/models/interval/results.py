@@ -40,6 +40,8 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
     score, and "dfbeta" and "dfbetas" the row's weighted influence on the coefficients.
     """
 
+    model: TransReg
+
     _heading = "Linear transformation model (normal errors)"
     _risk_sign = 1
     _prediction_kinds = {"lp": None, "risk": None, "survival": "times", "cumhaz": "times"}

@@ -327,6 +327,8 @@ class MRLResults(EstimatingResults):
     outside them. `residuals` are "response" (at the first landmark; NaN if censored) or "dfbeta".
     """
 
+    model: MRLReg
+
     _heading = "Mean residual life regression"
     _prediction_kinds = {"mrl": "times", "lp": "times"}
     _residual_kinds = ("response", "dfbeta")
@@ -340,8 +342,8 @@ class MRLResults(EstimatingResults):
             coefficient_curves=True,
         )
 
-    def _inapplicable(self) -> tuple[str, ...]:
-        return ()  # the intercept is a curve, even without tvc()
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        return self.coefficient_curve(name, None, alpha), "Time", f"Coefficient of {name}"
 
     @property
     def landmarks(self) -> Array:

@@ -180,6 +180,8 @@ class RMSTResults(EstimatingResults):
     inverse weighting leaves out) or "dfbeta".
     """
 
+    model: RMSTReg
+
     _heading = "Restricted mean survival time regression"
     _prediction_kinds = {"rmst": None, "lp": None}
     _risk_sign = -1

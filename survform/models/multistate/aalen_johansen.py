@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.curves import pseudo
-from survform.curves.row_influence import WithRowInfluence
+from survform.curves.pseudo import WithRowInfluence
 from survform.curves.states import Occupancy, StateCurves, note_stuck, standard_errors
 from survform.data.arguments import read_time
 from survform.data.response import Surv
@@ -123,7 +123,7 @@ def check_several_clusters(histories: Histories, group: Array, labels: list[str]
         )
 
 
-class AalenJohansen(WithRowInfluence, StateCurves):
+class AalenJohansen(StateCurves, WithRowInfluence):
     """The Aalen-Johansen estimate of the probability of being in each state.
 
     Attributes
@@ -133,7 +133,6 @@ class AalenJohansen(WithRowInfluence, StateCurves):
     """
 
     _heading = "Aalen-Johansen state probabilities"
-    _curve_subjects: Any = None
 
     def __init__(
         self,

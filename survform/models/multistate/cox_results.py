@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,6 @@ from survform import limits
 from survform.advice import with_advice
 from survform.base import nesting
 from survform.base.likelihood import Estimate
-from survform.base.members import refused
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.data.arguments import read_time, read_type
@@ -35,6 +34,9 @@ from survform.prediction.state_curves import PredictedStates
 from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
 
+if TYPE_CHECKING:
+    from survform.models.multistate.cox import MultiStateCox
+
 
 class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     """Cox models for all transitions. Parameters are named like ``(s0)->death:age``.
@@ -43,6 +45,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     attributes are those of any Cox fit, with `states` and `transitions`. `predict` has the kinds
     "lp" and "risk", with a column for each transition, and "probability", of one `state`.
     """
+
+    model: MultiStateCox
 
     _heading = "Multi-state Cox model"
     _prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
@@ -73,7 +77,6 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         """The number of rows from each state (rows) to each state (columns)."""
         return self.model._transition_counts.copy()
 
-    @refused
     def plot_terms(self, *args: Any, **kwargs: Any) -> Any:
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_terms().")
 

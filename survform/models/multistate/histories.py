@@ -169,7 +169,9 @@ def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Hist
     for factor in (subject, named):
         known &= True if factor is None else factor.codes >= 0
     rows = np.flatnonzero(known if subset is None else known & (subset == 1))
-    traced = frame.response if len(rows) == len(frame) else response[rows]._with_near_ties_merged()
+    traced = (
+        frame.response if len(rows) == len(frame) else response[rows]._with_near_ties_merged()[0]
+    )
     entered = list(response.states or ())
     initial = [START] if named is None else named[rows].used().labels
     limits.check_states(initial, "istate")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from survform.models.multistate.formula_list import Rule, key_of
 from survform.models.multistate.listed_paths import ListedBaselines, ListedPaths
 from survform.numerics import Array
 
+if TYPE_CHECKING:
+    from survform.models.multistate.listed import ListedCox
+
 
 class ListedCoxResults(MultiStateCoxResults):
     """Cox models for transitions that have their own terms, common coefficients or one baseline.
@@ -25,6 +28,8 @@ class ListedCoxResults(MultiStateCoxResults):
     A common coefficient is named like ``(s0)|pcm->death:age``. The log ratio of a shared baseline
     to the first of its set is named like ``ph(pcm->death/(s0)->death)``.
     """
+
+    model: ListedCox
 
     _paths = ListedPaths
 

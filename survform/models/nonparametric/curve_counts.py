@@ -24,7 +24,7 @@ class CurveCounts:
 
     def __init__(self, frame: ModelFrame) -> None:
         self.frame, group = frame, frame.groups["group"]
-        self._sets = RiskSets.of(frame.response, group, every_time=True)
+        self._sets = RiskSets.of(frame.response, group, every_time=True, order=frame.order)
         self.table = RiskTable.of(self._sets, frame.response, frame.weights, frame.groups.get("id"))
 
     @classmethod

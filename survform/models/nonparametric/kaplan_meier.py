@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from survform.base.traits import CurveTraits
 from survform.curves import pseudo
-from survform.curves.row_influence import WithRowInfluence
+from survform.curves.pseudo import WithRowInfluence
 from survform.curves.survival import Curves
 from survform.data.arguments import read_time, read_type
 from survform.errors import DataError, OptionError, check_choice, warn
@@ -45,8 +46,8 @@ class ProductLimitCurves(WithRowInfluence, Curves):
     """
 
     _conf_types = (*CONF_TYPES, "exact")
+    _traits = CurveTraits(empirical=True)
     ctype = 1
-    _curve_subjects: Any = None
     _untied: Array | None = None
     _plain_rows: Any = None
     # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.analysis.pooling.curves import PooledCurves
 from survform.base.result import make_summary
 from survform.curves.result import CurveResult
 from survform.errors import DataError, OptionError, check_choice, listing, warn
@@ -43,11 +42,6 @@ class MeanCumulative(CurveResult):
     def __init__(self, curves: ProductLimitCurves, facts: list[tuple[str, str]]) -> None:
         self._curves, self._facts = curves, facts
         self.groups, self.conf_type, self.alpha = curves.groups, curves.conf_type, curves.alpha
-
-    def _pooled_with(self, imputations: list[MeanCumulative]) -> MeanCumulative:
-        """A mean count is the cumulative hazard of `_curves`, which is pooled on the log scale."""
-        curves: Any = PooledCurves([each._curves for each in imputations])
-        return MeanCumulative(curves, [*self._facts, ("Imputations", str(len(imputations)))])
 
     def _means(self, table: pd.DataFrame) -> pd.DataFrame:
         known = table["time"].to_numpy() <= self._last(table["group"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from survform.models.parametric.gamma import GammaFamily, GeneralizedGamma
 from survform.models.parametric.location_scale import ExtremeValue, LocationScale, Lomax, Normal
 from survform.models.parametric.prediction import observed_block
 from survform.numerics import Array
+
+if TYPE_CHECKING:
+    from survform.models.parametric.results import SurvRegResults
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,7 @@ def embedding(big: Family, small: Family) -> Embedding | None:
     return Embedding([0.0]) if isinstance(big, GammaFamily) else None
 
 
-def _columns(fit: Any, j: int) -> tuple[Array, Callable[[ModelFrame], Array]]:
+def _columns(fit: SurvRegResults, j: int) -> tuple[Array, Callable[[ModelFrame], Array]]:
     """The estimated parameters of a predictor, and a frame's columns for them, not centred."""
     spec = fit.model._spec
     part, run = spec.parts[j], spec.runs[j]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,10 @@ from survform.results.likelihood import _INDEPENDENCE, LikelihoodResults
 from survform.results.optional import WithSurvivalCurves
 from survform.results.penalized import PenalizableResults
 
+if TYPE_CHECKING:
+    from survform.models.parametric.model import SurvReg
+
+
 _EFFECTS = {
     "time": ("log time", "TR"),
     "shift": ("time", None),
@@ -65,6 +69,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     With a penalty, `llf` is the likelihood at the estimates, without the penalty, and AIC charges
     for effective degrees of freedom.
     """
+
+    model: SurvReg
 
     _prediction_kinds = {
         "response": None,
@@ -299,7 +305,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         family: Any = spec.uncured
         if family.effect == effect:
             return self._ratios_of_main_formula(name, alpha, method)
-        if type(family) is not law:
+        if not isinstance(family, law):
             raise self._no_ratios(f"{effect} ratios")
         if family.scale is None and len(spec.parts[1].names) > 1:
             raise self._no_ratios(f"{effect} ratios", ", because its scale varies")
@@ -509,7 +515,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return hypothesis
 
     def _test_against(self, small: LikelihoodResults, test: str) -> TestResult:
-        if self._penalty_part is not None or getattr(small, "_penalty_part", None):
+        if self._penalty_part is not None or small._traits.penalized:
             return super()._test_against(small, test)
         if check_choice("test", test, TESTS) != "lr":
             return self._reported_test(test, self._restriction_to(small))
@@ -596,7 +602,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         if self.scale is None or self.model.options["ancillary"]:
             return super()._fit_facts()
         text = ", ".join(map(format_number, np.atleast_1d(self.scale)[:12]))
-        text += " (fixed)" * (self.model._spec.uncured.scale is not None)
+        text += " (fixed)" * (cast(LocationScale, self.model._spec.uncured).scale is not None)
         return [("Scale", text + ", ..." * (np.size(self.scale) > 12)), *super()._fit_facts()]
 
     def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
@@ -608,7 +614,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     def _with_ratios(self, table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         """The table, with ratios for the main formula's covariates alone."""
-        if self._ratio_name is None:
+        if self._traits.ratio_name is None:
             return table
         if not len(self._main):
             ends = self.conf_int(alpha).set_axis(table.columns[-2:], axis=1)

@@ -25,6 +25,7 @@ from survform.formula.request import Request
 from survform.models.population.rates import CALENDAR, OLDEST, RateTable
 from survform.models.population.units import YEAR
 from survform.numerics import Array
+from survform.results.regression import RegressionResults
 
 _BLOCK = 2**20  # pieces of follow-up that are held at once
 _FEWEST_DAYS = 50  # follow-up that never passes this is more likely to be in years
@@ -240,7 +241,7 @@ def _read_table(given: Any) -> RateTable:
     if isinstance(given, pd.DataFrame):
         return RateTable(given)
     advice = "For the United States, give sf.RateTable(sf.datasets.load('us_rates'))."
-    if hasattr(given, "adjusted_curves"):
+    if isinstance(given, RegressionResults):
         advice = "For a fitted model's mean curve in each group, use fit.adjusted_curves()."
     raise OptionError(f"ratetable must be a RateTable, not {type(given).__name__}. {advice}")
 

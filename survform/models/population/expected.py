@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.analysis.pooling.checks import check_curves_alike
-from survform.analysis.pooling.tables import mean_of
 from survform.base.result import Result, make_summary
+from survform.base.traits import CurveTraits
+from survform.curves.plot_options import PlotOptions
 from survform.data.arguments import read_time, read_times
 from survform.errors import FormulaError, OptionError, check_choice, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -38,6 +38,9 @@ _SCALES |= {"log": "survival", "cloglog": "log(-log survival)"}
 class ExpectedSurvival(Result):
     """The expected survival of each of `groups`. A rate table is a census, so it has no errors."""
 
+    _traits = CurveTraits(stepped=False, has_bands=False)
+    _plot_labels: list[str] | None = None
+
     def __init__(
         self,
         groups: list[str],
@@ -48,16 +51,6 @@ class ExpectedSurvival(Result):
     ) -> None:
         self.groups, self._times, self._facts = groups, times, list(facts)
         self._hazard, self._n_risk = hazard, n_risk
-
-    def _pooled_with(self, imputations: list[ExpectedSurvival]) -> ExpectedSurvival:
-        """The mean cumulative hazard. As for any expected curve, there is no standard error."""
-        check_curves_alike([each._description() for each in imputations])
-        grid = np.unique(np.concatenate([each._hazard.time for each in imputations]))
-        groups = np.arange(len(self.groups))[:, None]
-        cumhaz = mean_of([each._hazard.at(groups, grid) for each in imputations])
-        n_risk = mean_of([each._counted("n_risk", grid).to_numpy() for each in imputations])
-        facts = [*self._facts, ("Imputations", str(len(imputations)))]
-        return ExpectedSurvival(self.groups, self._times, MeanHazard(grid, cumhaz), n_risk, facts)
 
     def _description(self) -> dict[str, Any]:
         """What the curves of all imputations must share."""
@@ -149,6 +142,9 @@ class ExpectedSurvival(Result):
         titles = {"xlabel": ax.get_xlabel(), "ylabel": ax.get_ylabel()}
         curve_plots.plot(self, ax=ax, **beside | options).set(**titles)
         return ax
+
+    def _plotted_states(self, asked: PlotOptions) -> dict[str, tuple[str, ...]]:
+        return {"": ("",)}
 
     def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
         unused = "band", "censor", "median", "tail", "bandwidth", "kernel", "states", "stacked"

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from survform.advice import with_advice
+from survform.base.traits import CurveTraits
 from survform.curves.survival import Curves
 from survform.errors import DataError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -40,7 +41,7 @@ class NetSurvival(Curves):
 
     _conf_types = ("log", "plain")
     _independent_groups = True
-    _monotone = False
+    _traits = CurveTraits(monotone=False, empirical=True)
 
     def __init__(self, *args: Any, population: MeanHazard, nobs: int, **description: Any) -> None:
         super().__init__(*args, **description)

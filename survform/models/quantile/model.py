@@ -148,6 +148,8 @@ class OneQuantileResults(WithTimeRatios):
         The level, such as 0.5 for the median.
     """
 
+    model: CensoredQuantReg
+
     _heading = "Censored quantile regression"
     _risk_sign = -1
     _prediction_kinds = {"quantile": None, "lp": None}
@@ -214,6 +216,8 @@ class QuantileResults(EstimatingResults):
     statsmodels' `summary_col` takes one column of coefficients from each fit, so give it
     ``[fit.at(q) for q in fit.quantiles]``.
     """
+
+    model: CensoredQuantReg
 
     _heading = OneQuantileResults._heading
     _prediction_kinds = {"quantile": "probs", "lp": "probs"}

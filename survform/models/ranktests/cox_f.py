@@ -81,7 +81,10 @@ def cox_f_test(
     )
     frame = two_groups(request, Accepts("cox_f_test", "groups", ("strata",), ("entry",)))
     require_counts(frame, "cox_f_test", "survdiff")
-    group, sets = frame.groups["group"], RiskSets.of(frame.response, frame.strata)
+    group, sets = (
+        frame.groups["group"],
+        RiskSets.of(frame.response, frame.strata, order=frame.order),
+    )
     n, d = sets.at_risk(frame.weights), sets.events(frame.weights)
     jump = special.digamma(n + 1) - special.digamma(n - d + 1)
     scores = sets.accumulate(jump)

@@ -343,7 +343,10 @@ def pepe_fleming(
 
 def _weighted_area(frame: ModelFrame, tau: float) -> tuple[float, float]:
     """The area and its variance under the null (Klein and Moeschberger, section 7.7)."""
-    sets, event = RiskSets.of(frame.response, every_time=True), frame.response.event
+    sets, event = (
+        RiskSets.of(frame.response, every_time=True, order=frame.order),
+        frame.response.event,
+    )
     member = np.eye(2)[frame.groups["group"].codes]
     n, d = sets.at_risk(frame.weights, member), sets.events(frame.weights, member)
     survival = np.cumprod(1 - ratio(d, n), axis=0)

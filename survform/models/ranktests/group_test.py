@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,13 @@ class PairSource(Protocol):
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         """The scores (2,) and their variance (2, 2), from the rows of these two groups alone."""
+
+
+@runtime_checkable
+class Permutable(Protocol):
+    """The rows of a test that is a sum of scores, one for each subject."""
+
+    def scores(self, *args: Any, **options: Any) -> Any: ...
 
 
 class GroupTest(TestResult):
@@ -195,7 +202,7 @@ class GroupTest(TestResult):
         0.1
         """
         n_perm, source = limits.check_draws("n_perm", n_perm), self._source
-        if source is None or not hasattr(source, "scores"):
+        if not isinstance(source, Permutable):
             raise OptionError(f"{self.name} has no permutation form for these data.")
         scores = source.scores()
         work = scores.arrangements * len(scores.score)

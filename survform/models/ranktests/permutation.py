@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from survform import limits
-from survform.analysis.resampling.resample import generators, in_parallel
+from survform.base.draws import generators, in_parallel
 from survform.numerics import Array, ratio
 
 EXACT_WORK = 4e7

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from survform.base import nesting
 from survform.base.result import TestResult
@@ -10,6 +10,10 @@ from survform.effects.term_tests import TESTS
 from survform.errors import check_choice
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.results import CoxResults
+
+if TYPE_CHECKING:
+    from survform.models.cox.frailty.results import MixedCoxResults
+
 
 _BOUND = "With several variances tested at once, the p-value is an upper bound."
 
@@ -31,16 +35,18 @@ def boundary_test(statistic: float, df: int, variances: int) -> TestResult:
     return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 
 
-def nested_test(fit: Any, small: Any, test: str) -> TestResult:
+def nested_test(fit: MixedCoxResults, small: Any, test: str) -> TestResult:
     """Test `small`, with fewer random effects or none, or with fewer covariates, against `fit`."""
     check_choice("test", test, TESTS)
-    mixed = type(small) is type(fit)
-    if not mixed and (getattr(small, "_penalty_part", None) or _varies_in_time(small)):
+    mixed = small._traits.random_effects
+    if not mixed and (small._traits.penalized or small._traits.varies_in_time):
         raise nesting.NotNested(
             "A fit with random effects has no frailty(), penalty, tt() or tvc(), so it does not "
             "contain one that has. Compare it with a plain Cox fit, or another with random effects."
         )
-    as_cox = [CoxResults(f.model, f._maximum) if type(f) is type(fit) else f for f in (fit, small)]
+    as_cox = [
+        CoxResults(f.model, f._maximum) if f._traits.random_effects else f for f in (fit, small)
+    ]
     nesting.check_comparable(*as_cox)
     hypothesis, divisions = fit._restriction_to(small), list[Any]()
     mine, theirs = _parameters(fit, divisions), _parameters(small, divisions) if mixed else {}
@@ -58,11 +64,7 @@ def nested_test(fit: Any, small: Any, test: str) -> TestResult:
     return boundary_test(2 * (fit.llf - small.llf), len(hypothesis) + len(freed), at_edge)
 
 
-def _varies_in_time(fit: Any) -> bool:
-    return getattr(fit.model, "_time_effects", None) is not None
-
-
-def _parameters(fit: Any, divisions: list[Any]) -> dict[Parameter, float | None]:
+def _parameters(fit: MixedCoxResults, divisions: list[Any]) -> dict[Parameter, float | None]:
     """The value at which each is fixed, or None. New ways to group the rows join `divisions`."""
     found: dict[Parameter, float | None] = {}
     for term in fit.model._random_terms:

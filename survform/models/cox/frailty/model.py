@@ -14,7 +14,6 @@ from scipy import linalg
 
 from survform.advice import within_memory
 from survform.base.likelihood import Estimate
-from survform.base.members import refused
 from survform.base.nesting import same_partition
 from survform.data.values import Factor
 from survform.errors import (
@@ -49,6 +48,7 @@ from survform.numerics.segments import lies_within
 _CHEAP, _AFFORDABLE = 1_000_000, 50_000_000
 _NEGLIGIBLE = 0.02  # the share of the information that its diagonal may stand for
 
+_NO_ELASTIC_NET = "The elastic net cannot be added to random effects. Use strata()."
 _ROUGH = (
     "The strata each hold few of the groups, so the sparse approximation is rough, and may bias "
     "the variances. Give sparse=False if there are under 5,000 effects, or use fewer strata."
@@ -326,8 +326,10 @@ class MixedCoxPH(CoxPH):
         }
         return coxph(text, data, **kept)
 
-    @refused
-    def _no_elastic_net(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise OptionError("The elastic net cannot be added to random effects. Use strata().")
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered beside random effects."""
+        raise OptionError(_NO_ELASTIC_NET)
 
-    fit_regularized = regularization_path = _no_elastic_net
+    def regularization_path(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered beside random effects."""
+        raise OptionError(_NO_ELASTIC_NET)

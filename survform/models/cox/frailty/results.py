@@ -14,6 +14,7 @@ from survform.advice import with_advice
 from survform.base.collapse import level_index
 from survform.base.likelihood import Estimate
 from survform.base.result import TestResult, make_summary
+from survform.base.traits import ModelTraits
 from survform.data.values import Factor
 from survform.errors import OptionError, check_choice, check_flag
 from survform.formula import bars
@@ -34,6 +35,10 @@ from survform.report.plots.caterpillar import draw_caterpillars
 from survform.report.table import Table, confidence, format_likelihood, format_number
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
+
+if TYPE_CHECKING:
+    from survform.models.cox.frailty.model import MixedCoxPH
+
 
 if TYPE_CHECKING:
     from survform.report.summary import Summary
@@ -75,6 +80,8 @@ class MixedCoxResults(CoxResults):
     `predict` gives new rows the effects of the groups that they name.
     """
 
+    model: MixedCoxPH
+
     _heading = "Cox model with random effects"
     _prediction_options = CoxResults._prediction_options | {
         "random": "lp risk expected survival cumhaz quantile rmst"
@@ -86,8 +93,9 @@ class MixedCoxResults(CoxResults):
         super().__init__(model, estimate, fit_options)
         self._random_part = part
 
-    def _inapplicable(self) -> tuple[str, ...]:
-        return tuple(name for name in super()._inapplicable() if name != "penalized_llf")
+    @property
+    def _traits(self) -> ModelTraits:
+        return replace(super()._traits, random_effects=True)
 
     # Likelihoods and tests
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,10 @@ from survform.formula.design import Term
 from survform.models.cox.frailty.shared import FrailtyProfile
 from survform.numerics import Array
 from survform.numerics.linalg import inverse
+
+if TYPE_CHECKING:
+    from survform.models.cox.model import CoxPH
+
 
 THETA_RANGE = (1e-4, 1e3)
 
@@ -34,7 +38,7 @@ class FittedFrailty:
     without: float
 
 
-def fit_penalized(model: Any, init: Any, maxiter: int) -> tuple[Estimate, FittedPenalty]:
+def fit_penalized(model: CoxPH, init: Any, maxiter: int) -> tuple[Estimate, FittedPenalty]:
     """The estimate at the chosen strengths."""
     tuner, term = Tuner(model, init, maxiter), model._frailty_term
     if not model.firth:
@@ -107,7 +111,8 @@ def _falling_root(slope: Callable[[float], float]) -> float:
     return THETA_RANGE[1] if rising else 0.0
 
 
-def _is_sparse(model: Any) -> bool:
+def _is_sparse(model: CoxPH) -> bool:
+    assert model._frailty_term is not None
     size, sparse = len(model.frame.groups["frailty"].levels), model._frailty_term.options["sparse"]
     if sparse is False:
         limits.check_result_size(size, 4 * size, "The frailties' information", "Remove sparse=.")
@@ -115,10 +120,11 @@ def _is_sparse(model: Any) -> bool:
 
 
 def _fitted_frailty(
-    model: Any, estimate: Estimate, sparse: bool, without: float
+    model: CoxPH, estimate: Estimate, sparse: bool, without: float
 ) -> tuple[FittedFrailty, Array]:
     """The frailties, and their penalty as it bears on the coefficients."""
     size, p = len(model.frame.groups["frailty"].levels), len(estimate.params)
+    assert model._penalty_part is not None
     if not model._penalty_part.theta:
         none = np.zeros(size)
         fitted = FittedFrailty(none, none, np.zeros((size, p)), size, 0.0, without, without)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import numbers
 from dataclasses import replace
+from functools import cached_property
 from itertools import takewhile
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
@@ -14,7 +15,6 @@ import pandas as pd
 from survform import limits
 from survform.advice import with_advice
 from survform.base.likelihood import Estimate
-from survform.base.members import refused
 from survform.base.result import Result, make_summary
 from survform.data.arguments import read_times
 from survform.data.values import Factor
@@ -42,6 +42,10 @@ from survform.report.plots import style
 from survform.report.table import Table, format_likelihood, format_number
 
 if TYPE_CHECKING:
+    from survform.models.cox.model import CoxPH
+
+
+if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _WIDE = 1000
@@ -61,7 +65,9 @@ class RegularizedCoxResults(CoxResults):
 
     _heading = "Cox model with an elastic-net penalty"
 
-    def __init__(self, model: Any, beta: Array, converged: bool, settings: dict[str, Any]) -> None:
+    def __init__(
+        self, model: CoxPH, beta: Array, converged: bool, settings: dict[str, Any]
+    ) -> None:
         notes = []
         if not converged:
             notes.append("The elastic net did not converge. Raise alpha or maxiter.")
@@ -79,15 +85,39 @@ class RegularizedCoxResults(CoxResults):
         """The number of coefficients that are not zero."""
         return int(np.count_nonzero(self._beta))
 
-    @refused
-    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def _refuse(self) -> NoReturn:
         raise OptionError(_NO_ERRORS)
 
-    cov_params = t_test = wald_test = score_test = lr_test = drop1 = add1 = _refuse
-    _independent = _restricted_maximum = influence = wald_test_terms = _refuse
-    _std_errors = _n_params = _row_influence = naive_bse = property(_refuse)  # type: ignore[assignment]
+    # Every standard error, test and interval rests on one of these
 
-    def _refit(self, model: Any) -> Any:
+    def cov_params(self) -> NoReturn:
+        """Not offered: the estimates are shrunk and selected."""
+        self._refuse()
+
+    @property
+    def naive_bse(self) -> NoReturn:
+        """Not offered: the estimates are shrunk and selected."""
+        self._refuse()
+
+    @property
+    def _std_errors(self) -> NoReturn:
+        self._refuse()
+
+    @property
+    def _n_params(self) -> NoReturn:
+        self._refuse()
+
+    @cached_property
+    def _row_influence(self) -> NoReturn:
+        self._refuse()
+
+    def _read_hypothesis(self, given: Any = None, terms: Any = None) -> NoReturn:
+        self._refuse()
+
+    def _restricted_maximum(self, hypothesis: Any) -> NoReturn:
+        self._refuse()
+
+    def _refit(self, model: CoxPH) -> Any:
         return model.fit_regularized(**self._settings)
 
     @property
@@ -104,7 +134,7 @@ class RegularizedCoxResults(CoxResults):
         super()._check_loaded()
 
     @staticmethod
-    def _with_variance(fit: Any, cov: Array) -> Any:
+    def _with_variance(fit: RegularizedCoxResults, cov: Array) -> Any:
         fit._cov, fit._maximum = cov, replace(fit._maximum, cov=cov)
         return fit
 
@@ -261,7 +291,7 @@ class RegularizedCoxResults(CoxResults):
         return make_summary(title, tables, self.notes)
 
 
-def _unit_penalties(model: Any, mix: Any, standardize: bool, keep: Any) -> tuple[Array, Array]:
+def _unit_penalties(model: CoxPH, mix: Any, standardize: bool, keep: Any) -> tuple[Array, Array]:
     """The lasso and ridge penalties of each coefficient at alpha = 1, for a total weight of 1."""
     if model._is_penalized:
         raise OptionError(
@@ -279,7 +309,7 @@ def _unit_penalties(model: Any, mix: Any, standardize: bool, keep: Any) -> tuple
     return float(mix) * scale, (1 - float(mix)) * scale**2
 
 
-def fit_regularized(model: Any, settings: dict[str, Any], init: Any) -> RegularizedCoxResults:
+def fit_regularized(model: CoxPH, settings: dict[str, Any], init: Any) -> RegularizedCoxResults:
     alpha, names = settings["alpha"], model.exog_names
     lasso, ridge = _unit_penalties(model, *(settings[k] for k in ("L1_wt", "standardize", "keep")))
     if isinstance(alpha, pd.Series) and set(alpha.index) == set(names):
@@ -313,7 +343,7 @@ class RegularizationPath(Result):
 
     def __init__(
         self,
-        model: Any,
+        model: CoxPH,
         settings: dict[str, Any],
         table: pd.DataFrame,
         params: Array,
@@ -421,7 +451,7 @@ class RegularizationPath(Result):
 
 
 def regularization_path(
-    model: Any, settings: dict[str, Any], alphas: Any, folds: Any, seed: Any, progress: bool
+    model: CoxPH, settings: dict[str, Any], alphas: Any, folds: Any, seed: Any, progress: bool
 ) -> RegularizationPath:
     lasso, ridge = _unit_penalties(model, *(settings[k] for k in ("L1_wt", "standardize", "keep")))
     engine, weights, fold = model._engine, model.frame.weights, _folds(model, folds, seed)
@@ -458,7 +488,7 @@ def _follow(engine: Any, alphas: Array, lasso: Array, ridge: Array) -> list[Arra
     return [beta for beta, _ in takewhile(lambda fit: fit[1], fits)]
 
 
-def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
+def _alphas(model: CoxPH, alphas: Any, lasso: Array, ridge: Array) -> Array:
     """Those given, or so many, falling geometrically from where the first coefficient enters."""
     if not isinstance(alphas, numbers.Integral):
         values = np.unique(read_times(alphas, "alphas"))[::-1]
@@ -476,7 +506,7 @@ def _alphas(model: Any, alphas: Any, lasso: Array, ridge: Array) -> Array:
     return top * np.geomspace(1, bottom if lasso.any() else bottom / 1000, count)
 
 
-def _folds(model: Any, folds: Any, seed: Any) -> Array:
+def _folds(model: CoxPH, folds: Any, seed: Any) -> Array:
     """Each row's fold. Clusters, subjects and small strata stay whole, and events are spread."""
     frame = model.frame
     if not isinstance(folds, numbers.Real):

@@ -296,9 +296,9 @@ class VaryingLikelihood(PartialLikelihood):
         total, sums = self._at_risk(beta)
         eta = self.x @ beta + self._factors[:, self._offset]
         risk = self.weights * np.exp(eta)
-        loglik, *factors = self.tied_moments(eta, risk, total)
+        loglik, a, b = self.tied_moments(eta, risk, total)
         expected = np.empty(0)
-        return VaryingHazards(loglik, self._level, risk, expected, total, *factors, beta, sums)
+        return VaryingHazards(loglik, self._level, risk, expected, total, a, b, beta, sums)
 
     def hazards_at(self, beta: Array) -> Hazards:
         hazards = self._slot_hazards(beta)

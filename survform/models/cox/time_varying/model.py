@@ -42,6 +42,9 @@ class ModelInTime(LikelihoodModel):
             super().term_columns if self._time_effects is None else dict(self._time_effects.columns)
         )
 
+    def _covariates_at(self, x: Array, times: Array) -> Array | None:
+        return None if self._time_effects is None else self._time_effects.for_new_rows(x, times)
+
     def _copies_of(self, term: Term) -> Array:
         columns = self.term_columns[term.label]
         if len(columns) % len(term.columns):  # a tt= function that mixes the columns
@@ -49,7 +52,7 @@ class ModelInTime(LikelihoodModel):
         return columns.reshape(len(term.columns), -1).T
 
 
-def check_constant(model: Any, curve: str) -> None:
+def check_constant(model: ModelInTime, curve: str) -> None:
     """Refuse a linear predictor that has no one value. `curve` is what to predict instead."""
     if model._time_effects is not None:
         raise OptionError(
@@ -58,7 +61,9 @@ def check_constant(model: Any, curve: str) -> None:
         )
 
 
-def with_kept_functions(model: Any, formula: str, changes: dict[str, Any]) -> dict[str, Any]:
+def with_kept_functions(
+    model: ModelInTime, formula: str, changes: dict[str, Any]
+) -> dict[str, Any]:
     """The `changes` of an update, in which a tt() term that goes takes its function along."""
     tt = model.options.get("tt")
     if tt is None or "tt" in changes:
@@ -69,19 +74,20 @@ def with_kept_functions(model: Any, formula: str, changes: dict[str, Any]) -> di
     return changes | {"tt": tt if kept else None}
 
 
-def restriction(big: Any, small: Any) -> Hypothesis:
+def restriction(big: ResultsInTime, small: Any) -> Hypothesis:
     """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
     models = big.model, small.model
     breaks = [model._time_effects.breaks for model in models if model._time_effects is not None]
     if not breaks:
         return nesting.restriction(big, small)
     frame, width = big.model.frame, len(big._free) + len(small._free)
-    common = None if any(b is None for b in breaks) else np.concatenate(breaks)
+    stepped = [times for times in breaks if times is not None]
+    common = np.concatenate(stepped) if len(stepped) == len(breaks) else None
     epochs, source, time = time_effects.cut_sample(
-        RiskSets.of(frame.response, frame.strata), common, width
+        RiskSets.of(frame.response, frame.strata, order=frame.order), common, width
     )
 
-    def covariates(fit: Any) -> tuple[Array, Array]:
+    def covariates(fit: ResultsInTime) -> tuple[Array, Array]:
         effects, frame = fit.model._time_effects, fit.model.frame
         x = frame.exog[source] if effects is None else effects.covariates(frame.exog, time, source)
         return x[:, fit._free], nesting.offset_of(frame)[source]

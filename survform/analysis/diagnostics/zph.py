@@ -26,11 +26,13 @@ from survform.inference.sampling.variance import Sampling
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.results import CoxResults
+from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums, independent_columns, inverse, quadratic_form
 from survform.report.plots import style
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
 from survform.report.table import Table, pvalue_text
+from survform.results.regression import RegressionResults
 from survform.risksets import RiskSets
 
 if TYPE_CHECKING:
@@ -127,7 +129,7 @@ class ProportionalHazardsTest(TestResult):
 @np.errstate(over="ignore")  # only a diverged fit overflows, and it has warned
 @with_advice
 def cox_zph(
-    fit: Any, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
+    fit: RegressionResults, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
 ) -> ProportionalHazardsTest:
     """Test the proportional hazards of a Cox fit, term by term and globally.
 
@@ -176,10 +178,11 @@ def cox_zph(
             "A pooled fit has no one set of residuals. Use cox_zph on each of its .fits, or add "
             "a tvc() term to the model and test that."
         )
-    if stacked := hasattr(type(fit), "_stacked_fit"):
+    stacked = isinstance(fit, MultiStateCoxResults)
+    if isinstance(fit, MultiStateCoxResults):
         timed = ~fit.model._layout.idle[fit.model._stack.transition]  # those with something to test
         fit = fit._stacked_fit
-    if not isinstance(fit, CoxResults) or fit.model.verb not in ("coxph", "coxme"):
+    if not isinstance(fit, CoxResults) or fit._traits.matched:
         raise OptionError(f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.")
     fit.cov_params()  # an elastic net refuses here
     if not fit._free.any():
@@ -258,7 +261,7 @@ def _transformed(response: Surv, copies: Array, time: Array, transform: Any) -> 
     return values
 
 
-def _directions(fit: Any, terms: bool) -> dict[str, Array]:
+def _directions(fit: CoxResults, terms: bool) -> dict[str, Array]:
     """For each test, the (p, k) combinations of parameters that may change with time.
 
     A pspline has too many parameters to test, so only the size of its fitted shape may change.
@@ -278,13 +281,13 @@ def _directions(fit: Any, terms: bool) -> dict[str, Array]:
 
 
 def _efficient_score(
-    fit: Any, by: Array, information: Array, scores: Array, robust: bool
+    fit: CoxResults, by: Array, information: Array, scores: Array, robust: bool
 ) -> tuple[Array, Array, Array, Array]:
     """The score for the trends given the coefficients; its variance by the model; the size of
     the sums behind that; and the variance to use."""
     engine, beta, model = fit._likelihood, fit._beta, fit.model
     penalty = (
-        fit._penalty_part.penalty.matrix if model._is_penalized else np.zeros(information.shape)
+        fit._fitted_penalty().penalty.matrix if model._is_penalized else np.zeros(information.shape)
     )
     mixed, trend = engine.information(beta, by), engine.information(beta, by**2)
     projection = mixed @ inverse(information + penalty, fit._free)
@@ -317,7 +320,7 @@ def _table(
     return table
 
 
-def _varying(fit: Any, directions: Array) -> tuple[Array, Array]:
+def _varying(fit: CoxResults, directions: Array) -> tuple[Array, Array]:
     """Each stratum's events, and whether each combination of the covariates varies within it.
 
     Where the covariates change all the time, each slot is a stratum.
@@ -337,7 +340,7 @@ def _varying(fit: Any, directions: Array) -> tuple[Array, Array]:
 
 def _add_residuals(
     test: ProportionalHazardsTest,
-    fit: Any,
+    fit: CoxResults,
     groups: dict[str, Array],
     information: Array,
     residuals: Array,

@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.base.fit import verb
+from survform.analysis.diagnostics.cox_snell import plot_cox_snell
+from survform.base.contract import Regression
 from survform.base.row_values import covariate_of, row_values
 from survform.data.values import Factor, Logical, Value, to_numbers
 from survform.errors import OptionError
-from survform.numerics import Array
-from survform.plotting.curves import with_origin
-from survform.report.plots import curves, style
+from survform.report.plots import style
+from survform.report.plots.scatter import draw_scatter
 
 
 def plot_residuals(
-    fit: Any, kind: str | None = None, *, against: Any = None, ax: Any = None
+    fit: Regression, kind: str | None = None, *, against: Any = None, ax: Any = None
 ) -> Any:
     """Draw residuals with a smoother, on the axes that suit their kind."""
-    from survform.report.plots.scatter import draw_scatter
 
     residuals = fit.residuals() if kind is None else fit.residuals(kind)
     kind = kind or str(getattr(residuals, "name", None) or "martingale")
@@ -28,12 +27,13 @@ def plot_residuals(
     if against is not None and (timed or kind == "coxsnell"):
         raise OptionError(f"Residuals of kind={kind!r} take no against=. Remove it.")
     if kind == "coxsnell" and residuals.ndim == 1:
-        return _plot_cox_snell(fit, residuals.to_numpy(), ax)
+        return plot_cox_snell(fit, residuals.to_numpy(), ax)
     table = pd.DataFrame(residuals)
-    if timed and (hasattr(fit, "transition") or len(table) != fit._event_mask.sum()):
+    if timed and (fit._traits.transitions or len(table) != fit._event_mask.sum()):
         raise OptionError("Plot these residuals for one transition or cause at a time.")
     made = style.panels(ax, table.shape[1])
     for panel, (name, column) in zip(made, table.items(), strict=True):
+        x: Value
         if timed:
             time = frame.response.time[fit._event_mask]
             strata = (
@@ -60,24 +60,8 @@ def plot_residuals(
     return style.returned(made)
 
 
-def _default_axis(fit: Any, single: bool) -> tuple[str, Value]:
-    constant = getattr(fit.model, "_time_effects", None) is None
+def _default_axis(fit: Regression, single: bool) -> tuple[str, Value]:
+    constant = not fit._traits.varies_in_time
     if single and constant and fit._prediction_kinds.get("lp", "") is None and fit.df_model:
         return "Linear predictor", fit.predict(kind="lp").to_numpy()
     return "Row", np.arange(1.0, fit.nobs + 1)
-
-
-def _plot_cox_snell(fit: Any, residuals: Array, ax: Any) -> Any:
-    frame = fit.model.frame
-    if frame.response.features - {"entry"}:
-        raise OptionError(f"A Cox-Snell plot cannot take a {frame.response.describe()} response.")
-    known = np.isfinite(residuals)
-    rows = {"r": np.maximum(residuals[known], 0), "d": frame.response.event[known]}
-    weights = frame.weights[known]
-    table = verb("survfit")("Surv(r, d, timefix=FALSE) ~ 1", rows, weights=weights).cumhaz()
-    ax = style.axes(ax, (5.2, 4.8))
-    curves.draw_curves(ax, with_origin(table.rename(columns={"cumhaz": "estimate"}), 0.0, 0.0))
-    ax.axline((0, 0), slope=1, **style.GUIDE)
-    ax.set(xlim=(0, None), ylim=(0, 1.3 * max(table["cumhaz"].max(), table["time"].max())))
-    style.label_axes(ax, "Cox-Snell residual", "Cumulative hazard of the residuals")
-    return ax

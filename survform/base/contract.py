@@ -1,0 +1,245 @@
+"""What a tool may ask of a fit, a forecast and a set of curves.
+
+Tools are typed by these protocols, so mypy checks both sides: that a tool asks for nothing else,
+and that the classes provide it. Members that begin with an underscore are for tools and models,
+and are not promised to users. What kind of thing it holds, a tool learns from `_traits`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeGuard, runtime_checkable
+
+import pandas as pd
+
+from survform.base.forecast import Forecast
+from survform.base.likelihood import Estimate
+from survform.base.model import Model
+from survform.base.result import TestResult
+from survform.base.traits import CurveTraits, ModelTraits
+from survform.formula.newdata import Profiles, Rows
+from survform.inference.hypothesis import Hypothesis
+from survform.inference.sampling.variance import Sampling
+from survform.numerics import Array
+from survform.numerics.newton import Optimum
+
+
+class Regression(Protocol):
+    """Any fitted regression. `results.regression.RegressionResults` provides all of it."""
+
+    # What it is
+
+    @property
+    def model(self) -> Model:
+        """The specification and the rows: the recipe of the design, the frame and the counts."""
+
+    @property
+    def _traits(self) -> ModelTraits: ...
+    @property
+    def _heading(self) -> str: ...
+    @property
+    def formula(self) -> str: ...
+    @property
+    def terms(self) -> list[str]: ...
+    @property
+    def nobs(self) -> int: ...
+    @property
+    def n_dropped(self) -> int: ...
+    @property
+    def df_model(self) -> float: ...
+    @property
+    def converged(self) -> bool: ...
+    @property
+    def notes(self) -> list[str]: ...
+    @property
+    def _imputations(self) -> Sequence[Regression]:
+        """The fits that a pooled one combines. Any other has none."""
+
+    # The estimates, from which follow contrasts, tables and Wald's tests
+
+    @property
+    def _beta(self) -> Array:
+        """The estimates, with zero for a parameter that is not `_free`."""
+
+    @property
+    def _cov(self) -> Array: ...
+    @property
+    def _free(self) -> Array:
+        """Which parameters were estimated, and are not aliased."""
+
+    @property
+    def _std_errors(self) -> Array: ...
+    @property
+    def _interval_df(self) -> float:
+        """The degrees of freedom of Student's t in its intervals; infinite for the normal."""
+
+    @property
+    def _diverged(self) -> Array: ...
+    @property
+    def params(self) -> pd.Series: ...
+    @property
+    def bse(self) -> pd.Series: ...
+    def cov_params(self) -> pd.DataFrame: ...
+    def conf_int(self, alpha: float = ..., method: str = ...) -> pd.DataFrame: ...
+    def summary_frame(self, alpha: float = ...) -> pd.DataFrame: ...
+    def _ratio_table(self, name: str, alpha: float, method: str = ...) -> pd.DataFrame: ...
+    def _student_df(self, matrix: Array) -> Array | None: ...
+    def _read_hypothesis(self, given: Any = ..., terms: Any = ...) -> Hypothesis: ...
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult: ...
+    def t_test(self, hypothesis: Any = ..., *, terms: Any = ...) -> Any: ...
+    def wald_test(self, hypothesis: Any = ..., *, terms: Any = ...) -> TestResult: ...
+
+    # The rows' influence, from which follow robust and design-based variances
+
+    @property
+    def _row_influence(self) -> Array:
+        """(n, p): the derivative of the estimates by the log of each row's weight."""
+
+    @property
+    def _curve_sampling(self) -> Sampling:
+        """What turns the rows' influence on a forecast into its variance."""
+
+    @property
+    def _event_mask(self) -> Array: ...
+    def residuals(self, kind: str | None = ...) -> Any: ...
+
+    # The forecast, from which follow predictions, curves and scores
+
+    @property
+    def _prediction_kinds(self) -> Mapping[str, str | None]: ...
+    @property
+    def _conf_type(self) -> str: ...
+    def _read_rows(self, newdata: Any, may_be_empty: bool = ...) -> Rows: ...
+    def _profiles_of(self, rows: Rows) -> Profiles: ...
+    def _forecast(self, rows: Profiles, errors: bool = ...) -> Forecast: ...
+    def _risk_scores(self, rows: Rows) -> Array: ...
+    def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any: ...
+    def _pooled_risks(self, risks_of: Callable[[Any], Array]) -> Array: ...
+    def _sample_facts(self) -> list[tuple[str, str]]: ...
+    def _curve_notes(self, robust: bool) -> list[str]: ...
+    def predict(
+        self,
+        newdata: Any = ...,
+        kind: str | None = ...,
+        times: Any = ...,
+        probs: Any = ...,
+        **options: Any,
+    ) -> Any: ...
+
+    # Coefficients that are curves, if `_traits.coefficient_curves`
+
+    def _varying(self) -> list[str]: ...
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]: ...
+
+    # Fitting again, from which follow selection, subgroups, the bootstrap and validation
+
+    def update(self, formula: str = ..., data: Any = ..., **changes: Any) -> Self: ...
+    def _refit(self, model: Any) -> Self:
+        """The same specification and design, on the rows of ``model._with_rows(...)``."""
+
+    def _each_refitted(self, refit: Callable[[Any], Any]) -> Self: ...
+
+
+class NestableRegression(Regression, Protocol):
+    """A regression that can be tested against a smaller one: by a likelihood, or pooled ones."""
+
+    @property
+    def llf(self) -> float: ...
+    @property
+    def _n_params(self) -> float: ...
+    def _restricted_fit(self, hypothesis: Hypothesis) -> Self: ...
+    def _test_against(self, small: Any, test: str) -> TestResult: ...
+
+
+class LikelihoodRegression(NestableRegression, Protocol):
+    """A regression that is itself the maximum of a likelihood."""
+
+    _maximum: Estimate
+
+    @property
+    def _working_basis(self) -> Array | None: ...
+    @property
+    def naive_bse(self) -> pd.Series: ...
+    def _restricted_maximum(self, hypothesis: Hypothesis) -> Optimum: ...
+    def _profile_limit(self, j: int, side: int, alpha: float) -> float: ...
+
+
+class MultiStateRegression(Regression, Protocol):
+    """A regression of the transitions between several states."""
+
+    @property
+    def states(self) -> list[str]: ...
+    @property
+    def transitions(self) -> pd.DataFrame: ...
+
+
+class QuantileRegression(Regression, Protocol):
+    """A regression with a set of coefficients for each of several quantiles."""
+
+    def at(self, quantile: float) -> Regression: ...
+
+
+@runtime_checkable
+class SmoothedEffects(Protocol):
+    """A regression whose coefficients at a time are estimated there, and are not parameters."""
+
+    def _effects_at(self, matrix: Array, times: Array) -> Any: ...
+
+
+def has_states(fit: Regression) -> TypeGuard[MultiStateRegression]:
+    """Whether it models the transitions between several states."""
+    return bool(fit._traits.transitions)
+
+
+def is_by_quantile(fit: Regression) -> TypeGuard[QuantileRegression]:
+    """Whether it has a set of coefficients for each of several quantiles."""
+    return fit._traits.by_quantile
+
+
+def is_nestable(fit: Regression) -> TypeGuard[NestableRegression]:
+    """Whether it has a likelihood, or pools fits that have."""
+    return fit._traits.has_likelihood
+
+
+def maximizes_likelihood(fit: Regression) -> TypeGuard[LikelihoodRegression]:
+    """Whether it has a likelihood of its own."""
+    return fit._traits.has_likelihood and not fit._traits.pooled
+
+
+class AnyForecast(Protocol):
+    """What a `Forecast` of cumulative hazards and a `StateForecast` of probabilities share.
+
+    Each of those two classes declares the rest of what a tool may ask of it.
+    """
+
+    @property
+    def fit(self) -> Regression | None:
+        """The fit, if standard errors are to come from the influence of its rows."""
+
+    @property
+    def wholly_robust(self) -> bool: ...
+    def __len__(self) -> int: ...
+    def covariance(self, gradient: Array) -> tuple[Array, Array]: ...
+    def influence(self, fit: Any, gradient: Array) -> Array: ...
+
+
+class Curve(Protocol):
+    """Any set of curves, with one or several for each group. `curves.result` is their base."""
+
+    @property
+    def _traits(self) -> CurveTraits: ...
+    @property
+    def groups(self) -> list[str]: ...
+    @property
+    def _plot_labels(self) -> list[str] | None:
+        """What a plot calls the groups, if that is not their labels."""
+
+    def _plotted_states(self, asked: Any) -> Mapping[str, tuple[str, ...]]: ...
+    def _drawing(self, asked: Any) -> Any:
+        """The lines, bands and scales that the options of `plot` ask for."""
+
+    def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
+        """The text of ``pvalue=True`` for one panel."""
+
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
+        """A row for each group: the patients at risk, the events or the censored at `times`."""

@@ -1,0 +1,398 @@
+"""Survival curves as step functions: their values, their quantiles and their counts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from survform import limits
+from survform.advice import with_advice
+from survform.curves import tails
+from survform.curves.result import CurveResult
+from survform.data.arguments import read_probs, read_times
+from survform.errors import check_alpha, check_choice, listing, warn
+from survform.inference.delta import Prediction
+from survform.inference.intervals import (
+    CONF_TYPES,
+    CUMHAZ_CONF_TYPES,
+    positive_limits,
+    probability_limits,
+)
+from survform.inference.tails import critical_value
+from survform.numerics import Array, ratio
+from survform.numerics.steps import (
+    crossing_times,
+    quantile_errors,
+    upper_crossing_times,
+)
+from survform.risksets.table import RiskTable, Steps
+
+if TYPE_CHECKING:
+    pass
+
+
+class StepCurves(CurveResult):
+    """Curves that are known at the steps of a table, with pointwise confidence intervals."""
+
+    _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
+    _independent_groups: bool = False
+    _interval_df: float = np.inf
+    """The degrees of freedom of the t distribution of every interval and comparison."""
+    _origin: float = 0.0
+    _sharp = True
+    """Whether the time of each fall is known, and not only an interval that holds it."""
+
+    def __init__(
+        self,
+        title: str,
+        labels: Sequence[str],
+        table: RiskTable,
+        steps: Steps | None,
+        *,
+        sizes: Array,
+        conf_type: str = "log",
+        alpha: float = 0.05,
+        df: float = np.inf,
+        facts: Sequence[tuple[str, str]] = (),
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._heading, self.groups, self._table = title, list(labels), table
+        if steps is not None:  # otherwise the subclass works them out when they are first needed
+            self._steps = steps
+        self.conf_type = check_choice("conf_type", conf_type, self._conf_types)
+        self.alpha, self._sizes = check_alpha(alpha), sizes
+        self._interval_df = df
+        self._facts, self.notes = list(facts), list(notes)
+
+    def _frame(self, group: Array, **columns: Array) -> pd.DataFrame:
+        labels = pd.array(self.groups, dtype="str").take(np.ravel(group))
+        return pd.DataFrame({"group": labels} | {k: np.ravel(v) for k, v in columns.items()})
+
+    def _limits(self, survival: Array, std_err: Array) -> tuple[Array, Array]:
+        return probability_limits(
+            survival, std_err, critical_value(self.alpha, self._interval_df), self.conf_type
+        )
+
+    def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
+        """`_limits`, for a subclass that needs to know the group of each value."""
+        return self._limits(steps.survival, steps.std_err)
+
+    def _estimates_at(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
+        lower, upper = self._group_limits(self._table.groups.ids if group is None else group, steps)
+        columns = {"survival": steps.survival, "std_err": steps.std_err}
+        columns |= {"lower": lower, "upper": upper}
+        return columns | {"cumhaz": steps.cumhaz, "cumhaz_se": steps.cumhaz_se}
+
+    def _wald(self, estimate: Array, std_err: Array) -> dict[str, Array]:
+        wald = Prediction.wald(estimate, std_err, self.alpha, self._interval_df)
+        return {name: values for name, values in wald.arrays.items() if name != "estimate"}
+
+    def _grid(self, values: Array) -> tuple[Array, ...]:
+        """Every pair of a group and a value, as (groups, values) arrays."""
+        limits.check_result_size(len(self.groups), len(values), "The table", "Ask for fewer.")
+        return np.broadcast_arrays(np.arange(len(self.groups))[:, None], values)
+
+    def _named(self, chosen: Array) -> str:
+        return listing(self.groups[g] for g in np.flatnonzero(chosen))
+
+    @property
+    def _last_times(self) -> Array:
+        return self._table.last_times
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        """For smooth curves, the first and last times of the fitted follow-up."""
+        raise NotImplementedError
+
+    @property
+    def _survival(self) -> Array:
+        """That of `_steps`, for a subclass that has it without the cost of the errors."""
+        return self._steps.survival
+
+    def _increments(self, of: str) -> Array | None:
+        """Per row, the rise in the variance of log "survival" or of "cumhaz", if independent."""
+        return None
+
+    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+        """Per group, the variance of the sum over its rows of `weights` times the column `of`.
+
+        Then the covariance of each group's sum with that of the first, which may be NaN.
+        """
+        if (increments := self._increments(of)) is None:
+            return None
+        variance = self._table.groups.reduce(np.add, self._leverage(weights, of) ** 2 * increments)
+        return variance, np.full(len(variance), 0.0 if self._independent_groups else np.nan)
+
+    def _leverage(self, weights: Array, of: str) -> Array:
+        """Per row, the effect on such a sum of a step there in log survival or in the cumhaz."""
+        terms = weights * self._survival if of == "survival" else weights
+        return self._table.groups.cumsum(terms, reverse=True)
+
+    def _variance(self, weights: Array, of: str) -> Array:
+        found = self._linear_variance(weights, of)
+        return np.full(len(self.groups), np.nan) if found is None else found[0]
+
+    def _has_covariances(self, of: str) -> bool:
+        return self._linear_variance(np.zeros(len(self._table.time)), of) is not None
+
+    def _warn_if_no_errors(self, method: str, of: str) -> None:
+        if not self._has_covariances(of):
+            warn(
+                f"{method}() gives NaN for errors and limits: they need the covariance between "
+                f"times, which these curves ({self._heading}) do not have. Use a bootstrap."
+            )
+
+    def _tail_shapes(self) -> Array:
+        """Per group, the shape of the Weibull tail."""
+        table = self._table
+        return tails.slope_through_end(
+            table.groups, self._elapsed(table.groups.ids, table.time), self._survival
+        )
+
+    def _elapsed(self, group: Array, time: Array) -> Array:
+        """Times as a share of their group's follow-up."""
+        length = np.maximum(self._last_times - self._origin, 0)
+        return np.asarray(ratio(time - self._origin, length[group], np.nan))
+
+    def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
+        """The fields of `Steps` at the last step before each time."""
+        groups = self._table.groups
+        position = groups.search(self._table.time, group, time)
+        return {
+            name: groups.before(column, group, position, float(name == "survival"))
+            for name, column in vars(self._steps).items()
+        }
+
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        values = self._step_values(group, time)
+        past = (time > self._last_times[group]) & (values["survival"] > 0)
+        stretch = self._elapsed(group[past], time[past])
+        if tail == "weibull" and past.any():
+            stretch **= self._tail_shapes()[group[past]]
+        ends = tails.complete({k: v[past] for k, v in values.items()}, stretch, tail)
+        for name, column in values.items():
+            column[past] = ends[name]
+        return Steps(**values)
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The whole curves, with a row for each observed time.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `at`: the counts, the survival with its limits, and the cumulative
+            hazard.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ 1", sf.datasets.load("lung"))
+        >>> curves.to_frame()[["time", "n_risk", "n_event", "survival"]].head(2).round(3)
+           time  n_risk  n_event  survival
+        0   5.0   228.0      1.0     0.996
+        1  11.0   227.0      3.0     0.982
+        """
+        table = self._table
+        counts = {name: getattr(table, name) for name in ("time", "n_risk", "n_event", "n_censor")}
+        return self._frame(table.groups.ids, **counts, **self._estimates_at(self._steps))
+
+    @with_advice
+    def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
+        """The curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
+        tail : {"efron", "gill", "exponential", "weibull"}, optional
+            How to complete a curve past its group's last observation: with 0, with its last
+            value, or with a curve of that family through its last point. By default it is NaN
+            there, unless it has reached 0.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group` and `time`. `n_risk` is the number at risk then, and `n_event`
+            and `n_censor` count from the next earlier of `times`. `survival` has its `std_err`
+            and the limits `lower` and `upper`. `cumhaz` is the cumulative hazard, and
+            `cumhaz_se` its standard error.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.at(365)[["group", "survival", "lower", "upper"]].round(3)
+           group  survival  lower  upper
+        0  sex=1     0.336  0.261  0.433
+        1  sex=2     0.526  0.421  0.658
+        """
+        if tail is not None:
+            check_choice("tail", tail, tails.TAILS)
+        table, groups = self._table, self._table.groups
+        group, time = self._grid(read_times(times))
+        position = groups.search(table.time, group, time)
+        counts = {"n_risk": table.at_risk(group, time)}
+        _, first, back = np.unique(time[0], return_index=True, return_inverse=True)
+        for name in ("n_event", "n_censor"):
+            total = groups.before(groups.cumsum(getattr(table, name)), group, position)
+            counts[name] = np.diff(total[:, first], prepend=0.0)[:, back]
+        estimates = self._estimates_at(self._steps_at(group, time, tail), group)
+        return self._frame(group, time=time, **counts, **estimates)
+
+    @with_advice
+    def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
+        """The cumulative hazard, with pointwise limits.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            By default, each observed time.
+        conf_type : {"log", "plain", "arcsin"}
+            The scale on which the limits are symmetric.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `time`, the `cumhaz`, its `std_err`, and the limits `lower` and
+            `upper`.
+
+        Notes
+        -----
+        For Kaplan-Meier curves this is by default the Nelson-Aalen estimate, the sum of d / n
+        over the event times, with d events among n at risk. It is a little below -log(survival).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.cumhaz(365)["cumhaz"].round(3).tolist()
+        [1.08, 0.635]
+        """
+        check_choice("conf_type", conf_type, CUMHAZ_CONF_TYPES)
+        table = self.to_frame() if times is None else self.at(times)
+        value, std_err = table["cumhaz"].to_numpy(), table["cumhaz_se"].to_numpy()
+        lower, upper = positive_limits(
+            value, std_err, critical_value(self.alpha, self._interval_df), conf_type
+        )
+        return table[["group", "time", "cumhaz"]].assign(std_err=std_err, lower=lower, upper=upper)
+
+    @with_advice
+    def quantile(
+        self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
+    ) -> pd.DataFrame:
+        """The times by which given shares have had the event.
+
+        Parameters
+        ----------
+        probs : float or array_like
+            The shares that have had the event, such as 0.5 for the median.
+        method : {"brookmeyer-crowley", "density"}
+            How the limits are found; see Notes. Prefer the default in small samples.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`. One
+            that the curve never reaches is NaN. ``method="density"`` adds `std_err`.
+
+        Notes
+        -----
+        The quantile is the first time at which S(t) <= 1 - prob. Where the curve rests on that
+        level, it is the middle of the flat stretch. Brookmeyer and Crowley's limits are the times
+        at which the curve's own limits cross the level. Those of "density" are symmetric, with
+        the error se(S) / f, where f is the curve's slope from 0.05 above the level to 0.05 below.
+
+        References
+        ----------
+        Brookmeyer, R. and Crowley, J. (1982). A confidence interval for the median survival time.
+        Biometrics 38, 29-41.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.quantile(0.75)
+           group  prob  quantile  lower  upper
+        0  sex=1  0.75     457.0  387.0  574.0
+        1  sex=2  0.75     687.0  550.0    NaN
+        """
+        check_choice("method", method, ("brookmeyer-crowley", "density"))
+        group, prob = self._grid(read_probs(probs))
+        groups, time, steps, levels = self._table.groups, self._table.time, self._steps, 1 - prob[0]
+        quantile = crossing_times(groups, time, steps.survival, levels)
+        if method == "density":
+            std_err = quantile_errors(groups, time, steps.survival, steps.std_err, levels, 0.05)
+            return self._frame(group, prob=prob, quantile=quantile, **self._wald(quantile, std_err))
+        low, high = self._group_limits(groups.ids, steps)
+        lower = crossing_times(groups, time, low, levels)
+        upper = upper_crossing_times(groups, time, high, levels)
+        return self._frame(group, prob=prob, quantile=quantile, lower=lower, upper=upper)
+
+    def semi_iqr(self) -> pd.DataFrame:
+        """The spread of the event times: half the distance between their quartiles.
+
+        Returns
+        -------
+        DataFrame
+            For each `group`, the quartiles `q1` and `q3`, and `semi_iqr`, which is (q3 - q1) / 2.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung")).semi_iqr()
+           group     q1     q3  semi_iqr
+        0  sex=1  144.0  457.0     156.5
+        1  sex=2  226.0  687.0     230.5
+        """
+        q1, q3 = self.quantile([0.25, 0.75])["quantile"].to_numpy().reshape(-1, 2).T
+        return self._frame(np.arange(len(self.groups)), q1=q1, q3=q3, semi_iqr=(q3 - q1) / 2)
+
+    def median(self) -> pd.DataFrame:
+        """The time by which half have had the event.
+
+        Returns
+        -------
+        DataFrame
+            The table of ``quantile(0.5)``: for each `group`, the median is in `quantile`, and its
+            limits in `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung")).median()
+           group  prob  quantile  lower  upper
+        0  sex=1   0.5     270.0  212.0  310.0
+        1  sex=2   0.5     426.0  348.0  550.0
+        """
+        return self.quantile(0.5)
+
+    @with_advice
+    def at_risk(self, times: Any) -> pd.DataFrame:
+        """The number at risk at chosen times.
+
+        Parameters
+        ----------
+        times : float or array_like
+            The times at which to give the estimates, in the unit of the response.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, and a column for each of `times`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.at_risk([0, 365, 730]).loc["sex=1"].tolist()
+        [138.0, 35.0, 7.0]
+        """
+        times = read_times(times)
+        counts = self._table.at_risk(*self._grid(times))
+        return pd.DataFrame(
+            counts, pd.Index(self.groups, name="group"), pd.Index(times, name="time")
+        )

@@ -181,7 +181,8 @@ class WithRowInfluence(CurveResult):
         Examples
         --------
         >>> import survform as sf
-        >>> curve = sf.survfit("Surv(time, status) ~ 1", sf.datasets.load("lung"), variance="robust")
+        >>> lung = sf.datasets.load("lung")
+        >>> curve = sf.survfit("Surv(time, status) ~ 1", lung, variance="robust")
         >>> round(float((curve.residuals(365)[365] ** 2).sum() ** 0.5), 5)
         0.03582
         """

@@ -102,7 +102,8 @@ class Curves(CurvesWithBands):
             value, found = self._values_at(measure, read_time(time, "time"))
         if found is None or np.isnan(found[1]).all():
             raise OptionError(
-                f"compare({measure!r}) needs covariances that these curves ({self._heading}) do not "
+                f"compare({measure!r}) needs covariances that these curves ({self._heading}) "
+                "do not "
                 "have. Compare curves from survfit with the default variance, or use a bootstrap."
             )
         return value, *found

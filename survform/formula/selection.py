@@ -22,7 +22,7 @@ from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.terms import Formula
 from survform.formula.weighting import Weighed
-from survform.numerics import Array, moderate, repeated
+from survform.numerics import Array, all_below, repeated
 
 _LABELS = {"id", "cluster", "cengroup"}  # the arguments that name groups of rows
 
@@ -252,7 +252,7 @@ def _by_source(request: Request, arguments: dict[str, Value]) -> dict[str, Value
 
 def _missing(value: Value) -> Array:
     """The mask of missing values, or an empty one if a quick look shows that there are none."""
-    clear = isinstance(value, np.ndarray) and moderate(value)
+    clear = isinstance(value, np.ndarray) and all_below(value)
     return np.zeros(0, bool) if clear else is_missing(value)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import integrate
 
 import survform as sf
-from tests.parametric.laws import LAWS, SLOPE, draw, options
+from tests.models.parametric.laws import LAWS, SLOPE, draw, options
 
 N, CENSORED = 200, "Surv(time, status) ~ x"
 WEIBULL = LAWS["weibull"][1](0.2 + SLOPE * np.array([0.0, 0.5]), -0.4)

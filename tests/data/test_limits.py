@@ -17,7 +17,7 @@ from tests.support import close
 
 @pytest.mark.skipif(sys.platform != "linux", reason="RLIMIT_AS is enforced only on Linux")
 def test_what_is_too_large_is_refused_before_the_memory_is_taken():
-    command = [sys.executable, "-m", "tests.inputs.capped"]
+    command = [sys.executable, "-m", "tests.data.capped"]
     run = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, timeout=600)
     assert run.returncode == 0, run.stderr.decode()
     outcomes = json.loads(run.stdout)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import survform as sf
-from tests.designs.samples import small
+from tests.inference.sampling.samples import small
 from tests.support import close
 
 DATA, Y = small().assign(id=lambda d: np.arange(len(d))), "Surv(t, d) ~ "

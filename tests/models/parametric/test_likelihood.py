@@ -7,7 +7,15 @@ from scipy import integrate, special, stats
 import survform as sf
 from survform.models.parametric import gamma, likelihood, search
 from survform.models.parametric.jets import Jet
-from tests.parametric.laws import EVERY_KIND, LAWS, SLOPE, brute_loglik, draw, every_kind, options
+from tests.models.parametric.laws import (
+    EVERY_KIND,
+    LAWS,
+    SLOPE,
+    brute_loglik,
+    draw,
+    every_kind,
+    options,
+)
 from tests.simulations.parametric import run
 from tests.support import close, numerical_jacobian
 

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 
 import survform as sf
 from survform.effects.design_tests import mixture_pvalue
-from tests.designs.samples import SURVEY, jackknifed, mgus
+from tests.inference.sampling.samples import SURVEY, jackknifed, mgus
 from tests.support import close, frozen
 
 R, DATA = frozen("designs"), mgus()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from tests.designs.samples import jackknifed, small
+from tests.inference.sampling.samples import jackknifed, small
 from tests.support import close
 
 DATA, NEW = small(), pd.DataFrame({"x": [0.5], "z": [1]})

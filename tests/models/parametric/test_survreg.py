@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import survform as sf
-from tests.parametric.laws import LAWS, draw, options
+from tests.models.parametric.laws import LAWS, draw, options
 from tests.support import HINDSIGHT, close, frozen, numerical_jacobian
 
 R = frozen("parametric")

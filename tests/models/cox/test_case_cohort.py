@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import survform as sf
-from tests.designs.samples import mgus
+from tests.inference.sampling.samples import mgus
 from tests.support import close, frozen
 
 COHORT = mgus()

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import survform as sf
-from tests.designs.samples import jackknifed, small
+from tests.inference.sampling.samples import jackknifed, small
 from tests.support import close
 
 pytestmark = pytest.mark.filterwarnings("ignore::survform.SurvformWarning")

@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from scipy import optimize, special
 
 import survform as sf
-from tests.designs.samples import mgus, small
+from tests.inference.sampling.samples import mgus, small
 from tests.support import close, frozen
 
 DATA = small()

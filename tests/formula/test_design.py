@@ -19,14 +19,15 @@ def frame_of(right, data, **arguments):
 
 
 @pytest.mark.parametrize("case", frozen("core")["designs"], ids=lambda case: case["formula"])
-def test_design_is_rs_on_fitted_and_new_rows(case, veteran):
+def test_design_matrix_matches_r_on_fitted_and_new_rows(case, veteran):
     frame = frame_of(case["formula"], veteran)
+    # R's model.matrix, from tests/r/core.R.
     close(frame.exog[ROWS], case["matrix"])
     plain = veteran.astype({"celltype": str})
     close([NewRows(frame.recipe, plain.iloc[[row]]).exog for row in ROWS], case["matrix"])
 
 
-def test_column_names(veteran):
+def test_columns_are_named_as_in_statsmodels_and_ordered_as_in_r(veteran):
     frame = frame_of("factor(trt):age + I(age>60) + ns(karno,df=2) + C(prior, Sum)", veteran)
     assert frame.design.column_names == [
         "Intercept",
@@ -52,15 +53,26 @@ def test_text_sorts_as_in_english():
     ]
 
 
-def test_three_valued_logic():
+def test_a_missing_operand_drops_a_row_only_if_it_could_change_the_answer():
+    # R's truth tables: NA | TRUE is TRUE, NA & FALSE is FALSE, and the others are NA.
     data = {"time": [1, 2, 3], "a": [np.nan] * 3, "b": [1, 0, np.nan]}
     assert list(frame_of("I(a > 0 | b > 0)", data).index) == [0]
     assert list(frame_of("I(a > 0 & b > 0)", data).index) == [1]
 
 
-def test_update_and_long_sums():
-    assert update("y ~ a*b + c", ". ~ . - a:b + log(c)") == "y ~ a + b + c + log(c)"
-    assert update("y ~ 0 + a + b", "~ .^2") == "y ~ 0 + a + b + a:b"
+@pytest.mark.parametrize(
+    ("old", "change", "expected"),
+    [
+        ("y ~ a*b + c", ". ~ . - a:b + log(c)", "y ~ a + b + c + log(c)"),
+        ("y ~ 0 + a + b", "~ .^2", "y ~ 0 + a + b + a:b"),
+    ],
+)
+def test_a_dot_in_an_update_stands_for_the_old_terms(old, change, expected):
+    # Expanded by hand, by the rules at the head of formula/terms.py.
+    assert update(old, change) == expected
+
+
+def test_a_sum_may_be_longer_than_the_recursion_limit():
     assert len(expand("y ~ " + " + ".join(f"x{k}" for k in range(2000))).terms) == 2000
 
 
@@ -122,7 +134,7 @@ def test_likely_slips_warn(right, message, veteran):
     ids=lambda text: text[:20],
 )
 @HINDSIGHT
-def test_refusals(right, message, veteran):
+def test_a_term_that_cannot_be_fitted_is_refused_with_its_reason(right, message, veteran):
     with pytest.raises(sf.SurvformError, match=message):
         frame_of(right, veteran)
 

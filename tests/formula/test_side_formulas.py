@@ -52,11 +52,11 @@ def test_balance_must_be_told_the_outcome():
         sf.Propensity("arm ~ .").balance(DATA)
 
 
-@pytest.mark.parametrize("verb", [sf.coxph, sf.survfit])
+@pytest.mark.parametrize("function", [sf.coxph, sf.survfit])
 @pytest.mark.parametrize("term", ["log(t)", "d"])
-def test_the_outcome_is_no_confounder(verb, term):
+def test_the_outcome_is_no_confounder(function, term):
     with pytest.warns(sf.SurvformWarning, match="which is the outcome"):
-        verb(Y + "arm", DATA, weights=sf.Propensity(f"arm ~ x + {term}"))
+        function(Y + "arm", DATA, weights=sf.Propensity(f"arm ~ x + {term}"))
 
 
 @pytest.mark.parametrize("focal", ["a", "b", "c"])

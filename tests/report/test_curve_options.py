@@ -59,7 +59,11 @@ def test_groups_have_colours_and_causes_dashes(mgus2):
     assert len(set(looks(lines(curves.plot(colors="black"))))) == 4
 
 
-def test_tables_count_the_rows(mgus2):
+@pytest.mark.parametrize(
+    ("function", "status"),
+    [(sf.survfit, "cause > 0"), (sf.cuminc, "cause"), (sf.survfit, "C(cause)")],
+)
+def test_tables_count_the_rows(function, status, mgus2):
     times, tables = [0, 60, 200.5], ["n_risk", "n_event", "n_censor"]
     by_then, groups = [mgus2.etime <= t for t in times], [mgus2.sex == s for s in "FM"]
     masks = [
@@ -67,12 +71,12 @@ def test_tables_count_the_rows(mgus2):
         [done & (mgus2.cause > 0) for done in by_then],
         [done & (mgus2.cause == 0) for done in by_then],
     ]
-    for verb, status in [(sf.survfit, "cause > 0"), (sf.cuminc, "cause"), (sf.survfit, "C(cause)")]:
-        ax = verb(f"Surv(etime, {status}) ~ sex", mgus2).plot(table=tables, breaks=times, ci=False)
-        assert ax.get_xticks().tolist() == times
-        for below, own in zip(ax.figure.axes[1:], masks, strict=True):
-            want = [str((mask & group).sum()) for group in groups for mask in own]
-            assert [text.get_text() for text in below.texts] == want
+    curves = function(f"Surv(etime, {status}) ~ sex", mgus2)
+    ax = curves.plot(table=tables, breaks=times, ci=False)
+    assert ax.get_xticks().tolist() == times
+    for below, by_time in zip(ax.figure.axes[1:], masks, strict=True):
+        want = [str((mask & group).sum()) for group in groups for mask in by_time]
+        assert [text.get_text() for text in below.texts] == want
 
 
 def test_each_panel_has_its_own_test(veteran):
@@ -100,28 +104,38 @@ def test_predicted_curves_are_named_by_what_differs(lung, tmp_path):
     assert legend(curves.plot()) == ["age=51.25", "age=70"]
     assert curves.at(100)["group"].tolist() == ["90417", "90418"]
     assert legend(fit.survfit(new.set_axis(["Ann", "Bo"])).plot(ci=False)) == ["Ann", "Bo"]
-    curves.save(path := tmp_path / "curves", rows=False)
+    path = tmp_path / "curves"
+    curves.save(path, rows=False)
     with zipfile.ZipFile(path) as file:
         (document,) = (file.read(name) for name in file.namelist() if name.endswith(".json"))
     assert b'"90417"' not in document and b"age=51.25" not in document
     assert legend(sf.load(path).plot(ci=False)) == ["0", "1"]
 
 
-def test_conditional_probability_and_choice_of_cause():
+def test_conditional_probability_is_incidence_among_those_free_of_other_causes():
+    # F1 / (1 - F2), by hand: F1 is 1/6 from time 1 and 1/3 from 3; F2 is 1/6 from 2, 5/12 from 5.
     curves = sf.cuminc("Surv(time, status) ~ 1", SIX)
     (line,) = lines(curves.plot(fun="conditional", states=1))
     close(line.get_ydata(), [0, 1 / 6, 1 / 5, 2 / 5, 2 / 5, 4 / 7, 4 / 7])
     close(curves.at([2, 5], cause=2)["incidence"], [1 / 6, 5 / 12])
 
 
-def test_tail_band_and_hazard(lung):
+def test_an_exponential_tail_goes_through_the_last_estimate():
+    # By hand, S(6) = 1/4.
     curves = sf.survfit("Surv(time, status > 0) ~ 1", SIX)
     time, tail = lines(curves.plot(tail="exponential", xlim=(0, 12)), "tail")[0].get_data()
     close(tail, 0.25 ** (time / 6))
-    curves, band = sf.survfit(Y + "1", lung), {"t_lower": 100, "t_upper": 600, "conf_type": "log"}
+
+
+def test_the_shaded_band_is_the_tabulated_one(lung):
+    curves = sf.survfit(Y + "1", lung)
+    band = {"t_lower": 100, "t_upper": 600, "conf_type": "log"}
     drawn = curves.plot(ci=band).collections[0].get_paths()[0].get_extents()
     table = curves.bands(**band)
     close(drawn.get_points(), [100, table["lower"][:-1].min(), 600, table["upper"].max()])
+
+
+def test_an_exponential_hazard_is_deaths_over_time_at_risk(lung):
     fitted = sf.survreg(Y + "1", lung, dist="exponential").survfit()
     close(lines(fitted.plot(fun="hazard"))[0].get_ydata(), [165 / lung.time.sum()] * 201, 1e-6)
 

@@ -27,7 +27,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", redraw.PAGES, ids=lambda path: path.name)
-def test_page(page):
+def test_a_page_shows_what_its_code_prints_and_its_links_exist(page):
     text, now = page.read_text("utf-8"), redraw.refreshed(page)
     assert words(text) == words(now), f"run: python docs/redraw.py {page.relative_to(ROOT)}"
     for target in re.findall(r"\]\((?!http)([\w./-]+\.\w+)[#)]", text):
@@ -35,7 +35,7 @@ def test_page(page):
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_example(script, capsys):
+def test_an_example_runs_and_prints(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 

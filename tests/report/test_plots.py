@@ -24,11 +24,15 @@ def drawn(ax):
     return [line.get_xydata() for line in ax.lines if line.get_gid() == "curve"]
 
 
-def test_curve_is_the_product_limit():
+@pytest.mark.parametrize(
+    ("fun", "heights"),
+    [(None, [1, 0.75, 0.75, 0.375, 0.375]), ("event", [0, 0.25, 0.25, 0.625, 0.625])],
+)
+def test_curve_is_the_product_limit(fun, heights):
+    # By hand: 3/4 survive time 1, and half of those at risk survive time 3.
     data = {"time": [1, 2, 3, 4], "status": [1, 0, 1, 0]}
-    for fun, scale in [(None, lambda s: s), ("event", lambda s: 1 - s)]:
-        (line,) = drawn(sf.survfit(Y + "1", data).plot(fun=fun))
-        close(line.T, [[0, 1, 2, 3, 4], scale(np.array([1, 0.75, 0.75, 0.375, 0.375]))])
+    (line,) = drawn(sf.survfit(Y + "1", data).plot(fun=fun))
+    close(line.T, [[0, 1, 2, 3, 4], heights])
 
 
 def test_numbers_at_risk_sit_under_their_ticks(lung):
@@ -66,16 +70,17 @@ def test_stacked_states_fill_the_panel(mgus2):
     close([len(panels), top], [2, 1])
 
 
-def test_numbers_at_risk_of_competing_causes(mgus2):
+@pytest.mark.parametrize("function", [sf.cuminc, sf.survfit])
+def test_those_at_risk_of_competing_causes_are_those_still_followed(function, mgus2):
     times = [0, 61.5, 120, 500]
     want = [[((mgus2.etime >= t) & (mgus2.sex == s)).sum() for t in times] for s in "FM"]
-    for verb in (sf.cuminc, sf.survfit):
-        curves = verb("Surv(etime, factor(cause)) ~ sex", mgus2)
-        close(curves.at_risk(times), want)
-        assert curves.plot(at_risk=True).figure.axes[1].texts[0].get_text() == str(want[0][0])
+    curves = function("Surv(etime, factor(cause)) ~ sex", mgus2)
+    close(curves.at_risk(times), want)
+    assert curves.plot(at_risk=True).figure.axes[1].texts[0].get_text() == str(want[0][0])
 
 
-def test_boxes_where_the_curve_is_unknown():
+def test_boxes_mark_where_an_interval_censored_curve_is_unknown():
+    # The intervals do not overlap, so Turnbull's estimate puts 2/3 in (0, 4] and 1/3 in (5, 8].
     data = {"l": [0, 0, 5], "r": [4, 4, 8]}
     ax = sf.survfit("Surv(l, r, type='interval2') ~ 1", data).plot(ci=False)
     boxes = [path.get_extents().get_points() for path in ax.collections[-1].get_paths()]
@@ -101,7 +106,7 @@ def test_schoenfeld_residuals_go_against_their_times(veteran):
     close(points.T, [veteran.time[residuals.index], residuals["karno"]])
 
 
-def test_plots_of_competing_causes(bmt):
+def test_plots_of_competing_risks_are_of_one_cause(bmt):
     points = sf.crr("Surv(t2, cause) ~ z1", bmt).plot_residuals("schoenfeld").lines[0].get_xdata()
     close(points, np.sort(bmt.t2[bmt.cause == 1]))
     with pytest.raises(sf.OptionError, match="transition"):
@@ -115,16 +120,19 @@ REGRESSIONS = {
 
 
 @pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
-@pytest.mark.parametrize("verb", REGRESSIONS)
-def test_every_regression_plots_or_says_why_not(verb, veteran):
-    fit, made = getattr(sf, verb)(Y + "karno + factor(trt)", veteran, **REGRESSIONS[verb]), 0
+@pytest.mark.parametrize("function", REGRESSIONS)
+def test_every_regression_plots_or_says_why_not(function, veteran):
+    fit, made = (
+        getattr(sf, function)(Y + "karno + factor(trt)", veteran, **REGRESSIONS[function]),
+        0,
+    )
     for name in ("plot_forest", "plot_terms", "plot_residuals", "plot_fit", "plot_coefficients"):
         try:
             made += np.ravel(getattr(fit, name)())[0].has_data()
         except sf.OptionError:
             continue
     assert made >= 3
-    assert ("plot_coefficients" in dir(fit)) == (verb in ("aareg", "crq", "mrlreg"))
+    assert ("plot_coefficients" in dir(fit)) == (function in ("aareg", "crq", "mrlreg"))
 
 
 def test_varying_coefficients_are_offered(veteran):

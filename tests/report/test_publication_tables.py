@@ -8,7 +8,7 @@ import survform as sf
 from tests.support import close, frozen
 
 Y = "Surv(time, status) ~ "
-R = frozen("reports")
+R = frozen("reports")  # from tests/r/reports.R
 LIMITS = ["estimate", "lower", "upper"]
 
 
@@ -16,7 +16,7 @@ def measure(table, name):
     return table.to_frame().query("measure == @name")[LIMITS]
 
 
-def test_survival_table_is_rs(veteran):
+def test_survival_table_matches_r(veteran):
     table = sf.survival_table(Y + "trt + strata(celltype)", veteran, [100, 365])
     close(measure(table, "quantile"), R["trial"]["median"])
     close(measure(table, "survival"), R["trial"]["survival"])
@@ -26,7 +26,7 @@ def test_survival_table_is_rs(veteran):
 
 
 @pytest.mark.parametrize("status", ["cause", "factor(cause)"])
-def test_survival_table_of_competing_risks(mgus2, status):
+def test_survival_table_of_competing_risks_matches_r(mgus2, status):
     table = sf.survival_table(f"Surv(etime, {status}) ~ sex", mgus2, 120)
     close(measure(table, "incidence")["estimate"], R["causes"]["incidence"])
     close(measure(table, "pvalue")["estimate"], R["causes"]["pvalue"], 1e-6)
@@ -51,10 +51,11 @@ def test_the_table_keeps_the_warnings_about_its_groups(lung):
         sf.survival_table(Y + "I(time > 200)", lung)
 
 
-def test_the_table_of_a_survey_allows_for_its_design(lung):
+def test_the_table_of_a_survey_accounts_for_its_design(lung):
     rows, weights = lung.dropna(subset="inst"), sf.Survey("age", psu="inst")
     table = sf.survival_table(Y + "sex", rows, weights=weights)
-    fit, test = (verb(Y + "sex", rows, weights=weights) for verb in (sf.coxph, sf.survdiff))
+    fit = sf.coxph(Y + "sex", rows, weights=weights)
+    test = sf.survdiff(Y + "sex", rows, weights=weights)
     close(measure(table, "hazard_ratio")[1:], fit.hazard_ratios().iloc[0, :3])
     close(measure(table, "pvalue")["estimate"], test.pvalue)
     close(measure(table, "n")["estimate"], [137, 90])
@@ -80,12 +81,11 @@ def test_a_slope_within_levels_keeps_its_unit(veteran, terms):
     close(rows.loc["I(karno/10)", LIMITS], R["contrasts"]["slopes"], 1e-6)
 
 
-def test_a_slope_within_strata(veteran):
+def test_a_slope_within_a_stratum_is_that_of_the_stratum_alone(veteran):
     rows = sf.regression_table(sf.coxph(Y + "karno * strata(celltype)", veteran)).to_frame()
     cells = veteran.groupby("celltype", observed=True)
-    close(
-        rows["estimate"][:4], [np.exp(sf.coxph(Y + "karno", own).params) for _, own in cells], 1e-6
-    )
+    separate = [np.exp(sf.coxph(Y + "karno", stratum).params) for _, stratum in cells]
+    close(rows["estimate"][:4], separate, 1e-6)
 
 
 def test_a_spline_without_rows_shows_only_its_test(veteran, tmp_path):
@@ -94,7 +94,7 @@ def test_a_spline_without_rows_shows_only_its_test(veteran, tmp_path):
     assert np.isnan(row.estimate) and row.term_pvalue < 1e-6
 
 
-def test_available_rows_counts_and_pvalues(lung):
+def test_a_univariable_fit_can_use_every_row_that_has_its_variable(lung):
     fit = sf.coxph(Y + "factor(sex) + meal.cal", lung)
     table = sf.regression_table(fit, univariable="available", counts=True, pvalues="level")
     rows, used = table.to_frame(), lung.dropna(subset="meal.cal")
@@ -122,10 +122,12 @@ def test_a_number_does_not_rename_levels_of_two_factors(lung):
 def test_users_text_stays_text_in_word(veteran, tmp_path):
     names = ["</w:t><w:br/>", "{ DATE } & =1+1", "é\x00≥", "$x^{"]
     fit = sf.coxph(Y + "g", veteran.assign(g=veteran.celltype.cat.rename_categories(names)))
-    sf.regression_table(fit).to_docx(path := tmp_path / "table.docx")
+    path = tmp_path / "table.docx"
+    sf.regression_table(fit).to_docx(path)
     cells = [cell.text for cell in docx.Document(path).tables[0].columns[0].cells]
     assert cells == ["Term", "g", *(name.replace("\x00", " ") for name in names)]
-    fit.summary().to_docx(document := docx.Document(path))
+    document = docx.Document(path)
+    fit.summary().to_docx(document)
     assert len(document.tables) == 1 + len(fit.summary().blocks)
 
 

@@ -27,6 +27,7 @@ def read_times(times: Any, name: str = "times") -> Array:
 
 
 def read_time(time: Any, name: str) -> float:
+    """One finite number. A duration counts in days."""
     values = read_times(time, name)
     if len(values) != 1:
         raise OptionError(f"{name} must be one number, not [{listing(values)}].")
@@ -34,6 +35,7 @@ def read_time(time: Any, name: str) -> float:
 
 
 def read_probs(probs: Any, name: str = "probs") -> Array:
+    """One or more numbers strictly between 0 and 1."""
     values = read_times(probs, name)
     if not ((values > 0) & (values < 1)).all():
         raise OptionError(f"{name} must lie strictly between 0 and 1, not [{listing(values)}].")
@@ -41,6 +43,7 @@ def read_probs(probs: Any, name: str = "probs") -> Array:
 
 
 def read_range(t_lower: Any, t_upper: Any, low: float, high: float) -> tuple[float, float]:
+    """The ends of a range of times, which are `low` and `high` where the caller gave none."""
     low = low if t_lower is None else read_time(t_lower, "t_lower")
     high = high if t_upper is None else read_time(t_upper, "t_upper")
     if low >= high:
@@ -49,7 +52,7 @@ def read_range(t_lower: Any, t_upper: Any, low: float, high: float) -> tuple[flo
 
 
 def read_type(name: str, given: Any) -> int:
-    """R's stype= or ctype=."""
+    """R's stype= or ctype=, each of which chooses between estimators 1 and 2."""
     if isinstance(given, bool) or not isinstance(given, int | np.integer) or given not in (1, 2):
         raise OptionError(f"{name}={given!r} must be 1 or 2.")
     return int(given)

@@ -17,17 +17,26 @@ from survform.data.values import Value, read_column
 from survform.errors import DataError, FormulaError, listing, suggestion, warn
 from survform.numerics import Array
 
-_UNNAMED = re.compile(r"Unnamed: \d+")
+_UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls a column without a header
 
 
 class Columns:
-    """Read-only access to a table. When saved, it keeps only the columns that the model read."""
+    """Read-only access to a table. When saved, it keeps only the columns that the model read.
+
+    Attributes
+    ----------
+    table : the table itself, which is indexed by `keys`
+    keys, names : the columns' labels as the table has them, and as text
+    index : the rows' labels
+    labelled : whether `index` is the caller's, and not a count of the rows
+    used : the names that were read while `recording` was on, as an ordered set
+    """
 
     source: Any = None
     """Where the rows are, if they are in partitions and `table` only shows their form."""
 
     _checksums: edits.Checksums | None = None
-    """Those of the columns read so far, if the caller can still edit them."""
+    """The checksums of the columns read so far, if the caller can still edit them."""
 
     _only_used = False
     """Whether these are a saved fit's columns, which are only those that it used."""
@@ -41,13 +50,16 @@ class Columns:
         library = type(data).__module__.partition(".")[0]
         self.labelled = isinstance(data, pd.DataFrame)
         if self.labelled:
-            self.table, self.index = data.copy(deep=False), data.index
+            self.table = data.copy(deep=False)
+            self.index = data.index
             self.keys = data.columns.to_numpy(object).tolist()
         elif library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
             self.keys = list(data.column_names if library == "pyarrow" else data.columns)
-            self.table, self.index = data, pd.RangeIndex(data.shape[0])
+            self.table = data
+            self.index = pd.RangeIndex(data.shape[0])
         elif isinstance(data, Mapping):
-            self.table, self.keys = dict(data), list(data)
+            self.table = dict(data)
+            self.keys = list(data)
             self.index, self.labelled = _common_index(self.table)
         elif is_partitioned(data):
             raise DataError(
@@ -93,9 +105,11 @@ class Columns:
         return places
 
     def read(self, name: str) -> Value:
+        """The column `name`, with a value for every row. A constant in a dict is repeated."""
         if self._places[name] < 0:
             raise DataError(f"The data has several columns named {name!r}. Rename or drop one.")
         value = read_column(self.table[self.keys[self._places[name]]], name)
+        # While a model is being built, a column that is read twice cannot have been edited between.
         just_checked = self.recording and name in self.used
         if self._checksums is not None and not just_checked:
             self._checksums.check(name, value)
@@ -107,15 +121,15 @@ class Columns:
         """Warn of a column that had no name in its file, or shared its name with another."""
         if _UNNAMED.fullmatch(name):
             warn(f"The column {name!r} had no header, and may be a row number. Drop or rename it.")
-        for twin in (f"{name}.1", f"{name}_duplicated_0"):
-            if twin in self._places:
+        for repeat in (f"{name}.1", f"{name}_duplicated_0"):  # as pandas and polars rename it
+            if repeat in self._places:
                 warn(
-                    f"The data has both {name!r} and {twin!r}, as when a file has two columns "
+                    f"The data has both {name!r} and {repeat!r}, as when a file has two columns "
                     f"named {name!r}. The name means the first. Rename or drop one to be sure."
                 )
 
     def to_pandas(self) -> pd.DataFrame:
-        """The whole table, for the verbs that return rows."""
+        """The whole table, for the functions that return rows."""
         if isinstance(self.table, pd.DataFrame):
             return self.table
         if isinstance(self.table, dict):
@@ -124,10 +138,11 @@ class Columns:
 
     def take(self, rows: Array, replaced: Mapping[str, Value]) -> Columns:
         """Some rows, perhaps repeated, with some columns `replaced`. Each is read when needed."""
-        twin = Columns(self)
-        twin.table, twin.index = _Taken(Columns(self), rows, replaced), self.index[rows]
-        vars(twin).pop("_checksums", None)  # the whole table keeps its own
-        return twin
+        taken = Columns(self)
+        taken.table = _Taken(Columns(self), rows, replaced)
+        taken.index = self.index[rows]
+        vars(taken).pop("_checksums", None)  # the whole table checks each column that it gives
+        return taken
 
     def aligned(self, values: Any, name: str) -> Value:
         """An array that the caller gave beside the table, checked to have one value per row."""
@@ -171,9 +186,10 @@ class Columns:
         elif any(name in re.split(r'"?[\t,;|]"?', known) for known in self.names):
             hint = " The file was not split into columns: read it with the right sep=."
         elif sum(map(_is_nameless, self.names)) > len(self.names) // 3 or len(self.names) == 1:
+            # Many headers that are blank or numbers, or just one, suggest a title above the table.
             hint += " The header may be on another line: read the file with header= or skiprows=."
-        elif hint:
-            hint += " (A name with spaces or symbols goes in backticks.)" * (" " in hint[15:])
+        elif " " in hint.removeprefix(" Did you mean "):
+            hint += " (A name with spaces or symbols goes in backticks.)"
         return FormulaError(
             f"There is no column {name!r} in the data.{hint} "
             f"The columns are {listing(self.names, 12)}."
@@ -181,18 +197,20 @@ class Columns:
 
     def as_saved(self, rows: bool) -> Columns:
         """Only the columns that the fit used."""
-        twin, used = object.__new__(Columns), set(self.used)
+        used = set(self.used)
         names = [name for name in self.names if name in used]
         table = {name: self.read(name) for name in names}
-        vars(twin).update(vars(self), table=table, keys=names, names=names, used=list(self.used))
-        vars(twin).pop("_places", None)
-        vars(twin).pop("_checksums", None)
-        twin._only_used = True
-        return twin
+        saved = object.__new__(Columns)
+        vars(saved).update(vars(self), table=table, keys=names, names=names, used=list(self.used))
+        vars(saved).pop("_places", None)
+        vars(saved).pop("_checksums", None)
+        return saved
 
 
 @dataclass(frozen=True)
 class _Taken:
+    """A table of some `rows` of `source`, which copies a column only when it is asked for."""
+
     source: Columns
     rows: Array
     replaced: Mapping[str, Value]
@@ -215,6 +233,7 @@ def is_partitioned(data: Any) -> bool:
 
 
 def _common_index(table: dict[Any, Any]) -> tuple[pd.Index, bool]:
+    """The index of a dict of columns and constants, and whether it came from a Series."""
     sized = {
         name: len(column)
         for name, column in table.items()
@@ -228,5 +247,5 @@ def _common_index(table: dict[Any, Any]) -> tuple[pd.Index, bool]:
     indexes = [column.index for column in table.values() if isinstance(column, pd.Series)]
     if any(not index.equals(indexes[0]) for index in indexes[1:]):
         raise DataError("The Series have different indexes. Put them in one DataFrame first.")
-    size = next(iter(sized.values()), min(len(table), 1))
+    size = next(iter(sized.values()), min(len(table), 1))  # constants alone make one row
     return (indexes[0], True) if indexes else (pd.RangeIndex(size), False)

@@ -53,8 +53,11 @@ class Checksums:
 
 
 def _checksum(value: Value) -> int:
-    """The values' bits are laid out as a matrix, and summed by row and by column, so that a new
-    order shows too. That takes a third of the time of a CRC of them all."""
+    """A number that changes, almost surely, if a column's values or their order do.
+
+    The values' bits are laid out as a matrix and summed by row and by column, and only those sums
+    go into a CRC. That takes a third of the time of a CRC of all the values.
+    """
     if isinstance(value, Factor):
         bits = value.codes.astype(np.uint64)
         total = zlib.crc32(ascii(value.labels).encode())

@@ -1,16 +1,24 @@
-"""The marks that a misread file leaves on a column. Each `value` is a `values.Factor`."""
+"""The marks that a misread file leaves on a column."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from survform.errors import listing, warn
 from survform.numerics import Array
+
+if TYPE_CHECKING:
+    from survform.data.values import Factor
+
+_SAMPLE = 2000
+"""Enough values to show a pattern, and few enough to take no time beside a fit."""
+_NEARLY_ALL = 0.8
+"""Text is really numbers or dates if this share of its distinct values are. The rest are typos."""
 
 _DASHES = {"-", "--", "–", "—"}
 _MISSING_MARKS = frozenset(
@@ -24,20 +32,23 @@ _DATE = (
 )
 
 
-def text_advice(value: Any, name: str) -> str | None:
+def text_advice(value: Factor, name: str) -> str | None:
     """If the text is really numbers or dates, what is wrong with it and what to do."""
-    sample = value.labels[:: len(value.levels) // 2000 + 1]
+    sample = value.labels[:: len(value.levels) // _SAMPLE + 1]
     marks = [s for s in value.labels if s.strip().casefold() in _MISSING_MARKS]
     words = [s for s in sample if s not in marks]
     dates = [s for s in words if re.fullmatch(_DATE, s.strip())]
-    if dates and len(dates) >= 0.8 * len(words):
+    if dates and len(dates) >= _NEARLY_ALL * len(words):
         return (
             f"{name} holds dates as text ({listing(dates, 3)}). "
             "Convert it with pd.to_datetime(..., format=...)."
         )
     plain = [s for s in words if re.fullmatch(_NUMBER, s.strip())]
-    limits = [s for s in words if re.fullmatch(r"[<>≤≥]=?\s*" + _NUMBER, s.strip())]
-    if not plain or len(plain) + len(limits) * (len(plain) > 2) < 0.8 * len(words):
+    numeric = len(plain)
+    # Among several numbers, "<5" is a limit of detection. Levels such as 0, 1, ">1" are categories.
+    if len(plain) > 2:
+        numeric += sum(bool(re.fullmatch(r"[<>≤≥]=?\s*" + _NUMBER, s.strip())) for s in words)
+    if not plain or numeric < _NEARLY_ALL * len(words):
         return None
     # Quote the offenders in the order of the rows, so that the first is easy to find.
     present = [value.labels[k] for k in pd.unique(value.codes[value.codes >= 0])]
@@ -58,20 +69,21 @@ def _spelling(label: str) -> str:
         text = " ".join(unicodedata.normalize("NFKC", label).split())
         text = "".join(filter(str.isprintable, text))
     text = " ".join(text.casefold().split())
+    # Take "2.0" as "2", and "pos." as "pos".
     return re.sub(r"(?<=\d)[.,]0$|(?<=\w\w)\.$", "", text) if text[-1:] in ".0" else text
 
 
-def check_spelling(value: Any, name: str) -> None:
+def check_spelling(value: Factor, name: str) -> None:
     """Warn of levels that look like one level typed two ways, or like a missing value."""
     groups: dict[str, list[str]] = {}
     for label in value.labels:
         groups.setdefault(_spelling(label), []).append(label)
-    twins = [label for labels in groups.values() if len(labels) > 1 for label in labels]
-    if twins:
+    variants = [label for labels in groups.values() if len(labels) > 1 for label in labels]
+    if variants:
         warn(
             f"{name} has levels that differ only by letter case, spaces, a final stop or the way "
-            f"a character is encoded: {listing(twins, 6)}. They count as different levels. If they "
-            "are the same, clean the column, as with .str.normalize('NFKC').str.strip()."
+            f"a character is encoded: {listing(variants, 6)}. They count as different levels. If "
+            "they are the same, clean the column, as with .str.normalize('NFKC').str.strip()."
             "str.lower()."
         )
     # A lone "-" is a real level beside "+".
@@ -91,15 +103,19 @@ def check_thousands(numbers: Array, name: str) -> None:
     The sign is that every value is below 1,000, the large ones are whole, and the small ones have
     three decimals. A column in which every value had a separator cannot be told from decimals.
     """
-    head = numbers[:2000]
+    head = numbers[:_SAMPLE]
     if not 100 < np.fmax.reduce(head, initial=0) < 1000 or np.fmin.reduce(head) < 0:
         return
+    # The values with a separator would read as 1.000 to 99.999.
     broken = head[head > np.floor(head)]
     if not len(broken) or broken.min() < 1 or broken.max() >= 100:
         return
     thousandths = np.round(broken * 1000)
-    exact = np.abs(broken * 1000 - thousandths).max() < 1e-8
-    if exact and (thousandths % 10 > 1).any() and len(np.unique(head[head >= 100])) >= 3:
+    three_decimals = np.abs(broken * 1000 - thousandths).max() < 1e-8  # but for rounding error
+    # A third decimal of 0 is no evidence, nor is one of 1, which may be there to break a tie.
+    third_in_use = (thousandths % 10 > 1).any()
+    # One or two large values may be codes for missing, such as 999.
+    if three_decimals and third_in_use and len(np.unique(head[head >= 100])) >= 3:
         warn(
             f"{name} has whole numbers up to {np.nanmax(head):g} beside {listing(broken, 3)}. If "
             "those points separate thousands, read the file with thousands='.', decimal=','."

@@ -15,12 +15,18 @@ from survform.data.status import check_censoring_flag, check_censoring_level, ev
 from survform.data.values import Days, Factor, Logical, Value, read_column, to_numbers
 from survform.errors import DataError, FormulaError, check_choice, check_flag, listing, warn
 from survform.habits import within_memory
-from survform.numerics import Array, moderate, some
+from survform.numerics import Array, moderate
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
 
 _ARRAYS = ("time", "status", "upper", "entry", "right_trunc")
 _TYPES = ("right", "left", "counting", "interval", "interval2", "mstate")
 NEAR_TIE = float(np.sqrt(np.finfo(float).eps))
+"""R's tolerance for tied times, 1.5e-8 of their mean. Two equal differences of dates, in years,
+can differ in their last digits."""
+_CLEARLY_APART = 1e-3
+"""Times that differ by this share of their size do not differ by rounding error."""
+_VAST = 1e100
+"""No real time is this large, and its powers would overflow. It is a stand-in for infinity."""
 
 
 class Surv:
@@ -133,26 +139,35 @@ class Surv:
         timefix: bool,
         among: Array | None,
     ) -> None:
+        """Set every attribute from the arguments' `values`, whose `names` are for messages."""
         roles = _assign_roles(values, type)
         self.names = {role: names[argument] for role, argument in roles.items()}
-        self.closed, self.timefix = check_flag("closed", closed), check_flag("timefix", timefix)
+        self.closed = check_flag("closed", closed)
+        self.timefix = check_flag("timefix", timefix)
         n = max((len(v) for v in values.values() if len(v) != 1), default=1)
         if any(len(value) not in (1, n) for value in values.values()):
             sizes = ", ".join(f"{names[k]} has {len(value)}" for k, value in values.items())
             raise DataError(f"The arguments of Surv must have the same length, but {sizes}.")
         if type not in ("interval", "interval2"):
             _check_order(values, names, roles)
+
+        # Start from right-censored rows that are all events. `np.full` copies, or repeats a scalar.
         times = {
             role: np.full(n, to_numbers(values[argument], names[argument]))
             for role, argument in roles.items()
             if role != "status"
         }
         self.unit = "days" if isinstance(values[roles["time"]], Days) else None
-        self.time, self.upper, self.states = times["time"], None, None
-        self.entry, self.right_trunc = times.get("entry"), times.get("right_trunc")
-        self.status, self.event_label = np.ones(n, np.int32), "every row"
+        self.time = times["time"]
+        self.upper = None
+        self.states = None
+        self.entry = times.get("entry")
+        self.right_trunc = times.get("right_trunc")
+        self.status = np.ones(n, np.int32)
+        self.event_label = "every row"
         if closed and self.entry is None:
             raise FormulaError("closed=TRUE is about entry times. Give a start or left_trunc=.")
+
         if type == "interval":
             code = np.broadcast_to(to_numbers(values["event"], names["event"]), n)
             self._set_coded_bounds(times["upper"], code, among)
@@ -163,11 +178,13 @@ class Surv:
         if type == "left":
             lower = np.where(self.status == 1, self.time, -np.inf)
             self._set_bounds(lower, np.where(self.status < 0, np.nan, self.time))
+        # A row with any missing time is a missing row.
         for bound in (self.time, self.entry, self.right_trunc):
             if bound is not None and not moderate(bound):
                 self.status[np.isnan(bound)] = -1
 
     def _set_status(self, value: Value, type: str | None, among: Array | None) -> None:
+        """Read the status: a declared factor gives states, and anything else events."""
         name = self.names["status"]
         if type == "mstate":
             value = Factor.of(value, name)
@@ -179,7 +196,8 @@ class Surv:
                 )
             limits.check_states(value.labels[1:], f"The status {name}")
             check_censoring_level(value.labels, name)
-            codes, self.states = value.codes, value.labels[1:]
+            codes = value.codes
+            self.states = value.labels[1:]
             self.event_label = f"{name} is not {value.labels[0]!r}"
         else:
             codes, self.event_label = event_codes(value, name, among)
@@ -187,6 +205,10 @@ class Surv:
         self.status = np.full(len(self), codes, np.int32)
 
     def _set_coded_bounds(self, second: Array, code: Array, among: Array | None) -> None:
+        """Set the bounds from R's codes: 0 right-censored, 1 exact, 2 left-censored, 3 interval.
+
+        Only an interval uses the `second` time.
+        """
         known = np.isin(code, (0, 1, 2, 3))
         wrong = code[~known & ~np.isnan(code) & (True if among is None else among)]
         if len(wrong):
@@ -200,7 +222,9 @@ class Surv:
         self.status[unknown] = -1
 
     def _set_bounds(self, lower: Array, upper: Array) -> None:
-        no_lower, no_upper = np.isnan(lower) | (lower == -np.inf), ~(upper < np.inf)
+        """Set each event time to lie in (lower, upper]. A missing bound is an open end."""
+        no_lower = np.isnan(lower) | (lower == -np.inf)
+        no_upper = np.isnan(upper) | (upper == np.inf)
         self.status = np.where(no_lower & no_upper, -1, ~no_upper).astype(np.int32)
         # Zero is the origin, and so an open end, unless the scale has negative values too.
         if not ((lower < 0) & ~no_lower).any() and not (upper < 0).any():
@@ -211,16 +235,19 @@ class Surv:
 
     @cached_property
     def _order(self) -> Array | None:
-        """The order of the times, then the entry times, if finding near ties has left it."""
+        """The order that sorts the times and entry times together, if it is already known.
+
+        `with_near_ties_merged` has to sort them, and leaves the order here for the risk sets.
+        """
         return None
 
     def take_order(self) -> Array | None:
-        """That order, for the one use that it is kept for."""
+        """Hand over the known order of the times, or None. It is then forgotten, to save memory."""
         return vars(self).pop("_order", None)
 
     @cached_property
     def index(self) -> pd.Index | None:
-        """That of the Series from which it was made, to check that covariates are in its order."""
+        """The index of the Series that it was made from, against which covariates are checked."""
         return None
 
     def __dir__(self) -> list[str]:
@@ -236,7 +263,8 @@ class Surv:
         if self.index is not None:
             part.index = self.index[np.atleast_1d(np.arange(len(self))[rows])]
         for name in _ARRAYS:
-            if (values := getattr(self, name)) is not None:
+            values = getattr(self, name)
+            if values is not None:
                 setattr(part, name, np.atleast_1d(values[rows]))
         return part
 
@@ -328,6 +356,7 @@ class Surv:
         """
 
         def refuse(bad: Array, problem: str, values: Array, remedy: str) -> None:
+            """Raise if any row that is not missing is `bad`, quoting its `values`."""
             rows = np.flatnonzero(bad & ~self.missing)
             if len(rows):
                 labels = rows if index is None else index[rows[:6]]
@@ -336,29 +365,34 @@ class Surv:
                     f"{listing(labels)}. {remedy}"
                 )
 
-        name, fix = self.names["time"], "Correct them, or leave them out with subset=."
+        name = self.names["time"]
+        fix = "Correct them, or leave them out with subset=."
+        # Most responses are right-censored and sound, which takes little to see.
         plain = self.upper is None and self.entry is None and self.right_trunc is None
-        if plain and moderate(self.time) and (negative or not some(self.time < 0)):
+        if plain and moderate(self.time, _VAST) and (negative or not (self.time < 0).any()):
             return
         lower, upper = self.bounds
         infinite = np.isinf(lower) if self.upper is None else (lower == np.inf) | (upper == -np.inf)
         advice = "Censor such rows at their last follow-up."
         refuse(infinite, f"The time {name} is infinite", lower, advice)
         if self.upper is None:
-            refuse(np.abs(lower) >= 1e100, f"The time {name} is vast", lower, advice)
+            refuse(np.abs(lower) >= _VAST, f"The time {name} is vast", lower, advice)
         else:
             problem = f"The interval's left end {name} is above its right end"
             refuse(lower > upper, problem, lower, fix)
         known = np.where(np.isfinite(lower), lower, upper)
+        # Start-stop rows may be on any scale, such as the days before and after an operation.
         if not negative and (self.entry is None or "left_trunc" in self.names):
             refuse(known < 0, f"The time {name} is negative", known, fix)
         if self.entry is not None:
-            entry, end = self.entry, np.where(self.event, upper, lower)
+            entry = self.entry
+            end = np.where(self.event, upper, lower)
             late = entry > end if self.closed else entry >= end
             problem = f"The start (entry) time {self.names['entry']} is not before {name}"
             advice = f"{fix} If a row is at risk at its entry time, use closed=TRUE."
             refuse(late, problem, entry, advice)
         if self.right_trunc is not None:
+            # An exact time may equal the bound. A censored one lies strictly after `lower`.
             beyond = np.where(lower == upper, lower > self.right_trunc, lower >= self.right_trunc)
             problem = f"The time {name} is beyond right_trunc={self.names['right_trunc']}"
             refuse(beyond, problem, lower, fix)
@@ -371,6 +405,7 @@ class Surv:
         if not self.timefix:
             return self
         names = [n for n in _ARRAYS if n != "status" and getattr(self, n) is not None]
+        # Whole numbers are at least 1 apart, which at this size is twice the tolerance.
         if all(are_whole(getattr(self, name), 0.5 / NEAR_TIE) for name in names):
             return self
         times = np.concatenate([getattr(self, name) for name in names])
@@ -381,12 +416,15 @@ class Surv:
             times = distinct[codes] if changed else times
         else:
             order = order_of(times)
-            if changed := merge_near_ties(ordered := times[order], self.names["time"]):
+            ordered = times[order]
+            changed = merge_near_ties(ordered, self.names["time"])
+            if changed:
                 times[order] = ordered
-        merged = copy.copy(self) if changed else self
-        merged._order = order
         if not changed:
+            self._order = order
             return self
+        merged = copy.copy(self)
+        merged._order = order
         for name, values in zip(names, np.split(times, len(names)), strict=True):
             setattr(merged, name, values)
         return merged
@@ -402,9 +440,13 @@ def merge_near_ties(ordered: Array, name: str) -> bool:
     close = 1 + np.flatnonzero(np.diff(distinct) <= NEAR_TIE * np.abs(distinct).mean())
     if not len(close):
         return False
-    heads = np.maximum.accumulate(np.where(np.diff(close, prepend=-1) > 1, close - 1, 0))
+    # Each run of consecutive `close` times is a chain, whose head is the time just before the run.
+    starts_chain = np.diff(close, prepend=-1) > 1
+    heads = np.maximum.accumulate(np.where(starts_chain, close - 1, 0))
     moved, targets = distinct[close], distinct[heads]
-    changed = np.count_nonzero(moved - targets > 1e-3 * np.abs(moved))
+    # A few huge times raise the mean, and so the tolerance, until it swallows the small ones.
+    # One such merge, or 2% of the times, is too few to be worth a warning.
+    changed = np.count_nonzero(moved - targets > _CLEARLY_APART * np.abs(moved))
     if changed > max(1, 0.02 * len(distinct)):
         warn(
             f"{name} spans so wide a range that {changed} clearly different times count as "
@@ -428,6 +470,7 @@ def _assign_roles(given: Mapping[str, Value], type: str | None) -> dict[str, str
     if type is not None:
         check_choice("type", type, _TYPES)
     rest = [name for name in ("time2", "event") if name in given]
+    # How many arguments each type takes after the first.
     needs = {"right": (0, 1), "left": (1,), "counting": (2,), "interval": (2,), "interval2": (1,)}
     if "time" not in given or len(rest) not in needs.get(type or "", (0, 1, 2)):
         raise FormulaError(
@@ -444,6 +487,7 @@ def _assign_roles(given: Mapping[str, Value], type: str | None) -> dict[str, str
     if "left_trunc" in given:
         if "entry" in roles:
             raise FormulaError("Surv has both a start time and left_trunc=. Give only one.")
+        # The second role records that the entry is a truncation time, and not a row's start.
         roles |= {"entry": "left_trunc", "left_trunc": "left_trunc"}
     if "right_trunc" in given:
         roles["right_trunc"] = "right_trunc"
@@ -453,11 +497,17 @@ def _assign_roles(given: Mapping[str, Value], type: str | None) -> dict[str, str
 def _check_order(
     values: Mapping[str, Value], names: Mapping[str, str], roles: Mapping[str, str]
 ) -> None:
-    """Refuse a status in the place of the time."""
-    time, status = values[roles["time"]], values.get(roles.get("status", ""))
+    """Refuse a status in the place of the time.
+
+    The sign is a time that is logical; or one that is all 0, 1 or 2 beside a status that is mostly
+    above 2. Five rows are too few to judge by, and the first thousand are enough.
+    """
+    time = values[roles["time"]]
+    status = values[roles["status"]] if "status" in roles else None
     swapped = isinstance(time, Logical) and not np.isnan(time.values).all()
     if isinstance(time, np.ndarray) and isinstance(status, np.ndarray) and len(time) > 5:
-        head, large = time[:1000], status[:1000] > 2
+        head = time[:1000]
+        large = status[:1000] > 2
         if 2 * np.count_nonzero(large) > len(large):
             swapped = bool(np.isin(head[~np.isnan(head)], (0, 1, 2)).all())
     if swapped:

@@ -13,6 +13,7 @@ from survform.data.values import Factor, Logical, Value, level_label, to_numbers
 from survform.errors import DataError, OptionError, listing, warn
 from survform.numerics import Array
 
+# These patterns only choose warnings and advice. They never decide which rows are events.
 _CENSORED = re.compile(
     r"\W*(cens|(right|admin\w*)\W+cens|alive|living|surviv|stable|ongoing|lost|withdr|not?\b"
     r"|(0|n|none|false|s0|\w+.free)\W*$|0\W)",
@@ -24,10 +25,11 @@ _HAPPENED = re.compile(r"\s*(dead|death|died|deceased|yes|true|event|fail(ed|ure
 
 def check_censoring_flag(name: str) -> None:
     """Warn of a status whose name says that 1 is censored, as CDISC's CNSR does."""
-    if found := _CENSORING_FLAG.fullmatch(name):
+    if match := _CENSORING_FLAG.fullmatch(name):
+        flag = match[1]
         warn(
-            f"By its name, {found[1]} is 1 for a censored row, but in a status 1 is the event. "
-            f"Write Surv(time, {found[1]} == 0); or {found[1]} == 1, if 1 really is the event."
+            f"By its name, {flag} is 1 for a censored row, but in a status 1 is the event. "
+            f"Write Surv(time, {flag} == 0); or {flag} == 1, if 1 really is the event."
         )
 
 
@@ -36,11 +38,13 @@ def check_censoring_level(labels: list[str], name: str) -> None:
 
     A formula that spells out the levels has chosen, unless its choice is plainly an event.
     """
-    first, likely = labels[0], list(filter(_CENSORED.match, labels))
+    first = labels[0]
+    likely = [label for label in labels if _CENSORED.match(label)]
     spelled_out = re.match(r"(factor|relevel)\(.*,", name)
     if first in likely or (spelled_out and not likely and not _HAPPENED.match(first)):
         return
-    censoring = likely[0] if likely else "0" if first.isdigit() else "censored"
+    conventional = "0" if first.isdigit() else "censored"
+    censoring = likely[0] if likely else conventional
     order = listing([censoring, *(label for label in labels if label != censoring)], 12)
     warn(
         f"The first level of {name}, {first!r}, counts as censored. If it is an event, write "
@@ -50,7 +54,11 @@ def check_censoring_level(labels: list[str], name: str) -> None:
 
 
 def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, str]:
-    """1, 0 or -1 (missing) for each row, and a description of what counted as the event."""
+    """1, 0 or -1 (missing) for each row, and a description of what counted as the event.
+
+    As in R, a status is 0/1, logical, or 1/2 with 2 as the event. Other values are refused, unless
+    they are outside the rows `among`, which are those that the analysis uses.
+    """
     if isinstance(value, Factor):
         if advice := text_advice(value, name):
             raise DataError(f"The status {name} is text. {advice}")
@@ -66,7 +74,8 @@ def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, st
     label = name if isinstance(value, Logical) else f"{name} = 1"
     if np.count_nonzero(zero) + np.count_nonzero(one) == len(numbers):
         return one, label
-    known, two = ~np.isnan(numbers), numbers == 2
+    known = ~np.isnan(numbers)
+    two = numbers == 2
     if two.any() and (one | two)[known].all():
         return np.where(known, two, -1), f"{name} = 2"
     odd = known & ~zero & ~one
@@ -81,7 +90,10 @@ def event_codes(value: Value, name: str, among: Array | None) -> tuple[Array, st
 
 
 def find_state(given: Any, labels: list[str], name: str) -> int:
-    """The position in `labels` of a name or code; or, if they are all names, of the n-th."""
+    """The position in `labels` of the state that the caller named.
+
+    A number is a state's code. Only if no label is a number can it mean the n-th state, from 1.
+    """
     label = level_label(given.item() if isinstance(given, np.generic) else given)
     if label in labels:
         return labels.index(label)

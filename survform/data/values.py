@@ -17,12 +17,16 @@ import pandas as pd
 from survform.data.misread import text_advice
 from survform.data.zones import zone_name
 from survform.errors import DataError, FormulaError, listing, warn
-from survform.numerics import Array, moderate, some
+from survform.numerics import Array, moderate
+
+_EXACT_INTEGERS = 2**53
+"""Above this a float cannot hold every whole number, so different identifiers could collide."""
+_MILLISECONDS_IN_DAY = 864e5
 
 
 @dataclass(frozen=True, eq=False)
 class _Tagged:
-    """Numbers with a meaning."""
+    """An array of floats, whose subclass says what they stand for, such as dates."""
 
     values: Array
 
@@ -64,7 +68,7 @@ class Dates(_Tagged):
 
     def to_stamps(self) -> pd.DatetimeIndex:
         """As datetimes, to the millisecond."""
-        stamps = pd.to_datetime(np.round(self.values * 864e5), unit="ms")
+        stamps = pd.to_datetime(np.round(self.values * _MILLISECONDS_IN_DAY), unit="ms")
         return stamps if self.zone is None else stamps.tz_localize("UTC").tz_convert(self.zone)
 
     def local(self) -> Dates:
@@ -117,23 +121,26 @@ class Factor:
         if isinstance(value, Logical):
             codes = np.nan_to_num(value.values, nan=-1).astype(np.intp)
             return cls(codes, np.array(["FALSE", "TRUE"], dtype=object))
-        codes, levels = pd.factorize(numbers_of(value) + 0.0, sort=True)
+        codes, levels = pd.factorize(numbers_of(value) + 0.0, sort=True)  # -0.0 + 0.0 is 0.0
         if isinstance(value, Dates):
             stamps = Dates(levels, value.zone).to_stamps()
+            # The labels leave out the zone, unless the end of summer time would make two alike.
             if stamps.tz is not None and stamps.tz_localize(None).is_unique:
                 stamps = stamps.tz_localize(None)
             return cls(codes, np.asarray(stamps.astype(str), dtype=object))
-        if len(levels) and 2**53 < levels[-1] < 1e40:
+        if len(levels) and _EXACT_INTEGERS < levels[-1] < 1e40:  # 128 bits take 39 digits
             warn(
                 f"{name} holds numbers too long to be kept exactly ({levels[-1]:.0f}), so "
                 "different identifiers may count as one. Read the column as text, with dtype=str."
             )
-        # Numbers that print alike, such as 0.1 + 0.2 and 0.3, are one level.
+        # Numbers that print alike, such as 0.1 + 0.2 and 0.3, are one level. R prints 15 digits.
+        # The cap keeps the tolerance below 1, so that long whole numbers stay apart.
         with np.errstate(invalid="ignore"):
             alike = np.diff(levels) < 1e-15 * np.minimum(np.abs(levels[1:]), 1e14)
         if alike.any():
             fresh = np.append(True, ~alike)
-            codes, levels = np.append(np.cumsum(fresh) - 1, -1)[codes], levels[fresh]
+            codes = np.append(np.cumsum(fresh) - 1, -1)[codes]  # a missing code reads the last -1
+            levels = levels[fresh]
         return cls(codes, levels)
 
     @classmethod
@@ -141,8 +148,8 @@ class Factor:
         """Text, with its levels in the order of an English dictionary."""
         if isinstance(strings, list):
             strings = np.array(strings, dtype=object)
-        codes, found = pd.factorize(strings)
-        labels = [level_label(level) for level in np.asarray(found, dtype=object).tolist()]
+        codes, distinct = pd.factorize(strings)
+        labels = [level_label(level) for level in np.asarray(distinct, dtype=object).tolist()]
         levels = sorted(set(labels), key=_collation_key)
         factor = cls(codes, np.array(labels, dtype=object), text=True)
         return factor.with_levels(levels)
@@ -170,11 +177,12 @@ def level_label(level: Any) -> str:
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
     if isinstance(level, float):
-        whole = level.is_integer() and abs(level) <= 2**53
+        whole = level.is_integer() and abs(level) <= _EXACT_INTEGERS
         return str(int(level)) if whole else f"{level:.15g}".replace("inf", "Inf")
     return str(level)
 
 
+# In the order of Unicode's collation. Each is translated to its rank, which sorts before any digit.
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _PRIMARY = {ord(mark): rank for rank, mark in enumerate(_PUNCTUATION)}
 
@@ -189,6 +197,7 @@ def _collation_key(text: str) -> tuple[str, str, str]:
 
 
 def numbers_of(value: Array | _Tagged) -> Array:
+    """The floats that hold a value, whatever they stand for."""
     return value.values if isinstance(value, _Tagged) else value
 
 
@@ -196,8 +205,8 @@ def is_missing(value: Value) -> Array:
     """Which rows have no value."""
     if isinstance(value, Factor):
         return value.codes < 0
-    gaps = np.isnan(numbers_of(value))
-    return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
+    missing = np.isnan(numbers_of(value))
+    return missing if missing.ndim == 1 else np.asarray(missing.any(axis=1))
 
 
 def to_numbers(value: Value, name: str) -> Array:
@@ -226,10 +235,21 @@ def read_column(column: Any, name: str) -> Value:
     series = _as_series(column, name)
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
-        numbers = _as_written(np.asarray(getattr(series, "values", series)))
-        if dtype.kind == "f" or moderate(numbers, 2**52) or np.abs(numbers).max() < 2**53:
+        # Plain numbers are most columns, and are read without a copy where that can be done.
+        numbers = _as_written(
+            np.asarray(series.values if isinstance(series, pd.Series) else series)
+        )
+        if dtype.kind == "f" or moderate(numbers, _EXACT_INTEGERS / 2):
             return numbers
-    series = pd.Series(series) if isinstance(series, np.ndarray) else series
+        if np.abs(numbers).max() < _EXACT_INTEGERS:
+            return numbers
+    return _read_series(
+        pd.Series(series) if isinstance(series, np.ndarray) else series, dtype, name
+    )
+
+
+def _read_series(series: pd.Series, dtype: Any, name: str) -> Value:
+    """Read a column that is not plain numbers, by its `dtype` or else by the objects in it."""
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return read_column(series.array.__arrow_array__(), name)
     if isinstance(dtype, pd.CategoricalDtype):
@@ -237,29 +257,24 @@ def read_column(column: Any, name: str) -> Value:
     if str(dtype) == "null[pyarrow]":
         return np.full(len(series), np.nan)
     kind = _KINDS.get(dtype.kind) or pd.api.types.infer_dtype(series.dropna())
-    if kind.startswith("mixed") and (tagged := series.map(_is_stata_missing)).any():
-        return read_column(series.mask(tagged, None), name)
+    if kind.startswith("mixed"):
+        stata_missing = series.map(_is_stata_missing)
+        if stata_missing.any():
+            return read_column(series.mask(stata_missing, None), name)
     if kind == "mixed" and series.dropna().map(type).isin([bool, np.bool_]).all():
         kind = "boolean"
     if kind in ("datetime", "datetime64", "date"):
+        # Arrow's dates have no time of day or zone, and are read as Python's dates.
         plain = dtype.kind == "M" and not str(dtype).startswith(("date32", "date64"))
         return Dates.from_stamps((series if plain else series.astype(object)).rename(name))
     if kind in ("timedelta", "timedelta64"):
         return Days(_days(pd.to_timedelta(series)))
-    if kind in (
-        "boolean",
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-        "empty",
-        "integer-na",
-    ):
+    if kind in _NUMERIC_KINDS:
+        # Nullable, Arrow and sparse floats keep their precision, which `_as_written` needs to know.
         precision = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", float))
         precision = precision if kind == "floating" else float
         numbers = _as_written(series.to_numpy(dtype=precision, na_value=np.nan))
-        # Identifiers beyond 2**53 would collide as floats.
-        if kind.startswith("integer") and np.nanmax(np.abs(numbers), initial=0) > 2**53:
+        if kind.startswith("integer") and np.nanmax(np.abs(numbers), initial=0) > _EXACT_INTEGERS:
             return Factor.from_strings(series)
         return Logical(numbers) if kind == "boolean" else numbers
     if kind == "complex" or isinstance(next(iter(series), None), list | dict | set | np.ndarray):
@@ -267,8 +282,11 @@ def read_column(column: Any, name: str) -> Value:
     return Factor.from_strings(series)
 
 
+# NumPy's kinds of dtype, under the names that pandas' `infer_dtype` gives to columns of objects.
 _KINDS = {"b": "boolean", "i": "integer", "u": "integer", "f": "floating", "c": "complex"}
 _KINDS |= {"M": "datetime", "m": "timedelta"}
+_NUMERIC_KINDS = {"boolean", "integer", "integer-na", "floating", "mixed-integer-float", "decimal"}
+_NUMERIC_KINDS |= {"empty"}  # all missing
 
 
 _SAS_ZERO = 16.0**-65  # what pandas reads for the zero of a SAS transport file
@@ -284,14 +302,16 @@ def _as_written(numbers: Array) -> Array:
     if numbers.dtype.kind != "f":
         return out
     if numbers.itemsize >= 8:
-        return np.where(out == _SAS_ZERO, 0.0, out) if some(out == _SAS_ZERO) else out
+        return np.where(out == _SAS_ZERO, 0.0, out) if (out == _SAS_ZERO).any() else out
     rows = np.flatnonzero(np.isfinite(out) & (out != np.floor(out)))
     scale = 10.0 ** (np.finfo(numbers.dtype).precision - np.ceil(np.log10(np.abs(out[rows]))))
-    for _ in range(3):  # one more digit each time
+    # Try 6, 7 and 8 significant digits in single precision. A value that needs more was not typed.
+    for _ in range(3):
         decimal = np.round(out[rows] * scale) / scale
-        found = decimal.astype(numbers.dtype) == numbers[rows]
-        out[rows[found]] = decimal[found]
-        rows, scale = rows[~found], 10 * scale[~found]
+        matches = decimal.astype(numbers.dtype) == numbers[rows]
+        out[rows[matches]] = decimal[matches]
+        rows = rows[~matches]
+        scale = 10 * scale[~matches]
     return out
 
 
@@ -301,6 +321,7 @@ def _is_stata_missing(item: Any) -> bool:
 
 
 def _from_categorical(series: pd.Series) -> Factor:
+    """A Categorical as a factor in its own order. Categories that print alike are one level."""
     categories = series.cat.categories
     items = _as_written(categories.to_numpy()) if categories.dtype.kind == "f" else categories
     levels = np.array([level_label(level) for level in items.tolist()], dtype=object)
@@ -312,24 +333,21 @@ def _from_categorical(series: pd.Series) -> Factor:
 
 
 def _days(durations: pd.Series) -> Array:
+    """Durations as numbers of days, with NaN for missing."""
     return (durations / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan)
 
 
 def _as_series(column: Any, name: str) -> Any:
-    """A pandas Series or a one-dimensional NumPy array."""
+    """Any library's column as a pandas Series or a one-dimensional NumPy array.
+
+    polars and Arrow are known by the names of their modules, so that they need not be installed.
+    """
+    # A subclass of ndarray, such as a masked array, needs more than this.
     if (type(column) is np.ndarray and column.ndim == 1) or isinstance(column, pd.Series):
         return column
     library = type(column).__module__.partition(".")[0]
     if library == "polars" and hasattr(column, "dtype"):
-        if type(column.dtype).__name__ == "Enum":
-            levels = column.dtype.categories.to_list()
-            return pd.Series(pd.Categorical(column.to_list(), categories=levels))
-        # As floats, long integers would collide, and NumPy has none of 128 bits.
-        if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
-            return pd.Series(column.to_list(), dtype=object)
-        if zone := getattr(column.dtype, "time_zone", None):
-            return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
-        return column.to_numpy()
+        return _from_polars(column)
     if library == "pyarrow":
         return column.to_pandas(integer_object_nulls=True)
     if isinstance(column, np.ma.MaskedArray):
@@ -342,6 +360,21 @@ def _as_series(column: Any, name: str) -> Any:
         raise DataError(f"{name} is a {type(column).__name__}. Give a list or an array.")
     items = column if pd.api.types.is_list_like(column) else [column]
     series = pd.Series(items)
-    if isinstance(items, list | tuple) and series.dtype == float and series.abs().max() > 2**53:
+    # A None among integers makes pandas take them all as floats, in which long ones would collide.
+    as_floats = isinstance(items, list | tuple) and series.dtype == float
+    if as_floats and series.abs().max() > _EXACT_INTEGERS:
         return pd.Series(items, dtype=object)
     return series
+
+
+def _from_polars(column: Any) -> pd.Series | Array:
+    """A polars Series, with the levels, long integers and time zone that NumPy would lose."""
+    if type(column.dtype).__name__ == "Enum":
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), categories=levels))
+    # As floats, long integers would collide, and NumPy has none of 128 bits.
+    if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
+        return pd.Series(column.to_list(), dtype=object)
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    return np.asarray(column.to_numpy())

@@ -8,10 +8,12 @@ import re
 
 def zone_name(zone: datetime.tzinfo) -> str:
     """A name for a zone of zoneinfo, pytz or dateutil. One that has none counts as UTC."""
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)  # zoneinfo's, or pytz's
+    if name:
         return str(name)
-    if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w[-+\w/]*)'\)", repr(zone)):
-        return f"dateutil/{found[1]}"
-    if (offset := zone.utcoffset(None)) is not None:
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(\w[-+\w/]*)'\)", repr(zone)):
+        return f"dateutil/{match[1]}"
+    offset = zone.utcoffset(None)  # only a fixed offset is known without a date
+    if offset is not None:
         return str(datetime.timezone(offset))
     return "tzlocal()" if repr(zone) == "tzlocal()" else "UTC"

@@ -125,7 +125,8 @@ class Request:
     @property
     def specials(self) -> set[str]:
         """The names of the specials that the formula uses, such as "strata"."""
-        return {name for term in self.expanded.terms for v in term if (name := special_name(v))}
+        names = (special_name(node) for term in self.expanded.terms for node in term)
+        return {name for name in names if name}
 
     @cached_property
     def scope(self) -> Scope:

@@ -25,6 +25,7 @@ def history_faults(subject: Array, start: Array, stop: Array) -> tuple[Array, Ar
     follows = subject[order[1:]] == subject[order[:-1]]
     previous = np.full(len(order), -1)
     previous[order[1:][follows]] = order[:-1][follows]
+    # Compare with the latest stop so far, since one long row can cover several short ones.
     reached = np.empty(len(order))
     reached[order] = pd.Series(stop[order]).groupby(subject[order]).cummax()
     later = previous >= 0
@@ -36,17 +37,20 @@ def subject_ends(frame: ModelFrame) -> tuple[Array, Array]:
     y, n = frame.response, len(frame)
     if "id" not in frame.groups:
         return np.full(n, -1), np.ones(n, bool)
-    subject, start = frame.groups["id"], np.full(n, -np.inf) if y.entry is None else y.entry
+    subject = frame.groups["id"]
+    start = np.full(n, -np.inf) if y.entry is None else y.entry
     previous, gap, overlap = history_faults(subject.codes, start, y.time)
-    if (bad := gap | overlap).any():
+    bad = gap | overlap
+    if bad.any():
         raise DataError(
             f"The rows of id {listing(pd.unique(subject.levels[subject.codes[bad]]))} overlap or "
             "leave a gap. Each must start where the one before stops; surv_check lists the faults."
         )
-    return previous, np.bincount(previous + 1, minlength=n + 1)[1:] == 0
+    n_successors = np.bincount(previous + 1, minlength=n + 1)[1:]
+    return previous, n_successors == 0
 
 
-def check_first_events(frame: ModelFrame, verb: str) -> None:
+def check_first_events(frame: ModelFrame, function: str) -> None:
     """Refuse start-stop rows that go on after an event, where a subject can have only one.
 
     Clusters are taken to be subjects if none of them ever has two rows at risk at once, as a
@@ -56,7 +60,7 @@ def check_first_events(frame: ModelFrame, verb: str) -> None:
     if y.entry is None:
         return
     remedy = (
-        f"{verb} is for each subject's first event. Remove the later rows or, for events that "
+        f"{function} is for each subject's first event. Remove the later rows or, for events that "
         "recur or follow one another, use coxph or survfit with id=."
     )
     if "cluster" not in frame.groups:
@@ -75,11 +79,12 @@ def check_first_events(frame: ModelFrame, verb: str) -> None:
 
 def _enter_at_events(entry: Array, event_times: Array) -> bool:
     """Whether far more of the times of late entry are event times than rounding would explain."""
-    matched = np.isin(np.unique(entry)[1:], event_times)
+    matched = np.isin(np.unique(entry)[1:], event_times)  # the first is the start of the study
     if matched.sum() < _FEWEST_COINCIDENCES:
         return False
     # An unrelated time meets an event time about as often as one event meets another.
     by_chance = pd.Series(event_times).duplicated(keep=False).mean()
+    # That is only a rough guide, so the margin is wide: sound data must not get the warning.
     return bool(matched.mean() > 0.3 + 3 * by_chance)
 
 
@@ -124,12 +129,14 @@ def surv_check(
     request = Request(formula, data, missing=missing, context=context, **shared)
     if istate is not None and "states" not in request.response.features:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
-    specials, responses = ("strata", "cluster", "offset"), ("entry", "states")
+    specials = ("strata", "cluster", "offset")
+    responses = ("entry", "states")
     frame = model_frame(
         request, Accepts("surv_check", "baseline", specials, responses, needs_events=False)
     )
-    subject, stop, start = frame.groups["id"], frame.response.time, frame.response.entry
-    start = np.zeros(len(stop)) if start is None else start
+    subject = frame.groups["id"]
+    stop = frame.response.time
+    start = np.zeros(len(stop)) if frame.response.entry is None else frame.response.entry
     previous, gap, overlap = history_faults(subject.codes, start, stop)
     moved = np.zeros(len(stop), bool)
     if istate is not None:
@@ -142,6 +149,9 @@ def surv_check(
 
 def _moved_unseen(frame: ModelFrame, istate: Factor, previous: Array) -> Array:
     """The rows whose `istate` is not the state in which the row before ended."""
-    y, entered = frame.response, list(frame.response.states or ())
+    y = frame.response
+    # Number the states as the status does, less one, and then those that no row enters.
+    entered = list(y.states or ())
     during = istate.with_levels(entered + [s for s in istate.labels if s not in entered]).codes
-    return (previous >= 0) & (during != np.where(y.event, y.status - 1, during)[previous])
+    at_end = np.where(y.event, y.status - 1, during)
+    return (previous >= 0) & (during != at_end[previous])

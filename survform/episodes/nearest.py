@@ -43,8 +43,8 @@ def neardate(
     >>> import pandas as pd
     >>> import survform as sf
     >>> tests = pd.DataFrame({"id": [1, 1, 2], "day": [3, 9, 8], "level": [4.1, 5.2, 3.3]})
-    >>> found = sf.neardate([1, 2], tests["id"], [10, 5], tests["day"], best="prior")
-    >>> tests["level"].reset_index(drop=True).reindex(found).tolist()
+    >>> latest = sf.neardate([1, 2], tests["id"], [10, 5], tests["day"], best="prior")
+    >>> tests["level"].reset_index(drop=True).reindex(latest).tolist()
     [5.2, nan]
     """
     after = check_choice("best", best, ("after", "prior")) == "after"
@@ -56,28 +56,34 @@ def neardate(
     for k, (ids, times) in enumerate([(first, wanted), (second, time)], 1):
         if len(ids) != len(times):
             raise DataError(f"id{k} has {len(ids)} values, but y{k} has {len(times)}.")
-    subjects, others = Factor.of(first, "id1").used(), Factor.of(second, "id2").used()
+    subjects = Factor.of(first, "id1").used()
+    others = Factor.of(second, "id2").used()
     owner = others.with_levels(subjects.labels).codes
     if len(subjects.levels) and len(others.levels) and (owner < 0).all():
         warn(
             f"id1 ({listing(subjects.labels, 3)}) and id2 ({listing(others.labels, 3)}) have no "
             "subject in common. Check that they are written alike."
         )
+
+    # Sort the second table by subject and time, and search each subject's part of it.
     usable = np.flatnonzero((owner >= 0) & ~np.isnan(time))
     order = usable[np.lexsort((time[usable], owner[usable]))]
     records = Segments.from_sizes(np.bincount(owner[order], minlength=len(subjects.levels)))
     rows = np.flatnonzero((subjects.codes >= 0) & ~np.isnan(wanted))
     subject = subjects.codes[rows]
-    place = records.search(time[order], subject, wanted[rows], "left" if after else "right")
-    place = place if after else place - 1
-    found = (place >= records.starts[subject]) & (place < records.stops[subject])
+    if after:
+        place = records.search(time[order], subject, wanted[rows], "left")
+    else:
+        place = records.search(time[order], subject, wanted[rows], "right") - 1
+    matched = (place >= records.starts[subject]) & (place < records.stops[subject])
     positions = np.full(len(first), np.nan if nomatch is None else float(nomatch))
-    positions[rows[found]] = order[place[found]]
+    positions[rows[matched]] = order[place[matched]]
     index = id1.index if isinstance(id1, pd.Series) else None
     return pd.Series(positions, index, name="position").astype("Int64")
 
 
 def _on_one_scale(first: Value, second: Value) -> list[Array]:
+    """Both columns of times as numbers that can be compared. Dates count in days."""
     if isinstance(first, Dates | Factor) or isinstance(second, Dates | Factor):
         return on_one_clock((first, second), ("y1", "y2"))[0]
     return [to_numbers(first, "y1"), to_numbers(second, "y2")]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform import limits
 from survform.data.arguments import read_time, read_times
-from survform.data.response import NEAR_TIE
+from survform.data.response import NEAR_TIE, Surv
 from survform.errors import DataError, FormulaError, OptionError, check_text, listing
 from survform.formula.parser import Node, names_in
 from survform.formula.request import Request
@@ -20,7 +20,8 @@ from survform.habits import advising
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 
-_ROUNDING = 1e-13  # of a clock's reading
+_ROUNDING = 1e-13
+"""A cut within this share of a row's end is at that end: adding the origin has rounded the end."""
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,13 @@ def cut_rows(start: Array, stop: Array, cuts: Array, first: Array, last: Array) 
     limits.check_result_size(counts.sum(), 1, "The episodes", "Use fewer cut points.")
     rows = Segments.from_sizes(counts)
     row = rows.ids
-    step = np.arange(len(row)) - rows.starts[row]
-    period, final, padded = first[row] + step, step == counts[row] - 1, np.append(cuts, np.nan)
+    step = np.arange(len(row)) - rows.starts[row]  # each episode's number within its row
+    period = first[row] + step
+    final = step == counts[row] - 1
+    padded = np.append(cuts, np.nan)  # so that there is something to read beyond either end
     starts = np.where(step == 0, start[row], padded[period - 1])
-    return Pieces(row, starts, np.where(final, stop[row], padded[period]), final, period)
+    stops = np.where(final, stop[row], padded[period])
+    return Pieces(row, starts, stops, final, period)
 
 
 def cut_on_clock(origin: Array, start: Array, stop: Array, cuts: Array) -> Pieces:
@@ -56,7 +60,8 @@ def cut_on_clock(origin: Array, start: Array, stop: Array, cuts: Array) -> Piece
     last = np.searchsorted(cuts, high - _ROUNDING * np.abs(high), "left")
     pieces = cut_rows(low, high, cuts, first, last)
     # A row keeps its own ends exactly, which adding and subtracting the origin would not.
-    row, opens = pieces.row, pieces.period == first[pieces.row]
+    row = pieces.row
+    opens = pieces.period == first[row]
     begins = np.where(opens, start[row], pieces.start - origin[row])
     ends = np.where(pieces.final, stop[row], pieces.stop - origin[row])
     return replace(pieces, start=begins, stop=ends)
@@ -114,48 +119,37 @@ def surv_split(
     for name, given in (names | {"id": id}).items():
         check_text(name, given)
     request = Request(formula, data, context=context)
-    response, source = request.response, request.columns.to_pandas()
+    response = request.response
+    source = request.columns.to_pandas()
     if response.features - {"entry", "states"} or response.closed:
         raise FormulaError("surv_split takes Surv(time, status) or Surv(start, stop, status).")
     response.validate(source.index)
-    cuts, stop, entry = np.unique(read_times(cut, "cut")), response.time, response.entry
-    if entry is None:
-        entry = np.full(len(stop), read_time(zero, "zero"))
-        if (stop <= entry).any():
-            raise DataError(
-                f"{response.names['time']} is not after zero={zero} at index "
-                f"{listing(source.index[stop <= entry][:6])}. Give an earlier zero=."
-            )
-    elif zero != 0:
-        raise OptionError("zero= is for a response without start times. Remove it.")
+    cuts = np.unique(read_times(cut, "cut"))
+    entry = _start_times(response, zero, source.index)
+    stop = response.time
     # A cut within rounding error of an end would make an episode of no length.
     first = np.searchsorted(cuts, entry + NEAR_TIE * np.abs(entry), "right")
     last = np.searchsorted(cuts, stop - NEAR_TIE * np.abs(stop), "left")
-    pieces = cut_rows(entry, stop, cuts, first, np.where(response.missing, 0, last))
+    last[response.missing] = 0  # a row with a missing response is kept whole
+    pieces = cut_rows(entry, stop, cuts, first, last)
 
-    kept = [name for term in request.expanded.terms for v in term for name in names_in(v)]
-    for name in kept:
-        if name not in request.columns and name not in request.context:
-            raise request.columns.unknown(name)
+    kept = _covariate_names(request)
     if "." in _leaves(split(formula)[1]):
+        # A dot takes in a column of the response too, if the result calls that something else.
         renamed = {"entry": start, "time": end, "status": event}
         old = [response.names.get(role) for role, name in renamed.items() if name is not None]
         kept += [name for name in old if name is not None and name not in names.values()]
     out = source.loc[:, [str(name) in kept for name in source.columns]].iloc[pieces.row]
-    codes = np.where(pieces.final, response.status[pieces.row], 0)
-    status: Any = np.where(codes < 0, np.nan, codes) if response.missing.any() else codes
-    if response.states is not None:
-        censored = request.scope.learned[request.expanded.response.text][0]
-        status = pd.Categorical.from_codes(codes, [censored, *response.states])
 
     def name_of(role: str, default: str) -> str:
+        """The name of a part of the response if it is a plain column, and otherwise `default`."""
         return response.names[role] if response.names.get(role, "") in request.columns else default
 
     new = [
         (id, source.index[pieces.row]),
         (start or name_of("entry", "tstart"), pieces.start),
         (end or name_of("time", "tstop"), pieces.stop),
-        (event or name_of("status", "event"), status),
+        (event or name_of("status", "event"), _episode_status(request, pieces)),
         (episode, pieces.period + 1),
         (added, ~pieces.final),
     ]
@@ -166,6 +160,41 @@ def surv_split(
         if column is not None:
             out[column] = values
     return out
+
+
+def _start_times(response: Surv, zero: float, index: pd.Index) -> Array:
+    """When each row starts: at its entry time, or at `zero` if the response has none."""
+    if response.entry is not None:
+        if zero != 0:
+            raise OptionError("zero= is for a response without start times. Remove it.")
+        return response.entry
+    entry = np.full(len(response), read_time(zero, "zero"))
+    empty = response.time <= entry
+    if empty.any():
+        raise DataError(
+            f"{response.names['time']} is not after zero={zero} at index "
+            f"{listing(index[empty][:6])}. Give an earlier zero=."
+        )
+    return entry
+
+
+def _covariate_names(request: Request) -> list[str]:
+    """The names on the right of the formula, each of which must be a column or in the context."""
+    names = [name for term in request.expanded.terms for v in term for name in names_in(v)]
+    for name in names:
+        if name not in request.columns and name not in request.context:
+            raise request.columns.unknown(name)
+    return names
+
+
+def _episode_status(request: Request, pieces: Pieces) -> Array | pd.Categorical:
+    """The status of each episode: its row's if it is the last, and otherwise censored."""
+    response = request.response
+    codes = np.where(pieces.final, response.status[pieces.row], 0)
+    if response.states is not None:
+        censored = request.scope.learned[request.expanded.response.text][0]  # the first level
+        return pd.Categorical.from_codes(codes, [censored, *response.states])
+    return np.where(codes < 0, np.nan, codes) if response.missing.any() else codes
 
 
 def _leaves(node: Node) -> list[str]:

@@ -11,6 +11,7 @@ class Withheld:
     """Stands where row-level data would be."""
 
     def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """The answer to every use, whatever its arguments."""
         raise StorageError(
             "This needs the rows of the data, which this result does not hold (it was saved "
             "with rows=False, or fitted on a Dask DataFrame). Fit it again on data in memory."
@@ -20,7 +21,7 @@ class Withheld:
     __dataclass_fields__ = property(refuse)  # so that dataclasses.replace refuses too
 
     def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("__"):
+        if name.startswith("__"):  # copy and NumPy ask for these, and expect the usual error
             raise AttributeError(name)
         self.refuse()
 

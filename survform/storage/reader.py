@@ -21,9 +21,11 @@ from survform.storage.schema import RECORDS, kinds
 from survform.storage.values import BUILDERS
 from survform.storage.writer import VERSION, checksum
 
-# Arrays are stored as they are and only the JSON is compressed, so a real file expands far less.
 _MOST_EXPANSION = 50
+"""A file that would unpack to more than this many times its size is refused. Arrays are stored as
+they are and only the JSON is compressed, so a real file expands far less."""
 _SMALL = 2**25
+"""So many bytes (32 MB) are harmless, and are allowed on top of any limit on size."""
 
 
 @advising
@@ -63,6 +65,7 @@ def from_bytes(saved: bytes, functions: Mapping[str, Any]) -> Any:
 
 
 def _read(file: IO[bytes], functions: Mapping[str, Any], what: str) -> Any:
+    """The result in `file`. Any fault in it becomes a `StorageError` that calls it `what`."""
     try:
         with zipfile.ZipFile(file) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
@@ -103,26 +106,33 @@ def _read(file: IO[bytes], functions: Mapping[str, Any], what: str) -> Any:
 
 
 def _check_edited(result: Any) -> None:
-    """A file that was edited by hand must still print, or its faults would surface later as
-    errors that do not mention it."""
+    """Print a result whose file was edited, so that a fault in it is reported as the file's.
+
+    Otherwise it would surface later, as an error that does not mention the file.
+    """
     with held_warnings():
         result.summary()
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """No more is unpacked than the size declared. Reading to the end checks the CRC."""
+    """The bytes of one member, up to its declared size. Reading to the end checks its CRC."""
     with archive.open(name) as member:
         return member.read(archive.getinfo(name).file_size + 1)
 
 
 class _Reader:
+    """Rebuilds values from the document. What several objects shared is shared again."""
+
     def __init__(
         self, archive: zipfile.ZipFile, document: dict[str, Any], functions: Mapping[str, Any]
     ) -> None:
-        self.archive, self.document, self.functions = archive, document, functions
+        self.archive = archive
+        self.document = document
+        self.functions = functions
         self.built: dict[tuple[str, int], Any] = {}
 
     def decode(self, node: Any) -> Any:
+        """The value of a piece of JSON: a plain value, a list, or ``{tag: content}``."""
         if isinstance(node, list):
             return [self.decode(item) for item in node]
         if not isinstance(node, dict):
@@ -139,17 +149,22 @@ class _Reader:
         return self.built[tag, content]
 
     def _array(self, number: int) -> np.ndarray:
-        member, npy = io.BytesIO(data := _member(self.archive, f"{number}.npy")), np.lib.format
-        first = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            member
-        )
+        """The array with this number. Its header is checked first, since NumPy would allocate
+        whatever shape that claims."""
+        npy = np.lib.format
+        data = _member(self.archive, f"{number}.npy")
+        member = io.BytesIO(data)
+        if npy.read_magic(member) == (1, 0):
+            shape, _, dtype = npy.read_array_header_1_0(member)
+        else:
+            shape, _, dtype = npy.read_array_header_2_0(member)
         if math.prod(shape) * max(dtype.itemsize, 1) > len(data) - member.tell() + _SMALL:
             raise ValueError(f"an array claims the shape {shape}, and has {len(data):,} bytes")
         member.seek(0)
         return npy.read_array(member, allow_pickle=False)
 
     def _object(self, number: int) -> Any:
+        """The object with this number, as one of today's classes."""
         entry = self.document["objects"][number]
         if self.document["version"] == 1:
             return version1.upgraded(entry[0], self._fields(entry[1]), self.functions)
@@ -161,4 +176,5 @@ class _Reader:
         )
 
     def _fields(self, encoded: dict[str, Any]) -> dict[str, Any]:
+        """An object's fields, decoded."""
         return {name: self.decode(value) for name, value in encoded.items()}

@@ -24,7 +24,10 @@ class Field:
 
 @dataclass(frozen=True)
 class Kind:
-    """A class, by its `path` in the package, and its fields by their saved names."""
+    """A class, by its `path` in the package, and its fields by their saved names.
+
+    `reveals` says what such an object gives away about the rows, even when they are left out.
+    """
 
     name: str
     path: str
@@ -40,7 +43,10 @@ class Kind:
     def build(
         self, values: dict[str, Any], extra: dict[str, Any] | None = None, subclass: Any = None
     ) -> Any:
-        """The object with these fields. It is of a user's `subclass`, if that is one."""
+        """An object with these fields and `extra` attributes, made without its constructor.
+
+        It is of the user's `subclass`, if that derives from this kind's class.
+        """
         lacking = [k for k, field in self.fields.items() if k not in values and not field.optional]
         if lacking:
             raise ValueError(f"its {self.name} has no {lacking[0]!r}")
@@ -55,16 +61,17 @@ class Kind:
 @cache
 def kinds() -> dict[str, Kind]:
     """Every kind, by name."""
-    found: dict[str, Kind] = {}
+    by_name: dict[str, Kind] = {}
     text = resources.files("survform.storage").joinpath("records.toml").read_text()
     for name, entry in tomllib.loads(text).items():
-        fields = dict(found[entry["extends"]].fields) if "extends" in entry else {}
-        for record, word in ((r, w) for r in RECORDS for w in entry.get(r, "").split()):
-            saved, _, attribute = word.rstrip("?*").partition("=")
-            field = Field(record, attribute or saved, word[-1] in "?*", word[-1] == "*")
-            fields[saved.lstrip("_")] = field
-        found[name] = Kind(name, f"survform.{entry.get('class')}", fields, entry.get("reveals"))
-    return found
+        fields = dict(by_name[entry["extends"]].fields) if "extends" in entry else {}
+        for record in RECORDS:
+            for word in entry.get(record, "").split():  # the head of records.toml has the notation
+                saved, _, attribute = word.rstrip("?*").partition("=")
+                optional, derived = word.endswith(("?", "*")), word.endswith("*")
+                fields[saved.lstrip("_")] = Field(record, attribute or saved, optional, derived)
+        by_name[name] = Kind(name, f"survform.{entry.get('class')}", fields, entry.get("reveals"))
+    return by_name
 
 
 @cache

@@ -49,14 +49,17 @@ def take_apart(value: Any) -> tuple[str, list[Any]]:
 
 
 def _frame(parts: list[Any]) -> pd.DataFrame:
-    frame = pd.DataFrame({k: column.array for k, column in enumerate(parts[0])}, index=parts[2])
-    return frame.set_axis(parts[1], axis=1)
+    """A DataFrame from its parts. The columns are named last, since their names may repeat."""
+    columns, names, index = parts
+    frame = pd.DataFrame({k: column.array for k, column in enumerate(columns)}, index=index)
+    return frame.set_axis(names, axis=1)
 
 
 def _zoned(parts: list[Any]) -> pd.DatetimeIndex:
-    """Format 1 wrote a dateutil zone as it prints. If the name is unknown, the instants hold."""
-    instants, name = parts[0].tz_localize("UTC"), parts[1]
-    if name.startswith("tzfile("):
+    """Times in a zone, from those in UTC and its name. They stay in UTC if it is unknown here."""
+    naive, name = parts
+    instants = naive.tz_localize("UTC")
+    if name.startswith("tzfile("):  # format 1 wrote a dateutil zone as it prints
         name = "dateutil/" + name.rstrip("')").rpartition("zoneinfo/")[2]
     try:
         return instants.tz_convert(name)
@@ -64,6 +67,7 @@ def _zoned(parts: list[Any]) -> pd.DatetimeIndex:
         return instants
 
 
+# For each tag, what rebuilds the value from the parts that `take_apart` or the writer gave.
 BUILDERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "tuple": tuple,

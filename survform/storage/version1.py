@@ -15,6 +15,7 @@ from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import kinds
 
 State = dict[str, Any]
+"""The attributes of an object of format 1, by name. Each of `_STEPS` changes it in place."""
 
 _RENAMED = {
     "PenalizedCoxResults": "CoxResults",
@@ -44,8 +45,10 @@ def upgraded(name: str, state: State, functions: Mapping[str, Any]) -> Any:
     if name in _STEPS:
         _STEPS[name](state)
     kind = kinds()[_RENAMED.get(name, name)]
-    own = {key: state.pop(key) for key in list(state) if key.lstrip("_") in kind.fields}
-    return kind.build({key.lstrip("_"): value for key, value in own.items()}, state)
+    # What today's kind does not list stays in `state`, and becomes extra attributes.
+    listed = [key for key in state if key.lstrip("_") in kind.fields]
+    fields = {key.lstrip("_"): state.pop(key) for key in listed}
+    return kind.build(fields, state)
 
 
 def _new(kind: str, *args: Any, **fields: Any) -> Any:
@@ -54,24 +57,37 @@ def _new(kind: str, *args: Any, **fields: Any) -> Any:
 
 
 def _penalized(state: State) -> None:
+    """Gather a penalised fit's penalty, degrees of freedom and frailties into one object."""
     parts = {name: state.pop(f"_{name}") for name in ("penalty", "df", "frailty")}
     state["penalty"] = kinds()["FittedPenalty"].build(parts)
 
 
 def _regularized(state: State) -> None:
-    model, beta = state["model"], state["_beta"]
-    llf = state["llf"] if "llf" in state else model.engine.gradient(beta)[0]
-    rest = state["_cov"], None, state["converged"], 0, state["notes"]
-    state.update(estimate=_new("Estimate", beta, state["_free"], llf, *rest), basis=None)
+    """Gather a lasso or ridge fit's numbers into an `Estimate`."""
+    beta = state["_beta"]
+    estimate = _new(
+        "Estimate",
+        params=beta,
+        free=state["_free"],
+        loglik=state["llf"] if "llf" in state else state["model"].engine.gradient(beta)[0],
+        cov=state["_cov"],
+        robust_cov=None,
+        converged=state["converged"],
+        iterations=0,
+        notes=state["notes"],
+    )
+    state.update(estimate=estimate, basis=None)
 
 
 def _transformation_fit(state: State) -> None:
+    """Gather the means of a transformation model's covariates and offset into a `Centre`."""
     state["centre"] = _new(
         "Centre", *(state.pop(k) for k in ("_means", "_stratum_means", "_mean_offset"))
     )
 
 
 def _transformation_curves(state: State) -> None:
+    """Make a forecast of the rows for which a transformation model predicted."""
     subjects = state.pop("_subjects")
     state.update(
         forecast=_new("TransformationForecast", **subjects), missing=np.isnan(subjects["predictor"])
@@ -80,7 +96,10 @@ def _transformation_curves(state: State) -> None:
 
 
 def _parametric_curves(state: State) -> None:
-    block, law, span = _new("Block", *state.pop("_rows")), state.pop("_law"), state.pop("_span")
+    """Make a forecast of the rows and the distribution for which a parametric model predicted."""
+    block = _new("Block", *state.pop("_rows"))
+    law = state.pop("_law")
+    span = state.pop("_span")
     strata = np.zeros(len(state["groups"]), np.intp) if block.strata is None else block.strata
     forecast = _new("ParametricForecast", strata=strata, law=law, block=block, span=span)
     title = f"{law.spec.family.title} survival curves"
@@ -88,7 +107,11 @@ def _parametric_curves(state: State) -> None:
 
 
 def _fine_gray(state: State) -> None:
-    """The baseline was a cumulative hazard. It becomes one event over a total at each step."""
+    """Rebuild the baseline of a Fine-Gray fit that has no rows to compute it from.
+
+    Format 1 saved the cumulative hazard, where a `Baseline` has events and the total risk. A step
+    of size h becomes one event over a total of 1 / h. What cannot be recovered is NaN.
+    """
     old = state.pop("_baseline", None)
     if old is None or not isinstance(state["model"].frame, Withheld):
         return
@@ -96,24 +119,26 @@ def _fine_gray(state: State) -> None:
     step = np.isfinite(time)
     hazard = np.diff(old["cumhaz"], prepend=0.0)[step]
     # Each stratum began with a place for time zero. It now ends with one for its last follow-up.
-    time, event = np.roll(time, -1), np.roll(step, -1) * 1.0
+    time = np.roll(time, -1)
     time[curves.stops - 1] = old["ends"]
-    table = _new("RiskTable", curves, time, np.full(len(time), np.nan), event, 0 * event)
-    mean, none = np.full((len(hazard), len(old["centre"])), np.nan), np.empty(0, np.intp)
+    n_event = np.roll(step, -1).astype(float)
+    n_risk = np.full(len(time), np.nan)
+    table = _new("RiskTable", curves, time, n_risk, n_event, np.zeros_like(n_event))
+    mean = np.full((len(hazard), len(old["centre"])), np.nan)
     level = old["level"][curves.ids[step]]
-    state["baseline"] = _new(
-        "Baseline", table, level, 1 / hazard, mean, hazard, none, (none, none, none)
-    )
+    no_ties = np.empty(0, np.intp)
+    efron = no_ties, no_ties, no_ties
+    state["baseline"] = _new("Baseline", table, level, 1 / hazard, mean, hazard, no_ties, efron)
     state["centre"] = _new("Centre", old["centre"], None, 0.0)
 
 
 def _incidence(state: State) -> Any:
+    """Predicted cumulative incidence, predicted again from the fit and the rows that it saved."""
     fit, old = state["_fit"], state["_rows"]
-    none = np.zeros(len(old["labels"]), np.intp)
-    offset, strata = old["offset"], none if old["strata"] is None else old["strata"].codes
-    rows = _new(
-        "Profiles", {"": old["exog"]}, np.zeros(len(none)) if offset is None else offset, strata
-    )
+    n = len(old["labels"])
+    offset = np.zeros(n) if old["offset"] is None else old["offset"]
+    strata = np.zeros(n, np.intp) if old["strata"] is None else old["strata"].codes
+    rows = _new("Profiles", {"": old["exog"]}, offset, strata)
     return fit.described(old["labels"], fit.forecast(rows), "log-log", state["alpha"])
 
 

@@ -22,6 +22,7 @@ from survform.storage.values import COMPOUND, label, take_apart
 
 VERSION = 2
 
+# The warnings for a file without rows from which they could be worked out, the gravest first.
 _REVEALING = {
     "sums": "The file holds sums over each risk set, and differencing them gives back the "
     "covariates and times of many rows.",
@@ -35,7 +36,9 @@ def write(result: Any, path: str | os.PathLike[str], rows: bool = True, remedy: 
 
     `remedy` says how to share the result, if the file gives back the rows that it leaves out.
     """
-    target, writer = Path(os.path.realpath(path)), _Writer(rows)  # a link stays a link
+    target = Path(os.path.realpath(path))  # a link stays a link
+    writer = _Writer(rows)
+    # Write beside the target and then rename, which cannot leave half a file.
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(draft, "xb") as file:
@@ -56,7 +59,8 @@ def write(result: Any, path: str | os.PathLike[str], rows: bool = True, remedy: 
 
 def to_bytes(result: Any) -> tuple[bytes, dict[str, Any]]:
     """The saved form of `result`, and the user's functions that it left out, by name."""
-    writer, buffer = _Writer(rows=True, for_pickle=True), io.BytesIO()
+    writer = _Writer(rows=True, for_pickle=True)
+    buffer = io.BytesIO()
     writer.dump(result, buffer)
     return buffer.getvalue(), writer.functions
 
@@ -67,8 +71,15 @@ def checksum(objects: list[Any]) -> int:
 
 
 class _Writer:
+    """Encodes a result as JSON, in which `arrays` and `objects` stand as their numbers.
+
+    Each is saved once, however many objects share it. `seen` has their encodings by `id`, and holds
+    each value too, so that no other can take over its `id`.
+    """
+
     def __init__(self, rows: bool, for_pickle: bool = False) -> None:
-        self.rows, self.for_pickle = rows, for_pickle
+        self.rows = rows
+        self.for_pickle = for_pickle
         self.reveals: set[str] = set()
         self.arrays: list[np.ndarray] = []
         self.objects: list[Any] = []
@@ -76,6 +87,7 @@ class _Writer:
         self.seen: dict[int, tuple[Any, Any]] = {}
 
     def dump(self, result: Any, file: IO[bytes]) -> None:
+        """Write the zip file of the document and its arrays."""
         root = self.encode(result, "")
         document = {"format": "survform", "version": VERSION, "root": root, "objects": self.objects}
         document["checksum"] = checksum(self.objects)
@@ -87,6 +99,7 @@ class _Writer:
                     np.lib.format.write_array(member, array, allow_pickle=False)
 
     def encode(self, value: Any, name: str) -> Any:
+        """`value` as JSON. `name` is that of the field or key that holds it."""
         if isinstance(value, np.datetime64 | np.timedelta64):
             return {"scalar": self.encode(np.asarray(value), name)}
         if isinstance(value, np.generic):
@@ -107,16 +120,18 @@ class _Writer:
         return self.seen[id(value)][1]
 
     def _shared(self, value: Any, name: str) -> Any:
+        """Encode an object, an array, a pandas value or a function, on first meeting it."""
         if isinstance(value, Withheld):
             return {"withheld": None}
         if kind := kind_of(value.__class__):
-            self.objects.append(None)
-            node = {"object": len(self.objects) - 1}
-            twin = value.as_saved(self.rows) if hasattr(type(value), "as_saved") else value
-            entry = self.objects[node["object"]] = self._records(kind, twin)
+            number = len(self.objects)
+            self.objects.append(None)  # keeps its place while its parts are numbered
+            saved = value.as_saved(self.rows) if hasattr(type(value), "as_saved") else value
+            entry = self._records(kind, saved)
+            self.objects[number] = entry
             if not value.__class__.__module__.startswith("survform."):
                 entry["subclass"] = self._left_out(value.__class__.__name__, value.__class__)
-            return node
+            return {"object": number}
         if isinstance(value, np.ndarray):
             if value.dtype.hasobject:
                 items = [label(item) for item in value.ravel().tolist()]
@@ -142,21 +157,28 @@ class _Writer:
         return name
 
     def _records(self, kind: Kind, value: Any) -> dict[str, Any]:
-        """What the schema does not list, such as a note that the user attached, goes in "extra"."""
+        """The document's entry for an object: its kind, and its fields filed by record.
+
+        What the schema does not list, such as a note that the user attached, goes in "extra".
+        Cached properties that it does not list are dropped, since they can be computed again.
+        """
         at_chosen_times = vars(value).get("sampled", False)
         if kind.reveals and not at_chosen_times:
             self.reveals.add(kind.reveals)
-        found: dict[str, Any] = {"kind": kind.name}
-        left = {
+        entry: dict[str, Any] = {"kind": kind.name}
+        extra = {
             name: item
             for name, item in vars(value).items()
             if not isinstance(getattr(type(value), name, None), cached_property)
         }
         for name, field in kind.fields.items():
-            left.pop(field.attribute, None)
+            extra.pop(field.attribute, None)
+            # A derived field is computed now if the rows that it needs will be gone.
             if field.attribute in vars(value) or (field.derived and not self.rows):
                 item = getattr(value, field.attribute)
                 if field.record == "rows" and not self.rows and item is not None:
                     item = Withheld()
-                found.setdefault(field.record, {})[name] = self.encode(item, name)
-        return found | ({"extra": {k: self.encode(v, k) for k, v in left.items()}} if left else {})
+                entry.setdefault(field.record, {})[name] = self.encode(item, name)
+        if extra:
+            entry["extra"] = {name: self.encode(item, name) for name, item in extra.items()}
+        return entry

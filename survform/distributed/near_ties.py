@@ -1,4 +1,4 @@
-"""`Surv.with_near_ties_merged` over all partitions, without bringing their times together.
+"""`Surv._with_near_ties_merged` over all partitions, without bringing their times together.
 
 Each partition's distinct times go to the owner of their range. The tolerance needs the mean of
 them all, and a chain of near ties may run on from one range into the next. Only the times that

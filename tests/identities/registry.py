@@ -126,7 +126,7 @@ def curves(result, study):
     """Curves as they are, or a fit's for the new patients. One without any says why."""
     if not hasattr(result, "params"):
         return result
-    return result.survfit(study.new) if hasattr(result, "survfit") else result.forecast(None)
+    return result.survfit(study.new) if hasattr(result, "survfit") else result._forecast(None)
 
 
 def restricted_mean(result, study):

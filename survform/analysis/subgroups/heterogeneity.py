@@ -26,7 +26,7 @@ _ENOUGH_GROUPS = 20
 
 @dataclass(frozen=True)
 class Effects:
-    """The treatment's effects in one subgroup, which are ``matrix @ fit.beta``.
+    """The treatment's effects in one subgroup, which are ``matrix @ fit._beta``.
 
     `pairs` numbers the pair of arms that each row of the matrix compares.
     """

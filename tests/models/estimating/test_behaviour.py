@@ -214,7 +214,7 @@ def test_refusals(name, formula, changes, message, data):
 
 
 def test_quick_simulation():
-    path = Path(__file__).parents[1] / "simulations" / "semiparametric.py"
+    path = Path(__file__).parents[2] / "simulations" / "semiparametric.py"
     spec = importlib.util.spec_from_file_location("semiparametric_simulation", path)
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
     table = module.run(10)

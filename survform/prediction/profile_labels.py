@@ -58,7 +58,7 @@ class LabelledByRows:
             result.groups = [f"{place}, {stratum}" for place in places for stratum in strata]
         elif strata is not None:
             result.groups = [str(place) for place in range(len(self.groups))]
-        elif not self.heading.startswith("Standardised"):
+        elif not self._heading.startswith("Standardised"):
             result.groups = _without_names(self.groups)
         return result
 

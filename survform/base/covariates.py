@@ -30,6 +30,7 @@ from survform.formula.newdata import NewRows
 from survform.formula.parser import names_in, parse
 from survform.formula.terms import expand
 from survform.numerics import Array
+from survform.numerics.weighted import interpolated_quantile
 
 _GRID_POINTS = 201
 
@@ -150,15 +151,10 @@ class Covariate:
     def quantiles(self, probs: list[float]) -> list[Any]:
         """As R's default, with a row of whole weight w counted w times."""
         known = np.flatnonzero(~np.isnan(self.numbers))
-        order = known[np.argsort(self.numbers[known])]
-        counts = self.fit.model._counts[order]
-        ranks = np.cumsum(np.ones(len(order)) if (counts % 1).any() else counts)
-        place = (ranks[-1] - 1) * np.array(probs)
-        low, high = (
-            self.numbers[order[np.searchsorted(ranks, rank, "right")]]
-            for rank in (np.floor(place), np.ceil(place))
-        )
-        return self.plain(low + (high - low) * (place % 1))
+        counts = self.fit.model._counts[known]
+        if (counts % 1).any():
+            counts = np.ones(len(known))
+        return self.plain(interpolated_quantile(self.numbers[known], counts, probs))
 
     def grids(self) -> list[list[Any]]:
         """Even steps across its range; then values that were seen, for a term that is undefined

@@ -9,6 +9,7 @@ from scipy import special
 
 from survform.inference.tails import critical_value
 from survform.numerics import Array, ratio
+from survform.numerics.linalg import inverse, quadratic_form
 
 # Each scale that a quantity may be pooled on: there, back, and the slope of the way back.
 _SCALES: dict[str, tuple[Any, Any, Any]] = {
@@ -89,6 +90,34 @@ def barnard_rubin(share: Array, m: int, complete: float) -> Array:
     and would have `complete` degrees without them (Barnard and Rubin 1999)."""
     observed = (complete + 1) / (complete + 3) * complete * (1 - share)
     return np.asarray(1 / (share**2 / (m - 1) + ratio(1.0, observed, np.inf)))
+
+
+def d1_statistic(estimate: Array, within: Array, total: Array) -> tuple[float, float]:
+    """The two parts of Li, Raghunathan and Rubin's (1991) test that k pooled quantities are zero.
+
+    With U their covariance `within` imputations and T their `total` one, these are Wald's
+    chi-square b' U^-1 b, and the mean relative increase in variance r = trace(U^-1 T) / k - 1.
+    The chi-square is NaN unless all k can be tested.
+    """
+    k = len(estimate)
+    chi_square, rank = quadratic_form(estimate, within)
+    if not k or rank < k:
+        return np.nan, 0.0
+    return chi_square, float(np.trace(inverse(within) @ total) / k - 1)
+
+
+def f_statistic(
+    chi_square: float, k: float, increase: float, m: int, complete_df: float
+) -> tuple[float, float]:
+    """F = chi-square / (k (1 + r)) and its denominator degrees of freedom, for D1 and D3.
+
+    r is the relative `increase` in variance from missing values. Without them the denominator
+    would have `complete_df` degrees of freedom, and it cannot have more with them.
+    """
+    increase = max(increase, 0.0)
+    # The formula is for a whole number of constraints, which a penalty does not leave.
+    df = denominator_df(increase, max(round(k), 1), m)
+    return chi_square / (k * (1 + increase)), min(df, complete_df)
 
 
 def denominator_df(increase: float, k: float, m: int) -> float:

@@ -15,9 +15,9 @@ from scipy import linalg
 
 from survform.base.contract import Regression
 from survform.effects.design_tests import f_pvalue
-from survform.inference.rubin import denominator_df, total_covariance
+from survform.inference.rubin import d1_statistic, f_statistic, total_covariance
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import gram, group_sums, inverse, quadratic_form
+from survform.numerics.linalg import gram, group_sums, quadratic_form
 
 # A random effect's fit has no sandwich variance. One is borrowed for the correlation between
 # subgroups only from this many groups, since with fewer it would be mostly noise.
@@ -52,18 +52,16 @@ def equality_pvalue(whole: Regression, subgroups: Sequence[Effects]) -> float:
         effects = [matrix @ fit._beta for matrix, fit in zip(matrices, fits, strict=True)]
         estimates.append(differences @ np.concatenate(effects))
         covariances.append(differences @ _covariance(parent, fits, matrices) @ differences.T)
-    within, count = np.mean(covariances, axis=0), len(estimates)
-    statistic, rank = quadratic_form(np.mean(estimates, axis=0), within)
-    if rank < df or np.isnan(statistic):
-        return np.nan
-    denominator = whole._interval_df
-    if count > 1:  # Li, Raghunathan and Rubin's (1991) D1, as in a pooled fit's wald_test
-        stacked = np.array(estimates)
-        total = total_covariance(stacked[:, :, None], stacked[:, None], np.array(covariances))
-        increase = max(np.trace(inverse(within) @ total) / df - 1, 0.0)
-        statistic /= 1 + increase
-        denominator = min(denominator, denominator_df(increase, df, count))
-    return f_pvalue(statistic / df, df, denominator)
+    m = len(estimates)
+    stacked = np.array(estimates)
+    within = np.mean(covariances, axis=0)
+    if m == 1:
+        chi_square, rank = quadratic_form(stacked[0], within)
+        return f_pvalue(chi_square / df, df, whole._interval_df) if rank == df else np.nan
+    total = total_covariance(stacked[:, :, None], stacked[:, None], np.array(covariances))
+    chi_square, increase = d1_statistic(stacked.mean(axis=0), within, total)
+    statistic, denominator = f_statistic(chi_square, df, increase, m, whole._interval_df)
+    return f_pvalue(statistic, df, denominator)
 
 
 def _differences(pairs: Array) -> Array:

@@ -20,7 +20,6 @@ from survform.analysis.validation.outcomes import (
     check_has_own_rows,
     check_own_rows,
     is_survey,
-    own_cause,
     read_response,
     refuse_entry,
     response_of,
@@ -50,6 +49,11 @@ from survform.formula.parser import names_in, parse
 from survform.inference.sampling.variance import described
 from survform.numerics import Array
 from survform.results.regression import RegressionResults
+
+_SAME_TIME = 1e-7
+"""The relative difference within which two responses agree: about that of single precision."""
+_REVERSED_Z = 3
+"""An AUC this many standard errors below 0.5 is not chance: the risks run the wrong way."""
 
 
 @with_advice
@@ -132,7 +136,9 @@ def assess(
     >>> list(scores.auc.columns)
     ['model', 'time', 'auc', 'std_err', 'lower', 'upper']
     """
-    named, grid, alpha = _named(models), read_times(times), check_alpha(alpha)
+    named = _named(models)
+    grid = read_times(times)
+    alpha = check_alpha(alpha)
     check_choice("missing", missing, ("drop", "raise"))
     if calibration is not None:
         check_choice("calibration", calibration, METHODS)
@@ -155,7 +161,8 @@ def assess(
             seen = [name for name, fit in fits.items() if _was_fitted_to(fit, outcomes)]
         refuse_entry(outcomes.frame.response, "assess")
         order = np.argsort(grid)
-        grid, risks = grid[order], {name: risk[:, order] for name, risk in risks.items()}
+        grid = grid[order]
+        risks = {name: risk[:, order] for name, risk in risks.items()}
         model = censoring_model(censoring, outcomes, columns, grid[-1])
         weighting = CensoringWeights(outcomes, model)
         check_times(weighting, grid)
@@ -177,6 +184,7 @@ def assess(
 
 
 def _named(models: Any) -> dict[str, Any]:
+    """The models by name. A single fit is named after the function that made it."""
     if not isinstance(models, Mapping):
         return {models.model.verb if isinstance(models, RegressionResults) else "risk": models}
     named = {str(name): model for name, model in models.items()}
@@ -189,8 +197,9 @@ def _named(models: Any) -> dict[str, Any]:
 
 
 def _on_own_rows(
-    named: dict[str, Any], fits: dict[str, Any], times: Array, cause: Any
+    named: dict[str, Any], fits: Mapping[str, Regression], times: Array, cause: Any
 ) -> tuple[Outcomes, dict[str, Array], Columns]:
+    """The outcomes of the rows that all the `fits` share, each model's risks, and their table."""
     if not fits:
         raise OptionError(
             "Without a fitted regression, assess needs the outcomes, as in "
@@ -199,11 +208,12 @@ def _on_own_rows(
     first = next(iter(fits.values()))
     cause = cause_of(list(fits.values()), first.model.frame.response, cause)
     outcomes = Outcomes.of_fit(first, cause, "assess")
-    frame, columns = outcomes.frame, first.model.request.columns
+    frame = outcomes.frame
+    columns = first.model.request.columns
     for name, fit in fits.items():
         check_has_own_rows(fit, "assess")
-        own = fit.model.frame
-        if not (own.index.equals(frame.index) and np.array_equal(own.weights, frame.weights)):
+        other = fit.model.frame
+        if not (other.index.equals(frame.index) and np.array_equal(other.weights, frame.weights)):
             raise DataError(
                 f"{name!r} and {next(iter(fits))!r} were fitted to different rows or weights. Give "
                 "the rows to score as newdata=."
@@ -224,7 +234,7 @@ def _on_own_rows(
 
 def _on_table(
     named: dict[str, Any],
-    fits: dict[str, Any],
+    fits: Mapping[str, Regression],
     times: Array,
     columns: Columns,
     given: Any,
@@ -232,10 +242,11 @@ def _on_table(
     missing: str,
     per_row: dict[str, Any],
 ) -> tuple[Outcomes, dict[str, Array]]:
+    """The outcomes of the new rows that every model can predict, and each model's risks."""
     arrays = {k: given_risks(v, k, columns, times) for k, v in named.items() if k not in fits}
     rows = {name: fit._read_rows(columns) for name, fit in fits.items()}
     if given is not None:
-        competing = any(own_cause(fit) or has_states(fit) for fit in fits.values())
+        competing = any(fit._traits.cause or has_states(fit) for fit in fits.values())
         responses = {"": read_response(given, columns, competing or cause is not None)}
     elif fits:
         responses = {name: response_of(fit, columns) for name, fit in fits.items()}
@@ -248,12 +259,12 @@ def _on_table(
         name: predicted_risks(model, rows[name], times, cause) if name in fits else arrays[name]
         for name, model in named.items()
     }
-    gaps = [np.isnan(risk).any(axis=1) for risk in arrays.values()]
-    gaps += [own.missing for own in rows.values()]
+    incomplete = [np.isnan(risk).any(axis=1) for risk in arrays.values()]
+    incomplete += [read.missing for read in rows.values()]
     if fits:
         per_row = _with_units(next(iter(fits.values())), columns, per_row)
     outcomes = Outcomes.of_table(
-        columns, response, cause, np.any(gaps, axis=0), missing, "assess", per_row
+        columns, response, cause, np.any(incomplete, axis=0), missing, "assess", per_row
     )
     sample = described(outcomes.frame, not outcomes.robust)
     outcomes = replace(outcomes, frame=replace(outcomes.frame, sample=sample))
@@ -269,18 +280,20 @@ def _with_units(fit: Regression, columns: Columns, per_row: dict[str, Any]) -> d
     names = [names_in(parse(term.label))[0] for term in frailties]
     with contextlib.suppress(StorageError):  # a fit that was saved without its rows
         names.insert(0, fit.model.request.per_row.get("cluster", ""))
-    found = [name for name in names if isinstance(name, str) and name in columns]
-    if not found and (frailties or fit.model.sample.n_clusters):
+    present = [name for name in names if isinstance(name, str) and name in columns]
+    if not present and (frailties or fit.model.sample.n_clusters):
         warn("The fit had clusters, but the new rows count as independent. Give any as cluster=.")
-    return per_row | {"cluster": found[0] if found else None}
+    return per_row | {"cluster": present[0] if present else None}
 
 
 def _check_agreement(responses: dict[str, Surv], cause: str | None) -> None:
+    """Refuse models whose responses differ in their times, events or cases."""
     (first, one), *others = responses.items()
     for name, other in others:
         same = np.array_equal(one.event, other.event)
         same = same and np.array_equal(cases_of(one, cause), cases_of(other, cause))
-        if not same or not np.allclose(one.time, other.time, rtol=1e-7, atol=0, equal_nan=True):
+        same = same and np.allclose(one.time, other.time, rtol=_SAME_TIME, atol=0, equal_nan=True)
+        if not same:
             raise DataError(
                 f"{name!r} and {first!r} have different responses. Give newdata=, and name the "
                 "outcome to score them on in response=."
@@ -290,7 +303,8 @@ def _check_agreement(responses: dict[str, Surv], cause: str | None) -> None:
 def _was_fitted_to(fit: Regression, outcomes: Outcomes) -> bool:
     """Whether the scored rows are, by their labels or their order, mostly those of the fit."""
     try:
-        index, time = fit.model.frame.index, fit.model.frame.response.time
+        index = fit.model.frame.index
+        time = fit.model.frame.response.time
     except (StorageError, AttributeError):  # it has no rows in memory
         return False
     if len(time) == len(outcomes) and np.array_equal(time, outcomes.time):
@@ -301,15 +315,17 @@ def _was_fitted_to(fit: Regression, outcomes: Outcomes) -> bool:
 
 
 def _check_range(risk: Array, name: str) -> None:
-    """An additive model's survival may pass 1."""
-    if (outside := (risk < 0).any(axis=1)).any():
+    """Clip the risks in place, and warn of negative ones, which an additive model can predict."""
+    outside = (risk < 0).any(axis=1)
+    if outside.any():
         warn(f"{name!r} predicts a risk below 0 for {outside.sum():,} row(s). It is scored as 0.")
     np.clip(risk, 0.0, 1.0, out=risk)
 
 
 def _check_direction(weighting: CensoringWeights, risk: Array, time: float, name: str) -> None:
+    """Warn of an array that seems to hold survival probabilities in place of risks."""
     area, terms = auc(risk, weighting.outcomes.cases_by(time), weighting.at(time))
-    if area + 3 * np.linalg.norm(terms) < 0.5:
+    if area + _REVERSED_Z * np.linalg.norm(terms) < 0.5:
         warn(
             f"The risks of {name!r} are lower for those who had the event (AUC {area:.2f}). If "
             "they are survival probabilities, give 1 - survival."

@@ -28,6 +28,12 @@ if TYPE_CHECKING:
 
 _MEASURES = {"auc": "AUC", "brier": "Brier score"}
 
+# By default a decision curve ends at the risk that only 2% of the rows pass, beyond which it rests
+# on a handful of them, and short of a threshold of 1, where the odds are infinite.
+_TOP_QUANTILE = 0.98
+_TOP_THRESHOLD = 0.95
+_N_THRESHOLDS = 60
+
 
 class Assessment(Result):
     """The scores of some models' risks. Each table starts with `model time`, and is in that order.
@@ -55,9 +61,15 @@ class Assessment(Result):
         notes: list[str],
         calibration: str,
     ) -> None:
-        outcomes, fit = weighting.outcomes, weighting.fit
-        self.models, self.times, self.alpha, self.notes = list(risks), times, alpha, notes
-        self._outcomes, self._risks, self._censoring = outcomes, risks, fit
+        outcomes = weighting.outcomes
+        fit = weighting.fit
+        self.models = list(risks)
+        self.times = times
+        self.alpha = alpha
+        self.notes = notes
+        self._outcomes = outcomes
+        self._risks = risks
+        self._censoring = fit
         self._weighting = weighting
         self._interval_df = outcomes.frame.sample.residual_df()
         how = "Kaplan-Meier" if fit is None else f"Cox model, ~{fit.formula.partition('~')[2]}"
@@ -65,19 +77,24 @@ class Assessment(Result):
         self._calibration_method = calibration
         self._facts.append(("Calibration", f"{calibration} ({METHODS[calibration]})"))
         # For each measure, the (times, models) estimates and their covariance at each time.
-        found = [self._at(k, time) for k, time in enumerate(times)]
-        self._estimates = {name: np.array([at[name][0] for at in found]) for name in _MEASURES}
-        self._cov = {name: np.array([at[name][1] for at in found]) for name in _MEASURES}
+        scored = [self._at(k, time) for k, time in enumerate(times)]
+        self._estimates = {name: np.array([at[name][0] for at in scored]) for name in _MEASURES}
+        self._cov = {name: np.array([at[name][1] for at in scored]) for name in _MEASURES}
         self._null = np.array([measures.null_brier(weighting, time) for time in times])
 
     def _at(self, k: int, time: float) -> dict[str, tuple[Array, Array]]:
-        outcomes, weighting = self._outcomes, self._weighting
-        case, weights, total = outcomes.cases_by(time), weighting.at(time), outcomes.weights.sum()
+        """For each measure, the models' scores at the `k`-th time, and their covariance matrix."""
+        outcomes = self._outcomes
+        weighting = self._weighting
+        case = outcomes.cases_by(time)
+        weights = weighting.at(time)
+        total = outcomes.weights.sum()
         risks = [risk[:, k] for risk in self._risks.values()]
         areas, terms = zip(*(measures.auc(risk, case, weights) for risk in risks), strict=True)
         on_areas = weighting.influence(np.column_stack(terms), time)
         errors = np.column_stack([measures.brier_terms(r, case, weights, total) for r in risks])
         scores = errors.sum(axis=0)
+        # A Brier score is a ratio, and a row's weight is in its denominator too.
         on_scores = weighting.influence(errors, time) - np.outer(outcomes.weights / total, scores)
         variance = outcomes.sampling.variance
         return {
@@ -92,13 +109,14 @@ class Assessment(Result):
     # Tables
 
     def _table(self, columns: dict[str, Array], first: int = 0) -> pd.DataFrame:
-        """From (times, models) columns, for the models from the `first` on."""
+        """A long table from (times, models) arrays, for the models from the `first` on."""
         keys = pd.MultiIndex.from_product(
             [self.models[first:], self.times], names=["model", "time"]
         )
         return pd.DataFrame({k: v.T.ravel() for k, v in columns.items()}, keys).reset_index()
 
     def _scores(self, measure: str) -> dict[str, Array]:
+        """The (times, models) estimates, standard errors and confidence limits of a measure."""
         error = np.sqrt(np.einsum("tmm->tm", self._cov[measure]))
         columns = Prediction.wald(
             self._estimates[measure], error, self.alpha, self._interval_df
@@ -151,14 +169,16 @@ class Assessment(Result):
         check_choice("measure", measure, _MEASURES)
         if len(self.models) < 2:
             raise OptionError("There is only one model. Give assess a dict of two or more.")
-        estimates, cov = self._estimates[measure], self._cov[measure]
+        estimates = self._estimates[measure]
+        cov = self._cov[measure]
+        # var(a - b) = var(a) + var(b) - 2 cov(a, b), where b is the first model's score.
         variance = np.einsum("tmm->tm", cov)[:, 1:] + cov[:, :1, 0] - 2 * cov[:, 0, 1:]
         gap = estimates[:, 1:] - estimates[:, :1]
-        found = Prediction.wald(
+        difference = Prediction.wald(
             gap, np.sqrt(np.maximum(variance, 0.0)), self.alpha, self._interval_df
         )
-        pvalue = np.where(gap == 0, 1.0, found.pvalue)  # models may rank the rows alike
-        return self._table(found.named("difference") | {"pvalue": pvalue}, first=1)
+        pvalue = np.where(gap == 0, 1.0, difference.pvalue)  # models may rank the rows alike
+        return self._table(difference.named("difference") | {"pvalue": pvalue}, first=1)
 
     def _each(self, times: Array | None = None) -> Iterator[tuple[str, float, Array]]:
         """Each model's name, time and risks."""
@@ -228,7 +248,8 @@ class Assessment(Result):
         return self._stacked(lambda one: one.groups(count, self.alpha))
 
     def _roc(self, one: Calibration) -> dict[str, Array]:
-        case, weights = self._outcomes.cases_by(one.time), self._weighting.at(one.time)
+        case = self._outcomes.cases_by(one.time)
+        weights = self._weighting.at(one.time)
         return measures.roc_curve(one.risk, case, weights)
 
     def roc(self) -> pd.DataFrame:
@@ -251,7 +272,7 @@ class Assessment(Result):
         return self._stacked(self._roc)
 
     def _net_benefit(self, thresholds: Any, times: Array) -> pd.DataFrame:
-        """With the column `unknown`, where the follow-up of the treated ends too early."""
+        """The table of `net_benefit`, with a column `unknown` where follow-up ends too early."""
         cuts = read_times(thresholds, "thresholds")
         if ((cuts < 0) | (cuts >= 1)).any():
             raise OptionError(
@@ -300,7 +321,8 @@ class Assessment(Result):
         ['coxph', 'all', 'none']
         """
         table = self._net_benefit(thresholds, self.times)
-        if (unknown := table.pop("unknown")).any():
+        unknown = table.pop("unknown")
+        if unknown.any():
             warn(
                 f"At the threshold {listing(table['threshold'][unknown].unique())}, the follow-up "
                 "of the treated ends before the time. Their risk is held at its last value."
@@ -312,7 +334,8 @@ class Assessment(Result):
     def _panels(self, times: Any, ax: Any) -> tuple[Array, list[Any]]:
         """The times to draw, and an Axes for each."""
         chosen = self.times if times is None else np.unique(read_times(times))
-        if (unknown := ~np.isin(chosen, self.times)).any():
+        unknown = ~np.isin(chosen, self.times)
+        if unknown.any():
             raise OptionError(
                 f"Time {listing(chosen[unknown])} was not scored. Use {listing(self.times, 12)}."
             )
@@ -322,7 +345,7 @@ class Assessment(Result):
     def plot(
         self, measure: str = "auc", *, ax: Any = None, colors: Any = None, linestyles: Any = None
     ) -> Any:
-        """Draw each model's score against time, with its limits.
+        """Draw each model's score against time, with its confidence interval.
 
         Parameters
         ----------
@@ -380,7 +403,8 @@ class Assessment(Result):
         >>> ax = sf.assess(fit, 1000, gbsg[1::2]).plot_roc()
         """
         chosen, made = self._panels(times, ax)
-        looks, areas = style.looks(made[0], self.models, colors, linestyles), self.auc
+        looks = style.looks(made[0], self.models, colors, linestyles)
+        areas = self.auc
         for time, panel in zip(chosen, made, strict=True):
             labels = [
                 f"{row.model}: {format_interval(row.auc, row.lower, row.upper)}"
@@ -408,7 +432,7 @@ class Assessment(Result):
         times : float or array_like, optional
             Some of the times, by default all. Each has a panel.
         groups : int
-            The number of `risk_groups` to mark with their limits, or 0.
+            The number of `risk_groups` to mark with their confidence intervals, or 0.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
@@ -475,10 +499,11 @@ class Assessment(Result):
         chosen, made = self._panels(times, ax)
         looks = style.looks(made[0], self.models, colors, linestyles)
         for at, panel in zip(chosen[:, None], made, strict=True):
-            top = min(max(np.quantile(risk, 0.98) for *_, risk in self._each(at)), 0.95)
-            table = self._net_benefit(
-                np.linspace(0, top, 60) if thresholds is None else thresholds, at
-            )
+            cuts = thresholds
+            if cuts is None:
+                top = max(np.quantile(risk, _TOP_QUANTILE) for *_, risk in self._each(at))
+                cuts = np.linspace(0, min(top, _TOP_THRESHOLD), _N_THRESHOLDS)
+            table = self._net_benefit(cuts, at)
             table.loc[table["unknown"], "net_benefit"] = np.nan
             drawing.draw_net_benefit(panel, table.sort_values("threshold", kind="stable"), looks)
             panel.set_title(f"By time {at[0]:g}")
@@ -501,7 +526,9 @@ class Assessment(Result):
         >>> "AUC (95% CI)" in sf.assess(fit, 1000, gbsg[1::2]).summary().as_text()
         True
         """
-        level, brier, fitted = confidence(self.alpha), self.brier, self.calibration
+        level = confidence(self.alpha)
+        brier = self.brier
+        fitted = self.calibration
         keys = brier[["model", "time"]].assign(time=[f"{t:g}" for t in brier["time"]])
         scores = {f"AUC ({level} CI)": _intervals(self.auc, "auc")}
         scores |= {f"Brier ({level} CI)": _intervals(brier, "brier"), "IPA": _fixed(brier["ipa"])}
@@ -522,11 +549,13 @@ class Assessment(Result):
 
 
 def _intervals(table: pd.DataFrame, name: str, prefix: str = "", digits: int = 3) -> list[str]:
+    """The column `name` as text, each estimate with its confidence interval."""
     rows = table[[name, f"{prefix}lower", f"{prefix}upper"]].to_numpy().tolist()
     return [format_interval(estimate, lower, upper, digits) for estimate, lower, upper in rows]
 
 
 def _fixed(values: pd.Series) -> list[str]:
+    """Three decimals, or two significant digits for a value that would print as zero."""
     return [f"{v:.3f}" if abs(v) >= 0.001 else format_number(v, 2) for v in values]
 
 

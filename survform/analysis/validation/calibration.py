@@ -1,4 +1,13 @@
-"""Whether predicted risks are the risks that were observed (Austin, Harrell, van Klaveren 2020)."""
+"""Whether predicted risks are the risks that were observed (Austin, Harrell, van Klaveren 2020).
+
+With r the predicted risk by one time, and c = log(-log(1 - r)) its complementary log-log:
+
+- the ratio O / E is the observed risk of all the rows over the mean of r;
+- the slope is the coefficient of c in a regression of the outcomes on it, and ideally 1;
+- the intercept is the constant of that regression with c as an offset, and ideally 0;
+- the curve is the fitted risk of a regression on a natural spline in c;
+- ICI, E50 and E90 are the mean, median and 90th centile of the distance of r from the curve.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +17,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from survform.analysis.validation.measures import weighted_quantiles
 from survform.analysis.validation.outcomes import Outcomes
 from survform.analysis.validation.recalibration import (
     PseudoLeastSquares,
@@ -23,6 +31,7 @@ from survform.inference.delta import Prediction
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import independent_columns
 from survform.numerics.splines import natural_basis
+from survform.numerics.weighted import interpolated_quantile
 
 # Censoring is seen to depend on the risks if its log-rank trend passes this z, which chance almost
 # never does; and that matters if a censoring weight should change by this share for each standard
@@ -30,13 +39,23 @@ from survform.numerics.splines import natural_basis
 _CLEAR_Z = 4.0
 _WEIGHT_CHANGE = 0.1
 
+_KNOT_QUANTILES = [0.1, 0.5, 0.9]
+"""Where the three knots of the calibration curve go: Harrell's default."""
+
+# Relative differences this small are rounding error: between risks, between knots, and between a
+# group's size and the sum of its censoring weights.
+_SAME_RISK = 1e-12
+_SAME_KNOT = 1e-8
+_SAME_TOTAL = 1e-9
+
 
 def log_cumhaz(risk: Array) -> Array:
     """log(-log(1 - risk)). A risk of 0 or 1 has none, and takes that of the nearest other risk."""
     inner = risk[(risk > 0) & (risk < 1)]
     low, high = (inner.min(), inner.max()) if len(inner) else (0.5, 0.5)
     if low == high:  # there is no other risk to tell them apart
-        low, high = low / 2, (1 + high) / 2
+        low = low / 2
+        high = (1 + high) / 2
     return np.log(-np.log1p(-np.clip(risk, low, high)))
 
 
@@ -46,7 +65,7 @@ def _cloglog_of(risk: float) -> float:
 
 @dataclass(frozen=True)
 class Calibration:
-    """That of one model's `risk` by one `time`. `name` says which, in warnings.
+    """The calibration of one model's `risk` by one `time`. Warnings call the model `name`.
 
     `method` is the regression that gives the slope and the curve: "cox", "ipcw" or "pseudo".
     """
@@ -66,11 +85,13 @@ class Calibration:
         return self.outcomes.frame.sample.residual_df()
 
     def _quantiles(self, x: Array, probs: list[float] | Array) -> Array:
+        """Weighted quantiles over the rows. Sampling weights are first scaled to a mean of 1."""
         weights = self.outcomes.weights
         counts = weights if self.outcomes.sampling.counts is not None else weights / weights.mean()
-        return weighted_quantiles(x, counts, np.asarray(probs))
+        return interpolated_quantile(x, counts, probs)
 
     def _error(self, influence: Array) -> Array:
+        """The standard errors of k estimates, from the rows' (n, k) influence on them."""
         return np.sqrt(np.diag(self.outcomes.sampling.variance(influence)))
 
     def _observed(self, censoring: CensoringWeights, members: Array) -> tuple[Array, Array]:
@@ -78,8 +99,8 @@ class Calibration:
 
         A group's censoring weights add up to its size, unless a Cox model made them.
         """
-        outcomes, known = self.outcomes, members * censoring.at(self.time)[:, None]
-        case = outcomes.cases_by(self.time)[:, None]
+        known = members * censoring.at(self.time)[:, None]
+        case = self.outcomes.cases_by(self.time)[:, None]
         total = known.sum(axis=0)
         share = ratio((known * case).sum(axis=0), total, np.nan)
         return share, censoring.influence(ratio(known * (case - share), total), self.time)
@@ -96,7 +117,7 @@ class Calibration:
 
     @property
     def _varies(self) -> bool:
-        return bool(np.ptp(self.risk) > 1e-12 * self.risk.max())
+        return bool(np.ptp(self.risk) > _SAME_RISK * self.risk.max())
 
     def row(self, alpha: float) -> dict[str, float]:
         """The columns of `Assessment.calibration`."""
@@ -104,11 +125,13 @@ class Calibration:
         observed, on_observed = self._overall
         expected = weights @ self.risk
         on_expected = (weights * (self.risk - expected))[:, None]
+        # The interval is for log(O / E), on which a row's influence is dO / O - dE / E.
         error = self._error(on_observed / observed - ratio(on_expected, expected))[0]
         overall = Prediction.linked(
             "log", np.log(ratio(observed, expected, np.inf)), error, alpha, self._interval_df
         )
-        slope, gap = self._slope(alpha), np.abs(self.smooth() - self.risk)
+        slope = self._slope(alpha)
+        gap = np.abs(self.smooth() - self.risk)
         e50, e90 = self._quantiles(gap, [0.5, 0.9])
         row = {"observed": observed, "expected": expected, "ratio": overall.estimate}
         row |= {"slope": slope.estimate, "ici": weights @ gap, "e50": e50, "e90": e90}
@@ -144,11 +167,14 @@ class Calibration:
 
     def _check_censoring(self) -> None:
         """Warn if Kaplan-Meier's weights, which are alike for all, should depend on the risks."""
-        curve, weights = self.censoring.curve, self.outcomes.weights
+        curve = self.censoring.curve
+        weights = self.outcomes.weights
+        # The score test of a Cox model of the censoring times, on standardised cloglog(risk).
         x = self._cloglog - np.average(self._cloglog, weights=weights)
         x = x / np.sqrt(np.average(x**2, weights=weights))
         early = curve.sets.time <= self.time
-        n_risk, n_censor = curve.n_risk[early], curve.n_censor[early]
+        n_risk = curve.n_risk[early]
+        n_censor = curve.n_censor[early]
         mean, square = (curve.sets.at_risk(weights, np.column_stack([x, x**2]))[early].T) / n_risk
         score = curve.sets.events(weights, x[:, None])[early].sum() - n_censor @ mean
         information = n_censor @ (square - mean**2)
@@ -184,6 +210,7 @@ class Calibration:
         )
 
     def _slope(self, alpha: float) -> Prediction:
+        """The calibration slope. It is NaN if the risks are all alike, or separate the cases."""
         unknown = Prediction.wald(np.array(np.nan), np.array(np.nan), alpha)
         if not self._varies:
             return unknown
@@ -215,8 +242,8 @@ class Calibration:
         if not self._varies:
             return np.full(len(self.risk), self._overall[0])
         c = self._cloglog
-        knots = self._quantiles(c, [0.1, 0.5, 0.9])
-        bends = np.diff(knots).min() > 1e-8 * np.ptp(c)
+        knots = self._quantiles(c, _KNOT_QUANTILES)
+        bends = np.diff(knots).min() > _SAME_KNOT * np.ptp(c)
         x = natural_basis(c, knots[1:2], knots[::2]) if bends else c[:, None]
         if self.method == "cox":
             with held_warnings():
@@ -244,7 +271,8 @@ class Calibration:
         outcomes = self.outcomes
         cuts = self._quantiles(self.risk, np.arange(1, count) / count)
         group = np.unique(np.searchsorted(cuts, self.risk), return_inverse=True)[1]
-        censoring, weights = self.censoring, outcomes.weights
+        censoring = self.censoring
+        weights = outcomes.weights
         if censoring.fit is None:  # each group's own weights give its own Kaplan-Meier estimate
             censoring = CensoringWeights(outcomes, groups=group)
         size = group.max() + 1
@@ -254,8 +282,9 @@ class Calibration:
             observed[k], error[k] = share[0], self._error(influence)[0]
         total = np.bincount(group, weights)
         # Weight goes missing from a group whose last row is censored before the time.
-        known = np.bincount(group, censoring.at(self.time)) > total * (1 - 1e-9)
+        known = np.bincount(group, censoring.at(self.time)) > total * (1 - _SAME_TOTAL)
         observed = np.where(known | (censoring.fit is not None), observed, np.nan)
+        # The delta method, to the log-log scale of the survival 1 - observed.
         with np.errstate(all="ignore"):
             on_scale = np.log(-np.log1p(-observed))
             spread = error / ((observed - 1) * np.log1p(-observed))

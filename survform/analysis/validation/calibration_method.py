@@ -83,7 +83,8 @@ def _obstacle(
 
 def _coarse(outcomes: Outcomes, times: Array) -> bool:
     """Whether, by any of the `times`, too many pairs of a case and another at risk are tied."""
-    sets, counts = outcomes.sets, outcomes.sampling.counts
+    sets = outcomes.sets
+    counts = outcomes.sampling.counts
     people = np.ones(len(outcomes)) if counts is None else counts
     cases = sets.events(people * outcomes.case)
     tied = np.cumsum(cases * (cases - 1))

@@ -2,6 +2,10 @@
 
 A resample is those rows with other weights, so one prediction, one sort and one set of censoring
 weights serve for the resample and for the original rows.
+
+The *units* are what is resampled: rows, subjects, clusters or matched sets. `copies` says how many
+times each is in a resample. The measures are the concordance, the calibration slope, and then the
+AUC and the Brier score at each time.
 """
 
 from __future__ import annotations
@@ -30,9 +34,6 @@ from survform.models.cox.results import CoxResults
 from survform.numerics import Array
 from survform.numerics.newton import few_newton_steps, maximize
 
-# The functions whose models are fitted by the Cox engine, and whose predictor is its log ratio.
-_ON_COX_ENGINE = ("coxph", "coxme", "crr")
-
 
 @dataclass(frozen=True)
 class Predictions:
@@ -56,7 +57,9 @@ def slope_of(engine: Any, score: Array, offset: Array | None = None) -> float:
     if np.ptp(score) == 0:
         return np.nan
     objective = engine.using((score - score.mean())[:, None], offset).evaluate
-    if (slope := few_newton_steps(objective, np.ones(1))) is not None:
+    # A slope is usually near 1, from where a few plain steps reach it.
+    slope = few_newton_steps(objective, np.ones(1))
+    if slope is not None:
         return float(slope[0])
     best = maximize(objective, np.ones(1))
     if not best.converged:
@@ -65,13 +68,19 @@ def slope_of(engine: Any, score: Array, offset: Array | None = None) -> float:
 
 
 class ResampleScorer:
-    """The measures of `validate`, in the order of `names`."""
+    """The measures of `validate`, in the order of `names`.
+
+    `known` has, for each time, the mask of the cases and the rows' censoring weights.
+    """
 
     def __init__(self, resampler: Resampler, times: Array, cause: Any) -> None:
-        self.resampler, self.times, fit = resampler, times, resampler.fit
+        self.resampler = resampler
+        self.times = times
+        fit = resampler.fit
         self.outcomes = outcomes = Outcomes.of_fit(fit, cause, "validate")
         labels = [f"{name}({time:.10g})" for name in ("auc", "brier") for time in times]
-        self.names, self.strata = ["concordance", "slope", *labels], outcomes.frame.strata
+        self.names = ["concordance", "slope", *labels]
+        self.strata = outcomes.frame.strata
         self.known = []
         if len(times):
             check_predicts(fit, "validate with times=")
@@ -81,7 +90,8 @@ class ResampleScorer:
                     "Whole strata are resampled here, so a refit has no baseline for those that "
                     "it did not see, and predicts no risk. Remove times=."
                 )
-            check_times(weighting := CensoringWeights(outcomes), times)
+            weighting = CensoringWeights(outcomes)
+            check_times(weighting, times)
             self.known = [(outcomes.cases_by(time), weighting.at(time)) for time in times]
         self.pairs = ComparablePairs(outcomes, self.strata)
         # Under another rule for ties, even a fit without optimism would not have a slope of 1.
@@ -101,7 +111,8 @@ class ResampleScorer:
 
     def _rows(self, fit: Regression) -> Rows:
         """The rows as `fit` reads them. Their matrices serve if it has their design and groups."""
-        frame, recipe = self.outcomes.frame, fit.model.recipe
+        frame = self.outcomes.frame
+        recipe = fit.model.recipe
         same = recipe.designs is frame.recipe.designs
         same &= set(frame.groups) <= {"cluster", "id", "cengroup"}  # and so no fitted group effects
         if same and (recipe.strata == frame.recipe.strata or not len(self.times)):
@@ -111,6 +122,7 @@ class ResampleScorer:
         return rows
 
     def _risks(self, fit: Regression, rows: Rows) -> Array:
+        """The (rows, times) risks that `fit` predicts."""
         if not len(self.times):
             return np.empty((len(self.outcomes), 0))
         risks = np.clip(predicted_risks(fit, rows, self.times, self.outcomes.cause), 0, 1)
@@ -118,7 +130,7 @@ class ResampleScorer:
         return risks
 
     def predictions(self, fit: Regression, seen: Array) -> Predictions:
-        """Those of a fit to the rows with their weights times `seen`."""
+        """The predictions for all rows, by a `fit` in which their weights were times `seen`."""
         rows = self._rows(fit)
         risks = self._risks(fit, rows)
         bare = None if rows.offset is None else _without_offset(rows)
@@ -156,6 +168,7 @@ class ResampleScorer:
         estimated = (given.estimated - given.estimated.mean()) / given.estimated.std()
         offset = given.offset
         if offset is not None:
+            # The offset is on the model's scale too, so it needs a coefficient of its own.
             both = np.column_stack([estimated, offset])[rows]
             with held_warnings():
                 joint = sample.regress(both, strata=sample.frame.strata, ties=self.ties)
@@ -167,7 +180,8 @@ class ResampleScorer:
 
     def shortcut(self, copies: Array) -> Predictions | None:
         """The `predictions` of a plain refit, if the coefficients are all that they need."""
-        resampler, frame = self.resampler, self.outcomes.frame
+        resampler = self.resampler
+        frame = self.outcomes.frame
         # Counts and estimated weights change from one resample to the next.
         same_weights = resampler.counts is None and resampler.weighting is None
         plain = same_weights and "strata" not in resampler.nested
@@ -179,7 +193,9 @@ class ResampleScorer:
         if beta is None:
             return None
         score = frame.exog @ beta
-        return Predictions(score, frame.exog[:, :0], score, None, 1.0, self._each_row(copies))
+        no_risks = np.empty((len(frame), 0))
+        # The coefficients maximise the resample's likelihood, so their slope there is 1.
+        return Predictions(score, no_risks, score, None, 1.0, self._each_row(copies))
 
     def seen_by(self, refit: Regression, copies: Array) -> Array:
         """The factor on each row's weight in the `refit` to so many `copies` of each unit."""
@@ -196,8 +212,10 @@ class ResampleScorer:
         counts = self.resampler.counts
         return copies[self.resampler.units] / (1.0 if counts is None else counts)
 
-    def _at_times(self, risks: Array, each: Any = 1.0) -> list[float]:
-        total, areas, scores = (self.outcomes.weights * each).sum(), [], []
+    def _at_times(self, risks: Array, each: Array | float = 1.0) -> list[float]:
+        """The AUCs and then the Brier scores, with the rows' weights multiplied by `each`."""
+        total = (self.outcomes.weights * each).sum()
+        areas, scores = [], []
         for risk, (case, weights) in zip(risks.T, self.known, strict=True):
             areas.append(measures.auc(risk, case, weights * each)[0])
             scores.append(measures.brier_terms(risk, case, weights * each, total).sum())
@@ -213,48 +231,56 @@ class ResampleScorer:
         share = self.outcomes.weights / self.outcomes.weights.sum()
         briers = []
         for risk, (case, weights) in zip(fitted.risks.T, self.known, strict=True):
-            if_case, if_control = share @ (1 - risk) ** 2, share @ risk**2
+            # The mean squared error of everyone's prediction, against each of the two outcomes.
+            if_case = share @ (1 - risk) ** 2
+            if_control = share @ risk**2
             errors = np.where(case, if_case, if_control)
             briers.append(weights @ errors / self.outcomes.weights.sum())
         return np.array([0.5, 0.0, *np.full(len(self.times), 0.5), *briers])
 
-    def optimism(self, found: Predictions, copies: Array) -> Array:
+    def optimism(self, refit: Predictions, copies: Array) -> Array:
         """The measures on the sample with so many `copies` of each unit, less those on all rows."""
-        each, by_stratum = found.seen, None
+        each = refit.seen
+        by_stratum = None
         if "strata" in self.resampler.nested:  # k copies of a stratum have k times its pairs
             by_stratum = np.ones(self.pairs.size)
             by_stratum[self.pairs.codes] = 1 / np.maximum(self._each_row(copies), 1)
-        inside, outside = self.pairs.in_and_out(found.score, each, by_stratum)
-        own = [inside, found.slope, *self._at_times(found.risks, each)]
-        if np.isnan(np.delete(own, 1)).any():
+        inside, outside = self.pairs.in_and_out(refit.score, each, by_stratum)
+        at_times = self._at_times(refit.risks, each)
+        if np.isnan([inside, *at_times]).any():
             raise DataError("The resample has no case, or no control.")
-        original = [outside, slope_of(self.engine, found.estimated, found.offset)]
-        return np.array(own) - [*original, *self._at_times(found.risks)]
+        slope = slope_of(self.engine, refit.estimated, refit.offset)
+        in_resample = np.array([inside, refit.slope, *at_times])
+        in_original = np.array([outside, slope, *self._at_times(refit.risks)])
+        return np.asarray(in_resample - in_original)
 
-    def held_out(self, found: list[Predictions], held: Array) -> Array:
+    def held_out(self, refits: list[Predictions], held: Array) -> Array:
         """The measures of each fold's predictions for the (folds, units) copies that it `held` out.
 
         Refits differ a little in level, against their own fold's luck, so pairs stay within folds.
         """
         each = np.array([self._each_row(copies) for copies in held])
         fold, rows = np.nonzero(each)
-        factor, frame = each[fold, rows], self.outcomes.frame
+        factor = each[fold, rows]
+        frame = self.outcomes.frame
 
         def held_rows(values: list[Array]) -> Array:
             return np.concatenate([one[k > 0] for one, k in zip(values, each, strict=True)])
 
-        score = held_rows([one.score for one in found])
-        risks = held_rows([one.risks for one in found])
-        estimated = held_rows([one.estimated for one in found])
+        score = held_rows([one.score for one in refits])
+        risks = held_rows([one.risks for one in refits])
+        estimated = held_rows([one.estimated for one in refits])
         none = np.zeros(len(frame))
-        offset = held_rows([none if one.offset is None else one.offset for one in found])
+        offset = held_rows([none if one.offset is None else one.offset for one in refits])
+        # The held-out rows are stacked, with one stratum for each pair of a stratum and a fold.
         cells = frame.stratum_codes[rows] * float(len(held)) + fold
         strata = Factor.of(cells, "fold")
         stacked = self.outcomes.take(rows, weights=frame.weights[rows] * factor)
         concordance = ComparablePairs(stacked, strata).count(score).estimate
         areas, scores = [], []
         for risk, (case, weights) in zip(risks.T, self.known, strict=True):
-            case, weights = case[rows], weights[rows] * factor
+            case = case[rows]
+            weights = weights[rows] * factor
             areas.append(measures.auc_within(risk, case, weights, fold))
             scores.append(measures.brier_terms(risk, case, weights, stacked.weights.sum()).sum())
         if np.isnan([concordance, *areas]).any():
@@ -265,6 +291,7 @@ class ResampleScorer:
 
 
 def _without_offset(rows: Rows) -> Rows:
+    """The same rows with no offset, whose predictor is then only the estimated part."""
     if isinstance(rows, ModelFrame):
         return replace(rows, offset=None)
     bare = copy.copy(rows)

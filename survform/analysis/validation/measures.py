@@ -3,6 +3,14 @@
 `case` marks the rows that had the event by then. `weights` include the censoring weights, so they
 are zero where that is not known. A function that returns `terms` gives each row's derivative of
 the estimate by the log of its weight, at fixed censoring weights.
+
+With W the weights, D the indicator of a case, r the risks and N the sum of the sampling weights:
+
+    Brier score = sum W (D - r)^2 / N                              (Gerds and Schumacher 2006)
+    AUC         = P(r of a case > r of a control) + P(tie) / 2     (Blanche et al. 2013)
+    net benefit = P(r >= p) (F - (1 - F) p / (1 - p))              (Vickers et al. 2008)
+
+The AUC draws the case and the control in proportion to W. F is the observed risk where r >= p.
 """
 
 from __future__ import annotations
@@ -14,6 +22,9 @@ from survform.analysis.validation.weighting import CensoringWeights
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of
 from survform.risksets.pairs import risk_ranks
+
+_NO_SURVIVORS = 1e-12
+"""A survival below this is zero but for rounding, so longer follow-up could add no risk."""
 
 
 def _by_rank(risk: Array, case: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -50,8 +61,15 @@ def roc_curve(risk: Array, case: Array, weights: Array) -> dict[str, Array]:
     rank, cases, controls = _by_rank(risk, case, weights)
     threshold = np.full(len(cases) + 1, np.inf)
     threshold[rank] = risk
-    true, false = (np.minimum(np.append(0, np.cumsum(x[::-1])), 1) for x in (cases, controls))
-    return {"threshold": threshold[::-1], "sensitivity": true, "specificity": 1 - false}
+
+    def share_above(by_rank: Array) -> Array:
+        return np.minimum(np.append(0, np.cumsum(by_rank[::-1])), 1)
+
+    return {
+        "threshold": threshold[::-1],
+        "sensitivity": share_above(cases),
+        "specificity": 1 - share_above(controls),
+    }
 
 
 def brier_terms(risk: Array, case: Array, weights: Array, total: float) -> Array:
@@ -63,28 +81,33 @@ def null_brier(weighting: CensoringWeights, time: float) -> float:
     """The Brier score of giving everyone the risk that Kaplan and Meier would."""
     outcomes = weighting.outcomes
     risk = _incidence(outcomes, time, np.ones((len(outcomes), 1)))[0]
-    case, total = outcomes.cases_by(time), outcomes.weights.sum()
+    case = outcomes.cases_by(time)
+    total = outcomes.weights.sum()
     return float(brier_terms(risk, case, weighting.at(time), total).sum())
 
 
 def _incidence(outcomes: Outcomes, time: float, members: Array) -> tuple[Array, Array]:
     """Aalen and Johansen's risk by `time` in each of the groups that (n, k) `members` mark, which
     may overlap; and whether the group's follow-up ended too early for that to be known."""
-    sets, weights = outcomes.sets, outcomes.weights
+    sets = outcomes.sets
+    weights = outcomes.weights
     slots = slice(sets.time.searchsorted(time, "right"))
     n_risk = sets.at_risk(weights, members)[slots]
     surviving = np.maximum(1 - ratio(sets.events(weights, members)[slots], n_risk), 0.0)
     before = np.cumprod(np.vstack([np.ones(members.shape[1]), surviving]), axis=0)
     failing = ratio(sets.events(weights * outcomes.case, members)[slots], n_risk)
     ended = members.any(axis=0) & ((outcomes.time >= time) @ members == 0)
-    return (before[:-1] * failing).sum(axis=0), ended & (before[-1] > 1e-12)
+    # F(t) is the sum over event times u <= t of S(u-) times the hazard of the cause at u.
+    return (before[:-1] * failing).sum(axis=0), ended & (before[-1] > _NO_SURVIVORS)
 
 
 def net_benefit(
     weighting: CensoringWeights, risk: Array, time: float, thresholds: Array
 ) -> tuple[Array, Array]:
-    """That of treating a risk at or above each threshold, and where follow-up is too short."""
-    outcomes, known = weighting.outcomes, weighting.at(time)
+    """The net benefit of treating a risk at or above each threshold, and a mask of the thresholds
+    at which the follow-up of the treated ends before `time`."""
+    outcomes = weighting.outcomes
+    known = weighting.at(time)
     # Thresholds between the same two risks treat the same rows.
     _, first, same = np.unique(
         np.searchsorted(np.sort(risk), thresholds), return_index=True, return_inverse=True
@@ -99,14 +122,5 @@ def net_benefit(
             observed[block] = ratio((known * outcomes.cases_by(time)) @ treated, known @ treated)
             unknown[block] = (known @ treated == 0) & (share[block] > 0)
     odds = thresholds / (1 - thresholds)
-    return share[same] * (observed[same] - (1 - observed[same]) * odds) + 0.0, unknown[same] > 0
-
-
-def weighted_quantiles(x: Array, weights: Array, probs: Array) -> Array:
-    """R's default quantiles of `x`, with each value repeated as often as its weight says."""
-    order = np.argsort(x)
-    through = np.cumsum(weights[order])
-    place = probs * (through[-1] - 1)
-    ends = (np.searchsorted(through, np.floor(place) + k + 1e-9, "right") for k in (0, 1))
-    low, high = (x[order[np.minimum(end, len(x) - 1)]] for end in ends)
-    return np.asarray(low + (place % 1) * (high - low))
+    benefit = share[same] * (observed[same] - (1 - observed[same]) * odds)
+    return benefit + 0.0, unknown[same] > 0  # adding zero turns -0.0 into 0.0

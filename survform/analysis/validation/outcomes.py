@@ -48,7 +48,7 @@ class Outcomes:
 
     @classmethod
     def of_fit(cls, fit: Regression, cause: Any, name: str) -> Outcomes:
-        """The rows of a fit, with its weights and its units, for the verb `name`."""
+        """The rows of a fit, with its weights and its units, for the function `name`."""
         check_has_own_rows(fit, name)
         frame = fit.model.frame
         _check_kind(frame.response, name)
@@ -61,33 +61,36 @@ class Outcomes:
         columns: Columns,
         response: Surv,
         cause: str | None,
-        gaps: Array,
+        incomplete: Array,
         missing: str,
         name: str,
         per_row: dict[str, Any],
     ) -> Outcomes:
-        """The rows of a table, less the `gaps` that have no prediction. They stay in the design."""
+        """The rows of a table, less the `incomplete` ones, which have no prediction.
+
+        Those are left out as a subset is, so that a survey's design still counts them.
+        """
         _check_kind(response, name)
         context = {".outcome": response}
         given = Request("`.outcome` ~ 1", columns, **per_row)
-        gaps = gaps | response.missing
+        incomplete = incomplete | response.missing
         for role in set(given.per_row) & {"weights", "cluster"}:
-            declared = isinstance(given.per_row[role], Weighting)  # which refuses its own gaps
+            declared = isinstance(given.per_row[role], Weighting)  # it refuses missing values
             if not declared and (value := given.row_argument(role)) is not None:
-                gaps |= is_missing(value)
-        if gaps.any():
-            where = listing(columns.index[gaps][:6])
-            problem = f"{gaps.sum():,} new row(s) have missing values, at index {where}."
-            if missing == "raise" or gaps.all():
+                incomplete |= is_missing(value)
+        if incomplete.any():
+            where = listing(columns.index[incomplete][:6])
+            problem = f"{incomplete.sum():,} new row(s) have missing values, at index {where}."
+            if missing == "raise" or incomplete.all():
                 raise DataError(f"{problem} Fill them in, or leave them out.")
             warn(f"{problem} They are not scored.")
-        if "cluster" in given.per_row and _is_one_cluster(given, ~gaps):
+        if "cluster" in given.per_row and _is_one_cluster(given, ~incomplete):
             warn(
                 "All the new rows are in one cluster, so they are taken as independent. The "
                 "standard errors hold for that cluster, and not for others like it."
             )
             per_row = per_row | {"cluster": None}
-        complete = Logical(np.where(gaps, np.nan, 1.0)) if gaps.any() else None
+        complete = Logical(np.where(incomplete, np.nan, 1.0)) if incomplete.any() else None
         request = Request(given.formula, columns, context=context, subset=complete, **per_row)
         frame = model_frame(request, replace(_ACCEPTS, verb=name, designs=True))
         return cls(frame, cause, frame.units is not None or frame.sampling_weights)
@@ -154,8 +157,10 @@ class Outcomes:
         """
         response = copy.copy(self.frame.response[:])
         status = np.where(self.case, 1, 2 * self.event) * (self.time <= until)
-        response.time, response.status = np.minimum(self.time, until), status.astype(np.int32)
-        response.states, response.index = ["1", "2"] if (status == 2).any() else None, None
+        response.time = np.minimum(self.time, until)
+        response.status = status.astype(np.int32)  # 0 censored, 1 a case, 2 a competing event
+        response.states = ["1", "2"] if (status == 2).any() else None
+        response.index = None
         table: dict[str, Any] = {f"x{k}": column for k, column in enumerate(x.T)}
         terms = ["1", *table]
         table["w"] = self.weights
@@ -180,7 +185,7 @@ class Outcomes:
 
 
 def _is_one_cluster(request: Request, rows: Array) -> bool:
-    """As when a model from several hospitals is validated at one more."""
+    """Whether the `rows` share one cluster, as when a model is validated at one new hospital."""
     clusters = request.row_argument("cluster")
     return clusters is not None and len(Factor.of(clusters[rows], "cluster").used().levels) == 1
 
@@ -191,6 +196,7 @@ def is_survey(weights: Any) -> bool:
 
 
 def _check_kind(response: Surv, name: str) -> None:
+    """Refuse all but right-censored responses, which may have late entry or competing risks."""
     features = response.features
     if features - {"entry", "states"} or features == {"entry", "states"}:
         raise DataError(f"{name} cannot score a response that is {response.describe()}.")
@@ -207,7 +213,9 @@ def check_has_own_rows(fit: Regression, name: str) -> None:
 
 def check_own_rows(**arguments: Any) -> None:
     """Refuse the arguments that describe new data, when there is none."""
-    for name in (name for name, value in arguments.items() if value is not None):
+    given = [name for name, value in arguments.items() if value is not None]
+    if given:
+        name = given[0]
         raise OptionError(
             f"The fit's own rows keep its response, weights and clusters. With {name}=, give the "
             "data too."
@@ -215,6 +223,7 @@ def check_own_rows(**arguments: Any) -> None:
 
 
 def refuse_entry(response: Surv, what: str) -> None:
+    """Refuse late entry, under which the censoring weights of `what` do not hold."""
     if response.entry is not None:
         raise DataError(f"{what} needs right-censored rows that are all followed from time 0.")
 
@@ -226,14 +235,9 @@ def cases_of(response: Surv, cause: str | None) -> Array:
     return np.append(False, np.array(response.states) == cause)[np.maximum(response.status, 0)]
 
 
-def own_cause(fit: Regression) -> str | None:
-    """The cause of a fit that models just one of several."""
-    return fit._traits.cause
-
-
 def cause_of(fits: Sequence[Regression], response: Surv, given: Any) -> str | None:
     """The name of the cause to score: the one `given`, else the fits' own, else the first."""
-    causes = {cause for fit in fits if (cause := own_cause(fit)) is not None}
+    causes = {fit._traits.cause for fit in fits if fit._traits.cause is not None}
     if given is not None:
         if response.states is None and not causes and str(given) != "1":
             raise OptionError(
@@ -254,7 +258,7 @@ def response_of(fit: Regression, columns: Columns) -> Surv:
     """The response of a fit, in another table."""
     recipe = fit.model.recipe
     scope = Scope(columns, recipe.context, recipe.learned)
-    scope.status_is_state = own_cause(fit) is not None
+    scope.status_is_state = fit._traits.cause is not None
     node = expand(recipe.formula).response
     assert node is not None
     response: Surv = scope.column(node)

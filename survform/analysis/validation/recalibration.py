@@ -67,7 +67,8 @@ class WeightedBinomial(StatusRegression):
     """Binomial regression of the rows whose status is known, with censoring weights."""
 
     def __init__(self, censoring: CensoringWeights, time: float) -> None:
-        self.censoring, self.time = censoring, time
+        self.censoring = censoring
+        self.time = time
         self.weights = censoring.at(time)
         self.case = censoring.outcomes.cases_by(time)
 
@@ -91,7 +92,8 @@ class PseudoLeastSquares(StatusRegression):
     """Least squares on pseudo-values of the risk (van Geloven et al. 2022)."""
 
     def __init__(self, values: Array, weights: Array) -> None:
-        self.values, self.weights = values, weights
+        self.values = values
+        self.weights = weights
 
     def _terms(self, hazard: Array) -> tuple[Array, Array, Array]:
         residual = self.values + np.expm1(-hazard)

@@ -18,6 +18,9 @@ from survform.prediction.predict import state_probability
 from survform.progress import progress_if_slow
 from survform.results.regression import RegressionResults
 
+_ROUNDING = 1e-12
+"""How far outside 0 and 1 another library's rounding errors may put a risk."""
+
 
 def check_predicts(fit: Regression, name: str) -> None:
     """Refuse what gives no risk by a time."""
@@ -35,12 +38,16 @@ def check_predicts(fit: Regression, name: str) -> None:
 
 
 def predicted_risks(fit: Regression, rows: Rows, times: Array, cause: str | None) -> Array:
-    """(rows, times), NaN past all follow-up. A curve that ends early keeps its last value."""
+    """The (rows, times) risks of `cause`, which are NaN at a time past all follow-up.
+
+    A curve that ends before others do, as in a small stratum, keeps its last value.
+    """
     limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
     return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause))
 
 
 def _risks_of_one_fit(fit: Regression, rows: Rows, times: Array, cause: str | None) -> Array:
+    """`predicted_risks` for a fit that is not pooled. Blocks of rows bound the memory."""
     forecast = fit._forecast(fit._profiles_of(rows), False)
     if has_states(fit):
         if cause not in fit.states:
@@ -55,18 +62,21 @@ def _risks_of_one_fit(fit: Regression, rows: Rows, times: Array, cause: str | No
     parts = (forecast[block] for block in progress_if_slow(blocks, "Predictions"))
     log_survival = np.concatenate([f.log_survival(f.locate(times[None])) for f in parts])
     ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
-    if (held := (ended & ~ended.all(axis=0)).any(axis=1)).any():
+    all_ended = ended.all(axis=0)
+    held = (ended & ~all_ended).any(axis=1)
+    if held.any():
         warn(
             f"The predicted curves of {held.sum():,} row(s), at index "
             f"{listing(rows.index[held][:6])}, end before the last of the times. They are scored "
             "at their last values."
         )
-    return np.where(ended.all(axis=0), np.nan, 0.0 - np.expm1(log_survival))
+    return np.where(all_ended, np.nan, 0.0 - np.expm1(log_survival))  # 0.0 - x is never -0.0
 
 
 def check_known(risks: Array, times: Array, name: str) -> None:
     """Refuse the times at which a fit predicts nothing."""
-    if (unknown := np.isnan(risks).any(axis=0)).any():
+    unknown = np.isnan(risks).any(axis=0)
+    if unknown.any():
         raise DataError(
             f"Time {listing(times[unknown])} is past the follow-up of {name}, which predicts no "
             "risk then. Choose earlier times."
@@ -74,7 +84,7 @@ def check_known(risks: Array, times: Array, name: str) -> None:
 
 
 def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
-    """An array of risks as (rows, times), once it is found to be that. NaN is a missing value."""
+    """The user's array of risks, checked and shaped as (rows, times). NaN is a missing value."""
     shape = len(columns), len(times)
     try:
         risks = np.array(given, dtype=float)
@@ -86,7 +96,9 @@ def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
             "array of risks with a row for each row and a column for each time. Put several "
             "models in a dict."
         )
-    if (risks := risks[:, None] if risks.ndim == 1 else risks).shape != shape:
+    if risks.ndim == 1:
+        risks = risks[:, None]
+    if risks.shape != shape:
         raise DataError(
             f"The risks of {name!r} have the shape {np.shape(given)}, but must have {shape}: a "
             "row for each row of the data, and a column for each of the times."
@@ -105,7 +117,8 @@ def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
                 f"The risks of {name!r} are for the times {listing(given.columns)}, and not "
                 f"{listing(times)}. Predict at the times that are scored."
             )
-    if (outside := (risks < -1e-12) | (risks > 1 + 1e-12)).any():
+    outside = (risks < -_ROUNDING) | (risks > 1 + _ROUNDING)
+    if outside.any():
         raise DataError(
             f"The risks of {name!r} must lie between 0 and 1, but hold {listing(risks[outside])} "
             f"at index {listing(columns.index[outside.any(axis=1)][:6])}. Give each row's chance "

@@ -120,7 +120,8 @@ def concordance(
     scheme = ("n/G2" if method == "uno" else "n") if timewt is None else timewt
     label = TIME_WEIGHTS[check_choice("timewt", scheme, TIME_WEIGHTS)]
     limit = None if tau is None else read_time(tau, "tau")
-    if isinstance(fit := formula, RegressionResults):
+    if isinstance(formula, RegressionResults):
+        fit = formula
         if reverse is not False or subset is not None or context is not None:
             raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
         if has_states(fit) and limit is None:
@@ -146,7 +147,8 @@ def concordance(
         outcomes = Outcomes(frame, cause_of([], frame.response, cause), True)
         order = f"{'larger' if reverse else 'smaller'} {frame.design.column_names[0]} fails first"
         facts = [*described(frame, counted=False).facts(), ("Concordant if", order)]
-    facts += [("Cause", str(outcomes.cause))] * outcomes.competing
+    if outcomes.competing:
+        facts.append(("Cause", str(outcomes.cause)))
     facts.append(("Method", label + ("" if tau is None else f", up to time {tau}")))
     counts = ComparablePairs(outcomes, outcomes.frame.strata, scheme, limit).count(risk[:, 0])
     if np.isnan(counts.estimate):
@@ -176,7 +178,8 @@ def _scored(
         outcomes = Outcomes.of_fit(fit, cause, name)
         cause = outcomes.cause
     else:
-        response = response_of(fit, columns := Columns(data))
+        columns = Columns(data)
+        response = response_of(fit, columns)
         cause = cause_of([fit], response, cause)
     risk = (
         fit._risk_scores(rows)[:, None]
@@ -184,11 +187,13 @@ def _scored(
         else predicted_risks(fit, rows, times, cause)
     )
     if data is not None:
-        strata, per_row = rows.strata, Outcomes.defaults(fit, columns, **per_row)
+        strata = rows.strata
+        per_row = Outcomes.defaults(fit, columns, **per_row)
         outcomes = Outcomes.of_table(columns, response, cause, rows.missing, missing, name, per_row)
         kept = outcomes.frame.positions
         frame = replace(outcomes.frame, strata=None if strata is None else strata[kept])
-        outcomes, risk = replace(outcomes, frame=frame), risk[kept]
+        outcomes = replace(outcomes, frame=frame)
+        risk = risk[kept]
     if times is not None:
         check_known(risk, times, "the fit")
     return outcomes, risk
@@ -204,7 +209,7 @@ def brier(
     weights: Any = None,
     missing: str = "drop",
 ) -> pd.DataFrame:
-    """The Brier scores of a fit's predictions: those of `assess`, without their errors.
+    """The Brier scores of a fit's predictions: those of `assess`, without standard errors.
 
     Parameters
     ----------
@@ -249,8 +254,10 @@ def brier(
     grid = read_times(times)
     outcomes, risks = _scored(fit, newdata, grid, cause, missing, "brier", {"weights": weights})
     refuse_entry(outcomes.frame.response, "A Brier score")
-    weighting, total = CensoringWeights(outcomes), outcomes.weights.sum()
-    if (unknown := weighting.curve.at(grid) == 0).any():
+    weighting = CensoringWeights(outcomes)
+    total = outcomes.weights.sum()
+    unknown = weighting.curve.at(grid) == 0
+    if unknown.any():
         raise DataError(
             f"Time {listing(grid[unknown])} is past the follow-up of the scored rows. Choose "
             "earlier times."

@@ -1,6 +1,7 @@
 """Inverse probability of censoring weights (Robins and Rotnitzky 1992).
 
-A row's fate by time t is known if it had an event by then, or was followed past t. Those rows
+G(t) is the chance of being uncensored at t.
+A row's status at time t is known if it had an event by then, or was followed past t. Those rows
 stand in for the censored: an event at T weighs 1 / G(T-), and a row still followed 1 / G(t).
 """
 
@@ -24,12 +25,25 @@ from survform.formula.terms import expand
 from survform.numerics import Array, ratio
 from survform.risksets.censoring import CensoringCurve
 
+# A censoring weight is how many patients one row stands for. It is too large if it passes 20, or
+# if it passes both 5 and a fiftieth of the sample.
+_HEAVY_WEIGHT_RANGE = (5, 20)
+_HEAVY_SHARE = 1 / 50
+
+_TIE_BIAS = 1.02
+"""The factor by which tied times may inflate a Cox model's G before that is worth a warning."""
+
 
 class CensoringWeights:
-    """Those of some `outcomes`, with G by Kaplan-Meier within any `groups`, or a Cox `fit`."""
+    """The censoring weights of `outcomes`.
+
+    G is from `fit`, a Cox model of the censoring times, or else Kaplan-Meier's within any `groups`.
+    """
 
     def __init__(self, outcomes: Outcomes, fit: Any = None, groups: Array | None = None) -> None:
-        self.outcomes, self.fit, self.groups = outcomes, fit, groups
+        self.outcomes = outcomes
+        self.fit = fit
+        self.groups = groups
         time = outcomes.time
         if fit is None:
             self.curve = CensoringCurve(time, outcomes.event, outcomes.weights, groups)
@@ -39,8 +53,9 @@ class CensoringWeights:
 
     def _positions(self, time: float) -> Array:
         """Where in the Cox model's table each row's G is read."""
-        own = self.outcomes.time
-        return self.forecast.locate(np.where(own > time, time, np.nextafter(own, -np.inf))[:, None])
+        exit_time = self.outcomes.time
+        read_at = np.where(exit_time > time, time, np.nextafter(exit_time, -np.inf))
+        return self.forecast.locate(read_at[:, None])
 
     def inverse(self, time: float) -> Array:
         """Each row's 1 / G, or 0 if it was censored by `time`."""
@@ -73,7 +88,8 @@ def check_times(weighting: CensoringWeights, times: Array) -> None:
     outcomes = weighting.outcomes
     counts = outcomes.sampling.counts
     counts = np.ones(len(outcomes)) if counts is None else counts
-    if (late := times >= outcomes.time.max()).any():
+    late = times >= outcomes.time.max()
+    if late.any():
         raise DataError(
             f"Nobody is followed past time {listing(times[late])}: the last time is "
             f"{outcomes.time.max():g}. Choose earlier times, in the unit of the response."
@@ -87,14 +103,15 @@ def check_times(weighting: CensoringWeights, times: Array) -> None:
             f"{advice or 'There are none at all; check how the status is coded'}."
         )
     followed = np.array([counts @ (outcomes.time > time) for time in times])
-    if (few := np.minimum(cases, followed) < FEW_UNITS).any():
+    few = np.minimum(cases, followed) < FEW_UNITS
+    if few.any():
         warn(
             f"At time {listing(times[few])} there are fewer than {FEW_UNITS} cases, or rows still "
             "followed, so the scores and their limits cannot be trusted. Choose other times."
         )
-    # One row should stand neither for 20, nor (if it stands for 5) for a fiftieth of everyone.
     largest = np.array([weighting.inverse(time).max() for time in times])
-    if (heavy := largest > np.clip(counts.sum() / 50, 5, 20)).any():
+    heavy = largest > np.clip(counts.sum() * _HEAVY_SHARE, *_HEAVY_WEIGHT_RANGE)
+    if heavy.any():
         warn(
             f"So many rows are censored by time {listing(times[heavy])} that a censoring weight "
             f"reaches {largest.max():.3g}, and a few rows decide the scores. Choose earlier times."
@@ -102,7 +119,10 @@ def check_times(weighting: CensoringWeights, times: Array) -> None:
 
 
 def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: float) -> Any:
-    """The Cox model of the censoring times of rows from `columns`. None is Kaplan-Meier's."""
+    """The Cox model of the censoring times of rows from `columns`, to be read up to time `last`.
+
+    None means that Kaplan-Meier's curve serves: there is no covariate, or no censoring by then.
+    """
     if formula is None:
         return None
     if not isinstance(formula, str) or "~" not in formula or expand(formula).response is not None:
@@ -118,13 +138,16 @@ def censoring_model(formula: Any, outcomes: Outcomes, columns: Columns, last: fl
             f"{listing(guilty)} in censoring= reads {listing(outcome)}, which is the outcome, so "
             "the censoring weights mean nothing. Keep only what was known at the start."
         )
-    for special in request.specials - {"strata"}:
-        raise FormulaError(f"censoring= takes covariates and strata(), and no {special}().")
+    refused = request.specials - {"strata"}
+    if refused:
+        raise FormulaError(f"censoring= takes covariates and strata(), and no {min(refused)}().")
     if not request.expanded.terms or (outcomes.event | (outcomes.time > last)).all():
         return None
     response = copy.copy(outcomes.frame.response[:])
-    response.status, response.states = (~outcomes.event).astype(np.int32), None
-    response.event_label, response.index = "censored", None
+    response.status = (~outcomes.event).astype(np.int32)
+    response.states = None
+    response.event_label = "censored"
+    response.index = None
     with held_warnings():
         fit = coxph(
             f"`.censored` {request.formula}",
@@ -150,7 +173,7 @@ def _check_ties(outcomes: Outcomes, last: float) -> None:
     makes G too high. Kaplan-Meier's estimate under each rule shows by how much."""
     rows = outcomes.time, outcomes.event, outcomes.weights
     right, naive = (CensoringCurve(*rows, None, rule).at(np.array(last)) for rule in (True, False))
-    if naive[0] > 1.02 * right[0] > 0:
+    if naive[0] > _TIE_BIAS * right[0] > 0:
         warn(
             "So many events are tied with censorings that the Cox model's weights are about "
             f"{1 - right[0] / naive[0]:.0%} too small. Use finer times, or remove censoring=."

@@ -42,6 +42,7 @@ FORMULAS = [
 
 
 def requests():
+    """The name of each request, and the call that makes it."""
     for case in CASES:
         for right in FORMULAS if case.verb == "coxph" else FORMULAS[:-1:2]:
             yield f"{case}: {right[:30]}", partial(case, WIDE, f"{case.left} ~ {right}")
@@ -73,6 +74,7 @@ def requests():
 
 
 def predictions(case):
+    """One prediction from the fit of `case`, for many rows at a million times or probabilities."""
     fit = case(SMALL)
     for kind, needs in fit._prediction_kinds.items():
         if needs:

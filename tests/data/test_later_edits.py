@@ -12,6 +12,7 @@ FORMULA = "Surv(time, status) ~ karno + trt"
 
 
 def arrays():
+    """A fresh copy of some columns, which a test may edit."""
     veteran = sf.datasets.load("veteran")
     names = ["time", "status", "karno", "trt", "age", "prior"]
     return {name: veteran[name].to_numpy(float).copy() for name in names}
@@ -26,6 +27,7 @@ def viewing_series(columns):
 
 
 def later_answers(fit):
+    """Numbers for which a fit has to read its table again."""
     adjusted = fit.adjusted_curves("trt").at([90])["survival"]
     return [*adjusted, *fit.update(". ~ . + age").params, *fit.residuals()]
 

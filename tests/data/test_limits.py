@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +25,8 @@ def test_what_is_too_large_is_refused_before_the_memory_is_taken():
 
 
 def test_a_sum_of_two_thousand_terms_fits():
-    x, t = np.random.default_rng(0).normal(size=(2200, 2000)), np.arange(1.0, 2201)
+    x = np.random.default_rng(0).normal(size=(2200, 2000))
+    t = np.arange(1.0, 2201)
     data = pd.DataFrame(x).add_prefix("x")
     fit = sf.addreg(f"Surv(t) ~ {' + '.join(data)}", data.copy().assign(t=t))
     # Lin and Ying's equation, with one event in each unit of time.
@@ -42,10 +42,10 @@ def test_a_limit_can_be_moved(monkeypatch):
         sf.cuminc("Surv(t, ev) ~ 1", sample())
 
 
-def test_long_lists_of_identifiers_are_matched():
+@pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+@pytest.mark.parametrize("subset", ["name %in% keep", "!is.na(factor(name, levels=keep))"])
+def test_long_lists_of_identifiers_are_matched(subset):
     names = [f"p{k}" for k in range(60_000)]
-    data, context = {"t": np.arange(1.0, 60_001), "name": names}, {"keep": names[::3]}
-    for subset in ("name %in% keep", "!is.na(factor(name, levels=keep))"):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", sf.SurvformWarning)
-            assert sf.survfit("Surv(t) ~ 1", data, subset=subset, context=context).nobs == 20_000
+    data = {"t": np.arange(1.0, 60_001), "name": names}
+    curves = sf.survfit("Surv(t) ~ 1", data, subset=subset, context={"keep": names[::3]})
+    assert curves.nobs == 20_000

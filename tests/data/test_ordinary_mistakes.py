@@ -14,7 +14,8 @@ Y = "Surv(t, d) ~ "
 
 @pytest.fixture(scope="module")
 def trial():
-    rng, n = np.random.default_rng(0), 240
+    rng = np.random.default_rng(0)
+    n = 240
     x = rng.normal(size=n)
     event, censoring = rng.exponential(1000 * np.exp(-0.5 * x)), rng.uniform(200, 3000, n)
     died = (event <= censoring).astype(int)
@@ -88,7 +89,8 @@ def test_age_as_the_time_scale_is_noticed(trial, us, times):
 
 
 def test_age_as_the_time_scale_from_birth_expects_the_same_deaths(trial, us):
-    formula, birth = "Surv(age * 365.25, age * 365.25 + t, d) ~ 1", {"age": 0, "year": "year - age"}
+    formula = "Surv(age * 365.25, age * 365.25 + t, d) ~ 1"
+    birth = {"age": 0, "year": "year - age"}
     by_age = sf.pyears(formula, trial, ratetable=us, rmap=birth)
     assert_allclose(by_age.expected, sf.pyears(Y + "1", trial, ratetable=us).expected, rtol=1e-4)
 

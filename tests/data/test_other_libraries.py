@@ -1,4 +1,4 @@
-"""Fits in the hands of statsmodels and Dask, and predictions that used to stop early."""
+"""Fits in the hands of statsmodels and Dask, and predictions from curves that end early."""
 
 import dask.dataframe as dd
 import numpy as np
@@ -30,13 +30,15 @@ def test_summary_col_takes_one_quantile_at_a_time(veteran):
 
 
 def test_an_empty_partition_is_predicted(veteran):
-    fit, parts = sf.coxph(F, veteran), dd.from_pandas(veteran, npartitions=3)
-    some = parts[parts["trt"] == 2]
-    close(some.map_partitions(fit.predict).compute(), fit.predict(veteran[veteran["trt"] == 2]))
+    fit = sf.coxph(F, veteran)
+    parts = dd.from_pandas(veteran, npartitions=3)
+    treated = parts[parts["trt"] == 2]  # the rows are in order of trt, so this empties the first
+    close(treated.map_partitions(fit.predict).compute(), fit.predict(veteran[veteran["trt"] == 2]))
 
 
 def test_an_additive_restricted_mean_is_the_area_under_its_curve(veteran):
-    fit, new = sf.aareg(F, veteran), veteran[:3]
+    fit = sf.aareg(F, veteran)
+    new = veteran[:3]
     days = fit.predict(new, "survival", times=np.arange(100.0))  # the times are whole days
     close(fit.predict(new, "rmst", times=[100]).squeeze(), days.sum(axis=1))
 

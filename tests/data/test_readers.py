@@ -28,6 +28,7 @@ def test_bins_take_treatment_contrasts(bins, veteran):
     want = sf.coxph(Y + "x", data.assign(x=data.old.cat.codes)).params
     for term in ("old", "factor(old)", "relevel(old, 1)"):
         close(sf.coxph(Y + term, data).params, want)
+    # The linear contrast of two levels codes them as -1 / sqrt(2) and 1 / sqrt(2).
     close(sf.coxph(Y + "ordered(old)", data).params, want * np.sqrt(2) / 2)
 
 
@@ -72,7 +73,7 @@ def test_single_precision_means_what_it_prints(dtype, veteran):
         data = pl.from_pandas(data).with_columns(pl.col("dose").cast(pl.Float32))
     else:
         data = data.astype({"dose": dtype})
-    assert sf.coxph(Y + "age", data, subset="dose <= 0.1").nobs == 92
+    assert sf.coxph(Y + "age", data, subset="dose <= 0.1").nobs == 92  # two in three of 137
     assert sf.survfit(Y + "dose", data).groups == ["dose=0.05", "dose=0.1", "dose=0.3"]
 
 
@@ -82,13 +83,13 @@ def test_single_precision_keeps_its_value():
     assert np.array_equal(sf.Surv(x).time.astype("float32"), x)
 
 
-def test_the_zero_of_a_sas_transport_file(veteran):
+@pytest.mark.parametrize("status", ["status", "status > 0"])
+def test_the_zero_of_a_sas_transport_file_is_zero(status, veteran):
     data = veteran.assign(status=np.where(veteran.status, 1.0, 16.0**-65))
-    for status in ("status", "status > 0"):
-        assert sf.survfit(f"Surv(time, {status}) ~ 1", data).n_events == 128
+    assert sf.survfit(f"Surv(time, {status}) ~ 1", data).n_events == veteran.status.sum()
 
 
-def test_the_tagged_missing_values_of_stata(veteran):
+def test_the_tagged_missing_values_of_stata_are_missing(veteran):
     file = io.BytesIO()
     veteran.assign(age=veteran.age.mask(veteran.index < 3)).to_stata(file)
     data = pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
@@ -96,7 +97,7 @@ def test_the_tagged_missing_values_of_stata(veteran):
     close(sf.coxph(Y + "age", data).params, sf.coxph(Y + "age", veteran[4:]).params)
 
 
-def test_integers_of_128_bits(veteran):
+def test_integers_of_128_bits_are_numbers(veteran):
     data = pl.from_pandas(veteran).with_columns(pl.col("age").cast(pl.Int128))
     close(sf.coxph(Y + "age", data).params, sf.coxph(Y + "age", veteran).params)
 
@@ -158,23 +159,25 @@ def test_a_flag_of_censoring_is_not_a_status(name, veteran):
     assert sf.coxph(f"Surv(time, {name} == 0) ~ trt", data).n_events == 128
 
 
-def test_a_first_level_that_is_an_event(veteran):
+@pytest.mark.parametrize(("status", "events"), [("d", 128), ("factor(k)", 137)])  # deaths; all rows
+def test_a_first_level_that_is_an_event_gets_advice_that_works(status, events, veteran):
     data = veteran.assign(d=pd.Categorical(np.where(veteran.status, "Progression", "Stable")))
     data["k"] = 1 + veteran.index % 2
-    for status, events in (("d", 128), ("factor(k)", 137)):
-        with pytest.warns(sf.SurvformWarning, match="counts as censored") as caught:
-            sf.cuminc(f"Surv(time, {status}) ~ 1", data)
-        advised = str(caught[0].message).split("write ")[1].split(". If")[0]
-        assert sf.cuminc(f"Surv(time, {advised}) ~ 1", data).to_frame().n_event.sum() == events
+    with pytest.warns(sf.SurvformWarning, match="counts as censored") as caught:
+        sf.cuminc(f"Surv(time, {status}) ~ 1", data)
+    advised = str(caught[0].message).split("write ")[1].split(". If")[0]
+    assert sf.cuminc(f"Surv(time, {advised}) ~ 1", data).to_frame().n_event.sum() == events
 
 
 def test_a_response_remembers_its_index(veteran):
-    y, shuffled = sf.Surv(veteran.time, veteran.status), veteran.sort_values("age")
+    y = sf.Surv(veteran.time, veteran.status)
+    shuffled = veteran.sort_values("age")
     with pytest.warns(sf.SurvformWarning, match="matched by position"):
         sf.CoxPH(y, shuffled[["karno"]])
     with pytest.warns(sf.SurvformWarning, match="matched by position"):
         sf.survreg("y ~ karno", shuffled, context={"y": y})
-    want, order = sf.coxph(Y + "karno", veteran).params, shuffled.index.to_numpy()
+    want = sf.coxph(Y + "karno", veteran).params
+    order = shuffled.index.to_numpy()
     close(sf.CoxPH(y, shuffled.loc[veteran.index, ["karno"]]).fit().params, want)
     close(sf.CoxPH(y[order], shuffled[["karno"]]).fit().params, want)
     close(sf.CoxPH(y[order], shuffled[["karno"]].to_numpy()).fit().params, want)
@@ -188,7 +191,7 @@ def test_new_data_may_code_its_status_otherwise(fitted, veteran):
     close(got, sf.brier(fit, [100]))
 
 
-def test_columns_named_with_a_dollar(veteran):
+def test_a_column_named_with_a_dollar_is_taken_from_the_data(veteran):
     fit = sf.coxph("Surv(v$time, v$status) ~ log(v$age)", veteran, subset="v$trt == 1")
     close(fit.params, sf.coxph(Y + "log(age)", veteran.query("trt == 1")).params)
     with pytest.raises(sf.FormulaError, match="another 'v'"):

@@ -21,11 +21,14 @@ def as_lists(frame):
     return {k: [None if pd.isna(v) else plain(v) for v in frame[k].tolist()] for k in frame}
 
 
+def in_two_chunks(frame):
+    table = pa.table(as_lists(frame))
+    return pa.concat_tables([table.slice(0, 1), table.slice(1)])
+
+
 FORMS = {
     "polars": lambda frame: pl.DataFrame(as_lists(frame)),
-    "arrow": lambda frame: pa.concat_tables(
-        [(table := pa.table(as_lists(frame))).slice(0, 1), table.slice(1)]
-    ),
+    "arrow": in_two_chunks,
     "lists": as_lists,
     "arrays": lambda frame: {k: np.asarray(frame[k].astype(object)) for k in frame},
     "nullable": lambda frame: frame.convert_dtypes(),
@@ -35,7 +38,7 @@ FORMS = {
 forms = pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 
 
-def with_gaps():
+def with_missing_values():
     data = sample(5, 70)
     data["d"] = data["d"].astype(bool).astype(object)
     for row, name in enumerate(["t", "d", "x", "z", "g", "ev"]):
@@ -44,8 +47,8 @@ def with_gaps():
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_every_verb_takes_every_table(case):
-    data = with_gaps()
+def test_every_function_takes_every_table(case):
+    data = with_missing_values()
     want = case.numbers(data.astype({"d": float}))
     for form in FORMS.values():
         assert_same(case.numbers(form(data), new=form(NEW)), want, rtol=1e-9)
@@ -54,7 +57,7 @@ def test_every_verb_takes_every_table(case):
 @forms
 @pytest.mark.parametrize("kind", ["date", "datetime", "zoned", "duration"])
 def test_dates_and_durations_count_in_days(form, kind):
-    data = with_gaps()
+    data = with_missing_values()
     begun = pd.Timestamp("2021-03-01") + pd.to_timedelta(data["id"], unit="D")
     span = pd.to_timedelta(data["t"], unit="D")
     dated = {
@@ -78,7 +81,7 @@ def test_dates_and_durations_count_in_days(form, kind):
     ],
 )
 def test_declared_levels_keep_their_order(convert):
-    data = with_gaps()
+    data = with_missing_values()
     data["g"] = pd.Categorical(data["g"], list("cab"))
     got, want = (sf.coxph("Surv(t, d) ~ g", rows).params for rows in (convert(data), data))
     assert list(got.index) == ["g[T.a]", "g[T.b]"]
@@ -86,14 +89,14 @@ def test_declared_levels_keep_their_order(convert):
 
 
 def test_a_polars_categorical_is_read_as_its_text():
-    data = with_gaps()
+    data = with_missing_values()
     other = FORMS["polars"](data).with_columns(pl.col("g").cast(pl.Categorical))
     close(*(sf.coxph("Surv(t, d) ~ g", rows).params for rows in (other, data)))
 
 
 @forms
-def test_decimals(form):
-    data = with_gaps()
+def test_decimals_are_numbers(form):
+    data = with_missing_values()
     other = data.assign(x=[None if np.isnan(x) else Decimal(f"{x:.2f}") for x in data["x"]])
     close(*(sf.coxph("Surv(t, d) ~ x", rows).params for rows in (form(other), data)))
 
@@ -115,12 +118,16 @@ def test_a_new_row_with_nothing_in_it_predicts_nan(form):
 
 
 @forms
-def test_verbs_that_return_rows(form):
-    data = sample()[["id", "t", "d", "x", "g", "cap", "z"]]
-    for rows in (
+@pytest.mark.parametrize(
+    "rows",
+    [
         lambda d: sf.surv_split("Surv(t, d) ~ x + g", d, [5, 9]),
         lambda d: sf.tmerge(d, d, "id", e="event(t, d)", late="tdc(cap / 3)"),
         lambda d: sf.illness_death("Surv(t, d)", "Surv(t + d, z)", d, id="id"),
-        lambda d: sf.brier(sf.coxph("Surv(t, d) ~ x + g", data), [5, 9], d),
-    ):
-        assert as_lists(rows(form(data))) == as_lists(rows(data))
+        lambda d: sf.brier(sf.coxph("Surv(t, d) ~ x + g", sample()), [5, 9], d),
+    ],
+    ids=["surv_split", "tmerge", "illness_death", "brier"],
+)
+def test_the_rows_that_a_function_returns_are_the_same_from_any_table(rows, form):
+    data = sample()[["id", "t", "d", "x", "g", "cap", "z"]]
+    assert as_lists(rows(form(data))) == as_lists(rows(data))

@@ -1,3 +1,5 @@
+"""Start-stop rows, against R's frozen results and small tables that are worked by hand."""
+
 import pandas as pd
 import pytest
 
@@ -12,7 +14,7 @@ def first_call():
     return sf.tmerge(BASE[["id", "arm"]], BASE, "id", death="event(t, d)")
 
 
-def test_tmerge_against_r(pbc):
+def test_tmerge_makes_the_rows_that_r_does(pbc):
     first = sf.tmerge(
         pbc[["id", "trt"]].head(12), pbc.head(12), "id", death="event(time, status == 2)"
     )
@@ -49,7 +51,7 @@ def test_tmerge_refuses_unknown_subjects():
         sf.tmerge(first_call(), {"id": ["c"], "day": [1]}, "id", x="tdc(day)")
 
 
-def test_split_against_r(heart):
+def test_split_makes_the_rows_that_r_does(heart):
     rows = sf.surv_split(
         "Surv(start, stop, event) ~ age", heart.head(20), [16, 30, 100], episode="k"
     )
@@ -66,16 +68,18 @@ def test_split_changes_no_fit(lung):
 
 def test_split_keeps_states(mgus2):
     rows = sf.surv_split("Surv(etime, factor(cause)) ~ age", mgus2, cut=[60])
-    assert rows["event"].value_counts()[["1", "2"]].tolist() == [115, 860]
+    events = mgus2["cause"].value_counts()[[1, 2]]  # each event stays in exactly one row
+    assert rows["event"].value_counts()[["1", "2"]].tolist() == events.tolist()
 
 
 def test_check_finds_gaps_and_overlaps():
     rows = {"id": [1, 1, 1, 2, 2], "a": [5, 0, 2, 0, 4], "b": [9, 8, 3, 3, 6], "d": [0] * 5}
-    found = sf.surv_check("Surv(a, b, d) ~ 1", rows, id="id")
-    assert found["problem"].to_dict() == {0: "overlap", 2: "overlap", 4: "gap"}
+    faults = sf.surv_check("Surv(a, b, d) ~ 1", rows, id="id")
+    # (0, 8] covers (2, 3] and the start of (5, 9]. Subject 2 is not followed on (3, 4].
+    assert faults["problem"].to_dict() == {0: "overlap", 2: "overlap", 4: "gap"}
 
 
-def test_pyears_against_r(lung):
+def test_person_years_and_their_confidence_intervals_are_those_of_r(lung):
     rates = sf.pyears("Surv(time, status) ~ sex", lung, scale=365.25)
     close(rates["time"], R["pyears"]["time"])
     close(rates[["lower", "upper"]], R["pyears"]["limits"])

@@ -1,3 +1,5 @@
+"""Sums over risk sets, against the matrix of who is at risk when, written out in full."""
+
 import numpy as np
 import pytest
 
@@ -11,23 +13,28 @@ from tests.support import close, messy_sample, numerical_jacobian
 
 
 def build(seed, late, closed):
+    """A sample, its risk sets, and the (slots, rows) matrix Y of the at-risk rule."""
     data = messy_sample(80, seed)
-    start, stop, event, s = (data[k].to_numpy() for k in ("start", "stop", "d", "c"))
-    s = s % (1, 3, 20)[seed % 3]
-    sets = RiskSets(stop, event == 1, start if late else None, s, closed=closed)
+    start, stop, event, cluster = (data[k].to_numpy() for k in ("start", "stop", "d", "c"))
+    strata = cluster % (1, 3, 20)[seed]  # one stratum, a few, and many small ones
+    sets = RiskSets(stop, event == 1, start if late else None, strata, closed=closed)
     t = sets.time[:, None]
-    entered = ((start <= t) if closed else (start < t)) if late else True
-    return data, s, sets, entered & (t <= stop) & (sets.strata.ids[:, None] == s)
+    at_risk = (t <= stop) & (sets.strata.ids[:, None] == strata)
+    if late:
+        at_risk &= (start <= t) if closed else (start < t)
+    return data, sets, at_risk
 
 
-CASES = [(seed, *kind) for seed in range(3) for kind in ((0, False), (1, False), (1, True))]
+LATE_AND_CLOSED = [(False, False), (True, False), (True, True)]
+CASES = [(seed, late, closed) for seed in range(3) for late, closed in LATE_AND_CLOSED]
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_sums_keep_their_digits_over_any_range(case):
-    data, _, sets, at_risk = build(*case)
+    data, sets, at_risk = build(*case)
     rng = np.random.default_rng(1)
-    weights, x = np.exp(rng.uniform(-60, 60, len(data))), rng.random((len(data), 2))
+    weights = np.exp(rng.uniform(-60, 60, len(data)))  # any subtraction would lose the small ones
+    x = rng.random((len(data), 2))
     close(sets.at_risk(weights), at_risk @ weights, 1e-10, 0)
     close(sets.at_risk(weights, x), at_risk @ (weights[:, None] * x), 1e-9, 0)
     increments = np.exp(rng.uniform(-60, 60, len(sets)))
@@ -35,10 +42,12 @@ def test_sums_keep_their_digits_over_any_range(case):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_pairs_against_enumeration(case):
-    data, _, sets, at_risk = build(*case)
+def test_the_c_index_and_its_influence_are_those_of_all_pairs_enumerated(case):
+    data, sets, at_risk = build(*case)
     risk, stop, event = data.x.round(1).to_numpy(), data.stop.to_numpy(), data.d.to_numpy() == 1
-    rows, by_slot = sets.event_rows, 1 + np.arange(len(sets)) % 3
+    rows = sets.event_rows
+    by_slot = 1 + np.arange(len(sets)) % 3
+    # (events, rows): those at risk at each event, without those that fail at the same time.
     pairs = at_risk[sets.event_slots] & ~(event & (stop == stop[rows, None]))
     pairs = pairs * by_slot[sets.event_slots, None]
 
@@ -52,7 +61,7 @@ def test_pairs_against_enumeration(case):
     close(counts.influence, w * numerical_jacobian(estimate, w), 1e-5, 1e-9)
 
 
-def test_segments_against_a_loop():
+def test_sums_and_searches_in_segments_are_numpys_in_each_piece():
     rng = np.random.default_rng(0)
     segments = Segments.from_sizes(np.append(rng.integers(0, 6, 30), 40000))
     values = rng.random((segments.bounds[-1], 2))
@@ -60,8 +69,8 @@ def test_segments_against_a_loop():
     close(segments.cumsum(values), np.concatenate([p.cumsum(0) for p in pieces]))
     close(segments.cumsum(values, True), np.concatenate([p[::-1].cumsum(0)[::-1] for p in pieces]))
     keys = segments.cumsum(values[:, 0])
-    found = segments.search(keys, np.arange(31), np.array(1.0)) - segments.starts
-    assert found.tolist() == [(p[:, 0].cumsum() <= 1).sum() for p in pieces]
+    places = segments.search(keys, np.arange(31), np.array(1.0)) - segments.starts
+    assert places.tolist() == [(p[:, 0].cumsum() <= 1).sum() for p in pieces]
 
 
 @pytest.mark.parametrize("kind", ["distinct", "close", "tied", "whole", "days"])
@@ -72,6 +81,7 @@ def test_large_arrays_are_numbered_as_numpy_would(kind):
     time = (time | {"whole": strata[::-1], "days": (50 * normal).round()})[kind]
     strata = strata % 7 * 2 if kind == "days" else strata
     assert (distinct_times(time)[0] == np.unique(time, return_inverse=True)[1]).all()
+    # Complex numbers sort by their real part, then their imaginary part.
     pairs = np.unique(strata + 1j * time, return_inverse=True)[1]
     assert (distinct_times(time, strata)[0] == pairs).all()
 
@@ -81,7 +91,8 @@ def test_threads_and_blocks_change_no_fit(strata, digits, monkeypatch):
     rng = np.random.default_rng(1)
     x, s = rng.normal(size=(40_000, 6)), rng.integers(0, strata, 40_000)
     y = sf.Surv(rng.exponential(np.exp(x[:, 0] / 2)).round(digits), rng.random(40_000) < 0.8)
-    whole, fits = sf.CoxPH(y, x, strata=s).fit(), []
+    whole = sf.CoxPH(y, x, strata=s).fit()
+    fits = []
     monkeypatch.setattr(parallel, "LARGE", 1000)
     for count in (1, 3):
         monkeypatch.setattr(parallel, "thread_count", lambda count=count: count)

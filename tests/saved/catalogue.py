@@ -44,16 +44,15 @@ FUNCTIONS |= {"log_survival": log_survival, "log_density": log_density}
 
 @cache
 def results():
+    """A result of each kind, by the name of its file."""
     load = sf.datasets.load
     v, bmt, rats = load("veteran")[::3], load("bmt")[::3], load("rats")[:120]
     cosmesis, aids, heart = load("cosmesis")[::2], load("aids")[::6], load("heart")[:70]
     cox = sf.coxph(Y + "ns(karno, 2) + poly(age, 2) + celltype + strata(trt)", v)
     plain, weibull = sf.coxph(Y + "karno + trt", v), sf.survreg(Y + "karno + strata(trt)", v)
     states, gray = sf.coxph(CAUSES + "z1", bmt), sf.crr("Surv(t2, cause) ~ z1", bmt)
-    net, crq = (
-        plain.model.regularization_path(4, folds=3),
-        sf.crq(Y + "karno", v, quantiles=[0.25, 0.5]),
-    )
+    net = plain.model.regularization_path(4, folds=3)
+    crq = sf.crq(Y + "karno", v, quantiles=[0.25, 0.5])
     tied = sf.coxph([CAUSES + "1", "1:0 ~ z1 / common + shared"], bmt)
     interval = sf.coxph(INTERVALS, cosmesis)
     made = {
@@ -153,6 +152,7 @@ def results():
 
 
 def designed(v):
+    """The results of surveys, propensity weights, case-cohort samples and imputations."""
     survey, propensity = sf.Survey("w", "unit", "unit %% 2"), sf.Propensity("trt ~ age")
     replicates = sf.Survey("w", replicates=["copy", "w * trt", "karno"], scale=0.5)
     tables = [v.assign(karno=np.where(v["age"] > 65, value, v["karno"])) for value in (40, 50, 70)]
@@ -199,16 +199,17 @@ QUESTIONS = {
 
 def answers(result):
     """The numbers of each question that the result can answer."""
-    found = {}
+    numbers = {}
     for name, question in QUESTIONS.items():
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", sf.SurvformWarning)
-                table = pd.DataFrame(np.ravel(a) if np.ndim(a := question(result)) < 2 else a)
+                answer = question(result)
         except (sf.SurvformError, AttributeError):
             continue
-        found[name] = table.select_dtypes("number").to_numpy(float).ravel().tolist()
-    return found
+        table = pd.DataFrame(np.ravel(answer) if np.ndim(answer) < 2 else answer)
+        numbers[name] = table.select_dtypes("number").to_numpy(float).ravel().tolist()
+    return numbers
 
 
 def ways(result):
@@ -225,10 +226,11 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     for name, result in results().items():
         for rows in ways(result):
-            if not (path := folder / f"{name}{'' if rows else '-no-rows'}.survform").exists():
+            path = folder / f"{name}{'' if rows else '-no-rows'}.survform"
+            if not path.exists():
                 result.save(path, rows=rows)
                 asked = answers(sf.load(path, FUNCTIONS))
-                # An error that needs the rows is NaN, with a warning.
+                # A standard error that needs the rows is NaN once loaded, and is not expected.
                 asked = {k: np.isnan(v).sum() for k, v in asked.items()}
                 expected = {
                     k: v for k, v in answers(result).items() if asked.get(k) == np.isnan(v).sum()

@@ -1,3 +1,5 @@
+"""Saved results open again, with the answers that they gave when their files were written."""
+
 import copy
 import importlib
 import io
@@ -31,6 +33,7 @@ def document(path):
 
 
 def expected(folder):
+    """The answers that were recorded beside the files of one format, by the name of each file."""
     if folder.name == "v1":
         return json.loads((folder / "answers.json").read_text())
     written = {path.stem: json.loads(path.read_text()) for path in folder.glob("*.json")}
@@ -61,17 +64,24 @@ def same_answers(got, want):
         close(got[name], values, 1e-5, 1e-8)
 
 
-@pytest.mark.parametrize("folder", sorted(FOLDER.glob("v*")), ids=lambda path: path.name)
-def test_files_of_every_version_open(folder):
-    for label, want in expected(folder).items():
-        result = sf.load(folder / f"{label}.survform", FUNCTIONS)
-        assert str(result), label
-        same_answers(answers(result), want)
+FILES = [
+    pytest.param(folder / f"{label}.survform", want, id=f"{folder.name}-{label}")
+    for folder in sorted(FOLDER.glob("v*"))
+    for label, want in sorted(expected(folder).items())
+]
 
 
-def test_round_trips_and_the_schema_lists_everything(tmp_path):
+@pytest.mark.parametrize(("path", "want"), FILES)
+def test_a_file_of_any_version_gives_its_recorded_answers(path, want):
+    result = sf.load(path, FUNCTIONS)
+    assert str(result)
+    same_answers(answers(result), want)
+
+
+def test_a_loaded_result_answers_as_before_and_the_schema_lists_all_of_it(tmp_path):
     for name, result in catalogue.results().items():
-        want, path = answers(result), tmp_path / name
+        want = answers(result)
+        path = tmp_path / name
         same_answers(answers(pickle.loads(pickle.dumps(result))), want)
         for rows in catalogue.ways(result):
             result.save(path, rows=rows)
@@ -106,20 +116,23 @@ def test_every_kind_of_result_has_a_file():
     assert {cls.__name__ for cls in leaves(Result)} - old <= saved
 
 
-def test_without_rows_no_array_has_a_value_for_each_row(tmp_path, veteran):
+@pytest.mark.parametrize(
+    "function", [sf.coxph, sf.survreg, sf.crr, sf.transreg, sf.addreg, sf.aftreg, sf.survfit]
+)
+def test_without_rows_no_array_has_a_value_for_each_row(function, tmp_path, veteran):
     data = veteran.set_axis([f"patient {k}" for k in range(137)])
-    for verb in (sf.coxph, sf.survreg, sf.crr, sf.transreg, sf.addreg, sf.aftreg, sf.survfit):
-        verb(Y + "trt + cluster(name)", data.assign(name=data.index)).save(
-            tmp_path / "f", rows=False
-        )
-        assert "patient" not in json.dumps(document(tmp_path / "f")), verb
-        with np.load(tmp_path / "f") as arrays:
-            assert all(137 not in np.shape(arrays[name]) for name in arrays), verb
+    result = function(Y + "trt + cluster(name)", data.assign(name=data.index))
+    result.save(tmp_path / "f", rows=False)
+    assert "patient" not in json.dumps(document(tmp_path / "f"))
+    with np.load(tmp_path / "f") as arrays:
+        assert all(137 not in np.shape(arrays[name]) for name in arrays)
 
 
 def test_unused_columns_are_not_saved(tmp_path, veteran):
     fit = sf.coxph(Y + "karno", veteran.assign(secret="hidden"), context={"other": "hidden"})
-    fit.update(". ~ . + age"), fit.plot_residuals(against="diagtime")
+    # These read other columns, which must not then count as used by the fit.
+    fit.update(". ~ . + age")
+    fit.plot_residuals(against="diagtime")
     fit.save(tmp_path / "f")
     text = json.dumps(document(tmp_path / "f"))
     assert not any(word in text for word in ("secret", "hidden", '"age"', "diagtime"))
@@ -145,6 +158,9 @@ def test_the_index_survives(index, veteran):
 def test_a_deep_copy_can_still_add_terms(veteran):
     fit = sf.coxph(Y + "karno", veteran)
     close(copy.deepcopy(fit).add1("age"), fit.add1("age"))
+
+
+def test_a_deep_copy_of_any_result_prints_as_the_original():
     for name, result in catalogue.results().items():
         assert str(copy.deepcopy(result)) == str(result), name
 
@@ -155,8 +171,11 @@ def test_functions_are_asked_for_by_name():
 
 
 def test_damage_anywhere_is_reported_or_harmless(tmp_path):
-    source, path = CURRENT / "cox_arrays.survform", tmp_path / "f"
-    whole, want = source.read_bytes(), answers(sf.load(source))
+    source = CURRENT / "cox_arrays.survform"
+    whole = source.read_bytes()
+    want = answers(sf.load(source))
+    path = tmp_path / "f"
+    # At each of 60 places, cut the file short, and then flip the bits of one byte.
     for at in range(0, len(whole), len(whole) // 60):
         path.write_bytes(whole[:at])
         with pytest.raises(sf.StorageError, match="damaged"):
@@ -224,8 +243,11 @@ def test_structure_and_sizes_are_checked_first(change, message, tmp_path):
 
 
 def test_saving_again_keeps_the_mode_and_the_link(tmp_path, veteran):
-    fit, path, link = sf.coxph(Y + "karno + age", veteran), tmp_path / "f", tmp_path / "link"
-    fit.save(path), path.chmod(0o600), link.symlink_to(path)
+    fit = sf.coxph(Y + "karno + age", veteran)
+    path, link = tmp_path / "f", tmp_path / "link"
+    fit.save(path)
+    path.chmod(0o600)
+    link.symlink_to(path)
     fit.update(". ~ age").save(link)
     assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
     assert sf.load(path).terms == ["age"]
@@ -241,19 +263,22 @@ def recovered(path, x):
     """How many rows of x come back from differencing any saved totals and means."""
     with np.load(path) as file:
         arrays = [file[name] for name in file if name != "result.json"]
-    found = set()
+    rows = set()
     for mean in (a.reshape(len(a), -1) for a in arrays if a.ndim > 1 and a.dtype == float):
         for total in (a for a in arrays if a.shape == mean.shape[:1] and mean.shape[1] == 3):
             with np.errstate(all="ignore"):
                 left = np.diff(total[:, None] * mean, axis=0) / np.diff(total)[:, None]
-            found |= set(np.flatnonzero(np.isclose(x[:, None], left).all(axis=2).any(axis=1)))
-    return len(found)
+            rows |= set(np.flatnonzero(np.isclose(x[:, None], left).all(axis=2).any(axis=1)))
+    return len(rows)
 
 
 @pytest.mark.parametrize("verb", ["coxph", "crr"])
 def test_a_baseline_at_few_times_gives_no_rows_back(verb, tmp_path, veteran):
-    names, path, times = ["karno", "age", "diagtime"], tmp_path / "f", [30, 90, 180]
-    fit, x = getattr(sf, verb)(Y + " + ".join(names), veteran), veteran[names].to_numpy()
+    names = ["karno", "age", "diagtime"]
+    times = [30, 90, 180]
+    path = tmp_path / "f"
+    fit = getattr(sf, verb)(Y + " + ".join(names), veteran)
+    x = veteran[names].to_numpy()
     with pytest.warns(sf.SurvformWarning, match="gives back"):
         fit.save(path, rows=False)
     assert recovered(path, x) > 50
@@ -261,7 +286,8 @@ def test_a_baseline_at_few_times_gives_no_rows_back(verb, tmp_path, veteran):
     assert recovered(path, x) == 0
     with np.load(path) as file:
         assert max(file[name].size for name in file if name != "result.json") < 100
-    kind, loaded = "survival" if verb == "coxph" else "cif", sf.load(path)
+    kind = "survival" if verb == "coxph" else "cif"
+    loaded = sf.load(path)
     close(*(f.get_prediction(veteran[:4], kind, times=times) for f in (loaded, fit)))
     assert str(loaded) == str(fit)
     with pytest.raises(sf.SurvformError, match="180.* only"):

@@ -68,7 +68,8 @@ def test_no_name_of_a_row_is_in_the_file(predict, veteran, tmp_path):
 
 
 def test_a_file_that_was_spoilt_by_hand_is_refused_on_loading(veteran, tmp_path):
-    sf.coxph(Y + "karno", veteran).contrast("karno").save(path := tmp_path / "f")
+    path = tmp_path / "f"
+    sf.coxph(Y + "karno", veteran).contrast("karno").save(path)
     with zipfile.ZipFile(path) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     document = json.loads(members["result.json"])

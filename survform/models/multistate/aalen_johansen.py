@@ -1,4 +1,7 @@
-"""`survfit` for a multi-state response."""
+"""`survfit` for a multi-state response: its arguments and its result.
+
+The Aalen-Johansen estimate and its variance are computed in `jackknife`.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +28,9 @@ from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array
 from survform.report.table import Table
+
+_TOTAL_TOLERANCE = 1e-6
+"""How far from 1 the total of `p0` may be, so that probabilities may be typed in rounded."""
 
 _ACCEPTS = Accepts(
     "survfit",
@@ -63,7 +69,8 @@ def read_distribution(p0: Any, states: list[str]) -> Array:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError):
         values = np.empty(0)
-    if values.shape != (len(states),) or not ((values >= 0).all() and abs(values.sum() - 1) < 1e-6):
+    is_distribution = (values >= 0).all() and abs(values.sum() - 1) < _TOTAL_TOLERANCE
+    if values.shape != (len(states),) or not is_distribution:
         raise OptionError(
             f"p0={p0!r} must be probabilities that add up to 1: a list with one for each of "
             f"{listing(states, 12)}, or a dict by those names."
@@ -75,7 +82,8 @@ def rows_from(frame: ModelFrame, start_time: float | None) -> Array:
     """The rows that last until `start_time`, of which each group must have some."""
     group = frame.groups["group"]
     rows = np.flatnonzero(frame.response.time >= (-np.inf if start_time is None else start_time))
-    if (empty := np.bincount(group.codes[rows], minlength=len(group.levels)) == 0).any():
+    empty = np.bincount(group.codes[rows], minlength=len(group.levels)) == 0
+    if empty.any():
         raise DataError(
             f"start_time={start_time:g} is after the last observation of "
             f"{listing(group.levels[empty])}. Choose an earlier one."
@@ -104,6 +112,7 @@ def _first_known(rows: Histories, estimated: bool) -> float:
 def curve_facts(
     frame: ModelFrame, start_time: float | None, variance: str
 ) -> list[tuple[str, str]]:
+    """The lines at the head of a summary of state probabilities."""
     start = [] if start_time is None else [("Start time", f"{start_time:g}")]
     return [*described(frame, variance == "Aalen").facts(), *start, ("Variance", variance)]
 
@@ -112,11 +121,13 @@ def check_several_clusters(histories: Histories, group: Array, labels: list[str]
     """Refuse a group whose subjects share one cluster: its jackknife would be zero."""
 
     def varies(codes: Array) -> Array:
+        """Whether each group has more than one of `codes`."""
         example = np.zeros(len(labels), codes.dtype)
         example[group] = codes
         return np.bincount(group, codes != example[group]) > 0
 
-    if (alone := varies(histories.subject) & ~varies(histories.unit)).any():
+    alone = varies(histories.subject) & ~varies(histories.unit)
+    if alone.any():
         raise DataError(
             f"All rows of {listing(np.array(labels)[alone])} are in one cluster, so there is no "
             "robust variance. Remove the cluster, or the grouping."
@@ -144,10 +155,13 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         start_time: float | None,
         p0: Array | None,
     ) -> None:
-        labels, group, self._curve_subjects = frame.groups["group"].labels, subjects.group, subjects
+        self._curve_subjects = subjects
+        labels = frame.groups["group"].labels
+        group = subjects.group
         check_several_clusters(rows, group, labels)
         source = ProductIntegral(rows, group, rows.starters(group, start_time) & (p0 is None), p0)
         timeline, p = source.timeline, source.probability
+        # A curve is finished once everyone is in a state that no row leaves. It cannot move again.
         occupied = np.bincount(rows.origin, minlength=len(rows.states)) > 0
         finished = p[:, occupied].sum(axis=1) == 0
         error = standard_errors(np.einsum("tkk->tk", source.covariance()), p)
@@ -169,7 +183,7 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         }
         self._first_known = origin if start_time is not None else _first_known(rows, p0 is None)
         self.transitions = rows.transitions(frame.sample)
-        self._source = replace(source)
+        self._source = replace(source)  # a copy without the work arrays
 
     def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         if kind == "area" and self._first_known != self._values.origin:

@@ -1,4 +1,10 @@
-"""`coxph` for a multi-state response: a Cox model for each transition."""
+"""`coxph` for a multi-state response: a Cox model for each transition.
+
+Transition h, from state i to state j, has the hazard h_0h(t) exp(x b_h) among the rows in state i.
+The partial likelihood is a product over the transitions (Andersen, Borgan, Gill and Keiding 1993,
+VII.2), so each is fitted alone, with the other ways out of state i as censoring. The information
+is block diagonal. The robust variance is not, since a subject has scores in several transitions.
+"""
 
 from __future__ import annotations
 
@@ -76,6 +82,7 @@ class MultiStateCox(LikelihoodModel):
         self._lay_out()
 
     def _refuse_specials(self, request: Request) -> None:
+        """Refuse special terms, such as tt() or frailty(), that only a single transition takes."""
         if others := sorted(request.specials - set(self._accepts.specials)):
             raise FormulaError(
                 f"A multi-state fit takes no {others[0]}(). Fit without it, and add it to one "
@@ -85,7 +92,8 @@ class MultiStateCox(LikelihoodModel):
     def _lay_out(self) -> None:
         """Give each transition its coefficients."""
         pairs = self._state_pairs.tolist()
-        if (size := len(pairs) * self.frame.exog.shape[1]) > limits.DESIGN_COLUMNS:
+        size = len(pairs) * self.frame.exog.shape[1]
+        if size > limits.DESIGN_COLUMNS:
             raise DataError(
                 f"{len(pairs):,} transitions make {size:,} coefficients, over the limit of "
                 f"{limits.DESIGN_COLUMNS:,}. Merge some of the states {listing(self.states)}."
@@ -94,9 +102,11 @@ class MultiStateCox(LikelihoodModel):
 
     @cached_property
     def _layout(self) -> Layout:
-        design, each = self.recipe.designs[""], np.arange(len(self._state_pairs))
+        """Every transition has every term, and shares neither coefficients nor its baseline."""
+        design = self.recipe.designs[""]
+        each = np.arange(len(self._state_pairs))
         users = each[:, None].repeat(len(design.terms), axis=1)
-        return Layout.of(design, self._transition_labels, users, each, each < 0)
+        return Layout.of(design, self._transition_labels, users, each, np.zeros(len(each), bool))
 
     @cached_property
     def _stack(self) -> Stack:
@@ -173,9 +183,12 @@ class MultiStateCox(LikelihoodModel):
 
     def _fit_as_called(self, init: Any, maxiter: int) -> Any:
         """`fit`, for a call that may have come from R, which orders transitions by their target."""
-        fit, positional = self.fit(init, maxiter), not isinstance(init, Mapping | pd.Series | None)
+        fit = self.fit(init, maxiter)
+        positional = not isinstance(init, Mapping | pd.Series | None)
         by_target = self._layout.columns[np.argsort(self._state_pairs[:, 1], kind="stable"), :-1]
-        if positional and not maxiter and (np.diff(pd.unique(by_target[by_target >= 0])) < 0).any():
+        order_differs = (np.diff(pd.unique(by_target[by_target >= 0])) < 0).any()
+        # The order of starting values shows in the result only if no step is taken from them.
+        if positional and not maxiter and order_differs:
             warn(
                 f"init= is read in the order {listing(self.exog_names, 12)}, which is not R's. "
                 "To be sure, give a dict by these names or by R's, such as {'age_1:2': 0.1}."
@@ -189,6 +202,7 @@ class MultiStateCox(LikelihoodModel):
         ):
             return init
         names, columns = self.exog_names, self._layout.columns
+        # R writes our "sex[T.M]" as "sexM_1:2", or as "sexM" if it has only one coefficient.
         stems = [re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", c) for c in self.frame.design.column_names]
         places: dict[str, int] = {}
         for h, j in np.argwhere(columns[:, :-1] >= 0).tolist():
@@ -221,14 +235,16 @@ class MultiStateCox(LikelihoodModel):
                 warn(f"{label}: {warning}", type(warning))
             notes += [f"{label}: {note}" for note in fits[-1].notes]
         each = [fit._maximum for fit in fits]
-        params, cov = np.concatenate([e.params for e in each]), block_diag(*(e.cov for e in each))
+        params = np.concatenate([e.params for e in each])
+        cov = block_diag(*(e.cov for e in each))
+        converged = all(e.converged for e in each)
         estimate = Estimate(
             params,
             np.concatenate([e.free for e in each]),
             sum(e.loglik for e in each),
             cov,
-            self._sandwich(params, cov, notes if all(e.converged for e in each) else None),
-            all(e.converged for e in each),
+            self._sandwich(params, cov, notes if converged else None),
+            converged,
             max(e.iterations for e in each),
             notes,
         )
@@ -242,13 +258,14 @@ def _narrowed(request: Request, frame: ModelFrame, rows: Array, state: str) -> R
     arguments["subset"] = np.zeros(len(request.columns), bool)
     arguments["subset"][frame.positions[rows]] = True
     terms = frame.recipe.formula.removeprefix(node.text)
-    if node.kind == "name":
+    if node.kind == "name":  # a ready-made Surv object: recode a copy of it
         response = copy.copy(request.context[node.value])
         code = response.states.index(state) + 1
         response.status = np.where(response.missing, -1, response.status == code).astype(np.int32)
         response.states, response.event_label = None, state
         arguments["context"] = request.context | {node.value: response}
         return Request(node.text + terms, request.columns, **arguments)
+    # Otherwise rewrite the call of Surv, with "factor(status) == state" as its event.
     parts = []
     for keyword, argument in zip(node.keywords, node.args, strict=True):
         text = argument.text
@@ -264,8 +281,12 @@ def _narrowed(request: Request, frame: ModelFrame, rows: Array, state: str) -> R
 def _rows_of(frame: ModelFrame, rows: Array, response: Any, formula: str) -> ModelFrame:
     """Some rows of a frame, with another response and the same design."""
     described = {"event_label": response.event_label, "response_kind": response.describe()}
-    changes = {"sample": replace(frame.sample, formula=formula, **described)}
-    changes |= {"response": response, "recipe": replace(frame.recipe, formula=formula)}  # type: ignore[dict-item]
-    part = frame.take(rows, **changes)
+    part = frame.take(
+        rows,
+        sample=replace(frame.sample, formula=formula, **described),
+        response=response,
+        recipe=replace(frame.recipe, formula=formula),
+    )
     part.groups.pop("istate", None)
+    # Transitions that have all the rows, as competing risks do, share one design in memory.
     return replace(part, matrices=frame.matrices) if len(rows) == len(frame) else part

@@ -103,7 +103,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         {'age': 0.013, 'sex[T.M]': -0.025}
         """
         pairs = [(self.states[a], self.states[b]) for a, b in self.model._state_pairs.tolist()]
-        if (wanted := (level_label(origin), level_label(target))) not in pairs:
+        wanted = (level_label(origin), level_label(target))
+        if wanted not in pairs:
             raise OptionError(
                 f"No row goes from {wanted[0]!r} to {wanted[1]!r}. The transitions are "
                 f"{listing(pairs, 20)}."
@@ -148,7 +149,9 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         return self._row_residuals(kind)
 
     def _row_residuals(self, kind: str | None) -> pd.DataFrame:
-        model, columns = self.model, {}
+        """The residuals that have a row for each row of the data."""
+        model = self.model
+        columns = {}
         for label, fit, (origin, _) in zip(
             model._transition_labels, self._transition_fits, model._state_pairs, strict=True
         ):
@@ -176,10 +179,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             a._restriction_to(b)
             for a, b in zip(self._transition_fits, small._transition_fits, strict=True)
         ]
-        matrix, values = (
-            block_diag(*(h.matrix for h in each)),
-            np.concatenate([h.values for h in each]),
-        )
+        matrix = block_diag(*(h.matrix for h in each))
+        values = np.concatenate([h.values for h in each])
         return Hypothesis(matrix, values, [label for h in each for label in h.labels])
 
     def _event_counts(self) -> list[float]:
@@ -194,6 +195,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
 
     @property
     def _coefficients(self) -> Array:
+        """(h, p): each transition's coefficient for each column of the design."""
         return np.array(self.model._by_transition(self._beta))
 
     @property
@@ -202,10 +204,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
 
     @cached_property
     def _baselines(self) -> TransitionBaselines:
-        model, parts = (
-            self.model,
-            [cast(Any, fit._fitted_baseline) for fit in self._transition_fits],
-        )
+        model = self.model
+        parts = [cast(Any, fit._fitted_baseline) for fit in self._transition_fits]
         return TransitionBaselines.of(
             model.frame, model._histories, model._state_pairs, parts, self._baseline_method
         )
@@ -231,38 +231,49 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         if p0 is not None:
             if istate is not None:
                 raise OptionError("istate= and p0= both say where the curves begin. Give only one.")
-            initial = 0 * initial + read_distribution(p0, self.states)
+            initial = np.tile(read_distribution(p0, self.states), (len(initial), 1))
         elif istate is not None:
-            initial = 0 * initial + np.eye(len(self.states))[self._state_number(istate, "istate")]
+            initial = np.zeros(initial.shape)
+            initial[:, self._state_number(istate, "istate")] = 1.0
         elif start_time is not None and len(np.unique(base.pairs[:, 0])) > 1:
             raise OptionError(f"With start_time=, give istate=: one of {listing(self.states, 12)}.")
         # An id alone calls for no warning: in a Markov model, its rows act as independent.
         variance = forecast_variance(self.model.sample, variance)
         if errors and variance is None and self.model._dependent:
             warn(NOT_ROBUST)
-        robust = variance == "robust"
-        own = rows.exog, rows.offset, rows.strata, initial
-        direct = read_type("stype", stype) == 1
         return self._paths(
-            base, self._coefficients, self._cov, *own, start, self if robust else None, direct
+            base,
+            self._coefficients,
+            self._cov,
+            rows.exog,
+            rows.offset,
+            rows.strata,
+            initial,
+            start,
+            fit=self if variance == "robust" else None,
+            direct=read_type("stype", stype) == 1,
         )
 
     def _baseline_influence(self, by: list[Array]) -> Array:
-        """The sum of the transitions' own, with one of `by` for each."""
-        model, out = self.model, np.zeros((self.nobs, by[0].shape[1]))
-        for fit, (origin, _), own in zip(
+        """Each row's influence through the baselines, summed over the transitions. `by` has, for
+        each transition, the gradient by its log increments."""
+        model = self.model
+        out = np.zeros((self.nobs, by[0].shape[1]))
+        for fit, (origin, _), gradient in zip(
             self._transition_fits, model._state_pairs, by, strict=True
         ):
-            out[model._histories.origin == origin] += fit._baseline_influence(
-                own, fit.model.ties == "efron"
-            )
+            efron = fit.model.ties == "efron"
+            out[model._histories.origin == origin] += fit._baseline_influence(gradient, efron)
         return out
 
     def _curve_notes(self, robust: bool) -> list[str]:
-        return [NOT_ROBUST] * (self.model._dependent and not robust) + self.notes
+        if self.model._dependent and not robust:
+            return [NOT_ROBUST, *self.notes]
+        return list(self.notes)
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
-        if np.any(missing := description.pop("missing", None)):
+        missing = description.pop("missing", None)
+        if np.any(missing):
             raise DataError(
                 f"newdata has missing values at index {listing(np.array(labels)[missing])}. "
                 "Fill them in, or drop those rows."
@@ -273,10 +284,12 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
                 len(labels), size, "The curves", "Use predict(), or fewer rows."
             )
         start = (forecast[0][0] if isinstance(forecast, tuple) else forecast).start
-        description["facts"] += [("Start time", f"{start:g}")] * bool(np.isfinite(start))
+        if np.isfinite(start):
+            description["facts"] += [("Start time", f"{start:g}")]
         return PredictedStates(title, labels, self.states, forecast, **description)
 
     def _state_number(self, given: Any, name: str) -> int:
+        """The position of the state that the argument `name` gives."""
         if given is None or level_label(given) not in self.states:
             raise OptionError(f"{name}={given!r} must be one of {listing(self.states, 12)}.")
         return self.states.index(level_label(given))
@@ -317,10 +330,10 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         ctype : {1, 2}, optional
             Breslow's increments, or Efron's. It must agree with the fit's `ties`.
         conf_type : str
-            The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
-            "arcsin".
+            The scale on which the confidence intervals are symmetric: "log", "log-log", "plain",
+            "logit" or "arcsin".
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         variance : {"model", "robust"}, optional
             As for a Cox model of one event.
 

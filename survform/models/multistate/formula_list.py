@@ -63,8 +63,12 @@ class Rule:
     @property
     def text(self) -> str:
         terms = [f"{'+' if add else '-'} {algebra.term_text(term)}" for add, term in self.changes]
-        right = " ".join(["+ 1"] * self.one + terms).removeprefix("+ ") or "0"
-        return f"{self.left.text} ~ {right}" + f" / {' + '.join(self.options)}" * bool(self.options)
+        if self.one:
+            terms.insert(0, "+ 1")
+        right = " ".join(terms).removeprefix("+ ") or "0"
+        if self.options:
+            right += f" / {' + '.join(self.options)}"
+        return f"{self.left.text} ~ {right}"
 
     def without(self, keys: set[Key]) -> Rule:
         return replace(self, changes=tuple(c for c in self.changes if key_of(c[1]) not in keys))
@@ -76,8 +80,8 @@ class Rule:
             if not adding or node.kind != "chain" or node.value != (":",):
                 raise FormulaError(f"{node.text} is not a transition. Write from:to, {_EXAMPLE}.")
             origin, target = (_states(side, states) for side in node.args)
-            found = np.isin(pairs[:, 0], origin) & np.isin(pairs[:, 1], target)
-            named += np.flatnonzero(found).tolist()
+            matching = np.isin(pairs[:, 0], origin) & np.isin(pairs[:, 1], target)
+            named += np.flatnonzero(matching).tolist()
         if not named:
             warn(
                 f"No row makes a transition of {self.left.text}, so its formula has no effect. "
@@ -139,6 +143,7 @@ def _states(node: Node, states: list[str]) -> list[int]:
 
 
 def _numbered(states: list[str]) -> str:
+    """The first states with the numbers that a formula knows them by, for a message."""
     return ", ".join(f"{k + 1} = {state!r}" for k, state in enumerate(states[:20]))
 
 
@@ -166,15 +171,17 @@ class Assignment:
     ) -> Assignment:
         size = len(pairs)
         tokens = [dict.fromkeys(map(key_of, default.terms), h) for h in range(size)]
-        baseline, scaled, tied = np.arange(size), np.zeros(size, bool), np.zeros(size, bool)
+        baseline = np.arange(size)
+        scaled, tied = np.zeros((2, size), bool)
         for number, rule in enumerate(rules):
-            named, common = rule.transitions(states, pairs), "common" in rule.options
+            named = rule.transitions(states, pairs)
+            common = "common" in rule.options
             for adding, term in rule.changes:
                 key = key_of(term)
                 if not adding and len(named) and not any(key in tokens[h] for h in named):
                     warn(f"{rule.text!r} subtracts {listing(key)}, which is not one of its terms.")
                 for h in named.tolist():
-                    if adding:
+                    if adding:  # a token is the transition's number, or one beyond for each rule
                         tokens[h][key] = size + number if common else h
                     else:
                         tokens[h].pop(key, None)

@@ -85,21 +85,21 @@ class Histories:
             return first
 
         def least(values: Array, among: Array) -> Array:
+            """For each row, the least of its group's `values` in the rows `among`."""
             out = np.full(int(group.max()) + 1, np.inf)
             np.minimum.at(out, group[among], values[among])
             return out[group]
 
-        entry, earliest, moment = (
-            response.entry,
-            least(response.entry, first),
-            least(response.time, response.event),
-        )
-        together = (-least(-entry, first) == earliest) | np.isinf(moment)
+        entry = response.entry
+        earliest = least(entry, first)
+        latest = -least(-entry, first)
+        first_event = least(response.time, response.event)
+        together = (latest == earliest) | np.isinf(first_event)
         if start_time is not None:
             together |= earliest <= start_time
             first = first & ((entry <= start_time) | (earliest > start_time))
-        entered = entry <= moment if response.closed else entry < moment
-        return np.where(together, first, entered & (moment <= response.time))
+        entered = entry <= first_event if response.closed else entry < first_event
+        return np.where(together, first, entered & (first_event <= response.time))
 
     def starting_counts(self, group: Array, size: int, starters: Array) -> Array:
         """(groups, states): the weight of the `starters` in each state."""
@@ -125,7 +125,7 @@ class Histories:
 
 
 def _targets(response: Surv, states: list[str]) -> Array:
-    """The response's states come last among `states`."""
+    """The state that each row enters, or -1. The response's states come last among `states`."""
     return np.where(
         response.event, response.status + len(states) - len(response.states or ()) - 1, -1
     )
@@ -138,17 +138,25 @@ def _istate_kind(request: Request) -> str | None:
 
 
 def _check_arguments(request: Request) -> None:
+    """Refuse start-stop rows without an id, and an istate= that names nothing."""
     response, given = request.response, request.per_row
     if "id" not in given and response.entry is not None and "left_trunc" not in response.names:
         raise OptionError(
             "Start-stop rows with several states need id=, to tell whose each row is. If each "
             "row is a subject who enters late, write Surv(time, state, left_trunc=start)."
         )
-    if _istate_kind(request) == "name" and (name := given["istate"]) not in request.context:
+    name = given.get("istate")
+    if _istate_kind(request) == "name" and name not in request.context:
         raise FormulaError(
             f"{request.columns.unknown(name)} To give everyone's starting state a name, quote "
             f"it: istate={repr(name)!r}."
         )
+
+
+def _row_factor(request: Request, name: str) -> Factor | None:
+    """The argument `name`, which has a value for each row, as a factor; or None without it."""
+    value = request.row_argument(name)
+    return None if value is None else Factor.of(value, name)
 
 
 def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Histories]:
@@ -160,14 +168,13 @@ def read_histories(request: Request, accepts: Accepts) -> tuple[ModelFrame, Hist
     _check_arguments(request)
     by_row = "istate" in request.per_row and _istate_kind(request) != "string"
     response, subset, index = request.response, request.subset, request.columns.index
-    subject, named = (
-        None if (value := request.row_argument(name)) is None else Factor.of(value, name)
-        for name in ("id", "istate")
-    )
+    subject = _row_factor(request, "id")
+    named = _row_factor(request, "istate")
     frame = model_frame(request, accepts)
     known = ~response.missing
     for factor in (subject, named):
-        known &= True if factor is None else factor.codes >= 0
+        if factor is not None:
+            known &= factor.codes >= 0
     rows = np.flatnonzero(known if subset is None else known & (subset == 1))
     traced = (
         frame.response if len(rows) == len(frame) else response[rows]._with_near_ties_merged()[0]
@@ -212,7 +219,9 @@ class _Trail:
         )
 
     def _refuse(self, bad: Array, problem: str, remedy: str) -> None:
-        if (rows := np.flatnonzero(bad)).size:
+        """If any row is `bad`, raise an error that names the subjects and the rows."""
+        rows = np.flatnonzero(bad)
+        if rows.size:
             who = pd.unique(self.subject.levels[self.subject.codes[rows]])
             raise DataError(
                 f"{problem} for id {listing(who)}: {len(rows):,} row(s), at index "
@@ -224,10 +233,13 @@ class _Trail:
         order = stratified_order(self.start, self.subject.codes)
         before = self.previous[order]
         reached = np.where(before < 0, initial[order], _targets(self.response, states)[before])
+        # After a row without an event the state is the last one reached. Every subject's first
+        # row has a state, so none is carried over from the subject before.
         latest = np.maximum.accumulate(np.where(reached >= 0, np.arange(len(order)), 0))
         current = np.empty_like(initial)
         current[order] = reached[latest]
-        if declared and (jump := current != initial).any():
+        jump = current != initial
+        if declared and jump.any():
             row = np.argmax(jump)
             problem = (
                 f"There is a jump between states with no event (istate is {states[initial[row]]!r}"

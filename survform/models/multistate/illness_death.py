@@ -93,12 +93,13 @@ def illness_death(
         "The illness, or the end of follow-up, is not after the start",
         "Leave those subjects out, or move the time a little later.",
     )
+    # Those who fall ill before the end get a second, `later` row.
     subject = np.repeat(np.arange(len(table)), 1 + (ill & (onset < end)))
     later = np.append(False, subject[1:] == subject[:-1])
     columns = {} if id is not None else {"id": subject + 1}
     columns["tstart"] = np.where(later, onset[subject], start[subject])
     columns["tstop"] = np.where(later, end[subject], onset[subject])
-    codes = np.where(ill[subject] & ~later, 1, 2 * died[subject])
+    codes = np.select([ill[subject] & ~later, died[subject]], [1, 2], default=0)
     state = pd.Categorical.from_codes(codes, [_CENSOR, *states])
     return table.iloc[subject].reset_index(drop=True).assign(**columns, state=state)
 
@@ -108,6 +109,7 @@ def _to_pandas(data: Any) -> pd.DataFrame:
 
 
 def _response(text: str, data: Any, context: Mapping[str, Any] | None) -> Surv:
+    """Evaluate `text`, which must be a right-censored response with no missing values."""
     if not isinstance(text, str) or "~" in text:
         raise FormulaError(
             f"Give each event as a response, such as 'Surv(time, status)', not {text!r}."
@@ -128,6 +130,7 @@ def _response(text: str, data: Any, context: Mapping[str, Any] | None) -> Surv:
 
 
 def _check_columns(table: pd.DataFrame, id: str | None) -> None:
+    """Refuse columns that the result would overwrite, and an `id` that is not one to a row."""
     if id is None and "id" in table:
         raise OptionError("The data has a column 'id'. Give id='id', or rename it.")
     if taken := [name for name in ("tstart", "tstop", "state") if name in table]:
@@ -140,6 +143,7 @@ def _check_columns(table: pd.DataFrame, id: str | None) -> None:
 
 
 def _refuse(bad: Array, table: pd.DataFrame, problem: str, remedy: str) -> None:
+    """If any row is `bad`, raise an error that names the rows."""
     if bad.any():
         raise DataError(
             f"{problem} in {bad.sum():,} row(s), at index {listing(table.index[bad])}. {remedy}"
@@ -151,11 +155,15 @@ def _reconciled(
 ) -> tuple[Array, Array, Array, Array]:
     """When the first row ends, whether in illness, when follow-up ends, and whether in death."""
     shift = isinstance(same_time, numbers.Real) and not isinstance(same_time, bool)
-    if not (0 < float(same_time or 0) < np.inf if shift else str(same_time) in ("None", "death")):
+    valid = 0 < float(same_time or 0) < np.inf if shift else str(same_time) in ("None", "death")
+    if not valid:
         raise OptionError(f"same_time={same_time!r} must be 'death', or a positive number.")
-    ill, died, end = first.event, second.event, second.time
+    ill = first.event
+    died, end = second.event, second.time
+    # Times that differ only by rounding are one time, as a fit would take them to be.
     close = np.abs(first.time - end) <= NEAR_TIE * np.abs(end).mean()
-    onset, names = np.where(close, end, first.time), (first.names["time"], second.names["time"])
+    onset = np.where(close, end, first.time)
+    names = first.names["time"], second.names["time"]
     # A censored time of illness says only that there was none, and may be the end of the study.
     _refuse(ill & (onset > end), table, "{} is after {}".format(*names), "Correct the times.")
     both = ill & died & close
@@ -166,10 +174,11 @@ def _reconciled(
         )
         _refuse(both, table, "The illness and the death are at the same time", remedy)
     elif shift:
-        onset = onset - both * float(same_time)
+        onset = np.where(both, onset - float(same_time), onset)
     else:
         ill = ill & ~both
-    if (unwatched := ~first.event & (onset < end)).any():
+    unwatched = ~first.event & (onset < end)
+    if unwatched.any():
         warn(
             f"Follow-up for illness ({names[0]}) ends before that for death ({names[1]}) in "
             f"{unwatched.sum():,} row(s), at index {listing(table.index[unwatched])}. They count "

@@ -6,6 +6,13 @@ y is the unit's weight at risk in each state, and row s of G is the influence of
 state s all along, without an event. What is left, R, is carried forward by T, and jumps only when
 one of the unit's rows begins or ends. So the sums over units of y'y, y'R and R'R obey linear
 recurrences, and give the variance at every time with no matrix of units by times.
+
+In symbols, with n_s the weight at risk in state s, and e_s the unit row vector of that state,
+
+    U(t) = U(t-) T(t) + sum over s of  p_s(t-) / n_s(t) * (dN_s(t) - y_s(t) dA_s(t))
+
+where dA_s is row s of dA, and dN_s is the unit's weight times e_j - e_s if it moves from s to j.
+The variance of p is the sum over units of U'U. The code calls G `standing`.
 """
 
 from __future__ import annotations
@@ -24,6 +31,10 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
+
+_ALL_LEAVE = 1e-11
+"""If all but this share of a state's weight leaves it, the rest is the rounding error of the sums
+of weights. It is made zero, so that the state is seen to be empty."""
 
 
 @dataclass(frozen=True)
@@ -56,15 +67,20 @@ class ProductIntegral:
 
     def ending(self, state: Array, weights: Array, size: int | None = None) -> Array:
         """(steps, size): the `weights` of the rows that end at each step, by `state`."""
-        steps, size = len(self.timeline.time), size or len(self.histories.states)
+        steps = len(self.timeline.time)
+        size = size or len(self.histories.states)
         limits.check_result_size(steps, size, "The estimate", "Round the times, or merge states.")
         return np.bincount(self.span[1] * size + state, weights, steps * size).reshape(steps, size)
 
     @cached_property
     def n_risk(self) -> Array:
-        """(steps, k)"""
+        """(steps, k): the weight at risk in each state."""
+        return self._at_risk(self.histories.weights)
+
+    def _at_risk(self, weights: Array) -> Array:
+        """(steps, k): the sum of `weights` over the rows at risk; 0 at each curve's start."""
         rows, sets = self.histories, self._sets
-        counts = [sets.at_risk(rows.weights * (rows.origin == s)) for s in range(len(rows.states))]
+        counts = [sets.at_risk(weights * (rows.origin == s)) for s in range(len(rows.states))]
         return np.insert(np.column_stack(counts), sets.strata.starts, 0.0, axis=0)
 
     @cached_property
@@ -75,24 +91,26 @@ class ProductIntegral:
         moves = self.ending(pair, rows.weights * (rows.target >= 0), k * k).reshape(-1, k, k)
         hazard = generator(ratio(moves, self.n_risk[:, :, None]))
         staying = np.einsum("tkk->tk", hazard)
-        staying[staying < -1 + 1e-11] = -1.0  # all leave, but for the rounding of their weights
+        staying[staying < -1 + _ALL_LEAVE] = -1.0
         return hazard
 
     @cached_property
     def _chain(self) -> Chain:
+        """The matrices T. One of zeros parts each curve from the one before."""
         matrices = self.hazard + np.eye(self.hazard.shape[1])
         matrices[self.timeline.curves.starts] = 0.0
         return Chain(matrices)
 
     @cached_property
     def _initial(self) -> Array:
+        """(curves, k): the weight that starts in each state, not yet scaled to add up to 1."""
         if self.p0 is not None:
             return np.tile(self.p0, (len(self.timeline.curves), 1))
         return self.histories.starting_counts(self.group, len(self.timeline.curves), self.starters)
 
     @cached_property
     def probability(self) -> Array:
-        """(steps, k)"""
+        """(steps, k): p, rescaled so that rounding errors do not spoil the total of 1."""
         jumps = np.zeros_like(self.n_risk)
         jumps[self.timeline.curves.starts] = self._initial / self._initial.sum(axis=1)[:, None]
         p = self._chain.forward(jumps[:, None])[:, 0]
@@ -103,21 +121,30 @@ class ProductIntegral:
         """(steps, k): the probability that a unit of weight at risk stands for."""
         return ratio(np.roll(self.probability, 1, axis=0), self.n_risk)
 
-    def _own_terms(self) -> tuple[Array, Array]:
+    def _direct_effects(self) -> tuple[Array, Array]:
         """(n, k) each: what a row adds to p by its event, and to the starting distribution."""
-        rows, unit = self.histories, np.eye(len(self.histories.states))
+        rows = self.histories
+        unit = np.eye(len(rows.states))
         moved = rows.weights * (rows.target >= 0) * self._share[self.span[1], rows.origin]
         counted = rows.weights * self.starters / self._initial.sum(axis=1)[self.group]
-        here, start = unit[rows.origin], self.probability[self.timeline.curves.starts[self.group]]
+        here = unit[rows.origin]
+        start = self.probability[self.timeline.curves.starts[self.group]]
         return moved[:, None] * (unit[rows.target] - here), counted[:, None] * (here - start)
 
     def _changes(
         self, standing: Array, units: Array, scale: Array
     ) -> tuple[Array, Array, Array, Array]:
-        """The owner, the step, and the jumps in y and in R, wherever a unit has some."""
-        rows, (before, last), steps = self.histories, self.span, len(standing)
-        event, initial = (scale * term for term in self._own_terms())
-        weights, mixed = scale * rows.weights[:, None], np.flatnonzero(initial.any(axis=1))
+        """The unit, the step, and the jumps in y and in R, at each step where a unit has any.
+
+        U does not jump when a row begins or is censored, so there R takes up the jump in y G. It
+        also takes the row's event, and its effect on the starting distribution.
+        """
+        rows = self.histories
+        before, last = self.span
+        steps = len(standing)
+        event, initial = (scale * term for term in self._direct_effects())
+        weights = scale * rows.weights[:, None]
+        mixed = np.flatnonzero(initial.any(axis=1))  # starters of curves with several first states
         present = weights * np.eye(len(rows.states))[rows.origin]
         step = np.concatenate([before, last, self.timeline.curves.starts[self.group[mixed]]])
         owner = np.concatenate([units, units, units[mixed]])
@@ -138,13 +165,14 @@ class ProductIntegral:
         return self.histories.sampling or Sampling(self.histories.unit)
 
     def _units(self, clusters: Array | None) -> Array:
-        """A unit counts afresh in each curve."""
-        own = np.arange(len(self.group)) if clusters is None else clusters
-        return own * len(self.timeline.curves) + self.group
+        """A code for each row's cluster (by default the row), which differs from curve to curve."""
+        codes = np.arange(len(self.group)) if clusters is None else clusters
+        return codes * len(self.timeline.curves) + self.group
 
     def covariance(self) -> Array:
         """(steps, k, k): that of the probabilities, term by term of the sampling's `Expansion`."""
-        expansion, total = self._sampling.expansion(), np.zeros_like(self.hazard)
+        expansion = self._sampling.expansion()
+        total = np.zeros_like(self.hazard)
         for sign, clusters, scale in expansion.squares:
             total += sign * self._squares(self._units(clusters), np.reshape(scale, (-1, 1)))
         for left, right in expansion.pairs():
@@ -154,12 +182,9 @@ class ProductIntegral:
 
     def _projected(self, by: Array) -> Array:
         """(steps, k): the sum over rows of `by` times their influence."""
-        rows, sets, steps = self.histories, self._sets, len(self.timeline.time)
-        event, initial = self._own_terms()
-        counts = [
-            sets.at_risk(by * rows.weights * (rows.origin == s)) for s in range(len(rows.states))
-        ]
-        at_risk = np.insert(np.column_stack(counts), sets.strata.starts, 0.0, axis=0)
+        steps = len(self.timeline.time)
+        event, initial = self._direct_effects()
+        at_risk = self._at_risk(by * self.histories.weights)
         jumps = group_sums(self.span[1], steps, by, event)
         jumps += group_sums(self.timeline.curves.starts[self.group], steps, by, initial)
         jumps -= np.einsum("ts,tsk->tk", at_risk * self._share, self.hazard)
@@ -170,16 +195,23 @@ class ProductIntegral:
         chain = self._chain
         standing = chain.forward(-self._share[:, :, None] * self.hazard)
         owner, step, y_jump, r_jump = self._changes(standing, units, scale)
+
+        # Each unit's y and R on either side of each of its jumps.
         owners = Segments(np.flatnonzero(np.diff(owner, prepend=-1, append=-1)))
-        y_after, r_before = owners.cumsum(y_jump), np.zeros_like(r_jump)
-        y_after[owners.stops - 1] = 0.0
-        begun = owners.cumsum(np.abs(r_jump).sum(axis=1)) > 0
+        y_after = owners.cumsum(y_jump)
+        y_after[owners.stops - 1] = 0.0  # the unit has left, whatever rounding error remains
+        y_before = owners.lag(y_after, 0.0)
+        r_before = np.zeros_like(r_jump)
+        begun = owners.cumsum(np.abs(r_jump).sum(axis=1)) > 0  # until then R is 0: skip the work
         r_before[begun] = chain.carried(owner[begun], step[begun], r_jump[begun])
-        y_before, r_after = owners.lag(y_after, 0.0), r_before + r_jump
+        r_after = r_before + r_jump
 
         def outer(left: Array, right: Array) -> Array:
+            """(steps, k, k): the sum of left' right over the jumps at each step."""
             return np.stack([group_sums(step, len(standing), c, right) for c in left.T], axis=1)
 
+        # Between jumps y stays as it is and R is multiplied by T, so T acts on y'R from one side
+        # and on R'R from both. Then U'U = G' y'y G + G' y'R + R'y G + R'R.
         yy = self.timeline.curves.cumsum(outer(y_after, y_after) - outer(y_before, y_before))
         yr = chain.forward(outer(y_after, r_after) - outer(y_before, r_before))
         rr = chain.covariance(outer(r_after, r_after) - outer(r_before, r_before))
@@ -188,8 +220,12 @@ class ProductIntegral:
 
     def influence(self, widths: Array) -> Array:
         """(n, k): each row's influence on its curve's sum of ``widths * probability``."""
-        rows, curves, (before, last) = self.histories, self.timeline.curves, self.span
-        effect, (event, initial) = self._chain.backward(widths), self._own_terms()
+        rows = self.histories
+        curves = self.timeline.curves
+        before, last = self.span
+        effect = self._chain.backward(widths)
+        event, initial = self._direct_effects()
+        # Being at risk takes away the expected moves over the row's span. Then add what it did.
         expected = curves.cumsum((self._share[:, :, None] * self.hazard) @ effect)
         influence = expected[before, rows.origin] - expected[last, rows.origin]
         influence *= rows.weights[:, None]
@@ -200,10 +236,12 @@ class ProductIntegral:
 
     def area_variance(self, widths: Array) -> Array:
         """(curves, k): the variance of each curve's sum of ``widths * probability``."""
-        curves, influence = self.timeline.curves, self.influence(widths)
-        if (rows := self.histories).sampling is not None:
-            own = (influence * (self.group == g)[:, None] for g in range(len(curves)))
-            return np.array([np.diag(rows.sampling.variance(part)) for part in own])
+        rows = self.histories
+        curves = self.timeline.curves
+        influence = self.influence(widths)
+        if rows.sampling is not None:
+            by_curve = (influence * (self.group == g)[:, None] for g in range(len(curves)))
+            return np.array([np.diag(rows.sampling.variance(part)) for part in by_curve])
         units, codes = np.unique(self._units(rows.unit), return_inverse=True)
         totals = group_sums(codes, len(units), np.ones(len(codes)), influence)
         return group_sums(units % len(curves), len(curves), np.ones(len(units)), totals**2)

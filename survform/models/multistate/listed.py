@@ -46,9 +46,10 @@ def listed_cox(
 
 
 class _Filling(Scope):
-    """A scope that fills the gaps of the `optional` variables, which only some transitions need.
+    """A scope that fills in missing values of `optional` variables, used by only some transitions.
 
-    A gap gets the value of another row, and is recorded in `gaps` so that it is never used.
+    Otherwise the row would be dropped from all transitions. A missing value gets that of another
+    row, and is recorded in `gaps` so that it is never used.
     """
 
     def __init__(self, request: Request, optional: set[str]) -> None:
@@ -60,9 +61,10 @@ class _Filling(Scope):
     def column(self, node: Node, repeat: bool = False) -> Any:
         result = super().column(node, repeat)
         value = result.value if isinstance(result, Special) else result
-        if node.label in self.optional and (gaps := is_missing(value)).any():
+        if node.label in self.optional:
+            gaps = is_missing(value)
             donors = ~gaps if self.among is None else ~gaps & self.among
-            if donors.any():
+            if gaps.any() and donors.any():
                 value = value[np.where(gaps, donors.argmax(), np.arange(len(gaps)))]
                 self.gaps[node.label] = gaps
         self.values[node.label] = value
@@ -72,16 +74,16 @@ class _Filling(Scope):
 class ListedCox(MultiStateCox):
     """A multi-state model whose likelihood is that of the stacked rows.
 
-    Its design has the terms of all transitions, and `layout` says which has which. The frame has
+    Its design has the terms of all transitions, and `_layout` says which has which. The frame has
     two more matrices, with a column for each transition: whether a row is "usable", having all of
     that transition's variables, and its "strata" there.
 
     Attributes
     ----------
     formulas : the list, with the first one's dot expanded
-    own_terms : the labels of each transition's terms
-    transition_events, transition_lost : each one's events, and its rows with a missing value
-    idle_loglik : the log likelihood of the transitions without terms, which R leaves out
+    _own_terms : the labels of each transition's terms
+    _transition_events, _transition_lost : each one's events, and its rows with a missing value
+    _idle_loglik : the log likelihood of the transitions without terms, which R leaves out
     """
 
     @within_memory
@@ -108,25 +110,25 @@ class ListedCox(MultiStateCox):
         )
 
     def _lay_out(self) -> None:
-        rules, design, labels = (
-            self.__dict__.pop("_rules"),
-            self.frame.design,
-            self._transition_labels,
-        )
+        rules = self.__dict__.pop("_rules")  # needed only here, and no part of a saved model
+        design = self.frame.design
+        labels = self._transition_labels
         keys = [frozenset(term.variables) for term in design.terms]
-        tokens = np.array([[own.get(key, -1) for key in keys] for own in rules.tokens], dtype=int)
+        tokens = np.array([[held.get(key, -1) for key in keys] for held in rules.tokens], dtype=int)
+        # For each transition and term, the first transition with the same token.
         users = np.where(tokens < 0, -1, (tokens[:, None] == tokens).argmax(axis=1))
         self._layout = Layout.of(design, labels, users, rules.baseline, rules.scaled)
         self._own_terms = [
             [
                 term.label
                 for term in design.terms + design.markers
-                if frozenset(term.variables) in own
+                if frozenset(term.variables) in held
             ]
-            for own in rules.tokens
+            for held in rules.tokens
         ]
         strata = self.frame.matrices["strata"]
-        if (unlike := (strata != strata[:, rules.baseline]).any(axis=0)).any():
+        unlike = (strata != strata[:, rules.baseline]).any(axis=0)
+        if unlike.any():
             h = unlike.argmax()
             raise FormulaError(
                 f"{labels[h]} and {labels[rules.baseline[h]]} have one baseline, but different "
@@ -136,7 +138,9 @@ class ListedCox(MultiStateCox):
         self._count()
 
     def _count(self) -> None:
-        stack, size = self._stack, len(self._state_pairs)
+        """Set what depends on the rows: each transition's counts, and `_idle_loglik`."""
+        stack = self._stack
+        size = len(self._state_pairs)
         at_risk = (self._histories.origin[:, None] == self._state_pairs[:, 0]).sum(axis=0)
         events = stack.transition[stack.model.endog.event]
         self._transition_events = (
@@ -150,7 +154,8 @@ class ListedCox(MultiStateCox):
         modelled = stack.model.frame.count_heads(counted=heads.from_weights).events
         heads = replace(heads, events=modelled)
         self.sample = replace(self.sample, n_events=len(events), headcount=heads)
-        self._idle_loglik, idle = 0.0, self._layout.idle[stack.transition]
+        self._idle_loglik = 0.0
+        idle = self._layout.idle[stack.transition]
         if idle.any() and not idle.all():
             engine = stack.model._engine.among(np.flatnonzero(idle))
             self._idle_loglik = engine.evaluate(np.zeros(len(self._layout.names))).loglik
@@ -171,6 +176,7 @@ class ListedCox(MultiStateCox):
         return {label: np.unique(at[at >= 0]) for label, at in places.items() if (at >= 0).any()}
 
     def _copies_of(self, term: Term) -> Array:
+        """(h, columns): the parameter of each of a term's columns in each transition, or -1."""
         return self._layout.columns[:, term.start : term.stop]
 
     def _evaluate(self, working: Array) -> Derivatives:
@@ -185,15 +191,15 @@ class ListedCox(MultiStateCox):
         return self._by_row(self._stack.model._row_scores(working))
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = copy.copy(self)
+        model = copy.copy(self)
         for name in ("_stack", "_at_start", "_free", "_sampling"):
-            twin.__dict__.pop(name, None)
-        twin.request, twin.frame = request, frame
-        twin.recipe, twin.sample = frame.recipe, frame.sample
-        twin._histories = Histories.of(frame, self.states, self._histories.origin[rows])
-        twin._transition_counts = twin._histories.transitions(frame.sample)
-        twin._count()
-        return twin
+            model.__dict__.pop(name, None)
+        model.request, model.frame = request, frame
+        model.recipe, model.sample = frame.recipe, frame.sample
+        model._histories = Histories.of(frame, self.states, self._histories.origin[rows])
+        model._transition_counts = model._histories.transitions(frame.sample)
+        model._count()
+        return model
 
     def _fit(self, init: Any, maxiter: int) -> Any:
         return LikelihoodModel._fit(self, self._by_name(init), maxiter)
@@ -203,10 +209,12 @@ class ListedCox(MultiStateCox):
 
     def _alone(self, h: int) -> CoxPH:
         """The plain Cox model of a transition that is tied to no other."""
-        frame, own = self.frame, self._own_terms[h]
-        whole, terms = algebra.expand(frame.recipe.formula), []
+        frame = self.frame
+        labels = self._own_terms[h]
+        whole = algebra.expand(frame.recipe.formula)
+        terms = []
         columns: list[int] = []
-        for term in (term for term in frame.design.terms if term.label in own):
+        for term in (term for term in frame.design.terms if term.label in labels):
             terms.append(replace(term, start=len(columns), stop=len(columns) + len(term.columns)))
             columns += term.columns.tolist()
         used = {label for term in terms for label in term.variables}
@@ -214,9 +222,11 @@ class ListedCox(MultiStateCox):
             frame.design,
             variables={k: v for k, v in frame.design.variables.items() if k in used},
             terms=terms,
-            markers=[term for term in frame.design.markers if term.label in own],
+            markers=[term for term in frame.design.markers if term.label in labels],
         )
-        text = replace(whole, terms=tuple(t for t in whole.terms if algebra.term_label(t) in own))
+        text = replace(
+            whole, terms=tuple(t for t in whole.terms if algebra.term_label(t) in labels)
+        )
         strata = None
         if design.special("strata"):
             request = Request(text.text, self.request.columns, **self.request.arguments())
@@ -236,16 +246,18 @@ def _by_transition(
     terms: Sequence[algebra.Term],
 ) -> tuple[ModelFrame, Histories]:
     """The frame with its "usable" and "strata", less the rows that no transition can use."""
-    pairs, at = transition_pairs(rows), frame.positions
-    usable, strata = np.ones((len(at), len(pairs)), bool), np.zeros((len(at), len(pairs)), np.intp)
+    pairs = transition_pairs(rows)
+    at = frame.positions
+    usable = np.ones((len(at), len(pairs)), bool)
+    strata = np.zeros(usable.shape, np.intp)
     markers: list[Key] = [
         key_of(t) for t in terms if len(t) == 1 and special_name(t[0]) == "strata"
     ]
-    for h, own in enumerate(rules.tokens):
-        lacking = [label for label in scope.gaps if any(label in key for key in own)]
+    for h, keys in enumerate(rules.tokens):
+        lacking = [label for label in scope.gaps if any(label in key for key in keys)]
         for label in lacking:
             usable[:, h] &= ~scope.gaps[label][at]
-        factors: list[Factor] = [scope.values[min(key)][at] for key in markers if key in own]
+        factors: list[Factor] = [scope.values[min(key)][at] for key in markers if key in keys]
         if factors:
             strata[:, h] = cross(factors).codes
         origin, target = pairs[h]

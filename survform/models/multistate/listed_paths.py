@@ -6,7 +6,7 @@ baseline moves several transitions at once, and depends on the coefficients of a
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,14 +20,17 @@ from survform.models.multistate.occupancy import CovariatePaths, TransitionBasel
 from survform.models.multistate.stacking import Layout
 from survform.models.multistate.sweep import Sweep
 from survform.numerics import Array
-from survform.numerics.linalg import group_sums, variance_root
+from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 
 
 @dataclass(frozen=True)
 class ListedBaselines(TransitionBaselines):
-    """`slot` is (steps, h): the stacked model's slot behind each increment, or -1.
+    """The baselines of the transitions, taken from the one Cox model of the stacked rows.
+
+    A *slot* of that model is an event time of one of its strata. `slot` is (steps, h): the slot
+    behind each increment, or -1.
 
     `slot_noise` and `slot_mean`, which has a column for each parameter, stand in for `noise` and
     `mean`. They end in a row of zeros, for slot -1.
@@ -41,16 +44,22 @@ class ListedBaselines(TransitionBaselines):
     @classmethod
     def of_stack(cls, model: Any, base: Baseline, beta: Array, method: str) -> ListedBaselines:
         """There is a curve for each combination of all the transitions' strata."""
-        frame, rows, h = model.frame, model._histories, len(model._state_pairs)
-        stratum, each = frame.stratum_codes, base.increments(method)
+        frame, rows = model.frame, model._histories
+        h = len(model._state_pairs)
+        stratum = frame.stratum_codes
+        each = base.increments(method)
         end = np.full(int(stratum.max()) + 1, -np.inf)
         np.maximum.at(end, stratum, frame.response.time)
         # The slots of each curve and transition, up to the curve's end.
-        own = model._stack.strata[np.unique(stratum, return_index=True)[1]].ravel()
-        time, first = base.table.time[base.rows], base.strata.starts[own]
-        stop = base.strata.search(time, np.maximum(own, 0), end.repeat(h))
-        cells = Segments.from_sizes(np.where(own < 0, 0, stop - first))
-        slots, (curve, transition) = cells.counting_from(first), np.divmod(cells.ids, h)
+        example_row = np.unique(stratum, return_index=True)[1]
+        stacked_stratum = model._stack.strata[example_row].ravel()
+        time = base.table.time[base.rows]
+        first = base.strata.starts[stacked_stratum]
+        stop = base.strata.search(time, np.maximum(stacked_stratum, 0), end.repeat(h))
+        cells = Segments.from_sizes(np.where(stacked_stratum < 0, 0, stop - first))
+        slots = cells.counting_from(first)
+        curve, transition = np.divmod(cells.ids, h)
+        # A curve's steps are the times of all its slots, and its end.
         curve = np.append(curve, np.arange(len(end)))
         sets = RiskSets(np.append(time[slots], end), np.ones(len(curve), bool), None, curve)
         timeline = Timeline.of(sets)
@@ -64,6 +73,7 @@ class ListedBaselines(TransitionBaselines):
             timeline,
             model._state_pairs,
             np.append(each.hazard, 0.0)[slot],
+            # Lowering the level multiplies a shared baseline by the transition's ratio to it.
             np.append(base.level, 0.0)[slot] - model._layout.by_transition(beta)[:, -1],
             noise[slot],
             np.zeros((*slot.shape, 1)),
@@ -84,8 +94,12 @@ class ListedPaths(CovariatePaths):
     baselines: ListedBaselines
 
     @property
-    def _sharing(self) -> Any:
-        return self.baselines.layout.baseline
+    def _sharing(self) -> list[int]:
+        return self.baselines.layout.baseline.tolist()
+
+    @property
+    def _increment_noise(self) -> Array:
+        return self.baselines.slot_noise[:-1]
 
     def _means(self, step: int) -> Array:
         return self.baselines.slot_mean[self.baselines.slot[step]]
@@ -95,60 +109,23 @@ class ListedPaths(CovariatePaths):
         return sweep.gradient(state, np.stack(x, axis=1)).sum(axis=1)
 
     def _from_margins(self, by_step: Array, by_row: Array) -> Array:
-        base, size = self.baselines, len(self.baselines.slot_noise)
-        moved = by_step.reshape(base.slot.size, -1)
-        on_increments = group_sums(base.slot.ravel() % size, size, np.ones(len(moved)), moved)
-        direct = sum(base.layout.spread(self.x, h).T @ own for h, own in enumerate(by_row))
-        return np.vstack([on_increments[:-1], direct - base.slot_mean.T @ on_increments])
-
-    def _moves(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For each transition: the (steps, k) derivative of p by its log increment, the slot of
-        that increment, and its (steps, parameters) derivative."""
         base = self.baselines
-        for h, (slope, _, _) in enumerate(self._effects()):
-            slot = base.slot[self._step, h]
-            yield slope, slot, base.layout.spread(self.x, h)[self.curves.ids] - base.slot_mean[slot]
+        size = len(base.slot_noise)
+        moved = by_step.reshape(base.slot.size, -1)
+        # Slot -1 becomes the last, which is no increment and is then dropped.
+        on_increments = group_sums(base.slot.ravel() % size, size, np.ones(len(moved)), moved)
+        through_x = sum(base.layout.spread(self.x, h).T @ part for h, part in enumerate(by_row))
+        return np.vstack([on_increments[:-1], through_x - base.slot_mean.T @ on_increments])
 
-    def _parts(self) -> tuple[list[tuple[Array, Array]], Array]:
-        """For each baseline, the derivative of p by its log increment and the variance of that;
-        and the (steps, parameters, k) derivative by the parameters."""
-        base, slopes, by_beta = self.baselines, dict[int, Any](), np.zeros(())
-        for shared, (slope, _, centred) in zip(base.layout.baseline, self._moves(), strict=True):
-            slopes[shared] = slopes.get(shared, 0.0) + slope
-            by_beta = by_beta + centred[:, :, None] * slope[:, None]
-        return [(slope, base.noise[self._step, h]) for h, slope in slopes.items()], by_beta
-
-    @np.errstate(all="ignore")
-    def variance(self) -> Array:
-        each, by_beta = self._parts()
-        noise: Any = sum((v[:, None] * slope)[:, :, None] * slope[:, None] for slope, v in each)
-        gradient = self._chain.forward(by_beta)
-        own = np.einsum("tkk->tk", self._chain.covariance(noise))
-        return own + (gradient * (self.cov @ gradient)).sum(axis=1)
-
-    @np.errstate(all="ignore")
-    def area_variance(self, widths: Array) -> Array:
-        effect, (each, by_beta) = self._chain.backward(widths), self._parts()
-        own: Any = sum(v[:, None] * np.einsum("ti,tik->tk", s, effect) ** 2 for s, v in each)
-        gradient = self.curves.reduce(np.add, by_beta @ effect)
-        return self.curves.reduce(np.add, own) + (gradient * (self.cov @ gradient)).sum(axis=1)
-
-    def gradient(self, weights: Array) -> Array:
-        effect, size = self._chain.backward(weights), len(self.baselines.slot_noise)
-        on_increments = on_beta = np.zeros(())
-        for slope, slot, centred in self._moves():
-            moved = np.einsum("ti,tig->tg", slope, effect)
-            on_increments = on_increments + group_sums(slot % size, size, np.ones(len(slot)), moved)
-            on_beta = on_beta + centred.T @ moved
-        return np.vstack([on_increments[:-1], on_beta])
-
-    def covariance(self, gradient: Array) -> tuple[Array, Array]:
-        if self.fit is not None:
-            return super().covariance(gradient)
-        noise = np.sqrt(self.baselines.slot_noise[:-1, None])
-        on_increments, on_beta = np.split(gradient, [len(noise)])
-        parts = np.vstack([noise * on_increments, variance_root(self.cov).T @ on_beta])
-        return parts, parts
+    def _coefficient_effects(self, slopes: list[Array]) -> Iterable[Array]:
+        """One block: any transition may depend on any parameter, so their effects add up."""
+        base = self.baselines
+        total = np.zeros((len(self._step), base.slot_mean.shape[1], self.initial.shape[1]))
+        for h, slope in enumerate(slopes):
+            x = base.layout.spread(self.x, h)[self.curves.ids]
+            centred = x - base.slot_mean[base.slot[self._step, h]]
+            total += centred[:, :, None] * slope[:, None]
+        return [total]
 
     def influence(self, fit: Any, gradient: Array) -> Array:
         on_increments, on_beta = np.split(gradient, [len(self.baselines.slot_noise) - 1])

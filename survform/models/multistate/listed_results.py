@@ -40,8 +40,8 @@ class ListedCoxResults(MultiStateCoxResults):
 
     def _transition(self, h: int) -> CoxResults:
         layout = self.model._layout
-        own = layout.columns[h][layout.columns[h] >= 0]
-        common = np.isin(own, np.delete(layout.columns, h, axis=0)).any()
+        parameters = layout.columns[h][layout.columns[h] >= 0]
+        common = np.isin(parameters, np.delete(layout.columns, h, axis=0)).any()
         if common or np.count_nonzero(layout.baseline == layout.baseline[h]) > 1:
             raise OptionError(
                 f"{self.model._transition_labels[h]} is tied to another transition by common or "
@@ -49,7 +49,7 @@ class ListedCoxResults(MultiStateCoxResults):
                 "and survfit, or cox_zph of it."
             )
         with held_warnings():  # they are the whole fit's
-            return self.model._alone(h).fit(self._beta[own], **self._fit_options)
+            return self.model._alone(h).fit(self._beta[parameters], **self._fit_options)
 
     def _row_residuals(self, kind: str | None) -> pd.DataFrame:
         model, stack = self.model, self.model._stack
@@ -113,8 +113,11 @@ class ListedCoxResults(MultiStateCoxResults):
         return super().bic - 2 * self.model._idle_loglik
 
     def _fit_facts(self) -> list[tuple[str, str]]:
+        facts = super()._fit_facts()
+        if not self.model._idle_loglik:
+            return facts
         text = f"{self.model._idle_loglik:.3f} more, from transitions without terms"
-        return super()._fit_facts() + [("AIC counts", text)] * bool(self.model._idle_loglik)
+        return [*facts, ("AIC counts", text)]
 
     def _event_counts(self) -> list[float]:
         return self.model._transition_events.tolist()
@@ -122,7 +125,8 @@ class ListedCoxResults(MultiStateCoxResults):
     def _model_facts(self) -> list[tuple[str, str]]:
         lost = zip(self.model._transition_labels, self.model._transition_lost, strict=True)
         text = ", ".join(f"{label} ({count:,})" for label, count in lost if count)
-        return super()._model_facts() + [("Also dropped from", text)] * bool(text)
+        facts = super()._model_facts()
+        return [*facts, ("Also dropped from", text)] if text else facts
 
     # Prediction
 

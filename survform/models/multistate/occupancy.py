@@ -3,12 +3,26 @@
 At each event time the probabilities are multiplied by exp(dA), where dA holds each transition's
 baseline increment times its relative risk. Unlike I + dA, that never leaves [0, 1]. Errors follow
 by the delta method (Andersen, Borgan, Gill and Keiding 1993, VII.2.3): the increments are
-uncorrelated with each other and with the coefficients.
+uncorrelated with each other and with the coefficients b. So the variance of a probability is
+
+    sum over increments of (dp / d log increment)^2 var(log increment)  +  (dp/db)' cov(b) (dp/db)
+
+where a log increment moves with b by x less the risk set's mean of x.
+
+There are two ways along the steps, because Python can afford a loop over neither many rows nor,
+for a few rows, many steps:
+
+- Whole curves (`probability`, `variance`, `gradient`) hold a matrix for every step of every row,
+  and multiply them with no loop over the steps (`products.Chain`). That suits a few rows.
+- The `batch_` methods loop over the steps, and move many rows at each (`sweep.Sweep`). They keep
+  only the times that are asked for, and need no matrix for a step with one transition.
+
+Both take what a step does from `one_step`, and make their gradients by `_from_margins`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,14 +36,19 @@ from survform.formula.frame import ModelFrame
 from survform.models.cox.baseline import Baseline
 from survform.models.multistate.aalen_johansen import time_origin
 from survform.models.multistate.histories import Histories
+from survform.models.multistate.one_step import by_baseline, increment, simpson_slopes
 from survform.models.multistate.products import Chain, exponential, generator
-from survform.models.multistate.sweep import CERTAIN, Sweep
+from survform.models.multistate.sweep import Sweep
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, group_sums, squares, variance_root
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 
-_SWEPT = 100  # the rows of a stratum from which a sweep is the quicker
+_SWEPT = 100
+"""From this many rows of a stratum, a sweep repays its Python loop over the steps."""
+_BATCH_WIDTH = 2000
+"""A row counts as at most this many numbers when batches are sized. Each batch pays for the loop
+over the steps, and so should keep some hundreds of rows."""
 
 
 @dataclass(frozen=True)
@@ -67,24 +86,30 @@ class TransitionBaselines:
         limits.check_result_size(
             shape[0], shape[1] * x.shape[1], "The baselines", "Round the times."
         )
-        (hazard, level, noise), mean = np.zeros((3, *shape)), np.zeros((*shape, x.shape[1]))
+        hazard, level, noise = np.zeros((3, *shape))
+        mean = np.zeros((*shape, x.shape[1]))
+        last_step = sets.last + stratum  # each curve has one more step, for its start
         for h, ((origin, target), part) in enumerate(zip(pairs, parts, strict=True)):
-            step = np.unique(
-                (sets.last + stratum)[(rows.origin == origin) & (rows.target == target)]
-            )
+            step = np.unique(last_step[(rows.origin == origin) & (rows.target == target)])
             each = part.increments(method)
-            hazard[step, h], level[step, h], mean[step, h] = each.hazard, part.level, each.mean
+            hazard[step, h] = each.hazard
+            level[step, h] = part.level
+            mean[step, h] = each.mean
             with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
                 noise[step, h] = each.variance / each.hazard / each.hazard
         initial = rows.starting_counts(stratum, len(end), rows.starters(stratum))
         initial /= initial.sum(axis=1)[:, None]
-        centre, start = rows.weights @ x / rows.weights.sum(), time_origin(y, None)
+        centre = rows.weights @ x / rows.weights.sum()
+        start = time_origin(y, None)
         return cls(timeline, pairs, hazard, level, noise, mean, initial, centre, start)
 
 
 @dataclass(frozen=True)
 class CovariatePaths(StateForecast):
     """The `StateForecast` of each row of `x`, from its `initial` distribution at `start` (or -inf).
+
+    `beta` is (h, p), the coefficients of each transition. The curves of all rows lie end to end,
+    and the first step of each only holds its starting distribution.
 
     A gradient is by the log of each transition's increments, and then by the coefficients.
     If `direct`, a step multiplies by I + dA, as the Aalen-Johansen estimate does.
@@ -130,6 +155,7 @@ class CovariatePaths(StateForecast):
 
     @cached_property
     def _step(self) -> Array:
+        """The place of each step of the curves among those of the baselines."""
         return self.curves.counting_from(self._first)
 
     @cached_property
@@ -138,14 +164,19 @@ class CovariatePaths(StateForecast):
         time[self.curves.starts] = -np.inf
         return Timeline(self.curves, time)
 
+    def _linear_predictors(self) -> Array:
+        """(r, h): that of each row for each transition."""
+        return self.x @ self.beta.T + self.offset[:, None]
+
+    # Whole curves
+
     @cached_property
     def _increments(self) -> Array:
-        """(steps, h)"""
+        """(steps, h): each transition's hazard increment, for the curve's covariates."""
         base, step = self.baselines, self._step
-        eta = (self.x @ self.beta.T + self.offset[:, None])[self.curves.ids]
+        eta = self._linear_predictors()[self.curves.ids]
         with np.errstate(divide="ignore"):
-            log = np.log(base.hazard[step]) + eta - base.level[step]
-        out = np.exp(np.minimum(log, np.log(CERTAIN)))
+            out = increment(np.log(base.hazard[step]) + eta - base.level[step])
         out[self.curves.starts] = 0.0
         return out
 
@@ -156,13 +187,15 @@ class CovariatePaths(StateForecast):
 
     def _generators(self) -> Array:
         """(steps, k, k): dA."""
-        k, (origin, target) = self.initial.shape[1], self.baselines.pairs.T
+        k = self.initial.shape[1]
+        origin, target = self.baselines.pairs.T
         rates = np.zeros((len(self._step), k, k))
         rates[:, origin, target] = self._increments
         return generator(rates)
 
     @cached_property
     def _chain(self) -> Chain:
+        """The steps' transition matrices. One of zeros parts each curve from the one before."""
         unit = np.eye(self.initial.shape[1])
         matrices = unit + self._generators() if self.direct else self._halves @ self._halves
         matrices[self.curves.starts] = 0.0
@@ -178,23 +211,96 @@ class CovariatePaths(StateForecast):
             return p
         return p / p.sum(axis=1)[:, None]
 
+    def _slopes(self) -> list[Array]:
+        """For each transition, the (steps, k) derivative of each step's p by its log increment."""
+        pairs = self.baselines.pairs
+        before = np.roll(self.probability, 1, axis=0)
+        if self.direct:  # p (I + dA) is linear in the increments
+            unit = np.eye(before.shape[1])
+            return [
+                before[:, origin, None] * (unit[target] - unit[origin]) * size[:, None]
+                for (origin, target), size in zip(pairs, self._increments.T, strict=True)
+            ]
+        half = np.moveaxis(self._halves, 0, -1)
+        whole = np.moveaxis(self._chain.levels[0], 0, -1)
+        slopes = simpson_slopes(
+            pairs, self._increments.T, before.T, self.probability.T, half, whole
+        )
+        return [slope.T for slope in slopes]
+
+    def _coefficient_effects(self, slopes: list[Array]) -> Iterable[Array]:
+        """Turn the transitions' (steps, k) derivatives by their log increments into (steps, p, k)
+        derivatives by the parameters, in blocks that together cover the parameters in order."""
+        x = self.x[self.curves.ids]
+        for h, slope in enumerate(slopes):
+            centred = x - self.baselines.mean[self._step, h]
+            yield centred[:, :, None] * slope[:, None]
+
+    def _coefficient_variance(self, blocks: list[Array]) -> Array:
+        """(n, k): g' cov g, for the gradients g by the parameters, in (n, p, k) `blocks`."""
+        gradient = np.concatenate(blocks, axis=1)
+        return (gradient * (self.cov @ gradient)).sum(axis=1)
+
+    @np.errstate(all="ignore")
+    def variance(self) -> Array:
+        """(steps, k): that of `probability`. What arises at a step is carried to later ones."""
+        slopes = self._slopes()
+        noise = np.zeros_like(self._halves)
+        for h, slope in by_baseline(self._sharing, slopes).items():
+            scaled = self.baselines.noise[self._step, h, None] * slope
+            noise += scaled[:, :, None] * slope[:, None]
+        from_increments = np.einsum("tkk->tk", self._chain.covariance(noise))
+        gradient = [self._chain.forward(block) for block in self._coefficient_effects(slopes)]
+        return from_increments + self._coefficient_variance(gradient)
+
+    def _slopes_of_sums(self, weights: Array) -> list[Array]:
+        """For each transition, the (steps, g k) derivative by its log increments of a curve's
+        sums of `probability` with the (steps, g) `weights`."""
+        effect = self._chain.backward(weights)
+        return [np.einsum("ti,tig->tg", slope, effect) for slope in self._slopes()]
+
+    @np.errstate(all="ignore")
+    def area_variance(self, widths: Array) -> Array:
+        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
+        curves = self.curves
+        slopes = self._slopes_of_sums(widths)
+        from_increments = np.zeros(self.initial.shape)
+        for h, slope in by_baseline(self._sharing, slopes).items():
+            noise = self.baselines.noise[self._step, h, None]
+            from_increments += curves.reduce(np.add, noise * slope**2)
+        gradient = [curves.reduce(np.add, block) for block in self._coefficient_effects(slopes)]
+        return from_increments + self._coefficient_variance(gradient)
+
+    def gradient(self, weights: Array) -> Array:
+        slopes = self._slopes_of_sums(weights)
+        size = len(self.baselines.hazard)
+        ones = np.ones(len(self._step))
+        by_step = np.stack([group_sums(self._step, size, ones, slope) for slope in slopes], axis=1)
+        by_row = np.stack([self.curves.reduce(np.add, slope) for slope in slopes])
+        return self._from_margins(by_step, by_row)
+
+    # Batches of rows from one stratum
+
     def row_batches(self, width: float) -> list[Array]:
-        large = np.flatnonzero(np.bincount(self.stratum) >= _SWEPT) if not self.direct else ()
-        each = [np.flatnonzero(self.stratum == stratum) for stratum in large]
-        counts = [len(blocks_of(len(rows), min(width, 2000))) for rows in each]
-        return [
-            some for rows, n in zip(each, counts, strict=True) for some in np.array_split(rows, n)
-        ]
+        if self.direct:  # a sweep multiplies only by exp(dA)
+            return []
+        batches = []
+        for stratum in np.flatnonzero(np.bincount(self.stratum) >= _SWEPT):
+            rows = np.flatnonzero(self.stratum == stratum)
+            batches += np.array_split(rows, len(blocks_of(len(rows), min(width, _BATCH_WIDTH))))
+        return batches
 
     def _begin(self, errors: bool) -> Sweep:
-        eta = self.x @ self.beta.T + self.offset[:, None]
+        """A sweep of these rows at their start, which with `errors` carries derivatives too."""
         width = self._means(0).shape[1] if errors else None
+        eta = self._linear_predictors()
         return Sweep(self.baselines.pairs, eta, self.initial, self._sharing, width)
 
     def _advance(self, sweep: Sweep, last: int) -> Iterator[tuple[int, list[int]]]:
         """Take the rows of one stratum through their steps from 0 to `last`. After each, give
         its place in the baselines, and the transitions that had events."""
-        base, steps = self.baselines, self[:1]._step[: last + 1].tolist()
+        base = self.baselines
+        steps = self[:1]._step[: last + 1].tolist()
         with np.errstate(divide="ignore"):
             log_hazard = np.log(base.hazard) - base.level
         yield steps[0], []
@@ -206,7 +312,9 @@ class CovariatePaths(StateForecast):
     @np.errstate(all="ignore")
     def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
         (wanted,), (unknown,) = self[:1].timeline.locate(times)
-        sweep, root, stops = self._begin(errors), variance_root(self.cov), set(wanted[~unknown])
+        sweep = self._begin(errors)
+        root = variance_root(self.cov)
+        stops = set(wanted[~unknown])
         value, variance = np.full((2, len(self), len(times)), np.nan)
         for done, _ in enumerate(self._advance(sweep, max(stops, default=0))):
             if done in stops:
@@ -219,119 +327,89 @@ class CovariatePaths(StateForecast):
         return value, variance
 
     def batch_total(self, share: Array, times: Array) -> Array:
-        wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
+        (wanted,), _ = self[:1].timeline.locate(times)
+        sweep = self._begin(errors=False)
         totals = [sweep.carried[:, 0] @ share for _ in self._advance(sweep, wanted.max())]
         return np.array(totals)[wanted]
 
     @np.errstate(all="ignore")
     def batch_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:
         """By the adjoint method: forward for the probabilities, then back for their effects."""
-        wanted, sweep = self[:1].timeline.locate(times)[0][0], self._begin(False)
-        (r, k), last, sweep.tape = self.initial.shape, wanted.max(initial=0), []
-        weights = group_sums(wanted, last + 1, np.ones(len(wanted)), weights)
-        sums, steps, counted = np.zeros((weights.shape[1], k, r)), [], set(wanted.tolist())
+        (wanted,), _ = self[:1].timeline.locate(times)
+        last = wanted.max(initial=0)
+        stops = set(wanted.tolist())
+        step_weights = group_sums(wanted, last + 1, np.ones(len(wanted)), weights)
+        r, k = self.initial.shape
+        n_sums = weights.shape[1] * k  # one for each column of weights and each state
+
+        sweep = self._begin(errors=False)
+        sweep.tape = []
+        sums = np.zeros((weights.shape[1], k, r))
+        steps = []
         for done, taken in enumerate(self._advance(sweep, last)):
             steps.append(taken)
-            if done in counted:
-                sums += weights[done, :, None, None] * sweep.carried[:, 0]
-        count, (size, h) = sums.size // r, self.baselines.hazard.shape
-        effect, by_row = np.zeros((k, count, r)), np.zeros((h, count, r))
-        by_step, own = np.zeros((size, h, count)), (np.arange(count) % k, np.arange(count))
+            if done in stops:
+                sums += step_weights[done, :, None, None] * sweep.carried[:, 0]
+
+        # `effect` is the derivative of each sum by the probabilities after the present step.
+        n_steps, n_transitions = self.baselines.hazard.shape
+        effect = np.zeros((k, n_sums, r))
+        by_row = np.zeros((n_transitions, n_sums, r))
+        by_step = np.zeros((n_steps, n_transitions, n_sums))
+        each_sum = np.arange(n_sums)
         for done, (step, moving) in reversed(list(enumerate(steps))):
-            if done in counted:
-                effect[own] += weights[done].repeat(k)[:, None]
-            for j, moved in zip(
-                moving, sweep.backward(moving, effect) if moving else [], strict=True
-            ):
-                by_step[step, j] = moved @ share
-                by_row[j] += moved
-        return self._from_margins(by_step, (by_row * share).mT), sums.reshape(count, r).T
-
-    def _from_margins(self, by_step: Array, by_row: Array) -> Array:
-        """The `gradient`, from the derivatives by each row's log increments, summed over the rows
-        (steps, h, c) and over the steps (h, r, c)."""
-        on_beta = self.x.T @ by_row - np.einsum("thp,thc->hpc", self.baselines.mean, by_step)
-        return np.vstack([*by_step.swapaxes(0, 1), *on_beta])
-
-    @property
-    def _sharing(self) -> Any:
-        return range(len(self.baselines.pairs))
+            if done in stops:  # here each sum takes in the probability of its state
+                effect[each_sum % k, each_sum] += step_weights[done].repeat(k)[:, None]
+            if moving:
+                for h, derivative in zip(moving, sweep.backward(moving, effect), strict=True):
+                    by_step[step, h] = derivative @ share
+                    by_row[h] += derivative
+        return self._from_margins(by_step, (by_row * share).mT), sums.reshape(n_sums, r).T
 
     def _means(self, step: int) -> Array:
+        """(h, p): the risk sets' means of the covariates at one step of the baselines."""
         return self.baselines.mean[step]
 
     def _by_parameters(self, sweep: Sweep, state: int) -> Array:
+        """(r, parameters): the gradient of each row's present probability of `state`."""
         return sweep.gradient(state, self.x[:, None]).reshape(len(self), -1)
 
-    def _effects(self) -> Iterator[tuple[Array, Array, Array]]:
-        """For each transition: what moves each step's p, and by how much.
+    # For both ways
 
-        That is the (steps, k) derivative of p by the log increment, the variance of that log, and
-        its (steps, p) derivative by the coefficients. The first is an integral along the step.
+    @property
+    def _sharing(self) -> list[int]:
+        """For each transition, the one whose baseline it has: here itself."""
+        return list(range(len(self.baselines.pairs)))
+
+    @property
+    def _increment_noise(self) -> Array:
+        """The variance of each log increment, in the order that a gradient has them."""
+        return self.baselines.noise.T.ravel()
+
+    def _from_margins(self, by_step: Array, by_row: Array) -> Array:
+        """The `gradient`, from the derivatives by each row's log increments, summed over the rows
+        (steps, h, c) and over the steps (h, r, c).
+
+        Those margins are enough, since a log increment moves with the coefficients by the row's
+        x, which is the same at all steps, less the step's mean, which is the same for all rows.
         """
-        base, step, p, half = self.baselines, self._step, self.probability, self._halves
-        before, whole, unit = np.roll(p, 1, axis=0), self._chain.levels[0], np.eye(p.shape[1])
-        middle = np.einsum("ti,tik->tk", before, half)
-        for h, (s, to) in enumerate(base.pairs):
-            # Simpson's rule, which is exact where the state has one way out and none in.
-            slope = before[:, s, None] * (whole[:, to] - whole[:, s])
-            slope += 4 * middle[:, s, None] * (half[:, to] - half[:, s])
-            slope += p[:, s, None] * (unit[to] - unit[s])
-            slope = before[:, s, None] * (unit[to] - unit[s]) if self.direct else slope / 6
-            slope *= self._increments[:, h, None]
-            yield (
-                slope,
-                base.noise[step, h],
-                self.x[self.curves.ids] - base.mean[step, h],
-            )
-
-    @np.errstate(all="ignore")
-    def variance(self) -> Array:
-        """(steps, k)"""
-        noise, gradients = np.zeros_like(self._halves), []
-        for slope, variance, centred in self._effects():
-            noise += (variance[:, None] * slope)[:, :, None] * slope[:, None]
-            gradients.append(self._chain.forward(centred[:, :, None] * slope[:, None]))
-        gradient = np.concatenate(gradients, axis=1)
-        own = np.einsum("tkk->tk", self._chain.covariance(noise))
-        return own + (gradient * (self.cov @ gradient)).sum(axis=1)
-
-    @np.errstate(all="ignore")
-    def area_variance(self, widths: Array) -> Array:
-        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
-        effect, curves = self._chain.backward(widths), self.curves
-        own, gradients = np.zeros(self.initial.shape), []
-        for slope, variance, centred in self._effects():
-            moved = np.einsum("ti,tik->tk", slope, effect)
-            own += curves.reduce(np.add, variance[:, None] * moved**2)
-            gradients.append(curves.reduce(np.add, centred[:, :, None] * moved[:, None]))
-        gradient = np.concatenate(gradients, axis=1)
-        return own + (gradient * (self.cov @ gradient)).sum(axis=1)
-
-    def gradient(self, weights: Array) -> Array:
-        effect, size = self._chain.backward(weights), len(self.baselines.hazard)
-        on_increments, on_beta = [], []
-        for slope, _, centred in self._effects():
-            moved = np.einsum("ti,tig->tg", slope, effect)
-            on_increments.append(group_sums(self._step, size, np.ones(len(moved)), moved))
-            on_beta.append(centred.T @ moved)
-        return np.vstack(on_increments + on_beta)
+        on_beta = self.x.T @ by_row - np.einsum("thp,thc->hpc", self.baselines.mean, by_step)
+        return np.vstack([*by_step.swapaxes(0, 1), *on_beta])
 
     def covariance(self, gradient: Array) -> tuple[Array, Array]:
+        """Two factors L and R of the covariance L'R: robust if `fit` is set, else the model's."""
         if self.fit is not None:
-            return (
-                totals := self.fit._curve_sampling.totals(self.influence(self.fit, gradient))
-            ), totals
-        noise = np.sqrt(self.baselines.noise.T).reshape(-1, 1)
-        parts = np.vstack(
-            [noise * gradient[: len(noise)], variance_root(self.cov).T @ gradient[len(noise) :]]
-        )
+            totals = self.fit._curve_sampling.totals(self.influence(self.fit, gradient))
+            return totals, totals
+        error = np.sqrt(self._increment_noise)[:, None]
+        on_increments, on_beta = np.split(gradient, [len(error)])
+        parts = np.vstack([error * on_increments, variance_root(self.cov).T @ on_beta])
         return parts, parts
 
     def influence(self, fit: Any, gradient: Array) -> Array:
-        stepping = self.baselines.hazard.T > 0
-        on_logs = gradient[: stepping.size].reshape(*stepping.shape, -1)
-        own = fit._baseline_influence(
-            [by[steps] for by, steps in zip(on_logs, stepping, strict=True)]
-        )
-        return own + fit._row_influence @ gradient[stepping.size :]
+        """Each fitted row's influence, through the baselines and through the coefficients."""
+        has_events = self.baselines.hazard.T > 0
+        on_increments, on_beta = np.split(gradient, [has_events.size])
+        by_transition = on_increments.reshape(*has_events.shape, -1)
+        at_events = [by[steps] for by, steps in zip(by_transition, has_events, strict=True)]
+        return fit._baseline_influence(at_events) + fit._row_influence @ on_beta

@@ -13,15 +13,22 @@ import numpy as np
 
 from survform.numerics import Array
 
-_TAYLOR_TERMS = 9  # enough for rounding error at a norm of 2**-4
+_EXTRA_HALVINGS = 5
+"""A generator is halved until its largest rate is below 2**-5, and so its norm below 2**-4."""
+_TAYLOR_TERMS = 9
+"""At that norm the first term left out, 2**-40 / 10!, is below rounding error."""
 
 
 class Chain:
-    """The (m, k, k) matrices T[0], T[1], ..., which act on row vectors from the right."""
+    """The (m, k, k) matrices T[0], T[1], ..., which act on row vectors from the right.
+
+    ``levels[j][b]`` is the product of block b of 2**j neighbouring matrices.
+    """
 
     def __init__(self, matrices: Array) -> None:
         self.levels = [matrices]
-        while len(last := self.levels[-1]) > 1:
+        while len(self.levels[-1]) > 1:
+            last = self.levels[-1]
             self.levels.append(last[:-1:2] @ last[1::2])
 
     def forward(self, jumps: Array) -> Array:
@@ -37,11 +44,17 @@ class Chain:
 
         With (m, g) `widths`, the g results stand side by side.
         """
+        # Reversed in time and transposed, this is the recurrence of `forward`.
         following = np.roll(self.levels[0], -1, axis=0)[::-1].mT
         jumps = np.kron(widths[::-1].reshape(len(widths), -1, 1), np.eye(following.shape[1]))
         return Chain(following).forward(jumps)[::-1].mT
 
     def _scan(self, jumps: Array, move: Callable[[Array, Array], Array], level: int = 0) -> Array:
+        """Solve ``x[t] = move(x[t - 1], T[t]) + jumps[t]``, with the matrices of `level`.
+
+        Each pair of steps is merged into one, and that recurrence of half the length gives x at
+        the odd steps. Each even step then follows from the odd one before it.
+        """
         out = jumps.astype(float)
         if len(jumps) > 1:
             matrices = self.levels[level]
@@ -59,34 +72,44 @@ class Chain:
         return _times(self._arriving(owner, step, jumps, 0), self.levels[0][step])
 
     def _arriving(self, owner: Array, step: Array, jumps: Array, level: int) -> Array:
-        """Each owner's value at the start of the block that `step` numbers on this level."""
-        out, same = np.zeros(jumps.shape), owner[1:] == owner[:-1]
+        """Each owner's value at the start of the block that `step` numbers on this level.
+
+        `jumps` is what the owner gains within that block, as it stands at the block's end. As in
+        `_scan`, blocks are merged in pairs, but only those in which the owner has an entry.
+        """
+        out = np.zeros(jumps.shape)
+        # Nothing arrives at an owner's only entry, so such owners drop out.
+        same = owner[1:] == owner[:-1]
         shared = np.flatnonzero(np.append(same, False) | np.append(False, same))
         if not len(shared):
             return out
-        owner, step, jumps, matrices = (
-            owner[shared],
-            step[shared],
-            jumps[shared],
-            self.levels[level],
-        )
-        block, odd = step >> 1, (step & 1).astype(bool)
-        second = np.append(False, (owner[1:] == owner[:-1]) & (block[1:] == block[:-1]))
-        parent, heads = np.cumsum(~second) - 1, np.flatnonzero(~second)
+        owner, step, jumps = owner[shared], step[shared], jumps[shared]
+        matrices = self.levels[level]
+
+        # An owner has one or two entries in a merged block. Take them to its end, and add them.
+        block = step >> 1
+        odd = (step & 1).astype(bool)
+        is_second = np.append(False, (owner[1:] == owner[:-1]) & (block[1:] == block[:-1]))
+        firsts = np.flatnonzero(~is_second)
+        seconds = np.flatnonzero(is_second)
+        parent = np.cumsum(~is_second) - 1
         at_end = jumps.copy()
         early = np.flatnonzero(~odd & (step + 1 < len(matrices)))
         at_end[early] = _times(jumps[early], matrices[step[early] + 1])
-        merged, twins = at_end[heads], np.flatnonzero(second)
-        merged[parent[twins]] += at_end[twins]
-        value = self._arriving(owner[heads], block[heads], merged, level + 1)[parent]
+        merged = at_end[firsts]
+        merged[parent[seconds]] += at_end[seconds]
+
+        # What arrives at a merged block must cross its first half to reach its second.
+        value = self._arriving(owner[firsts], block[firsts], merged, level + 1)[parent]
         late = np.flatnonzero(odd)
         value[late] = _times(value[late], matrices[step[late] - 1])
-        value[twins] += jumps[twins - 1]
+        value[seconds] += jumps[seconds - 1]
         out[shared] = value
         return out
 
 
 def _times(vectors: Array, matrices: Array) -> Array:
+    """Each of (n, k) row vectors times its one of (n, k, k) matrices."""
     return np.einsum("ij,ijk->ik", vectors, matrices)
 
 
@@ -103,14 +126,17 @@ def exponential(generators: Array) -> Array:
     `scipy.linalg.expm` would take them one at a time.
     """
     size = -np.einsum("tkk->tk", generators).min(axis=1)
-    halvings = np.maximum(np.frexp(size)[1] + 5, 0) * (size > 0)
-    small, identity = np.ldexp(generators, -halvings[:, None, None]), np.eye(generators.shape[1])
+    halvings = np.where(size > 0, np.maximum(np.frexp(size)[1] + _EXTRA_HALVINGS, 0), 0)
+    small = np.ldexp(generators, -halvings[:, None, None])
+    identity = np.eye(generators.shape[1])
+    # Taylor's series, by Horner's rule.
     out = identity + small / _TAYLOR_TERMS
     for term in range(_TAYLOR_TERMS - 1, 0, -1):
         out = identity + small @ out / term
     todo = np.flatnonzero(halvings)
     for done in range(1, halvings.max(initial=0) + 1):
         square = out[todo] @ out[todo]
+        # Each row must sum to 1, and every squaring would double its error.
         out[todo] = square / square.sum(axis=2, keepdims=True)
         todo = todo[halvings[todo] > done]
     return out

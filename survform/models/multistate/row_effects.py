@@ -9,6 +9,7 @@ import pandas as pd
 
 from survform.curves.pseudo import RowEffects
 from survform.models.multistate.jackknife import ProductIntegral
+from survform.models.multistate.stacking import transition_pairs
 from survform.numerics import Array
 
 
@@ -18,11 +19,13 @@ def state_effects(
     """The effects at each time on the "probability" or the "area" of the last states, which have
     `names`, or on the "cumhaz" of each transition."""
     source = replace(source)  # a copy, which takes its work arrays with it
-    timeline, out = source.timeline, []
+    timeline = source.timeline
     steps = timeline.locate(times)[0].T
     if kind == "cumhaz":
         return [_on_hazards(source, step) for step in steps]
+    out = []
     for time, step in zip(times, steps, strict=True):
+        # Both are weighted sums of the probabilities: of one step's, or by the steps' widths.
         weights = np.bincount(step, minlength=len(timeline.time)).astype(float)
         if kind == "area":
             weights = timeline.widths(origin, max(time, origin))
@@ -35,9 +38,10 @@ def state_effects(
 def _on_hazards(source: ProductIntegral, step: Array) -> RowEffects:
     """Nelson and Aalen's estimates up to each curve's `step`. A row's influence on one is the sum
     of w (dN - Y dA) / n_risk."""
-    rows, curves, (before, last) = source.histories, source.timeline.curves, source.span
-    k, moves = len(rows.states), rows.target >= 0
-    origin, target = np.divmod(np.unique((rows.origin * k + rows.target)[moves]), k)
+    rows = source.histories
+    curves = source.timeline.curves
+    before, last = source.span
+    origin, target = transition_pairs(rows).T
     n_risk = source.n_risk[:, origin]
     counted = (np.arange(len(n_risk)) <= step[curves.ids])[:, None] & (n_risk > 0)
     hazard = source.hazard[:, origin, target] * counted

@@ -45,12 +45,17 @@ class Layout:
     def of(
         cls, design: Design, labels: list[str], users: Array, baseline: Array, scaled: Array
     ) -> Layout:
-        """`users` is (h, terms): the first transition that has the same coefficients, or -1."""
+        """Number the parameters, by transition and then by term, with the baselines' ratios last.
+
+        `users` is (h, terms): the first transition that has the same coefficients, or -1. `scaled`
+        marks the transitions whose baseline is a multiple of the one that they share.
+        """
         columns = np.full((len(labels), len(design.column_names) + 1), -1)
         names: list[str] = []
         blocks = {}
         for h, t in np.argwhere(users == np.arange(len(labels))[:, None]).tolist():
-            term, together = design.terms[t], np.flatnonzero(users[:, t] == h)
+            term = design.terms[t]
+            together = np.flatnonzero(users[:, t] == h)
             prefix = _joined([labels[k] for k in together])
             columns[together, term.start : term.stop] = len(names) + np.arange(len(term.columns))
             names += [f"{prefix}:{name}" for name in design.column_names[term.start : term.stop]]
@@ -72,8 +77,10 @@ class Layout:
 
     def spread(self, x: Array, h: int) -> Array:
         """The rows `x` of the design as transition h has them, with a column for each parameter."""
+        # One spare column, the last, takes whatever has the place -1.
         out = np.zeros((len(x), len(self.names) + 1))
-        out[:, self.columns[h, :-1]], out[:, self.columns[h, -1]] = x, 1.0
+        out[:, self.columns[h, :-1]] = x
+        out[:, self.columns[h, -1]] = 1.0
         return out[:, :-1]
 
 
@@ -87,6 +94,8 @@ def _joined(labels: list[str]) -> str:
 
 @dataclass(frozen=True)
 class _StackedDesign(Design):
+    """The design of the stacked rows, whose columns are named as the parameters are."""
+
     names: list[str]
 
     @property
@@ -110,12 +119,10 @@ class Stack:
     def of(cls, model: Any, usable: Array, strata: Array) -> Stack:
         """`usable` and `strata` broadcast to (n, h): whether a row has all the variables of a
         transition, and its stratum there."""
-        frame, rows, layout, pairs = (
-            model.frame,
-            model._histories,
-            model._layout,
-            model._state_pairs,
-        )
+        frame = model.frame
+        rows = model._histories
+        layout = model._layout
+        pairs = model._state_pairs
         transition, source = np.nonzero((usable & (rows.origin[:, None] == pairs[:, 0])).T)
         limits.check_result_size(
             len(source), len(layout.names), "The stacked rows", "Use fewer terms or states."
@@ -126,8 +133,10 @@ class Stack:
         response = frame.response[source]
         response.status = (rows.target[source] == pairs[transition, 1]).astype(np.int32)
         response.states = None
+        # A stratum of the stacked model is a baseline within a stratum of the data.
         keys = layout.baseline * (int(strata.max()) + 1) + strata
         levels, codes = np.unique(keys[source, transition], return_inverse=True)
+        # Without an id, the copies of one row are still one subject.
         groups = {"id": Factor(np.arange(len(frame)), np.arange(len(frame)))} | frame.groups
         stops = np.cumsum(list(layout.blocks.values()), dtype=int).tolist()
         terms = [

@@ -3,16 +3,11 @@
 The probabilities depend on a linear predictor for each transition, so there is no one number to
 interpolate in. Instead each step moves thousands of rows at once, which lie along the last axis
 of every array. A step with one transition is then a few passes over a vector, and not a matrix
-exponential for each row. The definitions are those of `occupancy`.
+exponential for each row. Only the present step is held, where `occupancy` holds whole curves.
 
-At an event time, transition h of a row has the increment a_h = exp(eta_h) dH_h. With A the
-generator that has those off its diagonal, the row vector of probabilities p becomes p exp(A). Its
-*slope* by the log of a_h, for a transition from state i to state j, is
-
-    a_h * integral over s from 0 to 1 of  [p exp(s A)]_i (e_j - e_i) exp((1 - s) A)
-
-With one transition, that is a_h p_i exp(-a_h) out of i and into j. With several, Simpson's rule
-gives it. Every derivative follows from the slopes: they are carried forwards for each row's own
+The increment a_h and the *slope* are defined in `one_step`. With one transition, from state i to
+state j, the slope is a_h p_i exp(-a_h) out of i and into j. With several, Simpson's rule gives it.
+Every derivative follows from the slopes: they are carried forwards for each row's own
 variance, and backwards (reverse-mode differentiation) for the gradient of a mean over rows.
 """
 
@@ -22,11 +17,9 @@ from typing import Any
 
 import numpy as np
 
+from survform.models.multistate.one_step import by_baseline, increment, simpson_slopes
 from survform.models.multistate.products import exponential, generator
 from survform.numerics import Array
-
-CERTAIN = 1e20
-"""An increment that leaves nobody behind, and whose square is still finite."""
 
 _SMALL_RATE = 0.25
 """Up to this total rate, a dozen terms of Taylor's series give the exponential in full."""
@@ -64,23 +57,21 @@ class Sweep:
     def step(self, moving: list[int], log_hazard: Array, noise: Array, mean: Array) -> None:
         """Take a step in which the transitions `moving` have events. The rest is by transition:
         the log increment at a predictor of 0, its variance, and the risk set's means."""
-        rates = [np.exp(np.minimum(self.eta[h] + log_hazard[h], np.log(CERTAIN))) for h in moving]
+        rates = [increment(self.eta[h] + log_hazard[h]) for h in moving]
         move = self._move_one if len(moving) == 1 else self._move_several
         states, slopes = move(moving, rates)
         if self.width is None:
             return
 
         # log a_h moves with the coefficients by x less the risk set's mean. Keep both parts.
-        by_baseline: dict[int, Any] = {}
         for h, slope in zip(moving, slopes, strict=True):
             start = 1 + h * (1 + self.width)
             terms = np.append(1.0, mean[h])[:, None]
             for i, of_state in zip(states, slope, strict=True):
                 self.carried[i, start : start + len(terms)] += terms * of_state
-            by_baseline[self.shared[h]] = by_baseline.get(self.shared[h], 0.0) + slope
 
         # Each baseline's increment is noisy, and adds slope slope' times its variance.
-        for h, slope in by_baseline.items():
+        for h, slope in by_baseline([self.shared[h] for h in moving], slopes).items():
             for i, left in zip(states, noise[h] * slope, strict=True):
                 for j, right in zip(states, slope, strict=True):
                     self.noise[i, j] += left * right
@@ -118,14 +109,7 @@ class Sweep:
             self.noise = np.einsum(
                 "ikr,ilr->klr", whole, np.einsum("ijr,jlr->ilr", self.noise, whole)
             )
-        # At s = 0, 1/2 and 1: p exp(s A) times Simpson's weight, and the rest, exp((1 - s) A).
-        middle = np.einsum("ir,ikr->kr", before, half)
-        identity = np.eye(len(before))[:, :, None]
-        points = (before, whole), (4 * middle, half), (self.carried[:, 0], identity)
-        slopes = [
-            rate / 6 * sum(p[origin] * (rest[target] - rest[origin]) for p, rest in points)
-            for (origin, target), rate in zip(pairs, rates, strict=True)
-        ]
+        slopes = simpson_slopes(pairs, rates, before, self.carried[:, 0], half, whole)
         if self.tape is not None:
             self.tape.append((slopes, whole))
         return range(len(before)), slopes
@@ -159,7 +143,8 @@ class Sweep:
 def _exponential(pairs: list[list[int]], rates: Array, k: int) -> Array:
     """(k, k, r): the exponential of the generators that have (len(pairs), r) `rates`.
 
-    Nearly all are small, and take a few terms of Taylor's series.
+    Nearly all are small, and take a few terms of Taylor's series, in which only the few entries of
+    `pairs` are multiplied. The rest go to `products.exponential`, which multiplies whole matrices.
     """
     size = rates.sum(axis=0)
     large = size > _SMALL_RATE

@@ -60,7 +60,6 @@ plugins:
       handlers:
         python:
           options:
-            force_inspection: true  # the text of shared arguments is added on import
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false}

@@ -12,7 +12,6 @@ from functools import cached_property
 from numpydoc import validate
 
 import survform as sf
-from survform.base.members import INTERNAL
 from survform.base.model import Model
 from survform.base.result import Result
 from survform.report.summary import Summary
@@ -35,6 +34,11 @@ def source_of(member):
     return member
 
 
+def is_refusal(function):
+    """Whether a method exists only to say why it is not offered."""
+    return function.__annotations__.get("return") == "NoReturn"
+
+
 def public():
     """Each public object, by its full name, and the checks that it must pass."""
     for module in pkgutil.walk_packages(sf.__path__, "survform."):
@@ -46,11 +50,13 @@ def public():
         yield f"{item.__module__}.{item.__qualname__}", {"GL08"} if plain else CHECKS
     classes = {Summary, *filter(inspect.isclass, named)} | family(Result) | family(Model)
     for cls in (cls for cls in classes if not cls.__module__.startswith("survform.distributed")):
-        for name in set(dir(cls)) - INTERNAL:
+        for name in dir(cls):
             member = inspect.getattr_static(cls, name, None)
             attribute = isinstance(member, property | cached_property)
             code = source_of(member)
-            if not inspect.isfunction(code) or name.startswith("_") or hasattr(code, "refused"):
+            if not inspect.isfunction(code) or name.startswith("_") or is_refusal(code):
+                continue
+            if name == "initialize":  # statsmodels' hook, which users never call
                 continue
             inherits = not code.__doc__ and inspect.getdoc(getattr(cls, name))
             if code.__module__.startswith("survform.") and not inherits:

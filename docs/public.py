@@ -1,16 +1,11 @@
-"""For mkdocstrings: show the members that `dir` offers, and not the package's own."""
+"""For mkdocstrings: leave out the settings of classes, and show `save` once."""
 
 import griffe
-
-from survform.base.members import INTERNAL
 
 
 class PublicMembers(griffe.Extension):
     def on_class_members(self, *, node, cls, **kwargs):
-        for name in list(cls.members):
-            member = vars(node.obj).get(name)
-            refused = hasattr(getattr(member, "fget", member), "refused")
-            setting = not callable(member) and not hasattr(member, "__get__")
-            again = name == "save" and cls.name != "Result"
-            if name in INTERNAL or refused or setting or again:
+        for name, member in list(cls.members.items()):
+            undocumented = not member.is_alias and member.docstring is None
+            if undocumented or (name == "save" and cls.name != "Result"):
                 cls.del_member(name)

@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+
+from survform.api.cox import coxph
+from survform.api.parametric import survreg
+from survform.models.accelerated.aft import aftreg
+from survform.models.additive.lin_ying import addreg
+from survform.models.discrete.model import discretereg
+from survform.models.interval.transformation import transreg
+from survform.models.mean_time.residual_life import mrlreg
+from survform.models.mean_time.restricted_mean import rmstreg
 
 try:
     from sklearn.base import BaseEstimator
@@ -23,7 +31,10 @@ from survform.data.response import Surv
 from survform.errors import DataError, OptionError, check_choice
 from survform.numerics import Array
 
-_VERBS = ("coxph", "survreg", "addreg", "aftreg", "transreg", "rmstreg", "mrlreg", "discretereg")
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    function.__name__: function
+    for function in (coxph, survreg, addreg, aftreg, transreg, rmstreg, mrlreg, discretereg)
+}
 _RESPONSE = ".y"
 
 
@@ -95,9 +106,7 @@ class SurvivalEstimator(BaseEstimator):
         """
         if "~" in self.terms:
             raise OptionError(f"terms={self.terms!r} must be only what follows the ~.")
-        verb = getattr(
-            importlib.import_module("survform"), check_choice("model", self.model, _VERBS)
-        )
+        function = _FUNCTIONS[check_choice("model", self.model, _FUNCTIONS)]
         table, options = _table(X), {"missing": "raise", **(self.options or {})}
         response = copy.copy(_response(y))
         if _is_matrix(X) or not isinstance(y, pd.DataFrame | Surv):  # there is no index to match
@@ -110,7 +119,7 @@ class SurvivalEstimator(BaseEstimator):
             )
         if sample_weight is not None:
             options["weights"] = np.asarray(sample_weight)
-        self.result_ = verb(f"{_RESPONSE} ~ {self.terms}", table, **options)
+        self.result_ = function(f"{_RESPONSE} ~ {self.terms}", table, **options)
         self.n_features_in_ = len(table.names)
         self.__dict__.pop("feature_names_in_", None)
         if not _is_matrix(X) and all(isinstance(key, str) for key in table.keys):

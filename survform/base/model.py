@@ -109,7 +109,19 @@ class Model(StatsmodelsModel):
         return Request(formula, data, **rows), others
 
     def fit(self) -> Any:
-        """Estimate the parameters, and return the results."""
+        """Estimate the parameters.
+
+        Returns
+        -------
+        regression result
+            The same as that of the model's function.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> sf.CoxPH.from_formula("Surv(time, status) ~ sex", sf.datasets.load("lung")).fit().nobs
+        228
+        """
         raise NotImplementedError
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:

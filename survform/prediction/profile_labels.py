@@ -43,7 +43,7 @@ class LabelledByRows:
     """Curves whose labels may hold the index of new data, and so identify people."""
 
     groups: list[str]
-    heading: str
+    _heading: str
     _strata_of_each_row: list[str] | None = None
 
     def _label_rows(self, strata: list[str]) -> None:

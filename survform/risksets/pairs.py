@@ -147,7 +147,7 @@ def _concordant_partners(
     # Sort by exit, then rank. Both sorts build their keys in one array, to save memory.
     keys *= size
     keys += rank
-    order = order_of(keys).astype(index)
+    order: Array = order_of(keys).astype(index)
     # Make the ranks a permutation. Ties ascend with their places, and so are not inversions.
     np.multiply(rank[order], size, out=keys)
     keys += np.arange(size)

@@ -100,7 +100,7 @@ def test_a_parametric_bic_charges_for_subjects(both):
 def test_curves_count_people_at_risk_and_censored(both):
     got, want = both(sf.survfit, "arm")
     close(got.at(TIMES).iloc[:, 1:7], want.at(TIMES).iloc[:, 1:7])
-    close(got.counted("n_censor", TIMES), want.counted("n_censor", TIMES))
+    close(got._counted("n_censor", TIMES), want._counted("n_censor", TIMES))
     close(got._overview()[1], want._overview()[1])
     close(got._logrank_pvalue(), want._logrank_pvalue())
 

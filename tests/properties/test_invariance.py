@@ -65,16 +65,16 @@ def test_covariate_shift_and_scale(case, seed, change):
     assert_same(case.numbers(other, new=new), case.numbers(data), free, 1e-5)
 
 
-@for_each([case for case in CASES if "unweighted" not in case._traits])
+@for_each([case for case in CASES if "unweighted" not in case.traits])
 def test_whole_weights_are_repeated_rows(case, seed):
     data = sample(seed)
     data.loc[:2, "k"] = 0
     repeated = data.loc[data.index.repeat(data["k"])].assign(id=lambda d: np.arange(len(d)))
-    only = lambda name: "sampled" not in case._traits or "error" not in name  # noqa: E731
+    only = lambda name: "sampled" not in case.traits or "error" not in name  # noqa: E731
     assert_same(case.numbers(data, weights="k"), case.numbers(repeated), only, 1e-5)
 
 
-@for_each([case for case in CASES if "split" in case._traits])
+@for_each([case for case in CASES if "split" in case.traits])
 def test_split_follow_up_is_the_whole(case, seed):
     data = sample(seed).drop(columns="start")
     pieces = sf.surv_split(f"{RIGHT} ~ .", data, [3, 7, 12], start="start")

@@ -132,8 +132,3 @@ def test_every_regression_plots_or_says_why_not(function, veteran):
         except sf.OptionError:
             continue
     assert made >= 3
-    assert ("plot_coefficients" in dir(fit)) == (function in ("aareg", "crq", "mrlreg"))
-
-
-def test_varying_coefficients_are_offered(veteran):
-    assert "plot_coefficients" in dir(sf.coxph(Y + "tvc(karno, breaks = 90)", veteran))

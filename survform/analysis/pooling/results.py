@@ -5,6 +5,7 @@ Whatever needs rows or a baseline is asked of each imputation's fit, and the ans
 """
 
 from __future__ import annotations
+from typing import Self
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -86,6 +87,9 @@ class PooledResults(Pooled, RegressionResults):
     """
 
     _held_in = "fits"
+    _survival_interval: str | None = "log-log"
+    """The default `conf_type` of predicted survival. None is each fit's own. A file that does not
+    record it was saved when it was log-log, and keeps the intervals that it gave."""
     _instead = dict.fromkeys(("aic", "bic", "add1"), _COMPARE_INSTEAD) | {
         "drop1": "To test each term given the others, use anova(fit, typ=2).",
         "score_test": "Use wald_test() or lr_test().",
@@ -95,6 +99,7 @@ class PooledResults(Pooled, RegressionResults):
         self.fits, first = list(fits), fits[0]
         estimates = np.array([fit._beta for fit in fits])
         covs = np.array([fit._cov for fit in fits])
+        self._survival_interval = None
         self._within = covs.mean(axis=0)
         total = total_covariance(estimates[:, :, None], estimates[:, None], covs)
         notes = list(dict.fromkeys(note for fit in fits for note in fit.notes))
@@ -417,7 +422,7 @@ class PooledResults(Pooled, RegressionResults):
         return pooled_tests.nested_test(self, small, test)
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         if data is not None:
             raise OptionError("A pooled fit has a table for each imputation. Fit each, and pool().")
         return self._each_refitted(lambda fit: fit.update(formula, **changes))
@@ -531,6 +536,9 @@ class PooledResults(Pooled, RegressionResults):
         alpha: float = 0.05,
         **options: Any,
     ) -> pd.DataFrame:
+        has_choice = "survival" in self.fits[0]._prediction_options.get("conf_type", "")
+        if kind == "survival" and has_choice and self._survival_interval is not None:
+            options.setdefault("conf_type", self._survival_interval)
         tables = self._each(
             lambda fit: fit.get_prediction(newdata, kind, times, probs, alpha=alpha, **options)
         )

@@ -58,12 +58,13 @@ class PooledStates(Pooled, StateResult):
     """
 
     _held_in = "curves"
+    conf_type = "log-log"  # that of a file which does not record it
     _instead = {"tests": "To test the groups, pool the fits of crr() or of coxph()."}
 
     def __init__(self, curves: Sequence[Any]) -> None:
         self.curves, first = list(curves), curves[0]
         check_curves_alike([_description(each) for each in curves])
-        self._names = first._state_names
+        self._names, self.conf_type = first._state_names, first.conf_type
         self.groups, self.alpha = first.groups, first.alpha
         self._interval_df = min(each._interval_df for each in curves)
         self._times = np.unique(np.concatenate([each.to_frame()["time"] for each in curves]))
@@ -81,11 +82,6 @@ class PooledStates(Pooled, StateResult):
             "states": first_of,
             "causes": first_of,
         }
-
-    @property
-    def conf_type(self) -> str:  # type: ignore[override]
-        """The scale on which each imputation's confidence intervals are symmetric."""
-        return self.curves[0].conf_type
 
     @property
     def _plot_labels(self) -> list[str] | None:  # type: ignore[override]

@@ -6,6 +6,7 @@ stand in for the censored: an event at T weighs 1 / G(T-), and a row still follo
 """
 
 from __future__ import annotations
+from survform.base.contract import Regression
 
 import copy
 from typing import Any
@@ -40,7 +41,7 @@ class CensoringWeights:
     G is from `fit`, a Cox model of the censoring times, or else Kaplan-Meier's within any `groups`.
     """
 
-    def __init__(self, outcomes: Outcomes, fit: Any = None, groups: Array | None = None) -> None:
+    def __init__(self, outcomes: Outcomes, fit: Regression | None = None, groups: Array | None = None) -> None:
         self.outcomes = outcomes
         self.fit = fit
         self.groups = groups

@@ -1,6 +1,7 @@
 """A fitted Fine-Gray model."""
 
 from __future__ import annotations
+from typing import Self
 
 from dataclasses import replace
 from functools import cached_property
@@ -86,7 +87,7 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         )
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
 

@@ -6,6 +6,7 @@ estimate, which is the inverse information, and that of drawing the sample from 
 """
 
 from __future__ import annotations
+from typing import Self
 
 import numbers
 from collections.abc import Mapping
@@ -346,7 +347,7 @@ class CaseCohortResults(WithHazardRatios):
         self._require_rows()
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         if "subset" in changes:
             raise OptionError(
                 "Part of a case-cohort sample has a cohort of another size. Call cch with those "

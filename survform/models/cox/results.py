@@ -1,6 +1,7 @@
 """A fitted Cox model."""
 
 from __future__ import annotations
+from typing import Self
 
 from dataclasses import replace
 from functools import cached_property
@@ -652,7 +653,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         return baseline_ratio(self, read_times(times), reference, alpha)
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         changes = in_time.with_kept_functions(self.model, formula, changes)
         return super().update(formula, data, **changes)
 

@@ -1,6 +1,7 @@
 """Censored quantile regression (Peng and Huang, JASA 2008)."""
 
 from __future__ import annotations
+from typing import Self
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -169,7 +170,7 @@ class OneQuantileResults(WithTimeRatios):
             return self.model.fit().influence()[self.quantile].fillna(0).to_numpy()
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         """Fit this quantile again with a changed formula, data or arguments.
 
         Parameters

@@ -43,7 +43,7 @@ def test_draws_follow_the_proposal_times_the_likelihood(hazard, failed):
 
 # Rare events say too little for this test, and small strata get a warning.
 @pytest.mark.parametrize(
-    "scenario", [s for s in studies.SCENARIOS if s not in (studies.rare, studies._small_strata)]
+    "scenario", [s for s in studies.SCENARIOS if s not in (studies.rare, studies.small_strata)]
 )
 def test_a_simulated_effect_is_recovered_within_a_tenth(scenario):
     rng = np.random.default_rng(1)

@@ -1,6 +1,7 @@
 """A fitted Cox model with random effects."""
 
 from __future__ import annotations
+from typing import Self
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -120,7 +121,7 @@ class MixedCoxResults(CoxResults):
         return [self._run_test("wald", self._read_hypothesis())]
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         """Fit again with a changed formula, data or arguments.
 
         Parameters

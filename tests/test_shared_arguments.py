@@ -1,20 +1,15 @@
-"""The text of the arguments that many functions share, written once.
+"""An argument that many functions share is described in the same words by all of them."""
 
-A docstring describes its own arguments. `complete` adds those below that are in the signature, so
-that help() and the manual show them all.
-"""
-
-from __future__ import annotations
-
-import inspect
+import ast
 import re
-from collections.abc import Iterable
+import textwrap
+from pathlib import Path
 
-_ENTRY = re.compile(r"^(?=\S)", re.MULTILINE)
-_HEADING = re.compile(r"^(?=\w[\w ]*\n-{3,}$)", re.MULTILINE)
-_PARAMETERS = "Parameters\n----------\n"
+import pytest
 
-_SHARED = """\
+import survform as sf
+
+SHARED = """\
 formula : str
     An R formula, such as ``"Surv(time, status) ~ age + sex"``.
 data : DataFrame or dict
@@ -43,8 +38,6 @@ endog : Surv
     The response.
 exog : DataFrame or array_like, optional
     The covariates, with a row for each of the response's.
-**rows
-    Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or `cluster`.
 newdata : DataFrame, optional
     The covariates to predict for, in the columns that the formula names.
 times : float or array_like
@@ -55,8 +48,6 @@ alpha : float
     One minus the confidence level: 0.05 gives 95% limits.
 conf_type : str
     The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or "arcsin".
-alternative : {"two-sided", "less", "greater"}
-    The alternative hypothesis.
 seed : int, optional
     Fixes the random draws, whatever `n_jobs` is.
 n_jobs : int
@@ -68,26 +59,29 @@ ax : matplotlib.axes.Axes, optional
 """
 
 
-def _entries(text: str) -> dict[str, str]:
-    """Each entry of a Parameters section, under its first name."""
-    found = (entry.rstrip() + "\n" for entry in _ENTRY.split(text) if entry.strip())
-    return {re.split(r"[\s,]", entry.lstrip("*"), maxsplit=1)[0]: entry for entry in found}
+def entries(text):
+    """The description under each heading of a Parameters section, without its line breaks."""
+    parts = (entry.partition("\n") for entry in re.split(r"(?m)^(?=\S)", text) if entry.strip())
+    return {heading: " ".join(body.split()) for heading, _, body in parts}
 
 
-SHARED = _entries(_SHARED)
+def documented():
+    for path in Path(sf.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                text = ast.get_docstring(node) or ""
+                section = text.partition("Parameters\n----------\n")[2].partition("\n\n")[0]
+                yield f"{path.name}:{node.name}", entries(textwrap.dedent(section))
 
 
-def complete(doc: str | None, names: Iterable[str]) -> str | None:
-    """The docstring with an entry for each of `names` that has one, in their order."""
-    if not doc or SHARED.keys().isdisjoint(names := list(names)):
-        return doc
-    intro, *sections = _HEADING.split(inspect.cleandoc(doc) + "\n\n")
-    own = sections.pop(0) if sections and sections[0].startswith(_PARAMETERS) else ""
-    entries = _entries(own.removeprefix(_PARAMETERS))
-    together = {
-        name.strip() for e in entries.values() for name in re.split(" :|\n", e)[0].split(",")
-    }
-    listed = [entries.pop(k, "" if k in together else SHARED.get(k, "")) for k in names]
-    return (
-        "".join([intro, _PARAMETERS, *listed, *entries.values(), "\n", *sections]).rstrip() + "\n"
-    )
+DOCUMENTED = list(documented())
+
+
+@pytest.mark.parametrize(("heading", "common"), entries(SHARED).items())
+def test_a_description_that_begins_as_the_common_one_contains_it(heading, common):
+    # A function may describe the argument in its own way, but a copy must not drift.
+    opening = common[:40]
+    copies = {name: each[heading] for name, each in DOCUMENTED if heading in each}
+    copies = {name: text for name, text in copies.items() if text.startswith(opening)}
+    assert copies
+    assert not [name for name, text in copies.items() if not text.startswith(common)]

@@ -72,7 +72,7 @@ def _at_most(name: str, count: int, most: int, limit: str) -> int:
     if count > most:
         raise OptionError(
             f"{name}={count:,} would take too long: it is over the limit of {most:,} "
-            f"(survform.limits.{limit}). Lower it."
+            f"(survform.limits.{limit}). Lower {name}."
         )
     return count
 

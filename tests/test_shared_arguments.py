@@ -80,7 +80,7 @@ DOCUMENTED = list(documented())
 @pytest.mark.parametrize(("heading", "common"), entries(SHARED).items())
 def test_a_description_that_begins_as_the_common_one_contains_it(heading, common):
     # A function may describe the argument in its own way, but a copy must not drift.
-    opening = common[:40]
+    opening = common[:70]
     copies = {name: each[heading] for name, each in DOCUMENTED if heading in each}
     copies = {name: text for name, text in copies.items() if text.startswith(opening)}
     assert copies

@@ -8,7 +8,7 @@ and are not promised to users. What kind of thing it holds, a tool learns from `
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, Self, TypeGuard, runtime_checkable
+from typing import Any, Protocol, Self, TypeGuard
 
 import pandas as pd
 
@@ -179,8 +179,7 @@ class QuantileRegression(Regression, Protocol):
     def at(self, quantile: float) -> Regression: ...
 
 
-@runtime_checkable
-class SmoothedEffects(Protocol):
+class SmoothedRegression(Regression, Protocol):
     """A regression whose coefficients at a time are estimated there, and are not parameters."""
 
     def _effects_at(self, matrix: Array, times: Array) -> Any: ...
@@ -189,6 +188,11 @@ class SmoothedEffects(Protocol):
 def has_states(fit: Regression) -> TypeGuard[MultiStateRegression]:
     """Whether it models the transitions between several states."""
     return bool(fit._traits.transitions)
+
+
+def has_smoothed_effects(fit: Regression) -> TypeGuard[SmoothedRegression]:
+    """Whether an effect at a time is estimated there, and is not a combination of parameters."""
+    return fit._traits.smoothed_effects
 
 
 def is_by_quantile(fit: Regression) -> TypeGuard[QuantileRegression]:

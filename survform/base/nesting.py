@@ -49,13 +49,14 @@ def check_same_rows(first: Regression, second: Regression) -> None:
 def check_comparable(first: LikelihoodRegression, second: LikelihoodRegression) -> None:
     """Refuse fits that differ in anything but their terms."""
     # A subclass of a model may be compared with its parent, but not one family with another.
-    a, b = first.model, second.model
-    related = isinstance(a, type(b)) or isinstance(b, type(a))
-    if not related or first._heading != second._heading:
+    related = isinstance(first, type(second)) or isinstance(second, type(first))
+    families = {(fit._traits.matched, fit._traits.random_effects) for fit in (first, second)}
+    if not related or len(families) > 1:
         raise NotNested(
             f"A {type(first.model).__name__} and a {type(second.model).__name__} are not nested."
         )
     check_same_rows(first, second)
+    a, b = first.model, second.model
     if a.sample.designed != b.sample.designed or a.sample.design_df != b.sample.design_df:
         raise DataError("The fits have different designs. Give both the same weights=.")
     if not same_strata(a.frame, b.frame):

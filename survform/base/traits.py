@@ -35,6 +35,9 @@ class ModelTraits:
     coefficient_curves: bool = False
     """Whether it gives coefficients as curves over time or over quantiles."""
 
+    smoothed_effects: bool = False
+    """Whether an effect at a time is estimated there, and is not a combination of parameters."""
+
     penalized: bool = False
     """Whether the estimates maximise a penalised likelihood, as with ridge() or frailty()."""
 

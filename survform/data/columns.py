@@ -204,6 +204,7 @@ class Columns:
         vars(saved).update(vars(self), table=table, keys=names, names=names, used=list(self.used))
         vars(saved).pop("_places", None)
         vars(saved).pop("_checksums", None)
+        saved._only_used = True
         return saved
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.base.contract import Regression, SmoothedEffects, is_by_quantile
+from survform.base.contract import Regression, has_smoothed_effects, is_by_quantile
 from survform.base.covariates import (
     Covariate,
     check_known,
@@ -227,7 +227,7 @@ def _estimates(
     fit: Regression, matrix: Array, shift: Array, times: Array | None, alpha: float
 ) -> dict[str, Any]:
     """The numeric columns for the differences ``matrix @ beta + shift``."""
-    if times is not None and isinstance(fit, SmoothedEffects):
+    if times is not None and has_smoothed_effects(fit):
         found = fit._effects_at(matrix, times[: len(matrix)])
         found = Prediction.wald(found.estimate + shift, found.std_err, alpha, fit._interval_df)
         pvalue = found.pvalue

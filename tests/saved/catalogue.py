@@ -14,6 +14,7 @@ import pandas as pd
 
 import survform as sf
 from survform import storage
+from survform.analysis.pooling.states import PooledStates
 
 FOLDER = Path(__file__).parent
 NEW = pd.DataFrame({"karno": [40, 80], "age": [50, 65], "trt": [1, 2], "treat": [1, 2]})
@@ -174,6 +175,13 @@ def designed(v):
     }
 
 
+def recorded_columns(result, table):
+    """Pooled incidences have more columns than when the files of format 2 were recorded."""
+    if not isinstance(result, PooledStates):
+        return table
+    return table.drop(columns=["conditional", "conditional_se", "one_minus_km"], errors="ignore")
+
+
 QUESTIONS = {
     "estimates": lambda r: r.summary_frame(),
     "statistic": lambda r: [r.statistic, r.pvalue],
@@ -187,7 +195,7 @@ QUESTIONS = {
     "survival": lambda r: r.predict(NEW, "survival", times=[26]),
     "intervals": lambda r: r.get_prediction(NEW, "survival", times=[26]),
     "cif": lambda r: r.predict(NEW, "cif", times=[200]),
-    "at": lambda r: r.at([3, 26]),
+    "at": lambda r: recorded_columns(r, r.at([3, 26])),
     "rmst": lambda r: r.rmst(5),
     "pairwise": lambda r: r.pairwise(),
     "scores": lambda r: r.brier.join(r.calibration["slope"]),

@@ -5,12 +5,11 @@ Whatever needs rows or a baseline is asked of each imputation's fit, and the ans
 """
 
 from __future__ import annotations
-from typing import Self
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, wraps
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd

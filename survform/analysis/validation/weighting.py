@@ -6,7 +6,6 @@ stand in for the censored: an event at T weighs 1 / G(T-), and a row still follo
 """
 
 from __future__ import annotations
-from survform.base.contract import Regression
 
 import copy
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 
 from survform.analysis.validation.outcomes import Outcomes
 from survform.api.cox import coxph
+from survform.base.contract import Regression
 from survform.base.forecast import LinearFunctional
 from survform.data.columns import Columns
 from survform.errors import DataError, FormulaError, held_warnings, listing, warn
@@ -41,7 +41,9 @@ class CensoringWeights:
     G is from `fit`, a Cox model of the censoring times, or else Kaplan-Meier's within any `groups`.
     """
 
-    def __init__(self, outcomes: Outcomes, fit: Regression | None = None, groups: Array | None = None) -> None:
+    def __init__(
+        self, outcomes: Outcomes, fit: Regression | None = None, groups: Array | None = None
+    ) -> None:
         self.outcomes = outcomes
         self.fit = fit
         self.groups = groups

@@ -6,12 +6,11 @@ estimate, which is the inverse information, and that of drawing the sample from 
 """
 
 from __future__ import annotations
-from typing import Self
 
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd

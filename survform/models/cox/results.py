@@ -1,7 +1,6 @@
 """A fitted Cox model."""
 
 from __future__ import annotations
-from typing import Self
 
 from dataclasses import replace
 from functools import cached_property

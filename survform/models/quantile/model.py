@@ -1,12 +1,11 @@
 """Censored quantile regression (Peng and Huang, JASA 2008)."""
 
 from __future__ import annotations
-from typing import Self
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd

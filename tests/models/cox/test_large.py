@@ -126,7 +126,7 @@ def test_streams_of_late_entry_lose_no_digits(strata, monkeypatch):
 
 @pytest.mark.parametrize("step", ["fit", "fit_regularized", "from_formula"])
 def test_a_model_that_runs_out_of_memory_says_so(step, monkeypatch):
-    def exhausted(*args):
+    def exhausted(*args, **options):
         raise MemoryError("Unable to allocate 9 GiB for an array with shape (9,)")
 
     formula = f"Surv(t, d) ~ {TERMS}"

@@ -19,6 +19,7 @@ FITS = {
 
 @pytest.mark.parametrize("kind", ["pstate", "cumhaz", "rmst"])
 @pytest.mark.parametrize("name", FITS)
+@pytest.mark.filterwarnings("ignore:.*of the subjects enter late")
 def test_residuals_and_pseudo_values_are_rs(name, kind):
     curves, want = FITS[name](), R[kind][name]
     close(curves.residuals(TIMES, kind), want["residuals"])

@@ -1,12 +1,11 @@
 """A fitted Cox model with random effects."""
 
 from __future__ import annotations
-from typing import Self
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd

@@ -15,6 +15,7 @@ from survform.base.nesting import NotNested
 from survform.base.result import TestResult
 from survform.effects.design_tests import f_pvalue
 from survform.errors import OptionError, StorageError, held_warnings, warn
+from survform.inference.boundary import boundary_pvalue
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.rubin import denominator_df
 from survform.inference.tails import chi2_pvalue
@@ -169,8 +170,8 @@ def _is_on_boundary(test: TestResult) -> bool:
 
 def _boundary_pvalue(test: TestResult) -> float:
     """Self and Liang's (1987) equal mixture of k and k - 1 degrees of freedom, with F's tails."""
-    k = test.df
-    if k == 1:
-        return test.pvalue / 2
-    lesser = f_pvalue(test.statistic * k / (k - 1), k - 1, test.df_denom or np.inf)
-    return (test.pvalue + lesser) / 2
+
+    def f_tail(chi_square: float, df: float) -> float:
+        return f_pvalue(chi_square / df, df, test.df_denom or np.inf)
+
+    return boundary_pvalue(test.statistic * test.df, test.df, f_tail)

@@ -8,6 +8,7 @@ from survform.base import nesting
 from survform.base.result import TestResult
 from survform.effects.term_tests import TESTS
 from survform.errors import check_choice
+from survform.inference.boundary import NEGLIGIBLE_STATISTIC, boundary_pvalue
 from survform.inference.tails import chi2_pvalue
 from survform.models.cox.results import CoxResults
 
@@ -27,10 +28,8 @@ def boundary_test(statistic: float, df: int, variances: int) -> TestResult:
     With one, the statistic is an equal mixture of chi-squares on df - 1 and df degrees of freedom
     (Self and Liang 1987). With more, that mixture bounds the p-value (Kodde and Palm 1986).
     """
-    statistic = 0.0 if statistic < 1e-6 else statistic
-    pvalue = chi2_pvalue(statistic, df)
-    if variances and statistic:
-        pvalue = (pvalue + (chi2_pvalue(statistic, df - 1) if df > 1 else 0.0)) / 2
+    statistic = 0.0 if statistic < NEGLIGIBLE_STATISTIC else statistic
+    pvalue = boundary_pvalue(statistic, df) if variances else chi2_pvalue(statistic, df)
     notes = [_BOUND] * (variances > 1)
     return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 

@@ -57,17 +57,17 @@ OPTIONS = (
 
 def read_options(dist: Any, **given: Any) -> dict[str, Any]:
     """The options as plain data. Those that mean nothing to `dist` are refused."""
-    own = isinstance(dist, Distribution)
+    custom = isinstance(dist, Distribution)
     check_text("link", given["link"])
-    if not own and check_text("dist", dist) == "exp":
+    if not custom and check_text("dist", dist) == "exp":
         dist = "exponential"
-    takes = () if own else OPTIONS[check_choice("dist", dist, sorted(OPTIONS))]
+    takes = () if custom else OPTIONS[check_choice("dist", dist, sorted(OPTIONS))]
     if isinstance(given["scale"], numbers.Real) and given["scale"] == 0:
         given["scale"] = None  # R's way to ask for an estimate
     for name, value in given.items():
         if value is not None and name not in takes:
             users = listing([d for d, names in OPTIONS.items() if name in names], 12)
-            hint = f" That takes {listing(takes)}." * bool(takes)
+            hint = f" That takes {listing(takes)}." if takes else ""
             raise OptionError(
                 f"{name}={value!r} has no meaning for dist={dist!r}.{hint} Remove it, or use "
                 f"one of {users}."
@@ -84,6 +84,7 @@ def read_options(dist: Any, **given: Any) -> dict[str, Any]:
 
 
 def _read_cuts(given: Any, name: str) -> list[float]:
+    """The times of `breaks=` or `knots=`, checked to be positive and increasing."""
     if name == "breaks" and np.ndim(given) == 1:  # the outer ends may be spelled out
         given = [cut for cut in given if not (isinstance(cut, numbers.Real) and cut in (0, np.inf))]
     cuts = read_times(given, name)
@@ -105,8 +106,8 @@ def make_family(options: dict[str, Any], events: Callable[[], Ranked]) -> Family
     if isinstance(dist, Distribution):
         return CustomFamily(dist)
     if dist in _SCALED:
-        law, title, logged = _SCALED[dist]
-        return law(title, logged, scale)
+        family_class, title, logged = _SCALED[dist]
+        return family_class(title, logged, scale)
     if dist in _PLAIN:
         return _PLAIN[dist]()
     if dist == "exponential":
@@ -125,17 +126,21 @@ def make_family(options: dict[str, Any], events: Callable[[], Ranked]) -> Family
 
 
 def log_event_times(block: Block) -> tuple[Array, Array]:
-    """With their weights."""
+    """The logs of the positive event times, and their rows' weights."""
     t = typical_times(block, 0.0)
     used = (block.upper < np.inf) & (t > 0)
     return np.log(t[used]), block.weights[used]
 
 
 def ranked_events(block: Block) -> Ranked:
-    """Fractional weights are scaled to a mean of 1."""
+    """The log event times by rank. Whole weights count as copies of a row.
+
+    Fractional weights are scaled to a mean of 1.
+    """
     x, weights = log_event_times(block)
     order = np.argsort(x)
-    x, counts = x[order], np.cumsum(weights[order] / (weights.mean() if (weights % 1).any() else 1))
+    x = x[order]
+    counts = np.cumsum(weights[order] / (weights.mean() if (weights % 1).any() else 1))
 
     def at(ranks: Array) -> Array:
         return x[np.minimum(np.searchsorted(counts, ranks, "right"), len(x) - 1)]
@@ -156,6 +161,7 @@ def _knots(df: Any, inner: list[float] | None, events: Ranked) -> Array:
         df = check_count("df", 3 if df is None else df, 1)
         if df > limits.DEGREE:
             raise OptionError(f"df={df} is too many for a spline. Use at most {limits.DEGREE}.")
+        # R's default quantile (type 7), which interpolates between neighbouring ranks.
         place = np.arange(1, df) * (count - 1) / df
         below, above = at(np.append(np.floor(place), np.floor(place) + 1)).reshape(2, -1)
         knots = np.r_[x[0], below + (above - below) * (place % 1), x[-1]]

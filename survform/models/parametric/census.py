@@ -17,20 +17,20 @@ from survform.numerics import Array
 
 @dataclass(frozen=True)
 class Census:
-    """`found` names the kinds of row that occur, and `span` covers their typical times.
+    """`kinds` names the kinds of row that occur, and `span` covers their typical times.
 
     `ones` marks the main matrix's columns of ones. For a piecewise hazard, `periods` is the number
     of rows at risk in each stratum and period.
     """
 
-    found: frozenset[str]
+    kinds: frozenset[str]
     span: tuple[float, float]
     ones: Array
     periods: Array
 
     @classmethod
     def of(cls, family: Family, frame: ModelFrame, block: Block) -> Census:
-        """Times that the family cannot produce are refused."""
+        """The census of one block of rows. Times that the family cannot produce are refused."""
         if family.origin == 0:
             _check_positive(family, frame)
         lower, upper = frame.response.bounds
@@ -40,23 +40,27 @@ class Census:
             "interval": (block.lower < block.upper) & (block.upper < np.inf),
             "zero time": block.upper == 0,
         }
-        found = frozenset(kind for kind, rows in kinds.items() if rows.any())
-        times, ones = typical_times(block, family.origin), frame.exog[0] == 1
+        present = frozenset(kind for kind, rows in kinds.items() if rows.any())
+        times = typical_times(block, family.origin)
+        ones = frame.exog[0] == 1  # only these columns need be read in full
         ones[ones] = (frame.exog[:, ones] == 1).all(axis=0)
         piecewise = isinstance(family, PiecewiseExponential)
         periods = _periods(family.kinks, frame, block) if piecewise else np.empty((0, 0))
-        return cls(found, (float(times.min()), float(times.max())), ones, periods)
+        return cls(present, (float(times.min()), float(times.max())), ones, periods)
 
     def __add__(self, other: Census) -> Census:
         span = min(self.span[0], other.span[0]), max(self.span[1], other.span[1])
-        ones, periods = self.ones & other.ones, self.periods + other.periods
-        return Census(self.found | other.found, span, ones, periods)
+        ones = self.ones & other.ones
+        periods = self.periods + other.periods
+        return Census(self.kinds | other.kinds, span, ones, periods)
 
     def check(self, family: Family, time: str, strata: list[str] | None) -> None:
         """Refuse data in which nobody lives through any time, or through some period."""
-        if family.origin == 0 and "positive time" not in self.found:
+        if family.origin == 0 and "positive time" not in self.kinds:
             raise DataError(f"Every {time} is zero, so no time is at risk.")
-        for stratum, period in np.argwhere(self.periods <= 0):
+        empty = np.argwhere(self.periods <= 0)
+        if len(empty):
+            stratum, period = empty[0]
             start, stop = np.r_[0, family.kinks, np.inf][period : period + 2]
             where = f" in {strata[stratum]}" if strata else ""
             raise DataError(
@@ -66,6 +70,7 @@ class Census:
 
 
 def _check_positive(family: Family, frame: ModelFrame) -> None:
+    """Refuse negative times, and times of zero unless the family has a density there."""
     response = frame.response
     lower, upper = response.bounds
     known = np.where(np.isfinite(lower), lower, upper)
@@ -82,6 +87,7 @@ def _check_positive(family: Family, frame: ModelFrame) -> None:
 
 
 def _periods(breaks: Array, frame: ModelFrame, block: Block) -> Array:
+    """(strata, periods): the rows at risk, as a running sum of +1 on entry and -1 after exit."""
     last = np.where(np.isfinite(block.upper), block.upper, block.lower)
     counts = np.zeros((1 if frame.strata is None else len(frame.strata.levels), len(breaks) + 2))
     strata = np.zeros(len(block), int) if block.strata is None else block.strata

@@ -14,6 +14,10 @@ from survform.models.parametric.family import Family, Predictors, Sketch
 from survform.models.parametric.jets import Jet
 from survform.numerics import Array
 
+_AGREEMENT = 1e-3
+"""A hazard and the numerical slope of log S agree within this share. A missing constant or
+Jacobian is off by far more, and at most times; a kink is off only at the few times beside it."""
+
 
 class Distribution:
     """A distribution of your own, for ``survreg(dist=...)``.
@@ -76,7 +80,9 @@ class Distribution:
             raise OptionError(
                 f"parameters={parameters!r} must map names to starting values: {{'Log(k)': 0}}."
             ) from None
-        self.name, self.log_density, self.log_survival = str(name), log_density, log_survival
+        self.name = str(name)
+        self.log_density = log_density
+        self.log_survival = log_survival
         self.effect = check_text("effect", effect)
         if effect:
             check_choice("effect", effect, ("time", "hazard", "odds"))
@@ -87,9 +93,16 @@ class Distribution:
 
 
 class CustomFamily(Family):
+    """A user's `Distribution`, as the likelihood needs it."""
+
+    kind = "custom"
+
     def __init__(self, record: Distribution) -> None:
-        self.record, self.title, self.effect = record, record.name, record.effect or ""
-        self.shapes, self.origin = list(record.parameters), 0.0 if record.positive else -np.inf
+        self.record = record
+        self.title = record.name
+        self.effect = record.effect or ""
+        self.shapes = list(record.parameters)
+        self.origin = 0.0 if record.positive else -np.inf
 
     def log_density(self, t: Array, p: Predictors) -> Jet:
         return _differentiated(self.record.log_density, t, p)
@@ -109,8 +122,10 @@ class CustomFamily(Family):
         step = 1e-4 * (t if self.origin == 0 else np.std(t) or 1.0)
         slope = jets.differences(lambda h: self.log_survival(t + h, p).value, survival, step)[0]
         hazard = np.exp(self.log_density(t, p).value - survival)
-        usable = (survival < -1e-4) & (survival > -30) | (survival > 1e-9)
-        if usable.any() and np.mean(np.abs(slope / hazard + 1)[usable] > 1e-3) > 0.5:
+        # Judge where S is not so near 0 or 1 that a user's formula may have lost its digits, and
+        # wherever it is above 1, which no survival function is.
+        usable = ((survival < -1e-4) & (survival > -30)) | (survival > 1e-9)
+        if usable.any() and np.mean(np.abs(slope / hazard + 1)[usable] > _AGREEMENT) > 0.5:
             raise OptionError(
                 f"The log_density of {self.title!r} is not the density of its log_survival. "
                 "Both must be of the time itself, not of its log, with every constant included."
@@ -118,10 +133,12 @@ class CustomFamily(Family):
 
 
 def _differentiated(function: Callable[..., Any], t: Array, p: Predictors) -> Jet:
+    """A user's function with its derivatives: exact if it accepts jets, and else numerical."""
     values = [np.broadcast_to(x.value, len(t)) for x in p]
     if any(x.grad for x in p):
         try:
-            if isinstance(exact := function(t, *p), Jet):
+            exact = function(t, *p)
+            if isinstance(exact, Jet):
                 return exact + np.zeros(len(t))
         except (TypeError, AttributeError, ValueError):
             pass  # it uses something that jets lack; a fault of its own recurs below
@@ -130,16 +147,19 @@ def _differentiated(function: Callable[..., Any], t: Array, p: Predictors) -> Je
         raise OptionError("A Distribution's functions must return one number for each time.")
     if not any(x.grad for x in p):
         return Jet(value)
+    # Near the best step for fourth-order differences, and longer for a large predictor.
     steps = [1e-3 * np.maximum(1, np.abs(v) / 10) for v in values]
 
     def along(*moved: int) -> tuple[Array, Array]:
         def at(k: float) -> Array:
-            return function(t, *(v + k * steps[j] * (j in moved) for j, v in enumerate(values)))
+            shifted = (v + k * steps[j] if j in moved else v for j, v in enumerate(values))
+            return function(t, *shifted)
 
         return jets.differences(at, value, 1.0)
 
     single = [along(j) for j in range(len(p))]
     hess = {(j, j): curve / steps[j] ** 2 for j, (_, curve) in enumerate(single)}
+    # The curvature along a diagonal is the sum of those along its axes and twice the mixed one.
     for i, j in combinations(range(len(p)), 2):
         hess[i, j] = (along(i, j)[1] - single[i][1] - single[j][1]) / (2 * steps[i] * steps[j])
     return jets.taylor(value, p, [s / h for (s, _), h in zip(single, steps, strict=True)], hess)

@@ -14,7 +14,9 @@ from survform.numerics import Array
 class HazardFamily(Family):
     """A subclass gives `log_hazard` and `log_survival`."""
 
-    effect, zero_times, own_baseline = "hazard", True, True
+    effect = "hazard"
+    zero_times = True
+    own_baseline = True
 
     def log_density(self, t: Array, p: Predictors) -> Jet:
         return self.log_hazard(t, p) + self.log_survival(t, p)
@@ -26,12 +28,18 @@ class HazardFamily(Family):
 class Gompertz(HazardFamily):
     """h = exp(lp + shape t). With a negative shape, some never fail."""
 
-    title, shapes = "Gompertz", ("shape",)
+    kind = title = "Gompertz"
+    shapes = ("shape",)
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         return p[0] + p[1] * t
 
     def log_survival(self, t: Array, p: Predictors) -> Jet:
+        """-H = -t exp(lp) (exp(x) - 1) / x with x = shape t.
+
+        The log of the last factor is taken from a series near x = 0, where it is 0 / 0, and
+        elsewhere in a form that cannot overflow.
+        """
         x = p[1] * t
 
         def near(i: Array) -> Jet:
@@ -54,7 +62,9 @@ class Gompertz(HazardFamily):
 class LinearHazard(HazardFamily):
     """h = a + bt with a = exp(lp). Both are positive, for otherwise h would turn negative."""
 
-    title, shapes, held = "Linear hazard", ("Log(b/a)",), (1,)
+    kind = title = "Linear hazard"
+    shapes = ("Log(b/a)",)
+    held = (1,)
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         return p[0] + jets.softplus(p[1] + np.log(t))
@@ -63,11 +73,14 @@ class LinearHazard(HazardFamily):
         return jets.exp(p[0] + jets.softplus(p[1] + np.log(t / 2))) * -t
 
     def quantile(self, cumhaz: Array, p: Predictors) -> Array:
+        """The positive root of at + bt^2 / 2 = H, in a form that does not cancel for a small b."""
         flat = cumhaz * np.exp(-p[0].value)
         return 2 * flat / (1 + np.sqrt(1 + 2 * flat * np.exp(p[1].value)))
 
     def starts(self, sketch: Sketch) -> list[list[float]]:
-        return [[np.log(sketch.rate / (1 + r / 2)), np.log(r) - sketch.mean] for r in (1, 0.05, 20)]
+        # r = bt / a at a typical time. The mean hazard up to then is a (1 + r / 2).
+        ratios = (1, 0.05, 20)
+        return [[np.log(sketch.rate / (1 + r / 2)), np.log(r) - sketch.mean] for r in ratios]
 
     def limit(self, predictor: int, rising: bool) -> str | None:
         if predictor != 1:
@@ -78,7 +91,7 @@ class LinearHazard(HazardFamily):
 class PiecewiseExponential(HazardFamily):
     """h = exp(lp) up to the first break. Each shape is a later period's log ratio to that."""
 
-    title = "Piecewise exponential"
+    kind = title = "Piecewise exponential"
 
     def __init__(self, breaks: Array) -> None:
         self.breaks = breaks
@@ -90,6 +103,7 @@ class PiecewiseExponential(HazardFamily):
         return self.breaks
 
     def _periods(self, p: Predictors) -> list[tuple[float, float, Jet]]:
+        """Each period's start, its length, and its log hazard ratio to the first."""
         edges = [0.0, *self.breaks, np.inf]
         return list(zip(edges[:-1], np.diff(edges), [Jet(0.0), *p[1:]], strict=True))
 
@@ -102,7 +116,8 @@ class PiecewiseExponential(HazardFamily):
         return -jets.exp(p[0]) * sum(spent, Jet(0.0))
 
     def quantile(self, cumhaz: Array, p: Predictors) -> Array:
-        left, t = cumhaz * np.exp(-p[0].value), np.zeros(len(cumhaz))
+        left = cumhaz * np.exp(-p[0].value)  # still to accumulate, in units of the first hazard
+        t = np.zeros(len(cumhaz))
         for _, span, level in self._periods(p):
             t += np.clip(left * np.exp(-level.value), 0, span)
             left = left - span * np.exp(level.value)
@@ -112,7 +127,9 @@ class PiecewiseExponential(HazardFamily):
 class AdditiveExponential(HazardFamily):
     """h = lp, which must be positive."""
 
-    title, effect, own_baseline = "Exponential (identity link)", "rate", False
+    kind = title = "Exponential (identity link)"
+    effect = "rate"
+    own_baseline = False
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         return jets.log(p[0])
@@ -139,10 +156,12 @@ class RoystonParmar(Family):
     The basis is that of Royston and Parmar (2002). `knots` are on the log scale, with both ends.
     """
 
-    title, own_baseline = "Royston-Parmar spline", True
+    kind = title = "Royston-Parmar spline"
+    own_baseline = True
 
     def __init__(self, knots: Array, link: str) -> None:
-        self.knots, self.effect = knots, link
+        self.knots = knots
+        self.effect = link
         self.shapes = [f"gamma{j}" for j in range(1, len(knots))]
 
     @property
@@ -150,28 +169,42 @@ class RoystonParmar(Family):
         return np.exp(self.knots)
 
     @property
-    def _law(self) -> LocationScale:
+    def _error_distribution(self) -> LocationScale:
+        """The distribution of W for which S(t) = P(W > g), with g the spline."""
         return LINKS[self.effect]("")
 
     def _basis(self, x: Array, slope: bool) -> list[Array]:
+        """x and each v_j(x), or their derivatives in x.
+
+        Between the end knots, v_j = (x - knot_j)+^3 - share_j (x - first)^3. Beyond them it
+        continues along its tangent, which avoids subtracting large cubes.
+        """
         first, last = self.knots[0], self.knots[-1]
-        inside, columns = np.clip(x, first, last), [np.ones(len(x)) if slope else x]
+        inside = np.clip(x, first, last)
+        columns = [np.ones(len(x)) if slope else x]
         for knot in self.knots[1:-1]:
             share = (last - knot) / (last - first)
-            a, b = np.maximum(inside - knot, 0), inside - first
+            a = np.maximum(inside - knot, 0)
+            b = inside - first
             rise = 3 * (a * a - share * b * b)
             columns.append(rise if slope else a * a * a - share * b * b * b + rise * (x - inside))
         return columns
 
     def slope(self, x: Array, p: Predictors) -> Jet:
+        """The spline's derivative in log time. It has the sign of the hazard."""
         return sum((g * v for g, v in zip(p[1:], self._basis(x, True), strict=True)), Jet(0.0))
 
     def _curve(self, x: Array, p: Predictors) -> Jet:
+        """The spline g at the log times `x`."""
         return sum((g * v for g, v in zip(p[1:], self._basis(x, False), strict=True)), p[0])
 
     def log_density(self, t: Array, p: Predictors) -> Jet:
         x = np.log(t)
-        return self._law.log_density_at(self._curve(x, p), p) + jets.log(self.slope(x, p)) - x
+        return (
+            self._error_distribution.log_density_at(self._curve(x, p), p)
+            + jets.log(self.slope(x, p))
+            - x
+        )
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         if self.effect != "hazard":
@@ -179,12 +212,13 @@ class RoystonParmar(Family):
         return self._curve(np.log(t), p) + jets.log(self.slope(np.log(t), p) / t)
 
     def log_survival(self, t: Array, p: Predictors) -> Jet:
-        return self._law.log_upper_at(self._curve(np.log(t), p), p)
+        return self._error_distribution.log_upper_at(self._curve(np.log(t), p), p)
 
     def log_cdf(self, t: Array, p: Predictors) -> Jet:
-        return self._law.log_lower_at(self._curve(np.log(t), p), p)
+        return self._error_distribution.log_lower_at(self._curve(np.log(t), p), p)
 
     def starts(self, sketch: Sketch) -> list[list[float]]:
+        """Straight lines of several slopes, whose hazards are sure to be positive."""
         centre = sketch.peak if self.effect == "hazard" else sketch.mean
         slopes = (1 / sketch.spread, 1 + 2 / sketch.spread, 0.03 / sketch.spread)
         return [[-centre * slope, slope] + [0.0] * (len(self.shapes) - 1) for slope in slopes]

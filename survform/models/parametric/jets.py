@@ -15,6 +15,10 @@ from scipy import special
 from survform.numerics import Array
 
 LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
+EXP_RANGE = 700
+"""exp(x) overflows just above this, and exp(-x) underflows."""
+LOG_2 = 0.7
+"""Roughly: the cumulative hazard at the median, where one tail takes over from the other."""
 
 
 class Jet:
@@ -26,9 +30,12 @@ class Jet:
     __slots__ = ("grad", "hess", "value")
 
     def __init__(self, value: Any, grad: dict | None = None, hess: dict | None = None) -> None:
-        self.value, self.grad, self.hess = value, grad or {}, hess or {}
+        self.value = value
+        self.grad = grad or {}
+        self.hess = hess or {}
 
     def mapped(self, function: Callable[[Any], Any]) -> Jet:
+        """Apply a linear `function` to the value and to every derivative."""
         grad, hess = ({k: function(v) for k, v in d.items()} for d in (self.grad, self.hess))
         return Jet(function(self.value), grad, hess)
 
@@ -36,11 +43,11 @@ class Jet:
         return self.mapped(lambda v: v[rows] if np.ndim(v) else v)
 
     def chain(self, value: Any, slope: Any, curvature: Any) -> Jet:
-        """f(self), given f, f' and f'' at its value."""
+        """f(u) for this jet u, given f, f' and f'': f(u)_ij = f' u_ij + f'' u_i u_j."""
         hess = {key: slope * h for key, h in self.hess.items()}
         for i, g in self.grad.items():
-            bent = curvature * g
-            _add_into(hess, (((i, j), bent * h) for j, h in self.grad.items() if j >= i))
+            scaled = curvature * g
+            _add_into(hess, (((i, j), scaled * h) for j, h in self.grad.items() if j >= i))
         return Jet(value, {i: slope * g for i, g in self.grad.items()}, hess)
 
     def __add__(self, other: Any) -> Jet:
@@ -54,6 +61,7 @@ class Jet:
             return self.mapped(lambda v: v * other)
         grad: dict = {}
         hess: dict = {}
+        # Product rule: (ab)_i = a_i b + b_i a and (ab)_ij = a_ij b + a_i b_j + b_ij a + b_i a_j.
         for a, b in ((self, other), (other, self)):
             _add_into(grad, ((i, g * b.value) for i, g in a.grad.items()))
             _add_into(hess, ((key, h * b.value) for key, h in a.hess.items()))
@@ -93,6 +101,7 @@ class Jet:
         raise TypeError("A Jet would lose its derivatives as an array.")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        """Let a user's formula call np.exp and the other functions of `_UFUNCS` on a jet."""
         if method != "__call__" or kwargs or ufunc.__name__ not in _UFUNCS:
             return NotImplemented
         if ufunc.__name__ == "power" and not isinstance(inputs[1], Jet):
@@ -101,12 +110,14 @@ class Jet:
 
 
 def _add_into(total: dict, items: Iterable[tuple[Any, Any]]) -> dict:
+    """Add (key, value) pairs to `total`. Arrays are replaced, since jets may share them."""
     for key, value in items:
         total[key] = total[key] + value if key in total else value
     return total
 
 
 def take(jets: Sequence[Jet], rows: Any) -> list[Jet]:
+    """Some `rows` of each jet."""
     return [jet.take(rows) for jet in jets]
 
 
@@ -132,6 +143,7 @@ def cases(*branches: tuple[Array, Callable[[Any], Jet]]) -> Jet:
 
 def taylor(value: Any, inputs: Sequence[Jet], grad: Sequence[Any], hess: dict) -> Jet:
     """f(inputs), given f, its gradient and the upper triangle of its Hessian."""
+    # f has the same first two derivatives as its quadratic expansion in the inputs' changes.
     moves = [Jet(0.0, x.grad, x.hess) for x in inputs]
     out = sum((move * g for move, g in zip(moves, grad, strict=True)), Jet(0.0))
     for (i, j), h in hess.items():
@@ -169,7 +181,7 @@ def expm1(x: Jet) -> Jet:
 
 def _vanishing(x: Jet, result: Jet) -> Jet:
     """Zero where exp(x) underflows, for there the derivatives may be 0 times infinity."""
-    gone = x.value < -700
+    gone = x.value < -EXP_RANGE
     return result.mapped(lambda v: np.where(gone, 0.0, v)) if np.any(gone) else result
 
 
@@ -183,12 +195,13 @@ def softplus(x: Jet) -> Jet:
 def log1mexp(x: Jet) -> Jet:
     """log(1 - exp(x)) for x < 0 (Maechler 2012)."""
     v = x.value
-    value = np.where(v > -0.7, np.log(-np.expm1(v)), np.log1p(-np.exp(v)))
+    value = np.where(v > -LOG_2, np.log(-np.expm1(v)), np.log1p(-np.exp(v)))
     odds = 1 / np.expm1(-v)
     return _vanishing(x, x.chain(value, -odds, -odds * (1 + odds)))
 
 
 def normal_hazard(z: Array) -> Array:
+    """phi(z) / (1 - Phi(z)), in a form that does not underflow in the upper tail."""
     return np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2))
 
 
@@ -218,11 +231,13 @@ def near_zero(x: Jet, radius: float, series: Array, closed: Callable[[Jet], Jet]
 
 
 _REMAINDER = 1 / special.factorial(np.arange(2, 15))
+_REMAINDER_RADIUS = 0.25
+"""Within this, the first term that the series leaves out, x^13 / 15!, is below rounding error."""
 
 
 def exp_remainder(x: Jet) -> Jet:
     """(exp(x) - 1 - x) / x^2, which is 1/2 at 0."""
-    return near_zero(x, 0.25, _REMAINDER, lambda v: (expm1(v) - v) * v**-2.0)
+    return near_zero(x, _REMAINDER_RADIUS, _REMAINDER, lambda v: (expm1(v) - v) * v**-2.0)
 
 
 _UFUNCS: dict[str, Callable[..., Jet]] = {

@@ -21,6 +21,11 @@ from survform.numerics import Array
 from survform.numerics.linalg import gram
 from survform.numerics.newton import Derivatives
 
+_CHUNK_NUMBERS = 2**18
+"""Two megabytes, so that the work on a chunk of rows stays in the processor's cache."""
+_LEAST_CHUNK = 256
+"""With fewer rows than this, the cost of calling NumPy would outweigh the arithmetic."""
+
 
 @dataclass(frozen=True)
 class Block:
@@ -41,7 +46,9 @@ class Block:
 
     def observed(self, response: Surv, weights: Array) -> Block:
         """With a response, whose intervals are cut down to the truncation bounds."""
-        (lower, upper), entry, cutoff = response.bounds, response.entry, response.right_trunc
+        lower, upper = response.bounds
+        entry = response.entry
+        cutoff = response.right_trunc
         lower = lower if entry is None else np.maximum(lower, entry)
         upper = upper if cutoff is None else np.minimum(upper, cutoff)
         return replace(self, lower=lower, upper=upper, entry=entry, cutoff=cutoff, weights=weights)
@@ -101,6 +108,7 @@ class ParametricSpec:
 
     @property
     def uncured(self) -> Family:
+        """The family of those who will have the event: the family itself, if nobody is cured."""
         return self.family.uncured if isinstance(self.family, CureMixture) else self.family
 
     @cached_property
@@ -122,8 +130,10 @@ class ParametricSpec:
 
     def predictors(self, block: Block, working: Array) -> tuple[list[Array], list[Jet]]:
         """Each predictor's design, and its values as a variable to differentiate by."""
-        designs, values = [part.design(block) for part in self.parts], []
+        designs = [part.design(block) for part in self.parts]
+        values = []
         for j, (part, run) in enumerate(zip(self.parts, self.runs, strict=True)):
+            # A predictor that is the same for all rows stays a scalar, which saves time.
             alone = part.part is None and len(part.names) == 1
             value = working[run.start] if alone else designs[j] @ working[run]
             if j == 0 and block.offset is not None:
@@ -140,7 +150,9 @@ class ParametricSpec:
 
     def chunks(self, n: int, repeats: int = 1) -> Iterator[slice]:
         """Slices of n rows, short enough that their designs and jets stay small."""
-        step = max(max(256, 2**18 // max(self.size, len(self.parts) ** 2, 16)) // repeats, 1)
+        # A row takes a line of the designs, a Hessian by predictor, or some 16 temporary arrays.
+        numbers_per_row = max(self.size, len(self.parts) ** 2, 16)
+        step = max(max(_LEAST_CHUNK, _CHUNK_NUMBERS // numbers_per_row) // repeats, 1)
         return (slice(start, start + step) for start in range(0, n, step))
 
 
@@ -161,8 +173,14 @@ def contributions(spec: ParametricSpec, block: Block, p: Predictors) -> Jet:
 
 
 def evaluate(spec: ParametricSpec, block: Block, working: Array) -> Derivatives:
-    """The log likelihood of the rows, with its score and information."""
-    loglik, score, information = 0.0, np.zeros(spec.size), np.zeros((spec.size, spec.size))
+    """The log likelihood of the rows, with its score and information.
+
+    Predictor j is X_j b_j. With w the weights and l the rows' terms, the score for b_j is X_j' (w
+    dl/dj), and the information between b_i and b_j is -X_i' diag(w d2l/di dj) X_j.
+    """
+    loglik = 0.0
+    score = np.zeros(spec.size)
+    information = np.zeros((spec.size, spec.size))
     for rows in spec.chunks(len(block)):
         chunk = block[rows]
         designs, p = spec.predictors(chunk, working)
@@ -171,7 +189,8 @@ def evaluate(spec: ParametricSpec, block: Block, working: Array) -> Derivatives:
         for j, slope in terms.grad.items():
             score[spec.runs[j]] += (chunk.weights * slope) @ designs[j]
         for (i, j), curvature in terms.hess.items():
-            weights, a, b = chunk.weights * -curvature, spec.runs[i], spec.runs[j]
+            weights = chunk.weights * -curvature
+            a, b = spec.runs[i], spec.runs[j]
             if i == j:
                 information[a, a] += gram(designs[i], weights)
             else:

@@ -1,4 +1,10 @@
-"""R's families: time, or its log, is the linear predictor plus scale times a standard error W."""
+"""Location-scale families, as in R's survreg: y = lp + scale W.
+
+y is log time, which makes an accelerated failure time model, or else time itself. lp is the linear
+predictor, and the error W has a standard distribution. With w = (y - lp) / scale, the survival
+function is P(W > w), and the density is f_W(w) / scale, divided by t if y is log time (Kalbfleisch
+and Prentice 2002, chapter 2).
+"""
 
 from __future__ import annotations
 
@@ -14,23 +20,28 @@ from survform.numerics import Array
 
 
 class LocationScale(Family):
-    """A subclass gives the law of W, as functions of its value `w` and of the predictors."""
+    """A subclass gives the distribution of W, as functions of its value `w` and the predictors."""
 
     def __init__(self, title: str, logged: bool = True, scale: float | None = None) -> None:
-        self.title, self.scale = title, scale
-        self.effect, self.origin = ("time", 0.0) if logged else ("shift", -np.inf)
-        self.shapes = ["Log(scale)"] * (scale is None)
+        self.title = title
+        self.scale = scale
+        self.effect = "time" if logged else "shift"
+        self.origin = 0.0 if logged else -np.inf
+        self.shapes = ["Log(scale)"] if scale is None else []
 
     def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         raise NotImplementedError
 
     def log_upper_at(self, w: Jet, p: Predictors) -> Jet:
+        """log P(W > w)."""
         raise NotImplementedError
 
     def log_lower_at(self, w: Jet, p: Predictors) -> Jet:
+        """log P(W <= w). This default is for a symmetric W."""
         return self.log_upper_at(-w, p)
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:
+        """The w at which the cumulative hazard of W is `cumhaz`."""
         raise NotImplementedError
 
     def _cumulant(self, s: Jet, p: Predictors) -> Jet:
@@ -38,15 +49,18 @@ class LocationScale(Family):
         raise NotImplementedError
 
     def _expectation(self) -> float:
+        """E W."""
         return 0.0
 
     def log_scale(self, p: Predictors) -> Jet:
         return p[1] if self.scale is None else Jet(np.log(self.scale))
 
     def _standard(self, y: Array, p: Predictors) -> Jet:
+        """w = (y - lp) / scale."""
         return (y - p[0]) * jets.exp(-self.log_scale(p))
 
     def _axis(self, t: Array) -> Array:
+        """y: log time, or time itself."""
         return np.log(t) if self.effect == "time" else t
 
     def log_density(self, t: Array, p: Predictors) -> Jet:
@@ -79,7 +93,9 @@ class LocationScale(Family):
 
 
 class ExtremeValue(LocationScale):
-    """The smallest extreme value: S(w) = exp(-exp(w))."""
+    """The smallest extreme value: S(w) = exp(-exp(w)). On log time it gives the Weibull."""
+
+    kind = "extreme value"
 
     def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         u = np.exp(w.value)
@@ -90,14 +106,16 @@ class ExtremeValue(LocationScale):
         return w.chain(u, u, u)
 
     def log_lower_at(self, w: Jet, p: Predictors) -> Jet:
-        u = np.exp(np.minimum(w.value, 700))
+        u = np.exp(np.minimum(w.value, jets.EXP_RANGE))
+        # log(1 - exp(-u)) = w - u / 2 + O(u^2): exact for w < -30, and safe when u underflows.
         value = np.where(w.value < -30, w.value - u / 2, jets.log1mexp(Jet(-u)).value)
         slope = 1 / special.exprel(u)
         return w.chain(value, slope, slope * (1 - u - slope))
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         y = self._axis(t)
-        return self._standard(y, p) - self.log_scale(p) - y * (self.effect == "time")
+        log_hazard = self._standard(y, p) - self.log_scale(p)
+        return log_hazard - y if self.effect == "time" else log_hazard
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:
         return np.log(cumhaz)
@@ -116,6 +134,10 @@ class ExtremeValue(LocationScale):
 
 
 class Normal(LocationScale):
+    """W is standard normal. On log time it gives the lognormal."""
+
+    kind = "normal"
+
     def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         return w.chain(-(w.value**2) / 2 - LOG_ROOT_2PI, -w.value, -1.0)
 
@@ -130,6 +152,10 @@ class Normal(LocationScale):
 
 
 class Logistic(LocationScale):
+    """S(w) = 1 / (1 + exp(w)). On log time it gives the log-logistic."""
+
+    kind = "logistic"
+
     def log_density_at(self, w: Jet, p: Predictors) -> Jet:
         v = w.value
         value = -np.abs(v) - 2 * np.log1p(np.exp(-np.abs(v)))
@@ -146,6 +172,11 @@ class Logistic(LocationScale):
 
 
 class StudentT(LocationScale):
+    """W is Student's t on a fixed number of degrees of freedom, and time itself is modelled."""
+
+    kind = "t"
+    df: float
+
     def __init__(self, df: float, scale: float | None) -> None:
         super().__init__("Student t", False, scale)
         self.df = df
@@ -163,7 +194,7 @@ class StudentT(LocationScale):
 
     def _inverse(self, cumhaz: Array, p: Predictors) -> Array:
         early = special.stdtrit(self.df, -np.expm1(-cumhaz))
-        return np.where(cumhaz < 0.7, early, -special.stdtrit(self.df, np.exp(-cumhaz)))
+        return np.where(cumhaz < jets.LOG_2, early, -special.stdtrit(self.df, np.exp(-cumhaz)))
 
     def _expectation(self) -> float:
         return 0.0 if self.df > 1 else np.nan
@@ -172,7 +203,10 @@ class StudentT(LocationScale):
 class Lomax(Family):
     """An exponential whose rate is gamma-distributed: S = (1 + t / (a exp(lp)))^-a."""
 
-    title, shapes, held, zero_times = "Lomax", ("Log(shape)",), (1,), True
+    kind = title = "Lomax"
+    shapes = ("Log(shape)",)
+    held = (1,)
+    zero_times = True
 
     def log_survival(self, t: Array, p: Predictors) -> Jet:
         return -jets.exp(p[1]) * jets.softplus(np.log(t) - p[0] - p[1])
@@ -197,4 +231,5 @@ class Lomax(Family):
 
 
 def infinite_unless(finite: Any, x: Jet) -> Jet:
+    """`x` where `finite` holds, and infinity elsewhere, as for a mean that does not exist."""
     return Jet(np.where(finite, x.value, np.inf), x.grad, x.hess)

@@ -38,6 +38,13 @@ from survform.models.parametric.results import SurvRegResults
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 
+_ZERO_RATE = 1e-6
+"""A row's rate below this share of the mean rate has been driven to the boundary at zero."""
+_RUNAWAY = 8
+"""A shape that has moved this far from its start (3,000-fold, if it is a log) is diverging."""
+_SPLINE_CHECKS = 60
+"""A spline's slope is quadratic between knots, so this many points find all but a tiny dip."""
+
 
 class SurvReg(PenalizableModel):
     """A parametric survival model.
@@ -113,17 +120,17 @@ class SurvReg(PenalizableModel):
         family = catalogue.make_family(options, self._ranked_events)
         census = self._census(family)
         census.check(family, self.frame.form.names["time"], self.recipe.strata)
-        self._check_sampling(family, census.found)
+        self._check_sampling(family, census.kinds)
         self._spec = make_spec(family, self.recipe, self._on_sample(_means, None), length_biased)
         self.robust = self._choose_robust(robust)
         self._time_span = (0.0 if family.origin == 0 else census.span[0], census.span[1])
         self._constant_columns = self._constant_term(census.ones)
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = super()._with_rows(request, frame, rows)
-        if twin.exog_names == self.exog_names:  # a spline keeps its knots
-            twin._spec = self._spec
-        return twin
+        model = super()._with_rows(request, frame, rows)
+        if model.exog_names == self.exog_names:  # a spline keeps its knots
+            model._spec = self._spec
+        return model
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
         """Stay in this class, unless the new call is one for a Dask DataFrame."""
@@ -133,9 +140,11 @@ class SurvReg(PenalizableModel):
 
         return survreg(formula, data, **arguments)
 
-    def _check_sampling(self, family: Family, found: frozenset[str]) -> None:
-        form, cured = self.frame.form, self.options["cure"] is not None
-        if cured and "no cutoff" not in found:
+    def _check_sampling(self, family: Family, kinds: frozenset[str]) -> None:
+        """Refuse a cure model or length bias that these `kinds` of row cannot support."""
+        form = self.frame.form
+        cured = self.options["cure"] is not None
+        if cured and "no cutoff" not in kinds:
             raise DataError(
                 "Right-truncated rows have all had the event, so they say nothing of the cured "
                 "fraction. Remove cure=."
@@ -148,12 +157,13 @@ class SurvReg(PenalizableModel):
             "right_trunc=": form.right_trunc is not None,
             f"the {family.title} model, whose times can be negative": family.origin < 0,
             "interval censoring, unless left_trunc= gives the times of recruitment": (
-                form.entry is None and "interval" in found
+                form.entry is None and "interval" in kinds
             ),
-            "a time of zero, which has no chance of being sampled": "zero time" in found,
+            "a time of zero, which has no chance of being sampled": "zero time" in kinds,
             "several rows for one id": self.frame.n_units.get("id", n) < n,
         }
-        for obstacle in (text for text, present in obstacles.items() if present):
+        obstacle = next((text for text, present in obstacles.items() if present), None)
+        if obstacle is not None:
             raise OptionError(f"length_biased=True cannot go with {obstacle}. Remove one of them.")
 
     def _constant_term(self, ones: Array) -> str | None:
@@ -180,7 +190,7 @@ class SurvReg(PenalizableModel):
                 terms |= {f"{part.part}:{t.label}": first + t.columns for t in design.terms}
         return terms
 
-    # Fitting reads the rows only through these
+    # Fitting reads the rows only through these methods, which the model for Dask replaces.
 
     @cached_property
     def _block_columns(self) -> Block:
@@ -201,6 +211,7 @@ class SurvReg(PenalizableModel):
         return function(spec, self._block_columns, *arguments)
 
     def _on_sample(self, function: Callable[..., Any], spec: Any, *arguments: Any) -> Any:
+        """``function(spec, rows, *arguments)`` for a sample of the rows, or all if they are few."""
         return function(spec, self._sample, *arguments)
 
     # The likelihood
@@ -219,6 +230,7 @@ class SurvReg(PenalizableModel):
 
     @cached_property
     def _free(self) -> Array:
+        """Which parameters are not aliased. Full rank in a sample implies it in all the rows."""
         if self._is_penalized:  # a penalty identifies what the rows alone would not
             products = self._total_of(likelihood.cross_products, self._spec)
             main = self._spec.runs[0]
@@ -262,8 +274,8 @@ class SurvReg(PenalizableModel):
         with np.errstate(all="ignore"):
             tuner = Tuner(self, init, maxiter)
             if init is None:  # the likelihood need not be concave, so search from each start
-                found = self._under_penalty(Penalty(tuner.matrix))._search(maxiter)
-                tuner.beta = found.params if found and found.converged else tuner.beta
+                optimum = self._under_penalty(Penalty(tuner.matrix))._search(maxiter)
+                tuner.beta = optimum.params if optimum and optimum.converged else tuner.beta
             tuner.fit(self._evaluate)
             penalized, estimate = tuner.conclude()
             penalty = FittedPenalty.of(penalized, estimate.cov)
@@ -280,14 +292,14 @@ class SurvReg(PenalizableModel):
 
     def _search(self, maxiter: int) -> Optimum | None:
         """Climb from each start; on many rows, from where a sample's search ends."""
-        spec, several = self._spec, self._multimodal
+        spec = self._spec
+        several = self._multimodal
         if self._sampled and maxiter:
             free = self._free_in_sample & self._free
             rough = self._on_sample(search.rough_optimum, spec, free, self._starts, several)
             if rough is not None and rough.converged:
-                optimum = search.climber(spec, self._evaluate, self._free, maxiter, False)(
-                    rough.params
-                )
+                finish = search.climber(spec, self._evaluate, self._free, maxiter, staged=False)
+                optimum = finish(rough.params)
                 if optimum is not None and optimum.converged:
                     return optimum
         climb = search.climber(spec, self._evaluate, self._free, maxiter)
@@ -296,15 +308,15 @@ class SurvReg(PenalizableModel):
             starts = search.stratum_starts(
                 spec, self._evaluate, self._free, best, self.sample.n_events
             )
-            rivals = [found for found in map(climb, starts) if found and found.converged]
+            rivals = [rival for rival in map(climb, starts) if rival and rival.converged]
             best = search.best_of([best, *rivals], True)
         return best
 
     def _maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
         with np.errstate(all="ignore"):
-            found = self._search(maxiter) if init is None else None
+            optimum = self._search(maxiter) if init is None else None
             estimate = (
-                self._concluded(found, maxiter) if found else super()._maximize(init, maxiter)
+                self._concluded(optimum, maxiter) if optimum else super()._maximize(init, maxiter)
             )
             self._check_fitted(estimate)
         return estimate
@@ -313,7 +325,8 @@ class SurvReg(PenalizableModel):
         """Make sure that what was fitted is a distribution."""
         if not isinstance(self._spec.uncured, CustomFamily | RoystonParmar):
             return
-        if falling := self._on_sample(_falling_points, self._spec, estimate.params):
+        falling = self._on_sample(_falling_points, self._spec, estimate.params)
+        if falling:
             estimate.notes.append(
                 f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
                 "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
@@ -321,10 +334,11 @@ class SurvReg(PenalizableModel):
             warn(estimate.notes[-1])
 
     def _convergence_note(self, optimum: Optimum) -> str:
+        """Why the search did not converge, naming the simpler model if it was heading for one."""
         spec = self._spec
         if spec.family.effect == "rate":
             mean = self._total_of(_rate_sums, spec, optimum.params, 0.0)[0] / self.sample.nobs
-            if self._total_of(_rate_sums, spec, optimum.params, 1e-6 * mean)[1]:
+            if self._total_of(_rate_sums, spec, optimum.params, _ZERO_RATE * mean)[1]:
                 return (
                     "The maximum is on the boundary, where the rate of some rows is zero. The "
                     "search stopped there, so do not trust the estimates. Use link='log'."
@@ -332,7 +346,7 @@ class SurvReg(PenalizableModel):
         moved = optimum.params - self._starting_values
         for j, (part, run) in enumerate(zip(spec.parts, spec.runs, strict=True)):
             levels = np.arange(run.start, run.start + part.constants)
-            gone = (np.abs(moved[levels]) > 8) & (optimum.unbounded or "Q" in part.names)
+            gone = (np.abs(moved[levels]) > _RUNAWAY) & (optimum.unbounded or "Q" in part.names)
             # A slope that diverges drags its constant along, and that is separation.
             if gone.any() and not optimum.moving[run.start + part.constants : run.stop].any():
                 limit = spec.family.limit(j, bool(moved[levels[gone][0]] > 0))
@@ -349,12 +363,13 @@ class SurvReg(PenalizableModel):
         """As in the base class, and again from each start where there may be several maxima."""
 
         def attempt(start: Array | None) -> Optimum:
-            twin, near = copy.copy(self), estimate
+            restarted = copy.copy(self)
+            near = estimate
             if start is not None:
-                twin.__dict__.pop("_at_start", None)
-                twin._starting_values = np.where(estimate.free, start, 0.0)
-                near = replace(estimate, params=twin._starting_values, converged=False)
-            return LikelihoodModel._maximize_subject_to(twin, matrix, values, near)
+                restarted.__dict__.pop("_at_start", None)
+                restarted._starting_values = np.where(estimate.free, start, 0.0)
+                near = replace(estimate, params=restarted._starting_values, converged=False)
+            return LikelihoodModel._maximize_subject_to(restarted, matrix, values, near)
 
         several = self._multimodal and not self._sampled
         # From a diverged estimate the likelihood is flat, and a false maximum would be accepted.
@@ -364,10 +379,12 @@ class SurvReg(PenalizableModel):
 
 
 def _means(_: None, rows: Block) -> dict[str, Array]:
+    """The column means of each matrix, which centre the parameters."""
     return {name: x.mean(axis=0) for name, x in rows.matrices.items()}
 
 
 def _on_ones(spec: ParametricSpec, rows: Block, function: Callable[..., Any], *rest: Any) -> Any:
+    """Call `function` on the rows, with a column of ones in place of their covariates."""
     return function(spec, replace(rows, matrices={"": np.ones((len(rows), 1))}), *rest)
 
 
@@ -384,7 +401,7 @@ def _falling_points(spec: ParametricSpec, rows: Block, working: Array) -> list[f
     if isinstance(family, CustomFamily):
         family.check(search.typical_times(rows, family.origin), p)
         return []
-    grid = np.linspace(family.knots[0], family.knots[-1], 60)
+    grid = np.linspace(family.knots[0], family.knots[-1], _SPLINE_CHECKS)
     n = max(np.size(x.value) for x in p[1:])
     return [x for x in grid if (family.slope(np.full(n, x), p).value < 0).any()]
 
@@ -393,7 +410,8 @@ def make_spec(
     family: Family, recipe: Recipe, means: dict[str, Array], length_biased: bool
 ) -> ParametricSpec:
     """Lay out the parameters. `means` are the centres of each matrix's columns."""
-    designs, strata = recipe.designs, recipe.strata if len(recipe.strata or ()) > 1 else None
+    designs = recipe.designs
+    strata = recipe.strata if len(recipe.strata or ()) > 1 else None
     _check_layout(family, recipe, strata is not None)
 
     def linear(names: list[str], part: str | None, constants: int, levels: int = 0) -> LinearPart:
@@ -428,6 +446,7 @@ def make_spec(
 
 
 def _check_layout(family: Family, recipe: Recipe, stratified: bool) -> None:
+    """Refuse strata(), `ancillary` or `cure` where there is no parameter for it to act on."""
     ancillary = recipe.designs.get("ancillary")
     if not family.shapes and (stratified or ancillary is not None):
         raise OptionError(

@@ -41,44 +41,59 @@ class Embedding:
 
 
 def _alike(big: Family, small: Family) -> Embedding | None:
-    """Between two members of one class of families."""
+    """The embedding between two families of one kind, which may differ in their options."""
     if isinstance(big, CustomFamily) and isinstance(small, CustomFamily):
         same = (big.title, big.shapes) == (small.title, small.shapes)
         return Embedding(list(range(1, 1 + len(big.shapes)))) if same else None
-    if big.effect != small.effect or getattr(big, "df", 0) != getattr(small, "df", 0):
+    if big.effect != small.effect or big.df != small.df:
         return None
     if isinstance(big, hazards.PiecewiseExponential):
         if not np.isin(small.kinks, big.kinks).all():
             return None
+        # Periods within the small model's first have a log ratio of 0. Those within a later one
+        # are tied to each other.
         periods = np.searchsorted(small.kinks, big.kinks, "right").tolist()
         ties = [(j, j + 1) for j in range(1, len(periods)) if periods[j - 1] == periods[j] > 0]
         return Embedding([period or 0.0 for period in periods], ties=tuple(ties))
     if isinstance(big, hazards.RoystonParmar):
+        # The knots must agree to rounding error. An extra knot has a coefficient of 0.
         match = np.isclose(big.kinks[:, None], small.kinks, rtol=1e-10, atol=0)
         if not match.any(axis=0).all():
             return None
         return Embedding([1, *(int(row.argmax()) + 1 if row.any() else 0.0 for row in match[1:-1])])
-    fixed, other = getattr(big, "scale", None), getattr(small, "scale", None)
-    if fixed is not None and fixed != other:
+    if big.scale is not None and big.scale != small.scale:
         return None
-    scale = [float(np.log(other))] if fixed is None and other is not None else []
+    scale = [float(np.log(small.scale))] if big.scale is None and small.scale is not None else []
     return Embedding([*scale, *range(1, 1 + len(small.shapes))])
 
 
+def _in_generalized_gamma(big: Family, small: Family) -> Embedding | None:
+    """The gamma has Q = scale, the Weibull Q = 1, and the lognormal Q = 0."""
+    if small.kind == GammaFamily.kind:
+        return Embedding([1, None])
+    q = {ExtremeValue.kind: 1.0, Normal.kind: 0.0}.get(small.kind)
+    if q is None:
+        return None
+    if big.scale is not None:
+        return Embedding([q])
+    return Embedding([1 if small.scale is None else float(np.log(small.scale)), q])
+
+
 def embedding(big: Family, small: Family) -> Embedding | None:
-    if type(big) is type(small):
+    """How the family `big` reduces to `small`, or None if it does not."""
+    if big.kind == small.kind:
         return _alike(big, small)
     if not isinstance(small, LocationScale) or small.effect != "time":
         return None
-    weibull, fixed = type(small) is ExtremeValue, small.scale
-    if type(big) is GeneralizedGamma and big.scale in (None, fixed):
-        scale = [1 if fixed is None else float(np.log(fixed))] * (big.scale is None)
-        if isinstance(small, GammaFamily):
-            return Embedding([1, None])
-        return Embedding([*scale, float(weibull)]) if weibull or type(small) is Normal else None
-    if isinstance(big, hazards.RoystonParmar) and type(small) is hazards.LINKS[big.effect]:
+    weibull = small.kind == ExtremeValue.kind
+    fixed = small.scale
+    if big.kind == GeneralizedGamma.kind and big.scale in (None, fixed):
+        return _in_generalized_gamma(big, small)
+    if isinstance(big, hazards.RoystonParmar) and small.kind == hazards.LINKS[big.effect].kind:
+        # A straight spline is (log t - lp) / scale.
         straight = [1 if fixed is None else 1 / float(fixed)] + [0.0] * (len(big.shapes) - 1)
         return Embedding(straight, 0.0 if fixed is None else -1 / fixed)
+    # A Weibull of scale 1 is the exponential, and one of scale 1/2 is the Rayleigh.
     if weibull and fixed in (1, 0.5) and isinstance(big, hazards.LinearHazard):
         return Embedding([None], -1 / fixed, boundary=True)
     if not (weibull and fixed == 1):
@@ -93,14 +108,19 @@ def embedding(big: Family, small: Family) -> Embedding | None:
 def _columns(fit: SurvRegResults, j: int) -> tuple[Array, Callable[[ModelFrame], Array]]:
     """The estimated parameters of a predictor, and a frame's columns for them, not centred."""
     spec = fit.model._spec
-    part, run = spec.parts[j], spec.runs[j]
+    part = spec.parts[j]
+    run = spec.runs[j]
     free = np.flatnonzero(fit._free[run])
-    return run.start + free, lambda frame: (part.design(observed_block(frame)) + part.centre)[
-        :, free
-    ]
+
+    def columns(frame: ModelFrame) -> Array:
+        return (part.design(observed_block(frame)) + part.centre)[:, free]
+
+    return run.start + free, columns
 
 
-def _constraints(big: Any, small: Any, j: int, source: Any, sign: float) -> tuple[Array, ...]:
+def _constraints(
+    big: SurvRegResults, small: SurvRegResults, j: int, source: Any, sign: float
+) -> tuple[Array, ...]:
     """The parameters of one predictor, and the constraints that make it its `source`."""
     free, outer = _columns(big, j)
     used, inner = (free[:0], None) if isinstance(source, float) else _columns(small, source)
@@ -108,54 +128,60 @@ def _constraints(big: Any, small: Any, j: int, source: Any, sign: float) -> tupl
     def columns(a: ModelFrame, b: ModelFrame) -> Array:
         if inner is None:
             return np.column_stack([outer(a), np.full(len(a), source)])
-        return np.column_stack(
-            [outer(a), inner(b), (sign * offset_of(b) - offset_of(a)) * (j == 0)]
-        )
+        # Only the linear predictor has an offset.
+        offset = sign * offset_of(b) - offset_of(a) if j == 0 else np.zeros(len(a))
+        return np.column_stack([outer(a), inner(b), offset])
 
     names = [*np.array(small.model.exog_names)[used], "the offset"]
     return free, *constraints(big.model.frame, small.model.frame, columns, names)
 
 
-def _plan(big: Any, small: Any) -> tuple[Embedding, list[Any], int]:
+def _plan(big: SurvRegResults, small: SurvRegResults) -> tuple[Embedding, list[Any], int]:
     """The embedding, the source of every predictor, and how many are on a boundary."""
-    if type(big) is not type(small):
-        raise NotNested(f"A SurvReg and a {type(small.model).__name__} are not nested.")
     check_same_rows(big, small)
-    a, b = big.model._spec, small.model._spec
-    if a.length_biased != b.length_biased:
+    big_spec, small_spec = big.model._spec, small.model._spec
+    if big_spec.length_biased != small_spec.length_biased:
         raise DataError("Only one of the fits is length_biased, so they cannot be compared.")
-    found = embedding(a.uncured, b.uncured)
-    cured, both = a.family is not a.uncured, b.family is not b.uncured
-    if found is None or (both and not cured):
+    reduction = embedding(big_spec.uncured, small_spec.uncured)
+    big_has_cure = big_spec.family is not big_spec.uncured
+    small_has_cure = small_spec.family is not small_spec.uncured
+    if reduction is None or (small_has_cure and not big_has_cure):
         raise NotNested(
-            f"The models are not nested: this {b.family.title} is not a special case of this "
-            f"{a.family.title}. Compare their AIC instead."
+            f"The models are not nested: this {small_spec.family.title} is not a special case of "
+            f"this {big_spec.family.title}. Compare their AIC instead."
         )
-    if not found.sign and (b.parts[1].part or len(b.parts[1].names) > 1):
+    if not reduction.sign and (small_spec.parts[1].part or len(small_spec.parts[1].names) > 1):
         raise NotNested("The models are not nested, since the scale varies. Compare their AIC.")
-    sources = [0, *found.shapes] + [len(b.parts) - 1 if both else None] * cured
-    edges = [1] * found.boundary + [len(sources) - 1] * (cured and not both)
-    return found, sources, sum(len(_columns(big, j)[0]) for j in edges)
+    sources = [0, *reduction.shapes]
+    on_boundary = [1] if reduction.boundary else []
+    if small_has_cure:
+        sources.append(len(small_spec.parts) - 1)
+    elif big_has_cure:  # nobody is cured when the log odds of cure is minus infinity
+        on_boundary.append(len(sources))
+        sources.append(None)
+    return reduction, sources, sum(len(_columns(big, j)[0]) for j in on_boundary)
 
 
-def restriction(big: Any, small: Any) -> tuple[Hypothesis | None, int]:
+def restriction(big: SurvRegResults, small: SurvRegResults) -> tuple[Hypothesis | None, int]:
     """The hypothesis that makes `big` into `small`, and the number of parameters on a boundary.
 
     The hypothesis is None if it is not linear. Fits that are not nested are refused.
     """
-    found, sources, on_boundary = _plan(big, small)
-    size, runs, frame = len(big._free), big.model._spec.runs, small.model.frame
-    if not found.sign and frame.beside(frame, lambda a, _: offset_of(a).any(), max):
+    reduction, sources, on_boundary = _plan(big, small)
+    size = len(big._free)
+    runs = big.model._spec.runs
+    frame = small.model.frame
+    if not reduction.sign and frame.beside(frame, lambda a, _: offset_of(a).any(), max):
         raise NotNested("The models are not nested: the offset has another meaning in each.")
     matrices, values = [], []
     for j, source in enumerate(sources):
         if source is None:
             continue
-        free, rows, value = _constraints(big, small, j, source, found.sign)
+        free, rows, value = _constraints(big, small, j, source, reduction.sign)
         matrices.append(np.zeros((len(rows), size)))
         matrices[-1][:, free] = rows
         values.append(value)
-    for i, j in found.ties:
+    for i, j in reduction.ties:
         matrices.append(np.eye(size)[runs[i]] - np.eye(size)[runs[j]])
         values.append(np.zeros(len(matrices[-1])))
     if None in sources:

@@ -1,4 +1,9 @@
-"""Predictions with the delta method's errors, on the scale that suits each interval."""
+"""Predictions from a parametric fit, with standard errors by the delta method.
+
+Each quantity is computed on a scale that has no bounds, such as log H for survival. With g its
+gradient in the parameters and V their variance, its variance there is g'Vg. The confidence interval
+is symmetric on that scale, and is then transformed back.
+"""
 
 from __future__ import annotations
 
@@ -58,7 +63,7 @@ class FittedLaw:
     def predict(
         self, block: Block, kind: str, grid: Array | None, alpha: float | None, df: float = np.inf
     ) -> Prediction:
-        """(n,) or (n, len(grid)) estimates; with errors and limits, if `alpha` is given."""
+        """(n,) or (n, len(grid)) estimates; given `alpha`, standard errors and intervals too."""
         points = np.zeros(1) if grid is None else grid
         if kind == "rmst" and (points < 0).any():
             raise OptionError(
@@ -67,21 +72,23 @@ class FittedLaw:
         return Prediction.in_blocks(
             lambda rows: self._predict(block[rows], kind, grid, alpha, df),
             len(block),
-            8 * len(points),
+            8 * len(points),  # each prediction needs several working arrays
         )
 
     def _predict(
         self, block: Block, kind: str, grid: Array | None, alpha: float | None, df: float
     ) -> Prediction:
-        family, points = self.spec.family, np.zeros(1) if grid is None else grid
+        """`predict` for one block, whose rows are repeated for each point of the grid."""
+        family = self.spec.family
+        points = np.zeros(1) if grid is None else grid
         value, error = np.zeros((2, len(block), len(points)))
         with np.errstate(all="ignore"):
             for rows in self.spec.chunks(len(block), len(points)):
                 chunk = block[rows]
                 wide = chunk[np.repeat(np.arange(len(chunk)), len(points))]
                 at = np.tile(points, len(chunk))
-                found, gradient = self.linked(wide, kind, at, alpha is not None)
-                value[rows] = found.reshape(len(chunk), -1)
+                estimates, gradient = self.linked(wide, kind, at, alpha is not None)
+                value[rows] = estimates.reshape(len(chunk), -1)
                 if alpha is not None:
                     error[rows] = delta_error(gradient, self.cov).reshape(len(chunk), -1)
             if grid is None:
@@ -99,11 +106,13 @@ def link_of(family: Family, kind: str) -> str:
 
 
 def _linked(family: Family, kind: str, at: Array, p: Predictors) -> Jet:
+    """The quantity `kind` at each row's time or probability `at`, on the scale of `link_of`."""
     n = len(at)
     if kind == "lp" or (kind == "response" and family.effect in ("time", "shift")):
         return p[0]
     if kind in ("quantile", "uquantile", "response"):
-        t = family.moving_quantile(-np.log1p(-(at + 0.5 if kind == "response" else at)), p)
+        probability = np.full(n, 0.5) if kind == "response" else at
+        t = family.moving_quantile(-np.log1p(-probability), p)
         return jets.log(t) if family.origin == 0 else t
     if kind == "mean":
         return family.log_mean(n, p) if family.origin == 0 else family.mean(n, p)
@@ -129,13 +138,18 @@ def _linked(family: Family, kind: str, at: Array, p: Predictors) -> Jet:
 
 
 def _at_zero(log_rate: Callable[..., Jet], n: int, p: Predictors) -> Jet:
-    """The limit of a rate that behaves as a power of time near zero."""
+    """The limit at time zero of a log hazard or log density.
+
+    Near zero the rate behaves as a power of time, so comparing two tiny times shows whether it
+    tends to infinity, to zero or to a constant.
+    """
     near, nearer = (log_rate(np.full(n, t), p) for t in (1e-100, 1e-200))
     rise = nearer.value - near.value
     return near + np.where(np.abs(rise) < 1e-9, 0.0, np.where(rise > 0, np.inf, -np.inf))
 
 
 def _log_cumhaz(family: Family, t: Array, p: Predictors) -> Jet:
+    """log H = log(-log S), with its gradient."""
     survival = family.log_survival(t, p)
     return Jet(
         np.log(np.abs(survival.value)), {j: g / survival.value for j, g in survival.grad.items()}
@@ -170,6 +184,7 @@ class ParametricForecast(Forecast):
 
     @np.errstate(all="ignore")
     def _at(self, times: Array, errors: bool) -> tuple[Array, Any]:
+        """(curves, times) cumulative hazards; if `errors`, also the gradient of their logs."""
         times = np.broadcast_to(times, (len(self), times.shape[1]))
         wide = self.block[np.repeat(np.arange(len(self)), times.shape[1])]
         logged, gradient = self.law.linked(wide, "cumhaz", times.ravel(), errors)
@@ -193,7 +208,8 @@ class ParametricForecast(Forecast):
         return area.value, spec.gradient(designs, area).T
 
     def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
-        return (parts := variance_root(self.law.cov).T @ gradient), parts
+        parts = variance_root(self.law.cov).T @ gradient
+        return parts, parts
 
     def influence(self, fit: Any, gradient: Array) -> Array:
         return fit._row_influence @ np.linalg.solve(fit._working_basis.T, gradient)

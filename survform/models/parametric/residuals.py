@@ -21,9 +21,9 @@ from survform.results.regression import poisson_deviance
 
 def _at(spec: ParametricSpec, block: Block, p: Predictors, lp: Array) -> Jet:
     """Each row's log likelihood as a function of its linear predictor alone."""
-    return contributions(spec, block, [Jet(lp, {0: 1.0}), *constants(p[1:])]) + Jet(
-        0.0, {0: np.zeros(len(block))}, {(0, 0): np.zeros(len(block))}
-    )
+    terms = contributions(spec, block, [Jet(lp, {0: 1.0}), *constants(p[1:])])
+    # A jet leaves out derivatives that are zero. Adding zeros gives every row a value for each.
+    return terms + Jet(0.0, {0: np.zeros(len(block))}, {(0, 0): np.zeros(len(block))})
 
 
 def working(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
@@ -36,18 +36,21 @@ def _best_predictor(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
     """The linear predictor that maximises each row's likelihood, for rows with two finite ends."""
     family = spec.family
     unit = np.exp(family.log_scale(p).value) if isinstance(family, LocationScale) else 1.0
-    step, lp = unit * np.sign(_at(spec, block, p, p[0].value).grad[0]), p[0].value
+    lp = p[0].value
+    step = unit * np.sign(_at(spec, block, p, lp).grad[0])
     bracketed = np.zeros(len(block), bool)
     for _ in range(100):  # double the step until it overshoots, and then halve it
         onward = _at(spec, block, p, lp + step).grad[0] * step > 0
-        lp, bracketed = np.where(onward, lp + step, lp), bracketed | ~onward
+        lp = np.where(onward, lp + step, lp)
+        bracketed = bracketed | ~onward
         step = step * np.where(bracketed, 0.5, 2.0)
-        if (np.abs(step) < 1e-10 * unit).all():
+        if (np.abs(step) < 1e-10 * unit).all():  # far below any printed digit
             break
     return lp
 
 
 def _saturable(spec: ParametricSpec, block: Block) -> bool:
+    """Whether each row's likelihood has a known maximum over its linear predictor."""
     plain = spec.family is spec.uncured and not spec.length_biased and spec.family.effect != "rate"
     return plain and block.entry is None and block.cutoff is None
 
@@ -74,18 +77,23 @@ def coxsnell(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
             "Under length bias, this residual needs each row's time of recruitment. Write the "
             "response as Surv(entry, time, status)."
         )
-    (entry, cutoff), family, p = block.window, spec.family, constants(p)
+    entry, cutoff = block.window
+    family = spec.family
+    p = constants(p)
     whole = family.log_between(entry, cutoff, p).value
     hazard = whole - family.log_between(block.lower, cutoff, p).value
     rows = np.flatnonzero((block.lower < block.upper) & _events(block))
     if len(rows):
         end = family.log_between(block.upper[rows], cutoff[rows], take(p, rows)).value
+        # H(T) is a unit exponential. Within an interval of length g, its mean is 1 - g / (e^g - 1)
+        # past the start. The cap on g avoids inf / inf and changes nothing else.
         gap = np.minimum(whole[rows] - end - hazard[rows], 1e3)
         hazard[rows] += 1 - 1 / special.exprel(gap)
     return hazard
 
 
 def _events(block: Block) -> Array:
+    """Which rows are known to have had the event."""
     return block.upper < np.inf
 
 
@@ -97,9 +105,11 @@ def deviance(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
     """
     family = spec.family
     if not _saturable(spec, block):
-        event, hazard = _events(block), coxsnell(spec, block, p)
+        event = _events(block)
+        hazard = coxsnell(spec, block, p)
         return np.where(np.isinf(hazard), np.inf, -poisson_deviance(event, hazard))
-    terms, best = _at(spec, block, p, p[0].value), np.zeros(len(block))
+    terms = _at(spec, block, p, p[0].value)
+    best = np.zeros(len(block))  # a row with an open end can reach a probability of 1
     exact = block.lower == block.upper
     rows = np.flatnonzero(exact | (block.lower > family.origin) & _events(block))
     if len(rows):
@@ -117,7 +127,8 @@ def _in_location_and_scale(spec: ParametricSpec, block: Block, p: Predictors) ->
             "These residuals are derivatives by a location and a scale, which do not describe "
             f"this {family.title} model. Use kind='ldcase', 'dfbeta' or 'score'."
         )
-    log_scale, unfixed = family.log_scale(p).value, copy.copy(family)
+    log_scale = family.log_scale(p).value
+    unfixed = copy.copy(family)
     unfixed.scale = None  # a scale that was held has derivatives too
     terms = contributions(replace(spec, family=unfixed), block, [p[0], Jet(log_scale, {1: 1.0})])
     zero = np.zeros(len(block))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.base.collapse import collapse_groups, level_index
 from survform.base.forecast import Forecast
+from survform.base.nesting import NotNested
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.effects.term_tests import TESTS
@@ -21,6 +22,7 @@ from survform.formula import terms as algebra
 from survform.formula.newdata import Profiles, Rows
 from survform.formula.parser import parse
 from survform.formula.side_formulas import has_dot
+from survform.inference.boundary import boundary_pvalue
 from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, two_sided_pvalue
@@ -56,6 +58,12 @@ _EFFECTS = {
     "rate": ("the hazard", None),
     "": ("", None),
 }
+"""For each `Family.effect`: what the covariates act on, and the name of exp(coefficient)."""
+
+_LOGLIK_ERROR = 1e-6
+"""A larger model whose log likelihood is lower by more than about this share missed its maximum."""
+_SCALES_SHOWN = 12
+"""The scales of so many strata fill a line of the summary."""
 
 
 class SurvRegResults(WithSurvivalCurves, PenalizableResults):
@@ -158,8 +166,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         model, spec = self.model, self.model._spec
         if spec.parts[0].constants or model._constant_columns or not self.df_model:
             return super().llnull
+        # Without an intercept the null model is no restriction of this one, and is fitted afresh.
         parts = [replace(p, names=p.names[: p.constants + p.levels], part=None) for p in spec.parts]
-        for j in (0, -1)[: 1 + (spec.family is not spec.uncured)]:
+        needing_intercept = [0] if spec.family is spec.uncured else [0, -1]  # -1 is for cure
+        for j in needing_intercept:
             names = [""] * (1 + parts[j].levels)
             parts[j] = replace(parts[j], names=names, part="", constants=1)
         null = replace(spec, parts=[replace(p, centre=np.zeros(len(p.names))) for p in parts])
@@ -174,6 +184,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return self._covariates[self._covariates < self.model._spec.runs[0].stop]
 
     def _ratios_of_main_formula(self, name: str, alpha: float, method: str) -> pd.DataFrame:
+        """exp(coefficient), with a warning if a covariate also acts through `ancillary`."""
         designs = self.model.recipe.designs
         shared = "ancillary" in designs and [
             label for label in designs["ancillary"].variables if label in designs[""].variables
@@ -292,6 +303,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return self._proportional("odds", Logistic, alpha, method)
 
     def _no_ratios(self, what: str, why: str = "") -> OptionError:
+        """The error for a kind of ratio that is not constant in this model."""
         return OptionError(
             f"This {self.model._spec.family.title} model has no constant {what}{why}. Compare "
             "predictions, or fit dist='weibull' (time and hazard ratios) or 'loglogistic' (time "
@@ -299,21 +311,28 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         )
 
     def _proportional(
-        self, effect: str, law: type[LocationScale], alpha: float, method: str
+        self, effect: str, error_distribution: type[LocationScale], alpha: float, method: str
     ) -> pd.DataFrame:
-        spec, name = self.model._spec, f"{effect}_ratio"
-        family: Any = spec.uncured
+        """Hazard or odds ratios: exp(coefficient) if the covariates act on that `effect`.
+
+        With the `error_distribution` for which the effect is proportional too (extreme value for
+        hazards, logistic for odds), they are exp(-coefficient / scale).
+        """
+        spec = self.model._spec
+        name = f"{effect}_ratio"
+        family = spec.uncured
         if family.effect == effect:
             return self._ratios_of_main_formula(name, alpha, method)
-        if not isinstance(family, law):
+        if not isinstance(family, error_distribution):
             raise self._no_ratios(f"{effect} ratios")
         if family.scale is None and len(spec.parts[1].names) > 1:
             raise self._no_ratios(f"{effect} ratios", ", because its scale varies")
         main = self._main
-        estimate, gradient = -self._beta[main] / self.scale, -np.eye(spec.size)[main] / self.scale
+        estimate = -self._beta[main] / self.scale
+        gradient = -np.eye(spec.size)[main] / self.scale
         if family.scale is None:
             check_choice("method", method, ("wald",))
-            gradient[:, spec.runs[1].start] = -estimate
+            gradient[:, spec.runs[1].start] = -estimate  # the derivative by log scale
         with np.errstate(over="ignore", invalid="ignore"):  # if the fit diverged
             error = delta_error(gradient, self._cov)
             ends = estimate + np.outer([-1, 1], critical_value(alpha, self._interval_df) * error)
@@ -332,7 +351,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
-        law, spec = self._law, self.model._spec
+        law = self._law
+        spec = self.model._spec
         if kind == "cured" and spec.family is spec.uncured:
             raise OptionError("This model has no cured fraction. Fit it with cure='~ 1'.")
         if kind == "terms":
@@ -342,7 +362,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                 rows.exog - self._means, self._beta, self._cov, alpha, main, self._interval_df
             )
         if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
-            law, block = law.location_only(), block_of(rows, [""], spec.parts[0].levels > 0)
+            law = law.location_only()
+            block = block_of(rows, [""], spec.parts[0].levels > 0)
         else:
             block = block_of(rows)
         prediction = law.predict(block, kind, grid, alpha, self._interval_df)
@@ -365,7 +386,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     def _risk_scores(self, rows: Rows) -> Array:
         """Where covariates act through more than one predictor, minus the mean time alive."""
-        designs, (start, end) = self.model.recipe.designs, self.model._time_span
+        designs = self.model.recipe.designs
+        start, end = self.model._time_span
         if self._risk_sign and not any(design.terms for part, design in designs.items() if part):
             return super()._risk_scores(rows)
         if self.model._spec.family.origin == 0:
@@ -433,7 +455,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         >>> fit.residuals("ldcase").head(3).round(4).tolist()
         [0.0038, 0.0058, 0.2336]
         """
-        values, units = super().residuals(kind), collapse_groups(self, collapse)
+        values = super().residuals(kind)
+        units = collapse_groups(self, collapse)
         if check_flag("weighted", weighted):
             values = values.mul(self.model.frame.weights, axis=0)
         if units is None:
@@ -442,7 +465,9 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return totals.set_axis(level_index(units))
 
     def _of_rows(self, residual: Any, *given: Array) -> Array:
-        spec, block = self.model._spec, self.model._block_columns
+        """Apply a function of the module `residuals` to the fitted rows and their predictors."""
+        spec = self.model._spec
+        block = self.model._block_columns
         return residual(spec, block, spec.predictors(block, self._maximum.params)[1], *given)
 
     def _response(self) -> Array:
@@ -479,7 +504,9 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return self._displacement("scale")
 
     def _displacement(self, moved: str) -> Array:
-        spec, block = self.model._spec, self.model._block_columns
+        """d'Vd, with d the change in a row's score when its "response" or "scale" is `moved`."""
+        spec = self.model._spec
+        block = self.model._block_columns
         designs, p = spec.predictors(block, self._maximum.params)
         change = spec.gradient(designs, residuals.score_change(spec, block, p, moved))
         return delta_error(change, self._maximum.cov) ** 2
@@ -487,26 +514,34 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     # Tests and nested models
 
     def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
-        """Where the information at the null is not positive, scores' outer products stand in."""
+        """A score test uses the scores' outer products if the information is not positive."""
         if test != "score" or not len(hypothesis) or self._penalty_part is not None:
             return super()._run_test(test, hypothesis)
-        null, free, model = self._restricted_maximum(hypothesis), self._free, self.model
+        null = self._restricted_maximum(hypothesis)
+        free = self._free
+        model = self.model
         observed = null.at.information[np.ix_(free, free)]
         if not null.converged or solve_positive(observed, null.at.score[free])[1]:
             return super()._run_test(test, hypothesis)
         with np.errstate(all="ignore"):
             products = model._total_of(likelihood.score_products, model._spec, null.params)
         at = replace(null.at, information=products)
-        twin: Any = copy.copy(self)
-        twin._restricted_maximum = lambda _: replace(null, at=at)
-        result = LikelihoodResults._run_test(twin, test, hypothesis)
+        with_products: Any = copy.copy(self)
+        with_products._restricted_maximum = lambda _: replace(null, at=at)
+        result = LikelihoodResults._run_test(with_products, test, hypothesis)
         result.name += " (outer product)"
         return result
+
+    def _nesting_of(self, small: LikelihoodResults) -> tuple[Hypothesis | None, int]:
+        """`nesting.restriction` to `small`, which must be a parametric fit too."""
+        if not isinstance(small, SurvRegResults):
+            raise NotNested(f"A SurvReg and a {type(small.model).__name__} are not nested.")
+        return nesting.restriction(self, small)
 
     def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
         if self._penalty_part is not None:
             return super()._restriction_to(small)
-        hypothesis = nesting.restriction(self, small)[0]
+        hypothesis = self._nesting_of(small)[0]
         if hypothesis is None:
             raise OptionError(
                 "The smaller model is on the boundary of the larger, or is not a linear "
@@ -519,7 +554,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             return super()._test_against(small, test)
         if check_choice("test", test, TESTS) != "lr":
             return self._reported_test(test, self._restriction_to(small))
-        hypothesis, on_boundary = nesting.restriction(self, small)
+        hypothesis, on_boundary = self._nesting_of(small)
         if self.model.sample.designed:
             if hypothesis is None or on_boundary:
                 raise OptionError(
@@ -527,17 +562,15 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                     "the larger, within its range. Compare these fits with plot_fit()."
                 )
             return self._reported_test(test, hypothesis)
-        statistic, df = 2 * (self.llf - small.llf), int(self._n_params - small._n_params)
-        notes = [_INDEPENDENCE] * self.model.robust
-        if statistic < -1e-6 * (1 + abs(self.llf)):
+        statistic = 2 * (self.llf - small.llf)
+        df = int(self._n_params - small._n_params)
+        notes = [_INDEPENDENCE] if self.model.robust else []
+        if statistic < -_LOGLIK_ERROR * (1 + abs(self.llf)):
             notes.append("The larger fit is not the maximum: the smaller is better. Try init=.")
             statistic = np.nan
         statistic = max(statistic, 0.0)
-        pvalue = chi2_pvalue(statistic, df)
-        if on_boundary == 1:  # Self and Liang (1987): an equal mixture of two chi-squares
-            lesser = chi2_pvalue(statistic, df - 1) if df > 1 else float(statistic < 1e-8)
-            pvalue = (pvalue + lesser) / 2
-        elif on_boundary:
+        pvalue = boundary_pvalue(statistic, df) if on_boundary == 1 else chi2_pvalue(statistic, df)
+        if on_boundary > 1:
             notes.append(
                 f"The smaller model puts {on_boundary} parameters on a boundary, or leaves them "
                 "undefined, so the chi-square p-value is only a rough guide. Test one at a time."
@@ -585,8 +618,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     # The summary
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        spec, options = self.model._spec, self.model.options
-        family, among = spec.uncured, " of the uncured" * (options["cure"] is not None)
+        spec = self.model._spec
+        options = self.model.options
+        family = spec.uncured
+        among = "" if options["cure"] is None else " of the uncured"
         facts = [(name.capitalize(), options[name]) for name in ("ancillary", "cure")]
         if family.effect:
             facts.append(("Covariates act on", _EFFECTS[family.effect][0] + among))
@@ -595,15 +630,19 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             facts.append((name, ", ".join(f"{cut:.4g}" for cut in family.kinks)))
         if isinstance(family, StudentT):
             facts.append(("Degrees of freedom", f"{family.df:g}"))
-        facts.append(("Sampling", "length-biased" * spec.length_biased))
+        if spec.length_biased:
+            facts.append(("Sampling", "length-biased"))
         return [(name, text) for name, text in facts if text]
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         if self.scale is None or self.model.options["ancillary"]:
             return super()._fit_facts()
-        text = ", ".join(map(format_number, np.atleast_1d(self.scale)[:12]))
-        text += " (fixed)" * (cast(LocationScale, self.model._spec.uncured).scale is not None)
-        return [("Scale", text + ", ..." * (np.size(self.scale) > 12)), *super()._fit_facts()]
+        text = ", ".join(map(format_number, np.atleast_1d(self.scale)[:_SCALES_SHOWN]))
+        if self.model._spec.uncured.scale is not None:
+            text += " (fixed)"
+        if np.size(self.scale) > _SCALES_SHOWN:
+            text += ", ..."
+        return [("Scale", text), *super()._fit_facts()]
 
     def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """Those of the main formula alone: other coefficients are on other scales."""
@@ -624,4 +663,5 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
 
 def _column_sums(_: None, rows: likelihood.Block) -> Array:
+    """The sums of the main matrix's columns, over one block of rows."""
     return rows.matrices[""].sum(axis=0)

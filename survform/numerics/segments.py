@@ -157,6 +157,11 @@ class Segments:
         return out
 
 
+def product_limit(hazard: Array) -> Array:
+    """`Segments.product_limit` for one piece: a curve down axis 0 for each column of `hazard`."""
+    return Segments(np.array([0, len(hazard)])).product_limit(hazard)
+
+
 def lies_within(inner: Array, outer: Array) -> bool:
     """Whether each group of `inner` lies in one group of `outer`."""
     home = np.zeros(inner.max() + 1, np.intp)

@@ -29,6 +29,7 @@ from survform.models.cox.results import CoxResults
 from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums, independent_columns, inverse, quadratic_form
+from survform.numerics.segments import product_limit
 from survform.report.plots import style
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
 from survform.report.table import Table, pvalue_text
@@ -241,7 +242,7 @@ def _transformed(response: Surv, copies: Array, time: Array, transform: Any) -> 
             values = np.asarray(transform(time.copy()), dtype=float)
         elif check_choice("transform", transform, TRANSFORMS) == "km":
             sets = RiskSets.of(response)
-            survival = np.append(1.0, np.cumprod(1 - sets.events(copies) / sets.at_risk(copies)))
+            survival = np.append(1.0, product_limit(sets.events(copies) / sets.at_risk(copies)))
             values = 1 - survival[np.searchsorted(sets.time, time)]
         elif transform == "rank":
             order = np.argsort(response.time)

@@ -21,6 +21,7 @@ from survform.analysis.validation.outcomes import Outcomes
 from survform.analysis.validation.weighting import CensoringWeights
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import blocks_of
+from survform.numerics.segments import product_limit
 from survform.risksets.pairs import risk_ranks
 
 _NO_SURVIVORS = 1e-12
@@ -93,8 +94,8 @@ def _incidence(outcomes: Outcomes, time: float, members: Array) -> tuple[Array, 
     weights = outcomes.weights
     slots = slice(sets.time.searchsorted(time, "right"))
     n_risk = sets.at_risk(weights, members)[slots]
-    surviving = np.maximum(1 - ratio(sets.events(weights, members)[slots], n_risk), 0.0)
-    before = np.cumprod(np.vstack([np.ones(members.shape[1]), surviving]), axis=0)
+    hazard = ratio(sets.events(weights, members)[slots], n_risk)
+    before = np.vstack([np.ones(members.shape[1]), product_limit(hazard)])
     failing = ratio(sets.events(weights * outcomes.case, members)[slots], n_risk)
     ended = members.any(axis=0) & ((outcomes.time >= time) @ members == 0)
     # F(t) is the sum over event times u <= t of S(u-) times the hazard of the cause at u.

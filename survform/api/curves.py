@@ -172,9 +172,9 @@ def survfit(
     method: Any = product_limit
     if is_partitioned(data):
         check_partitioned("survfit", request, istate=istate, length_biased=length_biased)
-        from survform.distributed.curves import spread_product_limit
+        from survform.distributed.curves import dask_product_limit
 
-        method = spread_product_limit
+        method = dask_product_limit
     elif "states" in features:
         from survform.models.multistate.aalen_johansen import aalen_johansen
 
@@ -328,9 +328,9 @@ def survdiff(
     method: Any = rank_test
     if is_partitioned(data):
         check_partitioned("survdiff", request)
-        from survform.distributed.logrank import spread_rank_test
+        from survform.distributed.logrank import dask_rank_test
 
-        method = spread_rank_test
+        method = dask_rank_test
     elif request.response.features & {"interval", "right_trunc"}:
         from survform.models.interval.comparison import compare_groups
 

@@ -6,6 +6,16 @@ through is carried back to the rows that it stood for.
 
 In a heavy cell the events are stood in for too. Efron's j-th step keeps 1 - j/k of their risk, as
 if k equal rows failed one after another, and each shard takes as many steps as it has events.
+
+In detail, let r = w exp(x'b + offset) be a row's risk, S the sum of r over a risk set, m the mean
+of x under r, and d the weight of the events there. A row's expected number of events is e = r sum(d
+/ S), over the times when it is at risk, and
+
+    information = sum over rows of e x x' - sum over event times of d m m'.
+
+Stand-ins keep S and m, and so the likelihood, the score and the second sum. They do not keep the
+first sum: `local_terms` takes their part of it out, and `passing_products` puts in that of the real
+rows. Cells and shards are defined in `cells`.
 """
 
 from __future__ import annotations
@@ -23,7 +33,11 @@ from survform.numerics.newton import Derivatives
 from survform.risksets import RiskSets, ranges
 
 PASSING, FAILING, EXPECTED = range(3)
-"""The kinds of entry that a `CellTotals` has for each cell."""
+"""The kinds of entry that a `CellTotals` has for each cell: for the rows that pass through it, for
+the events of a heavy cell, and for the covariates expected of those events."""
+
+Carried = tuple[Array, Array]
+"""One cell's `CellTotals.log` and `CellTotals.mean` of risk, each indexed by PASSING or FAILING."""
 
 
 @dataclass(frozen=True)
@@ -40,12 +54,14 @@ class CellTotals:
     def __add__(self, other: CellTotals) -> CellTotals:
         log = np.logaddexp(self.log, other.log)
         base = np.where(log == -np.inf, 0.0, log)
-        own, others = np.exp(self.log - base)[..., None], np.exp(other.log - base)[..., None]
-        return CellTotals(
-            log, (own * self.mean + others * other.mean) / np.maximum(own + others, 0.5)
-        )
+        left = np.exp(self.log - base)[..., None]
+        right = np.exp(other.log - base)[..., None]
+        # The shares add to 1, or to 0 if both totals are empty. The floor only prevents 0 / 0.
+        mean = (left * self.mean + right * other.mean) / np.maximum(left + right, 0.5)
+        return CellTotals(log, mean)
 
     def put(self, kind: int, cell: Any, total: Any, sums: Array, shift: float = 0.0) -> None:
+        """Store the total ``total * exp(shift)``, with the mean ``sums / total``."""
         total = np.asarray(total)
         self.log[kind, cell] = np.log(total) + shift
         self.mean[kind, cell] = sums / np.where(total == 0, 1.0, total)[..., None]
@@ -68,23 +84,30 @@ class ShardInfo:
 
 
 def predictor(table: Table, beta: Array) -> Array:
+    """The linear predictor of each row, with its offset."""
     eta = table["x"] @ beta
     return eta + table["offset"] if "offset" in table else eta
 
 
 def _outgoing(table: Table, beta: Array, place: ShardInfo) -> tuple[Array, Array, float]:
-    """The risk of the rows that matter outside the shard's own engine, over exp(shift).
+    """The risks that a shard sends to stand-ins, which rows fail in a heavy cell, and a shift.
 
-    They are all of one stratum. Also which of them fail in a heavy cell.
+    The risks are divided by exp(shift), and are zero for a row that neither passes through a cell
+    nor fails in a heavy one. The remaining rows are all of one stratum, so one shift serves.
     """
-    eta, failing = predictor(table, beta), table["event"] & place.heavy
+    eta = predictor(table, beta)
+    failing = table["event"] & place.heavy
     used = (table["last"] > table["first"]) | failing
     shift = (eta[used].min() + eta[used].max()) / 2 if used.any() else 0.0
     return np.where(used, table["weight"] * np.exp(eta - shift), 0.0), failing, shift
 
 
 def _stretches(table: Table) -> tuple[Array, Array, Array]:
-    """Rows share few ranges of cells: each row's range, and the first and last of each."""
+    """Code each row by the range of cells ``first:last`` that it passes through.
+
+    Returns the codes, and the `first` and `last` of each code. Code 0 is the empty range. There are
+    few codes, since a shard's ranges all end at its cell or, in a heavy cell, just after it.
+    """
     first, last = table["first"], table["last"]
     size = int(last.max()) + 1
     beyond = last - int(last[last > first].min(initial=size))  # 0 or 1 where a range is not empty
@@ -97,27 +120,30 @@ def _stretches(table: Table) -> tuple[Array, Array, Array]:
 
 def risks(table: Table, beta: Array, place: ShardInfo) -> CellTotals:
     """The risk that the shard's rows bring to each cell, as PASSING or FAILING."""
-    (risk, failing, shift), x = _outgoing(table, beta, place), table["x"]
+    risk, failing, shift = _outgoing(table, beta, place)
+    x = table["x"]
     codes, first, last = _stretches(table)
     sums = np.column_stack(
         [np.bincount(codes, risk, len(first)), group_sums(codes, len(first), risk, x)]
     )
-    spread = ranges.spread(first, last, place.n_cells, np.ones(len(first)), sums)
-    mass = CellTotals.empty(2, place.n_cells, x.shape[1])
-    mass.put(PASSING, slice(None), spread[:, 0], spread[:, 1:], shift)
+    by_cell = ranges.spread(first, last, place.n_cells, np.ones(len(first)), sums)
+    totals = CellTotals.empty(2, place.n_cells, x.shape[1])
+    totals.put(PASSING, slice(None), by_cell[:, 0], by_cell[:, 1:], shift)
     if failing.any():
-        mass.put(FAILING, place.cell, risk @ failing, (risk * failing) @ x, shift)
-    return mass
+        totals.put(FAILING, place.cell, risk @ failing, (risk * failing) @ x, shift)
+    return totals
 
 
 class Shard:
-    """An engine whose last rows, from `real` on, are stand-ins. Some row must fail here.
+    """The Cox engine of one shard, in which some row must fail.
 
-    `carried` is the cell's (log, mean) of PASSING, then of FAILING.
+    Its first `real` rows are the shard's, and the rest are stand-ins. In a heavy cell all are
+    stand-ins: one for each of this shard's `count` events, and one that does not fail for the
+    `later` events, whose risk stays in the risk set throughout this shard's steps.
     """
 
     def __init__(
-        self, table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Any
+        self, table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Carried
     ) -> None:
         self.table, self.beta, self.place, self._carried = table, beta, place, carried
         self.count = int(table["event"].sum())
@@ -125,25 +151,35 @@ class Shard:
         parts = [] if place.heavy else [{"offset": np.zeros(self.real)} | table]
         self.passing = bool(carried[0][PASSING] != -np.inf)
         if place.heavy:
-            self.later = place.n_events - self.count - place.earlier * efron
+            # Efron's method has already removed the events of earlier shards; Breslow's keeps them.
+            removed = place.earlier if efron else 0
+            self.later = place.n_events - self.count - removed
             parts.append(self._stand_ins(FAILING, self.count, 1 / place.n_events, True))
-            share = self.later / place.n_events
-            parts += [self._stand_ins(FAILING, 1, share, False)] if self.later else []
-        parts += [self._stand_ins(PASSING, 1, 1.0, False)] if self.passing else []
+            if self.later:
+                parts.append(self._stand_ins(FAILING, 1, self.later / place.n_events, False))
+        if self.passing:
+            parts.append(self._stand_ins(PASSING, 1, 1.0, False))
         names = ["x", "time", "event", "weight", "offset", "stratum"]
-        names += ["entry"] * ("entry" in parts[0] and not place.heavy)
+        if "entry" in parts[0] and not place.heavy:
+            names.append("entry")
         rows = stack(*({name: part[name] for name in names} for part in parts))
         self.lowest = int(rows["stratum"].min())
         sets = RiskSets(
             rows["time"], rows["event"], rows.get("entry"), rows["stratum"] - self.lowest
         )
+        # The covariates are centred over all the data, and must not be centred again here.
         bare = PartialLikelihood(rows["x"][:, :0], sets, rows["weight"], None, efron)
         self.engine = bare.using(rows["x"], rows["offset"])
         self.engine.centre = np.zeros(len(beta))
 
     def _stand_ins(self, kind: int, count: int, share: float, fail: bool) -> Table:
-        """Equal rows, each with a `share` of a carried risk."""
-        log, mean, place = self._carried[0][kind], self._carried[1][kind], self.place
+        """`count` equal rows, each with a `share` of the carried risk of one `kind`.
+
+        Their covariates are the carried mean, and their offset makes w exp(x'b + offset) that
+        share.
+        """
+        log, mean = (entries[kind] for entries in self._carried)
+        place = self.place
         weight = place.deaths / place.n_events if fail else 1.0
         row = {"time": 0.0 if fail else np.inf, "entry": -np.inf, "event": fail, "weight": weight}
         row |= {"stratum": place.stratum, "offset": log + np.log(share / weight) - mean @ self.beta}
@@ -151,28 +187,33 @@ class Shard:
         return rows | {"x": np.broadcast_to(mean, (count, len(mean)))}
 
     def hazards(self, expected: Array, scores: Array | None) -> CellTotals:
-        """What the shard adds to the hazard of each kind of row, and (given the stand-ins'
-        `scores`) the mean of the risk sets' means under that hazard."""
+        """What the shard adds to the cumulative hazard of passing and of failing rows.
+
+        A stand-in's hazard is its `expected` number of events over its risk. Given the stand-ins'
+        `scores`, the result also has the mean of the risk sets' means under that hazard.
+        """
         engine, place, log = self.engine, self.place, self._carried[0]
-        mass = CellTotals.empty(3, place.n_cells, 0 if scores is None else len(self.beta))
+        totals = CellTotals.empty(3, place.n_cells, 0 if scores is None else len(self.beta))
         x, observed = engine.x[self.real :], engine.observed[self.real :]
         sums = np.empty((len(x), 0))
         if scores is not None:
+            # A row's score is observed (x - at_events) - expected x + r sum(m d / S). Solve for the
+            # last term.
             sums = scores + expected[:, None] * x
             if place.heavy:
                 at_events = engine.expected_covariates(self.beta)[0]
                 sums -= observed[:, None] * (x - at_events)
-                mass.put(EXPECTED, place.cell, self.count, self.count * at_events)
+                totals.put(EXPECTED, place.cell, self.count, self.count * at_events)
         if self.passing:
-            mass.put(PASSING, place.cell, expected[-1], sums[-1], -log[PASSING])
+            totals.put(PASSING, place.cell, expected[-1], sums[-1], -log[PASSING])
         if place.heavy:
             rows = slice(len(x) - self.passing)
-            mass.put(FAILING, place.cell, expected[rows].sum(), sums[rows].sum(0), -log[FAILING])
-        return mass
+            totals.put(FAILING, place.cell, expected[rows].sum(), sums[rows].sum(0), -log[FAILING])
+        return totals
 
 
 def local_terms(
-    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Any
+    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Carried
 ) -> tuple[Derivatives, CellTotals] | None:
     """The shard's part of the likelihood, all but `passing_products`, and its hazards."""
     if not table["event"].any():
@@ -183,15 +224,16 @@ def local_terms(
     x, expected = engine.x[standing], engine.hazards(eta).expected[standing]
     loglik, score, outer = at.loglik, at.score, gram(x, expected)
     if place.heavy:
+        # The numerators of the likelihood belong to the real events, not to their stand-ins.
         real = table["weight"] * table["event"]
         loglik += real @ predictor(table, beta) - engine.observed @ eta
         score = score + real @ table["x"] - engine.observed @ x
-    own = Derivatives(loglik, score, at.information - outer, at.magnitude - np.diag(outer))
-    return own, shard.hazards(expected, None)
+    terms = Derivatives(loglik, score, at.information - outer, at.magnitude - np.diag(outer))
+    return terms, shard.hazards(expected, None)
 
 
 def local_means(
-    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Any
+    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Carried
 ) -> CellTotals | None:
     """The shard's hazards, with the means that `scores` needs."""
     if not table["event"].any():
@@ -203,7 +245,11 @@ def local_means(
 
 
 def _exposure(table: Table, beta: Array, hazards: CellTotals, place: ShardInfo) -> Array:
-    """(n, 1 + width): each row's expected events outside its shard's engine, then times means."""
+    """What each row lives through by way of stand-ins, as an (n, 1 + width) array.
+
+    The first column is its expected number of events, r sum(d / S), and the rest are r sum(m d /
+    S).
+    """
     risk, failing, shift = _outgoing(table, beta, place)
     hazard = np.exp(hazards.log[:EXPECTED] + shift)[..., None]
     values = np.concatenate([hazard, hazard * hazards.mean[:EXPECTED]], axis=-1)
@@ -215,15 +261,16 @@ def _exposure(table: Table, beta: Array, hazards: CellTotals, place: ShardInfo) 
 
 
 def passing_products(table: Table, beta: Array, hazards: CellTotals, place: ShardInfo) -> Array:
-    """The part of X' diag(expected) X that stand-ins took the place of."""
+    """The sum of e x x' over the real rows, for the hazard that they met through stand-ins."""
     return gram(table["x"], _exposure(table, beta, hazards, place)[:, 0])
 
 
 def scores(
-    table: Table, beta: Array, efron: bool, hazards: CellTotals, place: ShardInfo, carried: Any
+    table: Table, beta: Array, efron: bool, hazards: CellTotals, place: ShardInfo, carried: Carried
 ) -> Table:
     """Each row's contribution to the score, as `units.outer_products` takes it."""
-    x, exposure = table["x"], _exposure(table, beta, hazards, place)
+    x = table["x"]
+    exposure = _exposure(table, beta, hazards, place)
     out = exposure[:, 1:] - exposure[:, :1] * x
     if place.heavy:
         at_events = hazards.mean[EXPECTED, place.cell]

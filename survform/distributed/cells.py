@@ -20,7 +20,11 @@ from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 
 PER_CELL = 64
-"""How many times are drawn for each cell, to place the cells' ends."""
+"""How many times are drawn for each cell, to place the cells' ends. The cells' sizes then vary by
+about 1 / sqrt(64), or an eighth."""
+_ROW_BITS = 40
+"""A row without a cluster is known by its position, with its partition's number above these bits.
+"""
 
 
 @dataclass(frozen=True)
@@ -33,14 +37,15 @@ class Cells:
 
     @classmethod
     def of(cls, exits: Array, entries: Array, n_strata: int) -> Cells:
-        """From a sample of the rows' keys."""
+        """Cells of about equal size, from the keys of exit and of entry of a sample of rows."""
         keys, repeats = np.unique(exits, return_counts=True)
+        # A time that fills a cell's share of the sample is heavy, and gets a cell to itself.
         crowded, repeats = keys[repeats >= PER_CELL], repeats[repeats >= PER_CELL]
         ends = np.sort(np.append(exits, entries))[PER_CELL - 1 :: PER_CELL]
         just_before = keys_of(crowded.real, np.nextafter(crowded.imag, -np.inf))
         bounds = np.unique(np.concatenate([ends, just_before, keys_of([n_strata - 1], np.inf)]))
         heavy, counts = np.isin(bounds, crowded), np.ones(len(bounds), int)
-        counts[heavy] = -(-repeats // PER_CELL)
+        counts[heavy] = -(-repeats // PER_CELL)  # rounded up
         return cls(bounds, heavy, counts)
 
     def __len__(self) -> int:
@@ -58,6 +63,7 @@ class Cells:
 
 
 def _open_entries(frame: ModelFrame, entry: Array) -> Array:
+    """Entry times for the rule entry < t. If a row is at risk at its entry, it moves just before."""
     return np.nextafter(entry, -np.inf) if frame.response.closed else entry
 
 
@@ -76,23 +82,29 @@ def addressed(frame: ModelFrame, cells: Cells, centre: Array, number: int) -> Ta
     A row that enters inside an earlier cell sends a censored copy there, with the same "unit".
     """
     table = plain_rows(frame) | {"x": frame.exog - centre}
-    table |= {} if frame.offset is None else {"offset": frame.offset}
+    if frame.offset is not None:
+        table["offset"] = frame.offset
     stratum, bounds = table["stratum"], cells.bounds
-    own = np.searchsorted(bounds, keys_of(stratum, table["time"]))
+    ending = np.searchsorted(bounds, keys_of(stratum, table["time"]))
+    # The shards of a heavy cell take its rows in turn.
     turn = np.arange(len(frame)) + number
-    table["to"] = (cells.starts[own] + turn % cells.counts[own]).astype(np.int32)
-    table["last"] = (own + (cells.heavy[own] & ~table["event"])).astype(np.int32)
+    table["to"] = (cells.starts[ending] + turn % cells.counts[ending]).astype(np.int32)
+    # A row censored in a heavy cell is at risk for the whole cell, and so passes through it.
+    table["last"] = (ending + (cells.heavy[ending] & ~table["event"])).astype(np.int32)
     if "entry" not in table:
         first = np.searchsorted(bounds, keys_of(stratum, -np.inf))
         return table | {"first": first.astype(np.int32)}
     table["entry"] = _open_entries(frame, table["entry"])
-    table.setdefault("unit", (np.int64(number << 40) + frame.positions).astype(np.uint64))
+    table.setdefault("unit", (np.int64(number << _ROW_BITS) + frame.positions).astype(np.uint64))
     entries = keys_of(stratum, table["entry"])
     entered = np.searchsorted(bounds, entries, "right")
-    inside = (entered < own) & (bounds[entered - 1] != entries)
+    # A row that enters exactly at a cell's lower bound passes through it, and needs no copy.
+    inside = (entered < ending) & (bounds[entered - 1] != entries)
     table["first"] = (entered + inside).astype(np.int32)
     copies = take(table, inside)
-    copies["time"][:], copies["event"][:], copies["last"][:] = np.inf, False, copies["first"]
+    copies["time"][:] = np.inf
+    copies["event"][:] = False
+    copies["last"][:] = copies["first"]  # a copy passes through no cell
     copies["to"][:] = cells.starts[entered[inside]]
     return stack(table, copies)
 

@@ -33,11 +33,13 @@ def partial_likelihood(
     init: Any = None,
     maxiter: int = MAXITER,
 ) -> Any:
+    """Fit the Cox model, after refusing the terms and ties that need rows in memory."""
     nodes = (node for term in request.expanded.terms for node in term)
-    for node in (node for node in nodes if special_name(node) not in (None, *_SPECIALS)):
+    refused = [node for node in nodes if special_name(node) not in (None, *_SPECIALS)]
+    if refused:
         raise FormulaError(
-            f"coxph does not support {node.text} on a Dask DataFrame, where its specials are "
-            "strata(), cluster() and offset(). Remove it, or fit rows that are in memory."
+            f"coxph does not support {refused[0].text} on a Dask DataFrame, where its specials "
+            "are strata(), cluster() and offset(). Remove it, or fit rows that are in memory."
         )
     if check_choice("ties", ties, TIES) not in ("efron", "breslow"):
         raise OptionError(
@@ -47,6 +49,8 @@ def partial_likelihood(
 
 
 class DaskCoxPH(DaskModel, CoxPH):
+    """`CoxPH`, with its likelihood and robust variance summed over partitions."""
+
     frame: DaskFrame  # type: ignore[assignment]
     _has_shortcuts = False
 
@@ -67,8 +71,11 @@ class DaskCoxPH(DaskModel, CoxPH):
 
     def _results(self, estimate: Any, fit_options: dict[str, Any]) -> Any:
         """The ordinary result, given beforehand what it would work out from the rows."""
-        fit, totals = super()._results(estimate, fit_options), self._partitioned.totals
+        fit = super()._results(estimate, fit_options)
+        totals = self._partitioned.totals
         weight = totals["weights"].sum()
+        # As in memory, the reference patient has the weighted means (plain ones with delayed
+        # entry), and zero for indicators.
         weighted = self.frame.form.entry is None
         means = totals["x"].sum(axis=0) / weight if weighted else self._partitioned.centre
         strata = None if self.frame.strata is None else totals["x"] / totals["weights"][:, None]
@@ -82,6 +89,7 @@ class DaskCoxPH(DaskModel, CoxPH):
 
 
 def _totals(frame: ModelFrame) -> dict[str, Any]:
+    """A partition's weighted sums. "graded" marks the columns with values other than -1, 0 or 1."""
     x, weights, strata = frame.exog, frame.weights, frame.strata
     codes = np.zeros(len(x), np.intp) if strata is None else strata.codes
     size = 1 if strata is None else len(strata.levels)

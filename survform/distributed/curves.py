@@ -18,8 +18,11 @@ from survform.storage.absent import Withheld
 
 
 class DaskCounts(CurveCounts):
+    """`CurveCounts`, whose numbers at risk, of events and censored are added over partitions."""
+
     def __init__(self, frame: Any) -> None:
-        self.frame, size = frame, len(frame.groups["group"].levels)
+        self.frame = frame
+        size = len(frame.groups["group"].levels)
         self._rows = frame.parts.map(slots.plain_rows, True).keep("Reading the rows")
         self.table, self._n_rows = slots.risk_table(self._rows, size, frame)
         self._placing = (
@@ -56,7 +59,8 @@ class DaskCounts(CurveCounts):
         return _DaskInfluence(rows, self._placing)
 
 
-def _heads(table: Table, placing: Any) -> Array:
+def _heads(table: Table, placing: slots.Placing) -> Array:
+    """A partition's unweighted numbers of rows at risk and failing, at each time of the curves."""
     sets, ones = slots.PlacedSets(table, *placing), np.ones(len(table["time"]))
     return np.array([sets.at_risk(ones), sets.events(ones)])
 
@@ -64,19 +68,21 @@ def _heads(table: Table, placing: Any) -> Array:
 class _DaskInfluence(Withheld):
     """`CurveRows`, whose answers add over partitions that hold whole clusters."""
 
-    def __init__(self, rows: Partitions, placing: Any) -> None:
+    def __init__(self, rows: Partitions, placing: slots.Placing) -> None:
         for method in (CurveRows.running_variance, CurveRows.total_variance, CurveRows.n_units):
             setattr(self, method.__name__, partial(_summed, rows, placing, method))
 
 
-def _summed(rows: Partitions, placing: Any, method: Any, *arguments: Any) -> Array:
+def _summed(rows: Partitions, placing: slots.Placing, method: Any, *arguments: Any) -> Array:
+    """The sum over partitions of what a `method` of `CurveRows` returns."""
     return rows.map(_influence, placing, method, arguments).reduce("Robust variance")
 
 
-def _influence(table: Table, placing: Any, method: Any, arguments: Any) -> Array:
+def _influence(table: Table, placing: slots.Placing, method: Any, arguments: Any) -> Array:
+    """What a `method` of `CurveRows` returns for one partition."""
     sets = slots.PlacedSets(table, *placing)
     rows = CurveRows.of(sets, table["event"], table["weight"], slots.unit_codes(table))
     return np.array(method(rows, *arguments))
 
 
-spread_product_limit = partial(product_limit, read=DaskFrame, count=DaskCounts)
+dask_product_limit = partial(product_limit, read=DaskFrame, count=DaskCounts)

@@ -21,30 +21,37 @@ from survform.numerics.newton import Derivatives
 
 
 class DaskLikelihood:
-    """`PartialLikelihood`, on rows sent once to `shards` by stratum and time, less `centre`.
+    """`PartialLikelihood` of rows that are sent once to `shards`, by stratum and time.
 
-    `totals` are the sums of ``summary(frame)``, which shares a pass with the choice of the cells.
+    The shards hold the covariates minus their means, `centre`. `totals` is the sum over partitions
+    of ``summary(frame)``, which is taken in the pass that chooses the cells, to save one.
     """
 
     def __init__(self, frame: DaskFrame, efron: bool, summary: Callable[..., Any]) -> None:
-        self.efron, self._shared_units = efron, bool(frame.n_units) or frame.form.entry is not None
-        parts, label = frame.parts, "Sorting by time"
-        numbers, rate = range(len(parts)), cells.PER_CELL * len(parts) / len(frame)
-        found = parts.map(_look, summary, rate, number=numbers).reduce("Means", _merge_looks)
-        (sums, self.totals), drawn = found
+        self.efron = efron
+        # With delayed entry a row may have a copy in another shard, and their scores must be added.
+        self._shared_units = bool(frame.n_units) or frame.form.entry is not None
+        parts = frame.parts
+        numbers = range(len(parts))
+        rate = cells.PER_CELL * len(parts) / len(frame)
+        first_pass = parts.map(_look, summary, rate, number=numbers).reduce("Means", _merge_looks)
+        (sums, self.totals), drawn = first_pass
         self.centre = centre = sums / len(frame)
         self.cells = cut = cells.Cells.of(drawn[0], drawn[1], frame.sample.n_strata or 1)
         rows = parts.map(cells.addressed, cut, centre, number=numbers)
-        self.shards = rows.exchange(len(cut.owners)).map(cells.in_order).keep(label)
+        self.shards = rows.exchange(len(cut.owners)).map(cells.in_order).keep("Sorting by time")
         self.places = _places(cut, self.shards.map(_events).collect("Counting events"))
 
     def carried(self, beta: Array) -> dict[str, list[Any]]:
         """The keywords that give each shard its place, and the risk carried to it."""
-        mass = self.shards.map(carries.risks, beta, place=self.places).reduce("Risk sets")
-        own = [(mass.log[:, place.cell], mass.mean[:, place.cell]) for place in self.places]
-        return {"place": self.places, "carried": own}
+        totals = self.shards.map(carries.risks, beta, place=self.places).reduce("Risk sets")
+        by_shard = [
+            (totals.log[:, place.cell], totals.mean[:, place.cell]) for place in self.places
+        ]
+        return {"place": self.places, "carried": by_shard}
 
     def evaluate(self, beta: Array) -> Derivatives:
+        """The log partial likelihood, score and information at `beta`."""
         terms = self.shards.map(carries.local_terms, beta, self.efron, **self.carried(beta))
         at, hazards = terms.reduce("Likelihood", add)
         products = self.shards.map(carries.passing_products, beta, hazards, place=self.places)
@@ -52,7 +59,7 @@ class DaskLikelihood:
         return add(at, Derivatives(0.0, np.zeros(len(beta)), outer, np.diag(outer)))
 
     def score_variance(self, beta: Array) -> Array:
-        """The filling of the sandwich."""
+        """The sum of the outer products of the clusters' scores, for the sandwich variance."""
         each = self.carried(beta)
         hazards = self.shards.map(carries.local_means, beta, self.efron, **each).reduce("Hazards")
         scores = self.shards.map(carries.scores, beta, self.efron, hazards, **each)
@@ -60,31 +67,36 @@ class DaskLikelihood:
 
 
 def _look(frame: ModelFrame, summary: Callable[..., Any], rate: float, number: int) -> Any:
+    """A partition's column sums and `summary`, and the keys of a random sample of its rows."""
     return (frame.exog.sum(axis=0), summary(frame)), cells.drawn_keys(frame, rate, number)
 
 
 def _merge_looks(a: Any, b: Any) -> Any:
+    """Combine two results of `_look`: add the sums, and join the samples."""
     return add(a[0], b[0]), [np.append(*pair) for pair in zip(a[1], b[1], strict=True)]
 
 
 def _events(table: Table) -> tuple[int, float]:
+    """The number of a shard's events, and their total weight."""
     return int(table["event"].sum()), float(table["weight"] @ table["event"])
 
 
 def _places(cut: cells.Cells, events: list[Any]) -> list[ShardInfo]:
+    """Describe each shard, given the shards' `_events` (None for one without rows)."""
     counts, deaths = np.array([pair or (0, 0.0) for pair in events], dtype=float).T
     totals, weights = np.bincount(cut.owners, counts), np.bincount(cut.owners, deaths)
+    # The events in earlier shards: first of all cells, then of the same cell only.
     before = np.cumsum(counts) - counts
     earlier = before - before[cut.starts[cut.owners]]
     return [
         ShardInfo(
-            c,
-            len(cut),
-            int(cut.bounds[c].real),
-            bool(cut.heavy[c]),
-            int(totals[c]),
-            weights[c],
-            int(k),
+            cell=c,
+            n_cells=len(cut),
+            stratum=int(cut.bounds[c].real),
+            heavy=bool(cut.heavy[c]),
+            n_events=int(totals[c]),
+            deaths=weights[c],
+            earlier=int(k),
         )
         for c, k in zip(cut.owners.tolist(), earlier, strict=True)
     ]

@@ -1,4 +1,8 @@
-"""The model frame of a Dask DataFrame: a `ModelFrame` in each partition, and one recipe."""
+"""The model frame of a Dask DataFrame: a `ModelFrame` in each partition, and one recipe.
+
+A first pass, the *census*, checks every row and collects counts and the levels of factors. From
+these the driver settles one design matrix layout, the *plan*, which every partition follows.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +40,11 @@ _CHANGED = (
     "The Dask DataFrame gave other rows when it was read again. If it is random, or its files are "
     "changing, fix it first with data.persist() or data.to_parquet(...)."
 )
+
+_CHECKSUM_ERROR = 1e-11
+"""The relative rounding error allowed to a checksum, whose rows may be added in another order."""
+_BYTES_PER_ROW = 64
+"""A rough allowance for the response, weights and index, which Dask uses to manage memory."""
 
 
 class DaskFrame(Withheld):
@@ -87,13 +96,17 @@ class DaskFrame(Withheld):
         return self.sample.nobs
 
     def _count_units(self) -> None:
+        """Count the clusters and the ids, and note whether any subject has several events."""
         names = [name for name in self.groups if name != "group"]
         counted = {name: units.count_units(self.parts, name) for name in names}
         self.n_units = {name: count for name, (count, _) in counted.items()}
         self.recurrent = counted.get("id", (0, False))[1]
 
     def count_heads(self, counted: bool | None = None) -> Headcount[float]:
-        """As a `ModelFrame` counts them. Without ids or counts, the census has the answer."""
+        """The numbers of subjects and events. `counted` says that weights are frequencies.
+
+        Without ids or frequencies, the census already has the answer.
+        """
         if counted is None:
             counted = self.sample.weighted and not self.sampling_weights
         if not counted and "id" not in self.groups:
@@ -103,9 +116,10 @@ class DaskFrame(Withheld):
 
     def survivors(self, start_time: float) -> DaskFrame:
         """The frame of a curve's rows that end at `start_time` or later."""
-        group, kept = self.groups["group"], copy.copy(self)
-        found = self.parts.map(_lasting, start_time).reduce("Rows that last", _merge_lasting)
-        (sizes, n_events, fractions), last = found
+        group = self.groups["group"]
+        kept = copy.copy(self)
+        totals = self.parts.map(_lasting, start_time).reduce("Rows that last", _merge_lasting)
+        (sizes, n_events, fractions), last = totals
         lasting = replace(group, codes=np.flatnonzero(sizes)).used()[:0]
         check_survivors(group.labels, lasting.labels, start_time, last)
         kept.parts = self.parts.map(survivors, start_time).map(_regrouped, lasting)
@@ -131,11 +145,15 @@ class DaskFrame(Withheld):
 
     @cached_property
     def _aligned(self) -> Partitions:
-        """Frames in the caller's own partitions, which Dask may join when columns are left out."""
+        """Frames in the caller's partitions. Those of `parts` may have been joined by Dask."""
         return self.request.tables().map(_frame, self._plan)
 
 
 def _lasting(frame: ModelFrame, start_time: float) -> tuple[Any, float]:
+    """Totals of the rows that end at `start_time` or later, and the last time of any row.
+
+    The totals are each group's size, the events, and the fractional parts of the weights.
+    """
     rows, group = frame.response.time >= start_time, frame.groups["group"]
     sizes = np.bincount(group.codes[rows], minlength=len(group.levels))
     counts = sizes, frame.response.event[rows].sum(), (frame.weights[rows] % 1).sum()
@@ -143,25 +161,28 @@ def _lasting(frame: ModelFrame, start_time: float) -> tuple[Any, float]:
 
 
 def _merge_lasting(a: Any, b: Any) -> tuple[Any, float]:
+    """Combine two results of `_lasting`."""
     return add(a[0], b[0]), max(a[1], b[1])
 
 
 def _regrouped(frame: ModelFrame, form: Factor) -> ModelFrame:
+    """The frame with its groups coded by the levels of `form`."""
     return replace(frame, groups=frame.groups | {"group": _recoded(frame.groups["group"], form)})
 
 
 def _paired(frame: ModelFrame, function: Callable[..., Any], other: ModelFrame | None) -> Any:
+    """`function` of the frames that two fits have in one partition."""
     return function(frame, other)
 
 
 @sizeof.register(ModelFrame)
 def _size_of_frame(frame: ModelFrame) -> int:
-    return sum(x.nbytes for x in frame.matrices.values()) + 64 * len(frame)
+    return sum(x.nbytes for x in frame.matrices.values()) + _BYTES_PER_ROW * len(frame)
 
 
 @dataclass(frozen=True)
 class _Plan:
-    """How a worker makes its frame. The census settles the last three."""
+    """How a worker makes its frame. `designs`, `strata` and `group` come from the census."""
 
     reader: Reader
     accepts: Accepts
@@ -181,7 +202,13 @@ class _Plan:
 
 @dataclass(frozen=True)
 class _Census:
-    """What partitions report. `seen` has `levels.distinct` of some sets of variables."""
+    """What the first pass learns about some partitions. Two are combined by adding them.
+
+    `gaps` counts missing values. `faults` is the first error, and the number of partitions with
+    one. `seen` has the distinct combinations of each set of variables that makes a factor.
+    `unit_kinds` has the dtype kinds of clusters and ids, which must agree for equal labels to hash
+    alike.
+    """
 
     gaps: Gaps
     faults: tuple[Any, int]
@@ -210,17 +237,21 @@ def _take_census(tables: Partitions, plan: _Plan, forms: Evaluated) -> _Census:
     sets: list[tuple[str, ...]] = [
         (label,) for label, form in values.items() if isinstance(form, Factor)
     ]
-    sets += [tuple(plan.classifiers)] * bool(plan.classifiers)
+    if plan.classifiers:
+        sets.append(tuple(plan.classifiers))
     census = tables.map(_census, plan, values, sets, number=range(len(tables))).reduce(
         "Checking the rows"
     )
     census.gaps.report(forms.request.missing)
     fault, count = census.faults
-    if count:
-        more = f" Those rows are in one partition, and {count - 1} more have faults." * (count > 1)
-        raise type(fault)(f"{fault}{more}")
-    for name in (name for name, kinds in census.unit_kinds.items() if len(kinds) > 1):
-        raise levels.mixed_kinds(f"The {name}")
+    if count == 1:
+        raise type(fault)(str(fault))
+    if count > 1:
+        more = f"Those rows are in one partition, and {count - 1} more have faults."
+        raise type(fault)(f"{fault} {more}")
+    mixed = [name for name, kinds in census.unit_kinds.items() if len(kinds) > 1]
+    if mixed:
+        raise levels.mixed_kinds(f"The {mixed[0]}")
     return census
 
 
@@ -231,6 +262,7 @@ def _census(
     sets: list[tuple[str, ...]],
     number: int,
 ) -> _Census:
+    """The census of one partition. A bad row is reported, so that the first can be raised."""
     evaluated = Evaluated(plan.reader.request(table), plan.formulas)
     rows, gaps = evaluated.complete_rows()
     names = ("rows", "events", "fractional weights", "times", "inexact times")
@@ -242,7 +274,8 @@ def _census(
         return replace(blank, faults=(fault, 1))
     if not len(rows):
         return blank
-    values, times = evaluated.values, near_ties.times_of(response)
+    values = evaluated.values
+    times = near_ties.times_of(response)
     for label, form in forms.items():
         if isinstance(values[label], Factor) and not isinstance(form, Factor):
             raise levels.mixed_kinds(label)
@@ -276,40 +309,44 @@ def _checksum(evaluated: Evaluated, rows: Array, weights: Array, response: Surv)
 
 def _settled(plan: _Plan, forms: Evaluated, census: _Census) -> _Plan:
     """Learn the designs, strata and groups from the distinct values in the rows used."""
-    found = {
+    distinct = {
         key: dict(zip(key, levels.as_values(table, [forms.values[k] for k in key]), strict=True))
         for key, table in census.seen.items()
     }
-    values = forms.values | {key[0]: one[key[0]] for key, one in found.items() if len(key) == 1}
+    values = forms.values | {key[0]: one[key[0]] for key, one in distinct.items() if len(key) == 1}
     designs = steps.learn_designs(
         plan.formulas, plan.accepts, values, forms.options, slice(None), census.counts["rows"]
     )
     key = tuple(plan.classifiers)
     rows = np.arange(len(census.seen[key]) if key else 1)
-    factors = steps.classify(plan.formulas[""], plan.accepts, found.get(key, {}), rows)
+    factors = steps.classify(plan.formulas[""], plan.accepts, distinct.get(key, {}), rows)
     strata, group = (None if factor is None else factor[:0] for factor in factors)
     return replace(plan, designs=designs, strata=strata, group=group)
 
 
 def _used(table: pd.DataFrame, plan: _Plan) -> tuple[Evaluated, Array, Array, Surv]:
+    """A partition's variables, and the positions, weights and response of the rows to be fitted."""
     evaluated = Evaluated(plan.reader.request(table), plan.formulas)
     rows, weights = evaluated.weighted_rows(evaluated.complete_rows()[0])
     return evaluated, rows, weights, evaluated.response[rows]
 
 
 def _times(table: pd.DataFrame, plan: _Plan) -> Array:
+    """The distinct times of a partition's fitted rows."""
     return near_ties.times_of(_used(table, plan)[3])
 
 
 def _frame(table: pd.DataFrame, plan: _Plan, checksum: Any = ()) -> ModelFrame | None:
     """A partition's frame. Its recipe and sample are the driver's to keep.
 
-    `checksum` is what the census found here: None if it found no rows.
+    `checksum` is what the census found here: None if it found no rows, and () to skip the check.
     """
     evaluated, rows, weights, response = _used(table, plan)
     if not isinstance(checksum, tuple):
         now = _checksum(evaluated, rows, weights, response)
-        if not np.allclose(now, 0.0 if checksum is None else checksum, rtol=1e-11, atol=0):
+        if not np.allclose(
+            now, 0.0 if checksum is None else checksum, rtol=_CHECKSUM_ERROR, atol=0
+        ):
             raise DataError(_CHANGED)
     if not len(rows):
         return None
@@ -332,6 +369,7 @@ def _frame(table: pd.DataFrame, plan: _Plan, checksum: Any = ()) -> ModelFrame |
 
 
 def _recoded(factor: Factor, form: Any) -> Factor:
+    """The factor coded by the levels of all the data, which `form` has."""
     factor = factor.with_levels(form.labels)
     if (factor.codes < 0).any():
         raise DataError(_CHANGED)

@@ -12,6 +12,7 @@ from survform.formula.known import Known
 from survform.numerics import Array
 
 _BINS = 4096
+"""One pass settles 12 of a float's 64 bits, with histograms that are cheap to send."""
 
 
 class DaskKnown(Known):
@@ -19,8 +20,8 @@ class DaskKnown(Known):
 
     def __init__(self, parts: Partitions, label: str) -> None:
         self._label, self._parts = label, parts.keep(label)
-        found = self._parts.map(_outline).reduce(label, _merge_outlines)
-        self.count, self.n_missing, self.ends = found
+        outline = self._parts.map(_outline).reduce(label, _merge_outlines)
+        self.count, self.n_missing, self.ends = outline
 
     def within(self, low: float, high: float) -> Known:
         return DaskKnown(self._parts.map(_within, low, high), self._label)
@@ -29,6 +30,7 @@ class DaskKnown(Known):
         return self._parts.map(_total, terms).reduce(self._label)
 
     def quantile(self, probs: Any) -> Array:
+        # R's type 7: interpolate between the order statistics on each side of (n - 1) p.
         place = (self.count - 1) * np.asarray(probs, dtype=float)
         ranks = np.append(np.floor(place), np.ceil(place))
         values = order_statistics(self._parts.map(_counted), ranks, self.ends, self._label)
@@ -50,11 +52,13 @@ def smallest(parts: Partitions, count: int, label: str) -> Array:
 
 
 def _outline(x: Array) -> tuple[int, int, Array]:
+    """The numbers of known and of missing values, and the least and greatest."""
     known = Known(x)
     return known.count, known.n_missing, known.ends
 
 
 def _merge_outlines(a: Any, b: Any) -> tuple[Any, ...]:
+    """Combine two results of `_outline`."""
     return *add(a[:2], b[:2]), span(a[2], b[2])
 
 
@@ -64,14 +68,17 @@ def span(a: Array, b: Array) -> Array:
 
 
 def _within(x: Array, low: float, high: float) -> Array:
+    """The values from `low` to `high`, inclusive."""
     return x[(x >= low) & (x <= high)]
 
 
 def _total(x: Array, terms: Callable[[Array], Array]) -> Any:
+    """The sum of `terms` over the values that are not missing."""
     return Known(x).total(terms)
 
 
 def _counted(x: Array) -> tuple[Array, Array]:
+    """The values, each with a weight of 1."""
     return x, np.ones(len(x))
 
 
@@ -82,7 +89,8 @@ def order_statistics(parts: Partitions, ranks: Array, ends: Array, label: str) -
     the values in bins of their bit patterns, and narrows every bracket to the values of one bin,
     so that six passes are enough for any data.
     """
-    brackets, ranks = np.tile(ends, (len(ranks), 1)), np.array(ranks, dtype=float)
+    brackets = np.tile(ends, (len(ranks), 1))
+    ranks = np.array(ranks, dtype=float)
     while len(wide := np.flatnonzero(brackets[:, 0] < brackets[:, 1])):
         asked, which = np.unique(brackets[wide], axis=0, return_inverse=True)
         weights, spans = parts.map(_histograms, asked).reduce(label, _merge_histograms)
@@ -90,6 +98,7 @@ def order_statistics(parts: Partitions, ranks: Array, ends: Array, label: str) -
             running = np.cumsum(weights[row])
             last = np.flatnonzero(weights[row])[-1]
             chosen = min(np.searchsorted(running, ranks[k], "right"), last)
+            # From here on the rank counts from the start of the chosen bin.
             ranks[k] -= running[chosen - 1] if chosen else 0.0
             brackets[k] = spans[:, row, chosen]
     return brackets[:, 0]
@@ -97,11 +106,13 @@ def order_statistics(parts: Partitions, ranks: Array, ends: Array, label: str) -
 
 def _ordinals(x: Array) -> Array:
     """Unsigned integers in the order of the floats."""
+    # Adding zero turns -0.0 into 0.0. The bits of negative floats run backwards, so flip them.
     bits, sign = (x + 0.0).view(np.uint64), np.uint64(1 << 63)
     return np.where(bits >= sign, ~bits, bits | sign)
 
 
 def _histograms(part: tuple[Array, Array], brackets: Array) -> tuple[Array, Array]:
+    """The weight in each bin of each bracket, and the least and greatest value in the bin."""
     x, weights = part
     totals = np.zeros((len(brackets), _BINS))
     spans = np.array([totals + np.inf, totals - np.inf])
@@ -116,4 +127,5 @@ def _histograms(part: tuple[Array, Array], brackets: Array) -> tuple[Array, Arra
 
 
 def _merge_histograms(a: Any, b: Any) -> tuple[Array, Array]:
+    """Combine two results of `_histograms`."""
     return a[0] + b[0], span(a[1], b[1])

@@ -19,17 +19,19 @@ from survform.numerics import Array
 
 
 def form_of(value: Value) -> Value | None:
-    """None if the value does not show its kind, as when a column of objects is all missing."""
+    """The value without its rows, or None if all are missing and so do not show its kind."""
     if not isinstance(value, Factor) and is_missing(value).all():
         return None
     return value[np.empty(0, np.intp)]
 
 
 def merge_forms(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    """Combine the forms that two partitions have for the same variables."""
     return {name: _common_form(form, second[name], name) for name, form in first.items()}
 
 
 def _common_form(a: Value | None, b: Value | None, name: str) -> Value | None:
+    """A form with the levels of both, which must be of one kind."""
     if a is None or b is None:
         return b if a is None else a
     if type(a) is not type(b):
@@ -42,6 +44,7 @@ def _common_form(a: Value | None, b: Value | None, name: str) -> Value | None:
 
 
 def mixed_kinds(name: str) -> DataError:
+    """The error for a variable that is, say, numbers in one partition and text in another."""
     return DataError(
         f"{name} is not of one kind in all partitions, or not of the type that the Dask DataFrame "
         "declares. Convert it with .astype(float), or with .astype(str) if it holds labels or "
@@ -50,6 +53,7 @@ def mixed_kinds(name: str) -> DataError:
 
 
 def _check_count(count: int, name: str) -> None:
+    """Refuse a variable with more levels than the driver should hold."""
     if count > limits.RANGE_LENGTH:
         raise DataError(
             f"{name} has over {limits.RANGE_LENGTH:,} levels (survform.limits.RANGE_LENGTH), and "
@@ -72,6 +76,7 @@ def distinct(values: Sequence[Value], forms: Sequence[Value], name: str) -> Arra
 
 
 def merge_distinct(*tables: Array, name: str) -> Array:
+    """The distinct rows of several results of `distinct`."""
     table = pd.DataFrame(np.concatenate(tables)).drop_duplicates().to_numpy()
     _check_count(len(table), name)
     return table
@@ -89,5 +94,5 @@ def as_values(table: Array, forms: Sequence[Value]) -> list[Value]:
 
 
 def with_numbers(value: Any, numbers: Array) -> Value:
-    """Other numbers with the same meaning."""
+    """A value of the same kind as `value`, such as dates, that holds `numbers`."""
     return numbers if isinstance(value, np.ndarray) else replace(value, values=numbers)

@@ -32,18 +32,25 @@ class DaskRankRows(Withheld):
         self._frame: Any = frame
         self.variance = variance
         none = np.empty(0, np.intp)
-        self._form = RankRows(frame.form, none, size, None, none * 1.0, None, weighting, variance)
+        self._form = RankRows(frame.form, none, size, None, np.empty(0), None, weighting, variance)
 
     def sizes(self, weighted: bool) -> Array:
+        """The number of rows in each group, or their total weight."""
         return self._rows.map(_sizes, self._form, weighted).reduce("Sizes of the groups")
 
     def test(self, keys: Array | None = None) -> tuple[Array, Array, Array]:
+        """The observed and expected events of each group, and the variance of the difference.
+
+        One pass adds up the risk sets at the event times, `keys`. Any sums over rows that the
+        variance needs take another, against those complete risk sets.
+        """
         form, strata = self._form, self._frame.strata
         keys = slots.all_keys(self._rows, "time", events_only=True) if keys is None else keys
         check_groups(self._frame, len(keys))
         placing = keys, 1 if strata is None else len(strata.levels), form.response.closed
         sums, weight, count = self._rows.map(_slot_sums, form, placing).reduce("Risk table", add)
         whole = sums, weight / count
+        # The driver needs the event times, but holds no rows: these columns are empty.
         nobody = {"time": form.weights, "event": form.group > 0, "stratum": form.group}
 
         def row_sums(weight: Array) -> Any:
@@ -52,6 +59,7 @@ class DaskRankRows(Withheld):
         return RankTerms(form, (slots.PlacedSets(nobody, *placing), *whole)).test(row_sums)
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
+        """Observed minus expected events, and their variance, among two groups alone."""
         two = copy.copy(self)
         two._rows, two._form = self._rows.map(_pair, first, second), replace(self._form, n_groups=2)
         keys = slots.all_keys(two._rows, "time", events_only=True)
@@ -62,28 +70,35 @@ class DaskRankRows(Withheld):
 
 
 def _filled(table: Table, form: RankRows) -> RankRows:
+    """`form` with the rows of one partition."""
     response, clusters = slots.response_of(table, form.response), slots.unit_codes(table)
     arrays: dict[str, Any] = {"group": table["group"], "weights": table["weight"]}
     return replace(form, response=response, clusters=clusters, **arrays)
 
 
 def _sizes(table: Table, form: RankRows, weighted: bool) -> Array:
+    """The sizes of the groups in one partition."""
     return _filled(table, form).sizes(weighted)
 
 
-def _slot_sums(table: Table, form: RankRows, placing: Any) -> tuple[Array, float, int]:
+def _slot_sums(table: Table, form: RankRows, placing: slots.Placing) -> tuple[Array, float, int]:
+    """A partition's sums at each event time, its total weight, and its number of rows."""
     sums = _filled(table, form).slot_sums(slots.PlacedSets(table, *placing))
     return sums, table["weight"].sum(), len(table["weight"])
 
 
-def _row_sums(table: Table, form: RankRows, placing: Any, whole: Any, weight: Array) -> Any:
+def _row_sums(
+    table: Table, form: RankRows, placing: slots.Placing, whole: Any, weight: Array
+) -> Any:
+    """A partition's `RankTerms.row_sums`, given the `whole` data's risk sets and mean weight."""
     sets = slots.PlacedSets(table, *placing)
     return RankTerms(_filled(table, form), (sets, whole[0], whole[1])).row_sums(weight)
 
 
 def _pair(table: Table, first: int, second: int) -> Table | None:
+    """The rows of two groups, recoded as 0 and 1; None if there are none."""
     table = take(table, np.isin(table["group"], (first, second)))
     return table | {"group": 1 * (table["group"] == second)} if len(table["group"]) else None
 
 
-spread_rank_test = partial(rank_test, read=DaskFrame, rank=DaskRankRows)
+dask_rank_test = partial(rank_test, read=DaskFrame, rank=DaskRankRows)

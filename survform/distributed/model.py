@@ -19,11 +19,12 @@ class DaskModel:
     def fit(self, init: Any = None, maxiter: int = MAXITER, **options: Any) -> Any:
         """Fit, and make the summary's tests now, so that it prints once the cluster is gone."""
         fit = super().fit(init, maxiter, **options)  # type: ignore[misc]
+        # Reading a cached property computes it.
         for name in ("llnull", "_null_tests"):
             getattr(fit, name)
         return fit
 
     def _as_saved(self, rows: bool) -> Self:
-        twin = copy.copy(self)
-        vars(twin)["request"] = Withheld()
-        return twin
+        saved = copy.copy(self)
+        vars(saved)["request"] = Withheld()
+        return saved

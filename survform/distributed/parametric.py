@@ -30,11 +30,15 @@ from survform.numerics import Array
 
 
 class DaskSurvReg(DaskModel, SurvReg):
+    """`SurvReg`, with each sum over rows taken partition by partition."""
+
     frame: DaskFrame  # type: ignore[assignment]
 
     @within_memory
     def __init__(self, request: Any, **options: Any) -> None:
-        for special in sorted(request.specials & {"pspline", "ridge"}):
+        penalties = request.specials & {"pspline", "ridge"}
+        if penalties:
+            special = min(penalties)
             raise FormulaError(
                 f"survreg does not support {special}() on a Dask DataFrame. Use ns() for a curve, "
                 "or fit rows that are in memory."
@@ -47,15 +51,18 @@ class DaskSurvReg(DaskModel, SurvReg):
 
     @cached_property
     def _drawn(self) -> Partitions:
-        found = self._parts.map(_event_counts).collect("Counting events")
-        counts = np.array([(0, 0) if pair is None else pair for pair in found])
+        """The sample for the starting values, as one partition that holds a `Block`."""
+        reported = self._parts.map(_event_counts).collect("Counting events")
+        counts = np.array([(0, 0) if pair is None else pair for pair in reported])
         draws = search.draws(counts.sum(axis=0))
+        # The draws number the events, and the right-censored rows, through all the data. Each
+        # partition takes those in its range, counted from its start.
         chosen = [
             [
                 (rows[(rows >= stop - n) & (rows < stop)] - (stop - n), factor)
-                for (rows, factor), n, stop in zip(draws, own, stops, strict=True)
+                for (rows, factor), n, stop in zip(draws, sizes, stops, strict=True)
             ]
-            for own, stops in zip(counts, counts.cumsum(axis=0), strict=True)
+            for sizes, stops in zip(counts, counts.cumsum(axis=0), strict=True)
         ]
         return self._parts.map(_draw, chosen=chosen).merged(_joined).keep("Drawing a sample")
 
@@ -78,52 +85,64 @@ class DaskSurvReg(DaskModel, SurvReg):
         return units.outer_products(scores, bool(self.frame.n_units))
 
     def _ranked_events(self) -> catalogue.Ranked:
+        """The range and number of the log event times, and a function that finds them by rank."""
         times, label = self._parts.map(_log_event_times), "Placing the knots"
         (count, total, fractions), ends = times.map(_outline).reduce(label, _merge_outlines)
+        # Whole weights count as copies of a row. Fractional ones are scaled to a mean of 1.
         unit = total / count if fractions else 1.0
         return ends, total / unit, lambda ranks: order_statistics(times, ranks * unit, ends, label)
 
 
 def _event_counts(frame: ModelFrame) -> Array:
+    """The numbers of rows that are known to have failed, and that are right-censored."""
     return np.bincount(observed_block(frame).upper == np.inf, minlength=2)
 
 
 def _draw(frame: ModelFrame, chosen: list[tuple[Array, float]]) -> Block:
+    """A partition's part of the sample."""
     return search.drawn_from(observed_block(frame), chosen)
 
 
 def _joined(a: Block, b: Block) -> Block:
+    """The rows of two blocks in one."""
     arrays = [{k: v for k, v in vars(x).items() if isinstance(v, np.ndarray)} for x in (a, b)]
     return Block(stack(a.matrices, b.matrices), **stack(*arrays))
 
 
 def _census(frame: ModelFrame, family: Family) -> Census:
+    """The checks of one partition's times."""
     return Census.of(family, frame, observed_block(frame))
 
 
 def _on_frame(frame: ModelFrame, function: Callable[..., Any], spec: Any, arguments: Any) -> Any:
+    """``function(spec, block, *arguments)`` for the rows of one partition."""
     return function(spec, observed_block(frame), *arguments)
 
 
 def _on_block(block: Block, function: Callable[..., Any], spec: Any, arguments: Any) -> Any:
+    """``function(spec, block, *arguments)``, with the block first, as `Partitions.map` gives it."""
     return function(spec, block, *arguments)
 
 
 def _scores(frame: ModelFrame, spec: ParametricSpec, working: Array) -> Table:
+    """Each row's weighted score, as `units.outer_products` takes it."""
     scores = likelihood.scores(spec, observed_block(frame), working) * frame.weights[:, None]
     unit = units.units_of(frame)
     return {"sum": scores} if unit is None else {"sum": scores, "unit": unit}
 
 
 def _log_event_times(frame: ModelFrame) -> tuple[Array, Array]:
+    """A partition's log event times, and their weights."""
     return catalogue.log_event_times(observed_block(frame))
 
 
 def _outline(part: tuple[Array, Array]) -> tuple[Array, Array]:
+    """The count, total weight and sum of the weights' fractional parts; and the values' range."""
     x, weights = part
     ends = np.array([x.min(initial=np.inf), x.max(initial=-np.inf)])
     return np.array([len(x), weights.sum(), (weights % 1).sum()]), ends
 
 
 def _merge_outlines(a: Any, b: Any) -> tuple[Array, Array]:
+    """Combine two results of `_outline`."""
     return a[0] + b[0], span(a[1], b[1])

@@ -35,9 +35,13 @@ Table = dict[str, Array]
 """Arrays of one length."""
 
 FAN_IN = 8
-"""The most results that one task merges."""
+"""The most results that one task merges, and so must hold in memory at once."""
 FAN_OUT = 32
-"""The most pieces into which one task of an exchange cuts its rows."""
+"""The most pieces into which one task of an exchange cuts its rows. More would mean fewer
+stages, but more and smaller pieces."""
+_ROUNDING = 1e-9
+"""Taken off before rounding up, so that rounding error cannot add 1 to an exact root or logarithm.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +125,13 @@ class Partitions(DaskMethodsMixin):
         tasks grows as K log K.
         """
         width = max(size, len(self), 2)
-        stages = math.ceil(math.log(width, FAN_OUT) - 1e-9)
-        base = math.ceil(width ** (1 / stages) - 1e-9)
-        parts, places = self, list(range(len(self)))
+        stages = math.ceil(math.log(width, FAN_OUT) - _ROUNDING)
+        base = math.ceil(width ** (1 / stages) - _ROUNDING)
+        parts = self
+        places = list(range(len(self)))
         for unit in (base**stage for stage in range(stages)):
             folder = _Folder() if _is_local() else None
+            # A piece goes to the place that differs from its present one only in this digit.
             cut = parts.map(_cut, unit, base, folder and folder.path)
             cut = replace(cut, folders=(*cut.folders, folder)) if folder else cut
             moves = [
@@ -133,6 +139,8 @@ class Partitions(DaskMethodsMixin):
                 for key, place in zip(cut.keys, places, strict=True)
                 for digit in range(base)
             ]
+            # The digits settled so far are a lower bound on the destination. No row goes beyond
+            # `size`, so those pieces are empty.
             moves = [move for move in moves if move[2] % (unit * base) < size]
             pieces = cut._then("piece", [(_piece, key, digit) for key, digit, _ in moves])
             arriving: dict[int, list[Any]] = {}
@@ -143,6 +151,7 @@ class Partitions(DaskMethodsMixin):
         return parts
 
     def _then(self, name: str, tasks: Sequence[Any], *others: Partitions) -> Partitions:
+        """The partitions that `tasks` make, in a graph that also has all that `others` need."""
         name = f"{name.strip('_')}-{uuid.uuid4().hex}"
         graph, folders, client = dict(self.graph), self.folders, self.client
         for other in others:
@@ -153,6 +162,7 @@ class Partitions(DaskMethodsMixin):
         return replace(self, graph=graph, keys=keys, folders=folders, client=client)
 
     def _compute(self, label: str | None) -> list[Any]:
+        """Run the graph, with a progress bar if there is a `label` and one was asked for."""
         if label is None or not self.progress:
             return self.compute()
 
@@ -193,14 +203,17 @@ class Partitions(DaskMethodsMixin):
 
 
 def _rebuilt(graph: Any, keys: list[Any], progress: bool, rename: Any = None) -> Partitions:
+    """The collection that Dask makes from the graph of a persisted one."""
     return Partitions(dict(graph), keys, progress)
 
 
 def take(table: Table, rows: Any) -> Table:
+    """Some rows of a table."""
     return {name: values[rows] for name, values in table.items()}
 
 
 def stack(*tables: Table) -> Table:
+    """The rows of several tables, one after another."""
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
@@ -216,31 +229,43 @@ def add(first: Any, second: Any) -> Any:
 
 
 class _Job:
+    """One task of `Partitions.map`. As an object, it hides its arguments from Dask's parser.
+
+    `shared` are the positional arguments, `keywords` are this partition's, and `beside` names the
+    keywords whose values come from other partitions.
+    """
+
     def __init__(
-        self, function: Callable[..., Any], shared: Any, own: dict[str, Any], beside: Any
+        self, function: Callable[..., Any], shared: Any, keywords: dict[str, Any], beside: Any
     ) -> None:
-        self.function, self.shared, self.own, self.names = function, shared, own, list(beside)
+        self.function = function
+        self.shared = shared
+        self.keywords = keywords
+        self.names = list(beside)
 
     def __call__(self, part: Any, *others: Any) -> Any:
         if part is None:
             return None
-        keywords = self.own | dict(zip(self.names, others, strict=True))
-        # As at a trial point: the driver judges what comes back, and gives the warnings.
+        keywords = self.keywords | dict(zip(self.names, others, strict=True))
+        # Workers stay silent: the driver judges what comes back, and gives the warnings.
         with np.errstate(all="ignore"), held_warnings():
             return self.function(part, *self.shared, **keywords)
 
 
 def _unless_empty(table: Any) -> Any:
+    """The table, or None if it has no rows."""
     return table if len(table) else None
 
 
 def _merge(merge: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    """Merge the parts that are not None, in order."""
     present = [part for part in parts if part is not None]
     with np.errstate(all="ignore"):
         return functools.reduce(merge, present) if present else None
 
 
 def _cut(table: Table, unit: int, base: int, folder: str | None) -> list[Any]:
+    """Split a table by one digit of its column "to". With a `folder`, the pieces are files."""
     digits = table["to"] // unit % base
     pieces = [np.flatnonzero(digits == digit) for digit in range(base)]
     store = (lambda piece: piece) if folder is None else (lambda piece: _write(piece, folder))
@@ -248,10 +273,12 @@ def _cut(table: Table, unit: int, base: int, folder: str | None) -> list[Any]:
 
 
 def _piece(pieces: list[Any] | None, digit: int) -> Any:
+    """One of the pieces that `_cut` made."""
     return None if pieces is None else pieces[digit]
 
 
 def _join(*pieces: Any) -> Table | None:
+    """One table from the pieces, or files of them, that arrive at a partition."""
     tables = [_read(p) if isinstance(p, str) else p for p in pieces if p is not None]
     return stack(*tables) if tables else None
 
@@ -271,6 +298,7 @@ class _Folder:
 
 
 def _write(value: Any, folder: str) -> str:
+    """Put a value in a new file of the folder, and return its path."""
     path = os.path.join(folder, uuid.uuid4().hex)
     with open(path, "xb") as file:
         pickle.dump(value, file, pickle.HIGHEST_PROTOCOL)
@@ -278,6 +306,7 @@ def _write(value: Any, folder: str) -> str:
 
 
 def _read(path: str | None) -> Any:
+    """The value that `_write` put in a file."""
     if path is None:
         return None
     with open(path, "rb") as file:
@@ -285,6 +314,7 @@ def _read(path: str | None) -> Any:
 
 
 def _is_local() -> bool:
+    """Whether the scheduler is one of Dask's local ones, as opposed to a cluster."""
     scheduler = get_scheduler()
     scheduler = getattr(scheduler, "func", scheduler)
     return scheduler is None or getattr(scheduler, "__module__", "").startswith("dask.")
@@ -297,6 +327,7 @@ def _client() -> Any:
 
 
 def _wait(parts: Partitions, label: str | None) -> None:
+    """Wait for persisted parts on a cluster, and raise the first error among them."""
     from distributed import as_completed, futures_of
 
     futures = futures_of(parts)

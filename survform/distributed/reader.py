@@ -19,11 +19,17 @@ from survform.formula.request import Request
 
 NEGATIVE_TIMES = "any time is negative"
 """The key, among what is learned, of the fact that decides whether zero is an open end."""
+_SAME_VALUE = 1e-10
+"""The relative rounding error allowed to a user's function when it is given fewer rows."""
 
 
 @dataclass(frozen=True)
 class Reader:
-    """What a worker needs to read its rows: no more than a prediction would."""
+    """What a worker needs to read its rows: no more than a prediction would.
+
+    `per_row` has the text of arguments such as weights, `context` the user's variables that the
+    formula names, and `learned` the levels, knots and means of all the data.
+    """
 
     formula: str
     per_row: dict[str, str]
@@ -42,6 +48,8 @@ class Reader:
 
 
 class _PartRequest(Request):
+    """The request for one partition, which learns nothing from that partition's rows."""
+
     def __init__(self, reader: Reader, table: pd.DataFrame) -> None:
         super().__init__(reader.formula, table, context=reader.context, **reader.per_row)
         self._learned = reader.learned
@@ -55,6 +63,8 @@ class _PartRequest(Request):
 
 
 class _PartScope(Scope):
+    """Evaluates expressions on one partition as they would be evaluated on all the data."""
+
     def _check_column(self, name: str, value: Value) -> None:
         """Warnings are the driver's to give."""
 
@@ -80,12 +90,14 @@ class _PartScope(Scope):
 
     def _apply_own(self, node: Node, values: list[Value | None]) -> Value:
         """Call a user's function, and make sure that each half of the rows alone gets the same."""
-        whole, n = super()._apply_own(node, values), len(self.columns)
+        whole = super()._apply_own(node, values)
+        n = len(self.columns)
+        # Each half needs two rows, or its values could not be told from constants.
         if n < 4 or not any(value is not None and len(value) == n for value in values):
             return whole
         for rows in np.array_split(np.arange(n), 2):
-            some = [v[rows] if v is not None and len(v) == n else v for v in values]
-            if len(whole) != n or not _alike(whole[rows], super()._apply_own(node, some)):
+            half = [v[rows] if v is not None and len(v) == n else v for v in values]
+            if len(whole) != n or not _alike(whole[rows], super()._apply_own(node, half)):
                 raise FormulaError(
                     f"{node.text} gives a row a value that depends on the other rows, and on a "
                     "Dask DataFrame it sees one partition at a time. Compute it as a column, or "
@@ -95,8 +107,9 @@ class _PartScope(Scope):
 
 
 def _alike(a: Value, b: Value) -> bool:
+    """Whether two values have the same labels, or the same numbers up to rounding error."""
     if isinstance(a, Factor) or isinstance(b, Factor):
         whole, part = Factor.of(a, ""), Factor.of(b, "")
         return np.array_equal(whole.codes, part.with_levels(whole.labels).codes)
     x, y = numbers_of(a), numbers_of(b)
-    return x.shape == y.shape and np.allclose(x, y, rtol=1e-10, atol=0, equal_nan=True)
+    return x.shape == y.shape and np.allclose(x, y, rtol=_SAME_VALUE, atol=0, equal_nan=True)

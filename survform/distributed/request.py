@@ -32,6 +32,11 @@ from survform.numerics import Array
 
 _MAKE_LEVELS = "factor as.factor ordered as.ordered droplevels C interaction strata".split()  # noqa: SIM905
 
+_FEW_VALUES = 6
+"""How many of a status's least values are fetched. The longest coding (0 to 3, for intervals) has
+four, so these also show a value that does not belong.
+"""
+
 
 class DaskRequest(Request):
     """`columns.source` is the Dask DataFrame."""
@@ -96,11 +101,15 @@ _NO_LEVELS = Factor(np.empty(0, np.intp), np.empty(0))
 
 
 def _without_rows(frame: Any) -> pd.DataFrame:
+    """A pandas frame with the columns and declared types of a Dask DataFrame."""
     return frame._meta.iloc[:0]
 
 
 class _SettlingScope(Scope):
-    """`settled` is all that was ever learned, including what a recipe leaves out."""
+    """Evaluates expressions without rows, and asks the partitions for what depends on them.
+
+    `settled` is all that was ever learned, including what a recipe leaves out.
+    """
 
     def __init__(self, request: DaskRequest) -> None:
         super().__init__(request.columns, request.context)
@@ -126,9 +135,8 @@ class _SettlingScope(Scope):
         return value
 
     def _evaluate(self, node: Node) -> Any:
-        for operator, right in (
-            zip(node.value, node.args[1:], strict=True) if node.kind == "chain" else ()
-        ):
+        links = zip(node.value, node.args[1:], strict=True) if node.kind == "chain" else ()
+        for operator, right in links:
             if operator == "%in%" and not len(self._value(right)):
                 raise FormulaError(
                     f"In {node.text}: on a Dask DataFrame, the right of %in% must list its values, "
@@ -142,14 +150,16 @@ class _SettlingScope(Scope):
         return tables.map(_evaluate, self.request.reader, nodes, function, shared)
 
     def _form(self, node: Node) -> Value | None:
+        """The kind and levels of an expression over all the data. One pass finds them."""
         if node.text not in self._forms:
             asked = self._ask([node], _forms, node.label)
-            found = asked.reduce(f"Levels of {node.label}", levels.merge_forms)
-            self._forms[node.text] = found[node.label]
+            forms = asked.reduce(f"Levels of {node.label}", levels.merge_forms)
+            self._forms[node.text] = forms[node.label]
         return self._forms[node.text]
 
     def _column_named(self, name: str) -> Value:
         declared = super()._column_named(name)
+        # The declared type says all, except for objects and text, whose levels must be read.
         if self.columns.table.dtypes.iloc[self.columns.names.index(name)].kind not in "OU":
             return declared
         return np.empty(0) if (form := self._form(name_node(name))) is None else form
@@ -177,6 +187,7 @@ class _SettlingScope(Scope):
         known: list[DaskKnown] = []
 
         def once(constants: Array) -> DaskKnown:
+            """The argument's numbers over all partitions, read only if the function asks."""
             if not known:
                 numbers = self._ask(list(nodes.values()), _numbers)
                 if len(constants):  # as in max(x, 0), where a repeat does no harm
@@ -195,15 +206,16 @@ class _SettlingScope(Scope):
             return super()._apply(call, values)  # which refuses it
         asked = self._ask(list(nodes.values()), levels.distinct, forms, text)
         table = asked.reduce(f"Levels of {text}", partial(levels.merge_distinct, name=text))
-        found = dict(zip(nodes, levels.as_values(table, forms), strict=True))
-        result = super()._apply(call, [found.get(k, value) for k, value in enumerate(values)])
+        distinct = dict(zip(nodes, levels.as_values(table, forms), strict=True))
+        result = super()._apply(call, [distinct.get(k, value) for k, value in enumerate(values)])
         if isinstance(result, Special):
             return replace(result, value=result.value[:0])
         return result[:0]
 
     def _response(self, call: Call, values: list[Any], nodes: dict[int, Node]) -> Surv:
         """Read the coding of the status from the least few values of each argument."""
-        few, shown = 6, list(values)
+        few = _FEW_VALUES
+        shown = list(values)
         times = [k for k in nodes if call.node.keywords[k] is None][:-1]  # their values are moot
         for k, node in nodes.items():
             if isinstance(values[k], Factor):
@@ -235,7 +247,7 @@ class _SettlingScope(Scope):
 
 
 def _by_row(node: Node, values: list[Value | None]) -> dict[int, Node]:
-    """The arguments that have a value for each row, which here means none."""
+    """The arguments that have a value for each row. On the driver they are the empty ones."""
     return {
         k: node.args[k]
         for k, value in enumerate(values)
@@ -244,25 +256,30 @@ def _by_row(node: Node, values: list[Value | None]) -> dict[int, Node]:
 
 
 def _is_contrast(value: Value) -> bool:
+    """Whether the value names a contrast, which is empty without being a column."""
     return isinstance(value, Factor) and value.contrast is not None and not len(value.levels)
 
 
 def _evaluate(
     table: pd.DataFrame, reader: Reader, nodes: list[Node], function: Any, shared: Any
 ) -> Any:
+    """`function` of the values that the `nodes` have in one partition."""
     return function(reader.values(table, nodes), *shared)
 
 
 def _forms(values: list[Value], label: str) -> Mapping[str, Value | None]:
+    """The form of one value, as `levels.merge_forms` takes it."""
     return {label: levels.form_of(values[0])}
 
 
 def _numbers(values: list[Any]) -> Array:
+    """All the numbers of several values, in one flat array."""
     if any(isinstance(value, Factor) for value in values):
         raise levels.mixed_kinds("A numeric column")
     return np.concatenate([numbers_of(value).ravel() for value in values])
 
 
 def _negative_times(table: pd.DataFrame, reader: Reader) -> bool:
+    """Whether a partition has a negative time, other than an open end of minus infinity."""
     lower, upper = reader.request(table).response.bounds
     return bool((np.isfinite(lower) & (lower < 0)).any() or (upper < 0).any())

@@ -1,6 +1,7 @@
 """The rows of a partition on the slots of all the data, where sums by slot simply add.
 
-A (stratum, time) pair is held as one complex number, since NumPy orders those by both parts.
+A *slot* is a distinct pair of a stratum and a time. Its *key* is one complex number, stratum + i
+time, since NumPy sorts and searches complex numbers by the real part and then the imaginary.
 """
 
 from __future__ import annotations
@@ -21,8 +22,12 @@ from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable, censored_and_entering
 
+Placing = tuple[Array, int, bool]
+"""The arguments of `PlacedSets` that all partitions share: `keys`, `n_strata` and `closed`."""
+
 
 def keys_of(strata: Any, time: Any) -> Array:
+    """The keys of pairs. The parts are assigned, since 1j * inf would have a real part of NaN."""
     keys = np.empty(np.broadcast(strata, time).shape, complex)
     keys.real, keys.imag = strata, time
     return keys
@@ -52,6 +57,7 @@ def by_unit(rows: Partitions) -> Partitions:
 
 
 def response_of(table: Table, form: Surv) -> Surv:
+    """A response of the same type as `form`, with the rows of a table."""
     response = copy.copy(form)
     response.time, response.entry = table["time"], table.get("entry")
     response.status = table["event"].astype(np.int32)
@@ -59,6 +65,7 @@ def response_of(table: Table, form: Surv) -> Surv:
 
 
 def unit_codes(table: Table) -> Array | None:
+    """The table's clusters or subjects, numbered from 0; None if its rows are independent."""
     return np.unique(table["unit"], return_inverse=True)[1] if "unit" in table else None
 
 
@@ -68,11 +75,13 @@ def all_keys(rows: Partitions, column: str, events_only: bool = False) -> Array:
 
 
 def _keys(table: Table, column: str, events_only: bool) -> Array:
+    """The sorted distinct keys of one partition."""
     keys = keys_of(table["stratum"], table[column])
     return np.unique(keys[table["event"]] if events_only else keys)
 
 
 def _union(a: Array, b: Array) -> Array:
+    """The distinct keys of two sorted arrays, which a stable sort merges in linear time."""
     keys = np.sort(np.append(a, b), kind="stable")
     keys = keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)]]
     limits.check_result_size(len(keys), 1, "The table of distinct times", "Round the times.")
@@ -80,6 +89,7 @@ def _union(a: Array, b: Array) -> Array:
 
 
 def strata_of(keys: Array, size: int) -> Segments:
+    """The runs of sorted keys that belong to each of `size` strata."""
     return Segments(np.searchsorted(keys.real, np.arange(size + 1)))
 
 
@@ -102,7 +112,10 @@ class PlacedSets(RiskSets):
 
 def risk_table(rows: Partitions, n_strata: int, frame: DaskFrame) -> tuple[RiskTable, Array]:
     """The `RiskTable` of all rows, and the number of rows in each stratum."""
-    form, keys, entries = frame.form, all_keys(rows, "time"), None
+    form = frame.form
+    keys = all_keys(rows, "time")
+    entries = None
+    # A row that the subject's next row continues is not censored, so they must be together.
     if "id" in frame.groups and form.entry is not None:
         rows = rows.map(_addressed_by_subject, len(rows)).exchange(len(rows))
     rows = rows.map(_with_flows, form)
@@ -119,6 +132,7 @@ def risk_table(rows: Partitions, n_strata: int, frame: DaskFrame) -> tuple[RiskT
 
 
 def _addressed_by_subject(table: Table, size: int) -> Table:
+    """The table, bound for the partitions that own its subjects."""
     return units.addressed(table | {"unit": table["subject"]}, size)
 
 
@@ -131,11 +145,13 @@ def _with_flows(table: Table, form: Surv) -> Table:
 
 
 def _counts(table: Table, keys: Array, n_strata: int, closed: bool) -> tuple[Array, Array]:
+    """A partition's weight at risk, failing and censored in each slot; and its rows by stratum."""
     sets, weights = PlacedSets(table, keys, n_strata, closed), table["weight"]
     counts = sets.at_risk(weights), sets.events(weights), sets.exits(table["censored"])
     return np.array(counts), np.bincount(table["stratum"], minlength=n_strata)
 
 
 def _entering(table: Table, starts: Array) -> Array:
+    """The weight of a partition's rows that enter at each of the keys `starts`."""
     place = np.searchsorted(starts, keys_of(table["stratum"], table["entry"]))
     return np.bincount(place, table["entering"], len(starts))

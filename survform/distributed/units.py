@@ -17,6 +17,7 @@ from survform.numerics.linalg import gram, group_sums
 
 
 def hashed(factor: Factor) -> Factor:
+    """The factor with each label replaced by its hash, which is the same in every partition."""
     return Factor(factor.codes, pd.util.hash_array(factor.levels))
 
 
@@ -37,17 +38,21 @@ def unit_sums(parts: Partitions) -> Partitions:
 
 
 def _added(table: Table) -> Table:
+    """One row for each unit of a table, with the total of its "sum"."""
     codes, units = pd.factorize(table["unit"])
     return {"unit": units, "sum": group_sums(codes, len(units), np.ones(len(codes)), table["sum"])}
 
 
 def outer_products(parts: Partitions, shared: bool) -> Array:
-    """The filling of a sandwich, from tables whose "sum" holds scores, and whose units are
-    `shared` between rows or not."""
+    """The sum of u u' over the units' scores u: the middle of a sandwich variance.
+
+    The tables' "sum" holds the scores of rows. If units are `shared`, their rows are added first.
+    """
     return (unit_sums(parts) if shared else parts).map(_outer).reduce("Robust variance")
 
 
 def _outer(table: Table) -> Array:
+    """The sum of the outer products of a table's scores."""
     return gram(table["sum"])
 
 
@@ -73,6 +78,7 @@ def count_heads(
 
 
 def _roster_columns(frame: ModelFrame, counted: bool, grouped: bool) -> Table:
+    """The columns of a partition that `_heads` needs."""
     table = {"time": frame.response.time, "event": frame.response.event}
     if counted:
         table["copies"] = frame.weights
@@ -84,6 +90,7 @@ def _roster_columns(frame: ModelFrame, counted: bool, grouped: bool) -> Table:
 
 
 def _heads(table: Table, n_groups: int) -> Array:
+    """(4, groups): the numbers of rows, subjects, events and censored subjects in a partition."""
     subject = pd.factorize(table["unit"])[0] if "unit" in table else None
     roster = Roster(table["time"], table["event"], table["event"], table.get("copies"), subject)
     heads = roster.count_by(table.get("group"), n_groups)
@@ -91,9 +98,11 @@ def _heads(table: Table, n_groups: int) -> Array:
 
 
 def _events(frame: ModelFrame, name: str) -> Table:
+    """Each row's cluster or id, with its number of events as the "sum"."""
     factor = frame.groups[name]
     return {"unit": factor.levels[factor.codes], "sum": frame.response.event[:, None] * 1.0}
 
 
 def _counts(table: Table) -> Array:
+    """The number of units, and of those with several events."""
     return np.array([len(table["unit"]), (table["sum"] > 1).sum()])

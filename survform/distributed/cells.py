@@ -63,7 +63,7 @@ class Cells:
 
 
 def _open_entries(frame: ModelFrame, entry: Array) -> Array:
-    """Entry times for the rule entry < t. If a row is at risk at its entry, it moves just before."""
+    """Entry times for the rule entry < t. A closed entry is moved to just before its time."""
     return np.nextafter(entry, -np.inf) if frame.response.closed else entry
 
 

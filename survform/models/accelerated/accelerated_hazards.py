@@ -1,4 +1,13 @@
-"""The accelerated hazards model (Chen and Wang, JASA 2000)."""
+"""The accelerated hazards model (Chen and Wang, JASA 2000).
+
+The hazard is h(t | z) = h0(t exp(z'b)). With e = log T + z'b, the estimate solves
+
+    sum over events i of w_i g(e_i) (z_i - m(e_i)) = 0,
+
+where m(u) is the mean of z among the rows with e >= u, weighted by w exp(-z'b). The weight function
+g is 1 ("logrank"), the size of the risk set ("gehan"), or t h0'(t) / h0(t) from a parametric pilot
+fit ("efficient"). The indicator of e >= u is smoothed, so that the equation has a slope.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +24,7 @@ from survform.errors import ConvergenceWarning, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.models.accelerated.hazard_pilot import Pilot, choose_pilot
 from survform.models.accelerated.rescaled_time import (
+    LARGEST_PREDICTOR,
     RescaledTimeModel,
     RescaledTimeResults,
     secant_slope,
@@ -25,9 +35,17 @@ from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import Derivatives, Optimum, maximize
 
 _WEIGHTINGS = ("efficient", "gehan", "logrank")
-_IDENTIFIED = 0.001  # the level at which a constant baseline must be rejected
+_IDENTIFIED = 0.001
+"""The level at which a constant baseline must be rejected. It is strict because the standard
+errors are also poor when the baseline is only nearly constant."""
 _NARROWING = 4
-_SOLVED = 0.1  # how near zero the equation must come, in its own standard deviations
+"""The final bandwidth is that of standard errors this many times smaller, to lessen its bias."""
+_SOLVED = 0.1
+"""How near zero the equation must come, in its standard deviations. The estimate is then within
+about a tenth of a standard error of a root."""
+_WIDEST = 0.25
+"""The largest bandwidth, in standard deviations of log time. A vague pilot would otherwise smooth
+the ranks away."""
 _CONSTANT = (
     "The baseline hazard is close to constant (p = {:.2g} against an exponential model). Speeding "
     "up a constant hazard changes nothing, so the coefficients are not identified, and their "
@@ -89,7 +107,9 @@ class AHReg(RescaledTimeModel):
 
     @cached_property
     def _pilot_and_pvalue(self) -> tuple[Pilot, float]:
+        """The pilot fit, and the p-value of a constant baseline."""
         weights, y = self.frame.weights, self._log_time
+        # A likelihood-ratio test needs weights that add up to the effective sample size.
         scaled = weights * (self._effective_size() / weights.sum())
         return choose_pilot(
             y - np.average(y, weights=weights), self._scaled_exog, self.endog.event, scaled
@@ -100,34 +120,49 @@ class AHReg(RescaledTimeModel):
         return self._pilot_and_pvalue[0]
 
     def _weight(self, log_time: Array, at_risk: Array) -> Array:
+        """The weight function g at some rescaled log times, whose risk sets have these sizes."""
         if self.weighting == "efficient":
+            # The pilot's log times are centred.
             return self._pilot.elasticity(log_time - self._log_time[0] + self._pilot.y[0])
-        return at_risk / self.frame.weights.sum() if self.weighting == "gehan" else at_risk**0
+        if self.weighting == "gehan":
+            return at_risk / self.frame.weights.sum()
+        return np.ones_like(at_risk)
 
     def _equation(self, beta: Array, bandwidth: float) -> Array:
         """The weighted sum over events of z less its mean in the smoothed risk set."""
         z, weights, event = self._scaled_exog, self.frame.weights, self.endog.event
         eta = z @ beta
-        e, exposed = self._log_time + eta, weights * np.exp(-np.clip(eta, -200, 200))
+        e = self._log_time + eta
+        exposed = weights * np.exp(-np.clip(eta, -LARGEST_PREDICTOR, LARGEST_PREDICTOR))
         above = PairSmoother(e, bandwidth).sums(np.column_stack([exposed, exposed[:, None] * z]))[0]
         size, total = above[event, 0], above[event, 1:]
         return (weights[event] * self._weight(e[event], size)) @ (z[event] - total / size[:, None])
 
     def _row_scores(self, beta: Array) -> Array:
+        """(n, p): each row's martingale term of the equation, per unit of weight."""
         risk = self._rescaled_risk(beta)
         return risk.scores(self._scaled_exog, self._weight(np.log(risk.sets.time), risk.size))
 
     def _root(self, maxiter: int) -> tuple[Optimum, Array]:
         """The root next to the pilot's estimate, by Gauss-Newton, and the influence on it."""
-        pilot, p, weights = self._pilot, self._scaled_exog.shape[1], self.frame.weights
-        start, cov = pilot.best.params[:p], inverse(pilot.best.at.information)[:p, :p]
-        widest = 0.25 * spread(self._log_time, weights)
+        pilot = self._pilot
+        p = self._scaled_exog.shape[1]
+        weights = self.frame.weights
+        start = pilot.best.params[:p]
+        cov = inverse(pilot.best.at.information)[:p, :p]
+        widest = _WIDEST * spread(self._log_time, weights)
         cov = cov * min(1.0, (widest / self._bandwidth(cov)) ** 2)
         precision = inverse(gram(self._row_scores(start), weights**2 / self._counts))
 
         def objective(beta: Array, bandwidth: float) -> Derivatives:
+            """-1 - U' V^-1 U / 2, for the equation U with variance V.
+
+            The -1 keeps it from zero, since `maximize` judges convergence relative to its size.
+            """
             equation = partial(self._equation, bandwidth=bandwidth)
-            value, slope = equation(beta), secant_slope(equation, beta, 1e-8 * cov)
+            value = equation(beta)
+            # Steps of 1e-4 standard errors give the local derivative.
+            slope = secant_slope(equation, beta, 1e-8 * cov)
             weighted = precision @ value
             return Derivatives(
                 -1 - value @ weighted / 2, -weighted @ slope, slope.T @ precision @ slope
@@ -138,6 +173,8 @@ class AHReg(RescaledTimeModel):
         for bandwidth in (wide, narrow):
             optimum = maximize(partial(objective, bandwidth=bandwidth), start, maxiter=maxiter)
             start = optimum.params
+        # The variance needs the slope over the range in which the estimate varies, not the local
+        # one.
         slope = secant_slope(partial(self._equation, bandwidth=narrow), start, 2 * cov)
         influence = -self._row_scores(start) @ np.linalg.pinv(slope).T
         solved = -2 * (optimum.at.loglik + 1) < _SOLVED**2
@@ -145,7 +182,11 @@ class AHReg(RescaledTimeModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> AHResults:
         """Solve Chen and Wang's equation, starting from a fit with a spline for the baseline."""
-        working, influence, converged, pvalue = np.zeros(0), self._scaled_exog, True, np.nan
+        # Without covariates there is nothing to solve, and the influence has no columns.
+        working = np.zeros(0)
+        influence = self._scaled_exog
+        converged = True
+        pvalue = np.nan
         if self._scaled_exog.shape[1]:
             self._require_rank(self.endog.event, "the events")
             optimum, influence = self._root(maxiter)

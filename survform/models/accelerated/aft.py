@@ -1,4 +1,12 @@
-"""The accelerated failure time model with an unspecified error distribution."""
+"""The accelerated failure time model with an unspecified error distribution.
+
+The model is log T = z'b + error. With the residuals e = log T - z'b, Gehan's estimate solves
+
+    sum over events i and rows j of w_i w_j (z_i - z_j) 1(e_j >= e_i) = 0,
+
+with the indicator smoothed. Buckley and James's (1979) is least squares, after each censored
+residual is replaced by its conditional mean under the Kaplan-Meier curve of the residuals.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +34,15 @@ from survform.results.optional import WithTimeRatios
 
 _METHODS = {"gehan": "Gehan's ranks, with induced smoothing", "buckley-james": "Buckley-James"}
 _BANDWIDTH_ROUNDS = 3
-_WINDOW = 20  # the last iterates, averaged if Buckley and James's never repeat
+"""The bandwidth and the variance depend on each other, and are updated in turn this many times."""
+_STEPS_PER_ITERATION = 5
+"""Buckley and James's steps converge only linearly, so `maxiter` allows this many times more."""
+_REPEATED = 1e-9
+"""Iterates that are within this many standard errors are the same, and close a cycle."""
+_WINDOW = 20
+"""If the iterates never repeat, the estimate is the mean of this many of the last."""
+_WANDERING = 0.25
+"""They have settled if they then range over no more than this many standard errors."""
 
 
 class GehanLoss:
@@ -42,11 +58,18 @@ class GehanLoss:
         self.unit = len(y) / weights.sum() ** 2 / spread(y, weights)  # as large as a likelihood
 
     def __call__(self, beta: Array) -> Derivatives:
+        """Minus the loss, with its derivatives.
+
+        Smoothing turns max(d, 0) into max(d, 0) + h^2 k(d), where k is the kernel's density and h
+        its bandwidth. The slope of that is the kernel's distribution function, and its curvature is
+        k.
+        """
         z, weights, events = self.z, self.weights, self.weights * self.event
         smoother = PairSmoother(self.y - z @ beta, self.bandwidth)
         above, near = smoother.sums(weights[:, None] * self.moments)
         loss = events @ (smoother.excess(weights) + self.bandwidth**2 * near[:, 0])
         score = events @ (above[:, 1:] - z * above[:, :1])
+        # Expand the sum over pairs of k (z_i - z_j)(z_i - z_j)' into squares and cross-products.
         gross = gram(z, events * near[:, 0] + weights * smoother.sums(events)[1])
         cross = (z * events[:, None]).T @ near[:, 1:]
         parts = -loss, score, gross - cross - cross.T, np.diag(gross)
@@ -118,7 +141,10 @@ class AFTReg(RescaledTimeModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> AFTResults:
         """Solve the rank equation, and from there Buckley and James's if it was asked for."""
-        working, influence, converged = np.zeros(0), self._scaled_exog, True
+        # Without covariates there is nothing to solve, and the influence has no columns.
+        working = np.zeros(0)
+        influence = self._scaled_exog
+        converged = True
         if self._scaled_exog.shape[1]:
             optimum, influence = self._gehan(maxiter)
             if self.method == "buckley-james" and optimum.converged:
@@ -129,12 +155,12 @@ class AFTReg(RescaledTimeModel):
         return AFTResults(self, basis @ working, influence @ basis.T, notes, converged)
 
     def _gehan(self, maxiter: int) -> tuple[Optimum, Array]:
-        y, z, event, weights = (
-            self._log_time,
-            self._scaled_exog,
-            self.endog.event,
-            self.frame.weights,
-        )
+        """The smoothed Gehan estimate, and each row's influence on it."""
+        y = self._log_time
+        z = self._scaled_exog
+        event = self.endog.event
+        weights = self.frame.weights
+        # Least squares, which ignores censoring, gives the start and the first bandwidth.
         share = weights / weights.sum()
         bread = inverse(gram(z, share))
         beta = bread @ ((share * y) @ z)
@@ -161,24 +187,32 @@ class AFTReg(RescaledTimeModel):
 
         The equation has jumps, so the iterates may end in a cycle, whose mean is the estimate.
         """
-        z, cov = self._scaled_exog, self._sandwich_of(rough)
-        bread, error = inverse(gram(z, self.frame.weights)), np.sqrt(np.diag(cov)) + 1e-9
-        path, moving = start.params[None], np.ones(len(cov), bool)
-        for _ in range(5 * maxiter):
+        z = self._scaled_exog
+        cov = self._sandwich_of(rough)
+        bread = inverse(gram(z, self.frame.weights))
+        error = np.sqrt(np.diag(cov)) + 1e-9  # positive even if the fit is exact
+        path = start.params[None]
+        moving = np.ones(len(cov), bool)
+        for _ in range(_STEPS_PER_ITERATION * maxiter):
             point = path[-1] + bread @ self._least_squares_score(path[-1])
-            repeats = np.flatnonzero((np.abs(path - point) < 1e-9 * error).all(axis=1))
+            repeats = np.flatnonzero((np.abs(path - point) < _REPEATED * error).all(axis=1))
             if len(repeats):
-                path, moving = path[repeats[-1] :], ~moving
+                path = path[repeats[-1] :]
+                moving[:] = False
                 break
             path = np.vstack([path, point])
         else:
             path = path[-_WINDOW:]
-            moving = (np.ptp(path, axis=0) > 0.25 * error) | (len(path) < _WINDOW)
+            moving = (np.ptp(path, axis=0) > _WANDERING * error) | (len(path) < _WINDOW)
         beta = path.mean(axis=0)
         risk = self._rescaled_risk(beta)
         slope = secant_slope(self._least_squares_score, beta, cov)
         influence = risk.scores(z, residual_life(risk)) @ np.linalg.pinv(slope).T
-        ended = {"converged": not moving.any(), "moving": moving, "iterations": 5 * maxiter}
+        ended = {
+            "converged": not moving.any(),
+            "moving": moving,
+            "iterations": _STEPS_PER_ITERATION * maxiter,
+        }
         return replace(start, params=beta, **ended), influence  # type: ignore[arg-type]
 
 

@@ -1,4 +1,8 @@
-"""Smoothed comparisons of all pairs of residuals, in n log n time."""
+"""Smoothed comparisons of all pairs of residuals, in n log n time.
+
+With d = e[j] - e[i] and the bandwidth h, the Laplace kernel has the density exp(-|d| / h) / 2h and
+the variance 2 h^2. Its distribution function replaces the indicator of d > 0.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +21,20 @@ class PairSmoother:
     """
 
     def __init__(self, e: Array, bandwidth: float) -> None:
-        self.order, self.bandwidth = np.argsort(e), bandwidth
+        self.order = np.argsort(e)
+        self.bandwidth = bandwidth
         self.sorted = e[self.order]
         self.band = np.ones((2, len(e)), order="F")
         self.band[1, :-1] = -np.exp(-np.diff(self.sorted) / bandwidth)
 
     def sums(self, values: Array) -> tuple[Array, Array]:
-        """Weighted by the kernel's distribution function (the j above i), and by its density."""
+        """For each i, the sums of the `values` above it and near it.
+
+        The first is weighted by the kernel's distribution function, and the second by its density.
+        """
         v = values[self.order].reshape(len(values), -1)
+        # left[i] is the sum of v[j] exp(-|d| / h) over j <= i, and right[i] that over j >= i. Both
+        # include v[i], which must count only once.
         left, right = (lapack.dtbtrs(self.band, v, "L", way, "U")[0] for way in "NT")
         above, near = np.empty_like(v), np.empty_like(v)
         above[self.order] = np.cumsum(v[::-1], axis=0)[::-1] + (left - right - v) / 2
@@ -33,6 +43,7 @@ class PairSmoother:
 
     def excess(self, weights: Array) -> Array:
         """The sum of ``weights[j] * max(e[j] - e[i], 0)``."""
+        # Each gap between neighbours is crossed by all the weight beyond it.
         beyond = np.cumsum(weights[self.order][:0:-1])
         out = np.zeros(len(weights))
         out[self.order[:-1]] = np.cumsum(beyond * np.diff(self.sorted)[::-1])[::-1]
@@ -50,6 +61,7 @@ def rounding_error(values: Array, weights: Array) -> float:
 
     A bandwidth below it would see the ties in coarse times as a very high density.
     """
+    # Rounding to a spacing s adds a uniform error, whose variance is s^2 / 12.
     distinct, codes = np.unique(values, return_inverse=True)
     if len(distinct) < 2:
         return 0.0

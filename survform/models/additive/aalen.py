@@ -1,4 +1,13 @@
-"""Aalen's additive hazards model (Statistics in Medicine, 1989)."""
+"""Aalen's additive hazards model (Statistics in Medicine, 1989).
+
+The hazard is z'b(t), and what is estimated is its integral B(t). With Z the design of the rows at
+risk, W their weights and dN their events, the increment at each event time is least squares:
+
+    dB = (Z'WZ)^-1 Z'W dN.
+
+The reported coefficient j is an average slope, sum(K_j dB_j) / integral(K_j dt). Aalen's weight K_j
+is the reciprocal of the j-th diagonal entry of (Z'WZ)^-1.
+"""
 
 from __future__ import annotations
 
@@ -37,6 +46,10 @@ from survform.report.table import format_number
 from survform.risksets.table import RiskTable
 
 _SINGULAR = 1e-10
+"""A risk set is collinear if its least eigenvalue is below this share of its greatest. The columns
+are scaled, and an inverse would keep fewer than six digits."""
+_MANY_UNUSED = 0.25
+"""Every fit loses its last few events. Losing over this share of them is worth a warning."""
 
 
 class _Increments:
@@ -48,7 +61,8 @@ class _Increments:
     """
 
     def __init__(self, exposure: Exposure, z: Array, weights: Array, enough: Array) -> None:
-        self.exposure, self.z, self.enough, sets = exposure, z, enough, exposure.sets
+        self.exposure, self.z, self.enough = exposure, z, enough
+        sets = exposure.sets
         moments = np.stack([exposure.at_risk(weights * column, z) for column in z.T], axis=1)
         values, vectors = np.linalg.eigh(moments)
         self.usable = enough & (values[:, 0] > _SINGULAR * values[:, -1])
@@ -60,6 +74,7 @@ class _Increments:
 
     def compensator(self, inverse: Array) -> tuple[Array, Array]:
         """`basis_weights` and `rates` of the sum of ``inverse[k] @ z_i * (z_i @ steps[k])``."""
+        # The sum is quadratic in z_i, so it is linear in the products of pairs of its entries.
         left, right = np.triu_indices(self.z.shape[1])
         by_column, steps = inverse.transpose(0, 2, 1), self.steps[:, :, None]
         rates = by_column[:, left] * steps[:, right] + by_column[:, right] * steps[:, left]
@@ -135,18 +150,22 @@ class AalenAdditive(EstimatingModel):
 
     @property
     def _nmin(self) -> int:
+        """The fewest rows at risk for a regression: by default three per covariate, as in R."""
         given, scaling = self.options["nmin"], self._scaling
         return 3 * (len(scaling.scale) - scaling.intercept) if given is None else given
 
     @cached_property
     def _increments(self) -> _Increments:
-        exposure, p = Exposure(self.frame), self._scaled_exog.shape[1]
+        """The regressions at each time."""
+        exposure = Exposure(self.frame)
+        p = self._scaled_exog.shape[1]
         limits.check_result_size(
             len(exposure.sets),
             p**3 if self.robust else p**2,
             "The regressions at each time",
             "Use fewer covariates, round the times, or use addreg.",
         )
+        # The margin is for rounding error in the running counts.
         enough = exposure.at_risk(self._counts) > self._nmin - 1e-9
         return _Increments(exposure, self._scaled_exog, self.frame.weights, enough)
 
@@ -166,8 +185,10 @@ class AalenAdditive(EstimatingModel):
         return np.broadcast_to(at_risk[:, None], self._precision.shape)
 
     def _weighted_sum(self, weighting: Array) -> tuple[Array, Array, Array]:
-        """The sum of each coefficient's increments under (m, p) weights: value, variance, and
-        the (n, p) influence."""
+        """The sum of each coefficient's increments under (m, p) weights.
+
+        Returns the sums, their variance, and the rows' (n, p) influence on them.
+        """
         fit, basis = self._increments, self._scaling.basis
         sets = fit.exposure.sets
         jumps = fit.jumps @ basis.T * weighting[sets.event_slots]
@@ -182,7 +203,8 @@ class AalenAdditive(EstimatingModel):
 
     def _note_unused(self, used: Array, end: int) -> list[str]:
         """Warn of the events that add nothing, unless they are the few at the end of follow-up."""
-        fit, notes = self._increments, []
+        fit = self._increments
+        notes = []
         sets, counts = fit.exposure.sets, self._counts[self.endog.event]
         if early := counts[~used & (sets.event_slots < end)].sum():
             notes.append(
@@ -191,7 +213,7 @@ class AalenAdditive(EstimatingModel):
                 "coefficients leave out those times."
             )
         late = counts[(sets.event_slots > end) & fit.enough[sets.event_slots]].sum()
-        if late > 0.25 * counts.sum():
+        if late > _MANY_UNUSED * counts.sum():
             notes.append(
                 f"The estimates stop at time {sets.time[end]:g}, and {late:g} later events are not "
                 "used: the covariates of those still at risk are collinear, as when a level has "
@@ -264,10 +286,14 @@ class AalenResults(SurvivalResults):
     @cached_property
     def _expansion(self) -> BaselineExpansion:
         model, fit = self.model, self.model._increments
-        sets, (n, p), table = fit.exposure.sets, fit.z.shape, RiskTable.of_frame(model.frame)
+        sets = fit.exposure.sets
+        n, p = fit.z.shape
+        table = RiskTable.of_frame(model.frame)
         none = np.empty((n, 0)), np.empty((len(sets), 0, p))
         basis_weights, rates = fit.compensator(fit.inverse) if model.robust else none
-        value, events = fit.steps.cumsum(axis=0), fit.exposure.events(model.frame.weights)
+        value = fit.steps.cumsum(axis=0)
+        events = fit.exposure.events(model.frame.weights)
+        # The estimate holds until the first event after the last usable one, and is then unknown.
         value[np.logical_or.accumulate((sets.time > self.last_time) & (events > 0))] = np.nan
         where = sets, fit.exposure.observed, model.frame.weights
         return BaselineExpansion(table, value, *where, fit.jumps, basis_weights, rates, none[0])
@@ -294,11 +320,13 @@ class AalenResults(SurvivalResults):
             baseline=self._fitted_baseline,
             basis_weights=basis,
         )
-        at, known = each.locate(times[None]), self._free[:, None] & (times <= each.ends[:, None])
+        at = each.locate(times[None])
+        known = self._free[:, None] & (times <= each.ends[:, None])
         return np.where(known, [each.cumhaz(at), each.variance(at)], np.nan)
 
     @property
     def _event_times(self) -> Array:
+        """The event times, up to the last that was used."""
         table = self._fitted_baseline.table
         return table.time[(table.n_event > 0) & (table.time <= self.last_time)]
 
@@ -392,7 +420,8 @@ class AalenResults(SurvivalResults):
         0   50.0    -0.028    0.006 -0.039 -0.017
         1  200.0    -0.033    0.012 -0.056 -0.010
         """
-        j, times = find_column(name, self.model.exog_names), times_or(self._event_times, times)
+        j = find_column(name, self.model.exog_names)
+        times = times_or(self._event_times, times)
         value, variance = self._cumulative(times)
         return curve_frame(times, value[j], variance[j], alpha, self._interval_df)
 
@@ -434,6 +463,10 @@ class AalenResults(SurvivalResults):
 
     @cached_property
     def _constancy(self) -> tuple[Array, Array]:
+        """Each coefficient's trend in the rank of time, and their variance.
+
+        The ranks are centred so that a constant effect has a trend of zero.
+        """
         model, exposure = self.model, self.model._increments.exposure
         events = exposure.events(model.frame.weights)
         rank = (np.cumsum(events) - events) / events.sum()  # of the past, hence predictable

@@ -1,4 +1,13 @@
-"""Lin and Ying's additive hazards model (Biometrika, 1994)."""
+"""Lin and Ying's additive hazards model (Biometrika, 1994).
+
+The hazard is h0(t) + z'b. With m(t) the mean of z among those at risk, b = A^-1 U, where
+
+    U = sum over events of w (z - m(t)),
+    A = sum over rows of w times the integral of (z - m(t))(z - m(t))' dt while at risk.
+
+The baseline's increment is the Nelson-Aalen one, less m(t)'b dt. The model-based variance is A^-1 B
+A^-1, where B is the sum over events of w (z - m(t))(z - m(t))'.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +47,8 @@ class _Solution:
         self.share = ratio(1.0, size)
         self.mean = exposure.at_risk(weights, z) * self.share[:, None]
         self.followed = exposure.accumulate(exposure.width)
+        # `slope` is A. A column that is constant within each risk set leaves only rounding error in
+        # this difference, and is not `kept`.
         gross = gram(z, weights * self.followed)
         slope = gross - gram(self.mean, size * exposure.width)
         self.kept = independent_columns(slope, np.diag(gross)) if len(slope) else np.ones(0, bool)
@@ -48,16 +59,18 @@ class _Solution:
 
     @cached_property
     def compensator(self) -> tuple[Array, Array]:
-        """(n, 2) and (m, 2): row i expects ``loads[i] @ rates[k]`` events in slot k."""
+        """(n, 2) and (m, 2): row i expects ``basis_weights[i] @ rates[k]`` events in slot k."""
         basis_weights = np.column_stack([np.ones(len(self.z)), self.z @ self.beta])
         return basis_weights, np.column_stack([self.rate, self.exposure.width])
 
     @cached_property
     def expected(self) -> Array:
+        """Each row's expected number of events."""
         return self.exposure.accumulate(self.rate) + self.z @ self.beta * self.followed
 
     @cached_property
     def influence(self) -> Array:
+        """(n, p): A^-1 times the integral of z - m(t) against each row's martingale."""
         basis_weights, rates = self.compensator
         centred = -rates[:, :, None] * self.mean[:, None]
         scores = martingale_sums(self.exposure.sets, self.deviation, basis_weights, centred)
@@ -101,7 +114,8 @@ class LinYing(EstimatingModel):
         self, endog: Any, exog: Any = None, *, robust: bool | None = None, **rows: Any
     ) -> None:
         super().__init__(endog, exog, rows, robust)
-        if not (kept := self._solution.kept).all():  # constant within each risk set
+        kept = self._solution.kept
+        if not kept.all():  # constant within each risk set
             self._scaling = self._scaling.keeping(kept)
             del self._solution, self._scaled_exog
 
@@ -147,14 +161,14 @@ class LinYingResults(SurvivalResults):
     def _expansion(self) -> BaselineExpansion:
         model, solution, weights = self.model, self.model._solution, self.model.frame.weights
         exposure, sets, share = solution.exposure, solution.exposure.sets, solution.share[:, None]
-        elapsed, slope = (
-            sets.strata.cumsum(v)
-            for v in (exposure.width, -solution.mean * exposure.width[:, None])
-        )
+        elapsed = sets.strata.cumsum(exposure.width)
+        slope = sets.strata.cumsum(-solution.mean * exposure.width[:, None])
         value = np.column_stack(
             [sets.strata.cumsum(solution.rate), np.outer(elapsed, solution.beta)]
         )
-        basis_weights, rates = (part[:, : 2 * model.robust] for part in solution.compensator)
+        basis_weights, rates = solution.compensator
+        if not model.robust:  # the model-based variance needs only the events
+            basis_weights, rates = basis_weights[:, :0], rates[:, :0]
         martingale = share[sets.event_slots], basis_weights, (rates * share)[:, :, None]
         on_beta = weights[:, None] * model._sampled_influence
         table = RiskTable.of_frame(model.frame)
@@ -193,8 +207,10 @@ class LinYingResults(SurvivalResults):
         0     all   1.0  0.0146
         1     all   2.0  0.0221
         """
-        scaling, x = self.model._scaling, np.zeros((1, len(self._beta)))
-        x[:, scaling.free] = scaling.centre * check_flag("centered", centered)
+        scaling = self.model._scaling
+        x = np.zeros((1, len(self._beta)))
+        if check_flag("centered", centered):
+            x[:, scaling.free] = scaling.centre
         return self._basehaz(Profiles({"": x}, np.zeros(1), np.zeros(1, np.intp)), monotone=False)
 
     def _model_facts(self) -> list[tuple[str, str]]:

@@ -1,5 +1,11 @@
-"""Hazards in discrete time: logistic (Cox 1972) and complementary log-log (Prentice and
-Gloeckler 1978)."""
+"""Hazards in discrete time: logistic (Cox 1972) and complementary log-log (Prentice and Gloeckler
+1978).
+
+The chance of the event in period k, given survival to it, is h_k with g(h_k) = a_k + x'b. Survival
+is the product of the 1 - h_k, so the cumulative hazard here is the sum of -log(1 - h_k). Its
+variance is by the delta method, in the intercepts and b together. `person_periods` has the
+likelihood.
+"""
 
 from __future__ import annotations
 
@@ -30,21 +36,24 @@ from survform.results.optional import WithSurvivalCurves
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
 
+_PERIODS_PER_ROW = 1000
+"""Large data may have this many person-periods for each row. More suggests continuous times."""
+
 
 @dataclass(frozen=True)
 class PeriodBaseline:
     """Each period's intercept, at the covariates' means, and what its variance needs.
 
-    The error of intercept k is e_k - mean[k]'(error of b). `own` is the variance of e: (m,) under
-    the model, or (m, m) if robust. `cross` (m, p) is its covariance with b, whose variance is
-    `cov`.
+    The error of intercept k is e_k - mean[k]'(error of b). `intercept_cov` is the variance of e:
+    (m,) under the model, or (m, m) if robust. `cross` (m, p) is its covariance with b, whose
+    variance is `cov`.
     """
 
     table: RiskTable
     link: str
     intercepts: Array
     mean: Array
-    own: Array
+    intercept_cov: Array
     cross: Array
     cov: Array
 
@@ -78,22 +87,29 @@ class PeriodForecast(Forecast):
         return step_value(self._periods[1].cumsum(axis=1), self._periods[0], positions)
 
     def variance(self, positions: Array) -> Array:
-        (every, _, slope), base = self._periods, self.baseline
-        if base.own.ndim == 1:
-            own = slope**2 * base.own[every]
+        every, _, slope = self._periods
+        base = self.baseline
+        # What each period adds to the variance through the intercepts: its term alone if they are
+        # independent, and otherwise twice its covariance with the earlier periods too.
+        if base.intercept_cov.ndim == 1:
+            of_intercepts = slope**2 * base.intercept_cov[every]
         else:
-            wide = LinearFunctional(every, slope, 1).by_position(1.0, len(base.own)).T
-            earlier = wide @ (2 * np.triu(base.own, 1) + np.diag(np.diag(base.own)))
-            own = slope * np.take_along_axis(earlier, every, axis=1)
+            wide = LinearFunctional(every, slope, 1).by_position(1.0, len(base.intercept_cov)).T
+            earlier = wide @ (
+                2 * np.triu(base.intercept_cov, 1) + np.diag(np.diag(base.intercept_cov))
+            )
+            of_intercepts = slope * np.take_along_axis(earlier, every, axis=1)
         on_beta = (slope[..., None] * (self.x[:, None] - base.mean[every])).cumsum(axis=1)
         cross = (slope[..., None] * base.cross[every]).cumsum(axis=1)
-        total = own.cumsum(axis=1) + np.einsum(
+        total = of_intercepts.cumsum(axis=1) + np.einsum(
             "rkj,rkj->rk", on_beta, on_beta @ base.cov + 2 * cross
         )
         return step_value(total, every, positions)
 
     def gradient(self, sums: LinearFunctional) -> Array:
-        (every, _, slope), mean, columns = self._periods, self.baseline.mean, []
+        every, _, slope = self._periods
+        mean = self.baseline.mean
+        columns = []
         for each in sums.of_increments(every):
             on_periods = each.by_position(slope, len(mean))
             columns.append(np.vstack([on_periods, each.total(slope, self.x) - mean.T @ on_periods]))
@@ -101,23 +117,29 @@ class PeriodForecast(Forecast):
 
     def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
         base = self.baseline
-        on_periods, on_beta = np.vsplit(gradient, [len(base.own)])
-        own = base.own[:, None] * on_periods if base.own.ndim == 1 else base.own @ on_periods
-        right = own + base.cross @ on_beta, base.cross.T @ on_periods + base.cov @ on_beta
+        on_periods, on_beta = np.vsplit(gradient, [len(base.intercept_cov)])
+        of_intercepts = (
+            base.intercept_cov[:, None] * on_periods
+            if base.intercept_cov.ndim == 1
+            else base.intercept_cov @ on_periods
+        )
+        right = of_intercepts + base.cross @ on_beta, base.cross.T @ on_periods + base.cov @ on_beta
         return gradient, np.vstack(right)
 
     def influence(self, fit: Any, gradient: Array) -> Array:
-        on_periods, on_beta = np.vsplit(gradient, [len(self.baseline.own)])
+        on_periods, on_beta = np.vsplit(gradient, [len(self.baseline.intercept_cov)])
         return fit._baseline_influence() @ on_periods + fit._row_influence @ on_beta
 
     def link_scale(self, slots: Array) -> tuple[Array, Array]:
         """The linear predictor in each of `slots`, and its standard error."""
         base = self.baseline
-        z, own = (
-            self.x[:, None] - base.mean[slots],
-            base.own if base.own.ndim == 1 else np.diag(base.own),
+        z = self.x[:, None] - base.mean[slots]
+        of_intercepts = (
+            base.intercept_cov if base.intercept_cov.ndim == 1 else np.diag(base.intercept_cov)
         )
-        variance = own[slots] + np.einsum("rkj,rkj->rk", z, z @ base.cov + 2 * base.cross[slots])
+        variance = of_intercepts[slots] + np.einsum(
+            "rkj,rkj->rk", z, z @ base.cov + 2 * base.cross[slots]
+        )
         eta = base.intercepts[slots] + self.predictor[:, None]
         return eta, np.where(np.isinf(eta), np.nan, np.sqrt(np.maximum(variance, 0.0)))
 
@@ -180,7 +202,7 @@ class DiscreteReg(LikelihoodModel):
         frame = self.frame
         sets = RiskSets.of(frame.response, frame.strata, every_time=True, order=frame.order)
         trials = int((sets.last - sets.first).sum())
-        if trials > max(limits.RESULT_CELLS, 1000 * len(frame)):
+        if trials > max(limits.RESULT_CELLS, _PERIODS_PER_ROW * len(frame)):
             raise DataError(
                 f"The times take {len(sets.time):,} values, which makes {trials:,} person-periods, "
                 f"over the limit of {limits.RESULT_CELLS:,} (survform.limits.RESULT_CELLS). Group "
@@ -317,6 +339,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         )
 
     def _hazard(self, eta: Array) -> Array:
+        """The chance of the event in a period, from its linear predictor."""
         with np.errstate(invalid="ignore"):
             return -np.expm1(-cumulative_hazard(self.model.link, eta)[0])
 
@@ -325,17 +348,17 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         model, engine = self.model, self.model._engine
         m, p = len(engine.sets), len(self._beta)
         intercepts = np.where(engine.certain, np.inf, -np.inf)
-        mean, own, cross = np.zeros((m, p)), np.zeros(m), np.zeros((m, p))
+        mean, variance, cross = np.zeros((m, p)), np.zeros(m), np.zeros((m, p))
         for block in engine.blocks(self._beta):
             slots = block.trials.slots
             intercepts[slots], mean[slots] = block.intercepts, block.mean
-            own[slots] = ratio(1.0, block.information)
+            variance[slots] = ratio(1.0, block.information)
         if model.robust:
             limits.check_result_size(m, max(m, self.nobs), "The variance", "Use fewer periods.")
             totals = model._sampling.totals(self._baseline_influence())
-            own, cross = gram(totals), totals.T @ model._sampling.totals(self._row_influence)
+            variance, cross = gram(totals), totals.T @ model._sampling.totals(self._row_influence)
         table = RiskTable.of_frame(model.frame)
-        return PeriodBaseline(table, model.link, intercepts, mean, own, cross, self._cov)
+        return PeriodBaseline(table, model.link, intercepts, mean, variance, cross, self._cov)
 
     def _baseline_influence(self) -> Array:
         """(n, m): each row's influence on each period's intercept, at fixed coefficients."""
@@ -351,12 +374,12 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
 
     def _forecast(self, rows: Profiles, errors: bool = True) -> PeriodForecast:
         x = rows.exog - self.model._centre
-        own: dict[str, Any] = {
+        arguments: dict[str, Any] = {
             "x": x,
             "predictor": x @ self._beta + rows.offset,
             "limits_of_survival": True,
         }
-        return PeriodForecast(strata=rows.strata, baseline=self._fitted_baseline, **own)
+        return PeriodForecast(strata=rows.strata, baseline=self._fitted_baseline, **arguments)
 
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
@@ -369,6 +392,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         position = table.groups.search(table.time, strata, grid, "left")
         slots = np.minimum(position, table.groups.stops[strata] - 1)
         eta, error = forecast.link_scale(slots)
+        # Between periods the hazard is zero, and after the last it is unknown.
         eta = np.where(table.time[slots] == grid, eta, np.where(slots < position, np.nan, -np.inf))
         hazard = self._hazard(eta)
         if alpha is None:

@@ -1,4 +1,13 @@
-"""The likelihood of a discrete-time hazard, with the intercept of each period profiled out."""
+"""The likelihood of a discrete-time hazard, with the intercept of each period profiled out.
+
+Each row has a binary *trial* in each period in which it is at risk, with the predictor eta = a_k +
+x'b. Given b, each intercept a_k solves an equation of its own. With c the weighted information of a
+trial in eta, and m_k the mean of x under c in period k, the profile information is
+
+    sum over trials of c x x' - sum over periods of (sum of c) m_k m_k'.
+
+This equals the GLM with a dummy for each period, without building its design matrix.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +22,22 @@ from survform.numerics.linalg import gram
 from survform.numerics.newton import Derivatives
 from survform.risksets import RiskSets
 
-_BLOCK = 200_000  # person-periods held at once
+_BLOCK = 200_000
+"""About this many person-periods are held at once, or one for each row if that is more."""
+_LARGEST_PREDICTOR = 300
+"""Within this, exp(eta) can be weighted and summed without overflow."""
+_LARGEST_EXPONENT = 700
+"""exp overflows just above 709."""
+_CERTAIN = 6.5
+"""A cloglog predictor at which the event is certain, while exp(exp(eta)) is still finite."""
+_LAST_STEP = 1e-7
+"""Newton's method converges quadratically, so a step this small leaves an error of about 1e-14."""
+_CLOSED = 1e-12
+"""A bracket this narrow has fixed its intercept."""
+_SHRINKING = 0.9
+"""A Newton step must be shorter than this share of the last, or the bracket is halved instead."""
+_MOST_STEPS = 200
+"""Far more than halving needs to close any bracket."""
 
 
 def cumulative_hazard(link: str, eta: Array) -> tuple[Array, Array]:
@@ -31,14 +55,17 @@ def _derivatives(link: str, eta: Array, events: Array) -> tuple[Array, Array]:
         score, information = -hazard, hazard * (1 - hazard)
         score[events] = special.expit(-eta[events])
         return score, information
-    information = np.exp(np.minimum(eta, 300))
-    score, u = -information, information[events]
-    score[events] = 1 / special.exprel(np.minimum(u, 700))
-    information[events] = score[events] * (score[events] + np.minimum(u, 700) - 1)
+    information = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
+    score = -information
+    # With u = exp(eta), an event adds log(1 - exp(-u)), whose derivative is u / (exp(u) - 1).
+    u = np.minimum(information[events], _LARGEST_EXPONENT)
+    score[events] = 1 / special.exprel(u)
+    information[events] = score[events] * (score[events] + u - 1)
     return score, information
 
 
 def _loglik(link: str, eta: Array, events: Array) -> Array:
+    """The log likelihood of each trial. `events` are the positions of events."""
     terms = -cumulative_hazard(link, eta)[0]
     at_events = eta[events]
     terms[events] = (
@@ -49,7 +76,11 @@ def _loglik(link: str, eta: Array, events: Array) -> Array:
 
 @dataclass(frozen=True)
 class Trials:
-    """The person-periods of some `slots`, ordered by slot; `period` counts within them."""
+    """The person-periods of some `slots`, ordered by slot; `period` counts within them.
+
+    `rows` has each trial's row, `starts` each period's first trial, and `events` the trials that
+    are events.
+    """
 
     slots: Array
     rows: Array
@@ -58,6 +89,7 @@ class Trials:
     events: Array
 
     def per_period(self, values: Array) -> Array:
+        """The sum of the trials' `values` in each period."""
         return np.add.reduceat(values, self.starts)
 
     def matrix(self, values: Array, n: int) -> sparse.csr_array:
@@ -94,6 +126,7 @@ class PeriodLikelihood:
         self.certain = n_event == n_risk
         self.open = np.flatnonzero((n_event > 0) & ~self.certain)
         share = sets.events(weights)[self.open] / sets.at_risk(weights)[self.open]
+        # The intercepts that would fit if every row had a predictor of zero.
         self.pooled = np.zeros(len(sets))
         self.pooled[self.open] = (
             special.logit(share) if link == "logit" else np.log(-np.log1p(-share))
@@ -104,35 +137,53 @@ class PeriodLikelihood:
         self.event_slot[sets.event_rows] = sets.event_slots
 
     def _trials(self, slots: Array) -> Trials:
+        """The person-periods of some slots."""
         first, last = (np.searchsorted(slots, end) for end in (self.sets.first, self.sets.last))
         pointers = np.append(0, np.cumsum(last - first))
         periods = np.arange(pointers[-1]) + np.repeat(first - pointers[:-1], last - first)
         shape = len(first), len(slots)
+        # They are listed row by row. Transposing a sparse matrix orders them by period in linear
+        # time.
         table = sparse.csr_array((np.ones(len(periods), bool), periods, pointers), shape).tocsc()
         rows, period = table.indices, np.repeat(np.arange(len(slots)), np.diff(table.indptr))
         events = np.flatnonzero(self.event_slot[rows] == slots[period])
         return Trials(slots, rows, period, table.indptr[:-1], events)
 
     def _intercepts(self, trials: Trials, eta: Array, weights: Array) -> Array:
-        """Each period's score is monotone in its own intercept: Newton, kept within a bracket."""
-        pooled, top = self.pooled[trials.slots], np.maximum.reduceat(eta, trials.starts)
+        """The best intercept of each period, given the trials' predictors `eta` without it.
+
+        Each score falls as its intercept rises, so Newton's method can be kept within a bracket. At
+        the root, the pooled hazard lies between the least and the greatest of the rows' hazards.
+        """
+        pooled = self.pooled[trials.slots]
+        top = np.maximum.reduceat(eta, trials.starts)
         low, high = pooled - top, pooled - np.minimum.reduceat(eta, trials.starts)
         relative = trials.per_period(weights * np.exp(eta - top[trials.period]))
-        value, previous = low - np.log(relative / trials.per_period(weights)), high - low
-        for _ in range(200):
+        # This start is the root when hazards are small, and so proportional to exp(eta).
+        value = low - np.log(relative / trials.per_period(weights))
+        previous = high - low
+        for _ in range(_MOST_STEPS):
             parts = _derivatives(self.link, eta + value[trials.period], trials.events)
             score, information = (trials.per_period(weights * part) for part in parts)
             step = np.where(score == 0, 0.0, ratio(score, information, np.inf))
-            if not (np.abs(step[high - low > 1e-12]) > 1e-7).any():
+            if not (np.abs(step[high - low > _CLOSED]) > _LAST_STEP).any():
                 return np.clip(value + step, low, high)
             low, high = np.where(score > 0, value, low), np.where(score < 0, value, high)
-            safe = (value + step >= low) & (value + step <= high) & (np.abs(step) < 0.9 * previous)
-            step = np.where(safe | (np.abs(step) <= 1e-7), step, (low + high) / 2 - value)
-            value, previous = value + step, np.abs(step)
+            safe = (
+                (value + step >= low)
+                & (value + step <= high)
+                & (np.abs(step) < _SHRINKING * previous)
+            )
+            step = np.where(safe | (np.abs(step) <= _LAST_STEP), step, (low + high) / 2 - value)
+            value = value + step
+            previous = np.abs(step)
         return value
 
     def blocks(self, beta: Array, observed: bool = False) -> Iterator[PeriodBlock]:
-        """With the expected information, as in a GLM's variance, or with the `observed` one."""
+        """The periods at their best intercepts for `beta`, a block at a time.
+
+        The information is the expected one, as in a GLM's variance, unless `observed`.
+        """
         predictor = self.x @ beta + self.offset
         for slots in self.parts:
             trials = self._trials(slots)
@@ -142,7 +193,7 @@ class PeriodLikelihood:
             eta += intercepts[trials.period]
             score, curvature = _derivatives(self.link, eta, trials.events)
             if self.link == "cloglog" and not observed:
-                u = np.exp(np.minimum(eta, 6.5))
+                u = np.exp(np.minimum(eta, _CERTAIN))
                 curvature = u / special.exprel(u)
             information = trials.per_period(weights * curvature)
             totals = trials.matrix(weights * curvature, len(self.x)) @ self.x
@@ -151,7 +202,8 @@ class PeriodLikelihood:
 
     def evaluate(self, beta: Array, observed: bool = True) -> Derivatives:
         """The profile log likelihood, whose information allows for the intercepts."""
-        (n, p), loglik = self.x.shape, 0.0
+        n, p = self.x.shape
+        loglik = 0.0
         score, curvature, between = np.zeros(n), np.zeros(n), np.zeros((p, p))
         for block in self.blocks(beta, observed):
             rows = block.trials.rows

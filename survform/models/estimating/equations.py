@@ -1,4 +1,10 @@
-"""What the models that solve an estimating equation share: scaling, sandwiches and results."""
+"""What the models that solve an estimating equation share: scaling, sandwiches and results.
+
+An estimate b solves sum_i w_i U_i(b) = 0. With A minus the slope of that sum in b, the error of b
+is, to first order, sum_i w_i A^-1 U_i. The term A^-1 U_i is row i's *influence* per unit of weight,
+and the sandwich variance is the variance of that sum. Where U depends on something else that is
+estimated, such as a baseline or censoring weights, each model adds that part to U_i.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +42,13 @@ from survform.results.regression import RegressionResults
 
 ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "cluster")
 
+_EXACT_FIT = 1e-6
+"""A standard error below this share of its estimate is what is left of zero after rounding."""
+_FEW_EVENTS = 10
+"""A sandwich variance that rests on fewer effective events than this is unreliable."""
+_WEIGHTS_TO_BLAME = 4
+"""The weights are named as the cause only if they divide the number of events by more than this."""
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -51,9 +64,11 @@ class Scaling:
         """Columns are centred only if an `intercept` column or a `baseline` absorbs the shift."""
         centre = np.zeros(x.shape[1])
         if intercept or baseline:
+            # A constant column must centre to exactly zero, which its rounded mean might not give.
             constant = (x == x[0]).all(axis=0)
             centre = np.where(constant, x[0], weights @ x / weights.sum())
-            centre[:intercept] = 0.0
+            if intercept:
+                centre[0] = 0.0
         moments = gram(x - centre, weights / weights.sum())
         free = independent_columns(moments) if len(moments) else np.zeros(0, bool)
         return cls(free, centre[free], np.sqrt(np.diag(moments))[free], intercept)
@@ -71,7 +86,8 @@ class Scaling:
     def basis(self) -> Array:
         """(p, k): ``params = basis @ working``."""
         basis = np.eye(len(self.free))[:, self.free] / self.scale
-        basis[: self.intercept] -= self.centre / self.scale
+        if self.intercept:
+            basis[0] -= self.centre / self.scale
         return basis
 
 
@@ -88,7 +104,8 @@ class EstimatingModel(Model):
         super().__init__(endog, exog, **rows)
         self.options = {**options, "robust": robust}
         self.robust = self._choose_robust(robust)
-        frame, baseline = self.frame, self._accepts.terms == "baseline"
+        frame = self.frame
+        baseline = self._accepts.terms == "baseline"
         intercept = frame.design.intercept and not baseline
         self._scaling = Scaling.of(frame.exog, frame.weights, intercept, baseline)
         if not baseline and not self._scaling.free.any():
@@ -139,6 +156,7 @@ class EstimatingModel(Model):
         return replicated(fit)
 
     def _solve(self, maxiter: int, notes: list[str]) -> Any:
+        """The results, within `maxiter` steps. `notes` are those for the summary so far."""
         raise NotImplementedError
 
     def _names(self, working: Array) -> str:
@@ -146,6 +164,7 @@ class EstimatingModel(Model):
         return listing(np.array(self.exog_names, dtype=object)[self._scaling.free][working], 12)
 
     def _require_events(self, parameters: int) -> None:
+        """Refuse data with no more events than `parameters`."""
         events = self._counts[self.endog.event].sum()
         if events <= parameters:
             raise DataError(
@@ -168,8 +187,10 @@ class EstimatingModel(Model):
             )
 
     def _positive_times(self) -> Array:
+        """The times, which must be positive for a model of log time."""
         time = self.endog.time
-        if (zero := time <= 0).any():
+        zero = time <= 0
+        if zero.any():
             raise DataError(
                 f"{self.verb} models log time, but {self.endog.names['time']} is 0 at index "
                 f"{listing(self.frame.index[zero][:6])}. Give those rows a small positive time, "
@@ -224,7 +245,7 @@ class EstimatingResults(RegressionResults):
 
     def _note_exact(self) -> None:
         """Warn of a sandwich variance that is zero, since it has no residuals to go by."""
-        exact = self._free & (self._std_errors <= 1e-6 * np.abs(self._beta))
+        exact = self._free & (self._std_errors <= _EXACT_FIT * np.abs(self._beta))
         if self.converged and exact.any():
             names = np.array(self.model.exog_names, dtype=object)
             names = names[exact.reshape(-1, len(names)).any(axis=0)]
@@ -238,7 +259,7 @@ class EstimatingResults(RegressionResults):
     def _note_heavy(self) -> None:
         """Warn of sampling weights that leave the fit to a few events."""
         worth = self.model._effective_size(self.model.endog.event)
-        if self.model.robust and worth < min(10, self.n_events / 4):
+        if self.model.robust and worth < min(_FEW_EVENTS, self.n_events / _WEIGHTS_TO_BLAME):
             self.notes.append(
                 f"The weights are so unequal that the {self.n_events:,} events are worth "
                 f"{worth:.1f}, too few to trust the estimates or their errors. Trim the weights."
@@ -258,12 +279,18 @@ def find_column(name: str, names: Sequence[str]) -> int:
 
 
 def times_or(default: Array, times: Any) -> Array:
+    """The `times` that the user gave, or else the `default`."""
     return default if times is None else read_times(times)
 
 
 def trend_test(terms: dict[str, Array], trend: Array, variance: Array) -> TestResult:
-    """The test that no coefficient has a trend in time, with a row for each term."""
-    name, terms = "Test of constant effects", {k: v for k, v in terms.items() if len(v)}
+    """The test that no coefficient has a trend in time, with a row for each term.
+
+    `trend` estimates the trends, with this `variance`, and `terms` gives each term's positions in
+    it. The tests are Wald tests, and are NaN where the variance is singular.
+    """
+    name = "Test of constant effects"
+    terms = {k: v for k, v in terms.items() if len(v)}
     if not terms:
         raise OptionError("The model has no time-varying coefficient to test.")
     tests = []
@@ -278,6 +305,6 @@ def trend_test(terms: dict[str, Array], trend: Array, variance: Array) -> TestRe
 def curve_frame(
     times: Array, estimate: Array, variance: Array, alpha: float, df: float
 ) -> pd.DataFrame:
-    """`time estimate std_err lower upper`."""
+    """A table of estimates over time, with standard errors and Wald confidence intervals."""
     wald = Prediction.wald(estimate, np.sqrt(np.maximum(variance, 0.0)), alpha, df)
     return pd.DataFrame({"time": times} | wald.arrays)

@@ -1,4 +1,10 @@
-"""Counting-process arithmetic: time at risk, and the variance of a running martingale sum."""
+"""Counting-process arithmetic: time at risk, and the variance of a running martingale sum.
+
+Row i has the counting process N_i and is at risk while Y_i = 1. Its martingale is N_i less its
+*compensator*, the integral of Y_i times its fitted hazard. The error of a cumulative hazard is, to
+first order, a sum over rows of integrals against these martingales (Andersen, Borgan, Gill and
+Keiding 1993). Shapes use n rows, m slots (times within strata), q running sums and p coefficients.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +23,10 @@ from survform.numerics.steps import between_knots, knots_among
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
 
-_EXACT_WORK = 20_000_000  # rows times slots, up to which a running variance is exact everywhere
+_EXACT_WORK = 20_000_000
+"""Rows times slots, up to which a running variance is computed exactly at every slot."""
 _LEAST_KNOTS = 200
+"""Beyond that, it is exact at this many slots or more, and interpolated between them."""
 
 
 class Exposure:
@@ -30,7 +38,8 @@ class Exposure:
     """
 
     def __init__(self, frame: ModelFrame) -> None:
-        response, self.n = frame.response, len(frame)
+        response = frame.response
+        self.n = len(frame)
         if response.closed:
             raise FormulaError(
                 "An additive model integrates over (start, stop], so closed=TRUE has no meaning "
@@ -39,11 +48,15 @@ class Exposure:
         stop, event, start = response.time, response.event, response.entry
         strata = None if frame.strata is None else frame.strata.codes
         if start is not None:
-            stop, event = np.concatenate([stop, start]), np.append(event, np.zeros(self.n, bool))
-            start, strata = np.tile(start, 2), None if strata is None else np.tile(strata, 2)
+            # Each extra row is censored at an entry time, where it also enters.
+            stop = np.concatenate([stop, start])
+            event = np.append(event, np.zeros(self.n, bool))
+            start = np.tile(start, 2)
+            strata = None if strata is None else np.tile(strata, 2)
         self.sets = sets = RiskSets(stop, event, start, strata, every_time=True)
         self.weights = self.pad(frame.weights)
         self.observed = sets.exits(self.weights) > 0
+        # The count is a whole number but for rounding error.
         self.occupied = sets.at_risk(self.pad(np.ones(self.n))) > 0.5
         self.width = (sets.time - sets.strata.lag(sets.time, 0.0)) * self.occupied
 
@@ -69,8 +82,8 @@ class Exposure:
 def martingale_sums(sets: RiskSets, jumps: Array, basis_weights: Array, rates: Array) -> Array:
     """(n, q): each row's jump at its event, less its compensator over its time at risk.
 
-    `jumps` is (events, q). Row i's compensator in slot k is ``loads[i] @ rates[k]``, with
-    `basis_weights` (n, r) and `rates` (m, r, q). Rows of `sets` past the first n are ignored.
+    `jumps` is (events, q). Row i's compensator in slot k is ``basis_weights[i] @ rates[k]``,
+    with shapes (n, r) and (m, r, q). Rows of `sets` past the first n are ignored.
     """
     n = len(basis_weights)
     sums = np.zeros((n, jumps.shape[1]))
@@ -85,8 +98,11 @@ class BaselineExpansion:
     """A baseline's estimate, and its error to first order as a sum over the rows.
 
     At known coefficients, a row moves the q running sums by its `martingale_sums` of `jumps`,
-    `basis_weights` and `rates`; by the model alone, it has no `basis_weights`. With coefficients b,
-    there is one such sum a, and the (m, 1 + p) `value` errs as (a + slope'b, lever b) does.
+    `basis_weights` and `rates`. For a model-based variance, `basis_weights` has no columns.
+
+    A model with coefficients b has one running sum. If a is its error and db that of b, then at
+    slot k the error of the (m, 1 + p) `value` is (a + slope[k]'db, multiplier[k] db).
+
     `on_beta` is the rows' weighted influence on b. `seen` marks the slots that are rows of `table`.
     """
 
@@ -103,6 +119,7 @@ class BaselineExpansion:
     multiplier: Any = None
 
     def baseline(self, sampling: Sampling) -> LinearBaseline:
+        """The baseline with its variance at each time, which is all that predictions need."""
         cov, cross = self._sandwich(sampling) if self.basis_weights.shape[1] else self._of_events()
         if self.slope is not None:
             cov = joint_variance(
@@ -113,26 +130,29 @@ class BaselineExpansion:
                 sampling.variance(self.on_beta),
             )
         value = self.value[self.seen]
-        return LinearBaseline(self.table, value, cov[self.seen] + 0 * value[:, :1, None])
+        estimated = np.isfinite(value[:, :1, None])
+        return LinearBaseline(self.table, value, np.where(estimated, cov[self.seen], np.nan))
 
     def influence(self, gradient: Array) -> Array:
         """(n, G): the rows' influence on sums of `value`, whose gradient is (1 + p, m, G)."""
         full = np.zeros((len(self.value), *gradient.shape[::2]))
         full[self.seen] = gradient.transpose(1, 0, 2)
+        # An increment is part of every later value of its running sum.
         later = self.sets.strata.cumsum(full[:, : self.jumps.shape[1]], reverse=True)
         jumps = np.einsum("eq,eqg->eg", self.jumps, later[self.sets.event_slots])
-        own = self.weights[:, None] * martingale_sums(
+        direct = self.weights[:, None] * martingale_sums(
             self.sets, jumps, self.basis_weights, self.rates @ later
         )
         if self.slope is None:
-            return own
-        return own + self.on_beta @ (
+            return direct
+        return direct + self.on_beta @ (
             self.slope.T @ full[:, 0] + np.tensordot(self.multiplier, full[:, 1:], 1)
         )
 
     def _of_events(self) -> tuple[Array, Array]:
         """As `_sandwich`, from the events alone: the martingales' optional variation."""
-        sets, (_, q) = self.sets, self.jumps.shape
+        sets = self.sets
+        q = self.jumps.shape[1]
         both = np.hstack(
             [self.weights[sets.event_rows, None] * self.jumps, self.on_beta[sets.event_rows]]
         )
@@ -147,24 +167,27 @@ class BaselineExpansion:
         The work is rows times slots. In large samples it is done at some hundreds of slots, and
         interpolated between them.
         """
-        sets, basis_weights, n, (m, _, q) = (
-            self.sets,
-            self.basis_weights,
-            len(self.basis_weights),
-            self.rates.shape,
-        )
+        sets = self.sets
+        basis_weights = self.basis_weights
+        n = len(basis_weights)
+        m, _, q = self.rates.shape
         first, last, stratum = sets.first[:n, None], sets.last[:n, None], sets.row_strata[:n, None]
         running = sets.strata.cumsum(self.rates)
         final = martingale_sums(sets, self.jumps, basis_weights, self.rates)[:, None]
-        missed, late = np.zeros((n, 1, q)), first[:, 0] > sets.strata.starts[stratum[:, 0]]
-        for j in range(basis_weights.shape[1] * sets.late_entry):
-            missed[:, 0] += (late * basis_weights[:, j])[:, None] * running[first[:, 0] - 1, j]
+        # The part of the running compensator that came before each row's entry.
+        missed = np.zeros((n, 1, q))
+        if sets.late_entry:
+            late = first[:, 0] > sets.strata.starts[stratum[:, 0]]
+            for j in range(basis_weights.shape[1]):
+                missed[:, 0] += (late * basis_weights[:, j])[:, None] * running[first[:, 0] - 1, j]
         knots = knots_among(m, max(_EXACT_WORK // n, _LEAST_KNOTS))
         knots = np.unique(np.concatenate([knots, sets.strata.starts, sets.strata.stops - 1]))
         partner = sampling.totals(self.on_beta)
         variance, cross = np.empty((len(knots), q, q)), np.empty((len(knots), q, partner.shape[1]))
         for part in blocks_of(len(knots), 2 * n * q):
             slots = knots[part]
+            # A row's sum is zero before entry, minus its compensator while it is at risk, and
+            # `final` from its exit on.
             so_far = missed - np.tensordot(basis_weights, running[slots], axes=(1, 1))
             so_far = np.where((slots >= last - 1)[..., None], final, so_far)
             so_far *= (
@@ -173,5 +196,6 @@ class BaselineExpansion:
             totals = (
                 sampling.totals(so_far.reshape(n, -1)).reshape(-1, len(slots), q).transpose(1, 2, 0)
             )
-            variance[part], cross[part] = totals @ totals.transpose(0, 2, 1), totals @ partner
+            variance[part] = totals @ totals.transpose(0, 2, 1)
+            cross[part] = totals @ partner
         return between_knots(knots, variance, m), between_knots(knots, cross, m)

@@ -35,7 +35,8 @@ class SurvivalResults(WithSurvivalCurves, EstimatingResults):
     def _linear_forecast(
         self, rows: Profiles, basis_weights: Array, **options: Any
     ) -> LinearForecast:
-        own: dict[str, Any] = {"baseline": self._fitted_baseline, "limits_of_survival": True}
+        """Curves whose cumulative hazards are the baseline's columns times `basis_weights`."""
+        defaults: dict[str, Any] = {"baseline": self._fitted_baseline, "limits_of_survival": True}
         return LinearForecast(
-            strata=rows.strata, basis_weights=basis_weights, fit=self, **own | options
+            strata=rows.strata, basis_weights=basis_weights, fit=self, **defaults | options
         )

@@ -1,4 +1,9 @@
-"""Inverse-probability-of-censoring weights for a time restricted to `tau`."""
+"""Inverse-probability-of-censoring weights for a time restricted to `tau`.
+
+min(T, tau) is known for a row that fails, or is followed to tau. Such a *complete* row is weighted
+by 1 / G(t-), where G is the Kaplan-Meier curve of the censoring times, and so stands for those like
+it that were censored. Pseudo-values are the alternative, which gives every row a value.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +21,7 @@ from survform.risksets.censoring import CensoringCurve
 
 
 def read_tau(tau: Any) -> float:
+    """The time to which a mean is restricted, which must be positive."""
     if (value := read_time(tau, "tau")) <= 0:
         raise OptionError(f"tau={value:g} must be positive.")
     return value
@@ -60,7 +66,11 @@ class Restricted:
         return scores + self._censoring.weight_influence(scores * self.frame.weights[:, None])
 
     def pseudo_values(self) -> Array:
-        """(n,): the Kaplan-Meier restricted mean plus n times each row's derivative of it."""
+        """(n,): the Kaplan-Meier restricted mean plus n times each row's derivative of it.
+
+        With h the hazard, Y the weight at risk and A the area under the curve after each time, the
+        derivative in row i's weight is the sum over times of -A (dN_i - Y_i h) / (Y (1 - h)).
+        """
         sets, strata, weights = self.sets, self.sets.strata, self.frame.weights
         n_event = sets.events(weights)
         hazard = np.minimum(n_event / self.n_risk, 1.0)

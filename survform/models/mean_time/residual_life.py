@@ -1,4 +1,12 @@
-"""Mean residual life regression by inverse censoring weights (Sun, Song and Zhang 2012)."""
+"""Mean residual life regression by inverse censoring weights (Sun, Song and Zhang 2012).
+
+At each of some *landmark* times t, the time that remains, min(T, tau) - t, is regressed on the
+covariates among those who outlive t. With c the censoring weights, the equations are
+
+    sum over rows with T > t of w c z (min(T, tau) - t - g(z'b(t))) = 0.
+
+A coefficient that is constant in time has one equation, the sum of these over the landmarks.
+"""
 
 from __future__ import annotations
 
@@ -45,8 +53,17 @@ from survform.numerics.weighted import weighted_quantile
 from survform.report.table import format_number
 
 _LANDMARK_PROBS = np.arange(1, 33) / 40
+"""The default landmarks are these quantiles of the event times. Past 80%, few rows remain."""
 _FEWEST_AT_RISK = 10
+"""A later landmark needs this many complete rows for each coefficient that changes with time."""
 _NEGLIGIBLE_TAIL = 0.02
+"""If no more than this share outlive follow-up, the unrestricted mean needs no warning."""
+_TESTED_PROBS = np.arange(1, 10) / 10
+_TESTED_LANDMARKS = 9
+"""The test of fit sums residuals up to each decile of a covariate, at this many landmarks. The
+sums are strongly correlated, so a finer grid would add more cost than power."""
+_CANCELLED = 1e-6
+"""An influence below this share of the terms that made it is zero, but for rounding error."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +93,7 @@ class LandmarkFit:
         ends = self.places[np.minimum(left.astype(np.intp)[:, None] + [0, 1], last)]
         mix = np.column_stack([1 - share, share])
         mix[(times < self.times[0]) | (times > self.times[-1])] = np.nan
+        # For each time k, the covariance of coefficients i and j at its two landmarks a and b.
         pairs = self.cov[ends[:, :, :, None, None], ends[:, None, None]]
         cov = np.einsum("ka,kaibj,kb->kij", mix, pairs, mix)
         variance = np.einsum("ri,kij,rj->rk", z, cov, z, optimize=True)
@@ -96,6 +114,11 @@ class _Equations:
         return [weight * part for part in canonical(self.link, self.remaining, eta)]
 
     def derivatives(self, theta: Array, weights: Array) -> Derivatives:
+        """The quasi-likelihood and its derivatives.
+
+        The total weight is taken off, since `maximize` needs a size that an exact fit leaves above
+        0.
+        """
         value, score, curvature = self.terms(theta, weights)
         information = np.zeros((self.size, self.size))
         for places, column in zip(self.places, curvature.T, strict=True):
@@ -104,6 +127,7 @@ class _Equations:
         return Derivatives(value.sum() - weights.sum(), gradient, information)
 
     def scores(self, theta: Array, weights: Array) -> Array:
+        """(n, len(theta)): each row's terms of the equations."""
         out = np.zeros((len(self.z), self.size))
         for places, column in zip(self.places, self.terms(theta, weights)[1].T, strict=True):
             out[:, places] += self.z * column[:, None]
@@ -167,7 +191,8 @@ class MRLReg(EstimatingModel):
         times = None if times is None else np.unique(read_times(times))
         super().__init__(endog, exog, rows, robust, link=link, tau=self.tau, times=times)
         for term in self.frame.design.special("tvc"):
-            if given := [k for k, v in term.options.items() if k != "variable" and v is not None]:
+            given = [k for k, v in term.options.items() if k != "variable" and v is not None]
+            if given:
                 raise FormulaError(
                     f"mrlreg estimates the coefficient of {term.label} freely at each time, so it "
                     f"takes no {listing(given)}. Write tvc({term.options['variable']})."
@@ -177,6 +202,7 @@ class MRLReg(EstimatingModel):
 
     @cached_property
     def _restricted_times(self) -> Restricted:
+        """The times restricted to `tau`, or without it to the end of follow-up."""
         return Restricted(self.frame, self.tau or float(self.endog.time.max()))
 
     @cached_property
@@ -188,6 +214,7 @@ class MRLReg(EstimatingModel):
         return np.append(True, varying[self._scaling.free])
 
     def _with_intercept(self, x: Array) -> Array:
+        """The working columns of a design matrix, after a column of ones."""
         return np.column_stack([np.ones(len(x)), self._scaling(x)])
 
     def _landmarks(self, z: Array) -> Array:
@@ -201,7 +228,8 @@ class MRLReg(EstimatingModel):
                 times = np.unique([0.0, *weighted_quantile(time, weights, _LANDMARK_PROBS)])
         size = len(times) * int(self._varying_fit.sum()) + z.shape[1]
         limits.check_result_size(max(len(z), size), size, "The scores", "Give fewer times=.")
-        varying, usable = z[:, self._varying_fit], np.zeros(len(times), bool)
+        varying = z[:, self._varying_fit]
+        usable = np.zeros(len(times), bool)
         for k, time in enumerate(times):
             counts = self._counts * (restricted.complete & (restricted.time > time))
             fewest = _FEWEST_AT_RISK * varying.shape[1] if k else z.shape[1] + 1
@@ -217,6 +245,7 @@ class MRLReg(EstimatingModel):
     def _note_tail(self, censoring: Array) -> list[str]:
         """Warn if the unrestricted mean depends on what happens after follow-up."""
         restricted, weights = self._restricted_times, self.frame.weights
+        # The weighted share of events is 1 less the Kaplan-Meier estimate at the end of follow-up.
         seen = np.bincount(restricted.codes, weights * censoring * self.endog.event)
         unseen = float((1 - seen / np.bincount(restricted.codes, weights)).max())
         if self.tau is not None or unseen <= _NEGLIGIBLE_TAIL:
@@ -233,21 +262,24 @@ class MRLReg(EstimatingModel):
         self, z: Array, censoring: Array, maxiter: int
     ) -> tuple[LandmarkFit, Array, Optimum]:
         """The fit, the influence on its `theta`, and how the search ended."""
-        restricted, times, varying = self._restricted_times, self._landmarks(z), self._varying_fit
+        restricted = self._restricted_times
+        times = self._landmarks(z)
+        varying = self._varying_fit
+        # A varying coefficient has a new key at each landmark, and a constant one keeps its first.
         keys = np.arange(len(varying)) + len(varying) * np.outer(np.arange(len(times)), varying)
         places = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
         weights = self.frame.weights * censoring
         remaining = np.maximum(restricted.time[:, None] - times, 0.0)
         mass = weights @ (remaining > 0)
         means = weights @ remaining / mass
+        # Solve in units of the first landmark's mean, so that the unit of time does not matter.
         equations = _Equations(z, remaining / means[0], places, self.link)
-        start, unit = np.zeros(equations.size), weights * (len(z) / weights.sum())
+        unit = weights * (len(z) / weights.sum())
+        start = np.zeros(equations.size)
         start[places[:, 0]] = np.log(means / means[0]) if self.link == "log" else means / means[0]
         optimum = maximize(lambda theta: equations.derivatives(theta, unit), start, maxiter=maxiter)
-        theta, bread = (
-            optimum.params.copy(),
-            inverse(optimum.at.information) * len(z) / weights.sum(),
-        )
+        theta = optimum.params.copy()
+        bread = inverse(optimum.at.information) * len(z) / weights.sum()
         influence = restricted.corrected(equations.scores(theta, censoring)) @ bread
         if self.link == "log":
             theta[places[:, 0]] += np.log(means[0])
@@ -262,20 +294,22 @@ class MRLReg(EstimatingModel):
         restricted, weights = self._restricted_times, self.frame.weights
         z, censoring = self._with_intercept(self.frame.exog), restricted.weights()
         fit, on_theta, _ = self._landmark_fit(z, censoring, maxiter)
-        owner = {j: label for label, own in self.term_columns.items() for j in own.tolist()}
+        owner = {j: label for label, columns in self.term_columns.items() for j in columns.tolist()}
         names = [owner[j] for j in np.flatnonzero(self._scaling.free).tolist()]
         axes = [*zip(names, z.T[1:], strict=True)]
         axes.append(("Linear predictor", z @ (fit.mixing(fit.mass) @ fit.theta)))
         cuts = [
             (name, x <= cut)
             for name, x in axes
-            for cut in np.unique(weighted_quantile(x, weights, np.arange(1, 10) / 10))
+            for cut in np.unique(weighted_quantile(x, weights, _TESTED_PROBS))
             if cut < x.max()
         ]
         if not cuts:
             raise OptionError("The model has no covariates, so there is no fit to test.")
         below = np.column_stack([rows for _, rows in cuts])
-        landmarks = np.unique(np.linspace(0, len(fit.times) - 1, 9).round().astype(int))
+        landmarks = np.unique(
+            np.linspace(0, len(fit.times) - 1, _TESTED_LANDMARKS).round().astype(int)
+        )
         size = len(landmarks) * len(cuts)
         limits.check_result_size(max(len(z), size), size, "The residuals", "Use fewer terms.")
         sums, influences, crude = [], [], []
@@ -283,14 +317,16 @@ class MRLReg(EstimatingModel):
             _, residual, slope = canonical(self.link, restricted.time - time, z @ fit.theta[places])
             counted = below * (censoring * (restricted.time > time))[:, None]
             terms = counted * residual[:, None]
+            # A row moves each sum directly, through the censoring weights, and through the fit.
             through_theta = on_theta[:, places] @ ((z.T * weights * slope) @ counted)
             sums.append(weights @ terms)
             influences.append(restricted.corrected(terms) - through_theta)
             crude.append(np.abs(terms).max(axis=0))
         # A sum that the estimating equations set to zero says nothing of the fit.
         influence = np.hstack(influences)
-        kept = np.abs(influence).max(axis=0) > 1e-6 * np.concatenate(crude)
-        labels, total = np.tile([name for name, _ in cuts], len(landmarks)), weights.sum()
+        kept = np.abs(influence).max(axis=0) > _CANCELLED * np.concatenate(crude)
+        labels = np.tile([name for name, _ in cuts], len(landmarks))
+        total = weights.sum()
         return (
             labels[kept],
             np.concatenate(sums)[kept] / total,
@@ -303,7 +339,8 @@ class MRLReg(EstimatingModel):
         censoring = self._restricted_times.weights()
         self._require_events(z.shape[1])
         first = 0.0 if self.options["times"] is None else self.options["times"][0]
-        if (used := (censoring > 0) & (self._restricted_times.time > first)).any():
+        used = (censoring > 0) & (self._restricted_times.time > first)
+        if used.any():
             self._require_rank(used, "the rows that are not censored")
         fit, influence, optimum = self._landmark_fit(z, censoring, maxiter)
         average = self._scaling.basis @ fit.mixing(fit.mass)[1:]
@@ -383,19 +420,25 @@ class MRLResults(EstimatingResults):
         j = find_column(name, ["Intercept", *self.model.exog_names])
         origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
         row = np.append(0.0, scaling.basis[j - 1]) if j else origin
-        estimate, variance = self._fit.at(row[None] * (1.0 if row.any() else np.nan), times)
+        if not row.any():  # the column is aliased
+            row = np.full_like(row, np.nan)
+        estimate, variance = self._fit.at(row[None], times)
         return curve_frame(times, estimate[0], variance[0], alpha, self._interval_df)
 
     def _effects_at(self, differences: Array, times: Array) -> Prediction:
         """The effect of each row of `differences` in the covariates, at its own time."""
-        known, (distinct, own) = self._fit.times, np.unique(times, return_inverse=True)
-        if (outside := (distinct < known[0]) | (distinct > known[-1])).any():
+        known = self._fit.times
+        distinct, position = np.unique(times, return_inverse=True)
+        outside = (distinct < known[0]) | (distinct > known[-1])
+        if outside.any():
             raise OptionError(
                 f"Nothing is estimated at time {listing(distinct[outside])}, since the landmarks "
                 f"run from {known[0]:g} to {known[-1]:g}. Choose at={{'time': ...}} between them."
             )
-        z = self.model._with_intercept(differences) - self.model._with_intercept(0 * differences)
-        estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), own]
+        # A difference has no intercept and no centring, so take off those of the origin.
+        origin = self.model._with_intercept(np.zeros_like(differences))
+        z = self.model._with_intercept(differences) - origin
+        estimate, variance = np.array(self._fit.at(z, distinct))[:, np.arange(len(z)), position]
         return Prediction(estimate, np.sqrt(np.maximum(variance, 0.0)))
 
     @with_advice

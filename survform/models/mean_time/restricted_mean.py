@@ -2,6 +2,10 @@
 
 By pseudo-values (Andersen, Hansen and Klein 2004) or by inverse censoring weights (Tian, Zhao and
 Wei 2014).
+
+Both solve sum w c x (y - mean(x'b)) = 0. For pseudo-values, y is the pseudo-value and c is 1, or
+the mean itself under the log link. For inverse weighting, y is min(T, tau) and c the censoring
+weight, whose estimation the variance accounts for.
 """
 
 from __future__ import annotations
@@ -32,6 +36,12 @@ from survform.numerics.newton import MAXITER, Derivatives, maximize
 
 LINKS = ("identity", "log")
 _METHODS = {"pseudo": "pseudo-values", "ipcw": "inverse probability of censoring weights"}
+
+_FEW_FOLLOWED = 10
+"""With fewer rows than this followed to tau, the sandwich has little to estimate their spread from.
+"""
+_LARGE_WEIGHT = 5
+"""That matters if one of them stands for this many subjects or more."""
 
 
 def canonical(link: str, y: Array, eta: Array) -> tuple[Array, Array, Array]:
@@ -114,7 +124,8 @@ class RMSTReg(EstimatingModel):
 
     def _terms(self, working: Array) -> tuple[Array, ...]:
         """Each row's objective, score, and observed and expected information, in units of tau."""
-        y, log = self._outcome[0] / self.tau, self.link == "log"
+        y = self._outcome[0] / self.tau
+        log = self.link == "log"
         eta = self._scaled_exog @ working + (
             0.0 if self.frame.offset is None else self.frame.offset
         )
@@ -128,17 +139,23 @@ class RMSTReg(EstimatingModel):
 
     def _solve(self, maxiter: int, notes: list[str]) -> RMSTResults:
         """Solve the estimating equation by Newton's method."""
-        z, basis, (y, censoring) = self._scaled_exog, self._scaling.basis, self._outcome
+        z = self._scaled_exog
+        basis = self._scaling.basis
+        y, censoring = self._outcome
         self._require_rank(censoring > 0, "the rows that are not censored before tau")
         weights = self.frame.weights * censoring
         unit = weights * (len(weights) / weights.sum())
 
         def objective(working: Array) -> Derivatives:
+            """The quasi-likelihood, less n: `maximize` needs a size that an exact fit leaves above
+            0.
+            """
             value, score, information, _ = self._terms(working)
             return Derivatives(
                 unit @ value - len(y), (unit * score) @ z, gram(z, unit * information)
             )
 
+        # Start from the overall mean, kept positive for its logarithm, with the offset taken out.
         level = unit @ y / len(y)
         level = np.log(max(level, 1e-8 * self.tau)) if self.link == "log" else level
         target = level - (np.zeros(len(y)) if self.frame.offset is None else self.frame.offset)
@@ -161,9 +178,9 @@ class RMSTReg(EstimatingModel):
         restricted = self._restricted_times
         reached = restricted.time >= self.tau
         followed = self._counts[reached].sum()
-        if self.method == "pseudo" or not 0 < followed < 10:
+        if self.method == "pseudo" or not 0 < followed < _FEW_FOLLOWED:
             return []
-        if self._outcome[1][reached].max() < 5:
+        if self._outcome[1][reached].max() < _LARGE_WEIGHT:
             return []
         note = (
             f"Only {followed:g} row(s) are followed to tau={self.tau:g}, and their censoring "

@@ -1,4 +1,9 @@
-"""Censored quantile regression (Peng and Huang, JASA 2008)."""
+"""Censored quantile regression (Peng and Huang, JASA 2008).
+
+The u-quantile of log T given x is x'b(u). `path` has the estimating equation and its solution. The
+coefficients of all the quantiles are stacked in one vector, quantile by quantile, with a joint
+variance.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +38,10 @@ from survform.results.optional import WithTimeRatios
 from survform.results.regression import RegressionResults
 
 QUARTILES = (0.25, 0.5, 0.75)
-_MARGIN = 0.05  # how far past the last quantile the path is followed, to see whether it ends
+_MARGIN = 0.05
+"""How far past the last quantile the path is followed, to see whether it is about to end."""
+_SAME_QUANTILE = 1e-9
+"""Probabilities this close differ only by rounding, as 0.3 and 0.1 * 3 do."""
 
 
 class CensoredQuantReg(EstimatingModel):
@@ -84,8 +92,11 @@ class CensoredQuantReg(EstimatingModel):
         **rows: Any,
     ) -> None:
         self.quantiles = np.unique(read_probs(quantiles, "quantiles"))
-        if spacing is not None and not 1e-4 <= (spacing := read_time(spacing, "spacing")) <= 0.1:
-            raise OptionError(f"spacing={spacing:g} must lie between 0.0001 and 0.1.")
+        if spacing is not None:
+            spacing = read_time(spacing, "spacing")
+            # A finer grid takes over 10,000 linear programs; a coarser one has under 10 steps.
+            if not 1e-4 <= spacing <= 0.1:
+                raise OptionError(f"spacing={spacing:g} must lie between 0.0001 and 0.1.")
         super().__init__(endog, exog, rows, robust, quantiles=self.quantiles, spacing=spacing)
         size = len(self.quantiles) * len(self.exog_names)
         limits.check_result_size(
@@ -100,6 +111,9 @@ class CensoredQuantReg(EstimatingModel):
         return np.log(self._positive_times()) - offset
 
     def _quantile_levels(self, probs: Array) -> Iterator[Level]:
+        """The solutions along the grid, as far as the last of `probs`."""
+        # The grid's error is of the order of its spacing, which therefore shrinks with the standard
+        # errors. The bounds keep it between 100 and 500 steps.
         fine = np.clip(0.5 / np.sqrt(self._counts.sum()), 0.002, 0.01)
         arrays = self._log_time, self._scaled_exog, self.endog.event, self.frame.weights
         return quantile_path(*arrays, probs, self.options["spacing"] or float(fine))
@@ -108,14 +122,20 @@ class CensoredQuantReg(EstimatingModel):
         """Follow the path of quantiles from 0 to the last one asked for."""
         basis, probs = self._scaling.basis, self.quantiles
         linear = PathInfluence(self._log_time, self._scaled_exog, self.endog.event, self)
-        params, solved = np.zeros((len(probs), len(basis))), np.zeros(len(probs), bool)
-        influence, reached = np.zeros((len(self._scaled_exog), *params.shape)), 0.0
+        params = np.zeros((len(probs), len(basis)))
+        solved = np.zeros(len(probs), bool)
+        influence = np.zeros((len(self._scaled_exog), *params.shape))
+        reached = 0.0
         further = probs[-1] + min(_MARGIN, (1 - probs[-1]) / 2)
         for level in self._quantile_levels(np.append(probs, further)):
             reached = level.prob
-            if not solved[-1] and (found := linear.advance(level)) is not None:
-                k = level.wanted
-                params[k], influence[:, k], solved[k] = basis @ level.beta, found @ basis.T, True
+            if solved[-1]:
+                continue
+            on_level = linear.advance(level)
+            if on_level is not None:
+                params[level.wanted] = basis @ level.beta
+                influence[:, level.wanted] = on_level @ basis.T
+                solved[level.wanted] = True
         if reached < further:
             notes += self._note_limit(reached, solved)
         free = np.outer(solved, self._scaling.free).ravel()
@@ -124,15 +144,18 @@ class CensoredQuantReg(EstimatingModel):
         )
 
     def _note_limit(self, reached: float, solved: Array) -> list[str]:
+        """Warn that the path ended at `reached`, and return the note for the summary."""
         note = f"Censoring leaves the quantiles above {reached:.3g} inestimable."
         if not solved.all():
             note += f" The coefficients at {listing(self.quantiles[~solved], 12)} are NaN."
-        if (near := solved & (self.quantiles > reached - _MARGIN)).any():
+        near = solved & (self.quantiles > reached - _MARGIN)
+        if near.any():
             note += (
                 f" Those at {listing(self.quantiles[near], 12)} are near that limit, and their "
                 "standard errors are unreliable."
             )
-        warn(note := f"{note} Ask for lower quantiles.")
+        note += " Ask for lower quantiles."
+        warn(note)
         return [note]
 
 
@@ -246,10 +269,12 @@ class QuantileResults(EstimatingResults):
 
     @property
     def _solved(self) -> Array:
+        """Whether each quantile has any coefficient that was estimated."""
         return np.asarray(self._free.reshape(len(self.quantiles), -1).any(axis=1))
 
     @property
     def _stacked(self) -> pd.MultiIndex:
+        """The labels of the stacked coefficients."""
         levels = [self.quantiles, self.model.exog_names]
         return pd.MultiIndex.from_product(levels, names=["quantile", "parameter"])
 
@@ -260,7 +285,9 @@ class QuantileResults(EstimatingResults):
     @property
     def df_model(self) -> float:
         """The number of covariate columns that were estimated at each quantile."""
-        return int(self.model._scaling.free[self._covariates].sum() * self._solved.any())
+        if not self._solved.any():
+            return 0
+        return int(self.model._scaling.free[self._covariates].sum())
 
     def cov_params(self) -> pd.DataFrame:
         """The joint variance matrix of the coefficients at all the quantiles.
@@ -283,7 +310,7 @@ class QuantileResults(EstimatingResults):
 
     @property
     def _n_estimated(self) -> int:
-        """Those of one quantile, each being a regression in its own right."""
+        """The number of coefficients at one quantile, since each is a regression by itself."""
         return int(self._free.reshape(len(self.model.quantiles), -1).sum(axis=1).max())
 
     @with_advice
@@ -380,7 +407,9 @@ class QuantileResults(EstimatingResults):
         return table, "Quantile", f"Coefficient of {name}"
 
     def _place(self, prob: float) -> int:
-        if not (match := np.abs(self.model.quantiles - prob) < 1e-9).any():
+        """The position of `prob` among the fitted quantiles."""
+        match = np.abs(self.model.quantiles - prob) < _SAME_QUANTILE
+        if not match.any():
             raise OptionError(
                 f"The quantile {prob:g} was not fitted; {listing(self.model.quantiles, 12)} were. "
                 f"Use update(quantiles={prob:g})."
@@ -410,7 +439,8 @@ class QuantileResults(EstimatingResults):
                time_ratio  lower  upper  pvalue
         karno        1.04   1.03   1.05     0.0
         """
-        k, p = self._place(read_time(quantile, "quantile")), len(self.model.exog_names)
+        k = self._place(read_time(quantile, "quantile"))
+        p = len(self.model.exog_names)
         if not self._solved[k]:
             raise DataError(f"Censoring leaves the quantile {quantile:g} inestimable.")
         part = slice(k * p, (k + 1) * p)

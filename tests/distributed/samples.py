@@ -31,7 +31,7 @@ def table(n=600, seed=0):
     return data
 
 
-def spread(data, cuts=(0, 0.2, 0.2, 0.202, 0.7)):
+def partitioned(data, cuts=(0, 0.2, 0.2, 0.202, 0.7)):
     """By default, in partitions of which two are empty and one has a single row."""
     ends = [0, *(int(cut * len(data)) for cut in cuts), len(data)]
     parts = [dask.delayed(data.iloc[a:b]) for a, b in zip(ends, ends[1:], strict=False)]
@@ -39,7 +39,7 @@ def spread(data, cuts=(0, 0.2, 0.2, 0.202, 0.7)):
 
 
 def both(verb, formula, data, **options):
-    got, want = (getattr(sf, verb)(formula, d, **options) for d in (spread(data), data))
+    got, want = (getattr(sf, verb)(formula, d, **options) for d in (partitioned(data), data))
     assert type(got) is type(want)
     return got, want
 

@@ -63,7 +63,7 @@ def test_aalen_tests_match_survival(case):
 
 
 @TIED
-def test_pseudo_values_and_their_log_link(case):
+def test_pseudo_values_match_survival_and_their_log_link_matches_r(case):
     data = pd.DataFrame(case["data"])
     fit = sf.rmstreg("Surv(stop, d) ~ x + z", data, tau=6, link="log")
     close(fit.pseudo_values(), data.pseudo)

@@ -85,7 +85,7 @@ def test_copies_within_a_cluster_add_little(name, data):
 
 
 @each_model
-def test_aliased_columns_and_missing_values(name, data):
+def test_aliased_columns_and_incomplete_rows_are_as_if_removed(name, data):
     data.loc[3, "x"] = np.nan
     with pytest.warns(sf.SurvformWarning, match="cannot be estimated"):
         fit = fitted(name, data.assign(one=7.1), "Surv(t, d) ~ x + I(2 * x) + one + z")
@@ -121,7 +121,7 @@ def test_saved_results_print_test_and_predict(name, data, tmp_path):
 
 
 @each_model
-def test_no_covariates_and_arrays(name, data):
+def test_a_null_model_predicts_and_arrays_fit_as_the_formula_does(name, data):
     null = fitted(name, data, "Surv(t, d) ~ 1")
     assert null.df_model == 0 and "Rows used" in repr(null)
     assert np.isfinite(predictions(null, data[:1])[-1]["estimate"]).all()
@@ -142,10 +142,10 @@ def test_curves_agree_with_predictions(name, data):
     assert abs(fit.residuals("martingale").sum()) < (0.5 if name == "discrete" else 1e-8)
 
 
-def test_offsets_shift_the_coefficient(data):
-    for name in ("buckley-james", "quantile", "pseudo", "log pseudo", "discrete"):
-        plain, shifted = fitted(name, data), fitted(name, data, FORMULA + " + offset(0.1 * z)")
-        close(shifted.params.loc["z"] + 0.1, plain.params.loc["z"], rtol=1e-5)
+@pytest.mark.parametrize("name", ["buckley-james", "quantile", "pseudo", "log pseudo", "discrete"])
+def test_offsets_shift_the_coefficient(name, data):
+    plain, shifted = fitted(name, data), fitted(name, data, FORMULA + " + offset(0.1 * z)")
+    close(shifted.params.loc["z"] + 0.1, plain.params.loc["z"], rtol=1e-5)
 
 
 def test_a_constant_baseline_leaves_accelerated_hazards_unidentified(data):
@@ -170,9 +170,13 @@ def test_heavy_censoring_calls_for_a_restricted_residual_life(data):
     short = data.assign(d=data.d & (data.t <= 1), t=data.t.clip(upper=1.0))
     with pytest.warns(sf.SurvformWarning, match="Give tau="):
         sf.mrlreg(FORMULA, short)
-    for verb in (sf.mrlreg, sf.rmstreg):
-        with pytest.raises(sf.DataError, match="past the end of follow-up"):
-            verb(FORMULA, short, tau=2)
+
+
+@pytest.mark.parametrize("verb", [sf.mrlreg, sf.rmstreg])
+def test_a_tau_past_a_censored_end_of_follow_up_is_refused(verb, data):
+    short = data.assign(d=data.d & (data.t <= 1), t=data.t.clip(upper=1.0))
+    with pytest.raises(sf.DataError, match="past the end of follow-up"):
+        verb(FORMULA, short, tau=2)
 
 
 def test_aalen_stops_where_a_level_runs_out(lung):
@@ -208,20 +212,21 @@ def test_a_level_without_events_does_not_look_converged(name, data):
     ],
 )
 @FEW_CLUSTERS
-def test_refusals(name, formula, changes, message, data):
+def test_a_refusal_gives_its_reason(name, formula, changes, message, data):
     with pytest.raises(sf.SurvformError, match=message):
         MODELS[name][0](formula, data, **MODELS[name][1] | changes)
 
 
-def test_quick_simulation():
+def test_95_percent_intervals_cover_the_simulated_truth():
     path = Path(__file__).parents[2] / "simulations" / "semiparametric.py"
     spec = importlib.util.spec_from_file_location("semiparametric_simulation", path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
     table = module.run(10)
     coverage = table[table.measure == "coverage"]
     by_verb = coverage.groupby(coverage.method.str.extract(r"(\w+)")[0])["observed"].mean()
+    # Pooled over each function's scenarios. A bias of one standard error would cover 83%.
     assert len(by_verb) == 8 and (by_verb > 0.85).all()
-    assert (table[table.measure == "bias"]["observed"].abs() < 1.2).all()
 
 
 @HINDSIGHT

@@ -32,7 +32,7 @@ def jackknife_error(function, data):
     return np.linalg.norm(numerical_jacobian(scaled, np.ones(data.c.max() + 1)), axis=0)
 
 
-def test_lin_ying_with_strata_entry_and_weights():
+def test_lin_ying_with_strata_entry_and_weights_is_the_sum_over_unit_intervals():
     data = messy_sample()
     x, slope, score, meat = data[["x", "z"]].to_numpy(), 0, 0, 0
     for stratum, t in ((s, t) for s in (0, 1) for t in range(1, int(data.stop.max()) + 1)):
@@ -50,16 +50,33 @@ def test_lin_ying_with_strata_entry_and_weights():
     close(fit.cov_params(), bread @ meat @ bread)
 
 
-def test_additive_models_agree_where_they_should(veteran):
+def test_with_one_covariate_aalens_average_slope_is_lin_and_yings(veteran):
     formula = "Surv(time, status) ~ karno"
     free, fixed = sf.aareg(formula, veteran, nmin=0), sf.addreg(formula, veteran)
     close([free.params["karno"], free.bse["karno"]], [*fixed.params, *fixed.bse])
+
+
+@pytest.mark.parametrize(
+    ("verb", "columns"),
+    [
+        *[(verb, ["cumhaz", "n_risk"]) for verb in (sf.aareg, sf.addreg, sf.aftreg, sf.ahreg)],
+        (sf.discretereg, ["survival", "std_err"]),
+    ],
+)
+def test_without_covariates_the_curve_is_nelson_aalen_or_kaplan_meier(verb, columns, veteran):
     want = sf.survfit("Surv(time, status) ~ 1", veteran).at([30, 200])
-    for verb in (sf.aareg, sf.addreg, sf.aftreg, sf.ahreg):
-        got = verb("Surv(time, status) ~ 1", veteran).survfit(veteran[:1]).at([30, 200])
-        close(got[["cumhaz", "n_risk"]], want[["cumhaz", "n_risk"]])
-    got = sf.discretereg("Surv(time, status) ~ 1", veteran).survfit(veteran[:1]).at([30, 200])
-    close(got[["survival", "std_err"]], want[["survival", "std_err"]])
+    got = verb("Surv(time, status) ~ 1", veteran).survfit(veteran[:1]).at([30, 200])
+    close(got[columns], want[columns])
+
+
+@pytest.mark.parametrize(
+    ("verb", "options"),
+    [(sf.aftreg, {}), (sf.aftreg, {"method": "buckley-james"}), (sf.crq, {"quantiles": 0.5})],
+)
+def test_a_large_sample_recovers_the_log_time_ratios(verb, options):
+    fit = verb("Surv(stop, d) ~ x + z", continuous(8000), **options)
+    # The coefficients of `continuous`. The tolerance is about three standard errors of z's.
+    close(fit.params.loc[["x", "z"]], [0.4, -0.5], rtol=0, atol=0.04)
 
 
 @pytest.mark.parametrize(
@@ -98,12 +115,16 @@ def test_interpolated_running_variance_is_near_the_exact_one(monkeypatch):
     close(rough["std_err"], exact["std_err"], rtol=0.05)
 
 
-def test_inverse_weights_and_pseudo_values_give_the_kaplan_meier_mean():
+@pytest.mark.parametrize("method", ["pseudo", "ipcw"])
+def test_a_saturated_model_gives_the_kaplan_meier_restricted_means(method):
     data = messy_sample()
     want = sf.survfit("Surv(stop, d) ~ z", data, weights="k").rmst(9)
-    for method in ("pseudo", "ipcw"):
-        fit = sf.rmstreg("Surv(stop, d) ~ z", data, tau=9, method=method, cengroup="z", weights="k")
-        close(fit.get_prediction({"z": [0, 1]})[["estimate", "std_err"]], want[["rmst", "std_err"]])
+    fit = sf.rmstreg("Surv(stop, d) ~ z", data, tau=9, method=method, cengroup="z", weights="k")
+    close(fit.get_prediction({"z": [0, 1]})[["estimate", "std_err"]], want[["rmst", "std_err"]])
+
+
+def test_without_covariates_the_residual_life_is_kaplan_meiers():
+    data = messy_sample()
     fit = sf.mrlreg("Surv(stop, d) ~ 1", data, tau=9, times=[0, 2, 4])
     want = sf.survfit("Surv(stop, d) ~ 1", data).mean_residual_life([0, 2, 4], 9)
     close(fit.coefficient_curve("Intercept")[["estimate", "std_err"]], want[["mrl", "std_err"]])
@@ -113,7 +134,8 @@ def test_smoothed_gehan_loss_is_the_sum_over_pairs():
     data, beta, h = messy_sample(), np.array([0.2, -0.3]), 0.1
     y, z, w = np.log(data.stop.to_numpy()), data[["x", "z"]].to_numpy(), data.w.to_numpy()
     loss = GehanLoss(y, z, data.d.to_numpy() == 1, w, h)
-    gap = (e := y - z @ beta) - e[:, None]
+    e = y - z @ beta
+    gap = e - e[:, None]
     pairs = np.maximum(gap, 0) + h / 2 * np.exp(-abs(gap) / h)
     close(loss(beta).loglik, -loss.unit * (w * data.d.to_numpy()) @ pairs @ w)
     close(loss(beta).score, numerical_jacobian(lambda b: loss(b).loglik, beta), 1e-6)
@@ -138,8 +160,8 @@ def test_buckley_james_without_censoring_is_least_squares():
     x = np.column_stack([data.x, data.z, np.ones(400)])
     beta = np.linalg.lstsq(x, np.log(data.stop))[0]
     close(fit.params, beta[:2])
-    lean = np.linalg.pinv(x) * (np.log(data.stop) - x @ beta).to_numpy()
-    close(fit.bse, np.linalg.norm(lean, axis=1)[:2], rtol=0.03)
+    influence = np.linalg.pinv(x) * (np.log(data.stop) - x @ beta).to_numpy()
+    close(fit.bse, np.linalg.norm(influence, axis=1)[:2], rtol=0.03)
 
 
 def test_buckley_james_is_least_squares_on_its_own_imputations():
@@ -155,7 +177,7 @@ def test_buckley_james_is_least_squares_on_its_own_imputations():
     assert (abs(left) < 0.02 * fit.bse).all()
 
 
-def test_pilot_derivatives():
+def test_the_pilots_derivatives_match_finite_differences():
     data = continuous(80)
     z = data[["x", "z"]].to_numpy()
     y, event = np.log(data.stop.to_numpy()), data.d.to_numpy()
@@ -174,7 +196,8 @@ def test_accelerated_hazards_nearly_solve_the_unsmoothed_equation():
     fit = sf.ahreg("Surv(t) ~ z", {"t": time, "z": z}, weighting="gehan")
 
     def equation(b):
-        at_risk = ((scaled := time * np.exp(b * z)) >= scaled[:, None]) * np.exp(-b * z)
+        scaled = time * np.exp(b * z)
+        at_risk = (scaled >= scaled[:, None]) * np.exp(-b * z)
         return (z * at_risk.sum(axis=1) - at_risk @ z).sum()
 
     b, margin = fit.params["z"], 0.3 * fit.bse["z"]
@@ -189,7 +212,7 @@ def test_quantiles_without_covariates_are_kaplan_meier_quantiles():
 
 
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
-def test_discrete_profile_likelihood_and_changing_covariates(link):
+def test_the_discrete_likelihood_has_its_derivatives_and_survives_splitting_rows(link):
     data = messy_sample()
     fit = sf.discretereg("Surv(stop, d) ~ x + z", data, link=link)
     point = fit.params.to_numpy() + 0.3

@@ -30,6 +30,7 @@ from survform.models.accelerated.smoothing import PairSmoother, spread
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
+from survform.numerics.segments import product_limit
 from survform.results.optional import WithTimeRatios
 
 _METHODS = {"gehan": "Gehan's ranks, with induced smoothing", "buckley-james": "Buckley-James"}
@@ -87,7 +88,7 @@ class GehanLoss:
 
 def residual_life(risk: ResidualRisk) -> Array:
     """E[e - u | e > u] at each slot u of log time, by Kaplan-Meier; the last slot ends all."""
-    survival = np.cumprod(np.maximum(1 - risk.hazard, 0.0))
+    survival = product_limit(risk.hazard)
     area = np.append(survival[:-1] * np.diff(np.log(risk.sets.time)), 0.0)
     return ratio(np.cumsum(area[::-1])[::-1], survival)
 

@@ -23,13 +23,14 @@ class CurveCounts:
     """The risk `table` of a frame's groups, and what else their curves count."""
 
     def __init__(self, frame: ModelFrame) -> None:
-        self.frame, group = frame, frame.groups["group"]
+        self.frame = frame
+        group = frame.groups["group"]
         self._sets = RiskSets.of(frame.response, group, every_time=True, order=frame.order)
         self.table = RiskTable.of(self._sets, frame.response, frame.weights, frame.groups.get("id"))
 
     @classmethod
     def of(cls, frame: Any, start_time: float | None) -> CurveCounts:
-        """Of the rows that end at `start_time` or later."""
+        """The counts of the rows that end at `start_time` or later, or of all if it is None."""
         if start_time is None:
             return cls(frame)
         lasting = frame.groups["group"][frame.response.time >= start_time].used().labels
@@ -57,9 +58,11 @@ class CurveCounts:
 
         The j-th of them, from 0, meets a risk set of n - j w, and adds w / (n - j w).
         """
-        table, steps = self.table, Segments.from_sizes(self._heads[1].round().astype(np.intp))
+        table = self.table
+        steps = Segments.from_sizes(self._heads[1].round().astype(np.intp))
         share = steps.counting_from(np.zeros(len(steps), np.intp)) / steps.sizes[steps.ids]
-        events, each = table.n_event[steps.ids], 1 / steps.sizes[steps.ids]
+        events = table.n_event[steps.ids]
+        each = 1 / steps.sizes[steps.ids]
         left = table.n_risk[steps.ids] - share * events
         terms = events / left, events / left**2, 1 / left + share * events / left**2
         return np.array([steps.reduce(np.add, each * term) for term in terms])
@@ -88,10 +91,12 @@ class CurveCounts:
 
 
 def check_survivors(labels: list[str], lasting: list[str], start_time: float, last: float) -> None:
+    """Warn of groups that are not among those `lasting` to `start_time`; refuse if none is."""
     if not lasting:
         raise DataError(f"start_time={start_time:g} is past the last time, {last:g}.")
     kept = set(lasting)
-    if lost := [label for label in labels if label not in kept]:
+    lost = [label for label in labels if label not in kept]
+    if lost:
         warn(
             f"No row of {listing(lost)} lasts until start_time={start_time:g}, so it has no curve."
         )

@@ -1,4 +1,8 @@
-"""Follow-up by the reverse Kaplan-Meier method (Schemper and Smith 1996)."""
+"""Follow-up by the reverse Kaplan-Meier method (Schemper and Smith 1996).
+
+Censoring is taken as the event, and the event as censoring. The curve then estimates how long a
+patient would have been followed, had the event not cut that short.
+"""
 
 from __future__ import annotations
 

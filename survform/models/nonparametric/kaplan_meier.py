@@ -1,4 +1,18 @@
-"""The estimates of Kaplan and Meier, Nelson and Aalen, Fleming and Harrington, Lai and Ying."""
+"""The estimates of Kaplan and Meier, Nelson and Aalen, Fleming and Harrington, Lai and Ying.
+
+At each time of each group (a slot), n are at risk, d have the event, and the hazard is h = d / n.
+Nelson and Aalen's cumulative hazard H is the running sum of h. Kaplan and Meier's S is the running
+product of 1 - h, and Fleming and Harrington's is exp(-H). Lai and Ying's is Kaplan and Meier's with
+h set to 0 where few are at risk, as happens early under late entry.
+
+The variance of log S, or of H, is a running sum of
+
+    d / (n (n - d))     Greenwood's, for log S
+    d / n^2             Aalen's, for H or log S
+    d (n - d) / n^3     Klein's, for H
+
+The robust variance is instead the sum of the clusters' squared influences (see `influence`).
+"""
 
 from __future__ import annotations
 
@@ -33,6 +47,10 @@ ESTIMATORS = {
     "lai-ying": "Lai-Ying",
 }
 VARIANCES = ("greenwood", "aalen", "peto", "klein", "robust")
+_NOBODY_LEFT = 1e-9
+"""When this share of a risk set remains, it may be only the rounding of fractional weights."""
+_PLACES_NAMED = 3
+"""A warning names so many times, to stay short."""
 
 
 class ProductLimitCurves(WithRowInfluence, Curves):
@@ -65,10 +83,15 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         ctype: int = 1,
         **options: Any,
     ) -> None:
-        frame, group = counts.frame, counts.frame.groups["group"]
-        self.estimator, self.variance, self.start_time = estimator, variance, start_time
-        self.nobs, self.n_events = len(frame), frame.sample.n_events
-        self.n_dropped, self._origin = frame.sample.n_dropped, start_time or 0.0
+        frame = counts.frame
+        group = frame.groups["group"]
+        self.estimator = estimator
+        self.variance = variance
+        self.start_time = start_time
+        self.nobs = len(frame)
+        self.n_events = frame.sample.n_events
+        self.n_dropped = frame.sample.n_dropped
+        self._origin = start_time or 0.0
         self._table = table = counts.table
         self._hazard = counts.hazard()
         sample = described(frame, variance != "robust")
@@ -80,7 +103,8 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             self._hazard[sparse] = 0.0
             facts.append(("Events left out", f"{table.n_event[sparse].sum():g}, with few at risk"))
         if ctype == 2:
-            self.ctype, self._untied = ctype, counts.untied() * (self._hazard > 0)
+            self.ctype = ctype
+            self._untied = counts.untied() * (self._hazard > 0)
             facts.append(("Cumulative hazard", "corrected for ties"))
         self._rows = counts.influence() if variance == "robust" else None
         if isinstance(self._rows, CurveRows):
@@ -92,16 +116,22 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         self._independent_groups = self._rows is None or not (
             frame.n_units or frame.sample.designed
         )
-        title = f"{ESTIMATORS[estimator]} estimate" + " with Peto's variance" * (variance == "peto")
-        title += " with a robust variance" * (variance == "robust")
-        sizes, steps = counts.subjects(sample.heads.from_weights), self._estimate()
+        title = f"{ESTIMATORS[estimator]} estimate"
+        if variance == "peto":
+            title += " with Peto's variance"
+        elif variance == "robust":
+            title += " with a robust variance"
+        sizes = counts.subjects(sample.heads.from_weights)
+        steps = self._estimate()
         df = frame.sample.residual_df()
         super().__init__(
             title, group.labels, table, steps, sizes=sizes, df=df, facts=facts, **options
         )
 
     def _estimate(self) -> Steps:
-        groups, hazard = self._table.groups, self._hazard
+        """Survival and the cumulative hazard at each slot, with their standard errors."""
+        groups = self._table.groups
+        hazard = self._hazard
         cumhaz = groups.cumsum(hazard if self._untied is None else self._untied[0])
         if self._replicated:
             std_err, cumhaz_se = (
@@ -113,6 +143,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         product = self.estimator != "fleming-harrington"
         survival = groups.product_limit(hazard) if product else np.exp(-cumhaz)
         if self.variance == "peto":
+            # Peto's S^2 (1 - S) / n takes the number at risk at the latest event.
             latest = np.maximum.accumulate(np.where(hazard > 0, np.arange(len(hazard)), 0))
             std_err = survival * np.sqrt((1 - survival) / self._table.n_risk[latest])
         else:
@@ -122,6 +153,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return Steps(survival, std_err, cumhaz, cumhaz_se)
 
     def _curve(self, hazard: Array, of: str) -> Array:
+        """The "survival" or the "cumhaz" that these hazards give."""
         groups = self._table.groups
         if of == "cumhaz":
             return groups.cumsum(hazard)
@@ -130,17 +162,19 @@ class ProductLimitCurves(WithRowInfluence, Curves):
 
     @property
     def _replicated(self) -> bool:
+        """Whether the variance comes from estimating again under a survey's replicate weights."""
         rows = self._rows
         return self.ctype == 1 and isinstance(rows, CurveRows) and rows.replicates is not None
 
     def _changes(self, of: str) -> Iterator[Array]:
         """Each replicate's curves less the estimate, times the root of its scale."""
         assert self._rows is not None
-        own = self._curve(self._hazard, of)
+        estimate = self._curve(self._hazard, of)
         for scale, hazard in self._rows.replicate_hazards():
-            yield np.sqrt(scale) * (self._curve(hazard * (self._hazard > 0), of) - own)
+            yield np.sqrt(scale) * (self._curve(hazard * (self._hazard > 0), of) - estimate)
 
     def _running_error(self, of: str) -> Array:
+        """The standard error at each slot of H (`of` "cumhaz") or of log S ("survival")."""
         if self._rows is not None:
             return np.sqrt(self._rows.running_variance(*self._loading(of)))
         return np.sqrt(self._table.groups.cumsum(self._terms(of)))
@@ -148,7 +182,8 @@ class ProductLimitCurves(WithRowInfluence, Curves):
     def _loading(self, of: str) -> tuple[Array, Array]:
         """How much one more event in each slot moves the cumulative hazard, or minus log S; and
         the share of that which one more at risk takes back."""
-        n, hazard = self._table.n_risk, self._hazard
+        n = self._table.n_risk
+        hazard = self._hazard
         if self.estimator != "fleming-harrington" and of == "survival":
             return ratio(hazard > 0, n * (1 - hazard)), hazard
         if self._untied is None:
@@ -156,7 +191,10 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return self._untied[2], ratio(self._untied[1], self._untied[2])
 
     def _terms(self, of: str) -> Array:
-        hazard, n, variance = self._hazard, self._table.n_risk, self.variance
+        """Each slot's addition to the model-based variance of H or of log S."""
+        hazard = self._hazard
+        n = self._table.n_risk
+        variance = self.variance
         if variance == "klein" and (of == "cumhaz" or self.estimator == "fleming-harrington"):
             return np.asarray(hazard * (1 - hazard) / n)
         if of == "cumhaz" or variance == "aalen":
@@ -164,6 +202,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return np.asarray(ratio(hazard, n * (1 - hazard)))
 
     def _increments(self, of: str) -> Array | None:
+        """`_terms`, or None where the variance is not a sum of independent steps."""
         pointwise = self.variance == "peto" and of == "survival"
         return None if pointwise or self.variance == "robust" else self._terms(of)
 
@@ -183,9 +222,11 @@ class ProductLimitCurves(WithRowInfluence, Curves):
 
     def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         """At each time, the rows' influence on the "probability", the "cumhaz" or the "area"."""
-        groups, out = self._table.groups, []
+        groups = self._table.groups
+        out = []
         rows = self._plain_rows if self._rows is None else self._rows
-        of, every = "cumhaz" if kind == "cumhaz" else "survival", np.arange(len(groups))
+        of = "cumhaz" if kind == "cumhaz" else "survival"
+        every = np.arange(len(groups))
         loading, hazard = self._loading(of)
         for time in times:
             if kind == "area":
@@ -200,6 +241,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return out
 
     def _group_limits(self, group: Array, steps: Steps) -> tuple[Array, Array]:
+        """Confidence intervals. The exact ones are binomial, for the share of a group alive."""
         if self.conf_type != "exact":
             return closing_limits(
                 steps.survival, steps.std_err, self.alpha, self.conf_type, self._interval_df
@@ -220,7 +262,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return tail_shapes(self._table, self._steps.survival, self._elapsed)
 
     def _logrank_pvalue(self, chosen: Array | None = None) -> float:
-        """That of all the groups, or of those `chosen`."""
+        """The log-rank test's p-value for all the groups, or for those `chosen`."""
         table = self._table if chosen is None else self._table.select(chosen)
         if len(table.groups) < 2 or not table.n_event.any():
             raise OptionError("pvalue=True needs two or more groups, and some events. Remove it.")
@@ -236,7 +278,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         return robust_pvalue(self._table, self._rows, self._entry, chosen, self._test_df)
 
     def _check(self) -> None:
-        """Refuse exact limits that would not be exact, and warn of what the data cannot show."""
+        """Refuse exact intervals that would not be exact, and warn of what the data cannot show."""
         if self.conf_type == "exact":
             self._check_binomial()
         if self._table.entries is not None:
@@ -249,6 +291,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             self.notes += note_weight_range(self._rows.weights)
 
     def _check_clusters(self) -> None:
+        """Warn of a curve with one cluster, whose robust variance is 0; refuse if all have one."""
         if self._rows is not None and not self._independent_groups:
             lone = self._rows.n_units() < 2
             if lone.all():
@@ -257,6 +300,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
                 self._note(f"{self._named(lone)} has one cluster, so its errors of 0 mean nothing.")
 
     def _check_replicates(self) -> None:
+        """Warn if some replicate weights leave a group without rows."""
         assert self._rows is not None
         emptied = self._rows.emptied
         if emptied.any():
@@ -268,10 +312,12 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             )
 
     def _note(self, text: str) -> None:
+        """Warn now, and again in the summary."""
         warn(text)
         self.notes.append(text)
 
     def _check_binomial(self) -> None:
+        """Refuse exact intervals unless each curve is a simple proportion of its group."""
         table = self._table
         early = np.delete(table.n_censor, table.groups.stops - 1).any()
         plain = self.estimator == "kaplan-meier" and self.variance != "robust"
@@ -282,11 +328,13 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             )
 
     def _check_risk_sets(self) -> None:
-        table, groups = self._table, self._table.groups
+        """Under late entry, warn if a risk set empties before its group's last time."""
+        table = self._table
+        groups = table.groups
         inner = np.arange(len(table.time)) < groups.stops[groups.ids] - 1
         wiped = np.flatnonzero(inner & (self._hazard == 1))
         left = table.n_risk - table.n_event - table.n_censor
-        gaps = np.flatnonzero(inner & (left <= 1e-9 * table.n_risk))
+        gaps = np.flatnonzero(inner & (left <= _NOBODY_LEFT * table.n_risk))
         gaps = gaps[table.at_risk(groups.ids[gaps], np.nextafter(table.time[gaps], np.inf)) == 0]
         if len(wiped):
             effect = "takes a leap" if self.estimator == "fleming-harrington" else "falls to 0"
@@ -303,9 +351,13 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             )
 
     def _where(self, slots: Array, word: str = "at") -> str:
-        ids, time = self._table.groups.ids, self._table.time
-        places = [f"{self.groups[ids[k]]!r} {word} time {time[k]:g}" for k in slots[:3]]
-        return ", ".join(places + ["..."] * (len(slots) > 3))
+        """The groups and times of the first few `slots`, for a message."""
+        ids = self._table.groups.ids
+        time = self._table.time
+        places = [f"{self.groups[ids[k]]!r} {word} time {time[k]:g}" for k in slots[:_PLACES_NAMED]]
+        if len(slots) > _PLACES_NAMED:
+            places.append("...")
+        return ", ".join(places)
 
 
 def product_limit(
@@ -325,7 +377,8 @@ def product_limit(
     if min_risk is not None:
         if estimator != "lai-ying":
             raise OptionError("min_risk= is for estimator='lai-ying'. Remove it, or use that.")
-        if (min_risk := read_time(min_risk, "min_risk")) < 0:
+        min_risk = read_time(min_risk, "min_risk")
+        if min_risk < 0:
             raise OptionError(f"min_risk={min_risk:g} must not be negative.")
     accepts = Accepts(
         "survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False, designs=True
@@ -333,7 +386,8 @@ def product_limit(
     start_time = None if start_time is None else read_time(start_time, "start_time")
     counts = count.of(read(request, accepts), start_time)
     variance = choose_variance(counts.frame, variance, estimator)
-    if (ctype := read_type("ctype", ctype)) == 2 and variance == "klein":
+    ctype = read_type("ctype", ctype)
+    if ctype == 2 and variance == "klein":
         raise OptionError("variance='klein' is for ctype=1. Remove one of the two.")
     options = {"start_time": start_time, "min_risk": min_risk, "conf_type": conf_type}
     curves = ProductLimitCurves(counts, estimator, variance, ctype=ctype, alpha=alpha, **options)

@@ -1,4 +1,15 @@
-"""Actuarial life tables (Berkson and Gage 1950; Gehan 1969)."""
+"""Actuarial life tables (Berkson and Gage 1950; Gehan 1969).
+
+Those who are censored, or enter late, count as at risk for half of their interval. With n the
+effective number at risk that this gives, d the events and b the interval's width:
+
+    q = d / n                             the chance of the event, for those who start the interval
+    S = product of 1 - q                  over the earlier intervals
+    var(S) = S^2 sum of q / (n (1 - q))   Greenwood's formula
+    h = q / (b (1 - q / 2))               the hazard at the middle
+    var(h) = h^2 (1 - (h b / 2)^2) / d
+    f = S q / b                           the density at the middle
+"""
 
 from __future__ import annotations
 
@@ -19,6 +30,7 @@ from survform.formula.request import Request
 from survform.inference.sampling.variance import described
 from survform.models.ranktests.logrank import require_counts
 from survform.numerics import Array, ratio
+from survform.numerics.segments import product_limit
 
 
 @with_advice
@@ -88,10 +100,13 @@ def lifetable(
     frame = model_frame(request, accepts)
     require_counts(frame, "lifetable", "survfit")
     described(frame, counted=True)  # for its warning
-    group, response, size = frame.groups["group"], frame.response, len(edges) + 1
+    group = frame.groups["group"]
+    response = frame.response
+    size = len(edges) + 1
     limits.check_result_size(len(group.levels), size, "The life table", "Use fewer breaks.")
     # A time that misses a break by rounding error is on it.
-    slack = NEAR_TIE * np.nan_to_num(np.diff(edges).min(), posinf=0.0) * response.timefix
+    narrowest = np.nan_to_num(np.diff(edges).min(), posinf=0.0)
+    slack = NEAR_TIE * narrowest if response.timefix else 0.0
 
     def tally(bins: Array, rows: Any = True) -> Array:
         """(groups, intervals + 2): the weight before the table, in each interval, and after."""
@@ -107,6 +122,8 @@ def lifetable(
             "Start them earlier, or leave the early rows out with subset=."
         )
     entry = np.full(len(frame), -np.inf) if response.entry is None else response.entry
+    # A row is among those who enter the first interval that starts at or after its entry. Unless it
+    # came just on that break, it is also a late entry in the interval before.
     entries = np.minimum(np.searchsorted(edges + slack, entry, "left"), size - 1)
     on_break = (entries < size - 1) & (entry >= np.append(edges - slack, np.inf)[entries])
     late = tally(entries, ~on_break)[:, 1:-1]
@@ -150,7 +167,11 @@ def lifetable_from_counts(
     """
     edges = _read_breaks(breaks)
     events = _read_counts(n_event, "n_event", len(edges) - 1)
-    censored = 0 * events if n_censor is None else _read_counts(n_censor, "n_censor", len(events))
+    censored = (
+        np.zeros_like(events)
+        if n_censor is None
+        else _read_counts(n_censor, "n_censor", len(events))
+    )
     leaving = events + censored
     total = leaving.sum() if n is None else read_time(n, "n")
     if total < leaving.sum() or total <= 0:
@@ -163,6 +184,7 @@ def lifetable_from_counts(
 
 
 def _read_breaks(breaks: Any) -> Array:
+    """The ends of the intervals, checked to be ascending."""
     edges = to_numbers(read_column(breaks, "breaks"), "breaks")
     if len(edges) < 2 or not (np.isfinite(edges[:-1]).all() and (np.diff(edges) > 0).all()):
         raise OptionError(
@@ -173,6 +195,7 @@ def _read_breaks(breaks: Any) -> Array:
 
 
 def _read_counts(given: Any, name: str, size: int) -> Array:
+    """A count for each of the `size` intervals, checked not to be negative."""
     counts = read_times(given, name)
     if len(counts) != size or (counts < 0).any():
         raise DataError(
@@ -190,16 +213,18 @@ def _table(
     censored: Array,
     late: Array | None,
 ) -> pd.DataFrame:
-    """All counts are (groups, intervals)."""
+    """The life table from counts that are (groups, intervals). `late` counts late entries."""
     n_risk = n_enter - censored / 2 + (0 if late is None else late / 2)
-    if (crowded := events > n_risk).any():
+    crowded = events > n_risk
+    if crowded.any():
         warn(
             f"So many enter late in the interval from {edges[np.nonzero(crowded)[1][0]]:g} that "
             "events outnumber those at risk, and survival falls to 0. Use narrower or later breaks."
         )
     q = np.minimum(ratio(events, n_risk, np.nan), 1.0)
     waiting = np.cumsum(n_risk, axis=1) == 0  # no one has entered yet
-    survival = _before(np.cumprod(np.where(waiting, 1.0, 1 - q), axis=1), 1.0)
+    survival = _before(product_limit(np.where(waiting, 0.0, q).T).T, 1.0)
+    # An empty interval makes later survival unknown, unless it had already reached 0.
     survival[np.cumsum(survival == 0, axis=1) > 0] = 0.0
     terms = np.where(waiting, 0.0, ratio(q, n_risk * (1 - q), np.nan))
     greenwood = _before(np.cumsum(terms, axis=1), 0.0)
@@ -216,4 +241,5 @@ def _table(
 
 
 def _before(values: Array, first: float) -> Array:
+    """Each interval's predecessor's value, and `first` for the first interval."""
     return np.column_stack([np.full(len(values), first), values[:, :-1]])

@@ -1,4 +1,9 @@
-"""Event rates per unit of time at risk."""
+"""Event rates per unit of time at risk, and standardised mortality ratios (SMRs).
+
+A group's rate is its events over its time at risk. Its SMR is its events over those expected at the
+population's rates. The events are taken to be Poisson and the divisor fixed, so both confidence
+intervals are that of a Poisson mean, divided alike (Breslow and Day 1987, chapter 2).
+"""
 
 from __future__ import annotations
 
@@ -101,7 +106,8 @@ def pyears(
     0    age=0+ thru 65  128    84.0  109.24  0.77
     1  age=65+ thru 100  105    81.0   81.30  1.00
     """
-    if not (scale := read_time(scale, "scale")) > 0:
+    scale = read_time(scale, "scale")
+    if not scale > 0:
         raise OptionError(f"scale={scale:g} must be positive.")
     tail = check_alpha(alpha) / 2
     matching = None if ratetable is None and rmap is None else Matching(ratetable, rmap)
@@ -118,7 +124,7 @@ def pyears(
     described(frame, counted)  # for its warning
 
     def total(values: Any) -> Array:
-        """Within each group; and last, outside them all."""
+        """The weighted sum of `values` over each group's pieces; and last, over those in none."""
         codes = np.where(group.codes < 0, len(group.levels), group.codes)
         return np.bincount(codes, frame.weights[pieces.row] * values, len(group.levels) + 1)
 
@@ -137,7 +143,8 @@ def pyears(
         cohort = matching.cohort(request, frame)
         expected = total(cohort.cumhaz(pieces.start, pieces.stop, pieces.row))[:-1]
         table["expected"] = expected
-        if counted and (none := expected == 0).any():
+        none = expected == 0
+        if counted and none.any():
             warn(
                 f"The rate table expects no events in {listing(table['group'][none])}, so there "
                 "is no SMR. Check its rates at those ages."
@@ -149,7 +156,7 @@ def pyears(
     if any(is_tcut(node) for node in request.expanded.variables):
         table.attrs["offtable"] = float(time[-1])
     if (group.codes < 0).any():
-        lost = f", with {events[-1]:g} event(s)," * counted
+        lost = f", with {events[-1]:g} event(s)," if counted else ""
         warn(
             f"{time[-1] / (time.sum() or 1):.1%} of the time at risk{lost} lies outside the breaks "
             "of tcut(), and is left out. Widen them, and check that they are in the unit of "
@@ -159,7 +166,10 @@ def pyears(
 
 
 def _poisson_limits(events: Array, tail: float) -> list[Array]:
-    """The counts, and their exact lower and upper limits."""
+    """The counts d, and the ends of their exact confidence intervals (Garwood 1936).
+
+    These are quantiles of gamma distributions with the shapes d and d + 1.
+    """
     lower = np.where(events > 0, special.gammaincinv(np.maximum(events, 1), tail), 0.0)
     return [events, lower, special.gammainccinv(events + 1, tail)]
 
@@ -173,7 +183,9 @@ def _classified(request: Request) -> tuple[ModelFrame, Pieces, Factor]:
         variables = tuple(clocks.get(node.label, node) for node in formula.variables)
         request.expanded = replace(formula, terms=fixed, variables=variables)
     frame = model_frame(request, _ACCEPTS)
-    request.expanded, response, n = formula, frame.response, len(frame)
+    request.expanded = formula
+    response = frame.response
+    n = len(frame)
     start = np.zeros(n) if response.entry is None else response.entry
     pieces = Pieces(np.arange(n), start, response.time, np.ones(n, bool), np.zeros(n, np.intp))
     if not any(term[0].label in clocks for term in formula.terms):
@@ -184,6 +196,11 @@ def _classified(request: Request) -> tuple[ModelFrame, Pieces, Factor]:
 def _on_clocks(
     request: Request, formula: Formula, positions: Array, pieces: Pieces
 ) -> tuple[Pieces, Factor]:
+    """Cut the pieces at the breaks of each ``tcut`` in turn, and cross the terms into groups.
+
+    A piece outside some term's breaks has the code -1. `positions` are the frame's rows in the
+    data.
+    """
     factors: list[Factor] = []
     for (node,) in formula.terms:
         value = request.scope.column(as_clock(node) if is_tcut(node) else node)
@@ -193,7 +210,8 @@ def _on_clocks(
         elif not is_tcut(node):  # strata()
             factors.append(Factor.of(value.value[rows], node.label))
         else:
-            edges, labels = value.options["edges"], np.array(value.options["labels"], dtype=object)
+            edges = value.options["edges"]
+            labels = np.array(value.options["labels"], dtype=object)
             cut = cut_on_clock(np.asarray(value.value[rows]), pieces.start, pieces.stop, edges)
             codes = np.where(cut.period < len(edges), cut.period - 1, -1)
             factors = [factor[cut.row] for factor in factors]

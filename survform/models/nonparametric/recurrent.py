@@ -1,4 +1,9 @@
-"""The mean cumulative count of recurrent events (Nelson 1995; Lawless and Nadeau 1995)."""
+"""The mean cumulative count of recurrent events (Nelson 1995; Lawless and Nadeau 1995).
+
+It is the running sum of events over the number at risk: Nelson and Aalen's estimate, with subjects
+staying at risk after an event. A subject's events are correlated, so the variance is the robust
+one, with each subject or cluster as a unit.
+"""
 
 from __future__ import annotations
 
@@ -40,10 +45,14 @@ class MeanCumulative(CurveResult):
     """
 
     def __init__(self, curves: ProductLimitCurves, facts: list[tuple[str, str]]) -> None:
-        self._curves, self._facts = curves, facts
-        self.groups, self.conf_type, self.alpha = curves.groups, curves.conf_type, curves.alpha
+        self._curves = curves
+        self._facts = facts
+        self.groups = curves.groups
+        self.conf_type = curves.conf_type
+        self.alpha = curves.alpha
 
     def _means(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of the curves' cumulative hazards, restated as mean counts with intervals."""
         known = table["time"].to_numpy() <= self._last(table["group"])
         mean, std_err = np.where(known, table[["cumhaz", "cumhaz_se"]].to_numpy().T, np.nan)
         multiplier = critical_value(self.alpha, self._curves._interval_df)
@@ -52,13 +61,15 @@ class MeanCumulative(CurveResult):
         return counts.assign(mean=mean, std_err=std_err, lower=lower, upper=upper)
 
     def _last(self, labels: pd.Series) -> Any:
+        """The last observed time of the group of each label."""
         return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
 
     def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
         others = "fun band median tail bandwidth kernel states stacked"
         asked.refuse("A plot of mean counts", *others.split())
         table = self.to_frame().rename(columns={"mean": "estimate"})
-        lines = table[["group", "time", "estimate", *["lower", "upper"] * asked.ci]]
+        interval = ["lower", "upper"] if asked.ci else []
+        lines = table[["group", "time", "estimate", *interval]]
         if asked.censor:
             lines = lines.assign(mark=self._curves.to_frame()["n_censor"] > 0)
         lines = curve_plots.with_origin(lines, self._curves._plot_origins(), 0.0).assign(state="")
@@ -140,7 +151,8 @@ class MeanCumulative(CurveResult):
           group  difference  pvalue  ratio
         0  rx=2      -0.585   0.188  0.697
         """
-        if (short := self.at(time)["mean"].isna().to_numpy()).any():
+        short = self.at(time)["mean"].isna().to_numpy()
+        if short.any():
             last = self._curves._last_times.min()
             raise OptionError(
                 f"time={time!r} is past the follow-up of {listing(self.at(time)['group'][short])}. "
@@ -168,7 +180,8 @@ class MeanCumulative(CurveResult):
         By time 59
         ...
         """
-        time, level = self._curves._last_times.min(), confidence(self.alpha)
+        time = self._curves._last_times.min()
+        level = confidence(self.alpha)
         table = self.at(time).set_axis(self.groups)[
             ["n_event", "mean", "std_err", "lower", "upper"]
         ]
@@ -276,7 +289,9 @@ def mean_cumulative(
 
 
 def _check_spells(frame: ModelFrame) -> None:
-    subject, response = frame.groups["id"], frame.response
+    """Refuse a subject's overlapping rows, and warn if follow-up always ends at an event."""
+    subject = frame.groups["id"]
+    response = frame.response
     assert response.entry is not None
     order = np.lexsort((response.time, subject.codes))
     codes, start, stop = subject.codes[order], response.entry[order], response.time[order]

@@ -1,4 +1,9 @@
-"""`rttright`: the weights that redistribute each censored subject to those followed longer."""
+"""`rttright`: the weights that redistribute each censored subject to those followed longer.
+
+With G the Kaplan-Meier curve of censoring, a subject who is still followed at t weighs 1 / G(t-).
+One who had the event at T before t weighs 1 / G(T-), and one who was censored weighs 0. Weighted
+proportions then equal the Kaplan-Meier estimate (Efron 1967).
+"""
 
 from __future__ import annotations
 
@@ -86,28 +91,40 @@ def rttright(
     frame = model_frame(
         Request(formula, data, missing=missing, context=context, **shared), _ACCEPTS
     )
-    y, group, w = frame.response, frame.groups["group"].codes, frame.weights
+    response = frame.response
+    group = frame.groups["group"].codes
+    case_weights = frame.weights
     previous, last = subject_ends(frame)
     first = previous < 0
-    if y.entry is not None and (late := first & (y.entry > y.entry.min())).any():
+    late = (
+        np.zeros(len(frame), bool)
+        if response.entry is None
+        else first & (response.entry > response.entry.min())
+    )
+    if late.any():
         raise DataError(
             f"rttright needs everyone to be followed from the start, but the rows at index "
             f"{listing(frame.index[late][:6])} enter late. If they go on from other rows, give id=."
         )
-    if (changed := ~first & ((group != group[previous]) | (w != w[previous]))).any():
+    changed = ~first & ((group != group[previous]) | (case_weights != case_weights[previous]))
+    if changed.any():
         raise DataError(
             f"A subject's group or weight changes at index {listing(frame.index[changed][:6])}. "
             "Give all the rows of an id the same."
         )
     grid = np.array([np.inf]) if times is None else read_times(times)
     limits.check_result_size(len(frame), len(grid), "The weights", "Ask for fewer times.")
-    censoring = CensoringCurve(y.time[last], y.event[last], w[last], group[last])
-    stop, start = y.time[:, None], np.where(first, -np.inf, y.time[previous])[:, None]
-    holds = (start < grid) & ((grid <= stop) | (last & y.event)[:, None])
+    censoring = CensoringCurve(
+        response.time[last], response.event[last], case_weights[last], group[last]
+    )
+    stop = response.time[:, None]
+    start = np.where(first, -np.inf, response.time[previous])[:, None]
+    # A subject's weight is on the row that covers the time, and stays on a final event's row.
+    holds = (start < grid) & ((grid <= stop) | (last & response.event)[:, None])
     followed = censoring.before(np.minimum(stop, grid), group[:, None])
-    values = holds * w[:, None] / np.where(holds, followed, 1.0)
+    values = holds * case_weights[:, None] / np.where(holds, followed, 1.0)
     if check_flag("renorm", renorm):
-        values /= np.bincount(group, w * last)[group, None]
+        values /= np.bincount(group, case_weights * last)[group, None]
     if times is None:
         return pd.Series(values[:, 0], frame.index, name="weight")
     return pd.DataFrame(values, frame.index, pd.Index(grid, name="time"))

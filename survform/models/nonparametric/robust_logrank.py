@@ -17,7 +17,7 @@ from survform.risksets.table import RiskTable
 def robust_pvalue(
     table: RiskTable, rows: CurveRows, entry: Array | None, chosen: Array, design_df: float | None
 ) -> float:
-    """That of `survdiff` with the curves' weights and clusters, for the `chosen` groups.
+    """The p-value of `survdiff` with the curves' weights and clusters, for the `chosen` groups.
 
     `entry` is each row's time of entry, if the rows have one.
     """

@@ -35,6 +35,7 @@ _MOST_ENTRIES_OUTSIDE = 0.2  # the share of subjects who enter long before or af
 _YEARS_OF_GRACE = 10  # mortality changes little in this time
 _CHILDHOOD = 5  # the ages of a younger cohort are too close to 0 to be told from follow-up
 _IN_STEP = 0.5  # the correlation above which times are taken to follow age or the calendar
+_FEWEST_TO_CORRELATE = 10  # with fewer rows, a correlation that high often arises by chance
 
 
 class Matching:
@@ -53,7 +54,8 @@ class Matching:
             )
         roles = {"age": table._age_name, "year": table._year_name}
         given = {k if k in names else roles.get(k) or k: v for k, v in (rmap or {}).items()}
-        if unknown := [name for name in given if name not in names]:
+        unknown = [name for name in given if name not in names]
+        if unknown:
             raise OptionError(
                 f"rmap has {listing(unknown)}, which the rate table does not. Its dimensions are "
                 f"{listing(names, 12)}."
@@ -63,12 +65,12 @@ class Matching:
 
     def check_columns(self, request: Request) -> None:
         """A dimension that `rmap` leaves out must be a column of the same name."""
-        for name in self.unmapped:
-            if name not in request.columns:
-                raise FormulaError(
-                    f"The rate table is by {name!r}, but the data has no such column. Say where "
-                    f"it is, as in rmap={{{name!r}: 'its column'}}."
-                )
+        name = next((name for name in self.unmapped if name not in request.columns), None)
+        if name is not None:
+            raise FormulaError(
+                f"The rate table is by {name!r}, but the data has no such column. Say where "
+                f"it is, as in rmap={{{name!r}: 'its column'}}."
+            )
 
     def cohort(self, request: Request, frame: ModelFrame, horizon: float | None = None) -> Cohort:
         """The rows of the frame, each in its place in the table.
@@ -78,11 +80,14 @@ class Matching:
         """
 
         def read(name: str) -> tuple[Value, str]:
-            given, value = request.per_row[_argument(name)], request.row_argument(_argument(name))
+            """A dimension's values in the frame's rows, and what messages should call them."""
+            given = request.per_row[_argument(name)]
+            value = request.row_argument(_argument(name))
             assert value is not None
             return value[frame.positions], given if isinstance(given, str) else _argument(name)
 
-        table, cell = self.table, np.zeros(len(frame), np.intp)
+        table = self.table
+        cell = np.zeros(len(frame), np.intp)  # numbers the combinations, the last level fastest
         for name, labels in table.levels.items():
             cell = cell * len(labels) + _level_codes(*read(name), name, labels)
         age = _age_in_days(*read(table._age_name), frame.index)
@@ -185,7 +190,10 @@ class Cohort:
         """The population's cumulative hazard over (start, stop], for `rows` or for everyone."""
         rows = np.arange(len(start)) if rows is None else rows
         total = np.zeros(len(rows))
-        step = max(int(_BLOCK / (2 + 2 * np.mean(stop - start) / YEAR)), 1) if len(rows) else 1
+        if not len(rows):
+            return total
+        pieces_per_row = 2 + 2 * np.mean(stop - start) / YEAR  # each birthday and New Year cuts
+        step = max(int(_BLOCK / pieces_per_row), 1)
         for first in range(0, len(rows), step):
             block = slice(first, first + step)
             pieces, rate = self.pieces(rows[block], start[block], stop[block])
@@ -197,7 +205,7 @@ def _runs_on(times: Array, clock: Array, slack: float) -> bool:
     """Whether `times` are readings of the `clock`: never much below it, and rising with it."""
     if (times < clock - slack).any():
         return False
-    if np.ptp(times) == 0 or np.ptp(clock) == 0 or len(times) < 10:  # too few for a correlation
+    if np.ptp(times) == 0 or np.ptp(clock) == 0 or len(times) < _FEWEST_TO_CORRELATE:
         return bool((times <= clock + slack).all())
     return bool(np.corrcoef(times, clock)[0, 1] > _IN_STEP)
 
@@ -223,11 +231,12 @@ def new_years(years: Array) -> Array:
 
 
 def _argument(name: str) -> str:
+    """The name of a dimension's per-row argument, as messages show it."""
     return f"rmap[{name!r}]"
 
 
 def _per_row(name: str, given: Any) -> Any:
-    """An expression or an array. One number or date stands for every row."""
+    """An entry of `rmap` as an expression or an array. One number or date is for every row."""
     if isinstance(given, datetime.date | np.datetime64):
         return f"as.Date('{pd.Timestamp(given).date()}')"
     if given is None:
@@ -236,6 +245,7 @@ def _per_row(name: str, given: Any) -> Any:
 
 
 def _read_table(given: Any) -> RateTable:
+    """The `ratetable` argument as a `RateTable`; a DataFrame is converted."""
     if isinstance(given, RateTable):
         return given
     if isinstance(given, pd.DataFrame):
@@ -247,8 +257,10 @@ def _read_table(given: Any) -> RateTable:
 
 
 def _level_codes(value: Value, text: str, name: str, labels: list[str]) -> Array:
+    """Each row's position among the `labels` of the table's dimension `name`."""
     factor = Factor.of(value, text).used()
-    if strangers := [label for label in factor.labels if label not in set(labels)]:
+    strangers = [label for label in factor.labels if label not in set(labels)]
+    if strangers:
         raise DataError(
             f"{text} has the level {listing(strangers)}, which the rate table lacks: its {name} is "
             f"one of {listing(labels, 12)}. Recode it in rmap, with ifelse() or "
@@ -258,13 +270,15 @@ def _level_codes(value: Value, text: str, name: str, labels: list[str]) -> Array
 
 
 def _age_in_days(value: Value, text: str, index: pd.Index) -> Array:
-    """From years, or from a difference between dates, which knows its own unit."""
+    """Ages in days, from years or from a difference between dates, which knows its unit."""
     years = to_numbers(value, text) / (YEAR if isinstance(value, Days) else 1)
-    if (bad := years < 0).any():
+    bad = years < 0
+    if bad.any():
         raise DataError(
             f"The age {text} is negative at index {listing(index[bad][:6])}. Correct those rows."
         )
-    if (bad := years > OLDEST).any():
+    bad = years > OLDEST
+    if bad.any():
         raise DataError(
             f"The age {text} is {listing(years[bad][:3])} at index {listing(index[bad][:3])}, "
             f"which looks like days. Ages are in years here, unlike in R: divide by {YEAR}."
@@ -273,7 +287,7 @@ def _age_in_days(value: Value, text: str, index: pd.Index) -> Array:
 
 
 def _date_in_days(value: Value, text: str) -> Array:
-    """From dates, or from calendar years, in which 1990.5 is the middle of 1990."""
+    """Days since 1970, from dates or from calendar years (1990.5 is the middle of 1990)."""
     if isinstance(value, Dates | Factor):
         return as_dates(value, text).local().values
     years = to_numbers(value, text)

@@ -1,4 +1,9 @@
-"""Expected survival: that of people like the subjects, in the population at large."""
+"""Expected survival: that of people like the subjects, in the population at large.
+
+A group's curve is exp(-integral of its mean population hazard). The methods differ in who is
+followed and in the weights of that mean. `survexp` gives the equations and references, and
+`mean_hazard` does the integration.
+"""
 
 from __future__ import annotations
 
@@ -30,13 +35,17 @@ if TYPE_CHECKING:
 
 _ACCEPTS = Accepts("survexp", "curves", ("strata",), merge_ties=False, needs_events=False)
 _POWERS = {"ederer": -1, "hakulinen": -1, "conditional": 0}
+"""The `power` of `mean_hazard` for each method. Ederer's differs in that nobody leaves."""
 _METHODS = (*_POWERS, "individual.h", "individual.s")
 _SCALES = {"survival": "survival", "event": "mortality", "cumhaz": "cumulative hazard"}
 _SCALES |= {"log": "survival", "cloglog": "log(-log survival)"}
 
 
 class ExpectedSurvival(Result):
-    """The expected survival of each of `groups`. A rate table is a census, so it has no errors."""
+    """The expected survival of each of `groups`.
+
+    A rate table is a census, so there are no standard errors.
+    """
 
     _traits = CurveTraits(stepped=False, has_bands=False)
     _plot_labels: list[str] | None = None
@@ -49,8 +58,11 @@ class ExpectedSurvival(Result):
         n_risk: Array,
         facts: Sequence[tuple[str, str]],
     ) -> None:
-        self.groups, self._times, self._facts = groups, times, list(facts)
-        self._hazard, self._n_risk = hazard, n_risk
+        self.groups = groups
+        self._times = times
+        self._facts = list(facts)
+        self._hazard = hazard
+        self._n_risk = n_risk
 
     def _description(self) -> dict[str, Any]:
         """What the curves of all imputations must share."""
@@ -100,7 +112,8 @@ class ExpectedSurvival(Result):
           group    time  survival  n_risk
         0   all  365.25  0.904837     1.0
         """
-        times, grid = read_times(times), self._hazard.time
+        times = read_times(times)
+        grid = self._hazard.time
         after = np.minimum(np.searchsorted(grid, times), len(grid) - 1)
         cumhaz = self._hazard.at(np.arange(len(self.groups))[:, None], times)
         n_risk = np.where(times <= grid[-1], self._n_risk[:, after], np.nan)
@@ -155,7 +168,8 @@ class ExpectedSurvival(Result):
         lines = self.at(self._hazard.time).rename(columns={"survival": "estimate"})
         lines = curve_plots.rescaled(lines.assign(state=""), fun, "estimate")
         drawing = curve_plots.on_scale(lines, fun, f"Expected {_SCALES[fun]}")
-        drawing.steps, drawing.top = False, 1.02 if fun in ("survival", "event") else None
+        drawing.steps = False
+        drawing.top = 1.02 if fun in ("survival", "event") else None  # keeps 1 clear of the frame
         return drawing
 
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
@@ -279,7 +293,8 @@ def survexp(
         raise FormulaError(
             f"method={method!r} needs each subject's follow-up, in days, as in 'time ~ 1'."
         )
-    if not (scale := read_time(scale, "scale")) > 0:
+    scale = read_time(scale, "scale")
+    if not scale > 0:
         raise OptionError(f"scale={scale:g} must be positive.")
     if method not in _POWERS and (times is not None or scale != 1 or weights is not None):
         raise OptionError(
@@ -306,21 +321,25 @@ def survexp(
 def _cohort_curves(
     frame: ModelFrame, cohort: Cohort, method: str, times: Any, scale: float
 ) -> ExpectedSurvival:
-    follow_up, group = frame.response.time, frame.groups["group"]
+    """Each group's expected curve by Ederer's, Hakulinen's or the conditional method."""
+    follow_up = frame.response.time
+    group = frame.groups["group"]
     if times is None:
         times = np.unique(follow_up)
-    elif ((times := read_times(times)) < 0).any():
-        raise OptionError(f"times must not be negative, but holds {listing(times[times < 0])}.")
     else:
+        times = read_times(times)
+        if (times < 0).any():
+            raise OptionError(f"times must not be negative, but holds {listing(times[times < 0])}.")
         check_days(times, "times")
     end = times.max()
     stop = np.full(len(frame), end) if method == "ederer" else np.minimum(follow_up, end)
-    found = mean_hazard(cohort, _POWERS[method], 0 * stop, stop, frame.weights, group, times)[0]
+    start = np.zeros(len(frame))
+    in_days = mean_hazard(cohort, _POWERS[method], start, stop, frame.weights, group, times)[0]
     # Hakulinen's weights are survival; the number at risk is that of the subjects themselves.
-    exits = np.zeros(found.cumhaz.shape)
-    np.add.at(exits, (group.codes, np.searchsorted(found.time, stop)), frame.weights)
+    exits = np.zeros(in_days.cumhaz.shape)
+    np.add.at(exits, (group.codes, np.searchsorted(in_days.time, stop)), frame.weights)
     n_risk = exits[:, ::-1].cumsum(axis=1)[:, ::-1]
     facts = [fact for fact in frame.sample.facts() if fact[0] != "Events"]
     facts.append(("Method", method.capitalize()))
-    hazard = MeanHazard(found.time / scale, found.cumhaz)
+    hazard = MeanHazard(in_days.time / scale, in_days.cumhaz)
     return ExpectedSurvival(group.labels, times / scale, hazard, n_risk, facts)

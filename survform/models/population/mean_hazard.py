@@ -28,6 +28,8 @@ from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 
 _POINTS = 512  # the integral is kept at this many more times, so that it can be interpolated
+_LEAST_RATE = 0.5  # per year; it limits a window to two years, and so the pieces held at once
+_SERIES_ERROR = 1e-15  # a term of a series below this share of the first is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -54,52 +56,64 @@ def mean_hazard(
     group: Factor,
     times: Array,
 ) -> tuple[MeanHazard, Array, Array]:
-    """For subjects at risk in (start, stop]. It is exact at each of those ends, and at `times`.
+    """Each group's integrated mean hazard, for subjects at risk in (start, stop].
 
-    With it come the sum of the weights at risk, in the same layout, and each H_i at its stop.
+    It is exact at each of those ends, and at `times`. With it come the sum of the weights at risk,
+    in the same layout, and each H_i at its stop.
     """
     # In a window this short, rate * (t - middle) is at most a half.
-    width = YEAR / max(cohort.table.rates.max(), 0.5)
+    width = YEAR / max(cohort.table.rates.max(), _LEAST_RATE)
     edges = np.append(np.arange(0, stop.max(), width), stop.max())
     between = np.linspace(0, stop.max(), _POINTS)
     time = np.unique(np.concatenate([edges, start, stop, times, between]))
     size = len(group.levels)
     limits.check_result_size(size, len(time), "The curves", "Round the times to whole days.")
     steps, at_risk = np.zeros((2, size, len(time)))
-    own = cohort.cumhaz(np.zeros(len(start)), start)
+    subject_cumhaz = cohort.cumhaz(
+        np.zeros(len(start)), start
+    )  # each H_i, advanced window by window
     for low, high in zip(edges, edges[1:], strict=False):
         rows = np.flatnonzero((start < high) & (stop > low))
         pieces, rate = cohort.pieces(
             rows, np.maximum(start[rows], low), np.minimum(stop[rows], high)
         )
-        subject, middle = rows[pieces.row], (low + high) / 2
+        subject = rows[pieces.row]
+        middle = (low + high) / 2
         subjects = Segments.from_sizes(np.bincount(pieces.row, minlength=len(rows)))
-        at_stop = own[subject] + subjects.cumsum(rate * (pieces.stop - pieces.start))
-        own[rows] = at_stop[pieces.final]
+        at_stop = subject_cumhaz[subject] + subjects.cumsum(rate * (pieces.stop - pieces.start))
+        subject_cumhaz[rows] = at_stop[pieces.final]
+        # On each piece, H_i(t) = at_middle + rate * (t - middle).
         at_middle = at_stop - rate * (pieces.stop - middle)
 
         first, last = np.searchsorted(time, [low, high])
         # A step begins within one piece of each subject at risk, and may end within a later one.
         where = time[first : last + 1], pieces.start, pieces.stop, group.codes[subject], size
-        begins, ends, weight = _Covering(*where, False), _Covering(*where, True), weights[subject]
+        begins = _Covering(*where, ends=False)
+        ends = _Covering(*where, ends=True)
+        weight = weights[subject]
         if power:
             series = _exponential_series(weight * np.exp(power * at_middle), power * rate, width)
             total = ends.sum_of(series, middle)
             change = np.log(ratio(total, begins.sum_of(series, middle), 1.0)) / power
         else:
-            series, total = [weight * at_middle, weight * rate], ends.sum_of([weight], middle)
+            series = [weight * at_middle, weight * rate]
+            total = ends.sum_of([weight], middle)
             change = ratio(ends.sum_of(series, middle) - begins.sum_of(series, middle), total)
-        steps[:, first + 1 : last + 1], at_risk[:, first + 1 : last + 1] = change, total
+        steps[:, first + 1 : last + 1] = change
+        at_risk[:, first + 1 : last + 1] = total
     # Those whose follow-up ends at 0 were at risk then, with everyone who starts there.
     at_risk[:, 0] = np.bincount(group.codes, weights * (start == 0), size)
-    return MeanHazard(time, steps.cumsum(axis=1)), at_risk, own
+    return MeanHazard(time, steps.cumsum(axis=1)), at_risk, subject_cumhaz
 
 
 def _exponential_series(height: Array, slope: Array, width: float) -> list[Array]:
     """The coefficients of height * exp(slope * u) in powers of u, for u within width / 2."""
-    series, reach, error = [height], np.abs(slope).max(initial=0.0) * width / 2, 1.0
-    while (error := error * reach / len(series)) > 1e-15:
+    series = [height]
+    reach = np.abs(slope).max(initial=0.0) * width / 2
+    next_term = reach  # the k-th term is at most reach^k / k! of the height
+    while next_term > _SERIES_ERROR:
         series.append(series[-1] * slope / len(series))
+        next_term = next_term * reach / len(series)
     return series
 
 
@@ -109,14 +123,17 @@ class _Covering:
     def __init__(
         self, time: Array, start: Array, stop: Array, group: Array, size: int, ends: bool
     ) -> None:
-        self.points, self.shape = time[1:] if ends else time[:-1], (size, len(time))
+        self.points = time[1:] if ends else time[:-1]
+        self.shape = size, len(time)
         self.first, self.last = (
             group * len(time) + np.searchsorted(self.points, end, "right" if ends else "left")
             for end in (start, stop)
         )
+        # Counts are exact, so they show where a sum of values is nothing but rounding error.
         self.empty = self._total(np.ones(len(start))) == 0
 
     def _total(self, values: Array) -> Array:
+        """(groups, steps): the sum of the `values` of the pieces that cover each point."""
         # Summing from the last time back never subtracts a subject who has left.
         cells = self.shape[0] * self.shape[1]
         changes = np.bincount(self.last, values, cells) - np.bincount(self.first, values, cells)

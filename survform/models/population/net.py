@@ -1,4 +1,14 @@
-"""Net survival, by the estimator of Pohar Perme, Stare and Esteve (2012)."""
+"""Net survival, by the estimator of Pohar Perme, Stare and Esteve (2012).
+
+Subject i has the population hazard h_i and survival S_i, is at risk while Y_i = 1, and dies when
+N_i jumps. The weight w_i = 1 / S_i makes up for those like i who have died of other causes. Then
+
+    D(t) = sum(w_i dN_i) / sum(Y_i w_i)                    the weighted hazard of death
+    P(t) = integral of sum(Y_i w_i h_i) / sum(Y_i w_i)     the population's part of it
+    net survival = product(1 - D) exp(P)
+
+So a curve drops at each death, and rises between deaths.
+"""
 
 from __future__ import annotations
 
@@ -45,11 +55,13 @@ class NetSurvival(Curves):
 
     def __init__(self, *args: Any, population: MeanHazard, nobs: int, **description: Any) -> None:
         super().__init__(*args, **description)
-        self._population, self.nobs = population, nobs
+        self._population = population
+        self.nobs = nobs
 
     def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         """Between observed times the population goes on dying, so the curve rises."""
-        values, groups = super()._step_values(group, time), self._table.groups
+        values = super()._step_values(group, time)
+        groups = self._table.groups
         step = groups.before(self._table.time, group, groups.search(self._table.time, group, time))
         rise = self._population.at(group, time) - self._population.at(group, step)
         values["cumhaz"] -= rise
@@ -61,10 +73,12 @@ class NetSurvival(Curves):
         """Each step counts for more than its width, by the mean of its rise."""
 
         def risen(group: Array, start: Array, width: Array) -> Array:
+            """The integral of exp(rise) over a step, with the rise taken as linear in time."""
             rise = self._population.at(group, start + width) - self._population.at(group, start)
             return width * special.exprel(rise)
 
-        groups, time = self._table.groups, self._table.time
+        groups = self._table.groups
+        time = self._table.time
         widths = risen(groups.ids, time, super()._areas(tau)[1])
         first = risen(np.arange(len(groups)), np.zeros(1), np.minimum(time[groups.starts], tau))
         return first + groups.reduce(np.add, widths * self._survival), widths
@@ -81,6 +95,7 @@ class NetSurvival(Curves):
         return positive_limits(survival, std_err, critical_value(self.alpha), self.conf_type)
 
     def _increments(self, of: str) -> Array:
+        """Each step's addition to the variance of the cumulative excess hazard."""
         variance = self._steps.cumhaz_se**2
         return variance - self._table.groups.lag(variance, 0.0)
 
@@ -164,10 +179,12 @@ def net_survival(
     request = Request(formula, data, missing=missing, context=context, **per_row)
     matching.check_columns(request)
     frame = model_frame(request, _ACCEPTS)
-    response, group = frame.response, frame.groups["group"]
+    response = frame.response
+    group = frame.groups["group"]
     check_days(response.time, response.names["time"], response.unit)
     rates = matching.table.to_frame()
-    rate, age = matching.table._rate_name, matching.table._age_name
+    rate = matching.table._rate_name
+    age = matching.table._age_name
     check_all_cause(rates[rate].to_numpy(), rate, rates[age].to_numpy())
     if response.closed or (response.entry is not None and (response.entry < 0).any()):
         raise DataError(
@@ -192,17 +209,24 @@ def net_survival(
 
 def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, MeanHazard, Array]:
     """The counts, the estimates, the population's part of them, and each row's last weight."""
-    response, group, weights = frame.response, frame.groups["group"], frame.weights
+    response = frame.response
+    group = frame.groups["group"]
+    weights = frame.weights
     sets = RiskSets.of(response, group, every_time=True)
     table = RiskTable.of(sets, response, weights, frame.groups.get("id"))
     start = np.zeros(len(frame)) if response.entry is None else response.entry
-    mean, at_risk, own = mean_hazard(cohort, 1, start, response.time, weights, group, np.empty(0))
+    mean, at_risk, exit_cumhaz = mean_hazard(
+        cohort, 1, start, response.time, weights, group, np.empty(0)
+    )
     cells = table.groups.ids, np.searchsorted(mean.time, table.time)
-    at_risk, population, inverse = at_risk[cells], mean.cumhaz[cells], np.exp(own)
+    at_risk = at_risk[cells]
+    population = mean.cumhaz[cells]
+    inverse = np.exp(exit_cumhaz)
 
     # Where all at risk die, the two sums would differ by rounding alone.
     everyone = table.n_event >= table.n_risk * (1 - 1e-12)
     deaths = np.where(everyone, 1.0, np.minimum(ratio(sets.events(weights * inverse), at_risk), 1))
+    # A count of w is w subjects, each with the weight 1 / S_i; a sampling weight is one, w / S_i.
     squares = (weights**2 if frame.sampling_weights else weights) * inverse**2
     cumhaz_se = np.sqrt(table.groups.cumsum(ratio(sets.events(squares), at_risk**2)))
     survival = table.groups.product_limit(deaths) * np.exp(population)
@@ -213,7 +237,8 @@ def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, M
 
 def _note_heavy(frame: ModelFrame, inverse: Array) -> list[str]:
     """Warn of subjects who have so outlived the population that they decide the estimate."""
-    if not (heavy := inverse > _HEAVY).any():
+    heavy = inverse > _HEAVY
+    if not heavy.any():
         return []
     note = (
         f"{heavy.sum():,} row(s), at index {listing(frame.index[heavy][:6])}, have outlived "

@@ -68,13 +68,17 @@ class RateTable(Result):
         values = {name: _complete(columns, name) for name in columns.names}
         keys = {k: Factor.of(v, k).used() for k, v in values.items() if k not in roles}
         ages, age_codes = np.unique(to_numbers(values[age], age), return_inverse=True)
-        years, year_codes = np.zeros(1), np.zeros(len(columns), np.intp)
+        years = np.zeros(1)
+        year_codes = np.zeros(len(columns), np.intp)
         _check_ages(ages, age)
         if year is not None:
             years, year_codes = np.unique(to_numbers(values[year], year), return_inverse=True)
             _check_years(years, year)
-        self._rate_name, self._age_name, self._year_name = rate, age, year
-        self.ages, self.years = ages, years
+        self._rate_name = rate
+        self._age_name = age
+        self._year_name = year
+        self.ages = ages
+        self.years = years
         self.levels = {name: factor.labels for name, factor in keys.items()}
         codes = [*(factor.codes for factor in keys.values()), age_codes, year_codes]
         order = self._order_of_cells(codes)
@@ -92,7 +96,8 @@ class RateTable(Result):
         shape = [len(values) for _, values in self._axes]
         order = np.lexsort(codes[::-1])
         cells = np.column_stack(codes)[order]
-        if (twice := ~np.diff(cells, axis=0).any(axis=1)).any():
+        twice = ~np.diff(cells, axis=0).any(axis=1)
+        if twice.any():
             raise DataError(
                 f"The rate table has more than one row for {self._named(cells[twice.argmax()])}. "
                 "Remove the duplicates, or add the column that tells them apart."
@@ -107,17 +112,17 @@ class RateTable(Result):
             wanted.insert(0, digit)
         every = np.column_stack(wanted)
         first = np.append((every[:-1] != cells).any(axis=1), True).argmax()
-        others = (
-            f" Every other column ({listing(self.levels)}) is a dimension: drop any that is not."
-        )
-        raise DataError(
+        message = (
             f"The rate table has holes: {math.prod(shape) - len(cells):,} combination(s) are "
             f"missing, the first being {self._named(every[first])}. Give each a rate."
-            + others
-            * bool(self.levels)
         )
+        if self.levels:
+            others = listing(self.levels)
+            message += f" Every other column ({others}) is a dimension: drop any that is not."
+        raise DataError(message)
 
     def _named(self, cell: Array) -> str:
+        """A cell's codes as text, such as "sex=male, age=70"."""
         pairs = zip(self._axes, cell.tolist(), strict=True)
         return ", ".join(f"{k}={level_label(values[j])}" for (k, values), j in pairs if k)
 
@@ -187,16 +192,19 @@ def _read_roles(columns: Columns, **roles: str | None) -> list[str]:
 
 
 def _complete(columns: Columns, name: str) -> Value:
+    """A column of the table, which must have no missing values."""
     value = columns.read(name)
-    if (gaps := is_missing(value)).any():
+    missing = is_missing(value)
+    if missing.any():
         raise DataError(
             f"The rate table has holes: {name} is missing at index "
-            f"{listing(columns.index[gaps][:6])}. Fill it in."
+            f"{listing(columns.index[missing][:6])}. Fill it in."
         )
     return value
 
 
 def _check_ages(ages: Array, name: str) -> None:
+    """Refuse sorted ages that are not in years, or that skip a band."""
     if ages[0] < 0 or ages[-1] > OLDEST:
         raise DataError(
             f"{name} runs from {ages[0]:g} to {ages[-1]:g} in the rate table, but must be in "
@@ -206,7 +214,9 @@ def _check_ages(ages: Array, name: str) -> None:
 
 
 def _check_years(years: Array, name: str) -> None:
-    if (bad := (years < CALENDAR[0]) | (years > CALENDAR[1]) | (years != np.floor(years))).any():
+    """Refuse sorted years that are not whole calendar years, or that skip a period."""
+    bad = (years < CALENDAR[0]) | (years > CALENDAR[1]) | (years != np.floor(years))
+    if bad.any():
         raise DataError(
             f"{name} holds {listing(years[bad])} in the rate table. Give whole calendar years, "
             "such as 1990."
@@ -216,7 +226,7 @@ def _check_years(years: Array, name: str) -> None:
 
 def _check_spacing(starts: Array, name: str) -> None:
     """Refuse a skipped value: a long step in the midst of steps that are mostly alike."""
-    steps = np.diff(starts).round(9)
+    steps = np.diff(starts).round(9)  # so that steps such as 0.1 compare equal
     if len(steps) < 3:
         return
     usual = np.flatnonzero(steps == np.median(steps))

@@ -27,6 +27,7 @@ _SHAPE_LEEWAY = 3.0
 
 _NEARLY_ALL_SURVIVE = 0.8  # the least chance of surviving a year that a table's young would have
 _NAMES_OF_PROBABILITIES = ("q", "qx", "nqx", "q_x")  # a life table's chance of dying
+_EARLIEST_CLOSE = 80  # a life table does not end, with everyone dying, at a younger age
 
 
 def check_rate_units(rates: Array, name: str, index: pd.Index, ages: Array | None = None) -> None:
@@ -35,7 +36,8 @@ def check_rate_units(rates: Array, name: str, index: pd.Index, ages: Array | Non
     `name` is their column and `index` labels their rows. Without each row's age in years, only the
     size of the rates can be judged.
     """
-    if (bad := (rates < 0) | np.isinf(rates)).any():
+    bad = (rates < 0) | np.isinf(rates)
+    if bad.any():
         raise DataError(
             f"{name} must be finite and not negative, but holds {listing(rates[bad])} at index "
             f"{listing(index[bad][:6])}. Correct those rows."
@@ -108,4 +110,6 @@ def _relative_mortality(by_age: pd.Series) -> float:
 def _closes_at_one(by_age: pd.Series) -> bool:
     """Whether the last value is exactly 1 in old age, where a life table has everyone die."""
     oldest = by_age.index[-1]
-    return bool(len(by_age) > 2 and oldest >= 80 and by_age.iloc[-1] == 1 > by_age.iloc[-2])
+    return bool(
+        len(by_age) > 2 and oldest >= _EARLIEST_CLOSE and by_age.iloc[-1] == 1 > by_age.iloc[-2]
+    )

@@ -1,4 +1,10 @@
-"""Cox's (1964) F test of two groups, on exponential scores."""
+"""Cox's (1964) F test of two groups, on exponential scores.
+
+The k-th of n ordered times is replaced by its expectation in a sample of unit exponentials, 1/n +
+... + 1/(n - k + 1). A censored time takes the score of the last event before it. With T_g the sum
+of the scores of group g and d_g its events, (T_1 / d_1) / (T_2 / d_2) is referred to an F on 2 d_1
+and 2 d_2 degrees of freedom, as it would be for exponential times.
+"""
 
 from __future__ import annotations
 
@@ -81,13 +87,13 @@ def cox_f_test(
     )
     frame = two_groups(request, Accepts("cox_f_test", "groups", ("strata",), ("entry",)))
     require_counts(frame, "cox_f_test", "survdiff")
-    group, sets = (
-        frame.groups["group"],
-        RiskSets.of(frame.response, frame.strata, order=frame.order),
-    )
-    n, d = sets.at_risk(frame.weights), sets.events(frame.weights)
-    jump = special.digamma(n + 1) - special.digamma(n - d + 1)
+    group = frame.groups["group"]
+    sets = RiskSets.of(frame.response, frame.strata, order=frame.order)
+    n = sets.at_risk(frame.weights)
+    d = sets.events(frame.weights)
+    jump = special.digamma(n + 1) - special.digamma(n - d + 1)  # 1/n + ... + 1/(n - d + 1)
     scores = sets.accumulate(jump)
+    # Tied events share the mean of their d scores, which falls short of the last by n jump / d - 1.
     scores[sets.event_rows] += (1 - n / d * jump)[sets.event_slots]
     events = np.bincount(group.codes, frame.weights * frame.response.event)
     totals = np.bincount(group.codes, frame.weights * scores)
@@ -96,7 +102,8 @@ def cox_f_test(
             f"{group.labels[np.argmin(events)]} has no events, so F has no degrees of freedom. "
             "Use survdiff."
         )
-    statistic, df = totals[0] / events[0] / (totals[1] / events[1]), 2 * events.astype(int)
+    statistic = totals[0] / events[0] / (totals[1] / events[1])
+    df = 2 * events.astype(int)
     tails = {"greater": special.fdtrc(*df, statistic), "less": special.fdtr(*df, statistic)}
     sizes = np.bincount(group.codes, frame.weights).astype(int)
     return TestResult(

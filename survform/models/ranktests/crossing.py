@@ -28,10 +28,12 @@ from survform.models.ranktests.logrank import (
 from survform.models.ranktests.maxima import brownian_maximum_tail, normal_maximum_tail
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram
+from survform.numerics.segments import product_limit
 from survform.report.table import format_number
 from survform.risksets import RiskSets
 
 _EXTREME = {"two-sided": "largest |z|", "greater": "largest z", "less": "largest -z"}
+_MOST_MEMBERS = 20  # each test can add a dimension to the integral that gives the p-value
 
 
 class SupremumTest(TestResult):
@@ -48,7 +50,8 @@ class SupremumTest(TestResult):
     def __init__(self, name: str, process: pd.DataFrame, alternative: str, facts: Any) -> None:
         height = _oriented(process["z"].to_numpy(), alternative)
         peak = max(height.max(), 0.0)
-        self.process, self.time = process, float(process["time"].iloc[np.argmax(height)])
+        self.process = process
+        self.time = float(process["time"].iloc[np.argmax(height)])
         super().__init__(
             name,
             peak,
@@ -136,11 +139,14 @@ def renyi_test(
     frame = two_groups(request, Accepts("renyi_test", "groups", ("strata",), ("entry",)))
     require_counts(frame, "renyi_test", "maxcombo")
     terms = RankTerms(RankRows.of(frame, chosen, "hypergeometric"))
-    weight, (excess, variance) = chosen.on(terms), terms.second_group()
+    weight = chosen.on(terms)
+    excess, variance = terms.second_group()
+    # The strata's terms are added at each time, since the path runs in time.
     time, slot = np.unique(terms.sets.time, return_inverse=True)
     z = np.cumsum(np.bincount(slot, weight * excess)) / _deviation(weight**2 @ variance)
-    name, process = f"Renyi supremum test, {chosen.label} weights", {"time": time, "z": z}
-    return SupremumTest(name, pd.DataFrame(process), alternative, _facts(frame, alternative))
+    name = f"Renyi supremum test, {chosen.label} weights"
+    process = pd.DataFrame({"time": time, "z": z})
+    return SupremumTest(name, process, alternative, _facts(frame, alternative))
 
 
 @with_advice
@@ -236,8 +242,9 @@ def maxcombo(
     else:
         covariance = gram(weight, variance)
     scale = np.sqrt(np.diag(covariance))
-    _deviation(scale.max())
-    z, used = ratio(excess @ weight, scale, np.nan), scale > 0
+    _deviation(scale.max())  # at least one of the tests must have a variance
+    z = ratio(excess @ weight, scale, np.nan)
+    used = scale > 0
     correlation = covariance[np.ix_(used, used)] / np.outer(scale[used], scale[used])
     peak = _oriented(z[used], alternative).max()
     df = frame.sample.residual_df()
@@ -324,12 +331,14 @@ def pepe_fleming(
     )
     frame = two_groups(request, Accepts("pepe_fleming", "groups"))
     require_counts(frame, "pepe_fleming", "survfit(...).compare('rmst', tau)")
-    time, event = frame.response.time, frame.response.event
+    time = frame.response.time
+    event = frame.response.event
     end = time.max() if tau is None else read_time(tau, "tau")
     if end <= time[event].min():
         raise DataError(f"The area ends at tau={end:g}, which is not after the first event.")
     area, variance = _weighted_area(frame, end)
-    std_err, (first, second) = _deviation(variance), frame.groups["group"].labels
+    std_err = _deviation(variance)
+    first, second = frame.groups["group"].labels
     z = area / std_err
     return TestResult(
         "Pepe-Fleming test",
@@ -342,43 +351,53 @@ def pepe_fleming(
 
 
 def _weighted_area(frame: ModelFrame, tau: float) -> tuple[float, float]:
-    """The area and its variance under the null (Klein and Moeschberger, section 7.7)."""
-    sets, event = (
-        RiskSets.of(frame.response, every_time=True, order=frame.order),
-        frame.response.event,
-    )
+    """Pepe and Fleming's area, and its null variance (Klein and Moeschberger, section 7.7).
+
+    With S the pooled curve, dH its hazard and A(t) the integral of w S from t to `tau`, the
+    variance is (1/n1 + 1/n2) times the sum over event times of A(t)^2 dH(t) / (S(t) w(t-)).
+    """
+    sets = RiskSets.of(frame.response, every_time=True, order=frame.order)
     member = np.eye(2)[frame.groups["group"].codes]
-    n, d = sets.at_risk(frame.weights, member), sets.events(frame.weights, member)
-    survival = np.cumprod(1 - ratio(d, n), axis=0)
-    followed = np.cumprod(1 - ratio(sets.exits(frame.weights * ~event, member), n - d), axis=0)
-    pooled_hazard, sizes = d.sum(axis=1) / n.sum(axis=1), n[0]
-    pooled = np.cumprod(1 - pooled_hazard)
+    n = sets.at_risk(frame.weights, member)
+    d = sets.events(frame.weights, member)
+    censored = sets.exits(frame.weights * ~frame.response.event, member)
+    survival = product_limit(ratio(d, n))
+    followed = product_limit(ratio(censored, n - d))  # at a tie, events come before censoring
+    sizes = n[0]
+    pooled_hazard = d.sum(axis=1) / n.sum(axis=1)
+    pooled = product_limit(pooled_hazard)
     weight = ratio(sizes.sum() * followed.prod(axis=1), followed @ sizes)
     widths = weight * np.diff(np.minimum(np.append(sets.time, tau), tau))
-    later = np.cumsum((widths * pooled)[::-1])[::-1]
-    terms = ratio(later**2 * pooled_hazard, pooled * sets.strata.lag(weight, 1.0))
+    area_after = np.cumsum((widths * pooled)[::-1])[::-1]
+    terms = ratio(area_after**2 * pooled_hazard, pooled * sets.strata.lag(weight, 1.0))
     return float(widths @ (survival[:, 0] - survival[:, 1])), terms.sum() * (1 / sizes).sum()
 
 
 def _read_members(rho: Any, gamma: Any) -> list[RankWeighting]:
-    if np.ndim(rho) != 1 or np.shape(rho) != np.shape(gamma) or not 0 < len(rho) <= 20:
+    """The Fleming-Harrington weights of each test in a max-combo."""
+    if np.ndim(rho) != 1 or np.shape(rho) != np.shape(gamma) or not 0 < len(rho) <= _MOST_MEMBERS:
         raise OptionError(
-            f"rho={rho!r} and gamma={gamma!r} must be lists of one length (at most 20), which "
-            "pair up, as in rho=[0, 0], gamma=[0, 1]."
+            f"rho={rho!r} and gamma={gamma!r} must be lists of one length "
+            f"(at most {_MOST_MEMBERS}), which pair up, as in rho=[0, 0], gamma=[0, 1]."
         )
     return [RankWeighting.read(None, *pair) for pair in zip(rho, gamma, strict=True)]
 
 
 def _facts(frame: ModelFrame, alternative: str, counted: bool = True) -> list[tuple[str, str]]:
+    """The summary's lines on the data and the alternative. `counted`: the weights are counts."""
     facts = described(frame, counted).facts()
     return facts + describe_alternative(alternative, frame.groups["group"].labels)
 
 
 def _oriented(z: Array, alternative: str) -> Array:
-    return np.abs(z) if alternative == "two-sided" else z if alternative == "greater" else -z
+    """z, turned so that larger values are more evidence for the alternative."""
+    if alternative == "two-sided":
+        return np.abs(z)
+    return z if alternative == "greater" else -z
 
 
 def _deviation(variance: float) -> float:
+    """The standard deviation of a score. One of zero is refused."""
     if not variance > 0:
         raise DataError(
             "The groups cannot be compared: no event that has weight happens while both are at "

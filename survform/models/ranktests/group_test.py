@@ -1,4 +1,9 @@
-"""The result of any K-group score test: overall, for trend, one-sided and pair by pair."""
+"""The result of any K-group score test: overall, for trend, one-sided and pair by pair.
+
+U holds each group's observed less expected events, and V is its covariance. The overall statistic
+is U' V^-1 U over the groups that are not implied by others, usually K - 1 of them. With a dose x
+for each group, the test for trend has z = x'U / sqrt(x'Vx) (Tarone 1975).
+"""
 
 from __future__ import annotations
 
@@ -17,13 +22,17 @@ from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing
 from survform.inference.multiplicity import adjusted
 from survform.inference.tails import normal_pvalue, normal_score
-from survform.models.ranktests.permutation import EXACT_WORK, tail_share
+from survform.models.ranktests.permutation import EXACT_WORK, RankScores, tail_share
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns, quadratic_form
 from survform.report.table import format_number
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 ADJUSTMENTS = ("holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by", "none")
+_MOST_EXACT_WORK = 10 * EXACT_WORK
+"""Every arrangement's sums are held in memory at once, so even exact=True stops here."""
+_NO_SPREAD = 1e-12
+"""A trend's variance below this share of the terms that cancel in it is rounding error."""
 
 
 class PairSource(Protocol):
@@ -37,7 +46,7 @@ class PairSource(Protocol):
 class Permutable(Protocol):
     """The rows of a test that is a sum of scores, one for each subject."""
 
-    def scores(self, *args: Any, **options: Any) -> Any: ...
+    def scores(self, *args: Any, **options: Any) -> RankScores: ...
 
 
 class GroupTest(TestResult):
@@ -74,9 +83,11 @@ class GroupTest(TestResult):
         notes: Sequence[str] = (),
         design_df: float | None = None,
     ) -> None:
-        labels, facts = list(table.index), list(facts)
+        labels = list(table.index)
+        facts = list(facts)
         self.alternative = check_choice("alternative", alternative, ALTERNATIVES)
-        self.score, self._source = pd.Series(score, labels), source
+        self.score = pd.Series(score, labels)
+        self._source = source
         self.variance = pd.DataFrame(variance, labels, labels)
         self.z: float | None = None
         statistic, df = _chi_square(score, variance)
@@ -88,7 +99,8 @@ class GroupTest(TestResult):
         pvalue = None
         if trend is not None:
             doses = _read_trend(trend, labels)
-            self.z, name = _trend_z(doses, score, variance), f"{name} for trend"
+            self.z = _trend_z(doses, score, variance)
+            name = f"{name} for trend"
             table = table.assign(trend=doses)
         elif len(labels) == 2:
             self.z = float(score[1] / np.sqrt(variance[1, 1]))
@@ -98,13 +110,16 @@ class GroupTest(TestResult):
                 "Order them with trend=[...]."
             )
         if self.z is not None:
-            statistic, df, pvalue = self.z**2, 1, sided_pvalue(self.z, alternative, design_df)
+            statistic = self.z**2
+            df = 1
+            pvalue = sided_pvalue(self.z, alternative, design_df)
             if alternative != "two-sided":
                 facts += describe_alternative(alternative, None if trend is not None else labels)
                 facts.append(("z", format_number(self.z)))
         if design_df is not None and np.isfinite(design_df):
             # The adjusted Wald test of Korn and Graubard (1990).
-            self._design_df, self.df_denom = design_df, max(design_df - df + 1, 1)
+            self._design_df = design_df
+            self.df_denom = max(design_df - df + 1, 1)
             if pvalue is None:
                 scaled = statistic * self.df_denom / (df * design_df)
                 pvalue = special.fdtrc(df, self.df_denom, scaled)
@@ -146,7 +161,8 @@ class GroupTest(TestResult):
             score, variance = self._source.pair(first, second)
             if variance[1, 1] > 0:
                 z[k] = score[1] / np.sqrt(variance[1, 1])
-        raw, labels = sided_pvalue(z, self.alternative, self._design_df), self.score.index
+        raw = sided_pvalue(z, self.alternative, self._design_df)
+        labels = self.score.index
         columns = {"group1": labels[pairs[:, 0]], "group2": labels[pairs[:, 1]], "z": z}
         columns |= {"statistic": z**2, "df": 1, "pvalue": raw}
         return pd.DataFrame(columns | {"pvalue_adjusted": adjusted(raw, adjust)})
@@ -201,18 +217,20 @@ class GroupTest(TestResult):
         >>> sf.survdiff("Surv(t, d) ~ arm", data).permutation_test().pvalue
         0.1
         """
-        n_perm, source = limits.check_draws("n_perm", n_perm), self._source
+        n_perm = limits.check_draws("n_perm", n_perm)
+        source = self._source
         if not isinstance(source, Permutable):
             raise OptionError(f"{self.name} has no permutation form for these data.")
         scores = source.scores()
         work = scores.arrangements * len(scores.score)
         exact = work <= EXACT_WORK if exact is None else check_flag("exact", exact)
-        if exact and work > 10 * EXACT_WORK:
+        if exact and work > _MOST_EXACT_WORK:
             raise OptionError(
                 f"There are {scores.arrangements:.3g} arrangements, too many to list. Remove "
                 "exact=True, and raise n_perm for more digits."
             )
-        variance, side = scores.variance, {"greater": 1, "less": -1}.get(self.alternative)
+        variance = scores.variance
+        side = {"greater": 1, "less": -1}.get(self.alternative)
         assert self.table is not None
         if self.z is None:
             kept = _independent_groups(variance)
@@ -222,6 +240,7 @@ class GroupTest(TestResult):
             unit = doses / np.sqrt(doses @ variance @ doses)
 
         def extremity(sums: Array) -> Array:
+            """The chi-square, or the one-sided z, of each arrangement's sums of scores."""
             if self.z is None:
                 return np.asarray(((sums[:, kept] @ precision) * sums[:, kept]).sum(axis=1))
             return np.asarray((sums @ unit) ** 2 if side is None else side * sums @ unit)
@@ -245,7 +264,7 @@ class GroupTest(TestResult):
 
 
 def sided_pvalue(z: Any, alternative: str, df: float | None = None) -> Any:
-    """From the normal distribution, or with `df` from Student's."""
+    """The p-value of z for an alternative: by the normal distribution, or Student's t on `df`."""
     if df is not None:
         z = normal_score(z, df)
     if alternative == "two-sided":
@@ -269,11 +288,13 @@ def _independent_groups(variance: Array) -> Array:
 
 
 def _chi_square(score: Array, variance: Array) -> tuple[float, int]:
+    """U' V^-1 U over the independent groups, and its degrees of freedom."""
     rest = _independent_groups(variance)
     return quadratic_form(score[rest], variance[np.ix_(rest, rest)])
 
 
 def _read_trend(trend: Any, labels: list[str]) -> Array:
+    """Each group's dose, from True (1, 2, ...), a list in order, or a mapping by label or level."""
     if trend is True:
         return np.arange(1.0, len(labels) + 1)
     if isinstance(trend, Mapping | pd.Series):
@@ -294,9 +315,12 @@ def _read_trend(trend: Any, labels: list[str]) -> Array:
 
 
 def _trend_z(doses: Array, score: Array, variance: Array) -> float:
+    """x'U / sqrt(x'Vx), for the doses x."""
+    # The scores sum to zero, so a shift of the doses changes nothing. This one spares the largest
+    # variance from having to cancel.
     centred = doses - doses[np.argmax(np.diag(variance))]
     spread = centred @ variance @ centred
-    if not spread > 1e-12 * (centred**2 @ np.diag(variance)):
+    if not spread > _NO_SPREAD * (centred**2 @ np.diag(variance)):
         raise OptionError(
             f"The trend scores {listing(doses)} do not differ between groups that are at risk "
             "together. Give scores that do."

@@ -1,4 +1,15 @@
-"""Stratified and weighted log-rank tests (Mantel 1966; Harrington and Fleming 1982)."""
+"""Stratified and weighted log-rank tests (Mantel 1966; Harrington and Fleming 1982).
+
+At one event time of one stratum (a slot), n are at risk and d have the event. Group g has the share
+p_g of those at risk, and d_g of the events. With a weight w for each slot, summed over slots,
+
+    U_g  = sum of w (d_g - d p_g)
+    V_gh = sum of w^2 d (n - d) / (n - 1) p_g (1[g = h] - p_h)
+
+are the score and its hypergeometric covariance. The weight is 1 for the log-rank test, n for
+Gehan's, sqrt(n) for Tarone and Ware's, the product of 1 - d / (n + 1) for Peto and Prentice's, and
+S^rho (1 - S)^gamma for Fleming and Harrington's, with S the pooled curve just before the slot.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +44,8 @@ WEIGHTINGS = {
     "fleming-harrington": "Fleming-Harrington",
 }
 VARIANCES = ("hypergeometric", "permutation", "robust")
+_EXTINCT = 1e-14
+"""A pooled curve below this has reached zero, but for the rounding of fractional weights."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +58,9 @@ class RankWeighting:
 
     @classmethod
     def read(cls, name: str | None, rho: Any, gamma: Any) -> RankWeighting:
-        rho, gamma = read_time(rho, "rho"), read_time(gamma, "gamma")
+        """The weighting that the options name. A nonzero power implies Fleming and Harrington's."""
+        rho = read_time(rho, "rho")
+        gamma = read_time(gamma, "gamma")
         if gamma < 0:
             raise OptionError(f"gamma={gamma:g} must not be negative.")
         check_text("weighting", name)
@@ -59,28 +74,29 @@ class RankWeighting:
 
     @property
     def label(self) -> str:
-        powers = f"({self.rho:g}, {self.gamma:g})" * (self.name == "fleming-harrington")
-        return WEIGHTINGS[self.name] + powers
+        if self.name == "fleming-harrington":
+            return f"{WEIGHTINGS[self.name]}({self.rho:g}, {self.gamma:g})"
+        return WEIGHTINGS[self.name]
 
     def on(self, terms: RankTerms) -> Array:
         """(m,): the weight of each slot, from the pooled groups of its own stratum."""
-        n, strata = terms.at_risk, terms.sets.strata
+        n = terms.at_risk
+        strata = terms.sets.strata
         if self.name in ("logrank", "gehan", "tarone-ware"):
             return np.asarray(n ** {"logrank": 0, "gehan": 1, "tarone-ware": 0.5}[self.name])
         if self.name == "peto-prentice":
             return strata.product_limit(terms.events / (n + terms.unit))
         before = strata.lag(strata.product_limit(terms.hazard), 1.0)
-        if (gone := before < 1e-14).any():
+        gone = before < _EXTINCT
+        if gone.any():
             warn(
                 "Late entry takes the pooled curve to 0 before the event at time "
                 f"{terms.sets.time[gone][0]:g}, which spoils the Fleming-Harrington weights from "
                 "there on. Use the log-rank test, or leave out the earliest times with subset=."
             )
-        return np.where(
-            gone,
-            self.rho == 0,
-            np.where(gone, 1.0, before) ** self.rho * (1 - before) ** self.gamma,
-        )
+        # Where S is 0, a negative rho would give an infinite weight. It gives none instead.
+        weight = np.where(gone, 1.0, before) ** self.rho * (1 - before) ** self.gamma
+        return np.where(gone, self.rho == 0, weight)
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,8 @@ class RankRows:
 
     @classmethod
     def of(cls, frame: ModelFrame, weighting: RankWeighting, variance: str) -> RankRows:
-        group, cluster = frame.groups["group"], frame.groups.get("cluster")
+        group = frame.groups["group"]
+        cluster = frame.groups.get("cluster")
         size = check_groups(frame, len(frame))
         clusters = None if cluster is None else cluster.codes
         rows = frame.response, group.codes, size, frame.strata, frame.weights, clusters
@@ -131,17 +148,23 @@ class RankRows:
                 "Use the chi-square test."
             )
         terms = RankTerms(self)
-        scores, strata = terms.martingale(self.weighting.on(terms)), terms.sets.row_strata
+        scores = terms.martingale(self.weighting.on(terms))
+        strata = terms.sets.row_strata
         return RankScores.of(scores, self.group, strata, self.n_groups, self.weights)
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
+        """The scores and their variance, from the rows of two groups alone."""
         rows = np.flatnonzero((self.group == first) | (self.group == second))
-        parts: dict[str, Any] = {
-            name: value[rows]
-            for name in ("response", "strata", "weights", "clusters", "declared")
-            if (value := getattr(self, name)) is not None
-        }
-        two = replace(self, group=1 * (self.group[rows] == second), n_groups=2, **parts)
+        two = replace(
+            self,
+            response=self.response[rows],
+            group=(self.group[rows] == second).astype(int),
+            n_groups=2,
+            strata=None if self.strata is None else self.strata[rows],
+            weights=self.weights[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+            declared=None if self.declared is None else self.declared[rows],
+        )
         if not two.response.event.any():
             return np.zeros(2), np.zeros((2, 2))
         observed, expected, variance = RankTerms(two).test()
@@ -150,12 +173,16 @@ class RankRows:
 
 def check_groups(frame: ModelFrame, n_times: int) -> int:
     """The number of groups, if they can be compared at so many times."""
-    group, clusters = frame.groups["group"], frame.n_units.get("cluster")
-    if (size := len(group.levels)) < 2:
+    group = frame.groups["group"]
+    clusters = frame.n_units.get("cluster")
+    size = len(group.levels)
+    if size < 2:
         raise DataError(f"There is only the group {group.labels[0]}. Put groups right of the ~.")
     remedy = "Use fewer groups: cut() a continuous variable."
+    # The table is times by groups, and the covariance needs several arrays of groups by groups.
     limits.check_result_size(max(n_times, 10 * size), size, "The test's risk table", remedy)
-    if (df := frame.sample.design_df) is not None and df < size - 1:
+    df = frame.sample.design_df
+    if df is not None and df < size - 1:
         raise DataError(f"The design's {df} degree(s) of freedom cannot test {size} groups.")
     if clusters is not None and clusters < size:
         raise DataError(f"{clusters} cluster(s) are too few for a robust test of {size} groups.")
@@ -168,12 +195,14 @@ def table_pvalue(table: RiskTable) -> float:
         (table.time, table.groups.ids, table.n_event),
         (table.time, table.groups.ids, table.n_censor),
     ]
-    if (entries := table.entries) is not None:  # those yet to enter count against the risk set
+    entries = table.entries
+    if entries is not None:  # those yet to enter count against the risk set
         time = np.nextafter(entries.time, -np.inf) if table.closed else entries.time
         parts.append((time, entries.groups.ids, -entries.entering))
     time, group, weights = map(np.concatenate, zip(*parts, strict=True))
     response = Surv(time, (np.arange(len(time)) < len(table.time)) & (weights > 0))
-    weighting, size = RankWeighting("logrank"), len(table.groups)
+    weighting = RankWeighting("logrank")
+    size = len(table.groups)
     rows = RankRows(response, group, size, None, weights, None, weighting, "hypergeometric")
     observed, expected, variance = RankTerms(rows).test()
     return GroupTest("", observed - expected, variance, pd.DataFrame(index=range(size))).pvalue
@@ -187,6 +216,7 @@ class RankTerms:
     at_risk, events, hazard : (m,) for the pooled groups
     share : (m, K) each group's part of those at risk
     spread : (m,) the events, with the hypergeometric correction for ties
+    unit : the weight of one subject, which stands for the 1 in Peto and Prentice's d / (n + 1)
     """
 
     def __init__(self, rows: RankRows, whole: tuple[RiskSets, Array, float] | None = None) -> None:
@@ -197,7 +227,8 @@ class RankTerms:
             sets = RiskSets.of(rows.response, rows.strata)
             whole = sets, rows.slot_sums(sets), float(rows.weights.mean())
         self.sets, sums, mean_weight = whole
-        self.at_risk, self.events = sums[:-1].sum(axis=0), sums[-1]
+        self.at_risk = sums[:-1].sum(axis=0)
+        self.events = sums[-1]
         self.share = (sums[:-1] / self.at_risk).T
         self.hazard = np.minimum(self.events / self.at_risk, 1.0)
         self.spread = self.events * ratio(self.at_risk - self.events, self.at_risk - 1)
@@ -213,7 +244,8 @@ class RankTerms:
         observed, variance = (row_sums or self.row_sums)(weight)
         if self.rows.variance == "permutation":
             # Over all ways to deal each stratum's scores among the groups (Peto and Peto 1972).
-            counts, squares = variance[:, :-1], variance[:, -1]
+            counts = variance[:, :-1]
+            squares = variance[:, -1]
             total = counts.sum(axis=1)
             variance = _multinomial(gram(counts, ratio(squares, total * (total - 1))))
         elif self.rows.variance == "hypergeometric":
@@ -222,7 +254,8 @@ class RankTerms:
 
     def row_sums(self, weight: Array) -> tuple[Array, Array]:
         """The observed events, and what the variance needs. Those of whole clusters add."""
-        rows, failing = self.rows, self.sets.event_rows
+        rows = self.rows
+        failing = self.sets.event_rows
         counted = rows.weights[failing] * weight[self.sets.event_slots]
         observed = np.bincount(rows.group[failing], counted, rows.n_groups)
         if rows.variance == "robust":
@@ -245,14 +278,17 @@ class RankTerms:
         rows = self.rows
         columns = [self.martingale(weight * share) for share in self.share.T]
         out = -np.column_stack(columns) * rows.weights[:, None]
-        own = np.arange(len(out)), rows.group
-        out[own] = 0.0
-        out[own] = -out.sum(axis=1)
+        # A row's contributions sum to zero, so that to its own group is minus the others' sum.
+        home_cells = np.arange(len(out)), rows.group
+        out[home_cells] = 0.0
+        out[home_cells] = -out.sum(axis=1)
         return np.asarray(out)
 
     def _score_sums(self, weight: Array) -> Array:
         """(strata, K + 1): the weight of each group, then the sum of the squared scores."""
-        rows, stratum, size = self.rows, self.sets.row_strata, len(self.sets.strata)
+        rows = self.rows
+        stratum = self.sets.row_strata
+        size = len(self.sets.strata)
         cells = np.bincount(
             stratum * rows.n_groups + rows.group, rows.weights, size * rows.n_groups
         )
@@ -267,7 +303,7 @@ def _multinomial(products: Array) -> Array:
 
 
 def rank_variance(frame: ModelFrame, variance: str | None) -> str:
-    """Robust for clusters or fractional weights, where no other is right."""
+    """The kind of variance to use. Clusters and fractional weights need the robust one."""
     needs = "cluster" in frame.groups or frame.sampling_weights
     if variance is None:
         return "robust" if needs else "hypergeometric"
@@ -297,7 +333,8 @@ def require_counts(frame: ModelFrame, verb: str, instead: str) -> None:
 def two_groups(request: Request, accepts: Accepts) -> ModelFrame:
     """The frame of a test that compares exactly two groups."""
     frame = model_frame(request, accepts)
-    if len(labels := frame.groups["group"].labels) != 2:
+    labels = frame.groups["group"].labels
+    if len(labels) != 2:
         raise DataError(
             f"{accepts.verb} compares two groups, but the formula gives {len(labels)}: "
             f"{listing(labels)}. Put groups right of the ~, and choose two with subset=."

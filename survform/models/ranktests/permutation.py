@@ -15,6 +15,7 @@ from survform.numerics import Array, ratio
 EXACT_WORK = 4e7
 """Arrangements times rows, up to which all arrangements are listed unless told otherwise."""
 _BLOCK = 1_000_000  # scores that are shuffled at once
+_TIE = 1e-9  # equal statistics that were summed in different orders differ by less than this share
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,16 @@ class RankScores:
 
     @property
     def counts(self) -> Array:
-        """(strata, groups)."""
+        """(strata, groups): the number of subjects."""
         strata = self.stratum.max() + 1
         cells = np.bincount(self.stratum * self.size + self.group, minlength=strata * self.size)
         return cells.reshape(strata, self.size)
 
     @property
     def arrangements(self) -> float:
+        """The number of ways to deal the scores: the product of the strata's multinomial
+        coefficients.
+        """
         counts = self.counts
         log = special.gammaln(counts.sum(axis=1) + 1).sum() - special.gammaln(counts + 1).sum()
         with np.errstate(over="ignore"):
@@ -57,8 +61,13 @@ class RankScores:
 
     @property
     def variance(self) -> Array:
-        """That of the sums, over all arrangements."""
-        counts, total = self.counts, self.counts.sum(axis=1)
+        """The covariance of the groups' sums over all arrangements.
+
+        A stratum of N subjects, n_g of them in group g, adds sum(score^2) (N diag(n) - n n') / (N
+        (N - 1)).
+        """
+        counts = self.counts
+        total = counts.sum(axis=1)
         spread = ratio(np.bincount(self.stratum, self.score**2), total * (total - 1.0))
         return np.asarray(np.diag(spread * total @ counts) - (counts.T * spread) @ counts)
 
@@ -69,7 +78,9 @@ class RankScores:
             room = np.tile(counts.astype(np.int32), (len(sums), 1))
             for score in self.score[self.stratum == stratum]:
                 old, group = np.nonzero(room)
-                sums, room, new = sums[old], room[old], np.arange(len(old))
+                sums = sums[old]
+                room = room[old]
+                new = np.arange(len(old))
                 sums[new, group] += score
                 room[new, group] -= 1
         return sums
@@ -77,6 +88,7 @@ class RankScores:
     def drawn_sums(self, count: int, rng: np.random.Generator) -> Array:
         """(count, groups): the sums of arrangements drawn at random."""
         order = np.argsort(self.stratum, kind="stable")
+        # Adding a uniform number to each stratum's code and sorting shuffles within the strata.
         shuffled = np.argsort(self.stratum[order] + rng.random((count, len(order))), axis=1)
         return np.asarray(self.score[order][shuffled] @ np.eye(self.size)[self.group[order]])
 
@@ -94,7 +106,7 @@ def tail_share(
     The data count as one more draw, so the share is never 0 (Phipson and Smyth 2010).
     """
     observed = extremity(scores.sums[None])[0]
-    threshold = observed - 1e-9 * (1 + abs(observed))
+    threshold = observed - _TIE * (1 + abs(observed))
     if n_perm is None:
         return float((extremity(scores.every_sum()) >= threshold).mean())
     step = max(_BLOCK // len(scores.score), 1)
@@ -104,5 +116,5 @@ def tail_share(
     def count(k: int) -> int:
         return int((extremity(scores.drawn_sums(sizes[k], streams[k])) >= threshold).sum())
 
-    found = in_parallel(count, len(sizes), "Permutations", n_jobs, progress)
-    return float((np.sum(np.array(found)) + 1) / (n_perm + 1))
+    as_extreme = in_parallel(count, len(sizes), "Permutations", n_jobs, progress)
+    return float((np.sum(np.array(as_extreme)) + 1) / (n_perm + 1))

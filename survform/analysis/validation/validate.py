@@ -15,10 +15,10 @@ from survform.analysis.resampling.resample import Resampler
 from survform.analysis.validation.judge import Predictions, ResampleScorer
 from survform.base.contract import Regression
 from survform.base.draws import generators, in_parallel
+from survform.base.folds import deal_folds, read_folds
 from survform.base.result import Result, make_summary
 from survform.base.row_values import row_values
 from survform.data.arguments import read_times
-from survform.data.values import Factor
 from survform.errors import (
     ConvergenceWarning,
     DataError,
@@ -263,16 +263,14 @@ def _folds(resampler: Resampler, folds: Any, rng: np.random.Generator) -> Array:
                 f"folds={count} is too many for {resampler.size} independent units, since rows "
                 "are compared within a fold. Use fewer."
             )
-        # Dealing the units in order of their events spreads those evenly.
-        events = np.bincount(units, frame.response.event)
-        fold = np.argsort(np.lexsort((rng.random(resampler.size), events))) % count
+        fold = deal_folds(np.bincount(units, frame.response.event), count, rng)
     else:
         if not isinstance(folds, str) and np.ndim(folds) != 1:
             raise OptionError("folds must be a number, a column's name, or an array of each row's.")
-        given = Factor.of(row_values(resampler.fit, folds), "folds").used()
-        fold, count = np.zeros(resampler.size, np.intp), len(given.levels)
-        fold[units] = given.codes
-        if (given.codes < 0).any() or count < 2 or (fold[units] != given.codes).any():
+        given, count = read_folds(row_values(resampler.fit, folds))
+        fold = np.zeros(resampler.size, np.intp)
+        fold[units] = given
+        if (given < 0).any() or count < 2 or (fold[units] != given).any():
             raise DataError(
                 "folds= must give each row one of two or more folds, and the same one to all the "
                 "rows of a cluster, subject or matched set."

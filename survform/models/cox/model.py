@@ -26,7 +26,7 @@ from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.likelihood.firth import firth_likelihood
 from survform.models.cox.likelihood.head_start import head_start
 from survform.models.cox.likelihood.marginal import MarginalLikelihood
-from survform.models.cox.penalized import regularized
+from survform.models.cox.penalized import path, regularized
 from survform.models.cox.penalized.fitting import fit_penalized, frailty_method
 from survform.models.cox.results import CoxResults
 from survform.models.cox.time_varying import effects as time_effects
@@ -394,7 +394,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         folds: Any = 10,
         seed: int | None = 0,
         progress: bool = False,
-    ) -> regularized.RegularizationPath:
+    ) -> path.RegularizationPath:
         """Fit the elastic net over a range of alpha, and cross-validate it.
 
         Parameters
@@ -442,4 +442,4 @@ class CoxPH(ModelInTime, PenalizableModel):
         """
         keep = check_texts("keep", keep)
         settings = {"L1_wt": L1_wt, "standardize": standardize, "keep": keep, "maxiter": MAXITER}
-        return regularized.regularization_path(self, settings, alphas, folds, seed, progress)
+        return path.regularization_path(self, settings, alphas, folds, seed, progress)

@@ -1,4 +1,9 @@
-"""Firth's (1993) penalty: half the log determinant of the information (Heinze, Schemper 2001)."""
+"""Firth's (1993) penalty for the Cox model (Heinze and Schemper 2001).
+
+The estimates maximise loglik + log det(I) / 2, where I is the information. The penalty's gradient
+is trace(I^-1 dI/db_j) / 2. Since I sums the variances of x in the risk sets, its derivative sums
+their third central moments.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,10 @@ from survform.numerics import Array
 from survform.numerics.linalg import inverse
 from survform.numerics.newton import Derivatives
 
-_SLIGHT = 1e-3  # a squared shift of the estimates, in standard errors
+_SLIGHT = 1e-3
+"""A penalty that shifts the estimates by less than this, in squared standard errors, is slight."""
+_STEP = 1e-5
+"""The step of the finite differences, in standard errors."""
 
 
 def firth_likelihood(engine: PartialLikelihood, free: Array, beta: Array) -> Derivatives:
@@ -25,26 +33,34 @@ def firth_likelihood(engine: PartialLikelihood, free: Array, beta: Array) -> Der
     if sign <= 0:
         return Derivatives(-np.inf, at.score, at.information)
     cov = inverse(at.information, free)
-    gradient, curvature = _gradient(engine, beta, cov), np.zeros(cov.shape)
+    gradient = _gradient(engine, beta, cov)
+    curvature = np.zeros(cov.shape)
     if gradient @ cov @ gradient > _SLIGHT:
         for j in np.flatnonzero(free):
-            step = 1e-5 / np.sqrt(at.information[j, j])
-            moved = beta + step * (np.arange(len(beta)) == j)
+            step = _STEP / np.sqrt(at.information[j, j])
+            moved = beta.copy()
+            moved[j] += step
             there = inverse(engine.evaluate(moved).information, free)
             curvature[j] = (_gradient(engine, moved, there) - gradient) / step
     information = at.information - (curvature + curvature.T) / 2
     if not np.isfinite(information).all() or (np.diag(information)[free] <= 0).any():
-        information = at.information
+        information = at.information  # that curvature could not steer a step uphill
     return Derivatives(
         at.loglik + log_determinant / 2, at.score + gradient, information, at.magnitude
     )
 
 
 def _gradient(engine: PartialLikelihood, beta: Array, cov: Array) -> Array:
-    """Half the sum over risk sets of E[(x - m)' cov (x - m) (x - m)], expanded about zero."""
-    x, hazards = engine.x, engine.hazards(engine.predictor(beta))
+    """The penalty's gradient: half the sum over events of E[(x - m)' C (x - m) (x - m)].
+
+    E is the mean in the event's risk set, m is E[x], and C is `cov`. Expanding about zero turns it
+    into sums over rows: E[x'Cx x] - 2 E[x'Cm x] - E[x'Cx] m + 2 m'Cm m.
+    """
+    x = engine.x
+    hazards = engine.hazards(engine.predictor(beta))
     mean, failing = engine.means(hazards, x)
-    spread, whitened = engine.spread_means(hazards, mean, failing), x @ cov
+    spread = engine.spread_means(hazards, mean, failing)  # m, summed over a row's expected events
+    whitened = x @ cov
     length = np.einsum("ij,ij->i", whitened, x)
     by_row = hazards.expected * length - 2 * np.einsum("ij,ij->i", whitened, spread)
     weight, mean = engine.step_means(hazards, mean, failing)

@@ -18,8 +18,11 @@ LARGE = 1_000_000
 """The numbers in a design from which a head start pays."""
 
 _STRIDE = 11  # a prime, so as not to keep step with a pattern in the order of the rows
-_EVENTS_PER_COEFFICIENT = 500
-_LEAST_COEFFICIENTS = 4
+_EVENTS_PER_COEFFICIENT = 500  # which leaves the sample about 45, enough for a stable information
+_LEAST_COEFFICIENTS = 4  # with fewer, the information costs little more than the score
+_SMALL_STRATUM = 100  # smaller strata are sampled whole, or too few rows would be left to compare
+_ALIAS_MARGIN = 1e4  # the full fit skips the test for aliasing, so the sample must pass it easily
+_PILOT_ITERATIONS = 8  # a sample that needs more may have an infinite estimate
 
 
 def head_start(engine: PartialLikelihood, size: int) -> Array | None:
@@ -27,24 +30,29 @@ def head_start(engine: PartialLikelihood, size: int) -> Array | None:
 
     What can be estimated from some of the rows, and is finite there, is so from all.
     """
-    sets, n = engine.sets, len(engine.weights)
+    sets = engine.sets
+    n = len(engine.weights)
     few = len(sets.event_rows) < _EVENTS_PER_COEFFICIENT * size
     if few or size < _LEAST_COEFFICIENTS or n * size < LARGE:
         return None
-    units = sets.row_strata if 100 * len(sets.strata) > n else np.arange(n)
+    units = sets.row_strata if _SMALL_STRATUM * len(sets.strata) > n else np.arange(n)
     rows = np.flatnonzero(units % _STRIDE == 0)
-    del units
-    found = _pilot(engine.among(rows), size) if engine.observed[rows].any() else None
-    if found is None:
+    del units  # to lower the peak of memory
+    pilot = _pilot(engine.among(rows), size) if engine.observed[rows].any() else None
+    if pilot is None:
         return None
-    return chord_method(engine.gradient, found[0], found[1] * engine.deaths.sum())
+    beta, information_per_event = pilot
+    return chord_method(engine.gradient, beta, information_per_event * engine.deaths.sum())
 
 
 def _pilot(sample: PartialLikelihood, size: int) -> tuple[Array, Array] | None:
     """The sample's estimates, and its information for each event."""
-    at = evaluate_quietly(sample.evaluate, zero := np.zeros(size))
+    zero = np.zeros(size)
+    at = evaluate_quietly(sample.evaluate, zero)
     assert at.magnitude is not None
-    if not at.finite or not independent_columns(at.information, 1e4 * at.magnitude).all():
+    if not at.finite or not independent_columns(at.information, _ALIAS_MARGIN * at.magnitude).all():
         return None
-    found = maximize(sample.evaluate, zero, maxiter=8, at_start=at)
-    return (found.params, found.at.information / sample.deaths.sum()) if found.converged else None
+    optimum = maximize(sample.evaluate, zero, maxiter=_PILOT_ITERATIONS, at_start=at)
+    if not optimum.converged:
+        return None
+    return optimum.params, optimum.at.information / sample.deaths.sum()

@@ -5,6 +5,14 @@ over the total risk of the survivors, a slot's term is that of exp(s - e^s) time
 1 - exp(-a_i e^s), over all s. The integrand is smooth and log-concave, so the trapezoid rule
 between the points where it has vanished is accurate to rounding. Only the events and one sum
 over the survivors enter it, so the cost is linear in the rows.
+
+Write g(v) = log(1 - exp(-e^v)), v_i = log a_i + s, and z_i for an event's x less the survivors'
+mean. With E the mean over s under the normalised integrand, and V the survivors' variance of x,
+
+    score        sum_i E[g'(v_i)] z_i
+    information  sum_i E[-g''(v_i)] z_i z_i' - Var[sum_i g'(v_i) z_i] + sum_i E[g'(v_i)] V
+
+In the code, g' is called the *slope* and -g'' the *curvature*.
 """
 
 from __future__ import annotations
@@ -20,10 +28,22 @@ from survform.numerics import Array
 from survform.numerics.linalg import gram
 from survform.numerics.segments import Segments
 
-_DEPTH = 38.0  # the fall of the log integrand at which it counts as nothing
+_DEPTH = 38.0
+"""The fall of the log integrand at which it counts as nothing: exp(-38) is 3e-17."""
+# The trapezoid rule's error falls exponentially as the nodes close up. A narrow peak needs enough
+# of them, and a wide one needs them near enough to follow the sharp fall of exp(-e^s).
+_LEAST_NODES = 48
+_WIDEST_SPACING = 0.15
+_BISECTIONS = 16  # the ends of the range need only be placed to a small part of the spacing
+# Outside this range g(v) is v or 0 to rounding error, and exp() would underflow.
+_LOWEST_V = -600
+_HIGHEST_V = 6
+_TINY = 1e-300  # keeps a weighted mean defined when the events were certain
 
 
 class MarginalLikelihood(TiedLikelihood):
+    """The likelihood of ``ties="marginal"``."""
+
     @cached_property
     def _members(self) -> tuple[Array, Segments]:
         """The events of each tied slot."""
@@ -34,34 +54,42 @@ class MarginalLikelihood(TiedLikelihood):
 
     def _add_ties(self, eta: Array, sums: TiedSums) -> None:
         eta = eta - self._shift(eta)[self.sets.row_strata]
-        risk, survivors = self.weights * np.exp(eta), self._survivors()
+        risk = self.weights * np.exp(eta)
+        survivors = self._survivors()
         total = survivors.at_risk(risk)[self.slots]
         mean = survivors.at_risk(risk, self.x)[self.slots] / total[:, None]
-        (events, members), pull, centre = self._members, np.empty(len(total)), mean.copy()
+        events, members = self._members
+        total_slope = np.empty(len(total))  # sum_i E[g'(v_i)]: it acts as the number of events
+        centre = mean.copy()
         for part, among, sets in blocks(members):
-            rows, ids, by = events[among], sets.ids, sums.by[part]
-            weights, x = self.weights[rows], self.x[rows] - mean[part][ids]
-            loglik, mass, slopes, bends = _integrate(
-                eta[rows] - np.log(total[part])[ids], weights, sets
-            )
-            slope, bend = (np.einsum("ik,ik->i", mass[ids], v) * weights for v in (slopes, bends))
+            rows = events[among]
+            ids = sets.ids
+            by = sums.by[part]
+            weights = self.weights[rows]
+            z = self.x[rows] - mean[part][ids]
+            log_ratio = eta[rows] - np.log(total[part])[ids]
+            loglik, mass, slopes, curvatures = _integrate(log_ratio, weights, sets)
+            slope = np.einsum("ik,ik->i", mass[ids], slopes) * weights
+            curvature = np.einsum("ik,ik->i", mass[ids], curvatures) * weights
             sums.loglik += loglik
-            sums.scores[part] = sets.reduce(np.add, slope[:, None] * x)
-            sums.information += gram(x, by[ids] * bend)
-            sums.information -= _spread(
-                x, weights[:, None] * slopes - slope[:, None], sets, mass, by
-            )
-            pull[part] = sets.reduce(np.add, slope)
-            if sums.rows is not None:  # measured from the centre that the information implies
-                size = np.maximum(pull[part] + sets.reduce(np.add, bend), 1e-300)
-                lean = sets.reduce(np.add, bend[:, None] * x) / size[:, None]
-                sums.rows[rows] += (by[ids] * slope)[:, None] * (x - lean[ids])
-                centre[part] += lean
+            sums.scores[part] = sets.reduce(np.add, slope[:, None] * z)
+            sums.information += gram(z, by[ids] * curvature)
+            deviations = weights[:, None] * slopes - slope[:, None]
+            sums.information -= _spread(z, deviations, sets, mass, by)
+            total_slope[part] = sets.reduce(np.add, slope)
+            if sums.rows is not None:
+                # The rows' scores are measured from the mean of x over events and survivors,
+                # each weighted as it is in the information.
+                size = np.maximum(total_slope[part] + sets.reduce(np.add, curvature), _TINY)
+                mean_z = sets.reduce(np.add, curvature[:, None] * z) / size[:, None]
+                sums.rows[rows] += (by[ids] * slope)[:, None] * (z - mean_z[ids])
+                centre[part] += mean_z
+        # The term in V is Breslow's information among the survivors, with `total_slope` events.
         increments = np.zeros(len(self.sets))
-        increments[self.slots] = sums.by * pull / total
+        increments[self.slots] = sums.by * total_slope / total
         expected = risk * survivors.accumulate(increments)
         outer = gram(self.x, expected)
-        sums.information += outer - gram(mean, sums.by * pull)
+        sums.information += outer - gram(mean, sums.by * total_slope)
         sums.magnitude += np.diag(outer)
         if sums.rows is not None:
             drift = np.zeros((len(self.sets), self.x.shape[1]))
@@ -70,11 +98,11 @@ class MarginalLikelihood(TiedLikelihood):
 
 
 def _terms(v: Array) -> tuple[Array, Array, Array]:
-    """log(1 - exp(-e^v)), its slope, and minus its second derivative."""
-    hazard = np.exp(np.clip(v, -600, 6))
+    """g(v) = log(1 - exp(-e^v)), its slope g', and its curvature -g''."""
+    hazard = np.exp(np.clip(v, _LOWEST_V, _HIGHEST_V))
     chance = -np.expm1(-hazard)
     slope = hazard * (1 - chance) / chance
-    return np.log(chance) + np.minimum(v + 600, 0), slope, slope * (slope + hazard - 1)
+    return np.log(chance) + np.minimum(v - _LOWEST_V, 0), slope, slope * (slope + hazard - 1)
 
 
 def _integrate(
@@ -87,26 +115,28 @@ def _integrate(
         value, slope = (sets.reduce(np.add, weights * v) for v in (value, slope))
         return s - np.exp(s) + value, 1 - np.exp(s) + slope
 
+    # Each g' is between 0 and 1, so with d events the mode is between 0 and log(1 + d).
     most = np.log1p(sets.reduce(np.add, weights))
     mode = _bisect(lambda s: height_and_slope(s)[1] > 0, np.zeros(len(sets)), most)
     floor = height_and_slope(mode)[0] - _DEPTH
+    # Search from the mode out to ends that are far into the tails of exp(s - e^s).
     low, high = (
         _bisect(lambda s: height_and_slope(s)[0] > floor, mode, end)
         for end in (np.full(len(sets), -_DEPTH - 3), most + 5)
     )
     width = np.nan_to_num(high - low, nan=1.0)
-    count = max(48, int(width.max() / 0.15))
+    count = max(_LEAST_NODES, int(width.max() / _WIDEST_SPACING))
     nodes = low[:, None] + width[:, None] * np.linspace(0, 1, count)
-    value, slopes, bends = _terms(log_ratio[:, None] + nodes[sets.ids])
+    value, slopes, curvatures = _terms(log_ratio[:, None] + nodes[sets.ids])
     height = nodes - np.exp(nodes) + sets.reduce(np.add, weights[:, None] * value)
     total = special.logsumexp(height, axis=1)
     loglik = float((total + np.log(width / (count - 1))).sum())
-    return loglik, np.exp(height - total[:, None]), slopes, bends
+    return loglik, np.exp(height - total[:, None]), slopes, curvatures
 
 
 def _bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Array:
     """A point just beyond where a condition stops holding."""
-    for _ in range(16):
+    for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         good = holds(middle)
         inside, outside = np.where(good, middle, inside), np.where(good, outside, middle)

@@ -13,6 +13,9 @@ from survform.numerics.newton import Derivatives
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 
+_SAFE_EXPONENT = 200
+"""Within this of zero, linear predictors give risks whose sums and ratios cannot overflow."""
+
 
 class TiedSteps:
     """The `slots` that Efron's rule splits, their events, and their steps.
@@ -61,7 +64,8 @@ class SortedRows:
         order = key.argsort()
         key = key[order]
         self._strata = Segments(key.searchsorted(-2 * sets.strata.bounds[::-1]))
-        self._x, self._observed = x.T.take(order, axis=1), observed[order]
+        self._x = x.T.take(order, axis=1)
+        self._observed = observed[order]
         self._offset = None if offset is None else offset[order]
         self._terms = np.empty((x.shape[1] + 1, len(x)))  # w and w x
         self._terms[0] = weights[order]
@@ -69,23 +73,26 @@ class SortedRows:
 
         # A slot's events are the sorted rows first:stop, so T is at stop - 1 and R at first - 1.
         events = (key & 1).nonzero()[0]
-        own = key[events]
-        first, stop = key.searchsorted(own), key.searchsorted(own, "right")
+        event_key = key[events]
+        first, stop = key.searchsorted(event_key), key.searchsorted(event_key, "right")
         count = stop - first
-        self._weight = deaths[-own >> 1] / count
-        f = (events - first) / count * efron
+        slot = -event_key >> 1  # an event's key is 1 - 2 (slot + 1)
+        self._weight = deaths[slot] / count
+        f = (events - first) / count if efron else np.zeros(len(events))
         survivors = np.ones(len(x) + 1, bool)  # R is zero where the events head their stratum
         survivors[self._strata.bounds] = False
         survivors = survivors[first]
+        # For each step, where the running sum has T and R, and the multiple of each.
         self._places = np.array([stop - 1, first - survivors])
         self._shares = np.array([1 - f, f * survivors])
 
     def evaluate(self, beta: Array) -> Derivatives | None:
         """None if the risks span so wide a range that they need the engine's scaling."""
-        x, eta = self._x, beta.dot(self._x)
+        x = self._x
+        eta = beta.dot(x)
         if self._offset is not None:
             eta += self._offset
-        if not np.abs(eta).max() < 200:
+        if not np.abs(eta).max() < _SAFE_EXPONENT:
             return None
         relative = np.exp(eta)
         running = self._terms * relative
@@ -93,9 +100,11 @@ class SortedRows:
         sums = running.take(self._places, axis=1)
         sums *= self._shares
         sums = sums[:, 0] + sums[:, 1]
-        total, mean = sums[0], sums[1:] / sums[0]
+        total = sums[0]
+        mean = sums[1:] / total
         loglik = self._observed.dot(eta) - self._weight.dot(np.log(total))
 
+        # A row's expected events: the hazards of the steps whose running sums include it.
         increments = self._shares * (self._weight / total)
         expected = np.bincount(self._places.ravel(), increments.ravel(), len(eta))
         self._strata.accumulate(np.add, expected, reverse=True)

@@ -19,6 +19,7 @@ from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 
 _BLOCK = 1 << 13
+"""The rows that are worked on at once. Each has dozens of nodes, which should stay in cache."""
 
 
 @dataclass
@@ -50,17 +51,21 @@ class TiedLikelihood(PartialLikelihood):
         several = self.deaths > 1
         # If all at risk fail, that has probability one whatever the coefficients.
         self.slots = np.flatnonzero(several & (self.at_risk > self.deaths))
+        # Breslow's likelihood of the slots with one event: the others' events count as censored.
         self._single = PartialLikelihood(self.x[:, :0], sets, weights, None, False)
         self._single.deaths = np.where(several, 0.0, self.deaths)
         self._single.failed[sets.event_rows[several[sets.event_slots]]] = False
 
     def _add_ties(self, eta: Array, sums: TiedSums) -> None:
+        """Add the terms of the tied `slots` to `sums`, at the linear predictor `eta`."""
         raise NotImplementedError
 
     def _parts(
         self, beta: Array, by: Array | None = None, rows: Array | None = None
     ) -> tuple[PartialLikelihood, TiedSums]:
-        size, p = len(self.slots), len(beta)
+        """The likelihood of the slots with one event, and the sums over the others at `beta`."""
+        size = len(self.slots)
+        p = len(beta)
         by = np.ones(size) if by is None else by[self.slots]
         sums = TiedSums(by, rows, np.zeros((size, p)), np.zeros((p, p)), np.zeros(p))
         eta = self.predictor(beta)
@@ -91,6 +96,7 @@ class TiedLikelihood(PartialLikelihood):
 
     def expected_covariates(self, beta: Array) -> Array:
         single, sums = self._parts(beta)
+        # A slot's score is its events' total of x less the expected total.
         totals = self.sets.events(self.weights, self.x)
         totals[self.slots] -= sums.scores
         alone = single.deaths[:, None] > 0
@@ -102,12 +108,12 @@ class TiedLikelihood(PartialLikelihood):
 
     def _ranges(self) -> tuple[Array, Array]:
         """Each row's range of `slots`."""
-        return tuple(np.searchsorted(self.slots, end) for end in (self.sets.first, self.sets.last))  # type: ignore[return-value]
+        return self.slots.searchsorted(self.sets.first), self.slots.searchsorted(self.sets.last)
 
     def _survivors(self) -> RiskSets:
         """The risk sets less their own events."""
         sets = copy.copy(self.sets)
-        for name in ("exit_bins", "_entry_bins"):
+        for name in ("exit_bins", "_entry_bins"):  # cached from the ranges that now change
             vars(sets).pop(name, None)
         sets.last = sets.last - (self.observed > 0)
         return sets

@@ -1,4 +1,10 @@
-"""Cox fits with a penalty: Firth's, ridge(), pspline() and frailty()."""
+"""Cox fits with a penalty: Firth's, ridge(), pspline() and frailty().
+
+`base.penalties.Tuner` chooses the strengths of ridge() and pspline(). The variance theta of a
+frailty() is chosen around it, as the root of an equation in log(theta). The frailties' effective
+degrees of freedom are those of Gray (1992): their number, less the sum of each one's posterior
+variance times the curvature of its penalty.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +29,26 @@ if TYPE_CHECKING:
 
 
 THETA_RANGE = (1e-4, 1e3)
+"""Below this range, frailties differ by under 1% and count as absent. Above it, they are free."""
+
+_FIRST_THETA = 0.4  # a moderate variance, from which the search starts
+# Steps in log(theta) that bracket the root. Below exp(-3) it is probably zero, so they lengthen.
+_LOG_STEP = 1.2
+_LONG_LOG_STEP = 3
+_SMALL_LOG_THETA = -3
+_ROOT_TOLERANCE = 1e-5  # in log(theta), and so relative to theta
+_SEARCH_TOLERANCE = 1e-4  # of the information, which only steers the fits during the search
+_AIC_STEP = 0.01  # in log(theta), for the slope of AIC by central differences
+_MOST_DENSE_GROUPS = 5  # with more, R's frailty() takes the information to be diagonal
 
 
 @dataclass(frozen=True)
 class FittedFrailty:
-    """The frailties of a fit. `integrated` and `without` are log likelihoods, with and without."""
+    """The log frailties of a fit's `size` groups, and their effective degrees of freedom.
+
+    `sensitivity` is the (q, p) derivative of the `effects` by the coefficients. `integrated` is
+    the log likelihood with the frailties integrated out, and `without` is that with none.
+    """
 
     effects: Array
     std_err: Array
@@ -40,13 +61,16 @@ class FittedFrailty:
 
 def fit_penalized(model: CoxPH, init: Any, maxiter: int) -> tuple[Estimate, FittedPenalty]:
     """The estimate at the chosen strengths."""
-    tuner, term = Tuner(model, init, maxiter), model._frailty_term
+    tuner = Tuner(model, init, maxiter)
+    term = model._frailty_term
     if not model.firth:
         plain = tuner.fit(model._likelihood.evaluate)
     if term is None:
         penalized, estimate = tuner.conclude()
         return estimate, FittedPenalty.of(penalized, estimate.cov)
-    theta, sparse, profile = term.options["theta"], _is_sparse(model), model._frailty_profile(1.0)
+    theta = term.options["theta"]
+    sparse = _is_sparse(model)
+    profile = model._frailty_profile(1.0)
     if theta is None and maxiter and not plain.converged:
         theta = 0.0  # frailties cannot make an infinite estimate finite, and the fit will warn
     elif theta is None:
@@ -82,10 +106,12 @@ def _choose_variance(term: Term, tuner: Tuner, profile: FrailtyProfile, sparse: 
 
     method = frailty_method(term)
     if method == "likelihood":
-        profile.tolerance = 1e-4
+        profile.tolerance = _SEARCH_TOLERANCE
         return _falling_root(lambda at: profile.slope(fit_at(at)[1], sparse))
     if method == "aic":
-        return _falling_root(lambda at: df_and_aic(at + 0.01)[1] - df_and_aic(at - 0.01)[1])
+        return _falling_root(
+            lambda at: df_and_aic(at + _AIC_STEP)[1] - df_and_aic(at - _AIC_STEP)[1]
+        )
     wanted = term.options["df"]
     theta = _falling_root(lambda at: wanted - df_and_aic(at)[0])
     if theta in (0.0, THETA_RANGE[1]):
@@ -101,29 +127,40 @@ def _falling_root(slope: Callable[[float], float]) -> float:
     """Where a function of log(theta) falls through zero; 0 or the upper limit if it never does."""
     from scipy.optimize import brentq
 
-    slope, (low, high), here = cache(slope), np.log(THETA_RANGE), np.log(0.4)
+    slope = cache(slope)  # each value costs a fit, and brentq asks again for the bracket's ends
+    low, high = np.log(THETA_RANGE)
+    here = np.log(_FIRST_THETA)
     rising = slope(here) > 0
     while low < here < high:
-        there = float(np.clip(here + (1.2 if rising else -1.2 if here > -3 else -3), low, high))
+        if rising:
+            step = _LOG_STEP
+        elif here > _SMALL_LOG_THETA:
+            step = -_LOG_STEP
+        else:
+            step = -_LONG_LOG_STEP
+        there = float(np.clip(here + step, low, high))
         if (slope(there) > 0) != rising:
-            return float(np.exp(brentq(slope, here, there, xtol=1e-5)))
+            return float(np.exp(brentq(slope, here, there, xtol=_ROOT_TOLERANCE)))
         here = there
     return THETA_RANGE[1] if rising else 0.0
 
 
 def _is_sparse(model: CoxPH) -> bool:
+    """Whether the frailties' variances are taken from the diagonal of their information."""
     assert model._frailty_term is not None
-    size, sparse = len(model.frame.groups["frailty"].levels), model._frailty_term.options["sparse"]
+    size = len(model.frame.groups["frailty"].levels)
+    sparse = model._frailty_term.options["sparse"]
     if sparse is False:
         limits.check_result_size(size, 4 * size, "The frailties' information", "Remove sparse=.")
-    return size > 5 if sparse is None else sparse
+    return size > _MOST_DENSE_GROUPS if sparse is None else sparse
 
 
 def _fitted_frailty(
     model: CoxPH, estimate: Estimate, sparse: bool, without: float
 ) -> tuple[FittedFrailty, Array]:
     """The frailties, and their penalty as it bears on the coefficients."""
-    size, p = len(model.frame.groups["frailty"].levels), len(estimate.params)
+    size = len(model.frame.groups["frailty"].levels)
+    p = len(estimate.params)
     assert model._penalty_part is not None
     if not model._penalty_part.theta:
         none = np.zeros(size)
@@ -132,7 +169,8 @@ def _fitted_frailty(
     profile = model._frailty_effects
     profile(estimate.params)
     effects, sensitivity = profile.effects, profile.sensitivity
-    variances, curvature = profile.variances(estimate.cov, sparse), profile.penalty(effects)[2]
+    variances = profile.variances(estimate.cov, sparse)
+    curvature = profile.penalty(effects)[2]
     integrated = estimate.loglik + profile.integration_term(sparse)
     df = max(float(size - variances @ curvature), 0.0)
     fitted = FittedFrailty(effects, np.sqrt(variances), sensitivity, size, df, integrated, without)

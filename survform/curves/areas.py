@@ -1,8 +1,19 @@
-"""Areas under survival curves: restricted means and mean residual lives."""
+"""Areas under survival curves: restricted means and mean residual lives.
+
+Let step k, of height S_k, last for w_k before the horizon tau, and let A(t) be the area under
+the curve from t to tau. The restricted mean is A(0), and the mean residual life is A(t) / S(t).
+With uncorrelated steps whose variances in log S are v_j, as in `curves.steps`,
+
+    var A(0) = sum_j A(t_j)^2 v_j,
+    var(A(t) / S(t)) = sum over t_j > t of A(t_j)^2 v_j / S(t)^2.
+
+The steps up to t cancel from the ratio. See Klein and Moeschberger (2003), section 4.5, for the
+first.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,16 +29,14 @@ from survform.numerics.steps import (
     value_from,
 )
 
-if TYPE_CHECKING:
-    pass
-
 
 class CurvesWithAreas(StepCurves):
     """Step curves with the areas under them."""
 
     def _read_tau(self, tau: Any) -> float:
         """The end of an area; by default the latest time at which every curve is known."""
-        last, open_ended = self._last_times, self._survival[self._table.groups.stops - 1] > 0
+        last = self._last_times
+        open_ended = self._survival[self._table.groups.stops - 1] > 0
         # A model may stop estimating before follow-up ends.
         first_unknown = self._table.groups.first(np.isnan(self._survival))
         lapses = np.where(first_unknown < 0, np.inf, self._table.time[first_unknown])
@@ -35,7 +44,8 @@ class CurvesWithAreas(StepCurves):
         if tau is None:
             return float(min(last[open_ended].min(initial=last.max()), lapses.min()))
         tau = read_time(tau, "tau")
-        if tau <= (start := min(self._origin, self._table.time.min())):
+        start = min(self._origin, self._table.time.min())
+        if tau <= start:
             raise OptionError(f"tau={tau:g} must be after the start of the curves, {start:g}.")
         if (lost := lapses < tau).any():
             warn(
@@ -50,22 +60,27 @@ class CurvesWithAreas(StepCurves):
         return float(tau)
 
     def _areas(self, tau: Any) -> tuple[Array, Array]:
-        """Each group's restricted mean, and each row's weight in it."""
+        """Each group's restricted mean, and how long each step lasts before `tau`."""
         groups, time = self._table.groups, self._table.time
         widths = step_widths(groups, time, tau)
         area = groups.reduce(np.add, np.where(widths > 0, widths * self._survival, 0.0))
+        # Until its first step a curve is 1.
         return np.minimum(time[groups.starts], tau) - self._origin + area, widths
 
     def _completed_areas(self, tau: float, tail: str) -> tuple[Array, Array]:
-        """`_areas` with a `tail`, which hangs on the last step and so adds to its weight."""
+        """`_areas` with a `tail`. That is a function of the last step's height, so by the delta
+        method its derivative adds to that step's weight.
+        """
         groups, last = self._table.groups, self._last_times
         area, widths = self._areas(tau if tail == "gill" else np.minimum(tau, last))
         if tail in ("exponential", "weibull"):
-            length, final = last - self._origin, groups.stops - 1
+            length = last - self._origin
+            final = groups.stops - 1
             shape = self._tail_shapes() if tail == "weibull" else np.ones(len(last))
             reach = self._elapsed(np.arange(len(last)), np.full(len(last), tau))
             beyond, slope = length * np.array(tails.areas(self._survival[final], reach, shape))
-            area, widths[final] = area + beyond, widths[final] + slope
+            area = area + beyond
+            widths[final] += slope
         return area, widths
 
     @with_advice
@@ -78,8 +93,9 @@ class CurvesWithAreas(StepCurves):
             By default the latest time at which every curve is known. With a `tail` there is by
             default no limit, which gives the mean.
         tail : {"efron", "gill", "exponential", "weibull"}, optional
-            How to complete a curve past its last observation, as in `at`. The errors take the
-            form of the tail as known. With a Weibull tail, whose shape has no error, they are NaN.
+            How to complete a curve past its last observation, as in `at`. The standard errors
+            take the form of the tail as known. They are NaN where a Weibull tail is used, because
+            the variance of its estimated shape is not known.
 
         Returns
         -------
@@ -101,7 +117,7 @@ class CurvesWithAreas(StepCurves):
             if check_choice("tail", tail, tails.TAILS) == "gill" and tau is None:
                 raise OptionError("Gill's tail never falls, so its area has no end. Give tau=.")
             tau = np.inf if tau is None else read_time(tau, "tau")
-            self._read_tau(min(tau, self._last_times.min()))
+            self._read_tau(min(tau, self._last_times.min()))  # only for its checks
             area, widths = self._completed_areas(tau, tail)
         self._warn_if_no_errors("rmst", "survival")
         std_err = np.sqrt(self._variance(widths, "survival"))
@@ -142,17 +158,22 @@ class CurvesWithAreas(StepCurves):
         >>> curves.mean_residual_life(365, tau=730)["mrl"].round(1).tolist()
         [207.2, 260.7]
         """
-        tau, (group, time) = self._read_tau(tau), self._grid(read_times(times))
+        tau = self._read_tau(tau)
+        group, time = self._grid(read_times(times))
         if (time > tau).any():
             raise OptionError(f"times must not pass tau={tau:g}, but one is {time.max():g}.")
         self._warn_if_no_errors("mean_residual_life", "survival")
         table, groups = self._table, self._table.groups
-        position, widths = groups.search(table.time, group, time), self._areas(tau)[1]
+        position = groups.search(table.time, group, time)  # the first step after each time
+        widths = self._areas(tau)[1]
         alive = groups.before(self._survival, group, position, 1.0)
-        scale, areas = ratio(1.0, alive, np.nan), self._leverage(widths, "survival")
+        scale = ratio(1.0, alive, np.nan)
+        areas = self._leverage(widths, "survival")  # A(t_j)
+        # A survivor is sure of the time until the next step, and expects `later` from there on.
         later = value_from(groups, areas, group, position) * scale
         step = np.where(position < groups.stops[group], np.append(table.time, tau)[position], tau)
-        if (increments := self._increments("survival")) is not None:
+        increments = self._increments("survival")
+        if increments is not None:
             later_terms = groups.cumsum(areas**2 * increments, reverse=True)
             variance = value_from(groups, later_terms, group, position)
         else:
@@ -162,7 +183,11 @@ class CurvesWithAreas(StepCurves):
         return self._frame(group, time=time, mrl=mrl, **self._wald(mrl, np.sqrt(variance) * scale))
 
     def _residual_variance(self, widths: Array, position: Array, later: Array) -> Array:
-        """The variance of the area from `position` on, less `later` times the height before."""
+        """S(t)^2 times the variance of each group's mean residual life, if the steps are
+        correlated.
+
+        With A the area from `position` on, S d(A / S) = dA - (A / S) dS, and `later` is A / S.
+        """
         groups = self._table.groups
         weights = np.where(np.arange(len(widths)) >= position[groups.ids], widths, 0.0)
         begun = position > groups.starts

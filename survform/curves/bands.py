@@ -1,8 +1,17 @@
-"""Simultaneous confidence bands of survival curves."""
+"""Simultaneous confidence bands of survival curves.
+
+A band is a pointwise interval with a larger multiplier m(t) in place of z. On the scale g that
+`conf_type` names, it is
+
+    g(S(t)) +- m(t) |g'(S(t))| se(S(t)).
+
+m depends on the variance of log S, or of the cumulative hazard, over the whole range.
+`inference.bands` computes it. See Borgan and Liestol (1990) for the transformed bands.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,9 +28,6 @@ from survform.inference.intervals import (
     probability_limits,
 )
 from survform.numerics import Array, ratio
-
-if TYPE_CHECKING:
-    pass
 
 
 class CurvesWithBands(CurvesWithHazard):
@@ -54,7 +60,7 @@ class CurvesWithBands(CurvesWithHazard):
         -------
         DataFrame
             `group`, `time`, the curve's `estimate`, and the band's `lower` and `upper` edges, at
-            each end of the range and each event time between. The edges are NaN before a group's
+            each end that was given, and each event time between. The edges are NaN before a group's
             first event, once it has reached 0, and past its last observation.
 
         Notes
@@ -92,10 +98,12 @@ class CurvesWithBands(CurvesWithHazard):
         variance = (ratio(std_err, value, np.nan) if survival else std_err) ** 2
         multiplier = np.full(len(time), np.nan)
         known = np.flatnonzero((variance > 0) & (time <= self._last_times[group]))
+        # Each group has its own critical value.
         for rows in np.split(known, np.flatnonzero(np.diff(group[known])) + 1):
             if len(rows):
-                own = group[rows[0]], time[rows], variance[rows]
-                multiplier[rows] = self._band_multiplier(method, of, *own)
+                multiplier[rows] = self._band_multiplier(
+                    method, of, group[rows[0]], time[rows], variance[rows]
+                )
         transform = probability_limits if survival else positive_limits
         bounds = transform(value, std_err, multiplier, conf_type)
         lower, upper = np.where(np.isnan(multiplier), np.nan, bounds)
@@ -110,15 +118,22 @@ class CurvesWithBands(CurvesWithHazard):
                 f"Bands need a curve with independent increments, which these ({self._heading}) "
                 "lack. Use survfit with Greenwood's or Aalen's variance, or the limits of at()."
             )
+        # With late entry the largest risk set stands for the sample size.
         n = self._table.n_risk[self._table.groups.ids == group].max()
         return band_multiplier(method, variance, n, self.alpha)
 
     def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
-        table, every = self._table, np.arange(len(self.groups))
+        """The group and time of each row of the band: the ends that were given, and the event
+        times between them.
+        """
+        table = self._table
+        every = np.arange(len(self.groups))
         low, high = read_range(t_lower, t_upper, -np.inf, np.inf)
         inner = (table.n_event > 0) & (table.time > low) & (table.time < high)
         group = np.concatenate([every, table.groups.ids[inner], every])
-        time = np.concatenate([np.full(len(every), low), table.time[inner], 0 * every + high])
+        time = np.concatenate(
+            [np.full(len(every), low), table.time[inner], np.full(len(every), high)]
+        )
         order = np.argsort(group, kind="stable")
         order = order[np.isfinite(time[order])]
         return group[order], time[order]

@@ -14,6 +14,7 @@ from survform.errors import OptionError, check_text, listing
 from survform.report.plots.time_plot import Names, Panel
 
 Parts = list[tuple[str, str]]
+"""The (variable, level) pairs of one group's label."""
 
 
 def split_labels(labels: Sequence[str]) -> list[Parts]:
@@ -21,22 +22,25 @@ def split_labels(labels: Sequence[str]) -> list[Parts]:
     masked = labels[0]
     while (hidden := re.sub(r"(?<=[\w(])\([^()]*\)", _blank, masked)) != masked:
         masked = hidden  # a call's commas and equals signs divide nothing
-    found = re.finditer(r"(?:^|, )((?:[<>=!]=|[^,=()\[\]])+?)=(?!=)", masked)
-    variables = [labels[0][slice(*match.span(1))] for match in found]
+    # A variable runs from a comma to the next lone "=". It counts only if every label has it.
+    candidates = re.finditer(r"(?:^|, )((?:[<>=!]=|[^,=()\[\]])+?)=(?!=)", masked)
+    variables = [labels[0][slice(*match.span(1))] for match in candidates]
     variables = [v for v in variables if all(f", {v}=" in f", {label}" for label in labels)]
     pattern = r"(?:(.*?), )??" + ", ".join(f"{re.escape(v)}=(.*?)" for v in variables)
     matches = [re.fullmatch(pattern, label, re.DOTALL) for label in labels]
     if not variables or not all(matches):
         return [[("", label)] for label in labels]
     pairs = [zip(["", *variables], match.groups(), strict=True) for match in matches if match]
-    return [[(name, level) for name, level in own if level is not None] for own in pairs]
+    return [[(name, level) for name, level in of_label if level is not None] for of_label in pairs]
 
 
 def _blank(match: re.Match[str]) -> str:
+    """As many underscores as the match has characters, so that positions stay as they were."""
     return "_" * len(match[0])
 
 
 def _joined(parts: Parts) -> str:
+    """The label that has these parts."""
     return ", ".join(f"{name}={level}" if name else level for name, level in parts)
 
 
@@ -55,55 +59,66 @@ def arrange(
     """
     parts = dict(zip(groups, split_labels(shown), strict=True))
     variable = _panel_variable(by, next(iter(parts.values())), kind)
-    rest = {g: [p for p in own if p[0] != variable] or own for g, own in parts.items()}
-    given = _read_labels(labels, groups, [_joined(own) for own in rest.values()])
+    rest = {g: [p for p in pairs if p[0] != variable] or pairs for g, pairs in parts.items()}
+    given = _read_labels(labels, groups, [_joined(pairs) for pairs in rest.values()])
     unused = set(given)
 
     def looked_up(keys: Iterable[str], default: str) -> str:
+        """The user's name for the first of `keys` that has one, which then counts as used."""
         key = next((key for key in keys if key in given), None)
         unused.discard(key or "")
         return default if key is None else given[key]
 
     def part_name(name: str, level: str) -> str:
         # A key that is a whole group, such as a row's number, is not also a level.
-        keys = [f"{v}={level}" for v in _columns(name)] + [level] * (level not in parts)
+        keys = [f"{v}={level}" for v in _columns(name)]
+        if level not in parts:
+            keys.append(level)
         return looked_up(keys, _joined([(looked_up(_columns(name), name), level)]))
 
     names: dict[str, tuple[str, ...]] = {}
     panels: dict[str, dict[str, str]] = {}
-    for group, own in rest.items():
-        key = group if variable is None or group in given else _joined(own)
-        whole = [key, _joined(own)]
-        name = looked_up(whole, "") or ", ".join(part_name(*part) for part in own)
-        names[key] = (name, *whole, *[own[0][1]] * (len(own) == 1))
+    for group, pairs in rest.items():
+        key = group if variable is None or group in given else _joined(pairs)
+        whole = [key, _joined(pairs)]
+        name = looked_up(whole, "") or ", ".join(part_name(*part) for part in pairs)
+        # The name to show comes first. The rest are other keys by which an option may refer to it.
+        names[key] = (name, *whole)
+        if len(pairs) == 1:
+            names[key] += (pairs[0][1],)
         title = "".join(part_name(*part) for part in parts[group] if part[0] == variable)
         panels.setdefault(title, {})[group] = key
-    states = {s: (looked_up(own, own[0]), *own) if s else own for s, own in states.items()}
-    alike = any(len({names[key][0] for key in own.values()}) < len(own) for own in panels.values())
+    states = {s: (looked_up(keys, keys[0]), *keys) if s else keys for s, keys in states.items()}
+    alike = any(
+        len({names[key][0] for key in panel.values()}) < len(panel) for panel in panels.values()
+    )
     if unused or alike:
-        strangers = f" It has {listing(sorted(unused))}, which names nothing here." * bool(unused)
+        strangers = (
+            f" It has {listing(sorted(unused))}, which names nothing here." if unused else ""
+        )
         raise OptionError(
             f"labels= must give different names to the groups {listing(groups, 12)}.{strangers}"
         )
     if by is not None and variable is None:
-        return [Panel(panels[""], [s], own[0]) for s, own in states.items()], names, states
-    return [Panel(own, list(states), title) for title, own in panels.items()], names, states
+        return [Panel(panels[""], [s], keys[0]) for s, keys in states.items()], names, states
+    return [Panel(members, list(states), title) for title, members in panels.items()], names, states
 
 
 def _panel_variable(by: Any, parts: Parts, kind: str) -> str | None:
+    """The variable that `by` names; None if there is no `by`, or it asks for states or causes."""
     variables = [name for name, _ in parts if name]
     if check_text("by", by) is not None:
         for name in variables:
             if by.replace(" ", "") in [key.replace(" ", "") for key in _columns(name)]:
                 return name
     if by is not None and (not kind or by not in ("state", "cause")):
-        known = listing(variables + [kind] * bool(kind), 12)
+        known = listing([*variables, kind] if kind else variables, 12)
         raise OptionError(f"by={by!r} does not group these curves. They have: {known or 'none'}.")
     return None
 
 
 def flat_labels(labels: Mapping[Any, Any]) -> dict[str, str]:
-    """With text for keys, and {"sex": {1: "Men"}} as {"sex=1": "Men"}."""
+    """The `labels` with text for keys, and with {"sex": {1: "Men"}} as {"sex=1": "Men"}."""
     flat: dict[str, str] = {}
     for key, name in labels.items():
         if isinstance(name, Mapping):
@@ -114,7 +129,7 @@ def flat_labels(labels: Mapping[Any, Any]) -> dict[str, str]:
 
 
 def _read_labels(labels: Any, groups: Sequence[str], within: Sequence[str]) -> dict[str, str]:
-    """As a dict. A list has a name for each group, or for each group `within` a panel."""
+    """The `labels` as a dict. A list has a name for each group, or for each `within` a panel."""
     if labels is None or hasattr(labels, "items"):
         return flat_labels({} if labels is None else labels)
     texts = (
@@ -127,7 +142,7 @@ def _read_labels(labels: Any, groups: Sequence[str], within: Sequence[str]) -> d
 
 
 def state_names(states: Iterable[str], kind: str) -> Names:
-    """A number alone would not say what it is."""
+    """Each state's name in a plot, then its key. A bare number becomes "cause 1" or "state 1"."""
     return {state: (f"{kind} {state}" if state.isdigit() else state, state) for state in states}
 
 
@@ -141,4 +156,4 @@ def column_headings(
         name, level = names[group][0], parts[0][1]
         word = len(parts) == 1 and re.search(r"[^\W\d]", level) and level not in ("TRUE", "FALSE")
         headings.append(level if word and name == group else name)
-    return headings, {cause: own[0] for cause, own in states.items()}
+    return headings, {cause: keys[0] for cause, keys in states.items()}

@@ -30,7 +30,11 @@ class PlotOptions:
     stacked: bool
 
     def refuse(self, what: str, *names: str) -> None:
+        """Raise an error if any option in `names` was given. `what` is the plot that has no use
+        for it.
+        """
         for name in names:
-            if (value := getattr(self, name)) is not None and value is not False:
+            value = getattr(self, name)
+            if value is not None and value is not False:
                 option = f"ci={value.get('method', 'ep')!r}" if name == "band" else f"{name}="
                 raise OptionError(f"{what} takes no {option}. Remove it.")

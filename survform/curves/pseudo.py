@@ -1,4 +1,14 @@
-"""Each row's influence on a nonparametric curve, as residuals and as pseudo-values."""
+"""Each row's influence on a nonparametric curve, as residuals and as pseudo-values.
+
+For an estimate theta and a row of weight w_i, the residual is d theta / d w_i (the infinitesimal
+jackknife), and the influence U_i is w_i times that. Among n subjects, leaving one out changes
+theta by about -U_i, so the jackknife's pseudo-value n theta - (n - 1) theta_(-i) is to first
+order
+
+    theta + n U_i
+
+(Parner, Andersen and Overgaard 2023). Each estimator supplies U, through `_row_effects`.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +30,7 @@ from survform.inference.sampling.late_entry import check_pseudo_entry, late_shar
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums
 
+# The names of a quantity, ours and R's, and what `_row_effects` calls it.
 _KINDS = {
     **dict.fromkeys(("survival", "probability", "incidence", "surv", "pstate"), "probability"),
     **dict.fromkeys(("cumhaz", "chaz"), "cumhaz"),
@@ -81,9 +92,10 @@ class RowEffects:
 
 
 def _effects(curves: WithRowInfluence, times: Any, kind: Any) -> tuple[CurveSubjects, RowEffects]:
-    """The effects at all `times`, side by side."""
+    """The curves' rows, and their influence at all `times`, side by side."""
     kind = _KINDS[check_choice("kind", kind.lower() if isinstance(kind, str) else kind, _KINDS)]
-    times, rows = read_times(times), curves._curve_subjects
+    times = read_times(times)
+    rows = curves._curve_subjects
     if rows is None:
         raise DataError("These curves were saved without a record of their rows. Fit them again.")
     limits.check_result_size(len(rows.index), len(times), "The table", "Ask for fewer times.")
@@ -117,12 +129,13 @@ def residuals(
         raise OptionError(f"method={method!r} must be 1 or 2, which agree. Remove it.")
     rows, effects = _effects(curves, times, kind)
     values = effects.influence if weighted else effects.influence / rows.weights[:, None]
-    index, name = rows.index, "id" if rows.cluster is None else "cluster"
+    index = rows.index
     if collapse:
-        if (units := getattr(rows, name)) is None:
+        name, units = ("id", rows.id) if rows.cluster is None else ("cluster", rows.cluster)
+        if units is None:
             raise OptionError("collapse=True adds up each subject's rows. Fit with id=.")
         values, index, _ = rows.collapse(units, values, name)
-    return pd.DataFrame(values + 0.0, index, effects.names)
+    return pd.DataFrame(values + 0.0, index, effects.names)  # adding zero turns -0.0 into 0.0
 
 
 class WithRowInfluence(CurveResult):
@@ -252,8 +265,10 @@ def pseudo(
         )
     rows, effects = _effects(curves, times, kind)
     check_pseudo_entry(rows.late)
-    values, index, group = effects.influence, rows.index, rows.group
+    values = effects.influence
+    index, group = rows.index, rows.group
     subject = np.arange(len(index)) if rows.id is None else rows.id.codes
+    # Number the pairs of a subject and a curve, since a subject may have rows in several curves.
     present, member = np.unique(subject * len(curves.groups) + group, return_inverse=True)
     stands_for = np.ones(len(present))  # how many people each subject of each curve is
     if rows.declared:

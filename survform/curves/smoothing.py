@@ -1,8 +1,17 @@
-"""The hazard rate, by smoothing the steps of a cumulative hazard."""
+"""The hazard rate, by smoothing the steps of a cumulative hazard (Ramlau-Hansen 1983).
+
+With the kernel K and the bandwidth b, the step dH_j at t_j has the weight k_j = K((t - t_j) / b)
+/ b:
+
+    h(t) = sum k_j dH_j,    var h(t) = sum k_j^2 var(dH_j).
+
+The variance has this form if the steps are uncorrelated. Otherwise h(t) is summed by parts, as
+sum (k_j - k_(j+1)) H_j, which is a weighted sum of the curve as in `curves.steps`.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +23,6 @@ from survform.errors import DataError, OptionError, check_choice
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.kernels import KERNELS, kernel_weights, reference_bandwidth, smoothed_limits
-
-if TYPE_CHECKING:
-    pass
 
 
 class CurvesWithHazard(CurvesWithAreas):
@@ -48,7 +54,7 @@ class CurvesWithHazard(CurvesWithAreas):
         -----
         h(t) is the sum over the event times u of K((t - u) / b) dH(u) / b, for the kernel K, the
         bandwidth b and the steps dH of the cumulative hazard. The kernel is corrected within b of
-        either end of follow-up. The limits do not allow for the bias of smoothing.
+        either end of follow-up. The confidence intervals ignore the bias of smoothing.
 
         References
         ----------
@@ -64,6 +70,8 @@ class CurvesWithHazard(CurvesWithAreas):
         """
         table, groups = self._table, self._table.groups
         width = self._bandwidths(bandwidth, check_choice("kernel", kernel, KERNELS))
+        # The kernel is corrected at the ends of follow-up, which with late entry starts at the
+        # first entry.
         entries = table.entries
         start = np.full(len(groups), self._origin)
         if entries is not None:
@@ -75,6 +83,7 @@ class CurvesWithHazard(CurvesWithAreas):
         self._warn_if_no_errors("hazard", "cumhaz")
         value, variance = self._smooth(time[0], width, ends, kernel)
         inside = (time >= start[group]) & (time <= ends[1][group])
+        # A boundary kernel has negative weights, so the estimate may fall below zero.
         value, std_err = np.where(inside, [np.maximum(value, 0), np.sqrt(variance)], np.nan)
         lower, upper = smoothed_limits(
             value, std_err, critical_value(self.alpha, self._interval_df)
@@ -84,9 +93,11 @@ class CurvesWithHazard(CurvesWithAreas):
         return out
 
     def _bandwidths(self, bandwidth: Any, kernel: str) -> Array:
+        """Each group's bandwidth: the one given, or else that of Silverman's rule."""
         table = self._table
         if bandwidth is not None:
-            if (given := read_time(bandwidth, "bandwidth")) <= 0:
+            given = read_time(bandwidth, "bandwidth")
+            if given <= 0:
                 raise OptionError(f"bandwidth={given:g} must be positive.")
             return np.full(len(self.groups), given)
         width = reference_bandwidth(table.groups, table.time, table.n_event, kernel)
@@ -97,7 +108,8 @@ class CurvesWithHazard(CurvesWithAreas):
     def _smooth(self, times: Array, width: Array, ends: tuple[Array, Array], kernel: str) -> Array:
         """(2, groups, times): the smoothed hazard and its variance."""
         groups, time, cumhaz = self._table.groups, self._table.time, self._steps.cumhaz
-        over, increments = np.isinf(cumhaz), self._increments("cumhaz")
+        increments = self._increments("cumhaz")
+        over = np.isinf(cumhaz)
         # Where a curve reaches 0 its hazard is infinite, and that last step is left out.
         jumps = np.where(over, 0.0, cumhaz - groups.lag(np.where(over, 0.0, cumhaz), 0.0))
         out = np.empty((2, len(groups), len(times)))
@@ -109,6 +121,7 @@ class CurvesWithHazard(CurvesWithAreas):
                 terms = weights**2 * increments[rows]
                 out[1, :, k] = np.bincount(groups.ids[rows], terms, len(groups))
             else:
+                # Sum by parts. No weight follows a group's last step.
                 on_jumps = np.bincount(rows, weights, len(time) + 1).astype(float)
                 following = on_jumps[1:].copy()
                 following[groups.stops - 1] = 0.0

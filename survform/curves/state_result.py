@@ -64,7 +64,8 @@ class StateResult(CurveResult):
         >>> curves.at_risk([0, 120]).loc["sex=F"].tolist()
         [631.0, 214.0]
         """
-        counts, times = self._counts_of("n_risk"), read_times(times)
+        counts = self._counts_of("n_risk")
+        times = read_times(times)
         rows = [
             counts[group].sort_index().reindex(times, method="bfill").to_numpy()
             for group in self.groups
@@ -76,18 +77,22 @@ class StateResult(CurveResult):
         )
 
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
-        """As `Curves.counted`. The events are those of all causes, or all transitions."""
+        """As `Curves._counted`. The events are those of all causes, or all transitions."""
         table = self.at_risk(times)
         if what != "n_risk":
             counts = self._counts_of(what)
             for group in self.groups:
-                own = counts[group].sort_index()
-                before = np.searchsorted(own.index, times, side="right")
-                table.loc[group] = np.append(0.0, own.cumsum())[before]
+                by_time = counts[group].sort_index()
+                before = np.searchsorted(by_time.index, times, side="right")
+                table.loc[group] = np.append(0.0, by_time.cumsum())[before]
         return table
 
     def _counts_of(self, what: str) -> pd.Series:
-        """By group and time, over all states. Each cause's rows repeat all but the events."""
+        """The column `what` by group and time, over all states.
+
+        States divide the patients between them, so their counts add. Causes share their
+        patients, and have only their events apart.
+        """
         table = self.to_frame()
         if what not in table:
             raise OptionError("Predicted curves have no numbers at risk, nor censoring times.")
@@ -102,9 +107,10 @@ class StateResult(CurveResult):
         """The states or causes that an option names."""
         known = self._state_names
         asked = [str(name) for name in np.atleast_1d(np.asarray(given, dtype=object))]
-        if (strangers := [name for name in asked if name not in known]) or not asked:
-            found = listing(strangers) or "nothing"
-            raise OptionError(f"{option}= has {found}. Use some of {listing(known, 12)}.")
+        strangers = [name for name in asked if name not in known]
+        if strangers or not asked:
+            named = listing(strangers) or "nothing"
+            raise OptionError(f"{option}= has {named}. Use some of {listing(known, 12)}.")
         return list(dict.fromkeys(asked))
 
     def _only(self, table: pd.DataFrame, state: Any, cause: Any) -> pd.DataFrame:

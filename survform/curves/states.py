@@ -1,4 +1,9 @@
-"""Probabilities of states as step functions, whichever estimator made them."""
+"""Probabilities of states as step functions, whichever estimator made them.
+
+Each group has a probability P_k(t) for each of k states or causes. The mean time in a state up
+to tau is the area sum w_j P_k(t_j), where step j lasts for w_j. The estimator supplies the
+standard errors of the probabilities, and the variance of that sum.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Occupancy:
-    """(steps, k) probabilities and their errors, from the time `origin`.
+    """(steps, k) probabilities and their standard errors, from the time `origin`.
 
     A curve is `settled` if it ends with nobody left to move, and so is known for ever after.
     """
@@ -48,7 +53,9 @@ class Occupancy:
 
 
 def standard_errors(variance: Array, probability: Array) -> Array:
-    """Square roots, without the rounding error of a probability that is certain."""
+    """The square roots of variances. That of a probability of 0 or 1 is rounding error, and
+    gives 0.
+    """
     return np.sqrt(np.maximum(variance, 0.0)) * ((probability != 0) & (probability != 1))
 
 
@@ -91,13 +98,14 @@ class StateTables(StateResult):
         notes: Sequence[str],
         df: float = np.inf,
     ) -> None:
-        self.groups, self._names, self._values = list(labels), list(names), values
-        self.conf_type, self.alpha = (
-            check_choice("conf_type", conf_type, CONF_TYPES),
-            check_alpha(alpha),
-        )
+        self.groups = list(labels)
+        self._names = list(names)
+        self._values = values
+        self.conf_type = check_choice("conf_type", conf_type, CONF_TYPES)
+        self.alpha = check_alpha(alpha)
         self._interval_df = df
-        self._facts, self.notes = list(facts), list(notes)
+        self._facts = list(facts)
+        self.notes = list(notes)
 
     @property
     def _plot_origin(self) -> float:
@@ -112,6 +120,9 @@ class StateTables(StateResult):
         return self._names
 
     def _labelled(self, group: Array, name: Array, columns: dict[str, Array]) -> pd.DataFrame:
+        """A table of `columns`, led by the labels of each row's `group` and of its state,
+        `name`.
+        """
         labels = {
             "group": pd.array(self.groups, dtype="str").take(group),
             self._traits.split_by: pd.array(self._names, dtype="str").take(name),
@@ -119,7 +130,9 @@ class StateTables(StateResult):
         return pd.DataFrame(labels | columns)
 
     def _long(self, group: Array, time: Array, columns: dict[str, Array]) -> pd.DataFrame:
-        """From (n,) groups, in ascending order, and times, and (n, k) columns."""
+        """A table ordered by group, state and time, from (n,) ascending groups, (n,) times, and
+        (n, k) columns.
+        """
         k = len(self._names)
         order = np.argsort((group[:, None] * k + np.arange(k)).ravel(), kind="stable")
         row, name = np.divmod(order, k)
@@ -127,17 +140,21 @@ class StateTables(StateResult):
         return self._labelled(group[row], name, {"time": time[row]} | values)
 
     def _errors(self, step: Array) -> Array:
+        """(len(step), k): the standard errors at some steps of the timeline."""
         return self._values.std_err[step]
 
     def _estimates_at(self, step: Array, name: str) -> dict[str, Array]:
+        """The probabilities at some steps, under `name`, with their confidence intervals."""
         p, error = self._values.probability[step], self._errors(step)
         lower, upper = closing_limits(p, error, self.alpha, self.conf_type, self._interval_df)
         return {name: p, "std_err": error, "lower": lower, "upper": upper}
 
     def _columns(self, step: Array) -> dict[str, Array]:
+        """The columns of the tables at some steps, which a subclass may rename or add to."""
         return self._estimates_at(step, "probability")
 
     def _at(self, times: Any) -> pd.DataFrame:
+        """The table of `at`, for all the states."""
         times = read_times(times)
         step, unknown = self._values.locate(times)
         time = np.tile(times, len(step))
@@ -146,20 +163,25 @@ class StateTables(StateResult):
         return self._long(np.repeat(np.arange(len(step)), len(times)), time, columns)
 
     def _whole(self, counts: dict[str, Array], shown: Array | bool = True) -> pd.DataFrame:
+        """The table of `to_frame`: the steps that are `shown`, with the `counts` of each."""
         timeline = self._values.timeline
         step = np.flatnonzero(np.isfinite(timeline.time) & shown)
-        time, columns = timeline.time[step], {name: v[step] for name, v in counts.items()}
+        time = timeline.time[step]
+        columns = {name: v[step] for name, v in counts.items()}
         return self._long(timeline.curves.ids[step], time, columns | self._columns(step))
 
     def _area_variance(self, widths: Array) -> Array:
+        """(groups, k): the variance of each curve's sum of `widths` times its probabilities."""
         raise NotImplementedError
 
     def _areas(self, tau: Any, name: str) -> pd.DataFrame:
-        """The area under each curve up to `tau`, with Wald's limits."""
-        values, tau = self._values, read_time(tau, "tau")
+        """The area under each curve up to `tau`, with Wald's interval cut to the possible range."""
+        values = self._values
+        tau = read_time(tau, "tau")
         if tau <= values.origin:
             raise OptionError(f"tau={tau:g} must be after the start, {values.origin:g}.")
-        timeline, unknown = values.timeline, values.locate(np.array([tau]))[1]
+        timeline = values.timeline
+        unknown = values.locate(np.array([tau]))[1]
         if unknown.any():
             short = unknown[:, 0]
             warn(
@@ -169,7 +191,8 @@ class StateTables(StateResult):
         widths = timeline.widths(values.origin, tau)
         area = timeline.curves.reduce(np.add, widths[:, None] * values.probability)
         error = np.sqrt(np.maximum(self._area_variance(widths), 0.0))
-        margin, longest = critical_value(self.alpha, self._interval_df) * error, tau - values.origin
+        margin = critical_value(self.alpha, self._interval_df) * error
+        longest = tau - values.origin
         columns = {name: area, "std_err": error}
         columns |= {
             "lower": np.maximum(area - margin, 0),
@@ -182,7 +205,8 @@ class StateTables(StateResult):
 
     def _final_table(self, name: str, **counts: Array) -> Table:
         """Each curve at its last time."""
-        timeline, level = self._values.timeline, confidence(self.alpha)
+        timeline = self._values.timeline
+        level = confidence(self.alpha)
         final = self._estimates_at(timeline.curves.stops - 1, name)
         group, state = np.indices(final[name].shape).reshape(2, -1)
         columns = counts | {"last time": timeline.ends[group], name: final[name]}
@@ -303,8 +327,10 @@ class StateCurves(StateTables):
                 "event. Use rmst(tau) for the time in each, or name the event in the response, "
                 f"as in Surv(time, state == {self._names[-1]!r})."
             )
-        probs, values = read_probs(probs), self._values
-        survival, steps = values.probability[:, 0], (values.timeline.curves, values.timeline.time)
+        probs = read_probs(probs)
+        survival = self._values.probability[:, 0]
+        steps = self._values.timeline.curves, self._values.timeline.time
+        # As for a Kaplan-Meier curve, there is no confidence interval once it has reached 0.
         error = np.where(survival > 0, self._errors(np.arange(len(survival)))[:, 0], np.nan)
         low, high = closing_limits(survival, error, self.alpha, self.conf_type, self._interval_df)
         table = {"group": pd.array(self.groups, dtype="str").repeat(len(probs))}
@@ -332,6 +358,7 @@ class StateCurves(StateTables):
         return self.quantile(0.5)
 
     def _area_variance(self, widths: Array) -> Array:
+        # The work arrays are cached on a copy, and so are freed with it.
         return replace(self._source).area_variance(widths)
 
     def _tables(self) -> list[Table]:

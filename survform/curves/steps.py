@@ -1,9 +1,22 @@
-"""Survival curves as step functions: their values, their quantiles and their counts."""
+"""Survival curves as step functions: their values, their quantiles and their counts.
+
+All the groups' steps are the rows of one table. A curve S is right-continuous, and is 1 before
+its first row. Its p-th quantile is the first time at which S(t) <= 1 - p.
+
+Areas, smoothed hazards and comparisons are weighted sums of a curve, sum w_k S_k. Let e_j be the
+error of the j-th step of log S, so that S_k is in error by S_k (e_1 + ... + e_k). If the e_j are
+uncorrelated, with the variances v_j (for Greenwood, d / (n (n - d))), then
+
+    var(sum w_k S_k) = sum_j L_j^2 v_j,    where L_j = sum over k >= j of w_k S_k.
+
+`_increments` gives v, and `_leverage` gives L. For a sum of cumulative hazards, L_j is the sum
+of the w_k alone. An estimator whose steps are correlated overrides `_linear_variance`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -30,8 +43,8 @@ from survform.numerics.steps import (
 )
 from survform.risksets.table import RiskTable, Steps
 
-if TYPE_CHECKING:
-    pass
+_DENSITY_WINDOW = 0.05
+"""The density at a quantile is the curve's slope from this far above the level to as far below."""
 
 
 class StepCurves(CurveResult):
@@ -39,9 +52,11 @@ class StepCurves(CurveResult):
 
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
     _independent_groups: bool = False
+    """Whether the curves come from independent samples."""
     _interval_df: float = np.inf
     """The degrees of freedom of the t distribution of every interval and comparison."""
     _origin: float = 0.0
+    """The time from which the curves, and the areas under them, start."""
     _sharp = True
     """Whether the time of each fall is known, and not only an interval that holds it."""
 
@@ -59,19 +74,25 @@ class StepCurves(CurveResult):
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        self._heading, self.groups, self._table = title, list(labels), table
+        self._heading = title
+        self.groups = list(labels)
+        self._table = table
         if steps is not None:  # otherwise the subclass works them out when they are first needed
             self._steps = steps
         self.conf_type = check_choice("conf_type", conf_type, self._conf_types)
-        self.alpha, self._sizes = check_alpha(alpha), sizes
+        self.alpha = check_alpha(alpha)
+        self._sizes = sizes
         self._interval_df = df
-        self._facts, self.notes = list(facts), list(notes)
+        self._facts = list(facts)
+        self.notes = list(notes)
 
     def _frame(self, group: Array, **columns: Array) -> pd.DataFrame:
+        """A long table of `columns`, led by the label of each row's `group`."""
         labels = pd.array(self.groups, dtype="str").take(np.ravel(group))
         return pd.DataFrame({"group": labels} | {k: np.ravel(v) for k, v in columns.items()})
 
     def _limits(self, survival: Array, std_err: Array) -> tuple[Array, Array]:
+        """The pointwise confidence limits of survival, on the scale of `conf_type`."""
         return probability_limits(
             survival, std_err, critical_value(self.alpha, self._interval_df), self.conf_type
         )
@@ -81,12 +102,14 @@ class StepCurves(CurveResult):
         return self._limits(steps.survival, steps.std_err)
 
     def _estimates_at(self, steps: Steps, group: Array | None = None) -> dict[str, Array]:
+        """The table's columns for `steps`, which by default are those of the whole curves."""
         lower, upper = self._group_limits(self._table.groups.ids if group is None else group, steps)
         columns = {"survival": steps.survival, "std_err": steps.std_err}
         columns |= {"lower": lower, "upper": upper}
         return columns | {"cumhaz": steps.cumhaz, "cumhaz_se": steps.cumhaz_se}
 
     def _wald(self, estimate: Array, std_err: Array) -> dict[str, Array]:
+        """The columns `std_err`, `lower` and `upper` of a symmetric confidence interval."""
         wald = Prediction.wald(estimate, std_err, self.alpha, self._interval_df)
         return {name: values for name, values in wald.arrays.items() if name != "estimate"}
 
@@ -96,6 +119,7 @@ class StepCurves(CurveResult):
         return np.broadcast_arrays(np.arange(len(self.groups))[:, None], values)
 
     def _named(self, chosen: Array) -> str:
+        """The labels of the groups in a mask, for a message."""
         return listing(self.groups[g] for g in np.flatnonzero(chosen))
 
     @property
@@ -109,19 +133,23 @@ class StepCurves(CurveResult):
 
     @property
     def _survival(self) -> Array:
-        """That of `_steps`, for a subclass that has it without the cost of the errors."""
+        """Survival at each row. A subclass may have it without the cost of the standard errors."""
         return self._steps.survival
 
     def _increments(self, of: str) -> Array | None:
-        """Per row, the rise in the variance of log "survival" or of "cumhaz", if independent."""
+        """Per row, the rise in the variance of log "survival" or of "cumhaz"; None if the steps
+        are correlated.
+        """
         return None
 
     def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
         """Per group, the variance of the sum over its rows of `weights` times the column `of`.
 
-        Then the covariance of each group's sum with that of the first, which may be NaN.
+        Then the covariance of each group's sum with that of the first, which may be NaN. The
+        result is None if the covariances between times are not known.
         """
-        if (increments := self._increments(of)) is None:
+        increments = self._increments(of)
+        if increments is None:
             return None
         variance = self._table.groups.reduce(np.add, self._leverage(weights, of) ** 2 * increments)
         return variance, np.full(len(variance), 0.0 if self._independent_groups else np.nan)
@@ -132,10 +160,12 @@ class StepCurves(CurveResult):
         return self._table.groups.cumsum(terms, reverse=True)
 
     def _variance(self, weights: Array, of: str) -> Array:
-        found = self._linear_variance(weights, of)
-        return np.full(len(self.groups), np.nan) if found is None else found[0]
+        """The variances of `_linear_variance`, or NaN if they are not known."""
+        moments = self._linear_variance(weights, of)
+        return np.full(len(self.groups), np.nan) if moments is None else moments[0]
 
     def _has_covariances(self, of: str) -> bool:
+        """Whether the covariances between times are known for "survival" or "cumhaz"."""
         return self._linear_variance(np.zeros(len(self._table.time)), of) is not None
 
     def _warn_if_no_errors(self, method: str, of: str) -> None:
@@ -158,7 +188,7 @@ class StepCurves(CurveResult):
         return np.asarray(ratio(time - self._origin, length[group], np.nan))
 
     def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
-        """The fields of `Steps` at the last step before each time."""
+        """The fields of `Steps` at the last step at or before each time."""
         groups = self._table.groups
         position = groups.search(self._table.time, group, time)
         return {
@@ -167,6 +197,9 @@ class StepCurves(CurveResult):
         }
 
     def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        """The estimates for pairs of a `group` and a `time`, with a `tail` past the end of
+        follow-up.
+        """
         values = self._step_values(group, time)
         past = (time > self._last_times[group]) & (values["survival"] > 0)
         stretch = self._elapsed(group[past], time[past])
@@ -236,6 +269,7 @@ class StepCurves(CurveResult):
         group, time = self._grid(read_times(times))
         position = groups.search(table.time, group, time)
         counts = {"n_risk": table.at_risk(group, time)}
+        # Count between neighbours among the sorted times, then return to the order asked for.
         _, first, back = np.unique(time[0], return_index=True, return_inverse=True)
         for name in ("n_event", "n_censor"):
             total = groups.before(groups.cumsum(getattr(table, name)), group, position)
@@ -245,7 +279,7 @@ class StepCurves(CurveResult):
 
     @with_advice
     def cumhaz(self, times: Any = None, conf_type: str = "log") -> pd.DataFrame:
-        """The cumulative hazard, with pointwise limits.
+        """The cumulative hazard, with pointwise confidence intervals.
 
         Parameters
         ----------
@@ -291,7 +325,7 @@ class StepCurves(CurveResult):
         probs : float or array_like
             The shares that have had the event, such as 0.5 for the median.
         method : {"brookmeyer-crowley", "density"}
-            How the limits are found; see Notes. Prefer the default in small samples.
+            The kind of confidence interval; see Notes. Prefer the default in small samples.
 
         Returns
         -------
@@ -322,10 +356,14 @@ class StepCurves(CurveResult):
         """
         check_choice("method", method, ("brookmeyer-crowley", "density"))
         group, prob = self._grid(read_probs(probs))
-        groups, time, steps, levels = self._table.groups, self._table.time, self._steps, 1 - prob[0]
+        groups, time = self._table.groups, self._table.time
+        steps = self._steps
+        levels = 1 - prob[0]
         quantile = crossing_times(groups, time, steps.survival, levels)
         if method == "density":
-            std_err = quantile_errors(groups, time, steps.survival, steps.std_err, levels, 0.05)
+            std_err = quantile_errors(
+                groups, time, steps.survival, steps.std_err, levels, _DENSITY_WINDOW
+            )
             return self._frame(group, prob=prob, quantile=quantile, **self._wald(quantile, std_err))
         low, high = self._group_limits(groups.ids, steps)
         lower = crossing_times(groups, time, low, levels)

@@ -1,8 +1,11 @@
 """Survival curves as step functions, whichever estimator made them.
 
-`Steps` gives the error at each time, but an area, a smoothed hazard or a contrast needs
-covariances too. `Curves` assumes none: it gives such an estimate with NaN errors and a warning,
-and refuses `bands` and `compare`, unless a subclass says what holds for its estimator:
+`Curves` adds comparisons, the summary and the plot to the methods of `steps`, `areas`, `smoothing`
+and `bands`. A median m solves S(m) = 1/2, so for comparisons dm = dS(m) / f(m), with f the density.
+
+`Steps` gives the standard error at each time, but an area, a smoothed hazard or a contrast needs
+covariances too. `Curves` assumes none: it gives such an estimate with a NaN standard error and a
+warning, and refuses `bands` and `compare`, unless a subclass says what holds for its estimator:
 
 | hook | says | enables |
 |---|---|---|
@@ -73,8 +76,8 @@ class Curves(CurvesWithBands):
 
         Notes
         -----
-        The error of a step function's median is that of the curve there, over the curve's slope
-        from 1.96 errors above one half to as many below.
+        The standard error of a step function's median is that of the curve there, over the curve's
+        slope from 1.96 standard errors above one half to as many below.
 
         Examples
         --------
@@ -95,18 +98,18 @@ class Curves(CurvesWithBands):
             raise DataError(f"There is only the curve {self.groups[0]!r}, so none to compare.")
         if measure == "rmst":
             value, widths = self._areas(self._read_tau(time))
-            found = self._linear_variance(widths, "survival")
+            moments = self._linear_variance(widths, "survival")
         elif measure == "median":
-            value, found = self._medians()
+            value, moments = self._medians()
         else:
-            value, found = self._values_at(measure, read_time(time, "time"))
-        if found is None or np.isnan(found[1]).all():
+            value, moments = self._values_at(measure, read_time(time, "time"))
+        if moments is None or np.isnan(moments[1]).all():
             raise OptionError(
                 f"compare({measure!r}) needs covariances that these curves ({self._heading}) "
-                "do not "
-                "have. Compare curves from survfit with the default variance, or use a bootstrap."
+                "do not have. Compare curves from survfit with the default variance, or use a "
+                "bootstrap."
             )
-        return value, *found
+        return value, *moments
 
     def _medians(self) -> tuple[Array, tuple[Array, Array] | None]:
         """Each group's median, with variances as `_linear_variance` gives them."""
@@ -122,12 +125,16 @@ class Curves(CurvesWithBands):
             return value, ((slope * steps.std_err[rows]) ** 2, np.zeros(len(value)))
         weights = np.zeros(len(time))
         weights[rows[~unknown]] = slope[~unknown]
-        found = self._linear_variance(weights, "survival")
-        return value, None if found is None else (np.where(unknown, np.nan, found[0]), found[1])
+        moments = self._linear_variance(weights, "survival")
+        return value, None if moments is None else (
+            np.where(unknown, np.nan, moments[0]),
+            moments[1],
+        )
 
     def _values_at(self, of: str, time: float) -> tuple[Array, tuple[Array, Array] | None]:
         """Each group's value at `time`, with variances as `_linear_variance` gives them."""
-        groups, row = self._table.groups, self.at(time)
+        groups = self._table.groups
+        row = self.at(time)
         value = row[of].to_numpy()
         if (unknown := np.isnan(value)).any():
             warn(
@@ -140,10 +147,16 @@ class Curves(CurvesWithBands):
         position = groups.search(self._table.time, np.arange(len(groups)), np.array(time))
         weights = np.zeros(len(self._table.time))
         weights[position[position > groups.starts] - 1] = 1.0
-        found = self._linear_variance(weights, of)
-        return value, None if found is None else (np.where(unknown, np.nan, found[0]), found[1])
+        moments = self._linear_variance(weights, of)
+        return value, None if moments is None else (
+            np.where(unknown, np.nan, moments[0]),
+            moments[1],
+        )
 
     def _logrank_pvalue(self, chosen: Array | None = None) -> float:
+        """The p-value of the log-rank test of the `chosen` groups, for curves that have their
+        rows.
+        """
         raise OptionError("These curves have no log-rank test. Give pvalue= a test or a number.")
 
     def _placed(self, place: str) -> Curves:
@@ -151,11 +164,14 @@ class Curves(CurvesWithBands):
         return self
 
     def _boxes(self) -> pd.DataFrame | None:
-        """`group left right low high`, where the curves are not identified."""
+        """For interval-censored data, the rectangles within which the curves are not identified.
+
+        The columns are `group`, the times `left` and `right`, and the heights `low` and `high`.
+        """
         return None
 
     def _plotted(self, errors: bool) -> pd.DataFrame:
-        """The table that is drawn. Without `errors`, none is worked out."""
+        """The table that is drawn. Standard errors are worked out only if asked for."""
         if errors or "_steps" in vars(self):
             return self.to_frame()
         counts = {name: getattr(self._table, name) for name in ("time", "n_event", "n_censor")}
@@ -175,9 +191,9 @@ class Curves(CurvesWithBands):
 
     def _overview(self) -> tuple[list[tuple[str, str]], Array]:
         """The summary's lines on the data, and each group's size."""
-        return self._facts, self._group_sizes if self._traits.stepped else np.full(
-            len(self.groups), np.nan
-        )
+        if self._traits.stepped:
+            return self._facts, self._group_sizes
+        return self._facts, np.full(len(self.groups), np.nan)
 
     @with_advice
     def summary(self) -> Summary:
@@ -200,7 +216,8 @@ class Curves(CurvesWithBands):
         sex=1  138     112     270        212        310
         sex=2   90      53     426        348        550
         """
-        median, level = self.median(), confidence(self.alpha)
+        median = self.median()
+        level = confidence(self.alpha)
         events = self._table.groups.reduce(np.add, self._table.n_event)
         table = pd.DataFrame(
             {"n": self._group_sizes, "events": events, "median": median["quantile"]}

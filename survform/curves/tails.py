@@ -1,4 +1,9 @@
-"""Completing a curve past its last observation."""
+"""Completing a curve past its last observation.
+
+Let u be time as a multiple of the length of follow-up, and S(1) the curve's last value. For u >
+1, Efron's (1967) tail is 0, and Gill's (1980) is S(1). The Weibull tail is S(1)^(u^shape), which
+passes through the last point. The exponential tail is the Weibull with shape 1.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +20,8 @@ def complete(last: dict[str, Array], stretch: Array, tail: str | None) -> dict[s
     """The fields of `Steps` past the end, from their `last` values.
 
     The exponential tail (Brown, Hollander and Korwar 1974) and the Weibull one multiply the last
-    cumulative hazard by `stretch`. The error of the Weibull shape is not known.
+    cumulative hazard by `stretch`. The variance of the Weibull shape is not known, so that tail has
+    no standard errors.
     """
     unknown = dict.fromkeys(last, np.full(stretch.shape, np.nan))
     if tail is None:
@@ -47,11 +53,11 @@ def areas(last: Array, reach: Array, shape: Array) -> tuple[Array, Array]:
             share = special.gammaincc(a, height) - special.gammaincc(a, height * reach**shape)
             return np.asarray(np.exp(special.gammaln(a) - a * np.log(height)) / shape * share)
 
-        area, slope = moment(0 * shape), moment(shape) / last
-    over = (last == 0) | (reach <= 1)
-    return np.select([over, last == 1], [0.0, reach - 1], area), np.where(
-        over | (last == 1), 0, slope
-    )
+        area = moment(np.zeros_like(shape))
+        slope = moment(shape) / last
+    no_tail = (last == 0) | (reach <= 1)
+    flat = last == 1
+    return np.select([no_tail, flat], [0.0, reach - 1], area), np.where(no_tail | flat, 0, slope)
 
 
 def slope_through_end(groups: Segments, elapsed: Array, survival: Array) -> Array:
@@ -60,7 +66,8 @@ def slope_through_end(groups: Segments, elapsed: Array, survival: Array) -> Arra
     This is least squares of log(-log S) on the log of `elapsed`, the share of follow-up gone,
     with each step weighted by its height.
     """
-    end, drop = survival[groups.stops - 1][groups.ids], groups.lag(survival, 1.0) - survival
+    end = survival[groups.stops - 1][groups.ids]
+    drop = groups.lag(survival, 1.0) - survival
     used = (drop > 0) & (elapsed > 0) & (end > 0)
     x, y = np.zeros((2, len(drop)))
     x[used], y[used] = np.log(elapsed[used]), np.log(np.log(survival[used]) / np.log(end[used]))

@@ -20,12 +20,13 @@ class Timeline:
 
     @classmethod
     def of(cls, sets: RiskSets) -> Timeline:
-        """Slot j of stratum s becomes step j + s + 1."""
+        """A step for each time of the risk sets. Slot j, in stratum s, becomes step j + s + 1."""
         curves = Segments.from_sizes(sets.strata.sizes + 1)
         return cls(curves, np.insert(sets.time, sets.strata.starts, -np.inf))
 
     @property
     def ends(self) -> Array:
+        """The time of each curve's last step."""
         return self.time[self.curves.stops - 1]
 
     def locate(self, times: Array) -> tuple[Array, Array]:

@@ -1,4 +1,9 @@
-"""The curves of any model's forecast. Their values and errors are worked out when first needed."""
+"""The curves of a model's forecast. Values and standard errors are worked out when first needed.
+
+A forecast gives the variance of the cumulative hazard H, and of any weighted sum of its values.
+The delta method does the rest: dS = -S dH, so se(S) = S se(H), and a sum of w S has the variance
+of the sum of w S H with w S held fixed.
+"""
 
 from __future__ import annotations
 
@@ -32,6 +37,10 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _BAND_KNOTS = 400
+"""A band's critical value is simulated at no more times than this. The cost grows as their square,
+and neighbouring times are too highly correlated to add much to a maximum."""
+_FEWEST_KNOTS = 200
+"""However dear a variance is, it is exact at this many steps, and interpolated only between."""
 
 
 def steps_at(
@@ -39,7 +48,8 @@ def steps_at(
 ) -> Steps:
     """The estimates at `positions`. Those that are not asked for are NaN."""
     with np.errstate(over="ignore", invalid="ignore"):  # far outside the data, an error is NaN
-        survival, blank = np.exp(log_survival), np.full(1, np.nan)
+        survival = np.exp(log_survival)
+        blank = np.full(1, np.nan)
         error = np.sqrt(np.maximum(_variances(forecast, positions), 0.0)) if errors else blank
         std_err = np.where((survival == 0) & (error == np.inf), 0.0, survival * error)
         return Steps(survival, std_err, forecast.cumhaz(positions) if cumhaz else blank, error)
@@ -47,9 +57,12 @@ def steps_at(
 
 def _variances(forecast: Forecast, positions: Array) -> Array:
     """`Forecast.variance`; interpolated, if it takes a pass over many rows for many positions."""
-    size, ascending = positions.shape[1], (np.diff(positions) >= 0).all()
-    most = max(int(EXACT_WORK / max(forecast.variance_work, 1)), 200) if ascending else size
-    knots = knots_among(size, most if forecast.variance_work else size)
+    size = positions.shape[1]
+    ascending = (np.diff(positions) >= 0).all()
+    most = size
+    if forecast.variance_work and ascending:
+        most = max(int(EXACT_WORK / max(forecast.variance_work, 1)), _FEWEST_KNOTS)
+    knots = knots_among(size, most)
     return between_knots(knots, forecast.variance(positions[:, knots]).T, size).T
 
 
@@ -58,20 +71,23 @@ def errors_of_bands(
 ) -> Array:
     """How many standard errors the band of a forecast's one curve spans at each `time`."""
     at = forecast.locate(time[None, knots_among(len(time), _BAND_KNOTS)])
-    cov, kept = np.empty((at.size, at.size)), np.empty((0, 0))
-    for own in blocks_of(at.size, min(forecast.size, 1 << 16)):
+    cov = np.empty((at.size, at.size))
+    # The covariance is filled a block of times at once, so that only its left factor is kept whole.
+    kept = np.empty((0, 0))
+    for block in blocks_of(at.size, min(forecast.size, 1 << 16)):
         left, right = forecast.covariance(
-            forecast.gradient(LinearFunctional(at[:, own], np.ones(at[:, own].shape), 0))
+            forecast.gradient(LinearFunctional(at[:, block], np.ones(at[:, block].shape), 0))
         )
-        kept = kept if own.start else np.empty((at.size, len(left)))
-        kept[own] = left.T
-        cov[: own.stop, own] = kept[: own.stop] @ right
-        cov[own, : own.start] = cov[: own.start, own].T
+        if block.start == 0:
+            kept = np.empty((at.size, len(left)))
+        kept[block] = left.T
+        cov[: block.stop, block] = kept[: block.stop] @ right
+        cov[block, : block.start] = cov[: block.start, block].T
     return simulated_multiplier(method, cov, variance, alpha, df)
 
 
 class PredictedCurves(LabelledByRows, Curves):
-    """Curves that a model predicts. Their errors allow for all that it estimated.
+    """Curves that a model predicts. Their standard errors account for all that it estimated.
 
     The counts in its tables are those of the fitted data, in the strata that a curve uses. Bands
     come from simulating the estimates' normal distribution.
@@ -98,11 +114,13 @@ class PredictedCurves(LabelledByRows, Curves):
 
     @property
     def _monotone(self) -> bool:
+        """Whether no curve rises, as one from an additive hazards model may."""
         if isinstance(self._curve_forecast, Withheld):  # only the steps were saved
             return not (self._survival > self._table.groups.lag(self._survival, 1.0)).any()
         return self._curve_forecast.bounded
 
     def _counts(self) -> RiskTable:
+        """The table of times and counts, with a group for each curve."""
         table, strata = self._curve_forecast.table, self._curve_forecast.strata
         if table.of_curves:
             return table
@@ -118,6 +136,7 @@ class PredictedCurves(LabelledByRows, Curves):
         return table.total(np.arange(len(self.groups))).round(6)
 
     def _blanked(self, values: Array) -> Array:
+        """(curves, k) `values`, with NaN for the curves whose covariates have missing values."""
         return np.where(self._missing[:, None], np.nan, values)
 
     @property
@@ -141,12 +160,14 @@ class PredictedCurves(LabelledByRows, Curves):
         )
 
     def _values(self, positions: Array) -> dict[str, Array]:
+        """The fields of `Steps` at the forecast's `positions`, each with a row for each curve."""
         steps = steps_at(
             self._curve_forecast, positions, self._curve_forecast.log_survival(positions), True
         )
         return {name: self._blanked(values) for name, values in vars(steps).items()}
 
     def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
+        # A grid of times that all curves share is worked out directly, without the whole curves.
         if time.ndim == 1 or isinstance(self._curve_forecast, Withheld):
             return super()._step_values(group, time)
         return self._values(self._curve_forecast.locate(time[:1]))
@@ -166,7 +187,8 @@ class PredictedCurves(LabelledByRows, Curves):
         terms = weights * self._survival if of == "survival" else weights
         padded[self._real] = np.where(weights == 0, 0.0, terms)
         variance, shared = self._curve_forecast.sum_variances(np.nan_to_num(padded))
-        return variance + 0 * self._table.groups.reduce(np.add, padded[self._real]), shared
+        known = np.isfinite(self._table.groups.reduce(np.add, padded[self._real]))
+        return np.where(known, variance, np.nan), shared
 
     def _band_multiplier(
         self, method: str, of: str, group: int, time: Array, variance: Array
@@ -181,18 +203,20 @@ class PredictedCurves(LabelledByRows, Curves):
         )
 
     def _as_saved(self, rows: bool) -> Self:
-        """Without rows, errors that need them are worked out now. The index of newdata may
-        identify people, so positions stand in for it."""
+        """The curves to put in a file. Without `rows`, standard errors that need them are worked
+        out now. The index of newdata may identify people, so positions stand in for it.
+        """
         if rows or isinstance(self._curve_forecast, Withheld):
             return self
-        twin: Any = self._anonymous()
+        saved: Any = self._anonymous()
         if self._curve_forecast.variance_work and not self._traits.stepped:
             raise StorageError(
                 "These curves are means over rows. Save with rows, or use to_frame()."
             )
         if self._curve_forecast.variance_work:
-            twin._steps, twin._curve_forecast = self._steps, cast(Forecast, Withheld())
-        return twin
+            saved._steps = self._steps
+            saved._curve_forecast = cast(Forecast, Withheld())
+        return saved
 
 
 class IncidenceCurves(LabelledByRows, StateResult):
@@ -201,7 +225,8 @@ class IncidenceCurves(LabelledByRows, StateResult):
     _traits = CurveTraits(split_by="cause")
 
     def __init__(self, curves: PredictedCurves, cause: str) -> None:
-        self._curves, self._cause = curves, cause
+        self._curves = curves
+        self._cause = cause
 
     def _label_rows(self, strata: list[str]) -> None:
         self._curves._label_rows(strata)
@@ -218,7 +243,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
 
     @property
     def alpha(self) -> float:  # type: ignore[override]
-        """One minus the confidence level of the limits."""
+        """One minus the confidence level of the intervals."""
         return self._curves.alpha
 
     @property
@@ -247,6 +272,9 @@ class IncidenceCurves(LabelledByRows, StateResult):
         return self.bands(**options)
 
     def _as_incidence(self, table: pd.DataFrame, name: str = "survival") -> pd.DataFrame:
+        """From a table whose column `name` is 1 - incidence. The confidence limits change
+        places.
+        """
         table = table.assign(cause=self._cause, incidence=1 - table[name])
         if "lower" in table:
             table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
@@ -347,7 +375,8 @@ class IncidenceCurves(LabelledByRows, StateResult):
         >>> fit.survfit({"sex": ["F", "M"]}).time_lost(120)["time_lost"].round(1).tolist()
         [4.6, 3.7]
         """
-        spared = self._curves.rmst(tau := read_time(tau, "tau"))
+        tau = read_time(tau, "tau")
+        spared = self._curves.rmst(tau)
         lost = Prediction.wald(
             tau - spared["rmst"], spared["std_err"], self.alpha, self._interval_df
         )
@@ -379,9 +408,9 @@ class IncidenceCurves(LabelledByRows, StateResult):
         [0.8]
         """
         lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
-        spared, *found = self._curves._to_compare("rmst" if lost else "survival", time)
+        spared, variance, shared = self._curves._to_compare("rmst" if lost else "survival", time)
         value = (read_time(time, "time") if lost else 1.0) - spared
-        columns = against_first(value, found[0], found[1], self.alpha, self._interval_df)
+        columns = against_first(value, variance, shared, self.alpha, self._interval_df)
         return pd.DataFrame({"group": self.groups[1:]} | columns)
 
     @with_advice

@@ -1,4 +1,11 @@
-"""Survival, incidence, quantiles and restricted means of rows, from any model's forecast."""
+"""Survival, incidence, quantiles and restricted means of rows, from any model's forecast.
+
+Standard errors come from the variance of the cumulative hazard H, by the delta method. A
+restricted mean is the area A = sum w_k S_k, where step k lasts for w_k before the horizon. So dA
+= -sum w_k S_k dH_k, and its variance is that of a weighted sum of cumulative hazards.
+
+Rows are taken in blocks, to bound the memory. A `width` is about how many numbers one row needs.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +24,7 @@ from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, column_products, squares, variance_root
 from survform.prediction.curves import steps_at
 from survform.prediction.quantiles import quantiles
-from survform.prediction.state_curves import NOT_PROBABILITIES, PredictedStates
+from survform.prediction.state_curves import NOT_PROBABILITIES, ROUNDING, PredictedStates
 from survform.progress import progress_if_slow
 
 
@@ -29,7 +36,7 @@ def from_forecast(
     conf_type: str,
     df: float = np.inf,
 ) -> Prediction:
-    """(r, len(grid)) predictions; with errors and limits, if `alpha` is given."""
+    """(r, len(grid)) predictions; with confidence intervals, if `alpha` is given."""
     if kind == "rmst":
         return _restricted_means(forecast.placed("midpoint"), grid, alpha, df)
     if kind == "quantile":
@@ -44,6 +51,9 @@ def from_forecast(
 def _at_times(
     forecast: Forecast, times: Array, alpha: float | None, conf_type: str, kind: str, df: float
 ) -> Prediction:
+    """Survival, "cumhaz" or "cif" at `times`; NaN past the end of a curve that has not reached
+    0.
+    """
     positions = forecast.locate(times[None])
     log_survival = forecast.log_survival(positions)
     blank = np.where(forecast.unknown(times[None], log_survival), np.nan, 0.0)
@@ -52,17 +62,18 @@ def _at_times(
         return _cumulative_hazard(
             forecast, steps.cumhaz + blank, steps.cumhaz_se + blank, alpha, conf_type, df
         )
-    found = Prediction(steps.survival)
+    survival = Prediction(steps.survival)
     if alpha is not None:
         z = critical_value(alpha, df)
         ends = probability_limits(steps.survival, steps.std_err, z, conf_type)
         if not forecast.bounded and conf_type != "none":  # the estimate itself may be above 1
-            centre, reach = log_survival + blank, z * steps.cumhaz_se
+            centre = log_survival + blank
+            reach = z * steps.cumhaz_se
             ends = np.exp(centre - reach), np.exp(centre + reach)
-        found = Prediction(steps.survival, steps.std_err, *ends)
+        survival = Prediction(steps.survival, steps.std_err, *ends)
     if kind == "cif":  # 1 - S would lose the digits of a small incidence
-        return replace(found.complement(), estimate=0.0 - np.expm1(log_survival + blank))
-    return found
+        return replace(survival.complement(), estimate=0.0 - np.expm1(log_survival + blank))
+    return survival
 
 
 def _cumulative_hazard(
@@ -73,6 +84,11 @@ def _cumulative_hazard(
     conf_type: str,
     df: float,
 ) -> Prediction:
+    """A cumulative hazard with the confidence interval that suits its model.
+
+    That is Wald's if the estimate may be negative. Otherwise it is symmetric on the log scale,
+    or is minus the log of the interval for survival.
+    """
     if alpha is None:
         return Prediction(cumhaz)
     if not forecast.bounded:
@@ -88,8 +104,13 @@ def _cumulative_hazard(
 def _restricted_means(
     forecast: Forecast, taus: Array, alpha: float | None, df: float
 ) -> Prediction:
-    """The area under each curve. Its error is that of the sum of -width * S * cumhaz."""
-    few, errors = forecast.condensed(), alpha is not None
+    """The area under each curve up to each of `taus`.
+
+    Where the model allows, it is worked out for a few curves and interpolated in the linear
+    predictor. `_areas` says how the variance is then corrected for each row's covariates.
+    """
+    few = forecast.condensed()
+    errors = alpha is not None
     width = forecast.width + 8 * len(taus)
     blocks = blocks_of(len(few.curves), width + int(forecast.table.groups.sizes.max()))
     area, variance = np.zeros((2, len(forecast), len(taus)))
@@ -98,9 +119,9 @@ def _restricted_means(
         on_beta = forecast.covariance(few.curves.on_coefficients)
     shared = few.curves[:1].steps() if few.curves.in_step else None
     each = (few.curves[rows] for rows in progress_if_slow(blocks, "Restricted means"))
-    found = np.concatenate([_areas(some, shared, taus, errors, on_beta) for some in each])
+    of_few = np.concatenate([_areas(block, shared, taus, errors, on_beta) for block in each])
     for k in range(len(taus)):
-        terms = few.expand(found[:, k])
+        terms = few.expand(of_few[:, k])
         area[:, k] = terms[:, 0]
         if errors:
             variance[:, k] = terms[:, 1]
@@ -108,21 +129,29 @@ def _restricted_means(
             z = forecast.x - few.curves.x[0]  # type: ignore[attr-defined]
             variance[:, k] += terms[:, 2] * squares(z @ variance_root(on_beta[0].T @ on_beta[1]))
             variance[:, k] += 2 * np.einsum("ij,ij->i", terms[:, 3:], z)
-    for rows in blocks_of(len(forecast), width) if (taus.max() > forecast.ends).any() else ():
-        some = forecast[rows]
-        survival = np.exp(some.log_survival(some.table.groups.stops[some.strata, None] - 1))
-        area[rows][(taus > some.ends[:, None]) & (survival != 0)] = np.nan
+    if (taus.max() > forecast.ends).any():
+        # An area that passes the end of a curve is known only if the curve has reached 0.
+        for rows in blocks_of(len(forecast), width):
+            block = forecast[rows]
+            last_step = block.table.groups.stops[block.strata, None] - 1
+            survival = np.exp(block.log_survival(last_step))
+            area[rows][(taus > block.ends[:, None]) & (survival != 0)] = np.nan
     if alpha is None:
         return Prediction(area)
-    return Prediction.wald(area, np.sqrt(np.maximum(variance, 0.0)) + 0 * area, alpha, df)
+    std_err = np.where(np.isfinite(area), np.sqrt(np.maximum(variance, 0.0)), np.nan)
+    return Prediction.wald(area, std_err, alpha, df)
 
 
 def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: Any) -> Array:
-    """(r, taus, terms): each curve's area, and with `errors` its variance v. `steps` may be known.
+    """(r, taus, terms): each curve's area, and with `errors` its variance v.
 
-    Covariates z away, with the same linear predictor, the gradient gains u z by the coefficients,
-    where u is the area's slope in the predictor. The variance is then v + u^2 z'Vz + 2 u c'z, c
-    being the covariance with the coefficients. Given their `covariance`, u^2 and u c follow.
+    Take a row with the same linear predictor, whose covariates differ by z. It has the same
+    area, but its gradient by the coefficients differs by u z, where u is the area's slope in the
+    predictor. Its variance is v + u^2 z'Vz + 2 u c'z, where V is the coefficients' covariance
+    and c is the area's covariance with them. Given `on_beta`, the two factors of V, the further
+    terms are u^2 and u c.
+
+    `steps` is the result of ``forecast.steps()``, if that is already known.
     """
     every, time = steps or forecast.steps()
     if not errors and time.min() >= 0:  # later steps count for nothing
@@ -134,7 +163,7 @@ def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: A
             f"A restricted mean runs from 0 to each of times=[{listing(taus)}], so they must be "
             "positive, and no event may come before 0."
         )
-    found = []
+    by_tau = []
     for tau in taus:
         widths = np.diff(np.minimum(time, tau), append=tau, axis=1)
         pieces = np.where(widths > 0, widths * survival, 0.0)
@@ -149,8 +178,8 @@ def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: A
             ]
         elif errors:
             terms.append(forecast.sum_variances(pieces)[0])
-        found.append(np.column_stack(terms))
-    return np.stack(found, axis=1)
+        by_tau.append(np.column_stack(terms))
+    return np.stack(by_tau, axis=1)
 
 
 def state_probability(
@@ -163,28 +192,30 @@ def state_probability(
 ) -> Prediction:
     """(r, len(times)): the probability of one state, from a `StateForecast`."""
     value = np.empty((len(forecast), len(times)))
-    error, errors = np.empty(0 if alpha is None else value.shape), alpha is not None
+    errors = alpha is not None
+    error = np.empty(value.shape if errors else 0)
     width = 8 * len(times) + len(states) * (8 + 4 * errors * len(forecast.cov))
+    # Batches give only the model-based variance. The rows in none are taken as whole curves.
     row_batches = [] if errors and forecast.fit is not None else forecast.row_batches(width)
     for rows in progress_if_slow(row_batches, "Predictions"):
         value[rows], variance = forecast[rows].batch_probability(state, times, errors)
         if errors:
             error[rows] = standard_errors(variance, value[rows])
     for rows in progress_if_slow(forecast.others(row_batches, forecast.width), "Predictions"):
-        some = forecast[rows]
-        step, unknown = some.timeline.locate(times)
+        block = forecast[rows]
+        step, unknown = block.timeline.locate(times)
         blank = np.where(unknown, np.nan, 0.0)
         if alpha is None:
-            value[rows] = some.probability[step, state] + blank
+            value[rows] = block.probability[step, state] + blank
             continue
         curves = PredictedStates(
-            "", [""] * len(some), states, some, conf_type="log", alpha=alpha, facts=[], notes=[]
+            "", [""] * len(block), states, block, conf_type="log", alpha=alpha, facts=[], notes=[]
         )
         columns = curves._estimates_at(step.ravel(), "estimate")
         for out, name in ((value, "estimate"), (error, "std_err")):
             out[rows] = columns[name][:, state].reshape(step.shape) + blank
     if alpha is None:  # with intervals, the curves behind them give this warning
-        if ((value < -1e-12) | (value > 1 + 1e-12)).any():
+        if ((value < -ROUNDING) | (value > 1 + ROUNDING)).any():
             warn(NOT_PROBABILITIES)
         return Prediction(value)
     return Prediction(value, error, *closing_limits(value, error, alpha, "log", df))

@@ -1,4 +1,9 @@
-"""The curves of a forecast that has no steps, and is exact at any time."""
+"""The curves of a forecast that has no steps, and is exact at any time.
+
+`Forecast.measure` gives the log of a quantity, such as a hazard or a restricted mean, with its
+gradient g. The variance of that log is g'Vg, and its Wald interval is transformed back. The log
+cumulative hazard is also log(-log S), and so gives survival its log-log interval.
+"""
 
 from __future__ import annotations
 
@@ -44,12 +49,13 @@ class SmoothCurves(PredictedCurves):
     def _measured(
         self, kind: str, grid: Array, link: str, start: Array | None = None
     ) -> Prediction:
-        """(groups, len(grid)): a `Forecast.measure`, with limits on the scale of `link`."""
-        (group, at), forecast = self._grid(grid), self._curve_forecast
+        """(groups, len(grid)): a `Forecast.measure`, transformed back from the scale of `link`."""
+        forecast = self._curve_forecast
+        at = self._grid(grid)[1]
         value, variance = np.empty((2, *at.shape))
         for k in range(len(grid)):
             value[:, k], gradient = forecast.measure(
-                kind, at[:, k], None if start is None else start[k] + 0 * group[:, k]
+                kind, at[:, k], None if start is None else np.full(len(at), start[k])
             )
             variance[:, k] = column_products(*forecast.covariance(gradient))
         return Prediction.linked(
@@ -60,10 +66,13 @@ class SmoothCurves(PredictedCurves):
             self._interval_df,
         )
 
-    def _long(self, found: Prediction, name: str, **keys: Array) -> pd.DataFrame:
-        group = np.indices(found.estimate.shape)[0]
+    def _long(self, prediction: Prediction, name: str, **keys: Array) -> pd.DataFrame:
+        """A table with a row for each group and each value of `keys`. The estimate is called
+        `name`.
+        """
+        group = np.indices(prediction.estimate.shape)[0]
         keys = {key: np.broadcast_to(values, group.shape) for key, values in keys.items()}
-        return self._frame(group, **keys, **found.named(name))
+        return self._frame(group, **keys, **prediction.named(name))
 
     @with_advice
     def at(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
@@ -88,11 +97,11 @@ class SmoothCurves(PredictedCurves):
         [0.36, 0.55]
         """
         times = read_times(times)
-        found, cumhaz = (self._measured("cumhaz", times, link) for link in ("log-log", "log"))
+        survival, cumhaz = (self._measured("cumhaz", times, link) for link in ("log-log", "log"))
         if self.conf_type != "log-log":
-            ends = self._limits(found.estimate, found.arrays["std_err"])
-            found = Prediction(found.estimate, found.std_err, *ends)
-        table = self._long(found, "survival", time=times)
+            ends = self._limits(survival.estimate, survival.arrays["std_err"])
+            survival = Prediction(survival.estimate, survival.std_err, *ends)
+        table = self._long(survival, "survival", time=times)
         return table.assign(
             cumhaz=cumhaz.estimate.ravel(), cumhaz_se=cumhaz.arrays["std_err"].ravel()
         )
@@ -144,7 +153,8 @@ class SmoothCurves(PredictedCurves):
         >>> fit.survfit({"sex": [1, 2]}).cumhaz(365)["cumhaz"].round(2).tolist()
         [1.02, 0.6]
         """
-        return self._long(self._measured("cumhaz", t := read_times(times), "log"), "cumhaz", time=t)
+        times = read_times(times)
+        return self._long(self._measured("cumhaz", times, "log"), "cumhaz", time=times)
 
     @with_advice
     def hazard(self, times: Any) -> pd.DataFrame:  # type: ignore[override]
@@ -168,7 +178,8 @@ class SmoothCurves(PredictedCurves):
         >>> fit.survfit({"sex": [1, 2]}).hazard(365)["hazard"].round(4).tolist()
         [0.0037, 0.0022]
         """
-        return self._long(self._measured("hazard", t := read_times(times), "log"), "hazard", time=t)
+        times = read_times(times)
+        return self._long(self._measured("hazard", times, "log"), "hazard", time=times)
 
     @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:  # type: ignore[override]
@@ -192,9 +203,10 @@ class SmoothCurves(PredictedCurves):
         >>> fit.survfit({"sex": [1]}).quantile([0.25, 0.75])["quantile"].round().tolist()
         [140.0, 460.0]
         """
-        probs, link = read_probs(probs), "log" if self._curve_forecast.positive else "identity"
-        found = replace(self._measured("quantile", probs, link), std_err=None)
-        return self._long(found, "quantile", prob=probs)
+        probs = read_probs(probs)
+        link = "log" if self._curve_forecast.positive else "identity"
+        quantiles = replace(self._measured("quantile", probs, link), std_err=None)
+        return self._long(quantiles, "quantile", prob=probs)
 
     @with_advice
     def rmst(self, tau: float) -> pd.DataFrame:  # type: ignore[override]
@@ -217,7 +229,8 @@ class SmoothCurves(PredictedCurves):
         >>> fit.survfit({"sex": [1, 2]}).rmst(730)["rmst"].round().tolist()
         [315.0, 419.0]
         """
-        if (tau := read_time(tau, "tau")) < 0:
+        tau = read_time(tau, "tau")
+        if tau < 0:
             raise OptionError(f"rmst is an area from 0, so it cannot end at {tau:g}.")
         return self._long(self._measured("rmst", np.array([tau]), "log"), "rmst")
 
@@ -248,14 +261,18 @@ class SmoothCurves(PredictedCurves):
         times, tau = read_times(times), read_time(tau, "tau")
         if not ((times >= 0) & (times < tau)).all():
             raise OptionError(f"times must lie from 0 up to, and not at, tau={tau:g}.")
-        return self._long(self._measured("rmst", 0 * times + tau, "log", times), "mrl", time=times)
+        horizons = np.full(len(times), tau)
+        return self._long(self._measured("rmst", horizons, "log", times), "mrl", time=times)
 
     def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
-        time, size = 0.5 if measure == "median" else read_time(time, "time"), len(self.groups)
+        size = len(self.groups)
+        # For a quantile, `Forecast.measure` takes a probability in place of a time.
+        time = 0.5 if measure == "median" else read_time(time, "time")
         if size < 2 or (time <= 0 and (measure == "rmst" or self._curve_forecast.positive)):
             raise OptionError("compare needs two or more curves, and a time above zero.")
         kind = {"rmst": "rmst", "median": "quantile"}.get(measure, "cumhaz")
         logged, gradient = self._curve_forecast.measure(kind, np.full(size, time))
+        # `slope` is the derivative of the value by what was measured, for the delta method.
         value = slope = np.where(self._missing, np.nan, np.exp(logged))
         if measure == "median" and not self._curve_forecast.positive:  # it is not on the log scale
             value, slope = np.where(self._missing, np.nan, logged), np.ones(size)

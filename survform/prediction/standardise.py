@@ -1,6 +1,12 @@
 """Standardised curves: the mean prediction if everyone were in each group in turn.
 
-The method is Makuch's (1982). Its variance is that of a weighted sum of predictions (Zhang,
+The method is Makuch's (1982), also called direct adjustment or the g-formula. For the group g,
+
+    S_g(t) = sum p_i S(t | group = g, the other covariates of row i),
+
+where p_i is the row's share of the population. `prediction.average` has the algebra.
+
+Its variance is that of a weighted sum of predictions (Zhang,
 Loberiza, Klein and Zhang 2007), with a further term if the population is itself a sample (Chen
 and Tsiatis 2001).
 """
@@ -27,6 +33,9 @@ from survform.numerics import Array
 from survform.prediction.average import Average, Population
 
 _MOST_GROUPS = 20
+"""A column with more values than this is probably continuous, so the user must choose some."""
+_PROBE = 10_000
+"""A column whose first so many values all differ is taken to be continuous."""
 
 
 def adjusted_curves(
@@ -41,27 +50,32 @@ def adjusted_curves(
 ) -> Any:
     """Standardised curves: the mean curve if everyone were in each group in turn."""
     known = list(inspect.signature(fit._forecast).parameters)[2:]
-    for name in (name for name in options if name not in known):
-        raise unknown_argument("adjusted_curves", name, ["values", "conf_type", "alpha", *known])
+    if unknown := [name for name in options if name not in known]:
+        raise unknown_argument(
+            "adjusted_curves", unknown[0], ["values", "conf_type", "alpha", *known]
+        )
     table, weights = _population(fit, group, newdata)
     column = table.pop(group, None)
     if values is None and newdata is not None and column is not None:
         column = _groups_to_compare(fit, group, column)
     settings, labels = _settings(column, group, values)
     first, members = _distinct(table, len(weights))
-    parts, distinct = [], {name: column[first] for name, column in table.items()}
+    parts = []
+    distinct = {name: column[first] for name, column in table.items()}
     for k in range(len(labels)):
         rows = NewRows(fit.model.recipe, distinct | {group: settings[np.full(len(first), k)]})
         profiles = Profiles.of(rows)
-        if (gaps := rows.missing[members]).any():
+        incomplete = rows.missing[members]
+        if incomplete.any():
             raise DataError(
-                f"newdata has missing values in {gaps.sum():,} row(s), the first at position "
-                f"{gaps.argmax()}. Remove them from the population."
+                f"newdata has missing values in {incomplete.sum():,} row(s), the first at position "
+                f"{incomplete.argmax()}. Remove them from the population."
             )
+        # Only the first group warns, since the others would repeat it.
         with held_warnings() if k else contextlib.nullcontext():
             parts.append(fit._forecast(profiles, **options))
     share = np.bincount(members, weights) / weights.sum()
-    population = Population(share, *((members, fit) if newdata is None else (None, None)))
+    population = Population(share, members, fit) if newdata is None else Population(share)
     over = "the fitted rows" if newdata is None else "newdata"
     mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)
     return fit._curves(
@@ -80,7 +94,7 @@ def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
     """The first of each set of rows that are alike, and the set of each row."""
     columns = [v.codes if isinstance(v, Factor) else numbers_of(v) for v in table.values()]
     # Where a column is continuous, finding the few rows that repeat would cost more than it saves.
-    if n > 10_000 and any(len(np.unique(column[:10_000])) == 10_000 for column in columns):
+    if n > _PROBE and any(len(np.unique(column[:_PROBE])) == _PROBE for column in columns):
         return np.arange(n), np.arange(n)
     keys = pd.DataFrame(np.column_stack([np.zeros(n), *columns]))
     members = keys.groupby(list(keys), sort=False, dropna=False).ngroup().to_numpy()

@@ -1,4 +1,9 @@
-"""The state probabilities of a `StateForecast`: of each row, or of their mean."""
+"""The state probabilities of a `StateForecast`: of each row, or of their mean.
+
+A group's curve is P(t) = sum p_i P_i(t), over a population with the shares p_i. Its gradient is
+the same sum of the rows' gradients, followed by each row's distance P_i - P from the mean, as in
+`prediction.average`. A single row's model-based variance has a formula, and needs no gradient.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +30,16 @@ from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.prediction.average import Population
 from survform.prediction.profile_labels import LabelledByRows
 
+ROUNDING = 1e-12
+"""A probability no further than this outside [0, 1] is so only by rounding error."""
+
+_STEPS_AT_ONCE = 16
+"""Gradients are formed for this many steps together. Each has a column for every state."""
+_FEWEST_KNOTS = 30
+"""However dear a variance is, it is exact at this many steps, and interpolated only between."""
+_BAND_TIMES = 100
+"""A band is given at no more times than this, since each takes a pass over the rows."""
+
 NOT_PROBABILITIES = (
     "Some probabilities are negative, because under stype=1 a step can take more than everyone out "
     "of a state. Use the default, stype=2."
@@ -43,7 +58,8 @@ class PredictedStates(LabelledByRows, StateCurves):
         self, title: str, labels: list[str], states: list[str], forecast: Any, **options: Any
     ) -> None:
         """`forecast` has a curve for each group, or is a pair of the parts and the population."""
-        self._heading, self._source = title, forecast
+        self._heading = title
+        self._source = forecast
         if isinstance(forecast, tuple):
             times, values = zip(*map(self._mean, forecast[0]), strict=True)
             curves = Segments.from_sizes(np.array([len(time) for time in times]))
@@ -51,21 +67,27 @@ class PredictedStates(LabelledByRows, StateCurves):
         else:
             work = forecast[:]  # a copy, which takes its work arrays with it
             timeline, p = work.timeline, work.probability
-        own = standard_errors(work.variance(), p) if self._in_closed_form else None
-        found = Occupancy(timeline, p, own, np.zeros(len(labels), bool), self._part(0)[0].origin)
-        super().__init__(labels, states, found, **options)
-        if (p < -1e-12).any():
+        std_err = standard_errors(work.variance(), p) if self._in_closed_form else None
+        occupancy = Occupancy(
+            timeline, p, std_err, np.zeros(len(labels), bool), self._part(0)[0].origin
+        )
+        super().__init__(labels, states, occupancy, **options)
+        if (p < -ROUNDING).any():
             self.notes.append(NOT_PROBABILITIES)
             warn(self.notes[-1])
 
     @property
     def _in_closed_form(self) -> bool:
+        """Whether each group is one row with a model-based variance, for which there is a
+        formula.
+        """
         return not isinstance(self._source, tuple) and self._source.fit is None
 
     def _bands_to_draw(self, **options: Any) -> pd.DataFrame:
         return self.bands(**options)
 
     def _part(self, group: int) -> tuple[Any, Population]:
+        """The forecast of the rows whose mean is a group's curve, and their population."""
         if isinstance(self._source, tuple):
             return self._source[0][group], self._source[1]
         return self._source[group : group + 1], Population(np.ones(1))
@@ -73,8 +95,10 @@ class PredictedStates(LabelledByRows, StateCurves):
     def _mean(self, part: Any) -> tuple[Array, Array]:
         """The times at which any row steps while all are known, and the mean probabilities."""
         lines = part[np.unique(part.stratum, return_index=True)[1]].timeline
-        time, share = np.unique(lines.time[lines.time <= lines.ends.min()]), self._source[1].share
-        row_batches, mean = part.row_batches(8 * part.initial.shape[1]), 0.0
+        time = np.unique(lines.time[lines.time <= lines.ends.min()])
+        share = self._source[1].share
+        row_batches = part.row_batches(8 * part.initial.shape[1])
+        mean = 0.0
         others = part.others(row_batches, part.width)
         remedy = "Give a sample as newdata, or round the times."
         limits.check_work(len(part), len(time), "The mean curve", remedy, cost=4)
@@ -82,67 +106,79 @@ class PredictedStates(LabelledByRows, StateCurves):
         for rows in row_batches:
             mean += part[rows].batch_total(share[rows], time)
         for rows in others:
-            some = part[rows]
-            mean += np.tensordot(share[rows], some.probability[some.timeline.locate(time)[0]], 1)
+            block = part[rows]
+            mean += np.tensordot(share[rows], block.probability[block.timeline.locate(time)[0]], 1)
         return time, mean / np.sum(mean, axis=1, keepdims=True)
 
     def _gradient(self, group: int, steps: Array, weights: Array) -> Array:
-        """That of the sums of (len(steps), g) `weights` times the group's probabilities there."""
-        (part, population), values = self._part(group), self._values
-        times, means = values.timeline.time[steps], (weights.T @ values.probability[steps]).ravel()
-        model, distance = 0.0, np.empty((len(part), len(means)))
-        # A crowd keeps a few numbers for each row and step, in up to 32 times the usual block.
+        """The gradient of g sums over `steps` of a group's probabilities, for each state.
+
+        `weights` is (len(steps), g). The result has a column for each sum and state.
+        """
+        part, population = self._part(group)
+        values = self._values
+        times = values.timeline.time[steps]
+        means = (weights.T @ values.probability[steps]).ravel()
+        model = 0.0
+        distance = np.empty((len(part), len(means)))
+        # A batch keeps a few numbers for each row and step, and may fill a larger block than usual.
         row_batches = part.row_batches(max(part.width / 64, 16 * len(means)))
         for rows in row_batches:
             gradient, sums = part[rows].batch_gradient(population.share[rows], times, weights)
-            model, distance[rows] = model + gradient, sums - means
+            model = model + gradient
+            distance[rows] = sums - means
         for rows in part.others(row_batches, part.width * weights.shape[1]):
-            some = part[rows]
-            at = some.timeline.locate(times)[0]
+            block = part[rows]
+            at = block.timeline.locate(times)[0]
             terms = np.tile(weights, (len(at), 1))
             share = population.share[rows].repeat(len(steps))
-            model += some.gradient(group_sums(at.ravel(), len(some.probability), share, terms))
-            gap = some.probability[at] - values.probability[steps]
+            model += block.gradient(group_sums(at.ravel(), len(block.probability), share, terms))
+            gap = block.probability[at] - values.probability[steps]
             distance[rows] = np.einsum("rtk,tg->rgk", gap, weights).reshape(len(at), -1)
         return np.vstack([model, distance])
 
     def _covariance(self, gradient: Array) -> tuple[Array, Array]:
+        """The two factors of the covariance of the sums that have this `_gradient`."""
         part, population = self._part(0)
         return population.covariance(part, gradient)
 
     def _each_step(self, group: int, steps: Array) -> Iterator[Array]:
         """The gradients of the probabilities at `steps`, a few steps at a time."""
-        for some in np.array_split(steps, -(-len(steps) // 16)):
-            yield self._gradient(group, some, np.eye(len(some)))
+        for block in np.array_split(steps, -(-len(steps) // _STEPS_AT_ONCE)):
+            yield self._gradient(group, block, np.eye(len(block)))
 
     def _errors(self, step: Array) -> Array:
-        """Each time takes a pass over the rows, so among many times errors are interpolated."""
+        """(len(step), k) standard errors. Each step takes a pass over the rows, so among many
+        steps they are interpolated.
+        """
         if self._in_closed_form:
             return super()._errors(step)
-        variance, owner = (
-            np.empty((len(step), len(self._names))),
-            self._values.timeline.curves.ids[step],
-        )
+        variance = np.empty((len(step), len(self._names)))
+        owner = self._values.timeline.curves.ids[step]
         for group in np.unique(owner):
             wanted, back = np.unique(step[owner == group], return_inverse=True)
             part = self._part(group)[0]
-            knots = knots_among(len(wanted), max(int(EXACT_WORK / len(part) / part.width / 4), 30))
-            found = [
+            affordable = int(EXACT_WORK / len(part) / part.width / 4)
+            knots = knots_among(len(wanted), max(affordable, _FEWEST_KNOTS))
+            blocks = [
                 column_products(*self._covariance(g)) for g in self._each_step(group, wanted[knots])
             ]
-            at_knots = np.concatenate(found).reshape(len(knots), -1)
+            at_knots = np.concatenate(blocks).reshape(len(knots), -1)
             variance[owner == group] = between_knots(knots, at_knots, len(wanted))[back]
         return standard_errors(variance, self._values.probability[step])
 
     def _sums(self, weights: Array) -> tuple[Array, Array]:
         """(groups, k): the variance of each group's sum of `weights` times its probabilities,
         and the covariance of that with the first group's."""
-        owner, pairs = self._values.timeline.curves.ids, []
+        owner = self._values.timeline.curves.ids
+        pairs = []
         for group in range(len(self.groups)):
             steps = np.flatnonzero((owner == group) & (weights != 0))
             pairs.append(self._covariance(self._gradient(group, steps, weights[steps, None])))
-        own = [column_products(left, right) for left, right in pairs]
-        return np.array(own), np.array([column_products(left, pairs[0][1]) for left, _ in pairs])
+        variances = [column_products(left, right) for left, right in pairs]
+        return np.array(variances), np.array(
+            [column_products(left, pairs[0][1]) for left, _ in pairs]
+        )
 
     def _area_variance(self, widths: Array) -> Array:
         return super()._area_variance(widths) if self._in_closed_form else self._sums(widths)[0]
@@ -176,7 +212,8 @@ class PredictedStates(LabelledByRows, StateCurves):
         1     1      -0.009
         2     2       0.080
         """
-        values, time = self._values, read_time(time, "time")
+        values = self._values
+        time = read_time(time, "time")
         step, unknown = values.locate(np.array([time]))
         if len(self.groups) < 2 or unknown.any() or time <= values.origin:
             raise OptionError(
@@ -216,7 +253,9 @@ class PredictedStates(LabelledByRows, StateCurves):
         [0.88, 0.86, 0.9]
         """
         check_choice("method", method, BAND_METHODS)
-        timeline, k, tables = self._values.timeline, len(self._names), []
+        timeline = self._values.timeline
+        k = len(self._names)
+        tables = []
         low, high = read_range(t_lower, t_upper, self._values.origin, np.inf)
         for group in range(len(self.groups)):
             inside = (
@@ -224,12 +263,14 @@ class PredictedStates(LabelledByRows, StateCurves):
             )
             if not inside.any():
                 raise OptionError(f"{self.groups[group]!r} has no step from {low:g} to {high:g}.")
-            steps = np.flatnonzero(inside)[knots_among(inside.sum(), 100)]
+            steps = np.flatnonzero(inside)[knots_among(inside.sum(), _BAND_TIMES)]
             left, right = self._covariance(np.hstack(list(self._each_step(group, steps))))
-            p, margin = self._values.probability[steps], np.full((len(steps), k), np.nan)
+            p = self._values.probability[steps]
+            margin = np.full((len(steps), k), np.nan)
             for state in range(k):
                 cov = left[:, state::k].T @ right[:, state::k]
-                if (known := standard_errors(np.diag(cov), p[:, state]) > 0).any():
+                known = standard_errors(np.diag(cov), p[:, state]) > 0
+                if known.any():
                     cov = cov[np.ix_(known, known)]
                     margin[known, state] = simulated_multiplier(
                         method, cov, np.diag(cov), self.alpha, self._interval_df
@@ -237,7 +278,7 @@ class PredictedStates(LabelledByRows, StateCurves):
             lower, upper = probability_limits(p, margin, 1.0, "arcsin")
             tables.append(
                 self._long(
-                    0 * steps + group,
+                    np.full(len(steps), group),
                     timeline.time[steps],
                     {"probability": p, "lower": lower, "upper": upper},
                 )

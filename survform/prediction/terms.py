@@ -14,10 +14,12 @@ from survform.numerics import Array
 def by_term(
     x: Array, beta: Array, cov: Array, alpha: float | None, terms: dict[str, Array], df: float
 ) -> Prediction:
-    """``x @ beta`` within each of `terms`, which name columns; with limits, if `alpha` is given."""
+    """``x @ beta`` over the columns of each of `terms`; with confidence intervals, given
+    `alpha`.
+    """
     each = [
         Prediction.linear(x[:, j], beta[j], cov[np.ix_(j, j)], alpha, df=df) for j in terms.values()
     ]
     none = Prediction(*[np.empty((len(x), 0))] * 4)  # type: ignore[arg-type]
-    found = Prediction.joined(each, np.column_stack) if each else none
-    return replace(found, columns=pd.Index(list(terms), name="term"))
+    joined = Prediction.joined(each, np.column_stack) if each else none
+    return replace(joined, columns=pd.Index(list(terms), name="term"))

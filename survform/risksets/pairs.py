@@ -142,7 +142,7 @@ def _concordant_partners(
         lead = np.concatenate([lead, np.zeros_like(lead)])
         follow = np.concatenate([follow, -follow])
     size = len(rank)
-    index = np.int32 if size < 2**30 else np.int64
+    index: type[np.signedinteger] = np.int32 if size < 2**30 else np.int64
 
     # Sort by exit, then rank. Both sorts build their keys in one array, to save memory.
     keys *= size

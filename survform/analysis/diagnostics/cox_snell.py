@@ -1,4 +1,8 @@
-"""The Cox-Snell plot: the residuals' own cumulative hazard, against the diagonal."""
+"""The Cox-Snell plot: the residuals' own cumulative hazard, against the diagonal.
+
+A Cox-Snell residual is a row's fitted cumulative hazard at its exit. If the model is right, these
+are a censored sample of the unit exponential distribution, whose cumulative hazard is H(r) = r.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +19,7 @@ from survform.report.plots import curves, style
 
 
 def plot_cox_snell(fit: Regression, residuals: Array, ax: Any) -> Any:
+    """Draw the Nelson-Aalen estimate from the `residuals` of `fit`, and the line H(r) = r."""
     frame = fit.model.frame
     if frame.response.features - {"entry"}:
         raise OptionError(f"A Cox-Snell plot cannot take a {frame.response.describe()} response.")

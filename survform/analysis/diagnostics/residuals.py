@@ -20,10 +20,10 @@ def plot_residuals(
     fit: Regression, kind: str | None = None, *, against: Any = None, ax: Any = None
 ) -> Any:
     """Draw residuals with a smoother, on the axes that suit their kind."""
-
     residuals = fit.residuals() if kind is None else fit.residuals(kind)
     kind = kind or str(getattr(residuals, "name", None) or "martingale")
-    frame, timed = fit.model.frame, kind in ("schoenfeld", "scaledsch")
+    frame = fit.model.frame
+    timed = kind in ("schoenfeld", "scaledsch")
     if against is not None and (timed or kind == "coxsnell"):
         raise OptionError(f"Residuals of kind={kind!r} take no against=. Remove it.")
     if kind == "coxsnell" and residuals.ndim == 1:
@@ -39,12 +39,12 @@ def plot_residuals(
             strata = (
                 np.zeros(len(time)) if frame.strata is None else frame.strata.codes[fit._event_mask]
             )
-            label, x = "Time", time[np.lexsort((time, strata))]
+            # Schoenfeld residuals come in order of stratum, and then of time.
+            label = "Time"
+            x = time[np.lexsort((time, strata))]
         elif against is not None:
-            label, x = (
-                str(getattr(against, "name", against if isinstance(against, str) else "")),
-                row_values(fit, against),
-            )
+            label = str(getattr(against, "name", against if isinstance(against, str) else ""))
+            x = row_values(fit, against)
         elif kind == "partial":
             label, x = covariate_of(fit, str(name))
         else:
@@ -61,6 +61,7 @@ def plot_residuals(
 
 
 def _default_axis(fit: Regression, single: bool) -> tuple[str, Value]:
+    """The label and values of the x-axis: the linear predictor if there is one, else the row."""
     constant = not fit._traits.varies_in_time
     if single and constant and fit._prediction_kinds.get("lp", "") is None and fit.df_model:
         return "Linear predictor", fit.predict(kind="lp").to_numpy()

@@ -1,4 +1,20 @@
-"""Grambsch and Therneau's (1994) test of proportional hazards, as an exact score test."""
+"""Grambsch and Therneau's (1994) test of proportional hazards, as an exact score test.
+
+The coefficients are allowed to be b + c g(t), for a transform g of time, and c = 0 is tested. With
+s the Schoenfeld residuals, and V(t) the information from the events at t, the scores and the
+information at the fit are
+
+    U_b = sum s,       I_bb = sum V(t),
+    U_c = sum g(t) s,  I_cb = sum g(t) V(t),  I_cc = sum g(t)^2 V(t).
+
+Because b was estimated, the test uses the part of U_c that U_b does not explain. With a penalty
+b'Pb / 2 on the fit (usually P = 0) and A = I_cb (I_bb + P)^-1, that part and its variance are
+
+    U = U_c - A (U_b - P b),    var U = I_cc - A (I_bb + 2 P) A'.
+
+The statistic is U' (var U)^-1 U, for one term's components or for all of them. A *slot* is one
+event time in one stratum, as in `RiskSets`.
+"""
 
 from __future__ import annotations
 
@@ -44,6 +60,12 @@ _NOT_ROBUST = (
     "As in R, the test takes the rows as independent and the weights as counts, although the fit "
     "is robust. cox_zph(fit, robust=True) does not."
 )
+
+
+_CANCELLATION_MARGIN = 100
+"""var U is a difference of sums, so rounding error in it is judged against this many times I_cc."""
+_ROUNDING = 1e-9
+"""A Schoenfeld residual below this share of the largest is zero but for rounding."""
 
 
 class ProportionalHazardsTest(TestResult):
@@ -112,9 +134,11 @@ class ProportionalHazardsTest(TestResult):
         chosen = [check_choice("terms", t, known) for t in check_texts("terms", terms) or known]
         made = style.panels(ax, len(chosen))
         for panel, term in zip(made, chosen, strict=True):
-            values, level = self.residuals[term].to_numpy(), self.estimates[term]
+            values = self.residuals[term].to_numpy()
+            level = self.estimates[term]
             known_at = ~np.isnan(values)
-            when, values = self.transformed_time[known_at], values[known_at]
+            when = self.transformed_time[known_at]
+            values = values[known_at]
             draw_scatter(panel, when, values, level=level, df=check_count("df", df, 2))
             if self.transform != "identity":
                 ticks_in_time(panel, self.transformed_time, self.time)
@@ -173,7 +197,7 @@ def cox_zph(
     >>> sf.cox_zph(fit).table["pvalue"].round(2).to_dict()
     {'age': 0.65, 'sex': 0.11, 'GLOBAL': 0.25}
     """
-    timed: Any = slice(None)
+    tested_rows: Array | slice = slice(None)
     if isinstance(fit, Fit) and fit._traits.pooled:
         raise OptionError(
             "A pooled fit has no one set of residuals. Use cox_zph on each of its .fits, or add "
@@ -181,36 +205,31 @@ def cox_zph(
         )
     stacked = isinstance(fit, MultiStateCoxResults)
     if isinstance(fit, MultiStateCoxResults):
-        timed = ~fit.model._layout.idle[fit.model._stack.transition]  # those with something to test
+        # The time scale comes from the transitions that have something to test.
+        tested_rows = ~fit.model._layout.idle[fit.model._stack.transition]
         fit = fit._stacked_fit
     if not isinstance(fit, CoxResults) or fit._traits.matched:
         raise OptionError(f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.")
     fit.cov_params()  # an elastic net refuses here
     if not fit._free.any():
         raise OptionError("The model has no covariates, so there is nothing to test.")
-    if fit.model.sample.designed:
-        if robust is not None and not check_flag("robust", robust):
-            raise OptionError("The design of the weights sets the variance. Remove robust=False.")
-        robust = True
-    notes = [_NOT_ROBUST] * (robust is None and fit.model.robust)
-    for note in notes:
-        warn(note)
-    if not fit.converged:
-        notes.append("The fit did not converge, so this test cannot be trusted.")
-        warn(notes[-1], ConvergenceWarning)
-    engine, time = fit._likelihood, fit.model._slot_times
+    robust, notes = _choose_variance(fit, robust)
+
+    engine = fit._likelihood
+    time = fit.model._slot_times
     rows, slots, residuals = schoenfeld(engine, fit._beta)
     frame = fit.model.frame
     # R's time scales ignore weights. Declared counts are rows, and so belong in them.
     copies = frame.weights if frame.sample.declared == "counts" else np.ones(len(frame))
-    scaled_time = _transformed(frame.response[timed], copies[timed], time, transform)
-    by = scaled_time - scaled_time[slots].mean()
-    by /= np.abs(by).max()
-    information = engine.information(fit._beta, np.ones(len(by)))
-    scores = np.array([np.ones(len(rows)), by[slots]]) * engine.weights[rows] @ residuals
-    robust = robust is not None and check_flag("robust", robust)
+    scaled_time = _transformed(frame.response[tested_rows], copies[tested_rows], time, transform)
+    # Centring and scaling g leave the statistic as it is, and keep the sums well conditioned.
+    g = scaled_time - scaled_time[slots].mean()
+    g /= np.abs(g).max()
+    information = engine.information(fit._beta, np.ones(len(g)))
+    scores = np.array([np.ones(len(rows)), g[slots]]) * engine.weights[rows] @ residuals
     groups = _directions(fit, check_flag("terms", terms))
-    table = _table(groups, *_efficient_score(fit, by, information, scores, robust))
+    table = _table(groups, *_efficient_score(fit, g, information, scores, robust))
+
     name = transform if isinstance(transform, str) else "a function"
     test = ProportionalHazardsTest(
         "Robust test of proportional hazards" if robust else "Test of proportional hazards",
@@ -222,17 +241,33 @@ def cox_zph(
     )
     order = np.argsort(time[slots], kind="stable")
     source = None if fit.model._tiled else fit.model._source_rows
-    test.transform, test.time, test.transformed_time = (
-        name,
-        time[slots][order],
-        scaled_time[slots][order],
-    )
+    test.transform = name
+    test.time = time[slots][order]
+    test.transformed_time = scaled_time[slots][order]
     index = fit.model.frame.index[(rows if source is None else source[rows])[order]]
     _add_residuals(test, fit, groups, information, residuals[order], index)
     if stacked:  # an event says nothing of the coefficients of other transitions
         varies = _varying(fit, np.column_stack([d.sum(axis=1) for d in groups.values()]))[1]
         test.residuals = test.residuals.where(varies[engine.sets.strata.ids[slots[order]]])
     return test
+
+
+def _choose_variance(fit: CoxResults, robust: bool | None) -> tuple[bool, list[str]]:
+    """Whether the test is to be robust, and the warnings given about that and about the fit."""
+    if robust is not None:
+        robust = check_flag("robust", robust)
+    if fit.model.sample.designed:
+        if robust is not None and not robust:
+            raise OptionError("The design of the weights sets the variance. Remove robust=False.")
+        robust = True
+    notes = []
+    if robust is None and fit.model.robust:
+        notes.append(_NOT_ROBUST)
+        warn(_NOT_ROBUST)
+    if not fit.converged:
+        notes.append("The fit did not converge, so this test cannot be trusted.")
+        warn(notes[-1], ConvergenceWarning)
+    return bool(robust), notes
 
 
 def _transformed(response: Surv, copies: Array, time: Array, transform: Any) -> Array:
@@ -246,7 +281,8 @@ def _transformed(response: Surv, copies: Array, time: Array, transform: Any) -> 
             values = 1 - survival[np.searchsorted(sets.time, time)]
         elif transform == "rank":
             order = np.argsort(response.time)
-            ordered, so_far = response.time[order], np.append(0.0, np.cumsum(copies[order]))
+            ordered = response.time[order]
+            so_far = np.append(0.0, np.cumsum(copies[order]))
             earlier = so_far[np.searchsorted(ordered, time)]
             through = so_far[np.searchsorted(ordered, time, "right")]
             values = (earlier + through + 1) / 2  # the mean rank of the tied rows
@@ -267,7 +303,8 @@ def _directions(fit: CoxResults, terms: bool) -> dict[str, Array]:
 
     A pspline has too many parameters to test, so only the size of its fitted shape may change.
     """
-    identity, names = np.eye(len(fit._free)), fit.model.exog_names
+    identity = np.eye(len(fit._free))
+    names = fit.model.exog_names
     splines = [term.label for term in fit.model.recipe.designs[""].special("pspline")]
     groups = {}
     for label, columns in fit.model.term_columns.items():
@@ -282,30 +319,40 @@ def _directions(fit: CoxResults, terms: bool) -> dict[str, Array]:
 
 
 def _efficient_score(
-    fit: CoxResults, by: Array, information: Array, scores: Array, robust: bool
+    fit: CoxResults, g: Array, information: Array, scores: Array, robust: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """The score for the trends given the coefficients; its variance by the model; the size of
-    the sums behind that; and the variance to use."""
-    engine, beta, model = fit._likelihood, fit._beta, fit.model
-    penalty = (
-        fit._fitted_penalty().penalty.matrix if model._is_penalized else np.zeros(information.shape)
-    )
-    mixed, trend = engine.information(beta, by), engine.information(beta, by**2)
-    projection = mixed @ inverse(information + penalty, fit._free)
+    """U, its variance by the model, I_cc, and the variance that the test is to use.
+
+    `g` has a value for each slot, `information` is I_bb, and `scores` has the rows U_b and U_c.
+    """
+    engine = fit._likelihood
+    beta = fit._beta
+    model = fit.model
+    penalty = np.zeros(information.shape)
+    if model._is_penalized:
+        penalty = fit._fitted_penalty().penalty.matrix
+    i_cb = engine.information(beta, g)
+    i_cc = engine.information(beta, g**2)
+    projection = i_cb @ inverse(information + penalty, fit._free)
     score = scores[1] - projection @ (scores[0] - penalty @ beta)
-    variance = used = trend - projection @ (information + 2 * penalty) @ projection.T
-    if robust:
-        rows = engine.scores(beta, by) - engine.scores(beta) @ projection.T
-        used = Sampling.of(model.frame, True).variance(model._by_row(rows))
-    return score, variance, trend, used
+    variance = i_cc - projection @ (information + 2 * penalty) @ projection.T
+    if not robust:
+        return score, variance, i_cc, variance
+    # The robust variance is that of the sum of the rows' own contributions to U.
+    rows = engine.scores(beta, g) - engine.scores(beta) @ projection.T
+    return score, variance, i_cc, Sampling.of(model.frame, True).variance(model._by_row(rows))
 
 
 def _table(
     groups: dict[str, Array], score: Array, variance: Array, size: Array, used: Array
 ) -> pd.DataFrame:
+    """The test of each group of directions, and of all, from what `_efficient_score` returns.
+
+    A direction with no `variance` is a trend that the model has already, and is left out.
+    """
     rows = []
     for directions in [*groups.values(), np.hstack(list(groups.values()))]:
-        magnitude = 100 * np.diag(directions.T @ size @ directions)
+        magnitude = _CANCELLATION_MARGIN * np.diag(directions.T @ size @ directions)
         kept = directions[:, independent_columns(directions.T @ variance @ directions, magnitude)]
         statistic, rank = quadratic_form(score @ kept, kept.T @ used @ kept)
         df = kept.shape[1]
@@ -313,7 +360,8 @@ def _table(
         rows.append((statistic, df, chi2_pvalue(statistic, df)))
     index = pd.Index([*groups, "GLOBAL"], name="term")
     table = pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
-    if (untested := table["statistic"].isna()).any():
+    untested = table["statistic"].isna()
+    if untested.any():
         warn(
             f"{listing(index[untested])} cannot be tested: the model already has that trend, or "
             "there are too few event times or clusters."
@@ -326,15 +374,19 @@ def _varying(fit: CoxResults, directions: Array) -> tuple[Array, Array]:
 
     Where the covariates change all the time, each slot is a stratum.
     """
-    engine, sets = fit._likelihood, fit._likelihood.sets
+    engine = fit._likelihood
+    sets = fit._likelihood.sets
     if fit.model._tiled:
         _, strata, residuals = schoenfeld(engine, fit._beta)
-        gaps = np.abs(residuals @ directions)
-        events, differs = engine.deaths, gaps > 1e-9 * gaps.max(axis=0)
+        sizes = np.abs(residuals @ directions)
+        events = engine.deaths
+        differs = sizes > _ROUNDING * sizes.max(axis=0)
     else:
-        events, strata = sets.strata.reduce(np.add, engine.deaths), sets.row_strata
-        values, example = engine.x @ directions, np.zeros((len(events), directions.shape[1]))
-        example[strata] = values
+        events = sets.strata.reduce(np.add, engine.deaths)
+        strata = sets.row_strata
+        values = engine.x @ directions
+        example = np.zeros((len(events), directions.shape[1]))
+        example[strata] = values  # any one row of each stratum, to compare the others with
         differs = values != example[strata]
     return events, group_sums(strata, len(events), np.ones(len(strata)), 1.0 * differs) > 0
 
@@ -347,7 +399,10 @@ def _add_residuals(
     residuals: Array,
     index: pd.Index,
 ) -> None:
-    """Scale the residuals of each term, or of its fitted effect, by their mean variance."""
+    """Scale the residuals of each term, or of its fitted effect, by their mean variance.
+
+    With d events, the scaled residual b + d I^-1 s has about the mean b(t). It is stored on `test`.
+    """
     single = [d.shape[1] == 1 and np.count_nonzero(d) == 1 for d in groups.values()]
     effects = [d @ (d.T @ fit._beta) if d.shape[1] > 1 else d[:, 0] for d in groups.values()]
     directions = np.column_stack(effects)

@@ -17,10 +17,9 @@ from survform.effects.design_tests import f_pvalue
 from survform.errors import OptionError, StorageError, held_warnings, warn
 from survform.inference.boundary import boundary_pvalue
 from survform.inference.hypothesis import Hypothesis
-from survform.inference.rubin import denominator_df
+from survform.inference.rubin import d1_statistic, f_statistic
 from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
-from survform.numerics.linalg import inverse, quadratic_form
 from survform.results.likelihood import LikelihoodResults
 
 if TYPE_CHECKING:
@@ -32,16 +31,16 @@ _D3 = "Likelihood-ratio test (D3)"
 
 
 def wald_d1(pooled: PooledResults, hypothesis: Hypothesis) -> TestResult:
-    """Li, Raghunathan and Rubin's (1991) test: Wald's, by the variance U within imputations.
-
-    With T the total variance of the k constraints, r = trace(U^-1 T) / k - 1.
-    """
-    matrix, k = hypothesis.matrix, len(hypothesis)
-    within = matrix @ pooled._within @ matrix.T
-    chi_square, rank = quadratic_form(matrix @ pooled._beta - hypothesis.values, within)
-    if not k or rank < k:
+    """Li, Raghunathan and Rubin's (1991) test: Wald's, by the variance within imputations."""
+    matrix = hypothesis.matrix
+    k = len(hypothesis)
+    chi_square, increase = d1_statistic(
+        matrix @ pooled._beta - hypothesis.values,
+        within=matrix @ pooled._within @ matrix.T,
+        total=matrix @ pooled._cov @ matrix.T,
+    )
+    if np.isnan(chi_square):
         return _f_test(pooled, _D1, np.nan, k, 0.0, hypothesis.text)
-    increase = np.trace(inverse(within) @ matrix @ pooled._cov @ matrix.T) / k - 1
     # A penalty leaves each fit's test fewer than k degrees of freedom.
     df = float(np.mean([fit._run_test("wald", hypothesis).df for fit in pooled.fits]))
     return _f_test(pooled, _D1, chi_square, k if df == k else df, increase, hypothesis.text)
@@ -150,11 +149,8 @@ def _f_test(
     facts = [("Hypothesis", text)]
     if not k:
         return TestResult(name, 0.0, 0, statistic_name="F", facts=facts)
-    increase = max(increase, 0.0)
-    statistic = chi_square / (k * (1 + increase))
-    # The formula is for a whole number of constraints, which a penalty does not leave.
-    denominator = denominator_df(increase, max(round(k), 1), len(pooled.fits))
-    denominator = min(denominator, pooled._interval_df)
+    m = len(pooled.fits)
+    statistic, denominator = f_statistic(chi_square, k, increase, m, pooled._interval_df)
     pvalue = f_pvalue(statistic, k, denominator)
     result = TestResult(name, statistic, k, pvalue=pvalue, statistic_name="F", facts=facts)
     result.df_denom = denominator

@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _JACKKNIFE_GROUPS = 200
+"""BCa's jackknife leaves out one of this many random groups of units, to bound its cost."""
+_LEAST_DENOMINATOR = 1e-9
+"""BCa's level reaches 0 or 1 as its denominator falls to zero, and must not wrap round then."""
 
 
 @with_advice
@@ -94,8 +97,9 @@ def bootstrap(
     _check_estimate(estimate, of_coefficients=statistic is None)
     streams = generators(seed, n_boot)
 
-    def of_sample(times: Array) -> Array:
-        refit = resampler.refit(times)
+    def of_sample(copies: Array) -> Array:
+        """The statistic of the refit to so many `copies` of each unit."""
+        refit = resampler.refit(copies)
         if fit.converged and not refit.converged:
             raise DataError("The fit did not converge.")
         value = _as_series(refit.params if statistic is None else statistic(refit))
@@ -108,29 +112,29 @@ def bootstrap(
 
     def jackknife() -> Array:
         group = generators(0, 1)[0].permutation(resampler.size) % _JACKKNIFE_GROUPS
-        found = in_parallel(
+        results = in_parallel(
             lambda k: of_sample(resampler.without(group == k)),
             int(group.max()) + 1,
             "Jackknife",
             n_jobs,
             progress,
         )
-        return np.array([value for value in found if not isinstance(value, SurvformError)])
+        return np.array([value for value in results if not isinstance(value, SurvformError)])
 
-    found = in_parallel(
+    results = in_parallel(
         lambda k: of_sample(resampler.draw(streams[k])), n_boot, "Bootstrap", n_jobs, progress
     )
-    failed = [error for error in found if isinstance(error, SurvformError)]
-    notes = [
-        f"{len(failed)} of {n_boot} refits failed, and are left out, so the limits may be too "
-        f"narrow. The first: {error}"
-        for error in failed[:1]
-    ]
-    if len(failed) > n_boot - 2:
-        raise DataError(notes[0])
-    for note in notes:
-        warn(note, ConvergenceWarning)
-    kept = {k: value for k, value in enumerate(found) if not isinstance(value, SurvformError)}
+    failed = [error for error in results if isinstance(error, SurvformError)]
+    notes = []
+    if failed:
+        notes.append(
+            f"{len(failed)} of {n_boot} refits failed, and are left out, so the limits may be too "
+            f"narrow. The first: {failed[0]}"
+        )
+        if n_boot - len(failed) < 2:  # too few for a standard deviation
+            raise DataError(notes[0])
+        warn(notes[0], ConvergenceWarning)
+    kept = {k: value for k, value in enumerate(results) if not isinstance(value, SurvformError)}
     replicates = pd.DataFrame(
         list(kept.values()), pd.Index(list(kept), name="replicate"), estimate.index
     )
@@ -166,6 +170,7 @@ def _check_estimate(estimate: pd.Series, of_coefficients: bool) -> None:
 
 
 def _as_series(value: Any) -> pd.Series:
+    """What the user's statistic returned, as a Series of floats. A table goes column by column."""
     if value is None:
         raise FormulaError("statistic gives None. It must return a number or a Series of numbers.")
     if isinstance(value, pd.DataFrame):
@@ -200,8 +205,12 @@ class Bootstrap(Result):
         facts: list[tuple[str, str]],
         notes: list[str],
     ) -> None:
-        self.estimate, self.replicates, self.n_failed = estimate, replicates, n_failed
-        self._jackknife, self._facts, self.notes = jackknife, facts, notes
+        self.estimate = estimate
+        self.replicates = replicates
+        self.n_failed = n_failed
+        self._jackknife = jackknife
+        self._facts = facts
+        self.notes = notes
 
     @cached_property
     def _acceleration(self) -> Array:
@@ -210,13 +219,24 @@ class Bootstrap(Result):
         influence = values.sum(axis=0) / max(len(values), 1) - values
         return ratio((influence**3).sum(axis=0), 6 * (influence**2).sum(axis=0) ** 1.5)
 
+    def _bca_quantiles(self, z: Array) -> Array:
+        """The normal quantiles `z`, corrected for bias and skewness as `summary_frame` says."""
+        values = self.replicates.to_numpy()
+        # A replicate equal to the estimate counts half. The share stays half a replicate inside
+        # 0 and 1, where its normal quantile is finite.
+        below = (1 + np.sign(self.estimate.to_numpy() - values)).mean(axis=0) / 2
+        margin = 0.5 / len(values)
+        bias = special.ndtri(np.clip(np.nan_to_num(below), margin, 1 - margin))
+        denominator = 1 - np.nan_to_num(self._acceleration) * (bias + z)
+        return np.asarray(bias + (bias + z) / np.maximum(denominator, _LEAST_DENOMINATOR))
+
     def _as_saved(self, rows: bool) -> Self:
         self._acceleration  # noqa: B018 - the statistic is a function, which is never saved
         return self
 
     @with_advice
     def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
-        """The statistic, with its bootstrap standard error and limits.
+        """The statistic, with its bootstrap standard error and confidence interval.
 
         Parameters
         ----------
@@ -254,16 +274,11 @@ class Bootstrap(Result):
              estimate  std_err  lower  upper
         sex      -0.5      0.1   -0.8   -0.3
         """
-        values, z = self.replicates.to_numpy(), critical_value(alpha) * np.array([[-1.0], [1.0]])
+        values = self.replicates.to_numpy()
+        z = critical_value(alpha) * np.array([[-1.0], [1.0]])
         z = np.broadcast_to(z, (2, len(self.estimate)))
         if check_choice("method", method, ("percentile", "bca")) == "bca":
-            below = (1 + np.sign(self.estimate.to_numpy() - values)).mean(axis=0) / 2
-            bias = special.ndtri(
-                np.clip(np.nan_to_num(below), 0.5 / len(values), 1 - 0.5 / len(values))
-            )
-            z = bias + (bias + z) / np.maximum(
-                1 - np.nan_to_num(self._acceleration) * (bias + z), 1e-9
-            )
+            z = self._bca_quantiles(z)
         # The (B + 1) p-th ordered replicate (Davison and Hinkley 1997, 5.2). NumPy's default
         # lies further in, and so covers less.
         with np.errstate(invalid="ignore"):  # a median may be infinite
@@ -285,7 +300,7 @@ class Bootstrap(Result):
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
         method : {"percentile", "bca"}
-            How the limits are found, as in `summary_frame`.
+            How the confidence intervals are computed, as in `summary_frame`.
 
         Returns
         -------
@@ -299,7 +314,8 @@ class Bootstrap(Result):
         >>> "20 (0 failed)" in sf.bootstrap(fit, n_boot=20, seed=1).summary().as_text()
         True
         """
-        level, table = confidence(alpha), self.summary_frame(alpha, method)
+        level = confidence(alpha)
+        table = self.summary_frame(alpha, method)
         table.columns = ["estimate", "std err", f"lower {level}", f"upper {level}"]
         facts = [
             ("Refits", f"{len(self.replicates):,} ({self.n_failed:,} failed)"),

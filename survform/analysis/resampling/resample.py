@@ -23,10 +23,20 @@ class Resampler:
     """The rows of a fit by unit: clusters, frailty groups, subjects, matched sets, or rows.
 
     Whole weights of independent rows are counts, and it is then the people counted who are drawn.
+
+    Attributes
+    ----------
+    name : what the units are: "cluster", "frailty", "id", "strata" or "row".
+    units, size : each row's unit, and the number of units.
+    counts : the number of people in each row, if it is they who are drawn.
+    weighting : the propensity model, if the weights are to be estimated again in each resample.
+    nested : the codes of each grouping that lies within the units, such as subjects in clusters.
+    order : the rows in order of time.
     """
 
     def __init__(self, fit: Regression) -> None:
-        self.fit, model = fit, fit.model
+        self.fit = fit
+        model = fit.model
         frame = self.frame = model.frame
         sampling = fit._curve_sampling  # a fit that has no one set of rows refuses here
         design = model.request.weighting if model.sample.designed else None
@@ -43,10 +53,13 @@ class Resampler:
             )
         self.name = next((k for k in ("cluster", "frailty", "id") if k in frame.groups), "row")
         self.units = np.arange(len(frame.weights)) if frame.units is None else frame.units
+        # Strata that are matched sets, or mostly as small, are drawn whole: drawing their rows
+        # would leave many without a comparison. Clusters that hold them whole already serve.
         matched = fit._traits.matched or model._small_strata.mean() > 0.5
         whole = self.name == "cluster" and lies_within(frame.stratum_codes, self.units)
         if frame.strata is not None and matched and not whole:
-            self.name, self.units = "strata", frame.stratum_codes
+            self.name = "strata"
+            self.units = frame.stratum_codes
         self.size = int(self.units.max()) + 1
         counted = self.name == "row" and frame.sample.weighted and not frame.fractional_weights
         self.counts = frame.weights if counted and sampling.counts is not None else None
@@ -54,7 +67,8 @@ class Resampler:
         roles: dict[str, Factor] = {
             k: frame.groups[k] for k in ("cluster", "frailty", "id") if k in frame.groups
         }
-        roles |= {} if frame.strata is None else {"strata": frame.strata}
+        if frame.strata is not None:
+            roles["strata"] = frame.strata
         self.nested = {
             k: v.codes
             for k, v in roles.items()
@@ -72,25 +86,28 @@ class Resampler:
         """How many times each unit is in the sample without those `left_out`."""
         return (1 if self.counts is None else self.counts.astype(int)) * ~left_out
 
-    def refit(self, times: Array) -> Any:
-        """The fit to each unit so many `times`. Rows are laid out in order, which spares a sort."""
-        frame, repeats = self.frame, times[self.units[self.order]]
+    def refit(self, copies: Array) -> Any:
+        """The fit to so many `copies` of each unit. Rows go in order of time, to spare a sort."""
+        frame = self.frame
+        repeats = copies[self.units[self.order]]
         rows = self.order.repeat(repeats if self.counts is None else repeats > 0)
         changes: dict[str, Any] = {"positions": np.arange(len(rows))}
         fresh: dict[str, Factor] = {}
         if self.nested:
+            # Each pair of an old code and the number of the copy is a new level.
             number = Segments.from_sizes(repeats).counting_from(np.zeros(len(repeats), int))
             fresh = {
                 k: Factor.of(codes[rows] * float(repeats.max()) + number, k)
                 for k, codes in self.nested.items()
             }
             changes["groups"] = {k: fresh.get(k) or v[rows] for k, v in frame.groups.items()}
-            changes |= {"strata": fresh["strata"]} if "strata" in fresh else {}
+            if "strata" in fresh:
+                changes["strata"] = fresh["strata"]
         per_row: dict[str, Any] = {
             k: v for k, v in fresh.items() if k in self.fit.model.request.per_row
         }
         if self.counts is not None:
-            changes["weights"] = per_row["weights"] = times[rows].astype(float)
+            changes["weights"] = per_row["weights"] = copies[rows].astype(float)
         if self.weighting is not None:
             per_row["weights"] = self.weighting
         request = self.fit.model.request.take(
@@ -105,7 +122,10 @@ class Resampler:
         return self.fit._refit(self.fit.model._with_rows(request, part, rows))
 
     def _columns(self, fresh: dict[str, Factor]) -> dict[str, Factor]:
-        """The columns behind the specials that are numbered afresh, for a refit's `update`."""
+        """The columns behind the specials that are numbered afresh, for a refit's `update`.
+
+        A column that is also a covariate, or behind the weights, must keep its values.
+        """
         nodes = (
             [v for term in expand(self.frame.recipe.formula).terms for v in term] if fresh else []
         )

@@ -26,6 +26,7 @@ from survform.effects.term_tests import (
 )
 from survform.errors import ConvergenceWarning, OptionError, check_choice, held_warnings, warn
 from survform.inference.hypothesis import Hypothesis
+from survform.numerics import Array
 from survform.numerics.linalg import inverse
 from survform.report.frames import TestTable
 from survform.results.likelihood import LikelihoodResults
@@ -104,11 +105,13 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
     if kind > 1:
         return _given_others(fits[0], test, kind)
     if len(fits) == 1:
-        index, note = pd.Index(["(null)", *fits[0].terms], name="term"), _TESTED[1]
+        index = pd.Index(["(null)", *fits[0].terms], name="term")
+        note = _TESTED[1]
         logliks, tests = _sequential(fits[0], test)
     else:
         index = pd.Index([fit.formula.partition("~")[2].strip() for fit in fits], name="model")
-        logliks, tests = [fit.llf for fit in fits], [_pair(a, b, test) for a, b in pairwise(fits)]
+        logliks = [fit.llf for fit in fits]
+        tests = [_pair(a, b, test) for a, b in pairwise(fits)]
         note = "Each model is tested against the one above it."
     table = tests_frame([TestResult("", np.nan, np.nan), *tests], index)
     table.insert(0, "loglik", logliks)
@@ -116,6 +119,7 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
 
 
 def _pair(first: LikelihoodResults, second: LikelihoodResults, test: str) -> TestResult:
+    """The test of the smaller of two nested fits against the larger, given in either order."""
     small, big = sorted((first, second), key=lambda fit: fit._n_params)
     return big._test_against(small, test)
 
@@ -125,7 +129,8 @@ def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[Te
 
     A penalised model is fitted again instead, since its penalties' strengths depend on its terms.
     """
-    logliks, steps = [fit.llf], []
+    logliks = [fit.llf]
+    steps = []
     for term in reversed(fit.terms):
         hypothesis = fit._read_hypothesis(terms=[term])
         steps.append((fit, hypothesis))
@@ -138,7 +143,7 @@ def _sequential(fit: LikelihoodResults, test: str) -> tuple[list[float], list[Te
 
 
 def _refitted(fit: Regression, dropped: list[str]) -> Any:
-    """The fit without some terms. Only a failure to converge is news."""
+    """The fit without some terms. Its warnings would repeat the fit's, unless it diverges."""
     with held_warnings():
         smaller = without_terms(fit, dropped)
     if fit.converged and not smaller.converged:
@@ -147,52 +152,61 @@ def _refitted(fit: Regression, dropped: list[str]) -> Any:
 
 
 def _given_others(fit: Regression, test: str, kind: int) -> TestTable:
-    terms, notes = FittedTerm.all_of(fit), [_TESTED[kind]]
+    """The table of type 2 or type 3 tests, as `kind` says."""
+    terms = FittedTerm.all_of(fit)
+    notes = [_TESTED[kind]]
     if kind == 2:
-        steps = [_without_relatives(fit, own, terms, test) for own in terms]
+        steps = [_without_relatives(fit, tested, terms, test) for tested in terms]
     else:
         steps = [
             (fit, zero_hypothesis(fit, marginal_matrix(fit, t, terms), t.label)) for t in terms
         ]
+        # The numeric variables that a term interacts with, whose origin its test depends on.
         numbers = {
             label: None
-            for own in terms
-            for other in filter(own.within, terms)
+            for tested in terms
+            for other in filter(tested.within, terms)
             for label in other.term.variables
-            if label not in own.term.variables and not own.design.variables[label].levels
+            if label not in tested.term.variables and not tested.design.variables[label].levels
         }
         notes += [f"A term that interacts with {name} is tested at {name} = 0." for name in numbers]
     tests = run_tests(steps, test)
-    table = tests_frame(tests, pd.Index([own.label for own in terms], name="term"))
+    table = tests_frame(tests, pd.Index([tested.label for tested in terms], name="term"))
     return captioned(table, f"Analysis of deviance, type {kind}", [fit], tests, notes)
 
 
 def _without_relatives(
-    fit: Regression, own: FittedTerm, terms: list[FittedTerm], test: str
+    fit: Regression, tested: FittedTerm, terms: list[FittedTerm], test: str
 ) -> tuple[Any, Hypothesis]:
     """The fit and the hypothesis that test a term, ignoring the interactions that contain it."""
 
     def zero(fit: Regression, columns: list[Any]) -> Hypothesis:
-        return zero_hypothesis(fit, selecting(fit, columns), own.label)
+        return zero_hypothesis(fit, selecting(fit, columns), tested.label)
 
-    relatives = [other for other in terms if own.within(other)]
+    relatives = [other for other in terms if tested.within(other)]
     if not relatives:
-        return fit, zero(fit, [own.columns])
+        return fit, zero(fit, [tested.columns])
     higher = zero(fit, [other.columns for other in relatives])
     if test == "wald":
         # Wald's test needs no other fit: it is of what is uncorrelated with the interactions.
-        both = zero(fit, [other.columns for other in (own, *relatives)])
+        both = zero(fit, [other.columns for other in (tested, *relatives)])
         return fit, _uncorrelated(both, higher, fit._cov)
-    if is_nestable(fit) and (own.part or (fit._free.all() and not fit._traits.penalized)):
+    # Holding the interactions at zero gives the smaller fit, unless dropping them would free an
+    # aliased column or change a penalty. A term of a side formula can only be held at zero.
+    if is_nestable(fit) and (tested.part or (fit._free.all() and not fit._traits.penalized)):
         smaller = fit._restricted_fit(higher)
-        return smaller, smaller._read_hypothesis(terms=[own.label])
+        return smaller, smaller._read_hypothesis(terms=[tested.label])
     smaller = _refitted(fit, [other.label for other in relatives])
-    columns = smaller.model.term_columns[smaller.model.recipe.designs[""].term(own.label).label]
+    columns = smaller.model.term_columns[smaller.model.recipe.designs[""].term(tested.label).label]
     return smaller, zero(smaller, [columns])
 
 
-def _uncorrelated(whole: Hypothesis, part: Hypothesis, cov: Any) -> Hypothesis:
-    """The rest of a hypothesis, given a `part` of it, so that their Wald statistics add."""
+def _uncorrelated(whole: Hypothesis, part: Hypothesis, cov: Array) -> Hypothesis:
+    """The rest of a hypothesis, given a `part` of it, so that their Wald statistics add.
+
+    With L the whole, M the part and V the covariance, the rows of L - L V M' (M V M')^-1 M give
+    estimates that are uncorrelated with those of M.
+    """
     if len(part) in (0, len(whole)):
         rows = slice(len(whole) - len(part))
         return Hypothesis(whole.matrix[rows], whole.values[rows], whole.labels[rows])
@@ -200,7 +214,8 @@ def _uncorrelated(whole: Hypothesis, part: Hypothesis, cov: Any) -> Hypothesis:
     rest = whole.matrix - shared @ inverse(part.matrix @ cov @ part.matrix.T) @ part.matrix
     scale = np.sqrt(np.abs(np.diag(cov)))
     if not np.isfinite(rest).all():  # some variance is not known, and the test will say so
-        rest, scale = whole.matrix, np.ones(len(cov))
+        rest = whole.matrix
+        scale = np.ones(len(cov))
     # What lies in the part has vanished, so keep the rows that are furthest from dependent.
     unit = rest * scale / np.linalg.norm(whole.matrix * scale, axis=1, keepdims=True)
     kept = np.sort(linalg.qr(unit.T, mode="r", pivoting=True)[1][: len(whole) - len(part)])

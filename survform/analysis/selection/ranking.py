@@ -1,4 +1,4 @@
-"""Choosing a distribution by AIC."""
+"""Choosing a distribution by AIC or BIC."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _USUAL = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
-_OWN = ("dist", "scale", "breaks", "df", "knots", "link")
+_PER_DISTRIBUTION = ("dist", "scale", "breaks", "df", "knots", "link")
 
 
 class DistributionRanking(Result):
@@ -44,7 +44,9 @@ class DistributionRanking(Result):
 
     def __init__(self, fits: dict[str, SurvRegResults], by: str, notes: list[str]) -> None:
         order = sorted(fits, key=lambda name: getattr(fits[name], by))
-        self.fits, self._by, self.notes = {name: fits[name] for name in order}, by, notes
+        self.fits = {name: fits[name] for name in order}
+        self._by = by
+        self.notes = notes
 
     @property
     def best(self) -> SurvRegResults:
@@ -63,7 +65,8 @@ class DistributionRanking(Result):
         index = pd.Index(list(self.fits), name="dist")
         table = pd.DataFrame(rows, index, ["n_params", "loglik", "aic", "bic"])
         delta = table[self._by] - table[self._by].min()
-        support, converged = np.exp(-delta / 2), [fit.converged for fit in self.fits.values()]
+        support = np.exp(-delta / 2)
+        converged = [fit.converged for fit in self.fits.values()]
         return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
 
     @with_advice
@@ -130,8 +133,8 @@ def rank_distributions(
     Notes
     -----
     For k parameters and n subjects, AIC = -2 loglik + 2 k and BIC = -2 loglik + k log n.
-    With delta a
-    fit's distance from the lowest criterion, its weight is exp(-delta / 2), scaled to sum to 1.
+    With delta a fit's distance from the lowest criterion, its weight is exp(-delta / 2), scaled
+    to sum to 1.
 
     References
     ----------
@@ -148,13 +151,13 @@ def rank_distributions(
     {'lognormal': 0.0, 'weibull': 9.0}
     """
     check_choice("by", by, ("aic", "bic"))
-    if shared := [name for name in options if name in _OWN]:
+    if shared := [name for name in options if name in _PER_DISTRIBUTION]:
         raise OptionError(f"{listing(shared)} belongs to one distribution. Give it within dists=.")
     fits, notes, errors = {}, [], []
-    for label, own in _candidates(dists).items():
+    for label, keywords in _candidates(dists).items():
         with held_warnings() as caught:
             try:
-                fits[label] = survreg(formula, data, **(options | dict(own)))
+                fits[label] = survreg(formula, data, **(options | dict(keywords)))
             except (DataError, OptionError) as error:
                 errors.append(error)
                 notes.append(f"{label} was left out: {error}")
@@ -176,12 +179,16 @@ def rank_distributions(
 
 
 def _candidates(dists: Any) -> Mapping[str, Mapping[str, Any]]:
+    """Each candidate's label and its keywords for `survreg`, from any form of `dists`."""
     if isinstance(dists, Mapping):
-        allowed = {*_OWN, "cure", "ancillary", "init", "maxiter"}
+        allowed = {*_PER_DISTRIBUTION, "cure", "ancillary", "init", "maxiter"}
         if dists and all(isinstance(v, Mapping) and set(v) <= allowed for v in dists.values()):
             return dists
         raise OptionError(f"dists must map each label to some of {listing(sorted(allowed), 12)}.")
-    dists = _USUAL if dists is None else [dists] if isinstance(dists, str | Distribution) else dists
+    if dists is None:
+        dists = _USUAL
+    elif isinstance(dists, str | Distribution):
+        dists = [dists]
     if not isinstance(dists, Collection) or not len(dists):
         raise OptionError(
             "dists must name some distributions, as in dists=['weibull', 'lognormal']."

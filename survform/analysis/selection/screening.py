@@ -1,4 +1,9 @@
-"""`screen`: one Cox model for each of many columns."""
+"""`screen`: one Cox model for each of many columns.
+
+The formula's own terms are fitted once. Numeric columns are then added to that *base* fit a block
+at a time, by `Batch`. A column that the batch cannot take, or cannot settle, gets a `coxph` fit of
+its own. A column is *lopsided* if it is too rare or skewed for the tail of Wald's test to hold.
+"""
 
 from __future__ import annotations
 
@@ -39,6 +44,8 @@ _BLOCK = 60_000  # numbers in each array of a batch, so that it stays in cache
 _N, _ESTIMATE, _STD_ERR, _PVALUE, _LOWER, _UPPER, _LOPSIDED = range(7)
 _N_RESULTS = 7
 _NOTABLE = 0.05  # a larger p-value misleads nobody by being too small
+_NEAR_OVERFLOW = 1e150  # the square of a larger sum may overflow, and make a column seem constant
+_NO_VARIANCE = 1e-20  # a robust variance below this share of the model's is rounding error
 _CONSTANT = "It does not vary among the rows at risk that have a value."
 
 
@@ -137,11 +144,10 @@ def screen(
     >>> table["n"].tolist(), table["qvalue"].round(3).tolist()
     ([228, 227, 214], [0.097, 0.0, 0.891])
     """
-    from statsmodels.stats.multitest import multipletests
-
     if test is not None:
         check_choice("test", test, TESTS)
-    alpha, progress = check_alpha(alpha), check_flag("progress", progress)
+    alpha = check_alpha(alpha)
+    progress = check_flag("progress", progress)
     options = {"ties": ties, "robust": robust, "id": id, "cluster": cluster, "weights": weights}
     parse(formula)
     table = Columns(data)
@@ -155,40 +161,52 @@ def screen(
     # The likelihood ratio takes the rows to be independent, which a robust variance does not.
     adaptive = test is None and not base.model.robust
     testing = _Testing(test or "wald", adaptive, alpha, len(names))
-    found, problems = np.full((len(names), _N_RESULTS), np.nan), dict[str, list[str]]()
-    apart = np.ones(len(names), bool)
+    results = np.full((len(names), _N_RESULTS), np.nan)
+    apart = np.ones(len(names), bool)  # the columns that still need a fit of their own
     # A column that the formula already reads is left to coxph, which has advice for that.
     taken = set(names_in(parse(base.model.recipe.formula))) if source is table else set()
     if _can_share(base, testing.test):
-        batch, width = Batch(base._engine, base._beta, base._free), max(_BLOCK // base.nobs, 1)
+        batch = Batch(base._engine, base._beta, base._free)
+        width = max(_BLOCK // base.nobs, 1)
         reader = _Numbers(source, names, base.model.frame.positions, taken)
         for start in track(range(0, len(names), width), "Screening", progress):
             places, values = reader.read(start, start + width)
             if len(places):
-                found[places], apart[places] = _together(batch, base, values, testing)
-        gappy = found[:, _N] < base.nobs
-        if missing == "raise" and gappy.any():
+                results[places], apart[places] = _together(batch, base, values, testing)
+        incomplete = results[:, _N] < base.nobs
+        if missing == "raise" and incomplete.any():
             raise DataError(
-                f"Values are missing in {listing(np.array(names)[gappy])}. Fill them in, or use "
-                "missing='drop' to leave those rows out of that column's model."
+                f"Values are missing in {listing(np.array(names)[incomplete])}. Fill them in, or "
+                "use missing='drop' to leave those rows out of that column's model."
             )
-    for k in np.flatnonzero(~apart & np.isnan(found[:, _ESTIMATE])).tolist():
+
+    # Each kind of problem has the first such message, followed by the names of its columns.
+    problems: dict[str, list[str]] = {}
+    for k in np.flatnonzero(~apart & np.isnan(results[:, _ESTIMATE])).tolist():
         problems.setdefault("cannot be fitted", [_CONSTANT]).append(names[k])
     for k in track(np.flatnonzero(apart).tolist(), "Separate fits", progress and any(apart)):
-        found[k], problem = _separately(base, source, names[k], source is table, testing)
+        results[k], problem = _separately(base, source, names[k], source is table, testing)
         if problem:
-            what = "cannot be fitted" if np.isnan(found[k, _PVALUE]) else "gave a warning"
+            what = "cannot be fitted" if np.isnan(results[k, _PVALUE]) else "gave a warning"
             problems.setdefault(what, [problem]).append(names[k])
     for what, (first, *which) in problems.items():
         warn(f"{len(which):,} column(s) {what}: {listing(which)}. The first: {first}")
-    n, estimate, std_err, pvalue = found[:, :_LOWER].T
     if base.model.robust or test in ("wald", "score"):
-        _warn_of_lopsided(base, names, found)
-    qvalue, tested = np.full(len(names), np.nan), ~np.isnan(pvalue)
+        _warn_of_lopsided(base, names, results)
+    return _as_frame(results, names)
+
+
+def _as_frame(results: Array, names: list[str]) -> pd.DataFrame:
+    """The table that `screen` returns, with Benjamini and Hochberg's q-values."""
+    from statsmodels.stats.multitest import multipletests
+
+    n, estimate, std_err, pvalue = results[:, :_LOWER].T
+    qvalue = np.full(len(names), np.nan)
+    tested = ~np.isnan(pvalue)
     if tested.any():
         qvalue[tested] = multipletests(pvalue[tested], method="fdr_bh")[1]
     with np.errstate(over="ignore"):
-        ratio, lower, upper = np.exp(found[:, [_ESTIMATE, _LOWER, _UPPER]].T)
+        ratio, lower, upper = np.exp(results[:, [_ESTIMATE, _LOWER, _UPPER]].T)
     out = {"n": np.nan_to_num(n).astype(int), "estimate": estimate, "std_err": std_err}
     out |= {"pvalue": pvalue, "qvalue": qvalue, "ratio": ratio, "lower": lower, "upper": upper}
     return pd.DataFrame(out, pd.Index(names, name="column"))
@@ -209,11 +227,13 @@ class _Testing:
 
     def lopsided(self, fit: CoxResults, centred: Array, present: Array) -> Array:
         """Which of the (n, G) columns are, on the rows of `fit` in which they are `present`."""
-        frame, counts = fit.model.frame, fit._curve_sampling.counts
+        frame = fit.model.frame
+        counts = fit._curve_sampling.counts
         events = frame.response.event * (1.0 if counts is None else counts)
         return lopsided(centred, frame.weights[:, None] * present, events @ present, self.n_tests)
 
     def wald_limits(self, estimate: Array, std_err: Array) -> Array:
+        """The (2, G) lower and upper limits of Wald's confidence intervals."""
         z = critical_value(self.alpha)
         return np.array([estimate - z * std_err, estimate + z * std_err])
 
@@ -253,9 +273,11 @@ def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
                 ".loc[data.index], or use .to_numpy() to match the rows by position."
             )
     elif isinstance(columns, Iterable):
-        source, names = table, [columns] if isinstance(columns, str) else list(map(str, columns))
-        for name in (name for name in names if name not in table):
-            raise table.unknown(name)
+        source = table
+        names = [columns] if isinstance(columns, str) else list(map(str, columns))
+        unknown = [name for name in names if name not in table]
+        if unknown:
+            raise table.unknown(unknown[0])
     else:
         raise OptionError(f"columns must be a list of names or a table, not {columns!r:.60}.")
     if not names:
@@ -269,12 +291,7 @@ def _candidates(table: Columns, columns: Any) -> tuple[Columns, list[str]]:
 def _can_share(base: CoxResults, test: str) -> bool:
     """Whether the models are plain enough to be fitted in batches."""
     model = base.model
-    plain = (
-        isinstance(base, CoxResults)
-        and model._has_shortcuts
-        and not model._is_penalized
-        and model._time_effects is None
-    )
+    plain = model._has_shortcuts and not model._is_penalized and model._time_effects is None
     tested = not model.sample.designed and (test == "wald" or not model.robust)
     return plain and tested and base.converged and not base._engine.exact_ties
 
@@ -283,16 +300,20 @@ class _Numbers:
     """Reads the numeric columns among `names`, on the fitted `rows`, a block at a time."""
 
     def __init__(self, source: Columns, names: list[str], rows: Array, skipped: set[str]) -> None:
-        self.source, self.names, self.skipped = source, names, skipped
+        self.source = source
+        self.names = names
+        self.skipped = skipped
         self.rows = slice(None) if len(rows) == len(source) else rows
         # pandas gives all its columns of plain numbers at once, and often without a copy.
         self.plain = np.zeros(len(names), bool)
         if isinstance(source.table, pd.DataFrame) and len(set(source.names)) == len(source.names):
             known = {name: k for k, name in enumerate(source.names)}
-            places, types = np.array([known[name] for name in names]), source.table.dtypes.tolist()
+            places = np.array([known[name] for name in names])
+            types = source.table.dtypes.tolist()
             numeric = {t for t in set(types) if isinstance(t, np.dtype) and t.kind in "fiub"}
             self.plain[:] = [types[known[n]] in numeric and n not in skipped for n in names]
             chosen = places[self.plain]
+            # Adjacent columns are taken by a slice, which copies nothing.
             run = len(chosen) and (np.diff(chosen) == 1).all()
             part = source.table.iloc[:, slice(chosen[0], chosen[-1] + 1) if run else chosen]
             self.matrix = part.to_numpy(None if len({types[k] for k in chosen}) == 1 else float)
@@ -320,25 +341,32 @@ def _together(
     batch: Batch, base: CoxResults, values: Array, testing: _Testing
 ) -> tuple[Array, Array]:
     """A row of results for each column of `values`, and which need a fit of their own."""
-    gaps, p = np.isnan(values), batch.x.shape[1]
-    if gaps.any():
-        n, present = (~gaps).sum(axis=0), 1.0 - gaps
-        centred = np.where(gaps, 0.0, values - np.nansum(values, axis=0) / np.maximum(n, 1))
+    absent = np.isnan(values)
+    p = batch.x.shape[1]
+    if absent.any():
+        n = (~absent).sum(axis=0)
+        present = 1.0 - absent
+        centred = np.where(absent, 0.0, values - np.nansum(values, axis=0) / np.maximum(n, 1))
     else:
-        n, present = np.full(values.shape[1], len(values)), np.ones((len(values), 1))
+        n = np.full(values.shape[1], len(values))
+        present = np.ones((len(values), 1))
         centred = values - values.mean(axis=0)
     added = CandidateColumns(centred, present)
     null = batch.evaluate(added)
-    constant, good = null.constant & (null.magnitude[:, -1] < 1e150), null.well_posed
-    best, good = batch.maximize(added, null, p + 1, good)
-    estimate, variance = best.moves[:, -1], best.inverse()[:, -1, -1]
+    constant = null.constant & (null.magnitude[:, -1] < _NEAR_OVERFLOW)
+    # The added column's coefficient is the last. It starts at 0, so its move is its estimate.
+    best, good = batch.maximize(added, null, p + 1, null.well_posed)
+    estimate = best.moves[:, -1]
+    variance = best.inverse()[:, -1, -1]
     if base.model.robust:
         robust = (base.model._sampling.totals(batch.influence(added, best)) ** 2).sum(axis=0)
-        good, variance = good & (robust > 1e-20 * variance), robust
+        good = good & (robust > _NO_VARIANCE * variance)
+        variance = robust
+
     skewed = testing.lopsided(base, centred, present)
     profiled = skewed & testing.adaptive
     needs_null = profiled | (testing.test != "wald")
-    if gaps.any() and needs_null.any():  # on fewer rows, the shared terms have other estimates
+    if absent.any() and needs_null.any():  # on fewer rows, the shared terms have other estimates
         null, settled = batch.maximize(added, null, p, good & needs_null)
         good &= settled | ~needs_null
     if testing.test == "score":
@@ -346,10 +374,13 @@ def _together(
     else:
         statistic = np.where(needs_null, 2 * (best.loglik - null.loglik), estimate**2 / variance)
     pvalue = special.chdtrc(1, np.maximum(statistic, 0))
+
     limits = testing.wald_limits(estimate, np.sqrt(variance))
     chosen = np.flatnonzero(profiled & good)
     if len(chosen):
-        z, columns, maxima = critical_value(testing.alpha), added[chosen], best[chosen]
+        z = critical_value(testing.alpha)
+        columns = added[chosen]
+        maxima = best[chosen]
         limits[:, chosen] = [batch.profile_limit(columns, maxima, root) for root in (-z, z)]
         good[chosen] = np.isfinite(limits[:, chosen]).all(axis=0)
     results = np.where(good, [estimate, np.sqrt(variance), pvalue, *limits, skewed], np.nan)
@@ -360,7 +391,9 @@ def _separately(
     base: CoxResults, source: Columns, name: str, in_data: bool, testing: _Testing
 ) -> tuple[list[float], str]:
     """One column's results from `coxph` itself, and the first thing that went wrong."""
-    request, label, changes = base.model.request, name, {}
+    request = base.model.request
+    label = name
+    changes = {}
     if not in_data:
         while label in request.columns or label in request.context:
             label += "_"
@@ -372,7 +405,8 @@ def _separately(
             if request.missing == "raise" and np.any(is_missing(source.read(name))):
                 raise
             return [np.nan] * _N_RESULTS, str(error)
-        columns, results = fit.model.term_columns[label], np.full(_N_RESULTS, np.nan)
+        columns = fit.model.term_columns[label]
+        results = np.full(_N_RESULTS, np.nan)
         # A factor's reference level may be the rare one, and the sum of the others then shows it.
         x = fit.model.frame.exog[:, columns]
         x = np.column_stack([x, x.sum(axis=1)])

@@ -22,8 +22,12 @@ from survform.errors import (
 from survform.formula.evaluate import special_name
 from survform.results.likelihood import LikelihoodResults
 
+_LEAST_GAIN = 1e-7
+"""A smaller fall in the criterion is the fits' rounding error, and no reason to take a step."""
+
 
 def _check_likelihood(fit: Regression, verb: str) -> None:
+    """Refuse a fit without a likelihood of its own. `verb` names the calling function."""
     if isinstance(fit, Fit) and fit._traits.pooled:
         raise OptionError(
             f"{verb} compares the likelihoods of one table, but a pooled fit has a table for each "
@@ -34,6 +38,7 @@ def _check_likelihood(fit: Regression, verb: str) -> None:
 
 
 def _refuse_design(fit: Regression) -> None:
+    """Refuse survey and propensity weights, under which the likelihood ratio does not hold."""
     if fit.model.sample.designed:
         raise OptionError(
             "Selection goes by the likelihood, which ignores the design of the weights. Use "
@@ -78,7 +83,7 @@ def step(
     -----
     Each step is the one that most lowers -2 loglik + k * parameters. An interaction never stays
     without its main effects. Every model uses the same rows: those that are complete in the whole
-    scope. The chosen fit's p-values and limits do not allow for the selection.
+    scope. The chosen fit's p-values and confidence intervals do not account for the selection.
 
     References
     ----------
@@ -94,7 +99,8 @@ def step(
     """
     _check_likelihood(fit, "step")
     check_choice("direction", direction, ("both", "backward", "forward"))
-    if (price := read_time(k, "k")) < 0:
+    price = read_time(k, "k")
+    if price < 0:
         raise OptionError(f"k={k} must not be negative.")
     _refuse_design(fit)
     search = TermSearch(fit, scope, keep, check_flag("progress", progress))
@@ -107,17 +113,18 @@ def step(
 
     search.record(keys, keys, price)
     visited = {frozenset(keys)}
+    may_drop = direction != "forward"
+    may_add = [] if direction == "backward" else list(search.terms)
     while True:
-        moves = search.moves(
-            keys, direction != "forward", list(search.terms) * (direction != "backward")
-        )
-        # A term that is wholly aliased goes first, at no cost.
-        idle = [m for _, m in moves if len(m) < len(keys) and search.change(keys, m)[1] == 0]
-        better = idle[-1:] or [m for _, m in moves if criterion(m) < criterion(keys) - 1e-7]
+        models = [model for _, model in search.moves(keys, may_drop, may_add)]
+        # A term that is wholly aliased goes first: dropping it costs no degree of freedom.
+        idle = [m for m in models if len(m) < len(keys) and search.change(keys, m)[1] == 0]
+        better = idle[-1:] or [m for m in models if criterion(m) < criterion(keys) - _LEAST_GAIN]
         better = [model for model in better if frozenset(model) not in visited]
         if not better:
             return search.finish(keys)
-        before, keys = keys, min(better, key=criterion)
+        before = keys
+        keys = min(better, key=criterion)
         search.record(before, keys, price)
         visited.add(frozenset(keys))
 
@@ -169,7 +176,7 @@ def collett(
     4. Drop and add among all, until nothing changes.
 
     Every model uses the rows that are complete in the whole formula. The chosen fit's p-values
-    and limits do not allow for the selection.
+    and confidence intervals do not account for the selection.
 
     References
     ----------
@@ -197,19 +204,20 @@ def collett(
     search = TermSearch(full, None, keep, check_flag("progress", progress))
     passed = []
     for key, alone in search.moves(search.keep, False, list(search.terms)):
-        passed += [key] * int(search.change(search.keep, alone)[2] < levels[0])
+        _, _, pvalue = search.change(search.keep, alone)
+        if pvalue < levels[0]:
+            passed.append(key)
         search.record(search.keep, alone, stage=1)
         search.history[-1]["action"] = "pass" if key in passed else "fail"
-    keys = _by_pvalue(search, search.keep + passed, True, [], levels[1], 2)
-    keys = _by_pvalue(
-        search, keys, False, [k for k in search.terms if k not in passed], levels[2], 3
-    )
-    keys = _by_pvalue(search, keys, True, list(search.terms), levels[3], 4)
+    failed = [key for key in search.terms if key not in passed]
+    keys = _by_pvalue(search, search.keep + passed, drop=True, add=[], alpha=levels[1], stage=2)
+    keys = _by_pvalue(search, keys, drop=False, add=failed, alpha=levels[2], stage=3)
+    keys = _by_pvalue(search, keys, drop=True, add=list(search.terms), alpha=levels[3], stage=4)
     if check_flag("interactions", interactions):
         plain = [k for k in keys if len(k) == 1 and not special_name(search.terms[k][0])]
         for a, b in combinations(plain, 2):
             search.terms.setdefault(a | b, search.terms[a] + search.terms[b])
-        keys = _by_pvalue(search, keys, True, list(search.terms), levels[3], 4)
+        keys = _by_pvalue(search, keys, drop=True, add=list(search.terms), alpha=levels[3], stage=4)
     return search.finish(keys)
 
 
@@ -224,10 +232,12 @@ def _by_pvalue(
             for _, m in search.moves(keys, drop, add)
             if frozenset(m) not in visited
         ]
+        # Negating p makes the least significant drop the minimum, as the best addition is.
         drops = [(-p, m) for p, m in tried if len(m) < len(keys) and p >= alpha]
         options = drops or [(p, m) for p, m in tried if len(m) > len(keys) and p < alpha]
         if not options:
             return keys
-        before, keys = keys, min(options, key=lambda option: option[0])[1]
+        before = keys
+        keys = min(options, key=lambda option: option[0])[1]
         search.record(before, keys, stage=stage)
         visited.add(frozenset(keys))

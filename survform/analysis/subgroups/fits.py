@@ -47,8 +47,10 @@ def formula_within(fit: Regression, text: str, inside: Array) -> Formula:
 
     It loses the variables that are constant there, and the products that one of those makes zero.
     """
-    request, positions = fit.model.request, fit.model.frame.positions
-    scope, rows = Scope(Columns(request.columns), request.context), positions[inside[positions]]
+    request = fit.model.request
+    positions = fit.model.frame.positions
+    scope = Scope(Columns(request.columns), request.context)
+    rows = positions[inside[positions]]
 
     def varies(node: Node) -> bool:
         if special_name(node) in ("cluster", "offset"):
@@ -63,7 +65,8 @@ def formula_within(fit: Regression, text: str, inside: Array) -> Formula:
         return isinstance(value, np.ndarray) and not value[rows].any()
 
     formula = expand(text)
-    terms, intercept = [], formula.intercept
+    terms = []
+    intercept = formula.intercept
     for term in formula.terms:
         kept = tuple(filter(varies, term))
         if kept != term and any(map(is_zero, term)):

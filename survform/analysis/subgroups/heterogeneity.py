@@ -116,13 +116,15 @@ def _units_in(whole: Regression, fit: Regression) -> Array:
 
 def _unit_totals(whole: Regression, fit: Regression, matrix: Array) -> Array:
     """(units, effects): the influence of each of the whole fit's units on a subgroup's effects."""
-    influence, sampling = fit._row_influence @ matrix.T, fit.model._sampling
+    influence = fit._row_influence @ matrix.T
+    sampling = fit.model._sampling
     if _is_survey(whole):  # a subgroup keeps the whole design, and its numbering
         return np.asarray(sampling.totals(influence))
     units = _units_in(whole, fit)
     if whole.model.robust:
         # The sampling adds the influence through a fitted propensity. It numbers the units that
         # the subgroup has in the same order as the whole fit does.
-        influence, units = sampling.totals(influence), np.unique(units)
+        influence = sampling.totals(influence)
+        units = np.unique(units)
     size = int(np.max(np.asarray(whole.model.frame.units))) + 1
     return group_sums(units, size, np.ones(len(units)), influence)

@@ -1,4 +1,8 @@
-"""A treatment's effect within subgroups, with tests of interaction."""
+"""A treatment's effect within subgroups, with tests of interaction.
+
+`_Trial` estimates and tests, and `Subgroups` reports. An *arm* is a level of the treatment, and
+"NE" stands for not estimable. The refits are in `fits`, and the default test in `heterogeneity`.
+"""
 
 from __future__ import annotations
 
@@ -45,6 +49,10 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _MOST_LEVELS = 50
+"""A column with more values is surely a measurement that was meant to be cut into groups."""
+_DIVERGED_ERROR = 100
+"""In a subgroup whose fit did not converge, a standard error this many times the overall one marks
+an infinite estimate. A subgroup would otherwise need a ten-thousandth of the information."""
 _EFFECT = ["estimate", "lower", "upper", "pvalue"]
 _ARMS = ["n_treated", "events_treated", "n_reference", "events_reference"]
 
@@ -140,7 +148,7 @@ def subgroups(
     table = pd.concat(parts, ignore_index=True).sort_values("pair", kind="stable")
     test = "Wald test that the subgroups' estimates are equal" if separate else trial.test_name
     facts = [("Model", fit._heading), ("Formula", fit.formula), ("Interaction", test)]
-    arms = [(shown(value), shown(base)) for value, base in trial.pairs] * (trial.arm is not None)
+    arms = [] if trial.arm is None else [(shown(value), shown(base)) for value, base in trial.pairs]
     frame = fit.model.frame
     if frame.response.entry is not None and "id" not in frame.groups:
         facts.append(("N", "counts rows; id= in the fit would count subjects"))
@@ -194,7 +202,7 @@ def _dose(change: Change, treatment: str, reference: Any) -> Array:
     return dose
 
 
-def _own_reference(change: Change, arm: pd.Series) -> Any:
+def _fitted_reference(change: Change, arm: pd.Series) -> Any:
     """The first arm in the reference level of the fit's own factor, or None if it has no factor."""
     variables = change.fit.model.recipe.designs[""].variables
     for variable in (variables[label] for term in change.terms for label in term.variables):
@@ -223,7 +231,8 @@ class _Trial:
     @classmethod
     def of(cls, fit: Regression, treatment: str, reference: Any, alpha: float) -> _Trial:
         change, notes = Change.of(fit, _column_behind(fit, treatment))
-        if others := change.modifiers + ["time"] * change.varying:
+        others = [*change.modifiers, "time"] if change.varying else change.modifiers
+        if others:
             raise OptionError(
                 f"The effect of {treatment} depends on {listing(others)} in this fit, so there is "
                 "no one effect to report. Fit it as a term on its own, or use contrast()."
@@ -233,7 +242,8 @@ class _Trial:
                 f"This fit has several effects of {treatment}. Choose one with transition(a, b), "
                 "or with at(quantile)."
             )
-        covariate, column = change.covariate, change.covariate.column
+        covariate = change.covariate
+        column = change.covariate.column
         if not _has_arms(change, treatment):
             dose = _dose(change, treatment, reference)
             ends = np.array([dose.argmax(), dose.argmin()])
@@ -245,7 +255,7 @@ class _Trial:
         factor = Factor.of(column, treatment).used()
         arms = factor.labels if isinstance(column, Factor) else covariate.plain(covariate.distinct)
         arm = pd.Series(pd.Categorical.from_codes(factor.codes, pd.Index(arms)))
-        reference = _own_reference(change, arm) if reference is None else reference
+        reference = _fitted_reference(change, arm) if reference is None else reference
         return cls(fit, change, pairs_of(covariate, None, reference, False)[0], arm, alpha, notes)
 
     @property
@@ -254,6 +264,7 @@ class _Trial:
 
     @property
     def test(self) -> str:
+        """Which test the joint model gets: the likelihood ratio wherever it is valid."""
         plain = isinstance(self.fit, LikelihoodResults) and not self.fit.model.robust
         return "lr" if plain else "wald"
 
@@ -262,6 +273,7 @@ class _Trial:
         return "likelihood-ratio test" if self.test == "lr" else "Wald test"
 
     def read_groups(self, text: str) -> Factor:
+        """The subgroups that one item of ``by=`` defines."""
         if text == self.treatment:
             raise OptionError(f"{text} is the treatment, so it cannot define subgroups too.")
         factor = subgroup_factor(self.fit, text)
@@ -272,45 +284,51 @@ class _Trial:
             )
         return factor
 
-    def refit(self, inside: Array, where: str) -> Any:
+    def refit(self, inside: Array, where: str) -> Regression | None:
         """The fit to the table's rows `inside` a subgroup, or None with a note of why not."""
         members = inside[self.fit.model.frame.positions]
         events = self.fit._event_mask[members]
         values = pd.Series(self.dose) if self.arm is None else self.arm
-        reason = "it has no events" if not events.any() else ""
-        reason = "it has only one arm" if values[members].nunique() < 2 else reason
-        if not reason:
+        if values[members].nunique() < 2:
+            reason = "it has only one arm"
+        elif not events.any():
+            reason = "it has no events"
+        else:
             try:
                 with held_warnings():
-                    found = fit_within(self.fit, inside)
+                    refit = fit_within(self.fit, inside)
             except (DataError, FormulaError) as error:
                 reason = str(error).rstrip(".")
             else:
-                reason = "the estimate is infinite" if self._diverged(found) else ""
+                reason = "the estimate is infinite" if self._diverged(refit) else ""
         if reason:
             self.notes.append(f"NE: the effect is not estimable where {where}: {reason}.")
             return None
-        for note in (note for note in found.notes if note not in self.fit.notes):
+        for note in (note for note in refit.notes if note not in self.fit.notes):
             self.notes.append(f"Where {where}: {note}")
             warn(self.notes[-1])
-        return found
+        return refit
 
-    def _diverged(self, found: Any) -> bool:
+    def _diverged(self, refit: Regression) -> bool:
         """Whether it is the treatment's own coefficients that did not converge."""
-        if found.converged:
+        if refit.converged:
             return False
         errors = []
-        for fit in (self.fit, found):
-            own: list[Any] = [
+        for fit in (self.fit, refit):
+            columns: list[Any] = [
                 fit.model.term_columns.get(term.label, []) for term in self.change.terms
             ]
             naive = (fit.naive_bse if maximizes_likelihood(fit) else fit.bse).to_numpy()
-            errors.append(np.nanmin(naive[np.concatenate(own).astype(int)], initial=np.inf))
-        return not errors[1] < 100 * errors[0]
+            errors.append(np.nanmin(naive[np.concatenate(columns).astype(int)], initial=np.inf))
+        overall, in_subgroup = errors
+        return not in_subgroup < _DIVERGED_ERROR * overall  # so that NaN counts as diverged
 
-    def rows(self, variable: str, level: str, members: Array, fit: Regression) -> pd.DataFrame:
+    def rows(
+        self, variable: str, level: str, members: Array, fit: Regression | None
+    ) -> pd.DataFrame:
         """A row for each pair of arms, from the `fit` to the `members` of one subgroup."""
-        roster, rows = roster_of(self.fit), []
+        roster = roster_of(self.fit)
+        rows = []
         heads = roster[members].count()
         converged = fit is not None and fit.converged
         for k, pair in enumerate(self.pairs):
@@ -335,6 +353,7 @@ class _Trial:
         return pd.DataFrame(rows)
 
     def _effect(self, fit: Regression, pair: tuple[Any, Any], where: str) -> dict[str, float]:
+        """The `_EFFECT` columns for a pair of arms, or nothing and a note of why."""
         try:
             with held_warnings():
                 row = Change.of(fit, self.treatment)[0].table([pair], {}, self.alpha).iloc[0]
@@ -429,9 +448,13 @@ class Subgroups(Result):
         facts: list[tuple[str, str]],
         notes: list[str],
     ) -> None:
-        self.treatment, self._ratio_name, self.notes = treatment, ratio_name, notes
-        self._arms, self._table = arms, table.reset_index(drop=True)
-        self._alpha, self._facts = alpha, facts
+        self.treatment = treatment
+        self._ratio_name = ratio_name
+        self.notes = notes
+        self._arms = arms
+        self._table = table.reset_index(drop=True)
+        self._alpha = alpha
+        self._facts = facts
 
     @with_advice
     def to_frame(self, arms: bool = False) -> pd.DataFrame:
@@ -461,7 +484,9 @@ class Subgroups(Result):
         if check_flag("arms", arms) and not self._arms:
             raise OptionError(f"{self.treatment} is a number, so it has no arms. Remove arms=.")
         names = ["variable", "level", "n", "events", *_EFFECT, "interaction_pvalue"]
-        table = self._table[names + _ARMS * arms]
+        if arms:
+            names += _ARMS
+        table = self._table[names]
         if len(self._arms) > 1:
             table = table.assign(value=[self._arms[k][0] for k in self._table["pair"]])
         return table.rename(columns={"estimate": "ratio" if self._ratio_name else "difference"})
@@ -485,6 +510,7 @@ class Subgroups(Result):
         return pd.concat([headers, lines]).sort_index(kind="stable"), list(columns)
 
     def _comparison(self, pair: int) -> str:
+        """The title of the report on one pair of arms."""
         if not self._arms:
             return f"{self.treatment}, per unit"
         return "{}: {} vs {}".format(self.treatment, *self._arms[pair])
@@ -505,7 +531,8 @@ class Subgroups(Result):
         >>> "Interaction p" in sf.subgroups(fit, "trt", "age >= 65").summary().as_text()
         True
         """
-        tables = [Table.of_facts(self._facts + [("Counts", "events/N")] * bool(self._arms))]
+        facts = [*self._facts, ("Counts", "events/N")] if self._arms else self._facts
+        tables = [Table.of_facts(facts)]
         effect = f"{self._ratio_name or 'Difference'} ({confidence(self._alpha)} CI)"
         for pair in range(max(len(self._arms), 1)):
             lines, counts = self._lines(pair, {})

@@ -1,4 +1,7 @@
-"""How alike the groups of a treatment are, before and after weighting."""
+"""How alike the groups of a treatment are, before and after weighting.
+
+The measure is the standardised mean difference, which the docstring of `Balance` defines.
+"""
 
 from __future__ import annotations
 
@@ -55,15 +58,19 @@ class Balance(Result):
         facts: Sequence[tuple[str, str]],
         notes: Sequence[str],
     ) -> None:
-        x, codes, ones = covariates.to_numpy(float), treatment.codes, np.ones(len(weights))
+        x = covariates.to_numpy(float)
+        codes = treatment.codes
+        ones = np.ones(len(weights))
         sizes = np.bincount(codes)
 
         def means(by: Array, values: Array) -> Array:
+            """The (groups, covariates) means of `values`, weighted `by`."""
             return group_sums(codes, len(sizes), by, values) / np.bincount(codes, by)[:, None]
 
-        before, binary = means(ones, x), np.isin(x, (0, 1)).all(axis=0)
+        before = means(ones, x)
+        binary = np.isin(x, (0, 1)).all(axis=0)
         variance = means(ones, (x - before[codes]) ** 2)
-        variance[:, ~binary] *= ratio(sizes, sizes - 1)[:, None]
+        variance[:, ~binary] *= ratio(sizes, sizes - 1)[:, None]  # a 0/1 column keeps p (1 - p)
         spread = np.sqrt(variance[-1] if treated_only else variance.mean(axis=0))
         # A column that is constant within the groups that set the scale takes that of all rows,
         # and one that is the same for everyone is balanced.
@@ -78,8 +85,10 @@ class Balance(Result):
             {"n": sizes, "effective": effective_sizes(codes, weights)}, propensity.columns
         )
         self.weights = pd.Series(weights[weights > 0], propensity.index, name="weight")
-        self.propensity, self._codes = propensity, codes[weights > 0]
-        self._facts, self.notes = list(facts), list(notes)
+        self.propensity = propensity
+        self._codes = codes[weights > 0]
+        self._facts = list(facts)
+        self.notes = list(notes)
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:
@@ -166,6 +175,8 @@ class Balance(Result):
             f"After weighting, {', '.join(left)} still differ(s) by more than {_NEGLIGIBLE} "
             "standard deviations. Add splines or interactions to the propensity's formula."
         )
+        notes = [*self.notes, note] if len(left) else list(self.notes)
+        # Adding zero keeps a tiny negative difference from printing as -0.000.
         shown = (self._table.round(3) + 0.0).map("{:.3f}".format)
         tables = [Table.of_facts(self._facts), Table.of_frame(shown, "Standardised differences")]
-        return make_summary("Covariate balance", tables, self.notes + [note] * bool(len(left)))
+        return make_summary("Covariate balance", tables, notes)

@@ -57,7 +57,10 @@ class PublicationTable(Convertible, Result):
         notes: list[str],
         forest: dict[str, Any] | None = None,
     ) -> None:
-        self._header, self._cells, self._numbers, self.notes = header, cells, numbers, notes
+        self._header = header
+        self._cells = cells
+        self._numbers = numbers
+        self.notes = notes
         self._forest = forest
 
     @with_advice
@@ -172,34 +175,48 @@ def regression_table(
     [112, 53, 165]
     """
     _check_fits([fit])
-    layout, sample = _Layout(Naming(labels), digits, alpha, counts, pvalues), fit.model.sample
+    layout = _Layout(Naming(labels), digits, alpha, counts, pvalues)
     available = isinstance(univariable, str)
     if available:
         check_choice("univariable", univariable, ["available"])
-    models, fits = {"": (effects := layout.effects(fit))}, [fit]
+    effects = layout.effects(fit)
+    models = {"": effects}
+    fits = [fit]
     if (available or check_flag("univariable", univariable)) and len(effects):
         alone, others = _univariable(fit, effects, layout, not available)
-        models, fits = {"Univariable": alone, "Multivariable": effects}, [fit, *others]
-    markers = [term.label for term in fit.model.recipe.designs[""].markers]
-    tested = {"term": "whole terms", "level": "each level", "both": "terms and of their levels"}
-    notes = [
-        f"{_size(sample.heads)}, {count_text(sample.heads.events)} events, "
-        f"{sample.n_dropped:,} rows dropped."
-        + f" With {' and '.join(markers)}." * bool(markers)
-        + f" {'Robust ' * fit.model.robust}Wald intervals, and Wald tests of {tested[pvalues]}."
-    ]
+        models = {"Univariable": alone, "Multivariable": effects}
+        fits = [fit, *others]
+    notes = [_footnote(fit, pvalues)]
     if available:
-        least, most = (f(each.nobs for each in fits[1:] or fits) for f in (min, max))
-        sizes = f"{least:,}" + f" to {most:,}" * (most > least)
+        counted = [each.nobs for each in fits[1:] or fits]
+        sizes = f"{min(counted):,}"
+        if max(counted) > min(counted):
+            sizes += f" to {max(counted):,}"
         notes.append(f"Each univariable fit uses its own complete rows ({sizes}).")
-    shown = {term for own in effects["terms"] for term in own}
+    shown = {term for terms in effects["terms"] for term in terms}
     if hidden := [term for term in fit.terms if term not in shown]:
         notes.append(f"The model also has {', '.join(hidden)}, which its summary shows.")
     notes += [note for each in fits for note in each.notes]
     return layout.table(models, [fit._traits.ratio_name] * len(models), [], notes)
 
 
+def _footnote(fit: Regression, pvalues: str) -> str:
+    """The note under a table of one fit: its size, any strata or clusters, and its tests."""
+    sample = fit.model.sample
+    note = (
+        f"{_size(sample.heads)}, {count_text(sample.heads.events)} events, "
+        f"{sample.n_dropped:,} rows dropped."
+    )
+    markers = [term.label for term in fit.model.recipe.designs[""].markers]
+    if markers:
+        note += f" With {' and '.join(markers)}."
+    intervals = "Robust Wald intervals" if fit.model.robust else "Wald intervals"
+    tested = {"term": "whole terms", "level": "each level", "both": "terms and of their levels"}
+    return f"{note} {intervals}, and Wald tests of {tested[pvalues]}."
+
+
 def _size(heads: Headcount[float]) -> str:
+    """The number of rows as text, with that of subjects if it differs."""
     rows = f"{heads.rows:,} rows"
     if heads.subjects == heads.rows:
         return rows
@@ -207,6 +224,7 @@ def _size(heads: Headcount[float]) -> str:
 
 
 def _with_terms(terms: list[Key], same_rows: bool, fit: Regression) -> RegressionResults:
+    """The fit with only these `terms`, and its strata, clusters and offsets."""
     return TermSearch(fit).refit(terms, same_rows)
 
 
@@ -214,13 +232,17 @@ def _univariable(
     fit: Regression, effects: pd.DataFrame, layout: _Layout, same_rows: bool
 ) -> tuple[pd.DataFrame, list[Any]]:
     """The rows of each term fitted alone, and those fits. Terms of one column stay together."""
-    search, parts, fits = TermSearch(fit), [], []
+    search = TermSearch(fit)
+    parts = []
+    fits = []
     keys = {search.label(key): key for key in search.terms}
     for term, terms in effects.drop_duplicates("term")[["term", "terms"]].to_numpy():
-        own = [keys[label] for label in terms if label in keys]
-        own = own if len(own) == 1 and term in keys else [key for key in own if len(key) == 1]
-        if own:
-            margins = [other for other in search.terms if any(other <= key for key in own)]
+        chosen = [keys[label] for label in terms if label in keys]
+        if len(chosen) != 1 or term not in keys:
+            # The row is a variable that several terms read, and is fitted without interactions.
+            chosen = [key for key in chosen if len(key) == 1]
+        if chosen:
+            margins = [other for other in search.terms if any(other <= key for key in chosen)]
             fits.append(fit._each_refitted(partial(_with_terms, margins, same_rows)))
             alone = layout.effects(fits[-1])
             parts.append(alone[alone["term"] == term])
@@ -276,15 +298,10 @@ def compare(
         facts.append(("Subjects", [count_text(each.subjects) for each in heads]))
     facts.append(("Events", [count_text(each.events) for each in heads]))
     likelihoods = [fit for fit in fits if isinstance(fit, LikelihoodResults)]
-    for name, member in (("Log likelihood", "llf"), ("AIC", "aic"), ("BIC", "bic")) * bool(
-        likelihoods
-    ):
-        facts.append(
-            (
-                name,
-                [format_likelihood(getattr(f, member)) if f in likelihoods else "" for f in fits],
-            )
-        )
+    if likelihoods:
+        criteria = [(f.llf, f.aic, f.bic) if f in likelihoods else None for f in fits]
+        for k, name in enumerate(("Log likelihood", "AIC", "BIC")):
+            facts.append((name, [format_likelihood(each[k]) if each else "" for each in criteria]))
     notes = [f"{title}: {fit.formula}" for title, fit in zip(titles, fits, strict=True)]
     notes += [f"{t}: {note}" for t, fit in zip(titles, fits, strict=True) for note in fit.notes]
     if reason := next(filter(None, (_mismatch(likelihoods[0], f) for f in likelihoods[1:])), None):
@@ -295,6 +312,7 @@ def compare(
 
 
 def _check_fits(fits: Sequence[Regression]) -> None:
+    """Refuse anything but regressions that have one set of coefficients."""
     odd = [f for f in fits if not isinstance(f, RegressionResults) or f._traits.by_quantile]
     if odd or not fits:
         raise OptionError(
@@ -317,8 +335,10 @@ def _mismatch(first: Regression, second: Regression) -> str | None:
         return "a fit was saved without its rows, so they cannot be matched"
     except DataError:
         return "the fits use different rows, responses or weights"
-    partial = first.model._accepts.terms == "baseline"
-    return "the fits have different strata" if partial and not same_strata(*frames) else None
+    # A partial likelihood compares rows within strata, so other strata put it on another scale.
+    if first.model._accepts.terms == "baseline" and not same_strata(*frames):
+        return "the fits have different strata"
+    return None
 
 
 @dataclass
@@ -337,6 +357,7 @@ class _Layout:
         check_choice("pvalues", self.pvalues, ("term", "level", "both"))
 
     def effects(self, fit: Regression) -> pd.DataFrame:
+        """A fit's rows by term and level. Their notes are kept for the table."""
         table, notes = readable_effects(fit, self.naming, self.alpha, self.counts)
         self.notes += notes
         return table
@@ -348,11 +369,16 @@ class _Layout:
         facts: list[tuple[str, list[str]]],
         notes: list[str],
     ) -> PublicationTable:
-        """`facts` are further rows, with a value under each model's estimates."""
+        """The table of the `models`' effects side by side, whose ratios are named by `measures`.
+
+        `facts` are further rows, with a value under each model's estimates.
+        """
         self.naming.check()
-        level, lines = confidence(self.alpha), aligned_rows(models, self.pvalues)
+        level = confidence(self.alpha)
+        lines = aligned_rows(models, self.pvalues)
         arguments = forest_arguments(lines, self.counts)
-        first, own = next(iter(arguments["rows"].values())), arguments["right"][:-1]
+        first = next(iter(arguments["rows"].values()))
+        per_model = arguments["right"][:-1]
         labels = ["  " * row.indent + row.label for row in first.itertuples()]
         columns = [["Term", *labels, *(name for name, _ in facts)]]
 
@@ -363,12 +389,13 @@ class _Layout:
         for k, (title, rows) in enumerate(arguments["rows"].items()):
             heading = f"{title} {measures[k] or 'coef'} ({level} CI)".strip()
             cells = [estimate_text(row, self.digits) for row in rows.itertuples()]
-            columns += counted(rows, own)
+            columns += counted(rows, per_model)
             columns += [[heading, *cells, *(values[k] for _, values in facts)]]
             columns += counted(rows, ["p"])
         header, *body = map(list, zip(*columns, strict=True))
         numbers = pd.concat(models, names=["model"]).reset_index("model").reset_index(drop=True)
-        numbers = numbers[["model", *NUMBERS, *[*COUNTS] * self.counts]]
+        counts = COUNTS if self.counts else ()
+        numbers = numbers[["model", *NUMBERS, *counts]]
         forest = arguments | {"measure": measures[0], "level": level, "digits": self.digits}
         notes = list(dict.fromkeys([*notes, *self.notes]))
         return PublicationTable(

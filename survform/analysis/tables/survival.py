@@ -1,4 +1,8 @@
-"""`survival_table`: the main table of a trial."""
+"""`survival_table`: the main table of a trial.
+
+Nothing is estimated here. `survfit`, `cuminc`, `coxph` and `survdiff` are called on the same rows
+and groups, and `_Rows` lays out their results.
+"""
 
 from __future__ import annotations
 
@@ -39,8 +43,12 @@ _SPECIALS = ("strata", "cluster")
 _ACCEPTS = Accepts(
     "survival_table", "groups", _SPECIALS, ("entry", "states"), needs_events=False, designs=True
 )
-_GROUP = "(group)"  # the name under which the verbs are given the groups
-_MOST_GROUPS, _MOST_CAUSES = 30, 9
+_GROUP = "(group)"  # the name under which those functions are given the groups
+_MOST_GROUPS = 30  # more columns than a page can hold suggest a measurement that was not cut
+_MOST_CAUSES = 9  # a status with more values is likelier the wrong column than a list of causes
+# In a fit that did not converge, a log hazard ratio with a larger standard error is taken to be
+# infinite: its confidence interval would span 17 powers of ten.
+_DIVERGED_ERROR = 10
 
 
 @with_advice
@@ -85,7 +93,7 @@ def survival_table(
     digits : int, optional
         Decimals of the times and the percentages. By default one, or more for short times.
     conf_type : str, optional
-        The scale of the limits; by default that of `survfit`, or of `cuminc`.
+        The scale of the confidence intervals; by default that of `survfit`, or of `cuminc`.
     ties : str, optional
         As in `coxph`; by default "efron".
     alpha : float
@@ -129,10 +137,11 @@ def survival_table(
     """
     shared = {"weights": weights, "subset": subset, "cluster": cluster, "id": id}
     shared = {name: value for name, value in shared.items() if value is not None}
-    with held_warnings() as early:  # the verbs will repeat some of them
+    with held_warnings() as early:  # the estimators will repeat some of them
         frame, request = _read(formula, data, missing=missing, context=context, **shared)
         frame = _with_reference_first(frame, request)
-    group, causes = frame.groups["group"], list(frame.response.states or ())
+    group = frame.groups["group"]
+    causes = list(frame.response.states or ())
     if len(group.levels) > _MOST_GROUPS:
         raise DataError(f"The table would have {len(group.levels):,} columns. Group with cut().")
     times = np.empty(0) if times is None else read_times(times)
@@ -143,7 +152,7 @@ def survival_table(
         check_choice("ties", ties, ("efron", "breslow", "exact", "marginal"))
     headings, cause_names = column_headings(group.labels, causes, labels)
 
-    # Each verb gets the same rows, since the group is missing in all the others.
+    # Each estimator gets the same rows, since the group is missing in all the others.
     codes = np.full(len(request.columns), -1)
     codes[frame.positions] = group.codes
     shared["context"] = {**(context or {}), _GROUP: pd.Categorical.from_codes(codes, group.labels)}
@@ -155,12 +164,12 @@ def survival_table(
     assert parsed.response is not None
     pooled = " + ".join([f"{parsed.response.text} ~ `{_GROUP}`", *specials["cluster"]])
     stratified = " + ".join([pooled, *specials["strata"]])
-    level: dict[str, Any] = {"alpha": check_alpha(alpha)} | (
-        {} if conf_type is None else {"conf_type": conf_type}
-    )
+    level: dict[str, Any] = {"alpha": check_alpha(alpha)}
+    if conf_type is not None:
+        level["conf_type"] = conf_type
 
     rows = _Rows(headings, confidence(alpha), None if digits is None else read_digits(digits, 0))
-    within = f", within {' and '.join(specials['strata'])}" * bool(specials["strata"])
+    within = f", within {' and '.join(specials['strata'])}" if specials["strata"] else ""
     sizes, events = _counts(frame, max(len(causes), 1))
     unit = "Rows" if frame.response.entry is not None and id is None else "Subjects"
     rows.add(unit, "n", [format_count(size) for size in sizes], sizes)
@@ -177,23 +186,29 @@ def survival_table(
             if len(sizes) > 1:
                 _add_comparison(rows, stratified, request.columns, shared, ties, events[0], alpha)
                 rows.notes[-1] += f"{within}."
-    rows.notes += ["The counts are not weighted."] * bool(frame.sampling_weights)
+    _add_notes(rows, frame, [*early, *held])
+    numbers = pd.concat(rows.numbers, ignore_index=True)
+    return PublicationTable(["", *headings], rows.cells, numbers, rows.notes)
+
+
+def _add_notes(rows: _Rows, frame: ModelFrame, warnings: list[Warning]) -> None:
+    """Add the footnotes on weights, dropped rows and NE, and give each held warning once."""
+    if frame.sampling_weights:
+        rows.notes.append("The counts are not weighted.")
     rows.notes += [f"{name}: {text}." for name, text in frame.sample.weight_facts]
     if dropped := frame.sample.n_dropped:
         rows.notes.append(f"Rows left out, for a missing value or no weight: {dropped:,}.")
     if any("NE" in cell for line in rows.cells for cell in line[1:]):
         rows.notes.append("NE: not estimable, or not reached.")
     # A ratio that did not converge is shown as NE.
-    said = [str(w) for w in early + held if not isinstance(w, ConvergenceWarning)]
+    said = [str(w) for w in warnings if not isinstance(w, ConvergenceWarning)]
     for message in dict.fromkeys(said):
         rows.notes.append(message.replace(f"`{_GROUP}`=", "").replace(f"{_GROUP}=", ""))
         warn(rows.notes[-1])
-    numbers = pd.concat(rows.numbers, ignore_index=True)
-    return PublicationTable(["", *headings], rows.cells, numbers, rows.notes)
 
 
 def _read(formula: str, data: Any, **arguments: Any) -> tuple[ModelFrame, Request]:
-    """A status of 0, 1, 2, ... is no event indicator, and names causes as it does in `cuminc`."""
+    """The rows and their request. A status of 0, 1, 2, ... names causes, as in `cuminc`."""
     request = Request(formula, data, **arguments)
     try:
         return model_frame(request, _ACCEPTS), request
@@ -210,10 +225,12 @@ def _read(formula: str, data: Any, **arguments: Any) -> tuple[ModelFrame, Reques
 def _with_reference_first(frame: ModelFrame, request: Request) -> ModelFrame:
     """Move to the front the group that ``C(arm, Treatment("a"))`` names as the reference."""
     nodes = [node for (node,) in request.expanded.terms if special_name(node) is None]
-    scope, group = request.scope, frame.groups["group"]
+    scope = request.scope
+    group = frame.groups["group"]
     first = np.ones(len(frame), bool)
     for node in nodes:
-        if isinstance(value := scope.column(node), Factor) and value.reference is not None:
+        value = scope.column(node)
+        if isinstance(value, Factor) and value.reference is not None:
             first &= value.codes[frame.positions] == value.labels.index(value.reference)
             if not first.any():
                 raise DataError(f"No row used has the reference of {node.text}. Choose another.")
@@ -224,7 +241,8 @@ def _with_reference_first(frame: ModelFrame, request: Request) -> ModelFrame:
 
 def _counts(frame: ModelFrame, causes: int) -> tuple[Array, Array]:
     """Each group's subjects, and (causes, groups) events."""
-    group, response = frame.groups["group"], frame.response
+    group = frame.groups["group"]
+    response = frame.response
     status = response.status if response.states else response.event
     by_cause = [
         frame.roster(status == cause).count_by(group.codes, len(group.levels))
@@ -248,31 +266,36 @@ class _Rows:
     def add(
         self, label: str, measure: str, cells: list[str], values: Any, at: float = np.nan
     ) -> None:
-        """`values` has a row for each group: an estimate, and perhaps its limits."""
-        self.cells.append(["  " * bool(self.cause) + label, *cells])
+        """Add a line. `values` has each group's estimate, and perhaps its confidence interval."""
+        indent = "  " if self.cause else ""
+        self.cells.append([indent + label, *cells])
         table = pd.DataFrame(np.asarray(values, float)).reindex(columns=range(3))
         keys = {"measure": measure, "cause": self.cause, "at": at, "group": self.groups}
         table.columns = ["estimate", "lower", "upper"]
         self.numbers.append(pd.DataFrame(keys).join(table))
 
     def add_counts(self, label: str, measure: str, counts: Array, sizes: Array | None) -> None:
+        """Add a line of counts, with their percentages of any `sizes`."""
         cells = [format_count(count) for count in counts]
         if sizes is not None:
             shares = zip(cells, 100 * counts / sizes, strict=True)
-            label, cells = f"{label}, n (%)", [f"{n} ({p:.{self.decimals}f})" for n, p in shares]
+            label = f"{label}, n (%)"
+            cells = [f"{n} ({p:.{self.decimals}f})" for n, p in shares]
         self.add(label, measure, cells, counts)
 
     def add_probabilities(self, name: str, table: pd.DataFrame, times: Array) -> None:
-        """From a table of `at`."""
+        """Add a line for each time, from the column `name` of a table from the curves' `at`."""
         values = table[[name, "lower", "upper"]].to_numpy().reshape(-1, len(times), 3)
-        for time, own in zip(times, values.swapaxes(0, 1), strict=True):
-            cells = [_interval(100 * row, self.decimals) for row in own]
+        for time, by_group in zip(times, values.swapaxes(0, 1), strict=True):
+            cells = [_interval(100 * row, self.decimals) for row in by_group]
             label = f"{name.capitalize()} at {time:.10g}, % ({self.level} CI)"
-            self.add(label, name, cells, own, time)
+            self.add(label, name, cells, by_group, time)
 
     def add_test(self, label: str, pvalue: float) -> None:
+        """Add a p-value, which is printed in the last column and belongs to no one group."""
         size = len(self.groups)
-        label += ", all groups" * (size > 2)
+        if size > 2:
+            label += ", all groups"
         self.add(label, "pvalue", [""] * (size - 1) + [journal_pvalue(pvalue)], [pvalue] * size)
         self.numbers[-1] = self.numbers[-1][:1].assign(group="")
 
@@ -282,6 +305,7 @@ class _Rows:
 
 
 def _interval(values: Array, digits: int) -> str:
+    """An estimate and its confidence interval as text, with NE for what is not finite."""
     texts = [f"{value:.{digits}f}" if np.isfinite(value) else "NE" for value in values]
     return "NE" if set(texts) == {"NE"} else "{} ({}, {})".format(*texts)
 
@@ -289,20 +313,23 @@ def _interval(values: Array, digits: int) -> str:
 def _add_survival(
     rows: _Rows, curves: Any, sizes: Array, events: Array, times: Array, probs: Array, many: bool
 ) -> None:
-    """`many` says that a subject may have several events."""
+    """Add the counts, quantiles and survival. If `many`, a subject may have several events."""
     rows.add_counts("Events", "events", events, None if many else sizes)
     if not many:
         rows.add_counts("Censored", "censored", sizes - events, sizes)
     if len(probs):
-        found = curves.quantile(probs)[["quantile", "lower", "upper"]].to_numpy()
-        longest = np.nanmax(found, initial=0.0) or 10.0
+        quantiles = curves.quantile(probs)[["quantile", "lower", "upper"]].to_numpy()
+        # By default the longest time gets three significant digits, and at least one decimal.
+        longest = np.nanmax(quantiles, initial=0.0) or 10.0
         digits = (
             max(2 - int(np.floor(np.log10(longest))), 1) if rows.digits is None else rows.digits
         )
-        for prob, own in zip(probs, found.reshape(-1, len(probs), 3).swapaxes(0, 1), strict=True):
+        for prob, by_group in zip(
+            probs, quantiles.reshape(-1, len(probs), 3).swapaxes(0, 1), strict=True
+        ):
             name = "Median" if prob == 0.5 else f"{100 * prob:.10g}% quantile"
-            cells = [_interval(row, digits) for row in own]
-            rows.add(f"{name} ({rows.level} CI)", "quantile", cells, own, prob)
+            cells = [_interval(row, digits) for row in by_group]
+            rows.add(f"{name} ({rows.level} CI)", "quantile", cells, by_group, prob)
     if len(times):
         rows.add_probabilities("survival", curves.at(times), times)
     rows.notes.append(f"{curves._heading}; limits on the {curves.conf_type} scale.")
@@ -311,27 +338,29 @@ def _add_survival(
 def _add_comparison(
     rows: _Rows, formula: str, data: Any, shared: Any, ties: Any, events: Array, alpha: float
 ) -> None:
-    ratios, pvalue = np.full((len(events), 3), np.nan), np.nan
-    ties, robust = ties or "efron", False
+    """Add each group's hazard ratio against the first, and the log-rank test."""
+    ratios = np.full((len(events), 3), np.nan)
+    pvalue = np.nan
+    ties = ties or "efron"
+    robust = False
     if events.any():
         fit = coxph(formula, data, ties=ties, **shared)
         ratios[1:] = fit.hazard_ratios(alpha)[["hazard_ratio", "lower", "upper"]]
         # Where the likelihood has no maximum, the estimate is only where the search stopped.
-        ratios[1:][fit.bse.to_numpy() > (np.inf if fit.converged else 10)] = np.nan
+        if not fit.converged:
+            ratios[1:][fit.bse.to_numpy() > _DIVERGED_ERROR] = np.nan
         ratios[(events == 0) | (events[0] == 0)] = np.nan
         same = {name: value for name, value in shared.items() if name != "id"}
-        if (
-            (robust := fit.model.robust)
-            and "id" in shared
-            and "cluster" not in fit.model.frame.groups
-        ):
+        robust = fit.model.robust
+        if robust and "id" in shared and "cluster" not in fit.model.frame.groups:
             same["cluster"] = shared["id"]  # a subject's rows are not independent
         pvalue = survdiff(formula, data, **same).pvalue
     ratios[0, 0] = 1.0
     cells = ["Reference", *(format_interval(*row) for row in ratios[1:])]
     rows.add(f"Hazard ratio ({rows.level} CI)", "hazard_ratio", cells, ratios)
     rows.add_test("Log-rank p-value", pvalue)
-    rows.notes.append(f"{'Robust ' * robust}Cox model (ties: {ties}) and two-sided test")
+    model = "Robust Cox model" if robust else "Cox model"
+    rows.notes.append(f"{model} (ties: {ties}) and two-sided test")
 
 
 def _add_causes(
@@ -343,19 +372,21 @@ def _add_causes(
     times: Array,
     within: str,
 ) -> None:
+    """Add the censored, and then each cause's events, cumulative incidence and Gray's test."""
     rows.add_counts("Censored", "censored", sizes - events.sum(axis=0), sizes)
     rows.notes.append(f"Aalen-Johansen estimate; limits on the {curves.conf_type} scale.")
     pvalues = np.full(len(events), np.nan)
     if len(sizes) > 1:
         try:
             pvalues = curves.tests["pvalue"].to_numpy()
-            rows.notes += [f"Gray's tests{within}."] * bool(within)
+            if within:
+                rows.notes.append(f"Gray's tests{within}.")
         except DataError as reason:
             rows.notes.append(str(reason))
-    for (cause, name), own, pvalue in zip(names.items(), events, pvalues, strict=True):
-        rows.cells.append([name, *[""] * len(own)])
+    for (cause, name), by_group, pvalue in zip(names.items(), events, pvalues, strict=True):
+        rows.cells.append([name, *[""] * len(by_group)])
         rows.cause = cause
-        rows.add_counts("Events", "events", own, sizes)
+        rows.add_counts("Events", "events", by_group, sizes)
         if len(times):
             rows.add_probabilities("incidence", curves.at(times, cause=cause), times)
         if len(sizes) > 1:

@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from survform.analysis.validation.outcomes import Outcomes
-from survform.analysis.validation.risks import has_states, predicted_risks
+from survform.analysis.validation.risks import predicted_risks
+from survform.base.contract import has_states
 from survform.data.columns import Columns
 from survform.errors import held_warnings, warn
 from survform.numerics import Array

@@ -1,3 +1,5 @@
+"""Simultaneous confidence bands: against Klein and Moeschberger, and limiting cases."""
+
 import numpy as np
 import pytest
 from scipy import sparse, special, stats
@@ -5,6 +7,7 @@ from scipy import sparse, special, stats
 import survform as sf
 from survform.curves.survival import Curves
 from survform.inference.bands import equal_precision_value, hall_wellner_value
+from survform.risksets.table import Steps
 from tests.support import close
 
 
@@ -15,7 +18,7 @@ def test_critical_values_match_klein_and_moeschberger():
 
 
 @pytest.mark.parametrize("alpha", [0.5, 0.05, 1e-5])
-def test_critical_values_at_their_limits(alpha):
+def test_critical_values_tend_to_kolmogorovs_and_to_the_normal(alpha):
     close(hall_wellner_value(0, 1, alpha), special.kolmogi(alpha))
     close(hall_wellner_value(0.5, 0.5 + 1e-8, alpha), stats.norm.isf(alpha / 2) / 2, atol=1e-3)
     close(equal_precision_value(0.5, 0.5 + 1e-5, alpha), stats.norm.isf(alpha / 2), atol=0.02)
@@ -25,7 +28,7 @@ def test_critical_values_at_their_limits(alpha):
 @pytest.mark.parametrize(
     ("a", "b", "alpha"), [(0.1, 0.6, 0.05), (0.001, 0.99, 0.01), (0.4, 0.45, 0.2)]
 )
-def test_equal_precision_value_against_a_markov_chain(a, b, alpha):
+def test_the_equal_precision_value_matches_a_markov_chain(a, b, alpha):
     # A process seen at discrete times leaves a strip that is narrower by 0.5826 steps as often.
     steps = 512
     rho = np.exp(-(special.logit(b) - special.logit(a)) / 2 / steps)
@@ -40,19 +43,22 @@ def test_equal_precision_value_against_a_markov_chain(a, b, alpha):
     close(1 - mass.sum(), alpha, rtol=2e-3)
 
 
-def test_bands_match_the_book(bmt):
-    curves = sf.survfit("Surv(t2, d3) ~ 1", bmt, subset="group == 1")
-    for method, conf_type, want in [
+@pytest.mark.parametrize(
+    ("method", "conf_type", "want"),
+    [
         ("ep", "plain", [0.3151, 0.7833]),
         ("ep", "arcsin", [0.3183, 0.7694]),
         ("hw", "log-log", [0.3156, 0.7324]),
-    ]:
-        band = curves.bands(method, 100, 600, conf_type).set_index("time")
-        close(band.loc[332, ["lower", "upper"]], want, atol=0.004)
-        assert (band.index[0], band.index[-1]) == (100, 600)
+    ],
+)
+def test_bands_match_klein_and_moeschberger(bmt, method, conf_type, want):
+    curves = sf.survfit("Surv(t2, d3) ~ 1", bmt, subset="group == 1")
+    band = curves.bands(method, 100, 600, conf_type).set_index("time")
+    close(band.loc[332, ["lower", "upper"]], want, atol=0.004)
+    assert (band.index[0], band.index[-1]) == (100, 600)
 
 
-def test_cumhaz_band_and_intervals(bmt):
+def test_cumulative_hazard_bands_and_intervals_match_their_formulas(bmt):
     curves = sf.survfit("Surv(t2, d3) ~ 1", bmt, subset="group == 1")
     ends = curves.cumhaz([100, 600])
     scaled = 38 * ends["std_err"].to_numpy() ** 2
@@ -85,7 +91,8 @@ def test_curves_of_other_estimators_do_not_inherit_greenwood(lung):
 def test_the_weibull_tail_of_a_model_continues_a_weibull_curve():
     km = sf.survfit("Surv(t, d) ~ 1", {"t": [1, 2, 3, 4], "d": [1, 1, 1, 0]})
     cumhaz = (km._table.time / 5) ** 1.7
-    steps = type(km._steps)(np.exp(-cumhaz), 0 * cumhaz, cumhaz, 0 * cumhaz)
+    no_error = np.zeros_like(cumhaz)
+    steps = Steps(np.exp(-cumhaz), no_error, cumhaz, no_error)
     other = Curves("A model", km.groups, km._table, steps, sizes=km._sizes)
     close(other.at(10, tail="weibull")["survival"], np.exp(-(2**1.7)))
 

@@ -1,3 +1,5 @@
+"""Tests that compare groups: against R, brute force, and their published formulas."""
+
 import itertools
 import pickle
 
@@ -53,7 +55,7 @@ def running_score(data, weight):
         ({"rho": 0.5, "gamma": 2}, lambda n, km, peto: km**0.5 * (1 - km) ** 2),
     ],
 )
-def test_weights_against_brute_force(options, weight):
+def test_weighted_tests_match_sums_over_two_by_two_tables(options, weight):
     data = messy_sample(80)
     terms = running_score(data, weight)
     path = terms["u"].cumsum() / np.sqrt(terms["v"].sum())
@@ -66,7 +68,7 @@ def test_weights_against_brute_force(options, weight):
 
 
 @pytest.mark.parametrize(
-    ("verb", "options"),
+    ("function", "options"),
     [
         ("survdiff", {"weighting": "peto-prentice"}),
         ("survdiff", {"variance": "permutation"}),
@@ -76,8 +78,8 @@ def test_weights_against_brute_force(options, weight):
         ("cox_f_test", {}),
     ],
 )
-def test_counts_equal_repeated_rows_and_results_are_saved(verb, options, tmp_path):
-    data, run = messy_sample(), getattr(sf, verb)
+def test_counts_equal_repeated_rows_and_results_are_saved(function, options, tmp_path):
+    data, run = messy_sample(), getattr(sf, function)
     weighted = run("Surv(stop, d) ~ z", data, weights="k", **options)
     repeated = run("Surv(stop, d) ~ z", data.loc[data.index.repeat(data["k"])], **options)
     close([weighted.statistic, weighted.pvalue], [repeated.statistic, repeated.pvalue])
@@ -105,7 +107,7 @@ def test_permutation_variance_is_that_of_all_permutations(weighting):
     close(tests[0].variance.iloc[1, 1], np.var([test.score.iloc[1] for test in tests]))
 
 
-def test_trend(bmt):
+def test_the_trend_test_is_the_contrast_of_the_scores(bmt):
     plain = sf.survdiff(BMT, bmt)
     doses = np.array([2, 1, 5])
     want = doses @ plain.score / np.sqrt(doses @ plain.variance @ doses)
@@ -136,7 +138,7 @@ def test_groups_that_never_meet_cost_degrees_of_freedom(variance):
     assert test.pairwise()["pvalue"].isna().sum() == 4
 
 
-def test_compare_at_a_time(lung):
+def test_a_comparison_at_one_time_is_a_z_test_of_independent_curves(lung):
     curves = sf.survfit("Surv(time, status) ~ sex", lung)
     (a, b), (se_a, se_b) = curves.at(365)[["survival", "std_err"]].to_numpy().T
     got = curves.compare("survival", 365).iloc[0]
@@ -146,7 +148,7 @@ def test_compare_at_a_time(lung):
         assert curves.compare("survival", 1000).drop(columns="group").isna().all(axis=None)
 
 
-def test_pepe_fleming_against_the_formula():
+def test_pepe_fleming_matches_its_formula_summed_term_by_term():
     data = pd.DataFrame(frozen("curves")["alloauto"])
     times = np.unique(data["time"])
     one, two = (part for _, part in data.groupby("type"))
@@ -173,7 +175,7 @@ def test_without_censoring_the_area_is_a_difference_of_means():
     close(sf.pepe_fleming("Surv(stop) ~ z", data, tau=9).table["area"], means[0] - means[1])
 
 
-def test_cox_f_from_exponential_order_statistics():
+def test_cox_f_is_a_ratio_of_exponential_order_statistics():
     data = {"t": [1, 2, 2, 4, 5, 6, 6], "d": [1, 1, 1, 1, 1, 0, 0], "g": list("aababbb")}
     e = np.cumsum(1 / np.arange(7, 0, -1))
     tied = (e[1] + e[2]) / 2
@@ -195,7 +197,7 @@ def test_maxcombo_is_made_of_weighted_tests(cluster):
     close(sf.maxcombo(LATE, data, rho=[1], gamma=[0], cluster=cluster).pvalue, singles[2].pvalue)
 
 
-def test_maxcombo_pvalue_against_scipy():
+def test_the_maxcombo_pvalue_matches_scipys_multivariate_normal():
     data = messy_sample(150)
     pairs = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
     halves = [[(a + b) / 2 for b in pairs] for a in pairs]
@@ -212,7 +214,7 @@ def test_maxcombo_pvalue_against_scipy():
 
 @pytest.mark.parametrize("size", [1, 2, 3, 5])
 @pytest.mark.parametrize("level", [-1.0, 0.0, 2.0, 5.0])
-def test_maximum_of_independent_normals(size, level):
+def test_the_maximum_of_independent_normals_has_its_closed_form(size, level):
     tolerance, tail = (2e-4 if size <= 3 else 1e-2), special.ndtr(-level)
     close(normal_maximum_tail(level, np.eye(size), False), 1 - (1 - tail) ** size, tolerance, 0)
     if level >= 0:
@@ -221,14 +223,14 @@ def test_maximum_of_independent_normals(size, level):
 
 
 @pytest.mark.parametrize("level", [0.1, 0.3, 1.0, 2.2414])
-def test_brownian_maximum_against_its_other_series(level):
+def test_the_brownian_maximum_matches_its_fourier_series(level):
     odd = np.arange(1, 200, 2)
     inside = 4 / np.pi * ((-1) ** (odd // 2) / odd) @ np.exp(-((np.pi * odd / level) ** 2) / 8)
     close(brownian_maximum_tail(level, True), 1 - inside)
 
 
 @pytest.mark.parametrize(
-    ("verb", "right", "options", "message"),
+    ("function", "right", "options", "message"),
     [
         ("survdiff", "1", {}, "only the group"),
         ("survdiff", "z + strata(z)", {}, "never at risk together"),
@@ -252,6 +254,6 @@ def test_brownian_maximum_against_its_other_series(level):
 )
 @FEW_CLUSTERS
 @HINDSIGHT
-def test_refusals(verb, right, options, message):
+def test_options_that_do_not_apply_are_refused(function, right, options, message):
     with pytest.raises(sf.SurvformError, match=message):
-        getattr(sf, verb)(f"Surv(stop, d) ~ {right}", messy_sample(), **options)
+        getattr(sf, function)(f"Surv(stop, d) ~ {right}", messy_sample(), **options)

@@ -1,3 +1,5 @@
+"""Product-limit curves: against R (tests/r/curves.R), closed forms and numerical derivatives."""
+
 import pickle
 import warnings
 
@@ -39,7 +41,7 @@ def test_curves_match_r(sample, call):
         close(curves.rmst(4)["std_err"], np.array(want["rmst"])[:, 1])
 
 
-def test_variances_in_closed_form():
+def test_variances_match_their_closed_forms():
     n, s = np.array([6, 5, 3]), 5 / 6 * 4 / 5 * 2 / 3
 
     def at(**options):
@@ -113,13 +115,13 @@ def test_robust_errors_survive_weights_of_any_size():
     close(table["cumhaz_se"], np.linalg.norm(w[:, None] * steps.cumsum(axis=1), axis=0), 1e-9)
 
 
-def test_the_default_variance(rats, bladder2):
+def test_the_default_variance_is_robust_for_clusters_and_repeated_events(rats, bladder2):
     assert sf.survfit("Surv(time, status) ~ rx", rats, cluster="litter").variance == "robust"
     assert sf.survfit("Surv(start, stop, event) ~ rx", bladder2, id="id").variance == "robust"
     assert sf.survfit("Surv(time, status) ~ rx", rats, id=rats.index).variance == "greenwood"
 
 
-def test_late_entry_that_empties_the_risk_set(channing):
+def test_a_risk_set_that_empties_gets_a_warning_whose_advice_works(channing):
     formula, data = "Surv(ageentry, age, death) ~ gender", channing.query("ageentry < age")
     with pytest.warns(sf.SurvformWarning, match="gender=1' at time 781.*start_time"):
         assert "781" in repr(sf.survfit(formula, data))
@@ -148,7 +150,7 @@ def test_exact_limits_are_clopper_pearson():
     close(curves.median()[["lower", "upper"]], [2, 9])  # the sign test's order statistics
 
 
-def test_tails():
+def test_each_tail_continues_the_curve_by_its_definition():
     curves, s = sf.survfit("Surv(t, d) ~ 1", SIX), 4 / 9
     got = [
         curves.at(10, tail=tail)["survival"][0] for tail in (None, "efron", "gill", "exponential")
@@ -157,18 +159,18 @@ def test_tails():
     close(curves.at(10, tail="exponential")["std_err"], 2 * s * curves.at(5)["std_err"])
     t, d = np.array(SIX["t"]), np.array(SIX["d"]) == 1
 
-    def law(shape):
+    def weibull(shape):
         return stats.weibull_min(shape, scale=5 / (-np.log(s)) ** (1 / shape))
 
     best = optimize.minimize_scalar(
-        lambda k: -law(k).logpdf(t[d]).sum() - law(k).logsf(t[~d]).sum(),
+        lambda k: -weibull(k).logpdf(t[d]).sum() - weibull(k).logsf(t[~d]).sum(),
         bounds=(0.2, 5),
         options={"xatol": 1e-9},
     )
-    close(curves.at([4, 10], tail="weibull")["survival"], [s, law(best.x).sf(10)], 1e-6)
+    close(curves.at([4, 10], tail="weibull")["survival"], [s, weibull(best.x).sf(10)], 1e-6)
 
 
-def test_density_errors_of_quantiles():
+def test_a_quantiles_standard_error_is_greenwoods_over_the_density():
     curves = sf.survfit("Surv(t) ~ 1", {"t": np.arange(1.0, 12) ** 2})
     density = (7 / 11 - 4 / 11) / (49 - 16)
     want = np.sqrt(5 / 11 * 6 / 11 / 11) / density
@@ -212,24 +214,25 @@ def test_hazard_recovers_a_straight_line_up_to_both_ends(kernel):
     close(got, [1, 1.1, 1.5, 2, np.nan], rtol=3e-3)
 
 
-def test_no_events_and_one_row():
-    for data in ({"t": [1, 2, 3], "d": [0, 0, 0]}, {"t": [3], "d": [0]}):
-        curves = sf.survfit("Surv(t, d) ~ 1", data)
-        close(curves.rmst(2)[["rmst", "std_err"]], [2, 0])
-        close(curves.cumhaz(2)[["cumhaz", "lower", "upper"]], [0, 0, 0])
-        close(curves.hazard(1, 1)["hazard"], 0)
-        close(curves.at(9, tail="weibull")["survival"], 1)
-        assert curves.bands().empty and curves.bands("hw", 1, 2)["lower"].isna().all()
+@pytest.mark.parametrize("data", [{"t": [1, 2, 3], "d": [0, 0, 0]}, {"t": [3], "d": [0]}])
+def test_without_events_the_curve_stays_at_one(data):
+    curves = sf.survfit("Surv(t, d) ~ 1", data)
+    close(curves.rmst(2)[["rmst", "std_err"]], [2, 0])
+    close(curves.cumhaz(2)[["cumhaz", "lower", "upper"]], [0, 0, 0])
+    close(curves.hazard(1, 1)["hazard"], 0)
+    close(curves.at(9, tail="weibull")["survival"], 1)
+    assert curves.bands().empty
+    assert curves.bands("hw", 1, 2)["lower"].isna().all()
 
 
 @pytest.mark.parametrize("cluster", [None, "litter"])
-def test_round_trips(rats, tmp_path, cluster):
+def test_saved_curves_give_the_same_results(rats, tmp_path, cluster):
     curves = sf.survfit("Surv(time, status) ~ rx", rats, cluster=cluster)
     curves.save(tmp_path / "whole")
     curves.save(tmp_path / "bare", rows=False)
     bare = sf.load(tmp_path / "bare")
-    for twin in (sf.load(tmp_path / "whole"), pickle.loads(pickle.dumps(curves))):
-        pd.testing.assert_frame_equal(twin.compare("rmst", 90), curves.compare("rmst", 90))
+    for reopened in (sf.load(tmp_path / "whole"), pickle.loads(pickle.dumps(curves))):
+        pd.testing.assert_frame_equal(reopened.compare("rmst", 90), curves.compare("rmst", 90))
     assert repr(bare) == repr(curves) and bare.at(80).equals(curves.at(80))
     if cluster:
         with pytest.raises(sf.StorageError):
@@ -251,7 +254,7 @@ def test_round_trips(rats, tmp_path, cluster):
     ],
 )
 @FEW_CLUSTERS
-def test_options_are_refused(options, message):
+def test_bad_options_of_survfit_are_refused(options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.survfit(RIGHT, messy_sample(), **options)
 
@@ -268,6 +271,6 @@ def test_options_are_refused(options, message):
         ("compare", ("rmst", 3), "none to compare"),
     ],
 )
-def test_questions_are_refused(method, arguments, message):
+def test_bad_arguments_of_a_curves_methods_are_refused(method, arguments, message):
     with pytest.raises(sf.SurvformError, match=message):
         getattr(sf.survfit("Surv(t, d) ~ 1", SIX), method)(*arguments)

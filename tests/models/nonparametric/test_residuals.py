@@ -113,5 +113,5 @@ def test_a_subjects_weight_goes_to_the_row_in_force():
 
 @pytest.mark.parametrize("timewt", R["timewt"])
 def test_time_weights_of_the_concordance_are_rs(timewt):
-    found = sf.concordance(ANY + "x + strata(g)", DATA, weights="w", timewt=timewt)
-    close(found.estimate, R["timewt"][timewt])
+    concordance = sf.concordance(ANY + "x + strata(g)", DATA, weights="w", timewt=timewt)
+    close(concordance.estimate, R["timewt"][timewt])

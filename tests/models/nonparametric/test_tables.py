@@ -1,3 +1,5 @@
+"""Life tables, follow-up and mean counts: against R, and small tables worked out in full."""
+
 import pickle
 
 import numpy as np
@@ -32,14 +34,14 @@ def test_rows_give_the_table_of_their_counts():
         close(table[table["group"] == f"g={label}"].iloc[:, 1:], want.iloc[:, 1:])
 
 
-def test_life_table_with_late_entry():
+def test_a_late_entry_is_at_risk_for_half_of_its_interval():
     data = {"a": [0, 1, 2, 2, 3, 4.5, 9], "b": [0.5, 3, 3, 5, 4, 7, 10], "d": [1, 1, 0, 1, 0, 1, 1]}
     table = sf.lifetable("Surv(a, b, d) ~ 1", data, [2, 4, 6])
     close(table[["n_enter", "n_late", "n_risk", "n_event"]], [[3, 1, 3, 1], [2, 1, 2, 1]])
     close(table["survival"], [1, 2 / 3])
 
 
-def test_life_table_past_the_data():
+def test_past_the_data_survival_is_unknown_unless_it_reached_zero():
     ended, open_ended = (
         sf.lifetable("Surv(t, d) ~ 1", {"t": [0.5, 1.5], "d": [1, d]}, range(5)) for d in (1, 0)
     )
@@ -51,15 +53,21 @@ def test_a_time_that_misses_a_break_by_rounding_is_on_it():
     close(sf.lifetable("Surv(t) ~ 1", {"t": [0.3]}, [0, 0.1 + 0.2, 1])["n_event"], [0, 1])
 
 
-def test_life_tables_refuse_bad_input():
-    for breaks, options, message in [
+@pytest.mark.parametrize(
+    ("breaks", "options", "message"),
+    [
         ([3, 9], {}, "earliest time"),
         ([0, 5, 5], {}, "ascending"),
         (5, {}, "two or more"),
         ([0, 5], {"weights": "w"}, "counts"),
-    ]:
-        with pytest.raises(sf.OptionError, match=message):
-            sf.lifetable("Surv(stop, d) ~ 1", messy_sample(), breaks, **options)
+    ],
+)
+def test_life_tables_refuse_bad_breaks_and_weights(breaks, options, message):
+    with pytest.raises(sf.OptionError, match=message):
+        sf.lifetable("Surv(stop, d) ~ 1", messy_sample(), breaks, **options)
+
+
+def test_life_tables_refuse_counts_that_do_not_add_up():
     with pytest.raises(sf.DataError, match="each of the 2"):
         sf.lifetable_from_counts([0, 1, 2], [1, 2, 3])
     with pytest.raises(sf.DataError, match="at least the 3"):

@@ -6,11 +6,14 @@ from scipy import special, stats
 
 
 def prentice(lp, log_scale, q):
+    """Prentice's generalized gamma, in the parameters of Stacy that SciPy uses."""
     k, power = q**-2, q / np.exp(log_scale)
     return stats.gengamma(k, power, scale=np.exp(lp) * k ** (-1 / power))
 
 
 class ByHazard:
+    """A distribution with SciPy's `sf` and `pdf`, from its hazard and cumulative hazard."""
+
     def __init__(self, hazard, cumhaz):
         self.sf = lambda t: np.exp(-cumhaz(np.clip(t, 0, 1e3)))
         self.pdf = lambda t: hazard(t) * self.sf(t)
@@ -101,6 +104,7 @@ EVERY_KIND = "Surv(lower, upper, type='interval2', left_trunc=entry, right_trunc
 
 
 def brute_loglik(data, dist, cure_odds=-np.inf):
+    """The weighted log likelihood of the rows of `every_kind`, straight from its definition."""
     cured = special.expit(cure_odds)
 
     def beyond(t):

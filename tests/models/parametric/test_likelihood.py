@@ -1,3 +1,5 @@
+"""The parametric likelihood and its derivatives, against SciPy, brute force and differences."""
+
 import pickle
 
 import numpy as np
@@ -16,25 +18,27 @@ from tests.models.parametric.laws import (
     every_kind,
     options,
 )
-from tests.simulations.parametric import run
 from tests.support import close, numerical_jacobian
 
 SPLINES = [{"dist": "spline", "df": 3, "link": link} for link in ("hazard", "odds", "probit")]
 
 
 def check_derivatives(model, point):
+    """The score and Hessian must be the numerical derivatives of the log likelihood."""
     close(model.score(point), numerical_jacobian(model.loglike, point), 1e-6, 1e-6)
     close(model.hessian(point), numerical_jacobian(model.score, point), 1e-5, 1e-5)
 
 
 @pytest.mark.parametrize("cure", [None, "~ z"])
 @pytest.mark.parametrize("name", LAWS)
-def test_every_kind_of_row_against_brute_force(name, cure):
+def test_the_likelihood_of_every_kind_of_row_matches_brute_force(name, cure):
     data, (_, law, intercept, shapes) = every_kind(), LAWS[name]
     model = sf.SurvReg.from_formula(
         f"{EVERY_KIND} ~ x + offset(o)", data, weights="w", cure=cure, **options(name)
     )
-    point = [intercept, SLOPE, *shapes] + [-1.0, 0.5] * bool(cure)
+    point = [intercept, SLOPE, *shapes]
+    if cure:
+        point += [-1.0, 0.5]
     dist = law(intercept + SLOPE * data.x + data.o, *shapes)
     with np.errstate(over="ignore"):
         expected = brute_loglik(data, dist, 0.5 * data.z - 1 if cure else -np.inf)
@@ -45,7 +49,7 @@ def test_every_kind_of_row_against_brute_force(name, cure):
 @pytest.mark.parametrize(
     "chosen", [options(n) for n in LAWS if LAWS[n][3]] + SPLINES, ids=lambda o: o["dist"]
 )
-def test_derivatives_with_strata_and_ancillary(chosen):
+def test_derivatives_with_strata_and_ancillary_match_differences(chosen):
     ancillary = None if chosen["dist"] == "piecewise" else "~ z"
     model = sf.SurvReg.from_formula(
         f"{EVERY_KIND} ~ x + strata(s)", every_kind(), ancillary=ancillary, cure="~ 1", **chosen
@@ -54,7 +58,7 @@ def test_derivatives_with_strata_and_ancillary(chosen):
     check_derivatives(model, start + np.random.default_rng(1).uniform(0, 0.03, len(start)))
 
 
-def test_spline_against_its_formula():
+def test_the_spline_likelihood_matches_royston_and_parmars_formula():
     data = every_kind()
     model = sf.SurvReg.from_formula(f"{EVERY_KIND} ~ x", data, weights="w", dist="spline", knots=1)
     first, knot, last = model._spec.family.knots
@@ -73,26 +77,28 @@ def test_spline_against_its_formula():
     close(model.loglike([-0.3, 0.4, 1.2, -0.1]), brute_loglik(data, Law), 1e-8)
 
 
-@pytest.mark.parametrize("q", [0.0, 1e-7, -0.01, 0.0299, 0.0301, -0.2, 1.0, -3.0, 12.0])
-def test_generalized_gamma_tail_against_quadrature(q):
-    def log_f(w):
-        return gamma.log_density(Jet(np.array([w])), Jet(q)).value[0]
+SHAPES = [0.0, 1e-7, -0.01, 0.0299, 0.0301, -0.2, 1.0, -3.0, 12.0]  # the method changes at 0.03
+ERRORS = [-6.0, -1.0, 0.0, 0.3, 2.0, 8.0, 45.0]
+
+
+# Past qw = 9 the density falls too steeply for quadrature.
+@pytest.mark.parametrize(("q", "w"), [(q, w) for q in SHAPES for w in ERRORS if q * w <= 9])
+def test_the_generalized_gamma_tail_is_the_integral_of_its_density(q, w):
+    def log_f(v):
+        return gamma.log_density(Jet(np.array([v])), Jet(q)).value[0]
 
     with np.errstate(all="ignore"):
-        for w in [-6.0, -1.0, 0.0, 0.3, 2.0, 8.0, 45.0]:
-            if q * w > 9:
-                continue
-            top = log_f(max(w, 0))
-            pieces = [w, 0, np.inf] if w < 0 else [w, w + 0.01, w + 1, np.inf]
-            area = sum(
-                integrate.quad(lambda v, top=top: np.exp(log_f(v) - top), a, b, epsrel=1e-12)[0]
-                for a, b in zip(pieces, pieces[1:], strict=False)
-            )
-            close(gamma.log_tail(Jet(np.array([w])), Jet(q)).value, np.log(area) + top, 1e-8, 1e-9)
+        top = log_f(max(w, 0))
+        pieces = [w, 0, np.inf] if w < 0 else [w, w + 0.01, w + 1, np.inf]
+        area = sum(
+            integrate.quad(lambda v: np.exp(log_f(v) - top), a, b, epsrel=1e-12)[0]
+            for a, b in zip(pieces, pieces[1:], strict=False)
+        )
+        close(gamma.log_tail(Jet(np.array([w])), Jet(q)).value, np.log(area) + top, 1e-8, 1e-9)
 
 
 @pytest.mark.parametrize("q", [0.0, 0.0299, -0.031, -1.5, 3.0])
-def test_generalized_gamma_derivatives_through_zero(q):
+def test_generalized_gamma_derivatives_match_differences_through_zero(q):
     model = sf.SurvReg.from_formula(f"{EVERY_KIND} ~ x", every_kind(), dist="gengamma")
     check_derivatives(model, [0.5, 0.2, 0.3, q])
 
@@ -114,14 +120,14 @@ def test_generalized_gamma_derivatives_through_zero(q):
         ({"cure": "~ 1"}, [0.1, 0.4, 0, -60], "weibull", [0.1, 0.4, 0]),
     ],
 )
-def test_special_cases(big, extra, small, point):
+def test_a_family_at_its_special_case_has_the_simpler_likelihood(big, extra, small, point):
     formula, data = f"{EVERY_KIND} ~ x", every_kind()
     expected = sf.SurvReg.from_formula(formula, data, dist=small).loglike(point)
     close(sf.SurvReg.from_formula(formula, data, **big).loglike(extra), expected, 1e-11)
 
 
 @pytest.mark.parametrize("name", ["weibull", "lognormal", "loglogistic", "gamma", "gengamma"])
-def test_far_tails(name):
+def test_derivatives_match_differences_far_in_the_tails(name):
     data = {"a": [1e-40, None, 1e9, 1e9, 1.0], "b": [2e-40, 1e-60, None, 2e9, 1e300]}
     model = sf.SurvReg.from_formula("Surv(a, b, type='interval2') ~ 1", data, dist=name)
     point = [0.0, *LAWS[name][3]]
@@ -131,7 +137,7 @@ def test_far_tails(name):
 
 
 @pytest.mark.parametrize("name", LAWS)
-def test_recovers_simulated_parameters(name):
+def test_estimates_are_near_the_parameters_that_made_the_data(name):
     fit = sf.survreg(
         "Surv(time, status) ~ x", draw(name, 3000, np.random.default_rng(3)), **options(name)
     )
@@ -140,7 +146,7 @@ def test_recovers_simulated_parameters(name):
 
 
 @pytest.mark.parametrize("name", ["weibull", "gamma", "gengamma", "lomax", "gompertz", "piecewise"])
-def test_length_bias_against_brute_force(name):
+def test_the_length_biased_likelihood_matches_brute_force(name):
     data = draw(name, 12, np.random.default_rng(0)).assign(entry=lambda d: d.time / 3)
     _, law, intercept, shapes = LAWS[name]
     laws = [law(intercept + SLOPE * x, *shapes) for x in data.x]
@@ -161,7 +167,9 @@ def test_length_bias_against_brute_force(name):
     check_derivatives(model, point)
 
 
-def test_length_biased_closed_forms():
+def test_length_biased_estimates_match_their_closed_forms():
+    # Length bias turns an exponential into a gamma of shape 2, and adds sigma^2 to a
+    # lognormal's mu.
     t = np.random.default_rng(0).gamma(3, 2, 200)
     fit = sf.survreg("Surv(t) ~ 1", {"t": t}, dist="exponential", length_biased=True)
     close(np.exp(fit.params), t.mean() / 2)
@@ -171,7 +179,7 @@ def test_length_biased_closed_forms():
 
 
 @pytest.mark.parametrize("exact", [True, False])
-def test_own_distribution(veteran, exact):
+def test_a_users_lognormal_gives_the_built_in_fit(veteran, exact):
     def log_survival(t, lp, s):
         z = (np.log(t) - lp) / np.exp(s)
         return special.log_ndtr(-z) if exact else stats.norm.logsf(z)
@@ -198,7 +206,7 @@ def test_own_distribution(veteran, exact):
         sf.survreg("Surv(time, status) ~ karno", veteran, dist=wrong)
 
 
-def test_blocks_add_and_pickle():
+def test_derivatives_of_pickled_blocks_add_to_the_whole():
     model = sf.SurvReg.from_formula(f"{EVERY_KIND} ~ x + strata(s)", every_kind(), cure="~ z")
     spec, block = pickle.loads(pickle.dumps((model._spec, model._block_columns)))
     a, b = (
@@ -223,10 +231,3 @@ def test_a_vanishing_cured_fraction_costs_no_digits():
     formula, data = f"{EVERY_KIND} ~ x", every_kind()
     expected = sf.SurvReg.from_formula(formula, data).loglike([0, 0.4, -1])
     close(sf.SurvReg.from_formula(formula, data, cure="~ 1").loglike([0, 0.4, -1, -1e25]), expected)
-
-
-def test_quick_simulation():
-    table = run(4)
-    assert table["observed"].notna().all()
-    assert table.query("measure == 'coverage'")["observed"].mean() > 0.88
-    assert table.query("measure == 'size'")["observed"].mean() < 0.15

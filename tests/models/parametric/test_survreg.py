@@ -1,3 +1,5 @@
+"""`survreg`: against R's numbers (tests/r/parametric.R), SciPy, and identities between models."""
+
 import pickle
 
 import numpy as np
@@ -16,7 +18,7 @@ EVERY += [{"dist": "spline"}, {"dist": "spline", "link": "odds"}]
 
 
 @pytest.mark.parametrize("case", R["fits"], ids=lambda c: f"{c['data']}-{c['dist']}")
-def test_against_r(case):
+def test_fits_predictions_and_residuals_match_r(case):
     data, rows = sf.datasets.load(case["data"]), R["rows"]
     weights = 1 + np.arange(1, len(data) + 1) % 3 / 2 if case["weighted"] else None
     fit = sf.survreg(case["formula"], data, dist=case["dist"], weights=weights)
@@ -33,7 +35,7 @@ def test_against_r(case):
             close(fit.residuals(kind).iloc[rows], expected, 1e-5, 1e-8)
 
 
-def test_hazard_models_against_poisson_regression(veteran):
+def test_hazard_models_match_rs_poisson_regression(veteran):
     fit = sf.survreg(KARNO, veteran, dist="piecewise", breaks=[30, 100])
     close([fit.params, fit.bse], [R["piecewise"]["coef"], R["piecewise"]["se"]], 1e-6)
     fit = sf.survreg(
@@ -66,7 +68,7 @@ def test_units_weights_and_split_rows_change_nothing(chosen):
 
 
 @pytest.mark.parametrize("name", LAWS)
-def test_predictions_against_scipy_and_the_delta_method(name):
+def test_predictions_match_scipy_and_the_delta_method(name):
     data, new = draw(name, 400, np.random.default_rng(2)), {"x": [0.3]}
     fit = sf.survreg("Surv(time, status) ~ x", data, **options(name))
 
@@ -93,25 +95,23 @@ def test_predictions_against_scipy_and_the_delta_method(name):
     close(fit.predict(new, "survival", times=quantiles), [1 - 1e-6, 0.7, 0.001], 1e-8)
 
 
-def test_spline_predictions_are_those_of_its_special_case(veteran):
-    for link, dist in [("hazard", "weibull"), ("odds", "loglogistic"), ("probit", "lognormal")]:
-        fits = (
-            sf.survreg(KARNO, veteran, dist="spline", df=1, link=link),
-            sf.survreg(KARNO, veteran, dist=dist),
-        )
-        for kind, at in [
-            ("mean", {}),
-            ("quantile", {}),
-            ("rmst", {"times": 200}),
-            ("hazard", {"times": 9}),
-        ]:
-            close(*(fit.get_prediction(veteran[:2], kind, **at) for fit in fits), 1e-6)
-        if link != "probit":
-            close(*(getattr(fit, f"{link}_ratios")() for fit in fits), 1e-6)
-        close(*(fit.residuals("deviance") for fit in fits), 1e-5)
+@pytest.mark.parametrize(
+    ("link", "dist"), [("hazard", "weibull"), ("odds", "loglogistic"), ("probit", "lognormal")]
+)
+def test_a_straight_spline_gives_the_results_of_its_special_case(veteran, link, dist):
+    fits = (
+        sf.survreg(KARNO, veteran, dist="spline", df=1, link=link),
+        sf.survreg(KARNO, veteran, dist=dist),
+    )
+    asked = {"mean": {}, "quantile": {}, "rmst": {"times": 200}, "hazard": {"times": 9}}
+    for kind, at in asked.items():
+        close(*(fit.get_prediction(veteran[:2], kind, **at) for fit in fits), 1e-6)
+    if link != "probit":
+        close(*(getattr(fit, f"{link}_ratios")() for fit in fits), 1e-6)
+    close(*(fit.residuals("deviance") for fit in fits), 1e-5)
 
 
-def test_cure_predictions(bmt):
+def test_cure_predictions_are_those_of_a_mixture_with_scipys_weibull(bmt):
     fit, new = sf.survreg("Surv(t2, d3) ~ z1", bmt, cure="~ z8"), {"z1": [30, None], "z8": [0, 1]}
     b = fit.params
     cured = stats.logistic.cdf(b["cure:Intercept"])
@@ -141,7 +141,7 @@ def test_ancillary_factor_is_strata(veteran):
         b.hazard_ratios()
 
 
-def test_curves(veteran):
+def test_exponential_curves_match_their_closed_forms(veteran):
     fit = sf.survreg(KARNO, veteran, dist="exponential")
     curves = fit.survfit({"karno": [40, 80, None]})
     mean = fit.predict({"karno": [40, 80, None]}).to_numpy()
@@ -159,15 +159,19 @@ def test_curves(veteran):
     close(strata.at(90).iloc[1, 1:], alone.survfit().at(90).iloc[0, 1:], 1e-6)
 
 
-def test_martingale_residuals_are_the_intercepts_score(cosmesis, channing):
-    for formula, data in [
-        ("Surv(lower, upper, type='interval2') ~ treat", cosmesis),
-        ("Surv(ageentry, age, death) ~ gender", channing.query("age > ageentry")),
-    ]:
-        fit = sf.survreg(formula, data, dist="gompertz")
-        close(fit.residuals("martingale"), fit.residuals("score")["Intercept"])
-        close(fit.residuals("martingale").sum(), 0, atol=1e-7)
-        assert (fit.residuals("deviance") * fit.residuals("martingale") <= 0).all()
+@pytest.mark.parametrize(
+    ("formula", "name", "subset"),
+    [
+        ("Surv(lower, upper, type='interval2') ~ treat", "cosmesis", None),
+        ("Surv(ageentry, age, death) ~ gender", "channing", "age > ageentry"),
+    ],
+)
+def test_martingale_residuals_are_the_intercepts_score(request, formula, name, subset):
+    data = request.getfixturevalue(name)
+    fit = sf.survreg(formula, data.query(subset) if subset else data, dist="gompertz")
+    close(fit.residuals("martingale"), fit.residuals("score")["Intercept"])
+    close(fit.residuals("martingale").sum(), 0, atol=1e-7)
+    assert (fit.residuals("deviance") * fit.residuals("martingale") <= 0).all()
 
 
 def test_robust_variance_with_weights_is_that_of_clustered_repeats(veteran):
@@ -192,7 +196,7 @@ def test_robust_variance_with_weights_is_that_of_clustered_repeats(veteran):
         ({"dist": "piecewise", "breaks": [90]}, {"dist": "piecewise", "breaks": [30, 90, 200]}, 2),
     ],
 )
-def test_nested_families(veteran, small, big, df):
+def test_nested_families_are_tested_on_their_extra_parameters(veteran, small, big, df):
     small, big = sf.survreg(KARNO, veteran, **small), sf.survreg(f"{KARNO} + trt", veteran, **big)
     statistic = 2 * (big.llf - small.llf)
     expected = [statistic, df + 1, stats.chi2.sf(statistic, df + 1)]
@@ -201,12 +205,12 @@ def test_nested_families(veteran, small, big, df):
     assert sf.anova(small, big, test="wald")["df"].iloc[1] == df + 1
 
 
-def test_boundary_nulls_and_models_that_are_not_nested(veteran):
+def test_a_boundary_null_halves_the_pvalue_and_unnested_models_are_refused(veteran):
     fit = {
         d: sf.survreg(KARNO, veteran, dist=d) for d in ("exponential", "lomax", "gamma", "gengamma")
     }
     row = sf.anova(fit["exponential"], fit["lomax"]).iloc[1]
-    close(row["pvalue"], stats.chi2.sf(row["statistic"], 1) / 2)
+    close(row["pvalue"], stats.chi2.sf(row["statistic"], 1) / 2)  # Self and Liang (1987)
     assert sf.anova(fit["gamma"], fit["gengamma"])["df"].iloc[1] == 1
     with pytest.raises(sf.OptionError, match="test='lr'"):
         sf.anova(fit["exponential"], fit["lomax"], test="wald")
@@ -238,23 +242,26 @@ def test_an_optimum_on_the_boundary_is_reported(truth, chosen, limit, words):
 
 
 @HINDSIGHT
-def test_fits_without_a_finite_maximum_say_so(veteran):
-    for formula, data, extra in [
-        (f"{KARNO} + I(status == 0)", veteran, {}),
-        (KARNO, veteran, {"maxiter": 1}),
-        ("Surv(t) ~ 1", {"t": [3.0, 3.0, 3.0]}, {}),
-        ("Surv(t, d) ~ 1", {"t": [1.0, 2.0, 3.0], "d": [0, 0, 1]}, {}),
-    ]:
-        with pytest.warns(sf.ConvergenceWarning):
-            assert not sf.survreg(formula, data, **extra).converged
+@pytest.mark.parametrize(
+    ("formula", "data", "extra"),
+    [
+        pytest.param(f"{KARNO} + I(status == 0)", None, {}, id="separation"),
+        pytest.param(KARNO, None, {"maxiter": 1}, id="too few steps"),
+        pytest.param("Surv(t) ~ 1", {"t": [3.0, 3.0, 3.0]}, {}, id="equal times"),
+        pytest.param("Surv(t, d) ~ 1", {"t": [1.0, 2.0, 3.0], "d": [0, 0, 1]}, {}, id="last event"),
+    ],
+)
+def test_fits_that_reach_no_maximum_say_so(veteran, formula, data, extra):
+    with pytest.warns(sf.ConvergenceWarning):
+        assert not sf.survreg(formula, data or veteran, **extra).converged
 
 
-def test_update_to_another_distribution(veteran):
+def test_a_new_distribution_does_not_inherit_the_old_options(veteran):
     fit = sf.survreg(KARNO, veteran, dist="piecewise", breaks=[90])
     assert fit.update(dist="weibull").llf == sf.survreg(KARNO, veteran).llf
 
 
-def test_aliased_columns_and_arrays(veteran):
+def test_aliased_columns_and_arrays_give_the_plain_fit(veteran):
     fit = sf.survreg(KARNO, veteran)
     with pytest.warns(sf.SurvformWarning, match="cannot be estimated"):
         aliased = fit.update(". ~ . + I(2 * karno + 1)")
@@ -288,12 +295,12 @@ def test_aliased_columns_and_arrays(veteran):
         ("frailty(trt)", {}, "does not support"),
     ],
 )
-def test_refusals(veteran, right, chosen, words):
+def test_options_that_do_not_apply_are_refused(veteran, right, chosen, words):
     with pytest.raises(sf.SurvformError, match=words):
         sf.survreg(f"Surv(time, status) ~ {right}", veteran, **chosen)
 
 
-def test_zero_times(veteran):
+def test_a_time_of_zero_needs_a_family_with_a_density_there(veteran):
     data = veteran.assign(time=veteran.time - 1)
     with pytest.raises(sf.DataError, match="zero or negative in 2 row"):
         sf.survreg(KARNO, data)
@@ -302,7 +309,7 @@ def test_zero_times(veteran):
 
 
 @pytest.mark.parametrize("chosen", [{"cure": "~ z8"}, {"dist": "spline"}, {"dist": "gamma"}])
-def test_saving(bmt, tmp_path, chosen):
+def test_a_saved_fit_prints_and_predicts_as_before(bmt, tmp_path, chosen):
     fit = sf.survreg("Surv(t2, d3) ~ z1 + strata(z3)", bmt, **chosen)
     fit.save(tmp_path / "small", rows=False)
     whole, small = pickle.loads(pickle.dumps(fit)), sf.load(tmp_path / "small")
@@ -315,7 +322,7 @@ def test_saving(bmt, tmp_path, chosen):
         small.residuals()
 
 
-def test_ranking(veteran):
+def test_distributions_are_ranked_by_the_aic_of_their_fits(veteran):
     ranking = sf.rank_distributions(KARNO, veteran, subset="age > 40")
     assert ranking.table["aic"].is_monotonic_increasing
     close(
@@ -334,7 +341,10 @@ def test_ranking(veteran):
 def test_the_hazard_at_zero_is_its_limit(veteran):
     fit = sf.survreg(KARNO, veteran, dist="exponential")
     close(fit.predict(veteran[:1], "hazard", times=[-1, 0]), [0, 1 / fit.predict()[0]])
-    for scale, limit in [(0.9, 0.0), (1.1, np.inf)]:
-        close(
-            fit.update(dist="weibull", scale=scale).predict(veteran[:1], "density", times=0), limit
-        )
+
+
+@pytest.mark.parametrize(("scale", "limit"), [(0.9, 0.0), (1.1, np.inf)])
+def test_a_weibull_density_at_zero_is_its_limit(veteran, scale, limit):
+    # Near zero it is proportional to t^(1 / scale - 1).
+    fit = sf.survreg(KARNO, veteran, scale=scale)
+    close(fit.predict(veteran[:1], "density", times=0), limit)

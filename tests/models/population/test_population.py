@@ -15,12 +15,12 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*have outlived")
 
 
 @pytest.mark.parametrize("method", ["ederer", "hakulinen", "conditional"])
-def test_expected_curves_against_r(cohort, rates, method):
+def test_expected_curves_match_r(cohort, rates, method):
     curves = sf.survexp("days ~ sex", cohort, method=method, times=TIMES, **rates)
     close(curves.to_frame()["survival"], R[method], 1e-10)
 
 
-def test_default_methods_and_times(cohort, rates):
+def test_the_default_methods_and_times_are_rs(cohort, rates):
     close(sf.survexp("~ sex", cohort, times=TIMES, **rates).to_frame()["survival"], R["ederer"])
     every = sf.survexp("days ~ 1", cohort, scale=365.25, **rates).to_frame()
     close(every["survival"][:300:20], R["every_time"], 1e-10)
@@ -28,7 +28,7 @@ def test_default_methods_and_times(cohort, rates):
     close(every["n_risk"], [(cohort["days"] >= t).sum() for t in np.unique(cohort["days"])])
 
 
-def test_curves_between_and_beyond_their_times(cohort, rates):
+def test_curves_are_interpolated_between_their_times_and_unknown_beyond(cohort, rates):
     curves = sf.survexp("~ sex", cohort, times=[5000], **rates)
     close(curves.at(TIMES)["survival"], R["ederer"], 1e-5)
     assert curves.at(5001)["survival"].isna().all()
@@ -36,13 +36,13 @@ def test_curves_between_and_beyond_their_times(cohort, rates):
     assert past["survival"].isna().all()
 
 
-def test_individual_hazards(cohort, rates):
+def test_individual_hazards_match_r(cohort, rates):
     hazard = sf.survexp("days ~ 1", cohort, method="individual.h", **rates)
     close(hazard[:20], R["individual"], 1e-10)
     close(sf.survexp(DEATH + "1", cohort, method="individual.s", **rates), np.exp(-hazard))
 
 
-def test_mortality_ratios_against_r(cohort, rates):
+def test_mortality_ratios_match_r_and_have_exact_poisson_intervals(cohort, rates):
     table = sf.pyears(DEATH + "sex", cohort, scale=365.25, weights="w", **rates)
     close(table[["n", "events", "time", "expected"]], R["weighted"]["table"], 1e-10)
     close(table["smr"], table["events"] / table["expected"])
@@ -54,7 +54,7 @@ def test_mortality_ratios_against_r(cohort, rates):
     pd.testing.assert_frame_equal(bare, table[["group", "n", "time", "expected"]])
 
 
-def test_groups_that_change_with_time_against_r(cohort, rates):
+def test_groups_that_change_with_time_match_r(cohort, rates):
     right = "tcut(years, c(50, 70, 85, 95), scale = 365.25) + sex + "
     right += "tcut(entered, as.Date(c('1960-01-01', '1985-07-01', '2010-01-01')), c('a', 'b'))"
     with pytest.warns(sf.SurvformWarning, match="outside the breaks"):
@@ -69,11 +69,11 @@ def test_tcut_is_for_pyears_alone(cohort):
         sf.coxph(DEATH + "tcut(years, c(0, 70, 200))", cohort)
     with pytest.raises(sf.DataError, match="unit of follow-up"):
         sf.pyears(DEATH + "tcut(years * 365.25, c(0, 70, 200))", cohort)
-    gaps = sf.pyears(DEATH + "tcut(hgb, c(0, Inf))", cohort)
-    assert gaps["n"].item() == cohort["hgb"].notna().sum()
+    incomplete = sf.pyears(DEATH + "tcut(hgb, c(0, Inf))", cohort)
+    assert incomplete["n"].item() == cohort["hgb"].notna().sum()
 
 
-def test_net_survival_against_relsurv(cohort, rates):
+def test_net_survival_matches_relsurv(cohort, rates):
     """relsurv integrates on a grid of days, and its year has 365.241 of them."""
     net = sf.net_survival(DEATH + "1", cohort, subset="years < 75", **rates).at(R["net"]["time"])
     close(net["survival"], R["net"]["survival"], 1e-4)
@@ -81,7 +81,7 @@ def test_net_survival_against_relsurv(cohort, rates):
 
 
 @pytest.mark.parametrize("weight", ["w", "w / 2"])
-def test_net_survival_by_its_definition(cohort, rates, weight):
+def test_net_survival_matches_its_definition(cohort, rates, weight):
     d = cohort[:25].assign(start=lambda d: d["days"] // 4 * (d["id"] % 2))
     times, w = np.unique(np.r_[d["days"], d["start"]]), d.eval(weight).to_numpy()
     long = d.merge(pd.DataFrame({"t": times}), how="cross")
@@ -116,7 +116,7 @@ def test_a_constant_rate_divides_kaplan_meier(cohort):
     close(net.compare("survival", 1826)["std_err"], np.hypot(*at["std_err"]))
 
 
-def test_bands_edges_and_the_calendar():
+def test_rates_change_on_birthdays_and_new_year_and_hold_beyond_the_table():
     frame = pd.DataFrame({"from": [50, 50, 60, 60], "period": [2000, 2001] * 2})
     table = sf.RateTable(frame.assign(h=[1, 2, 3, 4])[::-1], "h", "from", "period")
     people = {
@@ -125,11 +125,12 @@ def test_bands_edges_and_the_calendar():
         "t": [365] * 3,
     }
     rmap = {"age": "age", "period": "on"}
-    found = sf.survexp("t ~ 1", people, ratetable=table, rmap=rmap, method="individual.h")
-    close(found * 365.25, [365, 92 + 2 * (182.625 - 92) + 4 * (365 - 182.625), 4 * 365])
+    cumhaz = sf.survexp("t ~ 1", people, ratetable=table, rmap=rmap, method="individual.h")
+    # The second person meets New Year after 92 days, and turns 60 after half a year.
+    close(cumhaz * 365.25, [365, 92 + 2 * (182.625 - 92) + 4 * (365 - 182.625), 4 * 365])
 
 
-def test_other_ways_to_give_ages_and_dates(cohort, rates):
+def test_all_ways_to_give_ages_and_dates_agree(cohort, rates):
     def expected(data, **rmap):
         given = rates | {"rmap": rates["rmap"] | rmap}
         return sf.pyears(DEATH + "1", data, **given)["expected"]
@@ -138,8 +139,8 @@ def test_other_ways_to_give_ages_and_dates(cohort, rates):
     close(expected(cohort.assign(born=born), age="entered - born"), expected(cohort))
     close(expected(cohort, year=1980), expected(cohort, year=pd.Timestamp("1980-01-01")))
     close(expected(cohort, age=cohort["years"].to_numpy()), expected(cohort))
-    gap = cohort.assign(gender=cohort["gender"].mask(cohort["id"] == 1))
-    close(expected(gap), expected(cohort[1:]))
+    one_missing = cohort.assign(gender=cohort["gender"].mask(cohort["id"] == 1))
+    close(expected(one_missing), expected(cohort[1:]))
 
 
 @pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_other_ways_to_give_ages_and_dates(cohort, rates):
         (lambda f: f.drop(columns="year"), "no column 'year'.* or None"),
     ],
 )
-def test_faulty_tables(change, message):
+def test_faulty_rate_tables_are_refused(change, message):
     with pytest.raises(sf.DataError, match=message):
         sf.RateTable(change(sf.datasets.load("us_rates")))
 
@@ -179,10 +180,10 @@ def test_abridged_tables_have_no_holes():
         ({"race": "sex"}, "which the rate table does not"),
     ],
 )
-@pytest.mark.parametrize("verb", ["survexp", "pyears", "net_survival"])
-def test_faulty_matches(cohort, rates, verb, rmap, message):
+@pytest.mark.parametrize("function", ["survexp", "pyears", "net_survival"])
+def test_subjects_who_do_not_fit_the_table_are_refused(cohort, rates, function, rmap, message):
     with pytest.raises(sf.SurvformError, match=message):
-        getattr(sf, verb)(DEATH + "1", cohort, **rates | {"rmap": rates["rmap"] | rmap})
+        getattr(sf, function)(DEATH + "1", cohort, **rates | {"rmap": rates["rmap"] | rmap})
 
 
 def test_doubtful_analyses_warn(cohort, rates):

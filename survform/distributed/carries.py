@@ -8,8 +8,8 @@ In a heavy cell the events are stood in for too. Efron's j-th step keeps 1 - j/k
 if k equal rows failed one after another, and each shard takes as many steps as it has events.
 
 In detail, let r = w exp(x'b + offset) be a row's risk, S the sum of r over a risk set, m the mean
-of x under r, and d the weight of the events there. A row's expected number of events is e = r sum(d
-/ S), over the times when it is at risk, and
+of x under r, and d the weight of the events there. A row's expected number of events is
+e = r sum(d / S), over the times when it is at risk, and
 
     information = sum over rows of e x x' - sum over event times of d m m'.
 
@@ -219,10 +219,15 @@ def local_terms(
     if not table["event"].any():
         return None
     shard = Shard(table, beta, efron, place, carried)
-    engine, standing = shard.engine, slice(shard.real, None)
-    at, eta = engine.evaluate(beta), engine.predictor(beta)
-    x, expected = engine.x[standing], engine.hazards(eta).expected[standing]
-    loglik, score, outer = at.loglik, at.score, gram(x, expected)
+    engine = shard.engine
+    standing = slice(shard.real, None)
+    at = engine.evaluate(beta)
+    eta = engine.predictor(beta)
+    x = engine.x[standing]
+    expected = engine.hazards(eta).expected[standing]
+    loglik = at.loglik
+    score = at.score
+    outer = gram(x, expected)
     if place.heavy:
         # The numerators of the likelihood belong to the real events, not to their stand-ins.
         real = table["weight"] * table["event"]
@@ -239,7 +244,8 @@ def local_means(
     if not table["event"].any():
         return None
     shard = Shard(table, beta, efron, place, carried)
-    engine, standing = shard.engine, slice(shard.real, None)
+    engine = shard.engine
+    standing = slice(shard.real, None)
     expected = engine.hazards(engine.predictor(beta)).expected[standing]
     return shard.hazards(expected, engine.scores(beta)[standing])
 

@@ -44,7 +44,8 @@ class Cells:
         ends = np.sort(np.append(exits, entries))[PER_CELL - 1 :: PER_CELL]
         just_before = keys_of(crowded.real, np.nextafter(crowded.imag, -np.inf))
         bounds = np.unique(np.concatenate([ends, just_before, keys_of([n_strata - 1], np.inf)]))
-        heavy, counts = np.isin(bounds, crowded), np.ones(len(bounds), int)
+        heavy = np.isin(bounds, crowded)
+        counts = np.ones(len(bounds), int)
         counts[heavy] = -(-repeats // PER_CELL)  # rounded up
         return cls(bounds, heavy, counts)
 

@@ -61,7 +61,8 @@ class DaskCounts(CurveCounts):
 
 def _heads(table: Table, placing: slots.Placing) -> Array:
     """A partition's unweighted numbers of rows at risk and failing, at each time of the curves."""
-    sets, ones = slots.PlacedSets(table, *placing), np.ones(len(table["time"]))
+    sets = slots.PlacedSets(table, *placing)
+    ones = np.ones(len(table["time"]))
     return np.array([sets.at_risk(ones), sets.events(ones)])
 
 

@@ -84,7 +84,8 @@ def _events(table: Table) -> tuple[int, float]:
 def _places(cut: cells.Cells, events: list[Any]) -> list[ShardInfo]:
     """Describe each shard, given the shards' `_events` (None for one without rows)."""
     counts, deaths = np.array([pair or (0, 0.0) for pair in events], dtype=float).T
-    totals, weights = np.bincount(cut.owners, counts), np.bincount(cut.owners, deaths)
+    totals = np.bincount(cut.owners, counts)
+    weights = np.bincount(cut.owners, deaths)
     # The events in earlier shards: first of all cells, then of the same cell only.
     before = np.cumsum(counts) - counts
     earlier = before - before[cut.starts[cut.owners]]

@@ -77,7 +77,8 @@ class DaskFrame(Withheld):
         seen = [census.checksums.get(number) for number in range(len(tables))]
         self.parts = tables.map(_frame, plan, checksum=seen)
         if accepts.merge_ties and self.form.timefix and census.counts["inexact times"]:
-            times, name = tables.map(_times, plan), self.form.names["time"]
+            times = tables.map(_times, plan)
+            name = self.form.names["time"]
             self.parts = near_ties.merge_near_ties(self.parts, times, census.counts["times"], name)
         self.groups |= {
             name: Factor(np.empty(0, np.intp), np.empty(0)) for name in census.unit_kinds
@@ -123,7 +124,8 @@ class DaskFrame(Withheld):
         lasting = replace(group, codes=np.flatnonzero(sizes)).used()[:0]
         check_survivors(group.labels, lasting.labels, start_time, last)
         kept.parts = self.parts.map(survivors, start_time).map(_regrouped, lasting)
-        kept.groups, kept.fractional_weights = self.groups | {"group": lasting}, bool(fractions)
+        kept.groups = self.groups | {"group": lasting}
+        kept.fractional_weights = bool(fractions)
         kept._count_units()
         counts: dict[str, Any] = {"nobs": int(sizes.sum()), "n_events": int(n_events)}
         kept.sample = replace(self.sample, n_clusters=kept.n_units.get("cluster", 0), **counts)
@@ -177,6 +179,7 @@ def _paired(frame: ModelFrame, function: Callable[..., Any], other: ModelFrame |
 
 @sizeof.register(ModelFrame)
 def _size_of_frame(frame: ModelFrame) -> int:
+    """The bytes that a partition's frame holds, roughly."""
     return sum(x.nbytes for x in frame.matrices.values()) + _BYTES_PER_ROW * len(frame)
 
 
@@ -226,7 +229,8 @@ class _Census:
             name: self.unit_kinds.get(name, set()) | other.unit_kinds.get(name, set())
             for name in self.unit_kinds | other.unit_kinds
         }
-        counts, checksums = add(self.counts, other.counts), self.checksums | other.checksums
+        counts = add(self.counts, other.counts)
+        checksums = self.checksums | other.checksums
         return _Census(self.gaps + other.gaps, faults, counts, seen, kinds, checksums)
 
 

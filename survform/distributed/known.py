@@ -19,7 +19,8 @@ class DaskKnown(Known):
     """`Known`, for parts that are arrays of numbers. Each question is a pass over them."""
 
     def __init__(self, parts: Partitions, label: str) -> None:
-        self._label, self._parts = label, parts.keep(label)
+        self._label = label
+        self._parts = parts.keep(label)
         outline = self._parts.map(_outline).reduce(label, _merge_outlines)
         self.count, self.n_missing, self.ends = outline
 
@@ -91,7 +92,8 @@ def order_statistics(parts: Partitions, ranks: Array, ends: Array, label: str) -
     """
     brackets = np.tile(ends, (len(ranks), 1))
     ranks = np.array(ranks, dtype=float)
-    while len(wide := np.flatnonzero(brackets[:, 0] < brackets[:, 1])):
+    while (brackets[:, 0] < brackets[:, 1]).any():
+        wide = np.flatnonzero(brackets[:, 0] < brackets[:, 1])
         asked, which = np.unique(brackets[wide], axis=0, return_inverse=True)
         weights, spans = parts.map(_histograms, asked).reduce(label, _merge_histograms)
         for k, row in zip(wide, which.ravel(), strict=True):
@@ -107,7 +109,8 @@ def order_statistics(parts: Partitions, ranks: Array, ends: Array, label: str) -
 def _ordinals(x: Array) -> Array:
     """Unsigned integers in the order of the floats."""
     # Adding zero turns -0.0 into 0.0. The bits of negative floats run backwards, so flip them.
-    bits, sign = (x + 0.0).view(np.uint64), np.uint64(1 << 63)
+    bits = (x + 0.0).view(np.uint64)
+    sign = np.uint64(1 << 63)
     return np.where(bits >= sign, ~bits, bits | sign)
 
 

@@ -27,7 +27,8 @@ class DaskRankRows(Withheld):
     """`RankRows`, in partitions that hold whole clusters. `_form` is one without rows."""
 
     def __init__(self, frame: DaskFrame, weighting: RankWeighting, variance: str) -> None:
-        size, rows = check_groups(frame, 1), frame.parts.map(slots.plain_rows)  # type: ignore[arg-type]
+        size = check_groups(frame, 1)  # type: ignore[arg-type]
+        rows = frame.parts.map(slots.plain_rows)
         self._rows = (slots.by_unit(rows) if frame.n_units else rows).keep("Reading the rows")
         self._frame: Any = frame
         self.variance = variance
@@ -61,7 +62,8 @@ class DaskRankRows(Withheld):
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
         """Observed minus expected events, and their variance, among two groups alone."""
         two = copy.copy(self)
-        two._rows, two._form = self._rows.map(_pair, first, second), replace(self._form, n_groups=2)
+        two._rows = self._rows.map(_pair, first, second)
+        two._form = replace(self._form, n_groups=2)
         keys = slots.all_keys(two._rows, "time", events_only=True)
         if not len(keys):
             return np.zeros(2), np.zeros((2, 2))
@@ -71,7 +73,8 @@ class DaskRankRows(Withheld):
 
 def _filled(table: Table, form: RankRows) -> RankRows:
     """`form` with the rows of one partition."""
-    response, clusters = slots.response_of(table, form.response), slots.unit_codes(table)
+    response = slots.response_of(table, form.response)
+    clusters = slots.unit_codes(table)
     arrays: dict[str, Any] = {"group": table["group"], "weights": table["weight"]}
     return replace(form, response=response, clusters=clusters, **arrays)
 

@@ -86,7 +86,8 @@ class DaskSurvReg(DaskModel, SurvReg):
 
     def _ranked_events(self) -> catalogue.Ranked:
         """The range and number of the log event times, and a function that finds them by rank."""
-        times, label = self._parts.map(_log_event_times), "Placing the knots"
+        times = self._parts.map(_log_event_times)
+        label = "Placing the knots"
         (count, total, fractions), ends = times.map(_outline).reduce(label, _merge_outlines)
         # Whole weights count as copies of a row. Fractional ones are scaled to a mean of 1.
         unit = total / count if fractions else 1.0

@@ -59,7 +59,8 @@ class Partitions(DaskMethodsMixin):
     @classmethod
     def of(cls, frame: Any, progress: bool) -> Partitions:
         """The pandas frames of a Dask DataFrame."""
-        parts, graph = frame.to_delayed(), {}
+        parts = frame.to_delayed()
+        graph = {}
         for shared in {id(part.dask): part.dask for part in parts}.values():
             graph.update(shared)
         return cls(graph, [part.key for part in parts], progress).map(_unless_empty)
@@ -89,7 +90,8 @@ class Partitions(DaskMethodsMixin):
         """One partition, by a tree of merges whose order is fixed."""
         parts = self
         while len(parts) > 1:
-            job, starts = functools.partial(_merge, merge), range(0, len(parts), FAN_IN)
+            job = functools.partial(_merge, merge)
+            starts = range(0, len(parts), FAN_IN)
             parts = parts._then("merge", [(job, *parts.keys[k : k + FAN_IN]) for k in starts])
         return parts
 
@@ -153,9 +155,12 @@ class Partitions(DaskMethodsMixin):
     def _then(self, name: str, tasks: Sequence[Any], *others: Partitions) -> Partitions:
         """The partitions that `tasks` make, in a graph that also has all that `others` need."""
         name = f"{name.strip('_')}-{uuid.uuid4().hex}"
-        graph, folders, client = dict(self.graph), self.folders, self.client
+        graph = dict(self.graph)
+        folders = self.folders
+        client = self.client
         for other in others:
-            graph, folders = graph | other.graph, folders + other.folders
+            graph = graph | other.graph
+            folders = folders + other.folders
             client = other.client if client is None else client
         keys = [(name, k) for k in range(len(tasks))]
         graph.update(zip(keys, tasks, strict=True))

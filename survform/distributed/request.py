@@ -44,7 +44,8 @@ class DaskRequest(Request):
     def __init__(self, formula: str, data: Any, progress: bool | None, **arguments: Any) -> None:
         columns = Columns(data if isinstance(data, Columns) else _without_rows(data))
         columns.source = data.source if isinstance(data, Columns) else data
-        if isinstance(weights := arguments.get("weights"), Weighting):
+        weights = arguments.get("weights")
+        if isinstance(weights, Weighting):
             raise OptionError(
                 f"sf.{type(weights).__name__} is not supported on a Dask DataFrame. Fit rows that "
                 "are in memory, such as data.compute()."
@@ -162,15 +163,18 @@ class _SettlingScope(Scope):
         # The declared type says all, except for objects and text, whose levels must be read.
         if self.columns.table.dtypes.iloc[self.columns.names.index(name)].kind not in "OU":
             return declared
-        return np.empty(0) if (form := self._form(name_node(name))) is None else form
+        form = self._form(name_node(name))
+        return np.empty(0) if form is None else form
 
     def _apply_own(self, node: Node, values: list[Value | None]) -> Value:
         if not _by_row(node, values):
             return super()._apply_own(node, values)
-        return np.empty(0) if (form := self._form(node)) is None else form
+        form = self._form(node)
+        return np.empty(0) if form is None else form
 
     def _apply(self, call: Call, values: list[Value | None]) -> Any:
-        name, nodes = call.node.value, _by_row(call.node, values)
+        name = call.node.value
+        nodes = _by_row(call.node, values)
         if name == "Surv":
             return self._response(call, values, nodes)
         if not nodes:

@@ -35,7 +35,8 @@ def keys_of(strata: Any, time: Any) -> Array:
 
 def plain_rows(frame: ModelFrame, curves: bool = False) -> Table:
     """The frame as a table, without covariates. For `curves`, the groups are the strata."""
-    response, group = frame.response, frame.groups.get("group")
+    response = frame.response
+    group = frame.groups.get("group")
     strata = group if curves else frame.strata
     table = {
         "time": response.time,
@@ -59,7 +60,8 @@ def by_unit(rows: Partitions) -> Partitions:
 def response_of(table: Table, form: Surv) -> Surv:
     """A response of the same type as `form`, with the rows of a table."""
     response = copy.copy(form)
-    response.time, response.entry = table["time"], table.get("entry")
+    response.time = table["time"]
+    response.entry = table.get("entry")
     response.status = table["event"].astype(np.int32)
     return response
 
@@ -99,7 +101,8 @@ class PlacedSets(RiskSets):
     plain = False
 
     def __init__(self, table: Table, keys: Array, n_strata: int, closed: bool) -> None:
-        self.time, self.strata = keys.imag.copy(), strata_of(keys, n_strata)
+        self.time = keys.imag.copy()
+        self.strata = strata_of(keys, n_strata)
         self.row_strata, self.late_entry = table["stratum"], "entry" in table
         self.last = np.searchsorted(keys, keys_of(self.row_strata, table["time"]), "right")
         self.first = self.strata.starts[self.row_strata]
@@ -122,12 +125,14 @@ def risk_table(rows: Partitions, n_strata: int, frame: DaskFrame) -> tuple[RiskT
     counts, sizes = rows.map(_counts, keys, n_strata, form.closed).reduce("Risk table", add)
     if form.entry is not None:
         starts = all_keys(rows, "entry")
-        strata, none = strata_of(starts, n_strata), np.zeros(len(starts))
+        strata = strata_of(starts, n_strata)
+        none = np.zeros(len(starts))
         entering = rows.map(_entering, starts).reduce("Entries")
         waiting = strata.cumsum(entering, reverse=True)
         entries = RiskTable(strata, starts.imag.copy(), waiting, none, none)
     n_risk, n_event, n_censor = counts
-    groups, time = strata_of(keys, n_strata), keys.imag.copy()
+    groups = strata_of(keys, n_strata)
+    time = keys.imag.copy()
     return RiskTable(groups, time, n_risk, n_event, n_censor, entries, form.closed), sizes
 
 
@@ -146,7 +151,8 @@ def _with_flows(table: Table, form: Surv) -> Table:
 
 def _counts(table: Table, keys: Array, n_strata: int, closed: bool) -> tuple[Array, Array]:
     """A partition's weight at risk, failing and censored in each slot; and its rows by stratum."""
-    sets, weights = PlacedSets(table, keys, n_strata, closed), table["weight"]
+    sets = PlacedSets(table, keys, n_strata, closed)
+    weights = table["weight"]
     counts = sets.at_risk(weights), sets.events(weights), sets.exits(table["censored"])
     return np.array(counts), np.bincount(table["stratum"], minlength=n_strata)
 

@@ -65,7 +65,9 @@ class GehanLoss:
         its bandwidth. The slope of that is the kernel's distribution function, and its curvature is
         k.
         """
-        z, weights, events = self.z, self.weights, self.weights * self.event
+        z = self.z
+        weights = self.weights
+        events = self.weights * self.event
         smoother = PairSmoother(self.y - z @ beta, self.bandwidth)
         above, near = smoother.sums(weights[:, None] * self.moments)
         loss = events @ (smoother.excess(weights) + self.bandwidth**2 * near[:, 0])
@@ -78,7 +80,8 @@ class GehanLoss:
 
     def scores(self, beta: Array) -> Array:
         """(n, p): the score's derivative in each weight, through both members of a pair."""
-        e, z = self.y - self.z @ beta, self.z
+        e = self.y - self.z @ beta
+        z = self.z
         above = PairSmoother(e, self.bandwidth).sums(self.weights[:, None] * self.moments)[0]
         events = (self.weights * self.event)[:, None] * self.moments
         below = PairSmoother(-e, self.bandwidth).sums(events)[0]

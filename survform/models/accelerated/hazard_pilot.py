@@ -90,7 +90,8 @@ class Pilot:
 
     def elasticity(self, u: Array) -> Array:
         """t h0'(t) / h0(t) at log time `u`: the efficient weight."""
-        inside, values = np.clip(u, self.knots[0], self.knots[-1]), self.best.params[self.p :]
+        inside = np.clip(u, self.knots[0], self.knots[-1])
+        values = self.best.params[self.p :]
         s1, s2 = (self.spline(inside, order) @ values for order in (1, 2))
         return s1 + s2 / np.maximum(s1, _LEAST_SLOPE) - 1
 

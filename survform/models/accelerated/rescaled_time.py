@@ -96,8 +96,10 @@ class RescaledTimeModel(EstimatingModel):
 
     def _check_data(self) -> None:
         """Refuse times of zero, too few events, and events that are all at one time."""
-        time, event = self._positive_times(), self.endog.event
-        if p := self._scaled_exog.shape[1]:
+        time = self._positive_times()
+        event = self.endog.event
+        p = self._scaled_exog.shape[1]
+        if p:
             self._require_events(p + 1)
             if np.ptp(time[event]) == 0:
                 raise DataError(
@@ -162,7 +164,8 @@ class RescaledTimeResults(SurvivalResults):
     def _log_time_hazard(self, risk: ResidualRisk) -> Array:
         """The slope of the baseline in log time, at each slot, by kernel smoothing."""
         sets, model = risk.sets, self.model
-        e, events = np.log(sets.time), sets.events(model.frame.weights)
+        e = np.log(sets.time)
+        events = sets.events(model.frame.weights)
         count = model._counts[model.endog.event].sum()
         # The usual n^(-1/5) rule, halved because this kernel is wider than a normal one.
         rule = 0.5 * spread(e, events) * count**-0.2

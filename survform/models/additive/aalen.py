@@ -76,7 +76,8 @@ class _Increments:
         """`basis_weights` and `rates` of the sum of ``inverse[k] @ z_i * (z_i @ steps[k])``."""
         # The sum is quadratic in z_i, so it is linear in the products of pairs of its entries.
         left, right = np.triu_indices(self.z.shape[1])
-        by_column, steps = inverse.transpose(0, 2, 1), self.steps[:, :, None]
+        by_column = inverse.transpose(0, 2, 1)
+        steps = self.steps[:, :, None]
         rates = by_column[:, left] * steps[:, right] + by_column[:, right] * steps[:, left]
         rates[:, left == right] /= 2
         return self.z[:, left] * self.z[:, right], rates
@@ -206,7 +207,8 @@ class AalenAdditive(EstimatingModel):
         fit = self._increments
         notes = []
         sets, counts = fit.exposure.sets, self._counts[self.endog.event]
-        if early := counts[~used & (sets.event_slots < end)].sum():
+        early = counts[~used & (sets.event_slots < end)].sum()
+        if early:
             notes.append(
                 f"{early:g} event(s) before time {sets.time[end]:g} add nothing to the estimates: "
                 "too few rows had entered, or their covariates did not vary. The cumulative "
@@ -383,7 +385,8 @@ class AalenResults(SurvivalResults):
         0  Intercept  50.0     2.253    0.408  1.453  3.053
         1      karno  50.0    -0.028    0.006 -0.039 -0.017
         """
-        times, names = times_or(self._event_times, times), self.model.exog_names
+        times = times_or(self._event_times, times)
+        names = self.model.exog_names
         value, variance = self._cumulative(times)
         table = curve_frame(
             np.tile(times, len(names)), value.ravel(), variance.ravel(), alpha, self._interval_df

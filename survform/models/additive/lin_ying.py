@@ -43,7 +43,8 @@ class _Solution:
 
     def __init__(self, exposure: Exposure, z: Array, weights: Array) -> None:
         self.exposure, self.z, self.weights = exposure, z, weights
-        sets, size = exposure.sets, exposure.at_risk(weights)
+        sets = exposure.sets
+        size = exposure.at_risk(weights)
         self.share = ratio(1.0, size)
         self.mean = exposure.at_risk(weights, z) * self.share[:, None]
         self.followed = exposure.accumulate(exposure.width)

@@ -79,7 +79,8 @@ class PeriodForecast(Forecast):
     @cached_property
     def _periods(self) -> tuple[Array, Array, Array]:
         """The periods of each row's stratum, its increments in them, and their slopes."""
-        every, base = self.steps()[0], self.baseline
+        every = self.steps()[0]
+        base = self.baseline
         step, slope = cumulative_hazard(base.link, base.intercepts[every] + self.predictor[:, None])
         return every, step, np.where(np.isinf(step) | (np.diff(every, prepend=-1) == 0), 0.0, slope)
 
@@ -327,7 +328,8 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         its `std_err`, and the chance of the event, `hazard`. a(t) is infinite where none or all of
         those at risk had the event.
         """
-        table, zero = self._fitted_baseline.table, np.zeros((1, len(self._beta)))
+        table = self._fitted_baseline.table
+        zero = np.zeros((1, len(self._beta)))
         origin = self._forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
         eta, error = origin.link_scale(np.arange(len(table.time))[None])
         columns = {
@@ -348,7 +350,9 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         model, engine = self.model, self.model._engine
         m, p = len(engine.sets), len(self._beta)
         intercepts = np.where(engine.certain, np.inf, -np.inf)
-        mean, variance, cross = np.zeros((m, p)), np.zeros(m), np.zeros((m, p))
+        mean = np.zeros((m, p))
+        variance = np.zeros(m)
+        cross = np.zeros((m, p))
         for block in engine.blocks(self._beta):
             slots = block.trials.slots
             intercepts[slots], mean[slots] = block.intercepts, block.mean
@@ -356,7 +360,8 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         if model.robust:
             limits.check_result_size(m, max(m, self.nobs), "The variance", "Use fewer periods.")
             totals = model._sampling.totals(self._baseline_influence())
-            variance, cross = gram(totals), totals.T @ model._sampling.totals(self._row_influence)
+            variance = gram(totals)
+            cross = totals.T @ model._sampling.totals(self._row_influence)
         table = RiskTable.of_frame(model.frame)
         return PeriodBaseline(table, model.link, intercepts, mean, variance, cross, self._cov)
 
@@ -387,7 +392,8 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         if kind != "hazard":
             return super()._predict(rows, kind, grid, alpha, **options)
         assert grid is not None
-        forecast, table = self._forecast(Profiles.of(rows)), self._fitted_baseline.table
+        forecast = self._forecast(Profiles.of(rows))
+        table = self._fitted_baseline.table
         strata = forecast.strata[:, None]
         position = table.groups.search(table.time, strata, grid, "left")
         slots = np.minimum(position, table.groups.stops[strata] - 1)

@@ -52,7 +52,8 @@ def _derivatives(link: str, eta: Array, events: Array) -> tuple[Array, Array]:
     """The score and observed information of each trial. `events` are the positions of events."""
     if link == "logit":
         hazard = special.expit(eta)
-        score, information = -hazard, hazard * (1 - hazard)
+        score = -hazard
+        information = hazard * (1 - hazard)
         score[events] = special.expit(-eta[events])
         return score, information
     information = np.exp(np.minimum(eta, _LARGEST_PREDICTOR))
@@ -145,7 +146,8 @@ class PeriodLikelihood:
         # They are listed row by row. Transposing a sparse matrix orders them by period in linear
         # time.
         table = sparse.csr_array((np.ones(len(periods), bool), periods, pointers), shape).tocsc()
-        rows, period = table.indices, np.repeat(np.arange(len(slots)), np.diff(table.indptr))
+        rows = table.indices
+        period = np.repeat(np.arange(len(slots)), np.diff(table.indptr))
         events = np.flatnonzero(self.event_slot[rows] == slots[period])
         return Trials(slots, rows, period, table.indptr[:-1], events)
 
@@ -204,7 +206,9 @@ class PeriodLikelihood:
         """The profile log likelihood, whose information allows for the intercepts."""
         n, p = self.x.shape
         loglik = 0.0
-        score, curvature, between = np.zeros(n), np.zeros(n), np.zeros((p, p))
+        score = np.zeros(n)
+        curvature = np.zeros(n)
+        between = np.zeros((p, p))
         for block in self.blocks(beta, observed):
             rows = block.trials.rows
             loglik += self.weights[rows] @ _loglik(self.link, block.eta, block.trials.events)

@@ -183,7 +183,8 @@ class BaselineExpansion:
         knots = knots_among(m, max(_EXACT_WORK // n, _LEAST_KNOTS))
         knots = np.unique(np.concatenate([knots, sets.strata.starts, sets.strata.stops - 1]))
         partner = sampling.totals(self.on_beta)
-        variance, cross = np.empty((len(knots), q, q)), np.empty((len(knots), q, partner.shape[1]))
+        variance = np.empty((len(knots), q, q))
+        cross = np.empty((len(knots), q, partner.shape[1]))
         for part in blocks_of(len(knots), 2 * n * q):
             slots = knots[part]
             # A row's sum is zero before entry, minus its compensator while it is at risk, and

@@ -22,7 +22,8 @@ from survform.risksets.censoring import CensoringCurve
 
 def read_tau(tau: Any) -> float:
     """The time to which a mean is restricted, which must be positive."""
-    if (value := read_time(tau, "tau")) <= 0:
+    value = read_time(tau, "tau")
+    if value <= 0:
         raise OptionError(f"tau={value:g} must be positive.")
     return value
 
@@ -31,7 +32,9 @@ class Restricted:
     """min(T, tau), which is known for the `complete` rows, within each group of ``cengroup=``."""
 
     def __init__(self, frame: ModelFrame, tau: float) -> None:
-        self.frame, self.tau, self.groups = frame, tau, frame.groups.get("cengroup")
+        self.frame = frame
+        self.tau = tau
+        self.groups = frame.groups.get("cengroup")
         self.codes = np.zeros(len(frame), np.intp) if self.groups is None else self.groups.codes
         response = frame.response
         self.time = np.minimum(response.time, tau)

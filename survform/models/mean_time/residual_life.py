@@ -105,7 +105,8 @@ class _Equations:
 
     def __init__(self, z: Array, remaining: Array, places: Array, link: str) -> None:
         self.z, self.remaining, self.places, self.link = z, remaining, places, link
-        self.alive, self.size = remaining > 0, int(places.max()) + 1
+        self.alive = remaining > 0
+        self.size = int(places.max()) + 1
 
     def terms(self, theta: Array, weights: Array) -> list[Array]:
         """(n, landmarks): the weighted objective, score and information in the predictor."""
@@ -292,7 +293,8 @@ class MRLReg(EstimatingModel):
     def _residual_sums(self, maxiter: int) -> tuple[Array, Array, Array]:
         """The cumulative residuals of `goodness_of_fit`: their terms, values and covariance."""
         restricted, weights = self._restricted_times, self.frame.weights
-        z, censoring = self._with_intercept(self.frame.exog), restricted.weights()
+        z = self._with_intercept(self.frame.exog)
+        censoring = restricted.weights()
         fit, on_theta, _ = self._landmark_fit(z, censoring, maxiter)
         owner = {j: label for label, columns in self.term_columns.items() for j in columns.tolist()}
         names = [owner[j] for j in np.flatnonzero(self._scaling.free).tolist()]
@@ -416,7 +418,8 @@ class MRLResults(EstimatingResults):
         0   0.0     0.028    0.004  0.019  0.036
         1  90.0    -0.002    0.009 -0.020  0.015
         """
-        scaling, times = self.model._scaling, times_or(self._fit.times, times)
+        scaling = self.model._scaling
+        times = times_or(self._fit.times, times)
         j = find_column(name, ["Intercept", *self.model.exog_names])
         origin = self.model._with_intercept(np.zeros((1, len(scaling.free))))[0]
         row = np.append(0.0, scaling.basis[j - 1]) if j else origin
@@ -514,7 +517,8 @@ class MRLResults(EstimatingResults):
         >>> print(f"{fit.constancy_test().statistic:.1f}")
         16.7
         """
-        fit, rank = self._fit, np.arange(len(self._fit.times))
+        fit = self._fit
+        rank = np.arange(len(self._fit.times))
         if len(rank) < 2:
             raise OptionError("The fit has one landmark time, so there is no trend to test.")
         trend = self.model._scaling.basis @ fit.mixing(fit.mass * (rank - fit.mass @ rank))[1:]

@@ -104,7 +104,8 @@ class RMSTReg(EstimatingModel):
     ) -> None:
         if tau is None:
             raise OptionError("rmstreg needs tau=, the time to which the mean is restricted.")
-        self.tau, self.link = read_tau(tau), check_choice("link", link, LINKS)
+        self.tau = read_tau(tau)
+        self.link = check_choice("link", link, LINKS)
         self.method = check_choice("method", method, _METHODS)
         super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
         self._restricted_times.check_follow_up()

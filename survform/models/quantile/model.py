@@ -363,7 +363,8 @@ class QuantileResults(EstimatingResults):
         >>> fit.summary_frame().loc[(0.5, "karno"), ["estimate", "std_err"]].round(3).to_dict()
         {'estimate': 0.039, 'std_err': 0.005}
         """
-        params, margin = self.params, critical_value(alpha, self._interval_df) * self.bse
+        params = self.params
+        margin = critical_value(alpha, self._interval_df) * self.bse
         wide = {"estimate": params, "std_err": self.bse, "statistic": self.tvalues}
         wide |= {"pvalue": self.pvalues, "lower": params - margin, "upper": params + margin}
         return pd.DataFrame({k: v.to_numpy().T.ravel() for k, v in wide.items()}, self._stacked)
@@ -521,7 +522,8 @@ class QuantileResults(EstimatingResults):
         return [("Method", "Peng and Huang, on log time")]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        table, level = self.summary_frame(alpha), confidence(alpha)
+        table = self.summary_frame(alpha)
+        level = confidence(alpha)
         error = "robust se" if self.model.robust else "std err"
         table.columns = ["coef", error, "z", "p", f"lower {level}", f"upper {level}"]
         return table.set_axis([f"{prob:g}: {name}" for prob, name in table.index])

@@ -50,7 +50,8 @@ class Simplex:
 
     def __init__(self, y: Array, z: Array, weights: Array) -> None:
         rows, codes = np.unique(np.column_stack([y, z]), axis=0, return_inverse=True)
-        self.y, self.z = rows[:, 0], np.ascontiguousarray(rows[:, 1:])
+        self.y = rows[:, 0]
+        self.z = np.ascontiguousarray(rows[:, 1:])
         self.weights = np.bincount(codes.ravel(), weights)
         self.moved = self.y + _JITTER * np.random.default_rng(0).random(len(rows))
         # Pivoting picks p independent rows for the first vertex.

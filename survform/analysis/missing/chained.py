@@ -83,7 +83,8 @@ class ChainedImputer:
                 "take a random effect's numeric labels as a number. That can weaken the imputed "
                 f"columns' effects. {_REMEDY}"
             )
-        if (shrinkage := self._shrinkage()) > _TOLERABLE_SHRINKAGE:
+        shrinkage = self._shrinkage()
+        if shrinkage > _TOLERABLE_SHRINKAGE:
             warn(
                 "The covariates' effects are strong and much is missing, so chained equations may "
                 f"shrink the effects by roughly {shrinkage:.0%}. {_REMEDY}"

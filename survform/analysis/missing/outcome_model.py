@@ -108,10 +108,10 @@ class OutcomeModel:
 
     def _check_row_by_row(self, frame: ModelFrame) -> None:
         """Refuse a term, such as rank(x), whose value in one row depends on the other rows."""
-        some = np.arange(len(frame))[::-2]
-        x, offset, _ = self._read("", self.table, self.rows[some], {})
-        offset_agrees = frame.offset is None or np.allclose(offset, frame.offset[some])
-        if not (np.allclose(x, frame.exog[some]) and offset_agrees):
+        sample = np.arange(len(frame))[::-2]  # every other row, in reverse order
+        x, offset, _ = self._read("", self.table, self.rows[sample], {})
+        offset_agrees = frame.offset is None or np.allclose(offset, frame.offset[sample])
+        if not (np.allclose(x, frame.exog[sample]) and offset_agrees):
             raise FormulaError("A term's value in one row depends on the other rows.")
 
     def _read(
@@ -123,7 +123,8 @@ class OutcomeModel:
             return np.empty((len(rows), 0)), np.zeros(len(rows)), np.zeros(len(rows), bool)
         new = NewRows(self._recipe, {**values, **changed})
         try:
-            x, offset = new.part(name), new.offset
+            x = new.part(name)
+            offset = new.offset
         except DataError as error:  # a combination of values that the filled table did not have
             raise UnsuitableModel(str(error)) from None
         return x, np.zeros(len(rows)) if offset is None else offset, new.missing

@@ -35,6 +35,7 @@ def check_alike(first: RegressionResults, other: RegressionResults, number: int)
 
 
 def _check_model(first: RegressionResults, other: RegressionResults, which: str) -> None:
+    """Refuse two fits, which the message calls `which`, that differ in more than their data."""
     a, b = first.model, other.model
     if (a.verb, a.recipe.formula) != (b.verb, b.recipe.formula):
         raise DataError(

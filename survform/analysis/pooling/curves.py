@@ -111,6 +111,7 @@ class PooledCurves(Pooled, Curves):
         return pooled_table(tables, self.alpha, name, scale, self._interval_df)
 
     def _pooled_steps(self, tables: list[pd.DataFrame]) -> Steps:
+        """The pooled survival and cumulative hazard, from the imputations' tables at one grid."""
         columns: list[Array] = []
         for name, error in (("survival", "std_err"), ("cumhaz", "cumhaz_se")):
             values, errors = stacked(tables, name), stacked(tables, error)

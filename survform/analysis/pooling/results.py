@@ -400,6 +400,7 @@ class PooledResults(Pooled, RegressionResults):
         return mean_of([fit._n_params for fit in self._likelihoods()])
 
     def _likelihoods(self) -> list[Any]:
+        """The imputations' fits, which are refused unless they have likelihoods."""
         if not isinstance(self.fits[0], LikelihoodResults):
             raise OptionError(
                 f"This {self.model.verb} fit has no likelihood. Use anova(fit, typ=2), or "

@@ -87,7 +87,8 @@ def nested_test(big: PooledResults, small: PooledResults, test: str) -> TestResu
         ) from None
     if test != "lr":
         return big._reported_test(test, big.fits[0]._restriction_to(small.fits[0]))
-    k, text = tests[0].df, f"the model is {small.formula}"
+    k = tests[0].df
+    text = f"the model is {small.formula}"
     null_loglik = _mean_loglik(small.fits, small._beta)
     result = _d3(big, [each.statistic for each in tests], null_loglik, k, text)
     if k and any(map(_is_on_boundary, tests)):
@@ -120,6 +121,7 @@ def _is_integrated(fit: LikelihoodResults) -> bool:
 
 
 def check_has_d3(fit: RegressionResults) -> None:
+    """Refuse fits whose likelihoods cannot be pooled."""
     obstacle = obstacle_to_d3(fit)
     if obstacle is not None:
         raise OptionError(
@@ -146,6 +148,7 @@ def _d3(
 def _f_test(
     pooled: PooledResults, name: str, chi_square: float, k: float, increase: float, text: str
 ) -> TestResult:
+    """The result of D1 or D3, from its chi-square and the relative `increase` in variance."""
     facts = [("Hypothesis", text)]
     if not k:
         return TestResult(name, 0.0, 0, statistic_name="F", facts=facts)

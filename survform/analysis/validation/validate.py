@@ -1,4 +1,8 @@
-"""`validate`: how much of a fit's performance is owed to having seen the rows."""
+"""`validate`: how much of a fit's performance is owed to having seen the rows.
+
+The corrected score is the apparent score less an estimate of its optimism. The three estimates
+are described in the docstring of `validate`; `judge` computes the scores of each refit.
+"""
 
 from __future__ import annotations
 
@@ -123,7 +127,9 @@ def validate(
     if not isinstance(fit, RegressionResults):
         raise OptionError(f"validate takes a fitted regression, not a {type(fit).__name__}.")
     crossed = check_choice("method", method, ("bootstrap", ".632+", "cv")) == "cv"
-    if (n_boot := limits.check_refits("n_boot", n_boot, 2)) != 200 and crossed:
+    n_boot = limits.check_refits("n_boot", n_boot, 2)
+    # An argument that differs from its default was given, and would be ignored by the other method.
+    if crossed and n_boot != 200:
         raise OptionError("n_boot= is for the bootstrap. With method='cv', give folds=.")
     if not crossed and not (isinstance(folds, int) and folds == 10):
         raise OptionError("folds= is for cross-validation. Add method='cv'.")
@@ -133,11 +139,12 @@ def validate(
     resampler = Resampler(fit)
     judge = ResampleScorer(resampler, grid, cause)
 
-    def chosen(model: Any) -> Any:
-        found = model if select is None else select(model)
-        if not isinstance(found, RegressionResults):
-            raise OptionError(f"select must return a fit, but gave a {type(found).__name__}.")
-        return found
+    def chosen(model: Regression) -> Regression:
+        """The fit that `select` makes of `model`."""
+        selected = model if select is None else select(model)
+        if not isinstance(selected, RegressionResults):
+            raise OptionError(f"select must return a fit, but gave a {type(selected).__name__}.")
+        return selected
 
     final = chosen(fit)
     fitted = judge.predictions(final, np.ones(len(judge.outcomes)))
@@ -145,8 +152,10 @@ def validate(
     whole = resampler.without(np.zeros(resampler.size, bool))
 
     def trained(copies: Array) -> Predictions:
-        if select is None and (found := judge.shortcut(copies)) is not None:
-            return found
+        """The predictions of the whole procedure, repeated on so many `copies` of each unit."""
+        quick = judge.shortcut(copies) if select is None else None
+        if quick is not None:
+            return quick
         unselected = resampler.refit(copies)
         refit = chosen(unselected)
         if final.converged and not refit.converged:
@@ -171,40 +180,44 @@ def validate(
         return judge.held_out([trained(copies)], left_out[None])
 
     check_flag("progress", progress)
-    found: list[Any]
+    results: list[Any]
     if crossed:
         held = _folds(resampler, folds, generators(seed, 1)[0])
-        found = in_parallel(
+        results = in_parallel(
             lambda k: trained(whole - held[k]), len(held), "Folds", n_jobs, progress
         )
     else:
         streams = generators(seed, n_boot)
         task = optimism if method == "bootstrap" else out_of_bag
-        found = in_parallel(task, n_boot, "Bootstrap", n_jobs, progress)
-    kept = {k: value for k, value in enumerate(found) if not isinstance(value, SurvformError)}
-    notes = _notes(fit, select, found, len(kept))
+        results = in_parallel(task, n_boot, "Bootstrap", n_jobs, progress)
+    kept = {k: value for k, value in enumerate(results) if not isinstance(value, SurvformError)}
+    notes = _notes(fit, select, results, len(kept))
     if crossed:
-        gaps = pd.DataFrame([apparent - judge.held_out(list(kept.values()), held[list(kept)])])
+        optimisms = pd.DataFrame([apparent - judge.held_out(list(kept.values()), held[list(kept)])])
     elif method == ".632+":
         left_out = pd.DataFrame(kept.values()).mean().to_numpy()
         uninformed = judge.uninformed(fitted)
-        gaps = pd.DataFrame([_optimism_632_plus(apparent, left_out, uninformed, judge.names)])
+        optimisms = pd.DataFrame([_optimism_632_plus(apparent, left_out, uninformed, judge.names)])
     else:
-        gaps = pd.DataFrame(kept.values())
-        notes += _note_overfitting(fit, judge, apparent[0], gaps[0])
-    table = pd.DataFrame({"apparent": apparent, "optimism": gaps.mean().to_numpy()}, judge.names)
+        optimisms = pd.DataFrame(kept.values())
+        notes += _note_overfitting(fit, judge, apparent[0], optimisms[0])
+    table = pd.DataFrame(
+        {"apparent": apparent, "optimism": optimisms.mean().to_numpy()}, judge.names
+    )
     table["corrected"] = table["apparent"] - table["optimism"]
     size = resampler.size if resampler.counts is None else int(resampler.counts.sum())
-    how = {"cv": f"{len(found)}-fold cross-validation", ".632+": ".632+ bootstrap"}.get(
+    how = {"cv": f"{len(results)}-fold cross-validation", ".632+": ".632+ bootstrap"}.get(
         method, method
     )
-    facts = [("Formula", fit.formula)] + [("Selected", final.formula)] * (select is not None)
+    facts = [("Formula", fit.formula)]
+    if select is not None:
+        facts.append(("Selected", final.formula))
     facts += [
         *judge.outcomes.facts(),
         ("Method", f"{how} of {size:,} {_UNITS.get(resampler.name, resampler.name)}"),
     ]
-    facts.append(("Refits", f"{len(kept):,} ({len(found) - len(kept):,} failed)"))
-    return Validation(table, len(found) - len(kept), facts, notes)
+    facts.append(("Refits", f"{len(kept):,} ({len(results) - len(kept):,} failed)"))
+    return Validation(table, len(results) - len(kept), facts, notes)
 
 
 def _optimism_632_plus(
@@ -215,7 +228,8 @@ def _optimism_632_plus(
     The relative overfitting R is the share of the way from the apparent score to the `uninformed`
     one at which the `out_of_bag` score lies, kept within 0 and 1.
     """
-    gap, room = apparent - out_of_bag, apparent - uninformed
+    gap = apparent - out_of_bag
+    room = apparent - uninformed
     overfitting = np.clip(ratio(gap, room), 0, 1)
     # A fit that is no better than chance on its own rows has nothing to be overfitted by.
     lower_is_better = np.char.startswith(names, "brier")
@@ -235,6 +249,7 @@ def _note_overfitting(
     outcomes = judge.outcomes
     counts = outcomes.sampling.counts
     events = outcomes.case.sum() if counts is None else counts @ outcomes.case
+    # Two standard errors keep the noise of a few resamples from raising the warning.
     large = optimism.mean() - 2 * optimism.sem() > _LARGE_OPTIMISM
     if len(fit._beta) > events:
         reason = f"has {len(fit._beta):,} columns for {events:,.0f} events"
@@ -252,7 +267,8 @@ def _note_overfitting(
 
 def _folds(resampler: Resampler, folds: Any, rng: np.random.Generator) -> Array:
     """(folds, units): how many copies of each unit each fold holds out."""
-    frame, units = resampler.frame, resampler.units
+    frame = resampler.frame
+    units = resampler.units
     whole = resampler.without(np.zeros(resampler.size, bool))
     if isinstance(folds, numbers.Real):
         count = check_count("folds", folds, 2)
@@ -278,12 +294,12 @@ def _folds(resampler: Resampler, folds: Any, rng: np.random.Generator) -> Array:
     return np.asarray((fold == np.arange(count)[:, None]) * whole)
 
 
-def _notes(fit: Regression, select: Any, found: list[Any], n_kept: int) -> list[str]:
+def _notes(fit: Regression, select: Any, results: list[Any], n_kept: int) -> list[str]:
     """Warn of refits that failed, and of a selection that was not repeated."""
     notes = []
-    if failed := [error for error in found if isinstance(error, SurvformError)]:
+    if failed := [error for error in results if isinstance(error, SurvformError)]:
         notes.append(
-            f"{len(failed)} of {len(found)} refits failed, and are left out, so the optimism may "
+            f"{len(failed)} of {len(results)} refits failed, and are left out, so the optimism may "
             f"be too small. The first: {failed[0]}"
         )
         if n_kept < 2:
@@ -310,7 +326,10 @@ class Validation(Result):
     def __init__(
         self, table: pd.DataFrame, n_failed: int, facts: list[tuple[str, str]], notes: list[str]
     ) -> None:
-        self._table, self.n_failed, self._facts, self.notes = table, n_failed, facts, notes
+        self._table = table
+        self.n_failed = n_failed
+        self._facts = facts
+        self.notes = notes
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:

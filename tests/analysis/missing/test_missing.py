@@ -9,7 +9,8 @@ from scipy import stats
 import survform as sf
 from tests.support import close, frozen
 
-LUNG, Y = sf.datasets.load("lung"), "Surv(time, status) ~ "
+LUNG = sf.datasets.load("lung")
+Y = "Surv(time, status) ~ "
 ROW = pd.Series(np.arange(1, len(LUNG) + 1))
 TABLES = [
     LUNG.fillna({"wt.loss": ROW * k * 7 % 30 - 5, "meal.cal": 400 + ROW * (k + 2) * 37 % 1100})
@@ -20,20 +21,23 @@ NEW = pd.DataFrame({"age": [60, 70], "sex": [1, 2], "wt.loss": [5, 20], "meal.ca
 
 
 def rubin(estimates, errors):
+    """Rubin's estimate and standard error. With six imputations, 1 + 1/m is 7/6."""
     between = np.var(estimates, axis=0, ddof=1)
     return np.mean(estimates, axis=0), np.sqrt(np.mean(np.square(errors), axis=0) + 7 / 6 * between)
 
 
-def test_coefficients_against_mice():
-    table, want = sf.pool(FITS).summary_frame(), frozen("designs")["pooled"]
+def test_pooled_coefficients_match_mice():
+    table = sf.pool(FITS).summary_frame()
+    want = frozen("designs")["pooled"]
     for ours, theirs in (("estimate", "estimate"), ("std_err", "se"), ("df", "df"), ("fmi", "fmi")):
         close(table[ours], want[theirs], 1e-4)
     close(table["upper"], table["estimate"] + stats.t.ppf(0.975, table["df"]) * table["std_err"])
 
 
-def test_d1_and_d3_by_their_definitions():
+def test_d1_and_d3_follow_their_definitions():
     small = [fit.update(Y + "age + sex") for fit in FITS]
-    pooled, terms = sf.pool(FITS), ["wt.loss", "meal.cal"]
+    pooled = sf.pool(FITS)
+    terms = ["wt.loss", "meal.cal"]
     q = np.array([fit.params[terms] for fit in FITS])
     inverse = np.linalg.inv(np.mean([fit.cov_params().loc[terms, terms] for fit in FITS], axis=0))
     r = 7 / 6 * np.trace(np.cov(q.T) @ inverse) / 2
@@ -59,7 +63,8 @@ def test_survival_is_pooled_on_the_log_log_scale(verb):
     each = [fit.get_prediction(NEW, "survival", times=[365]) for fit in fits]
     s, error = (np.array([table[name] for table in each]) for name in ("estimate", "std_err"))
     mean, spread = rubin(np.log(-np.log(s)), error / (s * np.log(s)))
-    survival, pooled = np.exp(-np.exp(mean)), sf.pool(fits)
+    survival = np.exp(-np.exp(mean))
+    pooled = sf.pool(fits)
     want = np.column_stack([survival, survival * np.exp(mean) * spread])
     close(pooled.predict(NEW, "survival", times=[365]), survival)
     close(pooled.get_prediction(NEW, "survival", times=[365])[["estimate", "std_err"]], want)
@@ -69,7 +74,7 @@ def test_survival_is_pooled_on_the_log_log_scale(verb):
     pyplot.close("all")
 
 
-def test_curves_of_an_imputed_group():
+def test_the_curves_of_an_imputed_group_follow_rubins_rules():
     each = [sf.survfit(Y + "I(meal.cal > 900)", table) for table in TABLES]
     pooled = sf.pool(each)
     for ask, name in (
@@ -89,7 +94,8 @@ def test_competing_risks_are_pooled_as_they_are():
     left = "Surv(time, factor((status - 1) * sex)) ~ "
     for verb, name in ((sf.cuminc, "incidence"), (sf.survfit, "probability")):
         each = [verb(left + "I(meal.cal > 900)", table) for table in TABLES]
-        pooled, tables = sf.pool(each), [curves.at([200, 400]) for curves in each]
+        pooled = sf.pool(each)
+        tables = [curves.at([200, 400]) for curves in each]
         want = rubin(*([table[column] for table in tables] for column in (name, "std_err")))
         close(pooled.at([200, 400])[[name, "std_err"]].T, want)
         assert str(pickle.loads(pickle.dumps(pooled))) == str(pooled)
@@ -107,7 +113,7 @@ def test_random_effects_have_no_pooled_likelihood_ratio():
         pooled.lr_test()
 
 
-def test_the_tools_take_a_pooled_fit_or_refuse_it():
+def test_the_tools_report_a_pooled_fits_own_estimates():
     pooled = sf.pool(FITS)
     ratios = pooled.hazard_ratios()
     close(ratios[["lower", "upper"]], np.exp(pooled.conf_int()))
@@ -115,11 +121,15 @@ def test_the_tools_take_a_pooled_fit_or_refuse_it():
     close(pooled.contrast("sex").to_frame()[columns], pooled.summary_frame().loc["sex", columns])
     assert f"{ratios.loc['sex', 'hazard_ratio']:.2f}" in str(sf.regression_table(pooled))
     assert str(pickle.loads(pickle.dumps(pooled))) == str(pooled)
-    for tool in (sf.bootstrap, sf.concordance, sf.step, sf.validate, sf.cox_zph):
-        with pytest.raises(sf.OptionError):
-            tool(pooled)
+
+
+@pytest.mark.parametrize(
+    "tool",
+    [sf.bootstrap, sf.concordance, sf.step, sf.validate, sf.cox_zph, lambda f: sf.assess(f, 365)],
+)
+def test_a_tool_that_needs_one_set_of_rows_refuses_a_pooled_fit(tool):
     with pytest.raises(sf.OptionError):
-        sf.assess(pooled, [365])
+        tool(sf.pool(FITS))
 
 
 @pytest.mark.parametrize(
@@ -146,7 +156,8 @@ def test_fixed_knots_are_pooled_and_other_models_are_not():
 
 @pytest.mark.parametrize("method", ["smcfcs", "chained"])
 def test_impute_keeps_types_and_known_values(method):
-    rng, n = np.random.default_rng(0), len(LUNG)
+    rng = np.random.default_rng(0)
+    n = len(LUNG)
     data = LUNG.set_axis(ROW % 100).assign(
         text=rng.choice(list("abc"), n),
         grade=pd.Categorical(rng.choice(["low", "high"], n), ["low", "high"], ordered=True),
@@ -167,9 +178,11 @@ def test_impute_keeps_types_and_known_values(method):
 
 
 def test_impute_recovers_a_known_effect():
-    rng, n = np.random.default_rng(3), 16000
+    rng = np.random.default_rng(3)
+    n = 16000
     g = rng.choice(3, n)
-    event, censor = rng.exponential(np.exp(-np.array([0, 0.8, -0.6])[g])), rng.exponential(1.5, n)
+    event = rng.exponential(np.exp(-np.array([0, 0.8, -0.6])[g]))
+    censor = rng.exponential(1.5, n)
     data = pd.DataFrame({"t": np.minimum(event, censor), "d": event <= censor, "g": g})
     whole = sf.coxph("Surv(t, d) ~ factor(g)", data)
     data["g"] = data["g"].mask(rng.random(n) < np.where(data["d"], 0.2, 0.6))

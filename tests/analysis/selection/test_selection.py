@@ -7,7 +7,8 @@ from tests.support import close, frozen
 Y = "Surv(time, status) ~ "
 
 
-def test_step_against_r(veteran):
+def test_step_takes_the_path_that_r_takes(veteran):
+    # The expected values are from tests/r/workflow.R.
     small = sf.coxph(Y + "trt + strata(prior)", veteran)
     chosen = sf.step(small, "~ (trt + karno + age + celltype)^2", keep="trt")
     close(chosen.llf, frozen("workflow")["step"]["loglik"])
@@ -53,6 +54,6 @@ def test_collett_finds_an_interaction():
 @pytest.mark.parametrize(
     "options", [{"direction": "forward"}, {"k": -1}, {"keep": "prior"}, {"scope": "strata(trt)"}]
 )
-def test_refusals(options, veteran):
+def test_step_refuses_options_that_it_cannot_honour(options, veteran):
     with pytest.raises(sf.SurvformError):
         sf.step(sf.coxph(Y + "age", veteran), **options)

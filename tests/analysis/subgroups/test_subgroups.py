@@ -7,20 +7,21 @@ from matplotlib import pyplot
 import survform as sf
 from tests.support import close, frozen
 
-R, Y = frozen("effects")["subgroups"], "Surv(time, status) ~ "
+R = frozen("effects")["subgroups"]
+Y = "Surv(time, status) ~ "
 EFFECT = ["ratio", "lower", "upper", "pvalue"]
 
 
-def test_against_r(veteran):
+def test_the_effects_and_joint_tests_match_r(veteran):
     fit = sf.coxph(Y + "trt + karno * celltype", veteran)
-    found = sf.subgroups(fit, "trt", ["celltype", "age > 62"], interaction="joint")
-    table = found.to_frame()
+    result = sf.subgroups(fit, "trt", ["celltype", "age > 62"], interaction="joint")
+    table = result.to_frame()
     assert list(table) == ["variable", "level", "n", "events", *EFFECT, "interaction_pvalue"]
     close(table.iloc[:, 2:7], R["rows"], 1e-6)
     close(table["interaction_pvalue"][[1, 5]], R["interaction"], 1e-6)
     large = veteran[veteran["celltype"] == "large"].groupby("trt")["status"].agg(["size", "sum"])
-    close(found.to_frame(arms=True).iloc[4, -4:], large.loc[[2, 1]])
-    ax = found.plot(labels={"age > 62": "Older"})
+    close(result.to_frame(arms=True).iloc[4, -4:], large.loc[[2, 1]])
+    ax = result.plot(labels={"age > 62": "Older"})
     assert {"Older", "Overall", "64/68"} <= {text.get_text() for text in ax.texts}
     assert any(np.allclose(line.get_xdata(), table["ratio"][0]) for line in ax.lines)
     pyplot.close("all")
@@ -41,17 +42,19 @@ def test_levels_that_are_not_estimable_spoil_nothing(veteran, robust):
     data.loc[data["status"] == 0, "site"] = "b: no events"
     data.loc[data.index[-3:], "site"] = None
     fit = sf.coxph(Y + "trt", data, robust=robust)
-    found = sf.subgroups(fit, "trt", "site", interaction="joint")
-    table = found.to_frame()
+    result = sf.subgroups(fit, "trt", "site", interaction="joint")
+    table = result.to_frame()
     assert table["ratio"].isna().tolist() == [False, True, True, False, False]
     alone = sf.coxph(Y + "trt", data[data["site"] == "old"], robust=robust)
     close(table.loc[3, EFFECT], alone.hazard_ratios())
-    kept = data[data["site"].isin(["old", "young"] + ["a: one arm"] * (not robust))]
+    # The likelihood ratio keeps a level that has events but no estimate, and Wald's test does not.
+    tested = ["old", "young"] if robust else ["old", "young", "a: one arm"]
+    kept = data[data["site"].isin(tested)]
     full = sf.coxph(Y + "trt + site + I(trt * (site == 'old'))", kept, robust=robust)
     test = full.wald_test if robust else full.lr_test
     close(table["interaction_pvalue"][1], test(terms=full.terms[-1]).pvalue, 1e-6)
     for text in ("NE", "only one arm", "no events", "missing in 3 row"):
-        assert text in str(found)
+        assert text in str(result)
 
 
 @pytest.mark.parametrize("term", ["frailty(celltype, theta = 0.3)", "(1 | celltype)"])
@@ -60,7 +63,7 @@ def test_a_random_effect_is_dropped_within_its_groups(veteran, term):
     close(*(sf.subgroups(fit, "trt", "celltype").to_frame()[EFFECT][1:] for fit in (shared, plain)))
 
 
-def test_an_arm_without_events(veteran):
+def test_an_arm_without_events_is_estimable_only_by_firth(veteran):
     data = veteran.copy()
     data.loc[(data["celltype"] == "large") & (data["trt"] == 2), "status"] = 0
     plain, firth = (sf.coxph(Y + "trt", data, firth=firth) for firth in (False, True))
@@ -68,13 +71,16 @@ def test_an_arm_without_events(veteran):
     assert 0 < sf.subgroups(firth, "trt", "celltype").to_frame()["ratio"][4] < 0.2
 
 
-def test_several_arms_a_number_and_no_ratio(veteran):
-    found = sf.subgroups(sf.coxph(Y + "celltype", veteran), "celltype", "trt", reference="large")
-    table = found.to_frame()
+def test_each_of_several_arms_has_the_ratio_of_a_separate_fit(veteran):
+    result = sf.subgroups(sf.coxph(Y + "celltype", veteran), "celltype", "trt", reference="large")
+    table = result.to_frame()
     alone = sf.coxph(Y + "relevel(celltype, 'large')", veteran, subset="trt == 2")
     close(table[table["level"] == "2"][EFFECT], alone.hazard_ratios(), 1e-6)
     with pytest.raises(sf.OptionError, match="value= must be one of the arms"):
-        found.plot()
+        result.plot()
+
+
+def test_a_number_has_the_difference_per_unit_of_a_separate_fit(veteran):
     fit = sf.rmstreg(Y + "karno", veteran, tau=100)
     table = sf.subgroups(fit, "karno", "trt").to_frame()
     close(table["difference"][2], fit.update(subset="trt == 2").params["karno"])
@@ -92,7 +98,7 @@ def test_several_arms_a_number_and_no_ratio(veteran):
         ("trt", [], "is empty"),
     ],
 )
-def test_mistakes(veteran, right, by, message):
+def test_what_has_no_subgroup_analysis_is_refused_with_the_reason(veteran, right, by, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.subgroups(sf.coxph(Y + right, veteran), "trt", by)
 
@@ -101,7 +107,8 @@ def test_mistakes(veteran, right, by, message):
     "term", ["relevel(factor(trt), '2')", "C(trt, Treatment('2'))", "I(trt == 1)"]
 )
 def test_the_reference_is_the_fits_own(veteran, term):
-    fit, flipped = sf.coxph(Y + term, veteran), veteran.assign(first=2 - veteran["trt"])
+    fit = sf.coxph(Y + term, veteran)
+    flipped = veteran.assign(first=2 - veteran["trt"])
     parts = [flipped, *(rows for _, rows in flipped.groupby("prior"))]
     ratios = np.exp([sf.coxph(Y + "first", rows).params["first"] for rows in parts])
     close(sf.subgroups(fit, "trt", "prior").to_frame()["ratio"], ratios)

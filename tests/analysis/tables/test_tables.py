@@ -11,7 +11,7 @@ Y = "Surv(time, status) ~ "
 NASTY = ["<script>", "50%_&$x^{", "a|b", "=1+1"]
 
 
-def test_regression_table(veteran):
+def test_a_regression_table_has_the_numbers_of_its_fits(veteran):
     fit = sf.coxph(Y + "celltype + karno", veteran)
     table = sf.regression_table(fit, univariable=True, labels={"karno": "Karnofsky"})
     numbers = table.to_frame().set_index(["model", "term", "level"])

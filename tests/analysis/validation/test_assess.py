@@ -10,10 +10,11 @@ import survform as sf
 from tests.support import close, frozen
 
 Y = "Surv(time, status) ~ "
-R = frozen("validation")
+R = frozen("validation")  # from tests/r/validation.R
 OPTIMISTIC = pytest.mark.filterwarnings("ignore:The scores of .* are optimistic")
 COLON = sf.datasets.load("colon").query("etype == 2")
-OLD, NEW = COLON[::2], COLON[1::2]
+OLD = COLON[::2]
+NEW = COLON[1::2]
 
 
 @pytest.fixture(scope="module")
@@ -51,23 +52,24 @@ def check_against_r(scores, want, n, rtol):
         close(table["std_err"] * np.sqrt(n / (n - 1)), want[name], 2e-3)
 
 
-def test_scores_against_r(fits):
+def test_the_auc_and_brier_score_match_r(fits):
     check_against_r(sf.assess(fits, [900, 2200], NEW), R["km"], len(NEW), 1e-7)
 
 
-def test_a_cox_model_of_censoring_against_r(fits):
+def test_scores_with_a_cox_model_of_censoring_match_r(fits):
     scores = sf.assess(fits, [900, 2200], NEW, censoring="~ age + surg")
     check_against_r(scores, R["cox"], len(NEW), 1e-7)
 
 
 @OPTIMISTIC
-def test_competing_risks_against_r():
+def test_scores_of_competing_risks_match_r():
     bmt = sf.datasets.load("bmt")
     fits = {
         "gray": sf.crr("Surv(t2, cause) ~ z1 + z8", bmt, cause=2),
         "cox": sf.coxph("Surv(t2, factor(cause)) ~ z1 + z10", bmt),
     }
-    scores, want = sf.assess(fits, [200, 1300]), R["competing"]
+    scores = sf.assess(fits, [200, 1300])
+    want = R["competing"]
     close(scores.auc["auc"][:2], want["auc"][:2])
     close(scores.brier["brier"][:2], want["brier"][:2], 1e-6)
     close(scores.brier["std_err"][:2] * np.sqrt(137 / 136), want["brier_se"][:2], 2e-3)
@@ -87,7 +89,7 @@ def test_competing_risks_against_r():
         sf.assess(fits, 200, cause=1)
 
 
-def test_calibration_and_net_benefit_against_r(fits):
+def test_calibration_and_net_benefit_match_r(fits):
     scores = sf.assess(fits["full"], 2200, NEW)
     columns = ["expected", "slope", "ici", "e50", "e90", "slope_lower", "slope_upper"]
     close(scores.calibration[columns], R["calibration"], 1e-6)
@@ -107,7 +109,7 @@ def test_the_area_under_the_roc_curve_is_the_auc():
 
 
 @pytest.mark.parametrize("censoring", [None, "~ x"])
-def test_errors_are_those_of_the_jackknife_of_clusters(censoring):
+def test_standard_errors_are_those_of_the_jackknife_of_clusters(censoring):
     data = sample()
 
     def estimates(weights):
@@ -135,7 +137,7 @@ def test_a_survey_gives_the_variance():
     )
 
 
-def test_errors_allow_for_a_fitted_propensity():
+def test_standard_errors_account_for_a_fitted_propensity():
     data = sample().assign(z=lambda d: (d["x"] / 2 + 8 * d["other"] > 3.2).astype(int))
 
     def score(moved):
@@ -151,7 +153,8 @@ def test_errors_allow_for_a_fitted_propensity():
 
 def test_whole_weights_count_rows():
     data = sample().assign(t=lambda d: d["t"] + np.linspace(0, 0.5, 60))
-    counted, repeated = scored(data, weights="k"), scored(data.loc[data.index.repeat(data["k"])])
+    counted = scored(data, weights="k")
+    repeated = scored(data.loc[data.index.repeat(data["k"])])
     for table in (lambda s: s.auc, lambda s: s.brier, lambda s: s.calibration):
         close(table(counted).iloc[:, 1:], table(repeated).iloc[:, 1:], 1e-6)
     close(counted.net_benefit(0.4)["net_benefit"], repeated.net_benefit(0.4)["net_benefit"])
@@ -205,24 +208,33 @@ def test_what_cannot_be_scored_is_refused(risks, times, message):
         sf.assess(risks, times, NEW, "Surv(time, status)")
 
 
-def test_doubtful_scores_are_flagged(fits):
+def scored_survival(fits):
     survival = fits["full"].predict(NEW, "survival", times=[900])
-    calls = {
-        "optimistic": lambda: sf.assess(fits, 900),
-        "are optimistic": lambda: sf.assess(fits, 900, OLD[:300]),
-        "censoring weight reaches": lambda: sf.assess(fits, 3000, NEW),
-        "fewer than 10 cases": lambda: sf.assess(fits, 120, NEW),
-        "read as two causes": lambda: sf.assess(RISK, 900, NEW, "Surv(time, status + 1)", 2),
-        "1 - survival": lambda: sf.assess(survival, 900, NEW, "Surv(time, status)"),
-    }
-    for message, call in calls.items():
-        with pytest.warns(sf.SurvformWarning, match=message):
-            assert message in " ".join(call().notes)
+    return sf.assess(survival, 900, NEW, "Surv(time, status)")
+
+
+DOUBTFUL = {
+    "optimistic": lambda fits: sf.assess(fits, 900),
+    "are optimistic": lambda fits: sf.assess(fits, 900, OLD[:300]),
+    "censoring weight reaches": lambda fits: sf.assess(fits, 3000, NEW),
+    "fewer than 10 cases": lambda fits: sf.assess(fits, 120, NEW),
+    "read as two causes": lambda fits: sf.assess(RISK, 900, NEW, "Surv(time, status + 1)", 2),
+    "1 - survival": scored_survival,
+}
+
+
+@pytest.mark.parametrize("message", DOUBTFUL)
+def test_doubtful_scores_are_flagged(fits, message):
+    with pytest.warns(sf.SurvformWarning, match=message):
+        assert message in " ".join(DOUBTFUL[message](fits).notes)
+
+
+def test_fits_of_different_responses_are_refused(fits):
     with pytest.raises(sf.DataError, match="different responses"):
         sf.assess(fits | {"other": sf.coxph("Surv(time / 2, status) ~ age", OLD)}, 900, NEW)
 
 
-def test_risks_that_are_constant_or_certain():
+def test_constant_risks_have_no_slope_and_certain_ones_warn():
     data = sample()
     flat = scored(data.assign(risk=0.3))
     close(flat.auc["auc"][0], 0.5)
@@ -234,7 +246,7 @@ def test_risks_that_are_constant_or_certain():
     assert np.isfinite(table.iloc[:, 1:].to_numpy()).all()
 
 
-def test_a_saved_assessment(fits, tmp_path):
+def test_a_saved_assessment_keeps_its_scores(fits, tmp_path):
     scores = sf.assess(fits, [900, 2200], NEW, censoring="~ age")
     close(pickle.loads(pickle.dumps(scores)).roc().iloc[:, 1:], scores.roc().iloc[:, 1:])
     scores.save(tmp_path / "scores", rows=False)
@@ -255,20 +267,21 @@ def test_plots_draw_the_tables(fits):
     pyplot.close("all")
 
 
-def test_time_weights_against_r(veteran, heart):
-    for timewt, want in R["timewt"].items():
-        formula = Y + "karno + strata(celltype)"
-        got = sf.concordance(formula, veteran, weights="1 + age %% 3", timewt=timewt)
-        close([got.estimate, got.std_err], want)
-    for timewt, want in R["timewt_entry"].items():
-        got = sf.concordance(
-            "Surv(start, stop, event) ~ age + strata(surgery)", heart, timewt=timewt
-        )
-        close([got.estimate, got.std_err], want)
+@pytest.mark.parametrize("timewt", R["timewt"])
+def test_the_concordance_with_time_weights_matches_r(veteran, timewt):
+    formula = Y + "karno + strata(celltype)"
+    got = sf.concordance(formula, veteran, weights="1 + age %% 3", timewt=timewt)
+    close([got.estimate, got.std_err], R["timewt"][timewt])
+
+
+@pytest.mark.parametrize("timewt", R["timewt_entry"])
+def test_the_concordance_with_time_weights_and_late_entry_matches_r(heart, timewt):
+    got = sf.concordance("Surv(start, stop, event) ~ age + strata(surgery)", heart, timewt=timewt)
+    close([got.estimate, got.std_err], R["timewt_entry"][timewt])
 
 
 @pytest.mark.parametrize(("timewt", "power"), [("n", 0), ("n/G2", -2)])
-def test_concordance_with_competing_risks_by_brute_force(timewt, power):
+def test_the_concordance_with_competing_risks_is_that_of_counting_all_pairs(timewt, power):
     data = sample()
     t, cause, w, risk = (data[k].to_numpy() for k in ("t", "cause", "w", "risk"))
 

@@ -11,30 +11,32 @@ from tests.support import close, frozen
 Y = "Surv(time, status) ~ "
 
 
-def test_concordance_against_r(veteran, heart, lung):
-    got = {
-        "plain": sf.concordance(Y + "karno + strata(trt)", veteran),
-        "weighted": sf.concordance(
+@pytest.mark.parametrize("case", ["plain", "weighted", "uno", "new"])
+def test_the_concordance_and_its_standard_error_match_r(veteran, heart, lung, case):
+    calls = {
+        "plain": lambda: sf.concordance(Y + "karno + strata(trt)", veteran),
+        "weighted": lambda: sf.concordance(
             "Surv(start, stop, event) ~ age + cluster(id)",
             heart,
             weights="1 + id %% 3",
             reverse=True,
         ),
-        "uno": sf.concordance(Y + "age", lung, method="uno", tau=700),
-        "new": sf.concordance(sf.coxph(Y + "age + sex", lung[:120]), lung[120:]),
+        "uno": lambda: sf.concordance(Y + "age", lung, method="uno", tau=700),
+        "new": lambda: sf.concordance(sf.coxph(Y + "age + sex", lung[:120]), lung[120:]),
     }
-    for name, result in got.items():
-        close([result.estimate, result.std_err], frozen("workflow")["concordance"][name])
+    result = calls[case]()
+    close([result.estimate, result.std_err], frozen("workflow")["concordance"][case])
 
 
-def test_a_fit_knows_its_direction(lung):
+@pytest.mark.parametrize("fitter", [sf.coxph, sf.survreg])
+def test_a_fit_knows_its_direction(lung, fitter):
     plain = sf.concordance(Y + "ph.karno", lung).estimate
-    for verb in (sf.coxph, sf.survreg):
-        close(sf.concordance(verb(Y + "ph.karno", lung)).estimate, plain)
+    close(sf.concordance(fitter(Y + "ph.karno", lung)).estimate, plain)
 
 
 def test_brier_without_censoring_is_the_mean_squared_error(veteran):
-    fit, new = sf.coxph(Y + "karno", veteran), veteran[veteran.status == 1]
+    fit = sf.coxph(Y + "karno", veteran)
+    new = veteran[veteran.status == 1]
     alive = new.time.to_numpy()[:, None] > [30, 100]
     error = (alive - fit.predict(new, "survival", times=[30, 100])) ** 2
     scores = sf.brier(fit, [30, 100], new)
@@ -56,7 +58,9 @@ def test_scores_say_what_they_leave_out(lung):
 
 
 def test_cross_validation_equals_fitting_each_fold(veteran):
-    x, y, folds = veteran[["karno", "age"]], veteran[["time", "status"]], KFold(3)
+    x = veteran[["karno", "age"]]
+    y = veteran[["time", "status"]]
+    folds = KFold(3)
     want = [
         sf.concordance(sf.coxph(Y + "karno + age", veteran.iloc[a]), veteran.iloc[b]).estimate
         for a, b in folds.split(x)

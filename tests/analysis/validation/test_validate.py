@@ -37,21 +37,24 @@ def test_the_bootstrap_is_a_loop_of_refits(veteran, kind):
         fit = fitter(f"{left}karno + age + diagtime + prior{more}", rows)
         return fit.model.fit_regularized(0.05, standardize=True) if kind == "lasso" else fit
 
-    resampler, gaps, choose = Resampler(fitted(data)), [], select or (lambda fit: fit)
+    resampler = Resampler(fitted(data))
+    optimisms = []
+    choose = select or (lambda fit: fit)
     for rng in generators(3, 3):
         sample = data.iloc[np.arange(len(data)).repeat(resampler.draw(rng)[resampler.units])]
         refit = choose(fitted(sample))
-        gaps.append(
+        optimisms.append(
             np.subtract(*(measures(refit, d, 60, fitter, left, more) for d in (sample, data)))
         )
     table = sf.validate(fitted(data), 60, n_boot=3, select=select, seed=3).to_frame()
     close(table["apparent"], measures(choose(fitted(data)), data, 60, fitter, left, more), 1e-6)
-    close(table["optimism"], np.mean(gaps, axis=0), atol=1e-6)
+    close(table["optimism"], np.mean(optimisms, axis=0), atol=1e-6)
     close(table["corrected"], table["apparent"] - table["optimism"])
 
 
 def test_cross_validation_scores_each_row_by_the_other_folds(veteran):
-    data, formula = veteran.assign(fold=veteran.index % 3), Y + "karno + age"
+    data = veteran.assign(fold=veteran.index % 3)
+    formula = Y + "karno + age"
     parts = []
     for k, rows in data.groupby("fold"):
         fit = sf.coxph(formula, data[data.fold != k])
@@ -59,7 +62,8 @@ def test_cross_validation_scores_each_row_by_the_other_folds(veteran):
         parts.append(rows.assign(lp=fit.predict(rows), risk=risk))
     held = pd.concat(parts)
     case = (held.time <= 20).to_numpy()  # nobody is censored by then
-    risk, fold = held.risk.to_numpy(), held.fold.to_numpy()
+    risk = held.risk.to_numpy()
+    fold = held.fold.to_numpy()
     pairs = case[:, None] & ~case & (fold[:, None] == fold)
     want = [
         sf.concordance(Y + "lp + strata(fold)", held, reverse=True).estimate,
@@ -82,7 +86,7 @@ def test_the_shortcuts_change_nothing(veteran, right):
 
 
 @pytest.mark.parametrize("n", [2, 33, 200])
-def test_inversions_by_brute_force(n):
+def test_the_weight_of_inversions_is_the_sum_over_all_pairs(n):
     rng = np.random.default_rng(n)
     value, (lead, follow) = rng.permutation(n), rng.random((2, 3, n))
     falls = np.triu(value[:, None] > value)
@@ -92,16 +96,18 @@ def test_inversions_by_brute_force(n):
 def test_matched_sets_are_resampled_whole(leukemia):
     data = leukemia.assign(x=np.random.default_rng(0).normal(size=42))
     formula = "Surv(weeks, relapse) ~ x + strata(pair)"
-    fit, gaps = sf.coxph(formula, data), []
+    fit = sf.coxph(formula, data)
+    optimisms = []
     for rng in generators(1, 4):
         drawn = np.arange(21).repeat(Resampler(fit).draw(rng)) + 1
         sample = pd.concat([data[data.pair == p].assign(pair=k) for k, p in enumerate(drawn)])
         refit = sf.coxph(formula, sample)
         rows = data.assign(lp=data.x * refit.params["x"])
         original = sf.concordance("Surv(weeks, relapse) ~ lp + strata(pair)", rows, reverse=True)
-        gaps.append(refit.concordance().estimate - original.estimate)
+        optimisms.append(refit.concordance().estimate - original.estimate)
     close(
-        sf.validate(fit, n_boot=4, seed=1).to_frame().loc["concordance", "optimism"], np.mean(gaps)
+        sf.validate(fit, n_boot=4, seed=1).to_frame().loc["concordance", "optimism"],
+        np.mean(optimisms),
     )
     with pytest.raises(sf.OptionError, match="Whole strata"):
         sf.validate(fit, 10)
@@ -125,18 +131,28 @@ def test_failures_and_unrepeated_selection_are_reported(veteran):
         sf.validate(sf.step(fit), n_boot=2, seed=1)
 
 
-def test_options_are_honoured_or_refused(veteran):
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"folds": 5}, "is for cross-validation"),
+        ({"method": "cv", "n_boot": 50}, "is for the bootstrap"),
+        ({"select": lambda fit: 1}, "must return a fit"),
+        ({"cause": 2}, "is for competing risks"),
+        ({"method": "cv", "folds": "trt"}, "the same one to all the rows of a cluster"),
+        ({"method": "cv", "folds": 100}, "too many"),
+    ],
+)
+def test_an_option_that_cannot_be_honoured_is_refused(veteran, options, message):
     fit = sf.coxph(Y + "karno", veteran.assign(c=veteran.index // 2), cluster="c")
-    wrong = [{"folds": 5}, {"method": "cv", "n_boot": 50}, {"select": lambda fit: 1}, {"cause": 2}]
-    for options in [*wrong, {"method": "cv", "folds": "trt"}, {"method": "cv", "folds": 100}]:
-        with pytest.raises(sf.SurvformError):
-            sf.validate(fit, **options)
+    with pytest.raises(sf.SurvformError, match=message):
+        sf.validate(fit, **options)
 
 
 @pytest.mark.parametrize("more", ["", " + strata(trt)"])
-def test_tied_risks_and_times_by_brute_force(veteran, more):
+def test_the_optimism_with_tied_risks_and_times_is_that_of_counting_all_pairs(veteran, more):
     data = veteran.assign(time=veteran.time // 20 + 1, w=0.5 + veteran.index % 3)
-    formula, gaps = Y + "celltype + prior" + more, []
+    formula = Y + "celltype + prior" + more
+    optimisms = []
 
     def concordance(fit, rows):
         risk = fit.predict(rows, reference="zero").to_numpy()
@@ -149,8 +165,8 @@ def test_tied_risks_and_times_by_brute_force(veteran, more):
     for rng in generators(1, 3):
         sample = data.iloc[np.arange(len(data)).repeat(Resampler(fit).draw(rng))]
         refit = sf.coxph(formula, sample, weights="w")
-        gaps.append(concordance(refit, sample) - concordance(refit, data))
-    close(sf.validate(fit, n_boot=3, seed=1).to_frame()["optimism"].iloc[0], np.mean(gaps))
+        optimisms.append(concordance(refit, sample) - concordance(refit, data))
+    close(sf.validate(fit, n_boot=3, seed=1).to_frame()["optimism"].iloc[0], np.mean(optimisms))
 
 
 def noise(n, p, seed=0):
@@ -162,9 +178,13 @@ def noise(n, p, seed=0):
 @pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
 def test_632_plus_is_efron_and_tibshiranis_formula():
     # Their equations 24 to 32, on the errors 1 - concordance, -slope, 1 - AUC and the Brier score.
-    data, formula, time = noise(60, 5), Y + ".", 0.7
+    data = noise(60, 5)
+    formula = Y + "."
+    time = 0.7
     data["time"] *= np.exp(-0.7 * data["x0"])
-    fit, sign, scores = sf.coxph(formula, data), np.array([-1, -1, -1, 1]), []
+    fit = sf.coxph(formula, data)
+    sign = np.array([-1, -1, -1, 1])
+    scores = []
     for rng in generators(1, 4):
         copies = Resampler(fit).draw(rng)
         refit = sf.coxph(formula, data.loc[data.index.repeat(copies)])
@@ -172,7 +192,8 @@ def test_632_plus_is_efron_and_tibshiranis_formula():
     risk = 1 - fit.predict(data, "survival", times=[time]).to_numpy()
     shuffled = np.mean(((data["time"] <= time).to_numpy() - risk) ** 2)
     gamma = sign * [0.5, 0, 0.5, shuffled]
-    apparent, left_out = sign * measures(fit, data, time), sign * np.mean(scores, axis=0)
+    apparent = sign * measures(fit, data, time)
+    left_out = sign * np.mean(scores, axis=0)
     capped = np.minimum(left_out, gamma)
     rate = np.maximum((capped - apparent) / (gamma - apparent), 0)
     want = 0.368 * apparent + 0.632 * left_out
@@ -190,7 +211,8 @@ def test_the_plain_bootstrap_warns_of_a_model_that_memorises(p, message):
 
 def test_the_slope_holds_an_offset_fixed(veteran):
     data = veteran.assign(known=veteran["age"] / 30)
-    formula, slopes = Y + "karno + diagtime + offset(known)", []
+    formula = Y + "karno + diagtime + offset(known)"
+    slopes = []
     fit = sf.coxph(formula, data)
     for rng in generators(1, 3):
         refit = sf.coxph(formula, data.loc[data.index.repeat(Resampler(fit).draw(rng))])
@@ -201,7 +223,8 @@ def test_the_slope_holds_an_offset_fixed(veteran):
 
 
 def test_the_slope_takes_the_fits_rule_for_ties(veteran):
-    data, slopes = veteran.assign(time=veteran["time"] // 60 + 1), []
+    data = veteran.assign(time=veteran["time"] // 60 + 1)
+    slopes = []
     fit = sf.coxph(Y + "karno", data, ties="breslow")
     for rng in generators(1, 3):
         sample = data.loc[data.index.repeat(Resampler(fit).draw(rng))]
@@ -213,15 +236,17 @@ def test_the_slope_takes_the_fits_rule_for_ties(veteran):
 
 def test_a_propensity_is_estimated_again_in_each_resample(veteran):
     data = veteran.assign(arm=veteran["trt"] - 1, age=veteran["age"] + veteran.index / 200)
-    formula, weights = Y + "arm + karno + age", sf.Propensity("arm ~ age + diagtime")
-    fit, gaps = sf.coxph(formula, data, weights=weights), []
+    formula = Y + "arm + karno + age"
+    weights = sf.Propensity("arm ~ age + diagtime")
+    fit = sf.coxph(formula, data, weights=weights)
+    optimisms = []
     for rng in generators(1, 3):
         sample = data.loc[data.index.repeat(Resampler(fit).draw(rng))].reset_index(drop=True)
         refit = sf.coxph(formula, sample, weights=weights)
         original = sf.concordance(refit, data, weights=weights)
-        gaps.append(refit.concordance().estimate - original.estimate)
+        optimisms.append(refit.concordance().estimate - original.estimate)
     table = sf.validate(fit, n_boot=3, seed=1).to_frame()
-    close(table.loc["concordance", "optimism"], np.mean(gaps), 1e-6)
+    close(table.loc["concordance", "optimism"], np.mean(optimisms), 1e-6)
 
 
 @pytest.mark.parametrize("method", ["bootstrap", ".632+", "cv"])

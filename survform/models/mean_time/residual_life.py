@@ -379,6 +379,7 @@ class MRLResults(EstimatingResults):
             super()._traits,
             ratio_name="ratio" if self.model.link == "log" else None,
             coefficient_curves=True,
+            smoothed_effects=True,
         )
 
     def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,14 @@ from survform.base.contract import Regression
 from survform.errors import OptionError, held_warnings
 from survform.inference.hypothesis import Hypothesis
 
-if TYPE_CHECKING:
-    pass
+_ROUNDING = 1e-12
+"""An entry of a change of coding that is smaller than this is a zero with rounding error."""
 
 
 def effect_table(fit: Regression, alpha: float) -> pd.DataFrame:
-    """`term level reference estimate lower upper pvalue term_pvalue`.
+    """A row for each coefficient, and for each factor's reference level.
 
+    The columns are `term level reference estimate lower upper pvalue term_pvalue`.
     Estimates are ratios where the model has them. `level` is empty for a term with one numeric
     column. The p-value of a term is Wald's.
     """
@@ -27,12 +27,14 @@ def effect_table(fit: Regression, alpha: float) -> pd.DataFrame:
         raise OptionError("This fit has several sets of coefficients. Choose one with at().")
     exponentiate = fit._traits.ratio_name is not None
     shown = set(fit._ratio_table("ratio", alpha).index) if exponentiate else set(fit.params.index)
-    table, design = fit.summary_frame(alpha), fit.model.recipe.designs[""]
+    table = fit.summary_frame(alpha)
+    design = fit.model.recipe.designs[""]
     readable = _treatment_coded(fit, table, alpha)
     numbers = readable[["estimate", "lower", "upper", "pvalue"]].to_numpy(copy=True)
     diverged = fit._diverged
     numbers[diverged, 1:] = -np.inf, np.inf, np.nan
-    terms, rows = {term.label: term for term in design.terms}, []
+    terms = {term.label: term for term in design.terms}
+    rows = []
     for label, columns in fit.model.term_columns.items():
         if not shown.issuperset(table.index[columns]):  # a cure or shape term is no such ratio
             continue
@@ -40,15 +42,16 @@ def effect_table(fit: Regression, alpha: float) -> pd.DataFrame:
             overall = np.nan if diverged[columns].any() else term_pvalue(fit, [label])
         names = [str(readable.index[j]) for j in columns]
         levels = [_level(name, label) for name in names]
-        own = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]
+        of_term = [(level, False, *numbers[j]) for level, j in zip(levels, columns, strict=True)]
         term = terms.get(label)
+        # A factor that is coded against a reference level gets a row for that level too.
         if term is not None and len(term.variables) == 1 and all("[T." in name for name in names):
             variable = design.variables[label]
             known = ["False", "True"] if variable.logical else variable.levels or []
-            if len(known) == len(own) + 1:
+            if len(known) == len(of_term) + 1:
                 reference = variable.reference_code
-                own.insert(reference, (known[reference], True, 0.0, np.nan, np.nan, np.nan))
-        rows += [(label, *row, overall) for row in own]
+                of_term.insert(reference, (known[reference], True, 0.0, np.nan, np.nan, np.nan))
+        rows += [(label, *row, overall) for row in of_term]
     names = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
     out = pd.DataFrame(rows, columns=names)
     if exponentiate:
@@ -75,7 +78,9 @@ def _treatment_coded(fit: Regression, table: pd.DataFrame, alpha: float) -> pd.D
     treated, by_column = design.treatment_coded()
     if treated is design:
         return table
-    matrix, names = np.eye(len(table)), list(table.index)
+    # The new coefficients are `matrix` times the fitted ones, in each copy of the terms.
+    matrix = np.eye(len(table))
+    names = list(table.index)
     terms = [term for term in design.terms if term.label in fit.model.term_columns]
     for term, other in itertools.product(terms, repeat=2):
         copies = zip(fit.model._copies_of(term), fit.model._copies_of(other), strict=False)
@@ -84,7 +89,7 @@ def _treatment_coded(fit: Regression, table: pd.DataFrame, alpha: float) -> pd.D
             for j, k in zip(rows, term.columns, strict=True):
                 names[j] = table.index[j].replace(design.column_names[k], treated.column_names[k])
     recoded = fit.t_test(Hypothesis(matrix, np.zeros(len(names)), names)).summary_frame(alpha)
-    aliased = (np.abs(matrix) > 1e-12) @ table["estimate"].isna().to_numpy()
+    aliased = (np.abs(matrix) > _ROUNDING) @ table["estimate"].isna().to_numpy()
     recoded.loc[aliased] = np.nan
     return recoded.rename(columns={"effect": "estimate"})
 

@@ -1,4 +1,13 @@
-"""The effect of changing one column of the data, through every term that reads it."""
+"""The effect of changing one column of the data, through every term that reads it.
+
+Let x(v, z) be the row of the design matrix where the column has the value v and the others have
+z. The contrast of v against the reference r is
+
+    d'b + the change in any offset,    d = x(v, z) - x(r, z),
+
+with the variance d'Vd. Its exponential is a hazard ratio or a time ratio. Terms that do not read
+the column cancel, so z matters only for the *modifiers*, which share a term with it.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +54,11 @@ from survform.inference.multiplicity import ADJUSTMENTS, adjusted
 from survform.numerics import Array
 
 _MOST_CURVES = 24
+"""With more settings than this a plot of a curve for each could not be read, so none is kept."""
 _MOST_ROWS = 100_000
+"""A longer table is surely a mistake, such as a whole column given as `values` and in `at`."""
+_RUG_PLACES = 1000
+"""A rug has at most one mark in each of this many parts of its axis."""
 
 
 def contrast(
@@ -59,7 +72,8 @@ def contrast(
     alpha: float = 0.05,
 ) -> ContrastResults:
     """The effect of changing one column of the data, through every term that reads it."""
-    alpha, pairwise = check_alpha(alpha), check_flag("pairwise", pairwise)
+    alpha = check_alpha(alpha)
+    pairwise = check_flag("pairwise", pairwise)
     adjust = None if adjust is None else check_choice("adjust", adjust, ADJUSTMENTS)
     if adjust == "tukey" and not pairwise:
         raise OptionError("adjust='tukey' is for all pairs. Add pairwise=True, or use 'holm'.")
@@ -68,18 +82,7 @@ def contrast(
     pairs, chosen = pairs_of(change.covariate, values, reference, pairwise)
     table = change.table(pairs, settings, alpha)
     if adjust is not None:
-        families = table["pvalue"].to_numpy().reshape(-1, len(pairs))
-        across = len(pairs) == 1 and adjust != "tukey"
-        families = families.T if across else families
-        table["pvalue"] = np.concatenate(
-            [adjusted(family, adjust, fit._interval_df) for family in families]
-        )
-        size = np.isfinite(families).sum(axis=1).max()
-        notes.append(
-            f"The p-values are adjusted by {ADJUSTMENTS[adjust]}'s method for "
-            f"{size} comparison(s){' at each setting' * (len(families) > 1)}. "
-            "The limits are not."
-        )
+        notes.append(_adjust_pvalues(table, len(pairs), adjust, fit._interval_df))
     compared = table[table["value"] != table["reference"]]
     assumed = compared["std_err"] == 0
     quantiles = bool(chosen) and not change.covariate.is_discrete
@@ -96,10 +99,28 @@ def contrast(
         curve = _curve(change, pairs, reference is None, settings, alpha)
         rug = _rug(change.covariate)
     facts = [("Model", fit._heading), ("Formula", fit.formula)]
-    facts += [("Variance", "robust")] * bool(fit.model.robust)
+    if fit.model.robust:
+        facts.append(("Variance", "robust"))
     notes = chosen + held + notes + fit.notes
     ratio_name = (fit.at(table["quantile"][0]) if is_by_quantile(fit) else fit)._traits.ratio_name
     return ContrastResults(variable, table, ratio_name, alpha, facts, notes, curve, rug)
+
+
+def _adjust_pvalues(table: pd.DataFrame, n_pairs: int, method: str, df: float) -> str:
+    """Adjust the table's p-values in place, and return a note that says how.
+
+    A family is the pairs at one setting. If there is only one pair, it is all the settings.
+    """
+    families = table["pvalue"].to_numpy().reshape(-1, n_pairs)
+    if n_pairs == 1 and method != "tukey":
+        families = families.T
+    table["pvalue"] = np.concatenate([adjusted(family, method, df) for family in families])
+    size = np.isfinite(families).sum(axis=1).max()
+    where = " at each setting" if len(families) > 1 else ""
+    return (
+        f"The p-values are adjusted by {ADJUSTMENTS[method]}'s method for "
+        f"{size} comparison(s){where}. The limits are not."
+    )
 
 
 @dataclass(frozen=True)
@@ -114,8 +135,10 @@ class Change:
     @classmethod
     def of(cls, fit: Regression, variable: str) -> tuple[Change, list[str]]:
         """The change, and notes on what it leaves out."""
-        recipe, notes = fit.model.recipe, []
-        design, offsets = recipe.designs[""], special_columns(recipe, "offset")
+        recipe = fit.model.recipe
+        notes = []
+        design = recipe.designs[""]
+        offsets = special_columns(recipe, "offset")
         known = list(dict.fromkeys(columns_of(recipe, design.terms) + offsets))
         if str(variable) in special_columns(recipe, "strata"):
             raise OptionError(
@@ -146,7 +169,9 @@ class Change:
     def modifiers(self) -> list[str]:
         """The other columns on which the effect depends."""
         recipe = self.fit.model.recipe
-        names = columns_of(recipe, self.terms) + special_columns(recipe, "offset") * self.in_offset
+        names = columns_of(recipe, self.terms)
+        if self.in_offset:
+            names = names + special_columns(recipe, "offset")
         return [name for name in dict.fromkeys(names) if name != self.covariate.name]
 
     def table(
@@ -167,7 +192,9 @@ class Change:
         offset = NewRows(self.fit.model.recipe, both).offset if self.in_offset else None
         shift = np.zeros(size) if offset is None else offset[:size] - offset[size:]
         times = np.array(at["time"] * 2, dtype=float) if self.varying else None
-        described = {name + "_" * (name in ContrastResults._COLUMNS): at[name] for name in at}
+        # A covariate with the name of one of the table's columns gets an underscore.
+        taken = ContrastResults._COLUMNS
+        described = {f"{name}_" if name in taken else name: at[name] for name in at}
         described |= {"value": value, "reference": reference}
         parts = []
         for label, fit, matrix in self._predictors(x, times):
@@ -208,6 +235,7 @@ class Change:
     def _check_estimable(
         self, fit: Regression, matrix: Array, label: dict[str, Any], described: dict[str, list[Any]]
     ) -> None:
+        """Refuse the first row of `matrix` that depends on an aliased coefficient, and name it."""
         blamed = inestimable(fit, matrix)
         if not blamed.any():
             return
@@ -228,35 +256,38 @@ def _estimates(
 ) -> dict[str, Any]:
     """The numeric columns for the differences ``matrix @ beta + shift``."""
     if times is not None and has_smoothed_effects(fit):
-        found = fit._effects_at(matrix, times[: len(matrix)])
-        found = Prediction.wald(found.estimate + shift, found.std_err, alpha, fit._interval_df)
-        pvalue = found.pvalue
+        effect = fit._effects_at(matrix, times[: len(matrix)])
+        effect = Prediction.wald(effect.estimate + shift, effect.std_err, alpha, fit._interval_df)
+        pvalue = effect.pvalue
     elif np.isnan(fit._cov).all():  # as for the elastic net
-        found = Prediction.linear(matrix, fit._beta, fit._cov, alpha, shift)
-        pvalue = found.pvalue
+        effect = Prediction.linear(matrix, fit._beta, fit._cov, alpha, shift)
+        pvalue = effect.pvalue
     else:
         test = fit.t_test(Hypothesis(matrix, -shift, [""] * len(matrix)))
         lower, upper = test.conf_int(alpha).to_numpy().T + shift
-        found, pvalue = Prediction(test.effect + shift, test.sd, lower, upper), test.pvalue
-    ratios = {"ratio": found.estimate, "ratio_lower": found.lower, "ratio_upper": found.upper}
+        effect = Prediction(test.effect + shift, test.sd, lower, upper)
+        pvalue = test.pvalue
+    ratios = {"ratio": effect.estimate, "ratio_lower": effect.lower, "ratio_upper": effect.upper}
     scale = 1.0 if fit._traits.ratio_name else np.nan
     with np.errstate(over="ignore"):
         ratios = {name: scale * np.exp(np.asarray(log)) for name, log in ratios.items()}
-    return found.named("difference") | {"pvalue": pvalue} | ratios
+    return effect.named("difference") | {"pvalue": pvalue} | ratios
 
 
 def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]:
     """The values of the other columns, and notes on those that the caller left to us."""
     if at is not None and not isinstance(at, Mapping):
         raise OptionError("at must be a dict of columns' values, as in at={'age': [50, 70]}.")
-    fit, name, recipe = change.fit, change.covariate.name, change.fit.model.recipe
+    fit = change.fit
+    name = change.covariate.name
+    recipe = fit.model.recipe
     design = recipe.designs[""]
     known = columns_of(recipe, design.terms)
     known += special_columns(recipe, "strata") + special_columns(recipe, "offset")
     timed = bool(design.special("tt") + design.special("tvc"))
     if change.varying and "time" in change.modifiers + [name]:
         raise OptionError("The covariate 'time' has the name that at= keeps for tvc(). Rename it.")
-    settings, notes = {}, []
+    settings = {}
     for other, given in (at or {}).items():
         if other == name:
             raise OptionError(f"at= is for the other columns. Give those of {name} as values=.")
@@ -275,6 +306,14 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
         else:
             check_known("Each key of at=", other, list(dict.fromkeys(known)))
             settings[other] = Covariate(fit, other).read(given, f"at[{other!r}]")
+    notes = _add_defaults(change, settings)
+    return settings, notes
+
+
+def _add_defaults(change: Change, settings: dict[str, list[Any]]) -> list[str]:
+    """Add to `settings` what the effect depends on and `at` left out. Return a note on each."""
+    fit = change.fit
+    notes = []
     for other in (other for other in change.modifiers if other not in settings):
         covariate = Covariate(fit, other)
         if covariate.levels is None:
@@ -283,7 +322,8 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
             how = f"is held at its median, {shown(settings[other][0])}"
             _warn_of_hidden_levels(change, covariate, settings[other][0])
         else:
-            settings[other], how = covariate.levels, "takes each of its levels"
+            settings[other] = covariate.levels
+            how = "takes each of its levels"
         notes.append(f"The effect depends on {other}, which {how}.")
     if change.varying and "time" not in settings:
         _need_rows(change.covariate, "at={'time': ...}")
@@ -292,11 +332,11 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
             "The effect changes with time, and is given at the median event time. "
             "For others, use at={'time': [...]}."
         )
-    return settings, notes
+    return notes
 
 
 def _warn_of_hidden_levels(change: Change, modifier: Covariate, median: Any) -> None:
-    """A median stands for a number's range, but not for groups that are coded as numbers."""
+    """Warn if a modifier that is held at its median is really groups, coded as numbers or cut."""
     recipe = change.fit.model.recipe
     variables = recipe.designs[""].variables
     cuts = [
@@ -360,12 +400,14 @@ def _event_times(fit: Regression) -> Array:
 
 
 def _times(fit: Regression, given: Any) -> list[float]:
+    """The times in `at`, with a warning of any that lie outside the fitted data."""
     times = read_times(given)
     try:
         last = _event_times(fit).max()
     except StorageError:
         last = np.inf
-    if (outside := (times > last) | (times < 0)).any():
+    outside = (times > last) | (times < 0)
+    if outside.any():
         warn(
             f"time = {listing(times[outside])} is outside the fitted data (0 to the last event, "
             f"{last:g}), so the result is an extrapolation."
@@ -374,6 +416,7 @@ def _times(fit: Regression, given: Any) -> list[float]:
 
 
 def _need_rows(covariate: Covariate, remedy: str) -> None:
+    """Refuse to choose a default from a fit that was saved without its rows."""
     if not covariate.has_rows:
         raise StorageError(
             f"The default needs the rows of the data, which this fit does not hold. Give {remedy}."
@@ -443,5 +486,5 @@ def _curve(
 def _rug(covariate: Covariate) -> pd.Series:
     """The values that were seen, no closer together than a plot can show."""
     seen = covariate.distinct
-    first = np.unique(np.floor(1000 * (seen - seen[0]) / np.ptp(seen)), return_index=True)[1]
+    first = np.unique(np.floor(_RUG_PLACES * (seen - seen[0]) / np.ptp(seen)), return_index=True)[1]
     return pd.Series(covariate.plain(seen[first]))

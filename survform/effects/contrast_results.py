@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 _MOST_LINES = 12
+"""With more times or numbers in `at` than this, a curve reads better than a forest."""
 
 
 class ContrastResults(Result):
@@ -48,9 +49,14 @@ class ContrastResults(Result):
         curve: pd.DataFrame | None,
         rug: pd.Series | None,
     ) -> None:
-        self.variable, self._ratio_name, self.notes = variable, ratio_name, notes
-        self._table, self._alpha, self._facts = table, alpha, facts
-        self._curve, self._rug = curve, rug
+        self.variable = variable
+        self.notes = notes
+        self._ratio_name = ratio_name
+        self._table = table
+        self._alpha = alpha
+        self._facts = facts
+        self._curve = curve
+        self._rug = rug
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:
@@ -100,7 +106,8 @@ class ContrastResults(Result):
         >>> fit.contrast("age", reference=60).summary().title
         'Effect of age'
         """
-        table, level = self._table, confidence(self._alpha)
+        table = self._table
+        level = confidence(self._alpha)
         where = table[[*self._keys, "value", "reference"]].map(shown)
         numbers = self._reported(table).set_axis(
             [self._ratio_name or "difference", f"lower {level}", f"upper {level}", "p"], axis=1
@@ -138,7 +145,9 @@ class ContrastResults(Result):
         >>> fit.contrast("age", reference=60).plot().get_xlabel()
         'age'
         """
-        table, numeric = self._table, self._table[self._keys].select_dtypes("number").nunique()
+        table = self._table
+        # A factor's curve would run along the numeric setting that has the most values.
+        numeric = table[self._keys].select_dtypes("number").nunique()
         along = str(numeric.idxmax()) if numeric.max() > 1 else None
         if kind is None:
             many = along is not None and numeric[along] > _MOST_LINES
@@ -159,12 +168,15 @@ class ContrastResults(Result):
         return ax
 
     def _forest(self, ax: Any) -> Any:
+        """Draw a line of a forest plot for each contrast."""
         table = self._table
         compared, where = _comparisons(table), _labels(table, self._keys)
-        rows, heading = self._reported(table), self.variable
+        rows = self._reported(table)
+        heading = self.variable
         rows = rows.assign(label=compared, p=rows["pvalue"].map(journal_pvalue))
         if self._keys and compared.nunique() == 1:
-            rows, heading = rows.assign(label=where), f"{self.variable}: {compared.iloc[0]}"
+            rows = rows.assign(label=where)
+            heading = f"{self.variable}: {compared.iloc[0]}"
         elif self._keys:  # a header before the first row of each setting
             headers = where.drop_duplicates().to_frame("label").assign(kind="header")
             rows = pd.concat([headers, rows.assign(indent=1)]).sort_index(kind="stable")
@@ -172,27 +184,34 @@ class ContrastResults(Result):
         return draw_forest(rows, measure=self._ratio_name, right=["p"], **options)
 
     def _dose_response(self, curve: pd.DataFrame, ax: Any) -> Any:
+        """Draw the effect across a number's range, with a dot at the reference and a rug."""
         varied = [key for key in self._keys if curve[key].nunique() > 1]
         self._lines(ax, curve, curve["value"], _labels(curve, varied))
         reference = curve["reference"].iloc[0]
         ax.plot(_placed(curve["reference"][:1]), [self._null], "o", color="0.2", markersize=4)
         if isinstance(self._rug, pd.Series):
-            heights, foot = np.full(len(self._rug), 0.015), ax.get_xaxis_transform()
+            heights = np.full(len(self._rug), 0.015)  # as a share of the axes' height
+            foot = ax.get_xaxis_transform()
             ax.plot(_placed(self._rug), heights, "|", color="0.3", transform=foot, markersize=7)
         held = _labels(curve[:1], [key for key in self._keys if key not in varied]).iloc[0]
         against = f"{self._measure} against {self.variable} = {shown(reference)}"
-        style.label_axes(ax, self.variable, against + f"\nat {held}" * bool(held))
+        style.label_axes(ax, self.variable, f"{against}\nat {held}" if held else against)
         return ax
 
     @property
     def _measure(self) -> str:
+        """What an axis calls the effect."""
         return RATIO_NAMES.get(self._ratio_name or "", self._ratio_name or "Difference")
 
     @property
     def _null(self) -> float:
+        """The value of no effect: 1 for a ratio, and 0 for a difference."""
         return float(self._ratio_name is not None)
 
     def _lines(self, ax: Any, table: pd.DataFrame, place: pd.Series, groups: pd.Series) -> Any:
+        """Draw the effects against `place`, with a line and its confidence interval for each
+        group.
+        """
         lines = self._reported(table).assign(group=groups, time=_placed(place))
         curves.draw_curves(ax, lines.sort_values("time", kind="stable"), steps=False)
         ax.axhline(self._null, **style.GUIDE)
@@ -208,6 +227,7 @@ def _placed(values: pd.Series) -> pd.Series:
 
 
 def _comparisons(table: pd.DataFrame) -> pd.Series:
+    """Such as "B vs A" for each row."""
     return table["value"].map(shown) + " vs " + table["reference"].map(shown)
 
 
@@ -217,5 +237,6 @@ def _labels(table: pd.DataFrame, keys: list[str]) -> pd.Series:
 
 
 def _joined(*parts: pd.Series) -> pd.Series:
+    """Each row's texts joined by commas, without those that are empty."""
     texts = [", ".join(filter(None, row)) for row in zip(*parts, strict=True)]
     return pd.Series(texts, parts[0].index)

@@ -11,6 +11,15 @@ from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
 from survform.report.table import format_number
 
+_EQUAL = 1e-9
+"""Weights that differ by less than this are equal but for rounding error."""
+_NO_STATISTIC = 1e-8
+"""A smaller statistic has a p-value of all but 1, and a saddlepoint too far out to bracket."""
+_CENTRE = 1e-4
+"""Nearer to zero than this, the saddlepoint's formula loses its digits to cancellation."""
+_OFF_POLE = 1 - 1e-12
+"""This keeps a bracket just inside the poles of the cumulant generating function."""
+
 
 def with_design_df(fit: Regression, test: TestResult) -> TestResult:
     """A Wald or score test, whose chi-square over its df is an F if the design has df."""
@@ -35,7 +44,8 @@ def rao_scott(fit: Regression, plain: TestResult, designed: Array, naive: Array)
     information. Twice the log likelihood ratio is then a sum of chi-squares on one degree of
     freedom, weighted by the eigenvalues of one over the other. It is shown over their mean.
     """
-    name, denominator = "Rao-Scott likelihood-ratio test", fit._interval_df
+    name = "Rao-Scott likelihood-ratio test"
+    denominator = fit._interval_df
     try:
         effects = np.maximum(linalg.eigh(designed, naive, eigvals_only=True), 0.0)[::-1]
     except (ValueError, linalg.LinAlgError):
@@ -43,10 +53,11 @@ def rao_scott(fit: Regression, plain: TestResult, designed: Array, naive: Array)
     if not effects.any() or np.isnan(plain.statistic):
         notes = plain.notes or ["The design gives these terms no variance, so they have no test."]
         return TestResult(name, np.nan, plain.df, facts=plain.facts, notes=notes)
-    statistic, effects = plain.statistic / effects.mean(), effects / effects.mean()
-    facts = [("Scale factors", ", ".join(format_number(e, 3) for e in effects))] * (
-        len(effects) > 1
-    )
+    statistic = plain.statistic / effects.mean()
+    effects = effects / effects.mean()
+    facts = []
+    if len(effects) > 1:
+        facts.append(("Scale factors", ", ".join(format_number(e, 3) for e in effects)))
     pvalue = mixture_pvalue(statistic, effects, denominator)
     test = TestResult(name, statistic, plain.df, pvalue=pvalue, facts=plain.facts + facts)
     test.df_denom = denominator if np.isfinite(denominator) else None
@@ -57,7 +68,11 @@ def mixture_pvalue(statistic: float, weights: Array, denominator: float) -> floa
     """The chance that a weighted sum of chi-squares, over an independent chi-square by its
     `denominator`, passes `statistic`. The `weights` average 1.
 
-    It is exact if they are equal, and otherwise by the saddlepoint (Kuonen 1999).
+    It is exact if they are equal, and otherwise by the saddlepoint (Kuonen 1999). The sum has the
+    cumulant generating function K(s) = -sum df log(1 - 2 s weight) / 2. With s solving K'(s) = x,
+
+        P(sum > x) = 1 - Phi(w + log(v / w) / w),
+        w = sign(s) sqrt(2 (s x - K(s))),    v = s sqrt(K''(s)).
     """
     from scipy.optimize import brentq
 
@@ -65,19 +80,22 @@ def mixture_pvalue(statistic: float, weights: Array, denominator: float) -> floa
     matched = f_pvalue(
         statistic / len(weights), len(weights) ** 2 / (weights**2).sum(), denominator
     )
-    if np.ptp(weights) < 1e-9 or statistic < 1e-8:
+    if np.ptp(weights) < _EQUAL or statistic < _NO_STATISTIC:
         return matched
-    df, level = np.ones(len(weights)), statistic
+    df = np.ones(len(weights))
+    level = statistic
     if np.isfinite(denominator):
-        weights, df = np.append(weights, -statistic / denominator), np.append(df, denominator)
+        # Q / (X / d) > x just when Q - (x / d) X > 0, so the denominator is one more term.
+        weights = np.append(weights, -statistic / denominator)
+        df = np.append(df, denominator)
         level = 0.0
 
     def slope(s: float) -> float:  # of the cumulant generating function, less the level
         return float(df @ (weights / (1 - 2 * s * weights))) - level
 
     low = 0.5 / weights.min() if np.isfinite(denominator) else -len(weights) / level
-    s = brentq(slope, low * (1 - 1e-12), 0.5 / weights.max() * (1 - 1e-12))
-    if abs(s) < 1e-4:
+    s = brentq(slope, low * _OFF_POLE, 0.5 / weights.max() * _OFF_POLE)
+    if abs(s) < _CENTRE:
         return matched
     w = np.sign(s) * np.sqrt(2 * s * level + df @ np.log1p(-2 * s * weights))
     v = s * np.sqrt(2 * df @ (weights / (1 - 2 * s * weights)) ** 2)

@@ -27,21 +27,26 @@ from survform.numerics import Array
 
 _QUARTILES = [0.25, 0.5, 0.75]
 _MOST_ROWS = 200
+"""One variable's contrasts would swamp a table beyond this, so its coefficients are shown."""
 
 
 def joint_terms(fit: Regression, terms: list[Term]) -> list[list[Term]]:
-    """The sets of `terms` that share columns of the data, and whose coefficients need company."""
+    """The sets of `terms` that share columns of the data, and whose coefficients mean nothing
+    alone.
+    """
     recipe = fit.model.recipe
     sets: list[list[Term]] = []
     for term in terms:
-        own = set(columns_of(recipe, [term]))
-        near = [s for s in sets if own & set(columns_of(recipe, s))]
+        columns = set(columns_of(recipe, [term]))
+        # This term joins all the sets with which it shares a column into one.
+        near = [s for s in sets if columns & set(columns_of(recipe, s))]
         sets = [s for s in sets if s not in near]
         sets.append([t for t in terms if t is term or any(t in s for s in near)])
     return [s for s in sets if _needs_contrasts(s, recipe.designs[""].variables)]
 
 
 def _needs_contrasts(terms: list[Term], variables: dict[str, Variable]) -> bool:
+    """Whether the terms have an interaction, a spline in time, or several numeric columns."""
     if any(len(term.variables) > 1 for term in terms):
         return True
     if any(term.special in ("tt", "tvc", "ridge") for term in terms):
@@ -104,6 +109,7 @@ class _ContrastedColumn:
 
     @cached_property
     def title(self) -> str:
+        """What the table calls the column."""
         return self.naming.term(self.label, [self.name], self.linear or self._derived)
 
     @cached_property
@@ -119,17 +125,19 @@ class _ContrastedColumn:
         if covariate.has_rows or self.label != self.name:
             codes = level_codes(self.fit, variable)
             rows = [codes == k for k in range(len(texts))]
-            found = [self._value_in(np.flatnonzero(own)[:1]) for own in rows]
+            values = [self._value_in(np.flatnonzero(members)[:1]) for members in rows]
         else:
-            rows, found = [True] * len(texts), covariate.levels or []
+            rows = [True] * len(texts)
+            values = covariate.levels or []
         points = [
-            _Setting(value, text, self.naming.level(variable.label, [self.name], text), own)
-            for value, text, own in zip(found, texts, rows, strict=True)
+            _Setting(value, text, self.naming.level(variable.label, [self.name], text), members)
+            for value, text, members in zip(values, texts, rows, strict=True)
         ]
         points.insert(0, points.pop(variable.reference_code))
         return [point for point in points if point.value is not None]
 
     def _value_in(self, row: Array) -> Any:
+        """The column's value in the one `row`; None if `row` is empty."""
         column = self.covariate.column
         if not len(row):
             return None
@@ -138,7 +146,9 @@ class _ContrastedColumn:
         return self.covariate.plain(self.covariate.numbers[row])[0]
 
     def _numbers(self, probs: list[float]) -> list[_Setting]:
-        """At quantiles; or its ends, if it has only two values or the quantiles coincide."""
+        """The column at its quantiles; or at its ends, if it has two values or the quantiles
+        coincide.
+        """
         if isinstance(self.covariate.column, Factor):
             return [_Setting(level, level, level) for level in self.covariate.levels or []]
         values = list(dict.fromkeys(self.covariate.quantiles(probs)))
@@ -187,6 +197,7 @@ class _ContrastedColumn:
 
 
 def _short(value: Any) -> str:
+    """A value for a row's label, to four significant digits unless that would need an exponent."""
     return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else shown(value)
 
 
@@ -195,7 +206,8 @@ def contrast_rows(
 ) -> list[dict[str, Any]]:
     """The rows of one set of `joint_terms`. A `SurvformError` says that it has none."""
     recipe = fit.model.recipe
-    variables, columns = recipe.designs[""].variables, dict[str, _ContrastedColumn]()
+    variables = recipe.designs[""].variables
+    columns: dict[str, _ContrastedColumn] = {}
     if any(term.special in ("tt", "ridge") for term in terms):
         raise OptionError("it has a function of time, or a penalty")
     for label in dict.fromkeys(v for term in terms for v in term.variables):
@@ -221,7 +233,12 @@ def contrast_rows(
 def _effects_of(
     column: _ContrastedColumn, columns: dict[str, _ContrastedColumn], alpha: float
 ) -> list[dict[str, Any]]:
-    fit, (pairs, units) = column.fit, column.comparisons()
+    """A row for each comparison of one column, at each setting of the `columns` that modify it.
+
+    The effect of a linear column is divided by the units between its two values.
+    """
+    fit = column.fit
+    pairs, units = column.comparisons()
     change = Change.of(fit, column.name)[0]
     others = {name: columns[name].settings() for name in change.modifiers if name in columns}
     if change.in_offset:
@@ -241,20 +258,23 @@ def _effects_of(
             table = change.table([(value.value, reference.value)], at, alpha)
         except DataError:  # as when a cell of the interaction is empty
             table = pd.DataFrame(np.nan, [0], ["difference", "lower", "upper", "pvalue"])
+        # The fitted rows that this contrast compares, for the table's counts. True stands for all.
         among = value.rows | reference.rows
         for point in setting:
             among = among & point.rows
         among = None if change.varying else among
         if "transition" in table:  # a variable may be in the formula of only some transitions
             table = table[table["std_err"] > 0]
-        for found in table.to_dict("records"):
-            ends = sorted([found["lower"] / units, found["upper"] / units])
+        for effect in table.to_dict("records"):
+            ends = sorted([effect["lower"] / units, effect["upper"] / units])
             row = {"term": column.label, "title": column.title, "kind": "contrast", "rows": among}
             for key, word in (("level", "text"), ("name", "name")):
                 compared = f"{getattr(value, word)} vs {getattr(reference, word)}"
                 parts = ["per unit" if column.linear and not binary else compared]
                 parts += [getattr(point, word) for point in setting]
-                row[key] = ", ".join([*parts, *filter(None, [found.get("transition")])])
-            row |= {"estimate": found["difference"] / units, "lower": ends[0], "upper": ends[1]}
-            rows.append(row | {"pvalue": found["pvalue"], "terms": [t.label for t in change.terms]})
+                row[key] = ", ".join([*parts, *filter(None, [effect.get("transition")])])
+            row |= {"estimate": effect["difference"] / units, "lower": ends[0], "upper": ends[1]}
+            rows.append(
+                row | {"pvalue": effect["pvalue"], "terms": [t.label for t in change.terms]}
+            )
     return rows

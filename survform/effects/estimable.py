@@ -1,4 +1,8 @@
-"""Which linear combinations a fit with aliased columns can still estimate."""
+"""Which linear combinations a fit with aliased columns can still estimate.
+
+If X m = 0, the coefficients b and b + m fit alike. A combination c'b is *estimable* if it is the
+same for both, that is if c'm = 0 for every such m (Searle 1971).
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,10 @@ from survform.base.likelihood import LikelihoodModel
 from survform.errors import StorageError
 from survform.numerics import Array
 from survform.numerics.linalg import gram
+
+_ROUNDING = 1e-6
+"""A result below this share of what went into it counts as zero. The moves come from normal
+equations, which lose about half of the digits."""
 
 
 def null_directions(fit: Regression) -> Array:
@@ -26,11 +34,13 @@ def null_directions(fit: Regression) -> Array:
         products = _products(fit)
     except StorageError:
         return moves
+    # Regress each aliased column on the free ones, scaled to length 1 so that units do not matter.
     size = np.sqrt(np.abs(np.diag(products)))
     unit = np.where(size > 0, size, 1.0)[free, None]
     scaled = products[np.ix_(free, free)] / unit / unit.T
     share = np.linalg.lstsq(scaled, products[np.ix_(free, ~free)] / unit)[0]
-    share[np.abs(share) < 1e-6 * np.maximum(size[~free], 1e-4 * unit.min())] = 0.0
+    # An aliased column of zeros has no size, so the smallest free column sets a floor.
+    share[np.abs(share) < _ROUNDING * np.maximum(size[~free], 1e-4 * unit.min())] = 0.0
     moves[free] = -share / unit
     return moves
 
@@ -45,13 +55,15 @@ def _products(fit: Regression) -> Array:
     fit = fit._imputations[0]  # all have the same aliased columns
     model = fit.model
     if isinstance(model, LikelihoodModel):
-        found = model.information(fit._beta)
-        if np.isfinite(found).all():
-            return np.asarray(found)
+        information = model.information(fit._beta)
+        if np.isfinite(information).all():
+            return np.asarray(information)
     x = model.frame.exog
     if x.shape[1] != len(model.exog_names):
         return np.diag(1.0 * _free(fit))
-    return gram(x - x.mean(axis=0) * (model._accepts.terms == "baseline"))
+    if model._accepts.terms == "baseline":  # it absorbs a constant, as an intercept would
+        x = x - x.mean(axis=0)
+    return gram(x)
 
 
 def inestimable(fit: Regression, matrix: Array) -> Array:
@@ -59,7 +71,8 @@ def inestimable(fit: Regression, matrix: Array) -> Array:
 
     A combination is estimable if no move among `null_directions` changes it (Searle 1971).
     """
-    moves, blamed = null_directions(fit), np.zeros(matrix.shape, bool)
+    moves = null_directions(fit)
+    blamed = np.zeros(matrix.shape, bool)
     blamed[:, ~_free(fit)] = _changes(matrix, moves) != 0
     return blamed
 
@@ -68,6 +81,7 @@ def estimable_part(fit: Regression, matrix: Array) -> Array:
     """Those combinations of the rows of `matrix` that can be estimated, on the free columns."""
     changes = _changes(matrix, null_directions(fit))
     if (moved := changes.any(axis=1)).any():
+        # Rows that are not estimable alone may have combinations in which the changes cancel.
         changes = changes[moved][:, changes.any(axis=0)]
         steady = linalg.null_space((changes / np.abs(changes).max(axis=0)).T, 1e-9).T
         matrix = np.vstack([matrix[~moved], _changes(steady, matrix[moved])])
@@ -77,4 +91,4 @@ def estimable_part(fit: Regression, matrix: Array) -> Array:
 def _changes(matrix: Array, moves: Array) -> Array:
     """``matrix @ moves``, with 0 for what is only rounding error."""
     product = matrix @ moves
-    return np.where(np.abs(product) > 1e-6 * (np.abs(matrix) @ np.abs(moves)), product, 0.0)
+    return np.where(np.abs(product) > _ROUNDING * (np.abs(matrix) @ np.abs(moves)), product, 0.0)

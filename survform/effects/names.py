@@ -23,31 +23,37 @@ class Naming:
         self._known: dict[str, None] = {}
 
     def _find(self, keys: Sequence[str], owner: str) -> str | None:
-        """The name under the first of `keys` that has one."""
-        found = [k if k in self._given else self._as_parsed.get(k) for k in keys]
-        for key in filter(None, found):
+        """The name under the first of `keys` that has one. `owner` is noted as having used the
+        keys.
+        """
+        matched = [k if k in self._given else self._as_parsed.get(k) for k in keys]
+        for key in filter(None, matched):
             self._owners[key].add(owner)
-        return next((self._given[key] for key in found if key), None)
+        return next((self._given[key] for key in matched if key), None)
 
     def term(self, label: str, columns: Sequence[str], transformed: bool = False) -> str:
-        """By the term, or by its one column. If the effect is for a unit of a `transformed`
-        column, the transformation stays: "log(Bilirubin)"."""
+        """A term's name, looked up by the term or by its one column.
+
+        If the effect is for a unit of a `transformed` column, the transformation stays:
+        "log(Bilirubin)".
+        """
         self._known[label] = None
-        own = self._find([label], label)
+        by_term = self._find([label], label)
         name = self._find(columns, label) if len(columns) == 1 else None
-        if own is not None or name is None:
-            return label if own is None else own
+        if by_term is not None or name is None:
+            return label if by_term is None else by_term
         if not transformed:
             return name
         bare = label[2:-1] if label.startswith("I(") else label
         return re.sub(rf"`?(?<![\w.]){re.escape(columns[0])}(?![\w.(])`?", lambda _: name, bare)
 
     def interaction(self, label: str, parts: Sequence[str]) -> str:
+        """An interaction's name: the one given, or else the names of its `parts` joined."""
         self._known[label] = None
         return self._find([label], label) or " × ".join(parts)
 
     def level(self, variable: str, columns: Sequence[str], level: str) -> str:
-        """By "column=level", "term=level", or the level alone."""
+        """A level's name, looked up by "term=level", "column=level", or the level alone."""
         texts = [level, level.upper()] if level in ("True", "False") else [level]
         keys = [f"{name}={text}" for name in (variable, *columns) for text in texts]
         owner = columns[0] if len(columns) == 1 else variable
@@ -61,7 +67,8 @@ class Naming:
                 f"are {listing(self._known, 12)}."
             )
         for key, owners in self._owners.items():
-            if len(owners) > 1 and re.fullmatch(r"-?[\d.]+", key):
+            is_number = re.fullmatch(r"-?[\d.]+", key)
+            if is_number and len(owners) > 1:
                 raise OptionError(
                     f"labels= has {key!r}, which is a level of {listing(sorted(owners))}. Say of "
                     f"which, as in '{min(owners)}={key}'."

@@ -29,7 +29,9 @@ CONTRAST_NOTE = (
 
 
 def read_digits(digits: Any, least: int = 1) -> int:
-    if (digits := check_count("digits", digits, least)) > 15:
+    """The `digits` option, which cannot pass the 15 that a float is sure to hold."""
+    digits = check_count("digits", digits, least)
+    if digits > 15:
         raise OptionError(f"digits={digits} is more than a number has. Use at most 15.")
     return int(digits)
 
@@ -44,18 +46,22 @@ def readable_effects(
     """
     if counts and fit._traits.transitions:
         raise OptionError("Each transition has its own counts. Use fit.transition(a, b) for them.")
-    table, recipe = effect_table(fit, alpha), fit.model.recipe
-    notes = ["The counts are those of the first imputation."] * (counts and fit._traits.pooled)
+    table = effect_table(fit, alpha)
+    recipe = fit.model.recipe
+    notes = []
+    if counts and fit._traits.pooled:
+        notes.append("The counts are those of the first imputation.")
     terms = {t.label: t for t in recipe.designs[""].terms if t.label in set(table["term"])}
     blocks = {
-        str(label): own.to_dict("records") for label, own in table.groupby("term", sort=False)
+        str(label): of_term.to_dict("records")
+        for label, of_term in table.groupby("term", sort=False)
     }
     variables = recipe.designs[""].variables
     for joint in joint_terms(fit, list(terms.values())):
         labels = [term.label for term in joint]
         try:
             with held_warnings():
-                found = _finished(fit, contrast_rows(fit, joint, naming, alpha))
+                contrasts = _finished(fit, contrast_rows(fit, joint, naming, alpha))
             notes.append(CONTRAST_NOTE)
         except SurvformError as reason:
             why = "the fit does not hold its rows" if isinstance(reason, StorageError) else reason
@@ -67,7 +73,8 @@ def readable_effects(
                 if any(len(variables[name].suffixes) > 1 for name in term.variables):
                     blocks[term.label] = [_test_alone(fit, term, blocks[term.label][0], naming)]
             continue
-        blocks |= {label: [] for label in labels} | {labels[0]: found}
+        # The contrasts of the whole set take the place of its first term.
+        blocks |= {label: [] for label in labels} | {labels[0]: contrasts}
     rows: list[Any] = []
     for label, block in blocks.items():
         named = block and "kind" in block[0]
@@ -91,7 +98,7 @@ def _count(roster: Roster, among: Array | bool | None) -> Headcount[float] | Non
 
 def _finished(fit: Regression, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Contrasts as ratios, with their terms' tests."""
-    pvalues = {own: term_pvalue(fit, own) for own in {tuple(r["terms"]) for r in rows}}
+    pvalues = {terms: term_pvalue(fit, terms) for terms in {tuple(r["terms"]) for r in rows}}
     for row in rows:
         row |= {"reference": False, "term_pvalue": pvalues[tuple(row["terms"])]}
         row.setdefault("name", "")
@@ -114,7 +121,9 @@ def _named(
     """A term's coefficients with their names and, for a factor, the fitted rows of each level."""
     if not rows:
         return []
-    recipe, levels, codes = fit.model.recipe, list[str](), None
+    recipe = fit.model.recipe
+    levels: list[str] = []
+    codes = None
     columns = [] if term is None else columns_of(recipe, [term])
     variable = recipe.designs[""].variables.get(label)
     if variable is not None and variable.levels is not None:
@@ -136,18 +145,19 @@ def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, 
     and `Events` if they were counted. `pvalues` is "term", "level" or "both"."""
     every = pd.concat(models.values())
     lines = []
-    for term, own in every.groupby("term", sort=False):
-        levels = own[own["level"] != ""].drop_duplicates("level")
-        lines.append((term, "", own["title"].iloc[0]))
+    for term, of_term in every.groupby("term", sort=False):
+        levels = of_term[of_term["level"] != ""].drop_duplicates("level")
+        lines.append((term, "", of_term["title"].iloc[0]))
         lines += [(term, *pair) for pair in zip(levels["level"], levels["name"], strict=True)]
     with_levels = {term for term, level, _ in lines if level}
     out = {}
     for model, table in models.items():
-        found = {(row["term"], row["level"]): row for row in table.to_dict("records")}
-        firsts = {row["term"]: row for row in reversed(found.values())}
+        by_level = {(row["term"], row["level"]): row for row in table.to_dict("records")}
+        firsts = {row["term"]: row for row in reversed(by_level.values())}
         rows = []
         for term, level, label in lines:
-            row, first = found.get((term, level)), firsts.get(term)
+            row = by_level.get((term, level))
+            first = firsts.get(term)
             heads = not level and term in with_levels
             line = {"label": label, "indent": int(bool(level)), "p": ""}
             line |= {"kind": "header" if heads else "blank"} | dict.fromkeys(NUMBERS[3:6], np.nan)
@@ -167,19 +177,20 @@ def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, 
 
 
 def shared_counts(lines: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
-    """`N Events`, if all the models that count a line agree; else each needs columns of its own."""
+    """The columns `N` and `Events`, if all the models that count a line agree; otherwise None."""
     counts = [table.reindex(columns=list(COUNTS.values())) for table in lines.values()]
     stacked = pd.concat(counts).groupby(level=0)
     return stacked.first().fillna("") if (stacked.nunique() <= 1).all(axis=None) else None
 
 
 def forest_arguments(lines: Mapping[str, pd.DataFrame], counts: bool) -> dict[str, Any]:
-    """Those of `draw_forest` that say what goes in which column."""
-    shared, names = shared_counts(lines) if counts else None, list(COUNTS.values())
+    """The arguments of `draw_forest` that say what goes in which column."""
+    shared = shared_counts(lines) if counts else None
+    names = list(COUNTS.values())
     if shared is not None:
         rows = {model: table.assign(**shared) for model, table in lines.items()}
         return {"rows": rows, "left": names, "right": ["p"]}
     rows = {
         model: table.reindex(columns=table.columns.union(names)) for model, table in lines.items()
     }
-    return {"rows": rows, "left": [], "right": [*names * counts, "p"]}
+    return {"rows": rows, "left": [], "right": [*names, "p"] if counts else ["p"]}

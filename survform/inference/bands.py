@@ -1,7 +1,15 @@
 """Simultaneous bands of Nair (1984) and of Hall and Wellner (1980), and their critical values.
 
-Both values are quantiles of the largest size of a Brownian bridge B on [a, b], weighted or not.
-The chance of staying within a strip is a series in the eigenfunctions that vanish at its edges.
+Let v(t) be the variance of log survival or of the cumulative hazard, from n patients. On the
+clock x = n v / (1 + n v), the estimate's error times sqrt(n) / (1 + n v) is in large samples a
+Brownian bridge B(x). Over a range of times that maps to [a, b], the bands span these standard
+errors:
+
+    equal precision:  c,                        c a quantile of max |B(x)| / sqrt(x (1 - x))
+    Hall-Wellner:     k (1 + n v) / sqrt(n v),  k a quantile of max |B(x)|
+
+No table is used. The chance of staying within a strip is a series in the eigenfunctions that
+vanish at its edges, and the quantile is the root of that series.
 """
 
 from __future__ import annotations
@@ -19,13 +27,19 @@ from survform.numerics.linalg import variance_root
 
 BAND_METHODS = ("ep", "hw")
 
+_LEAST_ALPHA = 1e-6
+"""The series give the chance of staying inside, so a much smaller tail is lost in their error."""
+_DRAWS = 20_000
+_LEAST_SIMULATED_ALPHA = 1e-3
+"""At this level only 20 of the `_DRAWS` lie beyond the critical value."""
+
 
 def band_multiplier(method: str, variance: Array, n: float, alpha: float) -> Array:
     """How many standard errors the band spans at each of one curve's times.
 
     `variance` (m,) ascends and is positive: that of log survival, or of the cumulative hazard.
     """
-    if alpha < 1e-6:
+    if alpha < _LEAST_ALPHA:
         raise OptionError(f"alpha={alpha:g} is too small for a band. Use 1e-6 or more.")
     scaled = n * variance
     a, b = scaled[[0, -1]] / (1 + scaled[[0, -1]])
@@ -43,14 +57,16 @@ def simulated_multiplier(
     a quantile of 20,000 normal curves, which are always the same ones, so a band is reproducible.
     If the variance has `df` degrees of freedom, the curves are multivariate t instead.
     """
-    if alpha < 1e-3:
+    if alpha < _LEAST_SIMULATED_ALPHA:
         raise OptionError(f"alpha={alpha:g} is too small for a simulated band. Use 0.001 or more.")
 
     def weight(variance: Array) -> Array:
+        # Hall and Wellner's band is as wide as v + 1/n. A model has no one n, so the median
+        # variance stands for 1/n, which makes the band tightest in the middle of the range.
         return np.sqrt(variance) if method == "ep" else variance + np.median(np.diag(cov))
 
     rng = np.random.default_rng(0)
-    draws = rng.standard_normal((20_000, len(cov))) @ variance_root(cov).T
+    draws = rng.standard_normal((_DRAWS, len(cov))) @ variance_root(cov).T
     draws /= weight(np.diag(cov))
     largest = np.abs(draws, out=draws).max(axis=1)
     if np.isfinite(df):
@@ -60,22 +76,27 @@ def simulated_multiplier(
 
 def equal_precision_value(a: float, b: float, alpha: float) -> float:
     """The upper `alpha` point of the largest |B(x)| / sqrt(x (1 - x)), for 0 < a <= b < 1."""
-    span, least = (special.logit(b) - special.logit(a)) / 2, critical_value(alpha)
-    if span < 1e-6:
+    # On the clock logit(x) / 2, that ratio is a stationary Ornstein-Uhlenbeck process.
+    span = (special.logit(b) - special.logit(a)) / 2
+    least = critical_value(alpha)
+    if span < 1e-6:  # the range is as good as one point, where the band is the pointwise interval
         return least
     return _quantile(lambda c: _stationary_within(c, span), alpha, least, least + 3)
 
 
 def hall_wellner_value(a: float, b: float, alpha: float) -> float:
     """The upper `alpha` point of the largest |B(x)|, for 0 <= a <= b <= 1."""
+    # The value lies between the pointwise one where B varies most, and Kolmogorov's for all [0,
+    # 1].
     widest = np.clip(0.5, a, b)
     least = critical_value(alpha) * float(np.sqrt(widest * (1 - widest)))
-    if b - a < 1e-9:
+    if b - a < 1e-9:  # the range is as good as one point
         return least
     return _quantile(lambda k: _bridge_within(k, a, b), alpha, least, special.kolmogi(alpha) + 0.1)
 
 
 def _quantile(within: Callable[[float], float], alpha: float, low: float, high: float) -> float:
+    """The half-width, between `low` and `high`, at which the chance `within` is 1 - alpha."""
     from scipy.optimize import brentq
 
     if within(low) >= 1 - alpha:
@@ -84,6 +105,13 @@ def _quantile(within: Callable[[float], float], alpha: float, low: float, high: 
 
 
 def _bridge_within(k: float, a: float, b: float) -> float:
+    """The chance that a Brownian bridge stays in (-k, k) from a to b.
+
+    Brownian motion that is stopped at the edges has the eigenfunctions cos(w x), for w = (j +
+    1/2) pi / k, which decay as exp(-w^2 t / 2). It runs freely before a and after b. Dividing by
+    the density of its return to 0 at time 1, which is 1 / sqrt(2 pi), makes it a bridge.
+    """
+    # With this many terms the last has decayed by exp(-(3 pi)^2 / 2), which is below 1e-19.
     count = int(np.clip(3 * k / np.sqrt(b - a), 10, 20_000))
     omega = (np.arange(count) + 0.5) * np.pi / k
 
@@ -91,6 +119,7 @@ def _bridge_within(k: float, a: float, b: float) -> float:
         """The integral over the strip of each cosine, times a normal density of variance s."""
         if s <= 0:
             return np.ones(count)
+        # The integral over the whole line, less the two tails, which are Faddeeva's function.
         beyond = special.wofz((omega * s + 1j * k) / np.sqrt(2 * s))
         outside = np.exp(-k * k / (2 * s) + 1j * omega * k) * beyond
         return np.asarray(np.exp(-(omega**2) * s / 2) - outside.real)
@@ -103,7 +132,11 @@ def _stationary_within(c: float, span: float) -> float:
     """The chance that an Ornstein-Uhlenbeck process stays in (-c, c) for a time `span`.
 
     Its generator, made symmetric, is g'' - (x^2/4 - 1/2) g, here taken in a basis of cosines.
+    The chance is the sum over its eigenfunctions of exp(-rate * span) times the square of their
+    product with the root of the normal density.
     """
+    # Enough cosines that the last decays by exp(-(2 pi)^2), within 32 to 512. A power of two lets
+    # `_cosines` be reused.
     count = 1 << int(np.clip(np.ceil(np.log2(2 * c / np.sqrt(span))), 5, 9))
     nodes, projector, square = _cosines(count)
     omega = (np.arange(count) + 0.5) * np.pi / c

@@ -1,4 +1,9 @@
-"""Estimates with their errors and limits, by the one delta method."""
+"""Estimates with their standard errors and confidence intervals, by the delta method.
+
+A function of estimates that have the covariance V has the variance g'Vg, where g is its
+gradient. An interval is symmetric on the scale of a *link*, such as the log, and is then
+transformed back.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +31,7 @@ _LINKS: dict[str, tuple[Any, Any]] = {
 
 
 def delta_error(gradient: Array, cov: Array) -> Array:
-    """sqrt(g' V g) for each row g of `gradient`: the error of a function of estimates."""
+    """sqrt(g' V g) for each row g of `gradient`: the standard error of a function."""
     lost = ~np.isfinite(np.diag(cov))  # a variance that is not known spoils only what needs it
     root = variance_root(np.where(lost | lost[:, None], 0.0, cov))
     return np.where(gradient[..., lost].any(axis=-1), np.nan, np.sqrt(squares(gradient @ root)))
@@ -35,21 +40,21 @@ def delta_error(gradient: Array, cov: Array) -> Array:
 def against_first(
     value: Array, variance: Array, shared: Array, alpha: float, df: float = np.inf
 ) -> dict[str, Array]:
-    """The difference and the ratio of each later value to the first, with Wald's limits.
+    """The difference and the ratio of each later value b to the first, a, with Wald's intervals.
 
-    `shared` is each value's covariance with the first. Those of the ratio are symmetric on the
-    log scale.
+    `shared` is each value's covariance with the first. With the ratio q = b / a,
+
+        var(b - a) = var b + var a - 2 cov(a, b),
+        var q = (var b + q^2 var a - 2 q cov(a, b)) / a^2.
+
+    The ratio's confidence interval is symmetric on the log scale.
     """
-    first, own, shared, quotient = (
-        variance[0],
-        variance[1:],
-        shared[1:],
-        ratio(value[1:], value[0], np.nan),
-    )
-    gap = Prediction.wald(
-        value[1:] - value[0], np.sqrt(np.maximum(own + first - 2 * shared, 0)), alpha, df
-    )
-    spread = np.sqrt(np.maximum(own + quotient**2 * first - 2 * quotient * shared, 0))
+    var_a, var_b = variance[0], variance[1:]
+    cov = shared[1:]
+    gap_error = np.sqrt(np.maximum(var_b + var_a - 2 * cov, 0))
+    gap = Prediction.wald(value[1:] - value[0], gap_error, alpha, df)
+    quotient = ratio(value[1:], value[0], np.nan)
+    spread = np.sqrt(np.maximum(var_b + quotient**2 * var_a - 2 * quotient * cov, 0))
     bounds = positive_limits(quotient, ratio(spread, value[0], np.nan), critical_value(alpha, df))
     lower, upper = np.where(quotient > 0, bounds, np.nan)
     columns = gap.named("difference") | {"pvalue": gap.pvalue}
@@ -58,7 +63,7 @@ def against_first(
 
 @dataclass(frozen=True)
 class Prediction:
-    """(n,) or (n, k) estimates, with errors and limits if asked for.
+    """(n,) or (n, k) estimates, with standard errors and confidence limits if asked for.
 
     `columns` labels the k columns where they are not the times or probabilities requested. `df`
     is that of the t distribution behind Wald's limits, which `pvalue` shares.
@@ -73,6 +78,7 @@ class Prediction:
 
     @classmethod
     def wald(cls, estimate: Array, std_err: Array, alpha: float, df: Any = np.inf) -> Prediction:
+        """Estimates with symmetric confidence intervals."""
         margin = critical_value(alpha, df) * std_err
         return cls(estimate, std_err, estimate - margin, estimate + margin, df=df)
 
@@ -96,7 +102,9 @@ class Prediction:
     def linked(
         cls, link: str, value: Array, error: Array, alpha: float | None, df: float = np.inf
     ) -> Prediction:
-        """From the scale of `link`, on which the limits are symmetric."""
+        """From a `value` and its standard `error` on the scale of `link`, where the interval is
+        symmetric.
+        """
         inverse, slope = _LINKS[link]
         with np.errstate(all="ignore"):
             estimate = inverse(value)
@@ -109,12 +117,16 @@ class Prediction:
 
     @classmethod
     def joined(cls, parts: list[Prediction], join: Any = np.concatenate) -> Prediction:
-        """Those of several blocks of rows, or with another `join` of several columns, as one."""
+        """Predictions for blocks of rows as one; or, with another `join`, those for several
+        columns.
+        """
         return cls(**{k: join([p.arrays[k] for p in parts]) for k in parts[0].arrays})
 
     @classmethod
     def in_blocks(cls, predict: Callable[[slice], Prediction], n: int, width: float) -> Prediction:
-        """Those of `n` rows, a block at a time, where a row's work takes `width` numbers."""
+        """Predictions for `n` rows, made a block at a time. One row's work takes `width`
+        numbers.
+        """
         whole: dict[str, Any] = {}
         for rows in progress_if_slow(blocks_of(n, width), "Predictions"):
             for name, values in predict(rows).arrays.items():
@@ -135,17 +147,17 @@ class Prediction:
 
     @property
     def pvalue(self) -> Array:
-        """That of Wald's test that the estimate is zero."""
+        """The p-value of Wald's test that the estimate is zero."""
         return np.asarray(two_sided_pvalue(ratio(self.estimate, self.std_err, np.nan), self.df))
 
     def complement(self) -> Prediction:
-        """That of one minus a probability."""
+        """The prediction of one minus this probability."""
         if self.lower is None or self.upper is None:
             return Prediction(1 - self.estimate)
         return Prediction(1 - self.estimate, self.std_err, 1 - self.upper, 1 - self.lower)
 
     def exp(self) -> Prediction:
-        """From the log scale, with the delta method's error."""
+        """The prediction of exp(estimate), with the delta method's standard error."""
         with np.errstate(over="ignore", invalid="ignore"):
             estimate = np.exp(self.estimate)
             if self.std_err is None or self.lower is None or self.upper is None:
@@ -176,7 +188,11 @@ class Prediction:
 
 
 def _blank(values: Array, missing: Array) -> Array:
-    """A vector may be a fit's own, but a matrix was made for this prediction, and may be huge."""
+    """`values` with NaN in the `missing` rows.
+
+    A vector may belong to a fit, and so is copied. A matrix that is no view was made for this
+    prediction and may be huge, so it is changed in place.
+    """
     out = np.array(
         values, dtype=float, copy=None if values.ndim == 2 and values.base is None else True
     )

@@ -1,4 +1,8 @@
-"""Linear hypotheses, ``matrix @ params = values``, from strings, matrices or terms."""
+"""Linear hypotheses, ``matrix @ params = values``, from strings, matrices or terms.
+
+A string is read by the formula parser. Each side of an equation becomes a vector that holds the
+coefficient of each parameter and then a constant, and a constraint is the difference of two sides.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,15 @@ from survform import limits
 from survform.errors import FormulaError, listing, suggestion
 from survform.formula.parser import Node, name_node, parse
 from survform.numerics import Array
+
+_DEPENDENT = 1e-10
+"""A row of length 1 that is this near to a combination of the others repeats them."""
+_CONSISTENT = 1e-8
+"""The value of such a row must be the one that they imply, to this relative rounding error."""
+_LARGEST = 1e100
+"""Coefficients between this and its reciprocal can be squared without overflow or underflow."""
+_MOST_LABELS = 6
+"""A message or a title shows no more constraints than this."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +49,11 @@ class Hypothesis:
 
     @property
     def text(self) -> str:
-        return ", ".join(self.labels[:6] + ["..."] * (len(self) > 6)) or "nothing to test"
+        """The constraints in words, cut short if they are many."""
+        shown = self.labels[:_MOST_LABELS]
+        if len(self) > _MOST_LABELS:
+            shown.append("...")
+        return ", ".join(shown) or "nothing to test"
 
     def independent(self, scale: Array) -> Hypothesis:
         """Without the rows that repeat others. `scale` is each parameter's natural size."""
@@ -46,10 +63,13 @@ class Hypothesis:
         norm = np.linalg.norm(rows, axis=1)
         norm[norm == 0] = 1.0
         rows, values = rows / norm[:, None], self.values / norm
+        # Pivoting puts a largest independent set of rows first.
         triangle, order = linalg.qr(rows.T, mode="r", pivoting=True)
-        keep = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-10)])
+        keep = np.sort(order[: np.count_nonzero(np.abs(np.diag(triangle)) > _DEPENDENT)])
         implied = rows @ np.linalg.lstsq(rows[keep], values[keep])[0]
-        if not np.allclose(implied, values, rtol=1e-8, atol=1e-8 * np.abs(values).max()):
+        if not np.allclose(
+            implied, values, rtol=_CONSISTENT, atol=_CONSISTENT * np.abs(values).max()
+        ):
             raise FormulaError(f"The hypothesis {self.text} contradicts itself.")
         return Hypothesis(self.matrix[keep], self.values[keep], [self.labels[k] for k in keep])
 
@@ -72,9 +92,9 @@ def read_hypothesis(given: Any, names: Sequence[str]) -> Hypothesis:
                 "A hypothesis is a string such as 'a = 0, b = c', a matrix with a column for each "
                 f"of the {len(names)} parameters ({listing(names)}), or a (matrix, values) pair."
             )
-    if not (np.abs(matrix).max(initial=0) < 1e100 and np.abs(values).max() < 1e100):
+    if not (np.abs(matrix).max(initial=0) < _LARGEST and np.abs(values).max() < _LARGEST):
         raise FormulaError("The numbers in a hypothesis must be finite, and below 1e100.")
-    if not (np.abs(matrix) > 1e-100).any(axis=1).all():
+    if not (np.abs(matrix) > 1 / _LARGEST).any(axis=1).all():
         raise FormulaError("Each part of a hypothesis must involve a parameter.")
     labels = [_describe(row, value, names) for row, value in zip(matrix, values, strict=True)]
     return Hypothesis(matrix, values, labels)
@@ -91,14 +111,17 @@ def _by_name(matrix: Any, names: Sequence[str]) -> Array:
 
 
 def _describe(row: Array, value: float, names: Sequence[str]) -> str:
-    parts = [
-        ("- " if row[j] < 0 else "+ ") + f"{abs(row[j]):g}*" * int(abs(row[j]) != 1) + names[j]
-        for j in np.flatnonzero(row).tolist()
-    ]
+    """One constraint as an equation, such as "2*a - b = 0"."""
+    parts = []
+    for j in np.flatnonzero(row).tolist():
+        sign = "-" if row[j] < 0 else "+"
+        multiple = "" if abs(row[j]) == 1 else f"{abs(row[j]):g}*"
+        parts.append(f"{sign} {multiple}{names[j]}")
     return f"{' '.join(parts).removeprefix('+ ')} = {value + 0:g}"
 
 
 def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
+    """The matrix and the values of equations such as "a = 0, b = c". A lone expression equals 0."""
     if len(text) > limits.FORMULA_LENGTH:
         raise FormulaError("The hypothesis is too long. Give it as a matrix.")
     # Parameter names such as factor(x)[T.1] are not R syntax, so put each in backticks first.
@@ -112,16 +135,21 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
         rf"`(?:[^`\\]|\\.)*`?|(?<![\w.])(?P<name>{'|'.join(patterns) or '(?!)'})(?![\w.\[(:])|=+"
     )
 
-    def quote(found: re.Match[str]) -> str:
-        if name := found["name"]:
+    def quote(match: re.Match[str]) -> str:
+        """A parameter's name in backticks, or "=" as "~", which the parser binds most loosely."""
+        if name := match["name"]:
             return name_node(name if name in names else squeezed["".join(name.split())]).text
-        return "~" if found[0][0] == "=" else found[0]
+        return "~" if match[0][0] == "=" else match[0]
 
     try:
         tree = parse(f"c({re.sub(pattern, quote, text.replace('**', '^'))})")
     except FormulaError:
         raise _unreadable(text, names) from None
-    if sum(max(len(node.args) * ("~" in node.text) - 1, 1) for node in tree.args) > limits.TERMS:
+    # A chain such as a = b = c makes one constraint fewer than it has sides.
+    if (
+        sum(max(len(node.args) - 1, 1) if "~" in node.text else 1 for node in tree.args)
+        > limits.TERMS
+    ):
         raise FormulaError(f"The hypothesis has over {limits.TERMS:,} constraints. Test fewer.")
     rows = []
     with np.errstate(all="ignore"):
@@ -136,6 +164,7 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
 
 
 def _unreadable(text: str, names: Sequence[str]) -> FormulaError:
+    """The error for `text` that is not linear in the parameters."""
     return FormulaError(
         f"Cannot read {text[:80]!r} as a linear hypothesis, such as 'a = 0, 2*b - c = 1'."
         f"{suggestion(text.partition('=')[0][:200], names)} The parameters are "
@@ -144,7 +173,7 @@ def _unreadable(text: str, names: Sequence[str]) -> FormulaError:
 
 
 def _linear(node: Node, names: Sequence[str]) -> Array:
-    """The coefficient of each parameter, then the constant."""
+    """A linear expression as a vector: the coefficient of each parameter, then the constant."""
     out = np.zeros(len(names) + 1)
     if node.kind == "number":
         out[-1] = node.value

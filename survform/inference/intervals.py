@@ -1,4 +1,15 @@
-"""Pointwise confidence limits for a probability or a hazard."""
+"""Pointwise confidence intervals for a probability or a hazard.
+
+An interval is g(p) +- z |g'(p)| se(p), transformed back by the inverse of g. The scales are
+
+    plain    g = p               g' = 1
+    log      g = log p           g' = 1 / p
+    log-log  g = log(-log p)     g' = 1 / (p log p)
+    logit    g = log(p / (1-p))  g' = 1 / (p (1 - p))
+    arcsin   g = arcsin sqrt(p)  g' = 1 / (2 sqrt(p (1 - p)))
+
+See Klein and Moeschberger (2003), section 4.3.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +27,7 @@ def probability_limits(
 ) -> tuple[Array, Array]:
     """Limits that lie `multiplier` standard errors from `p` on the scale that `conf_type` names."""
     if conf_type == "none":
-        return np.nan * (p + std_err), np.nan * (p + std_err)
+        return np.full_like(p + std_err, np.nan, float), np.full_like(p + std_err, np.nan, float)
     with np.errstate(all="ignore"):
         margin = multiplier * std_err
         if conf_type == "plain":
@@ -30,8 +41,10 @@ def probability_limits(
             half = margin / (p * (1 - p))
             lower, upper = (special.expit(special.logit(p) + s * half) for s in (-1, 1))
         else:
-            angle, half = np.arcsin(np.sqrt(p)), margin / (2 * np.sqrt(p * (1 - p)))
+            angle = np.arcsin(np.sqrt(p))
+            half = margin / (2 * np.sqrt(p * (1 - p)))
             lower, upper = (np.sin(np.clip(angle + s * half, 0, np.pi / 2)) ** 2 for s in (-1, 1))
+    # Before any event most of the scales give 0 / 0, and the interval is the point 1.
     certain = (std_err == 0) & (p == 1)
     return np.where(certain, p, np.clip(lower, 0, 1)), np.where(certain, p, np.clip(upper, 0, 1))
 
@@ -67,7 +80,7 @@ def binomial_limits(p: Array, n: Array, alpha: float) -> tuple[Array, Array]:
 def closing_limits(
     p: Array, std_err: Array, alpha: float, conf_type: str, df: float = np.inf
 ) -> tuple[Array, Array]:
-    """`probability_limits` that close on any estimate without an error, as before any event."""
+    """As `probability_limits`, but an estimate whose standard error is 0 is its own interval."""
     lower, upper = probability_limits(p, std_err, critical_value(alpha, df), conf_type)
     closed = (std_err == 0) & (conf_type != "none")
     return np.where(closed, p, lower), np.where(closed, p, upper)

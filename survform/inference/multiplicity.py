@@ -1,4 +1,8 @@
-"""P-values that allow for there being several comparisons."""
+"""P-values that are adjusted for multiple comparisons.
+
+Holm's, Hochberg's and Bonferroni's come from statsmodels. Tukey's refers sqrt(2) |t| to the
+studentised range of k values, which with unequal variances is the Tukey-Kramer approximation.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,8 @@ def adjusted(pvalues: Array, method: str, df: float = np.inf) -> Array:
     For "tukey" the family is all k (k - 1) / 2 pairs of k values, whose t statistics have `df`
     degrees of freedom.
     """
-    out, tested = np.array(pvalues, dtype=float), ~np.isnan(pvalues)
+    out = np.array(pvalues, dtype=float)
+    tested = ~np.isnan(pvalues)
     if method == "tukey":
         k = round((1 + np.sqrt(1 + 8 * len(out))) / 2)  # k values make k (k - 1) / 2 pairs
         if np.isinf(df):
@@ -42,6 +47,8 @@ def _range_tail(q: Array, k: int) -> Array:
     this form it keeps its digits far into the tail, where one less the distribution function is 0.
     """
     step = 0.05  # the integrand is smooth and dies away, so the trapezoid rule is all but exact
+    # Below -9 the largest has no probability to speak of, and above 40 the normal density
+    # underflows.
     z = np.arange(-9.0, 40.0, step)
     log_below = special.log_ndtr(z)
     density = k * np.exp((k - 1) * log_below - z**2 / 2) / np.sqrt(2 * np.pi)

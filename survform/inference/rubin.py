@@ -1,4 +1,10 @@
-"""Rubin's (1987) rules: one estimate and one variance from those of m imputations."""
+"""Rubin's (1987) rules: one estimate and one variance from those of m imputations.
+
+The estimate is the mean of the m estimates. With U the mean of their variances and B their
+sample variance, its variance is T = U + (1 + 1/m) B. The rules assume normal estimates, so a
+quantity is pooled on a scale where that holds best, such as log(-log S) for survival, and
+transformed back.
+"""
 
 from __future__ import annotations
 
@@ -40,16 +46,19 @@ def pooled_values(
 ) -> tuple[Array, Array, Array]:
     """The estimates, their variances, and their covariances with the first, pooled on `scale`.
 
-    The arguments are (m, k), and `shared` has each imputation's own such covariances. A value
+    The arguments are (m, k), and `shared` has those covariances within each imputation. A value
     that some imputation puts at the end of the scale, such as a survival of 1, is pooled as it is.
     """
     there, back, slope = _SCALES[scale]
     inside = np.isfinite(there(values)).all(axis=0)
-    moved, own = np.where(inside, there(values), values), np.where(inside, slope(values), 1.0)
+    moved = np.where(inside, there(values), values)
+    # By the delta method, a variance is divided by the squared slope on the way to the scale, and
+    # multiplied by that at the pooled estimate on the way back.
+    slopes = np.where(inside, slope(values), 1.0)
     estimate = np.where(inside, back(moved.mean(axis=0)), moved.mean(axis=0))
     final = np.where(inside, slope(estimate), 1.0)
-    variance = final**2 * total_covariance(moved, moved, variances / own**2)
-    within = np.zeros_like(values) if shared is None else shared / (own * own[:, :1])
+    variance = final**2 * total_covariance(moved, moved, variances / slopes**2)
+    within = np.zeros_like(values) if shared is None else shared / (slopes * slopes[:, :1])
     return estimate, variance, final * final[:1] * total_covariance(moved, moved[:, :1], within)
 
 
@@ -88,6 +97,7 @@ def pooled_limits(
 def barnard_rubin(share: Array, m: int, complete: float) -> Array:
     """The degrees of freedom of an estimate that owes a `share` of its variance to missing values,
     and would have `complete` degrees without them (Barnard and Rubin 1999)."""
+    # 1 / df = 1 / df_old + 1 / df_observed, where Rubin's df_old is (m - 1) / share^2.
     observed = (complete + 1) / (complete + 3) * complete * (1 - share)
     return np.asarray(1 / (share**2 / (m - 1) + ratio(1.0, observed, np.inf)))
 
@@ -121,8 +131,8 @@ def f_statistic(
 
 
 def denominator_df(increase: float, k: float, m: int) -> float:
-    """That of an F test of k constraints, whose variance has a mean relative `increase` from
-    missing values (Li, Raghunathan and Rubin 1991)."""
+    """The denominator degrees of freedom of an F test of k constraints, whose variance has a mean
+    relative `increase` from missing values (Li, Raghunathan and Rubin 1991)."""
     if increase < 1 / _ENDLESS_DF:
         return np.inf
     t = k * (m - 1)

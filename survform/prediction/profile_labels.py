@@ -25,7 +25,9 @@ def profile_labels(recipe: Any, newdata: Any, curves: int) -> list[str] | None:
         return None
     used = FitColumns.of(recipe).predictors
     columns = {n: _texts(rows.columns.read(n)) for n in used if n in rows.columns}
-    parts = [[f"{n}={text}" for text in own] for n, own in columns.items() if len(set(own)) > 1]
+    parts = [
+        [f"{n}={text}" for text in texts] for n, texts in columns.items() if len(set(texts)) > 1
+    ]
     labels = [", ".join(part[k] for part in parts) for k in range(len(rows))]
     if curves > len(rows):  # each row has a curve in every stratum
         labels = [", ".join(filter(None, (a, b))) for a in labels for b in recipe.strata]
@@ -83,6 +85,7 @@ def _without_names(labels: list[str]) -> list[str]:
 
 
 def _texts(column: Any) -> list[str]:
+    """Each value of a column as a label shows it. A matrix has none."""
     if isinstance(column, Factor):
         return [[*column.labels, "NA"][code] for code in column.codes]
     if isinstance(column, Dates):

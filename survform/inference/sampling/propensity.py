@@ -1,4 +1,16 @@
-"""Weights by the inverse probability of treatment, and the balance that they achieve."""
+"""Inverse probability of treatment weights (IPTW), and the balance that they achieve.
+
+A multinomial logistic regression with the parameters g gives e_k(x), the probability of
+treatment k. A subject who had k has the weight w = h(x) / e_k(x), where the *tilt* h sets the
+population (Li and Li 2019). If U_i is subject i's influence on an estimate with the weights held
+fixed, its whole influence is
+
+    U_i + D_i' sum_j (d log w_j / dg) U_j,
+
+where D_i, the inverse information times the subject's score, is its influence on g. The sum of
+the squares of these is the sandwich variance of the stacked estimating equations (Lunceford and
+Davidian 2004).
+"""
 
 from __future__ import annotations
 
@@ -44,7 +56,16 @@ from survform.numerics.weighted import effective_sizes
 
 ESTIMANDS = {"ate": "the whole sample", "att": "the treated", "overlap": "the overlap population"}
 _MOST_TREATMENTS = 20
-_RARE = 0.05  # of a treatment's overall share: 0.025, for two equal groups
+"""A treatment with more values than this is probably a dose, or another number."""
+
+# Rules of thumb for the warning of poor overlap.
+_RARE = 0.05
+"""A probability below this part of the treatment's share is rare: 0.025, for two equal groups."""
+_MANY_RARE = 0.05
+"""Overlap is poor if this share of the population has a rare probability of some treatment."""
+_LEAST_WORTH = 0.25
+"""It is also poor if weighting leaves a group with an effective size of this share or less."""
+
 _NO_AND_YES = (["0", "1"], ["false", "true"])  # labels of which the second is plainly the treated
 _CONTROL = re.compile(r"placebo|control|sham|standard|usual|untreated|unexposed|^no(ne)?$", re.I)
 
@@ -76,6 +97,9 @@ class Estimated(Scheme):
         return direct + self.on_parameters @ (self.slope.T @ influence)
 
     def expansion(self) -> Expansion:
+        """With U the direct totals, D `on_parameters` and s = slope'U, the squares of `totals`
+        add up to U'U + (2 U'D + s'D'D) s.
+        """
         right = 2 * self.on_parameters[self.unit] + self.slope @ gram(self.on_parameters)
         return Expansion([(1, self.clusters, 1.0)], self.slope, right)
 
@@ -96,6 +120,7 @@ class _Subjects:
         """The model, its (n, K) probabilities, and each subject's influence on its parameters."""
         x = self.x.copy()
         if self.design.intercept:
+            # Centring changes no probability, and keeps the information well conditioned.
             x[:, 1:] -= x[:, 1:].mean(axis=0)
         free = independent_columns(gram(x))
         logit = Logit(x[:, free], self.treatment.codes, len(self.treatment.levels))
@@ -119,7 +144,7 @@ class Propensity(Weighting):
     """Weights by the inverse probability of treatment, to be given as ``weights=``.
 
     The propensity is fitted by logistic regression, multinomial for three or more treatments, on
-    the rows that the verb uses: those in its subset that are complete in both formulas. With
+    the rows that the analysis uses: those in its subset that are complete in both formulas. With
     `id`, each subject counts once.
 
     Parameters
@@ -134,7 +159,7 @@ class Propensity(Weighting):
         For "ate", multiply each weight by its treatment's share of the sample.
     trim : float, optional
         Leave out the rows whose probability of any treatment is below this, such as 0.05, and fit
-        the propensity again to the rest. The errors take that choice of rows as given.
+        the propensity again to the rest. The standard errors take those rows as given.
     focal : optional
         For "att", the level of the treatment that counts as treated. By default it is the second
         of two, with a warning unless the treatment is 0/1, logical, or a categorical whose order
@@ -145,7 +170,7 @@ class Propensity(Weighting):
     With e_k(x) the probability of treatment k, a row that had k weighs h(x) / e_k(x). The tilt h
     is 1 for "ate", the probability of being treated for "att", and 1 / sum(1 / e_k) for
     "overlap". A row's influence includes its effect on the fitted propensity, and through it on
-    all the weights, so the errors are those of the stacked estimating equations.
+    all the weights, so the standard errors are those of the stacked estimating equations.
 
     References
     ----------
@@ -205,9 +230,10 @@ class Propensity(Weighting):
         return [self.formula]
 
     def _formula(self) -> Formula:
+        """The propensity's formula, which may have no special term such as strata()."""
         formula = expand(self.formula)
-        for node in (node for node in formula.variables if special_name(node)):
-            raise FormulaError(f"The propensity's formula takes no {node.text}. Remove it.")
+        if specials := [node for node in formula.variables if special_name(node)]:
+            raise FormulaError(f"The propensity's formula takes no {specials[0].text}. Remove it.")
         return formula
 
     def _needed_values(self, request: Request) -> dict[str, Value]:
@@ -217,9 +243,12 @@ class Propensity(Weighting):
         return treatment | evaluate_variables(request, {"": formula})[0]
 
     def _subjects(self, values: dict[str, Value], rows: Array) -> _Subjects:
-        formula, name = self._formula(), next(iter(values))
+        """The treatment and the design matrix of `rows`. The first of `values` is the treatment."""
+        formula = self._formula()
+        name = next(iter(values))
         treatment = Factor.of(values[name][rows], name).used()
-        if not 2 <= (size := len(treatment.levels)) <= _MOST_TREATMENTS:
+        size = len(treatment.levels)
+        if not 2 <= size <= _MOST_TREATMENTS:
             raise DataError(
                 f"The treatment {name} has {size:,} value(s) in the rows used: "
                 f"{listing(treatment.labels)}. It needs 2 to {_MOST_TREATMENTS} groups."
@@ -241,8 +270,11 @@ class Propensity(Weighting):
         return _Subjects(name, treatment, design.fitted_matrix(values, len(rows), rows), design)
 
     def _with_focal_last(self, treatment: Factor, name: str) -> Factor:
-        """Everywhere else, the treated are the last level."""
-        labels, focal = treatment.labels, level_label(self.focal)
+        """The treatment with `focal` as its last level, which the other methods take as the
+        treated.
+        """
+        labels = treatment.labels
+        focal = level_label(self.focal)
         if [label.lower() for label in labels] in _NO_AND_YES and self.focal in (0, 1):
             focal = labels[int(self.focal)]  # so True means 1, and 1 means True
         if focal not in labels:
@@ -309,17 +341,22 @@ class Propensity(Weighting):
         """The probabilities, the weights, and the `slope` and `on_parameters` of `Estimated`."""
         logit, chances, on_parameters = subjects.fit()
         received = logit.indicators
-        # The log of the tilt h moves with the linear predictors by `toward` less the chances.
-        tilt, toward = np.ones(len(chances)), chances
+        # By the linear predictors, d log e_k = received - chances and d log h = toward - chances.
+        # So d log w = toward - received.
+        tilt = np.ones(len(chances))
+        toward = chances
         if self.estimand == "att":
-            tilt, toward = chances[:, -1], np.eye(logit.size)[-1]
+            tilt = chances[:, -1]
+            toward = np.eye(logit.size)[-1]
         elif self.estimand == "overlap":
             tilt = 1 / (1 / chances).sum(axis=1)
             toward = tilt[:, None] / chances
-        weights, slope = tilt / chances[received > 0], logit.by_parameter(toward - received)
+        weights = tilt / chances[received > 0]
+        slope = logit.by_parameter(toward - received)
         if self.stabilize:  # the logs of the shares are further parameters
             shares = received.mean(axis=0)
-            weights, slope = weights * shares[logit.codes], np.hstack([slope, received])
+            weights = weights * shares[logit.codes]
+            slope = np.hstack([slope, received])
             on_parameters = np.hstack([on_parameters, (received / shares - 1) / len(received)])
         return chances, weights, slope, on_parameters
 
@@ -332,7 +369,9 @@ class Propensity(Weighting):
             rare = rare[codes == len(sizes) - 1, :-1]
         poor = rare.any(axis=1)
         worth = effective_sizes(codes, weights)
-        if self.estimand == "overlap" or (poor.mean() < 0.05 and (worth > sizes / 4).all()):
+        if self.estimand == "overlap" or (
+            poor.mean() < _MANY_RARE and (worth > _LEAST_WORTH * sizes).all()
+        ):
             return []
         worst = int(np.argmin(worth / sizes))
         note = (
@@ -346,16 +385,16 @@ class Propensity(Weighting):
         return [note]
 
     def _facts(self, subjects: _Subjects, weights: Array, n: int) -> tuple[tuple[str, str], ...]:
-        labels, worth = (
-            subjects.treatment.labels,
-            effective_sizes(subjects.treatment.codes, weights),
-        )
-        target = ESTIMANDS[self.estimand] + f" ({subjects.name}={labels[-1]})" * (
-            self.estimand == "att"
-        )
+        """The summary's lines on the weights. `n` counts the subjects before trimming."""
+        labels = subjects.treatment.labels
+        worth = effective_sizes(subjects.treatment.codes, weights)
+        target = ESTIMANDS[self.estimand]
+        if self.estimand == "att":
+            target += f" ({subjects.name}={labels[-1]})"
+        kind = "stabilised propensity weights" if self.stabilize else "propensity weights"
         sizes = ", ".join(f"{size:,.1f} ({k})" for size, k in zip(worth, labels, strict=True))
         facts = [
-            ("Weights", f"{'stabilised ' * self.stabilize}propensity weights, for {target}"),
+            ("Weights", f"{kind}, for {target}"),
             ("Propensity", " ".join(self.formula.split())),
             ("Effective size", sizes),
         ]
@@ -366,6 +405,9 @@ class Propensity(Weighting):
         return tuple(facts)
 
     def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
+        """Fit the propensity to one row of each subject, and give all a subject's rows its
+        weight.
+        """
         everyone = self._subjects(evaluated.needed, rows)
         self._check_confounders(evaluated.request)
         self._focal_notes(evaluated.request, everyone)
@@ -376,7 +418,7 @@ class Propensity(Weighting):
         self._overlap_notes(subjects, chances, weights)
         place = np.full(len(first), -1)
         place[kept] = np.arange(len(kept))
-        own = place[person]  # each row's subject, or -1 if trimmed
+        of_row = place[person]  # each row's subject, or -1 if trimmed
         unit = np.arange(len(kept))
         if (cluster := evaluated.role("cluster")) is not None:
             cluster = cluster[rows]
@@ -390,13 +432,15 @@ class Propensity(Weighting):
         lateness = events_before_entry(evaluated.response, rows, person)[first[kept]]
         by_subject = Estimated(unit, slope, on_parameters)
         check_entry_balance(lateness, subjects.treatment, subjects.name, weights, by_subject)
-        scheme = Estimated(unit[own], slope[own], on_parameters)
+        scheme = Estimated(unit[of_row], slope[of_row], on_parameters)
         return Weighed(
-            weights[own] * (own >= 0), scheme, self._facts(subjects, weights, len(first))
+            np.where(of_row >= 0, weights[of_row], 0.0),
+            scheme,
+            self._facts(subjects, weights, len(first)),
         )
 
     def _for_used_rows(self) -> Propensity:
-        """They are trimmed already."""
+        """The weighting for a refit to the rows that were used, which must not be trimmed again."""
         return replace(self, trim=None)
 
     def balance(
@@ -409,7 +453,7 @@ class Propensity(Weighting):
         data : DataFrame
             A row for each subject. Those with a missing value in the formula are left out.
         subset, context : optional
-            As in the verbs.
+            As in `coxph`.
 
         Returns
         -------
@@ -484,7 +528,9 @@ def _covariates(subjects: _Subjects, values: dict[str, Value], rows: Array) -> p
         value = values.get(term.label)
         if isinstance(value, Factor):
             factor = value[rows].used()
-            shown = list(enumerate(factor.labels))[len(factor.labels) == 2 :]
+            shown = list(enumerate(factor.labels))
+            if len(shown) == 2:  # the first level only mirrors the second
+                shown = shown[1:]
             columns |= {f"{term.label}={label}": 1.0 * (factor.codes == k) for k, label in shown}
         else:
             columns |= {design.column_names[j]: subjects.x[:, j] for j in term.columns}

@@ -1,4 +1,13 @@
-"""Complex surveys: strata, sampling units and finite populations, or replicate weights."""
+"""Complex surveys: strata, sampling units and finite populations, or replicate weights.
+
+Variances are by linearisation (Binder 1983). Let z be the total influence of a sampling unit's
+rows. If n units were drawn from the N of a stratum, that stratum adds
+
+    (1 - n / N) n / (n - 1) sum (z - mean z)^2.
+
+With replicate weights the variance is sum_r scale_r (estimate_r - estimate)^2. To first order,
+estimate_r - estimate is the sum of each row's influence times w_r / w - 1.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +37,12 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram, group_sums, independent_columns
 
 LONELY = ("raise", "adjust", "certainty")
+_UNLIKE_WEIGHTS = 5
+"""Replicate weights estimate the same population size as the weights. If the totals differ by this
+factor, the replicates are probably multipliers of the weights."""
+_FEW_SHARED = 0.25
+"""Labels that start afresh in each stratum mostly recur. If a smaller share than this do, they
+look like mistakes."""
 _EVERY_ROW = "The design needs it for every row, outside any subset too. Fill it in."
 
 
@@ -51,23 +66,25 @@ class Stratified(Scheme):
 
     @property
     def _share(self) -> Array:
-        """Each unit's part in its stratum's mean."""
+        """For each stratum, a unit's weight in its mean: 1 / n, or 0 for a lonely unit."""
         sizes = np.bincount(self.stratum, minlength=len(self.factor))
         return np.asarray(ratio(sizes > 1, sizes))
 
     def totals(self, influence: Array) -> Array:
         totals = group_sums(self.unit, len(self.stratum), np.ones(len(influence)), influence)
-        totals -= group_sums(self.stratum, len(self.factor), self._share[self.stratum], totals)[
-            self.stratum
-        ]
+        means = group_sums(self.stratum, len(self.factor), self._share[self.stratum], totals)
+        totals -= means[self.stratum]
         totals *= np.sqrt(self.factor)[self.stratum, None]
         return totals
 
     def expansion(self) -> Expansion:
-        """Squares about a mean are the squares, less the square of the sum over the number."""
+        """By sum (z - mean z)^2 = sum z^2 - (sum z)^2 / n: squares of units, less squares of
+        strata.
+        """
         strata = self.stratum[self.unit]
-        own, shared = np.sqrt(self.factor), np.sqrt(self.factor * self._share)
-        return Expansion([(1, self.unit, own[strata]), (-1, strata, shared[strata])])
+        of_unit = np.sqrt(self.factor)
+        of_stratum = np.sqrt(self.factor * self._share)
+        return Expansion([(1, self.unit, of_unit[strata]), (-1, strata, of_stratum[strata])])
 
 
 @dataclass(frozen=True)
@@ -84,6 +101,7 @@ class Replicates(Scheme):
 
     @property
     def _loads(self) -> Array:
+        """(n, R): what multiplies each row's influence in each replicate's term of `totals`."""
         return (self.ratios - 1) * np.sqrt(self.scale)
 
     def totals(self, influence: Array) -> Array:
@@ -104,7 +122,7 @@ class Survey(Weighting):
         Each row's sampling weight. Like `psu`, `strata` and `fpc`, it is a column's name or an R
         expression.
     psu : str, optional
-        The primary sampling unit; by default the verb's `id`, or else the row. Labels may start
+        The primary sampling unit; by default the analysis's `id`, or else the row. Labels may start
         afresh in each stratum, as with R's ``nest=TRUE``. As in R's ``ids``,
         ``"clinic + patient"`` names the unit of each stage, and ``"1"`` means no clusters.
     strata : str, optional
@@ -230,14 +248,16 @@ class Survey(Weighting):
         return Weighed(weights, scheme, facts, self.df or df, df_given=self.df is not None)
 
     def _replicated(self, request: Any, rows: Array, weights: Array) -> tuple[Scheme, str, int]:
+        """The scheme of replicate weights, its description, and its degrees of freedom."""
         names = self.replicates or ()
         columns = np.array([read_weights(request, name)[rows] for name in names]).T
-        if (odd := (weights == 0) & columns.any(axis=1)).any():
+        odd = (weights == 0) & columns.any(axis=1)
+        if odd.any():
             raise DataError(
                 f"{self.weights} is 0 at index {listing(request.columns.index[rows[odd][:6]])}, "
                 "where a replicate weight is not. Correct one or the other."
             )
-        if not 0.2 < columns.sum(axis=0).mean() / weights.sum() < 5:
+        if not 1 / _UNLIKE_WEIGHTS < columns.sum(axis=0).mean() / weights.sum() < _UNLIKE_WEIGHTS:
             raise DataError(
                 f"The replicates average {columns.mean():.3g} and the weights "
                 f"{weights.mean():.3g}, so they look like factors. Multiply each by "
@@ -273,13 +293,18 @@ class Survey(Weighting):
         ]
         for text in filter(None, psu[1:]):
             _labels(request, text)  # a misspelt stage is refused even if it adds nothing
+        # A stage adds variance only if the one before it has a finite population.
         return stages[: len(fpc) + 1]
 
     def _staged(
         self, request: Any, subject: Factor | None, rows: Array, used: Array
     ) -> tuple[Scheme, str, int]:
         """The scheme of `rows`, its description, and the first stage's degrees of freedom."""
-        in_use, schemes, texts, df = rows[used], list[Stratified](), [], 0
+        in_use = rows[used]
+        schemes: list[Stratified] = []
+        texts = []
+        df = 0
+        # A stage's strata lie within the units of the stage `before`: at first, the whole table.
         before = Factor(np.zeros(len(request.columns), np.intp), np.array(["all"], dtype=object))
         reached = np.ones(1)  # the chance that each unit of the stage before was drawn
         varies = False
@@ -326,7 +351,7 @@ class Survey(Weighting):
     ) -> tuple[Stratified, Array, str]:
         """One stage on all rows, the share drawn of each stratum, and a description.
 
-        `chance` is that of each stratum's being reached by the stages before.
+        `chance` is the probability that the stages before reached each stratum.
         """
         unit, stratum = self._units(request, strata, subject)
         sizes = np.bincount(stratum)
@@ -342,11 +367,15 @@ class Survey(Weighting):
                 "stratum, or give lonely='adjust' or lonely='certainty'. If rows were removed "
                 "beforehand, give the whole table and subset= instead."
             )
+        # n / (n - 1). A lonely unit counts once under "adjust", and otherwise not at all.
         factor *= np.where(sizes > 1, ratio(sizes, sizes - 1), self.lonely == "adjust")
         text = f"{len(stratum):,} sampling units"
-        text += f" in {len(sizes):,} strata" * (self.strata is not None)
-        text += ", finite population" * (self.fpc is not None)
-        text += f", {lonely.sum():,} lonely ({self.lonely})" * bool(lonely.any())
+        if self.strata is not None:
+            text += f" in {len(sizes):,} strata"
+        if self.fpc is not None:
+            text += ", finite population"
+        if lonely.any():
+            text += f", {lonely.sum():,} lonely ({self.lonely})"
         return Stratified(unit, stratum, factor), drawn, text
 
     def _units(self, request: Any, strata: Factor, subject: Factor | None) -> tuple[Array, Array]:
@@ -372,11 +401,14 @@ class Survey(Weighting):
         return unit, stratum
 
     def _check_labels(self, psu: Factor, stratum: Array, label: Array) -> None:
-        """Labels either start afresh in each stratum or run through them all. A few shared labels
-        among many that are not may be two units, or one whose stratum was mistyped."""
+        """Refuse labels of units that are ambiguous.
+
+        Labels either start afresh in each stratum or run through them all. Where only a few recur,
+        each may be two units, or one whose stratum was mistyped.
+        """
         homes = np.bincount(label)
-        has_own = np.bincount(stratum, homes[label] == 1) > 0
-        if 0 < (homes > 1).mean() < 0.25 and has_own.all():
+        has_unshared = np.bincount(stratum, homes[label] == 1) > 0
+        if 0 < (homes > 1).mean() < _FEW_SHARED and has_unshared.all():
             raise DataError(
                 f"The unit {listing(psu.levels[homes > 1])} of {self.psu} is in several strata, "
                 f"though most units are in one. Correct {self.strata} or, if they are different "
@@ -407,6 +439,7 @@ class Survey(Weighting):
 
 
 def _labels(request: Any, text: str) -> Factor:
+    """The column or expression `text` as a factor, which may have no missing value."""
     value = request.row_value(text)
     refuse_missing(value, text, request.columns.index, _EVERY_ROW)
     return Factor.of(value, text).used()

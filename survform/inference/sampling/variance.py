@@ -13,10 +13,19 @@ from survform import limits
 from survform.errors import OptionError, check_choice, warn
 from survform.formula.frame import ModelFrame, Sample
 from survform.formula.weighting import Expansion, Scheme
-from survform.numerics import Array, repeated, some
+from survform.numerics import Array, repeated
 from survform.numerics.linalg import column_blocks, cross_product, gram, group_sums
 
-_WIDEST = 1e7  # the relative error of a variance grows as the square of this ratio, times 1e-16
+_WIDEST = 1e7
+"""The largest safe ratio of two weights. A variance's relative rounding error is about 1e-16 times
+its square, which here is 1%."""
+
+# Rules of thumb by which whole-number weights look like sampling weights. A table of counts tends
+# to be short, to have few distinct times, or to have many small counts.
+_FEW_ROWS = 30
+_FEW_TIMES = 20
+_SMALL_COUNT = 5
+_FEW_ONES = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,15 +57,17 @@ class Sampling:
 
     @classmethod
     def declared(cls, frame: ModelFrame) -> Sampling | None:
-        """That of a robust variance, if it takes more than the frame's clusters to describe."""
+        """The sampling of a robust variance, if the weights were declared as counts or as a
+        design.
+        """
         return cls.of(frame, True) if frame.sample.declared else None
 
     def __getitem__(self, rows: Any) -> Sampling:
-        """That of some rows. The design of a survey stays whole."""
+        """The sampling of some rows. The design of a survey stays whole."""
         return replace(self, **{k: v[rows] for k, v in vars(self).items() if v is not None})
 
     def of_pieces(self, source: Array) -> Sampling:
-        """That of pieces of the rows, where `source` is the row from which each was cut."""
+        """The sampling of pieces of the rows, where `source` is the row from which each was cut."""
         pieces = self[source]
         return replace(pieces, clusters=source) if pieces.clusters is None else pieces
 
@@ -71,11 +82,12 @@ class Sampling:
         if self.scheme is not None:
             return self.scheme.totals(influence)
         # w rows alike have w (influence / w)^2 between them.
-        if self.counts is not None and some(self.counts != 1):
+        if self.counts is not None and (self.counts != 1).any():
             influence = influence / np.sqrt(self.counts)[:, None]
         if self.clusters is None:
             return influence
-        size, ones = int(self.clusters.max()) + 1, repeated(1.0, len(influence))
+        size = int(self.clusters.max()) + 1
+        ones = repeated(1.0, len(influence))
         return group_sums(self.clusters, size, ones, influence)
 
     def sparse_totals(self, influence: Any) -> Any:
@@ -96,14 +108,17 @@ class Sampling:
         return gram(self.totals(influence))
 
     def variance_by_columns(self, influence: Callable[[slice], Array], n: int, k: int) -> Array:
-        """The same, where `influence` gives a few columns at a time.
+        """As `variance`, where `influence` gives a few columns at a time, to save memory.
 
         A fit is to stay within three times its design. Of that, the design is one, and the model
         and its work take about 15 numbers for each row. The rest is room for the totals.
         """
-        if len(blocks := column_blocks(n, k)) < 2:
+        blocks = column_blocks(n, k)
+        if len(blocks) < 2:
             return self.variance(influence(slice(None)))
-        return cross_product(lambda own: self.totals(influence(own)), blocks, (2 * k - 15) * n)
+        return cross_product(
+            lambda columns: self.totals(influence(columns)), blocks, (2 * k - 15) * n
+        )
 
 
 def described(frame: ModelFrame, counted: bool) -> Sample:
@@ -125,10 +140,15 @@ def described(frame: ModelFrame, counted: bool) -> Sample:
 
 
 def _look_sampled(frame: ModelFrame) -> bool:
-    """A table of counts has few distinct times, or else many rows that stand for one person."""
-    if len(frame) < 30 or frame.fractional_weights or np.median(frame.weights) < 5:
+    """Whether a bare column of whole numbers looks like sampling weights, and not like counts."""
+    if (
+        len(frame) < _FEW_ROWS
+        or frame.fractional_weights
+        or np.median(frame.weights) < _SMALL_COUNT
+    ):
         return False
-    return bool((frame.weights == 1).mean() < 0.05 and len(np.unique(frame.response.time)) > 20)
+    few_ones = (frame.weights == 1).mean() < _FEW_ONES
+    return bool(few_ones and len(np.unique(frame.response.time)) > _FEW_TIMES)
 
 
 def forecast_variance(sample: Sample, variance: str | None) -> str | None:

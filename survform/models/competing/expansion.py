@@ -110,12 +110,14 @@ def finegray(
         raise OptionError(f"prefix={prefix!r} must be a string, such as 'fg'.")
     whole = Request(formula, data, context=context)
     whole.status_is_state = True
-    nodes, source = [v for term in whole.expanded.terms for v in term], whole.columns.to_pandas()
+    nodes = [variable for term in whole.expanded.terms for variable in term]
+    source = whole.columns.to_pandas()
     kept = {name for node in nodes for name in names_in(node)}
-    for name in sorted(kept - set(whole.columns.names) - set(whole.context)):
-        raise whole.columns.unknown(name)
+    if unknown := kept - set(whole.columns.names) - set(whole.context):
+        raise whole.columns.unknown(min(unknown))
     if "states" not in whole.response.features:
         raise DataError("The response names no cause. Write Surv(time, cause), with 0 censored.")
+    # The frame has only the strata, so that a missing covariate drops no row.
     strata = " + ".join(node.text for node in nodes if special_name(node) == "strata") or "1"
     shared = {"weights": weights, "subset": subset, "id": id}
     text = f"{whole.expanded.response.text} ~ {strata}"
@@ -125,57 +127,83 @@ def finegray(
     frame = model_frame(request, accepts)
     causes = list(frame.response.states or ())
     code = 0 if etype is None else find_state(etype, causes, "etype")
-    if not (wanted := frame.response.status == code + 1).any():
+    wanted = frame.response.status == code + 1
+    if not wanted.any():
         raise DataError(f"No row used has cause {causes[code]!r}. Choose another etype=.")
     row, start, stop, weight, number = _expand(frame, wanted)
     added = {"start": start, "stop": stop, "status": wanted[row].astype(int), "wt": weight}
     columns = [(prefix + name, values) for name, values in added.items()]
+    if count is not None:
+        columns.append((count, number))
     out = source.loc[:, [str(name) in kept for name in source.columns]]
     out = out.iloc[frame.positions[row]].reset_index(drop=True)
-    for name, values in columns + ([] if count is None else [(count, number)]):
+    for name, values in columns:
         if name in out:
             raise OptionError(f"The result would have two columns named {name!r}. Rename one.")
         out[name] = values
     return out
 
 
-def _expand(frame: ModelFrame, wanted: Array) -> tuple[Array, ...]:
-    """Each new row's original row, start, stop, weight, and number among those of that row."""
-    y, stratum, n = frame.response, frame.stratum_codes, len(frame)
+def _periods(frame: ModelFrame, entry: Array) -> RiskSets:
+    """The periods within which no weight changes, as slots whose times are their right ends.
+
+    A weight can change only at a subject's censoring or first entry.
+    """
+    y, stratum = frame.response, frame.stratum_codes
     if y.closed or (y.entry is not None and "id" not in frame.groups):
         raise OptionError(
             "finegray takes Surv(time, cause), or Surv(start, stop, cause) with id= to tell whose "
             "each row is."
         )
     previous, last = subject_ends(frame)
-    if (early := y.event & ~last).any():
+    early = y.event & ~last
+    if early.any():
         raise DataError(
             f"Follow-up goes on after the event at index {listing(frame.index[early][:6])}. A "
             "competing risk ends it: remove the later rows."
         )
-    # The weight can change only at a censoring or an entry. These are the periods' right ends.
-    entry = np.full(n, 0.0 if y.time.min() > 0 else -1.0) if y.entry is None else y.entry
     end = np.full(int(stratum.max()) + 1, -np.inf)
     np.maximum.at(end, stratum, y.time)
     closing = np.append((last & ~y.event) | (y.time == end[stratum]), previous < 0)
-    ends = RiskSets(np.append(y.time, entry), closing, None, np.tile(stratum, 2))
+    return RiskSets(np.append(y.time, entry), closing, None, np.tile(stratum, 2))
+
+
+def _expand(frame: ModelFrame, wanted: Array) -> tuple[Array, ...]:
+    """Each new row's original row, start, stop, weight, and number among those of that row."""
+    y, stratum = frame.response, frame.stratum_codes
+    n = len(frame)
+    # As in R, rows without a start begin at 0, or at -1 if a time is 0.
+    entry = np.full(n, 0.0 if y.time.min() > 0 else -1.0) if y.entry is None else y.entry
+    ends = _periods(frame, entry)
+
+    # The chance of being observed, G H, in each period that has an event of the cause, and at
+    # each failure of another cause.
     period = ends.strata.search(ends.time, stratum, y.time, "left")
     needed, example = np.unique(period[wanted], return_index=True)
     others = np.flatnonzero(y.event & ~wanted)
     asked = np.append(np.flatnonzero(wanted)[example], others)
     counts = frame.weights if frame.sample.declared else np.ones(n)
     curve = ObservationCurve(y, counts, stratum, y.time[asked], stratum[asked]).values
+    in_period, at_failure = np.split(curve, [len(needed)])
 
-    following, sizes = np.searchsorted(needed, period, "right"), np.ones(n, np.intp)
+    # A row that fails of another cause gets a new row for each later period that is needed.
+    following = np.searchsorted(needed, period, "right")
+    sizes = np.ones(n, np.intp)
     sizes[others] += (np.searchsorted(needed, ends.strata.stops)[stratum] - following)[others]
     limits.check_result_size(int(sizes.sum()), 6, "The expanded data", "Use crr, which needs none.")
     order = np.argsort(stratum, kind="stable")
     pieces = Segments.from_sizes(sizes[order])
-    row, number = order[pieces.ids], pieces.counting_from(np.zeros(n, np.intp))
-    extended, own = y.time.copy(), np.ones(n)
-    extended[others], own[others] = ends.time[period[others]], curve[len(needed) :]
-    start, stop, weight, new = entry[row], extended[row], frame.weights[row], number > 0
+    row = order[pieces.ids]
+    number = pieces.counting_from(np.zeros(n, np.intp))
+
+    # The row itself runs on, with its full weight, to the end of the period in which it failed.
+    extended = y.time.copy()
+    extended[others] = ends.time[period[others]]
+    start, stop = entry[row], extended[row]
+    weight = frame.weights[row]
+
+    new = number > 0
     which = (following[row] + number - 1)[new]
     start[new], stop[new] = ends.time[needed[which] - 1], ends.time[needed[which]]
-    weight[new] *= curve[which] / own[row[new]]
+    weight[new] *= in_period[which] / at_failure[np.searchsorted(others, row[new])]
     return row, start, stop, weight, number

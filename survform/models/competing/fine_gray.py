@@ -1,4 +1,8 @@
-"""`crr`: Fine and Gray's regression for the cumulative incidence of one cause."""
+"""`crr`: Fine and Gray's regression for the cumulative incidence of one cause.
+
+The model is 1 - F(t | x) = (1 - F0(t))^exp(x'b). It is fitted by the one Cox engine, on the
+weighted risk sets of `subdistribution`, which also gives what their estimation adds to the scores.
+"""
 
 from __future__ import annotations
 
@@ -193,7 +197,8 @@ class FineGray(ModelInTime):
         if not events:
             raise DataError(f"No row used has cause {self.cause!r}. Choose another cause=.")
         frame = replace(self.frame, response=self._cause_response)
-        if (effects := time_effects.TimeEffects.of(frame, tt)) is not None:
+        effects = time_effects.TimeEffects.of(frame, tt)
+        if effects is not None:
             self._time_effects = effects
         if effects is not None and tt is not None:
             self.options["tt"] = tt if callable(tt) else effects.functions
@@ -206,11 +211,14 @@ class FineGray(ModelInTime):
             n_events=events,
             headcount=heads,
             event_label=f"cause {self.cause}",
-            response_kind="competing risks" + ", late entry" * (self.endog.entry is not None),
+            response_kind="competing risks"
+            if self.endog.entry is None
+            else "competing risks, late entry",
         )
 
     @property
     def _cengroup(self) -> Array:
+        """The code of each row's censoring group."""
         factor = self.frame.groups.get("cengroup")
         return repeated(0, len(self.frame)) if factor is None else factor.codes
 
@@ -223,10 +231,17 @@ class FineGray(ModelInTime):
 
     @cached_property
     def _layout(self) -> tuple[PartialLikelihood, Any]:
-        """The likelihood, and the frame's row of each of its own."""
-        frame, y, effects = self.frame, self.endog, self._time_effects
-        wanted, x = y.status == self._cause_code, frame.exog
-        competing, strata = y.event & ~wanted, None if frame.strata is None else frame.strata.codes
+        """The likelihood, and the frame's row behind each of its rows.
+
+        They are the same rows, and the second is a slice, unless effects that change with time
+        have cut them into pieces.
+        """
+        frame = self.frame
+        y, x = self.endog, frame.exog
+        effects = self._time_effects
+        wanted = y.status == self._cause_code
+        competing = y.event & ~wanted
+        strata = None if frame.strata is None else frame.strata.codes
         source: Any = slice(None)
         if effects is not None:  # a row that fails of another cause has a piece in each later epoch
             stop = np.where(competing, y.time.max(), y.time)
@@ -237,7 +252,8 @@ class FineGray(ModelInTime):
                 )
                 return VaryingSubdistribution(effects, x, sets, frame.weights, frame.offset), source
             pieces, source, time = time_effects.cut(whole, effects.breaks, effects.width)
-            x, strata = effects.covariates(x, time, source), pieces.row_strata
+            x = effects.covariates(x, time, source)
+            strata = pieces.row_strata
             wanted = np.bincount(pieces.event_rows, minlength=len(source)) > 0
         sets = SubdistributionSets(
             y, competing, frame.weights, self._cengroup, wanted, strata, source
@@ -265,9 +281,9 @@ class FineGray(ModelInTime):
         return group_sums(self._source_rows, len(self.frame), np.ones(len(values)), values)
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = super()._with_rows(request, frame, rows)
-        twin._time_effects = self._time_effects  # the knots in time stay
-        return twin
+        model = super()._with_rows(request, frame, rows)
+        model._time_effects = self._time_effects  # the knots in time stay
+        return model
 
     def _evaluate(self, working: Array) -> Derivatives:
         return self._engine.evaluate(working)
@@ -276,10 +292,14 @@ class FineGray(ModelInTime):
         return side_by_side(self._score_columns(working), (len(self.frame), len(working)))
 
     def _score_columns(self, working: Array) -> Callable[[slice], Array]:
-        if isinstance(engine := self._engine, VaryingSubdistribution):
+        """A function that gives a block of columns of the rows' scores, so that only one block's
+        work arrays are held. A score is the Cox score plus the row's influence through G."""
+        engine = self._engine
+        if isinstance(engine, VaryingSubdistribution):
             scores = engine.scores(working) + engine.score_correction(working)
             return lambda columns: scores[:, columns]
-        sets, hazards = self._extended_sets, engine.hazards_at(working)
+        sets = self._extended_sets
+        hazards = engine.hazards_at(working)
         margins = sets.score_margins(hazards, engine.deaths)
 
         def of(columns: slice) -> Array:
@@ -301,11 +321,12 @@ class FineGray(ModelInTime):
     @cached_property
     def _sampling(self) -> Sampling:
         """A small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011)."""
-        small, rows = self._small_strata, self._row_sampling
+        small = self._small_strata
+        rows = self._row_sampling
         if not small.any() or rows.scheme is not None:
             return rows
-        own = np.arange(len(small)) if rows.clusters is None else rows.clusters
-        units = np.where(small, len(small) + self.frame.stratum_codes, own)
+        clusters = np.arange(len(small)) if rows.clusters is None else rows.clusters
+        units = np.where(small, len(small) + self.frame.stratum_codes, clusters)
         return Sampling(units, None if rows.counts is None else np.where(small, 1.0, rows.counts))
 
     def _check_small_strata(self) -> None:

@@ -95,7 +95,8 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         result = super()._run_test(test, hypothesis)
         if test == "lr" and result.notes:
-            result.name, result.notes[0] = "Pseudo-likelihood-ratio test", _PSEUDO
+            result.name = "Pseudo-likelihood-ratio test"
+            result.notes[0] = _PSEUDO
         return result
 
     def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
@@ -111,7 +112,9 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     def _model_facts(self) -> list[tuple[str, str]]:
         groups = self.model._n_cengroups
         facts = [("Competing events", count_text(self.model._n_competing_events))]
-        return facts + [("Censoring groups", f"{groups:,}")] * (groups > 1)
+        if groups > 1:
+            facts.append(("Censoring groups", f"{groups:,}"))
+        return facts
 
     def _fit_facts(self) -> list[tuple[str, str]]:
         text = f"{format_likelihood(self.llf)} (null {format_likelihood(self.llnull)})"
@@ -136,7 +139,9 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         return self._labelled(values, self.model.frame.index[self.model._source_rows[rows]], "")
 
     def _scaledsch(self) -> pd.DataFrame:
-        plain, events = self._schoenfeld().fillna(0), self.model._engine.deaths.sum()
+        """Grambsch and Therneau's (1994) scaling: b + events * residual * inverse information."""
+        plain = self._schoenfeld().fillna(0)
+        events = self.model._engine.deaths.sum()
         return self._labelled(
             self._beta + plain.to_numpy() @ self._maximum.cov * events, plain.index, ""
         )
@@ -210,10 +215,8 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         0   2.0  0.0014
         1   4.0  0.0021
         """
-        table, counts = (
-            self._basehaz(self._centre.profiles(check_flag("centered", centered))),
-            self._fitted_baseline.table,
-        )
+        table = self._basehaz(self._centre.profiles(check_flag("centered", centered)))
+        counts = self._fitted_baseline.table
         return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
 
     @with_advice
@@ -225,12 +228,13 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         newdata : DataFrame, optional
             The covariates of each curve in a row. It is needed if the formula has any.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         IncidenceCurves
-            The curves, with `at`, `to_frame` and `plot`. Their limits are on the log-log scale.
+            The curves, with `at`, `to_frame` and `plot`. Their confidence intervals are on the
+            log-log scale.
 
         Examples
         --------

@@ -1,4 +1,10 @@
-"""`cuminc`: the cumulative incidence of competing causes."""
+"""`cuminc`: the cumulative incidence of competing causes.
+
+The estimate is the Aalen-Johansen one, for a starting state with one way out for each cause, and
+`multistate.jackknife` computes it and its robust variance. The variances that rest on counts alone
+are here. In them S is the survival from every cause, F the incidence of one, and Y the number at
+risk. Gray's test is in `gray`.
+"""
 
 from __future__ import annotations
 
@@ -35,6 +41,7 @@ from survform.models.multistate.histories import START, Histories
 from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array, ratio
+from survform.numerics.segments import Segments
 from survform.report.table import Table
 from survform.risksets import RiskSets
 
@@ -80,10 +87,10 @@ def cuminc(
     rho : float
         Gray's test weights each time by ``(1 - pooled incidence)^rho``, so 1 stresses early times.
     conf_type : str
-        The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
-        "arcsin".
+        The scale on which the confidence intervals are symmetric: "log", "log-log", "plain",
+        "logit" or "arcsin".
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     variance : {"aalen", "robust", "klein"}, optional
         By default Aalen's, or "robust", the infinitesimal jackknife, with clusters or sampling
         weights. There is no Gray's test with that. "klein" is Klein and Moeschberger's equation
@@ -198,92 +205,110 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         start_time: float | None,
         method: str,
     ) -> None:
-        causes, labels = list(frame.response.states or ()), frame.groups["group"].labels
+        causes = list(frame.response.states or ())
+        labels = frame.groups["group"].labels
         kept = rows_from(frame, start_time)
         rows = Histories.of(frame, [START, *causes], np.zeros(len(frame), np.intp))[kept]
         group = frame.groups["group"].codes[kept]
         source = ProductIntegral(rows, group, np.ones(len(group), bool))
-        counts, timeline = source.ending(rows.response.status, rows.weights), source.timeline
-        self._n_risk, self._n_censor, self._n_event = (
-            source.n_risk[:, :1],
-            counts[:, :1],
-            counts[:, 1:],
-        )
+        timeline = source.timeline
+        counts = source.ending(rows.response.status, rows.weights)
+        self._n_censor, self._n_event = np.hsplit(counts, [1])
+        self._n_risk = source.n_risk[:, :1]
         self._survival, incidence = np.hsplit(source.probability, [1])
-        self._curve_subjects, self._source = pseudo.CurveSubjects.of(frame, kept), replace(source)
+        self._curve_subjects = pseudo.CurveSubjects.of(frame, kept)
+        self._source = replace(source)  # a copy without the work arrays
+
         self._jackknife = self._conditional_variance = None
-        if robust := method == "robust":
+        robust = method == "robust"
+        if robust:
             check_several_clusters(rows, group, labels)
             variance, self._conditional_variance = _jackknife_variances(source)
             self._jackknife = self._source
         else:
             variance = self._counting_variance(timeline.curves, incidence, method)
         finished = self._survival[:, 0] == 0
-        error, settled = standard_errors(variance, incidence), finished[timeline.curves.stops - 1]
+        settled = finished[timeline.curves.stops - 1]
+        error = standard_errors(variance, incidence)
         values = Occupancy(
             timeline, incidence, error, settled, time_origin(rows.response, start_time)
         )
         facts = curve_facts(frame, start_time, _VARIANCES[method])
         notes = note_stuck(labels, timeline, finished)
-        notes += note_weight_range(rows.weights) if robust else []
+        if robust:
+            notes += note_weight_range(rows.weights)
         super().__init__(
             labels, causes, values, conf_type, alpha, facts, notes, frame.sample.residual_df()
         )
-        self._rho, self._tests = rho, self._test(frame, kept, rho)
+        self._rho = rho
+        self._tests = self._test(frame, kept, rho)
 
     # Variances
 
-    def _noise(self, curves: Any) -> tuple[Array, Array]:
-        """The variance of what each step's events of a cause, and of the others, add to it."""
-        unit = ratio(curves.lag(self._survival, 1.0), self._n_risk) ** 2
-        own, other = self._n_event, self._n_event.sum(axis=1, keepdims=True) - self._n_event
-        return (
-            unit * own * tie_factor(own, self._n_risk),
-            unit * other * tie_factor(other, self._n_risk),
-        )
+    @property
+    def _n_other(self) -> Array:
+        """(steps, causes): the events of all the other causes."""
+        return self._n_event.sum(axis=1, keepdims=True) - self._n_event
 
-    def _counting_variance(self, curves: Any, incidence: Array, method: str) -> Array:
-        """Aalen (1978). An event at u moves F(t) by [own] - (F(t) - F(u)) / S(u) of its step.
+    def _noise(self, curves: Segments) -> tuple[Array, Array]:
+        """Each step's variance of S(u-) d / Y, for the d events of a cause, and of the rest."""
+        unit = ratio(curves.lag(self._survival, 1.0), self._n_risk) ** 2
+        of_cause, of_others = (
+            unit * events * tie_factor(events, self._n_risk)
+            for events in (self._n_event, self._n_other)
+        )
+        return of_cause, of_others
+
+    def _counting_variance(self, curves: Segments, incidence: Array, method: str) -> Array:
+        """The variance of F (Aalen 1978).
+
+        An event at u moves F(t) by its step times ``direct - (F(t) - F(u)) / S(u)``, where `direct`
+        is 1 for an event of the cause and 0 for another. The square of that is expanded in powers
+        of F(t), so that three running sums serve every t.
 
         Klein and Moeschberger's equation 4.7.2 is the same sum without the division by S(u), and
         with steps of S(u) / Y(u), where Aalen's are S(u-) / Y(u).
         """
-        variance, inverse = np.zeros_like(incidence), ratio(1.0, self._survival)
-        noises = self._noise(curves)
         if method == "klein":
-            unit, events = ratio(self._survival, self._n_risk) ** 2, self._n_event
-            noises = unit * events, unit * (events.sum(axis=1, keepdims=True) - events)
-            inverse = np.ones_like(inverse)
-        for own, noise in zip((1, 0), noises, strict=True):
-            level = own + incidence * inverse
+            unit = ratio(self._survival, self._n_risk) ** 2
+            noises = unit * self._n_event, unit * self._n_other
+            inverse = np.ones_like(self._survival)
+        else:
+            noises = self._noise(curves)
+            inverse = ratio(1.0, self._survival)
+        variance = np.zeros_like(incidence)
+        for direct, noise in zip((1, 0), noises, strict=True):
+            level = direct + incidence * inverse
             variance += curves.cumsum(noise * level**2)
             variance -= 2 * incidence * curves.cumsum(noise * level * inverse)
             variance += incidence**2 * curves.cumsum(noise * inverse**2)
         return variance
 
     def _area_variance(self, widths: Array) -> Array:
+        """That of the area under F: as `_counting_variance`, with each effect integrated over t."""
         if self._jackknife is not None:
             return replace(self._jackknife).area_variance(widths)[:, 1:]
         curves, incidence = self._values.timeline.curves, self._values.probability
         left = curves.cumsum(widths, reverse=True)[:, None]
         area = curves.cumsum(widths[:, None] * incidence, reverse=True)
-        later, (own, other) = ratio(area - left * incidence, self._survival), self._noise(curves)
-        return curves.reduce(np.add, own * (left - later) ** 2 + other * later**2)
+        later = ratio(area - left * incidence, self._survival)
+        of_cause, of_others = self._noise(curves)
+        return curves.reduce(np.add, of_cause * (left - later) ** 2 + of_others * later**2)
 
     def _conditional_error(self, step: Array) -> Array:
-        """Pepe and Mori's (1993), as in Klein and Moeschberger's equation 4.7.4.
+        """The standard error of F / (F + S), the probability of a cause given no other.
 
-        As in their example, it is evaluated at the latest event, and so is a step function.
+        It is Pepe and Mori's (1993), as in Klein and Moeschberger's equation 4.7.4. As in their
+        example, it is evaluated at the latest event, and so is a step function.
         """
         timeline, incidence = self._values.timeline, self._values.probability
         spared = incidence + self._survival
         if self._conditional_variance is not None:
             return np.sqrt(np.maximum(self._conditional_variance[step], 0.0))
-        own, other = self._n_event, self._n_event.sum(axis=1, keepdims=True) - self._n_event
-        total = timeline.curves.cumsum(
-            ratio(spared**2 * own + incidence**2 * other, self._n_risk**2)
-        )
-        latest = np.maximum.accumulate(np.arange(len(own)) * own.any(axis=1))
+        terms = spared**2 * self._n_event + incidence**2 * self._n_other
+        total = timeline.curves.cumsum(ratio(terms, self._n_risk**2))
+        has_event = self._n_event.any(axis=1)
+        latest = np.maximum.accumulate(np.where(has_event, np.arange(len(has_event)), 0))
         just_before = timeline.curves.lag(self._survival, 1.0)[latest[step]]
         return ratio(just_before * np.sqrt(total[step]), spared[step] ** 2, np.nan)
 
@@ -299,7 +324,8 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         return list(self._names)
 
     def _columns(self, step: Array) -> dict[str, Array]:
-        columns, curves = self._estimates_at(step, "incidence"), self._values.timeline.curves
+        columns = self._estimates_at(step, "incidence")
+        curves = self._values.timeline.curves
         incidence = columns["incidence"]
         alone = curves.product_limit(ratio(self._n_event, self._n_risk))
         return columns | {
@@ -339,7 +365,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
 
     @with_advice
     def conditional(self, times: Any) -> pd.DataFrame:
-        """The probability of each cause among those who have had no other, with its limits.
+        """The probability of each cause among those who have had no other, with its interval.
 
         Parameters
         ----------
@@ -349,8 +375,8 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         Returns
         -------
         DataFrame
-            `group cause time conditional std_err lower upper`. The limits are symmetric on the
-            scale of `conf_type`.
+            `group cause time conditional std_err lower upper`. The confidence intervals are
+            symmetric on the scale of `conf_type`.
 
         Notes
         -----
@@ -409,8 +435,9 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         Returns
         -------
         DataFrame
-            `group cause time_lost std_err lower upper`, with Wald's limits. A group's times lost
-            and its restricted mean time free of every cause add up to the length of the period.
+            `group cause time_lost std_err lower upper`, with Wald confidence intervals. A group's
+            times lost and its restricted mean time free of every cause add up to the length of the
+            period.
 
         Examples
         --------
@@ -432,7 +459,8 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
 
     def _test(self, frame: ModelFrame, rows: Array, rho: float) -> pd.DataFrame | str:
         """The table of tests, or the reason why there is none."""
-        size, response = len(self.groups), frame.response[rows]
+        size = len(self.groups)
+        response = frame.response[rows]
         if size < 2:
             return "Gray's test needs two or more groups. Name them right of the ~."
         if self._jackknife is not None:
@@ -453,7 +481,8 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         tests = [scores.test(response.status == k + 1, rho) for k in range(len(self._names))]
         table = pd.DataFrame(tests, pd.Index(self._names, name="cause"), ["statistic", "df"])
         table.loc[table["df"] == 0, "statistic"] = np.nan
-        if (undefined := table["statistic"].isna() & self._n_event.any(axis=0)).any():
+        undefined = table["statistic"].isna() & self._n_event.any(axis=0)
+        if undefined.any():
             self.notes.append(
                 f"Gray's test of cause {listing(table.index[undefined])} is undefined: there are "
                 "too few events while the groups are at risk together."
@@ -489,9 +518,10 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         """
         events = self._values.timeline.curves.reduce(np.add, self._n_event)
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
-        tables, notes = [facts, self._final_table("incidence", events=events)], list(self.notes)
+        tables = [facts, self._final_table("incidence", events=events)]
+        notes = list(self.notes)
         if not isinstance(self._tests, str):
-            title = "Gray's test" + f" (rho = {self._rho:g})" * (self._rho != 0)
+            title = f"Gray's test (rho = {self._rho:g})" if self._rho else "Gray's test"
             tables.append(
                 Table.of_frame(self._tests.set_axis(["chi-square", "df", "p"], axis=1), title)
             )
@@ -501,8 +531,9 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
 
 
 def _jackknife_variances(source: ProductIntegral) -> tuple[Array, Array]:
-    """Those of each incidence F, and of F / (F + S) by the delta method."""
-    covariance, (survival, incidence) = source.covariance(), np.hsplit(source.probability, [1])
+    """The robust variances of each incidence F, and of F / (F + S) by the delta method."""
+    covariance = source.covariance()
+    survival, incidence = np.hsplit(source.probability, [1])
     variance = np.einsum("tkk->tk", covariance)
     top = survival**2 * variance[:, 1:] + incidence**2 * variance[:, :1]
     top -= 2 * survival * incidence * covariance[:, 0, 1:]

@@ -43,17 +43,19 @@ class VaryingSubdistribution(VaryingLikelihood):
         its totals for each row and for each slot."""
         others = self.sets.others
         both = np.zeros((len(others) + self.sets.cells.bounds[-1], width))
-        for pairs, own, places, slots in self._lingering:
+        for pairs, members, places, slots in self._lingering:
             layer = copy.copy(self)
             layer.layers = [pairs]
             by_row, by_slot = margins(layer, places, slots)
-            both[own], both[len(others) + places] = by_row[others[own]], -by_slot[slots]
+            both[members] = by_row[others[members]]
+            both[len(others) + places] = -by_slot[slots]
         return self.sets.censoring_influence(both)
 
     def score_correction(self, beta: Array) -> Array:
         """(n, p): what the estimation of G adds to the scores."""
         hazards = self._slot_hazards(beta)
-        mean, steps = self.means(hazards, self.x)[0], self.sets.hazard_steps(hazards, self.deaths)
+        mean = self.means(hazards, self.x)[0]
+        steps = self.sets.hazard_steps(hazards, self.deaths)
 
         def margins(layer: Self, places: Array, slots: Array) -> tuple[Array, Array]:
             step = np.bincount(slots, steps[places], len(mean))[:, None]

@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from survform.data.values import Factor
+from survform.data.values import Factor, Value
 from survform.numerics import Array
 
 
-def read_folds(values: Array | Factor) -> tuple[Array, int]:
+def read_folds(values: Value) -> tuple[Array, int]:
     """Each row's fold, numbered from 0 (or -1 if it is missing), and the number of folds."""
     folds = Factor.of(values, "folds").used()
     return folds.codes, len(folds.levels)

@@ -6,7 +6,7 @@
 |---|---|
 | `_drawing(asked)` | the lines, bands and scales |
 | `_test_note(groups, states)` | the text of ``pvalue=True`` for one panel |
-| `counted(what, times)` | a table to write under the plot |
+| `_counted(what, times)` | a table to write under the plot |
 """
 
 from __future__ import annotations
@@ -32,6 +32,20 @@ from survform.report.plots.legends import PLACES
 from survform.report.plots.time_plot import Drawing, Options, Panel, draw_time_plot
 from survform.report.table import pvalue_text
 
+_MOST_PANELS = 36
+"""No more panels than this, each full of curves, could be read."""
+_MOST_WITH_INTERVALS = 4
+"""Confidence intervals are drawn unasked for this many curves. More would hide one another."""
+_MOST_IN_TABLE = 8
+"""The numbers at risk are shown unasked for this many groups. More would crowd out the plot."""
+_MOST_MARKS = 1000
+"""Censoring is marked unasked at this many times. More marks would only thicken the lines."""
+_MOST_TICKS = 100
+"""A step between ticks that makes more than this is probably in the wrong unit of time."""
+_POINTS = 201
+"""A smooth curve is drawn through this many points."""
+
+# For each `fun`, the label of the axis and the function of survival that is drawn.
 _SCALES = {
     "survival": ("Survival probability", lambda s: s),
     "event": ("Cumulative probability of the event", lambda s: 1 - s),
@@ -69,15 +83,12 @@ def plot(
 ) -> Any:
     """Draw the curves."""
     limits = (None, None) if xlim is None else style.read_limits("xlim", xlim)
-    band = {"method": ci} if isinstance(ci, str) else dict(ci) if isinstance(ci, Mapping) else None
-    if band is not None:
-        check_choice("ci", band.get("method", "ep"), ("ep", "hw"))
-        for name in band:
-            check_choice("ci's key", name, ("method", "t_lower", "t_upper", "conf_type"))
+    band = _read_band(ci)
+    pointwise = ci is not None and band is None and check_flag("ci", ci)
     asked = PlotOptions(
         fun=_SYNONYMS.get(check_text("fun", fun), fun),
-        ci=(insists := ci is not None and band is None and check_flag("ci", ci)),
-        insists=insists,
+        ci=pointwise,
+        insists=pointwise,
         band=band,
         censor=None if censor is None else check_flag("censor", censor),
         median=check_flag("median", median),
@@ -88,33 +99,37 @@ def plot(
         states=states,
         stacked=check_flag("stacked", stacked),
     )
-    if len(curves.groups) > 36 * style.MOST_CURVES:
+    if len(curves.groups) > _MOST_PANELS * style.MOST_CURVES:
         raise OptionError(
             f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
         )
-    kind, shown = curves._traits.split_by, curves._plot_labels
+    kind = curves._traits.split_by
+    shown = curves._plot_labels
     shown = shown if isinstance(shown, list) else curves.groups
     every = curves._plotted_states(asked)
     panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
     if stacked:
         if by is not None or linestyles is not None or pvalue not in (None, False):
             raise OptionError("A stacked plot takes no by=, linestyles= or pvalue=. Remove it.")
-        titles = {g: names[g][0] * (len(names) > 1) for g in curves.groups}
+        titles = {g: names[g][0] if len(names) > 1 else "" for g in curves.groups}
         panels = [Panel({g: g}, list(every), title) for g, title in titles.items()]
     most = max(len(panel.groups) for panel in panels)
     if ci is None and not stacked:
-        asked = replace(asked, ci=most * len(panels[0].states) <= 4)
+        asked = replace(asked, ci=most * len(panels[0].states) <= _MOST_WITH_INTERVALS)
     drawing = replace(curves._drawing(asked), states=every)
     if len(every) == 1 and kind:
         drawing.ylabel += f" ({next(iter(every.values()))[0]})"
     for panel, note in zip(panels, _notes(curves, pvalue, panels, every), strict=True):
         panel.note = note
-    usual = curves._traits.empirical and not kind and most <= 8 and drawing.xscale == "linear"
+    usual = (
+        curves._traits.empirical
+        and not kind
+        and most <= _MOST_IN_TABLE
+        and drawing.xscale == "linear"
+    )
     tables, times = _read_tables(at_risk, table, usual)
-    if tables:
-        curves._counted(
-            tables[0], np.zeros(1)
-        )  # if there are none, refuse before anything is drawn
+    if tables:  # curves that have no counts refuse here, before anything is drawn
+        curves._counted(tables[0], np.zeros(1))
     options = Options(
         colors=colors,
         linestyles=linestyles,
@@ -131,12 +146,24 @@ def plot(
     return draw_time_plot(drawing, panels, names, options, ax)
 
 
+def _read_band(ci: Any) -> dict[str, Any] | None:
+    """The arguments of `bands`, if `ci` asks for a simultaneous band."""
+    if not isinstance(ci, str | Mapping):
+        return None
+    band = {"method": ci} if isinstance(ci, str) else dict(ci)
+    check_choice("ci", band.get("method", "ep"), ("ep", "hw"))
+    for name in band:
+        check_choice("ci's key", name, ("method", "t_lower", "t_upper", "conf_type"))
+    return band
+
+
 def _read_tables(at_risk: Any, table: Any, usual: bool) -> tuple[list[str], Array | None]:
     """The tables to show, and their times if those are given."""
     tables = [check_choice("table", what, TABLES) for what in check_texts("table", table)]
     flag = at_risk is None or isinstance(at_risk, bool | np.bool_)
     times = None if flag else read_times(at_risk, "at_risk")
-    wanted = usual and table is None if at_risk is None else not flag or bool(at_risk)
+    by_default = usual and table is None
+    wanted = by_default if at_risk is None else (not flag or bool(at_risk))
     if at_risk is not None and not wanted and "n_risk" in tables:
         raise OptionError("table= has 'n_risk', but at_risk=False. Remove one of them.")
     if wanted and (flag or not tables) and "n_risk" not in tables:
@@ -145,20 +172,24 @@ def _read_tables(at_risk: Any, table: Any, usual: bool) -> tuple[list[str], Arra
 
 
 def _read_legend(legend: Any) -> bool | str | None:
+    """A place for the legend, whether to have one, or None to leave both to the plot."""
     if isinstance(legend, str):
         return None if legend == "best" else check_choice("legend", legend, ["below", *PLACES])
     return None if legend is None else check_flag("legend", legend)
 
 
 def _read_breaks(breaks: Any, time: pd.Series, xlim: Any) -> Array | None:
+    """The times of the ticks: those given, or the multiples of one number within the axis."""
     if breaks is None:
         return None
     times = read_times(breaks, "breaks")
     if not isinstance(breaks, numbers.Real):
         return times
-    low, high = (time.min() if xlim[0] is None else xlim[0]), xlim[1] or time.max()
-    if not (high - low) / 100 < times[0]:
+    low = time.min() if xlim[0] is None else xlim[0]
+    high = xlim[1] or time.max()
+    if not (high - low) / _MOST_TICKS < times[0]:
         raise OptionError(f"breaks={breaks} gives too many ticks up to {high:g}. Raise it.")
+    # The 1e-9 keeps a last tick that rounding error would put just past the end.
     return times[0] * np.arange(np.ceil(low / times[0]), np.floor(high / times[0] + 1e-9) + 1)
 
 
@@ -184,6 +215,7 @@ def _notes(curves: Curve, given: Any, panels: list[Panel], states: Any) -> list[
 
 
 def logrank_note(curves: Curves, groups: list[str], states: Any) -> str:
+    """The log-rank p-value of some `groups`, as a panel shows it."""
     chosen = pd.Index(curves.groups).get_indexer(pd.Index(groups))
     return f"Log-rank {pvalue_text(curves._logrank_pvalue(chosen))}"
 
@@ -192,28 +224,31 @@ def counted(curves: Curves, what: str, times: Array) -> pd.DataFrame:
     """A row for each group: the number at risk at `times`, or the events or censorings by then."""
     table = curves.at_risk(times)
     if what != "n_risk":
-        groups, (group, time) = curves._table.groups, curves._grid(times)
+        groups = curves._table.groups
+        group, time = curves._grid(times)
         position = groups.search(curves._table.time, group, time)
         table[:] = groups.before(groups.cumsum(getattr(curves._table, what)), group, position)
     return table
 
 
 def survival_drawing(curves: Curves, asked: PlotOptions) -> Drawing:
+    """The lines of survival curves, with any bands, boxes, tails and medians that were asked
+    for.
+    """
     asked.refuse("A plot of survival curves", "states", "stacked")
     fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
     if fun == "hazard":
         return _hazard_drawing(curves, asked)
     asked.refuse(f"fun={fun!r}", "bandwidth", "kernel")
     drawing = on_scale(_lines(curves, fun, asked).assign(state=""), fun, _SCALES[fun][0])
-    drawing.steps, drawing.top = (
-        curves._traits.stepped,
-        1.02 if fun in ("survival", "event") else None,
-    )
+    drawing.steps = curves._traits.stepped
+    drawing.top = 1.02 if fun in ("survival", "event") else None  # a line at 1 clears the frame
     if asked.band is not None:
         of = "cumhaz" if fun == "cumhaz" else "survival"
         bands = curves.bands(**asked.band, of=of).assign(state="")
         drawing.bands = bands if of == "cumhaz" else rescaled(bands, fun, "lower", "upper")
-    if (boxes := curves._boxes()) is not None:
+    boxes = curves._boxes()
+    if boxes is not None:
         drawing.boxes = rescaled(boxes.assign(state=""), fun, "low", "high")
     if asked.tail is not None:
         drawing.tails = _tails(curves, fun, asked)
@@ -236,8 +271,13 @@ def on_scale(lines: pd.DataFrame, fun: str, ylabel: str) -> Drawing:
 
 
 def rescaled(table: pd.DataFrame, fun: str, *columns: str) -> pd.DataFrame:
-    """With those of `columns` that it has, which hold survival, on the scale `fun`."""
+    """The `table` with its `columns` of survival, where it has them, on the scale `fun`."""
     return table.assign(**{name: _scaled(table[name], fun) for name in columns if name in table})
+
+
+def limit_columns(wanted: bool) -> list[str]:
+    """The columns of the confidence limits, if they are `wanted`."""
+    return ["lower", "upper"] if wanted else []
 
 
 def _scaled(survival: Any, fun: str) -> Any:
@@ -246,12 +286,13 @@ def _scaled(survival: Any, fun: str) -> Any:
 
 
 def _smooth_times(curves: Curves, end: float | None) -> Array:
-    """Across follow-up or, since a parametric curve goes on, to the end of the axis."""
+    """Times across follow-up or, since a parametric curve goes on, to the `end` of the axis."""
     first, last = curves._span
-    return np.linspace(first, last if end is None or end <= first else end, 201)
+    return np.linspace(first, last if end is None or end <= first else end, _POINTS)
 
 
 def _lines(curves: Curves, fun: str, asked: PlotOptions) -> pd.DataFrame:
+    """`group time estimate` on the scale `fun`, with the confidence limits and marks asked for."""
     errors = asked.ci
     if curves._traits.stepped:
         table = curves._plotted(
@@ -259,10 +300,12 @@ def _lines(curves: Curves, fun: str, asked: PlotOptions) -> pd.DataFrame:
         )
     else:
         asked.refuse("A fitted parametric curve", "censor", "tail")
-        table = curves.at(times := _smooth_times(curves, asked.end))
+        times = _smooth_times(curves, asked.end)
+        table = curves.at(times)
     table = table.reset_index(drop=True)
-    out = table[["group", "time", "survival", *["lower", "upper"] * errors]]
+    out = table[["group", "time", "survival", *limit_columns(errors)]]
     out = rescaled(out.rename(columns={"survival": "estimate"}), fun, "estimate", "lower", "upper")
+    # The estimator's cumulative hazard, such as Nelson and Aalen's, need not be -log S.
     if fun == "cumhaz" and "cumhaz" in table:
         out["estimate"] = table["cumhaz"]
         if errors:
@@ -271,9 +314,9 @@ def _lines(curves: Curves, fun: str, asked: PlotOptions) -> pd.DataFrame:
     if not curves._traits.stepped:
         return out
     marks = table["n_censor"] > 0
-    wanted = (
-        curves._traits.empirical and marks.sum() <= 1000 if asked.censor is None else asked.censor
-    )
+    wanted = asked.censor
+    if wanted is None:
+        wanted = curves._traits.empirical and marks.sum() <= _MOST_MARKS
     start = _scaled([1.0], fun)[0]
     return with_origin(out.assign(mark=marks & wanted), curves._plot_origins(), start)
 
@@ -290,17 +333,18 @@ def _tails(curves: Curves, fun: str, asked: PlotOptions) -> pd.DataFrame:
 
 
 def _hazard_drawing(curves: Curves, asked: PlotOptions) -> Drawing:
+    """The hazard rates: a model's own, or those from smoothing a curve of steps."""
     asked.refuse("fun='hazard'", "band", "censor", "median", "tail")
     if curves._traits.stepped:
         end = min(curves._last_times.max(), np.inf if asked.end is None else asked.end)
-        times = np.linspace(np.min(curves._plot_origins()), end, 201)
+        times = np.linspace(np.min(curves._plot_origins()), end, _POINTS)
         table = curves.hazard(times, asked.bandwidth, asked.kernel or "epanechnikov")
     else:
         asked.refuse("A fitted parametric curve", "bandwidth", "kernel")
         times = _smooth_times(curves, asked.end)
         # At the start a hazard may be infinite.
         table = curves.hazard(np.append((times[0] + times[1]) / 2, times[1:]))
-    table = table[["group", "time", "hazard", *["lower", "upper"] * asked.ci]]
+    table = table[["group", "time", "hazard", *limit_columns(asked.ci)]]
     lines = table.rename(columns={"hazard": "estimate"}).assign(state="")
     drawing = Drawing(lines, "Hazard", steps=False, probability=False)
     if asked.ci:  # where few are left, the limits would flatten everything else

@@ -26,6 +26,11 @@ from survform.report.plots import curves, style
 from survform.report.plots.forest import draw_forest
 from survform.report.table import confidence
 
+_MOST_RUG_MARKS = 500
+"""More marks than this merge into a solid line."""
+_FEW_POINTS = 12
+"""A coefficient that is known at fewer points than this has each of them marked."""
+
 
 def plot_forest(
     fit: Regression,
@@ -39,7 +44,8 @@ def plot_forest(
     colors: Any = None,
 ) -> Any:
     """Draw each effect with its interval and its numbers, and each factor's reference."""
-    naming, digits = Naming(labels), read_digits(digits)
+    naming = Naming(labels)
+    digits = read_digits(digits)
     effects, notes = readable_effects(fit, naming, alpha, check_flag("counts", counts))
     naming.check()
     if effects.empty:
@@ -61,10 +67,10 @@ def plot_terms(
     ax: Any = None,
     alpha: float = 0.05,
 ) -> Any:
-    """Draw each term's part of the linear predictor against its covariate, with limits."""
-    from survform.report.plots.scatter import draw_levels
-
-    design, z = fit.model.recipe.designs[""], critical_value(alpha, fit._interval_df)
+    """Draw each term's part of the linear predictor against its covariate, with intervals."""
+    design = fit.model.recipe.designs[""]
+    z = critical_value(alpha, fit._interval_df)
+    # Only a main effect whose coefficients are constant in time is a function of one covariate.
     plain = [
         t.label for t in design.terms if len(t.variables) == 1 and t.special not in ("tt", "tvc")
     ]
@@ -89,37 +95,47 @@ def plot_terms(
             f"plot_terms draws main effects. Give terms= some of [{listing(plain, 12)}]."
         )
     partial = fit.residuals("partial") if check_flag("residuals", residuals) else None
-    made, cov = style.panels(ax, len(chosen)), fit.cov_params().fillna(0).to_numpy()
+    made = style.panels(ax, len(chosen))
     for panel, label in zip(made, chosen, strict=True):
-        (name, value), own = covariate_of(fit, label), fit.model.term_columns[label]
-        x = fit.model.frame.exog[:, design.term(label).columns]
-        place = value.codes if isinstance(value, Factor) else to_numbers(value, name)
-        points, rows = np.unique(place, return_index=True)
-        centred = x - (x[rows[0]] if isinstance(value, Factor) else x.mean(axis=0))
-        effect, shown = centred @ fit._beta[own], centred[rows]
-        margin = z * delta_error(shown, cov[np.ix_(own, own)])
-        ends = effect[rows] - margin, effect[rows] + margin
-        if partial is not None:
-            noise = partial[label] - fit.predict(kind="terms")[label].to_numpy()
-            panel.plot(place, effect + noise, ".", color="0.6", markersize=3, zorder=0)
-        if isinstance(value, Factor):
-            draw_levels(panel, value.labels, effect[rows], *ends)
-        else:
-            table = {
-                "group": "",
-                "time": points,
-                "estimate": effect[rows],
-                "lower": ends[0],
-                "upper": ends[1],
-            }
-            curves.draw_curves(panel, pd.DataFrame(table), steps=False)
-            rug = points[:: len(points) // 500 + 1]
-            panel.plot(rug, 0 * rug, "|", color="0.3", transform=panel.get_xaxis_transform())
-        panel.axhline(0, **style.GUIDE)
-        style.label_axes(
-            panel, name, f"log {fit._traits.ratio_name}" if fit._traits.ratio_name else "Effect"
-        )
+        _draw_term(panel, fit, label, z, partial)
     return style.returned(made)
+
+
+def _draw_term(
+    panel: Any, fit: Regression, label: str, z: float, partial: pd.DataFrame | None
+) -> None:
+    """Draw one term, with `z` standard errors on each side, and any `partial` residuals.
+
+    The effect is (x - centre)'b. The centre is a factor's first level, or the mean of a number's
+    columns, and the standard error there is zero.
+    """
+    from survform.report.plots.scatter import draw_levels
+
+    name, value = covariate_of(fit, label)
+    columns = fit.model.term_columns[label]
+    cov = fit.cov_params().fillna(0).to_numpy()[np.ix_(columns, columns)]
+    x = fit.model.frame.exog[:, fit.model.recipe.designs[""].term(label).columns]
+    place = value.codes if isinstance(value, Factor) else to_numbers(value, name)
+    points, rows = np.unique(place, return_index=True)
+    centred = x - (x[rows[0]] if isinstance(value, Factor) else x.mean(axis=0))
+    effect = centred @ fit._beta[columns]
+    estimate = effect[rows]
+    margin = z * delta_error(centred[rows], cov)
+    lower, upper = estimate - margin, estimate + margin
+    if partial is not None:
+        # Partial residuals contain the term with another centre, which is exchanged for this one.
+        noise = partial[label] - fit.predict(kind="terms")[label].to_numpy()
+        panel.plot(place, effect + noise, ".", color="0.6", markersize=3, zorder=0)
+    if isinstance(value, Factor):
+        draw_levels(panel, value.labels, estimate, lower, upper)
+    else:
+        table = {"group": "", "time": points, "estimate": estimate, "lower": lower, "upper": upper}
+        curves.draw_curves(panel, pd.DataFrame(table), steps=False)
+        rug = points[:: len(points) // _MOST_RUG_MARKS + 1]
+        panel.plot(rug, np.zeros(len(rug)), "|", color="0.3", transform=panel.get_xaxis_transform())
+    panel.axhline(0, **style.GUIDE)
+    ratio_name = fit._traits.ratio_name
+    style.label_axes(panel, name, f"log {ratio_name}" if ratio_name else "Effect")
 
 
 def plot_coefficients(
@@ -132,7 +148,9 @@ def plot_coefficients(
     lines = [fit._coefficient_line(name, alpha) for name in chosen]
     made = style.panels(ax, len(chosen))
     for panel, (table, *labels) in zip(made, lines, strict=True):
-        curves.draw_curves(panel, table.assign(group="", mark=len(table) < 12), steps=False)
+        curves.draw_curves(
+            panel, table.assign(group="", mark=len(table) < _FEW_POINTS), steps=False
+        )
         panel.axhline(0, **style.GUIDE)
         style.label_axes(panel, *labels)
     return style.returned(made)

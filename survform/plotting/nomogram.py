@@ -2,6 +2,10 @@
 
 Each term belongs to the ruler of one of its predictors. Where a term has others, that ruler is
 drawn once for each of their values, so every term is counted exactly once.
+
+If predictor j adds f_j to the linear predictor, its points are 100 (f_j - min f_j) / R, where R is
+the widest range of any f_j. The linear predictor is then sum(min f_j) + R * total points / 100, and
+the rulers at the bottom mark the predictions that follow from it.
 """
 
 from __future__ import annotations
@@ -28,6 +32,15 @@ from survform.numerics import Array
 from survform.report.plots.nomogram import Ruler, draw_nomogram, round_numbers
 
 _MOST_RULERS = 40
+"""More do not fit on a page."""
+_MOST_LEVELS = 12
+"""A number that a factor reads is drawn by its values, if it has no more than this."""
+_MANY_ROWS = 200
+_OUTLIERS = 9
+"""With `_MANY_ROWS`, a ruler leaves out this many values at each end, as does rms's datadist."""
+_FEW_LOST = 0.02
+"""With `_MANY_ROWS`, a ruler may leave out this share of them in order to end at a round mark."""
+# The probabilities to mark, the most wanted first, since a crowded ruler drops some.
 _CHANCES = (0.5, 0.9, 0.1, 0.7, 0.3, 0.8, 0.2, 0.6, 0.4, 0.95, 0.05, 0.99, 0.01, 0.98, 0.02, 0.85)
 
 
@@ -48,11 +61,12 @@ class _Predictor:
 
     @property
     def rank(self) -> tuple[bool, int]:
-        """Of those that interact, the highest gets the ruler."""
-        return self.values is not None, len(self.labels) * (self.values is None)
+        """Of those that interact the highest gets the ruler: a number, or else the most levels."""
+        return (False, len(self.labels)) if self.values is None else (True, 0)
 
     @property
     def conditions(self) -> list[int]:
+        """The places among its values at which the ruler of an interacting predictor is drawn."""
         return list(range(len(self.labels)) if self.values is None else self.typical)
 
 
@@ -74,7 +88,8 @@ def rulers_of(fit: Regression, times: Any, at: Any = None, labels: Any = None) -
     for option, given in (("at", at), ("labels", labels)):
         if given is not None and not isinstance(given, Mapping):
             raise OptionError(f"{option} must be a dict, with the names of columns as its keys.")
-    direction, names = _direction(fit), dict(labels or {})
+    direction = _direction(fit)
+    names = dict(labels or {})
     predictors, reads = _predictors(fit, dict(at or {}))
     if unknown := [key for key in names if key not in [*predictors, *grid]]:
         raise OptionError(
@@ -87,8 +102,9 @@ def rulers_of(fit: Regression, times: Any, at: Any = None, labels: Any = None) -
         _effects(fit, direction, shown[owner], [shown[k] for k in others], terms)
         for owner, (others, terms) in _owners(fit, predictors, reads).items()
     ]
-    lows, highs = ([end(np.hstack([e for *_, e in one])) for one in effects] for end in (min, max))
-    spans = np.subtract(highs, lows)
+    joined = [np.hstack([effect for *_, effect in one]) for one in effects]
+    lows = [values.min() for values in joined]
+    spans = np.array([np.ptp(values) for values in joined])
     if not spans.max() > 0:
         raise DataError("Every coefficient is zero, so there is no nomogram to draw.")
     marks = np.arange(0, 101, 10)
@@ -121,6 +137,7 @@ def _direction(fit: Regression) -> Array:
         raise OptionError(f"{refusal}this {model.verb} fit has none. Plot its curves instead.")
     for term in design.terms:
         direction[term.columns] = fit._beta[model.term_columns[term.label]]
+    # In an accelerated failure time model, for one, a higher linear predictor means a lower risk.
     return direction * (1 if (risk - risk.mean()) @ (model.frame.exog @ direction) >= 0 else -1)
 
 
@@ -135,12 +152,14 @@ def _predictors(
         for label, v in variables.items()
     }
     every = [name for names in reads.values() for name in names]
-    found: dict[str, _Predictor] = {}
+    predictors: dict[str, _Predictor] = {}
     for label, variable in variables.items():
-        names, factor = reads[label], variable.levels is not None
+        names = reads[label]
+        factor = variable.levels is not None
         if not names:
             raise OptionError(f"{label} is not made of the data's columns. Add it to the data.")
         data = {name: table.read(name) for name in names}
+        # A variable whose columns nothing else reads can be a predictor itself, as can I(a / b).
         alone = all(every.count(name) == 1 for name in names)
         if alone and (factor or (len(names) > 1 and len(variable.suffixes) == 1)):
             value = row_values(fit, variable.source)
@@ -149,23 +168,28 @@ def _predictors(
             # The levels of strata() have the columns' names in them already.
             if label == f"strata({name})":
                 value = Factor.of(data[name], name)
-            elif label.startswith("strata(") and "stratum" not in [*found, *every]:
+            elif label.startswith("strata(") and "stratum" not in [*predictors, *every]:
                 name = "stratum"
-            found[name], reads[label] = _observed(name, data, value), [name]
+            predictors[name] = _observed(name, data, value)
+            reads[label] = [name]
             continue
         for name, value in data.items():
             coded = any(v.levels is not None and reads[k] == [name] for k, v in variables.items())
-            found[name] = _column(name, value, at.get(name), coded)
-    numeric = [name for name in table.names if name in found and found[name].values is not None]
+            predictors[name] = _column(name, value, at.get(name), coded)
+    numeric = [
+        name for name in table.names if name in predictors and predictors[name].values is not None
+    ]
     if unknown := [key for key in at if key not in numeric]:
         raise OptionError(
             f"at= has {listing(unknown)}. It is for the numbers [{listing(numeric)}]."
         )
-    return found, reads
+    return predictors, reads
 
 
 def _range_of(x: Array) -> Array:
-    ordered, tail = np.sort(x), 9 * (len(x) >= 200)
+    """The ends of a ruler: the range of `x`, without its outliers if that leaves a range."""
+    ordered = np.sort(x)
+    tail = _OUTLIERS if len(x) >= _MANY_ROWS else 0
     return ordered[[tail, -1 - tail] if ordered[tail] < ordered[-1 - tail] else [0, -1]]
 
 
@@ -193,10 +217,12 @@ def _observed(name: str, data: dict[str, Value], value: Value) -> _Predictor:
         rows = np.unique(factor.codes, return_index=True)[1]
         return _Predictor(name, {k: v[rows] for k, v in data.items()}, factor.labels)
     x = to_numbers(value, name)
-    (low, high), (values, rows) = _range_of(x), np.unique(x, return_index=True)
+    low, high = _range_of(x)
+    values, rows = np.unique(x, return_index=True)
     values, rows = (a[(values >= low) & (values <= high)] for a in (values, rows))
     typical = np.unique(np.searchsorted(values[:-1], np.quantile(x, [0.25, 0.5, 0.75])))
-    labels, columns = [f"{v:.4g}" for v in values], {k: v[rows] for k, v in data.items()}
+    labels = [f"{v:.4g}" for v in values]
+    columns = {k: v[rows] for k, v in data.items()}
     return _Predictor(name, columns, labels, values, _ticks(low, high, False), typical)
 
 
@@ -208,7 +234,7 @@ def _column(name: str, value: Value, given: Any, coded: bool) -> _Predictor:
         return _observed(name, {name: value}, value)
     x = to_numbers(value, name)
     distinct = len(np.unique(x))
-    if given is None and (distinct < 3 or (coded and distinct <= 12)):
+    if given is None and (distinct < 3 or (coded and distinct <= _MOST_LEVELS)):
         return _observed(name, {name: value}, Factor.of(value, name))
     if given is None:
         ends = _range_of(x)
@@ -217,17 +243,16 @@ def _column(name: str, value: Value, given: Any, coded: bool) -> _Predictor:
         # A ruler ends at a round mark, unless that would leave out many rows.
         for k, mark in enumerate((ticks.min(initial=ends[1]), ticks.max(initial=ends[0]))):
             lost = np.mean(x > mark if k else x < mark)
-            ends[k] = mark if lost < 0.02 * (len(x) >= 200) else _rounded(ends[k], np.ptp(ends), k)
+            loses_few = len(x) >= _MANY_ROWS and lost < _FEW_LOST
+            ends[k] = mark if loses_few else _rounded(ends[k], np.ptp(ends), k)
         ticks = np.append(ends, ticks[(ticks > ends[0]) & (ticks < ends[1])])
     else:
         ticks = typical = np.unique(read_times(given, f"at[{name!r}]"))
         ends = ticks[[0, -1]]
     values = np.unique(np.concatenate([np.linspace(ends[0], ends[1], 400), ticks, typical]))
     column = Days(values) if isinstance(value, Days) else values
-    labels, places = (
-        [level_label(v) for v in values.tolist()],
-        values.searchsorted(np.unique(typical)),
-    )
+    labels = [level_label(v) for v in values.tolist()]
+    places = values.searchsorted(np.unique(typical))
     return _Predictor(name, {name: column}, labels, values, ticks, places)
 
 
@@ -247,44 +272,61 @@ def _owners(
     for host, guest in itertools.combinations(order, 2):
         if owned[host] and joined[guest] <= joined[host]:
             owned[host], owned[guest] = owned[host] + owned[guest], []
-    found = {
+    owners = {
         name: ([other for other in predictors if other in joined[name] - {name}], owned[name])
         for name in predictors
         if owned[name]
     }
-    count = sum(np.prod([len(predictors[k].conditions) for k in ks]) for ks, _ in found.values())
+    count = sum(np.prod([len(predictors[k].conditions) for k in ks]) for ks, _ in owners.values())
     if count > _MOST_RULERS:
         raise OptionError(
             f"The nomogram would have {count:.0f} rulers, and over {_MOST_RULERS} cannot be read. "
             "Fit fewer terms or interactions, or give fewer values in at=."
         )
-    return found
+    return owners
 
 
 def _effects(
-    fit: Regression, direction: Array, own: _Predictor, others: list[_Predictor], terms: list[Term]
+    fit: Regression,
+    direction: Array,
+    predictor: _Predictor,
+    others: list[_Predictor],
+    terms: list[Term],
 ) -> list[tuple[_Predictor, str, Array]]:
-    """The part of the predictor that `terms` make along `own`, at each value of the `others`."""
-    columns, size, found = np.concatenate([t.columns for t in terms]), len(own.labels), []
-    table, first = fit.model.request.columns, fit.model.frame.positions[:1].repeat(size)
+    """What `terms` add to the linear predictor along `predictor`, at each value of the `others`.
+
+    Each item has the predictor, the title of its ruler, and the effect at each of its values.
+    """
+    columns = np.concatenate([t.columns for t in terms])
+    size = len(predictor.labels)
+    effects = []
+    table = fit.model.request.columns
+    # Columns that these terms do not read keep the values of the first fitted row.
+    first = fit.model.frame.positions[:1].repeat(size)
     for places in itertools.product(*(other.conditions for other in others)):
-        data, held = dict(own.columns), []
+        data = dict(predictor.columns)
+        held = []
         for other, place in zip(others, places, strict=True):
             data |= {name: value[np.full(size, place)] for name, value in other.columns.items()}
             held.append(f"{other.name} = {other.labels[place]}")
         rows = fit._read_rows(Columns(table).take(first, data))
         effect = rows.exog[:, columns] @ direction[columns]
         if rows.missing.any():
-            raise DataError(f"The model is not defined at all the values of {own.name}. Use at=.")
-        found.append((own, f"{own.name} ({', '.join(held)})" if held else own.name, effect))
-    return found
+            raise DataError(
+                f"The model is not defined at all the values of {predictor.name}. Use at=."
+            )
+        effects.append(
+            (predictor, f"{predictor.name} ({', '.join(held)})" if held else predictor.name, effect)
+        )
+    return effects
 
 
 def _predictor_rulers(predictor: _Predictor, title: str, places: Array) -> list[Ruler]:
     """One ruler, or one for each stretch between the turns of a number's effect."""
-    if (values := predictor.values) is None:
+    values = predictor.values
+    if values is None:
         return [Ruler(title, places, predictor.labels, 1, every=True)]
-    steps = np.sign(np.round(np.diff(places), 12))
+    steps = np.sign(np.round(np.diff(places), 12))  # rounding error on a flat stretch is no turn
     moving = np.flatnonzero(steps)
     turns = moving[1:][np.diff(steps[moving]) != 0]
     rulers: list[Ruler] = []
@@ -316,21 +358,24 @@ def _prediction_rulers(
     fit: Regression, direction: Array, scores: Array, times: Array, names: dict[Any, str]
 ) -> list[Ruler]:
     """The rulers below the total, along which the signed linear predictor has these `scores`."""
-    frame, places = fit.model.frame, np.linspace(0, 1, len(scores))
+    frame = fit.model.frame
+    places = np.linspace(0, 1, len(scores))
     centre = frame.exog.mean(axis=0)
     if not len(times):
         linear = scores - centre @ direction
         marks = round_numbers(linear[0], linear[-1], 12)
         marks = marks[(marks >= linear[0]) & (marks <= linear[-1])]
-        found = np.interp(marks, linear, places)
-        return [Ruler("Risk score, from the mean", found, [f"{mark:g}" for mark in marks], 2)]
+        marked_at = np.interp(marks, linear, places)
+        return [Ruler("Risk score, from the mean", marked_at, [f"{mark:g}" for mark in marks], 2)]
     # Any row with the right linear predictor will do: these differ from the mean in one column.
     x = np.tile(centre, (len(scores), 1))
     j = np.argmax(np.abs(direction) * frame.exog.std(axis=0))
     x[:, j] += (scores - centre @ direction) / direction[j]
     if not {"survival", "cif"} & set(fit._prediction_kinds):
         raise OptionError(f"A {fit.model.verb} fit predicts no curve over time. Remove times=.")
-    incidence, strata, rulers = "cif" in fit._prediction_kinds, frame.recipe.strata or [""], []
+    incidence = "cif" in fit._prediction_kinds
+    strata = frame.recipe.strata or [""]
+    rulers = []
     if len(strata) * len(times) > _MOST_RULERS:
         raise OptionError(f"{len(strata)} strata at {len(times)} times make too many rulers.")
     for k, stratum in enumerate(strata):
@@ -341,7 +386,7 @@ def _prediction_rulers(
             if not known.any() or not np.ptp(risk[known]) > 0:
                 raise DataError(
                     f"Time {time:g} is before the first event or past the follow-up"
-                    f"{f' of {stratum}' * bool(stratum)}. Choose other times."
+                    f"{f' of {stratum}' if stratum else ''}. Choose other times."
                 )
             low, high = risk[known][[0, -1]] if incidence else 1 - risk[known][[-1, 0]]
             chances = [
@@ -349,10 +394,11 @@ def _prediction_rulers(
                 for p in dict.fromkeys([*_CHANCES, *round_numbers(low, high, 10)])
                 if low < p < high
             ]
-            found = np.interp(
+            marked_at = np.interp(
                 chances if incidence else 1 - np.array(chances), risk[known], places[known]
             )
             title = names.get(time, f"{'Incidence by' if incidence else 'Survival to'} {time:g}")
-            title += f" ({stratum})" * bool(stratum)
-            rulers.append(Ruler(title, found, [f"{p:g}" for p in chances], 2))
+            if stratum:
+                title += f" ({stratum})"
+            rulers.append(Ruler(title, marked_at, [f"{p:g}" for p in chances], 2))
     return rulers

@@ -15,6 +15,7 @@ from survform.report.plots.states import draw_states
 from survform.report.table import format_count
 
 _MOST_STATES = 30
+"""More boxes than this cannot be read on one page."""
 
 
 @with_advice
@@ -72,17 +73,19 @@ def statefig(
     names = {str(state): check_text("A label", name) for state, name in (labels or {}).items()}
     if strangers := [state for state in names if state not in states]:
         raise OptionError(f"labels= has {listing(strangers)}. Use some of {listing(states, 12)}.")
+    # Each arrow's bend, or None to leave that to the drawing, and its text.
     arrows = {
         (a, b): (
             None if counted or matrix[a, b] == 1 else (matrix[a, b] - 1) / 2,
-            format_count(matrix[a, b]) * written,
+            format_count(matrix[a, b]) if written else "",
         )
         for a, b in np.argwhere(matrix > 0).tolist()
         if a != b
     }
     texts = [names.get(state, state) for state in states]
-    for k in np.flatnonzero(np.diag(matrix) * written):
-        texts[k] += f" ({format_count(matrix[k, k])} repeats)"
+    if written:
+        for k in np.flatnonzero(np.diag(matrix)):
+            texts[k] += f" ({format_count(matrix[k, k])} repeats)"
     places = _by_depth(matrix > 0) if layout is None else _read_layout(layout, len(states))
     return draw_states(texts, places, arrows, ax)
 
@@ -112,6 +115,7 @@ def _read_connections(connect: Any) -> tuple[pd.DataFrame, bool]:
 
 
 def _read_layout(layout: Any, size: int) -> Array:
+    """The (x, y) of each of `size` states, from any of the forms of `layout`."""
     try:
         given = np.asarray(layout, dtype=float)
     except (TypeError, ValueError):
@@ -139,7 +143,10 @@ def _in_columns(column: Array) -> Array:
 
 
 def _by_depth(linked: Array) -> Array:
-    """Each state is a column further than any that leads to it and cannot be reached again."""
+    """The default (x, y) of each state: one column past the furthest of those that lead to it.
+
+    Among states that can each be reached from the other, only arrows to a later state count.
+    """
     k = len(linked)
     reaches = np.linalg.matrix_power(linked | np.eye(k, dtype=bool), k)
     onwards = linked & (~reaches.T | np.triu(reaches & reaches.T, 1))
@@ -147,11 +154,10 @@ def _by_depth(linked: Array) -> Array:
     for _ in range(k):
         depth = np.where(onwards, depth[:, None] + 1, 0).max(axis=0)
     places = _in_columns(depth)
-    if (
-        k > 2
-        and depth.max() == k - 1
-        and np.triu(linked[np.ix_(*[np.argsort(depth)] * 2)], 2).any()
-    ):
+    in_one_line = k > 2 and depth.max() == k - 1
+    order = np.argsort(depth)
+    skips_a_state = np.triu(linked[np.ix_(order, order)], 2).any()
+    if in_one_line and skips_a_state:
         # In one line, an arrow that skips a state would go through it.
         places[:, 1] = np.where(depth % 2, 0.75, 0.25)
     return places

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from survform.base import nesting
 from survform.base.result import TestResult
+from survform.data.values import Factor
 from survform.effects.term_tests import TESTS
 from survform.errors import check_choice
 from survform.inference.boundary import NEGLIGIBLE_STATISTIC, boundary_pvalue
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
 
 
 _BOUND = "With several variances tested at once, the p-value is an upper bound."
+
+_NO_GAIN = 1e-6
+"""A smaller statistic is the search's own error. It must count as zero, because the p-value jumps
+there from 1 to a half."""
 
 Parameter = tuple[int, frozenset[str]]
 """A variance or a covariance: which division of the rows it belongs to, and its effects."""
@@ -30,7 +35,7 @@ def boundary_test(statistic: float, df: int, variances: int) -> TestResult:
     """
     statistic = 0.0 if statistic < NEGLIGIBLE_STATISTIC else statistic
     pvalue = boundary_pvalue(statistic, df) if variances else chi2_pvalue(statistic, df)
-    notes = [_BOUND] * (variances > 1)
+    notes = [_BOUND] if variances > 1 else []
     return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 
 
@@ -47,29 +52,38 @@ def nested_test(fit: MixedCoxResults, small: Any, test: str) -> TestResult:
         CoxResults(f.model, f._maximum) if f._traits.random_effects else f for f in (fit, small)
     ]
     nesting.check_comparable(*as_cox)
-    hypothesis, divisions = fit._restriction_to(small), list[Any]()
-    mine, theirs = _parameters(fit, divisions), _parameters(small, divisions) if mixed else {}
-    if mine == theirs:
+    hypothesis = fit._restriction_to(small)
+    divisions: list[Factor] = []
+    larger = _parameters(fit, divisions)
+    smaller = _parameters(small, divisions) if mixed else {}
+    if larger == smaller:
         return fit._reported_test(test, hypothesis)
-    if any(mine.get(key, 0.0) not in (None, theirs.get(key, 0.0)) for key in mine | theirs):
+    # A parameter that a model lacks is fixed at zero. The larger model must estimate each one, or
+    # hold it where the smaller does.
+    if any(larger.get(key, 0.0) not in (None, smaller.get(key, 0.0)) for key in larger | smaller):
         raise nesting.NotNested(
             "The models are not nested: the larger lacks a random effect of the smaller, or holds "
             "its variance at another value. Compare their AIC instead."
         )
     if test != "lr":
         raise nesting.NotNested("Random effects are tested by the likelihood ratio. Use test='lr'.")
-    freed = [key for key in mine if mine[key] is None and theirs.get(key, 0.0) is not None]
-    at_edge = sum(len(key[1]) == 1 and not theirs.get(key) for key in freed)
+    freed = [key for key in larger if larger[key] is None and smaller.get(key, 0.0) is not None]
+    # Only a variance, which names one effect, has an edge at zero. A covariance has none.
+    at_edge = sum(len(key[1]) == 1 and not smaller.get(key) for key in freed)
     return boundary_test(2 * (fit.llf - small.llf), len(hypothesis) + len(freed), at_edge)
 
 
-def _parameters(fit: MixedCoxResults, divisions: list[Any]) -> dict[Parameter, float | None]:
-    """The value at which each is fixed, or None. New ways to group the rows join `divisions`."""
-    found: dict[Parameter, float | None] = {}
+def _parameters(fit: MixedCoxResults, divisions: list[Factor]) -> dict[Parameter, float | None]:
+    """The fit's variances and covariances, each with its fixed value, or None if it is estimated.
+
+    The fit's ways to group the rows are added to `divisions`. Two fits that share that list give
+    the same key to the same parameter, whatever their groups are called.
+    """
+    parameters: dict[Parameter, float | None] = {}
     for term in fit.model._random_terms:
         groups = fit.model.frame.groups[term.label]
         divisions.append(groups)
         place = [nesting.same_partition(groups, known) for known in divisions].index(True)
         pairs = [(place, frozenset([a, b])) for a in term.names for b in term.names]
-        found |= dict.fromkeys(pairs, fit.model._fixed_variances.get(term.label))
-    return found
+        parameters |= dict.fromkeys(pairs, fit.model._fixed_variances.get(term.label))
+    return parameters

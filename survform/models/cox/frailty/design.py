@@ -42,6 +42,7 @@ class RandomDesign:
         self.widths = [len(basis) for basis in self.bases]
         self.starts = np.append(0, np.cumsum(np.multiply(self.sizes, self.widths)))
         self.size = int(self.starts[-1])
+        # Every row of Z has one entry for each coefficient of each term: that of its own group.
         values = np.hstack([z @ basis for z, basis in zip(slopes, self.bases, strict=True)])
         columns = np.hstack([self.places(k).T[factor.codes] for k, factor in enumerate(groups)])
         pointers = np.arange(0, values.size + 1, values.shape[1])
@@ -55,6 +56,7 @@ class RandomDesign:
 
     @cached_property
     def transposed(self) -> sparse.csc_array:
+        """Z', kept because SciPy builds a new object at each transposition."""
         return self.matrix.T
 
     @cached_property

@@ -32,12 +32,14 @@ def note_few_groups(
     `names` has the name of each column that was estimated. `slopes` has a column for each effect of
     a group: ones, for an intercept.
     """
-    size, n_strata = len(groups.levels), int(strata.max()) + 1
+    size = len(groups.levels)
+    n_strata = int(strata.max()) + 1
     if size - len(names) - n_strata >= _ENOUGH_DF:
         return []
     # Strata that hold whole groups compare them only with each other.
     baselines = n_strata if lies_within(groups.codes, strata) else 1
-    x, labels = x[:, list(names)], np.array(list(names.values()))
+    x = x[:, list(names)]
+    labels = np.array(list(names.values()))
     notes = []
     for slope in slopes.T:
         between = _between_groups(x, slope, groups)
@@ -64,6 +66,7 @@ def _between_groups(x: Array, slope: Array, groups: Factor) -> Array:
 
 
 def _note(names: str, size: int, label: str, df: int) -> str:
+    """The warning about the coefficients `names`, which have `df` degrees of freedom."""
     fault = (
         f"The effect of {names} is estimated between the {size} groups of {label}, which are too "
         "few: its confidence interval is too narrow, and its p-value too small."

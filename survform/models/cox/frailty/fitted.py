@@ -70,7 +70,7 @@ class FrailtyResults(PenalizableResults):
 
     @with_advice
     def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each group's log frailty, with its approximate error and limits.
+        """Each group's log frailty, with its approximate standard error and interval.
 
         Parameters
         ----------
@@ -127,11 +127,14 @@ class FrailtyResults(PenalizableResults):
         statistic = max(2 * (integrated - without), 0.0)
         facts = [("Integrated log likelihood", f"{integrated:.3f} (no frailty {without:.3f})")]
         pvalue = chi2_pvalue(statistic, 1) / 2 if statistic else 1.0
-        notes = ["The test takes the weights as counts, and the groups as independent."]
-        name, notes = "Test of no frailty", notes * self.model.robust
+        notes = []
+        if self.model.robust:
+            notes.append("The test takes the weights as counts, and the groups as independent.")
+        name = "Test of no frailty"
         return TestResult(name, statistic, 1, pvalue=pvalue, facts=facts, notes=notes)
 
     def _penalized_test(self, small: Any, test: str, hypothesis: Hypothesis) -> TestResult:
+        """Against a fit that lacks only the frailty() term, this is `frailty_test`."""
         term = self.model._frailty_term
         if term is None or term.label in small.model._penalized_terms:
             return super()._penalized_test(small, test, hypothesis)

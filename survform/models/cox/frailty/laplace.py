@@ -2,7 +2,11 @@
 
 At given variances, the coefficients b and the standardised effects u maximise the partial
 likelihood of X b + Z L u, less u'u / 2. Laplace's approximation to the integral over u is that
-maximum less half the log determinant of the curvature in u.
+maximum less half the log determinant of the curvature in u:
+
+    loglik(X b + Z L u) - u'u / 2 - log det(L' H L + I) / 2
+
+where H is the partial likelihood's information about the effects L u.
 """
 
 from __future__ import annotations
@@ -24,6 +28,19 @@ from survform.numerics.linalg import inverse
 from survform.numerics.newton import Derivatives, halve_step
 
 Product = Callable[[Array], Array]
+"""A matrix that is known only by its product with a vector."""
+
+_MOST_STEPS = 100
+_LAST_GAIN = 1e-17
+"""Newton's promised gain at the mode, relative to the size of the problem. It is the square of the
+distance left. The determinant moves with the mode at first order, so the mode must be this tight."""
+_STEP_TOLERANCES = (
+    1e-4,
+    1e-2,
+)  # a Newton step is solved more exactly as the mode comes near
+_STALE = 5  # a preconditioner that takes more steps of conjugate gradients is formed again
+_LONGEST_STEP = 5  # in a log hazard ratio; the quadratic approximation is no guide beyond that
+_MOST_GRADIENT_STEPS = 500  # only a safeguard, since the preconditioner is nearly exact
 
 
 @dataclass(frozen=True)
@@ -59,29 +76,37 @@ class Laplace:
 
     def __call__(self, factors: Sequence[Array]) -> Mode | None:
         """The mode when each term's working variance is L L', or None if it is not found."""
-        scale, p = self.design.for_each_group(factors), self.engine.x.shape[1]
+        scale = self.design.for_each_group(factors)
+        p = self.engine.x.shape[1]
         try:
             with np.errstate(all="ignore"):
-                if (found := self._climb(scale)) is None:
+                maximum = self._climb(scale)
+                if maximum is None:
                     return None
-                self._last, hazards, value = found
+                self._last, hazards, value = maximum
                 precision = self.curvature.precision(hazards, scale)
         except np.linalg.LinAlgError:  # the risks differ too widely to compute with
             return None
         return Mode(self._last[:p], self._last[p:], scale, hazards, value, precision)
 
     def _climb(self, scale: sparse.csr_array) -> tuple[Array, Hazards, float] | None:
-        engine, z, p = self.engine, self.design.matrix, self.engine.x.shape[1]
-        turned, penalised = scale.T, np.arange(len(self._last)) >= p
+        """Newton's method on (b, u): the maximum, its hazards and its value; None if it fails."""
+        engine = self.engine
+        z = self.design.matrix
+        p = engine.x.shape[1]
+        turned = scale.T
+        penalised = np.arange(len(self._last)) >= p
 
         def at(point: Array) -> tuple[Array, Hazards, float]:
             hazards = engine.hazards(engine.predictor(point[:p]) + z @ (scale @ point[p:]))
             return point, hazards, hazards.loglik - point[p:] @ point[p:] / 2
 
         def totals(by_row: Array) -> Array:
+            """[X, Z L]' times a value for each row."""
             return np.concatenate([by_row @ engine.x, turned @ (self.design.transposed @ by_row)])
 
         def information(v: Array) -> Array:
+            """The joint penalised information at the current `hazards`, times `v`."""
             eta = engine.x @ v[:p] + z @ (scale @ v[p:])
             return totals(information_times(engine, hazards, eta[:, None])[:, 0]) + penalised * v
 
@@ -90,18 +115,19 @@ class Laplace:
             return there[2], there
 
         point, hazards, value = at(self._last)
-        for _ in range(100 if np.isfinite(value) else 0):
+        if not np.isfinite(value):
+            return None
+        for _ in range(_MOST_STEPS):
             score = totals(engine.observed - hazards.expected) - penalised * point
             self._nearly_inverse = self._nearly_inverse or self._preconditioner(hazards, scale)
-            # The determinant moves with the mode at first order, so the mode must be tight.
             gain = score @ self._nearly_inverse(score)
-            if gain <= 1e-17 * (len(point) + abs(value)):
+            if gain <= _LAST_GAIN * (len(point) + abs(value)):
                 return point, hazards, value
-            tolerance = np.clip(np.sqrt(gain / len(point)), 1e-4, 1e-2)
+            tolerance = np.clip(np.sqrt(gain / len(point)), *_STEP_TOLERANCES)
             step, count = _solve(information, self._nearly_inverse, score, tolerance)
-            if count > 5:
+            if count > _STALE:
                 self._nearly_inverse = None
-            step /= max(1.0, np.abs(scale @ step[p:]).max() / 5)
+            step /= max(1.0, np.abs(scale @ step[p:]).max() / _LONGEST_STEP)
             taken = halve_step(partial(trial, point, step), value, 1 + abs(value))
             if taken is None:
                 return None
@@ -116,9 +142,10 @@ class Laplace:
     def _preconditioner(self, hazards: Hazards, scale: sparse.csr_array) -> Product:
         """The inverse of the joint information, by blocks. It serves at points nearby too."""
         precision = self.curvature.precision(hazards, scale)
-        own, cross = self._cross(hazards, scale, self.engine.x)
-        solved, p = precision.solve(cross), len(own)
-        cov = inverse(own - cross.T @ solved)
+        direct, cross = self._cross(hazards, scale, self.engine.x)
+        solved = precision.solve(cross)
+        p = len(direct)
+        cov = inverse(direct - cross.T @ solved)
 
         def apply(v: Array) -> Array:
             step = cov @ (v[:p] - v[p:] @ solved)
@@ -139,11 +166,13 @@ class Laplace:
         return np.reshape(columns, rhs.shape[::-1]).T
 
     def profile(self, mode: Mode, x: Array) -> tuple[Derivatives, Array]:
-        """The derivatives by the coefficients of `x` when the effects follow them, and the
-        working effects' own (q, p) derivative."""
-        own, cross = self._cross(mode.hazards, mode.scale, x)
+        """The score and information for the columns `x`, with the effects profiled out.
+
+        The second result is the (q, p) derivative of the working effects by those coefficients.
+        """
+        direct, cross = self._cross(mode.hazards, mode.scale, x)
         solved = self.solved(mode, cross)
-        information = own - cross.T @ solved
+        information = direct - cross.T @ solved
         score = (self.engine.observed - mode.hazards.expected) @ x
         at = Derivatives(mode.loglik, score, (information + information.T) / 2)
         return at, -(mode.scale @ solved)
@@ -156,6 +185,6 @@ def _solve(matrix: Product, guide: Product, rhs: Array, tolerance: float) -> tup
         lambda column: guide(column[:, 0])[:, None],
         rhs[:, None],
         tolerance=tolerance,
-        max_steps=500,
+        max_steps=_MOST_GRADIENT_STEPS,
     )
     return solved.solution[:, 0], solved.steps

@@ -1,4 +1,8 @@
-"""The Cox model with Gaussian random effects."""
+"""The Cox model with Gaussian random effects: its checks, and the steps of its fit.
+
+`design` builds the effects' columns, `laplace` integrates them out at given variances, with a
+determinant from `curvature`, and `variances` maximises the result.
+"""
 
 from __future__ import annotations
 
@@ -44,8 +48,12 @@ from survform.numerics.linalg import gram, independent_columns, inverse
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
 from survform.numerics.segments import lies_within
 
-# Rows times effects, up to which the whole information is formed: always, and if it matters.
-_CHEAP, _AFFORDABLE = 1_000_000, 50_000_000
+# The whole information costs rows times effects to form, and the cube of the effects to factor.
+# It is always used if cheap, and if affordable where the sparse approximation would be rough.
+_CHEAP_CELLS = 1_000_000
+_CHEAP_EFFECTS = 500
+_AFFORDABLE_CELLS = 50_000_000
+_AFFORDABLE_EFFECTS = 3000
 _NEGLIGIBLE = 0.02  # the share of the information that its diagonal may stand for
 
 _NO_ELASTIC_NET = "The elastic net cannot be added to random effects. Use strata()."
@@ -122,16 +130,15 @@ class MixedCoxPH(CoxPH):
 
     def _check_identified(self) -> None:
         """Refuse a variance about which the data can say nothing."""
-        terms, strata = (
-            list(zip(self._random_terms, self._groups, self._slopes, strict=True)),
-            self.frame.stratum_codes,
-        )
+        terms = list(zip(self._random_terms, self._groups, self._slopes, strict=True))
+        strata = self.frame.stratum_codes
         for term, groups, z in terms:
             if not term.names:
                 raise FormulaError(f"Nothing varies in {term.label}. Write (1 | {term.group}).")
             if len(groups.levels) < 2:
                 raise DataError(f"{term.label} has only one group in the rows used. Remove it.")
-            if not (kept := independent_columns(gram(z))).all():
+            kept = independent_columns(gram(z))
+            if not kept.all():
                 raise DataError(
                     f"{listing(np.array(term.names)[~kept])} in {term.label} is constant, or a "
                     "combination of the term's other columns, in the rows used. Remove it."
@@ -143,8 +150,9 @@ class MixedCoxPH(CoxPH):
                     f"(0 + x | {term.group})."
                 )
         for (a, of_a, z_a), (b, of_b, z_b) in combinations(terms, 2):
-            joint = gram(np.hstack([z_a, z_b])) if same_partition(of_a, of_b) else np.eye(1)
-            if not independent_columns(joint).all():
+            if not same_partition(of_a, of_b):
+                continue
+            if not independent_columns(gram(np.hstack([z_a, z_b]))).all():
                 raise DataError(
                     f"{a.label} and {b.label} give the same groups the same effect, so their "
                     "variances cannot be told apart. Remove one, or start one with 0 +."
@@ -157,13 +165,13 @@ class MixedCoxPH(CoxPH):
             given = {self._random_terms[0].label: given}
         fixed = {}
         for key, value in given.items() if isinstance(given, Mapping) else [(given, None)]:
-            found = [term for term in single if str(key) in (term.label, term.group)]
-            if len(found) != 1 or not isinstance(value, numbers.Real) or not 0 <= value < np.inf:  # type: ignore[operator]
+            named = [term for term in single if str(key) in (term.label, term.group)]
+            if len(named) != 1 or not isinstance(value, numbers.Real) or not 0 <= value < np.inf:  # type: ignore[operator]
                 raise OptionError(
                     f"vfixed={given!r} must be a dict from a group or a term to its variance, for "
                     f"terms of one coefficient: {listing([t.label for t in single]) or 'none'}."
                 )
-            fixed[found[0].label] = float(value)
+            fixed[named[0].label] = float(value)
         return fixed
 
     @property
@@ -189,40 +197,46 @@ class MixedCoxPH(CoxPH):
         """How the determinant is found, and whether that is rough."""
         engine, design, sparse = self._engine, self._random_design, self.options["sparse"]
         cells = len(self.frame) * design.size
-        if sparse is False or (sparse is None and cells <= _CHEAP and design.size <= 500):
+        cheap = cells <= _CHEAP_CELLS and design.size <= _CHEAP_EFFECTS
+        affordable = cells <= _AFFORDABLE_CELLS and design.size <= _AFFORDABLE_EFFECTS
+        if sparse is False or (sparse is None and cheap):
             return ExactCurvature(engine, design), False
         approximation = SparseCurvature(engine, design)
         hazards = engine.hazards(engine.predictor(self._starting_values))
         rough = approximation.share_left_out(hazards) > _NEGLIGIBLE
-        if rough and sparse is None and cells <= _AFFORDABLE and design.size <= 3000:
+        if rough and sparse is None and affordable:
             return ExactCurvature(engine, design), False
         return approximation, rough
 
     def _integrated(self, beta: Array, directions: Array) -> Laplace:
-        """The integrated likelihood of the coefficients ``beta + directions @ any``."""
+        """The integrated likelihood of c, where the coefficients are ``beta + directions @ c``."""
         engine = self._engine
         whole = directions.shape[1] == len(beta) and (directions == np.eye(len(beta))).all()
         x = engine.x if whole else engine.x @ directions
-        return Laplace(engine.using(x, engine.predictor(beta)), self._curvature[0], 0 * x[0])
+        from_beta = engine.using(x, engine.predictor(beta))
+        return Laplace(from_beta, self._curvature[0], np.zeros(x.shape[1]))
 
     def _search(self, beta: Array, directions: Array, maxiter: int) -> tuple[Search, Any, Optimum]:
         """The best variances, their `FittedEffects` arguments, and the coefficients there."""
-        laplace, design, start = self._integrated(beta, directions), self._random_design, []
+        laplace = self._integrated(beta, directions)
+        design = self._random_design
+        start = []
         for term, basis in zip(self._random_terms, design.bases, strict=True):
             fixed = self._fixed_variances.get(term.label)
             start.append(START * np.eye(len(basis)) if fixed is None else fixed**0.5 / basis)
-        found = best_variances(laplace, start, self._estimated_entries, maxiter)
-        mode = laplace(found.factors)
+        search = best_variances(laplace, start, self._estimated_entries, maxiter)
+        mode = laplace(search.factors)
         assert mode is not None
         at, sensitivity = laplace.profile(mode, self._engine.x)
-        optimum = Optimum(
-            beta + directions @ mode.beta, at, found.iterations, found.converged, beta * 0 > 0
-        )
-        return found, (mode.penalized, mode.scale @ mode.u, sensitivity), optimum
+        params = beta + directions @ mode.beta
+        diverging = np.zeros(len(beta), bool)
+        optimum = Optimum(params, at, search.iterations, search.converged, diverging)
+        return search, (mode.penalized, mode.scale @ mode.u, sensitivity), optimum
 
     def _fit(self, init: Any, maxiter: int) -> MixedCoxResults:
         check_count("maxiter", maxiter, 1)
-        free, identity = self._free, np.eye(len(self._free))
+        free = self._free
+        identity = np.eye(len(free))
         start = self._starting_values if init is None else self._in_working_basis(init, "init")
         neutral = self._starting_values, self._at_start
         plain = maximize(
@@ -231,26 +245,32 @@ class MixedCoxPH(CoxPH):
         notes = self._note_aliased(free)
         # Random effects cannot make an infinite estimate finite, so it stays where it has got to.
         moving = free if plain.converged else free & ~plain.moving
-        found, effects, optimum = self._search(plain.params, identity[:, moving], maxiter)
-        if not (converged := plain.converged and found.converged):
+        search, effects, optimum = self._search(plain.params, identity[:, moving], maxiter)
+        converged = plain.converged and search.converged
+        if not converged:
             notes.append(
-                f"The variances did not settle in {found.iterations} iterations, so do not trust "
+                f"The variances did not settle in {search.iterations} iterations, so do not trust "
                 "the fit. Raise maxiter, or simplify the random effects."
                 if plain.converged
                 else self._convergence_note(plain)
             )
             warn(notes[-1], ConvergenceWarning)
-        for note in [_ROUGH] * self._curvature[1] + [_COUNTS] * self.frame.sampling_weights:
-            notes.append(note)
-            warn(note)
+        curvature, rough = self._curvature
+        if rough:
+            notes.append(_ROUGH)
+            warn(_ROUGH)
+        if self.frame.sampling_weights:
+            notes.append(_COUNTS)
+            warn(_COUNTS)
         notes += self._note_few_groups()
-        cov, design = inverse(optimum.at.information, free), self._random_design
+        cov = inverse(optimum.at.information, free)
+        design = self._random_design
         estimate = Estimate(
-            optimum.params, free, optimum.at.loglik, cov, None, converged, found.iterations, notes
+            optimum.params, free, optimum.at.loglik, cov, None, converged, search.iterations, notes
         )
-        exact = isinstance(self._curvature[0], ExactCurvature)
+        exact = isinstance(curvature, ExactCurvature)
         part = FittedEffects(
-            found.factors, design.bases, design.sizes, exact, plain.at.loglik, *effects
+            search.factors, design.bases, design.sizes, exact, plain.at.loglik, *effects
         )
         return MixedCoxResults(self, estimate, part, {"maxiter": maxiter})
 
@@ -272,6 +292,7 @@ class MixedCoxPH(CoxPH):
         if not plain.at.finite:
             return plain
         moving = estimate.free if plain.converged else estimate.free & ~plain.moving
+        # The directions that keep the constraint, in units that do not depend on the covariates'.
         scale = np.sqrt(np.diag(self._at_start.information)[moving]) ** -1.0
         directions = np.eye(len(moving))[:, moving] * scale
         directions = directions @ linalg.null_space(matrix @ directions)
@@ -282,10 +303,9 @@ class MixedCoxPH(CoxPH):
         return replace(optimum, at=at)
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        if (
-            len(np.unique(rows)) < len(rows)
-            or frame.weights.sum() != self.frame.weights[rows].sum()
-        ):
+        # A resample has its copies either as repeated rows or as larger weights.
+        repeated = len(np.unique(rows)) < len(rows)
+        if repeated or frame.weights.sum() != self.frame.weights[rows].sum():
             request, frame = self._with_copies_apart(request, frame)
         return type(self)(request, _frame=frame, **self.options)
 
@@ -296,13 +316,15 @@ class MixedCoxPH(CoxPH):
                 "Crossed random effects leave no independent units to resample. Use the model's "
                 "own errors, or conf_int(method='profile')."
             )
-        copies, groups = frame.groups["frailty"], dict(frame.groups)
+        copies = frame.groups["frailty"]
+        groups = dict(frame.groups)
         columns: dict[str, Factor] = {}
         for term in self._random_terms:
-            own = frame.groups[term.label].codes * float(len(copies.levels)) + copies.codes
-            groups[term.label] = Factor.of(own, term.label)
+            pairs = frame.groups[term.label].codes * float(len(copies.levels)) + copies.codes
+            groups[term.label] = Factor.of(pairs, term.label)
             last = bars.grouping(parse(term.label))[-1]
-            columns |= {last.value: groups[term.label]} if last.kind == "name" else {}
+            if last.kind == "name":
+                columns[last.value] = groups[term.label]
         # The columns are numbered afresh too, for a refit's `update`, unless they are covariates.
         variables = expand(self.recipe.formula).variables
         read = {

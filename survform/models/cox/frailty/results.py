@@ -38,10 +38,12 @@ from survform.storage.absent import Withheld
 
 if TYPE_CHECKING:
     from survform.models.cox.frailty.model import MixedCoxPH
-
-
-if TYPE_CHECKING:
     from survform.report.summary import Summary
+
+_SAMPLED_STRATA = 32
+"""The strata over which `_level_variance` is averaged, since each costs a linear solve."""
+_LEVEL_TOLERANCE = 1e-6
+"""Of that solve. The result is only one part of a standard error, so six digits are plenty."""
 
 
 @dataclass(frozen=True)
@@ -156,23 +158,26 @@ class MixedCoxResults(CoxResults):
 
     @cached_property
     def _laplace(self) -> Laplace:
+        """The integrated likelihood near the estimates, which stay put if they did not converge."""
         moving = self._free & self.converged
         return self.model._integrated(self._beta, np.eye(len(moving))[:, moving])
 
     @cached_property
     def _mode(self) -> Mode:
+        """The effects and their curvature at the estimated variances."""
         mode = self._laplace(self._random_part.factors)
         assert mode is not None
         return mode
 
     def _each_variance(self) -> pd.DataFrame:
+        """A row for each variance: `group term variance`."""
         terms, roots = self.model._random_terms, self._random_part.roots
         rows = [(term.group, name) for term in terms for name in term.names]
         variance = np.concatenate([squares(root) for root in roots])
         return pd.DataFrame(rows, columns=["group", "term"]).assign(variance=variance)
 
     def _profiles(self) -> list[VarianceProfile | None]:
-        """One for each variance, or None if it was fixed."""
+        """The profile likelihood of each variance, or None if it was fixed."""
         best = Search(self._random_part.factors, self._mode.loglik, self.converged, 0)
         moving = self.model._estimated_entries
         return [
@@ -183,7 +188,7 @@ class MixedCoxResults(CoxResults):
 
     @cached_property
     def variances(self) -> pd.DataFrame:
-        """The variances, with 95% limits: `group term variance lower upper`.
+        """The variances, with 95% intervals: `group term variance lower upper`.
 
         See `variance_table`.
         """
@@ -191,7 +196,7 @@ class MixedCoxResults(CoxResults):
 
     @with_advice
     def variance_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The variances of the random effects, with profile-likelihood limits.
+        """The variances of the random effects, with profile-likelihood confidence intervals.
 
         Parameters
         ----------
@@ -274,14 +279,16 @@ class MixedCoxResults(CoxResults):
     def random_effects(self) -> pd.DataFrame:
         """Each group's effects: `group term level estimate std_err lower upper`, at 95%.
 
-        They add to the log hazard, and are shrunk toward zero. The errors are those of
-        prediction, and allow for the coefficients' but not for the variances'.
+        They add to the log hazard, and are shrunk toward zero. The standard errors are those of
+        prediction. They allow for the uncertainty of the coefficients, but not of the variances.
         """
         return self._effects(0.05)
 
     def _effects(self, alpha: float) -> pd.DataFrame:
+        """The table of `random_effects`, with intervals at the level `alpha`."""
         model, part, mode = self.model, self._random_part, self._mode
         to_real = model._random_design.for_each_group(part.bases)
+        # The variance given the coefficients, plus what the effects inherit from them
         follows = to_real @ part.sensitivity
         variance = mode.precision.variances(to_real @ mode.scale)
         std_err = np.sqrt(variance + ((follows @ self._cov) * follows).sum(axis=1))
@@ -331,6 +338,7 @@ class MixedCoxResults(CoxResults):
 
     @cached_property
     def _row_effects(self) -> Array:
+        """What the fitted effects add to each row's linear predictor."""
         return self.model._random_design.matrix @ self._random_part.effects
 
     @property
@@ -397,16 +405,18 @@ class MixedCoxResults(CoxResults):
     def _level_variance(self) -> float:
         """The variance of the mean effect of a stratum's events, which its baseline absorbs.
 
-        It is averaged over the strata, or over 32 of them evenly spaced among the events.
+        It is averaged over the strata, or over a sample of them evenly spaced among the events.
         """
         mode, strata = self._mode, self.model.frame.stratum_codes
         events = np.bincount(strata, mode.hazards.expected)
-        spots = np.searchsorted(events.cumsum(), (np.arange(32) + 0.5) / 32 * events.sum())
+        quantiles = (np.arange(_SAMPLED_STRATA) + 0.5) / _SAMPLED_STRATA
+        spots = np.searchsorted(events.cumsum(), quantiles * events.sum())
         chosen, shares = np.unique(spots, return_counts=True)
         turned = self.model._random_design.transposed
         means = [turned @ (mode.hazards.expected * (strata == k)) / events[k] for k in chosen]
         means = mode.scale.T @ np.column_stack(means)
-        return float((means * self._laplace.solved(mode, means, 1e-6)).sum(axis=0) @ shares / 32)
+        variances = (means * self._laplace.solved(mode, means, _LEVEL_TOLERANCE)).sum(axis=0)
+        return float(variances @ shares / _SAMPLED_STRATA)
 
     def _forecast(
         self,
@@ -421,10 +431,11 @@ class MixedCoxResults(CoxResults):
                 "variance='robust' is not available with random effects, whose own errors already "
                 "allow for the groups. Remove it, or use coxph with cluster()."
             )
-        found = super()._forecast(rows, errors, baseline, variance, start_time)
-        if not errors or not isinstance(found, CoxForecast):
-            return found
-        return replace(found, hazards=replace(found.hazards, level_variance=self._level_variance))
+        forecast = super()._forecast(rows, errors, baseline, variance, start_time)
+        if not errors or not isinstance(forecast, CoxForecast):
+            return forecast
+        hazards = replace(forecast.hazards, level_variance=self._level_variance)
+        return replace(forecast, hazards=hazards)
 
     def _offset(self, rows: Rows) -> Array:
         offset = super()._offset(rows)
@@ -432,7 +443,8 @@ class MixedCoxResults(CoxResults):
 
     def _effects_of(self, rows: NewRows) -> Array:
         """The sum of the effects of the groups that new rows name. An unseen group has none."""
-        model, part, total = self.model, self._random_part, np.zeros(len(rows))
+        model, part = self.model, self._random_part
+        total = np.zeros(len(rows))
         for k, (term, named) in enumerate(
             zip(model._random_terms, rows.special("random"), strict=True)
         ):
@@ -470,7 +482,7 @@ class MixedCoxResults(CoxResults):
 
     def _model_facts(self) -> list[tuple[str, str]]:
         pairs = zip(self.model._random_terms, self._random_part.sizes, strict=True)
-        groups = ", ".join({f"{term.group} ({size:,})": 0 for term, size in pairs})
+        groups = ", ".join(dict.fromkeys(f"{term.group} ({size:,})" for term, size in pairs))
         method = "Laplace" if self._random_part.exact else "Laplace, with a sparse determinant"
         return [*super()._model_facts(), ("Groups", groups), ("Integration", method)]
 
@@ -482,7 +494,9 @@ class MixedCoxResults(CoxResults):
         return [*facts, ("AIC", format_likelihood(self.aic))]
 
     def _boundary_notes(self) -> list[str]:
-        notes, model = [], self.model
+        """Notes on the variances that are fixed, zero or singular."""
+        model = self.model
+        notes = []
         for term, factor in zip(model._random_terms, self._random_part.factors, strict=True):
             if term.label in model._fixed_variances:
                 notes.append(f"The variance of {term.label} is fixed.")
@@ -521,7 +535,8 @@ class MixedCoxResults(CoxResults):
         ...
         Random effects (likelihood ratio) ...
         """
-        model, spread = self.model, self._each_variance()
+        model = self.model
+        spread = self._each_variance()
         spread = spread.set_axis(spread["group"] + ": " + spread["term"])[["variance"]]
         tables = [
             Table.of_facts(model.sample.facts() + self._model_facts()),
@@ -541,6 +556,5 @@ class MixedCoxResults(CoxResults):
         tables.append(Table.of_facts(pairs + self._fit_facts()))
         tables.append(Table.of_frame(pd.DataFrame(rows, list(tests), ["chi-square", "df", "p"])))
         notes = self.notes + self._boundary_notes() + [n for t in tests.values() for n in t.notes]
-        return make_summary(
-            self._heading + " (NOT CONVERGED)" * (not self.converged), tables, notes
-        )
+        title = self._heading if self.converged else f"{self._heading} (NOT CONVERGED)"
+        return make_summary(title, tables, notes)

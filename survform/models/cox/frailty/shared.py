@@ -3,6 +3,11 @@
 The log frailties b are profiled out, so that the rest of the package sees a likelihood of the
 fixed effects alone. Their information is a dense matrix that is never formed: multiplying by it
 takes two passes over the rows, which is all that conjugate gradients need.
+
+With the variance theta, the penalty is sum(exp(b) - 1 - b) / theta for gamma frailties, and
+b'b / (2 theta) for Gaussian ones. Let A be the information about the coefficients, H the penalised
+information about b, and C that between them. As the coefficients move, b follows with the
+derivative -H^-1 C, the *sensitivity*. The profile's information is A - C' H^-1 C.
 """
 
 from __future__ import annotations
@@ -20,9 +25,20 @@ from survform.numerics.conjugate_gradients import conjugate_gradients
 from survform.numerics.linalg import group_sums, sandwich_diagonal
 from survform.numerics.newton import Derivatives, halve_step
 
+_MOST_STEPS = 200
+_STEP_TOLERANCE = 1e-4  # a Newton step need not be exact, since the next one corrects it
+_LONGEST_STEP = 5  # in a log frailty; the quadratic approximation is no guide beyond that
+# Newton's promised gain, relative to the likelihood. Below the first there is no step to take.
+# Below the second one more step is enough, because it about squares the error.
+_NO_GAIN = 1e-22
+_LAST_GAIN = 1e-14
+_DENSE_COLUMNS = 16  # of the information at once, since each needs an array as long as the data
+
 
 @dataclass(frozen=True)
 class _Point:
+    """Some log frailties, with the hazards and the penalised log likelihood there."""
+
     effects: Array
     hazards: Hazards
     value: float
@@ -43,10 +59,12 @@ class FrailtyProfile:
     ) -> None:
         self.engine, self.codes, self.gamma, self.theta = engine, codes, gamma, theta
         self.size = size
-        self.beta, self.effects = np.zeros(engine.x.shape[1]), np.zeros(self.size)
+        self.beta = np.zeros(engine.x.shape[1])
+        self.effects = np.zeros(self.size)
         self.sensitivity = np.zeros((self.size, len(self.beta)))
 
     def __call__(self, beta: Array) -> Derivatives:
+        """The profile's derivatives. Its score is the plain one, as b is at its maximum."""
         engine = self.engine
         point = self._maximize(beta)
         offset = point.effects[self.codes] + (0.0 if engine.offset is None else engine.offset)
@@ -77,22 +95,27 @@ class FrailtyProfile:
 
     def _maximize(self, beta: Array) -> _Point:
         """Newton's method on a concave function, with steps by conjugate gradients."""
-        eta, zero = self.engine.predictor(beta), np.zeros(self.size)
+        eta = self.engine.predictor(beta)
+        zero = np.zeros(self.size)
+        # Extrapolate from the last call, unless `beta` has moved so far that zero is better.
         guess = self.effects + self.sensitivity @ (beta - self.beta)
         point = max(self._at(eta, guess), self._at(eta, zero), key=lambda point: point.value)
-        for _ in range(200 if np.isfinite(point.value) else 0):
+        if not np.isfinite(point.value):
+            return _Point(point.effects, point.hazards, np.nan)
+        for _ in range(_MOST_STEPS):
             score = self._totals(self.engine.observed - point.hazards.expected)
             score -= self.penalty(point.effects)[1]
-            step = self._solve(point, score[:, None], zero[:, None], 1e-4)[:, 0]
+            step = self._solve(point, score[:, None], zero[:, None], _STEP_TOLERANCE)[:, 0]
             size = 1 + abs(point.value)
-            if (gain := step @ score) <= 1e-22 * size:
+            gain = step @ score
+            if gain <= _NO_GAIN * size:
                 return point
-            step /= max(1.0, np.abs(step).max() / 5)
+            step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
             taken = halve_step(partial(self._trial, eta, point.effects, step), point.value, size)
             if taken is None:
                 break
             point = taken[2]
-            if gain <= 1e-14 * size:
+            if gain <= _LAST_GAIN * size:
                 return point
         return _Point(point.effects, point.hazards, np.nan)
 
@@ -103,6 +126,7 @@ class FrailtyProfile:
         return point.value, point
 
     def _totals(self, values: Array) -> Array:
+        """The sum of the rows' `values` in each group."""
         return np.bincount(self.codes, values, self.size)
 
     def _information_times(self, hazards: Hazards, x: Array) -> Array:
@@ -131,16 +155,17 @@ class FrailtyProfile:
 
     @cached_property
     def events(self) -> Array:
+        """Each group's weighted number of events."""
         return self._totals(self.engine.observed)
 
     def variances(self, cov: Array, sparse: bool) -> Array:
         """The effects' posterior variances. With `sparse`, their information counts as diagonal."""
         curvature = self.penalty(self.effects)[2]
         if sparse:
-            own = 1 / (self._diagonal() + curvature)
+            given_beta = 1 / (self._diagonal() + curvature)
         else:
-            own = np.diag(np.linalg.inv(self._dense() + np.diag(curvature)))
-        return own + sandwich_diagonal(self.sensitivity, cov)
+            given_beta = np.diag(np.linalg.inv(self._dense() + np.diag(curvature)))
+        return given_beta + sandwich_diagonal(self.sensitivity, cov)
 
     def slope(self, cov: Array, sparse: bool) -> float:
         """A function that is zero at the estimate of theta, and positive below it.
@@ -169,8 +194,9 @@ class FrailtyProfile:
         return float(-np.linalg.slogdet(np.eye(self.size) + theta * self._dense())[1] / 2)
 
     def _dense(self) -> Array:
+        """The (q, q) information about the effects, without their penalty."""
         identity = np.eye(self.size)
-        columns = [slice(k, k + 16) for k in range(0, self.size, 16)]
+        columns = [slice(k, k + _DENSE_COLUMNS) for k in range(0, self.size, _DENSE_COLUMNS)]
         parts = [self._information_times(self.hazards, identity[self.codes, c]) for c in columns]
         return np.hstack(parts)
 

@@ -22,6 +22,17 @@ START = 0.4
 
 _STEP = 1e-3  # of the finite differences
 _NOTHING = 1e-6  # a gain in log likelihood that is not worth a variance
+_NEAR_ZERO = 0.05  # an entry of L that ends below this is tried at exactly zero
+_CONVERGED_GAIN = 1e-4  # Newton's promised gain at a maximum, allowing for the differences' error
+# No step along an axis of the curvature is longer than this, plus this share of L's largest entry.
+_LEAST_REACH = 0.1
+_RELATIVE_REACH = 0.4
+_LEAST_CURVATURE = 1e-3  # keeps the information positive definite where the likelihood is flat
+_NUDGE = 0.03  # a standard deviation that moves a start off the stationary point at zero
+# The search for the end of a confidence interval
+_ROUGH_TOLERANCE = 1e-4  # of each fit's log likelihood, since the end is wanted to three digits
+_MOST_EXPANSIONS = 12
+_UNBOUNDED = 30  # a standard deviation of log hazards that is as good as infinite
 
 
 @dataclass(frozen=True)
@@ -48,12 +59,13 @@ def best_variances(
     """
     ends = np.cumsum([len(directions) for directions in moving])[:-1]
     parts = list(zip(start, moving, strict=True))
+    # Each factor is its coordinates along the moving directions, plus a part that is held.
     origin = [np.tensordot(directions, factor, 2) for factor, directions in parts]
     held = [f - np.tensordot(o, d, 1) for (f, d), o in zip(parts, origin, strict=True)]
 
     def factors(point: Array) -> list[Array]:
         pieces = zip(held, np.split(point, ends), moving, strict=True)
-        return [fixed + np.tensordot(own, directions, 1) for fixed, own, directions in pieces]
+        return [fixed + np.tensordot(along, directions, 1) for fixed, along, directions in pieces]
 
     known: dict[bytes, float] = {}
 
@@ -64,7 +76,8 @@ def best_variances(
         return known[point.tobytes()]
 
     point = np.concatenate(origin)
-    if not np.isfinite(first := loglik(point)):
+    first = loglik(point)
+    if not np.isfinite(first):
         raise DataError(
             "The random effects cannot be estimated at their starting variances. Check vfixed=, "
             "the offset and the covariates for extreme values."
@@ -73,16 +86,29 @@ def best_variances(
         return Search(factors(point), first, True, 0)
 
     def objective(point: Array) -> Derivatives:
+        # Measured from 1 at the start, so that the solver's relative tolerances do not loosen
+        # with the size of the log likelihood.
         return _differences(lambda p: loglik(p) - first + 1, point, tolerance)
 
     optimum = maximize(objective, point, maxiter=maxiter)
-    point, best = optimum.params, optimum.at.loglik + first - 1
-    small = np.flatnonzero(np.abs(point) < 0.05)
-    for entries in [small, *small[:, None]] if len(small) else []:
-        trial = np.where(np.isin(np.arange(len(point)), entries), 0.0, point)
-        point = trial if loglik(trial) >= best - _NOTHING else point
+    point = _with_zeros(optimum.params, loglik, optimum.at.loglik + first - 1)
     gain_left = optimum.at.score @ np.linalg.solve(optimum.at.information, optimum.at.score)
-    return Search(factors(point), loglik(point), bool(gain_left < 1e-4), optimum.iterations)
+    return Search(
+        factors(point), loglik(point), bool(gain_left < _CONVERGED_GAIN), optimum.iterations
+    )
+
+
+def _with_zeros(point: Array, loglik: Callable[[Array], float], best: float) -> Array:
+    """`point` with zero for the small entries that can spare it: all at once, then one by one."""
+    small = np.flatnonzero(np.abs(point) < _NEAR_ZERO)
+    if not len(small):
+        return point
+    for entries in [small, *small]:
+        trial = point.copy()
+        trial[entries] = 0.0
+        if loglik(trial) >= best - _NOTHING:
+            point = trial
+    return point
 
 
 def _differences(function: Callable[[Array], float], point: Array, tolerance: float) -> Derivatives:
@@ -92,17 +118,20 @@ def _differences(function: Callable[[Array], float], point: Array, tolerance: fl
     the estimate. So the curvature is replaced by one that limits the step. The slope counts as
     zero once the gain that it promises is below `tolerance`.
     """
-    value, steps = function(point), np.eye(len(point)) * _STEP
+    value = function(point)
+    steps = np.eye(len(point)) * _STEP
     up, down = (np.array([function(point + sign * h) - value for h in steps]) for sign in (1, -1))
-    slope, curvature = (up - down) / (2 * _STEP), np.diag(-up - down)
+    slope = (up - down) / (2 * _STEP)
+    curvature = np.diag(-up - down)
     for j, k in combinations(range(len(point)), 2):
         both = function(point + steps[j] + steps[k]) - value
         curvature[j, k] = curvature[k, j] = up[j] + up[k] - both
     if not np.isfinite(curvature).all():
         return Derivatives(np.nan, slope, curvature)
     values, vectors = np.linalg.eigh(curvature / _STEP**2)
-    along, reach = slope @ vectors, 0.1 + 0.4 * np.abs(point).max()
-    bounded = np.maximum(np.maximum(values, np.abs(along) / reach), 1e-3)
+    along = slope @ vectors
+    reach = _LEAST_REACH + _RELATIVE_REACH * np.abs(point).max()
+    bounded = np.maximum(np.maximum(values, np.abs(along) / reach), _LEAST_CURVATURE)
     if along @ (along / bounded) < tolerance:
         slope = np.zeros(len(point))
     return Derivatives(value, slope, (vectors * bounded) @ vectors.T)
@@ -117,7 +146,7 @@ def triangle(width: int, first_column: int = 0) -> Array:
 
 def off_the_boundary(factor: Array) -> Array:
     """A triangular factor of nearly the same variance, but not singular: a start for a search."""
-    return np.linalg.cholesky(factor @ factor.T + 0.03**2 * np.eye(len(factor)))
+    return np.linalg.cholesky(factor @ factor.T + _NUDGE**2 * np.eye(len(factor)))
 
 
 class VarianceProfile:
@@ -142,15 +171,18 @@ class VarianceProfile:
             return 0.0
         pairs = zip(self.best.factors, self.moving, strict=True)
         start = [off_the_boundary(factor) if len(free) else factor for factor, free in pairs]
-        own, moving = off_the_boundary(self._turn.T @ self.best.factors[self.term]), [*self.moving]
-        own[0, 0], directions = deviation, triangle(len(own))[1:]
+        turned = off_the_boundary(self._turn.T @ self.best.factors[self.term])
+        turned[0, 0] = deviation
+        directions = triangle(len(turned))[1:]
         if not deviation:  # it then has no correlations, so the others need one column fewer
-            own[1:, 1:] = off_the_boundary(own[1:])
-            own[:, 0] = 0.0
-            directions = triangle(len(own), 1)
-        start[self.term], moving[self.term] = self._turn @ own, self._turn @ directions
-        found = best_variances(self.laplace, start, moving, tolerance=tolerance)
-        return max(2 * (self.best.loglik - found.loglik), 0.0)
+            turned[1:, 1:] = off_the_boundary(turned[1:])
+            turned[:, 0] = 0.0
+            directions = triangle(len(turned), 1)
+        start[self.term] = self._turn @ turned
+        moving = list(self.moving)
+        moving[self.term] = self._turn @ directions
+        restricted = best_variances(self.laplace, start, moving, tolerance=tolerance)
+        return max(2 * (self.best.loglik - restricted.loglik), 0.0)
 
     def limits(self, z: float) -> tuple[float, float]:
         """The variances at which the signed root of the statistic is -z and z."""
@@ -160,19 +192,23 @@ class VarianceProfile:
 
         def excess(deviation: float) -> float:
             if deviation not in known:
-                known[deviation] = np.sqrt(self.statistic(deviation, 1e-4)) - z
+                known[deviation] = np.sqrt(self.statistic(deviation, _ROUGH_TOLERANCE)) - z
             return known[deviation]
 
         def crossing(side: int) -> float:
-            near, distance = self._estimate, max(self._estimate / 4, 0.1)
-            for _ in range(12):
+            """Step away from the estimate, down (-1) or up (1), until the end is bracketed."""
+            near = self._estimate
+            distance = max(self._estimate / 4, _LEAST_REACH)
+            for _ in range(_MOST_EXPANSIONS):
                 far = max(self._estimate + side * distance, 0.0)
                 if excess(far) >= 0:
                     return brentq(excess, near, far, xtol=1e-3 * abs(far - near), rtol=1e-6)
-                if not far or far > 30:
+                if not far or far > _UNBOUNDED:
                     break
-                # The root is nearly linear in the standard deviation: aim just past the limit.
-                near, distance = far, distance * min(1.1 * z / max(excess(far) + z, 1e-9), 3.0)
+                # The root is nearly linear in the standard deviation: aim a tenth past the end,
+                # but at most three times as far.
+                near = far
+                distance *= min(1.1 * z / max(excess(far) + z, 1e-9), 3.0)
             return np.inf if side > 0 else 0.0
 
         return (self._unit * crossing(-1)) ** 2, (self._unit * crossing(1)) ** 2

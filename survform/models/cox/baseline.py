@@ -1,4 +1,11 @@
-"""The baseline hazard: all that prediction needs besides the coefficients and their variance."""
+"""The baseline hazard: all that prediction needs besides the coefficients and their variance.
+
+At a slot with the weight D of events and the total risk S, in the notation of the engine:
+
+    Breslow (1972)   the hazard steps by D / S, with the variance D / S^2
+    Efron            it steps by A_0 / S, with the variance B_0 / S^2
+    Kalbfleisch and Prentice (1973)   log survival drops by the root h of `_product_limit`
+"""
 
 from __future__ import annotations
 
@@ -18,6 +25,13 @@ from survform.numerics.segments import Segments
 from survform.risksets.table import RiskTable
 
 METHODS = ("breslow", "efron", "kalbfleisch-prentice")
+
+_FIRST_ROWS = 64  # these rule out most columns as indicators, without a pass over all the rows
+_HALF_EXPONENT = 340  # exp() of it can be squared without overflow
+_MAX_EXPONENT = 700  # exp() overflows past 709
+_ALL_LOST = 1 - 1e-12  # of a risk set; Greenwood's variance would then divide by zero
+_MOST_STEPS = 100
+_ROOT_TOLERANCE = 1e-10  # relative; Newton's next step would be below rounding error
 
 
 @dataclass(frozen=True)
@@ -51,8 +65,9 @@ class Centre:
     def of(cls, frame: ModelFrame, weighted: bool) -> Centre:
         x, weights = frame.exog, frame.weights
         sample = weights @ x / weights.sum() if weighted else x.mean(axis=0)
-        for j in np.flatnonzero(np.isin(x[:64], (-1, 0, 1)).all(axis=0)):
-            sample[j] *= not np.isin(x[:, j], (-1, 0, 1)).all()
+        for j in np.flatnonzero(np.isin(x[:_FIRST_ROWS], (-1, 0, 1)).all(axis=0)):
+            if np.isin(x[:, j], (-1, 0, 1)).all():
+                sample[j] = 0.0
         strata = None
         if frame.strata is not None:
             codes, size = frame.strata.codes, len(frame.strata.levels)
@@ -62,9 +77,8 @@ class Centre:
 
     def profiles(self, centered: bool = True) -> Profiles:
         """The one row at this centre, or with its covariates at zero."""
-        return Profiles(
-            {"": self.sample[None] * centered}, np.array([self.offset]), np.zeros(1, int)
-        )
+        x = self.sample.copy() if centered else np.zeros(len(self.sample))
+        return Profiles({"": x[None]}, np.array([self.offset]), np.zeros(1, int))
 
     def measured(self, rows: Rows, reference: str | None) -> Array:
         """The covariates of `rows`, less the centre of the "strata", the "sample" or "zero"."""
@@ -74,7 +88,7 @@ class Centre:
         x = rows.exog
         if reference == "strata" and self.strata is not None and rows.strata is not None:
             return x - self.strata[rows.strata.codes]
-        return x - self.sample * (reference != "zero")
+        return x.copy() if reference == "zero" else x - self.sample
 
 
 @dataclass(frozen=True)
@@ -128,13 +142,14 @@ class Baseline:
         and Prentice's estimate: it takes the events out of the risk set at that predictor.
         """
         hazard = self.table.n_event[self.rows] / self.total
-        variance, mean = hazard / self.total, self.mean
+        variance = hazard / self.total
+        mean = self.mean
         if method == "efron" and len(self.tied):
             mean = mean.copy()
             hazard[self.tied], variance[self.tied], mean[self.tied] = self.efron
         if typical is not None:
-            lost = hazard * np.exp(np.clip(typical - self.level, -340, 340))
-            variance /= np.where(lost < 1 - 1e-12, 1 - lost, 1.0)
+            lost = hazard * np.exp(np.clip(typical - self.level, -_HALF_EXPONENT, _HALF_EXPONENT))
+            variance /= np.where(lost < _ALL_LOST, 1 - lost, 1.0)
         drop = self.product if method == "kalbfleisch-prentice" else hazard
         return Increments(hazard, drop, variance, mean)
 
@@ -142,21 +157,26 @@ class Baseline:
 @np.errstate(all="ignore")  # a diverged fit overflows, and is refused when it predicts
 def slot_sums(engine: PartialLikelihood, beta: Array, x: Array | None = None) -> tuple[Any, ...]:
     """The fields of a `Baseline` from `level` on."""
-    centre, sets, engine = engine.centre, engine.sets, engine.with_rule(efron=True)
+    centre, sets = engine.centre, engine.sets
+    engine = engine.with_rule(efron=True)  # so that every baseline is at hand, whatever the ties
     hazards = engine.hazards_at(beta)
     mean, failing = engine.means(hazards, engine.x if x is None else x)
-    tied, total = engine.tied, hazards.total
-    first, second = hazards.hazard_factors[0][tied], hazards.variance_factors[0][tied]
-    moment = second[:, None] * mean[tied] - hazards.variance_factors[1][:, None] * failing
-    of_tied = centre if centre.ndim == 1 else centre[tied]  # it may change with time
-    efron = first / total[tied], second / total[tied] ** 2, moment / first[:, None] + of_tied
+    tied = engine.tied
+    total = hazards.total
+    a0 = hazards.hazard_factors[0][tied]
+    b0 = hazards.variance_factors[0][tied]
+    b1 = hazards.variance_factors[1]
+    # The mean of x over Efron's steps, each weighted by its hazard
+    tied_mean = (b0[:, None] * mean[tied] - b1[:, None] * failing) / a0[:, None]
+    tied_mean += centre if centre.ndim == 1 else centre[tied]  # it may change with time
+    efron = a0 / total[tied], b0 / total[tied] ** 2, tied_mean
     level = hazards.shift[sets.strata.ids] + centre @ beta
     return level, total, mean + centre, _product_limit(engine, hazards), tied, efron
 
 
 def product_limit_terms(mass: Array, risk: Array, drop: Array) -> tuple[Array, Array]:
     """Each event's term in the equation of `_product_limit`, and minus its slope."""
-    odds = 1 / np.expm1(np.minimum(risk * drop, 700))
+    odds = 1 / np.expm1(np.minimum(risk * drop, _MAX_EXPONENT))
     return mass * odds, mass * odds * risk * (1 + odds)
 
 
@@ -166,22 +186,27 @@ def _product_limit(engine: PartialLikelihood, hazards: Hazards) -> Array:
     That is the maximum of the full likelihood (Kalbfleisch and Prentice 1973). The sum is convex
     and falls with h, so Newton's method rises to the root from a lower bound.
     """
-    sets, ones = engine.sets, np.ones(len(engine.weights))
+    sets = engine.sets
+    ones = np.ones(len(engine.weights))
     failing = sets.events(hazards.risk)
     rest = hazards.total - failing
     survivors = (sets.at_risk(ones) > sets.events(ones)) & (rest > 0)
     rest = np.where(survivors, rest, 1.0)
     rows, slots = sets.event_rows, sets.event_slots
-    mass, risk = hazards.risk[rows], hazards.risk[rows] / engine.weights[rows]
+    mass = hazards.risk[rows]  # w r
+    risk = mass / engine.weights[rows]
     drop = np.log1p(failing / rest) * engine.deaths / failing  # the answer without ties
+    # With ties, start from the lower bound that 1 / (exp(u) - 1) > 1 / u - 1 / 2 gives.
     drop[engine.tied] = (engine.deaths / (rest + failing / 2))[engine.tied]
     among = np.isin(slots, engine.tied[survivors[engine.tied]])
     mass, risk, slots = mass[among], risk[among], slots[among]
     solved, codes = np.unique(slots, return_inverse=True)
-    for _ in range(100 if len(solved) else 0):
+    if not len(solved):
+        return np.where(survivors, drop, np.inf)
+    for _ in range(_MOST_STEPS):
         value, slope = product_limit_terms(mass, risk, drop[slots])
         step = (np.bincount(codes, value) - rest[solved]) / np.bincount(codes, slope)
         drop[solved] += step
-        if (np.abs(step) <= 1e-10 * drop[solved]).all():
+        if (np.abs(step) <= _ROOT_TOLERANCE * drop[solved]).all():
             break
     return np.where(survivors, drop, np.inf)

@@ -1,4 +1,11 @@
-"""The ratio of two strata's cumulative baseline hazards (Wei and Schaubel 2008)."""
+"""The ratio of two strata's cumulative baseline hazards (Wei and Schaubel 2008).
+
+The interval is Wald's, for log H_k(t) - log H_0(t). Each log hazard has a variance from its own
+stratum's increments, and the derivative -m_k(t) by the coefficients, where m_k is the mean of x
+over its risk sets, weighted by the hazard. With V the coefficients' variance, the log ratio has
+
+    var(H_k) / H_k^2 + var(H_0) / H_0^2 + (m_k - m_0)' V (m_k - m_0)
+"""
 
 from __future__ import annotations
 
@@ -22,10 +29,13 @@ from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
 if TYPE_CHECKING:
     from survform.models.cox.results import CoxResults
 
+_PLOTTED_TIMES = 2000  # more than a figure has pixels across
+
 
 def baseline_ratio(
     fit: CoxResults, times: Array, reference: str | None, alpha: float
 ) -> pd.DataFrame:
+    """The table of `CoxResults.baseline_ratio`."""
     labels = fit.model.recipe.strata
     if labels is None or len(labels) < 2:
         raise OptionError("The ratio compares strata. Put the groups in strata() and fit again.")
@@ -40,11 +50,10 @@ def baseline_ratio(
     limits.check_result_size(
         len(labels), len(times) * (len(fit._beta) + 1), "The table", "Ask for fewer times."
     )
-    forecast, grid = (
-        fit._forecast(fit._centre.profiles().in_every_stratum(len(labels))),
-        times[None],
-    )
-    at, others = forecast.locate(grid), np.delete(np.arange(len(labels)), first)
+    forecast = fit._forecast(fit._centre.profiles().in_every_stratum(len(labels)))
+    grid = times[None]
+    at = forecast.locate(grid)
+    others = np.delete(np.arange(len(labels)), first)
     cumhaz = forecast.cumhaz(at)
     cumhaz[(cumhaz == 0) | (grid > forecast.ends[:, None])] = np.nan
     variances = _by_design if fit.model.sample.designed else _by_model
@@ -59,18 +68,18 @@ def baseline_ratio(
 
 def _by_model(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
     """(strata, times): the variance of each log ratio to the stratum `first`."""
-    # Different strata share only the coefficients, whose part of each log hazard's error is:
     hazards = forecast.hazards
-    hazard = hazards.summed("hazard", at) + 0 * cumhaz
+    hazard = np.where(np.isfinite(cumhaz), hazards.summed("hazard", at), np.nan)
     means = hazards.summed("hazard_means", at) @ hazards.root / hazard[..., None]
-    own = hazards.summed("variance", at) / hazard**2
-    return own + own[first] + squares(means - means[first])
+    within = hazards.summed("variance", at) / hazard**2
+    return within + within[first] + squares(means - means[first])
 
 
 def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
     """The same from the rows' influence, since a design's units may span the strata."""
 
     def on_log(k: int, times: slice) -> Array:
+        """The gradient of stratum k's log cumulative hazard."""
         weights = np.nan_to_num(1 / cumhaz[k : k + 1, times])
         return forecast[k : k + 1].gradient(LinearFunctional(at[k : k + 1, times], weights, 0))
 
@@ -78,7 +87,7 @@ def _by_design(forecast: Any, at: Array, cumhaz: Array, first: int) -> Array:
     for k, times in itertools.product(range(len(out)), blocks_of(cumhaz.shape[1], forecast.size)):
         gradient = on_log(k, times) - on_log(first, times)
         out[k, times] = column_products(*forecast.covariance(gradient))
-    return out + 0 * (cumhaz + cumhaz[first])
+    return np.where(np.isfinite(cumhaz + cumhaz[first]), out, np.nan)
 
 
 def plot_baseline_ratio(
@@ -95,13 +104,13 @@ def plot_baseline_ratio(
     """Draw `baseline_ratio` over time. Under proportional hazards each curve is level."""
     response = fit.model.frame.response
     times = np.unique(response.time[response.event])
-    table = baseline_ratio(fit, times[knots_among(len(times), 2000)], reference, alpha)
+    table = baseline_ratio(fit, times[knots_among(len(times), _PLOTTED_TIMES)], reference, alpha)
     others = list(table["stratum"].unique())
     (base,) = set(fit.model.recipe.strata or ()) - set(others)
     lines = table.rename(columns={"stratum": "group", "ratio": "estimate"}).assign(state="")
     drawing = Drawing(lines, f"Cumulative hazard ratio to {base}", yscale="log", bottom=None)
     panels, names, _ = arrange(others, others, drawing.states, labels, None, "")
-    limits = (min(times[0], 0.0), None) if xlim is None else style.read_limits("xlim", xlim)
-    ax = draw_time_plot(drawing, panels, names, Options(colors, linestyles, True, xlim=limits), ax)
+    x_range = (min(times[0], 0.0), None) if xlim is None else style.read_limits("xlim", xlim)
+    ax = draw_time_plot(drawing, panels, names, Options(colors, linestyles, True, xlim=x_range), ax)
     ax.axhline(1, **style.GUIDE)
     return ax

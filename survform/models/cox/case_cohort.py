@@ -3,6 +3,11 @@
 Each estimator compares a case with a weighted sample of those at risk, and all are fitted by the
 one Cox engine (Therneau and Li 1999). The variance has two phases: that of the whole cohort's
 estimate, which is the inverse information, and that of drawing the sample from the cohort.
+
+    Self and Prentice (1988)  the subcohort alone is at risk
+    Prentice (1986)           so is a case outside it, when it fails; the variance is the above
+    Lin and Ying (1993)       all cases, and the subcohort's non-cases weighted up to the cohort's
+    Borgan et al. (2000)      I and II are the first and third, with a weight for each stratum
 """
 
 from __future__ import annotations
@@ -182,17 +187,21 @@ class CaseCohort(Model):
         return sizes[0] if strata is None else dict(zip(strata.labels, sizes, strict=True))
 
     def _subcohort(self) -> Array:
+        """Which rows are in the subcohort, after checking that the sample is a case-cohort one."""
         frame = self.frame
-        flag, subject = frame.groups["subcoh"], frame.groups["id"]
+        flag = frame.groups["subcoh"]
+        subject = frame.groups["id"]
         if not set(flag.labels) <= {"0", "1", "FALSE", "TRUE"}:
             raise DataError(f"subcoh must be 0/1 or logical, but holds {listing(flag.labels)}.")
         inside = np.isin(flag.labels, ("1", "TRUE"))[flag.codes]
-        if (twice := np.bincount(subject.codes)[subject.codes] > 1).any():
+        twice = np.bincount(subject.codes)[subject.codes] > 1
+        if twice.any():
             raise DataError(
                 f"id {levels_at(subject, twice)} has several rows. Give each subject one, a case "
                 "in the subcohort too."
             )
-        if (stray := ~inside & ~frame.response.event).any():
+        stray = ~inside & ~frame.response.event
+        if stray.any():
             raise DataError(
                 f"{stray.sum():,} row(s) are neither cases nor in the subcohort, at index "
                 f"{listing(frame.index[stray][:6])}. Leave them out: cohort_size counts them."
@@ -201,20 +210,25 @@ class CaseCohort(Model):
 
     def _sample(self, inside: Array) -> tuple[Array, Array, Array, Array]:
         """The rows drawn at random, their strata, and each stratum's number drawn and in all."""
-        strata, event = self.frame.groups.get("stratum"), self.endog.event
+        strata = self.frame.groups.get("stratum")
+        event = self.endog.event
         codes = np.zeros(len(event), np.intp) if strata is None else strata.codes
         given = self.options["cohort_size"]
         cohort = np.array([given] if strata is None else list(given.values()))
-        if (small := cohort < (seen := np.bincount(codes))).any():
+        seen = np.bincount(codes)
+        small = cohort < seen
+        if small.any():
             raise DataError(
                 f"cohort_size is {listing(cohort[small])}, but the sample alone has "
                 f"{listing(seen[small])} rows. Give the size of the whole cohort."
             )
         drawn = np.flatnonzero(inside)
         if self._all_cases:  # the cases stand for themselves, and the rest for the non-cases
-            drawn, cohort = drawn[~event[drawn]], cohort - np.bincount(codes, event)
+            drawn = drawn[~event[drawn]]
+            cohort = cohort - np.bincount(codes, event)
         counts = np.bincount(codes[drawn], minlength=len(cohort))
-        if (few := counts < np.minimum(cohort, 2)).any():
+        few = counts < np.minimum(cohort, 2)
+        if few.any():
             where = "" if strata is None else f" in the stratum {listing(strata.levels[few])}"
             raise DataError(
                 f"The subcohort has fewer than two {'non-cases' if self._all_cases else 'members'}"
@@ -224,6 +238,7 @@ class CaseCohort(Model):
 
     @property
     def _all_cases(self) -> bool:
+        """Whether every case is in the risk sets throughout its follow-up, with a weight of 1."""
         return self.options["method"] in ("LinYing", "II.Borgan")
 
     def _comparable_cases(self, inside: Array) -> tuple[Array, list[str]]:
@@ -246,7 +261,8 @@ class CaseCohort(Model):
 
         Unless all cases stand for themselves, a case is at risk only as a member of the subcohort.
         """
-        y, both = self.endog, np.concatenate([drawn, cases])
+        y = self.endog
+        both = np.concatenate([drawn, cases])
         event = np.arange(len(both)) >= len(drawn)
         entry = None if y.entry is None else y.entry[both]
         sets = RiskSets(y.time[both], event, entry, closed=y.closed)
@@ -281,7 +297,8 @@ class CaseCohort(Model):
         """
         if not self.exog_names:
             raise DataError(f"{self.formula!r} leaves nothing to estimate. Add a covariate.")
-        method, inside = self.options["method"], self._subcohort()
+        method = self.options["method"]
+        inside = self._subcohort()
         drawn, strata, counts, cohort = self._sample(inside)
         weights = cohort[strata] / counts[strata]
         cases, notes = self._comparable_cases(inside)
@@ -295,13 +312,18 @@ class CaseCohort(Model):
         sampled = influence[: len(drawn)]
         if self.robust:  # the cohort's sum of squares, estimated from the sample
             cov = gram(influence[len(drawn) :]) + gram(sampled, 1 / weights)
+        # The second phase: sampling without replacement, with its finite-population correction
         factor = 1 - ratio(counts, cohort)
-        factor *= ratio(counts, counts - 1) if method.endswith("Borgan") else 1.0
+        if method.endswith("Borgan"):
+            factor *= ratio(counts, counts - 1)
         scheme = Stratified(np.arange(len(drawn)), strata, factor)
         cov = cov + Sampling(scheme=scheme).variance(sampled)
-        found = [optimum] + [_maximum(self._prentice(inside), free)] * (method == "Prentice")
-        if not (converged := all(each.converged for each in found)):
-            moving = np.any([each.moving for each in found], axis=0)
+        optima = [optimum]
+        if method == "Prentice":  # its estimates are its own, but it shares that variance
+            optima.append(_maximum(self._prentice(inside), free))
+        converged = all(each.converged for each in optima)
+        if not converged:
+            moving = np.any([each.moving for each in optima], axis=0)
             notes.append(
                 f"The estimate of {listing(np.array(self.exog_names, dtype=object)[moving], 12)} "
                 "may be infinite, as when a level has no case, or no member of the subcohort. Its "
@@ -309,13 +331,14 @@ class CaseCohort(Model):
             )
             warn(notes[-1], ConvergenceWarning)
         fit = CaseCohortResults(
-            self, found[-1].params, cov, free=free, converged=converged, notes=notes
+            self, optima[-1].params, cov, free=free, converged=converged, notes=notes
         )
         fit.n_subcohort = int(inside.sum())
         return fit
 
 
 def _maximum(likelihood: PartialLikelihood, free: Array) -> Optimum:
+    """The maximum over the `free` coefficients, with the others at zero."""
     return maximize(likelihood.evaluate, np.zeros(len(free)), directions=np.eye(len(free))[:, free])
 
 

@@ -35,6 +35,8 @@ class ClogitResults(WithOddsRatios, CoxResults):
 
 
 class ConditionalLogit(CoxPH):
+    """The model behind `clogit`. It fits ``Surv(1, y)``, and reports the formula as written."""
+
     _accepts = Accepts("clogit", "baseline", ("strata", "cluster", "offset", "ridge", "pspline"))
     _result_class = ClogitResults
     _has_shortcuts = False

@@ -99,7 +99,8 @@ class CoxPH(ModelInTime, PenalizableModel):
         firth: bool = False,
         **rows: Any,
     ) -> None:
-        self.ties, self.firth = check_choice("ties", ties, TIES), check_flag("firth", firth)
+        self.ties = check_choice("ties", ties, TIES)
+        self.firth = check_flag("firth", firth)
         super().__init__(endog, exog, **rows)
         self.options = {"ties": ties, "robust": robust, "firth": self.firth, "tt": tt}
         self._time_effects = time_effects.TimeEffects.of(self.frame, tt)
@@ -121,6 +122,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         return coxph(formula, data, **arguments)
 
     def _check_combination(self) -> None:
+        """Refuse options that are each valid, but have no meaning together."""
         if self.ties in _EXACT and self.frame.fractional_weights:
             raise OptionError(
                 f"ties={self.ties!r} counts arrangements of whole rows, so fractional weights have "
@@ -131,8 +133,10 @@ class CoxPH(ModelInTime, PenalizableModel):
                 f"ties={self.ties!r} takes weights as counts of rows, and these are not. Use "
                 "ties='efron'."
             )
-        of_survey = self.firth and self.sample.design_df is not None
-        self._refuse_penalty_under_design(*["firth=True"] * of_survey)
+        if self.firth and self.sample.design_df is not None:
+            self._refuse_penalty_under_design("firth=True")
+        else:
+            self._refuse_penalty_under_design()
         if self.firth and self._penalized_terms:
             raise OptionError(
                 f"firth=True cannot be added to the penalty of {self._penalized_terms[0]}. To keep "
@@ -145,7 +149,8 @@ class CoxPH(ModelInTime, PenalizableModel):
                 "ties='efron' or 'breslow'."
             )
         if self._frailty_term is not None:
-            groups, label = self.frame.groups["frailty"], self._frailty_term.label
+            groups = self.frame.groups["frailty"]
+            label = self._frailty_term.label
             if len(groups.levels) < 2:
                 raise DataError(f"{label} has only one group in the rows used. Remove it.")
             clusters = self.frame.groups.get("cluster", groups).codes
@@ -159,6 +164,7 @@ class CoxPH(ModelInTime, PenalizableModel):
 
     @cached_property
     def _free(self) -> Array:
+        """Which coefficients can be estimated. A penalty can identify an aliased column."""
         at = self._at_start
         if self._penalized_terms:
             at = initial_penalty(self, at).applied(at, self._starting_values)
@@ -185,19 +191,26 @@ class CoxPH(ModelInTime, PenalizableModel):
 
     @property
     def _likelihood(self) -> PartialLikelihood:
-        """The `engine`, for a use that needs no table of its rows' covariates."""
+        """The `_engine`, or its tiled form, for a use that needs no table of covariates."""
         return self._tiled or self._engine
 
     @cached_property
     def _layout(self) -> tuple[PartialLikelihood, Array | None, Array]:
-        frame, source = self.frame, None
+        """The engine, the frame's row of each of its rows, and the time of each slot.
+
+        With tt() or tvc(), rows are cut into pieces within which the covariates are constant.
+        """
+        frame = self.frame
         sets = self._sets
-        x, weights, offset, times = frame.exog, frame.weights, frame.offset, sets.time
+        source = None
+        times = sets.time
+        x, weights, offset = frame.exog, frame.weights, frame.offset
         if self._time_effects is not None:
             sets, source, time = time_effects.cut(
                 sets, self._time_effects.breaks, self._time_effects.width
             )
-            x, weights = self._time_effects.covariates(x, time, source), weights[source]
+            x = self._time_effects.covariates(x, time, source)
+            weights = weights[source]
             offset = None if offset is None else offset[source]
         tied = self.ties in _EXACT and sets.events(weights).max() > 1
         engine = _EXACT[self.ties] if tied else PartialLikelihood
@@ -217,7 +230,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         return self._layout[2] if self._tiled is None else self._sets.time
 
     def _by_row(self, values: Array) -> Array:
-        """Add up values of the rows of `engine`, or of `likelihood`, within the frame's."""
+        """Add up values of the rows of `_engine`, or of `_likelihood`, within the frame's."""
         if (self._tiled and len(values) == len(self.frame)) or self._source_rows is None:
             return values
         if values.ndim == 1:
@@ -265,15 +278,15 @@ class CoxPH(ModelInTime, PenalizableModel):
 
     @property
     def _frailty_codes(self) -> Array:
+        """The frailty group of each of the engine's rows."""
         codes = self.frame.groups["frailty"].codes
         return codes if self._source_rows is None else codes[self._source_rows]
 
     def _frailty_profile(self, theta: float) -> FrailtyProfile:
+        """The likelihood with the frailties profiled out, at the variance `theta`."""
         assert self._frailty_term is not None
-        gamma, size = (
-            self._frailty_term.options["distribution"] == "gamma",
-            len(self.frame.groups["frailty"].levels),
-        )
+        gamma = self._frailty_term.options["distribution"] == "gamma"
+        size = len(self.frame.groups["frailty"].levels)
         return FrailtyProfile(self._engine, self._frailty_codes, size, gamma, theta)
 
     @cached_property
@@ -284,12 +297,16 @@ class CoxPH(ModelInTime, PenalizableModel):
     # Fitting
 
     def _maximize(self, init: Any = None, maxiter: int = MAXITER) -> Estimate:
-        """Whoever sets `init` or lowers `maxiter` gets Newton's own steps, as in R."""
+        """A large fit starts from a sample's estimates. See `head_start`.
+
+        Whoever sets `init` or lowers `maxiter` gets Newton's own steps, as in R.
+        """
         plain = init is None and maxiter >= MAXITER and not self._is_penalized
         plain = plain and self._has_shortcuts and not self._tiled and not self._engine.exact_ties
-        if not plain or (start := head_start(self._engine, len(self.exog_names))) is None:
+        start = head_start(self._engine, len(self.exog_names)) if plain else None
+        if start is None:
             return super()._maximize(init, maxiter)
-        self._free = np.ones(len(start), bool)
+        self._free = np.ones(len(start), bool)  # the sample has shown that none is aliased
         return self._concluded(maximize(self._evaluate, start, maxiter=maxiter), maxiter)
 
     def _fit(self, init: Any, maxiter: int) -> CoxResults:
@@ -309,19 +326,20 @@ class CoxPH(ModelInTime, PenalizableModel):
             return []
         frame = self.frame
         names = {j: self.exog_names[j] for j in np.flatnonzero(self._free).tolist()}
-        intercepts, groups = np.ones((len(frame), 1)), frame.groups["frailty"]
+        intercepts = np.ones((len(frame), 1))
+        groups = frame.groups["frailty"]
         return note_few_groups(
             frame.exog, names, intercepts, groups, term.label, frame.stratum_codes
         )
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = super()._with_rows(request, frame, rows)
-        for name in (
-            ("_layout", "_engine", "_tiled") if self._time_effects else ()
-        ):  # the knots stay
-            twin.__dict__.pop(name, None)
-        twin._time_effects = self._time_effects
-        return twin
+        """The same model on other rows. A tvc() keeps its knots, so that the fits compare."""
+        model = super()._with_rows(request, frame, rows)
+        if self._time_effects:
+            for name in ("_layout", "_engine", "_tiled"):  # cached from the new rows' own knots
+                vars(model).pop(name, None)
+        model._time_effects = self._time_effects
+        return model
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> CoxResults:
         return self._result_class(self, estimate, fit_options)

@@ -15,6 +15,8 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets.table import RiskTable
 
+_SAME_TIME = 1e-9  # a start this near the last stop, relatively, differs only by rounding
+
 
 @dataclass(frozen=True, kw_only=True)
 class PathTable(RiskTable):
@@ -40,7 +42,9 @@ class PathTable(RiskTable):
 
         A path that ends between two observed times gets one more row, at its end.
         """
-        strata, change = source.groups, np.diff(curve) > 0
+        strata = source.groups
+        change = np.diff(curve) > 0  # the next stretch starts another curve
+        # A stretch covers the rows low:high of the source.
         low, high = (strata.search(source.time, stratum, end) for end in (start, stop))
         if source.closed:  # a path includes the time at which it starts
             left = strata.search(source.time, stratum, start, "left")
@@ -49,11 +53,13 @@ class PathTable(RiskTable):
         ends = np.append(change, True) & between & (high < strata.stops[stratum])
         pieces = Segments.from_sizes(high - low + ends)
         limits.check_result_size(pieces.bounds[-1], 8, "The curves", "Use fewer rows of newdata.")
-        rows, extra = pieces.counting_from(low), pieces.stops[ends] - 1
+        rows = pieces.counting_from(low)
+        extra = pieces.stops[ends] - 1
         time, n_risk = source.time[rows], source.n_risk[rows]
-        rows[extra], time[extra] = -1, stop[ends]
+        rows[extra] = -1
+        time[extra] = stop[ends]
         n_risk[extra] = source.at_risk(stratum[ends], stop[ends])
-        counts = [n[rows] * (rows >= 0) for n in (source.n_event, source.n_censor)]
+        counts = [np.where(rows >= 0, n[rows], 0) for n in (source.n_event, source.n_censor)]
         groups = Segments.from_sizes(np.bincount(curve[pieces.ids], None, curve[-1] + 1))
         stretches = Segments.from_sizes(np.bincount(curve))
         where: dict[str, Any] = {
@@ -76,19 +82,23 @@ class PathTable(RiskTable):
 def follow(
     rows: NewRows, id: Any, source: RiskTable, strata: Array
 ) -> tuple[PathTable, Array, list[str]]:
-    """Join the (start, stop] rows of each `id` into a path: their table, the row of newdata in
-    force at each of its rows, and their names."""
-    subjects, response = Factor.of(rows.argument(id, "id"), "id").used(), rows.response
+    """Join the (start, stop] rows of each `id` into a path.
+
+    Returns the paths' table, the row of newdata that applies at each of its rows, and their names.
+    """
+    subjects = Factor.of(rows.argument(id, "id"), "id").used()
+    response = rows.response
     if response.entry is None:
         raise OptionError("id= follows a path of (start, stop] rows, but this fit has none.")
-    if (gaps := rows.missing | (subjects.codes < 0)).any():
+    missing = rows.missing | (subjects.codes < 0)
+    if missing.any():
         raise DataError(
             f"A path cannot have missing values, but newdata has some at index "
-            f"{listing(rows.index[gaps][:6])}. Fill them in."
+            f"{listing(rows.index[missing][:6])}. Fill them in."
         )
     order = np.lexsort((response.time, subjects.codes))
     curve, start, stop = subjects.codes[order], response.entry[order], response.time[order]
-    broken = (np.diff(curve) == 0) & ~np.isclose(start[1:], stop[:-1], rtol=1e-9, atol=0)
+    broken = (np.diff(curve) == 0) & ~np.isclose(start[1:], stop[:-1], rtol=_SAME_TIME, atol=0)
     if broken.any():
         raise DataError(
             f"The path has a gap or an overlap at index {listing(rows.index[order][1:][broken])} "

@@ -25,12 +25,14 @@ def beta_among(fit: CoxResults, copies: Array) -> Array | None:
     if not (len(fit._beta) and fit._free.all()):
         return None
     engine = model._engine.among(np.arange(len(copies)).repeat(copies))
+    # To first order, each extra copy of a row moves the estimates by that row's influence.
     start = fit._beta + (copies - 1) @ fit._row_influence
     first = evaluate_quietly(engine.evaluate, start)
     if not (first.finite and independent_columns(first.information, first.magnitude).all()):
         return None
 
     def objective(beta: Array) -> Derivatives:
+        """The start is so near the maximum that the information there serves every step."""
         loglik, score = engine.gradient(beta)
         return replace(first, loglik=loglik, score=score)
 

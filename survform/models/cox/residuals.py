@@ -1,4 +1,14 @@
-"""The residuals of a Cox fit (Therneau, Grambsch and Fleming 1990), each linear in the rows."""
+"""The residuals of a Cox fit (Therneau, Grambsch and Fleming 1990), each linear in the rows.
+
+With d a row's event indicator, e its expected events, and V the variance of the estimates b:
+
+    martingale  d - e                  coxsnell   e
+    deviance    Poisson's, of d and e  partial    the martingale residual plus each term
+    score       the row's share of the score
+    dfbeta      the score residual times V; dfbetas divides that by the standard errors
+    schoenfeld  at each event, x less the mean of x in its risk set
+    scaledsch   that times V and the number of events, plus b
+"""
 
 from __future__ import annotations
 
@@ -34,9 +44,11 @@ def schoenfeld(engine: PartialLikelihood, beta: Array) -> tuple[Array, Array, Ar
 
 @np.errstate(all="ignore")  # only a diverged fit overflows, and it has warned
 def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) -> Any:
+    """See `CoxResults.residuals`."""
     check_choice("kind", kind, KINDS)
     weighted = kind.startswith("dfbeta") if weighted is None else check_flag("weighted", weighted)
-    frame, units = fit.model.frame, collapse_groups(fit, collapse)
+    frame = fit.model.frame
+    units = collapse_groups(fit, collapse)
     if units is not None and kind in ("scaledsch", "partial"):
         raise OptionError(f"{kind!r} residuals cannot be added up. Remove collapse=.")
     if kind in ("schoenfeld", "scaledsch"):
@@ -45,6 +57,7 @@ def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) 
     index = frame.index if units is None else level_index(units)
 
     def total(values: Array) -> Array:
+        """The rows' `values`, weighted and added up within units, as far as that was asked."""
         if units is not None:
             return group_sums(units.codes, len(index), weights, values)
         return values * weights[:, None]
@@ -69,7 +82,9 @@ def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) 
 
 
 def _at_events(fit: CoxResults, scaled: bool, weighted: bool, units: Factor | None) -> pd.DataFrame:
-    engine, source = fit._likelihood, None if fit.model._tiled else fit.model._source_rows
+    """Schoenfeld's residuals, with a row for each event, or for each of `units` that has one."""
+    engine = fit._likelihood
+    source = None if fit.model._tiled else fit.model._source_rows
     rows, _, values = schoenfeld(engine, fit._beta)
     if weighted:
         values *= engine.weights[rows, None]

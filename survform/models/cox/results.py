@@ -61,6 +61,10 @@ if TYPE_CHECKING:
 LINEAR = ("lp", "risk", "terms")
 _CURVES = "survival cumhaz quantile rmst"
 _SUMMARY_PAIRS = 50_000_000
+"""Under tt() or tvc(), the most pairs that a summary compares, so that printing stays quick."""
+_HAZARD_RANGE = (1e-140, 1e140)
+"""Outside it, the square of a cumulative hazard, which its variance needs, nears the end of the
+floating-point range."""
 
 
 def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
@@ -73,7 +77,9 @@ def _named_baseline(baseline: str | None, stype: Any, ctype: Any) -> str | None:
         raise OptionError("Give only one of baseline=, stype=1 and ctype=2. Each names a baseline.")
     if product:
         return "kalbfleisch-prentice"
-    return None if ctype is None else "efron" if untied else "breslow"
+    if ctype is None:
+        return None
+    return "efron" if untied else "breslow"
 
 
 class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
@@ -152,12 +158,13 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
     @property
     def _likelihood(self) -> PartialLikelihood:
-        """The `engine`, for a use that needs no table of its rows' covariates."""
+        """The `_engine`, or its tiled form, for a use that needs no table of covariates."""
         return self.model._tiled or self._engine
 
     @cached_property
     def _fitted_baseline(self) -> Baseline | LinearBaseline:
-        engine, x = self._likelihood, None
+        engine = self._likelihood
+        x = None
         if self._frailty_term is not None:  # the frailties move with the coefficients
             x = engine.x + self._frailty_term.sensitivity[self.model._frailty_codes]
         return Baseline.of(RiskTable.of_frame(self.model.frame), engine, self._beta, x)
@@ -197,15 +204,18 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
     def _concordance(self) -> Concordance:
         if self.model._tiled:
-            source, counts = None, self.model._tiled.count_pairs(self._beta)
+            source = None
+            counts = self.model._tiled.count_pairs(self._beta)
         else:
-            engine, source = self._engine, self.model._source_rows
+            engine = self._engine
+            source = self.model._source_rows
             counts = count_pairs(engine.sets, engine.predictor(self._beta), engine.weights)
-        own = self.model.robust or self.model.sample.declared
-        sampling = self.model._sampling if own else Sampling()
+        by_design = self.model.robust or self.model.sample.declared
+        sampling = self.model._sampling if by_design else Sampling()
         return Concordance(counts, sampling if source is None else sampling.of_pieces(source))
 
     def _coxsnell(self) -> Array:
+        """Each fitted row's cumulative hazard over its follow-up."""
         expected = self._likelihood.hazards_at(self._beta).expected
         return self.model._by_row(expected) / self.model.frame.weights
 
@@ -235,7 +245,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         start_time: float | None = None,
     ) -> Any:
         model, effects = self.model, self.model._time_effects
-        if isinstance(base := self._fitted_baseline, LinearBaseline):
+        base = self._fitted_baseline
+        if isinstance(base, LinearBaseline):
             return sampled_forecast(self, rows, baseline, variance, start_time)
         default = "efron" if model.ties == "efron" else "breslow"
         method = check_choice("baseline", default if baseline is None else baseline, METHODS)
@@ -250,11 +261,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             warn(NOT_ROBUST)
         if effects is not None:
             effects.for_new_rows(self._centre.sample[None], base.table.time[:1])  # or it refuses
-        typical = None
-        if errors and method == "kalbfleisch-prentice":
-            x, time = self._centre.sample[None], base.table.time[base.rows]
-            x = x if effects is None else effects.for_new_rows(x.repeat(len(time), axis=0), time)
-            typical = x @ self._beta + self._centre.offset
+        greenwood = errors and method == "kalbfleisch-prentice"
+        typical = self._typical_predictor(base) if greenwood else None
         # The baseline absorbs the mean of the sampled frailties.
         level = self.frailty_variance / self._frailty_term.size if self._frailty_term else 0.0
         hazards = ProportionalHazards(base, self._beta, self._cov, method, typical, level)
@@ -263,6 +271,15 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
         parts |= {"hazards": hazards, "fit": self if robust and errors else None}
         return forecast_of(effects, **parts)
+
+    def _typical_predictor(self, base: Baseline) -> Array:
+        """The linear predictor at the sample's centre: one value, or one a slot if it changes."""
+        x = self._centre.sample[None]
+        effects = self.model._time_effects
+        if effects is not None:
+            time = base.table.time[base.rows]
+            x = effects.for_new_rows(x.repeat(len(time), axis=0), time)
+        return x @ self._beta + self._centre.offset
 
     @property
     def _keeps_chosen_times(self) -> bool:
@@ -352,10 +369,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
                 "kind='expected' has no errors that allow for the design of the weights. Use "
                 "predict(), or get_prediction() with kind='cumhaz'."
             )
-        forecast, response = (
-            self._forecast(self._profiles_of(rows), alpha is not None),
-            rows.response,
-        )
+        forecast = self._forecast(self._profiles_of(rows), alpha is not None)
+        response = rows.response
         forecast.table.check_kept(None)
         start = np.full(len(rows), -np.inf) if response.entry is None else response.entry
         start = np.nextafter(start, -np.inf) if response.closed else start
@@ -365,12 +380,11 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         )
         if alpha is None:
             return Prediction(hazard)
-        hazard, std_err = self._coxsnell() if fitted else hazard, np.sqrt(variance)
-        return Prediction(
-            hazard,
-            std_err,
-            *positive_limits(hazard, std_err, critical_value(alpha, self._interval_df)),
-        )
+        if fitted:  # under Efron's rule, a tied event is exposed to only part of its slot's hazard
+            hazard = self._coxsnell()
+        std_err = np.sqrt(variance)
+        ends = positive_limits(hazard, std_err, critical_value(alpha, self._interval_df))
+        return Prediction(hazard, std_err, *ends)
 
     @with_advice
     def basehaz(self, centered: bool = True, *, baseline: str | None = None) -> pd.DataFrame:
@@ -406,7 +420,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         table = self._basehaz(
             self._centre.profiles(check_flag("centered", centered)), baseline=baseline
         )
-        if not 1e-140 < table["cumhaz"].max() < 1e140:
+        if not _HAZARD_RANGE[0] < table["cumhaz"].max() < _HAZARD_RANGE[1]:
             raise DataError(
                 "Zero is so far from the covariates that its hazard cannot be represented. "
                 "Use centered=True, or subtract a typical value from each covariate."
@@ -505,9 +519,13 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         return super()._curves(title, labels, forecast, **description)
 
     def _curve_notes(self, robust: bool) -> list[str]:
-        typical = "The curves are for a group whose frailty is 1, not an average over groups."
-        notes = [NOT_ROBUST] * (self.model.robust and not robust) + self.notes
-        return notes + [typical] * (self._frailty_term is not None)
+        notes = [NOT_ROBUST] if self.model.robust and not robust else []
+        notes += self.notes
+        if self._frailty_term is not None:
+            notes.append(
+                "The curves are for a group whose frailty is 1, not an average over groups."
+            )
+        return notes
 
     @with_advice
     def residuals(
@@ -595,7 +613,9 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         (0.06, 0.082)
         """
         check_choice("kind", kind, ("cox-snell", "nagelkerke", "events"))
-        size = self._weighted_counts[kind == "events"]
+        n_rows, n_events = self._weighted_counts
+        size = n_events if kind == "events" else n_rows
+        # 1 - exp(-statistic / size), and its largest value. Adding 0.0 below turns -0.0 into 0.0.
         explained, most = -np.expm1(np.array([self.llnull - self.llf, self.llnull]) * 2 / size)
         return float(explained / most if kind == "nagelkerke" and most else explained) + 0.0
 
@@ -606,6 +626,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
     @cached_property
     def _weighted_counts(self) -> tuple[float, float]:
+        """The total weight of the rows, and that of the events."""
         if not self.model.sample.weighted:
             return self.nobs, self.n_events
         frame = self.model.frame
@@ -667,14 +688,16 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         return self._without_splines(super()._coefficient_table(alpha))
 
     def _model_facts(self) -> list[tuple[str, str]]:
-        facts = [("Ties", self.model.ties.capitalize())] + [("Penalty", "Firth")] * self.model.firth
+        facts = [("Ties", self.model.ties.capitalize())]
+        if self.model.firth:
+            facts.append(("Penalty", "Firth"))
         if self._frailty_term is not None:
-            law = self._frailty_call.options["distribution"]
-            facts.append(("Frailty", f"{law}, {self._frailty_term.size:,} groups"))
+            distribution = self._frailty_call.options["distribution"]
+            facts.append(("Frailty", f"{distribution}, {self._frailty_term.size:,} groups"))
         return facts
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        facts, most = [], -np.expm1(2 * self.llnull / self._weighted_counts[0])
+        facts = []
         if self._frailty_term is not None:
             method = frailty_method(self._frailty_call)
             how = {"fixed": "fixed", "df": "set by df", "aic": "chosen by AIC"}.get(method)
@@ -686,6 +709,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             facts.append(("Concordance", "slow here; see concordance()"))
         if self.model.sample.designed:  # the rest would change with the scale of the weights
             return facts
+        most = -np.expm1(2 * self.llnull / self._weighted_counts[0])
         facts.append(("R-squared", f"{self.rsquared:.3f} (at most {most + 0:.3f})"))
         return facts + super()._fit_facts()
 
@@ -738,8 +762,5 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         )
 
     def _beta_among(self, copies: Array) -> Array | None:
-        """The estimates from so many `copies` of each row, or None where a whole refit is needed.
-
-        The rows' influence gives a start so near that the information there serves every step.
-        """
+        """The estimates from so many `copies` of each row, or None if a whole refit is needed."""
         return resampled.beta_among(self, copies)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 _FEWEST = 5
+"""Fewer events between two kept times draw a warning, as a small cell of a table would."""
 
 
 def has_constant_effects(fit: CoxResults | FineGrayResults) -> bool:
@@ -34,14 +35,13 @@ def keeping_only(fit: CoxResults | FineGrayResults, times: Array) -> Any:
     """A copy of a Cox or Fine-Gray fit with the baseline at `times`, and no sums over risk sets."""
     if not has_constant_effects(fit):
         raise OptionError("With tt() or tvc(), a prediction needs every event time. Remove times=.")
-    rows, twin = (
-        fit._centre.profiles().in_every_stratum(len(fit.model.recipe.strata or [0])),
-        copy.copy(fit),
-    )
+    rows = fit._centre.profiles().in_every_stratum(len(fit.model.recipe.strata or [0]))
+    reduced = copy.copy(fit)
     with held_warnings():
         forecast = cast(CoxForecast, fit._forecast(rows))
     forecast.table.check_kept(None)
-    table, twin._fitted_baseline = forecast.table, forecast.sampled_at(times)
+    table = forecast.table
+    reduced._fitted_baseline = forecast.sampled_at(times)
     counts = np.append(table.groups.cumsum(table.n_event), 0.0)[forecast.locate(times[None])]
     between = np.diff(counts, prepend=0.0)
     if ((between > 0) & (between < _FEWEST)).any():
@@ -49,12 +49,17 @@ def keeping_only(fit: CoxResults | FineGrayResults, times: Array) -> Any:
             f"Fewer than {_FEWEST} events of a stratum fall between some of times=, so the file "
             "says much about those rows. Use fewer times, further apart."
         )
-    return twin
+    return reduced
 
 
 def sampled_forecast(
     fit: CoxResults | FineGrayResults, rows: Profiles, *options: Any
 ) -> LinearForecast:
+    """The forecast of `rows` from a fit that `keeping_only` made.
+
+    A cumulative hazard and its gradient are linear in the row's risk times (1, z), where z is its
+    covariates less the centre.
+    """
     if any(option is not None for option in options):
         raise StorageError("This fit was saved with times=, so it has one baseline and variance.")
     z = rows.exog - fit._centre.sample

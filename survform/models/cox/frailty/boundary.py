@@ -19,10 +19,6 @@ if TYPE_CHECKING:
 
 _BOUND = "With several variances tested at once, the p-value is an upper bound."
 
-_NO_GAIN = 1e-6
-"""A smaller statistic is the search's own error. It must count as zero, because the p-value jumps
-there from 1 to a half."""
-
 Parameter = tuple[int, frozenset[str]]
 """A variance or a covariance: which division of the rows it belongs to, and its effects."""
 

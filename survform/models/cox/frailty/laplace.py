@@ -33,11 +33,11 @@ Product = Callable[[Array], Array]
 _MOST_STEPS = 100
 _LAST_GAIN = 1e-17
 """Newton's promised gain at the mode, relative to the size of the problem. It is the square of the
-distance left. The determinant moves with the mode at first order, so the mode must be this tight."""
+distance left. The determinant moves with the mode at first order, so the mode must be tight."""
 _STEP_TOLERANCES = (
     1e-4,
     1e-2,
-)  # a Newton step is solved more exactly as the mode comes near
+)  # a Newton step is solved more exactly near the mode
 _STALE = 5  # a preconditioner that takes more steps of conjugate gradients is formed again
 _LONGEST_STEP = 5  # in a log hazard ratio; the quadratic approximation is no guide beyond that
 _MOST_GRADIENT_STEPS = 500  # only a safeguard, since the preconditioner is nearly exact

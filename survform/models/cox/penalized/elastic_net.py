@@ -170,7 +170,8 @@ def _lasso(matrix: Array, linear: Array, lasso: Array, start: Array, usable: Arr
 
 def _solve_on_support(matrix: Array, linear: Array, lasso: Array, beta: Array) -> None:
     """Move `beta` to the minimum that keeps its signs, dropping each coordinate that reaches 0."""
-    while len(support := np.flatnonzero(beta)):
+    while beta.any():
+        support = np.flatnonzero(beta)
         current = beta[support]
         block = matrix[np.ix_(support, support)]
         slack = linear[support] - lasso[support] * np.sign(current) - block @ current

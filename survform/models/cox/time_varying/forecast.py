@@ -1,4 +1,13 @@
-"""Cumulative hazards of covariates that change with time."""
+"""Cumulative hazards of covariates that change with time.
+
+With r(s) = exp(x(s)'b + offset) and the baseline's increments dH0(s),
+
+    H(t) = sum_{s <= t} r(s) dH0(s)
+
+Its variance is sum r(s)^2 var(dH0(s)) + g' V g, where V is the coefficients' variance and
+g = sum r(s) dH0(s) (x(s) - xbar(s)). Here g has a last entry, H(t) itself, for a factor that is
+common to all the increments.
+"""
 
 from __future__ import annotations
 
@@ -48,22 +57,31 @@ class VaryingForecast(CoxForecast):
 
     @cached_property
     def _along(self) -> tuple[Array, Array, Array, Array]:
-        """(r, m): each curve's positions, its slots (-1 without an event), its risk in those,
-        and (r, m, p + 1) its covariates less their risk sets' means."""
-        hazards, base = self.hazards, self.hazards.baseline
-        every = np.broadcast_to(steps := self.steps()[0], (len(self), steps.shape[1]))
+        """What each of r curves meets at each of its m steps.
+
+        Three (r, m) arrays have its position in the table, its slot (-1 without an event) and its
+        risk. An (r, m, p + 1) array has its covariates less the risk set's means, and then a 1.
+        """
+        hazards = self.hazards
+        base = hazards.baseline
+        steps = self.steps()[0]
+        every = np.broadcast_to(steps, (len(self), steps.shape[1]))
         source = every if self.path is None else self.path.rows[every]
-        slots = np.where((source >= 0) & (np.diff(every, prepend=-1) > 0), base.slots[source], -1)
+        is_new = np.diff(every, prepend=-1) > 0  # a short curve repeats its last position
+        slots = np.where((source >= 0) & is_new, base.slots[source], -1)
         at = slots >= 0
-        own = np.nonzero(at)[0] if self.path is None else every[at]
-        x = self.x[own]
-        x = x if self.effects is None else self.effects.for_new_rows(x, self.table.time[every[at]])
-        risk, centred = np.zeros(at.shape), np.ones((*at.shape, x.shape[1] + 1))
-        risk[at] = relative_risk(x @ hazards.beta + self.offset[own] - base.level[slots[at]])
+        rows = np.nonzero(at)[0] if self.path is None else every[at]
+        x = self.x[rows]
+        if self.effects is not None:
+            x = self.effects.for_new_rows(x, self.table.time[every[at]])
+        risk = np.zeros(at.shape)
+        risk[at] = relative_risk(x @ hazards.beta + self.offset[rows] - base.level[slots[at]])
+        centred = np.ones((*at.shape, x.shape[1] + 1))
         centred[at, :-1] = x - hazards.increments.mean[slots[at]]
         return every, slots, risk, centred
 
     def _increments(self, name: str, power: int = 1) -> Array:
+        """(r, m): the field `name` of the baseline's `Increments`, times a power of the risk."""
         _, slots, risk, _ = self._along
         return risk**power * np.append(getattr(self.hazards.increments, name), 0.0)[slots]
 
@@ -75,9 +93,10 @@ class VaryingForecast(CoxForecast):
 
     @np.errstate(over="ignore", invalid="ignore")
     def _running_variance(self, counted: Any = 1.0) -> Array:
+        """(r, m): the variance of the cumulative hazard, over the steps that are `counted`."""
         slope = ((counted * self._increments("hazard"))[..., None] * self._along[3]).cumsum(axis=1)
-        own = (counted * self._increments("variance", 2)).cumsum(axis=1)
-        return own + squares(slope @ self.hazards.root)
+        given_beta = (counted * self._increments("variance", 2)).cumsum(axis=1)
+        return given_beta + squares(slope @ self.hazards.root)
 
     def variance(self, positions: Array) -> Array:
         if self.fit is not None:
@@ -85,7 +104,9 @@ class VaryingForecast(CoxForecast):
         return step_value(self._running_variance(), self._along[0], positions)
 
     def gradient(self, sums: LinearFunctional) -> Array:
-        (every, slots, risk, centred), m, columns = self._along, len(self.hazards.baseline.rows), []
+        every, slots, risk, centred = self._along
+        m = len(self.hazards.baseline.rows)
+        columns = []
         for each in sums.of_increments(every):
             on_increments = replace(each, positions=slots).by_position(risk, m)
             columns.append(
@@ -96,14 +117,16 @@ class VaryingForecast(CoxForecast):
     def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
         time = self.table.time[self._along[0]]
         inside = (start[:, None] < time) & (time <= stop[:, None])
-        return (inside * self._increments("hazard")).sum(axis=1), self._running_variance(inside)[
-            :, -1
-        ]
+        hazard = (inside * self._increments("hazard")).sum(axis=1)
+        return hazard, self._running_variance(inside)[:, -1]
 
 
 @dataclass(frozen=True, kw_only=True)
 class BatchForecast(VaryingForecast):
-    """The same for many rows, through the `runs` of each stratum. It is saved as its parent."""
+    """A `VaryingForecast` of many rows, interpolated over the `runs` of each stratum.
+
+    The runs are only a way to compute, so it is saved as a plain `VaryingForecast`.
+    """
 
     runs: dict[int, Runs]
 
@@ -112,8 +135,9 @@ class BatchForecast(VaryingForecast):
 
     @property
     def _direct(self) -> VaryingForecast:
-        own = {field.name: getattr(self, field.name) for field in fields(VaryingForecast)}
-        return VaryingForecast(**own)
+        """The same forecast, summed over every slot."""
+        shared = {field.name: getattr(self, field.name) for field in fields(VaryingForecast)}
+        return VaryingForecast(**shared)
 
     @property
     def width(self) -> int:
@@ -126,7 +150,9 @@ class BatchForecast(VaryingForecast):
     def _parts(self) -> list[tuple[Any, Runs, Array, list[tuple[Array, Array]]]]:
         """Each stratum's rows and runs, and the rows' risks and covariates at its nodes."""
         each = [(np.flatnonzero(self.strata == k), self.runs[k]) for k in np.unique(self.strata)]
-        return [(own, runs, *runs.at_nodes(self.x[own], self.offset[own])) for own, runs in each]
+        return [
+            (rows, runs, *runs.at_nodes(self.x[rows], self.offset[rows])) for rows, runs in each
+        ]
 
     def _slots(self, positions: Array, rows: Array, runs: Runs) -> Array:
         """The last slot at or before the `positions` of some rows; one row, if they agree."""
@@ -138,11 +164,12 @@ class BatchForecast(VaryingForecast):
         """``function(runs, risk, covariates, slots)`` of each stratum's rows, put together."""
         out = None
         for rows, runs, risk, covariates in self._parts:
-            found = function(runs, risk, covariates, self._slots(positions, rows, runs))
+            values = function(runs, risk, covariates, self._slots(positions, rows, runs))
             if len(rows) == len(self):
-                return found
-            out = np.empty((len(self), *found.shape[1:])) if out is None else out
-            out[rows] = found
+                return values
+            if out is None:
+                out = np.empty((len(self), *values.shape[1:]))
+            out[rows] = values
         assert out is not None
         return out
 
@@ -153,25 +180,29 @@ class BatchForecast(VaryingForecast):
         return -self._each(positions, lambda runs, risk, _, at: runs.sums(risk, "drop", at))
 
     def _errors(self, positions: Array) -> tuple[Array, Array]:
-        """The variance from the increments, and the (r, k, p + 1) derivatives by the rest."""
-        own = self._each(positions, lambda runs, risk, _, at: runs.sums(risk**2, "variance", at))
+        """The variance from the increments, and the (r, k, p + 1) derivatives g."""
+        given_beta = self._each(
+            positions, lambda runs, risk, _, at: runs.sums(risk**2, "variance", at)
+        )
         slopes = self._each(positions, Runs.slopes)
-        return own, np.concatenate([slopes, self.cumhaz(positions)[..., None]], axis=2)
+        return given_beta, np.concatenate([slopes, self.cumhaz(positions)[..., None]], axis=2)
 
     def variance(self, positions: Array) -> Array:
         if self.fit is not None:
             return self._direct.variance(positions)
-        own, slopes = self._errors(positions)
-        return own + squares(slopes @ self.hazards.root)
+        given_beta, slopes = self._errors(positions)
+        return given_beta + squares(slopes @ self.hazards.root)
 
     def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        own, slopes = self._errors(self.locate(np.column_stack([start, stop])))
+        given_beta, slopes = self._errors(self.locate(np.column_stack([start, stop])))
         slopes = slopes[:, 1] - slopes[:, 0]
-        return slopes[:, -1], own[:, 1] - own[:, 0] + squares(slopes @ self.hazards.root)
+        variance = given_beta[:, 1] - given_beta[:, 0] + squares(slopes @ self.hazards.root)
+        return slopes[:, -1], variance
 
     def gradient(self, sums: LinearFunctional) -> Array:
         positions = np.broadcast_to(sums.positions, sums.weights.shape)
         slots = [self._slots(sums.positions, rows, runs) for rows, runs, _, _ in self._parts]
+        # The runs can only add up rows that share their times.
         if sums.axis == 1 or any(len(at) > 1 for at in slots):
             direct = self._direct
             parts = (
@@ -187,8 +218,9 @@ class BatchForecast(VaryingForecast):
         out = np.zeros((m + len(self.hazards.beta) + 1, len(columns)))
         for (rows, runs, risk, covariates), (at,) in zip(self._parts, slots, strict=True):
             weights = sums.weights[rows]
-            for k, own in enumerate(columns):
-                out[runs.slots, k], rest = runs.gradient(risk, covariates, at[own], weights[:, own])
+            for k, part in enumerate(columns):
+                on_increments, rest = runs.gradient(risk, covariates, at[part], weights[:, part])
+                out[runs.slots, k] = on_increments
                 out[m:, k] += rest
         return out
 
@@ -197,6 +229,7 @@ def forecast_of(effects: TimeEffects | None, **parts: Any) -> CoxForecast:
     """The forecast that suits a fit's `effects` of time, from the fields of a `CoxForecast`."""
     if effects is None:
         return CoxForecast(**parts)
-    if (runs := runs_for(parts["hazards"], effects, parts["x"], parts["strata"])) is None:
+    runs = runs_for(parts["hazards"], effects, parts["x"], parts["strata"])
+    if runs is None:
         return VaryingForecast(**parts, effects=effects)
     return BatchForecast(**parts, effects=effects, runs=runs)

@@ -15,9 +15,11 @@ from survform.numerics.segments import Segments
 
 def since(hazards: ProportionalHazards, start: float, strata: Array) -> ProportionalHazards:
     """The `hazards` from `start` on, for curves in `strata`. As in R, events at `start` count."""
-    base, table = hazards.baseline, hazards.baseline.table
+    base = hazards.baseline
+    table = base.table
     rows = np.flatnonzero(table.time >= start)
-    kept, end = table.time[base.rows] >= start, table.last_times[strata].min()
+    kept = table.time[base.rows] >= start
+    end = table.last_times[strata].min()
     if start > end or not kept.any():
         raise OptionError(
             f"start_time={start:g} is after the last event, or the last observation of a curve's "
@@ -30,7 +32,7 @@ def since(hazards: ProportionalHazards, start: float, strata: Array) -> Proporti
         base.total[kept],
         base.mean[kept],
         base.product[kept],
-        (np.cumsum(kept) - 1)[base.tied[tied]],
+        (np.cumsum(kept) - 1)[base.tied[tied]],  # renumbered among the slots that are kept
         (base.efron[0][tied], base.efron[1][tied], base.efron[2][tied]),
     )
     typical = hazards.typical

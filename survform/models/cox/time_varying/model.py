@@ -22,9 +22,11 @@ from survform.numerics import Array
 from survform.results.likelihood import LikelihoodResults
 from survform.risksets import RiskSets
 
+_LINE_POINTS = 600  # enough that the jumps of a step function are drawn upright
+
 
 class ModelInTime(LikelihoodModel):
-    """A model whose parameters are those of its `time_effects`, if it has any."""
+    """A model whose parameters are those of its `_time_effects`, if it has any."""
 
     _time_effects: time_effects.TimeEffects | None = None
 
@@ -46,6 +48,7 @@ class ModelInTime(LikelihoodModel):
         return None if self._time_effects is None else self._time_effects.for_new_rows(x, times)
 
     def _copies_of(self, term: Term) -> Array:
+        """The term's parameters: a row for each function of time, and a column for each column."""
         columns = self.term_columns[term.label]
         if len(columns) % len(term.columns):  # a tt= function that mixes the columns
             return np.empty((0, len(term.columns)), int)
@@ -75,12 +78,16 @@ def with_kept_functions(
 
 
 def restriction(big: ResultsInTime, small: Any) -> Hypothesis:
-    """With tt() or tvc(), compare the covariates within epochs in which both are constant."""
+    """The constraints on `big`'s coefficients that make it the model `small`.
+
+    With tt() or tvc(), the covariates are compared within epochs in which both are constant.
+    """
     models = big.model, small.model
     breaks = [model._time_effects.breaks for model in models if model._time_effects is not None]
     if not breaks:
         return nesting.restriction(big, small)
-    frame, width = big.model.frame, len(big._free) + len(small._free)
+    frame = big.model.frame
+    width = len(big._free) + len(small._free)
     stepped = [times for times in breaks if times is not None]
     common = np.concatenate(stepped) if len(stepped) == len(breaks) else None
     epochs, source, time = time_effects.cut_sample(
@@ -92,9 +99,10 @@ def restriction(big: ResultsInTime, small: Any) -> Hypothesis:
         x = frame.exog[source] if effects is None else effects.covariates(frame.exog, time, source)
         return x[:, fit._free], nesting.offset_of(frame)[source]
 
-    (outer, own), (inner, other) = covariates(big), covariates(small)
+    outer, outer_offset = covariates(big)
+    inner, inner_offset = covariates(small)
     names = [*np.array(small.model.exog_names)[small._free], "the offset"]
-    inner = np.column_stack([inner, other - own])
+    inner = np.column_stack([inner, inner_offset - outer_offset])
     rows, values = nesting.spanning_constraints(outer, inner, names, epochs)
     matrix = np.zeros((len(rows), len(big._free)))
     matrix[:, big._free] = rows
@@ -134,8 +142,10 @@ class ResultsInTime(LikelihoodResults):
         0   30.0    -0.049    0.006 -0.061 -0.037
         1  180.0     0.001    0.009 -0.018  0.019
         """
-        times, model = read_times(times), self.model
+        times = read_times(times)
+        model = self.model
         rows = time_effects.contrast(model.recipe.designs[""], model._time_effects, name, times)
+        # Where the curve rests only on aliased coefficients, it is unknown and not zero.
         unknown = ~(rows != 0)[:, self._free].any(axis=1) & rows.any(axis=1)
         curve = Prediction.linear(
             rows, self._beta, self._cov, check_alpha(alpha), df=self._interval_df
@@ -144,5 +154,5 @@ class ResultsInTime(LikelihoodResults):
 
     def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
         events = self.model.frame.response.time[self._event_mask]
-        times = np.linspace(events.min(), events.max(), 600)
+        times = np.linspace(events.min(), events.max(), _LINE_POINTS)
         return self.coefficient_curve(name, times, alpha), "Time", f"Coefficient of {name}"

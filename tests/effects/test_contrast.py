@@ -21,18 +21,18 @@ def closed_figures():
 
 
 @pytest.mark.parametrize("adjust", [None, "holm", "bonferroni", "tukey"])
-def test_pairs_against_emmeans(veteran, adjust):
+def test_pairwise_contrasts_match_emmeans(veteran, adjust):
     fit = sf.coxph(Y + "celltype * factor(trt) + karno", veteran, robust=True)
     table = fit.contrast("celltype", pairwise=True, adjust=adjust).to_frame()
     close(table[NUMBERS], R["pairs"][adjust or "none"], 1e-5, 1e-8)
     assert table.loc[3, ["trt", "value", "reference"]].tolist() == [1, "adeno", "smallcell"]
 
 
-def test_tukey_far_in_the_tail():
+def test_tukeys_pvalue_matches_scipy_and_tends_to_bonferronis():
     z = np.array([0.5, 3.0, 12.0])
-    found = adjusted(2 * stats.norm.sf(z), "tukey")
-    close(found[:2], stats.studentized_range.sf(z[:2] * 2**0.5, 3, np.inf))
-    close(found[2], 6 * stats.norm.sf(12), 1e-6, 0)  # Bonferroni's bound is reached
+    pvalues = adjusted(2 * stats.norm.sf(z), "tukey")
+    close(pvalues[:2], stats.studentized_range.sf(z[:2] * 2**0.5, 3, np.inf))
+    close(pvalues[2], 6 * stats.norm.sf(12), 1e-6, 0)  # Bonferroni's bound is reached
 
 
 def test_one_comparison_in_each_level_is_adjusted_across_them(veteran):
@@ -59,7 +59,7 @@ def test_the_coding_does_not_matter(veteran, verb):
             pd.testing.assert_frame_equal(other, first, rtol=1e-5)
 
 
-def test_nor_does_the_basis_of_a_spline(lung):
+def test_the_basis_of_a_spline_does_not_matter(lung):
     bases = "rcs(age, c(48, 60, 66, 75))", "nsk(age, knots = c(48, 60, 66, 75), Boundary = FALSE)"
     bases += ("ns(age, knots = c(60, 66), Boundary.knots = c(48, 75))",)
     tables = [sf.coxph(Y + b, lung).contrast("age", [40, 66, 82], 48).to_frame() for b in bases]
@@ -68,7 +68,7 @@ def test_nor_does_the_basis_of_a_spline(lung):
     close(tables[0]["difference"][1], sf.coxph(Y + bases[1], lung).params.iloc[1], 1e-6)
 
 
-def test_it_is_the_difference_of_two_predictions(lung):
+def test_a_contrast_is_the_difference_of_two_predictions(lung):
     fit = sf.survreg(Y + "log(age) * sex + I(age * ph.ecog) + offset(age / 100)", lung)
     table = fit.contrast("age", [50, 70], 60, at={"ph.ecog": [0, 2], "sex": [2, 1]}).to_frame()
     assert list(table)[:4] == ["ph.ecog", "sex", "value", "reference"]
@@ -79,12 +79,12 @@ def test_it_is_the_difference_of_two_predictions(lung):
     close(table["ratio_upper"], np.exp(table["difference"] + 1.959964 * table["std_err"]))
 
 
-def test_defaults(lung):
+def test_by_default_quartiles_are_compared_at_the_median_of_a_modifier(lung):
     fit = sf.coxph(Y + "age * wt.loss + I(ph.ecog > 1)", lung)
-    used, found = lung.dropna(subset=["wt.loss", "ph.ecog"]), fit.contrast("age")
+    used, contrast = lung.dropna(subset=["wt.loss", "ph.ecog"]), fit.contrast("age")
     expected = [used["wt.loss"].median(), *used["age"].quantile([0.75, 0.25])]
-    close(found.to_frame().iloc[0, :3], expected)
-    assert "wt.loss, which is held at its median" in str(found)
+    close(contrast.to_frame().iloc[0, :3], expected)
+    assert "wt.loss, which is held at its median" in str(contrast)
     assert fit.contrast("age", 70).to_frame()["reference"][0] == used["age"].median()
     rare = sf.coxph(Y + "x", lung.assign(x=1 * (lung["age"] > 75)))
     close(rare.contrast("x").to_frame()["difference"], rare.params)
@@ -100,7 +100,7 @@ def test_whole_weights_are_repeated_rows(veteran):
 @pytest.mark.parametrize(
     "term", ["tvc(karno, breaks = 90)", "tvc(karno, df = 3)", "karno + tt(karno)"]
 )
-def test_at_given_times(veteran, term):
+def test_a_contrast_at_a_time_follows_the_coefficient_curve(veteran, term):
     options = {"tt": lambda x, t: x * np.log(t)} if "tt" in term else {}
     fit = sf.coxph(Y + term + " + trt", veteran, **options)
     table = fit.contrast("karno", 60, 50, at={"time": [30, 200]}).to_frame()
@@ -112,7 +112,7 @@ def test_at_given_times(veteran, term):
         fit.contrast("karno", at={"time": 2000})
 
 
-def test_mean_residual_life_at_given_times(veteran):
+def test_a_contrast_of_mean_residual_life_follows_the_coefficient_curve(veteran):
     fit = sf.mrlreg(Y + "tvc(karno) + trt", veteran, tau=300)
     table = fit.contrast("karno", 60, 50, at={"time": [10, 40]}).to_frame()
     curve = fit.coefficient_curve("karno", [10, 40])
@@ -120,7 +120,7 @@ def test_mean_residual_life_at_given_times(veteran):
     assert table["ratio"].isna().all()
 
 
-def test_several_predictors(bmt, veteran):
+def test_each_transition_and_each_quantile_has_its_contrast(bmt, veteran):
     states = sf.coxph("Surv(t2, factor(cause)) ~ z1 * factor(group)", bmt)
     table = states.contrast("z1").to_frame()
     alone = states.transition("(s0)", 2).contrast("z1").to_frame()
@@ -132,7 +132,7 @@ def test_several_predictors(bmt, veteran):
     )
 
 
-def test_penalised_fits(lung):
+def test_a_penalised_contrast_is_the_difference_of_two_predictions(lung):
     fit = sf.coxph(Y + "pspline(age) + sex", lung)
     lp = fit.predict(pd.DataFrame({"age": [50, 70], "sex": 1}))
     close(fit.contrast("age", 70, 50).to_frame()["difference"], lp[1] - lp[0])
@@ -151,18 +151,18 @@ def test_a_pooled_fit_keeps_students_t(lung):
         sf.subgroups(pooled, "sex", "meal.cal > 900")
 
 
-def test_dates_and_logicals(lung):
+def test_dates_and_logical_columns_can_be_contrasted(lung):
     data = lung.assign(day=pd.Timestamp("2000-01-01") + pd.to_timedelta(lung["age"], "D"))
     fit = sf.coxph(Y + "as.numeric(day) + woman", data.assign(woman=lung["sex"] == 2))
-    found = fit.contrast("day", "2000-03-01", pd.Timestamp("2000-02-20"))
-    close(found.to_frame()["difference"], 10 * fit.params.iloc[0])
-    assert found.plot().get_xlabel() == "day"
+    contrast = fit.contrast("day", "2000-03-01", pd.Timestamp("2000-02-20"))
+    close(contrast.to_frame()["difference"], 10 * fit.params.iloc[0])
+    assert contrast.plot().get_xlabel() == "day"
     assert fit.contrast("woman").to_frame().loc[0, "value"]
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot be estimated and is given as NaN")
 @pytest.mark.parametrize("verb", [sf.coxph, sf.survreg, sf.addreg])
-def test_what_cannot_be_estimated(veteran, verb):
+def test_only_contrasts_that_need_an_aliased_column_are_refused(veteran, verb):
     # The empty cell is the reference, so the aliased column is that of another cell.
     data = veteran[(veteran["celltype"] != "squamous") | (veteran["trt"] == 1)]
     fit = verb(Y + "factor(trt) * celltype", data)
@@ -171,10 +171,10 @@ def test_what_cannot_be_estimated(veteran, verb):
     cells = verb(Y + "interaction(trt, celltype)", data)
     at = {"celltype": ["adeno", "large"]}
     close(*(f.contrast("trt", at=at).to_frame()[NUMBERS] for f in (fit, cells)), 1e-5)
-    twins = verb(Y + "age + twice + karno", veteran.assign(twice=2 * veteran["age"]))
+    collinear = verb(Y + "age + twice + karno", veteran.assign(twice=2 * veteran["age"]))
     with pytest.raises(sf.DataError, match="'twice', which is aliased"):
-        twins.contrast("age")
-    close(twins.contrast("karno", 51, 50).to_frame()["difference"], twins.params["karno"])
+        collinear.contrast("age")
+    close(collinear.contrast("karno", 51, 50).to_frame()["difference"], collinear.params["karno"])
 
 
 @pytest.mark.parametrize(
@@ -195,20 +195,20 @@ def test_what_cannot_be_estimated(veteran, verb):
         ({"variable": "celltype", "pairwise": True, "reference": "large"}, "no one reference"),
     ],
 )
-def test_mistakes(veteran, arguments, message):
+def test_faulty_arguments_are_refused_with_the_reason(veteran, arguments, message):
     fit = sf.coxph(Y + "celltype + karno + strata(prior)", veteran)
     with pytest.raises(sf.OptionError, match=message):
         fit.contrast(**arguments)
 
 
-def test_warnings(lung):
+def test_extrapolation_and_an_effect_in_another_formula_are_warned_of(lung):
     with pytest.warns(sf.SurvformWarning, match=r"age = 95 is outside the fitted data \(39 to 82"):
         sf.coxph(Y + "age", lung).contrast("age", [60, 95])
     with pytest.warns(sf.SurvformWarning, match="sex is in ancillary="):
         sf.survreg(Y + "sex", lung, ancillary="~ sex").contrast("sex")
 
 
-def test_without_the_rows(veteran, tmp_path):
+def test_a_fit_saved_without_rows_gives_contrasts_but_no_defaults(veteran, tmp_path):
     fit = sf.coxph(Y + "celltype * karno + age", veteran)
     fit.save(tmp_path / "fit", rows=False)
     loaded = sf.load(tmp_path / "fit")
@@ -217,7 +217,7 @@ def test_without_the_rows(veteran, tmp_path):
         loaded.contrast("karno")
 
 
-def test_plots(veteran):
+def test_the_plot_shows_the_ratios_of_the_table(veteran):
     fit = sf.coxph(Y + "rcs(karno, 3) * factor(trt) + celltype", veteran)
     ax = fit.contrast("karno").plot()
     line = [line for line in ax.lines if line.get_gid() == "curve"][1]

@@ -23,24 +23,25 @@ FITS = {
     "weights": (sf.coxph, RIGHT, {"weights": "1 + 30 * (family %% 40 == 0)"}, {}),
     "robust": (sf.coxph, RIGHT, {"cluster": "family"}, {"variance": "robust"}),
     "odds": (sf.transreg, RIGHT, {"error": "logistic"}, {}),
-    "pace": (sf.aftreg, "Surv(t, d) ~ x0 + x1", {}, {}),
+    "time scale": (sf.aftreg, "Surv(t, d) ~ x0 + x1", {}, {}),
 }
 
 
 @pytest.mark.parametrize("name", FITS)
 def test_searched_quantiles_are_those_of_whole_curves(name):
-    verb, formula, options, own = FITS[name]
+    verb, formula, options, curve_options = FITS[name]
     fit, probs = verb(formula, DATA, **options), [0.002, 0.5, 0.97, 0.9995]
-    found = fit.get_prediction(NEW, "quantile", probs=probs, **own)
-    close(fit.predict(NEW, "quantile", probs=probs).to_numpy().ravel(), found["estimate"], 1e-12)
+    searched = fit.get_prediction(NEW, "quantile", probs=probs, **curve_options)
+    close(fit.predict(NEW, "quantile", probs=probs).to_numpy().ravel(), searched["estimate"], 1e-12)
     rows = slice(6 if name == "robust" else None)
-    whole = fit.survfit(NEW[rows], **own).quantile(probs)
+    whole = fit.survfit(NEW[rows], **curve_options).quantile(probs)
     for ours, theirs in (("estimate", "quantile"), ("lower", "lower"), ("upper", "upper")):
-        close(found[ours][: len(whole)], whole[theirs], 1e-12)
+        close(searched[ours][: len(whole)], whole[theirs], 1e-12)
 
 
 @pytest.mark.parametrize("verb", [sf.aareg, sf.addreg])
 def test_a_bounded_search_finds_the_running_maximum(verb):
+    """The expected values are the running maximum of the raw estimate at every time."""
     fit, times = verb("Surv(t, d) ~ x0 + x1", DATA), [500, 1e-9, 100]
     new = NEW.assign(x0=np.linspace(-9, 9, len(NEW)))  # the hazards of some fall, or wander
     every = np.unique([*DATA.t[DATA.t <= 500], *times])
@@ -62,7 +63,7 @@ def test_interpolated_robust_errors_move_a_limit_by_one_step_at_most(monkeypatch
     fit = sf.coxph(RIGHT, DATA, cluster="family")
     exact = fit.get_prediction(NEW[4:], "quantile", probs=0.5, variance="robust")
     monkeypatch.setattr(forecast, "EXACT_WORK", 0)
-    found = fit.get_prediction(NEW[4:], "quantile", probs=0.5, variance="robust")
+    interpolated = fit.get_prediction(NEW[4:], "quantile", probs=0.5, variance="robust")
     events = np.sort(DATA.t[DATA.d == 1])
-    steps = [events.searchsorted(table[["lower", "upper"]]) for table in (found, exact)]
+    steps = [events.searchsorted(table[["lower", "upper"]]) for table in (interpolated, exact)]
     assert np.abs(steps[0] - steps[1]).max() <= 1

@@ -1,3 +1,5 @@
+"""Propensity weights, against R, numerical derivatives, and the same steps done by hand."""
+
 import pickle
 
 import numpy as np
@@ -13,7 +15,7 @@ from tests.support import close, frozen
 DATA = small()
 
 
-def test_three_treatments_against_r():
+def test_the_propensities_of_three_treatments_match_r():
     weights = sf.Propensity("cut(id %% 7 + age / 10, c(0, 9, 11, 20)) ~ age + sex")
     balance = weights.balance(mgus())
     close(balance.propensity[:4], frozen("designs")["multinomial"], 1e-4)
@@ -43,7 +45,7 @@ def test_errors_are_those_of_numerical_derivatives(treatment, estimand):
     close(fit.cov_params(), totals.T @ totals, 1e-4)
 
 
-def test_balance_by_hand():
+def test_standardised_differences_and_effective_sizes_match_their_formulas():
     balance = sf.Propensity("z ~ x + g").balance(DATA)
     groups = DATA.assign(w=balance.weights, b=DATA["g"] == "b").groupby("z")
     means = groups.apply(lambda rows: np.average(rows["x"], weights=rows["w"]))
@@ -80,9 +82,9 @@ def test_trimming_fits_again_on_the_rest():
 
 def test_a_subgroup_has_a_propensity_of_its_own():
     fit = sf.coxph("Surv(t, d) ~ z", DATA, weights=sf.Propensity("z ~ x + g"))
-    own = sf.coxph("Surv(t, d) ~ z", DATA[DATA["g"] == "c"], weights=sf.Propensity("z ~ x"))
-    found = sf.subgroups(fit, "z", "g").to_frame()[["ratio", "lower", "upper"]]
-    close(found.iloc[-1], own.hazard_ratios().iloc[0, :3], 1e-6)
+    alone = sf.coxph("Surv(t, d) ~ z", DATA[DATA["g"] == "c"], weights=sf.Propensity("z ~ x"))
+    ratios = sf.subgroups(fit, "z", "g").to_frame()[["ratio", "lower", "upper"]]
+    close(ratios.iloc[-1], alone.hazard_ratios().iloc[0, :3], 1e-6)
 
 
 def test_a_subject_counts_once_and_incomplete_rows_not_at_all():

@@ -1,3 +1,5 @@
+"""Survey designs, against R's survey package and against closed forms."""
+
 import pickle
 
 import numpy as np
@@ -25,7 +27,7 @@ FORMULA = "Surv(futime, death) ~ age + sex + hgb + mspike"
         ("certainty", sf.Survey("wt", "psu", "lone", lonely="certainty"), None),
     ],
 )
-def test_cox_against_r(name, design, subset):
+def test_a_cox_fit_matches_r_under_each_design(name, design, subset):
     fit = sf.coxph(FORMULA, DATA, weights=design, subset=subset)
     close(fit.params, R[name]["coef"], 1e-6)
     close(fit.bse, R[name]["se"], 1e-6)
@@ -33,13 +35,13 @@ def test_cox_against_r(name, design, subset):
         assert dict(fit.model.sample.facts())["Design df"] == str(R[name]["df"])
 
 
-def test_replicates_against_r():
+def test_jackknife_standard_errors_match_r():
     data, design = jackknifed(DATA, "wt", "layer", "psu")
     fit = sf.coxph("Surv(futime, death) ~ age + sex", data, weights=design, ties="breslow")
     close(fit.bse, R["jackknife"]["se"], 1e-5)
 
 
-def test_rao_scott_and_wald_against_r():
+def test_rao_scott_and_wald_tests_match_r():
     complete = "!is.na(hgb) & !is.na(mspike)"
     fit = sf.coxph(FORMULA + " + I(id %% 2)", DATA, weights=SURVEY, subset=complete)
     terms = fit.terms[-2:]
@@ -52,7 +54,7 @@ def test_rao_scott_and_wald_against_r():
 
 @pytest.mark.parametrize("verb", [sf.coxph, sf.survreg])
 def test_the_scale_of_the_weights_changes_nothing(verb):
-    def found(weight):
+    def results(weight):
         fit = verb(
             "Surv(futime, death) ~ age + sex", DATA, weights=sf.Survey(weight, "psu", "layer")
         )
@@ -60,7 +62,7 @@ def test_the_scale_of_the_weights_changes_nothing(verb):
         tables = [nested, sf.anova(fit).iloc[1:, 1:], fit.conf_int(method="profile")]
         return np.concatenate([np.ravel(table) for table in tables])
 
-    close(found("wt / 1000"), found("wt"), 1e-5)
+    close(results("wt / 1000"), results("wt"), 1e-5)
 
 
 @pytest.mark.parametrize("statistic", [0.5, 2.0, 6.0, 25.0])

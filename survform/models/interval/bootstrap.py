@@ -17,8 +17,10 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.progress import track
 
-_BATCH_ROWS = 8_000  # small replicates are solved together, up to this many rows
-_QUIET_ROWS = 500_000  # rows in all replicates, past which a progress bar shows
+_BATCH_ROWS = 8_000
+"""Small replicates are solved together, up to this many rows, to share the cost of Python calls."""
+_QUIET_ROWS = 500_000
+"""The rows in all replicates past which the wait is long enough for a progress bar."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ class CurveReader:
         A single time adds its hazard, as in Nelson-Aalen. An interval adds minus the log of the
         chance of surviving it, unless that is infinite.
         """
-        strata, hazard = self.cells.strata, hazard * self.counted[:, None]
+        strata = self.cells.strata
+        hazard = hazard * self.counted[:, None]
         wide = (self.cells.left < self.cells.right)[:, None] & (hazard < 1)
         steps = np.where(wide, -np.log1p(-hazard * wide), hazard)
         place = self.groups.ids, self.through
@@ -50,8 +53,10 @@ class CurveReader:
 
 @dataclass(frozen=True)
 class CurveResampler:
-    """Row i of the data is row ``pattern[i]`` of `runs`. `jumps` is the sample's own solution.
+    """What is needed to estimate the curves again with random weights.
 
+    Row i of the data is row ``pattern[i]`` of `runs`. `jumps` is the sample's solution, from which
+    each search starts, and `lengths` the cells' times if sampling was length-biased.
     `units` numbers each row's independent unit, and is None if the weights are counts of
     independent rows.
     """
@@ -65,22 +70,25 @@ class CurveResampler:
     reader: CurveReader
 
     def is_slow(self, n_boot: int) -> bool:
+        """Whether so many replicates would keep the user waiting."""
         return len(self.runs) * n_boot > _QUIET_ROWS
 
     def _draw(self, rng: np.random.Generator) -> Array:
-        if self.units is None:
+        """One replicate's weight for each of `runs`."""
+        if self.units is None:  # the sum of k exponential weights is a gamma of shape k
             return rng.gamma(np.bincount(self.pattern, self.weights))
         factors = rng.exponential(size=self.units.max() + 1)
         return np.bincount(self.pattern, self.weights * factors[self.units])
 
     def replicates(self, n_boot: int, seed: int) -> Array:
         """(2, rows, B), as `CurveReader.read` gives them, for the replicates that converged."""
-        rng, width = np.random.default_rng(seed), max(1, _BATCH_ROWS // len(self.runs))
+        rng = np.random.default_rng(seed)
+        width = max(1, _BATCH_ROWS // len(self.runs))
         sizes = np.diff(np.append(np.arange(0, n_boot, width), n_boot)).tolist()
-        found = []
+        batches = []
         for size in track(sizes, "Bootstrap", self.is_slow(n_boot)):
-            found += self._solve(np.array([self._draw(rng) for _ in range(size)]))
-        values = np.concatenate([np.empty((2, len(self.reader.through), 0)), *found], axis=2)
+            batches += self._solve(np.array([self._draw(rng) for _ in range(size)]))
+        values = np.concatenate([np.empty((2, len(self.reader.through), 0)), *batches], axis=2)
         if lost := n_boot - values.shape[2]:
             warn(
                 f"{lost} of {n_boot} bootstrap replicates did not converge and were left out, so "
@@ -90,6 +98,8 @@ class CurveResampler:
         return values
 
     def _solve(self, weights: Array) -> list[Array]:
+        """The curves for each row of `weights`, solved as the strata of one problem. If that fails
+        they are solved one by one, so that only those at fault are lost."""
         size = len(weights)
         lengths = None if self.lengths is None else np.tile(self.lengths, size)
         best = maximum(self.runs.tiled(size), weights.ravel(), lengths, np.tile(self.jumps, size))

@@ -40,6 +40,7 @@ class CellRuns:
 
     @cached_property
     def row_strata(self) -> Array:
+        """The stratum of each row."""
         return self.strata.ids[self.first]
 
     @cached_property
@@ -89,16 +90,24 @@ def innermost(response: Surv, strata: Array | None = None) -> tuple[Cells, CellR
 
     Time is cut into atoms: 2k is the k-th distinct time, and 2k + 1 the gap after it.
     """
-    n, (lower, upper) = len(response), response.bounds
+    n = len(response)
+    lower, upper = response.bounds
     entry = np.full(n, -np.inf) if response.entry is None else response.entry
     limit = np.full(n, np.inf) if response.right_trunc is None else response.right_trunc
     times = np.concatenate([lower, upper, entry, limit])
     codes = None if strata is None else np.tile(strata, 4)
     number, example = distinct_times(times, codes)
+
+    # The first and last atom of each row's interval and window. An open left end starts in the
+    # gap after its time, and the interval is cut to the window.
     low, high, opens, closes = 2 * number.reshape(4, n)
     opens = opens + ((not response.closed) | np.isinf(entry))
-    low, high = np.maximum(low + (lower < upper), opens), np.minimum(high, closes)
+    low = np.maximum(low + (lower < upper), opens)
+    high = np.minimum(high, closes)
 
+    # Moving mass past a start raises the likelihood, by entering an interval or leaving a window,
+    # and moving it past an end lowers it. So a cell runs from a start to the next end, with no
+    # other start between, and lies in some row's interval.
     size = 2 * len(example)
     is_start, is_end = np.zeros((2, size), bool)
     is_start[low] = is_start[closes + 1] = is_end[high] = is_end[opens - 1] = True
@@ -109,7 +118,8 @@ def innermost(response: Surv, strata: Array | None = None) -> tuple[Cells, CellR
 
     sizes = np.array([len(starts)]) if codes is None else np.bincount(codes[example[starts // 2]])
     left, right = times[example[starts // 2]], times[example[(ends + 1) // 2]]
-    if times[np.isfinite(times) & (np.arange(4 * n) < 2 * n)].min(initial=0.0) >= 0:
+    bounds = times[: 2 * n]
+    if bounds[np.isfinite(bounds)].min(initial=0.0) >= 0:
         left = np.maximum(left, 0.0)  # an open left end starts at the origin
     segments = Segments.from_sizes(sizes)
     first, opens = np.searchsorted(starts, np.array([low, opens]))
@@ -130,8 +140,12 @@ def kept(strata: Segments, keep: Array) -> tuple[Segments, Array]:
 
 
 def piercing(first: Array, last: Array, size: int) -> Array:
-    """A mask of few cells that meets every run: from each, the cell with the roundest number."""
-    bits = np.frexp(first ^ last)[1] - 1
+    """A mask of few cells that meets every run: from each, the cell with the roundest number.
+
+    That is the one whose number, counted from 1, ends in the most binary zeros. Runs that overlap
+    tend to choose the same one.
+    """
+    bits = np.frexp(first ^ last)[1] - 1  # the highest bit in which the ends differ
     mask = np.zeros(size, bool)
     mask[(last >> bits << bits) - 1] = True
     return mask
@@ -142,4 +156,5 @@ def shared_out(first: Array, last: Array, weights: Array, support: Array) -> Arr
     count = np.concatenate([[0], np.cumsum(support)])
     shares = weights / (count[last] - count[first])
     total = covering(first, last, len(support), shares)
+    # The floor keeps a small share from being lost in the rounding of the running sum.
     return np.where(support, np.maximum(total, shares.min(initial=np.inf)), 0.0)

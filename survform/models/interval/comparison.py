@@ -2,6 +2,15 @@
 
 Each row gets a score from the pooled estimate of its stratum: Sun's (1996), Finkelstein's (1986)
 or Peto and Peto's (1972) Wilcoxon-type. A group's statistic is the sum of its rows' scores.
+
+With S the pooled survival and H the running sum of its hazards, a row in (L, R] has the score
+
+    Sun          (S(R) H(R) - S(L) H(L)) / (S(L) - S(R))
+    Finkelstein  (S(L) log S(L) - S(R) log S(R)) / (S(L) - S(R))
+    Wilcoxon     S(L) + S(R) - 1
+
+Under truncation the rows cannot be permuted, so the test is the score test of a transformation
+model: of proportional hazards for Finkelstein's scores, and of proportional odds for Wilcoxon's.
 """
 
 from __future__ import annotations
@@ -47,6 +56,13 @@ _REVERSED = (
 )
 _NO_MAXIMUM = "The pooled estimate could not be found, so there is no test. Use survreg."
 
+_ZERO_SCORE = 1e-12
+"""Scores are of the order of 1. A centred one below this is rounding error, and is made 0 so that
+rows which are all alike give no variance."""
+_NO_INFORMATION = 1e-8
+"""A group whose information is below this share of the terms that cancelled in it has none: the
+baseline, which is found only by iteration, accounts for all of it."""
+
 
 @dataclass(frozen=True)
 class ScoredRows:
@@ -67,13 +83,21 @@ class ScoredRows:
         return self.declared or Sampling(self.clusters)
 
     def pair(self, first: int, second: int) -> tuple[Array, Array]:
+        """The scores and their variance in a test of two of the groups alone."""
         rows = np.flatnonzero(np.isin(self.group, (first, second)))
         strata = np.unique(self.strata[rows], return_inverse=True)[1]
         clusters = None if self.clusters is None else self.clusters[rows]
-        data = self.response[rows], 1 * (self.group[rows] == second), 2, strata, self.weights[rows]
-        return ScoredRows(
-            *data, clusters, self.weighting, self.variance, self.declared and self.declared[rows]
-        ).test()[:2]
+        two_groups = replace(
+            self,
+            response=self.response[rows],
+            group=(self.group[rows] == second).astype(int),
+            n_groups=2,
+            strata=strata,
+            weights=self.weights[rows],
+            clusters=clusters,
+            declared=None if self.declared is None else self.declared[rows],
+        )
+        return two_groups.test()[:2]
 
     def test(self) -> tuple[Array, Array, Array]:
         """Each group's score, their variance, and each group's (weighted) observed events."""
@@ -85,7 +109,8 @@ class ScoredRows:
             scores, before = self._row_scores(runs)
             score = np.bincount(self.group, self.weights * scores, self.n_groups)
             variance = self._variance(scores)
-            observed = observed * (before if self.weighting == "wilcoxon" else 1.0)
+            if self.weighting == "wilcoxon":
+                observed = observed * before
         return score, variance, np.bincount(self.group, observed, self.n_groups)
 
     def scores(self) -> RankScores:
@@ -98,10 +123,12 @@ class ScoredRows:
     def _row_scores(self, runs: CellRuns) -> tuple[Array, Array]:
         """Each row's score, centred in its stratum, and the survival at its left end."""
         distinct, pattern = runs.distinct()
-        best, strata = maximum(distinct, np.bincount(pattern, self.weights)), runs.strata
+        best = maximum(distinct, np.bincount(pattern, self.weights))
         if not best.converged:
             raise DataError(_NO_MAXIMUM)
-        survival, ends = strata.product_limit(best.hazard), (runs.first, runs.last)
+        strata = runs.strata
+        survival = strata.product_limit(best.hazard)
+        ends = runs.first, runs.last
         left, right = (strata.before(survival, self.strata, end, 1.0) for end in ends)
         if self.weighting == "wilcoxon":
             scores = left + right - 1
@@ -110,14 +137,19 @@ class ScoredRows:
         else:
             low, high = (strata.before(strata.cumsum(best.hazard), self.strata, e) for e in ends)
             scores = (right * high - left * low) / (left - right)
-        means = np.bincount(self.strata, self.weights * scores) / np.bincount(
-            self.strata, self.weights
-        )
+        totals = np.bincount(self.strata, self.weights * scores)
+        means = totals / np.bincount(self.strata, self.weights)
         scores = scores - means[self.strata]
-        return np.where(np.abs(scores) > 1e-12, scores, 0.0), left
+        return np.where(np.abs(scores) > _ZERO_SCORE, scores, 0.0), left
 
     def _variance(self, scores: Array) -> Array:
-        size, indicators = len(np.bincount(self.strata)), np.eye(self.n_groups)[self.group]
+        """That of the groups' sums of `scores`: a sandwich, or over permutations within strata.
+
+        For a stratum of n rows, of which the groups have the shares p, the latter is
+        n / (n - 1) * sum(scores^2) * (diag(p) - p p').
+        """
+        size = int(self.strata.max()) + 1
+        indicators = np.eye(self.n_groups)[self.group]
         counts = group_sums(self.strata, size, self.weights, indicators)
         total = counts.sum(axis=1)
         share = counts / total[:, None]
@@ -145,13 +177,15 @@ class ScoredRows:
             )
         indicators = np.eye(self.n_groups)[self.group]
         profile = ProfileLikelihood(ladder, link, indicators, self.weights, None)
-        if (point := profile.at(np.zeros(self.n_groups))) is None:
+        point = profile.at(np.zeros(self.n_groups))
+        if point is None:
             raise DataError(_NO_MAXIMUM)
-        at, variance = point.derivatives, point.derivatives.information
+        at = point.derivatives
+        variance = at.information
         if self.variance == "robust":
             variance = self.sampling.variance(profile.scores(point))
-        informed = np.diag(at.information) > 1e-8 * np.asarray(at.magnitude)
-        sign = -1 if runs.right_truncated else 1
+        informed = np.diag(at.information) > _NO_INFORMATION * np.asarray(at.magnitude)
+        sign = -1 if runs.right_truncated else 1  # in reverse time, a higher hazard means later
         return sign * at.score * informed, variance * np.outer(informed, informed)
 
 
@@ -180,25 +214,32 @@ def compare_groups(
     response, group = frame.response, frame.groups["group"]
     source: BackwardRows | ScoredRows
     if response.features == {"right_trunc"} and response.event.all() and weighting not in _NAMES:
-        backward, chosen = (
-            replace(frame, response=reverse_time(response)),
-            RankWeighting.read(weighting, rho, gamma),
-        )
-        rows = RankRows.of(backward, chosen, variance := rank_variance(backward, variance))
+        # Exact, right-truncated times are late entry in reverse time, and take the usual tests.
+        backward = replace(frame, response=reverse_time(response))
+        chosen = RankWeighting.read(weighting, rho, gamma)
+        variance = rank_variance(backward, variance)
+        rows = RankRows.of(backward, chosen, variance)
         observed, expected, covariance = RankTerms(rows).test()
-        name, score = f"Reverse-time {chosen.label} test", expected - observed
-        source, notes = BackwardRows(rows), [_REVERSED]
+        name = f"Reverse-time {chosen.label} test"
+        score = expected - observed
+        source = BackwardRows(rows)
+        notes = [_REVERSED]
     else:
         if read_time(rho, "rho") or read_time(gamma, "gamma"):
             raise OptionError("rho and gamma need exact times. Use weighting='wilcoxon'.")
         source = _scored_rows(frame, weighting, variance)
         score, covariance, observed = source.test()
-        name, variance, expected = _NAMES[source.weighting], source.variance, observed - score
+        name = _NAMES[source.weighting]
+        variance = source.variance
+        expected = observed - score
         notes = ["The expected events are the observed less the sum of the scores."]
     sizes = np.bincount(group.codes, None if frame.sampling_weights else frame.weights)
     columns = {"n": as_counts(sizes), "observed": observed, "expected": expected}
     return GroupTest(
-        *(name, score, covariance, pd.DataFrame(columns, group.labels)),
+        name,
+        score,
+        covariance,
+        pd.DataFrame(columns, group.labels),
         trend=trend,
         alternative=alternative,
         source=source,
@@ -209,18 +250,24 @@ def compare_groups(
 
 
 def _scored_rows(frame: ModelFrame, weighting: str | None, variance: str | None) -> ScoredRows:
+    """The frame's rows, with the weighting and the variance checked, or chosen to suit them."""
     group, cluster = frame.groups["group"], frame.groups.get("cluster")
-    size, truncated = len(group.levels), bool(frame.response.features - {"interval"})
+    size = len(group.levels)
+    truncated = bool(frame.response.features - {"interval"})
     if size < 2:
         raise DataError(f"There is only the group {group.labels[0]}. Put groups right of the ~.")
     remedy = "Use fewer groups: cut() a continuous variable."
     limits.check_result_size(max(len(frame), 10 * size), size, "The table of scores", remedy)
     if cluster is not None and len(cluster.levels) < size:
         raise DataError(f"A robust test of {size} groups needs at least as many clusters.")
+    reason = "truncation"
     if cluster is not None or frame.sampling_weights:
-        allowed, reason = ["robust"], "clusters or fractional weights"
+        allowed = ["robust"]
+        reason = "clusters or fractional weights"
+    elif truncated:
+        allowed = ["information", "robust"]
     else:
-        allowed, reason = ["permutation", "information", "robust"][truncated:], "truncation"
+        allowed = ["permutation", "information", "robust"]
     variance = allowed[0] if variance is None else variance
     if check_choice("variance", variance, ("permutation", "information", "robust")) not in allowed:
         raise OptionError(f"variance={variance!r} is wrong with {reason}. Use {allowed[0]!r}.")
@@ -233,9 +280,12 @@ def _scored_rows(frame: ModelFrame, weighting: str | None, variance: str | None)
             "variance='information'. Use weighting='finkelstein'."
         )
     strata = np.zeros(len(frame), np.intp) if frame.strata is None else frame.strata.codes
-    rows = frame.response, group.codes, size, strata, frame.weights
     return ScoredRows(
-        *rows,
+        frame.response,
+        group.codes,
+        size,
+        strata,
+        frame.weights,
         None if cluster is None else cluster.codes,
         weighting,
         variance,

@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     from survform.report.summary import Summary
 
 N_BOOT = 200
+"""Replicates enough to give a standard error to about 5%, which is 1 / sqrt(2 * 200)."""
 UNASKED_ROWS = 10_000
 """The most distinct rows that are bootstrapped without being asked."""
 
@@ -61,8 +62,8 @@ _NO_ERRORS = (
 class NPMLECurves(IntervalCurves):
     """The nonparametric maximum likelihood estimate of each group's survival curve.
 
-    Errors come from a bootstrap, which runs when they are first needed. A curve is unknown, and
-    NaN, inside the `intervals` in which it falls.
+    Standard errors come from a bootstrap, which runs when they are first needed. A curve is
+    unknown, and NaN, inside the `intervals` in which it falls.
 
     Attributes
     ----------
@@ -92,8 +93,12 @@ class NPMLECurves(IntervalCurves):
     ) -> None:
         self._values = resampler.reader.read(best.hazard[:, None])[..., 0]
         super().__init__(title, labels, table, None, **description)
-        self._left, self._resampler, self.n_boot, self._seed = left, resampler, n_boot, seed
-        self.llf, self.converged = float(best.loglik), best.converged
+        self._left = left
+        self._resampler = resampler
+        self.n_boot = n_boot
+        self._seed = seed
+        self.llf = float(best.loglik)
+        self.converged = best.converged
 
     @property
     def _survival(self) -> Array:
@@ -118,7 +123,8 @@ class NPMLECurves(IntervalCurves):
         return Steps(survival, np.where(survival > 0, errors[0], np.nan), cumhaz, errors[1])
 
     def _limits(self, survival: Array, std_err: Array) -> tuple[Array, Array]:
-        # Replicates can fall before the estimate does, but 1 has no error on most scales.
+        # Replicates can fall before the estimate does. An estimate of 1 then has a standard error,
+        # but on most scales no confidence interval, so it gets the plain one.
         lower, upper = super()._limits(survival, std_err)
         blank = np.isnan(std_err) | ((survival == 1) & (std_err > 0) & ~(lower < 1))
         plain = self._wald(survival, std_err)
@@ -128,7 +134,9 @@ class NPMLECurves(IntervalCurves):
         )
 
     def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
-        replicates = self._replicates[int(of != "survival")]
+        """Over the replicates: the variance of each group's weighted sum, and its covariance with
+        the first group's."""
+        replicates = self._replicates[0 if of == "survival" else 1]
         if replicates.shape[1] < 2:
             return None
         sums = self._table.groups.reduce(np.add, weights[:, None] * replicates)
@@ -143,7 +151,7 @@ class NPMLECurves(IntervalCurves):
         Returns
         -------
         Summary
-            What printing shows. The median's limits are missing until such a bootstrap has run.
+            What printing shows. The median has no confidence interval until such a bootstrap runs.
 
         Examples
         --------
@@ -182,10 +190,15 @@ def npmle(
             "These curves' errors come from resampling people, so sf.Counts must be whole numbers "
             "here. Round them, or use survreg or transreg."
         )
-    group, biased = frame.groups["group"], check_flag("length_biased", length_biased)
+    group = frame.groups["group"]
+    biased = check_flag("length_biased", length_biased)
+
     cells, rows = _biased_cells(frame) if biased else innermost(frame.response, group.codes)
-    (runs, pattern), lengths = rows.distinct(), cells.left if biased else None
+    runs, pattern = rows.distinct()
+    lengths = cells.left if biased else None
     best = maximum(runs, np.bincount(pattern, frame.weights), lengths)
+
+    # The curves are made of the hazards after the start time.
     start = -np.inf if start_time is None else read_time(start_time, "start_time")
     counted = (cells.right > start) | (cells.left >= start)
     facts = described(frame, _units(frame) is None).facts()
@@ -195,19 +208,32 @@ def npmle(
     if start_time is not None:
         later = _rows_from(start, cells, best.hazard, table, group.labels)
         table = table.take(kept(table.groups, later)[0], later)
-        left, through, facts = left[later], through[later], [*facts, ("Start time", f"{start:g}")]
+        left, through = left[later], through[later]
+        facts = [*facts, ("Start time", f"{start:g}")]
     reader = CurveReader(cells, counted, table.groups, through)
     resampler = CurveResampler(
         runs, pattern, frame.weights, _units(frame), lengths, best.jumps, reader
     )
-    notes += [MIDPOINT_NOTE] * bool((left < table.time).any())
-    notes += [_NO_ERRORS] * (n_boot is None and len(runs) > UNASKED_ROWS)
+
+    if (left < table.time).any():
+        notes.append(MIDPOINT_NOTE)
+    if n_boot is None and len(runs) > UNASKED_ROWS:
+        notes.append(_NO_ERRORS)
     n_boot = _boot_size(n_boot, len(runs), len(left))
     facts.append(("Log likelihood", format_likelihood(best.loglik)))
     facts.append(("Errors", f"Bayesian bootstrap, {n_boot:,} replicates" if n_boot else "none"))
-    title = _title(frame, runs, biased) + " (NOT CONVERGED)" * (not best.converged)
+    title = _title(frame, runs, biased)
+    if not best.converged:
+        title += " (NOT CONVERGED)"
     curves = NPMLECurves(
-        *(title, group.labels, table, left, best, resampler, n_boot, seed),
+        title,
+        group.labels,
+        table,
+        left,
+        best,
+        resampler,
+        n_boot,
+        seed,
         sizes=np.bincount(group.codes, None if frame.fractional_weights else frame.weights),
         conf_type=conf_type,
         alpha=alpha,
@@ -220,13 +246,15 @@ def npmle(
 
 
 def _biased_cells(frame: ModelFrame) -> tuple[Cells, CellRuns]:
+    """The cells of a length-biased sample, whose times must be positive and not in intervals."""
     response = frame.response
     if response.features - {"entry"}:
         raise OptionError(
             "length_biased=True needs exact or right-censored times, but the response is "
             f"{response.describe()}. Give the entry times as left_trunc= instead, or use survreg."
         )
-    if (empty := response.time <= 0).any():
+    empty = response.time <= 0
+    if empty.any():
         raise DataError(
             f"The time {response.names['time']} is {listing(response.time[empty])} at index "
             f"{listing(frame.index[empty][:6])}, which length-biased sampling cannot select. "
@@ -236,11 +264,14 @@ def _biased_cells(frame: ModelFrame) -> tuple[Cells, CellRuns]:
 
 
 def _units(frame: ModelFrame) -> Array | None:
-    if (cluster := frame.groups.get("cluster")) is None:
+    """Each row's unit for the bootstrap, or None if the weights count independent subjects."""
+    cluster = frame.groups.get("cluster")
+    if cluster is None:
         return np.arange(len(frame)) if frame.fractional_weights else None
     group = frame.groups["group"]
     pairs = np.unique(group.codes * len(cluster.levels) + cluster.codes)
-    if (alone := np.bincount(pairs // len(cluster.levels)) < 2).any():
+    alone = np.bincount(pairs // len(cluster.levels)) < 2
+    if alone.any():
         raise DataError(
             f"All rows of {listing(np.array(group.labels)[alone])} are in one cluster, so there "
             "is no bootstrap variance. Remove the clusters."
@@ -249,8 +280,9 @@ def _units(frame: ModelFrame) -> Array | None:
 
 
 def _boot_size(n_boot: int | None, n_rows: int, n_times: int) -> int:
+    """The number of replicates: `n_boot` once checked, or the default for so many distinct rows."""
     if n_boot is None:
-        return N_BOOT * (n_rows <= UNASKED_ROWS)
+        return N_BOOT if n_rows <= UNASKED_ROWS else 0
     if limits.check_refits("n_boot", n_boot, 0) == 1:
         raise OptionError("n_boot=1 gives no variance. Use 2 or more, or 0 for no errors.")
     limits.check_result_size(n_times, n_boot, "The bootstrap", "Lower n_boot.")
@@ -263,12 +295,16 @@ def _checked(
     """Refuse an estimate that does not exist, and warn of one that cannot be trusted."""
 
     def where(chosen: Array) -> str:
-        group = labels[cells.strata.ids[chosen[0]]]
-        return f"time {cells.right[chosen[0]]:g}" + f" in {group}" * (len(labels) > 1)
+        """The place of the first of the `chosen` cells, for a message."""
+        time = f"time {cells.right[chosen[0]]:g}"
+        return f"{time} in {labels[cells.strata.ids[chosen[0]]]}" if len(labels) > 1 else time
 
-    starved, notes = best.starved, []
+    starved = best.starved
+    starved_after_start = starved[counted[starved]]
+    notes = []
     if runs.left_truncated and runs.right_truncated:
-        if len(unlinked := unlinked_cells(runs)) or len(starved):
+        unlinked = unlinked_cells(runs)
+        if len(unlinked) or len(starved):
             raise DataError(
                 "The doubly truncated estimate does not exist, or is not unique: the windows do "
                 f"not tie the rows near {where(unlinked if len(unlinked) else starved)} to the "
@@ -281,11 +317,11 @@ def _checked(
             "have failed just then, so no mass is left for earlier times, though rows have them. "
             "Leave out the earliest with subset=, or use survreg."
         )
-    elif len(starved := starved[counted[starved]]):
+    elif len(starved_after_start):
         notes.append(
-            f"The curve falls to 0 at {where(starved)}, since no row that had entered by then is "
-            "known to have lived longer, and so later rows count for nothing. Give a later "
-            "start_time=, or use survreg."
+            f"The curve falls to 0 at {where(starved_after_start)}, since no row that had entered "
+            "by then is known to have lived longer, and so later rows count for nothing. Give a "
+            "later start_time=, or use survreg."
         )
     for note in notes:
         warn(note)
@@ -299,13 +335,15 @@ def _rows_from(
     start: float, cells: Cells, hazard: Array, table: RiskTable, labels: list[str]
 ) -> Array:
     """The rows of the table that count from `start` on."""
-    if len(split := np.flatnonzero((cells.left < start) & (start < cells.right) & (hazard > 0))):
+    split = np.flatnonzero((cells.left < start) & (start < cells.right) & (hazard > 0))
+    if len(split):
         raise OptionError(
             f"start_time={start:g} is inside ({cells.left[split[0]]:g}, {cells.right[split[0]]:g}]"
             ", where the curve is not known. Use one of those ends."
         )
     later = table.time >= start
-    if (ended := table.groups.reduce(np.add, later.astype(float)) == 0).any():
+    ended = table.groups.reduce(np.add, later.astype(float)) == 0
+    if ended.any():
         raise OptionError(
             f"start_time={start:g} is after all of {listing(np.array(labels)[ended])}. Lower it."
         )
@@ -313,6 +351,7 @@ def _rows_from(
 
 
 def _title(frame: ModelFrame, runs: CellRuns, biased: bool) -> str:
+    """The name that the estimate has in the literature, for this kind of data."""
     response = frame.response
     if biased:
         return "Length-biased estimate (Vardi)"
@@ -329,9 +368,12 @@ def _conditions(frame: ModelFrame, biased: bool) -> list[str]:
     """What a reader has to know of the distribution that was estimated."""
     response = frame.response
     if biased:
-        unused = " Entry times are then uniform, and add nothing." * (response.entry is not None)
-        return [f"Onsets are taken to have occurred at a constant rate.{unused}"]
-    if response.right_trunc is not None and np.isfinite(limit := response.right_trunc.max()):
+        note = "Onsets are taken to have occurred at a constant rate."
+        if response.entry is not None:
+            note += " Entry times are then uniform, and add nothing."
+        return [note]
+    limit = np.inf if response.right_trunc is None else response.right_trunc.max()
+    if np.isfinite(limit):
         return [
             f"No time past {limit:g} could be seen, so each curve is conditional on an event "
             "within the range of its windows, and may lie far below the population's."

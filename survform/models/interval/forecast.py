@@ -49,6 +49,7 @@ class TransformationForecast(Forecast):
         )
 
     def placed(self, place: str) -> Self:
+        """With each fall at `place`. "midpoint", being the default, yields to an earlier choice."""
         return self if self.place and place == "midpoint" else replace(self, place=place)
 
     @property
@@ -71,7 +72,7 @@ class TransformationForecast(Forecast):
         return self._hazard(positions)[1]
 
     def searchable(self, errors: bool) -> bool:
-        """Robust errors are rough from step to step."""
+        """Robust standard errors are rough from step to step, so no search can rely on them."""
         return not errors or self.baseline.variance.scores is None
 
     def condensed(self, share: Array | None = None) -> Condensed:
@@ -87,9 +88,11 @@ class TransformationForecast(Forecast):
         return np.eye(levels + p, p, -levels)
 
     def variance(self, positions: Array) -> Array:
-        (cumhaz, slope), base = self._hazard(positions), self.baseline
+        """That of the cumulative hazard: the delta method, on the formula in `baseline`."""
+        base = self.baseline
+        cumhaz, slope = self._hazard(positions)
         node = np.append(base.node, 0)[positions]
-        variance = base.variance.at(node) + 0 * cumhaz.clip(max=1)
+        variance = np.where(np.isnan(cumhaz), np.nan, base.variance.at(node))
         for k in blocks_of(node.shape[1], self.x.size):
             on_beta = self.x[:, None] - base.sensitivity[node[:, k]]
             cross = base.variance.cross[node[:, k]]
@@ -97,7 +100,8 @@ class TransformationForecast(Forecast):
         return np.where(np.isinf(cumhaz), np.nan, slope**2 * variance)
 
     def gradient(self, sums: LinearFunctional) -> Array:
-        base, slope = self.baseline, self._hazard(sums.positions)[1]
+        base = self.baseline
+        slope = self.slope(sums.positions)
         nodes = replace(sums, positions=np.append(base.node, 0)[sums.positions])
         on_levels = nodes.by_position(slope, len(base.sensitivity))
         return np.vstack([on_levels, sums.total(slope, self.x) - base.sensitivity.T @ on_levels])
@@ -105,13 +109,17 @@ class TransformationForecast(Forecast):
     def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
         variance = self.baseline.variance
         on_levels, on_beta = np.vsplit(gradient, [len(variance.cross)])
-        (left, right), cross = variance.products(on_levels[1:]), variance.cross.T @ on_levels
-        return np.vstack([left, on_beta, cross]), np.vstack(
-            [right, self.cov @ on_beta + cross, on_beta]
+        left, right = variance.products(on_levels[1:])
+        cross = variance.cross.T @ on_levels
+        # The product of the two factors is left'right + b' cov b + b' cross + cross' b.
+        return (
+            np.vstack([left, on_beta, cross]),
+            np.vstack([right, self.cov @ on_beta + cross, on_beta]),
         )
 
     def influence(self, fit: Any, gradient: Array) -> Array:
-        variance, model = self.baseline.variance, fit.model
+        variance = self.baseline.variance
+        model = fit.model
         on_levels, on_beta = np.vsplit(gradient, [len(variance.cross)])
         moved = variance.curvature.solve_levels(on_levels[1:] * variance.unit[:, None])
         scores = model._problem[1].level_scores(model._profiled(fit._beta))
@@ -128,22 +136,23 @@ class TransformationCurves(IntervalCurves, PredictedCurves):
         super().__init__(title, labels, forecast, **description)
         starts = forecast.table.groups.starts[forecast.strata]
         self._left = forecast.baseline.left[self._table.groups.counting_from(starts)]
-        self.notes += [MIDPOINT_NOTE] * (not self._sharp)
+        if not self._sharp:
+            self.notes.append(MIDPOINT_NOTE)
 
     @with_advice
     def with_mass_at(self, place: str = "midpoint") -> Self:
-        twin = super().with_mass_at(place)
-        twin._curve_forecast = (
+        curves = super().with_mass_at(place)
+        curves._curve_forecast = (
             self._curve_forecast if self._sharp else self._curve_forecast.placed(place)
         )
-        return twin
+        return curves
 
     def _as_saved(self, rows: bool) -> Self:
-        """A robust fit's errors need its rows' scores, so without those they are worked out now."""
-        twin = super()._as_saved(rows)
+        """Robust standard errors need the rows' scores, so without `rows` they are computed now."""
+        curves = super()._as_saved(rows)
         if not rows and self._curve_forecast.baseline.variance.scores is not None:
-            twin._steps = self._steps
-        return twin
+            curves._steps = self._steps
+        return curves
 
     def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         if isinstance(self._curve_forecast.baseline.variance.scores, Withheld):

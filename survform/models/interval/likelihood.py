@@ -6,6 +6,9 @@ With H a row's cumulative hazard, a row that entered at E and failed in (L, R] c
 
 (Finkelstein 1986), and a right-censored row the first two terms. An exact time is the interval
 that holds only itself. Without covariates the maximum is Turnbull's estimate.
+
+The baseline has a *jump* in each cell, and its *level* u is their running sum. `links` turns a
+level and a linear predictor into H. A row depends on at most three levels: at E, L and R.
 """
 
 from __future__ import annotations
@@ -20,6 +23,9 @@ from survform.models.interval.curvature import Curvature, node_below
 from survform.models.interval.links import Hazard, Link
 from survform.models.interval.monotone import Ascent, ascend
 from survform.numerics import Array, ratio
+
+_FIRST_HAZARD = 1e-3
+"""A start for a stratum's first cell, where a hazard of 0 would be a level of minus infinity."""
 
 
 class Ladder:
@@ -62,10 +68,12 @@ class Ladder:
 
     def first_hazards(self, weights: Array) -> Array:
         """Hazards on few cells that give every row a chance; the product limit, for exact times."""
-        runs, failing = self.runs, weights[self.events]
+        runs = self.runs
+        failing = weights[self.events]
         support = piercing(self.first, self.last, self.size)
         deaths = shared_out(self.first, self.last, failing, support)
         survivors = covering(runs.opens, runs.first, runs.n_cells, weights)[self.finite]
+        # Weight that could have failed in a cell, but was not given to it, counts half as alive.
         undecided = np.maximum(covering(self.first, self.last, self.size, failing) - deaths, 0.0)
         return np.log1p(ratio(deaths, np.maximum(survivors, weights.min()) + undecided / 2))
 
@@ -75,10 +83,11 @@ class Ladder:
         return opening & (not link.proportional)
 
     def first_jumps(self, weights: Array, link: Link) -> Array:
+        """`first_hazards` as jumps on the scale of the `link`, from which a search can start."""
         hazards = self.first_hazards(weights)
         if link.proportional:
             return hazards
-        hazards[self.signed(link) & (hazards == 0)] = 1e-3
+        hazards[self.signed(link) & (hazards == 0)] = _FIRST_HAZARD
         levels = link.inverse(self.strata.cumsum(hazards))
         return levels - self.strata.lag(levels, 0.0)
 
@@ -104,12 +113,17 @@ class End(NamedTuple):
 
 
 class Contributions:
-    """Each row's log likelihood at one baseline and predictor, and its derivatives on demand."""
+    """Each row's log likelihood at one baseline and predictor, and its derivatives on demand.
+
+    `entry`, `low` and `high` are H at E, L and R, with its derivatives; `high` is only for the
+    rows with an event. Their `width` is H(R) - H(L).
+    """
 
     def __init__(
         self, ladder: Ladder, link: Link, weights: Array, predictor: Array, jumps: Array
     ) -> None:
-        self.ladder, self.weights, events = ladder, weights, ladder.events
+        self.ladder, self.weights = ladder, weights
+        events = ladder.events
         levels = np.append(link.origin, ladder.strata.cumsum(jumps))
         self.low = link.hazard(levels[ladder.low], predictor)
         self.high = link.hazard(levels[ladder.last], predictor[events])
@@ -125,14 +139,18 @@ class Contributions:
 
     @cached_property
     def _failing(self) -> tuple[Hazard, Array, Array]:
-        """For events: H at the left end; the slope and curvature of log(1 - exp(-width))."""
+        """For events: H at the left end, and the weighted derivatives of log(1 - exp(-width)).
+
+        The first, `slope`, is 1 / (exp(width) - 1). `concavity` is minus the second.
+        """
         odds = 1 / np.expm1(self.width)
         slope = self.weights[self.ladder.events] * odds
         return self.low.of(self.ladder.events), slope, slope * (1 + odds)
 
     def _by_node(self, low: Array, high: Array, part: str) -> Array:
         """Sum events' terms at their two ends, and the derivative `part` of H(E) - H(L)."""
-        ladder, size = self.ladder, self.ladder.size + 1
+        ladder = self.ladder
+        size = ladder.size + 1
         left = -self.weights * getattr(self.low, part)
         left[ladder.events] += low
         total = np.bincount(ladder.low, left, size) + np.bincount(ladder.last, high, size)
@@ -142,18 +160,28 @@ class Contributions:
 
     @cached_property
     def gradient(self) -> Array:
-        """(m,): by the jumps."""
+        """(m,): by the jumps. A jump raises its level and all later ones of its stratum."""
         low, slope, _ = self._failing
         nodes = self._by_node(-slope * low.u, slope * self.high.u, "u")
         return self.ladder.strata.cumsum(nodes, reverse=True)
 
     @cached_property
     def curvature(self) -> Curvature:
-        (low, slope, concavity), high, ladder = self._failing, self.high, self.ladder
-        tilt = concavity * (high.u - low.u)
-        level = -self._by_node(tilt * low.u - slope * low.uu, slope * high.uu - tilt * high.u, "uu")
-        weight, none = concavity * low.u * high.u, np.zeros(ladder.size)
-        return Curvature(ladder.strata, ladder.first, ladder.last, weight, level, none)
+        """Minus the Hessian by the jumps.
+
+        With a and b the slopes of H at L and R, and l and r the changes in those levels, an event
+        gives concavity * (b r - a l)^2. That is a run's term, a b (r - l)^2, plus terms in single
+        levels, (b - a) (b r^2 - a l^2). The second derivatives of H add more of the latter.
+        """
+        low, slope, concavity = self._failing
+        high, ladder = self.high, self.ladder
+        unequal = concavity * (high.u - low.u)
+        at_low = unequal * low.u - slope * low.uu
+        at_high = slope * high.uu - unequal * high.u
+        level = -self._by_node(at_low, at_high, "uu")
+        weight = concavity * low.u * high.u
+        ridge = np.zeros(ladder.size)
+        return Curvature(ladder.strata, ladder.first, ladder.last, weight, level, ridge)
 
     def by_predictor(self, part: str = "e") -> Array:
         """(n,): weighted scores by the predictor; with "value", weighted martingale residuals."""
@@ -170,10 +198,13 @@ class Contributions:
         return information
 
     def ends(self) -> list[End]:
-        (low, slope, concavity), high, ladder = self._failing, self.high, self.ladder
-        everyone, weights = np.arange(len(self.weights)), self.weights
-        shift = concavity * (high.e - low.e)
-        score, cross = -weights * self.low.u, weights * self.low.ue
+        """The rows' derivatives at L, at R and, with late entry, at E."""
+        low, slope, concavity = self._failing
+        high, ladder, weights = self.high, self.ladder, self.weights
+        everyone = np.arange(len(weights))
+        shift = concavity * (high.e - low.e)  # the fall in `slope` as the predictor rises
+        score = -weights * self.low.u
+        cross = weights * self.low.ue
         score[ladder.events] -= slope * low.u
         cross[ladder.events] += slope * low.ue - shift * low.u
         ends = [

@@ -3,7 +3,9 @@
 Each gives a row's cumulative hazard H from the baseline's level u and the linear predictor.
 The level is on the scale that makes the log likelihood concave in it: g itself for logistic and
 normal errors, and exp(g), the baseline cumulative hazard, for extreme-value errors, where it then
-stays concave under late entry.
+stays concave under late entry. With e the linear predictor,
+
+    H = -log P(error > u + e),    or for extreme-value errors    H = u exp(e).
 """
 
 from __future__ import annotations
@@ -29,6 +31,7 @@ class Hazard(NamedTuple):
     ee: Array
 
     def of(self, rows: Array) -> Hazard:
+        """The same for some of the rows."""
         return Hazard(*(part[rows] for part in self))
 
 
@@ -52,6 +55,7 @@ class Link:
         return value, np.where(np.isfinite(z) & np.isfinite(slope), slope, 0.0)
 
     def hazard(self, level: Array, predictor: Array) -> Hazard:
+        """H and its derivatives, for rows with these levels and linear predictors."""
         if self.proportional:
             risk = np.exp(predictor)
             value = level * risk
@@ -61,16 +65,20 @@ class Link:
 
 
 def _extreme(z: Array) -> tuple[Array, Array, Array]:
+    """H = exp(z), and its two derivatives."""
     value = np.exp(z)
     return value, value, value
 
 
 def _logistic(z: Array) -> tuple[Array, Array, Array]:
-    value, slope = np.logaddexp(0.0, z), special.expit(z)
+    """H = log(1 + exp(z)), and its two derivatives."""
+    value = np.logaddexp(0.0, z)
+    slope = special.expit(z)
     return value, slope, slope * np.exp(-value)
 
 
 def _normal(z: Array) -> tuple[Array, Array, Array]:
+    """H = -log(1 - Phi(z)), and its two derivatives. The first is the inverse Mills ratio."""
     value = -special.log_ndtr(-z)
     slope = np.exp(value - z**2 / 2) / np.sqrt(2 * np.pi)
     return value, slope, slope * (slope - z)

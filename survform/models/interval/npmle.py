@@ -1,4 +1,10 @@
-"""The nonparametric maximum likelihood estimate of each stratum's distribution."""
+"""The nonparametric maximum likelihood estimate of each stratum's distribution.
+
+It maximises the product over rows of P(the row's interval) / P(its truncation window), over the
+masses of the cells (Turnbull 1976). With truncation on at most one side, that is solved in the
+hazards (`likelihood`), in which it is concave. Double truncation and length bias are solved in the
+masses (`masses`).
+"""
 
 from __future__ import annotations
 
@@ -15,6 +21,10 @@ from survform.models.interval.monotone import Ascent
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 from survform.risksets.sets import distinct_times
+
+_NO_MASS = 1e-9
+"""A window whose share of the mass falls below this is on its way to none, and the likelihood has
+no maximum."""
 
 
 @dataclass(frozen=True)
@@ -39,14 +49,14 @@ def maximum(
     was in proportion to them."""
     if lengths is not None:
         # In reverse time the small masses of the tail are summed first, and keep their digits.
-        found = masses.length_biased(runs.reversed(), lengths[::-1], weights, start)
-        return _of_masses(runs.strata, found.jumps[::-1], found, weights, np.empty(0, int))
+        best = masses.length_biased(runs.reversed(), lengths[::-1], weights, start)
+        return _of_masses(runs.strata, best.jumps[::-1], best, weights, np.empty(0, int))
     if not runs.right_truncated:
         return _by_hazards(runs, weights, start)
     if runs.left_truncated:
-        found = masses.doubly_truncated(runs, weights, start)
-        seen = masses.run_masses(runs.strata, runs.opens, runs.closes, found.jumps)
-        return _of_masses(runs.strata, found.jumps, found, weights, runs.first[seen < 1e-9])
+        best = masses.doubly_truncated(runs, weights, start)
+        seen = masses.run_masses(runs.strata, runs.opens, runs.closes, best.jumps)
+        return _of_masses(runs.strata, best.jumps, best, weights, runs.first[seen < _NO_MASS])
     # Right truncation is late entry in reverse time (Lagakos, Barraj and De Gruttola 1988).
     backward = runs.reversed()
     back = _by_hazards(backward, weights, start)
@@ -56,30 +66,37 @@ def maximum(
 
 
 def cell_masses(strata: Segments, hazard: Array) -> Array:
+    """The chance of failing in each cell: its hazard, times the chance of reaching it."""
     return hazard * strata.lag(strata.product_limit(hazard), 1.0)
 
 
 def _hazards(strata: Segments, mass: Array) -> Array:
+    """Each cell's share of the mass that is left, which undoes `cell_masses`."""
     return np.minimum(ratio(mass, strata.cumsum(mass, reverse=True)), 1.0)
 
 
 def _of_masses(
-    strata: Segments, mass: Array, found: Ascent, weights: Array, starved: Array
+    strata: Segments, mass: Array, best: Ascent, weights: Array, starved: Array
 ) -> Maximum:
-    loglik = found.at.loglik + weights.sum()  # the cost, at the maximum
-    return Maximum(_hazards(strata, mass), loglik, found.jumps, found.converged, starved)
+    """The result of a search in the masses, whose objective is the log likelihood less a cost."""
+    loglik = best.at.loglik + weights.sum()  # at the maximum, the cost is the total weight
+    return Maximum(_hazards(strata, mass), loglik, best.jumps, best.converged, starved)
 
 
 def _by_hazards(runs: CellRuns, weights: Array, start: Array | None) -> Maximum:
+    """The estimate without right truncation: a proportional hazards baseline, with no covariates.
+
+    Current status and exact times have closed forms, so there the search only checks its start.
+    """
     ladder = Ladder(runs)
     if is_current_status(runs):
         start = _isotonic_hazards(ladder, weights)
     elif start is None or (ladder.last - ladder.first == 1).all():
         start = ladder.first_hazards(weights)
-    found = ladder.maximize(LINKS["extreme"], weights, np.zeros(len(runs)), start)
+    best = ladder.maximize(LINKS["extreme"], weights, np.zeros(len(runs)), start)
     hazard = np.ones(runs.n_cells)
-    hazard[ladder.finite] = -np.expm1(-found.jumps)
-    return Maximum(hazard, found.at.loglik, found.jumps, found.converged, ladder.interrupted)
+    hazard[ladder.finite] = -np.expm1(-best.jumps)
+    return Maximum(hazard, best.at.loglik, best.jumps, best.converged, ladder.interrupted)
 
 
 def is_current_status(runs: CellRuns) -> bool:
@@ -110,7 +127,8 @@ def observed_points(response: Surv, strata: Array) -> tuple[Cells, CellRuns]:
     """The cells of a length-biased sample: every observed time, since a censored one can hold
     mass. A censored row failed at its own time or later."""
     number, example = distinct_times(response.time, strata)
-    segments, times = Segments.from_sizes(np.bincount(strata[example])), response.time[example]
+    segments = Segments.from_sizes(np.bincount(strata[example]))
+    times = response.time[example]
     opens, closes = segments.starts[strata], segments.stops[strata]
     last = np.where(response.event, number + 1, closes)
     return Cells(segments, times, times), CellRuns(segments, number, last, opens, closes)

@@ -1,4 +1,10 @@
-"""Tests that truncation times are independent of event times, where both can be seen."""
+"""Tests that truncation times are independent of event times, where both can be seen.
+
+The statistic is the sum, over comparable pairs of rows, of the sign of the difference in their
+event times, times that in their truncation times: the numerator of a conditional Kendall's tau.
+With one bound it is counted within risk sets (Tsai 1990). With two, every pair is compared (Martin
+and Betensky 2005).
+"""
 
 from __future__ import annotations
 
@@ -23,6 +29,12 @@ from survform.risksets.pairs import count_pairs
 from survform.risksets.sets import distinct_times, stratified_order
 
 _ACCEPTS = Accepts("tsai_test", "curves", ("strata",), ("entry", "right_trunc"))
+
+_BLOCK_PAIRS = 500_000
+"""The pairs that are compared at once, which keeps each work array to a few megabytes."""
+_NEGATIVE = 1e-9
+"""An eigenvalue of the variance is truly negative, and no rounding error, past this share of the
+sum of squares."""
 
 
 class QuasiIndependenceTest(TestResult):
@@ -160,41 +172,42 @@ def _one_sided(response: Surv, strata: Array, weights: Array) -> tuple[Array, Ar
     tie = distinct_times(response.entry, strata)[0]
     pairs = count_pairs(sets, -tie.astype(float), weights)
     # Rows that entered together leave one by one, so each takes its own part of t^3 with it.
-    order, staying = stratified_order(-response.time, tie), np.empty(len(tie))
+    # If a row of weight w and those that outlast it weigh s, that part is s^3 - (s - w)^3.
+    order = stratified_order(-response.time, tie)
+    staying = np.empty(len(tie))
     staying[order] = Segments.from_sizes(np.bincount(tie)).cumsum(weights[order])
     cubes = sets.at_risk(weights * (3 * staying * (staying - weights) + weights**2))
     r, d = sets.at_risk(weights), sets.events(weights)
+    # d tied events are drawn without replacement, which gives the factor d (r - d) / (r - 1).
     variance = ratio(d * (r - d), r - 1) @ (np.maximum(r**3 - cubes, 0.0) / (3 * r))
     return np.array([pairs.concordant - pairs.discordant]), np.array([[variance]]), d @ (r - d)
 
 
 def _two_sided(response: Surv, strata: Array, weights: Array) -> tuple[Array, Array, float]:
-    """The same for both bounds, with the variance of a U-statistic. Time grows as n^2."""
+    """For each bound, concordant less discordant pairs; their variance as U-statistics; and the
+    number of comparable pairs. The time taken grows as n^2."""
     assert response.entry is not None and response.right_trunc is not None
-    n, time = len(response), response.time
+    n = len(response)
+    time, entry, limit = response.time, response.entry, response.right_trunc
     limits.check_result_size(n, n // 10, "The comparison of all pairs", "Test a random subset.")
-    ranks = [distinct_times(v)[0] for v in (time, response.entry, response.right_trunc)]
+    ranks = [distinct_times(v)[0] for v in (time, entry, limit)]
     after = np.greater_equal if response.closed else np.greater
-    totals, squares, pairs = np.zeros((n, 2)), np.zeros((2, 2)), 0.0
-    for rows in np.array_split(np.arange(n), max(1, min(n, n * n // 500_000))):
-        seen = after(
-            np.minimum.outer(time[rows], time),
-            np.maximum.outer(response.entry[rows], response.entry),
-        )
-        seen &= np.maximum.outer(time[rows], time) <= np.minimum.outer(
-            response.right_trunc[rows], response.right_trunc
-        )
+    totals = np.zeros((n, 2))
+    squares = np.zeros((2, 2))
+    pairs = 0.0
+    for rows in np.array_split(np.arange(n), max(1, min(n, n * n // _BLOCK_PAIRS))):
+        # A pair is comparable if both its events lie within both its windows.
+        seen = after(np.minimum.outer(time[rows], time), np.maximum.outer(entry[rows], entry))
+        seen &= np.maximum.outer(time[rows], time) <= np.minimum.outer(limit[rows], limit)
         order, *bounds = (np.sign(rank[rows, None] - rank) for rank in ranks)
         order = order * (seen & (strata[rows, None] == strata))
         signs = np.array([order * bound for bound in bounds], dtype=float)
-        totals[rows], pairs = (
-            (signs @ weights).T,
-            pairs + weights[rows] @ np.abs(order) @ weights / 2,
-        )
+        totals[rows] = (signs @ weights).T
+        pairs += weights[rows] @ np.abs(order) @ weights / 2
         flat = (signs * np.sqrt(np.outer(weights[rows], weights))).reshape(2, -1)
         squares += flat @ flat.T / 2
     # Under the null, terms are correlated only if they share a row; each pair was counted twice.
     variance = totals.T @ (weights[:, None] * totals) - squares
-    if np.linalg.eigvalsh(variance)[0] < -1e-9 * np.trace(squares):
+    if np.linalg.eigvalsh(variance)[0] < -_NEGATIVE * np.trace(squares):
         variance += squares  # in a tiny sample, the larger estimate that cannot be negative
     return weights @ totals / 2, variance, pairs

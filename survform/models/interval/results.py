@@ -52,7 +52,8 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
 
     def __init__(self, model: TransReg, estimate: Estimate, fit_options: dict[str, Any]) -> None:
         super().__init__(model, estimate, fit_options)
-        frame, (cells, profile) = model.frame, model._problem
+        frame = model.frame
+        cells, profile = model._problem
         sandwich = (model._sampling, estimate.cov) if model.robust else None
         point = model._profiled(estimate.params)
         self._fitted_baseline = Transformation.of(frame, cells, profile, point, sandwich)
@@ -81,13 +82,15 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         0     all   4.0    5.0     -4.62
         1     all   6.0    7.0     -4.12
         """
-        baseline, groups = self._fitted_baseline, self._fitted_baseline.table.groups
+        baseline = self._fitted_baseline
+        groups = baseline.table.groups
         rises = baseline.level > groups.lag(baseline.level, -np.inf)
         columns = {
             "stratum": np.array(self.model.recipe.strata or ["all"])[groups.ids],
             "left": baseline.left,
+            "right": baseline.table.time,
+            "estimate": baseline.level,
         }
-        columns |= {"right": baseline.table.time, "estimate": baseline.level}
         return pd.DataFrame({name: column[rises] for name, column in columns.items()})
 
     @with_advice
@@ -115,7 +118,9 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         1     all   7.0   0.066
         """
         row = self._centre.profiles(check_flag("centered", centered))
-        return self._basehaz(replace(row, offset=row.offset * centered))
+        if not centered:
+            row = replace(row, offset=np.zeros_like(row.offset))
+        return self._basehaz(row)
 
     def _martingale(self) -> Array:
         return (
@@ -128,17 +133,14 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
     def _forecast(
         self, rows: Profiles, errors: bool = True, mass_at: str | None = None
     ) -> Forecast:
-        own: dict[str, Any] = {
-            "x": rows.exog,
-            "predictor": rows.exog @ self._beta + rows.offset,
-            "place": mass_at,
-        }
         return TransformationForecast(
             strata=rows.strata,
             baseline=self._fitted_baseline,
             error=self.model.error,
             cov=self._cov,
-            **own,
+            x=rows.exog,
+            predictor=rows.exog @ self._beta + rows.offset,
+            place=mass_at,
         )
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
@@ -155,11 +157,9 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         return self._centre.profiles()
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
-        offset = (
-            None
-            if rows.offset is None
-            else rows.offset - self._centre.offset * (reference != "zero")
-        )
+        offset = rows.offset
+        if offset is not None and reference != "zero":
+            offset = offset - self._centre.offset
         return self._centre.measured(rows, reference), offset
 
     def _risk_scores(self, rows: Rows) -> Array:

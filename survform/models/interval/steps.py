@@ -25,6 +25,13 @@ MIDPOINT_NOTE = (
     "areas take the midpoint; at() gives NaN inside. See intervals and with_mass_at()."
 )
 
+LEAST_MASS = 1e-200
+"""A floor under the mass of a cell, so that every event has somewhere to be counted."""
+_NO_EVENTS = 1e-12
+"""Less than this share of the lightest row is no event, but only the effect of that floor."""
+_COUNT_BITS = 40
+"""The binary digits that counts keep, out of 53. The rest hold the rounding errors of sums."""
+
 
 def expected_table(
     cells: Cells, runs: CellRuns, response: Surv, weights: Array, mass: Array
@@ -34,21 +41,27 @@ def expected_table(
     An event is shared among the cells of its interval in proportion to their mass. Also returns,
     for each row of the table, the left end of its fall, and how many cells lie at or before it.
     """
-    event, floor, size = response.event, np.maximum(mass, 1e-200), len(cells.strata)
+    event = response.event
+    size = len(cells.strata)
+    floor = np.maximum(mass, LEAST_MASS)
     first, last = runs.first[event], runs.last[event]
     per_mass = weights[event] / ranges.gather(first, last, floor)
     deaths = floor * ranges.spread(first, last, len(cells), per_mass, None)
-    shown = ((mass > 0) | (deaths > 1e-12 * weights.min())) & np.isfinite(cells.right)
+
+    # The cells become weighted events at their right ends, beside the censored rows.
+    shown = ((mass > 0) | (deaths > _NO_EVENTS * weights.min())) & np.isfinite(cells.right)
     time = np.concatenate([cells.right[shown], response.time[~event]])
     strata = np.concatenate([cells.strata.ids[shown], runs.row_strata[~event]])
-    counts, falls = np.concatenate([deaths[shown], weights[~event]]), np.arange(len(time))
-    sets = RiskSets(time, falls < shown.sum(), None, strata, n_strata=size, every_time=True)
+    counts = np.concatenate([deaths[shown], weights[~event]])
+    is_fall = np.arange(len(time)) < shown.sum()
+    sets = RiskSets(time, is_fall, None, strata, n_strata=size, every_time=True)
     # Running totals are rounded to a binary grid, so that shares of events add up to whole ones.
-    grid = 2.0 ** (np.frexp(weights.sum())[1] - 40)
+    grid = 2.0 ** (np.frexp(weights.sum())[1] - _COUNT_BITS)
     total = np.round(sets.strata.cumsum(sets.events(counts)) / grid) * grid
     n_event = total - sets.strata.lag(total, 0.0)
-    n_censor = sets.exits(np.where(falls < shown.sum(), 0.0, counts))
+    n_censor = sets.exits(np.where(is_fall, 0.0, counts))
     entries = RiskTable.of_entries(response, runs.row_strata, size, weights)
+    # The numbers at risk follow from the other counts, so `n_event` stands in for them at first.
     table = RiskTable(sets.strata, sets.time, n_event, n_event, n_censor, entries, response.closed)
     table = replace(table, n_risk=table.at_risk(sets.strata.ids, sets.time))
     left = sets.time.copy()
@@ -86,6 +99,7 @@ class IntervalCurves(Curves):
 
     @cached_property
     def _sharp(self) -> bool:  # type: ignore[override]
+        """Whether every fall is at a single time, so that the curves are known everywhere."""
         return bool((self._left == self._table.time).all())
 
     @property
@@ -98,16 +112,15 @@ class IntervalCurves(Curves):
         groups, time, survival = self._table.groups, self._table.time, self._survival
         ends = groups.stops - 1
         group = np.append(groups.ids, np.arange(len(groups)))
-        left, right = (
-            np.append(self._left, self._last_times),
-            np.append(time, np.full(len(ends), np.inf)),
-        )
+        left = np.append(self._left, self._last_times)
+        right = np.append(time, np.full(len(ends), np.inf))
         mass = np.append(groups.lag(survival, 1.0) - survival, survival[ends])
         rows = np.argsort(group, kind="stable")
         rows = rows[mass[rows] > 0]
         return self._frame(group[rows], left=left[rows], right=right[rows], mass=mass[rows])
 
     def _boxes(self) -> pd.DataFrame:
+        """For plots: the rectangles within which a curve falls by an unknown path."""
         groups, time, low = self._table.groups, self._table.time, self._survival
         high = groups.lag(low, 1.0)
         boxes = self._frame(groups.ids, left=self._left, right=time, low=low, high=high)
@@ -115,7 +128,8 @@ class IntervalCurves(Curves):
 
     def _plotted(self, errors: bool) -> pd.DataFrame:
         """The curve crosses each box halfway. Without `errors`, no bootstrap is started."""
-        table, time = self._table, placed(self._left, self._table.time, "midpoint")
+        table = self._table
+        time = placed(self._left, table.time, "midpoint")
         columns = self._estimates_at(self._steps) if errors else {"survival": self._survival}
         rows = self._frame(table.groups.ids, time=time, n_censor=table.n_censor, **columns)
         ends = rows.drop_duplicates("group", keep="last").assign(time=self._last_times, n_censor=0)
@@ -152,16 +166,19 @@ class IntervalCurves(Curves):
         [0.954, 0.958]
         """
         time = placed(self._left, self._table.time, place)
-        twin = copy.copy(self)
-        twin._table, twin._left = replace(self._table, time=time), time
-        twin.notes = [note for note in self.notes if note != MIDPOINT_NOTE]
+        curves = copy.copy(self)
+        curves._table = replace(self._table, time=time)
+        curves._left = time
+        curves.notes = [note for note in self.notes if note != MIDPOINT_NOTE]
         if not self._sharp:
-            twin.notes.append(f"The mass of each innermost interval is put at its {place}.")
-        twin._sharp, twin._ends = True, self._last_times
-        return twin
+            curves.notes.append(f"The mass of each innermost interval is put at its {place}.")
+        curves._sharp = True
+        curves._ends = self._last_times
+        return curves
 
     def _placed(self, place: str) -> Self:
-        self._steps  # noqa: B018 - so that the copy shares the errors, which take time
+        """`with_mass_at`, for a copy that shares the standard errors, which take time."""
+        self._steps  # noqa: B018 - computed now, so that it is cached before the copy is made
         return self.with_mass_at(place)
 
     @property
@@ -184,14 +201,15 @@ class IntervalCurves(Curves):
         probs : float or array_like
             The shares that have had the event, such as 0.5 for the median.
         method : {"brookmeyer-crowley", "density"}
-            Brookmeyer and Crowley's limits are where the curve's own limits cross that level, and
-            take in the whole of an interval. Those of "density" are symmetric.
+            Brookmeyer and Crowley's confidence interval ends where the curve's confidence limits
+            cross that level, and takes in the whole of an interval in which the curve falls. That
+            of "density" is symmetric.
 
         Returns
         -------
         DataFrame
-            A row for each `group` and `prob`, with the `quantile` and its limits `lower` and
-            `upper`. "density" adds a `std_err`.
+            A row for each `group` and `prob`, with the `quantile` and its confidence limits `lower`
+            and `upper`. "density" adds a `std_err`.
 
         Examples
         --------
@@ -221,8 +239,8 @@ class IntervalCurves(Curves):
         Returns
         -------
         DataFrame
-            A row for each `group`, with the restricted mean `rmst`, its `std_err`, and the limits
-            `lower` and `upper`.
+            A row for each `group`, with the restricted mean `rmst`, its `std_err`, and the
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -248,8 +266,8 @@ class IntervalCurves(Curves):
         Returns
         -------
         DataFrame
-            A row for each `group` and `time`, with the mean `mrl`, its `std_err`, and the limits
-            `lower` and `upper`.
+            A row for each `group` and `time`, with the mean `mrl`, its `std_err`, and the
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -279,8 +297,8 @@ class IntervalCurves(Curves):
         Returns
         -------
         DataFrame
-            A row for each `group` and `time`, with the `hazard`, its `std_err`, and the limits
-            `lower` and `upper`.
+            A row for each `group` and `time`, with the `hazard`, its `std_err`, and the
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -307,8 +325,8 @@ class IntervalCurves(Curves):
         Returns
         -------
         DataFrame
-            A row for each later `group`: the `difference`, with its `std_err`, limits `lower` and
-            `upper` and `pvalue`, and the `ratio`, with `ratio_lower` and `ratio_upper`.
+            A row for each later `group`: the `difference`, with its `std_err`, confidence limits
+            `lower` and `upper` and `pvalue`, and the `ratio`, with `ratio_lower` and `ratio_upper`.
 
         Examples
         --------

@@ -1,4 +1,9 @@
-"""`transreg`: linear transformation models, by nonparametric maximum likelihood."""
+"""`transreg`: linear transformation models, by nonparametric maximum likelihood.
+
+The model is P(T <= t | x) = F(g(t) + x'b), for a known F (`links`) and a step function g that can
+rise only in the innermost intervals (`cells`). Newton's method finds b on the profile likelihood
+(`profile`), each value of which is a search for the best g (`likelihood` and `monotone`).
+"""
 
 from __future__ import annotations
 
@@ -80,9 +85,10 @@ class TransReg(LikelihoodModel):
         self.robust = self._choose_robust(robust)
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
-        twin = type(self)(request, _frame=frame, error=self.error, robust=self.robust)
-        twin.verb, twin.options = self.verb, self.options
-        return twin
+        model = type(self)(request, _frame=frame, error=self.error, robust=self.robust)
+        model.verb = self.verb
+        model.options = self.options
+        return model
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
         """A fit that `coxph` made of interval-censored data is updated by `coxph`."""
@@ -94,7 +100,9 @@ class TransReg(LikelihoodModel):
 
     @cached_property
     def _problem(self) -> tuple[Cells, ProfileLikelihood]:
-        frame, link = self.frame, LINKS[self.error]
+        """The cells, and the profile likelihood on them. Data with no maximum are refused."""
+        frame = self.frame
+        link = LINKS[self.error]
         cells, runs = innermost(
             frame.response, None if frame.strata is None else frame.strata.codes
         )
@@ -119,7 +127,9 @@ class TransReg(LikelihoodModel):
         return self._problem[1].evaluate(working)
 
     def _profiled(self, working: Array) -> Profiled:
-        if (point := self._problem[1].at(working)) is None:
+        """The best baseline at these coefficients, which must exist."""
+        point = self._problem[1].at(working)
+        if point is None:
             raise DataError(
                 "The baseline has no maximum at these coefficients. Check the covariates and the "
                 "offset for extreme values, or use survreg."
@@ -153,6 +163,7 @@ class TransReg(LikelihoodModel):
 
 
 def _interruption(cells: Cells, ladder: Ladder) -> str:
+    """A sentence on the first time at which late entry leaves no known survivor."""
     time = cells.right[ladder.interrupted[0]]
     return f"No row that had entered by time {time:g} is known to have lived longer."
 

@@ -1,4 +1,9 @@
-"""The one model frame: the rows that a verb uses, as arrays."""
+"""The one model frame: the rows that a model uses, as arrays.
+
+`model_frame` does the work of R's model.frame and model.matrix. It refuses what the model cannot
+handle, evaluates the variables on all rows, chooses the rows, and builds the design matrices. Its
+steps are separate functions so that the partitions of a Dask table can take the same ones.
+"""
 
 from __future__ import annotations
 
@@ -29,18 +34,19 @@ from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.side_formulas import without_dot
 from survform.formula.terms import Formula, expand, term_label
-from survform.formula.weighting import Scheme
-from survform.numerics import Array, narrow, some
+from survform.formula.weighting import Scheme, Weighed
+from survform.numerics import Array, narrow
 
 
 @dataclass(frozen=True)
 class Accepts:
-    """What a verb can handle. Anything else is refused before it starts.
+    """What a model can handle. Anything else is refused before it starts.
 
     `terms` says what the right-hand side is: "baseline" (covariates, with the intercept absorbed
     in a baseline), "intercept" (covariates and an intercept), "groups" (grouping variables) or
     "curves" (the same, with strata() as one more). `responses` are the `Surv.features` allowed.
-    A verb takes `designs` (a survey, a propensity) only if all its variances come from `Sampling`.
+    It takes `designs` (a survey, a propensity) only if all its variances come from `Sampling`.
+    `verb` is the name of the function that fits it, for messages.
     A `wide` model has a method for more columns than the limit, and checks it itself otherwise.
     """
 
@@ -55,6 +61,7 @@ class Accepts:
     designs: bool = False
 
 
+# For each feature of a response, the functions that can take it.
 _INSTEAD = {
     "entry": "survfit, survdiff, coxph or survreg",
     "interval": "survfit, survdiff, coxph, survreg or transreg",
@@ -124,22 +131,24 @@ class Sample:
 
     def facts(self) -> list[tuple[str, str]]:
         """The opening lines of every summary."""
-        dropped = f"{self.n_missing:,} with missing values" if self.n_missing else ""
+        dropped = []
+        if self.n_missing:
+            dropped.append(f"{self.n_missing:,} with missing values")
         if self.n_weightless:
-            dropped += f"{', ' * bool(dropped)}{self.n_weightless:,} with zero weight"
-        few = " (too few for a robust variance)" * (self.n_clusters < FEW_UNITS)
+            dropped.append(f"{self.n_weightless:,} with zero weight")
+        few = " (too few for a robust variance)" if self.n_clusters < FEW_UNITS else ""
         heads = self.heads
         facts = [
             ("Formula", self.formula),
-            ("Response", self.response_kind * (self.response_kind != "right-censored")),
+            ("Response", "" if self.response_kind == "right-censored" else self.response_kind),
             ("Subset", self.subset),
-            ("Rows used", f"{self.nobs:,}" + ", weighted" * self.weighted),
-            ("Rows dropped", dropped or "0"),
+            ("Rows used", f"{self.nobs:,}, weighted" if self.weighted else f"{self.nobs:,}"),
+            ("Rows dropped", ", ".join(dropped) or "0"),
             ("Subjects", count_text(heads.subjects) if heads.subjects != self.nobs else ""),
             ("Events", f"{count_text(heads.events)} ({self.event_label})"),
             ("Time unit", self.unit),
-            ("Strata", f"{self.n_strata:,}" * (self.n_strata > 0)),
-            ("Clusters", (f"{self.n_clusters:,}" + few) * (self.n_clusters > 0)),
+            ("Strata", f"{self.n_strata:,}" if self.n_strata else ""),
+            ("Clusters", f"{self.n_clusters:,}{few}" if self.n_clusters else ""),
             *self.weight_facts,
         ]
         return [(name, text) for name, text in facts if text]
@@ -166,7 +175,7 @@ class ModelFrame:
 
     `positions` are their places in the caller's table, and `index` their labels. `matrices` is
     keyed like `Recipe.designs`. `groups` holds factors: "cluster", "id", "frailty", "group" (for
-    verbs that compare groups), each random-effect term, and any other per-row argument, if given.
+    methods that compare groups), each random-effect term, and any other per-row argument, if given.
     `scheme` is how the rows were sampled, if the weights declared it.
     """
 
@@ -182,7 +191,7 @@ class ModelFrame:
     sample: Sample
     scheme: Scheme | None = None
     order: Array | None = None
-    """That of the times, then the entry times, where it is known. It spares `RiskSets` a sort."""
+    """The order of the times and entry times together, if known. It spares `RiskSets` a sort."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -213,7 +222,9 @@ class ModelFrame:
     def recurrent(self) -> bool:
         """Whether some id has several events, which R takes as a call for a robust variance."""
         subjects = self.groups.get("id")
-        return subjects is not None and some(np.bincount(subjects.codes[self.response.event]) > 1)
+        if subjects is None:
+            return False
+        return bool((np.bincount(subjects.codes[self.response.event]) > 1).any())
 
     @property
     def n_units(self) -> dict[str, int]:
@@ -225,8 +236,8 @@ class ModelFrame:
         """Each row's independent unit: its cluster, else its frailty group, else its id."""
         if self.scheme is not None:
             return self.scheme.clusters
-        found = [self.groups[k].codes for k in ("cluster", "frailty", "id") if k in self.groups]
-        return found[0] if found else None
+        given = [self.groups[k].codes for k in ("cluster", "frailty", "id") if k in self.groups]
+        return given[0] if given else None
 
     def roster(self, event: Array | None = None, counted: bool | None = None) -> Roster:
         """Who is in each row, for counting them.
@@ -236,7 +247,8 @@ class ModelFrame:
         """
         if counted is None:
             counted = self.sample.weighted and not self.sampling_weights
-        ids, ended = self.groups.get("id"), self.response.event
+        ids = self.groups.get("id")
+        ended = self.response.event
         clustered = self.scheme is not None or not {"cluster", "frailty"}.isdisjoint(self.groups)
         return Roster(
             time=self.response.time,
@@ -263,10 +275,10 @@ class ModelFrame:
 
     def take(self, rows: Array, **changes: Any) -> ModelFrame:
         """Some of the rows, perhaps repeated, on the same design, with `changes` to the fields."""
-        taken: dict[str, Any] = {
-            name: None if (value := getattr(self, name)) is None else value[rows]
-            for name in ("response", "weights", "offset", "strata", "positions", "index", "scheme")
-        }
+        taken: dict[str, Any] = {}
+        for name in ("response", "weights", "offset", "strata", "positions", "index", "scheme"):
+            value = getattr(self, name)
+            taken[name] = None if value is None else value[rows]
         taken["matrices"] = {name: x[rows] for name, x in self.matrices.items()}
         taken["groups"] = {name: factor[rows] for name, factor in self.groups.items()}
         taken["order"] = None
@@ -314,7 +326,8 @@ def model_frame(
         if response.entry is not None:
             merged._validate(index)  # an interval may have shrunk to nothing
         response = merged
-    n, n_events = len(rows), int(np.count_nonzero(response.event))
+    n = len(rows)
+    n_events = int(np.count_nonzero(response.event))
     check_counts(accepts, response, n, n_events)
     check_hindsight(formulas, response, request.columns.names)
     offset, strata, groups = row_roles(formulas[""], accepts, evaluated, rows)
@@ -325,18 +338,8 @@ def model_frame(
     sample = sample_of(request, gaps, n, n_events, strata, n_clusters)
     recipe = recipe_of(request, designs, strata)
     scheme = None
-    if (weighed := evaluated.weighed) is not None:
-        scheme = None if weighed.scheme is None else weighed.scheme[weighed.weights > 0]
-        declared = "counts" if scheme is None else "design"
-        sample = replace(
-            sample,
-            declared=declared,
-            weight_facts=weighed.facts,
-            design_df=weighed.df,
-            df_given=weighed.df_given,
-        )
-        if weighed.df is not None and not sample.df_given:
-            check_design_df(weighed.df)
+    if evaluated.weighed is not None:
+        sample, scheme = _with_declared_weights(sample, evaluated.weighed)
     request.release()
     frame = ModelFrame(
         response,
@@ -353,16 +356,32 @@ def model_frame(
         None if order is None else narrow(order),
     ).recounted()
     heads = frame.sample.heads
+    # The whole sample has enough clusters, but each curve rests only on those of its group.
     if accepts.terms == "curves" and FEW_UNITS <= heads.units < heads.subjects:
         group = groups["group"]
         check_units_by_group(frame.roster().count_by(group.codes, len(group.levels)), group.labels)
     return frame
 
 
+def _with_declared_weights(sample: Sample, weighed: Weighed) -> tuple[Sample, Scheme | None]:
+    """The sample with the facts of its `Weighting`, and the scheme of the rows that have weight."""
+    scheme = None if weighed.scheme is None else weighed.scheme[weighed.weights > 0]
+    if weighed.df is not None and not weighed.df_given:
+        check_design_df(weighed.df)
+    sample = replace(
+        sample,
+        declared="counts" if scheme is None else "design",
+        weight_facts=weighed.facts,
+        design_df=weighed.df,
+        df_given=weighed.df_given,
+    )
+    return sample, scheme
+
+
 def formulas_of(
     request: Request, accepts: Accepts, parts: Mapping[str, str | None] | None = None
 ) -> dict[str, Formula]:
-    """The main formula under "" and each part under its name, if the verb can handle them."""
+    """The main formula under "" and each part under its name, if the model can handle them."""
     formulas = {"": request.expanded}
     formulas |= {
         name: _part(name, without_dot(text, request))
@@ -374,6 +393,7 @@ def formulas_of(
 
 
 def check_counts(accepts: Accepts, response: Surv, n: int, n_events: int) -> None:
+    """Refuse data with no rows left, or with no events where the model needs some."""
     if not n:
         raise DataError("No rows are left, because all weights are zero.")
     if accepts.needs_events and not n_events:
@@ -396,14 +416,15 @@ def row_roles(
         groups[node.label] = values[node.label][rows].used()
     strata, group = classify(main, accepts, values, rows)
     offsets = _marked(main, "offset", values, rows)
-    groups |= {} if group is None else {"group": group}
+    if group is not None:
+        groups["group"] = group
     return np.sum(offsets, axis=0) if offsets else None, strata, groups
 
 
 def classify(
     main: Formula, accepts: Accepts, values: Mapping[str, Any], rows: Array
 ) -> tuple[Factor | None, Factor | None]:
-    """The stratum of each of `rows` and, for a verb that has groups, its group."""
+    """The stratum of each of `rows` and, for a method that has groups, its group."""
     marked = [] if accepts.terms == "curves" else _marked(main, "strata", values, rows)
     grouped = accepts.terms in ("groups", "curves")
     group = _grouping(main, values, rows, accepts) if grouped else None
@@ -431,7 +452,9 @@ def learn_designs(
 def sample_of(
     request: Request, gaps: Gaps, n: int, n_events: int, strata: Factor | None, n_clusters: int
 ) -> Sample:
-    subset, response = request.per_row.get("subset"), request.response
+    """The `Sample` of the `n` rows used. It also checks that there are enough clusters."""
+    subset = request.per_row.get("subset")
+    response = request.response
     check_units(n_clusters, "clusters")
     return Sample(
         formula=" ".join(request.formula.split()),
@@ -450,6 +473,7 @@ def sample_of(
 
 
 def _part(name: str, text: str) -> Formula:
+    """An extra formula, such as that of ``cure=``, which may have no response and no specials."""
     formula = expand(text)
     if formula.response is not None or any(special_name(v) for v in formula.variables):
         raise FormulaError(f"{name}={text!r} must be one-sided and plain, as in '~ age + sex'.")
@@ -457,13 +481,28 @@ def _part(name: str, text: str) -> Formula:
 
 
 def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formula]) -> None:
-    verb, terms = accepts.verb, formulas[""].terms
-    for feature in sorted(request.response.features - set(accepts.responses)):
+    """Refuse a response, a term, weights or clusters that the model cannot handle."""
+    _check_response(request, accepts)
+    _check_terms(request, accepts, formulas[""])
+    _check_sampling(request, accepts, formulas[""])
+
+
+def _check_response(request: Request, accepts: Accepts) -> None:
+    """Refuse censoring, truncation or states that the model lacks, and name one that has them."""
+    verb = accepts.verb
+    unsupported = request.response.features - set(accepts.responses)
+    if unsupported:
+        feature = min(unsupported)
         raise FormulaError(
             f"{verb} cannot take this response, which is {request.response.describe()}. For data "
             f"that is {FEATURE_NAMES[feature]}, use {_INSTEAD[feature]}."
         )
-    for term in terms:
+
+
+def _check_terms(request: Request, accepts: Accepts, formula: Formula) -> None:
+    """Refuse the specials and the interactions that the model has no meaning for."""
+    verb = accepts.verb
+    for term in formula.terms:
         for node in term:
             special = special_name(node)
             if special == "random" and special not in accepts.specials:
@@ -487,7 +526,13 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
                 f"{verb} takes no interaction such as {term_label(term)}. "
                 "Join the variables with +, which gives every combination."
             )
-    if (weighting := request.weighting) is not None and weighting._is_design:
+
+
+def _check_sampling(request: Request, accepts: Accepts, formula: Formula) -> None:
+    """Refuse survey or propensity weights, or clusters, that the variance would not account for."""
+    verb = accepts.verb
+    weighting = request.weighting
+    if weighting is not None and weighting._is_design:
         name = f"sf.{type(weighting).__name__}"
         if request.specials & {"frailty", "random"}:
             raise OptionError(
@@ -502,8 +547,10 @@ def _check_support(request: Request, accepts: Accepts, formulas: dict[str, Formu
     if "cluster" in request.per_row and "cluster" not in accepts.specials:
         raise OptionError(f"{verb} has no clustered variance here. Remove cluster=.")
     for special in ("cluster", "frailty"):
-        uses = sum(special_name(term[0]) == special for term in terms)
-        if uses + (special in request.per_row) > 1:
+        uses = sum(special_name(term[0]) == special for term in formula.terms)
+        if special in request.per_row:
+            uses += 1
+        if uses > 1:
             raise FormulaError(f"{special} is given twice. To combine two, use interaction(a, b).")
 
 
@@ -514,9 +561,11 @@ def _marked(formula: Formula, special: str, values: Mapping[str, Any], rows: Arr
 
 
 def _grouping(formula: Formula, values: Mapping[str, Any], rows: Array, accepts: Accepts) -> Factor:
+    """Each row's combination of the grouping variables, or the one group "all" if none."""
     factors = []
     for (node,) in formula.terms:
-        if (special := special_name(node)) is None:
+        special = special_name(node)
+        if special is None:
             factors.append(named(Factor.of(values[node.label][rows], node.label), node.label))
         elif special == "strata" and accepts.terms == "curves":
             factors.append(values[node.label][rows].used())
@@ -526,6 +575,7 @@ def _grouping(formula: Formula, values: Mapping[str, Any], rows: Array, accepts:
 
 
 def recipe_of(request: Request, designs: dict[str, Design], strata: Factor | None) -> Recipe:
+    """The `Recipe` with which new data will be read as this request's were."""
     # A context value with one entry per row is a column, which new data must bring for itself.
     context = {
         name: value

@@ -1,19 +1,23 @@
 """What `weights=` may be besides a column: a statement of how the rows were sampled.
 
-A `Weighting` is what the user declares. On the rows that a verb uses it gives their weights and,
+A `Weighting` is what the user declares. On the rows that a model uses it gives their weights and,
 unless they are counts, a `Scheme`, which turns the rows' influence into a variance.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from survform.data.values import Factor, Value, is_missing, to_numbers
 from survform.errors import DataError, OptionError, listing
 from survform.numerics import Array
+
+if TYPE_CHECKING:
+    from survform.formula.request import Request
+    from survform.formula.selection import Evaluated
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Scheme:
         raise NotImplementedError
 
     def expansion(self) -> Expansion:
-        """The same variance, in the other form."""
+        """The variance that `totals` gives, as sums that a curve can update at each time."""
         raise NotImplementedError
 
     @property
@@ -79,11 +83,11 @@ class Weighting:
     """The base of `Counts`, `Survey` and `Propensity`."""
 
     _is_design: ClassVar[bool] = True
-    """Whether it has a variance of its own, which a verb must be able to honour."""
+    """Whether it has a variance of its own, which a model must be able to honour."""
     _can_resample: ClassVar[bool] = False
     """Whether drawing the rows at random, and weighing them again, respects the design."""
 
-    def _needed_values(self, request: Any) -> dict[str, Value]:
+    def _needed_values(self, request: Request) -> dict[str, Value]:
         """The variables, by label, whose missing values leave a row out."""
         return {}
 
@@ -91,11 +95,11 @@ class Weighting:
         """Each column's name or expression that it reads."""
         return []
 
-    def _settled(self, request: Any) -> Weighting:
+    def _settled(self, request: Request) -> Weighting:
         """This declaration with any dot written out, as a request keeps it."""
         return self
 
-    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
+    def _weigh(self, evaluated: Evaluated, rows: Array) -> Weighed:
         """The weights and the design of the complete `rows` of an `Evaluated` request."""
         raise NotImplementedError
 
@@ -114,21 +118,25 @@ def check_column(name: str, given: Any, optional: bool = False) -> None:
 
 
 def refuse_missing(value: Value, label: str, index: Any, remedy: str) -> None:
-    if (gaps := is_missing(value)).any():
+    """Refuse a variable of a design that has missing values, and advise the `remedy`."""
+    missing = is_missing(value)
+    if missing.any():
         raise DataError(
-            f"{label} is missing in {gaps.sum():,} row(s), at index "
-            f"{listing(index[gaps][:6])}. {remedy}"
+            f"{label} is missing in {missing.sum():,} row(s), at index "
+            f"{listing(index[missing][:6])}. {remedy}"
         )
 
 
-def read_weights(request: Any, text: str) -> Array:
+def read_weights(request: Request, text: str) -> Array:
     """A declared weight on all rows. Within the subset, none may be missing or negative."""
-    weights, index = to_numbers(request.row_value(text), text), request.columns.index
+    weights = to_numbers(request.row_value(text), text)
+    index = request.columns.index
     if request.subset is not None:
         weights = np.where(request.subset == 1, weights, 0.0)
     remedy = "Fill it in, or leave those rows out with subset= or a weight of 0."
     refuse_missing(weights, f"The weight {text}", index, remedy)
-    if (bad := (weights < 0) | np.isinf(weights)).any():
+    bad = (weights < 0) | np.isinf(weights)
+    if bad.any():
         raise DataError(
             f"The weight {text} must be finite and not negative, but holds "
             f"{listing(weights[bad])} at index {listing(index[bad][:6])}. Correct it."
@@ -137,8 +145,9 @@ def read_weights(request: Any, text: str) -> Array:
 
 
 def varies_within(groups: Array, values: Array) -> Array:
-    """The rows whose `values` differ from those of another row of their group."""
+    """A mask that marks some row of each group whose `values` are not all the same."""
     example = np.zeros((groups.max() + 1, *values.shape[1:]), values.dtype)
+    # Each group keeps one of its rows, and the others are compared with that.
     example[groups] = values
     return np.asarray((example[groups] != values).reshape(len(values), -1).any(axis=1))
 
@@ -182,11 +191,13 @@ class Counts(Weighting):
     def _expressions(self) -> list[str]:
         return [self.weights]
 
-    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
+    def _weigh(self, evaluated: Evaluated, rows: Array) -> Weighed:
         counts = read_weights(evaluated.request, self.weights)[rows]
-        if (subject := evaluated.role("id")) is not None and evaluated.role("cluster") is None:
+        subject = evaluated.role("id")
+        if subject is not None and evaluated.role("cluster") is None:
             subject = subject[rows]
-            if (odd := varies_within(subject.codes, counts)).any():
+            odd = varies_within(subject.codes, counts)
+            if odd.any():
                 raise DataError(
                     f"With id=, {self.weights} counts subjects, but it changes between the rows "
                     f"of id {levels_at(subject, odd)}. Give a subject's rows one count."

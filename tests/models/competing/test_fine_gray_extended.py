@@ -12,13 +12,21 @@ DATA, TIMES = pd.DataFrame(R["competing"]), R["times"]
 NEW, LATE = pd.DataFrame({"x": [0.5], "z": 1, "g": 1}), "Surv(start, t, k) ~ "
 
 
-def test_expanded_rows_are_rs():
+@pytest.mark.parametrize(
+    ("name", "formula", "options"),
+    [
+        ("late", LATE + "id + x", {"id": "id"}),
+        ("strata", "Surv(t, k) ~ id + strata(g)", {"etype": 2}),
+        ("weighted", "Surv(t, k) ~ id", {"weights": "w"}),
+    ],
+)
+def test_expanded_rows_are_rs(name, formula, options):
+    want = pd.DataFrame(R["finegray"][name])
+    close(sf.finegray(formula, DATA, count="n", **options)[want.columns], want)
+
+
+def test_the_new_columns_follow_those_that_are_kept():
     late = sf.finegray(LATE + "id + x", DATA, id="id", count="n")
-    strata = sf.finegray("Surv(t, k) ~ id + strata(g)", DATA, etype=2, count="n")
-    weighted = sf.finegray("Surv(t, k) ~ id", DATA, weights="w", count="n")
-    for found, name in ((late, "late"), (strata, "strata"), (weighted, "weighted")):
-        want = pd.DataFrame(R["finegray"][name])
-        close(found[want.columns], want)
     assert late.columns.tolist() == ["id", "x", "fgstart", "fgstop", "fgstatus", "fgwt", "n"]
 
 
@@ -57,18 +65,20 @@ def test_entry_at_zero_is_no_late_entry():
 
 
 @pytest.mark.parametrize("right", ["x + z", "x + tvc(z, breaks = 6) + strata(g)"])
-def test_errors_with_late_entry_are_the_jackknifes(right):
+def test_standard_errors_with_late_entry_are_the_jackknifes(right):
+    """The infinitesimal jackknife, by numerical derivatives of refits in the clusters' weights."""
+
     def fit(weights):
         options = {"weights": weights[DATA.id % 10], "cluster": "id %% 10", "cengroup": "id %% 2"}
         return sf.crr(LATE + right, DATA, **options)
 
     def numbers(weights):
-        found = fit(weights)
-        return np.append(found.params, found.predict(NEW, "cif", 7))
+        result = fit(weights)
+        return np.append(result.params, result.predict(NEW, "cif", 7))
 
     errors = np.linalg.norm(numerical_jacobian(numbers, np.ones(10), 1e-4), axis=0)
-    found = fit(np.ones(10))
-    close(np.append(found.bse, found.get_prediction(NEW, "cif", 7)["std_err"]), errors, 1e-5)
+    result = fit(np.ones(10))
+    close(np.append(result.bse, result.get_prediction(NEW, "cif", 7)["std_err"]), errors, 1e-5)
 
 
 @pytest.mark.parametrize(

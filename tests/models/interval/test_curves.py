@@ -1,3 +1,5 @@
+"""Nonparametric curves for interval-censored, truncated and length-biased data."""
+
 import pickle
 
 import numpy as np
@@ -34,6 +36,7 @@ def dense_gradient(data, intervals, bounds):
     "design", [{}, {"exact": 0.4}, {"visits": 1}, {"grid": True, "exact": 0.3}]
 )
 def test_kuhn_tucker_conditions_hold(visits, bounds, design):
+    """The log likelihood and its gradient come from the dense incidence matrix."""
     data = visits(150, 3, **design)
     fit = sf.survfit(f"Surv(l, r, {bounds} type='interval2') ~ 1", data, weights="k")
     loglik, gradient, support = dense_gradient(data, fit.intervals, bounds)
@@ -48,20 +51,18 @@ def test_turnbull_agrees_with_r(cosmesis):
     close(fit.at(want["times"])["survival"], want["survival"], atol=2e-3)
 
 
-def test_iterative_and_direct_solves_agree(visits, monkeypatch):
+@pytest.mark.parametrize("formula", [f"{Y} ~ z", "Surv(t, left_trunc=u, right_trunc=v + t) ~ 1"])
+def test_iterative_and_direct_solves_agree(visits, monkeypatch, formula):
+    """Conjugate gradients, forced by a limit of 0, against the banded Cholesky solve."""
     data = visits(400, exact=0.3)
-    formulas = [f"{Y} ~ z", "Surv(t, left_trunc=u, right_trunc=v + t) ~ 1"]
-    direct = [sf.survfit(formula, data).intervals["mass"] for formula in formulas]
+    direct = sf.survfit(formula, data).intervals["mass"]
     monkeypatch.setattr(curvature, "_BAND_WORK", 0)
-    for formula, want in zip(formulas, direct, strict=True):
-        close(sf.survfit(formula, data).intervals["mass"], want, atol=1e-8)
+    close(sf.survfit(formula, data).intervals["mass"], direct, atol=1e-8)
 
 
 def test_right_censored_intervals_give_kaplan_meier(lung):
-    lung["r"], lung["u"] = (
-        lung["time"].where(lung["status"] == 2),
-        lung["time"] // 3 * (lung["age"] % 2),
-    )
+    lung["r"] = lung["time"].where(lung["status"] == 2)
+    lung["u"] = lung["time"] // 3 * (lung["age"] % 2)
     fit = sf.survfit("Surv(time, r, type='interval2', left_trunc=u) ~ sex", lung, n_boot=1500)
     want = sf.survfit("Surv(u, time, status) ~ sex", lung)
     columns = ["time", "n_risk", "n_event", "n_censor", "survival", "cumhaz"]
@@ -85,6 +86,7 @@ def test_current_status_is_isotonic_regression():
 
 
 def test_the_curve_is_unknown_inside_an_interval_with_mass():
+    """By hand: the intervals do not overlap, so each has its share of the four rows."""
     fit = sf.survfit(f"{Y} ~ 1", {"l": [0, 0, 4, 8], "r": [4, 4, 8, np.inf]}, n_boot=0)
     close(fit.at([0, 2, 4, 6, 8, 9])["survival"], [1, np.nan, 0.5, np.nan, 0.25, np.nan])
     close(fit.intervals[["left", "right", "mass"]], [[0, 4, 0.5], [4, 8, 0.25], [8, np.inf, 0.25]])
@@ -103,16 +105,15 @@ def test_right_truncation_agrees_with_r(aids):
 
 
 def test_double_truncation_is_refused_just_when_the_graph_is_not_strongly_connected():
+    """Xiao and Hudgens's condition on the whole graph, and Efron and Petrosian's iteration."""
     rng, outcomes = np.random.default_rng(0), set()
     for _ in range(40):
         t = rng.integers(1, 14, 9)
         u, v = t - rng.integers(0, 9, 9), t + rng.integers(0, 9, 9)
         reaches = (t >= u[:, None]) & (t <= v[:, None])
         exists = connected_components(reaches, connection="strong")[0] == 1
-        formula, data = (
-            "Surv(t, left_trunc=u, right_trunc=v, closed=TRUE) ~ 1",
-            {"t": t, "u": u, "v": v},
-        )
+        formula = "Surv(t, left_trunc=u, right_trunc=v, closed=TRUE) ~ 1"
+        data = {"t": t, "u": u, "v": v}
         outcomes.add(exists)
         if not exists:
             with pytest.raises(sf.DataError, match="does not exist"):
@@ -128,10 +129,11 @@ def test_double_truncation_is_refused_just_when_the_graph_is_not_strongly_connec
 
 def test_length_bias_agrees_with_vardis_iteration(veteran):
     times, event = np.unique(veteran["time"]), veteran[["status"]].to_numpy() == 1
-    own = veteran[["time"]].to_numpy()
-    possible, mass = np.where(event, times == own, times >= own), np.ones(len(times))
+    observed = veteran[["time"]].to_numpy()
+    possible = np.where(event, times == observed, times >= observed)
+    mass = np.ones(len(times))
     for _ in range(3000):
-        mass = mass * (1 / (possible @ mass) @ possible) / times / len(own)
+        mass = mass * (1 / (possible @ mass) @ possible) / times / len(observed)
     fit = sf.survfit("Surv(time, status) ~ 1", veteran, length_biased=True, n_boot=0)
     close(fit.at(times)["survival"], 1 - np.cumsum(mass) / mass.sum(), atol=1e-8)
     close(fit.llf, np.log(possible @ mass / (times @ mass)).sum())
@@ -150,7 +152,7 @@ def test_late_entry_that_empties_the_curve_warns_and_start_time_mends_it():
         sf.survfit(formula, data, start_time=3.5)
 
 
-def test_groups_weights_and_units_of_time(visits):
+def test_curves_by_group_with_counts_are_those_of_repeated_rows_in_any_unit(visits):
     data = visits(90, exact=0.2)
     both = sf.survfit(f"{Y} ~ z", data, weights="k")
     parts = [
@@ -164,6 +166,7 @@ def test_groups_weights_and_units_of_time(visits):
 
 
 def test_bootstrap_errors_are_those_of_a_beta_distribution():
+    """With exponential weights, the share of 28 in 40 is Beta(28, 12), of variance pq / 41."""
     data = pd.DataFrame({"l": [0, 1], "r": [1, 2], "k": [12, 28]})
     fit = sf.survfit(f"{Y} ~ 1", data, weights="k", n_boot=4000)
     close(fit.at(1)["std_err"], np.sqrt(0.3 * 0.7 / 41), rtol=0.04)
@@ -227,6 +230,6 @@ def test_no_events_give_a_flat_curve():
     ],
 )
 @FEW_CLUSTERS
-def test_refusals(visits, formula, options, message):
+def test_options_that_cannot_apply_are_refused(visits, formula, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.survfit(formula, visits(), **options)

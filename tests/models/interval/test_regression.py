@@ -1,3 +1,5 @@
+"""Transformation models against R's discrete-time fits, brute force and special cases."""
+
 import pickle
 
 import numpy as np
@@ -30,12 +32,11 @@ def test_common_visits_give_rs_ordinal_regression(veteran, error):
     close(fit.llf, want["loglik"], rtol=1e-10)
     close(fit.cov_params(), cov[:4, :4], rtol=1e-4)
     close(fit.transformation()["estimate"], want["levels"], atol=1e-5)
-    z, lean = (
-        np.array(want["levels"]) + 6 * want["params"][0],
-        np.c_[np.tile([-6, 0, 0, 0], (4, 1)), np.eye(4)],
-    )
+    # The delta method on R's covariance, for a Karnofsky score of 60 in the first cell type.
+    z = np.array(want["levels"]) + 6 * want["params"][0]
+    gradient = np.c_[np.tile([-6, 0, 0, 0], (4, 1)), np.eye(4)]
     slope = (SURVIVAL[error](z - 1e-5) - SURVIVAL[error](z + 1e-5)) / 2e-5
-    spread = slope[:, None] * lean @ cov @ lean.T * slope
+    spread = slope[:, None] * gradient @ cov @ gradient.T * slope
     new = {"karno": [60], "celltype": ["adeno"]}
     got = fit.get_prediction(new, "survival", times=breaks[1:5])
     close(got["estimate"], SURVIVAL[error](z), atol=1e-5)
@@ -85,7 +86,7 @@ def test_a_general_optimiser_finds_the_same_maximum(visits, error, entry):
 
 @errors
 @pytest.mark.parametrize("exact", [0, 0.5])
-def test_derivatives_of_the_profile(visits, error, exact):
+def test_the_profiles_score_and_hessian_are_its_numerical_derivatives(visits, error, exact):
     formula = "Surv(l, r, type='interval2', left_trunc=u) ~ x + z + strata(s)"
     model = sf.TransReg.from_formula(formula, visits(200, exact=exact), error=error, weights="w")
     point = np.array([0.4, -0.2])
@@ -127,11 +128,11 @@ def test_the_sandwich_is_the_infinitesimal_jackknife(visits, error):
     close(fit.residuals("dfbeta").groupby(data["c"] % 6).sum(), influence[:, :2], atol=1e-5)
 
 
-def test_without_covariates_the_model_is_kaplan_meier_with_greenwoods_errors(lung):
+@errors
+def test_without_covariates_the_model_is_kaplan_meier_with_greenwoods_errors(lung, error):
     want = sf.survfit("Surv(time, status) ~ sex", lung).at([100, 300, 600])
-    for error in SURVIVAL:
-        got = sf.transreg("Surv(time, status) ~ strata(sex)", lung, error=error).survfit()
-        close(got.at([100, 300, 600])[["survival", "std_err"]], want[["survival", "std_err"]], 1e-6)
+    got = sf.transreg("Surv(time, status) ~ strata(sex)", lung, error=error).survfit()
+    close(got.at([100, 300, 600])[["survival", "std_err"]], want[["survival", "std_err"]], 1e-6)
 
 
 def test_extreme_errors_are_close_to_the_partial_likelihood(lung):
@@ -141,7 +142,8 @@ def test_extreme_errors_are_close_to_the_partial_likelihood(lung):
     close(full.bse, partial.bse, rtol=0.02)
 
 
-def test_coxph_tests_anova_and_update(visits):
+def test_likelihood_ratios_of_interval_cox_fits_are_those_of_refits(visits):
+    """3.841459 is the 95% point of chi-square on one degree of freedom."""
     data = visits(120)
     fit = sf.coxph(f"{Y} ~ x + g", data)
     small, null = fit.update(". ~ . - g"), sf.survfit(f"{Y} ~ 1", data)
@@ -160,7 +162,7 @@ def test_coxph_tests_anova_and_update(visits):
 
 
 @errors
-def test_weights_arrays_and_units(visits, error, monkeypatch):
+def test_counts_give_the_fit_of_repeated_rows_in_any_units(visits, error, monkeypatch):
     data = visits(70, exact=0.3)
     fit = sf.transreg(f"{Y} ~ x + z", data, error=error, weights="k")
     many = data.loc[data.index.repeat(data["k"])]
@@ -233,7 +235,7 @@ def test_small_strata_are_reported(visits):
         sf.coxph(f"{Y} ~ x + strata(c)", visits(120))
 
 
-def test_refusals(visits):
+def test_bad_options_and_data_without_a_maximum_are_refused(visits):
     data = visits()
     with pytest.raises(sf.OptionError, match="ties"):
         sf.coxph(f"{Y} ~ x", data, ties="breslow")

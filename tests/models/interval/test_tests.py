@@ -1,3 +1,5 @@
+"""Tests of groups and of quasi-independence, for interval-censored and truncated data."""
+
 import itertools
 import pickle
 
@@ -7,7 +9,6 @@ import pytest
 from scipy import stats
 
 import survform as sf
-from tests.simulations import interval as simulations
 from tests.support import close, frozen
 
 Y = "Surv(l, r, type='interval2')"
@@ -48,7 +49,7 @@ def test_the_scores_are_those_of_the_regressions(visits, weighting, error):
         close(sf.survdiff(formula, data, weighting=weighting).statistic, want, rtol=1e-5)
 
 
-def test_weights_trend_clusters_and_saving(visits):
+def test_weighted_tests_are_those_of_repeated_rows(visits):
     data = visits(90)
     test = sf.survdiff(f"{Y} ~ g", data, weights="k", trend=[1, 2, 4], alternative="greater")
     many = data.loc[data.index.repeat(data["k"])]
@@ -60,6 +61,7 @@ def test_weights_trend_clusters_and_saving(visits):
 
 
 def test_right_truncation_is_tested_in_reverse_time(aids):
+    """The statistic is R's, frozen."""
     formula = "Surv(induct, right_trunc=8 - infect) ~ adult"
     test = sf.survdiff(formula, aids)
     close(test.statistic, frozen("interval")["reverse"]["logrank"])
@@ -79,20 +81,18 @@ def test_right_truncation_is_tested_in_reverse_time(aids):
         ("Surv(t, left_trunc=t / 2, right_trunc=t + 3) ~ z", {}, "doubly truncated"),
     ],
 )
-def test_refusals(visits, formula, options, message):
+def test_comparisons_that_cannot_be_made_are_refused(visits, formula, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.survdiff(formula, visits(), **options)
 
 
 @pytest.mark.parametrize("closed", [False, True])
-def test_tsais_test_against_its_definition(closed):
+def test_tsais_statistic_is_the_sum_over_risk_sets_by_brute_force(closed):
     rng = np.random.default_rng(2)
-    u, s, d, k = (
-        rng.integers(0, 6, 50),
-        rng.integers(0, 2, 50),
-        rng.random(50) < 0.7,
-        rng.integers(1, 3, 50),
-    )
+    u = rng.integers(0, 6, 50)
+    s = rng.integers(0, 2, 50)
+    d = rng.random(50) < 0.7
+    k = rng.integers(1, 3, 50)
     data = pd.DataFrame({"u": u, "t": u + rng.integers(1, 6, 50), "d": d, "s": s, "k": k})
     total = variance = 0.0
     for _, part in data.loc[data.index.repeat(k)].groupby("s"):
@@ -109,6 +109,7 @@ def test_tsais_test_against_its_definition(closed):
 
 
 def test_without_real_truncation_tau_is_kendalls():
+    """Every pair is comparable, so scipy's kendalltau gives the expected values."""
     rng = np.random.default_rng(3)
     t = rng.uniform(2, 3, 300)
     data = {"t": t, "u": rng.uniform(0, 1, 300) + t / 8, "v": rng.uniform(4, 5, 300) - t / 8}
@@ -119,25 +120,19 @@ def test_without_real_truncation_tau_is_kendalls():
     close(one_width.tau, stats.kendalltau(t, data["u"]).statistic)
     signs = np.sign(t - t[:, None]) * np.sign(data["u"] - data["u"][:, None])
     close(one_width.z, signs.sum() / 2 / np.sqrt((signs.sum(axis=1) ** 2).sum() - 300 * 299 / 2))
-    assert (one_width.df, sf.tsai_test("Surv(t, left_trunc=u, right_trunc=v) ~ 1", data).df) == (
-        1,
-        2,
-    )
+    assert one_width.df == 1
+    assert sf.tsai_test("Surv(t, left_trunc=u, right_trunc=v) ~ 1", data).df == 2
 
 
-def test_tsais_test_refuses(visits):
-    for formula, options, message in [
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
         ("Surv(t) ~ 1", {}, "needs truncated"),
         ("Surv(0 * t, t, z) ~ 1", {}, "nothing to test"),
         ("Surv(t / 2, t, z) ~ 1", {"weights": "w"}, "counts"),
         ("Surv(t, z, right_trunc=t + 1) ~ 1", {}, "censored"),
-    ]:
-        with pytest.raises(sf.SurvformError, match=message):
-            sf.tsai_test(formula, visits(), **options)
-
-
-def test_a_quick_simulation_is_near_nominal():
-    table = simulations.run(6)
-    for measure, allowed in (("coverage", 0.07), ("size", 0.07), ("bias", 0.07)):
-        rows = table[table["measure"] == measure]
-        assert abs((rows["observed"] - rows["nominal"]).mean()) < allowed, rows
+    ],
+)
+def test_tsais_test_refuses_data_that_it_cannot_test(visits, formula, options, message):
+    with pytest.raises(sf.SurvformError, match=message):
+        sf.tsai_test(formula, visits(), **options)

@@ -43,8 +43,8 @@ def test_estimates_are_rs(name):
 
 @pytest.mark.parametrize("name", [name for name, r in R["lists"].items() if r["zph"]])
 def test_the_test_of_proportional_hazards_is_rs(name):
-    found = sf.cox_zph(listed(name), robust=False)
-    close(np.sort(found.table["statistic"]), R["lists"][name]["zph"], 1e-5)
+    test = sf.cox_zph(listed(name), robust=False)
+    close(np.sort(test.table["statistic"]), R["lists"][name]["zph"], 1e-5)
 
 
 @lists
@@ -165,12 +165,12 @@ def test_a_saved_list_predicts_and_a_resampled_one_keeps_its_names(tmp_path):
 
 def test_schoenfeld_residuals_are_each_transitions_own():
     fit = listed("plain")
-    own = fit.transition("a", "b").residuals("schoenfeld")
+    alone = fit.transition("a", "b").residuals("schoenfeld")
     table = fit.residuals("schoenfeld")
-    close(table.iloc[: len(own), :3], own)
-    assert not table.iloc[len(own) :, :3].any(axis=None)
+    close(table.iloc[: len(alone), :3], alone)
+    assert not table.iloc[len(alone) :, :3].any(axis=None)
     scaled = sf.cox_zph(fit, robust=False).residuals
-    assert scaled["a->b:x"].count() == len(own)
+    assert scaled["a->b:x"].count() == len(alone)
 
 
 def test_starting_values_go_by_name():
@@ -219,5 +219,5 @@ def test_a_rule_without_effect_is_reported():
 def test_surv_check_finds_changes_of_state_without_an_event():
     rows = {"start": [0, 2, 4, 7], "stop": [2, 4, 6, 9], "state": list("abab"), "id": [1] * 4}
     rows["to"] = pd.Categorical(["b", "none", "none", "none"], ["none", "b"])
-    found = sf.surv_check(Y + "1", rows, id="id", istate="state")
-    assert found["problem"].to_dict() == {2: "teleport", 3: "jump"}
+    faults = sf.surv_check(Y + "1", rows, id="id", istate="state")
+    assert faults["problem"].to_dict() == {2: "teleport", 3: "jump"}

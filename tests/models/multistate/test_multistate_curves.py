@@ -34,13 +34,14 @@ def test_scans_equal_loops(m):
     jumps = rng.normal(size=(m, 5, 3)) * present.T[:, :, None]
     value, want = np.zeros((5, 3)), []
     for matrix, jump in zip(matrices, jumps, strict=True):
-        want.append(value := value @ matrix + jump)
+        value = value @ matrix + jump
+        want.append(value)
     chain, (owner, step) = Chain(matrices), np.nonzero(present)
     close(chain.forward(jumps), want)
     close(chain.carried(owner, step, jumps[step, owner]), (want - jumps)[step, owner])
 
 
-def test_matrix_exponential():
+def test_the_matrix_exponential_is_scipys():
     rates = np.random.default_rng(0).random((7, 4, 4))
     rates = generator(rates * np.array([0, 1e-9, 0.01, 0.3, 1, 20, 1e4])[:, None, None])
     close(exponential(rates), expm(rates), rtol=1e-10, atol=1e-14)
@@ -48,7 +49,7 @@ def test_matrix_exponential():
 
 @pytest.mark.parametrize("mixed_start", [False, True])
 @FEW_CLUSTERS
-def test_errors_are_derivatives_by_cluster_weights(moving, mixed_start):
+def test_standard_errors_are_derivatives_by_cluster_weights(moving, mixed_start):
     data = moving.assign(c=moving["id"] % 9)
     before = (
         data["to"]
@@ -102,6 +103,7 @@ def test_splitting_follow_up_changes_nothing(causes):
 
 
 def test_start_time_conditions_on_the_states_then(moving):
+    """At the start, the estimate is each state's share of those at risk, with a binomial error."""
     at = sf.survfit(f"{STATES} ~ 1", moving, id="id", start_time=3.5).at(3.5)
     reached = moving[(moving["stop"] < 3.5) & (moving["to"] != "censor")].groupby("id")["to"].last()
     now = moving.query("start < 3.5 <= stop")["id"].map(reached).fillna("(s0)")
@@ -125,7 +127,7 @@ def test_cuminc_with_late_entry_is_aalen_johansen(causes, options):
             _ = curves.tests
 
 
-def test_klein_and_moeschberger_example_4_2(bmt):
+def test_one_year_estimates_are_those_of_klein_and_moeschbergers_example_4_2(bmt):
     at = sf.cuminc("Surv(t2, cause) ~ 1", bmt, subset="group == 1").at(365).iloc[0]
     columns = ["incidence", "one_minus_km", "conditional", "conditional_se"]
     close(at[columns], [0.2380, 0.2621, 0.3023, 0.087], atol=6e-4)
@@ -152,7 +154,8 @@ def test_whole_weights_are_counts(causes):
     pd.testing.assert_frame_equal(weighted.tests, repeated.tests)
 
 
-def test_ends_of_curves():
+def test_a_curve_is_known_past_its_end_only_if_all_have_failed():
+    """By hand: the first group ends in a censoring, and all three of the second fail."""
     data = {"t": [1, 2, 3, 1, 2, 3], "k": [1, 2, 0, 1, 2, 2], "g": [0, 0, 0, 1, 1, 1]}
     curves = sf.cuminc("Surv(t, k) ~ g", data)
     close(curves.at(9)["incidence"], [np.nan, np.nan, 1 / 3, 2 / 3])
@@ -164,11 +167,11 @@ def test_ends_of_curves():
     assert flat.tests["pvalue"].isna().all()
 
 
-def test_a_curve_that_ends_before_others_enter_is_reported():
+@pytest.mark.parametrize("estimator", [sf.cuminc, sf.survfit])
+def test_a_curve_that_ends_before_others_enter_is_reported(estimator):
     data = {"a": [0, 2, 2], "b": [1, 3, 4], "k": [1, 2, 0]}
-    for verb in (sf.cuminc, sf.survfit):
-        with pytest.warns(sf.SurvformWarning, match="start_time"):
-            verb("Surv(b, factor(k), left_trunc=a) ~ 1", data)
+    with pytest.warns(sf.SurvformWarning, match="start_time"):
+        estimator("Surv(b, factor(k), left_trunc=a) ~ 1", data)
 
 
 @pytest.mark.parametrize(
@@ -180,7 +183,7 @@ def test_a_curve_that_ends_before_others_enter_is_reported():
     ],
 )
 @pytest.mark.parametrize("verb", ["survfit", "coxph"])
-def test_impossible_histories(verb, start, now, message):
+def test_gaps_overlaps_and_jumps_are_refused(verb, start, now, message):
     data = {"id": [7, 7, 8], "a": [0, start, 0], "b": [2, 5, 4], "now": ["well", now, "well"]}
     data["to"] = pd.Categorical(["x", "y", "censor"])
     with pytest.raises(sf.DataError, match=message):
@@ -208,7 +211,7 @@ def test_rows_whose_state_cannot_be_known_are_refused(moving):
 
 
 @pytest.mark.parametrize("verb", ["cuminc", "survfit"])
-def test_round_trips(causes, verb, tmp_path):
+def test_saved_and_pickled_curves_are_the_same(causes, verb, tmp_path):
     curves = getattr(sf, verb)("Surv(stop, factor(cause)) ~ z", causes)
     curves.save(tmp_path / "curves", rows=False)
     for copy in (sf.load(tmp_path / "curves"), pickle.loads(pickle.dumps(curves))):
@@ -218,7 +221,8 @@ def test_round_trips(causes, verb, tmp_path):
     pd.testing.assert_frame_equal(getattr(copy, name)(5), getattr(curves, name)(5))
 
 
-def test_illness_death_rows():
+def test_illness_death_adds_a_row_for_those_who_fall_ill_before_the_end():
+    """The rows are worked out by hand."""
     data = {
         "p": [2, 5, 4, 3, 6],
         "ill": [1, 0, 1, 1, 0],

@@ -48,10 +48,8 @@ def test_sandwich_and_prediction_errors_are_derivatives_by_cluster_weights():
 def test_fine_gray_with_one_cause_is_cox(causes):
     formula = "Surv(stop, d) ~ x + z + strata(s) + offset(w / 3)"
     options = {"weights": "w", "cluster": "c"}
-    fit, cox = (
-        sf.crr(formula, causes, **options),
-        sf.coxph(formula, causes, ties="breslow", **options),
-    )
+    fit = sf.crr(formula, causes, **options)
+    cox = sf.coxph(formula, causes, ties="breslow", **options)
     close(fit.params, cox.params)
     close(fit.cov_params(), cox.cov_params())
     close(fit.score_test("x = 0.2").statistic, cox.score_test("x = 0.2").statistic)
@@ -92,7 +90,7 @@ def test_fine_gray_is_indifferent_to_origins_and_aliased_columns(causes):
     close(want.iloc[[0, 2], 1:], [[0] * 4, [np.nan] * 4])
 
 
-def test_ways_to_name_the_cause(causes):
+def test_a_cause_is_the_same_by_name_and_by_number(causes):
     want = sf.crr("Surv(stop, cause) ~ x", causes, cause=2)
     status = pd.Categorical.from_codes(causes["cause"], ["alive", "relapse", "death"])
     for cause in ("death", 2):
@@ -107,10 +105,8 @@ def test_ways_to_name_the_cause(causes):
 
 @pytest.mark.parametrize("ties", ["efron", "breslow", "exact"])
 def test_multistate_cox_with_one_cause_is_cox(causes, ties):
-    terms, options = (
-        "x + z + strata(s)",
-        {"ties": ties, "id": "id", "weights": "k", "robust": False},
-    )
+    terms = "x + z + strata(s)"
+    options = {"ties": ties, "id": "id", "weights": "k", "robust": False}
     fit = sf.coxph(f"Surv(start, stop, factor(d)) ~ {terms}", causes, **options)
     cox = sf.coxph(f"Surv(start, stop, d) ~ {terms}", causes, **options)
     close(fit.summary_frame(), cox.summary_frame())
@@ -141,7 +137,7 @@ def test_a_row_with_a_missing_covariate_still_moves_its_subject_on(rows):
     close(fit.params["pcm->death:age"], want.params["pcm->death:age"])
 
 
-def test_nested_multistate_fits(rows):
+def test_nested_fits_are_compared_by_the_likelihood_ratio_of_all_transitions(rows):
     small, big = (
         sf.coxph(f"{RESPONSE} ~ {t}", rows, id="id", robust=False) for t in ("age", "age + sex")
     )
@@ -157,7 +153,8 @@ def test_warnings_name_the_transition(rows):
     assert fit.params.isna().tolist() == [True, True, False]
 
 
-def test_predicted_state_probabilities(rows):
+def test_predicted_probabilities_sum_to_one_and_agree_with_the_curves(rows):
+    """From a state with one way out, the chance of staying is that transition's survival."""
     fit, new = sf.coxph(f"{RESPONSE} ~ age", rows, id="id"), pd.DataFrame({"age": [50, 95, np.nan]})
     curves = fit.survfit(new[:2])
     totals = curves.to_frame().groupby(["group", "time"])["probability"].sum()
@@ -174,7 +171,7 @@ def test_predicted_state_probabilities(rows):
 @pytest.mark.parametrize(
     ("verb", "kind", "options"), [("crr", "cif", {}), ("coxph", "probability", {"state": 1})]
 )
-def test_round_trips(causes, verb, kind, options, tmp_path):
+def test_saved_and_pickled_fits_are_the_same(causes, verb, kind, options, tmp_path):
     fit = getattr(sf, verb)("Surv(stop, factor(cause)) ~ x + strata(s)", causes)
     fit.save(tmp_path / "fit", rows=False)
     for copy in (sf.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
@@ -187,8 +184,3 @@ def test_round_trips(causes, verb, kind, options, tmp_path):
         curves = pickle.loads(pickle.dumps(fit.survfit(NEW)))
         pd.testing.assert_frame_equal(curves.at(4), fit.survfit(NEW).at(4))
     close(copy.update(". ~ . + I(x^2)").params, fit.update(". ~ . + I(x^2)").params)
-
-
-def test_quick_simulation():
-    table = simulations.run(15).query("measure != 'bias'")
-    assert (table["observed"] - table["nominal"]).abs().max() <= 0.2

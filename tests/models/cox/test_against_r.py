@@ -14,8 +14,8 @@ TIMES = [1, 2.5, 6]
 
 
 def cases(name):
-    found = [(pd.DataFrame(sample["data"]), case) for sample in SAMPLES for case in sample[name]]
-    return pytest.mark.parametrize(("data", "case"), found, ids=[c["formula"] for _, c in found])
+    pairs = [(pd.DataFrame(sample["data"]), case) for sample in SAMPLES for case in sample[name]]
+    return pytest.mark.parametrize(("data", "case"), pairs, ids=[c["formula"] for _, c in pairs])
 
 
 def fitted(data, case, **options):
@@ -24,7 +24,7 @@ def fitted(data, case, **options):
 
 
 @cases("workflows")
-def test_residuals(data, case):
+def test_residuals_are_rs(data, case):
     fit = fitted(data, case)
     for kind, values in case["residuals"].items():
         close(fit.residuals(kind).iloc[:6], values, 1e-6, 1e-8)
@@ -34,7 +34,7 @@ def test_residuals(data, case):
 
 
 @cases("workflows")
-def test_proportional_hazards(data, case):
+def test_the_test_of_proportional_hazards_is_rs(data, case):
     fit = fitted(data, case)
     for transform, table in case["zph"].items():
         close(sf.cox_zph(fit, transform).table[["statistic", "df"]], table, 1e-6, 1e-8)
@@ -43,7 +43,7 @@ def test_proportional_hazards(data, case):
 
 
 @cases("workflows")
-def test_linear_predictions(data, case):
+def test_linear_predictions_and_their_standard_errors_are_rs(data, case):
     fit = fitted(data, case)
     for kind, want in case["linear"].items():
         got = fit.get_prediction(data.iloc[:3], kind)
@@ -54,7 +54,7 @@ def test_linear_predictions(data, case):
 
 @cases("workflows")
 @pytest.mark.parametrize("baseline", ["breslow", "efron", "kalbfleisch-prentice"])
-def test_curves(data, case, baseline):
+def test_curves_are_rs_with_each_baseline(data, case, baseline):
     fit, new, want = fitted(data, case), data.iloc[:3], np.array(case["curves"][baseline])
     got = fit.survfit(new, baseline).at(TIMES)
     close(got[["survival", "std_err", "lower", "upper"]], want[:, 1:], 1e-6)
@@ -65,7 +65,7 @@ def test_curves(data, case, baseline):
 
 
 @cases("workflows")
-def test_quantiles_and_baseline(data, case):
+def test_quantiles_and_the_baseline_hazard_are_rs(data, case):
     fit, new = fitted(data, case), data.iloc[:3]
     want = np.array(case["quantiles"], dtype=float)
     close(fit.predict(new, "quantile", probs=0.4), want[:, 0])
@@ -84,24 +84,24 @@ def check_estimates(fit, case, rtol=1e-6):
 
 
 @cases("exact")
-def test_exact_ties(data, case):
+def test_estimates_with_exact_ties_are_rs(data, case):
     check_estimates(fitted(data, case), case)
 
 
 @cases("tt")
-def test_time_transforms(data, case):
+def test_estimates_with_a_time_transform_are_rs(data, case):
     check_estimates(fitted(data, case, tt=lambda x, t: x * np.log(t)), case)
 
 
 @cases("penalized")
-def test_ridge_and_pspline(data, case):
+def test_ridge_and_pspline_estimates_and_df_are_rs(data, case):
     fit = fitted(data, case)
     check_estimates(fit, case)
     close(fit.effective_df, case["df"], 1e-5)
 
 
 @cases("frailty")
-def test_frailty_of_fixed_variance(data, case):
+def test_frailties_of_a_fixed_variance_are_rs(data, case):
     fit = fitted(data, case)
     check_estimates(fit, case, 1e-5)
     close(fit.frailties, case["params"][2:], 1e-4, 1e-5)
@@ -110,7 +110,7 @@ def test_frailty_of_fixed_variance(data, case):
 
 
 @cases("variance")
-def test_frailty_variance(data, case):
+def test_the_estimated_frailty_variance_is_rs(data, case):
     """R's sparse Gaussian fit also approximates the coefficients' variance, which moves theta."""
     fit = sf.coxph(re.sub(r", eps = [\de-]+", "", case["formula"]), data)
     approximate = "gaussian" in case["formula"] and "sparse" not in case["formula"]
@@ -127,7 +127,7 @@ def test_frailty_variance(data, case):
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
-def test_conditional_logistic_regression(sample):
+def test_conditional_logistic_estimates_are_rs(sample):
     fit = sf.clogit("d ~ x + z + strata(c)", sample["data"])
     check_estimates(fit, sample["clogit"])
     close(fit.odds_ratios()["odds_ratio"], np.exp(sample["clogit"]["params"]), 1e-6)
@@ -135,7 +135,7 @@ def test_conditional_logistic_regression(sample):
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
-def test_elastic_net(sample):
+def test_elastic_net_estimates_are_glmnets(sample):
     formula = "Surv(start, stop, d) ~ x + z + g + o + strata(s)"
     model = sf.CoxPH.from_formula(formula, sample["data"], ties="breslow", weights="k")
     for alpha, want in zip([0.1, 0.03], sample["net"], strict=True):

@@ -1,3 +1,5 @@
+"""Case-cohort fits, against R's cch (frozen by tests/r/designs.R) and against brute force."""
+
 import pickle
 
 import numpy as np
@@ -14,18 +16,18 @@ FORMULA = "Surv(ptime, pstat) ~ age + sex + mspike"
 
 @pytest.mark.parametrize("late", [False, True])
 @pytest.mark.parametrize("method", ["Prentice", "SelfPrentice", "LinYing", "I.Borgan", "II.Borgan"])
-def test_against_r(method, late):
+def test_each_method_gives_the_estimates_of_rs_cch(method, late):
     formula = FORMULA.replace("(", "(entry, ") if late else FORMULA
     size, stratum = (
         (COHORT["old"].value_counts(), "old") if "Borgan" in method else (len(COHORT), None)
     )
     fit = sf.cch(formula, CASES, "drawn", "id", size, method, stratum)
-    want = frozen("designs")[method + " late" * late]
+    want = frozen("designs")[f"{method} late" if late else method]
     close(fit.params, want["coef"], 1e-5)
     close(fit.bse, want["se"], 1e-5)
 
 
-def test_robust_against_r():
+def test_robust_standard_errors_are_those_of_rs_cch():
     fit = sf.cch(FORMULA, CASES, "drawn", "id", len(COHORT), "LinYing", robust=True)
     close(fit.bse, frozen("designs")["LinYing robust"]["se"], 1e-5)
 
@@ -36,7 +38,7 @@ def test_a_whole_cohort_is_a_cox_model():
     close(fit.summary_frame(), sf.coxph(formula, COHORT).summary_frame(), 1e-6)
 
 
-def test_cases_who_outlast_the_subcohort_by_brute_force():
+def test_cases_who_outlast_the_subcohort_leave_the_variance_of_brute_force():
     """R's errors lose the subcohort's part of the variance on these data."""
     data = CASES[CASES["ptime"] <= 380]
     with pytest.warns(sf.SurvformWarning, match="2 case.s. fail when no member"):
@@ -55,15 +57,21 @@ def test_cases_who_outlast_the_subcohort_by_brute_force():
     close(fit.cov_params(), inverse + (1 - drawn.sum() / len(COHORT)) * influence.T @ influence)
 
 
-def test_the_tools():
+def test_a_fit_can_be_updated_contrasted_and_tabulated():
     fit = sf.cch(FORMULA, CASES, "drawn", "id", len(COHORT))
     smaller = sf.cch("Surv(ptime, pstat) ~ age + sex", CASES, "drawn", "id", len(COHORT))
     close(pickle.loads(pickle.dumps(fit)).update(". ~ . - mspike").bse, smaller.bse)
     close(fit.contrast("sex").to_frame()["ratio"], fit.hazard_ratios().iloc[1, 0])
     assert "mspike" in str(sf.regression_table(fit))
-    for tool in (sf.bootstrap, sf.concordance, sf.validate, lambda fit: sf.assess(fit, [60])):
-        with pytest.raises(sf.OptionError):
-            tool(fit)
+
+
+@pytest.mark.parametrize(
+    "tool", [sf.bootstrap, sf.concordance, sf.validate, lambda fit: sf.assess(fit, [60])]
+)
+def test_a_tool_that_needs_a_sample_of_the_cohort_is_refused(tool):
+    fit = sf.cch(FORMULA, CASES, "drawn", "id", len(COHORT))
+    with pytest.raises(sf.OptionError):
+        tool(fit)
 
 
 @pytest.mark.parametrize(

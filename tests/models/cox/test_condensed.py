@@ -40,21 +40,21 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_nodes_give_the_direct_sums(case, monkeypatch):
-    verb, formula, options, own = CASES[case]
-    fit = verb(formula, DATA, **options)
+    function, formula, options, curve_options = CASES[case]
+    fit = function(formula, DATA, **options)
 
     def everything():
-        curves = fit.adjusted_curves("arm", **own)
-        if verb is sf.crr:
+        curves = fit.adjusted_curves("arm", **curve_options)
+        if function is sf.crr:
             return curves.at([1, 30, 200]), curves.compare("time_lost", 200)
-        areas = fit.get_prediction(DATA, "rmst", [20, 200, 1e4], **own)
+        areas = fit.get_prediction(DATA, "rmst", [20, 200, 1e4], **curve_options)
         return curves.at(np.unique(DATA.t)[::4]), curves.compare("rmst", 200), areas
 
-    found = everything()
+    got = everything()
     assert len(fit._forecast(fit._profiles_of(fit.model.frame), False).condensed().curves) < 300
     monkeypatch.setattr(CoxForecast, "condensed", Forecast.condensed)
     monkeypatch.setattr(Average, "variance", Forecast.variance)
-    for ours, direct in zip(found, everything(), strict=True):
+    for ours, direct in zip(got, everything(), strict=True):
         pd.testing.assert_frame_equal(ours, direct, rtol=1e-8, atol=1e-13)
 
 
@@ -62,10 +62,10 @@ def test_a_mean_keeps_its_digits_far_into_the_tail():
     values = np.random.default_rng(0).uniform(-3, 6, 20_000)
     panels, share = Panels.of(values, np.zeros(len(values), int)), np.full(len(values), 1 / 20_000)
     hazards = np.geomspace(1e-6, 5000, 40)
-    found = panels.condense(share) @ np.exp(-np.exp(panels.nodes)[:, None] * hazards)
+    got = panels.condense(share) @ np.exp(-np.exp(panels.nodes)[:, None] * hazards)
     direct = share @ np.exp(-np.exp(values)[:, None] * hazards)
     assert len(panels.nodes) < 200 and direct.min() < 1e-100
-    np.testing.assert_allclose(found, direct, rtol=1e-8)
+    np.testing.assert_allclose(got, direct, rtol=1e-8)
 
 
 def test_equal_values_and_outliers_are_exact():
@@ -100,7 +100,7 @@ def test_nodes_serve_a_transformation_model(error, robust, monkeypatch):
         areas = fit.get_prediction(DATA, "rmst", [20, 200])
         return curves.at([1, 30, 200]), curves.compare("rmst", 200), areas
 
-    found = everything()
+    got = everything()
     monkeypatch.setattr(TransformationForecast, "condensed", Forecast.condensed)
-    for ours, direct in zip(found, everything(), strict=True):
+    for ours, direct in zip(got, everything(), strict=True):
         pd.testing.assert_frame_equal(ours, direct, rtol=1e-8, atol=1e-13)

@@ -1,3 +1,5 @@
+"""The partial likelihood, against closed forms, brute force and R (frozen by tests/r/core.R)."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,17 +14,19 @@ TIES = ["efron", "breslow"]
 
 
 def brute_loglik(data, beta, ties):
+    """The log partial likelihood from its definition, one event at a time."""
     eta, total = data[["x", "z"]].to_numpy() @ beta, 0.0
     for (s, t), dead in data[data.d == 1].groupby(["s", "stop"]):
         at_risk = ((data.s == s) & (data.start < t) & (data.stop >= t)).to_numpy()
         total += dead.w @ eta[dead.index]
         for j in range(len(dead)):
-            kept = 1 - data.index.isin(dead.index) * j / len(dead) * (ties == "efron")
+            gone = j / len(dead) if ties == "efron" else 0.0
+            kept = np.where(data.index.isin(dead.index), 1 - gone, 1.0)
             total -= dead.w.mean() * logsumexp(eta[at_risk], b=(data.w * kept)[at_risk])
     return total
 
 
-def test_closed_form_on_three_rows():
+def test_three_rows_give_the_closed_form():
     # L = r/(2r + 1) * 1/(r + 1) peaks at r = 1/sqrt(2).
     fit = sf.coxph("Surv(t) ~ x", {"t": [1, 2, 3], "x": [1, 0, 1]})
     r = 2**-0.5
@@ -32,7 +36,7 @@ def test_closed_form_on_three_rows():
     close(fit.score_test().statistic, (1 / 3 - 1 / 2) ** 2 / (2 / 9 + 1 / 4), 1e-12)
 
 
-def test_closed_form_with_a_tie():
+def test_a_tie_gives_the_closed_form_of_each_rule():
     data = {"t": [1, 1, 2], "d": [1, 1, 0], "x": [1, 0, 0]}
     # Breslow: r/(r + 2)^2, so r = 2. Efron: r/((r + 2)(r + 3)/2), so r = sqrt(6).
     close(sf.coxph("Surv(t, d) ~ x", data, ties="breslow").params, np.log(2), 1e-12)
@@ -40,7 +44,7 @@ def test_closed_form_with_a_tie():
 
 
 @pytest.mark.parametrize("case", frozen("core")["fits"], ids=lambda c: c["data"] + c["ties"])
-def test_against_r(case):
+def test_estimates_tests_and_concordance_are_rs(case):
     weights = "1 + id %% 3 / 2" if case["data"] == "heart" else None
     fit = sf.coxph(
         case["formula"], sf.datasets.load(case["data"]), ties=case["ties"], weights=weights
@@ -56,7 +60,7 @@ def test_against_r(case):
 
 @pytest.mark.parametrize("ties", TIES)
 @pytest.mark.parametrize("beta", [[0.3, -0.5], [15.0, 5.0]])
-def test_likelihood_and_derivatives(ties, beta):
+def test_the_likelihood_and_its_derivatives_are_those_of_brute_force(ties, beta):
     data = messy_sample()
     model = sf.CoxPH.from_formula(FULL, data, weights="w", ties=ties)
     close(model.loglike(beta), brute_loglik(data, np.array(beta), ties), 1e-11)
@@ -95,7 +99,7 @@ def test_a_shift_within_strata_changes_nothing():
     )
 
 
-def test_a_far_start_needs_step_halving():
+def test_a_far_start_reaches_the_same_estimates():
     data = messy_sample()
     close(sf.coxph(FULL, data, init=[12, -12]).params, sf.coxph(FULL, data).params)
 
@@ -120,7 +124,7 @@ def test_too_few_iterations_warn():
         assert not sf.coxph(FULL, messy_sample(), maxiter=1).converged
 
 
-def test_arrays_take_the_formula_path():
+def test_arrays_give_the_fit_of_the_formula():
     data = messy_sample()
     y = sf.Surv(data.start, data.stop, data.d)
     fit = sf.CoxPH(y, data[["x", "z"]].to_numpy(), strata=data.s, cluster=data.c).fit()
@@ -136,8 +140,8 @@ def test_sorted_rows_give_the_likelihood_of_any_others(ties, beta, monkeypatch):
     formula = "Surv(stop, d) ~ x + z + strata(s)"
     small = sf.CoxPH.from_formula(formula, data, weights="w", ties=ties)
     close(small.loglike(beta), brute_loglik(data, np.array(beta), ties), 1e-11)
-    found = small.score(beta), small.hessian(beta)
+    score, hessian = small.score(beta), small.hessian(beta)
     monkeypatch.setattr(engine, "SMALL", 0)
     large = sf.CoxPH.from_formula(formula, data, weights="w", ties=ties)
-    close(found[0], large.score(beta), 1e-10)
-    close(found[1], large.hessian(beta), 1e-8, 1e-10)
+    close(score, large.score(beta), 1e-10)
+    close(hessian, large.hessian(beta), 1e-8, 1e-10)

@@ -24,16 +24,18 @@ DATA = DATA.assign(start=DATA.t * (ROW % 3) / 4, matched=ROW // 8, w=1 + ROW % 4
 @pytest.fixture
 def starts(monkeypatch):
     """Count these rows as many, and note whether each fit has a head start."""
-    found, real = [], model.head_start
+    had_one = []
+    real = model.head_start
 
     def noting(*args):
-        found.append((start := real(*args)) is not None)
+        start = real(*args)
+        had_one.append(start is not None)
         return start
 
     for module in (parallel, head_start):
         monkeypatch.setattr(module, "LARGE", 10_000)
     monkeypatch.setattr(model, "head_start", noting)
-    return found
+    return had_one
 
 
 @pytest.mark.parametrize(
@@ -79,7 +81,7 @@ def test_pairs_counted_in_blocks_are_those_of_brute_force(weighted, monkeypatch)
     close(counts.discordant, weight[risk > risk[:, None]].sum())
 
 
-def test_the_benchmark_of_growth_has_every_verb():
+def test_the_benchmark_of_growth_has_every_public_function():
     names = {word for jobs in scaling.JOBS.values() for job in jobs for word in job.split(",")}
     verbs = {name for name in sf.__all__ if inspect.isfunction(getattr(sf, name))}
     assert verbs - names == {"load", "statefig"}  # one is in "save and load", and one has no rows
@@ -116,12 +118,13 @@ def test_streams_of_late_entry_lose_no_digits(strata, monkeypatch):
     weights, x = np.exp(60 * start), rng.uniform(1, 2, (n, 300))
     sets = RiskSets(stop, np.ones(n, bool), start, group)
     monkeypatch.setattr(parallel, "LARGE", 10_000)
-    found = np.full((len(sets), 300), np.nan)
+    got = np.full((len(sets), 300), np.nan)
     for stream in sets.at_risk_streams(weights, x):
         for slots, sums in stream:
-            found[slots] = sums
-    time, own = sets.time[:, None], sets.strata.ids[:, None]
-    close(found, ((start < time) & (time <= stop) & (group == own)) * weights @ x, 1e-10)
+            got[slots] = sums
+    time = sets.time[:, None]
+    at_risk = (start < time) & (time <= stop) & (group == sets.strata.ids[:, None])
+    close(got, at_risk * weights @ x, 1e-10)
 
 
 @pytest.mark.parametrize("step", ["fit", "fit_regularized", "from_formula"])

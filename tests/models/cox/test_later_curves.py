@@ -31,7 +31,7 @@ def test_a_later_start_divides_the_curve_and_moves_its_area():
         FIT.survfit(NEW, start_time=500)
 
 
-def test_robust_errors_from_a_later_start_are_the_jackknifes():
+def test_robust_standard_errors_from_a_later_start_are_the_jackknifes():
     def curves(weights):
         fit = sf.coxph(FORMULA, DATA, weights=weights[DATA.id % 10], cluster="id %% 10")
         return fit.survfit(NEW, start_time=3, variance="robust").at(7)
@@ -40,7 +40,7 @@ def test_robust_errors_from_a_later_start_are_the_jackknifes():
     close(curves(np.ones(10))["std_err"], np.linalg.norm(slopes, axis=0), 1e-5)
 
 
-def test_survival_at_each_rows_own_time():
+def test_survival_at_each_rows_own_time_is_rs():
     table = FIT.get_prediction(NEW, "survival")
     close(table["estimate"], R["own_time"]["fit"], 1e-6)
     close(FIT.predict(kind="survival"), np.exp(-FIT.residuals("coxsnell")))

@@ -57,7 +57,7 @@ def test_screen_equals_separate_fits(formula, options, test):
         ("x + frailty(g, theta = 0.5)", {}),
     ],
 )
-def test_screen_with_robust_errors_and_other_models(right, options):
+def test_screen_equals_separate_robust_exact_and_frailty_fits(right, options):
     formula, names = f"Surv(start, stop, d) ~ {right}", ["normal", "gappy"]
     got = sf.screen(formula, BOTH, names, **options).drop(columns="qvalue")
     close(got, [separately(formula, name, "wald", **options) for name in names], 1e-6)
@@ -142,12 +142,12 @@ def test_odd_columns_are_named_and_do_not_count_among_the_tests():
         (["gappy"], {"missing": "raise"}, "missing in .gappy"),
     ],
 )
-def test_screen_refuses(columns, options, message):
+def test_screen_refuses_columns_that_it_cannot_read(columns, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.screen("Surv(stop, d) ~ x", BOTH, columns, **options)
 
 
-def test_the_lasso_on_more_columns_than_the_limit():
+def test_the_lasso_is_optimal_on_more_columns_than_the_limit_in_little_memory():
     x = np.random.default_rng(2).normal(size=(40, 5200))
     data = pd.DataFrame(x).add_prefix("a_gene_with_a_name_as_long_as_a_probe_")
     data = data.assign(t=np.exp(-x[:, 0] - x[:, 1]))

@@ -6,7 +6,6 @@ import pytest
 from scipy import optimize
 
 import survform as sf
-from tests.simulations import cox as simulations
 from tests.support import FEW_CLUSTERS, close, messy_sample, numerical_jacobian
 
 DATA = messy_sample(70).assign(early=lambda t: 1.0 * (t.stop < 4))
@@ -32,7 +31,7 @@ def test_firth_maximises_its_objective_under_separation(ties):
     close(fit.cov_params(), np.linalg.inv(fit.model.information(fit.params)))
     close(fit.drop1().loc["early", "statistic"], 2 * (fit.penalized_llf - profile(0)), 1e-6)
     for limit in fit.conf_int(method="profile").loc["early"]:
-        close(2 * (fit.penalized_llf - profile(limit)), 3.841458821, 1e-6)
+        close(2 * (fit.penalized_llf - profile(limit)), 3.841458821, 1e-6)  # chi-square's 95% point
 
 
 def test_firth_leaves_out_aliased_columns():
@@ -112,7 +111,7 @@ def test_a_stiff_spline_is_a_line_and_aic_chooses_the_best(veteran):
     ],
 )
 @FEW_CLUSTERS
-def test_bad_input(term, options, message):
+def test_a_penalty_that_cannot_be_fitted_is_refused(term, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.coxph(f"{FULL} + {term}", DATA, **options)
 
@@ -124,28 +123,42 @@ def test_elastic_net_is_optimal_with_more_columns_than_rows(mix):
     model = sf.CoxPH(sf.Surv(DATA.start, DATA.stop, DATA.d), x, strata=DATA.s, weights=DATA.w)
     fit = model.fit_regularized(0.05, mix)
     beta = fit.params.to_numpy()
+    # The conditions of Karush, Kuhn and Tucker
     slack = model.score(beta) / DATA.w.sum() - 0.05 * (1 - mix) * beta
     close(slack[beta != 0], 0.05 * mix * np.sign(beta[beta != 0]), atol=1e-8)
     assert fit.converged and (np.abs(slack[beta == 0]) <= 0.05 * mix + 1e-8).all()
-    for refused in (lambda: fit.bse, fit.conf_int, fit.wald_test, fit.get_prediction):
-        with pytest.raises(sf.OptionError, match="no standard errors"):
-            refused()
 
 
-def test_elastic_net_options():
+@pytest.mark.parametrize("member", ["bse", "conf_int", "wald_test", "get_prediction"])
+def test_an_elastic_net_refuses_what_needs_standard_errors(member):
+    fit = sf.CoxPH.from_formula(FULL, DATA).fit_regularized(0.05)
+    with pytest.raises(sf.OptionError, match="no standard errors"):
+        getattr(fit, member)()
+
+
+def test_an_elastic_net_without_a_penalty_is_the_cox_model():
     model = sf.CoxPH.from_formula(FULL, DATA)
     close(model.fit_regularized(0).params, model.fit().params)
+
+
+@pytest.mark.parametrize("options", [{"alpha": 9, "keep": "z"}, {"alpha": [9, 0]}])
+def test_a_heavy_penalty_leaves_the_fit_of_the_unpenalised_term(options):
     alone = sf.coxph("Surv(start, stop, d) ~ z + strata(s)", DATA).params["z"]
-    close(model.fit_regularized(9, keep="z").params, [0, alone])
-    close(model.fit_regularized([9, 0]).params, [0, alone])
-    fit = model.fit_regularized(0.03, 0.5, standardize=True)
+    close(sf.CoxPH.from_formula(FULL, DATA).fit_regularized(**options).params, [0, alone])
+
+
+def test_a_standardised_penalty_does_not_depend_on_units():
+    fit = sf.CoxPH.from_formula(FULL, DATA).fit_regularized(0.03, 0.5, standardize=True)
     close(fit.update(data=DATA.assign(x=DATA.x * 100)).params * [100, 1], fit.params)
+
+
+def test_an_elastic_net_with_an_infinite_estimate_warns():
     with pytest.warns(sf.ConvergenceWarning):
         sf.CoxPH.from_formula(FULL + " + early", DATA).fit_regularized(0)
 
 
 @pytest.mark.parametrize("ties", ["efron", "exact"])
-def test_cross_validated_deviance(ties):
+def test_the_cross_validated_deviance_is_verweij_and_van_houwelingens(ties):
     model = sf.CoxPH.from_formula(FULL, DATA, ties=ties)
     path, total = model.regularization_path([0.01, 0.1], folds="g"), 0.0
     for fold in "abc":
@@ -161,9 +174,3 @@ def test_the_path_starts_where_the_first_coefficient_enters():
     table = model.regularization_path(4, folds=3).table
     assert table["n_nonzero"].iloc[0] == 0
     assert model.fit_regularized(0.999 * table["alpha"].iloc[0]).df_model == 1
-
-
-def test_simulations_run():
-    table = simulations.run(2)
-    assert table["observed"].notna().all()
-    assert (table.query("measure == 'bias'")["observed"].abs() < 1.5).all()

@@ -1,4 +1,4 @@
-"""Curves and their errors, against a direct delta method."""
+"""Curves and their standard errors, against a direct delta method."""
 
 import pickle
 
@@ -15,7 +15,7 @@ NEW = pd.DataFrame({"x": [0.5, -1.0], "z": [1, 0], "s": [1, 1], "c": 0})
 
 
 def delta_method(fit, function):
-    """The value and error of function(beta, {(stratum, time): Breslow's jump})."""
+    """The value and standard error of function(beta, {(stratum, time): Breslow's jump})."""
     x = DATA[["x", "z"]].to_numpy()
     deaths = DATA[DATA.d == 1].groupby(["s", "stop"]).size()
     at_risk = np.array([(DATA.s == s) & (DATA.stop >= t) for s, t in deaths.index])
@@ -37,7 +37,7 @@ def areas(beta, jumps, rows, tau):
     return np.exp(-np.exp(rows[:, :2] @ beta)[:, None] * (counted @ jumps.to_numpy())).sum(axis=1)
 
 
-def test_restricted_means_and_their_difference():
+def test_restricted_means_and_their_difference_follow_the_delta_method():
     fit, rows = sf.coxph(FULL, DATA, ties="breslow"), NEW.to_numpy()
     want = delta_method(fit, lambda b, h: areas(b, h, rows, 9)[0])
     close(fit.survfit(NEW).rmst(9)[["rmst", "std_err"]].iloc[0], want, 1e-6)
@@ -47,7 +47,7 @@ def test_restricted_means_and_their_difference():
 
 
 @pytest.mark.parametrize("group", ["z", "s"])
-def test_standardised_curves(group):
+def test_standardised_curves_follow_the_delta_method(group):
     fit = sf.coxph(FULL, DATA, ties="breslow")
     rows = [DATA.assign(**{group: k})[["x", "z", "s"]].to_numpy() for k in (0, 1)]
     seen = []
@@ -68,7 +68,7 @@ def test_standardised_curves(group):
     close(one.iloc[:, 1:], fit.survfit(NEW.iloc[:1]).at([2, 5]).iloc[:, 1:])
 
 
-def test_ratio_of_baselines():
+def test_the_ratio_of_baselines_follows_the_delta_method():
     fit = sf.coxph(FULL, DATA, ties="breslow")
     want = delta_method(fit, lambda b, h: h[1].loc[:6].sum() / h[0].loc[:6].sum())
     table = fit.baseline_ratio([6, 0.1, 1e4])
@@ -77,7 +77,7 @@ def test_ratio_of_baselines():
     close(fit.baseline_ratio(6, reference="s=1")["ratio"], 1 / want[0])
 
 
-def test_a_path_through_strata_and_covariates():
+def test_a_path_adds_the_hazards_of_its_strata_and_covariates():
     fit = sf.coxph("Surv(zero, stop, d) ~ x + z + strata(s)", DATA.assign(zero=0), ties="breslow")
     path = {"zero": [3, 0], "stop": [7.5, 3], "d": 0, "x": [1, -1], "z": 0, "s": [0, 1], "who": "a"}
 
@@ -100,21 +100,30 @@ def test_without_covariates_the_product_limit_is_kaplan_meier():
     close(got.iloc[:, 1:9], want.iloc[:, 1:9])
 
 
-def test_an_offset_is_a_known_coefficient():
+@pytest.mark.parametrize(
+    "options",
+    [{"kind": "survival", "times": [3, 8]}, {"kind": "rmst", "times": 8}, {"reference": "zero"}],
+)
+def test_an_offset_is_a_known_coefficient(options):
     fit = sf.coxph(FULL, DATA)
     fixed = sf.coxph(f"Surv(stop, d) ~ x + offset({fit.params['z']} * z) + strata(s)", DATA)
-    for kind, times in (("survival", [3, 8]), ("rmst", 8)):
-        close(fixed.predict(NEW, kind, times), fit.predict(NEW, kind, times))
-    close(fixed.predict(NEW, reference="zero"), fit.predict(NEW, reference="zero"))
+    close(fixed.predict(NEW, **options), fit.predict(NEW, **options))
 
 
-def test_missing_rows_strata_and_the_end_of_follow_up():
+def test_a_row_with_a_missing_value_has_a_missing_curve():
     fit, gap = sf.coxph(FULL, DATA), NEW.assign(x=[np.nan, 1])
     assert fit.survfit(gap).at(3)["survival"].isna().tolist() == [True, False]
     assert fit.survfit(gap).median()["quantile"].isna().tolist() == [True, False]
-    assert fit.survfit(NEW.drop(columns="s")).groups == ["0, s=0", "0, s=1", "1, s=0", "1, s=1"]
-    for kind in ("survival", "cumhaz", "rmst"):
-        assert fit.predict(NEW, kind, times=[1e3]).isna().all(axis=None)
+
+
+def test_a_row_without_a_stratum_has_a_curve_in_each():
+    curves = sf.coxph(FULL, DATA).survfit(NEW.drop(columns="s"))
+    assert curves.groups == ["0, s=0", "0, s=1", "1, s=0", "1, s=1"]
+
+
+@pytest.mark.parametrize("kind", ["survival", "cumhaz", "rmst"])
+def test_nothing_is_predicted_after_follow_up_ends(kind):
+    assert sf.coxph(FULL, DATA).predict(NEW, kind, times=[1e3]).isna().all(axis=None)
 
 
 def test_options_are_refused_where_they_mean_nothing():
@@ -135,8 +144,9 @@ def test_collapsed_dfbeta_is_the_robust_variance():
     close(dfbeta.T @ dfbeta, fit.cov_params())
 
 
-def test_r_squared(leukemia):
+def test_r_squared_follows_from_the_likelihood_ratio(leukemia):
     fit = sf.coxph("Surv(weeks, relapse) ~ trt", leukemia, ties="breslow")
+    # The likelihood-ratio statistic is 15.2109, from 42 patients with 30 relapses.
     assert "0.304 (at most 0.989)" in str(fit)
     close(fit.pseudo_rsquared("events"), 1 - np.exp(-15.2109 / 30), 1e-5)
 
@@ -152,23 +162,30 @@ FITS = {
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_round_trips(name, tmp_path):
+def test_a_saved_fit_prints_and_predicts_the_same(name, tmp_path):
     fit = FITS[name]()
     fit.save(tmp_path / "fit", rows=False)
     bare, whole = sf.load(tmp_path / "fit"), pickle.loads(pickle.dumps(FITS[name]()))
-    for twin in (bare, whole):
-        assert str(twin) == str(fit)
-        pd.testing.assert_frame_equal(twin.survfit(NEW).to_frame(), fit.survfit(NEW).to_frame())
-        close(twin.predict(NEW, "quantile"), fit.predict(NEW, "quantile"))
+    for loaded in (bare, whole):
+        assert str(loaded) == str(fit)
+        pd.testing.assert_frame_equal(loaded.survfit(NEW).to_frame(), fit.survfit(NEW).to_frame())
+        close(loaded.predict(NEW, "quantile"), fit.predict(NEW, "quantile"))
     close(whole.predict(kind="expected"), fit.predict(kind="expected"))
     with pytest.raises(sf.StorageError):
         bare.predict(kind="expected")
 
 
-def test_other_results_round_trip(tmp_path):
-    fit = sf.coxph(FULL, DATA)
-    path = fit.model.regularization_path(3, folds=2)
-    for result in (fit.survfit(NEW), fit.adjusted_curves("z"), sf.cox_zph(fit), path):
-        result.save(tmp_path / "result", rows=False)
-        assert str(sf.load(tmp_path / "result")) == str(result)
-        assert str(pickle.loads(pickle.dumps(result))) == str(result)
+RESULTS = {
+    "curves": lambda fit: fit.survfit(NEW),
+    "adjusted": lambda fit: fit.adjusted_curves("z"),
+    "zph": sf.cox_zph,
+    "path": lambda fit: fit.model.regularization_path(3, folds=2),
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_saved_curves_tests_and_paths_print_the_same(name, tmp_path):
+    result = RESULTS[name](sf.coxph(FULL, DATA))
+    result.save(tmp_path / "result", rows=False)
+    assert str(sf.load(tmp_path / "result")) == str(result)
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)

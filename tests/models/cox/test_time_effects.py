@@ -1,4 +1,4 @@
-"""tt() and tvc() against rows that were split by hand."""
+"""tt() and tvc() against plain fits to rows that are split at every day."""
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ def test_coefficient_curve_adds_the_plain_and_transformed_terms():
         fit.coefficient_curve("w", 5)
 
 
-def test_nested_fits():
+def test_nested_time_effects_are_compared_by_the_likelihood_ratio():
     terms = ("x", "tvc(x, breaks = 4)", "tvc(x, breaks = c(4, 9))", "tvc(x, df = 3)")
     plain, two, three, smooth = (sf.coxph(LEFT + term, DATA) for term in terms)
     for small, big, df in ((plain, two, 1), (two, three, 1), (plain, smooth, 2)):
@@ -109,7 +109,7 @@ def test_robust_zph_is_the_robust_score_test():
         ("tvc(x, df = 90)", None, "Lower df"),
     ],
 )
-def test_bad_input(term, tt, message):
+def test_a_faulty_time_effect_is_refused(term, tt, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.coxph(LEFT + term, DATA, tt=tt)
 
@@ -123,5 +123,5 @@ def test_what_cannot_be_predicted_is_refused(tmp_path):
     fit.save(tmp_path / "fit", rows=False)
     with pytest.raises(sf.StorageError, match="'tt'"):
         sf.load(tmp_path / "fit").survfit(NEW)
-    twin = sf.load(tmp_path / "fit", context={"tt": np.multiply})
-    close(twin.predict(NEW, "cumhaz", times=4), fit.predict(NEW, "cumhaz", times=4))
+    loaded = sf.load(tmp_path / "fit", context={"tt": np.multiply})
+    close(loaded.predict(NEW, "cumhaz", times=4), fit.predict(NEW, "cumhaz", times=4))

@@ -39,16 +39,14 @@ CASES = {
 
 def everything(formula, data, options):
     fit = sf.coxph(formula, data, **options)
-    found = [fit.params, fit.bse, fit.llf, fit.concordance().estimate, fit.concordance().std_err]
-    found += [fit.residuals(kind) for kind in ("martingale", "score", "scaledsch")]
+    got = [fit.params, fit.bse, fit.llf, fit.concordance().estimate, fit.concordance().std_err]
+    got += [fit.residuals(kind) for kind in ("martingale", "score", "scaledsch")]
     test = sf.cox_zph(fit, "rank", robust=True)
-    found += [test.table["statistic"], test.residuals]
+    got += [test.table["statistic"], test.residuals]
     for baseline in ("breslow", "kalbfleisch-prentice") if "tt(start)" not in formula else ():
         new = data[:2].assign(start=0)
-        found += [
-            fit.get_prediction(new, "survival", [9, 50], baseline=baseline, variance="robust")
-        ]
-    return fit, found
+        got += [fit.get_prediction(new, "survival", [9, 50], baseline=baseline, variance="robust")]
+    return fit, got
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -58,10 +56,10 @@ def test_tiles_give_the_direct_sums(case, tied, monkeypatch):
     data = cohort(400, tied)
     monkeypatch.setattr(tiles, "CELLS", 4000)
     monkeypatch.setattr(varying, "SMALL", 0)
-    fit, found = everything(formula, data, options)
+    fit, got = everything(formula, data, options)
     assert fit.model._tiled and "_layout" not in vars(fit.model)
     monkeypatch.setattr(varying, "SMALL", 10**9)
-    for ours, direct in zip(found, everything(formula, data, options)[1], strict=True):
+    for ours, direct in zip(got, everything(formula, data, options)[1], strict=True):
         np.testing.assert_allclose(ours, direct, rtol=1e-8, atol=1e-9 * np.nanmax(np.abs(direct)))
 
 
@@ -122,16 +120,16 @@ CROWDS["strata"] = "Surv(t, d) ~ tvc(x, breaks = c(5, 40)) + b + strata(s) + off
 def test_runs_give_the_direct_predictions(case, baseline, monkeypatch):
     formula, options = CROWDS[case]
     data = cohort(350, tied=case == "step")
-    fit, own = sf.coxph(formula, data, **options), {"baseline": baseline}
+    fit, curve_options = sf.coxph(formula, data, **options), {"baseline": baseline}
 
     def everything():
-        curves = fit.adjusted_curves("b" if "b" in formula else "age", **own)
-        found = [curves.at([30, 1e-9, 2]), curves.compare("rmst", 60)]
-        found += [fit.get_prediction(data, "survival", [50, 1e-9, 9, 1e9], **own)]
-        found += [fit.get_prediction(data, "quantile", probs=[0.2, 0.5], **own)]
+        curves = fit.adjusted_curves("b" if "b" in formula else "age", **curve_options)
+        got = [curves.at([30, 1e-9, 2]), curves.compare("rmst", 60)]
+        got += [fit.get_prediction(data, "survival", [50, 1e-9, 9, 1e9], **curve_options)]
+        got += [fit.get_prediction(data, "quantile", probs=[0.2, 0.5], **curve_options)]
         return [
-            *found,
-            fit.get_prediction(data, "rmst", 60, **own),
+            *got,
+            fit.get_prediction(data, "rmst", 60, **curve_options),
             fit.get_prediction(data, "expected"),
         ]
 
@@ -170,15 +168,15 @@ def test_tiles_give_fine_and_grays_direct_sums(case, tied, monkeypatch):
 
     def everything():
         fit = sf.crr(formula, data, **options)
-        found = [fit.params, fit.cov_params(), fit.llf, fit.score_test().statistic, fit.influence()]
-        found += [fit.residuals(kind) for kind in ("martingale", "score", "scaledsch")]
-        found += [fit.get_prediction(data[:2], "cif", [9, 50])]
-        return fit, found
+        got = [fit.params, fit.cov_params(), fit.llf, fit.score_test().statistic, fit.influence()]
+        got += [fit.residuals(kind) for kind in ("martingale", "score", "scaledsch")]
+        got += [fit.get_prediction(data[:2], "cif", [9, 50])]
+        return fit, got
 
     monkeypatch.setattr(tiles, "CELLS", 4000)
     monkeypatch.setattr(varying, "SMALL", 0)
-    fit, found = everything()
+    fit, got = everything()
     assert len(fit.model._engine.weights) == len(data)
     monkeypatch.setattr(varying, "SMALL", 10**9)
-    for ours, direct in zip(found, everything()[1], strict=True):
+    for ours, direct in zip(got, everything()[1], strict=True):
         np.testing.assert_allclose(ours, direct, rtol=1e-8, atol=1e-9 * np.nanmax(np.abs(direct)))

@@ -36,7 +36,7 @@ def variances(fit):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_against_r(name):
+def test_estimates_variances_and_effects_are_those_of_coxme(name):
     fit, want = fitted(name), R[name]
     assert fit.converged
     close(fit.params, want["params"], 2e-4)
@@ -57,7 +57,7 @@ def test_coxph_takes_the_same_terms():
     close(either.params, sf.coxph("Surv(stop, d) ~ I(s + trt > 0)", TRIAL).params)
 
 
-def test_laplace_by_brute_force():
+def test_the_fit_is_laplaces_approximation_by_brute_force():
     """A plain Cox model with a column for each effect gives the dense score and information."""
     data = messy_sample(90).assign(c=lambda d: d["c"] % 8)
     z = np.hstack([np.eye(3)[pd.factorize(data["g"], sort=True)[0]], np.eye(8)[data["c"]]])
@@ -105,7 +105,7 @@ def test_the_origin_and_unit_of_a_slope_do_not_matter():
     close(variances(moved)[1] * 1e6, variances(fitted("correlated"))[1], 1e-3)
 
 
-def test_profile_limits_are_where_the_likelihood_has_fallen():
+def test_profile_intervals_end_where_the_likelihood_has_fallen():
     fit = fitted("crossed")
     for row in fit.variance_table(0.1).itertuples():
         for limit in (row.lower, row.upper):
@@ -114,33 +114,55 @@ def test_profile_limits_are_where_the_likelihood_has_fallen():
     assert fitted("fixed").variances[["lower", "upper"]].isna().all(axis=None)
 
 
-def test_tests_allow_for_the_boundary():
-    def tails(big, small, df):
-        statistic = 2 * (R[big]["llf"] - (R[small]["llf"] if small in R else small.llf))
-        return [stats.chi2.sf(statistic, k) if k else 0.0 for k in df]
+def tail(big, small, df):
+    """The chi-square p-value on `df` degrees of freedom, from coxme's log likelihoods."""
+    return stats.chi2.sf(2 * (R[big]["llf"] - R[small]["llf"]), df)
 
-    def pvalue(*fits):
-        return sf.anova(*fits)["pvalue"].iloc[-1]
 
-    plain, shared, correlated = sf.coxph(Y + "1", TRIAL), fitted("shared"), fitted("correlated")
+def pvalue(*fits):
+    return sf.anova(*fits)["pvalue"].iloc[-1]
+
+
+def test_a_lone_variance_has_half_the_chi_square_pvalue():
+    """Self and Liang (1987)."""
+    plain, shared = sf.coxph(Y + "1", TRIAL), fitted("shared")
     close(pvalue(plain, shared), stats.chi2.sf(2 * (R["shared"]["llf"] - plain.llf), 1) / 2, 1e-4)
-    close(pvalue(shared, fitted("nested")), np.mean(tails("nested", "shared", [0, 1])), 1e-4)
-    slope = np.mean(tails("correlated", "shared", [1, 2]))
-    close([pvalue(correlated, shared), correlated.variance_tests()["pvalue"][1]], [slope] * 2, 1e-4)
-    # A correlation of zero, a variance of 0.5 and a coefficient of zero are not on an edge.
-    close(pvalue(fitted("independent"), correlated), tails("correlated", "independent", [1]), 1e-3)
-    close(pvalue(fitted("fixed"), shared), tails("shared", "fixed", [1]), 1e-4)
-    of_trt = [shared.lr_test(terms="trt").pvalue, pvalue(shared), shared.drop1()["pvalue"]["trt"]]
-    close(
-        [*of_trt, pvalue(shared.update(". ~ . - trt"), shared)],
-        tails("shared", "smaller", [1] * 4),
-        1e-4,
-    )
-    close(shared.update(". ~ . - (1 | site)").llf, plain.llf)
+    close(pvalue(shared, fitted("nested")), tail("nested", "shared", 1) / 2, 1e-4)
+
+
+def test_a_correlated_slope_is_tested_by_a_mixture_of_chi_squares():
+    """Stram and Lee (1994): an equal mixture on 1 and 2 degrees of freedom."""
+    correlated = fitted("correlated")
+    want = tail("correlated", "shared", [1, 2]).mean()
+    close(pvalue(correlated, fitted("shared")), want, 1e-4)
+    close(correlated.variance_tests()["pvalue"][1], want, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("small", "big", "rtol"), [("independent", "correlated", 1e-3), ("fixed", "shared", 1e-4)]
+)
+def test_a_zero_correlation_or_a_positive_variance_has_a_plain_chi_square(small, big, rtol):
+    close(pvalue(fitted(small), fitted(big)), tail(big, small, 1), rtol)
+
+
+def test_every_test_of_a_coefficient_has_a_plain_chi_square():
+    fit = fitted("shared")
+    want = tail("shared", "smaller", 1)
+    close(fit.lr_test(terms="trt").pvalue, want, 1e-4)
+    close(fit.drop1()["pvalue"]["trt"], want, 1e-4)
+    close(pvalue(fit), want, 1e-4)
+    close(pvalue(fit.update(". ~ . - trt"), fit), want, 1e-4)
+
+
+def test_removing_the_random_effect_leaves_the_cox_model():
+    close(fitted("shared").update(". ~ . - (1 | site)").llf, sf.coxph(Y + "1", TRIAL).llf)
+
+
+def test_random_effects_are_compared_only_if_nested_and_by_the_likelihood_ratio():
     with pytest.raises(sf.FormulaError, match="not nested"):
-        sf.anova(fitted("crossed"), correlated)
+        sf.anova(fitted("crossed"), fitted("correlated"))
     with pytest.raises(sf.FormulaError, match="likelihood ratio"):
-        sf.anova(plain, shared, test="wald")
+        sf.anova(sf.coxph(Y + "1", TRIAL), fitted("shared"), test="wald")
 
 
 def test_a_variance_of_zero_is_reported_as_such():
@@ -202,16 +224,20 @@ def test_the_bootstrap_draws_whole_sites_and_keeps_their_copies_apart():
 
 
 @pytest.mark.filterwarnings("ignore:The file holds sums")
-def test_saving(tmp_path):
+@pytest.mark.parametrize("options", [{}, {"times": [3, 9]}])
+def test_a_saved_fit_prints_and_predicts_the_same(options, tmp_path):
+    fit = fitted("shared")
+    fit.save(tmp_path / "fit", rows=False, **options)
+    back = sf.load(tmp_path / "fit")
+    assert str(back) == str(fit) and back.variances.equals(fit.variances)
+    close(*(f.get_prediction(TRIAL[:2], "survival", times=[9]) for f in (back, fit)))
+    with pytest.raises(sf.StorageError, match="rows"):
+        back.plot_random_effects()
+
+
+def test_a_pickled_fit_keeps_the_standard_errors_of_its_effects():
     fit = fitted("shared")
     close(pickle.loads(pickle.dumps(fit)).random_effects["std_err"], fit.random_effects["std_err"])
-    for options in ({}, {"times": [3, 9]}):
-        fit.save(tmp_path / "fit", rows=False, **options)
-        back = sf.load(tmp_path / "fit")
-        assert str(back) == str(fit) and back.variances.equals(fit.variances)
-        close(*(f.get_prediction(TRIAL[:2], "survival", times=[9]) for f in (back, fit)))
-        with pytest.raises(sf.StorageError, match="rows"):
-            back.plot_random_effects()
 
 
 def test_an_infinite_coefficient_warns_and_leaves_the_variance():
@@ -248,7 +274,7 @@ def test_the_plot_orders_the_groups():
         ("(1 | site)", {"vfixed": {"ward": 1}}, "vfixed"),
     ],
 )
-def test_refusals(right, options, message):
+def test_random_effects_that_cannot_be_fitted_are_refused(right, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.coxme(Y + right, TRIAL, **options)
 

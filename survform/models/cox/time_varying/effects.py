@@ -244,11 +244,11 @@ def _is_pointwise(function: Any, x: Array, response: Surv, at_events: Array) -> 
     half = slice(len(rows) // 2, None)
 
     # Call it on half the events, and on those of 200 rows that are at risk at four of their times.
-    some = np.arange(len(x))[:: len(x) // 200 + 1]
+    sampled = np.arange(len(x))[:: len(x) // 200 + 1]
     times = np.quantile(time[half], [0, 0.25, 0.5, 0.75], method="lower")[:, None]
-    entry = -np.inf if response.entry is None else response.entry[some]
-    when, who = np.nonzero((entry < times) & (times <= response.time[some]))
-    rows, time = np.append(rows[half], some[who]), np.append(time[half], times[when])
+    entry = -np.inf if response.entry is None else response.entry[sampled]
+    when, who = np.nonzero((entry < times) & (times <= response.time[sampled]))
+    rows, time = np.append(rows[half], sampled[who]), np.append(time[half], times[when])
     with np.errstate(all="ignore"):
         again = np.asarray(_call(function, x[rows], time), dtype=float).ravel()
     wanted = at_events[half].ravel()

@@ -20,8 +20,8 @@ def of_fit(fit, **options):
 
 
 def of_curves(curves):
-    found = [curves.at([4, 9])[["std_err", "cumhaz_se"]], curves.rmst(9)["std_err"]]
-    return found + [curves.compare(measure, 9)["std_err"] for measure in ("survival", "rmst")]
+    results = [curves.at([4, 9])[["std_err", "cumhaz_se"]], curves.rmst(9)["std_err"]]
+    return results + [curves.compare(measure, 9)["std_err"] for measure in ("survival", "rmst")]
 
 
 def of_test(test):
@@ -113,10 +113,10 @@ def test_propensity_errors_are_those_of_numerical_derivatives():
     close(got[1], np.sqrt((unit_totals(weights_at) ** 2).sum(axis=0)), 1e-5)
 
 
-def test_replicates_estimate_again():
+def test_replicate_errors_are_those_of_refitting_with_each_replicate():
     data, design = jackknifed(DATA, "w", "h", "c")
 
-    def found(weights):
+    def results(weights):
         curves = sf.survfit("Surv(start, t, d) ~ z", data, weights=weights)
         tables = [curves.at([4, 9])[["survival", "std_err"]]]
         tables.append(curves.compare("rmst", 9)[["difference", "std_err"]])
@@ -124,14 +124,14 @@ def test_replicates_estimate_again():
         fits += [sf.coxph(STATES + "x", data, weights=weights)]
         return np.vstack(tables + [f.summary_frame()[["estimate", "std_err"]] for f in fits]).T
 
-    estimate, error = found(design)
-    changes = np.array([found(name)[0] for name in design.replicates]) - estimate
+    estimate, error = results(design)
+    changes = np.array([results(name)[0] for name in design.replicates]) - estimate
     close(error, np.sqrt(0.75 * (changes**2).sum(axis=0)), 1e-5)
 
 
 @pytest.mark.parametrize("robust", [False, True])
 def test_counts_are_the_rows_written_out(robust):
-    def found(data, **weights):
+    def results(data, **weights):
         fit = sf.coxph(Y + "x", data, ties="breslow", robust=robust, **weights)
         variance = {"variance": "robust"} if robust else {}
         return [
@@ -142,10 +142,10 @@ def test_counts_are_the_rows_written_out(robust):
             sf.survdiff(Y + "g", data, **variance, **weights).statistic,
         ]
 
-    close(found(DATA, weights=sf.Counts("k")), found(DATA.loc[DATA.index.repeat(DATA["k"])]))
+    close(results(DATA, weights=sf.Counts("k")), results(DATA.loc[DATA.index.repeat(DATA["k"])]))
 
 
-def test_the_ratio_of_baselines():
+def test_the_ratio_of_baselines_is_that_of_the_strata_curves():
     fit = sf.coxph(Y + "x + strata(z)", DATA, weights=sf.Survey("w", "c", "h"))
     curves = fit.survfit({"x": [0.0]}).compare("cumhaz", 9)
     columns = ["ratio", "ratio_lower", "ratio_upper"]

@@ -18,8 +18,8 @@ DESIGNS = [sf.Survey("w", psu="c", strata="h"), sf.Propensity("z ~ x")]
 def test_pseudo_values_of_counts_are_those_of_the_rows_written_out(verb, status, tmp_path):
     formula = f"Surv(t, {status}) ~ z"
     verb(formula, DATA, weights=sf.Counts("k")).save(tmp_path / "curves")
-    found = sf.pseudo(sf.load(tmp_path / "curves"), [4, 9])
-    close(found.loc[WRITTEN_OUT.index], sf.pseudo(verb(formula, WRITTEN_OUT), [4, 9]).to_numpy())
+    got = sf.pseudo(sf.load(tmp_path / "curves"), [4, 9])
+    close(got.loc[WRITTEN_OUT.index], sf.pseudo(verb(formula, WRITTEN_OUT), [4, 9]).to_numpy())
 
 
 @pytest.mark.parametrize("weights", [*DESIGNS, sf.Counts("w")])
@@ -41,12 +41,12 @@ def test_finegray_of_counts_is_that_of_the_rows_written_out():
 def test_a_formula_list_leaves_out_rows_that_have_no_propensity():
     gappy = DATA.assign(x=DATA["x"].where(DATA["id"] % 5 > 0))
     formulas = ["Surv(t, factor(ev)) ~ z", "1:2 ~ x"]
-    found, want = (
+    got, want = (
         sf.coxph(formulas, rows, id="id", weights=DESIGNS[1])
         for rows in (gappy, gappy.dropna(subset="x"))
     )
-    assert found.nobs == 96
-    close([found.params, found.bse], [want.params, want.bse])
+    assert got.nobs == 96
+    close([got.params, got.bse], [want.params, want.bse])
 
 
 @pytest.mark.parametrize("weights", DESIGNS)

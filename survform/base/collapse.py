@@ -16,6 +16,7 @@ from survform.errors import DataError, OptionError, listing
 def level_index(factor: Factor) -> pd.Index:
     """The levels, with whole numbers as integers."""
     levels = factor.levels
+    # Past 2**53 every float is whole, and no longer stands for one integer.
     whole = levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and not (levels % 1).any()
     return pd.Index(levels.astype(np.int64) if whole else levels)
 

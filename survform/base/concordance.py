@@ -33,8 +33,10 @@ class Concordance(Result):
     ) -> None:
         self.estimate = counts.estimate
         self.std_err = float(np.sqrt(sampling.variance(counts.influence[:, None])[0, 0]))
-        self.concordant, self.discordant = counts.concordant, counts.discordant
-        self.tied_risk, self._facts = counts.tied_risk, list(facts)
+        self.concordant = counts.concordant
+        self.discordant = counts.discordant
+        self.tied_risk = counts.tied_risk
+        self._facts = list(facts)
 
     @property
     def text(self) -> str:

@@ -36,7 +36,9 @@ class Regression(Protocol):
     @property
     def _traits(self) -> ModelTraits: ...
     @property
-    def _heading(self) -> str: ...
+    def _heading(self) -> str:
+        """The name of the method, which heads its summary."""
+
     @property
     def formula(self) -> str: ...
     @property
@@ -46,14 +48,16 @@ class Regression(Protocol):
     @property
     def n_dropped(self) -> int: ...
     @property
-    def df_model(self) -> float: ...
+    def df_model(self) -> float:
+        """The number of covariate columns that were estimated, or their effective number."""
+
     @property
     def converged(self) -> bool: ...
     @property
     def notes(self) -> list[str]: ...
     @property
     def _imputations(self) -> Sequence[Regression]:
-        """The fits that a pooled one combines. Any other has none."""
+        """The fits that have rows: those that a pooled fit combines, or else this one alone."""
 
     # The estimates, from which follow contrasts, tables and Wald's tests
 
@@ -62,7 +66,9 @@ class Regression(Protocol):
         """The estimates, with zero for a parameter that is not `_free`."""
 
     @property
-    def _cov(self) -> Array: ...
+    def _cov(self) -> Array:
+        """The variance of the estimates, robust if the fit is; zero where they are aliased."""
+
     @property
     def _free(self) -> Array:
         """Which parameters were estimated, and are not aliased."""
@@ -74,7 +80,9 @@ class Regression(Protocol):
         """The degrees of freedom of Student's t in its intervals; infinite for the normal."""
 
     @property
-    def _diverged(self) -> Array: ...
+    def _diverged(self) -> Array:
+        """Which estimates ran off to infinity, but have a small robust standard error."""
+
     @property
     def params(self) -> pd.Series: ...
     @property
@@ -82,10 +90,18 @@ class Regression(Protocol):
     def cov_params(self) -> pd.DataFrame: ...
     def conf_int(self, alpha: float = ..., method: str = ...) -> pd.DataFrame: ...
     def summary_frame(self, alpha: float = ...) -> pd.DataFrame: ...
-    def _ratio_table(self, name: str, alpha: float, method: str = ...) -> pd.DataFrame: ...
-    def _student_df(self, matrix: Array) -> Array | None: ...
-    def _read_hypothesis(self, given: Any = ..., terms: Any = ...) -> Hypothesis: ...
-    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult: ...
+    def _ratio_table(self, name: str, alpha: float, method: str = ...) -> pd.DataFrame:
+        """exp(coefficient) of each covariate as `name`, with `lower`, `upper` and `pvalue`."""
+
+    def _student_df(self, matrix: Array) -> Array | None:
+        """The degrees of freedom of each row of ``matrix @ _beta``; None for the normal."""
+
+    def _read_hypothesis(self, given: Any = ..., terms: Any = ...) -> Hypothesis:
+        """The user's hypothesis as L b = q. By default, that no covariate has an effect."""
+
+    def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
+        """Run one of `_traits.tests`. Its notes are returned, and not given as warnings."""
+
     def t_test(self, hypothesis: Any = ..., *, terms: Any = ...) -> Any: ...
     def wald_test(self, hypothesis: Any = ..., *, terms: Any = ...) -> TestResult: ...
 
@@ -100,23 +116,45 @@ class Regression(Protocol):
         """What turns the rows' influence on a forecast into its variance."""
 
     @property
-    def _event_mask(self) -> Array: ...
+    def _event_mask(self) -> Array:
+        """Which rows end in the event that is modelled."""
+
     def residuals(self, kind: str | None = ...) -> Any: ...
 
     # The forecast, from which follow predictions, curves and scores
 
     @property
-    def _prediction_kinds(self) -> Mapping[str, str | None]: ...
+    def _prediction_kinds(self) -> Mapping[str, str | None]:
+        """Each kind, the default first, and what it needs: "times", "probs" or None."""
+
     @property
-    def _conf_type(self) -> str: ...
-    def _read_rows(self, newdata: Any, may_be_empty: bool = ...) -> Rows: ...
-    def _profiles_of(self, rows: Rows) -> Profiles: ...
-    def _forecast(self, rows: Profiles, errors: bool = ...) -> Forecast: ...
-    def _risk_scores(self, rows: Rows) -> Array: ...
-    def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any: ...
-    def _pooled_risks(self, risks_of: Callable[[Any], Array]) -> Array: ...
-    def _sample_facts(self) -> list[tuple[str, str]]: ...
-    def _curve_notes(self, robust: bool) -> list[str]: ...
+    def _conf_type(self) -> str:
+        """The default scale of the confidence intervals of its curves, such as "log"."""
+
+    def _read_rows(self, newdata: Any, may_be_empty: bool = ...) -> Rows:
+        """New data, coded as the fitted data were; for None, the fitted rows."""
+
+    def _profiles_of(self, rows: Rows) -> Profiles:
+        """What a forecast needs of each row: its covariates, offset and stratum."""
+
+    def _forecast(self, rows: Profiles, errors: bool = ...) -> Forecast:
+        """The rows' cumulative hazards over time; with `errors`, able to give their variance."""
+
+    def _risk_scores(self, rows: Rows) -> Array:
+        """A number for each row that is higher where the event is expected earlier."""
+
+    def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
+        """The result that holds a forecast's curves, one for each label."""
+
+    def _pooled_risks(self, risks_of: Callable[[Any], Array]) -> Array:
+        """``risks_of(self)``. A pooled fit combines the risks that each imputation predicts."""
+
+    def _sample_facts(self) -> list[tuple[str, str]]:
+        """The lines of a summary that describe the data, each a label and a text."""
+
+    def _curve_notes(self, robust: bool) -> list[str]:
+        """The notes for its curves, given whether their standard errors are `robust`."""
+
     def predict(
         self,
         newdata: Any = ...,
@@ -128,8 +166,11 @@ class Regression(Protocol):
 
     # Coefficients that are curves, if `_traits.coefficient_curves`
 
-    def _varying(self) -> list[str]: ...
-    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]: ...
+    def _varying(self) -> list[str]:
+        """The names of the coefficients that are curves."""
+
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        """One coefficient's curve, with its abscissa as `time`, and the labels of the axes."""
 
     # Fitting again, from which follow selection, subgroups, the bootstrap and validation
 
@@ -137,7 +178,8 @@ class Regression(Protocol):
     def _refit(self, model: Any) -> Self:
         """The same specification and design, on the rows of ``model._with_rows(...)``."""
 
-    def _each_refitted(self, refit: Callable[[Any], Any]) -> Self: ...
+    def _each_refitted(self, refit: Callable[[Any], Any]) -> Self:
+        """``refit(self)``. A pooled fit refits each imputation, and pools those fits."""
 
 
 class NestableRegression(Regression, Protocol):
@@ -146,9 +188,14 @@ class NestableRegression(Regression, Protocol):
     @property
     def llf(self) -> float: ...
     @property
-    def _n_params(self) -> float: ...
-    def _restricted_fit(self, hypothesis: Hypothesis) -> Self: ...
-    def _test_against(self, small: Any, test: str) -> TestResult: ...
+    def _n_params(self) -> float:
+        """The degrees of freedom that AIC and BIC charge for."""
+
+    def _restricted_fit(self, hypothesis: Hypothesis) -> Self:
+        """The fit with the coefficients of the hypothesis held at zero."""
+
+    def _test_against(self, small: Any, test: str) -> TestResult:
+        """Test the nested fit `small` against this one."""
 
 
 class LikelihoodRegression(NestableRegression, Protocol):
@@ -157,11 +204,18 @@ class LikelihoodRegression(NestableRegression, Protocol):
     _maximum: Estimate
 
     @property
-    def _working_basis(self) -> Array | None: ...
+    def _working_basis(self) -> Array | None:
+        """The matrix that turns the coordinates of `_maximum` into `_beta`, if they differ."""
+
     @property
-    def naive_bse(self) -> pd.Series: ...
-    def _restricted_maximum(self, hypothesis: Hypothesis) -> Optimum: ...
-    def _profile_limit(self, j: int, side: int, alpha: float) -> float: ...
+    def naive_bse(self) -> pd.Series:
+        """Standard errors from the information alone, even if the fit is robust."""
+
+    def _restricted_maximum(self, hypothesis: Hypothesis) -> Optimum:
+        """The maximum of the likelihood under the hypothesis."""
+
+    def _profile_limit(self, j: int, side: int, alpha: float) -> float:
+        """The lower (`side` -1) or upper (1) end of parameter j's profile-likelihood interval."""
 
 
 class MultiStateRegression(Regression, Protocol):
@@ -182,7 +236,8 @@ class QuantileRegression(Regression, Protocol):
 class SmoothedRegression(Regression, Protocol):
     """A regression whose coefficients at a time are estimated there, and are not parameters."""
 
-    def _effects_at(self, matrix: Array, times: Array) -> Any: ...
+    def _effects_at(self, matrix: Array, times: Array) -> Any:
+        """The effect of each row of `matrix`, a difference in covariates, at its own time."""
 
 
 def has_states(fit: Regression) -> TypeGuard[MultiStateRegression]:
@@ -221,10 +276,15 @@ class AnyForecast(Protocol):
         """The fit, if standard errors are to come from the influence of its rows."""
 
     @property
-    def wholly_robust(self) -> bool: ...
+    def wholly_robust(self) -> bool:
+        """Whether the model's covariance, for a robust fit, is that of the rows' influence."""
+
     def __len__(self) -> int: ...
-    def covariance(self, gradient: Array) -> tuple[Array, Array]: ...
-    def influence(self, fit: Any, gradient: Array) -> Array: ...
+    def covariance(self, gradient: Array) -> tuple[Array, Array]:
+        """Two factors, whose product ``left.T @ right`` is the covariance of some estimates."""
+
+    def influence(self, fit: Any, gradient: Array) -> Array:
+        """Each fitted row's influence on the estimates that have this `gradient`."""
 
 
 class Curve(Protocol):
@@ -238,7 +298,9 @@ class Curve(Protocol):
     def _plot_labels(self) -> list[str] | None:
         """What a plot calls the groups, if that is not their labels."""
 
-    def _plotted_states(self, asked: Any) -> Mapping[str, tuple[str, ...]]: ...
+    def _plotted_states(self, asked: Any) -> Mapping[str, tuple[str, ...]]:
+        """The curves to draw for each group: a label for each, and the states that it adds up."""
+
     def _drawing(self, asked: Any) -> Any:
         """The lines, bands and scales that the options of `plot` ask for."""
 

@@ -33,6 +33,7 @@ from survform.numerics import Array
 from survform.numerics.weighted import interpolated_quantile
 
 _GRID_POINTS = 201
+"""Enough for a plotted curve to look smooth. The number is odd, so the midpoint is among them."""
 
 
 def columns_in(recipe: Recipe, sources: Iterable[str]) -> list[str]:
@@ -65,7 +66,10 @@ def check_known(argument: str, name: Any, known: list[str]) -> str:
 
 def design_rows(recipe: Recipe, terms: list[Term], table: Mapping[str, Any]) -> Array:
     """The design matrix of `table`, which needs only the columns of `terms`. The rest is 1."""
-    design, kept, start = recipe.designs[""], [], 0
+    # Make a design of these terms alone, with their columns numbered afresh.
+    design = recipe.designs[""]
+    kept = []
+    start = 0
     for term in terms:
         kept.append(replace(term, start=start, stop=start + len(term.columns)))
         start = kept[-1].stop
@@ -99,8 +103,9 @@ class Covariate:
 
     @cached_property
     def column(self) -> Value:
-        """Raises a `StorageError` if the fit has no rows."""
-        request, rows = self.fit.model.request, self.fit.model.frame.positions
+        """Its values in the fitted rows. A fit saved without those raises a `StorageError`."""
+        request = self.fit.model.request
+        rows = self.fit.model.frame.positions
         if self.name in request.columns:
             return request.columns.read(self.name)[rows]
         value = request.context_used[self.name]
@@ -126,7 +131,9 @@ class Covariate:
         ]
         if not self.has_rows:
             plain = [v for v in factors if v.label == self.name]
-            return None if not plain else [False, True] if plain[0].logical else plain[0].levels
+            if not plain:
+                return None
+            return [False, True] if plain[0].logical else plain[0].levels
         if isinstance(self.column, Factor):
             return self.column.used().labels
         most = max((len(variable.levels or ()) for variable in factors), default=0)
@@ -157,14 +164,17 @@ class Covariate:
         return self.plain(interpolated_quantile(self.numbers[known], counts, probs))
 
     def grids(self) -> list[list[Any]]:
-        """Even steps across its range; then values that were seen, for a term that is undefined
-        between those, such as factor(round(x))."""
+        """Two grids across its range, to try in turn.
+
+        The first is evenly spaced. The second has only observed values, for a term that is
+        undefined between those, such as factor(round(x)).
+        """
         seen = self.distinct
         even = np.linspace(seen[0], seen[-1], _GRID_POINTS)
         return [self.plain(even), self.plain(seen[np.unique(np.searchsorted(seen, even))])]
 
     def plain(self, numbers: Array) -> list[Any]:
-        """Numbers of this column as what they stand for."""
+        """Turn numbers back into values of this column's kind, such as dates or logicals."""
         if isinstance(self.column, Logical):
             return [bool(number) for number in numbers]
         if isinstance(self.column, Dates):
@@ -200,6 +210,7 @@ class Covariate:
         return self.plain(numbers)
 
     def _level(self, item: Any, argument: str) -> Any:
+        """The level that the user means by `item`, which may be its value or its label."""
         assert self.levels is not None
         for level in self.levels:
             if level == item or level_label(item) in (level_label(level), shown(level)):
@@ -212,6 +223,7 @@ class Covariate:
 
 
 def _as_list(given: Any, argument: str) -> list[Any]:
+    """One value or several as a list of Python's own types, none of them missing."""
     if isinstance(given, Mapping | set) or np.ndim(np.asarray(given, dtype=object)) > 1:
         raise OptionError(f"{argument} must be one value or a list of values.")
     several = isinstance(given, Iterable) and not isinstance(given, str)
@@ -223,5 +235,6 @@ def _as_list(given: Any, argument: str) -> list[Any]:
 
 
 def _whole_if_possible(numbers: Array) -> list[Any]:
+    """A list of integers if all are whole and small enough to be exact; else one of floats."""
     whole = (numbers % 1 == 0).all() and (np.abs(numbers) < 2**53).all()
     return list((numbers.astype(np.int64) if whole else numbers).tolist())

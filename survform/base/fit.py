@@ -26,7 +26,7 @@ from survform.numerics.linalg import gram
 
 
 class Fit(Result, Results):
-    """The contract between a model and the tools.
+    """The base of every fitted regression: its estimates, their variance, and how to fit it again.
 
     Attributes
     ----------
@@ -60,7 +60,8 @@ class Fit(Result, Results):
         self._free = np.ones(len(params), bool) if free is None else free
         self._beta = np.where(self._free, params, 0.0)
         self._cov = np.where(self._free & self._free[:, None], cov, 0.0)
-        self.converged, self.notes = bool(converged), list(notes)
+        self.converged = bool(converged)
+        self.notes = list(notes)
         self._fit_options = fit_options or {}
         self._note_spent_df()
 
@@ -80,6 +81,7 @@ class Fit(Result, Results):
         return bool(np.isfinite(self._interval_df))
 
     def _note_spent_df(self) -> None:
+        """Warn if the model has more parameters than a survey has degrees of freedom for."""
         sample = self.model.sample
         if not sample.lacks_df(self._n_estimated):
             return
@@ -105,24 +107,21 @@ class Fit(Result, Results):
         """Refuse, with the reason, if the fit is not that of one sample of rows."""
 
     def _take_replicates(self, changes: Array, scale: Array) -> None:
-        """Replace the variance by that of replicates, whose estimates differ by (R, p)
-        `changes`."""
+        """Take the variance from R replicates, whose estimates differ by the (R, p) `changes`."""
         self._cov = gram(changes, scale)
 
     def _check_loaded(self) -> None:
         """Refuse a damaged file now, rather than give wrong numbers later."""
         size = len(self._beta)
-        if (self._beta.shape, self._free.shape, self._cov.shape) != (
-            (size,),
-            (size,),
-            (size, size),
-        ):
+        shapes = self._beta.shape, self._free.shape, self._cov.shape
+        if shapes != ((size,), (size,), (size, size)):
             raise ValueError("its estimates and their covariance differ in size")
 
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         raise OptionError("A result cannot be initialised again. Use update().")
 
     def _series(self, values: Array, name: str | None = None) -> pd.Series:
+        """A value for each parameter, by name, with NaN for those that are aliased."""
         values = np.where(self._free, values, np.nan)
         return pd.Series(
             values, _labels(tuple(self.model.exog_names)).view(), name=name, copy=False
@@ -178,7 +177,7 @@ class Fit(Result, Results):
 
     @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits for the parameters: each estimate, give or take z standard errors.
+        """Confidence intervals for the parameters: each estimate, give or take z standard errors.
 
         Under a survey, Student's t takes the place of z.
 
@@ -272,6 +271,7 @@ class Fit(Result, Results):
 
     @property
     def _covariates(self) -> Array:
+        """The positions of the terms' parameters, which leaves out an intercept or a scale."""
         return np.unique(np.concatenate([np.empty(0, int), *self.model.term_columns.values()]))
 
     @with_advice
@@ -302,16 +302,15 @@ class Fit(Result, Results):
         model = self.model
         same = data is None
         arguments = model.request.arguments() | model.options | self._fit_options
-        if not same and any(
-            not isinstance(v, str | Weighting)
-            for k, v in model.request.per_row.items()
-            if k not in changes
-        ):
+        kept = [value for name, value in model.request.per_row.items() if name not in changes]
+        keeps_arrays = any(not isinstance(value, str | Weighting) for value in kept)
+        if keeps_arrays and not same:
             raise OptionError(
                 "This fit was given arrays (as weights, subset, id or cluster) that belong to its "
                 "own rows. With other data, give them again, or None."
             )
-        subset, weighting = changes.get("subset"), model.request.weighting
+        subset = changes.get("subset")
+        weighting = model.request.weighting
         if same and weighting is not None and isinstance(subset, np.ndarray | Logical):
             wanted = np.flatnonzero(numbers_of(subset) == 1)
             if np.isin(wanted, model.frame.positions).all():  # as when a tool refits on them
@@ -335,11 +334,10 @@ class Fit(Result, Results):
         return risks_of(self)
 
     def _read_rows(self, newdata: Any, may_be_empty: bool = False) -> Rows:
-        return (
-            self.model.frame
-            if newdata is None
-            else NewRows(self.model.recipe, newdata, may_be_empty)
-        )
+        """New data, coded as the fitted data were; for None, the fitted rows."""
+        if newdata is None:
+            return self.model.frame
+        return NewRows(self.model.recipe, newdata, may_be_empty)
 
     @property
     def _diverged(self) -> Array:
@@ -347,7 +345,7 @@ class Fit(Result, Results):
         return np.zeros(len(self._beta), bool)
 
     def _refit(self, model: Any) -> Self:
-        """Fit this model on other rows, as `Model.on` gives it, in the way that it was fitted."""
+        """Fit a model from `Model._with_rows`, in the way that this one was fitted."""
         self._require_rows()
         return model.fit(**self._fit_options)
 

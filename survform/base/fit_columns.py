@@ -65,6 +65,7 @@ def weight_columns(model: Model) -> list[str]:
 
 
 def _covariate_texts(nodes: Iterable[Node]) -> list[str]:
+    """The expressions among a formula's variables that are covariates."""
     texts = []
     for node in nodes:
         if bars.is_random(node):  # of (1 + x | site), only x is a covariate

@@ -132,7 +132,7 @@ class Forecast:
     Attributes
     ----------
     strata : (r,) each curve's group of the table
-    pace : (r,) if given, a curve's time t is the table's time t * pace
+    time_scale : (r,) if given, a curve's time t is the table's time t * time_scale
     fit : the fit, if errors are to come from the influence of its rows
     limits_of_survival : whether a cumulative hazard's limits are those of survival, and not on
         its own log scale

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from survform.base.contract import Regression
 from survform.formula.headcount import Roster
-
-if TYPE_CHECKING:
-    pass
 
 
 def roster_of(fit: Regression) -> Roster:
@@ -20,6 +17,6 @@ def roster_of(fit: Regression) -> Roster:
 
 
 def count_column(counts: Sequence[float | None]) -> Any:
-    """A column of counts, with gaps for None. It holds integers unless some count is not whole."""
+    """A column of counts, in which None is missing. It holds integers if all are whole."""
     whole = all(count is None or float(count).is_integer() for count in counts)
     return pd.array(counts, "Int64" if whole else "Float64")

@@ -1,4 +1,14 @@
-"""The forecast of a cumulative hazard that is linear in a few estimated functions of time."""
+"""The forecast of a cumulative hazard that is linear in a few estimated functions of time.
+
+A patient's cumulative hazard is H(t) = w'B(t), where B holds q estimated functions and w the
+patient's *basis weights*. Its variance is w' Var(B(t)) w. In Aalen's additive model, B holds the
+cumulative coefficients and w the covariates.
+
+Such an estimate can fall. It is made monotone by its running maximum (Lin and Ying 1994), and most
+of this module finds that maximum without forming every patient's whole curve.
+
+Shapes: r curves, m rows of the table of times, q functions, k positions in that table.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +23,13 @@ from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import RiskTable
 
+# These three affect only the speed.
 _BLOCK = 128
+"""The rows of the table that share one bound, in the search for a maximum."""
+_BLOCKS_PER_POSITION = 4
+"""Up to two blocks beside each position are searched in full, so bounds pay only with more."""
+_FEW_CURVES = 8
+"""Up to this many curves of a stratum, whole curves cost less than the loop over blocks."""
 
 
 @dataclass(frozen=True)
@@ -27,17 +43,17 @@ class LinearBaseline:
     @cached_property
     def _bulge(self) -> Array:
         """(blocks, q): the most that `value` strays from its chord, in each block of rows."""
-        blocks = self.value[: len(self.value) // _BLOCK * _BLOCK].reshape(
-            -1, _BLOCK, self.value.shape[1]
-        )
+        whole = len(self.value) // _BLOCK * _BLOCK
+        blocks = self.value[:whole].reshape(-1, _BLOCK, self.value.shape[1])
         chords = np.linspace(blocks[:, 0], blocks[:, -1], _BLOCK, axis=1)
         return np.abs(blocks - chords).max(axis=1)
 
     def highest(self, basis_weights: Array, low: int, high: int, floor: Array) -> Array:
-        """(r,): the greatest of `floor` and of ``loads @ value`` over the rows ``low:high``.
+        """(r,): the greatest of `floor` and of w'B over the rows ``low:high``.
 
-        A block is searched only if its chord, plus its bulge, tops what is known. As hazards mostly
-        rise, that is only the last few.
+        Within a block, w'B is at most the greater of its values at the two ends, plus |w|'bulge.
+        A block is searched only if that bound tops the best known value. As cumulative hazards
+        mostly rise, that is only the last few.
         """
 
         def within(rows: Any, start: int, stop: int) -> Array:
@@ -54,7 +70,9 @@ class LinearBaseline:
             ends.max(axis=1, initial=-np.inf),
         ]
         best = np.maximum.reduce(known)
+        # In place, to save memory, the values at the ends become the bounds.
         ends += np.abs(basis_weights) @ self._bulge[a // _BLOCK :][: ends.shape[1]].T
+        # A bound that is NaN rules nothing out, and a maximum that is NaN stays so.
         doubtful = ~(ends <= best[:, None]) & ~np.isnan(best)[:, None]
         for k in np.flatnonzero(doubtful.any(axis=0)).tolist():
             rows, start = np.flatnonzero(doubtful[:, k]), a + k * _BLOCK
@@ -64,9 +82,9 @@ class LinearBaseline:
 
 @dataclass(frozen=True, kw_only=True)
 class LinearForecast(Forecast):
-    """H(t) = loads @ value(t), for (r, q) `basis_weights`.
+    """H(t) = w'B(t), with a row of the (r, q) `basis_weights` as each curve's w.
 
-    With `monotone` it is the running maximum of that, and errors are those of the raw estimate.
+    With `monotone` it is the running maximum of that, with the raw estimate's standard errors.
     `monotone` is None where the estimate cannot fall. The gradient is by each entry of `value`.
     """
 
@@ -94,17 +112,18 @@ class LinearForecast(Forecast):
         return self.monotone is not False
 
     def searchable(self, errors: bool) -> bool:
-        """These errors rest on estimated slopes, which are rough, so the limits rise and fall."""
+        """Not with standard errors: they rest on rough slopes, so the intervals rise and fall."""
         return not errors and super().searchable(errors)
 
     def cumhaz(self, positions: Array) -> Array:
         if not self.monotone:
-            return _times(self.basis_weights, self.baseline.value, positions)
+            return _weighted_at(self.basis_weights, self.baseline.value, positions)
         positions = np.broadcast_to(positions, (len(self), positions.shape[1]))
-        out, groups = np.zeros(positions.shape), self.table.groups
+        out = np.zeros(positions.shape)
+        groups = self.table.groups
         rest = np.ones(len(self), bool)
-        long = groups.sizes > 4 * _BLOCK * positions.shape[1]
-        crowded = np.bincount(self.strata, minlength=len(groups)) > 8
+        long = groups.sizes > _BLOCKS_PER_POSITION * _BLOCK * positions.shape[1]
+        crowded = np.bincount(self.strata, minlength=len(groups)) > _FEW_CURVES
         for stratum in np.flatnonzero(long & crowded):
             rows = np.flatnonzero(self.strata == stratum)
             if (positions[rows] == positions[rows[0]]).all():
@@ -117,15 +136,17 @@ class LinearForecast(Forecast):
         return out
 
     def _maximum_of_whole_curves(self, positions: Array) -> Array:
+        """The running maximum at `positions`, from each curve at every one of its steps."""
         every = self.steps()[0]
-        raw = np.maximum(_times(self.basis_weights, self.baseline.value, every), 0.0)
+        raw = np.maximum(_weighted_at(self.basis_weights, self.baseline.value, every), 0.0)
         return step_value(np.maximum.accumulate(raw, axis=1), every, positions)
 
     def _maximum_by_bounds(self, positions: Array) -> Array:
         """The running maximum of many curves of one stratum, at a few (k,) shared `positions`."""
         self.table.check_kept(None)
         start = self.table.groups.starts[self.strata[0]]
-        best, out = np.zeros(len(self)), np.zeros((len(self), len(positions)))
+        best = np.zeros(len(self))
+        out = np.zeros((len(self), len(positions)))
         for position in np.unique(positions[positions >= 0]):
             best = self.baseline.highest(self.basis_weights, start, position + 1, best)
             out[:, positions == position] = best[:, None]
@@ -133,10 +154,12 @@ class LinearForecast(Forecast):
         return out
 
     def variance(self, positions: Array) -> Array:
-        products = (self.basis_weights[:, :, None] * self.basis_weights[:, None, :]).reshape(
-            len(self), -1
+        # w'Vw is linear in the entries of V, with the products of pairs of w as its weights.
+        w = self.basis_weights
+        products = (w[:, :, None] * w[:, None, :]).reshape(len(self), -1)
+        variance = _weighted_at(
+            products, self.baseline.cov.reshape(len(self.table.time), -1), positions
         )
-        variance = _times(products, self.baseline.cov.reshape(len(self.table.time), -1), positions)
         return np.where(np.isfinite(variance), variance, np.nan)
 
     def gradient(self, sums: LinearFunctional) -> Array:
@@ -150,22 +173,28 @@ class LinearForecast(Forecast):
         )
 
 
-def _times(basis_weights: Array, values: Array, positions: Array) -> Array:
+def _weighted_at(basis_weights: Array, values: Array, positions: Array) -> Array:
+    """(r, k): each curve's weighted sum of `values` at its positions; zero before the first step.
+
+    One row of `positions` is shared by all the curves, and then a matrix product serves.
+    """
     if len(positions) == 1:
         return np.where(positions < 0, 0.0, basis_weights @ values[positions[0]].T)
     return np.where(positions < 0, 0.0, np.einsum("rq,rkq->rk", basis_weights, values[positions]))
 
 
-def joint_variance(own: Array, cross: Array, slope: Array, multiplier: Array, cov: Array) -> Array:
-    """(m, 1 + p, 1 + p): the variance of (a + slope'b, lever b) in each slot.
+def joint_variance(
+    variance: Array, cross: Array, slope: Array, multiplier: Array, cov: Array
+) -> Array:
+    """(m, 1 + p, 1 + p): the variance of (a + slope'b, multiplier b) in each slot.
 
-    a has variance `own` (m,) and covariance `cross` (m, p) with b, whose variance is `cov`.
+    a has the `variance` (m,) and covariance `cross` (m, p) with b, whose variance is `cov`.
     `slope` is (m, p) and `multiplier` is (m,).
     """
     m, p = slope.shape
     with_b = cross + slope @ cov
     out = np.empty((m, 1 + p, 1 + p))
-    out[:, 0, 0] = own + np.einsum("kj,kj->k", slope, cross + with_b)
+    out[:, 0, 0] = variance + np.einsum("kj,kj->k", slope, cross + with_b)
     out[:, 0, 1:] = out[:, 1:, 0] = multiplier[:, None] * with_b
     out[:, 1:, 1:] = multiplier[:, None, None] ** 2 * cov
     return out

@@ -23,23 +23,29 @@ from survform.numerics import Array
 
 _ROW_ARGUMENTS = ("weights", "subset", "missing", "context", "id", "cluster")
 
+_LARGE_STRATUM = 50
+"""From this many units in a stratum, a sandwich is too small by 2% at most, which is ignored."""
+
 
 class Model(StatsmodelsModel):
     """A regression on a model frame.
 
-    A subclass sets `accepts`, passes what it does not use on to this constructor, records its
-    own arguments in `options` under the names that its verb gives them, and defines `fit`.
+    A subclass sets `_accepts`, passes what it does not use on to this constructor, records its
+    other arguments in `options` under the names that its function gives them, and defines `fit`.
     """
 
     _accepts: ClassVar[Accepts]
+    """The responses and special terms that the model can handle. The frame refuses the rest."""
     _coding_note: str | None = None
     """Why a combination of coefficients depends on how the formula codes them, if it does."""
     _row_arguments: ClassVar[tuple[str, ...]] = _ROW_ARGUMENTS
+    """The arguments that go into the `Request`, and not to the constructor."""
     _robust_for: ClassVar[tuple[str, ...]] = ("sampling_weights", "recurrent")
     """The properties of a frame that, like clusters, call for a robust variance."""
     _takes_designs: ClassVar[bool] = True
-    """Whether all its variances come from `sampling`, and so can be those of a survey."""
+    """Whether all its variances come from `_sampling`, and so can be those of a survey."""
     _read: Any = staticmethod(model_frame)
+    """What turns a request into a frame. A model on Dask partitions has another."""
 
     @within_memory
     def __init__(
@@ -55,8 +61,10 @@ class Model(StatsmodelsModel):
         # statsmodels' constructor is skipped: it copies the data and searches it for a constant.
         accepts = replace(accepts or self._accepts, designs=self._takes_designs)
         if unknown := [k for k in rows if k not in (*self._row_arguments, "strata", "offset")]:
-            own = list(inspect.signature(type(self)).parameters)[2:-1]
-            raise unknown_argument(type(self).__name__, unknown[0], [*own, *self._row_arguments])
+            # The subclass's options stand between (endog, exog) and its ** parameter.
+            options = list(inspect.signature(type(self)).parameters)[2:-1]
+            known = [*options, *self._row_arguments]
+            raise unknown_argument(type(self).__name__, unknown[0], known)
         if isinstance(endog, Request):
             if rows:
                 raise OptionError(f"With a formula, write {next(iter(rows))}(...) in the formula.")
@@ -67,7 +75,9 @@ class Model(StatsmodelsModel):
         self.frame: ModelFrame = (
             self._read(self.request, accepts, parts) if _frame is None else _frame
         )
-        self.recipe, self.sample, self.verb = self.frame.recipe, self.frame.sample, accepts.verb
+        self.recipe = self.frame.recipe
+        self.sample = self.frame.sample
+        self.verb = accepts.verb
         self.options: dict[str, Any] = {}
         self.robust = False
 
@@ -173,8 +183,7 @@ class Model(StatsmodelsModel):
         return {term.label: term.columns for term in self.recipe.designs[""].terms}
 
     def _covariates_at(self, x: Array, times: Array) -> Array | None:
-        """What multiplies the parameters for each row of the design at its own time, if they
-        are those of functions of time."""
+        """The covariates of each row of `x` at its time; None if no effect varies with time."""
         return None
 
     def _copies_of(self, term: Term) -> Array:
@@ -241,15 +250,18 @@ class Model(StatsmodelsModel):
             return np.zeros(len(frame), bool)
         strata = frame.strata.codes
         units = np.arange(len(frame)) if frame.units is None else frame.units
-        home = np.zeros(units.max() + 1, np.intp)
+        home = np.zeros(units.max() + 1, np.intp)  # each unit's stratum
         home[units] = strata
         if (home[units] != strata).any():  # the units cross the strata
             return np.zeros(len(frame), bool)
         counts = frame.units is None and not frame.sampling_weights
         sizes = np.bincount(home, frame.weights if counts else None)
-        return np.asarray(((sizes > 1) & (sizes < min(len(sizes), 50)))[strata])
+        # Clustering by stratum would do better where 1 / K is less than 1 / m.
+        small = (sizes > 1) & (sizes < min(len(sizes), _LARGE_STRATUM))
+        return np.asarray(small[strata])
 
     def _check_small_strata(self) -> None:
+        """Warn if most rows are in strata so small that they bias a robust variance."""
         if self._small_strata.mean() > 0.5:
             warn(
                 "The strata are small, so a robust variance that takes their rows as independent "

@@ -1,4 +1,13 @@
-"""Whether two fits can be compared, and which hypothesis turns one into the other."""
+"""Whether two fits can be compared, and which hypothesis turns one into the other.
+
+Let the larger model have the linear predictor X b, and the smaller Z c + o, where o is the
+difference of their offsets. They are nested if Z = X A and o = X a for some A and a, whatever the
+terms are called. The smaller model is then b = A c + a. With the rows of L spanning all that is
+orthogonal to the columns of A, that is the hypothesis L b = L a.
+
+A free baseline hazard absorbs a constant in each stratum, so the columns are then centred first.
+The rows are reached through `frame.beside`, so that the same code serves Dask's partitions.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +24,13 @@ from survform.formula.frame import ModelFrame
 from survform.inference.hypothesis import Hypothesis
 from survform.numerics import Array
 from survform.numerics.linalg import column_products, group_sums
+
+_IN_SPAN = 1e-8
+"""A column is a combination of others if they leave less than this share of its length. It is
+about the root of the machine's precision, which allows for nearly collinear columns."""
+_ROUNDING = 1e-13
+"""The share of a column's length, or of a unit vector, that is taken for rounding error. Centring
+a column that is constant in each stratum leaves only that."""
 
 
 class NotNested(FormulaError):
@@ -36,14 +52,14 @@ def check_same_rows(first: Regression, second: Regression) -> None:
         same["weights"] = np.array_equal(a.weights, b.weights)
         return {what for what, alike in same.items() if not alike}
 
-    found = a.beside(b, differences, set.union) if len(a) == len(b) else {"rows"}
-    if "rows" in found:
+    different = a.beside(b, differences, set.union) if len(a) == len(b) else {"rows"}
+    if "rows" in different:
         raise DataError(
             f"The fits use different rows ({len(a):,} and {len(b):,} observations), perhaps "
             "because of missing values. Fit both on the same complete rows, as with data.dropna()."
         )
-    if found:
-        raise DataError(f"The fits have different {min(found)}, so they cannot be compared.")
+    if different:
+        raise DataError(f"The fits have different {min(different)}, so they cannot be compared.")
 
 
 def check_comparable(first: LikelihoodRegression, second: LikelihoodRegression) -> None:
@@ -76,7 +92,13 @@ def same_strata(a: ModelFrame, b: ModelFrame) -> bool:
     )
 
 
-def same_partition(a: Factor | None, b: Factor | None, pairs: Any = None) -> bool:
+def same_partition(
+    a: Factor | None, b: Factor | None, pairs: Callable[[], Array] | None = None
+) -> bool:
+    """Whether two factors make the same groups: each level of one meets just one of the other.
+
+    None is a single group. `pairs` gives the levels that meet, if the rows are in partitions.
+    """
     sizes = [1 if factor is None else len(factor.levels) for factor in (a, b)]
     if a is None or b is None or sizes[0] != sizes[1]:
         return sizes[0] == sizes[1]
@@ -84,6 +106,7 @@ def same_partition(a: Factor | None, b: Factor | None, pairs: Any = None) -> boo
 
 
 def _pairs(a: Any, b: Any) -> Array:
+    """A code for each pair of levels of two factors that occurs in some row."""
     return np.unique(a.codes * len(b.levels) + b.codes)
 
 
@@ -94,7 +117,8 @@ def restriction(big: LikelihoodRegression, small: LikelihoodRegression) -> Hypot
     others = big.model.exog_names[wide:]
     if others != small.model.exog_names[narrow:]:
         raise NotNested(f"The models are not nested: they differ in {listing(others)}.")
-    free, used = np.flatnonzero(big._free[:wide]), small._free[:narrow]
+    free = np.flatnonzero(big._free[:wide])
+    used = small._free[:narrow]
 
     def columns(a: ModelFrame, b: ModelFrame) -> Array:
         return np.column_stack([a.exog[:, free], b.exog[:, used], offset_of(b) - offset_of(a)])
@@ -107,6 +131,7 @@ def restriction(big: LikelihoodRegression, small: LikelihoodRegression) -> Hypot
 
 
 def offset_of(frame: ModelFrame) -> Array:
+    """Each row's offset, which is zero if the formula has none."""
     return np.zeros(len(frame)) if frame.offset is None else frame.offset
 
 
@@ -128,11 +153,13 @@ def constraints(
         return np.zeros(len(a), np.intp) if a.strata is None else a.strata.codes
 
     def totals(a: ModelFrame, b: ModelFrame) -> Array:
-        x = np.column_stack([ones := np.ones(len(a)), columns(a, b)])
+        """Each stratum's size and column sums, and in a last row the sums of squares."""
+        ones = np.ones(len(a))
+        x = np.column_stack([ones, columns(a, b)])
         return np.vstack([group_sums(strata(a), size, ones, x), column_products(x, x)])
 
     sums = a.beside(b, totals, np.add)
-    means = sums[:-1, 1:] / sums[:-1, :1] * baseline
+    means = sums[:-1, 1:] / sums[:-1, :1] if baseline else np.zeros_like(sums[:-1, 1:])
 
     def triangle(*blocks: Array) -> Array:
         return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
@@ -161,18 +188,21 @@ def spanning_constraints(
     scale = np.linalg.norm(outer, axis=0)
     q, r = np.linalg.qr(outer / scale)
     projected = q.T @ inner
-    left = np.linalg.norm(inner - q @ projected, axis=0)
-    if (outside := left > 1e-8 * np.linalg.norm(inner, axis=0) + 1e-13 * sizes).any():
+    residual = np.linalg.norm(inner - q @ projected, axis=0)
+    outside = residual > _IN_SPAN * np.linalg.norm(inner, axis=0) + _ROUNDING * sizes
+    if outside.any():
         raise NotNested(
             f"The models are not nested: {listing(np.array(names)[outside])} of one is not in "
             "the other. Compare their AIC instead."
         )
+    # The combination is [A, a]. The last columns of a complete QR of A are orthogonal to it.
     combination = linalg.solve_triangular(r, projected) if len(r) else projected
     rows = np.linalg.qr(combination[:, :-1], mode="complete").Q[:, inner.shape[1] - 1 :].T
-    rows[np.abs(rows) < 1e-13] = 0.0
+    rows[np.abs(rows) < _ROUNDING] = 0.0
     return rows * scale, rows @ combination[:, -1]
 
 
 def _centred(x: Array, groups: Array) -> Array:
+    """The columns less their means within each group."""
     counts = np.bincount(groups)
     return x - (group_sums(groups, len(counts), np.ones(len(x)), x) / counts[:, None])[groups]

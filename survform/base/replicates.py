@@ -1,4 +1,8 @@
-"""The variance of a fit under replicate weights, from a refit with each."""
+"""The variance of a fit under replicate weights, from a refit with each.
+
+With b the estimate, b_r that under replicate r, and c_r the scale that the design gives it, the
+variance is the sum of c_r (b_r - b)(b_r - b)'.
+"""
 
 from __future__ import annotations
 
@@ -35,8 +39,10 @@ def replicated(fit: F) -> F:
 
 def _change(fit: Fit, ratios: Array) -> Array:
     """A replicate's estimates less the fit's; NaN if it has none."""
-    model, rows = fit.model, np.flatnonzero(ratios)
-    weights, lost = (model.frame.weights * ratios)[rows], np.full(len(fit._beta), np.nan)
+    model = fit.model
+    rows = np.flatnonzero(ratios)  # of the replicate's weights to the full sample's
+    weights = (model.frame.weights * ratios)[rows]
+    lost = np.full(len(fit._beta), np.nan)
     frame = model.frame.take(rows, weights=weights, scheme=None)
     if not frame.sample.n_events:
         return lost

@@ -82,7 +82,7 @@ class Result:
             prints, gives Wald tests and predicts for new data, but cannot be refitted.
         times : array_like, optional
             With ``rows=False``, keep the baseline of a Cox or Fine-Gray fit at these times only.
-            It then predicts at these times, with errors, and at no others.
+            It then predicts at these times, with standard errors, and at no others.
 
         Warnings
         --------
@@ -127,22 +127,24 @@ class Result:
         )
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        """A pickle holds the saved format, and those of the user's functions that can pickle."""
         saved, functions = storage.to_bytes(self)
         return storage.from_bytes, (saved, {k: f for k, f in functions.items() if _pickles(f)})
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         """Unlike a pickle, a copy keeps the whole table, so that it can be updated."""
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
+        duplicate = memo[id(self)] = object.__new__(type(self))
+        vars(duplicate).update(copy.deepcopy(vars(self), memo))
+        return duplicate
 
     def __copy__(self) -> Any:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
 
 def _pickles(function: Any) -> bool:
+    """Whether a function or a class can be pickled, as a lambda or a local one cannot."""
     try:
         pickle.dumps(function)
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -182,10 +184,14 @@ class TestResult(Result):
         facts: Sequence[tuple[str, str]] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        self.name, self.statistic, self.df = name, float(statistic), df
+        self.name = name
+        self.statistic = float(statistic)
+        self.df = df
         self.pvalue = chi2_pvalue(statistic, df) if pvalue is None else float(pvalue)
-        self.statistic_name, self.table = statistic_name, table
-        self.facts, self.notes = list(facts), list(notes)
+        self.statistic_name = statistic_name
+        self.table = table
+        self.facts = list(facts)
+        self.notes = list(notes)
 
     @with_advice
     def summary(self) -> Summary:

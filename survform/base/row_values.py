@@ -18,6 +18,10 @@ from survform.formula.specials import Special
 
 
 def row_values(fit: Regression, given: Any) -> Value:
+    """A value for each fitted row, from a column's name, an expression or an array.
+
+    An array may have a value for each row of the data, or only for those that were used.
+    """
     request = fit.model.request
     if isinstance(given, str):
         scope = Scope(Columns(request.columns), request.context)
@@ -42,15 +46,15 @@ def covariate_of(fit: Regression, label: str) -> tuple[str, Value]:
     variable = design.variables[term.variables[0]]
     columns = {n for n in names_in(parse(variable.source)) if n in fit.model.request.columns}
     if len(term.variables) == 1 and variable.levels is not None:
-        return label, Factor.of(row_values(fit, variable.source), label).with_levels(
-            variable.levels
-        )
+        factor = Factor.of(row_values(fit, variable.source), label)
+        return label, factor.with_levels(variable.levels)
     if len(term.variables) == 1 and len(columns) == 1:
-        value = row_values(fit, name := columns.pop())
+        name = columns.pop()
+        value = row_values(fit, name)
         if isinstance(value, np.ndarray):
             return name, value
     if len(term.columns) == 1:
         return label, fit.model.frame.exog[:, term.start]
-    return f"Effect of {label}", fit.model.frame.exog[:, term.columns] @ fit._beta[
-        fit.model.term_columns[label]
-    ]
+    # No one column describes the term, so use its part of the linear predictor.
+    beta = fit._beta[fit.model.term_columns[label]]
+    return f"Effect of {label}", fit.model.frame.exog[:, term.columns] @ beta

@@ -337,7 +337,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         model = super()._with_rows(request, frame, rows)
         if self._time_effects:
             for name in ("_layout", "_engine", "_tiled"):  # cached from the new rows' own knots
-                vars(model).pop(name, None)
+                model.__dict__.pop(name, None)
         model._time_effects = self._time_effects
         return model
 

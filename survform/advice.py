@@ -38,6 +38,7 @@ _SYNONYMS = {
     "conf_int": ("ci",),
     "robust": ("variance",),
 }
+# R's arguments that have no synonym, and what to do without them.
 _LEVEL = "Write alpha=0.05 for 95% intervals, or alpha=0.1 for 90%."
 _KEPT = "Remove it: a fit always keeps its rows."
 _ARGUMENTS = {
@@ -51,6 +52,7 @@ _ARGUMENTS = {
     "nocenter": "Remove it, and choose the centre in predict(reference=) or basehaz(centered=).",
     **dict.fromkeys(("xlab", "ylab", "main"), "Write plot().set(xlabel=, ylabel=, title=)."),
 }
+# The attributes of R, lifelines and scikit-learn, and ours for each.
 _ATTRIBUTES = {
     **dict.fromkeys(("coef", "coefficients", "coefs", "coef_", "params_"), "params"),
     **dict.fromkeys(("var", "vcov"), "cov_params()"),
@@ -107,10 +109,11 @@ def within_memory(function: Callable[P, T]) -> Callable[P, T]:
         try:
             return function(*args, **kwargs)
         except MemoryError as error:
-            asked = str(error).partition(" for an array")[0]
+            asked = str(error).partition(" for an array")[0]  # NumPy's "Unable to allocate 8 GiB"
+        detail = f" ({asked})" if asked else ""
         # Raised out here, it does not keep the arrays of the failed call alive.
         raise DataError(
-            f"{name}() ran out of memory{f' ({asked})' * bool(asked)}. Use fewer rows, columns or "
+            f"{name}() ran out of memory{detail}. Use fewer rows, columns or "
             "times at once, or round the times so that fewer are distinct."
         )
 
@@ -140,13 +143,15 @@ def with_advice(function: Callable[P, T]) -> Callable[P, T]:
     """Make a public function answer an unknown keyword, or a lack of memory, with advice."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    takes_any, guarded = any(p.kind is p.VAR_KEYWORD for p in parameters), within_memory(function)
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    guarded = within_memory(function)
     if "ax" in known or function.__name__.startswith("plot"):
         guarded = _leaving_no_figure(guarded)
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
         for name in kwargs:
+            # predict takes any keyword, but these of R's predict() still deserve their advice.
             habit = "kind" in known and name in ("type", "se_fit", "data", "p")
             if name not in known and (habit or not takes_any):
                 raise unknown_argument(function.__name__, name, [k for k in known if k != "self"])

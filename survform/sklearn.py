@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from survform.analysis.validation.scores import concordance
 from survform.api.cox import coxph
 from survform.api.parametric import survreg
+from survform.data.columns import Columns
+from survform.data.response import Surv
+from survform.errors import DataError, OptionError, check_choice
 from survform.models.accelerated.aft import aftreg
 from survform.models.additive.lin_ying import addreg
 from survform.models.discrete.model import discretereg
 from survform.models.interval.transformation import transreg
 from survform.models.mean_time.residual_life import mrlreg
 from survform.models.mean_time.restricted_mean import rmstreg
+from survform.numerics import Array
 
 try:
     from sklearn.base import BaseEstimator
@@ -23,19 +29,12 @@ try:
 except ImportError as error:
     raise ImportError("This needs scikit-learn: install survform's sklearn extra.") from error
 
-import copy
-
-from survform.analysis.validation.scores import concordance
-from survform.data.columns import Columns
-from survform.data.response import Surv
-from survform.errors import DataError, OptionError, check_choice
-from survform.numerics import Array
-
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     function.__name__: function
     for function in (coxph, survreg, addreg, aftreg, transreg, rmstreg, mrlreg, discretereg)
 }
 _RESPONSE = ".y"
+"""The response's name in the formula, chosen to be unlike that of any column of X."""
 
 
 class SurvivalEstimator(BaseEstimator):
@@ -77,7 +76,9 @@ class SurvivalEstimator(BaseEstimator):
     def __init__(
         self, terms: str = ".", model: str = "coxph", options: Mapping[str, Any] | None = None
     ) -> None:
-        self.terms, self.model, self.options = terms, model, options
+        self.terms = terms
+        self.model = model
+        self.options = options
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. Missing values are an error, unless `options` says otherwise.
@@ -107,7 +108,8 @@ class SurvivalEstimator(BaseEstimator):
         if "~" in self.terms:
             raise OptionError(f"terms={self.terms!r} must be only what follows the ~.")
         function = _FUNCTIONS[check_choice("model", self.model, _FUNCTIONS)]
-        table, options = _table(X), {"missing": "raise", **(self.options or {})}
+        table = _table(X)
+        options = {"missing": "raise", **(self.options or {})}
         response = copy.copy(_response(y))
         if _is_matrix(X) or not isinstance(y, pd.DataFrame | Surv):  # there is no index to match
             response.index = None
@@ -215,12 +217,11 @@ class SurvivalEstimator(BaseEstimator):
         >>> round(float(SurvivalEstimator().fit(X, y).score(X, y)), 3)
         0.603
         """
-        table, terms = {"risk": self.predict(X)}, "risk"
+        table = {"risk": self.predict(X)}
+        terms = "risk"
         if self.result_.model.recipe.strata:
-            table["s"], terms = (
-                self.result_._read_rows(self._new_table(X)).strata.codes,
-                "risk + strata(s)",
-            )
+            table["s"] = self.result_._read_rows(self._new_table(X)).strata.codes
+            terms = "risk + strata(s)"
         weights = None if sample_weight is None else np.asarray(sample_weight)
         options: dict[str, Any] = {
             "context": {"y": _response(y)},
@@ -236,10 +237,12 @@ class SurvivalEstimator(BaseEstimator):
 
 
 def _is_matrix(x: Any) -> bool:
+    """Whether the columns have no names: an array, a list of rows or a sparse matrix."""
     return isinstance(x, np.ndarray | list) or hasattr(x, "toarray")
 
 
 def _table(x: Any, names: Any = ()) -> Columns:
+    """X as a table. A matrix takes the `names` if there are as many, and else x1, x2, ..."""
     if _is_matrix(x):
         x = pd.DataFrame(x.toarray() if hasattr(x, "toarray") else x)
         fits = len(names) == x.shape[1]
@@ -248,6 +251,7 @@ def _table(x: Any, names: Any = ()) -> Columns:
 
 
 def _response(y: Any) -> Surv:
+    """y as a `Surv`, from any of the forms that the estimator takes."""
     if isinstance(y, Surv):
         return y
     if isinstance(y, list) and y and isinstance(y[0], Surv):

@@ -1,1 +1,1 @@
-"""The verbs that choose an estimator by the response, and so stand above the families."""
+"""The functions that choose an estimator by the response, and so stand above the families."""

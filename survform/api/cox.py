@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from survform.advice import with_advice
+from survform.api.mixed import mixed_cox
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.columns import is_partitioned
 from survform.errors import FormulaError, OptionError
@@ -14,11 +15,11 @@ from survform.formula.request import Request
 from survform.models.cox.conditional import ClogitResults, ConditionalLogit, with_one_time
 from survform.models.cox.model import CoxPH
 from survform.models.cox.results import CoxResults
+from survform.models.interval.regression import interval_cox
+from survform.models.multistate.cox import multistate_cox
+from survform.models.multistate.listed import listed_cox
 from survform.numerics.newton import MAXITER
 from survform.progress import showing
-
-if TYPE_CHECKING:
-    pass
 
 
 @with_advice
@@ -149,9 +150,10 @@ def coxph(
     >>> fit.predict(new, "survival", times=[365])[365].round(2).tolist()
     [0.36, 0.54]
     """
-    rules: list[str] = []
+    rules: list[str] = []  # the later formulas of a list, which are for single transitions
     if isinstance(formula, list | tuple) and formula:
         formula, *rules = formula
+    # In memory, only a fit with effects that vary in time has any progress to show.
     in_time = tt is not None or "tvc(" in str(formula)
     request = request_on(
         cast(str, formula),
@@ -176,19 +178,16 @@ def coxph(
         check_partitioned("coxph", request, istate=istate, tt=tt, firth=firth)
         from survform.distributed.cox import partial_likelihood as estimator
     elif rules:
-        from survform.models.multistate.listed import listed_cox
-
         estimator = partial(listed_cox, rules)
     elif "states" in features:
-        from survform.models.multistate.cox import multistate_cox as estimator
+        estimator = multistate_cox
     elif istate is not None:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif "interval" in features:
-        from survform.models.interval.regression import interval_cox as estimator
-
+        estimator = interval_cox
         ties = None if str(ties) == "efron" else ties  # a full likelihood has no ties to break
     elif "random" in request.specials:
-        from survform.api.mixed import mixed_cox as estimator
+        estimator = mixed_cox
     options = {"ties": ties, "robust": robust, "tt": tt, "firth": firth}
     with showing(progress):
         return route(coxph, estimator, request, **options, init=init, maxiter=maxiter)
@@ -203,6 +202,7 @@ def _partial_likelihood(
     init: Any = None,
     maxiter: int = MAXITER,
 ) -> Any:
+    """The ordinary Cox model, for right-censored and start-stop data."""
     return CoxPH(request, ties=ties, robust=robust, tt=tt, firth=firth).fit(init, maxiter)
 
 

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from survform.advice import with_advice
 from survform.api.routing import check_partitioned, request_on, route
 from survform.data.arguments import read_type
 from survform.data.columns import is_partitioned
 from survform.errors import OptionError, check_flag
+from survform.models.interval.comparison import compare_groups
+from survform.models.interval.curves import npmle
+from survform.models.multistate.aalen_johansen import aalen_johansen
 from survform.models.nonparametric.kaplan_meier import ProductLimitCurves, product_limit
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.logrank import rank_test
-
-if TYPE_CHECKING:
-    pass
 
 
 @with_advice
@@ -176,14 +176,10 @@ def survfit(
 
         method = dask_product_limit
     elif "states" in features:
-        from survform.models.multistate.aalen_johansen import aalen_johansen
-
         method = aalen_johansen
     elif istate is not None:
         raise OptionError("istate= is for a multi-state response, Surv(time, factor(state)).")
     elif length_biased or features & {"interval", "right_trunc"}:
-        from survform.models.interval.curves import npmle
-
         method = npmle
     return route(
         survfit,
@@ -332,8 +328,6 @@ def survdiff(
 
         method = dask_rank_test
     elif request.response.features & {"interval", "right_trunc"}:
-        from survform.models.interval.comparison import compare_groups
-
         method = compare_groups
     return route(
         survdiff,

@@ -14,11 +14,12 @@ from survform.formula.request import Request
 
 @cache
 def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
+    """A function's parameters, and the default of each."""
     return {name: p.default for name, p in inspect.signature(function).parameters.items()}
 
 
 def request_on(formula: str, data: Any, progress: bool | None, **arguments: Any) -> Request:
-    """The request of a verb that also takes a Dask DataFrame."""
+    """The request of a function that also takes a Dask DataFrame."""
     if is_partitioned(data):
         from survform.distributed.request import DaskRequest
 
@@ -29,22 +30,29 @@ def request_on(formula: str, data: Any, progress: bool | None, **arguments: Any)
 
 
 def check_partitioned(verb: str, request: Request, **unsupported: Any) -> None:
-    """Refuse the responses, and the options given, that a rank-based verb takes only in memory."""
+    """Refuse the responses, and the options given, that the function takes only in memory."""
     remedy = "Fit rows that are in memory, such as data.compute() or a sample of them."
     if request.response.features - {"entry"}:
         raise FormulaError(
             f"On a Dask DataFrame, {verb} takes only right-censored and start-stop data, and this "
             f"response is {request.response.describe()}. {remedy}"
         )
-    for name in (name for name, given in unsupported.items() if given):
-        raise OptionError(f"{verb} does not support {name}= on a Dask DataFrame. {remedy}")
+    given = [name for name, value in unsupported.items() if value]
+    if given:
+        raise OptionError(f"{verb} does not support {given[0]}= on a Dask DataFrame. {remedy}")
 
 
 def route(
     verb: Callable[..., Any], estimator: Callable[..., Any], request: Request, /, **options: Any
 ) -> Any:
-    """Call `estimator` with the options that differ from the verb's defaults, or refuse them."""
-    defaults, known = _parameters(verb), _parameters(estimator)
+    """Call `estimator` with the options that the user changed, and refuse any that it lacks.
+
+    `verb` is the public function. An option left at its default is not passed on, so each
+    estimator keeps its own.
+    """
+    defaults = _parameters(verb)
+    known = _parameters(estimator)
+    # The types are compared first, since an array would be compared element by element.
     chosen = {
         name: value
         for name, value in options.items()

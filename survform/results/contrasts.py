@@ -34,7 +34,9 @@ class Contrasts(Result):
     def __init__(
         self, labels: list[str], effect: Array, sd: Array, null: Array, df: Array | None = None
     ) -> None:
-        self.labels, self.effect, self.sd = labels, effect, sd
+        self.labels = labels
+        self.effect = effect
+        self.sd = sd
         self.statistic = ratio(effect - null, sd, np.nan)
         if df is not None:
             self.df = df
@@ -46,7 +48,7 @@ class Contrasts(Result):
 
     @with_advice
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald's confidence limits for the combinations.
+        """Wald's confidence intervals for the combinations.
 
         Parameters
         ----------
@@ -91,7 +93,12 @@ class Contrasts(Result):
         >>> fit.t_test("10 * age = 0").summary_frame().iloc[0].round(2).tolist()
         [0.17, 0.09, 1.85, 0.06, -0.01, 0.35]
         """
-        table = {name: getattr(self, name) for name in ("effect", "sd", "statistic", "pvalue")}
+        table = {
+            "effect": self.effect,
+            "sd": self.sd,
+            "statistic": self.statistic,
+            "pvalue": self.pvalue,
+        }
         bounds = {name: column.to_numpy() for name, column in self.conf_int(alpha).items()}
         return pd.DataFrame(table | bounds, index=self.labels)
 

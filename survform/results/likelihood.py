@@ -1,4 +1,13 @@
-"""What a likelihood adds to a result: score and likelihood-ratio tests, profiles, drop1, add1."""
+"""What a likelihood adds to a result: score and likelihood-ratio tests, profiles, drop1, add1.
+
+All rest on b0, the maximum of the log likelihood l under a hypothesis L b = q. With b the
+estimate, the likelihood-ratio statistic is 2 (l(b) - l(b0)), and the score statistic comes from the
+score and the information at b0. A profile interval holds the values of one parameter that the
+likelihood-ratio test does not reject.
+
+The model works in its own coordinates (see `LikelihoodModel`). `_maximum` is in those, and `_beta`
+and `_cov` are in the coordinates that are reported.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +19,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
 from statsmodels.base.model import LikelihoodModelResults
 
 from survform import storage
@@ -44,8 +54,14 @@ _INDEPENDENCE = (
     "results are not robust; Wald and score tests are."
 )
 
-# A model-based standard error this many times the robust one shows a flat likelihood.
 _NO_INFORMATION = 100
+"""A model-based standard error this many times the robust one shows a flat likelihood."""
+_SEARCH_ERROR = 1e-7
+"""A likelihood-ratio statistic may be negative by this share of the log likelihood, since both
+maxima are inexact. Beyond that, the fit is not the maximum."""
+_BRACKET_TRIES = 12
+"""Tries at passing the end of a profile interval. Doubling each time, they reach 2,048 times as far
+as Wald's interval, and an end beyond that is reported as infinite."""
 
 
 class LikelihoodResults(RegressionResults, LikelihoodModelResults):
@@ -56,13 +72,12 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def __init__(
         self, model: LikelihoodModel, estimate: Estimate, fit_options: dict[str, Any] | None = None
     ) -> None:
-        self._maximum, self._working_basis = estimate, model._working_basis
+        self._maximum = estimate
+        self._working_basis = basis = model._working_basis
         cov = estimate.cov if estimate.robust_cov is None else estimate.robust_cov
         super().__init__(
             model,
-            estimate.params
-            if self._working_basis is None
-            else self._working_basis @ estimate.params,
+            estimate.params if basis is None else basis @ estimate.params,
             self._natural_cov(cov),
             free=estimate.free,
             converged=estimate.converged,
@@ -82,18 +97,14 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         self._maximum = replace(self._maximum, robust_cov=gram(working, scale))
 
     def _natural_cov(self, cov: Array) -> Array:
-        return (
-            cov
-            if self._working_basis is None
-            else self._working_basis @ cov @ self._working_basis.T
-        )
+        """The variance of the reported parameters, from that of the working ones."""
+        basis = self._working_basis
+        return cov if basis is None else basis @ cov @ basis.T
 
     def _in_working(self, hypothesis: Hypothesis) -> Array:
-        return (
-            hypothesis.matrix
-            if self._working_basis is None
-            else hypothesis.matrix @ self._working_basis
-        )
+        """The matrix of a hypothesis, for the working parameters."""
+        basis = self._working_basis
+        return hypothesis.matrix if basis is None else hypothesis.matrix @ basis
 
     @property
     def naive_bse(self) -> pd.Series:
@@ -116,11 +127,9 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     @within_memory
     def llnull(self) -> float:
         """The log likelihood without covariates."""
-        return (
-            self._restricted_maximum(self._read_hypothesis()).at.loglik
-            if self.df_model
-            else self.llf
-        )
+        if not self.df_model:
+            return self.llf
+        return self._restricted_maximum(self._read_hypothesis()).at.loglik
 
     @property
     def _n_params(self) -> float:
@@ -154,24 +163,23 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     @cached_property
     def _row_influence(self) -> Array:
         """A row moves the score by its own contribution, and so the maximum by a Newton step."""
-        turn = (
-            self._maximum.cov
-            if self._working_basis is None
-            else self._maximum.cov @ self._working_basis.T
-        )
-        return self.model._row_scores(self._maximum.params) @ turn
+        basis = self._working_basis
+        to_step = self._maximum.cov if basis is None else self._maximum.cov @ basis.T
+        return self.model._row_scores(self._maximum.params) @ to_step
 
     def _refit(self, model: Any) -> Any:
+        """Start from these estimates where possible, since the new ones will be near them."""
         near = self.converged and model.exog_names == self.model.exog_names
         return model.fit(self._beta if near else None, **self._fit_options)
 
     def _score(self) -> Array:
+        """Score residuals: each row's contribution to the score, without its weight."""
         scores = self.model._row_scores(self._maximum.params) / self.model.frame.weights[:, None]
-        return (
-            scores if self._working_basis is None else scores @ np.linalg.inv(self._working_basis)
-        )
+        basis = self._working_basis
+        return scores if basis is None else scores @ np.linalg.inv(basis)
 
     def _dfbetas(self) -> Array:
+        """The dfbeta residuals, in model-based standard errors."""
         return self._dfbeta() / self.naive_bse.to_numpy()
 
     # Tests
@@ -191,12 +199,10 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     def _restricted_fit(self, hypothesis: Hypothesis) -> Self:
         """The fit with some coefficients held at zero, as if they were aliased."""
-        null, free = (
-            self._restricted_maximum(hypothesis),
-            self._free & ~hypothesis.matrix.any(axis=0),
-        )
+        null = self._restricted_maximum(hypothesis)
+        free = self._free & ~hypothesis.matrix.any(axis=0)
         smaller = copy.copy(self)
-        for name in ("_last_restricted", "llf"):
+        for name in ("_last_restricted", "llf"):  # cached for the larger fit
             smaller.__dict__.pop(name, None)
         LikelihoodResults.__init__(smaller, self.model, self.model._estimate_at(null, free, []))
         return smaller
@@ -204,15 +210,11 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
     def _run_test(self, test: str, hypothesis: Hypothesis) -> TestResult:
         if check_choice("test", test, TESTS) == "wald":
             return super()._run_test(test, hypothesis)
-        designed = self.model.sample.designed
-        robust, facts = self.model.robust, [("Hypothesis", hypothesis.text)]
-        name = (
-            "Likelihood-ratio test"
-            if test == "lr"
-            else "Robust score test"
-            if robust
-            else "Score test"
-        )
+        facts = [("Hypothesis", hypothesis.text)]
+        if test == "lr":
+            name = "Likelihood-ratio test"
+        else:
+            name = "Robust score test" if self.model.robust else "Score test"
         if not len(hypothesis):
             return TestResult(name, 0.0, 0, facts=facts)
         null = self._restricted_maximum(hypothesis)
@@ -220,27 +222,42 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
             note = f"The fit under {hypothesis.text} did not converge, so it cannot be tested."
             return TestResult(name, np.nan, len(hypothesis), facts=facts, notes=[note])
         if test == "lr":
-            statistic, notes = (
-                2 * (self.llf - null.at.loglik),
-                [_INDEPENDENCE] * (robust and not designed),
-            )
-            if statistic < -1e-7 * (1 + abs(self.llf)):
-                notes.append("The fit is not the maximum: the null fits better. Try other init=.")
-                statistic = np.nan
-            found = TestResult(name, max(statistic, 0.0), len(hypothesis), facts=facts, notes=notes)
-            if not designed:
-                return found
-            matrix = self._in_working(hypothesis)
-            covs = self._maximum.robust_cov, self._maximum.cov
-            return rao_scott(self, found, *(matrix @ cov @ matrix.T for cov in covs))
-        # The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
+            return self._likelihood_ratio_at(null, name, hypothesis)
+        return self._score_test_at(null, name, hypothesis)
+
+    def _likelihood_ratio_at(self, null: Optimum, name: str, hypothesis: Hypothesis) -> TestResult:
+        """The likelihood-ratio test. Under a survey it has Rao and Scott's correction."""
+        designed = self.model.sample.designed
+        statistic = 2 * (self.llf - null.at.loglik)
+        notes = [_INDEPENDENCE] if self.model.robust and not designed else []
+        if statistic < -_SEARCH_ERROR * (1 + abs(self.llf)):
+            notes.append("The fit is not the maximum: the null fits better. Try other init=.")
+            statistic = np.nan
+        facts = [("Hypothesis", hypothesis.text)]
+        plain = TestResult(name, max(statistic, 0.0), len(hypothesis), facts=facts, notes=notes)
+        if not designed:
+            return plain
+        matrix = self._in_working(hypothesis)
+        covs = self._maximum.robust_cov, self._maximum.cov
+        return rao_scott(self, plain, *(matrix @ cov @ matrix.T for cov in covs))
+
+    def _score_test_at(self, null: Optimum, name: str, hypothesis: Hypothesis) -> TestResult:
+        """The generalised score test (Boos 1992): Wald's form on one Newton step from the null.
+
+        That step changes L b by L I^-1 U, whose variance is L I^-1 Var(U) I^-1 L'. Unless the fit
+        is robust, Var(U) = I.
+        """
         matrix = self._in_working(hypothesis)
         to_step = matrix @ inverse(null.at.information, self._free)
-        spread = self.model._score_variance(null.params) @ to_step.T if robust else matrix.T
-        return self._chi_square(name, hypothesis, to_step @ null.at.score, to_step @ spread)
+        if self.model.robust:
+            variance = to_step @ (self.model._score_variance(null.params) @ to_step.T)
+        else:
+            variance = to_step @ matrix.T
+        return self._chi_square(name, hypothesis, to_step @ null.at.score, variance)
 
     @cached_property
     def _null_tests(self) -> dict[str, TestResult]:
+        """The three global tests of the summary, kept since they cost a fit under the null."""
         return {test: self._run_test(test, self._read_hypothesis()) for test in TESTS}
 
     def _reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
@@ -334,7 +351,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence limits for the parameters.
+        """Confidence intervals for the parameters.
 
         Parameters
         ----------
@@ -386,8 +403,11 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         return self._series(pvalues)
 
     def _profile_limit(self, j: int, side: int, alpha: float) -> float:
-        from scipy.optimize import brentq
+        """The lower (`side` -1) or upper (1) end of parameter j's profile-likelihood interval.
 
+        There the root of the likelihood-ratio statistic equals z. The root is nearly linear in the
+        distance from the estimate, so it is solved for quickly once the end is bracketed.
+        """
         z = critical_value(alpha, self._interval_df)
         row = Hypothesis.zero(np.array([j]), self.model.exog_names)
         if self.model.sample.designed:  # Rao and Scott's correction, on one degree of freedom
@@ -401,9 +421,9 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         near, far = 0.0, z * self.naive_bse.iloc[j]
         if not self.converged:  # the standard error of a diverging estimate is no guide
             far = min(far, abs(self._beta[j]) / 2 or far)
-        for _ in range(12):
+        for _ in range(_BRACKET_TRIES):
             gap = excess(far)
-            if not np.isfinite(gap):
+            if not np.isfinite(gap):  # the likelihood overflows: come closer, if this is the start
                 if near:
                     break
                 far /= 8
@@ -429,12 +449,12 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         """The terms that no other term contains."""
         terms = FittedTerm.all_of(self)
         higher = [other for other in terms if len(other.term.variables) > 1]
-        return [own.label for own in terms if not any(map(own.within, higher))]
+        return [term.label for term in terms if not any(map(term.within, higher))]
 
     def _removal(self, term: str) -> Hypothesis:
         """That the model needs no `term`. Another term's aliased column may take its place."""
         hypothesis = self._read_hypothesis(terms=[term])
-        main = any(own.label == term for own in self.model.recipe.designs[""].terms)
+        main = any(each.label == term for each in self.model.recipe.designs[""].terms)
         if not (main and len(hypothesis)) or np.delete(self._free, self._columns_of(term)).all():
             return hypothesis
         with held_warnings():
@@ -443,6 +463,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         return self._restriction_to(small) if regained else hypothesis
 
     def _aic_without(self, term: str, hypothesis: Hypothesis) -> float:
+        """The AIC of the model without `term`, whose removal is the `hypothesis`."""
         loglik = self._restricted_maximum(hypothesis).at.loglik if len(hypothesis) else self.llf
         return self.aic + 2 * (self.llf - loglik - len(hypothesis))
 
@@ -469,7 +490,8 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         [3.49, 9.88]
         """
         check_choice("test", test, TESTS)
-        terms, tests, aic = self._droppable(), [], []
+        terms = self._droppable()
+        tests, aic = [], []
         for term in terms:
             hypothesis = self._removal(term)
             tests.append(self._reported_test(test, hypothesis))

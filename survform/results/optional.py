@@ -1,5 +1,4 @@
-"""The methods that only some regressions have. A model's results class inherits those that
-apply."""
+"""The methods that only some regressions have. A results class inherits those that apply."""
 
 from __future__ import annotations
 

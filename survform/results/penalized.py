@@ -22,6 +22,10 @@ from survform.numerics.newton import Optimum
 from survform.report.table import format_number
 from survform.results.likelihood import LikelihoodResults
 
+_NEGLIGIBLE = 1e-8
+"""A coefficient whose part in a hypothesis is below this share of the largest, each measured in
+standard errors, is there only through rounding."""
+
 
 class PenalizableResults(LikelihoodResults):
     """A fit that may hold a penalty. Without one, it is a plain `LikelihoodResults`.
@@ -38,6 +42,7 @@ class PenalizableResults(LikelihoodResults):
         return replace(super()._traits, penalized=self.model._is_penalized)
 
     def _fitted_penalty(self) -> FittedPenalty:
+        """The penalty. A plain fit lacks the attributes that need one, hence the kind of error."""
         if self._penalty_part is None:
             raise AttributeError("The model has no penalty.")
         return self._penalty_part
@@ -70,9 +75,9 @@ class PenalizableResults(LikelihoodResults):
 
     @cached_property
     def _row_influence(self) -> Array:
-        return (
-            self._under_its_penalty._row_influence if self._penalty_part else super()._row_influence
-        )
+        if self._penalty_part is None:
+            return super()._row_influence
+        return self._under_its_penalty._row_influence
 
     # Tests
 
@@ -142,21 +147,30 @@ class PenalizableResults(LikelihoodResults):
 
 
 def penalized_restriction(fit: PenalizableResults, small: LikelihoodResults) -> Hypothesis:
-    """Term by term where possible, since penalised columns need not be independent."""
-    identity, own, names = np.eye(len(fit._free)), set(small.terms), fit.model.exog_names
-    splines, rows = {one.term.label: one for one in splines_of(fit)}, [np.empty((0, len(names)))]
+    """The hypothesis under which a penalised fit is `small`.
+
+    Penalised columns need not be independent, so terms are matched by name where possible. Each
+    term of the fit is kept, reduced from a spline to a straight line, or removed. If that does not
+    give `small`, the columns are compared as for any other fit.
+    """
+    names = fit.model.exog_names
+    identity = np.eye(len(fit._free))
+    splines = {one.term.label: one for one in splines_of(fit)}
+    unmatched = set(small.terms)
+    rows = [np.empty((0, len(names)))]
     for label, columns in fit.model.term_columns.items():
         line = splines[label].term.options["variable"] if label in splines else None
         if label in small.terms:
             theirs = np.array(small.model.exog_names)[small.model.term_columns[label]]
-            own -= {label} if list(theirs) == [names[j] for j in columns] else set()
-        elif line in own and line not in fit.terms:
-            own.remove(line)
+            if list(theirs) == [names[j] for j in columns]:
+                unmatched.discard(label)
+        elif line in unmatched and line not in fit.terms:
+            unmatched.remove(line)
             rows.append(_bends(fit, splines[label]))
         else:
             rows.append(identity[columns[fit._free[columns]]])
     offsets = [nesting.offset_of(f.model.frame) for f in (fit, small)]
-    if own or not np.array_equal(offsets[0], offsets[1]) or not _same_columns(fit, small):
+    if unmatched or not np.array_equal(offsets[0], offsets[1]) or not _same_columns(fit, small):
         if not independent_columns(fit.model._at_start.information)[fit._free].all():
             raise nesting.NotNested("The smaller model's terms must all be in the larger.")
         return fit._under_its_penalty._restriction_to(small)
@@ -166,7 +180,7 @@ def penalized_restriction(fit: PenalizableResults, small: LikelihoodResults) -> 
     )
 
 
-def _same_columns(fit: PenalizableResults, other: Any) -> bool:
+def _same_columns(fit: PenalizableResults, other: LikelihoodResults) -> bool:
     """Whether the columns that have one name in both designs have the same values."""
     a, b = fit.model.frame, other.model.frame
     _, mine, theirs = np.intersect1d(
@@ -181,6 +195,7 @@ def _bends(fit: PenalizableResults, spline: Smoother) -> Array:
 
 
 def splines_of(fit: PenalizableResults) -> list[Smoother]:
+    """The fit's pspline() terms."""
     return [one for one in Smoother.all_of(fit.model) if one.term.special == "pspline"]
 
 
@@ -202,8 +217,9 @@ def with_effective_df(
     fit: PenalizableResults, result: TestResult, hypothesis: Hypothesis
 ) -> TestResult:
     """A test of penalised coefficients, on their effective degrees of freedom."""
-    matrix, size = fit._fitted_penalty().penalty.matrix, np.abs(hypothesis.matrix) * fit._std_errors
-    if not (size[:, np.diag(matrix) > 0] > 1e-8 * size.max(initial=0.0)).any():
+    matrix = fit._fitted_penalty().penalty.matrix
+    size = np.abs(hypothesis.matrix) * fit._std_errors
+    if not (size[:, np.diag(matrix) > 0] > _NEGLIGIBLE * size.max(initial=0.0)).any():
         return result
     df = effective_df(hypothesis.matrix, fit._maximum.cov, matrix)
     return TestResult(result.name, result.statistic, df, facts=result.facts, notes=result.notes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -25,9 +25,6 @@ from survform.prediction.predict import from_forecast
 from survform.prediction.profile_labels import profile_labels, strata_of_each_row
 from survform.prediction.smooth_curves import SmoothCurves
 from survform.results.wald import WaldResults
-
-if TYPE_CHECKING:
-    pass
 
 
 class PredictingResults(WaldResults):
@@ -73,6 +70,7 @@ class PredictingResults(WaldResults):
         return self._risk_sign * self._predict(rows, "lp", None, None).estimate
 
     def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
+        """The checked kind of prediction, and its times or probabilities if it takes any."""
         kinds = self._prediction_kinds
         kind = check_choice("kind", next(iter(kinds), "") if kind is None else kind, kinds)
         for name, given in (("times", times), ("probs", probs)):
@@ -88,15 +86,20 @@ class PredictingResults(WaldResults):
     def _predicted(
         self, rows: Rows, kind: str, grid: pd.Index | None, alpha: float | None, **options: Any
     ) -> Prediction:
+        """`_predict`, after checking the options and the size of the result."""
         takes = [name for name, kinds in self._prediction_options.items() if kind in kinds.split()]
-        for name in (name for name in options if name not in takes):
+        unknown = [name for name in options if name not in takes]
+        if unknown:
             raise OptionError(
-                f"kind={kind!r} takes no {name}=. It takes: {listing(takes) or 'none'}."
+                f"kind={kind!r} takes no {unknown[0]}=. It takes: {listing(takes) or 'none'}."
             )
         if grid is None:
             return self._predict(rows, kind, None, alpha, **options)
-        remedy, arrays = "Predict in batches.", 1 if alpha is None else 6  # with time and index
-        limits.check_result_size(len(rows), len(grid), "The prediction", remedy, arrays)
+        # The long table has the estimate, its standard error, two limits, the time and the index.
+        arrays = 1 if alpha is None else 6
+        limits.check_result_size(
+            len(rows), len(grid), "The prediction", "Predict in batches.", arrays
+        )
         if not len(rows):  # an empty partition, say
             return Prediction(*[np.empty((0, len(grid)))] * 4)  # type: ignore[arg-type]
         return self._predict(rows, kind, grid.to_numpy(), alpha, **options)
@@ -145,7 +148,8 @@ class PredictingResults(WaldResults):
         0     0.828  0.593
         1     0.617  0.263
         """
-        (kind, grid), rows = self._grid(kind, times, probs), self._read_rows(newdata, True)
+        kind, grid = self._grid(kind, times, probs)
+        rows = self._read_rows(newdata, may_be_empty=True)
         prediction = self._predicted(rows, kind, grid, None, **options)
         return prediction.wide(rows.index, rows.missing, grid, kind)
 
@@ -192,12 +196,13 @@ class PredictingResults(WaldResults):
         0  180.0     0.828    0.033  0.767  0.895
         0  365.0     0.593    0.059  0.488  0.721
         """
-        (kind, grid), rows = self._grid(kind, times, probs), self._read_rows(newdata, True)
+        kind, grid = self._grid(kind, times, probs)
+        rows = self._read_rows(newdata, may_be_empty=True)
         prediction = self._predicted(rows, kind, grid, check_alpha(alpha), **options)
         return prediction.long(rows.index, rows.missing, grid)
 
     def _curve_notes(self, robust: bool) -> list[str]:
-        """The notes of curves whose errors are, or are not, wholly from the rows' influence."""
+        """The notes for its curves. `robust` says that their variance is from the influence."""
         return self.notes
 
     def _typical(self) -> Profiles | None:
@@ -206,9 +211,11 @@ class PredictingResults(WaldResults):
 
     def _curve_rows(self, newdata: Any) -> tuple[Profiles, list[str], Array]:
         """The rows whose curves `survfit` draws, their names, and which have a missing value."""
-        strata, typical = self.model.recipe.strata, self._typical()
+        strata = self.model.recipe.strata
+        typical = self._typical()
         if newdata is None and typical is not None:
-            rows, labels = typical.in_every_stratum(len(strata or [0])), strata or ["all"]
+            labels = strata or ["all"]
+            rows = typical.in_every_stratum(len(labels))
             return rows, labels, np.zeros(len(labels), bool)
         if newdata is None and (self.terms or self.model.recipe.designs[""].special("offset")):
             raise OptionError("survfit needs newdata, with the covariates of each curve in a row.")
@@ -229,6 +236,7 @@ class PredictingResults(WaldResults):
         return kind(title, labels, forecast, **description)
 
     def _survfit(self, newdata: Any, conf_type: str, alpha: float, **options: Any) -> Any:
+        """What every model's `survfit` does. The `options` go to its `_forecast`."""
         rows, labels, missing = self._curve_rows(newdata)
         curves = self._described(labels, self._forecast(rows, **options), conf_type, alpha, missing)
         curves._plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
@@ -241,6 +249,7 @@ class PredictingResults(WaldResults):
     def _described(
         self, labels: list[str], forecast: Any, conf_type: str, alpha: float, missing: Any = None
     ) -> Any:
+        """A forecast's curves, with this fit's title, facts and notes."""
         return self._curves(
             f"Predicted curves: {self._heading}",
             labels,

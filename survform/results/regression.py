@@ -84,12 +84,15 @@ class RegressionResults(PredictingResults):
         raise NotImplementedError
 
     def _martingale(self) -> Array:
+        """Each row's observed events less its expected events."""
         return self._event_mask - self._coxsnell()
 
     def _deviance(self) -> Array:
+        """The martingale residuals, transformed to be more nearly symmetric."""
         return poisson_deviance(self._event_mask, self._coxsnell())
 
     def _dfbeta(self) -> Array:
+        """About how much each row adds to the estimates."""
         return self._row_influence
 
     @property
@@ -132,10 +135,13 @@ class RegressionResults(PredictingResults):
         return []
 
     def _global_tests(self) -> list[TestResult]:
+        """The tests at the foot of the summary."""
         return [self._run_test("wald", self._read_hypothesis())]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        table, level = self.summary_frame(alpha), confidence(alpha)
+        """The summary's table. If the model has a ratio, the interval is that of the ratio."""
+        table = self.summary_frame(alpha)
+        level = confidence(alpha)
         shown = pd.DataFrame({"coef": table["estimate"], "std err": table["std_err"]})
         if self.model.robust:
             shown = shown.rename(columns={"std err": "robust se"})
@@ -148,7 +154,7 @@ class RegressionResults(PredictingResults):
 
     @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A report of the data, the coefficients with their limits, and the global tests.
+        """A report of the data, the coefficients with their intervals, and the global tests.
 
         Parameters
         ----------
@@ -397,7 +403,7 @@ class RegressionResults(PredictingResults):
     def plot_terms(
         self, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
     ) -> Any:
-        """Draw each term's part of the linear predictor against its covariate, with limits.
+        """Draw each term's part of the linear predictor against its covariate, with intervals.
 
         A curve is centred on the rows' mean, and a factor on its first level. Terms that vary with
         time are left to `plot_coefficients`, which this calls if there are no others.
@@ -431,7 +437,7 @@ class RegressionResults(PredictingResults):
 
     @with_advice
     def plot_coefficients(self, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
-        """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits.
+        """Draw the coefficients that vary, from `coefficient_curve`, with pointwise intervals.
 
         Parameters
         ----------

@@ -1,9 +1,13 @@
-"""Wald's tests, which need only the estimates and their variance."""
+"""Wald's tests, which need only the estimates and their variance.
+
+For the hypothesis L b = q and estimates with variance V, the statistic is
+(L b - q)' (L V L')^-1 (L b - q), a chi-square with a degree of freedom for each row of L.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,14 +31,12 @@ from survform.numerics import Array
 from survform.numerics.linalg import quadratic_form
 from survform.results.contrasts import Contrasts
 
-if TYPE_CHECKING:
-    pass
-
 
 class WaldResults(Fit):
     """A fit with Wald's tests of linear hypotheses."""
 
     def _read_hypothesis(self, given: Any = None, terms: Any = None) -> Hypothesis:
+        """The user's hypothesis as L b = q. By default, that no covariate has an effect."""
         names = self.model.exog_names
         if given is not None and terms is not None:
             raise OptionError("Give a hypothesis or terms=, not both.")
@@ -60,16 +62,19 @@ class WaldResults(Fit):
         return hypothesis if given is None else hypothesis.independent(scale)
 
     def _columns_of(self, terms: str | Sequence[str]) -> Array:
-        known, design = self.model.term_columns, self.model.recipe.designs[""]
+        """The positions of the parameters of the named terms."""
+        known = self.model.term_columns
+        design = self.model.recipe.designs[""]
         labels = check_texts("terms", terms)
         if not labels:
             raise OptionError(f"terms= is empty. Name some of {listing(known, 12)}.")
-        found = [known[text if text in known else design.term(text).label] for text in labels]
-        return np.unique(np.concatenate(found))
+        columns = [known[text if text in known else design.term(text).label] for text in labels]
+        return np.unique(np.concatenate(columns))
 
     def _chi_square(
         self, name: str, hypothesis: Hypothesis, vector: Array, variance: Array
     ) -> TestResult:
+        """The test that `vector` has mean zero. It is undefined if the variance is singular."""
         statistic, df = quadratic_form(vector, variance)
         notes = []
         if df < len(hypothesis):
@@ -91,6 +96,7 @@ class WaldResults(Fit):
         return self._chi_square(name, hypothesis, gap, matrix @ self._cov @ matrix.T)
 
     def _reported_test(self, test: str, given: Any = None, terms: Any = None) -> TestResult:
+        """Run a test that the user asked for, and warn of its notes."""
         result = self._run_test(test, self._independent(given, terms))
         for note in result.notes:
             warn(note)

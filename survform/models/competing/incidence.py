@@ -308,7 +308,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         terms = spared**2 * self._n_event + incidence**2 * self._n_other
         total = timeline.curves.cumsum(ratio(terms, self._n_risk**2))
         has_event = self._n_event.any(axis=1)
-        latest = np.maximum.accumulate(np.where(has_event, np.arange(len(has_event)), 0))
+        latest = np.maximum.accumulate(np.where(has_event, np.arange(len(incidence)), 0))
         just_before = timeline.curves.lag(self._survival, 1.0)[latest[step]]
         return ratio(just_before * np.sqrt(total[step]), spared[step] ** 2, np.nan)
 

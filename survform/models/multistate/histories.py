@@ -145,8 +145,8 @@ def _check_arguments(request: Request) -> None:
             "Start-stop rows with several states need id=, to tell whose each row is. If each "
             "row is a subject who enters late, write Surv(time, state, left_trunc=start)."
         )
-    name = given.get("istate")
-    if _istate_kind(request) == "name" and name not in request.context:
+    if _istate_kind(request) == "name" and given["istate"] not in request.context:
+        name = given["istate"]
         raise FormulaError(
             f"{request.columns.unknown(name)} To give everyone's starting state a name, quote "
             f"it: istate={repr(name)!r}."

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from survform.advice import with_advice
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.inference.sampling.variance import Sampling
+from survform.report.summary import Summary
 from survform.report.table import Table, format_number
 from survform.risksets.pairs import PairCounts
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class Concordance(Result):
@@ -49,4 +46,4 @@ class Concordance(Result):
         pairs["Tied in risk"] = self.tied_risk
         counts = [(name, f"{count:,.2f}".removesuffix(".00")) for name, count in pairs.items()]
         facts = [*self._facts, ("Concordance", self.text), *counts]
-        return make_summary("Concordance", [Table.of_facts(facts)])
+        return Summary("Concordance", [Table.of_facts(facts)])

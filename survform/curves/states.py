@@ -9,14 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice
-from survform.base.result import make_summary
 from survform.curves.state_result import StateResult
 from survform.curves.timeline import Timeline
 from survform.data.arguments import read_probs, read_time, read_times
@@ -25,10 +24,8 @@ from survform.inference.intervals import CONF_TYPES, closing_limits
 from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.steps import crossing_times, upper_crossing_times
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -381,4 +378,4 @@ class StateCurves(StateTables):
         True
         """
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
-        return make_summary(self._heading, [facts, *self._tables()], self.notes)
+        return Summary(self._heading, [facts, *self._tables()], self.notes)

@@ -17,13 +17,12 @@ warning, and refuses `bands` and `compare`, unless a subclass says what holds fo
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import make_summary
 from survform.curves.bands import CurvesWithBands
 from survform.curves.plot_options import PlotOptions
 from survform.data.arguments import read_time
@@ -35,10 +34,8 @@ from survform.numerics.steps import (
     median_slopes,
 )
 from survform.report.plots.time_plot import Drawing
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class Curves(CurvesWithBands):
@@ -225,7 +222,7 @@ class Curves(CurvesWithBands):
         table[[f"lower {level}", f"upper {level}"]] = median[["lower", "upper"]]
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         groups = Table.of_frame(table.set_axis(self.groups), most=200)
-        return make_summary(self._heading, [facts, groups], self.notes)
+        return Summary(self._heading, [facts, groups], self.notes)
 
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
         """A row for each group: the number at risk at `times`, or the events or censorings by

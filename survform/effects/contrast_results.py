@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.covariates import shown
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.errors import OptionError, check_choice
 from survform.report.plots import curves, style
 from survform.report.plots.forest import RATIO_NAMES, draw_forest
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence, journal_pvalue
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _MOST_LINES = 12
 """With more times or numbers in `at` than this, a curve reads better than a forest."""
@@ -117,7 +115,7 @@ class ContrastResults(Result):
         numbers.insert(1, "std err", table["std_err"])
         cells = Table.of_frame(pd.concat([where, numbers], axis=1), index=False, most=200)
         title = f"Effect of {self.variable}"
-        return make_summary(title, [Table.of_facts(self._facts), cells], self.notes)
+        return Summary(title, [Table.of_facts(self._facts), cells], self.notes)
 
     @with_advice
     def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:

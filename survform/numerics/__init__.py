@@ -16,11 +16,6 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Any:
     return np.divide(top, bottom, out=out, where=np.not_equal(bottom, 0))
 
 
-def some(mask: Array) -> bool:
-    """``mask.any()``, in a quarter of the time on few values. Small fits ask it dozens of times."""
-    return bool(np.count_nonzero(mask))
-
-
 def all_below(values: Array, bound: float = 1e100) -> bool:
     """A quick test that all values are finite and smaller than `bound`, by their sum of squares.
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ import pandas as pd
 from survform import limits
 from survform.advice import with_advice
 from survform.base.forecast import Forecast, LinearFunctional
-from survform.base.result import make_summary
 from survform.base.traits import CurveTraits
 from survform.curves.state_result import StateResult
 from survform.curves.survival import Curves
@@ -29,12 +28,10 @@ from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.prediction.profile_labels import LabelledByRows
+from survform.report.summary import Summary
 from survform.report.table import Table
 from survform.risksets.table import RiskTable, Steps
 from survform.storage.absent import Withheld
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _BAND_KNOTS = 400
 """A band's critical value is simulated at no more times than this. The cost grows as their square,
@@ -431,4 +428,4 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         last = self.to_frame().drop_duplicates("group", keep="last")
         tables = [Table.of_facts(self._curves._facts), Table.of_frame(last, index=False, most=200)]
-        return make_summary(self._curves._heading, tables, self.notes)
+        return Summary(self._curves._heading, tables, self.notes)

@@ -8,13 +8,12 @@ cumulative hazard is also log(-log S), and so gives survival its log-log interva
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import make_summary
 from survform.base.traits import CurveTraits
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import OptionError
@@ -22,11 +21,9 @@ from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import column_products
 from survform.prediction.curves import PredictedCurves
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
 from survform.risksets.table import Steps
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class SmoothCurves(PredictedCurves):
@@ -311,4 +308,4 @@ class SmoothCurves(PredictedCurves):
         table = self.median()[["quantile", "lower", "upper"]].set_axis(self.groups)
         table.columns = ["median", f"lower {level}", f"upper {level}"]
         tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
-        return make_summary(self._heading, tables, self.notes)
+        return Summary(self._heading, tables, self.notes)

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
+from survform.report.summary import Summary
 from survform.report.table import Table
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class Contrasts(Result):
@@ -106,4 +102,4 @@ class Contrasts(Result):
     def summary(self, alpha: float = 0.05) -> Summary:
         names = {"statistic": "z" if self.df is None else "t", "pvalue": "p"}
         table = self.summary_frame(alpha).rename(columns=names)
-        return make_summary("Linear contrasts", [Table.of_frame(table)])
+        return Summary("Linear contrasts", [Table.of_frame(table)])

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from survform.advice import with_advice
-from survform.base.result import TestResult, make_summary
+from survform.base.result import TestResult
 from survform.effects.contrast import contrast
 from survform.effects.contrast_results import ContrastResults
 from survform.effects.term_tests import tests_frame, variable_tests
@@ -21,11 +21,9 @@ from survform.errors import (
 from survform.numerics import Array
 from survform.prediction import standardise
 from survform.report.frames import TestTable
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
 from survform.results.predictions import PredictingResults
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class RegressionResults(PredictingResults):
@@ -183,7 +181,7 @@ class RegressionResults(PredictingResults):
             Table.of_frame(tests_frame(tests, names).set_axis(["chi-square", "df", "p"], axis=1)),
         ]
         title = self._heading + ("" if self.converged else " (NOT CONVERGED)")
-        return make_summary(title, tables, self.notes + [n for test in tests for n in test.notes])
+        return Summary(title, tables, self.notes + [n for test in tests for n in test.notes])
 
     @with_advice
     def adjusted_curves(

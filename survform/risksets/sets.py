@@ -26,7 +26,7 @@ from scipy import sparse
 
 from survform.data.response import Surv
 from survform.data.values import Factor
-from survform.numerics import Array, parallel, repeated, some
+from survform.numerics import Array, parallel, repeated
 from survform.numerics.linalg import group_sums, row_blocks
 from survform.numerics.segments import Segments
 from survform.numerics.sorting import are_whole, heavily_tied, order_of
@@ -155,7 +155,7 @@ class RiskSets:
         """The slots at which taking off the later entries loses digits, and `at_risk` there."""
         if not self.late_entry:
             return _NONE, None
-        size = np.abs(weights) if some(weights < 0) else weights
+        size = np.abs(weights) if (weights < 0).any() else weights
         # `gross` is the total before the later entries are taken off, and `net` the total after.
         gross = self._tail_sums(self.exit_bins, size)
         net = self._tail_sums(self._entry_bins, size)

@@ -18,14 +18,14 @@ event time in one stratum, as in `RiskSets`.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.fit import Fit
-from survform.base.result import TestResult, make_summary
+from survform.base.result import TestResult
 from survform.data.response import Surv
 from survform.errors import (
     ConvergenceWarning,
@@ -48,12 +48,10 @@ from survform.numerics.linalg import group_sums, independent_columns, inverse, q
 from survform.numerics.segments import product_limit
 from survform.report.plots import style
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
+from survform.report.summary import Summary
 from survform.report.table import Table, pvalue_text
 from survform.results.regression import RegressionResults
 from survform.risksets import RiskSets
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 TRANSFORMS = ("km", "rank", "identity", "log")
 _NOT_ROBUST = (
@@ -99,9 +97,7 @@ class ProportionalHazardsTest(TestResult):
     @with_advice
     def summary(self) -> Summary:
         table = self.table.set_axis(["chi-square", "df", "p"], axis=1)
-        return make_summary(
-            self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes
-        )
+        return Summary(self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes)
 
     @with_advice
     def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,6 @@ from survform.analysis.pooling.tables import (
     stacked,
     with_mean_counts,
 )
-from survform.base.result import make_summary
 from survform.base.traits import CurveTraits
 from survform.curves.survival import Curves
 from survform.errors import OptionError
@@ -34,11 +33,9 @@ from survform.inference.rubin import pooled_limits, pooled_values
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.prediction.profile_labels import anonymous_pool
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
 from survform.risksets.table import RiskTable, Steps
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _SCALES = {"survival": "log-log", "cumhaz": "log", "hazard": "log"}
 # A curve that may rise may be at or above 1 at any time, where log(-log(survival)) has no value.
@@ -264,7 +261,7 @@ class PooledCurves(Pooled, Curves):
             ["median", f"lower {level}", f"upper {level}"], axis=1
         )
         tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
-        return make_summary(self._heading, tables, self.notes)
+        return Summary(self._heading, tables, self.notes)
 
     # What `plot` asks
 

@@ -27,7 +27,7 @@ from survform.analysis.pooling.tables import (
     pooled_table,
     pooling,
 )
-from survform.base.result import TestResult, make_summary
+from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.effects.term_tests import tests_frame
 from survform.errors import DataError, OptionError, check_alpha, check_choice, warn
@@ -36,6 +36,7 @@ from survform.inference.hypothesis import Hypothesis
 from survform.inference.rubin import barnard_rubin, pooled_values, total_covariance
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
+from survform.report.summary import Summary
 from survform.report.table import Table, format_number
 from survform.results.likelihood import LikelihoodResults
 from survform.results.penalized import spline_tests
@@ -44,7 +45,6 @@ from survform.results.regression import RegressionResults
 if TYPE_CHECKING:
     from survform.base.fit import Fit
     from survform.formula.newdata import Rows
-    from survform.report.summary import Summary
 
 _RATIOS = ("hazard_ratios", "odds_ratios", "time_ratios")
 # The scale on which each kind of prediction is pooled. Any other is pooled as it is.
@@ -648,4 +648,4 @@ class PooledResults(Pooled, RegressionResults):
                 f"another seed would repeat, use about {most:.0f} imputations."
             )
         title = self._heading if self.converged else f"{self._heading} (NOT CONVERGED)"
-        return make_summary(title, tables, notes)
+        return Summary(title, tables, notes)

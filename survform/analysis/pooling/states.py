@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,6 @@ from survform.analysis.pooling.tables import (
     pooling,
     stacked,
 )
-from survform.base.result import make_summary
 from survform.base.traits import CurveTraits
 from survform.curves.state_result import StateResult
 from survform.curves.states import StateTables
@@ -32,10 +31,8 @@ from survform.errors import OptionError
 from survform.inference.intervals import closing_limits
 from survform.inference.rubin import pooled_values
 from survform.prediction.profile_labels import anonymous_pool
+from survform.report.summary import Summary
 from survform.report.table import Table
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 def pool_curves(curves: Sequence[Any]) -> PooledCurves | PooledStates:
@@ -244,7 +241,7 @@ class PooledStates(Pooled, StateResult):
         facts.append(("Intervals", self.conf_type))
         tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]
         title = "Cumulative incidence" if "incidence" in last else "State probabilities"
-        return make_summary(f"{title}, pooled", tables, self.notes)
+        return Summary(f"{title}, pooled", tables, self.notes)
 
 
 def _description(curves: Any) -> dict[str, Any]:

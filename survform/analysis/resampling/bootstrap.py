@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from survform.advice import with_advice
 from survform.analysis.resampling.resample import Resampler
 from survform.base.contract import Regression
 from survform.base.draws import generators, in_parallel
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.errors import (
     ConvergenceWarning,
     DataError,
@@ -28,11 +28,9 @@ from survform.errors import (
 )
 from survform.inference.tails import critical_value
 from survform.numerics import Array, ratio
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
 from survform.results.regression import RegressionResults
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _JACKKNIFE_GROUPS = 200
 """BCa's jackknife leaves out one of this many random groups of units, to bound its cost."""
@@ -321,6 +319,6 @@ class Bootstrap(Result):
             ("Refits", f"{len(self.replicates):,} ({self.n_failed:,} failed)"),
             ("Intervals", method),
         ]
-        return make_summary(
+        return Summary(
             "Bootstrap", [Table.of_facts(self._facts + facts), Table.of_frame(table)], self.notes
         )

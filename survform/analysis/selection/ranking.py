@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
 from survform.api.parametric import survreg
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.errors import (
     DataError,
     OptionError,
@@ -22,10 +22,8 @@ from survform.errors import (
 from survform.models.parametric.catalogue import OPTIONS
 from survform.models.parametric.distribution import Distribution
 from survform.models.parametric.results import SurvRegResults
+from survform.report.summary import Summary
 from survform.report.table import Table
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _USUAL = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
 _PER_DISTRIBUTION = ("dist", "scale", "breaks", "df", "knots", "link")
@@ -91,7 +89,7 @@ class DistributionRanking(Result):
             converged=lambda t: t["converged"].map({True: "yes", False: "NO"})
         )
         tables = [Table.of_facts(self.best.model.sample.facts()), Table.of_frame(table)]
-        return make_summary(f"Distributions by {self._by.upper()}", tables, self.notes)
+        return Summary(f"Distributions by {self._by.upper()}", tables, self.notes)
 
 
 @with_advice

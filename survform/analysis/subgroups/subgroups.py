@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from survform.base.contract import Regression, maximizes_likelihood
 from survform.base.covariates import columns_of, shown
 from survform.base.fit import Fit
 from survform.base.headcounts import roster_of
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.data.values import Factor
 from survform.effects.contrast import Change, pairs_of
 from survform.effects.effect_contrasts import level_codes
@@ -42,11 +42,9 @@ from survform.formula.parser import name_node
 from survform.formula.terms import expand, labels_of, term_text
 from survform.numerics import Array
 from survform.report.plots.forest import draw_forest
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_interval, journal_pvalue
 from survform.results.likelihood import LikelihoodResults
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _MOST_LEVELS = 50
 """A column with more values is surely a measurement that was meant to be cut into groups."""
@@ -543,7 +541,7 @@ class Subgroups(Result):
             cells = lines[["Subgroup", *counts, effect, "p", "Interaction p"]].fillna("")
             title = self._comparison(pair)
             tables.append(Table(list(cells), cells.to_numpy().tolist(), title=title))
-        return make_summary("Subgroup analysis", tables, self.notes)
+        return Summary("Subgroup analysis", tables, self.notes)
 
     @with_advice
     def plot(

@@ -6,22 +6,20 @@ The measure is the standardised mean difference, which the docstring of `Balance
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.data.values import Factor
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.numerics.weighted import effective_sizes
 from survform.report.plots.balance import draw_balance, draw_overlap
+from survform.report.summary import Summary
 from survform.report.table import Table
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _NEGLIGIBLE = 0.1  # the customary bound on a standardised difference
 _ROUNDING = 1e-9  # a standard deviation below this share of the overall one is 0
@@ -179,4 +177,4 @@ class Balance(Result):
         # Adding zero keeps a tiny negative difference from printing as -0.000.
         shown = (self._table.round(3) + 0.0).map("{:.3f}".format)
         tables = [Table.of_facts(self._facts), Table.of_frame(shown, "Standardised differences")]
-        return make_summary("Covariate balance", tables, notes)
+        return Summary("Covariate balance", tables, notes)

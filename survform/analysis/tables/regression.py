@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from survform.advice import with_advice
 from survform.analysis.selection.search import Key, TermSearch
 from survform.base.contract import Regression
 from survform.base.nesting import check_same_rows, same_strata
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.effects.names import Naming
 from survform.effects.rows import (
     COUNTS,
@@ -36,12 +36,10 @@ from survform.errors import (
 from survform.formula.headcount import Headcount, count_text
 from survform.report.convertible import Convertible
 from survform.report.plots.forest import draw_forest, estimate_text
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_likelihood
 from survform.results.likelihood import LikelihoodResults
 from survform.results.regression import RegressionResults
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class PublicationTable(Convertible, Result):
@@ -83,7 +81,7 @@ class PublicationTable(Convertible, Result):
 
     @with_advice
     def summary(self) -> Summary:
-        return make_summary("", [Table(self._header, self._cells)], self.notes)
+        return Summary("", [Table(self._header, self._cells)], self.notes)
 
     @with_advice
     def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,15 @@ from survform.analysis.validation import measures
 from survform.analysis.validation.calibration import Calibration
 from survform.analysis.validation.calibration_method import METHODS
 from survform.analysis.validation.weighting import CensoringWeights
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.data.arguments import read_times
 from survform.errors import OptionError, check_choice, check_count, held_warnings, listing, warn
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.report.plots import style
 from survform.report.plots import validation as drawing
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_interval, format_number, format_pvalue
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _MEASURES = {"auc": "AUC", "brier": "Brier score"}
 
@@ -545,7 +543,7 @@ class Assessment(Result):
         estimated = [name for name in ("ratio", "intercept", "slope") if name in fitted]
         columns |= {name: _intervals(fitted, name, f"{name}_", 2) for name in estimated}
         tables.append(_text_table(keys, columns | {"ICI": _fixed(fitted["ici"])}, "Calibration"))
-        return make_summary("Assessment of predicted risks", tables, self.notes)
+        return Summary("Assessment of predicted risks", tables, self.notes)
 
 
 def _intervals(table: pd.DataFrame, name: str, prefix: str = "", digits: int = 3) -> list[str]:

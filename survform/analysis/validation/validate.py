@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from survform.analysis.validation.judge import Predictions, ResampleScorer
 from survform.base.contract import Regression
 from survform.base.draws import generators, in_parallel
 from survform.base.folds import deal_folds, read_folds
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.base.row_values import row_values
 from survform.data.arguments import read_times
 from survform.errors import (
@@ -35,11 +35,9 @@ from survform.errors import (
     warn,
 )
 from survform.numerics import Array, ratio
+from survform.report.summary import Summary
 from survform.report.table import Table
 from survform.results.regression import RegressionResults
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _UNITS = {"cluster": "clusters", "frailty": "groups", "id": "subjects", "row": "rows"}
 # The chance that a unit is in a bootstrap sample, 1 - 1/e, as Efron and Tibshirani round it.
@@ -369,4 +367,4 @@ class Validation(Result):
         """
         rows = [[str(k), *(f"{v:.4f}" for v in row)] for k, row in self._table.iterrows()]
         tables = [Table.of_facts(self._facts), Table(["", *self._table], rows)]
-        return make_summary("Internal validation", tables, self.notes)
+        return Summary("Internal validation", tables, self.notes)

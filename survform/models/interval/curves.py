@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -35,11 +35,9 @@ from survform.models.interval.npmle import (
 )
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, expected_table
 from survform.numerics import Array
+from survform.report.summary import Summary
 from survform.report.table import format_likelihood
 from survform.risksets.table import RiskTable, Steps
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 N_BOOT = 200
 """Replicates enough to give a standard error to about 5%, which is 1 / sqrt(2 * 200)."""

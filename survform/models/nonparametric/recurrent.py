@@ -8,13 +8,12 @@ one, with each subject or cluster as a unit.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import make_summary
 from survform.curves.result import CurveResult
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -25,10 +24,8 @@ from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.plotting import curves as curve_plots
 from survform.report.plots.time_plot import Drawing
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 
 class MeanCumulative(CurveResult):
@@ -188,7 +185,7 @@ class MeanCumulative(CurveResult):
         table.columns = ["events", "mean", "std err", f"lower {level}", f"upper {level}"]
         facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
         counts = Table.of_frame(table, f"By time {time:g}", most=200)
-        return make_summary("Mean cumulative count", [facts, counts], self._curves.notes)
+        return Summary("Mean cumulative count", [facts, counts], self._curves.notes)
 
 
 @with_advice

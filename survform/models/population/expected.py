@@ -8,13 +8,13 @@ followed and in the weights of that mean. `survexp` gives the equations and refe
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.base.traits import CurveTraits
 from survform.curves.plot_options import PlotOptions
 from survform.data.arguments import read_time, read_times
@@ -28,10 +28,8 @@ from survform.numerics import Array
 from survform.plotting import curves as curve_plots
 from survform.report.plots import style
 from survform.report.plots.time_plot import Drawing
+from survform.report.summary import Summary
 from survform.report.table import Table
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _ACCEPTS = Accepts("survexp", "curves", ("strata",), merge_ties=False, needs_events=False)
 _POWERS = {"ederer": -1, "hakulinen": -1, "conditional": 0}
@@ -199,7 +197,7 @@ class ExpectedSurvival(Result):
         chosen = np.unique(np.linspace(0, len(self._times) - 1, 12).round().astype(int))
         table = self.at(self._times[chosen]).set_index("group").rename_axis(None)
         tables = [Table.of_facts(self._facts), Table.of_frame(table, most=200)]
-        return make_summary("Expected survival", tables)
+        return Summary("Expected survival", tables)
 
 
 @with_advice

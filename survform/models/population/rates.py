@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, is_missing, level_label, to_numbers
 from survform.errors import DataError, OptionError, check_text, listing
 from survform.models.population.units import YEAR, check_rate_units
 from survform.numerics import Array
+from survform.report.summary import Summary
 from survform.report.table import Table, format_number
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 OLDEST = 150
 """An age beyond this is not in years."""
@@ -170,7 +168,7 @@ class RateTable(Result):
                 facts.append((name, f"{starts[0]:g} to {starts[-1]:g}, in {len(starts):,} bands"))
         low, high = format_number(self.rates.min()), format_number(self.rates.max())
         facts.append((self._rate_name, f"{low} to {high} per person-year"))
-        return make_summary("Rate table", [Table.of_facts(facts)])
+        return Summary("Rate table", [Table.of_facts(facts)])
 
 
 def _read_roles(columns: Columns, **roles: str | None) -> list[str]:

@@ -13,7 +13,7 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.base.collapse import level_index
 from survform.base.likelihood import Estimate
-from survform.base.result import TestResult, make_summary
+from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.data.values import Factor
 from survform.errors import OptionError, check_choice, check_flag
@@ -32,13 +32,13 @@ from survform.models.cox.results import LINEAR, CoxResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import squares
 from survform.report.plots.caterpillar import draw_caterpillars
+from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_likelihood, format_number
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
 
 if TYPE_CHECKING:
     from survform.models.cox.frailty.model import MixedCoxPH
-    from survform.report.summary import Summary
 
 _SAMPLED_STRATA = 32
 """The strata over which `_level_variance` is averaged, since each costs a linear solve."""
@@ -557,4 +557,4 @@ class MixedCoxResults(CoxResults):
         tables.append(Table.of_frame(pd.DataFrame(rows, list(tests), ["chi-square", "df", "p"])))
         notes = self.notes + self._boundary_notes() + [n for t in tests.values() for n in t.notes]
         title = self._heading if self.converged else f"{self._heading} (NOT CONVERGED)"
-        return make_summary(title, tables, notes)
+        return Summary(title, tables, notes)

@@ -20,7 +20,7 @@ import pandas as pd
 from survform import limits
 from survform.advice import with_advice
 from survform.base.folds import deal_folds, read_folds
-from survform.base.result import Result, make_summary
+from survform.base.result import Result
 from survform.data.arguments import read_times
 from survform.errors import (
     ConvergenceWarning,
@@ -38,11 +38,11 @@ from survform.numerics import Array
 from survform.numerics.newton import MAXITER
 from survform.progress import track
 from survform.report.plots import style
+from survform.report.summary import Summary
 from survform.report.table import Table
 
 if TYPE_CHECKING:
     from survform.models.cox.model import CoxPH
-    from survform.report.summary import Summary
 
 
 _BARRED = 1e300
@@ -183,7 +183,7 @@ class RegularizationPath(Result):
         chosen = self.table.set_index("alpha").loc[[self.alpha_min, self.alpha_1se]].reset_index()
         facts = [*self._model.sample.facts(), ("L1_wt", f"{self._settings['L1_wt']:g}")]
         tables = [Table.of_facts(facts), Table.of_frame(chosen.set_axis(["min", "1se"]))]
-        return make_summary("Cross-validated elastic net for a Cox model", tables, self.notes)
+        return Summary("Cross-validated elastic net for a Cox model", tables, self.notes)
 
 
 def regularization_path(

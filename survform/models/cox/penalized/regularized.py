@@ -21,7 +21,6 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.likelihood import Estimate
-from survform.base.result import make_summary
 from survform.data.arguments import read_times
 from survform.errors import (
     ConvergenceWarning,
@@ -39,11 +38,11 @@ from survform.inference.delta import Prediction
 from survform.models.cox.penalized.elastic_net import elastic_net, loglik_at
 from survform.models.cox.results import CoxResults
 from survform.numerics import Array
+from survform.report.summary import Summary
 from survform.report.table import Table, format_likelihood, format_number
 
 if TYPE_CHECKING:
     from survform.models.cox.model import CoxPH
-    from survform.report.summary import Summary
 
 _WIDE = 1000
 """Beyond this many columns, nothing is formed whose size is the square of their number."""
@@ -294,7 +293,7 @@ class RegularizedCoxResults(CoxResults):
         facts = self.model.sample.facts() + self._model_facts() + facts
         title = self._heading + ("" if self.converged else " (NOT CONVERGED)")
         tables = [Table.of_facts(facts), Table.of_frame(table), Table.of_facts(fit)]
-        return make_summary(title, tables, self.notes)
+        return Summary(title, tables, self.notes)
 
 
 def unit_penalties(model: CoxPH, settings: dict[str, Any]) -> tuple[Array, Array]:

@@ -100,9 +100,8 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         return result
 
     def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
-        if not nesting.same_partition(
-            *(f.model.frame.groups.get("cengroup") for f in (self, small))
-        ):
+        ours, theirs = (fit.model.frame.groups.get("cengroup") for fit in (self, small))
+        if not nesting.same_partition(ours, theirs):
             raise DataError("The fits have different cengroup=, so they cannot be compared.")
         return in_time.restriction(self, small)
 

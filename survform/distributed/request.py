@@ -47,7 +47,7 @@ class DaskRequest(Request):
         weights = arguments.get("weights")
         if isinstance(weights, Weighting):
             raise OptionError(
-                f"sf.{type(weights).__name__} is not supported on a Dask DataFrame. Fit rows that "
+                f"{weights._name} is not supported on a Dask DataFrame. Fit rows that "
                 "are in memory, such as data.compute()."
             )
         for name, given in arguments.items():

@@ -34,6 +34,7 @@ from survform.formula.request import Request
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.side_formulas import without_dot
 from survform.formula.terms import Formula, expand, term_label
+from survform.formula.weight_history import WeightHistory
 from survform.formula.weighting import Scheme, Weighed
 from survform.numerics import Array, narrow
 
@@ -95,6 +96,7 @@ class Sample:
     design_df: float | None = None
     df_given: bool = False
     headcount: Headcount[float] | None = None
+    weight_history: WeightHistory | None = None
 
     @property
     def heads(self) -> Headcount[float]:
@@ -340,6 +342,7 @@ def model_frame(
     scheme = None
     if evaluated.weighed is not None:
         sample, scheme = _with_declared_weights(sample, evaluated.weighed)
+        sample = _with_weight_history(sample, evaluated.weighed, response)
     request.release()
     frame = ModelFrame(
         response,
@@ -376,6 +379,16 @@ def _with_declared_weights(sample: Sample, weighed: Weighed) -> tuple[Sample, Sc
         df_given=weighed.df_given,
     )
     return sample, scheme
+
+
+def _with_weight_history(sample: Sample, weighed: Weighed, response: Surv) -> Sample:
+    """The `sample` with an account of any weights that change over time, which it checks."""
+    if weighed.at is None:
+        return sample
+    history = WeightHistory.of(response, np.flatnonzero(weighed.weights), weighed.at)
+    history.warn_if_extreme()
+    facts = sample.weight_facts + history.facts(by_design=weighed.df is not None)
+    return replace(sample, weight_facts=facts, weight_history=history)
 
 
 def formulas_of(
@@ -533,7 +546,7 @@ def _check_sampling(request: Request, accepts: Accepts, formula: Formula) -> Non
     verb = accepts.verb
     weighting = request.weighting
     if weighting is not None and weighting._is_design:
-        name = f"sf.{type(weighting).__name__}"
+        name = weighting._name
         if request.specials & {"frailty", "random"}:
             raise OptionError(
                 f"A frailty or a random effect cannot be combined with {name}: weights for rows do "

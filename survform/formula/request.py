@@ -172,7 +172,7 @@ class Request:
         """The value on all rows of an argument such as "weights", or None if it was not given."""
         given = self.per_row.get(name)
         if isinstance(given, Weighting):
-            raise OptionError(f"sf.{type(given).__name__} cannot be used here. Give a column.")
+            raise OptionError(f"{given._name} cannot be used here. Give a column.")
         return self.row_value(given) if isinstance(given, str) else given
 
     def row_value(self, text: str) -> Value:

@@ -6,6 +6,7 @@ unless they are counts, a `Scheme`, which turns the rows' influence into a varia
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -70,6 +71,10 @@ class Weighed:
 
     `df` is the design's degrees of freedom, if it has few enough units for them to matter.
     `df_given` says that the user set them, so that a model's parameters take none away.
+
+    Estimated weights that change over follow-up also have `at`. ``at(time, rows)`` gives them,
+    without any survey's, for some `rows` (places in `weights`) at one time or at a time for each.
+    From it the model frame makes the summary's lines, the warning and the plot of the weights.
     """
 
     weights: Array
@@ -77,15 +82,46 @@ class Weighed:
     facts: tuple[tuple[str, str], ...] = ()
     df: float | None = None
     df_given: bool = False
+    at: Callable[[Array | float, Array], Array] | None = None
 
 
 class Weighting:
-    """The base of `Counts`, `Survey` and `Propensity`."""
+    """The base of every declaration of weights, such as `Survey`. ``a * b`` multiplies two."""
 
     _is_design: ClassVar[bool] = True
     """Whether it has a variance of its own, which a model must be able to honour."""
     _can_resample: ClassVar[bool] = False
     """Whether drawing the rows at random, and weighing them again, respects the design."""
+    _stage: ClassVar[int] = 0
+    """Its place in a product: 0 for the sampling, 1 for the treatment and 2 for censoring."""
+    _can_repeat: ClassVar[bool] = False
+    """Whether a product may have two of its stage."""
+
+    def __mul__(self, other: Weighting) -> Weighting:
+        from survform.inference.sampling.product import Product
+
+        if not isinstance(other, Weighting):
+            raise OptionError(
+                f"{self._name} can be multiplied by other declared weights, and not by a "
+                f"{type(other).__name__}. For a column w of sampling weights, write "
+                "sf.Survey('w') * sf.Propensity(...)."
+            )
+        return Product.of(self, other)
+
+    __rmul__ = __mul__
+    # With these, an array or a Series on the left of * does not try it element by element.
+    __array_ufunc__: ClassVar[None] = None
+    __pandas_priority__: ClassVar[int] = 5000
+
+    @property
+    def _factors(self) -> tuple[Weighting, ...]:
+        """The declarations of which it is the product, in the order of their stages."""
+        return (self,)
+
+    @property
+    def _name(self) -> str:
+        """What a message calls it."""
+        return " * ".join(f"sf.{type(factor).__name__}" for factor in self._factors)
 
     def _needed_values(self, request: Request) -> dict[str, Value]:
         """The variables, by label, whose missing values leave a row out."""
@@ -101,6 +137,14 @@ class Weighting:
 
     def _weigh(self, evaluated: Evaluated, rows: Array) -> Weighed:
         """The weights and the design of the complete `rows` of an `Evaluated` request."""
+        return self._estimate(evaluated, rows, None)
+
+    def _estimate(self, evaluated: Evaluated, rows: Array, sampled: Array | None) -> Weighed:
+        """`_weigh` for weights that come from a model, which is all that those need define.
+
+        In a product with a survey, the model is fitted with the rows' `sampled` weights, which are
+        positive. The result does not include them.
+        """
         raise NotImplementedError
 
     def _for_used_rows(self) -> Weighting:

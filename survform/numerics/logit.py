@@ -3,6 +3,7 @@
 Row i has level a with probability p_ia = exp(x_i' b_a) / sum_c exp(x_i' b_c), where b_0 = 0 for the
 reference level. With y_ia = 1 for its observed level, the score for b_a is sum_i (y_ia - p_ia) x_i,
 and the information between b_a and b_c is sum_i p_ia (1[a = c] - p_ic) x_i x_i'.
+With weights, each term of those sums is multiplied by its row's.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ class Logit:
     x: Array
     codes: Array
     size: int
+    weights: Array | None = None
 
     def log_chances(self, params: Array) -> Array:
         """(n, K): the log of each row's probability of each level."""
@@ -45,8 +47,11 @@ class Logit:
         """The log likelihood and its derivatives. `params` holds b_1, then b_2, and so on."""
         log_p = self.log_chances(params)
         p = np.exp(log_p)
-        loglik = log_p[np.arange(len(p)), self.codes].sum()
-        score = (self.indicators - p)[:, 1:].T @ self.x
+        w = np.ones(len(p)) if self.weights is None else self.weights
+        loglik = w @ log_p[np.arange(len(p)), self.codes]
+        score = ((self.indicators - p)[:, 1:].T * w) @ self.x
         levels = range(1, self.size)
-        blocks = [[gram(self.x, p[:, a] * ((a == c) - p[:, c])) for c in levels] for a in levels]
+        blocks = [
+            [gram(self.x, w * p[:, a] * ((a == c) - p[:, c])) for c in levels] for a in levels
+        ]
         return Derivatives(loglik, score.ravel(), np.block(blocks))

@@ -41,7 +41,8 @@ class Resampler:
         sampling = fit._curve_sampling  # a fit that has no one set of rows refuses here
         design = model.request.weighting if model.sample.designed else None
         self.weighting = None if design is None else design._for_used_rows()
-        if self.weighting is not None and not self.weighting._can_resample:
+        factors = () if self.weighting is None else self.weighting._factors
+        if not all(factor._can_resample for factor in factors):
             raise OptionError(
                 "Resampling the rows would ignore the design of the survey, for which the fit's "
                 "own errors already allow. Use those, or refit with each replicate weight."

@@ -192,7 +192,7 @@ def _is_one_cluster(request: Request, rows: Array) -> bool:
 
 def is_survey(weights: Any) -> bool:
     """Whether weights name their own independent units."""
-    return isinstance(weights, Survey)
+    return isinstance(weights, Weighting) and isinstance(weights._factors[0], Survey)
 
 
 def _check_kind(response: Surv, name: str) -> None:

@@ -9,7 +9,7 @@ fixed, its whole influence is
 
 where D_i, the inverse information times the subject's score, is its influence on g. The sum of
 the squares of these is the sandwich variance of the stacked estimating equations (Lunceford and
-Davidian 2004).
+Davidian 2004). `varying` has the weights for a treatment that changes over follow-up.
 """
 
 from __future__ import annotations
@@ -32,11 +32,10 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.formula.design import Design, learn_design
 from survform.formula.evaluate import special_name
 from survform.formula.hindsight import reading_outcome
 from survform.formula.request import Request
-from survform.formula.selection import evaluate_variables, usable_rows
+from survform.formula.selection import Evaluated, evaluate_variables, usable_rows
 from survform.formula.side_formulas import has_dot, without_dot
 from survform.formula.terms import Formula, expand, split
 from survform.formula.weighting import (
@@ -47,11 +46,12 @@ from survform.formula.weighting import (
     levels_at,
     varies_within,
 )
+from survform.inference.sampling.known import KnownWeights
 from survform.inference.sampling.late_entry import check_entry_balance, events_before_entry
+from survform.inference.sampling.treatment_model import TreatmentModel
+from survform.inference.sampling.varying import check_one_cluster, cumulative_weights
 from survform.numerics import Array
-from survform.numerics.linalg import gram, group_sums, independent_columns, inverse
-from survform.numerics.logit import Logit
-from survform.numerics.newton import maximize
+from survform.numerics.linalg import gram, group_sums
 from survform.numerics.weighted import effective_sizes
 
 ESTIMANDS = {"ate": "the whole sample", "att": "the treated", "overlap": "the overlap population"}
@@ -105,47 +105,13 @@ class Estimated(Scheme):
 
 
 @dataclass(frozen=True)
-class _Subjects:
-    """The treatment and the covariates of those on whom the propensity is fitted."""
-
-    name: str
-    treatment: Factor
-    x: Array
-    design: Design
-
-    def __getitem__(self, rows: Array) -> _Subjects:
-        return replace(self, treatment=self.treatment[rows], x=self.x[rows])
-
-    def fit(self) -> tuple[Logit, Array, Array]:
-        """The model, its (n, K) probabilities, and each subject's influence on its parameters."""
-        x = self.x.copy()
-        if self.design.intercept:
-            # Centring changes no probability, and keeps the information well conditioned.
-            x[:, 1:] -= x[:, 1:].mean(axis=0)
-        free = independent_columns(gram(x))
-        logit = Logit(x[:, free], self.treatment.codes, len(self.treatment.levels))
-        optimum = maximize(logit.evaluate, np.zeros((logit.size - 1) * free.sum()))
-        if not optimum.converged:
-            moving = optimum.moving.reshape(logit.size - 1, -1).any(axis=0)
-            names = np.array(self.design.column_names, dtype=object)[free][moving]
-            named = listing(name for name in names if name != "Intercept") or "the covariates"
-            raise DataError(
-                f"{self.name} is perfectly predicted in some rows, by {named}. Those rows could "
-                "have had no other treatment, so no weight can make the groups alike. Leave them "
-                "out with subset=, merge rare levels, or remove the term."
-            )
-        chances = np.exp(logit.log_chances(optimum.params))
-        scores = logit.by_parameter(logit.indicators - chances)
-        return logit, chances, scores @ inverse(optimum.at.information)
-
-
-@dataclass(frozen=True)
 class Propensity(Weighting):
     """Weights by the inverse probability of treatment, to be given as ``weights=``.
 
     The propensity is fitted by logistic regression, multinomial for three or more treatments, on
     the rows that the analysis uses: those in its subset that are complete in both formulas. With
-    `id`, each subject counts once.
+    `id`, each subject counts once, unless `varying`. To fit it to a survey, multiply the two:
+    ``weights=sf.Survey(...) * sf.Propensity(...)``.
 
     Parameters
     ----------
@@ -164,6 +130,14 @@ class Propensity(Weighting):
         For "att", the level of the treatment that counts as treated. By default it is the second
         of two, with a warning unless the treatment is 0/1, logical, or a categorical whose order
         you set.
+    varying : bool
+        For a marginal structural model, in which the treatment is chosen again at the start of
+        each (start, stop] row. It needs `id`, and rows without gaps. One logistic regression is
+        fitted to all the rows, and the weights are always stabilised.
+    numerator : str, optional
+        With `varying`, the formula of the weights' numerator, such as ``"~ previous"``; by default
+        ``"~ 1"``. The weights do not balance its covariates, so the outcome's model should have
+        those that affect the outcome. ``"~ 0"`` makes every treatment equally likely.
 
     Notes
     -----
@@ -172,8 +146,17 @@ class Propensity(Weighting):
     "overlap". A row's influence includes its effect on the fitted propensity, and through it on
     all the weights, so the standard errors are those of the stacked estimating equations.
 
+    With `varying`, a row's weight is the product, over its subject's rows up to and including it,
+    of the numerator's probability of the treatment received over the formula's. If no one ever
+    leaves a treatment, and a formula has the previous treatment, the rows that continue it have a
+    probability of 1. The standard errors are robust by subject and take the weights as known, and
+    `bootstrap` estimates them again. The result's ``plot_weights()`` shows them over time.
+
     References
     ----------
+    Hernan, Brumback and Robins (2000). Marginal structural models to estimate the causal effect of
+    zidovudine on the survival of HIV-positive men. Epidemiology 11.
+
     Lunceford and Davidian (2004). Stratification and weighting via the propensity score in
     estimation of causal treatment effects. Statistics in Medicine 23.
 
@@ -194,7 +177,11 @@ class Propensity(Weighting):
     stabilize: bool = False
     trim: float | None = None
     focal: Any = None
+    varying: bool = False
+    numerator: str | None = None
     _can_resample = True
+    _stage = 1
+    _can_repeat = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.formula, str) or not self.formula.rpartition("~")[0].strip():
@@ -203,6 +190,7 @@ class Propensity(Weighting):
                 "'trt ~ age + sex'."
             )
         check_choice("estimand", self.estimand, ESTIMANDS)
+        self._check_varying()
         if check_flag("stabilize", self.stabilize) and self.estimand != "ate":
             raise OptionError(
                 f"stabilize= is for estimand='ate', not {self.estimand!r}. Remove it."
@@ -223,15 +211,50 @@ class Propensity(Weighting):
                 "for it. Give estimand='att', or remove it."
             )
 
+    def _check_varying(self) -> None:
+        """Refuse the options that do not go with `varying`, or that need it."""
+        if not check_flag("varying", self.varying):
+            if self.numerator is not None:
+                raise OptionError(
+                    "numerator= is for a treatment that changes. Give varying=True or, for one "
+                    "that is chosen once, use stabilize=True."
+                )
+            return
+        if self.estimand != "ate" or self.trim is not None:
+            option = "trim=" if self.estimand == "ate" else f"estimand={self.estimand!r}"
+            raise OptionError(
+                f"{option} chooses subjects by their one propensity, and with varying=True they "
+                "have one for each row. Remove it."
+            )
+        numerator = self.numerator
+        if not isinstance(numerator, str | None) or (
+            numerator is not None and not numerator.strip().startswith("~")
+        ):
+            raise FormulaError(
+                f"numerator={numerator!r} must be a one-sided formula, as in '~ previous'."
+            )
+
+    @property
+    def _numerator(self) -> str:
+        """The numerator's formula, with the treatment on its left."""
+        treatment = split(self.formula)[0]
+        assert treatment is not None
+        return f"{treatment.text} {(self.numerator or '~ 1').strip()}"
+
     def _settled(self, request: Request) -> Propensity:
+        if has_dot(split(self._numerator)[1]):
+            raise FormulaError(
+                "A dot in numerator= would cancel the adjustment for every confounder. Name its "
+                "covariates, as in '~ previous'."
+            )
         return replace(self, formula=without_dot(self.formula, request))
 
     def _expressions(self) -> list[str]:
-        return [self.formula]
+        return [self.formula] if self.numerator is None else [self.formula, self.numerator]
 
-    def _formula(self) -> Formula:
-        """The propensity's formula, which may have no special term such as strata()."""
-        formula = expand(self.formula)
+    def _formula(self, text: str | None = None) -> Formula:
+        """The propensity's formula, or `text`, which may have no special term such as strata()."""
+        formula = expand(text or self.formula)
         if specials := [node for node in formula.variables if special_name(node)]:
             raise FormulaError(f"The propensity's formula takes no {specials[0].text}. Remove it.")
         return formula
@@ -240,12 +263,14 @@ class Propensity(Weighting):
         formula = self._formula()
         assert formula.response is not None
         treatment = {formula.response.label: request.scope.column(formula.response)}
-        return treatment | evaluate_variables(request, {"": formula})[0]
+        formulas = {"": formula, "numerator": self._formula(self._numerator)}
+        return treatment | evaluate_variables(request, formulas)[0]
 
-    def _subjects(self, values: dict[str, Value], rows: Array) -> _Subjects:
-        """The treatment and the design matrix of `rows`. The first of `values` is the treatment."""
+    def _subjects(self, values: dict[str, Value], rows: Array) -> TreatmentModel:
+        """The treatment and the design matrix of `rows`."""
         formula = self._formula()
-        name = next(iter(values))
+        assert formula.response is not None
+        name = formula.response.label
         treatment = Factor.of(values[name][rows], name).used()
         size = len(treatment.levels)
         if not 2 <= size <= _MOST_TREATMENTS:
@@ -261,13 +286,7 @@ class Propensity(Weighting):
                 f"{listing(treatment.labels)}. Name the treated with focal=, or use 'ate' or "
                 "'overlap'."
             )
-        # In a subgroup a confounder may have one level, and then confounds nothing.
-        factors = {label: v for label, v in values.items() if isinstance(v, Factor)}
-        same = {label for label, v in factors.items() if len(v[rows].used().levels) < 2}
-        terms = (tuple(v for v in term if v.label not in same) for term in formula.terms)
-        formula = replace(formula, terms=tuple(dict.fromkeys(filter(None, terms))))
-        design = learn_design(formula, values, {}, rows, len(rows), False)
-        return _Subjects(name, treatment, design.fitted_matrix(values, len(rows), rows), design)
+        return TreatmentModel.of(name, treatment, formula, values, rows)
 
     def _with_focal_last(self, treatment: Factor, name: str) -> Factor:
         """The treatment with `focal` as its last level, which the other methods take as the
@@ -284,7 +303,7 @@ class Propensity(Weighting):
             )
         return treatment.with_levels([*(label for label in labels if label != focal), focal])
 
-    def _focal_notes(self, request: Request, subjects: _Subjects) -> list[str]:
+    def _focal_notes(self, request: Request, subjects: TreatmentModel) -> list[str]:
         """Warn if nothing but the order of the alphabet, or of two codes, chose the treated."""
         if self.estimand != "att" or self.focal is not None:
             return []
@@ -325,7 +344,7 @@ class Propensity(Weighting):
                 "only what was known when the treatment was chosen."
             )
 
-    def _kept(self, subjects: _Subjects) -> Array:
+    def _kept(self, subjects: TreatmentModel) -> Array:
         """Those who are left after any trimming."""
         if self.trim is None:
             return np.arange(len(subjects.x))
@@ -337,7 +356,7 @@ class Propensity(Weighting):
             )
         return kept
 
-    def _weights(self, subjects: _Subjects) -> tuple[Array, Array, Array, Array]:
+    def _weights(self, subjects: TreatmentModel) -> tuple[Array, Array, Array, Array]:
         """The probabilities, the weights, and the `slope` and `on_parameters` of `Estimated`."""
         logit, chances, on_parameters = subjects.fit()
         received = logit.indicators
@@ -354,13 +373,14 @@ class Propensity(Weighting):
         weights = tilt / chances[received > 0]
         slope = logit.by_parameter(toward - received)
         if self.stabilize:  # the logs of the shares are further parameters
-            shares = received.mean(axis=0)
+            parts = subjects.relative_weights / len(received)
+            shares = parts @ received
             weights = weights * shares[logit.codes]
             slope = np.hstack([slope, received])
-            on_parameters = np.hstack([on_parameters, (received / shares - 1) / len(received)])
+            on_parameters = np.hstack([on_parameters, (received / shares - 1) * parts[:, None]])
         return chances, weights, slope, on_parameters
 
-    def _overlap_notes(self, subjects: _Subjects, chances: Array, weights: Array) -> list[str]:
+    def _overlap_notes(self, subjects: TreatmentModel, chances: Array, weights: Array) -> list[str]:
         """Warn where the population aimed at has members whom a treatment almost never reaches."""
         codes = subjects.treatment.codes
         sizes = np.bincount(codes)
@@ -384,10 +404,12 @@ class Propensity(Weighting):
         warn(note)
         return [note]
 
-    def _facts(self, subjects: _Subjects, weights: Array, n: int) -> tuple[tuple[str, str], ...]:
+    def _facts(
+        self, subjects: TreatmentModel, weights: Array, n: int
+    ) -> tuple[tuple[str, str], ...]:
         """The summary's lines on the weights. `n` counts the subjects before trimming."""
         labels = subjects.treatment.labels
-        worth = effective_sizes(subjects.treatment.codes, weights)
+        worth = effective_sizes(subjects.treatment.codes, weights * subjects.relative_weights)
         target = ESTIMANDS[self.estimand]
         if self.estimand == "att":
             target += f" ({subjects.name}={labels[-1]})"
@@ -404,12 +426,30 @@ class Propensity(Weighting):
             )
         return tuple(facts)
 
-    def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
-        """Fit the propensity to one row of each subject, and give all a subject's rows its
-        weight.
-        """
-        everyone = self._subjects(evaluated.needed, rows)
+    def _estimate(self, evaluated: Evaluated, rows: Array, sampled: Array | None) -> Weighed:
+        everyone = replace(self._subjects(evaluated.needed, rows), weights=sampled)
         self._check_confounders(evaluated.request)
+        if self.varying:
+            return self._by_row(everyone, evaluated, rows)
+        return self._by_subject(everyone, evaluated, rows)
+
+    def _by_row(self, model: TreatmentModel, evaluated: Evaluated, rows: Array) -> Weighed:
+        """Fit the propensity to all the rows, and multiply the weights along each history."""
+        formula = self._formula(self._numerator)
+        numerator = TreatmentModel.of(model.name, model.treatment, formula, evaluated.needed, rows)
+        weights, n_certain = cumulative_weights(model, numerator, evaluated, rows)
+        facts = [
+            ("Weights", "stabilised propensity weights, for a treatment that changes"),
+            ("Propensity", " ".join(self.formula.split())),
+            ("Numerator", " ".join(self._numerator.split())),
+        ]
+        if n_certain:
+            facts.append(("Never stopped", f"{n_certain:,} rows continue, with probability 1"))
+        scheme = KnownWeights.of(evaluated, rows)
+        return Weighed(weights, scheme, tuple(facts), at=lambda time, places: weights[places])
+
+    def _by_subject(self, everyone: TreatmentModel, evaluated: Evaluated, rows: Array) -> Weighed:
+        """Fit the propensity to one row of each subject, whose rows all get its weight."""
         self._focal_notes(evaluated.request, everyone)
         first, person = _people(everyone, evaluated, rows)
         kept = self._kept(everyone[first])
@@ -422,16 +462,13 @@ class Propensity(Weighting):
         unit = np.arange(len(kept))
         if (cluster := evaluated.role("cluster")) is not None:
             cluster = cluster[rows]
-            if (split := varies_within(person, cluster.codes)).any():
-                raise DataError(
-                    f"A subject has rows in several clusters ({levels_at(cluster, split)}). "
-                    "Give each subject one cluster."
-                )
+            check_one_cluster(person, cluster)
             unit = cluster[first[kept]].used().codes
             on_parameters = group_sums(unit, unit.max() + 1, np.ones(len(unit)), on_parameters)
         lateness = events_before_entry(evaluated.response, rows, person)[first[kept]]
         by_subject = Estimated(unit, slope, on_parameters)
-        check_entry_balance(lateness, subjects.treatment, subjects.name, weights, by_subject)
+        whole = weights * subjects.relative_weights
+        check_entry_balance(lateness, subjects.treatment, subjects.name, whole, by_subject)
         scheme = Estimated(unit[of_row], slope[of_row], on_parameters)
         return Weighed(
             np.where(of_row >= 0, weights[of_row], 0.0),
@@ -470,6 +507,12 @@ class Propensity(Weighting):
         >>> bool(table["after"].abs().max() < 1e-8)
         True
         """
+        if self.varying:
+            raise OptionError(
+                "balance compares groups whose treatment was chosen once. With varying=True, check "
+                "the weights with the fit's plot_weights(). For the balance at one visit, remove "
+                "varying= and numerator=, and choose that visit's rows with subset=."
+            )
         request = Request(self.formula, data, subset=subset, context=context)
         right = split(self.formula)[1]
         if has_dot(right):
@@ -503,7 +546,7 @@ class Propensity(Weighting):
         )
 
 
-def _people(everyone: _Subjects, evaluated: Any, rows: Array) -> tuple[Array, Array]:
+def _people(everyone: TreatmentModel, evaluated: Any, rows: Array) -> tuple[Array, Array]:
     """One row of each subject, and the subject of each row."""
     if (subject := evaluated.role("id")) is None:
         if evaluated.response.entry is not None:
@@ -514,13 +557,20 @@ def _people(everyone: _Subjects, evaluated: Any, rows: Array) -> tuple[Array, Ar
     if changing.any():
         raise DataError(
             f"{everyone.name} or its confounders change between the rows of id "
-            f"{levels_at(subject, changing)}. Propensity is for a treatment that is chosen once: "
-            "give every row the values at the start."
+            f"{levels_at(subject, changing)}. For a treatment that is chosen once, give every "
+            "row the values at the start. For one that changes, use varying=True."
         )
+    if everyone.weights is not None:
+        changing = varies_within(subject.codes, everyone.weights)
+        if changing.any():
+            raise DataError(
+                f"The survey's weight changes between the rows of id {levels_at(subject, changing)}"
+                ", but the propensity counts each subject once. Give a subject's rows one weight."
+            )
     return np.unique(subject.codes, return_index=True)[1], subject.codes
 
 
-def _covariates(subjects: _Subjects, values: dict[str, Value], rows: Array) -> pd.DataFrame:
+def _covariates(subjects: TreatmentModel, values: dict[str, Value], rows: Array) -> pd.DataFrame:
     """The model's columns, but with every level of each factor in place of its contrasts."""
     design = subjects.design
     columns: dict[str, Array] = {}

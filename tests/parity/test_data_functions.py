@@ -1,4 +1,7 @@
-"""R's functions for data: those of formulas, tmerge's options, surv_split's names, neardate."""
+"""R's functions for data: those of formulas, tmerge's options, surv_split's names, neardate.
+
+R's values are from tests/r/parity.R.
+"""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +19,7 @@ UPDATES = pd.DataFrame(
 
 
 @pytest.mark.parametrize("term", R["vectors"])
-def test_rep_rank_and_indexing_against_r(lung, term):
+def test_rep_rank_and_indexing_match_r(lung, term):
     close(sf.coxph(Y + term, lung).params, R["vectors"][term], 1e-6)
 
 
@@ -48,7 +51,7 @@ def test_ranks_stay_with_the_fitted_rows(lung):
         ("rank(age, ties.method = 'random')", "ties.method"),
     ],
 )
-def test_faulty_vectors(lung, term, message):
+def test_faulty_vectors_are_refused_with_the_reason(lung, term, message):
     with pytest.raises(sf.FormulaError, match=message):
         sf.coxph(Y + term, lung)
 
@@ -63,7 +66,7 @@ def test_partitions_have_no_positions(lung):
 
 
 @pytest.mark.parametrize("case", R["merged"], ids=lambda case: str(case["options"]))
-def test_tmerge_options_against_r(case):
+def test_tmerge_options_match_r(case):
     first = sf.tmerge(BASE, BASE, "id", death="event(t, d)")
     columns = {"x": "tdc(day, v)", "total": "cumtdc(day, v)", "n": "cumtdc(day)", "e": "event(day)"}
     with pytest.warns(sf.SurvformWarning) as caught:
@@ -78,12 +81,17 @@ def test_tmerge_remembers_its_names():
     rows = sf.tmerge(first, UPDATES[1:2], "id", options="tdc(day)")
     assert list(rows) == ["id", "t", "d", "tstop", "who", "a", "b", "death", "options"]
     close(rows.iloc[:, 3:], [[5, 1, 0, 2, 0, 0], [5, 1, 2, 10, 1, 1], [5, 2, 0, 6, 0, 0]])
-    for options in ({"lag": 1}, {"delay": -1}, {"tstopname": "death"}, {"idname": "t"}, [1]):
-        with pytest.raises(sf.OptionError):
-            sf.tmerge(BASE, BASE, "id", death="event(t, d)", options=options)
 
 
-def test_split_under_other_names():
+@pytest.mark.parametrize(
+    "options", [{"lag": 1}, {"delay": -1}, {"tstopname": "death"}, {"idname": "t"}, [1]], ids=str
+)
+def test_tmerge_refuses_unknown_options_and_names_that_clash(options):
+    with pytest.raises(sf.OptionError):
+        sf.tmerge(BASE, BASE, "id", death="event(t, d)", options=options)
+
+
+def test_surv_split_names_its_columns_as_r_does():
     rows = sf.surv_split("Surv(t, d) ~ .", BASE, 4, start="a", end="b", event="e", added="new")
     assert list(rows) == list(R["split"])
     close(rows, pd.DataFrame(R["split"]))
@@ -91,7 +99,7 @@ def test_split_under_other_names():
 
 
 @pytest.mark.parametrize("best", ["after", "prior"])
-def test_neardate_against_r(best):
+def test_neardate_matches_r(best):
     wanted, visits = np.array(R["near"][best], float) - 1, R["visits"]
     close(sf.neardate(**visits, best=best).astype(float), wanted)
     dated = {k: pd.to_datetime(visits[k], unit="D") for k in ("y1", "y2")}
@@ -99,20 +107,20 @@ def test_neardate_against_r(best):
     close(sf.neardate(**visits | dated, best=best, nomatch=-1), np.nan_to_num(wanted, nan=-1))
 
 
-def test_neardate_with_gaps():
-    found = sf.neardate(pd.Series([1, None, 1], [7, 8, 9]), [1, 1], [2, 2, None], [None, 3])
-    assert found.fillna(-1).to_dict() == {7: 1, 8: -1, 9: -1}
+def test_neardate_matches_nothing_to_a_missing_id_or_date():
+    nearest = sf.neardate(pd.Series([1, None, 1], [7, 8, 9]), [1, 1], [2, 2, None], [None, 3])
+    assert nearest.fillna(-1).to_dict() == {7: 1, 8: -1, 9: -1}
     with pytest.warns(sf.SurvformWarning, match="no subject in common"):
         sf.neardate(["01"], [1], [2], [3])
 
 
 @pytest.mark.parametrize("variance", ["plain", "robust"])
-def test_aalen_weighted_by_the_number_at_risk(lung, variance):
+def test_aalen_weighted_by_the_number_at_risk_matches_r(lung, variance):
     fit = sf.aareg(Y + "age + sex", lung, test="nrisk", robust=variance == "robust")
     close(fit.tvalues, R["aalen"][variance])
 
 
-def test_aalen_weighted_by_the_variance(lung):
+def test_aalen_weighted_by_the_variance_takes_only_one_covariate(lung):
     close(sf.aareg(Y + "age", lung, test="variance").tvalues, sf.aareg(Y + "age", lung).tvalues)
     with pytest.raises(sf.OptionError, match="addreg"):
         sf.aareg(Y + "age + sex", lung, test="variance")

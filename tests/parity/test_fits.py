@@ -1,8 +1,12 @@
-"""Penalties in survreg, its measures of influence, collapsed residuals, and frailties by df."""
+"""Penalties in survreg, its measures of influence, collapsed residuals, and frailties by df.
+
+R's values are from tests/r/parity.R. The other tests compare two routes to one answer.
+"""
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import survform as sf
 from tests.support import close, frozen
@@ -13,7 +17,7 @@ ROWS = [0, 2, 5, 39]
 
 
 @pytest.mark.parametrize("case", R["penalized"], ids=lambda case: case["dist"])
-def test_penalised_survreg_against_r(lung, case):
+def test_penalised_survreg_matches_r(lung, case):
     fit = sf.survreg(Y + case["right"], lung, dist=case["dist"])
     close(fit.params, case["params"], 1e-6)
     close(fit.bse, case["bse"], 1e-6)
@@ -56,7 +60,7 @@ def test_a_stiff_spline_is_a_line(lung):
     close(*(f.conf_int(method="profile").loc["sex"] for f in (stiff, line)), 1e-4)
 
 
-def test_a_spline_against_its_line(lung):
+def test_a_spline_is_tested_against_its_line_by_the_penalised_likelihood(lung):
     spline = sf.survreg(Y + "pspline(age, df = 4) + sex", lung)
     line = sf.survreg(Y + "age + sex", lung)
     close(sf.anova(line, spline)["statistic"].iloc[1], 2 * (spline.penalized_llf - line.llf))
@@ -77,7 +81,7 @@ def test_a_ridge_identifies_collinear_columns(lung):
 
 
 @pytest.mark.parametrize("case", R["influence"], ids=lambda case: case["dist"])
-def test_influence_and_log_quantiles_against_r(lung, case):
+def test_influence_and_log_quantiles_match_r(lung, case):
     fit = sf.survreg(case["formula"], lung, dist=case["dist"])
     for kind, wanted in case["residuals"].items():
         close(fit.residuals(kind).iloc[ROWS], wanted, 1e-5, 1e-8)
@@ -86,32 +90,32 @@ def test_influence_and_log_quantiles_against_r(lung, case):
     close(quantiles["std_err"], case["uquantile_se"], 1e-6)
 
 
-def test_derivatives_of_intervals_by_differences(cosmesis):
-    from scipy.stats import norm
-
+def test_derivatives_for_interval_censored_rows_match_finite_differences(cosmesis):
     fit = sf.survreg(
         "Surv(lower, upper, type='interval2') ~ treat", cosmesis[5:50], dist="gaussian"
     )
     rows = cosmesis[5:50].query("upper > lower > 0")
 
     def g(move, stretch):
-        law = norm(fit.predict(rows, "lp") + move, fit.scale * np.exp(stretch))
-        return np.log(law.cdf(rows["upper"]) - law.cdf(rows["lower"]))
+        """Each row's log likelihood, with its mean moved and its log scale stretched."""
+        dist = norm(fit.predict(rows, "lp") + move, fit.scale * np.exp(stretch))
+        return np.log(dist.cdf(rows["upper"]) - dist.cdf(rows["lower"]))
 
-    h, found = 1e-3, fit.residuals("matrix").loc[rows.index]
-    close(found["ds"], (g(0, h) - g(0, -h)) / (2 * h), 1e-4)
-    close(found["dds"], (g(0, h) - 2 * g(0, 0) + g(0, -h)) / h**2, 1e-4, 1e-6)
-    close(found["dsg"], (g(h, h) - g(h, -h) - g(-h, h) + g(-h, -h)) / (4 * h**2), 1e-4, 1e-6)
+    h = 1e-3
+    derivatives = fit.residuals("matrix").loc[rows.index]
+    close(derivatives["ds"], (g(0, h) - g(0, -h)) / (2 * h), 1e-4)
+    close(derivatives["dds"], (g(0, h) - 2 * g(0, 0) + g(0, -h)) / h**2, 1e-4, 1e-6)
+    close(derivatives["dsg"], (g(h, h) - g(h, -h) - g(-h, h) + g(-h, -h)) / (4 * h**2), 1e-4, 1e-6)
 
 
-def test_displacements_of_other_families(lung):
+def test_likelihood_displacement_is_score_times_dfbeta_in_other_families(lung):
     fit = sf.survreg(Y + "age", lung, dist="gompertz")
     close(fit.residuals("ldcase"), (fit.residuals("score") * fit.residuals("dfbeta")).sum(axis=1))
     with pytest.raises(sf.OptionError, match="ldcase"):
         fit.residuals("ldshape")
 
 
-def test_terms_and_collapsed_residuals_against_r(bladder2):
+def test_terms_and_collapsed_residuals_match_r(bladder2):
     wanted = R["collapsed"]
     weibull = sf.survreg("Surv(stop - start, event) ~ rx + factor(enum)", bladder2, weights="size")
     close(weibull.predict(kind="terms").iloc[ROWS], wanted["terms"], 1e-5)
@@ -126,35 +130,41 @@ def test_terms_and_collapsed_residuals_against_r(bladder2):
     )
 
 
-def test_the_error_of_a_term(lung):
+def test_a_terms_standard_error_is_the_coefficients_times_the_centred_covariate(lung):
     """R multiplies it by the coefficient once too often."""
     fit = sf.survreg(Y + "age", lung)
     wanted = (lung["age"] - lung["age"].mean()).abs() * fit.bse["age"]
     close(fit.get_prediction(kind="terms")["std_err"], wanted)
 
 
-def test_collapsing_when_rows_were_dropped(lung):
+def test_collapse_takes_groups_for_all_rows_or_for_those_used(lung):
     fit, sex = sf.coxph(Y + "wt.loss", lung), lung["sex"].map({1: "m", 2: "f"})
     wanted = fit.residuals().groupby(sex).sum()
     for given in (sex, sex[lung["wt.loss"].notna()][::-1], list(sex[lung["wt.loss"].notna()])):
         assert fit.residuals(collapse=given).to_dict() == pytest.approx(wanted.to_dict())
-    for given in ("inst", [1, 2], 3):
-        with pytest.raises(sf.SurvformError):
-            fit.residuals(collapse=given)
 
 
-@pytest.mark.parametrize("law", ["gamma", "gaussian"])
-def test_frailties_by_df_and_aic_against_r(kidney, law):
-    for method, option, tolerance in (("df", "df = 10", 1e-4), ("aic", "method = 'aic'", 1e-3)):
-        fit = sf.coxph(Y + f"age + sex + frailty.{law}(id, {option}, sparse = FALSE)", kidney)
-        close([fit.frailty_variance, *fit.params], R["frailties"][law][method], tolerance)
-        assert "against zero" not in str(fit)
+@pytest.mark.parametrize("given", ["inst", [1, 2], 3], ids=["missing", "short", "number"])
+def test_collapse_refuses_what_does_not_give_each_row_a_group(lung, given):
+    fit = sf.coxph(Y + "wt.loss", lung)
+    with pytest.raises(sf.SurvformError):
+        fit.residuals(collapse=given)
+
+
+@pytest.mark.parametrize("dist", ["gamma", "gaussian"])
+@pytest.mark.parametrize(
+    ("method", "option", "tolerance"), [("df", "df = 10", 1e-4), ("aic", "method = 'aic'", 1e-3)]
+)
+def test_frailties_by_df_and_aic_match_r(kidney, dist, method, option, tolerance):
+    fit = sf.coxph(Y + f"age + sex + frailty.{dist}(id, {option}, sparse = FALSE)", kidney)
+    close([fit.frailty_variance, *fit.params], R["frailties"][dist][method], tolerance)
+    assert "against zero" not in str(fit)
 
 
 @pytest.mark.parametrize(
     "options", ["df = 50", "df = 3, theta = 1", "method = 'reml'", "method = 'df'", "df = 0"]
 )
-def test_frailties_that_cannot_be(kidney, options):
+def test_impossible_options_of_a_frailty_are_refused(kidney, options):
     with pytest.raises(sf.SurvformError, match="df"):
         sf.coxph(Y + f"age + frailty(id, {options})", kidney)
 
@@ -165,9 +175,12 @@ def test_subsets_by_position_say_what_to_write(lung, subset):
         sf.coxph(Y + "age", lung, subset=subset)
 
 
-def test_what_is_left_out_says_what_to_write(lung):
-    for verb in (sf.coxph, sf.survfit):
-        with pytest.raises(sf.FormulaError, match=r"Surv\(day, stop, to\)"):
-            verb("Surv2(time, status) ~ sex", lung)
+@pytest.mark.parametrize("function", [sf.coxph, sf.survfit])
+def test_surv2_is_refused_with_what_to_write(lung, function):
+    with pytest.raises(sf.FormulaError, match=r"Surv\(day, stop, to\)"):
+        function("Surv2(time, status) ~ sex", lung)
+
+
+def test_nocenter_is_refused_with_what_to_write(lung):
     with pytest.raises(sf.OptionError, match="Remove it, and choose the centre"):
         sf.coxph(Y + "age", lung, nocenter=[0, 1])

@@ -1,4 +1,7 @@
-"""What must not change a result, in every verb."""
+"""What must not change a result, in every function.
+
+Each test compares two routes to one answer, so the expected values are those of the plain route.
+"""
 
 import os
 
@@ -31,11 +34,12 @@ def for_each(cases=CASES, **choices):
 
 
 def free(name):
+    """Whether a number's name marks it as free of the units of time and of the covariates."""
     return "free" in name
 
 
 @for_each(index=["duplicated", "multi"])
-def test_order_index_and_dtype(case, seed, index):
+def test_row_order_index_and_dtype_change_nothing(case, seed, index):
     data = sample(seed)
     other = data.sample(frac=1, random_state=seed).iloc[:, ::-1]
     other = other.astype({"t": "int16", "d": bool, "z": "uint8", "x": object, "g": "category"})
@@ -49,7 +53,7 @@ def test_order_index_and_dtype(case, seed, index):
 
 
 @for_each(unit=[1e-4 / 365.25, 86_400e3])
-def test_time_unit(case, seed, unit):
+def test_the_unit_of_time_changes_no_unitless_number(case, seed, unit):
     data = sample(seed)
     other = data.assign(**{name: data[name] * unit for name in TIMES})
     assert_same(case.numbers(other, unit=unit), case.numbers(data), free, 1e-5)
@@ -59,7 +63,7 @@ def test_time_unit(case, seed, unit):
     [case for case in CASES if "x" in case.right],
     change=[(2e-4, 1e-7), (-3e9, 1e8)],
 )
-def test_covariate_shift_and_scale(case, seed, change):
+def test_a_covariates_origin_and_scale_change_no_unitless_number(case, seed, change):
     data = sample(seed)
     other, new = (rows.assign(x=change[0] + change[1] * rows["x"]) for rows in (data, NEW))
     assert_same(case.numbers(other, new=new), case.numbers(data), free, 1e-5)
@@ -111,7 +115,7 @@ def test_curves_are_monotone_probabilities(case, seed):
 
 
 def workflow(data, unit=1, **options):
-    """The verbs that take a fit."""
+    """A table and some numbers from the functions that take a fit."""
     fit = sf.coxph("Surv(t, d) ~ x + g + z", data, ties="breslow", **options)
     table = sf.regression_table(fit, univariable=True).summary().as_text()
     return table, {
@@ -123,7 +127,7 @@ def workflow(data, unit=1, **options):
 
 
 @for_each([None])
-def test_the_verbs_that_take_a_fit(case, seed):
+def test_analyses_of_a_fit_ignore_order_and_units_and_read_weights_as_counts(case, seed):
     data = sample(seed)
     table, want = workflow(data)
     other = data.sample(frac=1, random_state=seed).set_axis([7] * len(data))
@@ -133,18 +137,20 @@ def test_the_verbs_that_take_a_fit(case, seed):
     assert_same(workflow(data, weights="k")[1], workflow(data.loc[data.index.repeat(data["k"])])[1])
 
 
-@for_each([None])
-def test_the_verbs_that_return_rows(case, seed):
+BUILDERS = {
+    "surv_split": lambda d: sf.surv_split("Surv(t, d) ~ id + x", d, [5, 9]),
+    "tmerge": lambda d: sf.tmerge(d, d, "id", e="event(t, d)", late="tdc(cap / 3, x)"),
+    "illness_death": lambda d: sf.illness_death("Surv(t, d)", "Surv(t + d, z)", d, id="id"),
+}
+
+
+@for_each(list(BUILDERS))
+def test_built_rows_ignore_the_order_of_the_data_and_leave_it_unchanged(case, seed):
     data = sample(seed)[["id", "t", "d", "z", "cap", "x"]]
     other = data.sample(frac=1, random_state=seed).set_axis([7] * len(data))
     before = other.copy(deep=True)
-    for rows in (
-        lambda d: sf.surv_split("Surv(t, d) ~ id + x", d, [5, 9]),
-        lambda d: sf.tmerge(d, d, "id", e="event(t, d)", late="tdc(cap / 3, x)"),
-        lambda d: sf.illness_death("Surv(t, d)", "Surv(t + d, z)", d, id="id"),
-    ):
-        got, want = (
-            rows(d).sort_values(["id", "tstart"], ignore_index=True) for d in (other, data)
-        )
-        pd.testing.assert_frame_equal(got, want)
+    got, want = (
+        BUILDERS[case](d).sort_values(["id", "tstart"], ignore_index=True) for d in (other, data)
+    )
+    pd.testing.assert_frame_equal(got, want)
     pd.testing.assert_frame_equal(other, before)

@@ -1,4 +1,4 @@
-"""Each special, argument and option is honoured or refused, in every verb."""
+"""Each special, argument and option is honoured or refused, in every function."""
 
 import contextlib
 import inspect
@@ -60,7 +60,7 @@ OTHER_VERBS = {
 }
 
 
-def test_the_tables_hold_every_verb():
+def test_the_tables_hold_every_public_function():
     verbs = {name for name in sf.__all__ if inspect.isfunction(getattr(sf, name))}
     assert verbs == {case.verb for case in CASES} | set(OTHER_VERBS) | {"load"}
 
@@ -88,8 +88,8 @@ CHANGES = {
 
 
 @cases
-def test_nothing_is_ignored(case):
-    # Without its bootstrap, a curve has no errors for an option to change.
+def test_each_option_changes_the_result_or_is_refused(case):
+    # Without its bootstrap, a curve has no standard errors for an option to change.
     fixed = {"n_boot": 5} if "n_boot" in case.options else {}
     plain = case.numbers(DATA, **fixed)
     changes = [{name: value} for name, value in CHANGES.items() if name in case.keywords]
@@ -107,6 +107,7 @@ LENIENT = {"context", "data", "formula", "fits", "columns", "options"}
 
 
 def refuses(function, arguments, names):
+    """Check that each named argument refuses every value in WRONG, with one of our errors."""
     for name in set(names) - LENIENT:
         for wrong in WRONG:
             with warnings.catch_warnings(), pytest.raises(sf.SurvformError):
@@ -121,7 +122,7 @@ def test_options_of_the_wrong_type_are_refused(case):
 
 
 @pytest.mark.parametrize("verb", OTHER_VERBS)
-def test_options_of_the_other_verbs(verb):
+def test_the_other_functions_refuse_options_of_the_wrong_type(verb):
     fit, function = sf.coxph("Surv(t, d) ~ x + g", DATA), getattr(sf, verb)
     arguments = OTHER_VERBS[verb](fit)
     fits = () if arguments else (fit,)
@@ -130,7 +131,7 @@ def test_options_of_the_other_verbs(verb):
 
 
 @cases
-def test_swapped_arguments(case):
+def test_swapped_arguments_are_pointed_out(case):
     with pytest.raises(sf.FormulaError, match="formula comes first"):
         getattr(sf, case.verb)(DATA, case.formula, **case.options)
     if case.left == "Surv(t, d)":
@@ -161,7 +162,7 @@ def test_times_are_numbers(times):
 
 
 @pytest.mark.parametrize("size", [1e-320, 1e308])
-def test_weights_and_times_too_extreme_to_compute_with(size):
+def test_weights_and_times_too_extreme_to_compute_with_are_refused(size):
     with pytest.raises(sf.DataError, match="too extreme"):
         sf.coxph("Surv(t, d) ~ x", DATA, weights=np.full(len(DATA), size))
     with pytest.raises(sf.DataError, match="vast"):

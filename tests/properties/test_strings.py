@@ -73,7 +73,8 @@ def result_or_refusal():
 @pytest.mark.parametrize("case", CASES, ids=str)
 @fuzz(12)
 @given(text=strings(DATA), place=st.integers(0, 7))
-def test_formulas_and_expressions(case, text, place):
+def test_any_formula_or_expression_gives_a_result_or_our_error(case, text, place):
+    """`place` puts the text in an argument (0, 1), the response (2, 3) or the terms (the rest)."""
     arguments = [k for k in ("weights", "subset", "cluster", "id") if k in case.keywords]
     arguments = arguments or ["weights"]
     with result_or_refusal():
@@ -92,7 +93,7 @@ def fit():
 
 @fuzz(200)
 @given(text=strings(["x", "z", "g[T.b]", "x:z", "g"] * 3))
-def test_hypotheses_terms_and_updates(fit, text):
+def test_any_hypothesis_term_or_update_gives_a_result_or_our_error(fit, text):
     for method in (fit.wald_test, fit.t_test, fit.lr_test, fit.score_test, fit.add1):
         with result_or_refusal():
             repr(method(text))

@@ -1,4 +1,4 @@
-"""One table of every verb, a sample that suits them all, and the numbers that each gives."""
+"""One table of every function, a sample that suits them all, and the numbers that each gives."""
 
 import contextlib
 import inspect

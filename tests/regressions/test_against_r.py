@@ -1,4 +1,4 @@
-"""Faults that tests/against_r found, with R's values from tests/r/regressions.R."""
+"""Rare kinds of data and formula, with R's values from tests/r/regressions.R."""
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ def test_tmerge_starts_text_from_one_value():
         merged(latest="tdc(day, dose, dose)")
 
 
-def test_a_state_that_one_subject_visits():
+def test_a_state_that_one_subject_visits_has_an_aliased_coefficient_as_in_r():
     formula = "Surv(start, stop, factor(to, c('censor', 'ill', 'dead'))) ~ x"
     with pytest.warns(sf.SurvformWarning, match="ill->dead: 'x' cannot be estimated"):
         fit = sf.coxph(formula, R["paths"], id="id")
@@ -68,6 +68,7 @@ def test_a_robust_variance_of_zero_gives_no_test():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_strata_that_disagree_reach_the_higher_maximum(seed):
+    """The expected value is the top of the profile likelihood of the mean, on a fine grid."""
     rng = np.random.default_rng(seed)
     s = np.repeat([0, 1], [8, 12])
     t = np.where(s, rng.normal(10, 0.5, 20), rng.normal(0, 0.02, 20))

@@ -1,4 +1,4 @@
-"""Every verb on numbers that are hard to compute with. See also test_wide_risks.py.
+"""Every function on numbers that are hard to compute with. See also test_wide_risks.py.
 
 Under the project's pytest settings a NumPy warning is an error, as is any exception but ours.
 """
@@ -107,7 +107,7 @@ def use(result, data):
 
 @pytest.mark.parametrize("case", HARD)
 @pytest.mark.parametrize("name", REGRESSIONS | GROUPED)
-def test_a_sound_result_or_a_word(name, case):
+def test_hard_data_give_a_finite_result_a_warning_or_our_error(name, case):
     right, data, weights = HARD[case]
     function, right = (GROUPED[name], "z") if name in GROUPED else (REGRESSIONS[name], right)
     try:
@@ -134,19 +134,19 @@ def test_an_infinite_estimate_is_not_converged(name, case):
 
 @pytest.mark.parametrize("far", [20, 40, 100])
 @pytest.mark.parametrize("name", ["coxph", "marginal", "crr", "interval coxph", "discretereg"])
-def test_nor_is_one_that_starts_far_out(name, far):
+def test_an_infinite_estimate_that_starts_far_out_is_not_converged(name, far):
     with pytest.warns(sf.ConvergenceWarning, match="'z'"):
         fit = LIKELIHOODS[name]("x + z", DATA.assign(d=DATA.d * (1 - DATA.z)), init=[0, -far])
     assert not fit.converged
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_nor_is_one_that_is_cut_short(name):
+def test_a_search_that_is_cut_short_is_not_converged(name):
     with pytest.warns(sf.ConvergenceWarning):
         assert not LIKELIHOODS[name]("x + z", DATA, maxiter=1).converged
 
 
-def test_frailties_of_separated_data():
+def test_a_frailty_fit_to_separated_data_is_not_converged():
     with pytest.warns(sf.ConvergenceWarning):
         assert not LIKELIHOODS["frailty"]("x", DATA.assign(x=-DATA.t)).converged
 
@@ -157,7 +157,7 @@ def test_a_stratum_without_events_has_no_scale():
         assert not sf.survreg("Surv(t, d) ~ x + strata(s)", data, dist="gaussian").converged
 
 
-def test_the_summary_of_a_gamma_fit_to_one_time():
+def test_the_summary_of_a_gamma_fit_to_one_time_says_that_it_did_not_converge():
     fit, _ = caught(sf.survreg, "Surv(t, d) ~ x + z", DATA.assign(t=3.0), dist="gamma")
     assert not fit.converged and "converge" in caught(str, fit)[0].lower()
 
@@ -169,7 +169,7 @@ def last_slope(fit, column):
 
 
 @pytest.mark.parametrize("name", SMOOTH)
-def test_calendar_years_and_their_squares(name):
+def test_a_quadratic_in_calendar_years_has_the_curvature_of_a_centred_one(name):
     data = DATA.assign(x=np.round(5 * DATA.x))
     years = SMOOTH[name]("x + I(x^2)", data.assign(x=data.x + 2005))
     assert years.converged
@@ -177,7 +177,7 @@ def test_calendar_years_and_their_squares(name):
 
 
 @pytest.mark.parametrize("name", SMOOTH)
-def test_nearly_collinear_columns(name):
+def test_nearly_collinear_columns_give_the_rescaled_slope_of_their_difference(name):
     near = SMOOTH[name]("x + v", DATA.assign(v=DATA.x + 1e-4 * DATA.v))
     assert near.converged
     close(last_slope(near, "v") * 1e-4, last_slope(SMOOTH[name]("x + v", DATA), "v"), 1e-4)
@@ -197,7 +197,7 @@ def test_the_size_of_the_weights_changes_no_estimate(name, size):
 
 @pytest.mark.parametrize("size", [1e-12, 1e12 + 0.5])
 @pytest.mark.parametrize("name", ["survfit", "aalen-johansen", "cuminc"])
-def test_nor_any_curve(name, size):
+def test_the_size_of_the_weights_changes_no_curves_standard_error(name, size):
     got, want = (GROUPED[name]("z", DATA, weights=np.full(60, w)).at([0.5, 1]) for w in (size, 0.5))
     close(got[["std_err", "lower", "upper"]], want[["std_err", "lower", "upper"]])
 
@@ -209,7 +209,7 @@ def test_curves_warn_of_weights_that_cost_their_errors_all_digits(name):
 
 
 @pytest.mark.parametrize("case", ["all tied", "outlier", "uneven weights"])
-def test_cox_fits_against_brute_force(case):
+def test_cox_fits_to_hard_data_match_brute_force(case):
     right, data, weights = HARD[case]
     fit = sf.coxph(f"{RIGHT} ~ {right}", data, weights=weights, robust=False)
     rows = data.assign(start=0, stop=data.t, s=0, o=0.0, w=1.0 if weights is None else weights)
@@ -220,7 +220,7 @@ def test_cox_fits_against_brute_force(case):
     close(fit.llf, truth.loglik, 1e-10)
 
 
-def test_one_event_in_closed_form():
+def test_a_fit_to_one_event_matches_its_closed_form():
     """With x at -1, 0 and 2 and the event at 0, the score is zero where exp(3 b) is a half."""
     fit = sf.coxph("Surv(t, d) ~ x", {"t": [2, 1, 3], "d": [0, 1, 0], "x": [-1, 0, 2]})
     close(fit.params, [-np.log(2) / 3])
@@ -236,7 +236,7 @@ def test_a_rare_level_in_a_large_sample_is_not_called_infinite(light, heavy):
     close(np.linalg.solve(truth.information, truth.scores.sum(axis=0)), [0, 0], atol=1e-6)
 
 
-def test_diagnostics_of_a_fit_that_overflowed():
+def test_cox_zph_of_a_fit_that_overflowed_gives_a_result_or_our_error():
     data = {"start": [0, 0, 0, 1, 0], "t": [1, 2, 3, 4, 5], "x": [1.3, 1.299, 0.5, 0.1, 0]}
     fit, _ = caught(sf.coxph, "Surv(start, t, d) ~ x", data | {"d": [1] * 5})
     assert not fit.converged

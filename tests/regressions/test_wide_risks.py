@@ -42,7 +42,7 @@ def pair(request):
     return data, fit, truth
 
 
-def test_fit(pair):
+def test_the_fit_is_the_maximum_of_the_brute_force_likelihood(pair):
     _, fit, truth = pair
     assert fit.converged
     close(truth.scores.sum(axis=0), [0, 0], atol=1e-7)
@@ -50,14 +50,14 @@ def test_fit(pair):
     close(fit.cov_params(), np.linalg.inv(truth.information))
 
 
-def test_residuals(pair):
+def test_residuals_match_brute_force(pair):
     _, fit, truth = pair
     close(fit.residuals("coxsnell"), truth.expected, 1e-9, 0)
     close(fit.residuals("score", weighted=True), truth.scores, atol=1e-8)
     close(fit.residuals("schoenfeld", weighted=True).sum(), [0, 0], atol=1e-7)
 
 
-def test_baseline(pair):
+def test_cumulative_hazards_and_their_standard_errors_match_brute_force(pair):
     data, fit, truth = pair
     times, cov = [5, 10, 20, 30], fit.cov_params().to_numpy()
     for row in data.groupby("s").head(2).index:
@@ -67,14 +67,14 @@ def test_baseline(pair):
         close(fit.survfit(data.loc[[row]]).at(times)[["cumhaz", "cumhaz_se"]], want, atol=0)
 
 
-def test_expected_events_of_new_rows_that_enter_late(pair):
+def test_expected_events_of_new_rows_that_enter_late_match_brute_force(pair):
     data, fit, truth = pair
     cov, rows = fit.cov_params().to_numpy(), data.itertuples()
     want = [truth.cumhaz(truth.x[r.Index], 0, r.s, r.start, r.stop, cov) for r in rows]
     close(fit.get_prediction(data, "expected")[["estimate", "std_err"]], want, atol=0)
 
 
-def test_exact_ties():
+def test_the_exact_likelihood_is_the_sum_over_all_sets_that_could_have_failed():
     data = wide_sample(2)
     fit = sf.coxph(FORMULA, data, ties="exact")
     eta, loglik = data[["x", "z"]].to_numpy() @ fit.params.to_numpy(), 0.0
@@ -86,7 +86,7 @@ def test_exact_ties():
     close(fit.llf, loglik, 1e-10)
 
 
-def test_each_transition_of_a_multi_state_fit():
+def test_a_transition_of_a_multi_state_fit_is_the_brute_force_cox_fit():
     data = wide_sample(3, 150).assign(w=1)
     data["cause"] = data.d * (1 + data.index % 2)
     fit = sf.coxph(
@@ -99,7 +99,7 @@ def test_each_transition_of_a_multi_state_fit():
     close(fit.llf, truth.loglik, 1e-11)
 
 
-def test_exponential_regression():
+def test_exponential_regression_solves_its_score_equations():
     """Its maximum has expected events that match the observed ones in every column."""
     rng = np.random.default_rng(0)
     x = rng.uniform(-30, 30, 80)

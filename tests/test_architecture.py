@@ -13,6 +13,10 @@ import pytest
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Model, Results
 
 import survform as sf
+from survform.base.likelihood import LikelihoodModel as OurLikelihoodModel
+from survform.formula.frame import Accepts
+from survform.numerics.newton import Derivatives
+from survform.results.likelihood import LikelihoodResults
 from tests.support import close
 
 LAYERS = """errors advice limits progress numerics data storage formula risksets episodes inference
@@ -146,6 +150,34 @@ def test_a_subclass_stays_itself_and_gives_its_parents_numbers(mine, lung):
     parent = mine.__base__.from_formula("Surv(time, status) ~ age + I(age^2)", lung).fit()
     assert isinstance(updated.model, mine)
     close(updated.params, parent.params)
+
+
+class LeastSquares(OurLikelihoodModel):
+    """A model with a likelihood and nothing else: normal times, with a variance of 1."""
+
+    _accepts = Accepts("least_squares", terms="intercept")
+
+    def _evaluate(self, beta):
+        x = self.exog
+        residuals = self.endog.time - x @ beta
+        return Derivatives(-residuals @ residuals / 2, residuals @ x, x.T @ x)
+
+    def _results(self, estimate, options):
+        return LikelihoodResults(self, estimate, options)
+
+
+@pytest.mark.parametrize(
+    ("method", "error", "message"),
+    [
+        ("residuals", sf.OptionError, "has no residuals"),
+        ("predict", sf.OptionError, "makes no predictions"),
+        ("influence", NotImplementedError, "LeastSquares to define _row_scores"),
+    ],
+)
+def test_a_model_with_only_a_likelihood_says_what_it_lacks(lung, method, error, message):
+    fit = LeastSquares.from_formula("Surv(time / 365, status) ~ sex", lung).fit()
+    with pytest.raises(error, match=message):
+        getattr(fit, method)()
 
 
 CHAIN = """

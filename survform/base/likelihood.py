@@ -67,7 +67,9 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
 
     def _row_scores(self, working: Array) -> Array:
         """(n, k): each row's weighted contribution to the score, for the sandwich."""
-        raise NotImplementedError
+        raise NotImplementedError(
+            f"Influence and robust variances need {type(self).__name__} to define _row_scores."
+        )
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> Any:
         """The fit, as an instance of the model's results class."""

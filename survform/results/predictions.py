@@ -72,7 +72,9 @@ class PredictingResults(WaldResults):
     def _grid(self, kind: str | None, times: Any, probs: Any) -> tuple[str, pd.Index | None]:
         """The checked kind of prediction, and its times or probabilities if it takes any."""
         kinds = self._prediction_kinds
-        kind = check_choice("kind", next(iter(kinds), "") if kind is None else kind, kinds)
+        if not kinds:
+            raise OptionError(f"A {self.model.verb} fit makes no predictions. Use contrast().")
+        kind = check_choice("kind", next(iter(kinds)) if kind is None else kind, kinds)
         for name, given in (("times", times), ("probs", probs)):
             if given is not None and kinds[kind] != name:
                 users = listing([k for k, needs in kinds.items() if needs == name], 12)

@@ -65,6 +65,8 @@ class RegressionResults(PredictingResults):
         """
         self._require_rows()
         kinds = self._residual_kinds
+        if not kinds:
+            raise OptionError(f"A {self.model.verb} fit has no residuals.")
         kind = check_choice("kind", kinds[0] if kind is None else kind, kinds)
         with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
             return self._labelled(getattr(self, f"_{kind}")(), self.model.frame.index, kind)

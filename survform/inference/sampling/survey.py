@@ -18,6 +18,7 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from survform.data.values import Factor, is_missing, to_numbers
 from survform.errors import DataError, OptionError, check_choice, check_texts, listing, warn
@@ -43,6 +44,10 @@ factor, the replicates are probably multipliers of the weights."""
 _FEW_SHARED = 0.25
 """Labels that start afresh in each stratum mostly recur. If a smaller share than this do, they
 look like mistakes."""
+_FAR_FEWER = 0.5
+_LEAST_COVERAGE = 0.94
+"""Uneven weights are warned of if the effective degrees of freedom are below this share of the
+design's, and that brings a 95% confidence interval below this coverage."""
 _EVERY_ROW = "The design needs it for every row, outside any subset too. Fill it in."
 
 
@@ -76,6 +81,22 @@ class Stratified(Scheme):
         totals -= means[self.stratum]
         totals *= np.sqrt(self.factor)[self.stratum, None]
         return totals
+
+    def effective_df(self, weights: Array) -> float:
+        """Satterthwaite's degrees of freedom of the variance: 2 mean^2 / variance.
+
+        A unit's total is taken to have a variance a that is the sum of its squared weights. A
+        stratum's sum of squares then has the mean (1 - 1 / n) sum a, and half its variance is
+        (1 - 2 / n) sum a^2 + (sum a / n)^2. In one large stratum this is Kish's effective number,
+        (sum a)^2 / sum a^2, and with equal units and strata it is the units less the strata.
+        """
+        of_unit = np.bincount(self.unit, (weights / weights.max()) ** 2, len(self.stratum))
+        total = np.bincount(self.stratum, of_unit, len(self.factor))
+        squares = np.bincount(self.stratum, of_unit**2, len(self.factor))
+        share = self._share
+        mean = self.factor @ ((1 - share) * total)
+        half_variance = self.factor**2 @ ((1 - 2 * share) * squares + (share * total) ** 2)
+        return float(ratio(mean**2, half_variance, np.inf))
 
     def expansion(self) -> Expansion:
         """By sum (z - mean z)^2 = sum z^2 - (sum z)^2 / n: squares of units, less squares of
@@ -156,7 +177,8 @@ class Survey(Weighting):
     keep their place in the design, as do those lost to missing values. The design's degrees of
     freedom are the units less the strata that have rows in use, or the rank of the replicate
     weights less one. A curve's confidence intervals use Student's t on that number. Those of a
-    fit, and its p-values and predictions, use one fewer for each parameter but the first.
+    fit, and its p-values and predictions, use one fewer for each parameter but the first. If a few
+    units carry much of the weight, a warning gives a smaller number for `df`.
 
     References
     ----------
@@ -240,6 +262,8 @@ class Survey(Weighting):
                 "The rows in use leave the design no degrees of freedom: no stratum has two "
                 "sampling units among them. Check psu= and strata=, or widen the subset."
             )
+        if self.df is None and isinstance(scheme, Stratified):
+            _warn_of_uneven_units(scheme.effective_df(weights), df)
         facts = (
             ("Weights", f"survey weights {self.weights}, which add to {weights.sum():,.6g}"),
             ("Design", text),
@@ -436,6 +460,20 @@ class Survey(Weighting):
                 "drawn. Give the number of units in its population."
             )
         return share
+
+
+def _warn_of_uneven_units(effective: float, df: int) -> None:
+    """Warn if a few units carry so much weight that Student's t on `df` is too narrow."""
+    if effective >= _FAR_FEWER * df:
+        return
+    coverage = 2 * special.stdtr(effective, special.stdtrit(df, 0.975)) - 1
+    if coverage < _LEAST_COVERAGE:
+        advised = max(round(effective), 1)
+        warn(
+            "A few sampling units carry much of the weight, so the variance is as uncertain as one "
+            f"on {advised} degree(s) of freedom, and not on the design's {df:,}. Confidence "
+            f"intervals may be too narrow. Give sf.Survey(..., df={advised})."
+        )
 
 
 def _labels(request: Any, text: str) -> Factor:

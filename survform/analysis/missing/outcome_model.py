@@ -92,6 +92,14 @@ class OutcomeModel:
         scale = np.where(indicator, 1.0, frame.exog.var(axis=0))
         self._precision = PRIOR_PRECISION * scale[self._free]
 
+    @property
+    def tied_share(self) -> float:
+        """The mean, over events, of the share of those at risk who fail at the very same time."""
+        ones = np.ones(len(self.rows))
+        events = np.concatenate([sets.events(ones) for sets in self._sets])
+        at_risk = np.concatenate([sets.at_risk(ones) for sets in self._sets])
+        return float(np.average((events - 1) / at_risk, weights=events))
+
     def _learn_terms(self, frame: ModelFrame, working: Request, incomplete: list[str]) -> None:
         """Set apart the terms of each incomplete column: only they change with its value."""
         design = frame.design

@@ -43,6 +43,9 @@ _START_LEFT = 0.2
 _OUTSIDE = 0.1
 """The share of a column's predictions that may lie beyond its observed values without a warning."""
 
+_COARSE = 0.25
+"""When this share of those at risk fail at one time, a strong effect is weakened by about 3%."""
+
 
 class CompatibleImputer:
     """What all the chains share. `values` and `options` are those of the formula's variables."""
@@ -158,6 +161,13 @@ class CompatibleImputer:
         """Say what the chains that have run could not honour."""
         for message in dict.fromkeys(self._compromises):
             warn(message)
+        tied = self._outcome.tied_share
+        if tied > _COARSE:
+            warn(
+                f"The times are coarse: {tied:.0%} of those at risk fail at a typical event time. "
+                "The imputations take times to be exact, which can weaken the imputed columns' "
+                "effects by up to a tenth. Use finer times, or compare with the complete rows."
+            )
         if self._beyond_range:
             warn(
                 f"Many missing values of {listing(sorted(self._beyond_range))} are predicted to "

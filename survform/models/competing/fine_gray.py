@@ -25,6 +25,7 @@ from survform.formula.request import Request
 from survform.inference.sampling.variance import Sampling
 from survform.models.competing.fine_gray_results import FineGrayResults
 from survform.models.competing.subdistribution import SubdistributionSets
+from survform.models.competing.unequal_censoring import note_unequal_censoring
 from survform.models.competing.varying_gray import VaryingSubdistribution
 from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.time_varying import effects as time_effects
@@ -72,7 +73,8 @@ def crr(
         The cause's code or name. Among named causes, a number is a position.
     cengroup : str or array_like, optional
         Groups within which the censoring distribution is estimated, for when censoring depends on a
-        covariate. By default all rows, of all strata, share one.
+        covariate. By default all rows, of all strata, share one, and a warning says if that visibly
+        biases a coefficient.
     cluster : str or array_like, optional
         The independent unit of each row. If subjects have several rows, name them here. Only a
         subject's last row may end in an event.
@@ -142,7 +144,11 @@ def crr(
     """
     rows = {"weights": weights, "subset": subset, "cluster": cluster, "cengroup": cengroup}
     request = Request(formula, data, missing=missing, context=context, **rows)
-    return FineGray(request, cause=cause, tt=tt).fit(init, maxiter)
+    model = FineGray(request, cause=cause, tt=tt)
+    fit: FineGrayResults = model.fit(init, maxiter)
+    if model._n_competing_events:  # only they have censoring weights
+        note_unequal_censoring(model, fit)
+    return fit
 
 
 class FineGray(ModelInTime):

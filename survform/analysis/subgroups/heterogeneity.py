@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from survform.base.contract import Regression
 from survform.effects.design_tests import f_pvalue
@@ -22,6 +22,8 @@ from survform.numerics.linalg import gram, group_sums, quadratic_form
 # A random effect's fit has no sandwich variance. One is borrowed for the correlation between
 # subgroups only from this many groups, since with fewer it would be mostly noise.
 _ENOUGH_GROUPS = 20
+# A test at 5% is warned of if its few clusters make it reject more often than this.
+_LARGEST_SIZE = 0.08
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,27 @@ def equality_pvalue(whole: Regression, subgroups: Sequence[Effects]) -> float:
     chi_square, increase = d1_statistic(stacked.mean(axis=0), within, total)
     statistic, denominator = f_statistic(chi_square, df, increase, m, whole._interval_df)
     return f_pvalue(statistic, df, denominator)
+
+
+def few_clusters_caution(whole: Regression, subgroups: Sequence[Effects], pvalue: float) -> str:
+    """What is wrong with a sandwich's chi-square `pvalue` from few clusters; "" if nothing is.
+
+    From K clusters, a chi-square Q on q degrees of freedom is more nearly Hotelling's T^2:
+    Q (K - q) / (K q) has the F distribution on q and K - q.
+    """
+    if np.isnan(pvalue) or not whole.model.robust or np.isfinite(whole._interval_df):
+        return ""
+    df = len(_differences(np.concatenate([each.pairs for each in subgroups])))
+    units = whole.model.sample.heads.units
+    left = max(units - df, 1)
+    statistics = special.chdtri(df, [0.05, pvalue]) * left / (units * df)
+    size, corrected = special.fdtrc(df, left, statistics)
+    if size <= _LARGEST_SIZE:
+        return ""
+    return (
+        f"rests on only {units:g} clusters, so at the 5% level it rejects about {size:.0%} of true "
+        f"hypotheses. By Hotelling's F, which accounts for that, the p-value is {corrected:.2g}."
+    )
 
 
 def _differences(pairs: Array) -> Array:

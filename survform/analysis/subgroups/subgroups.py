@@ -15,7 +15,7 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.analysis.subgroups.fits import fit_within, formula_within, subgroup_factor
-from survform.analysis.subgroups.heterogeneity import Effects, equality_pvalue
+from survform.analysis.subgroups.heterogeneity import Effects, equality_pvalue, few_clusters_caution
 from survform.base.contract import Regression, maximizes_likelihood
 from survform.base.covariates import columns_of, shown
 from survform.base.fit import Fit
@@ -379,6 +379,10 @@ class _Trial:
                     matrix = change.differences([self.pairs[k] for k in estimated])
                 effects.append(Effects(fit, matrix, estimated))
         pvalue = equality_pvalue(self.fit, effects)
+        caution = few_clusters_caution(self.fit, effects, pvalue)
+        if caution:
+            self.notes.append(f"The test of interaction with {text} {caution}")
+            warn(self.notes[-1])
         if np.isnan(pvalue) and len(levels) > 1:
             self.notes.append(
                 f"NE: the interaction with {text} cannot be tested. It needs two levels with "

@@ -57,6 +57,7 @@ def test_independent_subgroups_give_cochrans_q(model):
         {"weights": sf.Survey("w", psu="site", strata="site %% 3")},
     ],
 )
+@pytest.mark.filterwarnings("ignore:The test of interaction with g rests on only 30 clusters")
 def test_it_is_walds_test_in_the_model_where_every_term_interacts(treatment, options):
     full = sf.coxph(Y + f"({treatment} + x) * strata(g)", DATA, **options)
     test = full.wald_test(terms=f"{treatment}:strata(g)")

@@ -11,7 +11,6 @@ import survform as sf
 from docs import redraw
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
 
 
 def words(text):
@@ -34,8 +33,19 @@ def test_a_page_shows_what_its_code_prints_and_its_links_exist(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.parametrize("page", redraw.PAGES, ids=lambda path: path.name)
+def test_a_page_prints_a_warning_only_where_its_text_speaks_of_one(page):
+    text = page.read_text("utf-8")
+    for block in redraw.BLOCK.finditer(text):
+        if "\nWarning: " in block[0]:
+            before = text[: block.start()].rstrip().rpartition("\n\n")[2]
+            after = text[block.end() :].lstrip().partition("\n\n")[0]
+            assert "warn" in (before + after).lower(), block["code"]
+
+
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_an_example_runs_and_prints(script, capsys):
+@pytest.mark.filterwarnings("error::survform.SurvformWarning")
+def test_an_example_runs_without_a_warning_and_prints(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 

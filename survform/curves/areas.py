@@ -76,7 +76,7 @@ class CurvesWithAreas(StepCurves):
         if tail in ("exponential", "weibull"):
             length = last - self._origin
             final = groups.stops - 1
-            shape = self._tail_shapes() if tail == "weibull" else np.ones(len(last))
+            shape = self._checked_shapes(tail, np.flatnonzero(tau > last))
             reach = self._elapsed(np.arange(len(last)), np.full(len(last), tau))
             beyond, slope = length * np.array(tails.areas(self._survival[final], reach, shape))
             area = area + beyond

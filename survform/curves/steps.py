@@ -182,6 +182,21 @@ class StepCurves(CurveResult):
             table.groups, self._elapsed(table.groups.ids, table.time), self._survival
         )
 
+    def _checked_shapes(self, tail: str, wanted: Array) -> Array:
+        """Per group, the shape of an "exponential" or "weibull" tail, or NaN if none fits. That is
+        warned of for the groups whose numbers are `wanted`."""
+        last = self._survival[self._table.groups.stops - 1]
+        shape = self._tail_shapes() if tail == "weibull" else np.ones(len(last))
+        shape = np.where(last > 1, np.nan, shape)
+        unfitted = np.isnan(shape) & (last > 0) & (last != 1)
+        unfitted &= np.isin(np.arange(len(last)), wanted)
+        if unfitted.any():
+            warn(
+                f"No {tail} tail fits the curve of {self._named(unfitted)}, which ends above 1 or "
+                "has too few steps. Past its end the results are NaN. Use tail='gill' or 'efron'."
+            )
+        return shape
+
     def _elapsed(self, group: Array, time: Array) -> Array:
         """Times as a share of their group's follow-up."""
         length = np.maximum(self._last_times - self._origin, 0)
@@ -203,8 +218,9 @@ class StepCurves(CurveResult):
         values = self._step_values(group, time)
         past = (time > self._last_times[group]) & (values["survival"] > 0)
         stretch = self._elapsed(group[past], time[past])
-        if tail == "weibull" and past.any():
-            stretch **= self._tail_shapes()[group[past]]
+        if tail in ("exponential", "weibull") and past.any():
+            shape = self._checked_shapes(tail, group[past])[group[past]]
+            stretch **= shape
         ends = tails.complete({k: v[past] for k, v in values.items()}, stretch, tail)
         for name, column in values.items():
             column[past] = ends[name]

@@ -69,6 +69,7 @@ def slope_through_end(groups: Segments, elapsed: Array, survival: Array) -> Arra
     end = survival[groups.stops - 1][groups.ids]
     drop = groups.lag(survival, 1.0) - survival
     used = (drop > 0) & (elapsed > 0) & (end > 0)
+    used &= (survival < 1) & (end < 1)  # net survival can rise above 1, where it has no log hazard
     x, y = np.zeros((2, len(drop)))
     x[used], y[used] = np.log(elapsed[used]), np.log(np.log(survival[used]) / np.log(end[used]))
     top, bottom = (groups.reduce(np.add, drop * x * z) for z in (y, x))

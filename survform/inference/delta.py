@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from survform.errors import warn
 from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
@@ -52,6 +53,12 @@ def against_first(
     var_a, var_b = variance[0], variance[1:]
     cov = shared[1:]
     gap_error = np.sqrt(np.maximum(var_b + var_a - 2 * cov, 0))
+    if (gap_error == 0).any():
+        warn(
+            "A difference has a standard error of 0, so its p-value is NaN. That happens before "
+            "the first event, and between curves that are the same by construction. If there are "
+            "no events yet, compare at a later time."
+        )
     gap = Prediction.wald(value[1:] - value[0], gap_error, alpha, df)
     quotient = ratio(value[1:], value[0], np.nan)
     spread = np.sqrt(np.maximum(var_b + quotient**2 * var_a - 2 * quotient * cov, 0))

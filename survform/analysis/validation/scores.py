@@ -29,7 +29,15 @@ from survform.base.concordance import Concordance
 from survform.base.contract import Regression, has_states
 from survform.data.arguments import read_time, read_times
 from survform.data.columns import Columns
-from survform.errors import DataError, FormulaError, OptionError, check_choice, check_flag, listing
+from survform.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_flag,
+    listing,
+    warn,
+)
 from survform.formula.frame import Accepts, model_frame
 from survform.formula.request import Request
 from survform.inference.sampling.variance import Sampling, described
@@ -267,6 +275,12 @@ def brier(
         for risk, time in zip(risks.T, grid, strict=True)
     ]
     null = [measures.null_brier(weighting, time) for time in grid]
+    certain = np.equal(null, 0)
+    if certain.any():
+        warn(
+            f"r_squared is NaN at time {listing(grid[certain])}: by then no one has had the event, "
+            "or everyone has, so there is nothing to explain. Choose times among the events."
+        )
     return pd.DataFrame(
         {"time": grid, "brier": score, "null": null, "r_squared": 1 - ratio(score, null, np.nan)}
     )

@@ -491,10 +491,20 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         return table.assign(pvalue=[chi2_pvalue(*test) for test in table.to_numpy()])
 
     @property
+    def _untested_notes(self) -> list[str]:
+        """A cause without events does the curves no harm, so it is noted only beside the tests."""
+        absent = np.array(self._names, dtype=object)[~self._n_event.any(axis=0)]
+        if not len(absent):
+            return []
+        return [f"Cause {listing(absent)} has no events in these rows, so its Gray's test is NaN."]
+
+    @property
     def tests(self) -> pd.DataFrame:
         """Gray's test of equal incidence in all groups, for each cause: `statistic df pvalue`."""
         if isinstance(self._tests, str):
             raise DataError(self._tests)
+        for note in self._untested_notes:
+            warn(note)
         return self._tests.copy()
 
     @with_advice
@@ -525,6 +535,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
             tables.append(
                 Table.of_frame(self._tests.set_axis(["chi-square", "df", "p"], axis=1), title)
             )
+            notes += self._untested_notes
         elif len(self.groups) > 1:
             notes.append(self._tests)
         return make_summary("Cumulative incidence", tables, notes)

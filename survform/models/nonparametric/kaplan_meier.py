@@ -51,6 +51,10 @@ _NOBODY_LEFT = 1e-9
 """When this share of a risk set remains, it may be only the rounding of fractional weights."""
 _PLACES_NAMED = 3
 """A warning names so many times, to stay short."""
+_FEW_EVENTS = 5
+_MUCH_LARGER = 3
+"""A group's variance is mostly noise with so few events. If the other group is this much larger,
+it is also most of the variance of their difference."""
 
 
 class ProductLimitCurves(WithRowInfluence, Curves):
@@ -257,6 +261,28 @@ class ProductLimitCurves(WithRowInfluence, Curves):
     @cached_property
     def _final_cumhaz(self) -> Array:
         return self._steps.cumhaz[self._table.groups.stops - 1]
+
+    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+        moments = super()._to_compare(measure, time)
+        if self.variance != "robust":  # sampling weights do not count events
+            self._warn_of_few_events(np.inf if time is None else read_time(time, "time"))
+        return moments
+
+    def _warn_of_few_events(self, time: float) -> None:
+        """Wald's test rejects a true hypothesis in a quarter of studies if a small group, with two
+        expected events by `time`, is compared with a large one."""
+        table = self._table
+        events = table.groups.reduce(np.add, table.n_event * (table.time <= time))
+        size = table.groups.reduce(np.maximum, table.n_risk)
+        # Each later group is compared with the first, and the first with all of them.
+        largest_rival = np.append(size[1:].max(), np.full(len(size) - 1, size[0]))
+        doubtful = (events < _FEW_EVENTS) & (_MUCH_LARGER * size <= largest_rival)
+        if doubtful.any():
+            warn(
+                f"The curve of {self._named(doubtful)} rests on fewer than {_FEW_EVENTS} events, "
+                "and is compared with a much larger group. The confidence interval may be far too "
+                "narrow, and the p-value too small. Test the difference with survdiff."
+            )
 
     def _tail_shapes(self) -> Array:
         return tail_shapes(self._table, self._steps.survival, self._elapsed)

@@ -17,17 +17,8 @@ from survform.data.arguments import read_times
 from survform.errors import OptionError, check_flag
 from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
+from survform.report.summary import Summary
 from survform.report.table import Table, format_number, format_pvalue
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
-
-
-def make_summary(title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> Summary:
-    """A `Summary`, whose module loads statsmodels and so is imported only now."""
-    from survform.report.summary import Summary
-
-    return Summary(title, tables, notes)
 
 
 class Result:
@@ -202,6 +193,6 @@ class TestResult(Result):
             outcome.append(("Denominator df", f"{self.df_denom:,.1f}".removesuffix(".0")))
         outcome.append(("p-value", format_pvalue(self.pvalue)))
         if self.table is None:
-            return make_summary(self.name, [Table.of_facts(self.facts + outcome)], self.notes)
+            return Summary(self.name, [Table.of_facts(self.facts + outcome)], self.notes)
         tables = [Table.of_facts(self.facts), Table.of_frame(self.table), Table.of_facts(outcome)]
-        return make_summary(self.name, tables, self.notes)
+        return Summary(self.name, tables, self.notes)

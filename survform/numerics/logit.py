@@ -54,4 +54,4 @@ class Logit:
         blocks = [
             [gram(self.x, w * p[:, a] * ((a == c) - p[:, c])) for c in levels] for a in levels
         ]
-        return Derivatives(loglik, score.ravel(), np.block(blocks))
+        return Derivatives(float(loglik), score.ravel(), np.block(blocks))

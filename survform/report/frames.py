@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from survform.report.convertible import Convertible
+from survform.report.summary import Summary
 from survform.report.table import Table
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _HEADINGS = {"pvalue": "p", "aic": "AIC"}
 
@@ -52,8 +50,6 @@ class TestTable(Convertible, pd.DataFrame):
 
     def summary(self) -> Summary:
         """The table as it prints."""
-        from survform.report.summary import Summary
-
         title, statistic, facts, notes = self._caption
         table = pd.DataFrame(self)
         labels = table.index.to_frame(index=False).astype(str)

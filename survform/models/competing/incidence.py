@@ -11,13 +11,12 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import make_summary
 from survform.base.traits import CurveTraits
 from survform.curves import pseudo
 from survform.curves.pseudo import WithRowInfluence
@@ -42,11 +41,9 @@ from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
+from survform.report.summary import Summary
 from survform.report.table import Table
 from survform.risksets import RiskSets
-
-if TYPE_CHECKING:
-    from survform.report.summary import Summary
 
 _ACCEPTS = Accepts(
     "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False, designs=True
@@ -538,7 +535,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
             notes += self._untested_notes
         elif len(self.groups) > 1:
             notes.append(self._tests)
-        return make_summary("Cumulative incidence", tables, notes)
+        return Summary("Cumulative incidence", tables, notes)
 
 
 def _jackknife_variances(source: ProductIntegral) -> tuple[Array, Array]:

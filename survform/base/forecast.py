@@ -339,11 +339,11 @@ class StateForecast:
         return []
 
     def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
-        """(r, times): a crowd's probabilities of `state`, and with `errors` their variances."""
+        """(r, times): a batch's probabilities of `state`, and with `errors` their variances."""
         raise NotImplementedError
 
     def batch_total(self, share: Array, times: Array) -> Array:
-        """(times, k): the sum of a crowd's probabilities, weighted by `share`."""
+        """(times, k): the sum of a batch's probabilities, weighted by `share`."""
         raise NotImplementedError
 
     def batch_gradient(self, share: Array, times: Array, weights: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ e = r sum(d / S), over the times when it is at risk, and
 
 Stand-ins keep S and m, and so the likelihood, the score and the second sum. They do not keep the
 first sum: `local_terms` takes their part of it out, and `passing_products` puts in that of the real
-rows. Cells and shards are defined in `cells`.
+rows. ShardCells and shards are defined in `cells`.
 """
 
 from __future__ import annotations

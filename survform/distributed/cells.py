@@ -28,7 +28,7 @@ _ROW_BITS = 40
 
 
 @dataclass(frozen=True)
-class Cells:
+class ShardCells:
     """Cell c is the keys above ``bounds[c - 1]``, up to ``bounds[c]``, and has `counts` shards."""
 
     bounds: Array
@@ -36,8 +36,9 @@ class Cells:
     counts: Array
 
     @classmethod
-    def of(cls, exits: Array, entries: Array, n_strata: int) -> Cells:
-        """Cells of about equal size, from the keys of exit and of entry of a sample of rows."""
+    def of(cls, exits: Array, entries: Array, n_strata: int) -> ShardCells:
+        """ShardCells of about equal size, from the keys of exit and of entry of a sample of
+        rows."""
         keys, repeats = np.unique(exits, return_counts=True)
         # A time that fills a cell's share of the sample is heavy, and gets a cell to itself.
         crowded, repeats = keys[repeats >= PER_CELL], repeats[repeats >= PER_CELL]
@@ -77,7 +78,7 @@ def drawn_keys(frame: ModelFrame, rate: float, number: int) -> tuple[Array, Arra
     return exits, keys_of(table["stratum"], _open_entries(frame, table["entry"]))
 
 
-def addressed(frame: ModelFrame, cells: Cells, centre: Array, number: int) -> Table:
+def addressed(frame: ModelFrame, cells: ShardCells, centre: Array, number: int) -> Table:
     """The rows, each with its shard "to" and the cells ``first:last`` that it passes through.
 
     A row that enters inside an earlier cell sends a censored copy there, with the same "unit".

@@ -37,7 +37,7 @@ class DaskLikelihood:
         first_pass = parts.map(_look, summary, rate, number=numbers).reduce("Means", _merge_looks)
         (sums, self.totals), drawn = first_pass
         self.centre = centre = sums / len(frame)
-        self.cells = cut = cells.Cells.of(drawn[0], drawn[1], frame.sample.n_strata or 1)
+        self.cells = cut = cells.ShardCells.of(drawn[0], drawn[1], frame.sample.n_strata or 1)
         rows = parts.map(cells.addressed, cut, centre, number=numbers)
         self.shards = rows.exchange(len(cut.owners)).map(cells.in_order).keep("Sorting by time")
         self.places = _places(cut, self.shards.map(_events).collect("Counting events"))
@@ -81,7 +81,7 @@ def _events(table: Table) -> tuple[int, float]:
     return int(table["event"].sum()), float(table["weight"] @ table["event"])
 
 
-def _places(cut: cells.Cells, events: list[Any]) -> list[ShardInfo]:
+def _places(cut: cells.ShardCells, events: list[Any]) -> list[ShardInfo]:
     """Describe each shard, given the shards' `_events` (None for one without rows)."""
     counts, deaths = np.array([pair or (0, 0.0) for pair in events], dtype=float).T
     totals = np.bincount(cut.owners, counts)

@@ -219,8 +219,8 @@ class Scope:
         """Call a function of the user's."""
         plain = [self._plain(arg, v) for arg, v in zip(node.args, values, strict=True)]
         pairs = list(zip(node.keywords, plain, strict=True))
-        own = self.context[node.value]
-        result = own(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
+        function = self.context[node.value]
+        result = function(*(v for k, v in pairs if k is None), **{k: v for k, v in pairs if k})
         return _read(result, node.text)
 
     def _with_causes(self, node: Node, values: list[Value | None]) -> list[Value | None]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -63,7 +63,7 @@ class ListedCoxResults(MultiStateCoxResults):
         return pd.DataFrame(table, model.frame.index, model._transition_labels)
 
     @with_advice
-    def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: Any = ". ~ .", data: Any = None, **changes: Any) -> Self:
         """Fit again with a changed formula, data or arguments.
 
         Parameters

@@ -580,7 +580,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return TestResult("Likelihood-ratio test", statistic, df, pvalue=pvalue, notes=notes)
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         """Fit again with a changed formula, data or arguments.
 
         Parameters

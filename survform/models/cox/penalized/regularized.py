@@ -184,7 +184,7 @@ class RegularizedCoxResults(CoxResults):
         return super()._predict(rows, kind, grid, None, **options)
 
     @with_advice
-    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Any:
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         """Fit again with a changed formula, data or arguments, those of the penalty included.
 
         Parameters

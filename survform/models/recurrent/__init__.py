@@ -1,0 +1,1 @@
+"""Recurrent events, and the deaths that end them."""

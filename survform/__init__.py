@@ -48,6 +48,7 @@ _MODULES = {
     "models.interval.quasi_independence": "tsai_test",
     "models.competing.incidence": "cuminc",
     "models.competing.fine_gray": "crr FineGray",
+    "models.recurrent.model": "recreg",
     "models.competing.expansion": "finegray",
     "models.multistate.illness_death": "illness_death",
     "models.additive.aalen": "aareg AalenAdditive",

@@ -78,6 +78,7 @@ from survform.models.ranktests.cox_f import cox_f_test as cox_f_test
 from survform.models.ranktests.crossing import maxcombo as maxcombo
 from survform.models.ranktests.crossing import pepe_fleming as pepe_fleming
 from survform.models.ranktests.crossing import renyi_test as renyi_test
+from survform.models.recurrent.model import recreg as recreg
 from survform.plotting.statefig import statefig as statefig
 from survform.storage.reader import load as load
 

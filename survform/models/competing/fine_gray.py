@@ -7,10 +7,10 @@ weighted risk sets of `subdistribution`, which also gives what their estimation 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -27,13 +27,12 @@ from survform.models.competing.fine_gray_results import FineGrayResults
 from survform.models.competing.subdistribution import SubdistributionSets
 from survform.models.competing.unequal_censoring import note_unequal_censoring
 from survform.models.competing.varying_gray import VaryingSubdistribution
+from survform.models.competing.weighted_sets import WeightedSetsModel
 from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.time_varying import effects as time_effects
 from survform.models.cox.time_varying.likelihood import worth_tiling
-from survform.models.cox.time_varying.model import ModelInTime
 from survform.numerics import Array, repeated
-from survform.numerics.linalg import group_sums, side_by_side
-from survform.numerics.newton import MAXITER, Derivatives
+from survform.numerics.newton import MAXITER
 from survform.risksets import RiskSets
 
 
@@ -151,7 +150,7 @@ def crr(
     return fit
 
 
-class FineGray(ModelInTime):
+class FineGray(WeightedSetsModel):
     """Fine and Gray's proportional subdistribution hazards model.
 
     `crr` builds and fits it in one step. Build it with `from_formula`, or from a `Surv` and a
@@ -267,55 +266,10 @@ class FineGray(ModelInTime):
         offset = None if frame.offset is None else frame.offset[source]
         return PartialLikelihood(x, sets, frame.weights[source], offset, False), source
 
-    @property
-    def _engine(self) -> PartialLikelihood:
-        return self._layout[0]
-
-    @property
-    def _extended_sets(self) -> SubdistributionSets:
-        return cast(SubdistributionSets, self._engine.sets)
-
-    @property
-    def _source_rows(self) -> Array:
-        """The frame's row of each of the engine's."""
-        return np.arange(len(self.frame))[self._layout[1]]
-
-    def _by_row(self, values: Array) -> Array:
-        """Add up (rows, k) values of the engine's rows within the frame's."""
-        if isinstance(self._layout[1], slice):
-            return values
-        return group_sums(self._source_rows, len(self.frame), np.ones(len(values)), values)
-
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         model = super()._with_rows(request, frame, rows)
         model._time_effects = self._time_effects  # the knots in time stay
         return model
-
-    def _evaluate(self, working: Array) -> Derivatives:
-        return self._engine.evaluate(working)
-
-    def _row_scores(self, working: Array) -> Array:
-        return side_by_side(self._score_columns(working), (len(self.frame), len(working)))
-
-    def _score_columns(self, working: Array) -> Callable[[slice], Array]:
-        """A function that gives a block of columns of the rows' scores, so that only one block's
-        work arrays are held. A score is the Cox score plus the row's influence through G."""
-        engine = self._engine
-        if isinstance(engine, VaryingSubdistribution):
-            scores = engine.scores(working) + engine.score_correction(working)
-            return lambda columns: scores[:, columns]
-        sets = self._extended_sets
-        hazards = engine.hazards_at(working)
-        margins = sets.score_margins(hazards, engine.deaths)
-
-        def of(columns: slice) -> Array:
-            x = engine.columns(columns)
-            mean, failing = engine.means(hazards, x)
-            out = self._by_row(engine.scores_of(hazards, x, mean, failing))
-            out += sets.censoring_influence(margins(x, mean))
-            return out
-
-        return of
 
     @property
     def _row_sampling(self) -> Sampling:
@@ -323,22 +277,6 @@ class FineGray(ModelInTime):
         return Sampling.of(
             self.frame, "cluster" in self.frame.groups or self.frame.sampling_weights
         )
-
-    @cached_property
-    def _sampling(self) -> Sampling:
-        """A small stratum is one unit (Zhou, Latouche, Rocha and Fine 2011)."""
-        small = self._small_strata
-        rows = self._row_sampling
-        if not small.any() or rows.scheme is not None:
-            return rows
-        clusters = np.arange(len(small)) if rows.clusters is None else rows.clusters
-        units = np.where(small, len(small) + self.frame.stratum_codes, clusters)
-        return Sampling(units, None if rows.counts is None else np.where(small, 1.0, rows.counts))
-
-    def _check_small_strata(self) -> None:
-        """The variance allows for them, unless a design sets its units."""
-        if self.sample.designed:
-            super()._check_small_strata()
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> FineGrayResults:
         return FineGrayResults(self, estimate, fit_options)

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
@@ -17,23 +15,19 @@ from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.errors import DataError, check_flag
 from survform.formula.headcount import count_text
-from survform.formula.newdata import Profiles, Rows
+from survform.formula.newdata import Profiles
 from survform.inference.hypothesis import Hypothesis
-from survform.inference.sampling.variance import Sampling
-from survform.models.competing.varying_gray import VaryingSubdistribution
-from survform.models.cox.baseline import Baseline, Centre
+from survform.models.competing.weighted_sets import WeightedSetsResults
 from survform.models.cox.forecast import ProportionalHazards
-from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.sampled import has_constant_effects, keeping_only, sampled_forecast
 from survform.models.cox.time_varying import model as in_time
 from survform.models.cox.time_varying.forecast import forecast_of
 from survform.models.cox.time_varying.model import ResultsInTime
-from survform.numerics import Array, ratio
+from survform.numerics import Array
 from survform.prediction.curves import IncidenceCurves
 from survform.report.table import format_likelihood
 from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
-from survform.risksets.table import RiskTable
 
 if TYPE_CHECKING:
     from survform.models.competing.fine_gray import FineGray
@@ -45,7 +39,7 @@ _PSEUDO = (
 )
 
 
-class FineGrayResults(ResultsInTime, WithHazardRatios):
+class FineGrayResults(WeightedSetsResults, ResultsInTime, WithHazardRatios):
     """A fitted Fine-Gray model, always with the sandwich variance.
 
     Attributes
@@ -70,9 +64,7 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
     model: FineGray
 
     _heading = "Fine-Gray subdistribution hazards model"
-    _risk_sign = 1
     _conf_type = "log-log"
-    _residual_kinds = ("martingale", "score", "schoenfeld", "scaledsch", "dfbeta", "dfbetas")
     _prediction_kinds = {"lp": None, "risk": None, "cif": "times", "cumhaz": "times"}
 
     @property
@@ -105,9 +97,6 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
             raise DataError("The fits have different cengroup=, so they cannot be compared.")
         return in_time.restriction(self, small)
 
-    def _global_tests(self) -> list[TestResult]:
-        return [self._null_tests[name] for name in ("wald", "score")]
-
     def _model_facts(self) -> list[tuple[str, str]]:
         groups = self.model._n_cengroups
         facts = [("Competing events", count_text(self.model._n_competing_events))]
@@ -119,48 +108,11 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         text = f"{format_likelihood(self.llf)} (null {format_likelihood(self.llnull)})"
         return [("Log pseudo-likelihood", text)]
 
-    # Residuals
-
     @property
     def _event_mask(self) -> Array:
         return self.model.frame.response.status == self.model._cause_code
 
-    def _coxsnell(self) -> Array:
-        engine = self.model._engine
-        expected = engine.hazards_at(self._beta).expected / engine.weights
-        return self.model._by_row(expected[:, None])[:, 0]
-
-    def _dfbetas(self) -> Array:
-        return ratio(self._row_influence, self._std_errors, np.nan)
-
-    def _schoenfeld(self) -> pd.DataFrame:
-        rows, _, values = schoenfeld(self.model._engine, self._beta)
-        return self._labelled(values, self.model.frame.index[self.model._source_rows[rows]], "")
-
-    def _scaledsch(self) -> pd.DataFrame:
-        """Grambsch and Therneau's (1994) scaling: b + events * residual * inverse information."""
-        plain = self._schoenfeld().fillna(0)
-        events = self.model._engine.deaths.sum()
-        return self._labelled(
-            self._beta + plain.to_numpy() @ self._maximum.cov * events, plain.index, ""
-        )
-
     # Prediction
-
-    @cached_property
-    def _fitted_baseline(self) -> Baseline | LinearBaseline:
-        table = RiskTable.of_frame(self.model.frame, self.model._cause_response)
-        return Baseline.of(table, self.model._engine, self._beta)
-
-    @cached_property
-    def _centre(self) -> Centre:
-        return Centre(
-            np.average(self.model.exog, axis=0, weights=self.model.frame.weights), None, 0.0
-        )
-
-    def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
-        in_time.check_constant(self.model, "cif")
-        return rows.exog - self._centre.sample, rows.offset
 
     def _forecast(self, rows: Profiles, errors: bool = True) -> Forecast:
         if isinstance(self._fitted_baseline, LinearBaseline):
@@ -168,21 +120,6 @@ class FineGrayResults(ResultsInTime, WithHazardRatios):
         hazards = ProportionalHazards(self._fitted_baseline, self._beta, self._cov, "breslow")
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
         return forecast_of(self.model._time_effects, **parts, hazards=hazards, fit=self)
-
-    def _baseline_influence(self, by: Array, efron: bool) -> Array:
-        engine = self.model._engine
-        if isinstance(engine, VaryingSubdistribution):
-            through_censoring = engine.baseline_correction(self._beta, by)
-        else:
-            through_censoring = self.model._extended_sets.baseline_correction(
-                engine, self._beta, by
-            )
-        return self.model._by_row(engine.baseline_influence(self._beta, by)) + through_censoring
-
-    @property
-    def _curve_sampling(self) -> Sampling:
-        """Rows, even in small strata: a whole stratum has no influence on its own baseline."""
-        return self.model._row_sampling
 
     @property
     def _keeps_chosen_times(self) -> bool:

@@ -88,6 +88,10 @@ class SubdistributionSets(RiskSets):
         self._joins = narrow(self.last[others] + shift[cell])
         self._estimate_weights(y, failed, size)
 
+    def _has_late_entry(self, y: Surv) -> bool:
+        """Whether G must be the chance of being under observation, and not only uncensored."""
+        return y.entry is not None and bool(y.entry.max() > y.entry.min())
+
     def _estimate_weights(self, y: Surv, failed: Array, size: int) -> None:
         """Set the weight's factors: 1 / G(T-) for each row that `failed` of another cause, and
         G(t-) for each place. `size` is the number of censoring groups."""
@@ -95,7 +99,7 @@ class SubdistributionSets(RiskSets):
         when = np.append(y.time[failed], self.time[self._slot])
         where = np.append(cengroup[failed], self._group)
         self.observation = None
-        if y.entry is not None and y.entry.max() > y.entry.min():
+        if self._has_late_entry(y):
             self.observation = ObservationCurve(y, weights, cengroup, when, where)
             chance = self.observation.values
         else:

@@ -154,7 +154,9 @@ class ProportionalMeans(WeightedSetsModel):
         until_death.status = died.astype(np.int32)
         one_group = repeated(0, len(frame))
         strata = None if frame.strata is None else frame.strata.codes
-        sets = _SetsWithTheDead(until_death, died, frame.weights, one_group, self.endog.event, strata)
+        sets = _SetsWithTheDead(
+            until_death, died, frame.weights, one_group, self.endog.event, strata
+        )
         return PartialLikelihood(frame.exog, sets, frame.weights, frame.offset, False), slice(None)
 
     @property

@@ -14,6 +14,7 @@ from survform.report.plots import layout, style
 from survform.report.table import format_interval
 
 RATIO_NAMES = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
+RATIO_NAMES["MR"] = "Mean ratio"
 RATIO_NAMES["SHR"] = "Subdistribution hazard ratio"
 _MARKERS = "so^vPX"
 _MOST_ROWS = 300  # already a figure of several pages

@@ -115,7 +115,9 @@ def recreg(
     >>> bladder = sf.datasets.load("bladder2")
     >>> fit = sf.recreg("Surv(start, stop, event) ~ rx + number", bladder, id="id")
     >>> fit.mean_ratios().round(2)
-    XXX
+            mean_ratio  lower  upper  pvalue
+    rx            0.63   0.38   1.05    0.08
+    number        1.20   1.06   1.34    0.00
     """
     rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
     request = Request(formula, data, missing=missing, context=context, terminal=terminal, **rows)

@@ -221,13 +221,14 @@ def logrank_note(curves: Curves, groups: list[str], states: Any) -> str:
 
 
 def counted(curves: Curves, what: str, times: Array) -> pd.DataFrame:
-    """A row for each group: the number at risk at `times`, or the events or censorings by then."""
+    """A row for each group: the number at risk at `times`, or the events or censorings by then.
+
+    All but "n_risk_weighted" are numbers of people, where the weights are not counts.
+    """
     table = curves.at_risk(times)
-    if what != "n_risk":
-        groups = curves._table.groups
-        group, time = curves._grid(times)
-        position = groups.search(curves._table.time, group, time)
-        table[:] = groups.before(groups.cumsum(getattr(curves._table, what)), group, position)
+    people = curves._table.people
+    if what in ("n_event", "n_censor") or (what == "n_risk" and people is not None):
+        table[:] = (people or curves._table).counted(what, times)
     return table
 
 

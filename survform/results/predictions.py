@@ -9,6 +9,7 @@ import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice
+from survform.base.weight_plot import WithWeightPlot
 from survform.data.arguments import read_probs, read_times
 from survform.errors import (
     OptionError,
@@ -17,6 +18,7 @@ from survform.errors import (
     listing,
 )
 from survform.formula.newdata import NewRows, Profiles, Rows
+from survform.formula.weight_history import WeightHistory
 from survform.inference.delta import Prediction
 from survform.inference.intervals import CONF_TYPES
 from survform.numerics import Array
@@ -27,7 +29,7 @@ from survform.prediction.smooth_curves import SmoothCurves
 from survform.results.wald import WaldResults
 
 
-class PredictingResults(WaldResults):
+class PredictingResults(WaldResults, WithWeightPlot):
     """A fit that predicts for its own rows or for new data."""
 
     _prediction_kinds: ClassVar[dict[str, str | None]] = {}
@@ -37,6 +39,9 @@ class PredictingResults(WaldResults):
     _risk_sign: ClassVar[int] = 0
     """1 if a higher linear predictor means earlier events, -1 if later, 0 if neither."""
     _conf_type: ClassVar[str] = "log"
+
+    def _weights_over_time(self) -> WeightHistory | None:
+        return self.model.sample.weight_history
 
     def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
         """The covariates and the offset from which the linear predictor is reported."""
@@ -241,6 +246,7 @@ class PredictingResults(WaldResults):
         """What every model's `survfit` does. The `options` go to its `_forecast`."""
         rows, labels, missing = self._curve_rows(newdata)
         curves = self._described(labels, self._forecast(rows, **options), conf_type, alpha, missing)
+        curves._weight_history = self._weights_over_time()
         curves._plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
         if newdata is not None:
             curves._label_rows(strata_of_each_row(self.model.recipe, newdata))

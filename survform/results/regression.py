@@ -235,9 +235,11 @@ class RegressionResults(PredictingResults):
         [0.364, 0.542]
         """
         self._require_rows()
-        return standardise.adjusted_curves(
+        curves = standardise.adjusted_curves(
             self, group, newdata, values=values, conf_type=conf_type, alpha=alpha, **options
         )
+        curves._weight_history = self._weights_over_time()
+        return curves
 
     @with_advice
     def contrast(

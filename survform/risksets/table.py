@@ -31,6 +31,8 @@ class RiskTable:
 
     Where ids show that a subject's follow-up goes on from one row to the next, the subject is not
     censored there, and enters only with any change in weight. So splitting rows changes no count.
+
+    Where the weights are not counts, `people` is the same table without them, for a plot to show.
     """
 
     groups: Segments
@@ -41,6 +43,7 @@ class RiskTable:
     entries: RiskTable | None = None
     closed: bool = False
     sampled: bool = False
+    people: RiskTable | None = None
 
     of_curves: ClassVar[bool] = False
     """Whether its groups are those of some predicted curves already, and not a model's strata."""
@@ -60,8 +63,25 @@ class RiskTable:
     def of_frame(cls, frame: ModelFrame, response: Surv | None = None) -> RiskTable:
         """The counts in each stratum of a regression, by default of its own response."""
         response = frame.response if response is None else response
-        sets = RiskSets.of(response, frame.strata, every_time=True)
-        return cls.of(sets, response, frame.weights, frame.groups.get("id"))
+        return cls.of_rows(RiskSets.of(response, frame.strata, every_time=True), frame, response)
+
+    @classmethod
+    def of_rows(cls, sets: RiskSets, frame: ModelFrame, response: Surv | None = None) -> RiskTable:
+        """`of` a frame's rows, with their `people` if the weights are not counts."""
+        response = frame.response if response is None else response
+        ids = frame.groups.get("id")
+        table = cls.of(sets, response, frame.weights, ids)
+        if not frame.sampling_weights:
+            return table
+        return replace(table, people=cls.of(sets, response, np.ones(len(frame)), ids))
+
+    def counted(self, what: str, times: Array) -> Array:
+        """(groups, times): the "n_risk" at each time, or the "n_event" or "n_censor" by then."""
+        group, time = np.meshgrid(np.arange(len(self.groups)), times, indexing="ij")
+        if what == "n_risk":
+            return self.at_risk(group, time)
+        running = self.groups.cumsum(self.n_event if what == "n_event" else self.n_censor)
+        return self.groups.before(running, group, self.groups.search(self.time, group, time))
 
     @classmethod
     def of_entries(
@@ -113,6 +133,7 @@ class RiskTable:
             n_risk=self.n_risk[rows],
             n_event=self.n_event[rows],
             n_censor=self.n_censor[rows],
+            people=self.people and self.people.take(groups, rows),
         )
 
     def select(self, chosen: Array, time_scale: Array | None = None) -> RiskTable:
@@ -123,9 +144,9 @@ class RiskTable:
         groups = Segments.from_sizes(self.groups.sizes[chosen])
         table = self.take(groups, groups.counting_from(self.groups.starts[chosen]))
         time = table.time if time_scale is None else table.time / time_scale[groups.ids]
-        return replace(
-            table, time=time, entries=self.entries and self.entries.select(chosen, time_scale)
-        )
+        entries = self.entries and self.entries.select(chosen, time_scale)
+        people = self.people and self.people.select(chosen, time_scale)
+        return replace(table, time=time, entries=entries, people=people)
 
     def at_risk(self, group: Array, times: Array) -> Array:
         """The weight at risk in `group` at `times`, which broadcast."""
@@ -203,4 +224,5 @@ class PooledTable(RiskTable):
             exits = [np.bincount(place, n[rows]) for n in (source.n_event, source.n_censor)]
             counts.append(np.array([time, n_risk, *exits]))
         groups = Segments.from_sizes(np.array([each.shape[1] for each in counts]))
-        return cls(groups, *np.hstack(counts), source=source, uses=uses)
+        people = source.people and cls.of_groups(source.people, uses, ends)
+        return cls(groups, *np.hstack(counts), source=source, uses=uses, people=people)

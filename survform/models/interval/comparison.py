@@ -211,6 +211,19 @@ def compare_groups(
 ) -> GroupTest:
     """Test whether the groups have the same survival."""
     frame = model_frame(request, _ACCEPTS)
+    return compare_rows(frame, weighting, rho, gamma, trend, alternative, variance)
+
+
+def compare_rows(
+    frame: ModelFrame,
+    weighting: str | None = None,
+    rho: Any = 0,
+    gamma: Any = 0,
+    trend: Any = None,
+    alternative: str = "two-sided",
+    variance: str | None = None,
+) -> GroupTest:
+    """`compare_groups`, on rows that have been read."""
     response, group = frame.response, frame.groups["group"]
     source: BackwardRows | ScoredRows
     if response.features == {"right_trunc"} and response.event.all() and weighting not in _NAMES:

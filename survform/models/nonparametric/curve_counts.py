@@ -26,7 +26,7 @@ class CurveCounts:
         self.frame = frame
         group = frame.groups["group"]
         self._sets = RiskSets.of(frame.response, group, every_time=True, order=frame.order)
-        self.table = RiskTable.of(self._sets, frame.response, frame.weights, frame.groups.get("id"))
+        self.table = RiskTable.of_rows(self._sets, frame)
 
     @classmethod
     def of(cls, frame: Any, start_time: float | None) -> CurveCounts:

@@ -213,7 +213,7 @@ def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, M
     group = frame.groups["group"]
     weights = frame.weights
     sets = RiskSets.of(response, group, every_time=True)
-    table = RiskTable.of(sets, response, weights, frame.groups.get("id"))
+    table = RiskTable.of_rows(sets, frame)
     start = np.zeros(len(frame)) if response.entry is None else response.entry
     mean, at_risk, exit_cumhaz = mean_hazard(
         cohort, 1, start, response.time, weights, group, np.empty(0)

@@ -18,6 +18,7 @@ from scipy import special
 from survform import limits
 from survform.advice import with_advice
 from survform.base.result import TestResult
+from survform.base.weight_plot import WithWeightPlot
 from survform.data.arguments import read_times
 from survform.errors import DataError, OptionError, check_choice, check_flag, listing
 from survform.inference.multiplicity import adjusted
@@ -49,7 +50,7 @@ class Permutable(Protocol):
     def scores(self, *args: Any, **options: Any) -> RankScores: ...
 
 
-class GroupTest(TestResult):
+class GroupTest(TestResult, WithWeightPlot):
     """A test that groups have the same survival.
 
     Attributes

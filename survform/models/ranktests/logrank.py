@@ -358,12 +358,25 @@ def rank_test(
     frame = read(
         request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",), designs=True)
     )
+    return rank_rows(frame, chosen, trend, alternative, variance, rank)
+
+
+def rank_rows(
+    frame: ModelFrame,
+    weighting: RankWeighting | None = None,
+    trend: Any = None,
+    alternative: str = "two-sided",
+    variance: str | None = None,
+    rank: Callable[..., Any] = RankRows.of,
+) -> GroupTest:
+    """`rank_test`, on rows that have been read. By default it is the log-rank test."""
+    chosen = weighting or RankWeighting("logrank")
     rows = rank(frame, chosen, rank_variance(frame, variance))
     observed, expected, covariance = rows.test()
     sizes = rows.sizes(weighted=not frame.sampling_weights)
     columns = {"n": as_counts(sizes), "observed": observed, "expected": expected}
     plain = chosen.name == "logrank"
-    return GroupTest(
+    test = GroupTest(
         "Log-rank test" if plain else f"{chosen.label} test",
         observed - expected,
         covariance,
@@ -375,3 +388,5 @@ def rank_test(
         facts=[*described(frame, rows.variance != "robust").facts(), ("Variance", rows.variance)],
         notes=[] if plain else ["Observed and expected events are weighted, as in the test."],
     )
+    test._weight_history = frame.sample.weight_history
+    return test

@@ -15,6 +15,7 @@ from survform.report.table import format_count
 
 TABLES = {
     "n_risk": "Number at risk",
+    "n_risk_weighted": "Weighted number at risk",
     "n_event": "Cumulative events",
     "n_censor": "Cumulative number censored",
 }

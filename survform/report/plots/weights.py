@@ -1,0 +1,27 @@
+"""The distribution of weights among those at risk, over follow-up."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from survform.formula.weight_history import WeightHistory
+from survform.report.plots import style
+
+
+def draw_weights(ax: Any, history: WeightHistory) -> Any:
+    """Bands for the quantiles, and lines for the mean and the extremes, on a log scale."""
+    ax = style.axes(ax)
+    time = history.time
+    least, low, first_quartile, _, third_quartile, high, greatest = history.quantiles.T
+    band = {"color": style.colour(0), "linewidth": 0}
+    ax.axhline(1, **style.GUIDE)
+    outer = ax.fill_between(time, low, high, alpha=0.18, **band)
+    inner = ax.fill_between(time, first_quartile, third_quartile, alpha=0.4, **band)
+    mean = ax.plot(time, history.mean, color=style.colour(1), linewidth=2)[0]
+    extremes = [ax.plot(time, end, ":", color="0.3")[0] for end in (least, greatest)]
+    ax.set_yscale("log")
+    style.plain_log_ticks(ax.yaxis)
+    style.label_axes(ax, "Time", "Weight of those at risk")
+    names = ["Mean", "Middle 50%", "Middle 90%", "Least and greatest"]
+    style.legend(ax, [mean, inner, outer, extremes[0]], names)
+    return ax

@@ -1,6 +1,7 @@
 """Medians compared, completed means, permutation tests, and two checks from the textbooks."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,10 @@ def test_medians_of_a_model_share_its_errors(lung):
     close(compared[["ratio", "ratio_lower", "ratio_upper"]], fit.time_ratios().iloc[0, :3], 1e-6)
     # The same rows twice, as clusters, have the same median for certain.
     twice = pd.concat([lung.assign(copy=k, unit=range(len(lung))) for k in (0, 1)])
-    close(sf.survfit(Y + "copy", twice, cluster="unit").compare("median")["std_err"], 0, atol=1e-5)
+    with warnings.catch_warnings():  # rounding decides whether the standard error is exactly 0
+        warnings.filterwarnings("ignore", "A difference has a standard error of 0")
+        compared = sf.survfit(Y + "copy", twice, cluster="unit").compare("median")
+    close(compared["std_err"], 0, atol=1e-5)
 
 
 def test_pooling_one_sample_twice_changes_no_estimate(lung):

@@ -238,7 +238,7 @@ if __name__ == "__main__":
     chosen = [label for label in SCENARIOS if any(part in label for part in sys.argv[1:] or [""])]
     columns = ["method", "scenario", "measure", "nominal", "observed", "replicates"]
     table = pd.DataFrame([row for label in chosen for row in run(label)], columns=columns)
-    print(table.pivot(index=["scenario", "method"], columns="measure", values="observed").round(3))
+    print(table.to_string())
     if path.exists():
         table = pd.concat([pd.read_csv(path).query("scenario not in @chosen"), table])
     order = table["scenario"].map(list(SCENARIOS).index)

@@ -21,6 +21,8 @@ CSV file from which this page is made. [Validation](validation.md) sums them up.
 - *Coverage* is how often a 95% interval or band held the truth.
 - *Bias* is the mean error, in the estimate's units. For the models without a likelihood it is in
   standard deviations, and fits that warned are left out.
+- *Warned* is how often the method gave a warning. *Silent* is how often it rejected a true
+  hypothesis, or missed the truth, without one.
 - A **bold** figure falls short by over 2.5 Monte Carlo standard errors. Chance alone would do that
   to about one figure in 160.
 """
@@ -38,10 +40,18 @@ TOPICS = {
     "designs": "Surveys, propensity weights, case-cohort samples and imputation",
     "imputation": "Multiple imputation",
     "small_designs": "Few sampling units, few groups and late entry",
+    "awkward": "Rare events, unequal arms, few clusters and coarse times",
     "validation": "Judging predictions",
     "calibration": "Calibration of true risks, and validation of noise",
     "screening": "Screens of columns without an effect",
     "population": "Population rates",
+}
+HEADINGS = {
+    "size": "size",
+    "coverage": "coverage",
+    "bias": "bias",
+    "warning": "warned",
+    "silent": "silent",
 }
 
 
@@ -52,11 +62,11 @@ def table(topic):
     short = (runs["measure"] != "bias") & (shortfall > 2.5 * error)
     text = runs["observed"].map("{:.3f}".format).replace("-0.000", "0.000")
     runs["cell"] = np.where(short, "**" + text + "**", text)
-    lines = ["| method | scenario | runs | size | coverage | bias |", "|---|---|--:|--:|--:|--:|"]
+    measures = [measure for measure in HEADINGS if (runs["measure"] == measure).any()]
+    headings = " | ".join(HEADINGS[measure] for measure in measures)
+    lines = [f"| method | scenario | runs | {headings} |", "|---|---|--:|" + "--:|" * len(measures)]
     for (method, scenario), rows in runs.groupby(["method", "scenario"], sort=False):
-        cells = [
-            ", ".join(rows.loc[rows["measure"] == m, "cell"]) for m in ("size", "coverage", "bias")
-        ]
+        cells = [", ".join(rows.loc[rows["measure"] == m, "cell"]) for m in measures]
         lines.append(f"| {' | '.join([method, scenario, str(rows['replicates'].min()), *cells])} |")
     return "\n".join(lines) + "\n"
 

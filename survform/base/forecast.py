@@ -186,18 +186,21 @@ class Forecast:
             out[i, times] = column_products(*self.covariance(gradient))
         return out
 
-    def sum_variances(self, weights: Array) -> tuple[Array, Array]:
+    def sum_variances(self, weights: Array, reference: int = 0) -> tuple[Array, Array]:
         """The variance of each curve's sum of `weights` times its cumulative hazard at all its
-        `steps`, and the covariance of each such sum with the first."""
+        `steps`, and the covariance of each such sum with that of the `reference` curve."""
         variance, shared = np.empty((2, len(self)))
-        first = None
-        for rows in blocks_of(len(self), self.size):
+        of_reference = None
+        # The block that holds the reference goes first, since all the others need it.
+        blocks = sorted(blocks_of(len(self), self.size), key=lambda rows: rows.stop <= reference)
+        for rows in blocks:
             every = self[rows].steps()[0]
             sums = LinearFunctional(every, weights[rows, : every.shape[1]], 1)
             left, right = self.covariance(self[rows].gradient(sums))
-            first = right[:, 0] if first is None else first
+            if of_reference is None:
+                of_reference = right[:, reference - rows.start]
             variance[rows] = column_products(left, right)
-            shared[rows] = first @ left
+            shared[rows] = of_reference @ left
         return np.maximum(variance, 0.0), shared
 
     def condensed(self, share: Array | None = None) -> Condensed:

@@ -28,17 +28,19 @@ class TracedCurves(Curves):
 
     _trace: dict[str, Any]
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array]:
+    def _linear_variance(self, weights: Array, of: str, reference: int = 0) -> tuple[Array, Array]:
         groups = self._table.groups
         source = self._trace["source"]
         by = self._leverage(weights, of)
         noise = by * self._trace["noise"]
         gradient = groups.reduce(np.add, by[:, None] * self._trace["gradient"])
-        # The first curve's term for each increment. The spare place serves a source of -1.
-        first = np.zeros(source.max() + 2)
-        first[source[: groups.stops[0]]] = noise[: groups.stops[0]]
+        # The reference curve's term for each increment. The spare place serves a source of -1.
+        of_reference = np.zeros(source.max() + 2)
+        rows = groups.ids == reference
+        of_reference[source[rows]] = noise[rows]
         variance = groups.reduce(np.add, noise**2) + squares(gradient)
-        covariance = groups.reduce(np.add, noise * first[source]) + gradient @ gradient[0]
+        covariance = groups.reduce(np.add, noise * of_reference[source])
+        covariance += gradient @ gradient[reference]
         return variance, covariance
 
 
@@ -52,13 +54,13 @@ class MixtureCurves(Curves):
     _mixtures: list[dict[str, Any]]
     _spread: Any
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array]:
+    def _linear_variance(self, weights: Array, of: str, reference: int = 0) -> tuple[Array, Array]:
         # The cumulative hazard is -log S, whose derivative by S is -1 / S.
         by = weights if of == "survival" else -ratio(weights, self._steps.survival)
         size = max(int(mixture["slots"].max(initial=0)) for mixture in self._mixtures) + 1
         parts = zip(self._mixtures, np.split(by, self._table.groups.bounds[1:-1]), strict=True)
         errors = np.array([self._errors(mixture, part, size) for mixture, part in parts])
-        return squares(errors), errors @ errors[0]
+        return squares(errors), errors @ errors[reference]
 
     def _errors(self, mixture: dict[str, Any], by: Array, size: int) -> Array:
         """The terms of the sum of `by` times one curve: for the baseline's `size` increments, for

@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.result import Result
 from survform.base.traits import CurveTraits
+from survform.curves import comparison
 from survform.curves.plot_options import PlotOptions
+from survform.errors import OptionError, listing
 from survform.numerics import Array
 from survform.report.plots.time_plot import Drawing
 
@@ -19,8 +22,171 @@ class CurveResult(Result):
     """A result that holds a curve, or several, for each of its groups."""
 
     groups: list[str]
+    alpha: float
     _traits: CurveTraits = CurveTraits()
+    _interval_df: float = np.inf
+    """The degrees of freedom of the t distribution of every interval and comparison."""
     _plot_labels: list[str] | None = None
+
+    @property
+    def _state_names(self) -> list[str]:
+        """The states or causes of which each group has a curve. A lone curve has no name."""
+        return [""]
+
+    def _choose(self, given: Any, option: str) -> list[str]:
+        """The states or causes that an option names."""
+        known = self._state_names
+        asked = [str(name) for name in np.atleast_1d(np.asarray(given, dtype=object))]
+        strangers = [name for name in asked if name not in known]
+        if strangers or not asked:
+            named = listing(strangers) or "nothing"
+            raise OptionError(f"{option}= has {named}. Use some of {listing(known, 12)}.")
+        return list(dict.fromkeys(asked))
+
+    # What `compare` and `plot_comparison` ask of each kind of curves
+
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        """What can be compared."""
+        raise NotImplementedError
+
+    def _to_compare(self, measure: str, times: Array, reference: int) -> comparison.GroupValues:
+        """One of `_measures` at ascending `times`, with the `reference` group's covariances."""
+        raise NotImplementedError
+
+    def _warn_of_few_events(self, time: float, reference: int) -> None:
+        """Warn if too few events have been seen by `time` for a comparison to be trusted."""
+
+    def _default_horizon(self) -> float | None:
+        """Where an area ends if no time is given; None if one must be."""
+        return None
+
+    def _comparison_times(self, end: float | None) -> Array:
+        """The times after the start at which a comparison may change, while all are followed.
+        Smooth curves go on to `end`, if it is given."""
+        raise NotImplementedError
+
+    @with_advice
+    def compare(
+        self, measure: Any = None, time: Any = None, *, reference: Any = None, cause: Any = None
+    ) -> pd.DataFrame:
+        """Each group against a reference group, as a difference and as a ratio.
+
+        Parameters
+        ----------
+        measure : str
+            What to compare. Survival curves have "survival", "risk" (1 - survival), "cumhaz",
+            "rmst", "time_lost" (the area under the risk) and "median", and smooth ones "hazard"
+            too. Curves of causes have "risk" or "incidence", and "time_lost". Curves of states have
+            "risk" or "probability", and "time_lost" or "rmst" for the mean time in a state. Mean
+            counts have "mean", which may be left out, as in ``compare(36)``.
+        time : float or list of float, optional
+            When the measure is taken, or where its area ends. For survival curves of steps, an
+            area ends by default at the latest time at which all are known. A median takes none.
+        reference : str, optional
+            The label of the group against which the others are set, such as ``"rx=Obs"``, or its
+            level alone. By default it is the first.
+        cause : str or int, optional
+            The cause or the state to compare; by default each in turn.
+
+        Returns
+        -------
+        DataFrame
+            For each other `group`, its `difference` from the reference, with its `std_err`, the
+            confidence limits `lower` and `upper`, and its `pvalue`. Then its `ratio` to the
+            reference, whose limits `ratio_lower` and `ratio_upper` are symmetric on the log scale.
+            If `time` is a list, a column `time` follows `group`. Without `cause`, curves of several
+            causes or states have a column `cause` or `state`.
+
+        See Also
+        --------
+        plot_comparison : The same over time.
+
+        Notes
+        -----
+        The standard errors account for whatever the groups share: clusters, a survey's design, a
+        propensity model, a regression or imputations.
+
+        The standard error of a step function's median is that of the curve there, over the curve's
+        slope from 1.96 standard errors above one half to as many below. For the areas and medians
+        of interval-censored curves, each fall is put at its interval's midpoint.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.compare("risk", [180, 365])[["group", "time", "difference", "ratio"]].round(2)
+           group   time  difference  ratio
+        0  sex=2  180.0       -0.20   0.44
+        1  sex=2  365.0       -0.19   0.71
+        """
+        return comparison.compare(self, measure, time, reference, cause)
+
+    @with_advice
+    def plot_comparison(
+        self,
+        measure: str,
+        scale: str = "difference",
+        *,
+        reference: Any = None,
+        cause: Any = None,
+        ax: Any = None,
+        labels: Any = None,
+        colors: Any = None,
+        xlim: Any = None,
+        percent: bool = False,
+    ) -> Any:
+        """Draw `compare` over time, for as long as all the groups are followed.
+
+        The shaded band joins the pointwise confidence intervals, at up to 200 times.
+
+        Parameters
+        ----------
+        measure : str
+            As for `compare`, but not "median". An area ends at each time in turn.
+        scale : {"difference", "ratio"}
+            A ratio is drawn on a log axis.
+        reference : str, optional
+            The label of the group against which the others are set; by default the first.
+        cause : str or int, optional
+            The cause or the state to draw. By default each but "(s0)" has a panel.
+        ax : Axes, optional
+            Where to draw; one for each panel.
+        labels : list or dict, optional
+            Names for the groups, including the reference, as in `plot`.
+        colors : color, list, dict or colormap, optional
+            Of the groups other than the reference.
+        xlim : pair of float, optional
+            The range of time.
+        percent : bool
+            Label a difference of probabilities in percentage points.
+
+        Returns
+        -------
+        Axes
+            Or an array of them, for several panels.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> curves.plot_comparison("risk", labels=["Men", "Women"]).get_ylabel()
+        'Difference in risk'
+        """
+        from survform.plotting.comparison import plot_comparison
+
+        return plot_comparison(
+            self,
+            measure,
+            scale,
+            reference=reference,
+            cause=cause,
+            ax=ax,
+            labels=labels,
+            colors=colors,
+            xlim=xlim,
+            percent=percent,
+        )
 
     # What `plot` asks of each kind of curves. `base.contract.Curve` says what each gives.
 

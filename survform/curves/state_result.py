@@ -14,7 +14,7 @@ from survform.curves.labels import state_names
 from survform.curves.plot_options import PlotOptions
 from survform.curves.result import CurveResult
 from survform.data.arguments import read_times
-from survform.errors import OptionError, listing
+from survform.errors import OptionError
 from survform.numerics import Array
 from survform.report.plots.time_plot import Drawing, Names
 from survform.report.table import pvalue_text
@@ -29,12 +29,16 @@ class StateResult(CurveResult):
     alpha: float
     conf_type: str
     _traits = CurveTraits(split_by="state", monotone=False, has_bands=False)
-    _interval_df: float = np.inf
-    """The degrees of freedom of the t distribution of every interval and comparison."""
 
     @property
     def _state_names(self) -> list[str]:
         raise NotImplementedError
+
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        if self._traits.split_by == "cause":
+            return ("risk", "incidence", "time_lost")
+        return ("risk", "probability", "time_lost", "rmst")
 
     @property
     def _plot_origin(self) -> float:
@@ -102,16 +106,6 @@ class StateResult(CurveResult):
             if self._traits.split_by == "state" or what == "n_event"
             else counts.first()
         )
-
-    def _choose(self, given: Any, option: str) -> list[str]:
-        """The states or causes that an option names."""
-        known = self._state_names
-        asked = [str(name) for name in np.atleast_1d(np.asarray(given, dtype=object))]
-        strangers = [name for name in asked if name not in known]
-        if strangers or not asked:
-            named = listing(strangers) or "nothing"
-            raise OptionError(f"{option}= has {named}. Use some of {listing(known, 12)}.")
-        return list(dict.fromkeys(asked))
 
     def _only(self, table: pd.DataFrame, state: Any, cause: Any) -> pd.DataFrame:
         """The rows of `at` for some states or causes. Either word serves for both."""

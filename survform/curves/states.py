@@ -8,7 +8,7 @@ standard errors of the probabilities, and the variance of that sum.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice
+from survform.curves.comparison import AREAS, GroupValues
 from survform.curves.state_result import StateResult
 from survform.curves.timeline import Timeline
 from survform.data.arguments import read_probs, read_time, read_times
@@ -169,12 +170,40 @@ class StateTables(StateResult):
 
     def _area_variance(self, widths: Array) -> Array:
         """(groups, k): the variance of each curve's sum of `widths` times its probabilities."""
+        return self._sum_variances(widths, 0)[0]
+
+    def _sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:
+        """(groups, k) each: the variance of each group's sum of `weights` times its
+        probabilities, and the covariance of that with the `reference` group's."""
         raise NotImplementedError
 
-    def _areas(self, tau: Any, name: str) -> pd.DataFrame:
-        """The area under each curve up to `tau`, with Wald's interval cut to the possible range."""
+    def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
         values = self._values
-        tau = read_time(tau, "tau")
+
+        def at(time: float) -> tuple[Array, ...]:
+            step, unknown = values.locate(np.array([time]))
+            if measure in AREAS:
+                weights = self._widths(time)
+            else:
+                weights = np.bincount(step[:, 0], minlength=len(values.probability)).astype(float)
+            totals = values.timeline.curves.reduce(np.add, weights[:, None] * values.probability)
+            variance, shared = self._sum_variances(weights, reference)
+            if measure not in AREAS:
+                variance = standard_errors(variance, totals) ** 2
+            return tuple(np.where(unknown, np.nan, part) for part in (totals, variance, shared))
+
+        return GroupValues.at_each(times, at)
+
+    def _comparison_times(self, end: float | None) -> Array:
+        values = self._values
+        last = min(self._known_until().min(), values.timeline.ends.max())
+        moves = np.diff(values.probability, axis=0, prepend=0.0).any(axis=1)
+        times = np.unique(np.append(values.timeline.time[moves], last))
+        return times[(times > values.origin) & (times <= last)]
+
+    def _widths(self, tau: float) -> Array:
+        """How long each step lasts before `tau`, with a warning of the curves that end sooner."""
+        values = self._values
         if tau <= values.origin:
             raise OptionError(f"tau={tau:g} must be after the start, {values.origin:g}.")
         timeline = values.timeline
@@ -185,8 +214,15 @@ class StateTables(StateResult):
                 f"tau={tau:g} is past the last observation ({listing(timeline.ends[short])}) of "
                 f"{listing(np.array(self.groups)[short])}, which gets NaN. Choose a smaller tau."
             )
-        widths = timeline.widths(values.origin, tau)
-        area = timeline.curves.reduce(np.add, widths[:, None] * values.probability)
+        return timeline.widths(values.origin, tau)
+
+    def _areas(self, tau: Any, name: str) -> pd.DataFrame:
+        """The area under each curve up to `tau`, with Wald's interval cut to the possible range."""
+        values = self._values
+        tau = read_time(tau, "tau")
+        widths = self._widths(tau)
+        unknown = values.locate(np.array([tau]))[1]
+        area = values.timeline.curves.reduce(np.add, widths[:, None] * values.probability)
         error = np.sqrt(np.maximum(self._area_variance(widths), 0.0))
         margin = critical_value(self.alpha, self._interval_df) * error
         longest = tau - values.origin
@@ -353,10 +389,6 @@ class StateCurves(StateTables):
         [103.0, 52.5]
         """
         return self.quantile(0.5)
-
-    def _area_variance(self, widths: Array) -> Array:
-        # The work arrays are cached on a copy, and so are freed with it.
-        return replace(self._source).area_variance(widths)
 
     def _tables(self) -> list[Table]:
         return [self._final_table("probability")]

@@ -53,8 +53,6 @@ class StepCurves(CurveResult):
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
     _independent_groups: bool = False
     """Whether the curves come from independent samples."""
-    _interval_df: float = np.inf
-    """The degrees of freedom of the t distribution of every interval and comparison."""
     _origin: float = 0.0
     """The time from which the curves, and the areas under them, start."""
     _sharp = True
@@ -142,17 +140,27 @@ class StepCurves(CurveResult):
         """
         return None
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+    def _linear_variance(
+        self, weights: Array, of: str, reference: int = 0
+    ) -> tuple[Array, Array] | None:
         """Per group, the variance of the sum over its rows of `weights` times the column `of`.
 
-        Then the covariance of each group's sum with that of the first, which may be NaN. The
-        result is None if the covariances between times are not known.
+        Then the covariance of each group's sum with the `reference` group's, which may be NaN.
+        The result is None if the covariances between times are not known.
         """
         increments = self._increments(of)
         if increments is None:
             return None
         variance = self._table.groups.reduce(np.add, self._leverage(weights, of) ** 2 * increments)
         return variance, np.full(len(variance), 0.0 if self._independent_groups else np.nan)
+
+    def _step_in_force(self, group: Array, time: float) -> Array:
+        """The weights of the sum that is just the value of each `group`'s curve at `time`."""
+        groups = self._table.groups
+        position = groups.search(self._table.time, group, np.array(time))
+        weights = np.zeros(len(self._table.time))
+        weights[position[position > groups.starts[group]] - 1] = 1.0
+        return weights
 
     def _leverage(self, weights: Array, of: str) -> Array:
         """Per row, the effect on such a sum of a step there in log survival or in the cumhaz."""

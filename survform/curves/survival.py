@@ -24,10 +24,9 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.curves.bands import CurvesWithBands
+from survform.curves.comparison import AREAS, GroupValues
 from survform.curves.plot_options import PlotOptions
-from survform.data.arguments import read_time
-from survform.errors import DataError, OptionError, check_choice, warn
-from survform.inference.delta import against_first
+from survform.errors import OptionError, warn
 from survform.numerics import Array
 from survform.numerics.steps import (
     crossing_times,
@@ -36,6 +35,9 @@ from survform.numerics.steps import (
 from survform.report.plots.time_plot import Drawing
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence
+
+_POINTS = 101
+"""Smooth curves are compared over an even grid of this many times, less the start."""
 
 
 class Curves(CurvesWithBands):
@@ -53,62 +55,60 @@ class Curves(CurvesWithBands):
         The warnings, which the summary repeats.
     """
 
-    @with_advice
-    def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
-        """Each group against the first.
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        of_any = ("survival", "risk", "rmst", "time_lost", "cumhaz", "median")
+        return of_any if self._traits.stepped else (*of_any, "hazard")
 
-        Parameters
-        ----------
-        measure : {"survival", "cumhaz", "rmst", "median"}
-            What to compare.
-        time : float, optional
-            When survival or the cumulative hazard is taken, or where the restricted mean ends.
+    def _default_horizon(self) -> float | None:
+        return self._placed("midpoint")._read_tau(None) if self._traits.stepped else None
 
-        Returns
-        -------
-        DataFrame
-            For each later `group`, its `difference` from the first, with its `std_err`, the limits
-            `lower` and `upper`, and its `pvalue`. Then its `ratio` to the first, whose limits
-            `ratio_lower` and `ratio_upper` are symmetric on the log scale.
+    def _comparison_times(self, end: float | None) -> Array:
+        if not self._traits.stepped:
+            first, last = self._span
+            return np.linspace(first, last if end is None or end <= first else end, _POINTS)[1:]
+        last = min(self._last_times.min(), self._read_tau(None))
+        times = np.unique(np.append(self._table.time[self._table.n_event > 0], last))
+        return times[(times > self._origin) & (times <= last)]
 
-        Notes
-        -----
-        The standard error of a step function's median is that of the curve there, over the curve's
-        slope from 1.96 standard errors above one half to as many below.
+    def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
+        # An area or a median needs a height at every time, which interval-censored curves lack.
+        curves = self._placed("midpoint") if measure in (*AREAS, "median") else self
+        if measure == "risk":
+            return curves._estimates_of("survival", times, reference).subtracted_from(1.0)
+        if measure == "time_lost":
+            lived = curves._estimates_of("rmst", times, reference)
+            return lived.subtracted_from(times - self._origin)
+        return curves._estimates_of(measure, times, reference)
 
-        Examples
-        --------
-        >>> import survform as sf
-        >>> curves = sf.survfit("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-        >>> curves.compare("median")["difference"].item()
-        156.0
-        """
-        check_choice("measure", measure, ("survival", "rmst", "cumhaz", "median"))
-        if measure == "median" and time is not None:
-            raise OptionError("compare('median') takes no time. Remove it.")
-        columns = against_first(*self._to_compare(measure, time), self.alpha, self._interval_df)
-        return self._frame(np.arange(1, len(self.groups)), **columns)
+    def _estimates_of(self, measure: str, times: Array, reference: int) -> GroupValues:
+        """`_to_compare`, for the measures that are not the complement of another."""
+        if measure == "median":
+            return GroupValues.at_each(times, lambda _: self._medians(reference))
+        if measure != "rmst":
+            return self._values_at(measure, times, reference)
 
-    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
-        """Each group's value, its variance, and its covariance with the first's."""
-        if len(self.groups) < 2:
-            raise DataError(f"There is only the curve {self.groups[0]!r}, so none to compare.")
-        if measure == "rmst":
-            value, widths = self._areas(self._read_tau(time))
-            moments = self._linear_variance(widths, "survival")
-        elif measure == "median":
-            value, moments = self._medians()
-        else:
-            value, moments = self._values_at(measure, read_time(time, "time"))
-        if moments is None or np.isnan(moments[1]).all():
+        def area(tau: float) -> tuple[Array, ...]:
+            value, widths = self._areas(self._read_tau(tau))
+            return self._with_covariances(value, widths, "survival", reference)
+
+        return GroupValues.at_each(times, area)
+
+    def _with_covariances(
+        self, value: Array, weights: Array, of: str, reference: int
+    ) -> tuple[Array, Array, Array]:
+        """Each group's `value`, which moves as a weighted sum of its steps, with its
+        `_linear_variance`."""
+        moments = self._linear_variance(weights, of, reference)
+        known = np.isfinite(value)
+        if moments is None or (known.all() and np.isnan(moments[1]).all()):
             raise OptionError(
-                f"compare({measure!r}) needs covariances that these curves ({self._heading}) "
-                "do not have. Compare curves from survfit with the default variance, or use a "
-                "bootstrap."
+                f"This comparison needs covariances that these curves ({self._heading}) do not "
+                "have. Compare curves from survfit with the default variance, or use a bootstrap."
             )
-        return value, *moments
+        return value, np.where(known, moments[0], np.nan), moments[1]
 
-    def _medians(self) -> tuple[Array, tuple[Array, Array] | None]:
+    def _medians(self, reference: int) -> tuple[Array, Array, Array]:
         """Each group's median, with variances as `_linear_variance` gives them."""
         groups, time, steps = self._table.groups, self._table.time, self._steps
         value = crossing_times(groups, time, steps.survival, np.array([0.5]))[:, 0]
@@ -119,36 +119,25 @@ class Curves(CurvesWithBands):
                 "an error, so its comparisons have NaN. Compare 'rmst' or 'survival' instead."
             )
         if self._independent_groups:
-            return value, ((slope * steps.std_err[rows]) ** 2, np.zeros(len(value)))
+            return value, (slope * steps.std_err[rows]) ** 2, np.zeros(len(value))
         weights = np.zeros(len(time))
         weights[rows[~unknown]] = slope[~unknown]
-        moments = self._linear_variance(weights, "survival")
-        return value, None if moments is None else (
-            np.where(unknown, np.nan, moments[0]),
-            moments[1],
-        )
+        _, variance, shared = self._with_covariances(value, weights, "survival", reference)
+        return value, np.where(unknown, np.nan, variance), shared
 
-    def _values_at(self, of: str, time: float) -> tuple[Array, tuple[Array, Array] | None]:
-        """Each group's value at `time`, with variances as `_linear_variance` gives them."""
-        groups = self._table.groups
-        row = self.at(time)
-        value = row[of].to_numpy()
-        if (unknown := np.isnan(value)).any():
-            warn(
-                f"The curve of {self._named(unknown)} is not known at time={time:g}, so its "
-                "comparisons are NaN. Choose a time within every group's follow-up."
-            )
+    def _values_at(self, of: str, times: Array, reference: int) -> GroupValues:
+        """Each group's "survival" or "cumhaz" at `times`."""
+        steps = self._steps_at(*self._grid(times))
+        value = steps.survival if of == "survival" else steps.cumhaz
         if self._independent_groups:
-            variance = row["std_err" if of == "survival" else "cumhaz_se"].to_numpy() ** 2
-            return value, (variance, np.zeros(len(value)))
-        position = groups.search(self._table.time, np.arange(len(groups)), np.array(time))
-        weights = np.zeros(len(self._table.time))
-        weights[position[position > groups.starts] - 1] = 1.0
-        moments = self._linear_variance(weights, of)
-        return value, None if moments is None else (
-            np.where(unknown, np.nan, moments[0]),
-            moments[1],
-        )
+            std_err = steps.std_err if of == "survival" else steps.cumhaz_se
+            return GroupValues(value, std_err**2, np.zeros_like(value))
+        every = np.arange(len(self.groups))
+        columns = [
+            self._with_covariances(column, self._step_in_force(every, time), of, reference)
+            for column, time in zip(value.T, times, strict=True)
+        ]
+        return GroupValues(*np.stack(columns, axis=2))
 
     def _logrank_pvalue(self, chosen: Array | None = None) -> float:
         """The p-value of the log-rank test of the `chosen` groups, for curves that have their

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survform.errors import warn
 from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value, two_sided_pvalue
 from survform.numerics import Array, ratio
@@ -38,31 +37,26 @@ def delta_error(gradient: Array, cov: Array) -> Array:
     return np.where(gradient[..., lost].any(axis=-1), np.nan, np.sqrt(squares(gradient @ root)))
 
 
-def against_first(
-    value: Array, variance: Array, shared: Array, alpha: float, df: float = np.inf
+def against_reference(
+    value: Array, variance: Array, shared: Array, reference: int, alpha: float, df: float = np.inf
 ) -> dict[str, Array]:
-    """The difference and the ratio of each later value b to the first, a, with Wald's intervals.
+    """The difference and the ratio of each other value b to the `reference`, a, along axis 0,
+    with Wald's intervals.
 
-    `shared` is each value's covariance with the first. With the ratio q = b / a,
+    `shared` is each value's covariance with a. With the ratio q = b / a,
 
         var(b - a) = var b + var a - 2 cov(a, b),
         var q = (var b + q^2 var a - 2 q cov(a, b)) / a^2.
 
     The ratio's confidence interval is symmetric on the log scale.
     """
-    var_a, var_b = variance[0], variance[1:]
-    cov = shared[1:]
+    a, var_a = value[reference], variance[reference]
+    b, var_b, cov = (np.delete(part, reference, axis=0) for part in (value, variance, shared))
     gap_error = np.sqrt(np.maximum(var_b + var_a - 2 * cov, 0))
-    if (gap_error == 0).any():
-        warn(
-            "A difference has a standard error of 0, so its p-value is NaN. That happens before "
-            "the first event, and between curves that are the same by construction. If there are "
-            "no events yet, compare at a later time."
-        )
-    gap = Prediction.wald(value[1:] - value[0], gap_error, alpha, df)
-    quotient = ratio(value[1:], value[0], np.nan)
+    gap = Prediction.wald(b - a, gap_error, alpha, df)
+    quotient = ratio(b, a, np.nan)
     spread = np.sqrt(np.maximum(var_b + quotient**2 * var_a - 2 * quotient * cov, 0))
-    bounds = positive_limits(quotient, ratio(spread, value[0], np.nan), critical_value(alpha, df))
+    bounds = positive_limits(quotient, ratio(spread, np.abs(a), np.nan), critical_value(alpha, df))
     lower, upper = np.where(quotient > 0, bounds, np.nan)
     columns = gap.named("difference") | {"pvalue": gap.pvalue}
     return columns | {"ratio": quotient, "ratio_lower": lower, "ratio_upper": upper}

@@ -42,9 +42,9 @@ def total_covariance(first: Array, second: Array, within: Array) -> Array:
 
 @np.errstate(all="ignore")
 def pooled_values(
-    scale: str, values: Array, variances: Array, shared: Array | None = None
+    scale: str, values: Array, variances: Array, shared: Array | None = None, reference: int = 0
 ) -> tuple[Array, Array, Array]:
-    """The estimates, their variances, and their covariances with the first, pooled on `scale`.
+    """The estimates, their variances and their covariances with the `reference`, pooled on `scale`.
 
     The arguments are (m, k), and `shared` has those covariances within each imputation. A value
     that some imputation puts at the end of the scale, such as a survival of 1, is pooled as it is.
@@ -58,8 +58,9 @@ def pooled_values(
     estimate = np.where(inside, back(moved.mean(axis=0)), moved.mean(axis=0))
     final = np.where(inside, slope(estimate), 1.0)
     variance = final**2 * total_covariance(moved, moved, variances / slopes**2)
-    within = np.zeros_like(values) if shared is None else shared / (slopes * slopes[:, :1])
-    return estimate, variance, final * final[:1] * total_covariance(moved, moved[:, :1], within)
+    within = np.zeros_like(values) if shared is None else shared / (slopes * slopes[:, [reference]])
+    covariance = total_covariance(moved, moved[:, [reference]], within)
+    return estimate, variance, final * final[[reference]] * covariance
 
 
 @np.errstate(all="ignore")

@@ -18,12 +18,13 @@ from survform import limits
 from survform.advice import with_advice
 from survform.base.forecast import Forecast, LinearFunctional
 from survform.base.traits import CurveTraits
+from survform.curves.comparison import GroupValues
 from survform.curves.state_result import StateResult
 from survform.curves.survival import Curves
 from survform.data.arguments import read_time
-from survform.errors import StorageError, check_choice
+from survform.errors import StorageError
 from survform.inference.bands import simulated_multiplier
-from survform.inference.delta import Prediction, against_first
+from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
@@ -177,13 +178,15 @@ class PredictedCurves(LabelledByRows, Curves):
             isinstance(fit, Withheld) or isinstance(fit.model.frame, Withheld)
         )
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+    def _linear_variance(
+        self, weights: Array, of: str, reference: int = 0
+    ) -> tuple[Array, Array] | None:
         if not self._has_covariances(of):
             return None
         padded = np.zeros(self._real.shape)
         terms = weights * self._survival if of == "survival" else weights
         padded[self._real] = np.where(weights == 0, 0.0, terms)
-        variance, shared = self._curve_forecast.sum_variances(np.nan_to_num(padded))
+        variance, shared = self._curve_forecast.sum_variances(np.nan_to_num(padded), reference)
         known = np.isfinite(self._table.groups.reduce(np.add, padded[self._real]))
         return np.where(known, variance, np.nan), shared
 
@@ -379,36 +382,12 @@ class IncidenceCurves(LabelledByRows, StateResult):
         )
         return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
 
-    @with_advice
-    def compare(self, measure: str, time: float) -> pd.DataFrame:
-        """Each group against the first, allowing for their sharing the model's estimates.
+    def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
+        measure = "risk" if measure == "incidence" else measure
+        return self._curves._to_compare(measure, times, reference)
 
-        Parameters
-        ----------
-        measure : {"incidence", "time_lost"}
-            What to compare.
-        time : float
-            When the incidence is taken, or up to when time is lost.
-
-        Returns
-        -------
-        DataFrame
-            For each later `group`, its `difference` from the first, with its `std_err`, the limits
-            `lower` and `upper`, and its `pvalue`. Then its `ratio` to the first, with the limits
-            `ratio_lower` and `ratio_upper`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
-        >>> fit.survfit({"sex": ["F", "M"]}).compare("incidence", 120)["ratio"].round(2).tolist()
-        [0.8]
-        """
-        lost = check_choice("measure", measure, ("incidence", "time_lost")) == "time_lost"
-        spared, variance, shared = self._curves._to_compare("rmst" if lost else "survival", time)
-        value = (read_time(time, "time") if lost else 1.0) - spared
-        columns = against_first(value, variance, shared, self.alpha, self._interval_df)
-        return pd.DataFrame({"group": self.groups[1:]} | columns)
+    def _comparison_times(self, end: float | None) -> Array:
+        return self._curves._comparison_times(end)
 
     @with_advice
     def summary(self) -> Summary:

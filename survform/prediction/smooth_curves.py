@@ -15,6 +15,7 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.traits import CurveTraits
+from survform.curves.comparison import GroupValues
 from survform.data.arguments import read_probs, read_range, read_time, read_times
 from survform.errors import OptionError
 from survform.inference.delta import Prediction
@@ -261,13 +262,19 @@ class SmoothCurves(PredictedCurves):
         horizons = np.full(len(times), tau)
         return self._long(self._measured("rmst", horizons, "log", times), "mrl", time=times)
 
-    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
+    def _estimates_of(self, measure: str, times: Array, reference: int) -> GroupValues:
+        if times[0] <= 0 and (measure == "rmst" or self._curve_forecast.positive):
+            raise OptionError(f"These curves start at 0, so time={times[0]:g} must be later.")
+        return GroupValues.at_each(
+            times, lambda time: self._estimates_then(measure, time, reference)
+        )
+
+    def _estimates_then(self, measure: str, time: float, reference: int) -> tuple[Array, ...]:
+        """Each group's value at one time, its variance, and its covariance with the reference's."""
         size = len(self.groups)
         # For a quantile, `Forecast.measure` takes a probability in place of a time.
-        time = 0.5 if measure == "median" else read_time(time, "time")
-        if size < 2 or (time <= 0 and (measure == "rmst" or self._curve_forecast.positive)):
-            raise OptionError("compare needs two or more curves, and a time above zero.")
-        kind = {"rmst": "rmst", "median": "quantile"}.get(measure, "cumhaz")
+        time = 0.5 if measure == "median" else time
+        kind = {"survival": "cumhaz", "median": "quantile"}.get(measure, measure)
         logged, gradient = self._curve_forecast.measure(kind, np.full(size, time))
         # `slope` is the derivative of the value by what was measured, for the delta method.
         value = slope = np.where(self._missing, np.nan, np.exp(logged))
@@ -276,7 +283,7 @@ class SmoothCurves(PredictedCurves):
         if measure == "survival":
             value, slope = np.exp(-value), -value * np.exp(-value)
         left, right = self._curve_forecast.covariance(gradient * slope)
-        return value, column_products(left, right), right[:, 0] @ left
+        return value, column_products(left, right), right[:, reference] @ left
 
     def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
         """101 times, by default across follow-up."""

@@ -8,6 +8,7 @@ the same sum of the rows' gradients, followed by each row's distance P_i - P fro
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,10 +19,9 @@ from survform.advice import with_advice
 from survform.base.traits import CurveTraits
 from survform.curves.states import Occupancy, StateCurves, standard_errors
 from survform.curves.timeline import Timeline
-from survform.data.arguments import read_range, read_time
+from survform.data.arguments import read_range
 from survform.errors import OptionError, StorageError, check_choice, warn
 from survform.inference.bands import BAND_METHODS, simulated_multiplier
-from survform.inference.delta import against_first
 from survform.inference.intervals import probability_limits
 from survform.numerics import Array
 from survform.numerics.linalg import column_products, group_sums
@@ -167,65 +167,21 @@ class PredictedStates(LabelledByRows, StateCurves):
             variance[owner == group] = between_knots(knots, at_knots, len(wanted))[back]
         return standard_errors(variance, self._values.probability[step])
 
-    def _sums(self, weights: Array) -> tuple[Array, Array]:
-        """(groups, k): the variance of each group's sum of `weights` times its probabilities,
-        and the covariance of that with the first group's."""
+    def _sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:
         owner = self._values.timeline.curves.ids
         pairs = []
         for group in range(len(self.groups)):
             steps = np.flatnonzero((owner == group) & (weights != 0))
             pairs.append(self._covariance(self._gradient(group, steps, weights[steps, None])))
-        variances = [column_products(left, right) for left, right in pairs]
-        return np.array(variances), np.array(
-            [column_products(left, pairs[0][1]) for left, _ in pairs]
-        )
+        variance = [column_products(left, right) for left, right in pairs]
+        shared = [column_products(left, pairs[reference][1]) for left, _ in pairs]
+        return np.array(variance), np.array(shared)
 
     def _area_variance(self, widths: Array) -> Array:
-        return super()._area_variance(widths) if self._in_closed_form else self._sums(widths)[0]
-
-    @with_advice
-    def compare(self, measure: str, time: float) -> pd.DataFrame:
-        """Each group against the first, state by state.
-
-        Parameters
-        ----------
-        measure : {"probability", "rmst"}
-            The probability of being in the state, or the mean time spent in it.
-        time : float
-            When the probability is taken, or where the mean time ends.
-
-        Returns
-        -------
-        DataFrame
-            For each later `group` and each `state`, its `difference` from the first, with its
-            `std_err`, the limits `lower` and `upper`, and its `pvalue`. Then its `ratio` to the
-            first, with the limits `ratio_lower` and `ratio_upper`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
-        >>> curves = fit.survfit({"sex": ["F", "M"]})
-        >>> curves.compare("probability", 120)[["state", "difference"]].round(3)
-          state  difference
-        0  (s0)      -0.071
-        1     1      -0.009
-        2     2       0.080
-        """
-        values = self._values
-        time = read_time(time, "time")
-        step, unknown = values.locate(np.array([time]))
-        if len(self.groups) < 2 or unknown.any() or time <= values.origin:
-            raise OptionError(
-                "compare needs two or more curves, and a time within their follow-up."
-            )
-        weights = np.bincount(step[:, 0], minlength=len(values.probability)).astype(float)
-        if check_choice("measure", measure, ("probability", "rmst")) == "rmst":
-            weights = values.timeline.widths(values.origin, time)
-        totals = values.timeline.curves.reduce(np.add, weights[:, None] * values.probability)
-        columns = against_first(totals, *self._sums(weights), self.alpha, self._interval_df)
-        group, state = np.indices(totals[1:].shape).reshape(2, -1)
-        return self._labelled(group + 1, state, {k: v.ravel() for k, v in columns.items()})
+        if not self._in_closed_form:
+            return super()._area_variance(widths)
+        # The work arrays are cached on a copy, and so are freed with it.
+        return replace(self._source).area_variance(widths)
 
     @with_advice
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:

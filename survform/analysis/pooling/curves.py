@@ -27,6 +27,7 @@ from survform.analysis.pooling.tables import (
     with_mean_counts,
 )
 from survform.base.traits import CurveTraits
+from survform.curves.comparison import GroupValues
 from survform.curves.survival import Curves
 from survform.errors import OptionError
 from survform.inference.rubin import pooled_limits, pooled_values
@@ -239,12 +240,18 @@ class PooledCurves(Pooled, Curves):
         tables = [each.hazard(times, *options, **named) for each in self.curves]
         return self._pooled(tables, "hazard", self._scale("hazard"))
 
-    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
-        time = self._tau(time) if measure == "rmst" else time
-        at_one_time = measure not in ("rmst", "median")
-        curves = self.curves if at_one_time else [each._placed("midpoint") for each in self.curves]
-        compared = np.array([each._to_compare(measure, time) for each in curves])
-        return pooled_values(self._scale(measure), *compared.transpose(1, 0, 2))
+    def _warn_of_few_events(self, time: float, reference: int) -> None:
+        self.curves[0]._warn_of_few_events(time, reference)
+
+    def _default_horizon(self) -> float | None:
+        return self._tau(None)
+
+    def _estimates_of(self, measure: str, times: Array, reference: int) -> GroupValues:
+        each = [curves._to_compare(measure, times, reference) for curves in self.curves]
+        values, variances, shared = np.stack(each, axis=1)
+        return GroupValues(
+            *pooled_values(self._scale(measure), values, variances, shared, reference)
+        )
 
     def bands(self, *args: Any, **options: Any) -> NoReturn:
         raise OptionError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,19 @@ from survform.analysis.pooling.tables import (
     Pooled,
     first_of,
     mean_of,
-    pooled_comparison,
     pooled_table,
     pooling,
     stacked,
 )
 from survform.base.traits import CurveTraits
+from survform.curves.comparison import GroupValues
 from survform.curves.state_result import StateResult
 from survform.curves.states import StateTables
 from survform.curves.survival import Curves
 from survform.errors import OptionError
 from survform.inference.intervals import closing_limits
 from survform.inference.rubin import pooled_values
+from survform.numerics import Array
 from survform.prediction.profile_labels import anonymous_pool
 from survform.report.summary import Summary
 from survform.report.table import Table
@@ -46,7 +46,7 @@ class PooledStates(Pooled, StateResult):
     They are pooled as they are, so that they still add to one, and the confidence intervals keep
     the shape of each imputation's. The numbers at risk are means over the imputations. The summary
     shows each curve at the last time at which all the imputations know it. If the curves have
-    `compare`, `quantile` or `median`, so have these.
+    `quantile` or `median`, so have these.
 
     Attributes
     ----------
@@ -73,7 +73,6 @@ class PooledStates(Pooled, StateResult):
     def _combiners(self) -> Mapping[str, Combiner]:
         quantiles = pooling("quantile", "log", self._interval_df)
         return {
-            "compare": partial(pooled_comparison, df=self._interval_df),
             "quantile": quantiles,
             "median": quantiles,
             "states": first_of,
@@ -158,6 +157,16 @@ class PooledStates(Pooled, StateResult):
         table = self.at(self._times).loc[:, :"upper"]
         steps = pd.concat([each.to_frame()[["group", "time"]] for each in self.curves])
         return table.dropna(subset="std_err").merge(steps.drop_duplicates())
+
+    def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
+        each = [curves._to_compare(measure, times, reference) for curves in self.curves]
+        values, variances, shared = np.stack(each, axis=1)
+        return GroupValues(*pooled_values("probability", values, variances, shared, reference))
+
+    def _comparison_times(self, end: float | None) -> Array:
+        each = [curves._comparison_times(end) for curves in self.curves]
+        times = np.unique(np.concatenate(each))
+        return times[times <= min(part.max(initial=-np.inf) for part in each)]
 
     def _counted(self, what: str, times: Any) -> pd.DataFrame:
         return mean_of([each._counted(what, times) for each in self.curves])

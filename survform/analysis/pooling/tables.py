@@ -12,8 +12,7 @@ import pandas as pd
 
 from survform.errors import DataError, OptionError
 from survform.inference.rubin import pooled_limits, pooled_values
-from survform.inference.tails import two_sided_pvalue
-from survform.numerics import Array, ratio
+from survform.numerics import Array
 
 COUNTS = ("n_risk", "n_event", "n_censor")
 _KEYS = ("group", "state", "cause", "stratum", "time", "prob")
@@ -71,18 +70,6 @@ def pooled_table(
 def pooling(name: str, scale: str, df: float = np.inf) -> Combiner:
     """`pooled_table` for the estimates of one tool."""
     return functools.partial(pooled_table, name=name, scale=scale, df=df)
-
-
-def pooled_comparison(tables: Sequence[pd.DataFrame], alpha: float, df: float) -> pd.DataFrame:
-    """The tables of `compare`: differences are pooled as they are, and ratios on the log scale."""
-    pooled = pooled_table(tables, alpha, "difference", "identity", df)
-    pooled["pvalue"] = two_sided_pvalue(ratio(pooled["difference"], pooled["std_err"], np.nan), df)
-    ratios, lower, upper = (stacked(tables, k) for k in ("ratio", "ratio_lower", "ratio_upper"))
-    pooled["ratio"] = pooled_values("log", ratios, np.zeros_like(ratios))[0]
-    pooled["ratio_lower"], pooled["ratio_upper"] = pooled_limits(
-        "log", ratios, lower, upper, alpha, df
-    )
-    return pooled
 
 
 class NotPooled(OptionError, AttributeError):

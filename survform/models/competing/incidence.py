@@ -19,6 +19,7 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.base.traits import CurveTraits
 from survform.curves import pseudo
+from survform.curves.comparison import AREAS, GroupValues
 from survform.curves.pseudo import WithRowInfluence
 from survform.curves.states import Occupancy, StateTables, note_stuck, standard_errors
 from survform.data.arguments import read_time
@@ -281,10 +282,25 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
             variance += incidence**2 * curves.cumsum(noise * inverse**2)
         return variance
 
-    def _area_variance(self, widths: Array) -> Array:
+    def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
+        if self._jackknife is not None or measure in AREAS:
+            return super()._to_compare(measure, times, reference)
+        # The groups are independent, so the curves' standard errors are all that is needed.
+        step, unknown = self._values.locate(times)
+        value = np.where(unknown[:, :, None], np.nan, self._values.probability[step])
+        variance = np.where(np.isnan(value), np.nan, self._values.std_err[step] ** 2)
+        return GroupValues(value, variance, np.zeros_like(value))
+
+    def _sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:
+        if self._jackknife is None:
+            variance = self._counting_sum_variance(weights)
+            return variance, np.zeros_like(variance)
+        # The work arrays are cached on a copy, and so are freed with it.
+        variance, shared = replace(self._jackknife).sum_variances(weights, reference)
+        return variance[:, 1:], shared[:, 1:]
+
+    def _counting_sum_variance(self, widths: Array) -> Array:
         """That of the area under F: as `_counting_variance`, with each effect integrated over t."""
-        if self._jackknife is not None:
-            return replace(self._jackknife).area_variance(widths)[:, 1:]
         curves, incidence = self._values.timeline.curves, self._values.probability
         left = curves.cumsum(widths, reverse=True)[:, None]
         area = curves.cumsum(widths[:, None] * incidence, reverse=True)

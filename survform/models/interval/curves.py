@@ -131,15 +131,17 @@ class NPMLECurves(IntervalCurves):
             np.where(blank, np.minimum(plain["upper"], 1), upper),
         )
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+    def _linear_variance(
+        self, weights: Array, of: str, reference: int = 0
+    ) -> tuple[Array, Array] | None:
         """Over the replicates: the variance of each group's weighted sum, and its covariance with
-        the first group's."""
+        the `reference` group's."""
         replicates = self._replicates[0 if of == "survival" else 1]
         if replicates.shape[1] < 2:
             return None
         sums = self._table.groups.reduce(np.add, weights[:, None] * replicates)
         sums -= sums.mean(axis=1, keepdims=True)
-        shared = np.zeros(len(sums)) if self._independent_groups else sums @ sums[0]
+        shared = np.zeros(len(sums)) if self._independent_groups else sums @ sums[reference]
         return (sums**2).sum(axis=1) / (sums.shape[1] - 1), shared / (sums.shape[1] - 1)
 
     @with_advice

@@ -13,7 +13,7 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.curves.survival import Curves
 from survform.data.response import Surv
-from survform.errors import check_choice, check_text
+from survform.errors import check_choice
 from survform.models.interval.cells import CellRuns, Cells
 from survform.numerics import Array
 from survform.risksets import RiskSets, ranges
@@ -309,33 +309,3 @@ class IntervalCurves(Curves):
         [0.01, 0.065]
         """
         return Curves.hazard(self._midway, times, bandwidth, kernel)
-
-    @with_advice
-    def compare(self, measure: str, time: Any = None) -> pd.DataFrame:
-        """Each group against the first.
-
-        Parameters
-        ----------
-        measure : {"survival", "cumhaz", "rmst", "median"}
-            "rmst" and "median" put each fall at its interval's midpoint. The others are NaN inside
-            an interval in which a curve falls.
-        time : float, optional
-            When survival or the cumulative hazard is taken, or where the restricted mean ends.
-
-        Returns
-        -------
-        DataFrame
-            A row for each later `group`: the `difference`, with its `std_err`, confidence limits
-            `lower` and `upper` and `pvalue`, and the `ratio`, with `ratio_lower` and `ratio_upper`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> formula = "Surv(lower, upper, type='interval2') ~ treat"
-        >>> curves = sf.survfit(formula, sf.datasets.load("cosmesis"), n_boot=20)
-        >>> curves.compare("rmst", 40)["difference"].round(1).tolist()
-        [-6.8]
-        """
-        if check_text("measure", measure) not in ("rmst", "median"):
-            return super().compare(measure, time)
-        return Curves.compare(self._midway, measure, time)

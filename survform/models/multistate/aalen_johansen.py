@@ -185,6 +185,10 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         self.transitions = rows.transitions(frame.sample)
         self._source = replace(source)  # a copy without the work arrays
 
+    def _sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:
+        # The work arrays are cached on a copy, and so are freed with it.
+        return replace(self._source).sum_variances(weights, reference)
+
     def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         if kind == "area" and self._first_known != self._values.origin:
             warn(

@@ -28,7 +28,7 @@ from survform.inference.sampling.variance import Sampling
 from survform.models.multistate.histories import Histories
 from survform.models.multistate.products import Chain, generator
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import group_sums
+from survform.numerics.linalg import column_products, group_sums
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 
@@ -234,14 +234,22 @@ class ProductIntegral:
                 influence += column[:, None] * effect[step, s]
         return influence
 
-    def area_variance(self, widths: Array) -> Array:
-        """(curves, k): the variance of each curve's sum of ``widths * probability``."""
-        rows = self.histories
-        curves = self.timeline.curves
-        influence = self.influence(widths)
-        if rows.sampling is not None:
-            by_curve = (influence * (self.group == g)[:, None] for g in range(len(curves)))
-            return np.array([np.diag(rows.sampling.variance(part)) for part in by_curve])
-        units, codes = np.unique(self._units(rows.unit), return_inverse=True)
-        totals = group_sums(codes, len(units), np.ones(len(codes)), influence)
-        return group_sums(units % len(curves), len(curves), np.ones(len(units)), totals**2)
+    def sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:
+        """(curves, k) each: the variance of each curve's sum of ``weights * probability``, and its
+        covariance with the `reference` curve's, which comes from the units that they share."""
+        size = len(self.timeline.curves)
+        influence = self.influence(weights)
+        of_reference = self._sampling.totals(influence * (self.group == reference)[:, None])
+        if self.histories.sampling is not None:
+            variance, shared = np.empty((2, size, influence.shape[1]))
+            for curve in range(size):
+                totals = self._sampling.totals(influence * (self.group == curve)[:, None])
+                variance[curve] = column_products(totals, totals)
+                shared[curve] = column_products(totals, of_reference)
+            return variance, shared
+        unit = self.histories.unit
+        pairs, codes = np.unique(self._units(unit), return_inverse=True)
+        ones = np.ones(len(codes))
+        totals = group_sums(codes, len(pairs), ones, influence)
+        variance = group_sums(pairs % size, size, np.ones(len(pairs)), totals**2)
+        return variance, group_sums(self.group, size, ones, influence * of_reference[unit])

@@ -23,7 +23,6 @@ is a quadratic in G(k), whose three coefficients are running sums over the entri
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -137,31 +136,36 @@ class CurveRows:
         _, entry, leaving = self._ends(loading, hazard)
         return entry + leaving
 
-    def total_variance(self, loading: Array, hazard: Array) -> tuple[Array, Array]:
-        """Per group, the variance of the whole sum, and its covariance with the first group's."""
+    def total_variance(
+        self, loading: Array, hazard: Array, reference: int = 0
+    ) -> tuple[Array, Array]:
+        """Per group, the variance of the whole sum, and its covariance with the `reference`'s."""
         influence = self.influence(loading, hazard)
         if self.sampling is not None:
-            return self._declared_total(self.sampling, influence)
+            return self._declared_total(self.sampling, influence, reference)
         unit, unit_group = self.units
         size = len(self.slots)
         variance = np.bincount(unit_group, np.bincount(unit, influence) ** 2, size)
         if self.clusters is None:
             return variance, np.zeros(size)
         # Two groups are correlated through the clusters that have rows in both.
-        of_first = np.bincount(self.clusters, influence * (self.group == 0))
-        return variance, np.bincount(self.group, influence * of_first[self.clusters], size)
+        of_reference = np.bincount(self.clusters, influence * (self.group == reference))
+        return variance, np.bincount(self.group, influence * of_reference[self.clusters], size)
 
-    def _declared_total(self, sampling: Sampling, influence: Array) -> tuple[Array, Array]:
+    def _declared_total(
+        self, sampling: Sampling, influence: Array, reference: int
+    ) -> tuple[Array, Array]:
         """`total_variance` under a design, in which any two groups may be correlated."""
-        totals = (
-            sampling.totals((influence * (self.group == g))[:, None])[:, 0]
-            for g in range(len(self.slots))
-        )
-        first = next(totals)
+
+        def totals_of(group: int) -> Array:
+            return sampling.totals((influence * (self.group == group))[:, None])[:, 0]
+
+        of_reference = totals_of(reference)
         variance, shared = np.empty((2, len(self.slots)))
-        for g, total in enumerate(itertools.chain([first], totals)):
-            variance[g] = total @ total
-            shared[g] = total @ first
+        for group in range(len(self.slots)):
+            totals = of_reference if group == reference else totals_of(group)
+            variance[group] = totals @ totals
+            shared[group] = totals @ of_reference
         return variance, shared
 
     def _counts(self, weights: Array) -> tuple[Array, Array]:

@@ -210,15 +210,17 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         pointwise = self.variance == "peto" and of == "survival"
         return None if pointwise or self.variance == "robust" else self._terms(of)
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+    def _linear_variance(
+        self, weights: Array, of: str, reference: int = 0
+    ) -> tuple[Array, Array] | None:
         if self._rows is None:
-            return super()._linear_variance(weights, of)
+            return super()._linear_variance(weights, of, reference)
         if self._replicated:
             total = self._table.groups.reduce
             sums = np.array([total(np.add, weights * change) for change in self._changes(of)])
-            return (sums**2).sum(axis=0), sums[:, 0] @ sums
+            return (sums**2).sum(axis=0), sums[:, reference] @ sums
         loading, hazard = self._loading(of)
-        return self._rows.total_variance(self._leverage(weights, of) * loading, hazard)
+        return self._rows.total_variance(self._leverage(weights, of) * loading, hazard, reference)
 
     def _known_until(self) -> Array:
         """The time after which each curve is not known."""
@@ -262,20 +264,17 @@ class ProductLimitCurves(WithRowInfluence, Curves):
     def _final_cumhaz(self) -> Array:
         return self._steps.cumhaz[self._table.groups.stops - 1]
 
-    def _to_compare(self, measure: str, time: Any) -> tuple[Array, Array, Array]:
-        moments = super()._to_compare(measure, time)
-        if self.variance != "robust":  # sampling weights do not count events
-            self._warn_of_few_events(np.inf if time is None else read_time(time, "time"))
-        return moments
-
-    def _warn_of_few_events(self, time: float) -> None:
+    def _warn_of_few_events(self, time: float, reference: int) -> None:
         """Wald's test rejects a true hypothesis in a quarter of studies if a small group, with two
         expected events by `time`, is compared with a large one."""
+        if self.variance == "robust":  # sampling weights do not count events
+            return
         table = self._table
         events = table.groups.reduce(np.add, table.n_event * (table.time <= time))
         size = table.groups.reduce(np.maximum, table.n_risk)
-        # Each later group is compared with the first, and the first with all of them.
-        largest_rival = np.append(size[1:].max(), np.full(len(size) - 1, size[0]))
+        # Each other group is compared with the reference, and the reference with all of them.
+        largest_rival = np.full(len(size), size[reference])
+        largest_rival[reference] = np.delete(size, reference).max()
         doubtful = (events < _FEW_EVENTS) & (_MUCH_LARGER * size <= largest_rival)
         if doubtful.any():
             warn(

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
+from survform.curves.comparison import GroupValues
 from survform.curves.result import CurveResult
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
@@ -22,6 +23,7 @@ from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value
 from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
+from survform.numerics import Array
 from survform.plotting import curves as curve_plots
 from survform.report.plots.time_plot import Drawing
 from survform.report.summary import Summary
@@ -124,38 +126,26 @@ class MeanCumulative(CurveResult):
         """
         return self._means(self._curves.at(times))
 
-    @with_advice
-    def compare(self, time: Any) -> pd.DataFrame:
-        """Set each group's mean count against that of the first.
+    @property
+    def _interval_df(self) -> float:  # type: ignore[override]
+        return self._curves._interval_df
 
-        Parameters
-        ----------
-        time : float
-            When the counts are taken. Every group must be followed until then.
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        return ("mean",)
 
-        Returns
-        -------
-        DataFrame
-            `group difference std_err lower upper pvalue ratio ratio_lower ratio_upper`. `pvalue`
-            tests the difference.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> bladder = sf.datasets.load("bladder2")
-        >>> counts = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
-        >>> counts.compare(36)[["group", "difference", "pvalue", "ratio"]].round(3)
-          group  difference  pvalue  ratio
-        0  rx=2      -0.585   0.188  0.697
-        """
-        short = self.at(time)["mean"].isna().to_numpy()
+    def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
+        last = self._curves._last_times
+        short = last < times[-1]
         if short.any():
-            last = self._curves._last_times.min()
             raise OptionError(
-                f"time={time!r} is past the follow-up of {listing(self.at(time)['group'][short])}. "
-                f"Use {last:g} or less."
+                f"time={times[-1]:g} is past the follow-up of {self._curves._named(short)}. "
+                f"Use {last.min():g} or less."
             )
-        return self._curves.compare("cumhaz", time)
+        return self._curves._to_compare("cumhaz", times, reference)
+
+    def _comparison_times(self, end: float | None) -> Array:
+        return self._curves._comparison_times(end)
 
     @with_advice
     def summary(self) -> Summary:

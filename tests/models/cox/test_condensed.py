@@ -39,6 +39,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:Censoring depends on x")  # as it does in this cohort
 def test_nodes_give_the_direct_sums(case, monkeypatch):
     function, formula, options, curve_options = CASES[case]
     fit = function(formula, DATA, **options)

@@ -68,8 +68,8 @@ def test_a_comparison_before_the_first_event_says_why_it_has_no_pvalue():
 def test_grays_test_of_a_cause_without_events_says_why_it_is_nan():
     cause = pd.Categorical(["a", "a", "none", "a"] * 3, ["none", "a", "b"])
     curves = sf.cuminc(Y + "arm", {"t": np.arange(1, 13), "d": cause, "arm": [0, 1] * 6})
-    assert "has no events" in " ".join(curves.summary().as_text().split())
-    with pytest.warns(sf.SurvformWarning, match="'b' has no events"):
+    assert "no events of cause" in " ".join(curves.summary().as_text().split())
+    with pytest.warns(sf.SurvformWarning, match="no events of cause 'b'"):
         assert curves.tests["pvalue"].isna().tolist() == [False, True]
 
 

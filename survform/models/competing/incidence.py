@@ -509,7 +509,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         absent = np.array(self._names, dtype=object)[~self._n_event.any(axis=0)]
         if not len(absent):
             return []
-        return [f"Cause {listing(absent)} has no events in these rows, so its Gray's test is NaN."]
+        return [f"There are no events of cause {listing(absent)}, so Gray's test is NaN there."]
 
     @property
     def tests(self) -> pd.DataFrame:

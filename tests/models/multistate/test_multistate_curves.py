@@ -164,7 +164,8 @@ def test_a_curve_is_known_past_its_end_only_if_all_have_failed():
         close(curves.time_lost(4)["time_lost"], [np.nan, np.nan, 1, 1])
     flat = sf.cuminc("Surv(t, factor(0 * k, 0:2)) ~ g", data)
     assert not flat.at(3)["incidence"].any()
-    assert flat.tests["pvalue"].isna().all()
+    with pytest.warns(sf.SurvformWarning, match="no events of cause"):
+        assert flat.tests["pvalue"].isna().all()
 
 
 @pytest.mark.parametrize("estimator", [sf.cuminc, sf.survfit])

@@ -93,7 +93,9 @@ class CountsUntilDeath(ProductLimitCurves):
         survival = alive * (1 - self._death_hazard)
         return Steps(survival, np.full(len(mean), np.nan), mean, np.sqrt(np.maximum(variance, 0.0)))
 
-    def _linear_variance(self, weights: Array, of: str) -> tuple[Array, Array] | None:
+    def _linear_variance(
+        self, weights: Array, of: str, reference: int = 0
+    ) -> tuple[Array, Array] | None:
         if of != "cumhaz":
             return None
         groups = self._table.groups
@@ -103,4 +105,4 @@ class CountsUntilDeath(ProductLimitCurves):
         rows, ones, expected = self._residual_sum(
             per_rate / self._table.n_risk, -later * self._death_loading
         )
-        return rows.total_variance(ones, expected)
+        return rows.total_variance(ones, expected, reference)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.base.result import Result
 from survform.base.traits import CurveTraits
+from survform.base.weight_plot import WithWeightPlot
 from survform.curves import comparison
 from survform.curves.plot_options import PlotOptions
 from survform.errors import OptionError, listing
@@ -18,7 +18,7 @@ from survform.numerics import Array
 from survform.report.plots.time_plot import Drawing
 
 
-class CurveResult(Result):
+class CurveResult(WithWeightPlot):
     """A result that holds a curve, or several, for each of its groups."""
 
     groups: list[str]
@@ -268,6 +268,8 @@ class CurveResult(Result):
             The times of the ticks and the tables, or the step between them.
         table : str or list of str, optional
             Any of "n_risk", "n_event" and "n_censor". The last two count up to and at each time.
+            Under survey, estimated or fractional weights they count people, and
+            "n_risk_weighted" gives the sums of the weights at risk.
         by : str, optional
             A grouping variable, or "state" or "cause", to give a panel to each of its levels.
         states : str or list of str, optional

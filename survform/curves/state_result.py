@@ -15,9 +15,12 @@ from survform.curves.plot_options import PlotOptions
 from survform.curves.result import CurveResult
 from survform.data.arguments import read_times
 from survform.errors import OptionError
+from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.report.plots.time_plot import Drawing, Names
 from survform.report.table import pvalue_text
+from survform.risksets import RiskSets
+from survform.risksets.table import RiskTable
 
 
 class StateResult(CurveResult):
@@ -80,10 +83,28 @@ class StateResult(CurveResult):
             .rename_axis(columns="time")
         )
 
+    _people: RiskTable | None = None
+
+    def _keep_weighting(self, frame: ModelFrame, start_time: float | None) -> None:
+        """Keep what the plots show of weights that are not counts: the people, and the history."""
+        self._weight_history = frame.sample.weight_history
+        if frame.sampling_weights:
+            first = -np.inf if start_time is None else start_time
+            rows = np.flatnonzero(frame.response.time >= first)
+            response = frame.response[rows]
+            ids = frame.groups.get("id")
+            sets = RiskSets.of(response, frame.groups["group"][rows], every_time=True)
+            ones = np.ones(len(rows))
+            self._people = RiskTable.of(sets, response, ones, None if ids is None else ids[rows])
+
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
         """As `Curves._counted`. The events are those of all causes, or all transitions."""
         table = self.at_risk(times)
-        if what != "n_risk":
+        if what == "n_risk_weighted":
+            return table
+        if self._people is not None:
+            table[:] = self._people.counted(what, times)
+        elif what != "n_risk":
             counts = self._counts_of(what)
             for group in self.groups:
                 by_time = counts[group].sort_index()

@@ -30,6 +30,7 @@ from survform.base.traits import CurveTraits
 from survform.curves.comparison import GroupValues
 from survform.curves.survival import Curves
 from survform.errors import OptionError
+from survform.formula.weight_history import WeightHistory
 from survform.inference.rubin import pooled_limits, pooled_values
 from survform.numerics import Array
 from survform.numerics.segments import Segments
@@ -199,6 +200,9 @@ class PooledCurves(Pooled, Curves):
     @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
         return mean_of([each.at_risk(times) for each in self.curves])
+
+    def _weights_over_time(self) -> WeightHistory | None:
+        return self.curves[0]._weights_over_time()
 
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
         return mean_of([each._counted(what, times) for each in self.curves])

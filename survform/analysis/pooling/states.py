@@ -27,6 +27,7 @@ from survform.curves.state_result import StateResult
 from survform.curves.states import StateTables
 from survform.curves.survival import Curves
 from survform.errors import OptionError
+from survform.formula.weight_history import WeightHistory
 from survform.inference.intervals import closing_limits
 from survform.inference.rubin import pooled_values
 from survform.numerics import Array
@@ -183,7 +184,10 @@ class PooledStates(Pooled, StateResult):
 
     @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:
-        return self._counted("n_risk", times)
+        return self._counted("n_risk_weighted", times)
+
+    def _weights_over_time(self) -> WeightHistory | None:
+        return self.curves[0]._weights_over_time()
 
     def _areas(self, name: str, tau: float) -> pd.DataFrame:
         if (name == "time_lost") != (self._traits.split_by == "cause"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,7 @@ from survform.formula.request import Request
 from survform.inference.sampling.variance import described
 from survform.models.interval.bootstrap import CurveReader, CurveResampler
 from survform.models.interval.cells import CellRuns, Cells, innermost, kept
+from survform.models.interval.comparison import compare_rows
 from survform.models.interval.masses import unlinked_cells
 from survform.models.interval.npmle import (
     Maximum,
@@ -34,6 +36,7 @@ from survform.models.interval.npmle import (
     observed_points,
 )
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, expected_table
+from survform.models.ranktests.logrank import rank_rows
 from survform.numerics import Array
 from survform.report.summary import Summary
 from survform.report.table import format_likelihood
@@ -76,6 +79,7 @@ class NPMLECurves(IntervalCurves):
     _independent_groups = True
 
     _traits = CurveTraits(empirical=True, interval_censored=True)
+    _rows_to_test: ModelFrame | None = None
 
     def __init__(
         self,
@@ -101,6 +105,21 @@ class NPMLECurves(IntervalCurves):
     @property
     def _survival(self) -> Array:
         return self._values[0]
+
+    def _logrank_pvalue(self, chosen: Array | None = None) -> float:
+        """That of `survdiff` on the rows of the `chosen` groups."""
+        frame = self._rows_to_test
+        if frame is None:
+            raise OptionError(
+                "These curves hold no rows for a test, as when they have a start_time=. Give the "
+                "test, as in pvalue=sf.survdiff(...)."
+            )
+        if chosen is not None:
+            frame = frame.take(np.flatnonzero(np.isin(frame.groups["group"].codes, chosen)))
+        if len(frame.groups["group"].levels) < 2:
+            raise OptionError("pvalue=True needs two or more groups. Remove it.")
+        exact = not frame.response.features & {"interval", "right_trunc"}
+        return (rank_rows(frame) if exact else compare_rows(frame)).pvalue
 
     def _without_errors(self) -> Steps:
         unknown = np.full(self._values.shape[1], np.nan)
@@ -205,6 +224,9 @@ def npmle(
     notes = _checked(best, cells, runs, group.labels, counted)
     mass = cell_masses(cells.strata, best.hazard)
     table, left, through = expected_table(cells, rows, frame.response, frame.weights, mass)
+    if frame.sampling_weights:
+        people = expected_table(cells, rows, frame.response, np.ones(len(frame)), mass)[0]
+        table = replace(table, people=people)
     if start_time is not None:
         later = _rows_from(start, cells, best.hazard, table, group.labels)
         table = table.take(kept(table.groups, later)[0], later)
@@ -240,6 +262,7 @@ def npmle(
         facts=facts,
         notes=notes + _conditions(frame, biased),
     )
+    curves._rows_to_test = frame if start_time is None else None
     curves._origin = 0.0 if start_time is None else start
     curves._independent_groups = "cluster" not in frame.groups
     return curves

@@ -19,6 +19,7 @@ from survform.curves.result import CurveResult
 from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.formula.weight_history import WeightHistory
 from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value
 from survform.models.nonparametric.curve_counts import CurveCounts
@@ -76,6 +77,9 @@ class MeanCumulative(CurveResult):
 
     def _test_note(self, groups: list[str], states: Any) -> str:
         raise OptionError("Mean counts have no test of their own. Give pvalue= a test or a number.")
+
+    def _weights_over_time(self) -> WeightHistory | None:
+        return self._curves._weights_over_time()
 
     def _counted(self, what: str, times: Any) -> pd.DataFrame:
         return self._curves._counted(what, times)

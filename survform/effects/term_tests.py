@@ -31,7 +31,7 @@ from survform.base.result import TestResult
 from survform.data.columns import Columns
 from survform.data.values import Basis, numbers_of
 from survform.effects.estimable import estimable_part
-from survform.errors import DataError, check_choice, warn
+from survform.errors import DataError, OptionError, check_choice, listing, warn
 from survform.formula.design import Design, Term, Variable
 from survform.formula.evaluate import Scope
 from survform.formula.parser import parse
@@ -140,6 +140,13 @@ class FittedTerm:
                 if label in known:
                     copies = known[label][None] if part else model._copies_of(term)
                     by_label[label] = cls(label, part, term, design, known[label], copies)
+        shared = [label for label in known if label not in by_label]
+        if shared:
+            raise OptionError(
+                f"The baseline has the covariates of {listing(shared)}, so the terms cannot be "
+                "taken out of the formula one at a time. Test them with wald_test(terms=[...]), "
+                "or compare two fits with anova(small, large)."
+            )
         return [by_label[label] for label in known]
 
     @property

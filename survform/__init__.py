@@ -16,6 +16,7 @@ _MODULES = {
     "formula.weighting": "Counts",
     "inference.sampling.survey": "Survey",
     "inference.sampling.propensity": "Propensity",
+    "models.censoring.weights": "Censoring",
     "models.cox.case_cohort": "cch",
     "analysis.missing.impute": "impute",
     "analysis.pooling.pool": "pool",

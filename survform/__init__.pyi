@@ -48,6 +48,7 @@ from survform.models.additive.aalen import AalenAdditive as AalenAdditive
 from survform.models.additive.aalen import aareg as aareg
 from survform.models.additive.lin_ying import LinYing as LinYing
 from survform.models.additive.lin_ying import addreg as addreg
+from survform.models.censoring.weights import Censoring as Censoring
 from survform.models.competing.expansion import finegray as finegray
 from survform.models.competing.fine_gray import FineGray as FineGray
 from survform.models.competing.fine_gray import crr as crr

@@ -220,6 +220,7 @@ def survdiff(
     trend: Any = None,
     alternative: str = "two-sided",
     variance: str | None = None,
+    id: Any = None,
     cluster: Any = None,
     progress: bool | None = None,
     weights: Any = None,
@@ -252,6 +253,9 @@ def survdiff(
         at higher trend scores.
     variance : {"hypergeometric", "permutation", "robust"}, optional
         By default hypergeometric, unless clusters or fractional weights call for the robust one.
+    id : str or array_like, optional
+        The subject of each (start, stop] row. Weights that change over follow-up need it, and a
+        robust variance is then by subject.
     cluster : str or array_like, optional
         The independent unit of each row, such as a family or a hospital. It makes the variance
         robust.
@@ -319,9 +323,14 @@ def survdiff(
         subset=subset,
         missing=missing,
         context=context,
+        id=id,
         cluster=cluster,
     )
     method: Any = rank_test
+    if id is not None and (is_partitioned(data) or request.response.features - {"entry"}):
+        raise OptionError(
+            "survdiff takes id= for right-censored or start-stop rows in memory. Use cluster=."
+        )
     if is_partitioned(data):
         check_partitioned("survdiff", request)
         from survform.distributed.logrank import dask_rank_test

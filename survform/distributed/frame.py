@@ -54,7 +54,7 @@ class DaskFrame(Withheld):
     The factors `strata` and `groups` have no rows either, and clusters and ids have no levels.
     """
 
-    scheme = None  # surveys and propensities are refused with the request
+    scheme = paths = None  # surveys and estimated weights are refused with the request
 
     def __init__(
         self, request: DaskRequest, accepts: Accepts, parts: Mapping[str, Any] | None = None

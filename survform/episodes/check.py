@@ -63,11 +63,12 @@ def check_first_events(frame: ModelFrame, function: str) -> None:
         f"{function} is for each subject's first event. Remove the later rows or, for events that "
         "recur or follow one another, use coxph or survfit with id=."
     )
-    if "cluster" not in frame.groups:
+    subject = frame.groups.get("id", frame.groups.get("cluster"))
+    if subject is None:
         if _enter_at_events(y.entry, y.time[y.event]):
             warn(f"Many rows start just as another ends in an event, as if they followed. {remedy}")
         return
-    previous, gap, overlap = history_faults(frame.groups["cluster"].codes, y.entry, y.time)
+    previous, gap, overlap = history_faults(subject.codes, y.entry, y.time)
     after_event = (previous >= 0) & y.event[previous]
     one_history = (after_event & ~gap).any() or after_event.sum() >= _FEWEST_COINCIDENCES
     if one_history and not overlap.any():

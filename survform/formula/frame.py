@@ -35,6 +35,7 @@ from survform.formula.selection import Evaluated, Gaps
 from survform.formula.side_formulas import without_dot
 from survform.formula.terms import Formula, expand, term_label
 from survform.formula.weight_history import WeightHistory
+from survform.formula.weight_paths import WeightPaths
 from survform.formula.weighting import Scheme, Weighed
 from survform.numerics import Array, narrow
 
@@ -60,6 +61,8 @@ class Accepts:
     needs_events: bool = True
     wide: bool = False
     designs: bool = False
+    paths: bool = False
+    """Whether it honours `ModelFrame.paths`, and so takes censoring weights."""
 
 
 # For each feature of a response, the functions that can take it.
@@ -194,6 +197,8 @@ class ModelFrame:
     scheme: Scheme | None = None
     order: Array | None = None
     """The order of the times and entry times together, if known. It spares `RiskSets` a sort."""
+    paths: WeightPaths | None = None
+    """What multiplies the `weights` at each time, under censoring weights."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -283,6 +288,7 @@ class ModelFrame:
             taken[name] = None if value is None else value[rows]
         taken["matrices"] = {name: x[rows] for name, x in self.matrices.items()}
         taken["groups"] = {name: factor[rows] for name, factor in self.groups.items()}
+        taken["paths"] = None if self.paths is None else self.paths[rows]
         taken["order"] = None
         part = replace(self, **taken | changes)
         strata = None if part.strata is None else part.strata.used()
@@ -357,6 +363,7 @@ def model_frame(
         sample,
         scheme,
         None if order is None else narrow(order),
+        None if evaluated.weighed is None else evaluated.weighed.paths,
     ).recounted()
     heads = frame.sample.heads
     # The whole sample has enough clusters, but each curve rests only on those of its group.
@@ -551,6 +558,12 @@ def _check_sampling(request: Request, accepts: Accepts, formula: Formula) -> Non
             raise OptionError(
                 f"A frailty or a random effect cannot be combined with {name}: weights for rows do "
                 "not say how the groups were sampled. Remove it, and let the design allow for them."
+            )
+        if weighting._changes_within_rows and not accepts.paths:
+            raise OptionError(
+                f"The weights of sf.Censoring change with time, which {verb} cannot allow for with "
+                "this response. On right-censored or start-stop rows, they work in survfit, "
+                "cuminc, survdiff, coxph, discretereg and rmstreg."
             )
         if not accepts.designs:
             raise OptionError(

@@ -14,6 +14,7 @@ import numpy as np
 
 from survform.data.values import Factor, Value, is_missing, to_numbers
 from survform.errors import DataError, OptionError, listing
+from survform.formula.weight_paths import WeightPaths
 from survform.numerics import Array
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ class Weighed:
     Estimated weights that change over follow-up also have `at`. ``at(time, rows)`` gives them,
     without any survey's, for some `rows` (places in `weights`) at one time or at a time for each.
     From it the model frame makes the summary's lines, the warning and the plot of the weights.
+    If they change within a row, `weights` are multiplied by the `paths` of the rows that have any.
     """
 
     weights: Array
@@ -83,6 +85,7 @@ class Weighed:
     df: float | None = None
     df_given: bool = False
     at: Callable[[Array | float, Array], Array] | None = None
+    paths: WeightPaths | None = None
 
 
 class Weighting:
@@ -94,6 +97,8 @@ class Weighting:
     """Whether drawing the rows at random, and weighing them again, respects the design."""
     _stage: ClassVar[int] = 0
     """Its place in a product: 0 for the sampling, 1 for the treatment and 2 for censoring."""
+    _has_paths: ClassVar[bool] = False
+    """Whether its weights change within a row, which a model must be able to honour."""
     _can_repeat: ClassVar[bool] = False
     """Whether a product may have two of its stage."""
 
@@ -117,6 +122,11 @@ class Weighting:
     def _factors(self) -> tuple[Weighting, ...]:
         """The declarations of which it is the product, in the order of their stages."""
         return (self,)
+
+    @property
+    def _changes_within_rows(self) -> bool:
+        """Whether any factor `_has_paths`."""
+        return any(factor._has_paths for factor in self._factors)
 
     @property
     def _name(self) -> str:

@@ -16,6 +16,7 @@ from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.numerics.steps import value_from
 from survform.risksets import RiskSets
+from survform.risksets.varying import VaryingSets
 
 _NOBODY = 1e-12
 """A difference of two sums of weights that is below this share of them is an empty risk set."""
@@ -70,7 +71,11 @@ class RiskTable:
         """`of` a frame's rows, with their `people` if the weights are not counts."""
         response = frame.response if response is None else response
         ids = frame.groups.get("id")
-        table = cls.of(sets, response, frame.weights, ids)
+        if frame.paths is None:
+            table = cls.of(sets, response, frame.weights, ids)
+        else:
+            varying = VaryingSets(sets, frame.paths)
+            table = VaryingTable.of_paths(varying, response, frame.weights, ids)
         if not frame.sampling_weights:
             return table
         return replace(table, people=cls.of(sets, response, np.ones(len(frame)), ids))
@@ -167,6 +172,40 @@ class RiskTable:
         """`values` at the first row at or after each time ("left"), or after it; 0 past the end."""
         position = self.groups.search(self.time, group, times, side)
         return value_from(self.groups, values, group, position)
+
+
+@dataclass(frozen=True)
+class VaryingTable(RiskTable):
+    """The counts under weights that change with time, so that those at risk are not the sum of
+    those who leave later."""
+
+    @classmethod
+    def of_paths(
+        cls, sets: VaryingSets, response: Surv, weights: Array, ids: Factor | None
+    ) -> RiskTable:
+        """As `RiskTable.of`, where the `weights` are multiplied by the paths of the `sets`."""
+        subject = None if ids is None else ids.codes
+        censored, entering = censored_and_entering(response, weights, subject, sets.row_strata)
+        if response.entry is not None:
+            entering = entering * sets.paths.at(np.nextafter(response.entry, np.inf))
+        final = weights * sets.final
+        counts = sets.at_risk(final), sets.events(final), sets.exits(censored * sets.final)
+        entries = cls.of_entries(response, sets.row_strata, len(sets.strata), entering)
+        return cls(sets.strata, sets.time, *counts, entries, response.closed)
+
+    def at_risk(self, group: Array, times: Array) -> Array:
+        """The weight at risk at the group's next observed time, less any that has yet to enter."""
+        count = self._from(self.n_risk, group, times, "left")
+        if self.entries is None:
+            return count
+        side: Literal["left", "right"] = "right" if self.closed else "left"
+        if self.time.min() > 0:  # rows on (0, stop] are at risk from the start
+            times = np.where(times == 0, np.nextafter(0, 1), times)
+        next_time = self._from(self.time, group, times, "left")
+        waiting = self.entries._from(self.entries.n_risk, group, times, side)
+        waiting -= self.entries._from(self.entries.n_risk, group, next_time, side)
+        anyone = self.people is None or self.people.at_risk(group, times) > 0
+        return np.where(anyone, np.maximum(count - waiting, 0.0), 0.0)
 
 
 def censored_and_entering(

@@ -117,7 +117,11 @@ class Resampler:
         if self.weighting is not None:  # the weights are estimated again, from this sample
             evaluated = Evaluated(request, {"": request.expanded})
             weighed = self.weighting._weigh(evaluated, np.arange(len(rows)))
-            changes |= {"weights": weighed.weights, "scheme": weighed.scheme}
+            changes |= {
+                "weights": weighed.weights,
+                "scheme": weighed.scheme,
+                "paths": weighed.paths,
+            }
             request.release()
         part = frame.take(rows, order=np.arange(len(rows)), **changes)
         return self.fit._refit(self.fit.model._with_rows(request, part, rows))

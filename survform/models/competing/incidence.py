@@ -40,6 +40,7 @@ from survform.models.multistate.aalen_johansen import (
 from survform.models.multistate.histories import START, Histories
 from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
+from survform.models.multistate.varying_jackknife import product_integral
 from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 from survform.report.summary import Summary
@@ -47,7 +48,13 @@ from survform.report.table import Table
 from survform.risksets import RiskSets
 
 _ACCEPTS = Accepts(
-    "cuminc", "groups", ("strata", "cluster"), ("entry", "states"), needs_events=False, designs=True
+    "cuminc",
+    "groups",
+    ("strata", "cluster"),
+    ("entry", "states"),
+    needs_events=False,
+    designs=True,
+    paths=True,
 )
 _VARIANCES = {"aalen": "Aalen", "klein": "Klein-Moeschberger", "robust": "infinitesimal jackknife"}
 
@@ -62,6 +69,7 @@ def cuminc(
     alpha: float = 0.05,
     variance: str | None = None,
     start_time: float | None = None,
+    id: Any = None,
     cluster: Any = None,
     weights: Any = None,
     subset: Any = None,
@@ -96,6 +104,9 @@ def cuminc(
         `time_lost` then has Aalen's.
     start_time : float, optional
         Estimate the incidence among those who are free of every cause until this time.
+    id : str or array_like, optional
+        The subject of each row, where follow-up is split into (start, stop] rows. Weights that
+        change over follow-up need it.
     cluster : str or array_like, optional
         The independent unit of each row, such as a family or a hospital. It makes the variance
         robust.
@@ -160,7 +171,7 @@ def cuminc(
     """
     if isinstance(rho, bool) or not isinstance(rho, numbers.Real) or not np.isfinite(float(rho)):
         raise OptionError(f"rho={rho!r} must be a finite number: 0 weights all times alike.")
-    shared = {"weights": weights, "subset": subset, "cluster": cluster}
+    shared = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
     request = Request(formula, data, missing=missing, context=context, **shared)
     request.status_is_state = True
     frame = model_frame(request, _ACCEPTS)
@@ -208,9 +219,11 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         kept = rows_from(frame, start_time)
         rows = Histories.of(frame, [START, *causes], np.zeros(len(frame), np.intp))[kept]
         group = frame.groups["group"].codes[kept]
-        source = ProductIntegral(rows, group, np.ones(len(group), bool))
+        paths = None if frame.paths is None else frame.paths[kept]
+        source = product_integral(rows, group, np.ones(len(group), bool), None, paths)
+        leaving = rows.response.event | rows.ends(group)[1]  # the others go on in another row
         timeline = source.timeline
-        counts = source.ending(rows.response.status, rows.weights)
+        counts = source.ending(rows.response.status, source.histories.weights * leaving)
         self._n_censor, self._n_event = np.hsplit(counts, [1])
         self._n_risk = source.n_risk[:, :1]
         self._survival, incidence = np.hsplit(source.probability, [1])

@@ -36,6 +36,7 @@ from survform.numerics import Array
 from survform.numerics.linalg import group_sums, independent_columns
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
 from survform.risksets import RiskSets
+from survform.risksets.varying import weighted_sets
 
 TIES = ("efron", "breslow", "exact", "marginal")
 _EXACT = {"exact": DiscreteLikelihood, "marginal": MarginalLikelihood}
@@ -76,7 +77,7 @@ class CoxPH(ModelInTime, PenalizableModel):
     {'age': 0.017, 'sex': -0.513}
     """
 
-    _accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",), wide=True)
+    _accepts = Accepts("coxph", "baseline", SPECIALS, ("entry",), wide=True, paths=True)
     _comparable_options = ("ties", "firth")
     _unbounded_advice = "Use firth=True for a finite estimate, merge rare levels, or drop the term."
     _result_class: ClassVar[type[CoxResults]] = CoxResults
@@ -183,6 +184,8 @@ class CoxPH(ModelInTime, PenalizableModel):
         # Frailties, Firth's penalty and the models built on this one work on the engine's rows.
         if effects is None or self.firth or self._frailty_term or not self._has_shortcuts:
             return None
+        if frame.paths is not None:  # a tile's rows each have one weight
+            return None
         exact = self.ties in _EXACT and self._sets.events(frame.weights).max() > 1
         if exact or not worth_tiling(effects, self._sets):
             return None
@@ -212,6 +215,9 @@ class CoxPH(ModelInTime, PenalizableModel):
             x = self._time_effects.covariates(x, time, source)
             weights = weights[source]
             offset = None if offset is None else offset[source]
+        if frame.paths is not None:
+            paths = frame.paths if source is None else frame.paths[source]
+            sets, weights = weighted_sets(sets, weights, paths, times)
         tied = self.ties in _EXACT and sets.events(weights).max() > 1
         engine = _EXACT[self.ties] if tied else PartialLikelihood
         return engine(x, sets, weights, offset, self.ties == "efron"), source, times

@@ -22,7 +22,7 @@ def beta_among(fit: CoxResults, copies: Array) -> Array | None:
     plain = plain and model._has_shortcuts and model.ties in ("efron", "breslow")
     if not plain or model._is_penalized or model._time_effects is not None or not fit.converged:
         return None
-    if not (len(fit._beta) and fit._free.all()):
+    if model.frame.paths is not None or not (len(fit._beta) and fit._free.all()):
         return None
     engine = model._engine.among(np.arange(len(copies)).repeat(copies))
     # To first order, each extra copy of a row moves the estimates by that row's influence.

@@ -72,6 +72,11 @@ def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) 
         if kind == "dfbetas":
             values = ratio(values, np.sqrt(np.diag(fit._maximum.cov)))
         return fit._labelled(values, index, kind)
+    if weighted and frame.paths is not None:
+        raise OptionError(
+            f"Under sf.Censoring a row has no one weight by which to multiply its {kind!r} "
+            "residual. Remove weighted=True."
+        )
     events, expected = total(np.column_stack([frame.response.event, fit._coxsnell()])).T
     values = expected if kind == "coxsnell" else events - expected
     if kind == "partial":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -52,6 +53,7 @@ from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
 from survform.risksets.pairs import count_pairs
 from survform.risksets.table import RiskTable
+from survform.risksets.varying import VaryingSets, ordinary_sets
 from survform.storage.absent import Withheld
 
 if TYPE_CHECKING:
@@ -209,14 +211,23 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         else:
             engine = self._engine
             source = self.model._source_rows
-            counts = count_pairs(engine.sets, engine.predictor(self._beta), engine.weights)
+            sets, weights = ordinary_sets(engine.sets, engine.weights)
+            counts = count_pairs(sets, engine.predictor(self._beta), weights)
         by_design = self.model.robust or self.model.sample.declared
         sampling = self.model._sampling if by_design else Sampling()
         return Concordance(counts, sampling if source is None else sampling.of_pieces(source))
 
     def _coxsnell(self) -> Array:
         """Each fitted row's cumulative hazard over its follow-up."""
-        expected = self._likelihood.hazards_at(self._beta).expected
+        engine = self._likelihood
+        hazards = engine.hazards_at(self._beta)
+        expected = hazards.expected
+        if isinstance(engine.sets, VaryingSets):  # a row's own hazard does not include its weights
+            unweighted = copy.copy(engine)
+            unweighted.sets = engine.sets.ordinary
+            a0, a1 = hazards.hazard_factors
+            exposure = unweighted.exposure(a0 / hazards.total, a1 / hazards.total[engine.tied])
+            expected = hazards.risk / engine.sets.final * exposure
         return self.model._by_row(expected) / self.model.frame.weights
 
     @cached_property

@@ -179,7 +179,9 @@ class DiscreteReg(LikelihoodModel):
     -0.0399
     """
 
-    _accepts = Accepts("discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",))
+    _accepts = Accepts(
+        "discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",), paths=True
+    )
     _comparable_options = ("link",)
 
     @within_memory
@@ -210,7 +212,9 @@ class DiscreteReg(LikelihoodModel):
                 "them into periods, as in Surv(ceiling(time / 30), status), or use coxph."
             )
         offset = np.zeros(len(frame)) if frame.offset is None else frame.offset
-        return PeriodLikelihood(sets, frame.exog - self._centre, frame.weights, offset, self.link)
+        return PeriodLikelihood(
+            sets, frame.exog - self._centre, frame.weights, offset, self.link, frame.paths
+        )
 
     def _evaluate(self, working: Array) -> Derivatives:
         return self._engine.evaluate(working)

@@ -17,10 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
+from survform.formula.weight_paths import WeightPaths
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram
 from survform.numerics.newton import Derivatives
 from survform.risksets import RiskSets
+from survform.risksets.varying import weighted_sets
 
 _BLOCK = 200_000
 """About this many person-periods are held at once, or one for each row if that is more."""
@@ -101,12 +103,13 @@ class Trials:
 
 @dataclass(frozen=True)
 class PeriodBlock:
-    """Some periods at their best intercepts: each trial's predictor and unweighted score, and
-    each period's information and information-weighted mean of x."""
+    """Some periods at their best intercepts: each trial's predictor, weight, and score per unit of
+    its row's weight, and each period's information and information-weighted mean of x."""
 
     trials: Trials
     intercepts: Array
     eta: Array
+    weights: Array
     score: Array
     curvature: Array
     information: Array
@@ -118,15 +121,26 @@ class PeriodLikelihood:
 
     A period in which none or all have the event has an infinite intercept, and adds nothing. The
     others are taken in blocks, so memory is linear in the rows. `x` is (n, p), and centred.
+    Any `paths` multiply the rows' `weights` in each period.
     """
 
-    def __init__(self, sets: RiskSets, x: Array, weights: Array, offset: Array, link: str) -> None:
+    def __init__(
+        self,
+        sets: RiskSets,
+        x: Array,
+        weights: Array,
+        offset: Array,
+        link: str,
+        paths: WeightPaths | None = None,
+    ) -> None:
+        self.paths = paths
         self.sets, self.x, self.weights, self.offset, self.link = sets, x, weights, offset, link
         ones = np.ones(len(x))
         n_risk, n_event = np.rint(sets.at_risk(ones)), sets.events(ones)
         self.certain = n_event == n_risk
         self.open = np.flatnonzero((n_event > 0) & ~self.certain)
-        share = sets.events(weights)[self.open] / sets.at_risk(weights)[self.open]
+        counted, final = weighted_sets(sets, weights, paths)
+        share = counted.events(final)[self.open] / counted.at_risk(final)[self.open]
         # The intercepts that would fit if every row had a predictor of zero.
         self.pooled = np.zeros(len(sets))
         self.pooled[self.open] = (
@@ -150,6 +164,13 @@ class PeriodLikelihood:
         period = np.repeat(np.arange(len(slots)), np.diff(table.indptr))
         events = np.flatnonzero(self.event_slot[rows] == slots[period])
         return Trials(slots, rows, period, table.indptr[:-1], events)
+
+    def _path_weights(self, trials: Trials) -> Array | float:
+        """What multiplies the weight of each trial's row."""
+        if self.paths is None:
+            return 1.0
+        steps = self.paths.steps(self.sets.time[trials.slots])
+        return self.paths.in_steps(trials.rows, steps[trials.period])
 
     def _intercepts(self, trials: Trials, eta: Array, weights: Array) -> Array:
         """The best intercept of each period, given the trials' predictors `eta` without it.
@@ -189,7 +210,9 @@ class PeriodLikelihood:
         predictor = self.x @ beta + self.offset
         for slots in self.parts:
             trials = self._trials(slots)
-            eta, weights = predictor[trials.rows], self.weights[trials.rows]
+            eta = predictor[trials.rows]
+            factor = self._path_weights(trials)
+            weights = self.weights[trials.rows] * factor
             with np.errstate(all="ignore"):
                 intercepts = self._intercepts(trials, eta, weights)
             eta += intercepts[trials.period]
@@ -200,7 +223,9 @@ class PeriodLikelihood:
             information = trials.per_period(weights * curvature)
             totals = trials.matrix(weights * curvature, len(self.x)) @ self.x
             mean = ratio(totals, information[:, None])
-            yield PeriodBlock(trials, intercepts, eta, score, curvature, information, mean)
+            score *= factor
+            curvature *= factor
+            yield PeriodBlock(trials, intercepts, eta, weights, score, curvature, information, mean)
 
     def evaluate(self, beta: Array, observed: bool = True) -> Derivatives:
         """The profile log likelihood, whose information allows for the intercepts."""
@@ -211,7 +236,7 @@ class PeriodLikelihood:
         between = np.zeros((p, p))
         for block in self.blocks(beta, observed):
             rows = block.trials.rows
-            loglik += self.weights[rows] @ _loglik(self.link, block.eta, block.trials.events)
+            loglik += block.weights @ _loglik(self.link, block.eta, block.trials.events)
             score += np.bincount(rows, block.score, n)
             curvature += np.bincount(rows, block.curvature, n)
             between += gram(block.mean, block.information)

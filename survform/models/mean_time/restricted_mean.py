@@ -23,6 +23,8 @@ from survform.base.traits import ModelTraits
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts
 from survform.formula.newdata import Rows
+from survform.formula.request import Request
+from survform.formula.weighting import Weighting
 from survform.inference.delta import Prediction
 from survform.models.estimating.equations import (
     ROW_ARGUMENTS,
@@ -30,6 +32,7 @@ from survform.models.estimating.equations import (
     EstimatingResults,
 )
 from survform.models.mean_time.censoring_weights import Restricted, read_tau
+from survform.models.mean_time.dependent_censoring import WeightedRestricted
 from survform.numerics import Array
 from survform.numerics.linalg import gram, inverse
 from survform.numerics.newton import MAXITER, Derivatives, maximize
@@ -69,13 +72,15 @@ class RMSTReg(EstimatingModel):
         end of follow-up.
     link : {"identity", "log"}
         Whether the coefficients are differences of mean times, or log ratios.
-    method : {"pseudo", "ipcw"}
-        Pseudo-values, or inverse probability of censoring weights.
+    method : {"pseudo", "ipcw"}, optional
+        Pseudo-values, or inverse probability of censoring weights. The default is "pseudo", unless
+        the weights include `Censoring`, which needs "ipcw".
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
     **rows
-        Arrays with a value for each row: `weights`, `subset`, `offset`, `cluster` or `cengroup`.
+        Arrays with a value for each row: `weights`, `subset`, `offset`, `id`, `cluster` or
+        `cengroup`.
 
     Examples
     --------
@@ -88,7 +93,7 @@ class RMSTReg(EstimatingModel):
     """
 
     _accepts = Accepts("rmstreg", "intercept", ("cluster", "offset"))
-    _row_arguments = (*ROW_ARGUMENTS, "cengroup")
+    _row_arguments = (*ROW_ARGUMENTS, "cengroup", "id")
 
     @within_memory
     def __init__(
@@ -98,7 +103,7 @@ class RMSTReg(EstimatingModel):
         *,
         tau: float | None = None,
         link: str = "identity",
-        method: str = "pseudo",
+        method: str | None = None,
         robust: bool | None = None,
         **rows: Any,
     ) -> None:
@@ -106,7 +111,12 @@ class RMSTReg(EstimatingModel):
             raise OptionError("rmstreg needs tau=, the time to which the mean is restricted.")
         self.tau = read_tau(tau)
         self.link = check_choice("link", link, LINKS)
-        self.method = check_choice("method", method, _METHODS)
+        weights = endog.weighting if isinstance(endog, Request) else rows.get("weights")
+        modelled = isinstance(weights, Weighting) and weights._changes_within_rows
+        if modelled:  # the covariates of censoring may then change over (start, stop] rows
+            rows["accepts"] = replace(self._accepts, responses=("entry",), paths=True)
+        default = "ipcw" if modelled else "pseudo"
+        self.method = check_choice("method", default if method is None else method, _METHODS)
         super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
         self._restricted_times.check_follow_up()
         if not (self.endog.event & (self.endog.time < self.tau)).any():
@@ -114,7 +124,8 @@ class RMSTReg(EstimatingModel):
 
     @cached_property
     def _restricted_times(self) -> Restricted:
-        return Restricted(self.frame, self.tau)
+        kind = Restricted if self.frame.paths is None else WeightedRestricted
+        return kind(self.frame, self.tau)
 
     @cached_property
     def _outcome(self) -> tuple[Array, Array]:
@@ -177,7 +188,7 @@ class RMSTReg(EstimatingModel):
     def _note_sparse(self) -> list[str]:
         """Warn if a handful of rows stands for all those who survive to tau."""
         restricted = self._restricted_times
-        reached = restricted.time >= self.tau
+        reached = restricted.complete & (restricted.time >= self.tau)
         followed = self._counts[reached].sum()
         if self.method == "pseudo" or not 0 < followed < _FEW_FOLLOWED:
             return []
@@ -280,9 +291,10 @@ def rmstreg(
     *,
     tau: float | None = None,
     link: str = "identity",
-    method: str = "pseudo",
+    method: str | None = None,
     cengroup: Any = None,
     robust: bool | None = None,
+    id: Any = None,
     cluster: Any = None,
     maxiter: int = MAXITER,
     weights: Any = None,
@@ -306,14 +318,18 @@ def rmstreg(
         end of follow-up.
     link : {"identity", "log"}
         Whether the coefficients are differences of mean times, or log ratios.
-    method : {"pseudo", "ipcw"}
-        Pseudo-values, or inverse probability of censoring weights.
+    method : {"pseudo", "ipcw"}, optional
+        Pseudo-values, or inverse probability of censoring weights. The default is "pseudo", unless
+        the weights include `Censoring`, which needs "ipcw".
     cengroup : str or array_like, optional
         Groups that have their own censoring distribution. Within them, censoring must not depend on
         the covariates.
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
+    id : str or array_like, optional
+        The subject of each row. With `Censoring`, whose covariates may change over time, the
+        response may be ``Surv(start, stop, status)``.
     cluster : str or array_like, optional
         The independent unit of each row, such as a family or a hospital. It makes the variance
         robust.
@@ -368,7 +384,7 @@ def rmstreg(
     1.97
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
-    rows |= {"cluster": cluster, "cengroup": cengroup, "robust": robust}
+    rows |= {"id": id, "cluster": cluster, "cengroup": cengroup, "robust": robust}
     return RMSTReg.from_formula(formula, data, tau=tau, link=link, method=method, **rows).fit(
         maxiter
     )

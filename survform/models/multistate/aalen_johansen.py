@@ -22,10 +22,11 @@ from survform.data.values import level_label
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.request import Request
+from survform.formula.weight_paths import WeightPaths
 from survform.inference.sampling.variance import described, note_weight_range
 from survform.models.multistate.histories import Histories, read_histories
-from survform.models.multistate.jackknife import ProductIntegral
 from survform.models.multistate.row_effects import state_effects
+from survform.models.multistate.varying_jackknife import product_integral
 from survform.numerics import Array
 from survform.report.table import Table
 
@@ -39,6 +40,7 @@ _ACCEPTS = Accepts(
     ("entry", "states"),
     needs_events=False,
     designs=True,
+    paths=True,
 )
 
 
@@ -56,7 +58,8 @@ def aalen_johansen(
     rows = rows_from(frame, start_time)
     p0 = None if p0 is None else read_distribution(p0, histories.states)
     subjects = pseudo.CurveSubjects.of(frame, rows)
-    return AalenJohansen(frame, histories[rows], subjects, conf_type, alpha, start_time, p0)
+    paths = None if frame.paths is None else frame.paths[rows]
+    return AalenJohansen(frame, histories[rows], paths, subjects, conf_type, alpha, start_time, p0)
 
 
 def read_distribution(p0: Any, states: list[str]) -> Array:
@@ -149,6 +152,7 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         self,
         frame: ModelFrame,
         rows: Histories,
+        paths: WeightPaths | None,
         subjects: pseudo.CurveSubjects,
         conf_type: str,
         alpha: float,
@@ -159,7 +163,9 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         labels = frame.groups["group"].labels
         group = subjects.group
         check_several_clusters(rows, group, labels)
-        source = ProductIntegral(rows, group, rows.starters(group, start_time) & (p0 is None), p0)
+        starters = rows.starters(group, start_time) & (p0 is None)
+        source = product_integral(rows, group, starters, p0, paths)
+        rows = source.histories
         timeline, p = source.timeline, source.probability
         # A curve is finished once everyone is in a state that no row leaves. It cannot move again.
         occupied = np.bincount(rows.origin, minlength=len(rows.states)) > 0

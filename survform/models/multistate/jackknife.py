@@ -218,16 +218,26 @@ class ProductIntegral:
         cross = standing.mT @ yr
         return standing.mT @ yy @ standing + cross + cross.mT + rr
 
+    def while_at_risk(self, increments: Array, by_state: bool = False) -> Array:
+        """(n, j): for each row, the sum of (steps, j) `increments` over its steps at risk.
+
+        If `by_state`, they are (steps, k, j), and a row takes those of the state that it is in.
+        """
+        before, last = self.span
+        running = self.timeline.curves.cumsum(increments)
+        state = self.histories.origin if by_state else slice(None)
+        return np.asarray(running[last, state] - running[before, state])
+
     def influence(self, widths: Array) -> Array:
         """(n, k): each row's influence on its curve's sum of ``widths * probability``."""
         rows = self.histories
         curves = self.timeline.curves
-        before, last = self.span
+        last = self.span[1]
         effect = self._chain.backward(widths)
         event, initial = self._direct_effects()
         # Being at risk takes away the expected moves over the row's span. Then add what it did.
-        expected = curves.cumsum((self._share[:, :, None] * self.hazard) @ effect)
-        influence = expected[before, rows.origin] - expected[last, rows.origin]
+        expected = (self._share[:, :, None] * self.hazard) @ effect
+        influence = -self.while_at_risk(expected, by_state=True)
         influence *= rows.weights[:, None]
         for jump, step in ((event, last), (initial, curves.starts[self.group])):
             for s, column in enumerate(jump.T):

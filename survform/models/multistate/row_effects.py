@@ -40,14 +40,13 @@ def _on_hazards(source: ProductIntegral, step: Array) -> RowEffects:
     of w (dN - Y dA) / n_risk."""
     rows = source.histories
     curves = source.timeline.curves
-    before, last = source.span
+    last = source.span[1]
     origin, target = transition_pairs(rows).T
     n_risk = source.n_risk[:, origin]
     counted = (np.arange(len(n_risk)) <= step[curves.ids])[:, None] & (n_risk > 0)
     hazard = source.hazard[:, origin, target] * counted
     unit = counted / np.where(counted, n_risk, 1.0)
-    expected = curves.cumsum(unit * hazard)
-    influence = unit[last] * (rows.target[:, None] == target) - expected[last] + expected[before]
+    influence = unit[last] * (rows.target[:, None] == target) - source.while_at_risk(unit * hazard)
     influence *= rows.weights[:, None] * (rows.origin[:, None] == origin)
     labels = [f"{rows.states[a]}->{rows.states[b]}" for a, b in zip(origin, target, strict=True)]
     return RowEffects(curves.reduce(np.add, hazard), influence, pd.Index(labels, name="transition"))

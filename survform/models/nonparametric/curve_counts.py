@@ -13,6 +13,7 @@ from survform.errors import DataError, listing, warn
 from survform.formula.frame import ModelFrame
 from survform.inference.sampling.variance import Sampling
 from survform.models.nonparametric.influence import CurveRows
+from survform.models.nonparametric.varying_influence import VaryingCurveRows
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
@@ -48,7 +49,8 @@ class CurveCounts:
     def hazard(self) -> Array:
         """The share of those at risk who fail: exactly 1 where all do, whatever the weights."""
         hazard = np.minimum(self.table.n_event / self.table.n_risk, 1.0)
-        if self.frame.fractional_weights and self.table.entries is not None:
+        subtracted = self.frame.fractional_weights and self.table.entries is not None
+        if subtracted or self.frame.paths is not None:
             hazard[self._heads[0] == self._heads[1]] = 1.0
         return np.asarray(hazard)
 
@@ -87,7 +89,8 @@ class CurveCounts:
         """What a robust variance needs, as `CurveRows` gives it."""
         frame = self.frame
         rows = CurveRows.of(self._sets, frame.response.event, frame.weights, frame.units)
-        return replace(rows, sampling=Sampling.declared(frame))
+        rows = replace(rows, sampling=Sampling.declared(frame), paths=frame.paths)
+        return rows if frame.paths is None else VaryingCurveRows(**vars(rows), time=self._sets.time)
 
 
 def check_survivors(labels: list[str], lasting: list[str], start_time: float, last: float) -> None:

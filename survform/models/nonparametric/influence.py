@@ -30,6 +30,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from survform.formula.weight_paths import WeightPaths
 from survform.inference.sampling.survey import Replicates
 from survform.inference.sampling.variance import Sampling
 from survform.numerics import Array, ratio
@@ -86,7 +87,8 @@ class _Leavers:
 class CurveRows:
     """Each row's slots ``first:last``, event, weight and cluster (None if its own).
 
-    A `sampling` is given where the clusters alone do not describe it.
+    A `sampling` is given where the clusters alone do not describe it. Rows that have `paths` are
+    `VaryingCurveRows`.
     """
 
     slots: Segments
@@ -96,6 +98,7 @@ class CurveRows:
     weights: Array
     clusters: Array | None
     sampling: Sampling | None = None
+    paths: WeightPaths | None = None
 
     @classmethod
     def of(cls, sets: RiskSets, event: Array, weights: Array, clusters: Array | None) -> CurveRows:

@@ -406,7 +406,13 @@ def product_limit(
         if min_risk < 0:
             raise OptionError(f"min_risk={min_risk:g} must not be negative.")
     accepts = Accepts(
-        "survfit", "curves", ("strata", "cluster"), ("entry",), needs_events=False, designs=True
+        "survfit",
+        "curves",
+        ("strata", "cluster"),
+        ("entry",),
+        needs_events=False,
+        designs=True,
+        paths=True,
     )
     start_time = None if start_time is None else read_time(start_time, "start_time")
     counts = count.of(read(request, accepts), start_time)

@@ -49,6 +49,7 @@ def robust_pvalue(
         RankWeighting("logrank"),
         "robust",
         sampling,
+        None if rows.paths is None else rows.paths[used],
     )
     observed, expected, variance = ranked.test()
     groups = pd.DataFrame(index=range(size))

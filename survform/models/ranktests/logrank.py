@@ -28,6 +28,7 @@ from survform.errors import DataError, OptionError, check_choice, check_text, li
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.headcount import as_counts
 from survform.formula.request import Request
+from survform.formula.weight_paths import WeightPaths
 from survform.inference.sampling.variance import Sampling, described
 from survform.models.ranktests.group_test import GroupTest
 from survform.models.ranktests.permutation import RankScores
@@ -35,6 +36,7 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import gram
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable
+from survform.risksets.varying import weighted_sets
 
 WEIGHTINGS = {
     "logrank": "log-rank",
@@ -112,6 +114,7 @@ class RankRows:
     weighting: RankWeighting
     variance: str
     declared: Sampling | None = None
+    paths: WeightPaths | None = None
 
     @property
     def sampling(self) -> Sampling:
@@ -121,11 +124,11 @@ class RankRows:
     @classmethod
     def of(cls, frame: ModelFrame, weighting: RankWeighting, variance: str) -> RankRows:
         group = frame.groups["group"]
-        cluster = frame.groups.get("cluster")
+        cluster = frame.groups.get("cluster", frame.groups.get("id"))
         size = check_groups(frame, len(frame))
         clusters = None if cluster is None else cluster.codes
         rows = frame.response, group.codes, size, frame.strata, frame.weights, clusters
-        return cls(*rows, weighting, variance, Sampling.declared(frame))
+        return cls(*rows, weighting, variance, Sampling.declared(frame), frame.paths)
 
     def sizes(self, weighted: bool) -> Array:
         return np.bincount(self.group, self.weights if weighted else None, self.n_groups)
@@ -164,6 +167,7 @@ class RankRows:
             weights=self.weights[rows],
             clusters=None if self.clusters is None else self.clusters[rows],
             declared=None if self.declared is None else self.declared[rows],
+            paths=None if self.paths is None else self.paths[rows],
         )
         if not two.response.event.any():
             return np.zeros(2), np.zeros((2, 2))
@@ -224,8 +228,10 @@ class RankTerms:
         `slot_sums` and mean weight of all."""
         self.rows = rows
         if whole is None:
-            sets = RiskSets.of(rows.response, rows.strata)
-            whole = sets, rows.slot_sums(sets), float(rows.weights.mean())
+            ordinary = RiskSets.of(rows.response, rows.strata)
+            sets, weights = weighted_sets(ordinary, rows.weights, rows.paths)
+            self.rows = replace(rows, weights=weights)
+            whole = sets, self.rows.slot_sums(sets), float(rows.weights.mean())
         self.sets, sums, mean_weight = whole
         self.at_risk = sums[:-1].sum(axis=0)
         self.events = sums[-1]
@@ -305,6 +311,7 @@ def _multinomial(products: Array) -> Array:
 def rank_variance(frame: ModelFrame, variance: str | None) -> str:
     """The kind of variance to use. Clusters and fractional weights need the robust one."""
     needs = "cluster" in frame.groups or frame.sampling_weights
+    needs = needs or ("id" in frame.groups and frame.recurrent)
     if variance is None:
         return "robust" if needs else "hypergeometric"
     if check_choice("variance", variance, VARIANCES) != "robust" and needs:
@@ -356,7 +363,8 @@ def rank_test(
     """`survdiff` for right-censored and start-stop data, which it must `read` and `rank`."""
     chosen = RankWeighting.read(weighting, rho, gamma)
     frame = read(
-        request, Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",), designs=True)
+        request,
+        Accepts("survdiff", "groups", ("strata", "cluster"), ("entry",), designs=True, paths=True),
     )
     return rank_rows(frame, chosen, trend, alternative, variance, rank)
 
@@ -374,6 +382,8 @@ def rank_rows(
     rows = rank(frame, chosen, rank_variance(frame, variance))
     observed, expected, covariance = rows.test()
     sizes = rows.sizes(weighted=not frame.sampling_weights)
+    if "id" in frame.groups:
+        sizes = frame.roster().count_by(rows.group, rows.n_groups).subjects
     columns = {"n": as_counts(sizes), "observed": observed, "expected": expected}
     plain = chosen.name == "logrank"
     test = GroupTest(

@@ -13,6 +13,7 @@ from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.numerics import Array
 from survform.numerics.linalg import independent_columns
 from survform.numerics.newton import chord_method, evaluate_quietly, maximize
+from survform.risksets.varying import VaryingSets
 
 LARGE = 1_000_000
 """The numbers in a design from which a head start pays."""
@@ -33,6 +34,8 @@ def head_start(engine: PartialLikelihood, size: int) -> Array | None:
     sets = engine.sets
     n = len(engine.weights)
     few = len(sets.event_rows) < _EVENTS_PER_COEFFICIENT * size
+    if isinstance(sets, VaryingSets):  # `among` would give the sample constant weights
+        return None
     if few or size < _LEAST_COEFFICIENTS or n * size < LARGE:
         return None
     units = sets.row_strata if _SMALL_STRATUM * len(sets.strata) > n else np.arange(n)

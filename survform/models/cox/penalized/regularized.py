@@ -303,6 +303,11 @@ def unit_penalties(model: CoxPH, settings: dict[str, Any]) -> tuple[Array, Array
             "The elastic net cannot be added to firth=True, ridge(), pspline() or frailty(). "
             "Remove those."
         )
+    if model.frame.paths is not None:
+        raise OptionError(
+            "The elastic net's penalty is weighed against the sum of the weights, which under "
+            "sf.Censoring changes with time. Remove the weights, or fit without a penalty."
+        )
     mix = settings["L1_wt"]
     if not isinstance(mix, numbers.Real) or not 0 <= float(mix) <= 1:
         raise OptionError(f"L1_wt={mix!r} must lie between 0 (ridge) and 1 (lasso).")

@@ -1,0 +1,1 @@
+"""Inverse probability of censoring weights, from a Cox model of censoring."""

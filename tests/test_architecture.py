@@ -33,7 +33,7 @@ TREES = {
 }
 # The methods that may import a later layer when they are called.
 THIN = {"plot", "_drawing", "_counted", "_test_note", "plot_fit", "plot_residuals", "balance"}
-THIN |= {"__mul__", "_fit_again", "plot_comparison"}
+THIN |= {"adjusted_curves", "__mul__", "_fit_again", "plot_comparison"}
 
 
 def imports(node, function=None):

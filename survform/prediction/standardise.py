@@ -4,11 +4,11 @@ The method is Makuch's (1982), also called direct adjustment or the g-formula. F
 
     S_g(t) = sum p_i S(t | group = g, the other covariates of row i),
 
-where p_i is the row's share of the population. `prediction.average` has the algebra.
+where p_i is the row's share of the population. Without a group, each row keeps all its
+covariates. `prediction.average` has the algebra.
 
-Its variance is that of a weighted sum of predictions (Zhang,
-Loberiza, Klein and Zhang 2007), with a further term if the population is itself a sample (Chen
-and Tsiatis 2001).
+The variance is that of a weighted sum of predictions (Zhang, Loberiza, Klein and Zhang 2007), with
+a further term if the population is itself a sample (Chen and Tsiatis 2001).
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ _PROBE = 10_000
 
 def adjusted_curves(
     fit: Regression,
-    group: str,
+    group: str | None,
     newdata: Any = None,
     *,
     values: Any = None,
@@ -48,22 +48,31 @@ def adjusted_curves(
     alpha: float = 0.05,
     **options: Any,
 ) -> Any:
-    """Standardised curves: the mean curve if everyone were in each group in turn."""
+    """The mean curve if everyone were in each group in turn, or without a group as they are."""
     known = list(inspect.signature(fit._forecast).parameters)[2:]
     if unknown := [name for name in options if name not in known]:
         raise unknown_argument(
-            "adjusted_curves", unknown[0], ["values", "conf_type", "alpha", *known]
+            "adjusted_curves",
+            unknown[0],
+            ["values", "propensity", "censoring", "conf_type", "alpha", *known],
         )
-    table, weights = _population(fit, group, newdata)
-    column = table.pop(group, None)
-    if values is None and newdata is not None and column is not None:
-        column = _groups_to_compare(fit, group, column)
-    settings, labels = _settings(column, group, values)
+    table, weights = population_of(fit, group, newdata)
+    if group is None:
+        if values is not None:
+            raise OptionError("values= are those of a group. Name the group first, or remove them.")
+        labels = ["all"]
+    else:
+        column = table.pop(group, None)
+        if values is None and newdata is not None and column is not None:
+            column = _groups_to_compare(fit, group, column)
+        settings, labels = settings_of(column, group, values)
     first, members = _distinct(table, len(weights))
     parts = []
     distinct = {name: column[first] for name, column in table.items()}
     for k in range(len(labels)):
-        rows = NewRows(fit.model.recipe, distinct | {group: settings[np.full(len(first), k)]})
+        if group is not None:
+            distinct[group] = settings[np.full(len(first), k)]
+        rows = NewRows(fit.model.recipe, dict(distinct) or pd.DataFrame(index=first))
         profiles = Profiles.of(rows)
         incomplete = rows.missing[members]
         if incomplete.any():
@@ -101,11 +110,11 @@ def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
     return np.unique(members, return_index=True)[1], members
 
 
-def _population(fit: Regression, group: str, newdata: Any) -> tuple[dict[str, Any], Array]:
+def population_of(fit: Regression, group: str | None, newdata: Any) -> tuple[dict[str, Any], Array]:
     """The columns that the covariates need, and a weight for each row."""
     model = fit.model
     names = FitColumns.of(model.recipe).predictors
-    if not isinstance(group, str) or group not in names:
+    if group is not None and (not isinstance(group, str) or group not in names):
         raise OptionError(
             f"group={group!r} is not a column that the model uses.{suggestion(str(group), names)} "
             f"Use one of {listing(dict.fromkeys(names), 12)}."
@@ -140,7 +149,7 @@ def _groups_to_compare(fit: Regression, group: str, column: Value) -> Value:
     return column
 
 
-def _settings(column: Any, group: str, values: Any) -> tuple[Any, list[str]]:
+def settings_of(column: Any, group: str, values: Any) -> tuple[Any, list[str]]:
     """The values to give the group, as a column, and their labels."""
     if values is None:
         if column is None:

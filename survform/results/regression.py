@@ -188,10 +188,12 @@ class RegressionResults(PredictingResults):
     @with_advice
     def adjusted_curves(
         self,
-        group: str,
+        group: str | None = None,
         newdata: Any = None,
         *,
         values: Any = None,
+        propensity: str | None = None,
+        censoring: str | None = None,
         conf_type: str | None = None,
         alpha: float = 0.05,
         **options: Any,
@@ -200,14 +202,21 @@ class RegressionResults(PredictingResults):
 
         Parameters
         ----------
-        group : str
-            A column that the model uses, in any of its formulas or in strata().
+        group : str, optional
+            A column that the model uses, in any of its formulas or in strata(). Without it,
+            there is one curve: the mean over the population as it is.
         newdata : DataFrame, optional
             A fixed population to average over. By default it is the fitted rows, and the errors
             then allow for their being a sample.
         values : list, optional
             The values of `group` to set; by default each that occurs. If `newdata` has only one, as
             when it is the treated patients, they are those of the fitted data.
+        propensity : str, optional
+            A logistic model of the group, such as ``"trt ~ age + sex"``, which makes the curves
+            doubly robust. It may use columns that the fit does not.
+        censoring : str, optional
+            For doubly robust curves, a Cox model of censoring, such as ``"~ age + trt"``. By
+            default it is Kaplan-Meier's curve in each group.
         conf_type : str, optional
             The scale of the limits; by default that of the model's `survfit`.
         alpha : float
@@ -227,6 +236,17 @@ class RegressionResults(PredictingResults):
         row's own other covariates. The curves differ by the effect of the group only if the model
         is right and holds all the confounders.
 
+        With `propensity`, the estimate is augmented by inverse probability weighting (AIPTW). It is
+        then consistent if either this model is right, or those of the group and of censoring both
+        are. The standard errors account for all three. Such a curve can rise a little, and ends
+        with its own group's follow-up. It needs one right-censored row for each subject.
+
+        References
+        ----------
+        Ozenne, Scheike, Staerk and Gerds (2020). On the estimation of average treatment effects
+        with right-censored time to event outcome and competing risks. Biometrical Journal 62,
+        751-763.
+
         Examples
         --------
         >>> import survform as sf
@@ -235,6 +255,13 @@ class RegressionResults(PredictingResults):
         [0.364, 0.542]
         """
         self._require_rows()
+        if propensity is not None or censoring is not None:
+            from survform.analysis.doubly_robust import doubly_robust_curves
+
+            shared: dict[str, Any] = {"values": values, "conf_type": conf_type, "alpha": alpha}
+            return doubly_robust_curves(
+                self, group, newdata, propensity, censoring, options, **shared
+            )
         curves = standardise.adjusted_curves(
             self, group, newdata, values=values, conf_type=conf_type, alpha=alpha, **options
         )

@@ -574,13 +574,13 @@ class PooledResults(Pooled, RegressionResults):
         return pool_curves([fit.survfit(*args, **options) for fit in self.fits])
 
     @with_advice
-    def adjusted_curves(self, group: str, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+    def adjusted_curves(self, group: str | None = None, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         """Each fit's curves with everyone put in each group in turn, pooled.
 
         Parameters
         ----------
-        group : str
-            The covariate or stratum whose levels are compared.
+        group : str, optional
+            The covariate or stratum whose levels are compared. Without it there is one curve.
         *args, **options
             The other arguments of the fits' `adjusted_curves`.
 

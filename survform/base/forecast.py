@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from survform.numerics import Array
 from survform.numerics.chebyshev import NODES, Panels
@@ -186,6 +187,29 @@ class Forecast:
             out[i, times] = column_products(*self.covariance(gradient))
         return out
 
+    def gradient_since(self, first: Array, sums: LinearFunctional) -> Array:
+        """The `gradient` of the same sums of the hazards after each curve's (r, 1) `first`."""
+        weights = np.where(sums.positions > first, sums.weights, 0.0)
+        spent = weights if sums.axis == 0 else weights.sum(axis=1, keepdims=True)
+        at_first = LinearFunctional(np.broadcast_to(first, spent.shape), spent, sums.axis)
+        return self.gradient(replace(sums, weights=weights)) - self.gradient(at_first)
+
+    def variance_since(self, first: Array, positions: Array) -> Array:
+        """(r, k): that of `cumhaz` at `positions`, less its value at the earlier (r, 1) `first`."""
+        out = np.empty(positions.shape)
+        for span in blocks_of(positions.shape[1], self.size):
+            for i in progress_if_slow(range(len(self)), "Standard errors"):
+                at = positions[i : i + 1, span]
+                sums = LinearFunctional(at, np.ones(at.shape), 0)
+                gradient = self[i : i + 1].gradient_since(first[i : i + 1], sums)
+                out[i, span] = column_products(*self.covariance(gradient))
+        return out
+
+    @property
+    def has_variance_since(self) -> bool:
+        """Whether `variance_since` is a formula, which needs no pass over the fitted rows."""
+        return False
+
     def sum_variances(self, weights: Array, reference: int = 0) -> tuple[Array, Array]:
         """The variance of each curve's sum of `weights` times its cumulative hazard at all its
         `steps`, and the covariance of each such sum with that of the `reference` curve."""
@@ -277,6 +301,24 @@ class Forecast:
         "rmst" is the mean time left then."""
         raise NotImplementedError
 
+    def measured_value(self, kind: str, at: Array, start: Array | None = None) -> Array:
+        """`measure` without its gradient."""
+        return self.measure(kind, at, start)[0]
+
+    def reaching(self, cumhaz: Array) -> Array:
+        """(r,): when each smooth curve reaches its own `cumhaz`; inf if it never does."""
+        raise NotImplementedError
+
+    @property
+    def origin(self) -> Array | None:
+        """(r,): the time until which each row is known to have survived, if there is one."""
+        return None
+
+    @property
+    def skipped(self) -> Array:
+        """(r,): how many of each curve's steps come before its `origin`."""
+        return np.zeros(len(self), np.intp)
+
     @property
     def ends(self) -> Array:
         """(r,): the time after which each curve is not known."""
@@ -308,7 +350,11 @@ class Forecast:
 
     def unknown(self, times: Array, log_survival: Array) -> Array:
         """Where the curves are not known: after their ends, unless they have reached 0."""
-        return (times > self.ends[:, None]) & (log_survival > -np.inf)
+        return ((times > self.ends[:, None]) & (log_survival > -np.inf)) | self.undecided(times)
+
+    def undecided(self, times: Array) -> Array:
+        """Where a time is inside an interval in which the data do not say when a curve falls."""
+        return np.zeros((1, 1), bool)
 
     def steps(self) -> tuple[Array, Array]:
         """Every position of each curve, filled out by repeating its last, and their times."""
@@ -365,6 +411,14 @@ class StateForecast:
     def gradient(self, weights: Array) -> Array:
         """(d, g k): that of the curves' total of (steps, g) `weights` times `probability`."""
         raise NotImplementedError
+
+
+def distinct_spans(first: Array, last: Array) -> tuple[Array, Array, Array]:
+    """The different pairs among positions `first` and `last`, and which of them each pair is."""
+    size = int(max(first.max(), last.max())) + 2
+    codes = (first + 1) * size + last + 1
+    which, distinct = pd.factorize(codes.ravel())
+    return distinct // size - 1, distinct % size - 1, which.reshape(codes.shape)
 
 
 def step_value(running: Array, every: Array, positions: Array) -> Array:

@@ -18,7 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from survform.base.forecast import Forecast, LinearFunctional, step_value
+from survform.base.forecast import Forecast, LinearFunctional, distinct_spans, step_value
+from survform.errors import StorageError
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.risksets.table import RiskTable
@@ -161,6 +162,26 @@ class LinearForecast(Forecast):
             products, self.baseline.cov.reshape(len(self.table.time), -1), positions
         )
         return np.where(np.isfinite(variance), variance, np.nan)
+
+    def variance_since(self, first: Array, positions: Array) -> Array:
+        """w'Vw, where V is the covariance of B(t) - B(s). Rows with the same s and t share it."""
+        if self.fit is None:
+            raise StorageError(
+                "This fit was saved with times=, and has no covariance between them. With "
+                "start_time=, use predict(), or fit again."
+            )
+        low, high, which = distinct_spans(first, positions)
+        m, q = self.baseline.value.shape
+        cov = np.empty((len(low), q, q))
+        for block in blocks_of(len(low), q * self.size):
+            steps = np.arange(m)[:, None]
+            change = 1.0 * (steps == high[block]) - (steps == low[block])
+            left, right = self.covariance(np.kron(np.eye(q), change))
+            shape = len(left), q, change.shape[1]
+            cov[block] = np.einsum("nik,njk->kij", left.reshape(shape), right.reshape(shape))
+        w = self.basis_weights
+        variance = np.column_stack([np.einsum("ri,rij,rj->r", w, cov[each], w) for each in which.T])
+        return np.where(np.isfinite(self.variance(positions)), variance, np.nan)
 
     def gradient(self, sums: LinearFunctional) -> Array:
         return np.vstack(

@@ -44,7 +44,7 @@ class CurvesWithAreas(StepCurves):
         if tau is None:
             return float(min(last[open_ended].min(initial=last.max()), lapses.min()))
         tau = read_time(tau, "tau")
-        start = min(self._origin, self._table.time.min())
+        start = min(np.min(self._origin), self._table.time.min())
         if tau <= start:
             raise OptionError(f"tau={tau:g} must be after the start of the curves, {start:g}.")
         if (lost := lapses < tau).any():
@@ -65,7 +65,8 @@ class CurvesWithAreas(StepCurves):
         widths = step_widths(groups, time, tau)
         area = groups.reduce(np.add, np.where(widths > 0, widths * self._survival, 0.0))
         # Until its first step a curve is 1.
-        return np.minimum(time[groups.starts], tau) - self._origin + area, widths
+        origin = np.minimum(self._origin, tau) if np.ndim(self._origin) else self._origin
+        return np.minimum(time[groups.starts], tau) - origin + area, widths
 
     def _completed_areas(self, tau: float, tail: str) -> tuple[Array, Array]:
         """`_areas` with a `tail`. That is a function of the last step's height, so by the delta

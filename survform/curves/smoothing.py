@@ -76,7 +76,7 @@ class CurvesWithHazard(CurvesWithAreas):
         start = np.full(len(groups), self._origin)
         if entries is not None:
             first = entries.time[entries.groups.starts]
-            start = np.maximum(first, start) if self._origin else first
+            start = np.maximum(first, start) if np.any(self._origin) else first
         ends = start, self._last_times
         times = np.linspace(start.min(), ends[1].max(), 101) if times is None else times
         group, time = self._grid(read_times(times))

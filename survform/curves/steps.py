@@ -53,8 +53,8 @@ class StepCurves(CurveResult):
     _conf_types: ClassVar[Sequence[str]] = CONF_TYPES
     _independent_groups: bool = False
     """Whether the curves come from independent samples."""
-    _origin: float = 0.0
-    """The time from which the curves, and the areas under them, start."""
+    _origin: Any = 0.0
+    """The time from which the curves, and the areas under them, start; or one for each curve."""
     _sharp = True
     """Whether the time of each fall is known, and not only an interval that holds it."""
 
@@ -208,7 +208,8 @@ class StepCurves(CurveResult):
     def _elapsed(self, group: Array, time: Array) -> Array:
         """Times as a share of their group's follow-up."""
         length = np.maximum(self._last_times - self._origin, 0)
-        return np.asarray(ratio(time - self._origin, length[group], np.nan))
+        origin = np.broadcast_to(self._origin, length.shape)
+        return np.asarray(ratio(time - origin[group], length[group], np.nan))
 
     def _step_values(self, group: Array, time: Array) -> dict[str, Array]:
         """The fields of `Steps` at the last step at or before each time."""

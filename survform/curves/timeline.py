@@ -34,8 +34,9 @@ class Timeline:
         curve = np.arange(len(self.curves))[:, None]
         return self.curves.search(self.time, curve, times) - 1, times > self.ends[:, None]
 
-    def widths(self, origin: float, tau: float) -> Array:
-        """How much of [origin, tau] each step lasts."""
+    def widths(self, origin: float | Array, tau: float) -> Array:
+        """How much of [origin, tau] each step lasts. The curves may each have an origin."""
+        origin = np.broadcast_to(origin, len(self.curves))[self.curves.ids]
         until = np.roll(self.time, -1)
         until[self.curves.stops - 1] = np.inf
         return np.clip(until, origin, tau) - np.clip(self.time, origin, tau)

@@ -104,6 +104,10 @@ class Panels:
         parts = weights, entries.counting_from(first), entries.bounds
         return sparse.csr_array(parts, shape=(len(first), len(self.nodes)))
 
+    def weights(self, rows: Array) -> Array:
+        """(rows, NODES): the weights of their panels' nodes, for values that are not nodes."""
+        return lagrange(_POINTS, self.place[rows])
+
     def interpolate(self, at_nodes: Array) -> Array:
         """(n, ...): a function at the values, from the function `at_nodes`."""
         out = np.empty((len(self.first), *at_nodes.shape[1:]))

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from survform.base.conditional import ConditionalForecast
 from survform.base.forecast import Forecast, LinearFunctional
 from survform.curves.states import standard_errors
 from survform.errors import OptionError, listing, warn
@@ -23,6 +24,7 @@ from survform.inference.tails import critical_value
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, column_products, squares, variance_root
 from survform.prediction.curves import steps_at
+from survform.prediction.later import from_smooth, interpolated_areas
 from survform.prediction.quantiles import quantiles
 from survform.prediction.state_curves import NOT_PROBABILITIES, ROUNDING, PredictedStates
 from survform.progress import progress_if_slow
@@ -31,12 +33,14 @@ from survform.progress import progress_if_slow
 def from_forecast(
     forecast: Forecast,
     kind: str,
-    grid: Array,
+    grid: Any,
     alpha: float | None,
     conf_type: str,
     df: float = np.inf,
 ) -> Prediction:
     """(r, len(grid)) predictions; with confidence intervals, if `alpha` is given."""
+    if isinstance(forecast, ConditionalForecast) and forecast.smooth:
+        return from_smooth(forecast, kind, grid, alpha, df)
     if kind == "rmst":
         return _restricted_means(forecast.placed("midpoint"), grid, alpha, df)
     if kind == "quantile":
@@ -104,13 +108,43 @@ def _cumulative_hazard(
 def _restricted_means(
     forecast: Forecast, taus: Array, alpha: float | None, df: float
 ) -> Prediction:
-    """The area under each curve up to each of `taus`.
+    """The area under each curve up to each of `taus`, from 0 or from its start."""
+    errors = alpha is not None
+    if isinstance(forecast, ConditionalForecast):
+        area, variance = _areas_from_start(forecast, taus, errors)
+    else:
+        area, variance = _areas_from_zero(forecast, taus, errors)
+    if (taus.max() > forecast.ends).any():
+        # An area that passes the end of a curve is known only if the curve has reached 0.
+        for rows in blocks_of(len(forecast), forecast.width + 8 * len(taus)):
+            block = forecast[rows]
+            last_step = block.table.groups.stops[block.strata, None] - 1
+            survival = np.exp(block.log_survival(last_step))
+            area[rows][(taus > block.ends[:, None]) & (survival != 0)] = np.nan
+    if alpha is None:
+        return Prediction(area)
+    std_err = np.where(np.isfinite(area), np.sqrt(np.maximum(variance, 0.0)), np.nan)
+    return Prediction.wald(area, std_err, alpha, df)
+
+
+def _areas_from_start(forecast: ConditionalForecast, taus: Array, errors: bool) -> Array:
+    """(2, r, taus): the areas from each row's start, and their variances."""
+    out = interpolated_areas(forecast, taus, errors)
+    rest = np.flatnonzero(np.isnan(out).any(axis=(0, 2)))
+    if len(rest):
+        # Until its start a curve is 1, and has no error.
+        area, variance = _areas_from_zero(forecast[rest], taus, errors)
+        out[:, rest] = area - np.minimum(forecast.start[rest, None], taus), variance
+    return out
+
+
+def _areas_from_zero(forecast: Forecast, taus: Array, errors: bool) -> tuple[Array, Array]:
+    """(r, taus) each: the areas under the curves, and with `errors` their variances.
 
     Where the model allows, it is worked out for a few curves and interpolated in the linear
     predictor. `_areas` says how the variance is then corrected for each row's covariates.
     """
     few = forecast.condensed()
-    errors = alpha is not None
     width = forecast.width + 8 * len(taus)
     blocks = blocks_of(len(few.curves), width + int(forecast.table.groups.sizes.max()))
     area, variance = np.zeros((2, len(forecast), len(taus)))
@@ -129,17 +163,7 @@ def _restricted_means(
             z = forecast.x - few.curves.x[0]  # type: ignore[attr-defined]
             variance[:, k] += terms[:, 2] * squares(z @ variance_root(on_beta[0].T @ on_beta[1]))
             variance[:, k] += 2 * np.einsum("ij,ij->i", terms[:, 3:], z)
-    if (taus.max() > forecast.ends).any():
-        # An area that passes the end of a curve is known only if the curve has reached 0.
-        for rows in blocks_of(len(forecast), width):
-            block = forecast[rows]
-            last_step = block.table.groups.stops[block.strata, None] - 1
-            survival = np.exp(block.log_survival(last_step))
-            area[rows][(taus > block.ends[:, None]) & (survival != 0)] = np.nan
-    if alpha is None:
-        return Prediction(area)
-    std_err = np.where(np.isfinite(area), np.sqrt(np.maximum(variance, 0.0)), np.nan)
-    return Prediction.wald(area, std_err, alpha, df)
+    return area, variance
 
 
 def _areas(forecast: Forecast, steps: Any, taus: Array, errors: bool, on_beta: Any) -> Array:

@@ -157,4 +157,6 @@ def _times(forecast: Forecast, at: Array, values: Array, levels: Array) -> Array
     for curve, (rule, place) in zip(values, rules, strict=False):
         time = np.broadcast_to(forecast.placed(place).table.time[at] / time_scale, curve.shape)
         crossings.append(rule(rows, time.ravel(), curve.ravel(), levels))
-    return np.array(crossings)
+    # An interval that holds the start may begin before it.
+    origin = forecast.origin
+    return np.array(crossings) if origin is None else np.maximum(crossings, origin[:, None])

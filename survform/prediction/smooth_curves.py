@@ -228,6 +228,9 @@ class SmoothCurves(PredictedCurves):
         [315.0, 419.0]
         """
         tau = read_time(tau, "tau")
+        if self._curve_forecast.origin is not None and tau <= np.min(self._origin):
+            start = np.min(self._origin)
+            raise OptionError(f"tau={tau:g} must be after the start of the curves, {start:g}.")
         if tau < 0:
             raise OptionError(f"rmst is an area from 0, so it cannot end at {tau:g}.")
         return self._long(self._measured("rmst", np.array([tau]), "log"), "rmst")

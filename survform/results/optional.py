@@ -16,7 +16,12 @@ class WithSurvivalCurves(RegressionResults):
 
     @with_advice
     def survfit(
-        self, newdata: Any = None, *, conf_type: str | None = None, alpha: float = 0.05
+        self,
+        newdata: Any = None,
+        *,
+        conf_type: str | None = None,
+        alpha: float = 0.05,
+        start_time: Any = None,
     ) -> PredictedCurves:
         """The predicted survival curve of each row of `newdata`.
 
@@ -31,6 +36,9 @@ class WithSurvivalCurves(RegressionResults):
             model, and otherwise "log".
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
+        start_time : float, str or array_like, optional
+            Give the curves of patients who have survived past this time: a number, one for each
+            row, or a column's name. Times stay on the original clock, and areas run from the start.
 
         Returns
         -------
@@ -44,7 +52,8 @@ class WithSurvivalCurves(RegressionResults):
         >>> fit.survfit({"sex": [1, 2]}).median()["quantile"].round().tolist()
         [272.0, 405.0]
         """
-        return self._survfit(newdata, self._conf_type if conf_type is None else conf_type, alpha)
+        conf_type = self._conf_type if conf_type is None else conf_type
+        return self._survfit(newdata, conf_type, alpha, start_time)
 
 
 class WithHazardRatios(RegressionResults):

@@ -9,8 +9,9 @@ import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice
+from survform.base.conditional import given_survival
 from survform.base.weight_plot import WithWeightPlot
-from survform.data.arguments import read_probs, read_times
+from survform.data.arguments import read_probs, read_time, read_times
 from survform.errors import (
     OptionError,
     check_alpha,
@@ -23,10 +24,30 @@ from survform.inference.delta import Prediction
 from survform.inference.intervals import CONF_TYPES
 from survform.numerics import Array
 from survform.prediction.curves import PredictedCurves
+from survform.prediction.later import common_start, read_row_times, start_text
 from survform.prediction.predict import from_forecast
 from survform.prediction.profile_labels import profile_labels, strata_of_each_row
+from survform.prediction.simulate import sample_params, simulate
 from survform.prediction.smooth_curves import SmoothCurves
 from survform.results.wald import WaldResults
+
+_OVER_TIME = [
+    "survival",
+    "cumhaz",
+    "quantile",
+    "rmst",
+    "hazard",
+    "density",
+    "mean",
+    "cured",
+    "probability",
+]
+"""The kinds of prediction that take `start_time`, in a model that has curves."""
+NO_ALL_CAUSE_SURVIVAL = (
+    "A Fine-Gray model has no all-cause survival, so it cannot predict for those who are free of "
+    "every event at start_time=. Use coxph with a factor of the causes as the status, or fit again "
+    "to the patients who were still at risk then."
+)
 
 
 class PredictingResults(WaldResults, WithWeightPlot):
@@ -57,12 +78,15 @@ class PredictingResults(WaldResults, WithWeightPlot):
 
         Without a grid it is the linear predictor, or for any other kind its exponential.
         """
-        if grid is None:
+        start = options.pop("start_time", None)
+        if grid is None and start is None:
             x, offset = self._centred(rows, **options)
             linear = Prediction.linear(x, self._beta, self._cov, alpha, offset, self._interval_df)
             return linear if kind == "lp" else linear.exp()
         conf_type = check_choice("conf_type", options.pop("conf_type", self._conf_type), CONF_TYPES)
         forecast = self._forecast(self._profiles_of(rows), alpha is not None, **options)
+        if start is not None:
+            forecast = given_survival(forecast, np.where(rows.missing, np.nan, start))
         return from_forecast(forecast, kind, grid, alpha, conf_type, self._interval_df)
 
     def _risk_scores(self, rows: Rows) -> Array:
@@ -95,11 +119,32 @@ class PredictingResults(WaldResults, WithWeightPlot):
     ) -> Prediction:
         """`_predict`, after checking the options and the size of the result."""
         takes = [name for name, kinds in self._prediction_options.items() if kind in kinds.split()]
+        given_start = options.pop("start_time", None)
+        if given_start is not None:
+            options["start_time"] = given_start
+            if self._traits.cause is not None:
+                raise OptionError(NO_ALL_CAUSE_SURVIVAL)
+        if kind in _OVER_TIME and {"survival", "probability"} & set(self._prediction_kinds):
+            takes.append("start_time")
         unknown = [name for name in options if name not in takes]
         if unknown:
             raise OptionError(
                 f"kind={kind!r} takes no {unknown[0]}=. It takes: {listing(takes) or 'none'}."
             )
+        if given_start is None:
+            return self._on_grid(rows, kind, grid, alpha, **options)
+        start = options["start_time"] = read_row_times(self, rows, given_start, "start_time")
+        if grid is None and not len(rows):
+            return Prediction(*[np.empty(0)] * 4)  # type: ignore[arg-type]
+        prediction = self._on_grid(rows, kind, grid, alpha, **options)
+        for values in prediction.arrays.values():
+            values[np.isnan(start)] = np.nan
+        return prediction
+
+    def _on_grid(
+        self, rows: Rows, kind: str, grid: pd.Index | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        """`_predict`, after checking the size of the result."""
         if grid is None:
             return self._predict(rows, kind, None, alpha, **options)
         # The long table has the estimate, its standard error, two limits, the time and the index.
@@ -134,7 +179,11 @@ class PredictingResults(WaldResults, WithWeightPlot):
         probs : float or array_like, optional
             For "quantile", the shares that have had the event; by default 0.5, the median.
         **options
-            The model's own options for that kind, such as a Cox model's `reference` or `baseline`.
+            `start_time` predicts for patients who have survived past a time. It is a number, one
+            for each row, or a column's name. `times` and quantiles stay on the original clock, and
+            a mean or a restricted mean is the time lived after the start. Other options are the
+            model's own, such as a Cox model's `reference` or `baseline`. A parametric model takes
+            `params`, such as a row of `sample_params`, to use in place of its estimates.
 
         Returns
         -------
@@ -186,7 +235,8 @@ class PredictingResults(WaldResults, WithWeightPlot):
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
         **options
-            The model's own options for that kind, such as `conf_type` for survival.
+            `start_time`, as in `predict`, and the model's own options for that kind, such as
+            `conf_type` for survival.
 
         Returns
         -------
@@ -207,6 +257,77 @@ class PredictingResults(WaldResults, WithWeightPlot):
         rows = self._read_rows(newdata, may_be_empty=True)
         prediction = self._predicted(rows, kind, grid, check_alpha(alpha), **options)
         return prediction.long(rows.index, rows.missing, grid)
+
+    @with_advice
+    def sample_params(self, n: int, seed: int | None = None) -> pd.DataFrame:
+        """Draw parameters from the normal distribution of the estimates.
+
+        This is the input of a probabilistic sensitivity analysis. A parametric model predicts from
+        one draw with ``predict(..., params=row)``.
+
+        Parameters
+        ----------
+        n : int
+            The number of draws.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        DataFrame
+            A row for each draw, and a column for each of `params`. The mean is `params` and the
+            covariance is `cov_params()`, which is robust if the fit is. An aliased column is NaN.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.sample_params(10_000, seed=1).std().round(2).tolist()
+        [0.18, 0.13, 0.06]
+        """
+        return sample_params(self, n, seed)
+
+    @with_advice
+    def simulate(
+        self, newdata: Any = None, n_sim: int = 1, censor: Any = None, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Draw event times from each row's predicted survival curve.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The covariates, by default those of the fitted rows. Each row is a patient who is
+            followed from time zero.
+        n_sim : int
+            The number of draws for each row.
+        censor : float, str or array_like, optional
+            The end of follow-up: a time, one for each row, or a column's name.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        DataFrame
+            With the index of the rows repeated. `sim` numbers the draws from 0, and `status` is 1
+            for an event at `time` and 0 for censoring. A row with a missing value gets NaN.
+
+        Notes
+        -----
+        The estimates are taken as the truth. A step curve gives only the observed event times, and
+        if it ends above zero, those who outlive it are censored at its end. The cured of a cure
+        model are censored at infinity, unless `censor` is given. An interval-censored fit puts
+        events at the midpoints of their intervals. A pooled fit takes each draw from one of the
+        imputations, at random.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> draws = fit.simulate({"sex": [1, 2]}, n_sim=20_000, censor=365, seed=1)
+        >>> draws.groupby(level=0)["status"].mean().round(1).tolist()
+        [0.6, 0.5]
+        """
+        return simulate(self, newdata, n_sim, censor, seed)
 
     def _curve_notes(self, robust: bool) -> list[str]:
         """The notes for its curves. `robust` says that their variance is from the influence."""
@@ -240,12 +361,36 @@ class PredictingResults(WaldResults, WithWeightPlot):
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
         """The curves of a forecast of this model, or of means of such forecasts."""
         kind = SmoothCurves if forecast.smooth else PredictedCurves
+        if forecast.origin is not None:
+            origin = description["origin"] = common_start(forecast.origin)
+            description["facts"] += [("Conditional on", f"survival to {start_text(origin)}")]
         return kind(title, labels, forecast, **description)
 
-    def _survfit(self, newdata: Any, conf_type: str, alpha: float, **options: Any) -> Any:
+    def _forecast_from(self, rows: Profiles, start: Array, **options: Any) -> Any:
+        """The forecast behind the curves of rows that each reach their time in `start`."""
+        return given_survival(self._forecast(rows, **options), start)
+
+    def _curve_starts(self, newdata: Any, start_time: Any, curves: int) -> Array:
+        """The start of each curve. A row may have a curve in each stratum."""
+        if newdata is None:
+            if isinstance(start_time, str) or np.size(start_time) > 1:
+                raise OptionError("Without newdata, start_time must be one number.")
+            return np.full(curves, read_time(start_time, "start_time"))
+        start = read_row_times(self, self._read_rows(newdata), start_time, "start_time")
+        return start.repeat(curves // len(start))
+
+    def _survfit(
+        self, newdata: Any, conf_type: str, alpha: float, start_time: Any = None, **options: Any
+    ) -> Any:
         """What every model's `survfit` does. The `options` go to its `_forecast`."""
         rows, labels, missing = self._curve_rows(newdata)
-        curves = self._described(labels, self._forecast(rows, **options), conf_type, alpha, missing)
+        if start_time is None:
+            forecast = self._forecast(rows, **options)
+        else:
+            start = self._curve_starts(newdata, start_time, len(labels))
+            missing = missing | np.isnan(start)
+            forecast = self._forecast_from(rows, start, **options)
+        curves = self._described(labels, forecast, conf_type, alpha, missing)
         curves._weight_history = self._weights_over_time()
         curves._plot_labels = profile_labels(self.model.recipe, newdata, len(labels))
         if newdata is not None:

@@ -13,7 +13,7 @@ from survform.base.forecast import Forecast
 from survform.base.linear_forecast import LinearBaseline
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
-from survform.errors import DataError, check_flag
+from survform.errors import DataError, OptionError, check_flag
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles
 from survform.inference.hypothesis import Hypothesis
@@ -28,6 +28,7 @@ from survform.prediction.curves import IncidenceCurves
 from survform.report.table import format_likelihood
 from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
+from survform.results.predictions import NO_ALL_CAUSE_SURVIVAL
 
 if TYPE_CHECKING:
     from survform.models.competing.fine_gray import FineGray
@@ -156,7 +157,9 @@ class FineGrayResults(WeightedSetsResults, ResultsInTime, WithHazardRatios):
         return table[(counts.n_event > 0) | counts.sampled].reset_index(drop=True)
 
     @with_advice
-    def survfit(self, newdata: Any = None, *, alpha: float = 0.05) -> IncidenceCurves:
+    def survfit(
+        self, newdata: Any = None, *, alpha: float = 0.05, start_time: None = None
+    ) -> IncidenceCurves:
         """Predict the curve of cumulative incidence for each row of `newdata`.
 
         Parameters
@@ -165,6 +168,8 @@ class FineGrayResults(WeightedSetsResults, ResultsInTime, WithHazardRatios):
             The covariates of each curve in a row. It is needed if the formula has any.
         alpha : float
             One minus the confidence level: 0.05 gives 95% confidence intervals.
+        start_time : None
+            Refused, because the model has no all-cause survival on which to condition.
 
         Returns
         -------
@@ -182,6 +187,8 @@ class FineGrayResults(WeightedSetsResults, ResultsInTime, WithHazardRatios):
         0      0.131  0.101  0.169
         1      0.094  0.071  0.124
         """
+        if start_time is not None:
+            raise OptionError(NO_ALL_CAUSE_SURVIVAL)
         return self._survfit(newdata, self._conf_type, alpha)
 
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:

@@ -22,7 +22,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from survform.base.forecast import Condensed, Forecast, LinearFunctional
+from survform.base.forecast import Condensed, Forecast, LinearFunctional, distinct_spans
 from survform.base.linear_forecast import LinearBaseline, joint_variance
 from survform.errors import DataError
 from survform.models.cox.baseline import Baseline, Increments
@@ -179,11 +179,54 @@ class CoxForecast(Forecast):
         if self.fit is None:
             return self._variance_of(hazard, hazards.summed("variance", positions), means)
 
-        # The robust variance is noise + q'Vq + 2 q'c, with c the baseline's covariance with b.
-        noise, cross, cov = self._baseline_errors(positions)
-        z = hazards.design(self.x)[:, :-1]
+        return self._robust_variance(hazard, means, *self._baseline_errors(positions))
+
+    @property
+    def has_variance_since(self) -> bool:
+        return self.fit is None
+
+    @np.errstate(over="ignore")
+    def variance_since(self, first: Array, positions: Array) -> Array:
+        def gained(name: str) -> Array:
+            return self.hazards.summed(name, positions) - self.hazards.summed(name, first)
+
+        hazard, means = gained("hazard"), gained("hazard_means")
+        if self.fit is None:
+            return self._variance_of(hazard, gained("variance"), means)
+        return self._robust_variance(hazard, means, *self._errors_between(first, positions))
+
+    def tail_terms(self, every: Array, remaining: Array, columns: Array, alive: Array) -> Array:
+        """(r, columns, p + 3): what `tail_variance` needs, for areas from some of the steps.
+
+        The curves are of one stratum, whose positions are `every`. `remaining` is their area from
+        each step on. An area from a column takes the steps from there, and is divided by `alive`.
+        Each increment dH_k lowers it by exp(x'b) dH_k times what remains, so the three running
+        sums of the variance are taken with that factor.
+        """
+
+        def from_each_step_on(terms: Array) -> Array:
+            sums = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+            return np.pad(sums, ((0, 0), (0, 1)))[:, columns] / alive
+
+        hazards = self.hazards
+        slots = hazards.baseline.slots[every]
+        effect = np.where(slots < 0, 0.0, self._risk * remaining)
+        noise = from_each_step_on(effect**2 * hazards.increments.variance[slots]) / alive
+        linear = [hazards.increments.hazard[slots], *hazards.hazard_means[slots].T]
+        return np.stack([noise, *(from_each_step_on(effect * each) for each in linear)], axis=2)
+
+    def tail_variance(self, terms: Array) -> Array:
+        """(r,): the model's variance of each row's area, from its `tail_terms`."""
+        slope = terms[:, 1:2] * self.hazards.design(self.x) - terms[:, 2:]
+        return terms[:, 0] + squares(slope @ self.hazards.root)
+
+    def _robust_variance(
+        self, hazard: Array, means: Array, noise: Array, cross: Array, cov: Array
+    ) -> Array:
+        """noise + q'Vq + 2 q'c, where c is `cross`, the baseline's covariance with b."""
+        z = self.hazards.design(self.x)[:, :-1]
         means = means[..., :-1]
-        variance = np.empty((len(self), positions.shape[1]))
+        variance = np.empty((len(self), hazard.shape[1]))
         for k in blocks_of(variance.shape[1], z.size):
             q = hazard[:, k, None] * z[:, None] - means[:, k]
             variance[:, k] = noise[:, k] + np.einsum("rkj,rkj->rk", q, q @ cov + 2 * cross[:, k])
@@ -202,17 +245,22 @@ class CoxForecast(Forecast):
 
     def _baseline_errors(self, positions: Array) -> tuple[Array, Array, Array]:
         """The robust variance of the baseline at known b, its covariance with b, and b's own."""
+        return self._errors_between(np.full((1, 1), -1), positions)
+
+    def _errors_between(self, first: Array, positions: Array) -> tuple[Array, Array, Array]:
+        """`_baseline_errors`, of only the increments after the positions `first`."""
         base = self.hazards.baseline
         totals = self.fit._curve_sampling.totals
-        wanted, back = np.unique(positions, return_inverse=True)
-        back = back.reshape(positions.shape)
+        after, wanted, back = distinct_spans(first, positions)
         on_beta = totals(self.fit._row_influence)
         noise = np.empty(len(wanted))
         cross = np.empty((len(wanted), len(self.hazards.beta)))
         for k in blocks_of(len(wanted), self.size):
             # The baseline at a position is the sum of its stratum's increments up to there.
-            first = self.table.groups.starts[self.table.groups.ids[wanted[k]]]
-            counted = (base.rows[:, None] >= first) & (base.rows[:, None] <= wanted[k])
+            begin = np.maximum(
+                self.table.groups.starts[self.table.groups.ids[wanted[k]]], after[k] + 1
+            )
+            counted = (base.rows[:, None] >= begin) & (base.rows[:, None] <= wanted[k])
             influence = totals(self._baseline_influence(self.fit, counted))
             noise[k] = squares(influence.T)
             cross[k] = influence.T @ on_beta

@@ -12,6 +12,7 @@ import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.concordance import Concordance
+from survform.base.conditional import given_survival
 from survform.base.linear_forecast import LinearBaseline
 from survform.base.traits import ModelTraits
 from survform.data.arguments import read_time, read_times, read_type
@@ -283,6 +284,12 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         parts |= {"hazards": hazards, "fit": self if robust and errors else None}
         return forecast_of(effects, **parts)
 
+    def _forecast_from(self, rows: Profiles, start: Array, **options: Any) -> Any:
+        """As in R, a Cox model's curves count the events at the start time itself."""
+        if (start == start[0]).all():  # the curves then share a baseline, and all its shortcuts
+            return self._forecast(rows, start_time=start[0], **options)
+        return given_survival(self._forecast(rows, **options), start, counting_ties=True)
+
     def _typical_predictor(self, base: Baseline) -> Array:
         """The linear predictor at the sample's centre: one value, or one a slot if it changes."""
         x = self._centre.sample[None]
@@ -448,7 +455,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         *,
         alpha: float = 0.05,
         variance: str | None = None,
-        start_time: float | None = None,
+        start_time: Any = None,
         stype: int | None = None,
         ctype: int | None = None,
     ) -> PredictedCurves:
@@ -472,8 +479,9 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         variance : {"model", "robust"}, optional
             "robust" takes errors from each row's whole influence, on the baseline too. The default,
             "model", is R's: only the coefficients' part is robust, if the fit is.
-        start_time : float, optional
-            Give the curves of those who reach this time.
+        start_time : float, str or array_like, optional
+            Give the curves of those who reach this time: a number, one for each row, or a column's
+            name. As in R, events at that very time count, which in `predict` they do not.
         stype, ctype : {1, 2}, optional
             R's way to name the `baseline`. ``stype=1`` is Kalbfleisch and Prentice's; otherwise
             ``ctype=1`` is Breslow's and ``ctype=2`` Efron's.
@@ -504,6 +512,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             return self._survfit(newdata, conf_type, alpha, **options)
         if newdata is None:
             raise OptionError("id= names the paths in newdata. Give newdata too.")
+        if isinstance(start_time, str) or np.size(start_time) > 1:
+            raise OptionError("With id=, start_time must be one number. Or begin each path later.")
         rows = NewRows(self.model.recipe, newdata)
         each = self._forecast(Profiles.of(rows), **options)
         each.table.check_kept(None)

@@ -19,6 +19,7 @@ import pandas as pd
 
 from survform import limits
 from survform.advice import with_advice, within_memory
+from survform.base.conditional import check_followed
 from survform.base.forecast import Forecast, LinearFunctional, step_value
 from survform.base.likelihood import Estimate, LikelihoodModel
 from survform.base.traits import ModelTraits
@@ -88,7 +89,15 @@ class PeriodForecast(Forecast):
         return step_value(self._periods[1].cumsum(axis=1), self._periods[0], positions)
 
     def variance(self, positions: Array) -> Array:
+        return self.variance_since(np.full((1, 1), -1), positions)
+
+    @property
+    def has_variance_since(self) -> bool:
+        return True
+
+    def variance_since(self, first: Array, positions: Array) -> Array:
         every, _, slope = self._periods
+        slope = np.where(every > first, slope, 0.0)
         base = self.baseline
         # What each period adds to the variance through the intercepts: its term alone if they are
         # independent, and otherwise twice its covariance with the earlier periods too.
@@ -404,6 +413,9 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         eta, error = forecast.link_scale(slots)
         # Between periods the hazard is zero, and after the last it is unknown.
         eta = np.where(table.time[slots] == grid, eta, np.where(slots < position, np.nan, -np.inf))
+        if "start_time" in options:  # a survivor had no event until the start
+            check_followed(options["start_time"], forecast.ends)
+            eta = np.where(grid <= options["start_time"][:, None], -np.inf, eta)
         hazard = self._hazard(eta)
         if alpha is None:
             return Prediction(hazard)

@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from survform.advice import with_advice
-from survform.base.forecast import Condensed, Forecast, LinearFunctional
+from survform.base.forecast import Condensed, Forecast, LinearFunctional, distinct_spans
 from survform.base.traits import CurveTraits
 from survform.curves.survival import Curves
 from survform.models.interval.baseline import Transformation
 from survform.models.interval.links import LINKS
 from survform.models.interval.steps import MIDPOINT_NOTE, IntervalCurves, placed, undecided
-from survform.numerics import Array
-from survform.numerics.linalg import blocks_of
+from survform.numerics import Array, ratio
+from survform.numerics.linalg import blocks_of, column_products
 from survform.prediction.curves import PredictedCurves
 from survform.risksets.table import RiskTable
 from survform.storage.absent import Withheld
@@ -56,9 +56,10 @@ class TransformationForecast(Forecast):
     def ends(self) -> Array:
         return self.baseline.table.last_times[self.strata]
 
-    def unknown(self, times: Array, log_survival: Array) -> Array:
-        inside = undecided(self.table, self.baseline.left, self.strata[:, None], times)
-        return super().unknown(times, log_survival) | (inside & (self.place is None))
+    def undecided(self, times: Array) -> Array:
+        if self.place is not None:
+            return super().undecided(times)
+        return undecided(self.table, self.baseline.left, self.strata[:, None], times)
 
     def _hazard(self, positions: Array) -> tuple[Array, Array]:
         """The cumulative hazard, and its slope in g."""
@@ -98,6 +99,28 @@ class TransformationForecast(Forecast):
             cross = base.variance.cross[node[:, k]]
             variance[:, k] += np.einsum("rkj,rkj->rk", on_beta, on_beta @ self.cov + 2 * cross)
         return np.where(np.isinf(cumhaz), np.nan, slope**2 * variance)
+
+    @np.errstate(invalid="ignore")
+    def variance_since(self, first: Array, positions: Array) -> Array:
+        """With u = g + x'b and the slopes a of H in u, it is var(a_t u_t - a_s u_s), which is
+
+        (a_t - a_s) (a_t var u_t - a_s var u_s) + a_t a_s var(g_t - g_s).
+
+        The last variance does not depend on the covariates, so rows share it.
+        """
+        base = self.baseline
+        node = np.append(base.node, 0)
+        low, high, which = distinct_spans(node[first], node[positions])
+        of_change = np.empty(len(low))
+        levels = np.arange(len(base.sensitivity))[:, None]
+        for k in blocks_of(len(low), self.size):
+            change = 1.0 * (levels == high[k]) - (levels == low[k])
+            gradient = np.vstack([change, -base.sensitivity.T @ change])
+            of_change[k] = column_products(*self.covariance(gradient))
+        early, late = self.slope(first), self.slope(positions)
+        apart = ratio(self.variance(positions), late) - ratio(self.variance(first), early)
+        variance = (late - early) * apart + late * early * of_change[which]
+        return np.where(np.isinf(self.cumhaz(positions)), np.nan, variance)
 
     def gradient(self, sums: LinearFunctional) -> Array:
         base = self.baseline

@@ -146,10 +146,12 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
     def _curves(self, title: str, labels: list[str], forecast: Any, **description: Any) -> Any:
         if isinstance(forecast, TransformationForecast):
             return TransformationCurves(title, labels, forecast, **description)
+        forecast = forecast.placed("midpoint")
         curves = super()._curves(title, labels, forecast, **description)
         if (self._fitted_baseline.left < self._fitted_baseline.table.time).any():
+            source = forecast.parts[0] if forecast.origin is None else forecast.whole
             curves.notes.append(
-                f"The mass of each innermost interval is put at its {forecast.parts[0].place}."
+                f"The mass of each innermost interval is put at its {source.place}."
             )
         return curves
 

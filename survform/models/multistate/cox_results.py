@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from survform import limits
 from survform.advice import with_advice
 from survform.base import nesting
+from survform.base.conditional import check_followed
 from survform.base.likelihood import Estimate
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
@@ -29,6 +30,7 @@ from survform.models.multistate.aalen_johansen import read_distribution
 from survform.models.multistate.occupancy import CovariatePaths, TransitionBaselines
 from survform.numerics import Array
 from survform.prediction.average import NOT_ROBUST
+from survform.prediction.later import common_start, start_text
 from survform.prediction.predict import state_probability
 from survform.prediction.state_curves import PredictedStates
 from survform.results.likelihood import LikelihoodResults
@@ -51,7 +53,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     _heading = "Multi-state Cox model"
     _prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
     _prediction_options = dict.fromkeys(
-        ("state", "istate", "p0", "start_time", "variance", "stype"), "probability"
+        ("state", "istate", "p0", "variance", "stype"), "probability"
     )
     _paths: type[CovariatePaths] = CovariatePaths
 
@@ -210,6 +212,14 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             model.frame, model._histories, model._state_pairs, parts, self._baseline_method
         )
 
+    def _forecast_from(self, rows: Profiles, start: Array, **options: Any) -> CovariatePaths:
+        """The paths from each row's own `start`. One that is NaN is for the caller to blank."""
+        ends = self._baselines.timeline.ends[rows.strata]
+        check_followed(start, ends)
+        start = np.where(np.isnan(start), ends, start)
+        paths = self._forecast(rows, start_time=start.min(), **options)
+        return replace(paths, start=common_start(start))
+
     def _forecast(
         self,
         rows: Profiles,
@@ -222,11 +232,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     ) -> CovariatePaths:
         base = self._baselines
         start = -np.inf if start_time is None else read_time(start_time, "start_time")
-        if (start > base.timeline.ends[rows.strata]).any():
-            raise OptionError(
-                f"start_time={start:g} is after the last observation, "
-                f"{base.timeline.ends[rows.strata].min():g}. Choose an earlier one."
-            )
+        check_followed(np.full(len(rows), start), base.timeline.ends[rows.strata])
         initial = base.initial[rows.strata]
         if p0 is not None:
             if istate is not None:
@@ -236,7 +242,9 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             initial = np.zeros(initial.shape)
             initial[:, self._state_number(istate, "istate")] = 1.0
         elif start_time is not None and len(np.unique(base.pairs[:, 0])) > 1:
-            raise OptionError(f"With start_time=, give istate=: one of {listing(self.states, 12)}.")
+            # The fitted starting distribution is that of time zero, and says nothing of later.
+            initial = np.zeros(initial.shape)
+            initial[:, 0] = 1.0
         # An id alone calls for no warning: in a Markov model, its rows act as independent.
         variance = forecast_variance(self.model.sample, variance)
         if errors and variance is None and self.model._dependent:
@@ -284,8 +292,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
                 len(labels), size, "The curves", "Use predict(), or fewer rows."
             )
         start = (forecast[0][0] if isinstance(forecast, tuple) else forecast).start
-        if np.isfinite(start):
-            description["facts"] += [("Start time", f"{start:g}")]
+        if np.isfinite(start).all():
+            description["facts"] += [("Start time", start_text(start))]
         return PredictedStates(title, labels, self.states, forecast, **description)
 
     def _state_number(self, given: Any, name: str) -> int:
@@ -301,7 +309,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         *,
         istate: Any = None,
         p0: Any = None,
-        start_time: float | None = None,
+        start_time: Any = None,
         stype: int = 2,
         ctype: int | None = None,
         conf_type: str = "log",
@@ -322,8 +330,9 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             The state in which the curves begin.
         p0 : list or dict, optional
             The probability of beginning in each state, in the order of `states` or by name.
-        start_time : float, optional
-            When the curves begin.
+        start_time : float, str or array_like, optional
+            When the curves begin: a number, one for each row, or a column's name. Without `istate`
+            or `p0`, they begin in the first state.
         stype : {2, 1}
             Each step multiplies the probabilities by exp(dA), or with 1 by I + dA, which can
             make them negative.
@@ -357,8 +366,8 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         method = None if ctype is None else ("breslow", "efron")[read_type("ctype", ctype) - 1]
         if ctype is not None and method != self._baseline_method:
             raise OptionError(f"For ctype={ctype}, fit with ties={method!r}; or remove it.")
-        options = {"istate": istate, "p0": p0, "start_time": start_time, "variance": variance}
-        return self._survfit(newdata, conf_type, alpha, stype=stype, **options)
+        options = {"istate": istate, "p0": p0, "variance": variance}
+        return self._survfit(newdata, conf_type, alpha, start_time, stype=stype, **options)
 
     def _linear(self, x: Array, offset: Any, alpha: float | None) -> list[Prediction]:
         """Each transition's linear predictor."""
@@ -378,5 +387,10 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
             )
             return linear if kind == "lp" else linear.exp()
         state = self._state_number(options.pop("state", None), "state")
-        forecast = self._forecast(Profiles.of(rows), alpha is not None, **options)
+        profiles, start = Profiles.of(rows), options.pop("start_time", None)
+        if start is None:
+            forecast = self._forecast(profiles, alpha is not None, **options)
+        else:
+            start = np.where(rows.missing, np.nan, start)
+            forecast = self._forecast_from(profiles, start, errors=alpha is not None, **options)
         return state_probability(forecast, self.states, state, grid, alpha, self._interval_df)

@@ -108,6 +108,8 @@ class TransitionBaselines:
 class CovariatePaths(StateForecast):
     """The `StateForecast` of each row of `x`, from its `initial` distribution at `start` (or -inf).
 
+    `start` is one time, or one for each row. Events at that very time count.
+
     `beta` is (h, p), the coefficients of each transition. The curves of all rows lie end to end,
     and the first step of each only holds its starting distribution.
 
@@ -122,7 +124,7 @@ class CovariatePaths(StateForecast):
     offset: Array
     stratum: Array
     initial: Array
-    start: float
+    start: Any
     fit: Any = None
     direct: bool = False
 
@@ -130,13 +132,12 @@ class CovariatePaths(StateForecast):
         return len(self.x)
 
     def __getitem__(self, rows: Any) -> CovariatePaths:
-        return replace(
-            self, **{k: getattr(self, k)[rows] for k in ("x", "offset", "stratum", "initial")}
-        )
+        parts = {k: getattr(self, k)[rows] for k in ("x", "offset", "stratum", "initial")}
+        return replace(self, **parts, start=self.start[rows] if np.ndim(self.start) else self.start)
 
     @property
-    def origin(self) -> float:
-        return self.start if np.isfinite(self.start) else self.baselines.origin
+    def origin(self) -> Any:
+        return self.start if np.isfinite(self.start).all() else self.baselines.origin
 
     @property
     def width(self) -> int:
@@ -287,8 +288,15 @@ class CovariatePaths(StateForecast):
         batches = []
         for stratum in np.flatnonzero(np.bincount(self.stratum) >= _SWEPT):
             rows = np.flatnonzero(self.stratum == stratum)
+            if np.ndim(self.start):  # rows that start late then skip the early steps together
+                rows = rows[np.argsort(self.start[rows])]
             batches += np.array_split(rows, len(blocks_of(len(rows), min(width, _BATCH_WIDTH))))
         return batches
+
+    @cached_property
+    def _earliest(self) -> CovariatePaths:
+        """The row that starts first, along whose steps a sweep goes."""
+        return self[[np.argmin(self.start)]]
 
     def _begin(self, errors: bool) -> Sweep:
         """A sweep of these rows at their start, which with `errors` carries derivatives too."""
@@ -300,18 +308,31 @@ class CovariatePaths(StateForecast):
         """Take the rows of one stratum through their steps from 0 to `last`. After each, give
         its place in the baselines, and the transitions that had events."""
         base = self.baselines
-        steps = self[:1]._step[: last + 1].tolist()
+        steps = self._earliest._step[: last + 1].tolist()
+        joining = self._joining(steps)
+        eta = sweep.eta
+        if joining:  # until its start a row has no hazard, and so stays as it is
+            sweep.eta = np.full(eta.shape, -np.inf)
         with np.errstate(divide="ignore"):
             log_hazard = np.log(base.hazard) - base.level
         yield steps[0], []
-        for step in steps[1:]:
+        for done, step in enumerate(steps[1:]):
+            if joining:
+                sweep.eta[:, joining[done]] = eta[:, joining[done]]
             if moving := base.hazard[step].nonzero()[0].tolist():
                 sweep.step(moving, log_hazard[step], base.noise[step], self._means(step))
             yield step, moving
 
+    def _joining(self, steps: list[int]) -> list[Array]:
+        """The rows that start just after each of `steps`; no list, if all start together."""
+        if np.ndim(self.start) == 0:
+            return []
+        order = np.argsort(self._first)
+        return np.split(order, np.searchsorted(self._first[order], steps, "right"))
+
     @np.errstate(all="ignore")
     def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
-        (wanted,), (unknown,) = self[:1].timeline.locate(times)
+        (wanted,), (unknown,) = self._earliest.timeline.locate(times)
         sweep = self._begin(errors)
         root = variance_root(self.cov)
         stops = set(wanted[~unknown])

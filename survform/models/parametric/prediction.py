@@ -207,6 +207,21 @@ class ParametricForecast(Forecast):
         area = jets.log(spec.family.area(at, p, start))
         return area.value, spec.gradient(designs, area).T
 
+    @np.errstate(all="ignore")
+    def measured_value(self, kind: str, at: Array, start: Array | None = None) -> Array:
+        if start is None:
+            return self.law.linked(self.block, kind, at, errors=False)[0]
+        return np.log(self.law.spec.family.area(at, self._predictors, start).value)
+
+    @np.errstate(all="ignore")
+    def reaching(self, cumhaz: Array) -> Array:
+        return self.law.spec.family.quantile(cumhaz, self._predictors)
+
+    @property
+    def _predictors(self) -> Predictors:
+        """The rows' predictors, without their derivatives."""
+        return constants(self.law.spec.predictors(self.block, self.law.params)[1])
+
     def model_covariance(self, gradient: Array) -> tuple[Array, Array]:
         parts = variance_root(self.law.cov).T @ gradient
         return parts, parts

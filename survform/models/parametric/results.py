@@ -39,6 +39,7 @@ from survform.models.parametric.prediction import FittedLaw, ParametricForecast,
 from survform.models.parametric.search import is_sampled
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import solve_positive
+from survform.prediction.simulate import read_params
 from survform.prediction.terms import by_term
 from survform.report.table import format_number
 from survform.results.likelihood import _INDEPENDENCE, LikelihoodResults
@@ -90,6 +91,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         "terms": None,
     }
     _prediction_kinds |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
+    _prediction_options = {"params": " ".join(_prediction_kinds)}
     _residual_kinds = (
         "response",
         "deviance",
@@ -351,6 +353,11 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     def _predict(
         self, rows: Rows, kind: str, grid: Array | None, alpha: float | None, **options: Any
     ) -> Prediction:
+        params = options.pop("params", None)
+        if params is not None:
+            if alpha is not None:
+                raise OptionError("A prediction from params= has no standard error. Use predict().")
+            return self._with_params(params)._predict(rows, kind, grid, None, **options)
         law = self._law
         spec = self.model._spec
         if kind == "cured" and spec.family is spec.uncured:
@@ -361,12 +368,13 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             return by_term(
                 rows.exog - self._means, self._beta, self._cov, alpha, main, self._interval_df
             )
-        if kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
-            law = law.location_only()
+        if "start_time" in options:
+            prediction = super()._predict(rows, kind, grid, alpha, **options)
+        elif kind == "lp" or (kind == "response" and spec.family.effect in ("time", "shift")):
             block = block_of(rows, [""], spec.parts[0].levels > 0)
+            prediction = law.location_only().predict(block, kind, grid, alpha, self._interval_df)
         else:
-            block = block_of(rows)
-        prediction = law.predict(block, kind, grid, alpha, self._interval_df)
+            prediction = law.predict(block_of(rows), kind, grid, alpha, self._interval_df)
         undefined = np.isnan(np.column_stack([prediction.estimate])).any(axis=1) & ~rows.missing
         if undefined.any():
             warn(
@@ -375,6 +383,15 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                 "or the distribution has no such quantity."
             )
         return prediction
+
+    def _with_params(self, params: Any) -> Self:
+        """A copy that predicts from other values of the parameters, and is for nothing else."""
+        other = copy.copy(self)
+        beta = other._beta = read_params(self, params)
+        basis = self._working_basis
+        working = beta if basis is None else np.linalg.solve(basis, beta)
+        other._maximum = replace(self._maximum, params=working)
+        return other
 
     @property
     def _means(self) -> Array:

@@ -103,6 +103,12 @@ class VaryingForecast(CoxForecast):
             return Forecast.variance(self, positions)
         return step_value(self._running_variance(), self._along[0], positions)
 
+    def variance_since(self, first: Array, positions: Array) -> Array:
+        if self.fit is not None:
+            return Forecast.variance_since(self, first, positions)
+        every = self._along[0]
+        return step_value(self._running_variance(every > first), every, positions)
+
     def gradient(self, sums: LinearFunctional) -> Array:
         every, slots, risk, centred = self._along
         m = len(self.hazards.baseline.rows)
@@ -192,6 +198,13 @@ class BatchForecast(VaryingForecast):
             return self._direct.variance(positions)
         given_beta, slopes = self._errors(positions)
         return given_beta + squares(slopes @ self.hazards.root)
+
+    def variance_since(self, first: Array, positions: Array) -> Array:
+        if self.fit is not None:
+            return self._direct.variance_since(first, positions)
+        given_beta, slopes = self._errors(np.hstack([first, positions]))
+        gained = (slopes[:, 1:] - slopes[:, :1]) @ self.hazards.root
+        return given_beta[:, 1:] - given_beta[:, :1] + squares(gained)
 
     def between(self, start: Array, stop: Array) -> tuple[Array, Array]:
         given_beta, slopes = self._errors(self.locate(np.column_stack([start, stop])))

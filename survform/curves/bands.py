@@ -20,7 +20,7 @@ from survform.advice import with_advice
 from survform.curves.smoothing import CurvesWithHazard
 from survform.data.arguments import read_range
 from survform.errors import OptionError, check_choice
-from survform.inference.bands import BAND_METHODS, band_multiplier
+from survform.inference.bands import BAND_METHODS, MOST_KNOTS, band_multiplier, simulated_multiplier
 from survform.inference.intervals import (
     CONF_TYPES,
     CUMHAZ_CONF_TYPES,
@@ -28,6 +28,7 @@ from survform.inference.intervals import (
     probability_limits,
 )
 from survform.numerics import Array, ratio
+from survform.numerics.steps import knots_among
 
 
 class CurvesWithBands(CurvesWithHazard):
@@ -68,7 +69,9 @@ class CurvesWithBands(CurvesWithHazard):
         The equal-precision band spans c standard errors at every time. The Hall-Wellner band spans
         k (1 + n v) / sqrt(n v) of them, where v is the variance of log survival or of the
         cumulative hazard. c and k are quantiles of the largest size of a Brownian bridge over the
-        range, standardised for c. For a model's curves, the critical values are simulated.
+        range, standardised for c. They assume independent increments. For a model's curves, and
+        for those with clusters, survey or propensity weights or imputations, the critical values
+        are instead simulated from the covariance between times, with a fixed seed.
 
         References
         ----------
@@ -114,13 +117,33 @@ class CurvesWithBands(CurvesWithHazard):
     ) -> Array:
         """How many standard errors one curve's band spans at each of its times."""
         if self._increments(of) is None:
-            raise OptionError(
-                f"Bands need a curve with independent increments, which these ({self._heading}) "
-                "lack. Use survfit with Greenwood's or Aalen's variance, or the limits of at()."
-            )
+            knots = knots_among(len(time), self._band_knots)
+            cov = self._time_covariance(of, group, time[knots])
+            return simulated_multiplier(method, cov, variance, self.alpha, self._interval_df)
         # With late entry the largest risk set stands for the sample size.
         n = self._table.n_risk[self._table.groups.ids == group].max()
         return band_multiplier(method, variance, n, self.alpha)
+
+    @property
+    def _band_knots(self) -> int:
+        """At how many times a critical value may be simulated."""
+        return MOST_KNOTS
+
+    def _time_covariance(self, of: str, group: int, time: Array) -> Array:
+        """The covariance of one curve's log "survival" or "cumhaz" between ascending times."""
+        increments = self._increments(of)
+        if increments is None:
+            raise OptionError(
+                "Bands need independent increments or the covariance between times, which these "
+                f"curves ({self._heading}) lack. Use survfit's default variance on right-censored "
+                "data in memory, or the confidence intervals of at()."
+            )
+        # Two values share the errors of the steps up to the earlier of them.
+        groups = self._table.groups
+        curve = np.full(len(time), group)
+        position = groups.search(self._table.time, curve, time)
+        variance = groups.before(groups.cumsum(increments), curve, position)
+        return np.asarray(np.minimum.outer(variance, variance))
 
     def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
         """The group and time of each row of the band: the ends that were given, and the event

@@ -1,4 +1,4 @@
-"""What incidences and state probabilities share: their counts, and what their `plot` draws."""
+"""What incidences and state probabilities share: their counts, bands and plots."""
 
 from __future__ import annotations
 
@@ -13,10 +13,13 @@ from survform.base.traits import CurveTraits
 from survform.curves.labels import state_names
 from survform.curves.plot_options import PlotOptions
 from survform.curves.result import CurveResult
-from survform.data.arguments import read_times
-from survform.errors import OptionError
+from survform.data.arguments import read_range, read_times
+from survform.errors import OptionError, check_choice
 from survform.formula.frame import ModelFrame
+from survform.inference.bands import BAND_METHODS, FEWEST_KNOTS, simulated_multiplier
+from survform.inference.intervals import probability_limits
 from survform.numerics import Array
+from survform.numerics.steps import knots_among
 from survform.report.plots.time_plot import Drawing, Names
 from survform.report.table import pvalue_text
 from survform.risksets import RiskSets
@@ -31,7 +34,7 @@ class StateResult(CurveResult):
     to_frame: Callable[..., pd.DataFrame]
     alpha: float
     conf_type: str
-    _traits = CurveTraits(split_by="state", monotone=False, has_bands=False)
+    _traits = CurveTraits(split_by="state", monotone=False)
 
     @property
     def _state_names(self) -> list[str]:
@@ -137,6 +140,82 @@ class StateResult(CurveResult):
         chosen = self._choose(*((cause, "cause") if state is None else (state, "state")))
         return table[table[self._traits.split_by].isin(chosen)].reset_index(drop=True)
 
+    # Bands
+
+    @property
+    def _band_knots(self) -> int:
+        """At how many times a critical value may be simulated."""
+        return FEWEST_KNOTS
+
+    def _band_times(self, group: int, low: float, high: float) -> Array:
+        """The times from `low` to `high` at which a group's band is given."""
+        raise NotImplementedError
+
+    def _band_moments(self, group: int, time: Array, knots: Array) -> tuple[Array, Array, Array]:
+        """A group's (times, k) probabilities and their variances; and for each state, the
+        covariance between the times that are numbered in `knots`."""
+        raise NotImplementedError
+
+    @with_advice
+    def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
+        """For each state or cause, a band that holds its whole curve between two times.
+
+        The band is symmetric on the arcsine scale. Its critical value is simulated from the
+        covariance between times, with a fixed seed.
+
+        Parameters
+        ----------
+        method : {"ep", "hw"}
+            The equal-precision band or the Hall-Wellner band; see `Curves.bands`.
+        t_lower, t_upper : float, optional
+            The range of time; by default all of follow-up.
+
+        Returns
+        -------
+        DataFrame
+            `group`, `state`, `time`, the `probability`, and the band's `lower` and `upper` edges.
+            Curves of causes have `cause` and `incidence` instead. The edges are NaN where a curve
+            is 0 or 1. A multi-state Cox model's band is given at up to 100 times.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
+        >>> band = fit.survfit({"sex": ["F"]}).bands("ep", 12, 24)
+        >>> band[["probability", "lower", "upper"]].iloc[0].round(2).tolist()
+        [0.88, 0.86, 0.9]
+        """
+        check_choice("method", method, BAND_METHODS)
+        low, high = read_range(t_lower, t_upper, -np.inf, np.inf)
+        kind = self._traits.split_by
+        name = "incidence" if kind == "cause" else "probability"
+        tables = []
+        for group, label in enumerate(self.groups):
+            time = self._band_times(group, low, high)
+            if not len(time):
+                raise OptionError(f"{label!r} has no step from {low:g} to {high:g}.")
+            knots = knots_among(len(time), self._band_knots)
+            p, variance, covs = self._band_moments(group, time, knots)
+            for k, state in enumerate(self._state_names):
+                margin = self._band_margin(method, variance[:, k], knots, covs[k])
+                lower, upper = probability_limits(p[:, k], margin, 1.0, "arcsin")
+                columns = {"time": time, name: p[:, k], "lower": lower, "upper": upper}
+                tables.append(pd.DataFrame({"group": label, kind: state} | columns))
+        return pd.concat(tables, ignore_index=True).astype({"group": "str", kind: "str"})
+
+    def _band_margin(self, method: str, variance: Array, knots: Array, cov: Array) -> Array:
+        """The half-width of one curve's band, or NaN where the curve has no variance."""
+        margin = np.full(len(variance), np.nan)
+        varies = variance > 0
+        used = varies[knots] & (np.diag(cov) > 0)
+        if used.any():
+            cov = cov[np.ix_(used, used)]
+            multiplier = simulated_multiplier(
+                method, cov, variance[varies], self.alpha, self._interval_df
+            )
+            margin[varies] = multiplier * np.sqrt(variance[varies])
+        return margin
+
     # What `plot` asks of them
 
     def _plotted_states(self, asked: PlotOptions) -> Names:
@@ -147,10 +226,6 @@ class StateResult(CurveResult):
     def _gray_pvalues(self) -> pd.Series | None:
         """The p-value of Gray's test for each cause, if these curves have that test."""
         return None
-
-    def _bands_to_draw(self, **options: Any) -> pd.DataFrame:
-        """The table of `bands`, if `_traits.has_bands`."""
-        raise NotImplementedError
 
     def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
         pvalues = self._gray_pvalues() if len(groups) == len(self.groups) else None

@@ -201,6 +201,20 @@ class StateTables(StateResult):
         times = np.unique(np.append(values.timeline.time[moves], last))
         return times[(times > values.origin) & (times <= last)]
 
+    def _band_times(self, group: int, low: float, high: float) -> Array:
+        timeline = self._values.timeline
+        time = timeline.time[timeline.curves.ids == group]
+        return time[(time >= max(low, self._values.origin)) & (time <= high)]
+
+    def _band_moments(self, group: int, time: Array, knots: Array) -> tuple[Array, Array, Array]:
+        steps = self._values.locate(time)[0][group]
+        cov = self._step_covariance(group, steps[knots])
+        return self._values.probability[steps], self._errors(steps) ** 2, cov
+
+    def _step_covariance(self, group: int, steps: Array) -> Array:
+        """(k, steps, steps): the covariance of each state's probability between a group's steps."""
+        raise NotImplementedError
+
     def _widths(self, tau: float) -> Array:
         """How long each step lasts before `tau`, with a warning of the curves that end sooner."""
         values = self._values

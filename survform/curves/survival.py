@@ -12,7 +12,7 @@ warning, and refuses `bands` and `compare`, unless a subclass says what holds fo
 | `_independent_groups` | the curves come from independent samples | `compare` at a time |
 | `_linear_variance` | the variance of any weighted sum of the steps | all but `bands` |
 | `_increments` | each curve has independent increments | `bands`, and the default of the above |
-| `_band_multiplier` | how wide a band must be | `bands` |
+| `_time_covariance` | a curve's covariance between times | `bands`, by simulation |
 """
 
 from __future__ import annotations

@@ -10,6 +10,9 @@ errors:
 
 No table is used. The chance of staying within a strip is a series in the eigenfunctions that
 vanish at its edges, and the quantile is the root of that series.
+
+That needs independent increments. Clusters, a survey, a propensity model, a regression or
+imputations make them dependent, and the quantile is then simulated from the curve's covariance.
 """
 
 from __future__ import annotations
@@ -29,6 +32,12 @@ BAND_METHODS = ("ep", "hw")
 
 _LEAST_ALPHA = 1e-6
 """The series give the chance of staying inside, so a much smaller tail is lost in their error."""
+MOST_KNOTS = 400
+"""A critical value is simulated at no more times than this. The cost grows as their square, and
+neighbouring times are too highly correlated to add much to a maximum."""
+FEWEST_KNOTS = 100
+"""It is simulated at this many where each takes a pass over many rows. The maximum of fewer would
+fall short of that of the whole curve."""
 _DRAWS = 20_000
 _LEAST_SIMULATED_ALPHA = 1e-3
 """At this level only 20 of the `_DRAWS` lie beyond the critical value."""

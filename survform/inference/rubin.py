@@ -41,22 +41,40 @@ def total_covariance(first: Array, second: Array, within: Array) -> Array:
 
 
 @np.errstate(all="ignore")
+def _on_scale(scale: str, values: Array) -> tuple[Array, Array, Array, Array]:
+    """The imputations' `values` on `scale`, and the slope of the way back at each. Then the pooled
+    estimate, and that slope there.
+
+    By the delta method, an error is divided by its slope on the way to the scale, and multiplied
+    by that at the pooled estimate on the way back. A value that some imputation puts at the end of
+    the scale, such as a survival of 1, is pooled as it is.
+    """
+    there, back, slope = _SCALES[scale]
+    inside = np.isfinite(there(values)).all(axis=0)
+    moved = np.where(inside, there(values), values)
+    slopes = np.where(inside, slope(values), 1.0)
+    estimate = np.where(inside, back(moved.mean(axis=0)), moved.mean(axis=0))
+    return moved, slopes, estimate, np.where(inside, slope(estimate), 1.0)
+
+
+def pooled_covariance(scale: str, values: Array, within: Array) -> tuple[Array, Array]:
+    """The k estimates and their (k, k) covariance, pooled on `scale` from (m, k) `values` and the
+    (m, k, k) covariances `within` the imputations."""
+    moved, slopes, estimate, final = _on_scale(scale, values)
+    within = within / (slopes[:, :, None] * slopes[:, None])
+    total = total_covariance(moved[:, :, None], moved[:, None], within)
+    return estimate, np.outer(final, final) * total
+
+
+@np.errstate(all="ignore")
 def pooled_values(
     scale: str, values: Array, variances: Array, shared: Array | None = None, reference: int = 0
 ) -> tuple[Array, Array, Array]:
     """The estimates, their variances and their covariances with the `reference`, pooled on `scale`.
 
-    The arguments are (m, k), and `shared` has those covariances within each imputation. A value
-    that some imputation puts at the end of the scale, such as a survival of 1, is pooled as it is.
+    The arguments are (m, k), and `shared` has those covariances within each imputation.
     """
-    there, back, slope = _SCALES[scale]
-    inside = np.isfinite(there(values)).all(axis=0)
-    moved = np.where(inside, there(values), values)
-    # By the delta method, a variance is divided by the squared slope on the way to the scale, and
-    # multiplied by that at the pooled estimate on the way back.
-    slopes = np.where(inside, slope(values), 1.0)
-    estimate = np.where(inside, back(moved.mean(axis=0)), moved.mean(axis=0))
-    final = np.where(inside, slope(estimate), 1.0)
+    moved, slopes, estimate, final = _on_scale(scale, values)
     variance = final**2 * total_covariance(moved, moved, variances / slopes**2)
     within = np.zeros_like(values) if shared is None else shared / (slopes * slopes[:, [reference]])
     covariance = total_covariance(moved, moved[:, [reference]], within)

@@ -63,9 +63,9 @@ def state_drawing(curves: StateResult, asked: PlotOptions) -> Drawing:
     drawing.stacked = asked.stacked
     drawing.top = 1.0 if asked.stacked else None
     if asked.band is not None:
-        if not curves._traits.has_bands:
-            asked.refuse("An estimate without a model", "band")
-        bands = curves._bands_to_draw(**asked.band)
+        if fun in _OTHER_ESTIMATES or asked.stacked:
+            asked.refuse("A stacked plot" if asked.stacked else f"fun={fun!r}", "band")
+        bands = curves.bands(**asked.band)
         drawing.bands = _shown(bands.rename(columns={curves._traits.split_by: "state"}), scale)
     if asked.median:
         each_curve = lines.groupby(["group", "state"], sort=False)

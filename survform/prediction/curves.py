@@ -23,7 +23,6 @@ from survform.curves.state_result import StateResult
 from survform.curves.survival import Curves
 from survform.data.arguments import read_time
 from survform.errors import StorageError
-from survform.inference.bands import simulated_multiplier
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
@@ -34,9 +33,6 @@ from survform.report.table import Table
 from survform.risksets.table import RiskTable, Steps
 from survform.storage.absent import Withheld
 
-_BAND_KNOTS = 400
-"""A band's critical value is simulated at no more times than this. The cost grows as their square,
-and neighbouring times are too highly correlated to add much to a maximum."""
 _FEWEST_KNOTS = 200
 """However dear a variance is, it is exact at this many steps, and interpolated only between."""
 
@@ -64,11 +60,9 @@ def _variances(forecast: Forecast, positions: Array) -> Array:
     return between_knots(knots, forecast.variance(positions[:, knots]).T, size).T
 
 
-def errors_of_bands(
-    forecast: Forecast, method: str, time: Array, variance: Array, alpha: float, df: float
-) -> Array:
-    """How many standard errors the band of a forecast's one curve spans at each `time`."""
-    at = forecast.locate(time[None, knots_among(len(time), _BAND_KNOTS)])
+def _cumhaz_covariance(forecast: Forecast, time: Array) -> Array:
+    """The covariance between times of the cumulative hazard of a forecast's one curve."""
+    at = forecast.locate(time[None])
     cov = np.empty((at.size, at.size))
     # The covariance is filled a block of times at once, so that only its left factor is kept whole.
     kept = np.empty((0, 0))
@@ -81,7 +75,7 @@ def errors_of_bands(
         kept[block] = left.T
         cov[: block.stop, block] = kept[: block.stop] @ right
         cov[block, : block.start] = cov[: block.start, block].T
-    return simulated_multiplier(method, cov, variance, alpha, df)
+    return cov
 
 
 class PredictedCurves(LabelledByRows, Curves):
@@ -190,17 +184,8 @@ class PredictedCurves(LabelledByRows, Curves):
         known = np.isfinite(self._table.groups.reduce(np.add, padded[self._real]))
         return np.where(known, variance, np.nan), shared
 
-    def _band_multiplier(
-        self, method: str, of: str, group: int, time: Array, variance: Array
-    ) -> Array:
-        return errors_of_bands(
-            self._curve_forecast[group : group + 1],
-            method,
-            time,
-            variance,
-            self.alpha,
-            self._interval_df,
-        )
+    def _time_covariance(self, of: str, group: int, time: Array) -> Array:
+        return _cumhaz_covariance(self._curve_forecast[group : group + 1], time)
 
     def _as_saved(self, rows: bool) -> Self:
         """The curves to put in a file. Without `rows`, standard errors that need them are worked
@@ -268,8 +253,22 @@ class IncidenceCurves(LabelledByRows, StateResult):
     def _state_names(self) -> list[str]:
         return [self._cause]
 
-    def _bands_to_draw(self, **options: Any) -> pd.DataFrame:
-        return self.bands(**options)
+    @property
+    def _band_knots(self) -> int:
+        return self._curves._band_knots
+
+    def _band_times(self, group: int, low: float, high: float) -> Array:
+        owner, time = self._curves._band_times(
+            *(t if np.isfinite(t) else None for t in (low, high))
+        )
+        return time[owner == group]
+
+    def _band_moments(self, group: int, time: Array, knots: Array) -> tuple[Array, Array, Array]:
+        steps = self._curves._steps_at(np.full(len(time), group), time)
+        survival = steps.survival[knots]
+        cov = self._curves._time_covariance("survival", group, time[knots])
+        cov *= np.outer(survival, survival)
+        return 1 - steps.survival[:, None], steps.std_err[:, None] ** 2, cov[None]
 
     def _as_incidence(self, table: pd.DataFrame, name: str = "survival") -> pd.DataFrame:
         """From a table whose column `name` is 1 - incidence. The confidence limits change

@@ -12,17 +12,11 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from survform import limits
-from survform.advice import with_advice
-from survform.base.traits import CurveTraits
 from survform.curves.states import Occupancy, StateCurves, standard_errors
 from survform.curves.timeline import Timeline
-from survform.data.arguments import read_range
-from survform.errors import OptionError, StorageError, check_choice, warn
-from survform.inference.bands import BAND_METHODS, simulated_multiplier
-from survform.inference.intervals import probability_limits
+from survform.errors import StorageError, warn
 from survform.numerics import Array
 from survform.numerics.linalg import column_products, group_sums
 from survform.numerics.segments import Segments
@@ -37,8 +31,6 @@ _STEPS_AT_ONCE = 16
 """Gradients are formed for this many steps together. Each has a column for every state."""
 _FEWEST_KNOTS = 30
 """However dear a variance is, it is exact at this many steps, and interpolated only between."""
-_BAND_TIMES = 100
-"""A band is given at no more times than this, since each takes a pass over the rows."""
 
 NOT_PROBABILITIES = (
     "Some probabilities are negative, because under stype=1 a step can take more than everyone out "
@@ -51,8 +43,6 @@ class PredictedStates(LabelledByRows, StateCurves):
 
     Each group is the mean of one of its parts over a population, which may be a single row.
     """
-
-    _traits = CurveTraits(split_by="state", monotone=False)
 
     def __init__(
         self, title: str, labels: list[str], states: list[str], forecast: Any, **options: Any
@@ -82,9 +72,6 @@ class PredictedStates(LabelledByRows, StateCurves):
         formula.
         """
         return not isinstance(self._source, tuple) and self._source.fit is None
-
-    def _bands_to_draw(self, **options: Any) -> pd.DataFrame:
-        return self.bands(**options)
 
     def _part(self, group: int) -> tuple[Any, Population]:
         """The forecast of the rows whose mean is a group's curve, and their population."""
@@ -183,63 +170,24 @@ class PredictedStates(LabelledByRows, StateCurves):
         # The work arrays are cached on a copy, and so are freed with it.
         return replace(self._source).area_variance(widths)
 
-    @with_advice
-    def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
-        """For each state, a band that holds its whole curve between two times.
+    def _band_times(self, group: int, low: float, high: float) -> Array:
+        """Only the knots, since a standard error takes a pass over the rows too."""
+        time = super()._band_times(group, low, high)
+        return time[knots_among(len(time), self._band_knots)]
 
-        Parameters
-        ----------
-        method : {"ep", "hw"}
-            The equal-precision band or the Hall-Wellner band; see `Curves.bands`.
-        t_lower, t_upper : float, optional
-            The range of time; by default all of follow-up.
-
-        Returns
-        -------
-        DataFrame
-            `group`, `state`, `time`, the `probability`, and the band's `lower` and `upper` edges,
-            at up to 100 of the times in the range.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.coxph("Surv(etime, factor(cause)) ~ sex", sf.datasets.load("mgus2"), id="id")
-        >>> band = fit.survfit({"sex": ["F"]}).bands("ep", 12, 24)
-        >>> band[["probability", "lower", "upper"]].iloc[0].round(2).tolist()
-        [0.88, 0.86, 0.9]
-        """
-        check_choice("method", method, BAND_METHODS)
-        timeline = self._values.timeline
+    def _step_covariance(self, group: int, steps: Array) -> Array:
+        left, right = self._covariance(np.hstack(list(self._each_step(group, steps))))
         k = len(self._names)
-        tables = []
-        low, high = read_range(t_lower, t_upper, self._values.origin, np.inf)
-        for group in range(len(self.groups)):
-            inside = (
-                (timeline.curves.ids == group) & (timeline.time >= low) & (timeline.time <= high)
-            )
-            if not inside.any():
-                raise OptionError(f"{self.groups[group]!r} has no step from {low:g} to {high:g}.")
-            steps = np.flatnonzero(inside)[knots_among(inside.sum(), _BAND_TIMES)]
-            left, right = self._covariance(np.hstack(list(self._each_step(group, steps))))
-            p = self._values.probability[steps]
-            margin = np.full((len(steps), k), np.nan)
-            for state in range(k):
-                cov = left[:, state::k].T @ right[:, state::k]
-                known = standard_errors(np.diag(cov), p[:, state]) > 0
-                if known.any():
-                    cov = cov[np.ix_(known, known)]
-                    margin[known, state] = simulated_multiplier(
-                        method, cov, np.diag(cov), self.alpha, self._interval_df
-                    ) * np.sqrt(np.diag(cov))
-            lower, upper = probability_limits(p, margin, 1.0, "arcsin")
-            tables.append(
-                self._long(
-                    np.full(len(steps), group),
-                    timeline.time[steps],
-                    {"probability": p, "lower": lower, "upper": upper},
-                )
-            )
-        return pd.concat(tables, ignore_index=True)
+        return np.array([left[:, state::k].T @ right[:, state::k] for state in range(k)])
+
+    def _band_moments(self, group: int, time: Array, knots: Array) -> tuple[Array, Array, Array]:
+        if len(knots) < len(time):
+            return super()._band_moments(group, time, knots)
+        # The variances are on the covariance's diagonal, which spares a second pass.
+        steps = self._values.locate(time)[0][group]
+        p = self._values.probability[steps]
+        cov = self._step_covariance(group, steps)
+        return p, standard_errors(np.einsum("ktt->tk", cov), p) ** 2, cov
 
     def _as_saved(self, rows: bool) -> Self:
         if not rows and not self._in_closed_form:

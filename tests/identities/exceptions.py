@@ -22,7 +22,7 @@ class Rule(NamedTuple):
 
 DESIGNS = "survey propensity"
 WEIGHTED = "numbers counts " + DESIGNS
-OF_CURVES = "curves restricted_mean bands adjusted_curves "
+OF_CURVES = "curves restricted_mean bands compare adjusted_curves "
 OF_RISKS = "brier assess "
 OF_ROWS = "influence bootstrap concordance validate "
 OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_table "
@@ -42,7 +42,6 @@ REFUSALS = [
     Rule("coefficients and relative risks only", "cch", tools=OF_CURVES + OF_ROWS),
     Rule("no one set of rows", "pooled", tools=OF_RISKS + OF_ROWS),
     Rule("predicts survival or incidence", "cch clogit crq mrlreg rmstreg", tools=OF_RISKS),
-    Rule("no simultaneous band", "pooled", tools="bands"),
     Rule("no standard errors", "lasso", tools=OF_ERRORS),
     Rule("would ignore the design", weights="survey", tools="bootstrap validate"),
     Rule("changes with time", "cox_tvc", tools="concordance"),

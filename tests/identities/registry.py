@@ -141,6 +141,11 @@ def contrast(fit, study):
     return fit.contrast("arm").to_frame()[["difference", "std_err"]].abs()
 
 
+def risk_differences(fit, study):
+    table = curves(fit, study).compare("risk", study.times)
+    return table[["difference", "std_err"]]
+
+
 def printed_numbers(fit, study):
     body = str(sf.regression_table(fit)).split("\n\n")[0]
     return [float(number) for number in re.findall(r"-?\d+\.\d+", body)]
@@ -156,6 +161,7 @@ TOOLS = {
     "test": Tool(lambda test, s: [test.statistic, test.pvalue], ("test",), basic=True),
     "restricted_mean": Tool(restricted_mean, EITHER),
     "bands": Tool(lambda fit, s: curves(fit, s).bands("ep", 2 * s.unit, 6 * s.unit)),
+    "compare": Tool(risk_differences),
     "wald_test": Tool(lambda fit, s: [np.log(fit.wald_test().pvalue)]),
     "variable_tests": Tool(lambda fit, s: fit.variable_tests()),
     "anova": Tool(lambda fit, s: sf.anova(fit, test="wald", typ=3)),

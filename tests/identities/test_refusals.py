@@ -8,7 +8,7 @@ import survform as sf
 from tests.identities.exceptions import REFUSALS, refusal_for
 from tests.identities.grid import GRID, Cell, answer, fitted, over
 from tests.identities.registry import MODELS, WEIGHTS
-from tests.identities.study import DATA, HORIZON, ORIGINAL, TIMES
+from tests.identities.study import DATA, ORIGINAL, TIMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
 
@@ -98,11 +98,6 @@ ADVICE = [
         "pooled-unweighted-brier",
         "give other data",
         lambda: sf.brier(plain("pooled"), TIMES, DATA[:80]),
-    ),
-    (
-        "pooled-unweighted-bands",
-        "compare('rmst', tau)",
-        lambda: plain("pooled").adjusted_curves("arm").compare("rmst", HORIZON),
     ),
     ("cch-unweighted-curves", "coxph with weights=sf.Survey", case_cohort_as_a_survey),
     (

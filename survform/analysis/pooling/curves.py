@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,8 +31,8 @@ from survform.curves.comparison import GroupValues
 from survform.curves.survival import Curves
 from survform.errors import OptionError
 from survform.formula.weight_history import WeightHistory
-from survform.inference.rubin import pooled_limits, pooled_values
-from survform.numerics import Array
+from survform.inference.rubin import pooled_covariance, pooled_limits, pooled_values
+from survform.numerics import Array, ratio
 from survform.numerics.segments import Segments
 from survform.prediction.profile_labels import anonymous_pool
 from survform.report.summary import Summary
@@ -47,7 +47,7 @@ _RISING_SCALES = {"survival": "log", "cumhaz": "identity", "hazard": "identity"}
 class PooledCurves(Pooled, Curves):
     """Curves pooled by Rubin's rules, on the scale of log(-log survival).
 
-    They have the methods, options and columns of the curves that were pooled, but no `bands`.
+    They have the methods, options and columns of the curves that were pooled.
     Curves that may rise, which are those of net survival and of additive models, are pooled on the
     scale of log survival. Counts, such as the numbers at risk, are means over the imputations.
     Restricted means and mean residual lives are pooled as they are, and hazards on the log scale.
@@ -174,6 +174,19 @@ class PooledCurves(Pooled, Curves):
         survival = np.array([one.survival for one in steps])
         return pooled_limits("log-log", survival, lower, upper, self.alpha, self._interval_df)
 
+    def _never_rising(self, steps: Steps, group: Array, time: Array) -> Steps:
+        """Pooled `steps`, held to the whole curves where those were kept from stepping back."""
+        if not (self._traits.monotone and self._traits.stepped):
+            return steps
+        latest = self._step_values(group, time)
+        survival = np.minimum(steps.survival, latest["survival"])
+        cumhaz = np.maximum(steps.cumhaz, latest["cumhaz"])
+        return Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
+
+    def _steps_at(self, group: Array, time: Array, tail: str | None = None) -> Steps:
+        each = [pd.DataFrame(vars(curves._steps_at(group, time, tail))) for curves in self.curves]
+        return self._never_rising(self._pooled_steps(each), group, time)
+
     @with_advice
     def at(self, times: Any, tail: str | None = None) -> pd.DataFrame:
         if tail is not None and not self._traits.stepped:
@@ -181,11 +194,7 @@ class PooledCurves(Pooled, Curves):
         tables = [each.at(times) if tail is None else each.at(times, tail) for each in self.curves]
         pooled, steps = with_mean_counts(tables), self._pooled_steps(tables)
         group = np.arange(len(self.groups)).repeat(len(pooled) // len(self.groups))
-        if self._traits.monotone and self._traits.stepped:
-            latest = self._step_values(group, pooled["time"].to_numpy())
-            survival = np.minimum(steps.survival, latest["survival"])
-            cumhaz = np.maximum(steps.cumhaz, latest["cumhaz"])
-            steps = Steps(survival, steps.std_err, cumhaz, steps.cumhaz_se)
+        steps = self._never_rising(steps, group, pooled["time"].to_numpy())
         if self.conf_type == "exact":
             lower, upper = self._exact_limits(group, pooled["time"].to_numpy())
         else:
@@ -257,11 +266,26 @@ class PooledCurves(Pooled, Curves):
             *pooled_values(self._scale(measure), values, variances, shared, reference)
         )
 
-    def bands(self, *args: Any, **options: Any) -> NoReturn:
-        raise OptionError(
-            "Rubin's rules pool a curve one time at a time, so they give no simultaneous band. "
-            "Use the confidence intervals of at(), or compare('rmst', tau) for whole curves."
-        )
+    @property
+    def _band_knots(self) -> int:
+        return min(each._band_knots for each in self.curves)
+
+    def _band_times(self, t_lower: Any, t_upper: Any) -> tuple[Array, Array]:
+        if self._traits.stepped:
+            return super()._band_times(t_lower, t_upper)
+        return self.curves[0]._band_times(t_lower, t_upper)
+
+    def _time_covariance(self, of: str, group: int, time: Array) -> Array:
+        """Rubin's rules for the curve's values at all the times together."""
+        within = np.array([each._time_covariance(of, group, time) for each in self.curves])
+        values = stacked([each.at(time) for each in self.curves], of)
+        values = values.reshape(len(self.curves), len(self.groups), -1)[:, group]
+        if of == "cumhaz":
+            return pooled_covariance(self._scale(of), values, within)[1]
+        # From the covariance of log S to that of S, which is pooled, and back.
+        within *= values[:, :, None] * values[:, None]
+        estimate, cov = pooled_covariance(self._scale(of), values, within)
+        return np.asarray(ratio(cov, np.outer(estimate, estimate)))
 
     @with_advice
     def summary(self) -> Summary:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ from survform.curves.survival import Curves
 from survform.errors import OptionError
 from survform.formula.weight_history import WeightHistory
 from survform.inference.intervals import closing_limits
-from survform.inference.rubin import pooled_values
+from survform.inference.rubin import pooled_covariance, pooled_values
 from survform.numerics import Array
 from survform.prediction.profile_labels import anonymous_pool
 from survform.report.summary import Summary
@@ -86,7 +85,7 @@ class PooledStates(Pooled, StateResult):
 
     @property
     def _traits(self) -> CurveTraits:  # type: ignore[override]
-        return replace(self.curves[0]._traits, has_bands=False)
+        return self.curves[0]._traits
 
     @property
     def _state_names(self) -> list[str]:
@@ -165,9 +164,24 @@ class PooledStates(Pooled, StateResult):
         return GroupValues(*pooled_values("probability", values, variances, shared, reference))
 
     def _comparison_times(self, end: float | None) -> Array:
-        each = [curves._comparison_times(end) for curves in self.curves]
-        times = np.unique(np.concatenate(each))
-        return times[times <= min(part.max(initial=-np.inf) for part in each)]
+        return common_times([curves._comparison_times(end) for curves in self.curves])
+
+    @property
+    def _band_knots(self) -> int:
+        return min(curves._band_knots for curves in self.curves)
+
+    def _band_times(self, group: int, low: float, high: float) -> Array:
+        return common_times([curves._band_times(group, low, high) for curves in self.curves])
+
+    def _band_moments(self, group: int, time: Array, knots: Array) -> tuple[Array, Array, Array]:
+        each = [curves._band_moments(group, time, knots) for curves in self.curves]
+        values, variances, covs = (np.array(part) for part in zip(*each, strict=True))
+        estimate, variance, _ = pooled_values("probability", values, variances)
+        pooled = [
+            pooled_covariance("probability", values[:, knots, k], covs[:, k])[1]
+            for k in range(len(self._names))
+        ]
+        return estimate, variance, np.array(pooled)
 
     def _counted(self, what: str, times: Any) -> pd.DataFrame:
         return mean_of([each._counted(what, times) for each in self.curves])
@@ -255,6 +269,12 @@ class PooledStates(Pooled, StateResult):
         tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]
         title = "Cumulative incidence" if "incidence" in last else "State probabilities"
         return Summary(f"{title}, pooled", tables, self.notes)
+
+
+def common_times(each: Sequence[Array]) -> Array:
+    """The times of all the imputations, up to the earliest of their last times."""
+    times = np.unique(np.concatenate(each))
+    return times[times <= min(part.max(initial=-np.inf) for part in each)]
 
 
 def _description(curves: Any) -> dict[str, Any]:

@@ -203,7 +203,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         Gray's test for each cause.
     """
 
-    _traits = CurveTraits(split_by="cause", has_bands=False)
+    _traits = CurveTraits(split_by="cause")
 
     def __init__(
         self,
@@ -271,7 +271,24 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         return of_cause, of_others
 
     def _counting_variance(self, curves: Segments, incidence: Array, method: str) -> Array:
-        """The variance of F (Aalen 1978).
+        """The variance of F (Aalen 1978)."""
+        a, b, c = self._counting_sums(curves, incidence, method)
+        return np.asarray(a - 2 * incidence * b + incidence**2 * c)
+
+    def _step_covariance(self, group: int, steps: Array) -> Array:
+        if self._jackknife is not None:
+            return replace(self._jackknife).time_covariance(steps)[1:]
+        # A band needs only the shape of the covariance, so Aalen's serves Klein's variance too.
+        curves, incidence = self._values.timeline.curves, self._values.probability
+        earlier = np.minimum.outer(steps, steps)
+        a, b, c = self._counting_sums(curves, incidence, "aalen")[:, earlier]
+        one, other = incidence[steps, None], incidence[None, steps]
+        return np.moveaxis(a - (one + other) * b + one * other * c, 2, 0)
+
+    def _counting_sums(self, curves: Segments, incidence: Array, method: str) -> Array:
+        """(3, steps, causes): the running sums a, b and c, with which for s <= t
+
+            cov(F(s), F(t)) = a(s) - (F(s) + F(t)) b(s) + F(s) F(t) c(s).
 
         An event at u moves F(t) by its step times ``direct - (F(t) - F(u)) / S(u)``, where `direct`
         is 1 for an event of the cause and 0 for another. The square of that is expanded in powers
@@ -287,13 +304,13 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         else:
             noises = self._noise(curves)
             inverse = ratio(1.0, self._survival)
-        variance = np.zeros_like(incidence)
+        sums = np.zeros((3, *incidence.shape))
         for direct, noise in zip((1, 0), noises, strict=True):
             level = direct + incidence * inverse
-            variance += curves.cumsum(noise * level**2)
-            variance -= 2 * incidence * curves.cumsum(noise * level * inverse)
-            variance += incidence**2 * curves.cumsum(noise * inverse**2)
-        return variance
+            sums[0] += curves.cumsum(noise * level**2)
+            sums[1] += curves.cumsum(noise * level * inverse)
+            sums[2] += curves.cumsum(noise * inverse**2)
+        return sums
 
     def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
         if self._jackknife is not None or measure in AREAS:

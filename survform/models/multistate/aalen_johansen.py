@@ -195,6 +195,9 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         # The work arrays are cached on a copy, and so are freed with it.
         return replace(self._source).sum_variances(weights, reference)
 
+    def _step_covariance(self, group: int, steps: Array) -> Array:
+        return replace(self._source).time_covariance(steps)
+
     def _row_effects(self, times: Array, kind: str) -> list[pseudo.RowEffects]:
         if kind == "area" and self._first_known != self._values.origin:
             warn(

@@ -244,6 +244,14 @@ class ProductIntegral:
                 influence += column[:, None] * effect[step, s]
         return influence
 
+    def time_covariance(self, steps: Array) -> Array:
+        """(k, steps, steps): the covariance of each state's probability between some `steps` of
+        one curve."""
+        every = np.arange(len(self.timeline.time))
+        each = (self.influence((every == step).astype(float)) for step in steps)
+        totals = np.stack([self._sampling.totals(influence).T for influence in each], axis=1)
+        return np.asarray(totals @ totals.mT)
+
     def sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:
         """(curves, k) each: the variance of each curve's sum of ``weights * probability``, and its
         covariance with the `reference` curve's, which comes from the units that they share."""

@@ -171,6 +171,18 @@ class CurveRows:
             shared[group] = totals @ of_reference
         return variance, shared
 
+    def running_covariance(self, loading: Array, hazard: Array, group: int, stops: Array) -> Array:
+        """The covariance of one group's sums over its slots before each of `stops`."""
+        slot = np.arange(len(loading))
+        loading = loading * (self.slots.ids == group)
+
+        def influences(columns: slice) -> Array:
+            each = [self.influence(loading * (slot < stop), hazard) for stop in stops[columns]]
+            return np.array(each).T
+
+        sampling = self.sampling or Sampling(self.clusters)
+        return sampling.variance_by_columns(influences, len(self.weights), len(stops))
+
     def _counts(self, weights: Array) -> tuple[Array, Array]:
         """Per slot, the events and the number at risk, with other `weights` for the rows."""
         m = int(self.slots.bounds[-1])

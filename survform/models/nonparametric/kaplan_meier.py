@@ -30,6 +30,7 @@ from survform.data.arguments import read_time, read_type
 from survform.errors import DataError, OptionError, check_choice, warn
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
+from survform.inference.bands import FEWEST_KNOTS, MOST_KNOTS
 from survform.inference.intervals import CONF_TYPES, binomial_limits, closing_limits
 from survform.inference.sampling.variance import described, note_weight_range
 from survform.models.nonparametric.curve_counts import CurveCounts
@@ -49,6 +50,8 @@ ESTIMATORS = {
 VARIANCES = ("greenwood", "aalen", "peto", "klein", "robust")
 _NOBODY_LEFT = 1e-9
 """When this share of a risk set remains, it may be only the rounding of fractional weights."""
+_BAND_CELLS = 10_000_000
+"""A band's covariance comes from a table of rows by times. It is kept to 80 MB where it can be."""
 _PLACES_NAMED = 3
 """A warning names so many times, to stay short."""
 _FEW_EVENTS = 5
@@ -221,6 +224,26 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             return (sums**2).sum(axis=0), sums[:, reference] @ sums
         loading, hazard = self._loading(of)
         return self._rows.total_variance(self._leverage(weights, of) * loading, hazard, reference)
+
+    @property
+    def _band_knots(self) -> int:
+        if self._rows is None:
+            return MOST_KNOTS
+        return int(np.clip(_BAND_CELLS // self.nobs, FEWEST_KNOTS, MOST_KNOTS))
+
+    def _time_covariance(self, of: str, group: int, time: Array) -> Array:
+        rows = self._rows
+        if not isinstance(rows, CurveRows | Withheld):
+            return super()._time_covariance(of, group, time)
+        groups = self._table.groups
+        curve = np.full(len(time), group)
+        position = groups.search(self._table.time, curve, time)
+        if self._replicated:
+            changes = np.array([groups.before(c, curve, position) for c in self._changes(of)])
+            if of == "survival":  # d log S = dS / S
+                changes = ratio(changes, groups.before(self._survival, curve, position, 1.0))
+            return np.asarray(changes.T @ changes)
+        return rows.running_covariance(*self._loading(of), group, position)
 
     def _known_until(self) -> Array:
         """The time after which each curve is not known."""

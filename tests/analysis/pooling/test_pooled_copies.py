@@ -173,6 +173,8 @@ OF_CURVES = {
     "at_risk": lambda curves, unit: curves.at_risk([unit * 3]),
     "compare survival": lambda curves, unit: curves.compare("survival", unit * 4),
     "compare incidence": lambda curves, unit: curves.compare("incidence", unit * 4),
+    "compare risk": lambda curves, unit: curves.compare("risk", [unit * 2, unit * 4]),
+    "compare mean": lambda curves, unit: curves.compare("mean", unit * 4),
     "compare rmst": lambda curves, unit: curves.compare("rmst", unit * 5.5),
     "with_mass_at": lambda curves, unit: curves.with_mass_at("left").at(4.5),
 }
@@ -184,7 +186,6 @@ OF_CURVES = {
         (kind, tool)
         for kind in CURVES
         for tool in OF_CURVES
-        if not (kind == "mean count" and tool.startswith("compare"))  # it takes only a time
         if (kind, tool) != ("net", "tail")  # a Weibull tail needs a curve that is below 1
     ],
 )
@@ -268,7 +269,6 @@ def test_rows_without_an_outcome_are_dropped_without_a_warning():
         ),
         (lambda: sf.anova(*fit_and_copies("cox")), "Only some of these fits are pooled"),
         (lambda: sf.brier(fit_and_copies("survey")[1], 3), "no one set of rows"),
-        (lambda: curves_and_copies("kaplan-meier")[1].bands(), "no simultaneous band"),
         (lambda: sf.pool([curves_and_copies("net")[1]] * 2), "pooled already"),
         (
             lambda: sf.pool([sf.survfit("Surv(t, d) ~ 1", DATA, alpha=a) for a in (0.05, 0.1)]),

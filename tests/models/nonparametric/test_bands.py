@@ -97,7 +97,6 @@ def test_the_weibull_tail_of_a_model_continues_a_weibull_curve():
     close(other.at(10, tail="weibull")["survival"], np.exp(-(2**1.7)))
 
 
-@pytest.mark.parametrize("variance", ["robust", "peto"])
-def test_bands_refuse_other_variances(lung, variance):
+def test_bands_refuse_petos_variance(lung):
     with pytest.raises(sf.OptionError, match="independent increments"):
-        sf.survfit("Surv(time, status) ~ sex", lung, variance=variance).bands()
+        sf.survfit("Surv(time, status) ~ sex", lung, variance="peto").bands()

@@ -251,6 +251,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         super().__init__(
             labels, causes, values, conf_type, alpha, facts, notes, frame.sample.residual_df()
         )
+        self._keep_weighting(frame, start_time)
         self._rho = rho
         self._tests = self._test(frame, kept, rho)
 

@@ -4,7 +4,7 @@
 The chance of the event in period k, given survival to it, is h_k with g(h_k) = a_k + x'b. Survival
 is the product of the 1 - h_k, so the cumulative hazard here is the sum of -log(1 - h_k). Its
 variance is by the delta method, in the intercepts and b together. `person_periods` has the
-likelihood.
+likelihood. With ``baseline=``, a_k is a formula in k, and `smooth` has the likelihood.
 """
 
 from __future__ import annotations
@@ -22,15 +22,25 @@ from survform.advice import with_advice, within_memory
 from survform.base.conditional import check_followed
 from survform.base.forecast import Forecast, LinearFunctional, step_value
 from survform.base.likelihood import Estimate, LikelihoodModel
+from survform.base.nesting import offset_of
 from survform.base.traits import ModelTraits
-from survform.errors import DataError, OptionError, check_choice
-from survform.formula.frame import Accepts
+from survform.errors import DataError, OptionError, check_choice, listing
+from survform.formula.frame import Accepts, ModelFrame
 from survform.formula.newdata import Profiles, Rows
+from survform.formula.request import Request
 from survform.inference.delta import Prediction
+from survform.inference.hypothesis import Hypothesis
+from survform.models.discrete.baseline_terms import PART, BaselineFormula, BaselineTerms
 from survform.models.discrete.person_periods import PeriodLikelihood, cumulative_hazard
+from survform.models.discrete.smooth import (
+    SmoothLikelihood,
+    SmoothPeriodForecast,
+    every_period,
+    periods_at_risk,
+)
 from survform.models.estimating.survival import SurvivalResults
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import gram
+from survform.numerics.linalg import gram, independent_columns
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithSurvivalCurves
@@ -157,7 +167,8 @@ class PeriodForecast(Forecast):
 class DiscreteReg(LikelihoodModel):
     """The discrete-time hazard model, g(P(T = t | T >= t, x)) = a(t) + x'b.
 
-    The parameters are b: the likelihood is maximised over a(t) at each b.
+    The parameters are b: the likelihood is maximised over a(t) at each b. With a `baseline`
+    formula, its coefficients follow b.
 
     `discretereg` describes the method, and fits it in one call. Use this class for arrays, or
     `from_formula` to build the model without fitting it.
@@ -171,6 +182,8 @@ class DiscreteReg(LikelihoodModel):
     link : {"logit", "cloglog"}
         "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
         grouped.
+    baseline : str, optional
+        A formula in `period` for a smooth baseline, as in `discretereg`.
     robust : bool, optional
         Whether to use the sandwich variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
@@ -192,6 +205,8 @@ class DiscreteReg(LikelihoodModel):
         "discretereg", "baseline", ("strata", "cluster", "offset"), ("entry",), paths=True
     )
     _comparable_options = ("link",)
+    _smooth: BaselineTerms | None = None
+    """The columns of a smooth baseline. Without them each period has a free intercept."""
 
     @within_memory
     def __init__(
@@ -200,14 +215,97 @@ class DiscreteReg(LikelihoodModel):
         exog: Any = None,
         *,
         link: str = "logit",
+        baseline: str | None = None,
         robust: bool | None = None,
         **rows: Any,
     ) -> None:
         self.link = check_choice("link", link, ("logit", "cloglog"))
-        super().__init__(endog, exog, **rows)
-        self.options = {"link": link, "robust": robust}
+        if baseline is None:
+            super().__init__(endog, exog, **rows)
+        else:
+            self._read_with_baseline(baseline, endog, exog, rows)
+        self.options = {"link": link, "baseline": baseline, "robust": robust}
         self.robust = self._choose_robust(robust)
         self._centre = np.average(self.frame.exog, axis=0, weights=self.frame.weights)
+
+    def _read_with_baseline(self, text: str, endog: Any, exog: Any, rows: dict[str, Any]) -> None:
+        """Read the rows, with any covariates that only the baseline has, and learn its columns."""
+        if not isinstance(endog, Request):
+            endog = Request.from_arrays(endog, exog, intercept=False, **rows)
+            rows = {}
+        formula = BaselineFormula.read(text, endog)
+        super().__init__(endog, parts={PART: formula.part}, **rows)
+        first, last = periods_at_risk(self.frame)
+        entering = np.bincount(first - 1, minlength=last.max() + 1)
+        at_risk = np.cumsum(entering - np.bincount(last))[:-1]
+        self._smooth = BaselineTerms.learn(formula, self.request, self.recipe, at_risk)
+        limits.check_coefficients(len(self.exog_names))
+
+    def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> DiscreteReg:
+        """A refit keeps the baseline's columns, such as its knots, as it does the others."""
+        model = type(self)(request, _frame=frame, **self.options | {"baseline": None})
+        model.options = self.options
+        model._smooth = self._smooth
+        return model
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The name of each parameter: the formula's, then those of a smooth baseline."""
+        added = [] if self._smooth is None else self._smooth.parameter_names(self.recipe.strata)
+        return super().exog_names + added
+
+    @property
+    def term_columns(self) -> dict[str, Array]:
+        """The parameters of each term that has a covariate, in the formula or in the baseline."""
+        if self._smooth is None:
+            return super().term_columns
+        shift = len(self.exog_names) - len(self._smooth.names)
+        return super().term_columns | {k: v + shift for k, v in self._smooth.terms.items()}
+
+    def _factors_of(self, rows: Profiles) -> tuple[Array, Array]:
+        """Under a smooth baseline, the factors z of the `rows` and B of the periods."""
+        assert self._smooth is not None
+        n_strata = len(self.recipe.strata or ["all"])
+        z = self._smooth.by_row(rows.matrices, rows.strata, n_strata)
+        return z, self._smooth.by_period(rows.exog.shape[1], n_strata)
+
+    @property
+    def _baseline_columns(self) -> Array:
+        """The parameters of a smooth baseline that have no covariate, stratum by stratum."""
+        assert self._smooth is not None
+        size = self._smooth.n_plain * len(self.recipe.strata or ["all"])
+        return self.frame.exog.shape[1] + np.arange(size)
+
+    @cached_property
+    def _smooth_engine(self) -> SmoothLikelihood:
+        frame = self.frame
+        limits.check_result_size(
+            len(frame), len(self.exog_names), "The design", "Use fewer strata."
+        )
+        factors = self._factors_of(Profiles.of(frame))
+        return SmoothLikelihood(frame, *periods_at_risk(frame), *factors, self.link)
+
+    @cached_property
+    def _starting_values(self) -> Array:
+        start = np.zeros(len(self.exog_names))
+        if self._smooth is not None:
+            intercepts = self._baseline_columns[:: self._smooth.n_plain]
+            start[intercepts] = self._smooth_engine.constant_predictor()
+        return start
+
+    @cached_property
+    def _free(self) -> Array:
+        at = self._at_start
+        if self._smooth is None:
+            return independent_columns(at.information, at.magnitude)
+        # The baseline goes first, so that a constant covariate is aliased and not the intercept.
+        first = self._baseline_columns
+        order = np.append(first, np.delete(np.arange(len(at.score)), first))
+        return independent_columns(at.information[np.ix_(order, order)])[np.argsort(order)]
+
+    @property
+    def _likelihood(self) -> PeriodLikelihood | SmoothLikelihood:
+        return self._engine if self._smooth is None else self._smooth_engine
 
     @cached_property
     def _engine(self) -> PeriodLikelihood:
@@ -226,18 +324,19 @@ class DiscreteReg(LikelihoodModel):
         )
 
     def _evaluate(self, working: Array) -> Derivatives:
-        return self._engine.evaluate(working)
+        return self._likelihood.evaluate(working)
 
     def _row_scores(self, working: Array) -> Array:
-        return self._engine.scores(working)
+        return self._likelihood.scores(working)
 
     def _estimate_at(self, optimum: Optimum, free: Array, notes: list[str]) -> Estimate:
         if self.link == "cloglog":  # the variance is from the expected information, as in R's glm
-            optimum = replace(optimum, at=self._engine.evaluate(optimum.params, observed=False))
+            optimum = replace(optimum, at=self._likelihood.evaluate(optimum.params, observed=False))
         return super()._estimate_at(optimum, free, notes)
 
     def _results(self, estimate: Estimate, fit_options: dict[str, Any]) -> DiscreteResults:
-        return DiscreteResults(self, estimate, fit_options)
+        kind = DiscreteResults if self._smooth is None else SmoothDiscreteResults
+        return kind(self, estimate, fit_options)
 
 
 class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
@@ -341,17 +440,22 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         its `std_err`, and the chance of the event, `hazard`. a(t) is infinite where none or all of
         those at risk had the event.
         """
-        table = self._fitted_baseline.table
-        zero = np.zeros((1, len(self._beta)))
-        origin = self._forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
-        eta, error = origin.link_scale(np.arange(len(table.time))[None])
+        table, eta, error = self._baseline_predictor()
         columns = {
             "stratum": np.array(self.model.recipe.strata or ["all"], dtype=object)[table.groups.ids]
         }
         columns |= {"time": table.time, "n_risk": table.n_risk, "n_event": table.n_event}
         return pd.DataFrame(
-            columns | {"estimate": eta[0], "std_err": error[0], "hazard": self._hazard(eta[0])}
+            columns | {"estimate": eta, "std_err": error, "hazard": self._hazard(eta)}
         )
+
+    def _baseline_predictor(self) -> tuple[RiskTable, Array, Array]:
+        """The periods, and in each the predictor at covariates of zero and its standard error."""
+        table = self._fitted_baseline.table
+        zero = np.zeros((1, len(self._beta)))
+        origin = self._forecast(Profiles({"": zero}, np.zeros(1), np.zeros(1, np.intp)))
+        eta, error = origin.link_scale(np.arange(len(table.time))[None])
+        return table, eta[0], error[0]
 
     def _hazard(self, eta: Array) -> Array:
         """The chance of the event in a period, from its linear predictor."""
@@ -390,7 +494,9 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
             out[trials.rows, trials.slots[trials.period]] = moved
         return out
 
-    def _forecast(self, rows: Profiles, errors: bool = True) -> PeriodForecast:
+    def _forecast(
+        self, rows: Profiles, errors: bool = True
+    ) -> PeriodForecast | SmoothPeriodForecast:
         x = rows.exog - self.model._centre
         arguments: dict[str, Any] = {
             "x": x,
@@ -406,7 +512,7 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
             return super()._predict(rows, kind, grid, alpha, **options)
         assert grid is not None
         forecast = self._forecast(Profiles.of(rows))
-        table = self._fitted_baseline.table
+        table = forecast.table
         strata = forecast.strata[:, None]
         position = table.groups.search(table.time, strata, grid, "left")
         slots = np.minimum(position, table.groups.stops[strata] - 1)
@@ -437,12 +543,90 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         return [("Link", self.model.link), ("Periods", f"{self.n_periods:,}")]
 
 
+class SmoothDiscreteResults(DiscreteResults):
+    """A discrete-time hazard model with a smooth baseline: pooled logistic regression.
+
+    `params` has the formula's covariates, then the baseline's intercept and terms. The global
+    tests, and the ratios, are of the terms that have a covariate. "lp" leaves out the baseline.
+    """
+
+    @cached_property
+    def n_periods(self) -> int:
+        """The number of periods from 1 to the last, counted within each stratum."""
+        return len(self._periods.time)
+
+    @property
+    def _n_params(self) -> float:
+        return int(self._free.sum())
+
+    @cached_property
+    def _periods(self) -> RiskTable:
+        return every_period(RiskTable.of_frame(self.model.frame))
+
+    def _forecast(self, rows: Profiles, errors: bool = True) -> SmoothPeriodForecast:
+        z, basis = self.model._factors_of(rows)
+        return SmoothPeriodForecast(
+            strata=rows.strata,
+            counts=self._periods,
+            link=self.model.link,
+            basis=basis,
+            theta=self._beta,
+            cov=self._cov,
+            z=z,
+            offset=rows.offset,
+            limits_of_survival=True,
+        )
+
+    def _baseline_predictor(self) -> tuple[RiskTable, Array, Array]:
+        table = self._periods
+        designs = self.model.recipe.designs
+        zeros = {name: np.zeros((1, len(design.column_names))) for name, design in designs.items()}
+        origin = Profiles(zeros, np.zeros(1), np.zeros(1, np.intp))
+        forecast = self._forecast(origin.in_every_stratum(len(table.groups)))
+        every = forecast.steps()[0]
+        real = np.diff(every, prepend=-1) > 0
+        eta, error = forecast.link_scale(every)
+        return table, eta[real], error[real]
+
+    def _centred(self, rows: Rows, reference: str | None = None) -> tuple[Array, Any]:
+        smooth = self.model._smooth
+        assert smooth is not None
+        if smooth.varying:
+            raise OptionError(
+                f"The effect of {listing(smooth.varying)} changes with the period, so there is no "
+                "one linear predictor. Predict 'hazard' or 'survival', with times=."
+            )
+        z = self.model._factors_of(Profiles.of(rows, with_strata=False))[0]
+        x = np.zeros_like(z)
+        x[:, self._covariates] = z[:, self._covariates]
+        return x, rows.offset
+
+    def _coxsnell(self) -> Array:
+        return self.model._smooth_engine.expected_events(self._beta)
+
+    def _restriction_to(self, small: LikelihoodResults) -> Hypothesis:
+        """A model that only lacks some columns, of the formula or the baseline, is nested."""
+        names = self.model.exog_names
+        kept = np.array(small.model.exog_names, dtype=object)[small._free]
+        if not isinstance(small, SmoothDiscreteResults) or not set(kept) <= set(names):
+            return super()._restriction_to(small)
+        if not np.array_equal(offset_of(self.model.frame), offset_of(small.model.frame)):
+            return super()._restriction_to(small)
+        lacking = ~np.isin(np.array(names, dtype=object), kept) & self._free
+        return Hypothesis.zero(np.flatnonzero(lacking), names)
+
+    def _model_facts(self) -> list[tuple[str, str]]:
+        baseline = " ".join(self.model.options["baseline"].split())
+        return [*super()._model_facts(), ("Baseline", baseline)]
+
+
 @with_advice
 def discretereg(
     formula: str,
     data: Any,
     *,
     link: str = "logit",
+    baseline: str | None = None,
     robust: bool | None = None,
     id: Any = None,
     cluster: Any = None,
@@ -453,7 +637,7 @@ def discretereg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> DiscreteResults:
-    """Fit a hazard model in discrete time, with an intercept for each period.
+    """Fit a hazard model in discrete time, with an intercept for each period or a smooth baseline.
 
     Each distinct time is a period, and a row that is censored at t survived period t. For
     covariates that change, give start-stop rows, each at risk in the periods start < t <= stop.
@@ -468,6 +652,12 @@ def discretereg(
     link : {"logit", "cloglog"}
         "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
         grouped.
+    baseline : str, optional
+        For pooled logistic regression, a formula in `period` that replaces the free intercepts,
+        such as ``"~ period + I(period^2)"`` or ``"~ ns(period, 3)"``. The times must then be whole
+        numbers, and each from 1 to the last is a period. It may interact with covariates, as in
+        ``"~ trt * (period + I(period^2))"``; a term that is in both formulas enters once. With
+        strata(), each stratum has its own coefficients for the terms that have no covariate.
     robust : bool, optional
         Whether to use the sandwich variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
@@ -495,7 +685,7 @@ def discretereg(
     -------
     DiscreteResults
         Its `params` are the covariates' log odds ratios or log hazard ratios, and `baseline` has
-        the periods' intercepts.
+        the periods' intercepts. With ``baseline=``, that formula's coefficients follow in `params`.
 
     Notes
     -----
@@ -527,5 +717,5 @@ def discretereg(
     karno       0.962   0.95  0.974     0.0
     """
     rows = {"weights": weights, "subset": subset, "missing": missing, "context": context}
-    options = {"link": link, "robust": robust, "id": id, "cluster": cluster}
+    options = {"link": link, "baseline": baseline, "robust": robust, "id": id, "cluster": cluster}
     return DiscreteReg.from_formula(formula, data, **options, **rows).fit(init, maxiter)

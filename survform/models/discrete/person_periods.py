@@ -50,7 +50,7 @@ def cumulative_hazard(link: str, eta: Array) -> tuple[Array, Array]:
         return np.exp(eta), np.exp(eta)
 
 
-def _derivatives(link: str, eta: Array, events: Array) -> tuple[Array, Array]:
+def trial_derivatives(link: str, eta: Array, events: Array) -> tuple[Array, Array]:
     """The score and observed information of each trial. `events` are the positions of events."""
     if link == "logit":
         hazard = special.expit(eta)
@@ -67,7 +67,13 @@ def _derivatives(link: str, eta: Array, events: Array) -> tuple[Array, Array]:
     return score, information
 
 
-def _loglik(link: str, eta: Array, events: Array) -> Array:
+def expected_information(eta: Array) -> Array:
+    """That of each trial under the cloglog link. Under the logit it is the observed one."""
+    u = np.exp(np.minimum(eta, _CERTAIN))
+    return np.asarray(u / special.exprel(u))
+
+
+def trial_loglik(link: str, eta: Array, events: Array) -> Array:
     """The log likelihood of each trial. `events` are the positions of events."""
     terms = -cumulative_hazard(link, eta)[0]
     at_events = eta[events]
@@ -186,7 +192,7 @@ class PeriodLikelihood:
         value = low - np.log(relative / trials.per_period(weights))
         previous = high - low
         for _ in range(_MOST_STEPS):
-            parts = _derivatives(self.link, eta + value[trials.period], trials.events)
+            parts = trial_derivatives(self.link, eta + value[trials.period], trials.events)
             score, information = (trials.per_period(weights * part) for part in parts)
             step = np.where(score == 0, 0.0, ratio(score, information, np.inf))
             if not (np.abs(step[high - low > _CLOSED]) > _LAST_STEP).any():
@@ -216,10 +222,9 @@ class PeriodLikelihood:
             with np.errstate(all="ignore"):
                 intercepts = self._intercepts(trials, eta, weights)
             eta += intercepts[trials.period]
-            score, curvature = _derivatives(self.link, eta, trials.events)
+            score, curvature = trial_derivatives(self.link, eta, trials.events)
             if self.link == "cloglog" and not observed:
-                u = np.exp(np.minimum(eta, _CERTAIN))
-                curvature = u / special.exprel(u)
+                curvature = expected_information(eta)
             information = trials.per_period(weights * curvature)
             totals = trials.matrix(weights * curvature, len(self.x)) @ self.x
             mean = ratio(totals, information[:, None])
@@ -236,7 +241,7 @@ class PeriodLikelihood:
         between = np.zeros((p, p))
         for block in self.blocks(beta, observed):
             rows = block.trials.rows
-            loglik += block.weights @ _loglik(self.link, block.eta, block.trials.events)
+            loglik += block.weights @ trial_loglik(self.link, block.eta, block.trials.events)
             score += np.bincount(rows, block.score, n)
             curvature += np.bincount(rows, block.curvature, n)
             between += gram(block.mean, block.information)

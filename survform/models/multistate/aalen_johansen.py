@@ -189,6 +189,7 @@ class AalenJohansen(StateCurves, WithRowInfluence):
         }
         self._first_known = origin if start_time is not None else _first_known(rows, p0 is None)
         self.transitions = rows.transitions(frame.sample)
+        self._keep_weighting(frame, start_time)
         self._source = replace(source)  # a copy without the work arrays
 
     def _sum_variances(self, weights: Array, reference: int) -> tuple[Array, Array]:

@@ -99,6 +99,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         self.n_events = frame.sample.n_events
         self.n_dropped = frame.sample.n_dropped
         self._origin = start_time or 0.0
+        self._weight_history = frame.sample.weight_history
         self._table = table = counts.table
         self._hazard = counts.hazard()
         sample = described(frame, variance != "robust")

@@ -11,7 +11,7 @@ that point times exp(-A). Each of the two sums of `RiskSets` is then an ordinary
 truncated weight is constant while it is at its cap, which takes one more term, with B = 1.
 
 A *piece* is the part of a row that is in one panel, and is either capped or not throughout. One
-panel's pieces are held at a time. The relative error of a weight is below 1e-9.
+batch of pieces is held at a time. The relative error of a weight is below 1e-9.
 """
 
 from __future__ import annotations
@@ -25,7 +25,6 @@ import numpy as np
 from survform.formula.weight_paths import WeightPaths
 from survform.numerics import Array
 from survform.numerics.chebyshev import lagrange
-from survform.numerics.linalg import group_sums
 from survform.numerics.segments import Segments
 from survform.risksets.sets import RiskSets
 
@@ -34,6 +33,9 @@ _RISE = 2.0
 """The most by which any rate_i H may rise in a panel. With q nodes, exp then has a relative error
 of at most 2 e^2 / (2^q q!), which is 2e-10."""
 _POINTS = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2  # ascending, within (0, 1)
+_BATCH = 100_000
+"""A panel has at most about this many slots, and is made for about this many pieces at a time. Each
+takes a few dozen numbers."""
 
 
 class SlotRanges(RiskSets):
@@ -52,7 +54,7 @@ class SlotRanges(RiskSets):
 
 @dataclass(frozen=True)
 class WeightPanel:
-    """A stretch of time in all the strata.
+    """A stretch of time in all the strata, with some or all of its pieces.
 
     Attributes
     ----------
@@ -83,7 +85,8 @@ class VaryingSets(RiskSets):
         vars(self).update(vars(ordinary))
         self.ordinary = ordinary
         self.paths = paths
-        self._steps = paths.steps(ordinary.time if times is None else times)
+        self._slot_times = ordinary.time if times is None else times
+        self._steps = paths.steps(self._slot_times)
         self._used = np.flatnonzero(self.last > self.first)
         self.final = np.ones(len(self.last))
         self.final[self._used] = paths.in_steps(self._used, self._steps[self.last[self._used] - 1])
@@ -91,29 +94,31 @@ class VaryingSets(RiskSets):
     def __len__(self) -> int:
         return len(self.ordinary)
 
-    def relative(self, rows: Array, slots: Array) -> Array:
-        """The weight of each of `rows` in its slot, over its final one."""
-        return self.paths.in_steps(rows, self._steps[slots]) / self.final[rows]
+    def among_slots(self, kept: Array) -> VaryingSets:
+        """The same rows in only the slots that the mask `kept` selects."""
+        place = np.append(0, np.cumsum(kept))
+        strata = Segments(place[self.strata.bounds])
+        ordinary = SlotRanges(strata, self.row_strata, place[self.first], place[self.last])
+        return VaryingSets(ordinary, self.paths, self._slot_times[kept])
 
     def at_risk(self, weights: Array, x: Array | None = None) -> Array:
         columns = np.ones((len(weights), 1)) if x is None else x
-        sums = np.empty((len(self), columns.shape[1]))
+        sums = np.zeros((len(self), columns.shape[1]))
         for panel in self.panels():
             of_pieces = weights[panel.rows]
             for j, column in enumerate(columns.T):
                 terms = panel.pieces.at_risk(of_pieces * column[panel.rows], panel.by_piece)
-                sums[panel.slots, j] = np.einsum("sq,sq->s", terms, panel.by_slot)
+                sums[panel.slots, j] += np.einsum("sq,sq->s", terms, panel.by_slot)
         return sums[:, 0] if x is None else sums
 
     def accumulate(self, increments: Array) -> Array:
         columns = increments[:, None] if increments.ndim == 1 else increments
-        n = len(self.last)
-        sums = np.zeros((n, columns.shape[1]))
+        sums = np.zeros((len(self.last), columns.shape[1]))
         for panel in self.panels():
             for j, column in enumerate(columns[panel.slots].T):
                 terms = panel.pieces.accumulate(column[:, None] * panel.by_slot)
                 of_pieces = np.einsum("kq,kq->k", terms, panel.by_piece)
-                sums[:, j] += group_sums(panel.rows, n, of_pieces)
+                np.add.at(sums[:, j], panel.rows, of_pieces)
         return sums[:, 0] if increments.ndim == 1 else sums
 
     @cached_property
@@ -129,31 +134,58 @@ class VaryingSets(RiskSets):
         """The steps of each panel, in order of time. A stretch is halved until it will do."""
         rows, first, last, cap = self._runs
         rate = np.where(cap > 0, 0.0, self.paths.rate[rows])
+        n_slots = np.bincount(self._steps)
         panels = []
-        waiting = [np.unique(self._steps)] if len(self) else []
+        waiting = [np.flatnonzero(n_slots)] if len(self) else []
         while waiting:
             steps = waiting.pop()
             cumhaz = self.paths.cumhaz[steps]
             steepest = rate.max(where=(first <= steps[-1]) & (last > steps[0]), initial=0.0)
-            if len(steps) <= _NODES or steepest * (cumhaz[-1] - cumhaz[0]) <= _RISE:
-                panels.append(steps)
-            else:
+            slots_so_far = np.cumsum(n_slots[steps])
+            if len(steps) > _NODES and steepest * (cumhaz[-1] - cumhaz[0]) > _RISE:
                 middle = np.searchsorted(cumhaz, (cumhaz[0] + cumhaz[-1]) / 2)
-                waiting += [steps[max(middle, 1) :], steps[: max(middle, 1)]]
+            elif len(steps) > 1 and slots_so_far[-1] > _BATCH:
+                middle = np.searchsorted(slots_so_far, slots_so_far[-1] / 2)
+            else:
+                panels.append(steps)
+                continue
+            waiting += [steps[max(middle, 1) :], steps[: max(middle, 1)]]
         return panels
 
-    def panels(self) -> Iterator[WeightPanel]:
-        """The panels in order of time, each made when it is needed."""
-        return map(self._panel, self._panel_steps)
+    def panels(self, units: Array | None = None) -> Iterator[WeightPanel]:
+        """The panels in order of time, a batch of pieces at a time.
 
-    def _panel(self, steps: Array) -> WeightPanel:
-        """The panel of some consecutive `steps`."""
-        rows, first, last, cap = self._runs
-        inside = (self._steps >= steps[0]) & (self._steps <= steps[-1])
-        slots = np.flatnonzero(inside)
-        place = np.append(0, np.cumsum(inside))  # of each slot, among those of the panel
-        meeting = np.flatnonzero((first <= steps[-1]) & (last > steps[0]))
-        rows, first, last, cap = rows[meeting], first[meeting], last[meeting], cap[meeting]
+        The rows of one of the `units`, which are by default the rows, stay in one batch.
+        """
+        rows, first, last, _ = self._runs
+        for steps in self._panel_steps:
+            inside = (self._steps >= steps[0]) & (self._steps <= steps[-1])
+            slots = np.flatnonzero(inside)
+            place = np.append(0, np.cumsum(inside))  # of each slot, among those of the panel
+            by_slot = self._by_slot(steps, self._steps[slots])
+            runs = np.flatnonzero((first <= steps[-1]) & (last > steps[0]))
+            n_batches = len(runs) // _BATCH + 1
+            batch = (rows[runs] if units is None else units[rows[runs]]) % n_batches
+            for number in range(n_batches):
+                panel = self._panel(steps, slots, place, by_slot, runs[batch == number])
+                if len(panel.rows):
+                    yield panel
+
+    def _by_slot(self, steps: Array, slot_steps: Array) -> Array:
+        """B, for slots in the panel of `steps`. If those are few, each is a node of its own."""
+        if len(steps) <= _NODES:
+            basis = 1.0 * (slot_steps[:, None] == steps)
+        else:
+            low, high = self.paths.cumhaz[steps[[0, -1]]]
+            basis = lagrange(_POINTS, (self.paths.cumhaz[slot_steps] - low) / (high - low or 1.0))
+        basis *= np.exp(-self.paths.stabiliser[slot_steps])[:, None]
+        return basis
+
+    def _panel(
+        self, steps: Array, slots: Array, place: Array, by_slot: Array, runs: Array
+    ) -> WeightPanel:
+        """The panel of `steps`, with the pieces of some `runs`."""
+        rows, first, last, cap = (values[runs] for values in self._runs)
         begin = self.first[rows]
         end = self.last[rows]
         if self.paths.caps is not None:  # a run may be only part of its row
@@ -161,23 +193,18 @@ class VaryingSets(RiskSets):
             begin = np.maximum(begin, self.strata.search(self._steps, stratum, first, "left"))
             end = np.minimum(end, self.strata.search(self._steps, stratum, last, "left"))
         kept = np.flatnonzero(place[end] > place[begin])
-        rows, first, last, cap = rows[kept], first[kept], last[kept], cap[kept]
+        rows, first, last, cap = (values[kept] for values in (rows, first, last, cap))
         strata = Segments(place[self.strata.bounds])
         pieces = SlotRanges(strata, self.row_strata[rows], place[begin[kept]], place[end[kept]])
 
         paths = self.paths
-        slot_steps = self._steps[slots]
-        low, high = paths.cumhaz[steps[[0, -1]]]
         if len(steps) <= _NODES:
-            # Each step is a node, so this is exact however steep a row is. A steep row's weight
-            # could overflow outside its own steps, where it is not needed.
+            # This is exact however steep a row is. A steep row's weight could overflow outside its
+            # own steps, where it is not needed.
             nodes = paths.cumhaz[np.clip(steps, first[:, None], last[:, None] - 1)]
-            by_slot = 1.0 * (slot_steps[:, None] == steps)
         else:
+            low, high = paths.cumhaz[steps[[0, -1]]]
             nodes = low + (high - low) * _POINTS
-            position = (paths.cumhaz[slot_steps] - low) / (high - low or 1.0)
-            by_slot = lagrange(_POINTS, position)
-        by_slot *= np.exp(-paths.stabiliser[slot_steps])[:, None]
         by_piece = paths.rate[rows, None] * nodes
         by_piece += (paths.level[rows] - np.log(self.final[rows]))[:, None]
         by_piece[cap > 0] = -np.inf

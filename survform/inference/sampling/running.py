@@ -32,7 +32,6 @@ def running_covariance(
     """(m, k, k): the covariance of the k sums up to each slot, within its own stratum.
 
     `weights` are the rows' final weights, and `jump` (n, k) is per unit of them. `drift` is (m, k).
-    Every row must be at risk in some slot.
     """
 
     def projected(by: Array) -> Array:
@@ -40,10 +39,16 @@ def running_covariance(
         jumps = sets.exits(weights * by, jump)
         return sets.strata.cumsum(jumps - sets.at_risk(weights * by)[:, None] * drift)
 
+    # Nothing changes but at the events, so the squares are worked out there alone.
+    moves = drift.any(axis=1)
+    moves[sets.last[jump.any(axis=1)] - 1] = True
+    brief = sets.among_slots(moves)
+    final = weights * brief.final / sets.final
     expansion = sampling.expansion()
-    total = np.zeros((len(sets), drift.shape[1], drift.shape[1]))
+    squares = np.zeros((len(brief), drift.shape[1], drift.shape[1]))
     for sign, clusters, scale in expansion.squares:
-        total += sign * _squares(sets, clusters, weights * scale, jump, drift)
+        squares += sign * _squares(brief, clusters, final * scale, jump, drift[moves])
+    total = brief.strata.before(squares, sets.strata.ids, np.cumsum(moves))
     for left, right in expansion.pairs():
         product = projected(left)[:, :, None] * projected(right)[:, None]
         total += (product + product.mT) / 2
@@ -59,9 +64,8 @@ def _squares(
         units = np.unique(clusters * len(sets.strata) + sets.row_strata, return_inverse=True)[1]
     k = drift.shape[1]
     levels = np.zeros((units.max() + 1, k))
-    settled = np.zeros((len(sets.strata), k, k))  # each stratum's sum, when the panel begins
-    squares = np.empty((len(sets), k, k))
-    for panel in sets.panels():
+    rises = np.zeros((len(sets), k, k))
+    for panel in sets.panels(units):
         strata = panel.pieces.strata
         running = strata.cumsum(panel.by_slot[:, :, None] * drift[panel.slots, None])
         ends_row = panel.slots[panel.pieces.last - 1] == sets.last[panel.rows] - 1
@@ -69,10 +73,8 @@ def _squares(
         jumps = np.where(ends_row[:, None], of_pieces * jump[panel.rows], 0.0)
         changes = _changes(panel, units[panel.rows], of_pieces * panel.by_piece, jumps, running)
         gained = _gain(*changes, levels, strata, running)
-        squares[panel.slots] = settled[strata.ids] + gained
-        filled = strata.sizes > 0
-        settled[filled] += gained[strata.stops[filled] - 1]
-    return squares
+        rises[panel.slots] += gained - strata.lag(gained, 0.0)
+    return sets.strata.cumsum(rises)
 
 
 def _changes(

@@ -148,3 +148,9 @@ def test_without_covariates_of_censoring_a_regression_of_the_mean_is_tians():
     formula = "Surv(time, status) ~ karno + age"
     ours = sf.rmstreg(formula, veteran, tau=200, weights=sf.Censoring("~ 1"))
     same(ours.summary_frame(), sf.rmstreg(formula, veteran, tau=200, method="ipcw").summary_frame())
+
+
+def test_small_batches_of_pieces_change_nothing(both, monkeypatch):
+    monkeypatch.setattr("survform.risksets.varying._BATCH", 40)
+    curves = both(sf.survfit, SURVIVAL + "arm", "site")
+    same(*(c.at(TIMES)[["survival", "std_err"]] for c in curves))

@@ -2,7 +2,7 @@
 
 It is the running sum of events over the number at risk: Nelson and Aalen's estimate, with subjects
 staying at risk after an event. A subject's events are correlated, so the variance is the robust
-one, with each subject or cluster as a unit.
+one, with each subject or cluster as a unit. `recurrent.marginal` has the mean where death ends them.
 """
 
 from __future__ import annotations
@@ -16,14 +16,17 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.curves.comparison import GroupValues
 from survform.curves.result import CurveResult
-from survform.errors import DataError, OptionError, check_choice, listing, warn
-from survform.formula.frame import Accepts, ModelFrame, model_frame
+from survform.errors import OptionError, check_choice
+from survform.formula.frame import Accepts, model_frame
+from survform.formula.headcount import count_text
 from survform.formula.request import Request
 from survform.formula.weight_history import WeightHistory
 from survform.inference.intervals import positive_limits
 from survform.inference.tails import critical_value
 from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
+from survform.models.recurrent.marginal import CountsUntilDeath
+from survform.models.recurrent.spells import check_spells, deaths
 from survform.numerics import Array
 from survform.plotting import curves as curve_plots
 from survform.report.plots.time_plot import Drawing
@@ -188,6 +191,7 @@ def mean_cumulative(
     data: Any,
     *,
     id: Any = None,
+    terminal: Any = None,
     cluster: Any = None,
     conf_type: str = "log",
     alpha: float = 0.05,
@@ -207,7 +211,10 @@ def mean_cumulative(
         The columns that the formula names: a pandas, polars or Arrow table. It is never
         changed.
     id : str or array_like, optional
-        The subject of each row. It is needed unless there is a `cluster`.
+        The subject of each row. It is needed, unless there is a `cluster` and no `terminal`.
+    terminal : str or array_like of bool, optional
+        The rows that end in death, such as ``"status == 2"``. A row may end in both an event and
+        death. Without it, all follow-up ends in censoring.
     cluster : str or array_like, optional
         The independent unit of each row, such as a family or a hospital. It makes the variance
         robust.
@@ -234,14 +241,18 @@ def mean_cumulative(
     Notes
     -----
     The mean by t is the sum, over event times up to t, of the events over the number at risk. The
-    variance adds up each subject's influence first, so a subject's events may be dependent. The end
-    of follow-up is taken as censoring, so where it is a death the mean is that of subjects who
-    could not die.
+    variance adds up each subject's influence first, so a subject's events may be dependent. Without
+    `terminal`, the end of follow-up is taken as censoring, so where it is a death the mean is that
+    of subjects who could not die. With it, each term is multiplied by the Kaplan-Meier chance of
+    being alive just before, which gives the mean number of events that subjects really have.
 
     References
     ----------
     Lawless and Nadeau (1995). Some simple robust methods for the analysis of recurrent events.
     Technometrics 37, 158-168.
+
+    Ghosh and Lin (2000). Nonparametric analysis of recurrent events and death. Biometrics 56,
+    554-562.
 
     Examples
     --------
@@ -255,7 +266,7 @@ def mean_cumulative(
     """
     check_choice("conf_type", conf_type, ("log", "plain"))
     shared = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
-    request = Request(formula, data, missing=missing, context=context, **shared)
+    request = Request(formula, data, missing=missing, context=context, terminal=terminal, **shared)
     accepts = Accepts(
         "mean_cumulative",
         "curves",
@@ -265,36 +276,15 @@ def mean_cumulative(
         designs=True,
     )
     frame = model_frame(request, accepts)
-    if frame.response.entry is None or not {"id", "cluster"} & set(frame.groups):
-        raise OptionError(
-            "mean_cumulative needs each subject's spells at risk: write the response as "
-            "Surv(start, stop, event), and name the subject with id=."
-        )
+    check_spells(frame, "mean_cumulative")
     facts = frame.sample.facts()
-    if "id" in frame.groups:
-        _check_spells(frame)
     options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
-    curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
+    if terminal is None:
+        curves = ProductLimitCurves(CurveCounts(frame), "fleming-harrington", "robust", **options)
+    else:
+        died = deaths(frame)
+        n_deaths = frame.count_heads(died, frame.sample.heads.from_weights).events
+        facts.append(("Terminal events", count_text(n_deaths)))
+        curves = CountsUntilDeath(CurveCounts(frame), died, **options)
     curves._check_clusters()
     return MeanCumulative(curves, facts)
-
-
-def _check_spells(frame: ModelFrame) -> None:
-    """Refuse a subject's overlapping rows, and warn if follow-up always ends at an event."""
-    subject = frame.groups["id"]
-    response = frame.response
-    assert response.entry is not None
-    order = np.lexsort((response.time, subject.codes))
-    codes, start, stop = subject.codes[order], response.entry[order], response.time[order]
-    same = codes[1:] == codes[:-1]
-    overlap = same & (start[1:] <= stop[:-1] if response.closed else start[1:] < stop[:-1])
-    if overlap.any():
-        raise DataError(
-            f"The rows of id {listing(subject.levels[np.unique(codes[1:][overlap])])} overlap in "
-            "time, so it would be at risk twice. Start each spell where the one before it stops."
-        )
-    if response.event[order][np.append(~same, True)].all():
-        warn(
-            "Every subject's last row ends in an event. If follow-up went on, add a censored row "
-            "for the rest of it, or the mean will be too high."
-        )

@@ -2,7 +2,7 @@
 
 It is the running sum of events over the number at risk: Nelson and Aalen's estimate, with subjects
 staying at risk after an event. A subject's events are correlated, so the variance is the robust
-one, with each subject or cluster as a unit. `recurrent.marginal` has the mean where death ends them.
+one, with each subject or cluster as a unit. `recurrent.marginal` has the mean under death.
 """
 
 from __future__ import annotations

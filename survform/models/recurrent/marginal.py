@@ -17,16 +17,22 @@ so three values of c determine it, and no table of subjects by times is needed.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from survform.advice import with_advice
 from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.influence import CurveRows
 from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.numerics import Array, ratio
 from survform.risksets.table import Steps
+
+_DIGITS = 9
+"""A difference of two sums of weights is rounded to so many decimals, to clear rounding error."""
 
 
 class CountsUntilDeath(ProductLimitCurves):
@@ -41,12 +47,30 @@ class CountsUntilDeath(ProductLimitCurves):
         rows = counts.influence()
         n_deaths = np.bincount(rows.last - 1, rows.weights * died, len(table.time))
         self._death_hazard = np.minimum(n_deaths / table.n_risk, 1.0)
+        died_only = rows.weights * (died & ~rows.event)
+        self._n_died_only = np.bincount(rows.last - 1, died_only, len(table.time))
         super().__init__(counts, "fleming-harrington", "robust", **options)
 
     @property
     def _replicated(self) -> bool:
         """A survey's replicate weights are applied to the influence, and not to the estimate."""
         return False
+
+    @property
+    def _n_censored(self) -> Array:
+        """The weight censored at each slot. The table counts a death without an event there too."""
+        return np.asarray(np.maximum(self._table.n_censor - self._n_died_only, 0.0).round(_DIGITS))
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        return super().to_frame().assign(n_censor=self._n_censored)
+
+    def _counted(self, what: str, times: Array) -> pd.DataFrame:
+        if what != "n_censor":
+            return super()._counted(what, times)
+        living = copy.copy(self)
+        living._table = replace(self._table, n_censor=self._n_censored)
+        return ProductLimitCurves._counted(living, what, times)
 
     @property
     def _alive_before(self) -> Array:

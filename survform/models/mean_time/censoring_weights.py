@@ -39,6 +39,7 @@ class Restricted:
         response = frame.response
         self.time = np.minimum(response.time, tau)
         self.complete = response.event | (response.time >= tau)
+        self.first_row = np.ones(len(frame), bool)  # of its subject
         self.sets = RiskSets(self.time, self.complete, strata=self.codes, every_time=True)
         self.n_risk = self.sets.at_risk(frame.weights)
 
@@ -74,9 +75,19 @@ class Restricted:
         With h the hazard, Y the weight at risk and A the area under the curve after each time, the
         derivative in row i's weight is the sum over times of -A (dN_i - Y_i h) / (Y (1 - h)).
         """
-        sets, strata, weights = self.sets, self.sets.strata, self.frame.weights
-        n_event = sets.events(weights)
-        hazard = np.minimum(n_event / self.n_risk, 1.0)
+        mean, derivative = self._mean_and_derivative()
+        return mean + self.n_risk[self.sets.strata.starts[self.codes]] * derivative
+
+    @cached_property
+    def _hazard(self) -> Array:
+        """The share of those at risk in each slot whose restricted time ends there."""
+        return np.minimum(self.sets.events(self.frame.weights) / self.n_risk, 1.0)
+
+    def _mean_and_derivative(self) -> tuple[Array, Array]:
+        """(n,) each: the restricted mean of the row's group, and its derivative by the weight."""
+        sets = self.sets
+        strata = sets.strata
+        hazard = self._hazard
         before = strata.lag(strata.product_limit(hazard), 1.0)
         area = before * (sets.time - strata.lag(sets.time, 0.0))
         from_here = strata.cumsum(area, reverse=True)
@@ -84,5 +95,4 @@ class Restricted:
         derivative = (
             sets.accumulate(multiplier * hazard) - self.complete * multiplier[sets.last - 1]
         )
-        start = strata.starts[self.codes]
-        return from_here[start] + self.n_risk[start] * derivative
+        return from_here[strata.starts[self.codes]], derivative

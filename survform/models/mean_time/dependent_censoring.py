@@ -8,6 +8,9 @@ is valid. A complete row gets its own share of that curve's jump at its time t,
 where n(t) is the weight at risk and N the number of subjects. So censoring for other reasons is
 accounted for too, a stabilising factor cancels, and a model without covariates gives the restricted
 mean of S. If W is 1, c_i is the usual 1 / G(t-).
+
+Pseudo-values come from the same curve, with W held fixed. Their mean given the covariates is the
+restricted mean, since W_i(t) Y_i(t) has the expectation that Y_i(t) would have without censoring.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from survform.errors import DataError, OptionError, listing
+from survform.errors import DataError, listing
 from survform.formula.frame import ModelFrame
 from survform.formula.weighting import varies_within
 from survform.models.mean_time.censoring_weights import Restricted
@@ -34,8 +37,9 @@ class WeightedRestricted(Restricted):
         super().__init__(frame, tau)
         assert frame.paths is not None
         entry = frame.response.entry
-        self.first_row = np.ones(len(frame), bool)
+        self.subject = np.arange(len(frame))
         if entry is not None:
+            self.subject = frame.groups["id" if "id" in frame.groups else "cluster"].codes
             self.first_row = entry <= 0
             self._check_subjects()
             self.complete &= entry < tau
@@ -47,7 +51,7 @@ class WeightedRestricted(Restricted):
     def _check_subjects(self) -> None:
         """Refuse (start, stop] rows that do not stand for one time and one x for each subject."""
         frame = self.frame
-        subject = frame.groups["id" if "id" in frame.groups else "cluster"].codes
+        subject = self.subject
         constant = [frame.exog, frame.weights, self.codes]
         if frame.offset is not None:
             constant.append(frame.offset)
@@ -105,7 +109,7 @@ class WeightedRestricted(Restricted):
         return np.asarray(scores + sets.final[:, None] * through_curve + through_size)
 
     def pseudo_values(self) -> Array:
-        raise OptionError(
-            "Pseudo-values need censoring that does not depend on the covariates, so there are "
-            "none under sf.Censoring. Use method='ipcw', which is its default."
-        )
+        """(n,): the pseudo-value of each row's subject."""
+        mean, derivative = self._mean_and_derivative()
+        of_subject = np.bincount(self.subject, self.sets.final * derivative)
+        return np.asarray(mean + self._sizes[self.codes] * of_subject[self.subject])

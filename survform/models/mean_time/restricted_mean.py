@@ -72,9 +72,9 @@ class RMSTReg(EstimatingModel):
         end of follow-up.
     link : {"identity", "log"}
         Whether the coefficients are differences of mean times, or log ratios.
-    method : {"pseudo", "ipcw"}, optional
-        Pseudo-values, or inverse probability of censoring weights. The default is "pseudo", unless
-        the weights include `Censoring`, which needs "ipcw".
+    method : {"pseudo", "ipcw"}
+        Pseudo-values, or inverse probability of censoring weights. Either takes
+        ``weights=Censoring(...)``, for censoring that depends on covariates.
     robust : bool, optional
         Whether the weights are sampling weights, and not counts. By default they are if they are
         fractional or there are clusters. The variance is a sandwich either way.
@@ -103,7 +103,7 @@ class RMSTReg(EstimatingModel):
         *,
         tau: float | None = None,
         link: str = "identity",
-        method: str | None = None,
+        method: str = "pseudo",
         robust: bool | None = None,
         **rows: Any,
     ) -> None:
@@ -112,11 +112,10 @@ class RMSTReg(EstimatingModel):
         self.tau = read_tau(tau)
         self.link = check_choice("link", link, LINKS)
         weights = endog.weighting if isinstance(endog, Request) else rows.get("weights")
-        modelled = isinstance(weights, Weighting) and weights._changes_within_rows
-        if modelled:  # the covariates of censoring may then change over (start, stop] rows
+        if isinstance(weights, Weighting) and weights._changes_within_rows:
+            # The covariates of censoring may change, over (start, stop] rows.
             rows["accepts"] = replace(self._accepts, responses=("entry",), paths=True)
-        default = "ipcw" if modelled else "pseudo"
-        self.method = check_choice("method", default if method is None else method, _METHODS)
+        self.method = check_choice("method", method, _METHODS)
         super().__init__(endog, exog, rows, robust, tau=self.tau, link=link, method=method)
         self._restricted_times.check_follow_up()
         if not (self.endog.event & (self.endog.time < self.tau)).any():
@@ -131,7 +130,7 @@ class RMSTReg(EstimatingModel):
     def _outcome(self) -> tuple[Array, Array]:
         """What is regressed, and its censoring weights."""
         if self.method == "pseudo":
-            return self._restricted_times.pseudo_values(), np.ones(len(self.frame))
+            return self._restricted_times.pseudo_values(), 1.0 * self._restricted_times.first_row
         return self._restricted_times.time, self._restricted_times.weights()
 
     def _terms(self, working: Array) -> tuple[Array, ...]:
@@ -291,7 +290,7 @@ def rmstreg(
     *,
     tau: float | None = None,
     link: str = "identity",
-    method: str | None = None,
+    method: str = "pseudo",
     cengroup: Any = None,
     robust: bool | None = None,
     id: Any = None,
@@ -318,9 +317,9 @@ def rmstreg(
         end of follow-up.
     link : {"identity", "log"}
         Whether the coefficients are differences of mean times, or log ratios.
-    method : {"pseudo", "ipcw"}, optional
-        Pseudo-values, or inverse probability of censoring weights. The default is "pseudo", unless
-        the weights include `Censoring`, which needs "ipcw".
+    method : {"pseudo", "ipcw"}
+        Pseudo-values, or inverse probability of censoring weights. Either takes
+        ``weights=Censoring(...)``, for censoring that depends on covariates.
     cengroup : str or array_like, optional
         Groups that have their own censoring distribution. Within them, censoring must not depend on
         the covariates.

@@ -134,20 +134,22 @@ def test_a_marginal_structural_model_multiplies_the_weights():
     same(ours.summary_frame(), theirs.summary_frame())
 
 
-def test_a_restricted_mean_for_each_arm_is_the_area_under_its_weighted_curve(both):
+@pytest.mark.parametrize("method", ["pseudo", "ipcw"])
+def test_a_restricted_mean_for_each_arm_is_the_area_under_its_weighted_curve(both, method):
     curves = both(sf.survfit, SURVIVAL + "arm")[0]
     request = both(sf.coxph, SURVIVAL + "arm")[0].model.request
     rows = visits(digits=None if request.weighting.stabilize else 1)
     options = {"id": "id", "weights": request.weighting, "tau": 2.0, "cengroup": "arm"}
-    fit = sf.rmstreg(SURVIVAL + "0 + factor(arm)", rows, **options)
+    fit = sf.rmstreg(SURVIVAL + "0 + factor(arm)", rows, method=method, **options)
     same(np.column_stack([fit.params, fit.bse]), curves.rmst(2.0)[["rmst", "std_err"]])
 
 
-def test_without_covariates_of_censoring_a_regression_of_the_mean_is_tians():
+@pytest.mark.parametrize("method", ["pseudo", "ipcw"])
+def test_weights_without_covariates_change_no_regression_of_the_mean(method):
     veteran = sf.datasets.load("veteran")
     formula = "Surv(time, status) ~ karno + age"
-    ours = sf.rmstreg(formula, veteran, tau=200, weights=sf.Censoring("~ 1"))
-    same(ours.summary_frame(), sf.rmstreg(formula, veteran, tau=200, method="ipcw").summary_frame())
+    ours = sf.rmstreg(formula, veteran, tau=200, method=method, weights=sf.Censoring("~ 1"))
+    same(ours.summary_frame(), sf.rmstreg(formula, veteran, tau=200, method=method).summary_frame())
 
 
 def test_small_batches_of_pieces_change_nothing(both, monkeypatch):

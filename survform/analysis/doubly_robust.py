@@ -136,6 +136,11 @@ def _check_arguments(group: str | None, propensity: Any, values: Any) -> None:
 def _causes(fit: Regression) -> tuple[list[Regression], Array]:
     """The model of each cause's hazard, and each row's cause, counting from 1; 0 if censored."""
     frame = fit.model.frame
+    if fit._traits.excess_hazard:
+        raise OptionError(
+            f"{_OPTIONS} correct the curves by the deaths from all causes, but this fit predicts "
+            "net survival. Remove them, or fit without bhazard= and ratetable=."
+        )
     if fit._traits.cause is not None:
         raise OptionError(
             f"{_OPTIONS} need the chance of being free of every cause, which a Fine-Gray model "

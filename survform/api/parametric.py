@@ -29,6 +29,9 @@ def survreg(
     df: float | None = None,
     knots: Any = None,
     link: str | None = None,
+    bhazard: Any = None,
+    ratetable: Any = None,
+    rmap: Mapping[str, Any] | None = None,
     id: Any = None,
     cluster: Any = None,
     init: Any = None,
@@ -42,7 +45,8 @@ def survreg(
     """Fit a parametric survival model, under any kind of censoring and truncation.
 
     The formula may have ``strata()``, ``offset()`` and ``cluster()``, and the penalised terms
-    ``pspline()`` and ``ridge()``, as in `coxph`.
+    ``pspline()`` and ``ridge()``, as in `coxph`. With ``dist="spline"``, ``tvc(x, df=k)`` makes the
+    coefficient of x a natural spline of log time with k parameters.
 
     Parameters
     ----------
@@ -55,7 +59,7 @@ def survreg(
         With covariates on log time: "weibull", "exponential", "rayleigh", "lognormal",
         "loglogistic", "gamma", "gengamma" or "lomax". On time itself: "gaussian", "logistic",
         "extreme" or "t". On the log hazard: "gompertz", "linear-hazard", "piecewise" or "spline".
-        Or one of your own.
+        Or one of your own. flexsurv's "exp", "lnorm" and "llogis" are understood too.
     scale : float, optional
         Fixes the scale at this value, instead of estimating it.
     robust : bool, optional
@@ -78,6 +82,15 @@ def survreg(
     link : str, optional
         For "spline": "hazard" (the default), "odds" or "probit". For "exponential": "log" (the
         default), or "identity", which makes the rate itself linear in the covariates.
+    bhazard : str or array_like, optional
+        The population's hazard at each row's last time, per unit of follow-up. The model is then
+        of the excess hazard, and predicts net survival.
+    ratetable : RateTable, optional
+        The population's rates, in place of `bhazard`. Follow-up must then be in days, and
+        predictions take ``all_cause=True``.
+    rmap : dict, optional
+        For each dimension of `ratetable`, the column or expression that holds it at time 0, as in
+        `net_survival`.
     id : str or array_like, optional
         The subject of each row, where a subject has several.
     cluster : str or array_like, optional
@@ -126,6 +139,9 @@ def survreg(
     is always that of the time itself, so AIC compares any two distributions. With `cure`, survival
     is c + (1 - c) S(t), where c is the cured fraction.
 
+    With `bhazard` or `ratetable`, a patient's hazard is the population's plus the model's. The log
+    likelihood leaves out the population's cumulative hazard, which has no parameter.
+
     References
     ----------
     Kalbfleisch and Prentice (2002). The Statistical Analysis of Failure Time Data. Wiley.
@@ -149,7 +165,7 @@ def survreg(
     >>> fit.predict({"karno": [40, 80]}, "quantile", probs=0.5).squeeze().round().tolist()
     [39.0, 159.0]
     """
-    rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
+    rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster, "bhazard": bhazard}
     request = request_on(formula, data, progress, missing=missing, context=context, **rows)
     estimator: Any = SurvReg
     if is_partitioned(data):
@@ -166,5 +182,7 @@ def survreg(
         df=df,
         knots=knots,
         link=link,
+        ratetable=ratetable,
+        rmap=rmap,
     )
     return model.fit(init, maxiter)

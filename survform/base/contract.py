@@ -137,6 +137,9 @@ class Regression(Protocol):
     def _profiles_of(self, rows: Rows) -> Profiles:
         """What a forecast needs of each row: its covariates, offset and stratum."""
 
+    def _from_all_causes(self, fitted_rows: bool) -> Regression:
+        """For a model of the excess hazard, a copy whose forecasts add the population's."""
+
     def _forecast(self, rows: Profiles, errors: bool = ...) -> Forecast:
         """The rows' cumulative hazards over time; with `errors`, able to give their variance."""
 

@@ -38,6 +38,8 @@ class FitColumns:
             for part, design in recipe.designs.items()
             if part and part not in random
         }
+        if recipe.population is not None:
+            side["rmap"] = columns_in(recipe, recipe.population.sources)
         return cls(
             columns_in(recipe, _covariate_texts(nodes)),
             side,

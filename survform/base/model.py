@@ -186,6 +186,20 @@ class Model(StatsmodelsModel):
         """The covariates of each row of `x` at its time; None if no effect varies with time."""
         return None
 
+    @property
+    def _hazard_ratio_columns(self) -> list[str] | None:
+        """If the hazard ratio of a tvc() is not linear in the parameters, the columns it reads."""
+        return None
+
+    def _log_hazards(
+        self, beta: Array, terms: list[Term], table: Mapping[str, Any], times: Array
+    ) -> tuple[Array, Array]:
+        """For such a ratio: each row's log hazard at its time, and the gradient by `beta`.
+
+        `table` has the `_hazard_ratio_columns`, and the columns of `terms`.
+        """
+        raise NotImplementedError
+
     def _copies_of(self, term: Term) -> Array:
         """(copies, columns): the parameters that multiply each of a term's design columns.
 

@@ -32,6 +32,9 @@ class ModelTraits:
     varies_in_time: bool = False
     """Whether the formula has a tt() or tvc() term."""
 
+    excess_hazard: bool = False
+    """Whether it models the hazard in excess of a population's, and so predicts net survival."""
+
     coefficient_curves: bool = False
     """Whether it gives coefficients as curves over time or over quantiles."""
 

@@ -18,7 +18,7 @@ from survform.distributed.frame import DaskFrame
 from survform.distributed.known import order_statistics, span
 from survform.distributed.model import DaskModel
 from survform.distributed.partitions import Partitions, Table, add, stack
-from survform.errors import FormulaError
+from survform.errors import FormulaError, OptionError
 from survform.formula.frame import ModelFrame
 from survform.models.parametric import catalogue, likelihood, search
 from survform.models.parametric.census import Census
@@ -42,6 +42,11 @@ class DaskSurvReg(DaskModel, SurvReg):
             raise FormulaError(
                 f"survreg does not support {special}() on a Dask DataFrame. Use ns() for a curve, "
                 "or fit rows that are in memory."
+            )
+        if "bhazard" in request.per_row or options.get("ratetable") is not None:
+            raise OptionError(
+                "survreg does not support bhazard= or ratetable= on a Dask DataFrame. Fit rows "
+                "that are in memory, such as data.compute() or a sample of them."
             )
         super().__init__(request, **options)
 

@@ -36,7 +36,8 @@ def effect_table(fit: Regression, alpha: float) -> pd.DataFrame:
     terms = {term.label: term for term in design.terms}
     rows = []
     for label, columns in fit.model.term_columns.items():
-        if not shown.issuperset(table.index[columns]):  # a cure or shape term is no such ratio
+        timed = label in terms and terms[label].special == "tvc"  # contrasts will stand for it
+        if not timed and not shown.issuperset(table.index[columns]):  # as for a cure term
             continue
         with held_warnings():
             overall = np.nan if diverged[columns].any() else term_pvalue(fit, [label])

@@ -7,6 +7,9 @@ z. The contrast of v against the reference r is
 
 with the variance d'Vd. Its exponential is a hazard ratio or a time ratio. Terms that do not read
 the column cancel, so z matters only for the *modifiers*, which share a term with it.
+
+In a Royston-Parmar model, the hazard ratio of a tvc() is not linear in b. There d is the gradient
+of its logarithm, and the variance is that of the delta method.
 """
 
 from __future__ import annotations
@@ -103,6 +106,7 @@ def contrast(
         facts.append(("Variance", "robust"))
     notes = chosen + held + notes + fit.notes
     ratio_name = (fit.at(table["quantile"][0]) if is_by_quantile(fit) else fit)._traits.ratio_name
+    ratio_name = "HR" if change.of_hazards else ratio_name
     return ContrastResults(variable, table, ratio_name, alpha, facts, notes, curve, rug)
 
 
@@ -166,12 +170,19 @@ class Change:
         return any(term.special in ("tt", "tvc") for term in self.terms)
 
     @property
+    def of_hazards(self) -> bool:
+        """Whether the effect is a ratio of fitted hazards, and not a change in the predictor."""
+        return self.varying and self.fit.model._hazard_ratio_columns is not None
+
+    @property
     def modifiers(self) -> list[str]:
         """The other columns on which the effect depends."""
         recipe = self.fit.model.recipe
         names = columns_of(recipe, self.terms)
         if self.in_offset:
             names = names + special_columns(recipe, "offset")
+        if self.of_hazards:
+            names = names + list(self.fit.model._hazard_ratio_columns or ())
         return [name for name in dict.fromkeys(names) if name != self.covariate.name]
 
     def table(
@@ -196,13 +207,23 @@ class Change:
         taken = ContrastResults._COLUMNS
         described = {f"{name}_" if name in taken else name: at[name] for name in at}
         described |= {"value": value, "reference": reference}
+        if times is not None and self.of_hazards:
+            beta = self.fit._beta
+            log_hazard, gradient = self.fit.model._log_hazards(beta, self.terms, both, times)
+            # The tangent at the estimates has the value and the variance of the log ratio.
+            level = log_hazard - gradient @ beta
+            shift = level[:size] - level[size:]
+            predictors: list[Any] = [({}, self.fit, gradient)]
+        else:
+            predictors = self._predictors(x, times)
         parts = []
-        for label, fit, matrix in self._predictors(x, times):
+        for label, fit, matrix in predictors:
             matrix = matrix[:size] - matrix[size:]
             self._check_estimable(fit, matrix, label, described)
             if self.fit.model._coding_note and (np.count_nonzero(matrix, axis=1) > 1).any():
                 warn(self.fit.model._coding_note)
-            numbers = _estimates(fit, matrix, shift, times, alpha)
+            is_ratio = self.of_hazards or fit._traits.ratio_name is not None
+            numbers = _estimates(fit, matrix, shift, times, alpha, is_ratio)
             parts.append(pd.DataFrame(label | described | numbers))
         return pd.concat(parts, ignore_index=True)
 
@@ -252,7 +273,7 @@ class Change:
 
 
 def _estimates(
-    fit: Regression, matrix: Array, shift: Array, times: Array | None, alpha: float
+    fit: Regression, matrix: Array, shift: Array, times: Array | None, alpha: float, is_ratio: bool
 ) -> dict[str, Any]:
     """The numeric columns for the differences ``matrix @ beta + shift``."""
     if times is not None and has_smoothed_effects(fit):
@@ -268,7 +289,7 @@ def _estimates(
         effect = Prediction(test.effect + shift, test.sd, lower, upper)
         pvalue = test.pvalue
     ratios = {"ratio": effect.estimate, "ratio_lower": effect.lower, "ratio_upper": effect.upper}
-    scale = 1.0 if fit._traits.ratio_name else np.nan
+    scale = 1.0 if is_ratio else np.nan
     with np.errstate(over="ignore"):
         ratios = {name: scale * np.exp(np.asarray(log)) for name, log in ratios.items()}
     return effect.named("difference") | {"pvalue": pvalue} | ratios
@@ -284,6 +305,7 @@ def _settings(change: Change, at: Any) -> tuple[dict[str, list[Any]], list[str]]
     design = recipe.designs[""]
     known = columns_of(recipe, design.terms)
     known += special_columns(recipe, "strata") + special_columns(recipe, "offset")
+    known += change.modifiers
     timed = bool(design.special("tt") + design.special("tvc"))
     if change.varying and "time" in change.modifiers + [name]:
         raise OptionError("The covariate 'time' has the name that at= keeps for tvc(). Rename it.")

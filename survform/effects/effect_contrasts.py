@@ -50,7 +50,7 @@ def _needs_contrasts(terms: list[Term], variables: dict[str, Variable]) -> bool:
     if any(len(term.variables) > 1 for term in terms):
         return True
     if any(term.special in ("tt", "tvc", "ridge") for term in terms):
-        return any(term.options.get("df") for term in terms if term.special == "tvc")
+        return any(term.options["breaks"] is None for term in terms if term.special == "tvc")
     numeric = [term for term in terms if variables[term.variables[0]].levels is None]
     return sum(len(term.columns) for term in numeric) > 1
 
@@ -230,6 +230,12 @@ def contrast_rows(
     return rows
 
 
+def _typical(fit: Regression, name: str) -> list[Any]:
+    """A column's first level, or else its median."""
+    covariate = Covariate(fit, name)
+    return covariate.quantiles([0.5]) if covariate.levels is None else covariate.levels[:1]
+
+
 def _effects_of(
     column: _ContrastedColumn, columns: dict[str, _ContrastedColumn], alpha: float
 ) -> list[dict[str, Any]]:
@@ -241,6 +247,8 @@ def _effects_of(
     pairs, units = column.comparisons()
     change = Change.of(fit, column.name)[0]
     others = {name: columns[name].settings() for name in change.modifiers if name in columns}
+    # A spline model's ratio of hazards also depends, slightly, on variables in other terms.
+    held = {name: _typical(fit, name) for name in change.modifiers if name not in columns}
     if change.in_offset:
         raise OptionError(f"{column.name} is in an offset")
     if change.varying:
@@ -255,7 +263,7 @@ def _effects_of(
     for setting, (value, reference) in cells:
         at = {name: [point.value] for name, point in zip(others, setting, strict=True)}
         try:
-            table = change.table([(value.value, reference.value)], at, alpha)
+            table = change.table([(value.value, reference.value)], at | held, alpha)
         except DataError:  # as when a cell of the interaction is empty
             table = pd.DataFrame(np.nan, [0], ["difference", "lower", "upper", "pvalue"])
         # The fitted rows that this contrast compares, for the table's counts. True stands for all.

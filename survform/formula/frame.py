@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,9 @@ class Accepts:
     paths: bool = False
     """Whether it honours `ModelFrame.paths`, and so takes censoring weights."""
 
+
+_NOT_GROUPS = ("weights", "bhazard", "rmap[")
+"""The per-row arguments whose names start so hold measurements, and not labels."""
 
 # For each feature of a response, the functions that can take it.
 _INSTEAD = {
@@ -159,6 +162,17 @@ class Sample:
         return [(name, text) for name, text in facts if text]
 
 
+class PopulationReader(Protocol):
+    """What finds new rows in a table of population rates."""
+
+    @property
+    def sources(self) -> list[str]:
+        """The expressions that it reads."""
+
+    def read(self, rows: Any) -> Array:
+        """A matrix of the places of some `NewRows`."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     """All that is needed to read new data as the fitted data was read.
@@ -172,6 +186,13 @@ class Recipe:
     strata: list[str] | None
     learned: dict[str, Any]
     context: dict[str, Any]
+    population: PopulationReader | None = None
+    """While all-cause survival is being predicted, what reads the part "population"."""
+
+    @property
+    def parts(self) -> list[str]:
+        """The names of the matrices that a prediction reads."""
+        return list(self.designs) if self.population is None else [*self.designs, "population"]
 
 
 @dataclass(frozen=True)
@@ -199,6 +220,8 @@ class ModelFrame:
     """The order of the times and entry times together, if known. It spares `RiskSets` a sort."""
     paths: WeightPaths | None = None
     """What multiplies the `weights` at each time, under censoring weights."""
+    background: Array | None = None
+    """In a model of the excess hazard, the population's hazard at each row's last time."""
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -283,7 +306,8 @@ class ModelFrame:
     def take(self, rows: Array, **changes: Any) -> ModelFrame:
         """Some of the rows, perhaps repeated, on the same design, with `changes` to the fields."""
         taken: dict[str, Any] = {}
-        for name in ("response", "weights", "offset", "strata", "positions", "index", "scheme"):
+        by_row = ("response", "weights", "offset", "strata", "positions", "index", "scheme")
+        for name in (*by_row, "background"):
             value = getattr(self, name)
             taken[name] = None if value is None else value[rows]
         taken["matrices"] = {name: x[rows] for name, x in self.matrices.items()}
@@ -428,7 +452,8 @@ def row_roles(
 ) -> tuple[Array | None, Factor | None, dict[str, Factor]]:
     """The offset, the strata and the `ModelFrame.groups` of `rows`."""
     values, arguments = evaluated.values, evaluated.arguments
-    groups = {k: Factor.of(v[rows], k).used() for k, v in arguments.items() if k != "weights"}
+    labels = {k: v for k, v in arguments.items() if not k.startswith(_NOT_GROUPS)}
+    groups = {k: Factor.of(v[rows], k).used() for k, v in labels.items()}
     for name in ("cluster", "frailty"):
         for factor in _marked(main, name, values, rows):
             groups[name] = factor.used()

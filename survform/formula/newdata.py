@@ -53,6 +53,8 @@ class NewRows:
 
     def part(self, name: str) -> Array:
         """The design matrix of the main formula ("") or of an extra one."""
+        if name == "population" and self.recipe.population is not None:
+            return self.recipe.population.read(self)
         design = self.recipe.designs[name]
         if len(self) * len(design.column_names) > limits.MATRIX_CELLS:
             raise DataError(f"newdata has too many rows ({len(self):,}). Predict in batches.")
@@ -148,7 +150,7 @@ class Profiles:
     @classmethod
     def of(cls, rows: Rows, with_strata: bool = True) -> Profiles:
         """The profiles of `rows`. Unless `with_strata`, all are put in the first stratum."""
-        matrices = {name: rows.part(name) for name in rows.recipe.designs}
+        matrices = {name: rows.part(name) for name in rows.recipe.parts}
         strata = np.zeros(len(rows), int)
         if with_strata and rows.strata is not None:
             strata = rows.strata.codes

@@ -128,6 +128,8 @@ def _direction(fit: Regression) -> Array:
     refusal = "A nomogram needs one linear predictor that does not change with time, but "
     if len(model.recipe.designs) > 1 or design.special("offset") or not design.terms:
         raise OptionError(f"{refusal}this fit has several, or an offset, or no covariate.")
+    if fit._traits.varies_in_time:
+        raise OptionError(f"{refusal}this fit has a tvc() or tt() term. Plot its curves instead.")
     direction = np.zeros(len(design.column_names))
     try:
         risk = fit._risk_scores(model.frame)

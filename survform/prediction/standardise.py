@@ -27,7 +27,15 @@ from survform.base.fit_columns import FitColumns
 from survform.base.forecast import Forecast
 from survform.data.columns import Columns
 from survform.data.values import Factor, Value, is_missing, numbers_of, read_column
-from survform.errors import DataError, OptionError, held_warnings, listing, suggestion, warn
+from survform.errors import (
+    DataError,
+    OptionError,
+    check_flag,
+    held_warnings,
+    listing,
+    suggestion,
+    warn,
+)
 from survform.formula.newdata import NewRows, Profiles
 from survform.numerics import Array
 from survform.prediction.average import Average, Population
@@ -49,6 +57,8 @@ def adjusted_curves(
     **options: Any,
 ) -> Any:
     """The mean curve if everyone were in each group in turn, or without a group as they are."""
+    if check_flag("all_cause", options.pop("all_cause", False)):
+        fit = fit._from_all_causes(False)
     known = list(inspect.signature(fit._forecast).parameters)[2:]
     if unknown := [name for name in options if name not in known]:
         raise unknown_argument(

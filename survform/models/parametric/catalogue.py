@@ -54,13 +54,16 @@ OPTIONS = (
 )
 """Each distribution, and the options that it takes."""
 
+SYNONYMS = {"exp": "exponential", "lnorm": "lognormal", "llogis": "loglogistic"}
+"""flexsurv's names for three of them."""
+
 
 def read_options(dist: Any, **given: Any) -> dict[str, Any]:
     """The options as plain data. Those that mean nothing to `dist` are refused."""
     custom = isinstance(dist, Distribution)
     check_text("link", given["link"])
-    if not custom and check_text("dist", dist) == "exp":
-        dist = "exponential"
+    if not custom:
+        dist = SYNONYMS.get(check_text("dist", dist), dist)
     takes = () if custom else OPTIONS[check_choice("dist", dist, sorted(OPTIONS))]
     if isinstance(given["scale"], numbers.Real) and given["scale"] == 0:
         given["scale"] = None  # R's way to ask for an estimate
@@ -119,7 +122,7 @@ def make_family(options: dict[str, Any], events: Callable[[], Ranked]) -> Family
         return GeneralizedGamma(scale)
     if dist == "spline":
         link = check_choice("link", link or "hazard", hazards.LINKS)
-        return hazards.RoystonParmar(_knots(options["df"], options["knots"], events()), link)
+        return hazards.RoystonParmar(spline_knots(options["df"], options["knots"], events()), link)
     if options["breaks"] is None:
         raise OptionError("dist='piecewise' needs the times at which the hazard changes: breaks=.")
     return hazards.PiecewiseExponential(np.array(options["breaks"]))
@@ -148,7 +151,7 @@ def ranked_events(block: Block) -> Ranked:
     return np.r_[x[:1], x[-1:]], counts[-1] if len(x) else 0, at
 
 
-def _knots(df: Any, inner: list[float] | None, events: Ranked) -> Array:
+def spline_knots(df: Any, inner: list[float] | None, events: Ranked) -> Array:
     """Log event times: the first, the last, and equally spaced quantiles between them."""
     x, count, at = events
     if not count:

@@ -23,9 +23,9 @@ Predictors = Sequence[Jet]
 """For each row: the linear predictor, then each of a family's `shapes`."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-_PANEL_HAZARDS = (1e-9, 1e-6, 1e-4, 3e-3, 0.03, 0.2, 0.7, 1.7, 4, 8, 16, 32, 64, 128)
+PANEL_HAZARDS = (1e-9, 1e-6, 1e-4, 3e-3, 0.03, 0.2, 0.7, 1.7, 4, 8, 16, 32, 64, 128)
 """Panels of quadrature end at these cumulative hazards, so that S changes gently within each."""
-_MEDIAN_PANEL = _PANEL_HAZARDS.index(jets.LOG_2)
+_MEDIAN_PANEL = PANEL_HAZARDS.index(jets.LOG_2)
 _PANEL_SHRINKS = np.exp(-np.array([0.0, 1, 3, 7, 15, 30]))
 """They also end at these shares of the median, since dt = t d(log t) changes even where S is flat.
 The area before the last share, about 1e-13, is left out."""
@@ -99,6 +99,10 @@ class Family:
 
     def log_hazard(self, t: Array, p: Predictors) -> Jet:
         return self.log_density(t, p) - self.log_survival(t, p)
+
+    def signed_hazard(self, t: Array, p: Predictors) -> Jet:
+        """h itself. A spline's can be negative, as an excess hazard may be."""
+        return jets.exp(self.log_hazard(t, p))
 
     def limit(self, predictor: int, rising: bool) -> str | None:
         """The model that is reached as a predictor goes to infinity, if that is a boundary."""
@@ -198,7 +202,7 @@ class Family:
 
     def _panel_edges(self, end: Array, p: Predictors, start: Array | None, spent: Array) -> Array:
         """(edges, n) increasing log times. `spent` is the cumulative hazard at `start`."""
-        marks = np.array([self._mark(h, spent, p) for h in _PANEL_HAZARDS])
+        marks = np.array([self._mark(h, spent, p) for h in PANEL_HAZARDS])
         median = marks[_MEDIAN_PANEL]
         anchor = np.where(median > 0, np.minimum(median, end), end)
         first = np.maximum(anchor * _PANEL_SHRINKS[-1], 0.0 if start is None else start)
@@ -260,6 +264,16 @@ class CureMixture(Family):
         soon = log_uncured.value > -1
         cured = p[-1].value > log_uncured.value  # c > (1 - c) S0: most survivors are cured
         return cases((soon, early), (~soon & cured, mostly_cured), (~soon & ~cured, mostly_not))
+
+    def signed_hazard(self, t: Array, p: Predictors) -> Jet:
+        """The hazard of the uncured, times their share (1 - c) S0 / S of the survivors."""
+        log_share = -jets.softplus(p[-1] - self.uncured.log_survival(t, p[:-1]))
+        share = jets.exp(log_share)
+        # Once the uncured are gone, their hazard may have overflowed.
+        left = np.broadcast_to(~(log_share.value < -jets.EXP_RANGE), len(t))
+        return cases(
+            (left, lambda i: self.uncured.signed_hazard(t[i], take(p[:-1], i)) * share.take(i))
+        )
 
     def log_cdf(self, t: Array, p: Predictors) -> Jet:
         return self.uncured.log_cdf(t, p[:-1]) - jets.softplus(p[-1])

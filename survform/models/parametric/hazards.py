@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from types import MappingProxyType
+
 import numpy as np
 
 from survform.models.parametric import jets
@@ -154,19 +157,30 @@ class RoystonParmar(Family):
     """g(S) = lp + gamma1 x + gamma2 v1(x) + ..., a natural cubic spline in x = log t.
 
     The basis is that of Royston and Parmar (2002). `knots` are on the log scale, with both ends.
+    `varying` has the knots of a further spline for each variable in a tvc(). Their coefficients
+    are the last of the `shapes`.
     """
 
     kind = title = "Royston-Parmar spline"
     own_baseline = True
 
-    def __init__(self, knots: Array, link: str) -> None:
+    varying: Mapping[str, Array] = MappingProxyType({})
+
+    def __init__(self, knots: Array, link: str, varying: dict[str, Array] | None = None) -> None:
         self.knots = knots
         self.effect = link
-        self.shapes = [f"gamma{j}" for j in range(1, len(knots))]
+        if varying:
+            self.varying = varying
+        self.shapes = [f"gamma{j}" for each in self._splines for j in range(1, len(each))]
+
+    @property
+    def _splines(self) -> list[Array]:
+        """The knots of the baseline, and then of each effect that varies."""
+        return [self.knots, *self.varying.values()]
 
     @property
     def kinks(self) -> Array:
-        return np.exp(self.knots)
+        return np.exp(np.unique(np.concatenate(self._splines)))
 
     @property
     def _error_distribution(self) -> LocationScale:
@@ -181,13 +195,16 @@ class RoystonParmar(Family):
         """
         first, last = self.knots[0], self.knots[-1]
         inside = np.clip(x, first, last)
-        columns = [np.ones(len(x)) if slope else x]
-        for knot in self.knots[1:-1]:
-            share = (last - knot) / (last - first)
-            a = np.maximum(inside - knot, 0)
-            b = inside - first
-            rise = 3 * (a * a - share * b * b)
-            columns.append(rise if slope else a * a * a - share * b * b * b + rise * (x - inside))
+        b = inside - first
+        columns = []
+        for knots in self._splines:
+            columns.append(np.ones(len(x)) if slope else x)
+            for knot in knots[1:-1]:
+                share = (last - knot) / (last - first)
+                a = np.maximum(inside - knot, 0)
+                rise = 3 * (a * a - share * b * b)
+                cubic = rise if slope else a * a * a - share * b * b * b + rise * (x - inside)
+                columns.append(cubic)
         return columns
 
     def slope(self, x: Array, p: Predictors) -> Jet:
@@ -210,6 +227,15 @@ class RoystonParmar(Family):
         if self.effect != "hazard":
             return super().log_hazard(t, p)
         return self._curve(np.log(t), p) + jets.log(self.slope(np.log(t), p) / t)
+
+    def signed_hazard(self, t: Array, p: Predictors) -> Jet:
+        """The hazard of W at the spline g, times dg/dt."""
+        x = np.log(t)
+        log_hazard = g = self._curve(x, p)
+        if self.effect != "hazard":
+            error = self._error_distribution
+            log_hazard = error.log_density_at(g, p) - error.log_upper_at(g, p)
+        return jets.exp(log_hazard - x) * self.slope(x, p)
 
     def log_survival(self, t: Array, p: Predictors) -> Jet:
         return self._error_distribution.log_upper_at(self._curve(np.log(t), p), p)

@@ -2,7 +2,8 @@
 
 A row adds its weight times log P(what was seen) - log P(entry < T <= cutoff), where what was seen
 is a density for an exact time and the probability of an interval otherwise (Turnbull 1976). Under
-length bias the divisor is the mean instead (Vardi 1989). Blocks' `Derivatives` add.
+length bias the divisor is the mean instead (Vardi 1989). In a model of the excess hazard, a
+death's hazard has the population's added to it. Blocks' `Derivatives` add.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from survform.data.response import Surv
+from survform.models.parametric import jets
 from survform.models.parametric.family import CureMixture, Family, Predictors
 from survform.models.parametric.jets import Jet, cases, take
 from survform.numerics import Array
@@ -32,7 +34,9 @@ class Block:
     """Arrays for n rows. The event is in (lower, upper], or at `lower` if they are equal.
 
     `matrices` is keyed by part ("", "ancillary", "cure"), and `strata` holds codes. Rows that are
-    only to be predicted need no times.
+    only to be predicted need no times. `background` is the population's hazard at `lower`, in a
+    model of the excess hazard. For all-cause predictions, the part "population" has each row's
+    place in the rate table.
     """
 
     matrices: dict[str, Array]
@@ -43,6 +47,7 @@ class Block:
     entry: Array | None = None
     cutoff: Array | None = None
     weights: Any = None
+    background: Array | None = None
 
     def observed(self, response: Surv, weights: Array) -> Block:
         """With a response, whose intervals are cut down to the truncation bounds."""
@@ -74,7 +79,8 @@ class LinearPart:
 
     Its columns are `constants` indicators (a single one, or one for each stratum), the matrix
     `part` without an intercept, then `levels` indicators of the strata after the first. `centre`
-    is taken from them, and the constants absorb it.
+    is taken from them, and the constants absorb it. If `columns` is given, only those of the
+    matrix are used.
     """
 
     names: list[str]
@@ -82,10 +88,13 @@ class LinearPart:
     constants: int
     levels: int
     centre: Array
+    columns: Array | None = None
 
     def design(self, block: Block) -> Array:
         """(n, columns)."""
         columns = [] if self.part is None else [block.matrices[self.part]]
+        if self.columns is not None:
+            columns = [x[:, self.columns] for x in columns]
         if self.constants > 1:  # these replace the part's intercept
             assert block.strata is not None
             indicators = block.strata[:, None] == np.arange(self.constants)
@@ -94,7 +103,7 @@ class LinearPart:
             assert block.strata is not None
             columns.append(block.strata[:, None] == 1 + np.arange(self.levels))
         if not columns:
-            return np.ones((len(block), 1))
+            return np.ones((len(block), len(self.names)))
         return (columns[0] if len(columns) == 1 else np.hstack(columns)) - self.centre
 
 
@@ -139,6 +148,8 @@ class ParametricSpec:
             if j == 0 and block.offset is not None:
                 value = value + block.offset
             values.append(Jet(value, {j: 1.0}))
+        if "population" in block.matrices:  # known for each row, and so without derivatives
+            values += [Jet(column) for column in block.matrices["population"].T]
         return designs, values
 
     def gradient(self, designs: list[Array], result: Jet) -> Array:
@@ -160,8 +171,16 @@ def contributions(spec: ParametricSpec, block: Block, p: Predictors) -> Jet:
     """Each row's log likelihood, unweighted."""
     family, lower, upper = spec.family, block.lower, block.upper
     exact = lower == upper
+
+    def log_density(i: Any) -> Jet:
+        t, of_rows = lower[i], take(p, i)
+        if block.background is None:
+            return family.log_density(t, of_rows)
+        hazard = family.signed_hazard(t, of_rows) + block.background[i]
+        return jets.log(hazard) + family.log_survival(t, of_rows)
+
     seen = cases(
-        (exact, lambda i: family.log_density(lower[i], take(p, i))),
+        (exact, log_density),
         (~exact, lambda i: family.log_between(lower[i], upper[i], take(p, i))),
     )
     if spec.length_biased:  # without entry times, an exact time has the density t f(t) / mean

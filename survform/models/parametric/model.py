@@ -14,6 +14,7 @@ from scipy import linalg
 from survform import limits
 from survform.advice import within_memory
 from survform.base.likelihood import Estimate, LikelihoodModel
+from survform.base.model import Model
 from survform.base.penalties import FittedPenalty, PenalizableModel, Penalty, Tuner, initial_penalty
 from survform.data.columns import is_partitioned
 from survform.errors import (
@@ -24,10 +25,11 @@ from survform.errors import (
     listing,
     warn,
 )
+from survform.formula.design import Term
 from survform.formula.frame import Accepts, ModelFrame, Recipe
 from survform.formula.request import Request
 from survform.formula.side_formulas import without_dot
-from survform.models.parametric import catalogue, likelihood, search
+from survform.models.parametric import catalogue, excess, likelihood, search, varying
 from survform.models.parametric.census import Census
 from survform.models.parametric.distribution import CustomFamily, Distribution
 from survform.models.parametric.family import CureMixture, Family, constants
@@ -35,6 +37,7 @@ from survform.models.parametric.hazards import PiecewiseExponential, RoystonParm
 from survform.models.parametric.likelihood import Block, LinearPart, ParametricSpec
 from survform.models.parametric.prediction import observed_block
 from survform.models.parametric.results import SurvRegResults
+from survform.models.population.cohort import Matching
 from survform.numerics import Array
 from survform.numerics.newton import MAXITER, Derivatives, Optimum
 
@@ -62,9 +65,11 @@ class SurvReg(PenalizableModel):
         The distribution, such as "weibull", "lognormal" or "spline". `survreg` lists them all.
     scale, robust, cure, ancillary, length_biased, breaks, df, knots, link : optional
         As in `survreg`.
+    ratetable, rmap : optional
+        The population's rates, for a model of the excess hazard, as in `survreg`.
     **rows
-        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
-        `cluster`.
+        Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id`,
+        `cluster` or `bhazard`.
 
     Examples
     --------
@@ -79,13 +84,20 @@ class SurvReg(PenalizableModel):
     _accepts = Accepts(
         "survreg",
         "intercept",
-        ("strata", "cluster", "offset", "ridge", "pspline"),
+        ("strata", "cluster", "offset", "ridge", "pspline", "tvc"),
         ("entry", "interval", "right_trunc"),
         negative_times=True,  # the family decides
         merge_ties=False,
     )
+    _row_arguments = (*PenalizableModel._row_arguments, "bhazard")
     _robust_for = ("recurrent",)  # as in R, weights alone do not call for it
     _comparable_options = ("dist", "scale", "breaks", "df", "knots", "link", "length_biased")
+    _excess_hazard = False
+    """Whether the family describes the hazard in excess of a population's."""
+    _rmap_arrays = False
+    """Whether `rmap` has arrays, which cannot be applied to new rows."""
+    _matching: Matching | None = None
+    """How the rows are found in the rate table, while the frame is being read."""
 
     @within_memory
     def __init__(
@@ -103,6 +115,8 @@ class SurvReg(PenalizableModel):
         df: float | None = None,
         knots: Any = None,
         link: str | None = None,
+        ratetable: Any = None,
+        rmap: Mapping[str, Any] | None = None,
         **rows: Any,
     ) -> None:
         options = catalogue.read_options(
@@ -113,11 +127,21 @@ class SurvReg(PenalizableModel):
             if not (text is None or (isinstance(text, str) and "~" in text)):
                 raise OptionError(f"{name}={text!r} must be a formula, such as '~ 1' or '~ age'.")
         length_biased = check_flag("length_biased", length_biased)
+        per_row = endog.per_row if isinstance(endog, Request) else rows
+        has_column = per_row.get("bhazard") is not None
+        self._matching = excess.read_population(has_column, ratetable, rmap)
         super().__init__(endog, exog, parts=parts, **rows)
         self._refuse_penalty_under_design()
         parts = {name: text and without_dot(text, self.request) for name, text in parts.items()}
         self.options = options | parts | {"robust": robust, "length_biased": length_biased}
+        self._excess_hazard = has_column or ratetable is not None
+        if self._matching is not None:  # arrays stay with the rows, in the request
+            self.options |= {"ratetable": self._matching.table, "rmap": self._matching.expressions}
+            given = (self.request.per_row[name] for name in self._matching.arguments)
+            self._rmap_arrays = not all(isinstance(value, str) for value in given)
+            del self._matching
         family = catalogue.make_family(options, self._ranked_events)
+        family = varying.with_varying_effects(family, self.recipe, self._ranked_events)
         census = self._census(family)
         census.check(family, self.frame.form.names["time"], self.recipe.strata)
         self._check_sampling(family, census.kinds)
@@ -125,6 +149,16 @@ class SurvReg(PenalizableModel):
         self.robust = self._choose_robust(robust)
         self._time_span = (0.0 if family.origin == 0 else census.span[0], census.span[1])
         self._constant_columns = self._constant_term(census.ones)
+
+    def _read(self, request: Request, accepts: Accepts, parts: Any) -> ModelFrame:
+        """The model frame, with the population's hazards if the model is of the excess."""
+        matching = self._matching
+        if matching is not None:
+            matching.add_to(request)
+        frame = Model._read(request, accepts, parts)
+        if matching is None and "bhazard" not in request.per_row:
+            return frame
+        return excess.with_background(request, frame, matching)
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> Self:
         model = super()._with_rows(request, frame, rows)
@@ -134,6 +168,7 @@ class SurvReg(PenalizableModel):
 
     def _fit_again(self, formula: Any, data: Any, arguments: Mapping[str, Any]) -> Any:
         """Stay in this class, unless the new call is one for a Dask DataFrame."""
+        arguments = excess.with_arrays_in_rmap(arguments)
         if not is_partitioned(data) and "progress" not in arguments:
             return super()._fit_again(formula, data, arguments)
         from survform.api.parametric import survreg
@@ -154,6 +189,7 @@ class SurvReg(PenalizableModel):
         n = len(self.frame)
         obstacles = {
             "cure=, which makes the mean infinite": cured,
+            "bhazard= or ratetable=": self._excess_hazard,
             "right_trunc=": form.right_trunc is not None,
             f"the {family.title} model, whose times can be negative": family.origin < 0,
             "interval censoring, unless left_trunc= gives the times of recruitment": (
@@ -184,11 +220,24 @@ class SurvReg(PenalizableModel):
         """The parameters of each term, including those of `ancillary` and `cure`."""
         terms = {k: v for k, v in super().term_columns.items() if k != self._constant_columns}
         for part, run in zip(self._spec.parts, self._spec.runs, strict=True):
-            if part.part:
+            if part.columns is not None:  # a gamma of a tvc() term
+                term = next(t for t in self.recipe.designs[""].terms if t.start == part.columns[0])
+                terms[term.label] = np.append(terms[term.label], np.arange(run.start, run.stop))
+            elif part.part:
                 first = run.start + max(part.constants - 1, 0)
                 design = self.recipe.designs[part.part]
                 terms |= {f"{part.part}:{t.label}": first + t.columns for t in design.terms}
         return terms
+
+    @property
+    def _hazard_ratio_columns(self) -> list[str] | None:
+        varies = self.recipe.designs[""].special("tvc")
+        return varying.ratio_columns(self._spec, self.recipe) if varies else None
+
+    def _log_hazards(
+        self, beta: Array, terms: list[Term], table: Mapping[str, Any], times: Array
+    ) -> tuple[Array, Array]:
+        return varying.log_hazards(self._spec, self.recipe, beta, terms, table, times)
 
     # Fitting reads the rows only through these methods, which the model for Dask replaces.
 
@@ -326,7 +375,14 @@ class SurvReg(PenalizableModel):
         if not isinstance(self._spec.uncured, CustomFamily | RoystonParmar):
             return
         falling = self._on_sample(_falling_points, self._spec, estimate.params)
-        if falling:
+        if falling and self._excess_hazard:
+            estimate.notes.append(
+                f"The excess hazard is negative near time {np.exp(falling[0]):.4g}, so net "
+                "survival rises there. If the patients cannot be healthier than the population "
+                "then, lower df= or use cure=."
+            )
+            warn(estimate.notes[-1])
+        elif falling:
             estimate.notes.append(
                 f"The spline's hazard is negative near time {np.exp(falling[0]):.4g}, so the "
                 "fitted survival curve rises there, and predictions may be wrong or NaN. Lower df=."
@@ -357,6 +413,11 @@ class SurvReg(PenalizableModel):
                         f"{limit}. Its estimate, standard error and Wald test mean nothing. Fit "
                         "the simpler model, or another distribution."
                     )
+        if self._excess_hazard and optimum.unbounded:
+            return (
+                f"{super()._convergence_note(optimum)} Here the usual cause is a group with no "
+                "more deaths than the population, whose excess hazard is zero or negative."
+            )
         return super()._convergence_note(optimum)
 
     def _maximize_subject_to(self, matrix: Array, values: Array, estimate: Estimate) -> Optimum:
@@ -423,12 +484,14 @@ def make_spec(
     levels = [f"Intercept[{s}]" for s in strata[1:]] if strata and family.own_baseline else []
     main = designs[""]
     parts = [linear([*main.column_names, *levels], "", int(main.intercept), len(levels))]
-    for j, shape in enumerate(family.shapes):
+    gammas = varying.varying_parts(family, recipe)
+    for j, shape in enumerate(family.shapes[: len(family.shapes) - len(gammas)]):
         split = strata is not None and (j == 0 or family.own_baseline)
         names = [f"{shape}[{s}]" for s in strata or ()] if split else [shape]
         part = "ancillary" if j == 0 and "ancillary" in designs else None
         slopes = [f"ancillary:{c}" for c in designs[part].column_names[1:]] if part else []
         parts.append(linear(names + slopes, part, len(names)))
+    parts += gammas
     if "cure" in designs:
         names = [f"cure:{c}" for c in designs["cure"].column_names]
         parts.append(linear(names, "cure", int(designs["cure"].intercept)))

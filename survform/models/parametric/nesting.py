@@ -56,15 +56,36 @@ def _alike(big: Family, small: Family) -> Embedding | None:
         ties = [(j, j + 1) for j in range(1, len(periods)) if periods[j - 1] == periods[j] > 0]
         return Embedding([period or 0.0 for period in periods], ties=tuple(ties))
     if isinstance(big, hazards.RoystonParmar):
-        # The knots must agree to rounding error. An extra knot has a coefficient of 0.
-        match = np.isclose(big.kinks[:, None], small.kinks, rtol=1e-10, atol=0)
-        if not match.any(axis=0).all():
-            return None
-        return Embedding([1, *(int(row.argmax()) + 1 if row.any() else 0.0 for row in match[1:-1])])
+        return _in_larger_spline(big, small)
     if big.scale is not None and big.scale != small.scale:
         return None
     scale = [float(np.log(small.scale))] if big.scale is None and small.scale is not None else []
     return Embedding([*scale, *range(1, 1 + len(small.shapes))])
+
+
+def _in_larger_spline(big: hazards.RoystonParmar, small: Family) -> Embedding | None:
+    """Each of the small model's splines must have its knots among those of the big one's.
+
+    An extra knot has a coefficient of 0, as has all of an effect that varies only in the big model.
+    """
+    assert isinstance(small, hazards.RoystonParmar)
+    larger, smaller = ({"": family.knots, **family.varying} for family in (big, small))
+    if not smaller.keys() <= larger.keys():
+        return None
+    sizes = [len(knots) - 1 for knots in smaller.values()]
+    firsts = dict(zip(smaller, np.cumsum([1, *sizes]).tolist(), strict=False))
+    shapes: list[Any] = []
+    for variable, knots in larger.items():
+        if variable not in smaller:
+            shapes += [0.0] * (len(knots) - 1)
+            continue
+        # The knots must agree to rounding error.
+        match = np.isclose(knots[:, None], smaller[variable], rtol=0, atol=1e-10)
+        if not match.any(axis=0).all():
+            return None
+        first = firsts[variable]
+        shapes += [first, *(first + int(row.argmax()) if row.any() else 0.0 for row in match[1:-1])]
+    return Embedding(shapes)
 
 
 def _in_generalized_gamma(big: Family, small: Family) -> Embedding | None:
@@ -136,12 +157,25 @@ def _constraints(
     return free, *constraints(big.model.frame, small.model.frame, columns, names)
 
 
+def _same_population(big: SurvRegResults, small: SurvRegResults) -> bool:
+    """Whether both fits, or neither, are of the excess over the same hazards."""
+    if not (big._traits.excess_hazard and small._traits.excess_hazard):
+        return big._traits.excess_hazard == small._traits.excess_hazard
+    first, second = (np.asarray(fit.model.frame.background) for fit in (big, small))
+    return bool(np.allclose(first, second, rtol=1e-9, atol=0))
+
+
 def _plan(big: SurvRegResults, small: SurvRegResults) -> tuple[Embedding, list[Any], int]:
     """The embedding, the source of every predictor, and how many are on a boundary."""
     check_same_rows(big, small)
     big_spec, small_spec = big.model._spec, small.model._spec
     if big_spec.length_biased != small_spec.length_biased:
         raise DataError("Only one of the fits is length_biased, so they cannot be compared.")
+    if not _same_population(big, small):
+        raise DataError(
+            "The fits have different population hazards, so their likelihoods cannot be compared. "
+            "Give both the same bhazard= or ratetable=."
+        )
     reduction = embedding(big_spec.uncured, small_spec.uncured)
     big_has_cure = big_spec.family is not big_spec.uncured
     small_has_cure = small_spec.family is not small_spec.uncured

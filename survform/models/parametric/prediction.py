@@ -28,7 +28,7 @@ from survform.numerics.linalg import variance_root
 
 def block_of(rows: Rows, parts: Any = None, strata: bool = True) -> Block:
     """The covariates of some `parts` of the model, by default all."""
-    matrices = {name: rows.part(name) for name in parts or rows.recipe.designs}
+    matrices = {name: rows.part(name) for name in parts or rows.recipe.parts}
     factor = rows.strata if strata else None
     return Block(matrices, rows.offset, None if factor is None else factor.codes)
 
@@ -36,7 +36,8 @@ def block_of(rows: Rows, parts: Any = None, strata: bool = True) -> Block:
 def observed_block(frame: ModelFrame) -> Block:
     """The fitted rows, with their response."""
     strata = None if frame.strata is None else frame.strata.codes
-    return Block(frame.matrices, frame.offset, strata).observed(frame.response, frame.weights)
+    block = Block(frame.matrices, frame.offset, strata, background=frame.background)
+    return block.observed(frame.response, frame.weights)
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,7 @@ def _best_predictor(spec: ParametricSpec, block: Block, p: Predictors) -> Array:
 def _saturable(spec: ParametricSpec, block: Block) -> bool:
     """Whether each row's likelihood has a known maximum over its linear predictor."""
     plain = spec.family is spec.uncured and not spec.length_biased and spec.family.effect != "rate"
-    return plain and block.entry is None and block.cutoff is None
+    return plain and block.entry is None and block.cutoff is None and block.background is None
 
 
 def response(spec: ParametricSpec, block: Block, p: Predictors, predicted: Array) -> Array:

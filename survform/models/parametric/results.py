@@ -17,8 +17,9 @@ from survform.base.nesting import NotNested
 from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.effects.term_tests import TESTS
-from survform.errors import OptionError, check_choice, check_flag, listing, warn
+from survform.errors import OptionError, check_choice, check_flag, held_warnings, listing, warn
 from survform.formula import terms as algebra
+from survform.formula.frame import ModelFrame
 from survform.formula.newdata import Profiles, Rows
 from survform.formula.parser import parse
 from survform.formula.side_formulas import has_dot
@@ -27,6 +28,7 @@ from survform.inference.delta import Prediction, delta_error
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.tails import chi2_pvalue, critical_value, two_sided_pvalue
 from survform.models.parametric import likelihood, nesting, residuals
+from survform.models.parametric.all_cause import AllCause, PlaceReader, places
 from survform.models.parametric.gamma import GammaFamily
 from survform.models.parametric.hazards import PiecewiseExponential, RoystonParmar
 from survform.models.parametric.location_scale import (
@@ -37,8 +39,10 @@ from survform.models.parametric.location_scale import (
 )
 from survform.models.parametric.prediction import FittedLaw, ParametricForecast, block_of
 from survform.models.parametric.search import is_sampled
+from survform.models.population.cohort import Cohort, Matching
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import solve_positive
+from survform.prediction.curves import PredictedCurves
 from survform.prediction.simulate import read_params
 from survform.prediction.terms import by_term
 from survform.report.table import format_number
@@ -75,6 +79,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     "uquantile" is a quantile of log time (of time itself, for a family on the whole line), and
     "terms" is each term's part of the linear predictor, measured from the rows' mean.
 
+    A model of the excess hazard predicts net survival. If it has a rate table, ``all_cause=True``
+    in `predict`, `get_prediction`, `survfit` and `adjusted_curves` adds the population's hazard, so
+    that "mean" is life expectancy in days.
+
     With a penalty, `llf` is the likelihood at the estimates, without the penalty, and AIC charges
     for effective degrees of freedom.
     """
@@ -92,6 +100,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
     }
     _prediction_kinds |= dict.fromkeys(("survival", "hazard", "cumhaz", "density", "rmst"), "times")
     _prediction_options = {"params": " ".join(_prediction_kinds)}
+    _prediction_options |= {"all_cause": "quantile mean survival hazard cumhaz density rmst"}
     _residual_kinds = (
         "response",
         "deviance",
@@ -114,11 +123,18 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     @property
     def _heading(self) -> str:  # type: ignore[override]
-        return f"{self.model._spec.family.title} regression"
+        title = self.model._spec.family.title
+        if not self.model._excess_hazard:
+            return f"{title} regression"
+        return f"{title} excess-hazard regression"
 
     @property
     def _traits(self) -> ModelTraits:
-        return replace(super()._traits, ratio_name=_EFFECTS[self.model._spec.family.effect][1])
+        return replace(
+            super()._traits,
+            ratio_name=_EFFECTS[self.model._spec.family.effect][1],
+            excess_hazard=self.model._excess_hazard,
+        )
 
     @property
     def _risk_sign(self) -> int:  # type: ignore[override]
@@ -169,7 +185,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         if spec.parts[0].constants or model._constant_columns or not self.df_model:
             return super().llnull
         # Without an intercept the null model is no restriction of this one, and is fitted afresh.
-        parts = [replace(p, names=p.names[: p.constants + p.levels], part=None) for p in spec.parts]
+        parts = [
+            replace(p, names=p.names[: p.constants + p.levels], part=None, columns=None)
+            for p in spec.parts
+        ]
         needing_intercept = [0] if spec.family is spec.uncured else [0, -1]  # -1 is for cure
         for j in needing_intercept:
             names = [""] * (1 + parts[j].levels)
@@ -182,8 +201,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     @property
     def _main(self) -> Array:
-        """The covariates of the main formula."""
-        return self._covariates[self._covariates < self.model._spec.runs[0].stop]
+        """The covariates of the main formula whose effect is constant in time."""
+        main = self._covariates[self._covariates < self.model._spec.runs[0].stop]
+        varying = [term.columns for term in self.model.recipe.designs[""].special("tvc")]
+        return main[~np.isin(main, np.concatenate([np.empty(0, int), *varying]))]
 
     def _ratios_of_main_formula(self, name: str, alpha: float, method: str) -> pd.DataFrame:
         """exp(coefficient), with a warning if a covariate also acts through `ancillary`."""
@@ -196,6 +217,15 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
                 f"{listing(shared)} is also in ancillary=, so its effect is not one constant "
                 f"{name.replace('_', ' ')}. Compare predictions instead."
             )
+        varying = [term.options["variable"] for term in designs[""].special("tvc")]
+        if varying:
+            reason = (
+                f"The effect of {listing(varying)} changes with time, so it has no one "
+                f"{name.replace('_', ' ')}. Use contrast({varying[0]!r}, at={{'time': [...]}})."
+            )
+            if not len(self._main):
+                raise OptionError(reason)
+            warn(reason)
         return self._ratio_table(name, alpha, method)
 
     @with_advice
@@ -405,7 +435,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         """Where covariates act through more than one predictor, minus the mean time alive."""
         designs = self.model.recipe.designs
         start, end = self.model._time_span
-        if self._risk_sign and not any(design.terms for part, design in designs.items() if part):
+        elsewhere = any(design.terms for part, design in designs.items() if part)
+        if self._risk_sign and not elsewhere and not self._traits.varies_in_time:
             return super()._risk_scores(rows)
         if self.model._spec.family.origin == 0:
             return -self._predict(rows, "rmst", np.array([end]), None).estimate[:, 0]
@@ -417,13 +448,122 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             strata=rows.strata, law=self._law, block=block, span=self.model._time_span
         )
 
+    def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
+        if not self._traits.varies_in_time:
+            return super()._coefficient_line(name, alpha)
+        raise OptionError(
+            "In a spline model, the coefficient of a tvc() is not a log hazard ratio. Plot the "
+            "ratio itself, with contrast(x, at={'time': [...]}).plot()."
+        )
+
+    # All-cause survival
+
+    @property
+    def _matching(self) -> Matching:
+        """How rows are found in the fit's rate table."""
+        return Matching(self.model.options["ratetable"], self.model.options["rmap"])
+
+    @property
+    def _cohort(self) -> Cohort:
+        """The fitted rows in the rate table."""
+        with held_warnings():  # they were given when the model was fitted
+            return self._matching.cohort(self.model.request, self.model.frame)
+
+    def _from_all_causes(self, fitted_rows: bool) -> Self:
+        model = copy.copy(self.model)
+        if "ratetable" not in model.options:
+            if not model._excess_hazard:
+                return super()._from_all_causes(fitted_rows)
+            raise OptionError(
+                "all_cause=True needs the population's hazard at every time, and bhazard= has it "
+                "only at each row's last. Fit with ratetable= and rmap=."
+            )
+        matching = self._matching
+        model.recipe = replace(model.recipe, population=PlaceReader(matching, model._rmap_arrays))
+        model._spec = replace(model._spec, family=AllCause(model._spec.family, matching.table))
+        if fitted_rows:
+            matrices = model.frame.matrices | {"population": places(self._cohort)}
+            model.frame = replace(model.frame, matrices=matrices, recipe=model.recipe)
+        fit = copy.copy(self)
+        fit.model = model
+        return fit
+
+    def _predicted(
+        self, rows: Rows, kind: str, grid: pd.Index | None, alpha: float | None, **options: Any
+    ) -> Prediction:
+        takes_it = kind in self._prediction_options["all_cause"].split()
+        if not (takes_it and check_flag("all_cause", options.pop("all_cause", False))):
+            return super()._predicted(rows, kind, grid, alpha, **options)
+        fit = self._from_all_causes(isinstance(rows, ModelFrame))
+        if isinstance(rows, ModelFrame):
+            rows = fit.model.frame
+        else:
+            rows = copy.copy(rows)  # the copy marks missing values in the same array
+            rows.recipe = fit.model.recipe
+        return fit._predicted(rows, kind, grid, alpha, **options)
+
+    def _curve_notes(self, robust: bool) -> list[str]:
+        if not self.model._excess_hazard:
+            return self.notes
+        if self.model.recipe.population is None:
+            return ["This is net survival: it leaves out the population's deaths.", *self.notes]
+        return ["This is survival from all causes, with the population's deaths.", *self.notes]
+
+    @with_advice
+    def survfit(
+        self,
+        newdata: Any = None,
+        *,
+        conf_type: str | None = None,
+        alpha: float = 0.05,
+        start_time: Any = None,
+        all_cause: bool = False,
+    ) -> PredictedCurves:
+        """The predicted survival curve of each row of `newdata`.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The covariates of each curve, in a row. A model without covariates needs none. Without
+            the columns of the strata, each row gets a curve in every stratum.
+        conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
+            The scale on which the limits are symmetric; by default "log-log".
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% limits.
+        start_time : float, str or array_like, optional
+            Give the curves of patients who have survived past this time: a number, one for each
+            row, or a column's name. Times stay on the original clock, and areas run from the start.
+        all_cause : bool
+            For a fit with a rate table, whether to multiply net survival by each row's expected
+            survival. `newdata` then needs the columns of `rmap` too.
+
+        Returns
+        -------
+        Curves
+            A group for each row, with methods such as `at`, `median`, `rmst`, `compare` and `plot`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.survfit({"sex": [1, 2]}).median()["quantile"].round().tolist()
+        [272.0, 405.0]
+        """
+        fit = self
+        if check_flag("all_cause", all_cause):
+            fit = self._from_all_causes(False)
+            if newdata is None:
+                raise OptionError("all_cause=True needs newdata, with the columns of rmap.")
+        conf_type = self._conf_type if conf_type is None else conf_type
+        return fit._survfit(newdata, conf_type, alpha, start_time)
+
     def _sampled_at(self, times: Array) -> Self:
         return self  # its coefficients are all the baseline that it has
 
     def _typical(self) -> Profiles | None:
         """Only a model without covariates has a curve that needs no newdata."""
         designs = self.model.recipe.designs
-        if self.terms or designs[""].special("offset"):
+        if self.terms or designs[""].special("offset") or self.model.recipe.population:
             return None
         ones = {name: np.ones((1, len(design.column_names))) for name, design in designs.items()}
         return Profiles(ones, np.zeros(1), np.zeros(1, np.intp))
@@ -488,16 +628,33 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         return residual(spec, block, spec.predictors(block, self._maximum.params)[1], *given)
 
     def _response(self) -> Array:
+        if self.model._excess_hazard:
+            raise OptionError(
+                "A model of the excess hazard predicts net survival, so its predicted times are "
+                "not those observed. Use kind='martingale' with a rate table, or 'dfbeta'."
+            )
         return self._of_rows(residuals.response, self.predict().to_numpy())
 
     def _deviance(self) -> Array:
+        if self.model._excess_hazard:  # with this family's sign: positive for a long life
+            return -super()._deviance()
         return self._of_rows(residuals.deviance)
 
     def _working(self) -> Array:
         return self._of_rows(residuals.working)
 
     def _coxsnell(self) -> Array:
-        return self._of_rows(residuals.coxsnell)
+        cumhaz = self._of_rows(residuals.coxsnell)
+        if not self.model._excess_hazard:
+            return cumhaz
+        if "ratetable" not in self.model.options:
+            raise OptionError(
+                "This residual needs the population's cumulative hazard, and bhazard= has its "
+                "hazard only at each row's last time. Fit with ratetable=, or use kind='dfbeta'."
+            )
+        response = self.model.frame.response
+        start = np.zeros(self.nobs) if response.entry is None else response.entry
+        return cumhaz + self._cohort.cumhaz(start, response.time)
 
     def _martingale(self) -> Array:
         return (self.model._block_columns.upper < np.inf) - self._coxsnell()
@@ -626,6 +783,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         """
         if changes.get("dist", self.model.options["dist"]) != self.model.options["dist"]:
             changes = dict.fromkeys(("scale", "breaks", "df", "knots", "link")) | changes
+        if "ratetable" in changes and changes["ratetable"] is None:
+            changes = {"rmap": None} | changes
+        if "rmap" in changes:  # it replaces the old one whole, with any arrays
+            changes |= {k: None for k in self.model.request.per_row if k.startswith("rmap[")}
         for part in ("ancillary", "cure"):
             old, new = self.model.options[part], changes.get(part)
             if old is not None and isinstance(new, str) and "~" in new and has_dot(parse(new)):
@@ -643,8 +804,14 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         if family.effect:
             facts.append(("Covariates act on", _EFFECTS[family.effect][0] + among))
         if isinstance(family, RoystonParmar | PiecewiseExponential):
-            name = "Knots" if isinstance(family, RoystonParmar) else "Breaks"
-            facts.append((name, ", ".join(f"{cut:.4g}" for cut in family.kinks)))
+            cuts = {"Breaks": family.kinks}
+            if isinstance(family, RoystonParmar):
+                cuts = {"Knots": np.exp(family.knots)}
+                cuts |= {f"Knots of {name}": np.exp(x) for name, x in family.varying.items()}
+            facts += [(name, ", ".join(f"{t:.4g}" for t in times)) for name, times in cuts.items()]
+        if self.model._excess_hazard:
+            source = "a rate table" if "ratetable" in options else "bhazard="
+            facts.append(("Population hazard", f"from {source}"))
         if isinstance(family, StudentT):
             facts.append(("Degrees of freedom", f"{family.df:g}"))
         if spec.length_biased:
@@ -663,7 +830,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """Those of the main formula alone: other coefficients are on other scales."""
-        return super()._ratio_table(name, alpha, method).iloc[: len(self._main)]
+        table = super()._ratio_table(name, alpha, method)
+        return table[table.index.isin(self.params.index[self._main])]
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         return self._without_splines(self._with_ratios(super()._coefficient_table(alpha), alpha))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import datetime
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 
 from survform.data.response import Surv
-from survform.data.values import Dates, Days, Factor, Value, to_numbers
+from survform.data.values import Dates, Days, Factor, Value, is_missing, to_numbers
 from survform.episodes.split import Pieces, cut_on_clock
 from survform.errors import DataError, FormulaError, OptionError, listing, warn
 from survform.formula.frame import ModelFrame
+from survform.formula.newdata import NewRows
 from survform.formula.operators import as_dates
 from survform.formula.request import Request
 from survform.models.population.rates import CALENDAR, OLDEST, RateTable
@@ -62,6 +63,19 @@ class Matching:
             )
         self.unmapped = [name for name in names if name not in given]
         self.arguments = {_argument(k): _per_row(k, given.get(k, k)) for k in names}
+        self.expressions = {
+            k: self.arguments[_argument(k)]
+            for k in given
+            if isinstance(self.arguments[_argument(k)], str)
+        }
+        """The entries of `rmap` that are not arrays, and so can be applied to other data."""
+
+    def add_to(self, request: Request) -> None:
+        """Give the `arguments` to a request that was made without them."""
+        self.check_columns(request)
+        for name, given in self.arguments.items():
+            is_text = isinstance(given, str)
+            request.per_row[name] = given if is_text else request.columns.aligned(given, name)
 
     def check_columns(self, request: Request) -> None:
         """A dimension that `rmap` leaves out must be a column of the same name."""
@@ -86,14 +100,7 @@ class Matching:
             assert value is not None
             return value[frame.positions], given if isinstance(given, str) else _argument(name)
 
-        table = self.table
-        cell = np.zeros(len(frame), np.intp)  # numbers the combinations, the last level fastest
-        for name, labels in table.levels.items():
-            cell = cell * len(labels) + _level_codes(*read(name), name, labels)
-        age = _age_in_days(*read(table._age_name), frame.index)
-        year = table._year_name
-        date = np.zeros(len(frame)) if year is None else _date_in_days(*read(year))
-        cohort = Cohort(table, cell, age, date)
+        cohort = self._placed(read, frame.index)
         response = frame.response
         start = np.zeros(len(frame)) if response.entry is None else response.entry
         stop = response.time if horizon is None else np.full(len(frame), horizon)
@@ -101,6 +108,33 @@ class Matching:
             cohort.warn_of_years(start)
             cohort.warn_of_ages(start, stop)
         return cohort
+
+    def new_cohort(self, rows: NewRows) -> Cohort:
+        """New rows, each in its place. One with a missing value is marked, and takes another's."""
+
+        def read(name: str) -> tuple[Value, str]:
+            text = self.arguments[_argument(name)]
+            value = rows.argument(text, _argument(name))
+            absent = is_missing(value)
+            if absent.all():
+                raise DataError(
+                    f"{text} is missing in all of newdata, but the rate table needs it."
+                )
+            rows.missing |= absent
+            return value[np.where(absent, absent.argmin(), np.arange(len(rows)))], text
+
+        return self._placed(read, rows.index)
+
+    def _placed(self, read: Callable[[str], tuple[Value, str]], index: pd.Index) -> Cohort:
+        """The cohort of the rows `index`. `read` gives a dimension's values and their name."""
+        table = self.table
+        cell = np.zeros(len(index), np.intp)  # numbers the combinations, the last level fastest
+        for name, labels in table.levels.items():
+            cell = cell * len(labels) + _level_codes(*read(name), name, labels)
+        age = _age_in_days(*read(table._age_name), index)
+        year = table._year_name
+        date = np.zeros(len(index)) if year is None else _date_in_days(*read(year))
+        return Cohort(table, cell, age, date)
 
 
 @dataclass(frozen=True)
@@ -185,6 +219,13 @@ class Cohort:
         rate = table.rates[self.cell[subject][both.row], by_age.period[both.row], both.period]
         final = both.final & by_age.final[both.row]
         return Pieces(by_age.row[both.row], both.start, both.stop, final, both.period), rate / YEAR
+
+    def hazard(self, time: Array) -> Array:
+        """Each subject's daily rate at `time`. A birthday or a New Year starts the new rate."""
+        table = self.table
+        band = np.searchsorted(table.ages[1:] * YEAR, self.age + time, "right")
+        period = np.searchsorted(new_years(table.years[1:]), self.date + time, "right")
+        return table.rates[self.cell, band, period] / YEAR
 
     def cumhaz(self, start: Array, stop: Array, rows: Array | None = None) -> Array:
         """The population's cumulative hazard over (start, stop], for `rows` or for everyone."""

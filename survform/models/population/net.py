@@ -29,7 +29,7 @@ from survform.inference.sampling.variance import described
 from survform.inference.tails import critical_value
 from survform.models.population.cohort import Cohort, Matching, check_days
 from survform.models.population.mean_hazard import MeanHazard, mean_hazard
-from survform.models.population.units import check_all_cause
+from survform.models.population.units import check_table_is_all_cause
 from survform.numerics import Array, ratio
 from survform.plotting import curves as curve_plots
 from survform.report.plots.time_plot import Drawing
@@ -182,10 +182,7 @@ def net_survival(
     response = frame.response
     group = frame.groups["group"]
     check_days(response.time, response.names["time"], response.unit)
-    rates = matching.table.to_frame()
-    rate = matching.table._rate_name
-    age = matching.table._age_name
-    check_all_cause(rates[rate].to_numpy(), rate, rates[age].to_numpy())
+    check_table_is_all_cause(matching.table)
     if response.closed or (response.entry is not None and (response.entry < 0).any()):
         raise DataError(
             "net_survival takes rows at risk in (start, stop], from time 0 on. Remove closed=, "

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
 from survform.errors import DataError, listing, warn
 from survform.numerics import Array
+
+if TYPE_CHECKING:
+    from survform.models.population.rates import RateTable
 
 YEAR = 365.25
 """The days in a year of age, and in the year to which a rate refers."""
@@ -87,6 +92,12 @@ def check_all_cause(rates: Array, name: str, ages: Array) -> None:
             "read as the hazard of death from all causes per person-year. If it is per month, "
             "multiply it by 12."
         )
+
+
+def check_table_is_all_cause(table: RateTable) -> None:
+    """`check_all_cause` for the rates of a table."""
+    ages = np.broadcast_to(table.ages[:, None], table.rates.shape)
+    check_all_cause(table.rates.ravel(), table._rate_name, ages.ravel())
 
 
 def _like_survival(by_age: pd.Series) -> bool:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from survform.data.values import Logical, is_missing
 from survform.errors import (
     DataError,
     FormulaError,
+    SurvformError,
     check_texts,
     held_warnings,
     listing,
@@ -24,6 +26,10 @@ from survform.formula import terms as algebra
 from survform.formula.evaluate import Scope, special_name
 from survform.formula.specials import WITHOUT_COLUMNS, Special
 from survform.inference.tails import chi2_pvalue
+from survform.models.cox.resampled import engine_among, is_engine_maximum
+from survform.models.cox.results import CoxResults
+from survform.models.cox.submodels import Submodels, Subset
+from survform.numerics import Array
 from survform.progress import track
 
 Key = frozenset[str]
@@ -32,6 +38,8 @@ Key = frozenset[str]
 
 _SAME_SIZE = 1e-8
 """Effective numbers of parameters that are this near differ only by rounding."""
+_NEAR_BEST = 1e-6
+"""A model whose bound is within this of the best criterion is fitted, lest rounding decide."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,8 @@ class TermSearch:
 
     A model is a sequence of keys of `terms`. `start` is the fit's own, and `keep` may not be
     dropped. `fixed` has the strata, clusters and offsets, which every model has.
+
+    Plain Cox models are scored as `Submodels` of the largest, and others are fitted from formulas.
     """
 
     def __init__(
@@ -115,15 +125,142 @@ class TermSearch:
         with held_warnings():
             return self.fit.update(formula, **(self.changes if same_rows else {}))
 
+    @cached_property
+    def _largest(self) -> CoxResults | None:
+        """The fit of all the terms, if the other models are the same engine on fewer columns."""
+        fit = self.fit
+        if not isinstance(fit, CoxResults) or not _has_margins(list(self.terms)):
+            return None
+        if not fit.model._has_shortcuts or fit.model._is_penalized:
+            return None
+        if len(self.terms) > len(self.start) or self._learns_from_rows():
+            try:
+                fit = self.refit(list(self.terms))
+            except SurvformError:  # too large a model, whose smaller ones may still be fitted
+                return None
+        return fit if isinstance(fit, CoxResults) and is_engine_maximum(fit) else None
+
+    def _learns_from_rows(self) -> bool:
+        """Whether a term has knots or the like, which a resample's fit took from other rows.
+
+        A factor's levels do not count: any that is absent shows as an aliased column.
+        """
+        calls = [text for text in self.fit.model.recipe.learned if not text.startswith("factor(")]
+        texts = [node.text for term in self.terms.values() for node in term]
+        return any(call in text for call in calls for text in texts)
+
+    @cached_property
+    def _submodels(self) -> Submodels | None:
+        if self._largest is None:
+            return None
+        engine = self._largest.model._engine
+        return Submodels(engine, self._largest._beta, engine.evaluate(self._largest._beta))
+
+    @cached_property
+    def _term_columns(self) -> dict[Key, list[int]]:
+        """Each term's columns in the largest model."""
+        if self._largest is None:
+            return {}
+        columns = self._largest.model.term_columns
+        parsed = algebra.expand(self._largest.model.recipe.formula)
+        labels = {_key(term): algebra.term_label(term) for term in parsed.terms}
+        return {key: columns[label].tolist() for key, label in labels.items() if label in columns}
+
+    def _subset(self, keys: Sequence[Key]) -> Subset | None:
+        """A model's columns in the largest, or None if it has to be fitted from its formula."""
+        known = self._term_columns
+        if not known or not all(key in known for key in keys) or not _has_margins(keys):
+            return None
+        return tuple(sorted(column for key in keys for column in known[key]))
+
+    def among(self, copies: Array) -> Self | None:
+        """The same search on so many `copies` of each row, or None if that needs a whole refit.
+
+        It fits no formula, and so can only give `coefficients`.
+        """
+        if self._largest is not self.fit or self._subset(self.start) is None:
+            return None
+        assert self._largest is not None
+        submodels = Submodels.fitted(*engine_among(self._largest, copies))
+        if submodels is None:
+            return None
+        search = copy.copy(self)
+        search._submodels = submodels
+        search.scores = {}
+        search.history = []
+        return search
+
+    def coefficients(self, keys: Sequence[Key]) -> Array | None:
+        """The chosen model's, on the largest design; None unless every model was a submodel."""
+        if self._submodels is None or len(self._submodels.maxima) < len(self.scores):
+            return None
+        subset = self._subset(keys)
+        return None if subset is None else self._submodels.maxima[subset].beta
+
     def score(self, keys: Sequence[Key]) -> _Score:
         """The likelihood and size of a model, which is fitted only the first time."""
-        if frozenset(keys) not in self.scores:
-            fit = self.refit(keys)
-            self.scores[frozenset(keys)] = _Score(fit.llf, fit._n_params, fit.converged)
-        return self.scores[frozenset(keys)]
+        model = frozenset(keys)
+        if model not in self.scores:
+            self.scores[model] = self._score_as_submodel(keys) or self._score_by_formula(keys)
+        return self.scores[model]
+
+    def _score_as_submodel(self, keys: Sequence[Key]) -> _Score | None:
+        subset = self._subset(keys)
+        if subset is None or self._submodels is None:
+            return None
+        loglik = self._submodels.loglik(subset)
+        return None if loglik is None else _Score(loglik, len(subset), True)
+
+    def _score_by_formula(self, keys: Sequence[Key]) -> _Score:
+        fit = self.refit(keys)
+        return _Score(fit.llf, fit._n_params, fit.converged)
+
+    def criterion(self, keys: Sequence[Key], price: float) -> float:
+        """-2 log likelihood, plus the `price` of each parameter."""
+        score = self.score(keys)
+        return price * score.size - 2 * score.loglik
+
+    def contenders(
+        self, keys: list[Key], drop: bool, add: Sequence[Key], price: float
+    ) -> list[list[Key]]:
+        """The models of `moves`, less any whose criterion is bound not to be the lowest."""
+        models = [model for _, model in self._neighbours(keys, drop, add)]
+        best = self.criterion(keys, price)
+        floors = self._floors(keys, models, price)
+        fitted = []
+        for k in self._tracked(sorted(range(len(models)), key=floors.__getitem__)):
+            if floors[k] <= best + _NEAR_BEST:
+                best = min(best, self.criterion(models[k], price))
+                fitted.append(k)
+        return [models[k] for k in sorted(fitted)]
+
+    def _floors(self, keys: list[Key], models: list[list[Key]], price: float) -> list[float]:
+        """For each of the `models` next to `keys`, a number that its criterion cannot go below."""
+        submodels = self._submodels
+        present = self._subset(keys)
+        if submodels is None or present is None or present not in submodels.maxima:
+            return [-np.inf] * len(models)
+        submodels.move_to(present)
+        return [
+            -np.inf if subset is None else price * len(subset) - 2 * submodels.ceiling(subset)
+            for subset in map(self._subset, models)
+        ]
+
+    def _tracked(self, items: list[Any]) -> Any:
+        """The items, under this step's progress bar."""
+        return track(items, f"Step {len(self.history)}", self.progress and bool(items))
 
     def moves(self, keys: list[Key], drop: bool, add: Sequence[Key]) -> list[tuple[Key, list[Key]]]:
-        """Each term that may be dropped or added, with the model that results, which is fitted.
+        """Each term that may be dropped or added, with the model that results, which is fitted."""
+        moves = self._neighbours(keys, drop, add)
+        for _, model in self._tracked(moves):
+            self.score(model)
+        return moves
+
+    def _neighbours(
+        self, keys: list[Key], drop: bool, add: Sequence[Key]
+    ) -> list[tuple[Key, list[Key]]]:
+        """The `moves`, without fitting them.
 
         An interaction never stays without its margins, whose keys are subsets of its own.
         """
@@ -133,10 +270,7 @@ class TermSearch:
         absent = [k for k in self.terms if k not in keys]
         addable = [k for k in add if k in absent and not any(o < k for o in absent)]
         moves = [(k, [o for o in keys if o != k]) for k in droppable]
-        moves += [(k, [*keys, k]) for k in addable]
-        for _, model in track(moves, f"Step {len(self.history)}", self.progress and bool(moves)):
-            self.score(model)
-        return moves
+        return moves + [(k, [*keys, k]) for k in addable]
 
     def change(self, before: Sequence[Key], after: Sequence[Key]) -> tuple[float, float, float]:
         """The likelihood-ratio statistic, degrees of freedom and p-value between two models."""
@@ -145,6 +279,10 @@ class TermSearch:
         statistic = 2 * abs(a.loglik - b.loglik)
         df = abs(a.size - b.size)
         return statistic, df, chi2_pvalue(statistic, df) if df > _SAME_SIZE else 1.0
+
+    def same_size(self, before: Sequence[Key], after: Sequence[Key]) -> bool:
+        """Whether two models have equally many parameters."""
+        return self.score(before).size == self.score(after).size
 
     def record(
         self, before: Sequence[Key], after: Sequence[Key], k: float = 2, **more: Any
@@ -195,6 +333,11 @@ class TermSearch:
 
 def _key(term: algebra.Term) -> Key:
     return frozenset(node.label for node in term)
+
+
+def _has_margins(keys: Sequence[Key]) -> bool:
+    """Whether each interaction has all its margins. Only then is a term always coded alike."""
+    return all(key - {name} in keys for key in keys if len(key) > 1 for name in key)
 
 
 def _is_marker(term: algebra.Term) -> bool:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -20,7 +21,11 @@ from survform.errors import (
     warn,
 )
 from survform.formula.evaluate import special_name
+from survform.numerics import Array
 from survform.results.likelihood import LikelihoodResults
+
+_AKAIKE = 2
+"""The price of a parameter in AIC, which is the default of `step`."""
 
 _LEAST_GAIN = 1e-7
 """A smaller fall in the criterion is the fits' rounding error, and no reason to take a step."""
@@ -108,25 +113,46 @@ def step(
     if direction != "both" and (len(search.terms) > len(keys)) != (direction == "forward"):
         raise OptionError("Forward selection needs new terms in scope=, and backward can use none.")
 
-    def criterion(model: list[Key]) -> float:
-        return price * search.score(model).size - 2 * search.score(model).loglik
+    path = _descend(search, keys, direction, price)
+    before = next(path)
+    search.record(before, before, price)
+    for keys in path:
+        search.record(before, keys, price)
+        before = keys
+    return search.finish(before)
 
-    search.record(keys, keys, price)
-    visited = {frozenset(keys)}
+
+def _descend(
+    search: TermSearch, keys: list[Key], direction: str, price: float
+) -> Iterator[list[Key]]:
+    """The models on the way from `keys` to one whose criterion no single step lowers."""
+    criterion = partial(search.criterion, price=price)
+    visited = set()
     may_drop = direction != "forward"
     may_add = [] if direction == "backward" else list(search.terms)
     while True:
-        models = [model for _, model in search.moves(keys, may_drop, may_add)]
+        yield keys
+        visited.add(frozenset(keys))
+        models = search.contenders(keys, may_drop, may_add, price)
         # A term that is wholly aliased goes first: dropping it costs no degree of freedom.
-        idle = [m for m in models if len(m) < len(keys) and search.change(keys, m)[1] == 0]
+        idle = [m for m in models if len(m) < len(keys) and search.same_size(keys, m)]
         better = idle[-1:] or [m for m in models if criterion(m) < criterion(keys) - _LEAST_GAIN]
         better = [model for model in better if frozenset(model) not in visited]
         if not better:
-            return search.finish(keys)
-        before = keys
+            return
         keys = min(better, key=criterion)
-        search.record(before, keys, price)
-        visited.add(frozenset(keys))
+
+
+def coefficients_after_step(search: TermSearch, copies: Array) -> Array | None:
+    """The coefficients of ``step(fit)`` on so many `copies` of each row, zero for a dropped term.
+
+    It spares a resample its formulas and results, and gives None where those are needed.
+    """
+    resampled = search.among(copies)
+    if resampled is None:
+        return None
+    *_, chosen = _descend(resampled, resampled.start, "both", _AKAIKE)
+    return resampled.coefficients(chosen)
 
 
 @with_advice

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 
 from survform.analysis.resampling.resample import Resampler
+from survform.analysis.selection.search import TermSearch
+from survform.analysis.selection.stepwise import coefficients_after_step
 from survform.analysis.validation import measures
 from survform.analysis.validation.calibration import log_cumhaz
 from survform.analysis.validation.outcomes import Outcomes, refuse_entry
@@ -178,8 +180,11 @@ class ResampleScorer:
         # A score that points the wrong way, even on its own rows, must not be turned round.
         return replace(given, estimated=abs(scale) * estimated, offset=offset, slope=np.sign(scale))
 
-    def shortcut(self, copies: Array) -> Predictions | None:
-        """The `predictions` of a plain refit, if the coefficients are all that they need."""
+    def shortcut(self, copies: Array, search: TermSearch | None) -> Predictions | None:
+        """The `predictions` of a plain refit, if the coefficients are all that they need.
+
+        With a `search` of the fit's terms, they are those after selection by `step`.
+        """
         resampler = self.resampler
         frame = self.outcomes.frame
         # Counts and estimated weights change from one resample to the next.
@@ -189,13 +194,18 @@ class ResampleScorer:
             return None
         if not isinstance(resampler.fit, CoxResults):
             return None
-        beta = resampler.fit._beta_among(copies[resampler.units])
+        of_rows = copies[resampler.units]
+        if search is None:
+            beta = resampler.fit._beta_among(of_rows)
+        else:
+            beta = coefficients_after_step(search, of_rows)
         if beta is None:
             return None
         score = frame.exog @ beta
         no_risks = np.empty((len(frame), 0))
         # The coefficients maximise the resample's likelihood, so their slope there is 1.
-        return Predictions(score, no_risks, score, None, 1.0, self._each_row(copies))
+        slope = 1.0 if beta.any() else np.nan
+        return Predictions(score, no_risks, score, None, slope, self._each_row(copies))
 
     def seen_by(self, refit: Regression, copies: Array) -> Array:
         """The factor on each row's weight in the `refit` to so many `copies` of each unit."""

@@ -16,6 +16,8 @@ import pandas as pd
 from survform import limits
 from survform.advice import with_advice
 from survform.analysis.resampling.resample import Resampler
+from survform.analysis.selection.search import TermSearch
+from survform.analysis.selection.stepwise import step
 from survform.analysis.validation.judge import Predictions, ResampleScorer
 from survform.base.contract import Regression
 from survform.base.draws import generators, in_parallel
@@ -148,10 +150,11 @@ def validate(
     fitted = judge.predictions(final, np.ones(len(judge.outcomes)))
     apparent = judge.apparent(fitted)
     whole = resampler.without(np.zeros(resampler.size, bool))
+    search = TermSearch(fit) if select is step else None
 
     def trained(copies: Array) -> Predictions:
         """The predictions of the whole procedure, repeated on so many `copies` of each unit."""
-        quick = judge.shortcut(copies) if select is None else None
+        quick = judge.shortcut(copies, search) if select is None or select is step else None
         if quick is not None:
             return quick
         unselected = resampler.refit(copies)

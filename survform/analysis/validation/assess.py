@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from survform.analysis.validation.outcomes import (
     cause_of,
     check_has_own_rows,
     check_own_rows,
+    gone_by,
     is_survey,
     read_response,
     refuse_entry,
@@ -32,7 +33,7 @@ from survform.analysis.validation.risks import (
 )
 from survform.analysis.validation.weighting import CensoringWeights, censoring_model, check_times
 from survform.base.contract import Regression, has_states
-from survform.data.arguments import read_times
+from survform.data.arguments import read_time, read_times
 from survform.data.columns import Columns
 from survform.data.response import Surv
 from survform.errors import (
@@ -56,6 +57,15 @@ _REVERSED_Z = 3
 """An AUC this many standard errors below 0.5 is not chance: the risks run the wrong way."""
 
 
+@dataclass(frozen=True)
+class _Scored:
+    """The rows to score, and each model's (rows, times) `risks`, of which some are `markers`."""
+
+    outcomes: Outcomes
+    risks: dict[str, Array]
+    markers: list[str]
+
+
 @with_advice
 def assess(
     models: Any,
@@ -65,6 +75,7 @@ def assess(
     cause: Any = None,
     censoring: str | None = None,
     *,
+    start_time: float | None = None,
     calibration: str | None = None,
     weights: Any = None,
     cluster: Any = None,
@@ -78,7 +89,9 @@ def assess(
     models : fit, array_like or dict
         A fitted regression, or a dict of them by name. An array of risks from any other library
         may stand for a fit: the chance of the event, with a row for each row of `newdata` and a
-        column for each of `times`.
+        column for each of `times`. So may a marker on any scale, with one value for each row,
+        higher for riskier. It gets only the AUC, its ROC curve and the concordance. At a single
+        time, values that are all between 0 and 1 count as risks.
     times : float or array_like
         The times by which the risks are predicted.
     newdata : DataFrame, optional
@@ -92,6 +105,10 @@ def assess(
     censoring : str, optional
         A formula such as ``"~ age"`` for a Cox model of the censoring times, which by default are
         taken to be independent of everything.
+    start_time : float, optional
+        A landmark. Only the patients who are still at risk after it are scored, by their risks
+        given survival to then. `times` stay on the original clock. An array must already hold
+        those conditional risks, and may be missing for the other patients.
     calibration : {"cox", "ipcw", "pseudo"}, optional
         The regression on log(-log(1 - risk)) that gives the calibration slope and curve: a Cox or
         Fine-Gray model; a binomial model of the status at each time, with censoring weights; or
@@ -108,7 +125,8 @@ def assess(
     Returns
     -------
     Assessment
-        With the tables `auc`, `brier` and `calibration`, comparisons, net benefit and plots.
+        With the tables `auc`, `concordance`, `brier`, `integrated` and `calibration`, and with
+        comparisons, net benefit and plots.
 
     Notes
     -----
@@ -144,35 +162,47 @@ def assess(
         check_choice("calibration", calibration, METHODS)
     if len(np.unique(grid)) < len(grid):
         raise OptionError(f"times=[{listing(grid)}] has a time twice. Give each once.")
+    landmark = None if start_time is None else read_time(start_time, "start_time")
+    if landmark is not None and grid.min() <= landmark:
+        raise OptionError(
+            f"Time {listing(grid[grid <= landmark])} is not after start_time={landmark:g}. The "
+            "times stay on the original clock, so add start_time to a length of follow-up."
+        )
     fits = {name: fit for name, fit in named.items() if isinstance(fit, RegressionResults)}
     for fit in fits.values():
         check_predicts(fit, "assess")
     with held_warnings() as caught:
         if newdata is None:
             check_own_rows(response=response, weights=weights, cluster=cluster)
-            outcomes, risks, columns = _on_own_rows(named, fits, grid, cause)
+            scored, columns = _on_own_rows(named, fits, grid, cause, landmark)
             seen = list(fits)
         else:
             columns = Columns(newdata)
             per_row = {"weights": weights, "cluster": cluster}
-            outcomes, risks = _on_table(
-                named, fits, grid, columns, response, cause, missing, per_row
+            scored = _on_table(
+                named, fits, grid, columns, response, cause, missing, per_row, landmark
             )
-            seen = [name for name, fit in fits.items() if _was_fitted_to(fit, outcomes)]
+            seen = [k for k, fit in fits.items() if _was_fitted_to(fit, scored.outcomes, landmark)]
+        outcomes = scored.outcomes
+        markers = scored.markers
         refuse_entry(outcomes.frame.response, "assess")
         order = np.argsort(grid)
         grid = grid[order]
-        risks = {name: risk[:, order] for name, risk in risks.items()}
+        risks = {name: risk[:, order] for name, risk in scored.risks.items()}
         model = censoring_model(censoring, outcomes, columns, grid[-1])
         weighting = CensoringWeights(outcomes, model)
         check_times(weighting, grid)
         for name, risk in risks.items():
             check_known(risk, grid, repr(name))
-            _check_range(risk, name)
+            if name not in markers:
+                _check_range(risk, name)
             if name not in fits:
-                _check_direction(weighting, risk[:, -1], grid[-1], name)
+                _check_direction(weighting, risk[:, -1], grid[-1], name, name in markers)
         table = None if newdata is None else columns
-        method = choose_method(calibration, fits, risks, grid, outcomes, table)
+        calibrated = {name: risk for name, risk in risks.items() if name not in markers}
+        if calibration is not None and not calibrated:
+            raise OptionError("calibration= is for risks, and every model is a marker. Remove it.")
+        method = choose_method(calibration, fits, calibrated, grid, outcomes, table, landmark)
         if seen:
             warn(
                 f"The scores of {listing(seen)} are optimistic, since these rows were used in "
@@ -180,7 +210,8 @@ def assess(
             )
     for warning in caught:
         warn(str(warning), type(warning))
-    return Assessment(weighting, risks, grid, alpha, [str(warning) for warning in caught], method)
+    notes = [str(warning) for warning in caught]
+    return Assessment(weighting, risks, grid, alpha, notes, method, markers, landmark)
 
 
 def _named(models: Any) -> dict[str, Any]:
@@ -197,9 +228,13 @@ def _named(models: Any) -> dict[str, Any]:
 
 
 def _on_own_rows(
-    named: dict[str, Any], fits: Mapping[str, Regression], times: Array, cause: Any
-) -> tuple[Outcomes, dict[str, Array], Columns]:
-    """The outcomes of the rows that all the `fits` share, each model's risks, and their table."""
+    named: dict[str, Any],
+    fits: Mapping[str, Regression],
+    times: Array,
+    cause: Any,
+    landmark: float | None,
+) -> tuple[_Scored, Columns]:
+    """The rows that all the `fits` share, with each model's risks; and their table."""
     if not fits:
         raise OptionError(
             "Without a fitted regression, assess needs the outcomes, as in "
@@ -219,17 +254,25 @@ def _on_own_rows(
                 "the rows to score as newdata=."
             )
     _check_agreement({name: fit.model.frame.response for name, fit in fits.items()}, cause)
+    kept = np.flatnonzero(~gone_by(frame.response, landmark))
     risks = {}
+    markers = []
     for name, model in named.items():
         if name in fits:
-            risks[name] = predicted_risks(model, model.model.frame, times, cause)
-        elif np.shape(model)[:1] == (len(columns),):
-            risks[name] = given_risks(model, name, columns, times)[frame.positions]
-        else:
-            risks[name] = given_risks(model, name, columns.take(frame.positions, {}), times)
-        if name not in fits and np.isnan(risks[name]).any():
+            risks[name] = predicted_risks(model, model.model.frame, times, cause, landmark)[kept]
+            continue
+        # An array may cover the whole table, or only the rows that were fitted.
+        whole = np.shape(model)[:1] == (len(columns),)
+        table = columns if whole else columns.take(frame.positions, {})
+        values, is_marker = given_risks(model, name, table, times)
+        risks[name] = values[frame.positions[kept] if whole else kept]
+        if is_marker:
+            markers.append(name)
+        if np.isnan(risks[name]).any():
             raise DataError(f"Some risks of {name!r} are missing. To drop them, give newdata=.")
-    return outcomes, risks, columns
+    if landmark is not None:
+        outcomes = outcomes.take(kept)
+    return _Scored(outcomes, risks, markers), columns
 
 
 def _on_table(
@@ -241,9 +284,12 @@ def _on_table(
     cause: Any,
     missing: str,
     per_row: dict[str, Any],
-) -> tuple[Outcomes, dict[str, Array]]:
-    """The outcomes of the new rows that every model can predict, and each model's risks."""
-    arrays = {k: given_risks(v, k, columns, times) for k, v in named.items() if k not in fits}
+    landmark: float | None,
+) -> _Scored:
+    """The new rows that every model can predict, with each model's risks."""
+    read_arrays = {k: given_risks(v, k, columns, times) for k, v in named.items() if k not in fits}
+    arrays = {name: values for name, (values, _) in read_arrays.items()}
+    markers = [name for name, (_, is_marker) in read_arrays.items() if is_marker]
     rows = {name: fit._read_rows(columns) for name, fit in fits.items()}
     if given is not None:
         competing = any(fit._traits.cause or has_states(fit) for fit in fits.values())
@@ -255,20 +301,21 @@ def _on_table(
     response = next(iter(responses.values()))
     cause = cause_of(list(fits.values()), response, cause)
     _check_agreement(responses, cause)
-    risks = {
-        name: predicted_risks(model, rows[name], times, cause) if name in fits else arrays[name]
-        for name, model in named.items()
+    gone_by(response, landmark)  # refuses a late landmark, before any fit does in its own terms
+    risks = arrays | {
+        name: predicted_risks(fit, rows[name], times, cause, landmark) for name, fit in fits.items()
     }
     incomplete = [np.isnan(risk).any(axis=1) for risk in arrays.values()]
     incomplete += [read.missing for read in rows.values()]
     if fits:
         per_row = _with_units(next(iter(fits.values())), columns, per_row)
     outcomes = Outcomes.of_table(
-        columns, response, cause, np.any(incomplete, axis=0), missing, "assess", per_row
+        columns, response, cause, np.any(incomplete, axis=0), missing, "assess", per_row, landmark
     )
     sample = described(outcomes.frame, not outcomes.robust)
     outcomes = replace(outcomes, frame=replace(outcomes.frame, sample=sample))
-    return outcomes, {name: risk[outcomes.frame.positions] for name, risk in risks.items()}
+    kept = outcomes.frame.positions
+    return _Scored(outcomes, {name: risks[name][kept] for name in named}, markers)
 
 
 def _with_units(fit: Regression, columns: Columns, per_row: dict[str, Any]) -> dict[str, Any]:
@@ -300,14 +347,14 @@ def _check_agreement(responses: dict[str, Surv], cause: str | None) -> None:
             )
 
 
-def _was_fitted_to(fit: Regression, outcomes: Outcomes) -> bool:
+def _was_fitted_to(fit: Regression, outcomes: Outcomes, landmark: float | None) -> bool:
     """Whether the scored rows are, by their labels or their order, mostly those of the fit."""
     try:
         index = fit.model.frame.index
         time = fit.model.frame.response.time
     except (StorageError, AttributeError):  # it has no rows in memory
         return False
-    if len(time) == len(outcomes) and np.array_equal(time, outcomes.time):
+    if np.array_equal(time if landmark is None else time[time > landmark], outcomes.time):
         return True
     at = index.get_indexer(outcomes.frame.index) if index.is_unique else np.array([-1])
     shared = at >= 0
@@ -322,10 +369,19 @@ def _check_range(risk: Array, name: str) -> None:
     np.clip(risk, 0.0, 1.0, out=risk)
 
 
-def _check_direction(weighting: CensoringWeights, risk: Array, time: float, name: str) -> None:
-    """Warn of an array that seems to hold survival probabilities in place of risks."""
+def _check_direction(
+    weighting: CensoringWeights, risk: Array, time: float, name: str, is_marker: bool
+) -> None:
+    """Warn of an array that runs the wrong way, as survival probabilities do."""
     area, terms = auc(risk, weighting.outcomes.cases_by(time), weighting.at(time))
-    if area + _REVERSED_Z * np.linalg.norm(terms) < 0.5:
+    if area + _REVERSED_Z * np.linalg.norm(terms) >= 0.5:
+        return
+    if is_marker:
+        warn(
+            f"The marker {name!r} is lower for those who had the event (AUC {area:.2f}). Higher "
+            "values are taken as riskier, so change its sign if they protect."
+        )
+    else:
         warn(
             f"The risks of {name!r} are lower for those who had the event (AUC {area:.2f}). If "
             "they are survival probabilities, give 1 - survival."

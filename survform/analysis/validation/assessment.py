@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from survform.advice import with_advice
 from survform.analysis.validation import measures
 from survform.analysis.validation.calibration import Calibration
 from survform.analysis.validation.calibration_method import METHODS
+from survform.analysis.validation.pairs import ComparablePairs
 from survform.analysis.validation.weighting import CensoringWeights
 from survform.base.result import Result
 from survform.data.arguments import read_times
@@ -24,7 +25,8 @@ from survform.report.plots import validation as drawing
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_interval, format_number, format_pvalue
 
-_MEASURES = {"auc": "AUC", "brier": "Brier score"}
+_MEASURES = {"auc": "AUC", "brier": "Brier score", "concordance": "C-index"}
+_SHORT_NAMES = {"auc": "AUC", "brier": "Brier", "concordance": "C"}
 
 # By default a decision curve ends at the risk that only 2% of the rows pass, beyond which it rests
 # on a handful of them, and short of a threshold of 1, where the odds are infinite.
@@ -36,6 +38,8 @@ _N_THRESHOLDS = 60
 class Assessment(Result):
     """The scores of some models' risks. Each table starts with `model time`, and is in that order.
 
+    A marker only ranks the rows, so it is in `auc`, `roc` and `concordance` alone.
+
     Attributes
     ----------
     models : list of str
@@ -46,8 +50,10 @@ class Assessment(Result):
         The warnings, which the summary repeats.
     """
 
-    _calibration_method = "cox"  # that of a saved assessment which names none
-
+    # These defaults serve a saved assessment that lacks the field.
+    _calibration_method = "cox"
+    _markers: Sequence[str] = ()
+    _summarises_concordance = False
     _interval_df: float = np.inf
 
     def __init__(
@@ -58,6 +64,8 @@ class Assessment(Result):
         alpha: float,
         notes: list[str],
         calibration: str,
+        markers: list[str],
+        landmark: float | None,
     ) -> None:
         outcomes = weighting.outcomes
         fit = weighting.fit
@@ -67,21 +75,28 @@ class Assessment(Result):
         self.notes = notes
         self._outcomes = outcomes
         self._risks = risks
+        self._markers = markers
+        self._summarises_concordance = fit is None
         self._censoring = fit
         self._weighting = weighting
         self._interval_df = outcomes.frame.sample.residual_df()
         how = "Kaplan-Meier" if fit is None else f"Cox model, ~{fit.formula.partition('~')[2]}"
         self._facts = [*outcomes.facts(), ("Censoring", how)]
         self._calibration_method = calibration
-        self._facts.append(("Calibration", f"{calibration} ({METHODS[calibration]})"))
+        if landmark is not None:
+            self._facts.append(("Landmark", f"those still at risk after time {landmark:g}"))
+        if markers:
+            self._facts.append(("Markers", f"{', '.join(markers)} (scored by rank alone)"))
+        if self._risk_models:
+            self._facts.append(("Calibration", f"{calibration} ({METHODS[calibration]})"))
         # For each measure, the (times, models) estimates and their covariance at each time.
         scored = [self._at(k, time) for k, time in enumerate(times)]
-        self._estimates = {name: np.array([at[name][0] for at in scored]) for name in _MEASURES}
-        self._cov = {name: np.array([at[name][1] for at in scored]) for name in _MEASURES}
+        self._estimates = {name: np.array([at[name][0] for at in scored]) for name in scored[0]}
+        self._cov = {name: np.array([at[name][1] for at in scored]) for name in scored[0]}
         self._null = np.array([measures.null_brier(weighting, time) for time in times])
 
     def _at(self, k: int, time: float) -> dict[str, tuple[Array, Array]]:
-        """For each measure, the models' scores at the `k`-th time, and their covariance matrix."""
+        """The models' AUCs and Brier scores at the `k`-th time, with their covariance matrices."""
         outcomes = self._outcomes
         weighting = self._weighting
         case = outcomes.cases_by(time)
@@ -90,15 +105,62 @@ class Assessment(Result):
         risks = [risk[:, k] for risk in self._risks.values()]
         areas, terms = zip(*(measures.auc(risk, case, weights) for risk in risks), strict=True)
         on_areas = weighting.influence(np.column_stack(terms), time)
+        variance = outcomes.sampling.variance
+        scored = {"auc": (np.array(areas), variance(on_areas))}
+        if not self._risk_models:
+            return scored
+        risks = [self._risks[name][:, k] for name in self._risk_models]
         errors = np.column_stack([measures.brier_terms(r, case, weights, total) for r in risks])
         scores = errors.sum(axis=0)
         # A Brier score is a ratio, and a row's weight is in its denominator too.
         on_scores = weighting.influence(errors, time) - np.outer(outcomes.weights / total, scores)
-        variance = outcomes.sampling.variance
-        return {
-            "auc": (np.array(areas), variance(on_areas)),
-            "brier": (scores, variance(on_scores)),
-        }
+        return scored | {"brier": (scores, variance(on_scores))}
+
+    @cached_property
+    def _concordance(self) -> list[Array]:
+        """Uno's (times, models) C-index, and its covariances; or nothing under a censoring model.
+
+        Counting pairs costs several times what the AUC does, so it waits to be asked for.
+        """
+        if self._censoring is not None:
+            return []
+        estimates = []
+        covariances = []
+        for k, time in enumerate(self.times):
+            pairs = ComparablePairs(self._outcomes, None, "n/G2", time)
+            counts = [pairs.count(risk[:, k]) for risk in self._risks.values()]
+            influence = np.column_stack([count.influence for count in counts])
+            estimates.append([count.estimate for count in counts])
+            covariances.append(self._outcomes.sampling.variance(influence))
+        return [np.array(estimates), np.array(covariances)]
+
+    @property
+    def _risk_models(self) -> list[str]:
+        """The models that predict risks, and are not mere markers."""
+        return [name for name in self.models if name not in self._markers]
+
+    def _needing_risks(self, what: str) -> list[str]:
+        """The models that predict risks, of which `what` needs at least one."""
+        if not self._risk_models:
+            raise OptionError(
+                f"{what} needs predicted risks, but {listing(self._markers)} is a marker, which "
+                "only ranks the rows. Use auc or concordance. Or give a fit, or a risk between 0 "
+                "and 1 for each row and time."
+            )
+        return self._risk_models
+
+    def _measured(self, measure: str) -> tuple[list[str], Array, Array]:
+        """The models that have a measure, its (times, models) estimates, and their covariances."""
+        if measure != "concordance":
+            models = self.models if measure == "auc" else self._needing_risks("A Brier score")
+            return models, self._estimates[measure], self._cov[measure]
+        if not self._concordance:
+            raise OptionError(
+                "Uno's C-index takes censoring to be independent of the covariates, so it cannot "
+                "use the model in censoring=. Use auc, which does, or remove censoring=."
+            )
+        estimates, cov = self._concordance
+        return self.models, estimates, cov
 
     @cached_property
     def _weighting(self) -> CensoringWeights:
@@ -106,25 +168,33 @@ class Assessment(Result):
 
     # Tables
 
-    def _table(self, columns: dict[str, Array], first: int = 0) -> pd.DataFrame:
-        """A long table from (times, models) arrays, for the models from the `first` on."""
-        keys = pd.MultiIndex.from_product(
-            [self.models[first:], self.times], names=["model", "time"]
-        )
+    def _table(self, models: list[str], columns: dict[str, Array]) -> pd.DataFrame:
+        """A long table from (times, models) arrays."""
+        keys = pd.MultiIndex.from_product([models, self.times], names=["model", "time"])
         return pd.DataFrame({k: v.T.ravel() for k, v in columns.items()}, keys).reset_index()
 
-    def _scores(self, measure: str) -> dict[str, Array]:
-        """The (times, models) estimates, standard errors and confidence limits of a measure."""
-        error = np.sqrt(np.einsum("tmm->tm", self._cov[measure]))
-        columns = Prediction.wald(
-            self._estimates[measure], error, self.alpha, self._interval_df
-        ).named(measure)
-        return columns | {end: np.clip(columns[end], 0, 1) for end in ("lower", "upper")}
+    def _scores(self, measure: str) -> pd.DataFrame:
+        """The table of a measure's estimates, standard errors and confidence intervals."""
+        models, estimates, cov = self._measured(measure)
+        error = np.sqrt(np.einsum("tmm->tm", cov))
+        columns = Prediction.wald(estimates, error, self.alpha, self._interval_df).named(measure)
+        columns |= {end: np.clip(columns[end], 0, 1) for end in ("lower", "upper")}
+        return self._table(models, columns)
 
     @property
     def auc(self) -> pd.DataFrame:
         """`auc std_err lower upper`: the chance that a case had a higher risk than a control."""
-        return self._table(self._scores("auc"))
+        return self._scores("auc")
+
+    @property
+    def concordance(self) -> pd.DataFrame:
+        """`concordance std_err lower upper`: Uno's C-index, for the events up to each time.
+
+        It is the chance that, of two patients, the one with the earlier event had the higher risk
+        by that time (Uno et al. 2011). Pairs are also formed across a fit's strata. As in
+        `survform.concordance`, the standard error takes the censoring curve as known.
+        """
+        return self._scores("concordance")
 
     @property
     def brier(self) -> pd.DataFrame:
@@ -133,8 +203,26 @@ class Assessment(Result):
         The index of prediction accuracy, `ipa`, is the share by which that falls short of the
         score of one risk for all, Kaplan-Meier's (Kattan and Gerds 2018).
         """
+        table = self._scores("brier")
         ipa = 1 - self._estimates["brier"] / self._null[:, None]
-        return self._table(self._scores("brier") | {"ipa": ipa})
+        return table.assign(ipa=ipa.T.ravel())
+
+    @cached_property
+    def _mean_auc(self) -> Array:
+        return measures.mean_over_cases(self._estimates["auc"], self.times, self._weighting)
+
+    @property
+    def integrated(self) -> pd.DataFrame:
+        """`model auc brier`: each model's mean scores over `times`, which should be a fine grid.
+
+        `brier` is the integrated Brier score, the trapezoid mean from the first time to the last.
+        `auc` weighs each time by the drop of the Kaplan-Meier curve since the time before; with
+        competing risks, by the rise of the cumulative incidence.
+        """
+        models = self._needing_risks("The table of integrated scores")
+        areas = self._mean_auc[np.isin(self.models, models)]
+        errors = measures.mean_over_time(self._estimates["brier"], self.times)
+        return pd.DataFrame({"model": models, "auc": areas, "brier": errors})
 
     @with_advice
     def compare(self, measure: str = "auc") -> pd.DataFrame:
@@ -142,8 +230,9 @@ class Assessment(Result):
 
         Parameters
         ----------
-        measure : {"auc", "brier"}
-            A better model has a higher AUC and a lower Brier score.
+        measure : {"auc", "brier", "concordance"}
+            A better model has a higher AUC and concordance, and a lower Brier score. Markers have
+            no Brier score, so there the first model that predicts risks is the reference.
 
         Returns
         -------
@@ -167,8 +256,12 @@ class Assessment(Result):
         check_choice("measure", measure, _MEASURES)
         if len(self.models) < 2:
             raise OptionError("There is only one model. Give assess a dict of two or more.")
-        estimates = self._estimates[measure]
-        cov = self._cov[measure]
+        models, estimates, cov = self._measured(measure)
+        if len(models) < 2:
+            raise OptionError(
+                f"Only {models[0]!r} has a Brier score, since the other models are markers. "
+                "Compare their 'auc' or 'concordance'."
+            )
         # var(a - b) = var(a) + var(b) - 2 cov(a, b), where b is the first model's score.
         variance = np.einsum("tmm->tm", cov)[:, 1:] + cov[:, :1, 0] - 2 * cov[:, 0, 1:]
         gap = estimates[:, 1:] - estimates[:, :1]
@@ -176,20 +269,22 @@ class Assessment(Result):
             gap, np.sqrt(np.maximum(variance, 0.0)), self.alpha, self._interval_df
         )
         pvalue = np.where(gap == 0, 1.0, difference.pvalue)  # models may rank the rows alike
-        return self._table(difference.named("difference") | {"pvalue": pvalue}, first=1)
+        return self._table(models[1:], difference.named("difference") | {"pvalue": pvalue})
 
-    def _each(self, times: Array | None = None) -> Iterator[tuple[str, float, Array]]:
+    def _each(
+        self, models: list[str], times: Array | None = None
+    ) -> Iterator[tuple[str, float, Array]]:
         """Each model's name, time and risks."""
-        for name in self.models:
+        for name in models:
             for time in self.times if times is None else times:
                 yield name, float(time), self._risks[name][:, self.times.searchsorted(time)]
 
     def _stacked(
-        self, table: Callable[[Calibration], Any], times: Array | None = None
+        self, models: list[str], table: Callable[[Calibration], Any], times: Array | None = None
     ) -> pd.DataFrame:
         """The `table` of each model's risks at each time, one below another."""
         parts = {}
-        for name, time, risk in self._each(times):
+        for name, time, risk in self._each(models, times):
             label = f"{name!r} at time {time:g}"
             one = Calibration(self._weighting, risk, time, label, self._calibration_method)
             parts[name, time] = pd.DataFrame(table(one))
@@ -197,8 +292,10 @@ class Assessment(Result):
 
     @cached_property
     def _calibration(self) -> pd.DataFrame:
+        if not self._risk_models:  # saving without the rows still asks for it
+            return pd.DataFrame()
         with held_warnings() as caught:
-            table = self._stacked(lambda one: [one.row(self.alpha)])
+            table = self._stacked(self._risk_models, lambda one: [one.row(self.alpha)])
         for warning in caught:
             warn(str(warning))
             self.notes.append(str(warning))
@@ -216,6 +313,7 @@ class Assessment(Result):
         median and 90th centile of the gaps between the risks and those of a natural spline in c.
         The intervals of `ratio`, `slope` and `intercept` are in columns such as `slope_lower`.
         """
+        self._needing_risks("Calibration")
         return self._calibration.copy()
 
     @with_advice
@@ -243,7 +341,8 @@ class Assessment(Result):
         [115, 114, 114]
         """
         count = check_count("groups", groups, 1)
-        return self._stacked(lambda one: one.groups(count, self.alpha))
+        models = self._needing_risks("Calibration")
+        return self._stacked(models, lambda one: one.groups(count, self.alpha))
 
     def _roc(self, one: Calibration) -> dict[str, Array]:
         case = self._outcomes.cases_by(one.time)
@@ -267,10 +366,11 @@ class Assessment(Result):
         >>> len(sf.assess(fit, 1000, gbsg[1::2]).roc())
         4
         """
-        return self._stacked(self._roc)
+        return self._stacked(self.models, self._roc)
 
     def _net_benefit(self, thresholds: Any, times: Array) -> pd.DataFrame:
         """The table of `net_benefit`, with a column `unknown` where follow-up ends too early."""
+        models = self._needing_risks("Net benefit")
         cuts = read_times(thresholds, "thresholds")
         if ((cuts < 0) | (cuts >= 1)).any():
             raise OptionError(
@@ -280,7 +380,7 @@ class Assessment(Result):
         alike = {"all": 1.0, "none": -1.0}
         rules = [(k, t, np.full(len(self._outcomes), v)) for k, v in alike.items() for t in times]
         parts = []
-        for name, time, risk in [*self._each(times), *rules]:
+        for name, time, risk in [*self._each(models, times), *rules]:
             benefit, unknown = measures.net_benefit(self._weighting, risk, time, cuts)
             columns = {"threshold": cuts, "net_benefit": benefit, "unknown": unknown}
             parts.append(pd.DataFrame({"model": name, "time": time} | columns))
@@ -347,7 +447,7 @@ class Assessment(Result):
 
         Parameters
         ----------
-        measure : {"auc", "brier"}
+        measure : {"auc", "brier", "concordance"}
             The Brier score is drawn with that of one risk for all.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
@@ -366,9 +466,9 @@ class Assessment(Result):
         >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
         >>> ax = sf.assess(fit, [500, 1000, 1500], gbsg[1::2]).plot("brier")
         """
-        table = self._table(self._scores(check_choice("measure", measure, _MEASURES)))
+        table = self._scores(check_choice("measure", measure, _MEASURES))
         ax = style.axes(ax)
-        looks = style.looks(ax, self.models, colors, linestyles)
+        looks = style.looks(ax, list(table["model"].unique()), colors, linestyles)
         drawing.draw_scores(ax, table, measure, looks, self._null if measure == "brier" else None)
         style.label_axes(ax, "Time", f"{_MEASURES[measure]} ({confidence(self.alpha)} limits)")
         return ax
@@ -408,7 +508,7 @@ class Assessment(Result):
                 f"{row.model}: {format_interval(row.auc, row.lower, row.upper)}"
                 for row in areas[areas["time"] == time].itertuples()
             ]
-            curves = self._stacked(self._roc, np.array([time]))
+            curves = self._stacked(self.models, self._roc, np.array([time]))
             drawing.draw_roc(panel, curves, labels, f"AUC ({confidence(self.alpha)} CI)", looks)
             panel.set_title(f"By time {time:g}")
         return style.returned(made)
@@ -424,6 +524,8 @@ class Assessment(Result):
         linestyles: Any = None,
     ) -> Any:
         """Draw observed against predicted risk: a smooth curve, risk groups, and a histogram.
+
+        The band around the curve is its pointwise confidence interval.
 
         Parameters
         ----------
@@ -449,11 +551,12 @@ class Assessment(Result):
         >>> ax = sf.assess(fit, 1000, gbsg[1::2]).plot_calibration(groups=5)
         """
         count = check_count("groups", groups)
+        models = self._needing_risks("Calibration")
         chosen, made = self._panels(times, ax)
-        looks = style.looks(made[0], self.models, colors, linestyles)
+        looks = style.looks(made[0], models, colors, linestyles)
         for at, panel in zip(chosen[:, None], made, strict=True):
-            curves = self._stacked(Calibration.curve, at)
-            points = self._stacked(lambda one: one.groups(max(count, 1), self.alpha), at)
+            curves = self._stacked(models, lambda one: one.curve(self.alpha), at)
+            points = self._stacked(models, lambda one: one.groups(max(count, 1), self.alpha), at)
             drawing.draw_calibration(panel, curves, points if count else points[:0], looks)
             panel.set_title(f"By time {at[0]:g}")
         return style.returned(made)
@@ -494,12 +597,13 @@ class Assessment(Result):
         >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
         >>> ax = sf.assess(fit, 1000, gbsg[1::2]).plot_net_benefit()
         """
+        models = self._needing_risks("Net benefit")
         chosen, made = self._panels(times, ax)
-        looks = style.looks(made[0], self.models, colors, linestyles)
+        looks = style.looks(made[0], models, colors, linestyles)
         for at, panel in zip(chosen[:, None], made, strict=True):
             cuts = thresholds
             if cuts is None:
-                top = max(np.quantile(risk, _TOP_QUANTILE) for *_, risk in self._each(at))
+                top = max(np.quantile(risk, _TOP_QUANTILE) for *_, risk in self._each(models, at))
                 cuts = np.linspace(0, min(top, _TOP_THRESHOLD), _N_THRESHOLDS)
             table = self._net_benefit(cuts, at)
             table.loc[table["unknown"], "net_benefit"] = np.nan
@@ -524,26 +628,56 @@ class Assessment(Result):
         >>> "AUC (95% CI)" in sf.assess(fit, 1000, gbsg[1::2]).summary().as_text()
         True
         """
-        level = confidence(self.alpha)
-        brier = self.brier
-        fitted = self.calibration
-        keys = brier[["model", "time"]].assign(time=[f"{t:g}" for t in brier["time"]])
-        scores = {f"AUC ({level} CI)": _intervals(self.auc, "auc")}
-        scores |= {f"Brier ({level} CI)": _intervals(brier, "brier"), "IPA": _fixed(brier["ipa"])}
-        tables = [Table.of_facts(self._facts), _text_table(keys, scores)]
+        ranks = ["auc", "concordance"] if self._summarises_concordance else ["auc"]
+        tables = [Table.of_facts(self._facts), self._score_table(ranks)]
         if len(self.models) > 1:
-            gaps = {}
-            for measure, name in (("auc", "AUC"), ("brier", "Brier")):
-                table = self.compare(measure)
-                gaps[f"{name} difference"] = _intervals(table, "difference")
-                gaps[f"p ({name})"] = list(map(format_pvalue, table["pvalue"]))
-            tables.append(_text_table(keys[len(self.times) :], gaps, f"Against {self.models[0]}"))
+            tables += self._comparison_tables(ranks)
+        if self._risk_models:
+            tables.append(self._calibration_table())
+        return Summary("Assessment of predicted risks", tables, self.notes)
+
+    def _score_table(self, ranks: list[str]) -> Table:
+        """The summary's scores: the measures in `ranks`, and the Brier score of any risks."""
+        level = confidence(self.alpha)
+        areas = self.auc
+        columns = {
+            f"{_MEASURES[measure]} ({level} CI)": _intervals(self._scores(measure), measure)
+            for measure in ranks
+        }
+        if self._risk_models:
+            brier = self.brier
+            of_risks = {f"Brier ({level} CI)": _intervals(brier, "brier")}
+            of_risks["IPA"] = _fixed(brier["ipa"])
+            rows = areas.index[areas["model"].isin(self._risk_models)]
+            padded = pd.DataFrame(of_risks, rows).reindex(areas.index, fill_value="")
+            columns |= {heading: padded[heading].tolist() for heading in padded}
+        return _text_table(areas, columns)
+
+    def _comparison_tables(self, ranks: list[str]) -> list[Table]:
+        """The summary's differences from the first model, in tables narrow enough to print."""
+        if self._markers:  # the Brier scores are then of other models than the ranks are
+            groups = [ranks, ["brier"]] if len(self._risk_models) > 1 else [ranks]
+        else:
+            groups = [["auc", "brier"], ranks[1:]]
+        tables = []
+        for group in filter(None, groups):
+            columns = {}
+            for measure in group:
+                name = _SHORT_NAMES[measure]
+                gaps = self.compare(measure)
+                columns[f"{name} difference"] = _intervals(gaps, "difference")
+                columns[f"p ({name})"] = list(map(format_pvalue, gaps["pvalue"]))
+            reference = self._measured(group[0])[0][0]
+            tables.append(_text_table(gaps, columns, f"Against {reference}"))
+        return tables
+
+    def _calibration_table(self) -> Table:
+        fitted = self.calibration
         columns = {name: _fixed(fitted[name]) for name in ("observed", "expected")}
         # An assessment that an earlier release saved may have no intercept.
         estimated = [name for name in ("ratio", "intercept", "slope") if name in fitted]
         columns |= {name: _intervals(fitted, name, f"{name}_", 2) for name in estimated}
-        tables.append(_text_table(keys, columns | {"ICI": _fixed(fitted["ici"])}, "Calibration"))
-        return Summary("Assessment of predicted risks", tables, self.notes)
+        return _text_table(fitted, columns | {"ICI": _fixed(fitted["ici"])}, "Calibration")
 
 
 def _intervals(table: pd.DataFrame, name: str, prefix: str = "", digits: int = 3) -> list[str]:
@@ -558,5 +692,6 @@ def _fixed(values: pd.Series) -> list[str]:
 
 
 def _text_table(keys: pd.DataFrame, columns: dict[str, list[str]], title: str = "") -> Table:
-    table = keys.assign(**columns)
+    """The `model` and `time` of each row of `keys`, and then the `columns`."""
+    table = keys[["model"]].assign(time=[f"{time:g}" for time in keys["time"]], **columns)
     return Table(list(table), table.to_numpy().tolist(), 1, title)

@@ -5,7 +5,8 @@ With r the predicted risk by one time, and c = log(-log(1 - r)) its complementar
 - the ratio O / E is the observed risk of all the rows over the mean of r;
 - the slope is the coefficient of c in a regression of the outcomes on it, and ideally 1;
 - the intercept is the constant of that regression with c as an offset, and ideally 0;
-- the curve is the fitted risk of a regression on a natural spline in c;
+- the curve is the fitted risk of a regression on a natural spline in c. Its pointwise
+  confidence band is symmetric on the scale of c, where the fit is linear in its coefficients;
 - ICI, E50 and E90 are the mean, median and 90th centile of the distance of r from the curve.
 """
 
@@ -26,6 +27,8 @@ from survform.analysis.validation.recalibration import (
 )
 from survform.analysis.validation.risks import predicted_risks
 from survform.analysis.validation.weighting import CensoringWeights
+from survform.base.contract import Regression
+from survform.base.forecast import LinearFunctional
 from survform.errors import held_warnings, warn
 from survform.inference.delta import Prediction
 from survform.numerics import Array, ratio
@@ -61,6 +64,19 @@ def log_cumhaz(risk: Array) -> Array:
 
 def _cloglog_of(risk: float) -> float:
     return float(np.log(-np.log1p(-risk)))
+
+
+def _cloglog_influence(cox: Regression, design: Array, time: Array) -> Array:
+    """(n, k): the rows' influence on a Cox or Fine-Gray fit's b, where log H(time) = design @ b.
+
+    The constant in b is the log of the baseline hazard. As b = pinv(design) log H exactly, its
+    derivative by row i's H is column i of pinv(design), over H.
+    """
+    forecast = cox._forecast(cox._profiles_of(cox.model.frame), False)
+    positions = forecast.locate(time[None])
+    slopes = ratio(np.linalg.pinv(design).T, -forecast.log_survival(positions))
+    functional = LinearFunctional(np.broadcast_to(positions, slopes.shape), slopes, 0)
+    return np.asarray(forecast.influence(cox, forecast.gradient(functional)))
 
 
 @dataclass(frozen=True)
@@ -131,7 +147,7 @@ class Calibration:
             "log", np.log(ratio(observed, expected, np.inf)), error, alpha, self._interval_df
         )
         slope = self._slope(alpha)
-        gap = np.abs(self.smooth() - self.risk)
+        gap = np.abs(self._smooth(errors=False)[0] - self.risk)
         e50, e90 = self._quantiles(gap, [0.5, 0.9])
         row = {"observed": observed, "expected": expected, "ratio": overall.estimate}
         row |= {"slope": slope.estimate, "ici": weights @ gap, "e50": e50, "e90": e90}
@@ -152,8 +168,8 @@ class Calibration:
         weights = self.outcomes.weights
         return PseudoLeastSquares(observed + weights.sum() * influence[:, 0] / weights, weights)
 
-    def _regress_status(self, x: Array) -> Recalibrated | None:
-        """The regression of the status on a constant and `x`. The constant is then left out."""
+    def _regress_status(self, x: Array) -> tuple[Array, Recalibrated] | None:
+        """The regression of the status on a constant and `x`: its design matrix, and its fit."""
         centred = x - x.mean(axis=0)
         known = centred[self._status.weights > 0]
         known = known - known.mean(axis=0)
@@ -163,7 +179,7 @@ class Calibration:
             return None
         design = np.column_stack([np.ones(len(x)), centred[:, distinct]])
         fit = self._status.fit(design, 0.0, _cloglog_of(self._overall[0]))
-        return None if fit is None else Recalibrated(fit.params[1:], fit.influence[:, 1:], fit.risk)
+        return None if fit is None else (design, fit)
 
     def _check_censoring(self) -> None:
         """Warn if Kaplan-Meier's weights, which are alike for all, should depend on the risks."""
@@ -230,17 +246,22 @@ class Calibration:
                 return Prediction.wald(
                     cox.params.iloc[0], self._error(cox._row_influence)[0], alpha, self._interval_df
                 )
-        elif (fit := self._regress_status(x)) is not None:
+        elif (regression := self._regress_status(x)) is not None:
+            _, fit = regression
             return Prediction.wald(
-                fit.params[0], self._error(fit.influence)[0], alpha, self._interval_df
+                fit.params[1], self._error(fit.influence)[1], alpha, self._interval_df
             )
         self._warn_of_separation()
         return unknown
 
-    def smooth(self) -> Array:
-        """Each row's observed risk, by a natural spline in the predicted log cumulative hazard."""
+    def _smooth(self, errors: bool) -> tuple[Array, Array]:
+        """Each row's observed risk, by a natural spline in the predicted log cumulative hazard.
+
+        With `errors`, the second array has the standard errors of that risk's cloglog.
+        """
+        unknown = np.full(len(self.risk), np.nan)
         if not self._varies:
-            return np.full(len(self.risk), self._overall[0])
+            return np.full(len(self.risk), self._overall[0]), unknown
         c = self._cloglog
         knots = self._quantiles(c, _KNOT_QUANTILES)
         bends = np.diff(knots).min() > _SAME_KNOT * np.ptp(c)
@@ -250,18 +271,34 @@ class Calibration:
                 cox = self.outcomes.regress(x, self.time)
             if cox.converged:
                 last = np.array([min(self.time, self.outcomes.time.max())])
-                return predicted_risks(cox, cox.model.frame, last, None)[:, 0]
-        elif (fit := self._regress_status(x)) is not None:
-            return fit.risk
+                risk = predicted_risks(cox, cox.model.frame, last, None)[:, 0]
+                if not errors:
+                    return risk, unknown
+                design = np.column_stack([np.ones(len(x)), x])
+                return risk, self._linear_error(design, _cloglog_influence(cox, design, last))
+        elif (regression := self._regress_status(x)) is not None:
+            design, fit = regression
+            return fit.risk, self._linear_error(design, fit.influence) if errors else unknown
         self._warn_of_separation()
-        return np.full(len(c), np.nan)
+        return unknown, unknown
 
-    def curve(self) -> dict[str, Array]:
-        """`expected observed weight` of each row, in order of risk."""
+    def _linear_error(self, design: Array, influence: Array) -> Array:
+        """The standard error of each row's x'b, from the rows' (n, k) influence on b."""
+        cov = self.outcomes.sampling.variance(influence)
+        return np.sqrt(np.maximum(((design @ cov) * design).sum(axis=1), 0.0))
+
+    def curve(self, alpha: float) -> dict[str, Array]:
+        """`expected observed lower upper weight` of each row, in order of risk."""
+        observed, error = self._smooth(errors=True)
+        with np.errstate(divide="ignore"):  # a fitted risk may round to 0 or 1
+            on_scale = np.log(-np.log1p(-observed))
+        band = Prediction.linked("log-log", on_scale, error, alpha, self._interval_df).complement()
         order = np.argsort(self.risk)
         columns = {
             "expected": self.risk,
-            "observed": self.smooth(),
+            "observed": observed,
+            "lower": band.lower,
+            "upper": band.upper,
             "weight": self.outcomes.weights,
         }
         return {name: values[order] for name, values in columns.items()}

@@ -87,6 +87,23 @@ def null_brier(weighting: CensoringWeights, time: float) -> float:
     return float(brier_terms(risk, case, weighting.at(time), total).sum())
 
 
+def mean_over_time(scores: Array, times: Array) -> Array:
+    """The trapezoid mean of (times, models) `scores`. Over a single time, it is the score."""
+    if len(times) == 1:
+        return scores[0]
+    return np.diff(times) @ (scores[1:] + scores[:-1]) / 2 / np.ptp(times)
+
+
+def mean_over_cases(scores: Array, times: Array, weighting: CensoringWeights) -> Array:
+    """The mean of (times, models) `scores`, each weighted by the risk since the time before it.
+
+    With Kaplan-Meier's censoring weights, those risks are the drops of the Kaplan-Meier curve, or
+    the rises of the cumulative incidence.
+    """
+    cases = [weighting.at(time) @ weighting.outcomes.cases_by(time) for time in times]
+    return np.diff(cases, prepend=0.0) @ scores / cases[-1]
+
+
 def _incidence(outcomes: Outcomes, time: float, members: Array) -> tuple[Array, Array]:
     """Aalen and Johansen's risk by `time` in each of the groups that (n, k) `members` mark, which
     may overlap; and whether the group's follow-up ended too early for that to be known."""

@@ -65,10 +65,12 @@ class Outcomes:
         missing: str,
         name: str,
         per_row: dict[str, Any],
+        landmark: float | None = None,
     ) -> Outcomes:
         """The rows of a table, less the `incomplete` ones, which have no prediction.
 
-        Those are left out as a subset is, so that a survey's design still counts them.
+        Those are left out as a subset is, so that a survey's design still counts them. So are the
+        rows whose follow-up ends by the `landmark`.
         """
         _check_kind(response, name)
         context = {".outcome": response}
@@ -78,19 +80,22 @@ class Outcomes:
             declared = isinstance(given.per_row[role], Weighting)  # it refuses missing values
             if not declared and (value := given.row_argument(role)) is not None:
                 incomplete |= is_missing(value)
+        gone = gone_by(response, landmark)
+        incomplete &= ~gone
+        unscored = incomplete | gone
         if incomplete.any():
             where = listing(columns.index[incomplete][:6])
             problem = f"{incomplete.sum():,} new row(s) have missing values, at index {where}."
-            if missing == "raise" or incomplete.all():
+            if missing == "raise" or unscored.all():
                 raise DataError(f"{problem} Fill them in, or leave them out.")
             warn(f"{problem} They are not scored.")
-        if "cluster" in given.per_row and _is_one_cluster(given, ~incomplete):
+        if "cluster" in given.per_row and _is_one_cluster(given, ~unscored):
             warn(
                 "All the new rows are in one cluster, so they are taken as independent. The "
                 "standard errors hold for that cluster, and not for others like it."
             )
             per_row = per_row | {"cluster": None}
-        complete = Logical(np.where(incomplete, np.nan, 1.0)) if incomplete.any() else None
+        complete = Logical(np.where(incomplete, np.nan, ~gone)) if unscored.any() else None
         request = Request(given.formula, columns, context=context, subset=complete, **per_row)
         frame = model_frame(request, replace(_ACCEPTS, verb=name, designs=True))
         return cls(frame, cause, frame.units is not None or frame.sampling_weights)
@@ -182,6 +187,19 @@ class Outcomes:
             sample = replace(sample, headcount=heads, event_label=label)
         hidden = ("Formula", "Response", "Subset", "Strata")
         return [fact for fact in sample.facts() if fact[0] not in hidden]
+
+
+def gone_by(response: Surv, landmark: float | None) -> Array:
+    """The rows that are no longer at risk after the `landmark`, if there is one."""
+    if landmark is None:
+        return np.zeros(len(response), bool)
+    gone = response.time <= landmark
+    if (gone | response.missing).all():
+        raise DataError(
+            f"Nobody is followed past start_time={landmark:g}. Choose an earlier time, in the unit "
+            "of the response."
+        )
+    return gone
 
 
 def _is_one_cluster(request: Request, rows: Array) -> bool:

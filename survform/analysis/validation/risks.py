@@ -37,16 +37,21 @@ def check_predicts(fit: Regression, name: str) -> None:
         )
 
 
-def predicted_risks(fit: Regression, rows: Rows, times: Array, cause: str | None) -> Array:
+def predicted_risks(
+    fit: Regression, rows: Rows, times: Array, cause: str | None, landmark: float | None = None
+) -> Array:
     """The (rows, times) risks of `cause`, which are NaN at a time past all follow-up.
 
-    A curve that ends before others do, as in a small stratum, keeps its last value.
+    With a `landmark`, they are given survival to then. A curve that ends before others do, as in a
+    small stratum, keeps its last value.
     """
     limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
-    return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause))
+    return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause, landmark))
 
 
-def _risks_of_one_fit(fit: Regression, rows: Rows, times: Array, cause: str | None) -> Array:
+def _risks_of_one_fit(
+    fit: Regression, rows: Rows, times: Array, cause: str | None, landmark: float | None
+) -> Array:
     """`predicted_risks` for a fit that is not pooled. Blocks of rows bound the memory."""
     forecast = fit._forecast(fit._profiles_of(rows), False)
     if has_states(fit):
@@ -83,8 +88,12 @@ def check_known(risks: Array, times: Array, name: str) -> None:
         )
 
 
-def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
-    """The user's array of risks, checked and shaped as (rows, times). NaN is a missing value."""
+def given_risks(given: Any, name: str, columns: Columns, times: Array) -> tuple[Array, bool]:
+    """The user's array, checked and shaped as (rows, times), and whether it is only a marker.
+
+    A marker ranks the rows. It has one value for each, which cannot be a risk: it is outside 0 and
+    1, or it stands for several times. NaN is a missing value.
+    """
     shape = len(columns), len(times)
     try:
         risks = np.array(given, dtype=float)
@@ -93,15 +102,17 @@ def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
     if not risks.ndim:
         raise OptionError(
             f"The model {name!r} is a {type(given).__name__}. Give a fitted regression, or an "
-            "array of risks with a row for each row and a column for each time. Put several "
-            "models in a dict."
+            "array of risks with a row for each row and a column for each time, or a marker with "
+            "a number for each row. Put several models in a dict."
         )
     if risks.ndim == 1:
         risks = risks[:, None]
-    if risks.shape != shape:
+    single = risks.shape == (len(columns), 1)
+    if risks.shape != shape and not single:
         raise DataError(
             f"The risks of {name!r} have the shape {np.shape(given)}, but must have {shape}: a "
-            "row for each row of the data, and a column for each of the times."
+            "row for each row of the data, and a column for each of the times. A marker has one "
+            "value for each row."
         )
     labelled = columns.labelled and isinstance(given, pd.Series | pd.DataFrame)
     if labelled and not given.index.equals(columns.index):
@@ -118,11 +129,19 @@ def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
                 f"{listing(times)}. Predict at the times that are scored."
             )
     outside = (risks < -_ROUNDING) | (risks > 1 + _ROUNDING)
+    if single and (outside.any() or len(times) > 1):
+        infinite = np.isinf(risks[:, 0])
+        if infinite.any():
+            raise DataError(
+                f"The marker {name!r} is infinite at index {listing(columns.index[infinite][:6])}. "
+                "Give finite values. Only their order matters, so ranks will do."
+            )
+        return np.repeat(risks, len(times), axis=1), True
     if outside.any():
         raise DataError(
             f"The risks of {name!r} must lie between 0 and 1, but hold {listing(risks[outside])} "
             f"at index {listing(columns.index[outside.any(axis=1)][:6])}. Give each row's chance "
-            "of the event by each time: 1 - survival. For a mere score, use concordance()."
+            "of the event by each time: 1 - survival. A marker has just one column."
         )
     steps = np.diff(risks[:, np.argsort(times)], axis=1)
     if (steps < 0).sum() > (steps > 0).sum():
@@ -130,4 +149,4 @@ def given_risks(given: Any, name: str, columns: Columns, times: Array) -> Array:
             f"The risks of {name!r} fall with time, so they may be survival probabilities, or in "
             "another order than times=. Give 1 - survival."
         )
-    return np.clip(risks, 0, 1)
+    return np.clip(risks, 0, 1), False

@@ -71,7 +71,7 @@ def draw_roc(ax: Any, curves: pd.DataFrame, labels: list[str], title: str, looks
 
 
 def draw_calibration(ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks: Looks) -> None:
-    """Each model's curve over the middle 98% of its risks, its groups, and its histogram below."""
+    """Each model's curve and band over the middle 98% of its risks, its groups, and histogram."""
     models = _models(curves)
     points = _models(groups)
     handles = []
@@ -88,6 +88,8 @@ def draw_calibration(ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks:
         curve = _thinned(middle[name])
         colour = look["color"]
         handles += ax.plot(curve["expected"], curve["observed"], **look)
+        band = curve["expected"], curve["lower"], curve["upper"]
+        ax.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
         if name in points:
             dots = points[name]
             at = dots["expected"]

@@ -24,6 +24,7 @@ from survform.analysis.validation.outcomes import (
     read_response,
     refuse_entry,
     response_of,
+    starts_at,
 )
 from survform.analysis.validation.risks import (
     check_known,
@@ -59,11 +60,15 @@ _REVERSED_Z = 3
 
 @dataclass(frozen=True)
 class _Scored:
-    """The rows to score, and each model's (rows, times) `risks`, of which some are `markers`."""
+    """The rows to score, and each model's (rows, times) `risks`, of which some are `markers`.
+
+    `start` has the times from which the fits predicted, for the rows before any were left out.
+    """
 
     outcomes: Outcomes
     risks: dict[str, Array]
     markers: list[str]
+    start: Array | None
 
 
 @with_advice
@@ -202,7 +207,7 @@ def assess(
         calibrated = {name: risk for name, risk in risks.items() if name not in markers}
         if calibration is not None and not calibrated:
             raise OptionError("calibration= is for risks, and every model is a marker. Remove it.")
-        method = choose_method(calibration, fits, calibrated, grid, outcomes, table, landmark)
+        method = choose_method(calibration, fits, calibrated, grid, outcomes, table, scored.start)
         if seen:
             warn(
                 f"The scores of {listing(seen)} are optimistic, since these rows were used in "
@@ -255,11 +260,12 @@ def _on_own_rows(
             )
     _check_agreement({name: fit.model.frame.response for name, fit in fits.items()}, cause)
     kept = np.flatnonzero(~gone_by(frame.response, landmark))
+    start = starts_at(frame.response, landmark)
     risks = {}
     markers = []
     for name, model in named.items():
         if name in fits:
-            risks[name] = predicted_risks(model, model.model.frame, times, cause, landmark)[kept]
+            risks[name] = predicted_risks(model, model.model.frame, times, cause, start)[kept]
             continue
         # An array may cover the whole table, or only the rows that were fitted.
         whole = np.shape(model)[:1] == (len(columns),)
@@ -272,7 +278,7 @@ def _on_own_rows(
             raise DataError(f"Some risks of {name!r} are missing. To drop them, give newdata=.")
     if landmark is not None:
         outcomes = outcomes.take(kept)
-    return _Scored(outcomes, risks, markers), columns
+    return _Scored(outcomes, risks, markers, start), columns
 
 
 def _on_table(
@@ -301,9 +307,9 @@ def _on_table(
     response = next(iter(responses.values()))
     cause = cause_of(list(fits.values()), response, cause)
     _check_agreement(responses, cause)
-    gone_by(response, landmark)  # refuses a late landmark, before any fit does in its own terms
+    start = starts_at(response, landmark)
     risks = arrays | {
-        name: predicted_risks(fit, rows[name], times, cause, landmark) for name, fit in fits.items()
+        name: predicted_risks(fit, rows[name], times, cause, start) for name, fit in fits.items()
     }
     incomplete = [np.isnan(risk).any(axis=1) for risk in arrays.values()]
     incomplete += [read.missing for read in rows.values()]
@@ -315,7 +321,7 @@ def _on_table(
     sample = described(outcomes.frame, not outcomes.robust)
     outcomes = replace(outcomes, frame=replace(outcomes.frame, sample=sample))
     kept = outcomes.frame.positions
-    return _Scored(outcomes, {name: risks[name][kept] for name in named}, markers)
+    return _Scored(outcomes, {name: risks[name][kept] for name in named}, markers, start)
 
 
 def _with_units(fit: Regression, columns: Columns, per_row: dict[str, Any]) -> dict[str, Any]:

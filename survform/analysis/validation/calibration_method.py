@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from survform.analysis.validation.outcomes import Outcomes, gone_by
+from survform.analysis.validation.outcomes import Outcomes
 from survform.analysis.validation.risks import predicted_risks
 from survform.base.contract import has_states
 from survform.data.columns import Columns
@@ -38,17 +38,18 @@ def choose_method(
     times: Array,
     outcomes: Outcomes,
     newdata: Columns | None,
-    landmark: float | None,
+    start: Array | None,
 ) -> str:
     """The method that was `asked` for, or by default "cox" where it is valid and else "ipcw".
 
     The `risks` of a model that is not among the `fits` came as an array, of unknown hazards.
+    `start` is that of `predicted_risks`, for the rows of `newdata` or else of the fits.
     """
     if asked in ("ipcw", "pseudo"):
         return asked
     if asked is None and len(fits) < len(risks):
         return "ipcw"
-    obstacle = _obstacle(fits, risks, times, outcomes, newdata, landmark)
+    obstacle = _obstacle(fits, risks, times, outcomes, newdata, start)
     if asked is None:
         return "ipcw" if obstacle else "cox"
     if obstacle:
@@ -65,7 +66,7 @@ def _obstacle(
     times: Array,
     outcomes: Outcomes,
     newdata: Columns | None,
-    landmark: float | None,
+    start: Array | None,
 ) -> str | None:
     """What is seen to break the assumptions of "cox", if anything."""
     if _coarse(outcomes, times):
@@ -77,11 +78,11 @@ def _obstacle(
             return f"the risks of {name!r} combine the hazards of several causes"
         with held_warnings():  # those of the scored times have been given
             rows = fit.model.frame if newdata is None else fit._read_rows(newdata)
-            early = predicted_risks(fit, rows, earlier, outcomes.cause, landmark)
-        if newdata is None:
-            early = early[~gone_by(fit.model.frame.response, landmark)]
-        else:
+            early = predicted_risks(fit, rows, earlier, outcomes.cause, start)
+        if newdata is not None:
             early = early[outcomes.frame.positions]
+        elif start is not None:
+            early = early[~np.isnan(start)]
         if not _proportional(np.hstack([early, risks[name]])):
             return f"the hazards of {name!r} are not proportional"
     return None

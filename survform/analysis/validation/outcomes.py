@@ -202,6 +202,13 @@ def gone_by(response: Surv, landmark: float | None) -> Array:
     return gone
 
 
+def starts_at(response: Surv, landmark: float | None) -> Array | None:
+    """The time from which each row is predicted: the `landmark`, or NaN if it is not at risk."""
+    if landmark is None:
+        return None
+    return np.where(gone_by(response, landmark) | response.missing, np.nan, landmark)
+
+
 def _is_one_cluster(request: Request, rows: Array) -> bool:
     """Whether the `rows` share one cluster, as when a model is validated at one new hospital."""
     clusters = request.row_argument("cluster")

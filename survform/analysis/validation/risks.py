@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
+from survform.base.conditional import given_survival
 from survform.base.contract import Regression, has_states
 from survform.data.columns import Columns
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.newdata import Rows
+from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.prediction.predict import state_probability
 from survform.progress import progress_if_slow
+from survform.results.predictions import NO_ALL_CAUSE_SURVIVAL
 from survform.results.regression import RegressionResults
 
 _ROUNDING = 1e-12
@@ -38,22 +41,22 @@ def check_predicts(fit: Regression, name: str) -> None:
 
 
 def predicted_risks(
-    fit: Regression, rows: Rows, times: Array, cause: str | None, landmark: float | None = None
+    fit: Regression, rows: Rows, times: Array, cause: str | None, start: Array | None = None
 ) -> Array:
     """The (rows, times) risks of `cause`, which are NaN at a time past all follow-up.
 
-    With a `landmark`, they are given survival to then. A curve that ends before others do, as in a
-    small stratum, keeps its last value.
+    With `start`, they are given survival past each row's time there, and mean nothing where it is
+    NaN. A curve that ends before others do, as in a small stratum, keeps its last value.
     """
     limits.check_result_size(len(rows), len(times), "The prediction", "Use fewer times.")
-    return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause, landmark))
+    return fit._pooled_risks(lambda one: _risks_of_one_fit(one, rows, times, cause, start))
 
 
 def _risks_of_one_fit(
-    fit: Regression, rows: Rows, times: Array, cause: str | None, landmark: float | None
+    fit: Regression, rows: Rows, times: Array, cause: str | None, start: Array | None
 ) -> Array:
     """`predicted_risks` for a fit that is not pooled. Blocks of rows bound the memory."""
-    forecast = fit._forecast(fit._profiles_of(rows), False)
+    forecast = _forecast(fit, rows, start)
     if has_states(fit):
         if cause not in fit.states:
             raise OptionError(
@@ -69,6 +72,8 @@ def _risks_of_one_fit(
     ended = (times > forecast.ends[:, None]) & (np.exp(log_survival) > 0)
     all_ended = ended.all(axis=0)
     held = (ended & ~all_ended).any(axis=1)
+    if start is not None:
+        held &= ~np.isnan(start)
     if held.any():
         warn(
             f"The predicted curves of {held.sum():,} row(s), at index "
@@ -76,6 +81,20 @@ def _risks_of_one_fit(
             "at their last values."
         )
     return np.where(all_ended, np.nan, 0.0 - np.expm1(log_survival))  # 0.0 - x is never -0.0
+
+
+def _forecast(fit: Regression, rows: Rows, start: Array | None) -> Any:
+    """The curves of the `rows`, without standard errors, and from any `start`."""
+    profiles = fit._profiles_of(rows)
+    if start is None:
+        return fit._forecast(profiles, False)
+    if fit._traits.cause is not None:
+        raise OptionError(NO_ALL_CAUSE_SURVIVAL)
+    start = np.where(rows.missing, np.nan, start)
+    if isinstance(fit, MultiStateCoxResults):
+        # Its paths count the events at their start, which a landmark leaves behind.
+        return fit._forecast_from(profiles, np.nextafter(start, np.inf), errors=False)
+    return given_survival(fit._forecast(profiles, False), start)
 
 
 def check_known(risks: Array, times: Array, name: str) -> None:

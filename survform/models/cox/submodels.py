@@ -34,10 +34,22 @@ from survform.numerics.newton import Derivatives, evaluate_quietly, maximize
 Subset = tuple[int, ...]
 """A submodel, as its columns in ascending order."""
 
+_FEW_COLUMNS = 8
+"""Up to this many, leaving some out saves less than arranging another engine costs."""
+
 
 @dataclass(frozen=True)
 class _Maximum:
-    """A submodel's estimates, and the derivatives there by all the centred columns `x`."""
+    """A submodel's estimates and log likelihood, and if known the derivatives by all columns."""
+
+    beta: Array
+    loglik: float
+    at: Derivatives | None
+
+
+@dataclass(frozen=True)
+class _Present:
+    """The submodel that a search has reached. `at` is by all the columns, which `x` has centred."""
 
     columns: Subset
     beta: Array
@@ -74,8 +86,8 @@ class Submodels:
     def __init__(self, engine: PartialLikelihood, beta: Array, at: Derivatives) -> None:
         self._engine = engine
         everything = tuple(range(len(beta)))
-        self._present = _Maximum(everything, beta, at, engine.x - engine.x.mean(axis=0))
-        self.maxima = {everything: self._present}
+        self._present = _Present(everything, beta, at, engine.x - engine.x.mean(axis=0))
+        self.maxima = {everything: _Maximum(beta, at.loglik, at)}
 
     @classmethod
     def fitted(cls, engine: PartialLikelihood, start: Array) -> Submodels | None:
@@ -88,12 +100,14 @@ class Submodels:
 
     def move_to(self, columns: Subset) -> None:
         """Make a fitted submodel the one from which others start, and by which they are bounded."""
-        self._present = self.maxima[columns]
+        best = self.maxima[columns]
+        at = best.at or self._engine.evaluate(best.beta)
+        self._present = _Present(columns, best.beta, at, self._present.x)
 
     def ceiling(self, columns: Subset) -> float:
         """A bound on the log likelihood of the present model, less or plus some columns."""
         if columns in self.maxima:
-            return self.maxima[columns].at.loglik
+            return self.maxima[columns].loglik
         present = self._present
         k = present.reach
         # The quadratic approximation's d'Id is the Wald statistic, or else the score statistic.
@@ -106,14 +120,26 @@ class Submodels:
 
     def loglik(self, columns: Subset) -> float | None:
         """The maximum of a submodel's log likelihood, or None if the search does not reach it."""
-        if columns not in self.maxima:
-            start = self._present.beta + self._present.approximate(columns)[0]
-            at = evaluate_quietly(self._engine.evaluate, start)
-            if not at.finite:
-                return None
-            directions = np.eye(len(start))[:, list(columns)]
-            best = maximize(self._engine.evaluate, start, directions=directions, at_start=at)
-            if not best.converged:
-                return None
-            self.maxima[columns] = _Maximum(columns, best.params, best.at, self._present.x)
-        return self.maxima[columns].at.loglik
+        if columns in self.maxima:
+            return self.maxima[columns].loglik
+        beta = self._present.beta + self._present.approximate(columns)[0]
+        kept = list(columns)
+        # A few columns of many are quicker to fit alone. Otherwise the whole engine is, since it is
+        # ready, and gives the derivatives that the next step needs.
+        whole = len(beta) <= _FEW_COLUMNS or 2 * len(kept) >= len(beta)
+        if whole:
+            engine = self._engine
+            used = list(range(len(beta)))
+        else:
+            engine = self._engine.using(self._engine.x[:, kept], self._engine.offset)
+            used = kept
+        at = evaluate_quietly(engine.evaluate, beta[used])
+        if not at.finite:
+            return None
+        directions = np.eye(len(beta))[:, kept] if whole else None
+        best = maximize(engine.evaluate, beta[used], directions=directions, at_start=at)
+        if not best.converged:
+            return None
+        beta[used] = best.params
+        self.maxima[columns] = _Maximum(beta, best.at.loglik, best.at if whole else None)
+        return best.at.loglik

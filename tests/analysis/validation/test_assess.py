@@ -193,8 +193,9 @@ RISK = np.linspace(0.2, 0.6, len(NEW))
 @pytest.mark.parametrize(
     ("risks", "times", "message"),
     [
-        (3 * RISK, 900, "between 0 and 1"),
-        (RISK, [900, 1000], "shape"),
+        (np.column_stack([2 * RISK, 3 * RISK]), [900, 1000], "between 0 and 1"),
+        (np.column_stack([RISK, RISK]), [900, 1000, 1100], "shape"),
+        (np.append(RISK[1:], np.inf), 900, "is infinite"),
         (RISK[1:], 900, "shape"),
         (pd.Series(RISK), 900, "index"),
         (RISK, 2, "no cases by time 2"),

@@ -60,6 +60,9 @@ from survform.risksets import RiskSets
 
 SMALL = 15_000
 """Up to this many numbers, in the design and four work columns, `SortedRows` is quicker."""
+_SMALL_IF_TIED = 4
+"""It stays quicker for this many times as many if Efron's rule splits any slot, as it does in every
+bootstrap sample. That costs the general sums many more calls, and `SortedRows` none."""
 
 # The information is a difference of two sums of squares. With a column's mean c standard
 # deviations from zero, it loses about 2 log10(c) digits, and x'b loses log10(c).
@@ -146,7 +149,10 @@ class PartialLikelihood:
         """The same likelihood arranged for small data, or None if that would not be quicker."""
         sets = self.sets
         n, p = self._held[0].shape
-        if not sets.plain or sets.late_entry or n * (p + 4) > SMALL:
+        size = n * (p + 4)
+        if not sets.plain or sets.late_entry or size > _SMALL_IF_TIED * SMALL:
+            return None
+        if size > SMALL and not len(self.tied):
             return None
         return SortedRows(
             self.x, sets, self.efron, self.weights, self.offset, self.observed, self.deaths

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from tests.identities.registry import MODELS
+
 ANY = "*"
 
 
@@ -21,7 +23,11 @@ class Rule(NamedTuple):
 
 
 DESIGNS = "survey propensity"
-WEIGHTED = "numbers counts " + DESIGNS
+WEIGHTED = "numbers counts censoring " + DESIGNS
+# The models that take weights which change with time.
+IN_TIME = "cox cox_breslow cox_strata cox_cluster cox_tvc pooled discretereg rmstreg kaplan_meier "
+IN_TIME += "aalen_johansen cuminc log_rank"
+NOT_IN_TIME = " ".join(name for name in MODELS if name not in IN_TIME.split())
 OF_CURVES = "curves restricted_mean bands compare adjusted_curves "
 OF_RISKS = "brier assess "
 OF_ROWS = "influence bootstrap concordance validate "
@@ -30,6 +36,10 @@ OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_tabl
 # The error's message must match the reason. The first rule that covers a cell holds.
 REFUSALS = [
     Rule("no argument weights=", "cch", WEIGHTED),
+    Rule("weighed against the sum of the weights", "cox_ridge lasso", "censoring"),
+    Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", "censoring"),
+    Rule("needs id=", "cox_entry", "censoring"),
+    Rule("change with time", NOT_IN_TIME, "censoring"),
     Rule("its own independent units", "cox_cluster", "survey"),
     Rule("weighed against the sum of the weights", "cox_ridge", DESIGNS),
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", DESIGNS),
@@ -118,6 +128,15 @@ EXCEPTIONS = [
         Rule(
             "Refused: these need one covariate value for each patient, known at time 0.",
             tools=OF_RISKS + "adjusted_curves",
+        ),
+    ),
+    (
+        "split",
+        Rule(
+            "Between the ends of rows, the weight at risk is that at the next end.",
+            "cox_strata",
+            "censoring",
+            "curves",
         ),
     ),
     (

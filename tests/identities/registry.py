@@ -99,6 +99,7 @@ WEIGHTS = {
     "counts": {"weights": sf.Counts("k")},
     "survey": {"weights": sf.Survey("w", psu="site")},
     "propensity": {"weights": sf.Propensity("arm ~ x")},
+    "censoring": {"weights": sf.Censoring("~ x + age")},
 }
 
 

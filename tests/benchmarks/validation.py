@@ -11,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 import survform as sf
 from tests.benchmarks.data import peak_bytes, sample
 
@@ -26,6 +28,11 @@ score <- function() Score(list(fit), Surv(t, d) ~ 1, new, times = c(100, 200, 40
 cat(cpu(score, 3), score()$AUC$score$AUC[3], "")
 fit <- cph(model, old, x = TRUE, y = TRUE)
 cat(cpu(function() found <<- validate(fit, B = 500), 2), (1 + found["Dxy", "index.corrected"]) / 2)
+for (file in c("all.csv", "half.csv")) {
+  fit <- cph(reformulate(paste0("x", 0:7), "Surv(t, d)"), read.csv(file), x = TRUE, y = TRUE)
+  seconds <- cpu(function() capture.output(found <<- validate(fit, B = 100, bw = TRUE)), 3)
+  cat("", seconds, (1 + found["Dxy", "index.corrected"]) / 2)
+}
 """
 
 
@@ -39,13 +46,28 @@ def cpu(job, runs):
     return min(times), answer
 
 
-def in_r(old, new):
-    """The seconds and the answer of each of the two jobs."""
+def for_selection():
+    """Two tables of 2,000 rows, in which all or half of 8 covariates matter; and their terms."""
+    data, terms = sample(2000, 8)
+    rng = np.random.default_rng(1)
+    noise = {f"x{k}": rng.normal(size=len(data)) for k in range(2, 6)}
+    return {"all": data, "half": data.assign(**noise)}, terms
+
+
+def validated_with_step(data, terms):
+    """The seconds and the corrected concordance."""
+    fit = sf.coxph(f"Surv(t, d) ~ {terms}", data)
+    seconds, result = cpu(lambda: sf.validate(fit, n_boot=100, select=sf.step, seed=1), 3)
+    return seconds, result.to_frame().loc["concordance", "corrected"]
+
+
+def in_r(tables):
+    """The seconds and the answer of each of the four jobs."""
     if not shutil.which("Rscript"):
-        return [float("nan")] * 4
+        return [float("nan")] * 8
     with tempfile.TemporaryDirectory() as folder:
-        old.to_csv(Path(folder, "old.csv"))
-        new.to_csv(Path(folder, "new.csv"))
+        for name, table in tables.items():
+            table.to_csv(Path(folder, f"{name}.csv"))
         Path(folder, "run.R").write_text(SCRIPT)
         return list(map(float, subprocess.check_output(["Rscript", "run.R"], cwd=folder).split()))
 
@@ -68,12 +90,18 @@ def main(million):
         return
     (quick, (_, area)), whole = cpu(scores, 3), cpu(everything, 3)[0]
     slow, table = cpu(lambda: sf.validate(fit, n_boot=500, seed=1).to_frame(), 2)
-    r_quick, r_area, r_slow, r_concordance = in_r(old, new)
+    tables, candidates = for_selection()
+    every, c_every = validated_with_step(tables["all"], candidates)
+    half, c_half = validated_with_step(tables["half"], candidates)
+    r_quick, r_area, r_slow, r_concordance, *r_step = in_r({"old": old, "new": new} | tables)
+    r_every, r_c_every, r_half, r_c_half = r_step
     print(f"{'':44}{'ours':>7}{'R':>7}{'ratio':>7}  answers")
     for name, ours, theirs, answers in (
         ("assess, 20,000 rows, 3 times", quick, r_quick, (area, r_area)),
         ("  with calibration, which R leaves out", whole, r_quick, ()),
         ("validate, 2,000 x 10, 500 resamples", slow, r_slow, (table.iloc[0, 2], r_concordance)),
+        ("  with step, 2,000 x 8, 100 resamples", every, r_every, (c_every, r_c_every)),
+        ("  the same, with 4 of the 8 noise", half, r_half, (c_half, r_c_half)),
     ):
         shown = " ".join(f"{answer:.5f}" for answer in answers)
         print(f"{name:44}{ours:7.3f}{theirs:7.3f}{theirs / ours:7.1f}  {shown}")

@@ -177,6 +177,8 @@ class ConditionalForecast(Forecast):
         return self._since(self.whole.cumhaz(positions), self._spent, positions)
 
     def log_survival(self, positions: Array) -> Array:
+        if not self.whole.product_limit:
+            return -self.cumhaz(positions)
         return self._since(self.whole.log_survival(positions), self._log_survived, positions)
 
     def gradient(self, sums: LinearFunctional) -> Array:

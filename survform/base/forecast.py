@@ -258,6 +258,11 @@ class Forecast:
         """(k,): at each time, that of the sum of (r, k) `weights` times the cumulative hazards."""
         raise NotImplementedError
 
+    @property
+    def product_limit(self) -> bool:
+        """Whether `log_survival` is other than minus the cumulative hazard."""
+        return False
+
     def log_survival(self, positions: Array) -> Array:
         """(r, k): minus the cumulative hazard, unless the estimate is a product limit."""
         return -self.cumhaz(positions)

@@ -129,7 +129,11 @@ class LinearForecast(Forecast):
             rows = np.flatnonzero(self.strata == stratum)
             if (positions[rows] == positions[rows[0]]).all():
                 out[rows] = self[rows]._maximum_by_bounds(positions[rows[0]])
-                rest[rows] = False
+            else:
+                out[rows] = np.column_stack(
+                    [self[rows]._maximum_until(at) for at in positions[rows].T]
+                )
+            rest[rows] = False
         others = np.flatnonzero(rest)
         for block in blocks_of(len(others), groups.sizes.max()) if len(others) else ():
             rows = others[block]
@@ -152,6 +156,21 @@ class LinearForecast(Forecast):
             best = self.baseline.highest(self.basis_weights, start, position + 1, best)
             out[:, positions == position] = best[:, None]
             start = position + 1
+        return out
+
+    def _maximum_until(self, positions: Array) -> Array:
+        """The running maximum of many curves of one stratum, each at its own position."""
+        self.table.check_kept(None)
+        start = self.table.groups.starts[self.strata[0]]
+        out = np.zeros(len(self))
+        for block in np.unique(positions[positions >= 0] // _BLOCK).tolist():
+            rows = np.flatnonzero(positions // _BLOCK == block)
+            low = max(block * _BLOCK, start)
+            w = self.basis_weights[rows]
+            values = w @ self.baseline.value[low : (block + 1) * _BLOCK].T
+            reached = np.arange(values.shape[1]) <= positions[rows, None] - low
+            floor = values.max(axis=1, where=reached, initial=0.0)
+            out[rows] = self.baseline.highest(w, start, low, floor)
         return out
 
     def variance(self, positions: Array) -> Array:

@@ -69,7 +69,7 @@ class Curves(CurvesWithBands):
             return np.linspace(first, last if end is None or end <= first else end, _POINTS)[1:]
         last = min(self._last_times.min(), self._read_tau(None))
         times = np.unique(np.append(self._table.time[self._table.n_event > 0], last))
-        return times[(times > self._origin) & (times <= last)]
+        return times[(times > np.max(self._origin)) & (times <= last)]
 
     def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
         # An area or a median needs a height at every time, which interval-censored curves lack.
@@ -78,7 +78,7 @@ class Curves(CurvesWithBands):
             return curves._estimates_of("survival", times, reference).subtracted_from(1.0)
         if measure == "time_lost":
             lived = curves._estimates_of("rmst", times, reference)
-            return lived.subtracted_from(times - self._origin)
+            return lived.subtracted_from(np.maximum(times - np.reshape(self._origin, (-1, 1)), 0.0))
         return curves._estimates_of(measure, times, reference)
 
     def _estimates_of(self, measure: str, times: Array, reference: int) -> GroupValues:
@@ -167,7 +167,7 @@ class Curves(CurvesWithBands):
         """Where each curve starts: at zero, or with late entry at the first entry."""
         table = self._table
         origin = np.minimum(self._origin, table.time[table.groups.starts])
-        if table.entries is None or self._origin:
+        if table.entries is None or np.any(self._origin):
             return origin
         return table.entries.time[table.entries.groups.starts]
 

@@ -9,6 +9,10 @@ import numpy as np
 
 from survform.numerics import Array
 
+_BUCKETS_PER_KEY = 4
+_MANY_SEARCHES = 50_000
+"""With this many values to search for, a table of buckets is quicker than bisection."""
+
 _LONG = 2048
 """A piece this long has enough work in it to be worth a call of NumPy to itself."""
 _FEW = 8
@@ -134,6 +138,9 @@ class Segments:
         start of the whole array.
         """
         piece, wanted = np.broadcast_arrays(piece, wanted)
+        many = wanted.size >= max(_MANY_SEARCHES, _BUCKETS_PER_KEY * len(keys))
+        if many and len(keys) and np.isfinite(wanted).all():
+            return self._search_by_buckets(keys, piece, wanted, side)
         if len(self) == 1:
             return np.searchsorted(keys, wanted, side)
         low, high = self.starts[piece], self.stops[piece]
@@ -144,6 +151,35 @@ class Segments:
             low = np.where(onward, middle + 1, low)
             high = np.where(onward, high, middle)
         return low
+
+    def _search_by_buckets(self, keys: Array, piece: Array, wanted: Array, side: str) -> Array:
+        """`search` for many finite values, at about one comparison each.
+
+        The range is cut into equal buckets. The keys of earlier buckets are less than a value and
+        those of later ones greater, so bisection is needed only within its own, often empty.
+        """
+        least, span = wanted.min(), float(np.ptp(wanted)) or 1.0
+        count = max(_BUCKETS_PER_KEY * len(keys) // len(self), 1)
+
+        def bucket(values: Array, pieces: Array) -> Array:
+            place = np.fmin(np.maximum((values - least) / span * count, 0), count - 1)
+            return place.astype(np.intp) + pieces * count
+
+        sizes = np.bincount(bucket(keys, self.ids), minlength=count * len(self))
+        code = bucket(wanted, piece).ravel()
+        position = (np.cumsum(sizes) - sizes)[code]
+        left = sizes[code]  # how many keys are still in doubt
+        rows = np.flatnonzero(left)
+        left, values = left[rows], wanted.ravel()[rows]
+        while len(rows):
+            half = left >> 1
+            key = keys[position[rows] + half]
+            onward = key <= values if side == "right" else key < values
+            position[rows] += (half + 1) * onward
+            left = np.where(onward, left - half - 1, half)
+            going = np.flatnonzero(left)
+            rows, left, values = rows[going], left[going], values[going]
+        return position.reshape(wanted.shape)
 
     def before(self, values: Array, piece: Array, position: Array, initial: float = 0.0) -> Array:
         """``values[position - 1]``, or `initial` where `position` is the start of its piece.

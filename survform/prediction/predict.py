@@ -39,8 +39,24 @@ def from_forecast(
     df: float = np.inf,
 ) -> Prediction:
     """(r, len(grid)) predictions; with confidence intervals, if `alpha` is given."""
-    if isinstance(forecast, ConditionalForecast) and forecast.smooth:
+    if not isinstance(forecast, ConditionalForecast):
+        return _from_steps(forecast, kind, grid, alpha, conf_type, df)
+    if forecast.smooth:
         return from_smooth(forecast, kind, grid, alpha, df)
+    if not forecast.width and (alpha is None or not forecast.variance_work):
+        return _from_steps(forecast, kind, grid, alpha, conf_type, df)
+    # Rows that start at the same step share the dear part of the work, if they are in one block.
+    order = np.argsort(forecast.first[:, 0])
+    in_order = _from_steps(forecast[order], kind, grid, alpha, conf_type, df)
+    for values in in_order.arrays.values():
+        values[order] = values.copy()
+    return in_order
+
+
+def _from_steps(
+    forecast: Forecast, kind: str, grid: Array, alpha: float | None, conf_type: str, df: float
+) -> Prediction:
+    """`from_forecast`, for the rows in the order given."""
     if kind == "rmst":
         return _restricted_means(forecast.placed("midpoint"), grid, alpha, df)
     if kind == "quantile":

@@ -58,9 +58,8 @@ class PredictedStates(LabelledByRows, StateCurves):
             work = forecast[:]  # a copy, which takes its work arrays with it
             timeline, p = work.timeline, work.probability
         std_err = standard_errors(work.variance(), p) if self._in_closed_form else None
-        occupancy = Occupancy(
-            timeline, p, std_err, np.zeros(len(labels), bool), self._part(0)[0].origin
-        )
+        origin = (forecast[0][0] if isinstance(forecast, tuple) else forecast).origin
+        occupancy = Occupancy(timeline, p, std_err, np.zeros(len(labels), bool), origin)
         super().__init__(labels, states, occupancy, **options)
         if (p < -ROUNDING).any():
             self.notes.append(NOT_PROBABILITIES)

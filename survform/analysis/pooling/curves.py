@@ -329,7 +329,7 @@ def _description(curves: Curves) -> dict[str, Any]:
         "kind": curves._heading,
         "formula": dict(curves._overview()[0]).get("Formula"),
         "groups": curves.groups,
-        "start": curves._origin,
+        "start": np.asarray(curves._origin).tolist(),
         "alpha": curves.alpha,
         "conf_type": curves.conf_type,
     }

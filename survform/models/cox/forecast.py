@@ -168,6 +168,10 @@ class CoxForecast(Forecast):
     def cumhaz(self, positions: Array) -> Array:
         return self._risk * self.hazards.summed("hazard", positions)
 
+    @property
+    def product_limit(self) -> bool:
+        return self.hazards.method == "kalbfleisch-prentice"
+
     def log_survival(self, positions: Array) -> Array:
         return -self._risk * self.hazards.summed("drop", positions)
 

@@ -80,7 +80,11 @@ def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f"survform.{name}")
     if name not in _HOMES:
-        raise AttributeError(f"module 'survform' has no attribute {name!r}")
+        if name.startswith("_"):  # Python and its tools probe for these
+            raise AttributeError(f"module 'survform' has no attribute {name!r}")
+        from survform.advice import unknown_function
+
+        raise unknown_function(name, sorted(__all__))
     value = globals()[name] = getattr(importlib.import_module(f"survform.{_HOMES[name]}"), name)
     return value
 

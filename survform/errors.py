@@ -125,6 +125,15 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def cause_given(cause: Any, name: str, earlier: Any) -> tuple[Any, str]:
+    """The value of `cause=` or of its `earlier` spelling, `name`, and which was used."""
+    if earlier is None:
+        return cause, "cause"
+    if cause is not None:
+        raise OptionError(f"{name}= and cause= mean the same. Give only cause=.")
+    return earlier, name
+
+
 def check_text(name: str, value: Any) -> Any:
     """Return `value` if it is a string or None."""
     if value is not None and not isinstance(value, str):

@@ -12,9 +12,10 @@ import pandas as pd
 from survform.analysis.validation.scores import concordance
 from survform.api.cox import coxph
 from survform.api.parametric import survreg
+from survform.data.arguments import read_times
 from survform.data.columns import Columns
 from survform.data.response import Surv
-from survform.errors import DataError, OptionError, check_choice
+from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.models.accelerated.aft import aftreg
 from survform.models.additive.lin_ying import addreg
 from survform.models.discrete.model import discretereg
@@ -61,6 +62,8 @@ class SurvivalEstimator(BaseEstimator):
         The number of columns of `X`.
     feature_names_in_ : ndarray
         Their names, if `X` had any.
+    unique_times_ : ndarray
+        The distinct times in the response that it was fitted on.
 
     Examples
     --------
@@ -192,6 +195,80 @@ class SurvivalEstimator(BaseEstimator):
         table = self._new_table(X)
         return self.result_.predict(table, "survival", times=times).to_numpy()
 
+    @property
+    def unique_times_(self) -> Array:
+        """The distinct times in the response that it was fitted on, in order."""
+        check_is_fitted(self)
+        ends = np.concatenate(self.result_.model.frame.response.bounds)
+        return np.unique(ends[np.isfinite(ends)])
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> Array:
+        """Each row's survival curve, in the form that scikit-survival's scorers take.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The covariates. A table's columns are matched by name, and an array's by position.
+        return_array : bool
+            Give the curves' values at `unique_times_`, with a row for each row of `X`.
+
+        Returns
+        -------
+        ndarray
+            A function of time for each row, which gives the model's prediction at any times. Its
+            `x` is `unique_times_`, and its `y` the values there.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> model = SurvivalEstimator().fit(lung[["age", "sex"]], lung[["time", "status"]])
+        >>> man, woman = model.predict_survival_function([[75, 1], [50, 2]])
+        >>> woman([180, 365]).round(2).tolist()
+        [0.83, 0.59]
+        """
+        return self._functions(X, "survival", return_array)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> Array:
+        """Each row's cumulative hazard, in the form that scikit-survival uses.
+
+        Parameters
+        ----------
+        X : DataFrame or array_like
+            The covariates. A table's columns are matched by name, and an array's by position.
+        return_array : bool
+            Give the values at `unique_times_`, with a row for each row of `X`.
+
+        Returns
+        -------
+        ndarray
+            A function of time for each row, as from `predict_survival_function`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> model = SurvivalEstimator().fit(lung[["age", "sex"]], lung[["time", "status"]])
+        >>> round(model.predict_cumulative_hazard_function([[50, 2]])[0](365), 2)
+        0.52
+        """
+        return self._functions(X, "cumhaz", return_array)
+
+    def _functions(self, X: Any, kind: str, return_array: bool) -> Array:
+        """The predictions of that `kind`, as a function for each row or as a matrix."""
+        table = self._new_table(X)
+        times = self.unique_times_
+        if kind not in self.result_._prediction_kinds:
+            raise OptionError(
+                f"model={self.model!r} predicts no {kind!r} curve. Use predict() for a risk "
+                "score, or a model such as 'coxph'."
+            )
+        if check_flag("return_array", return_array):
+            return self.result_.predict(table, kind, times=times).to_numpy()
+        self.result_._read_rows(table)  # so that a wrong table is refused now
+        curves = _CurveSet(self.result_, table, kind, times)
+        return np.array([_FunctionOfTime(curves, row) for row in range(len(table))], dtype=object)
+
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance of the risk scores, within the model's strata.
 
@@ -234,6 +311,62 @@ class SurvivalEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+class _CurveSet:
+    """The predicted curves of all the rows of a table.
+
+    A scorer asks every row for the same times, so once two rows have asked for them, all rows are
+    predicted together. Until then each is predicted alone, since each may have different times.
+    """
+
+    def __init__(self, result: Any, table: Columns, kind: str, times: Array) -> None:
+        self.result = result
+        self.table = table
+        self.kind = kind
+        self.times = times
+        self._latest: tuple[Array, Array | None] = (np.empty(0), None)
+
+    def at(self, row: int, times: Array) -> Array:
+        """The curve of one `row`, at `times`."""
+        asked, values = self._latest
+        if not np.array_equal(times, asked):
+            self._latest = (times.copy(), None)
+            return self._predicted(self.table.take(np.array([row]), {}), times)[0]
+        if values is None:
+            values = self._predicted(self.table, times)
+            self._latest = (asked, values)
+        return values[row].copy()
+
+    def _predicted(self, table: Columns, times: Array) -> Array:
+        return self.result.predict(table, self.kind, times=times).to_numpy()
+
+
+class _FunctionOfTime:
+    """One row's curve, with the members of scikit-survival's `StepFunction` that users read."""
+
+    def __init__(self, curves: _CurveSet, row: int) -> None:
+        self._curves = curves
+        self._row = row
+
+    @property
+    def x(self) -> Array:
+        """The distinct times of the fitted rows."""
+        return self._curves.times
+
+    @property
+    def y(self) -> Array:
+        """The curve at `x`."""
+        return self(self.x)
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The span of the follow-up."""
+        return min(0.0, float(self.x[0])), float(self.x[-1])
+
+    def __call__(self, times: Any) -> Any:
+        values = self._curves.at(self._row, read_times(times))
+        return float(values[0]) if np.ndim(times) == 0 else values
 
 
 def _is_matrix(x: Any) -> bool:

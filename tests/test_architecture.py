@@ -19,7 +19,8 @@ from survform.numerics.newton import Derivatives
 from survform.results.likelihood import LikelihoodResults
 from tests.support import close
 
-LAYERS = """errors advice limits progress numerics data storage formula risksets episodes inference
+LAYERS = """errors interchange advice limits progress numerics data storage formula risksets
+episodes inference
 report base curves prediction effects plotting results models distributed datasets api analysis
 sklearn""".split()  # noqa: SIM905
 TOOLS = ("prediction", "effects", "plotting", "analysis")

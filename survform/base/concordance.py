@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from survform.advice import with_advice
 from survform.base.result import Result
@@ -39,6 +40,31 @@ class Concordance(Result):
     def text(self) -> str:
         """The estimate and its standard error, as a summary prints them."""
         return f"{format_number(self.estimate)} (se {format_number(self.std_err, 3)})"
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The C-index and its pairs, as numbers.
+
+        Returns
+        -------
+        DataFrame
+            One row: `estimate std_err concordant discordant tied_risk`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.concordance().to_frame()["estimate"].round(3).tolist()
+        [0.603]
+        """
+        row = {
+            "estimate": self.estimate,
+            "std_err": self.std_err,
+            "concordant": self.concordant,
+            "discordant": self.discordant,
+            "tied_risk": self.tied_risk,
+        }
+        return pd.DataFrame([row], index=["concordance"])
 
     @with_advice
     def summary(self) -> Summary:

@@ -232,6 +232,31 @@ class Fit(Result, Results):
         columns |= {"statistic": self.tvalues, "pvalue": self.pvalues}
         return pd.DataFrame(columns).join(self.conf_int(alpha))
 
+    @with_advice
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The table of coefficients, as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with its `estimate` and `std_err`, Wald's z as `statistic`,
+            its two-sided `pvalue`, and the confidence interval from `lower` to `upper`. It is
+            the table of `summary_frame`, which is statsmodels' name for it.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
+        >>> fit.to_frame()["estimate"].round(3).to_dict()
+        {'age': 0.017, 'sex': -0.513}
+        """
+        return self.summary_frame(alpha)
+
     def _ratio_table(self, name: str, alpha: float, method: str = "wald") -> pd.DataFrame:
         """exp(coefficient) of the covariates: `name`, `lower upper pvalue`."""
         table = self.conf_int(alpha, method)

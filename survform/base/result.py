@@ -17,12 +17,13 @@ from survform.data.arguments import read_times
 from survform.errors import OptionError, check_flag
 from survform.inference.tails import chi2_pvalue
 from survform.numerics import Array
+from survform.report.convertible import Displayed
 from survform.report.summary import Summary
 from survform.report.table import Table, format_number, format_pvalue
 
 
-class Result:
-    """Something that prints its summary and can be saved."""
+class Result(Displayed):
+    """Something that prints its summary, gives its numbers by `to_frame`, and can be saved."""
 
     if not TYPE_CHECKING:  # it only ever raises, so a type checker must not count on it
 
@@ -53,12 +54,6 @@ class Result:
         p-value     0.00111
         """
         raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     @with_advice
     def save(self, path: str | os.PathLike[str], *, rows: bool = True, times: Any = None) -> None:
@@ -183,6 +178,31 @@ class TestResult(Result):
         self.table = table
         self.facts = list(facts)
         self.notes = list(notes)
+
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The test's numbers.
+
+        Returns
+        -------
+        DataFrame
+            Its table by group or by term, if it prints one. Otherwise one row, with the
+            `statistic`, its `df` and the `pvalue`, and `df_denom` for an F test.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> fit.lr_test().to_frame().round(4)
+                               statistic  df  pvalue
+        Likelihood-ratio test    10.6336   1  0.0011
+        """
+        if self.table is not None:
+            return self.table.copy()
+        row = {"statistic": self.statistic, "df": np.nan if self.df is None else self.df}
+        if self.df_denom is not None:
+            row["df_denom"] = self.df_denom
+        return pd.DataFrame([row | {"pvalue": self.pvalue}], index=[self.name])
 
     @with_advice
     def summary(self) -> Summary:

@@ -26,7 +26,7 @@ class PlotOptions:
     tail: str | None
     bandwidth: Any
     kernel: str | None
-    states: Any
+    cause: Any
     stacked: bool
 
     def refuse(self, what: str, *names: str) -> None:

@@ -13,6 +13,7 @@ from survform.base.traits import CurveTraits
 from survform.base.weight_plot import WithWeightPlot
 from survform.curves import comparison
 from survform.curves.plot_options import PlotOptions
+from survform.data.values import level_label
 from survform.errors import OptionError, listing
 from survform.numerics import Array
 from survform.report.plots.time_plot import Drawing
@@ -36,7 +37,7 @@ class CurveResult(WithWeightPlot):
     def _choose(self, given: Any, option: str) -> list[str]:
         """The states or causes that an option names."""
         known = self._state_names
-        asked = [str(name) for name in np.atleast_1d(np.asarray(given, dtype=object))]
+        asked = [level_label(name) for name in np.atleast_1d(np.asarray(given, dtype=object))]
         strangers = [name for name in asked if name not in known]
         if strangers or not asked:
             named = listing(strangers) or "nothing"
@@ -222,6 +223,7 @@ class CurveResult(WithWeightPlot):
         breaks: Any = None,
         table: Any = None,
         by: str | None = None,
+        cause: Any = None,
         states: Any = None,
         stacked: bool = False,
         tail: str | None = None,
@@ -272,8 +274,10 @@ class CurveResult(WithWeightPlot):
             "n_risk_weighted" gives the sums of the weights at risk.
         by : str, optional
             A grouping variable, or "state" or "cause", to give a panel to each of its levels.
-        states : str or list of str, optional
-            The states or causes to draw; by default all but the starting state "(s0)".
+        cause : str, int or list, optional
+            The causes or states to draw; by default all but the starting state "(s0)".
+        states : optional
+            Another spelling of `cause`.
         stacked : bool
             Pile the states or causes up, in a panel for each group.
         tail : str, optional
@@ -314,6 +318,7 @@ class CurveResult(WithWeightPlot):
             breaks=breaks,
             table=table,
             by=by,
+            cause=cause,
             states=states,
             stacked=stacked,
             tail=tail,

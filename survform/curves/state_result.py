@@ -14,7 +14,7 @@ from survform.curves.labels import state_names
 from survform.curves.plot_options import PlotOptions
 from survform.curves.result import CurveResult
 from survform.data.arguments import read_range, read_times
-from survform.errors import OptionError, check_choice
+from survform.errors import OptionError, cause_given, check_choice
 from survform.formula.frame import ModelFrame
 from survform.inference.bands import BAND_METHODS, FEWEST_KNOTS, simulated_multiplier
 from survform.inference.intervals import probability_limits
@@ -133,11 +133,10 @@ class StateResult(CurveResult):
 
     def _only(self, table: pd.DataFrame, state: Any, cause: Any) -> pd.DataFrame:
         """The rows of `at` for some states or causes. Either word serves for both."""
-        if state is not None and cause is not None:
-            raise OptionError("state= and cause= mean the same. Give only one of them.")
-        if state is None and cause is None:
+        given, option = cause_given(cause, "state", state)
+        if given is None:
             return table
-        chosen = self._choose(*((cause, "cause") if state is None else (state, "state")))
+        chosen = self._choose(given, option)
         return table[table[self._traits.split_by].isin(chosen)].reset_index(drop=True)
 
     # Bands
@@ -220,7 +219,7 @@ class StateResult(CurveResult):
 
     def _plotted_states(self, asked: PlotOptions) -> Names:
         chosen = [name for name in self._state_names if name != "(s0)"]
-        chosen = chosen if asked.states is None else self._choose(asked.states, "states")
+        chosen = chosen if asked.cause is None else self._choose(asked.cause, "cause")
         return state_names(chosen, self._traits.split_by)
 
     def _gray_pvalues(self) -> pd.Series | None:

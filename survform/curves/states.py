@@ -275,15 +275,17 @@ class StateCurves(StateTables):
         return list(self._names)
 
     @with_advice
-    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
         Parameters
         ----------
         times : float or list of float
             In any order.
-        state, cause : str or list of str, optional
-            The states to give; by default all. The two words mean the same.
+        cause : str, int or list, optional
+            The causes or states to give, as the data has them; by default all.
+        state : optional
+            Another spelling of `cause`.
 
         Returns
         -------
@@ -297,7 +299,7 @@ class StateCurves(StateTables):
         >>> import survform as sf
         >>> mgus2 = sf.datasets.load("mgus2")
         >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ sex", mgus2)
-        >>> curves.at(120, state=1)["probability"].round(3).tolist()
+        >>> curves.at(120, cause=1)["probability"].round(3).tolist()
         [0.074, 0.055]
         """
         return self._only(self._at(times), state, cause)

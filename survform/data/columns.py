@@ -15,6 +15,7 @@ import pandas as pd
 from survform.data import edits
 from survform.data.values import Value, read_column
 from survform.errors import DataError, FormulaError, listing, suggestion, warn
+from survform.interchange import is_arrow_table, library_of, read_once
 from survform.numerics import Array
 
 _UNNAMED = re.compile(r"Unnamed: \d+")  # what pandas calls a column without a header
@@ -47,13 +48,14 @@ class Columns:
         if isinstance(data, Columns):
             vars(self).update(vars(data) | {"used": {}, "recording": True})
             return
-        library = type(data).__module__.partition(".")[0]
+        data = read_once(data)
+        library = library_of(data)
         self.labelled = isinstance(data, pd.DataFrame)
         if self.labelled:
             self.table = data.copy(deep=False)
             self.index = data.index
             self.keys = data.columns.to_numpy(object).tolist()
-        elif library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
+        elif is_arrow_table(data):
             self.keys = list(data.column_names if library == "pyarrow" else data.columns)
             self.table = data
             self.index = pd.RangeIndex(data.shape[0])
@@ -69,8 +71,8 @@ class Columns:
         else:
             raise DataError(
                 f"The data is a {type(data).__name__}, which cannot be used here. Give a pandas "
-                "or polars DataFrame (collected, if it is lazy), an Arrow table or a dict of "
-                "columns."
+                "or polars DataFrame (collected, if it is lazy), an Arrow table, a dict of "
+                "columns, or a table that has to_pandas() or __arrow_c_stream__."
             )
         self.names = [str(key) for key in self.keys]
         self._guard_against_edits(library)

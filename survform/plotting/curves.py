@@ -24,7 +24,15 @@ from survform.curves.labels import arrange
 from survform.curves.plot_options import PlotOptions
 from survform.curves.survival import Curves
 from survform.data.arguments import read_times
-from survform.errors import OptionError, check_choice, check_flag, check_text, check_texts, listing
+from survform.errors import (
+    OptionError,
+    cause_given,
+    check_choice,
+    check_flag,
+    check_text,
+    check_texts,
+    listing,
+)
 from survform.numerics import Array
 from survform.report.plots import style
 from survform.report.plots.at_risk import TABLES
@@ -75,6 +83,7 @@ def plot(
     breaks: Any = None,
     table: Any = None,
     by: str | None = None,
+    cause: Any = None,
     states: Any = None,
     stacked: bool = False,
     tail: str | None = None,
@@ -96,7 +105,7 @@ def plot(
         tail=tail,
         bandwidth=bandwidth,
         kernel=kernel,
-        states=states,
+        cause=cause_given(cause, "states", states)[0],
         stacked=check_flag("stacked", stacked),
     )
     if len(curves.groups) > _MOST_PANELS * style.MOST_CURVES:
@@ -236,7 +245,7 @@ def survival_drawing(curves: Curves, asked: PlotOptions) -> Drawing:
     """The lines of survival curves, with any bands, boxes, tails and medians that were asked
     for.
     """
-    asked.refuse("A plot of survival curves", "states", "stacked")
+    asked.refuse("A plot of survival curves", "cause", "stacked")
     fun = check_choice("fun", asked.fun or "survival", [*_SCALES, "hazard"])
     if fun == "hazard":
         return _hazard_drawing(curves, asked)

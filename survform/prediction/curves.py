@@ -280,15 +280,17 @@ class IncidenceCurves(LabelledByRows, StateResult):
         return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
 
     @with_advice
-    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
         Parameters
         ----------
         times : float or list of float
             In any order.
-        state, cause : str or list of str, optional
-            The causes to give; by default all. The two words mean the same.
+        cause : str, int or list, optional
+            The causes or states to give, as the data has them; by default all.
+        state : optional
+            Another spelling of `cause`.
 
         Returns
         -------

@@ -1,4 +1,4 @@
-"""The formats of a table that is handed out alone, and not within a summary."""
+"""How a result shows in a notebook or a document, and the formats of a table handed out alone."""
 
 from __future__ import annotations
 
@@ -6,10 +6,26 @@ from collections.abc import Callable
 from typing import Any
 
 
-class Convertible:
-    """Something that converts to other formats as its `summary()` does."""
+class Displayed:
+    """Something that shows as its `summary()`: in a terminal, a notebook or a Quarto document."""
 
     summary: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary().as_latex()
+
+    def _repr_markdown_(self) -> str:
+        return self.summary().as_markdown()
+
+
+class Convertible(Displayed):
+    """Something that converts to other formats as its `summary()` does."""
 
     def as_text(self) -> str:
         """The table as it prints.

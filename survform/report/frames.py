@@ -69,11 +69,9 @@ class TestTable(Convertible, pd.DataFrame):
         cells = replace(cells, header=header, rows=rows, labels=labels.shape[1])
         return Summary(title, [Table.of_facts(facts), cells], notes)
 
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+    def to_frame(self) -> pd.DataFrame:
+        """The numbers, as a plain DataFrame."""
+        return pd.DataFrame(self, copy=True)
 
 
 def _degrees(df: Any) -> str:

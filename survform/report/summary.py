@@ -115,8 +115,11 @@ class Summary(summary.Summary):
     def _repr_html_(self) -> str:
         return self.as_html()
 
-    def _repr_latex_(self) -> None:
-        return None  # notebooks cannot draw a tabular
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+    def _repr_markdown_(self) -> str:
+        return self.as_markdown()
 
     def as_text(self) -> str:
         """The report as it prints.

@@ -68,7 +68,7 @@ class Contrasts(Result):
         return pd.DataFrame(bounds, index=self.labels)
 
     @with_advice
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The combinations and their tests, as numbers.
 
         Parameters
@@ -86,7 +86,7 @@ class Contrasts(Result):
         --------
         >>> import survform as sf
         >>> fit = sf.coxph("Surv(time, status) ~ age + sex", sf.datasets.load("lung"))
-        >>> fit.t_test("10 * age = 0").summary_frame().iloc[0].round(2).tolist()
+        >>> fit.t_test("10 * age = 0").to_frame().iloc[0].round(2).tolist()
         [0.17, 0.09, 1.85, 0.06, -0.01, 0.35]
         """
         table = {
@@ -98,8 +98,10 @@ class Contrasts(Result):
         bounds = {name: column.to_numpy() for name, column in self.conf_int(alpha).items()}
         return pd.DataFrame(table | bounds, index=self.labels)
 
+    summary_frame = to_frame  # statsmodels' name
+
     @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
         names = {"statistic": "z" if self.df is None else "t", "pvalue": "p"}
-        table = self.summary_frame(alpha).rename(columns=names)
+        table = self.to_frame(alpha).rename(columns=names)
         return Summary("Linear contrasts", [Table.of_frame(table)])

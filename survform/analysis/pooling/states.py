@@ -96,15 +96,17 @@ class PooledStates(Pooled, StateResult):
         return self.curves[0]._plot_origin
 
     @with_advice
-    def at(self, times: Any, *, state: Any = None, cause: Any = None) -> pd.DataFrame:
+    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
         """The curves at chosen times.
 
         Parameters
         ----------
         times : float or array_like
             The times at which to give the estimates, in the unit of the response.
-        state, cause : str or list of str, optional
-            The states to give; by default all.
+        cause : str, int or list, optional
+            The causes or states to give, as the data has them; by default all.
+        state : optional
+            Another spelling of `cause`.
 
         Returns
         -------
@@ -122,7 +124,7 @@ class PooledStates(Pooled, StateResult):
         >>> pooled.at(120, cause=2)["incidence"].round(1).tolist()
         [0.5, 0.7]
         """
-        tables = [each.at(times, state=state, cause=cause) for each in self.curves]
+        tables = [each.at(times, cause=cause, state=state) for each in self.curves]
         name = "incidence" if "incidence" in tables[0] else "probability"
         pooled = pooled_table(tables, self.alpha, name, "probability", self._interval_df)
         if isinstance(self.curves[0], StateTables):  # their limits follow from the error alone

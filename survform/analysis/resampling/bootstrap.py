@@ -69,7 +69,7 @@ def bootstrap(
     Returns
     -------
     Bootstrap
-        With `replicates`, `n_failed` and `summary_frame`.
+        With `replicates`, `n_failed` and `to_frame`.
 
     References
     ----------
@@ -81,7 +81,7 @@ def bootstrap(
     >>> import survform as sf
     >>> fit = sf.coxph("Surv(time, status) ~ rx", sf.datasets.load("rats"), cluster="litter")
     >>> boot = sf.bootstrap(fit, lambda f: f.hazard_ratios()["hazard_ratio"], 200, seed=1)
-    >>> list(boot.summary_frame().columns)
+    >>> list(boot.to_frame().columns)
     ['estimate', 'std_err', 'lower', 'upper']
     """
     if not isinstance(fit, RegressionResults):
@@ -218,7 +218,7 @@ class Bootstrap(Result):
         return ratio((influence**3).sum(axis=0), 6 * (influence**2).sum(axis=0) ** 1.5)
 
     def _bca_quantiles(self, z: Array) -> Array:
-        """The normal quantiles `z`, corrected for bias and skewness as `summary_frame` says."""
+        """The normal quantiles `z`, corrected for bias and skewness as `to_frame` says."""
         values = self.replicates.to_numpy()
         # A replicate equal to the estimate counts half. The share stays half a replicate inside
         # 0 and 1, where its normal quantile is finite.
@@ -233,7 +233,7 @@ class Bootstrap(Result):
         return self
 
     @with_advice
-    def summary_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+    def to_frame(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
         """The statistic, with its bootstrap standard error and confidence interval.
 
         Parameters
@@ -268,7 +268,7 @@ class Bootstrap(Result):
         --------
         >>> import survform as sf
         >>> fit = sf.coxph("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-        >>> sf.bootstrap(fit, n_boot=40, seed=1).summary_frame().round(1)
+        >>> sf.bootstrap(fit, n_boot=40, seed=1).to_frame().round(1)
              estimate  std_err  lower  upper
         sex      -0.5      0.1   -0.8   -0.3
         """
@@ -289,16 +289,18 @@ class Bootstrap(Result):
             columns = {"estimate": self.estimate, "std_err": values.std(axis=0, ddof=1)}
         return pd.DataFrame(columns | {"lower": ends[:, 0], "upper": ends[:, 1]})
 
+    summary_frame = to_frame  # statsmodels' name
+
     @with_advice
     def summary(self, alpha: float = 0.05, method: str = "percentile") -> Summary:
-        """A report of the resampling, and the table of `summary_frame`.
+        """A report of the resampling, and the table of `to_frame`.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
         method : {"percentile", "bca"}
-            How the confidence intervals are computed, as in `summary_frame`.
+            How the confidence intervals are computed, as in `to_frame`.
 
         Returns
         -------
@@ -313,7 +315,7 @@ class Bootstrap(Result):
         True
         """
         level = confidence(alpha)
-        table = self.summary_frame(alpha, method)
+        table = self.to_frame(alpha, method)
         table.columns = ["estimate", "std err", f"lower {level}", f"upper {level}"]
         facts = [
             ("Refits", f"{len(self.replicates):,} ({self.n_failed:,} failed)"),

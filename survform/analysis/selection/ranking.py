@@ -68,6 +68,25 @@ class DistributionRanking(Result):
         return table.assign(delta=delta, weight=support / support.sum(), converged=converged)
 
     @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The distributions in order of rank, with their likelihoods and criteria.
+
+        Returns
+        -------
+        DataFrame
+            A row for each distribution, as in `table`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung, dists = sf.datasets.load("lung"), ["exponential", "weibull"]
+        >>> ranking = sf.rank_distributions("Surv(time, status) ~ sex", lung, dists=dists)
+        >>> list(ranking.to_frame().index)
+        ['weibull', 'exponential']
+        """
+        return self.table.copy()
+
+    @with_advice
     def summary(self) -> Summary:
         """The ranking as it is printed.
 

@@ -62,13 +62,20 @@ class PublicationTable(Convertible, Result):
         self._forest = forest
 
     @with_advice
-    def to_frame(self) -> pd.DataFrame:
-        """The unrounded numbers.
+    def to_frame(self, formatted: bool = False) -> pd.DataFrame:
+        """The unrounded numbers, or the cells as they print.
+
+        Parameters
+        ----------
+        formatted : bool
+            Give the printed cells as text, for a package that styles tables, such as great_tables.
 
         Returns
         -------
         DataFrame
-            With the columns that `regression_table` or `survival_table` lists.
+            The numbers have the columns that `regression_table` or `survival_table` lists. The
+            cells have the printed headings, with the model's name before any that repeats. The
+            footnotes are in `notes`.
 
         Examples
         --------
@@ -77,7 +84,21 @@ class PublicationTable(Convertible, Result):
         >>> sf.regression_table(fit).to_frame()["estimate"].round(3).tolist()
         [0.588]
         """
-        return self._numbers.copy()
+        if not check_flag("formatted", formatted):
+            return self._numbers.copy()
+        return pd.DataFrame(self._cells, columns=self._distinct_headings())
+
+    def _distinct_headings(self) -> list[str]:
+        """The headings, none of them blank or repeated, since other packages select by name."""
+        headings = pd.Series([self._header[0] or "Statistic", *self._header[1:]])
+        if "model" in self._numbers:
+            # A heading that repeats, such as "p", does so once for each model in turn.
+            models = self._numbers["model"].unique()
+            for heading in headings[headings.duplicated()].unique():
+                repeats = headings == heading
+                names = models if len(models) == repeats.sum() else range(1, repeats.sum() + 1)
+                headings[repeats] = [f"{name} {heading}" for name in names]
+        return headings.tolist()
 
     @with_advice
     def summary(self) -> Summary:

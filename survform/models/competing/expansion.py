@@ -13,7 +13,7 @@ from survform import limits
 from survform.advice import with_advice
 from survform.data.status import find_state
 from survform.episodes.check import subject_ends
-from survform.errors import DataError, OptionError, check_flag, check_text, listing
+from survform.errors import DataError, OptionError, cause_given, check_flag, check_text, listing
 from survform.formula.evaluate import special_name
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.parser import names_in
@@ -31,6 +31,7 @@ def finegray(
     formula: str,
     data: Any,
     *,
+    cause: Any = None,
     etype: Any = None,
     prefix: str = "fg",
     count: str | None = None,
@@ -54,8 +55,10 @@ def finegray(
     data : DataFrame or dict
         The columns that the formula names: a pandas, polars or Arrow table. It is never
         changed.
-    etype : str or int, optional
-        The cause of interest; by default the first.
+    cause : str or int, optional
+        The cause of interest, as the data has it; by default the first.
+    etype : optional
+        R's spelling of `cause`.
     prefix : str
         The start of the new columns' names.
     count : str, optional
@@ -126,10 +129,11 @@ def finegray(
     accepts = replace(_ACCEPTS, merge_ties=check_flag("timefix", timefix))
     frame = model_frame(request, accepts)
     causes = list(frame.response.states or ())
-    code = 0 if etype is None else find_state(etype, causes, "etype")
+    cause, option = cause_given(cause, "etype", etype)
+    code = 0 if cause is None else find_state(cause, causes, option)
     wanted = frame.response.status == code + 1
     if not wanted.any():
-        raise DataError(f"No row used has cause {causes[code]!r}. Choose another etype=.")
+        raise DataError(f"No row used has cause {causes[code]!r}. Choose another cause=.")
     row, start, stop, weight, number = _expand(frame, wanted)
     added = {"start": start, "stop": stop, "status": wanted[row].astype(int), "wt": weight}
     columns = [(prefix + name, values) for name, values in added.items()]

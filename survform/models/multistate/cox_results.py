@@ -19,7 +19,7 @@ from survform.base.result import TestResult
 from survform.base.traits import ModelTraits
 from survform.data.arguments import read_time, read_type
 from survform.data.values import level_label
-from survform.errors import DataError, OptionError, check_text, listing, warn
+from survform.errors import DataError, OptionError, cause_given, check_text, listing, warn
 from survform.formula.headcount import count_text
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.delta import Prediction
@@ -45,7 +45,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
 
     Tests take hypotheses across transitions, and a term is tested in all of them at once. The
     attributes are those of any Cox fit, with `states` and `transitions`. `predict` has the kinds
-    "lp" and "risk", with a column for each transition, and "probability", of one `state`.
+    "lp" and "risk", with a column for each transition, and "probability", of one `cause` or state.
     """
 
     model: MultiStateCox
@@ -53,7 +53,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
     _heading = "Multi-state Cox model"
     _prediction_kinds = {"lp": None, "risk": None, "probability": "times"}
     _prediction_options = dict.fromkeys(
-        ("state", "istate", "p0", "variance", "stype"), "probability"
+        ("cause", "state", "istate", "p0", "variance", "stype"), "probability"
     )
     _paths: type[CovariatePaths] = CovariatePaths
 
@@ -386,7 +386,9 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
                 linear, columns=pd.Index(self.model._transition_labels, name="transition")
             )
             return linear if kind == "lp" else linear.exp()
-        state = self._state_number(options.pop("state", None), "state")
+        state = self._state_number(
+            *cause_given(options.pop("cause", None), "state", options.pop("state", None))
+        )
         profiles, start = Profiles.of(rows), options.pop("start_time", None)
         if start is None:
             forecast = self._forecast(profiles, alpha is not None, **options)

@@ -158,7 +158,7 @@ class ExpectedSurvival(Result):
         return {"": ("",)}
 
     def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
-        unused = "band", "censor", "median", "tail", "bandwidth", "kernel", "states", "stacked"
+        unused = "band", "censor", "median", "tail", "bandwidth", "kernel", "cause", "stacked"
         asked.refuse("A plot of expected survival", *unused)
         if asked.insists:
             raise OptionError("A rate table is a census, so there are no intervals. Remove ci=.")

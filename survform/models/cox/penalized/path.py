@@ -90,6 +90,25 @@ class RegularizationPath(Result):
         self.alpha_1se = float(table["alpha"][near].max())
 
     @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The size and the cross-validated deviance of each fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each alpha, largest first: `alpha n_nonzero loglik cv_deviance std_err`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> model = sf.CoxPH.from_formula("Surv(time, status) ~ age + sex", lung)
+        >>> len(model.regularization_path(4, folds=3).to_frame())
+        4
+        """
+        return self.table.copy()
+
+    @with_advice
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the cross-validated deviance and the coefficients against alpha.
 

@@ -410,6 +410,16 @@ class Fit(Result, Results):
         self._require_rows()
         raise OptionError(f"A {self.model.verb} fit predicts no curve over time. Use predict().")
 
+    def _from_all_causes(self, fitted_rows: bool) -> Self:
+        """A copy that only predicts, and adds the population's hazard to the excess.
+
+        It can predict for the fit's rows if `fitted_rows`, and otherwise only for new ones.
+        """
+        raise OptionError(
+            "all_cause=True adds the population's hazard to a model of the excess hazard, which "
+            "this is not. Remove it, or fit survreg with ratetable= and rmap=."
+        )
+
     @property
     def _curve_sampling(self) -> Sampling:
         """What turns the rows' influence on a forecast into its variance."""

@@ -26,10 +26,10 @@ def row_values(fit: Regression, given: Any) -> Value:
     if isinstance(given, str):
         scope = Scope(Columns(request.columns), request.context)
         node = name_node(given) if given in request.columns else parse(given)
-        if special_name(node) == "strata":  # a factor, in an interaction
-            strata = scope.column(node)
-            assert isinstance(strata, Special)
-            return strata.value[fit.model.frame.positions]
+        if special_name(node) in ("strata", "tvc"):  # these may mark a factor of the design
+            marked = scope.column(node)
+            assert isinstance(marked, Special)
+            return marked.value[fit.model.frame.positions]
         return row_value(scope, given)[fit.model.frame.positions]
     if isinstance(given, Sized) and len(given) == fit.nobs != len(request.columns):
         labels = fit.model.frame.index

@@ -70,7 +70,8 @@ def readable_effects(
                 "Coefficients that are shown must be read together; see contrast()."
             )
             for term in joint:
-                if any(len(variables[name].suffixes) > 1 for name in term.variables):
+                is_basis = any(len(variables[name].suffixes) > 1 for name in term.variables)
+                if is_basis or (term.special == "tvc" and fit.model._hazard_ratio_columns):
                     blocks[term.label] = [_test_alone(fit, term, blocks[term.label][0], naming)]
             continue
         # The contrasts of the whole set take the place of its first term.

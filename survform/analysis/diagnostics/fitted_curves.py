@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,32 +27,82 @@ _MOST_GROUPS = 8
 """With two lines for each, more groups cannot be told apart."""
 
 
+@dataclass(frozen=True)
+class ObservedGroups:
+    """A fit's rows in groups. `codes` gives each row's place among the `names`."""
+
+    fit: Regression
+    codes: Array
+    names: list[str]
+
+    @classmethod
+    def of(cls, fit: Regression, by: Any) -> ObservedGroups:
+        """The groups of a column, an expression or an array; for None, just one."""
+        if by is None:
+            return cls(fit, np.zeros(fit.nobs, np.intp), ["All rows"])
+        groups = Factor.of(row_values(fit, by), "by").used()
+        if is_missing(groups).any() or len(groups.levels) > _MOST_GROUPS:
+            raise OptionError(
+                f"by= must put every row in one of at most {_MOST_GROUPS} groups. Use cut()."
+            )
+        names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
+        return cls(fit, groups.codes, names)
+
+    def times(self, horizon: float | None = None) -> Array:
+        """An even grid from the start of follow-up to the `horizon`, by default its end."""
+        response = self.fit.model.frame.response
+        ends = np.concatenate(response.bounds)
+        ends = ends[np.isfinite(ends)]
+        start = 0.0 if response.entry is None else response.entry.min()
+        n_times = int(np.clip(_MOST_CELLS / len(response), *_TIMES_RANGE))
+        last = ends.max() if horizon is None else horizon
+        return np.linspace(min(start, ends.min()), last, n_times)
+
+    def estimate(self) -> Any:
+        """The groups' nonparametric curves, of the kind that suits the response."""
+        frame = self.fit.model.frame
+        data = {"group": pd.Categorical.from_codes(self.codes, pd.Index(self.names))}
+        arguments: dict[str, Any] = {"context": {"y": frame.response}, "weights": frame.weights}
+        if "cif" in self.fit._prediction_kinds:
+            return cuminc("y ~ group", data, **arguments)
+        if self.fit.model.options.get("length_biased"):
+            arguments["length_biased"] = True
+        return survfit("y ~ group", data, **arguments)
+
+    def survival(self) -> pd.DataFrame:
+        """`group time estimate`: the observed chance of not having had the event."""
+        if "cif" in self.fit._prediction_kinds:
+            table = self.estimate().to_frame()
+            table = table[table["cause"] == self.fit._traits.cause]
+            survival = 1 - table["incidence"]
+        else:
+            table = self.estimate()._plotted(False)
+            survival = table["survival"]
+        group = table["group"].str.removeprefix("group=")
+        return table[["time"]].assign(group=group, estimate=survival)
+
+    def mean_curves(self, fit: Regression, times: Array) -> Array:
+        """(groups, times): the survival that a `fit` to these rows expects of each group."""
+        return self.means_of(_fitted_survival(fit, times), times)
+
+    def means_of(self, fitted: Array, times: Array) -> Array:
+        """The same, from the (rows, times) `fitted` survival."""
+        frame = self.fit.model.frame
+        members = (self.codes == k for k in range(len(self.names)))
+        return np.array(
+            [_mean_curve(fitted[i], frame.response[i], frame.weights[i], times) for i in members]
+        )
+
+
 def plot_fit(fit: Regression, by: Any = None, *, ax: Any = None) -> Any:
     """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate."""
-    frame = fit.model.frame
-    response = frame.response
-    ends = np.concatenate(frame.response.bounds)
-    start = 0.0 if response.entry is None else response.entry.min()
-    ends = ends[np.isfinite(ends)]
-    n_times = int(np.clip(_MOST_CELLS / len(frame), *_TIMES_RANGE))
-    times = np.linspace(min(start, ends.min()), ends.max(), n_times)
+    groups = ObservedGroups.of(fit, by)
+    times = groups.times()
     fitted = _fitted_survival(fit, times)
-    groups = _thirds(fitted) if by is None else Factor.of(row_values(fit, by), "by").used()
-    if is_missing(groups).any() or len(groups.levels) > _MOST_GROUPS:
-        raise OptionError(
-            f"by= must put every row in one of at most {_MOST_GROUPS} groups. Use cut()."
-        )
-    names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
-    observed = _observed_survival(
-        fit,
-        {"group": pd.Categorical.from_codes(groups.codes, names)},
-        context={"y": response},
-        weights=frame.weights,
-    )
-    observed = observed[["time"]].assign(
-        group=observed["group"].str.removeprefix("group="),
-        estimate=observed["survival"],
-    )
+    if by is None:
+        thirds = _thirds(fitted)
+        groups = ObservedGroups(fit, thirds.codes, thirds.labels)
+    observed = groups.survival()
     ax = style.axes(ax)
     incidence = "cif" in fit._prediction_kinds
 
@@ -60,9 +111,7 @@ def plot_fit(fit: Regression, by: Any = None, *, ax: Any = None) -> Any:
 
     table = with_origin(observed, times[0], 1.0)
     colours = curves.draw_curves(ax, table.assign(estimate=drawn(table["estimate"])))
-    for k, name in enumerate(names):
-        rows = groups.codes == k
-        mean = _mean_curve(fitted[rows], response[rows], frame.weights[rows], times)
+    for name, mean in zip(groups.names, groups.means_of(fitted, times), strict=True):
         ax.plot(times, drawn(mean), color=colours.get(name), linestyle="--", linewidth=1.3)
     keys = [ax.plot([], [], color="0.3", linestyle=dash)[0] for dash in ("-", "--")]
     style.legend(ax, keys, ["Observed", "Fitted"])
@@ -75,20 +124,10 @@ def _fitted_survival(fit: Regression, times: Array) -> Array:
     """(rows, times): the fitted rows' chance of not having had the event."""
     if "probability" in fit._prediction_kinds:
         raise OptionError("Plot one transition at a time, as in transition(a, b).plot_fit().")
+    if fit._traits.excess_hazard:  # the observed deaths are from all causes
+        fit = fit._from_all_causes(True)
     forecast = fit._forecast(fit._profiles_of(fit.model.frame), False).placed("midpoint")
     return from_forecast(forecast, "survival", times, None, "log").estimate
-
-
-def _observed_survival(fit: Regression, data: dict[str, Any], **arguments: Any) -> pd.DataFrame:
-    """`group time survival`, by the nonparametric estimate that suits the response."""
-    if "cif" in fit._prediction_kinds:
-        table = cuminc("y ~ group", data, **arguments).to_frame()
-        return table[table["cause"] == fit._traits.cause].assign(
-            survival=lambda t: 1 - t["incidence"]
-        )
-    if fit.model.options.get("length_biased"):
-        arguments["length_biased"] = True
-    return survfit("y ~ group", data, **arguments)._plotted(False)
 
 
 def _thirds(survival: Array) -> Factor:
@@ -108,13 +147,15 @@ def _mean_curve(survival: Array, response: Surv, weights: Array, times: Array) -
     """The curve that a group's Kaplan-Meier estimate should follow, from its rows' fitted ones.
 
     That is their mean. With late entry, Kaplan-Meier sees only the rows at risk, so the curve
-    accumulates the mean fitted hazard of those rows over each step of `times`.
+    accumulates the mean fitted hazard of those rows over each step of `times`. Past the end of
+    follow-up, it takes that of all the rows.
     """
     if response.entry is None:
         return weights @ survival / weights.sum()
     middle = (times[1:] + times[:-1]) / 2
     at_risk = (response.entry[:, None] < middle) & (middle <= response.time[:, None])
+    at_risk |= middle > response.time.max()
     with np.errstate(divide="ignore", invalid="ignore"):
         hazard = np.where(at_risk, -np.diff(np.log(survival), axis=1), 0.0)
         mean = weights @ hazard / np.maximum(weights @ at_risk, 1e-300)  # 0 if none is at risk
-    return np.where(times <= response.time.max(), np.exp(-np.cumsum(np.append(0, mean))), np.nan)
+    return np.exp(-np.cumsum(np.append(0, mean)))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
+from survform.analysis.diagnostics.extrapolation import plot_candidates
 from survform.api.parametric import survreg
 from survform.base.result import Result
 from survform.errors import (
@@ -19,13 +20,15 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.models.parametric.catalogue import OPTIONS
+from survform.models.parametric.catalogue import OPTIONS, SYNONYMS
 from survform.models.parametric.distribution import Distribution
 from survform.models.parametric.results import SurvRegResults
 from survform.report.summary import Summary
 from survform.report.table import Table
 
 _USUAL = ("exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz")
+_COMPARABLE_KINDS = ("survival", "hazard", "cumhaz", "density", "rmst", "quantile", "mean", "cured")
+"""The kinds of prediction that mean the same under every distribution."""
 _PER_DISTRIBUTION = ("dist", "scale", "breaks", "df", "knots", "link")
 
 
@@ -87,6 +90,99 @@ class DistributionRanking(Result):
         return self.table.copy()
 
     @with_advice
+    def predict(
+        self,
+        newdata: Any = None,
+        kind: str = "survival",
+        times: Any = None,
+        probs: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The predictions of all the fits, side by side.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The covariates to predict for, in the columns that the formula names. By default they
+            are those of the fitted rows.
+        kind : str
+            What to predict: "survival", "hazard", "cumhaz", "density", "rmst", "quantile", "mean"
+            or "cured".
+        times : float or array_like, optional
+            The times, for a kind that changes with time, such as "survival".
+        probs : float or array_like, optional
+            For "quantile", the shares that have had the event; by default 0.5, the median.
+        **options
+            `start_time` or `all_cause`, as in a fit's `predict`.
+
+        Returns
+        -------
+        DataFrame
+            A column for each distribution, the best first, indexed like the rows. With `times` or
+            `probs`, a row is repeated for each `time` or `prob`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> dists = ["weibull", "lognormal"]
+        >>> ranking = sf.rank_distributions("Surv(time, status) ~ sex", lung, dists=dists)
+        >>> ranking.predict({"sex": [2]}, "survival", times=[365, 1500]).round(3)
+             time  weibull  lognormal
+        0   365.0    0.546      0.544
+        0  1500.0    0.020      0.113
+        """
+        check_choice("kind", kind, _COMPARABLE_KINDS)
+        predictions = {
+            name: fit.predict(newdata, kind, times, probs, **options)
+            for name, fit in self.fits.items()
+        }
+        columns = {name: values.to_numpy().ravel() for name, values in predictions.items()}
+        first = next(iter(predictions.values()))
+        if isinstance(first, pd.Series):
+            return pd.DataFrame(columns, first.index)
+        grid = first.columns
+        table = pd.DataFrame(columns, first.index.repeat(len(grid)))
+        table.insert(0, grid.name, np.tile(grid, len(first)), allow_duplicates=True)
+        return table
+
+    @with_advice
+    def plot(
+        self, fun: str = "survival", xlim: Any = None, *, by: Any = None, ax: Any = None
+    ) -> Any:
+        """Draw all the fits over the data's own estimate, in each group.
+
+        A fitted curve is the mean of its group's rows, and has the colour of their observed curve.
+        A model of the excess hazard is drawn for all causes, as the deaths were observed.
+
+        Parameters
+        ----------
+        fun : {"survival", "hazard"}
+            Survival over the Kaplan-Meier curve, or the hazard over its kernel estimate, which
+            ends when fewer than 10 rows are followed.
+        xlim : (float, float), optional
+            The range of time, which may run past the follow-up.
+        by : str or array_like, optional
+            A column, an expression or an array that puts the rows in at most 8 groups. By default
+            it is the model's first column that has at most 4 values, such as the arm of a trial.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn on.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> ranking = sf.rank_distributions("Surv(time, status) ~ sex", sf.datasets.load("lung"))
+        >>> ranking.plot(xlim=(0, 2000)).get_ylabel()
+        'Survival probability'
+        """
+        return plot_candidates(self.fits, fun, xlim, by, ax)
+
+    @with_advice
     def summary(self) -> Summary:
         """The ranking as it is printed.
 
@@ -139,13 +235,14 @@ def rank_distributions(
         The criterion to rank by.
     **options
         Keywords of `survreg` that go to every fit, such as `weights`, `subset`, `missing`,
-        `context` or `cure`. A `Survey` or `Propensity` is refused, since the criteria would ignore
-        it.
+        `context`, `cure` or `ratetable`. A `Survey` or `Propensity` is refused, since the criteria
+        would ignore it.
 
     Returns
     -------
     DistributionRanking
         It has the criteria as `table`, the winning fit as `best`, and all of them as `fits`.
+        Its `plot` and `predict` show how they differ beyond the follow-up.
 
     Notes
     -----
@@ -210,7 +307,8 @@ def _candidates(dists: Any) -> Mapping[str, Mapping[str, Any]]:
         raise OptionError(
             "dists must name some distributions, as in dists=['weibull', 'lognormal']."
         )
+    known = [*OPTIONS, *SYNONYMS]
     return {
-        d.name if isinstance(d, Distribution) else check_choice("dists", d, OPTIONS): {"dist": d}
+        d.name if isinstance(d, Distribution) else check_choice("dists", d, known): {"dist": d}
         for d in dists
     }

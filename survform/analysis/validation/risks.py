@@ -33,6 +33,12 @@ def check_predicts(fit: Regression, name: str) -> None:
         raise OptionError(
             f"{name} needs a fit that predicts survival or incidence, which this {given} does not."
         )
+    if fit._traits.excess_hazard:
+        raise OptionError(
+            f"{name} compares predictions with deaths from all causes, but this fit predicts net "
+            "survival. Give assess the risks 1 - fit.predict(data, 'survival', times, "
+            "all_cause=True), from a fit with a rate table."
+        )
     if has_states(fit) and len(fit.transitions) > 1:
         raise OptionError(
             f"{name} scores competing risks, but this fit has moves out of several states. Fit "

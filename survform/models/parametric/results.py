@@ -475,8 +475,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             if not model._excess_hazard:
                 return super()._from_all_causes(fitted_rows)
             raise OptionError(
-                "all_cause=True needs the population's hazard at every time, and bhazard= has it "
-                "only at each row's last. Fit with ratetable= and rmap=."
+                "Survival from all causes needs the population's hazard at every time, and "
+                "bhazard= has it only at each row's last. Fit with ratetable= and rmap=."
             )
         matching = self._matching
         model.recipe = replace(model.recipe, population=PlaceReader(matching, model._rmap_arrays))

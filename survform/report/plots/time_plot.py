@@ -94,14 +94,18 @@ def draw_time_plot(
     made = [style.axes(ax, inches)] if alone else style.panels(ax, len(panels), inches)
     states = {s: drawing.states[s] for panel in panels for s in panel.states}
     looks = _looks(made[0], names, states, len(panels[0].states) > 1, drawing.stacked, options)
+    overlaid = options.predicted and alone and len(states) == 1 and options.colors is None
+    observed = _observed_colours(made[0], names) if overlaid else {}
+    looks = _following(made[0], looks, observed, options)
     xlim = _time_range(drawing, options, made[0])
     sheets = []
     for k, (axes, panel) in enumerate(zip(made, panels, strict=True)):
         _draw_panel(axes, drawing, panel, looks, xlim)
         entries = _entries(panel, names, states, looks, drawing.stacked, options.named)
+        named_before = {names[key][0] for key in observed}
         # One legend serves panels that are alike.
         if not k or entries != _entries(panels[0], names, states, looks, drawing.stacked, False):
-            _label_curves(axes, entries, drawing.stacked)
+            _label_curves(axes, entries, drawing.stacked, named_before)
         if ax is None:  # the figure's size, less what the labels of the axes will take
             width, height = layout.POINTS * inches[0] - 55, layout.POINTS * inches[1] - 45
         else:
@@ -155,6 +159,26 @@ def _looks(
         looks = _with_dashes(coloured, by_colour, by_dash, dashes)
     pairs = [(b, a) if swap else (a, b) for a in by_colour for b in by_dash]
     return dict(zip(pairs, looks, strict=True))
+
+
+def _observed_colours(ax: Any, names: Names) -> dict[str, Any]:
+    """The colour of each group that has a curve of the same name on the Axes already."""
+    earlier = {line.get_label(): line.get_color() for line in ax.lines if line.get_gid() == "curve"}
+    labels = {key: style.literal(aliases[0]) for key, aliases in names.items()}
+    return {key: earlier[label] for key, label in labels.items() if label in earlier}
+
+
+def _following(ax: Any, looks: Looks, observed: Mapping[str, Any], options: Options) -> Looks:
+    """The `looks`, in which a fitted curve has its group's `observed` colour, and new dashes."""
+    drawn = [str(line.get_color()) for line in ax.lines if line.get_gid() == "curve"]
+    followed = dict(looks)
+    for group, state in looks:
+        if group in observed:
+            look = looks[group, state] | {"color": observed[group]}
+            if options.linestyles is None:
+                look["linestyle"] = style.dash(drawn.count(str(observed[group])))
+            followed[group, state] = look
+    return followed
 
 
 def _keyed_by(given: Any, names: Names) -> bool:
@@ -217,12 +241,18 @@ def _entries(
     return each_curve
 
 
-def _label_curves(ax: Any, entries: list[tuple[str, Any, Any]], stacked: bool) -> None:
-    """Give the curves just drawn their legend entries. An entry for several gets an empty line."""
+def _label_curves(
+    ax: Any, entries: list[tuple[str, Any, Any]], stacked: bool, named_before: set[str]
+) -> None:
+    """Give the curves just drawn their legend entries, unless they were `named_before`.
+
+    An entry for several curves gets an empty line.
+    """
     drawn = [a for a in (ax.collections if stacked else ax.lines) if a.get_gid() in curves.GIDS]
     for text, look, place in entries:
         handle = ax.plot([], [], **look)[0] if place is None else drawn[place - len(entries)]
-        style.name(handle, text)
+        if text not in named_before:
+            style.name(handle, text)
 
 
 # The curves, and their axes

@@ -116,7 +116,10 @@ def restriction(big: LikelihoodRegression, small: LikelihoodRegression) -> Hypot
     wide, narrow = len(a.design.column_names), len(b.design.column_names)
     others = big.model.exog_names[wide:]
     if others != small.model.exog_names[narrow:]:
-        raise NotNested(f"The models are not nested: they differ in {listing(others)}.")
+        differing = others or small.model.exog_names[narrow:]
+        raise NotNested(
+            f"The models are not nested: they differ in {listing(differing)}. Compare their AIC."
+        )
     free = np.flatnonzero(big._free[:wide])
     used = small._free[:narrow]
 

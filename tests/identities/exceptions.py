@@ -22,7 +22,8 @@ class Rule(NamedTuple):
         )
 
 
-DESIGNS = "survey propensity"
+SURVEYS = "survey product"
+DESIGNS = "survey product propensity"
 WEIGHTED = "numbers counts censoring " + DESIGNS
 # The models that take weights which change with time.
 IN_TIME = "cox cox_breslow cox_strata cox_cluster cox_tvc pooled discretereg rmstreg kaplan_meier "
@@ -40,7 +41,7 @@ REFUSALS = [
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", "censoring"),
     Rule("needs id=", "cox_entry", "censoring"),
     Rule("change with time", NOT_IN_TIME, "censoring"),
-    Rule("its own independent units", "cox_cluster", "survey"),
+    Rule("its own independent units", "cox_cluster", SURVEYS),
     Rule("weighed against the sum of the weights", "cox_ridge", DESIGNS),
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", DESIGNS),
     Rule("fractional weights have no meaning", "clogit", "numbers " + DESIGNS),
@@ -53,7 +54,7 @@ REFUSALS = [
     Rule("no one set of rows", "pooled", tools=OF_RISKS + OF_ROWS),
     Rule("predicts survival or incidence", "cch clogit crq mrlreg rmstreg", tools=OF_RISKS),
     Rule("no standard errors", "lasso", tools=OF_ERRORS),
-    Rule("would ignore the design", weights="survey", tools="bootstrap validate"),
+    Rule("would ignore the design", weights=SURVEYS, tools="bootstrap validate"),
     Rule("changes with time", "cox_tvc", tools="concordance"),
     Rule("no one risk score", "multistate aareg ahreg crq cox_tvc", tools="concordance validate"),
     Rule("interval-censored", "cox_interval", tools=OF_RISKS + "concordance validate"),
@@ -149,9 +150,7 @@ EXCEPTIONS = [
     ),
     (
         "subset",
-        Rule(
-            "A domain's variance counts the sampling units that lie outside it.", weights="survey"
-        ),
+        Rule("A domain's variance counts the sampling units that lie outside it.", weights=SURVEYS),
     ),
     ("subset", Rule("Part of a case-cohort sample has a cohort of another size.", "cch")),
     ("saved", Rule("A file keeps only the columns that the fit used.", tools="subgroups")),

@@ -48,9 +48,10 @@ def estimates(table):
     ].to_numpy()
 
 
-def inverse_probabilities():
+def inverse_probabilities(sampled=None):
     treated = DATA["arm"] == "treated"
-    chance = sm.Logit(treated * 1.0, sm.add_constant(DATA["x"])).fit(disp=False).predict()
+    family = sm.families.Binomial()
+    chance = sm.GLM(treated * 1.0, sm.add_constant(DATA["x"]), family, var_weights=sampled).fit().mu
     return 1 / np.where(treated, chance, 1 - chance)
 
 
@@ -61,6 +62,8 @@ def test_adjusted_curves_are_the_mean_of_predictions(cell):
     weights = DATA[column] if column else None
     if cell.weights == "propensity":
         weights = inverse_probabilities()
+    if cell.weights == "product":
+        weights = DATA["w"] * inverse_probabilities(DATA["w"])
     want = []
     for level in DATA["arm"].cat.categories:
         everyone = estimates(fit.survfit(DATA.assign(arm=level)).at(TIMES))

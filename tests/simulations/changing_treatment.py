@@ -56,7 +56,7 @@ def marginal_structural(rng, n, confounding):
 
 
 def survey(rng):
-    """Treatment has no effect. Those with z = 1 are oversampled, and are treated by another rule."""
+    """Treatment has no effect. Those with z = 1 are oversampled, and treated by another rule."""
     psu = np.arange(40).repeat(20)
     x = rng.normal(size=len(psu)) + 0.3 * rng.normal(size=40)[psu]
     z = rng.random(len(psu)) < 0.6
@@ -121,7 +121,9 @@ def run(label):
 
 if __name__ == "__main__":
     keys = ["method", "scenario", "measure"]
-    runs = pd.DataFrame([row for label in SCENARIOS for row in run(label)], columns=[*keys, "value"])
+    runs = pd.DataFrame(
+        [row for label in SCENARIOS for row in run(label)], columns=[*keys, "value"]
+    )
     table = runs.groupby(keys, sort=False)["value"].agg(observed="mean", replicates="size")
     table = table.reset_index()
     table.insert(3, "nominal", table["measure"].map(NOMINAL))

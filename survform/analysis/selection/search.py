@@ -16,6 +16,7 @@ from survform.data.values import Logical, is_missing
 from survform.errors import (
     DataError,
     FormulaError,
+    OptionError,
     SurvformError,
     check_texts,
     held_warnings,
@@ -63,6 +64,11 @@ class TermSearch:
     def __init__(
         self, fit: Regression, scope: Any = None, keep: Any = (), progress: bool = False
     ) -> None:
+        if "baseline" in fit._traits.formulas:
+            raise OptionError(
+                "Selection changes only the model's formula, and this fit's baseline= has "
+                "covariates too. Select with a baseline in period alone, and then add those."
+            )
         self.fit = fit
         self.progress = progress
         formula = fit.model.recipe.formula

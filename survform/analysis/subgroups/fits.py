@@ -15,7 +15,7 @@ from survform.data.columns import Columns
 from survform.data.values import Factor, is_missing, numbers_of
 from survform.errors import DataError
 from survform.formula.evaluate import Scope, special_name
-from survform.formula.parser import Node
+from survform.formula.parser import Node, names_in
 from survform.formula.specials import Special
 from survform.formula.terms import Formula, Term, expand
 from survform.numerics import Array
@@ -52,8 +52,12 @@ def formula_within(fit: Regression, text: str, inside: Array) -> Formula:
     scope = Scope(Columns(request.columns), request.context)
     rows = positions[inside[positions]]
 
+    def is_of_period(node: Node) -> bool:
+        """Whether it is a smooth baseline's function of time, which reads no column."""
+        return "baseline" in fit._traits.formulas and "period" in names_in(node)
+
     def varies(node: Node) -> bool:
-        if special_name(node) in ("cluster", "offset"):
+        if special_name(node) in ("cluster", "offset") or is_of_period(node):
             return True
         value = scope.column(node)
         value = (value.value if isinstance(value, Special) else value)[rows]
@@ -61,6 +65,8 @@ def formula_within(fit: Regression, text: str, inside: Array) -> Formula:
         return bool((codes != codes[0]).any() or is_missing(value).any())
 
     def is_zero(node: Node) -> bool:
+        if is_of_period(node):
+            return False
         value = scope.column(node)
         return isinstance(value, np.ndarray) and not value[rows].any()
 

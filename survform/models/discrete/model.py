@@ -559,6 +559,11 @@ class SmoothDiscreteResults(DiscreteResults):
     def _n_params(self) -> float:
         return int(self._free.sum())
 
+    @property
+    def _traits(self) -> ModelTraits:
+        assert self.model._smooth is not None
+        return replace(super()._traits, varies_in_time=bool(self.model._smooth.varying))
+
     @cached_property
     def _periods(self) -> RiskTable:
         return every_period(RiskTable.of_frame(self.model.frame))

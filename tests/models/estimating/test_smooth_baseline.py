@@ -126,6 +126,19 @@ def test_bad_input_is_refused_with_its_remedy(formula, baseline, message):
         sf.discretereg(formula, VETERAN, baseline=baseline)
 
 
+def test_a_subgroup_keeps_the_baseline():
+    rows = VETERAN.assign(old=VETERAN.age > 60)
+    fit = sf.discretereg(Y + "trt", rows, baseline="~ karno * period")
+    ratios = [fit.update(subset=rows.old == old).odds_ratios().iloc[0, 0] for old in (False, True)]
+    table = sf.subgroups(fit, "trt", "old").to_frame()
+    close(table.filter(regex="ratio|estimate").iloc[-2:, 0], ratios)
+
+
+def test_selection_is_refused_where_the_baseline_would_keep_a_dropped_term(fit):
+    with pytest.raises(sf.SurvformError, match="baseline= has covariates"):
+        sf.step(fit)
+
+
 def test_an_effect_that_changes_has_no_linear_predictor(fit):
     with pytest.raises(sf.SurvformError, match="changes with the period"):
         fit.predict()

@@ -82,8 +82,5 @@ class CurveTraits:
     predicted: bool = False
     """Whether a regression predicts them."""
 
-    has_bands: bool = True
-    """Whether they have simultaneous confidence bands."""
-
     interval_censored: bool = False
     """Whether they are known only outside the intervals in which they fall."""

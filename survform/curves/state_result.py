@@ -1,4 +1,4 @@
-"""What incidences and state probabilities share: their counts, bands and plots."""
+"""What incidences and state probabilities share: their tables, counts, bands and plots."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from survform.base.traits import CurveTraits
 from survform.curves.labels import state_names
 from survform.curves.plot_options import PlotOptions
 from survform.curves.result import CurveResult
-from survform.data.arguments import read_range, read_times
+from survform.data.arguments import read_range, read_time, read_times
 from survform.errors import OptionError, cause_given, check_choice
 from survform.formula.frame import ModelFrame
 from survform.inference.bands import BAND_METHODS, FEWEST_KNOTS, simulated_multiplier
@@ -30,7 +30,6 @@ class StateResult(CurveResult):
     """A result with a curve for each group and each state or cause."""
 
     groups: list[str]
-    at: Callable[..., pd.DataFrame]
     to_frame: Callable[..., pd.DataFrame]
     alpha: float
     conf_type: str
@@ -49,6 +48,103 @@ class StateResult(CurveResult):
     @property
     def _plot_origin(self) -> float:
         return 0.0
+
+    def _at(self, times: Any) -> pd.DataFrame:
+        """The table of `at`, for all the states."""
+        raise NotImplementedError
+
+    def _areas(self, tau: float, name: str) -> pd.DataFrame:
+        """The table of the areas under the curves up to `tau`, which are called `name`."""
+        raise NotImplementedError
+
+    @with_advice
+    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
+        """The curves at chosen times.
+
+        Parameters
+        ----------
+        times : float or list of float
+            In any order.
+        cause, state : str or list of str, optional
+            The causes or states to give; by default all. The two words mean the same.
+
+        Returns
+        -------
+        DataFrame
+            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
+            `lower` and `upper`. Multi-state curves have `state` and `probability` in place of
+            `cause` and `incidence`. Past a group's last observation, in any imputation, the values
+            are NaN, unless all are in final states.
+
+            The curves of `cuminc` also have `conditional`, the probability of the cause among those
+            who have had no other, with `conditional_se`; and `one_minus_km`, which censors the
+            other causes and so overstates the incidence.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.at(120, cause=1)["incidence"].round(3).tolist()
+        [0.074, 0.055]
+        """
+        return self._only(self._at(times), state, cause)
+
+    @with_advice
+    def time_lost(self, tau: float) -> pd.DataFrame:
+        """For incidences, the mean time lost to each cause up to `tau`: the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
+            and `upper`. A group's times lost to all causes, and its restricted mean time free of
+            them, add up to the length of the period.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
+        >>> curves.time_lost(120)[["group", "cause", "time_lost"]].round(1)
+           group cause  time_lost
+        0  sex=F     1        4.8
+        1  sex=F     2       32.2
+        2  sex=M     1        3.5
+        3  sex=M     2       41.7
+        """
+        if self._traits.split_by != "cause":
+            raise OptionError("The areas under these curves are called rmst(). Use that.")
+        return self._areas(read_time(tau, "tau"), "time_lost")
+
+    @with_advice
+    def rmst(self, tau: float) -> pd.DataFrame:
+        """For state probabilities, the mean time in each state up to `tau`: the area under it.
+
+        Parameters
+        ----------
+        tau : float
+            The horizon. A group whose curves are not known that far gets NaN, with a warning.
+
+        Returns
+        -------
+        DataFrame
+            For each `group` and `state`, the mean time `rmst`, its `std_err`, and the limits
+            `lower` and `upper`. A group's times add up to the time from the start to `tau`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ 1", sf.datasets.load("mgus2"))
+        >>> curves.rmst(120)["rmst"].round(1).tolist()
+        [78.5, 4.1, 37.4]
+        """
+        if self._traits.split_by != "state":
+            raise OptionError("The areas under these curves are called time_lost(). Use that.")
+        return self._areas(read_time(tau, "tau"), "rmst")
 
     @with_advice
     def at_risk(self, times: Any) -> pd.DataFrame:

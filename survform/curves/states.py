@@ -19,7 +19,7 @@ from survform.advice import with_advice
 from survform.curves.comparison import AREAS, GroupValues
 from survform.curves.state_result import StateResult
 from survform.curves.timeline import Timeline
-from survform.data.arguments import read_probs, read_time, read_times
+from survform.data.arguments import read_probs, read_times
 from survform.errors import OptionError, check_alpha, check_choice, listing, warn
 from survform.inference.intervals import CONF_TYPES, closing_limits
 from survform.inference.tails import critical_value
@@ -230,10 +230,9 @@ class StateTables(StateResult):
             )
         return timeline.widths(values.origin, tau)
 
-    def _areas(self, tau: Any, name: str) -> pd.DataFrame:
+    def _areas(self, tau: float, name: str) -> pd.DataFrame:
         """The area under each curve up to `tau`, with Wald's interval cut to the possible range."""
         values = self._values
-        tau = read_time(tau, "tau")
         widths = self._widths(tau)
         unknown = values.locate(np.array([tau]))[1]
         area = values.timeline.curves.reduce(np.add, widths[:, None] * values.probability)
@@ -275,36 +274,6 @@ class StateCurves(StateTables):
         return list(self._names)
 
     @with_advice
-    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
-        """The curves at chosen times.
-
-        Parameters
-        ----------
-        times : float or list of float
-            In any order.
-        cause : str, int or list, optional
-            The causes or states to give, as the data has them; by default all.
-        state : optional
-            Another spelling of `cause`.
-
-        Returns
-        -------
-        DataFrame
-            For each `group`, `state` and `time`, the `probability` of being in the state, its
-            `std_err`, and the limits `lower` and `upper`. Past a group's last observation the
-            values are NaN, unless all are in final states.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> mgus2 = sf.datasets.load("mgus2")
-        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ sex", mgus2)
-        >>> curves.at(120, cause=1)["probability"].round(3).tolist()
-        [0.074, 0.055]
-        """
-        return self._only(self._at(times), state, cause)
-
-    @with_advice
     def to_frame(self) -> pd.DataFrame:
         """The whole curves, at each time at which one may step.
 
@@ -321,30 +290,6 @@ class StateCurves(StateTables):
         {'(s0)': 0.97, '1': 0.0, '2': 0.03}
         """
         return self._whole({})
-
-    @with_advice
-    def rmst(self, tau: float) -> pd.DataFrame:
-        """The mean time spent in each state up to `tau`: the area under its curve.
-
-        Parameters
-        ----------
-        tau : float
-            The horizon. A group whose curves are not known that far gets NaN, with a warning.
-
-        Returns
-        -------
-        DataFrame
-            For each `group` and `state`, the mean time `rmst`, its `std_err`, and the limits
-            `lower` and `upper`. A group's times add up to the time from the start to `tau`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> curves = sf.survfit("Surv(etime, factor(cause)) ~ 1", sf.datasets.load("mgus2"))
-        >>> curves.rmst(120)["rmst"].round(1).tolist()
-        [78.5, 4.1, 37.4]
-        """
-        return self._areas(tau, "rmst")
 
     @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:

@@ -101,6 +101,11 @@ class Curves(CurvesWithBands):
         `_linear_variance`."""
         moments = self._linear_variance(weights, of, reference)
         known = np.isfinite(value)
+        if moments is not None and known.all() and np.isnan(moments[0]).all():
+            raise OptionError(
+                f"These curves ({self._heading}) have no standard errors, so they cannot be "
+                "compared. Read their values from at(), or use a bootstrap."
+            )
         if moments is None or (known.all() and np.isnan(moments[1]).all()):
             raise OptionError(
                 f"This comparison needs covariances that these curves ({self._heading}) do not "

@@ -21,7 +21,6 @@ from survform.base.traits import CurveTraits
 from survform.curves.comparison import GroupValues
 from survform.curves.state_result import StateResult
 from survform.curves.survival import Curves
-from survform.data.arguments import read_time
 from survform.errors import StorageError
 from survform.inference.delta import Prediction
 from survform.numerics import Array
@@ -279,34 +278,8 @@ class IncidenceCurves(LabelledByRows, StateResult):
             table = table.assign(lower=1 - table["upper"], upper=1 - table["lower"])
         return table.filter(["group", "cause", "time", "incidence", "std_err", "lower", "upper"])
 
-    @with_advice
-    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
-        """The curves at chosen times.
-
-        Parameters
-        ----------
-        times : float or list of float
-            In any order.
-        cause : str, int or list, optional
-            The causes or states to give, as the data has them; by default all.
-        state : optional
-            Another spelling of `cause`.
-
-        Returns
-        -------
-        DataFrame
-            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
-            `lower` and `upper`; NaN past the last observation.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> mgus2 = sf.datasets.load("mgus2")
-        >>> curves = sf.crr("Surv(etime, cause) ~ sex", mgus2).survfit({"sex": ["F", "M"]})
-        >>> curves.at(120)["incidence"].round(2).tolist()
-        [0.07, 0.06]
-        """
-        return self._only(self._as_incidence(self._curves.at(times)), state, cause)
+    def _at(self, times: Any) -> pd.DataFrame:
+        return self._as_incidence(self._curves.at(times))
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:
@@ -354,34 +327,12 @@ class IncidenceCurves(LabelledByRows, StateResult):
         """
         return self._as_incidence(self._curves.bands(method, t_lower, t_upper), "estimate")
 
-    @with_advice
-    def time_lost(self, tau: float) -> pd.DataFrame:
-        """The mean time lost to the cause before `tau`: the area under each curve.
-
-        Parameters
-        ----------
-        tau : float
-            The horizon.
-
-        Returns
-        -------
-        DataFrame
-            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
-            and `upper`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.crr("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
-        >>> fit.survfit({"sex": ["F", "M"]}).time_lost(120)["time_lost"].round(1).tolist()
-        [4.6, 3.7]
-        """
-        tau = read_time(tau, "tau")
+    def _areas(self, tau: float, name: str) -> pd.DataFrame:
         spared = self._curves.rmst(tau)
         lost = Prediction.wald(
             tau - spared["rmst"], spared["std_err"], self.alpha, self._interval_df
         )
-        return spared[["group"]].assign(cause=self._cause, **lost.named("time_lost"))
+        return spared[["group"]].assign(cause=self._cause, **lost.named(name))
 
     def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
         measure = "risk" if measure == "incidence" else measure

@@ -95,36 +95,8 @@ class PooledStates(Pooled, StateResult):
     def _plot_origin(self) -> float:
         return self.curves[0]._plot_origin
 
-    @with_advice
-    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
-        """The curves at chosen times.
-
-        Parameters
-        ----------
-        times : float or array_like
-            The times at which to give the estimates, in the unit of the response.
-        cause : str, int or list, optional
-            The causes or states to give, as the data has them; by default all.
-        state : optional
-            Another spelling of `cause`.
-
-        Returns
-        -------
-        DataFrame
-            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
-            `lower` and `upper`; NaN where any imputation's curve has ended. Multi-state curves
-            have `state` and `probability` in place of `cause` and `incidence`. Those of `cuminc`
-            have its further columns too.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
-        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
-        >>> pooled.at(120, cause=2)["incidence"].round(1).tolist()
-        [0.5, 0.7]
-        """
-        tables = [each.at(times, cause=cause, state=state) for each in self.curves]
+    def _at(self, times: Any) -> pd.DataFrame:
+        tables = [each._at(times) for each in self.curves]
         name = "incidence" if "incidence" in tables[0] else "probability"
         pooled = pooled_table(tables, self.alpha, name, "probability", self._interval_df)
         if isinstance(self.curves[0], StateTables):  # their limits follow from the error alone
@@ -205,63 +177,9 @@ class PooledStates(Pooled, StateResult):
     def _weights_over_time(self) -> WeightHistory | None:
         return self.curves[0]._weights_over_time()
 
-    def _areas(self, name: str, tau: float) -> pd.DataFrame:
-        if (name == "time_lost") != (self._traits.split_by == "cause"):
-            other = "rmst" if name == "time_lost" else "time_lost"
-            raise OptionError(f"The areas under these curves are called {other}(). Use that.")
-        tables = [getattr(each, name)(tau) for each in self.curves]
+    def _areas(self, tau: float, name: str) -> pd.DataFrame:
+        tables = [each._areas(tau, name) for each in self.curves]
         return pooled_table(tables, self.alpha, name, "identity", self._interval_df)
-
-    @with_advice
-    def time_lost(self, tau: float) -> pd.DataFrame:
-        """For incidences, the mean time lost to each cause: the area under its curve.
-
-        Parameters
-        ----------
-        tau : float
-            The horizon.
-
-        Returns
-        -------
-        DataFrame
-            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
-            and `upper`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
-        >>> pooled = sf.pool([sf.cuminc("Surv(etime, cause) ~ I(hgb < 12)", t) for t in tables])
-        >>> pooled.time_lost(120).columns.tolist()
-        ['group', 'cause', 'time_lost', 'std_err', 'lower', 'upper']
-        """
-        return self._areas("time_lost", tau)
-
-    @with_advice
-    def rmst(self, tau: float) -> pd.DataFrame:
-        """For state probabilities, the mean time spent in each state: the area under its curve.
-
-        Parameters
-        ----------
-        tau : float
-            The horizon.
-
-        Returns
-        -------
-        DataFrame
-            For each `group` and `state`, the `rmst`, its `std_err`, and the limits `lower` and
-            `upper`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> tables = sf.impute("Surv(futime, death) ~ hgb", sf.datasets.load("mgus2"), m=2)
-        >>> formula = "Surv(etime, factor(cause)) ~ I(hgb < 12)"
-        >>> pooled = sf.pool([sf.survfit(formula, table) for table in tables])
-        >>> pooled.rmst(120).groupby("group")["rmst"].sum().round().tolist()
-        [120.0, 120.0]
-        """
-        return self._areas("rmst", tau)
 
     @with_advice
     def summary(self) -> Summary:

@@ -379,37 +379,6 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         }
 
     @with_advice
-    def at(self, times: Any, *, cause: Any = None, state: Any = None) -> pd.DataFrame:
-        """The curves at chosen times.
-
-        Parameters
-        ----------
-        times : float or list of float
-            In any order.
-        cause : str, int or list, optional
-            The causes to give, as the data has them; by default all.
-        state : optional
-            Another spelling of `cause`.
-
-        Returns
-        -------
-        DataFrame
-            `group cause time incidence std_err lower upper conditional conditional_se
-            one_minus_km`. `conditional` is the probability of the cause among those who have had no
-            other. `one_minus_km` censors the other causes, and overstates the incidence. Past a
-            group's last observation the values are NaN, unless all have failed.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> mgus2 = sf.datasets.load("mgus2")
-        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", mgus2)
-        >>> curves.at(120, cause=1)["incidence"].round(3).tolist()
-        [0.074, 0.055]
-        """
-        return self._only(self._at(times), state, cause)
-
-    @with_advice
     def conditional(self, times: Any) -> pd.DataFrame:
         """The probability of each cause among those who have had no other, with its interval.
 
@@ -468,35 +437,6 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         """
         counts = np.broadcast_arrays(self._n_risk, self._n_event, self._n_censor)
         return self._whole(dict(zip(("n_risk", "n_event", "n_censor"), counts, strict=True)))
-
-    @with_advice
-    def time_lost(self, tau: float) -> pd.DataFrame:
-        """The mean time lost to each cause up to `tau`, which is the area under its curve.
-
-        Parameters
-        ----------
-        tau : float
-            Where the area ends.
-
-        Returns
-        -------
-        DataFrame
-            `group cause time_lost std_err lower upper`, with Wald confidence intervals. A group's
-            times lost and its restricted mean time free of every cause add up to the length of the
-            period.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> curves = sf.cuminc("Surv(etime, cause) ~ sex", sf.datasets.load("mgus2"))
-        >>> curves.time_lost(120)[["group", "cause", "time_lost"]].round(1)
-           group cause  time_lost
-        0  sex=F     1        4.8
-        1  sex=F     2       32.2
-        2  sex=M     1        3.5
-        3  sex=M     2       41.7
-        """
-        return self._areas(tau, "time_lost")
 
     # Gray's test
 

@@ -45,7 +45,7 @@ class ExpectedSurvival(Result):
     A rate table is a census, so there are no standard errors.
     """
 
-    _traits = CurveTraits(stepped=False, has_bands=False)
+    _traits = CurveTraits(stepped=False)
     _plot_labels: list[str] | None = None
 
     def __init__(

@@ -53,7 +53,7 @@ REFUSALS = [
     Rule("coefficients and relative risks only", "cch", tools=OF_CURVES + OF_ROWS),
     Rule("no one set of rows", "pooled", tools=OF_RISKS + OF_ROWS),
     Rule("predicts survival or incidence", "cch clogit crq mrlreg rmstreg", tools=OF_RISKS),
-    Rule("no standard errors", "lasso", tools=OF_ERRORS),
+    Rule("no standard errors", "lasso", tools=OF_ERRORS + "compare"),
     Rule("would ignore the design", weights=SURVEYS, tools="bootstrap validate"),
     Rule("changes with time", "cox_tvc", tools="concordance"),
     Rule("no one risk score", "multistate aareg ahreg crq cox_tvc", tools="concordance validate"),

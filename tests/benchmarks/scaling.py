@@ -25,6 +25,7 @@ SMOOTH = "tvc(x0) + x1 + x2 + x3 + arm"
 RIGHT, LATE, BETWEEN = "Surv(t, d)", "Surv(start, t, d)", "Surv(lo, hi, type='interval2')"
 CAUSES, STATES = "Surv(t, cause)", "Surv(t, factor(cause))"
 TIMES = [90, 180, 365]
+FIRST, DEATHS = "Surv(start, t, cause == 1)", {"id": "id", "terminal": "cause == 2"}
 
 
 class Study:
@@ -88,6 +89,10 @@ def standardised(fit, data):
     return fit.adjusted_curves("arm").at(TIMES)
 
 
+def doubly_robust(fit, data):
+    return fit.adjusted_curves("arm", propensity="arm ~ x0 + x1", censoring=f"~ {X}").at(TIMES)
+
+
 def saved_and_loaded(fit, data):
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"))
@@ -147,6 +152,10 @@ JOBS = {
         "cox_f_test": verb("cox_f_test", RIGHT, "arm"),
         "median_followup": verb("median_followup", RIGHT, "arm"),
         "mean_cumulative": verb("mean_cumulative", LATE, "arm", id="id"),
+        "mean_cumulative, with deaths": verb("mean_cumulative", FIRST, "arm", **DEATHS),
+        "recreg, with deaths": verb("recreg", FIRST, X, **DEATHS),
+        "adjusted_curves, doubly robust": tool("cox", doubly_robust),
+        "adjusted_curves, doubly robust, competing risks": tool("states", doubly_robust),
         "pyears": verb("pyears", RIGHT, "arm"),
         "cuminc": lambda s: s("cuminc", CAUSES, "arm").tests,
         "concordance": verb("concordance", RIGHT, "x0"),

@@ -51,9 +51,16 @@ def net_survival(formula, data, **options):
     return sf.net_survival(formula, data, ratetable=table, rmap={"age": "age"}, **options)
 
 
+def doubly_robust(formula, data, **options):
+    fit = sf.coxph(formula, data, ties="breslow", **options)
+    return fit.adjusted_curves("arm", propensity="arm ~ x + region")
+
+
 F = "{y} ~ x + arm"
 INTERVALS = "Surv(low, high, type='interval2')"
 CAUSES = "Surv(t, factor(cause))"
+RECURRENT = "Surv(entry, t, cause == 1)"
+DEATHS = {"id": "id", "terminal": "cause == 2"}
 MODELS = {
     "cox": Model(sf.coxph, splits=True),
     "cox_breslow": Model(sf.coxph, options={"ties": "breslow"}, splits=True),
@@ -90,6 +97,10 @@ MODELS = {
     "cuminc": Model(sf.cuminc, CAUSES + " ~ arm", gives="curves"),
     "net_survival": Model(net_survival, "{y} ~ arm", gives="curves"),
     "mean_cumulative": Model(sf.mean_cumulative, "Surv(entry, t, d) ~ arm", {"id": "id"}, "counts"),
+    "count_until_death": Model(sf.mean_cumulative, RECURRENT + " ~ arm", DEATHS, "counts"),
+    "recreg": Model(sf.recreg, RECURRENT + " ~ x + arm", DEATHS),
+    "doubly_robust": Model(doubly_robust, gives="curves"),
+    "doubly_robust_causes": Model(doubly_robust, CAUSES + " ~ x + arm", gives="curves"),
     "log_rank": Model(sf.survdiff, "{y} ~ arm", gives="test"),
 }
 

@@ -38,6 +38,7 @@ TOPICS = {
     "interval": "Interval censoring and truncation",
     "semiparametric": "Models without a likelihood",
     "designs": "Surveys, propensity weights, case-cohort samples and imputation",
+    "absolute_effects": "Doubly robust risks, and recurrent events that death ends",
     "imputation": "Multiple imputation",
     "small_designs": "Few sampling units, few groups and late entry",
     "awkward": "Rare events, unequal arms, few clusters and coarse times",

@@ -37,6 +37,7 @@ OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_tabl
 # The error's message must match the reason. The first rule that covers a cell holds.
 REFUSALS = [
     Rule("no argument weights=", "cch", WEIGHTED),
+    Rule("weight its rows twice", "doubly_robust doubly_robust_causes", "propensity censoring"),
     Rule("weighed against the sum of the weights", "cox_ridge lasso", "censoring"),
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", "censoring"),
     Rule("needs id=", "cox_entry", "censoring"),
@@ -48,6 +49,8 @@ REFUSALS = [
     Rule("no variance that allows for", "turnbull net_survival", DESIGNS),
     Rule("no standard errors", "lasso", DESIGNS, "curves"),
     Rule("followed from time 0", "cox_entry", tools=OF_RISKS),
+    Rule("models the mean number of events", "recreg", tools=OF_CURVES),
+    Rule("predicts survival or incidence", "recreg", tools=OF_RISKS),
     Rule("has no time scale", "clogit", tools=OF_CURVES),
     Rule("predicts no curve over time", "crq mrlreg rmstreg", tools=OF_CURVES),
     Rule("coefficients and relative risks only", "cch", tools=OF_CURVES + OF_ROWS),

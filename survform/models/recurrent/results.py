@@ -26,6 +26,11 @@ from survform.results.likelihood import LikelihoodResults
 if TYPE_CHECKING:
     from survform.models.recurrent.model import ProportionalMeans
 
+_NO_CURVES = (
+    "A recreg fit predicts no curve of survival, since it models the mean number of events. Use "
+    "predict(newdata, 'mean', times=...)."
+)
+
 
 class ProportionalMeansResults(WeightedSetsResults):
     """A fitted proportional means model, with a variance that is robust by subject.
@@ -107,7 +112,7 @@ class ProportionalMeansResults(WeightedSetsResults):
         return from_forecast(means, "cumhaz", grid, alpha, "log", self._interval_df)
 
     def _forecast(self, rows: Profiles, errors: bool = True) -> Any:
-        raise OptionError(
-            "A recreg fit predicts no curve of survival, since it models the mean number of "
-            "events. Use predict(newdata, 'mean', times=...)."
-        )
+        raise OptionError(_NO_CURVES)
+
+    def adjusted_curves(self, *args: Any, **kwargs: Any) -> Any:
+        raise OptionError(_NO_CURVES)

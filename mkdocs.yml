@@ -36,6 +36,7 @@ nav:
       - pseudo-values.md
   - Kinds of study:
       - propensity.md
+      - changing-treatment.md
       - doubly-robust.md
       - surveys.md
       - prognostic-models.md

@@ -418,7 +418,7 @@ def _with_weight_history(sample: Sample, weighed: Weighed, response: Surv) -> Sa
         return sample
     history = WeightHistory.of(response, np.flatnonzero(weighed.weights), weighed.at)
     history.warn_if_extreme()
-    facts = sample.weight_facts + history.facts(by_design=weighed.df is not None)
+    facts = sample.weight_facts + history.facts(weighed.df is not None, sample.n_clusters > 0)
     return replace(sample, weight_facts=facts, weight_history=history)
 
 

@@ -65,10 +65,12 @@ class WeightHistory:
         overall = float(last.mean()), float(last.min()), float(last.max())
         return cls(times, n_risk, mean, table[:, 4:], worth, overall)
 
-    def facts(self, by_design: bool) -> tuple[tuple[str, str], ...]:
+    def facts(self, by_design: bool, clustered: bool) -> tuple[tuple[str, str], ...]:
         """The summary's lines. The variance is a survey's if `by_design`, and else a sandwich."""
         mean, least, greatest = self.overall
-        variance = "by the survey's design" if by_design else "robust"
+        variance = "robust by cluster" if clustered else "robust by subject"
+        if by_design:
+            variance = "by the survey's design"
         return (
             ("Estimated weights", f"mean {mean:.3f}, range {least:.3g} to {greatest:.3g}"),
             ("Standard errors", f"{variance}, taking the weights as known"),

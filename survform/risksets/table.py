@@ -264,4 +264,4 @@ class PooledTable(RiskTable):
             counts.append(np.array([time, n_risk, *exits]))
         groups = Segments.from_sizes(np.array([each.shape[1] for each in counts]))
         people = source.people and cls.of_groups(source.people, uses, ends)
-        return cls(groups, *np.hstack(counts), source=source, uses=uses, people=people)
+        return replace(cls(groups, *np.hstack(counts), source=source, uses=uses), people=people)

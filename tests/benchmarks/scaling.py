@@ -119,6 +119,14 @@ def assessed(fit, data):
     return scores.auc, scores.brier, scores.calibration
 
 
+def marginal_structural(study):
+    """Each ten rows become the visits of one subject."""
+    visit = study.data["id"] % 10
+    rows = study.data.assign(start=visit, stop=visit + 1, d=(visit == 9) & (study.data["d"] > 0))
+    weights = sf.Propensity("arm ~ x0", varying=True)
+    return sf.coxph("Surv(start, stop, d) ~ arm", rows, id="matched", weights=weights)
+
+
 def merged(study):
     data = study.data[["id", "t", "d", "start"]]
     rows = sf.tmerge(data[["id"]], data, "id", death="event(t, d)")
@@ -130,6 +138,7 @@ JOBS = {
     1_000_000: {
         "coxph": verb("coxph", RIGHT, X),
         "coxph, start-stop rows in clusters": verb("coxph", LATE, X, cluster="family"),
+        "coxph, a marginal structural model": marginal_structural,
         "coxph, a stratum for every 10 rows": verb("coxph", RIGHT, f"{X} + strata(matched)"),
         "adjusted_curves, at 3 times": tool("cox", standardised),
         "adjusted_curves, at every time": tool(
@@ -183,6 +192,12 @@ JOBS = {
         "mrlreg": verb("mrlreg", RIGHT, X, tau=365),
         "rmstreg": verb("rmstreg", RIGHT, X, tau=365),
         "discretereg": verb("discretereg", "Surv(month, d)", X),
+        "discretereg, smooth baseline": verb(
+            "discretereg", "Surv(month, d)", X, baseline="~ arm * ns(period, 3)"
+        ),
+        "survfit, survey times propensity": verb(
+            "survfit", RIGHT, "arm", weights=sf.Survey("w", psu="site") * sf.Propensity("arm ~ x0")
+        ),
         "summary": lambda s: str(s("coxph", RIGHT, X)),
         "residuals, martingale": tool("cox", lambda f, d: f.residuals("martingale")),
         "residuals, dfbeta": tool("cox", lambda f, d: f.residuals("dfbeta")),

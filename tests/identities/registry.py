@@ -84,6 +84,9 @@ MODELS = {
     "ancillary": Model(sf.survreg, options={"ancillary": "~ arm"}, splits=True),
     "crr": Model(sf.crr, "Surv(t, cause) ~ x + arm"),
     "discretereg": Model(sf.discretereg, "Surv(period, d) ~ x + arm"),
+    "pooled_logistic": Model(
+        sf.discretereg, "Surv(period, d) ~ x + arm", {"baseline": "~ period + I(period^2)"}
+    ),
     "aareg": Model(sf.aareg, options={"nmin": 20}, splits=True),
     "addreg": Model(sf.addreg, splits=True),
     "aftreg": Model(sf.aftreg),
@@ -110,6 +113,7 @@ WEIGHTS = {
     "counts": {"weights": sf.Counts("k")},
     "survey": {"weights": sf.Survey("w", psu="site")},
     "propensity": {"weights": sf.Propensity("arm ~ x")},
+    "product": {"weights": sf.Survey("w", psu="site") * sf.Propensity("arm ~ x")},
     "censoring": {"weights": sf.Censoring("~ x + age")},
 }
 

@@ -243,7 +243,7 @@ class DiscreteReg(LikelihoodModel):
 
     def _with_rows(self, request: Request, frame: ModelFrame, rows: Array) -> DiscreteReg:
         """A refit keeps the baseline's columns, such as its knots, as it does the others."""
-        model = type(self)(request, _frame=frame, **self.options | {"baseline": None})
+        model = type(self)(request, _frame=frame, link=self.link, robust=self.options["robust"])
         model.options = self.options
         model._smooth = self._smooth
         return model

@@ -37,7 +37,8 @@ OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_tabl
 # The error's message must match the reason. The first rule that covers a cell holds.
 REFUSALS = [
     Rule("no argument weights=", "cch", WEIGHTED),
-    Rule("weight its rows twice", "doubly_robust doubly_robust_causes", "propensity censoring"),
+    Rule("weight its rows twice", "doubly_robust", "propensity censoring"),
+    Rule("weight its rows twice", "doubly_robust_causes", "propensity"),
     Rule("weighed against the sum of the weights", "cox_ridge lasso", "censoring"),
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", "censoring"),
     Rule("needs id=", "cox_entry", "censoring"),

@@ -45,6 +45,14 @@ def test_the_table_is_that_of_the_unweighted_curves(make):
     close(weighted._counted("n_event", np.array(TIMES)), plain._counted("n_event", np.array(TIMES)))
 
 
+def test_mean_counts_take_the_robust_log_rank_test():
+    rows = sf.datasets.load("bladder2")
+    formula = "Surv(start, stop, event) ~ rx"
+    counts = sf.mean_cumulative(formula, rows, id="id")
+    expected = sf.survdiff(formula, rows, cluster="id").pvalue
+    assert counts._test_note(counts.groups, {}) == f"Log-rank {pvalue_text(expected)}"
+
+
 def test_the_weighted_table_and_the_frames_have_the_sums_of_weights():
     sums = [LUNG.w[(LUNG.sex == sex) & (LUNG.time >= t)].sum() for sex in (1, 2) for t in TIMES]
     curves = sf.survfit(RIGHT, LUNG, weights="w")

@@ -79,7 +79,13 @@ class MeanCumulative(CurveResult):
         return Drawing(lines, "Mean number of events", probability=False)
 
     def _test_note(self, groups: list[str], states: Any) -> str:
-        raise OptionError("Mean counts have no test of their own. Give pvalue= a test or a number.")
+        """The robust log-rank test of the rates, which decide the means if no death ends them."""
+        if isinstance(self._curves, CountsUntilDeath):
+            raise OptionError(
+                "With terminal=, the log-rank test compares the survivors' rates and not the mean "
+                "counts. Give pvalue= a number, such as that of recreg."
+            )
+        return self._curves._test_note(groups, states)
 
     def _weights_over_time(self) -> WeightHistory | None:
         return self._curves._weights_over_time()

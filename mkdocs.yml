@@ -19,6 +19,7 @@ nav:
   - Describe and compare:
       - curves.md
       - comparing-groups.md
+      - risk-differences.md
       - population.md
   - Cox models:
       - cox-fitting.md

@@ -230,6 +230,12 @@ JOBS = {
         ),
         "predict, survreg, rmst": tool("weibull", lambda f, d: f.predict(d, "rmst", 365)),
         "get_prediction, crr": tool("gray", lambda f, d: f.get_prediction(d, "cif", TIMES)),
+        "cuminc, compare with clusters": lambda s: s(
+            "cuminc", CAUSES, "arm", cluster="matched"
+        ).compare("risk", TIMES),
+        "survfit, bands with clusters": lambda s: s(
+            "survfit", RIGHT, "arm", cluster="matched"
+        ).bands(),
         "adjusted_curves, compare": tool(
             "cox", lambda f, d: f.adjusted_curves("arm").compare("rmst", 365)
         ),

@@ -40,7 +40,7 @@ class Occupancy:
     probability: Array
     std_err: Any
     settled: Array
-    origin: float
+    origin: Any  # one time, or one for each curve
 
     def locate(self, times: Array) -> tuple[Array, Array]:
         """As `Timeline.locate`, but a settled curve never ends."""
@@ -107,7 +107,7 @@ class StateTables(StateResult):
 
     @property
     def _plot_origin(self) -> float:
-        return self._values.origin
+        return float(np.min(self._values.origin))
 
     def _known_until(self) -> Array:
         """The time after which each curve is not known."""
@@ -199,12 +199,12 @@ class StateTables(StateResult):
         last = min(self._known_until().min(), values.timeline.ends.max())
         moves = np.diff(values.probability, axis=0, prepend=0.0).any(axis=1)
         times = np.unique(np.append(values.timeline.time[moves], last))
-        return times[(times > values.origin) & (times <= last)]
+        return times[(times > np.max(values.origin)) & (times <= last)]
 
     def _band_times(self, group: int, low: float, high: float) -> Array:
         timeline = self._values.timeline
         time = timeline.time[timeline.curves.ids == group]
-        return time[(time >= max(low, self._values.origin)) & (time <= high)]
+        return time[(time >= max(low, self._plot_origin)) & (time <= high)]
 
     def _band_moments(self, group: int, time: Array, knots: Array) -> tuple[Array, Array, Array]:
         steps = self._values.locate(time)[0][group]
@@ -218,8 +218,8 @@ class StateTables(StateResult):
     def _widths(self, tau: float) -> Array:
         """How long each step lasts before `tau`, with a warning of the curves that end sooner."""
         values = self._values
-        if tau <= values.origin:
-            raise OptionError(f"tau={tau:g} must be after the start, {values.origin:g}.")
+        if tau <= np.min(values.origin):
+            raise OptionError(f"tau={tau:g} must be after the start, {np.min(values.origin):g}.")
         timeline = values.timeline
         unknown = values.locate(np.array([tau]))[1]
         if unknown.any():
@@ -238,7 +238,7 @@ class StateTables(StateResult):
         area = values.timeline.curves.reduce(np.add, widths[:, None] * values.probability)
         error = np.sqrt(np.maximum(self._area_variance(widths), 0.0))
         margin = critical_value(self.alpha, self._interval_df) * error
-        longest = tau - values.origin
+        longest = np.maximum(tau - np.reshape(values.origin, (-1, 1)), 0.0)
         columns = {name: area, "std_err": error}
         columns |= {
             "lower": np.maximum(area - margin, 0),

@@ -25,6 +25,7 @@ from survform.errors import StorageError
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
+from survform.numerics.segments import Segments
 from survform.numerics.steps import EXACT_WORK, between_knots, knots_among
 from survform.prediction.profile_labels import LabelledByRows
 from survform.report.summary import Summary
@@ -118,7 +119,12 @@ class PredictedCurves(LabelledByRows, Curves):
         remedy = "Use fewer rows of newdata, or predict(newdata, 'survival', times=...)."
         size = 4 * int(table.groups.sizes.max()) + self._curve_forecast.width
         limits.check_result_size(len(strata), size, "The curves", remedy)
-        return table.select(strata, self._curve_forecast.time_scale)
+        table = table.select(strata, self._curve_forecast.time_scale)
+        skipped = self._curve_forecast.skipped
+        if not skipped.any():
+            return table
+        later = Segments.from_sizes(table.groups.sizes - skipped)
+        return table.take(later, later.counting_from(table.groups.starts + skipped))
 
     @property
     def _group_sizes(self) -> Array:
@@ -133,8 +139,10 @@ class PredictedCurves(LabelledByRows, Curves):
     @property
     def _real(self) -> Array:
         """Which of the forecast's padded steps are rows of the table."""
-        sizes = self._table.groups.sizes
-        return np.arange(sizes.max()) < sizes[:, None]
+        skipped = self._curve_forecast.skipped[:, None]
+        stops = skipped + self._table.groups.sizes[:, None]
+        steps = np.arange(stops.max())
+        return (skipped <= steps) & (steps < stops)
 
     @cached_property
     def _survival(self) -> Array:  # type: ignore[override]

@@ -114,7 +114,9 @@ class Prediction:
             # At the ends of its range a quantity is certain; an infinite one has no interval.
             error = np.where(np.isinf(value), np.where(np.isinf(estimate), np.nan, 0.0), error)
             ends = [inverse(value + side * critical_value(alpha, df) * error) for side in (-1, 1)]
-            return cls(estimate, slope(estimate) * error, np.minimum(*ends), np.maximum(*ends))
+            return cls(
+                estimate, np.abs(slope(estimate)) * error, np.minimum(*ends), np.maximum(*ends)
+            )
 
     @classmethod
     def joined(cls, parts: list[Prediction], join: Any = np.concatenate) -> Prediction:

@@ -78,6 +78,8 @@ def simulate(
     stop = np.full((len(rows), 1), np.inf)
     if censor is not None:
         stop[:, 0] = read_row_times(fits[0], rows, censor, "censor", may_be_infinite=True)
+    if (stop < 0).any():
+        raise OptionError(f"censor has the negative time {np.nanmin(stop):g}. Give 0 or more.")
 
     random = generators(seed, 1)[0]
     hazard = random.standard_exponential((len(rows), n_sim))
@@ -85,10 +87,6 @@ def simulate(
     time, event = np.empty(hazard.shape), np.empty(hazard.shape, bool)
     for number, (each, its_rows) in enumerate(zip(fits, each_rows, strict=True)):
         forecast = each._forecast(each._profiles_of(its_rows), False).placed("midpoint")
-        if (stop < 0).any() and (
-            forecast.positive if forecast.smooth else forecast.table.time.min() >= 0
-        ):
-            raise OptionError(f"censor has the negative time {np.nanmin(stop):g}. Give 0 or more.")
         draw = _from_smooth if forecast.smooth else _from_steps
         for block in blocks_of(len(rows), forecast.width + 8 * n_sim):
             chosen = source[block] == number

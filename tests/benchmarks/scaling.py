@@ -213,6 +213,16 @@ JOBS = {
         "save and load": tool("cox", saved_and_loaded),
         "survfit of a fit, with bands": tool("cox", lambda f, d: f.survfit(d[:1]).bands()),
         "curves, with bands": tool("curves", lambda c, d: c.bands()),
+        "get_prediction, start_time": tool(
+            "cox", lambda f, d: f.get_prediction(d, "survival", TIMES, start_time="start")
+        ),
+        "get_prediction, start_time, rmst": tool(
+            "cox", lambda f, d: f.get_prediction(d, "rmst", 365, start_time="start")
+        ),
+        "get_prediction, start_time, survreg": tool(
+            "weibull", lambda f, d: f.get_prediction(d, "survival", TIMES, start_time="start")
+        ),
+        "simulate": tool("cox", lambda f, d: f.simulate(d, seed=1)),
         "predict, median": tool("cox", lambda f, d: f.predict(d, "quantile")),
         "get_prediction, median": tool("cox", lambda f, d: f.get_prediction(d, "quantile")),
         "get_prediction, smooth tvc": tool(

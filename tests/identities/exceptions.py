@@ -29,7 +29,7 @@ WEIGHTED = "numbers counts censoring " + DESIGNS
 IN_TIME = "cox cox_breslow cox_strata cox_cluster cox_tvc pooled discretereg rmstreg kaplan_meier "
 IN_TIME += "aalen_johansen cuminc log_rank"
 NOT_IN_TIME = " ".join(name for name in MODELS if name not in IN_TIME.split())
-OF_CURVES = "curves restricted_mean bands compare adjusted_curves "
+OF_CURVES = "start_time curves restricted_mean bands compare adjusted_curves "
 OF_RISKS = "brier assess "
 OF_ROWS = "influence bootstrap concordance validate "
 OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_table "
@@ -52,6 +52,10 @@ REFUSALS = [
     Rule("followed from time 0", "cox_entry", tools=OF_RISKS),
     Rule("models the mean number of events", "recreg", tools=OF_CURVES),
     Rule("predicts survival or incidence", "recreg", tools=OF_RISKS),
+    Rule("no all-cause survival", "crr", tools="start_time"),
+    Rule("when the other causes happen", "crr", tools="simulate"),
+    Rule("no one survival curve", "multistate", tools="simulate"),
+    Rule("no survival curve", "cch clogit crq mrlreg rmstreg recreg", tools="simulate"),
     Rule("has no time scale", "clogit", tools=OF_CURVES),
     Rule("predicts no curve over time", "crq mrlreg rmstreg", tools=OF_CURVES),
     Rule("coefficients and relative risks only", "cch", tools=OF_CURVES + OF_ROWS),
@@ -149,7 +153,7 @@ EXCEPTIONS = [
         Rule(
             "The curve is a step function at the ends of rows, and splitting adds steps.",
             "addreg",
-            tools="bands restricted_mean",
+            tools="bands restricted_mean start_time simulate",
         ),
     ),
     (

@@ -153,6 +153,19 @@ def restricted_mean(result, study):
     return table.apply(lambda column: column / study.unit if column.dtype == float else column)
 
 
+def from_start(fit, study):
+    if not hasattr(fit, "survfit"):
+        return curves(fit, study)
+    start = np.linspace(0.71, 1.63, len(study.new)) * study.unit
+    return fit.survfit(study.new, start_time=start).at(study.times)
+
+
+def simulated(fit, study):
+    return (
+        fit.simulate(study.new, 3, censor=5.01 * study.unit, seed=1)["time"].to_numpy() / study.unit
+    )
+
+
 def contrast(fit, study):
     return fit.contrast("arm").to_frame()[["difference", "std_err"]].abs()
 
@@ -178,6 +191,8 @@ TOOLS = {
     "restricted_mean": Tool(restricted_mean, EITHER),
     "bands": Tool(lambda fit, s: curves(fit, s).bands("ep", 2 * s.unit, 6 * s.unit)),
     "compare": Tool(risk_differences),
+    "start_time": Tool(from_start),
+    "simulate": Tool(simulated),
     "wald_test": Tool(lambda fit, s: [np.log(fit.wald_test().pvalue)]),
     "variable_tests": Tool(lambda fit, s: fit.variable_tests()),
     "anova": Tool(lambda fit, s: sf.anova(fit, test="wald", typ=3)),

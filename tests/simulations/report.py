@@ -34,6 +34,7 @@ TOPICS = {
     "effects": "Contrasts and subgroups",
     "mixed": "Random effects",
     "parametric": "Parametric models",
+    "survivors": "Predictions from a start time",
     "multistate": "Competing risks and multi-state models",
     "interval": "Interval censoring and truncation",
     "semiparametric": "Models without a likelihood",

@@ -75,7 +75,10 @@ def simulated_multiplier(
         return np.sqrt(variance) if method == "ep" else variance + np.median(np.diag(cov))
 
     rng = np.random.default_rng(0)
-    draws = rng.standard_normal((_DRAWS, len(cov))) @ variance_root(cov).T
+    root = variance_root(cov)
+    # Rounding error can flip an eigenvector's sign, which would give other draws.
+    root *= np.where(root.sum(axis=0) < 0, -1, 1)
+    draws = rng.standard_normal((_DRAWS, len(cov))) @ root.T
     draws /= weight(np.diag(cov))
     largest = np.abs(draws, out=draws).max(axis=1)
     if np.isfinite(df):

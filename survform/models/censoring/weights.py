@@ -134,6 +134,8 @@ class Censoring(Weighting):
                 f"The formula of Censoring takes no {specials[0].text}: one Cox model serves all "
                 "the rows. Enter the variable as a covariate, with interactions if need be."
             )
+        if any(len(term) > 1 and any(map(special_name, term)) for term in formula.terms):
+            raise FormulaError("An offset() cannot be in an interaction. Add it with +.")
         return formula
 
     def _needed_values(self, request: Request) -> dict[str, Value]:
@@ -187,7 +189,9 @@ class Censoring(Weighting):
     ) -> tuple[Array, Array]:
         """The Cox model's relative hazard for each row, and its baseline's step at each slot."""
         formula = self._formula()
-        model = TreatmentModel.of(name, Factor.of(1.0 * censored, name), formula, values, rows)
+        terms = tuple(term for term in formula.terms if not special_name(term[0]))
+        outcome = Factor.of(1.0 * censored, name)
+        model = TreatmentModel.of(name, outcome, replace(formula, terms=terms), values, rows)
         offsets = [values[v.label][rows] for v in formula.variables if special_name(v) == "offset"]
         offset = np.sum(offsets, axis=0) if offsets else None
         engine = PartialLikelihood(model.x, sets, weights, offset, efron=True)

@@ -8,6 +8,7 @@ from survform.advice import with_advice
 from survform.base.result import Result
 from survform.errors import OptionError
 from survform.formula.weight_history import WeightHistory
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.weights import draw_weights
 
 
@@ -21,7 +22,18 @@ class WithWeightPlot(Result):
         return self._weight_history
 
     @with_advice
-    def plot_weights(self, *, ax: Any = None) -> Any:
+    def plot_weights(
+        self,
+        *,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        time_unit: str | None = None,
+    ) -> Any:
         """Draw the estimated weights of those at risk against time, on a log scale.
 
         It is for weights that change over follow-up, as those of ``Propensity(varying=True)`` and
@@ -32,6 +44,14 @@ class WithWeightPlot(Result):
         ----------
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -47,6 +67,7 @@ class WithWeightPlot(Result):
         >>> fit.plot_weights().get_yscale()
         'log'
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, time_unit=time_unit)
         history = self._weights_over_time()
         if history is None:
             raise OptionError(
@@ -54,4 +75,4 @@ class WithWeightPlot(Result):
                 "Propensity(varying=True) and Censoring do. For a treatment that is chosen once, "
                 "see Propensity(...).balance(data)."
             )
-        return draw_weights(ax, history)
+        return canvas.finish(draw_weights(canvas, history))

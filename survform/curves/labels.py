@@ -6,11 +6,11 @@ A group's label, such as "arm=B, sex=1", is read back into its variables and the
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from survform.data.values import level_label
 from survform.errors import OptionError, check_text, listing
+from survform.report.labels import flat_labels
 from survform.report.plots.time_plot import Names, Panel
 
 Parts = list[tuple[str, str]]
@@ -61,7 +61,9 @@ def arrange(
     variable = _panel_variable(by, next(iter(parts.values())), kind)
     rest = {g: [p for p in pairs if p[0] != variable] or pairs for g, pairs in parts.items()}
     given = _read_labels(labels, groups, [_joined(pairs) for pairs in rest.values()])
-    unused = set(given)
+    # A variable's name is used even if its levels' names take its place; see `variables_title`.
+    variables = {key for name, _ in next(iter(parts.values())) for key in _columns(name)}
+    unused = set(given) - variables
 
     def looked_up(keys: Iterable[str], default: str) -> str:
         """The user's name for the first of `keys` that has one, which then counts as used."""
@@ -117,21 +119,29 @@ def _panel_variable(by: Any, parts: Parts, kind: str) -> str | None:
     return None
 
 
-def flat_labels(labels: Mapping[Any, Any]) -> dict[str, str]:
-    """The `labels` with text for keys, and with {"sex": {1: "Men"}} as {"sex=1": "Men"}."""
-    flat: dict[str, str] = {}
-    for key, name in labels.items():
-        if isinstance(name, Mapping):
-            flat |= {f"{key}={level_label(level)}": str(text) for level, text in name.items()}
-        else:
-            flat[level_label(key)] = str(name)
-    return flat
+def variables_title(shown: Sequence[str], labels: Any, by: Any = None) -> str:
+    """The names of the grouping variables, if `labels` names both them and their levels.
+
+    The groups are then called by their levels alone, so this goes over the legend or the table.
+    """
+    given = flat_labels(labels) if hasattr(labels, "items") else {}
+    parts = split_labels(shown)[0]
+    titles = []
+    for variable, level in parts:
+        keys = _columns(variable)
+        if by is not None and by in keys:
+            continue
+        names = [given[key] for key in keys if key in given]
+        if not names or not any(f"{key}={level}" in given for key in keys):
+            return ""
+        titles.append(names[0])
+    return ", ".join(titles)
 
 
 def _read_labels(labels: Any, groups: Sequence[str], within: Sequence[str]) -> dict[str, str]:
     """The `labels` as a dict. A list has a name for each group, or for each `within` a panel."""
     if labels is None or hasattr(labels, "items"):
-        return flat_labels({} if labels is None else labels)
+        return flat_labels(labels)
     texts = (
         list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
     )

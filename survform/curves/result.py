@@ -16,6 +16,7 @@ from survform.curves.plot_options import PlotOptions
 from survform.data.values import level_label
 from survform.errors import OptionError, listing
 from survform.numerics import Array
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.time_plot import Drawing
 
 
@@ -136,6 +137,12 @@ class CurveResult(WithWeightPlot):
         colors: Any = None,
         xlim: Any = None,
         percent: bool = False,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw `compare` over time, for as long as all the groups are followed.
 
@@ -161,6 +168,14 @@ class CurveResult(WithWeightPlot):
             The range of time.
         percent : bool
             Label a difference of probabilities in percentage points.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        ylim : pair of float, optional
+            The range of the vertical axis.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -176,17 +191,19 @@ class CurveResult(WithWeightPlot):
         """
         from survform.plotting.comparison import plot_comparison
 
-        return plot_comparison(
-            self,
-            measure,
-            scale,
-            reference=reference,
-            cause=cause,
-            ax=ax,
-            labels=labels,
-            colors=colors,
-            xlim=xlim,
-            percent=percent,
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, time_unit=time_unit)
+        return canvas.finish(
+            plot_comparison(
+                self,
+                measure,
+                scale,
+                reference=reference,
+                cause=cause,
+                canvas=canvas,
+                labels=labels,
+                colors=colors,
+                percent=percent,
+            )
         )
 
     # What `plot` asks of each kind of curves. `base.contract.Curve` says what each gives.
@@ -229,6 +246,12 @@ class CurveResult(WithWeightPlot):
         tail: str | None = None,
         bandwidth: float | None = None,
         kernel: str | None = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw the curves.
 
@@ -252,7 +275,8 @@ class CurveResult(WithWeightPlot):
         pvalue : bool, test or float, optional
             True for the log-rank test or Gray's, or a test or a number; a list of them for panels.
         labels : list or dict, optional
-            Names for the groups. A dict's keys may be groups, levels, variables, states or causes.
+            Names for the groups: a list, or a dict such as ``{"sex": ("Sex", {1: "Men", 2:
+            "Women"})}``. Its keys may also be whole groups, levels, states or causes.
         xlim : pair of float, optional
             The range of time, which the tables follow.
         colors : color, list, dict or colormap, optional
@@ -284,6 +308,14 @@ class CurveResult(WithWeightPlot):
             Carry survival curves on to the end of `xlim`, in a fainter line; see `at`.
         bandwidth, kernel : optional
             How ``fun="hazard"`` smooths a curve of steps; see `hazard`.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        ylim : pair of float, optional
+            The range of the vertical axis.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -300,28 +332,30 @@ class CurveResult(WithWeightPlot):
         """
         from survform.plotting.curves import plot
 
-        return plot(
-            self,
-            ax=ax,
-            at_risk=at_risk,
-            ci=ci,
-            fun=fun,
-            censor=censor,
-            median=median,
-            pvalue=pvalue,
-            labels=labels,
-            xlim=xlim,
-            colors=colors,
-            linestyles=linestyles,
-            legend=legend,
-            percent=percent,
-            breaks=breaks,
-            table=table,
-            by=by,
-            cause=cause,
-            states=states,
-            stacked=stacked,
-            tail=tail,
-            bandwidth=bandwidth,
-            kernel=kernel,
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, time_unit=time_unit)
+        return canvas.finish(
+            plot(
+                self,
+                canvas=canvas,
+                at_risk=at_risk,
+                ci=ci,
+                fun=fun,
+                censor=censor,
+                median=median,
+                pvalue=pvalue,
+                labels=labels,
+                colors=colors,
+                linestyles=linestyles,
+                legend=legend,
+                percent=percent,
+                breaks=breaks,
+                table=table,
+                by=by,
+                cause=cause,
+                states=states,
+                stacked=stacked,
+                tail=tail,
+                bandwidth=bandwidth,
+                kernel=kernel,
+            )
         )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from survform.base.covariates import shown
 from survform.base.result import Result
 from survform.errors import OptionError, check_choice
 from survform.report.plots import curves, style
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.forest import RATIO_NAMES, draw_forest
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence, journal_pvalue
@@ -118,7 +121,20 @@ class ContrastResults(Result):
         return Summary(title, [Table.of_facts(self._facts), cells], self.notes)
 
     @with_advice
-    def plot(self, kind: str | None = None, *, ax: Any = None) -> Any:
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
+    ) -> Any:
         """Draw the contrasts.
 
         Parameters
@@ -130,6 +146,17 @@ class ContrastResults(Result):
             runs along the times or numbers of `at`, and is the default if there are over 12.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+            On a forest, `ylim` is the first and the last row to draw, counted from 0.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -143,6 +170,9 @@ class ContrastResults(Result):
         >>> fit.contrast("age", reference=60).plot().get_xlabel()
         'age'
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
+        variable = canvas.naming.name(self.variable)
+        canvas.naming.accept(self._keys)
         table = self._table
         # A factor's curve would run along the numeric setting that has the most values.
         numeric = table[self._keys].select_dtypes("number").nunique()
@@ -151,49 +181,60 @@ class ContrastResults(Result):
             many = along is not None and numeric[along] > _MOST_LINES
             kind = "curve" if many or self._curve is not None else "forest"
         if check_choice("kind", kind, ("forest", "curve")) == "forest":
-            return self._forest(ax)
+            return canvas.finish(self._forest(canvas))
         if self._curve is not None:
-            return self._dose_response(self._curve, style.axes(ax))
+            return canvas.finish(self._dose_response(self._curve, canvas))
         if along is None:
             raise OptionError(
                 f"There is no curve to draw: {self.variable} has no range of numbers here, and "
                 "at= has none either. Use kind='forest'."
             )
-        groups = _joined(_comparisons(table), _labels(table, [k for k in self._keys if k != along]))
-        ax = self._lines(style.axes(ax), table, table[along], groups)
+        others = [key for key in self._keys if key != along]
+        groups = _joined(self._comparisons(table, canvas), _labels(table, others, canvas))
+        ax = self._lines(canvas.axes(), table, table[along], groups)
         one = f", {groups.iloc[0]}" if groups.nunique() == 1 else ""
-        style.label_axes(ax, along, f"{self._measure} of {self.variable}{one}")
-        return ax
+        style.label_axes(ax, canvas.naming.name(along), f"{self._measure} of {variable}{one}")
+        return canvas.finish(ax)
 
-    def _forest(self, ax: Any) -> Any:
+    def _comparisons(self, table: pd.DataFrame, canvas: Canvas) -> pd.Series:
+        """Such as "B vs A" for each row."""
+
+        def named(level: Any) -> str:
+            return canvas.naming.value(self.variable, shown(level))
+
+        return table["value"].map(named) + " vs " + table["reference"].map(named)
+
+    def _forest(self, canvas: Canvas) -> Any:
         """Draw a line of a forest plot for each contrast."""
         table = self._table
-        compared, where = _comparisons(table), _labels(table, self._keys)
+        compared = self._comparisons(table, canvas)
+        where = _labels(table, self._keys, canvas)
         rows = self._reported(table)
-        heading = self.variable
+        heading = canvas.naming.name(self.variable)
         rows = rows.assign(label=compared, p=rows["pvalue"].map(journal_pvalue))
         if self._keys and compared.nunique() == 1:
             rows = rows.assign(label=where)
-            heading = f"{self.variable}: {compared.iloc[0]}"
+            heading += f": {compared.iloc[0]}"
         elif self._keys:  # a header before the first row of each setting
             headers = where.drop_duplicates().to_frame("label").assign(kind="header")
             rows = pd.concat([headers, rows.assign(indent=1)]).sort_index(kind="stable")
-        options = {"level": confidence(self._alpha), "heading": heading, "ax": ax}
+        options = {"level": confidence(self._alpha), "heading": heading, "canvas": canvas}
         return draw_forest(rows, measure=self._ratio_name, right=["p"], **options)
 
-    def _dose_response(self, curve: pd.DataFrame, ax: Any) -> Any:
+    def _dose_response(self, curve: pd.DataFrame, canvas: Canvas) -> Any:
         """Draw the effect across a number's range, with a dot at the reference and a rug."""
         varied = [key for key in self._keys if curve[key].nunique() > 1]
-        self._lines(ax, curve, curve["value"], _labels(curve, varied))
+        ax = self._lines(canvas.axes(), curve, curve["value"], _labels(curve, varied, canvas))
         reference = curve["reference"].iloc[0]
         ax.plot(_placed(curve["reference"][:1]), [self._null], "o", color="0.2", markersize=4)
         if isinstance(self._rug, pd.Series):
             heights = np.full(len(self._rug), 0.015)  # as a share of the axes' height
             foot = ax.get_xaxis_transform()
             ax.plot(_placed(self._rug), heights, "|", color="0.3", transform=foot, markersize=7)
-        held = _labels(curve[:1], [key for key in self._keys if key not in varied]).iloc[0]
-        against = f"{self._measure} against {self.variable} = {shown(reference)}"
-        style.label_axes(ax, self.variable, f"{against}\nat {held}" if held else against)
+        held = _labels(curve[:1], [key for key in self._keys if key not in varied], canvas).iloc[0]
+        variable = canvas.naming.name(self.variable)
+        against = f"{self._measure} against {variable} = {shown(reference)}"
+        style.label_axes(ax, variable, f"{against}\nat {held}" if held else against)
         return ax
 
     @property
@@ -224,14 +265,16 @@ def _placed(values: pd.Series) -> pd.Series:
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
-def _comparisons(table: pd.DataFrame) -> pd.Series:
-    """Such as "B vs A" for each row."""
-    return table["value"].map(shown) + " vs " + table["reference"].map(shown)
-
-
-def _labels(table: pd.DataFrame, keys: list[str]) -> pd.Series:
+def _labels(table: pd.DataFrame, keys: list[str], canvas: Canvas) -> pd.Series:
     """Such as ``sex = 1, age = 60`` for each row."""
-    return _joined(pd.Series("", table.index), *(f"{k} = " + table[k].map(shown) for k in keys))
+
+    def setting(key: str, value: Any) -> str:
+        if key == "time" and isinstance(value, Real):
+            return canvas.time_text(float(value), "time = {}")
+        return canvas.naming.setting(key, shown(value), " = ")
+
+    columns = [table[key].map(partial(setting, key)).astype(str) for key in keys]
+    return _joined(pd.Series("", table.index), *columns)
 
 
 def _joined(*parts: pd.Series) -> pd.Series:

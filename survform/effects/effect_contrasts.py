@@ -20,10 +20,10 @@ from survform.base.covariates import Covariate, columns_in, columns_of, design_r
 from survform.base.row_values import row_values
 from survform.data.values import Factor
 from survform.effects.contrast import Change
-from survform.effects.names import Naming
 from survform.errors import DataError, OptionError
 from survform.formula.design import Term, Variable
 from survform.numerics import Array
+from survform.report.labels import Naming, is_recoding
 
 _QUARTILES = [0.25, 0.5, 0.75]
 _MOST_ROWS = 200
@@ -53,13 +53,6 @@ def _needs_contrasts(terms: list[Term], variables: dict[str, Variable]) -> bool:
         return any(term.options["breaks"] is None for term in terms if term.special == "tvc")
     numeric = [term for term in terms if variables[term.variables[0]].levels is None]
     return sum(len(term.columns) for term in numeric) > 1
-
-
-def is_recoding(label: str) -> bool:
-    """Whether a variable only makes levels of its column, so that the column's name suits it."""
-    return label.startswith(
-        ("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut(", "strata(")
-    )
 
 
 def level_codes(fit: Regression, variable: Variable) -> Array:

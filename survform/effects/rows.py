@@ -12,12 +12,12 @@ from survform.base.contract import Regression
 from survform.base.covariates import columns_of
 from survform.base.headcounts import count_column, roster_of
 from survform.effects.coefficients import effect_table, term_pvalue
-from survform.effects.effect_contrasts import contrast_rows, is_recoding, joint_terms, level_codes
-from survform.effects.names import Naming
+from survform.effects.effect_contrasts import contrast_rows, joint_terms, level_codes
 from survform.errors import OptionError, StorageError, SurvformError, check_count, held_warnings
 from survform.formula.design import Term
 from survform.formula.headcount import Headcount, Roster, count_text
 from survform.numerics import Array
+from survform.report.labels import Naming, is_recoding
 from survform.report.table import journal_pvalue
 
 NUMBERS = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from survform.curves.comparison import AREAS, check_comparison, comparison_table, reference_group
-from survform.curves.labels import arrange, state_names
+from survform.curves.labels import arrange, state_names, variables_title
 from survform.curves.result import CurveResult
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.numerics.steps import knots_among
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
 
 _MOST_TIMES = 200
@@ -45,10 +46,9 @@ def plot_comparison(
     *,
     reference: Any,
     cause: Any,
-    ax: Any,
+    canvas: Canvas,
     labels: Any,
     colors: Any,
-    xlim: Any,
     percent: bool,
 ) -> Any:
     """Draw each other group against the reference, in a panel for each state or cause."""
@@ -56,7 +56,7 @@ def plot_comparison(
     if measure == "median":
         raise OptionError("A median does not change with time. Use compare('median').")
     is_ratio = check_choice("scale", scale, _COLUMNS) == "ratio"
-    limits = (None, None) if xlim is None else style.read_limits("xlim", xlim)
+    limits = canvas.take_xlim()
     kind = curves._traits.split_by
     states = [name for name in curves._state_names if name != "(s0)"]
     if kind and cause is not None:
@@ -88,7 +88,10 @@ def plot_comparison(
     )
     drawing.bottom, drawing.top = _heights(lines, is_ratio)
     options = Options(colors, percent=check_flag("percent", percent), xlim=limits, named=True)
-    axes = draw_time_plot(drawing, panels, names, options, ax)
+    if labels is not None:  # a lone line has no legend otherwise, and its name would not show
+        options.legend = True
+    options.legend_title = variables_title(shown, labels)
+    axes = draw_time_plot(drawing, panels, names, options, canvas)
     for each in np.ravel(axes):
         each.axhline(1.0 if is_ratio else 0.0, **style.GUIDE)
     return axes

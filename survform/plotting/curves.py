@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base.contract import Curve
-from survform.curves.labels import arrange
+from survform.curves.labels import arrange, variables_title
 from survform.curves.plot_options import PlotOptions
 from survform.curves.survival import Curves
 from survform.data.arguments import read_times
@@ -36,6 +36,7 @@ from survform.errors import (
 from survform.numerics import Array
 from survform.report.plots import style
 from survform.report.plots.at_risk import TABLES
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.legends import PLACES
 from survform.report.plots.time_plot import Drawing, Options, Panel, draw_time_plot
 from survform.report.table import pvalue_text
@@ -67,7 +68,7 @@ _SYNONYMS = {"log-log": "cloglog", "loglog": "cloglog"}
 def plot(
     curves: Curve,
     *,
-    ax: Any = None,
+    canvas: Canvas,
     at_risk: Any = None,
     ci: Any = None,
     fun: str | None = None,
@@ -75,7 +76,6 @@ def plot(
     median: bool = False,
     pvalue: Any = None,
     labels: Any = None,
-    xlim: Any = None,
     colors: Any = None,
     linestyles: Any = None,
     legend: bool | str | None = None,
@@ -91,7 +91,7 @@ def plot(
     kernel: str | None = None,
 ) -> Any:
     """Draw the curves."""
-    limits = (None, None) if xlim is None else style.read_limits("xlim", xlim)
+    limits = canvas.take_xlim()
     band = _read_band(ci)
     pointwise = ci is not None and band is None and check_flag("ci", ci)
     asked = PlotOptions(
@@ -151,8 +151,9 @@ def plot(
         counted=curves._counted,
         predicted=curves._traits.predicted,
         named=by is None and len(shown) == 1 and names[curves.groups[0]][0] != shown[0],
+        legend_title=variables_title(shown, labels, by) if len(panels[0].states) == 1 else "",
     )
-    return draw_time_plot(drawing, panels, names, options, ax)
+    return draw_time_plot(drawing, panels, names, options, canvas)
 
 
 def _read_band(ci: Any) -> dict[str, Any] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ import pandas as pd
 from survform.base.contract import Regression
 from survform.base.row_values import covariate_of
 from survform.data.values import Factor, to_numbers
-from survform.effects.names import Naming
 from survform.effects.rows import (
     CONTRAST_NOTE,
     aligned_rows,
@@ -22,7 +20,9 @@ from survform.effects.rows import (
 from survform.errors import OptionError, check_flag, check_texts, listing, warn
 from survform.inference.delta import delta_error
 from survform.inference.tails import critical_value
+from survform.report.labels import Naming
 from survform.report.plots import curves, style
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.forest import draw_forest
 from survform.report.table import confidence
 
@@ -35,16 +35,14 @@ _FEW_POINTS = 12
 def plot_forest(
     fit: Regression,
     *,
-    ax: Any = None,
-    labels: Mapping[Any, Any] | None = None,
+    canvas: Canvas,
     alpha: float = 0.05,
     counts: bool = False,
     digits: int = 2,
-    xlim: Any = None,
     colors: Any = None,
 ) -> Any:
     """Draw each effect with its interval and its numbers, and each factor's reference."""
-    naming = Naming(labels)
+    naming = canvas.naming
     digits = read_digits(digits)
     effects, notes = readable_effects(fit, naming, alpha, check_flag("counts", counts))
     naming.check()
@@ -53,7 +51,7 @@ def plot_forest(
     for note in (note for note in notes if note != CONTRAST_NOTE):
         warn(note)
     columns = forest_arguments(aligned_rows({"": effects}, "level"), counts)
-    options = {"digits": digits, "xlim": xlim, "colors": colors, "ax": ax}
+    options = {"digits": digits, "colors": colors, "canvas": canvas}
     return draw_forest(
         measure=fit._traits.ratio_name, level=confidence(alpha), **columns, **options
     )
@@ -64,7 +62,7 @@ def plot_terms(
     terms: Any = None,
     *,
     residuals: bool = False,
-    ax: Any = None,
+    canvas: Canvas,
     alpha: float = 0.05,
 ) -> Any:
     """Draw each term's part of the linear predictor against its covariate, with intervals."""
@@ -83,7 +81,7 @@ def plot_terms(
                 "The coefficients of this fit are curves, which have no partial residuals. "
                 "Remove residuals=True, and see plot_residuals()."
             )
-        return plot_coefficients(fit, ax=ax, alpha=alpha)
+        return plot_coefficients(fit, canvas=canvas, alpha=alpha)
     joined = {v for t in design.terms if len(t.variables) > 1 for v in t.variables}
     chosen = (
         [t for t in plain if t not in joined]
@@ -95,14 +93,15 @@ def plot_terms(
             f"plot_terms draws main effects. Give terms= some of [{listing(plain, 12)}]."
         )
     partial = fit.residuals("partial") if check_flag("residuals", residuals) else None
-    made = style.panels(ax, len(chosen))
+    canvas.naming.accept(fit.terms)
+    made = canvas.panels(len(chosen))
     for panel, label in zip(made, chosen, strict=True):
-        _draw_term(panel, fit, label, z, partial)
+        _draw_term(panel, fit, label, z, partial, canvas.naming)
     return style.returned(made)
 
 
 def _draw_term(
-    panel: Any, fit: Regression, label: str, z: float, partial: pd.DataFrame | None
+    panel: Any, fit: Regression, label: str, z: float, partial: pd.DataFrame | None, naming: Naming
 ) -> None:
     """Draw one term, with `z` standard errors on each side, and any `partial` residuals.
 
@@ -127,7 +126,9 @@ def _draw_term(
         noise = partial[label] - fit.predict(kind="terms")[label].to_numpy()
         panel.plot(place, effect + noise, ".", color="0.6", markersize=3, zorder=0)
     if isinstance(value, Factor):
-        draw_levels(panel, value.labels, estimate, lower, upper)
+        draw_levels(
+            panel, [naming.value(name, level) for level in value.labels], estimate, lower, upper
+        )
     else:
         table = {"group": "", "time": points, "estimate": estimate, "lower": lower, "upper": upper}
         curves.draw_curves(panel, pd.DataFrame(table), steps=False)
@@ -135,22 +136,25 @@ def _draw_term(
         panel.plot(rug, np.zeros(len(rug)), "|", color="0.3", transform=panel.get_xaxis_transform())
     panel.axhline(0, **style.GUIDE)
     ratio_name = fit._traits.ratio_name
-    style.label_axes(panel, name, f"log {ratio_name}" if ratio_name else "Effect")
+    style.label_axes(panel, naming.name(name), f"log {ratio_name}" if ratio_name else "Effect")
 
 
 def plot_coefficients(
-    fit: Regression, names: Any = None, *, ax: Any = None, alpha: float = 0.05
+    fit: Regression, names: Any = None, *, canvas: Canvas, alpha: float = 0.05
 ) -> Any:
     """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits."""
     chosen = fit._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
     if not chosen or not fit._traits.coefficient_curves:
         raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
     lines = [fit._coefficient_line(name, alpha) for name in chosen]
-    made = style.panels(ax, len(chosen))
-    for panel, (table, *labels) in zip(made, lines, strict=True):
+    canvas.naming.accept(fit.terms)
+    made = canvas.panels(len(chosen))
+    for panel, name, (table, xlabel, ylabel) in zip(made, chosen, lines, strict=True):
         curves.draw_curves(
             panel, table.assign(group="", mark=len(table) < _FEW_POINTS), steps=False
         )
         panel.axhline(0, **style.GUIDE)
-        style.label_axes(panel, *labels)
+        if ylabel.endswith(name):
+            ylabel = ylabel.removesuffix(name) + canvas.naming.name(name)
+        style.label_axes(panel, xlabel, ylabel)
     return style.returned(made)

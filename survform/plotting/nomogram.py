@@ -29,6 +29,8 @@ from survform.formula.design import Term
 from survform.formula.newdata import Profiles
 from survform.formula.parser import names_in, parse
 from survform.numerics import Array
+from survform.report.labels import Naming
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.nomogram import Ruler, draw_nomogram, round_numbers
 
 _MOST_RULERS = 40
@@ -75,29 +77,23 @@ def plot_nomogram(
     times: Any = None,
     *,
     at: Mapping[str, Any] | None = None,
-    labels: Mapping[Any, str] | None = None,
-    ax: Any = None,
+    canvas: Canvas,
 ) -> Any:
     """Draw the model as rulers from which a prediction can be read by hand."""
-    return draw_nomogram(rulers_of(fit, times, at, labels), ax)
+    return draw_nomogram(rulers_of(fit, times, at, canvas), canvas)
 
 
-def rulers_of(fit: Regression, times: Any, at: Any = None, labels: Any = None) -> list[Ruler]:
+def rulers_of(
+    fit: Regression, times: Any, at: Any = None, canvas: Canvas | None = None
+) -> list[Ruler]:
     """The rulers of a nomogram from the top down, on which 100 points are a length of 1."""
     grid = np.empty(0) if times is None else read_times(times)
-    for option, given in (("at", at), ("labels", labels)):
-        if given is not None and not isinstance(given, Mapping):
-            raise OptionError(f"{option} must be a dict, with the names of columns as its keys.")
+    if at is not None and not isinstance(at, Mapping):
+        raise OptionError("at must be a dict, with the names of columns as its keys.")
+    canvas = canvas or Canvas()
     direction = _direction(fit)
-    names = dict(labels or {})
     predictors, reads = _predictors(fit, dict(at or {}))
-    if unknown := [key for key in names if key not in [*predictors, *grid]]:
-        raise OptionError(
-            f"labels= has {listing(unknown)}. Use {listing([*predictors, *grid], 20)}."
-        )
-    shown = {
-        name: replace(one, name=str(names.get(name, name))) for name, one in predictors.items()
-    }
+    shown = {name: _renamed(one, canvas.naming) for name, one in predictors.items()}
     effects = [
         _effects(fit, direction, shown[owner], [shown[k] for k in others], terms)
         for owner, (others, terms) in _owners(fit, predictors, reads).items()
@@ -119,7 +115,15 @@ def rulers_of(fit: Regression, times: Any, at: Any = None, labels: Any = None) -
         Ruler("Total points", totals / totals[-1], [f"{t:g}" for t in totals], 2, fine=True)
     )
     scores = sum(lows) + np.linspace(0, totals[-1] / 100 * spans.max(), 2001)
-    return rulers + _prediction_rulers(fit, direction, scores, grid, names)
+    return rulers + _prediction_rulers(fit, direction, scores, grid, canvas)
+
+
+def _renamed(predictor: _Predictor, naming: Naming) -> _Predictor:
+    """The predictor with the caller's names for it, and for any levels."""
+    labels = predictor.labels
+    if predictor.values is None:
+        labels = [naming.value(predictor.name, level) for level in labels]
+    return replace(predictor, name=naming.name(predictor.name), labels=labels)
 
 
 def _direction(fit: Regression) -> Array:
@@ -357,7 +361,7 @@ def _risks(rows: Profiles, times: Array, fit: Fit) -> Array:
 
 
 def _prediction_rulers(
-    fit: Regression, direction: Array, scores: Array, times: Array, names: dict[Any, str]
+    fit: Regression, direction: Array, scores: Array, times: Array, canvas: Canvas
 ) -> list[Ruler]:
     """The rulers below the total, along which the signed linear predictor has these `scores`."""
     frame = fit.model.frame
@@ -399,7 +403,8 @@ def _prediction_rulers(
             marked_at = np.interp(
                 chances if incidence else 1 - np.array(chances), risk[known], places[known]
             )
-            title = names.get(time, f"{'Incidence by' if incidence else 'Survival to'} {time:g}")
+            title = f"{'Incidence by' if incidence else 'Survival to'} {canvas.time_text(time)}"
+            title = canvas.naming.exact(level_label(float(time)), title)
             if stratum:
                 title += f" ({stratum})"
             rulers.append(Ruler(title, marked_at, [f"{p:g}" for p in chances], 2))

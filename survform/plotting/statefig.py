@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from survform.advice import with_advice
-from survform.errors import OptionError, check_flag, check_text, listing
+from survform.errors import OptionError, check_flag, listing
 from survform.numerics import Array
+from survform.report.labels import flat_labels
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.states import draw_states
 from survform.report.table import format_count
 
@@ -24,8 +26,10 @@ def statefig(
     connect: Any = None,
     *,
     counts: bool | None = None,
-    labels: Mapping[str, str] | None = None,
+    labels: Any = None,
     ax: Any = None,
+    title: Any = None,
+    figsize: Any = None,
 ) -> Any:
     """Draw each state as a box, and each transition as an arrow with its count.
 
@@ -48,6 +52,10 @@ def statefig(
         Names for the states.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
+    title : str, optional
+        The title of the figure.
+    figsize : pair of float, optional
+        The width and the height of a new figure, in inches.
 
     Returns
     -------
@@ -62,6 +70,7 @@ def statefig(
     >>> [text.get_text() for text in ax.texts]
     ['MGUS', 'Myeloma', 'Death', '115', '860']
     """
+    canvas = Canvas(ax, title, figsize=figsize)
     if connect is None:
         layout, connect = None, layout
     table, observed = _read_connections(connect)
@@ -70,7 +79,7 @@ def statefig(
     written = counted if counts is None else check_flag("counts", counts)
     if labels is not None and not isinstance(labels, Mapping):
         raise OptionError("labels must be a dict, as in labels={'(s0)': 'Entry'}.")
-    names = {str(state): check_text("A label", name) for state, name in (labels or {}).items()}
+    names = flat_labels(labels)
     if strangers := [state for state in names if state not in states]:
         raise OptionError(f"labels= has {listing(strangers)}. Use some of {listing(states, 12)}.")
     # Each arrow's bend, or None to leave that to the drawing, and its text.
@@ -87,7 +96,7 @@ def statefig(
         for k in np.flatnonzero(np.diag(matrix)):
             texts[k] += f" ({format_count(matrix[k, k])} repeats)"
     places = _by_depth(matrix > 0) if layout is None else _read_layout(layout, len(states))
-    return draw_states(texts, places, arrows, ax)
+    return canvas.finish(draw_states(texts, places, arrows, canvas))
 
 
 def _read_connections(connect: Any) -> tuple[pd.DataFrame, bool]:

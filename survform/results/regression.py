@@ -21,6 +21,7 @@ from survform.errors import (
 from survform.numerics import Array
 from survform.prediction import standardise
 from survform.report.frames import TestTable
+from survform.report.plots.canvas import Canvas
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence
 from survform.results.predictions import PredictingResults
@@ -374,12 +375,17 @@ class RegressionResults(PredictingResults):
         self,
         *,
         ax: Any = None,
-        labels: Mapping[Any, Any] | None = None,
+        labels: Any = None,
         alpha: float = 0.05,
         counts: bool = False,
         digits: int = 2,
         xlim: Any = None,
         colors: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
     ) -> Any:
         """Draw each effect with its interval and its numbers, and each factor's reference.
 
@@ -402,6 +408,12 @@ class RegressionResults(PredictingResults):
             The range of the axis. An interval that goes beyond it ends in an arrow.
         colors : color, optional
             That of the intervals.
+        title, xlabel, ylabel : str, optional
+            The titles of the figure, of the axis, and of the column of names.
+        ylim : pair of float, optional
+            The first and the last row to draw, counted from 0 at the top.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
 
         Returns
         -------
@@ -417,20 +429,34 @@ class RegressionResults(PredictingResults):
         """
         from survform.plotting.effects import plot_forest
 
-        return plot_forest(
-            self,
-            ax=ax,
-            labels=labels,
-            alpha=alpha,
-            counts=counts,
-            digits=digits,
-            xlim=xlim,
-            colors=colors,
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
+        return canvas.finish(
+            plot_forest(
+                self,
+                canvas=canvas,
+                alpha=alpha,
+                counts=counts,
+                digits=digits,
+                colors=colors,
+            )
         )
 
     @with_advice
     def plot_terms(
-        self, terms: Any = None, *, residuals: bool = False, ax: Any = None, alpha: float = 0.05
+        self,
+        terms: Any = None,
+        *,
+        residuals: bool = False,
+        ax: Any = None,
+        alpha: float = 0.05,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw each term's part of the linear predictor against its covariate, with intervals.
 
@@ -447,6 +473,16 @@ class RegressionResults(PredictingResults):
             Where to draw, one for each term. By default a new figure is made.
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -462,10 +498,27 @@ class RegressionResults(PredictingResults):
         """
         from survform.plotting.effects import plot_terms
 
-        return plot_terms(self, terms, residuals=residuals, ax=ax, alpha=alpha)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
+        return canvas.finish(
+            plot_terms(self, terms, residuals=residuals, canvas=canvas, alpha=alpha)
+        )
 
     @with_advice
-    def plot_coefficients(self, names: Any = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
+    def plot_coefficients(
+        self,
+        names: Any = None,
+        *,
+        ax: Any = None,
+        alpha: float = 0.05,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
+    ) -> Any:
         """Draw the coefficients that vary, from `coefficient_curve`, with pointwise intervals.
 
         Parameters
@@ -476,6 +529,16 @@ class RegressionResults(PredictingResults):
             Where to draw, one for each coefficient. By default a new figure is made.
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -491,11 +554,24 @@ class RegressionResults(PredictingResults):
         """
         from survform.plotting.effects import plot_coefficients
 
-        return plot_coefficients(self, names, ax=ax, alpha=alpha)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
+        return canvas.finish(plot_coefficients(self, names, canvas=canvas, alpha=alpha))
 
     @with_advice
     def plot_residuals(
-        self, kind: str | None = None, *, against: Any = None, ax: Any = None
+        self,
+        kind: str | None = None,
+        *,
+        against: Any = None,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw residuals with a smoother, on the axes that suit their kind.
 
@@ -510,6 +586,16 @@ class RegressionResults(PredictingResults):
             the linear predictor or, if there is a residual for each parameter, the row's number.
         ax : matplotlib.axes.Axes or list of them, optional
             Where to draw, one for each column of residuals. By default a new figure is made.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -525,10 +611,24 @@ class RegressionResults(PredictingResults):
         """
         from survform.analysis.diagnostics.residuals import plot_residuals
 
-        return plot_residuals(self, kind, against=against, ax=ax)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
+        return canvas.finish(plot_residuals(self, kind, against=against, canvas=canvas))
 
     @with_advice
-    def plot_fit(self, by: Any = None, *, ax: Any = None) -> Any:
+    def plot_fit(
+        self,
+        by: Any = None,
+        *,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
+    ) -> Any:
         """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate.
 
         Where the model fits, the two run together. With late entry, the mean is of the hazards of
@@ -541,6 +641,16 @@ class RegressionResults(PredictingResults):
             the groups are the thirds of predicted risk.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -556,8 +666,9 @@ class RegressionResults(PredictingResults):
         """
         from survform.analysis.diagnostics.fitted_curves import plot_fit
 
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
         self._require_rows()
-        return plot_fit(self, by, ax=ax)
+        return canvas.finish(plot_fit(self, by, canvas=canvas))
 
     @with_advice
     def plot_nomogram(
@@ -565,8 +676,11 @@ class RegressionResults(PredictingResults):
         times: Any = None,
         *,
         at: Mapping[str, Any] | None = None,
-        labels: Mapping[Any, str] | None = None,
+        labels: Any = None,
         ax: Any = None,
+        title: Any = None,
+        figsize: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw the model as rulers from which a prediction can be read by hand.
 
@@ -584,10 +698,16 @@ class RegressionResults(PredictingResults):
             numbers interact, the ruler of the first is drawn at the second's values, or its
             quartiles.
         labels : dict, optional
-            Names to show for columns and times, as in ``{"age": "Age (years)", 1826: "Alive at
-            5"}``.
+            Names to show for columns, levels and times, as in ``{"age": "Age (years)",
+            1826: "Alive at 5"}``.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title : str, optional
+            The title of the figure.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -608,7 +728,8 @@ class RegressionResults(PredictingResults):
         """
         from survform.plotting.nomogram import plot_nomogram
 
-        return plot_nomogram(self, times, at=at, labels=labels, ax=ax)
+        canvas = Canvas(ax, title, figsize=figsize, labels=labels, time_unit=time_unit)
+        return canvas.finish(plot_nomogram(self, times, at=at, canvas=canvas))
 
 
 def poisson_deviance(observed: Array, expected: Array) -> Array:

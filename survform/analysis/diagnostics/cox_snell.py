@@ -16,9 +16,10 @@ from survform.errors import OptionError
 from survform.numerics import Array
 from survform.plotting.curves import with_origin
 from survform.report.plots import curves, style
+from survform.report.plots.canvas import Canvas
 
 
-def plot_cox_snell(fit: Regression, residuals: Array, ax: Any) -> Any:
+def plot_cox_snell(fit: Regression, residuals: Array, canvas: Canvas) -> Any:
     """Draw the Nelson-Aalen estimate from the `residuals` of `fit`, and the line H(r) = r."""
     frame = fit.model.frame
     if frame.response.features - {"entry"}:
@@ -27,7 +28,7 @@ def plot_cox_snell(fit: Regression, residuals: Array, ax: Any) -> Any:
     rows = {"r": np.maximum(residuals[known], 0), "d": frame.response.event[known]}
     weights = frame.weights[known]
     table = survfit("Surv(r, d, timefix=FALSE) ~ 1", rows, weights=weights).cumhaz()
-    ax = style.axes(ax, (5.2, 4.8))
+    ax = canvas.axes((5.2, 4.8))
     curves.draw_curves(ax, with_origin(table.rename(columns={"cumhaz": "estimate"}), 0.0, 0.0))
     ax.axline((0, 0), slope=1, **style.GUIDE)
     ax.set(xlim=(0, None), ylim=(0, 1.3 * max(table["cumhaz"].max(), table["time"].max())))

@@ -17,6 +17,7 @@ from survform.errors import OptionError, check_choice
 from survform.numerics import Array
 from survform.plotting.curves import with_origin
 from survform.report.plots import curves, style
+from survform.report.plots.canvas import Canvas
 
 _MOST_ARMS = 4
 """A column with more values than this is not taken for the arms of a trial."""
@@ -28,19 +29,21 @@ _OBSERVED_WIDTH = 2.2
 _FITTED_WIDTH = 1.1
 
 
-def plot_candidates(
-    fits: Mapping[str, Regression], fun: str, xlim: Any, by: Any, ax: Any = None
-) -> Any:
+def plot_candidates(fits: Mapping[str, Regression], fun: str, by: Any, canvas: Canvas) -> Any:
     """Draw each group's mean curve under each of the `fits`, over its nonparametric estimate."""
     check_choice("fun", fun, ("survival", "hazard"))
-    low, high = (None, None) if xlim is None else style.read_limits("xlim", xlim)
+    low, high = canvas.take_xlim()
     first = next(iter(fits.values()))
     by = _arm(first) if by is None else by
-    groups = ObservedGroups.of(first, by)
+    groups = ObservedGroups.of(first, by, canvas.naming)
     times = groups.times(high)
     if times[-1] <= (times[0] if low is None else max(low, times[0])):
-        raise OptionError(f"xlim={xlim} leaves nothing of the curves. Widen it.")
-    means = {name: groups.mean_curves(fit, times) for name, fit in fits.items()}
+        raise OptionError(f"xlim={(low, high)} leaves nothing of the curves. Widen it.")
+    means = {
+        canvas.naming.exact(name): groups.mean_curves(fit, times) for name, fit in fits.items()
+    }
+    if len(means) < len(fits):
+        raise OptionError("labels= must give different names to the distributions.")
     if fun == "hazard":
         observed = _smoothed_hazards(groups)
         with np.errstate(divide="ignore", invalid="ignore"):  # the hazard is the slope of -log S
@@ -49,12 +52,12 @@ def plot_candidates(
     else:
         observed = with_origin(groups.survival(), times[0], 1.0)
 
-    ax = style.axes(ax)
+    ax = canvas.axes()
     colours = curves.draw_curves(ax, observed, steps=fun == "survival")
     for line in ax.lines[-len(colours) :]:
         line.set_linewidth(_OBSERVED_WIDTH)
     _draw_fitted(ax, times, means, [colours[name] for name in groups.names])
-    style.label_axes(ax, "Time", "Survival probability" if fun == "survival" else "Hazard")
+    style.label_axes(ax, style.TIME, "Survival probability" if fun == "survival" else "Hazard")
     top = 1.02 if fun == "survival" else _HEADROOM * observed["estimate"].max()
     ax.set(xlim=(min(times[0], 0.0) if low is None else low, high or times[-1]), ylim=(0, top))
     return ax

@@ -13,12 +13,14 @@ from survform.base.contract import Regression
 from survform.base.row_values import row_values
 from survform.data.response import Surv
 from survform.data.values import Factor, is_missing
-from survform.errors import OptionError
+from survform.errors import OptionError, listing
 from survform.models.competing.incidence import cuminc
 from survform.numerics import Array
 from survform.plotting.curves import with_origin
 from survform.prediction.predict import from_forecast
+from survform.report.labels import Naming
 from survform.report.plots import curves, style
+from survform.report.plots.canvas import Canvas
 
 # The fitted curves of all rows are held at once, so a large fit gets fewer times.
 _MOST_CELLS = 2e7
@@ -36,8 +38,9 @@ class ObservedGroups:
     names: list[str]
 
     @classmethod
-    def of(cls, fit: Regression, by: Any) -> ObservedGroups:
+    def of(cls, fit: Regression, by: Any, naming: Naming) -> ObservedGroups:
         """The groups of a column, an expression or an array; for None, just one."""
+        naming.accept(fit.terms)
         if by is None:
             return cls(fit, np.zeros(fit.nobs, np.intp), ["All rows"])
         groups = Factor.of(row_values(fit, by), "by").used()
@@ -45,7 +48,12 @@ class ObservedGroups:
             raise OptionError(
                 f"by= must put every row in one of at most {_MOST_GROUPS} groups. Use cut()."
             )
-        names = [f"{by}={s}" if isinstance(by, str) else s for s in groups.labels]
+        names = [
+            naming.setting(by, s) if isinstance(by, str) else naming.exact(s) for s in groups.labels
+        ]
+        if len(set(names)) < len(names):
+            known = listing(groups.labels, _MOST_GROUPS)
+            raise OptionError(f"labels= must give different names to the groups {known}.")
         return cls(fit, groups.codes, names)
 
     def times(self, horizon: float | None = None) -> Array:
@@ -94,16 +102,16 @@ class ObservedGroups:
         )
 
 
-def plot_fit(fit: Regression, by: Any = None, *, ax: Any = None) -> Any:
+def plot_fit(fit: Regression, by: Any = None, *, canvas: Canvas) -> Any:
     """Draw the mean fitted curve of each group (dashed) beside its nonparametric estimate."""
-    groups = ObservedGroups.of(fit, by)
+    groups = ObservedGroups.of(fit, by, canvas.naming)
     times = groups.times()
     fitted = _fitted_survival(fit, times)
     if by is None:
         thirds = _thirds(fitted)
         groups = ObservedGroups(fit, thirds.codes, thirds.labels)
     observed = groups.survival()
-    ax = style.axes(ax)
+    ax = canvas.axes()
     incidence = "cif" in fit._prediction_kinds
 
     def drawn(survival: Any) -> Any:
@@ -115,7 +123,9 @@ def plot_fit(fit: Regression, by: Any = None, *, ax: Any = None) -> Any:
         ax.plot(times, drawn(mean), color=colours.get(name), linestyle="--", linewidth=1.3)
     keys = [ax.plot([], [], color="0.3", linestyle=dash)[0] for dash in ("-", "--")]
     style.legend(ax, keys, ["Observed", "Fitted"])
-    style.label_axes(ax, "Time", "Cumulative incidence" if incidence else "Survival probability")
+    style.label_axes(
+        ax, style.TIME, "Cumulative incidence" if incidence else "Survival probability"
+    )
     ax.set(xlim=(times[0], None), ylim=(0, None if incidence else 1.02))
     return ax
 

@@ -13,25 +13,28 @@ from survform.base.row_values import covariate_of, row_values
 from survform.data.values import Factor, Logical, Value, to_numbers
 from survform.errors import OptionError
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.scatter import draw_scatter
 
 
 def plot_residuals(
-    fit: Regression, kind: str | None = None, *, against: Any = None, ax: Any = None
+    fit: Regression, kind: str | None = None, *, against: Any = None, canvas: Canvas
 ) -> Any:
     """Draw residuals with a smoother, on the axes that suit their kind."""
     residuals = fit.residuals() if kind is None else fit.residuals(kind)
     kind = kind or str(getattr(residuals, "name", None) or "martingale")
     frame = fit.model.frame
+    naming = canvas.naming
+    naming.accept(fit.terms)
     timed = kind in ("schoenfeld", "scaledsch")
     if against is not None and (timed or kind == "coxsnell"):
         raise OptionError(f"Residuals of kind={kind!r} take no against=. Remove it.")
     if kind == "coxsnell" and residuals.ndim == 1:
-        return plot_cox_snell(fit, residuals.to_numpy(), ax)
+        return plot_cox_snell(fit, residuals.to_numpy(), canvas)
     table = pd.DataFrame(residuals)
     if timed and (fit._traits.transitions or len(table) != fit._event_mask.sum()):
         raise OptionError("Plot these residuals for one transition or cause at a time.")
-    made = style.panels(ax, table.shape[1])
+    made = canvas.panels(table.shape[1])
     for panel, (name, column) in zip(made, table.items(), strict=True):
         x: Value
         if timed:
@@ -40,7 +43,7 @@ def plot_residuals(
                 np.zeros(len(time)) if frame.strata is None else frame.strata.codes[fit._event_mask]
             )
             # Schoenfeld residuals come in order of stratum, and then of time.
-            label = "Time"
+            label = style.TIME
             x = time[np.lexsort((time, strata))]
         elif against is not None:
             label = str(getattr(against, "name", against if isinstance(against, str) else ""))
@@ -51,12 +54,15 @@ def plot_residuals(
             label, x = _default_axis(fit, residuals.ndim == 1)
         if isinstance(x, Factor | Logical):
             x = Factor.of(x, label).used()
-            panel.set_xticks(range(len(x.levels)), [style.literal(s) for s in x.labels])
+            levels = [style.literal(naming.value(label, level)) for level in x.labels]
+            panel.set_xticks(range(len(levels)), levels)
             x = np.where(x.codes < 0, np.nan, x.codes)
         level = float(fit.params[name]) if kind == "scaledsch" else 0.0
         draw_scatter(panel, to_numbers(x, label), column.to_numpy(float), level=level)
-        title = f"{kind.capitalize()} residual" if residuals.ndim == 1 else f"{kind}: {name}"
-        style.label_axes(panel, label, title)
+        title = f"{kind.capitalize()} residual"
+        if residuals.ndim > 1:
+            title = f"{kind}: {naming.name(str(name))}"
+        style.label_axes(panel, naming.name(label), title)
     return style.returned(made)
 
 

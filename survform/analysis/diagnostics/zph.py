@@ -47,6 +47,7 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums, independent_columns, inverse, quadratic_form
 from survform.numerics.segments import product_limit
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas, Limits, set_range
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
 from survform.report.summary import Summary
 from survform.report.table import Table, pvalue_text
@@ -100,7 +101,21 @@ class ProportionalHazardsTest(TestResult):
         return Summary(self.name, [Table.of_facts(self.facts), Table.of_frame(table)], self.notes)
 
     @with_advice
-    def plot(self, terms: Any = None, *, ax: Any = None, df: int = 4) -> Any:
+    def plot(
+        self,
+        terms: Any = None,
+        *,
+        ax: Any = None,
+        df: int = 4,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
+    ) -> Any:
         """Draw each term's scaled Schoenfeld residuals over time, with a smooth curve.
 
         A flat curve, along the dashed line of the estimate, is a proportional hazard.
@@ -113,6 +128,16 @@ class ProportionalHazardsTest(TestResult):
             Where to draw, with one for each term. By default a new figure is made.
         df : int
             The number of parameters of the spline. More let it bend more.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -126,9 +151,12 @@ class ProportionalHazardsTest(TestResult):
         >>> sf.cox_zph(fit).plot("sex").get_ylabel()
         'Coefficient of sex'
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
         known = list(self.residuals.columns)
         chosen = [check_choice("terms", t, known) for t in check_texts("terms", terms) or known]
-        made = style.panels(ax, len(chosen))
+        canvas.naming.accept(known)
+        xlim = self._on_time_scale(canvas.take_xlim())
+        made = canvas.panels(len(chosen))
         for panel, term in zip(made, chosen, strict=True):
             values = self.residuals[term].to_numpy()
             level = self.estimates[term]
@@ -138,13 +166,23 @@ class ProportionalHazardsTest(TestResult):
             draw_scatter(panel, when, values, level=level, df=check_count("df", df, 2))
             if self.transform != "identity":
                 ticks_in_time(panel, self.transformed_time, self.time)
-            style.label_axes(
-                panel, "Time", f"{'Multiplier' if level == 1 else 'Coefficient'} of {term}"
-            )
+            set_range(panel, "x", xlim)
+            what = "Multiplier" if level == 1 else "Coefficient"
+            style.label_axes(panel, style.TIME, f"{what} of {canvas.naming.name(term)}")
             panel.set_title(
                 pvalue_text(self.table.loc[term, "pvalue"]), loc="right", fontsize="medium"
             )
-        return style.returned(made)
+        return canvas.finish(style.returned(made))
+
+    def _on_time_scale(self, limits: Limits) -> Limits:
+        """The places of two times on the transformed axis, which spans only the event times."""
+        if self.transform == "identity":
+            return limits
+        low, high = (
+            None if end is None else float(np.interp(end, self.time, self.transformed_time))
+            for end in limits
+        )
+        return low, high
 
 
 @np.errstate(over="ignore")  # only a diverged fit overflows, and it has warned

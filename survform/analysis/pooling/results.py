@@ -547,13 +547,15 @@ class PooledResults(Pooled, RegressionResults):
         )
 
     @with_advice
-    def survfit(self, *args: Any, **options: Any) -> Any:
+    def survfit(self, newdata: Any = None, *args: Any, **options: Any) -> Any:
         """The curves that each fit predicts, pooled.
 
         Parameters
         ----------
+        newdata : DataFrame, optional
+            The covariates, with a row for each curve.
         *args, **options
-            The arguments of the fits' `survfit`, such as `newdata`.
+            The other arguments of the fits' `survfit`.
 
         Returns
         -------
@@ -571,16 +573,20 @@ class PooledResults(Pooled, RegressionResults):
         """
         if {"survival", "cif", "probability"}.isdisjoint(self._prediction_kinds):
             raise OptionError(f"A {self.model.verb} fit predicts no curve. Use predict().")
-        return pool_curves([fit.survfit(*args, **options) for fit in self.fits])
+        return pool_curves([fit.survfit(newdata, *args, **options) for fit in self.fits])
 
     @with_advice
-    def adjusted_curves(self, group: str | None = None, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+    def adjusted_curves(  # type: ignore[override]
+        self, group: str | None = None, newdata: Any = None, *args: Any, **options: Any
+    ) -> Any:
         """Each fit's curves with everyone put in each group in turn, pooled.
 
         Parameters
         ----------
         group : str, optional
             The covariate or stratum whose levels are compared. Without it there is one curve.
+        newdata : DataFrame, optional
+            The population to average over; by default each imputation's fitted rows.
         *args, **options
             The other arguments of the fits' `adjusted_curves`.
 
@@ -598,7 +604,9 @@ class PooledResults(Pooled, RegressionResults):
         >>> pooled.adjusted_curves("sex").at(365)["survival"].round(1).tolist()
         [0.3, 0.5]
         """
-        return pool_curves([fit.adjusted_curves(group, *args, **options) for fit in self.fits])
+        return pool_curves(
+            [fit.adjusted_curves(group, newdata, *args, **options) for fit in self.fits]
+        )
 
     def _require_rows(self) -> NoReturn:
         raise OptionError(

@@ -23,6 +23,7 @@ from survform.errors import (
 from survform.models.parametric.catalogue import OPTIONS, SYNONYMS
 from survform.models.parametric.distribution import Distribution
 from survform.models.parametric.results import SurvRegResults
+from survform.report.plots.canvas import Canvas
 from survform.report.summary import Summary
 from survform.report.table import Table
 
@@ -148,7 +149,19 @@ class DistributionRanking(Result):
 
     @with_advice
     def plot(
-        self, fun: str = "survival", xlim: Any = None, *, by: Any = None, ax: Any = None
+        self,
+        fun: str = "survival",
+        xlim: Any = None,
+        *,
+        by: Any = None,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw all the fits over the data's own estimate, in each group.
 
@@ -167,6 +180,16 @@ class DistributionRanking(Result):
             it is the model's first column that has at most 4 values, such as the arm of a trial.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        ylim : pair of float, optional
+            The range of the vertical axis.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the distributions, and for the variable of `by` and its levels.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -180,7 +203,8 @@ class DistributionRanking(Result):
         >>> ranking.plot(xlim=(0, 2000)).get_ylabel()
         'Survival probability'
         """
-        return plot_candidates(self.fits, fun, xlim, by, ax)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
+        return canvas.finish(plot_candidates(self.fits, fun, by, canvas))
 
     @with_advice
     def summary(self) -> Summary:

@@ -6,7 +6,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +40,8 @@ from survform.formula.headcount import count_text
 from survform.formula.parser import name_node
 from survform.formula.terms import expand, labels_of, term_text
 from survform.numerics import Array
+from survform.report.labels import Naming
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.forest import draw_forest
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_interval, journal_pvalue
@@ -493,20 +494,25 @@ class Subgroups(Result):
             table = table.assign(value=[self._arms[k][0] for k in self._table["pair"]])
         return table.rename(columns={"estimate": "ratio" if self._ratio_name else "difference"})
 
-    def _lines(self, pair: int, labels: Mapping[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    def _lines(self, pair: int, naming: Naming) -> tuple[pd.DataFrame, list[str]]:
         """The lines of a report on one pair of arms, and the names of its columns of counts."""
         table = self._table[self._table["pair"] == pair].reset_index(drop=True)
         columns = {"Events/N": ("events", "n")}
         if self._arms:
-            treated, base = (f"{self.treatment} = {arm}" for arm in self._arms[pair])
+            treated, base = (naming.setting(self.treatment, arm, " = ") for arm in self._arms[pair])
+            if treated == base:
+                raise OptionError(
+                    f"labels= must give different names to the arms of {self.treatment}."
+                )
             columns = {treated: (_ARMS[1], _ARMS[0]), base: (_ARMS[3], _ARMS[2])}
-        lines = table.assign(label=table["level"], indent=1, kind="effect")
+        levels = map(naming.value, table["variable"][1:], table["level"][1:])
+        lines = table.assign(label=["", *levels], indent=1, kind="effect")
         for name, (events, size) in columns.items():
             lines[name] = table[events].map(count_text) + "/" + table[size].map(count_text)
         lines["p"] = table["pvalue"].map(journal_pvalue)
         lines.loc[0, ["label", "indent", "kind"]] = "Overall", 0, "overall"
         first = table[1:].drop_duplicates("variable")
-        headers = pd.DataFrame({"label": [labels.get(name, name) for name in first["variable"]]})
+        headers = pd.DataFrame({"label": [naming.variable(name) for name in first["variable"]]})
         headers = headers.set_axis(first.index).assign(kind="header", indent=0)
         headers["Interaction p"] = first["interaction_pvalue"].map(journal_pvalue)
         return pd.concat([headers, lines]).sort_index(kind="stable"), list(columns)
@@ -537,7 +543,7 @@ class Subgroups(Result):
         tables = [Table.of_facts(facts)]
         effect = f"{self._ratio_name or 'Difference'} ({confidence(self._alpha)} CI)"
         for pair in range(max(len(self._arms), 1)):
-            lines, counts = self._lines(pair, {})
+            lines, counts = self._lines(pair, Naming(None))
             lines["Subgroup"] = np.where(lines["indent"], "  ", "") + lines["label"].to_numpy(str)
             numbers = lines[["estimate", "lower", "upper"]].to_numpy()
             intervals = [format_interval(*row) for row in numbers]
@@ -552,10 +558,15 @@ class Subgroups(Result):
         self,
         *,
         value: Any = None,
-        labels: Mapping[str, str] | None = None,
+        labels: Any = None,
         digits: int = 2,
         xlim: Any = None,
         ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
     ) -> Any:
         """The forest: each arm's events and subjects, a line at the overall effect, and the tests.
 
@@ -564,13 +575,20 @@ class Subgroups(Result):
         value : optional
             With more than two arms, the one to draw against the reference.
         labels : dict, optional
-            Names to show for the variables of `by`.
+            Names for the treatment, the variables of `by` and their levels, as in
+            `regression_table`.
         digits : int
             Decimals of the estimates.
         xlim : pair, optional
             The range of the axis. An interval that goes beyond it ends in an arrow.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title, xlabel, ylabel : str, optional
+            The titles of the figure, of the axis, and of the column of names.
+        ylim : pair of float, optional
+            The first and the last row to draw, counted from 0 at the top.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
 
         Returns
         -------
@@ -583,25 +601,25 @@ class Subgroups(Result):
         >>> fit = sf.coxph("Surv(time, status) ~ trt", sf.datasets.load("veteran"))
         >>> ax = sf.subgroups(fit, "trt", "age >= 65").plot(labels={"age >= 65": "Elderly"})
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
         values = [arm for arm, _ in self._arms]
         if (value is not None or len(values) > 1) and shown(value) not in values:
             raise OptionError(f"value= must be one of the arms {listing(values) or 'of a factor'}.")
-        known = list(self._table.loc[1:, "variable"].unique())
-        if labels is not None and not (isinstance(labels, Mapping) and set(labels) <= set(known)):
-            raise OptionError(f"labels must be a dict whose keys are among {listing(known, 12)}.")
+        treatment = canvas.naming.name(self.treatment)
         lines, counts = self._lines(
-            0 if value is None else values.index(shown(value)), labels or {}
+            0 if value is None else values.index(shown(value)), canvas.naming
         )
         headings = [f"{name}\nEvents/N" if self._arms else name for name in counts]
-        return draw_forest(
-            lines.rename(columns=dict(zip(counts, headings, strict=True))),
-            measure=self._ratio_name,
-            level=confidence(self._alpha),
-            heading="Subgroup" if self._arms else self._comparison(0),
-            left=headings,
-            right=["Interaction p"],
-            digits=check_count("digits", digits),
-            overall=lines["estimate"].iloc[0],
-            xlim=xlim,
-            ax=ax,
+        return canvas.finish(
+            draw_forest(
+                lines.rename(columns=dict(zip(counts, headings, strict=True))),
+                measure=self._ratio_name,
+                level=confidence(self._alpha),
+                heading="Subgroup" if self._arms else f"{treatment}, per unit",
+                left=headings,
+                right=["Interaction p"],
+                digits=check_count("digits", digits),
+                overall=lines["estimate"].iloc[0],
+                canvas=canvas,
+            )
         )

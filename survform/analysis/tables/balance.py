@@ -18,6 +18,7 @@ from survform.numerics import Array, ratio
 from survform.numerics.linalg import group_sums
 from survform.numerics.weighted import effective_sizes
 from survform.report.plots.balance import draw_balance, draw_overlap
+from survform.report.plots.canvas import Canvas
 from survform.report.summary import Summary
 from survform.report.table import Table
 
@@ -107,13 +108,32 @@ class Balance(Result):
         return self._table.copy()
 
     @with_advice
-    def plot(self, ax: Any = None) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+    ) -> Any:
         """Draw the size of each difference before and after weighting, with a guide at 0.1.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
 
         Returns
         -------
@@ -127,16 +147,36 @@ class Balance(Result):
         >>> balance.plot().get_xlabel()
         'Absolute standardised difference'
         """
-        return draw_balance(ax, self._table.abs(), _NEGLIGIBLE)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
+        return canvas.finish(draw_balance(canvas, self._table.abs(), _NEGLIGIBLE))
 
     @with_advice
-    def plot_overlap(self, ax: Any = None) -> Any:
+    def plot_overlap(
+        self,
+        ax: Any = None,
+        *,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+    ) -> Any:
         """Draw the distribution of the propensity in each group.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             With three or more treatments, one Axes for each.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the treatment and its levels, as in `regression_table`.
 
         Returns
         -------
@@ -150,7 +190,9 @@ class Balance(Result):
         >>> balance.plot_overlap().get_xlabel()
         'Probability of sex=2'
         """
-        return draw_overlap(ax, self.propensity, self._codes)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
+        canvas.naming.accept(self._table.index)
+        return canvas.finish(draw_overlap(canvas, self.propensity, self._codes))
 
     @with_advice
     def summary(self) -> Summary:

@@ -14,7 +14,6 @@ from survform.analysis.selection.search import Key, TermSearch
 from survform.base.contract import Regression
 from survform.base.nesting import check_same_rows, same_strata
 from survform.base.result import Result
-from survform.effects.names import Naming
 from survform.effects.rows import (
     COUNTS,
     NUMBERS,
@@ -35,6 +34,8 @@ from survform.errors import (
 )
 from survform.formula.headcount import Headcount, count_text
 from survform.report.convertible import Convertible
+from survform.report.labels import Naming
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.forest import draw_forest, estimate_text
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_likelihood
@@ -105,7 +106,19 @@ class PublicationTable(Convertible, Result):
         return Summary("", [Table(self._header, self._cells)], self.notes)
 
     @with_advice
-    def plot(self, *, ax: Any = None, xlim: Any = None, colors: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        ax: Any = None,
+        xlim: Any = None,
+        colors: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+    ) -> Any:
         """Draw a table of regressions as a forest, with its models side by side.
 
         Parameters
@@ -116,6 +129,14 @@ class PublicationTable(Convertible, Result):
             The range of the axis. An interval that goes beyond it ends in an arrow.
         colors : color, list or dict, optional
             Of the models, which also differ in their markers.
+        title, xlabel, ylabel : str, optional
+            The titles of the figure, of the axis, and of the column of names.
+        ylim : pair of float, optional
+            The first and the last row to draw, counted from 0 at the top.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for terms and levels, in place of the table's; see `regression_table`.
 
         Returns
         -------
@@ -130,12 +151,28 @@ class PublicationTable(Convertible, Result):
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['Univariable', 'Multivariable']
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
         if self._forest is None:
             raise OptionError(
                 "A forest needs a new table from regression_table(), or from compare() of fits "
                 "with one kind of ratio. For curves, use survfit(...).plot()."
             )
-        return draw_forest(**self._forest, xlim=xlim, colors=colors, ax=ax)
+        rows = {
+            model: table.assign(label=self._renamed(table["label"], canvas.naming))
+            for model, table in self._forest["rows"].items()
+        }
+        arguments = self._forest | {"rows": rows}
+        return canvas.finish(draw_forest(**arguments, colors=colors, canvas=canvas))
+
+    def _renamed(self, shown: pd.Series, naming: Naming) -> list[str]:
+        """The name of each line of the forest: that of `naming`, or else the one it has `shown`."""
+        names = []
+        # As in `aligned_rows`, each term has a line, and then each of its levels.
+        for term, rows in self._numbers.groupby("term", sort=False):
+            names.append((term, naming.name(str(term))))
+            levels = rows.loc[rows["level"] != "", "level"].unique()
+            names += [(level, naming.value(str(term), level)) for level in levels]
+        return [old if new == key else new for old, (key, new) in zip(shown, names, strict=True)]
 
 
 @with_advice

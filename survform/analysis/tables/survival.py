@@ -18,7 +18,7 @@ from survform.advice import with_advice
 from survform.analysis.tables.regression import PublicationTable
 from survform.api.cox import coxph
 from survform.api.curves import survdiff, survfit
-from survform.curves.labels import column_headings
+from survform.curves.labels import column_headings, variables_title
 from survform.data.arguments import read_probs, read_times
 from survform.data.values import Factor
 from survform.effects.rows import read_digits
@@ -37,6 +37,7 @@ from survform.formula.request import Request
 from survform.formula.terms import expand
 from survform.models.competing.incidence import cuminc
 from survform.numerics import Array
+from survform.report.labels import check_time_unit, time_text
 from survform.report.table import confidence, format_count, format_interval, journal_pvalue
 
 _SPECIALS = ("strata", "cluster")
@@ -59,6 +60,7 @@ def survival_table(
     probs: Any = 0.5,
     *,
     labels: Any = None,
+    time_unit: str | None = None,
     digits: int | None = None,
     conf_type: str | None = None,
     ties: str | None = None,
@@ -90,6 +92,8 @@ def survival_table(
         The quantiles of time to give; None for none.
     labels : list or dict, optional
         Names for the groups and the causes, as in `plot`.
+    time_unit : str, optional
+        The unit of the times, such as "months", to write beside them. It converts nothing.
     digits : int, optional
         Decimals of the times and the percentages. By default one, or more for short times.
     conf_type : str, optional
@@ -169,6 +173,7 @@ def survival_table(
         level["conf_type"] = conf_type
 
     rows = _Rows(headings, confidence(alpha), None if digits is None else read_digits(digits, 0))
+    rows.time_unit = check_time_unit(time_unit)
     within = f", within {' and '.join(specials['strata'])}" if specials["strata"] else ""
     sizes, events = _counts(frame, max(len(causes), 1))
     unit = "Rows" if frame.response.entry is not None and id is None else "Subjects"
@@ -188,7 +193,9 @@ def survival_table(
                 rows.notes[-1] += f"{within}."
     _add_notes(rows, frame, [*early, *held])
     numbers = pd.concat(rows.numbers, ignore_index=True)
-    return PublicationTable(["", *headings], rows.cells, numbers, rows.notes)
+    return PublicationTable(
+        [variables_title(group.labels, labels), *headings], rows.cells, numbers, rows.notes
+    )
 
 
 def _add_notes(rows: _Rows, frame: ModelFrame, warnings: list[Warning]) -> None:
@@ -262,6 +269,7 @@ class _Rows:
     numbers: list[pd.DataFrame] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     cause: str = ""
+    time_unit: str | None = None
 
     def add(
         self, label: str, measure: str, cells: list[str], values: Any, at: float = np.nan
@@ -288,7 +296,7 @@ class _Rows:
         values = table[[name, "lower", "upper"]].to_numpy().reshape(-1, len(times), 3)
         for time, by_group in zip(times, values.swapaxes(0, 1), strict=True):
             cells = [_interval(100 * row, self.decimals) for row in by_group]
-            label = f"{name.capitalize()} at {time:.10g}, % ({self.level} CI)"
+            label = f"{name.capitalize()} at {time_text(time, self.time_unit)}, % ({self.level} CI)"
             self.add(label, name, cells, by_group, time)
 
     def add_test(self, label: str, pvalue: float) -> None:
@@ -328,6 +336,8 @@ def _add_survival(
             probs, quantiles.reshape(-1, len(probs), 3).swapaxes(0, 1), strict=True
         ):
             name = "Median" if prob == 0.5 else f"{100 * prob:.10g}% quantile"
+            if rows.time_unit is not None:
+                name += f", {rows.time_unit}"
             cells = [_interval(row, digits) for row in by_group]
             rows.add(f"{name} ({rows.level} CI)", "quantile", cells, by_group, prob)
     if len(times):

@@ -22,6 +22,7 @@ from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.report.plots import style
 from survform.report.plots import validation as drawing
+from survform.report.plots.canvas import Canvas
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_interval, format_number, format_pvalue
 
@@ -429,7 +430,41 @@ class Assessment(Result):
 
     # Plots
 
-    def _panels(self, times: Any, ax: Any) -> tuple[Array, list[Any]]:
+    @with_advice
+    def to_frame(self) -> pd.DataFrame:
+        """The summary's scores in one table: the AUC, the Brier score and the C-index.
+
+        Returns
+        -------
+        DataFrame
+            `model time measure estimate std_err lower upper`. The calibration is in `calibration`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> lung = sf.datasets.load("lung")
+        >>> fit = sf.coxph("Surv(time, status) ~ age + sex", lung[::2])
+        >>> sf.assess(fit, 365, lung[1::2]).to_frame()["measure"].tolist()
+        ['auc', 'brier', 'concordance']
+        """
+        offered = ["auc", "brier"] if self._risk_models else ["auc"]
+        if self._summarises_concordance:
+            offered.append("concordance")
+        tables = []
+        for measure in offered:
+            table = self._scores(measure).rename(columns={measure: "estimate"})
+            tables.append(table.assign(measure=measure))
+        columns = ["model", "time", "measure", "estimate", "std_err", "lower", "upper"]
+        return pd.concat(tables, ignore_index=True)[columns]
+
+    def _named(self, table: pd.DataFrame, canvas: Canvas) -> pd.DataFrame:
+        """The table with the caller's names for its models."""
+        names = {model: canvas.naming.exact(model) for model in self.models}
+        if len(set(names.values())) < len(names):
+            raise OptionError(f"labels= must give different names to the models {listing(names)}.")
+        return table.assign(model=[names.get(model, model) for model in table["model"]])
+
+    def _panels(self, times: Any, canvas: Canvas) -> tuple[Array, list[Any]]:
         """The times to draw, and an Axes for each."""
         chosen = self.times if times is None else np.unique(read_times(times))
         unknown = ~np.isin(chosen, self.times)
@@ -437,11 +472,24 @@ class Assessment(Result):
             raise OptionError(
                 f"Time {listing(chosen[unknown])} was not scored. Use {listing(self.times, 12)}."
             )
-        return chosen, style.panels(ax, len(chosen), (4.8, 4.6) if len(chosen) < 3 else (4, 3.9))
+        return chosen, canvas.panels(len(chosen), (4.8, 4.6) if len(chosen) < 3 else (4, 3.9))
 
     @with_advice
     def plot(
-        self, measure: str = "auc", *, ax: Any = None, colors: Any = None, linestyles: Any = None
+        self,
+        measure: str = "auc",
+        *,
+        ax: Any = None,
+        colors: Any = None,
+        linestyles: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw each model's score against time, with its confidence interval.
 
@@ -453,6 +501,16 @@ class Assessment(Result):
             Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the models.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -466,16 +524,36 @@ class Assessment(Result):
         >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
         >>> ax = sf.assess(fit, [500, 1000, 1500], gbsg[1::2]).plot("brier")
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
         table = self._scores(check_choice("measure", measure, _MEASURES))
-        ax = style.axes(ax)
+        ax = canvas.axes()
         looks = style.looks(ax, list(table["model"].unique()), colors, linestyles)
-        drawing.draw_scores(ax, table, measure, looks, self._null if measure == "brier" else None)
-        style.label_axes(ax, "Time", f"{_MEASURES[measure]} ({confidence(self.alpha)} limits)")
-        return ax
+        drawing.draw_scores(
+            ax,
+            self._named(table, canvas),
+            measure,
+            looks,
+            self._null if measure == "brier" else None,
+        )
+        style.label_axes(ax, style.TIME, f"{_MEASURES[measure]} ({confidence(self.alpha)} limits)")
+        return canvas.finish(ax)
 
     @with_advice
     def plot_roc(
-        self, times: Any = None, *, ax: Any = None, colors: Any = None, linestyles: Any = None
+        self,
+        times: Any = None,
+        *,
+        ax: Any = None,
+        colors: Any = None,
+        linestyles: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw each model's ROC curve, with its AUC.
 
@@ -487,6 +565,16 @@ class Assessment(Result):
             Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the models.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -500,9 +588,10 @@ class Assessment(Result):
         >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
         >>> ax = sf.assess(fit, 1000, gbsg[1::2]).plot_roc()
         """
-        chosen, made = self._panels(times, ax)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
+        chosen, made = self._panels(times, canvas)
         looks = style.looks(made[0], self.models, colors, linestyles)
-        areas = self.auc
+        areas = self._named(self.auc, canvas)
         for time, panel in zip(chosen, made, strict=True):
             labels = [
                 f"{row.model}: {format_interval(row.auc, row.lower, row.upper)}"
@@ -510,8 +599,8 @@ class Assessment(Result):
             ]
             curves = self._stacked(self.models, self._roc, np.array([time]))
             drawing.draw_roc(panel, curves, labels, f"AUC ({confidence(self.alpha)} CI)", looks)
-            panel.set_title(f"By time {time:g}")
-        return style.returned(made)
+            panel.set_title(_by_time(time, canvas))
+        return canvas.finish(style.returned(made))
 
     @with_advice
     def plot_calibration(
@@ -522,6 +611,14 @@ class Assessment(Result):
         ax: Any = None,
         colors: Any = None,
         linestyles: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw observed against predicted risk: a smooth curve, risk groups, and a histogram.
 
@@ -537,6 +634,16 @@ class Assessment(Result):
             Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the models.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -550,16 +657,19 @@ class Assessment(Result):
         >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
         >>> ax = sf.assess(fit, 1000, gbsg[1::2]).plot_calibration(groups=5)
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
         count = check_count("groups", groups)
         models = self._needing_risks("Calibration")
-        chosen, made = self._panels(times, ax)
+        chosen, made = self._panels(times, canvas)
         looks = style.looks(made[0], models, colors, linestyles)
         for at, panel in zip(chosen[:, None], made, strict=True):
             curves = self._stacked(models, lambda one: one.curve(self.alpha), at)
             points = self._stacked(models, lambda one: one.groups(max(count, 1), self.alpha), at)
-            drawing.draw_calibration(panel, curves, points if count else points[:0], looks)
-            panel.set_title(f"By time {at[0]:g}")
-        return style.returned(made)
+            curves = self._named(curves, canvas)
+            points = self._named(points if count else points[:0], canvas)
+            drawing.draw_calibration(panel, curves, points, looks, canvas.furthest)
+            panel.set_title(_by_time(at[0], canvas))
+        return canvas.finish(style.returned(made))
 
     @with_advice
     def plot_net_benefit(
@@ -570,6 +680,14 @@ class Assessment(Result):
         ax: Any = None,
         colors: Any = None,
         linestyles: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw decision curves: `net_benefit` against the threshold.
 
@@ -584,6 +702,16 @@ class Assessment(Result):
             Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
             One for each model.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the models.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -597,8 +725,9 @@ class Assessment(Result):
         >>> fit = sf.coxph("Surv(rfstime, status) ~ nodes + pgr", gbsg[::2])
         >>> ax = sf.assess(fit, 1000, gbsg[1::2]).plot_net_benefit()
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels, time_unit)
         models = self._needing_risks("Net benefit")
-        chosen, made = self._panels(times, ax)
+        chosen, made = self._panels(times, canvas)
         looks = style.looks(made[0], models, colors, linestyles)
         for at, panel in zip(chosen[:, None], made, strict=True):
             cuts = thresholds
@@ -607,9 +736,10 @@ class Assessment(Result):
                 cuts = np.linspace(0, min(top, _TOP_THRESHOLD), _N_THRESHOLDS)
             table = self._net_benefit(cuts, at)
             table.loc[table["unknown"], "net_benefit"] = np.nan
-            drawing.draw_net_benefit(panel, table.sort_values("threshold", kind="stable"), looks)
-            panel.set_title(f"By time {at[0]:g}")
-        return style.returned(made)
+            table = self._named(table.sort_values("threshold", kind="stable"), canvas)
+            drawing.draw_net_benefit(panel, table, looks)
+            panel.set_title(_by_time(at[0], canvas))
+        return canvas.finish(style.returned(made))
 
     @with_advice
     def summary(self) -> Summary:
@@ -678,6 +808,11 @@ class Assessment(Result):
         estimated = [name for name in ("ratio", "intercept", "slope") if name in fitted]
         columns |= {name: _intervals(fitted, name, f"{name}_", 2) for name in estimated}
         return _text_table(fitted, columns | {"ICI": _fixed(fitted["ici"])}, "Calibration")
+
+
+def _by_time(time: float, canvas: Canvas) -> str:
+    """The title of a panel for the risks by one time."""
+    return style.literal(f"By {canvas.time_text(time, 'time {}')}")
 
 
 def _intervals(table: pd.DataFrame, name: str, prefix: str = "", digits: int = 3) -> list[str]:

@@ -10,6 +10,7 @@ over its risk sets, weighted by the hazard. With V the coefficients' variance, t
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,13 +18,14 @@ import pandas as pd
 
 from survform import limits
 from survform.base.forecast import LinearFunctional
-from survform.curves.labels import arrange
+from survform.curves.labels import arrange, variables_title
 from survform.errors import OptionError, check_choice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of, column_products, squares
 from survform.numerics.steps import knots_among
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.time_plot import Drawing, Options, draw_time_plot
 
 if TYPE_CHECKING:
@@ -95,9 +97,8 @@ def plot_baseline_ratio(
     *,
     reference: str | None = None,
     alpha: float = 0.05,
-    ax: Any = None,
+    canvas: Canvas,
     labels: Any = None,
-    xlim: Any = None,
     colors: Any = None,
     linestyles: Any = None,
 ) -> Any:
@@ -108,9 +109,16 @@ def plot_baseline_ratio(
     others = list(table["stratum"].unique())
     (base,) = set(fit.model.recipe.strata or ()) - set(others)
     lines = table.rename(columns={"stratum": "group", "ratio": "estimate"}).assign(state="")
-    drawing = Drawing(lines, f"Cumulative hazard ratio to {base}", yscale="log", bottom=None)
-    panels, names, _ = arrange(others, others, drawing.states, labels, None, "")
-    x_range = (min(times[0], 0.0), None) if xlim is None else style.read_limits("xlim", xlim)
-    ax = draw_time_plot(drawing, panels, names, Options(colors, linestyles, True, xlim=x_range), ax)
+    # A dict may name the reference too. A list has names for the curves alone.
+    strata = [*others, base] if isinstance(labels, Mapping) else others
+    (panel,), names, _ = arrange(strata, strata, {"": ("",)}, labels, None, "")
+    base_name = names[base][0] if base in names else base
+    drawing = Drawing(lines, f"Cumulative hazard ratio to {base_name}", yscale="log", bottom=None)
+    panel.groups = {stratum: stratum for stratum in others}
+    start, stop = canvas.take_xlim()
+    x_range = (min(times[0], 0.0) if start is None else start, stop)
+    options = Options(colors, linestyles, True, xlim=x_range)
+    options.legend_title = variables_title(others, labels)
+    ax = draw_time_plot(drawing, [panel], {key: names[key] for key in others}, options, canvas)
     ax.axhline(1, **style.GUIDE)
     return ax

@@ -49,6 +49,7 @@ from survform.numerics.linalg import blocks_of
 from survform.prediction.average import NOT_ROBUST, Average
 from survform.prediction.curves import PredictedCurves
 from survform.prediction.terms import by_term
+from survform.report.plots.canvas import Canvas
 from survform.report.table import format_number, format_pvalue
 from survform.results.likelihood import LikelihoodResults
 from survform.results.optional import WithHazardRatios
@@ -745,6 +746,12 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         xlim: Any = None,
         colors: Any = None,
         linestyles: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        time_unit: str | None = None,
     ) -> Any:
         """Draw `baseline_ratio` over time. Under proportional hazards each curve is level.
 
@@ -758,6 +765,14 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             Where to draw. By default a new figure is made.
         labels, xlim, colors, linestyles : optional
             As in the `plot` of curves, for the other strata.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        ylim : pair of float, optional
+            The range of the vertical axis.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
 
         Returns
         -------
@@ -771,15 +786,17 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         >>> fit.plot_baseline_ratio().get_ylabel()
         'Cumulative hazard ratio to trt=1'
         """
-        return plot_baseline_ratio(
-            self,
-            reference=reference,
-            alpha=alpha,
-            ax=ax,
-            labels=labels,
-            xlim=xlim,
-            colors=colors,
-            linestyles=linestyles,
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, time_unit=time_unit)
+        return canvas.finish(
+            plot_baseline_ratio(
+                self,
+                reference=reference,
+                alpha=alpha,
+                canvas=canvas,
+                labels=labels,
+                colors=colors,
+                linestyles=linestyles,
+            )
         )
 
     def _beta_among(self, copies: Array) -> Array | None:

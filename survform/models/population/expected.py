@@ -27,6 +27,7 @@ from survform.models.population.responses import read_as_follow_up
 from survform.numerics import Array
 from survform.plotting import curves as curve_plots
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.time_plot import Drawing
 from survform.report.summary import Summary
 from survform.report.table import Table
@@ -121,15 +122,38 @@ class ExpectedSurvival(Result):
         return pd.DataFrame({"group": labels} | columns | {"n_risk": n_risk.ravel()})
 
     @with_advice
-    def plot(self, *, ax: Any = None, **options: Any) -> Any:
+    def plot(
+        self,
+        *,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+        time_unit: str | None = None,
+        **options: Any,
+    ) -> Any:
         """Draw the curves. On the axes of observed curves they are dashed, in the same colours.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             The Axes to draw on, such as those that ``survfit(...).plot()`` returns.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for the groups, as in the `plot` of any curves.
+        time_unit : str, optional
+            The unit of the times, such as "months", to write beside them. It converts nothing.
         **options
-            Those of any plot of curves, such as `labels`, `colors`, `fun` and `xlim`.
+            Those of any plot of curves, such as `colors` and `fun`.
 
         Returns
         -------
@@ -143,16 +167,24 @@ class ExpectedSurvival(Result):
         >>> ax = sf.survexp("~ 1", {"age": [60]}, ratetable=table, times=[3650]).plot()
         """
         drawn = [line for line in getattr(ax, "lines", ()) if line.get_gid() == "curve"]
+        if drawn and xlim is None:
+            xlim = ax.get_xlim()
+        if labels is not None:
+            options["labels"] = labels
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, time_unit=time_unit)
         if not drawn:
-            return curve_plots.plot(self, ax=ax, **options)
+            return canvas.finish(curve_plots.plot(self, canvas=canvas, **options))
         colours = {line.get_label(): line.get_color() for line in drawn}
         names = [f"{g}, expected" for g in self.groups] if len(self.groups) > 1 else ["expected"]
-        beside = {"labels": names, "linestyles": "--", "xlim": ax.get_xlim(), "legend": True}
+        beside = {"labels": names, "linestyles": "--", "legend": True}
         if all(style.literal(group) in colours for group in self.groups):
             beside["colors"] = [colours[style.literal(group)] for group in self.groups]
-        titles = {"xlabel": ax.get_xlabel(), "ylabel": ax.get_ylabel()}
-        curve_plots.plot(self, ax=ax, **beside | options).set(**titles)
-        return ax
+        # The observed curves' titles stay, unless this call has something to say in their place.
+        titles = {"xlabel": ax.get_xlabel()} if time_unit is None else {}
+        if ylabel is None:
+            titles["ylabel"] = ax.get_ylabel()
+        curve_plots.plot(self, canvas=canvas, **beside | options).set(**titles)
+        return canvas.finish(ax)
 
     def _plotted_states(self, asked: PlotOptions) -> dict[str, tuple[str, ...]]:
         return {"": ("",)}

@@ -11,6 +11,7 @@ import pandas as pd
 
 from survform.errors import OptionError
 from survform.report.plots import layout, style
+from survform.report.plots.canvas import Canvas, Limits
 from survform.report.table import format_interval
 
 RATIO_NAMES = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
@@ -48,11 +49,10 @@ def draw_forest(
     right: Sequence[str] = (),
     digits: int = 2,
     overall: float | None = None,
-    xlim: Any = None,
     colors: Any = None,
-    ax: Any = None,
+    canvas: Canvas,
 ) -> Any:
-    """Draw a forest wholly inside the place of `ax`, and return the Axes of the intervals.
+    """Draw a forest wholly inside the place of its Axes, and return the Axes of the intervals.
 
     Parameters
     ----------
@@ -74,22 +74,26 @@ def draw_forest(
         Decimals of the estimates.
     overall : float, optional
         Where to draw a dotted line.
-    xlim : pair, optional
-        The range of the axis. An interval that goes beyond it ends in an arrow.
     colors : optional
         A colour for each model.
+    canvas : Canvas
+        An interval that goes beyond its `xlim` ends in an arrow. Its `ylim` chooses rows, and its
+        `ylabel` replaces `heading`.
     """
     given = {"": rows} if isinstance(rows, pd.DataFrame) else rows
-    models = {name: _completed(table) for name, table in given.items()}
+    ylim = canvas.take_ylim()
+    models = {name: _completed(_rows_within(table, ylim)) for name, table in given.items()}
+    (heading,) = canvas.take_ylabels(heading, 1)
     first = next(iter(models.values()))
     ratio = measure is not None
     if not 0 < len(first) <= _MOST_ROWS:
         raise OptionError(f"This forest would have {len(first):,} rows. Draw 1 to {_MOST_ROWS}.")
-    limits = _limits(pd.concat(models), ratio) if xlim is None else _read_limits(xlim, ratio)
+    limits = _chosen_limits(canvas.take_xlim(), _limits(pd.concat(models), ratio), ratio)
     before = [_Column(name, _texts(first[name])) for name in left]
     after = _estimate_columns(models, f"{measure or 'Estimate'} ({level} CI)", right, digits)
     # Labels wrap at about a third of the width, in points.
-    room = 230 if ax is None else np.clip(0.35 * layout.place_size(style.axes(ax))[0], 115, 230)
+    ax = None if canvas.grows else canvas.axes()
+    room = 230 if ax is None else np.clip(0.35 * layout.place_size(ax)[0], 115, 230)
     labels = [layout.wrapped(str(label), room, 10) for label in first["label"]]
     strong = first["kind"].isin(["header", "overall"]).to_numpy()
     title = f"{RATIO_NAMES.get(measure or '', measure or 'Estimate')} ({level} CI)"
@@ -108,7 +112,7 @@ def draw_forest(
     bottom = 3.5
     if len(models) > 1:  # room for the legend
         bottom += 0.8 + 1.6 * len(models)
-    ax, size = _make_room(ax, to_left, to_right, top + heights.sum(), bottom)
+    ax, size = _make_room(canvas, ax, to_left, to_right, top + heights.sum(), bottom)
     margins = layout.Margins.of(ax)
 
     # The vertical axis counts rows of the least height, and the first is centred on 0.
@@ -157,7 +161,9 @@ def _estimate_columns(
     return columns
 
 
-def _make_room(ax: Any, left: float, right: float, body: float, bottom: float) -> tuple[Any, float]:
+def _make_room(
+    canvas: Canvas, ax: Any, left: float, right: float, body: float, bottom: float
+) -> tuple[Any, float]:
     """Axes with margins for the text, and the size of font. The lengths are in font sizes.
 
     A new figure is made to fit the text, with 20 font sizes for the intervals. In the caller's
@@ -167,9 +173,9 @@ def _make_room(ax: Any, left: float, right: float, body: float, bottom: float) -
     high = body + bottom
     if ax is None:
         inches = (left + right + 20) * size / layout.POINTS, high * size / layout.POINTS + 0.15
-        ax = style.axes(None, inches)
+        ax = canvas.axes(inches)
     else:
-        width, height = layout.place_size(style.axes(ax))
+        width, height = layout.place_size(ax)
         size = min(size, width / (left + right + 9), height / high)
         layout.check_legible(size)
         bottom += max(height / size - 1.7 * high, 0.0)  # rows far apart are hard to follow
@@ -213,10 +219,21 @@ def estimate_text(row: Any, digits: int) -> str:
     return format_interval(row.estimate, row.lower, row.upper, digits)
 
 
-def _read_limits(xlim: Any, ratio: bool) -> tuple[float, float]:
-    """The caller's `xlim`, which needs both ends, and positive ones on a log axis."""
-    low, high = style.read_limits("xlim", xlim)
-    if low is None or high is None or (ratio and low <= 0):
+def _rows_within(rows: pd.DataFrame, ylim: Limits) -> pd.DataFrame:
+    """The rows whose places, counted from 0 at the top, lie within `ylim`."""
+    first, last = ylim
+    place = np.arange(len(rows))
+    kept = (place >= (first or 0)) & (place <= (np.inf if last is None else last))
+    if len(rows) and not kept.any():
+        raise OptionError(f"ylim={ylim} holds no row. The rows count from 0 to {len(rows) - 1}.")
+    return rows[kept]
+
+
+def _chosen_limits(xlim: Limits, default: tuple[float, float], ratio: bool) -> tuple[float, float]:
+    """The caller's `xlim`, with the `default` for an end that is None."""
+    low = default[0] if xlim[0] is None else xlim[0]
+    high = default[1] if xlim[1] is None else xlim[1]
+    if low >= high or (ratio and low <= 0):
         numbers = "positive numbers" if ratio else "numbers"
         raise OptionError(f"xlim={xlim!r} must be two {numbers}.")
     return low, high

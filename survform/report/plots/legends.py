@@ -70,16 +70,24 @@ def draw_note(ax: Any, text: str, plot: tuple[float, float], size: float, but: A
     return boxes[place]
 
 
-def _legend(ax: Any, labels: Sequence[str], size: float, **options: Any) -> Any:
+def _legend(ax: Any, labels: Sequence[str], size: float, title: str, **options: Any) -> Any:
     """Make the legend, and return its width and height in points."""
     handles = ax.get_legend_handles_labels()[0]
     shared = {"frameon": False, "borderpad": 0, "handlelength": 2.4, "columnspacing": 1.4}
+    if title:
+        options |= {"title": style.literal(title), "title_fontsize": size, "alignment": "left"}
     made = ax.legend(handles, labels, fontsize=size, **shared, **options)
     return made.get_window_extent().size * layout.POINTS / ax.figure.dpi
 
 
 def legend_inside(
-    ax: Any, plot: tuple[float, float], size: float, taken: Any, place: str | None, reverse: bool
+    ax: Any,
+    plot: tuple[float, float],
+    size: float,
+    taken: Any,
+    place: str | None,
+    reverse: bool,
+    title: str,
 ) -> bool:
     """Put the legend at `place`, or where it meets no curve, nor the box that is `taken`.
 
@@ -88,7 +96,7 @@ def legend_inside(
     labels = ax.get_legend_handles_labels()[1]
     options = {"borderaxespad": _PAD / size, "reverse": reverse}
     for columns in (1, 2) if len(labels) > 5 else (1,):
-        extent = _legend(ax, labels, size, ncols=columns, loc=place or "center", **options)
+        extent = _legend(ax, labels, size, title, ncols=columns, loc=place or "center", **options)
         if (extent + 2 * _PAD > plot).any():
             continue
         boxes = {name: _box(name, extent, plot) for name in ([place] if place else PLACES)}
@@ -101,7 +109,9 @@ def legend_inside(
     return place is not None
 
 
-def legend_below(ax: Any, width: float, depth: float, most: float, size: float) -> float:
+def legend_below(
+    ax: Any, width: float, depth: float, most: float, size: float, title: str
+) -> float:
     """Hang the legend `depth` points below the plot, and return its height, at `most` so much."""
     labels = ax.get_legend_handles_labels()[1]
     where = ax.transAxes + layout.offset(ax, 0, -depth)
@@ -120,4 +130,4 @@ def legend_below(ax: Any, width: float, depth: float, most: float, size: float) 
     layout.check_legible(size)
     texts = [style.literal(text) for text in texts]
     columns = math.ceil(len(texts) / rows)
-    return float(_legend(ax, texts, size, ncols=columns, borderaxespad=0, **anchor)[1])
+    return float(_legend(ax, texts, size, title, ncols=columns, borderaxespad=0, **anchor)[1])

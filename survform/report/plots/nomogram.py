@@ -9,6 +9,7 @@ import numpy as np
 
 from survform.numerics import Array
 from survform.report.plots import layout, style
+from survform.report.plots.canvas import Canvas
 
 _ROW = 3.0  # the height of a ruler, over the size of its font
 _LABEL = 0.85  # the size of a mark's label, over that of a ruler's title
@@ -72,7 +73,7 @@ def _lay_out(rulers: list[Ruler], length: float, size: float) -> tuple[list[dict
     return tiers, np.array([*depths, depth])
 
 
-def draw_nomogram(rulers: list[Ruler], ax: Any) -> Any:
+def draw_nomogram(rulers: list[Ruler], canvas: Canvas) -> Any:
     """Rulers from the top down, with their titles on the left, all inside the Axes."""
     size = layout.font_size()
     titles = layout.text_width([ruler.title for ruler in rulers], size) + 2 * size
@@ -82,7 +83,7 @@ def draw_nomogram(rulers: list[Ruler], ax: Any) -> Any:
     height = _lay_out(rulers, length, size)[1][-1] * size
 
     width = titles + 2 * overhang + length
-    ax = style.axes(ax, (width / layout.POINTS + 0.1, height / layout.POINTS + 0.1))
+    ax = canvas.axes((width / layout.POINTS + 0.1, height / layout.POINTS + 0.1))
     across, up = layout.place_size(ax)
     if ax.figure.get_layout_engine() is not None and len(ax.figure.axes) == 1:
         # The layout engine is about to make the Axes fill the figure, but for a thin border.

@@ -10,6 +10,7 @@ import numpy as np
 
 from survform.numerics import Array
 from survform.report.plots import layout, style
+from survform.report.plots.canvas import Canvas
 
 _PAD = 0.6  # around a state's name, in font sizes
 # Where on its arrow a count may go, from the middle outwards.
@@ -21,7 +22,7 @@ def draw_states(
     names: Sequence[str],
     places: Array,
     arrows: Mapping[tuple[int, int], tuple[float | None, str]],
-    ax: Any = None,
+    canvas: Canvas,
 ) -> Any:
     """Draw boxes at the (k, 2) `places`, from 0 to 1, and return the Axes.
 
@@ -37,11 +38,12 @@ def draw_states(
     halves = [(layout.text_width([t], 1) / 2, 0.62 * (t.count("\n") + 1)) for t in texts]
     # In font sizes, each box needs a cell with room for an arrow and its count.
     needed = (2 * np.max(halves, axis=0) + (7.5, 5.5)) * (across, up)
-    if ax is None:
+    if canvas.grows:
         room = np.maximum(needed * size, (290, 190))
-        ax = style.axes(None, tuple((room + 6) / layout.POINTS))
+        ax = canvas.axes(tuple((room + 6) / layout.POINTS))
     else:
-        room = np.array(layout.place_size(style.axes(ax)))
+        ax = canvas.axes()
+        room = np.array(layout.place_size(ax))
         size = min(size, *room / needed)
         layout.check_legible(size)
     # Each box's centre, and its half width and half height, in points.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -17,10 +16,9 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (1, 3.5)))
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 MOST_CURVES = 100  # more than this is surely a mistake, such as a curve for each patient
-_MOST_PANELS = 36  # twelve rows of three
 _MOST_ENTRIES = 24  # a longer legend would hide the plot
 FIGURE = (6.4, 4.4)  # inches, for a plot that is alone
-_PANEL = (4.2, 3.2)  # inches, for each of several
+TIME = "Time"  # the title of an axis of time, to which a `Canvas` adds the unit
 
 
 def colour(k: int) -> str:
@@ -163,42 +161,6 @@ def literal(text: Any) -> str:
     """Text that matplotlib will not read as mathematics, and that an SVG file can hold."""
     lines = "\n".join(one_line(line) for line in str(text).split("\n"))
     return lines.replace("$", r"\$")
-
-
-def axes(ax: Any, size: tuple[float, float] = FIGURE) -> Any:
-    """The caller's Axes, or those of a new figure."""
-    from matplotlib.axes import Axes
-
-    if ax is None:
-        return panels(None, 1, size)[0]
-    if not isinstance(ax, Axes):
-        raise OptionError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}.")
-    return ax
-
-
-def panels(ax: Any, count: int, size: tuple[float, float] = _PANEL) -> list[Any]:
-    """`count` Axes: the caller's, or a new grid."""
-    if ax is not None:
-        several = ax.flat if isinstance(ax, np.ndarray) else ax
-        given = [axes(each) for each in several] if isinstance(several, Iterable) else [axes(ax)]
-        if len(given) < count:
-            raise OptionError(f"This plot has {count} panels. Give that many Axes, or fewer terms.")
-        return given[:count]
-    if not 0 < count <= _MOST_PANELS:
-        raise OptionError(
-            f"This plot would have {count} panels. Choose between 1 and {_MOST_PANELS} terms."
-        )
-    from matplotlib import pyplot
-
-    wide = 2 if count == 4 else min(count, 3)
-    high = math.ceil(count / wide)
-    if count == 1 and size == _PANEL:
-        size = FIGURE
-    figure = pyplot.figure(figsize=(size[0] * wide, size[1] * high), layout="constrained")
-    made = [figure.add_subplot(high, wide, k + 1) for k in range(count)]
-    for panel in made:
-        panel.spines[["top", "right"]].set_visible(False)
-    return made
 
 
 def returned(made: list[Any]) -> Any:

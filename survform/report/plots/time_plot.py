@@ -13,6 +13,9 @@ import pandas as pd
 from survform.errors import OptionError
 from survform.numerics import Array
 from survform.report.plots import at_risk, curves, layout, legends, style
+from survform.report.plots.canvas import Canvas, Limits, set_range
+
+_MOST_PROBABILITY = 2  # an axis may pass 1 to make room, but an end beyond this is a percentage
 
 Names = Mapping[str, tuple[str, ...]]
 """For each group or state: what to call it, and then any other key by which an option may."""
@@ -78,10 +81,11 @@ class Options:
     counted: Callable[[str, Array], pd.DataFrame] | None = None
     predicted: bool = False
     named: bool = False
+    legend_title: str = ""
 
 
 def draw_time_plot(
-    drawing: Drawing, panels: Sequence[Panel], names: Names, options: Options, ax: Any = None
+    drawing: Drawing, panels: Sequence[Panel], names: Names, options: Options, canvas: Canvas
 ) -> Any:
     """Draw the panels, each wholly inside the place of its Axes, and return the Axes."""
     most = max(len(p.groups) * len(p.states) for p in panels)
@@ -91,7 +95,7 @@ def draw_time_plot(
         raise OptionError(f"percent=True is for probabilities, not {drawing.ylabel!r}. Remove it.")
     alone = len(panels) == 1
     inches = style.FIGURE if alone else (4.6, 3.6)
-    made = [style.axes(ax, inches)] if alone else style.panels(ax, len(panels), inches)
+    made = [canvas.axes(inches)] if alone else canvas.panels(len(panels), inches)
     states = {s: drawing.states[s] for panel in panels for s in panel.states}
     looks = _looks(made[0], names, states, len(panels[0].states) > 1, drawing.stacked, options)
     overlaid = options.predicted and alone and len(states) == 1 and options.colors is None
@@ -106,24 +110,25 @@ def draw_time_plot(
         # One legend serves panels that are alike.
         if not k or entries != _entries(panels[0], names, states, looks, drawing.stacked, False):
             _label_curves(axes, entries, drawing.stacked, named_before)
-        if ax is None:  # the figure's size, less what the labels of the axes will take
+        if canvas.grows:  # the figure's size, less what the labels of the axes will take
             width, height = layout.POINTS * inches[0] - 55, layout.POINTS * inches[1] - 45
         else:
             width, height = layout.place_size(axes)
-        sheets.append(_Sheet(axes, width, height, grows=ax is None))
-    _set_heights(made, drawing, xlim, options.percent)
+        sheets.append(_Sheet(axes, width, height, canvas.grows))
+    _set_heights(made, drawing, xlim, canvas.take_ylim(), options.percent)
     for sheet, panel in zip(sheets, panels, strict=True):
         if drawing.medians is not None:
             times = _of_panel(drawing.medians, panel)["time"]
             curves.draw_medians(sheet.ax, times, drawing.half)
         sheet.add_tables(panel, names, looks, options)
-        sheet.add_legend(panel.note, options.legend, drawing.stacked)
+        sheet.add_legend(panel.note, options.legend, options.legend_title, drawing.stacked)
     # Panels line up only if they have the same margins.
     left = max(sheet.margins.left for sheet in sheets)
     bottom = max(sheet.margins.bottom for sheet in sheets)
-    for sheet, panel in zip(sheets, panels, strict=True):
-        sheet.finish(left, bottom, drawing.ylabel, panel.title)
-    if ax is None:
+    ylabels = canvas.take_ylabels(drawing.ylabel, len(panels))
+    for sheet, panel, ylabel in zip(sheets, panels, ylabels, strict=True):
+        sheet.finish(left, bottom, ylabel, panel.title)
+    if canvas.grows:
         figure = made[0].figure
         high, wide = made[0].get_gridspec().get_geometry()
         more = np.array([left * wide, max(bottom - layout.axis_depth(), 0) * high])
@@ -326,8 +331,13 @@ def _time_range(drawing: Drawing, options: Options, ax: Any) -> tuple[float, flo
     return low, high
 
 
-def _set_heights(made: list[Any], drawing: Drawing, xlim: Any, percent: bool) -> None:
-    """Give the panels one vertical axis, which holds what lies within `xlim`."""
+def _set_heights(made: list[Any], drawing: Drawing, xlim: Any, ylim: Limits, percent: bool) -> None:
+    """Give the panels one vertical axis: `ylim`, or one that holds what lies within `xlim`."""
+    if percent and any(end is not None and abs(end) > _MOST_PROBABILITY for end in ylim):
+        raise OptionError(
+            f"ylim={ylim} is in probabilities, even with percent=True. For 0% to 50%, write "
+            "ylim=(0, 0.5)."
+        )
     for ax in made:
         ax.autoscale(axis="y")
     bottom = min(ax.get_ylim()[0] for ax in made) if drawing.bottom is None else drawing.bottom
@@ -339,6 +349,7 @@ def _set_heights(made: list[Any], drawing: Drawing, xlim: Any, percent: bool) ->
         top = min(top, 1.02) if drawing.probability else top
     for ax in made:
         ax.set_ylim(bottom, top)
+        set_range(ax, "y", ylim)
         if percent:
             ax.yaxis.set_major_formatter(_percent)
 
@@ -452,7 +463,7 @@ class _Sheet:
             return ticks
         return self._visible(ax.get_xticks())  # those of the user, or of an earlier plot
 
-    def add_legend(self, note: str, legend: bool | str | None, stacked: bool) -> None:
+    def add_legend(self, note: str, legend: bool | str | None, title: str, stacked: bool) -> None:
         """Write the `note` in a corner, and put the legend inside the plot, or else below."""
         ax = self.ax
         size = self.scale * layout.font_size("legend.fontsize")
@@ -465,21 +476,25 @@ class _Sheet:
         taken = legends.draw_note(ax, note, self.plot, note_size, place) if note else None
         if not wanted:
             return
-        if legend != "below" and legends.legend_inside(ax, self.plot, size, taken, place, stacked):
+        if legend != "below" and legends.legend_inside(
+            ax, self.plot, size, taken, place, stacked, title
+        ):
             return
         if self.keyed and legend is None:
             ax.get_legend().remove()
             return
         depth = max(self.margins.depth, layout.axis_depth()) + 0.7 * size
         most = np.inf if self.grows else 0.72 * self.height - depth
-        self.margins.bottom = depth + legends.legend_below(ax, self.plot[0], depth, most, size)
+        self.margins.bottom = depth + legends.legend_below(
+            ax, self.plot[0], depth, most, size, title
+        )
 
     def finish(self, left: float, bottom: float, ylabel: str, title: str) -> None:
         """Set the margins, and the titles, which wrap or shrink to fit."""
         self.margins.left, self.margins.bottom = left, bottom
         width, height = self.plot
         size = layout.font_size("axes.labelsize")
-        style.label_axes(self.ax, "Time", ylabel)
+        style.label_axes(self.ax, style.TIME, ylabel)
         length = layout.text_width([ylabel], size)
         if length > height + 10:
             fits = 0.99 * (height + 10) / length  # a little smaller is better than two lines

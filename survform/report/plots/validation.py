@@ -70,7 +70,9 @@ def draw_roc(ax: Any, curves: pd.DataFrame, labels: list[str], title: str, looks
     style.label_axes(ax, "1 - specificity", "Sensitivity")
 
 
-def draw_calibration(ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks: Looks) -> None:
+def draw_calibration(
+    ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks: Looks, end: float | None
+) -> None:
     """Each model's curve and band over the middle 98% of its risks, its groups, and histogram."""
     models = _models(curves)
     points = _models(groups)
@@ -80,7 +82,7 @@ def draw_calibration(ax: Any, curves: pd.DataFrame, groups: pd.DataFrame, looks:
         through = rows["weight"].cumsum() / rows["weight"].sum()
         middle[name] = rows[(through >= 0.01) & (through.shift(fill_value=0) <= 0.99)]
     shown = [rows[["expected", "observed"]].max(axis=None) for rows in middle.values()]
-    top = min(1.05 * np.nanmax([*shown, groups["upper"].max(), 1e-6]), 1.0)
+    top = end or min(1.05 * np.nanmax([*shown, groups["upper"].max(), 1e-6]), 1.0)
     ax.plot([0, top], [0, top], **style.GUIDE)
     edges = np.linspace(0, top, 61)
     depth = 0.11 * top / max(len(models), 2)  # of each histogram; they are stacked below zero

@@ -6,11 +6,12 @@ from typing import Any
 
 from survform.formula.weight_history import WeightHistory
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas
 
 
-def draw_weights(ax: Any, history: WeightHistory) -> Any:
+def draw_weights(canvas: Canvas, history: WeightHistory) -> Any:
     """Bands for the quantiles, and lines for the mean and the extremes, on a log scale."""
-    ax = style.axes(ax)
+    ax = canvas.axes()
     time = history.time
     least, low, first_quartile, _, third_quartile, high, greatest = history.quantiles.T
     band = {"color": style.colour(0), "linewidth": 0}
@@ -21,7 +22,7 @@ def draw_weights(ax: Any, history: WeightHistory) -> Any:
     extremes = [ax.plot(time, end, ":", color="0.3")[0] for end in (least, greatest)]
     ax.set_yscale("log")
     style.plain_log_ticks(ax.yaxis)
-    style.label_axes(ax, "Time", "Weight of those at risk")
+    style.label_axes(ax, style.TIME, "Weight of those at risk")
     names = ["Mean", "Middle 50%", "Middle 90%", "Least and greatest"]
     style.legend(ax, [mean, inner, outer, extremes[0]], names)
     return ax

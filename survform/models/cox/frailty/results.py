@@ -31,6 +31,7 @@ from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.cox.results import LINEAR, CoxResults
 from survform.numerics import Array, ratio
 from survform.numerics.linalg import squares
+from survform.report.plots.canvas import Canvas
 from survform.report.plots.caterpillar import draw_caterpillars
 from survform.report.summary import Summary
 from survform.report.table import Table, confidence, format_likelihood, format_number
@@ -304,7 +305,18 @@ class MixedCoxResults(CoxResults):
 
     @with_advice
     def plot_random_effects(
-        self, group: str | None = None, *, alpha: float = 0.05, ax: Any = None
+        self,
+        group: str | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
     ) -> Any:
         """Draw the groups' effects in order, with their intervals: a caterpillar plot.
 
@@ -316,6 +328,14 @@ class MixedCoxResults(CoxResults):
             One minus the confidence.
         ax : Axes, or one for each panel, optional
             Where to draw.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
 
         Returns
         -------
@@ -329,10 +349,12 @@ class MixedCoxResults(CoxResults):
         >>> fit.plot_random_effects().get_ylabel()
         'id'
         """
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
         table = self._effects(alpha)
         if group is not None:
             table = table[table["group"] == check_choice("group", group, table["group"].unique())]
-        return draw_caterpillars(table, confidence(alpha), ax)
+        canvas.naming.accept(self.terms)
+        return canvas.finish(draw_caterpillars(table, confidence(alpha), canvas))
 
     # What the fitted effects change in a Cox fit
 

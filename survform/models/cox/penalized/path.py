@@ -38,6 +38,7 @@ from survform.numerics import Array
 from survform.numerics.newton import MAXITER
 from survform.progress import track
 from survform.report.plots import style
+from survform.report.plots.canvas import Canvas
 from survform.report.summary import Summary
 from survform.report.table import Table
 
@@ -109,13 +110,32 @@ class RegularizationPath(Result):
         return self.table.copy()
 
     @with_advice
-    def plot(self, *, ax: Any = None) -> Any:
+    def plot(
+        self,
+        *,
+        ax: Any = None,
+        title: Any = None,
+        xlabel: Any = None,
+        ylabel: Any = None,
+        xlim: Any = None,
+        ylim: Any = None,
+        figsize: Any = None,
+        labels: Any = None,
+    ) -> Any:
         """Draw the cross-validated deviance and the coefficients against alpha.
 
         Parameters
         ----------
         ax : sequence of matplotlib.axes.Axes, optional
             The two Axes to draw on. By default a new figure is made.
+        title, xlabel, ylabel : str or list of str, optional
+            The titles of the figure and of its axes. A list has one for each panel.
+        xlim, ylim : pair of float, optional
+            The ranges of the axes. An end that is None is left to the plot.
+        figsize : pair of float, optional
+            The width and the height of a new figure, in inches.
+        labels : dict, optional
+            Names for variables and their levels, as in `regression_table`.
 
         Returns
         -------
@@ -130,7 +150,8 @@ class RegularizationPath(Result):
         >>> [ax.get_ylabel() for ax in model.regularization_path(5, folds=3).plot()]
         ['Cross-validated deviance', 'Coefficient']
         """
-        made = style.panels(ax, 2)
+        canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
+        made = canvas.panels(2)
         table = self.table
         made[0].errorbar(
             table["alpha"],
@@ -145,13 +166,16 @@ class RegularizationPath(Result):
             made[1].plot(column, **style.line(k))[0] for k, (_, column) in enumerate(active.items())
         ]
         beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small", "ncols": 1}
-        style.legend(made[1], lines, list(active.columns), **beside)
+        canvas.naming.accept(self.params.columns)
+        style.legend(
+            made[1], lines, [canvas.naming.name(name) for name in active.columns], **beside
+        )
         for panel, name in zip(made, ("Cross-validated deviance", "Coefficient"), strict=True):
             panel.set_xscale("log")
             style.label_axes(panel, "alpha", name)
             for chosen in (self.alpha_min, self.alpha_1se):
                 panel.axvline(chosen, **style.GUIDE)
-        return style.returned(made)
+        return canvas.finish(style.returned(made))
 
     @with_advice
     def best(self, rule: str = "min") -> RegularizedCoxResults:

@@ -1,0 +1,207 @@
+"""`labels=` and `time_unit=`, as every plot and table reads them.
+
+| form | what it names |
+|---|---|
+| ``{"meno": "Menopause"}`` | a variable |
+| ``{"meno": {0: "Pre", 1: "Post"}}`` | its levels |
+| ``{"meno": ("Menopause", {0: "Pre", 1: "Post"})}`` | both |
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from survform.data.values import level_label
+from survform.errors import FormulaError, OptionError, listing
+from survform.formula.parser import names_in, parse
+
+_RECODINGS = ("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut(", "strata(")
+
+
+def flat_labels(labels: Any) -> dict[str, str]:
+    """The `labels` with text for keys, and with {"sex": {1: "Men"}} as {"sex=1": "Men"}."""
+    if labels is None:
+        return {}
+    if not hasattr(labels, "items"):
+        raise OptionError("labels must be a dict, as in labels={'age': 'Age (years)'}.")
+    flat: dict[str, str] = {}
+    for key, entry in labels.items():
+        name, levels = _name_and_levels(key, entry)
+        if name is not None:
+            flat[level_label(key)] = name
+        flat |= {f"{key}={level_label(level)}": str(text) for level, text in levels.items()}
+    return flat
+
+
+def _name_and_levels(key: Any, entry: Any) -> tuple[str | None, Mapping[Any, Any]]:
+    """What one entry of `labels` calls its variable, if anything, and the variable's levels."""
+    if isinstance(entry, Mapping):
+        return None, entry
+    if not isinstance(entry, tuple | list):
+        return str(entry), {}
+    if len(entry) != 2 or not isinstance(entry[0], str) or not isinstance(entry[1], Mapping):
+        raise OptionError(
+            f"labels= must give {key!r} a name, a dict of its levels, or both, as in "
+            "('Menopause', {0: 'Pre', 1: 'Post'})."
+        )
+    return entry[0], entry[1]
+
+
+def check_time_unit(unit: Any) -> str | None:
+    """Return `unit` if it is a word or None."""
+    if unit is not None and not (isinstance(unit, str) and unit.strip()):
+        raise OptionError(
+            f"time_unit={unit!r} must be a word, such as 'months'. To convert the times, divide "
+            "them in the formula, as in Surv(time / 30.4375, status)."
+        )
+    return unit
+
+
+def time_text(time: float, unit: str | None, bare: str = "{}") -> str:
+    """A time with its `unit`, such as "12 months" or "1 year", or else in the form `bare`."""
+    number = f"{time:.10g}"
+    if unit is None:
+        return bare.format(number)
+    singular = time == 1 and unit.lower() in ("hours", "days", "weeks", "months", "years")
+    return f"{number} {unit[:-1] if singular else unit}"
+
+
+def is_recoding(label: str) -> bool:
+    """Whether a variable only makes levels of its column, so that the column's name suits it."""
+    return label.startswith(_RECODINGS)
+
+
+class Naming:
+    """Looks names up, and remembers which keys were used and which could have been."""
+
+    def __init__(self, labels: Any) -> None:
+        self._given = flat_labels(labels)
+        self._as_parsed = {_tidied(key): key for key in self._given}
+        self._owners: dict[str, set[str]] = {key: set() for key in self._given}
+        self._known: dict[str, None] = {}
+
+    def _find(self, keys: Sequence[str], owner: str) -> str | None:
+        """The name under the first of `keys` that has one. `owner` is noted as having used the
+        keys.
+        """
+        matched = [k if k in self._given else self._as_parsed.get(k) for k in keys]
+        for key in filter(None, matched):
+            self._owners[key].add(owner)
+        return next((self._given[key] for key in matched if key), None)
+
+    def term(self, label: str, columns: Sequence[str], transformed: bool = False) -> str:
+        """A term's name, looked up by the term or by its one column.
+
+        If the effect is for a unit of a `transformed` column, the transformation stays:
+        "log(Bilirubin)".
+        """
+        self._known[label] = None
+        by_term = self._find([label], label)
+        name = self._find(columns, label) if len(columns) == 1 else None
+        if by_term is not None or name is None:
+            return label if by_term is None else by_term
+        if not transformed:
+            return name
+        bare = label[2:-1] if label.startswith("I(") else label
+        return re.sub(rf"`?(?<![\w.]){re.escape(columns[0])}(?![\w.(])`?", lambda _: name, bare)
+
+    def interaction(self, label: str, parts: Sequence[str]) -> str:
+        """An interaction's name: the one given, or else the names of its `parts` joined."""
+        self._known[label] = None
+        return self._find([label], label) or " × ".join(parts)
+
+    def level(self, variable: str, columns: Sequence[str], level: str) -> str:
+        """A level's name, looked up by "term=level", "column=level", or the level alone."""
+        texts = [level, level.upper()] if level in ("True", "False") else [level]
+        keys = [f"{name}={text}" for name in (variable, *columns) for text in texts]
+        owner = columns[0] if len(columns) == 1 else variable
+        return self._find(keys, owner) or self._find(texts, owner) or level
+
+    def name(self, label: str) -> str:
+        """The name of anything that one text stands for: a variable, a term or a coefficient.
+
+        Examples are "age", "log(age)", "stage[T.II]", "stage=II" and "age:sex". It may show only
+        one level of a variable, or none, so names for the other levels count as used.
+        """
+        self._known[label] = None
+        whole = self._find([label], label)
+        parts = _interacting(label)
+        names = [self._part_name(part) for part in parts]
+        return whole or (label if names == parts else " × ".join(names))
+
+    def _part_name(self, label: str) -> str:
+        """The name of one variable, with any level that follows it."""
+        match = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]|([^=<>!(]+(?:\(.*\))?)=(?!=)(.*)", label)
+        variable, level = (match[1] or match[3], match[2] or match[4]) if match else (label, None)
+        columns = _columns_in(variable)
+        title = self.term(variable, columns, transformed=not is_recoding(variable))
+        prefixes = tuple(f"{name}=" for name in (variable, *columns))
+        for key in self._given:
+            if key.startswith(prefixes):
+                self._owners[key].add(variable)
+        if level is None:
+            return title
+        level_name = self.level(variable, columns, level)
+        return label if (title, level_name) == (variable, level) else f"{title}: {level_name}"
+
+    def value(self, variable: str, level: str) -> str:
+        """The name of one level of a `variable`, which may be an expression."""
+        return self.level(variable, _columns_in(variable), level)
+
+    def variable(self, label: str) -> str:
+        """The name of a variable whose levels are all shown, and named by `value`."""
+        return self.term(label, _columns_in(label), transformed=not is_recoding(label))
+
+    def setting(self, variable: str, level: str, sign: str = "=") -> str:
+        """A group in a legend or a heading: its level's name if it has one, or else "arm=B"."""
+        title = self.variable(variable)
+        name = self.value(variable, level)
+        return f"{title}{sign}{level}" if name == level else name
+
+    def exact(self, key: str, default: str | None = None) -> str:
+        """The name of something that is not a variable, such as a model or a time."""
+        self._known[key] = None
+        return self._find([key], key) or default or key
+
+    def accept(self, terms: Iterable[str]) -> None:
+        """Allow names for `terms` that are not shown, so that one dict serves all a fit's plots."""
+        for term in terms:
+            self.name(term)
+
+    def check(self) -> None:
+        """Refuse a key that named nothing, and a number that named levels of several factors."""
+        if unused := [key for key, owners in self._owners.items() if not owners]:
+            raise OptionError(
+                f"labels= has {listing(unused)}, which is no term, column or level here. The terms "
+                f"are {listing(self._known, 12)}."
+            )
+        for key, owners in self._owners.items():
+            is_number = re.fullmatch(r"-?[\d.]+", key)
+            if is_number and len(owners) > 1:
+                raise OptionError(
+                    f"labels= has {key!r}, which is a level of {listing(sorted(owners))}. Say of "
+                    f"which, as in '{min(owners)}={key}'."
+                )
+
+
+def _tidied(key: str) -> str:
+    """A term as the fit labels it, however it was spaced."""
+    try:
+        return parse(key).label
+    except FormulaError:
+        return key
+
+
+def _columns_in(variable: str) -> list[str]:
+    """The columns that a variable reads."""
+    try:
+        return list(dict.fromkeys(names_in(parse(variable))))
+    except FormulaError:
+        return [variable]
+
+
+def _interacting(label: str) -> list[str]:
+    """The parts of a label between its colons, but for colons within brackets or backticks."""
+    return re.split(r":(?![^()\[\]]*[)\]])(?=(?:[^`]*`[^`]*`)*[^`]*$)", label)

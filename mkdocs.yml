@@ -39,6 +39,7 @@ nav:
   - Kinds of study:
       - propensity.md
       - changing-treatment.md
+      - censoring.md
       - doubly-robust.md
       - surveys.md
       - prognostic-models.md

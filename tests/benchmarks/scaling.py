@@ -127,6 +127,11 @@ def marginal_structural(study):
     return sf.coxph("Surv(start, stop, d) ~ arm", rows, id="matched", weights=weights)
 
 
+def at_landmark(fit, data):
+    scores = sf.assess({"fit": fit, "marker": data["x0"]}, TIMES, data, start_time=30)
+    return scores.concordance, scores.integrated
+
+
 def merged(study):
     data = study.data[["id", "t", "d", "start"]]
     rows = sf.tmerge(data[["id"]], data, "id", death="event(t, d)")
@@ -280,6 +285,7 @@ JOBS = {
         "net_survival": lambda s: s("net_survival", RIGHT, "arm", **population()).at(TIMES),
         "neardate": lambda s: sf.neardate(*(s.data[k] for k in ("family", "family", "t", "cap"))),
         "assess": tool("cox", assessed),
+        "assess at a landmark, with Uno's C": tool("cox", at_landmark),
         "validate, 5 resamples": tool("cox", lambda f, d: sf.validate(f, 365, n_boot=5, seed=0)),
     },
     20_000: {

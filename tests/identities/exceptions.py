@@ -30,7 +30,7 @@ IN_TIME = "cox cox_breslow cox_strata cox_cluster cox_tvc pooled discretereg rms
 IN_TIME += "aalen_johansen cuminc log_rank"
 NOT_IN_TIME = " ".join(name for name in MODELS if name not in IN_TIME.split())
 OF_CURVES = "start_time curves restricted_mean bands compare adjusted_curves "
-OF_RISKS = "brier assess "
+OF_RISKS = "brier assess uno integrated landmark "
 OF_ROWS = "influence bootstrap concordance validate "
 OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_table "
 
@@ -59,6 +59,7 @@ REFUSALS = [
     Rule("has no time scale", "clogit", tools=OF_CURVES),
     Rule("predicts no curve over time", "crq mrlreg rmstreg", tools=OF_CURVES),
     Rule("coefficients and relative risks only", "cch", tools=OF_CURVES + OF_ROWS),
+    Rule("no all-cause survival", "crr", tools="landmark"),
     Rule("no one set of rows", "pooled", tools=OF_RISKS + OF_ROWS),
     Rule("predicts survival or incidence", "cch clogit crq mrlreg rmstreg", tools=OF_RISKS),
     Rule("no standard errors", "lasso", tools=OF_ERRORS + "compare"),

@@ -204,6 +204,9 @@ TOOLS = {
     "concordance": Tool(lambda fit, s: [sf.concordance(fit).estimate]),
     "brier": Tool(lambda fit, s: sf.brier(fit, s.times)),
     "assess": Tool(lambda fit, s: sf.assess(fit, s.times).auc),
+    "uno": Tool(lambda fit, s: sf.assess(fit, s.times).concordance),
+    "integrated": Tool(lambda fit, s: sf.assess(fit, s.times).integrated),
+    "landmark": Tool(lambda fit, s: sf.assess(fit, s.times, start_time=s.unit).brier),
     "subgroups": Tool(lambda fit, s: sf.subgroups(fit, "arm", "region").to_frame()),
     "regression_table": Tool(printed_numbers),
 }

@@ -46,6 +46,7 @@ TOPICS = {
     "awkward": "Rare events, unequal arms, few clusters and coarse times",
     "validation": "Judging predictions",
     "calibration": "Calibration of true risks, and validation of noise",
+    "scoring": "Uno's C-index, landmarks and calibration bands",
     "screening": "Screens of columns without an effect",
     "population": "Population rates",
 }

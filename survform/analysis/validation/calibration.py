@@ -293,6 +293,8 @@ class Calibration:
         with np.errstate(divide="ignore"):  # a fitted risk may round to 0 or 1
             on_scale = np.log(-np.log1p(-observed))
         band = Prediction.linked("log-log", on_scale, error, alpha, self._interval_df).complement()
+        assert band.lower is not None
+        assert band.upper is not None
         order = np.argsort(self.risk)
         columns = {
             "expected": self.risk,

@@ -78,6 +78,14 @@ def arrange(
             keys.append(level)
         return looked_up(keys, _joined([(looked_up(_columns(name), name), level)]))
 
+    def panel_name(name: str, level: str) -> str:
+        # No legend names this variable, so the title does, if it and its level both have names.
+        both = variables_title([_joined([(name, level)])], given)
+        return f"{both}: {part_name(name, level)}" if both else part_name(name, level)
+
+    def state_name(state: str, keys: tuple[str, ...]) -> str:
+        return looked_up([*keys, f"cause={state}", f"state={state}"], keys[0])
+
     names: dict[str, tuple[str, ...]] = {}
     panels: dict[str, dict[str, str]] = {}
     for group, pairs in rest.items():
@@ -88,9 +96,9 @@ def arrange(
         names[key] = (name, *whole)
         if len(pairs) == 1:
             names[key] += (pairs[0][1],)
-        title = "".join(part_name(*part) for part in parts[group] if part[0] == variable)
+        title = "".join(panel_name(*part) for part in parts[group] if part[0] == variable)
         panels.setdefault(title, {})[group] = key
-    states = {s: (looked_up(keys, keys[0]), *keys) if s else keys for s, keys in states.items()}
+    states = {s: (state_name(s, keys), *keys) if s else keys for s, keys in states.items()}
     alike = any(
         len({names[key][0] for key in panel.values()}) < len(panel) for panel in panels.values()
     )

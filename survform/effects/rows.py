@@ -131,6 +131,9 @@ def _named(
         levels = ["False", "True"] if variable.logical else variable.levels
         codes = level_codes(fit, variable) if counts and term and not term.special else None
     title = naming.term(label, columns, transformed=not is_recoding(label))
+    step = naming.unit_step(label) if variable is not None and not levels else None
+    if step is not None:
+        title += f" ({step})"
     for row in rows:
         level = row["level"]
         row |= {"title": title, "name": level, "terms": [label], "kind": "coefficient"}
@@ -138,6 +141,9 @@ def _named(
         if level in levels:
             row["name"] = naming.level(label, columns, level)
             row["rows"] = None if codes is None else codes == levels.index(level)
+        elif fit._traits.transitions and level.startswith(fit._traits.transitions):
+            transition, colon, coefficient = level.partition(":")
+            row["name"] = transition + colon + naming.name(coefficient)
     return rows
 
 

@@ -18,6 +18,7 @@ from survform.errors import FormulaError, OptionError, listing
 from survform.formula.parser import names_in, parse
 
 _RECODINGS = ("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut(", "strata(")
+_SMOOTHS = ("ns(", "nsk(", "bs(", "rcs(", "poly(", "pspline(")
 
 
 def flat_labels(labels: Any) -> dict[str, str]:
@@ -136,7 +137,9 @@ class Naming:
         match = re.fullmatch(r"(.+?)\[(?:T\.)?(.*)\]|([^=<>!(]+(?:\(.*\))?)=(?!=)(.*)", label)
         variable, level = (match[1] or match[3], match[2] or match[4]) if match else (label, None)
         columns = _columns_in(variable)
-        title = self.term(variable, columns, transformed=not is_recoding(variable))
+        # A whole spline is the effect of its column, in the column's units.
+        plain = is_recoding(variable) or (level is None and variable.startswith(_SMOOTHS))
+        title = self.term(variable, columns, transformed=not plain)
         prefixes = tuple(f"{name}=" for name in (variable, *columns))
         for key in self._given:
             if key.startswith(prefixes):
@@ -155,10 +158,24 @@ class Naming:
         return self.term(label, _columns_in(label), transformed=not is_recoding(label))
 
     def setting(self, variable: str, level: str, sign: str = "=") -> str:
-        """A group in a legend or a heading: its level's name if it has one, or else "arm=B"."""
+        """A group in a legend or a heading: "arm=B", or the names that it was given."""
         title = self.variable(variable)
         name = self.value(variable, level)
-        return f"{title}{sign}{level}" if name == level else name
+        if name == level:
+            return f"{title}{sign}{level}"
+        return name if title == variable else f"{title}: {name}"
+
+    def unit_step(self, column: str) -> str | None:
+        """Such as "Post vs Pre", if a numeric column has names for just two values, one apart.
+
+        The column's coefficient is then the contrast between those two.
+        """
+        matches = [re.fullmatch(rf"{re.escape(column)}=(-?\d+)", key) for key in self._given]
+        values = sorted(int(match[1]) for match in matches if match)
+        if len(values) != 2 or values[1] - values[0] != 1:
+            return None
+        lower, higher = (self._find([f"{column}={value}"], column) for value in values)
+        return f"{higher} vs {lower}"
 
     def exact(self, key: str, default: str | None = None) -> str:
         """The name of something that is not a variable, such as a model or a time."""

@@ -107,6 +107,22 @@ def test_a_survival_table_shows_the_labels_and_the_unit():
     assert cells["Sex"][3:6].tolist() == [*rows, "Survival at 365 days, % (95% CI)"]
 
 
+def test_a_number_with_two_named_values_is_shown_as_their_contrast():
+    table = sf.regression_table(sf.coxph(Y + "sex", LUNG), labels=SEX)
+    assert table.to_frame(formatted=True)["Term"].tolist() == ["Sex (Women vs Men)"]
+
+
+def test_causes_are_named_as_the_levels_of_a_variable_are():
+    labels = {"cause": {1: "Relapse", 2: "Death"}}
+    assert "Relapse" in sf.survival_table(CAUSES + "group", BMT, labels=labels).as_text()
+
+
+def test_levels_are_named_in_every_transition():
+    fit = sf.coxph(CAUSES + "factor(group)", BMT)
+    table = sf.regression_table(fit, labels={"group": {1: "ALL", 2: "Low", 3: "High"}})
+    assert table.as_text().count("High") == 2
+
+
 class Stream:
     """An Arrow stream that, like a database cursor, has rows only the first time."""
 

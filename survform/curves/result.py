@@ -147,6 +147,7 @@ class CurveResult(WithWeightPlot):
         """Draw `compare` over time, for as long as all the groups are followed.
 
         The shaded band joins the pointwise confidence intervals, at up to 200 times.
+        Interval-censored curves are taken to fall at the midpoints of their intervals.
 
         Parameters
         ----------

@@ -10,6 +10,7 @@ import pandas as pd
 from survform.curves.comparison import AREAS, check_comparison, comparison_table, reference_group
 from survform.curves.labels import arrange, state_names, variables_title
 from survform.curves.result import CurveResult
+from survform.curves.survival import Curves
 from survform.errors import DataError, OptionError, check_choice, check_flag
 from survform.numerics.steps import knots_among
 from survform.report.plots import style
@@ -57,6 +58,8 @@ def plot_comparison(
         raise OptionError("A median does not change with time. Use compare('median').")
     is_ratio = check_choice("scale", scale, _COLUMNS) == "ratio"
     limits = canvas.take_xlim()
+    if isinstance(curves, Curves):  # as in `plot`, an interval-censored curve falls halfway
+        curves = curves._placed("midpoint")
     kind = curves._traits.split_by
     states = [name for name in curves._state_names if name != "(s0)"]
     if kind and cause is not None:
@@ -75,7 +78,8 @@ def plot_comparison(
     for panel in panels:
         panel.groups = {group: key for group, key in panel.groups.items() if group != base}
 
-    ylabel = f"{'Ratio of' if is_ratio else 'Difference in'} {_WORDS[measure]}"
+    word = _WORDS[measure]
+    ylabel = f"{word.capitalize()} ratio" if is_ratio else f"Difference in {word}"
     if kind and len(states) == 1:
         ylabel += f" ({every[states[0]][0]})"
     drawing = Drawing(
@@ -87,7 +91,10 @@ def plot_comparison(
         yscale="log" if is_ratio else "linear",
     )
     drawing.bottom, drawing.top = _heights(lines, is_ratio)
-    options = Options(colors, percent=check_flag("percent", percent), xlim=limits, named=True)
+    # Even a lone curve has a legend, which says which way round the groups are.
+    options = Options(
+        colors, legend=True, percent=check_flag("percent", percent), xlim=limits, named=True
+    )
     if labels is not None:  # a lone line has no legend otherwise, and its name would not show
         options.legend = True
     options.legend_title = variables_title(shown, labels)

@@ -15,14 +15,23 @@ arms = {"Obs": "Observation", "Lev+5FU": "Levamisole + 5-FU"}
 by_arm, report = "Surv(AVAL, CNSR == 0) ~ TRT01P", docx.Document()
 for code, endpoint in {"OS": "Overall survival", "TTR": "Time to recurrence"}.items():
     rows, primary = adtte[adtte["PARAMCD"] == code], by_arm + " + strata(STRAT1)"
-    table = sf.survival_table(primary, rows, [12, 36, 60], labels=arms, conf_type="log-log")
+    table = sf.survival_table(
+        primary, rows, [12, 36, 60], labels=arms, time_unit="months", conf_type="log-log"
+    )
     print(endpoint, table, sep="\n", end="\n\n")
     report.add_heading(f"{endpoint} (months)")
     table.to_docx(report)
 
     curves, test = sf.survfit(by_arm, rows, conf_type="log-log"), sf.survdiff(primary, rows)
-    ax = curves.plot(labels=arms, pvalue=test, breaks=12, percent=True, table=["n_risk", "n_event"])
-    ax.set(xlabel="Months since randomisation", ylabel="Free of the event")
+    ax = curves.plot(
+        labels=arms,
+        pvalue=test,
+        breaks=12,
+        percent=True,
+        table=["n_risk", "n_event"],
+        xlabel="Months since randomisation",
+        ylabel="Free of the event",
+    )
     fit = sf.coxph(primary, rows)
     forest = sf.subgroups(fit, "TRT01P", ["SEX", "AGE >= 65", "STRAT1"]).plot()
     for name, axes in {f"{code}_curves.png": ax, f"{code}_subgroups.png": forest}.items():

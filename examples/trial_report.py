@@ -21,7 +21,12 @@ print(table)
 
 Path("trial_table.html").write_text(table.as_html(), encoding="utf-8")
 Path("trial_table.tex").write_text(table.as_latex(), encoding="utf-8")
-ax = curves.plot(pvalue=test, median=True, labels=["Standard", "Test"], xlim=(0, 600))
-ax.set_xlabel("Days from randomisation")
+ax = curves.plot(
+    pvalue=test,
+    median=True,
+    labels=["Standard", "Test"],
+    xlim=(0, 600),
+    xlabel="Days from randomisation",
+)
 ax.figure.savefig("trial_curves.png", dpi=150)
 fit.plot_forest(labels=labels).figure.savefig("trial_forest.png", dpi=150)

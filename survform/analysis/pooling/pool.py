@@ -54,7 +54,7 @@ def pool(fits: Any) -> Any:
     Returns
     -------
     PooledResults, PooledCurves or PooledStates
-        A regression whose `summary_frame()` adds `df` and `fmi`, or curves. Mean counts and
+        A regression whose `to_frame()` adds `df` and `fmi`, or curves. Mean counts and
         expected survival keep their own class.
 
     Notes

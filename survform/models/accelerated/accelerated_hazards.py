@@ -305,7 +305,7 @@ def ahreg(
     --------
     >>> import survform as sf
     >>> fit = sf.ahreg("Surv(rfstime, status) ~ hormon", sf.datasets.load("gbsg"))
-    >>> fit.summary_frame()[["estimate", "std_err"]].round(2)
+    >>> fit.to_frame()[["estimate", "std_err"]].round(2)
             estimate  std_err
     hormon     -0.08     0.21
     """

@@ -49,7 +49,7 @@ def check_same_rows(first: Regression, second: Regression) -> None:
             return {"rows"}
         same = {"rows": not one_table or np.array_equal(a.positions, b.positions)}
         same["responses"] = a.response.equals(b.response)
-        same["weights"] = np.array_equal(a.weights, b.weights)
+        same["weights"] = np.array_equal(_final_weights(a), _final_weights(b))
         return {what for what, alike in same.items() if not alike}
 
     different = a.beside(b, differences, set.union) if len(a) == len(b) else {"rows"}
@@ -60,6 +60,13 @@ def check_same_rows(first: Regression, second: Regression) -> None:
         )
     if different:
         raise DataError(f"The fits have different {min(different)}, so they cannot be compared.")
+
+
+def _final_weights(frame: ModelFrame) -> Array:
+    """The weight with which each row ends, which tells one model of censoring from another."""
+    if frame.paths is None:
+        return frame.weights
+    return frame.weights * frame.paths.at(frame.response.time)
 
 
 def check_comparable(first: LikelihoodRegression, second: LikelihoodRegression) -> None:

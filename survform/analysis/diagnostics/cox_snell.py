@@ -24,6 +24,11 @@ def plot_cox_snell(fit: Regression, residuals: Array, canvas: Canvas) -> Any:
     frame = fit.model.frame
     if frame.response.features - {"entry"}:
         raise OptionError(f"A Cox-Snell plot cannot take a {frame.response.describe()} response.")
+    if frame.paths is not None:
+        raise OptionError(
+            "A Cox-Snell plot needs independent censoring, which sf.Censoring does not assume. "
+            "Use plot_fit(), whose observed curves are weighted."
+        )
     known = np.isfinite(residuals)
     rows = {"r": np.maximum(residuals[known], 0), "d": frame.response.event[known]}
     weights = frame.weights[known]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from survform.data.response import Surv
 from survform.data.values import Factor, is_missing
 from survform.errors import OptionError, listing
 from survform.models.competing.incidence import cuminc
+from survform.models.nonparametric.curve_counts import CurveCounts
+from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.numerics import Array
 from survform.plotting.curves import with_origin
 from survform.prediction.predict import from_forecast
@@ -69,6 +71,10 @@ class ObservedGroups:
     def estimate(self) -> Any:
         """The groups' nonparametric curves, of the kind that suits the response."""
         frame = self.fit.model.frame
+        if frame.paths is not None:  # censoring weights cannot be given as a column
+            group = Factor(self.codes, np.array(self.names, dtype=object))
+            counts = CurveCounts(replace(frame, groups=frame.groups | {"group": group}))
+            return ProductLimitCurves(counts, "kaplan-meier", "robust", conf_type="log", alpha=0.05)
         data = {"group": pd.Categorical.from_codes(self.codes, pd.Index(self.names))}
         arguments: dict[str, Any] = {"context": {"y": frame.response}, "weights": frame.weights}
         if "cif" in self.fit._prediction_kinds:

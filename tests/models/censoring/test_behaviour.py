@@ -97,6 +97,19 @@ def test_the_summary_describes_the_weights_and_the_plot_shows_them():
     assert curves.plot_weights().get_yscale() == "log"
 
 
+def test_the_plot_of_fit_shows_the_weighted_curves():
+    ax = sf.coxph("Surv(time, status) ~ sex", LUNG, weights=DROPOUT).plot_fit(by="sex")
+    drawn = np.concatenate([line.get_ydata() for line in ax.lines])
+    assert np.isclose(drawn[:, None], frozen("censoring")["survival"]).any(axis=0).all()
+
+
+def test_fits_with_different_models_of_censoring_are_not_compared():
+    smaller = sf.coxph("Surv(time, status) ~ sex", LUNG, weights=sf.Censoring("~ sex"))
+    larger = sf.coxph("Surv(time, status) ~ sex + age", LUNG, weights=sf.Censoring("~ age"))
+    with pytest.raises(sf.DataError, match="different weights"):
+        sf.anova(smaller, larger)
+
+
 def with_one_who_stays_against_the_odds(marker):
     rng = np.random.default_rng(0)
     x = rng.normal(size=4000)

@@ -122,6 +122,20 @@ def test_a_survey_weighs_the_model_of_censoring_and_sets_the_variance(function):
     same(*(c.at(TIMES)[["survival", "std_err", "lower"]] for c in (ours, theirs)))
 
 
+def test_replicate_weights_multiply_the_censoring_weights():
+    rows = visits().assign(sampled=1.0)
+    pieces = written_out(rows)
+    names = [f"r{k}" for k in range(10)]
+    for k, name in enumerate(names):
+        rows[name] = 1.0 * (rows["site"] % 10 != k)
+        pieces[name] = pieces["w"] * (pieces["site"] % 10 != k)
+    design = {"replicates": names, "scale": 0.9}
+    weights = sf.Survey("sampled", **design) * sf.Censoring("switched ~ marker + x")
+    ours = sf.survfit(SURVIVAL + "arm", rows, id="id", weights=weights)
+    theirs = sf.survfit(SURVIVAL + "arm", pieces, id="id", weights=sf.Survey("w", **design))
+    same(*(c.at(TIMES)["std_err"] for c in (ours, theirs)))
+
+
 def test_a_marginal_structural_model_multiplies_the_weights():
     rows = visits().eval("treated = marker + (id % 5 - 2) > 0")
     treatment = sf.Propensity("treated ~ marker", varying=True)

@@ -30,6 +30,7 @@ nav:
       - many-genes.md
   - Other models:
       - parametric.md
+      - extrapolation.md
       - survivors.md
       - competing-risks.md
       - multi-state.md

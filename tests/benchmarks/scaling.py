@@ -57,6 +57,7 @@ class Study:
 
     cox = cached_property(lambda s: s("coxph", RIGHT, X))
     smaller = cached_property(lambda s: s("coxph", RIGHT, "x0 + arm"))
+    excess = cached_property(lambda s: s("survreg", RIGHT, X, **population()))
     weibull = cached_property(lambda s: s("survreg", RIGHT, X))
     states = cached_property(lambda s: s("coxph", STATES, X))
     gray = cached_property(lambda s: s("crr", CAUSES, X))
@@ -283,6 +284,11 @@ JOBS = {
         "survexp": lambda s: s("survexp", "", "arm", times=TIMES, **population()),
         "pyears, expected": lambda s: s("pyears", RIGHT, "arm", **population()),
         "net_survival": lambda s: s("net_survival", RIGHT, "arm", **population()).at(TIMES),
+        "survreg, excess hazard": lambda s: s("survreg", RIGHT, X, **population()),
+        "survreg, spline with tvc": verb("survreg", RIGHT, SMOOTH, dist="spline"),
+        "predict, life expectancy": tool(
+            "excess", lambda f, d: f.predict(d, "mean", all_cause=True)
+        ),
         "neardate": lambda s: sf.neardate(*(s.data[k] for k in ("family", "family", "t", "cap"))),
         "assess": tool("cox", assessed),
         "assess at a landmark, with Uno's C": tool("cox", at_landmark),

@@ -56,6 +56,12 @@ def doubly_robust(formula, data, **options):
     return fit.adjusted_curves("arm", propensity="arm ~ x + region")
 
 
+def excess_hazard(formula, data, **options):
+    """The population's hazard is in the data's own unit of time, and the same for split rows."""
+    rate = f"{0.02 / options.pop('unit')} * (1 + site %% 2)"
+    return sf.survreg(formula, data, bhazard=rate, **options)
+
+
 F = "{y} ~ x + arm"
 INTERVALS = "Surv(low, high, type='interval2')"
 CAUSES = "Surv(t, factor(cause))"
@@ -82,6 +88,10 @@ MODELS = {
     "weibull": Model(sf.survreg, splits=True),
     "gompertz": Model(sf.survreg, options={"dist": "gompertz"}, splits=True),
     "ancillary": Model(sf.survreg, options={"ancillary": "~ arm"}, splits=True),
+    "excess_hazard": Model(excess_hazard, splits=True, in_time={"unit": 1}),
+    "spline_tvc": Model(
+        sf.survreg, "{y} ~ tvc(x, df = 2) + arm", {"dist": "spline", "df": 1}, splits=True
+    ),
     "crr": Model(sf.crr, "Surv(t, cause) ~ x + arm"),
     "discretereg": Model(sf.discretereg, "Surv(period, d) ~ x + arm"),
     "pooled_logistic": Model(

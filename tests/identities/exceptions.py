@@ -27,7 +27,7 @@ DESIGNS = "survey product propensity"
 WEIGHTED = "numbers counts censoring " + DESIGNS
 # The models that take weights which change with time.
 IN_TIME = "cox cox_breslow cox_strata cox_cluster cox_tvc pooled discretereg rmstreg kaplan_meier "
-IN_TIME += "aalen_johansen cuminc log_rank"
+IN_TIME += "pooled_logistic aalen_johansen cuminc log_rank"
 NOT_IN_TIME = " ".join(name for name in MODELS if name not in IN_TIME.split())
 OF_CURVES = "start_time curves restricted_mean bands compare adjusted_curves "
 OF_RISKS = "brier assess uno integrated landmark "
@@ -37,8 +37,8 @@ OF_ERRORS = "std_errors wald_test influence variable_tests anova regression_tabl
 # The error's message must match the reason. The first rule that covers a cell holds.
 REFUSALS = [
     Rule("no argument weights=", "cch", WEIGHTED),
-    Rule("weight its rows twice", "doubly_robust", "propensity censoring"),
-    Rule("weight its rows twice", "doubly_robust_causes", "propensity"),
+    Rule("weight its rows twice", "doubly_robust", "product propensity censoring"),
+    Rule("weight its rows twice", "doubly_robust_causes", "product propensity"),
     Rule("weighed against the sum of the weights", "cox_ridge lasso", "censoring"),
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", "censoring"),
     Rule("needs id=", "cox_entry", "censoring"),
@@ -90,6 +90,7 @@ EXCEPTIONS = [
         "time_unit",
         Rule("Patients age in years, whatever the unit of their follow-up.", "net_survival"),
     ),
+    ("time_unit", Rule("A smooth baseline's times count its periods.", "pooled_logistic")),
     ("reference", Rule("The effect is that against the reference level.", tools="subgroups")),
     (
         "pooled",

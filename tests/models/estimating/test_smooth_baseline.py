@@ -84,11 +84,12 @@ def test_strata_are_an_interaction_with_the_whole_baseline():
     close(got, want, rtol=1e-6)
 
 
-def test_a_factor_of_the_period_is_the_free_baseline():
+@pytest.mark.parametrize("weights", [None, sf.Censoring("~ age")])
+def test_a_factor_of_the_period_is_the_free_baseline(weights):
     rows = VETERAN.assign(
         month=VETERAN.month.clip(upper=5), status=VETERAN.status * (VETERAN.month < 6)
     )
-    free = sf.discretereg(Y + "karno", rows)
+    free = sf.discretereg(Y + "karno", rows, weights=weights)
     dummies = free.update(baseline="~ factor(period)")
     numbers = ["time", "n_risk", "n_event", "estimate", "std_err"]
     close(dummies.baseline[numbers], free.baseline[numbers], rtol=1e-6)

@@ -72,6 +72,7 @@ def in_r(package, job, data: pd.DataFrame):
 
 
 def run(name, job, data, package=None, in_package=None):
+    job(data[:500])  # the first call also loads the modules
     seconds, answer = timed(lambda: job(data), 1, time.process_time)
     print(f"{name}: {seconds:.3g} s, {peak_bytes(lambda: job(data)) / 1e6:.0f} MB", flush=True)
     if package and shutil.which("Rscript"):
@@ -88,5 +89,5 @@ if __name__ == "__main__":
     causes = R_RISKS.replace("OUTCOME", f"CSC(Hist(t, cause) ~ arm + {X}, d)")
     small, large = sample(1000, 4)[0], sample(100_000, 4)[0]
     run("doubly robust risks, 1,000 patients", survival, small, "riskRegression", cox)
-    run("the same, of a competing cause", competing, small, "riskRegression", causes)
+    run("a competing cause, 300 patients", competing, small[:300], "riskRegression", causes)
     run("doubly robust risks, 100,000 patients", survival, large)

@@ -132,7 +132,8 @@ class Curves(CurvesWithBands):
 
     def _values_at(self, of: str, times: Array, reference: int) -> GroupValues:
         """Each group's "survival" or "cumhaz" at `times`."""
-        steps = self._steps_at(*self._grid(times))
+        group, grid = self._grid(times)
+        steps = self._steps_at(group, grid)
         value = steps.survival if of == "survival" else steps.cumhaz
         if self._independent_groups:
             std_err = steps.std_err if of == "survival" else steps.cumhaz_se

@@ -42,6 +42,7 @@ TOPICS = {
     "absolute_effects": "Doubly robust risks, and recurrent events that death ends",
     "changing_treatment": "Changing treatment, a propensity in a survey, and smooth baselines",
     "comparisons": "Risk differences and bands, with weights or imputations",
+    "censoring": "Dependent censoring",
     "imputation": "Multiple imputation",
     "small_designs": "Few sampling units, few groups and late entry",
     "awkward": "Rare events, unequal arms, few clusters and coarse times",

@@ -133,6 +133,22 @@ def at_landmark(fit, data):
     return scores.concordance, scores.integrated
 
 
+def per_protocol(name, status="d", truncate=None, **options):
+    """A job with censoring weights, in which each ten rows become the visits of one subject."""
+
+    def job(study):
+        data = study.data
+        visit = data["id"] % 10
+        last = visit == 9
+        stop = np.where(last, 9 + data["t"] / data["t"].max(), visit + 1)
+        rows = data.assign(start=visit, stop=stop, d=data["d"] * last, cause=data["cause"] * last)
+        formula = f"Surv(start, stop, {status}) ~ I(matched %% 2)"
+        weights = sf.Censoring("~ x0 + x1", truncate=truncate)
+        return getattr(sf, name)(formula, rows, id="matched", weights=weights, **options)
+
+    return job
+
+
 def merged(study):
     data = study.data[["id", "t", "d", "start"]]
     rows = sf.tmerge(data[["id"]], data, "id", death="event(t, d)")
@@ -204,6 +220,12 @@ JOBS = {
         "survfit, survey times propensity": verb(
             "survfit", RIGHT, "arm", weights=sf.Survey("w", psu="site") * sf.Propensity("arm ~ x0")
         ),
+        "survfit, Censoring": per_protocol("survfit"),
+        "survfit, Censoring, truncated": per_protocol("survfit", truncate=0.01),
+        "cuminc, Censoring": per_protocol("cuminc", "cause"),
+        "survdiff, Censoring": per_protocol("survdiff"),
+        "coxph, Censoring": per_protocol("coxph"),
+        "rmstreg, Censoring": per_protocol("rmstreg", tau=9.2),
         "summary": lambda s: str(s("coxph", RIGHT, X)),
         "residuals, martingale": tool("cox", lambda f, d: f.residuals("martingale")),
         "residuals, dfbeta": tool("cox", lambda f, d: f.residuals("dfbeta")),

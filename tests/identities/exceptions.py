@@ -60,6 +60,7 @@ REFUSALS = [
     Rule("predicts no curve over time", "crq mrlreg rmstreg", tools=OF_CURVES),
     Rule("coefficients and relative risks only", "cch", tools=OF_CURVES + OF_ROWS),
     Rule("no all-cause survival", "crr", tools="landmark"),
+    Rule("predicts net survival", "excess_hazard", tools=OF_RISKS),
     Rule("no one set of rows", "pooled", tools=OF_RISKS + OF_ROWS),
     Rule("predicts survival or incidence", "cch clogit crq mrlreg rmstreg", tools=OF_RISKS),
     Rule("no standard errors", "lasso", tools=OF_ERRORS + "compare"),

@@ -218,8 +218,10 @@ class ContrastResults(Result):
         elif self._keys:  # a header before the first row of each setting
             headers = where.drop_duplicates().to_frame("label").assign(kind="header")
             rows = pd.concat([headers, rows.assign(indent=1)]).sort_index(kind="stable")
-        options = {"level": confidence(self._alpha), "heading": heading, "canvas": canvas}
-        return draw_forest(rows, measure=self._ratio_name, right=["p"], **options)
+        level = confidence(self._alpha)
+        return draw_forest(
+            rows, measure=self._ratio_name, level=level, heading=heading, right=["p"], canvas=canvas
+        )
 
     def _dose_response(self, curve: pd.DataFrame, canvas: Canvas) -> Any:
         """Draw the effect across a number's range, with a dot at the reference and a rug."""

@@ -161,7 +161,7 @@ class PublicationTable(Convertible, Result):
             model: table.assign(label=self._renamed(table["label"], canvas.naming))
             for model, table in self._forest["rows"].items()
         }
-        arguments = self._forest | {"rows": rows}
+        arguments: dict[str, Any] = self._forest | {"rows": rows}
         return canvas.finish(draw_forest(**arguments, colors=colors, canvas=canvas))
 
     def _renamed(self, shown: pd.Series, naming: Naming) -> list[str]:

@@ -359,7 +359,9 @@ class AalenResults(SurvivalResults):
         return pd.DataFrame(self._cumulative(index.to_numpy())[0].T, index, self.params.index)
 
     @with_advice
-    def to_frame(self, times: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def to_frame(  # type: ignore[override]
+        self, times: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """All the cumulative coefficients, with their errors and limits.
 
         Parameters

@@ -176,7 +176,7 @@ class ExpectedSurvival(Result):
             return canvas.finish(curve_plots.plot(self, canvas=canvas, **options))
         colours = {line.get_label(): line.get_color() for line in drawn}
         names = [f"{g}, expected" for g in self.groups] if len(self.groups) > 1 else ["expected"]
-        beside = {"labels": names, "linestyles": "--", "legend": True}
+        beside: dict[str, Any] = {"labels": names, "linestyles": "--", "legend": True}
         if all(style.literal(group) in colours for group in self.groups):
             beside["colors"] = [colours[style.literal(group)] for group in self.groups]
         # The observed curves' titles stay, unless this call has something to say in their place.

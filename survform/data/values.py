@@ -176,6 +176,8 @@ def level_label(level: Any) -> str:
     """A level as R prints it: 1, not 1.0."""
     if isinstance(level, bool | np.bool_):
         return "TRUE" if level else "FALSE"
+    if isinstance(level, np.floating) and level.is_integer():  # float32 is not a float
+        level = float(level)
     if isinstance(level, float):
         whole = level.is_integer() and abs(level) <= _EXACT_INTEGERS
         return str(int(level)) if whole else f"{level:.15g}".replace("inf", "Inf")

@@ -217,6 +217,14 @@ def test_a_wrong_option_is_refused_and_leaves_no_figure(options, message):
     assert not pyplot.get_fignums()
 
 
+def test_curves_of_mean_counts_take_the_options_and_refuse_a_cause():
+    bladder = sf.datasets.load("bladder2")
+    curves = sf.mean_cumulative("Surv(start, stop, event) ~ rx", bladder, id="id")
+    assert curves.plot(time_unit="months").get_xlabel() == "Time (months)"
+    with pytest.raises(sf.OptionError, match="takes no cause="):
+        curves.plot(cause=1)
+
+
 def test_a_plot_without_times_refuses_their_unit():
     with pytest.raises(sf.OptionError, match="shows no times"):
         study().fit.plot_residuals(time_unit="days")

@@ -68,7 +68,7 @@ class MeanCumulative(CurveResult):
         return self._curves._last_times[pd.Index(self.groups).get_indexer(labels)]
 
     def _drawing(self, asked: curve_plots.PlotOptions) -> Drawing:
-        others = "fun band median tail bandwidth kernel states stacked"
+        others = "fun band median tail bandwidth kernel cause stacked"
         asked.refuse("A plot of mean counts", *others.split())
         table = self.to_frame().rename(columns={"mean": "estimate"})
         interval = ["lower", "upper"] if asked.ci else []

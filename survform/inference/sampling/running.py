@@ -40,7 +40,7 @@ def running_covariance(
         return sets.strata.cumsum(jumps - sets.at_risk(weights * by)[:, None] * drift)
 
     # Nothing changes but at the events, so the squares are worked out there alone.
-    moves = drift.any(axis=1)
+    moves = np.asarray(drift.any(axis=1))
     moves[sets.last[jump.any(axis=1)] - 1] = True
     brief = sets.among_slots(moves)
     final = weights * brief.final / sets.final

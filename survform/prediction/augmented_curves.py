@@ -34,7 +34,7 @@ class AugmentedForecast(Forecast):
         """The curves, with the counts of each group's members, who have these `weights`."""
         groups = np.arange(len(estimator.outcomes))
         columns = []
-        for group in groups:
+        for group in groups.tolist():
             members = weights * (estimator.treatment.group == group)
             size = estimator.n_steps(group)
             events = np.bincount(estimator.step, members * (estimator.cause > 0))[:size]

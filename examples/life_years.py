@@ -17,8 +17,8 @@ ranking = sf.rank_distributions(
     ratetable=sf.RateTable(sf.datasets.load("us_rates")),
 )
 print(ranking)
-ranking.plot(xlim=(0, 40 * YEAR)).set_xlabel("Days")
-ranking.plot("hazard").set_xlabel("Days")
+ranking.plot(xlim=(0, 40 * YEAR), time_unit="days")
+ranking.plot("hazard", time_unit="days")
 
 # Life expectancy is the area under the all-cause curve, averaged over the trial's patients.
 print("\nLife-years gained, with a 95% confidence interval")

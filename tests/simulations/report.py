@@ -35,6 +35,7 @@ TOPICS = {
     "mixed": "Random effects",
     "parametric": "Parametric models",
     "survivors": "Predictions from a start time",
+    "extrapolation": "Excess hazards, life expectancy and varying spline effects",
     "multistate": "Competing risks and multi-state models",
     "interval": "Interval censoring and truncation",
     "semiparametric": "Models without a likelihood",

@@ -111,17 +111,15 @@ class Matching:
 
     def new_cohort(self, rows: NewRows) -> Cohort:
         """New rows, each in its place. One with a missing value is marked, and takes another's."""
+        values = {name: rows.argument(text, name) for name, text in self.arguments.items()}
+        absent = np.any([is_missing(value) for value in values.values()], axis=0)
+        rows.missing |= absent
+        if absent.all():  # no result will be shown, so any place will do
+            return Cohort(self.table, np.zeros(len(rows), np.intp), *np.zeros((2, len(rows))))
+        source = np.where(absent, absent.argmin(), np.arange(len(rows)))
 
         def read(name: str) -> tuple[Value, str]:
-            text = self.arguments[_argument(name)]
-            value = rows.argument(text, _argument(name))
-            absent = is_missing(value)
-            if absent.all():
-                raise DataError(
-                    f"{text} is missing in all of newdata, but the rate table needs it."
-                )
-            rows.missing |= absent
-            return value[np.where(absent, absent.argmin(), np.arange(len(rows)))], text
+            return values[_argument(name)][source], self.arguments[_argument(name)]
 
         return self._placed(read, rows.index)
 

@@ -168,6 +168,12 @@ def test_a_missing_age_blanks_only_its_own_row(cured):
     close(means[1], cured.predict(ARMS, "mean", all_cause=True)[1])
 
 
+@pytest.mark.parametrize("n", [0, 1])
+def test_new_data_without_a_complete_row_gives_only_nan(cured, n):
+    means = cured.predict(ARMS.assign(age=np.nan).head(n), "mean", all_cause=True)
+    assert means.isna().sum() == len(means) == n
+
+
 def test_a_fit_saved_without_its_rows_predicts_for_all_causes(cured, tmp_path):
     cured.save(tmp_path / "fit", rows=False)
     loaded = sf.load(tmp_path / "fit")

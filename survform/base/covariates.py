@@ -114,9 +114,16 @@ class Covariate:
         return value[rows]
 
     @cached_property
+    def observed(self) -> Value:
+        """The values that it had, in no particular order, and perhaps each only once."""
+        partitions = self.fit.model._partitions
+        return self.column if partitions is None else partitions.observed(self.fit, self.name)
+
+    @cached_property
     def has_rows(self) -> bool:
+        """Whether the fit holds its rows, in memory or in partitions."""
         try:
-            return self.column is not None
+            return self.observed is not None
         except StorageError:
             return False
 
@@ -134,10 +141,10 @@ class Covariate:
             if not plain:
                 return None
             return [False, True] if plain[0].logical else plain[0].levels
-        if isinstance(self.column, Factor):
-            return self.column.used().labels
+        if isinstance(self.observed, Factor):
+            return self.observed.used().labels
         most = max((len(variable.levels or ()) for variable in factors), default=0)
-        if isinstance(self.column, Logical) or len(self.distinct) <= most:
+        if isinstance(self.observed, Logical) or len(self.distinct) <= most:
             return self.plain(self.distinct)
         return None
 
@@ -153,10 +160,13 @@ class Covariate:
     @cached_property
     def distinct(self) -> Array:
         """The different numbers, in ascending order."""
-        return np.unique(self.numbers[~np.isnan(self.numbers)])
+        numbers = numbers_of(self.observed)  # type: ignore[arg-type]
+        return np.unique(numbers[~np.isnan(numbers)])
 
     def quantiles(self, probs: list[float]) -> list[Any]:
         """As R's default, with a row of whole weight w counted w times."""
+        if self.fit.model._partitions is not None:
+            return self.plain(self.fit.model._partitions.quantiles(self.fit, self.name, probs))
         known = np.flatnonzero(~np.isnan(self.numbers))
         counts = self.fit.model._counts[known]
         if (counts % 1).any():
@@ -175,11 +185,11 @@ class Covariate:
 
     def plain(self, numbers: Array) -> list[Any]:
         """Turn numbers back into values of this column's kind, such as dates or logicals."""
-        if isinstance(self.column, Logical):
+        if isinstance(self.observed, Logical):
             return [bool(number) for number in numbers]
-        if isinstance(self.column, Dates):
-            return list(replace(self.column, values=numbers).to_stamps())
-        if isinstance(self.column, Days):
+        if isinstance(self.observed, Dates):
+            return list(replace(self.observed, values=numbers).to_stamps())
+        if isinstance(self.observed, Days):
             return list(pd.to_timedelta(numbers, unit="D"))
         return _whole_if_possible(numbers)
 
@@ -190,10 +200,10 @@ class Covariate:
             return [self._level(item, argument) for item in items]
         if not self.has_rows:
             return items
-        if isinstance(self.column, Dates) and all(isinstance(item, str) for item in items):
+        if isinstance(self.observed, Dates) and all(isinstance(item, str) for item in items):
             items = list(pd.to_datetime(items, errors="coerce"))
         value: Any = read_column(items, argument)
-        kinds = type(self.column), np.ndarray if isinstance(self.column, Days) else None
+        kinds = type(self.observed), np.ndarray if isinstance(self.observed, Days) else None
         numbers = numbers_of(value) if type(value) in kinds else np.full(1, np.nan)
         if not np.isfinite(numbers).all():
             raise OptionError(

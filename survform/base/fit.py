@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from operator import methodcaller
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -401,6 +402,8 @@ class Fit(Result, Results):
         >>> round(float((fit.influence()["age"] ** 2).sum() ** 0.5 / fit.bse["age"]), 6)
         1.0
         """
+        if self.model._partitions is not None:
+            return self.model._partitions.by_row(self, "influence", methodcaller("influence"))
         with np.errstate(all="ignore"):  # only a diverged fit overflows, and it has warned
             values = np.where(self._free, self._row_influence, np.nan)
         return pd.DataFrame(values, self.model.frame.index, self.cov_params().columns)

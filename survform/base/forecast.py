@@ -22,6 +22,7 @@ from survform.numerics.chebyshev import NODES, Panels
 from survform.numerics.linalg import blocks_of, column_products, group_sums
 from survform.progress import progress_if_slow
 from survform.risksets.table import RiskTable
+from survform.storage.absent import Withheld
 
 
 @dataclass(frozen=True)
@@ -109,9 +110,14 @@ class Condensed:
         sums = panels.condense(
             share[:, None] * np.column_stack([many.x - centre, np.ones(len(many))])
         )
-        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])  # nothing, but it can divide
-        x += sums[:, :-1] / share[:, None]
+        x, share = cls.means(centre, sums)
         return cls(build(panels.groups, x, panels.nodes), share, panels)
+
+    @staticmethod
+    def means(centre: Array, sums: Array) -> tuple[Array, Array]:
+        """Each node's covariates and share, from its `sums` of share times (x - centre, 1)."""
+        share = np.where(sums[:, -1] == 0, 1e-100, sums[:, -1])  # nothing, but it can divide
+        return centre + sums[:, :-1] / share[:, None], share
 
     def expand(self, values: Array) -> Array:
         """From something that is smooth in the predictor for each of the few, that of the many."""
@@ -248,6 +254,13 @@ class Forecast:
         """Whether the curves never rise, nor with `errors` their limits where many are at risk, and
         a few positions of each cost far less than all."""
         return self.bounded and not self.width and not (errors and self.variance_work)
+
+    @property
+    def in_partitions(self) -> bool:
+        """Whether its variances come from rows that are on Dask, and so cannot be saved with it."""
+        if self.fit is None or isinstance(self.fit, Withheld):
+            return False
+        return self.fit.model._partitions is not None
 
     @property
     def has_mean_variance(self) -> bool:

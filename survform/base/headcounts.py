@@ -8,12 +8,20 @@ from typing import Any
 import pandas as pd
 
 from survform.base.contract import Regression
-from survform.formula.headcount import Roster
+from survform.base.row_sets import RowSet, members
+from survform.formula.headcount import Headcount, Roster
 
 
 def roster_of(fit: Regression) -> Roster:
     """The fitted rows, with the event that is modelled and the weights as the fit took them."""
     return fit.model.frame.roster(fit._event_mask, fit.model.sample.heads.from_weights)
+
+
+def count_each(fit: Regression, sets: Sequence[RowSet]) -> list[Headcount[float]]:
+    """The numbers of subjects and events in each of some sets of the fitted rows."""
+    if fit.model._partitions is not None and sets:
+        return fit.model._partitions.count(fit, sets)
+    return [roster_of(fit)[mask].count() for mask in members(fit, sets)] if sets else []
 
 
 def count_column(counts: Sequence[float | None]) -> Any:

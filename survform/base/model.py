@@ -12,6 +12,7 @@ import numpy as np
 from statsmodels.base.model import Model as StatsmodelsModel
 
 from survform.advice import unknown_argument, within_memory
+from survform.base.partitioned import PartitionedRows
 from survform.data.response import Surv
 from survform.errors import OptionError, check_flag, listing, warn
 from survform.formula.design import Term
@@ -46,6 +47,8 @@ class Model(StatsmodelsModel):
     """Whether all its variances come from `_sampling`, and so can be those of a survey."""
     _read: Any = staticmethod(model_frame)
     """What turns a request into a frame. A model on Dask partitions has another."""
+    _partitions: PartitionedRows | None = None
+    """How tools reach the rows, if they are in the partitions of a Dask DataFrame."""
 
     @within_memory
     def __init__(

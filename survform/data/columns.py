@@ -65,7 +65,7 @@ class Columns:
             self.index, self.labelled = _common_index(self.table)
         elif is_partitioned(data):
             raise DataError(
-                "Only the functions survfit, survdiff, coxph and survreg take a Dask DataFrame. "
+                "Only survfit, survdiff, coxph, survreg and predict take a Dask DataFrame. "
                 "Here, give rows that are in memory, such as data.compute() or one partition."
             )
         else:

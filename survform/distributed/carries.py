@@ -15,7 +15,7 @@ e = r sum(d / S), over the times when it is at risk, and
 
 Stand-ins keep S and m, and so the likelihood, the score and the second sum. They do not keep the
 first sum: `local_terms` takes their part of it out, and `passing_products` puts in that of the real
-rows. ShardCells and shards are defined in `cells`.
+rows. Cells and shards are defined in `cells`.
 """
 
 from __future__ import annotations
@@ -186,28 +186,28 @@ class Shard:
         rows = {name: np.full(count, value) for name, value in row.items()}
         return rows | {"x": np.broadcast_to(mean, (count, len(mean)))}
 
-    def hazards(self, expected: Array, scores: Array | None) -> CellTotals:
+    def exposures(self, by: Table | None) -> tuple[Array, Array, Array]:
+        """For the engine's rows, their expected events and their `_exposure`; and each slot's
+        expected covariates. `by` is as in `RowTerms`."""
+        engine = self.engine
+        hazards = engine.hazards_at(self.beta)
+        means = engine.means(hazards, engine.x)
+        factor = factor_at(by, self.table["time"][:1] if self.place.heavy else engine.sets.time)
+        sums = engine.expected_times(hazards, factor), engine.spread_means(hazards, *means, factor)
+        return hazards.expected, np.column_stack(sums), engine.event_means(hazards, *means)
+
+    def hazards(self, expected: Array, sums: Array) -> CellTotals:
         """What the shard adds to the cumulative hazard of passing and of failing rows.
 
-        A stand-in's hazard is its `expected` number of events over its risk. Given the stand-ins'
-        `scores`, the result also has the mean of the risk sets' means under that hazard.
+        A stand-in's hazard is its `expected` number of events over its risk. The stand-ins' (n, k)
+        `sums` are proportional to their risk too, and are kept as means under that hazard.
         """
-        engine, place, log = self.engine, self.place, self._carried[0]
-        totals = CellTotals.empty(3, place.n_cells, 0 if scores is None else len(self.beta))
-        x, observed = engine.x[self.real :], engine.observed[self.real :]
-        sums = np.empty((len(x), 0))
-        if scores is not None:
-            # A row's score is observed (x - at_events) - expected x + r sum(m d / S). Solve for the
-            # last term.
-            sums = scores + expected[:, None] * x
-            if place.heavy:
-                at_events = engine.expected_covariates(self.beta)[0]
-                sums -= observed[:, None] * (x - at_events)
-                totals.put(EXPECTED, place.cell, self.count, self.count * at_events)
+        place, log = self.place, self._carried[0]
+        totals = CellTotals.empty(3, place.n_cells, sums.shape[1])
         if self.passing:
             totals.put(PASSING, place.cell, expected[-1], sums[-1], -log[PASSING])
         if place.heavy:
-            rows = slice(len(x) - self.passing)
+            rows = slice(len(expected) - self.passing)
             totals.put(FAILING, place.cell, expected[rows].sum(), sums[rows].sum(0), -log[FAILING])
         return totals
 
@@ -234,27 +234,36 @@ def local_terms(
         loglik += real @ predictor(table, beta) - engine.observed @ eta
         score = score + real @ table["x"] - engine.observed @ x
     terms = Derivatives(loglik, score, at.information - outer, at.magnitude - np.diag(outer))
-    return terms, shard.hazards(expected, None)
+    return terms, shard.hazards(expected, x[:, :0])
+
+
+def factor_at(by: Table | None, time: Array) -> Array:
+    """The "value" of `by` at event times, which are among its "time"; ones if there is none."""
+    if by is None:
+        return np.ones(len(time))
+    return by["value"][np.searchsorted(by["time"], time)]
 
 
 def local_means(
-    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Carried
+    table: Table, beta: Array, efron: bool, place: ShardInfo, carried: Carried, by: Table | None
 ) -> CellTotals | None:
-    """The shard's hazards, with the means that `scores` needs."""
+    """The shard's hazards, with the means that `row_terms` needs."""
     if not table["event"].any():
         return None
     shard = Shard(table, beta, efron, place, carried)
-    engine = shard.engine
-    standing = slice(shard.real, None)
-    expected = engine.hazards(engine.predictor(beta)).expected[standing]
-    return shard.hazards(expected, engine.scores(beta)[standing])
+    expected, sums, at_events = shard.exposures(by)
+    totals = shard.hazards(expected[shard.real :], sums[shard.real :])
+    if place.heavy:
+        padded = np.append(0.0, at_events[0])  # to be as wide as the sums
+        totals.put(EXPECTED, place.cell, shard.count, shard.count * padded)
+    return totals
 
 
 def _exposure(table: Table, beta: Array, hazards: CellTotals, place: ShardInfo) -> Array:
     """What each row lives through by way of stand-ins, as an (n, 1 + width) array.
 
-    The first column is its expected number of events, r sum(d / S), and the rest are r sum(m d /
-    S).
+    The first column is its expected number of events, r sum(d / S). The rest are its part of the
+    sums whose means the `hazards` hold.
     """
     risk, failing, shift = _outgoing(table, beta, place)
     hazard = np.exp(hazards.log[:EXPECTED] + shift)[..., None]
@@ -271,16 +280,61 @@ def passing_products(table: Table, beta: Array, hazards: CellTotals, place: Shar
     return gram(table["x"], _exposure(table, beta, hazards, place)[:, 0])
 
 
-def scores(
-    table: Table, beta: Array, efron: bool, hazards: CellTotals, place: ShardInfo, carried: Carried
-) -> Table:
-    """Each row's contribution to the score, as `units.outer_products` takes it."""
-    x = table["x"]
-    exposure = _exposure(table, beta, hazards, place)
-    out = exposure[:, 1:] - exposure[:, :1] * x
-    if place.heavy:
-        at_events = hazards.mean[EXPECTED, place.cell]
-        out += (table["weight"] * table["event"])[:, None] * (x - at_events)
-    elif table["event"].any():
-        out += Shard(table, beta, efron, place, carried).engine.scores(beta)[: len(x)]
-    return {"sum": out} | ({"unit": table["unit"]} if "unit" in table else {})
+@dataclass(frozen=True)
+class RowTerms:
+    """Each row's sums over its risk sets, from which its residuals follow.
+
+    A slot's share may be multiplied by a factor g, given as a table `by` (see `factor_at`). Then
+    `expected` is r sum(g d / S), and `spread` is r sum(g m d / S). For the events alone, `observed`
+    is g w, and `residuals` are Schoenfeld's. A row's terms and those of its copies add up.
+    """
+
+    table: Table
+    expected: Array
+    spread: Array
+    observed: Array
+    residuals: Array
+
+    def _labelled(self, values: Array) -> Table:
+        names = [name for name in ("row", "unit") if name in self.table]
+        return {"sum": values} | {name: self.table[name] for name in names}
+
+    def expected_events(self) -> Table:
+        return self._labelled(self.expected[:, None])
+
+    def scores(self) -> Table:
+        """Each row's contribution to the score."""
+        values = self.spread - self.expected[:, None] * self.table["x"]
+        values[self.table["event"]] += self.observed[:, None] * self.residuals
+        return self._labelled(values)
+
+    def schoenfeld(self) -> Table:
+        return {"sum": self.residuals, "row": self.table["row"][self.table["event"]]}
+
+    def information(self) -> Array:
+        """The rows' part of the information, sum(e x x') - sum(d m m')."""
+        x = self.table["x"]
+        products = x.T @ (self.expected[:, None] * x - self.spread)
+        return np.asarray((products + products.T) / 2)
+
+
+def row_terms(
+    table: Table,
+    beta: Array,
+    efron: bool,
+    hazards: CellTotals,
+    place: ShardInfo,
+    carried: Carried,
+    by: Table | None,
+) -> RowTerms:
+    """The terms of a shard's rows: what they met through stand-ins, and what they meet here."""
+    event = table["event"]
+    sums = _exposure(table, beta, hazards, place)[:, 1:]
+    at_events = hazards.mean[EXPECTED, place.cell, 1:]
+    if event.any() and not place.heavy:
+        shard = Shard(table, beta, efron, place, carried)
+        _, local, by_slot = shard.exposures(by)
+        sums += local[: shard.real]
+        at_events = by_slot[shard.engine.sets.last[: shard.real][event] - 1]
+    observed = table["weight"][event] * factor_at(by, table["time"][event])
+    return RowTerms(table, sums[:, 0], sums[:, 1:], observed, table["x"][event] - at_events)

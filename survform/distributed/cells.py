@@ -18,13 +18,13 @@ from survform.distributed.partitions import Table, stack, take
 from survform.distributed.slots import keys_of, plain_rows
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
+from survform.numerics.linalg import group_sums
 
 PER_CELL = 64
 """How many times are drawn for each cell, to place the cells' ends. The cells' sizes then vary by
 about 1 / sqrt(64), or an eighth."""
 _ROW_BITS = 40
-"""A row without a cluster is known by its position, with its partition's number above these bits.
-"""
+"""A row's *address* is its position in its partition, with that one's number above these bits."""
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,7 @@ class ShardCells:
 
     @classmethod
     def of(cls, exits: Array, entries: Array, n_strata: int) -> ShardCells:
-        """ShardCells of about equal size, from the keys of exit and of entry of a sample of
-        rows."""
+        """Cells of about equal size, from the keys of exit and of entry of a sample of rows."""
         keys, repeats = np.unique(exits, return_counts=True)
         # A time that fills a cell's share of the sample is heavy, and gets a cell to itself.
         crowded, repeats = keys[repeats >= PER_CELL], repeats[repeats >= PER_CELL]
@@ -64,6 +63,27 @@ class ShardCells:
         return np.cumsum(self.counts) - self.counts
 
 
+def address(number: int, positions: Array) -> Array:
+    """The addresses of some rows of one partition."""
+    return (np.int64(number << _ROW_BITS) + positions).astype(np.uint64)
+
+
+def home_of(rows: Array) -> Array:
+    """The partition of each address."""
+    return (rows >> np.uint64(_ROW_BITS)).astype(np.int32)
+
+
+def position_of(rows: Array) -> Array:
+    """The position of each address within its partition."""
+    return (rows & np.uint64((1 << _ROW_BITS) - 1)).astype(np.intp)
+
+
+def by_position(arrived: Table, n: int) -> Array:
+    """(n, k): the "sum" that has come home for each of a partition's rows and its copies."""
+    rows = arrived["row"]
+    return group_sums(position_of(rows), n, np.ones(len(rows)), arrived["sum"])
+
+
 def _open_entries(frame: ModelFrame, entry: Array) -> Array:
     """Entry times for the rule entry < t. A closed entry is moved to just before its time."""
     return np.nextafter(entry, -np.inf) if frame.response.closed else entry
@@ -81,9 +101,11 @@ def drawn_keys(frame: ModelFrame, rate: float, number: int) -> tuple[Array, Arra
 def addressed(frame: ModelFrame, cells: ShardCells, centre: Array, number: int) -> Table:
     """The rows, each with its shard "to" and the cells ``first:last`` that it passes through.
 
-    A row that enters inside an earlier cell sends a censored copy there, with the same "unit".
+    A row that enters inside an earlier cell sends a censored copy there, with the same "unit" and
+    the same address, "row".
     """
     table = plain_rows(frame) | {"x": frame.exog - centre}
+    table["row"] = address(number, np.arange(len(frame)))
     if frame.offset is not None:
         table["offset"] = frame.offset
     stratum, bounds = table["stratum"], cells.bounds
@@ -97,7 +119,7 @@ def addressed(frame: ModelFrame, cells: ShardCells, centre: Array, number: int) 
         first = np.searchsorted(bounds, keys_of(stratum, -np.inf))
         return table | {"first": first.astype(np.int32)}
     table["entry"] = _open_entries(frame, table["entry"])
-    table.setdefault("unit", (np.int64(number << _ROW_BITS) + frame.positions).astype(np.uint64))
+    table.setdefault("unit", table["row"])
     entries = keys_of(stratum, table["entry"])
     entered = np.searchsorted(bounds, entries, "right")
     # A row that enters exactly at a cell's lower bound passes through it, and needs no copy.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from survform.distributed.baseline import LazyBaseline, baseline_of
+from survform.distributed.cox_workflow import DaskCoxWorkflow
 from survform.distributed.engine import DaskLikelihood
 from survform.distributed.frame import DaskFrame
 from survform.distributed.model import DaskModel
@@ -62,6 +63,10 @@ class DaskCoxPH(DaskModel, CoxPH):
     @cached_property
     def _partitioned(self) -> DaskLikelihood:
         return DaskLikelihood(self.frame, self.ties == "efron", _totals)
+
+    @cached_property
+    def _partitions(self) -> DaskCoxWorkflow:  # type: ignore[override]
+        return DaskCoxWorkflow(self.frame, self._partitioned)
 
     def _evaluate(self, working: Array) -> Derivatives:
         return self._partitioned.evaluate(working)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from survform.distributed import carries, cells, units
-from survform.distributed.carries import ShardInfo
+from survform.distributed.carries import RowTerms, ShardInfo
 from survform.distributed.frame import DaskFrame
-from survform.distributed.partitions import Table, add
+from survform.distributed.partitions import Partitions, Table, add
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.newton import Derivatives
@@ -30,7 +30,9 @@ class DaskLikelihood:
     def __init__(self, frame: DaskFrame, efron: bool, summary: Callable[..., Any]) -> None:
         self.efron = efron
         # With delayed entry a row may have a copy in another shard, and their scores must be added.
-        self._shared_units = bool(frame.n_units) or frame.form.entry is not None
+        self._shared_units = frame.shares_units or frame.form.entry is not None
+        self._design = frame.scheme
+        self._homes = len(frame.parts)
         parts = frame.parts
         numbers = range(len(parts))
         rate = cells.PER_CELL * len(parts) / len(frame)
@@ -58,12 +60,28 @@ class DaskLikelihood:
         outer = products.reduce("Information")
         return add(at, Derivatives(0.0, np.zeros(len(beta)), outer, np.diag(outer)))
 
-    def score_variance(self, beta: Array) -> Array:
-        """The sum of the outer products of the clusters' scores, for the sandwich variance."""
-        each = self.carried(beta)
+    def row_terms(self, beta: Array, by: Partitions | None = None) -> Partitions:
+        """Each shard's `RowTerms`, with any factor of the slots that is given `by` shard."""
+        each: dict[str, Any] = self.carried(beta)
+        each["by"] = [None] * len(self.shards) if by is None else by
         hazards = self.shards.map(carries.local_means, beta, self.efron, **each).reduce("Hazards")
-        scores = self.shards.map(carries.scores, beta, self.efron, hazards, **each)
-        return units.outer_products(scores, self._shared_units)
+        return self.shards.map(carries.row_terms, beta, self.efron, hazards, **each)
+
+    def variance(self, scores: Partitions) -> Array:
+        """The variance of the sum of the shards' `scores`, under the sampling of the rows."""
+        return units.outer_products(scores, self._shared_units, self._design)
+
+    def score_variance(self, beta: Array) -> Array:
+        """The middle of the sandwich variance."""
+        return self.variance(self.row_terms(beta).map(RowTerms.scores))
+
+    def sent_home(self, tables: Partitions) -> Partitions:
+        """The shards' tables, with each "row" in the partition of the data that it came from."""
+        return tables.map(_homeward).exchange(self._homes)
+
+
+def _homeward(table: Table) -> Table:
+    return {"row": table["row"], "sum": table["sum"], "to": cells.home_of(table["row"])}
 
 
 def _look(frame: ModelFrame, summary: Callable[..., Any], rate: float, number: int) -> Any:

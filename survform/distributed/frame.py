@@ -22,6 +22,7 @@ from survform.distributed import levels, near_ties, units
 from survform.distributed.partitions import Partitions, add
 from survform.distributed.reader import Reader
 from survform.distributed.request import DaskRequest
+from survform.distributed.survey import apply_design, first_stage
 from survform.errors import DataError, SurvformError
 from survform.formula import frame as steps
 from survform.formula.design import Design
@@ -32,6 +33,7 @@ from survform.formula.hindsight import check_hindsight
 from survform.formula.parser import names_in
 from survform.formula.selection import Evaluated, Gaps
 from survform.formula.terms import Formula
+from survform.inference.sampling.survey import Survey, check_no_cluster
 from survform.models.nonparametric.curve_counts import check_survivors
 from survform.numerics import Array
 from survform.storage.absent import Withheld
@@ -54,13 +56,18 @@ class DaskFrame(Withheld):
     The factors `strata` and `groups` have no rows either, and clusters and ids have no levels.
     """
 
-    scheme = paths = None  # surveys and estimated weights are refused with the request
+    scheme: units.StratifiedUnits | None = None
+    paths = None  # estimated weights are refused with the request
 
     def __init__(
         self, request: DaskRequest, accepts: Accepts, parts: Mapping[str, Any] | None = None
     ) -> None:
         formulas = steps.formulas_of(request, accepts, parts)
         forms = Evaluated(request, formulas)
+        self._survey = None
+        if isinstance(request.weighting, Survey):
+            check_no_cluster("cluster" in request.per_row or "cluster" in request.specials)
+            self._survey = first_stage(request.weighting, request, accepts)
         nodes = [request.expanded.response, *request.argument_nodes.values()]
         nodes += [node for formula in formulas.values() for node in formula.variables]
         tables = request.tables(name for node in nodes for name in names_in(node))
@@ -70,6 +77,7 @@ class DaskFrame(Withheld):
         self.request, self.form = request, forms.response
         steps.check_counts(accepts, self.form, n, n_events)
         self._plan = plan = _settled(plan, forms, census)
+        self.tables, self.reader = tables, plan.reader
         self.strata = plan.strata
         self.groups = {} if plan.group is None else {"group": plan.group}
         self.fractional_weights = bool(census.counts["fractional weights"])
@@ -87,11 +95,38 @@ class DaskFrame(Withheld):
         clusters = self.n_units.get("cluster", 0)
         self.sample = steps.sample_of(request, census.gaps, n, n_events, self.strata, clusters)
         self.sample = replace(self.sample, headcount=self.count_heads())
+        if self._survey is not None:
+            self._take_design(self._survey)
         self.recipe = steps.recipe_of(request, plan.designs, self.strata)
+
+    def _take_design(self, survey: Survey) -> None:
+        """Give each row its sampling unit, and the sample the facts of the design."""
+        self.parts, weighed, n_units = apply_design(survey, self.reader, self.tables, self.parts)
+        assert isinstance(weighed.scheme, units.StratifiedUnits)
+        self.scheme = weighed.scheme
+        sample = steps.with_declared_weights(self.sample, weighed)[0]
+        self.sample = replace(sample, headcount=replace(sample.heads, units=n_units))
 
     @property
     def sampling_weights(self) -> bool:
-        return self.fractional_weights
+        return self.fractional_weights or self._survey is not None
+
+    @property
+    def shares_units(self) -> bool:
+        """Whether several rows may belong to one independent unit."""
+        return bool(self.n_units) or (self._survey is not None and self._survey.psu is not None)
+
+    @property
+    def divisions(self) -> tuple[Any, ...] | None:
+        """The bounds of the index in each of `parts`, if they are those of the caller's data."""
+        source = self.request.columns.source
+        same = source.known_divisions and source.npartitions == len(self.parts)
+        return source.divisions if same else None
+
+    @property
+    def empty_index(self) -> pd.Index:
+        """An index of the same type and name as the data's."""
+        return self.request.columns.index
 
     def __len__(self) -> int:  # type: ignore[override]
         return self.sample.nobs

@@ -18,6 +18,7 @@ from survform.distributed.frame import DaskFrame
 from survform.distributed.known import order_statistics, span
 from survform.distributed.model import DaskModel
 from survform.distributed.partitions import Partitions, Table, add, stack
+from survform.distributed.workflow import DaskWorkflow
 from survform.errors import FormulaError, OptionError
 from survform.formula.frame import ModelFrame
 from survform.models.parametric import catalogue, likelihood, search
@@ -49,6 +50,10 @@ class DaskSurvReg(DaskModel, SurvReg):
                 "that are in memory, such as data.compute() or a sample of them."
             )
         super().__init__(request, **options)
+
+    @cached_property
+    def _partitions(self) -> DaskWorkflow:  # type: ignore[override]
+        return DaskWorkflow(self.frame)
 
     @cached_property
     def _parts(self) -> Partitions:
@@ -87,7 +92,7 @@ class DaskSurvReg(DaskModel, SurvReg):
 
     def _score_variance(self, working: Array) -> Array:
         scores = self._parts.map(_scores, self._spec, working)
-        return units.outer_products(scores, bool(self.frame.n_units))
+        return units.outer_products(scores, self.frame.shares_units, self.frame.scheme)
 
     def _ranked_events(self) -> catalogue.Ranked:
         """The range and number of the log event times, and a function that finds them by rank."""

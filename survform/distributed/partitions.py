@@ -20,10 +20,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
+import dask.dataframe as dd
 import dask.threaded
 import numpy as np
+import pandas as pd
 from dask.base import DaskMethodsMixin, get_scheduler
 from dask.callbacks import Callback
+from dask.delayed import Delayed
 from dask.optimization import cull
 
 from survform.errors import DataError, StorageError, held_warnings
@@ -119,6 +122,18 @@ class Partitions(DaskMethodsMixin):
         if _client() is not None:
             _wait(kept, label if self.progress else None)
         return replace(kept, client=_client())
+
+    def as_dataframe(self, label: str, divisions: tuple[Any, ...] | None = None) -> Any:
+        """Compute parts that are pandas objects, and keep them as a Dask DataFrame or Series."""
+        kept = self.keep(label)
+        empty = kept.map(_no_rows).reduce(label, lambda first, _: first)
+        whole = functools.partial(_or_empty, empty, kept.folders)
+        name = f"result-{uuid.uuid4().hex}"
+        parts = [
+            Delayed((name, k), {key: kept.graph[key], (name, k): (whole, key)})
+            for k, key in enumerate(kept.keys)
+        ]
+        return dd.from_delayed(parts, meta=empty, divisions=divisions, verify_meta=False)
 
     def exchange(self, size: int) -> Partitions:
         """Send each row of `Table` parts to the one of `size` partitions that its "to" names.
@@ -255,6 +270,15 @@ class _Job:
         # Workers stay silent: the driver judges what comes back, and gives the warnings.
         with np.errstate(all="ignore"), held_warnings():
             return self.function(part, *self.shared, **keywords)
+
+
+def _no_rows(table: pd.DataFrame | pd.Series) -> pd.DataFrame | pd.Series:
+    return table.iloc[:0].copy()
+
+
+def _or_empty(empty: Any, folders: tuple[_Folder, ...], table: Any) -> Any:
+    """A table for a part that may be None. While a task holds `folders`, their files last."""
+    return empty if table is None else table
 
 
 def _unless_empty(table: Any) -> Any:

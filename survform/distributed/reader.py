@@ -16,11 +16,24 @@ from survform.formula.calls import Call
 from survform.formula.evaluate import Scope
 from survform.formula.parser import Node
 from survform.formula.request import Request
+from survform.formula.selection import Evaluated
+from survform.formula.weighting import Weighed, Weighting, read_weights
+from survform.numerics import Array
 
 NEGATIVE_TIMES = "any time is negative"
 """The key, among what is learned, of the fact that decides whether zero is an open end."""
 _SAME_VALUE = 1e-10
 """The relative rounding error allowed to a user's function when it is given fewer rows."""
+
+
+@dataclass(frozen=True)
+class SurveyWeights(Weighting):
+    """A survey's weights alone. Its design spans the partitions, and is the driver's to settle."""
+
+    weights: str
+
+    def _weigh(self, evaluated: Evaluated, rows: Array) -> Weighed:
+        return Weighed(read_weights(evaluated.request, self.weights)[rows])
 
 
 @dataclass(frozen=True)
@@ -32,7 +45,7 @@ class Reader:
     """
 
     formula: str
-    per_row: dict[str, str]
+    per_row: dict[str, Any]
     context: dict[str, Any]
     learned: dict[str, Any]
 

@@ -20,7 +20,7 @@ from survform.data.values import Factor, Value, numbers_of
 from survform.distributed import levels
 from survform.distributed.known import DaskKnown, smallest
 from survform.distributed.partitions import Partitions
-from survform.distributed.reader import NEGATIVE_TIMES, Reader
+from survform.distributed.reader import NEGATIVE_TIMES, Reader, SurveyWeights
 from survform.errors import FormulaError, LengthError, OptionError, check_flag
 from survform.formula.calls import Call
 from survform.formula.evaluate import Scope, special_name
@@ -28,6 +28,7 @@ from survform.formula.parser import Node, name_node, names_in, parse
 from survform.formula.request import Request
 from survform.formula.specials import Special
 from survform.formula.weighting import Weighting
+from survform.inference.sampling.survey import Survey
 from survform.numerics import Array
 
 _MAKE_LEVELS = "factor as.factor ordered as.ordered droplevels C interaction strata".split()  # noqa: SIM905
@@ -45,13 +46,13 @@ class DaskRequest(Request):
         columns = Columns(data if isinstance(data, Columns) else _without_rows(data))
         columns.source = data.source if isinstance(data, Columns) else data
         weights = arguments.get("weights")
-        if isinstance(weights, Weighting):
+        if isinstance(weights, Weighting) and not isinstance(weights, Survey):
             raise OptionError(
-                f"{weights._name} is not supported on a Dask DataFrame. Fit rows that "
-                "are in memory, such as data.compute()."
+                f"{weights._name} is not supported on a Dask DataFrame. Give the weights as a "
+                "column, or fit rows that are in memory, such as data.compute()."
             )
         for name, given in arguments.items():
-            if name not in ("missing", "context") and not isinstance(given, str | None):
+            if name not in ("missing", "context") and not isinstance(given, str | Survey | None):
                 raise OptionError(
                     f"With a Dask DataFrame, {name}= must be a column's name or an expression, "
                     f"not a {type(given).__name__}. Add it as a column with data.assign(...)."
@@ -73,9 +74,13 @@ class DaskRequest(Request):
 
     @property
     def argument_nodes(self) -> dict[str, Node]:
+        """What each argument reads. A survey has several expressions, and each is its own key."""
+        texts = {name: text for name, text in self.per_row.items() if isinstance(text, str)}
+        if self.weighting is not None:
+            texts |= {f"weights: {text}": text for text in self.weighting._expressions()}
         return {
             name: name_node(text) if text in self.columns else parse(text)
-            for name, text in self.per_row.items()
+            for name, text in texts.items()
         }
 
     @property
@@ -83,7 +88,10 @@ class DaskRequest(Request):
         """With what has been settled so far."""
         scope = self._only_scope
         settled = scope.settled | scope.learned
-        return Reader(self.expanded.text, self.per_row, dict(self.context_used), settled)
+        per_row = dict(self.per_row)
+        if isinstance(self.weighting, Survey):
+            per_row["weights"] = SurveyWeights(self.weighting.weights)
+        return Reader(self.expanded.text, per_row, dict(self.context_used), settled)
 
     def row_argument(self, name: str) -> Value | None:
         if name in ("id", "cluster") and self.per_row.get(name, "") in self.columns:

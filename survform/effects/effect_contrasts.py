@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ import pandas as pd
 
 from survform.base.contract import Regression
 from survform.base.covariates import Covariate, columns_in, columns_of, design_rows, shown
+from survform.base.row_sets import RowSet
 from survform.base.row_values import row_values
-from survform.data.values import Factor
+from survform.data.values import Factor, numbers_of
 from survform.effects.contrast import Change
 from survform.errors import DataError, OptionError
 from survform.formula.design import Term, Variable
@@ -62,6 +63,21 @@ def level_codes(fit: Regression, variable: Variable) -> Array:
     return codes.codes
 
 
+def _level_examples(fit: Regression, variable: Variable, name: str) -> dict[int, Any]:
+    """For the code of each level, the label or the number that a column has in its first row."""
+    codes, first = np.unique(level_codes(fit, variable), return_index=True)
+    column = row_values(fit, name)[first]
+    if isinstance(column, Factor):
+        examples = [column.labels[code] for code in column.codes]
+    else:
+        examples = numbers_of(column).tolist()
+    return dict(zip(codes.tolist(), examples, strict=True))
+
+
+def _column_numbers(fit: Regression, name: str) -> Array:
+    return numbers_of(row_values(fit, name))  # type: ignore[arg-type]
+
+
 @dataclass(frozen=True)
 class _Setting:
     """A value of a column, its text before and after renaming, and the rows that have it."""
@@ -69,7 +85,7 @@ class _Setting:
     value: Any
     text: str
     name: str
-    rows: Any = True
+    rows: RowSet = RowSet()
 
 
 @dataclass
@@ -112,15 +128,16 @@ class _ContrastedColumn:
         if len(self.variables) > 1 or variable.levels is None:
             return None
         if variable.label.startswith("strata("):
-            factor = Factor.of(covariate.column, self.name).used()
+            factor = Factor.of(covariate.observed, self.name).used()
             variable = Variable(self.name, f"factor(`{self.name}`)", factor.labels)
         texts = ["False", "True"] if variable.logical else variable.levels or []
         if covariate.has_rows or self.label != self.name:
-            codes = level_codes(self.fit, variable)
-            rows = [codes == k for k in range(len(texts))]
-            values = [self._value_in(np.flatnonzero(members)[:1]) for members in rows]
+            coding = partial(level_codes, variable=variable)
+            rows = [RowSet.where(coding, k) for k in range(len(texts))]
+            examples = self._examples(variable)
+            values = [examples.get(k) for k in range(len(texts))]
         else:
-            rows = [True] * len(texts)
+            rows = [RowSet()] * len(texts)
             values = covariate.levels or []
         points = [
             _Setting(value, text, self.naming.level(variable.label, [self.name], text), members)
@@ -129,28 +146,33 @@ class _ContrastedColumn:
         points.insert(0, points.pop(variable.reference_code))
         return [point for point in points if point.value is not None]
 
-    def _value_in(self, row: Array) -> Any:
-        """The column's value in the one `row`; None if `row` is empty."""
-        column = self.covariate.column
-        if not len(row):
-            return None
-        if isinstance(column, Factor):
-            return column.labels[column.codes[row[0]]]
-        return self.covariate.plain(self.covariate.numbers[row])[0]
+    def _examples(self, variable: Variable) -> dict[int, Any]:
+        """A value of the column for each level of `variable` that occurs, by the level's code."""
+        read = partial(_level_examples, variable=variable, name=self.name)
+        partitions = self.fit.model._partitions
+        if partitions is None:
+            examples = read(self.fit)
+        else:
+            examples = partitions.reduce(self.fit, read, lambda earlier, later: later | earlier)
+        if isinstance(self.covariate.observed, Factor):
+            return examples
+        values = self.covariate.plain(np.array(list(examples.values())))
+        return dict(zip(examples, values, strict=True))
 
     def _numbers(self, probs: list[float]) -> list[_Setting]:
         """The column at its quantiles; or at its ends, if it has two values or the quantiles
         coincide.
         """
-        if isinstance(self.covariate.column, Factor):
+        if isinstance(self.covariate.observed, Factor):
             return [_Setting(level, level, level) for level in self.covariate.levels or []]
         values = list(dict.fromkeys(self.covariate.quantiles(probs)))
         if len(values) < 2 or len(self.covariate.distinct) == 2:
             values = self.covariate.quantiles([0, 1])
         few = len(self.covariate.distinct) == 2
-        rows = [self.covariate.numbers == n for n in self.covariate.distinct[:2]]
+        coding = partial(_column_numbers, name=self.name)
+        rows = [RowSet.where(coding, number) for number in self.covariate.distinct[:2]]
         return [
-            _Setting(v, _short(v), _short(v), rows[k] if few else True)
+            _Setting(v, _short(v), _short(v), rows[k] if few else RowSet())
             for k, v in enumerate(values)
         ]
 
@@ -248,7 +270,7 @@ def _effects_of(
         response = fit.model.frame.response
         times = np.unique(np.quantile(response.time[response.event], _QUARTILES)).tolist()
         others["time"] = [_Setting(t, *[f"time {_short(t)}"] * 2) for t in times]
-    binary = units == 1 and pairs[0][0].rows is not True
+    binary = units == 1 and bool(pairs[0][0].rows.conditions)
     cells = list(itertools.product(itertools.product(*others.values()), pairs))
     if len(cells) > _MOST_ROWS:
         raise OptionError(f"it would take {len(cells):,} rows")
@@ -259,16 +281,16 @@ def _effects_of(
             table = change.table([(value.value, reference.value)], at | held, alpha)
         except DataError:  # as when a cell of the interaction is empty
             table = pd.DataFrame(np.nan, [0], ["difference", "lower", "upper", "pvalue"])
-        # The fitted rows that this contrast compares, for the table's counts. True stands for all.
+        # The fitted rows that this contrast compares, for the table's counts.
         among = value.rows | reference.rows
         for point in setting:
             among = among & point.rows
-        among = None if change.varying else among
+        counted = None if change.varying else among
         if "transition" in table:  # a variable may be in the formula of only some transitions
             table = table[table["std_err"] > 0]
         for effect in table.to_dict("records"):
             ends = sorted([effect["lower"] / units, effect["upper"] / units])
-            row = {"term": column.label, "title": column.title, "kind": "contrast", "rows": among}
+            row = {"term": column.label, "title": column.title, "kind": "contrast", "rows": counted}
             for key, word in (("level", "text"), ("name", "name")):
                 compared = f"{getattr(value, word)} vs {getattr(reference, word)}"
                 parts = ["per unit" if column.linear and not binary else compared]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ import pandas as pd
 
 from survform.base.contract import Regression
 from survform.base.covariates import columns_of
-from survform.base.headcounts import count_column, roster_of
+from survform.base.headcounts import count_column, count_each
+from survform.base.row_sets import RowSet
 from survform.effects.coefficients import effect_table, term_pvalue
 from survform.effects.effect_contrasts import contrast_rows, joint_terms, level_codes
 from survform.errors import OptionError, StorageError, SurvformError, check_count, held_warnings
 from survform.formula.design import Term
-from survform.formula.headcount import Headcount, Roster, count_text
-from survform.numerics import Array
+from survform.formula.headcount import count_text
 from survform.report.labels import Naming, is_recoding
 from survform.report.table import journal_pvalue
 
@@ -83,18 +84,12 @@ def readable_effects(
     out = pd.DataFrame(rows, columns=[*NUMBERS, "title", "name", "terms", "kind"])
     if counts:
         # A coefficient of a period of time, or of a product, belongs to no one set of rows.
-        roster = roster_of(fit)
-        heads = [_count(roster, row.get("rows")) for row in rows]
+        sets = [row.get("rows") for row in rows]
+        counted = iter(count_each(fit, [each for each in sets if each is not None]))
+        heads = [None if each is None else next(counted) for each in sets]
         out["n"] = count_column([None if each is None else each.subjects for each in heads])
         out["events"] = count_column([None if each is None else each.events for each in heads])
     return out, list(dict.fromkeys(notes))
-
-
-def _count(roster: Roster, among: Array | bool | None) -> Headcount[float] | None:
-    """The numbers in some rows: those of a mask, all of them for True, or none to show for None."""
-    if among is None:
-        return None
-    return (roster if among is True else roster[among]).count()
 
 
 def _finished(fit: Regression, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -124,12 +119,13 @@ def _named(
         return []
     recipe = fit.model.recipe
     levels: list[str] = []
-    codes = None
+    coding = None
     columns = [] if term is None else columns_of(recipe, [term])
     variable = recipe.designs[""].variables.get(label)
     if variable is not None and variable.levels is not None:
         levels = ["False", "True"] if variable.logical else variable.levels
-        codes = level_codes(fit, variable) if counts and term and not term.special else None
+        if counts and term and not term.special:
+            coding = partial(level_codes, variable=variable)
     title = naming.term(label, columns, transformed=not is_recoding(label))
     step = naming.unit_step(label) if variable is not None and not levels else None
     if step is not None:
@@ -137,10 +133,10 @@ def _named(
     for row in rows:
         level = row["level"]
         row |= {"title": title, "name": level, "terms": [label], "kind": "coefficient"}
-        row["rows"] = None if level else True
+        row["rows"] = None if level else RowSet()
         if level in levels:
             row["name"] = naming.level(label, columns, level)
-            row["rows"] = None if codes is None else codes == levels.index(level)
+            row["rows"] = None if coding is None else RowSet.where(coding, levels.index(level))
         elif fit._traits.transitions and level.startswith(fit._traits.transitions):
             transition, colon, coefficient = level.partition(":")
             row["name"] = transition + colon + naming.name(coefficient)

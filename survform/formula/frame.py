@@ -371,7 +371,7 @@ def model_frame(
     recipe = recipe_of(request, designs, strata)
     scheme = None
     if evaluated.weighed is not None:
-        sample, scheme = _with_declared_weights(sample, evaluated.weighed)
+        sample, scheme = with_declared_weights(sample, evaluated.weighed)
         sample = _with_weight_history(sample, evaluated.weighed, response)
     request.release()
     frame = ModelFrame(
@@ -397,7 +397,7 @@ def model_frame(
     return frame
 
 
-def _with_declared_weights(sample: Sample, weighed: Weighed) -> tuple[Sample, Scheme | None]:
+def with_declared_weights(sample: Sample, weighed: Weighed) -> tuple[Sample, Scheme | None]:
     """The sample with the facts of its `Weighting`, and the scheme of the rows that have weight."""
     scheme = None if weighed.scheme is None else weighed.scheme[weighed.weights > 0]
     if weighed.df is not None and not weighed.df_given:

@@ -74,8 +74,7 @@ class Panels:
     def of(cls, values: Array, groups: Array) -> Panels:
         """For finite `values`, and `groups` that count from 0."""
         # Cut each group into panels, by the distance above its least value.
-        above = values - _by_code(np.minimum, groups, values)[groups]
-        step = np.searchsorted(_FIRST_EDGES, above) + (above / _WIDTH).astype(np.int64)
+        step = _panel_number(values - _by_code(np.minimum, groups, values)[groups])
         panel = np.unique(groups * (step.max() + 1) + step, return_inverse=True)[1]
         low = _by_code(np.minimum, panel, values)
         high = _by_code(np.maximum, panel, values)
@@ -93,6 +92,26 @@ class Panels:
         place = (values - low[panel]) / half_width[panel] - 1
         place[alone] = np.nan
         return cls(nodes, np.append(panel_groups, groups[alone]), first, place)
+
+    @staticmethod
+    def count_within(least: Array, greatest: Array) -> Array:
+        """The number of panels in each group's range; none where the range is empty."""
+        used = least <= greatest
+        return np.where(used, 1 + _panel_number(np.where(used, greatest - least, 0.0)), 0)
+
+    @classmethod
+    def within(cls, least: Array, greatest: Array, values: Array, groups: Array) -> Panels:
+        """Panels whose nodes depend only on each group's range, so that samples can share them."""
+        panels = Segments.from_sizes(cls.count_within(least, greatest))
+        number = panels.counting_from(np.zeros(len(least), np.intp))
+        wide = _WIDTH * np.arange(1, number.max() + 2)
+        edges = np.concatenate([[0.0], _FIRST_EDGES, wide])
+        low = least[panels.ids] + edges[number]
+        half_width = (edges[number + 1] - edges[number]) / 2
+        nodes = low[:, None] + half_width[:, None] * (_POINTS + 1)
+        panel = panels.starts[groups] + _panel_number(values - least[groups])
+        place = (values - low[panel]) / half_width[panel] - 1
+        return cls(nodes.ravel(), panels.ids.repeat(NODES), NODES * panel, place)
 
     def matrix(self, rows: slice = slice(None)) -> sparse.csr_array:
         """(rows, k): the weights that give a function at those values from its nodes."""
@@ -121,6 +140,11 @@ class Panels:
         for rows in row_blocks(len(weights), NODES // 4):
             out += self.matrix(rows).T @ weights[rows]
         return out
+
+
+def _panel_number(above: Array) -> Array:
+    """Which of its group's panels holds a value that is so far `above` the group's least."""
+    return np.searchsorted(_FIRST_EDGES, above) + (above / _WIDTH).astype(np.int64)
 
 
 def _by_code(extreme: np.ufunc, codes: Array, values: Array) -> Array:

@@ -175,9 +175,9 @@ class PredictedCurves(LabelledByRows, Curves):
         if isinstance(self._curve_forecast, Withheld):
             return False
         fit = self._curve_forecast.fit
-        return fit is None or not (
-            isinstance(fit, Withheld) or isinstance(fit.model.frame, Withheld)
-        )
+        if fit is None or self._curve_forecast.in_partitions:
+            return True
+        return not (isinstance(fit, Withheld) or isinstance(fit.model.frame, Withheld))
 
     def _linear_variance(
         self, weights: Array, of: str, reference: int = 0
@@ -198,9 +198,11 @@ class PredictedCurves(LabelledByRows, Curves):
         """The curves to put in a file. Without `rows`, standard errors that need them are worked
         out now. The index of newdata may identify people, so positions stand in for it.
         """
-        if rows or isinstance(self._curve_forecast, Withheld):
+        if isinstance(self._curve_forecast, Withheld):
             return self
-        saved: Any = self._anonymous()
+        if rows and not self._curve_forecast.in_partitions:
+            return self
+        saved: Any = copy.copy(self) if rows else self._anonymous()
         if self._curve_forecast.variance_work and not self._traits.stepped:
             raise StorageError(
                 "These curves are means over rows. Save with rows, or use to_frame()."

@@ -66,12 +66,37 @@ def adjusted_curves(
             unknown[0],
             ["values", "propensity", "censoring", "conf_type", "alpha", *known],
         )
-    table, weights = population_of(fit, group, newdata)
-    if group is None:
-        if values is not None:
-            raise OptionError("values= are those of a group. Name the group first, or remove them.")
-        labels = ["all"]
+    if group is None and values is not None:
+        raise OptionError("values= are those of a group. Name the group first, or remove them.")
+    partitions = fit.model._partitions
+    if newdata is None and partitions is not None:
+        settings, labels = None, ["all"]
+        if group is not None:
+            _check_group(fit, group)
+            settings, labels = settings_of(Covariate(fit, group).observed, group, values)
+        mean, robust = partitions.mean_forecast(fit, group, settings, **options)
     else:
+        labels, mean, robust = _mean_in_memory(fit, group, newdata, values, options)
+    over = "the fitted rows" if newdata is None else "newdata"
+    return fit._curves(
+        f"Standardised curves: {fit._heading}",
+        labels,
+        mean,
+        conf_type=fit._conf_type if conf_type is None else conf_type,
+        alpha=alpha,
+        df=fit._interval_df,
+        facts=[*fit._sample_facts(), ("Averaged over", over)],
+        notes=fit._curve_notes(robust),
+    )
+
+
+def _mean_in_memory(
+    fit: Regression, group: str | None, newdata: Any, values: Any, options: dict[str, Any]
+) -> tuple[list[str], Any, bool]:
+    """The groups' labels, their mean forecast, and whether its errors are wholly robust."""
+    table, weights = population_of(fit, group, newdata)
+    labels = ["all"]
+    if group is not None:
         column = table.pop(group, None)
         if values is None and newdata is not None and column is not None:
             column = _groups_to_compare(fit, group, column)
@@ -95,18 +120,8 @@ def adjusted_curves(
             parts.append(fit._forecast(profiles, **options))
     share = np.bincount(members, weights) / weights.sum()
     population = Population(share, members, fit) if newdata is None else Population(share)
-    over = "the fitted rows" if newdata is None else "newdata"
     mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)
-    return fit._curves(
-        f"Standardised curves: {fit._heading}",
-        labels,
-        mean,
-        conf_type=fit._conf_type if conf_type is None else conf_type,
-        alpha=alpha,
-        df=fit._interval_df,
-        facts=[*fit._sample_facts(), ("Averaged over", over)],
-        notes=fit._curve_notes(parts[0].fit is not None),
-    )
+    return labels, mean, parts[0].fit is not None
 
 
 def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
@@ -120,15 +135,29 @@ def _distinct(table: dict[str, Any], n: int) -> tuple[Array, Array]:
     return np.unique(members, return_index=True)[1], members
 
 
-def population_of(fit: Regression, group: str | None, newdata: Any) -> tuple[dict[str, Any], Array]:
-    """The columns that the covariates need, and a weight for each row."""
-    model = fit.model
-    names = FitColumns.of(model.recipe).predictors
-    if group is not None and (not isinstance(group, str) or group not in names):
+def _check_group(fit: Regression, group: Any) -> None:
+    names = FitColumns.of(fit.model.recipe).predictors
+    if not isinstance(group, str) or group not in names:
         raise OptionError(
             f"group={group!r} is not a column that the model uses.{suggestion(str(group), names)} "
             f"Use one of {listing(dict.fromkeys(names), 12)}."
         )
+
+
+def check_one_row_each(n_rows: int, n_subjects: int | None, start_stop: bool) -> None:
+    """The fitted rows are a population only if each is a subject. Without ids, that is unknown."""
+    if n_subjects is not None and n_subjects < n_rows:
+        raise DataError("Subjects have several rows. Give newdata with one row for each subject.")
+    if n_subjects is None and start_stop:
+        warn("Each (start, stop] row counts as a subject. If it is not one, give newdata.")
+
+
+def population_of(fit: Regression, group: str | None, newdata: Any) -> tuple[dict[str, Any], Array]:
+    """The columns that the covariates need, and a weight for each row."""
+    model = fit.model
+    names = FitColumns.of(model.recipe).predictors
+    if group is not None:
+        _check_group(fit, group)
     if newdata is not None:
         columns = Columns(newdata)
         if not len(columns):
@@ -137,10 +166,8 @@ def population_of(fit: Regression, group: str | None, newdata: Any) -> tuple[dic
         return table, np.ones(len(columns))
     frame, request = model.frame, model.request
     subjects = frame.groups.get("id")
-    if subjects is not None and len(subjects.levels) < len(frame):
-        raise DataError("Subjects have several rows. Give newdata with one row for each subject.")
-    if subjects is None and frame.response.entry is not None:
-        warn("Each (start, stop] row counts as a subject. If it is not one, give newdata.")
+    n_subjects = None if subjects is None else len(subjects.levels)
+    check_one_row_each(len(frame), n_subjects, frame.response.entry is not None)
     table = {k: v for k, v in request.context_used.items() if k not in model.recipe.context}
     table |= {name: request.columns.read(name) for name in names if name in request.columns}
     return {name: table[name][frame.positions] for name in names if name in table}, frame.weights
@@ -151,8 +178,8 @@ def _groups_to_compare(fit: Regression, group: str, column: Value) -> Value:
     if len(Factor.of(column, group).used().levels) > 1:
         return column
     fitted = Covariate(fit, group)
-    if fitted.has_rows and len(Factor.of(fitted.column, group).used().levels) <= _MOST_GROUPS:
-        return fitted.column
+    if fitted.has_rows and len(Factor.of(fitted.observed, group).used().levels) <= _MOST_GROUPS:
+        return fitted.observed
     if not fitted.has_rows and fitted.levels is not None:
         return read_column(pd.Categorical(fitted.levels, fitted.levels), group)
     warn(f"newdata has one value of {group}, so there is one curve. Give others as values=.")

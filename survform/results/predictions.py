@@ -12,6 +12,7 @@ from survform.advice import with_advice
 from survform.base.conditional import given_survival
 from survform.base.weight_plot import WithWeightPlot
 from survform.data.arguments import read_probs, read_time, read_times
+from survform.data.columns import is_partitioned
 from survform.errors import (
     OptionError,
     check_alpha,
@@ -25,6 +26,7 @@ from survform.inference.intervals import CONF_TYPES
 from survform.numerics import Array
 from survform.prediction.curves import PredictedCurves
 from survform.prediction.later import common_start, read_row_times, start_text
+from survform.prediction.partitioned import predict_by_partition
 from survform.prediction.predict import from_forecast
 from survform.prediction.profile_labels import profile_labels, strata_of_each_row
 from survform.prediction.simulate import sample_params, simulate
@@ -114,6 +116,10 @@ class PredictingResults(WaldResults, WithWeightPlot):
             return kind, pd.Index(read_probs(0.5 if probs is None else probs), name="prob")
         return kind, None
 
+    def _is_on_dask(self, newdata: Any) -> bool:
+        """Whether the rows to predict for are in partitions: `newdata`, or else the fitted ones."""
+        return self.model._partitions is not None if newdata is None else is_partitioned(newdata)
+
     def _predicted(
         self, rows: Rows, kind: str, grid: pd.Index | None, alpha: float | None, **options: Any
     ) -> Prediction:
@@ -189,7 +195,8 @@ class PredictingResults(WaldResults, WithWeightPlot):
         -------
         Series or DataFrame
             Indexed like the rows, with a column for each of `times` or `probs` if the kind takes
-            them. A row with a missing value gets NaN.
+            them. A row with a missing value gets NaN. For rows that are in a Dask DataFrame, it is
+            a Dask collection.
 
         See Also
         --------
@@ -205,6 +212,9 @@ class PredictingResults(WaldResults, WithWeightPlot):
         1     0.617  0.263
         """
         kind, grid = self._grid(kind, times, probs)
+        if self._is_on_dask(newdata):
+            asked = {"kind": kind, "times": times, "probs": probs}
+            return predict_by_partition(self, "predict", newdata, asked | options)
         rows = self._read_rows(newdata, may_be_empty=True)
         prediction = self._predicted(rows, kind, grid, None, **options)
         return prediction.wide(rows.index, rows.missing, grid, kind)
@@ -254,6 +264,9 @@ class PredictingResults(WaldResults, WithWeightPlot):
         0  365.0     0.593    0.059  0.488  0.721
         """
         kind, grid = self._grid(kind, times, probs)
+        if self._is_on_dask(newdata):
+            asked = {"kind": kind, "times": times, "probs": probs, "alpha": alpha}
+            return predict_by_partition(self, "get_prediction", newdata, asked | options)
         rows = self._read_rows(newdata, may_be_empty=True)
         prediction = self._predicted(rows, kind, grid, check_alpha(alpha), **options)
         return prediction.long(rows.index, rows.missing, grid)

@@ -10,12 +10,14 @@ from survform.errors import StorageError
 class Withheld:
     """Stands where row-level data would be."""
 
+    reason = (
+        "This needs the rows of the data, which this result does not hold (it was saved "
+        "with rows=False, or fitted on a Dask DataFrame). Fit it again on data in memory."
+    )
+
     def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         """The answer to every use, whatever its arguments."""
-        raise StorageError(
-            "This needs the rows of the data, which this result does not hold (it was saved "
-            "with rows=False, or fitted on a Dask DataFrame). Fit it again on data in memory."
-        )
+        raise StorageError(self.reason)
 
     __getitem__ = __len__ = __iter__ = __array__ = refuse
     __dataclass_fields__ = property(refuse)  # so that dataclasses.replace refuses too

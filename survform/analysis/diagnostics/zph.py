@@ -12,8 +12,8 @@ b'Pb / 2 on the fit (usually P = 0) and A = I_cb (I_bb + P)^-1, that part and it
 
     U = U_c - A (U_b - P b),    var U = I_cc - A (I_bb + 2 P) A'.
 
-The statistic is U' (var U)^-1 U, for one term's components or for all of them. A *slot* is one
-event time in one stratum, as in `RiskSets`.
+The statistic is U' (var U)^-1 U, for one term's components or for all of them. The fit supplies the
+sums, as `TrendSums`.
 """
 
 from __future__ import annotations
@@ -26,10 +26,8 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.base.fit import Fit
 from survform.base.result import TestResult
-from survform.data.response import Surv
 from survform.errors import (
     ConvergenceWarning,
-    DataError,
     OptionError,
     check_choice,
     check_count,
@@ -38,23 +36,19 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.inference.sampling.variance import Sampling
 from survform.inference.tails import chi2_pvalue
-from survform.models.cox.residuals import schoenfeld
 from survform.models.cox.results import CoxResults
+from survform.models.cox.trend import Events, TrendSums
 from survform.models.multistate.cox_results import MultiStateCoxResults
 from survform.numerics import Array, ratio
-from survform.numerics.linalg import group_sums, independent_columns, inverse, quadratic_form
-from survform.numerics.segments import product_limit
+from survform.numerics.linalg import independent_columns, inverse, quadratic_form
 from survform.report.plots import style
 from survform.report.plots.canvas import Canvas, Limits, set_range
 from survform.report.plots.scatter import draw_scatter, ticks_in_time
 from survform.report.summary import Summary
 from survform.report.table import Table, pvalue_text
 from survform.results.regression import RegressionResults
-from survform.risksets import RiskSets
 
-TRANSFORMS = ("km", "rank", "identity", "log")
 _NOT_ROBUST = (
     "As in R, the test takes the rows as independent and the weights as counts, although the fit "
     "is robust. cox_zph(fit, robust=True) does not."
@@ -63,8 +57,6 @@ _NOT_ROBUST = (
 
 _CANCELLATION_MARGIN = 100
 """var U is a difference of sums, so rounding error in it is judged against this many times I_cc."""
-_ROUNDING = 1e-9
-"""A Schoenfeld residual below this share of the largest is zero but for rounding."""
 
 
 class ProportionalHazardsTest(TestResult):
@@ -249,20 +241,11 @@ def cox_zph(
         raise OptionError("The model has no covariates, so there is nothing to test.")
     robust, notes = _choose_variance(fit, robust)
 
-    engine = fit._likelihood
-    time = fit.model._slot_times
-    rows, slots, residuals = schoenfeld(engine, fit._beta)
-    frame = fit.model.frame
-    # R's time scales ignore weights. Declared counts are rows, and so belong in them.
-    copies = frame.weights if frame.sample.declared == "counts" else np.ones(len(frame))
-    scaled_time = _transformed(frame.response[tested_rows], copies[tested_rows], time, transform)
-    # Centring and scaling g leave the statistic as it is, and keep the sums well conditioned.
-    g = scaled_time - scaled_time[slots].mean()
-    g /= np.abs(g).max()
-    information = engine.information(fit._beta, np.ones(len(g)))
-    scores = np.array([np.ones(len(rows)), g[slots]]) * engine.weights[rows] @ residuals
     groups = _directions(fit, check_flag("terms", terms))
-    table = _table(groups, *_efficient_score(fit, g, information, scores, robust))
+    sums = fit._trend(transform, tested_rows)
+    information = sums.information(0)
+    table = _table(groups, *_efficient_score(fit, sums, information, robust))
+    events = sums.events()
 
     name = transform if isinstance(transform, str) else "a function"
     test = ProportionalHazardsTest(
@@ -271,18 +254,15 @@ def cox_zph(
         int(table["df"].iloc[-1]),
         table=table,
         facts=[("Formula", fit.formula), ("Time scale", name)],
-        notes=notes,
+        notes=[*notes, *events.notes],
     )
-    order = np.argsort(time[slots], kind="stable")
-    source = None if fit.model._tiled else fit.model._source_rows
     test.transform = name
-    test.time = time[slots][order]
-    test.transformed_time = scaled_time[slots][order]
-    index = fit.model.frame.index[(rows if source is None else source[rows])[order]]
-    _add_residuals(test, fit, groups, information, residuals[order], index)
+    test.time = events.time
+    test.transformed_time = events.transformed_time
+    _add_residuals(test, fit, groups, information, sums, events)
     if stacked:  # an event says nothing of the coefficients of other transitions
-        varies = _varying(fit, np.column_stack([d.sum(axis=1) for d in groups.values()]))[1]
-        test.residuals = test.residuals.where(varies[engine.sets.strata.ids[slots[order]]])
+        varies = sums.varying(np.column_stack([d.sum(axis=1) for d in groups.values()]))[1]
+        test.residuals = test.residuals.where(varies[events.strata])
     return test
 
 
@@ -302,34 +282,6 @@ def _choose_variance(fit: CoxResults, robust: bool | None) -> tuple[bool, list[s
         notes.append("The fit did not converge, so this test cannot be trusted.")
         warn(notes[-1], ConvergenceWarning)
     return bool(robust), notes
-
-
-def _transformed(response: Surv, copies: Array, time: Array, transform: Any) -> Array:
-    """The transform of event times, with so many `copies` of each row. Strata are ignored."""
-    with np.errstate(all="ignore"):
-        if callable(transform):
-            values = np.asarray(transform(time.copy()), dtype=float)
-        elif check_choice("transform", transform, TRANSFORMS) == "km":
-            sets = RiskSets.of(response)
-            survival = np.append(1.0, product_limit(sets.events(copies) / sets.at_risk(copies)))
-            values = 1 - survival[np.searchsorted(sets.time, time)]
-        elif transform == "rank":
-            order = np.argsort(response.time)
-            ordered = response.time[order]
-            so_far = np.append(0.0, np.cumsum(copies[order]))
-            earlier = so_far[np.searchsorted(ordered, time)]
-            through = so_far[np.searchsorted(ordered, time, "right")]
-            values = (earlier + through + 1) / 2  # the mean rank of the tied rows
-        else:
-            values = np.log(time) if transform == "log" else time
-    if values.shape != time.shape:
-        raise OptionError("The transform must give one number for each time.")
-    if not np.isfinite(values).all():
-        bad = listing(time[~np.isfinite(values)])
-        raise DataError(f"The transform is not finite at the event time {bad}. Use transform='km'.")
-    if values.min() == values.max():
-        raise DataError("All events have one transformed time, so no trend can be tested.")
-    return values
 
 
 def _directions(fit: CoxResults, terms: bool) -> dict[str, Array]:
@@ -353,28 +305,23 @@ def _directions(fit: CoxResults, terms: bool) -> dict[str, Array]:
 
 
 def _efficient_score(
-    fit: CoxResults, g: Array, information: Array, scores: Array, robust: bool
+    fit: CoxResults, sums: TrendSums, information: Array, robust: bool
 ) -> tuple[Array, Array, Array, Array]:
     """U, its variance by the model, I_cc, and the variance that the test is to use.
 
-    `g` has a value for each slot, `information` is I_bb, and `scores` has the rows U_b and U_c.
+    `information` is I_bb.
     """
-    engine = fit._likelihood
     beta = fit._beta
     model = fit.model
     penalty = np.zeros(information.shape)
     if model._is_penalized:
         penalty = fit._fitted_penalty().penalty.matrix
-    i_cb = engine.information(beta, g)
-    i_cc = engine.information(beta, g**2)
+    i_cb = sums.information(1)
+    i_cc = sums.information(2)
     projection = i_cb @ inverse(information + penalty, fit._free)
-    score = scores[1] - projection @ (scores[0] - penalty @ beta)
+    score = sums.score(1) - projection @ (sums.score(0) - penalty @ beta)
     variance = i_cc - projection @ (information + 2 * penalty) @ projection.T
-    if not robust:
-        return score, variance, i_cc, variance
-    # The robust variance is that of the sum of the rows' own contributions to U.
-    rows = engine.scores(beta, g) - engine.scores(beta) @ projection.T
-    return score, variance, i_cc, Sampling.of(model.frame, True).variance(model._by_row(rows))
+    return score, variance, i_cc, sums.robust_variance(projection) if robust else variance
 
 
 def _table(
@@ -403,35 +350,13 @@ def _table(
     return table
 
 
-def _varying(fit: CoxResults, directions: Array) -> tuple[Array, Array]:
-    """Each stratum's events, and whether each combination of the covariates varies within it.
-
-    Where the covariates change all the time, each slot is a stratum.
-    """
-    engine = fit._likelihood
-    sets = fit._likelihood.sets
-    if fit.model._tiled:
-        _, strata, residuals = schoenfeld(engine, fit._beta)
-        sizes = np.abs(residuals @ directions)
-        events = engine.deaths
-        differs = sizes > _ROUNDING * sizes.max(axis=0)
-    else:
-        events = sets.strata.reduce(np.add, engine.deaths)
-        strata = sets.row_strata
-        values = engine.x @ directions
-        example = np.zeros((len(events), directions.shape[1]))
-        example[strata] = values  # any one row of each stratum, to compare the others with
-        differs = values != example[strata]
-    return events, group_sums(strata, len(events), np.ones(len(strata)), 1.0 * differs) > 0
-
-
 def _add_residuals(
     test: ProportionalHazardsTest,
     fit: CoxResults,
     groups: dict[str, Array],
     information: Array,
-    residuals: Array,
-    index: pd.Index,
+    sums: TrendSums,
+    events: Events,
 ) -> None:
     """Scale the residuals of each term, or of its fitted effect, by their mean variance.
 
@@ -442,10 +367,10 @@ def _add_residuals(
     directions = np.column_stack(effects)
     estimates = np.where(single, fit._beta @ directions, 1.0)
     # A term that varies in only some strata has information from only their events.
-    events, varies = _varying(fit, directions)
-    counts = events[:, None] * varies
+    deaths, varies = sums.varying(directions)
+    counts = deaths[:, None] * varies
     variance = inverse(ratio(directions.T @ information @ directions, counts.T @ varies))
-    scaled = residuals @ directions @ variance + estimates
-    test.residuals = pd.DataFrame(scaled, index, list(groups))
+    scaled = events.residuals @ directions @ variance + estimates
+    test.residuals = pd.DataFrame(scaled, events.index, list(groups))
     test.residual_variance = pd.Series(np.diag(variance), list(groups))
     test.estimates = pd.Series(estimates, list(groups))

@@ -28,7 +28,6 @@ from survform.formula.weighting import (
     Weighed,
     Weighting,
     check_column,
-    levels_at,
     read_weights,
     refuse_missing,
     varies_within,
@@ -83,20 +82,11 @@ class Stratified(Scheme):
         return totals
 
     def effective_df(self, weights: Array) -> float:
-        """Satterthwaite's degrees of freedom of the variance: 2 mean^2 / variance.
-
-        A unit's total is taken to have a variance a that is the sum of its squared weights. A
-        stratum's sum of squares then has the mean (1 - 1 / n) sum a, and half its variance is
-        (1 - 2 / n) sum a^2 + (sum a / n)^2. In one large stratum this is Kish's effective number,
-        (sum a)^2 / sum a^2, and with equal units and strata it is the units less the strata.
-        """
+        """`satterthwaite_df`, for rows that have these `weights`."""
         of_unit = np.bincount(self.unit, (weights / weights.max()) ** 2, len(self.stratum))
         total = np.bincount(self.stratum, of_unit, len(self.factor))
         squares = np.bincount(self.stratum, of_unit**2, len(self.factor))
-        share = self._share
-        mean = self.factor @ ((1 - share) * total)
-        half_variance = self.factor**2 @ ((1 - 2 * share) * squares + (share * total) ** 2)
-        return float(ratio(mean**2, half_variance, np.inf))
+        return satterthwaite_df(self.factor, self._share, total, squares)
 
     def expansion(self) -> Expansion:
         """By sum (z - mean z)^2 = sum z^2 - (sum z)^2 / n: squares of units, less squares of
@@ -106,6 +96,20 @@ class Stratified(Scheme):
         of_unit = np.sqrt(self.factor)
         of_stratum = np.sqrt(self.factor * self._share)
         return Expansion([(1, self.unit, of_unit[strata]), (-1, strata, of_stratum[strata])])
+
+
+def satterthwaite_df(factor: Array, share: Array, total: Array, squares: Array) -> float:
+    """The degrees of freedom of a stratified variance: 2 mean^2 / variance.
+
+    A unit's total is taken to have a variance a that is the sum of its squared weights. Each
+    stratum has the `total` of a, the sum of its `squares`, and the `share` 1 / n. Its sum of
+    squares then has the mean (1 - 1 / n) sum a, and half its variance is
+    (1 - 2 / n) sum a^2 + (sum a / n)^2. In one large stratum this is Kish's effective number,
+    (sum a)^2 / sum a^2, and with equal units and strata it is the units less the strata.
+    """
+    mean = factor @ ((1 - share) * total)
+    half_variance = factor**2 @ ((1 - 2 * share) * squares + (share * total) ** 2)
+    return float(ratio(mean**2, half_variance, np.inf))
 
 
 @dataclass(frozen=True)
@@ -244,11 +248,7 @@ class Survey(Weighting):
         return [text for text in given if text is not None]
 
     def _weigh(self, evaluated: Any, rows: Array) -> Weighed:
-        if evaluated.role("cluster") is not None:
-            raise OptionError(
-                "A survey has its own independent units. Remove the cluster, and name it as "
-                "sf.Survey(..., psu=...) if it is the unit that was sampled."
-            )
+        check_no_cluster(evaluated.role("cluster") is not None)
         request = evaluated.request
         weights = read_weights(request, self.weights)[rows]
         if not weights.any():
@@ -257,15 +257,22 @@ class Survey(Weighting):
             scheme, text, df = self._staged(request, evaluated.role("id"), rows, weights > 0)
         else:
             scheme, text, df = self._replicated(request, rows, weights)
+        effective = scheme.effective_df(weights) if isinstance(scheme, Stratified) else np.inf
+        return self._weighed(weights, weights.sum(), scheme, text, df, effective)
+
+    def _weighed(
+        self, weights: Array, total: float, scheme: Scheme, text: str, df: int, effective: float
+    ) -> Weighed:
+        """The design with its facts, once its `df` and its `effective` ones have been checked."""
         if df < 1:
             raise DataError(
                 "The rows in use leave the design no degrees of freedom: no stratum has two "
                 "sampling units among them. Check psu= and strata=, or widen the subset."
             )
-        if self.df is None and isinstance(scheme, Stratified):
-            _warn_of_uneven_units(scheme.effective_df(weights), df)
+        if self.df is None:
+            _warn_of_uneven_units(effective, df)
         facts = (
-            ("Weights", f"survey weights {self.weights}, which add to {weights.sum():,.6g}"),
+            ("Weights", f"survey weights {self.weights}, which add to {total:,.6g}"),
             ("Design", text),
             ("Design df", f"{df:,}" if self.df is None else f"{self.df:,g} (given)"),
         )
@@ -291,8 +298,8 @@ class Survey(Weighting):
         scheme = Replicates(ratio(columns, weights[:, None]), np.array(self.scale))
         return scheme, f"{len(names):,} replicate weights", df
 
-    def _by_stage(self, request: Any) -> list[Survey]:
-        """A one-stage design for each stage that adds to the variance."""
+    def _stages(self, request: Any) -> list[Survey]:
+        """A one-stage design for each stage."""
         units, strata, fpc = (by_stage(request, text) for text in (self.psu, self.strata, self.fpc))
         count = max(len(units), 1)
         if count == 1 and len(fpc) > 1:  # with one stage it can be a sum, which is warned of
@@ -311,14 +318,17 @@ class Survey(Weighting):
         psu = [
             None if text in ("0", "1") and text not in request.columns else text for text in units
         ]
-        stages = [
+        return [
             replace(self, psu=unit, strata=stratum, fpc=size)
             for unit, stratum, size in zip_longest(psu or [None], strata, fpc)
         ]
-        for text in filter(None, psu[1:]):
-            _labels(request, text)  # a misspelt stage is refused even if it adds nothing
-        # A stage adds variance only if the one before it has a finite population.
-        return stages[: len(fpc) + 1]
+
+    def _by_stage(self, request: Any) -> list[Survey]:
+        """The stages that add to the variance: the first, and any after a finite population."""
+        stages = self._stages(request)
+        for text in filter(None, (stage.psu for stage in stages[1:])):
+            labels_of(request, text)  # a misspelt stage is refused even if it adds nothing
+        return stages[: 1 + sum(stage.fpc is not None for stage in stages)]
 
     def _staged(
         self, request: Any, subject: Factor | None, rows: Array, used: Array
@@ -333,7 +343,7 @@ class Survey(Weighting):
         reached = np.ones(1)  # the chance that each unit of the stage before was drawn
         varies = False
         for stage in self._by_stage(request):
-            strata = before if stage.strata is None else _labels(request, stage.strata)
+            strata = before if stage.strata is None else labels_of(request, stage.strata)
             if schemes and stage.strata is not None:
                 nested, outer, _ = _nested(strata, before)
                 strata = Factor(nested, before.levels[outer])
@@ -348,24 +358,23 @@ class Survey(Weighting):
             texts.append(text)
             before = stage._named_units(request, scheme)
             reached = (chance * drawn)[scheme.stratum]
-        if not varies:
-            raise DataError(
-                "Every unit was sure to be drawn, so the design has no sampling variance. For "
-                "errors that refer to a wider population, remove fpc=."
-            )
+        check_varies(varies)
         if len(schemes) == 1 and len(by_stage(request, self.fpc)) > 1:
-            warn(
-                f"psu= has one stage, so fpc={self.fpc!r} is taken as a sum. For stages, name the "
-                f"unit of each, as in psu='clinic + patient'. For the sum, write 'I({self.fpc})'."
-            )
+            self._warn_of_summed_fpc()
         whole = schemes[0] if len(schemes) == 1 else Multistage(tuple(schemes))
         return whole, "; then ".join(texts), df
+
+    def _warn_of_summed_fpc(self) -> None:
+        warn(
+            f"psu= has one stage, so fpc={self.fpc!r} is taken as a sum. For stages, name the "
+            f"unit of each, as in psu='clinic + patient'. For the sum, write 'I({self.fpc})'."
+        )
 
     def _named_units(self, request: Any, scheme: Stratified) -> Factor:
         """The units as the strata of the next stage, with their labels for its messages."""
         names = np.arange(len(scheme.stratum))
         if self.psu is not None:
-            psu = _labels(request, self.psu)
+            psu = labels_of(request, self.psu)
             names[scheme.unit] = psu.codes
             names = psu.levels[names]
         return Factor(scheme.unit, names)
@@ -381,31 +390,41 @@ class Survey(Weighting):
         sizes = np.bincount(stratum)
         inside = np.bincount(strata.codes[in_use], minlength=len(sizes)) > 0
         drawn = self._drawn(request, strata, sizes)
-        factor = chance * (1 - drawn)
+        factor, text = self._stratum_factors(strata.levels, sizes, inside, chance * (1 - drawn))
+        return Stratified(unit, stratum, factor), drawn, text
+
+    def _stratum_factors(
+        self, names: Array, sizes: Array, inside: Array, factor: Array
+    ) -> tuple[Array, str]:
+        """The multiplier of each stratum's sum of squares, and a description of the stage.
+
+        A stratum has `sizes` units, is `inside` if it has rows in use, and has the `factor` of
+        its finite population.
+        """
         lonely = (sizes == 1) & inside & (factor > 0)
         if lonely.any() and self.lonely == "raise":
             where = self.strata or ("the survey" if len(sizes) == 1 else f"the stage {self.psu}")
             raise DataError(
-                f"The stratum {listing(strata.levels[lonely])} of {where} "
+                f"The stratum {listing(names[lonely])} of {where} "
                 "has only one sampling unit, so its variance is not known. Merge it with a like "
                 "stratum, or give lonely='adjust' or lonely='certainty'. If rows were removed "
                 "beforehand, give the whole table and subset= instead."
             )
         # n / (n - 1). A lonely unit counts once under "adjust", and otherwise not at all.
-        factor *= np.where(sizes > 1, ratio(sizes, sizes - 1), self.lonely == "adjust")
-        text = f"{len(stratum):,} sampling units"
+        factor = factor * np.where(sizes > 1, ratio(sizes, sizes - 1), self.lonely == "adjust")
+        text = f"{sizes.sum():,} sampling units"
         if self.strata is not None:
             text += f" in {len(sizes):,} strata"
         if self.fpc is not None:
             text += ", finite population"
         if lonely.any():
             text += f", {lonely.sum():,} lonely ({self.lonely})"
-        return Stratified(unit, stratum, factor), drawn, text
+        return factor, text
 
     def _units(self, request: Any, strata: Factor, subject: Factor | None) -> tuple[Array, Array]:
         """Each row's unit, numbered across the strata, and each unit's stratum."""
         if self.psu is not None:
-            psu = _labels(request, self.psu)
+            psu = labels_of(request, self.psu)
             unit, stratum, label = _nested(psu, strata)
             if self.strata is not None:
                 self._check_labels(psu, stratum, label)
@@ -416,12 +435,8 @@ class Survey(Weighting):
             return np.arange(len(strata)), strata.codes
         if subject is not None:
             known = np.flatnonzero(~is_missing(subject))
-            if (split := varies_within(subject.codes[known], unit[known])).any():
-                raise DataError(
-                    f"The rows of id {levels_at(subject, known[split])} lie in different strata "
-                    "or sampling units. Give each subject those in which it was sampled, and an "
-                    "id that no other subject has."
-                )
+            split = known[varies_within(subject.codes[known], unit[known])]
+            refuse_split_subjects(subject.levels[np.unique(subject.codes[split])[:6]])
         return unit, stratum
 
     def _check_labels(self, psu: Factor, stratum: Array, label: Array) -> None:
@@ -432,9 +447,13 @@ class Survey(Weighting):
         """
         homes = np.bincount(label)
         has_unshared = np.bincount(stratum, homes[label] == 1) > 0
-        if 0 < (homes > 1).mean() < _FEW_SHARED and has_unshared.all():
+        self._check_shared_labels((homes > 1).mean(), has_unshared, psu.levels[homes > 1])
+
+    def _check_shared_labels(self, share: float, has_unshared: Array, shared: Array) -> None:
+        """`_check_labels`, given the `share` of labels that recur, and some that are `shared`."""
+        if 0 < share < _FEW_SHARED and has_unshared.all():
             raise DataError(
-                f"The unit {listing(psu.levels[homes > 1])} of {self.psu} is in several strata, "
+                f"The unit {listing(shared)} of {self.psu} is in several strata, "
                 f"though most units are in one. Correct {self.strata} or, if they are different "
                 f"units, write psu='interaction({self.strata}, {self.psu})'."
             )
@@ -443,23 +462,59 @@ class Survey(Weighting):
         """The share of each stratum's units that was drawn."""
         if self.fpc is None:
             return np.zeros(len(sizes))
-        given = to_numbers(request.row_value(self.fpc), self.fpc)
-        refuse_missing(given, self.fpc, request.columns.index, _EVERY_ROW)
-        if (odd := varies_within(strata.codes, given)).any():
-            raise DataError(
-                f"fpc={self.fpc!r} changes within the stratum {levels_at(strata, odd)}. Give all "
-                "its rows the number of units in its population."
-            )
+        given = self._read_fpc(request)
         value = np.zeros(len(sizes))
         value[strata.codes] = given
+        changes = np.bincount(strata.codes, given != value[strata.codes], len(sizes)) > 0
+        return self._share_drawn(value, changes, strata.levels, sizes)
+
+    def _read_fpc(self, request: Any) -> Array:
+        assert self.fpc is not None
+        given = to_numbers(request.row_value(self.fpc), self.fpc)
+        refuse_missing(given, self.fpc, request.columns.index, _EVERY_ROW)
+        return given
+
+    def _share_drawn(self, value: Array, changes: Array, names: Array, sizes: Array) -> Array:
+        """`_drawn`, from each stratum's `value` of fpc and whether that `changes` within it."""
+        if changes.any():
+            raise DataError(
+                f"fpc={self.fpc!r} changes within the stratum {listing(names[changes])}. Give all "
+                "its rows the number of units in its population."
+            )
         share = value if value.max() <= 1 else ratio(sizes, value, np.inf)
         if (bad := (share < 0) | (share > 1)).any():
             raise DataError(
                 f"fpc={self.fpc!r} is {listing(value[bad])} in the stratum "
-                f"{listing(strata.levels[bad])}, from which {listing(sizes[bad])} units were "
+                f"{listing(names[bad])}, from which {listing(sizes[bad])} units were "
                 "drawn. Give the number of units in its population."
             )
         return share
+
+
+def check_no_cluster(clustered: bool) -> None:
+    if clustered:
+        raise OptionError(
+            "A survey has its own independent units. Remove the cluster, and name it as "
+            "sf.Survey(..., psu=...) if it is the unit that was sampled."
+        )
+
+
+def check_varies(varies: bool) -> None:
+    """Refuse a design in which no stratum adds to the variance."""
+    if not varies:
+        raise DataError(
+            "Every unit was sure to be drawn, so the design has no sampling variance. For "
+            "errors that refer to a wider population, remove fpc=."
+        )
+
+
+def refuse_split_subjects(ids: Array) -> None:
+    """Refuse any subjects whose rows are not all in one sampling unit."""
+    if len(ids):
+        raise DataError(
+            f"The rows of id {listing(ids)} lie in different strata or sampling units. Give each "
+            "subject those in which it was sampled, and an id that no other subject has."
+        )
 
 
 def _warn_of_uneven_units(effective: float, df: int) -> None:
@@ -476,7 +531,7 @@ def _warn_of_uneven_units(effective: float, df: int) -> None:
         )
 
 
-def _labels(request: Any, text: str) -> Factor:
+def labels_of(request: Any, text: str) -> Factor:
     """The column or expression `text` as a factor, which may have no missing value."""
     value = request.row_value(text)
     refuse_missing(value, text, request.columns.index, _EVERY_ROW)

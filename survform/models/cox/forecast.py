@@ -253,22 +253,24 @@ class CoxForecast(Forecast):
 
     def _errors_between(self, first: Array, positions: Array) -> tuple[Array, Array, Array]:
         """`_baseline_errors`, of only the increments after the positions `first`."""
-        base = self.hazards.baseline
         totals = self.fit._curve_sampling.totals
         after, wanted, back = distinct_spans(first, positions)
         on_beta = totals(self.fit._row_influence)
         noise = np.empty(len(wanted))
         cross = np.empty((len(wanted), len(self.hazards.beta)))
         for k in blocks_of(len(wanted), self.size):
-            # The baseline at a position is the sum of its stratum's increments up to there.
-            begin = np.maximum(
-                self.table.groups.starts[self.table.groups.ids[wanted[k]]], after[k] + 1
-            )
-            counted = (base.rows[:, None] >= begin) & (base.rows[:, None] <= wanted[k])
+            counted = self._increments_between(after[k], wanted[k])
             influence = totals(self._baseline_influence(self.fit, counted))
             noise[k] = squares(influence.T)
             cross[k] = influence.T @ on_beta
         return noise[back], cross[back], gram(on_beta)
+
+    def _increments_between(self, after: Array, through: Array) -> Array:
+        """(m, k): which increments lie `after` some positions, up to others of the same stratum."""
+        groups = self.table.groups
+        begin = np.maximum(groups.starts[groups.ids[through]], after + 1)
+        rows = self.hazards.baseline.rows[:, None]
+        return (rows >= begin) & (rows <= through)
 
     def tabulated(self) -> Forecast:
         if self.fit is None or not self.plain or len(self) < NODES:

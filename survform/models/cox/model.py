@@ -32,6 +32,7 @@ from survform.models.cox.results import CoxResults
 from survform.models.cox.time_varying import effects as time_effects
 from survform.models.cox.time_varying.likelihood import VaryingLikelihood, worth_tiling
 from survform.models.cox.time_varying.model import ModelInTime
+from survform.models.cox.trend import PartitionedRiskSets
 from survform.numerics import Array
 from survform.numerics.linalg import group_sums, independent_columns
 from survform.numerics.newton import MAXITER, Derivatives, Optimum, maximize
@@ -86,6 +87,7 @@ class CoxPH(ModelInTime, PenalizableModel):
     """Whether the likelihood is the engine's own, on rows in memory. Then it may be summed in
     tiles, and the search may start from the fit to a sample. A subclass that changes the
     likelihood sets it to False."""
+    _partitions: PartitionedRiskSets | None = None
     firth = False
 
     @within_memory

@@ -64,9 +64,7 @@ def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) 
 
     if kind in ("score", "dfbeta", "dfbetas"):
         fit._std_errors  # noqa: B018 - an elastic net refuses here
-        values = total(
-            fit.model._by_row(fit._likelihood.scores(fit._beta)) / frame.weights[:, None]
-        )
+        values = total(fit._weighted_scores() / frame.weights[:, None])
         if kind != "score":
             values = values @ fit._maximum.cov
         if kind == "dfbetas":
@@ -86,6 +84,11 @@ def residuals(fit: CoxResults, kind: str, weighted: bool | None, collapse: Any) 
     return pd.Series(values, index=index, name=kind)
 
 
+def scaled_schoenfeld(fit: CoxResults, values: Array, n_events: int) -> Array:
+    """Grambsch and Therneau's (1994) scaling, with the average variance at every time."""
+    return np.asarray(n_events * values @ fit._maximum.cov + fit._beta)
+
+
 def _at_events(fit: CoxResults, scaled: bool, weighted: bool, units: Factor | None) -> pd.DataFrame:
     """Schoenfeld's residuals, with a row for each event, or for each of `units` that has one."""
     engine = fit._likelihood
@@ -93,8 +96,8 @@ def _at_events(fit: CoxResults, scaled: bool, weighted: bool, units: Factor | No
     rows, _, values = schoenfeld(engine, fit._beta)
     if weighted:
         values *= engine.weights[rows, None]
-    if scaled:  # Grambsch and Therneau (1994), with the average variance at every time
-        values = len(rows) * values @ fit._maximum.cov + fit._beta
+    if scaled:
+        values = scaled_schoenfeld(fit, values, len(rows))
     rows = rows if source is None else source[rows]
     if units is None:
         return fit._labelled(values, fit.model.frame.index[rows], "")

@@ -44,6 +44,7 @@ from survform.models.cox.time_varying import model as in_time
 from survform.models.cox.time_varying.forecast import VaryingForecast, forecast_of
 from survform.models.cox.time_varying.landmark import since
 from survform.models.cox.time_varying.model import ResultsInTime
+from survform.models.cox.trend import TrendInMemory, TrendSums
 from survform.numerics import Array
 from survform.numerics.linalg import blocks_of
 from survform.prediction.average import NOT_ROBUST, Average
@@ -232,6 +233,16 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             expected = hazards.risk / engine.sets.final * exposure
         return self.model._by_row(expected) / self.model.frame.weights
 
+    def _weighted_scores(self) -> Array:
+        """(n, p): each fitted row's contribution to the score."""
+        return self.model._by_row(self._likelihood.scores(self._beta))
+
+    def _trend(self, transform: Any, scale_rows: Array | slice) -> TrendSums:
+        """The sums from which `cox_zph` tests a trend in the `transform` of time."""
+        if self.model._partitions is not None:
+            return self.model._partitions.trend(self, transform)
+        return TrendInMemory(self, transform, scale_rows)
+
     @cached_property
     def _centre(self) -> Centre:
         frame = self.model.frame
@@ -283,7 +294,10 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             hazards = since(hazards, read_time(start_time, "start_time"), rows.strata)
         parts: dict[str, Any] = {"strata": rows.strata, "x": rows.exog, "offset": rows.offset}
         parts |= {"hazards": hazards, "fit": self if robust and errors else None}
-        return forecast_of(effects, **parts)
+        forecast = forecast_of(effects, **parts)
+        if model._partitions is not None and forecast.fit is not None:
+            return model._partitions.with_robust_errors(self, forecast)
+        return forecast
 
     def _forecast_from(self, rows: Profiles, start: Array, **options: Any) -> Any:
         """As in R, a Cox model's curves count the events at the start time itself."""
@@ -600,7 +614,10 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         >>> fit.residuals("dfbetas").abs().max().round(2).to_dict()
         {'age': 0.42, 'sex': 0.26}
         """
-        return residuals(self, "martingale" if kind is None else kind, weighted, collapse)
+        kind = "martingale" if kind is None else kind
+        if self.model._partitions is not None:
+            return self.model._partitions.residuals(self, kind, weighted, collapse)
+        return residuals(self, kind, weighted, collapse)
 
     @with_advice
     def pseudo_rsquared(self, kind: str = "cox-snell") -> float:

@@ -612,6 +612,8 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         >>> fit.residuals("ldcase").head(3).round(4).tolist()
         [0.0038, 0.0058, 0.2336]
         """
+        if self.model._partitions is not None:
+            return self.model._partitions.residuals(self, kind, weighted, collapse)
         values = super().residuals(kind)
         units = collapse_groups(self, collapse)
         if check_flag("weighted", weighted):

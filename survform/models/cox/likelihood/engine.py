@@ -380,9 +380,9 @@ class PartialLikelihood:
     def weighted_information(self, hazards: Hazards, x: Array, by: Array) -> Array:
         """The information about `x`, with each slot's share multiplied by `by`."""
         products = sum(parallel.run(self._mean_products(hazards, x, by), x.size))
-        return gram(x, self._expected_times(hazards, by)) - products
+        return gram(x, self.expected_times(hazards, by)) - products
 
-    def _expected_times(self, hazards: Hazards, by: Array) -> Array:
+    def expected_times(self, hazards: Hazards, by: Array) -> Array:
         """Each row's expected events, with those at each slot multiplied by `by`."""
         a0, a1 = hazards.hazard_factors
         scale = by / hazards.total
@@ -417,7 +417,7 @@ class PartialLikelihood:
     def score_columns(self, hazards: Hazards, by: Array | None = None) -> Callable[[slice], Array]:
         """A function that gives some columns of `scores`, each of which needs only its own x."""
         if by is not None:
-            hazards = replace(hazards, expected=self._expected_times(hazards, by))
+            hazards = replace(hazards, expected=self.expected_times(hazards, by))
 
         def of(columns: slice) -> Array:
             x = self.columns(columns)

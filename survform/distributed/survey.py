@@ -129,7 +129,7 @@ def _strata(table: pd.DataFrame, reader: Reader, text: str) -> set[str]:
 
 
 def _rows(table: pd.DataFrame, design: _Design, frame: ModelFrame | None, number: int) -> Table:
-    """Every row's stratum and unit. Its "sum" is its weight and the square, or 0 if it is unused."""
+    """Each row's stratum and unit. Its "sum" is its weight and the square, or 0 if unused."""
     weights = np.zeros(len(table))
     if frame is not None:
         weights[frame.positions] = frame.weights

@@ -98,7 +98,7 @@ def test_a_fit_on_a_cluster_is_the_one_in_memory_and_can_be_saved(verb, cluster,
     for copy in (sf.load(tmp_path / "fit"), pickle.loads(pickle.dumps(got))):
         assert str(copy) == str(got) and type(copy.model) is type(want.model)
         same_frames(*(fit.predict(DATA[:3], "survival", [5, 20]) for fit in (copy, want)))
-    for refused in (got.residuals, got.predict, copy.update, lambda: sf.concordance(got)):
+    for refused in (copy.residuals, copy.predict, copy.update, lambda: sf.concordance(got)):
         with pytest.raises(sf.StorageError, match="Dask"):
             refused()
 

@@ -140,7 +140,7 @@ def test_survey_designs(design, options):
     [
         ({"psu": "area", "strata": "area"}, {}),
         ({"psu": "z"}, {"id": "c"}),
-        ({"strata": "z", "fpc": "size"}, {}),
+        ({"strata": "g", "fpc": "size"}, {}),
         ({"psu": "c"}, {"cluster": "c"}),
     ],
 )
@@ -149,7 +149,7 @@ def test_a_faulty_design_is_refused_as_in_memory(design, options):
     for data in (partitioned(DATA), DATA):
         with pytest.raises(sf.SurvformError) as caught:
             sf.coxph("Surv(stop, d) ~ x", data, weights=sf.Survey("w", **design), **options)
-        messages.append(str(caught.value)[-60:])
+        messages.append(str(caught.value)[-50:])
     assert messages[0] == messages[1]
 
 

@@ -7,20 +7,22 @@ time, since NumPy sorts and searches complex numbers by the real part and then t
 from __future__ import annotations
 
 import copy
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from survform import limits
 from survform.data.response import Surv
 from survform.distributed import units
-from survform.distributed.frame import DaskFrame
 from survform.distributed.partitions import Partitions, Table, add
 from survform.formula.frame import ModelFrame
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets import RiskSets
 from survform.risksets.table import RiskTable, censored_and_entering
+
+if TYPE_CHECKING:
+    from survform.distributed.frame import DaskFrame
 
 Placing = tuple[Array, int, bool]
 """The arguments of `PlacedSets` that all partitions share: `keys`, `n_strata` and `closed`."""

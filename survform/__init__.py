@@ -6,7 +6,7 @@ The names in `__all__` are the public interface. Each is imported when it is fir
 import importlib
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "errors": "SurvformError FormulaError DataError OptionError StorageError "

@@ -10,6 +10,7 @@ import sys
 from functools import cached_property
 
 from numpydoc import validate
+from reference_pages import is_refusal, source_of
 
 import survform as sf
 from survform.base.model import Model
@@ -25,18 +26,6 @@ CHECKS |= {"RT01", "RT03", "EX01"}
 
 def family(cls):
     return {cls}.union(*map(family, cls.__subclasses__()))
-
-
-def source_of(member):
-    """The function behind a method, a property or a class method."""
-    for wrapped in ("fget", "func", "__func__"):
-        member = getattr(member, wrapped, member)
-    return member
-
-
-def is_refusal(function):
-    """Whether a method exists only to say why it is not offered."""
-    return function.__annotations__.get("return") == "NoReturn"
 
 
 def public():

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
-import survform as sf
 from docs import redraw
 
 ROOT = Path(__file__).parents[2]
@@ -48,8 +47,3 @@ def test_a_page_prints_a_warning_only_where_its_text_speaks_of_one(page):
 def test_an_example_runs_without_a_warning_and_prints(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
-
-
-def test_reference_has_every_public_name():
-    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference*.md"))
-    assert set(sf.__all__) <= set(re.findall(r"^::: [\w.]*\.(\w+)$", text, re.MULTILINE))

@@ -104,7 +104,7 @@ class _AcrossPartitions(Withheld):
 
 
 def _without_risk_sets(fit: CoxResults) -> CoxResults:
-    vars(fit.model).update(_sets=_AcrossPartitions(), _engine=_AcrossPartitions())
+    fit.model._sets = fit.model._engine = _AcrossPartitions()  # type: ignore[assignment]
     return fit
 
 
@@ -115,7 +115,7 @@ class _PartitionFit(CoxResults):
     """
 
     def __init__(self, fit: CoxResults, sums: Array) -> None:
-        vars(self).update(vars(fit))
+        self.__dict__ = dict(vars(fit))
         self._sums = sums
 
     def _coxsnell(self) -> Array:

@@ -269,7 +269,7 @@ def _effects_of(
     if change.varying:
         response = fit.model.frame.response
         times = np.unique(np.quantile(response.time[response.event], _QUARTILES)).tolist()
-        others["time"] = [_Setting(t, *[f"time {_short(t)}"] * 2) for t in times]
+        others["time"] = [_Setting(t, f"time {_short(t)}", f"time {_short(t)}") for t in times]
     binary = units == 1 and bool(pairs[0][0].rows.conditions)
     cells = list(itertools.product(itertools.product(*others.values()), pairs))
     if len(cells) > _MOST_ROWS:

@@ -33,7 +33,7 @@ def predict_by_partition(
     For `newdata` it is lazy. The prediction for no rows is made at once: that gives the columns,
     and refuses a wrong option.
     """
-    if np.ndim(options.get("start_time")):
+    if np.ndim(options.get("start_time", 0)):
         raise OptionError(
             "With a Dask DataFrame, start_time= must be a number or a column's name. Add the times "
             "as a column with data.assign(...)."

@@ -1,8 +1,9 @@
-"""A Cox fit of Parquet data that is several times the memory of a two-worker cluster.
+"""A Cox analysis of Parquet data that is larger than the memory of a two-worker cluster.
 
     python tests/benchmarks/dask_scale.py [rows]
 
-It is fitted twice. The second time, a worker is restarted midway and loses all that it held.
+The fit is followed by its diagnostics, its table and its adjusted curves. It is then fitted again,
+and a worker is restarted midway and loses all that it held.
 The data and the workers' spilled memory need about three times the data's size on disk.
 """
 
@@ -22,7 +23,7 @@ from distributed import Client, LocalCluster
 
 import survform as sf
 
-ROWS, PER_FILE, COVARIATES, LIMIT = 18_000_000, 160_000, 20, 1_000_000_000
+ROWS, PER_FILE, COVARIATES, LIMIT = 10_000_000, 160_000, 20, 1_000_000_000
 EFFECTS = np.linspace(-0.3, 0.3, COVARIATES)
 FORMULA = "Surv(time, status) ~ ."
 
@@ -73,6 +74,36 @@ def restart_midway(client, restarts):
     restarts.append(len(held))
 
 
+def workflow(fit):
+    """Time each step from the fit to the table, and print a figure whose true value is known."""
+    steps = {
+        "cox_zph, global p (uniform)": lambda: sf.cox_zph(fit).pvalue,
+        "martingale residuals, mean (0)": lambda: fit.residuals().mean().compute(),
+        "dfbetas, sum of squares (1)": lambda: (
+            (fit.residuals("dfbetas")["x1"] ** 2).sum().compute()
+        ),
+        "linear predictors, mean (0)": lambda: fit.predict().mean().compute(),
+        "contrast of quartiles (-0.405)": lambda: fit.contrast("x1").to_frame()["difference"][0],
+        "regression table, rows (20)": lambda: len(
+            sf.regression_table(fit, counts=True).to_frame()
+        ),
+        "adjusted curves, ratio at day 1 (0.74)": lambda: hazard_ratio_of_curves(fit),
+    }
+    for name, step in steps.items():
+        start = time.perf_counter()
+        value = step()
+        seconds = time.perf_counter() - start
+        print(
+            f"{name}: {value:.3f}, {seconds:.0f} s, driver {peak_memory() / 1e6:.0f} MB", flush=True
+        )
+
+
+def hazard_ratio_of_curves(fit):
+    """Before anyone has failed, the ratio of standardised risks is the hazard ratio."""
+    risk = 1 - fit.adjusted_curves("x1", values=[0, 1]).at(1)["survival"].to_numpy()
+    return risk[1] / risk[0]
+
+
 def measure(client, folder, files):
     client.gather(client.map(write, range(files), folder=folder))
     size = sum(path.stat().st_size for path in folder.iterdir())
@@ -89,6 +120,7 @@ def measure(client, folder, files):
         f"largest error: {np.abs(fit.params - EFFECTS).div(fit.bse).max():.1f} standard errors",
     ]
     print(*lines, sep="\n", flush=True)
+    workflow(fit)
     del fit
     restarts = []
     restarter = threading.Thread(target=restart_midway, args=(client, restarts), daemon=True)

@@ -62,8 +62,12 @@ def test_it_is_walds_test_in_the_model_where_every_term_interacts(treatment, opt
     full = sf.coxph(Y + f"({treatment} + x) * strata(g)", DATA, **options)
     test = full.wald_test(terms=f"{treatment}:strata(g)")
     fit = sf.coxph(Y + f"{treatment} + x", DATA, **options)
-    denominator = fit.wald_test().df_denom or 1e12
-    close(pvalue(fit, treatment), stats.f.sf(test.statistic / test.df, test.df, denominator), 1e-5)
+    denominator = fit.wald_test().df_denom
+    if denominator:
+        expected = stats.f.sf(test.statistic / test.df, test.df, denominator)
+    else:
+        expected = stats.chi2.sf(test.statistic, test.df)
+    close(pvalue(fit, treatment), expected, 1e-5)
 
 
 def test_clusters_that_span_subgroups_move_both_propensities():

@@ -84,6 +84,7 @@ nav:
       - reference/selection.md
       - reference/validation.md
       - reference/reporting.md
+  - "Reference: results":
       - reference/results.md
       - reference/fit-estimates.md
       - reference/fit-predictions.md
@@ -92,6 +93,7 @@ nav:
       - reference/curve-results.md
       - reference/state-results.md
       - reference/predicted-curves.md
+  - "Reference: classes":
       - reference/models.md
       - reference/model-methods.md
       - reference/sklearn.md
@@ -114,5 +116,4 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
-            merge_init_into_class: true
             separate_signature: true

@@ -12,11 +12,15 @@ a page names that class, and otherwise under the first class that inherits it.
 """
 
 import inspect
+import json
 import pkgutil
 import re
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
+
+import survform as sf
+from survform.sklearn import SurvivalEstimator
 
 FOLDER = Path(__file__).parent / "reference"
 ENTRY = re.compile(r"^::: (?P<bare>methods of )?(?P<path>survform\.\S+)$", re.MULTILINE)
@@ -101,9 +105,9 @@ def homes():
     return home
 
 
-def directive(path, level):
+def directive(path, **options):
     """The instruction to mkdocstrings to show one docstring."""
-    return f"::: {path}\n    options:\n      heading_level: {level}\n"
+    return f"::: {path}\n    options: {json.dumps(options)}\n"
 
 
 def table(heading, rows):
@@ -122,12 +126,16 @@ def member_tables(cls):
 def expand(entry):
     """The Markdown that one line of a page stands for."""
     item = pkgutil.resolve_name(entry["path"])
-    parts = [] if entry["bare"] else [directive(entry["path"], level=2)]
-    if inspect.isclass(item):
-        if not entry["bare"]:
-            parts += member_tables(item)
-        described_here = [member for member, home in homes().items() if home is item]
-        parts += [directive(member.path, level=3) for member in described_here]
+    if not inspect.isclass(item):
+        return directive(entry["path"], heading_level=2)
+    parts = []
+    if not entry["bare"]:
+        # Users never construct a result, so its constructor is not shown.
+        is_constructed = item.__name__ in sf.__all__ or item is SurvivalEstimator
+        options = {"merge_init_into_class": is_constructed, "show_labels": False}
+        parts += [directive(entry["path"], heading_level=2, **options), *member_tables(item)]
+    described_here = [member for member, home in homes().items() if home is item]
+    parts += [directive(member.path, heading_level=3) for member in described_here]
     return "\n".join(parts)
 
 

@@ -405,6 +405,14 @@ class StateForecast:
         than as whole curves. A row takes about `width` numbers. Other rows are in no block."""
         return []
 
+    def mean_batches(self, n_sums: int) -> list[Array]:
+        """As `row_batches`, for `batch_gradient` of so many sums, or with none `batch_total`."""
+        return []
+
+    def batch_steps(self) -> int:
+        """The number of steps that `batch_total` takes a batch's rows through one by one."""
+        raise NotImplementedError
+
     def batch_probability(self, state: int, times: Array, errors: bool) -> tuple[Array, Array]:
         """(r, times): a batch's probabilities of `state`, and with `errors` their variances."""
         raise NotImplementedError

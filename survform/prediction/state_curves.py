@@ -83,11 +83,13 @@ class PredictedStates(LabelledByRows, StateCurves):
         lines = part[np.unique(part.stratum, return_index=True)[1]].timeline
         time = np.unique(lines.time[lines.time <= lines.ends.min()])
         share = self._source[1].share
-        row_batches = part.row_batches(8 * part.initial.shape[1])
+        row_batches = part.mean_batches(0)
         mean = 0.0
         others = part.others(row_batches, part.width)
         remedy = "Give a sample as newdata, or round the times."
-        limits.check_work(len(part), len(time), "The mean curve", remedy, cost=4)
+        steps = np.array([part[rows].batch_steps() for rows in row_batches], int)
+        swept = sum(len(rows) for rows, count in zip(row_batches, steps, strict=True) if count)
+        limits.check_work(swept, steps.max(initial=0), "The mean curve", remedy, cost=4)
         limits.check_work(sum(map(len, others)), len(time), "The mean curve", remedy, cost=10)
         for rows in row_batches:
             mean += part[rows].batch_total(share[rows], time)
@@ -107,8 +109,7 @@ class PredictedStates(LabelledByRows, StateCurves):
         means = (weights.T @ values.probability[steps]).ravel()
         model = 0.0
         distance = np.empty((len(part), len(means)))
-        # A batch keeps a few numbers for each row and step, and may fill a larger block than usual.
-        row_batches = part.row_batches(max(part.width / 64, 16 * len(means)))
+        row_batches = part.mean_batches(len(means))
         for rows in row_batches:
             gradient, sums = part[rows].batch_gradient(population.share[rows], times, weights)
             model = model + gradient

@@ -17,7 +17,8 @@ for a few rows, many steps:
 - The `batch_` methods loop over the steps, and move many rows at each (`sweep.Sweep`). They keep
   only the times that are asked for, and need no matrix for a step with one transition.
 
-Both take what a step does from `one_step`, and make their gradients by `_from_margins`.
+Both take what a step does from `one_step`, and make their gradients by `_from_margins`. For
+a mean over thousands of rows, only a few hundred are swept, and `leaps` interpolates the others.
 """
 
 from __future__ import annotations
@@ -36,6 +37,7 @@ from survform.formula.frame import ModelFrame
 from survform.models.cox.baseline import Baseline
 from survform.models.multistate.aalen_johansen import time_origin
 from survform.models.multistate.histories import Histories
+from survform.models.multistate.leaps import MOST_TRANSITIONS, Leaps, following_transitions
 from survform.models.multistate.one_step import by_baseline, increment, simpson_slopes
 from survform.models.multistate.products import Chain, exponential, generator
 from survform.models.multistate.sweep import Sweep
@@ -49,6 +51,10 @@ _SWEPT = 100
 _BATCH_WIDTH = 2000
 """A row counts as at most this many numbers when batches are sized. Each batch pays for the loop
 over the steps, and so should keep some hundreds of rows."""
+_LEAPING = 2000
+"""From this many rows of a stratum, their mean is quicker by leaps than by a sweep of them all."""
+_LEAPING_CELLS = 1 << 22
+"""A batch that leaps has up to this many rows times sums, which bounds the memory that it takes."""
 
 
 @dataclass(frozen=True)
@@ -293,6 +299,37 @@ class CovariatePaths(StateForecast):
             batches += np.array_split(rows, len(blocks_of(len(rows), min(width, _BATCH_WIDTH))))
         return batches
 
+    def mean_batches(self, n_sums: int) -> list[Array]:
+        k = self.initial.shape[1]
+        leaping = (np.bincount(self.stratum) >= _LEAPING) & self._can_leap
+        most_rows = max(_LEAPING_CELLS // max(n_sums, 4 * k), 2 * _LEAPING)
+        batches = []
+        for stratum in np.flatnonzero(leaping):
+            rows = np.flatnonzero(self.stratum == stratum)
+            batches += np.array_split(rows, -(-len(rows) // most_rows))
+        # A gradient keeps a few numbers for each row and step, and may fill a larger block.
+        width = max(self.width / 64, 16 * n_sums) if n_sums else 8 * k
+        swept = [rows for rows in self.row_batches(width) if not leaping[self.stratum[rows[0]]]]
+        return batches + swept
+
+    @property
+    def _can_leap(self) -> bool:
+        """Whether the model allows `Leaps`, which interpolate a sweep in a few variables."""
+        following = following_transitions(self.baselines.pairs, self.initial.shape[1])
+        return not self.direct and max(map(len, following.values())) <= MOST_TRANSITIONS
+
+    def _leaps(self, share: Array, last: int) -> Leaps | None:
+        """The leaps of a batch through its steps from 0 to `last`, unless it is to be swept."""
+        if not self.batch_steps():
+            base = self.baselines
+            steps = self._earliest._step[: last + 1]
+            log_hazard = np.log(base.hazard[steps]) - base.level[steps]
+            return Leaps(base.pairs, self._linear_predictors(), self.initial, share, log_hazard)
+        return None
+
+    def batch_steps(self) -> int:
+        return 0 if len(self) >= _LEAPING and self._can_leap else len(self._earliest._step)
+
     @cached_property
     def _earliest(self) -> CovariatePaths:
         """The row that starts first, along whose steps a sweep goes."""
@@ -347,8 +384,11 @@ class CovariatePaths(StateForecast):
                     variance[:, columns] = total[:, None]
         return value, variance
 
+    @np.errstate(all="ignore")
     def batch_total(self, share: Array, times: Array) -> Array:
         (wanted,), _ = self[:1].timeline.locate(times)
+        if leaps := self._leaps(share, wanted.max()):
+            return leaps.totals()[wanted]
         sweep = self._begin(errors=False)
         totals = [sweep.carried[:, 0] @ share for _ in self._advance(sweep, wanted.max())]
         return np.array(totals)[wanted]
@@ -362,6 +402,11 @@ class CovariatePaths(StateForecast):
         step_weights = group_sums(wanted, last + 1, np.ones(len(wanted)), weights)
         r, k = self.initial.shape
         n_sums = weights.shape[1] * k  # one for each column of weights and each state
+        n_steps, n_transitions = self.baselines.hazard.shape
+        by_step = np.zeros((n_steps, n_transitions, n_sums))
+        if leaps := self._leaps(share, last):
+            by_step[self._earliest._step[: last + 1]], by_row, sums = leaps.margins(step_weights)
+            return self._from_margins(by_step, by_row.mT), sums.T
 
         sweep = self._begin(errors=False)
         sweep.tape = []
@@ -373,10 +418,8 @@ class CovariatePaths(StateForecast):
                 sums += step_weights[done, :, None, None] * sweep.carried[:, 0]
 
         # `effect` is the derivative of each sum by the probabilities after the present step.
-        n_steps, n_transitions = self.baselines.hazard.shape
         effect = np.zeros((k, n_sums, r))
         by_row = np.zeros((n_transitions, n_sums, r))
-        by_step = np.zeros((n_steps, n_transitions, n_sums))
         each_sum = np.arange(n_sums)
         for done, (step, moving) in reversed(list(enumerate(steps))):
             if done in stops:  # here each sum takes in the probability of its state

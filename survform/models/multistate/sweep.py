@@ -57,9 +57,7 @@ class Sweep:
     def step(self, moving: list[int], log_hazard: Array, noise: Array, mean: Array) -> None:
         """Take a step in which the transitions `moving` have events. The rest is by transition:
         the log increment at a predictor of 0, its variance, and the risk set's means."""
-        rates = [increment(self.eta[h] + log_hazard[h]) for h in moving]
-        move = self._move_one if len(moving) == 1 else self._move_several
-        states, slopes = move(moving, rates)
+        states, slopes = self.move(moving, log_hazard)
         if self.width is None:
             return
 
@@ -75,6 +73,12 @@ class Sweep:
             for i, left in zip(states, noise[h] * slope, strict=True):
                 for j, right in zip(states, slope, strict=True):
                     self.noise[i, j] += left * right
+
+    def move(self, moving: list[int], log_hazard: Array) -> tuple[Any, list[Array]]:
+        """All of a `step` that a sweep without errors needs."""
+        rates = [increment(self.eta[h] + log_hazard[h]) for h in moving]
+        move = self._move_one if len(moving) == 1 else self._move_several
+        return move(moving, rates)
 
     def _move_one(self, moving: list[int], rates: list[Array]) -> tuple[Any, list[Array]]:
         """Take a step of one transition. With errors, give the states that change, and slopes."""

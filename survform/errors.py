@@ -16,7 +16,7 @@ from typing import Any
 
 
 class SurvformError(Exception):
-    """The base of every error that survform raises on purpose."""
+    """The base class of every exception that survform raises on purpose."""
 
 
 class FormulaError(SurvformError, ValueError):
@@ -40,11 +40,11 @@ class StorageError(SurvformError, ValueError):
 
 
 class SurvformWarning(UserWarning):
-    """The base of every warning that survform gives."""
+    """The base class of every warning that survform gives."""
 
 
 class ConvergenceWarning(SurvformWarning):
-    """A fit did not reach a finite optimum."""
+    """A fit did not converge, or an estimate is infinite."""
 
 
 _LONGEST_TEXT = 200

@@ -39,7 +39,9 @@ _RESPONSE = ".y"
 
 
 class SurvivalEstimator(BaseEstimator):
-    """A survform regression with `fit`, `predict` (higher is riskier) and `score` (Harrell's C).
+    """A survform regression as a scikit-learn estimator, for pipelines and cross-validation.
+
+    It has `fit`, `predict` (a risk score, higher for higher risk) and `score` (Harrell's C-index).
 
     `y` is a `Surv`, a table whose columns are (time, status) or (start, stop, status), or a
     structured array of a logical event and a time. The columns of an array `X` are x1, x2, ...
@@ -270,7 +272,7 @@ class SurvivalEstimator(BaseEstimator):
         return np.array([_FunctionOfTime(curves, row) for row in range(len(table))], dtype=object)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance of the risk scores, within the model's strata.
+        """Harrell's C-index (concordance) of the risk scores, within the model's strata.
 
         Parameters
         ----------
@@ -284,7 +286,8 @@ class SurvivalEstimator(BaseEstimator):
         Returns
         -------
         float
-            The share of comparable pairs in which the higher score fails first. Chance gives 0.5.
+            The proportion of comparable pairs in which the higher score fails first. Chance gives
+            0.5.
 
         Examples
         --------

@@ -42,7 +42,7 @@ def coxph(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CoxResults:
-    """Fit Cox's proportional hazards model.
+    """Fit a Cox proportional hazards regression.
 
     The model says how covariates multiply the hazard of an event, and leaves the shape of the
     hazard over time free. The exponential of a coefficient is a hazard ratio.
@@ -51,53 +51,55 @@ def coxph(
     ----------
     formula : str or list of str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``. ``Surv(start, stop, status)``
-        allows late entry, and covariates that change. Besides covariates, the right side may have:
+        allows late entry (left truncation) and time-dependent covariates. Besides covariates, the
+        right side may have:
 
         - ``strata(x)``, for a baseline hazard in each level, ``cluster(x)`` and ``offset(x)``;
-        - ``tvc(x)`` and ``tt(x)``, for effects that change with time;
+        - ``tvc(x)`` and ``tt(x)``, for time-varying coefficients;
         - the penalised terms ``frailty(g)``, ``ridge(a, b)`` and ``pspline(x)``;
         - random effects such as ``(1 | site)``, with which the fit is that of `coxme`.
 
-        A factor status gives a multi-state model. That may have a list: a default, then formulas
-        such as ``"1:3 + 2:3 ~ age / common + shared"`` that change it for some transitions.
+        A factor status gives cause-specific hazards or a multi-state model. That may take a list of
+        formulas: a default, then formulas such as ``"1:3 + 2:3 ~ age / common + shared"`` that
+        change it for some transitions.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     ties : {"efron", "breslow", "exact", "marginal"}, optional
         How tied event times are handled. "exact" is Cox's discrete likelihood, and "marginal" is
         Kalbfleisch and Prentice's, which SAS calls EXACT. As in R, the default is Efron's, but
         Breslow's for a response with several kinds of event.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used with clusters, fractional
-        weights, or an `id` that has several events.
+        Whether to use the robust (sandwich) variance. By default it is used with clusters,
+        fractional weights, or an `id` that has several events.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     istate : str or array_like, optional
         For a multi-state response, the state in which each row starts.
     tt : callable, list or dict, optional
         The function ``f(x, t)`` of arrays that gives a tt() term's value at time t, or a list or
         dict with one for each term.
     firth : bool
-        Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+        Whether to use Firth's penalised likelihood, which keeps the estimates finite when a
+        covariate separates the events (monotone likelihood).
     init : array_like or dict, optional
         Starting values of the coefficients. A multi-state fit takes a dict of some of them, by its
         own names or by those of R.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     progress : bool, optional
         Whether to draw a bar for each pass over a Dask DataFrame, or over the risk sets of a large
         fit with tt() or tvc(). By default, a pass of tt() that takes several seconds draws one.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW). A `Censoring` gives inverse probability of
+        censoring weights (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -230,29 +232,28 @@ def clogit(
         Such as ``"case ~ exposure + strata(set)"``. The outcome is 0/1 or logical, and a matched
         set may have any number of cases.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     ties : {"exact", "efron", "breslow", "marginal"}
         "exact" is the conditional likelihood. The others are those of `coxph`, and differ from it
         only where a set has several cases.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     firth : bool
-        Whether to penalise the likelihood as Firth does, which keeps the estimates finite.
+        Whether to use Firth's penalised likelihood, which keeps the estimates finite when a
+        covariate separates the events (monotone likelihood).
     init : array_like, optional
         Starting values of the coefficients.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
         A weight for each row. Weights count rows within a set, and not copies of the set.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

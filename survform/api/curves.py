@@ -44,11 +44,12 @@ def survfit(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> ProductLimitCurves:
-    """Estimate a survival curve for each group, by Kaplan-Meier's method or its kin.
+    """Estimate a Kaplan-Meier survival curve, and the Nelson-Aalen cumulative hazard, by group.
 
     The response chooses the method: Kaplan-Meier for right-censored and start-stop data,
-    Aalen-Johansen for a factor status, and the nonparametric maximum likelihood estimate for
-    interval-censored or right-truncated data. An option that the method lacks is refused.
+    Aalen-Johansen for a factor status, and the nonparametric maximum likelihood estimate (NPMLE,
+    Turnbull's) for interval-censored or right-truncated data. An option that the method lacks is
+    refused.
 
     Parameters
     ----------
@@ -56,13 +57,12 @@ def survfit(
         Such as ``"Surv(time, status) ~ sex"``. There is a curve for each combination of the
         variables right of the ~, and ``~ 1`` gives one for everyone.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin", "none", "exact"}
-        The scale on which the limits are symmetric. "exact" gives binomial limits, for uncensored
-        data.
+        The scale on which the confidence intervals are computed. The default is R's; lifelines, SAS
+        and Stata use "log-log". "exact" gives binomial intervals, for uncensored data.
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     estimator : {"kaplan-meier", "fleming-harrington", "lai-ying"}
         Fleming and Harrington's is the exponential of minus the Nelson-Aalen hazard. Lai and Ying's
         passes over the events at which few are at risk, as happens with late entry.
@@ -74,15 +74,14 @@ def survfit(
         By default Greenwood's, or Aalen's for Fleming-Harrington; but robust with clusters,
         fractional weights or an `id` that has several events. "klein" is for the cumulative hazard.
     start_time : float, optional
-        Estimate survival among those who last until this time.
+        Estimate survival conditional on surviving to this time, as in a landmark analysis.
     min_risk : float, optional
         For Lai-Ying, the least number at risk at which an event counts. By default it is the fourth
         root of the group's size.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     istate : str or array_like, optional
         For a multi-state response, the state in which each row starts.
     p0 : list or dict, optional
@@ -91,28 +90,30 @@ def survfit(
     length_biased : bool
         Whether the chance of being sampled is proportional to the time.
     n_boot : int, optional
-        The number of resamples for the nonparametric maximum likelihood estimate, whose errors come
-        from a bootstrap.
+        The number of resamples for the nonparametric maximum likelihood estimate, whose standard
+        errors come from a bootstrap.
     seed : int, optional
         Fixes the draws of that bootstrap.
     progress : bool, optional
         For a Dask DataFrame, whether to draw a bar for each pass over the rows.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW). A `Censoring` gives inverse probability of
+        censoring weights (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     ProductLimitCurves, AalenJohansen or NPMLECurves
-        The curves. `at` gives them at chosen times and `to_frame` at all, `rmst` gives restricted
-        means, and `plot` draws them. Survival curves also have `quantile` and `compare`.
+        The curves. `at` gives them at chosen times and `to_frame` at all, `rmst` gives the
+        restricted mean survival time (RMST), and `plot` draws them. Survival curves also have
+        `median`, `quantile` and `compare`.
 
     See Also
     --------
@@ -129,7 +130,7 @@ def survfit(
 
     Someone censored at an event time is still at risk at it. Censoring must be independent of the
     event within each group. Aalen and Johansen's estimate is the same product with matrices, whose
-    entries are the shares who move between each pair of states.
+    entries are the proportions who move between each pair of states.
 
     References
     ----------
@@ -228,7 +229,7 @@ def survdiff(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> GroupTest:
-    """Test whether groups have the same survival, by the log-rank test or a weighted one.
+    """Compare survival between groups by the log-rank test, which may be stratified or weighted.
 
     Parameters
     ----------
@@ -236,12 +237,11 @@ def survdiff(
         Such as ``"Surv(time, status) ~ arm + strata(site)"``. Each combination of the variables
         right of the ~ is a group, and groups are compared within any strata().
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     weighting : str, optional
-        How much each event time counts: "logrank" (the default) weights all alike, and "gehan",
-        "tarone-ware" and "peto-prentice" stress early times. For interval-censored data it is "sun"
-        (the default), "finkelstein" or "wilcoxon".
+        How much each event time counts: "logrank" (the default) weights all alike, and "gehan" (the
+        Gehan-Breslow generalised Wilcoxon test), "tarone-ware" and "peto-prentice" stress early
+        times. For interval-censored data it is "sun" (the default), "finkelstein" or "wilcoxon".
     rho, gamma : float
         The powers in Fleming and Harrington's weights, ``S^rho (1 - S)^gamma``, where S is the
         pooled survival just before each time. `rho` stresses early differences, and `gamma` late.
@@ -257,26 +257,26 @@ def survdiff(
         The subject of each (start, stop] row. Weights that change over follow-up need it, and a
         robust variance is then by subject.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     progress : bool, optional
         For a Dask DataFrame, whether to draw a bar for each pass over the rows.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW). A `Censoring` gives inverse probability of
+        censoring weights (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     GroupTest
-        It has `statistic`, `df` and `pvalue`, a `table` of each group's observed and expected
-        events, and `pairwise` for the tests of each pair.
+        It has `statistic`, `df` and `pvalue`, each group's observed and expected events in
+        `to_frame()`, and `pairwise` for the tests of each pair.
 
     See Also
     --------

@@ -30,7 +30,7 @@ def coxme(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> MixedCoxResults:
-    """Fit a Cox model with Gaussian random effects, as R's package of that name does.
+    """Fit a mixed-effects Cox model, with Gaussian random effects (frailties), as R's ``coxme``.
 
     Parameters
     ----------
@@ -52,13 +52,13 @@ def coxme(
     init : array, optional
         Starting values of the coefficients.
     maxiter : int
-        The most Newton steps for the variances.
+        The maximum number of Newton steps for the variances.
     weights : str or array, optional
         How many times each row counts.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

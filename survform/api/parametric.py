@@ -42,7 +42,11 @@ def survreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> SurvRegResults:
-    """Fit a parametric survival model, under any kind of censoring and truncation.
+    """Fit a parametric survival model: Weibull, another accelerated failure time model, or splines.
+
+    It covers R's ``survreg`` and ``flexsurvreg``: accelerated failure time (AFT) and proportional
+    hazards models, Royston-Parmar flexible parametric models, mixture cure models and relative
+    survival, under any kind of censoring and truncation.
 
     The formula may have ``strata()``, ``offset()`` and ``cluster()``, and the penalised terms
     ``pspline()`` and ``ridge()``, as in `coxph`. With ``dist="spline"``, ``tvc(x, df=k)`` makes the
@@ -53,8 +57,7 @@ def survreg(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars, Arrow or Dask table. It is never
-        changed.
+        A pandas, polars, Arrow or Dask table with the formula's variables. It is not modified.
     dist : str or Distribution
         With covariates on log time: "weibull", "exponential", "rayleigh", "lognormal",
         "loglogistic", "gamma", "gengamma" or "lomax". On time itself: "gaussian", "logistic",
@@ -63,9 +66,9 @@ def survreg(
     scale : float, optional
         Fixes the scale at this value, instead of estimating it.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used with clusters, a `Survey` or
-        `Propensity`, or an `id` with several events. As in R, a bare column of weights is not
-        enough.
+        Whether to use the robust (sandwich) variance. By default it is used with clusters, a
+        `Survey` or `Propensity`, or an `id` with several events. As in R, a plain column of weights
+        does not turn it on.
     cure : str, optional
         A formula such as ``"~ 1"`` or ``"~ age"`` for the log odds of being cured. Here and in
         `ancillary`, a dot stands for every column but the outcome and the `id`.
@@ -92,24 +95,23 @@ def survreg(
         For each dimension of `ratetable`, the column or expression that holds it at time 0, as in
         `net_survival`.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     init : array_like, optional
         Starting values of the coefficients.
     maxiter : int
-        The most Newton steps from each start.
+        The maximum number of Newton steps from each start.
     progress : bool, optional
         For a Dask DataFrame, whether to draw a bar for each pass over the rows.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -137,7 +139,7 @@ def survreg(
     An exact time contributes its density to the likelihood, and a censored one the probability of
     its interval. Under truncation, that is divided by the probability of being seen. The likelihood
     is always that of the time itself, so AIC compares any two distributions. With `cure`, survival
-    is c + (1 - c) S(t), where c is the cured fraction.
+    is c + (1 - c) S(t), where c is the cure fraction.
 
     With `bhazard` or `ratetable`, a patient's hazard is the population's plus the model's. The log
     likelihood leaves out the population's cumulative hazard, which has no parameter.

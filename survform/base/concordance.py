@@ -16,7 +16,7 @@ from survform.risksets.pairs import PairCounts
 
 
 class Concordance(Result):
-    """The share of comparable pairs in which the higher risk fails first.
+    """The C-index: the proportion of comparable pairs in which the higher risk fails first.
 
     Attributes
     ----------

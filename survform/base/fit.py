@@ -78,7 +78,7 @@ class Fit(Result, Results):
 
     @property
     def use_t(self) -> bool:  # type: ignore[override]
-        """Whether confidence intervals and p-values come from Student's t, as under a survey."""
+        """Whether confidence intervals and p-values use Student's t, as with survey weights."""
         return bool(np.isfinite(self._interval_df))
 
     def _note_spent_df(self) -> None:
@@ -130,7 +130,7 @@ class Fit(Result, Results):
 
     @property
     def params(self) -> pd.Series:
-        """The estimates; NaN for aliased columns."""
+        """The estimated coefficients; NaN for a column that is collinear with others (aliased)."""
         return self._series(self._beta)
 
     @property
@@ -149,7 +149,7 @@ class Fit(Result, Results):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-value of Wald's z for each parameter, or under a survey of its t."""
+        """The two-sided p-value of each Wald z statistic, or t statistic with survey weights."""
         return two_sided_pvalue(self.tvalues, self._interval_df)
 
     def _pvalues_by(self, method: str) -> pd.Series:
@@ -178,21 +178,21 @@ class Fit(Result, Results):
 
     @with_advice
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Confidence intervals for the parameters: each estimate, give or take z standard errors.
+        """Wald confidence intervals: each estimate, plus or minus z standard errors.
 
-        Under a survey, Student's t takes the place of z.
+        With survey weights, Student's t takes the place of z.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald"}
             Only a fit that has a likelihood offers another.
 
         Returns
         -------
         DataFrame
-            A row for each parameter, with the limits `lower` and `upper`.
+            A row for each parameter, with the confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -207,12 +207,12 @@ class Fit(Result, Results):
 
     @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table of coefficients, as numbers.
+        """The table of coefficients, as numbers. It is statsmodels' name for `to_frame`.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
@@ -246,8 +246,7 @@ class Fit(Result, Results):
         -------
         DataFrame
             A row for each parameter, with its `estimate` and `std_err`, Wald's z as `statistic`,
-            its two-sided `pvalue`, and the confidence interval from `lower` to `upper`. It is
-            the table of `summary_frame`, which is statsmodels' name for it.
+            its two-sided `pvalue`, and the confidence interval from `lower` to `upper`.
 
         Examples
         --------
@@ -383,7 +382,7 @@ class Fit(Result, Results):
 
     @with_advice
     def influence(self) -> pd.DataFrame:
-        """Each row's influence on the estimates: their derivative by the log of its weight.
+        """The influence (dfbeta) of each row: the estimates' derivative by the log of its weight.
 
         Returns
         -------

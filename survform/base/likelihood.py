@@ -219,7 +219,7 @@ class LikelihoodModel(Model, StatsmodelsLikelihoodModel):
         init : array_like, optional
             Starting values of the parameters.
         maxiter : int
-            The most iterations to take. With 0, the model is evaluated at `init`.
+            The maximum number of iterations. With 0, the model is evaluated at `init`.
         start_params : array_like, optional
             statsmodels' name for `init`.
 

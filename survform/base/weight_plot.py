@@ -47,11 +47,12 @@ class WithWeightPlot(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------

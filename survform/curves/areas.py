@@ -86,7 +86,7 @@ class CurvesWithAreas(StepCurves):
 
     @with_advice
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
-        """The restricted mean survival time, E min(T, `tau`): the area under each curve.
+        """The restricted mean survival time (RMST): the area under each curve up to `tau`.
 
         Parameters
         ----------
@@ -101,8 +101,8 @@ class CurvesWithAreas(StepCurves):
         Returns
         -------
         DataFrame
-            For each `group`, the `rmst`, its `std_err`, and the limits `lower` and `upper`.
-            ``attrs["tau"]`` holds `tau`. With a `start_time`, the area starts there.
+            For each `group`, the `rmst`, its `std_err`, and the confidence limits `lower` and
+            `upper`. ``attrs["tau"]`` holds `tau`. With a `start_time`, the area starts there.
 
         Examples
         --------
@@ -132,7 +132,7 @@ class CurvesWithAreas(StepCurves):
 
     @with_advice
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
-        """The mean time left before `tau` to those who survive past each of `times`.
+        """The mean residual life: the time left before `tau` to those alive at each of `times`.
 
         Parameters
         ----------
@@ -145,7 +145,7 @@ class CurvesWithAreas(StepCurves):
         -------
         DataFrame
             For each `group` and `time`, the mean residual life `mrl`, its `std_err`, and the
-            limits `lower` and `upper`.
+            confidence limits `lower` and `upper`.
 
         Notes
         -----

@@ -43,7 +43,7 @@ class CurvesWithBands(CurvesWithHazard):
         conf_type: str = "arcsin",
         of: str = "survival",
     ) -> pd.DataFrame:
-        """A band that holds the whole curve between two times, with confidence 1 - alpha.
+        """A simultaneous confidence band, which covers the whole curve between two times.
 
         Parameters
         ----------
@@ -55,7 +55,7 @@ class CurvesWithBands(CurvesWithHazard):
             The scale on which the band is symmetric: "arcsin", "log" or "plain", and for survival
             also "log-log" or "logit".
         of : {"survival", "cumhaz"}
-            The curve that the band is to hold.
+            The curve that the band is to cover.
 
         Returns
         -------

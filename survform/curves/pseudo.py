@@ -206,7 +206,10 @@ class WithRowInfluence(CurveResult):
 def pseudo(
     curves: WithRowInfluence, times: Any, kind: str = "survival", *, collapse: bool = True
 ) -> pd.DataFrame:
-    """Pseudo-values: a complete outcome for each subject, to stand in for a censored one.
+    """Jackknife pseudo-values (pseudo-observations) of survival, cumulative incidence or the RMST.
+
+    Each subject gets a complete outcome in place of a censored one, for use in an ordinary
+    regression.
 
     Parameters
     ----------
@@ -233,10 +236,10 @@ def pseudo(
     form of the jackknife's ``n * estimate - (n - 1) * (estimate without i)``. Without censoring
     or weights it is the outcome itself, and its mean is always the estimate.
 
-    With a bare column of weights that formula is R's, and the values are not outcomes. Under
-    `Counts`, a `Survey` or a `Propensity`, U is per unit of weight and n is the total weight. The
-    values are then outcomes again, whose weighted mean is the estimate: give the regression the
-    same weights.
+    With a plain column of weights that formula is R's, and the values are no longer on the scale of
+    the outcome. Under `Counts`, a `Survey` or a `Propensity`, U is per unit of weight and n is the
+    total weight. The values are then on the scale of the outcome, and their weighted mean is the
+    estimate: give the regression the same weights.
 
     A regression on pseudo-values needs a robust variance, and censoring that does not depend on
     the covariates, except those that define the curves. With late entry it is biased, and

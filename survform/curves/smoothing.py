@@ -46,9 +46,10 @@ class CurvesWithHazard(CurvesWithAreas):
         Returns
         -------
         DataFrame
-            For each `group` and `time`, the `hazard`, its `std_err`, and the limits `lower` and
-            `upper`. All are NaN outside follow-up, and so are the limits where no event lies within
-            a bandwidth. ``attrs["bandwidth"]`` holds each group's bandwidth.
+            For each `group` and `time`, the `hazard`, its `std_err`, and the confidence limits
+            `lower` and `upper`. All are NaN outside follow-up, and so are the confidence limits
+            where no event lies within a bandwidth. ``attrs["bandwidth"]`` holds each group's
+            bandwidth.
 
         Notes
         -----

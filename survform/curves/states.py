@@ -80,7 +80,7 @@ class StateTables(StateResult):
     groups : list of str
         The labels of the groups.
     conf_type : str
-        The scale on which the pointwise limits are symmetric.
+        The scale on which the pointwise confidence intervals are symmetric.
     alpha : float
         One minus the confidence level.
     """
@@ -293,20 +293,20 @@ class StateCurves(StateTables):
 
     @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
-        """With one kind of event, the times by which given shares have had it.
+        """With one kind of event, the times by which given proportions have had it.
 
         Curves of more than two states have no one time to an event, and refuse.
 
         Parameters
         ----------
         probs : float or array_like
-            The shares that have had the event, such as 0.5 for the median.
+            The proportions that have had the event, such as 0.5 for the median.
 
         Returns
         -------
         DataFrame
-            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`, as for
-            the curves of a 0/1 status.
+            For each `group` and `prob`, the `quantile` and its confidence limits `lower` and
+            `upper`, as for the curves of a 0/1 status.
 
         Examples
         --------

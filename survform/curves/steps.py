@@ -242,8 +242,8 @@ class StepCurves(CurveResult):
         Returns
         -------
         DataFrame
-            The columns of `at`: the counts, the survival with its limits, and the cumulative
-            hazard.
+            The columns of `at`: the counts, the survival with its confidence limits, and the
+            cumulative hazard.
 
         Examples
         --------
@@ -275,8 +275,8 @@ class StepCurves(CurveResult):
         -------
         DataFrame
             A row for each `group` and `time`. `n_risk` is the number at risk then, and `n_event`
-            and `n_censor` count from the next earlier of `times`. `survival` has its `std_err`
-            and the limits `lower` and `upper`. `cumhaz` is the cumulative hazard, and
+            and `n_censor` count from the next earlier of `times`. `survival` has its `std_err` and
+            the confidence limits `lower` and `upper`. `cumhaz` is the cumulative hazard, and
             `cumhaz_se` its standard error.
 
         Examples
@@ -311,13 +311,13 @@ class StepCurves(CurveResult):
         times : float or array_like, optional
             By default, each observed time.
         conf_type : {"log", "plain", "arcsin"}
-            The scale on which the limits are symmetric.
+            The scale on which the confidence intervals are computed.
 
         Returns
         -------
         DataFrame
-            For each `group` and `time`, the `cumhaz`, its `std_err`, and the limits `lower` and
-            `upper`.
+            For each `group` and `time`, the `cumhaz`, its `std_err`, and the confidence limits
+            `lower` and `upper`.
 
         Notes
         -----
@@ -343,27 +343,28 @@ class StepCurves(CurveResult):
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
-        """The times by which given shares have had the event.
+        """Quantiles of survival time: when given proportions have had the event.
 
         Parameters
         ----------
         probs : float or array_like
-            The shares that have had the event, such as 0.5 for the median.
+            The proportions that have had the event, such as 0.5 for the median.
         method : {"brookmeyer-crowley", "density"}
             The kind of confidence interval; see Notes. Prefer the default in small samples.
 
         Returns
         -------
         DataFrame
-            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`. One
-            that the curve never reaches is NaN. ``method="density"`` adds `std_err`.
+            For each `group` and `prob`, the `quantile` and its confidence limits `lower` and
+            `upper`. One that the curve never reaches is NaN. ``method="density"`` adds `std_err`.
 
         Notes
         -----
         The quantile is the first time at which S(t) <= 1 - prob. Where the curve rests on that
-        level, it is the middle of the flat stretch. Brookmeyer and Crowley's limits are the times
-        at which the curve's own limits cross the level. Those of "density" are symmetric, with
-        the error se(S) / f, where f is the curve's slope from 0.05 above the level to 0.05 below.
+        level, it is the middle of the flat stretch. The Brookmeyer-Crowley confidence limits are
+        the times at which the curve's confidence limits cross the level. Those of "density" are
+        symmetric, with the standard error se(S) / f, where f is the curve's slope from 0.05 above
+        the level to 0.05 below.
 
         References
         ----------
@@ -415,13 +416,13 @@ class StepCurves(CurveResult):
         return self._frame(np.arange(len(self.groups)), q1=q1, q3=q3, semi_iqr=(q3 - q1) / 2)
 
     def median(self) -> pd.DataFrame:
-        """The time by which half have had the event.
+        """The median survival time, with its confidence interval.
 
         Returns
         -------
         DataFrame
             The table of ``quantile(0.5)``: for each `group`, the median is in `quantile`, and its
-            limits in `lower` and `upper`.
+            confidence limits in `lower` and `upper`.
 
         Examples
         --------

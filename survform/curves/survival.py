@@ -41,16 +41,16 @@ _POINTS = 101
 
 
 class Curves(CurvesWithBands):
-    """One survival curve for each group. Every table is long, and ordered by `group`.
+    """One survival curve for each group. Every table is in long format, sorted by `group`.
 
     Attributes
     ----------
     groups : list of str
         The label of each curve.
     conf_type : str
-        The scale on which the pointwise limits are symmetric.
+        The scale on which the pointwise confidence intervals are symmetric.
     alpha : float
-        One minus the confidence level of all limits.
+        One minus the confidence level of all confidence intervals.
     notes : list of str
         The warnings, which the summary repeats.
     """

@@ -30,7 +30,7 @@ _VAST = 1e100
 
 
 class Surv:
-    """A censored, and perhaps truncated, event time for each row.
+    """The response of a survival analysis: a time and an event status for each row, as in R.
 
     | call | meaning |
     |---|---|
@@ -54,7 +54,8 @@ class Surv:
     type : {"right", "left", "counting", "interval", "interval2", "mstate"}, optional
         The kind of censoring. By default the arguments decide, as in the table above.
     left_trunc, right_trunc : array_like, optional
-        Truncation: a row is seen only if `left_trunc` < T <= `right_trunc`.
+        Left truncation (delayed entry) and right truncation: a row is in the data only if
+        `left_trunc` < T <= `right_trunc`.
     closed : bool
         Whether a row is at risk at its entry time itself.
     timefix : bool
@@ -285,7 +286,7 @@ class Surv:
         Returns
         -------
         str
-            The phrase that summaries and errors use.
+            The phrase that summaries and error messages use.
 
         Examples
         --------

@@ -100,7 +100,9 @@ def surv_check(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """List the rows that overlap, or leave a gap after, their subject's earlier rows.
+    """Check start-stop (counting process) data for overlaps and gaps, as R's ``survcheck``.
+
+    It lists the rows that overlap, or leave a gap after, their subject's earlier rows.
 
     A row that the formula drops for a missing value leaves a gap, as it would in a fit.
 
@@ -109,17 +111,16 @@ def surv_check(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     istate : str or array_like, optional
         For a multi-state response, the state during each row. It is checked against the state in
         which the row before ended.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

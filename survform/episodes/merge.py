@@ -92,7 +92,9 @@ def tmerge(
     options: Any = None,
     **columns: str,
 ) -> pd.DataFrame:
-    """Add time-dependent columns to `base`, cutting its rows where they change, as R's ``tmerge``.
+    """Build start-stop (counting process) data with time-dependent covariates, as R's ``tmerge``.
+
+    It adds columns to `base`, and splits each subject's follow-up at the times when they change.
 
     Each keyword names a new column, and is one of these, evaluated in `updates`:
 

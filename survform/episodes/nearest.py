@@ -19,7 +19,7 @@ from survform.numerics.segments import Segments
 def neardate(
     id1: Any, id2: Any, y1: Any, y2: Any, best: str = "after", nomatch: int | None = None
 ) -> pd.Series:
-    """For each row of one table, the nearest row in time that the same subject has in another.
+    """Match each row to the same subject's nearest date in another table, as R's ``neardate``.
 
     Parameters
     ----------

@@ -82,7 +82,7 @@ def surv_split(
     event: str | None = None,
     added: str | None = None,
 ) -> pd.DataFrame:
-    """Cut each row's follow-up at the times in `cut`, as R's ``survSplit``.
+    """Split follow-up into episodes at the times in `cut`, as R's ``survSplit`` or Stata's stsplit.
 
     The result has the columns named right of the ~ (all others, for a dot), then start, stop and
     status. These keep their names if `Surv` had plain columns, and are otherwise `tstart`,
@@ -93,8 +93,7 @@ def surv_split(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     cut : float or array_like
         The times at which to cut.
     start, episode, id : str, optional

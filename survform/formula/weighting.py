@@ -213,7 +213,9 @@ def levels_at(factor: Factor, rows: Array) -> str:
 
 @dataclass(frozen=True)
 class Counts(Weighting):
-    """Weights that count identical rows, whether or not they are whole numbers.
+    """Frequency weights, to be given as ``weights=``: each row stands for that many subjects.
+
+    The counts need not be whole numbers. For sampling weights, use `Survey`.
 
     Parameters
     ----------
@@ -222,11 +224,11 @@ class Counts(Weighting):
 
     Notes
     -----
-    The information grows with the counts, so the variance is the model's own. With
+    The sample size is the sum of the counts, and the standard errors are model-based. With
     ``robust=True`` a row of count w adds w times the square of one observation's influence. With
-    `id`, the count is that of subjects who share a history. As in R, Efron's rule for ties goes
-    by the tied rows and not by their counts, so only ``ties="breslow"`` gives exactly the fit of
-    the rows written out. Default knots, as of ns() or tvc(), go by the rows too.
+    `id`, the count is that of subjects who share a history. As in R, Efron's rule for ties goes by
+    the tied rows and not by their counts, so only ``ties="breslow"`` gives exactly the fit of the
+    rows written out. Default knots, as of ns() or tvc(), go by the rows too.
 
     Examples
     --------

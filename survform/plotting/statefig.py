@@ -31,7 +31,7 @@ def statefig(
     title: Any = None,
     figsize: Any = None,
 ) -> Any:
-    """Draw each state as a box, and each transition as an arrow with its count.
+    """Draw the state diagram of a multi-state model: boxes, and arrows with their counts.
 
     Parameters
     ----------

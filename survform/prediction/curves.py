@@ -298,8 +298,8 @@ class IncidenceCurves(LabelledByRows, StateResult):
         Returns
         -------
         DataFrame
-            `group`, `cause`, `time` and `incidence`. Limits take a pass over the fitted rows for
-            each time, so they are left to `at`.
+            `group`, `cause`, `time` and `incidence`. For confidence intervals, which take a pass
+            over the fitted rows for each time, use `at`.
 
         Examples
         --------
@@ -313,7 +313,7 @@ class IncidenceCurves(LabelledByRows, StateResult):
 
     @with_advice
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
-        """A band that holds the whole curve between two times, with confidence 1 - alpha.
+        """A simultaneous confidence band, which covers the whole curve between two times.
 
         Parameters
         ----------

@@ -28,7 +28,7 @@ from survform.risksets.table import Steps
 
 
 class SmoothCurves(PredictedCurves):
-    """Curves that a parametric model predicts. Every table is long, and ordered by `group`."""
+    """Curves that a parametric model predicts. Their tables are sorted by `group`."""
 
     _traits = CurveTraits(stepped=False, predicted=True)
     _curve_forecast: Any
@@ -84,8 +84,9 @@ class SmoothCurves(PredictedCurves):
         Returns
         -------
         DataFrame
-            For each `group` and `time`, the `survival`, its `std_err`, and the limits `lower` and
-            `upper`; then the cumulative hazard `cumhaz`, and its standard error `cumhaz_se`.
+            For each `group` and `time`, the `survival`, its `std_err`, and the confidence limits
+            `lower` and `upper`; then the cumulative hazard `cumhaz`, and its standard error
+            `cumhaz_se`.
 
         Examples
         --------
@@ -141,8 +142,8 @@ class SmoothCurves(PredictedCurves):
         Returns
         -------
         DataFrame
-            For each `group` and `time`, the `cumhaz`, its `std_err`, and the limits `lower` and
-            `upper`, which are symmetric on the log scale.
+            For each `group` and `time`, the `cumhaz`, its `std_err`, and the confidence limits
+            `lower` and `upper`, which are symmetric on the log scale.
 
         Examples
         --------
@@ -166,8 +167,8 @@ class SmoothCurves(PredictedCurves):
         Returns
         -------
         DataFrame
-            For each `group` and `time`, the `hazard`, its `std_err`, and the limits `lower` and
-            `upper`, which are symmetric on the log scale.
+            For each `group` and `time`, the `hazard`, its `std_err`, and the confidence limits
+            `lower` and `upper`, which are symmetric on the log scale.
 
         Examples
         --------
@@ -181,18 +182,19 @@ class SmoothCurves(PredictedCurves):
 
     @with_advice
     def quantile(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:  # type: ignore[override]
-        """The times by which given shares have had the event.
+        """Quantiles of survival time: when given proportions have had the event.
 
         Parameters
         ----------
         probs : float or array_like
-            The shares that have had the event, such as 0.5 for the median.
+            The proportions that have had the event, such as 0.5 for the median.
 
         Returns
         -------
         DataFrame
-            For each `group` and `prob`, the `quantile` and its limits `lower` and `upper`, by the
-            delta method. It is inf where so many never fail that the share is not reached.
+            For each `group` and `prob`, the `quantile` and its confidence limits `lower` and
+            `upper`, by the delta method. It is inf where so many never fail that the proportion is
+            not reached.
 
         Examples
         --------
@@ -208,7 +210,7 @@ class SmoothCurves(PredictedCurves):
 
     @with_advice
     def rmst(self, tau: float) -> pd.DataFrame:  # type: ignore[override]
-        """The restricted mean survival time: the area under each curve from 0 to `tau`.
+        """The restricted mean survival time (RMST): the area under each curve from 0 to `tau`.
 
         Parameters
         ----------
@@ -218,7 +220,8 @@ class SmoothCurves(PredictedCurves):
         Returns
         -------
         DataFrame
-            For each `group`, the `rmst`, its `std_err`, and the limits `lower` and `upper`.
+            For each `group`, the `rmst`, its `std_err`, and the confidence limits `lower` and
+            `upper`.
 
         Examples
         --------
@@ -250,7 +253,7 @@ class SmoothCurves(PredictedCurves):
         -------
         DataFrame
             For each `group` and `time`, the mean residual life `mrl`, its `std_err`, and the
-            limits `lower` and `upper`.
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -300,7 +303,7 @@ class SmoothCurves(PredictedCurves):
 
     @with_advice
     def summary(self) -> Summary:
-        """A report of each curve's median, with its limits.
+        """A report of each curve's median, with its confidence limits.
 
         Returns
         -------

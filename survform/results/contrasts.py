@@ -49,12 +49,12 @@ class Contrasts(Result):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            A row for each, with the limits `lower` and `upper`.
+            A row for each, with the confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -74,13 +74,13 @@ class Contrasts(Result):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            A row for each, with its estimate `effect`, its standard error `sd`, the `statistic`
-            and `pvalue` of its test, and the limits `lower` and `upper`.
+            A row for each, with its estimate `effect`, its standard error `sd`, the `statistic` and
+            `pvalue` of its test, and the confidence limits `lower` and `upper`.
 
         Examples
         --------

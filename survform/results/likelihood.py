@@ -108,7 +108,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     @property
     def naive_bse(self) -> pd.Series:
-        """Standard errors from the information alone, even if the fit is robust."""
+        """The model-based (naive) standard errors, even if the fit is robust."""
         return self._series(np.sqrt(np.abs(np.diag(self._natural_cov(self._maximum.cov)))))
 
     @property
@@ -143,12 +143,12 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, -2 `llf` + 2 parameters; NaN under a survey or a propensity."""
+        """The AIC, -2 `llf` + 2 parameters; NaN with survey or propensity weights."""
         return self._criterion(2)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, -2 `llf` + log(n) parameters; NaN where `aic` is.
+        """The BIC, -2 `llf` + log(n) parameters; NaN where `aic` is.
 
         n is the number of events, or of subjects for a parametric or discrete-time model. Rows
         with the same `id` are one subject, and weights that are counts multiply both numbers.
@@ -321,8 +321,8 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         Notes
         -----
         The statistic is twice the fall in the maximum log likelihood when the hypothesis is
-        imposed. Under a survey or a fitted propensity, it has Rao and Scott's correction.
-        Otherwise it takes the rows as independent, and warns if the fit is robust.
+        imposed. With survey or propensity weights, it has the Rao-Scott correction. Otherwise it
+        takes the rows as independent, and warns if the fit is robust.
 
         References
         ----------
@@ -356,22 +356,22 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            Wald's limits are the estimate, give or take z standard errors. Those of the profile
-            likelihood take longer, and are the better with few events.
+            Wald intervals are the estimate plus or minus z standard errors. Profile-likelihood
+            intervals take longer, and are more accurate with few events.
 
         Returns
         -------
         DataFrame
-            A row for each parameter, with the limits `lower` and `upper`.
+            A row for each parameter, with the confidence limits `lower` and `upper`.
 
         Notes
         -----
-        A profile limit is the value at which the log likelihood, maximised over the other
-        parameters, has fallen by z^2 / 2. It is infinite if it never falls so far on that side.
-        Under a survey, Student's t takes the place of z and the fall has Rao and Scott's
-        correction, so that the interval holds the values which `lr_test` does not reject.
+        A profile-likelihood confidence limit is the value at which the log likelihood, maximised
+        over the other parameters, has fallen by z^2 / 2. It is infinite if it never falls so far on
+        that side. With survey weights, Student's t takes the place of z and the fall has Rao and
+        Scott's correction, so that the interval holds the values which `lr_test` does not reject.
 
         References
         ----------
@@ -480,7 +480,8 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         -------
         DataFrame
             For each term, its test's `statistic`, `df` and `pvalue`, and the `aic` of the model
-            without it. It prints as a summary, and has `as_html` and its kin.
+            without it. It prints as a summary, and converts as one does, with `as_html` for
+            example.
 
         Examples
         --------
@@ -515,7 +516,7 @@ class LikelihoodResults(RegressionResults, LikelihoodModelResults):
         -------
         DataFrame
             For each term, its test's `statistic`, `df` and `pvalue`, and the `aic` of the model
-            with it. It prints as a summary, and has `as_html` and its kin.
+            with it. It prints as a summary, and converts as one does, with `as_html` for example.
 
         Examples
         --------

@@ -32,10 +32,10 @@ class WithSurvivalCurves(RegressionResults):
             means, if the model has such a curve. Without the columns of the strata, each row gets a
             curve in every stratum.
         conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
-            The scale on which the limits are symmetric; by default "log-log" for a parametric
-            model, and otherwise "log".
+            The scale on which the confidence intervals are computed; by default "log-log" for a
+            parametric model, and otherwise "log".
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         start_time : float, str or array_like, optional
             Give the curves of patients who have survived past this time: a number, one for each
             row, or a column's name. Times stay on the original clock, and areas run from the start.
@@ -61,21 +61,21 @@ class WithHazardRatios(RegressionResults):
 
     @with_advice
     def hazard_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """The factor by which a unit of each covariate multiplies the hazard: exp(coefficient).
+        """The hazard ratios (HR), exp(coefficient), with confidence intervals and p-values.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            How the limits are found, as in `conf_int`.
+            How the confidence intervals are computed, as in `conf_int`.
 
         Returns
         -------
         DataFrame
-            A row for each covariate column, with its `hazard_ratio`, the limits `lower` and
-            `upper`, and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of
-            the likelihood-ratio test.
+            A row for each covariate column, with its `hazard_ratio`, the confidence limits `lower`
+            and `upper`, and the `pvalue` that the ratio is 1: Wald's, or beside profile-likelihood
+            intervals that of the likelihood-ratio test.
 
         Examples
         --------
@@ -94,21 +94,21 @@ class WithOddsRatios(RegressionResults):
 
     @with_advice
     def odds_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """The factor by which a unit of each covariate multiplies the odds: exp(coefficient).
+        """The odds ratios (OR), exp(coefficient), with confidence intervals and p-values.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            How the limits are found, as in `conf_int`.
+            How the confidence intervals are computed, as in `conf_int`.
 
         Returns
         -------
         DataFrame
-            A row for each covariate column, with its `odds_ratio`, the limits `lower` and `upper`,
-            and the `pvalue` that the ratio is 1: Wald's, or beside profile limits that of the
-            likelihood-ratio test.
+            A row for each covariate column, with its `odds_ratio`, the confidence limits `lower`
+            and `upper`, and the `pvalue` that the ratio is 1: Wald's, or beside profile-likelihood
+            intervals that of the likelihood-ratio test.
 
         Examples
         --------
@@ -126,18 +126,20 @@ class WithTimeRatios(RegressionResults):
 
     @with_advice
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The factor by which a unit of each covariate lengthens life: exp(coefficient).
+        """The time ratios (acceleration factors), exp(coefficient), with confidence intervals.
+
+        A ratio above 1 means longer survival.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            A row for each covariate column, with its `time_ratio`, the limits `lower` and `upper`,
-            and the `pvalue` of Wald's test that the ratio is 1.
+            A row for each covariate column, with its `time_ratio`, the confidence limits `lower`
+            and `upper`, and the `pvalue` of Wald's test that the ratio is 1.
 
         Examples
         --------

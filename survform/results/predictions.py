@@ -183,13 +183,14 @@ class PredictingResults(WaldResults, WithWeightPlot):
         times : float or array_like, optional
             The times, for a kind that changes with time, such as "survival".
         probs : float or array_like, optional
-            For "quantile", the shares that have had the event; by default 0.5, the median.
+            For "quantile", the proportions that have had the event; by default 0.5, the median.
         **options
-            `start_time` predicts for patients who have survived past a time. It is a number, one
-            for each row, or a column's name. `times` and quantiles stay on the original clock, and
-            a mean or a restricted mean is the time lived after the start. Other options are the
-            model's own, such as a Cox model's `reference` or `baseline`. A parametric model takes
-            `params`, such as a row of `sample_params`, to use in place of its estimates.
+            `start_time` gives conditional predictions, for patients who have survived past a time.
+            It is a number, one for each row, or a column's name. `times` and quantiles stay on the
+            original clock, and a mean or a restricted mean is the time lived after the start. Other
+            options are the model's own, such as a Cox model's `reference` or `baseline`. A
+            parametric model takes `params`, such as a row of `sample_params`, to use in place of
+            its estimates.
 
         Returns
         -------
@@ -200,7 +201,7 @@ class PredictingResults(WaldResults, WithWeightPlot):
 
         See Also
         --------
-        get_prediction : The same, with standard errors and limits.
+        get_prediction : The same, with standard errors and confidence intervals.
 
         Examples
         --------
@@ -241,9 +242,9 @@ class PredictingResults(WaldResults, WithWeightPlot):
         times : float or array_like, optional
             The times, for a kind that changes with time, such as "survival".
         probs : float or array_like, optional
-            For "quantile", the shares that have had the event; by default 0.5, the median.
+            For "quantile", the proportions that have had the event; by default 0.5, the median.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         **options
             `start_time`, as in `predict`, and the model's own options for that kind, such as
             `conf_type` for survival.
@@ -251,8 +252,8 @@ class PredictingResults(WaldResults, WithWeightPlot):
         Returns
         -------
         DataFrame
-            The `estimate`, its `std_err`, and the limits `lower` and `upper`, indexed like the
-            rows. With `times` or `probs`, a row is repeated for each `time` or `prob`.
+            The `estimate`, its `std_err`, and the confidence limits `lower` and `upper`, indexed
+            like the rows. With `times` or `probs`, a row is repeated for each `time` or `prob`.
 
         Examples
         --------

@@ -123,8 +123,8 @@ class WaldResults(Fit):
         -----
         For the hypothesis L b = c, the statistic is (L b - c)' (L V L')^-1 (L b - c), where V is
         `cov_params`, and so is robust if the fit is. It is a chi-square with a degree of freedom
-        for each independent equation. A survey or a pooled fit takes its p-value from an F
-        distribution.
+        for each independent equation. A fit with survey weights, or one pooled over imputations,
+        takes its p-value from an F distribution.
 
         Examples
         --------
@@ -168,13 +168,13 @@ class WaldResults(Fit):
         Returns
         -------
         Contrasts
-            With `effect`, `sd`, `statistic`, `pvalue` and `summary_frame`.
+            With `effect`, `sd`, `statistic`, `pvalue` and `to_frame()`.
 
         Notes
         -----
         For the equation l'b = c, the effect is l'b, its standard error is sqrt(l' V l), and the
         statistic is (l'b - c) over that. The method has statsmodels' name, but the statistic is
-        taken as normal, except in a survey or a pooled fit.
+        taken as normal, except with survey weights or in a pooled fit.
 
         Examples
         --------

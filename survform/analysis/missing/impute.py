@@ -44,9 +44,9 @@ def impute(
     progress: bool = False,
     context: Mapping[str, Any] | None = None,
 ) -> list[pd.DataFrame]:
-    """Fill in the missing covariates of a survival model, m times over.
+    """Multiple imputation of the missing covariates of a survival model, by SMC-FCS or MICE.
 
-    Fit the model to each completed table, and give the fits to `pool`.
+    It returns `m` completed data sets. Fit the model to each, and combine the fits with `pool`.
 
     Parameters
     ----------
@@ -55,15 +55,16 @@ def impute(
         on its right is imputed from all the others and from the outcome, except those of cluster()
         and frailty().
     data : DataFrame
-        A row for each subject. One whose outcome is missing is left as it is.
+        A row for each subject. A row whose outcome is missing is left as it is.
     m : int
         The number of imputations. It should be at least the percentage of incomplete rows.
     auxiliary : list of str
         Other columns that help to predict the missing values. They are imputed too.
     method : {"smcfcs", "chained"}, optional
         "smcfcs" draws from the distribution that the formula's proportional-hazards model implies.
-        "chained" uses linear equations, as R's mice does, and shrinks strong effects. The default
-        is "smcfcs", unless a term such as rank(x) rules it out, of which a warning tells.
+        "chained" is multiple imputation by chained equations (MICE), as in R's mice, which biases
+        strong effects toward zero. The default is "smcfcs". If a term such as rank(x) rules that
+        out, "chained" is used, with a warning.
     cycles : int
         How many times each imputation goes through the incomplete columns.
     seed : int, optional
@@ -85,15 +86,15 @@ def impute(
     Values are assumed to be missing at random, given the outcome and the columns that are used.
     An imputed value is always one that the column has in some other row.
 
-    "smcfcs" is substantive-model-compatible imputation. A regression on the other covariates
-    proposes a value, which is accepted according to the likelihood of the patient's outcome. That
-    comes from a Cox model, one for each cause, which contains the Weibull model as well. The
-    regression is normal for a number, on the square-root or log scale if it is skewed, and
-    multinomial logistic for a factor or a number with up to seven values.
+    "smcfcs" is substantive-model-compatible fully conditional specification. A regression on the
+    other covariates proposes a value, which is accepted according to the likelihood of the
+    patient's outcome. That comes from a Cox model, one for each cause, which contains the Weibull
+    model as well. The regression is normal for a number, on the square-root or log scale if it is
+    skewed, and multinomial logistic for a factor or a number with up to seven values.
 
     In "chained", the outcome enters each equation as the event indicator and the Nelson-Aalen
-    cumulative hazard. A number takes the value of one of the ten rows whose predicted means are
-    nearest, and a factor is drawn from a multinomial logistic regression.
+    cumulative hazard. A numeric covariate is imputed by predictive mean matching, from the ten
+    nearest rows, and a factor is drawn from a multinomial logistic regression.
 
     References
     ----------

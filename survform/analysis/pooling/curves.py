@@ -47,12 +47,12 @@ _RISING_SCALES = {"survival": "log", "cumhaz": "identity", "hazard": "identity"}
 class PooledCurves(Pooled, Curves):
     """Curves pooled by Rubin's rules, on the scale of log(-log survival).
 
-    They have the methods, options and columns of the curves that were pooled.
-    Curves that may rise, which are those of net survival and of additive models, are pooled on the
-    scale of log survival. Counts, such as the numbers at risk, are means over the imputations.
-    Restricted means and mean residual lives are pooled as they are, and hazards on the log scale.
-    Quantiles are read from the pooled curve and its limits, except those of parametric curves,
-    which are pooled on the log scale.
+    They have the methods, options and columns of the curves that were pooled. Curves that may rise,
+    which are those of net survival and of additive models, are pooled on the scale of log survival.
+    Counts, such as the numbers at risk, are means over the imputations. Restricted means and mean
+    residual lives are pooled as they are, and hazards on the log scale. Quantiles are read from the
+    pooled curve and its confidence limits, except those of parametric curves, which are pooled on
+    the log scale.
 
     Attributes
     ----------

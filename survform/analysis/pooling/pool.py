@@ -43,7 +43,7 @@ def _pool_expected(imputations: list[ExpectedSurvival]) -> ExpectedSurvival:
 
 @with_advice
 def pool(fits: Any) -> Any:
-    """Combine the fits, or the curves, of several imputations by Rubin's rules.
+    """Pool the fits, or the curves, from multiply imputed data by Rubin's rules.
 
     Parameters
     ----------
@@ -54,15 +54,17 @@ def pool(fits: Any) -> Any:
     Returns
     -------
     PooledResults, PooledCurves or PooledStates
-        A regression whose `to_frame()` adds `df` and `fmi`, or curves. Mean counts and
-        expected survival keep their own class.
+        A regression or curves, with the methods of those that were pooled. A regression's
+        `to_frame()` adds the degrees of freedom `df` and the fraction of missing information `fmi`.
+        Mean counts and expected survival keep their own class.
 
     Notes
     -----
     The estimate is the mean of the m estimates. With U the mean of their variances and B the
-    variance between them, its variance is T = U + (1 + 1/m) B. Its limits and p-value come from
-    Student's t, on Barnard and Rubin's degrees of freedom. Those of complete data are taken as
-    the events less the parameters or, for a survey, the design's.
+    variance between them, its variance is T = U + (1 + 1/m) B. The confidence interval and p-value
+    come from Student's t, on Barnard and Rubin's degrees of freedom. The complete-data degrees of
+    freedom are the number of events minus the number of parameters or, with survey weights, those
+    of the survey design.
 
     References
     ----------

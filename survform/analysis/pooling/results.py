@@ -186,7 +186,7 @@ class PooledResults(Pooled, RegressionResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """From Student's t."""
+        """The two-sided p-value of each coefficient, from Student's t."""
         return self._series(2 * special.stdtr(self._df, -np.abs(self.tvalues.to_numpy())))
 
     @with_advice
@@ -196,14 +196,14 @@ class PooledResults(Pooled, RegressionResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald"}
             A pooled fit has no profile likelihood.
 
         Returns
         -------
         DataFrame
-            A row for each parameter, with the limits `lower` and `upper`.
+            A row for each parameter, with the confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -220,19 +220,19 @@ class PooledResults(Pooled, RegressionResults):
 
     @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The pooled coefficients, a row for each.
+        """The pooled coefficients, a row for each. It is statsmodels' name for `to_frame`.
 
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            As for any fit: `estimate`, `std_err`, `statistic` (here Student's t), `pvalue`, and
-            the limits `lower` and `upper`. Then `df`, which is Barnard and Rubin's degrees of
-            freedom, and `fmi` the fraction of the information that is missing.
+            As for any fit: `estimate`, `std_err`, `statistic` (here Student's t), `pvalue`, and the
+            confidence limits `lower` and `upper`. Then `df`, which is Barnard and Rubin's degrees
+            of freedom, and `fmi` the fraction of the information that is missing.
 
         Examples
         --------
@@ -274,12 +274,12 @@ class PooledResults(Pooled, RegressionResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            Each `hazard_ratio`, with the limits `lower` and `upper`, and its `pvalue`.
+            Each `hazard_ratio`, with the confidence limits `lower` and `upper`, and its `pvalue`.
 
         Examples
         --------
@@ -299,12 +299,12 @@ class PooledResults(Pooled, RegressionResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            Each `odds_ratio`, with the limits `lower` and `upper`, and its `pvalue`.
+            Each `odds_ratio`, with the confidence limits `lower` and `upper`, and its `pvalue`.
 
         Examples
         --------
@@ -319,17 +319,17 @@ class PooledResults(Pooled, RegressionResults):
 
     @with_advice
     def time_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The pooled factors by which covariates lengthen life, if the model has them.
+        """The pooled time ratios (acceleration factors), if the model has them.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            Each `time_ratio`, with the limits `lower` and `upper`, and its `pvalue`.
+            Each `time_ratio`, with the confidence limits `lower` and `upper`, and its `pvalue`.
 
         Examples
         --------
@@ -579,7 +579,7 @@ class PooledResults(Pooled, RegressionResults):
     def adjusted_curves(  # type: ignore[override]
         self, group: str | None = None, newdata: Any = None, *args: Any, **options: Any
     ) -> Any:
-        """Each fit's curves with everyone put in each group in turn, pooled.
+        """Each fit's adjusted (standardised) curves, pooled by Rubin's rules.
 
         Parameters
         ----------

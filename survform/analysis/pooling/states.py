@@ -113,7 +113,7 @@ class PooledStates(Pooled, StateResult):
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:
-        """The whole curves, at each time at which those of some imputation step.
+        """The whole curves, at every time at which any imputation's curve has a step.
 
         Returns
         -------

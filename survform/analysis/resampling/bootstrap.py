@@ -48,13 +48,16 @@ def bootstrap(
     n_jobs: int | None = 1,
     progress: bool = False,
 ) -> Bootstrap:
-    """Refit a model on resamples of its independent units, and collect a statistic of each fit.
+    """The nonparametric bootstrap: refit a model to resamples, and compute a statistic from each.
+
+    It gives standard errors, and percentile or BCa confidence intervals, for any function of a fit.
 
     Parameters
     ----------
     fit : regression result
-        Its units are its clusters, else its frailty groups, subjects (`id`) or matched sets,
-        else its rows. Refits keep its levels and spline knots.
+        If it has clusters, whole clusters are resampled. Otherwise its frailty groups, subjects
+        (`id`) or matched sets are, or failing those its rows. Refits keep its factor levels and
+        spline knots.
     statistic : callable, optional
         ``statistic(fit)`` gives a number or a Series; by default the coefficients.
     n_boot : int
@@ -62,14 +65,16 @@ def bootstrap(
     seed : int, optional
         Fixes the resamples, whatever `n_jobs` is.
     n_jobs : int
-        The number of threads, or -1 for all cores. They pay from some 20,000 rows.
+        The number of threads, or -1 for all cores. More than one is faster only from about 20,000
+        rows.
     progress : bool
         Draw a progress bar.
 
     Returns
     -------
     Bootstrap
-        With `replicates`, `n_failed` and `to_frame`.
+        Its `to_frame()` has the standard errors and confidence intervals, `replicates` the
+        statistic in each resample, and `n_failed` the number of refits that failed.
 
     References
     ----------
@@ -239,22 +244,22 @@ class Bootstrap(Result):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"percentile", "bca"}
-            The replicates' percentiles, or those corrected for bias and skewness. "bca" takes up
-            to 200 more refits, each without a group of the units.
+            The replicates' percentiles, or those corrected for bias and skewness. "bca" takes up to
+            200 more refits, each without a group of the resampled rows or clusters.
 
         Returns
         -------
         DataFrame
             A row for each part of the statistic, with the fit's own `estimate`, the replicates'
-            standard deviation as `std_err`, and the limits `lower` and `upper`.
+            standard deviation as `std_err`, and the confidence limits `lower` and `upper`.
 
         Notes
         -----
-        The limit at the level p is the (B + 1) p-th of the B ordered replicates. BCa replaces
-        p = Phi(z) by Phi(w + (w + z) / (1 - a (w + z))), where Phi(w) is the share of replicates
-        below the estimate, and a is a sixth of the skewness that the jackknife finds.
+        The confidence limit at the level p is the (B + 1) p-th of the B ordered replicates. BCa
+        replaces p = Phi(z) by Phi(w + (w + z) / (1 - a (w + z))), where Phi(w) is the share of
+        replicates below the estimate, and a is a sixth of the skewness that the jackknife finds.
 
         References
         ----------
@@ -298,7 +303,7 @@ class Bootstrap(Result):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"percentile", "bca"}
             How the confidence intervals are computed, as in `to_frame`.
 

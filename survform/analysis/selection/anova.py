@@ -42,16 +42,18 @@ _TESTED = {
 
 @with_advice
 def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
-    """Test the terms of one fit, or compare nested fits, each with the one before.
+    """Analysis of deviance: likelihood-ratio, Wald or score tests of terms or of nested models.
+
+    With one fit, it tests the terms. With several, it tests each fit against the one before.
 
     Parameters
     ----------
     *fits : fitted regressions
         Several must be nested, and have the same rows, response and strata.
     test : {"lr", "wald", "score"}, optional
-        By default the likelihood ratio, or Wald's test for a model that has no likelihood. Under
-        a design it has Rao and Scott's correction. For pooled fits the statistics are F's: D3,
-        or with "wald" D1.
+        By default the likelihood ratio, or Wald's test for a model that has no likelihood. With
+        survey or propensity weights, the likelihood-ratio test has the Rao-Scott correction. Fits
+        that are pooled over imputations get F tests: Meng and Rubin's D3, or with "wald" D1.
     typ : {1, 2, 3}
         For one fit. Type 1 adds the terms in order. Type 2 tests each given all others but the
         interactions that contain it. Type 3 tests each given all others.
@@ -67,7 +69,7 @@ def anova(*fits: Any, test: str | None = None, typ: int | str = 1) -> TestTable:
     -----
     Without interactions, types 2 and 3 agree. Type 3 is that of sum contrasts, however the fit is
     coded: a term's effect is averaged with equal weights over the levels of the factors that it
-    interacts with, and is taken where the numbers that it interacts with are 0.
+    interacts with, and is taken where the numeric covariates that it interacts with are 0.
 
     References
     ----------

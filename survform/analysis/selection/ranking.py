@@ -112,7 +112,7 @@ class DistributionRanking(Result):
         times : float or array_like, optional
             The times, for a kind that changes with time, such as "survival".
         probs : float or array_like, optional
-            For "quantile", the shares that have had the event; by default 0.5, the median.
+            For "quantile", the proportions that have had the event; by default 0.5, the median.
         **options
             `start_time` or `all_cause`, as in a fit's `predict`.
 
@@ -163,7 +163,7 @@ class DistributionRanking(Result):
         labels: Any = None,
         time_unit: str | None = None,
     ) -> Any:
-        """Draw all the fits over the data's own estimate, in each group.
+        """Draw all the fitted curves over the nonparametric estimate, in each group.
 
         A fitted curve is the mean of its group's rows, and has the colour of their observed curve.
         A model of the excess hazard is drawn for all causes, as the deaths were observed.
@@ -189,12 +189,13 @@ class DistributionRanking(Result):
         labels : dict, optional
             Names for the distributions, and for the variable of `by` and its levels.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Examples
         --------
@@ -240,7 +241,7 @@ def rank_distributions(
     by: str = "aic",
     **options: Any,
 ) -> DistributionRanking:
-    """Fit several distributions to the same rows, and rank them by AIC or BIC.
+    """Fit several parametric survival models to the same data, and rank them by AIC or BIC.
 
     A distribution that cannot be fitted is left out, with a warning.
 
@@ -249,8 +250,7 @@ def rank_distributions(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     dists : list or dict, optional
         Names and `Distribution` objects, or labels mapped to keywords of `survreg`, as in
         ``{"spline 2": {"dist": "spline", "df": 2}}``. By default they are the exponential, Weibull,
@@ -265,7 +265,7 @@ def rank_distributions(
     Returns
     -------
     DistributionRanking
-        It has the criteria as `table`, the winning fit as `best`, and all of them as `fits`.
+        It has the criteria in `to_frame()`, the winning fit as `best`, and all of them as `fits`.
         Its `plot` and `predict` show how they differ beyond the follow-up.
 
     Notes

@@ -67,42 +67,44 @@ def screen(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Add each of many columns in turn to a Cox model, and test it.
+    """Screen many covariates, such as genes or biomarkers, with a separate Cox model for each.
+
+    Each column is added in turn to the formula and tested. The q-values control the false discovery
+    rate (FDR), by the Benjamini-Hochberg method.
 
     Parameters
     ----------
     formula : str
-        What every model has, such as ``"Surv(t, d) ~ 1"`` or ``"Surv(t, d) ~ age + strata(site)"``.
+        The response and the terms that every model is adjusted for, such as ``"Surv(t, d) ~ 1"`` or
+        ``"Surv(t, d) ~ age + strata(site)"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     columns : list of str, DataFrame or 2-d array
-        Names of columns of `data`, or a table of their own with the same rows.
+        Names of columns of `data`, or a separate table with the same rows.
     test : {"wald", "lr", "score"}, optional
         The test of each column, given the formula's terms. By default it is Wald's, but the
         likelihood-ratio test for a rare variant or another very skewed column.
     ties : str
         As in `coxph`.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     progress : bool
         Whether to draw a progress bar.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -119,7 +121,8 @@ def screen(
     -----
     The numbers are those of separate `coxph` fits, each on the rows that are complete for it.
     Numeric columns are fitted together, many times faster. Factors are fitted one by one, as are
-    all columns with exact ties, penalties, random effects, tt(), tvc() or a sampling design.
+    all columns with exact ties, penalties, random effects, tt(), tvc(), or survey or propensity
+    weights.
 
     With m p-values in ascending order, the `qvalue` of the i-th is the least of m p(j) / j over
     j >= i [1]_. Among the columns whose `qvalue` is below 0.05, at most 5% are expected to be

@@ -61,7 +61,7 @@ def step(
     *,
     progress: bool = False,
 ) -> LikelihoodResults:
-    """Choose terms stepwise, adding or dropping one at a time while AIC or BIC falls.
+    """Stepwise selection of terms by AIC or BIC: backward, forward or both, as R's ``step``.
 
     Parameters
     ----------
@@ -72,7 +72,7 @@ def step(
     direction : {"both", "backward", "forward"}
         Whether terms may be added and dropped, only dropped, or only added.
     k : float
-        The price of a parameter: 2 for AIC, log(events) for BIC.
+        The penalty for each parameter: 2 for AIC, log(events) for BIC.
     keep : str or list of str
         Terms that are always in the model. Strata, clusters and offsets always are.
     progress : bool
@@ -167,15 +167,14 @@ def collett(
     progress: bool = False,
     **options: Any,
 ) -> LikelihoodResults:
-    """Choose among the formula's terms in Collett's four stages, by likelihood-ratio tests.
+    """Variable selection by Collett's four-stage strategy, with likelihood-ratio tests.
 
     Parameters
     ----------
     formula : str
         A formula with all the candidate terms.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     alphas : sequence of four floats
         The significance level of each stage.
     interactions : bool

@@ -27,12 +27,12 @@ _ROUNDING = 1e-9  # a standard deviation below this share of the overall one is 
 
 
 class Balance(Result):
-    """The standardised differences of the covariates between treatments.
+    """Covariate balance: the standardised mean differences (SMD) between treatment groups.
 
     Attributes
     ----------
     effective_size : DataFrame
-        For each treatment, its `n` rows and their `effective` number once weighted.
+        For each treatment, its `n` rows and the `effective` sample size after weighting.
     weights : Series
         The weight of each row that is not trimmed.
     propensity : DataFrame
@@ -91,7 +91,7 @@ class Balance(Result):
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:
-        """The standardised differences.
+        """The standardised mean differences (SMD).
 
         Returns
         -------
@@ -120,7 +120,7 @@ class Balance(Result):
         figsize: Any = None,
         labels: Any = None,
     ) -> Any:
-        """Draw the size of each difference before and after weighting, with a guide at 0.1.
+        """Draw a Love plot: each absolute SMD before and after weighting, with a line at 0.1.
 
         Parameters
         ----------
@@ -129,7 +129,7 @@ class Balance(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
@@ -138,7 +138,7 @@ class Balance(Result):
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Examples
         --------
@@ -163,7 +163,7 @@ class Balance(Result):
         figsize: Any = None,
         labels: Any = None,
     ) -> Any:
-        """Draw the distribution of the propensity in each group.
+        """Draw the distribution of the propensity score in each group, to check overlap.
 
         Parameters
         ----------
@@ -172,7 +172,7 @@ class Balance(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional

@@ -87,18 +87,22 @@ def assess(
     missing: str = "drop",
     alpha: float = 0.05,
 ) -> Assessment:
-    """Score predicted risks: their discrimination, accuracy, calibration and usefulness.
+    """Validate predicted risks: time-dependent AUC, C-index, Brier score and calibration.
+
+    With `newdata` this is an external validation. The result also has ROC curves, calibration plots
+    and decision curve analysis (net benefit). For internal validation, see `validate`.
 
     Parameters
     ----------
     models : fit, array_like or dict
-        A fitted regression, or a dict of them by name. An array of risks from any other library
-        may stand for a fit: the chance of the event, with a row for each row of `newdata` and a
-        column for each of `times`. So may a marker on any scale, with one value for each row,
-        higher for riskier. It gets only the AUC, its ROC curve and the concordance. At a single
-        time, values that are all between 0 and 1 count as risks.
+        A fitted regression, or a dict of them by name. An array of risks from any other library may
+        stand for a fit: the chance of the event, with a row for each row of `newdata` and a column
+        for each of `times`. So may a marker, which is a risk score or biomarker on any scale, with
+        one value for each row and higher values for higher risk. A marker gets only the AUC, its
+        ROC curve and the C-index. At a single time, values that are all between 0 and 1 count as
+        risks.
     times : float or array_like
-        The times by which the risks are predicted.
+        The prediction horizons: a risk is the probability of the event by such a time.
     newdata : DataFrame, optional
         The rows to score. By default they are the fitted rows, with their weights and clusters,
         on which the scores are optimistic.
@@ -120,12 +124,13 @@ def assess(
         least squares on pseudo-values. By default it is "cox" if every model is a fit whose
         hazards are proportional, without strata, and few events share a time; otherwise "ipcw".
     weights, cluster : str or array_like, optional
-        Those of the rows of `newdata`. Weights may also be a `Counts`, `Survey` or `Propensity`.
-        Clusters are by default the first fit's, if `newdata` has their column.
+        The weight and the cluster of each row of `newdata`. Weights may also be a `Counts`,
+        `Survey` or `Propensity`. Clusters are by default the first fit's, if `newdata` has their
+        column.
     missing : {"drop", "raise"}
         Whether a row that any model cannot predict is dropped for all of them, or refused.
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
 
     Returns
     -------
@@ -135,14 +140,15 @@ def assess(
 
     Notes
     -----
-    The cases at time t have had the event by then, and the controls are everyone else, those
-    with a competing event included. With G the chance of being uncensored, a row weighs
-    W = 1 / G(T-) if it had an event at T <= t, 1 / G(t) if it is still followed, and otherwise 0.
-    The Brier score is the mean of W (case - risk)^2. The AUC is the weighted share of pairs of a
-    case and a control in which the case has the higher risk.
+    The cases at time t have had the event by then, and the controls are everyone else, those with a
+    competing event included. This is the cumulative/dynamic AUC. Censoring is handled by inverse
+    probability of censoring weights (IPCW): with G the probability of being uncensored, a row has
+    the weight W = 1 / G(T-) if it had an event at T <= t, 1 / G(t) if it is still followed, and
+    otherwise 0. The Brier score is the mean of W (case - risk)^2. The AUC is the weighted share of
+    pairs of a case and a control in which the case has the higher risk.
 
-    Standard errors come from each row's influence, that through G included. They take the
-    predictions as given, and leave out the error of the models' own estimates.
+    Standard errors come from the influence function, and account for the estimation of G. They
+    treat the predictions as fixed, and so leave out the uncertainty of the models' coefficients.
 
     References
     ----------

@@ -37,9 +37,12 @@ _N_THRESHOLDS = 60
 
 
 class Assessment(Result):
-    """The scores of some models' risks. Each table starts with `model time`, and is in that order.
+    """The discrimination, accuracy and calibration of predicted risks, as `assess` gives them.
 
-    A marker only ranks the rows, so it is in `auc`, `roc` and `concordance` alone.
+    Each table starts with the columns `model` and `time`, and is sorted by them.
+
+    A marker (a risk score that is not a probability) only ranks the patients, so it is in `auc`,
+    `roc` and `concordance` alone.
 
     Attributes
     ----------
@@ -184,12 +187,16 @@ class Assessment(Result):
 
     @property
     def auc(self) -> pd.DataFrame:
-        """`auc std_err lower upper`: the chance that a case had a higher risk than a control."""
+        """The time-dependent AUC, in the columns `auc std_err lower upper`.
+
+        It is the probability that a patient who had the event by that time was given a higher risk
+        than one who had not.
+        """
         return self._scores("auc")
 
     @property
     def concordance(self) -> pd.DataFrame:
-        """`concordance std_err lower upper`: Uno's C-index, for the events up to each time.
+        """Uno's C-index up to each time, in the columns `concordance std_err lower upper`.
 
         It is the chance that, of two patients, the one with the earlier event had the higher risk
         by that time (Uno et al. 2011). Pairs are also formed across a fit's strata. As in
@@ -199,10 +206,11 @@ class Assessment(Result):
 
     @property
     def brier(self) -> pd.DataFrame:
-        """`brier std_err lower upper ipa`: the mean squared error of the risks.
+        """The Brier score, in the columns `brier std_err lower upper ipa`.
 
-        The index of prediction accuracy, `ipa`, is the share by which that falls short of the
-        score of one risk for all, Kaplan-Meier's (Kattan and Gerds 2018).
+        It is the mean squared error of the risks. The index of prediction accuracy, `ipa`, is the
+        scaled Brier score: one minus its ratio to that of the null model, which gives everyone the
+        Kaplan-Meier risk (Kattan and Gerds 2018).
         """
         table = self._scores("brier")
         ipa = 1 - self._estimates["brier"] / self._null[:, None]
@@ -214,11 +222,11 @@ class Assessment(Result):
 
     @property
     def integrated(self) -> pd.DataFrame:
-        """`model auc brier`: each model's mean scores over `times`, which should be a fine grid.
+        """The integrated AUC and integrated Brier score (IBS), in the columns `model auc brier`.
 
-        `brier` is the integrated Brier score, the trapezoid mean from the first time to the last.
-        `auc` weighs each time by the drop of the Kaplan-Meier curve since the time before; with
-        competing risks, by the rise of the cumulative incidence.
+        They are means over `times`, which should be a fine grid. `brier` is the trapezoid mean from
+        the first time to the last. `auc` weights each time by the drop of the Kaplan-Meier curve
+        since the time before; with competing risks, by the rise of the cumulative incidence.
         """
         models = self._needing_risks("The table of integrated scores")
         areas = self._mean_auc[np.isin(self.models, models)]
@@ -227,7 +235,7 @@ class Assessment(Result):
 
     @with_advice
     def compare(self, measure: str = "auc") -> pd.DataFrame:
-        """Each later model's score less the first's, on the same rows.
+        """Test the difference in AUC, Brier score or C-index between each model and the first.
 
         Parameters
         ----------
@@ -239,7 +247,7 @@ class Assessment(Result):
         -------
         DataFrame
             For each later `model` and each `time`, the `difference` from the first model, its
-            `std_err`, the limits `lower` and `upper`, and its `pvalue`.
+            `std_err`, the confidence limits `lower` and `upper`, and its `pvalue`.
 
         Notes
         -----
@@ -304,15 +312,19 @@ class Assessment(Result):
 
     @property
     def calibration(self) -> pd.DataFrame:
-        """`observed expected ratio slope ici e50 e90 intercept`, with confidence intervals.
+        """Calibration: the observed/expected (O/E) ratio, the slope, the intercept and the ICI.
+
+        The columns are `observed expected ratio slope ici e50 e90 intercept`, with confidence
+        intervals.
 
         `observed` is Kaplan-Meier's risk, or the cumulative incidence; with `censoring`, it is
         weighted by that model. `expected` is the mean predicted risk. With c = log(-log(1 - risk)),
         `slope` is the coefficient of c in the regression that `assess`'s `calibration` names, and
         is below 1 if the risks are too extreme. `intercept` is that regression's with the slope
-        held at 1, and is below 0 if the risks are too high. `ici`, `e50` and `e90` are the mean,
-        median and 90th centile of the gaps between the risks and those of a natural spline in c.
-        The intervals of `ratio`, `slope` and `intercept` are in columns such as `slope_lower`.
+        held at 1, and is below 0 if the risks are too high. `ici` (the integrated calibration
+        index), `e50` and `e90` are the mean, median and 90th centile of the absolute differences
+        between the risks and the calibration curve, a natural spline in c. The intervals of
+        `ratio`, `slope` and `intercept` are in columns such as `slope_lower`.
         """
         self._needing_risks("Calibration")
         return self._calibration.copy()
@@ -329,8 +341,8 @@ class Assessment(Result):
         Returns
         -------
         DataFrame
-            For each `model`, `time` and `group`, its size `n`, its mean predicted risk
-            `expected`, and the `observed` risk with its `std_err` and the limits `lower` and
+            For each `model`, `time` and `group`, its size `n`, its mean predicted risk `expected`,
+            and the `observed` risk with its `std_err` and the confidence limits `lower` and
             `upper`. `observed` is NaN in a group whose follow-up ends too early.
 
         Examples
@@ -351,7 +363,7 @@ class Assessment(Result):
         return measures.roc_curve(one.risk, case, weights)
 
     def roc(self) -> pd.DataFrame:
-        """The ROC curves: how well "risk >= threshold" picks out the cases, at each distinct risk.
+        """The time-dependent ROC curves: sensitivity and specificity of "risk >= threshold".
 
         Returns
         -------
@@ -389,7 +401,7 @@ class Assessment(Result):
 
     @with_advice
     def net_benefit(self, thresholds: Any) -> pd.DataFrame:
-        """The net benefit of treating those whose risk is at or above each threshold.
+        """Decision curve analysis: the net benefit of treating at or above each risk threshold.
 
         Parameters
         ----------
@@ -405,7 +417,8 @@ class Assessment(Result):
         Notes
         -----
         At the threshold p it is P(treated) (F - (1 - F) p / (1 - p)), where F is the observed risk
-        of the treated: true positives per person, less the false at their exchange rate.
+        of the treated: true positives per patient, minus false positives weighted by the odds of
+        the threshold.
 
         References
         ----------
@@ -496,7 +509,8 @@ class Assessment(Result):
         Parameters
         ----------
         measure : {"auc", "brier", "concordance"}
-            The Brier score is drawn with that of one risk for all.
+            The Brier score is drawn with that of the null model, which gives everyone the same
+            risk.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         colors, linestyles : list or dict, optional
@@ -504,18 +518,19 @@ class Assessment(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for the models.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Examples
         --------
@@ -568,13 +583,14 @@ class Assessment(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for the models.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -620,7 +636,7 @@ class Assessment(Result):
         labels: Any = None,
         time_unit: str | None = None,
     ) -> Any:
-        """Draw observed against predicted risk: a smooth curve, risk groups, and a histogram.
+        """Draw a calibration plot of observed against predicted risk, with a histogram of risks.
 
         The band around the curve is its pointwise confidence interval.
 
@@ -637,13 +653,14 @@ class Assessment(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for the models.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -705,13 +722,14 @@ class Assessment(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for the models.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------

@@ -63,18 +63,21 @@ def concordance(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Concordance:
-    """The concordance of a fit, on its own rows or on new `data`, or of one predictor.
+    """The C-index (concordance index, C-statistic), Harrell's or Uno's, of a fit or a predictor.
+
+    A fit is scored on the data that it was fitted to, or on new `data`.
 
     Parameters
     ----------
     formula : str or regression result
-        A formula with one predictor, or a fit, whose direction is known. For ``"Surv(t, d) ~ x"``
-        a pair is concordant, as in R, if the larger x lives longer. Pairs stay within strata.
+        A formula with one predictor, or a fit, for which a pair is concordant if the higher
+        predicted risk fails first. For ``"Surv(t, d) ~ x"`` a pair is concordant, as in R, if the
+        larger x lives longer; see `reverse`. Only pairs within a stratum are compared.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     method : {"harrell", "uno"}
-        Uno's weighs a pair by 1 / G(t-)^2, so that the estimate does not depend on the censoring.
+        Uno's weights a pair by 1 / G(t-)^2, where G is the probability of being uncensored, so that
+        the estimate does not depend on the censoring.
     timewt : {"n", "S", "S/G", "n/G2", "I"}, optional
         In place of `method`, the total weight of an event's pairs: the number at risk (Harrell),
         survival (Peto), S / G (Schemper, which is the same as Uno's n / G^2), or 1.
@@ -86,23 +89,23 @@ def concordance(
     reverse : bool
         Whether the larger x fails first, as for a risk score.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     Concordance
-        With `estimate`, `std_err` and the numbers of pairs.
+        With the C-index as `estimate`, its `std_err`, and the numbers of concordant, discordant and
+        tied pairs.
 
     Notes
     -----
@@ -217,7 +220,9 @@ def brier(
     weights: Any = None,
     missing: str = "drop",
 ) -> pd.DataFrame:
-    """The Brier scores of a fit's predictions: those of `assess`, without standard errors.
+    """The Brier score (prediction error) of a fit at chosen times, with censoring weights (IPCW).
+
+    For standard errors and the integrated Brier score, use `assess`.
 
     Parameters
     ----------
@@ -230,18 +235,19 @@ def brier(
     cause : str or int, optional
         The cause that a cause-specific Cox fit is scored on, by default the first.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
 
     Returns
     -------
     DataFrame
-        For each `time`, the score `brier`, which is lower for better predictions. `null` is
-        the score of the Kaplan-Meier curve (or the cumulative incidence) of the same rows, and
-        `r_squared` is 1 - brier / null.
+        For each `time`, the score `brier`, which is lower for better predictions. `null` is the
+        score of the Kaplan-Meier curve (or the cumulative incidence) of the same rows, and
+        `r_squared` is 1 - brier / null, the scaled Brier score or index of prediction accuracy
+        (IPA).
 
     Notes
     -----

@@ -64,12 +64,16 @@ def validate(
     n_jobs: int | None = 1,
     progress: bool = False,
 ) -> Validation:
-    """Estimate how a fit will do on new rows like its own, by repeating the fitting on resamples.
+    """Internal validation by bootstrap or cross-validation, which corrects scores for optimism.
+
+    It estimates the C-index and the calibration slope, and with `times` the AUC and the Brier
+    score, that the fit would have in new patients from the same population.
 
     Parameters
     ----------
     fit : regression result
-        Its clusters, subjects or matched sets stay whole. An elastic net is refitted at its alpha.
+        Its clusters, subjects or matched sets are resampled whole. An elastic net is refitted at
+        its alpha.
     times : float or array_like, optional
         The times of any AUCs and Brier scores.
     method : {"bootstrap", ".632+", "cv"}
@@ -80,7 +84,7 @@ def validate(
     folds : int, str or array_like
         The number of random folds, or each row's fold, such as the column of its hospital.
     select : callable, optional
-        ``select(fit)`` returns the fit to judge, as `step` does. It is repeated in each resample,
+        ``select(fit)`` returns the selected fit, as `step` does. It is repeated in each resample,
         so give the model from before any selection.
     cause : str or int, optional
         The cause that a cause-specific Cox fit is judged on, by default the first.
@@ -106,10 +110,10 @@ def validate(
     is a weighted mean of that and the apparent score. The weight of the former rises from 0.632 to
     1 as it falls to the score of predictions that are unrelated to the outcomes.
 
-    The `slope` is the Cox (or Fine-Gray) coefficient of the linear predictor, with any offset held
-    fixed. Below 1, it is the factor by which to shrink the coefficients. For other models the
-    predictor is first scaled to a slope of 1 on the rows that were fitted. One without a single
-    predictor, as with `tvc()`, ranks the rows by their risk at the last of `times`.
+    The calibration `slope` is the Cox (or Fine-Gray) coefficient of the linear predictor, with any
+    offset held fixed. Below 1, it is the factor by which to shrink the coefficients. For other
+    models the predictor is first scaled to a slope of 1 on the rows that were fitted. One without a
+    single predictor, as with `tvc()`, ranks the rows by their risk at the last of `times`.
 
     References
     ----------
@@ -334,14 +338,15 @@ class Validation(Result):
 
     @with_advice
     def to_frame(self) -> pd.DataFrame:
-        """The scores.
+        """The apparent and the optimism-corrected scores.
 
         Returns
         -------
         DataFrame
             Each score on the fitted rows (`apparent`), its `optimism`, and the `corrected` score,
-            which is their difference. The rows are `concordance` and `slope`, then such as
-            `auc(365)` and `brier(365)`. A Brier score's optimism is negative, as lower is better.
+            which is their difference. The rows are `concordance` (the C-index) and the calibration
+            `slope`, then for each time such rows as `auc(365)` and `brier(365)`. A Brier score's
+            optimism is negative, as lower is better.
 
         Examples
         --------

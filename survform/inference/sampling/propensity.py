@@ -106,10 +106,13 @@ class Estimated(Scheme):
 
 @dataclass(frozen=True)
 class Propensity(Weighting):
-    """Weights by the inverse probability of treatment, to be given as ``weights=``.
+    """Inverse probability of treatment weights (IPTW), from a propensity score model.
 
-    The propensity is fitted by logistic regression, multinomial for three or more treatments, on
-    the rows that the analysis uses: those in its subset that are complete in both formulas. With
+    Pass it as ``weights=``. The standard errors account for the estimated propensity score, unless
+    `varying`. Check the covariate balance with `balance`.
+
+    The propensity score is fitted by logistic regression, multinomial for three or more treatments,
+    on the rows that the analysis uses: those in its subset that are complete in both formulas. With
     `id`, each subject counts once, unless `varying`. To fit it to a survey, multiply the two:
     ``weights=sf.Survey(...) * sf.Propensity(...)``.
 
@@ -119,21 +122,23 @@ class Propensity(Weighting):
         The treatment and its confounders, as in ``"trt ~ age + sex"``. A dot stands for every
         column but the treatment, the outcome and the `id`.
     estimand : {"ate", "att", "overlap"}
-        Whom the weighted groups resemble: the whole sample, the treated, or those who could most
-        easily have had any of the treatments.
+        The target population. "ate" is the average treatment effect in the whole sample, and "att"
+        that in the treated. "overlap" gives overlap weights (ATO), which stress the patients who
+        could most easily have had any of the treatments.
     stabilize : bool
-        For "ate", multiply each weight by its treatment's share of the sample.
+        For "ate", use stabilised weights: multiply each weight by its treatment's share of the
+        sample.
     trim : float, optional
         Leave out the rows whose probability of any treatment is below this, such as 0.05, and fit
-        the propensity again to the rest. The standard errors take those rows as given.
+        the propensity score again to the rest. The standard errors do not account for the trimming.
     focal : optional
         For "att", the level of the treatment that counts as treated. By default it is the second
         of two, with a warning unless the treatment is 0/1, logical, or a categorical whose order
         you set.
     varying : bool
-        For a marginal structural model, in which the treatment is chosen again at the start of
-        each (start, stop] row. It needs `id`, and rows without gaps. One logistic regression is
-        fitted to all the rows, and the weights are always stabilised.
+        For a marginal structural model (MSM) of a time-varying treatment, in which the treatment is
+        chosen again at the start of each (start, stop] row. It needs `id`, and rows without gaps.
+        One logistic regression is fitted to all the rows, and the weights are always stabilised.
     numerator : str, optional
         With `varying`, the formula of the weights' numerator, such as ``"~ previous"``; by default
         ``"~ 1"``. The weights do not balance its covariates, so the outcome's model should have
@@ -141,10 +146,10 @@ class Propensity(Weighting):
 
     Notes
     -----
-    With e_k(x) the probability of treatment k, a row that had k weighs h(x) / e_k(x). The tilt h
-    is 1 for "ate", the probability of being treated for "att", and 1 / sum(1 / e_k) for
-    "overlap". A row's influence includes its effect on the fitted propensity, and through it on
-    all the weights, so the standard errors are those of the stacked estimating equations.
+    With e_k(x) the probability of treatment k, a row that had k has the weight h(x) / e_k(x). The
+    tilting function h is 1 for "ate", the probability of being treated for "att", and 1 / sum(1 /
+    e_k) for "overlap". A row's influence includes its effect on the fitted propensity, and through
+    it on all the weights, so the standard errors are those of the stacked estimating equations.
 
     With `varying`, a row's weight is the product, over its subject's rows up to and including it,
     of the numerator's probability of the treatment received over the formula's. If no one ever
@@ -483,7 +488,7 @@ class Propensity(Weighting):
     def balance(
         self, data: Any, *, subset: Any = None, context: dict[str, Any] | None = None
     ) -> Balance:
-        """How alike the groups' covariates are, before and after weighting.
+        """Covariate balance: standardised mean differences (SMD) before and after weighting.
 
         Parameters
         ----------

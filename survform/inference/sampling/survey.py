@@ -139,7 +139,10 @@ class Replicates(Scheme):
 
 @dataclass(frozen=True)
 class Survey(Weighting):
-    """The design of a survey, to be given as ``weights=``.
+    """A complex survey design: sampling weights, clusters and strata, like R's ``svydesign``.
+
+    Pass it as ``weights=``. The standard errors are design-based, by Taylor linearisation or from
+    replicate weights.
 
     Parameters
     ----------
@@ -147,18 +150,19 @@ class Survey(Weighting):
         Each row's sampling weight. Like `psu`, `strata` and `fpc`, it is a column's name or an R
         expression.
     psu : str, optional
-        The primary sampling unit; by default the analysis's `id`, or else the row. Labels may start
-        afresh in each stratum, as with R's ``nest=TRUE``. As in R's ``ids``,
+        The primary sampling unit (PSU); by default the analysis's `id`, or else the row. Labels may
+        start afresh in each stratum, as with R's ``nest=TRUE``. As in R's ``ids``,
         ``"clinic + patient"`` names the unit of each stage, and ``"1"`` means no clusters.
     strata : str, optional
-        The strata within which the units were drawn. With stages, ``"a + b"`` gives those of each.
+        The strata within which the sampling units were drawn. With stages, ``"a + b"`` gives those
+        of each.
     fpc : str, optional
-        The number of units in the stratum's population or, if no value is above 1, the share of
-        them that was drawn. Without it, units are taken as drawn with replacement. With stages,
-        ``"N1 + N2"`` gives that of each.
+        The finite population correction: the number of sampling units in the stratum's population
+        or, if no value is above 1, the sampling fraction. Without it, units are taken as drawn with
+        replacement. With stages, ``"N1 + N2"`` gives that of each.
     lonely : {"raise", "adjust", "certainty"}
-        What to do with a stratum that has one unit: refuse it, measure the unit from the mean of
-        all units (which is conservative), or take it to add no variance.
+        What to do with a stratum that has only one PSU: raise an error, centre it on the mean of
+        all PSUs (which is conservative), or take it to add no variance.
     replicates : list of str, optional
         Columns of replicate weights, in place of `psu`, `strata` and `fpc`. Each is a whole
         weight, and not a factor on `weights`.
@@ -177,12 +181,13 @@ class Survey(Weighting):
     stage adds the same sum within the units before it, times their n / N. So without `fpc`, only
     the first stage counts.
 
-    To analyse part of the population, give the whole table and ``subset=``. The units outside it
-    keep their place in the design, as do those lost to missing values. The design's degrees of
-    freedom are the units less the strata that have rows in use, or the rank of the replicate
-    weights less one. A curve's confidence intervals use Student's t on that number. Those of a
-    fit, and its p-values and predictions, use one fewer for each parameter but the first. If a few
-    units carry much of the weight, a warning gives a smaller number for `df`.
+    For a subpopulation (domain) analysis, give the whole table and ``subset=``. The units outside
+    it keep their place in the design, as do those lost to missing values. The design's degrees of
+    freedom are the number of PSUs minus the number of strata, counting those that have rows in use,
+    or the rank of the replicate weights less one. A curve's confidence intervals use Student's t on
+    that number. Those of a fit, and its p-values and predictions, use one fewer for each parameter
+    but the first. If a few units carry much of the weight, a warning gives a smaller number for
+    `df`.
 
     References
     ----------

@@ -73,8 +73,9 @@ class AHReg(RescaledTimeModel):
         The weight of each event in the estimating equation. "efficient" is t h0'(t) / h0(t), from a
         spline fit. The other two can have no power where the hazard rises and then falls.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     **rows
         Arrays with a value for each row: `weights`, `subset` or `cluster`.
 
@@ -213,7 +214,7 @@ class AHResults(RescaledTimeResults):
     Attributes
     ----------
     identified : bool
-        False if the baseline hazard is too near a constant to tell one pace from another.
+        False if the baseline hazard is too near a constant for the coefficients to be estimated.
     """
 
     model: AHReg
@@ -253,34 +254,34 @@ def ahreg(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     weighting : {"efficient", "gehan", "logrank"}
         The weight of each event in the estimating equation. "efficient" is t h0'(t) / h0(t), from a
         spline fit. The other two can have no power where the hazard rises and then falls.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     AHResults
-        exp(`params`) is the pace: at 2, the hazard reaches each of its values in half the time.
+        exp(`params`) is the acceleration factor of the hazard: at 2, the hazard reaches each of its
+        values in half the time.
 
     Notes
     -----

@@ -111,8 +111,9 @@ class AFTReg(RescaledTimeModel):
     method : {"gehan", "buckley-james"}
         Gehan's ranks, or Buckley and James's least squares on imputed log times.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `offset` or `cluster`.
 
@@ -259,35 +260,36 @@ def aftreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> AFTResults:
-    """Fit an accelerated failure time model without choosing a distribution.
+    """Fit a semiparametric accelerated failure time (AFT) model, by Gehan ranks or Buckley-James.
 
-    The times are right-censored and positive. Censoring may depend on the covariates.
+    No distribution is assumed. The times must be positive, and may be right-censored. Censoring may
+    depend on the covariates.
 
     Parameters
     ----------
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     method : {"gehan", "buckley-james"}
         Gehan's ranks, or Buckley and James's least squares on imputed log times.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     maxiter : int
-        The most Newton steps. Buckley and James's iteration may take five times as many.
+        The maximum number of Newton steps. Buckley and James's iteration may take five times as
+        many.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

@@ -98,10 +98,10 @@ class AalenAdditive(EstimatingModel):
     nmin : int, optional
         The fewest rows at risk for a time to be used; by default 3 for each covariate column.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     test : {"aalen", "nrisk", "variance"}
-        How times are weighed in `params` and their tests.
+        How the event times are weighted in `params` and their tests.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `id` or `cluster`.
 
@@ -362,20 +362,20 @@ class AalenResults(SurvivalResults):
     def to_frame(  # type: ignore[override]
         self, times: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """All the cumulative coefficients, with their errors and limits.
+        """All the cumulative coefficients, with standard errors and confidence intervals.
 
         Parameters
         ----------
         times : float or array_like, optional
             The times at which to give the estimates; by default the event times that were used.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
             A row for each `parameter` and `time`, with the `estimate`, its `std_err`, and the
-            pointwise limits `lower` and `upper`.
+            pointwise confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -407,13 +407,13 @@ class AalenResults(SurvivalResults):
         times : float or array_like, optional
             The times at which to give the estimates; by default the event times that were used.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
             A row for each time, with the columns `time`, `estimate`, `std_err`, and the pointwise
-            limits `lower` and `upper`.
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -441,13 +441,13 @@ class AalenResults(SurvivalResults):
         )
 
     def constancy_test(self) -> TestResult:
-        """Test that the effects are constant, as `addreg` takes them, against a trend in time.
+        """Test that the effects are constant, as `addreg` assumes, against a trend in time.
 
         Returns
         -------
         TestResult
-            The test of all terms. Its `table` has `statistic`, `df` and `pvalue` for each term, and
-            then for all of them, `GLOBAL`.
+            The test of all terms. Its `to_frame()` has `statistic`, `df` and `pvalue` for each
+            term, and then for all of them, `GLOBAL`.
 
         Notes
         -----
@@ -502,7 +502,7 @@ def aareg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> AalenResults:
-    """Fit Aalen's additive hazards model, in which each effect may change freely with time.
+    """Fit Aalen's additive hazards regression, in which every coefficient is time-varying.
 
     The response may be right-censored or start-stop.
 
@@ -511,30 +511,28 @@ def aareg(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     nmin : int, optional
         The fewest rows at risk for a time to be used; by default 3 for each covariate column.
     robust : bool, optional
-        Whether to use the sandwich of martingale residuals. By default it is used with clusters,
-        fractional weights, or an `id` that has several events.
+        Whether to use robust (sandwich) standard errors, from the martingale residuals. By default
+        it is used with clusters, fractional weights, or an `id` that has several events.
     test : {"aalen", "nrisk", "variance"}
-        How times are weighed in `params` and their tests: "aalen" by each increment's precision,
-        and "nrisk" by the number at risk. "variance" is for one covariate, and is then the same as
-        "aalen". The cumulative coefficients do not depend on it.
+        How the event times are weighted in `params` and their tests: "aalen" by each increment's
+        precision, and "nrisk" by the number at risk. "variance" is for one covariate, and is then
+        the same as "aalen". The cumulative coefficients do not depend on it.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -551,8 +549,8 @@ def aareg(
     Notes
     -----
     The hazard is h(t | x) = b0(t) + x'b(t). What is estimated is B(t), the integral of b. At each
-    event time it rises by the least-squares regression of the event indicators dN on the design X
-    of the rows at risk::
+    event time it rises by the least-squares regression of the event indicators dN on the design
+    matrix X of the rows at risk::
 
         dB(t) = (X'X)^-1 X' dN(t)
 

@@ -91,7 +91,7 @@ class LinYing(EstimatingModel):
     exog : DataFrame or array_like, optional
         The covariates, with a row for each of the response's.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `id` or `cluster`.
@@ -240,31 +240,29 @@ def addreg(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     robust : bool, optional
-        Whether to use the sandwich of martingale residuals. By default it is used with clusters,
-        fractional weights, or an `id` that has several events.
+        Whether to use robust (sandwich) standard errors, from the martingale residuals. By default
+        it is used with clusters, fractional weights, or an `id` that has several events.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     LinYingResults
-        Its `params` are extra events per unit of time, for one unit of each covariate.
+        Its `params` are extra events per unit of time, for an increase of 1 in each covariate.
 
     See Also
     --------

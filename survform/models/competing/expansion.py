@@ -42,9 +42,9 @@ def finegray(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Expand competing-risks data into weighted rows, on which `coxph` fits Fine and Gray's model.
+    """Expand competing-risks data into weighted rows, on which `coxph` fits a Fine-Gray model.
 
-    `crr` fits that model without the expansion, and allows for the weights' being estimated. Use
+    `crr` fits that model without the expansion, and accounts for the estimation of the weights. Use
     these rows for what only `coxph` offers, such as penalties, Efron's ties or `cox_zph`.
 
     Parameters
@@ -53,23 +53,22 @@ def finegray(
         ``Surv(time, cause) ~ age + sex``, or ``Surv(start, stop, cause)``. The right side names
         the columns to keep, or is a dot for all. The weights are estimated within any strata().
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     cause : str or int, optional
         The cause of interest, as the data has it; by default the first.
     etype : optional
-        R's spelling of `cause`.
+        R's name for `cause`.
     prefix : str
         The start of the new columns' names.
     count : str, optional
         The name for a column that numbers the rows added to each original row, which has 0.
     id : str or array, optional
-        Whose each row is. Start-stop rows need it.
+        The subject of each row. Start-stop rows need it.
     timefix : bool
         Treat times that differ only by rounding error as tied, unless the formula has
         ``Surv(..., timefix=FALSE)``. With False, write that in the formula of the Cox fit too.
     weights : str or array, optional
-        Case weights, which multiply `fgwt`. As in R, a bare column does not enter the censoring
+        Case weights, which multiply `fgwt`. As in R, a plain column does not enter the censoring
         curve. `Counts` do, as the rows that they stand for would.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.

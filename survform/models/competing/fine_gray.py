@@ -52,11 +52,13 @@ def crr(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> FineGrayResults:
-    """Fit Fine and Gray's regression for the cumulative incidence of one of competing causes.
+    """Fit a Fine-Gray competing-risks regression, which gives subdistribution hazard ratios.
+
+    It models the cumulative incidence function (CIF) of one cause, as ``crr`` in R's cmprsk does.
 
     A subdistribution hazard ratio above 1 means a higher chance of having had the cause by any
     time. It is not the effect on the cause's rate: a covariate can lower the chance merely by
-    hastening another cause. For rates, use `coxph` with a factor status.
+    hastening another cause. For cause-specific hazard ratios, use `coxph` with a factor status.
 
     Parameters
     ----------
@@ -66,8 +68,7 @@ def crr(
         entry. The right side may have strata(), cluster() and offset(), and tvc() and tt() for
         effects that change with time.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     cause : int or str
         The cause's code or name. Among named causes, a number is a position.
     cengroup : str or array_like, optional
@@ -75,21 +76,21 @@ def crr(
         covariate. By default all rows, of all strata, share one, and a warning says if that visibly
         biases a coefficient.
     cluster : str or array_like, optional
-        The independent unit of each row. If subjects have several rows, name them here. Only a
-        subject's last row may end in an event.
+        The cluster of each row, such as a hospital. If subjects have several rows, name their
+        identifier here. Only a subject's last row may end in an event.
     tt : callable, list or dict, optional
         The function ``f(x, t)`` for the tt() terms, as in `coxph`.
     init : array_like, optional
         Starting values of the coefficients.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
-        A weight for each row. Whole numbers are counts, and others are sampling weights. It may
-        also be a `Counts`, `Survey` or `Propensity`.
+        A weight for each row. Whole numbers are frequency weights, and others are sampling weights.
+        It may also be a `Counts`, `Survey` or `Propensity`.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -113,7 +114,7 @@ def crr(
     It is fitted as a Cox model, with Breslow's rule for ties, in which a subject who fails of
     another cause at T stays at risk with the weight ``G(t-) / G(T-)``. G is the Kaplan-Meier curve
     of the censoring, times the chance of having entered if there is late entry (Geskus 2011). The
-    variance is always the sandwich, and allows for the estimation of G.
+    variance is always the sandwich, and accounts for the estimation of G.
 
     References
     ----------

@@ -85,14 +85,15 @@ def cch(
         The size of the whole cohort. With `stratum`, that of each stratum, as a dict or a Series
         by label, or a list in the order of the levels.
     method : {"Prentice", "SelfPrentice", "LinYing", "I.Borgan", "II.Borgan"}
-        Who stands for the risk set. For Self and Prentice it is the subcohort, and Prentice adds
-        the case that fails. Lin and Ying use all cases, and weight the rest of the subcohort up
-        to the cohort. Borgan's I and II are the first and the last of these, for a subcohort that
-        was drawn within strata.
+        The estimator, which decides who is in the risk set. For Self and Prentice it is the
+        subcohort, and Prentice adds the case that fails. Lin and Ying use all cases, and weight the
+        rest of the subcohort up to the cohort. Borgan's I and II are the first and the last of
+        these, for a subcohort that was drawn within strata.
     stratum : str or array, optional
         The strata within which the subcohort was drawn. They share one baseline hazard.
     robust : bool
-        For "LinYing", take the cohort's part of the variance from the influence too.
+        For "LinYing", use the robust (sandwich) estimate for the full cohort's part of the variance
+        too.
     missing : {"raise", "drop"}
         By default an incomplete row is refused. Dropping it is right only if the cases' values
         are missing at random.

@@ -176,7 +176,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
     @with_advice
     def concordance(self) -> Concordance:
-        """Harrell's C on the fitted rows, comparing only rows of the same stratum.
+        """Harrell's C-index on the fitted data, comparing only pairs within a stratum.
 
         Returns
         -------
@@ -185,8 +185,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
         Notes
         -----
-        Among the pairs of which it is known who failed first, C is the share in which that one had
-        the higher linear predictor. A tie in the predictor counts as a half.
+        Among the pairs of which it is known who failed first, C is the proportion in which that one
+        had the higher linear predictor. A tie in the predictor counts as a half.
 
         Examples
         --------
@@ -487,13 +487,13 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             A column of `newdata`. The (start, stop] rows of each of its values then make one curve,
             for covariates that change along the way.
         conf_type : str
-            The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
-            "arcsin".
+            The scale on which the confidence intervals are computed: "log", "log-log", "plain",
+            "logit" or "arcsin".
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         variance : {"model", "robust"}, optional
-            "robust" takes errors from each row's whole influence, on the baseline too. The default,
-            "model", is R's: only the coefficients' part is robust, if the fit is.
+            "robust" takes the standard errors from each row's whole influence, on the baseline too.
+            The default, "model", is R's: only the coefficients' part is robust, if the fit is.
         start_time : float, str or array_like, optional
             Give the curves of those who reach this time: a number, one for each row, or a column's
             name. As in R, events at that very time count, which in `predict` they do not.
@@ -509,7 +509,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         Notes
         -----
         The curve is ``S(t | x) = exp(-H0(t) exp(x'b))``, where H0 is the cumulative baseline
-        hazard. Its errors allow for the estimation of both H0 and b.
+        hazard. Its standard errors account for the estimation of both H0 and b.
 
         Examples
         --------
@@ -685,9 +685,9 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         times : float or array_like
             The times at which to give the estimates, in the unit of the response.
         reference : str, optional
-            The label of the stratum that the others are set against; by default the first.
+            The label of the stratum that the others are compared with; by default the first.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
@@ -697,8 +697,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
         Notes
         -----
-        The ratio is ``H_k(t) / H_ref(t)`` at the same covariates, whose effect cancels. Its limits
-        and its test against 1 are taken on the log scale.
+        The ratio is ``H_k(t) / H_ref(t)`` at the same covariates, whose effect cancels. Its
+        confidence interval and its test against 1 are taken on the log scale.
 
         Examples
         --------
@@ -775,9 +775,9 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         Parameters
         ----------
         reference : str, optional
-            The stratum that the others are set against; by default the first.
+            The stratum that the others are compared with; by default the first.
         alpha : float
-            One minus the confidence level of the pointwise limits.
+            One minus the confidence level of the pointwise confidence intervals.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         labels, xlim, colors, linestyles : optional
@@ -789,7 +789,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------

@@ -185,7 +185,7 @@ class DiscreteReg(LikelihoodModel):
     baseline : str, optional
         A formula in `period` for a smooth baseline, as in `discretereg`.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
@@ -379,15 +379,16 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            Whether the limits come from the standard error or from the profile likelihood.
+            Whether the confidence intervals come from the standard error or from the profile
+            likelihood.
 
         Returns
         -------
         DataFrame
-            A row for each covariate, with its `odds_ratio`, which is exp(coefficient), the limits
-            `lower` and `upper`, and the Wald test's `pvalue`.
+            A row for each covariate, with its `odds_ratio`, which is exp(coefficient), the
+            confidence limits `lower` and `upper`, and the Wald test's `pvalue`.
 
         Examples
         --------
@@ -409,15 +410,16 @@ class DiscreteResults(WithSurvivalCurves, LikelihoodResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            Whether the limits come from the standard error or from the profile likelihood.
+            Whether the confidence intervals come from the standard error or from the profile
+            likelihood.
 
         Returns
         -------
         DataFrame
-            A row for each covariate, with its `hazard_ratio`, which is exp(coefficient), the limits
-            `lower` and `upper`, and the Wald test's `pvalue`.
+            A row for each covariate, with its `hazard_ratio`, which is exp(coefficient), the
+            confidence limits `lower` and `upper`, and the Wald test's `pvalue`.
 
         Examples
         --------
@@ -642,7 +644,9 @@ def discretereg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> DiscreteResults:
-    """Fit a hazard model in discrete time, with an intercept for each period or a smooth baseline.
+    """Fit a discrete-time survival model: pooled logistic or complementary log-log regression.
+
+    The baseline hazard has an intercept for each period, or is a smooth function of time.
 
     Each distinct time is a period, and a row that is censored at t survived period t. For
     covariates that change, give start-stop rows, each at risk in the periods start < t <= stop.
@@ -652,8 +656,7 @@ def discretereg(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     link : {"logit", "cloglog"}
         "logit" gives odds ratios, and "cloglog" the hazard ratios of a Cox model whose times were
         grouped.
@@ -664,25 +667,25 @@ def discretereg(
         ``"~ trt * (period + I(period^2))"``; a term that is in both formulas enters once. With
         strata(), each stratum has its own coefficients for the terms that have no covariate.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     init : array_like, optional
         Starting values of the coefficients.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW). A `Censoring` gives inverse probability of
+        censoring weights (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

@@ -130,7 +130,7 @@ class EstimatingModel(Model):
         Parameters
         ----------
         maxiter : int, optional
-            The most steps to take. A model that is solved without iterating refuses it.
+            The maximum number of iterations. A model that is solved without iterating refuses it.
         start_params : array_like, optional
             Accepted because statsmodels' tools give it. The equation has its own start, so it
             changes nothing.

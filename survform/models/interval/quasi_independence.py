@@ -75,7 +75,7 @@ def tsai_test(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> QuasiIndependenceTest:
-    """Test that truncation and event times are quasi-independent, as every estimator assumes.
+    """Test that truncation and event times are quasi-independent, as truncated analyses assume.
 
     This is Tsai's test for late entry with right censoring, or for right truncation, and Martin and
     Betensky's for double truncation. Each row must be a whole subject.
@@ -86,14 +86,13 @@ def tsai_test(
         Such as ``"Surv(entry, time, status) ~ 1"`` or ``"Surv(time, right_trunc=limit) ~ group"``.
         Only rows that agree in the variables right of the ~ are compared.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     weights : str or array_like, optional
-        Whole numbers that count repeated rows: a column, an expression or an array.
+        Frequency weights, which must be whole numbers: a column, an expression or an array.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

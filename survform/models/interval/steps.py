@@ -194,12 +194,12 @@ class IntervalCurves(Curves):
     def quantile(
         self, probs: Any = (0.25, 0.5, 0.75), *, method: str = "brookmeyer-crowley"
     ) -> pd.DataFrame:
-        """The times by which a share `probs` has failed: the midpoint, if within an interval.
+        """Quantiles of survival time. One that lies within an interval is given as its midpoint.
 
         Parameters
         ----------
         probs : float or array_like
-            The shares that have had the event, such as 0.5 for the median.
+            The proportions that have had the event, such as 0.5 for the median.
         method : {"brookmeyer-crowley", "density"}
             Brookmeyer and Crowley's confidence interval ends where the curve's confidence limits
             cross that level, and takes in the whole of an interval in which the curve falls. That

@@ -48,7 +48,7 @@ class TransReg(LikelihoodModel):
         The error's distribution, which makes the model one of proportional odds, proportional
         hazards, or probits.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
         independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
@@ -184,41 +184,39 @@ def transreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TransRegResults:
-    """Fit a linear transformation model: proportional odds, proportional hazards or probit.
+    """Fit a semiparametric proportional odds, proportional hazards or probit survival model.
 
-    The response may be right-, left- or interval-censored, with or without late entry. Each of the
-    ``strata()`` has its own baseline.
+    These are the linear transformation models. The response may be right-, left- or
+    interval-censored, with or without late entry. Each of the ``strata()`` has its own baseline.
 
     Parameters
     ----------
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     error : {"logistic", "extreme", "normal"}
         The error's distribution, which makes the model one of proportional odds, proportional
         hazards, or probits.
     robust : bool, optional
-        Whether to use the sandwich variance. By default it is used with clusters, fractional
-        weights, or an `id` that has several events.
+        Whether to use the robust (sandwich) variance. By default it is used with clusters,
+        fractional weights, or an `id` that has several events.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     init : array_like, optional
         Starting values of the coefficients.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

@@ -157,8 +157,9 @@ class MRLReg(EstimatingModel):
         The landmarks, at which the model is imposed. By default they are 0, and quantiles of the
         event times up to the 80th percentile.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `cluster` or `cengroup`.
 
@@ -401,13 +402,13 @@ class MRLResults(EstimatingResults):
         times : float or array_like, optional
             By default the `landmarks`. The curve is linear between them, and NaN outside.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
             A row for each time, with the columns `time`, `estimate`, `std_err`, and the pointwise
-            limits `lower` and `upper`.
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -465,17 +466,17 @@ class MRLResults(EstimatingResults):
         Returns
         -------
         TestResult
-            Its `table` has `statistic pvalue` for each term, for the linear predictor (which
+            Its `to_frame()` has `statistic pvalue` for each term, for the linear predictor (which
             checks the link), and for all of them, `GLOBAL`.
 
         Notes
         -----
         At a landmark t, the residual of a survivor is its remaining time less its fitted mean,
-        weighted for censoring. W(t, c) is the mean of the residuals of the rows whose covariate
-        is at most c, counting the others as 0. If the model holds, W is near a normal process
-        with mean 0, whose covariance allows for the estimated coefficients and weights. The
-        statistic is its greatest size over the covariate's deciles and up to 9 landmarks. A term
-        whose effect should change with time shows in it too.
+        weighted for censoring. W(t, c) is the mean of the residuals of the rows whose covariate is
+        at most c, counting the others as 0. If the model holds, W is near a normal process with
+        mean 0, whose covariance accounts for the estimated coefficients and weights. The statistic
+        is its greatest size over the covariate's deciles and up to 9 landmarks. A term whose effect
+        should change with time shows in it too.
 
         References
         ----------
@@ -502,8 +503,8 @@ class MRLResults(EstimatingResults):
         Returns
         -------
         TestResult
-            The test of all such terms. Its `table` has `statistic`, `df` and `pvalue` for each, and
-            then for all of them, `GLOBAL`.
+            The test of all such terms. Its `to_frame()` has `statistic`, `df` and `pvalue` for
+            each, and then for all of them, `GLOBAL`.
 
         Notes
         -----
@@ -576,7 +577,7 @@ def mrlreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> MRLResults:
-    """Regress the mean residual life: the time that remains to those who have survived to t.
+    """Mean residual life (MRL) regression: the expected time left to those who survive to t.
 
     A term written as ``tvc(x)`` has an effect that changes freely with t.
 
@@ -585,8 +586,7 @@ def mrlreg(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     link : {"identity", "log"}
         Whether effects on the remaining life are additive or proportional.
     tau : float, optional
@@ -598,21 +598,21 @@ def mrlreg(
         Groups that have their own censoring distribution. Within them, censoring must not depend on
         the covariates.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

@@ -76,8 +76,9 @@ class RMSTReg(EstimatingModel):
         Pseudo-values, or inverse probability of censoring weights. Either takes
         ``weights=Censoring(...)``, for censoring that depends on covariates.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `offset`, `id`, `cluster` or
         `cengroup`.
@@ -226,13 +227,13 @@ class RMSTResults(EstimatingResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            A row for each covariate, with its `mean_ratio`, which is exp(coefficient), the limits
-            `lower` and `upper`, and the Wald test's `pvalue`.
+            A row for each covariate, with its `mean_ratio`, which is exp(coefficient), the
+            confidence limits `lower` and `upper`, and the Wald test's `pvalue`.
 
         Examples
         --------
@@ -301,17 +302,16 @@ def rmstreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> RMSTResults:
-    """Regress the restricted mean survival time: the mean time alive up to `tau`.
+    """Restricted mean survival time (RMST) regression, by pseudo-values or IPCW.
 
-    Nothing is assumed about the shape of the hazards.
+    The RMST is the mean time alive up to `tau`. Proportional hazards are not assumed.
 
     Parameters
     ----------
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     tau : float
         The time to which the mean is restricted. It is required, and must not lie past a censored
         end of follow-up.
@@ -324,31 +324,31 @@ def rmstreg(
         Groups that have their own censoring distribution. Within them, censoring must not depend on
         the covariates.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     id : str or array_like, optional
         The subject of each row. With `Censoring`, whose covariates may change over time, the
         response may be ``Surv(start, stop, status)``.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     RMSTResults
-        With the identity link, `params` are gains in mean time. With the log link, see
+        With the identity link, `params` are differences in RMST. With the log link, see
         `mean_ratios`.
 
     Notes
@@ -361,8 +361,8 @@ def rmstreg(
 
         sum of x (y - m) / G(y) = 0
 
-    where G(y) is the Kaplan-Meier chance of being uncensored just before y. Its variance allows for
-    G being estimated.
+    where G(y) is the Kaplan-Meier chance of being uncensored just before y. Its variance accounts
+    for G being estimated.
 
     References
     ----------

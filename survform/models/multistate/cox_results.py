@@ -339,7 +339,7 @@ class MultiStateCoxResults(WithHazardRatios, LikelihoodResults):
         ctype : {1, 2}, optional
             Breslow's increments, or Efron's. It must agree with the fit's `ties`.
         conf_type : str
-            The scale on which the confidence intervals are symmetric: "log", "log-log", "plain",
+            The scale on which the confidence intervals are computed: "log", "log-log", "plain",
             "logit" or "arcsin".
         alpha : float
             One minus the confidence level: 0.05 gives 95% confidence intervals.

@@ -37,7 +37,7 @@ def illness_death(
     same_time: str | float | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Turn one row for each subject into multi-state rows, for an illness and death.
+    """Build the start-stop rows of an illness-death model, from one row for each subject.
 
     The illness does not end follow-up for death, so those who fall ill get a second row, which runs
     until death or censoring.

@@ -36,33 +36,31 @@ def median_followup(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Each group's median potential follow-up, by the reverse Kaplan-Meier method.
+    """The median follow-up time in each group, by the reverse Kaplan-Meier method.
 
     Parameters
     ----------
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     probs : float or array_like
         The quantiles of follow-up to give, such as ``[0.25, 0.5, 0.75]`` for the quartiles too.
     conf_type : str
-        The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or
-        "arcsin".
+        The scale on which the confidence intervals are computed: "log", "log-log", "plain", "logit"
+        or "arcsin".
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

@@ -44,24 +44,23 @@ def lifetable(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """An actuarial life table for each group.
+    """An actuarial (life-table) estimate of survival and the hazard, for each group.
 
     Parameters
     ----------
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     breaks : array_like
-        The ascending limits of the intervals [start, end). The last may be infinite. Rows that
+        The ascending boundaries of the intervals [start, end). The last may be infinite. Rows that
         outlast it count as surviving the whole table.
     weights : str or array_like, optional
         The number of subjects that each row stands for.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -76,7 +75,7 @@ def lifetable(
     -----
     A row that is censored within an interval, or that enters after its start, is at risk for half
     of it. With ``q = n_event / n_risk``, survival is the product of 1 - q over earlier intervals,
-    with Greenwood's error, and the hazard is ``q / (width (1 - q / 2))``.
+    with Greenwood's standard error, and the hazard is ``q / (width (1 - q / 2))``.
 
     References
     ----------
@@ -143,7 +142,7 @@ def lifetable_from_counts(
     Parameters
     ----------
     breaks : array_like
-        The ascending limits of the intervals [start, end). The last may be infinite.
+        The ascending boundaries of the intervals [start, end). The last may be infinite.
     n_event : array_like
         The number of events in each interval.
     n_censor : array_like, optional

@@ -50,7 +50,7 @@ def pyears(
     ratetable: Any = None,
     rmap: Mapping[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Events, time at risk and their rate by group, and the events expected in the population.
+    """Person-years, incidence rates and standardised mortality ratios (SMR), by group.
 
     Parameters
     ----------
@@ -59,24 +59,24 @@ def pyears(
         breaks, labels, scale)`` is a group that changes as x advances with follow-up, as age does.
         Its x is the value at time 0; times `scale`, it must be in the unit of follow-up.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     scale : float
         Time is divided by this; 365.25 turns days into years.
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     weights : str or array_like, optional
-        Counts, since the limits are those of a Poisson count.
+        Frequency weights, since the confidence intervals are those of a Poisson count.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
     ratetable : RateTable
         The population's rates. Follow-up must be in days.
     rmap : dict, optional
-        Where the data has each of the table's dimensions, as in `survexp`.
+        The column or expression that holds each dimension of the rate table, such as age and year,
+        as in `survexp`.
 
     Returns
     -------
@@ -88,8 +88,8 @@ def pyears(
 
     Notes
     -----
-    `expected` adds up the population's hazard over each subject's time at risk, and `smr` is
-    events / expected. All limits are exact for a Poisson count, with the denominator fixed.
+    `expected` adds up the population's hazard over each subject's time at risk, and `smr` is events
+    / expected. All confidence intervals are exact for a Poisson count, with the denominator fixed.
 
     References
     ----------

@@ -38,7 +38,7 @@ def rttright(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """Redistribute-to-the-right weights, which are inverse probabilities of being uncensored.
+    """Inverse probability of censoring weights (IPCW) by redistribution to the right, as in R.
 
     Parameters
     ----------
@@ -46,21 +46,20 @@ def rttright(
         ``Surv(time, status) ~ group``. Weight is handed on only within a group. The status may
         be a factor of competing causes.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     times : number or list, optional
         Redistribute only those who were censored before each time. By default, all of them.
     renorm : bool
         Divide by the total weight of each group at the start.
     id : str or array, optional
-        Whose each row is, for start-stop rows. All must start together. A subject's weight goes
-        to the row in force at each time, or to the last.
+        The subject of each row, for start-stop rows. All subjects must enter at the same time. A
+        subject's weight goes to the row in force at each time, or to the last.
     weights : str or array_like, optional
         Case weights, which must be the same in all the rows of a subject.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

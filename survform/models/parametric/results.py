@@ -148,7 +148,7 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     @property
     def scale(self) -> Any:
-        """The scale of the error: a number, or a Series by stratum; None if the family has none.
+        """The scale parameter: a number, or a Series by stratum; None if the family has none.
 
         With `ancillary`, it is the scale where those covariates are zero.
         """
@@ -230,22 +230,23 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
 
     @with_advice
     def time_ratios(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """The factors by which the covariates stretch time, where they act on log time.
+        """The time ratios (acceleration factors) of an accelerated failure time model.
 
         In a cure model, these are the ratios among the uncured.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            Whether the limits come from the standard error or from the profile likelihood.
+            Whether the confidence intervals come from the standard error or from the profile
+            likelihood.
 
         Returns
         -------
         DataFrame
-            A row for each covariate of the main formula, with its `time_ratio`, the limits `lower`
-            and `upper`, and the Wald test's `pvalue`.
+            A row for each covariate of the main formula, with its `time_ratio`, the confidence
+            limits `lower` and `upper`, and the Wald test's `pvalue`.
 
         Examples
         --------
@@ -269,22 +270,22 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            Whether the limits come from the standard error or from the profile likelihood. A
-            Weibull with an estimated scale has only Wald's.
+            Whether the confidence intervals come from the standard error or from the profile
+            likelihood. A Weibull with an estimated scale has only Wald's.
 
         Returns
         -------
         DataFrame
-            A row for each covariate of the main formula, with its `hazard_ratio`, the limits
-            `lower` and `upper`, and the Wald test's `pvalue`.
+            A row for each covariate of the main formula, with its `hazard_ratio`, the confidence
+            limits `lower` and `upper`, and the Wald test's `pvalue`.
 
         Notes
         -----
-        For a Weibull they are exp(-coefficient / scale), with the delta method's limits, and need a
-        scale that is the same for all rows. Where the covariates act on the log hazard, they are
-        exp(coefficient).
+        For a Weibull they are exp(-coefficient / scale), with confidence intervals by the delta
+        method, and need a scale that is the same for all rows. Where the covariates act on the log
+        hazard, they are exp(coefficient).
 
         Examples
         --------
@@ -306,22 +307,22 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald", "profile"}
-            Whether the limits come from the standard error or from the profile likelihood. A
-            log-logistic with an estimated scale has only Wald's.
+            Whether the confidence intervals come from the standard error or from the profile
+            likelihood. A log-logistic with an estimated scale has only Wald's.
 
         Returns
         -------
         DataFrame
-            A row for each covariate of the main formula, with its `odds_ratio`, the limits `lower`
-            and `upper`, and the Wald test's `pvalue`.
+            A row for each covariate of the main formula, with its `odds_ratio`, the confidence
+            limits `lower` and `upper`, and the Wald test's `pvalue`.
 
         Notes
         -----
-        For a log-logistic they are exp(-coefficient / scale), with the delta method's limits, and
-        need a scale that is the same for all rows. Where the covariates act on the log odds, they
-        are exp(coefficient).
+        For a log-logistic they are exp(-coefficient / scale), with confidence intervals by the
+        delta method, and need a scale that is the same for all rows. Where the covariates act on
+        the log odds, they are exp(coefficient).
 
         Examples
         --------
@@ -527,9 +528,9 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
             The covariates of each curve, in a row. A model without covariates needs none. Without
             the columns of the strata, each row gets a curve in every stratum.
         conf_type : {"log", "log-log", "plain", "logit", "arcsin"}, optional
-            The scale on which the limits are symmetric; by default "log-log".
+            The scale on which the confidence intervals are computed; by default "log-log".
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         start_time : float, str or array_like, optional
             Give the curves of patients who have survived past this time: a number, one for each
             row, or a column's name. Times stay on the original clock, and areas run from the start.

@@ -26,7 +26,7 @@ CALENDAR = (1600, 2400)
 
 
 class RateTable(Result):
-    """A population's hazards, for `survexp`, `pyears` and `net_survival`.
+    """A population life table of mortality rates, for `survexp`, `pyears` and `net_survival`.
 
     Parameters
     ----------

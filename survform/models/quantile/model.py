@@ -62,8 +62,9 @@ class CensoredQuantReg(EstimatingModel):
         The step of the grid of levels on which the equation is solved, from 0.0001 to 0.1. By
         default it is 0.01, and finer with more than 2,500 rows.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `offset` or `cluster`.
 
@@ -320,7 +321,7 @@ class QuantileResults(EstimatingResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         method : {"wald"}
             The only choice, since there is no likelihood to profile.
 
@@ -342,18 +343,18 @@ class QuantileResults(EstimatingResults):
 
     @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients at each quantile, with their tests and limits.
+        """The coefficients at each quantile, with their tests and confidence intervals.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
             Indexed by quantile and parameter: the `estimate`, its `std_err`, the z `statistic` and
-            its `pvalue`, and the limits `lower` and `upper`.
+            its `pvalue`, and the confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -378,13 +379,13 @@ class QuantileResults(EstimatingResults):
         name : str
             The coefficient, as `params` names it.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            A row for each `quantile`, with the `estimate`, its `std_err`, and the pointwise limits
-            `lower` and `upper`.
+            A row for each `quantile`, with the `estimate`, its `std_err`, and the pointwise
+            confidence limits `lower` and `upper`.
 
         Examples
         --------
@@ -543,7 +544,7 @@ def crq(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> QuantileResults:
-    """Fit censored quantile regression, with a time ratio for each quantile of survival time.
+    """Fit Peng and Huang's censored quantile regression, with a time ratio for each quantile.
 
     Censoring may depend on the covariates. The model must hold at all the lower quantiles too. A
     quantile that censoring leaves inestimable is NaN, with a warning.
@@ -553,27 +554,26 @@ def crq(
     formula : str
         An R formula, such as ``"Surv(time, status) ~ age + sex"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     quantiles : float or array_like
         The levels u, between 0 and 1.
     spacing : float, optional
         The step of the grid of levels on which the equation is solved, from 0.0001 to 0.1. By
         default it is 0.01, and finer with more than 2,500 rows.
     robust : bool, optional
-        Whether the weights are sampling weights, and not counts. By default they are if they are
-        fractional or there are clusters. The variance is a sandwich either way.
+        True treats the weights as sampling weights, and False as frequency weights. By default it
+        is True if they are fractional or there are clusters. The standard errors are sandwich
+        estimates either way.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

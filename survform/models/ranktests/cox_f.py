@@ -45,16 +45,15 @@ def cox_f_test(
         A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
         entry are allowed.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     weights : str or array_like, optional
-        Whole numbers that count repeated rows: a column, an expression or an array.
+        Frequency weights, which must be whole numbers: a column, an expression or an array.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -62,7 +61,7 @@ def cox_f_test(
     -------
     TestResult
         `statistic` is F, which estimates the hazard ratio of the second group to the first, and
-        `df` is a pair. `table` has each group's size `n`, `observed` events and total `score`.
+        `df` is a pair. `to_frame()` has each group's size `n`, `observed` events and total `score`.
 
     Notes
     -----

@@ -76,9 +76,10 @@ def renyi_test(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> SupremumTest:
-    """Compare two groups by the peak of the running log-rank score.
+    """The Renyi (supremum) log-rank test of two groups, for hazards that may cross.
 
-    An early lead counts even if it is later undone, so the test keeps power when hazards cross.
+    The statistic is the peak of the running log-rank score. An early lead counts even if it is
+    later undone, so the test keeps power when hazards cross.
 
     Parameters
     ----------
@@ -86,8 +87,7 @@ def renyi_test(
         A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
         entry are allowed.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     weighting : {"logrank", "gehan", "tarone-ware", "peto-prentice", "fleming-harrington"}, optional
         The weight of each event time, as in `survdiff`.
     rho, gamma : float
@@ -96,11 +96,11 @@ def renyi_test(
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     weights : str or array_like, optional
-        Whole numbers that count repeated rows: a column, an expression or an array.
+        Frequency weights, which must be whole numbers: a column, an expression or an array.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -163,10 +163,10 @@ def maxcombo(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TestResult:
-    """Compare two groups by the most extreme of several weighted log-rank tests.
+    """The MaxCombo test of two groups: the largest of several Fleming-Harrington log-rank tests.
 
-    It keeps power whether the effect is early, late or constant. A small p-value says that the
-    groups differ, not that one is better throughout.
+    It is for non-proportional hazards, and keeps power whether the effect is early, late or
+    constant. A small p-value says that the groups differ, not that one is better throughout.
 
     Parameters
     ----------
@@ -174,32 +174,30 @@ def maxcombo(
         A response and two groups, such as ``"Surv(time, status) ~ arm"``. ``strata()`` and late
         entry are allowed.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     rho, gamma : sequence of float
-        The powers of each test's weight, which pair up. The defaults stress all times, late ones,
-        early ones and middle ones.
+        The powers in each test's weight: the k-th test has the k-th `rho` and the k-th `gamma`. The
+        defaults stress all times, late ones, early ones and middle ones.
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     TestResult
-        `statistic` is the most extreme z, and `pvalue` allows for that choice. `table` has each
-        test's own `z`, positive if the second group fails sooner, and `pvalue`.
+        `statistic` is the most extreme z, and `pvalue` accounts for that choice. `to_frame()` has
+        each test's own `z`, positive if the second group fails sooner, and `pvalue`.
 
     Notes
     -----
@@ -272,7 +270,7 @@ def pepe_fleming(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TestResult:
-    """Compare two groups by the weighted area between their Kaplan-Meier curves.
+    """The Pepe-Fleming weighted Kaplan-Meier test, on the area between two groups' curves.
 
     It suits hazards that cross while one curve stays above the other. Areas on both sides of a
     crossing of the curves cancel.
@@ -282,26 +280,25 @@ def pepe_fleming(
     formula : str
         A response and two groups, such as ``"Surv(time, status) ~ arm"``.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     tau : float, optional
         Where the area ends; by default the last time observed.
     alternative : {"two-sided", "less", "greater"}
         "greater" says that the second group has the greater hazard, and "less" the smaller.
     weights : str or array_like, optional
-        Whole numbers that count repeated rows: a column, an expression or an array.
+        Frequency weights, which must be whole numbers: a column, an expression or an array.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     TestResult
-        `table` has the `area`, its pooled `std_err`, and their ratio `z`, which is positive if the
-        second group's curve is the lower. `statistic` is the square of z.
+        `to_frame()` has the `area`, its pooled `std_err`, and their ratio `z`, which is positive if
+        the second group's curve is the lower. `statistic` is the square of z.
 
     Notes
     -----

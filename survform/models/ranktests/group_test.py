@@ -128,13 +128,14 @@ class GroupTest(TestResult, WithWeightPlot):
 
     @with_advice
     def pairwise(self, adjust: str = "holm") -> pd.DataFrame:
-        """The same test on the rows of each pair of groups, with p-values adjusted for all pairs.
+        """Pairwise tests of the groups, with p-values adjusted for multiple comparisons.
 
         Parameters
         ----------
         adjust : {"holm", "bonferroni", "sidak", "hochberg", "fdr_bh", "fdr_by", "none"}
-            How to adjust. The first four control the chance of any false finding, and the "fdr"
-            ones (Benjamini with Hochberg, or with Yekutieli) the expected share of them.
+            How to adjust. The first four control the family-wise error rate. "fdr_bh"
+            (Benjamini-Hochberg) and "fdr_by" (Benjamini-Yekutieli) control the false discovery
+            rate.
 
         Returns
         -------

@@ -49,7 +49,10 @@ def recreg(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> ProportionalMeansResults:
-    """Fit the proportional means model for recurrent events, which death may end.
+    """Fit the proportional means model for recurrent events: LWYY, or Ghosh-Lin with deaths.
+
+    Without `terminal` it is the model of Lin, Wei, Yang and Ying (LWYY), which is the Andersen-Gill
+    model with robust standard errors.
 
     A mean ratio below 1 means fewer events per subject by any time. With `terminal`, the dead
     count as having no more events, so a covariate can lower the mean merely by hastening death.
@@ -58,29 +61,28 @@ def recreg(
     Parameters
     ----------
     formula : str
-        Such as ``"Surv(start, stop, event) ~ trt + age"``, with a row for each spell at risk,
-        including the one after a subject's last event. The right side may have strata(),
-        cluster() and offset().
+        Such as ``"Surv(start, stop, event) ~ trt + age"``, with a row for each interval at risk,
+        including the one after a subject's last event. The right side may have strata(), cluster()
+        and offset().
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     id : str or array_like, optional
         The subject of each row. It is needed, unless there is a `cluster` and no `terminal`.
     terminal : str or array_like of bool, optional
         The rows that end in death, such as ``"status == 2"``. A row may end in both an event and
         death. Without it, all follow-up ends in censoring.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a hospital. By default it is the subject.
+        The cluster of each row, such as a hospital. By default it is the subject.
     init : array_like, optional
         Starting values of the coefficients.
     maxiter : int
-        The most iterations to take.
+        The maximum number of iterations.
     weights : str or array_like, optional
         A sampling weight for each row. It may also be a `Counts`, `Survey` or `Propensity`.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

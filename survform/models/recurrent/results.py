@@ -60,7 +60,7 @@ class ProportionalMeansResults(WeightedSetsResults):
 
     @with_advice
     def mean_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The factor by which a unit of each covariate multiplies the mean count: exp(coefficient).
+        """The mean ratios, exp(coefficient), with confidence intervals.
 
         Parameters
         ----------

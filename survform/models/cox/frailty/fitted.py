@@ -70,12 +70,12 @@ class FrailtyResults(PenalizableResults):
 
     @with_advice
     def frailty_table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each group's log frailty, with its approximate standard error and interval.
+        """Each group's log frailty, with its approximate standard error and confidence interval.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------

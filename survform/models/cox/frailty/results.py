@@ -189,7 +189,7 @@ class MixedCoxResults(CoxResults):
 
     @cached_property
     def variances(self) -> pd.DataFrame:
-        """The variances, with 95% intervals: `group term variance lower upper`.
+        """The variances, with 95% confidence intervals: `group term variance lower upper`.
 
         See `variance_table`.
         """
@@ -202,18 +202,18 @@ class MixedCoxResults(CoxResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            `group term variance lower upper`. A variance in `vfixed` has no limits.
+            `group term variance lower upper`. A variance in `vfixed` has no confidence interval.
 
         Notes
         -----
-        The limits are where twice the integrated log likelihood, maximised over all else, has
-        fallen by the chi-square quantile. The lower is 0 if it never falls so far. Each limit
-        takes several refits.
+        The confidence limits are where twice the integrated log likelihood, maximised over all
+        else, has fallen by the chi-square quantile. The lower is 0 if it never falls so far. Each
+        limit takes several refits.
 
         Examples
         --------
@@ -281,7 +281,7 @@ class MixedCoxResults(CoxResults):
         """Each group's effects: `group term level estimate std_err lower upper`, at 95%.
 
         They add to the log hazard, and are shrunk toward zero. The standard errors are those of
-        prediction. They allow for the uncertainty of the coefficients, but not of the variances.
+        prediction. They account for the uncertainty of the coefficients, but not of the variances.
         """
         return self._effects(0.05)
 
@@ -318,20 +318,20 @@ class MixedCoxResults(CoxResults):
         figsize: Any = None,
         labels: Any = None,
     ) -> Any:
-        """Draw the groups' effects in order, with their intervals: a caterpillar plot.
+        """Draw a caterpillar plot: the random effects in order, with confidence intervals.
 
         Parameters
         ----------
         group : str, optional
             Draw only this grouping, as `variances` names it.
         alpha : float
-            One minus the confidence.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         ax : Axes, or one for each panel, optional
             Where to draw.
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
@@ -541,7 +541,7 @@ class MixedCoxResults(CoxResults):
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------

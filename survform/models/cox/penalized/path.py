@@ -131,7 +131,7 @@ class RegularizationPath(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
@@ -207,7 +207,7 @@ class RegularizationPath(Result):
 
     @with_advice
     def summary(self) -> Summary:
-        """The data, and the rows of `table` for the two chosen values of alpha.
+        """The data, and the rows of `to_frame` for the two chosen values of alpha.
 
         Returns
         -------

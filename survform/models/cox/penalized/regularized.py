@@ -233,7 +233,8 @@ class RegularizedCoxResults(CoxResults):
         Parameters
         ----------
         alpha : float
-            The fit has no intervals, so any other value only warns. It is not the penalty.
+            The fit has no confidence intervals, so any other value only warns. It is not the
+            penalty.
 
         Returns
         -------
@@ -266,7 +267,8 @@ class RegularizedCoxResults(CoxResults):
         Parameters
         ----------
         alpha : float
-            The fit has no intervals, so any other value only warns. It is not the penalty.
+            The fit has no confidence intervals, so any other value only warns. It is not the
+            penalty.
 
         Returns
         -------

@@ -125,7 +125,7 @@ class ResultsInTime(LikelihoodResults):
         times : float or array_like
             The times at which to give the coefficient.
         alpha : float
-            One minus the confidence level of the pointwise limits.
+            One minus the confidence level of the pointwise confidence intervals.
 
         Returns
         -------

@@ -7,7 +7,7 @@ import survform as sf
 mgus2 = sf.datasets.load("mgus2")
 response = "Surv(etime, factor(cause, 0:2, c('censor', 'pcm', 'death')))"
 
-# How many progress? One minus Kaplan-Meier claims far more than do.
+# How many progress? One minus Kaplan-Meier greatly overstates the cumulative incidence.
 curves = sf.cuminc(f"{response} ~ sex", mgus2)
 print(curves)
 print(curves.at(240)[["group", "cause", "incidence", "lower", "upper", "one_minus_km"]])

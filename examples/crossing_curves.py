@@ -22,13 +22,13 @@ curves = sf.survfit(formula, trial)
 print(curves, sf.median_followup("Surv(years, died) ~ 1", trial), sep="\n\n")
 print("\nSmoothed hazards\n", curves.hazard([0.25, 1.5, 3], bandwidth=0.5).round(3))
 
-# The log-rank test and the area between the curves set the harm against the benefit.
+# In the log-rank and Pepe-Fleming tests, the early harm and the late benefit cancel.
 print("\nP-values")
-for verb in (sf.survdiff, sf.pepe_fleming, sf.renyi_test, sf.maxcombo):
-    test = verb(formula, trial)
+for function in (sf.survdiff, sf.pepe_fleming, sf.renyi_test, sf.maxcombo):
+    test = function(formula, trial)
     print(f"  {test.name:40}{test.pvalue:.2g}")
 
-# A test says that the arms differ. These say how.
+# A test says that the arms differ. Differences in survival and in the RMST say by how much.
 for measure, years in [("survival", 0.5), ("survival", 5), ("rmst", 5)]:
     contrast = curves.compare(measure, years)[["difference", "lower", "upper", "pvalue"]]
-    print(f"\nSurgery less drugs: {measure}, {years} years\n", contrast.round(3))
+    print(f"\nSurgery minus drugs: {measure}, {years} years\n", contrast.round(3))

@@ -33,5 +33,5 @@ for name, formula in analyses.items():
     print(sf.survfit(formula, trial).median().round(1).to_string(index=False))
     print(sf.coxph(formula, trial).hazard_ratios().round(3))
 
-# The visits differ between the arms, so the rows cannot be permuted: use the score test.
+# The visits differ between the arms, so the permutation variance is not valid: use the score test.
 print(sf.survdiff(formula, trial, variance="information"))

@@ -6,7 +6,7 @@ pbc = sf.datasets.load("pbc")
 trial, later = pbc[pbc["id"] <= 312], pbc[pbc["id"] > 312].dropna(subset=["protime"])
 response = "Surv(time / 365.25, status == 2)"
 
-# The null model's martingale residuals show the shape of an effect: bilirubin wants a log.
+# The null model's martingale residuals show the shape of an effect: bilirubin needs a log.
 null = sf.coxph(f"{response} ~ 1", trial)
 null.plot_residuals("martingale", against="bili").figure.savefig("pbc_bilirubin.png")
 

@@ -1,6 +1,6 @@
 """Does thiotepa (rx = 2) slow the recurrence of bladder tumours? Five models of repeated events.
 
-The data has a row for each stretch between a patient's recurrences, up to the fourth.
+The data has a row for each interval between a patient's recurrences, up to the fourth.
 """
 
 import pandas as pd
@@ -12,7 +12,7 @@ covariates = "rx + number + size"
 fits = {}
 
 # Andersen-Gill: one baseline for all recurrences. A patient's events are not independent, so the
-# variance is clustered.
+# standard errors are robust, clustered by patient.
 fits["Andersen-Gill"] = sf.coxph(f"Surv(start, stop, event) ~ {covariates}", bladder, cluster="id")
 
 # Prentice, Williams and Peterson: a baseline for each recurrence, for which only those who had

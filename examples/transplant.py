@@ -9,7 +9,7 @@ patients = heart.groupby("id", as_index=False).agg(
 )
 patients["wait"] = patients["id"].map(heart[heart["transplant"] == 1].set_index("id")["start"])
 
-# Wrong: a patient had to survive the wait to count as transplanted.
+# Wrong (immortal time bias): a patient had to survive the wait to count as transplanted.
 naive = sf.coxph("Surv(days, died) ~ age + I(!is.na(wait))", patients)
 
 rows = sf.tmerge(

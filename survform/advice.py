@@ -67,7 +67,7 @@ _SYNONYMS: dict[str, tuple[str, ...]] = {
     "ylab": ("ylabel",),
 }
 # Arguments that have no synonym, or whose synonym means something a little different.
-_LEVEL = "Write alpha=0.05 for 95% intervals, or alpha=0.1 for 90%."
+_LEVEL = "Write alpha=0.05 for 95% confidence intervals, or alpha=0.1 for 90%."
 _ARGUMENTS = {
     **_each("conf_int conf_level level", _LEVEL),
     **_each("x y model", "Remove it: a fit always keeps its rows."),
@@ -218,7 +218,10 @@ def unknown_argument(function: str, name: str, known: Collection[str]) -> Unknow
     elif key in _ARGUMENTS and (_ARGUMENTS[key] != _LEVEL or "alpha" in known):
         advice = _ARGUMENTS[key]
     elif key in _ARGUMENTS or key == "alpha":
-        advice = "Give alpha=0.05 (for 95%) to the call that makes the intervals or the curves."
+        advice = (
+            "Give alpha=0.05 (for 95%) to the call that makes the confidence intervals or the "
+            "curves."
+        )
     else:
         advice = f"{suggestion(name, known)} It takes {listing(known, 30) or 'none'}.".lstrip()
     return UnknownArgument(f"{function}() has no argument {name}=. {advice}")

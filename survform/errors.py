@@ -177,11 +177,14 @@ def check_count(name: str, value: Any, least: int = 0) -> int:
 def check_alpha(alpha: Any) -> float:
     """Return `alpha` if it is a significance level."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% intervals.")
+        raise OptionError(
+            f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% confidence intervals."
+        )
     value = float(alpha)
     if value > 0.5:  # most likely the confidence level
         warn(
-            f"alpha={value:g} gives {100 * (1 - value):.10g}% intervals, since alpha is the chance "
-            f"of missing. For {100 * value:.10g}% intervals, write alpha={1 - value:.10g}."
+            f"alpha={value:g} gives {100 * (1 - value):.10g}% intervals, since alpha is one minus "
+            f"the confidence level. For {100 * value:.10g}% intervals, write "
+            f"alpha={1 - value:.10g}."
         )
     return value

@@ -167,7 +167,7 @@ def _causes(fit: Regression) -> tuple[list[Regression], Array]:
     histories = fit.model._histories
     if not fit._transition_fits or len(np.unique(histories.origin)) > 1:
         raise OptionError(
-            f"{_OPTIONS} are for competing risks with a model apart for each cause. Give one "
+            f"{_OPTIONS} are for competing risks with a separate model for each cause. Give one "
             "formula for all the causes, and rows that all begin in one state."
         )
     cause = np.searchsorted(fit.model._state_pairs[:, 1], histories.target) + 1
@@ -230,8 +230,8 @@ def _treatment(
     unseen = [label for label in labels if label not in observed]
     if unseen:
         raise OptionError(
-            f"No fitted row has {listing(unseen)}, so it has no propensity. Use values= among "
-            f"{listing(received.labels)}."
+            f"No fitted row has {listing(unseen)}, so it has no propensity score. Use values= "
+            f"among {listing(received.labels)}."
         )
     curve = pd.Index(labels).get_indexer(observed)[received.codes]
     with held_warnings():  # the advice there is for weights=, whose estimand can be changed

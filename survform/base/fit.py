@@ -54,7 +54,7 @@ class Fit(Result, Results):
         """Parameters that are not `free` are aliased: zero inside, and NaN to the user."""
         if model.sample.designed and not model.robust:
             raise OptionError(
-                f"{model.verb} has no variance that allows for a survey or a fitted propensity "
+                f"{model.verb} has no variance that accounts for survey or propensity weights "
                 "here. Use a model that has a robust variance, such as coxph or survreg."
             )
         self.model = model
@@ -87,9 +87,9 @@ class Fit(Result, Results):
         if not sample.lacks_df(self._n_estimated):
             return
         note = (
-            f"The model's {self._n_estimated} parameters use up the design's {sample.design_df:g} "
-            "degrees of freedom. Confidence intervals and p-values use 1, so they say little. "
-            "Remove terms, or set the number with sf.Survey(..., df=)."
+            f"The model's {self._n_estimated} parameters use up the survey design's "
+            f"{sample.design_df:g} degrees of freedom. Confidence intervals and p-values use 1, "
+            "so they say little. Remove terms, or set the number with sf.Survey(..., df=)."
         )
         if note not in self.notes:
             self.notes.append(note)

@@ -240,7 +240,10 @@ class Model(StatsmodelsModel):
         default |= any(getattr(self.frame, sign) for sign in self._robust_for)
         chosen = default if robust is None else check_flag("robust", robust)
         if self.sample.designed and not chosen:
-            raise OptionError("The design of the weights sets the variance. Remove robust=False.")
+            raise OptionError(
+                "Survey, propensity and censoring weights always get a robust variance, which "
+                "accounts for their design. Remove robust=False."
+            )
         if clustered and not chosen:
             raise OptionError("Clusters matter only to a robust variance. Remove robust=False.")
         sample = described(self.frame, counted or not chosen)
@@ -292,7 +295,8 @@ class Model(StatsmodelsModel):
         names = listing(np.array(self.exog_names, dtype=object)[~free], 12)
         note = (
             f"{names} cannot be estimated and is given as NaN: it is constant, or a combination "
-            "of earlier columns, in the rows that carry information. Remove it from the formula."
+            "of earlier columns (collinear), in the rows that carry information. Remove it from "
+            "the formula."
         )
         warn(note)
         return [note]

@@ -81,7 +81,10 @@ def check_comparable(first: LikelihoodRegression, second: LikelihoodRegression) 
     check_same_rows(first, second)
     a, b = first.model, second.model
     if a.sample.designed != b.sample.designed or a.sample.design_df != b.sample.design_df:
-        raise DataError("The fits have different designs. Give both the same weights=.")
+        raise DataError(
+            "The fits have different survey designs or estimated weights. Give both the same "
+            "weights=."
+        )
     if not same_strata(a.frame, b.frame):
         raise DataError("The fits have different strata, so their likelihoods cannot be compared.")
     for name in a._comparable_options:

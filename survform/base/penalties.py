@@ -100,7 +100,8 @@ class PenalizableModel(LikelihoodModel):
         if names and self.sample.designed:
             raise OptionError(
                 f"The penalty of {names[0]} is weighed against the sum of the weights, so it has "
-                "no meaning under their design. Remove it; for a curve, use ns() or rcs()."
+                "no meaning under the design of survey, propensity or censoring weights. Remove "
+                "it; for a curve, use ns() or rcs()."
             )
 
     def _under_penalty(self, penalty: Penalty) -> Self:

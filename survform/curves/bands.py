@@ -134,9 +134,9 @@ class CurvesWithBands(CurvesWithHazard):
         increments = self._increments(of)
         if increments is None:
             raise OptionError(
-                "Bands need independent increments or the covariance between times, which these "
-                f"curves ({self._heading}) lack. Use survfit's default variance on right-censored "
-                "data in memory, or the confidence intervals of at()."
+                "Confidence bands need independent increments or the covariance between times, "
+                f"which these curves ({self._heading}) lack. Use survfit's default variance on "
+                "right-censored data in memory, or the confidence intervals of at()."
             )
         # Two values share the errors of the steps up to the earlier of them.
         groups = self._table.groups

@@ -179,8 +179,9 @@ class StepCurves(CurveResult):
     def _warn_if_no_errors(self, method: str, of: str) -> None:
         if not self._has_covariances(of):
             warn(
-                f"{method}() gives NaN for errors and limits: they need the covariance between "
-                f"times, which these curves ({self._heading}) do not have. Use a bootstrap."
+                f"{method}() gives NaN for standard errors and confidence intervals: they need "
+                f"the covariance between times, which these curves ({self._heading}) do not have. "
+                "Use a bootstrap."
             )
 
     def _tail_shapes(self) -> Array:

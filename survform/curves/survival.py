@@ -120,8 +120,9 @@ class Curves(CurvesWithBands):
         rows, slope = median_slopes(groups, time, steps.survival, steps.std_err)
         if (unknown := np.isnan(slope)).any():
             warn(
-                f"The curve of {self._named(unknown)} has no median, or too few steps there for "
-                "an error, so its comparisons have NaN. Compare 'rmst' or 'survival' instead."
+                f"The curve of {self._named(unknown)} has no median, or too few steps there for a "
+                "standard error, so its comparisons have NaN. Compare 'rmst' or 'survival' "
+                "instead."
             )
         if self._independent_groups:
             return value, (slope * steps.std_err[rows]) ** 2, np.zeros(len(value))

@@ -193,7 +193,8 @@ class Surv:
             if type == "left" or len(value.levels) < 2:
                 raise DataError(
                     f"The status {name} is a factor with levels {listing(value.labels)}. It needs "
-                    "censoring as its first level, then the states, and cannot be left-censored."
+                    "censoring as its first level, then the causes or states, and cannot be "
+                    "left-censored."
                 )
             limits.check_states(value.labels[1:], f"The status {name}")
             check_censoring_level(value.labels, name)

@@ -39,8 +39,9 @@ def partial_likelihood(
     refused = [node for node in nodes if special_name(node) not in (None, *_SPECIALS)]
     if refused:
         raise FormulaError(
-            f"coxph does not support {refused[0].text} on a Dask DataFrame, where its specials "
-            "are strata(), cluster() and offset(). Remove it, or fit rows that are in memory."
+            f"coxph does not support {refused[0].text} on a Dask DataFrame, where its special "
+            "terms are strata(), cluster() and offset(). Remove it, or fit rows that are in "
+            "memory."
         )
     if check_choice("ties", ties, TIES) not in ("efron", "breslow"):
         raise OptionError(

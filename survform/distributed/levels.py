@@ -57,8 +57,8 @@ def _check_count(count: int, name: str) -> None:
     if count > limits.RANGE_LENGTH:
         raise DataError(
             f"{name} has over {limits.RANGE_LENGTH:,} levels (survform.limits.RANGE_LENGTH), and "
-            "each would have to be held by the driver. If it is an identifier, give the plain "
-            "column to cluster() or id=, which need no list of levels."
+            "each would have to be held in the memory of the main process. If it is an "
+            "identifier, give the plain column to cluster() or id=, which need no list of levels."
         )
 
 

@@ -93,8 +93,8 @@ def contrast(
         notes += _warn_of_flat_range(change, pairs)
     elif assumed.any():
         notes.append(
-            "Where the error is 0, the model's terms do not tell the two values apart, so the "
-            "result is assumed and not estimated."
+            "Where the standard error is 0, the model's terms do not tell the two values apart, "
+            "so the result is assumed and not estimated."
         )
     curve, rug = None, None
     numeric = change.covariate.has_rows and not change.covariate.is_discrete
@@ -122,8 +122,8 @@ def _adjust_pvalues(table: pd.DataFrame, n_pairs: int, method: str, df: float) -
     size = np.isfinite(families).sum(axis=1).max()
     where = " at each setting" if len(families) > 1 else ""
     return (
-        f"The p-values are adjusted by {ADJUSTMENTS[method]}'s method for "
-        f"{size} comparison(s){where}. The limits are not."
+        f"The p-values are adjusted by {ADJUSTMENTS[method]}'s method for {size} "
+        f"comparison(s){where}. The confidence intervals are not."
     )
 
 
@@ -481,8 +481,10 @@ def pairs_of(
     if reference is not None:
         return [(upper, reference)], [f"The value is the upper quartile of {name}."]
     if lower == upper:
-        return [(most, least)], [f"The quartiles of {name} are equal, so its ends are compared."]
-    return [(upper, lower)], [f"The upper quartile of {name} is set against the lower."]
+        return [(most, least)], [
+            f"The quartiles of {name} are equal, so its lowest and highest values are compared."
+        ]
+    return [(upper, lower)], [f"The upper quartile of {name} is compared with the lower."]
 
 
 def _curve(

@@ -51,7 +51,9 @@ def rao_scott(fit: Regression, plain: TestResult, designed: Array, naive: Array)
     except (ValueError, linalg.LinAlgError):
         effects = np.zeros(1)
     if not effects.any() or np.isnan(plain.statistic):
-        notes = plain.notes or ["The design gives these terms no variance, so they have no test."]
+        notes = plain.notes or [
+            "With these weights, the terms have a robust variance of zero, so they have no test."
+        ]
         return TestResult(name, np.nan, plain.df, facts=plain.facts, notes=notes)
     statistic = plain.statistic / effects.mean()
     effects = effects / effects.mean()

@@ -139,7 +139,7 @@ def surv_check(
     ['gap']
     """
     if id is None:
-        raise OptionError("id= must say whose each row is.")
+        raise OptionError("id= is needed, to name the subject of each row.")
     shared = {"id": id, "istate": istate, "subset": subset}
     request = Request(formula, data, missing=missing, context=context, **shared)
     if istate is not None and "states" not in request.response.features:

@@ -333,8 +333,8 @@ def _describe(node: Node, value: Value, rows: Array | slice, n: int) -> Variable
     if value.ordered and value.contrast is None:
         warn(
             f"{label} is an ordered Categorical, so as in R its coefficients (.L, .Q, ...) are "
-            f"polynomial trends, and compare no two levels. Write C({source}) to set each level "
-            f"against {levels[0]!r}, or ordered({source}) to keep the trends."
+            f"polynomial trends, and compare no two levels. Write C({source}) to compare each "
+            f"level with {levels[0]!r}, or ordered({source}) to keep the trends."
         )
     return Variable(label, source, levels, contrast, value.reference)
 
@@ -357,10 +357,10 @@ def _check_size(terms: list[Term], columns: int, rows: int, wide: bool) -> None:
     if counted > limits.DESIGN_COLUMNS or columns * rows > limits.MATRIX_CELLS:
         widest = max(terms, key=lambda term: term.stop - term.start)
         raise DataError(
-            f"The design would have {rows:,} rows by {columns:,} columns, over the limit of "
-            f"{limits.DESIGN_COLUMNS:,} columns or {limits.MATRIX_CELLS:,} numbers. The widest "
+            f"The design matrix would have {rows:,} rows by {columns:,} columns, over the limit "
+            f"of {limits.DESIGN_COLUMNS:,} columns or {limits.MATRIX_CELLS:,} numbers. The widest "
             f"term is {widest.label}, with {widest.stop - widest.start:,}. If that is an "
             "identifier, use it in cluster(), strata() or frailty()."
         )
-    what = f"The design of {rows:,} rows by {columns:,} columns"
+    what = f"The design matrix of {rows:,} rows by {columns:,} columns"
     limits.check_memory(columns * rows, what, "Use fewer rows or columns, or a Dask DataFrame.")

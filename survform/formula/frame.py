@@ -561,8 +561,8 @@ def _check_terms(request: Request, accepts: Accepts, formula: Formula) -> None:
                 where = "" if request.columns.source is None else " on rows that are in memory"
                 other = "" if verb == "coxph" else f", or use coxph{where}"
                 raise FormulaError(
-                    f"{verb} does not support {node.text} here; the specials that it takes are: "
-                    f"{known or 'none'}. Remove it{other}."
+                    f"{verb} does not support {node.text} here; the special terms that it takes "
+                    f"are: {known or 'none'}. Remove it{other}."
                 )
             if special not in (None, "strata") and len(term) > 1:
                 raise FormulaError(f"{node.text} cannot be in an interaction ({term_label(term)}).")
@@ -581,19 +581,21 @@ def _check_sampling(request: Request, accepts: Accepts, formula: Formula) -> Non
         name = weighting._name
         if request.specials & {"frailty", "random"}:
             raise OptionError(
-                f"A frailty or a random effect cannot be combined with {name}: weights for rows do "
-                "not say how the groups were sampled. Remove it, and let the design allow for them."
+                f"A frailty or a random effect cannot be combined with {name}: weights for rows "
+                "do not say how the groups were sampled. Remove it. For standard errors that "
+                "account for the groups, give them as cluster=, or as a Survey's psu=."
             )
         if weighting._changes_within_rows and not accepts.paths:
             raise OptionError(
-                f"The weights of sf.Censoring change with time, which {verb} cannot allow for with "
-                "this response. On right-censored or start-stop rows, they work in survfit, "
+                f"The weights of sf.Censoring change with time, which {verb} cannot account for "
+                "with this response. On right-censored or start-stop rows, they work in survfit, "
                 "cuminc, survdiff, coxph, discretereg and rmstreg."
             )
         if not accepts.designs:
             raise OptionError(
-                f"{verb} has no variance that allows for {name} with this response and formula. "
-                "Use survfit or survdiff on exact times, or a regression such as coxph or survreg."
+                f"{verb} has no variance that accounts for {name} with this response and formula. "
+                "Use survfit or survdiff on exact times, or a regression such as coxph or "
+                "survreg."
             )
     if "cluster" in request.per_row and "cluster" not in accepts.specials:
         raise OptionError(f"{verb} has no clustered variance here. Remove cluster=.")

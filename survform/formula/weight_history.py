@@ -85,9 +85,9 @@ class WeightHistory:
         worst = share.argmin()
         warn(
             f"The weights are extreme: at time {self.time[worst]:.3g} the largest is "
-            f"{self.quantiles[worst, -1]:.3g}, and the {self.n_risk[worst]:,.0f} at risk are worth "
-            f"{self.effective_size[worst]:,.0f} once weighted. Estimates may be biased, and "
-            "standard errors too small. See plot_weights(). Stabilise the weights (with the "
-            "previous treatment in a Propensity's numerator=), truncate those of Censoring, or "
-            "simplify their model."
+            f"{self.quantiles[worst, -1]:.3g}, and the {self.n_risk[worst]:,.0f} at risk are "
+            f"worth {self.effective_size[worst]:,.0f} once weighted (the effective sample size). "
+            "Estimates may be biased, and standard errors too small. See plot_weights(). "
+            "Stabilise the weights (with the previous treatment in a Propensity's numerator=), "
+            "truncate those of Censoring, or simplify their model."
         )

@@ -107,8 +107,8 @@ class Weighting:
 
         if not isinstance(other, Weighting):
             raise OptionError(
-                f"{self._name} can be multiplied by other declared weights, and not by a "
-                f"{type(other).__name__}. For a column w of sampling weights, write "
+                f"{self._name} can be multiplied by a Survey, a Propensity or a Censoring, and "
+                f"not by a {type(other).__name__}. For a column w of sampling weights, write "
                 "sf.Survey('w') * sf.Propensity(...)."
             )
         return Product.of(self, other)

@@ -187,7 +187,7 @@ def _predictors(
     ]
     if unknown := [key for key in at if key not in numeric]:
         raise OptionError(
-            f"at= has {listing(unknown)}. It is for the numbers [{listing(numeric)}]."
+            f"at= has {listing(unknown)}. It is for the numeric covariates [{listing(numeric)}]."
         )
     return predictors, reads
 

@@ -47,7 +47,9 @@ def state_drawing(curves: StateResult, asked: PlotOptions) -> Drawing:
     if asked.stacked:
         asked.refuse("A stacked plot", "band", "ci", "fun", "censor", "median")
     if asked.fun == "one_minus_km" and asked.insists:
-        raise OptionError("fun='one_minus_km' has no limits. Remove ci=, or use survfit().")
+        raise OptionError(
+            "fun='one_minus_km' has no confidence intervals. Remove ci=, or use survfit()."
+        )
     table = curves.to_frame()
     chosen = list(curves._plotted_states(asked))
     value = "incidence" if "incidence" in table else "probability"

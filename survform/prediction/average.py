@@ -35,9 +35,9 @@ _BISECTIONS = 56
 """This many halvings narrow that bracket to 2e-14, which is near rounding error."""
 
 NOT_ROBUST = (
-    "As in R, these errors use the robust variance of the coefficients, but the baseline's part "
-    "takes the rows as independent and the weights as counts. Give variance='robust' for errors "
-    "that do not."
+    "As in R, these standard errors use the robust variance of the coefficients, but the "
+    "baseline's part takes the rows as independent and the weights as counts. Give "
+    "variance='robust' for fully robust standard errors."
 )
 
 

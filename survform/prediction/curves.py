@@ -205,7 +205,7 @@ class PredictedCurves(LabelledByRows, Curves):
         saved: Any = copy.copy(self) if rows else self._anonymous()
         if self._curve_forecast.variance_work and not self._traits.stepped:
             raise StorageError(
-                "These curves are means over rows. Save with rows, or use to_frame()."
+                "These curves are means over rows. Save with rows=True, or use to_frame()."
             )
         if self._curve_forecast.variance_work:
             saved._steps = self._steps

@@ -192,6 +192,7 @@ class PredictedStates(LabelledByRows, StateCurves):
     def _as_saved(self, rows: bool) -> Self:
         if not rows and not self._in_closed_form:
             raise StorageError(
-                "The errors of these curves need the rows. Save with them, or use at()."
+                "The standard errors of these curves need the rows. Save with rows=True, or use "
+                "at()."
             )
         return self if rows else self._anonymous()

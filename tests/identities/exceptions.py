@@ -47,7 +47,7 @@ REFUSALS = [
     Rule("weighed against the sum of the weights", "cox_ridge", DESIGNS),
     Rule("how the groups were sampled", "cox_frailty cox_mixed coxme", DESIGNS),
     Rule("fractional weights have no meaning", "clogit", "numbers " + DESIGNS),
-    Rule("no variance that allows for", "turnbull net_survival", DESIGNS),
+    Rule("no variance that accounts for", "turnbull net_survival", DESIGNS),
     Rule("no standard errors", "lasso", DESIGNS, "curves"),
     Rule("followed from time 0", "cox_entry", tools=OF_RISKS),
     Rule("models the mean number of events", "recreg", tools=OF_CURVES),

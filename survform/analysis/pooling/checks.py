@@ -56,8 +56,8 @@ def _check_model(first: RegressionResults, other: RegressionResults, which: str)
     weights = _weighted_by(a.sample), _weighted_by(b.sample)
     if weights[0] != weights[1]:
         raise DataError(
-            f"{which} differ in their weights: {weights[0]}, and {weights[1]}. Weigh every "
-            "imputation alike."
+            f"{which} differ in their weights: {weights[0]}, and {weights[1]}. Give every "
+            "imputation the same weights=."
         )
     if a.robust != b.robust:
         raise DataError(
@@ -167,8 +167,9 @@ def check_curves_alike(descriptions: Sequence[Mapping[str, Any]]) -> None:
             what = changed[0]
             merge = ", and merge any group that some imputation lacks" if what == "groups" else ""
             raise DataError(
-                f"The curves differ in their {what}: those at place 0 have {first[what]!r}, and "
-                f"those at place {number} have {other.get(what)!r}. Make all with one call{merge}."
+                f"The curves differ in their {what}: those at position 0 of the list have "
+                f"{first[what]!r}, and those at position {number} have {other.get(what)!r}. Make "
+                f"all with one call{merge}."
             )
 
 

@@ -255,7 +255,7 @@ class PooledResults(Pooled, RegressionResults):
     def _ratios(self, method: str, alpha: float) -> pd.DataFrame:
         """The table that each fit gives by that `method`."""
         if method not in dir(self.fits[0]):
-            raise OptionError(f"This {self.model.verb} fit has no {method}(). Use summary_frame().")
+            raise OptionError(f"This {self.model.verb} fit has no {method}(). Use to_frame().")
         tables = [getattr(fit, method)(alpha) for fit in self.fits]
         name = tables[0].columns[0]
         if tables[0].equals(self.fits[0]._ratio_table(name, alpha)):
@@ -424,7 +424,10 @@ class PooledResults(Pooled, RegressionResults):
     @with_advice
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> Self:
         if data is not None:
-            raise OptionError("A pooled fit has a table for each imputation. Fit each, and pool().")
+            raise OptionError(
+                "A pooled fit has a table for each imputation. Fit the model to each, and pool() "
+                "the fits."
+            )
         return self._each_refitted(lambda fit: fit.update(formula, **changes))
 
     # Predictions
@@ -652,8 +655,8 @@ class PooledResults(Pooled, RegressionResults):
         most = 100 * self._missing_share.max(initial=0.0)
         if most > 2 * len(self.fits):
             notes.append(
-                f"Up to {most:.0f}% of a variance is due to missing values. For errors that "
-                f"another seed would repeat, use about {most:.0f} imputations."
+                f"Up to {most:.0f}% of a variance is due to missing values. For standard errors "
+                f"that another seed would repeat, use about {most:.0f} imputations."
             )
         title = self._heading if self.converged else f"{self._heading} (NOT CONVERGED)"
         return Summary(title, tables, notes)

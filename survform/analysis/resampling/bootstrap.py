@@ -109,7 +109,8 @@ def bootstrap(
         value = value if value.index.equals(estimate.index) else value.reindex(estimate.index)
         if (value.isna() & estimate.notna()).any():
             raise DataError(
-                f"{listing(value.index[value.isna()])} is NaN, as when a level is not drawn."
+                f"{listing(value.index[value.isna()])} is NaN, as when a resample lacks a level "
+                "of a factor."
             )
         return value.to_numpy()
 
@@ -131,8 +132,8 @@ def bootstrap(
     notes = []
     if failed:
         notes.append(
-            f"{len(failed)} of {n_boot} refits failed, and are left out, so the limits may be too "
-            f"narrow. The first: {failed[0]}"
+            f"{len(failed)} of {n_boot} refits failed, and are left out, so the confidence "
+            f"intervals may be too narrow. The first: {failed[0]}"
         )
         if n_boot - len(failed) < 2:  # too few for a standard deviation
             raise DataError(notes[0])

@@ -45,7 +45,7 @@ class Resampler:
         if not all(factor._can_resample for factor in factors):
             raise OptionError(
                 "Resampling the rows would ignore the design of the survey, for which the fit's "
-                "own errors already allow. Use those, or refit with each replicate weight."
+                "standard errors already account. Use those, or refit with each replicate weight."
             )
         if model.sample.declared == "counts" and (frame.fractional_weights or "id" in frame.groups):
             raise OptionError(

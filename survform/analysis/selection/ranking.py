@@ -304,8 +304,8 @@ def rank_distributions(
         raise errors[0]
     if any(fit.model.sample.designed for fit in fits.values()):
         raise OptionError(
-            "AIC and BIC ignore the design of the weights. Compare nested distributions with "
-            "anova(), or look at each fit's plot_fit()."
+            "AIC and BIC are not valid with survey or propensity weights, whose design they "
+            "ignore. Compare nested distributions with anova(), or look at each fit's plot_fit()."
         )
     if len({fit.nobs for fit in fits.values()}) > 1:
         raise DataError(

@@ -46,8 +46,8 @@ def _refuse_design(fit: Regression) -> None:
     """Refuse survey and propensity weights, under which the likelihood ratio does not hold."""
     if fit.model.sample.designed:
         raise OptionError(
-            "Selection goes by the likelihood, which ignores the design of the weights. Use "
-            "drop1(), add1() or anova(), whose tests allow for it."
+            "Selection goes by the likelihood, which ignores the design of survey, propensity or "
+            "censoring weights. Use drop1(), add1() or anova(), whose tests account for it."
         )
 
 

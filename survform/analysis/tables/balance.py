@@ -213,7 +213,7 @@ class Balance(Result):
         left = self._table.index[self._table["after"].abs() > _NEGLIGIBLE]
         note = (
             f"After weighting, {', '.join(left)} still differ(s) by more than {_NEGLIGIBLE} "
-            "standard deviations. Add splines or interactions to the propensity's formula."
+            "standard deviations. Add splines or interactions to the propensity score model."
         )
         notes = [*self.notes, note] if len(left) else list(self.notes)
         # Adding zero keeps a tiny negative difference from printing as -0.000.

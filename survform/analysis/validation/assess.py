@@ -341,7 +341,10 @@ def _with_units(fit: Regression, columns: Columns, per_row: dict[str, Any]) -> d
         names.insert(0, fit.model.request.per_row.get("cluster", ""))
     present = [name for name in names if isinstance(name, str) and name in columns]
     if not present and (frailties or fit.model.sample.n_clusters):
-        warn("The fit had clusters, but the new rows count as independent. Give any as cluster=.")
+        warn(
+            "The fit had clusters, but the new rows count as independent. If they have clusters "
+            "too, give cluster=."
+        )
     return per_row | {"cluster": present[0] if present else None}
 
 

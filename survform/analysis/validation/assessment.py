@@ -147,9 +147,9 @@ class Assessment(Result):
         """The models that predict risks, of which `what` needs at least one."""
         if not self._risk_models:
             raise OptionError(
-                f"{what} needs predicted risks, but {listing(self._markers)} is a marker, which "
-                "only ranks the rows. Use auc or concordance. Or give a fit, or a risk between 0 "
-                "and 1 for each row and time."
+                f"{what} needs predicted risks, but {listing(self._markers)} is a marker (a score "
+                "that is not a probability), which only ranks the patients. Use auc or "
+                "concordance. Or give a fit, or a risk between 0 and 1 for each row and time."
             )
         return self._risk_models
 

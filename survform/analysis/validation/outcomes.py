@@ -105,7 +105,8 @@ class Outcomes:
         """The arguments for new rows, with the formula's cluster() if the table has its column."""
         if per_row["weights"] is None and fit.model.sample.weighted:
             warn(
-                "The fit was weighted, but the new rows count equally. Give weights= to weigh them."
+                "The fit was weighted, but the new rows count equally. Give weights= to weight "
+                "them."
             )
         wanted = "cluster" in per_row and per_row["cluster"] is None
         wanted &= not is_survey(per_row["weights"])

@@ -167,7 +167,9 @@ def validate(
             raise DataError("The fit did not converge.")
         if select is None and refit._free.sum() < fit._free.sum():
             lost = fit.params.dropna().index.difference(refit.params.dropna().index)
-            raise DataError(f"{listing(lost)} is NaN, as when a level is not drawn.")
+            raise DataError(
+                f"{listing(lost)} is NaN, as when a resample lacks a level of a factor."
+            )
         return judge.predictions(refit, judge.seen_by(unselected, copies))
 
     def optimism(k: int) -> Array:
@@ -259,7 +261,7 @@ def _note_overfitting(
     if len(fit._beta) > events:
         reason = f"has {len(fit._beta):,} columns for {events:,.0f} events"
     elif large and optimism.mean() > _LARGE_SHARE * (apparent - 0.5):
-        reason = f"is heavily overfitted (the optimism of its concordance is {optimism.mean():.2f})"
+        reason = f"is heavily overfitted (the optimism of its C-index is {optimism.mean():.2f})"
     else:
         return []
     note = (
@@ -281,8 +283,8 @@ def _folds(resampler: Resampler, folds: Any, rng: np.random.Generator) -> Array:
             return rng.multinomial(whole, np.full(count, 1 / count)).T
         if count > resampler.size or (resampler.name == "row" and 2 * count > resampler.size):
             raise OptionError(
-                f"folds={count} is too many for {resampler.size} independent units, since rows "
-                "are compared within a fold. Use fewer."
+                f"folds={count} is too many for {resampler.size} independent units (rows, "
+                "subjects or clusters), since rows are compared within a fold. Use fewer."
             )
         fold = deal_folds(np.bincount(units, frame.response.event), count, rng)
     else:

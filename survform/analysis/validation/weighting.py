@@ -110,7 +110,8 @@ def check_times(weighting: CensoringWeights, times: Array) -> None:
     if few.any():
         warn(
             f"At time {listing(times[few])} there are fewer than {FEW_UNITS} cases, or rows still "
-            "followed, so the scores and their limits cannot be trusted. Choose other times."
+            "followed, so the scores and their confidence intervals cannot be trusted. Choose "
+            "other times."
         )
     largest = np.array([weighting.inverse(time).max() for time in times])
     heavy = largest > np.clip(counts.sum() * _HEAVY_SHARE, *_HEAVY_WEIGHT_RANGE)

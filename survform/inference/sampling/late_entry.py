@@ -90,5 +90,5 @@ def check_entry_balance(
             f"{difference:.2f}). Late entrants are selected by their survival, so the weights do "
             "not balance the risk sets, and the effect is biased. Adjust for the confounders in "
             "coxph() instead or, if the groups' entry times overlap, add the entry time to the "
-            "propensity's formula, as a spline if need be."
+            "propensity score model, as a spline if need be."
         )

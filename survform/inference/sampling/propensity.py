@@ -228,8 +228,8 @@ class Propensity(Weighting):
         if self.estimand != "ate" or self.trim is not None:
             option = "trim=" if self.estimand == "ate" else f"estimand={self.estimand!r}"
             raise OptionError(
-                f"{option} chooses subjects by their one propensity, and with varying=True they "
-                "have one for each row. Remove it."
+                f"{option} chooses subjects by their one propensity score, and with varying=True "
+                "they have one for each row. Remove it."
             )
         numerator = self.numerator
         if not isinstance(numerator, str | None) or (
@@ -403,8 +403,9 @@ class Propensity(Weighting):
             f"The groups of {subjects.name} overlap poorly: {poor.mean():.0%} of "
             f"{ESTIMANDS[self.estimand]} have almost no chance of some treatment, and the "
             f"{sizes[worst]:,} rows of {subjects.treatment.labels[worst]!r} are worth "
-            f"{worth[worst]:,.0f} once weighted. Estimates may be biased, and errors too small. "
-            "See balance(), and use estimand='overlap' or trim=."
+            f"{worth[worst]:,.0f} once weighted (the effective sample size). Estimates may be "
+            "biased, and standard errors too small. See Propensity(...).balance(data), and use "
+            "estimand='overlap' or trim=."
         )
         warn(note)
         return [note]

@@ -47,7 +47,7 @@ _FAR_FEWER = 0.5
 _LEAST_COVERAGE = 0.94
 """Uneven weights are warned of if the effective degrees of freedom are below this share of the
 design's, and that brings a 95% confidence interval below this coverage."""
-_EVERY_ROW = "The design needs it for every row, outside any subset too. Fill it in."
+_EVERY_ROW = "The survey design needs it for every row, outside any subset too. Fill it in."
 
 
 @dataclass(frozen=True)
@@ -221,7 +221,8 @@ class Survey(Weighting):
             if not (is_number and self.df >= 1):
                 raise OptionError(
                     f"df={self.df!r} must be a number of degrees of freedom, 1 or more. Remove it "
-                    "for the design's, or give float('inf') for normal confidence intervals."
+                    "for those of the survey design, or give float('inf') for normal confidence "
+                    "intervals."
                 )
             object.__setattr__(self, "df", float(self.df))
         if self.replicates is None:
@@ -231,7 +232,8 @@ class Survey(Weighting):
         names = check_texts("replicates", self.replicates)
         if self.psu or self.strata or self.fpc or self.lonely != "raise":
             raise OptionError(
-                "Replicate weights already hold the design. Remove psu=, strata=, fpc= and lonely=."
+                "Replicate weights already hold the design of the survey. Remove psu=, strata=, "
+                "fpc= and lonely=."
             )
         if len(set(names)) < max(len(names), 2):
             raise OptionError(f"replicates= needs two or more different columns: {listing(names)}.")
@@ -499,8 +501,9 @@ class Survey(Weighting):
 def check_no_cluster(clustered: bool) -> None:
     if clustered:
         raise OptionError(
-            "A survey has its own independent units. Remove the cluster, and name it as "
-            "sf.Survey(..., psu=...) if it is the unit that was sampled."
+            "A survey has its own independent units, the primary sampling units (PSUs). Remove "
+            "the cluster, and name it as sf.Survey(..., psu=...) if it is the unit that was "
+            "sampled."
         )
 
 
@@ -508,8 +511,8 @@ def check_varies(varies: bool) -> None:
     """Refuse a design in which no stratum adds to the variance."""
     if not varies:
         raise DataError(
-            "Every unit was sure to be drawn, so the design has no sampling variance. For "
-            "errors that refer to a wider population, remove fpc=."
+            "Every sampling unit was sure to be drawn, so the survey has no sampling variance. "
+            "For standard errors that refer to a wider population, remove fpc=."
         )
 
 

@@ -128,10 +128,10 @@ def described(frame: ModelFrame, counted: bool) -> Sample:
         return sample
     if counted and isinstance(frame, ModelFrame) and _look_sampled(frame):
         warn(
-            f"The weights are whole numbers, so they are taken to count {frame.weights.sum():,.0f} "
-            f"people in these {len(frame):,} rows. They look like sampling weights, and if they "
-            "are, the errors are far too small. Say which: weights=sf.Survey(...) or "
-            "weights=sf.Counts(...)."
+            "The weights are whole numbers, so they are taken to count "
+            f"{frame.weights.sum():,.0f} people in these {len(frame):,} rows. They look like "
+            "sampling weights, and if they are, the standard errors are far too small. Say "
+            "which: weights=sf.Survey(...) or weights=sf.Counts(...)."
         )
     meaning = "counts of identical rows" if counted else "sampling weights"
     if not counted and sample.heads.from_weights:
@@ -156,7 +156,10 @@ def forecast_variance(sample: Sample, variance: str | None) -> str | None:
     if variance is not None:
         check_choice("variance", variance, ("model", "robust"))
     if sample.designed and variance == "model":
-        raise OptionError("variance='model' would ignore the design of the weights. Remove it.")
+        raise OptionError(
+            "variance='model' would ignore the design of survey, propensity or censoring "
+            "weights. Remove it."
+        )
     return "robust" if sample.designed else variance
 
 

@@ -239,7 +239,7 @@ class AalenAdditive(EstimatingModel):
         if not used.any() or not exposure.any():
             raise DataError(
                 f"No event time after 0 has at least nmin={self._nmin} rows at risk and a design "
-                "of full rank. Use fewer covariates, or lower nmin."
+                "matrix of full rank. Use fewer covariates, or lower nmin."
             )
         end = sets.event_slots[used].max()
         notes += self._note_unused(used, end)

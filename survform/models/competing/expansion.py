@@ -155,8 +155,8 @@ def _periods(frame: ModelFrame, entry: Array) -> RiskSets:
     y, stratum = frame.response, frame.stratum_codes
     if y.closed or (y.entry is not None and "id" not in frame.groups):
         raise OptionError(
-            "finegray takes Surv(time, cause), or Surv(start, stop, cause) with id= to tell whose "
-            "each row is."
+            "finegray takes Surv(time, cause), or Surv(start, stop, cause) with id= to name the "
+            "subject of each row."
         )
     previous, last = subject_ends(frame)
     early = y.event & ~last
@@ -193,7 +193,9 @@ def _expand(frame: ModelFrame, wanted: Array) -> tuple[Array, ...]:
     following = np.searchsorted(needed, period, "right")
     sizes = np.ones(n, np.intp)
     sizes[others] += (np.searchsorted(needed, ends.strata.stops)[stratum] - following)[others]
-    limits.check_result_size(int(sizes.sum()), 6, "The expanded data", "Use crr, which needs none.")
+    limits.check_result_size(
+        int(sizes.sum()), 6, "The expanded data", "Use crr, which needs no expanded rows."
+    )
     order = np.argsort(stratum, kind="stable")
     pieces = Segments.from_sizes(sizes[order])
     row = order[pieces.ids]

@@ -89,7 +89,10 @@ def follow(
     subjects = Factor.of(rows.argument(id, "id"), "id").used()
     response = rows.response
     if response.entry is None:
-        raise OptionError("id= follows a path of (start, stop] rows, but this fit has none.")
+        raise OptionError(
+            "id= gives a curve along a subject's (start, stop] rows, but this fit has none. "
+            "Remove id=."
+        )
     missing = rows.missing | (subjects.codes < 0)
     if missing.any():
         raise DataError(

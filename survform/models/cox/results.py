@@ -278,8 +278,9 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         robust = variance == "robust"
         if robust and self._frailty_term is not None:
             raise OptionError(
-                "variance='robust' is not available with frailty(), whose own errors already "
-                "allow for the groups. Remove it, or use cluster() in place of frailty()."
+                "variance='robust' is not available with frailty(), whose standard errors "
+                "already account for the groups. Remove it, or use cluster() in place of "
+                "frailty()."
             )
         if errors and model.robust and variance is None:
             warn(NOT_ROBUST)
@@ -354,7 +355,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         if self._frailty_term is not None and not isinstance(rows, NewRows) and alpha is not None:
             raise OptionError(
                 "Predictions for the fitted rows include their own frailties, and have no "
-                "interval. Give newdata, which predicts for a frailty of 1, or see frailty_table."
+                "confidence interval. Give newdata, which predicts for a frailty of 1, or see "
+                "frailty_table."
             )
         if kind == "survival" and grid is None:
             return self._own_survival(rows, alpha, **options)
@@ -399,8 +401,9 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
             return Prediction(self._coxsnell())
         if alpha is not None and self.model.sample.designed:
             raise OptionError(
-                "kind='expected' has no errors that allow for the design of the weights. Use "
-                "predict(), or get_prediction() with kind='cumhaz'."
+                "kind='expected' has no standard errors that account for the design of survey, "
+                "propensity or censoring weights. Use predict(), or get_prediction() with "
+                "kind='cumhaz'."
             )
         forecast = self._forecast(self._profiles_of(rows), alpha is not None)
         response = rows.response

@@ -250,9 +250,9 @@ class EstimatingResults(RegressionResults):
             names = np.array(self.model.exog_names, dtype=object)
             names = names[exact.reshape(-1, len(names)).any(axis=0)]
             self.notes.append(
-                f"The standard error of {listing(names)} is zero, so its tests and limits mean "
-                "nothing: the model fits some rows exactly, or there are too few events or "
-                "clusters. Simplify the model."
+                f"The standard error of {listing(names)} is zero, so its tests and confidence "
+                "intervals mean nothing: the model fits some rows exactly, or there are too few "
+                "events or clusters. Simplify the model."
             )
             warn(self.notes[-1])
 
@@ -262,7 +262,8 @@ class EstimatingResults(RegressionResults):
         if self.model.robust and worth < min(_FEW_EVENTS, self.n_events / _WEIGHTS_TO_BLAME):
             self.notes.append(
                 f"The weights are so unequal that the {self.n_events:,} events are worth "
-                f"{worth:.1f}, too few to trust the estimates or their errors. Trim the weights."
+                f"{worth:.1f}, too few to trust the estimates or their standard errors. Trim the "
+                "weights."
             )
             warn(self.notes[-1])
 

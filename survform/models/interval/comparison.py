@@ -54,7 +54,10 @@ _REVERSED = (
     "Time runs backwards in this test, so a group with more events than expected fails later. "
     "The signs of the score and of z are turned round: positive means sooner."
 )
-_NO_MAXIMUM = "The pooled estimate could not be found, so there is no test. Use survreg."
+_NO_MAXIMUM = (
+    "The survival curve of all groups together could not be estimated, so there is no test. Use "
+    "survreg."
+)
 
 _ZERO_SCORE = 1e-12
 """Scores are of the order of 1. A centred one below this is rounding error, and is made 0 so that
@@ -289,7 +292,7 @@ def _scored_rows(frame: ModelFrame, weighting: str | None, variance: str | None)
         weighting = "finkelstein" if modelled else "sun"
     if check_choice("weighting", weighting, _NAMES) == "sun" and modelled:
         raise OptionError(
-            "Sun's scores come from no likelihood, so they cannot allow for truncation or take "
+            "Sun's scores come from no likelihood, so they cannot account for truncation or take "
             "variance='information'. Use weighting='finkelstein'."
         )
     strata = np.zeros(len(frame), np.intp) if frame.strata is None else frame.strata.codes

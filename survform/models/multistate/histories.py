@@ -142,8 +142,8 @@ def _check_arguments(request: Request) -> None:
     response, given = request.response, request.per_row
     if "id" not in given and response.entry is not None and "left_trunc" not in response.names:
         raise OptionError(
-            "Start-stop rows with several states need id=, to tell whose each row is. If each "
-            "row is a subject who enters late, write Surv(time, state, left_trunc=start)."
+            "Start-stop rows with several states need id=, to name the subject of each row. If "
+            "each row is a subject who enters late, write Surv(time, state, left_trunc=start)."
         )
     if _istate_kind(request) == "name" and given["istate"] not in request.context:
         name = given["istate"]

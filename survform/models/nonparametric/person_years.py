@@ -120,7 +120,9 @@ def pyears(
         matching.check_columns(request)
     frame, pieces, group = _classified(request)
     if counted and frame.fractional_weights:
-        raise DataError("Poisson limits need weights that are whole counts. Round or remove them.")
+        raise DataError(
+            "Poisson confidence intervals need weights that are whole counts. Round or remove them."
+        )
     described(frame, counted)  # for its warning
 
     def total(values: Any) -> Array:

@@ -79,7 +79,10 @@ class Simplex:
             if entering is None:
                 return None
             vertex[k] = entering
-        raise DataError("The regression quantiles cycle. Rescale or remove extreme covariates.")
+        raise DataError(
+            "The search for the regression quantiles does not converge, but cycles. Rescale or "
+            "remove extreme covariates."
+        )
 
     def _far_end(self, residual: Array, rise: Array, descent: float) -> int | None:
         """The row at which an edge stops descending, having crossed those before it.

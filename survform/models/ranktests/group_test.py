@@ -251,7 +251,9 @@ class GroupTest(TestResult, WithWeightPlot):
         pvalue = tail_share(scores, extremity, draws, seed, n_jobs, progress)
         error = f"{np.sqrt(pvalue * (1 - pvalue) / n_perm):.2g}"
         how = (
-            f"all {scores.arrangements:,.0f}" if exact else f"{n_perm:,} at random (error {error})"
+            f"all {scores.arrangements:,.0f}"
+            if exact
+            else f"{n_perm:,} at random (Monte Carlo error {error})"
         )
         facts = [fact for fact in self.facts if fact[0] not in ("Variance", "z")]
         return TestResult(

@@ -187,7 +187,7 @@ def check_groups(frame: ModelFrame, n_times: int) -> int:
     limits.check_result_size(max(n_times, 10 * size), size, "The test's risk table", remedy)
     df = frame.sample.design_df
     if df is not None and df < size - 1:
-        raise DataError(f"The design's {df} degree(s) of freedom cannot test {size} groups.")
+        raise DataError(f"The survey design's {df} degree(s) of freedom cannot test {size} groups.")
     if clusters is not None and clusters < size:
         raise DataError(f"{clusters} cluster(s) are too few for a robust test of {size} groups.")
     return size

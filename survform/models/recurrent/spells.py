@@ -33,7 +33,7 @@ def check_spells(frame: ModelFrame, function: str) -> None:
     needed = {"id"} if "terminal" in frame.groups else {"id", "cluster"}
     if response.entry is None or needed.isdisjoint(frame.groups):
         raise OptionError(
-            f"{function} needs each subject's spells at risk: write the response as "
+            f"{function} needs each subject's intervals at risk: write the response as "
             "Surv(start, stop, event), and name the subject with id=."
         )
     subject = frame.groups.get("id")
@@ -48,7 +48,7 @@ def check_spells(frame: ModelFrame, function: str) -> None:
     if overlap.any():
         raise DataError(
             f"The rows of id {listing(subject.levels[np.unique(codes[1:][overlap])])} overlap in "
-            "time, so it would be at risk twice. Start each spell where the one before it stops."
+            "time, so it would be at risk twice. Start each row where the one before it stops."
         )
     died = deaths(frame)[order]
     revived = goes_on & died[:-1]

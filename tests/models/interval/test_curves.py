@@ -93,7 +93,7 @@ def test_the_curve_is_unknown_inside_an_interval_with_mass():
     close(fit.with_mass_at("left").at([1, 8])["survival"], [0.5, 0.25])
     close(fit.with_mass_at("right").at([1, 8])["survival"], [1, 0.25])
     close(fit.quantile([0.3, 0.6, 0.9])["quantile"], [2, 6, np.nan])
-    with pytest.warns(sf.SurvformWarning, match="NaN for errors"):
+    with pytest.warns(sf.SurvformWarning, match="NaN for standard errors"):
         close(fit.rmst()["rmst"], 0.5 * 2 + 0.25 * 6 + 0.25 * 8)
 
 

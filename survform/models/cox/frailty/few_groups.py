@@ -74,6 +74,7 @@ def _note(names: str, size: int, label: str, df: int) -> str:
     if df < 1:
         return f"{fault} No degrees of freedom are left to judge it by. Remove a term."
     return (
-        f"{fault} Use Student's t on {df} degree(s) of freedom, by which a 95% interval is the "
-        f"coefficient give or take {critical_value(0.05, df):.2f} standard errors."
+        f"{fault} Use Student's t on {df} degree(s) of freedom, by which a 95% confidence "
+        f"interval is the coefficient plus or minus {critical_value(0.05, df):.2f} standard "
+        "errors."
     )

@@ -314,7 +314,7 @@ class MixedCoxPH(CoxPH):
         if "frailty" not in self.frame.groups:
             raise OptionError(
                 "Crossed random effects leave no independent units to resample. Use the model's "
-                "own errors, or conf_int(method='profile')."
+                "own standard errors, or conf_int(method='profile')."
             )
         copies = frame.groups["frailty"]
         groups = dict(frame.groups)

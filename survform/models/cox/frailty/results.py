@@ -450,8 +450,8 @@ class MixedCoxResults(CoxResults):
     ) -> Any:
         if variance == "robust":
             raise OptionError(
-                "variance='robust' is not available with random effects, whose own errors already "
-                "allow for the groups. Remove it, or use coxph with cluster()."
+                "variance='robust' is not available with random effects, whose standard errors "
+                "already account for the groups. Remove it, or use coxph with cluster()."
             )
         forecast = super()._forecast(rows, errors, baseline, variance, start_time)
         if not errors or not isinstance(forecast, CoxForecast):
@@ -485,8 +485,8 @@ class MixedCoxResults(CoxResults):
         random = check_flag("random", options.pop("random", fitted and kind != "terms"))
         if random and alpha is not None:
             raise OptionError(
-                "Predictions that include the groups' own effects have no interval. Give newdata, "
-                "which predicts for a typical group, or see random_effects."
+                "Predictions that include the groups' own effects have no confidence interval. "
+                "Give newdata, which predicts for a typical group, or see random_effects."
             )
         if isinstance(rows, NewRows) and random:
             rows.offset = self._offset(rows) + self._effects_of(rows)

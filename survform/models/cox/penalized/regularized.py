@@ -48,7 +48,8 @@ _WIDE = 1000
 """Beyond this many columns, nothing is formed whose size is the square of their number."""
 _NO_ERRORS = (
     "Elastic-net estimates are shrunk and selected, so they have no standard errors, tests or "
-    "intervals. For those, use ridge() in the formula, or fit chosen terms on other data."
+    "confidence intervals. For those, use ridge() in the formula, or fit chosen terms on other "
+    "data."
 )
 
 
@@ -254,8 +255,8 @@ class RegularizedCoxResults(CoxResults):
         """
         if alpha != 0.05:
             warn(
-                f"alpha={alpha!r} would set the level of intervals, and an elastic net has none. "
-                "For another penalty, use update(alpha=...)."
+                f"alpha={alpha!r} would set the level of confidence intervals, and an elastic net "
+                "has none. For another penalty, use update(alpha=...)."
             )
         with np.errstate(over="ignore"):
             return pd.DataFrame({"estimate": self.params, "hazard_ratio": np.exp(self.params)})

@@ -207,7 +207,7 @@ def test_new_rows_can_have_their_groups_effects():
     close(fit.predict(TRIAL, **options), fit.predict(**options, random=False))
     new = TRIAL[:2].assign(site=[99, np.nan])
     close(fit.predict(new, random=True), [fit.predict(new).iloc[0], np.nan])
-    with pytest.raises(sf.OptionError, match="no interval"):
+    with pytest.raises(sf.OptionError, match="no confidence interval"):
         fit.get_prediction(new, random=True)
     with pytest.raises(sf.OptionError, match="not a column that the model uses"):
         fit.adjusted_curves("site")

@@ -13,27 +13,28 @@ SHARED = """\
 formula : str
     An R formula, such as ``"Surv(time, status) ~ age + sex"``.
 data : DataFrame or dict
-    The columns that the formula names: a pandas, polars or Arrow table. It is never changed.
+    A pandas, polars or Arrow table with the formula's variables. It is not modified.
 weights : str or array_like, optional
-    A weight for each row: a column, an expression or an array. Whole numbers count repeated rows.
-    Where there is a robust variance, it may also be a `Counts`, `Survey` or `Propensity`.
+    Case weights: a column, an expression or an array. Whole numbers are taken as frequency weights.
+    To say what the weights are, pass a `Counts` (frequency weights), a `Survey` (sampling weights)
+    or a `Propensity` (IPTW).
 subset : str or array_like of bool, optional
     The rows to use, such as ``"age > 60"``.
 missing : {"drop", "raise"}
-    Whether rows with a missing value are dropped and counted, or refused.
+    "drop" leaves out the rows with a missing value, and "raise" makes them an error.
 context : dict, optional
     Values and functions, by name, that the formula may use besides the columns.
 id : str or array_like, optional
-    The subject of each row, where a subject has several.
+    The subject's identifier, for data in which a subject has several rows.
 cluster : str or array_like, optional
-    The independent unit of each row, such as a family or a hospital. It makes the variance robust.
+    The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
 robust : bool, optional
-    Whether to use the sandwich variance. By default it is used where the rows are not independent
-    observations, as with clusters or sampling weights.
+    Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+    independent observations, as with clusters or sampling weights.
 init : array_like, optional
     Starting values of the coefficients.
 maxiter : int
-    The most iterations to take.
+    The maximum number of iterations.
 endog : Surv
     The response.
 exog : DataFrame or array_like, optional
@@ -43,11 +44,12 @@ newdata : DataFrame, optional
 times : float or array_like
     The times at which to give the estimates, in the unit of the response.
 probs : float or array_like
-    The shares that have had the event, such as 0.5 for the median.
+    The proportions that have had the event, such as 0.5 for the median.
 alpha : float
-    One minus the confidence level: 0.05 gives 95% limits.
+    One minus the confidence level: 0.05 gives 95% confidence intervals.
 conf_type : str
-    The scale on which the limits are symmetric: "log", "log-log", "plain", "logit" or "arcsin".
+    The scale on which the confidence intervals are computed: "log", "log-log", "plain", "logit" or
+    "arcsin".
 seed : int, optional
     Fixes the random draws, whatever `n_jobs` is.
 n_jobs : int

@@ -59,7 +59,10 @@ def check_same_rows(first: Regression, second: Regression) -> None:
             "because of missing values. Fit both on the same complete rows, as with data.dropna()."
         )
     if different:
-        raise DataError(f"The fits have different {min(different)}, so they cannot be compared.")
+        raise DataError(
+            f"The fits have different {min(different)}, so they cannot be compared. Make them the "
+            "same in both."
+        )
 
 
 def _final_weights(frame: ModelFrame) -> Array:
@@ -86,12 +89,16 @@ def check_comparable(first: LikelihoodRegression, second: LikelihoodRegression) 
             "weights=."
         )
     if not same_strata(a.frame, b.frame):
-        raise DataError("The fits have different strata, so their likelihoods cannot be compared.")
+        raise DataError(
+            "The fits have different strata, so their likelihoods cannot be compared. Make them "
+            "the same in both."
+        )
     for name in a._comparable_options:
         if not np.array_equal(np.asarray(a.options.get(name)), np.asarray(b.options.get(name))):
             raise DataError(
                 f"The fits have different {name} ({a.options.get(name)!r} and "
-                f"{b.options.get(name)!r}), so their likelihoods cannot be compared."
+                f"{b.options.get(name)!r}), so their likelihoods cannot be compared. Make them "
+                "the same in both."
             )
 
 

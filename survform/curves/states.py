@@ -370,5 +370,5 @@ class StateCurves(StateTables):
         >>> "last time" in curves.summary().as_text()
         True
         """
-        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        facts = Table.of_facts([*self._facts, ("Confidence intervals", self.conf_type)])
         return Summary(self._heading, [facts, *self._tables()], self.notes)

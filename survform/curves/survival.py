@@ -216,7 +216,7 @@ class Curves(CurvesWithBands):
             {"n": self._group_sizes, "events": events, "median": median["quantile"]}
         )
         table[[f"lower {level}", f"upper {level}"]] = median[["lower", "upper"]]
-        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        facts = Table.of_facts([*self._facts, ("Confidence intervals", self.conf_type)])
         groups = Table.of_frame(table.set_axis(self.groups), most=200)
         return Summary(self._heading, [facts, groups], self.notes)
 

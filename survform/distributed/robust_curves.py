@@ -94,7 +94,7 @@ class RowInfluence:
             rows = rows.map(_beside, other=self._population)
         if frame.shares_units:
             rows = slots.by_unit(rows)
-        return rows.keep("Gathering the units")
+        return rows.keep("Gathering the clusters")
 
     @cached_property
     def _slots(self) -> _Slots | None:

@@ -97,10 +97,14 @@ def apply_design(
 
     rows = tables.map(_rows, design, frame=frames, number=numbers)
     if survey.psu is not None or "id" in reader.per_row:
-        if len(rows.map(_label_kinds).reduce("Checking the units", set.union)) > 1:
+        if len(rows.map(_label_kinds).reduce("Checking the sampling units", set.union)) > 1:
             raise levels.mixed_kinds("The sampling unit")
         rows = rows.map(_by_unit).map(units.addressed, len(rows)).exchange(len(rows))
-    sums = rows.map(_by_unit).map(_stratum_sums, len(strata)).reduce("Counting units", _merge_sums)
+    sums = (
+        rows.map(_by_unit)
+        .map(_stratum_sums, len(strata))
+        .reduce("Counting sampling units", _merge_sums)
+    )
     if survey.psu is not None and survey.strata is not None:
         shared_share = sums["shared"] / sums["labels"]
         survey._check_shared_labels(shared_share, sums["unshared"] > 0, sums["examples"])

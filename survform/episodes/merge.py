@@ -270,7 +270,8 @@ def _check_continued(rows: pd.DataFrame, subject: Array, events: list[str] | Non
     bad = ~(start < stop) | overlap  # a missing time fails the comparison too
     if bad.any():
         raise DataError(
-            f"base has empty or overlapping rows at index {listing(rows.index[bad][:6])}."
+            f"base has empty or overlapping rows at index {listing(rows.index[bad][:6])}. Each "
+            "row must stop after it starts, and no later than the id's next row starts."
         )
 
 

@@ -185,7 +185,10 @@ def usable_rows(request: Request, values: dict[str, Value]) -> Array:
     wanted = np.ones(len(request.columns), bool) if request.subset is None else request.subset == 1
     rows = np.flatnonzero(wanted & ~np.any([is_missing(v) for v in values.values()], axis=0))
     if not len(rows):
-        raise DataError(f"No row of the subset has all of {listing(values, 12)}.")
+        raise DataError(
+            f"No row of the subset has all of {listing(values, 12)}. Fill in the missing values, "
+            "or widen the subset."
+        )
     _check_finite(values, rows, request.columns.index[rows])
     return rows
 

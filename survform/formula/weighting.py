@@ -107,9 +107,9 @@ class Weighting:
 
         if not isinstance(other, Weighting):
             raise OptionError(
-                f"{self._name} can be multiplied by a Survey, a Propensity or a Censoring, and "
-                f"not by a {type(other).__name__}. For a column w of sampling weights, write "
-                "sf.Survey('w') * sf.Propensity(...)."
+                f"{self._name} can be multiplied only by another weights object, such as a Survey "
+                f"or a Propensity, and not by a {type(other).__name__}. For a column w of "
+                "sampling weights, write sf.Survey('w') * sf.Propensity(...)."
             )
         return Product.of(self, other)
 

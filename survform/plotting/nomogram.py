@@ -383,7 +383,9 @@ def _prediction_rulers(
     strata = frame.recipe.strata or [""]
     rulers = []
     if len(strata) * len(times) > _MOST_RULERS:
-        raise OptionError(f"{len(strata)} strata at {len(times)} times make too many rulers.")
+        raise OptionError(
+            f"{len(strata)} strata at {len(times)} times make too many rulers. Give fewer times=."
+        )
     for k, stratum in enumerate(strata):
         rows = Profiles({"": x}, np.zeros(len(x)), np.full(len(x), k))
         risks = fit._pooled_risks(partial(_risks, rows, times))

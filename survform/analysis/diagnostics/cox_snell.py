@@ -23,7 +23,10 @@ def plot_cox_snell(fit: Regression, residuals: Array, canvas: Canvas) -> Any:
     """Draw the Nelson-Aalen estimate from the `residuals` of `fit`, and the line H(r) = r."""
     frame = fit.model.frame
     if frame.response.features - {"entry"}:
-        raise OptionError(f"A Cox-Snell plot cannot take a {frame.response.describe()} response.")
+        raise OptionError(
+            f"A Cox-Snell plot cannot take a {frame.response.describe()} response. Use plot_fit() "
+            "to compare the fitted curves with the observed."
+        )
     if frame.paths is not None:
         raise OptionError(
             "A Cox-Snell plot needs independent censoring, which sf.Censoring does not assume. "

@@ -119,7 +119,10 @@ def read_columns(
         raise OptionError(f"The outcome is always used. Remove {listing(both)} from auxiliary=.")
     names = [name for node in nodes for name in names_in(node) if name in columns] + auxiliary
     if not names:
-        raise FormulaError(f"{request.formula!r} has no covariate to impute.")
+        raise FormulaError(
+            f"{request.formula!r} has no covariate to impute. Give the formula of the model that "
+            "you will fit."
+        )
     factors = set(labels) | {
         node.args[0].value
         for node in nodes

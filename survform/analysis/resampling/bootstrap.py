@@ -90,7 +90,10 @@ def bootstrap(
     ['estimate', 'std_err', 'lower', 'upper']
     """
     if not isinstance(fit, RegressionResults):
-        raise OptionError(f"bootstrap takes a fitted regression, not a {type(fit).__name__}.")
+        raise OptionError(
+            f"bootstrap takes a fitted regression, not a {type(fit).__name__}. Give the result of "
+            "a function such as coxph or survreg."
+        )
     if statistic is not None and not callable(statistic):
         raise OptionError("statistic must be a function of a fit, as in lambda f: f.params['age'].")
     n_boot = limits.check_refits("n_boot", n_boot, 2)
@@ -325,7 +328,7 @@ class Bootstrap(Result):
         table.columns = ["estimate", "std err", f"lower {level}", f"upper {level}"]
         facts = [
             ("Refits", f"{len(self.replicates):,} ({self.n_failed:,} failed)"),
-            ("Intervals", method),
+            ("Confidence intervals", method),
         ]
         return Summary(
             "Bootstrap", [Table.of_facts(self._facts + facts), Table.of_frame(table)], self.notes

@@ -90,7 +90,7 @@ class TermSearch:
         if strangers := [key for key in self.keep if key not in self.terms]:
             raise FormulaError(
                 f"keep= has {listing(map(':'.join, strangers))}, which is in neither the model "
-                "nor the scope."
+                "nor the scope. Add it to scope=, or remove it from keep=."
             )
         self.changes = self._common_rows()
         self.scores: dict[frozenset[Key], _Score] = {}

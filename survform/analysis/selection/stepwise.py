@@ -111,7 +111,9 @@ def step(
     search = TermSearch(fit, scope, keep, check_flag("progress", progress))
     keys = list(dict.fromkeys(search.start + search.keep))
     if direction != "both" and (len(search.terms) > len(keys)) != (direction == "forward"):
-        raise OptionError("Forward selection needs new terms in scope=, and backward can use none.")
+        raise OptionError(
+            "Forward selection needs new terms in scope=, and backward selection can use none."
+        )
 
     path = _descend(search, keys, direction, price)
     before = next(path)

@@ -550,7 +550,7 @@ class Assessment(Result):
             looks,
             self._null if measure == "brier" else None,
         )
-        style.label_axes(ax, style.TIME, f"{_MEASURES[measure]} ({confidence(self.alpha)} limits)")
+        style.label_axes(ax, style.TIME, f"{_MEASURES[measure]} ({confidence(self.alpha)} CI)")
         return canvas.finish(ax)
 
     @with_advice

@@ -225,7 +225,10 @@ def _check_kind(response: Surv, name: str) -> None:
     """Refuse all but right-censored responses, which may have late entry or competing risks."""
     features = response.features
     if features - {"entry", "states"} or features == {"entry", "states"}:
-        raise DataError(f"{name} cannot score a response that is {response.describe()}.")
+        raise DataError(
+            f"{name} cannot score a response that is {response.describe()}. It takes "
+            "right-censored times, which may have late entry or competing risks, but not both."
+        )
 
 
 def check_has_own_rows(fit: Regression, name: str) -> None:

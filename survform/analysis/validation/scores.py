@@ -134,7 +134,10 @@ def concordance(
     if isinstance(formula, RegressionResults):
         fit = formula
         if reverse is not False or subset is not None or context is not None:
-            raise OptionError("reverse=, subset= and context= are for a formula, not for a fit.")
+            raise OptionError(
+                "reverse=, subset= and context= are for a formula, not for a fit. Remove them, "
+                "and choose any rows in the data that you give."
+            )
         if has_states(fit) and limit is None:
             raise OptionError(
                 "A multi-state fit has no one risk score. Give tau=, to rank the rows by their "

@@ -129,7 +129,10 @@ def validate(
     ['concordance', 'slope', 'auc(90)', 'brier(90)']
     """
     if not isinstance(fit, RegressionResults):
-        raise OptionError(f"validate takes a fitted regression, not a {type(fit).__name__}.")
+        raise OptionError(
+            f"validate takes a fitted regression, not a {type(fit).__name__}. Give the result of "
+            "a function such as coxph or survreg."
+        )
     crossed = check_choice("method", method, ("bootstrap", ".632+", "cv")) == "cv"
     n_boot = limits.check_refits("n_boot", n_boot, 2)
     # An argument that differs from its default was given, and would be ignored by the other method.
@@ -183,7 +186,7 @@ def validate(
         expected = whole * (1 - 1 / whole) ** copies
         left_out = np.floor(expected + streams[k].random(resampler.size))
         if not left_out.any():
-            raise DataError("The resample leaves nothing out.")
+            raise DataError("The resample has every row, so none is left to score.")
         return judge.held_out([trained(copies)], left_out[None])
 
     check_flag("progress", progress)

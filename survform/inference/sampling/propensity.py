@@ -424,7 +424,7 @@ class Propensity(Weighting):
         facts = [
             ("Weights", f"{kind}, for {target}"),
             ("Propensity", " ".join(self.formula.split())),
-            ("Effective size", sizes),
+            ("Effective sample size", sizes),
         ]
         if self.trim is not None:
             facts.append(

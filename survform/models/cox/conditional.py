@@ -31,7 +31,9 @@ class ClogitResults(WithOddsRatios, CoxResults):
     def _forecast(
         self, rows: Profiles, errors: bool = True, *args: Any, **options: Any
     ) -> NoReturn:
-        raise OptionError("A conditional logistic model has no time scale, and so no curves.")
+        raise OptionError(
+            "A conditional logistic model has no time scale, and so no curves. Use odds_ratios()."
+        )
 
 
 class ConditionalLogit(CoxPH):

@@ -144,7 +144,10 @@ def of_time_alone(transform: Any, time: Array) -> Array:
         else:
             values = np.log(time) if transform == "log" else time
     if values.shape != time.shape:
-        raise OptionError("The transform must give one number for each time.")
+        raise OptionError(
+            "The transform must give one number for each time. Give a function of an array, such "
+            "as np.log."
+        )
     if not np.isfinite(values).all():
         bad = listing(time[~np.isfinite(values)])
         raise DataError(f"The transform is not finite at the event time {bad}. Use transform='km'.")
@@ -154,7 +157,10 @@ def of_time_alone(transform: Any, time: Array) -> Array:
 def check_spread(least: float, greatest: float) -> None:
     """Refuse transformed times that are all the same."""
     if least == greatest:
-        raise DataError("All events have one transformed time, so no trend can be tested.")
+        raise DataError(
+            "All events have one transformed time, so no trend can be tested. The test needs "
+            "events at two or more times."
+        )
 
 
 def _one_minus_survival(response: Surv, copies: Array, time: Array) -> Array:

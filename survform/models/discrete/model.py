@@ -280,7 +280,7 @@ class DiscreteReg(LikelihoodModel):
     def _smooth_engine(self) -> SmoothLikelihood:
         frame = self.frame
         limits.check_result_size(
-            len(frame), len(self.exog_names), "The design", "Use fewer strata."
+            len(frame), len(self.exog_names), "The design matrix", "Use fewer strata."
         )
         factors = self._factors_of(Profiles.of(frame))
         return SmoothLikelihood(frame, *periods_at_risk(frame), *factors, self.link)

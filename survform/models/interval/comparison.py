@@ -119,7 +119,9 @@ class ScoredRows:
     def scores(self) -> RankScores:
         """Each subject's score, for a permutation test."""
         if self.variance != "permutation":
-            raise OptionError(f"Rows with variance={self.variance!r} cannot be permuted.")
+            raise OptionError(
+                f"Rows with variance={self.variance!r} cannot be permuted. Use the chi-square test."
+            )
         scores = self._row_scores(innermost(self.response, self.strata)[1])[0]
         return RankScores.of(scores, self.group, self.strata, self.n_groups, self.weights)
 

@@ -96,7 +96,10 @@ class CurveCounts:
 def check_survivors(labels: list[str], lasting: list[str], start_time: float, last: float) -> None:
     """Warn of groups that are not among those `lasting` to `start_time`; refuse if none is."""
     if not lasting:
-        raise DataError(f"start_time={start_time:g} is past the last time, {last:g}.")
+        raise DataError(
+            f"start_time={start_time:g} is past the last time, {last:g}. Choose an earlier "
+            "start_time."
+        )
     kept = set(lasting)
     lost = [label for label in labels if label not in kept]
     if lost:

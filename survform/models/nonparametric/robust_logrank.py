@@ -38,7 +38,10 @@ def robust_pvalue(
     if df is None and clusters is not None:
         df = len(np.unique(clusters)) - 1
     if df is not None and df < size - 1:
-        raise DataError(f"There are too few independent units for a robust test of {size} groups.")
+        raise DataError(
+            "There are too few independent units (subjects or clusters) for a robust test of "
+            f"{size} groups. Merge some groups."
+        )
     ranked = RankRows(
         response,
         place[rows.group[used]],

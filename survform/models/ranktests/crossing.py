@@ -332,7 +332,9 @@ def pepe_fleming(
     event = frame.response.event
     end = time.max() if tau is None else read_time(tau, "tau")
     if end <= time[event].min():
-        raise DataError(f"The area ends at tau={end:g}, which is not after the first event.")
+        raise DataError(
+            f"The area ends at tau={end:g}, which is not after the first event. Give a later tau=."
+        )
     area, variance = _weighted_area(frame, end)
     std_err = _deviation(variance)
     first, second = frame.groups["group"].labels

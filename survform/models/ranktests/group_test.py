@@ -222,7 +222,9 @@ class GroupTest(TestResult, WithWeightPlot):
         n_perm = limits.check_draws("n_perm", n_perm)
         source = self._source
         if not isinstance(source, Permutable):
-            raise OptionError(f"{self.name} has no permutation form for these data.")
+            raise OptionError(
+                f"{self.name} has no permutation form for these data. Use its own p-value."
+            )
         scores = source.scores()
         work = scores.arrangements * len(scores.score)
         exact = work <= EXACT_WORK if exact is None else check_flag("exact", exact)

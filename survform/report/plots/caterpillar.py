@@ -41,5 +41,5 @@ def draw_caterpillars(effects: pd.DataFrame, level: str, canvas: Canvas) -> Any:
             what = f"Change in the coefficient of {naming.name(term)}"
         group = naming.name(group)
         ylabel = group if named else f"{group} ({len(rows):,}, in order)"
-        style.label_axes(panel, f"{what} ({level} limits)", ylabel)
+        style.label_axes(panel, f"{what} ({level} CI)", ylabel)
     return style.returned(made)

@@ -54,7 +54,9 @@ class FrailtyResults(PenalizableResults):
 
     def _frailty_or_refuse(self) -> FittedFrailty:
         if self._frailty_term is None:
-            raise AttributeError("The model has no frailty() term.")
+            raise AttributeError(
+                "The model has no frailty() term. Add one to the formula, as in frailty(site)."
+            )
         return self._frailty_term
 
     @property

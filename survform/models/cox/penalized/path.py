@@ -333,7 +333,10 @@ def _row_folds(model: CoxPH, folds: Any, seed: int | None) -> Array:
         units = _independent_units(frame, count)
         events = np.bincount(units, frame.response.event)
         if count > len(events):
-            raise OptionError(f"folds={count} is more than the {len(events)} independent units.")
+            raise OptionError(
+                f"folds={count} is more than the {len(events)} independent units (rows, subjects "
+                "or clusters). Use fewer folds."
+            )
         seed = None if seed is None else check_count("seed", seed)
         fold = deal_folds(events, count, np.random.default_rng(seed))[units]
     else:

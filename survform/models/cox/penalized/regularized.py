@@ -289,7 +289,7 @@ class RegularizedCoxResults(CoxResults):
         """
         strength = listing(np.atleast_1d(self._settings["alpha"]).tolist())
         facts = [("Penalty", f"alpha {strength}, L1_wt {self._settings['L1_wt']:g}")]
-        facts.append(("Not zero", f"{self.df_model} of {len(self._beta)}"))
+        facts.append(("Non-zero coefficients", f"{self.df_model} of {len(self._beta)}"))
         table = self.summary_frame(alpha)[self._beta != 0].set_axis(["coef", "HR"], axis=1)
         fit = [("Concordance", format_number(self._fitted_concordance.estimate))]
         fit.append(("Log likelihood", format_likelihood(self.llf)))

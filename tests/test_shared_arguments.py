@@ -29,7 +29,7 @@ id : str or array_like, optional
 cluster : str or array_like, optional
     The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
 robust : bool, optional
-    Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+    Whether to use the robust (sandwich) variance. By default it is used if the rows are not
     independent observations, as with clusters or sampling weights.
 init : array_like, optional
     Starting values of the coefficients.

@@ -237,7 +237,7 @@ def clogit(
         "exact" is the conditional likelihood. The others are those of `coxph`, and differ from it
         only where a set has several cases.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     cluster : str or array_like, optional
         The cluster of each row, such as a family or a hospital, for a cluster-robust variance.

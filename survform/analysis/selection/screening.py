@@ -87,7 +87,7 @@ def screen(
     ties : str
         As in `coxph`.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     id : str or array_like, optional
         The subject's identifier, for data in which a subject has several rows.

@@ -98,7 +98,7 @@ class AalenAdditive(EstimatingModel):
     nmin : int, optional
         The fewest rows at risk for a time to be used; by default 3 for each covariate column.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     test : {"aalen", "nrisk", "variance"}
         How the event times are weighted in `params` and their tests.

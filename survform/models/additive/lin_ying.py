@@ -91,7 +91,7 @@ class LinYing(EstimatingModel):
     exog : DataFrame or array_like, optional
         The covariates, with a row for each of the response's.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `id` or `cluster`.

@@ -59,7 +59,7 @@ class CoxPH(ModelInTime, PenalizableModel):
     ties : {"efron", "breslow", "exact", "marginal"}
         How tied event times are handled, as in `coxph`.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     tt : callable, list or dict, optional
         The function ``f(x, t)`` for the tt() terms, or one for each.

@@ -185,7 +185,7 @@ class DiscreteReg(LikelihoodModel):
     baseline : str, optional
         A formula in `period` for a smooth baseline, as in `discretereg`.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or
@@ -667,7 +667,7 @@ def discretereg(
         ``"~ trt * (period + I(period^2))"``; a term that is in both formulas enters once. With
         strata(), each stratum has its own coefficients for the terms that have no covariate.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     id : str or array_like, optional
         The subject's identifier, for data in which a subject has several rows.

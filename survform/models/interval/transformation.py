@@ -48,7 +48,7 @@ class TransReg(LikelihoodModel):
         The error's distribution, which makes the model one of proportional odds, proportional
         hazards, or probits.
     robust : bool, optional
-        Whether to use the robust (sandwich) variance. By default it is used where the rows are not
+        Whether to use the robust (sandwich) variance. By default it is used if the rows are not
         independent observations, as with clusters or sampling weights.
     **rows
         Arrays with a value for each row: `weights`, `subset`, `strata`, `offset`, `id` or

@@ -44,8 +44,9 @@ def coxph(
 ) -> CoxResults:
     """Fit a Cox proportional hazards regression.
 
-    The model says how covariates multiply the hazard of an event, and leaves the shape of the
-    hazard over time free. The exponential of a coefficient is a hazard ratio.
+    The model says how covariates multiply the hazard of an event, and leaves the baseline hazard
+    unspecified. The exponential of a coefficient is a hazard ratio. It is R's ``coxph``, and the
+    counterpart of lifelines' ``CoxPHFitter`` and ``CoxTimeVaryingFitter``.
 
     Parameters
     ----------
@@ -224,7 +225,7 @@ def clogit(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> ClogitResults:
-    """Fit a conditional logistic regression to matched sets of cases and controls.
+    """Fit a conditional logistic regression, for a matched or nested case-control study.
 
     Parameters
     ----------

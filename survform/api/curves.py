@@ -49,7 +49,8 @@ def survfit(
     The response chooses the method: Kaplan-Meier for right-censored and start-stop data,
     Aalen-Johansen for a factor status, and the nonparametric maximum likelihood estimate (NPMLE,
     Turnbull's) for interval-censored or right-truncated data. An option that the method lacks is
-    refused.
+    refused. It is R's ``survfit``, and the counterpart of lifelines' ``KaplanMeierFitter`` and
+    ``NelsonAalenFitter``.
 
     Parameters
     ----------
@@ -65,7 +66,7 @@ def survfit(
         One minus the confidence level: 0.05 gives 95% confidence intervals.
     estimator : {"kaplan-meier", "fleming-harrington", "lai-ying"}
         Fleming and Harrington's is the exponential of minus the Nelson-Aalen hazard. Lai and Ying's
-        passes over the events at which few are at risk, as happens with late entry.
+        leaves out the events at which few are at risk, as happens with late entry.
     stype : {1, 2}, optional
         R's name for the estimator: 1 is Kaplan-Meier, and 2 Fleming-Harrington.
     ctype : {1, 2}
@@ -88,7 +89,8 @@ def survfit(
         For a multi-state response, the probability of starting in each state, in order or by name.
         By default it is estimated.
     length_biased : bool
-        Whether the chance of being sampled is proportional to the time.
+        Whether the sample is length-biased: the chance of being sampled is proportional to the
+        survival time.
     n_boot : int, optional
         The number of resamples for the nonparametric maximum likelihood estimate, whose standard
         errors come from a bootstrap.
@@ -230,6 +232,9 @@ def survdiff(
     context: Mapping[str, Any] | None = None,
 ) -> GroupTest:
     """Compare survival between groups by the log-rank test, which may be stratified or weighted.
+
+    It is R's ``survdiff``, and the counterpart of lifelines' ``logrank_test`` and
+    ``multivariate_logrank_test``.
 
     Parameters
     ----------

@@ -41,9 +41,10 @@ def coxme(
     data : DataFrame
         Right-censored or start-stop rows.
     ties : {"efron", "breslow"}
-        The rule for tied events.
+        How tied event times are handled, as in `coxph`.
     vfixed : dict or float, optional
-        Variances to hold fixed, by group, as in ``{"site": 0.2}``; for terms of one coefficient.
+        Variances to hold fixed, by group, as in ``{"site": 0.2}``. Only a term that has a single
+        random coefficient can be fixed.
     sparse : bool, optional
         Whether to approximate the determinant in the likelihood, which makes the work linear in
         the rows and the groups. By default, only where the exact one is slow.
@@ -54,7 +55,7 @@ def coxme(
     maxiter : int
         The maximum number of Newton steps for the variances.
     weights : str or array, optional
-        How many times each row counts.
+        Frequency weights: how many times each row counts.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}

@@ -62,9 +62,9 @@ def survreg(
         With covariates on log time: "weibull", "exponential", "rayleigh", "lognormal",
         "loglogistic", "gamma", "gengamma" or "lomax". On time itself: "gaussian", "logistic",
         "extreme" or "t". On the log hazard: "gompertz", "linear-hazard", "piecewise" or "spline".
-        Or one of your own. flexsurv's "exp", "lnorm" and "llogis" are understood too.
+        Or a `Distribution` of your own. flexsurv's "exp", "lnorm" and "llogis" are understood too.
     scale : float, optional
-        Fixes the scale at this value, instead of estimating it.
+        Fixes the scale parameter at this value, instead of estimating it.
     robust : bool, optional
         Whether to use the robust (sandwich) variance. By default it is used with clusters, a
         `Survey` or `Propensity`, or an `id` with several events. As in R, a plain column of weights

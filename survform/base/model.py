@@ -93,7 +93,7 @@ class Model(StatsmodelsModel):
         formula : str
             An R formula, such as ``"Surv(time, status) ~ age + sex"``.
         data : DataFrame or dict
-            The columns that the formula names.
+            A table with the formula's variables.
         **arguments
             The keywords of the model's function, such as `weights` or `ties` for `coxph`. Those
             that steer the fitting, such as `init` and `maxiter`, go to `fit`.

@@ -127,9 +127,9 @@ def surv_check(
     Returns
     -------
     DataFrame
-        `id problem start stop previous_stop`, indexed like the data, and empty if all is well.
-        The problem is "overlap" or "gap"; or, as R calls a change of state without an event,
-        "teleport" between rows that join and "jump" across a gap.
+        The columns are `id problem start stop previous_stop`, indexed like the data, and empty if
+        all is well. The problem is "overlap" or "gap"; or, as R calls a change of state without an
+        event, "teleport" between rows that join and "jump" across a gap.
 
     Examples
     --------

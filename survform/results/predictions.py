@@ -178,8 +178,8 @@ class PredictingResults(WaldResults, WithWeightPlot):
         newdata : DataFrame, optional
             The covariates to predict for, in the columns that the formula names.
         kind : str, optional
-            What to predict, such as "lp" (the linear predictor), "survival" or "quantile". The
-            docstring of the fit's class lists its kinds and its default.
+            What to predict, such as "lp" (the linear predictor), "survival" or "quantile". Each
+            model has its own kinds and default: see ``help(type(fit))``.
         times : float or array_like, optional
             The times, for a kind that changes with time, such as "survival".
         probs : float or array_like, optional

@@ -59,14 +59,16 @@ def impute(
     m : int
         The number of imputations. It should be at least the percentage of incomplete rows.
     auxiliary : list of str
-        Other columns that help to predict the missing values. They are imputed too.
+        Auxiliary variables: other columns that help to predict the missing values. They are imputed
+        too.
     method : {"smcfcs", "chained"}, optional
         "smcfcs" draws from the distribution that the formula's proportional-hazards model implies.
         "chained" is multiple imputation by chained equations (MICE), as in R's mice, which biases
         strong effects toward zero. The default is "smcfcs". If a term such as rank(x) rules that
         out, "chained" is used, with a warning.
     cycles : int
-        How many times each imputation goes through the incomplete columns.
+        The number of iterations: how many times each imputation goes through the incomplete
+        columns.
     seed : int, optional
         Fixes the random draws. None gives fresh ones.
     n_jobs : int
@@ -74,7 +76,7 @@ def impute(
     progress : bool
         Draw a progress bar.
     context : dict, optional
-        Extra values and functions for the formula.
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

@@ -78,7 +78,9 @@ class DistributionRanking(Result):
         Returns
         -------
         DataFrame
-            A row for each distribution, as in `table`.
+            A row for each distribution, the best first, with `n_params`, `loglik`, `aic`, `bic`,
+            the distance `delta` from the lowest criterion, the Akaike (or Schwarz) `weight`, and
+            whether the fit `converged`.
 
         Examples
         --------
@@ -214,7 +216,7 @@ class DistributionRanking(Result):
         Returns
         -------
         Summary
-            The rows that were used, the `table`, and the notes.
+            A description of the data, the table of `to_frame`, and the notes.
 
         Examples
         --------

@@ -144,8 +144,8 @@ def assess(
     competing event included. This is the cumulative/dynamic AUC. Censoring is handled by inverse
     probability of censoring weights (IPCW): with G the probability of being uncensored, a row has
     the weight W = 1 / G(T-) if it had an event at T <= t, 1 / G(t) if it is still followed, and
-    otherwise 0. The Brier score is the mean of W (case - risk)^2. The AUC is the weighted share of
-    pairs of a case and a control in which the case has the higher risk.
+    otherwise 0. The Brier score is the mean of W (case - risk)^2. The AUC is the weighted
+    proportion of pairs of a case and a control in which the case has the higher risk.
 
     Standard errors come from the influence function, and account for the estimation of G. They
     treat the predictions as fixed, and so leave out the uncertainty of the models' coefficients.

@@ -450,7 +450,8 @@ class Assessment(Result):
         Returns
         -------
         DataFrame
-            `model time measure estimate std_err lower upper`. The calibration is in `calibration`.
+            The columns are `model time measure estimate std_err lower upper`. The calibration is in
+            `calibration`.
 
         Examples
         --------

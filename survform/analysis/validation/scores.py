@@ -109,9 +109,10 @@ def concordance(
 
     Notes
     -----
-    A pair is an event and a row that outlasts it. A row with an earlier competing event outlasts
-    it too, and counts by the chance G(t-) / G(T-) that it would still have been followed. The
-    standard error is the infinitesimal jackknife's, and takes the censoring curve G as known.
+    A comparable pair is a patient with an event and another who is known to have lasted longer. A
+    patient with an earlier competing event is comparable too, and is weighted by the chance G(t-) /
+    G(T-) that it would still have been followed. The standard error is the infinitesimal
+    jackknife's, and takes the censoring curve G as known.
 
     References
     ----------

@@ -102,9 +102,9 @@ def validate(
 
     Notes
     -----
-    The optimism is the mean, over bootstrap samples, of a refit's score on its own sample less
-    its score on the original rows. Cross-validation scores each row by the refit without its
-    fold, and compares rows only within a fold; its optimism is the apparent score less that one.
+    The optimism is the mean, over bootstrap samples, of a refit's score on its own sample minus its
+    score on the original rows. Cross-validation scores each row by the refit without its fold, and
+    compares rows only within a fold; its optimism is the apparent score minus that one.
 
     The .632+ bootstrap scores each refit on the rows that its sample left out. The corrected score
     is a weighted mean of that and the apparent score. The weight of the former rises from 0.632 to

@@ -191,7 +191,7 @@ class LinYingResults(SurvivalResults):
         Parameters
         ----------
         centered : bool
-            Whether it is that at the covariates' means, or at covariates of zero.
+            True gives the baseline at the covariates' means, and False at covariates of zero.
 
         Returns
         -------

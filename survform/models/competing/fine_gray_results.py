@@ -136,12 +136,13 @@ class FineGrayResults(WeightedSetsResults, ResultsInTime, WithHazardRatios):
         Parameters
         ----------
         centered : bool
-            Whether it is for the means of the covariates, or for zeros. It has no offset.
+            True gives the baseline at the covariates' means, and False at covariates of zero. It
+            has no offset.
 
         Returns
         -------
         DataFrame
-            `stratum time cumhaz`. The cumulative incidence is ``1 - exp(-cumhaz)``.
+            The columns are `stratum time cumhaz`. The cumulative incidence is ``1 - exp(-cumhaz)``.
 
         Examples
         --------

@@ -98,7 +98,7 @@ def cch(
         By default an incomplete row is refused. Dropping it is right only if the cases' values
         are missing at random.
     context : dict, optional
-        Extra values and functions for the formula.
+        Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------

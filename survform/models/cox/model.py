@@ -363,7 +363,7 @@ class CoxPH(ModelInTime, PenalizableModel):
         init: Any = None,
         maxiter: int = MAXITER,
     ) -> regularized.RegularizedCoxResults:
-        """Fit with an elastic-net penalty: the lasso, ridge regression or a mixture.
+        """Fit a penalised Cox model: the lasso, ridge regression or the elastic net.
 
         Parameters
         ----------
@@ -421,7 +421,10 @@ class CoxPH(ModelInTime, PenalizableModel):
         seed: int | None = 0,
         progress: bool = False,
     ) -> path.RegularizationPath:
-        """Fit the elastic net over a range of alpha, and cross-validate it.
+        """Fit the lasso or elastic-net path, and choose the penalty by cross-validation.
+
+        It is the counterpart of ``cv.glmnet`` in R. Here `alpha` is the strength of the penalty,
+        which glmnet calls lambda, and `L1_wt` is what glmnet calls alpha.
 
         Parameters
         ----------

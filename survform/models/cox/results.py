@@ -99,15 +99,23 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
     aic, bic : float
         The information criteria. BIC counts events, not rows.
     nobs, n_events : int
-        The numbers of rows used and of events.
+        The number of rows used, and the number of events.
     converged : bool
         Whether a finite maximum was found.
 
     Notes
     -----
-    `predict` has the kinds "lp", "risk", "terms", "expected", "survival", "cumhaz", "quantile" and
-    "rmst". `residuals` has "martingale", "deviance", "coxsnell", "score", "schoenfeld",
-    "scaledsch", "dfbeta", "dfbetas" and "partial".
+    `predict` and `get_prediction` take these kinds:
+
+    - "lp" (the default), the linear predictor, and "terms", each term's part of it;
+    - "risk", its exponential, which is the relative hazard (lifelines' partial hazard) and not a
+      probability;
+    - "survival", "cumhaz" and "rmst" (the restricted mean survival time), at `times`;
+    - "quantile", by default the median survival time;
+    - "expected", the cumulative hazard over the row's own follow-up.
+
+    `residuals` has "martingale", "deviance", "coxsnell", "score", "schoenfeld", "scaledsch",
+    "dfbeta", "dfbetas" and "partial".
 
     With a penalty, `llf` is the partial likelihood at the estimates, without the penalty, and AIC
     charges for effective degrees of freedom. Tests and profile intervals use the penalised
@@ -429,15 +437,16 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         Parameters
         ----------
         centered : bool
-            Whether it is that of covariates at their means (but zero for columns of only -1, 0 and
-            1), or of all at zero. As in R, an offset is at its mean either way.
+            True gives the baseline at the covariates' means (but at zero for columns of only -1, 0
+            and 1), and False with all of them at zero. As in R, an offset is at its mean either
+            way.
         baseline : {"breslow", "efron", "kalbfleisch-prentice"}, optional
             The estimator. By default Efron's for Efron's ties, and otherwise Breslow's.
 
         Returns
         -------
         DataFrame
-            `stratum time cumhaz`.
+            The columns are `stratum time cumhaz`.
 
         Notes
         -----
@@ -574,19 +583,19 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         weighted: bool | None = None,
         collapse: Any = False,
     ) -> Any:
-        """Residuals, indexed like the rows used.
+        """Martingale, deviance, Schoenfeld, dfbeta and other residuals.
 
         Parameters
         ----------
         kind : str
             - "coxsnell": the row's expected number of events;
-            - "martingale": observed less expected events, to check a covariate's functional form;
+            - "martingale": observed minus expected events, to check a covariate's functional form;
             - "deviance": those made more symmetric, to find outliers;
             - "partial": those plus each term's part of the linear predictor;
             - "score": the row's part of the derivative of the log likelihood;
             - "dfbeta": about how far the row moves each coefficient, and "dfbetas" the same in
               standard errors;
-            - "schoenfeld": an event's covariates less their expectation in its risk set, and
+            - "schoenfeld": an event's covariates minus their expectation in its risk set, and
               "scaledsch" the same scaled to estimate the coefficients at that time.
         weighted : bool, optional
             Whether to multiply by the case weights. As in R, by default only "dfbeta" and "dfbetas"
@@ -624,7 +633,7 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
 
     @with_advice
     def pseudo_rsquared(self, kind: str = "cox-snell") -> float:
-        """A measure of explained variation, from the likelihood-ratio statistic.
+        """A pseudo R-squared, such as Cox-Snell's or Nagelkerke's, from the likelihood ratio.
 
         Parameters
         ----------
@@ -695,8 +704,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
         Returns
         -------
         DataFrame
-            `stratum time ratio std_err lower upper pvalue`. The ratio is NaN until both strata have
-            had an event, and after the follow-up of either ends.
+            The columns are `stratum time ratio std_err lower upper pvalue`. The ratio is NaN until
+            both strata have had an event, and after the follow-up of either ends.
 
         Notes
         -----

@@ -100,7 +100,7 @@ class TransRegResults(WithSurvivalCurves, LikelihoodResults):
         Parameters
         ----------
         centered : bool
-            Whether it is that at the covariates' means, or at covariates of zero.
+            True gives the baseline at the covariates' means, and False at covariates of zero.
 
         Returns
         -------

@@ -104,7 +104,7 @@ class IntervalCurves(Curves):
 
     @property
     def intervals(self) -> pd.DataFrame:
-        """Where each curve falls: a table of the `group`, `left` and `right` ends, and `mass`.
+        """The Turnbull intervals, in which each curve drops: `group`, `left`, `right` and `mass`.
 
         ``left == right`` is a single time. What is left after a group's last observation has an
         infinite `right`.
@@ -142,12 +142,12 @@ class IntervalCurves(Curves):
 
     @with_advice
     def with_mass_at(self, place: str = "midpoint") -> Self:
-        """These curves with each fall at one place in its interval.
+        """These curves, with each drop put at one place in its Turnbull interval.
 
         Parameters
         ----------
         place : {"left", "midpoint", "right"}
-            Where to put the falls. "left" and "right" give the lowest and the highest curves that
+            Where to put the drops. "left" and "right" give the lowest and the highest curves that
             fit the data equally well.
 
         Returns
@@ -227,7 +227,7 @@ class IntervalCurves(Curves):
 
     @with_advice
     def rmst(self, tau: Any = None, tail: str | None = None) -> pd.DataFrame:
-        """The area under each curve up to `tau`, with each fall at its interval's midpoint.
+        """The area under each curve up to `tau`, with each drop at its interval's midpoint.
 
         Parameters
         ----------
@@ -254,7 +254,7 @@ class IntervalCurves(Curves):
 
     @with_advice
     def mean_residual_life(self, times: Any, tau: Any = None) -> pd.DataFrame:
-        """The mean time left to those who survive past each of `times`, with falls at midpoints.
+        """The mean time left to those who survive past each of `times`, with drops at midpoints.
 
         Parameters
         ----------
@@ -283,7 +283,7 @@ class IntervalCurves(Curves):
     def hazard(
         self, times: Any = None, bandwidth: Any = None, kernel: str = "epanechnikov"
     ) -> pd.DataFrame:
-        """The kernel-smoothed hazard, with each fall at its interval's midpoint.
+        """The kernel-smoothed hazard, with each drop at its interval's midpoint.
 
         Parameters
         ----------

@@ -595,8 +595,8 @@ def mrlreg(
         The landmarks, at which the model is imposed. By default they are 0, and quantiles of the
         event times up to the 80th percentile.
     cengroup : str or array_like, optional
-        Groups that have their own censoring distribution. Within them, censoring must not depend on
-        the covariates.
+        Groups within which the censoring distribution is estimated separately. Within them,
+        censoring must not depend on the covariates.
     robust : bool, optional
         True treats the weights as sampling weights, and False as frequency weights. By default it
         is True if they are fractional or there are clusters. The standard errors are sandwich

@@ -321,8 +321,8 @@ def rmstreg(
         Pseudo-values, or inverse probability of censoring weights. Either takes
         ``weights=Censoring(...)``, for censoring that depends on covariates.
     cengroup : str or array_like, optional
-        Groups that have their own censoring distribution. Within them, censoring must not depend on
-        the covariates.
+        Groups within which the censoring distribution is estimated separately. Within them,
+        censoring must not depend on the covariates.
     robust : bool, optional
         True treats the weights as sampling weights, and False as frequency weights. By default it
         is True if they are fractional or there are clusters. The standard errors are sandwich

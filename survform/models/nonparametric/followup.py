@@ -67,7 +67,7 @@ def median_followup(
     Returns
     -------
     DataFrame
-        `group prob quantile lower upper`, as from the `quantile` of curves.
+        The columns are `group prob quantile lower upper`, as from the `quantile` of curves.
 
     Notes
     -----

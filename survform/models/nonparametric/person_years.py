@@ -81,10 +81,10 @@ def pyears(
     Returns
     -------
     DataFrame
-        `group n events time rate lower upper`, where `n` counts the rows that spend time in the
-        group. A rate table adds `expected`, and the standardised mortality ratio `smr smr_lower
-        smr_upper`. Without a status there are only `group n time`, and `expected`. With ``tcut``,
-        ``attrs["offtable"]`` is the time that lies outside its breaks.
+        The columns are `group n events time rate lower upper`, where `n` counts the rows that spend
+        time in the group. A rate table adds `expected`, and the standardised mortality ratio `smr
+        smr_lower smr_upper`. Without a status there are only `group n time`, and `expected`. With
+        ``tcut``, ``attrs["offtable"]`` is the time that lies outside its breaks.
 
     Notes
     -----

@@ -43,8 +43,8 @@ def rttright(
     Parameters
     ----------
     formula : str
-        ``Surv(time, status) ~ group``. Weight is handed on only within a group. The status may
-        be a factor of competing causes.
+        ``Surv(time, status) ~ group``. A censored subject's weight is redistributed only within its
+        group. The status may be a factor of competing causes.
     data : DataFrame or dict
         A pandas, polars or Arrow table with the formula's variables. It is not modified.
     times : number or list, optional
@@ -71,8 +71,9 @@ def rttright(
     Notes
     -----
     At time t, a subject who was censored earlier has no weight, and any other has
-    ``w / G(min(T, t)-)``, where G is the Kaplan-Meier curve of the censoring. The weighted share
-    who have failed is then one minus Kaplan-Meier's estimate, or the cumulative incidence.
+    ``w / G(min(T, t)-)``, where G is the Kaplan-Meier curve of the censoring. The weighted
+    proportion who have failed is then one minus Kaplan-Meier's estimate, or the cumulative
+    incidence.
 
     References
     ----------

@@ -57,7 +57,7 @@ class CensoredQuantReg(EstimatingModel):
     exog : DataFrame or array_like, optional
         The covariates, with a row for each of the response's.
     quantiles : float or array_like
-        The levels u, between 0 and 1.
+        The quantiles to model, each between 0 and 1, such as 0.5 for the median.
     spacing : float, optional
         The step of the grid of levels on which the equation is solved, from 0.0001 to 0.1. By
         default it is 0.01, and finer with more than 2,500 rows.
@@ -556,7 +556,7 @@ def crq(
     data : DataFrame or dict
         A pandas, polars or Arrow table with the formula's variables. It is not modified.
     quantiles : float or array_like
-        The levels u, between 0 and 1.
+        The quantiles to model, each between 0 and 1, such as 0.5 for the median.
     spacing : float, optional
         The step of the grid of levels on which the equation is solved, from 0.0001 to 0.1. By
         default it is 0.01, and finer with more than 2,500 rows.

@@ -37,7 +37,7 @@ def cox_f_test(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> TestResult:
-    """Compare two groups by Cox's F test, on exponential scores.
+    """Cox's F test of two groups, on exponential scores.
 
     Parameters
     ----------

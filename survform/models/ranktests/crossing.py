@@ -201,7 +201,7 @@ def maxcombo(
 
     Notes
     -----
-    Fleming and Harrington's test FH(rho, gamma) weighs an event time by S^rho (1 - S)^gamma, where
+    Fleming and Harrington's test FH(rho, gamma) weights an event time by S^rho (1 - S)^gamma, where
     S is the pooled Kaplan-Meier curve just before it. The tests' z values are jointly normal, and
     the p-value is the chance that any of them is as extreme as the statistic. It is found by
     quadrature, so there is no seed. The variance is robust with clusters or fractional weights.

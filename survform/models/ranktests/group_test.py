@@ -63,7 +63,7 @@ class GroupTest(TestResult, WithWeightPlot):
     table : DataFrame
         A row for each group.
     score : Series
-        Each group's observed less expected events.
+        Each group's observed minus expected events.
     variance : DataFrame
         The covariance of the scores.
     """
@@ -202,10 +202,10 @@ class GroupTest(TestResult, WithWeightPlot):
 
         Notes
         -----
-        Each subject's score is its weighted events, observed less expected, and the scores of
-        each stratum are dealt among its groups in every way. The weights, `trend` and
-        `alternative` are those of this test. The p-value is exact if censoring is alike in the
-        groups. If it differs much, the chi-square test is safer.
+        Each subject's score is its weighted events, observed minus expected, and the scores of each
+        stratum are dealt among its groups in every way. The weights, `trend` and `alternative` are
+        those of this test. The p-value is exact if censoring is alike in the groups. If it differs
+        much, the chi-square test is safer.
 
         References
         ----------

@@ -207,7 +207,8 @@ class MixedCoxResults(CoxResults):
         Returns
         -------
         DataFrame
-            `group term variance lower upper`. A variance in `vfixed` has no confidence interval.
+            The columns are `group term variance lower upper`. A variance in `vfixed` has no
+            confidence interval.
 
         Notes
         -----
@@ -232,7 +233,8 @@ class MixedCoxResults(CoxResults):
         Returns
         -------
         DataFrame
-            `group term statistic df pvalue`. `df` counts the variance and its correlations.
+            The columns are `group term statistic df pvalue`. `df` counts the variance and its
+            correlations.
 
         Notes
         -----

@@ -17,6 +17,7 @@ from survform.base.likelihood import Estimate
 from survform.base.model import Model
 from survform.base.result import TestResult
 from survform.base.traits import CurveTraits, ModelTraits
+from survform.data.values import Parts
 from survform.formula.newdata import Profiles, Rows
 from survform.inference.hypothesis import Hypothesis
 from survform.inference.sampling.variance import Sampling
@@ -298,6 +299,10 @@ class Curve(Protocol):
     @property
     def groups(self) -> list[str]: ...
     @property
+    def _group_parts(self) -> dict[str, Parts] | None:
+        """The variables and levels of each group's label, where they are known."""
+
+    @property
     def _plot_labels(self) -> list[str] | None:
         """What a plot calls the groups, if that is not their labels."""
 
@@ -306,6 +311,13 @@ class Curve(Protocol):
 
     def _drawing(self, asked: Any) -> Any:
         """The lines, bands and scales that the options of `plot` ask for."""
+
+    @property
+    def _plot_alpha(self) -> float:
+        """One minus the confidence level of the intervals that a plot writes out."""
+
+    def _hazard_ratios(self, groups: list[str]) -> Array:
+        """For each of `groups` but the first, its hazard ratio to the first, and the interval."""
 
     def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
         """The text of ``pvalue=True`` for one panel."""

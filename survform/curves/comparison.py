@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from survform import limits
-from survform.curves.labels import split_labels
+from survform.curves.labels import label_parts
 from survform.data.arguments import read_times
 from survform.data.values import level_label
 from survform.errors import DataError, OptionError, check_choice, listing, warn
@@ -65,7 +65,7 @@ def compare(
         if time is None and measure in AREAS:
             time = curves._default_horizon()
         times = np.sort(read_times(time, "time"))
-    base = reference_group(curves.groups, reference)
+    base = reference_group(curves, reference)
     table, unknown = comparison_table(curves, measure, times, base, cause)
     curves._warn_of_few_events(times[0], base)
     if (table["std_err"] == 0).any():
@@ -121,13 +121,15 @@ def comparison_table(
     return table, np.isnan(value).any(axis=2)
 
 
-def reference_group(groups: list[str], reference: Any) -> int:
+def reference_group(curves: CurveResult, reference: Any) -> int:
     """The position of the group that `reference` names: by its label, such as "rx=Obs", or by its
     level alone if the groups are those of one variable."""
     if reference is None:
         return 0
     label = level_label(reference) if np.ndim(reference) == 0 else None
-    levels = [parts[0][1] if len(parts) == 1 else "" for parts in split_labels(groups)]
+    groups = curves.groups
+    of_groups = label_parts(groups, curves._group_parts)
+    levels = [parts[0][1] if len(parts) == 1 else "" for parts in of_groups]
     for known in (groups, levels):
         if label and label in known:
             return known.index(label)

@@ -1,23 +1,29 @@
 """What a plot calls its groups, and which of them share a panel.
 
-A group's label, such as "arm=B, sex=1", is read back into its variables and their levels.
+A group such as "arm=Placebo, sex=1" is shown as "Placebo, sex=1": a level that speaks for itself
+stands alone, and its variable goes into the title of the legend.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from survform.data.values import Parts
 from survform.errors import OptionError, check_text, listing
-from survform.report.labels import flat_labels
+from survform.report.labels import flat_labels, plain_setting, plain_variable, speaks_for_itself
 from survform.report.plots.time_plot import Names, Panel
 
-Parts = list[tuple[str, str]]
-"""The (variable, level) pairs of one group's label."""
+
+def label_parts(labels: Sequence[str], known: Mapping[str, Parts] | None) -> list[Parts]:
+    """Each label's (variable, level) pairs: those that are `known`, or else read from its text."""
+    if known is not None and all(label in known for label in labels):
+        return [known[label] for label in labels]
+    return _parsed(labels)
 
 
-def split_labels(labels: Sequence[str]) -> list[Parts]:
+def _parsed(labels: Sequence[str]) -> list[Parts]:
     """Each label's (variable, level) pairs. One that names no variable has the variable ""."""
     masked = labels[0]
     while (hidden := re.sub(r"(?<=[\w(])\([^()]*\)", _blank, masked)) != masked:
@@ -29,9 +35,9 @@ def split_labels(labels: Sequence[str]) -> list[Parts]:
     pattern = r"(?:(.*?), )??" + ", ".join(f"{re.escape(v)}=(.*?)" for v in variables)
     matches = [re.fullmatch(pattern, label, re.DOTALL) for label in labels]
     if not variables or not all(matches):
-        return [[("", label)] for label in labels]
+        return [(("", label),) for label in labels]
     pairs = [zip(["", *variables], match.groups(), strict=True) for match in matches if match]
-    return [[(name, level) for name, level in of_label if level is not None] for of_label in pairs]
+    return [tuple(pair for pair in of_label if pair[1] is not None) for of_label in pairs]
 
 
 def _blank(match: re.Match[str]) -> str:
@@ -49,17 +55,32 @@ def _columns(variable: str) -> list[str]:
     return [variable, *re.findall(r"^[\w.]+\(`?([^,()`]+)", variable), variable.strip("`")]
 
 
+def _level_keys(variable: str, level: str) -> list[str]:
+    """The keys of `labels` that name a level along with its variable."""
+    is_logical = level.upper() in ("TRUE", "FALSE")
+    spellings = [level, level.upper(), level.capitalize()] if is_logical else [level]
+    return [f"{name}={text}" for name in _columns(variable) for text in spellings]
+
+
+def _self_explanatory(shown: Sequence[Parts]) -> set[str]:
+    """The variables all of whose levels speak for themselves."""
+    pairs = {pair for parts in shown for pair in parts}
+    mute = {variable for variable, level in pairs if not speaks_for_itself(level)}
+    return {variable for variable, _ in pairs} - mute
+
+
 def arrange(
-    groups: Sequence[str], shown: Sequence[str], states: Names, labels: Any, by: Any, kind: str
+    groups: Sequence[str], shown: Sequence[Parts], states: Names, labels: Any, by: Any, kind: str
 ) -> tuple[list[Panel], Names, Names]:
     """The panels, and the names of the groups and of the states.
 
     `shown` describes each of `groups`. With `by`, groups that differ in that variable alone have
     one name and one look. `by` may also be `kind`, which is "state" or "cause".
     """
-    parts = dict(zip(groups, split_labels(shown), strict=True))
+    parts = dict(zip(groups, shown, strict=True))
+    bare = _self_explanatory(shown)
     variable = _panel_variable(by, next(iter(parts.values())), kind)
-    rest = {g: [p for p in pairs if p[0] != variable] or pairs for g, pairs in parts.items()}
+    rest = {g: tuple(p for p in pairs if p[0] != variable) or pairs for g, pairs in parts.items()}
     given = _read_labels(labels, groups, [_joined(pairs) for pairs in rest.values()])
     # A variable's name is used even if its levels' names take its place; see `variables_title`.
     variables = {key for name, _ in next(iter(parts.values())) for key in _columns(name)}
@@ -73,15 +94,21 @@ def arrange(
 
     def part_name(name: str, level: str) -> str:
         # A key that is a whole group, such as a row's number, is not also a level.
-        keys = [f"{v}={level}" for v in _columns(name)]
+        keys = _level_keys(name, level)
         if level not in parts:
             keys.append(level)
-        return looked_up(keys, _joined([(looked_up(_columns(name), name), level)]))
+        if not name or name in bare:
+            return looked_up(keys, level)
+        title = looked_up(_columns(name), plain_variable(name))
+        return looked_up(keys, plain_setting(title, level))
 
     def panel_name(name: str, level: str) -> str:
-        # No legend names this variable, so the title does, if it and its level both have names.
-        both = variables_title([_joined([(name, level)])], given)
-        return f"{both}: {part_name(name, level)}" if both else part_name(name, level)
+        # No legend names this variable, so the title does, if the caller gave it a name.
+        is_named = any(key in given for key in _columns(name))
+        stands_alone = name in bare or _is_renamed(name, level, given)
+        if is_named and stands_alone:
+            return f"{looked_up(_columns(name), name)}: {part_name(name, level)}"
+        return part_name(name, level)
 
     def state_name(state: str, keys: tuple[str, ...]) -> str:
         return looked_up([*keys, f"cause={state}", f"state={state}"], keys[0])
@@ -127,22 +154,33 @@ def _panel_variable(by: Any, parts: Parts, kind: str) -> str | None:
     return None
 
 
-def variables_title(shown: Sequence[str], labels: Any, by: Any = None) -> str:
-    """The names of the grouping variables, if `labels` names both them and their levels.
+def _is_renamed(variable: str, level: str, given: Mapping[str, str]) -> bool:
+    """Whether the caller has a name for this level."""
+    return any(key in given for key in [*_level_keys(variable, level), level])
 
-    The groups are then called by their levels alone, so this goes over the legend or the table.
+
+def variables_title(shown: Sequence[Parts], labels: Any, by: Any = None) -> str:
+    """The names of the variables whose levels stand alone, to go over a legend or a table.
+
+    A caller who names the levels and not their variable has no wish to see the column's name.
     """
-    given = flat_labels(labels) if hasattr(labels, "items") else {}
-    parts = split_labels(shown)[0]
+    if labels is not None and not hasattr(labels, "items"):
+        return ""
+    given = flat_labels(labels)
+    if any(_joined(parts) in given for parts in shown if len(parts) > 1):
+        return ""
+    bare = _self_explanatory(shown)
     titles = []
-    for variable, level in parts:
+    for place, (variable, _) in enumerate(shown[0]):
         keys = _columns(variable)
-        if by is not None and by in keys:
+        if not variable or (by in keys and len(shown[0]) > 1):
             continue
-        names = [given[key] for key in keys if key in given]
-        if not names or not any(f"{key}={level}" in given for key in keys):
-            return ""
-        titles.append(names[0])
+        name = next((given[key] for key in keys if key in given), None)
+        renamed = any(_is_renamed(*parts[place], given) for parts in shown if place < len(parts))
+        if name is not None and (renamed or variable in bare):
+            titles.append(name)
+        elif variable in bare and not renamed:
+            titles.append(plain_variable(variable))
     return ", ".join(titles)
 
 
@@ -165,13 +203,12 @@ def state_names(states: Iterable[str], kind: str) -> Names:
 
 
 def column_headings(
-    groups: Sequence[str], causes: Sequence[str], labels: Any
-) -> tuple[list[str], dict[str, str]]:
-    """For a table: the groups' names, which are bare levels if those are words, and the causes'."""
-    _, names, states = arrange(groups, groups, state_names(causes, "Cause"), labels, None, "")
-    headings = []
-    for group, parts in zip(groups, split_labels(groups), strict=True):
-        name, level = names[group][0], parts[0][1]
-        word = len(parts) == 1 and re.search(r"[^\W\d]", level) and level not in ("TRUE", "FALSE")
-        headings.append(level if word and name == group else name)
-    return headings, {cause: keys[0] for cause, keys in states.items()}
+    groups: Sequence[str], known: Mapping[str, Parts] | None, causes: Sequence[str], labels: Any
+) -> tuple[str, list[str], dict[str, str]]:
+    """For a table: the title of its corner, the groups' names, and the causes'."""
+    shown = label_parts(groups, known)
+    _, names, states = arrange(groups, shown, state_names(causes, "Cause"), labels, None, "")
+    # One variable's levels need no title, unless the caller has one for them.
+    corner = variables_title(shown, labels) if labels is not None or len(shown[0]) > 1 else ""
+    headings = [names[group][0] for group in groups]
+    return corner, headings, {cause: keys[0] for cause, keys in states.items()}

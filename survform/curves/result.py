@@ -13,7 +13,7 @@ from survform.base.traits import CurveTraits
 from survform.base.weight_plot import WithWeightPlot
 from survform.curves import comparison
 from survform.curves.plot_options import PlotOptions
-from survform.data.values import level_label
+from survform.data.values import Parts, level_label
 from survform.errors import OptionError, listing
 from survform.numerics import Array
 from survform.report.plots.canvas import Canvas
@@ -29,6 +29,7 @@ class CurveResult(WithWeightPlot):
     _interval_df: float = np.inf
     """The degrees of freedom of the t distribution of every interval and comparison."""
     _plot_labels: list[str] | None = None
+    _group_parts: dict[str, Parts] | None = None
 
     @property
     def _state_names(self) -> list[str]:
@@ -218,6 +219,16 @@ class CurveResult(WithWeightPlot):
     def _test_note(self, groups: list[str], states: Mapping[str, str]) -> str:
         raise NotImplementedError
 
+    @property
+    def _plot_alpha(self) -> float:
+        return self.alpha
+
+    def _hazard_ratios(self, groups: list[str]) -> Array:
+        raise OptionError(
+            "hazard_ratio=True is for Kaplan-Meier curves. Here, give it a fitted model, as in "
+            "hazard_ratio=sf.coxph(...)."
+        )
+
     def _counted(self, what: str, times: Array) -> pd.DataFrame:
         raise NotImplementedError
 
@@ -232,6 +243,7 @@ class CurveResult(WithWeightPlot):
         censor: bool | None = None,
         median: bool = False,
         pvalue: Any = None,
+        hazard_ratio: Any = None,
         labels: Any = None,
         xlim: Any = None,
         colors: Any = None,
@@ -275,8 +287,14 @@ class CurveResult(WithWeightPlot):
             Draw guides to the medians.
         pvalue : bool, test or float, optional
             True for the log-rank test or Gray's, or a test or a number; a list of them for panels.
+            The plot names the test, and rounds its p-value to three decimals.
+        hazard_ratio : bool or regression result, optional
+            True writes each group's hazard ratio to the first, with its confidence interval, from a
+            Cox model of the groups alone (Efron's ties). For an adjusted, stratified or robust
+            ratio, give a fit that has the grouping variable; a list of them for panels.
         labels : list or dict, optional
-            Names for the groups: a list, or a dict such as ``{"sex": ("Sex", {1: "Men", 2:
+            By default a level such as "Placebo" stands alone, under its variable's name.
+            Other names for the groups: a list, or a dict such as ``{"sex": ("Sex", {1: "Men", 2:
             "Women"})}``. Its keys may also be whole groups, levels, states or causes.
         xlim : pair of float, optional
             The range of time, which the tables follow.
@@ -344,6 +362,7 @@ class CurveResult(WithWeightPlot):
                 censor=censor,
                 median=median,
                 pvalue=pvalue,
+                hazard_ratio=hazard_ratio,
                 labels=labels,
                 colors=colors,
                 linestyles=linestyles,

@@ -330,7 +330,7 @@ class StateResult(CurveResult):
                 "test or a number."
             )
         if len(states) == 1:
-            return f"Gray's test {pvalue_text(pvalues[next(iter(states))])}"
+            return pvalue_text(pvalues[next(iter(states))], "Gray's test")
         lines = [f"{name}: {pvalue_text(pvalues[state])}" for state, name in states.items()]
         return "\n".join(["Gray's test", *lines])
 

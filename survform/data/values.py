@@ -90,7 +90,8 @@ class Factor:
     """Codes into `levels` (numbers or strings), with -1 for missing.
 
     `text` marks strings that nobody has declared a factor. `contrast` names a coding, and
-    `reference` the level that it leaves out.
+    `reference` the level that it leaves out. Where the levels are groups, such as "arm=B, sex=1",
+    `parts` has the variables and levels of which each is made.
     """
 
     codes: Array
@@ -99,6 +100,7 @@ class Factor:
     text: bool = False
     contrast: str | None = None
     reference: str | None = None
+    parts: dict[str, Parts] | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -170,6 +172,10 @@ class Factor:
 
 
 Value = Array | Logical | Days | Dates | Basis | Factor
+
+
+Parts = tuple[tuple[str, str], ...]
+"""The (variable, level) pairs that make up a group."""
 
 
 def level_label(level: Any) -> str:

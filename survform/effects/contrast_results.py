@@ -17,7 +17,7 @@ from survform.report.plots import curves, style
 from survform.report.plots.canvas import Canvas
 from survform.report.plots.forest import RATIO_NAMES, draw_forest
 from survform.report.summary import Summary
-from survform.report.table import Table, confidence, journal_pvalue
+from survform.report.table import Table, confidence, is_unbounded, journal_pvalue
 
 _MOST_LINES = 12
 """With more times or numbers in `at` than this, a curve reads better than a forest."""
@@ -125,6 +125,7 @@ class ContrastResults(Result):
         self,
         kind: str | None = None,
         *,
+        favours: tuple[str, str] | None = None,
         ax: Any = None,
         title: Any = None,
         xlabel: Any = None,
@@ -144,6 +145,8 @@ class ContrastResults(Result):
             number the default is the curve of its whole range against the reference (the median,
             unless one was given), with pointwise limits and a rug of the data. A factor's curve
             runs along the times or numbers of `at`, and is the default if there are over 12.
+        favours : pair of str, optional
+            On a forest, what each side of the line of no effect favours, the left first.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         title, xlabel, ylabel : str or list of str, optional
@@ -181,7 +184,9 @@ class ContrastResults(Result):
             many = along is not None and numeric[along] > _MOST_LINES
             kind = "curve" if many or self._curve is not None else "forest"
         if check_choice("kind", kind, ("forest", "curve")) == "forest":
-            return canvas.finish(self._forest(canvas))
+            return canvas.finish(self._forest(canvas, favours))
+        if favours is not None:
+            raise OptionError("favours= is for a forest. Remove it, or give kind='forest'.")
         if self._curve is not None:
             return canvas.finish(self._dose_response(self._curve, canvas))
         if along is None:
@@ -204,14 +209,15 @@ class ContrastResults(Result):
 
         return table["value"].map(named) + " vs " + table["reference"].map(named)
 
-    def _forest(self, canvas: Canvas) -> Any:
+    def _forest(self, canvas: Canvas, favours: Any) -> Any:
         """Draw a line of a forest plot for each contrast."""
         table = self._table
         compared = self._comparisons(table, canvas)
         where = _labels(table, self._keys, canvas)
         rows = self._reported(table)
         heading = canvas.naming.name(self.variable)
-        rows = rows.assign(label=compared, p=rows["pvalue"].map(journal_pvalue))
+        diverged = list(map(is_unbounded, rows["lower"], rows["upper"]))
+        rows = rows.assign(label=compared, p=rows["pvalue"].mask(diverged).map(journal_pvalue))
         if self._keys and compared.nunique() == 1:
             rows = rows.assign(label=where)
             heading += f": {compared.iloc[0]}"
@@ -220,7 +226,13 @@ class ContrastResults(Result):
             rows = pd.concat([headers, rows.assign(indent=1)]).sort_index(kind="stable")
         level = confidence(self._alpha)
         return draw_forest(
-            rows, measure=self._ratio_name, level=level, heading=heading, right=["p"], canvas=canvas
+            rows,
+            measure=self._ratio_name,
+            level=level,
+            heading=heading,
+            right=["p"],
+            favours=favours,
+            canvas=canvas,
         )
 
     def _dose_response(self, curve: pd.DataFrame, canvas: Canvas) -> Any:
@@ -273,6 +285,8 @@ def _labels(table: pd.DataFrame, keys: list[str], canvas: Canvas) -> pd.Series:
     def setting(key: str, value: Any) -> str:
         if key == "time" and isinstance(value, Real):
             return canvas.time_text(float(value), "time = {}")
+        if key == "transition":
+            return canvas.naming.transition(value, table[key].unique().tolist())
         return canvas.naming.setting(key, shown(value), " = ")
 
     columns = [table[key].map(partial(setting, key)).astype(str) for key in keys]

@@ -180,7 +180,6 @@ class _ContrastedColumn:
         """Where to give the effect of another column."""
         raw = self.label if self._derived else self.name
         name = self.naming.term(self.name, [self.name]) if self.levels is None else self.title
-        name = raw if name == self.label else name
         return [
             _Setting(p.value, f"{raw} = {p.text}", f"{name} = {p.name}", p.rows)
             for p in self.levels or self._numbers(_QUARTILES)
@@ -295,7 +294,11 @@ def _effects_of(
                 compared = f"{getattr(value, word)} vs {getattr(reference, word)}"
                 parts = ["per unit" if column.linear and not binary else compared]
                 parts += [getattr(point, word) for point in setting]
-                row[key] = ", ".join([*parts, *filter(None, [effect.get("transition")])])
+                row[key] = ", ".join(parts)
+            if "transition" in effect:
+                cause = column.naming.transition(effect["transition"], fit._traits.transitions)
+                row["level"] = f"{row['level']}, {effect['transition']}"
+                row["name"] = f"{cause}: {row['name']}"
             row |= {"estimate": effect["difference"] / units, "lower": ends[0], "upper": ends[1]}
             rows.append(
                 row | {"pvalue": effect["pvalue"], "terms": [t.label for t in change.terms]}

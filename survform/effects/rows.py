@@ -19,7 +19,7 @@ from survform.errors import OptionError, StorageError, SurvformError, check_coun
 from survform.formula.design import Term
 from survform.formula.headcount import count_text
 from survform.report.labels import Naming, is_recoding
-from survform.report.table import journal_pvalue
+from survform.report.table import is_unbounded, journal_pvalue
 
 NUMBERS = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
 COUNTS = {"n": "N", "events": "Events"}
@@ -137,10 +137,26 @@ def _named(
         if level in levels:
             row["name"] = naming.level(label, columns, level)
             row["rows"] = None if coding is None else RowSet.where(coding, levels.index(level))
-        elif fit._traits.transitions and level.startswith(fit._traits.transitions):
-            transition, colon, coefficient = level.partition(":")
-            row["name"] = transition + colon + naming.name(coefficient)
+        elif fit._traits.transitions and "->" in level and ":" in level:
+            row["name"] = _in_transition(fit, label, level, levels, columns, naming)
     return rows
+
+
+def _in_transition(
+    fit: Regression, label: str, name: str, levels: list[str], columns: list[str], naming: Naming
+) -> str:
+    """The `name` of a coefficient, "(s0)->relapse:arm[T.B]", as it reads under its term's `label`:
+    "relapse: B vs A"."""
+    transition, found_term, suffix = name.partition(f":{label}")
+    if not found_term:
+        return naming.name(name)
+    cause = naming.transition(transition, fit._traits.transitions)
+    level = suffix.removeprefix("[T.").removesuffix("]")
+    if level not in levels:
+        return f"{cause}: {naming.name(label + suffix)}" if suffix else cause
+    reference = levels[fit.model.recipe.designs[""].variables[label].reference_code]
+    compared = (naming.level(label, columns, each) for each in (level, reference))
+    return f"{cause}: {' vs '.join(compared)}"
 
 
 def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, pd.DataFrame]:
@@ -157,6 +173,11 @@ def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, 
     for model, table in models.items():
         by_level = {(row["term"], row["level"]): row for row in table.to_dict("records")}
         firsts = {row["term"]: row for row in reversed(by_level.values())}
+        # Wald's test of an infinite estimate means nothing, nor does that of its whole term.
+        diverged = {
+            key for key, row in by_level.items() if is_unbounded(row["lower"], row["upper"])
+        }
+        untestable = {term for term, _ in diverged}
         rows = []
         for term, level, label in lines:
             row = by_level.get((term, level))
@@ -170,10 +191,10 @@ def aligned_rows(models: Mapping[str, pd.DataFrame], pvalues: str) -> dict[str, 
                     line |= {text: count_text(row[name]) for name, text in COUNTS.items()}
                 line["kind"] = "reference" if row["reference"] else "effect"
                 if pvalues != "term" and not row["reference"]:
-                    line["p"] = journal_pvalue(row["pvalue"])
+                    line["p"] = "NE" if (term, level) in diverged else journal_pvalue(row["pvalue"])
             # A spline and an interaction have no test but that of the whole term.
             if not level and first and (pvalues != "level" or first["kind"] != "coefficient"):
-                line["p"] = journal_pvalue(first["term_pvalue"])
+                line["p"] = "NE" if term in untestable else journal_pvalue(first["term_pvalue"])
             rows.append(line)
         out[model] = pd.DataFrame(rows, columns=None if rows else ["label", "indent", "p"])
     return out

@@ -12,10 +12,13 @@ from dataclasses import replace
 import numpy as np
 
 from survform import limits
-from survform.data.values import Factor, Value, level_label, to_numbers
+from survform.data.values import Factor, Parts, Value, level_label, to_numbers
 from survform.errors import DataError, LengthError, listing, warn
 from survform.formula.calls import Call, function
 from survform.numerics import Array
+
+_MOST_DESCRIBED = 5000
+"""The parts of groups are kept for plots and tables, which could not show more groups than this."""
 
 CONTRASTS = {"Treatment": "treatment", "Sum": "sum", "Poly": "poly", "Helmert": "helmert"}
 CONTRASTS |= {f"contr.{name}": name for name in CONTRASTS.values()}
@@ -37,7 +40,12 @@ def conform(value: Value, labels: Sequence[str], name: str) -> Factor:
 def named(factor: Factor, name: str) -> Factor:
     """The factor with levels such as ``sex=1``."""
     factor = factor.used()
-    return Factor(factor.codes, np.array([f"{name}={s}" for s in factor.labels], dtype=object))
+    labels = [f"{name}={level}" for level in factor.labels]
+    parts: dict[str, Parts] | None = None
+    if len(labels) <= _MOST_DESCRIBED:
+        pairs = zip(labels, factor.labels, strict=True)
+        parts = {label: ((name, level),) for label, level in pairs}
+    return Factor(factor.codes, np.array(labels, dtype=object), parts=parts)
 
 
 def cross(factors: Sequence[Factor], separator: str = ", ") -> Factor:
@@ -50,7 +58,12 @@ def cross(factors: Sequence[Factor], separator: str = ", ") -> Factor:
         pairs = Factor.of(np.where(known, out.codes * size + factor.codes, np.nan), "")
         first, second = np.divmod(pairs.levels.astype(np.intp), max(size, 1))
         left, right = np.array(out.labels, dtype=object), np.array(factor.labels, dtype=object)
-        out = Factor(pairs.codes, left[first] + separator + right[second])
+        labels = left[first] + separator + right[second]
+        parts = None
+        if out.parts and factor.parts and len(labels) <= _MOST_DESCRIBED:
+            halves = zip(labels, left[first], right[second], strict=True)
+            parts = {label: out.parts[a] + factor.parts[b] for label, a, b in halves}
+        out = Factor(pairs.codes, labels, parts=parts)
     return out
 
 

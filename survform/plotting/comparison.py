@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.curves.comparison import AREAS, check_comparison, comparison_table, reference_group
-from survform.curves.labels import arrange, state_names, variables_title
+from survform.curves.labels import arrange, label_parts, state_names, variables_title
 from survform.curves.result import CurveResult
 from survform.curves.survival import Curves
 from survform.errors import DataError, OptionError, check_choice, check_flag
@@ -22,6 +22,9 @@ _MOST_TIMES = 200
 _EARLY = 0.1
 """In this first share of the time axis a ratio rests on few events. Its interval there would
 flatten the rest of the plot, so it does not set the range of the vertical axis."""
+
+_NEAR_ORIGIN = 0.25
+"""The axis starts at 0 if the first event is within this share of it. An axis of age does not."""
 
 _WORDS = {
     "survival": "survival",
@@ -64,12 +67,13 @@ def plot_comparison(
     states = [name for name in curves._state_names if name != "(s0)"]
     if kind and cause is not None:
         states = curves._choose(cause, "cause")
-    position = reference_group(curves.groups, reference)
+    position = reference_group(curves, reference)
     lines = _lines(curves, measure, scale, position, states if kind else cause, limits[1])
     if len(curves._state_names) == 1:
         lines["state"] = states[0]
 
-    shown = curves._plot_labels if isinstance(curves._plot_labels, list) else curves.groups
+    texts = curves._plot_labels if isinstance(curves._plot_labels, list) else curves.groups
+    shown = label_parts(texts, curves._group_parts)
     every = state_names(states, kind) if kind else {"": ("",)}
     by = kind if len(states) > 1 else None
     panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
@@ -80,6 +84,8 @@ def plot_comparison(
 
     word = _WORDS[measure]
     ylabel = f"{word.capitalize()} ratio" if is_ratio else f"Difference in {word}"
+    if percent and not is_ratio:
+        ylabel += ", percentage points"
     if kind and len(states) == 1:
         ylabel += f" ({every[states[0]][0]})"
     drawing = Drawing(
@@ -91,17 +97,25 @@ def plot_comparison(
         yscale="log" if is_ratio else "linear",
     )
     drawing.bottom, drawing.top = _heights(lines, is_ratio)
+    first, last = lines["time"].min(), lines["time"].max()
+    if limits[0] is None and 0 < first < _NEAR_ORIGIN * last:
+        limits = (0.0, limits[1])
     # Even a lone curve has a legend, which says which way round the groups are.
     options = Options(
         colors, legend=True, percent=check_flag("percent", percent), xlim=limits, named=True
     )
-    if labels is not None:  # a lone line has no legend otherwise, and its name would not show
-        options.legend = True
     options.legend_title = variables_title(shown, labels)
     axes = draw_time_plot(drawing, panels, names, options, canvas)
     for each in np.ravel(axes):
         each.axhline(1.0 if is_ratio else 0.0, **style.GUIDE)
+        if percent:
+            each.yaxis.set_major_formatter(_percentage_points)
     return axes
+
+
+def _percentage_points(value: float, place: Any) -> str:
+    """The label of a tick, with a true minus sign, in the form of a matplotlib formatter."""
+    return f"{100 * round(value, 12) + 0:.10g}".replace("-", "−")
 
 
 def _lines(

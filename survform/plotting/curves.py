@@ -6,6 +6,7 @@
 |---|---|
 | `_drawing(asked)` | the lines, bands and scales |
 | `_test_note(groups, states)` | the text of ``pvalue=True`` for one panel |
+| `_hazard_ratios(groups)` | the numbers of ``hazard_ratio=True`` for one panel |
 | `_counted(what, times)` | a table to write under the plot |
 """
 
@@ -20,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from survform.base.contract import Curve
-from survform.curves.labels import arrange, variables_title
+from survform.curves.labels import arrange, label_parts, variables_title
 from survform.curves.plot_options import PlotOptions
 from survform.curves.survival import Curves
 from survform.data.arguments import read_times
@@ -31,9 +32,9 @@ from survform.errors import (
     check_flag,
     check_text,
     check_texts,
-    listing,
 )
 from survform.numerics import Array
+from survform.plotting.notes import hazard_ratio_notes, pvalue_notes
 from survform.report.plots import style
 from survform.report.plots.at_risk import TABLES
 from survform.report.plots.canvas import Canvas
@@ -75,6 +76,7 @@ def plot(
     censor: bool | None = None,
     median: bool = False,
     pvalue: Any = None,
+    hazard_ratio: Any = None,
     labels: Any = None,
     colors: Any = None,
     linestyles: Any = None,
@@ -113,8 +115,8 @@ def plot(
             f"There are {len(curves.groups):,} curves, too many to plot. Choose fewer."
         )
     kind = curves._traits.split_by
-    shown = curves._plot_labels
-    shown = shown if isinstance(shown, list) else curves.groups
+    texts = curves._plot_labels if isinstance(curves._plot_labels, list) else curves.groups
+    shown = label_parts(texts, curves._group_parts)
     every = curves._plotted_states(asked)
     panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
     if stacked:
@@ -128,8 +130,11 @@ def plot(
     drawing = replace(curves._drawing(asked), states=every)
     if len(every) == 1 and kind:
         drawing.ylabel += f" ({next(iter(every.values()))[0]})"
-    for panel, note in zip(panels, _notes(curves, pvalue, panels, every), strict=True):
-        panel.note = note
+    parts = dict(zip(curves.groups, shown, strict=True))
+    ratios = hazard_ratio_notes(curves, hazard_ratio, panels, parts, names)
+    tests = pvalue_notes(curves, pvalue, panels, every)
+    for panel, *notes in zip(panels, ratios, tests, strict=True):
+        panel.note = "\n".join(filter(None, notes))
     usual = (
         curves._traits.empirical
         and not kind
@@ -139,6 +144,10 @@ def plot(
     tables, times = _read_tables(at_risk, table, usual)
     if tables:  # curves that have no counts refuse here, before anything is drawn
         curves._counted(tables[0], np.zeros(1))
+    legend_title = "" if stacked else variables_title(shown, labels, by)
+    if legend_title and len(panels[0].states) > 1:
+        legend_title = f"{legend_title}, {kind}" if most > 1 else ""
+    renamed = names.get(curves.groups[0], ("",))[0] not in (texts[0], shown[0][-1][1])
     options = Options(
         colors=colors,
         linestyles=linestyles,
@@ -150,8 +159,8 @@ def plot(
         table_times=times,
         counted=curves._counted,
         predicted=curves._traits.predicted,
-        named=by is None and len(shown) == 1 and names[curves.groups[0]][0] != shown[0],
-        legend_title=variables_title(shown, labels, by) if len(panels[0].states) == 1 else "",
+        named=by is None and labels is not None and len(shown) == 1 and renamed,
+        legend_title=legend_title,
     )
     return draw_time_plot(drawing, panels, names, options, canvas)
 
@@ -203,31 +212,13 @@ def _read_breaks(breaks: Any, time: pd.Series, xlim: Any) -> Array | None:
     return times[0] * np.arange(np.ceil(low / times[0]), np.floor(high / times[0] + 1e-9) + 1)
 
 
-def _notes(curves: Curve, given: Any, panels: list[Panel], states: Any) -> list[str]:
-    """What each panel says of its p-value."""
-    if given is None or given is False:
-        return [""] * len(panels)
-    if given is True:
-        return [
-            curves._test_note(list(p.groups), {s: states[s][0] for s in p.states}) for p in panels
-        ]
-    tests = list(given) if isinstance(given, list | tuple) else [given]
-    if len(tests) != len(panels):
-        titles = listing([panel.title for panel in panels], 12)
-        raise OptionError(f"pvalue= must be True, or have a test for each of the panels {titles}.")
-    values = [getattr(test, "pvalue", test) for test in tests]
-    if not all(isinstance(value, numbers.Real) and 0 <= float(value) <= 1 for value in values):
-        raise OptionError("pvalue= must be True, a test or a number from 0 to 1.")
-    return [pvalue_text(float(value)) for value in values]
-
-
 # Survival curves
 
 
 def logrank_note(curves: Curves, groups: list[str], states: Any) -> str:
     """The log-rank p-value of some `groups`, as a panel shows it."""
     chosen = pd.Index(curves.groups).get_indexer(pd.Index(groups))
-    return f"Log-rank {pvalue_text(curves._logrank_pvalue(chosen))}"
+    return pvalue_text(curves._logrank_pvalue(chosen), "Log-rank")
 
 
 def counted(curves: Curves, what: str, times: Array) -> pd.DataFrame:

@@ -40,6 +40,7 @@ def plot_forest(
     counts: bool = False,
     digits: int = 2,
     colors: Any = None,
+    favours: Any = None,
 ) -> Any:
     """Draw each effect with its interval and its numbers, and each factor's reference."""
     naming = canvas.naming
@@ -51,7 +52,7 @@ def plot_forest(
     for note in (note for note in notes if note != CONTRAST_NOTE):
         warn(note)
     columns = forest_arguments(aligned_rows({"": effects}, "level"), counts)
-    options = {"digits": digits, "colors": colors, "canvas": canvas}
+    options = {"digits": digits, "colors": colors, "favours": favours, "canvas": canvas}
     return draw_forest(
         measure=fit._traits.ratio_name, level=confidence(alpha), **columns, **options
     )

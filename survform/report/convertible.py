@@ -91,7 +91,7 @@ class Convertible(Displayed):
         >>> import survform as sf
         >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
         >>> table.as_csv().splitlines()[1]
-        'Subjects,138,90'
+        'Patients,138,90'
         """
         return self.summary().as_csv()
 
@@ -108,23 +108,25 @@ class Convertible(Displayed):
         >>> import survform as sf
         >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
         >>> table.as_markdown().splitlines()[2]
-        '| Subjects | 138 | 90 |'
+        '| Patients | 138 | 90 |'
         """
         return self.summary().as_markdown()
 
-    def to_docx(self, path: Any) -> None:
+    def to_docx(self, path: Any, *, title: str | None = None) -> None:
         """Write a Word file, whose table can be edited. It needs ``survform[docx]``.
 
         Parameters
         ----------
         path : path, binary file or docx.Document
             An open document is added to, and not saved.
+        title : str, optional
+            A bold line above the table, which Word keeps on the same page.
 
         Examples
         --------
         >>> import io
         >>> import survform as sf
         >>> table = sf.survival_table("Surv(time, status) ~ sex", sf.datasets.load("lung"))
-        >>> table.to_docx(io.BytesIO())
+        >>> table.to_docx(io.BytesIO(), title="Table 2. Overall survival")
         """
-        self.summary().to_docx(path)
+        self.summary().to_docx(path, title=title)

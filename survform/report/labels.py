@@ -1,4 +1,4 @@
-"""`labels=` and `time_unit=`, as every plot and table reads them.
+"""What plots and tables call variables and levels: by default, and by `labels=` and `time_unit=`.
 
 | form | what it names |
 |---|---|
@@ -19,6 +19,11 @@ from survform.formula.parser import names_in, parse
 
 _RECODINGS = ("factor(", "as.factor(", "C(", "relevel(", "ordered(", "cut(", "strata(")
 _SMOOTHS = ("ns(", "nsk(", "bs(", "rcs(", "poly(", "pspline(")
+_ANSWERS = {"TRUE": "Yes", "True": "Yes", "FALSE": "No", "False": "No"}
+_MERE_ANSWERS = ("yes", "no", "y", "n", "true", "false", "na")
+_ENTRY_STATE = "(s0)"
+_TRANSITION = re.compile(r"([^:\[\]]+->[^:]+):(.+)")
+"""The name of a multi-state coefficient, such as "(s0)->death:age"."""
 
 
 def flat_labels(labels: Any) -> dict[str, str]:
@@ -74,6 +79,50 @@ def is_recoding(label: str) -> bool:
     return label.startswith(_RECODINGS)
 
 
+def plain_level(level: str) -> str:
+    """A level as a paper shows it: Yes and No for TRUE and FALSE."""
+    return _ANSWERS.get(level, level)
+
+
+def speaks_for_itself(level: str) -> bool:
+    """Whether a level means something without its variable, as "Placebo" does, and not 1 or Yes."""
+    is_range = re.fullmatch(r"[(\[][^,]*,[^,]*[)\]]", level) is not None  # from cut()
+    has_letter = re.search(r"[^\W\d]", level) is not None
+    is_number = re.fullmatch(r"-?(Inf|[\d.]+e[-+]\d+)", level) is not None
+    return has_letter and not (is_range or is_number or level.lower() in _MERE_ANSWERS)
+
+
+def plain_setting(title: str, level: str, sign: str = "=") -> str:
+    """A level after its variable's `title`, such as "sex=1" or "smoker: Yes"."""
+    if level in _ANSWERS:
+        return f"{title}: {plain_level(level)}"
+    return f"{title}{sign}{level}"
+
+
+def plain_variable(label: str) -> str:
+    """A variable without the formula's syntax: "grade" for factor(grade)."""
+    return Naming(None).variable(label)
+
+
+def _unwrapped(label: str) -> str:
+    """A variable without a call that changes nothing for a reader: "age > 60" for I(age > 60)."""
+    try:
+        node = parse(label)
+    except FormulaError:
+        return label
+    opening = next((call for call in ("I(", "factor(", "as.factor(") if label.startswith(call)), "")
+    if opening and node.kind == "call" and len(node.args) == 1:
+        return _unwrapped(label[len(opening) : -1])
+    return label.replace("`", "")
+
+
+def _recodes_expression(label: str, column: str) -> bool:
+    """Whether a factor's levels are not those of its column, as in factor(age > 60)."""
+    calls = "|".join(map(re.escape, _RECODINGS))
+    of_column = re.match(rf"(?:{calls})+`?{re.escape(column)}`?[,)]", label)
+    return is_recoding(label) and of_column is None
+
+
 class Naming:
     """Looks names up, and remembers which keys were used and which could have been."""
 
@@ -101,12 +150,17 @@ class Naming:
         self._known[label] = None
         by_term = self._find([label], label)
         name = self._find(columns, label) if len(columns) == 1 else None
-        if by_term is not None or name is None:
-            return label if by_term is None else by_term
-        if not transformed:
+        if by_term is not None:
+            return by_term
+        if len(columns) != 1:
+            return _unwrapped(label)
+        column = columns[0]
+        name = column if name is None else name
+        if not transformed and not _recodes_expression(label, column):
             return name
-        bare = label[2:-1] if label.startswith("I(") else label
-        return re.sub(rf"`?(?<![\w.]){re.escape(columns[0])}(?![\w.(])`?", lambda _: name, bare)
+        return re.sub(
+            rf"(?<![\w.]){re.escape(column)}(?![\w.(])", lambda _: name, _unwrapped(label)
+        )
 
     def interaction(self, label: str, parts: Sequence[str]) -> str:
         """An interaction's name: the one given, or else the names of its `parts` joined."""
@@ -115,10 +169,38 @@ class Naming:
 
     def level(self, variable: str, columns: Sequence[str], level: str) -> str:
         """A level's name, looked up by "term=level", "column=level", or the level alone."""
-        texts = [level, level.upper()] if level in ("True", "False") else [level]
+        texts = [level.capitalize(), level.upper()] if level in _ANSWERS else [level]
         keys = [f"{name}={text}" for name in (variable, *columns) for text in texts]
         owner = columns[0] if len(columns) == 1 else variable
-        return self._find(keys, owner) or self._find(texts, owner) or level
+        return self._find(keys, owner) or self._find(texts, owner) or plain_level(level)
+
+    def state(self, state: str, kind: str) -> str:
+        """The name of a cause or a state. A bare number gets its `kind`, as in "Cause 1"."""
+        given = self._find([f"cause={state}", f"state={state}", state], "cause")
+        if given is not None:
+            return given
+        if state == _ENTRY_STATE:
+            return "Entry"
+        return f"{kind} {state}" if state.isdigit() else state
+
+    def transition(self, label: str, every: Sequence[str] = ()) -> str:
+        """A transition's name, such as "Relapse → Death", or its cause's alone if `every`
+        transition leaves one state.
+
+        A `label` such as "a|b->c" stands for several that share a coefficient.
+        """
+        whole = self._find([label], label)
+        competing = len({each.partition("->")[0] for each in every}) == 1
+        names = []
+        for arrow in label.split("&") if label.count("->") > 1 else [label]:
+            origins, _, targets = arrow.partition("->")
+            kind = "Cause" if competing else "State"
+            origin, target = (
+                " or ".join(self.state(state, kind) for state in side.split("|"))
+                for side in (origins, targets)
+            )
+            names.append(target if competing else f"{origin} → {target}")
+        return whole or ", ".join(names)
 
     def name(self, label: str) -> str:
         """The name of anything that one text stands for: a variable, a term or a coefficient.
@@ -128,9 +210,17 @@ class Naming:
         """
         self._known[label] = None
         whole = self._find([label], label)
+        of_transition = _TRANSITION.fullmatch(label)
+        if of_transition:
+            transition, coefficient = of_transition.groups()
+            name = f"{self.name(coefficient)}, {self.transition(transition)}"
+            return whole or name
         parts = _interacting(label)
         names = [self._part_name(part) for part in parts]
-        return whole or (label if names == parts else " × ".join(names))
+        # A colon may also follow a prefix, as in "cure:age", so it stays unless a part was named.
+        if len(parts) > 1 and names == [Naming(None)._part_name(part) for part in parts]:
+            return whole or label
+        return whole or " × ".join(names)
 
     def _part_name(self, label: str) -> str:
         """The name of one variable, with any level that follows it."""
@@ -147,7 +237,9 @@ class Naming:
         if level is None:
             return title
         level_name = self.level(variable, columns, level)
-        return label if (title, level_name) == (variable, level) else f"{title}: {level_name}"
+        if "[T." in label or (title, level_name) != (variable, level):
+            return f"{title}: {level_name}"
+        return label
 
     def value(self, variable: str, level: str) -> str:
         """The name of one level of a `variable`, which may be an expression."""
@@ -161,9 +253,14 @@ class Naming:
         """A group in a legend or a heading: "arm=B", or the names that it was given."""
         title = self.variable(variable)
         name = self.value(variable, level)
-        if name == level:
-            return f"{title}{sign}{level}"
-        return name if title == variable else f"{title}: {name}"
+        if name == plain_level(level):
+            return plain_setting(title, level, sign)
+        return name if title == plain_variable(variable) else f"{title}: {name}"
+
+    def group(self, variable: str, level: str, sign: str = "=") -> str:
+        """As `setting`, but a level that speaks for itself stands alone: "Placebo"."""
+        with_variable = self.setting(variable, level, sign)
+        return self.value(variable, level) if speaks_for_itself(level) else with_variable
 
     def unit_step(self, column: str) -> str | None:
         """Such as "Post vs Pre", if a numeric column has names for just two values, one apart.

@@ -18,7 +18,7 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
-from survform.errors import OptionError, check_texts
+from survform.errors import OptionError, check_text, check_texts
 from survform.report.table import Table, indent_of, one_line
 from survform.report.word import write_docx
 
@@ -235,13 +235,15 @@ class Summary(summary.Summary):
         parts += [_markdown_table(block) for block in self.blocks]
         return "\n\n".join(parts + [_markdown(note) for note in self.notes])
 
-    def to_docx(self, path: Any) -> None:
+    def to_docx(self, path: Any, *, title: str | None = None) -> None:
         """Write a Word file, whose tables can be edited. It needs ``survform[docx]``.
 
         Parameters
         ----------
         path : path, binary file or docx.Document
             An open document is added to, and not saved.
+        title : str, optional
+            The bold line above the tables, in place of the summary's title.
 
         Examples
         --------
@@ -250,7 +252,8 @@ class Summary(summary.Summary):
         >>> fit = sf.coxph("Surv(time, status) ~ age", sf.datasets.load("lung"))
         >>> fit.summary().to_docx(io.BytesIO())
         """
-        write_docx(path, self.title, self.blocks, self.notes)
+        heading = self.title if title is None else check_text("title", title)
+        write_docx(path, heading, self.blocks, self.notes)
 
 
 class _SafeTable(SimpleTable):
@@ -339,7 +342,7 @@ _LATEX |= {
     '"': r"\texttt{\char34}",
 }
 _LATEX |= {"`": r"\textasciigrave{}", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "μ": r"$\mu$"}
-_LATEX["×"] = r"$\times$"
+_LATEX |= {"×": r"$\times$", "→": r"$\rightarrow$"}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
 

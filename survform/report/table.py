@@ -50,18 +50,23 @@ def journal_pvalue(value: float) -> str:
     return f"{value:.3f}"
 
 
-def pvalue_text(value: float) -> str:
-    """A p-value to write on a plot."""
-    if math.isnan(value):
-        return "p = NE"
-    return "p < 0.001" if value < 0.001 else f"p = {format_pvalue(value)}"
+def pvalue_text(value: float, test: str = "") -> str:
+    """A p-value for a plot, after the name of its `test`, and rounded as in a table."""
+    text = journal_pvalue(value)
+    relation = f"{text[0]} {text[1:]}" if text[0] in "<>" else f"= {text}"
+    return f"{test} p {relation}".lstrip()
+
+
+def is_unbounded(lower: float, upper: float) -> bool:
+    """Whether an interval excludes nothing, so that its estimate is merely where a diverging fit
+    stopped. That of a ratio then runs from 0 to infinity."""
+    open_below = 0 <= lower < 1 / _ASTRONOMICAL or lower == -math.inf
+    return open_below and upper > _ASTRONOMICAL
 
 
 def format_interval(estimate: float, lower: float, upper: float, digits: int = 2) -> str:
     """Such as "1.30 (0.88, 1.93)", with "NE" for what is not estimable."""
-    # A ratio whose interval is from 0 to infinity is merely where a diverging fit stopped.
-    unbounded = 0 <= lower < 1 / _ASTRONOMICAL and upper > _ASTRONOMICAL
-    if math.isnan(estimate) or unbounded:
+    if math.isnan(estimate) or is_unbounded(lower, upper):
         return "NE"
     values = estimate, lower, upper
     # Add decimals until the ends can be told from the estimate, and the estimate from zero.

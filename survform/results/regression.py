@@ -381,6 +381,7 @@ class RegressionResults(PredictingResults):
         digits: int = 2,
         xlim: Any = None,
         colors: Any = None,
+        favours: tuple[str, str] | None = None,
         title: Any = None,
         xlabel: Any = None,
         ylabel: Any = None,
@@ -401,13 +402,16 @@ class RegressionResults(PredictingResults):
         alpha : float
             One minus the confidence level: 0.05 gives 95% limits.
         counts : bool
-            Add the rows and the events of each level.
+            Add the patients and the events of each level.
         digits : int
             Decimals of the estimates.
         xlim : pair of float, optional
             The range of the axis. An interval that goes beyond it ends in an arrow.
         colors : color, optional
             That of the intervals.
+        favours : pair of str, optional
+            What each side of the line of no effect favours, the left first, as in
+            ``("treatment", "placebo")``.
         title, xlabel, ylabel : str, optional
             The titles of the figure, of the axis, and of the column of names.
         ylim : pair of float, optional
@@ -438,6 +442,7 @@ class RegressionResults(PredictingResults):
                 counts=counts,
                 digits=digits,
                 colors=colors,
+                favours=favours,
             )
         )
 

@@ -90,7 +90,7 @@ def test_a_summary_gives_the_subjects_and_their_events_while_nobs_stays_rows(fit
     got, want = fits
     assert facts_of(got) == facts_of(want)
     assert got.nobs == len(got.model.frame) != want.nobs
-    assert f"{want.nobs} subjects in {got.nobs} rows" in sf.regression_table(got).notes[0]
+    assert f"{want.nobs} patients" in sf.regression_table(got).notes[0]
 
 
 def test_a_parametric_bic_charges_for_subjects(both):

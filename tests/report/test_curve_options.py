@@ -8,7 +8,7 @@ from cycler import cycler
 from matplotlib import colors, pyplot, rc_context
 
 import survform as sf
-from survform.curves.labels import split_labels
+from survform.curves.labels import label_parts
 from tests.support import close, frozen
 
 Y = "Surv(time, status) ~ "
@@ -84,17 +84,17 @@ def test_each_panel_has_its_own_test(veteran):
     panels = curves.plot(by="prior", pvalue=True, labels=["Standard", "Test"])
     for ax, prior in zip(panels, (0, 10), strict=True):
         test = sf.survdiff(Y + "trt", veteran[veteran.prior == prior])
-        assert ax.get_title() == f"factor(prior)={prior}"
-        assert f"{test.pvalue:.3g}" in ax.texts[0].get_text()
+        assert ax.get_title() == f"prior={prior}"
+        assert f"{test.pvalue:.3f}" in ax.texts[0].get_text()
     assert looks(lines(panels[0])) == looks(lines(panels[1]))
     assert legend(panels[0]) == ["Standard", "Test"]
 
 
-def test_labels_are_read_back_into_variables():
+def test_labels_whose_parts_were_not_saved_are_read_back_into_variables():
     label = "cut(age, breaks = 3)=(0, 50], x >= 1=True, g=a, b"
     parts = [("cut(age, breaks = 3)", "(0, 50]"), ("x >= 1", "True"), ("g", "a, b")]
-    assert split_labels([label]) == [parts]
-    assert split_labels(["Ann, s=1", "Bo, s=2"])[1] == [("", "Bo"), ("s", "2")]
+    assert label_parts([label], None) == [tuple(parts)]
+    assert label_parts(["Ann, s=1", "Bo, s=2"], None)[1] == (("", "Bo"), ("s", "2"))
 
 
 def test_predicted_curves_are_named_by_what_differs(lung, tmp_path):

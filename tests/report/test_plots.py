@@ -52,7 +52,7 @@ def test_pvalue_is_the_log_rank_test(heart, closed):
     formula = f"Surv(start, stop, event, closed={closed}) ~ surgery"
     curves, test = sf.survfit(formula, heart), sf.survdiff(formula, heart)
     close(curves._logrank_pvalue(), test.pvalue)
-    assert f"{test.pvalue:.3g}" in curves.plot(pvalue=True).texts[0].get_text()
+    assert f"{test.pvalue:.3f}" in curves.plot(pvalue=True).texts[0].get_text()
 
 
 def test_users_text_is_not_mathtext(veteran):

@@ -44,14 +44,14 @@ class ObservedGroups:
         """The groups of a column, an expression or an array; for None, just one."""
         naming.accept(fit.terms)
         if by is None:
-            return cls(fit, np.zeros(fit.nobs, np.intp), ["All rows"])
+            return cls(fit, np.zeros(fit.nobs, np.intp), ["All patients"])
         groups = Factor.of(row_values(fit, by), "by").used()
         if is_missing(groups).any() or len(groups.levels) > _MOST_GROUPS:
             raise OptionError(
                 f"by= must put every row in one of at most {_MOST_GROUPS} groups. Use cut()."
             )
         names = [
-            naming.setting(by, s) if isinstance(by, str) else naming.exact(s) for s in groups.labels
+            naming.group(by, s) if isinstance(by, str) else naming.exact(s) for s in groups.labels
         ]
         if len(set(names)) < len(names):
             known = listing(groups.labels, _MOST_GROUPS)
@@ -155,7 +155,11 @@ def _thirds(survival: Array) -> Factor:
         codes = np.unique(
             np.searchsorted(np.quantile(risk, [1 / 3, 2 / 3]), risk), return_inverse=True
         )[1]
-    names = [["All rows"], ["Lower risk", "Higher risk"], ["Low risk", "Middle risk", "High risk"]]
+    names = [
+        ["All patients"],
+        ["Lower risk", "Higher risk"],
+        ["Low risk", "Middle risk", "High risk"],
+    ]
     return Factor(codes, np.array(names[codes.max()], dtype=object))
 
 

@@ -159,10 +159,15 @@ class ProportionalHazardsTest(TestResult):
             if self.transform != "identity":
                 ticks_in_time(panel, self.transformed_time, self.time)
             set_range(panel, "x", xlim)
+            name = canvas.naming.name(term)
+            if "->" in term:  # a transition takes a second line
+                name = ",\n".join(name.rsplit(", ", 1))
             what = "Multiplier" if level == 1 else "Coefficient"
-            style.label_axes(panel, style.TIME, f"{what} of {canvas.naming.name(term)}")
+            style.label_axes(panel, style.TIME, f"{what} of {name}")
             panel.set_title(
-                pvalue_text(self.table.loc[term, "pvalue"]), loc="right", fontsize="medium"
+                pvalue_text(self.table.loc[term, "pvalue"], "Schoenfeld test"),
+                loc="right",
+                fontsize="medium",
             )
         return canvas.finish(style.returned(made))
 

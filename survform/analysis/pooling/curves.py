@@ -29,6 +29,7 @@ from survform.analysis.pooling.tables import (
 from survform.base.traits import CurveTraits
 from survform.curves.comparison import GroupValues
 from survform.curves.survival import Curves
+from survform.data.values import Parts
 from survform.errors import OptionError
 from survform.formula.weight_history import WeightHistory
 from survform.inference.rubin import pooled_covariance, pooled_limits, pooled_values
@@ -303,6 +304,10 @@ class PooledCurves(Pooled, Curves):
     @property
     def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
         return self.curves[0]._plot_labels
+
+    @property
+    def _group_parts(self) -> dict[str, Parts] | None:  # type: ignore[override]
+        return self.curves[0]._group_parts
 
     def _plot_origins(self) -> Any:
         return np.min([each._plot_origins() for each in self.curves], axis=0)

@@ -25,6 +25,7 @@ from survform.curves.comparison import GroupValues
 from survform.curves.state_result import StateResult
 from survform.curves.states import StateTables
 from survform.curves.survival import Curves
+from survform.data.values import Parts
 from survform.errors import OptionError
 from survform.formula.weight_history import WeightHistory
 from survform.inference.intervals import closing_limits
@@ -82,6 +83,10 @@ class PooledStates(Pooled, StateResult):
     @property
     def _plot_labels(self) -> list[str] | None:  # type: ignore[override]
         return self.curves[0]._plot_labels
+
+    @property
+    def _group_parts(self) -> dict[str, Parts] | None:  # type: ignore[override]
+        return self.curves[0]._group_parts
 
     @property
     def _traits(self) -> CurveTraits:  # type: ignore[override]

@@ -40,7 +40,7 @@ from survform.formula.headcount import count_text
 from survform.formula.parser import name_node
 from survform.formula.terms import expand, labels_of, term_text
 from survform.numerics import Array
-from survform.report.labels import Naming
+from survform.report.labels import Naming, plain_level
 from survform.report.plots.canvas import Canvas
 from survform.report.plots.forest import draw_forest
 from survform.report.summary import Summary
@@ -150,7 +150,7 @@ def subgroups(
     arms = [] if trial.arm is None else [(shown(value), shown(base)) for value, base in trial.pairs]
     frame = fit.model.frame
     if frame.response.entry is not None and "id" not in frame.groups:
-        facts.append(("N", "counts rows; id= in the fit would count subjects"))
+        facts.append(("N", "counts rows; id= in the fit would count patients"))
     notes = list(dict.fromkeys(fit.notes + trial.notes))
     return Subgroups(treatment, arms, table, fit._traits.ratio_name, trial.alpha, facts, notes)
 
@@ -499,7 +499,7 @@ class Subgroups(Result):
         table = self._table[self._table["pair"] == pair].reset_index(drop=True)
         columns = {"Events/N": ("events", "n")}
         if self._arms:
-            treated, base = (naming.setting(self.treatment, arm, " = ") for arm in self._arms[pair])
+            treated, base = (naming.group(self.treatment, arm, " = ") for arm in self._arms[pair])
             if treated == base:
                 raise OptionError(
                     f"labels= must give different names to the arms of {self.treatment}."
@@ -521,7 +521,7 @@ class Subgroups(Result):
         """The title of the report on one pair of arms."""
         if not self._arms:
             return f"{self.treatment}, per unit"
-        return "{}: {} vs {}".format(self.treatment, *self._arms[pair])
+        return "{}: {} vs {}".format(self.treatment, *map(plain_level, self._arms[pair]))
 
     @with_advice
     def summary(self) -> Summary:
@@ -560,6 +560,7 @@ class Subgroups(Result):
         value: Any = None,
         labels: Any = None,
         digits: int = 2,
+        favours: tuple[str, str] | None = None,
         xlim: Any = None,
         ax: Any = None,
         title: Any = None,
@@ -579,6 +580,9 @@ class Subgroups(Result):
             `regression_table`.
         digits : int
             Decimals of the estimates.
+        favours : pair of str, optional
+            What each side of the line of no effect favours, the left first, as in
+            ``("treatment", "placebo")``.
         xlim : pair, optional
             The range of the axis. An interval that goes beyond it ends in an arrow.
         ax : matplotlib.axes.Axes, optional
@@ -620,6 +624,7 @@ class Subgroups(Result):
                 right=["Interaction p"],
                 digits=check_count("digits", digits),
                 overall=lines["estimate"].iloc[0],
+                favours=favours,
                 canvas=canvas,
             )
         )

@@ -32,7 +32,7 @@ from survform.errors import (
     listing,
     warn,
 )
-from survform.formula.headcount import Headcount, count_text
+from survform.formula.headcount import count_text
 from survform.report.convertible import Convertible
 from survform.report.labels import Naming
 from survform.report.plots.canvas import Canvas
@@ -112,6 +112,7 @@ class PublicationTable(Convertible, Result):
         ax: Any = None,
         xlim: Any = None,
         colors: Any = None,
+        favours: tuple[str, str] | None = None,
         title: Any = None,
         xlabel: Any = None,
         ylabel: Any = None,
@@ -129,6 +130,9 @@ class PublicationTable(Convertible, Result):
             The range of the axis. An interval that goes beyond it ends in an arrow.
         colors : color, list or dict, optional
             Of the models, which also differ in their markers.
+        favours : pair of str, optional
+            What each side of the line of no effect favours, the left first, as in
+            ``("treatment", "placebo")``.
         title, xlabel, ylabel : str, optional
             The titles of the figure, of the axis, and of the column of names.
         ylim : pair of float, optional
@@ -162,17 +166,26 @@ class PublicationTable(Convertible, Result):
             for model, table in self._forest["rows"].items()
         }
         arguments: dict[str, Any] = self._forest | {"rows": rows}
-        return canvas.finish(draw_forest(**arguments, colors=colors, canvas=canvas))
+        return canvas.finish(
+            draw_forest(**arguments, colors=colors, favours=favours, canvas=canvas)
+        )
 
     def _renamed(self, shown: pd.Series, naming: Naming) -> list[str]:
         """The name of each line of the forest: that of `naming`, or else the one it has `shown`."""
+        names = zip(shown, self._line_names(naming), self._line_names(Naming(None)), strict=True)
+        return [old if new == default else new for old, new, default in names]
+
+    def _line_names(self, naming: Naming) -> list[str]:
+        """As in `aligned_rows`, a name for each term, and then for each of its levels."""
         names = []
-        # As in `aligned_rows`, each term has a line, and then each of its levels.
         for term, rows in self._numbers.groupby("term", sort=False):
-            names.append((term, naming.name(str(term))))
-            levels = rows.loc[rows["level"] != "", "level"].unique()
-            names += [(level, naming.value(str(term), level)) for level in levels]
-        return [old if new == key else new for old, (key, new) in zip(shown, names, strict=True)]
+            names.append(naming.name(str(term)))
+            for level in rows.loc[rows["level"] != "", "level"].unique():
+                is_coefficient = level.count(f":{term}") and "->" in level  # of a transition
+                names.append(
+                    naming.name(level) if is_coefficient else naming.value(str(term), level)
+                )
+        return names
 
 
 @with_advice
@@ -259,24 +272,36 @@ def regression_table(
 def _footnote(fit: Regression, pvalues: str) -> str:
     """The note under a table of one fit: its size, any strata or clusters, and its tests."""
     sample = fit.model.sample
-    note = (
-        f"{_size(sample.heads)}, {count_text(sample.heads.events)} events, "
-        f"{sample.n_dropped:,} rows dropped."
-    )
+    note = f"{_size(fit)}, {count_text(sample.heads.events)} events."
+    if sample.n_dropped:
+        reason = "missing values or no weight" if sample.n_weightless else "missing values"
+        note += f" Left out for {reason}: {sample.n_dropped:,}."
     markers = [term.label for term in fit.model.recipe.designs[""].markers]
     if markers:
         note += f" With {' and '.join(markers)}."
-    intervals = "Robust Wald intervals" if fit.model.robust else "Wald intervals"
+    intervals = "Robust Wald" if fit.model.robust else "Wald"
     tested = {"term": "whole terms", "level": "each level", "both": "terms and of their levels"}
-    return f"{note} {intervals}, and Wald tests of {tested[pvalues]}."
+    return f"{note} {intervals} confidence intervals, and Wald tests of {tested[pvalues]}."
 
 
-def _size(heads: Headcount[float]) -> str:
-    """The number of rows as text, with that of subjects if it differs."""
-    rows = f"{heads.rows:,} rows"
-    if heads.subjects == heads.rows:
-        return rows
-    return f"{count_text(heads.subjects)} subjects in {rows}"
+def _counts_patients(fit: Regression) -> bool:
+    """Whether the fit knows its number of patients.
+
+    Without an id, one patient may have several start-stop rows, or several rows in a cluster.
+    """
+    sample = fit.model.sample
+    if sample.heads.subjects != sample.heads.rows:
+        return True
+    grouped = sample.n_clusters > 0 or fit._traits.random_effects or fit._traits.penalized
+    return not grouped and "start-stop" not in sample.response_kind
+
+
+def _size(fit: Regression) -> str:
+    """The number of patients as text, or that of rows if it is all that is known."""
+    heads = fit.model.sample.heads
+    if _counts_patients(fit):
+        return f"{count_text(heads.subjects)} patients"
+    return f"{heads.rows:,} observations"
 
 
 def _with_terms(terms: list[Key], same_rows: bool, fit: Regression) -> RegressionResults:
@@ -349,9 +374,10 @@ def compare(
     if len(titles) != len(fits) or len(set(titles)) < len(fits):
         raise OptionError(f"names= must have a different name for each of the {len(fits)} fits.")
     heads = [fit.model.sample.heads for fit in fits]
-    facts = [("Rows", [count_text(each.rows) for each in heads])]
-    if any(each.subjects != each.rows for each in heads):
-        facts.append(("Subjects", [count_text(each.subjects) for each in heads]))
+    if all(map(_counts_patients, fits)):
+        facts = [("Patients", [count_text(each.subjects) for each in heads])]
+    else:
+        facts = [("Observations", [count_text(each.rows) for each in heads])]
     facts.append(("Events", [count_text(each.events) for each in heads]))
     likelihoods = [fit for fit in fits if isinstance(fit, LikelihoodResults)]
     if likelihoods:
@@ -454,6 +480,8 @@ class _Layout:
         numbers = numbers[["model", *NUMBERS, *counts]]
         forest = arguments | {"measure": measures[0], "level": level, "digits": self.digits}
         notes = list(dict.fromkeys([*notes, *self.notes]))
+        if any("NE" in line[1:] for line in body):
+            notes.append("NE: not estimable.")
         return PublicationTable(
             header, body, numbers, notes, forest if len({*measures}) == 1 else None
         )

@@ -18,7 +18,7 @@ from survform.advice import with_advice
 from survform.analysis.tables.regression import PublicationTable
 from survform.api.cox import coxph
 from survform.api.curves import survdiff, survfit
-from survform.curves.labels import column_headings, variables_title
+from survform.curves.labels import column_headings
 from survform.data.arguments import read_probs, read_times
 from survform.data.values import Factor
 from survform.effects.rows import read_digits
@@ -154,7 +154,7 @@ def survival_table(
         raise OptionError("A table of competing risks takes no probs= or ties=. Remove it.")
     if ties is not None:
         check_choice("ties", ties, ("efron", "breslow", "exact", "marginal"))
-    headings, cause_names = column_headings(group.labels, causes, labels)
+    corner, headings, cause_names = column_headings(group.labels, group.parts, causes, labels)
 
     # Each estimator gets the same rows, since the group is missing in all the others.
     codes = np.full(len(request.columns), -1)
@@ -176,7 +176,7 @@ def survival_table(
     rows.time_unit = check_time_unit(time_unit)
     within = f", within {' and '.join(specials['strata'])}" if specials["strata"] else ""
     sizes, events = _counts(frame, max(len(causes), 1))
-    unit = "Rows" if frame.response.entry is not None and id is None else "Subjects"
+    unit = "Rows" if frame.response.entry is not None and id is None else "Patients"
     rows.add(unit, "n", [format_count(size) for size in sizes], sizes)
     curves: Any
     with held_warnings() as held:
@@ -193,9 +193,7 @@ def survival_table(
                 rows.notes[-1] += f"{within}."
     _add_notes(rows, frame, [*early, *held])
     numbers = pd.concat(rows.numbers, ignore_index=True)
-    return PublicationTable(
-        [variables_title(group.labels, labels), *headings], rows.cells, numbers, rows.notes
-    )
+    return PublicationTable([corner, *headings], rows.cells, numbers, rows.notes)
 
 
 def _add_notes(rows: _Rows, frame: ModelFrame, warnings: list[Warning]) -> None:
@@ -342,7 +340,7 @@ def _add_survival(
             rows.add(f"{name} ({rows.level} CI)", "quantile", cells, by_group, prob)
     if len(times):
         rows.add_probabilities("survival", curves.at(times), times)
-    rows.notes.append(f"{curves._heading}; limits on the {curves.conf_type} scale.")
+    rows.notes.append(f"{curves._heading}; confidence intervals on the {curves.conf_type} scale.")
 
 
 def _add_comparison(
@@ -384,7 +382,9 @@ def _add_causes(
 ) -> None:
     """Add the censored, and then each cause's events, cumulative incidence and Gray's test."""
     rows.add_counts("Censored", "censored", sizes - events.sum(axis=0), sizes)
-    rows.notes.append(f"Aalen-Johansen estimate; limits on the {curves.conf_type} scale.")
+    rows.notes.append(
+        f"Aalen-Johansen estimate; confidence intervals on the {curves.conf_type} scale."
+    )
     pvalues = np.full(len(events), np.nan)
     if len(sizes) > 1:
         try:

@@ -216,6 +216,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
     ) -> None:
         causes = list(frame.response.states or ())
         labels = frame.groups["group"].labels
+        self._group_parts = frame.groups["group"].parts
         kept = rows_from(frame, start_time)
         rows = Histories.of(frame, [START, *causes], np.zeros(len(frame), np.intp))[kept]
         group = frame.groups["group"].codes[kept]

@@ -18,7 +18,7 @@ import pandas as pd
 
 from survform import limits
 from survform.base.forecast import LinearFunctional
-from survform.curves.labels import arrange, variables_title
+from survform.curves.labels import arrange, label_parts, variables_title
 from survform.errors import OptionError, check_choice
 from survform.inference.delta import Prediction
 from survform.numerics import Array
@@ -111,14 +111,16 @@ def plot_baseline_ratio(
     lines = table.rename(columns={"stratum": "group", "ratio": "estimate"}).assign(state="")
     # A dict may name the reference too. A list has names for the curves alone.
     strata = [*others, base] if isinstance(labels, Mapping) else others
-    (panel,), names, _ = arrange(strata, strata, {"": ("",)}, labels, None, "")
+    fitted = fit.model.frame.strata
+    shown = label_parts(strata, None if fitted is None else fitted.parts)
+    (panel,), names, _ = arrange(strata, shown, {"": ("",)}, labels, None, "")
     base_name = names[base][0] if base in names else base
     drawing = Drawing(lines, f"Cumulative hazard ratio to {base_name}", yscale="log", bottom=None)
     panel.groups = {stratum: stratum for stratum in others}
     start, stop = canvas.take_xlim()
     x_range = (min(times[0], 0.0) if start is None else start, stop)
     options = Options(colors, linestyles, True, xlim=x_range)
-    options.legend_title = variables_title(others, labels)
+    options.legend_title = variables_title(shown, labels)
     ax = draw_time_plot(drawing, [panel], {key: names[key] for key in others}, options, canvas)
     ax.axhline(1, **style.GUIDE)
     return ax

@@ -262,6 +262,7 @@ def npmle(
         facts=facts,
         notes=notes + _conditions(frame, biased),
     )
+    curves._group_parts = group.parts
     curves._rows_to_test = frame if start_time is None else None
     curves._origin = 0.0 if start_time is None else start
     curves._independent_groups = "cluster" not in frame.groups

@@ -161,6 +161,7 @@ class AalenJohansen(StateCurves, WithRowInfluence):
     ) -> None:
         self._curve_subjects = subjects
         labels = frame.groups["group"].labels
+        self._group_parts = frame.groups["group"].parts
         group = subjects.group
         check_several_clusters(rows, group, labels)
         starters = rows.starters(group, start_time) & (p0 is None)

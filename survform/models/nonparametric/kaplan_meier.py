@@ -34,6 +34,7 @@ from survform.inference.bands import FEWEST_KNOTS, MOST_KNOTS
 from survform.inference.intervals import CONF_TYPES, binomial_limits, closing_limits
 from survform.inference.sampling.variance import described, note_weight_range
 from survform.models.nonparametric.curve_counts import CurveCounts
+from survform.models.nonparametric.hazard_ratio import hazard_ratios
 from survform.models.nonparametric.influence import CurveRows
 from survform.models.nonparametric.robust_logrank import robust_pvalue
 from survform.models.nonparametric.weibull_tail import tail_shapes
@@ -75,7 +76,8 @@ class ProductLimitCurves(WithRowInfluence, Curves):
     ctype = 1
     _untied: Array | None = None
     _plain_rows: Any = None
-    # For a robust log-rank test: each row's time of entry, and the design's degrees of freedom.
+    # For a plot's test and hazard ratio: each row's time of entry, and the design's degrees of
+    # freedom.
     _entry: Array | None = None
     _test_df: float | None = None
 
@@ -99,6 +101,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         self.n_events = frame.sample.n_events
         self.n_dropped = frame.sample.n_dropped
         self._origin = start_time or 0.0
+        self._group_parts = group.parts
         self._weight_history = frame.sample.weight_history
         self._table = table = counts.table
         self._hazard = counts.hazard()
@@ -121,6 +124,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         self._curve_subjects = counts.curve_subjects()
         if self._rows is None and not isinstance(self._curve_subjects, Withheld):
             self._plain_rows = counts.influence()
+            self._entry = frame.response.entry
         self._independent_groups = self._rows is None or not (
             frame.n_units or frame.sample.designed
         )
@@ -325,6 +329,20 @@ class ProductLimitCurves(WithRowInfluence, Curves):
             )
         chosen = np.arange(len(self.groups)) if chosen is None else chosen
         return robust_pvalue(self._table, self._rows, self._entry, chosen, self._test_df)
+
+    def _hazard_ratios(self, groups: list[str]) -> Array:
+        rows = self._plain_rows
+        subjects = self._curve_subjects
+        entry_lost = self._table.entries is not None and not isinstance(self._entry, np.ndarray)
+        if self.variance == "robust" or not isinstance(rows, CurveRows) or entry_lost:
+            reason = "have a robust variance" if self.variance == "robust" else "hold no rows"
+            raise OptionError(
+                f"These curves {reason}, so hazard_ratio= needs the Cox fit, as in "
+                "hazard_ratio=sf.coxph(...) with the same formula, weights and clusters."
+            )
+        chosen = np.array([self.groups.index(group) for group in groups])
+        counts = subjects is not None and subjects.declared
+        return hazard_ratios(self._table, rows, self._entry, chosen, counts, self.alpha)
 
     def _check(self) -> None:
         """Refuse exact intervals that would not be exact, and warn of what the data cannot show."""

@@ -51,6 +51,7 @@ class MeanCumulative(CurveResult):
         self._curves = curves
         self._facts = facts
         self.groups = curves.groups
+        self._group_parts = curves._group_parts
         self.conf_type = curves.conf_type
         self.alpha = curves.alpha
 

@@ -18,6 +18,7 @@ from survform.base.result import Result
 from survform.base.traits import CurveTraits
 from survform.curves.plot_options import PlotOptions
 from survform.data.arguments import read_time, read_times
+from survform.data.values import Parts
 from survform.errors import FormulaError, OptionError, check_choice, listing
 from survform.formula.frame import Accepts, ModelFrame, model_frame
 from survform.formula.request import Request
@@ -48,6 +49,8 @@ class ExpectedSurvival(Result):
 
     _traits = CurveTraits(stepped=False)
     _plot_labels: list[str] | None = None
+    _group_parts: dict[str, Parts] | None = None
+    _plot_alpha = 0.05  # the curves have no intervals of their own
 
     def __init__(
         self,
@@ -207,6 +210,9 @@ class ExpectedSurvival(Result):
             raise OptionError(f"Expected survival has no {what!r}. Use table='n_risk'.")
         counts = self.at(times)["n_risk"].fillna(0).to_numpy().reshape(len(self.groups), -1)
         return pd.DataFrame(counts, self.groups, times)
+
+    def _hazard_ratios(self, groups: list[str]) -> NoReturn:
+        raise OptionError("Expected survival has no hazard ratio. Remove hazard_ratio=.")
 
     def _test_note(self, groups: list[str], states: Any) -> NoReturn:
         raise OptionError("Expected curves have no test. To test the excess, see pyears.")
@@ -372,4 +378,6 @@ def _cohort_curves(
     facts = [fact for fact in frame.sample.facts() if fact[0] != "Events"]
     facts.append(("Method", method.capitalize()))
     hazard = MeanHazard(in_days.time / scale, in_days.cumhaz)
-    return ExpectedSurvival(group.labels, times / scale, hazard, n_risk, facts)
+    curves = ExpectedSurvival(group.labels, times / scale, hazard, n_risk, facts)
+    curves._group_parts = group.parts
+    return curves

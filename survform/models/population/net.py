@@ -189,7 +189,7 @@ def net_survival(
             "and start no row before 0."
         )
     table, steps, population, inverse = _pohar_perme(frame, matching.cohort(request, frame))
-    return NetSurvival(
+    curves = NetSurvival(
         "Net survival (Pohar Perme)",
         group.labels,
         table,
@@ -202,6 +202,8 @@ def net_survival(
         facts=described(frame, not frame.sampling_weights).facts(),
         notes=_note_heavy(frame, inverse),
     )
+    curves._group_parts = group.parts
+    return curves
 
 
 def _pohar_perme(frame: ModelFrame, cohort: Cohort) -> tuple[RiskTable, Steps, MeanHazard, Array]:

@@ -30,7 +30,7 @@ def draw_balance(canvas: Canvas, table: pd.DataFrame, guide: float) -> Any:
 
 def draw_overlap(canvas: Canvas, chances: pd.DataFrame, codes: Array) -> Any:
     """For each treatment (of two, the second), histograms of its probability in every group."""
-    names = [canvas.naming.setting(str(chances.columns.name), str(label)) for label in chances]
+    names = [canvas.naming.group(str(chances.columns.name), str(label)) for label in chances]
     shown = range(1, 2) if len(names) == 2 else range(len(names))
     made = canvas.panels(len(shown))
     edges = np.linspace(0, 1, 26)
@@ -41,6 +41,6 @@ def draw_overlap(canvas: Canvas, chances: pd.DataFrame, codes: Array) -> Any:
             panel.stairs(counts, edges, fill=True, color=style.colour(group), alpha=0.2)
             outlines.append(panel.stairs(counts, edges, **style.line(group)))
         panel.set_xlim(0, 1)
-        style.label_axes(panel, f"Probability of {names[k]}", "Rows")
+        style.label_axes(panel, f"Probability of {names[k]}", "Patients")
         style.legend(panel, outlines, names)
     return style.returned(made)

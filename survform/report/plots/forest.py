@@ -12,7 +12,7 @@ import pandas as pd
 from survform.errors import OptionError
 from survform.report.plots import layout, style
 from survform.report.plots.canvas import Canvas, Limits
-from survform.report.table import format_interval
+from survform.report.table import format_interval, is_unbounded
 
 RATIO_NAMES = {"HR": "Hazard ratio", "TR": "Time ratio", "OR": "Odds ratio"}
 RATIO_NAMES["MR"] = "Mean ratio"
@@ -21,6 +21,7 @@ _MARKERS = "so^vPX"
 _MOST_ROWS = 300  # already a figure of several pages
 _GAP = 1.2  # between columns, in font sizes
 _INDENT = 1.0  # for each level of a label, in font sizes
+_FAVOURS_DEPTH = 1.6  # the line for "Favours ...", in font sizes
 _UNINFORMATIVE = 14
 """An interval this long on the log scale spans a factor of a million, and does not set the axis."""
 _OVERHANG = 2.5
@@ -50,6 +51,7 @@ def draw_forest(
     digits: int = 2,
     overall: float | None = None,
     colors: Any = None,
+    favours: Any = None,
     canvas: Canvas,
 ) -> Any:
     """Draw a forest wholly inside the place of its Axes, and return the Axes of the intervals.
@@ -76,6 +78,8 @@ def draw_forest(
         Where to draw a dotted line.
     colors : optional
         A colour for each model.
+    favours : pair of str, optional
+        What an effect to the left of the null favours, and what one to the right does.
     canvas : Canvas
         An interval that goes beyond its `xlim` ends in an arrow. Its `ylim` chooses rows, and its
         `ylabel` replaces `heading`.
@@ -89,6 +93,7 @@ def draw_forest(
     if not 0 < len(first) <= _MOST_ROWS:
         raise OptionError(f"This forest would have {len(first):,} rows. Draw 1 to {_MOST_ROWS}.")
     limits = _chosen_limits(canvas.take_xlim(), _limits(pd.concat(models), ratio), ratio)
+    sides = _read_favours(favours, limits, float(ratio))
     before = [_Column(name, _texts(first[name])) for name in left]
     after = _estimate_columns(models, f"{measure or 'Estimate'} ({level} CI)", right, digits)
     # Labels wrap at about a third of the width, in points.
@@ -109,7 +114,8 @@ def draw_forest(
     # A row is higher if its label has several lines, or if it holds several intervals.
     heights = np.maximum([1.7 + 1.2 * label.count("\n") for label in labels], 0.75 * len(models))
     top = 0.7 + 1.25 * max(c.heading.count("\n") + 1 for c in [*before, *after])
-    bottom = 3.5
+    favours_depth = _FAVOURS_DEPTH if sides else 0.0
+    bottom = 3.5 + favours_depth
     if len(models) > 1:  # room for the legend
         bottom += 0.8 + 1.6 * len(models)
     ax, size = _make_room(canvas, ax, to_left, to_right, top + heights.sum(), bottom)
@@ -133,6 +139,8 @@ def draw_forest(
         ax.axvline(overall, **(guide | {"linestyle": ":", "linewidth": 1.1}))
     _draw_stripes(ax, edges, margins)
     _draw_axis(ax, title, ratio, size)
+    if sides:
+        _draw_favours(ax, sides, float(ratio), size)
     # The labels start at the left margin. Each further column is aligned on its right edge.
     x = -margins.left + 0.3 * size
     _write(ax, 0, x, None, heading, size, bold=True, align="left")
@@ -145,8 +153,37 @@ def draw_forest(
             for place, cell in zip(y, column.cells, strict=True):
                 _write(ax, side, x, place, cell, size)
     if len(models) > 1:
-        _draw_legend(ax, keys, list(models), size)
+        _draw_legend(ax, keys, list(models), size, 3.6 + favours_depth)
     return ax
+
+
+def _read_favours(favours: Any, limits: tuple[float, float], null: float) -> list[str]:
+    """The texts to the left and to the right of the `null`; none if there are no `favours`."""
+    if favours is None:
+        return []
+    is_pair = isinstance(favours, list | tuple) and len(favours) == 2
+    if not is_pair or not all(isinstance(name, str) and name for name in favours):
+        raise OptionError(
+            f"favours={favours!r} must name the left side and then the right, as in "
+            "favours=('treatment', 'placebo')."
+        )
+    if not limits[0] < null < limits[1]:
+        raise OptionError(f"favours= labels the two sides of {null:g}. Widen xlim= to include it.")
+    left, right = (
+        name if name.lower().startswith("favo") else f"Favours {name}" for name in favours
+    )
+    return [f"← {left}", f"{right} →"]
+
+
+def _draw_favours(ax: Any, sides: Sequence[str], null: float, size: float) -> None:
+    """Write on each side of the `null`, between the ticks and the title of the axis."""
+    for text, direction, align in zip(sides, (-1, 1), ("right", "left"), strict=True):
+        shift = layout.offset(ax, 0.5 * size * direction, -2.1 * size)
+        where = ax.get_xaxis_transform() + shift
+        ax.text(
+            null, 0, style.literal(text), transform=where, ha=align, va="top", fontsize=0.9 * size
+        )
+    ax.xaxis.labelpad += _FAVOURS_DEPTH * size
 
 
 def _estimate_columns(
@@ -186,14 +223,16 @@ def _make_room(
     return ax, size
 
 
-def _draw_legend(ax: Any, keys: Sequence[Any], names: Sequence[str], size: float) -> None:
-    """Name the models, below the title of the axis."""
+def _draw_legend(
+    ax: Any, keys: Sequence[Any], names: Sequence[str], size: float, depth: float
+) -> None:
+    """Name the models, `depth` font sizes below the axis, which is under its title."""
     ax.legend(
         keys,
         [style.literal(name) for name in names],
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
-        bbox_transform=ax.transAxes + layout.offset(ax, 0, -3.6 * size),
+        bbox_transform=ax.transAxes + layout.offset(ax, 0, -depth * size),
         borderaxespad=0,
         frameon=False,
         fontsize=size,
@@ -270,6 +309,8 @@ def _draw_intervals(
         if row.kind == "reference" and low <= null <= high:
             ax.plot(null, place, marker, markerfacecolor=ax.get_facecolor(), **look)
         if row.kind not in ("effect", "overall") or np.isnan(row.estimate):
+            continue
+        if is_unbounded(row.lower, row.upper):  # the text says NE
             continue
         lower, middle, upper = np.clip([row.lower, row.estimate, row.upper], low, high)
         if row.kind == "overall":

@@ -100,6 +100,7 @@ def draw_time_plot(
     looks = _looks(made[0], names, states, len(panels[0].states) > 1, drawing.stacked, options)
     overlaid = options.predicted and alone and len(states) == 1 and options.colors is None
     observed = _observed_colours(made[0], names) if overlaid else {}
+    legend_title = _shared_title(made[0], options.legend_title)
     looks = _following(made[0], looks, observed, options)
     xlim = _time_range(drawing, options, made[0])
     sheets = []
@@ -121,7 +122,7 @@ def draw_time_plot(
             times = _of_panel(drawing.medians, panel)["time"]
             curves.draw_medians(sheet.ax, times, drawing.half)
         sheet.add_tables(panel, names, looks, options)
-        sheet.add_legend(panel.note, options.legend, options.legend_title, drawing.stacked)
+        sheet.add_legend(panel.note, options.legend, legend_title, drawing.stacked)
     # Panels line up only if they have the same margins.
     left = max(sheet.margins.left for sheet in sheets)
     bottom = max(sheet.margins.bottom for sheet in sheets)
@@ -164,6 +165,15 @@ def _looks(
         looks = _with_dashes(coloured, by_colour, by_dash, dashes)
     pairs = [(b, a) if swap else (a, b) for a in by_colour for b in by_dash]
     return dict(zip(pairs, looks, strict=True))
+
+
+def _shared_title(ax: Any, title: str) -> str:
+    """The legend's `title`, unless the Axes have earlier curves of which it would be untrue."""
+    if not any(line.get_gid() == "curve" for line in ax.lines):
+        return title
+    earlier = ax.get_legend()
+    same = earlier is not None and earlier.get_title().get_text() == style.literal(title)
+    return title if same else ""
 
 
 def _observed_colours(ax: Any, names: Names) -> dict[str, Any]:

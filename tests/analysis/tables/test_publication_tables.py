@@ -100,7 +100,7 @@ def test_a_univariable_fit_can_use_every_row_that_has_its_variable(lung):
     rows, used = table.to_frame(), lung.dropna(subset="meal.cal")
     close(rows["n"], [138, 90, len(used), *used.groupby("sex").size(), len(used)])
     close(rows["estimate"][1], np.exp(sf.coxph(Y + "sex", lung).params))
-    assert re.search(r"factor\(sex\)\n", str(table)) and re.search(r"0.82\) +0.001", str(table))
+    assert re.search(r"\nsex\n", str(table)) and re.search(r"0.82\) +0.001", str(table))
 
 
 def test_labels_take_natural_keys(veteran):

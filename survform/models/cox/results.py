@@ -108,8 +108,8 @@ class CoxResults(WithHazardRatios, ResultsInTime, FrailtyResults):
     `predict` and `get_prediction` take these kinds:
 
     - "lp" (the default), the linear predictor, and "terms", each term's part of it;
-    - "risk", its exponential, which is the relative hazard (lifelines' partial hazard) and not a
-      probability;
+    - "risk", the exponential of the linear predictor, which is the relative hazard (lifelines'
+      partial hazard) and not a probability;
     - "survival", "cumhaz" and "rmst" (the restricted mean survival time), at `times`;
     - "quantile", by default the median survival time;
     - "expected", the cumulative hazard over the row's own follow-up.

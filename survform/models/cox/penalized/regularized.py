@@ -284,7 +284,7 @@ class RegularizedCoxResults(CoxResults):
         >>> print(model.fit_regularized(0.1, standardize=True).summary())  # doctest: +ELLIPSIS
         Cox model with an elastic-net penalty
         ...
-        Not zero      1 of 3
+        Non-zero coefficients  1 of 3
         ...
         """
         strength = listing(np.atleast_1d(self._settings["alpha"]).tolist())

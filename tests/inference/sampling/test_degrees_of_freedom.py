@@ -122,7 +122,7 @@ def test_degrees_that_are_no_number_of_one_or_more_are_refused(df):
 
 
 def test_a_model_that_outgrows_the_design_keeps_one_degree_and_warns():
-    with pytest.warns(sf.SurvformWarning, match="3 parameters use up the design's 2"):
+    with pytest.warns(sf.SurvformWarning, match="3 parameters use up the survey design's 2"):
         fit = sf.coxph(Y + "x * z", DATA, weights=sf.Survey("w", psu="c %% 3"))
     assert fit.wald_test(terms="x").df_denom == 1
 

@@ -90,12 +90,15 @@ def check_comparison(curves: CurveResult, measure: Any) -> None:
     is_hazard = isinstance(measure, str) and measure == "hazard"
     if is_hazard and "hazard" not in curves._measures and "cumhaz" in curves._measures:
         raise OptionError(
-            "Curves of steps have no hazard rate at a time. Compare 'cumhaz', or compare the "
-            "'hazard' of the smooth curves that survreg predicts."
+            "Step curves, such as Kaplan-Meier's, have no hazard rate at a time. Compare "
+            "'cumhaz', or compare the 'hazard' of the smooth curves that survreg predicts."
         )
     check_choice("measure", measure, curves._measures)
     if len(curves.groups) < 2:
-        raise DataError(f"There is only the curve {curves.groups[0]!r}, so none to compare.")
+        raise DataError(
+            f"There is only the curve {curves.groups[0]!r}, so none to compare. Compare curves "
+            "that have two or more groups."
+        )
 
 
 def comparison_table(

@@ -73,21 +73,22 @@ class CurveResult(WithWeightPlot):
     def compare(
         self, measure: Any = None, time: Any = None, *, reference: Any = None, cause: Any = None
     ) -> pd.DataFrame:
-        """Each group against a reference group, as a difference and as a ratio.
+        """Compare each group with a reference: differences and ratios of survival, RMST or risk.
 
         Parameters
         ----------
         measure : str
             What to compare. Survival curves have "survival", "risk" (1 - survival), "cumhaz",
-            "rmst", "time_lost" (the area under the risk) and "median", and smooth ones "hazard"
-            too. Curves of causes have "risk" or "incidence", and "time_lost". Curves of states have
-            "risk" or "probability", and "time_lost" or "rmst" for the mean time in a state. Mean
-            counts have "mean", which may be left out, as in ``compare(36)``.
+            "rmst", "time_lost" (the area under the risk) and "median", and parametric ones "hazard"
+            too. Cumulative incidence curves have "risk" or "incidence", and "time_lost".
+            Multi-state curves have "risk" or "probability", and "time_lost" or "rmst" for the mean
+            time in a state. Mean counts have "mean", which may be left out, as in ``compare(36)``.
         time : float or list of float, optional
-            When the measure is taken, or where its area ends. For survival curves of steps, an
-            area ends by default at the latest time at which all are known. A median takes none.
+            The time at which to compare or, for "rmst" and "time_lost", the horizon tau. For step
+            curves such as Kaplan-Meier's, tau is by default the latest time at which all are known.
+            A median takes no time.
         reference : str, optional
-            The label of the group against which the others are set, such as ``"rx=Obs"``, or its
+            The label of the group with which the others are compared, such as ``"rx=Obs"``, or its
             level alone. By default it is the first.
         cause : str or int, optional
             The cause or the state to compare; by default each in turn.
@@ -97,9 +98,9 @@ class CurveResult(WithWeightPlot):
         DataFrame
             For each other `group`, its `difference` from the reference, with its `std_err`, the
             confidence limits `lower` and `upper`, and its `pvalue`. Then its `ratio` to the
-            reference, whose limits `ratio_lower` and `ratio_upper` are symmetric on the log scale.
-            If `time` is a list, a column `time` follows `group`. Without `cause`, curves of several
-            causes or states have a column `cause` or `state`.
+            reference, whose confidence limits `ratio_lower` and `ratio_upper` are symmetric on the
+            log scale. If `time` is a list, a column `time` follows `group`. Without `cause`, curves
+            of several causes or states have a column `cause` or `state`.
 
         See Also
         --------
@@ -108,11 +109,11 @@ class CurveResult(WithWeightPlot):
         Notes
         -----
         The standard errors account for whatever the groups share: clusters, a survey's design, a
-        propensity model, a regression or imputations.
+        propensity score model, a regression or imputations.
 
         The standard error of a step function's median is that of the curve there, over the curve's
         slope from 1.96 standard errors above one half to as many below. For the areas and medians
-        of interval-censored curves, each fall is put at its interval's midpoint.
+        of interval-censored curves, each drop of the curve is put at its interval's midpoint.
 
         Examples
         --------
@@ -157,7 +158,7 @@ class CurveResult(WithWeightPlot):
         scale : {"difference", "ratio"}
             A ratio is drawn on a log axis.
         reference : str, optional
-            The label of the group against which the others are set; by default the first.
+            The label of the group with which the others are compared; by default the first.
         cause : str or int, optional
             The cause or the state to draw. By default each but "(s0)" has a panel.
         ax : Axes, optional
@@ -165,7 +166,7 @@ class CurveResult(WithWeightPlot):
         labels : list or dict, optional
             Names for the groups, including the reference, as in `plot`.
         colors : color, list, dict or colormap, optional
-            Of the groups other than the reference.
+            Those of the groups other than the reference.
         xlim : pair of float, optional
             The range of time.
         percent : bool
@@ -177,7 +178,8 @@ class CurveResult(WithWeightPlot):
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -276,15 +278,16 @@ class CurveResult(WithWeightPlot):
             True for a table of the numbers at risk, or the times for it. By default it is shown for
             up to eight survival curves of observed data.
         ci : bool, str or dict, optional
-            Pointwise intervals (by default, for up to four curves), or a band: "ep", "hw", or the
-            arguments of `bands`, as in ``{"method": "ep", "t_lower": 100, "conf_type": "log"}``.
+            Pointwise confidence intervals (by default, for up to four curves), or a simultaneous
+            band: "ep", "hw", or the arguments of `bands`, as in ``{"method": "ep", "t_lower": 100,
+            "conf_type": "log"}``.
         fun : str, optional
             The scale: "survival", "event", "cumhaz", "log", "cloglog" against log time, or
             "hazard". The curves of `cuminc` also take "conditional" and "one_minus_km".
         censor : bool, optional
             Mark the censoring times; by default for survival curves with at most 1,000 of them.
         median : bool
-            Draw guides to the medians.
+            Draw lines that mark the median survival times.
         pvalue : bool, test or float, optional
             True for the log-rank test or Gray's, or a test or a number; a list of them for panels.
             The plot names the test, and rounds its p-value to three decimals.
@@ -299,10 +302,11 @@ class CurveResult(WithWeightPlot):
         xlim : pair of float, optional
             The range of time, which the tables follow.
         colors : color, list, dict or colormap, optional
-            Of the groups; of the states or causes if there is one group, or if a dict names them.
-            Curves of one colour get different dashes, so "black" gives a figure in black and white.
+            Those of the groups; of the states or causes if there is one group, or if a dict names
+            them. Curves of one colour get different dashes, so "black" gives a figure in black and
+            white.
         linestyles : str, list or dict, optional
-            Of the groups; of the states or causes if several share a panel.
+            Those of the groups; of the states or causes if several share a panel.
         legend : bool or str, optional
             False for none, "below", or a place such as "lower left". By default it goes where it
             covers no curve. If there is no such place it goes below, unless a table names the
@@ -322,11 +326,11 @@ class CurveResult(WithWeightPlot):
         states : optional
             Another spelling of `cause`.
         stacked : bool
-            Pile the states or causes up, in a panel for each group.
+            Stack the states or causes, in a panel for each group.
         tail : str, optional
             Carry survival curves on to the end of `xlim`, in a fainter line; see `at`.
         bandwidth, kernel : optional
-            How ``fun="hazard"`` smooths a curve of steps; see `hazard`.
+            How ``fun="hazard"`` smooths a step curve; see `hazard`.
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         ylim : pair of float, optional
@@ -334,7 +338,8 @@ class CurveResult(WithWeightPlot):
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------

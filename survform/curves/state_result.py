@@ -71,10 +71,10 @@ class StateResult(CurveResult):
         Returns
         -------
         DataFrame
-            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the limits
-            `lower` and `upper`. Multi-state curves have `state` and `probability` in place of
-            `cause` and `incidence`. Past a group's last observation, in any imputation, the values
-            are NaN, unless all are in final states.
+            For each `group`, `cause` and `time`, the `incidence`, its `std_err`, and the confidence
+            limits `lower` and `upper`. Multi-state curves have `state` and `probability` in place
+            of `cause` and `incidence`. Past a group's last observation, in any imputation, the
+            values are NaN, unless all are in final states.
 
             The curves of `cuminc` also have `conditional`, the probability of the cause among those
             who have had no other, with `conditional_se`; and `one_minus_km`, which censors the
@@ -91,7 +91,7 @@ class StateResult(CurveResult):
 
     @with_advice
     def time_lost(self, tau: float) -> pd.DataFrame:
-        """For incidences, the mean time lost to each cause up to `tau`: the area under its curve.
+        """The restricted mean time lost (RMTL) to each cause: the area under its incidence.
 
         Parameters
         ----------
@@ -101,9 +101,9 @@ class StateResult(CurveResult):
         Returns
         -------
         DataFrame
-            For each `group` and `cause`, the `time_lost`, its `std_err`, and the limits `lower`
-            and `upper`. A group's times lost to all causes, and its restricted mean time free of
-            them, add up to the length of the period.
+            For each `group` and `cause`, the `time_lost`, its `std_err`, and the confidence limits
+            `lower` and `upper`. A group's times lost to all causes, and its restricted mean time
+            free of them, add up to the length of the period.
 
         Examples
         --------
@@ -117,12 +117,15 @@ class StateResult(CurveResult):
         3  sex=M     2       41.7
         """
         if self._traits.split_by != "cause":
-            raise OptionError("The areas under these curves are called rmst(). Use that.")
+            raise OptionError(
+                "The areas under these curves are called rmst(), the mean time in each state. "
+                "Use that."
+            )
         return self._areas(read_time(tau, "tau"), "time_lost")
 
     @with_advice
     def rmst(self, tau: float) -> pd.DataFrame:
-        """For state probabilities, the mean time in each state up to `tau`: the area under it.
+        """The restricted mean time in each state up to `tau`: the area under its probability.
 
         Parameters
         ----------
@@ -132,8 +135,8 @@ class StateResult(CurveResult):
         Returns
         -------
         DataFrame
-            For each `group` and `state`, the mean time `rmst`, its `std_err`, and the limits
-            `lower` and `upper`. A group's times add up to the time from the start to `tau`.
+            For each `group` and `state`, the mean time `rmst`, its `std_err`, and the confidence
+            limits `lower` and `upper`. A group's times add up to the time from the start to `tau`.
 
         Examples
         --------
@@ -143,7 +146,10 @@ class StateResult(CurveResult):
         [78.5, 4.1, 37.4]
         """
         if self._traits.split_by != "state":
-            raise OptionError("The areas under these curves are called time_lost(). Use that.")
+            raise OptionError(
+                "The areas under these curves are called time_lost(), the mean time lost to each "
+                "cause. Use that."
+            )
         return self._areas(read_time(tau, "tau"), "rmst")
 
     @with_advice
@@ -253,7 +259,7 @@ class StateResult(CurveResult):
 
     @with_advice
     def bands(self, method: str = "ep", t_lower: Any = None, t_upper: Any = None) -> pd.DataFrame:
-        """For each state or cause, a band that holds its whole curve between two times.
+        """For each state or cause, a simultaneous confidence band for its whole curve.
 
         The band is symmetric on the arcsine scale. Its critical value is simulated from the
         covariance between times, with a fixed seed.
@@ -288,7 +294,10 @@ class StateResult(CurveResult):
         for group, label in enumerate(self.groups):
             time = self._band_times(group, low, high)
             if not len(time):
-                raise OptionError(f"{label!r} has no step from {low:g} to {high:g}.")
+                raise OptionError(
+                    f"{label!r} has no step from {low:g} to {high:g}. Widen the range with "
+                    "t_lower= and t_upper=."
+                )
             knots = knots_among(len(time), self._band_knots)
             p, variance, covs = self._band_moments(group, time, knots)
             for k, state in enumerate(self._state_names):

@@ -119,7 +119,10 @@ class Factor:
         if isinstance(value, Factor):
             return replace(value, text=False) if value.text else value
         if isinstance(value, Basis):
-            raise FormulaError(f"{name} has several columns, so it cannot define groups.")
+            raise FormulaError(
+                f"{name} has several columns, so it cannot define groups. Use one column, or "
+                "cut() a variable."
+            )
         if isinstance(value, Logical):
             codes = np.nan_to_num(value.values, nan=-1).astype(np.intp)
             return cls(codes, np.array(["FALSE", "TRUE"], dtype=object))

@@ -93,7 +93,7 @@ class ContrastResults(Result):
 
     @with_advice
     def summary(self) -> Summary:
-        """A report of the contrasts with their limits, and of how other covariates were set.
+        """A report of the contrasts, their confidence intervals, and the other covariates' values.
 
         Returns
         -------
@@ -136,35 +136,37 @@ class ContrastResults(Result):
         labels: Any = None,
         time_unit: str | None = None,
     ) -> Any:
-        """Draw the contrasts.
+        """Draw the contrasts, as a forest plot or as a curve.
 
         Parameters
         ----------
         kind : {"forest", "curve"}, optional
-            A forest has a line for each row of the table, and is the default for a factor. For a
-            number the default is the curve of its whole range against the reference (the median,
-            unless one was given), with pointwise limits and a rug of the data. A factor's curve
-            runs along the times or numbers of `at`, and is the default if there are over 12.
+            A forest plot has a line for each row of the table, and is the default for a factor. For
+            a numeric covariate the default is the curve of its whole range against the reference
+            (the median, unless one was given), with pointwise confidence intervals and a rug of the
+            data. A factor's curve runs along the times or numbers of `at`, and is the default if
+            there are over 12.
         favours : pair of str, optional
-            On a forest, what each side of the line of no effect favours, the left first.
+            On a forest plot, what each side of the line of no effect favours, the left first.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure is made.
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
-            On a forest, `ylim` is the first and the last row to draw, counted from 0.
+            The ranges of the axes. An end that is None is chosen automatically. On a forest plot,
+            `ylim` is the first and the last row to draw, counted from 0.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for variables and their levels, as in `regression_table`.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Examples
         --------

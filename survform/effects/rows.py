@@ -24,8 +24,8 @@ from survform.report.table import is_unbounded, journal_pvalue
 NUMBERS = ["term", "level", "reference", "estimate", "lower", "upper", "pvalue", "term_pvalue"]
 COUNTS = {"n": "N", "events": "Events"}
 CONTRAST_NOTE = (
-    'A row with "vs" or "per unit" is a contrast; numbers are taken at their quartiles. '
-    "The p-value of such a variable is for all its terms together."
+    'A row with "vs" or "per unit" is a contrast; numeric covariates are taken at their '
+    "quartiles. The p-value of such a variable is for all its terms together."
 )
 
 

@@ -146,7 +146,9 @@ def plot_coefficients(
     """Draw the coefficients that vary, from `coefficient_curve`, with pointwise limits."""
     chosen = fit._varying() if names is None else [str(name) for name in np.atleast_1d(names)]
     if not chosen or not fit._traits.coefficient_curves:
-        raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
+        raise OptionError(
+            "No coefficient of this fit varies with time. Use tvc(), or plot_forest()."
+        )
     lines = [fit._coefficient_line(name, alpha) for name in chosen]
     canvas.naming.accept(fit.terms)
     made = canvas.panels(len(chosen))

@@ -42,8 +42,8 @@ class RegressionResults(PredictingResults):
         Parameters
         ----------
         kind : str, optional
-            Such as "martingale", "deviance", "coxsnell" or "dfbeta". The docstring of the fit's
-            class lists its kinds and its default.
+            Such as "martingale", "deviance", "coxsnell" or "dfbeta". Each model has its own kinds
+            and default: see ``help(type(fit))``.
 
         Returns
         -------
@@ -116,7 +116,9 @@ class RegressionResults(PredictingResults):
 
     def _coefficient_line(self, name: str, alpha: float) -> tuple[pd.DataFrame, str, str]:
         """A coefficient's curve, with its abscissa as `time`, and the labels of the axes."""
-        raise OptionError("No coefficient of this fit varies. Use tvc(), or plot_forest().")
+        raise OptionError(
+            "No coefficient of this fit varies with time. Use tvc(), or plot_forest()."
+        )
 
     # The summary
 
@@ -155,18 +157,18 @@ class RegressionResults(PredictingResults):
 
     @with_advice
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A report of the data, the coefficients with their intervals, and the global tests.
+        """A report of the data, the coefficients with confidence intervals, and the global tests.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         Summary
             It prints, and converts to HTML, LaTeX, CSV, Markdown or Word. For the numbers
-            themselves, use `summary_frame`.
+            themselves, use `to_frame`.
 
         Examples
         --------
@@ -199,7 +201,9 @@ class RegressionResults(PredictingResults):
         alpha: float = 0.05,
         **options: Any,
     ) -> Any:
-        """Standardised curves: the mean curve if everyone were in each group in turn.
+        """Adjusted survival curves, by regression standardisation (the g-formula, g-computation).
+
+        Each is the mean predicted curve if everyone were in that group.
 
         Parameters
         ----------
@@ -207,21 +211,22 @@ class RegressionResults(PredictingResults):
             A column that the model uses, in any of its formulas or in strata(). Without it,
             there is one curve: the mean over the population as it is.
         newdata : DataFrame, optional
-            A fixed population to average over. By default it is the fitted rows, and the errors
-            then allow for their being a sample.
+            A fixed population to average over. By default it is the fitted rows, and the standard
+            errors then account for their being a sample.
         values : list, optional
             The values of `group` to set; by default each that occurs. If `newdata` has only one, as
             when it is the treated patients, they are those of the fitted data.
         propensity : str, optional
-            A logistic model of the group, such as ``"trt ~ age + sex"``, which makes the curves
-            doubly robust. It may use columns that the fit does not.
+            A propensity score model for the group, such as ``"trt ~ age + sex"``, which makes the
+            curves doubly robust. It may use columns that the fit does not.
         censoring : str, optional
             For doubly robust curves, a Cox model of censoring, such as ``"~ age + trt"``. By
             default it is Kaplan-Meier's curve in each group.
         conf_type : str, optional
-            The scale of the limits; by default that of the model's `survfit`.
+            The scale on which the confidence intervals are computed; by default that of the model's
+            `survfit`.
         alpha : float
-            0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         **options
             Those of the model's `survfit`, such as ``variance="robust"`` or `istate`.
 
@@ -229,7 +234,7 @@ class RegressionResults(PredictingResults):
         -------
         Curves
             Of the kind that `survfit` gives: survival, incidence or state probabilities. Their
-            `compare` allows for the groups' sharing one model and one population.
+            `compare` accounts for the correlation between the groups' curves.
 
         Notes
         -----
@@ -280,45 +285,50 @@ class RegressionResults(PredictingResults):
         adjust: str | None = None,
         alpha: float = 0.05,
     ) -> ContrastResults:
-        """The effect of changing one column of the data, through every term that reads it.
+        """The hazard ratio, or other effect, between chosen values of one covariate.
+
+        It combines every term that contains the covariate, such as splines and interactions, as
+        ``contrast`` in R's rms does.
 
         Parameters
         ----------
         variable : str
             A column of the data, such as ``"age"`` for the term ``rcs(age, 4)``.
         values : value or list, optional
-            The values to set against `reference`. By default a factor's other levels, or a number's
-            upper quartile (the higher value, if it has only two).
+            The values to compare with `reference`. By default a factor's other levels, or a numeric
+            covariate's upper quartile (the higher value, if it has only two).
         reference : value, optional
-            By default the first level that a factor has in the data. For a number it is the lower
-            quartile, or the median if `values` are given. It warns if the formula has another
-            reference level, or if the default values lie on one side of a cut-point.
+            By default the first level that a factor has in the data. For a numeric covariate it is
+            the lower quartile, or the median if `values` are given. It warns if the formula has
+            another reference level, or if the default values lie on one side of a cut-point.
         at : dict, optional
             Values of other columns, which are crossed, the first key varying slowest. A factor that
-            interacts with `variable` and is left out gets a row for each level, and such a number
-            is held at its median, with a warning if it stands for groups. Under ``tvc()`` or
-            ``tt()``, ``"time"`` gives the times; by default the median event time.
+            interacts with `variable` and is left out gets a row for each level, and such a numeric
+            covariate is held at its median, with a warning if its values are codes for groups.
+            Under ``tvc()`` or ``tt()``, ``"time"`` gives the times; by default the median event
+            time.
         pairwise : bool
             Compare all pairs of `values`, each later one against each earlier one.
         adjust : {"holm", "bonferroni", "tukey"}, optional
             Adjust the p-values for the comparisons at each setting of `at`; if there is only one at
-            each, for all the rows. "tukey" is for `pairwise`. The limits are not adjusted.
+            each, for all the rows. "tukey" is for `pairwise`. The confidence intervals are not
+            adjusted.
         alpha : float
-            0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
 
         Returns
         -------
         ContrastResults
             Its `to_frame` has the columns of `at`, then `value reference difference std_err lower
-            upper pvalue ratio ratio_lower ratio_upper`. Its `plot` is a forest for a factor, and
-            the curve against the reference for a number.
+            upper pvalue ratio ratio_lower ratio_upper`. Its `plot` is a forest plot for a factor,
+            and the curve against the reference for a numeric covariate.
 
         Notes
         -----
-        With x1 and x0 the rows of the design at the value and at the reference, the difference of
-        the linear predictor is d'b for d = x1 - x0, with variance d'Vd. V is the fit's own, so it
-        is robust if the fit is. The ratio is exp(d'b): of hazards, times or odds, as the model has
-        it. None of this depends on how the formula codes the variable.
+        With x1 and x0 the rows of the design matrix at the value and at the reference, the
+        difference of the linear predictor is d'b for d = x1 - x0, with variance d'Vd. V is the
+        fit's own, so it is robust if the fit is. The ratio is exp(d'b): of hazards, times or odds,
+        as the model has it. None of this depends on how the formula codes the variable.
 
         References
         ----------
@@ -337,7 +347,7 @@ class RegressionResults(PredictingResults):
 
     @with_advice
     def variable_tests(self, test: str = "wald") -> TestTable:
-        """Test each column of the data as a whole, and its interactions and curvature.
+        """Test each covariate overall, and its interactions and non-linearity, as rms's ``anova``.
 
         Parameters
         ----------
@@ -348,9 +358,9 @@ class RegressionResults(PredictingResults):
         -------
         DataFrame
             Each test's `statistic`, `df` and `pvalue`, indexed by `variable` and `part`. The part
-            `total` tests every term that reads the variable. `interaction` tests those that read
-            another too. `nonlinear` tests that the variable enters as a straight line, in its
-            interactions as well. A part that the model does not have is left out.
+            `total` tests every term that contains the variable. `interaction` tests those that
+            contain another too. `nonlinear` tests that the variable enters as a straight line, in
+            its interactions as well. A part that the model does not have is left out.
 
         Notes
         -----
@@ -388,7 +398,7 @@ class RegressionResults(PredictingResults):
         ylim: Any = None,
         figsize: Any = None,
     ) -> Any:
-        """Draw each effect with its interval and its numbers, and each factor's reference.
+        """Draw a forest plot of the effects, with confidence intervals and reference levels.
 
         The rows are those of `regression_table`, so splines and interactions are shown as
         contrasts. For several models side by side, use ``compare(...).plot()``.
@@ -400,7 +410,7 @@ class RegressionResults(PredictingResults):
         labels : dict, optional
             Names for terms, columns and levels, as in `regression_table`.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         counts : bool
             Add the patients and the events of each level.
         digits : int
@@ -422,7 +432,7 @@ class RegressionResults(PredictingResults):
         Returns
         -------
         Axes
-            Those of the intervals. The text stays within the place of `ax`.
+            The axes that hold the confidence intervals. The text stays within the place of `ax`.
 
         Examples
         --------
@@ -463,7 +473,7 @@ class RegressionResults(PredictingResults):
         labels: Any = None,
         time_unit: str | None = None,
     ) -> Any:
-        """Draw each term's part of the linear predictor against its covariate, with intervals.
+        """Draw each term's partial effect on the linear predictor, with confidence intervals.
 
         A curve is centred on the rows' mean, and a factor on its first level. Terms that vary with
         time are left to `plot_coefficients`, which this calls if there are no others.
@@ -477,17 +487,18 @@ class RegressionResults(PredictingResults):
         ax : matplotlib.axes.Axes or list of them, optional
             Where to draw, one for each term. By default a new figure is made.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for variables and their levels, as in `regression_table`.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -524,7 +535,7 @@ class RegressionResults(PredictingResults):
         labels: Any = None,
         time_unit: str | None = None,
     ) -> Any:
-        """Draw the coefficients that vary, from `coefficient_curve`, with pointwise intervals.
+        """Draw the time-varying coefficients of `coefficient_curve`, with confidence intervals.
 
         Parameters
         ----------
@@ -533,17 +544,18 @@ class RegressionResults(PredictingResults):
         ax : matplotlib.axes.Axes or list of them, optional
             Where to draw, one for each coefficient. By default a new figure is made.
         alpha : float
-            One minus the confidence level: 0.05 gives 95% limits.
+            One minus the confidence level: 0.05 gives 95% confidence intervals.
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for variables and their levels, as in `regression_table`.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -594,13 +606,14 @@ class RegressionResults(PredictingResults):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for variables and their levels, as in `regression_table`.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -649,18 +662,19 @@ class RegressionResults(PredictingResults):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for variables and their levels, as in `regression_table`.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Examples
         --------
@@ -687,7 +701,7 @@ class RegressionResults(PredictingResults):
         figsize: Any = None,
         time_unit: str | None = None,
     ) -> Any:
-        """Draw the model as rulers from which a prediction can be read by hand.
+        """Draw a nomogram: the model as rulers from which a prediction can be read by hand.
 
         Read each predictor's points from the top ruler, add them up, and read the prediction below
         the total. More points mean a higher risk.
@@ -700,8 +714,8 @@ class RegressionResults(PredictingResults):
         at : dict, optional
             For a numeric column, the values to mark, which also set its range. By default that runs
             from the tenth lowest value to the tenth highest (below 200 rows, over all). Where two
-            numbers interact, the ruler of the first is drawn at the second's values, or its
-            quartiles.
+            numeric covariates interact, the ruler of the first is drawn at the second's values, or
+            its quartiles.
         labels : dict, optional
             Names to show for columns, levels and times, as in ``{"age": "Age (years)",
             1826: "Alive at 5"}``.
@@ -712,12 +726,13 @@ class RegressionResults(PredictingResults):
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Notes
         -----

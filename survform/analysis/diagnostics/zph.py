@@ -51,7 +51,7 @@ from survform.results.regression import RegressionResults
 
 _NOT_ROBUST = (
     "As in R, the test takes the rows as independent and the weights as counts, although the fit "
-    "is robust. cox_zph(fit, robust=True) does not."
+    "is robust. To account for its clusters and weights, use cox_zph(fit, robust=True)."
 )
 
 
@@ -60,7 +60,9 @@ _CANCELLATION_MARGIN = 100
 
 
 class ProportionalHazardsTest(TestResult):
-    """The score tests that each term's effect is constant, against a line in transformed time.
+    """The tests of proportional hazards that `cox_zph` gives.
+
+    Each is the score test that a term's effect is constant, against a line in transformed time.
 
     Attributes
     ----------
@@ -110,7 +112,7 @@ class ProportionalHazardsTest(TestResult):
     ) -> Any:
         """Draw each term's scaled Schoenfeld residuals over time, with a smooth curve.
 
-        A flat curve, along the dashed line of the estimate, is a proportional hazard.
+        Under proportional hazards the curve is flat, along the dashed line of the estimate.
 
         Parameters
         ----------
@@ -123,13 +125,14 @@ class ProportionalHazardsTest(TestResult):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for variables and their levels, as in `regression_table`.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
 
         Returns
         -------
@@ -187,7 +190,10 @@ class ProportionalHazardsTest(TestResult):
 def cox_zph(
     fit: RegressionResults, transform: Any = "km", *, terms: bool = True, robust: bool | None = None
 ) -> ProportionalHazardsTest:
-    """Test the proportional hazards of a Cox fit, term by term and globally.
+    """Test the proportional hazards assumption of a Cox fit, from scaled Schoenfeld residuals.
+
+    This is the Grambsch-Therneau test, for each term and globally: R's ``cox.zph``, and the
+    counterpart of lifelines' ``proportional_hazard_test``.
 
     A small p-value says that the term's hazard ratio changes with time. The result's `plot` shows
     how, and by how much.
@@ -201,15 +207,17 @@ def cox_zph(
         The scale of time on which a trend is sought. "km" is one minus the Kaplan-Meier estimate. A
         function is given an array of times.
     terms : bool
-        Whether to test whole terms, or else each parameter.
+        True tests whole terms, such as all the levels of a factor together. False tests each
+        coefficient.
     robust : bool, optional
-        Whether to allow for the fit's clusters and sampling weights, which R's test does not. By
+        Whether to account for the fit's clusters and sampling weights, which R's test does not. By
         default it does so only for `Survey` and `Propensity` weights; other robust fits warn.
 
     Returns
     -------
     ProportionalHazardsTest
-        Its `table` has `statistic df pvalue` for each term, and then for `GLOBAL`.
+        Its `to_frame()` has the columns `statistic df pvalue`, with a row for each term and a last
+        row, `GLOBAL`, for all of them.
 
     Notes
     -----
@@ -243,7 +251,10 @@ def cox_zph(
         raise OptionError(f"cox_zph takes a right-censored coxph fit, not a {type(fit).__name__}.")
     fit.cov_params()  # an elastic net refuses here
     if not fit._free.any():
-        raise OptionError("The model has no covariates, so there is nothing to test.")
+        raise OptionError(
+            "The model has no covariates, so there is nothing to test. Add a covariate to the "
+            "formula."
+        )
     robust, notes = _choose_variance(fit, robust)
 
     groups = _directions(fit, check_flag("terms", terms))
@@ -277,7 +288,10 @@ def _choose_variance(fit: CoxResults, robust: bool | None) -> tuple[bool, list[s
         robust = check_flag("robust", robust)
     if fit.model.sample.designed:
         if robust is not None and not robust:
-            raise OptionError("The design of the weights sets the variance. Remove robust=False.")
+            raise OptionError(
+                "Survey, propensity and censoring weights always get a robust variance, which "
+                "accounts for their design. Remove robust=False."
+            )
         robust = True
     notes = []
     if robust is None and fit.model.robust:

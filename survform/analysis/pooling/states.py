@@ -190,7 +190,7 @@ class PooledStates(Pooled, StateResult):
     def summary(self) -> Summary:
         last = self.to_frame().drop_duplicates(["group", self._traits.split_by], keep="last")
         facts = [*self.curves[0]._facts, ("Imputations", str(len(self.curves)))]
-        facts.append(("Intervals", self.conf_type))
+        facts.append(("Confidence intervals", self.conf_type))
         tables = [Table.of_facts(facts), Table.of_frame(last, index=False, most=200)]
         title = "Cumulative incidence" if "incidence" in last else "State probabilities"
         return Summary(f"{title}, pooled", tables, self.notes)

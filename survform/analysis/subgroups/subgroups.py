@@ -66,33 +66,35 @@ def subgroups(
     alpha: float = 0.05,
     interaction: str = "separate",
 ) -> Subgroups:
-    """Estimate a treatment's effect in each level of some columns, as in a trial report.
+    """Subgroup analysis: the treatment effect in each subgroup, with tests of interaction.
+
+    The result's `plot` is the forest plot of a trial report.
 
     Parameters
     ----------
     fit : regression result
-        It is refitted in each level, less the terms that are constant there.
+        It is refitted in each subgroup, without the terms that are constant there.
     treatment : str
-        A column of the data, which must have one effect in `fit`: no interaction and no tvc().
-        Each arm is set against `reference`. A number with many values has its effect per unit.
-        So has a term of the fit, such as ``"log(crp)"``.
+        A column of the data, which must have one effect in `fit`: no interaction and no tvc(). Each
+        arm is compared with `reference`. For a continuous treatment the effect is that of an
+        increase of 1, as it is for a term of the fit, such as ``"log(crp)"``.
     by : str or list of str
         Columns, or expressions such as ``"age >= 65"``. Rows in which one is missing are left out
         of its subgroups only.
     reference : optional
-        The arm that the others are set against. By default it is the fit's reference level, as
+        The arm that the others are compared with. By default it is the fit's reference level, as
         ``relevel()`` sets it, or else the first.
     alpha : float
-        0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     interaction : {"separate", "joint"}
-        The test of interaction: of the estimates that the rows show, or of a product term in one
-        model of all the levels.
+        The test of interaction. "separate" compares the subgroups' own estimates, and "joint" tests
+        a treatment-by-subgroup term in one model of all the patients.
 
     Returns
     -------
     Subgroups
         With `to_frame`, `summary` and `plot`. Where a level has one arm, no events or no finite
-        estimate, its numbers are NaN and print as "NE".
+        estimate, its numbers are NaN and print as "NE" (not estimable).
 
     Notes
     -----
@@ -123,7 +125,10 @@ def subgroups(
     2    prior    10   40   0.75
     """
     if not isinstance(fit, Fit):
-        raise OptionError(f"subgroups takes a fitted regression, not a {type(fit).__name__}.")
+        raise OptionError(
+            f"subgroups takes a fitted regression, not a {type(fit).__name__}. Give the result of "
+            "a function such as coxph or survreg."
+        )
     separate = check_choice("interaction", interaction, ("separate", "joint")) == "separate"
     trial = _Trial.of(fit, treatment, reference, check_alpha(alpha))
     groups = {text: trial.read_groups(text) for text in check_texts("by", by)}
@@ -274,7 +279,9 @@ class _Trial:
     def read_groups(self, text: str) -> Factor:
         """The subgroups that one item of ``by=`` defines."""
         if text == self.treatment:
-            raise OptionError(f"{text} is the treatment, so it cannot define subgroups too.")
+            raise OptionError(
+                f"{text} is the treatment, so it cannot define subgroups too. Remove it from by=."
+            )
         factor = subgroup_factor(self.fit, text)
         if not 0 < len(factor.levels) <= _MOST_LEVELS:
             raise OptionError(
@@ -472,7 +479,7 @@ class Subgroups(Result):
         -------
         DataFrame
             For each `variable` and `level`, its `n` subjects and its `events`, the treatment's
-            `ratio` with the limits `lower` and `upper` and its `pvalue`, and the
+            `ratio` with the confidence limits `lower` and `upper` and its `pvalue`, and the
             `interaction_pvalue`, which tests that the effect is the same at all levels. A model
             that has no ratio has `difference` in its place. With more than two arms the rows are
             repeated for each, and a last column `value` names it.
@@ -569,7 +576,7 @@ class Subgroups(Result):
         ylim: Any = None,
         figsize: Any = None,
     ) -> Any:
-        """The forest: each arm's events and subjects, a line at the overall effect, and the tests.
+        """Draw the subgroup forest plot, with each arm's counts and the tests of interaction.
 
         Parameters
         ----------
@@ -597,7 +604,7 @@ class Subgroups(Result):
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn on.
+            The axes of the plot.
 
         Examples
         --------

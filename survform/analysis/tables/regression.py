@@ -120,7 +120,7 @@ class PublicationTable(Convertible, Result):
         figsize: Any = None,
         labels: Any = None,
     ) -> Any:
-        """Draw a table of regressions as a forest, with its models side by side.
+        """Draw a table of regressions as a forest plot, with its models side by side.
 
         Parameters
         ----------
@@ -145,7 +145,7 @@ class PublicationTable(Convertible, Result):
         Returns
         -------
         Axes
-            Those of the intervals.
+            The axes that hold the confidence intervals.
 
         Examples
         --------
@@ -158,8 +158,8 @@ class PublicationTable(Convertible, Result):
         canvas = Canvas(ax, title, xlabel, ylabel, xlim, ylim, figsize, labels)
         if self._forest is None:
             raise OptionError(
-                "A forest needs a new table from regression_table(), or from compare() of fits "
-                "with one kind of ratio. For curves, use survfit(...).plot()."
+                "A forest plot needs a new table from regression_table(), or from compare() of "
+                "fits with one kind of ratio. For curves, use survfit(...).plot()."
             )
         rows = {
             model: table.assign(label=self._renamed(table["label"], canvas.naming))
@@ -199,22 +199,27 @@ def regression_table(
     counts: bool = False,
     pvalues: str = "term",
 ) -> PublicationTable:
-    """A row for each level, with the reference shown, "HR (95% CI)" and a p-value for each term.
+    """A publication table of a regression: hazard ratios, confidence intervals and p-values.
+
+    It has a row for each level, including the reference, as gtsummary's ``tbl_regression`` does. A
+    model without hazard ratios shows its own measure, such as time ratios.
 
     Parameters
     ----------
     fit : result
-        A regression with one coefficient for each column.
+        A fitted regression whose coefficients are single numbers, such as one from `coxph`,
+        `survreg` or `crr`.
     univariable : bool or "available"
-        Also show each term fitted alone, with the same strata: on the same rows, or on all that
-        are "available" for that term. An interaction is fitted with its margins.
+        Also show each term fitted alone, with the same strata: on the same rows, or on all that are
+        "available" for that term. An interaction is fitted with its main effects.
     labels : dict, optional
         What to call a term or its column, as in ``{"karno": "Karnofsky score"}``, and a level, as
         in ``{"adeno": "Adenocarcinoma", "sex=1": "Men"}`` or ``{"sex": {1: "Men"}}``.
     digits : int
-        Decimals of the estimates. A row gets more if its limits would look like its estimate.
+        Decimals of the estimates. A row gets more if its confidence limits would otherwise print
+        the same as its estimate.
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     counts : bool
         Add the subjects and the events of each level, or of the two levels that a contrast
         compares. Rows with the same `id` are one subject, and a row of `Counts` is many.
@@ -225,7 +230,7 @@ def regression_table(
     -------
     PublicationTable
         Its `to_frame()` has `model term level reference estimate lower upper pvalue term_pvalue`,
-        and with `counts` `n events`. Its `plot()` is the forest.
+        and with `counts` `n events`. Its `plot()` draws a forest plot.
 
     Notes
     -----
@@ -233,7 +238,7 @@ def regression_table(
     by those of `fit.contrast`. A spline, or a polynomial, shows its upper quartile against its
     lower. A variable in an interaction shows its effect within each level, or at each quartile, of
     the others, and the interaction has a row for its test. The p-value beside such a variable tests
-    all the terms that read it.
+    all the terms that contain it.
 
     Examples
     --------
@@ -340,12 +345,12 @@ def compare(
     counts: bool = False,
     pvalues: str = "term",
 ) -> PublicationTable:
-    """Set fits side by side, with their sizes, log likelihoods, AIC and BIC.
+    """A publication table of several regressions side by side, with log likelihoods, AIC and BIC.
 
     Parameters
     ----------
     *fits : results
-        Regressions with one coefficient for each column.
+        Fitted regressions, of the kinds that `regression_table` takes.
     names : list of str, optional
         The heading of each fit.
     labels, digits, alpha, counts, pvalues : optional
@@ -354,7 +359,7 @@ def compare(
     Returns
     -------
     PublicationTable
-        As that of `regression_table`. Its `plot()` is one forest of all the fits.
+        As that of `regression_table`. Its `plot()` draws one forest plot of all the fits.
 
     Examples
     --------

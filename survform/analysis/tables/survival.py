@@ -72,10 +72,10 @@ def survival_table(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> PublicationTable:
-    """Each group's events, median and survival, then the hazard ratio and the log-rank test.
+    """A trial's efficacy table: events, median survival, survival rates, hazard ratio and log-rank.
 
-    What is not reached, or cannot be estimated, is "NE". With competing risks the table has each
-    cause's events, cumulative incidence and Gray's test.
+    There is a column for each group. What is not reached, or is not estimable, prints as "NE". With
+    competing risks the table has each cause's events, cumulative incidence and Gray's test.
 
     Parameters
     ----------
@@ -84,16 +84,15 @@ def survival_table(
         which ``relevel()`` or ``C(arm, Treatment("a"))`` may choose. Strata affect the hazard
         ratio and the test, and not the curves.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     times : float or list of float, optional
-        When to give the survival, or the incidence.
+        The landmark times at which to give the survival, or the cumulative incidence.
     probs : float or list of float
         The quantiles of time to give; None for none.
     labels : list or dict, optional
         Names for the groups and the causes, as in `plot`.
     time_unit : str, optional
-        The unit of the times, such as "months", to write beside them. It converts nothing.
+        The unit of the times, such as "months", to write beside them. The times are not converted.
     digits : int, optional
         Decimals of the times and the percentages. By default one, or more for short times.
     conf_type : str, optional
@@ -101,31 +100,30 @@ def survival_table(
     ties : str, optional
         As in `coxph`; by default "efron".
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     id : str or array_like, optional
-        The subject of each row, where a subject has several.
+        The subject's identifier, for data in which a subject has several rows.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
     Returns
     -------
     PublicationTable
-        It prints, and converts with `as_html`, `to_docx` and their kin. Its `to_frame()` has
-        a row for each `measure`, `cause`, `at` and `group`, with the `estimate` and its limits
-        `lower` and `upper`, unrounded. `measure` is "n", "events", "censored", "quantile",
-        "survival", "incidence", "hazard_ratio" or "pvalue", and `at` is the probability or the
-        time.
+        It prints, and converts with `as_html`, `as_latex`, `as_markdown`, `as_csv` and `to_docx`.
+        Its `to_frame()` has a row for each `measure`, `cause`, `at` and `group`, with the
+        `estimate` and its confidence limits `lower` and `upper`, unrounded. `measure` is "n",
+        "events", "censored", "quantile", "survival", "incidence", "hazard_ratio" or "pvalue", and
+        `at` is the probability or the time.
 
     Notes
     -----
@@ -182,7 +180,7 @@ def survival_table(
     with held_warnings() as held:
         if causes:
             if id is not None:
-                raise OptionError("With competing risks there is one row a subject. Remove id=.")
+                raise OptionError("With competing risks each subject has one row. Remove id=.")
             curves = cuminc(stratified, request.columns, **level, **shared)
             _add_causes(rows, curves, cause_names, sizes, events, times, within)
         else:

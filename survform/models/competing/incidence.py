@@ -76,10 +76,10 @@ def cuminc(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> CumulativeIncidence:
-    """Estimate the cumulative incidence of competing causes in each group, with Gray's test.
+    """Estimate the cumulative incidence function (CIF) of competing risks, with Gray's test.
 
-    The cumulative incidence is the probability of having failed of a cause by a time. One minus a
-    Kaplan-Meier curve that censors the other causes overstates it.
+    This is the Aalen-Johansen estimate, in each group, of the probability of having failed of a
+    cause by a time. One minus a Kaplan-Meier curve that censors the other causes overstates it.
 
     Parameters
     ----------
@@ -88,19 +88,18 @@ def cuminc(
         with one row for each subject. The cause is a factor whose first level is censoring, or
         whole numbers with 0 for censored. Strata affect only the tests.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     rho : float
         Gray's test weights each time by ``(1 - pooled incidence)^rho``, so 1 stresses early times.
     conf_type : str
-        The scale on which the confidence intervals are symmetric: "log", "log-log", "plain",
-        "logit" or "arcsin".
+        The scale on which the confidence intervals are computed: "log", "log-log", "plain", "logit"
+        or "arcsin".
     alpha : float
         One minus the confidence level: 0.05 gives 95% confidence intervals.
     variance : {"aalen", "robust", "klein"}, optional
         By default Aalen's, or "robust", the infinitesimal jackknife, with clusters or sampling
-        weights. There is no Gray's test with that. "klein" is Klein and Moeschberger's equation
-        4.7.2, which is too large once many have failed. That equation is for one time, so
+        weights. Gray's test is not available with "robust". "klein" is Klein and Moeschberger's
+        equation 4.7.2, which is too large once many have failed. That equation is for one time, so
         `time_lost` then has Aalen's.
     start_time : float, optional
         Estimate the incidence among those who are free of every cause until this time.
@@ -108,16 +107,16 @@ def cuminc(
         The subject of each row, where follow-up is split into (start, stop] rows. Weights that
         change over follow-up need it.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW). A `Censoring` gives inverse probability of
+        censoring weights (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -130,7 +129,7 @@ def cuminc(
     See Also
     --------
     crr : Regression for the cumulative incidence of one cause.
-    survfit : The probabilities of states that can be left again.
+    survfit : The Aalen-Johansen estimate for any multi-state model.
 
     Notes
     -----
@@ -391,8 +390,8 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         Returns
         -------
         DataFrame
-            `group cause time conditional std_err lower upper`. The confidence intervals are
-            symmetric on the scale of `conf_type`.
+            The columns are `group cause time conditional std_err lower upper`. The confidence
+            intervals are symmetric on the scale of `conf_type`.
 
         Notes
         -----
@@ -514,7 +513,7 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         ...
         """
         events = self._values.timeline.curves.reduce(np.add, self._n_event)
-        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        facts = Table.of_facts([*self._facts, ("Confidence intervals", self.conf_type)])
         tables = [facts, self._final_table("incidence", events=events)]
         notes = list(self.notes)
         if not isinstance(self._tests, str):

@@ -55,8 +55,9 @@ _ACCEPTS = Accepts(
     needs_events=False,
 )
 _NO_ERRORS = (
-    f"Standard errors and limits are NaN: with over {UNASKED_ROWS:,} distinct rows the bootstrap "
-    f"runs only on request. Give n_boot={N_BOOT} for it, or n_boot=0 for the estimates alone."
+    f"Standard errors and confidence intervals are NaN: with over {UNASKED_ROWS:,} distinct rows "
+    f"the bootstrap runs only on request. Give n_boot={N_BOOT} for it, or n_boot=0 for the "
+    "estimates alone."
 )
 
 
@@ -165,12 +166,13 @@ class NPMLECurves(IntervalCurves):
 
     @with_advice
     def summary(self) -> Summary:
-        """Each group's size, events and median. It never starts a long bootstrap.
+        """Each group's size, events and median survival time.
 
         Returns
         -------
         Summary
-            What printing shows. The median has no confidence interval until such a bootstrap runs.
+            What printing shows. It never starts a long bootstrap, so on large data the median has
+            no confidence interval until another method, such as `median`, has run one.
 
         Examples
         --------
@@ -206,8 +208,8 @@ def npmle(
     frame = model_frame(request, _ACCEPTS)
     if frame.sample.declared and frame.fractional_weights:
         raise OptionError(
-            "These curves' errors come from resampling people, so sf.Counts must be whole numbers "
-            "here. Round them, or use survreg or transreg."
+            "These curves' standard errors come from resampling people, so sf.Counts must be "
+            "whole numbers here. Round them, or use survreg or transreg."
         )
     group = frame.groups["group"]
     biased = check_flag("length_biased", length_biased)
@@ -243,7 +245,9 @@ def npmle(
         notes.append(_NO_ERRORS)
     n_boot = _boot_size(n_boot, len(runs), len(left))
     facts.append(("Log likelihood", format_likelihood(best.loglik)))
-    facts.append(("Errors", f"Bayesian bootstrap, {n_boot:,} replicates" if n_boot else "none"))
+    facts.append(
+        ("Standard errors", f"Bayesian bootstrap, {n_boot:,} replicates" if n_boot else "none")
+    )
     title = _title(frame, runs, biased)
     if not best.converged:
         title += " (NOT CONVERGED)"
@@ -308,7 +312,7 @@ def _boot_size(n_boot: int | None, n_rows: int, n_times: int) -> int:
     if n_boot is None:
         return N_BOOT if n_rows <= UNASKED_ROWS else 0
     if limits.check_refits("n_boot", n_boot, 0) == 1:
-        raise OptionError("n_boot=1 gives no variance. Use 2 or more, or 0 for no errors.")
+        raise OptionError("n_boot=1 gives no variance. Use 2 or more, or 0 for no standard errors.")
     limits.check_result_size(n_times, n_boot, "The bootstrap", "Lower n_boot.")
     return int(n_boot)
 

@@ -362,9 +362,15 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         if self._rows is not None and not self._independent_groups:
             lone = self._rows.n_units() < 2
             if lone.all():
-                raise DataError("Each curve has only one cluster, so there is no robust variance.")
+                raise DataError(
+                    "Each curve has only one cluster, so there is no robust variance. Remove "
+                    "cluster=, or group by another variable."
+                )
             if lone.any():
-                self._note(f"{self._named(lone)} has one cluster, so its errors of 0 mean nothing.")
+                self._note(
+                    f"{self._named(lone)} has one cluster, so its standard errors of 0 mean "
+                    "nothing."
+                )
 
     def _check_replicates(self) -> None:
         """Warn if some replicate weights leave a group without rows."""
@@ -404,7 +410,7 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         gaps = np.flatnonzero(inner & (left <= _NOBODY_LEFT * table.n_risk))
         gaps = gaps[table.at_risk(groups.ids[gaps], np.nextafter(table.time[gaps], np.inf)) == 0]
         if len(wiped):
-            effect = "takes a leap" if self.estimator == "fleming-harrington" else "falls to 0"
+            effect = "drops steeply" if self.estimator == "fleming-harrington" else "falls to 0"
             self._note(
                 f"Everyone at risk in {self._where(wiped)} has the event, so the curve {effect} "
                 "though others enter later. Condition on a later time with start_time=, or use "
@@ -477,7 +483,8 @@ def choose_variance(frame: ModelFrame, variance: str | None, estimator: str) -> 
         return "aalen" if estimator == "fleming-harrington" else "greenwood"
     if check_choice("variance", variance, VARIANCES) != "robust" and frame.sample.designed:
         raise OptionError(
-            f"The design of the weights sets the variance. Remove variance={variance!r}."
+            "Survey, propensity and censoring weights always get a robust variance, which "
+            f"accounts for their design. Remove variance={variance!r}."
         )
     if variance != "robust" and clustered:
         raise OptionError(

@@ -42,7 +42,7 @@ class MeanCumulative(CurveResult):
     groups : list of str
         The labels of the groups.
     conf_type : str
-        The scale on which the limits are symmetric.
+        The scale on which the confidence intervals are computed.
     alpha : float
         One minus their confidence level.
     """
@@ -101,7 +101,7 @@ class MeanCumulative(CurveResult):
         Returns
         -------
         DataFrame
-            `group time n_risk n_event mean std_err lower upper`.
+            The columns are `group time n_risk n_event mean std_err lower upper`.
 
         Examples
         --------
@@ -127,8 +127,9 @@ class MeanCumulative(CurveResult):
         Returns
         -------
         DataFrame
-            `group time n_risk n_event mean std_err lower upper`, where `n_event` counts the events
-            since the time before. The mean is NaN past a group's last observation.
+            The columns are `group time n_risk n_event mean std_err lower upper`, where `n_event`
+            counts the events since the time before. The mean is NaN past a group's last
+            observation.
 
         Examples
         --------
@@ -187,7 +188,7 @@ class MeanCumulative(CurveResult):
             ["n_event", "mean", "std_err", "lower", "upper"]
         ]
         table.columns = ["events", "mean", "std err", f"lower {level}", f"upper {level}"]
-        facts = Table.of_facts([*self._facts, ("Intervals", self.conf_type)])
+        facts = Table.of_facts([*self._facts, ("Confidence intervals", self.conf_type)])
         counts = Table.of_frame(table, f"By time {time:g}", most=200)
         return Summary("Mean cumulative count", [facts, counts], self._curves.notes)
 
@@ -207,36 +208,36 @@ def mean_cumulative(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> MeanCumulative:
-    """The mean number of recurrent events per subject by each time, with a robust variance.
+    """The mean cumulative function (MCF) of recurrent events, by Nelson-Aalen or Ghosh-Lin.
+
+    It is the mean number of events per subject by each time, with robust standard errors.
 
     Parameters
     ----------
     formula : str
-        ``Surv(start, stop, event) ~ group``, with a row for each spell at risk, including the
+        ``Surv(start, stop, event) ~ group``, with a row for each interval at risk, including the
         censored one after a subject's last event.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     id : str or array_like, optional
         The subject of each row. It is needed, unless there is a `cluster` and no `terminal`.
     terminal : str or array_like of bool, optional
         The rows that end in death, such as ``"status == 2"``. A row may end in both an event and
         death. Without it, all follow-up ends in censoring.
     cluster : str or array_like, optional
-        The independent unit of each row, such as a family or a hospital. It makes the variance
-        robust.
+        The cluster of each row, such as a family or a hospital, for a cluster-robust variance.
     conf_type : {"log", "plain"}
-        The scale on which the limits are symmetric.
+        The scale on which the confidence intervals are computed.
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        Case weights: a column, an expression or an array. Whole numbers are taken as frequency
+        weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
+        (sampling weights) or a `Propensity` (IPTW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

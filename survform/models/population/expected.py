@@ -44,7 +44,7 @@ _SCALES |= {"log": "survival", "cloglog": "log(-log survival)"}
 class ExpectedSurvival(Result):
     """The expected survival of each of `groups`.
 
-    A rate table is a census, so there are no standard errors.
+    The population's rates are taken as known, so there are no standard errors.
     """
 
     _traits = CurveTraits(stepped=False)
@@ -79,7 +79,8 @@ class ExpectedSurvival(Result):
         Returns
         -------
         DataFrame
-            `group time survival n_risk`. Survival is NaN once nobody in the group is followed.
+            The columns are `group time survival n_risk`. Survival is NaN once nobody in the group
+            is followed.
 
         Examples
         --------
@@ -104,7 +105,7 @@ class ExpectedSurvival(Result):
         Returns
         -------
         DataFrame
-            `group time survival n_risk`.
+            The columns are `group time survival n_risk`.
 
         Examples
         --------
@@ -148,13 +149,14 @@ class ExpectedSurvival(Result):
         title, xlabel, ylabel : str or list of str, optional
             The titles of the figure and of its axes. A list has one for each panel.
         xlim, ylim : pair of float, optional
-            The ranges of the axes. An end that is None is left to the plot.
+            The ranges of the axes. An end that is None is chosen automatically.
         figsize : pair of float, optional
             The width and the height of a new figure, in inches.
         labels : dict, optional
             Names for the groups, as in the `plot` of any curves.
         time_unit : str, optional
-            The unit of the times, such as "months", to write beside them. It converts nothing.
+            The unit of the times, such as "months", to write beside them. The times are not
+            converted.
         **options
             Those of any plot of curves, such as `colors` and `fun`.
 
@@ -196,7 +198,9 @@ class ExpectedSurvival(Result):
         unused = "band", "censor", "median", "tail", "bandwidth", "kernel", "cause", "stacked"
         asked.refuse("A plot of expected survival", *unused)
         if asked.insists:
-            raise OptionError("A rate table is a census, so there are no intervals. Remove ci=.")
+            raise OptionError(
+                "A rate table is a census, so there are no confidence intervals. Remove ci=."
+            )
         fun = check_choice("fun", asked.fun or "survival", _SCALES)
         lines = self.at(self._hazard.time).rename(columns={"survival": "estimate"})
         lines = curve_plots.rescaled(lines.assign(state=""), fun, "estimate")
@@ -253,15 +257,14 @@ def survexp(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> Any:
-    """The survival that the subjects would have had at the population's rates.
+    """Expected survival from population mortality rates, by the Ederer or Hakulinen method.
 
     Parameters
     ----------
     formula : str
         ``"~ group"``, or ``"time ~ group"`` with follow-up in days.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     ratetable : RateTable
         The population's rates.
     rmap : dict, optional
@@ -279,13 +282,11 @@ def survexp(
     scale : float
         The reported times are divided by this; 365.25 gives years.
     weights : str or array_like, optional
-        A weight for each row: a column, an expression or an array. Whole numbers count repeated
-        rows. Where there is a robust variance, it may also be a `Counts`, `Survey` or
-        `Propensity`.
+        A weight for each row: a column, an expression, an array or a `Counts`.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 

@@ -114,10 +114,11 @@ def net_survival(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> NetSurvival:
-    """The survival that there would be if only the excess over the population's hazard could kill.
+    """Net survival by the Pohar Perme estimator, for a relative survival analysis.
 
-    It needs no causes of death, and does not depend on the population's own mortality, so it can
-    be compared between countries and periods.
+    It is the survival that there would be if the excess over the population's hazard were the only
+    cause of death. It needs no causes of death, and does not depend on the population's own
+    mortality, so it can be compared between countries and periods.
 
     Parameters
     ----------
@@ -125,22 +126,23 @@ def net_survival(
         Such as ``"Surv(time, dead) ~ stage"``, with time in days and death from any cause.
         ``Surv(start, stop, dead)`` gives a period analysis; age and date are those at time 0.
     data : DataFrame or dict
-        The columns that the formula names: a pandas, polars or Arrow table. It is never
-        changed.
+        A pandas, polars or Arrow table with the formula's variables. It is not modified.
     ratetable : RateTable
         The population's rates. Follow-up must be in days.
     rmap : dict, optional
-        Where the data has each of the table's dimensions, as in `survexp`.
+        The column or expression that holds each dimension of the rate table, such as age and year,
+        as in `survexp`.
     conf_type : str
         "log" or "plain".
     alpha : float
-        One minus the confidence level: 0.05 gives 95% limits.
+        One minus the confidence level: 0.05 gives 95% confidence intervals.
     weights : str or array_like, optional
-        Counts if they are whole, and otherwise sampling or standardising weights.
+        Frequency weights if they are whole numbers, and otherwise sampling or standardising
+        weights.
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
-        Whether rows with a missing value are dropped and counted, or refused.
+        "drop" leaves out the rows with a missing value, and "raise" makes them an error.
     context : dict, optional
         Values and functions, by name, that the formula may use besides the columns.
 
@@ -152,10 +154,11 @@ def net_survival(
 
     Notes
     -----
-    Each subject at risk weighs w_i(t) = 1 / S_i(t), the inverse of survival in the population. The
-    excess hazard's increment is (sum(w_i dN_i) - sum(Y_i w_i h_i) dt) / sum(Y_i w_i), where h_i is
-    the population's hazard, and its variance is sum(w_i^2 dN_i) / sum(Y_i w_i)^2. Survival is the
-    product integral. The population's part is integrated exactly, on no grid.
+    Each subject at risk has the weight w_i(t) = 1 / S_i(t), the inverse of survival in the
+    population. The excess hazard's increment is (sum(w_i dN_i) - sum(Y_i w_i h_i) dt) / sum(Y_i
+    w_i), where h_i is the population's hazard, and its variance is sum(w_i^2 dN_i) / sum(Y_i
+    w_i)^2. Survival is the product integral. The population's part is integrated exactly, on no
+    grid.
 
     References
     ----------
@@ -241,9 +244,9 @@ def _note_heavy(frame: ModelFrame, inverse: Array) -> list[str]:
         return []
     note = (
         f"{heavy.sum():,} row(s), at index {listing(frame.index[heavy][:6])}, have outlived "
-        f"{1 - 1 / _HEAVY:.0%} of people like them, and weigh up to {inverse.max():,.0f} each, so "
-        "the late part of the curve is unstable. Check that their deaths were not missed, and "
-        "report earlier times or younger subjects."
+        f"{1 - 1 / _HEAVY:.0%} of people like them, and have weights of up to "
+        f"{inverse.max():,.0f} each, so the late part of the curve is unstable. Check that their "
+        "deaths were not missed, and report earlier times or younger subjects."
     )
     warn(note)
     return [note]

@@ -91,7 +91,9 @@ def draw_forest(
     first = next(iter(models.values()))
     ratio = measure is not None
     if not 0 < len(first) <= _MOST_ROWS:
-        raise OptionError(f"This forest would have {len(first):,} rows. Draw 1 to {_MOST_ROWS}.")
+        raise OptionError(
+            f"This forest plot would have {len(first):,} rows. Draw 1 to {_MOST_ROWS}."
+        )
     limits = _chosen_limits(canvas.take_xlim(), _limits(pd.concat(models), ratio), ratio)
     sides = _read_favours(favours, limits, float(ratio))
     before = [_Column(name, _texts(first[name])) for name in left]

@@ -20,7 +20,7 @@ from survform.storage.absent import AbsentFunction, Withheld
 from survform.storage.schema import Kind, kind_of
 from survform.storage.values import COMPOUND, label, take_apart
 
-VERSION = 2
+VERSION = 3
 
 # The warnings for a file without rows from which they could be worked out, the gravest first.
 _REVEALING = {

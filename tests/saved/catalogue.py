@@ -149,7 +149,48 @@ def results():
         made[verb] = getattr(sf, verb)(Y + "karno", v)
     for dist in ("t", "gamma", "gengamma", "lomax", "gompertz", "linear-hazard", "spline"):
         made[dist] = sf.survreg(Y + "karno", v, dist=dist)
-    return made
+    return made | absolute_effects(v, bmt) | extrapolated(v, rates)
+
+
+def absolute_effects(v, bmt):
+    """The results of weights that change over time, doubly robust curves and recurrent events."""
+    dropout = sf.Censoring("~ karno")
+    visits = sf.surv_split(Y + "karno + trt + age", v, cut=[30, 60, 120], id="id")
+    visits["dose"] = (visits["age"] + visits["tstart"] // 30) % 3 == 0
+    dosing = sf.Propensity("dose ~ karno", varying=True, numerator="~ 1")
+    spells = sf.datasets.load("bladder2")
+    last = ~spells["id"].duplicated(keep="last")
+    spells["died"] = last & (spells["event"] == 0) & (spells["id"] % 3 == 0)
+    recurrent = {"data": spells, "id": "id", "terminal": "died"}
+    cox, causes = sf.coxph(Y + "karno + trt", v), sf.coxph(CAUSES + "z1 + z3", bmt)
+    months = "Surv(ceiling(time / 60), status) ~ karno"
+    return {
+        "censoring_cox": sf.coxph(Y + "trt", v, weights=dropout),
+        "censoring_curves": sf.survfit(Y + "trt", v, weights=dropout),
+        "product_cox": sf.coxph(
+            Y + "trt", v, weights=sf.Survey("age") * sf.Propensity("trt ~ karno")
+        ),
+        "structural_cox": sf.coxph(
+            "Surv(tstart, time, status) ~ dose", visits, id="id", weights=dosing
+        ),
+        "smooth_discrete": sf.discretereg(months, v, baseline="~ period"),
+        "recreg": sf.recreg("Surv(start, stop, event) ~ rx", **recurrent),
+        "counts_until_death": sf.mean_cumulative("Surv(start, stop, event) ~ rx", **recurrent),
+        "doubly_robust": cox.adjusted_curves("trt", propensity="trt ~ age"),
+        "doubly_robust_states": causes.adjusted_curves("z3", propensity="z3 ~ z1"),
+    }
+
+
+def extrapolated(v, rates):
+    """Excess hazards, effects that change with time in a spline model, and survivors' curves."""
+    excess = sf.survreg(Y + "karno", v, ratetable=rates)
+    return {
+        "excess_hazard": excess,
+        "excess_by_column": sf.survreg(Y + "karno", v, bhazard="age / 1e6"),
+        "all_cause_curves": excess.survfit(NEW, all_cause=True),
+        "spline_tvc": sf.survreg(Y + "tvc(karno, df = 2)", v, dist="spline"),
+        "survivors_curves": sf.survreg(Y + "karno", v).survfit(NEW, start_time=[1, 2]),
+    }
 
 
 def designed(v):

@@ -113,7 +113,8 @@ def test_every_kind_of_result_has_a_file():
 
     saved = {o["kind"] for path in CURRENT.glob("*.survform") for o in document(path)["objects"]}
     old = {"TracedCurves", "MixtureCurves"}
-    assert {cls.__name__ for cls in leaves(Result)} - old <= saved
+    on_workers = {"_PartitionFit"}
+    assert {cls.__name__ for cls in leaves(Result)} - old - on_workers <= saved
 
 
 @pytest.mark.parametrize(

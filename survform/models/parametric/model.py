@@ -139,7 +139,7 @@ class SurvReg(PenalizableModel):
             self.options |= {"ratetable": self._matching.table, "rmap": self._matching.expressions}
             given = (self.request.per_row[name] for name in self._matching.arguments)
             self._rmap_arrays = not all(isinstance(value, str) for value in given)
-            del self._matching
+        del self._matching  # it served to read the frame, and the options now hold it
         family = catalogue.make_family(options, self._ranked_events)
         family = varying.with_varying_effects(family, self.recipe, self._ranked_events)
         census = self._census(family)

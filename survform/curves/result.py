@@ -324,7 +324,7 @@ class CurveResult(WithWeightPlot):
         cause : str, int or list, optional
             The causes or states to draw; by default all but the starting state "(s0)".
         states : optional
-            Another spelling of `cause`.
+            An older name for `cause`, which still works.
         stacked : bool
             Stack the states or causes, in a panel for each group.
         tail : str, optional

@@ -188,7 +188,7 @@ class ContrastResults(Result):
         if check_choice("kind", kind, ("forest", "curve")) == "forest":
             return canvas.finish(self._forest(canvas, favours))
         if favours is not None:
-            raise OptionError("favours= is for a forest. Remove it, or give kind='forest'.")
+            raise OptionError("favours= is for a forest plot. Remove it, or give kind='forest'.")
         if self._curve is not None:
             return canvas.finish(self._dose_response(self._curve, canvas))
         if along is None:

@@ -343,7 +343,7 @@ class QuantileResults(EstimatingResults):
 
     @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients at each quantile, with their tests and confidence intervals.
+        """The coefficients at each quantile, as numbers; statsmodels' name for `to_frame`.
 
         Parameters
         ----------

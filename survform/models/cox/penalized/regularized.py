@@ -229,7 +229,7 @@ class RegularizedCoxResults(CoxResults):
 
     @with_advice
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimates as a table, with those that are zero.
+        """The estimates as a table, with those that are zero; statsmodels' name for `to_frame`.
 
         Parameters
         ----------

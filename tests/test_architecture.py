@@ -33,7 +33,7 @@ TREES = {
     if path != ROOT / "__init__.py"
 }
 # The methods that may import a later layer when they are called.
-THIN = {"plot", "_drawing", "_counted", "_test_note", "plot_fit", "plot_residuals", "balance"}
+THIN = {"plot", "_drawing", "_counted", "_test_note", "plot_fit", "plot_residuals", "_balance"}
 THIN |= {"adjusted_curves", "__mul__", "_fit_again", "plot_comparison"}
 
 

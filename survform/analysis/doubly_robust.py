@@ -25,6 +25,7 @@ from survform.formula.request import Request
 from survform.formula.selection import evaluate_variables, usable_rows
 from survform.formula.side_formulas import without_dot
 from survform.formula.terms import expand, split
+from survform.formula.weight_history import WeightHistory
 from survform.formula.weighting import Counts
 from survform.inference.sampling.propensity import Propensity
 from survform.inference.sampling.survey import Survey
@@ -107,6 +108,8 @@ def doubly_robust_curves(
         censoring=uncensored,
         sampling=fit._curve_sampling,
     )
+    if censoring is not None:  # by default, all of a group who are at risk have the same weight
+        notes += _extreme_weight_notes(estimator, frame.response, labels)
     title = f"Standardised curves, doubly robust: {fit._heading}"
     description: dict[str, Any] = {"alpha": alpha, "facts": facts, "notes": notes}
     description["conf_type"] = fit._conf_type if conf_type is None else conf_type
@@ -116,6 +119,22 @@ def doubly_robust_curves(
         return AugmentedStates(title, labels, fit.states, estimator, pairs, **description)
     forecast = AugmentedForecast.of(estimator, frame.weights)
     return PredictedCurves(title, labels, forecast, **description)
+
+
+def _extreme_weight_notes(estimator: Augmented, response: Surv, labels: list[str]) -> list[str]:
+    """Warn of each curve that a few subjects carry, because others like them were censored."""
+    notes = []
+    for group, label in enumerate(labels):
+        members = np.flatnonzero(estimator.treatment.group == group)
+        history = WeightHistory.of(response[members], members, estimator.censoring_weights)
+        extremes = history.extremes()
+        if extremes is not None:
+            notes.append(
+                f"The censoring weights of the curve {label!r} are extreme: {extremes} Read the "
+                "curve at earlier times only, or simplify censoring=."
+            )
+            warn(notes[-1])
+    return notes
 
 
 def _check_arguments(group: str | None, propensity: Any, values: Any) -> None:
@@ -277,6 +296,12 @@ def _censoring_model(
     request = _on_fitted_rows(fit, f"{_RESPONSE} ~ {right_side}", context, weights=weights)
     with held_warnings() as caught:
         model = CoxPH(request, robust=False).fit()
+    if not model.converged:
+        raise DataError(
+            f"Censoring is perfectly predicted in some rows, so censoring='~ {right_side}' has no "
+            "finite estimate. If such rows are always censored, no one is left to stand for them: "
+            "merge rare levels, or remove the term. If they never are, put the term in strata()."
+        )
     for warning in caught:
         warn(f"In the model of censoring: {warning}", type(warning))
     rows = model._profiles_of(model._read_rows(None))

@@ -573,6 +573,10 @@ def _check_terms(request: Request, accepts: Accepts, formula: Formula) -> None:
             )
 
 
+_TAKE_PATHS = ("survfit", "cuminc", "survdiff", "coxph", "discretereg", "rmstreg")
+"""The functions that take censoring weights, with some responses at least."""
+
+
 def _check_sampling(request: Request, accepts: Accepts, formula: Formula) -> None:
     """Refuse survey or propensity weights, or clusters, that the variance would not account for."""
     verb = accepts.verb
@@ -586,11 +590,13 @@ def _check_sampling(request: Request, accepts: Accepts, formula: Formula) -> Non
                 "account for the groups, give them as cluster=, or as a Survey's psu=."
             )
         if weighting._changes_within_rows and not accepts.paths:
-            raise OptionError(
-                f"The weights of sf.Censoring change with time, which {verb} cannot account for "
-                "with this response. On right-censored or start-stop rows, they work in survfit, "
-                "cuminc, survdiff, coxph, discretereg and rmstreg."
-            )
+            reason = f"The weights of sf.Censoring change with time, which {verb} cannot follow"
+            if verb in _TAKE_PATHS:
+                raise OptionError(
+                    f"{reason} when the response is {request.response.describe()}. They need one "
+                    "kind of event at exact times or, in survfit and cuminc, competing causes."
+                )
+            raise OptionError(f"{reason}. They work in {', '.join(_TAKE_PATHS)}.")
         if not accepts.designs:
             raise OptionError(
                 f"{verb} has no variance that accounts for {name} with this response and formula. "

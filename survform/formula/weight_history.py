@@ -76,18 +76,26 @@ class WeightHistory:
             ("Standard errors", f"{variance}, taking the weights as known"),
         )
 
-    def warn_if_extreme(self) -> None:
-        """Warn if a few subjects carry most of the weight of a large risk set."""
+    def extremes(self) -> str | None:
+        """Words for the worst large risk set, if a few subjects carry most of its weight."""
         large = self.n_risk >= _LARGE_RISK_SET * self.n_risk.max(initial=0)
         share = np.where(large, self.effective_size / self.n_risk, 1.0)
         if share.min(initial=1.0) > _LEAST_WORTH:
-            return
+            return None
         worst = share.argmin()
-        warn(
-            f"The weights are extreme: at time {self.time[worst]:.3g} the largest is "
-            f"{self.quantiles[worst, -1]:.3g}, and the {self.n_risk[worst]:,.0f} at risk are "
-            f"worth {self.effective_size[worst]:,.0f} once weighted (the effective sample size). "
-            "Estimates may be biased, and standard errors too small. See plot_weights(). "
-            "Stabilise the weights (with the previous treatment in a Propensity's numerator=), "
-            "truncate those of Censoring, or simplify their model."
+        return (
+            f"at time {self.time[worst]:.3g} the largest is {self.quantiles[worst, -1]:.3g}, and "
+            f"the {self.n_risk[worst]:,.0f} at risk are worth {self.effective_size[worst]:,.0f} "
+            "once weighted (the effective sample size). Estimates may be biased, and standard "
+            "errors too small."
         )
+
+    def warn_if_extreme(self) -> None:
+        """Warn of any `extremes`, with the advice that suits ``weights=``."""
+        extremes = self.extremes()
+        if extremes is not None:
+            warn(
+                f"The weights are extreme: {extremes} See plot_weights(). Stabilise the weights "
+                "(with the previous treatment in a Propensity's numerator=), truncate those of "
+                "Censoring, or simplify their model."
+            )

@@ -162,6 +162,15 @@ class Augmented:
         log_chance = self.censoring.log_survival(self._before_event)[:, 0]
         return np.exp(np.where(self.cause > 0, -log_chance, -np.inf))
 
+    def censoring_weights(self, time: Array | float, rows: Array) -> Array:
+        """1 / G(t-) for some subjects, at one `time` or at a time for each."""
+        if self.censoring is None:
+            return np.ones(len(rows))
+        forecast = self.censoring[rows]
+        before = self.clock(np.searchsorted(self.time, time), False)
+        positions = forecast.locate(np.reshape(before, (-1, 1)))
+        return np.asarray(np.exp(-forecast.log_survival(positions)[:, 0]))
+
     def _knots(self, size: int, most: int) -> tuple[Array, Array, Array]:
         """About `most` knots among the first `size` steps; each step's next knot, by its number;
         and the step's part of the rise to that knot."""

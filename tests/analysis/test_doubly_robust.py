@@ -109,3 +109,22 @@ def test_saved_curves_keep_their_standard_errors(formula, tmp_path):
     curves = sf.coxph(formula, COHORT).adjusted_curves("trt", **MODELS)
     curves.save(tmp_path / "curves")
     close(risks(sf.load(tmp_path / "curves")), risks(curves))
+
+
+def test_a_patient_who_stands_for_many_censored_ones_is_warned_of():
+    # One of 100 frail patients stays, and so weighs about 100. Each of the 200 others weighs 1.
+    frail = np.arange(300) < 100
+    time = np.where(frail, np.linspace(0.1, 3, 300), np.linspace(1, 9, 300))
+    time[0] = 8.0
+    data = pd.DataFrame({"t": time, "d": 1 * (time > 1.5), "frail": frail})
+    fit = sf.coxph("Surv(t, d) ~ frail", data)
+    with pytest.warns(sf.SurvformWarning, match="censoring weights .* the largest is 100"):
+        curves = fit.adjusted_curves(censoring="~ strata(frail)")
+    assert "extreme" in str(curves)
+
+
+def test_a_model_of_censoring_that_separates_is_refused_and_strata_mend_it():
+    fit = sf.coxph(SURVIVAL, COHORT.assign(stays=COHORT["d"] * (COHORT["x"] > 0)))
+    with pytest.raises(sf.DataError, match="perfectly predicted"):
+        fit.adjusted_curves(censoring="~ stays")
+    assert np.isfinite(risks(fit.adjusted_curves(censoring="~ strata(stays)"))).all()

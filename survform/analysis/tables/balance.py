@@ -43,7 +43,8 @@ class Balance(Result):
     A difference is the second group's mean less the first's or, for more groups, the highest
     less the lowest. Both before and after, it is divided by one unweighted standard deviation:
     the root of the groups' mean variance, or for "att" that of the treated. The variance of a 0/1
-    column is p (1 - p). Where that standard deviation is 0, the one of all rows is used.
+    column is p (1 - p). Where that standard deviation is 0, the one of all rows is used. In a
+    survey, the means before weighting and the standard deviations have the survey's weights.
     """
 
     def __init__(
@@ -53,22 +54,23 @@ class Balance(Result):
         weights: Array,
         propensity: pd.DataFrame,
         *,
+        sampled: Array,
         treated_only: bool,
         facts: Sequence[tuple[str, str]],
         notes: Sequence[str],
     ) -> None:
         x = covariates.to_numpy(float)
         codes = treatment.codes
-        ones = np.ones(len(weights))
+        weights = weights * sampled
         sizes = np.bincount(codes)
 
         def means(by: Array, values: Array) -> Array:
             """The (groups, covariates) means of `values`, weighted `by`."""
             return group_sums(codes, len(sizes), by, values) / np.bincount(codes, by)[:, None]
 
-        before = means(ones, x)
+        before = means(sampled, x)
         binary = np.isin(x, (0, 1)).all(axis=0)
-        variance = means(ones, (x - before[codes]) ** 2)
+        variance = means(sampled, (x - before[codes]) ** 2)
         variance[:, ~binary] *= ratio(sizes, sizes - 1)[:, None]  # a 0/1 column keeps p (1 - p)
         spread = np.sqrt(variance[-1] if treated_only else variance.mean(axis=0))
         # A column that is constant within the groups that set the scale takes that of all rows,

@@ -10,20 +10,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from survform.advice import with_advice
 from survform.data.values import Value
 from survform.errors import OptionError
 from survform.formula.request import Request
 from survform.formula.selection import Evaluated
 from survform.formula.weighting import Expansion, Scheme, Weighed, Weighting
 from survform.inference.sampling.known import KnownWeights
-from survform.inference.sampling.propensity import Estimated
-from survform.inference.sampling.survey import Replicates
+from survform.inference.sampling.propensity import Estimated, Propensity
+from survform.inference.sampling.survey import Replicates, Survey
 from survform.numerics import Array
 from survform.numerics.linalg import gram
+
+if TYPE_CHECKING:
+    from survform.analysis.tables.balance import Balance
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,46 @@ class Product(Weighting):
 
     def __repr__(self) -> str:
         return " * ".join(map(repr, self.factors))
+
+    @with_advice
+    def balance(
+        self, data: Any, *, subset: Any = None, context: dict[str, Any] | None = None
+    ) -> Balance:
+        """How alike the groups' covariates are, before and after the propensity's weights.
+
+        A survey's weights apply both before and after. Censoring weights are 1 at the start of
+        follow-up, where the groups are compared, so they have no part in it.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A row for each subject. Those with a missing value in the propensity are left out.
+        subset, context : optional
+            As in `coxph`.
+
+        Returns
+        -------
+        Balance
+            As from `Propensity.balance`. Its `weights` include the survey's.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> weights = sf.Survey("1 + age / 50") * sf.Propensity("sex ~ age", estimand="overlap")
+        >>> table = weights.balance(sf.datasets.load("lung")).to_frame()
+        >>> bool(table["after"].abs().max() < 1e-8)
+        True
+        """
+        propensities = [factor for factor in self.factors if isinstance(factor, Propensity)]
+        if len(propensities) != 1:
+            raise OptionError(
+                f"balance compares the groups of one sf.Propensity, but {self._name} has "
+                f"{len(propensities)}. Call it on one Propensity, times any Survey. To check "
+                "weights that change over time, use the fit's plot_weights()."
+            )
+        first = self.factors[0]
+        survey_weights = first.weights if isinstance(first, Survey) else None
+        return propensities[0]._balance(data, subset, context, survey_weights)
 
     @property
     def _factors(self) -> tuple[Weighting, ...]:

@@ -44,6 +44,7 @@ from survform.formula.weighting import (
     Weighed,
     Weighting,
     levels_at,
+    read_weights,
     varies_within,
 )
 from survform.inference.sampling.known import KnownWeights
@@ -513,6 +514,12 @@ class Propensity(Weighting):
         >>> bool(table["after"].abs().max() < 1e-8)
         True
         """
+        return self._balance(data, subset, context, None)
+
+    def _balance(
+        self, data: Any, subset: Any, context: dict[str, Any] | None, survey_weights: str | None
+    ) -> Balance:
+        """`balance`, in the population that any `survey_weights` describe."""
         if self.varying:
             raise OptionError(
                 "balance compares groups whose treatment was chosen once. With varying=True, check "
@@ -529,10 +536,17 @@ class Propensity(Weighting):
                     f"{settled.formula[:200]!r}. If that has the outcome, subtract it, as in "
                     "'trt ~ . - time - status'. Or name the confounders."
                 )
-            return settled.balance(data, subset=subset, context=context)
+            return settled._balance(data, subset, context, survey_weights)
         values = self._needed_values(request)
         rows = usable_rows(request, values)
-        everyone = self._subjects(values, rows)
+        sampled = None
+        survey_facts = []
+        if survey_weights is not None:
+            every_weight = read_weights(request, survey_weights)
+            rows = rows[every_weight[rows] > 0]
+            sampled = every_weight[rows]
+            survey_facts.append(("Survey weights", f"{survey_weights}, both before and after"))
+        everyone = replace(self._subjects(values, rows), weights=sampled)
         kept = self._kept(everyone)
         subjects = everyone[kept]
         chances, weights, _, _ = self._weights(subjects)
@@ -545,8 +559,13 @@ class Propensity(Weighting):
             everyone.treatment,
             everyones,
             pd.DataFrame(chances, index, pd.Index(subjects.treatment.labels, name=subjects.name)),
+            sampled=np.ones(len(rows)) if sampled is None else sampled,
             treated_only=self.estimand == "att",
-            facts=[("Rows used", f"{len(rows):,}"), *self._facts(subjects, weights, len(rows))],
+            facts=[
+                ("Rows used", f"{len(rows):,}"),
+                *survey_facts,
+                *self._facts(subjects, weights, len(rows)),
+            ],
             notes=self._focal_notes(request, subjects)
             + self._overlap_notes(subjects, chances, weights),
         )

@@ -53,7 +53,7 @@ class Visits:
         response = evaluated.checked_response(rows, negative_times=True)[0]
         response = response._with_near_ties_merged()[0]
         assert response.entry is not None
-        _refuse_lost_visits(evaluated, ids, rows)
+        refuse_lost_visits(evaluated, ids, rows, "varying=True")
         subject = ids[rows].used()
         previous, gap, overlap = history_faults(subject.codes, response.entry, response.time)
         for bad, fault in ((overlap, "overlap"), (gap, "leave a gap")):
@@ -87,8 +87,8 @@ def check_one_cluster(subject: Array, cluster: Factor) -> None:
         )
 
 
-def _refuse_lost_visits(evaluated: Evaluated, ids: Factor, rows: Array) -> None:
-    """Refuse a row that has a missing value, if a later row's weight needs its probability."""
+def refuse_lost_visits(evaluated: Evaluated, ids: Factor, rows: Array, weights: str) -> None:
+    """Refuse a row that has a missing value, if the `weights` of a later row depend on it."""
     request = evaluated.request
     lost = np.ones(len(ids), bool) if request.subset is None else request.subset == 1
     lost[evaluated.complete_rows()[0]] = False
@@ -105,7 +105,7 @@ def _refuse_lost_visits(evaluated: Evaluated, ids: Factor, rows: Array) -> None:
         raise DataError(
             f"Values of {listing(label for label, n in counts.items() if n)} are missing, which "
             f"leaves a gap in the history of id {levels_at(ids, lost)}, at index "
-            f"{listing(request.columns.index[lost][:6])}. With varying=True, the later rows' "
+            f"{listing(request.columns.index[lost][:6])}. With {weights}, the later rows' "
             "weights need those rows. Fill them in (a first row's previous treatment is usually "
             "0, and a measurement can be carried forward), or leave out the whole subject."
         )

@@ -13,7 +13,7 @@ from survform.episodes.check import history_faults
 from survform.errors import DataError, OptionError, listing
 from survform.formula.selection import Evaluated
 from survform.formula.weighting import levels_at
-from survform.inference.sampling.varying import check_one_cluster
+from survform.inference.sampling.varying import check_one_cluster, refuse_lost_visits
 from survform.numerics import Array
 from survform.numerics.segments import Segments
 from survform.risksets.sets import stratified_order
@@ -49,6 +49,7 @@ class FollowUp:
             )
         labels = cluster if ids is None else ids
         assert labels is not None
+        refuse_lost_visits(evaluated, labels, rows, "sf.Censoring")
         subject = labels[rows].used()
         if cluster is not None:
             check_one_cluster(subject.codes, cluster[rows])
@@ -66,8 +67,7 @@ class FollowUp:
             raise DataError(
                 f"The rows of id {levels_at(subject, gap)} leave a gap, at index "
                 f"{listing(index[gap][:_SHOWN])}. A censoring weight needs the subject's whole "
-                "history. Fill in the gap, or any missing value for which a row was dropped, or "
-                "end the subject's follow-up there."
+                "history. Fill in the gap, or end the subject's follow-up there."
             )
         last = np.bincount(previous + 1, minlength=len(rows) + 1)[1:] == 0
         return cls(response, index, subject, last)

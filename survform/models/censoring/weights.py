@@ -24,6 +24,7 @@ from survform.data.response import Surv
 from survform.data.values import Factor, Value
 from survform.errors import DataError, FormulaError, OptionError, check_flag, listing, warn
 from survform.formula.evaluate import special_name
+from survform.formula.hindsight import reading_outcome
 from survform.formula.request import Request
 from survform.formula.selection import Evaluated, evaluate_variables
 from survform.formula.side_formulas import without_dot
@@ -154,6 +155,7 @@ class Censoring(Weighting):
     def _estimate(self, evaluated: Evaluated, rows: Array, sampled: Array | None) -> Weighed:
         """The rows' paths. Since those hold all of the weight, each row's constant one is 1."""
         follow_up = FollowUp.of(evaluated, rows)
+        self._check_covariates(evaluated.request)
         reason = self._formula().response
         name = "Censoring" if reason is None else reason.label
         marks = None if reason is None else evaluated.needed[name][rows]
@@ -177,6 +179,17 @@ class Censoring(Weighting):
             at=lambda time, places: paths.in_steps(places, paths.steps(np.asarray(time))),
             paths=paths,
         )
+
+    def _check_covariates(self, request: Request) -> None:
+        """Warn of a covariate that is the outcome, which is not known while a row is at risk."""
+        variables = [node for term in self._formula().terms for node in term]
+        guilty, outcome = reading_outcome(variables, request.response, request.columns.names)
+        if guilty:
+            warn(
+                f"{listing(guilty)} in the formula of Censoring reads {listing(outcome)}, which is "
+                "the outcome, so the weights are biased. The Cox model already follows time. Keep "
+                "only what was known at the start of each row."
+            )
 
     def _fit(
         self,

@@ -26,7 +26,7 @@ from survform.inference.tails import critical_value
 from survform.models.nonparametric.curve_counts import CurveCounts
 from survform.models.nonparametric.kaplan_meier import ProductLimitCurves
 from survform.models.recurrent.marginal import CountsUntilDeath
-from survform.models.recurrent.spells import check_spells, deaths
+from survform.models.recurrent.spells import check_spells, deaths, warn_of_lost_spells
 from survform.numerics import Array
 from survform.plotting import curves as curve_plots
 from survform.report.plots.time_plot import Drawing
@@ -285,6 +285,7 @@ def mean_cumulative(
     )
     frame = model_frame(request, accepts)
     check_spells(frame, "mean_cumulative")
+    warn_of_lost_spells(request, frame)
     facts = frame.sample.facts()
     options: dict[str, Any] = {"conf_type": conf_type, "alpha": alpha}
     if terminal is None:

@@ -29,7 +29,7 @@ from survform.models.competing.subdistribution import SubdistributionSets
 from survform.models.competing.weighted_sets import WeightedSetsModel
 from survform.models.cox.likelihood.engine import PartialLikelihood
 from survform.models.recurrent.results import ProportionalMeansResults
-from survform.models.recurrent.spells import check_spells, deaths
+from survform.models.recurrent.spells import check_spells, deaths, warn_of_lost_spells
 from survform.numerics import repeated
 from survform.numerics.newton import MAXITER
 
@@ -123,7 +123,9 @@ def recreg(
     """
     rows = {"weights": weights, "subset": subset, "id": id, "cluster": cluster}
     request = Request(formula, data, missing=missing, context=context, terminal=terminal, **rows)
-    return ProportionalMeans(request).fit(init, maxiter)
+    model = ProportionalMeans(request)
+    warn_of_lost_spells(request, model.frame)
+    return model.fit(init, maxiter)
 
 
 class _SetsWithTheDead(SubdistributionSets):

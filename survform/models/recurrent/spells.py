@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from survform.data.values import Factor
 from survform.errors import DataError, OptionError, listing, warn
 from survform.formula.frame import ModelFrame
+from survform.formula.request import Request
+from survform.formula.weighting import levels_at
 from survform.numerics import Array
 
 _YES = ("1", "TRUE")
@@ -64,4 +67,24 @@ def check_spells(frame: ModelFrame, function: str) -> None:
         warn(
             "Every subject's last row ends in an event. If follow-up went on, add a censored row "
             "for the rest of it, or the mean will be too high."
+        )
+
+
+def warn_of_lost_spells(request: Request, frame: ModelFrame) -> None:
+    """Warn if missing values took some of a subject's rows, and with them its death or events."""
+    if "terminal" not in frame.groups or not frame.sample.n_missing:
+        return
+    ids = request.row_argument("id")
+    assert ids is not None
+    subject = Factor.of(ids, "id")
+    lost = np.isin(subject.codes, subject.codes[frame.positions])
+    lost[frame.positions] = False
+    if request.subset is not None:
+        lost &= request.subset == 1
+    if lost.any():
+        warn(
+            f"{lost.sum():,} row(s) of id {levels_at(subject, lost)} have a missing value and were "
+            "dropped, while their other rows were kept. Events and deaths in those rows are lost, "
+            "which can bias the mean. Fill in the values (terminal= is 0 where there is no death), "
+            "or leave out the whole subject."
         )

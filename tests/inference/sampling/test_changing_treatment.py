@@ -207,3 +207,19 @@ def test_a_saved_result_keeps_its_weights_history(function, rows, tmp_path):
     loaded = sf.load(tmp_path / "result")
     assert str(loaded) == str(result)
     close(*(each.plot_weights().lines[1].get_ydata() for each in (loaded, result)))
+
+
+def test_balance_in_a_survey_is_that_of_the_weighted_means():
+    weights = sf.Propensity("trt ~ marker") * sf.Survey("w", psu="psu")
+    balance = (weights * sf.Censoring("~ marker")).balance(FIRST)
+    whole = FIRST.w / chance_received(FIRST, ["marker"], FIRST.w)
+    close(balance.weights, whole, 1e-6)
+    arms = [FIRST[FIRST.trt == k] for k in (0, 1)]
+    variances = [np.cov(a.marker, aweights=a.w, ddof=0) * len(a) / (len(a) - 1) for a in arms]
+    means = [[np.average(a.marker, weights=w[a.index]) for a in arms] for w in (FIRST.w, whole)]
+    close(balance.to_frame().loc["marker"], np.diff(means)[:, 0] / np.mean(variances) ** 0.5, 1e-5)
+
+
+def test_a_product_without_a_propensity_has_no_groups_to_balance():
+    with pytest.raises(sf.OptionError, match="one sf.Propensity"):
+        (sf.Survey("w") * sf.Censoring("~ marker")).balance(FIRST)

@@ -136,7 +136,7 @@ LATER = ROWS["start"] == 1
     ("rows", "formula", "message"),
     [
         (ROWS[~LATER], "~ marker", "leave a gap"),
-        (ROWS.assign(marker=ROWS["marker"].mask(LATER)), "~ marker", "missing value"),
+        (ROWS.assign(marker=ROWS["marker"].mask(LATER)), "~ marker", "are missing"),
         (ROWS.assign(start=ROWS["start"] - 0.5 * LATER), "~ marker", "overlap"),
         (ROWS.assign(switched=LATER), "switched ~ marker", "Cut it there"),
         (ROWS.assign(switched=ROWS["death"]), "switched ~ marker", "both in an event"),
@@ -178,3 +178,26 @@ def test_a_regression_of_the_mean_needs_each_subject_from_the_start(rows, terms,
     weights = sf.Censoring("switched ~ marker")
     with pytest.raises(sf.DataError, match=message):
         sf.rmstreg(f"Surv(start, stop, death) ~ {terms}", rows, tau=2, id="id", weights=weights)
+
+
+def test_a_missing_first_visit_is_not_taken_for_late_entry():
+    rows = ROWS.assign(marker=ROWS["marker"].mask((ROWS["start"] == 0) & (ROWS["id"] < 20)))
+    with pytest.raises(sf.DataError, match="'marker' are missing.*With sf.Censoring"):
+        curve(rows)
+
+
+def test_a_covariate_of_censoring_that_reads_the_outcome_is_warned_of():
+    with pytest.warns(sf.SurvformWarning, match="reads 'time', which is the outcome"):
+        sf.survfit("Surv(time, status) ~ 1", LUNG, weights=sf.Censoring("~ I(time %% 7)"))
+
+
+@pytest.mark.parametrize(
+    ("function", "response", "reason"),
+    [
+        (sf.survreg, "Surv(time, status)", r"survreg cannot follow\. They work in survfit"),
+        (sf.coxph, "Surv(time, factor((status - 1) * sex))", "when the response is multi-state"),
+    ],
+)
+def test_a_refusal_blames_the_response_only_if_another_would_do(function, response, reason):
+    with pytest.raises(sf.OptionError, match=reason):
+        function(f"{response} ~ age", LUNG, weights=DROPOUT)

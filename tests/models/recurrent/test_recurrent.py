@@ -127,3 +127,13 @@ def test_saved_results_give_the_same_means(tmp_path):
     assert sf.load(tmp_path / "counts").compare("mean", 3).equals(counts.compare("mean", 3))
     asked = {"trt": [1]}, "mean", 3
     assert sf.load(tmp_path / "fit").get_prediction(*asked).equals(fit.get_prediction(*asked))
+
+
+@pytest.mark.parametrize("function", [sf.recreg, sf.mean_cumulative])
+def test_a_history_that_loses_rows_to_missing_values_is_warned_of(function):
+    rows = sf.datasets.load("bladder2")
+    last = ~rows["id"].duplicated(keep="last")
+    rows["death"] = (1.0 * (rows["id"] % 3 == 0)).where(last)  # recorded on the last row only
+    with pytest.warns(sf.SurvformWarning) as caught:
+        function("Surv(start, stop, event) ~ rx", rows, id="id", terminal="death")
+    assert any(f"{(~last).sum()} row(s) of id" in str(each.message) for each in caught)

@@ -70,12 +70,19 @@ def _self_explanatory(shown: Sequence[Parts]) -> set[str]:
 
 
 def arrange(
-    groups: Sequence[str], shown: Sequence[Parts], states: Names, labels: Any, by: Any, kind: str
+    groups: Sequence[str],
+    shown: Sequence[Parts],
+    states: Names,
+    labels: Any,
+    by: Any,
+    kind: str,
+    undrawn: Iterable[str] = (),
 ) -> tuple[list[Panel], Names, Names]:
     """The panels, and the names of the groups and of the states.
 
     `shown` describes each of `groups`. With `by`, groups that differ in that variable alone have
-    one name and one look. `by` may also be `kind`, which is "state" or "cause".
+    one name and one look. `by` may also be `kind`, which is "state" or "cause". `labels` may
+    name `undrawn` states too, so that one dict serves every plot of the curves.
     """
     parts = dict(zip(groups, shown, strict=True))
     bare = _self_explanatory(shown)
@@ -84,7 +91,8 @@ def arrange(
     given = _read_labels(labels, groups, [_joined(pairs) for pairs in rest.values()])
     # A variable's name is used even if its levels' names take its place; see `variables_title`.
     variables = {key for name, _ in next(iter(parts.values())) for key in _columns(name)}
-    unused = set(given) - variables
+    spare = {f"{prefix}{state}" for state in undrawn for prefix in ("", "cause=", "state=")}
+    unused = set(given) - variables - spare
 
     def looked_up(keys: Iterable[str], default: str) -> str:
         """The user's name for the first of `keys` that has one, which then counts as used."""

@@ -249,7 +249,7 @@ class ContrastResults(Result):
             ax.plot(_placed(self._rug), heights, "|", color="0.3", transform=foot, markersize=7)
         held = _labels(curve[:1], [key for key in self._keys if key not in varied], canvas).iloc[0]
         variable = canvas.naming.name(self.variable)
-        against = f"{self._measure} against {variable} = {shown(reference)}"
+        against = f"{self._measure} (reference: {shown(reference)})"
         style.label_axes(ax, variable, f"{against}\nat {held}" if held else against)
         return ax
 

@@ -76,7 +76,9 @@ def plot_comparison(
     shown = label_parts(texts, curves._group_parts)
     every = state_names(states, kind) if kind else {"": ("",)}
     by = kind if len(states) > 1 else None
-    panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
+    panels, names, every = arrange(
+        curves.groups, shown, every, labels, by, kind, curves._state_names
+    )
     base = curves.groups[position]
     names = {g: (f"{keys[0]} vs {names[base][0]}", *keys) for g, keys in names.items() if g != base}
     for panel in panels:

@@ -118,7 +118,8 @@ def plot(
     texts = curves._plot_labels if isinstance(curves._plot_labels, list) else curves.groups
     shown = label_parts(texts, curves._group_parts)
     every = curves._plotted_states(asked)
-    panels, names, every = arrange(curves.groups, shown, every, labels, by, kind)
+    undrawn = [*curves._plotted_states(replace(asked, cause=None)), "(s0)"] if kind else []
+    panels, names, every = arrange(curves.groups, shown, every, labels, by, kind, undrawn)
     if stacked:
         if by is not None or linestyles is not None or pvalue not in (None, False):
             raise OptionError("A stacked plot takes no by=, linestyles= or pvalue=. Remove it.")
@@ -348,7 +349,7 @@ def _hazard_drawing(curves: Curves, asked: PlotOptions) -> Drawing:
         table = curves.hazard(np.append((times[0] + times[1]) / 2, times[1:]))
     table = table[["group", "time", "hazard", *limit_columns(asked.ci)]]
     lines = table.rename(columns={"hazard": "estimate"}).assign(state="")
-    drawing = Drawing(lines, "Hazard", steps=False, probability=False)
+    drawing = Drawing(lines, style.HAZARD, steps=False, probability=False)
     if asked.ci:  # where few are left, the limits would flatten everything else
         drawing.top = min(1.05 * lines["upper"].max(), 1.6 * lines["estimate"].max())
         drawing.top = drawing.top if 0 < drawing.top < np.inf else None

@@ -23,7 +23,7 @@ from survform.inference.tails import critical_value
 from survform.report.labels import Naming
 from survform.report.plots import curves, style
 from survform.report.plots.canvas import Canvas
-from survform.report.plots.forest import draw_forest
+from survform.report.plots.forest import RATIO_NAMES, draw_forest
 from survform.report.table import confidence
 
 _MOST_RUG_MARKS = 500
@@ -136,8 +136,8 @@ def _draw_term(
         rug = points[:: len(points) // _MOST_RUG_MARKS + 1]
         panel.plot(rug, np.zeros(len(rug)), "|", color="0.3", transform=panel.get_xaxis_transform())
     panel.axhline(0, **style.GUIDE)
-    ratio_name = fit._traits.ratio_name
-    style.label_axes(panel, naming.name(name), f"log {ratio_name}" if ratio_name else "Effect")
+    ratio = RATIO_NAMES.get(fit._traits.ratio_name or "", "").lower() or fit._traits.ratio_name
+    style.label_axes(panel, naming.name(name), f"Log {ratio}" if ratio else "Effect")
 
 
 def plot_coefficients(

@@ -93,6 +93,8 @@ def rulers_of(
     canvas = canvas or Canvas()
     direction = _direction(fit)
     predictors, reads = _predictors(fit, dict(at or {}))
+    for time in grid:  # in labels=, 3 is then the time, and not a level of some factor
+        canvas.naming.exact(level_label(float(time)))
     shown = {name: _renamed(one, canvas.naming) for name, one in predictors.items()}
     effects = [
         _effects(fit, direction, shown[owner], [shown[k] for k in others], terms)

@@ -131,6 +131,7 @@ class Naming:
         self._as_parsed = {_tidied(key): key for key in self._given}
         self._owners: dict[str, set[str]] = {key: set() for key in self._given}
         self._known: dict[str, None] = {}
+        self._not_levels: set[str] = set()
 
     def _find(self, keys: Sequence[str], owner: str) -> str | None:
         """The name under the first of `keys` that has one. `owner` is noted as having used the
@@ -172,7 +173,8 @@ class Naming:
         texts = [level.capitalize(), level.upper()] if level in _ANSWERS else [level]
         keys = [f"{name}={text}" for name in (variable, *columns) for text in texts]
         owner = columns[0] if len(columns) == 1 else variable
-        return self._find(keys, owner) or self._find(texts, owner) or plain_level(level)
+        alone = [text for text in texts if text not in self._not_levels]
+        return self._find(keys, owner) or self._find(alone, owner) or plain_level(level)
 
     def state(self, state: str, kind: str) -> str:
         """The name of a cause or a state. A bare number gets its `kind`, as in "Cause 1"."""
@@ -230,6 +232,8 @@ class Naming:
         # A whole spline is the effect of its column, in the column's units.
         plain = is_recoding(variable) or (level is None and variable.startswith(_SMOOTHS))
         title = self.term(variable, columns, transformed=not plain)
+        if variable.startswith(_SMOOTHS) and level is not None and len(columns) == 1:
+            return self._basis_name(variable, columns, level, title)
         prefixes = tuple(f"{name}=" for name in (variable, *columns))
         for key in self._given:
             if key.startswith(prefixes):
@@ -240,6 +244,13 @@ class Naming:
         if "[T." in label or (title, level_name) != (variable, level):
             return f"{title}: {level_name}"
         return label
+
+    def _basis_name(self, variable: str, columns: Sequence[str], number: str, title: str) -> str:
+        """One column of a spline or a polynomial: "age, spline term 2" for ns(age, 3)[2]."""
+        if self._find([variable], variable) is None and parse(variable).args[0].kind == "name":
+            kind = "polynomial" if variable.startswith("poly(") else "spline"
+            return f"{self.term(variable, columns)}, {kind} term {number}"
+        return f"{title}: {number}"
 
     def value(self, variable: str, level: str) -> str:
         """The name of one level of a `variable`, which may be an expression."""
@@ -275,7 +286,11 @@ class Naming:
         return f"{higher} vs {lower}"
 
     def exact(self, key: str, default: str | None = None) -> str:
-        """The name of something that is not a variable, such as a model or a time."""
+        """The name of something that is not a variable, such as a model or a time.
+
+        From then on, the key does not also name a level that is spelt in the same way.
+        """
+        self._not_levels.add(key)
         self._known[key] = None
         return self._find([key], key) or default or key
 

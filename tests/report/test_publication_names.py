@@ -200,6 +200,36 @@ def test_favours_needs_two_names_and_both_sides(trial, options):
         sf.coxph(Y + "TRT01P", trial).plot_forest(**options)
 
 
+def test_labels_may_name_a_cause_that_is_not_drawn(trial):
+    curves = sf.cuminc("Surv(AVAL, cause) ~ TRT01P", trial)
+    ax = curves.plot(cause=1, labels={"cause": {1: "Relapse", 2: "Death"}})
+    assert ax.get_ylabel() == "Cumulative incidence (Relapse)"
+
+
+def test_a_nomogram_s_time_is_not_taken_for_a_level_with_the_same_number(trial):
+    fit = sf.coxph("Surv(AVAL / 365.25, EVENT) ~ factor(grade) + age", trial)
+    assert words(fit.plot_nomogram(3, labels={3: "Three years"})).count("Three years") == 1
+
+
+def test_a_hazard_has_the_unit_of_time(trial):
+    ax = sf.survfit(Y + "1", trial).plot(fun="hazard", time_unit="days", at_risk=False)
+    assert ax.get_ylabel() == "Hazard (per day)"
+
+
+@pytest.mark.parametrize("labels", [None, ["Women", "Men"]])
+def test_an_expected_curve_has_the_colour_of_its_observed_one(labels):
+    data = sf.datasets.load("mgus2").assign(year=1980)
+    data["sex"] = data["sex"].map({"F": "female", "M": "male"})
+    rates = sf.RateTable(sf.datasets.load("us_rates"))
+    ax = sf.survfit("Surv(futime, death) ~ sex", data).plot(labels=labels, at_risk=False)
+    sf.survexp("futime ~ sex", data, ratetable=rates, method="conditional").plot(
+        ax=ax, labels=labels
+    )
+    colours = {line.get_label(): line.get_color() for line in ax.lines}
+    women = "female" if labels is None else "Women"
+    assert colours[f"{women}, expected"] == colours[women]
+
+
 def test_a_word_table_has_its_title_above_it(trial):
     document = docx.Document()
     sf.survival_table(Y + "TRT01P", trial).to_docx(document, title="Table 2. Survival")

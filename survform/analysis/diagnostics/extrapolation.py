@@ -27,6 +27,17 @@ _HEADROOM = 1.5
 """The axis of hazards ends so far above the smoothed ones, since a fitted one may be infinite."""
 _OBSERVED_WIDTH = 2.2
 _FITTED_WIDTH = 1.1
+_TITLES = {
+    "exponential": "Exponential",
+    "weibull": "Weibull",
+    "gompertz": "Gompertz",
+    "lognormal": "Log-normal",
+    "loglogistic": "Log-logistic",
+    "gamma": "Gamma",
+    "gengamma": "Generalised gamma",
+    "spline": "Spline",
+}
+"""What a legend calls the usual candidates."""
 
 
 def plot_candidates(fits: Mapping[str, Regression], fun: str, by: Any, canvas: Canvas) -> Any:
@@ -40,7 +51,8 @@ def plot_candidates(fits: Mapping[str, Regression], fun: str, by: Any, canvas: C
     if times[-1] <= (times[0] if low is None else max(low, times[0])):
         raise OptionError(f"xlim={(low, high)} leaves nothing of the curves. Widen it.")
     means = {
-        canvas.naming.exact(name): groups.mean_curves(fit, times) for name, fit in fits.items()
+        canvas.naming.exact(name, _TITLES.get(name)): groups.mean_curves(fit, times)
+        for name, fit in fits.items()
     }
     if len(means) < len(fits):
         raise OptionError("labels= must give different names to the distributions.")
@@ -57,7 +69,7 @@ def plot_candidates(fits: Mapping[str, Regression], fun: str, by: Any, canvas: C
     for line in ax.lines[-len(colours) :]:
         line.set_linewidth(_OBSERVED_WIDTH)
     _draw_fitted(ax, times, means, [colours[name] for name in groups.names])
-    style.label_axes(ax, style.TIME, "Survival probability" if fun == "survival" else "Hazard")
+    style.label_axes(ax, style.TIME, "Survival probability" if fun == "survival" else style.HAZARD)
     top = 1.02 if fun == "survival" else _HEADROOM * observed["estimate"].max()
     ax.set(xlim=(min(times[0], 0.0) if low is None else low, high or times[-1]), ylim=(0, top))
     return ax

@@ -330,6 +330,10 @@ class ProductLimitCurves(WithRowInfluence, Curves):
         chosen = np.arange(len(self.groups)) if chosen is None else chosen
         return robust_pvalue(self._table, self._rows, self._entry, chosen, self._test_df)
 
+    def _test_note(self, groups: list[str], states: Any) -> str:
+        note = super()._test_note(groups, states)
+        return note.replace(" p ", " (robust) p ") if self.variance == "robust" else note
+
     def _hazard_ratios(self, groups: list[str]) -> Array:
         rows = self._plain_rows
         subjects = self._curve_subjects

@@ -16,6 +16,7 @@ import pandas as pd
 from survform.advice import with_advice
 from survform.base.result import Result
 from survform.base.traits import CurveTraits
+from survform.curves.labels import arrange, label_parts
 from survform.curves.plot_options import PlotOptions
 from survform.data.arguments import read_time, read_times
 from survform.data.values import Parts
@@ -180,10 +181,18 @@ class ExpectedSurvival(Result):
         if not drawn:
             return canvas.finish(curve_plots.plot(self, canvas=canvas, **options))
         colours = {line.get_label(): line.get_color() for line in drawn}
-        names = [f"{g}, expected" for g in self.groups] if len(self.groups) > 1 else ["expected"]
-        beside: dict[str, Any] = {"labels": names, "linestyles": "--", "legend": True}
-        if all(style.literal(group) in colours for group in self.groups):
-            beside["colors"] = [colours[style.literal(group)] for group in self.groups]
+        parts = label_parts(self.groups, self._group_parts)
+        keys = arrange(self.groups, parts, {"": ("",)}, labels, None, "")[1]
+        names = [keys[group][0] for group in self.groups]
+        beside: dict[str, Any] = {"linestyles": "--", "legend": True}
+        # A curve that is named as an observed one is takes its colour.
+        paired = all(style.literal(name) in colours for name in names)
+        if paired:
+            beside["colors"] = [colours[style.literal(name)] for name in names]
+        if labels is None and len(names) == 1:
+            options["labels"] = ["expected"]
+        elif labels is None or paired:
+            options["labels"] = [f"{name}, expected" for name in names]
         # The observed curves' titles stay, unless this call has something to say in their place.
         titles = {"xlabel": ax.get_xlabel()} if time_unit is None else {}
         if ylabel is None:

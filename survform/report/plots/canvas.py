@@ -151,6 +151,9 @@ class Canvas:
             raise OptionError("This plot shows no times, so it takes no time_unit=. Remove it.")
         for ax in timed:
             ax.set_xlabel(style.literal(f"{style.TIME} ({self._time_unit})"))
+            if ax.get_ylabel() == style.HAZARD:
+                one_unit = time_text(1, self._time_unit).removeprefix("1 ")
+                ax.set_ylabel(style.literal(f"{style.HAZARD} (per {one_unit})"))
 
     def _write_titles(self, made: list[Any]) -> None:
         """Write a title over each panel, or one over all of several."""

@@ -18,6 +18,7 @@ GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "
 MOST_CURVES = 100  # more than this is surely a mistake, such as a curve for each patient
 _MOST_ENTRIES = 24  # a longer legend would hide the plot
 FIGURE = (6.4, 4.4)  # inches, for a plot that is alone
+HAZARD = "Hazard"  # the title of an axis of rates, to which a `Canvas` adds "per day"
 TIME = "Time"  # the title of an axis of time, to which a `Canvas` adds the unit
 
 

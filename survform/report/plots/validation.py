@@ -81,7 +81,7 @@ def draw_calibration(
     for name, rows in models.items():
         through = rows["weight"].cumsum() / rows["weight"].sum()
         middle[name] = rows[(through >= 0.01) & (through.shift(fill_value=0) <= 0.99)]
-    shown = [rows[["expected", "observed"]].max(axis=None) for rows in middle.values()]
+    shown = [rows[["expected", "observed", "upper"]].max(axis=None) for rows in middle.values()]
     top = end or min(1.05 * np.nanmax([*shown, groups["upper"].max(), 1e-6]), 1.0)
     ax.plot([0, top], [0, top], **style.GUIDE)
     edges = np.linspace(0, top, 61)

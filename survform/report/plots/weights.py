@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from survform.formula.weight_history import WeightHistory
-from survform.report.plots import style
+from survform.report.plots import layout, style
 from survform.report.plots.canvas import Canvas
 
 
@@ -22,7 +22,10 @@ def draw_weights(canvas: Canvas, history: WeightHistory) -> Any:
     extremes = [ax.plot(time, end, ":", color="0.3")[0] for end in (least, greatest)]
     ax.set_yscale("log")
     style.plain_log_ticks(ax.yaxis)
-    style.label_axes(ax, style.TIME, "Weight of those at risk")
-    names = ["Mean", "Middle 50%", "Middle 90%", "Least and greatest"]
-    style.legend(ax, [mean, inner, outer, extremes[0]], names)
+    style.label_axes(ax, style.TIME, "Weight of those at risk (log scale)")
+    names = ["Mean", "Interquartile range", "5th to 95th percentile", "Minimum and maximum"]
+    # The extremes span the whole height, so no corner of the plot is free for the legend.
+    anchor = ax.transAxes + layout.offset(ax, 0, -layout.axis_depth())
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": anchor}
+    style.legend(ax, [mean, inner, outer, extremes[0]], names, ncols=2, **below)
     return ax

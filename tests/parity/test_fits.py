@@ -182,5 +182,5 @@ def test_surv2_is_refused_with_what_to_write(lung, function):
 
 
 def test_nocenter_is_refused_with_what_to_write(lung):
-    with pytest.raises(sf.OptionError, match="Remove it, and choose the centre"):
+    with pytest.raises(sf.OptionError, match="Remove it: in R it only chooses"):
         sf.coxph(Y + "age", lung, nocenter=[0, 1])

@@ -108,6 +108,7 @@ CASES = [
     Case("rank_distributions", RIGHT, "x", {"dists": ["weibull", "loglogistic"]}, "split"),
     Case("transreg", RIGHT, "x + g"),
     Case("crr", CAUSES, "x + g", traits="sampled"),
+    Case("recreg", LATE, "x + g", {"id": "id"}, "sampled"),
     Case("aareg", RIGHT, "x + g", {"nmin": 15}, "split"),
     Case("addreg", RIGHT, "x + g", traits="split"),
     Case("aftreg", RIGHT, "x + g"),

@@ -105,7 +105,7 @@ def comparison_table(
     curves: CurveResult, measure: str, times: Array, base: int, cause: Any
 ) -> tuple[pd.DataFrame, Array]:
     """A row for each group but the reference, which is number `base`, and for each time and
-    state. Then (groups, times): where a curve is not known."""
+    state. Then (groups, times): where a curve is not known, unless it is for a missing value."""
     names, chosen = _chosen_states(curves, cause)
     limits.check_result_size(
         len(curves.groups) * len(names), len(times), "The table", "Ask for fewer times."
@@ -121,7 +121,7 @@ def comparison_table(
     if len(names) > 1 and not one_was_named:
         keys[curves._traits.split_by] = pd.array(names, dtype="str").take(chosen[state])
     table = pd.DataFrame(keys | {name: column.ravel() for name, column in columns.items()})
-    return table, np.isnan(value).any(axis=2)
+    return table, np.isnan(value).any(axis=2) & ~curves._lacks_covariates[:, None]
 
 
 def reference_group(curves: CurveResult, reference: Any) -> int:

@@ -57,6 +57,11 @@ class CurveResult(WithWeightPlot):
         """One of `_measures` at ascending `times`, with the `reference` group's covariances."""
         raise NotImplementedError
 
+    @property
+    def _lacks_covariates(self) -> Array:
+        """Which curves are NaN at all times, being predicted for a row with a missing value."""
+        return np.zeros(len(self.groups), bool)
+
     def _warn_of_few_events(self, time: float, reference: int) -> None:
         """Warn if too few events have been seen by `time` for a comparison to be trusted."""
 

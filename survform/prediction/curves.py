@@ -132,6 +132,10 @@ class PredictedCurves(LabelledByRows, Curves):
         table = self._table
         return table.total(np.arange(len(self.groups))).round(6)
 
+    @property
+    def _lacks_covariates(self) -> Array:
+        return np.asarray(self._missing)
+
     def _blanked(self, values: Array) -> Array:
         """(curves, k) `values`, with NaN for the curves whose covariates have missing values."""
         return np.where(self._missing[:, None], np.nan, values)
@@ -343,6 +347,10 @@ class IncidenceCurves(LabelledByRows, StateResult):
             tau - spared["rmst"], spared["std_err"], self.alpha, self._interval_df
         )
         return spared[["group"]].assign(cause=self._cause, **lost.named(name))
+
+    @property
+    def _lacks_covariates(self) -> Array:
+        return self._curves._lacks_covariates
 
     def _to_compare(self, measure: str, times: Array, reference: int) -> GroupValues:
         measure = "risk" if measure == "incidence" else measure

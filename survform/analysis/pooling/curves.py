@@ -254,6 +254,10 @@ class PooledCurves(Pooled, Curves):
         tables = [each.hazard(times, *options, **named) for each in self.curves]
         return self._pooled(tables, "hazard", self._scale("hazard"))
 
+    @property
+    def _lacks_covariates(self) -> Array:
+        return np.asarray(self.curves[0]._lacks_covariates)
+
     def _warn_of_few_events(self, time: float, reference: int) -> None:
         self.curves[0]._warn_of_few_events(time, reference)
 

@@ -42,7 +42,13 @@ from survform.report.table import confidence, format_count, format_interval, jou
 
 _SPECIALS = ("strata", "cluster")
 _ACCEPTS = Accepts(
-    "survival_table", "groups", _SPECIALS, ("entry", "states"), needs_events=False, designs=True
+    "survival_table",
+    "groups",
+    _SPECIALS,
+    ("entry", "states"),
+    needs_events=False,
+    designs=True,
+    paths=True,
 )
 _GROUP = "(group)"  # the name under which those functions are given the groups
 _MOST_GROUPS = 30  # more columns than a page can hold suggest a measurement that was not cut
@@ -108,7 +114,7 @@ def survival_table(
     weights : str or array_like, optional
         Case weights: a column, an expression or an array. Whole numbers are taken as frequency
         weights. To say what the weights are, pass a `Counts` (frequency weights), a `Survey`
-        (sampling weights) or a `Propensity` (IPTW).
+        (sampling weights), a `Propensity` (IPTW) or a `Censoring` (IPCW).
     subset : str or array_like of bool, optional
         The rows to use, such as ``"age > 60"``.
     missing : {"drop", "raise"}
@@ -179,8 +185,6 @@ def survival_table(
     curves: Any
     with held_warnings() as held:
         if causes:
-            if id is not None:
-                raise OptionError("With competing risks each subject has one row. Remove id=.")
             curves = cuminc(stratified, request.columns, **level, **shared)
             _add_causes(rows, curves, cause_names, sizes, events, times, within)
         else:
@@ -356,10 +360,13 @@ def _add_comparison(
         if not fit.converged:
             ratios[1:][fit.bse.to_numpy() > _DIVERGED_ERROR] = np.nan
         ratios[(events == 0) | (events[0] == 0)] = np.nan
-        same = {name: value for name, value in shared.items() if name != "id"}
         robust = fit.model.robust
-        if robust and "id" in shared and "cluster" not in fit.model.frame.groups:
-            same["cluster"] = shared["id"]  # a subject's rows are not independent
+        same = dict(shared)
+        # Declared weights need the subjects, and make the test robust by themselves.
+        if "id" in same and not fit.model.sample.designed:
+            subject = same.pop("id")
+            if robust and "cluster" not in fit.model.frame.groups:
+                same["cluster"] = subject  # a subject's rows are not independent
         pvalue = survdiff(formula, data, **same).pvalue
     ratios[0, 0] = 1.0
     cells = ["Reference", *(format_interval(*row) for row in ratios[1:])]

@@ -449,6 +449,11 @@ class CumulativeIncidence(StateTables, WithRowInfluence):
         response = frame.response[rows]
         if size < 2:
             return "Gray's test needs two or more groups. Name them right of the ~."
+        if frame.sample.weight_history is not None:
+            return (
+                "Gray's test takes no weights that change over time. Test the difference in risk "
+                "or in time lost, as with compare('risk', time)."
+            )
         if self._jackknife is not None:
             return (
                 "Gray's test takes no clusters, sampling weights or robust variance. Use the "

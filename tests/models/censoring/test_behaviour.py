@@ -201,3 +201,23 @@ def test_a_covariate_of_censoring_that_reads_the_outcome_is_warned_of():
 def test_a_refusal_blames_the_response_only_if_another_would_do(function, response, reason):
     with pytest.raises(sf.OptionError, match=reason):
         function(f"{response} ~ age", LUNG, weights=DROPOUT)
+
+
+def test_the_main_table_has_the_numbers_of_the_weighted_estimators():
+    formula = "Surv(start, stop, death) ~ arm"
+    options = {"id": "id", "weights": sf.Censoring("switched ~ marker")}
+    table = sf.survival_table(formula, ROWS, times=2, **options).to_frame()
+    estimates = table.set_index("measure")["estimate"]
+    close(estimates["survival"], sf.survfit(formula, ROWS, **options).at(2)["survival"])
+    close(estimates["hazard_ratio"], [1, *np.exp(sf.coxph(formula, ROWS, **options).params)])
+    close(estimates["pvalue"], sf.survdiff(formula, ROWS, **options).pvalue)
+    close(estimates["n"], ROWS.groupby("arm")["id"].nunique())
+
+
+def test_the_main_table_of_competing_risks_takes_censoring_weights_too():
+    formula = "Surv(start, stop, factor(death * (1 + id %% 2))) ~ arm"
+    options = {"id": "id", "weights": sf.Censoring("switched ~ marker")}
+    table = sf.survival_table(formula, ROWS, times=2, **options)
+    rows = table.to_frame().query("measure == 'incidence' and cause == '1'")
+    close(rows["estimate"], sf.cuminc(formula, ROWS, **options).at(2, cause=1)["incidence"])
+    assert "compare('risk', time)" in str(table)

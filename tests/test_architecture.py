@@ -9,6 +9,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults, Model, Results
 
@@ -191,6 +192,10 @@ reveal_type(curves.rmst)
 """
 
 
+@pytest.mark.skipif(
+    np.lib.NumpyVersion(np.__version__) < "2.4.0",
+    reason="the annotations are checked against NumPy 2.4's, and those of earlier ones differ",
+)
 def test_the_examples_type_check_and_each_step_of_a_chain_has_its_type(tmp_path):
     (tmp_path / "chain.py").write_text(CHAIN)
     project = Path(__file__).parents[1]

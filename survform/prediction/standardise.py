@@ -57,8 +57,9 @@ def adjusted_curves(
     **options: Any,
 ) -> Any:
     """The mean curve if everyone were in each group in turn, or without a group as they are."""
-    if check_flag("all_cause", options.pop("all_cause", False)):
-        fit = fit._from_all_causes(False)
+    all_cause = check_flag("all_cause", options.pop("all_cause", False))
+    # The rows' influence is always on the fit as it was made, whichever copy of it predicts.
+    predictor = fit._from_all_causes(False) if all_cause else fit
     known = list(inspect.signature(fit._forecast).parameters)[2:]
     if unknown := [name for name in options if name not in known]:
         raise unknown_argument(
@@ -76,7 +77,7 @@ def adjusted_curves(
             settings, labels = settings_of(Covariate(fit, group).observed, group, values)
         mean, robust = partitions.mean_forecast(fit, group, settings, **options)
     else:
-        labels, mean, robust = _mean_in_memory(fit, group, newdata, values, options)
+        labels, mean, robust = _mean_in_memory(fit, predictor, group, newdata, values, options)
     over = "the fitted rows" if newdata is None else "newdata"
     return fit._curves(
         f"Standardised curves: {fit._heading}",
@@ -91,10 +92,15 @@ def adjusted_curves(
 
 
 def _mean_in_memory(
-    fit: Regression, group: str | None, newdata: Any, values: Any, options: dict[str, Any]
+    fit: Regression,
+    predictor: Regression,
+    group: str | None,
+    newdata: Any,
+    values: Any,
+    options: dict[str, Any],
 ) -> tuple[list[str], Any, bool]:
     """The groups' labels, their mean forecast, and whether its errors are wholly robust."""
-    table, weights = population_of(fit, group, newdata)
+    table, weights = population_of(predictor, group, newdata)
     labels = ["all"]
     if group is not None:
         column = table.pop(group, None)
@@ -107,7 +113,7 @@ def _mean_in_memory(
     for k in range(len(labels)):
         if group is not None:
             distinct[group] = settings[np.full(len(first), k)]
-        rows = NewRows(fit.model.recipe, dict(distinct) or pd.DataFrame(index=first))
+        rows = NewRows(predictor.model.recipe, dict(distinct) or pd.DataFrame(index=first))
         profiles = Profiles.of(rows)
         incomplete = rows.missing[members]
         if incomplete.any():
@@ -117,7 +123,7 @@ def _mean_in_memory(
             )
         # Only the first group warns, since the others would repeat it.
         with held_warnings() if k else contextlib.nullcontext():
-            parts.append(fit._forecast(profiles, **options))
+            parts.append(predictor._forecast(profiles, **options))
     share = np.bincount(members, weights) / weights.sum()
     population = Population(share, members, fit) if newdata is None else Population(share)
     mean = Average.of(parts, population) if isinstance(parts[0], Forecast) else (parts, population)

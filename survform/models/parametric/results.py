@@ -805,7 +805,10 @@ class SurvRegResults(WithSurvivalCurves, PenalizableResults):
         among = "" if options["cure"] is None else " of the uncured"
         facts = [(name.capitalize(), options[name]) for name in ("ancillary", "cure")]
         if family.effect:
-            facts.append(("Covariates act on", _EFFECTS[family.effect][0] + among))
+            scale = _EFFECTS[family.effect][0]
+            if family.effect == "hazard" and self._traits.varies_in_time:
+                scale = "the log cumulative hazard"  # the two agree only for constant effects
+            facts.append(("Covariates act on", scale + among))
         if isinstance(family, RoystonParmar | PiecewiseExponential):
             cuts = {"Breaks": family.kinks}
             if isinstance(family, RoystonParmar):

@@ -258,3 +258,17 @@ def test_a_fitted_curve_over_an_observed_one_takes_its_colour_and_its_legend_ent
     assert [line.get_color() for line in lines[:1:-1]] == [line.get_color() for line in lines[:2]]
     assert [line.get_linestyle() for line in lines] == ["-", "-", "--", "--"]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["treated=0", "treated=1"]
+
+
+def test_all_cause_adjusted_curves_of_a_survey_are_the_weighted_mean_and_can_be_saved(tmp_path):
+    lung = sf.datasets.load("lung").assign(year=1990, w=lambda d: 1 + d.index % 3 / 2)
+    lung["sex"] = lung["sex"].map({1: "male", 2: "female"})
+    rates = sf.RateTable(sf.datasets.load("us_rates"))
+    fit = sf.survreg("Surv(time, status) ~ age", lung, ratetable=rates, weights=sf.Survey("w"))
+    fit.adjusted_curves(all_cause=True).save(tmp_path / "curves")
+    got = sf.load(tmp_path / "curves").at(365).iloc[0]
+    each = fit.predict(lung, "survival", 365, all_cause=True)[365]
+    assert got["survival"] == pytest.approx(np.average(each, weights=lung["w"]))
+    # The population takes 3% off survival, and so about as much off its standard error.
+    net = fit.adjusted_curves().at(365).iloc[0]
+    assert got["std_err"] == pytest.approx(net["std_err"], rel=0.06)

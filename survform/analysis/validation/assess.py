@@ -19,12 +19,14 @@ from survform.analysis.validation.outcomes import (
     cause_of,
     check_has_own_rows,
     check_own_rows,
+    check_whole_follow_up,
     gone_by,
     is_survey,
     read_response,
     refuse_entry,
     response_of,
     starts_at,
+    without_entry,
 )
 from survform.analysis.validation.risks import (
     check_known,
@@ -117,7 +119,8 @@ def assess(
     start_time : float, optional
         A landmark. Only the patients who are still at risk after it are scored, by their risks
         given survival to then. `times` stay on the original clock. An array must already hold
-        those conditional risks, and may be missing for the other patients.
+        those conditional risks, and may be missing for the other patients. With late entry, those
+        who enter after the landmark are not scored.
     calibration : {"cox", "ipcw", "pseudo"}, optional
         The regression on log(-log(1 - risk)) that gives the calibration slope and curve: a Cox or
         Fine-Gray model; a binomial model of the status at each time, with censoring weights; or
@@ -265,6 +268,7 @@ def _on_own_rows(
                 "the rows to score as newdata=."
             )
     _check_agreement({name: fit.model.frame.response for name, fit in fits.items()}, cause)
+    check_whole_follow_up(frame.response, landmark, frame.groups.get("id"))
     kept = np.flatnonzero(~gone_by(frame.response, landmark))
     start = starts_at(frame.response, landmark)
     risks = {}
@@ -283,7 +287,7 @@ def _on_own_rows(
         if np.isnan(risks[name]).any():
             raise DataError(f"Some risks of {name!r} are missing. To drop them, give newdata=.")
     if landmark is not None:
-        outcomes = outcomes.take(kept)
+        outcomes = outcomes.take(kept, response=without_entry(frame.response[kept]))
     return _Scored(outcomes, risks, markers, start), columns
 
 
@@ -313,6 +317,7 @@ def _on_table(
     response = next(iter(responses.values()))
     cause = cause_of(list(fits.values()), response, cause)
     _check_agreement(responses, cause)
+    check_whole_follow_up(response, landmark, None)
     start = starts_at(response, landmark)
     risks = arrays | {
         name: predicted_risks(fit, rows[name], times, cause, start) for name, fit in fits.items()

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from survform.api.cox import coxph
 from survform.base.contract import Regression
@@ -33,6 +34,9 @@ from survform.risksets import RiskSets
 _ACCEPTS = Accepts(
     "scoring", "baseline", ("cluster",), ("entry", "states"), True, needs_events=False
 )
+_CONTINUED_SHARE = 0.9
+"""If more of the late rows begin just as a censored row ends, they are pieces of split follow-up.
+With coarse times, some do so by chance."""
 
 
 @dataclass(frozen=True)
@@ -70,17 +74,18 @@ class Outcomes:
         """The rows of a table, less the `incomplete` ones, which have no prediction.
 
         Those are left out as a subset is, so that a survey's design still counts them. So are the
-        rows whose follow-up ends by the `landmark`.
+        rows that are not at risk at the `landmark`.
         """
-        _check_kind(response, name)
-        context = {".outcome": response}
+        scored = response if landmark is None else without_entry(response)
+        _check_kind(scored, name)
+        gone = gone_by(response, landmark)
+        context = {".outcome": scored}
         given = Request("`.outcome` ~ 1", columns, **per_row)
         incomplete = incomplete | response.missing
         for role in set(given.per_row) & {"weights", "cluster"}:
             declared = isinstance(given.per_row[role], Weighting)  # it refuses missing values
             if not declared and (value := given.row_argument(role)) is not None:
                 incomplete |= is_missing(value)
-        gone = gone_by(response, landmark)
         incomplete &= ~gone
         unscored = incomplete | gone
         if incomplete.any():
@@ -191,16 +196,49 @@ class Outcomes:
 
 
 def gone_by(response: Surv, landmark: float | None) -> Array:
-    """The rows that are no longer at risk after the `landmark`, if there is one."""
+    """The rows that are not at risk just after the `landmark`, if there is one."""
     if landmark is None:
         return np.zeros(len(response), bool)
     gone = response.time <= landmark
+    if response.entry is not None:
+        gone |= response.entry > landmark
     if (gone | response.missing).all():
         raise DataError(
-            f"Nobody is followed past start_time={landmark:g}. Choose an earlier time, in the unit "
+            f"Nobody is followed past start_time={landmark:g}. Choose another time, in the unit "
             "of the response."
         )
     return gone
+
+
+def without_entry(response: Surv) -> Surv:
+    """The response as right-censored, which it is for those who had entered by a landmark."""
+    followed = copy.copy(response[:])
+    followed.entry = None
+    followed.closed = False
+    return followed
+
+
+def check_whole_follow_up(response: Surv, landmark: float | None, ids: Factor | None) -> None:
+    """Rows at a `landmark` must run to the patient's last day, and not just to their next row."""
+    if landmark is None or response.entry is None:
+        return
+    later = response.entry > landmark
+    advice = "Give one row for each patient, with the covariates as they were at the landmark."
+    if ids is not None:
+        censored = ~gone_by(response, landmark) & ~response.event
+        if np.isin(ids.codes[censored], ids.codes[later]).any():
+            raise DataError(
+                f"Some patients have further rows after start_time={landmark:g}. {advice}"
+            )
+        return
+    entries, entering = np.unique(response.entry[later], return_counts=True)
+    censorings = pd.Series(response.time[~response.event]).value_counts()
+    leaving = censorings.reindex(entries, fill_value=0).to_numpy()
+    if np.minimum(entering, leaving).sum() > _CONTINUED_SHARE * later.sum():
+        warn(
+            f"The rows that enter after start_time={landmark:g} seem to continue earlier rows, "
+            f"whose patients are scored as censored there. {advice}"
+        )
 
 
 def starts_at(response: Surv, landmark: float | None) -> Array | None:
@@ -254,7 +292,10 @@ def check_own_rows(**arguments: Any) -> None:
 def refuse_entry(response: Surv, what: str) -> None:
     """Refuse late entry, under which the censoring weights of `what` do not hold."""
     if response.entry is not None:
-        raise DataError(f"{what} needs right-censored rows that are all followed from time 0.")
+        raise DataError(
+            f"{what} needs right-censored rows that are all followed from time 0. With late "
+            "entry, assess(..., start_time=s) scores those who are at risk at s."
+        )
 
 
 def cases_of(response: Surv, cause: str | None) -> Array:

@@ -190,3 +190,26 @@ def test_the_calibration_plot_draws_the_band():
     curve = ax.lines[1].get_ydata()
     assert heights.min() < curve.min() < curve.max() < heights.max()
     pyplot.close(ax.figure)
+
+
+@pytest.mark.filterwarnings("ignore:The scores of")
+@pytest.mark.parametrize("as_newdata", [False, True])
+def test_a_landmark_scores_those_who_had_entered_as_if_they_were_alone(as_newdata):
+    lung = sf.datasets.load("lung")
+    lung["entry"] = lung["time"] * (lung.index % 3) / 3.1
+    fit = sf.coxph("Surv(entry, time, status) ~ age + sex", lung)
+    got = sf.assess(fit, 365, lung if as_newdata else None, start_time=100, calibration="ipcw")
+    present = lung.query("entry <= 100 < time")
+    risks = 1 - fit.predict(present, "survival", 365, start_time=100)
+    want = sf.assess({"coxph": risks}, 365, present, "Surv(time, status)")
+    pd.testing.assert_frame_equal(got.to_frame(), want.to_frame())
+
+
+@pytest.mark.filterwarnings("ignore::survform.SurvformWarning")
+def test_a_landmark_does_not_take_the_end_of_a_piece_for_censoring():
+    heart = sf.datasets.load("heart")
+    fit = sf.coxph("Surv(start, stop, event) ~ age", heart, id="id")
+    with pytest.raises(sf.DataError, match="further rows"):
+        sf.assess(fit, 100, start_time=5)
+    with pytest.warns(sf.SurvformWarning, match="seem to continue"):
+        sf.assess(fit, 100, heart, start_time=5)
